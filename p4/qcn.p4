@@ -1,0 +1,111 @@
+// The QCN congestion point (IEEE 802.1Qau): sampling, Fb and its quantization.
+//
+//     Fb       = (Q - Qeq) + w (Q - Qold)          Qold is Q at the class's previous sample
+//     feedback = min(63, floor(63 Fb / FbMax))     FbMax = Qeq (2w + 1)
+//
+// w is 2^delta_shift / 2^offset_shift. Fb and FbMax are both kept multiplied by 2^offset_shift,
+// so that a w below 1 loses no bits.
+
+#ifndef QUENCH_QCN_P4
+#define QUENCH_QCN_P4
+
+#include "types.p4"
+
+const bit<6> MAX_FEEDBACK = 63;
+
+// P4 has no division. fb_scale is 63 * 2^56 / FbMax, rounded up, which gives the exact quotient
+// for every FbMax below 2^28.
+const bit<8> FB_SCALE_BITS = 56;
+
+// A number of packets in the notification's 64-byte units, rounded down and saturated to 16 bits.
+bit<16> in_cnm_units(in int<32> packets, in bit<16> packet_size) {
+    int<48> units = ((int<48>)packets * (int<48>)(bit<48>)packet_size) >> 6;
+    return units > 32767 ? 16w0x7fff : units < -32768 ? 16w0x8000 : (bit<16>)(bit<48>)units;
+}
+
+// Sets `feedback` above 0, and the fields after it, when the packet's sender is to be notified.
+control CongestionPoint(in port_t port, in class_t class,
+                        in depth_t enqueue_depth, in depth_t dequeue_depth,
+                        inout bit<6> feedback, inout bit<64> point_id,
+                        inout bit<16> queue_offset, inout bit<16> queue_delta) {
+    @name(".quench_qcn_samples")  counter(PORTS, CounterType.packets) samples;
+    @name(".quench_qcn_requests") counter(PORTS, CounterType.packets) requests;
+
+    // One cell for each port and class. A port's packets pass egress one at a time.
+    @name(".quench_qcn_qold") register<depth_t>(65536) previous_depth;
+
+    depth_t depth = 0;
+    depth_t target = 0;
+    probability_t base = 0;
+    probability_t step = 0;
+    bit<8> offset_bits = 0;
+    bit<8> delta_bits = 0;
+    bit<32> limit = 0;
+    bit<64> scale = 0;
+    bit<16> size = 0;
+    probability_t draw = 0;
+
+    // A packet is sampled with probability sampling + sampling_step * its feedback.
+    @name(".quench_sample")
+    action set_point(bit<64> cpid, depth_t qeq, bit<1> at_dequeue,
+                     probability_t sampling, probability_t sampling_step,
+                     bit<8> offset_shift, bit<8> delta_shift, bit<32> fb_max, bit<64> fb_scale,
+                     bit<16> packet_size) {
+        point_id = cpid;
+        depth = at_dequeue == 1 ? dequeue_depth : enqueue_depth;
+        target = qeq;
+        base = sampling;
+        step = sampling_step;
+        offset_bits = offset_shift;
+        delta_bits = delta_shift;
+        limit = fb_max;
+        scale = fb_scale;
+        size = packet_size;
+        random(draw, 0, MAX_DRAW);
+    }
+
+    @name(".quench_qcn")
+    table points {
+        key = {
+            port:  exact @name("port");
+            class: exact @name("class");
+        }
+        actions = { set_point; @defaultonly NoAction; }
+        const default_action = NoAction;
+        size = PORT_CLASSES;
+    }
+
+    apply {
+        points.apply();
+        // Most packets would not be sampled at any Fb, and skip the arithmetic.
+        if (draw < base + step * (bit<32>)MAX_FEEDBACK) {
+            bit<32> cell = (bit<32>)(port ++ class);
+            depth_t previous;
+            previous_depth.read(previous, cell);
+
+            int<32> offset = (int<32>)(bit<32>)depth - (int<32>)(bit<32>)target;
+            int<32> delta = (int<32>)(bit<32>)depth - (int<32>)(bit<32>)previous;
+            int<32> fb = (offset << offset_bits) + (delta << delta_bits);
+
+            bit<6> quantized = 0;
+            if (fb >= (int<32>)limit) {
+                quantized = MAX_FEEDBACK;
+            } else if (fb > 0) {
+                quantized = (bit<6>)(((bit<64>)(bit<32>)fb * scale) >> FB_SCALE_BITS);
+            }
+
+            if (draw < base + step * (bit<32>)quantized) {
+                samples.count((bit<32>)port);
+                previous_depth.write(cell, depth);
+                if (quantized != 0) {
+                    requests.count((bit<32>)port);
+                    feedback = quantized;
+                    queue_offset = in_cnm_units(-offset, size);
+                    queue_delta = in_cnm_units(delta, size);
+                }
+            }
+        }
+    }
+}
+
+#endif

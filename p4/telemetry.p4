@@ -1,0 +1,67 @@
+// Queue telemetry. It is all counters, since bmv2's P4Runtime cannot read registers.
+// controller/src/counters.rs turns the cells back into depths and drops.
+//
+// A tail drop is invisible to P4. So ingress numbers the unicast packets of each egress port, and
+// egress adds up the numbers that never came.
+
+#ifndef QUENCH_TELEMETRY_P4
+#define QUENCH_TELEMETRY_P4
+
+#include "types.p4"
+
+control QueueEntry(in port_t port, out bit<32> number) {
+    @name(".quench_queue_offered") counter(PORTS, CounterType.packets) offered;
+    @name(".quench_queue_next_in") register<bit<32>>(PORTS) next_number;
+
+    apply {
+        offered.count((bit<32>)port);
+        next_number.read(number, (bit<32>)port);
+        next_number.write((bit<32>)port, number + 1);
+    }
+}
+
+control DropCounter(in port_t port, in bit<32> number) {
+    // A counter only adds 1, so a gap is counted as its four hexadecimal digits.
+    // The index is port ++ position ++ digit.
+    @name(".quench_queue_gaps") counter(PORTS * 64, CounterType.packets) gaps;
+    @name(".quench_queue_next_out") register<bit<32>>(PORTS) next_number;
+
+    apply {
+        bit<32> expected;
+        next_number.read(expected, (bit<32>)port);
+        bit<32> gap = number - expected;
+        if (gap != 0) {
+            // The next packets count what four digits cannot hold.
+            if (gap > 0xffff) {
+                gap = 0xffff;
+            }
+            gaps.count((bit<32>)(port ++ 2w0 ++ gap[3:0]));
+            gaps.count((bit<32>)(port ++ 2w1 ++ gap[7:4]));
+            gaps.count((bit<32>)(port ++ 2w2 ++ gap[11:8]));
+            gaps.count((bit<32>)(port ++ 2w3 ++ gap[15:12]));
+        }
+        next_number.write((bit<32>)port, expected + gap + 1);
+    }
+}
+
+// One bin for each depth below 256, then 16 bins for each doubling. The index is port ++ bin.
+control DepthHistogram(in port_t port, in depth_t depth) {
+    @name(".quench_queue_depth") counter(PORTS * 512, CounterType.packets) depths;
+
+    apply {
+        bit<9> bin = (bit<9>)depth;
+        if (depth >= 256) {
+            // Halve until 16 <= top < 32.
+            depth_t top = depth >> 4;
+            bit<9> doublings = 0;
+            if (top >= 4096) { top = top >> 8; doublings = doublings + 8; }
+            if (top >= 256)  { top = top >> 4; doublings = doublings + 4; }
+            if (top >= 64)   { top = top >> 2; doublings = doublings + 2; }
+            if (top >= 32)   { top = top >> 1; doublings = doublings + 1; }
+            bin = 240 + (doublings << 4) + (bit<9>)top;
+        }
+        depths.count((bit<32>)(port ++ bin));
+    }
+}
+
+#endif
