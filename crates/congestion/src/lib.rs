@@ -1,0 +1,5 @@
+//! Units, wire formats and control laws. Nothing here reads a clock or does I/O.
+
+pub mod ethernet;
+pub mod qcn;
+pub mod units;

@@ -1,0 +1,179 @@
+//! The reaction point: one rate limiter's control law.
+//!
+//! Where the sources differ, this follows Rong Pan's pseudo-code for 802.1Qau.
+
+use rand::rngs::Xoshiro256PlusPlus;
+use rand::{RngExt, SeedableRng};
+
+use super::{Constants, Notification};
+use crate::units::{Bytes, Fraction, Rate, Time};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Phase {
+    /// The rate closes in on the target, which is where it was before the decrease.
+    FastRecovery,
+    /// The target rises by a fixed step each cycle.
+    ActiveIncrease,
+    /// The target rises by a growing step each cycle.
+    HyperActiveIncrease,
+}
+
+/// A rate limiter, from the notification that starts it until its release.
+///
+/// Its owner reports notifications, bytes sent and the time, enforces [`rate`](Self::rate), and
+/// calls again by [`deadline`](Self::deadline) or once [`bytes_left`](Self::bytes_left) are sent.
+/// It drops the reaction point when [`may_release`](Self::may_release) says so.
+#[derive(Debug, Clone)]
+pub struct ReactionPoint {
+    constants: Constants,
+    max_rate: Rate,
+    current: Rate,
+    target: Rate,
+    byte_stage: u32,
+    timer_stage: u32,
+    bytes_left: Bytes,
+    deadline: Time,
+    jitter: Xoshiro256PlusPlus,
+}
+
+impl ReactionPoint {
+    /// Starts to limit a sender whose link has `max_rate`, if the notification calls for it: a
+    /// queue that is growing but still under its set point starts nothing.
+    pub fn start(
+        notification: &Notification<'_>,
+        constants: Constants,
+        max_rate: Rate,
+        seed: u64,
+        now: Time,
+    ) -> Option<Self> {
+        if notification.feedback == 0 || notification.queue_offset >= 0 {
+            return None;
+        }
+        let mut point = Self {
+            constants,
+            max_rate,
+            current: max_rate,
+            target: max_rate,
+            byte_stage: 0,
+            timer_stage: 0,
+            bytes_left: constants.byte_cycle.max(Bytes(1)),
+            deadline: now,
+            jitter: Xoshiro256PlusPlus::seed_from_u64(seed),
+        };
+        point.on_feedback(notification.feedback, now);
+        Some(point)
+    }
+
+    /// Changes the constants. The rates and the cycles under way are kept.
+    pub fn set_constants(&mut self, constants: Constants) {
+        self.constants = constants;
+    }
+
+    /// Multiplicative decrease, for a notification's quantized `feedback`.
+    pub fn on_feedback(&mut self, feedback: u8, now: Time) {
+        if feedback == 0 {
+            return;
+        }
+        let Constants { gd, min_factor, min_rate, byte_cycle, timer, .. } = self.constants;
+        // Extra fast recovery: notifications within one byte cycle share the first one's target.
+        if self.byte_stage != 0 {
+            self.target = self.current;
+            self.bytes_left = byte_cycle.max(Bytes(1));
+        }
+        self.byte_stage = 0;
+        self.timer_stage = 0;
+        let cut = Rate(self.current.0.saturating_mul(feedback.into())) * gd;
+        let floor = (self.current * min_factor).max(min_rate).min(self.current);
+        self.current = (self.current - cut).max(floor);
+        self.deadline = now + timer.max(Time(1));
+    }
+
+    /// Counts bytes that passed the limiter.
+    pub fn on_sent(&mut self, mut bytes: Bytes) {
+        while bytes >= self.bytes_left {
+            bytes = bytes - self.bytes_left;
+            self.byte_stage = self.byte_stage.saturating_add(1);
+            self.bytes_left = Bytes(self.reload(self.constants.byte_cycle.0, self.byte_stage));
+            self.increase();
+            if self.current == self.max_rate {
+                return;
+            }
+        }
+        self.bytes_left = self.bytes_left - bytes;
+    }
+
+    /// Runs the timer cycles that have ended by `now`.
+    pub fn on_time(&mut self, now: Time) {
+        while self.deadline <= now && self.deadline != Time(u64::MAX) {
+            self.timer_stage = self.timer_stage.saturating_add(1);
+            let cycle = Time(self.reload(self.constants.timer.0, self.timer_stage));
+            self.increase();
+            // At the maximum, missed cycles have nothing left to do.
+            self.deadline = if self.current == self.max_rate { now } else { self.deadline } + cycle;
+        }
+    }
+
+    /// The rate to enforce.
+    pub fn rate(&self) -> Rate {
+        self.current
+    }
+
+    /// The rate that recovery heads for.
+    pub fn target(&self) -> Rate {
+        self.target
+    }
+
+    /// When the timer cycle ends.
+    pub fn deadline(&self) -> Time {
+        self.deadline
+    }
+
+    /// The bytes until the byte cycle ends.
+    pub fn bytes_left(&self) -> Bytes {
+        self.bytes_left
+    }
+
+    pub fn phase(&self) -> Phase {
+        let threshold = self.constants.threshold;
+        match (self.byte_stage > threshold, self.timer_stage > threshold) {
+            (false, false) => Phase::FastRecovery,
+            (true, true) => Phase::HyperActiveIncrease,
+            _ => Phase::ActiveIncrease,
+        }
+    }
+
+    /// Whether the limiter has no more effect, given the bytes that wait behind it.
+    pub fn may_release(&self, backlog: Bytes) -> bool {
+        self.current == self.max_rate && backlog == Bytes(0)
+    }
+
+    /// A cycle's length: halved after fast recovery, and varied by 15% to keep senders out of step.
+    fn reload(&mut self, full: u64, stage: u32) -> u64 {
+        let divisor = if stage >= self.constants.threshold { 2000 } else { 1000 };
+        Fraction::new(self.jitter.random_range(850..=1150), divisor).of(full).max(1)
+    }
+
+    fn increase(&mut self) {
+        let first_cycle = self.byte_stage == 1 || self.timer_stage == 1;
+        self.target = if first_cycle && self.target.0 > self.current.0.saturating_mul(10) {
+            // Target-rate reduction: after so deep a cut, the old rate is no guide.
+            Rate(self.target.0 / 8)
+        } else {
+            self.target + self.step()
+        };
+        // Rounding up lets the rate reach the target.
+        let gap = self.target - self.current;
+        self.current = (self.current + Rate(gap.0.div_ceil(2))).min(self.max_rate);
+    }
+
+    fn step(&self) -> Rate {
+        match self.phase() {
+            Phase::FastRecovery => Rate(0),
+            Phase::ActiveIncrease => self.constants.increase,
+            Phase::HyperActiveIncrease => {
+                let cycles = self.byte_stage.min(self.timer_stage) - self.constants.threshold;
+                self.constants.hyper_increase * Fraction::new(cycles.into(), 1)
+            }
+        }
+    }
+}

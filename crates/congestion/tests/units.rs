@@ -1,0 +1,103 @@
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+use quench_congestion::ethernet::Mac;
+use quench_congestion::units::{Bytes, Fraction, Packets, QueueSize, Rate, Time};
+
+#[test]
+fn rates_in_every_usual_spelling() {
+    for text in [
+        "10 Gb/s", "10Gbps", "10gbit", "10 Gbit/s", "10000 Mb/s", "1e10 bps", "10\u{a0}Gb/s",
+        "0.01 Tb/s", "10GBIT", "10_000_000 kbit / s", " +10 gigabits/second ",
+    ] {
+        assert_eq!(text.parse(), Ok(Rate(10_000_000_000)), "{text}");
+    }
+}
+
+#[test]
+fn queue_sizes_in_three_units() {
+    let size = |text: &str| text.parse::<QueueSize>().unwrap();
+    assert_eq!(size("65 pkt"), QueueSize::Packets(Packets(65)));
+    assert_eq!(size("65Packets"), QueueSize::Packets(Packets(65)));
+    assert_eq!(size("97.5 KB"), QueueSize::Bytes(Bytes(97_500)));
+    assert_eq!(size("2 KiB"), QueueSize::Bytes(Bytes(2048)));
+    for text in ["80 us", "80µs", "80 μs", "0.08 ms", "80 usecs", "8e-5 s"] {
+        assert_eq!(size(text), QueueSize::Time(Time(80_000)), "{text}");
+    }
+}
+
+#[test]
+fn fractions_in_every_usual_spelling() {
+    for text in ["1/16", "1 / 16", "0.0625", ".0625", "6.25%", "6.25 %", "2^-4", "6.25e-2"] {
+        assert_eq!(text.parse(), Ok(Fraction::new(1, 16)), "{text}");
+    }
+    for text in ["1/0", "1/", "/2", "1/2/3", "half", "3^2", "2^99", "1e-30"] {
+        assert!(text.parse::<Fraction>().is_err(), "{text}");
+    }
+}
+
+#[test]
+fn what_is_ambiguous_is_refused_with_its_cause() {
+    let rate = |text: &str| text.parse::<Rate>().unwrap_err().cause;
+    let size = |text: &str| text.parse::<QueueSize>().unwrap_err().cause;
+    assert!(rate("100").contains("no unit"));
+    assert!(rate("100 MB/s").contains("bits may be meant"));
+    assert!(rate("1,5 Gb/s").contains("comma"));
+    assert!(rate("-1 Gb/s").contains("negative"));
+    assert!(rate("1e20 Tb/s").contains("too large"));
+    assert!(rate("20 pkt").contains("does not fit"));
+    assert!(size("20").contains("no unit"));
+    assert!(size("30 kb").contains("bytes may be meant"));
+    assert!(size("2.5 pkt").contains("whole number"));
+    assert!(size("0.1 ns").contains("too small"));
+}
+
+#[test]
+fn quantities_print_as_people_write_them() {
+    assert_eq!(Rate(2_500_000_000).to_string(), "2.5 Gb/s");
+    assert_eq!(Bytes(1500).to_string(), "1500 B");
+    assert_eq!(Bytes(150_000).to_string(), "150 KB");
+    assert_eq!(Time(15_000_000).to_string(), "15 ms");
+    assert_eq!(Fraction::new(1, 128).to_string(), "1/128");
+    assert_eq!(Fraction::new(1, 100).to_string(), "1%");
+}
+
+#[test]
+fn mac_addresses_in_every_usual_spelling() {
+    for text in ["02:00:00:00:0a:01", "02-00-00-00-0A-01", "2:0:0:0:a:1", "0200.0000.0a01", "020000000a01"] {
+        assert_eq!(text.parse(), Ok(Mac([2, 0, 0, 0, 10, 1])), "{text}");
+    }
+    for text in ["", "02:00:00:00:0a", "02:00:00:00:0a:+1", "02::00:00:0a:01", "10.0.0.1"] {
+        assert!(text.parse::<Mac>().is_err(), "{text}");
+    }
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), cases: 2000, ..Default::default() })]
+
+    #[test]
+    fn what_is_printed_parses_back(bits: u64, shift in 0..64u32, denominator in 1..2000u64) {
+        let n = bits >> shift;
+        prop_assert_eq!(Rate(n).to_string().parse(), Ok(Rate(n)));
+        for size in [QueueSize::Packets(Packets(n)), QueueSize::Bytes(Bytes(n)), QueueSize::Time(Time(n))] {
+            prop_assert_eq!(size.to_string().parse(), Ok(size));
+        }
+        let fraction = Fraction::new(n, denominator);
+        prop_assert_eq!(fraction.to_string().parse(), Ok(fraction));
+        prop_assert_eq!(Mac::from_bits(bits).to_string().parse(), Ok(Mac::from_bits(bits)));
+    }
+
+    #[test]
+    fn any_text_gives_a_stable_value_or_an_error_that_quotes_it(
+        text in r"[0-9._]{0,30}([eE][+-]?[0-9]{0,20})?[ ,^/]?[0-9kMGTiBbpstµ%/:.-]{0,26}|\PC{0,12}",
+    ) {
+        macro_rules! check {
+            ($($unit:ty),*) => {$(
+                match text.parse::<$unit>() {
+                    Ok(value) => prop_assert_eq!(value.to_string().parse(), Ok(value)),
+                    Err(error) => prop_assert!(error.cause.contains(&text)),
+                }
+            )*};
+        }
+        check!(Rate, Bytes, Time, QueueSize, Fraction, Mac);
+    }
+}
