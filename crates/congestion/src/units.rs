@@ -64,9 +64,9 @@ impl Rate {
     pub fn time_for(self, bytes: Bytes) -> Time {
         match self.0 {
             0 => Time(u64::MAX),
-            rate => {
-                Time(saturate((u128::from(bytes.0) * BIT_NANOSECONDS_PER_BYTE).div_ceil(rate.into())))
-            }
+            rate => Time(saturate(
+                (u128::from(bytes.0) * BIT_NANOSECONDS_PER_BYTE).div_ceil(rate.into()),
+            )),
         }
     }
 
@@ -191,6 +191,9 @@ mod tests {
         let drain = QueueSize::Time(Time::from_micros(80));
         assert_eq!(drain.in_packets(Bytes(1500), Some(Rate::from_mbps(10_000))), Some(Packets(66)));
         assert_eq!(drain.in_packets(Bytes(1500), None), None);
-        assert_eq!(QueueSize::Bytes(Bytes(97_500)).in_packets(Bytes(1500), None), Some(Packets(65)));
+        assert_eq!(
+            QueueSize::Bytes(Bytes(97_500)).in_packets(Bytes(1500), None),
+            Some(Packets(65))
+        );
     }
 }

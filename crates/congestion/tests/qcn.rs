@@ -24,13 +24,15 @@ fn frame(tags: &[u8], feedback: u8, offset: i16, quoted: &[u8]) -> Vec<u8> {
     ].concat()
 }
 
-fn standard() -> Constants {
-    Constants::derive(LINK, Time::from_micros(200), None)
-}
-
 fn start(feedback: u8, offset: i16) -> Option<ReactionPoint> {
     let frame = frame(&[], feedback, offset, &[]);
-    ReactionPoint::start(&Notification::parse(&frame).unwrap(), standard(), LINK, 7, Time(0))
+    ReactionPoint::start(
+        &Notification::parse(&frame).unwrap(),
+        Constants::standard(),
+        LINK,
+        7,
+        Time(0),
+    )
 }
 
 fn byte_cycles(point: &mut ReactionPoint, cycles: usize) {
@@ -80,7 +82,10 @@ fn the_defaults_at_10_gbps_are_those_of_the_mib() {
     for rtt in [0, 50, 200].map(Time::from_micros) {
         let c = Constants::derive(LINK, rtt, None);
         assert_eq!((c.gd, c.min_factor), (Fraction::new(1, 128), Fraction::new(1, 2)));
-        assert_eq!((c.byte_cycle, c.timer, c.threshold), (Bytes(150_000), Time::from_millis(15), 5));
+        assert_eq!(
+            (c.byte_cycle, c.timer, c.threshold),
+            (Bytes(150_000), Time::from_millis(15), 5)
+        );
         assert_eq!([c.increase, c.hyper_increase, c.min_rate], [5, 50, 5].map(Rate::from_mbps));
         assert_eq!(default_sampling(LINK, rtt), Fraction::new(1, 100));
     }
@@ -105,7 +110,7 @@ fn only_a_queue_over_its_set_point_starts_a_limiter() {
 #[test]
 fn one_cut_never_passes_the_least_factor() {
     let mut point = start(16, -1).unwrap();
-    let mut constants = standard();
+    let mut constants = Constants::standard();
     constants.gd = Fraction::new(1, 32);
     point.set_constants(constants);
     point.on_feedback(63, Time(0));
@@ -230,7 +235,7 @@ proptest! {
                 _ => before..=LINK,
             };
             prop_assert!(allowed.contains(&point.rate()));
-            prop_assert!(point.rate() >= standard().min_rate && point.target() >= point.rate());
+            prop_assert!(point.rate() >= Constants::standard().min_rate && point.target() >= point.rate());
             prop_assert!(point.deadline() > now && point.bytes_left() > Bytes(0));
         }
         // 2,000 steps of 5 Mb/s, 7.5 ms apart, take 15 s.

@@ -6,8 +6,17 @@ use quench_congestion::units::{Bytes, Fraction, Packets, QueueSize, Rate, Time};
 #[test]
 fn rates_in_every_usual_spelling() {
     for text in [
-        "10 Gb/s", "10Gbps", "10gbit", "10 Gbit/s", "10000 Mb/s", "1e10 bps", "10\u{a0}Gb/s",
-        "0.01 Tb/s", "10GBIT", "10_000_000 kbit / s", " +10 gigabits/second ",
+        "10 Gb/s",
+        "10Gbps",
+        "10gbit",
+        "10 Gbit/s",
+        "10000 Mb/s",
+        "1e10 bps",
+        "10\u{a0}Gb/s",
+        "0.01 Tb/s",
+        "10GBIT",
+        "10_000_000 kbit / s",
+        " +10 gigabits/second ",
     ] {
         assert_eq!(text.parse(), Ok(Rate(10_000_000_000)), "{text}");
     }
@@ -63,7 +72,9 @@ fn quantities_print_as_people_write_them() {
 
 #[test]
 fn mac_addresses_in_every_usual_spelling() {
-    for text in ["02:00:00:00:0a:01", "02-00-00-00-0A-01", "2:0:0:0:a:1", "0200.0000.0a01", "020000000a01"] {
+    for text in
+        ["02:00:00:00:0a:01", "02-00-00-00-0A-01", "2:0:0:0:a:1", "0200.0000.0a01", "020000000a01"]
+    {
         assert_eq!(text.parse(), Ok(Mac([2, 0, 0, 0, 10, 1])), "{text}");
     }
     for text in ["", "02:00:00:00:0a", "02:00:00:00:0a:+1", "02::00:00:0a:01", "10.0.0.1"] {

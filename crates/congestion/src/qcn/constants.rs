@@ -39,6 +39,11 @@ pub struct Constants {
 }
 
 impl Constants {
+    /// The defaults of the standard.
+    pub fn standard() -> Self {
+        Self::derive(STANDARD_RATE, STANDARD_RTT, None)
+    }
+
     /// The defaults for a congested link of `rate` in a network of round-trip time `rtt`.
     ///
     /// Recovery must not outrun the notifications, so a `sampling` below the default, and not

@@ -50,7 +50,8 @@ impl FromStr for Fraction {
 
     fn from_str(text: &str) -> Result<Self, ParseError> {
         const EXAMPLE: &str = "a fraction such as `1/16`, `6.25%` or `0.0625`";
-        let refuse = || ParseError::new(format!("`{text}` is not a fraction"), format!("write {EXAMPLE}"));
+        let refuse =
+            || ParseError::new(format!("`{text}` is not a fraction"), format!("write {EXAMPLE}"));
         let (top, rest) = number::split(text, EXAMPLE)?;
         let ratio = match rest.to_lowercase().as_str() {
             "" => Some(top),

@@ -11,7 +11,8 @@ const MAX_DIGITS: u32 = 24;
 /// Splits `text` into its leading number and the rest, without white space.
 /// `example` shows a right value, for errors.
 pub fn split(text: &str, example: &str) -> Result<(Number, String), ParseError> {
-    let refuse = |cause: &str| ParseError::new(format!("`{text}` {cause}"), format!("write {example}"));
+    let refuse =
+        |cause: &str| ParseError::new(format!("`{text}` {cause}"), format!("write {example}"));
     let body = text.trim();
     let body = body.strip_prefix('+').unwrap_or(body);
     if body.starts_with(['-', '−']) {

@@ -30,7 +30,11 @@ impl<'a> Written<'a> {
     }
 
     fn unknown_unit(&self) -> ParseError {
-        self.refuse(if self.unit.is_empty() { "has no unit" } else { "has a unit that does not fit here" })
+        self.refuse(if self.unit.is_empty() {
+            "has no unit"
+        } else {
+            "has a unit that does not fit here"
+        })
     }
 
     /// The value in the smallest unit, of which this one holds `scale`.
@@ -61,10 +65,12 @@ impl<'a> Written<'a> {
     fn bytes(&self) -> Option<Result<Bytes, ParseError>> {
         let lower = self.unit.to_lowercase();
         match split_prefix(&lower) {
-            (_, "b") if self.unit.ends_with('b') && !lower.ends_with("ib") => Some(Err(ParseError::new(
-                format!("`{}` counts bits, where bytes may be meant", self.text),
-                "write the size in bytes with a capital B, such as `30 KB`",
-            ))),
+            (_, "b") if self.unit.ends_with('b') && !lower.ends_with("ib") => {
+                Some(Err(ParseError::new(
+                    format!("`{}` counts bits, where bytes may be meant", self.text),
+                    "write the size in bytes with a capital B, such as `30 KB`",
+                )))
+            }
             (scale, "b" | "byte" | "bytes") => Some(self.scaled(scale).map(Bytes)),
             _ => None,
         }
