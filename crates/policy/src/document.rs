@@ -1,0 +1,267 @@
+//! Reads typed values out of a file.
+//!
+//! A reader that meets a problem records it and returns `None`, and its caller goes on. One pass
+//! therefore reports every problem.
+
+mod tree;
+
+use std::cell::RefCell;
+use std::collections::HashMap;
+use std::fmt::Display;
+use std::ops::RangeInclusive;
+use std::str::FromStr;
+
+use quench_congestion::units::ParseError;
+use tree::{Node, Value};
+
+use crate::problem::suggest;
+use crate::{FORMAT_VERSION, Place, Placed, Problem, Problems, Source};
+
+const MAX_NAME_LETTERS: usize = 64;
+
+/// Parses `source` and hands its root to `reader`.
+pub fn read<T>(source: &Source, reader: impl FnOnce(Item<'_>) -> Option<T>) -> Result<T, Problems> {
+    let root = Node::parse(source)?;
+    let document = Document { source, problems: RefCell::default() };
+    let value = reader(Item { key: "the file", node: &root, document: &document });
+    Problems::check(document.problems.into_inner())?;
+    Ok(value.expect("a reader that fails records a problem"))
+}
+
+struct Document<'a> {
+    source: &'a Source,
+    problems: RefCell<Vec<Problem>>,
+}
+
+/// One value of a document.
+#[derive(Clone, Copy)]
+pub struct Item<'a> {
+    /// The nearest key above it.
+    key: &'a str,
+    node: &'a Node,
+    document: &'a Document<'a>,
+}
+
+impl<'a> Item<'a> {
+    pub fn place(self) -> Place {
+        self.node.place(self.document.source)
+    }
+
+    pub fn placed<T>(self, value: T) -> Placed<T> {
+        Placed { value, place: self.place() }
+    }
+
+    pub fn record(self, problem: Problem) {
+        self.document.problems.borrow_mut().push(problem);
+    }
+
+    pub fn report(self, cause: impl Into<String>, fix: impl Into<String>) {
+        self.record(self.place().problem(cause, fix));
+    }
+
+    pub fn refuse<T>(self, cause: impl Into<String>, fix: impl Into<String>) -> Option<T> {
+        self.report(cause, fix);
+        None
+    }
+
+    /// The text, if this is a scalar. Nothing is recorded if it is not.
+    pub fn as_text(self) -> Option<&'a str> {
+        self.node.text(self.document.source)
+    }
+
+    pub fn text(self) -> Option<&'a str> {
+        self.as_text().or_else(|| match self.node.value {
+            Value::Null => {
+                self.refuse(format!("`{}` has no value", self.key), "give it one, or remove it")
+            }
+            _ => self.refuse(
+                format!("`{}` takes one value", self.key),
+                "remove the brackets or the indented lines",
+            ),
+        })
+    }
+
+    pub fn parse<T: FromStr<Err = ParseError>>(self) -> Option<T> {
+        self.text()?
+            .parse()
+            .map_or_else(|error: ParseError| self.refuse(error.cause, error.fix), Some)
+    }
+
+    /// A quantity within `range`.
+    pub fn within<T>(self, range: RangeInclusive<T>) -> Option<T>
+    where
+        T: FromStr<Err = ParseError> + PartialOrd + Display,
+    {
+        self.in_range(self.parse(), range, "a value")
+    }
+
+    pub fn integer<T: TryFrom<u64> + PartialOrd + Display>(
+        self,
+        range: RangeInclusive<T>,
+    ) -> Option<T> {
+        let text = self.text()?;
+        let number = match text.strip_prefix("0x") {
+            Some(digits) => u64::from_str_radix(digits, 16),
+            None => text.strip_suffix(".0").unwrap_or(text).parse(),
+        };
+        match number.ok().and_then(|number| T::try_from(number).ok()) {
+            None => self.out_of(range, "a whole number"),
+            number => self.in_range(number, range, "a whole number"),
+        }
+    }
+
+    fn in_range<T: PartialOrd + Display>(
+        self,
+        value: Option<T>,
+        range: RangeInclusive<T>,
+        kind: &str,
+    ) -> Option<T> {
+        Some(value?).filter(|value| range.contains(value)).or_else(|| self.out_of(range, kind))
+    }
+
+    fn out_of<T: Display>(self, range: RangeInclusive<T>, kind: &str) -> Option<T> {
+        self.refuse(
+            format!("`{}` cannot be `{}`", self.key, self.as_text().unwrap_or_default()),
+            format!("write {kind} from {} to {}", range.start(), range.end()),
+        )
+    }
+
+    /// The name of a profile, a switch, a port or a host.
+    pub fn name(self) -> Option<String> {
+        let name = self.text()?;
+        if (1..=MAX_NAME_LETTERS).contains(&name.chars().count())
+            && !name.contains(char::is_control)
+        {
+            return Some(name.to_owned());
+        }
+        self.refuse(
+            format!("`{name}` is not a name"),
+            format!("use 1 to {MAX_NAME_LETTERS} printable characters"),
+        )
+    }
+
+    /// One of a few words, in any letter case.
+    pub fn choice<T: Copy>(self, choices: &[(&str, T)]) -> Option<T> {
+        let word = self.text()?;
+        let chosen = choices.iter().find(|(name, _)| name.eq_ignore_ascii_case(word));
+        chosen.map(|(_, value)| *value).or_else(|| {
+            let fix = suggest(word, choices.iter().map(|(name, _)| *name));
+            self.refuse(format!("`{}` cannot be `{word}`", self.key), fix)
+        })
+    }
+
+    /// The items of a list. A lone value is a list of one.
+    pub fn items(self) -> Vec<Self> {
+        match &self.node.value {
+            Value::Null => Vec::new(),
+            Value::List(nodes) => nodes.iter().map(|node| Self { node, ..self }).collect(),
+            _ => vec![self],
+        }
+    }
+
+    /// Reads every item of a list, and keeps those that are valid.
+    pub fn each<T>(self, read: impl FnMut(Self) -> Option<T>) -> Vec<T> {
+        self.items().into_iter().filter_map(read).collect()
+    }
+
+    /// Like [`each`](Self::each), where an empty list would select nothing.
+    pub fn some<T>(self, read: impl FnMut(Self) -> Option<T>) -> Vec<T> {
+        if self.items().is_empty() {
+            self.report(format!("`{}` is empty", self.key), "list at least one");
+        }
+        self.each(read)
+    }
+
+    /// The keys and values of a mapping.
+    pub fn entries(self) -> Option<Vec<(Self, Self)>> {
+        let pairs = match &self.node.value {
+            Value::Null => &[][..],
+            Value::Map(pairs) => pairs,
+            _ => {
+                return self.refuse(
+                    format!("{} must hold keys", self.title()),
+                    "write `key: value`, with a space after the colon",
+                );
+            }
+        };
+        let mut lines = HashMap::new();
+        let entry = |(key, node): &'a (Node, Node)| {
+            let key = Self { node: key, ..self };
+            let name = key.text()?;
+            if let Some(line) = lines.insert(name, key.place().line) {
+                return key.refuse(
+                    format!("`{name}` is already given on line {line}"),
+                    "keep one of the two",
+                );
+            }
+            Some((key, Self { key: name, node, ..self }))
+        };
+        Some(pairs.iter().filter_map(entry).collect())
+    }
+
+    /// A mapping that may hold only the `known` keys.
+    pub fn fields(self, known: &[&str]) -> Option<Fields<'a>> {
+        let mut fields = Fields { owner: self, values: Vec::new() };
+        for (key, value) in self.entries()? {
+            if known.contains(&value.key) {
+                fields.values.push(value);
+            } else {
+                let fix = match value.key.split_once(':') {
+                    Some((key, rest)) => format!("put a space after the colon: `{key}: {rest}`"),
+                    None => suggest(value.key, known.iter().copied()),
+                };
+                key.report(format!("{} has no key `{}`", self.title(), value.key), fix);
+            }
+        }
+        Some(fields)
+    }
+
+    fn title(self) -> String {
+        if self.key == "the file" { self.key.into() } else { format!("`{}`", self.key) }
+    }
+}
+
+pub struct Fields<'a> {
+    owner: Item<'a>,
+    values: Vec<Item<'a>>,
+}
+
+impl<'a> Fields<'a> {
+    pub fn get(&self, key: &str) -> Option<Item<'a>> {
+        self.values.iter().find(|value| value.key == key).copied()
+    }
+
+    /// Reads a key that may be left out.
+    pub fn read<T>(&self, key: &str, read: impl FnOnce(Item<'a>) -> Option<T>) -> Option<T> {
+        self.get(key).and_then(read)
+    }
+
+    /// A key that must be there. `example` is a right value for it.
+    pub fn require(&self, key: &str, example: &str) -> Option<Item<'a>> {
+        self.get(key).or_else(|| {
+            self.owner.refuse(
+                format!("{} lacks `{key}`", self.owner.title()),
+                format!("add `{key}: {example}`"),
+            )
+        })
+    }
+
+    /// Refuses each of `keys` that is present, because of `reason`.
+    pub fn forbid(&self, keys: &[&str], reason: &str) {
+        for item in keys.iter().filter_map(|key| self.get(key)) {
+            item.report(format!("`{}` {reason}", item.key), "remove it");
+        }
+    }
+
+    /// Checks `version`, which only a policy inside a scenario may leave out.
+    pub fn check_version(&self, required: bool) {
+        let item = if required { self.require("version", "1") } else { self.get("version") };
+        let version = item.and_then(|item| item.integer(1..=u32::MAX));
+        if let Some((item, version)) = item.zip(version.filter(|&v| v != FORMAT_VERSION)) {
+            item.report(
+                format!("this release reads version {FORMAT_VERSION}, not version {version}"),
+                "upgrade Quench, or write `version: 1`",
+            );
+        }
+    }
+}

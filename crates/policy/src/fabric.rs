@@ -1,0 +1,186 @@
+//! The fabric file: the switches, ports and hosts that exist.
+
+mod forwarding;
+mod read;
+
+use std::fmt;
+use std::net::IpAddr;
+use std::ops::RangeInclusive;
+use std::path::PathBuf;
+
+pub use forwarding::Forwarding;
+use quench_congestion::ethernet::Mac;
+use quench_congestion::units::{Bytes, Packets, Rate, Time};
+pub(crate) use read::{buffer, packet_size, round_trip};
+use serde::{Serialize, Serializer};
+use sha2::{Digest, Sha256};
+
+use crate::policy::PortName;
+use crate::{FORMAT_VERSION, Problems, Source, document};
+
+pub const RATES: RangeInclusive<Rate> = Rate(1_000)..=Rate(100_000_000_000_000);
+/// v1model has 9 bits for a port, and 511 drops.
+pub const MAX_PORT: u16 = 510;
+/// v1model has 19 bits for a queue depth.
+pub const MAX_BUFFER: Packets = Packets((1 << 19) - 1);
+/// What a bmv2 queue holds until it is told otherwise.
+pub const DEFAULT_BUFFER: Packets = Packets(64);
+pub const DEFAULT_PACKET_SIZE: Bytes = Bytes(1500);
+/// What defaults are derived from when no `rtt` is given.
+pub const ASSUMED_RTT: Time = Time::from_micros(200);
+
+/// A fabric. It serializes to a fabric file.
+#[derive(Debug, Clone, Serialize)]
+#[non_exhaustive]
+pub struct Fabric {
+    pub version: u32,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rtt: Option<Time>,
+    /// From a notification's arrival at a host until its new rate is in force. It adds to `rtt`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reaction_delay: Option<Time>,
+    /// How many long flows may share a port.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub flows: Option<RangeOfFlows>,
+    /// The size of an IP packet.
+    pub packet_size: Bytes,
+    pub switches: Vec<Switch>,
+    pub hosts: Vec<Host>,
+}
+
+#[derive(Debug, Clone, Copy, Serialize)]
+pub struct RangeOfFlows {
+    pub min: u32,
+    pub max: u32,
+}
+
+#[derive(Debug, Clone, Serialize)]
+#[non_exhaustive]
+pub struct Switch {
+    pub name: String,
+    /// The P4Runtime server, as HOST:PORT.
+    pub address: String,
+    pub device_id: u64,
+    #[serde(flatten)]
+    pub target: Target,
+    /// The network namespace in which the addresses are dialed.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub netns: Option<PathBuf>,
+    /// The source of its notifications, and the first part of each of its CPIDs.
+    pub mac: Mac,
+    pub ports: Vec<Port>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+#[serde(tag = "target", rename_all = "lowercase")]
+pub enum Target {
+    Embedded,
+    /// bmv2 takes queue rates and depths over Thrift, at HOST:PORT.
+    Bmv2 {
+        #[serde(skip_serializing_if = "Option::is_none")]
+        thrift: Option<String>,
+    },
+}
+
+#[derive(Debug, Clone, Serialize)]
+#[non_exhaustive]
+pub struct Port {
+    pub id: u16,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub name: Option<String>,
+    /// A software switch with no rate has no queue.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rate: Option<Rate>,
+    pub buffer: Packets,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub peer: Option<Peer>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Peer {
+    Host(String),
+    Switch { name: String, port: u16 },
+}
+
+#[derive(Debug, Clone, Serialize)]
+#[non_exhaustive]
+pub struct Host {
+    pub name: String,
+    pub mac: Mac,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub ip: Option<IpAddr>,
+}
+
+impl Default for Fabric {
+    fn default() -> Self {
+        Self {
+            version: FORMAT_VERSION,
+            rtt: None,
+            reaction_delay: None,
+            flows: None,
+            packet_size: DEFAULT_PACKET_SIZE,
+            switches: Vec::new(),
+            hosts: Vec::new(),
+        }
+    }
+}
+
+impl Fabric {
+    pub fn parse(source: &Source) -> Result<Self, Problems> {
+        document::read(source, read::fabric)
+    }
+
+    /// The delay around the control loop, from which defaults are derived.
+    pub fn loop_delay(&self) -> Time {
+        self.rtt.unwrap_or(ASSUMED_RTT) + self.reaction_delay.unwrap_or_default()
+    }
+
+    /// Every port of every switch.
+    pub fn ports(&self) -> impl Iterator<Item = (&Switch, &Port)> {
+        self.switches.iter().flat_map(|switch| switch.ports.iter().map(move |port| (switch, port)))
+    }
+}
+
+impl Switch {
+    pub fn port(&self, name: &PortName) -> Option<&Port> {
+        self.ports.iter().find(|port| port.is(name))
+    }
+
+    /// A locally administered address that stays the same as long as the switch's name does.
+    pub fn default_mac(name: &str) -> Mac {
+        let hash = Sha256::digest(name);
+        Mac([0x06, hash[0], hash[1], hash[2], hash[3], hash[4]])
+    }
+}
+
+impl Port {
+    pub fn is(&self, name: &PortName) -> bool {
+        match name {
+            PortName::Id(id) => self.id == *id,
+            PortName::Name(name) => self.name.as_ref() == Some(name),
+        }
+    }
+
+    /// The host at the other end, if it is one.
+    pub fn host(&self) -> Option<&str> {
+        match self.peer.as_ref()? {
+            Peer::Host(name) => Some(name),
+            Peer::Switch { .. } => None,
+        }
+    }
+}
+
+impl fmt::Display for Peer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Host(name) => f.write_str(name),
+            Self::Switch { name, port } => write!(f, "{name}:{port}"),
+        }
+    }
+}
+
+impl Serialize for Peer {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}

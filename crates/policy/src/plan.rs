@@ -1,0 +1,86 @@
+//! A policy resolved against a fabric: the settings of every port and every host.
+
+mod hosts;
+mod ports;
+mod selection;
+
+pub use hosts::{HostPlan, Points, ReactionPlan};
+pub use ports::{Class, CongestionPoint, Marking, PortPlan};
+use quench_congestion::units::{Bytes, Time};
+use serde::Serialize;
+
+use crate::fabric::ASSUMED_RTT;
+use crate::policy::Sender;
+use crate::{Fabric, Policy, Problems};
+
+#[derive(Debug, Clone, Serialize)]
+#[non_exhaustive]
+pub struct Plan {
+    /// The delay around the control loop, from which defaults were derived.
+    pub rtt: Time,
+    pub packet_size: Bytes,
+    /// In the fabric's order, as are their ports and the hosts.
+    pub switches: Vec<SwitchPlan>,
+    pub hosts: Vec<HostPlan>,
+    /// For a notification, a host uses the last of these that matches.
+    pub reactions: Vec<ReactionPlan>,
+    /// What is allowed, but probably not meant.
+    pub warnings: Vec<String>,
+}
+
+#[derive(Debug, Clone, Serialize)]
+#[non_exhaustive]
+pub struct SwitchPlan {
+    pub name: String,
+    pub ports: Vec<PortPlan>,
+}
+
+impl Plan {
+    pub fn new(policy: &Policy, fabric: &Fabric) -> Result<Self, Problems> {
+        let mut problems = Vec::new();
+        for rule in &policy.rules {
+            selection::check(rule, fabric, &mut problems);
+        }
+        let mut plan = Self {
+            rtt: fabric.loop_delay(),
+            packet_size: fabric.packet_size,
+            switches: ports::resolve(policy, fabric, &mut problems),
+            hosts: hosts::resolve(policy, fabric, &mut problems),
+            reactions: hosts::reactions(policy, fabric),
+            warnings: Vec::new(),
+        };
+        Problems::check(problems)?;
+        plan.warnings = plan.doubts(fabric);
+        Ok(plan)
+    }
+
+    fn doubts(&self, fabric: &Fabric) -> Vec<String> {
+        let classes = || self.switches.iter().flat_map(|s| &s.ports).flat_map(|port| &port.classes);
+        let marks = classes().any(|class| class.ecn.is_some());
+        let notifies = classes().any(|class| class.qcn.is_some());
+        let dctcp = self
+            .hosts
+            .iter()
+            .filter(|host| matches!(host.sender, Some(Sender::Dctcp { .. })))
+            .count();
+        let doubts = [
+            (
+                notifies && fabric.rtt.is_none(),
+                format!("no `rtt` is given, so defaults assume {ASSUMED_RTT}"),
+            ),
+            (
+                dctcp > 0 && !marks,
+                "hosts run DCTCP but no port marks: add `ecn` to a profile".into(),
+            ),
+            (
+                dctcp > 0 && dctcp < self.hosts.len(),
+                "only some hosts run DCTCP, which works only between two hosts that both do".into(),
+            ),
+            (
+                !self.reactions.is_empty() && !notifies,
+                "a profile has `reaction` but no port has `qcn`".into(),
+            ),
+        ];
+        doubts.into_iter().filter_map(|(holds, doubt)| holds.then_some(doubt)).collect()
+    }
+}

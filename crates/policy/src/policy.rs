@@ -1,0 +1,135 @@
+//! The policy file: named profiles, and rules that bind them to ports.
+
+mod dscp;
+mod profile;
+
+use std::collections::BTreeMap;
+
+pub use dscp::DscpSet;
+pub use profile::{Ecn, Measured, Profile, Qcn, Reaction, Sampling, Sender};
+use quench_congestion::units::Rate;
+use serde::Serialize;
+
+use crate::document::{self, Item};
+use crate::problem::suggest;
+use crate::{FORMAT_VERSION, Place, Placed, Problems, Source};
+
+/// A policy, with the defaults that need no fabric filled in.
+///
+/// It serializes to a policy file, and files that mean the same serialize alike.
+#[derive(Debug, Clone, Serialize)]
+#[non_exhaustive]
+pub struct Policy {
+    pub version: u32,
+    pub profiles: BTreeMap<String, Profile>,
+    /// For each switch, port and DSCP, the last rule that matches wins whole.
+    #[serde(rename = "apply")]
+    pub rules: Vec<Rule>,
+}
+
+/// A selector that is `None` matches everything.
+#[derive(Debug, Clone, Serialize)]
+#[non_exhaustive]
+pub struct Rule {
+    pub profile: String,
+    #[serde(rename = "switch", skip_serializing_if = "Option::is_none")]
+    pub switches: Option<Vec<Placed<String>>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub ports: Option<Vec<Placed<PortName>>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rate: Option<Rate>,
+    #[serde(skip_serializing_if = "DscpSet::is_all")]
+    pub dscp: DscpSet,
+    /// The hosts that get the profile's `sender` and `reaction`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub hosts: Option<Vec<Placed<String>>>,
+    #[serde(skip)]
+    pub place: Place,
+}
+
+/// A port, by its id or by the name that the fabric gives it.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(untagged)]
+pub enum PortName {
+    Id(u16),
+    Name(String),
+}
+
+impl PortName {
+    pub(crate) fn new(text: &str) -> Self {
+        text.parse().map_or_else(|_| Self::Name(text.into()), Self::Id)
+    }
+}
+
+impl std::fmt::Display for PortName {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Id(id) => id.fmt(f),
+            Self::Name(name) => name.fmt(f),
+        }
+    }
+}
+
+/// No profiles and no rules: tail drop everywhere.
+impl Default for Policy {
+    fn default() -> Self {
+        Self { version: FORMAT_VERSION, profiles: BTreeMap::new(), rules: Vec::new() }
+    }
+}
+
+impl Policy {
+    pub fn parse(source: &Source) -> Result<Self, Problems> {
+        document::read(source, |root| Self::read(root, true))
+    }
+
+    pub(crate) fn read(item: Item<'_>, whole_file: bool) -> Option<Self> {
+        let fields = item.fields(&["version", "profiles", "apply"])?;
+        fields.check_version(whole_file);
+        let mut policy = Self::default();
+        for (name, profile) in fields.read("profiles", Item::entries).unwrap_or_default() {
+            let profile = Profile::read(profile).unwrap_or_default();
+            policy.profiles.extend(name.name().map(|name| (name, profile)));
+        }
+        if let Some(rules) = fields.get("apply") {
+            policy.rules = rules.each(|rule| Rule::read(rule, &policy.profiles));
+        }
+        Some(policy)
+    }
+
+    /// Each rule, in order, with its profile.
+    pub fn bindings(&self) -> impl DoubleEndedIterator<Item = (&Rule, &Profile)> {
+        self.rules.iter().filter_map(|rule| Some((rule, self.profiles.get(&rule.profile)?)))
+    }
+}
+
+impl Rule {
+    fn read(item: Item<'_>, profiles: &BTreeMap<String, Profile>) -> Option<Self> {
+        let fields = item.fields(&["profile", "switch", "ports", "rate", "dscp", "hosts"])?;
+        let profile = fields.require("profile", "NAME").and_then(|item| {
+            let name = item.name()?;
+            if !profiles.contains_key(&name) {
+                let fix = suggest(&name, profiles.keys().map(String::as_str));
+                item.report(format!("there is no profile `{name}`"), fix);
+            }
+            Some(name)
+        });
+        let port = |item: Item<'_>| Some(PortName::new(&item.name()?));
+        Some(Self {
+            switches: fields.get("switch").map(|list| set(list, Item::name)),
+            ports: fields.get("ports").map(|list| set(list, port)),
+            rate: fields.read("rate", Item::parse),
+            dscp: fields.get("dscp").map_or(DscpSet::ALL, DscpSet::read),
+            hosts: fields.get("hosts").map(|list| set(list, Item::name)),
+            place: item.place(),
+            profile: profile?,
+        })
+    }
+}
+
+/// A list in which order and repetition mean nothing.
+fn set<'a, T: Ord>(list: Item<'a>, read: impl Fn(Item<'a>) -> Option<T>) -> Vec<Placed<T>> {
+    let mut values = list.some(|item| Some(item.placed(read(item)?)));
+    values.sort_by(|a, b| a.value.cmp(&b.value));
+    values.dedup_by(|a, b| a.value == b.value);
+    values
+}

@@ -1,0 +1,287 @@
+//! A profile: what switches and hosts do for the traffic that a rule selects.
+
+use std::fmt;
+use std::ops::RangeInclusive;
+
+use quench_congestion::qcn::Constants;
+use quench_congestion::units::{Bytes, Fraction, QueueSize, Rate, Time};
+use serde::{Serialize, Serializer};
+
+use crate::Placed;
+use crate::document::{Fields, Item};
+use crate::fabric::RATES;
+
+#[derive(Debug, Clone, Default, Serialize)]
+#[non_exhaustive]
+pub struct Profile {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub ecn: Option<Ecn>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub qcn: Option<Qcn>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub sender: Option<Sender>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reaction: Option<Reaction>,
+}
+
+/// Which queue depth a mechanism reads: the one that a packet met, or the one that it leaves.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Measured {
+    Enqueue,
+    Dequeue,
+}
+
+/// Marks with a probability that rises from 0 at `min` to `probability` at `max`, and is 1 beyond.
+/// A step at K has `min` and `max` equal.
+#[derive(Debug, Clone, Serialize)]
+#[non_exhaustive]
+pub struct Ecn {
+    pub min: Placed<QueueSize>,
+    pub max: Placed<QueueSize>,
+    pub probability: Fraction,
+    pub at: Measured,
+}
+
+/// A QCN congestion point.
+#[derive(Debug, Clone, Serialize)]
+#[non_exhaustive]
+pub struct Qcn {
+    pub qeq: Placed<QueueSize>,
+    pub w: Fraction,
+    pub sampling: Sampling,
+    /// Where adaptive sampling starts. It is derived if it is `None`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub base: Option<Fraction>,
+    pub at: Measured,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Sampling {
+    Fixed(Fraction),
+    /// Rises with the feedback, from a base to ten times it.
+    Adaptive,
+}
+
+/// A host's TCP congestion control.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(tag = "algorithm", rename_all = "lowercase")]
+pub enum Sender {
+    Cubic,
+    Reno,
+    Dctcp { g: Fraction },
+}
+
+/// The [`Constants`] of the reaction point that the policy sets. The others are derived.
+#[derive(Debug, Clone, Copy, Default, Serialize)]
+#[non_exhaustive]
+pub struct Reaction {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub gd: Option<Fraction>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub min_factor: Option<Fraction>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub byte_cycle: Option<Bytes>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub timer: Option<Time>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub threshold: Option<u32>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub increase: Option<Rate>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub hyper_increase: Option<Rate>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub min_rate: Option<Rate>,
+}
+
+/// From a millionth up to `most`.
+fn up_to(most: Fraction) -> RangeInclusive<Fraction> {
+    Fraction::new(1, 1_000_000)..=most
+}
+
+fn measured(fields: &Fields<'_>) -> Measured {
+    let choices = [("enqueue", Measured::Enqueue), ("dequeue", Measured::Dequeue)];
+    fields.read("at", |item| item.choice(&choices)).unwrap_or(Measured::Enqueue)
+}
+
+fn queue_size(fields: &Fields<'_>, key: &str, example: &str) -> Option<Placed<QueueSize>> {
+    let item = fields.require(key, example)?;
+    Some(item.placed(item.parse()?))
+}
+
+impl Profile {
+    pub(super) fn read(item: Item<'_>) -> Option<Self> {
+        let fields = item.fields(&["ecn", "qcn", "sender", "reaction"])?;
+        let qcn = fields.read("qcn", Qcn::read);
+        Some(Self {
+            ecn: fields.read("ecn", Ecn::read),
+            sender: fields.read("sender", Sender::read),
+            reaction: fields
+                .read("reaction", Reaction::read)
+                .or(qcn.as_ref().map(|_| Reaction::default())),
+            qcn,
+        })
+    }
+}
+
+impl Ecn {
+    fn read(item: Item<'_>) -> Option<Self> {
+        let fields = item.fields(&["k", "min", "max", "probability", "at"])?;
+        let at = measured(&fields);
+        if fields.get("k").is_some() || fields.get("min").or(fields.get("max")).is_none() {
+            fields.forbid(&["min", "max", "probability"], "describes a ramp, and `k` a step");
+            let k = queue_size(&fields, "k", "20 pkt")?;
+            return Some(Self { min: k.clone(), max: k, probability: Fraction::ONE, at });
+        }
+        let (min, max) =
+            (queue_size(&fields, "min", "5 pkt"), queue_size(&fields, "max", "40 pkt"));
+        let probability = fields.read("probability", |item| item.within(up_to(Fraction::ONE)));
+        let (min, max) = (min?, max?);
+        let inverted = match (*min, *max) {
+            (QueueSize::Packets(min), QueueSize::Packets(max)) => min > max,
+            (QueueSize::Bytes(min), QueueSize::Bytes(max)) => min > max,
+            (QueueSize::Time(min), QueueSize::Time(max)) => min > max,
+            _ => false,
+        };
+        let probability = probability.filter(|_| *min != *max).unwrap_or(Fraction::ONE);
+        let ecn = Self { min, max, probability, at };
+        if inverted {
+            item.record(ecn.inverted());
+        }
+        Some(ecn)
+    }
+
+    pub(crate) fn inverted(&self) -> crate::Problem {
+        let cause = format!("`min` ({}) is above `max` ({})", *self.min, *self.max);
+        self.min.place.problem(cause, "lower `min`, or raise `max`")
+    }
+}
+
+impl Qcn {
+    fn read(item: Item<'_>) -> Option<Self> {
+        let fields = item.fields(&["qeq", "w", "sampling", "base", "at"])?;
+        let qeq = queue_size(&fields, "qeq", "22 pkt");
+        let w = fields.read("w", |item| {
+            let w = item.within(Fraction::new(1, 1024)..=Fraction::new(1024, 1))?;
+            w.log2().map(|_| w).or_else(|| {
+                item.refuse(
+                    format!("`w` is {w}, which is not a power of two"),
+                    "write 1/2, 1, 2, 4 or the like",
+                )
+            })
+        });
+        let sampling = fields.read("sampling", |item| match item.text()? {
+            word if word.starts_with(char::is_alphabetic) => {
+                item.choice(&[("adaptive", Sampling::Adaptive)])
+            }
+            _ => item.within(up_to(Fraction::ONE)).map(Sampling::Fixed),
+        });
+        if matches!(sampling, Some(Sampling::Fixed(_))) {
+            fields.forbid(&["base"], "belongs to `sampling: adaptive`");
+        }
+        Some(Self {
+            w: w.unwrap_or(Fraction::new(2, 1)),
+            sampling: sampling.unwrap_or(Sampling::Adaptive),
+            base: fields.read("base", |item| item.within(up_to(Fraction::new(1, 10)))),
+            at: measured(&fields),
+            qeq: qeq?,
+        })
+    }
+
+    /// The least probability of sampling, if the policy sets it.
+    pub fn given_sampling(&self) -> Option<Fraction> {
+        match self.sampling {
+            Sampling::Fixed(probability) => Some(probability),
+            Sampling::Adaptive => self.base,
+        }
+    }
+}
+
+impl Serialize for Sampling {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        match self {
+            Self::Fixed(probability) => probability.serialize(serializer),
+            Self::Adaptive => serializer.serialize_str("adaptive"),
+        }
+    }
+}
+
+impl Sender {
+    /// Reads `{algorithm: dctcp, g: 1/16}`, or just `dctcp`.
+    pub(crate) fn read(item: Item<'_>) -> Option<Self> {
+        let dctcp = Self::Dctcp { g: Fraction::new(1, 16) };
+        let choices = [("dctcp", dctcp), ("cubic", Self::Cubic), ("reno", Self::Reno)];
+        if item.as_text().is_some() {
+            return item.choice(&choices);
+        }
+        let fields = item.fields(&["algorithm", "g"])?;
+        let g = fields.read("g", |item| item.within(Fraction::new(1, 1024)..=Fraction::ONE));
+        let sender = fields.require("algorithm", "dctcp")?.choice(&choices)?;
+        if sender != dctcp {
+            fields.forbid(&["g"], "belongs to `algorithm: dctcp`");
+        }
+        Some(g.map_or(sender, |g| Self::Dctcp { g }))
+    }
+
+    /// The word for it in a policy.
+    pub fn algorithm(self) -> &'static str {
+        match self {
+            Self::Cubic => "cubic",
+            Self::Reno => "reno",
+            Self::Dctcp { .. } => "dctcp",
+        }
+    }
+}
+
+impl fmt::Display for Sender {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Dctcp { g } => write!(f, "dctcp, g = {g}"),
+            other => f.write_str(other.algorithm()),
+        }
+    }
+}
+
+impl Reaction {
+    fn read(item: Item<'_>) -> Option<Self> {
+        let choices = [("qcn", Self::default())];
+        if item.as_text().is_some() {
+            return item.choice(&choices);
+        }
+        let fields = item.fields(&[
+            "algorithm",
+            "gd",
+            "min_factor",
+            "byte_cycle",
+            "timer",
+            "threshold",
+            "increase",
+            "hyper_increase",
+            "min_rate",
+        ])?;
+        fields.read("algorithm", |item| item.choice(&choices));
+        let rate = |key| fields.read(key, |item| item.within(Rate(1)..=*RATES.end()));
+        Some(Self {
+            gd: fields.read("gd", |item| item.within(up_to(Fraction::new(1, 2)))),
+            min_factor: fields
+                .read("min_factor", |item| item.within(Fraction::new(1, 100)..=Fraction::ONE)),
+            byte_cycle: fields
+                .read("byte_cycle", |item| item.within(Bytes(1000)..=Bytes(1_000_000_000_000))),
+            timer: fields
+                .read("timer", |item| item.within(Time::from_micros(1)..=Time::from_secs(3600))),
+            threshold: fields.read("threshold", |item| item.integer(0..=1000)),
+            increase: rate("increase"),
+            hyper_increase: rate("hyper_increase"),
+            min_rate: rate("min_rate"),
+        })
+    }
+
+    /// `constants`, changed wherever the policy has a value.
+    pub fn over(&self, mut constants: Constants) -> Constants {
+        macro_rules! overlay {
+            ($($key:ident),*) => {$(constants.$key = self.$key.unwrap_or(constants.$key);)*};
+        }
+        overlay!(gd, min_factor, byte_cycle, timer, threshold, increase, hyper_increase, min_rate);
+        constants
+    }
+}

@@ -1,0 +1,113 @@
+//! The scenario file: a topology, a policy and traffic.
+
+mod topology;
+mod traffic;
+
+use quench_congestion::units::Time;
+use serde::Serialize;
+pub use topology::{Star, Topology};
+pub use traffic::{Flow, Transport};
+
+use crate::document::{self, Item};
+use crate::{FORMAT_VERSION, Fabric, Plan, Policy, Problem, Problems, Source};
+
+const MAX_DURATION: Time = Time::from_secs(24 * 3600);
+
+/// A scenario, with its defaults filled in. It serializes to a scenario file that stands alone.
+#[derive(Debug, Clone, Serialize)]
+#[non_exhaustive]
+pub struct Scenario {
+    pub version: u32,
+    pub topology: Topology,
+    pub policy: Policy,
+    /// In order of time.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub changes: Vec<Change>,
+    #[serde(rename = "traffic")]
+    pub flows: Vec<Flow>,
+    /// The length of a run, with its warm-up.
+    pub duration: Time,
+    /// The start of a run, which no figure includes.
+    pub warmup: Time,
+}
+
+/// A policy that takes over during the run.
+#[derive(Debug, Clone, Serialize)]
+#[non_exhaustive]
+pub struct Change {
+    pub at: Time,
+    pub policy: Policy,
+}
+
+/// Fetches the file that a scenario names by this path.
+pub type Loader<'a> = &'a dyn Fn(&str) -> Result<Source, Problem>;
+
+impl Scenario {
+    /// Reads a scenario file, and the policies that it names relative to its own folder.
+    pub fn read(path: &std::path::Path) -> Result<Self, Problems> {
+        let folder = path.parent().unwrap_or(path);
+        Self::parse(&Source::read(path)?, &|name| Source::read(&folder.join(name)))
+    }
+
+    pub fn parse(source: &Source, load: Loader<'_>) -> Result<Self, Problems> {
+        let scenario = document::read(source, |root| read(root, load))?;
+        let fabric = scenario.fabric();
+        let policies =
+            scenario.changes.iter().map(|change| &change.policy).chain([&scenario.policy]);
+        let failures = policies.filter_map(|policy| Plan::new(policy, &fabric).err());
+        Problems::check(failures.flat_map(|problems| problems.to_vec()).collect())?;
+        Ok(scenario)
+    }
+
+    /// The topology as a fabric of embedded switches. A runner sets their addresses.
+    pub fn fabric(&self) -> Fabric {
+        self.topology.fabric()
+    }
+}
+
+fn read(item: Item<'_>, load: Loader<'_>) -> Option<Scenario> {
+    let fields = item
+        .fields(&["version", "topology", "policy", "changes", "traffic", "duration", "warmup"])?;
+    fields.check_version(true);
+    let example = "{kind: star, senders: 4, rate: 100 Mb/s, buffer: 200 pkt}";
+    let topology = fields.require("topology", example).and_then(Topology::read);
+    let policy = fields.read("policy", |item| read_policy(item, load)).unwrap_or_default();
+
+    let duration = fields.read("duration", |item| item.within(Time(1)..=MAX_DURATION));
+    let duration = duration.unwrap_or(Time::from_secs(20));
+    let warmup = fields.read("warmup", |item| during(item, duration)).unwrap_or_default();
+
+    let read_change = |item: Item<'_>| {
+        let fields = item.fields(&["at", "policy"])?;
+        let at = fields.require("at", "10 s").and_then(|item| during(item, duration));
+        let policy = read_policy(fields.require("policy", "other.yaml")?, load);
+        Some(Change { at: at?, policy: policy? })
+    };
+    let mut changes = fields.get("changes").map_or(Vec::new(), |list| list.each(read_change));
+    changes.sort_by_key(|change| change.at);
+
+    let topology = topology?;
+    let flows =
+        fields.get("traffic").map_or(Vec::new(), |list| traffic::read(list, &topology, duration));
+    Some(Scenario { version: FORMAT_VERSION, topology, policy, changes, flows, duration, warmup })
+}
+
+/// A time before the end of the run.
+fn during(item: Item<'_>, duration: Time) -> Option<Time> {
+    let time: Time = item.parse()?;
+    if time >= duration {
+        let cause = format!("{time} is not before the end of the run, at {duration}");
+        return item.refuse(cause, "lower it, or raise `duration`");
+    }
+    Some(time)
+}
+
+fn read_policy(item: Item<'_>, load: Loader<'_>) -> Option<Policy> {
+    let Some(path) = item.as_text() else { return Policy::read(item, false) };
+    match load(path).map(|source| Policy::parse(&source)) {
+        Ok(Ok(policy)) => return Some(policy),
+        Ok(Err(problems)) => problems.iter().for_each(|problem| item.record(problem.clone())),
+        Err(problem) => item.report(format!("{}: {}", problem.place, problem.cause), problem.fix),
+    }
+    None
+}
