@@ -1,0 +1,33 @@
+//! The parts of Linux that Quench drives, with no need for `ip`, `tc` or `ethtool`.
+//! This crate is internal to Quench, and its API may change in any release.
+//!
+//! A socket stays in the network namespace in which it was opened, whichever thread uses it.
+
+pub mod clock;
+mod link;
+mod namespace;
+mod netlink;
+pub mod offload;
+mod packet;
+pub mod process;
+pub mod qdisc;
+mod route;
+pub mod tcp;
+
+use std::io;
+
+pub use link::{Link, VethEnd};
+pub use namespace::Namespace;
+pub use netlink::Netlink;
+pub use packet::{Frames, PacketSocket, wait_for_input};
+pub use route::Route;
+
+/// Puts what was being done in front of an error, and keeps its kind.
+fn explain(doing: impl std::fmt::Display) -> impl FnOnce(io::Error) -> io::Error {
+    move |error| io::Error::new(error.kind(), format!("cannot {doing}: {error}"))
+}
+
+/// The result of a system call that returns -1 on failure.
+fn checked(result: libc::c_int) -> io::Result<()> {
+    if result < 0 { Err(io::Error::last_os_error()) } else { Ok(()) }
+}

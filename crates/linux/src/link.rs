@@ -1,0 +1,146 @@
+//! Interfaces and their addresses.
+
+use std::io;
+use std::net::IpAddr;
+use std::os::fd::{AsFd, AsRawFd};
+
+use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL};
+use netlink_packet_route::address::{AddressAttribute, AddressHeaderFlags, AddressMessage};
+use netlink_packet_route::link::{
+    InfoData, InfoKind, InfoVeth, LinkAttribute, LinkFlags, LinkInfo, LinkMessage,
+};
+use netlink_packet_route::{AddressFamily, RouteNetlinkMessage};
+use quench_congestion::ethernet::Mac;
+use quench_congestion::units::Bytes;
+
+use crate::{Namespace, Netlink, explain};
+
+#[derive(Debug, Clone, Default)]
+pub struct Link {
+    pub index: u32,
+    pub name: String,
+    pub mac: Mac,
+    pub mtu: Bytes,
+    /// Whether it is up and has a carrier.
+    pub running: bool,
+    pub received_packets: u64,
+}
+
+/// One end of a veth pair that is to be made.
+pub struct VethEnd<'a> {
+    pub name: &'a str,
+    pub namespace: &'a Namespace,
+    pub mac: Option<Mac>,
+}
+
+impl VethEnd<'_> {
+    fn message(&self, mtu: Bytes) -> LinkMessage {
+        let mut message = LinkMessage::default();
+        message.attributes = vec![
+            LinkAttribute::IfName(self.name.into()),
+            LinkAttribute::NetNsFd(self.namespace.as_fd().as_raw_fd()),
+            LinkAttribute::Mtu(mtu.0 as u32),
+            LinkAttribute::NumTxQueues(1),
+            LinkAttribute::NumRxQueues(1),
+        ];
+        message.attributes.extend(self.mac.map(|mac| LinkAttribute::Address(mac.0.into())));
+        message
+    }
+}
+
+impl Netlink {
+    pub fn link(&mut self, name: &str) -> io::Result<Link> {
+        let mut message = LinkMessage::default();
+        message.attributes.push(LinkAttribute::IfName(name.into()));
+        let missing = || {
+            io::Error::new(
+                io::ErrorKind::NotFound,
+                format!("there is no interface `{name}`; `ip link` lists them"),
+            )
+        };
+        let answers =
+            self.request(RouteNetlinkMessage::GetLink(message), 0).map_err(|_| missing())?;
+        let Some(RouteNetlinkMessage::NewLink(found)) = answers.into_iter().next() else {
+            return Err(missing());
+        };
+        let running = found.header.flags.contains(LinkFlags::Up | LinkFlags::Running);
+        let mut link =
+            Link { index: found.header.index, name: name.into(), running, ..Link::default() };
+        for attribute in found.attributes {
+            match attribute {
+                LinkAttribute::Address(bytes) => {
+                    link.mac = Mac(bytes.try_into().unwrap_or_default())
+                }
+                LinkAttribute::Mtu(mtu) => link.mtu = Bytes(mtu.into()),
+                LinkAttribute::Stats64(counts) => link.received_packets = counts.rx_packets,
+                _ => {}
+            }
+        }
+        Ok(link)
+    }
+
+    /// Makes each end straight in its own namespace, so that no name can clash anywhere else.
+    pub fn add_veth(
+        &mut self,
+        near: &VethEnd<'_>,
+        far: &VethEnd<'_>,
+        mtu: Bytes,
+    ) -> io::Result<()> {
+        let mut message = near.message(mtu);
+        let peer = InfoData::Veth(InfoVeth::Peer(far.message(mtu)));
+        message.attributes.push(LinkAttribute::LinkInfo(vec![
+            LinkInfo::Kind(InfoKind::Veth),
+            LinkInfo::Data(peer),
+        ]));
+        let added = self.request(RouteNetlinkMessage::NewLink(message), NLM_F_CREATE | NLM_F_EXCL);
+        added.map(drop).map_err(explain(format_args!("make the veth {}", near.name)))
+    }
+
+    pub fn set_up(&mut self, link: &Link) -> io::Result<()> {
+        let mut message = LinkMessage::default();
+        message.header.index = link.index;
+        message.header.flags = LinkFlags::Up;
+        message.header.change_mask = LinkFlags::Up;
+        let set = self.request(RouteNetlinkMessage::SetLink(message), 0);
+        set.map(drop).map_err(explain(format_args!("bring {} up", link.name)))
+    }
+
+    /// Adds an address that can be used at once.
+    pub fn add_address(
+        &mut self,
+        link: &Link,
+        address: IpAddr,
+        prefix_length: u8,
+    ) -> io::Result<()> {
+        let mut message = AddressMessage::default();
+        message.header.family =
+            if address.is_ipv4() { AddressFamily::Inet } else { AddressFamily::Inet6 };
+        message.header.prefix_len = prefix_length;
+        message.header.index = link.index;
+        message.header.flags = AddressHeaderFlags::Nodad;
+        message.attributes =
+            vec![AddressAttribute::Local(address), AddressAttribute::Address(address)];
+        let added =
+            self.request(RouteNetlinkMessage::NewAddress(message), NLM_F_CREATE | NLM_F_EXCL);
+        added.map(drop).map_err(explain(format_args!("give {} the address {address}", link.name)))
+    }
+
+    pub fn addresses(&mut self, link: &Link) -> io::Result<Vec<IpAddr>> {
+        let mut addresses = Vec::new();
+        for answer in self.dump(RouteNetlinkMessage::GetAddress(AddressMessage::default()))? {
+            if let RouteNetlinkMessage::NewAddress(found) = answer
+                && found.header.index == link.index
+            {
+                addresses.extend(found.attributes.into_iter().filter_map(
+                    |attribute| match attribute {
+                        AddressAttribute::Local(address) | AddressAttribute::Address(address) => {
+                            Some(address)
+                        }
+                        _ => None,
+                    },
+                ));
+            }
+        }
+        Ok(addresses)
+    }
+}

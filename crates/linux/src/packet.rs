@@ -1,0 +1,201 @@
+//! Raw Ethernet frames, received through a ring that the kernel fills (`TPACKET_V2`).
+#![allow(unsafe_code)]
+
+use std::io;
+use std::num::NonZeroUsize;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::ptr::NonNull;
+use std::sync::atomic::{AtomicU32, Ordering};
+use std::time::Duration;
+
+use libc::{c_int, tpacket2_hdr};
+use nix::errno::Errno;
+use nix::poll::{PollFd, PollFlags, ppoll};
+use nix::sys::mman::{MapFlags, ProtFlags, mmap, munmap};
+use quench_congestion::units::Time;
+use socket2::{Domain, Socket, Type};
+
+use crate::{Link, checked, clock, explain};
+
+const SLOTS: usize = 1024;
+const BLOCK_BYTES: usize = 128 << 10;
+/// Room in a slot for the kernel's header, the Ethernet header and two tags.
+const SLOT_OVERHEAD: usize = 128;
+const ADDRESS_BYTES: usize = 12;
+
+/// Which arriving frames a socket gets. It never gets those that this machine sends.
+#[derive(Debug, Clone, Copy)]
+pub enum Frames {
+    /// All that are on the wire, as a switch port does.
+    All,
+    OfType(u16),
+}
+
+pub struct PacketSocket {
+    socket: Socket,
+    ring: NonNull<u8>,
+    slot_bytes: usize,
+    next: usize,
+}
+
+// SAFETY: the ring belongs to this value alone, and is tied to no thread.
+unsafe impl Send for PacketSocket {}
+
+fn set_option<T>(socket: &Socket, name: c_int, value: T) -> io::Result<()> {
+    let (pointer, length) = ((&raw const value).cast(), size_of::<T>() as u32);
+    // SAFETY: the kernel only reads `length` bytes at `pointer`, which are those of `value`.
+    checked(unsafe {
+        libc::setsockopt(socket.as_raw_fd(), libc::SOL_PACKET, name, pointer, length)
+    })
+}
+
+impl PacketSocket {
+    pub fn open(link: &Link, frames: Frames) -> io::Result<Self> {
+        Self::try_open(link, frames)
+            .map_err(explain(format_args!("open a packet socket on {}", link.name)))
+    }
+
+    fn try_open(link: &Link, frames: Frames) -> io::Result<Self> {
+        let socket = Socket::new(Domain::PACKET, Type::RAW.nonblocking(), None)?;
+        let slot_bytes =
+            (link.mtu.0 as usize + SLOT_OVERHEAD).next_power_of_two().clamp(2048, BLOCK_BYTES);
+        set_option(&socket, libc::PACKET_VERSION, libc::tpacket_versions::TPACKET_V2 as c_int)?;
+        set_option(&socket, libc::PACKET_IGNORE_OUTGOING, 1 as c_int)?;
+        let layout = libc::tpacket_req {
+            tp_block_size: BLOCK_BYTES as u32,
+            tp_block_nr: (SLOTS * slot_bytes / BLOCK_BYTES) as u32,
+            tp_frame_size: slot_bytes as u32,
+            tp_frame_nr: SLOTS as u32,
+        };
+        set_option(&socket, libc::PACKET_RX_RING, layout)?;
+        let ethertype = match frames {
+            Frames::OfType(ethertype) => ethertype,
+            Frames::All => {
+                let (mr_ifindex, mr_type) = (link.index as c_int, libc::PACKET_MR_PROMISC as u16);
+                let promiscuous =
+                    libc::packet_mreq { mr_ifindex, mr_type, mr_alen: 0, mr_address: [0; 8] };
+                set_option(&socket, libc::PACKET_ADD_MEMBERSHIP, promiscuous)?;
+                libc::ETH_P_ALL as u16
+            }
+        };
+        let address = libc::sockaddr_ll {
+            sll_family: libc::AF_PACKET as u16,
+            sll_protocol: ethertype.to_be(),
+            sll_ifindex: link.index as c_int,
+            sll_hatype: 0,
+            sll_pkttype: 0,
+            sll_halen: 0,
+            sll_addr: [0; 8],
+        };
+        // SAFETY: the kernel only reads the bytes of `address`.
+        checked(unsafe {
+            libc::bind(
+                socket.as_raw_fd(),
+                (&raw const address).cast(),
+                size_of_val(&address) as u32,
+            )
+        })?;
+
+        let length = NonZeroUsize::new(SLOTS * slot_bytes).expect("a slot is never empty");
+        let access = ProtFlags::PROT_READ | ProtFlags::PROT_WRITE;
+        // SAFETY: the kernel picks the address, so the mapping overlaps nothing.
+        let ring = unsafe { mmap(None, length, access, MapFlags::MAP_SHARED, &socket, 0) }?.cast();
+        Ok(Self { socket, ring, slot_bytes, next: 0 })
+    }
+
+    fn slot(&self) -> *mut u8 {
+        self.ring.as_ptr().wrapping_add(self.next * self.slot_bytes)
+    }
+
+    /// The word by which the kernel hands over the next slot, and we hand it back.
+    fn status(&self) -> &AtomicU32 {
+        // SAFETY: a slot is aligned, starts with this word, and is mapped for as long as `self` lives.
+        unsafe { AtomicU32::from_ptr(self.slot().cast()) }
+    }
+
+    fn peek(&self) -> Option<(tpacket2_hdr, &[u8])> {
+        if self.status().load(Ordering::Acquire) & libc::TP_STATUS_USER == 0 {
+            return None;
+        }
+        // SAFETY: the kernel leaves a slot alone from when it sets TP_STATUS_USER until we clear
+        // that, which takes `&mut self`.
+        let (header, slot) = unsafe {
+            (
+                self.slot().cast::<tpacket2_hdr>().read(),
+                std::slice::from_raw_parts(self.slot(), self.slot_bytes),
+            )
+        };
+        Some((header, &slot[header.tp_mac.into()..][..header.tp_snaplen as usize]))
+    }
+
+    /// Of `sockets`, the one whose next frame came first, and when that was by [`clock::now`].
+    pub fn earliest<'a>(sockets: impl IntoIterator<Item = &'a Self>) -> Option<(usize, Time)> {
+        let stamp = |(index, socket): (usize, &Self)| {
+            let (header, _) = socket.peek()?;
+            Some((index, Time::from_secs(header.tp_sec.into()) + Time(header.tp_nsec.into())))
+        };
+        let (index, wall) =
+            sockets.into_iter().enumerate().filter_map(stamp).min_by_key(|(_, wall)| *wall)?;
+        Some((index, wall - clock::wall_offset()))
+    }
+
+    /// Moves the next frame into `frame`, with the VLAN tag that the kernel took off it.
+    /// A frame that was too long for its slot comes out empty. Gives false if none is waiting.
+    pub fn receive(&mut self, frame: &mut Vec<u8>) -> bool {
+        let Some((header, bytes)) = self.peek() else { return false };
+        frame.clear();
+        if header.tp_snaplen == header.tp_len {
+            let (addresses, rest) = bytes.split_at(ADDRESS_BYTES.min(bytes.len()));
+            frame.extend_from_slice(addresses);
+            if header.tp_status & libc::TP_STATUS_VLAN_VALID != 0 {
+                frame.extend(
+                    [header.tp_vlan_tpid, header.tp_vlan_tci]
+                        .iter()
+                        .flat_map(|word| word.to_be_bytes()),
+                );
+            }
+            frame.extend_from_slice(rest);
+        }
+        self.status().store(libc::TP_STATUS_KERNEL, Ordering::Release);
+        self.next = (self.next + 1) % SLOTS;
+        true
+    }
+
+    pub fn send(&self, frame: &[u8]) -> io::Result<()> {
+        self.socket.send(frame).map(drop)
+    }
+}
+
+impl AsFd for PacketSocket {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.socket.as_fd()
+    }
+}
+
+impl Drop for PacketSocket {
+    fn drop(&mut self) {
+        // SAFETY: this is the whole mapping, and no borrow of it outlives `self`.
+        let _ = unsafe { munmap(self.ring.cast(), SLOTS * self.slot_bytes) };
+    }
+}
+
+/// Sleeps until one of `sources` has input, or until `deadline` by [`clock::now`].
+pub fn wait_for_input<'a>(
+    sources: impl IntoIterator<Item = BorrowedFd<'a>>,
+    deadline: Option<Time>,
+) -> io::Result<()> {
+    let sources: Vec<_> = sources.into_iter().collect();
+    let mut polled: Vec<_> = sources.iter().map(|fd| PollFd::new(*fd, PollFlags::POLLIN)).collect();
+    let timeout = deadline.map(|deadline| Duration::from(deadline - clock::now()).into());
+    match ppoll(&mut polled, timeout, None) {
+        Ok(_) | Err(Errno::EINTR) => {}
+        Err(error) => return Err(error.into()),
+    }
+    // A socket whose interface went down holds an error, and wakes every poll until it is read.
+    for (fd, polled) in sources.iter().zip(&polled) {
+        if polled.revents().is_some_and(|events| events.contains(PollFlags::POLLERR)) {
+            socket2::SockRef::from(fd).take_error()?;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,41 @@
+//! Child processes and scheduling.
+
+use std::io;
+use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::process::CommandExt;
+use std::process::Command;
+
+use nix::sched::{CloneFlags, setns};
+use nix::sys::prctl;
+use nix::sys::signal::Signal;
+use nix::unistd::{getpid, getppid};
+
+use crate::Namespace;
+
+/// Makes `command` start inside `namespace`, if one is given, and die when the thread that spawns
+/// it does.
+#[allow(unsafe_code)]
+pub fn confine(command: &mut Command, namespace: Option<&Namespace>) -> io::Result<()> {
+    let namespace: Option<OwnedFd> =
+        namespace.map(|n| n.as_fd().try_clone_to_owned()).transpose()?;
+    let parent = getpid();
+    let prepare = move || {
+        prctl::set_pdeathsig(Signal::SIGKILL)?;
+        if getppid() != parent {
+            return Err(io::ErrorKind::Interrupted.into());
+        }
+        namespace.as_ref().map_or(Ok(()), |fd| Ok(setns(fd, CloneFlags::CLONE_NEWNET)?))
+    };
+    // SAFETY: `prepare` only makes system calls. It neither allocates nor takes a lock.
+    unsafe { command.pre_exec(prepare) };
+    Ok(())
+}
+
+/// Asks that the calling thread wake on time: it forwards frames or sets rates.
+/// Without the privilege for a higher priority, it keeps the one that it has.
+#[allow(unsafe_code)]
+pub fn be_punctual() {
+    let _ = prctl::set_timerslack(1_000);
+    // SAFETY: the call takes no pointer. On Linux, process 0 is the calling thread.
+    unsafe { libc::setpriority(libc::PRIO_PROCESS, 0, -10) };
+}

@@ -1,0 +1,211 @@
+//! Queueing disciplines. The options are laid out as in the kernel's `linux/pkt_sched.h`.
+
+use std::io;
+
+use netlink_packet_core::{DefaultNla, NLM_F_CREATE, NLM_F_ECHO, NLM_F_REPLACE};
+use netlink_packet_route::RouteNetlinkMessage;
+pub use netlink_packet_route::tc::TcHandle as Handle;
+use netlink_packet_route::tc::{TcAttribute, TcMessage, TcOption};
+use quench_congestion::units::{Bytes, Packets, Rate};
+
+use crate::{Link, Netlink, explain};
+
+const TCA_OPTIONS: u16 = 2;
+const TCA_TBF_PARMS: u16 = 1;
+const TCA_TBF_RATE64: u16 = 4;
+const TCA_TBF_BURST: u16 = 6;
+const TCA_HTB_PARMS: u16 = 1;
+const TCA_HTB_INIT: u16 = 2;
+const TCA_HTB_RATE64: u16 = 6;
+const TCA_HTB_CEIL64: u16 = 7;
+const HTB_VERSION: u32 = 3;
+const LINK_LAYER_ETHERNET: u8 = 1;
+const NANOSECONDS_PER_TICK: u64 = 64;
+
+/// A queueing discipline to add.
+#[derive(Debug, Clone, Copy)]
+pub enum Qdisc {
+    Fifo {
+        limit: Packets,
+    },
+    /// It splits any GSO packet that is larger than `burst`.
+    TokenBucket {
+        rate: Rate,
+        burst: Bytes,
+        limit: Bytes,
+    },
+    /// All traffic goes to the class with this minor number.
+    Htb {
+        default_class: u16,
+    },
+}
+
+/// A queueing discipline that an interface has.
+#[derive(Debug, Clone, Default)]
+pub struct Attached {
+    pub kind: String,
+    /// The kernel's own default has the major number 0.
+    pub handle: Handle,
+    pub parent: Handle,
+    pub sent: Bytes,
+    pub backlog: Bytes,
+    pub drops: u64,
+}
+
+impl From<TcMessage> for Attached {
+    fn from(message: TcMessage) -> Self {
+        let mut attached = Self {
+            handle: message.header.handle,
+            parent: message.header.parent,
+            ..Self::default()
+        };
+        for attribute in message.attributes {
+            match attribute {
+                TcAttribute::Kind(kind) => attached.kind = kind,
+                TcAttribute::Stats(counts) => {
+                    attached.sent = Bytes(counts.bytes);
+                    attached.backlog = Bytes(counts.backlog.into());
+                    attached.drops = counts.drops.into();
+                }
+                _ => {}
+            }
+        }
+        attached
+    }
+}
+
+fn narrow(value: u64) -> u32 {
+    value.try_into().unwrap_or(u32::MAX)
+}
+
+fn words(values: &[u32]) -> Vec<u8> {
+    values.iter().flat_map(|value| value.to_ne_bytes()).collect()
+}
+
+fn option(kind: u16, value: impl Into<Vec<u8>>) -> TcOption {
+    TcOption::Other(DefaultNla::new(kind, value.into()))
+}
+
+fn bytes_per_second(rate: Rate) -> u64 {
+    (rate.0 / 8).max(1)
+}
+
+/// A `tc_ratespec`. Naming the link layer spares the kernel a rate table.
+fn rate_spec(rate: Rate) -> Vec<u8> {
+    [&[0, LINK_LAYER_ETHERNET, 0, 0, 0, 0, 0, 0][..], &narrow(bytes_per_second(rate)).to_ne_bytes()]
+        .concat()
+}
+
+fn message(link: &Link, parent: Handle, handle: Handle, attributes: Vec<TcAttribute>) -> TcMessage {
+    let mut message = TcMessage::with_index(link.index as i32);
+    message.header.parent = parent;
+    message.header.handle = handle;
+    message.attributes = attributes;
+    message
+}
+
+impl Qdisc {
+    fn encode(self) -> (&'static str, TcAttribute) {
+        match self {
+            Self::Fifo { limit } => (
+                "pfifo",
+                TcAttribute::Other(DefaultNla::new(TCA_OPTIONS, words(&[narrow(limit.0)]))),
+            ),
+            Self::TokenBucket { rate, burst, limit } => {
+                let no_peak_rate = vec![0; 12];
+                let options = vec![
+                    option(
+                        TCA_TBF_PARMS,
+                        [rate_spec(rate), no_peak_rate, words(&[narrow(limit.0), 0, 0])].concat(),
+                    ),
+                    option(TCA_TBF_RATE64, bytes_per_second(rate).to_ne_bytes()),
+                    option(TCA_TBF_BURST, words(&[narrow(burst.0)])),
+                ];
+                ("tbf", TcAttribute::Options(options))
+            }
+            Self::Htb { default_class } => {
+                let init = words(&[HTB_VERSION, 10, default_class.into(), 0, 0]);
+                ("htb", TcAttribute::Options(vec![option(TCA_HTB_INIT, init)]))
+            }
+        }
+    }
+}
+
+impl Netlink {
+    /// Puts `qdisc` under `parent`, in place of whatever is there.
+    pub fn set_qdisc(
+        &mut self,
+        link: &Link,
+        parent: Handle,
+        handle: Handle,
+        qdisc: Qdisc,
+    ) -> io::Result<()> {
+        let (kind, options) = qdisc.encode();
+        let message = message(link, parent, handle, vec![TcAttribute::Kind(kind.into()), options]);
+        let set = self.request(
+            RouteNetlinkMessage::NewQueueDiscipline(message),
+            NLM_F_CREATE | NLM_F_REPLACE,
+        );
+        set.map(drop).map_err(explain(format_args!("add a {kind} qdisc to {}", link.name)))
+    }
+
+    pub fn delete_qdisc(&mut self, link: &Link, parent: Handle, handle: Handle) -> io::Result<()> {
+        let deleted = self.request(
+            RouteNetlinkMessage::DelQueueDiscipline(message(link, parent, handle, Vec::new())),
+            0,
+        );
+        deleted.map(drop).map_err(explain(format_args!("remove a qdisc from {}", link.name)))
+    }
+
+    /// Adds or changes an HTB class. A change keeps the class's tokens, so it grants no burst.
+    pub fn set_htb_class(
+        &mut self,
+        link: &Link,
+        class: Handle,
+        rate: Rate,
+        burst: Bytes,
+    ) -> io::Result<()> {
+        let ticks = narrow(rate.time_for(burst).0.div_ceil(NANOSECONDS_PER_TICK));
+        let quantum = narrow(link.mtu.0);
+        let options = vec![
+            option(
+                TCA_HTB_PARMS,
+                [rate_spec(rate), rate_spec(rate), words(&[ticks, ticks, quantum, 0, 0])].concat(),
+            ),
+            option(TCA_HTB_RATE64, bytes_per_second(rate).to_ne_bytes()),
+            option(TCA_HTB_CEIL64, bytes_per_second(rate).to_ne_bytes()),
+        ];
+        let attributes = vec![TcAttribute::Kind("htb".into()), TcAttribute::Options(options)];
+        let message = message(link, Handle { minor: 0, ..class }, class, attributes);
+        let set = self.request(RouteNetlinkMessage::NewTrafficClass(message), NLM_F_CREATE);
+        set.map(drop).map_err(explain(format_args!("set the rate of {} to {rate}", link.name)))
+    }
+
+    pub fn qdisc(&mut self, link: &Link, handle: Handle) -> io::Result<Attached> {
+        let message = message(link, Handle::UNSPEC, handle, Vec::new());
+        let answers = self.request(RouteNetlinkMessage::GetQueueDiscipline(message), NLM_F_ECHO);
+        let found = answers.and_then(|answers| {
+            attached(answers, link).pop().ok_or(io::ErrorKind::NotFound.into())
+        });
+        found.map_err(explain(format_args!("read the qdisc {handle} of {}", link.name)))
+    }
+
+    pub fn qdiscs(&mut self, link: &Link) -> io::Result<Vec<Attached>> {
+        Ok(attached(
+            self.dump(RouteNetlinkMessage::GetQueueDiscipline(TcMessage::default()))?,
+            link,
+        ))
+    }
+}
+
+fn attached(answers: Vec<RouteNetlinkMessage>, link: &Link) -> Vec<Attached> {
+    let of_link = |answer| match answer {
+        RouteNetlinkMessage::NewQueueDiscipline(found)
+            if found.header.index == link.index as i32 =>
+        {
+            Some(found.into())
+        }
+        _ => None,
+    };
+    answers.into_iter().filter_map(of_link).collect()
+}
