@@ -1,0 +1,43 @@
+//! What Quench's daemons share: addresses, the metrics page and the signal to stop.
+//! This crate is internal to Quench, and its API may change in any release.
+
+mod address;
+pub mod metrics;
+
+pub use address::{Address, Listener, channel, dial};
+use tokio::signal::unix::{SignalKind, signal};
+
+/// The largest gRPC message, which must hold a whole policy file or a compiled program.
+pub const MAX_MESSAGE_BYTES: usize = 256 << 20;
+
+/// Takes over SIGINT, SIGTERM and SIGHUP at once. The future ends when one of them arrives.
+pub fn stop_signal() -> std::io::Result<impl Future<Output = ()>> {
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut hang_up = signal(SignalKind::hangup())?;
+    Ok(async move {
+        tokio::select! {
+            _ = interrupt.recv() => {}
+            _ = terminate.recv() => {}
+            _ = hang_up.recv() => {}
+        }
+    })
+}
+
+/// An error and its causes on one line, with gRPC's wrappers and repetitions left out.
+pub fn describe(error: &anyhow::Error) -> String {
+    let mut parts: Vec<String> = Vec::new();
+    for cause in error.chain() {
+        let part = match cause.downcast_ref::<tonic::Status>() {
+            Some(status) if status.message().is_empty() => {
+                format!("gRPC status {:?}", status.code())
+            }
+            Some(status) => status.message().to_owned(),
+            None => cause.to_string(),
+        };
+        if part != "transport error" && !parts.last().is_some_and(|last| last.ends_with(&part)) {
+            parts.push(part);
+        }
+    }
+    parts.join(": ")
+}

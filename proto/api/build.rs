@@ -1,0 +1,10 @@
+use std::error::Error;
+
+fn main() -> Result<(), Box<dyn Error>> {
+    println!("cargo::rerun-if-changed=proto");
+    let files = ["controller", "agents", "queues"].map(|name| format!("quench/v1/{name}.proto"));
+    tonic_prost_build::configure()
+        .btree_map(".")
+        .compile_fds(protox::compile(files, ["proto"])?)?;
+    Ok(())
+}
