@@ -2,12 +2,14 @@
 //!
 //! The names and the fixed-point formats here are those of `p4/`.
 
+use std::ops::RangeInclusive;
+
 use quench_congestion::qcn::MAX_FEEDBACK;
 use quench_congestion::units::{Bytes, Fraction, Packets};
 use sha2::{Digest, Sha256};
 
 use crate::Place;
-use crate::fabric::Forwarding;
+use crate::fabric::{Forwarding, MAX_PORT};
 use crate::plan::{CongestionPoint, Marking, SwitchPlan};
 use crate::policy::Measured;
 
@@ -24,6 +26,8 @@ const L2: &str = "quench_l2";
 
 /// The multicast group that floods.
 pub const FLOOD_GROUP: u32 = 1;
+/// The clone sessions that Quench owns. Each leads out of the port one below its id.
+pub const CLONE_SESSIONS: RangeInclusive<u32> = 1..=MAX_PORT as u32 + 1;
 
 /// The largest scaled FbMax that the program divides by exactly.
 pub(crate) const MAX_FB: u64 = (1 << 28) - 1;

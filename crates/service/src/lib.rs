@@ -4,6 +4,8 @@
 mod address;
 pub mod metrics;
 
+use std::time::Duration;
+
 pub use address::{Address, Listener, channel, dial};
 use tokio::signal::unix::{SignalKind, signal};
 
@@ -22,6 +24,17 @@ pub fn stop_signal() -> std::io::Result<impl Future<Output = ()>> {
             _ = hang_up.recv() => {}
         }
     })
+}
+
+/// The pauses between attempts to connect: 50 ms, and twice as long each time up to 2 s.
+#[derive(Debug, Default)]
+pub struct Backoff(Duration);
+
+impl Backoff {
+    pub async fn wait(&mut self) {
+        self.0 = (2 * self.0).clamp(Duration::from_millis(50), Duration::from_secs(2));
+        tokio::time::sleep(self.0).await;
+    }
 }
 
 /// An error and its causes on one line, with gRPC's wrappers and repetitions left out.

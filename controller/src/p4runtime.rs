@@ -1,0 +1,178 @@
+//! A P4Runtime client.
+
+use std::time::{Duration, SystemTime};
+
+use anyhow::{Context, Result, anyhow, bail};
+use p4runtime_proto::config::P4Info;
+use p4runtime_proto::v1::forwarding_pipeline_config::Cookie;
+use p4runtime_proto::v1::get_forwarding_pipeline_config_request::ResponseType;
+use p4runtime_proto::v1::p4_runtime_client::P4RuntimeClient;
+use p4runtime_proto::v1::set_forwarding_pipeline_config_request::Action;
+use p4runtime_proto::v1::{self, Entity, Update, stream_message_request, stream_message_response};
+use p4runtime_proto::batch;
+use quench_service::MAX_MESSAGE_BYTES;
+use tokio::sync::mpsc;
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::transport::Channel;
+use tonic::{Code, Status, Streaming};
+
+const BATCH: usize = 500;
+/// Long enough for a push, which waits until bmv2's queues are empty.
+const PATIENCE: Duration = Duration::from_secs(30);
+
+/// The calls to one device.
+pub struct Session {
+    stub: P4RuntimeClient<Channel>,
+    device_id: u64,
+    election_id: u128,
+}
+
+/// The stream that holds a session's place in the election.
+pub struct Election {
+    requests: mpsc::Sender<v1::StreamMessageRequest>,
+    answers: Streaming<v1::StreamMessageResponse>,
+}
+
+/// Fails a call to a switch that has stopped answering.
+pub async fn in_time<T>(call: impl Future<Output = Result<T, Status>>) -> Result<T, Status> {
+    let late = |_| Status::deadline_exceeded(format!("no answer within {PATIENCE:?}"));
+    tokio::time::timeout(PATIENCE, call).await.map_err(late)?
+}
+
+impl Election {
+    async fn next(&mut self) -> Result<v1::MasterArbitrationUpdate> {
+        loop {
+            let answer = self.answers.message().await.context("the connection was lost")?;
+            let answer = answer.context("the switch closed the stream")?;
+            if let Some(stream_message_response::Update::Arbitration(update)) = answer.update {
+                return Ok(update);
+            }
+        }
+    }
+
+    /// Ends when the session is no longer the primary, with the reason.
+    pub async fn lost(&mut self) -> anyhow::Error {
+        loop {
+            match self.next().await {
+                Ok(update) if standing(&update) == Code::Ok => {}
+                Ok(_) => return anyhow!("another controller became the primary"),
+                Err(error) => return error,
+            }
+        }
+    }
+}
+
+fn standing(update: &v1::MasterArbitrationUpdate) -> Code {
+    update.status.as_ref().map_or(Code::Unknown, |status| status.code.into())
+}
+
+impl Session {
+    /// Joins the election and waits to win it. `on_backup` is called while another client leads.
+    pub async fn open(
+        channel: Channel,
+        device_id: u64,
+        on_backup: impl Fn(),
+    ) -> Result<(Self, Election)> {
+        // Ids fall with time, so a newcomer never unseats a primary that is at work.
+        let age = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros();
+        let mut session = Self {
+            stub: P4RuntimeClient::new(channel).max_decoding_message_size(MAX_MESSAGE_BYTES),
+            device_id,
+            election_id: (1u128 << 62).saturating_sub(age),
+        };
+        let (requests, queued) = mpsc::channel(1);
+        requests.send(session.bid()).await?;
+        let answers = in_time(session.stub.stream_channel(ReceiverStream::new(queued))).await;
+        let answers = answers.context("cannot open a P4Runtime stream")?.into_inner();
+        let mut election = Election { requests, answers };
+        loop {
+            let update = election.next().await?;
+            match standing(&update) {
+                Code::Ok => return Ok((session, election)),
+                Code::AlreadyExists => on_backup(),
+                // Nobody leads, but the server remembers a higher id (specification, section 5.3).
+                Code::NotFound => {
+                    session.election_id = update.election_id.map_or(0, u128::from).saturating_add(1);
+                    election.requests.send(session.bid()).await?;
+                }
+                other => bail!("arbitration failed with {other:?}"),
+            }
+        }
+    }
+
+    fn bid(&self) -> v1::StreamMessageRequest {
+        let update = v1::MasterArbitrationUpdate {
+            device_id: self.device_id,
+            election_id: Some(self.election_id.into()),
+            status: None,
+        };
+        v1::StreamMessageRequest { update: Some(stream_message_request::Update::Arbitration(update)) }
+    }
+
+    /// The cookie of the running pipeline, or `None` if there is no pipeline.
+    pub async fn cookie(&mut self) -> Result<Option<u64>> {
+        let request = v1::GetForwardingPipelineConfigRequest {
+            device_id: self.device_id,
+            response_type: ResponseType::CookieOnly.into(),
+        };
+        match in_time(self.stub.get_forwarding_pipeline_config(request)).await {
+            Ok(answer) => Ok(answer.into_inner().config.map(|c| c.cookie.unwrap_or_default().cookie)),
+            Err(status) if status.code() == Code::FailedPrecondition => Ok(None),
+            Err(status) => Err(status).context("cannot read the pipeline's cookie"),
+        }
+    }
+
+    /// Only `VERIFY_AND_COMMIT` is used: on bmv2 the other ways can leave a swap half done.
+    pub async fn push(&mut self, info: &P4Info, program: &[u8], cookie: u64) -> Result<()> {
+        let request = v1::SetForwardingPipelineConfigRequest {
+            device_id: self.device_id,
+            election_id: Some(self.election_id.into()),
+            action: Action::VerifyAndCommit.into(),
+            config: Some(v1::ForwardingPipelineConfig {
+                p4info: Some(info.clone()),
+                p4_device_config: program.into(),
+                cookie: Some(Cookie { cookie }),
+            }),
+        };
+        in_time(self.stub.set_forwarding_pipeline_config(request)).await.map(drop).with_context(|| {
+            format!(
+                "cannot push the pipeline (check that the switch has `device_id` {}; if a client \
+                 saved a pipeline there and never committed it, send COMMIT or restart the switch)",
+                self.device_id
+            )
+        })
+    }
+
+    pub async fn read(&mut self, entities: Vec<Entity>) -> Result<Vec<Entity>, Status> {
+        let mut found = Vec::new();
+        if entities.is_empty() {
+            return Ok(found);
+        }
+        let request = v1::ReadRequest { device_id: self.device_id, entities };
+        let mut answers = in_time(self.stub.read(request)).await?.into_inner();
+        while let Some(answer) = in_time(answers.message()).await? {
+            found.extend(answer.entities);
+        }
+        Ok(found)
+    }
+
+    /// Writes in batches, and gives the position and the reason of each update that was refused.
+    pub async fn write(&mut self, updates: &[Update]) -> Result<Vec<(usize, Status)>> {
+        let mut refused = Vec::new();
+        for (number, updates) in updates.chunks(BATCH).enumerate() {
+            let request = v1::WriteRequest {
+                device_id: self.device_id,
+                election_id: Some(self.election_id.into()),
+                updates: updates.to_vec(),
+                ..Default::default()
+            };
+            let Err(status) = in_time(self.stub.write(request)).await else { continue };
+            let failures = batch::failures(&status);
+            if failures.is_empty() || failures.iter().any(|(at, _)| *at >= updates.len()) {
+                return Err(status).context("a write failed");
+            }
+            refused.extend(failures.into_iter().map(|(at, why)| (number * BATCH + at, why)));
+        }
+        Ok(refused)
+    }
+}
