@@ -180,10 +180,11 @@ impl Drop for PacketSocket {
 }
 
 /// Sleeps until one of `sources` has input, or until `deadline` by [`clock::now`].
+/// Gives the positions of those that have.
 pub fn wait_for_input<'a>(
     sources: impl IntoIterator<Item = BorrowedFd<'a>>,
     deadline: Option<Time>,
-) -> io::Result<()> {
+) -> io::Result<Vec<usize>> {
     let sources: Vec<_> = sources.into_iter().collect();
     let mut polled: Vec<_> = sources.iter().map(|fd| PollFd::new(*fd, PollFlags::POLLIN)).collect();
     let timeout = deadline.map(|deadline| Duration::from(deadline - clock::now()).into());
@@ -191,11 +192,16 @@ pub fn wait_for_input<'a>(
         Ok(_) | Err(Errno::EINTR) => {}
         Err(error) => return Err(error.into()),
     }
-    // A socket whose interface went down holds an error, and wakes every poll until it is read.
-    for (fd, polled) in sources.iter().zip(&polled) {
-        if polled.revents().is_some_and(|events| events.contains(PollFlags::POLLERR)) {
+    let mut ready = Vec::new();
+    for (position, (fd, polled)) in sources.iter().zip(&polled).enumerate() {
+        let events = polled.revents().unwrap_or(PollFlags::empty());
+        // A socket whose interface went down holds an error, and wakes every poll until it is read.
+        if events.contains(PollFlags::POLLERR) {
             socket2::SockRef::from(fd).take_error()?;
         }
+        if events.contains(PollFlags::POLLIN) {
+            ready.push(position);
+        }
     }
-    Ok(())
+    Ok(ready)
 }

@@ -1,0 +1,18 @@
+//! The embedded switch. This crate is internal to Quench, and its API may change in any release.
+//!
+//! A [`Program`] is p4c's bmv2 JSON, compiled to instructions on machine words. A [`Switch`] runs
+//! one inside bmv2's v1model architecture, with no I/O and no clock. [`Daemon`] gives that switch
+//! real ports and a P4Runtime server.
+
+mod daemon;
+mod pipeline;
+mod ports;
+mod program;
+mod queues;
+mod server;
+mod switch;
+mod table;
+
+pub use daemon::{Config, Daemon};
+pub use program::Program;
+pub use switch::{DROP_PORT, Switch};

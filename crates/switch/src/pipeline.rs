@@ -1,0 +1,169 @@
+//! Executes a program on one packet at a time.
+
+use rand::rngs::Xoshiro256PlusPlus;
+use rand::{RngExt, SeedableRng};
+
+use crate::program::Program;
+use crate::program::code::{Alu, Label, Op, Slot};
+use crate::program::layout::{Field, mask};
+
+#[derive(Debug, Clone, Default)]
+pub struct Packet {
+    /// The packet's part of the slots.
+    pub fields: Vec<u64>,
+    /// The frame as it arrived, and how much of it the parser took.
+    pub frame: Vec<u8>,
+    pub parsed: usize,
+}
+
+impl Packet {
+    pub fn get(&self, field: Field) -> u64 {
+        self.fields[field.slot as usize]
+    }
+
+    pub fn set(&mut self, field: Field, value: u64) {
+        self.fields[field.slot as usize] = value & mask(field.bits);
+    }
+}
+
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Count {
+    pub packets: u64,
+    pub bytes: u64,
+}
+
+/// A program and its state.
+pub struct Pipeline {
+    pub program: Program,
+    pub counters: Vec<Vec<Count>>,
+    registers: Vec<Vec<u64>>,
+    slots: Vec<u64>,
+    key: Vec<u64>,
+    random: Xoshiro256PlusPlus,
+}
+
+/// `bits` bits of `bytes`, 64 at most, from the bit at `offset`.
+fn read_bits(bytes: &[u8], offset: usize, bits: u32) -> u64 {
+    let bytes = &bytes[offset / 8..];
+    let window = bytes.first_chunk().copied().unwrap_or_else(|| {
+        let mut padded = [0; 16];
+        padded[..bytes.len()].copy_from_slice(bytes);
+        padded
+    });
+    (u128::from_be_bytes(window) << (offset % 8) >> (128 - bits)) as u64
+}
+
+impl Pipeline {
+    pub fn new(program: Program, seed: u64) -> Self {
+        Self {
+            counters: program.counters.iter().map(|(_, size)| vec![Count::default(); *size]).collect(),
+            registers: program.registers.iter().map(|size| vec![0; *size]).collect(),
+            slots: program.slots.clone(),
+            key: Vec::new(),
+            random: Xoshiro256PlusPlus::seed_from_u64(seed),
+            program,
+        }
+    }
+
+    /// The fields of a packet before it is parsed.
+    pub fn blank(&self) -> &[u64] {
+        &self.program.slots[..self.program.layout.size]
+    }
+
+    /// Runs the parts of the program that begin at `starts`.
+    pub fn run(&mut self, starts: &[Label], packet: &mut Packet) {
+        let size = packet.fields.len();
+        self.slots[..size].copy_from_slice(&packet.fields);
+        for &start in starts {
+            if self.execute(start, packet).is_none() {
+                let layout = &self.program.layout;
+                let error = layout.standard.parser_error;
+                self.slots[error.slot as usize] = layout.too_short & mask(error.bits);
+            }
+        }
+        packet.fields.copy_from_slice(&self.slots[..size]);
+    }
+
+    /// Gives `None` if the frame was too short. An index out of range reads 0 and writes nothing.
+    fn execute(&mut self, mut next: Label, packet: &mut Packet) -> Option<()> {
+        let (program, slots) = (&self.program, self.slots.as_mut_slice());
+        let at = |slot: Slot| slot as usize;
+        loop {
+            let op = program.code[next as usize];
+            next += 1;
+            match op {
+                Op::Move { to, from } => slots[at(to)] = slots[at(from)],
+                Op::Compute { how, to, a, b } => {
+                    slots[at(to)] = how.apply(slots[at(a)], slots[at(b)]);
+                }
+                Op::Select { to, condition, yes, no } => {
+                    slots[at(to)] = slots[at(if slots[at(condition)] != 0 { yes } else { no })];
+                }
+                Op::Random { to, low, high } => {
+                    let (low, high) = (slots[at(low)], slots[at(high)]);
+                    slots[at(to)] = self.random.random_range(low..=high.max(low));
+                }
+                Op::Jump { target } => next = target,
+                Op::JumpIfZero { condition, target } if slots[at(condition)] == 0 => next = target,
+                Op::JumpIfEqual { a, b, target } if slots[at(a)] == slots[at(b)] => next = target,
+                Op::JumpIfZero { .. } | Op::JumpIfEqual { .. } => {}
+                Op::Apply { table } => next = program.tables[at(table)].apply(slots, &mut self.key),
+                Op::Count { counter, index } => {
+                    if let Some(cell) = self.counters[at(counter)].get_mut(slots[at(index)] as usize) {
+                        cell.packets = cell.packets.wrapping_add(1);
+                        cell.bytes = cell.bytes.wrapping_add(packet.frame.len() as u64);
+                    }
+                }
+                Op::Load { to, register, index } => {
+                    let cell = self.registers[at(register)].get(slots[at(index)] as usize);
+                    slots[at(to)] = cell.copied().unwrap_or(0);
+                }
+                Op::Store { register, index, from } => {
+                    if let Some(cell) = self.registers[at(register)].get_mut(slots[at(index)] as usize) {
+                        *cell = slots[at(from)];
+                    }
+                }
+                Op::Extract { header } => {
+                    let header = &program.layout.headers[at(header)];
+                    let (bytes, mut offset) = (&packet.frame[packet.parsed..], 0);
+                    bytes.get(..header.bytes)?;
+                    for &Field { slot, bits, signed } in &header.pieces {
+                        let value = read_bits(bytes, offset, bits);
+                        slots[at(slot)] =
+                            if signed { Alu::SignExtend.apply(value, bits.into()) } else { value };
+                        offset += bits as usize;
+                    }
+                    slots[at(header.valid)] = 1;
+                    packet.parsed += header.bytes;
+                }
+                Op::Peek { to, offset, bits } => {
+                    let (bytes, offset) = (&packet.frame[packet.parsed..], offset as usize);
+                    bytes.get(..(offset + bits as usize).div_ceil(8))?;
+                    slots[at(to)] = read_bits(bytes, offset, bits);
+                }
+                Op::End => return Some(()),
+            }
+        }
+    }
+
+    /// Writes the frame that `packet` has become.
+    pub fn deparse(&self, packet: &Packet, frame: &mut Vec<u8>) {
+        let layout = &self.program.layout;
+        frame.clear();
+        let headers = self.program.emitted.iter().map(|&header| &layout.headers[header]);
+        let (mut pending, mut pending_bits) = (0u128, 0);
+        for header in headers.filter(|header| packet.fields[header.valid as usize] != 0) {
+            for &piece in &header.pieces {
+                pending = pending << piece.bits | u128::from(packet.get(piece) & mask(piece.bits));
+                pending_bits += piece.bits;
+                if pending_bits >= 64 {
+                    pending_bits -= 64;
+                    frame.extend(((pending >> pending_bits) as u64).to_be_bytes());
+                }
+            }
+        }
+        frame.extend(&pending.to_be_bytes()[16 - pending_bits as usize / 8..]);
+        frame.extend_from_slice(&packet.frame[packet.parsed..]);
+        frame.truncate(packet.fields[layout.length_limit as usize].try_into().unwrap_or(usize::MAX));
+    }
+}

@@ -1,0 +1,150 @@
+//! The thread that moves frames between real interfaces and the switch.
+//!
+//! It owns the switch. Arrivals are handled at the time that the kernel stamped on them, and
+//! departures at the time that they were due, so waking late does not distort the queues.
+
+use std::os::fd::AsFd;
+use std::sync::{Arc, mpsc};
+
+use anyhow::{Context, Result};
+use nix::sys::eventfd::{EfdFlags, EventFd};
+use quench_congestion::units::Time;
+use quench_linux::{Frames, Netlink, PacketSocket, clock, process, wait_for_input};
+use tokio::sync::oneshot;
+use tonic::Status;
+
+use crate::switch::{DROP_PORT, Switch};
+
+/// The most frames that are handled before the control plane gets a turn.
+const BATCH: usize = 256;
+
+type Job = Box<dyn FnOnce(&mut Switch) + Send>;
+
+/// The way to the switch from other threads. The ports' thread ends when it is dropped.
+pub struct Remote {
+    jobs: mpsc::Sender<Option<Job>>,
+    bell: Arc<EventFd>,
+}
+
+impl Remote {
+    /// Runs `job` between two frames.
+    pub async fn call<T: Send + 'static>(
+        &self,
+        job: impl FnOnce(&mut Switch) -> Result<T, Status> + Send + 'static,
+    ) -> Result<T, Status> {
+        let (reply, answer) = oneshot::channel();
+        self.post(Some(Box::new(move |switch| drop(reply.send(job(switch))))));
+        answer.await.map_err(|_| Status::unavailable("the switch has stopped"))?
+    }
+
+    fn post(&self, job: Option<Job>) {
+        if self.jobs.send(job).is_ok() {
+            let _ = self.bell.write(1);
+        }
+    }
+}
+
+impl Drop for Remote {
+    fn drop(&mut self) {
+        self.post(None);
+    }
+}
+
+pub struct Ports {
+    /// Each socket's port and interface.
+    names: Vec<(u16, String)>,
+    sockets: Vec<PacketSocket>,
+    /// For each port, its socket.
+    by_number: Vec<Option<usize>>,
+    /// Whether a socket's failure to send has been logged.
+    warned: Vec<bool>,
+    jobs: mpsc::Receiver<Option<Job>>,
+    bell: Arc<EventFd>,
+    started: Time,
+    /// The switch's time, which counts from `started` and never goes back.
+    time: Time,
+    frame: Vec<u8>,
+}
+
+impl Ports {
+    pub fn open(interfaces: Vec<(u16, String)>) -> Result<(Self, Remote)> {
+        let mut netlink = Netlink::open()?;
+        let (mut sockets, mut by_number) = (Vec::new(), vec![None; usize::from(DROP_PORT) + 1]);
+        for (port, name) in &interfaces {
+            let link = netlink.link(name)?;
+            *by_number.get_mut(usize::from(*port)).context("a port is above 511")? = Some(sockets.len());
+            sockets.push(PacketSocket::open(&link, Frames::All)?);
+        }
+        let (sender, jobs) = mpsc::channel();
+        let bell = Arc::new(EventFd::from_flags(EfdFlags::EFD_NONBLOCK | EfdFlags::EFD_CLOEXEC)?);
+        let remote = Remote { jobs: sender, bell: bell.clone() };
+        let ports = Self {
+            warned: vec![false; sockets.len()],
+            names: interfaces,
+            sockets,
+            by_number,
+            jobs,
+            bell,
+            started: clock::now(),
+            time: Time(0),
+            frame: Vec::new(),
+        };
+        Ok((ports, remote))
+    }
+
+    pub fn run(mut self, mut switch: Switch) -> Result<()> {
+        process::be_punctual();
+        loop {
+            if (0..BATCH).any(|_| !self.step(&mut switch)) {
+                let deadline = switch.next_departure().map(|time| self.started + time);
+                let sources = self.sockets.iter().map(AsFd::as_fd).chain([self.bell.as_fd()]);
+                if wait_for_input(sources, deadline)?.contains(&self.sockets.len()) {
+                    self.bell.read()?;
+                }
+                // A job sees the counters as of now, not as of the last time that this woke.
+                (0..BATCH).any(|_| !self.step(&mut switch));
+            }
+            for job in self.jobs.try_iter() {
+                let Some(job) = job else { return Ok(()) };
+                job(&mut switch);
+            }
+        }
+    }
+
+    /// Handles the earliest arrival or departure. Gives false if none is due.
+    fn step(&mut self, switch: &mut Switch) -> bool {
+        let now = clock::now() - self.started;
+        let arrival = PacketSocket::earliest(&self.sockets);
+        let arrival = arrival.map(|(socket, time)| (socket, (time - self.started).min(now)));
+        let horizon = arrival.map_or(now, |(_, time)| time.max(self.time));
+        if let Some(due) = switch.next_departure().filter(|due| *due <= horizon) {
+            self.time = due;
+            if let Some(port) = switch.depart(&mut self.frame) {
+                self.send(port);
+            }
+        } else if let Some((socket, _)) = arrival {
+            self.time = horizon;
+            if self.sockets[socket].receive(&mut self.frame) && !self.frame.is_empty() {
+                switch.receive(self.names[socket].0, &self.frame, self.time);
+            } else {
+                self.warn(socket, "a frame was larger than the MTU; turn offloads off with `ethtool -K`");
+            }
+        } else {
+            return false;
+        }
+        true
+    }
+
+    fn send(&mut self, port: u16) {
+        let Some(socket) = self.by_number[usize::from(port)] else { return };
+        if let Err(error) = self.sockets[socket].send(&self.frame) {
+            self.warn(socket, &format!("cannot send a frame of {} bytes: {error}", self.frame.len()));
+        }
+    }
+
+    fn warn(&mut self, socket: usize, trouble: &str) {
+        if !std::mem::replace(&mut self.warned[socket], true) {
+            tracing::warn!("{}: {trouble} (this is said once)", self.names[socket].1);
+        }
+    }
+}

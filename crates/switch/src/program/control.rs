@@ -1,0 +1,131 @@
+//! Compiles the tables and conditions of ingress and egress.
+
+use std::collections::HashMap;
+
+use anyhow::{Context, Result, ensure};
+
+use super::code::{Label, Op};
+use super::expression::Value;
+use super::graph::Graph;
+use super::json::{self, Named};
+use super::layout::{Field, mask};
+use super::{Compiler, unsupported};
+use crate::table::{self, Call, Input, Table};
+
+impl Compiler<'_> {
+    pub(super) fn control(&mut self, name: &str) -> Result<Label> {
+        let control = json::named(&self.json.pipelines, "pipeline", name)?;
+        let tables: HashMap<_, _> = control.tables.iter().map(|t| (&*t.name, t)).collect();
+        let conditions: HashMap<_, _> = control.conditionals.iter().map(|c| (&*c.name, c)).collect();
+        let mut edges: HashMap<&str, Vec<&str>> = HashMap::new();
+        for (name, condition) in &conditions {
+            let next = [&condition.true_next, &condition.false_next];
+            edges.insert(name, next.into_iter().filter_map(Option::as_deref).collect());
+        }
+        for (name, table) in &tables {
+            let next = table.next_tables.values().chain([&table.base_default_next]);
+            let mut next: Vec<_> = next.filter_map(Option::as_deref).collect();
+            next.sort_unstable();
+            edges.insert(name, next);
+        }
+
+        let graph = Graph::new(control.init_table.as_deref(), &edges, &mut self.asm)?;
+        for &node in &graph.order {
+            self.asm.place(graph.label(Some(node)));
+            self.asm.begin_statement();
+            self.parameters.clear();
+            match tables.get(node) {
+                Some(table) => self.table(table, &graph, name == "egress"),
+                None => self.condition(conditions[node], &graph),
+            }
+            .with_context(|| format!("at `{node}` in {name}"))?;
+        }
+        self.asm.place(graph.end);
+        self.asm.emit(Op::End);
+        Ok(graph.label(control.init_table.as_deref()))
+    }
+
+    fn condition(&mut self, node: &json::Conditional, graph: &Graph<'_>) -> Result<()> {
+        let condition = self.value(&node.expression)?.whole()?;
+        self.asm.emit(Op::JumpIfZero { condition, target: graph.label(node.false_next.as_deref()) });
+        self.asm.emit(Op::Jump { target: graph.label(node.true_next.as_deref()) });
+        Ok(())
+    }
+
+    fn table(&mut self, node: &Named<json::Table>, graph: &Graph<'_>, in_egress: bool) -> Result<()> {
+        ensure!(node.implementation == "simple", unsupported("action profiles and selectors"));
+        ensure!(node.entries.is_empty(), unsupported("entries that are part of the program"));
+        ensure!(!node.support_timeout, unsupported("idle timeouts"));
+        let keys = node.key.iter().map(|key| self.key(key)).collect::<Result<Vec<_>>>()?;
+        let default = node.action_ids.iter().position(|id| *id == node.default_entry.action_id);
+        let default = default.context("the default action is not one of the table's")?;
+        let arguments = node.default_entry.action_data.iter();
+        let arguments = arguments.map(|text| Ok(json::hexadecimal(text)? as u64));
+        let default = Call { action: default, arguments: arguments.collect::<Result<_>>()? };
+
+        // p4c wraps each plain statement in a table with no key and one action.
+        let is_wrapper =
+            keys.is_empty() && node.action_ids.len() == 1 && default.arguments.is_empty();
+        if !is_wrapper {
+            self.asm.emit(Op::Apply { table: self.tables.len() as u32 });
+        }
+        let (hit, mut actions) = (self.asm.slot(0), Vec::new());
+        let next = |case: &str| node.next_tables.get(case).map(|next| graph.label(next.as_deref()));
+        for id in &node.action_ids {
+            let action = self.json.actions.iter().find(|action| action.id == *id);
+            let action = action.with_context(|| format!("there is no action {id}"))?;
+            let (code, parameters) = (self.asm.label(), self.declare_parameters(action)?);
+            self.asm.place(code);
+            self.action(action, in_egress)?;
+            let otherwise = graph.label(node.base_default_next.as_deref());
+            let mut target = next(&action.name).unwrap_or(otherwise);
+            if next("__HIT__").or(next("__MISS__")).is_some() {
+                let on_miss = next("__MISS__").unwrap_or(target);
+                self.asm.emit(Op::JumpIfZero { condition: hit, target: on_miss });
+                target = next("__HIT__").unwrap_or(target);
+            }
+            self.asm.emit(Op::Jump { target });
+            actions.push(table::Action { name: action.name.clone(), parameters, code });
+        }
+
+        let inputs = &actions[default.action].parameters;
+        let fits = |(input, value): (&Input, &u64)| *value <= mask(input.bits);
+        let valid = inputs.len() == default.arguments.len()
+            && inputs.iter().zip(&default.arguments).all(fits);
+        ensure!(valid, "the default action's arguments do not fit its parameters");
+        self.tables.push(Table {
+            name: node.name.clone(),
+            capacity: node.max_size,
+            keys,
+            actions,
+            hit,
+            entries: Default::default(),
+            fixed_default: node.default_entry.action_entry_const || is_wrapper,
+            initial_default: default.clone(),
+            default,
+        });
+        Ok(())
+    }
+
+    fn key(&mut self, key: &json::Key) -> Result<Input> {
+        let kind = &key.match_type;
+        ensure!(kind == "exact", unsupported(format_args!("the match kind `{kind}`")));
+        ensure!(key.mask.is_none(), unsupported("keys that are part of a field"));
+        let field = self.layout.field(&key.target)?;
+        ensure!(field.bits <= 64, unsupported("keys of more than 64 bits"));
+        let slot = self.wrap(Value::of(field), field.bits, false).slot;
+        Ok(Input { name: key.name.clone(), slot, bits: field.bits })
+    }
+
+    fn declare_parameters(&mut self, action: &json::Action) -> Result<Vec<Input>> {
+        self.parameters.clear();
+        let mut inputs = Vec::new();
+        for parameter in &action.runtime_data {
+            let (slot, bits) = (self.asm.slot(0), parameter.bitwidth);
+            ensure!((1..=64).contains(&bits), unsupported("parameters of more than 64 bits"));
+            self.parameters.push(Value::of(Field { slot, bits, signed: false }));
+            inputs.push(Input { name: parameter.name.clone(), slot, bits });
+        }
+        Ok(inputs)
+    }
+}

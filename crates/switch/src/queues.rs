@@ -1,0 +1,89 @@
+//! The ports' tail-drop queues, and the pace at which they drain.
+
+use std::cmp::Reverse;
+use std::collections::{BinaryHeap, VecDeque};
+
+use quench_congestion::units::{Bytes, Packets, Rate, Time};
+
+use crate::pipeline::Packet;
+use crate::switch::DROP_PORT;
+
+/// What a bmv2 queue holds until it is told otherwise.
+const DEFAULT_BUFFER: Packets = Packets(64);
+
+#[derive(Clone, Default)]
+struct Queue {
+    packets: VecDeque<Packet>,
+    buffer: Packets,
+    rate: Option<Rate>,
+    /// When the link is free again, and the part of a nanosecond beyond that, times the rate.
+    free_at: Time,
+    remainder: u64,
+}
+
+/// A packet leaves its queue when the link starts to send it.
+pub struct Queues {
+    ports: Vec<Queue>,
+    /// For each port that has packets, when the first one leaves.
+    schedule: BinaryHeap<Reverse<(Time, u16)>>,
+}
+
+impl Default for Queues {
+    fn default() -> Self {
+        let queue = Queue { buffer: DEFAULT_BUFFER, ..Queue::default() };
+        Self { ports: vec![queue; usize::from(DROP_PORT) + 1], schedule: BinaryHeap::new() }
+    }
+}
+
+impl Queues {
+    pub fn configure(&mut self, port: u16, rate: Option<Rate>, buffer: Packets) {
+        let queue = &mut self.ports[usize::from(port)];
+        (queue.rate, queue.buffer, queue.remainder) = (rate.filter(|rate| rate.0 != 0), buffer, 0);
+    }
+
+    pub fn clear(&mut self) {
+        self.ports.iter_mut().for_each(|queue| queue.packets.clear());
+        self.schedule.clear();
+    }
+
+    pub fn depth(&self, port: u16) -> Packets {
+        Packets(self.ports.get(usize::from(port)).map_or(0, |queue| queue.packets.len() as u64))
+    }
+
+    /// Gives the packet back if there is no room for it.
+    pub fn push(&mut self, port: u16, packet: Packet, now: Time) -> Option<Packet> {
+        let has_room = |queue: &&mut Queue| (queue.packets.len() as u64) < queue.buffer.0;
+        let Some(queue) = self.ports.get_mut(usize::from(port)).filter(has_room) else {
+            return Some(packet);
+        };
+        if queue.packets.is_empty() {
+            self.schedule.push(Reverse((queue.free_at.max(now), port)));
+        }
+        queue.packets.push_back(packet);
+        None
+    }
+
+    pub fn next_departure(&self) -> Option<Time> {
+        self.schedule.peek().map(|Reverse((time, _))| *time)
+    }
+
+    /// The next packet to leave. Its port rests until [`occupy`](Self::occupy) is called.
+    pub fn pop(&mut self) -> Option<(Time, u16, Packet)> {
+        let Reverse((time, port)) = self.schedule.pop()?;
+        Some((time, port, self.ports[usize::from(port)].packets.pop_front()?))
+    }
+
+    /// Accounts for the `bytes` that a port began to send at `now`.
+    pub fn occupy(&mut self, port: u16, bytes: Bytes, now: Time) {
+        let queue = &mut self.ports[usize::from(port)];
+        queue.free_at = now;
+        if let Some(Rate(rate)) = queue.rate {
+            let bit_nanoseconds = (bytes.0 * 8_000_000_000).saturating_add(queue.remainder);
+            queue.free_at = now + Time(bit_nanoseconds / rate);
+            queue.remainder = bit_nanoseconds % rate;
+        }
+        if !queue.packets.is_empty() {
+            self.schedule.push(Reverse((queue.free_at, port)));
+        }
+    }
+}

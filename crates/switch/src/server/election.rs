@@ -1,0 +1,98 @@
+//! Client arbitration. As on bmv2, the live stream with the highest election id is the primary.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use p4runtime_proto::google::rpc;
+use p4runtime_proto::v1::{
+    MasterArbitrationUpdate, StreamMessageRequest, StreamMessageResponse, Uint128,
+    stream_message_request, stream_message_response,
+};
+use tokio::sync::mpsc;
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::{Code, Status, Streaming};
+
+/// A client that leaves this many answers unread loses later ones.
+const BACKLOG: usize = 64;
+
+pub type Answers = ReceiverStream<Result<StreamMessageResponse, Status>>;
+type Client = mpsc::Sender<Result<StreamMessageResponse, Status>>;
+
+pub struct Election {
+    device_id: u64,
+    clients: Mutex<BTreeMap<u128, Client>>,
+}
+
+pub fn check_device(own: u64, asked: u64) -> Result<(), Status> {
+    if own != asked {
+        return Err(Status::not_found(format!("this is device {own}, and not device {asked}")));
+    }
+    Ok(())
+}
+
+fn primary(clients: &BTreeMap<u128, Client>) -> Option<u128> {
+    clients.keys().next_back().copied()
+}
+
+impl Election {
+    pub fn new(device_id: u64) -> Self {
+        Self { device_id, clients: Mutex::default() }
+    }
+
+    fn clients(&self) -> MutexGuard<'_, BTreeMap<u128, Client>> {
+        self.clients.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Lets only the primary write.
+    pub fn authorize(&self, device_id: u64, election_id: Option<Uint128>) -> Result<(), Status> {
+        check_device(self.device_id, device_id)?;
+        if primary(&self.clients()) != Some(election_id.unwrap_or_default().into()) {
+            return Err(Status::permission_denied("only the primary client may write"));
+        }
+        Ok(())
+    }
+
+    pub fn join(self: Arc<Self>, mut requests: Streaming<StreamMessageRequest>) -> Answers {
+        let (client, answers) = mpsc::channel(BACKLOG);
+        tokio::spawn(async move {
+            let mut held = None;
+            while let Ok(Some(request)) = requests.message().await {
+                let Some(stream_message_request::Update::Arbitration(bid)) = request.update else {
+                    continue;
+                };
+                let id = Some(bid.election_id.unwrap_or_default().into());
+                let moved = check_device(self.device_id, bid.device_id)
+                    .and_then(|()| self.reseat(&client, held, id));
+                if let Err(status) = moved {
+                    let _ = client.try_send(Err(status));
+                    break;
+                }
+                held = id;
+            }
+            let _ = self.reseat(&client, held, None);
+        });
+        ReceiverStream::new(answers)
+    }
+
+    /// Moves a client from one id to another. Everyone hears of a new primary.
+    fn reseat(&self, client: &Client, from: Option<u128>, to: Option<u128>) -> Result<(), Status> {
+        let mut clients = self.clients();
+        if to != from && to.is_some_and(|id| clients.contains_key(&id)) {
+            return Err(Status::invalid_argument("another client has this election id"));
+        }
+        let before = primary(&clients);
+        from.and_then(|id| clients.remove(&id));
+        clients.extend(to.map(|id| (id, client.clone())));
+        let leader = primary(&clients);
+        for (&id, client) in clients.iter().filter(|(id, _)| leader != before || Some(**id) == to) {
+            let code = if Some(id) == leader { Code::Ok } else { Code::AlreadyExists };
+            let update = stream_message_response::Update::Arbitration(MasterArbitrationUpdate {
+                device_id: self.device_id,
+                election_id: leader.map(Into::into),
+                status: Some(rpc::Status { code: code.into(), ..Default::default() }),
+            });
+            let _ = client.try_send(Ok(StreamMessageResponse { update: Some(update) }));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,81 @@
+//! Multicast groups and clone sessions over P4Runtime.
+
+use p4runtime_proto::v1::packet_replication_engine_entry::Type as Replication;
+use p4runtime_proto::v1::update::Type;
+use p4runtime_proto::v1::{
+    CloneSessionEntry, Entity, MulticastGroupEntry, PacketReplicationEngineEntry, Replica,
+};
+use tonic::Status;
+
+use crate::switch::{DROP_PORT, Replicas, Switch};
+
+const MAX_ID: u32 = 32_767;
+
+fn no_type() -> Status {
+    Status::invalid_argument("the entry is neither a multicast group nor a clone session")
+}
+
+pub fn write(switch: &mut Switch, verb: Type, entry: PacketReplicationEngineEntry) -> Result<(), Status> {
+    let (all, id, given) = match entry.r#type.ok_or_else(no_type)? {
+        Replication::MulticastGroupEntry(group) => {
+            (&mut switch.multicast_groups, group.multicast_group_id, group.replicas)
+        }
+        Replication::CloneSessionEntry(session) => {
+            if session.packet_length_bytes != 0 || session.class_of_service != 0 {
+                return Err(Status::unimplemented("a clone session takes no length and no class"));
+            }
+            (&mut switch.clone_sessions, session.session_id, session.replicas)
+        }
+    };
+    if !(1..=MAX_ID).contains(&id) {
+        return Err(Status::invalid_argument(format!("the id must be 1 to {MAX_ID}")));
+    }
+    match (verb, all.contains_key(&id)) {
+        (Type::Insert, true) => return Err(Status::already_exists("the id is in use")),
+        (Type::Insert, false) | (Type::Modify, true) => all.insert(id, replicas(&given)?),
+        (_, true) => all.remove(&id),
+        (_, false) => return Err(Status::not_found("nothing has this id")),
+    };
+    Ok(())
+}
+
+fn replicas(given: &[Replica]) -> Result<Vec<(u16, u16)>, Status> {
+    let pair = |replica: &Replica| {
+        let port = replica.port_number().filter(|port| *port <= DROP_PORT.into())?;
+        Some((port as u16, replica.instance.try_into().ok()?))
+    };
+    let pairs: Option<Vec<_>> = given.iter().map(pair).collect();
+    let mut pairs =
+        pairs.ok_or_else(|| Status::invalid_argument("a port has 9 bits, and an instance 16"))?;
+    pairs.sort_unstable();
+    if pairs.windows(2).any(|neighbors| neighbors[0] == neighbors[1]) {
+        return Err(Status::invalid_argument("a replica is listed twice"));
+    }
+    Ok(pairs)
+}
+
+pub fn read(switch: &Switch, asked: PacketReplicationEngineEntry, found: &mut Vec<Entity>) -> Result<(), Status> {
+    let mut list = |all: &Replicas, wanted: u32, entry: fn(u32, Vec<Replica>) -> Replication| {
+        if wanted != 0 && !all.contains_key(&wanted) {
+            return Err(Status::not_found("nothing has this id"));
+        }
+        for (&id, pairs) in all.iter().filter(|(id, _)| wanted == 0 || wanted == **id) {
+            let replica = |&(port, instance): &(u16, u16)| Replica::to_port(port.into(), instance.into());
+            found.push(entry(id, pairs.iter().map(replica).collect()).into());
+        }
+        Ok(())
+    };
+    match asked.r#type.ok_or_else(no_type)? {
+        Replication::MulticastGroupEntry(group) => {
+            list(&switch.multicast_groups, group.multicast_group_id, |multicast_group_id, replicas| {
+                Replication::MulticastGroupEntry(MulticastGroupEntry { multicast_group_id, replicas })
+            })
+        }
+        Replication::CloneSessionEntry(session) => {
+            list(&switch.clone_sessions, session.session_id, |session_id, replicas| {
+                let session = CloneSessionEntry { session_id, replicas, ..Default::default() };
+                Replication::CloneSessionEntry(session)
+            })
+        }
+    }
+}
