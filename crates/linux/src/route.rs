@@ -13,6 +13,9 @@ use netlink_packet_route::{AddressFamily, RouteNetlinkMessage};
 
 use crate::{Link, Netlink, explain};
 
+/// The bit of `RTAX_CC_ALGO` among a route's locks.
+const ALGORITHM_LOCK: u32 = 1 << 16;
+
 /// A unicast route through one interface.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Route {
@@ -38,6 +41,28 @@ impl Route {
             attribute => !matches!(attribute, RouteAttribute::CacheInfo(_)),
         });
         Self { message, congestion_control }
+    }
+
+    /// Whether it was made with `congctl lock`, which lets no program choose another algorithm.
+    pub fn is_locked(&self) -> bool {
+        let locks = |metric: &_| matches!(metric, RouteMetric::Lock(bits) if bits & ALGORITHM_LOCK != 0);
+        let mut attributes = self.message.attributes.iter();
+        attributes.any(|a| matches!(a, RouteAttribute::Metrics(all) if all.iter().any(locks)))
+    }
+
+    /// The same route, to be written back with `congctl lock`.
+    pub fn locked(mut self) -> Self {
+        self.add(RouteMetric::Lock(ALGORITHM_LOCK));
+        self
+    }
+
+    fn add(&mut self, metric: RouteMetric) {
+        for attribute in &mut self.message.attributes {
+            if let RouteAttribute::Metrics(metrics) = attribute {
+                return metrics.push(metric);
+            }
+        }
+        self.message.attributes.push(RouteAttribute::Metrics(vec![metric]));
     }
 
     /// Whether the two differ in nothing but their congestion control.
@@ -76,18 +101,11 @@ impl Netlink {
         route: &Route,
         algorithm: Option<&str>,
     ) -> io::Result<()> {
-        let mut message = route.message.clone();
-        if let Some(metric) = algorithm.map(|name| RouteMetric::CcAlgo(name.into())) {
-            let metrics = message.attributes.iter_mut().find_map(|attribute| match attribute {
-                RouteAttribute::Metrics(metrics) => Some(metrics),
-                _ => None,
-            });
-            match metrics {
-                Some(metrics) => metrics.push(metric),
-                None => message.attributes.push(RouteAttribute::Metrics(vec![metric])),
-            }
+        let mut route = route.clone();
+        if let Some(name) = algorithm {
+            route.add(RouteMetric::CcAlgo(name.into()));
         }
-        let replaced = self.request(RouteNetlinkMessage::NewRoute(message), NLM_F_REPLACE);
+        let replaced = self.request(RouteNetlinkMessage::NewRoute(route.message), NLM_F_REPLACE);
         replaced.map(drop).map_err(explain(format_args!(
             "set a route's congctl to {}",
             algorithm.unwrap_or("none")

@@ -14,7 +14,7 @@ use crate::{Fabric, Policy, Problem};
 #[non_exhaustive]
 pub struct HostPlan {
     pub name: String,
-    /// The rate of its link, if the fabric gives one.
+    /// The rate of its link. If the fabric gives none, it is that of the fastest port.
     pub rate: Option<Rate>,
     /// `None` leaves the host's TCP as it is.
     pub sender: Option<Sender>,
@@ -55,6 +55,7 @@ impl ReactionPlan {
 pub fn resolve(policy: &Policy, fabric: &Fabric, problems: &mut Vec<Problem>) -> Vec<HostPlan> {
     let rates: HashMap<&str, Rate> =
         fabric.ports().filter_map(|(_, port)| port.host().zip(port.rate)).collect();
+    let fastest = fabric.ports().filter_map(|(_, port)| port.rate).max();
     let senders: Vec<_> =
         policy.bindings().filter_map(|(rule, profile)| Some((rule, profile.sender?))).collect();
     let mut clashes = BTreeMap::new();
@@ -75,7 +76,7 @@ pub fn resolve(policy: &Policy, fabric: &Fabric, problems: &mut Vec<Problem>) ->
         }
         hosts.push(HostPlan {
             name: name.clone(),
-            rate: rates.get(&**name).copied(),
+            rate: rates.get(&**name).copied().or(fastest),
             sender: first.map(|(_, s)| *s),
         });
     }

@@ -1,0 +1,50 @@
+//! Keeps a stream open to a controller: settings come in, and reports go out.
+
+use std::convert::Infallible;
+
+use anyhow::{Context, Result};
+use quench_api::v1::agents_client::AgentsClient;
+use quench_api::v1::{AgentReport, AgentSettings};
+use quench_service::{Address, Backoff, MAX_MESSAGE_BYTES, describe};
+use tokio::sync::watch;
+use tokio_stream::wrappers::WatchStream;
+
+/// Tries the controllers in turn, for ever. Settings stay in force while none answers.
+pub async fn follow(
+    controllers: &[Address],
+    reports: watch::Receiver<AgentReport>,
+    settings: watch::Sender<Option<AgentSettings>>,
+) -> Infallible {
+    let (mut backoff, mut said) = (Backoff::default(), vec![String::new(); controllers.len()]);
+    loop {
+        for (address, said) in controllers.iter().zip(&mut said) {
+            let deliver = |received| {
+                said.clear();
+                backoff = Backoff::default();
+                settings.send_replace(Some(received));
+            };
+            let Err(error) = stream(address, reports.clone(), deliver).await;
+            let error = describe(&error);
+            if error != *said {
+                tracing::warn!("{error}; trying again");
+                *said = error;
+            }
+        }
+        backoff.wait().await;
+    }
+}
+
+async fn stream(
+    address: &Address,
+    reports: watch::Receiver<AgentReport>,
+    mut deliver: impl FnMut(AgentSettings),
+) -> Result<Infallible> {
+    let channel = quench_service::channel(address, None, true).await?;
+    let mut client = AgentsClient::new(channel).max_decoding_message_size(MAX_MESSAGE_BYTES);
+    let lost = || format!("the controller at {address}");
+    let mut answers = client.watch(WatchStream::new(reports)).await.with_context(lost)?.into_inner();
+    loop {
+        let answer = answers.message().await.with_context(lost)?;
+        deliver(answer.context("it closed the stream").with_context(lost)?);
+    }
+}
