@@ -77,7 +77,7 @@ fn settings(revision: &Revision, host: usize) -> AgentSettings {
     let host = &revision.plan.hosts[host];
     let sender = |sender: Sender| v1::Sender {
         algorithm: sender.algorithm().into(),
-        g: if let Sender::Dctcp { g } = sender { Some(g.into()) } else { None },
+        g: sender.gain().map(Into::into),
     };
     let points = |points: &Points| v1::CongestionPoints {
         switch: points.switch.to_bits(),

@@ -56,6 +56,11 @@ impl Algorithm {
         &self.name
     }
 
+    /// The policy's word for the algorithm that the kernel calls `name`.
+    pub fn family(name: &str) -> &str {
+        if name.starts_with("dctcp_") { "dctcp" } else { name }
+    }
+
     /// Changes g, for live connections too. Gives false if this is not our own DCTCP.
     pub(crate) fn set_gain(&self, g: Fraction) -> Result<bool> {
         let Some(dctcp) = &self.own_dctcp else { return Ok(false) };

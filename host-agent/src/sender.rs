@@ -93,8 +93,7 @@ impl Sender {
             let (local, remote) = (connection.local.ip(), connection.remote);
             let crosses = addresses.contains(&local) && !addresses.contains(&remote.ip());
             if crosses && !self.controllers.contains(&remote) {
-                let is_ours = connection.algorithm.starts_with("dctcp_");
-                let name = if is_ours { "dctcp".into() } else { connection.algorithm };
+                let name = Algorithm::family(&connection.algorithm).into();
                 *census.connections.entry(name).or_default() += 1;
             }
         }

@@ -7,6 +7,7 @@ use std::process::Command;
 
 use nix::sched::{CloneFlags, setns};
 use nix::sys::prctl;
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::signal::Signal;
 use nix::unistd::{getpid, getppid};
 
@@ -29,6 +30,24 @@ pub fn confine(command: &mut Command, namespace: Option<&Namespace>) -> io::Resu
     // SAFETY: `prepare` only makes system calls. It neither allocates nor takes a lock.
     unsafe { command.pre_exec(prepare) };
     Ok(())
+}
+
+/// Makes all of `command` [punctual](be_punctual).
+#[allow(unsafe_code)]
+pub fn favor(command: &mut Command) {
+    let prepare = || {
+        be_punctual();
+        Ok(())
+    };
+    // SAFETY: `prepare` only makes system calls. It neither allocates nor takes a lock.
+    unsafe { command.pre_exec(prepare) };
+}
+
+/// Raises the limit on open files as far as is allowed.
+pub fn allow_many_files() {
+    if let Ok((_, most)) = getrlimit(Resource::RLIMIT_NOFILE) {
+        let _ = setrlimit(Resource::RLIMIT_NOFILE, most, most);
+    }
 }
 
 /// Asks that the calling thread wake on time: it forwards frames or sets rates.

@@ -3,6 +3,8 @@
 mod topology;
 mod traffic;
 
+use std::collections::BTreeSet;
+
 use quench_congestion::units::Time;
 use serde::Serialize;
 pub use topology::{Star, Topology};
@@ -52,11 +54,21 @@ impl Scenario {
     pub fn parse(source: &Source, load: Loader<'_>) -> Result<Self, Problems> {
         let scenario = document::read(source, |root| read(root, load))?;
         let fabric = scenario.fabric();
-        let policies =
-            scenario.changes.iter().map(|change| &change.policy).chain([&scenario.policy]);
-        let failures = policies.filter_map(|policy| Plan::new(policy, &fabric).err());
+        let failures = scenario.policies().filter_map(|policy| Plan::new(policy, &fabric).err());
         Problems::check(failures.flat_map(|problems| problems.to_vec()).collect())?;
         Ok(scenario)
+    }
+
+    fn policies(&self) -> impl Iterator<Item = &Policy> {
+        [&self.policy].into_iter().chain(self.changes.iter().map(|change| &change.policy))
+    }
+
+    /// What its policies allow, but probably do not mean.
+    pub fn warnings(&self) -> Vec<String> {
+        let fabric = self.fabric();
+        let plans = self.policies().filter_map(|policy| Plan::new(policy, &fabric).ok());
+        let warnings: BTreeSet<String> = plans.flat_map(|plan| plan.warnings).collect();
+        warnings.into_iter().collect()
     }
 
     /// The topology as a fabric of embedded switches. A runner sets their addresses.

@@ -223,6 +223,11 @@ impl Sender {
         Some(g.map_or(sender, |g| Self::Dctcp { g }))
     }
 
+    /// DCTCP's g.
+    pub fn gain(self) -> Option<Fraction> {
+        if let Self::Dctcp { g } = self { Some(g) } else { None }
+    }
+
     /// The word for it in a policy.
     pub fn algorithm(self) -> &'static str {
         match self {

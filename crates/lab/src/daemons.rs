@@ -1,0 +1,159 @@
+//! The processes of a lab: the switch, the controller and the agents.
+
+use std::fs::{self, File};
+use std::io::{BufRead, BufReader};
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+
+use anyhow::{Context, Result, anyhow, bail};
+use quench_linux::{Namespace, process};
+use quench_policy::fabric::{Switch, Target};
+use serde::{Deserialize, Serialize};
+
+use crate::network::{HOST_INTERFACE, LIMITER_PARENT, Node, port_interface};
+
+pub const BMV2: &str = "simple_switch_grpc";
+/// Each is in its node's own namespace, where nothing else can reach it.
+const THRIFT_PORT: &str = "9090";
+const AGENT_METRICS: &str = "127.0.0.1:9562";
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum SwitchKind {
+    Bmv2,
+    Embedded,
+}
+
+/// Where a program is on PATH.
+pub fn which(program: &str) -> Option<PathBuf> {
+    let path = std::env::var_os("PATH")?;
+    std::env::split_paths(&path).map(|folder| folder.join(program)).find(|file| file.is_file())
+}
+
+impl SwitchKind {
+    /// With no wish, it is bmv2 if that is installed.
+    pub fn choose(wish: Option<Self>) -> Result<Self> {
+        match (wish, which(BMV2)) {
+            (Some(Self::Bmv2), None) => {
+                bail!("{BMV2} is not on PATH; install p4lang's bmv2 package, or use --switch embedded")
+            }
+            (Some(Self::Embedded), _) | (None, None) => Ok(Self::Embedded),
+            _ => Ok(Self::Bmv2),
+        }
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Bmv2 => "bmv2",
+            Self::Embedded => "embedded",
+        }
+    }
+
+    pub(crate) fn target(self) -> Target {
+        match self {
+            Self::Bmv2 => Target::Bmv2 { thrift: Some(format!("127.0.0.1:{THRIFT_PORT}")) },
+            Self::Embedded => Target::Embedded,
+        }
+    }
+}
+
+/// They are killed when this is dropped, or when the thread that started them ends.
+pub struct Daemons {
+    quench: PathBuf,
+    folder: PathBuf,
+    children: Vec<(String, Child)>,
+}
+
+impl Daemons {
+    pub fn new(quench: &Path, folder: &Path) -> Self {
+        Self { quench: quench.into(), folder: folder.into(), children: Vec::new() }
+    }
+
+    /// The controller's address from any namespace.
+    pub fn socket(&self) -> String {
+        format!("unix:{}", self.folder.join("controller.sock").display())
+    }
+
+    fn log(&self, name: &str) -> PathBuf {
+        self.folder.join(format!("{name}.log"))
+    }
+
+    fn spawn(&mut self, name: &str, command: &mut Command, namespace: Option<&Namespace>) -> Result<&mut Child> {
+        let log = File::create(self.log(name))?;
+        let output = if namespace.is_some() { log.try_clone()?.into() } else { Stdio::piped() };
+        // In a group of its own, a daemon does not get the terminal's Ctrl-C before the lab does.
+        command.stdin(Stdio::null()).stdout(output).stderr(log).process_group(0);
+        process::confine(command, namespace)?;
+        let child = command.spawn().with_context(|| format!("cannot start {name}"))?;
+        self.children.push((name.into(), child));
+        Ok(&mut self.children.last_mut().expect("it was just pushed").1)
+    }
+
+    pub fn start_switch(&mut self, switch: &Switch, node: &Node) -> Result<()> {
+        let mut command = Command::new(&self.quench);
+        command.arg("switch");
+        if switch.target != Target::Embedded {
+            command = Command::new(BMV2);
+            command.args(["--thrift-port", THRIFT_PORT, "--log-level", "warn"]);
+            // A build with nanomsg has this flag, and without it two labs would share one socket.
+            let help = Command::new(BMV2).arg("--help").output().context("cannot run bmv2")?;
+            if String::from_utf8_lossy(&help.stdout).contains("--notifications-addr") {
+                let socket = self.folder.join("bmv2.ipc");
+                command.arg("--notifications-addr").arg(format!("ipc://{}", socket.display()));
+            }
+            process::favor(&mut command);
+        }
+        command.args(["--no-p4", "--device-id", &switch.device_id.to_string()]);
+        for port in &switch.ports {
+            command.args(["-i", &format!("{}@{}", port.id, port_interface(switch, port))]);
+        }
+        command.args(["--", "--grpc-server-addr", &switch.address]);
+        self.spawn(&switch.name, &mut command, Some(&node.namespace)).map(drop)
+    }
+
+    /// Gives its address and the URL of its metrics.
+    pub fn start_controller(&mut self, fabric: &Path, policy: &Path) -> Result<(String, String)> {
+        let mut command = Command::new(&self.quench);
+        command.arg("controller").arg("--fabric").arg(fabric).arg("--policy").arg(policy);
+        command.args(["--listen", "127.0.0.1:0", "--listen", &self.socket(), "--metrics", "127.0.0.1:0"]);
+        let output = self.spawn("controller", &mut command, None)?.stdout.take();
+        let lines = BufReader::new(output.context("the controller has no output")?).lines();
+        let mut words = lines.map_while(Result::ok).filter_map(|line| Some(line.split_once(' ')?.1.trim().to_owned()));
+        match (words.next(), words.nth(1)) {
+            (Some(address), Some(metrics)) => Ok((address, metrics)),
+            _ => Err(self.failure("controller", "did not start")),
+        }
+    }
+
+    pub fn start_agent(&mut self, host: &Node) -> Result<()> {
+        let mut command = Command::new(&self.quench);
+        command.args(["agent", "--controller", &self.socket(), "--name", &host.name]);
+        command.args(["--interface", HOST_INTERFACE, "--parent", LIMITER_PARENT, "--metrics", AGENT_METRICS]);
+        self.spawn(&host.name, &mut command, Some(&host.namespace)).map(drop)
+    }
+
+    /// Fails if one of them has ended. It is reported once.
+    pub fn check(&mut self) -> Result<()> {
+        for index in 0..self.children.len() {
+            if let Some(status) = self.children[index].1.try_wait()? {
+                let (name, _) = self.children.remove(index);
+                return Err(self.failure(&name, &format!("ended ({status})")));
+            }
+        }
+        Ok(())
+    }
+
+    fn failure(&self, name: &str, what: &str) -> anyhow::Error {
+        let log = fs::read_to_string(self.log(name)).unwrap_or_default();
+        let lines: Vec<_> = log.lines().collect();
+        anyhow!("the daemon of {name} {what}. Its log ends:\n{}", lines[lines.len().saturating_sub(8)..].join("\n"))
+    }
+}
+
+impl Drop for Daemons {
+    fn drop(&mut self) {
+        self.children.iter_mut().for_each(|(_, child)| drop(child.kill()));
+        self.children.iter_mut().for_each(|(_, child)| drop(child.wait()));
+    }
+}

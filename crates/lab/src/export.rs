@@ -1,0 +1,41 @@
+//! Writes a run to a folder.
+
+use std::fs;
+use std::path::Path;
+
+use anyhow::{Context, Result};
+use quench_policy::Scenario;
+
+use crate::outcome::{Outcome, Queue};
+
+pub fn export(folder: &Path, scenario: &Scenario, outcome: &Outcome) -> Result<()> {
+    write(folder, scenario, outcome).with_context(|| format!("cannot write to {}", folder.display()))
+}
+
+fn write(folder: &Path, scenario: &Scenario, outcome: &Outcome) -> Result<()> {
+    fs::create_dir_all(folder)?;
+    fs::write(folder.join("result.json"), serde_json::to_string_pretty(outcome)? + "\n")?;
+    fs::write(folder.join("scenario.yaml"), serde_saphyr::to_string(scenario)?)?;
+    fs::write(folder.join("program.sha256"), format!("{}\n", outcome.program_sha256))?;
+
+    let mut ports = csv::Writer::from_path(folder.join("ports.csv"))?;
+    let mut flows = csv::Writer::from_path(folder.join("flows.csv"))?;
+    ports.write_record([
+        "time_s", "port", "utilization", "queue_mean_packets", "queue_p99_packets", "queue_max_packets",
+        "drops", "marks", "notifications",
+    ])?;
+    flows.write_record(["time_s", "flow", "from", "to", "goodput_bps"])?;
+    for interval in &outcome.series {
+        let time = format!("{:.3}", interval.end_s);
+        for port in &interval.ports {
+            let Queue { mean, p99, max, .. } = port.queue_packets;
+            let (used, mean) = (format!("{:.4}", port.utilization), format!("{mean:.2}"));
+            ports.serialize((&time, &port.port, used, mean, p99, max, port.drops, port.marks, port.notifications))?;
+        }
+        for (number, (flow, goodput)) in outcome.flows.iter().zip(&interval.goodput_bps).enumerate() {
+            flows.serialize((&time, number, &flow.from, &flow.to, goodput))?;
+        }
+    }
+    ports.flush()?;
+    Ok(flows.flush()?)
+}

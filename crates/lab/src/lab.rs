@@ -1,0 +1,142 @@
+//! A lab that is up.
+
+use std::fs;
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, anyhow, bail};
+use quench_api::v1::{Device, device};
+use quench_controller::Client;
+use quench_linux::process;
+use quench_policy::{Fabric, Policy, Scenario, Source};
+
+use crate::SwitchKind;
+use crate::daemons::Daemons;
+use crate::network::Network;
+use crate::registry::{Card, Folder};
+use crate::traffic::Traffic;
+
+const PATIENCE: Duration = Duration::from_secs(60);
+const GLANCE: Duration = Duration::from_millis(20);
+
+#[derive(Debug, Clone)]
+pub struct Options {
+    /// The `quench` program, from which the daemons are started.
+    pub quench: PathBuf,
+    pub switch: SwitchKind,
+    /// No two labs that are up have the same one.
+    pub name: String,
+}
+
+/// Dropping it removes the lab, part by part in this order.
+pub struct Lab {
+    pub(crate) traffic: Option<Traffic>,
+    pub(crate) daemons: Daemons,
+    pub(crate) network: Network,
+    pub(crate) client: Client,
+    pub(crate) fabric: Fabric,
+    pub card: Card,
+    folder: Folder,
+}
+
+fn policy_file(policy: &Policy) -> Result<Source> {
+    Ok(Source::new("policy.yaml", &serde_saphyr::to_string(policy)?))
+}
+
+fn complaint(devices: &[Device]) -> String {
+    let lines: Vec<_> = devices.iter().map(|d| format!("{}: {}", d.name, d.error)).collect();
+    lines.join("\n")
+}
+
+impl Lab {
+    /// Returns once every device holds the policy. Call it on a thread that outlives the lab.
+    pub async fn up(scenario: &Scenario, options: &Options) -> Result<Self> {
+        process::allow_many_files();
+        let folder = Folder::claim(&options.name)?;
+        let mut fabric = scenario.fabric();
+        let network = Network::build(&fabric, &scenario.topology.delays())?;
+        let switch = &mut fabric.switches[0];
+        (switch.target, switch.netns) = (options.switch.target(), Some(network.switch.namespace.path()));
+
+        let [fabric_path, policy_path] = ["fabric.yaml", "policy.yaml"].map(|name| folder.path.join(name));
+        fs::write(&fabric_path, serde_saphyr::to_string(&fabric)?)?;
+        fs::write(&policy_path, policy_file(&scenario.policy)?.text())?;
+        let mut daemons = Daemons::new(&options.quench, &folder.path);
+        daemons.start_switch(&fabric.switches[0], &network.switch)?;
+        let (controller, metrics) = daemons.start_controller(&fabric_path, &policy_path)?;
+        network.hosts.iter().try_for_each(|host| daemons.start_agent(&host.node))?;
+
+        let card = Card {
+            name: options.name.clone(),
+            switch: options.switch,
+            controller,
+            metrics,
+            socket: daemons.socket(),
+            folder: folder.path.clone(),
+            pid: std::process::id(),
+            nodes: network.nodes().map(|node| (node.name.clone(), node.namespace.path())).collect(),
+        };
+        let client = Client::connect(&card.socket.parse().map_err(|fix| anyhow!("{fix}"))?).await?;
+        let mut lab = Self { traffic: None, daemons, network, client, fabric, card, folder };
+        lab.settle().await?;
+        lab.folder.publish(&lab.card)?;
+        Ok(lab)
+    }
+
+    /// The devices that do not hold the current revision.
+    async fn behind(&mut self) -> Result<Vec<Device>> {
+        let mut status = self.client.status().await?;
+        status.devices.retain(|device| device.revision != status.revision);
+        Ok(status.devices)
+    }
+
+    async fn settle(&mut self) -> Result<()> {
+        let began = Instant::now();
+        loop {
+            self.daemons.check()?;
+            let mut behind = self.behind().await?;
+            if behind.is_empty() {
+                return Ok(());
+            }
+            if began.elapsed() < PATIENCE {
+                behind.retain(|d| d.kind() == device::Kind::Host && d.connected && !d.error.is_empty());
+            }
+            if !behind.is_empty() {
+                bail!("the policy is not in force (`quench doctor` may say why):\n{}", complaint(&behind));
+            }
+            tokio::time::sleep(GLANCE).await;
+        }
+    }
+
+    pub fn start_traffic(&mut self, scenario: &Scenario) -> Result<()> {
+        self.traffic = Some(Traffic::start(&scenario.flows, &mut self.network, self.fabric.packet_size)?);
+        Ok(())
+    }
+
+    fn follow_senders(&mut self) -> Result<()> {
+        self.traffic.as_mut().map_or(Ok(()), |traffic| traffic.follow_senders(&mut self.network))
+    }
+
+    pub(crate) async fn apply(&mut self, policy: &Policy) -> Result<()> {
+        let unconfirmed = self.client.apply(&policy_file(policy)?).await?.unconfirmed;
+        if !unconfirmed.is_empty() {
+            bail!("a change of policy is not in force:\n{}", complaint(&unconfirmed));
+        }
+        self.follow_senders()
+    }
+
+    /// Keeps the traffic in step with the policy, for ever. A daemon that ends is only logged:
+    /// people stop them on purpose, to see what the others do.
+    pub async fn stand(&mut self) -> std::convert::Infallible {
+        loop {
+            tokio::time::sleep(10 * GLANCE).await;
+            let mut outcome = self.daemons.check();
+            if outcome.is_ok() && self.behind().await.is_ok_and(|behind| behind.is_empty()) {
+                outcome = self.follow_senders();
+            }
+            if let Err(error) = outcome {
+                tracing::warn!("{error:#}");
+            }
+        }
+    }
+}

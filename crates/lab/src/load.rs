@@ -1,0 +1,89 @@
+//! Whether a run's load was limited by the CPU.
+
+use std::collections::HashMap;
+
+use quench_congestion::units::Rate;
+use quench_policy::Scenario;
+use quench_policy::scenario::Transport;
+
+/// The machine's processor time so far, in ticks.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct CpuTime {
+    idle: u64,
+    total: u64,
+}
+
+impl CpuTime {
+    pub fn now() -> Self {
+        let stat = std::fs::read_to_string("/proc/stat").unwrap_or_default();
+        // user, nice, system, idle, iowait, irq, softirq and steal
+        let ticks: Vec<u64> = stat.split_whitespace().skip(1).take(8).flat_map(str::parse).collect();
+        Self { idle: ticks.iter().skip(3).take(2).sum(), total: ticks.iter().sum() }
+    }
+
+    pub fn busy_since(self, earlier: Self) -> f64 {
+        let total = self.total.saturating_sub(earlier.total);
+        total.saturating_sub(self.idle.saturating_sub(earlier.idle)) as f64 / total.max(1) as f64
+    }
+}
+
+/// What the switch would send if nothing but the links' rates held the flows back.
+pub fn demand(scenario: &Scenario) -> Rate {
+    let link = scenario.topology.rate();
+    let mut offered: HashMap<&str, Rate> = HashMap::new();
+    for flow in &scenario.flows {
+        let rate = if let Transport::Udp { rate } = flow.transport { rate } else { link };
+        let total = offered.entry(&flow.to).or_default();
+        *total = (*total + rate).min(link);
+    }
+    offered.into_values().fold(Rate(0), |sum, rate| sum + rate)
+}
+
+#[derive(Debug, Clone, Copy)]
+pub struct Load {
+    pub demand: Rate,
+    pub delivered: Rate,
+    pub ceiling: Rate,
+    /// The part of the machine's processor time that was used, by anyone.
+    pub busy: f64,
+    /// The frames that hosts sent, and those that reached the pipeline.
+    pub frames: (u64, u64),
+}
+
+impl Load {
+    /// The sign that the CPU was the limit, if there is one.
+    pub fn symptom(&self) -> Option<String> {
+        /// So many frames can be on their way as the two counts are read.
+        const IN_FLIGHT: u64 = 500;
+        let (sent, lost) = (self.frames.0, self.frames.0.saturating_sub(self.frames.1));
+        let falls_short = (self.delivered.0 as f64) < 0.95 * self.demand.0 as f64;
+        let megabits = |rate: Rate| rate.0 / 1_000_000;
+        if falls_short && self.demand.0 as f64 > 0.7 * self.ceiling.0 as f64 {
+            let (demand, ceiling) = (megabits(self.demand), megabits(self.ceiling));
+            Some(format!("the scenario asks for {demand} Mb/s, and this switch carries about {ceiling} Mb/s here"))
+        } else if lost > IN_FLIGHT + sent / 100 {
+            Some(format!("the switch missed {lost} of the {sent} frames that hosts sent"))
+        } else if falls_short && self.busy > 0.9 {
+            Some(format!("the machine was {:.0}% busy", 100.0 * self.busy))
+        } else {
+            None
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_idle_link_is_blamed_on_the_cpu_only_with_a_sign() {
+        let [low, link, high] = [60, 100, 1000].map(Rate::from_mbps);
+        let fine = Load { demand: link, delivered: link, ceiling: high, busy: 0.4, frames: (90_000, 89_900) };
+        assert_eq!(fine.symptom(), None);
+        assert_eq!(Load { delivered: low, ..fine }.symptom(), None);
+        assert_eq!(Load { busy: 1.0, ceiling: link, ..fine }.symptom(), None);
+        assert!(Load { delivered: low, ceiling: link, ..fine }.symptom().unwrap().contains("100 Mb/s"));
+        assert!(Load { delivered: low, busy: 0.97, ..fine }.symptom().unwrap().contains("97% busy"));
+        assert!(Load { frames: (90_000, 70_000), ..fine }.symptom().unwrap().contains("missed 20000"));
+    }
+}

@@ -1,0 +1,114 @@
+//! The result of a run. `docs/lab.md` defines each figure.
+
+use std::collections::BTreeMap;
+
+use serde::Serialize;
+
+use crate::SwitchKind;
+
+#[derive(Debug, Clone, Serialize)]
+pub struct Outcome {
+    pub switch: SwitchKind,
+    /// The port with the highest mean queue, which the next three figures are of.
+    pub port: String,
+    pub utilization: f64,
+    pub queue_packets: Queue,
+    /// `None` if no long flow crosses the port.
+    pub jain: Option<f64>,
+    pub drops: u64,
+    pub marks: u64,
+    pub notifications: u64,
+    pub flows: Vec<FlowOutcome>,
+    pub ports: Vec<PortFigures>,
+    pub cpu_limited: bool,
+    /// What one unshaped TCP flow carried through this switch, just before the run.
+    pub ceiling_bps: u64,
+    pub warnings: Vec<String>,
+    pub program_sha256: String,
+    /// The whole run, with its warm-up.
+    #[serde(skip)]
+    pub series: Vec<Interval>,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize)]
+pub struct Queue {
+    pub mean: f64,
+    pub p50: u32,
+    pub p99: u32,
+    pub max: u32,
+}
+
+#[derive(Debug, Clone, Serialize)]
+pub struct FlowOutcome {
+    pub from: String,
+    pub to: String,
+    pub kind: &'static str,
+    /// The algorithm that the live socket reported.
+    pub sender: Option<String>,
+    pub goodput_bps: u64,
+    pub bytes: u64,
+    /// From its start until its last byte arrived, for a flow with a size that got through.
+    pub completion_s: Option<f64>,
+}
+
+/// One port, over some span of time.
+#[derive(Debug, Clone, Default, Serialize)]
+pub struct PortFigures {
+    /// SWITCH:PORT.
+    pub port: String,
+    pub utilization: f64,
+    pub queue_packets: Queue,
+    pub drops: u64,
+    pub marks: u64,
+    pub notifications: u64,
+}
+
+#[derive(Debug, Clone)]
+pub struct Interval {
+    pub end_s: f64,
+    pub ports: Vec<PortFigures>,
+    pub goodput_bps: Vec<u64>,
+}
+
+impl Queue {
+    /// From how many packets met each depth.
+    pub fn of(histogram: &BTreeMap<u32, u64>) -> Self {
+        let total: u64 = histogram.values().sum();
+        let percentile = |percent: u64| {
+            let mut seen = 0;
+            let mut reaches = |(_, packets): &(&u32, &u64)| {
+                seen += **packets;
+                seen * 100 >= total * percent
+            };
+            histogram.iter().find(&mut reaches).map_or(0, |(depth, _)| *depth)
+        };
+        let sum = histogram.iter().fold(0.0, |sum, (&depth, &n)| sum + f64::from(depth) * n as f64);
+        Self { mean: sum / total.max(1) as f64, p50: percentile(50), p99: percentile(99), max: percentile(100) }
+    }
+}
+
+/// Jain's fairness index.
+pub fn jain(rates: &[f64]) -> Option<f64> {
+    let squares: f64 = rates.iter().map(|rate| rate * rate).sum();
+    (squares > 0.0).then(|| rates.iter().sum::<f64>().powi(2) / (rates.len() as f64 * squares))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_percentile_is_the_least_depth_that_covers_it() {
+        let queue = Queue::of(&[(0, 50), (10, 49), (110, 1), (200, 0)].into());
+        assert_eq!(queue, Queue { mean: 6.0, p50: 0, p99: 10, max: 110 });
+        assert_eq!(Queue::of(&BTreeMap::new()), Queue::default());
+    }
+
+    #[test]
+    fn jain_runs_from_one_over_n_to_one() {
+        assert_eq!(jain(&[5.0, 5.0]), Some(1.0));
+        assert_eq!(jain(&[1.0, 3.0]), Some(0.8));
+        assert_eq!(jain(&[7.0, 0.0, 0.0, 0.0]), Some(0.25));
+        assert_eq!(jain(&[]), None);
+    }
+}

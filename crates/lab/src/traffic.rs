@@ -1,0 +1,217 @@
+//! A scenario's flows, on ordinary sockets in the hosts' namespaces.
+
+mod tcp;
+mod udp;
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+use quench_agent::Algorithm;
+use quench_congestion::units::{Bytes, Time};
+use quench_linux::clock;
+use quench_policy::policy::Sender;
+use quench_policy::scenario::{Flow, Transport};
+use socket2::{Domain, Socket, Type};
+
+use crate::network::{HostNode, Network};
+
+/// How long a blocked thread takes to notice that it should stop.
+const POLL: Duration = Duration::from_millis(100);
+
+/// What a flow's receiver has seen.
+#[derive(Debug, Default)]
+struct Meter {
+    bytes: AtomicU64,
+    finished: OnceLock<Time>,
+    failure: OnceLock<String>,
+}
+
+/// What the two threads of one connection share.
+struct Job {
+    start: Time,
+    size: Option<Bytes>,
+    meter: Arc<Meter>,
+    stop: AtomicBool,
+}
+
+impl Job {
+    /// Repeats a call that times out, until it succeeds. Gives `None` once the job is to stop.
+    fn retry<T>(&self, mut call: impl FnMut() -> io::Result<T>) -> io::Result<Option<T>> {
+        use io::ErrorKind::{Interrupted, WouldBlock};
+        while !self.stop.load(Ordering::Relaxed) {
+            match call() {
+                Err(error) if matches!(error.kind(), WouldBlock | Interrupted) => {}
+                result => return result.map(Some),
+            }
+        }
+        Ok(None)
+    }
+
+    fn sleep_until(&self, time: Time) {
+        while clock::now() < time && !self.stop.load(Ordering::Relaxed) {
+            thread::sleep(POLL.min((time - clock::now()).into()));
+        }
+    }
+
+    /// Counts bytes that arrived. Gives true when the flow is complete.
+    fn deliver(&self, bytes: usize) -> bool {
+        let total = self.meter.bytes.fetch_add(bytes as u64, Ordering::Relaxed) + bytes as u64;
+        self.size.is_some_and(|size| total >= size.0) && self.meter.finished.set(clock::now()).is_ok()
+    }
+
+    fn spawn(self: &Arc<Self>, work: impl FnOnce(&Self) -> Result<()> + Send + 'static) -> JoinHandle<()> {
+        let job = self.clone();
+        thread::spawn(move || {
+            if let Err(error) = work(&job)
+                && !job.stop.load(Ordering::Relaxed)
+            {
+                let _ = job.meter.failure.set(format!("{error:#}"));
+            }
+        })
+    }
+}
+
+struct Connection {
+    job: Arc<Job>,
+    threads: Vec<JoinHandle<()>>,
+    /// For TCP, the kernel's name of the algorithm at the sender and at the receiver.
+    algorithms: Option<[String; 2]>,
+}
+
+impl Connection {
+    fn signal_stop(&self) {
+        self.job.stop.store(true, Ordering::Relaxed);
+    }
+}
+
+impl Drop for Connection {
+    fn drop(&mut self) {
+        self.signal_stop();
+        self.threads.drain(..).for_each(|thread| drop(thread.join()));
+    }
+}
+
+/// A flow's state at one time. Times count from the start of the traffic.
+#[derive(Debug, Clone, Default)]
+pub struct Reading {
+    pub bytes: Bytes,
+    pub finished: Option<Time>,
+    /// The kernel's name of the sender's algorithm.
+    pub algorithm: Option<String>,
+}
+
+pub struct Traffic {
+    flows: Vec<(Flow, Connection)>,
+    /// The senders that flows name for themselves. Each has a subnet, counted from 1.
+    own_senders: Vec<(Sender, Algorithm)>,
+    packet_size: Bytes,
+    pub started: Time,
+}
+
+impl Traffic {
+    pub fn start(flows: &[Flow], network: &mut Network, packet_size: Bytes) -> Result<Self> {
+        let mut traffic = Self { flows: Vec::new(), own_senders: Vec::new(), packet_size, started: Time(0) };
+        for flow in flows {
+            if let Transport::Tcp { sender: Some(sender) } = flow.transport {
+                traffic.provide(sender, network)?;
+            }
+        }
+        // Flows that start together must not start while the others are still being prepared.
+        traffic.started = clock::now() + Time::from_millis(flows.len() as u64);
+        for flow in flows {
+            let connection = traffic.connect(flow, network, Arc::default())?;
+            traffic.flows.push((flow.clone(), connection));
+        }
+        Ok(traffic)
+    }
+
+    fn provide(&mut self, sender: Sender, network: &mut Network) -> Result<()> {
+        if self.own_senders.iter().all(|(known, _)| *known != sender) {
+            let subnet = u8::try_from(self.own_senders.len() + 1).context("the traffic has over 255 senders")?;
+            let owner = (network.switch.namespace.id()?, "traffic", subnet);
+            let algorithm = Algorithm::provide(sender.algorithm(), sender.gain(), owner)?;
+            network.hosts.iter_mut().try_for_each(|host| host.add_subnet(subnet, algorithm.name()))?;
+            self.own_senders.push((sender, algorithm));
+        }
+        Ok(())
+    }
+
+    /// The flow's subnet, and the algorithms that a new connection would get.
+    fn route(&self, flow: &Flow, network: &mut Network) -> Result<(u8, Option<[String; 2]>)> {
+        let Transport::Tcp { sender } = flow.transport else { return Ok((0, None)) };
+        Ok(match self.own_senders.iter().zip(1..).find(|((own, _), _)| Some(*own) == sender) {
+            Some(((_, algorithm), subnet)) => (subnet, Some([(); 2].map(|()| algorithm.name().into()))),
+            None => (0, Some([host(network, &flow.from)?.algorithm()?, host(network, &flow.to)?.algorithm()?])),
+        })
+    }
+
+    fn connect(&self, flow: &Flow, network: &mut Network, meter: Arc<Meter>) -> Result<Connection> {
+        let (subnet, algorithms) = self.route(flow, network)?;
+        let kind = if algorithms.is_some() { Type::STREAM } else { Type::DGRAM };
+        let mut open = |name: &str| {
+            let host = host(network, name)?;
+            let socket = host.node.namespace.run(|| Socket::new(Domain::IPV4, kind, None))?;
+            socket.bind(&SocketAddr::from((host.address(subnet), 0)).into())?;
+            socket.set_tos_v4(u32::from(flow.dscp) << 2)?;
+            socket.set_read_timeout(Some(POLL))?;
+            socket.set_write_timeout(Some(POLL))?;
+            anyhow::Ok(socket)
+        };
+        let (source, sink) = (open(&flow.from)?, open(&flow.to)?);
+        let start = self.started + flow.start;
+        let job = Arc::new(Job { start, size: flow.size, meter, stop: AtomicBool::new(false) });
+        let threads = match flow.transport {
+            Transport::Tcp { .. } => tcp::start(&job, source, sink, algorithms.clone().unwrap_or_default()),
+            Transport::Udp { rate } => udp::start(&job, source, sink, rate, self.packet_size),
+        }?;
+        Ok(Connection { job, threads: threads.into(), algorithms })
+    }
+
+    /// A connection keeps the sender that it began with. So after a new policy, the long flows
+    /// whose sender changed connect again, and the flows yet to start are prepared again.
+    pub fn follow_senders(&mut self, network: &mut Network) -> Result<()> {
+        let mut old = Vec::new();
+        for index in 0..self.flows.len() {
+            let (flow, connection) = &self.flows[index];
+            let can_restart = flow.size.is_none() || clock::now() < connection.job.start;
+            if can_restart && self.route(flow, network)?.1 != connection.algorithms {
+                connection.signal_stop();
+                let fresh = self.connect(flow, network, connection.job.meter.clone())?;
+                old.push(std::mem::replace(&mut self.flows[index].1, fresh));
+            }
+        }
+        Ok(())
+    }
+
+    /// Fails if a flow has.
+    pub fn read(&self) -> Result<Vec<Reading>> {
+        let read = |(flow, connection): &(Flow, Connection)| {
+            let meter = &connection.job.meter;
+            if let Some(failure) = meter.failure.get() {
+                bail!("the flow from {} to {} failed: {failure}", flow.from, flow.to);
+            }
+            Ok(Reading {
+                bytes: Bytes(meter.bytes.load(Ordering::Relaxed)),
+                finished: meter.finished.get().map(|time| *time - self.started),
+                algorithm: connection.algorithms.as_ref().map(|[sender, _]| sender.clone()),
+            })
+        };
+        self.flows.iter().map(read).collect()
+    }
+}
+
+impl Drop for Traffic {
+    fn drop(&mut self) {
+        self.flows.iter().for_each(|(_, connection)| connection.signal_stop());
+    }
+}
+
+fn host<'a>(network: &'a mut Network, name: &str) -> Result<&'a mut HostNode> {
+    let found = network.hosts.iter_mut().find(|host| host.node.name == name);
+    found.with_context(|| format!("there is no host {name}"))
+}

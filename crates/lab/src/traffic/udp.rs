@@ -1,0 +1,52 @@
+//! UDP at a steady rate. The sender blocks while the host's queue is full, and loses nothing there.
+
+use std::io::Read;
+use std::sync::Arc;
+use std::thread::JoinHandle;
+
+use anyhow::Result;
+use nix::sys::socket::{setsockopt, sockopt};
+use quench_congestion::ethernet::frame_size;
+use quench_congestion::units::{Bytes, Rate, Time};
+use quench_linux::clock;
+use socket2::Socket;
+
+use super::Job;
+
+/// The IPv4 and UDP headers.
+const HEADERS: Bytes = Bytes(28);
+/// The most time that a sender makes up for after it was held back.
+const MAX_LAG: Time = Time::from_millis(20);
+const RECEIVE_BUFFER: usize = 8 << 20;
+
+pub(super) fn start(job: &Arc<Job>, source: Socket, sink: Socket, rate: Rate, packet_size: Bytes) -> Result<[JoinHandle<()>; 2]> {
+    setsockopt(&sink, sockopt::RcvBufForce, &RECEIVE_BUFFER).or_else(|_| sink.set_recv_buffer_size(RECEIVE_BUFFER))?;
+    source.connect(&sink.local_addr()?)?;
+    Ok([
+        job.spawn(move |job| send(job, &source, rate, packet_size)),
+        job.spawn(move |job| receive(job, sink, packet_size)),
+    ])
+}
+
+fn send(job: &Job, socket: &Socket, rate: Rate, packet_size: Bytes) -> Result<()> {
+    let (payload, interval) = ((packet_size - HEADERS).0, rate.time_for(frame_size(packet_size)));
+    let (zeros, mut left) = (vec![0; payload as usize], job.size.map_or(u64::MAX, |size| size.0));
+    let mut due = job.start;
+    while left > 0 {
+        job.sleep_until(due);
+        let Some(sent) = job.retry(|| socket.send(&zeros[..left.min(payload) as usize]))? else { break };
+        left -= sent as u64;
+        due = (due + interval).max(clock::now() - MAX_LAG);
+    }
+    Ok(())
+}
+
+fn receive(job: &Job, mut socket: Socket, packet_size: Bytes) -> Result<()> {
+    let mut buffer = vec![0; packet_size.0 as usize];
+    while let Some(bytes) = job.retry(|| socket.read(&mut buffer))? {
+        if job.deliver(bytes) {
+            break;
+        }
+    }
+    Ok(())
+}
