@@ -1,0 +1,121 @@
+//! `quench lab`.
+
+pub mod demo;
+mod progress;
+mod report;
+mod standing;
+
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use quench_lab::outcome::Outcome;
+use quench_lab::{Options, SwitchKind};
+use quench_policy::Scenario;
+
+use crate::{BadInput, doctor, output, runtime};
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Build a scenario's network, run its traffic, measure, and remove it all
+    #[command(after_help = "Example: sudo quench lab run examples/dctcp.yaml")]
+    Run {
+        scenario: PathBuf,
+        #[command(flatten)]
+        switch: SwitchFlag,
+        /// Print the result as JSON
+        #[arg(long)]
+        json: bool,
+        /// Also write the result, CSV over time and the resolved scenario there
+        #[arg(long, value_name = "DIR")]
+        out: Option<PathBuf>,
+    },
+    /// Build a scenario's network and leave it up
+    #[command(after_help = "Example: sudo quench lab up examples/dctcp.yaml --traffic")]
+    Up {
+        scenario: PathBuf,
+        #[command(flatten)]
+        settings: standing::Settings,
+        /// Print its addresses as JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Run a command on a host or the switch of a lab that is up
+    #[command(after_help = "Example: sudo quench lab exec h1 -- ping 10.0.0.2")]
+    Exec {
+        node: String,
+        #[command(flatten)]
+        lab: standing::Name,
+        #[arg(required = true, trailing_var_arg = true, allow_hyphen_values = true)]
+        command: Vec<OsString>,
+    },
+    /// Remove a lab that is up, and end all that runs in it
+    Down(standing::Name),
+    /// The process behind `up`. It reads the scenario from standard input.
+    #[command(hide = true)]
+    Stand(standing::Settings),
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Wish {
+    /// bmv2 if simple_switch_grpc is on PATH
+    Auto,
+    Bmv2,
+    Embedded,
+}
+
+#[derive(clap::Args)]
+pub struct SwitchFlag {
+    /// The switch that runs the P4 program
+    #[arg(long, value_enum, default_value = "auto")]
+    switch: Wish,
+}
+
+impl SwitchFlag {
+    fn options(&self, name: String) -> Result<Options> {
+        doctor::require_root()?;
+        let wish = match self.switch {
+            Wish::Auto => None,
+            Wish::Bmv2 => Some(SwitchKind::Bmv2),
+            Wish::Embedded => Some(SwitchKind::Embedded),
+        };
+        Ok(Options { quench: std::env::current_exe()?, switch: SwitchKind::choose(wish)?, name })
+    }
+
+    /// For a lab that lasts one run. No lab that stands can have such a name.
+    fn for_run(&self) -> Result<Options> {
+        self.options(format!("run.{}", std::process::id()))
+    }
+}
+
+impl Command {
+    pub fn run(self) -> Result<()> {
+        match self {
+            Self::Run { scenario, switch, json, out } => run(&scenario, &switch, json, out.as_deref()),
+            Self::Up { scenario, settings, json } => standing::up(&Scenario::read(&scenario)?, &settings, json),
+            Self::Exec { node, lab, command } => standing::exec(&lab, &node, &command),
+            Self::Down(lab) => standing::down(&lab),
+            Self::Stand(settings) => standing::stand(&settings),
+        }
+    }
+}
+
+fn measure(title: &str, scenario: &Scenario, options: &Options) -> Result<Outcome> {
+    let mut bar = progress::Bar::new(title, scenario.duration);
+    let mut show = |progress: quench_lab::Progress<'_>| bar.show(&progress);
+    let outcome = runtime::until_stopped(quench_lab::run(scenario, options, &mut show))?;
+    outcome.context("the run was interrupted, and the lab is removed")
+}
+
+fn run(path: &Path, switch: &SwitchFlag, json: bool, out: Option<&Path>) -> Result<()> {
+    let scenario = Scenario::read(path)?;
+    let options = switch.for_run()?;
+    if let Some(folder) = out {
+        let made = std::fs::create_dir_all(folder);
+        made.map_err(|error| BadInput(format!("--out {}: {error}; name a folder that can be made", folder.display())))?;
+    }
+    let outcome = measure(options.switch.name(), &scenario, &options)?;
+    output::warn(&outcome.warnings);
+    if json { output::json(&outcome) } else { output::show(report::of(&scenario, &outcome)) }?;
+    out.map_or(Ok(()), |folder| quench_lab::export(folder, &scenario, &outcome))
+}

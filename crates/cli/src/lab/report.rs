@@ -1,0 +1,65 @@
+//! A result for the terminal.
+
+use quench_lab::outcome::{FlowOutcome, Outcome};
+use quench_policy::Scenario;
+use textplots::{Chart, LabelBuilder, LabelFormat, Plot, Shape};
+
+use crate::output::table;
+
+const MAX_FLOWS: usize = 16;
+
+pub fn of(scenario: &Scenario, outcome: &Outcome) -> String {
+    let row = |flow: &FlowOutcome| {
+        [
+            format!("{} > {}", flow.from, flow.to),
+            flow.sender.clone().unwrap_or(flow.kind.into()),
+            format!("{:.1}", flow.goodput_bps as f64 / 1e6),
+            flow.completion_s.map_or("-".into(), |time| format!("{time:.3}")),
+        ]
+    };
+    let mut flows = table(["flow", "sender", "Mb/s", "done in s"], 2, outcome.flows.iter().take(MAX_FLOWS).map(row));
+    if outcome.flows.len() > MAX_FLOWS {
+        flows += &format!("\nand {} more, which --json lists", outcome.flows.len() - MAX_FLOWS);
+    }
+    let title = format!("Mean queue of {} in packets. The figures leave out the first {}.", outcome.port, scenario.warmup);
+    [figures(&[(outcome.switch.name(), outcome)]), flows, title, plot(&[outcome])].join("\n\n")
+}
+
+pub fn figures(runs: &[(&str, &Outcome)]) -> String {
+    let row = |(title, run): &(&str, &Outcome)| {
+        [
+            format!("{title}{}", if run.cpu_limited { " (CPU-limited)" } else { "" }),
+            format!("{:.3}", run.utilization),
+            format!("{:.1}", run.queue_packets.mean),
+            run.queue_packets.p99.to_string(),
+            run.drops.to_string(),
+            run.marks.to_string(),
+            run.notifications.to_string(),
+            run.jain.map_or("-".into(), |jain| format!("{jain:.3}")),
+        ]
+    };
+    let header = ["run", "utilization", "mean queue", "p99", "drops", "marks", "notifications", "Jain"];
+    table(header, 1, runs.iter().map(row))
+}
+
+/// The queue of each run's bottleneck, one run after another.
+pub fn plot(runs: &[&Outcome]) -> String {
+    let mut points = Vec::new();
+    for run in runs {
+        let start = points.last().map_or(0.0, |(time, _)| *time);
+        for interval in &run.series {
+            let ports = interval.ports.iter().filter(|port| port.port == run.port);
+            points.extend(ports.map(|port| (start + interval.end_s as f32, port.queue_packets.mean as f32)));
+        }
+    }
+    let end = points.last().map_or(1.0, |(time, _)| *time);
+    let top = (points.iter().map(|(_, depth)| *depth).fold(1.0, f32::max) / 10.0).ceil() * 10.0;
+    let (shape, mut chart) = (Shape::Lines(&points), Chart::new_with_y_range(140, 40, 0.0, end, 0.0, top));
+    let chart = chart
+        .lineplot(&shape)
+        .x_label_format(LabelFormat::Custom(Box::new(|time| format!("{time:.0} s"))))
+        .y_label_format(LabelFormat::Custom(Box::new(|depth| format!("{depth:.0}"))));
+    chart.axis();
+    chart.figures();
+    chart.to_string().trim_end().into()
+}

@@ -1,0 +1,81 @@
+//! The `quench` program.
+
+mod agent;
+mod controller;
+mod doctor;
+mod lab;
+mod output;
+mod policy;
+mod runtime;
+mod status;
+mod switch;
+mod wire;
+
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+use quench_policy::Problems;
+
+/// Congestion notification for datacenters: DCTCP and QCN from one policy.
+#[derive(Parser)]
+#[command(version, after_help = "Exit status: 0 done, 1 failed while running, 2 bad input.")]
+struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Show a full queue collapse under DCTCP and QCN, on real traffic
+    Demo(lab::demo::Arguments),
+    /// Run scenarios on real traffic, in network namespaces
+    #[command(subcommand)]
+    Lab(lab::Command),
+    /// Check a policy, or give it to a controller
+    #[command(subcommand)]
+    Policy(policy::Command),
+    /// Show which switches and agents hold the current policy
+    Status(status::Arguments),
+    /// Bring a fabric's switches and agents to a policy, and serve their metrics
+    Controller(controller::Arguments),
+    /// Slow this host's traffic as the controller's policy asks
+    Agent(agent::Arguments),
+    /// Run the embedded switch, with the flags of simple_switch_grpc
+    Switch(switch::Arguments),
+    /// Join interfaces through a fixed delay, on a kernel without netem
+    Wire(wire::Arguments),
+    /// Say what this machine lacks, and how to get it
+    Doctor(doctor::Arguments),
+}
+
+/// Marks an error as the fault of a flag or a file.
+#[derive(Debug)]
+struct BadInput(String);
+
+impl std::fmt::Display for BadInput {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl std::error::Error for BadInput {}
+
+fn main() -> ExitCode {
+    let outcome = match Arguments::parse().command {
+        Command::Demo(arguments) => arguments.run(),
+        Command::Lab(command) => command.run(),
+        Command::Policy(command) => command.run(),
+        Command::Status(arguments) => arguments.run(),
+        Command::Controller(arguments) => arguments.run(),
+        Command::Agent(arguments) => arguments.run(),
+        Command::Switch(arguments) => arguments.run(),
+        Command::Wire(arguments) => arguments.run(),
+        Command::Doctor(arguments) => arguments.run(),
+    };
+    let Err(error) = outcome else { return ExitCode::SUCCESS };
+    output::note(format_args!("error: {}", quench_service::describe(&error)));
+    let refused = |status: &tonic::Status| status.code() == tonic::Code::InvalidArgument;
+    let bad_input =
+        error.is::<Problems>() || error.is::<BadInput>() || error.downcast_ref().is_some_and(refused);
+    ExitCode::from(if bad_input { 2 } else { 1 })
+}

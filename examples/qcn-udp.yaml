@@ -1,0 +1,8 @@
+# QCN slows four UDP senders that each offer the whole link.
+version: 1
+topology: {kind: star, senders: 4, rate: 100 Mb/s, rtt: 2 ms, buffer: 200 pkt}
+policy: policies/qcn.yaml
+traffic:
+  - {kind: udp, from: senders, to: receiver}
+duration: 20 s
+warmup: 6 s
