@@ -20,7 +20,9 @@ const bit<8> FB_SCALE_BITS = 56;
 // A number of packets in the notification's 64-byte units, rounded down and saturated to 16 bits.
 bit<16> in_cnm_units(in int<32> packets, in bit<16> packet_size) {
     int<48> units = ((int<48>)packets * (int<48>)(bit<48>)packet_size) >> 6;
-    return units > 32767 ? 16w0x7fff : units < -32768 ? 16w0x8000 : (bit<16>)(bit<48>)units;
+    units = units > 32767 ? 48s32767 : units;
+    units = units < -32768 ? -48s32768 : units;
+    return (bit<16>)(bit<48>)units;
 }
 
 // Sets `feedback` above 0, and the fields after it, when the packet's sender is to be notified.
@@ -42,7 +44,7 @@ control CongestionPoint(in port_t port, in class_t class,
     bit<8> delta_bits = 0;
     bit<32> limit = 0;
     bit<64> scale = 0;
-    bit<16> size = 0;
+    bit<16> bytes_per_packet = 0;
     probability_t draw = 0;
 
     // A packet is sampled with probability sampling + sampling_step * its feedback.
@@ -60,7 +62,7 @@ control CongestionPoint(in port_t port, in class_t class,
         delta_bits = delta_shift;
         limit = fb_max;
         scale = fb_scale;
-        size = packet_size;
+        bytes_per_packet = packet_size;
         random(draw, 0, MAX_DRAW);
     }
 
@@ -100,8 +102,8 @@ control CongestionPoint(in port_t port, in class_t class,
                 if (quantized != 0) {
                     requests.count((bit<32>)port);
                     feedback = quantized;
-                    queue_offset = in_cnm_units(-offset, size);
-                    queue_delta = in_cnm_units(delta, size);
+                    queue_offset = in_cnm_units(-offset, bytes_per_packet);
+                    queue_delta = in_cnm_units(delta, bytes_per_packet);
                 }
             }
         }

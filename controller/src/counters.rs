@@ -1,6 +1,6 @@
 //! Reads a switch's counters, and turns the cells of `p4/telemetry.p4` into depths and drops.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 
 use anyhow::{Context, Result};
 use p4runtime_proto::config::Counter;
@@ -151,7 +151,7 @@ impl Reader {
     fn port(&mut self, port: &Port, cells: &Cells, packet_size: Bytes, now: Time) -> PortCounters {
         let (number, gaps, depths) = (i64::from(port.id), id(GAPS), id(DEPTHS));
         let total = |counter| cells.get(id(counter), number);
-        let queue_depths: HashMap<u32, u64> = bins(port)
+        let queue_depths: BTreeMap<u32, u64> = bins(port)
             .map(|bin| (depth_of(bin), cells.get(depths, number * DEPTH_CELLS + bin).0))
             .filter(|(_, packets)| *packets != 0)
             .collect();

@@ -126,7 +126,7 @@ impl Switch {
         pipeline.run(&[pipeline.program.egress], &mut packet);
 
         let (program, layout) = (&pipeline.program, &pipeline.program.layout);
-        let sent = packet.get(layout.standard.egress_spec) != DROP_PORT.into();
+        let sent = packet.get(layout.standard.egress_spec) != u64::from(DROP_PORT);
         frame.clear();
         if sent {
             pipeline.deparse(&packet, frame);

@@ -157,7 +157,7 @@ impl Compiler<'_> {
             }
             "<<" => {
                 b.unsigned()?;
-                let shift = |a: i128, by| (by < 127).then(|| a.checked_mul(1 << by))?;
+                let shift = |a: i128, by: i128| (by < 127).then(|| a.checked_mul(1i128 << by))?;
                 (Alu::ShiftLeft, corners(a.bounds, b.bounds, shift))
             }
             ">>" => {
