@@ -38,7 +38,12 @@ impl Agents for Api {
     }
 }
 
-async fn attend(state: Arc<State>, host: usize, mut reports: Streaming<AgentReport>, outbox: Outbox) {
+async fn attend(
+    state: Arc<State>,
+    host: usize,
+    mut reports: Streaming<AgentReport>,
+    outbox: Outbox,
+) {
     let device = state.fabric.switches.len() + host;
     let mut newest = state.streams[host].subscribe();
     let mut own = 0;

@@ -57,7 +57,10 @@ impl Controller for Api {
 
     async fn get_policy(&self, _: Request<GetPolicyRequest>) -> Answer<GetPolicyResponse> {
         let current = self.0.current();
-        Ok(Response::new(GetPolicyResponse { revision: current.number, text: current.text.clone() }))
+        Ok(Response::new(GetPolicyResponse {
+            revision: current.number,
+            text: current.text.clone(),
+        }))
     }
 
     async fn get_status(&self, _: Request<GetStatusRequest>) -> Answer<GetStatusResponse> {

@@ -17,7 +17,10 @@ pub fn table_entry(entry: &Entry, info: &P4Info) -> Result<Entity> {
     let value = |values: &[(&str, u64)], name: &str, bits: i32| {
         let found = values.iter().find(|(given, _)| *given == name);
         let value = found.with_context(|| format!("{} needs `{name}`", entry.table))?.1.into();
-        ensure!(bytestring::fits(value, bits as u32), "`{name}` has {bits} bits, too few for {value}");
+        ensure!(
+            bytestring::fits(value, bits as u32),
+            "`{name}` has {bits} bits, too few for {value}"
+        );
         Ok(bytestring::encode(value))
     };
     let mut encoded = TableEntry { table_id: table.id(), ..TableEntry::default() };
@@ -44,8 +47,12 @@ pub fn multicast_group(id: u32, ports: &[u16]) -> Entity {
 /// In a read, an id of 0 stands for all sessions. It has no length, which bmv2 would refuse.
 pub fn clone_session(id: u32, ports: &[u16]) -> Entity {
     let (session_id, replicas) = (id, replicas(ports));
-    Replication::CloneSessionEntry(v1::CloneSessionEntry { session_id, replicas, ..Default::default() })
-        .into()
+    Replication::CloneSessionEntry(v1::CloneSessionEntry {
+        session_id,
+        replicas,
+        ..Default::default()
+    })
+    .into()
 }
 
 fn replicas(ports: &[u16]) -> Vec<Replica> {
@@ -84,7 +91,8 @@ pub fn normalize(entity: &mut Entity) {
         Some(Kind::PacketReplicationEngineEntry(entry)) => {
             if let Some(replicas) = entry.r#type.as_mut().map(replicas_of) {
                 for replica in replicas.iter_mut() {
-                    *replica = Replica::to_port(replica.port_number().unwrap_or(0), replica.instance);
+                    *replica =
+                        Replica::to_port(replica.port_number().unwrap_or(0), replica.instance);
                 }
                 replicas.sort_by_key(|replica| (replica.port_number(), replica.instance));
             }
@@ -106,7 +114,9 @@ pub fn key(entity: &Entity) -> Vec<u8> {
         (Some(Kind::TableEntry(entry)), _) => {
             Kind::TableEntry(TableEntry { action: None, ..entry.clone() }).into()
         }
-        (_, Some(Replication::MulticastGroupEntry(g))) => multicast_group(g.multicast_group_id, &[]),
+        (_, Some(Replication::MulticastGroupEntry(g))) => {
+            multicast_group(g.multicast_group_id, &[])
+        }
         (_, Some(Replication::CloneSessionEntry(s))) => clone_session(s.session_id, &[]),
         _ => entity.clone(),
     };
@@ -122,7 +132,9 @@ pub fn describe(entity: &Entity, info: &P4Info) -> String {
             };
             let field = |found: &v1::FieldMatch| {
                 let field = table.match_fields.iter().find(|field| field.id == found.field_id)?;
-                let Some(FieldMatchType::Exact(exact)) = &found.field_match_type else { return None };
+                let Some(FieldMatchType::Exact(exact)) = &found.field_match_type else {
+                    return None;
+                };
                 let value = bytestring::decode(&exact.value)?;
                 Some(match field.bitwidth {
                     ..=32 => format!("{}={value}", field.name),

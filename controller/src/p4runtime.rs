@@ -3,13 +3,13 @@
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result, anyhow, bail};
+use p4runtime_proto::batch;
 use p4runtime_proto::config::P4Info;
 use p4runtime_proto::v1::forwarding_pipeline_config::Cookie;
 use p4runtime_proto::v1::get_forwarding_pipeline_config_request::ResponseType;
 use p4runtime_proto::v1::p4_runtime_client::P4RuntimeClient;
 use p4runtime_proto::v1::set_forwarding_pipeline_config_request::Action;
 use p4runtime_proto::v1::{self, Entity, Update, stream_message_request, stream_message_response};
-use p4runtime_proto::batch;
 use quench_service::MAX_MESSAGE_BYTES;
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
@@ -92,7 +92,8 @@ impl Session {
                 Code::AlreadyExists => on_backup(),
                 // Nobody leads, but the server remembers a higher id (specification, section 5.3).
                 Code::NotFound => {
-                    session.election_id = update.election_id.map_or(0, u128::from).saturating_add(1);
+                    session.election_id =
+                        update.election_id.map_or(0, u128::from).saturating_add(1);
                     election.requests.send(session.bid()).await?;
                 }
                 other => bail!("arbitration failed with {other:?}"),
@@ -106,7 +107,9 @@ impl Session {
             election_id: Some(self.election_id.into()),
             status: None,
         };
-        v1::StreamMessageRequest { update: Some(stream_message_request::Update::Arbitration(update)) }
+        v1::StreamMessageRequest {
+            update: Some(stream_message_request::Update::Arbitration(update)),
+        }
     }
 
     /// The cookie of the running pipeline, or `None` if there is no pipeline.
@@ -116,7 +119,9 @@ impl Session {
             response_type: ResponseType::CookieOnly.into(),
         };
         match in_time(self.stub.get_forwarding_pipeline_config(request)).await {
-            Ok(answer) => Ok(answer.into_inner().config.map(|c| c.cookie.unwrap_or_default().cookie)),
+            Ok(answer) => {
+                Ok(answer.into_inner().config.map(|c| c.cookie.unwrap_or_default().cookie))
+            }
             Err(status) if status.code() == Code::FailedPrecondition => Ok(None),
             Err(status) => Err(status).context("cannot read the pipeline's cookie"),
         }

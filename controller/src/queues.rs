@@ -37,7 +37,8 @@ pub async fn configure(switch: &Switch, channel: Channel, packet_size: Bytes) ->
             let set = async {
                 let stream = quench_service::dial(address, switch.netns.as_deref()).await?;
                 let (stream, ports) = (stream.into_std()?, switch.ports.clone());
-                tokio::task::spawn_blocking(move || over_thrift(&stream, &ports, packet_size)).await?
+                tokio::task::spawn_blocking(move || over_thrift(&stream, &ports, packet_size))
+                    .await?
             };
             set.await.with_context(|| format!("cannot set the queues over Thrift at {address}"))
         }
@@ -72,13 +73,22 @@ enum Value {
     I64(i64),
 }
 
-fn call(out: &mut impl TOutputProtocol, method: &str, port: u16, value: Value) -> thrift::Result<()> {
+fn call(
+    out: &mut impl TOutputProtocol,
+    method: &str,
+    port: u16,
+    value: Value,
+) -> thrift::Result<()> {
     out.write_message_begin(&TMessageIdentifier::new(method, TMessageType::Call, 0))?;
     for (id, value) in [(1, Value::I32(port.into())), (2, value)] {
         let field = |kind| TFieldIdentifier { name: None, field_type: kind, id: Some(id) };
         match value {
-            Value::I32(value) => out.write_field_begin(&field(TType::I32)).and(out.write_i32(value)),
-            Value::I64(value) => out.write_field_begin(&field(TType::I64)).and(out.write_i64(value)),
+            Value::I32(value) => {
+                out.write_field_begin(&field(TType::I32)).and(out.write_i32(value))
+            }
+            Value::I64(value) => {
+                out.write_field_begin(&field(TType::I64)).and(out.write_i64(value))
+            }
         }?;
     }
     out.write_field_stop()?;

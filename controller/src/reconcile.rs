@@ -48,8 +48,14 @@ impl<'a> Writes<'a> {
             "cannot {} {}{}: {} ({:?}){}",
             update.r#type().as_str_name().to_lowercase(),
             update.entity.as_ref().map(|e| entities::describe(e, &P4INFO)).unwrap_or_default(),
-            self.rules[*position].map(|rule| format!(", for the rule at {rule}")).unwrap_or_default(),
-            if status.message().is_empty() { "the switch gave no reason" } else { status.message() },
+            self.rules[*position]
+                .map(|rule| format!(", for the rule at {rule}"))
+                .unwrap_or_default(),
+            if status.message().is_empty() {
+                "the switch gave no reason"
+            } else {
+                status.message()
+            },
             status.code(),
             match refused.len() - 1 {
                 0 => String::new(),
@@ -66,7 +72,9 @@ pub async fn pipeline(session: &mut Session) -> Result<bool> {
     match session.cookie().await? {
         Some(running) if running == cookie => return Ok(false),
         // bmv2 keeps these through a push while its server forgets them.
-        Some(_) => Writes::all(Type::Delete, read_replication(session).await?).send(session).await?,
+        Some(_) => {
+            Writes::all(Type::Delete, read_replication(session).await?).send(session).await?
+        }
         None => {}
     }
     session.push(&P4INFO, pipeline::PROGRAM.as_bytes(), cookie).await?;

@@ -72,7 +72,8 @@ impl Operations {
 impl<const N: usize> Registered<N> {
     /// `name` has 15 letters at most. `globals` is the first value of the object's variables.
     pub fn new(name: &str, object: &[u8], globals: [u8; N]) -> Result<Self> {
-        let btf = std::fs::read(KERNEL_TYPES).with_context(|| format!("cannot read {KERNEL_TYPES}"))?;
+        let btf =
+            std::fs::read(KERNEL_TYPES).with_context(|| format!("cannot read {KERNEL_TYPES}"))?;
         let mut object = Object::parse(object)?;
         let own_types = object.fixup_and_sanitize_btf(&BtfFeatures::default())?;
         let own_types = syscall::load_btf(&own_types.context("the object has no BTF")?.to_bytes())?;
@@ -81,16 +82,22 @@ impl<const N: usize> Registered<N> {
         let variables = object.maps.remove(".bss").context("the object has no variables")?;
         let map = Cell::new()?;
         map.write(globals)?;
-        object.relocate_maps([(".bss", map.as_raw_fd(), &variables)].into_iter(), &HashSet::new())?;
+        object
+            .relocate_maps([(".bss", map.as_raw_fd(), &variables)].into_iter(), &HashSet::new())?;
 
         let mut operations = Operations::new(&btf)?;
         let mut programs = Vec::new();
         for function in object.functions.values() {
             let member = operations.position(&function.name);
-            let member = member.with_context(|| format!("the kernel has no `{}`", function.name))?;
-            let program =
-                syscall::load_operation(&function.instructions, &object.license, operations.id, member)
-                    .with_context(|| format!("the kernel refuses `{}`", function.name))?;
+            let member =
+                member.with_context(|| format!("the kernel has no `{}`", function.name))?;
+            let program = syscall::load_operation(
+                &function.instructions,
+                &object.license,
+                operations.id,
+                member,
+            )
+            .with_context(|| format!("the kernel refuses `{}`", function.name))?;
             operations.set(&function.name, &(program.as_raw_fd() as u64).to_ne_bytes())?;
             programs.push(program);
         }

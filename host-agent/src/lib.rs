@@ -49,7 +49,8 @@ pub struct Agent {
 impl Agent {
     pub fn open(config: Config) -> Result<Self> {
         let link = Netlink::open()?.link(&config.interface)?;
-        let peers = config.controllers.iter().filter_map(|address| address.to_string().parse().ok());
+        let peers =
+            config.controllers.iter().filter_map(|address| address.to_string().parse().ok());
         Ok(Self {
             reactor: Arc::new(Reactor::start(&link, config.parent)?),
             sender: Sender::new(link, peers.collect())?,
@@ -65,7 +66,8 @@ impl Agent {
         let reactor = Arc::downgrade(&self.reactor);
         let (report, census) = (self.report.subscribe(), self.census.subscribe());
         let page = move || {
-            let statistics = reactor.upgrade().map(|reactor| reactor.statistics()).unwrap_or_default();
+            let statistics =
+                reactor.upgrade().map(|reactor| reactor.statistics()).unwrap_or_default();
             metrics::page(report.borrow().revision, statistics, &census.borrow())
         };
         let serve = async {
@@ -82,10 +84,14 @@ impl Agent {
         }
     }
 
-    async fn maintain(&mut self, mut settings: channel::Receiver<Option<AgentSettings>>) -> Infallible {
+    async fn maintain(
+        &mut self,
+        mut settings: channel::Receiver<Option<AgentSettings>>,
+    ) -> Infallible {
         let mut pending = None;
         loop {
-            let is_new = matches!(tokio::time::timeout(PERIOD, settings.changed()).await, Ok(Ok(())));
+            let is_new =
+                matches!(tokio::time::timeout(PERIOD, settings.changed()).await, Ok(Ok(())));
             if is_new {
                 pending = settings.borrow_and_update().clone();
             }
@@ -93,7 +99,8 @@ impl Agent {
             let mut report = AgentReport { error: String::new(), ..before.clone() };
             match self.look_over(pending.as_ref()) {
                 Ok(census) => {
-                    report.revision = pending.take().map_or(report.revision, |taken| taken.revision);
+                    report.revision =
+                        pending.take().map_or(report.revision, |taken| taken.revision);
                     report.warning.clone_from(&census.warning);
                     self.census.send_replace(census);
                 }

@@ -48,12 +48,14 @@ impl Limiter {
     pub fn install(&mut self) -> Result<()> {
         match self.occupant()? {
             Some(own) if own.handle == HTB && self.rate.is_some() => return Ok(()),
-            Some(other) if ![0, HTB.major, PLACEHOLDER.major].contains(&other.handle.major) => bail!(
-                "{} has a {} qdisc where the limiter would go; remove it, or name a class \
+            Some(other) if ![0, HTB.major, PLACEHOLDER.major].contains(&other.handle.major) => {
+                bail!(
+                    "{} has a {} qdisc where the limiter would go; remove it, or name a class \
                  under it with --parent",
-                self.link.name,
-                other.kind
-            ),
+                    self.link.name,
+                    other.kind
+                )
+            }
             Some(own) if own.handle == HTB => self.remove()?,
             _ => {}
         }

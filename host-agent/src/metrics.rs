@@ -15,7 +15,9 @@ pub fn page(revision: u64, statistics: Statistics, census: &Census) -> Page {
     let mut page = Page::default();
     page.gauge(REVISION, &[], revision as f64);
     let Statistics { accepted, malformed, unmatched, limit } = statistics;
-    for (outcome, count) in [("accepted", accepted), ("malformed", malformed), ("unmatched", unmatched)] {
+    for (outcome, count) in
+        [("accepted", accepted), ("malformed", malformed), ("unmatched", unmatched)]
+    {
         page.counter(NOTIFICATIONS, &[("outcome", outcome)], count);
     }
     if let Some(limit) = limit {

@@ -32,7 +32,8 @@ impl Reactions {
                 points.ports.iter().map(move |&port| PointId::new(switch, port as u16))
             });
             let constants = reaction.qcn.and_then(|qcn| qcn.constants());
-            let constants = constants.context("the controller asks for an unknown reaction; upgrade the agent")?;
+            let constants = constants
+                .context("the controller asks for an unknown reaction; upgrade the agent")?;
             Ok(Rule { points: points.collect(), dscp: reaction.dscp, constants })
         };
         let rules = settings.reactions.iter().map(rule).collect::<Result<_>>()?;

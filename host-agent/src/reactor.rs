@@ -112,7 +112,9 @@ fn run(core: &Mutex<Core>, bell: &EventFd, mut socket: PacketSocket) {
     process::be_punctual();
     let (mut wake_at, mut failing) = (None, false);
     loop {
-        if wait_for_input([bell.as_fd(), socket.as_fd()], wake_at).is_ok_and(|ready| ready.contains(&0)) {
+        if wait_for_input([bell.as_fd(), socket.as_fd()], wake_at)
+            .is_ok_and(|ready| ready.contains(&0))
+        {
             let _ = bell.read();
         }
         let mut core = lock(core);
@@ -154,7 +156,8 @@ impl Core {
         let point = self.active.as_ref().map(|active| &active.point);
         self.statistics.limit = point.map(ReactionPoint::rate);
         self.limiter.set_rate(self.statistics.limit)?;
-        let cycle_end = |p: &ReactionPoint| p.deadline().min(now + p.rate().time_for(p.bytes_left()));
+        let cycle_end =
+            |p: &ReactionPoint| p.deadline().min(now + p.rate().time_for(p.bytes_left()));
         Ok(point.map(|point| cycle_end(point).max(now + TICK)))
     }
 
@@ -164,7 +167,8 @@ impl Core {
             return Ok(());
         };
         let cause = (notification.point, notification.dscp());
-        let Some(constants) = self.reactions.constants(cause).filter(|_| frame.starts_with(&self.mac.0))
+        let Some(constants) =
+            self.reactions.constants(cause).filter(|_| frame.starts_with(&self.mac.0))
         else {
             self.statistics.unmatched += 1;
             return Ok(());
@@ -176,7 +180,9 @@ impl Core {
             active.point.on_feedback(notification.feedback, now);
         } else {
             let (link_rate, seed) = (self.reactions.link_rate, now.0 ^ self.mac.to_bits());
-            if let Some(point) = ReactionPoint::start(&notification, constants, link_rate, seed, now) {
+            if let Some(point) =
+                ReactionPoint::start(&notification, constants, link_rate, seed, now)
+            {
                 self.active = Some(Active { point, cause, counted: self.limiter.counts()?.0 });
             }
         }

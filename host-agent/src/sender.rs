@@ -30,7 +30,13 @@ pub struct Census {
 
 impl Sender {
     pub fn new(link: Link, controllers: Vec<SocketAddr>) -> Result<Self> {
-        Ok(Self { netlink: Netlink::open()?, link, controllers, current: None, originals: Vec::new() })
+        Ok(Self {
+            netlink: Netlink::open()?,
+            link,
+            controllers,
+            current: None,
+            originals: Vec::new(),
+        })
     }
 
     /// With `None`, the routes go back to what they were.
@@ -77,8 +83,10 @@ impl Sender {
 
     fn restore(&mut self) -> Result<()> {
         for route in self.netlink.routes(&self.link)? {
-            if let Some(original) = self.originals.iter().find(|original| original.is_same(&route)) {
-                self.netlink.set_congestion_control(&route, original.congestion_control.as_deref())?;
+            if let Some(original) = self.originals.iter().find(|original| original.is_same(&route))
+            {
+                self.netlink
+                    .set_congestion_control(&route, original.congestion_control.as_deref())?;
             }
         }
         self.originals.clear();

@@ -42,7 +42,8 @@ async fn stream(
     let channel = quench_service::channel(address, None, true).await?;
     let mut client = AgentsClient::new(channel).max_decoding_message_size(MAX_MESSAGE_BYTES);
     let lost = || format!("the controller at {address}");
-    let mut answers = client.watch(WatchStream::new(reports)).await.with_context(lost)?.into_inner();
+    let mut answers =
+        client.watch(WatchStream::new(reports)).await.with_context(lost)?.into_inner();
     loop {
         let answer = answers.message().await.with_context(lost)?;
         deliver(answer.context("it closed the stream").with_context(lost)?);

@@ -11,7 +11,13 @@ use crate::{BadInput, doctor, output, runtime};
 #[derive(clap::Args)]
 pub struct Arguments {
     /// The controllers, which are tried in turn: HOST:PORT or unix:PATH
-    #[arg(long, value_name = "ADDR", env = "QUENCH_CONTROLLER", value_delimiter = ',', required = true)]
+    #[arg(
+        long,
+        value_name = "ADDR",
+        env = "QUENCH_CONTROLLER",
+        value_delimiter = ',',
+        required = true
+    )]
     controller: Vec<Address>,
     /// This host's name in the fabric
     #[arg(long, value_name = "HOST")]

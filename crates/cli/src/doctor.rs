@@ -37,18 +37,27 @@ impl Arguments {
 
 /// This very command, as root.
 fn with_sudo() -> String {
-    let program = std::env::current_exe().map_or("quench".into(), |path| path.display().to_string());
+    let program =
+        std::env::current_exe().map_or("quench".into(), |path| path.display().to_string());
     let arguments = std::env::args_os().skip(1).map(|word| word.to_string_lossy().into_owned());
     let words: Vec<_> = [program].into_iter().chain(arguments).collect();
     format!("sudo {}", shlex::try_join(words.iter().map(String::as_str)).unwrap_or_default())
 }
 
 pub fn require_root() -> Result<()> {
-    ensure!(doctor::is_root(), "the lab makes network namespaces, which needs root. Run:\n  {}", with_sudo());
+    ensure!(
+        doctor::is_root(),
+        "the lab makes network namespaces, which needs root. Run:\n  {}",
+        with_sudo()
+    );
     Ok(())
 }
 
 /// For the daemons, which run without root if they have the capabilities.
 pub fn suggest_root(error: anyhow::Error) -> anyhow::Error {
-    if doctor::is_root() { error } else { anyhow!("{error:#}. It needs root. Run:\n  {}", with_sudo()) }
+    if doctor::is_root() {
+        error
+    } else {
+        anyhow!("{error:#}. It needs root. Run:\n  {}", with_sudo())
+    }
 }

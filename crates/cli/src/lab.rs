@@ -91,8 +91,12 @@ impl SwitchFlag {
 impl Command {
     pub fn run(self) -> Result<()> {
         match self {
-            Self::Run { scenario, switch, json, out } => run(&scenario, &switch, json, out.as_deref()),
-            Self::Up { scenario, settings, json } => standing::up(&Scenario::read(&scenario)?, &settings, json),
+            Self::Run { scenario, switch, json, out } => {
+                run(&scenario, &switch, json, out.as_deref())
+            }
+            Self::Up { scenario, settings, json } => {
+                standing::up(&Scenario::read(&scenario)?, &settings, json)
+            }
             Self::Exec { node, lab, command } => standing::exec(&lab, &node, &command),
             Self::Down(lab) => standing::down(&lab),
             Self::Stand(settings) => standing::stand(&settings),
@@ -112,7 +116,9 @@ fn run(path: &Path, switch: &SwitchFlag, json: bool, out: Option<&Path>) -> Resu
     let options = switch.for_run()?;
     if let Some(folder) = out {
         let made = std::fs::create_dir_all(folder);
-        made.map_err(|error| BadInput(format!("--out {}: {error}; name a folder that can be made", folder.display())))?;
+        made.map_err(|error| {
+            BadInput(format!("--out {}: {error}; name a folder that can be made", folder.display()))
+        })?;
     }
     let outcome = measure(options.switch.name(), &scenario, &options)?;
     output::warn(&outcome.warnings);

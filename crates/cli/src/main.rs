@@ -75,7 +75,8 @@ fn main() -> ExitCode {
     let Err(error) = outcome else { return ExitCode::SUCCESS };
     output::note(format_args!("error: {}", quench_service::describe(&error)));
     let refused = |status: &tonic::Status| status.code() == tonic::Code::InvalidArgument;
-    let bad_input =
-        error.is::<Problems>() || error.is::<BadInput>() || error.downcast_ref().is_some_and(refused);
+    let bad_input = error.is::<Problems>()
+        || error.is::<BadInput>()
+        || error.downcast_ref().is_some_and(refused);
     ExitCode::from(if bad_input { 2 } else { 1 })
 }

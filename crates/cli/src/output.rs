@@ -28,7 +28,11 @@ pub fn warn(warnings: impl IntoIterator<Item = impl Display>) {
 }
 
 /// The columns from `first_number` on are set to the right.
-pub fn table<const N: usize>(header: [&str; N], first_number: usize, rows: impl IntoIterator<Item = [String; N]>) -> String {
+pub fn table<const N: usize>(
+    header: [&str; N],
+    first_number: usize,
+    rows: impl IntoIterator<Item = [String; N]>,
+) -> String {
     let mut table = Table::new();
     table.load_style(presets::NOTHING).set_header(header).add_rows(rows);
     for (position, column) in table.column_iter_mut().enumerate() {

@@ -16,7 +16,9 @@ use crate::{output, status};
 #[derive(clap::Subcommand)]
 pub enum Command {
     /// Validate a policy, and with a fabric show what each port and host would get
-    #[command(after_help = "Example: quench policy check examples/policies/qcn.yaml --fabric examples/fabric.yaml")]
+    #[command(
+        after_help = "Example: quench policy check examples/policies/qcn.yaml --fabric examples/fabric.yaml"
+    )]
     Check {
         file: PathBuf,
         /// The switches, ports and hosts that exist
@@ -53,9 +55,16 @@ impl Command {
             Self::Get { remote, json } => {
                 let current = remote.ask(async |client| client.policy().await)?;
                 if json {
-                    return output::json(&Policy::parse(&Source::new("the policy", &current.text))?);
+                    return output::json(&Policy::parse(&Source::new(
+                        "the policy",
+                        &current.text,
+                    ))?);
                 }
-                output::show(format_args!("# revision {}\n{}", current.revision, current.text.trim_end()))
+                output::show(format_args!(
+                    "# revision {}\n{}",
+                    current.revision,
+                    current.text.trim_end()
+                ))
             }
         }
     }
@@ -82,9 +91,12 @@ fn apply(file: &Path, remote: &Remote, json: bool) -> Result<()> {
     let source = Source::read(file).map_err(Problems::from)?;
     Policy::parse(&source)?;
     let applied = remote.ask(async |client| client.apply(&source).await)?;
-    let reason = |d: &Device| if d.error.is_empty() { "it is slow".into() } else { d.error.clone() };
+    let reason =
+        |d: &Device| if d.error.is_empty() { "it is slow".into() } else { d.error.clone() };
     output::warn(&applied.warnings);
-    output::warn(applied.unconfirmed.iter().map(|d| format!("{} has not confirmed: {}", d.name, reason(d))));
+    output::warn(
+        applied.unconfirmed.iter().map(|d| format!("{} has not confirmed: {}", d.name, reason(d))),
+    );
     if json {
         output::json(&json!({
             "revision": applied.revision,
@@ -93,11 +105,16 @@ fn apply(file: &Path, remote: &Remote, json: bool) -> Result<()> {
             "warnings": applied.warnings,
         }))?;
     } else {
-        let news = if applied.changed { "is current" } else { "means the same, so nothing changed" };
+        let news =
+            if applied.changed { "is current" } else { "means the same, so nothing changed" };
         output::show(format_args!("Revision {} {news}.", applied.revision))?;
     }
     // An agent that is away gets the policy when it connects.
-    let only_absent_agents = applied.unconfirmed.iter().all(|d| d.kind() == Kind::Host && !d.connected);
-    ensure!(only_absent_agents, "not every device holds the policy; the controller keeps trying, and `quench status` shows how far it is");
+    let only_absent_agents =
+        applied.unconfirmed.iter().all(|d| d.kind() == Kind::Host && !d.connected);
+    ensure!(
+        only_absent_agents,
+        "not every device holds the policy; the controller keeps trying, and `quench status` shows how far it is"
+    );
     Ok(())
 }

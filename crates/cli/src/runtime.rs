@@ -22,6 +22,10 @@ pub fn until_stopped<T>(work: impl Future<Output = Result<T>>) -> Result<Option<
 
 /// Runs with a log on standard error, until a signal.
 pub fn daemon(work: impl Future<Output = Result<()>>) -> Result<()> {
-    tracing_subscriber::fmt().with_writer(std::io::stderr).with_ansi(false).with_target(false).init();
+    tracing_subscriber::fmt()
+        .with_writer(std::io::stderr)
+        .with_ansi(false)
+        .with_target(false)
+        .init();
     until_stopped(work).map(drop)
 }

@@ -34,7 +34,9 @@ impl Arguments {
     pub fn run(self) -> Result<()> {
         let status = self.remote.ask(async |client| client.status().await)?;
         if self.json {
-            return output::json(&json!({"revision": status.revision, "devices": devices_as_json(&status.devices)}));
+            return output::json(
+                &json!({"revision": status.revision, "devices": devices_as_json(&status.devices)}),
+            );
         }
         let row = |device: &Device| {
             [

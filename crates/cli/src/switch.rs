@@ -11,9 +11,11 @@ use quench_switch::{Config, DROP_PORT, Daemon, Program};
 use crate::{BadInput, agent, doctor, output, runtime};
 
 #[derive(clap::Args)]
-#[command(after_help = "Example: quench switch --no-p4 -i 1@veth0 -i 2@veth2 -- --grpc-server-addr 127.0.0.1:9559
+#[command(
+    after_help = "Example: quench switch --no-p4 -i 1@veth0 -i 2@veth2 -- --grpc-server-addr 127.0.0.1:9559
 
-bmv2's flags for Thrift, logs, captures and the CPU port are accepted, and have no effect.")]
+bmv2's flags for Thrift, logs, captures and the CPU port are accepted, and have no effect."
+)]
 pub struct Arguments {
     /// The bmv2 JSON to run until a controller pushes a pipeline
     #[arg(required_unless_present = "no_p4")]
@@ -70,8 +72,11 @@ struct TargetFlags {
 }
 
 fn port(text: &str) -> Result<(u16, String), &'static str> {
-    let parsed = text.split_once('@').and_then(|(port, name)| Some((port.parse().ok()?, name.into())));
-    parsed.filter(|(port, _)| *port < DROP_PORT).ok_or("write PORT@INTERFACE, with a port from 0 to 510")
+    let parsed =
+        text.split_once('@').and_then(|(port, name)| Some((port.parse().ok()?, name.into())));
+    parsed
+        .filter(|(port, _)| *port < DROP_PORT)
+        .ok_or("write PORT@INTERFACE, with a port from 0 to 510")
 }
 
 impl Arguments {
@@ -81,16 +86,23 @@ impl Arguments {
         for (port, name) in &self.interface {
             agent::check_interface(name)?;
             if !ports.insert(port) || !names.insert(name) {
-                bail!(BadInput(format!("-i {port}@{name} repeats a port or an interface; give each once")));
+                bail!(BadInput(format!(
+                    "-i {port}@{name} repeats a port or an interface; give each once"
+                )));
             }
         }
         let load = |path: PathBuf| {
-            let compiled = std::fs::read(&path).map_err(Into::into).and_then(|text| Program::compile(&text));
+            let compiled =
+                std::fs::read(&path).map_err(Into::into).and_then(|text| Program::compile(&text));
             compiled.map_err(|error| BadInput(format!("{}: {error:#}", path.display())))
         };
         let program = self.program.filter(|_| !self.no_p4).map(load).transpose()?;
         output::warn(self.ignored.pcap.map(|_| "--pcap has no effect; capture with tcpdump"));
-        output::warn(target.cpu_port.map(|_| "--cpu-port has no effect: there is no packet-in or packet-out"));
+        output::warn(
+            target
+                .cpu_port
+                .map(|_| "--cpu-port has no effect: there is no packet-in or packet-out"),
+        );
         runtime::daemon(async {
             let config = Config { device_id: self.device_id, interfaces: self.interface, program };
             let daemon = Daemon::open(config).map_err(doctor::suggest_root)?;

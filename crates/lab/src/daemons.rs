@@ -36,7 +36,9 @@ impl SwitchKind {
     pub fn choose(wish: Option<Self>) -> Result<Self> {
         match (wish, which(BMV2)) {
             (Some(Self::Bmv2), None) => {
-                bail!("{BMV2} is not on PATH; install p4lang's bmv2 package, or use --switch embedded")
+                bail!(
+                    "{BMV2} is not on PATH; install p4lang's bmv2 package, or use --switch embedded"
+                )
             }
             (Some(Self::Embedded), _) | (None, None) => Ok(Self::Embedded),
             _ => Ok(Self::Bmv2),
@@ -79,7 +81,12 @@ impl Daemons {
         self.folder.join(format!("{name}.log"))
     }
 
-    fn spawn(&mut self, name: &str, command: &mut Command, namespace: Option<&Namespace>) -> Result<&mut Child> {
+    fn spawn(
+        &mut self,
+        name: &str,
+        command: &mut Command,
+        namespace: Option<&Namespace>,
+    ) -> Result<&mut Child> {
         let log = File::create(self.log(name))?;
         let output = if namespace.is_some() { log.try_clone()?.into() } else { Stdio::piped() };
         // In a group of its own, a daemon does not get the terminal's Ctrl-C before the lab does.
@@ -116,10 +123,19 @@ impl Daemons {
     pub fn start_controller(&mut self, fabric: &Path, policy: &Path) -> Result<(String, String)> {
         let mut command = Command::new(&self.quench);
         command.arg("controller").arg("--fabric").arg(fabric).arg("--policy").arg(policy);
-        command.args(["--listen", "127.0.0.1:0", "--listen", &self.socket(), "--metrics", "127.0.0.1:0"]);
+        command.args([
+            "--listen",
+            "127.0.0.1:0",
+            "--listen",
+            &self.socket(),
+            "--metrics",
+            "127.0.0.1:0",
+        ]);
         let output = self.spawn("controller", &mut command, None)?.stdout.take();
         let lines = BufReader::new(output.context("the controller has no output")?).lines();
-        let mut words = lines.map_while(Result::ok).filter_map(|line| Some(line.split_once(' ')?.1.trim().to_owned()));
+        let mut words = lines
+            .map_while(Result::ok)
+            .filter_map(|line| Some(line.split_once(' ')?.1.trim().to_owned()));
         match (words.next(), words.nth(1)) {
             (Some(address), Some(metrics)) => Ok((address, metrics)),
             _ => Err(self.failure("controller", "did not start")),
@@ -129,7 +145,14 @@ impl Daemons {
     pub fn start_agent(&mut self, host: &Node) -> Result<()> {
         let mut command = Command::new(&self.quench);
         command.args(["agent", "--controller", &self.socket(), "--name", &host.name]);
-        command.args(["--interface", HOST_INTERFACE, "--parent", LIMITER_PARENT, "--metrics", AGENT_METRICS]);
+        command.args([
+            "--interface",
+            HOST_INTERFACE,
+            "--parent",
+            LIMITER_PARENT,
+            "--metrics",
+            AGENT_METRICS,
+        ]);
         self.spawn(&host.name, &mut command, Some(&host.namespace)).map(drop)
     }
 
@@ -147,7 +170,10 @@ impl Daemons {
     fn failure(&self, name: &str, what: &str) -> anyhow::Error {
         let log = fs::read_to_string(self.log(name)).unwrap_or_default();
         let lines: Vec<_> = log.lines().collect();
-        anyhow!("the daemon of {name} {what}. Its log ends:\n{}", lines[lines.len().saturating_sub(8)..].join("\n"))
+        anyhow!(
+            "the daemon of {name} {what}. Its log ends:\n{}",
+            lines[lines.len().saturating_sub(8)..].join("\n")
+        )
     }
 }
 

@@ -42,13 +42,20 @@ pub fn examine() -> Vec<Check> {
     };
     let mut checks = vec![check("root", true, root(), "sudo quench doctor")];
     if is_root() {
-        let inside = Namespace::create().and_then(|namespace| namespace.run(|| Ok(kernel(&namespace))));
-        let found = inside.as_ref().map(|_| "yes".into()).map_err(|error| anyhow::anyhow!("{error}"));
+        let inside =
+            Namespace::create().and_then(|namespace| namespace.run(|| Ok(kernel(&namespace))));
+        let found =
+            inside.as_ref().map(|_| "yes".into()).map_err(|error| anyhow::anyhow!("{error}"));
         checks.push(check("network namespaces", true, found, "in a container, add --privileged"));
         checks.extend(inside.unwrap_or_default());
     }
     checks.extend([
-        check("bmv2", false, program(BMV2), "install p4lang's `p4lang-bmv2` package; until then the embedded switch is used"),
+        check(
+            "bmv2",
+            false,
+            program(BMV2),
+            "install p4lang's `p4lang-bmv2` package; until then the embedded switch is used",
+        ),
         check("Mininet", false, program("mnexec"), "sudo apt install mininet"),
     ]);
     checks
@@ -70,24 +77,41 @@ fn kernel(namespace: &Namespace) -> Vec<Check> {
     match veth(namespace) {
         Err(error) => checks.push(check("veth", true, Err(error), "sudo modprobe veth")),
         Ok((mut netlink, link)) => {
-            let bucket = Qdisc::TokenBucket { rate: Rate::from_mbps(1), burst: Bytes(2000), limit: Bytes(2000) };
-            let mut add = |major, qdisc| done(netlink.set_qdisc(&link, Handle::ROOT, Handle { major, minor: 0 }, qdisc));
+            let bucket = Qdisc::TokenBucket {
+                rate: Rate::from_mbps(1),
+                burst: Bytes(2000),
+                limit: Bytes(2000),
+            };
+            let mut add = |major, qdisc| {
+                done(netlink.set_qdisc(&link, Handle::ROOT, Handle { major, minor: 0 }, qdisc))
+            };
             let socket = done(PacketSocket::open(&link, Frames::All).map(drop));
             checks.extend([
                 check("veth", true, done(Ok(())), ""),
                 check("packet sockets", true, socket, "sudo modprobe af_packet"),
                 check("TBF qdisc", true, add(1, bucket), "sudo modprobe sch_tbf"),
-                check("HTB qdisc", true, add(2, Qdisc::Htb { default_class: 1 }), "sudo modprobe sch_htb"),
+                check(
+                    "HTB qdisc",
+                    true,
+                    add(2, Qdisc::Htb { default_class: 1 }),
+                    "sudo modprobe sch_htb",
+                ),
             ]);
         }
     }
     let sender = |algorithm, g| {
         let provided = Algorithm::provide(algorithm, g, (namespace.id()?, "doctor"))?;
-        Ok(if provided.name() == algorithm { "the kernel's own" } else { "Quench's own, in eBPF" }.into())
+        Ok(if provided.name() == algorithm { "the kernel's own" } else { "Quench's own, in eBPF" }
+            .into())
     };
     checks.extend([
         check("CUBIC", true, sender("cubic", None), "sudo modprobe tcp_cubic"),
-        check("DCTCP", true, sender("dctcp", Some(Fraction::new(1, 16))), "sudo modprobe tcp_dctcp"),
+        check(
+            "DCTCP",
+            true,
+            sender("dctcp", Some(Fraction::new(1, 16))),
+            "sudo modprobe tcp_dctcp",
+        ),
     ]);
     checks
 }

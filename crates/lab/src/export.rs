@@ -9,7 +9,8 @@ use quench_policy::Scenario;
 use crate::outcome::{Outcome, Queue};
 
 pub fn export(folder: &Path, scenario: &Scenario, outcome: &Outcome) -> Result<()> {
-    write(folder, scenario, outcome).with_context(|| format!("cannot write to {}", folder.display()))
+    write(folder, scenario, outcome)
+        .with_context(|| format!("cannot write to {}", folder.display()))
 }
 
 fn write(folder: &Path, scenario: &Scenario, outcome: &Outcome) -> Result<()> {
@@ -21,8 +22,15 @@ fn write(folder: &Path, scenario: &Scenario, outcome: &Outcome) -> Result<()> {
     let mut ports = csv::Writer::from_path(folder.join("ports.csv"))?;
     let mut flows = csv::Writer::from_path(folder.join("flows.csv"))?;
     ports.write_record([
-        "time_s", "port", "utilization", "queue_mean_packets", "queue_p99_packets", "queue_max_packets",
-        "drops", "marks", "notifications",
+        "time_s",
+        "port",
+        "utilization",
+        "queue_mean_packets",
+        "queue_p99_packets",
+        "queue_max_packets",
+        "drops",
+        "marks",
+        "notifications",
     ])?;
     flows.write_record(["time_s", "flow", "from", "to", "goodput_bps"])?;
     for interval in &outcome.series {
@@ -30,9 +38,20 @@ fn write(folder: &Path, scenario: &Scenario, outcome: &Outcome) -> Result<()> {
         for port in &interval.ports {
             let Queue { mean, p99, max, .. } = port.queue_packets;
             let (used, mean) = (format!("{:.4}", port.utilization), format!("{mean:.2}"));
-            ports.serialize((&time, &port.port, used, mean, p99, max, port.drops, port.marks, port.notifications))?;
+            ports.serialize((
+                &time,
+                &port.port,
+                used,
+                mean,
+                p99,
+                max,
+                port.drops,
+                port.marks,
+                port.notifications,
+            ))?;
         }
-        for (number, (flow, goodput)) in outcome.flows.iter().zip(&interval.goodput_bps).enumerate() {
+        for (number, (flow, goodput)) in outcome.flows.iter().zip(&interval.goodput_bps).enumerate()
+        {
             flows.serialize((&time, number, &flow.from, &flow.to, goodput))?;
         }
     }

@@ -56,9 +56,11 @@ impl Lab {
         let mut fabric = scenario.fabric();
         let network = Network::build(&fabric, &scenario.topology.delays())?;
         let switch = &mut fabric.switches[0];
-        (switch.target, switch.netns) = (options.switch.target(), Some(network.switch.namespace.path()));
+        (switch.target, switch.netns) =
+            (options.switch.target(), Some(network.switch.namespace.path()));
 
-        let [fabric_path, policy_path] = ["fabric.yaml", "policy.yaml"].map(|name| folder.path.join(name));
+        let [fabric_path, policy_path] =
+            ["fabric.yaml", "policy.yaml"].map(|name| folder.path.join(name));
         fs::write(&fabric_path, serde_saphyr::to_string(&fabric)?)?;
         fs::write(&policy_path, policy_file(&scenario.policy)?.text())?;
         let mut daemons = Daemons::new(&options.quench, &folder.path);
@@ -99,17 +101,23 @@ impl Lab {
                 return Ok(());
             }
             if began.elapsed() < PATIENCE {
-                behind.retain(|d| d.kind() == device::Kind::Host && d.connected && !d.error.is_empty());
+                behind.retain(|d| {
+                    d.kind() == device::Kind::Host && d.connected && !d.error.is_empty()
+                });
             }
             if !behind.is_empty() {
-                bail!("the policy is not in force (`quench doctor` may say why):\n{}", complaint(&behind));
+                bail!(
+                    "the policy is not in force (`quench doctor` may say why):\n{}",
+                    complaint(&behind)
+                );
             }
             tokio::time::sleep(GLANCE).await;
         }
     }
 
     pub fn start_traffic(&mut self, scenario: &Scenario) -> Result<()> {
-        self.traffic = Some(Traffic::start(&scenario.flows, &mut self.network, self.fabric.packet_size)?);
+        self.traffic =
+            Some(Traffic::start(&scenario.flows, &mut self.network, self.fabric.packet_size)?);
         Ok(())
     }
 

@@ -17,7 +17,8 @@ impl CpuTime {
     pub fn now() -> Self {
         let stat = std::fs::read_to_string("/proc/stat").unwrap_or_default();
         // user, nice, system, idle, iowait, irq, softirq and steal
-        let ticks: Vec<u64> = stat.split_whitespace().skip(1).take(8).flat_map(str::parse).collect();
+        let ticks: Vec<u64> =
+            stat.split_whitespace().skip(1).take(8).flat_map(str::parse).collect();
         Self { idle: ticks.iter().skip(3).take(2).sum(), total: ticks.iter().sum() }
     }
 
@@ -60,7 +61,9 @@ impl Load {
         let megabits = |rate: Rate| rate.0 / 1_000_000;
         if falls_short && self.demand.0 as f64 > 0.7 * self.ceiling.0 as f64 {
             let (demand, ceiling) = (megabits(self.demand), megabits(self.ceiling));
-            Some(format!("the scenario asks for {demand} Mb/s, and this switch carries about {ceiling} Mb/s here"))
+            Some(format!(
+                "the scenario asks for {demand} Mb/s, and this switch carries about {ceiling} Mb/s here"
+            ))
         } else if lost > IN_FLIGHT + sent / 100 {
             Some(format!("the switch missed {lost} of the {sent} frames that hosts sent"))
         } else if falls_short && self.busy > 0.9 {
@@ -78,12 +81,24 @@ mod tests {
     #[test]
     fn an_idle_link_is_blamed_on_the_cpu_only_with_a_sign() {
         let [low, link, high] = [60, 100, 1000].map(Rate::from_mbps);
-        let fine = Load { demand: link, delivered: link, ceiling: high, busy: 0.4, frames: (90_000, 89_900) };
+        let fine = Load {
+            demand: link,
+            delivered: link,
+            ceiling: high,
+            busy: 0.4,
+            frames: (90_000, 89_900),
+        };
         assert_eq!(fine.symptom(), None);
         assert_eq!(Load { delivered: low, ..fine }.symptom(), None);
         assert_eq!(Load { busy: 1.0, ceiling: link, ..fine }.symptom(), None);
-        assert!(Load { delivered: low, ceiling: link, ..fine }.symptom().unwrap().contains("100 Mb/s"));
-        assert!(Load { delivered: low, busy: 0.97, ..fine }.symptom().unwrap().contains("97% busy"));
-        assert!(Load { frames: (90_000, 70_000), ..fine }.symptom().unwrap().contains("missed 20000"));
+        assert!(
+            Load { delivered: low, ceiling: link, ..fine }.symptom().unwrap().contains("100 Mb/s")
+        );
+        assert!(
+            Load { delivered: low, busy: 0.97, ..fine }.symptom().unwrap().contains("97% busy")
+        );
+        assert!(
+            Load { frames: (90_000, 70_000), ..fine }.symptom().unwrap().contains("missed 20000")
+        );
     }
 }

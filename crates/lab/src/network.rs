@@ -57,7 +57,8 @@ impl Node {
                 _ => Netlink::open(),
             }
         });
-        let mut netlink = netlink.with_context(|| format!("cannot prepare the namespace of {name}"))?;
+        let mut netlink =
+            netlink.with_context(|| format!("cannot prepare the namespace of {name}"))?;
         let loopback = netlink.link("lo")?;
         netlink.set_up(&loopback)?;
         Ok(Self { name: name.into(), namespace, netlink })
@@ -98,8 +99,10 @@ impl HostNode {
     /// The kernel's name of the algorithm that a new connection in subnet 0 gets.
     pub fn algorithm(&mut self) -> Result<String> {
         let routes = self.node.netlink.routes(&self.link)?;
-        let named = routes.into_iter().filter(|r| !r.is_locked()).find_map(|r| r.congestion_control);
-        named.with_context(|| format!("the route of {} names no congestion control", self.node.name))
+        let named =
+            routes.into_iter().filter(|r| !r.is_locked()).find_map(|r| r.congestion_control);
+        named
+            .with_context(|| format!("the route of {} names no congestion control", self.node.name))
     }
 }
 
@@ -129,7 +132,14 @@ impl Network {
         Ok(network)
     }
 
-    fn attach(&mut self, host: &Host, port: &str, span: Option<&Span>, rate: Option<Rate>, mtu: Bytes) -> Result<()> {
+    fn attach(
+        &mut self,
+        host: &Host,
+        port: &str,
+        span: Option<&Span>,
+        rate: Option<Rate>,
+        mtu: Bytes,
+    ) -> Result<()> {
         let mut node = Node::new(&host.name, false)?;
         let mut maker = self.cables.namespace.run(Netlink::open)?;
         let own = VethEnd { mac: Some(host.mac), ..node.end(HOST_INTERFACE) };
@@ -145,11 +155,14 @@ impl Network {
         let link = node.raise(HOST_INTERFACE)?;
 
         let rate = rate.with_context(|| format!("the link of {} has no rate", host.name))?;
-        let burst = (frame_size(mtu) + Bytes(8) + rate.bytes_in(Time::from_micros(250))).min(Bytes(1 << 20));
+        let burst = (frame_size(mtu) + Bytes(8) + rate.bytes_in(Time::from_micros(250)))
+            .min(Bytes(1 << 20));
         let shaper = Qdisc::TokenBucket { rate, burst, limit: Bytes(4 << 20) };
         node.netlink.set_qdisc(&link, Handle::ROOT, LINK_RATE, shaper)?;
 
-        let Some(IpAddr::V4(ip)) = host.ip else { anyhow::bail!("{} has no IPv4 address", host.name) };
+        let Some(IpAddr::V4(ip)) = host.ip else {
+            anyhow::bail!("{} has no IPv4 address", host.name)
+        };
         let next_hop = span.map_or((port.into(), false), |span| (span.ends[0].clone(), true));
         let mut host = HostNode { node, link, ip, next_hop };
         host.add_subnet(0, "cubic")?;

@@ -83,7 +83,12 @@ impl Queue {
             histogram.iter().find(&mut reaches).map_or(0, |(depth, _)| *depth)
         };
         let sum = histogram.iter().fold(0.0, |sum, (&depth, &n)| sum + f64::from(depth) * n as f64);
-        Self { mean: sum / total.max(1) as f64, p50: percentile(50), p99: percentile(99), max: percentile(100) }
+        Self {
+            mean: sum / total.max(1) as f64,
+            p50: percentile(50),
+            p99: percentile(99),
+            max: percentile(100),
+        }
     }
 }
 

@@ -40,14 +40,17 @@ impl Window<'_> {
     }
 
     pub fn frames_received(&self) -> u64 {
-        self.counters().map(|(from, to, _)| to.received_packets.saturating_sub(from.received_packets)).sum()
+        self.counters()
+            .map(|(from, to, _)| to.received_packets.saturating_sub(from.received_packets))
+            .sum()
     }
 
     pub fn ports(&self, fabric: &Fabric) -> Vec<PortFigures> {
         let mut figures = Vec::new();
         for ((switch, port), (from, to, span)) in fabric.ports().zip(self.counters()) {
             let earlier = |depth| from.queue_depths.get(depth).copied().unwrap_or(0);
-            let depths = to.queue_depths.iter().map(|(depth, n)| (*depth, n.saturating_sub(earlier(depth))));
+            let depths =
+                to.queue_depths.iter().map(|(depth, n)| (*depth, n.saturating_sub(earlier(depth))));
             let sent = Rate::of(Bytes(to.sent_bytes) - Bytes(from.sent_bytes), span);
             figures.push(PortFigures {
                 port: format!("{}:{}", switch.name, port.id),
@@ -70,7 +73,10 @@ impl Window<'_> {
                 from: flow.from.clone(),
                 to: flow.to.clone(),
                 kind: if matches!(flow.transport, Transport::Tcp { .. }) { "tcp" } else { "udp" },
-                sender: to.algorithm.as_deref().map(|name| quench_agent::Algorithm::family(name).into()),
+                sender: to
+                    .algorithm
+                    .as_deref()
+                    .map(|name| quench_agent::Algorithm::family(name).into()),
                 goodput_bps: Rate::of(to.bytes - from.bytes, active).0,
                 bytes: (to.bytes - from.bytes).0,
                 completion_s: finished.map(|end| (end - flow.start).as_secs_f64()),
@@ -80,7 +86,9 @@ impl Window<'_> {
     }
 
     pub fn interval(&self, fabric: &Fabric) -> Interval {
-        let goodput = |(from, to): (&Reading, &Reading)| Rate::of(to.bytes - from.bytes, self.to.time - self.from.time).0;
+        let goodput = |(from, to): (&Reading, &Reading)| {
+            Rate::of(to.bytes - from.bytes, self.to.time - self.from.time).0
+        };
         Interval {
             end_s: self.to.time.as_secs_f64(),
             ports: self.ports(fabric),

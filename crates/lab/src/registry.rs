@@ -57,7 +57,9 @@ impl Folder {
     pub fn claim(name: &str) -> Result<Self> {
         let (_list, path) = (sweep()?, Path::new(ROOT).join(name));
         if path.exists() {
-            bail!("the lab `{name}` is up already; end it with `quench lab down`, or name another with --lab");
+            bail!(
+                "the lab `{name}` is up already; end it with `quench lab down`, or name another with --lab"
+            );
         }
         fs::create_dir(&path)?;
         let lock = File::open(&path)?;

@@ -42,7 +42,11 @@ impl Recording {
     }
 }
 
-pub async fn run(scenario: &Scenario, options: &Options, progress: &mut dyn FnMut(Progress<'_>)) -> Result<Outcome> {
+pub async fn run(
+    scenario: &Scenario,
+    options: &Options,
+    progress: &mut dyn FnMut(Progress<'_>),
+) -> Result<Outcome> {
     progress(Progress::Stage("measuring the switch's ceiling"));
     let ceiling = ceiling(scenario, options).await?;
     progress(Progress::Stage("building the lab"));
@@ -52,14 +56,21 @@ pub async fn run(scenario: &Scenario, options: &Options, progress: &mut dyn FnMu
     let (ports, flows) = (window.ports(&fabric), window.flows(&scenario.flows));
     let worst = bottleneck(&ports);
     let receiver = fabric.ports().nth(worst).and_then(|(_, port)| port.host());
-    let long = scenario.flows.iter().zip(&flows).filter(|(flow, _)| flow.size.is_none() && Some(&*flow.to) == receiver);
+    let long = scenario
+        .flows
+        .iter()
+        .zip(&flows)
+        .filter(|(flow, _)| flow.size.is_none() && Some(&*flow.to) == receiver);
     let rates: Vec<f64> = long.map(|(_, outcome)| outcome.goodput_bps as f64).collect();
     let load = Load {
         demand: load::demand(scenario),
         delivered: window.throughput(),
         ceiling,
         busy: recording.last.cpu.busy_since(recording.first.cpu),
-        frames: (recording.last.frames_sent - recording.first.frames_sent, window.frames_received()),
+        frames: (
+            recording.last.frames_sent - recording.first.frames_sent,
+            window.frames_received(),
+        ),
     };
     let symptom = load.symptom().map(|sign| format!("the CPU limited this run: {sign}"));
     let total = |count: fn(&PortFigures) -> u64| ports.iter().map(count).sum();
@@ -104,7 +115,8 @@ fn schedule(scenario: &Scenario) -> Vec<Time> {
     let changes = scenario.changes.iter().map(|change| change.at);
     let mut times: Vec<_> = changes.chain([Time(0), scenario.warmup, scenario.duration]).collect();
     let apart = |time: &Time| times.iter().all(|fixed| fixed.0.abs_diff(time.0) >= step.0 / 2);
-    let regular: Vec<_> = (0..scenario.duration.0).step_by(step.0 as usize).map(Time).filter(apart).collect();
+    let regular: Vec<_> =
+        (0..scenario.duration.0).step_by(step.0 as usize).map(Time).filter(apart).collect();
     times.extend(regular);
     times.sort_unstable();
     times.dedup();
@@ -123,7 +135,11 @@ async fn mark(lab: &mut Lab) -> Result<Mark> {
     Ok(Mark { snapshot: Snapshot { time, flows, switches: switches? }, cpu, frames_sent })
 }
 
-async fn record(scenario: &Scenario, options: &Options, progress: &mut dyn FnMut(Progress<'_>)) -> Result<Recording> {
+async fn record(
+    scenario: &Scenario,
+    options: &Options,
+    progress: &mut dyn FnMut(Progress<'_>),
+) -> Result<Recording> {
     let mut lab = Lab::up(scenario, options).await?;
     let mut last = mark(&mut lab).await?;
     last.snapshot.flows.resize_with(scenario.flows.len(), Default::default);
@@ -138,7 +154,8 @@ async fn record(scenario: &Scenario, options: &Options, progress: &mut dyn FnMut
         tokio::time::sleep((started + time - clock::now()).into()).await;
         if time != Time(0) {
             let next = mark(&mut lab).await?;
-            let interval = Window { from: &last.snapshot, to: &next.snapshot }.interval(&lab.fabric);
+            let interval =
+                Window { from: &last.snapshot, to: &next.snapshot }.interval(&lab.fabric);
             progress(Progress::Running(time, &interval.ports[bottleneck(&interval.ports)]));
             series.push(interval);
             last = next;

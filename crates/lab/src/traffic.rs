@@ -61,10 +61,14 @@ impl Job {
     /// Counts bytes that arrived. Gives true when the flow is complete.
     fn deliver(&self, bytes: usize) -> bool {
         let total = self.meter.bytes.fetch_add(bytes as u64, Ordering::Relaxed) + bytes as u64;
-        self.size.is_some_and(|size| total >= size.0) && self.meter.finished.set(clock::now()).is_ok()
+        self.size.is_some_and(|size| total >= size.0)
+            && self.meter.finished.set(clock::now()).is_ok()
     }
 
-    fn spawn(self: &Arc<Self>, work: impl FnOnce(&Self) -> Result<()> + Send + 'static) -> JoinHandle<()> {
+    fn spawn(
+        self: &Arc<Self>,
+        work: impl FnOnce(&Self) -> Result<()> + Send + 'static,
+    ) -> JoinHandle<()> {
         let job = self.clone();
         thread::spawn(move || {
             if let Err(error) = work(&job)
@@ -115,7 +119,8 @@ pub struct Traffic {
 
 impl Traffic {
     pub fn start(flows: &[Flow], network: &mut Network, packet_size: Bytes) -> Result<Self> {
-        let mut traffic = Self { flows: Vec::new(), own_senders: Vec::new(), packet_size, started: Time(0) };
+        let mut traffic =
+            Self { flows: Vec::new(), own_senders: Vec::new(), packet_size, started: Time(0) };
         for flow in flows {
             if let Transport::Tcp { sender: Some(sender) } = flow.transport {
                 traffic.provide(sender, network)?;
@@ -132,10 +137,14 @@ impl Traffic {
 
     fn provide(&mut self, sender: Sender, network: &mut Network) -> Result<()> {
         if self.own_senders.iter().all(|(known, _)| *known != sender) {
-            let subnet = u8::try_from(self.own_senders.len() + 1).context("the traffic has over 255 senders")?;
+            let subnet = u8::try_from(self.own_senders.len() + 1)
+                .context("the traffic has over 255 senders")?;
             let owner = (network.switch.namespace.id()?, "traffic", subnet);
             let algorithm = Algorithm::provide(sender.algorithm(), sender.gain(), owner)?;
-            network.hosts.iter_mut().try_for_each(|host| host.add_subnet(subnet, algorithm.name()))?;
+            network
+                .hosts
+                .iter_mut()
+                .try_for_each(|host| host.add_subnet(subnet, algorithm.name()))?;
             self.own_senders.push((sender, algorithm));
         }
         Ok(())
@@ -145,8 +154,16 @@ impl Traffic {
     fn route(&self, flow: &Flow, network: &mut Network) -> Result<(u8, Option<[String; 2]>)> {
         let Transport::Tcp { sender } = flow.transport else { return Ok((0, None)) };
         Ok(match self.own_senders.iter().zip(1..).find(|((own, _), _)| Some(*own) == sender) {
-            Some(((_, algorithm), subnet)) => (subnet, Some([(); 2].map(|()| algorithm.name().into()))),
-            None => (0, Some([host(network, &flow.from)?.algorithm()?, host(network, &flow.to)?.algorithm()?])),
+            Some(((_, algorithm), subnet)) => {
+                (subnet, Some([(); 2].map(|()| algorithm.name().into())))
+            }
+            None => (
+                0,
+                Some([
+                    host(network, &flow.from)?.algorithm()?,
+                    host(network, &flow.to)?.algorithm()?,
+                ]),
+            ),
         })
     }
 
@@ -166,7 +183,9 @@ impl Traffic {
         let start = self.started + flow.start;
         let job = Arc::new(Job { start, size: flow.size, meter, stop: AtomicBool::new(false) });
         let threads = match flow.transport {
-            Transport::Tcp { .. } => tcp::start(&job, source, sink, algorithms.clone().unwrap_or_default()),
+            Transport::Tcp { .. } => {
+                tcp::start(&job, source, sink, algorithms.clone().unwrap_or_default())
+            }
             Transport::Udp { rate } => udp::start(&job, source, sink, rate, self.packet_size),
         }?;
         Ok(Connection { job, threads: threads.into(), algorithms })

@@ -81,7 +81,11 @@ fn carry(mut lanes: Vec<Lane>, stop: &EventFd) -> std::io::Result<()> {
             }
         }
         let next = |lanes: &[Lane]| {
-            lanes.iter().zip(0..).filter_map(|(lane, at)| Some((lane.in_flight.front()?.0, at))).min()
+            lanes
+                .iter()
+                .zip(0..)
+                .filter_map(|(lane, at)| Some((lane.in_flight.front()?.0, at)))
+                .min()
         };
         for _ in 0..BATCH * lanes.len() {
             let Some((_, at)) = next(&lanes).filter(|(due, _)| *due <= clock::now()) else { break };

@@ -45,7 +45,8 @@ impl Route {
 
     /// Whether it was made with `congctl lock`, which lets no program choose another algorithm.
     pub fn is_locked(&self) -> bool {
-        let locks = |metric: &_| matches!(metric, RouteMetric::Lock(bits) if bits & ALGORITHM_LOCK != 0);
+        let locks =
+            |metric: &_| matches!(metric, RouteMetric::Lock(bits) if bits & ALGORITHM_LOCK != 0);
         let mut attributes = self.message.attributes.iter();
         attributes.any(|a| matches!(a, RouteAttribute::Metrics(all) if all.iter().any(locks)))
     }

@@ -56,7 +56,11 @@ fn read_bits(bytes: &[u8], offset: usize, bits: u32) -> u64 {
 impl Pipeline {
     pub fn new(program: Program, seed: u64) -> Self {
         Self {
-            counters: program.counters.iter().map(|(_, size)| vec![Count::default(); *size]).collect(),
+            counters: program
+                .counters
+                .iter()
+                .map(|(_, size)| vec![Count::default(); *size])
+                .collect(),
             registers: program.registers.iter().map(|size| vec![0; *size]).collect(),
             slots: program.slots.clone(),
             key: Vec::new(),
@@ -109,7 +113,9 @@ impl Pipeline {
                 Op::JumpIfZero { .. } | Op::JumpIfEqual { .. } => {}
                 Op::Apply { table } => next = program.tables[at(table)].apply(slots, &mut self.key),
                 Op::Count { counter, index } => {
-                    if let Some(cell) = self.counters[at(counter)].get_mut(slots[at(index)] as usize) {
+                    if let Some(cell) =
+                        self.counters[at(counter)].get_mut(slots[at(index)] as usize)
+                    {
                         cell.packets = cell.packets.wrapping_add(1);
                         cell.bytes = cell.bytes.wrapping_add(packet.frame.len() as u64);
                     }
@@ -119,7 +125,9 @@ impl Pipeline {
                     slots[at(to)] = cell.copied().unwrap_or(0);
                 }
                 Op::Store { register, index, from } => {
-                    if let Some(cell) = self.registers[at(register)].get_mut(slots[at(index)] as usize) {
+                    if let Some(cell) =
+                        self.registers[at(register)].get_mut(slots[at(index)] as usize)
+                    {
                         *cell = slots[at(from)];
                     }
                 }
@@ -164,6 +172,7 @@ impl Pipeline {
         }
         frame.extend(&pending.to_be_bytes()[16 - pending_bits as usize / 8..]);
         frame.extend_from_slice(&packet.frame[packet.parsed..]);
-        frame.truncate(packet.fields[layout.length_limit as usize].try_into().unwrap_or(usize::MAX));
+        frame
+            .truncate(packet.fields[layout.length_limit as usize].try_into().unwrap_or(usize::MAX));
     }
 }

@@ -72,7 +72,8 @@ impl Ports {
         let (mut sockets, mut by_number) = (Vec::new(), vec![None; usize::from(DROP_PORT) + 1]);
         for (port, name) in &interfaces {
             let link = netlink.link(name)?;
-            *by_number.get_mut(usize::from(*port)).context("a port is above 511")? = Some(sockets.len());
+            *by_number.get_mut(usize::from(*port)).context("a port is above 511")? =
+                Some(sockets.len());
             sockets.push(PacketSocket::open(&link, Frames::All)?);
         }
         let (sender, jobs) = mpsc::channel();
@@ -127,7 +128,10 @@ impl Ports {
             if self.sockets[socket].receive(&mut self.frame) && !self.frame.is_empty() {
                 switch.receive(self.names[socket].0, &self.frame, self.time);
             } else {
-                self.warn(socket, "a frame was larger than the MTU; turn offloads off with `ethtool -K`");
+                self.warn(
+                    socket,
+                    "a frame was larger than the MTU; turn offloads off with `ethtool -K`",
+                );
             }
         } else {
             return false;
@@ -138,7 +142,10 @@ impl Ports {
     fn send(&mut self, port: u16) {
         let Some(socket) = self.by_number[usize::from(port)] else { return };
         if let Err(error) = self.sockets[socket].send(&self.frame) {
-            self.warn(socket, &format!("cannot send a frame of {} bytes: {error}", self.frame.len()));
+            self.warn(
+                socket,
+                &format!("cannot send a frame of {} bytes: {error}", self.frame.len()),
+            );
         }
     }
 

@@ -65,13 +65,20 @@ fn write(switch: &mut Switch, schema: &Schema, update: Update) -> Result<(), Sta
     }
     let pipeline = switch.pipeline.as_mut().ok_or_else(no_pipeline)?;
     match update.entity.and_then(|entity| entity.entity).ok_or_else(unknown_entity)? {
-        Kind::TableEntry(entry) => tables::write(&mut pipeline.program.tables, schema, verb, &entry),
+        Kind::TableEntry(entry) => {
+            tables::write(&mut pipeline.program.tables, schema, verb, &entry)
+        }
         Kind::CounterEntry(entry) => counters::write(&mut pipeline.counters, schema, verb, &entry),
         Kind::PacketReplicationEngineEntry(entry) => replication::write(switch, verb, entry),
     }
 }
 
-fn read(switch: &Switch, schema: &Schema, entity: Entity, found: &mut Vec<Entity>) -> Result<(), Status> {
+fn read(
+    switch: &Switch,
+    schema: &Schema,
+    entity: Entity,
+    found: &mut Vec<Entity>,
+) -> Result<(), Status> {
     let pipeline = switch.pipeline.as_ref().ok_or_else(no_pipeline)?;
     match entity.entity.ok_or_else(unknown_entity)? {
         Kind::TableEntry(entry) => tables::read(&pipeline.program.tables, schema, &entry, found),
@@ -97,7 +104,9 @@ impl Server {
         job: impl FnOnce(&mut Switch, &Schema) -> Result<T, Status> + Send + 'static,
     ) -> Result<T, Status> {
         let pushed = self.pushed.clone().read_owned().await;
-        let job = move |switch: &mut Switch| job(switch, &pushed.as_ref().ok_or_else(no_pipeline)?.schema);
+        let job = move |switch: &mut Switch| {
+            job(switch, &pushed.as_ref().ok_or_else(no_pipeline)?.schema)
+        };
         self.switch.call(job).await
     }
 }
@@ -107,7 +116,10 @@ impl P4Runtime for Server {
     type StreamChannelStream = election::Answers;
     type ReadStream = tokio_stream::Iter<std::vec::IntoIter<Result<v1::ReadResponse, Status>>>;
 
-    async fn capabilities(&self, _: Request<v1::CapabilitiesRequest>) -> Answer<v1::CapabilitiesResponse> {
+    async fn capabilities(
+        &self,
+        _: Request<v1::CapabilitiesRequest>,
+    ) -> Answer<v1::CapabilitiesResponse> {
         Ok(Response::new(v1::CapabilitiesResponse { p4runtime_api_version: "1.3.0".into() }))
     }
 

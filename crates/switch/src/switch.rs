@@ -134,7 +134,9 @@ impl Switch {
         self.traffic.queues.occupy(port, Bytes(frame.len() as u64), now);
 
         let request = packet.fields[layout.clone_session as usize] as u32;
-        if let Some(replicas) = request.checked_sub(1 << 15).and_then(|id| self.clone_sessions.get(&id)) {
+        if let Some(replicas) =
+            request.checked_sub(1 << 15).and_then(|id| self.clone_sessions.get(&id))
+        {
             // The clone has the headers as they now stand, and of the metadata only its field list.
             let list = program.field_lists.get(&packet.fields[layout.clone_fields as usize]);
             for slot in layout.metadata..layout.size {

@@ -97,7 +97,8 @@ fn create_map(kind: u32, value_size: usize, rest: MapCreate) -> io::Result<Owned
 unsafe fn access(command: bpf_cmd, map: &OwnedFd, value: &mut [u8]) -> io::Result<()> {
     let (key, value) = (std::ptr::from_ref(&KEY) as u64, value.as_mut_ptr() as u64);
     // SAFETY: the kernel reads the key, and reads or writes one value.
-    unsafe { bpf(command, &MapElement { map_fd: map.as_raw_fd(), padding: 0, key, value }) }.map(drop)
+    unsafe { bpf(command, &MapElement { map_fd: map.as_raw_fd(), padding: 0, key, value }) }
+        .map(drop)
 }
 
 /// A map with one value of `N` bytes.
@@ -127,13 +128,19 @@ impl<const N: usize> AsRawFd for Cell<N> {
 }
 
 pub fn load_btf(btf: &[u8]) -> io::Result<OwnedFd> {
-    let attributes = BtfLoad { btf: btf.as_ptr() as u64, log: 0, btf_size: btf.len() as u32, log_size: 0 };
+    let attributes =
+        BtfLoad { btf: btf.as_ptr() as u64, log: 0, btf_size: btf.len() as u32, log_size: 0 };
     // SAFETY: the kernel only reads `btf`.
     unsafe { create(bpf_cmd::BPF_BTF_LOAD, &attributes) }
 }
 
 /// Loads the program for the member at position `member` of the kernel's struct `operations`.
-pub fn load_operation(code: &[bpf_insn], license: &CStr, operations: u32, member: u32) -> Result<OwnedFd> {
+pub fn load_operation(
+    code: &[bpf_insn],
+    license: &CStr,
+    operations: u32,
+    member: u32,
+) -> Result<OwnedFd> {
     let mut log = vec![0u8; LOG_BYTES];
     let attributes = ProgramLoad {
         kind: BPF_PROG_TYPE_STRUCT_OPS as u32,
@@ -160,7 +167,8 @@ pub fn attach_operations(value: &[u8], value_type: u32, btf: &OwnedFd) -> io::Re
     let (btf_fd, kernel_value_type) = (btf.as_raw_fd(), value_type);
     let rest = MapCreate { flags: BPF_F_LINK, btf_fd, kernel_value_type, ..MapCreate::default() };
     let map = create_map(BPF_MAP_TYPE_STRUCT_OPS as u32, value.len(), rest)?;
-    let link = LinkCreate { map_fd: map.as_raw_fd(), target_fd: 0, attach_type: BPF_STRUCT_OPS as u32 };
+    let link =
+        LinkCreate { map_fd: map.as_raw_fd(), target_fd: 0, attach_type: BPF_STRUCT_OPS as u32 };
     // SAFETY: the map was made for the length of `value`, and `link` holds no address.
     unsafe {
         access(bpf_cmd::BPF_MAP_UPDATE_ELEM, &map, &mut value.to_vec())?;

@@ -18,7 +18,8 @@ const RUNS: [(&str, (&str, &str)); 4] = [
     ("QCN, Qeq = 22, UDP", example!("qcn-udp.yaml")),
     ("QCN, Qeq = 22, CUBIC", example!("qcn-cubic.yaml")),
 ];
-const POLICIES: [(&str, &str); 2] = [example!("policies/dctcp.yaml"), example!("policies/qcn.yaml")];
+const POLICIES: [(&str, &str); 2] =
+    [example!("policies/dctcp.yaml"), example!("policies/qcn.yaml")];
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -40,7 +41,8 @@ impl Arguments {
         };
         let mut outcomes = Vec::new();
         for (title, (path, text)) in RUNS {
-            let outcome = measure(title, &Scenario::parse(&Source::new(path, text), &load)?, &options)?;
+            let outcome =
+                measure(title, &Scenario::parse(&Source::new(path, text), &load)?, &options)?;
             output::warn(&outcome.warnings);
             outcomes.push(outcome);
         }

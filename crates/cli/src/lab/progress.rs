@@ -16,7 +16,8 @@ pub struct Bar {
 
 impl Bar {
     pub fn new(title: &str, duration: Time) -> Self {
-        let style = ProgressStyle::with_template("{prefix} {bar:24} {msg}").expect("it is well formed");
+        let style =
+            ProgressStyle::with_template("{prefix} {bar:24} {msg}").expect("it is well formed");
         let bar = ProgressBar::new(duration.0).with_style(style).with_prefix(title.to_owned());
         Self { bar: bar.with_finish(ProgressFinish::AndClear), duration, lines: 0 }
     }

@@ -17,11 +17,18 @@ pub fn of(scenario: &Scenario, outcome: &Outcome) -> String {
             flow.completion_s.map_or("-".into(), |time| format!("{time:.3}")),
         ]
     };
-    let mut flows = table(["flow", "sender", "Mb/s", "done in s"], 2, outcome.flows.iter().take(MAX_FLOWS).map(row));
+    let mut flows = table(
+        ["flow", "sender", "Mb/s", "done in s"],
+        2,
+        outcome.flows.iter().take(MAX_FLOWS).map(row),
+    );
     if outcome.flows.len() > MAX_FLOWS {
         flows += &format!("\nand {} more, which --json lists", outcome.flows.len() - MAX_FLOWS);
     }
-    let title = format!("Mean queue of {} in packets. The figures leave out the first {}.", outcome.port, scenario.warmup);
+    let title = format!(
+        "Mean queue of {} in packets. The figures leave out the first {}.",
+        outcome.port, scenario.warmup
+    );
     [figures(&[(outcome.switch.name(), outcome)]), flows, title, plot(&[outcome])].join("\n\n")
 }
 
@@ -38,7 +45,8 @@ pub fn figures(runs: &[(&str, &Outcome)]) -> String {
             run.jain.map_or("-".into(), |jain| format!("{jain:.3}")),
         ]
     };
-    let header = ["run", "utilization", "mean queue", "p99", "drops", "marks", "notifications", "Jain"];
+    let header =
+        ["run", "utilization", "mean queue", "p99", "drops", "marks", "notifications", "Jain"];
     table(header, 1, runs.iter().map(row))
 }
 
@@ -49,12 +57,15 @@ pub fn plot(runs: &[&Outcome]) -> String {
         let start = points.last().map_or(0.0, |(time, _)| *time);
         for interval in &run.series {
             let ports = interval.ports.iter().filter(|port| port.port == run.port);
-            points.extend(ports.map(|port| (start + interval.end_s as f32, port.queue_packets.mean as f32)));
+            points.extend(
+                ports.map(|port| (start + interval.end_s as f32, port.queue_packets.mean as f32)),
+            );
         }
     }
     let end = points.last().map_or(1.0, |(time, _)| *time);
     let top = (points.iter().map(|(_, depth)| *depth).fold(1.0, f32::max) / 10.0).ceil() * 10.0;
-    let (shape, mut chart) = (Shape::Lines(&points), Chart::new_with_y_range(140, 40, 0.0, end, 0.0, top));
+    let (shape, mut chart) =
+        (Shape::Lines(&points), Chart::new_with_y_range(140, 40, 0.0, end, 0.0, top));
     let chart = chart
         .lineplot(&shape)
         .x_label_format(LabelFormat::Custom(Box::new(|time| format!("{time:.0} s"))))

@@ -36,23 +36,38 @@ pub struct Settings {
 
 fn name(text: &str) -> Result<String, &'static str> {
     let plain = text.chars().all(|letter| letter.is_ascii_alphanumeric() || "_-".contains(letter));
-    (plain && (1..=40).contains(&text.len())).then(|| text.into()).ok_or("use 1 to 40 letters, digits, `-` and `_`")
+    (plain && (1..=40).contains(&text.len()))
+        .then(|| text.into())
+        .ok_or("use 1 to 40 letters, digits, `-` and `_`")
 }
 
 pub fn up(scenario: &Scenario, settings: &Settings, json: bool) -> Result<()> {
     let options = settings.switch.options(settings.name.lab.clone())?;
     output::warn(scenario.warnings());
-    output::warn(scenario.changes.first().map(|_| "`changes` belong to `lab run`; here, use `quench policy apply`"));
+    output::warn(
+        scenario
+            .changes
+            .first()
+            .map(|_| "`changes` belong to `lab run`; here, use `quench policy apply`"),
+    );
     let mut command = Command::new(&options.quench);
-    command.args(["lab", "stand", "--switch", options.switch.name(), &format!("--lab={}", options.name)]);
+    command.args([
+        "lab",
+        "stand",
+        "--switch",
+        options.switch.name(),
+        &format!("--lab={}", options.name),
+    ]);
     command.args(settings.traffic.then_some("--traffic"));
-    let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn()?;
+    let mut child =
+        command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn()?;
     let text = serde_saphyr::to_string(scenario)?;
     child.stdin.take().context("no input")?.write_all(text.as_bytes())?;
 
     // The lab lets go of both pipes when it is ready, or when it has failed.
     let complaints = io::read_to_string(child.stderr.take().context("no output")?)?;
-    let Ok(card) = serde_json::from_reader::<_, Card>(child.stdout.take().context("no output")?) else {
+    let Ok(card) = serde_json::from_reader::<_, Card>(child.stdout.take().context("no output")?)
+    else {
         child.wait()?;
         bail!("{}", complaints.trim().trim_start_matches("error: "));
     };
@@ -74,7 +89,8 @@ pub fn stand(settings: &Settings) -> Result<()> {
     let options = settings.switch.options(settings.name.lab.clone())?;
     let mut text = String::new();
     io::stdin().read_to_string(&mut text)?;
-    let scenario = Scenario::parse(&Source::new("scenario", &text), &|name| Ok(Source::new(name, "")))?;
+    let scenario =
+        Scenario::parse(&Source::new("scenario", &text), &|name| Ok(Source::new(name, "")))?;
     setsid()?;
     runtime::daemon(async {
         let mut lab = Lab::up(&scenario, &options).await?;
@@ -92,13 +108,15 @@ pub fn stand(settings: &Settings) -> Result<()> {
 
 pub fn exec(Name { lab }: &Name, node: &str, command: &[OsString]) -> Result<()> {
     doctor::require_root()?;
-    let card = registry::find(lab)?.context("no lab is up; start one with `quench lab up SCENARIO`")?;
+    let card =
+        registry::find(lab)?.context("no lab is up; start one with `quench lab up SCENARIO`")?;
     let Some(namespace) = card.nodes.get(node) else {
         let nodes: Vec<_> = card.nodes.keys().map(String::as_str).collect();
         bail!(BadInput(format!("the lab has no node {node:?}; use one of {}", nodes.join(", "))));
     };
     Namespace::open(namespace)?.enter().with_context(|| format!("cannot enter {node}"))?;
-    let error = Command::new(&command[0]).args(&command[1..]).env("QUENCH_CONTROLLER", &card.socket).exec();
+    let error =
+        Command::new(&command[0]).args(&command[1..]).env("QUENCH_CONTROLLER", &card.socket).exec();
     Err(error).with_context(|| format!("cannot run {}", command[0].display()))
 }
 

@@ -16,7 +16,8 @@ pub fn of(plan: &Plan, fabric: &Fabric) -> String {
         // Ports that get the same share a row.
         let mut alike: Vec<([String; 4], Vec<String>)> = Vec::new();
         for port in &planned.ports {
-            let classes = port.classes.iter().map(Some).chain(port.classes.is_empty().then_some(None));
+            let classes =
+                port.classes.iter().map(Some).chain(port.classes.is_empty().then_some(None));
             for settings in classes.map(|class| settings(plan, switch, port, class)) {
                 match alike.iter_mut().find(|(other, _)| *other == settings) {
                     Some((_, ports)) => ports.push(port.id.to_string()),
@@ -29,7 +30,11 @@ pub fn of(plan: &Plan, fabric: &Fabric) -> String {
         }));
     }
     let mut parts = vec![
-        format!("A packet is {}, and {} on a link.", plan.packet_size, frame_size(plan.packet_size)),
+        format!(
+            "A packet is {}, and {} on a link.",
+            plan.packet_size,
+            frame_size(plan.packet_size)
+        ),
         table(["switch", "ports", "queue", "dscp", "profile", "the switch does"], 6, rows),
     ];
 
@@ -37,7 +42,9 @@ pub fn of(plan: &Plan, fabric: &Fabric) -> String {
     for (host, sender) in plan.hosts.iter().filter_map(|host| Some((host, host.sender?))) {
         senders.entry(sender.to_string()).or_default().push(host.name.clone());
     }
-    parts.extend(senders.iter().map(|(sender, hosts)| format!("Sender on {}: {sender}", list(hosts))));
+    parts.extend(
+        senders.iter().map(|(sender, hosts)| format!("Sender on {}: {sender}", list(hosts))),
+    );
     parts.extend(plan.reactions.iter().map(|reaction| reaction_constants(plan, reaction)));
     parts.join("\n\n")
 }
@@ -45,7 +52,9 @@ pub fn of(plan: &Plan, fabric: &Fabric) -> String {
 fn list(names: &[String]) -> String {
     const SHOWN: usize = 8;
     match names.split_at_checked(SHOWN) {
-        Some((shown, rest)) if !rest.is_empty() => format!("{} and {} more", shown.join(","), rest.len()),
+        Some((shown, rest)) if !rest.is_empty() => {
+            format!("{} and {} more", shown.join(","), rest.len())
+        }
         _ => names.join(","),
     }
 }
@@ -54,9 +63,12 @@ fn settings(plan: &Plan, switch: &Switch, port: &PortPlan, class: Option<&Class>
     let rate = match (port.rate, &switch.target) {
         (None, _) => "no rate".into(),
         (Some(rate), Target::Embedded) => rate.to_string(),
-        (Some(rate), Target::Bmv2 { .. }) => format!("{rate} ({} pkt/s)", rate.packets_per_second(plan.packet_size)),
+        (Some(rate), Target::Bmv2 { .. }) => {
+            format!("{rate} ({} pkt/s)", rate.packets_per_second(plan.packet_size))
+        }
     };
-    let actions = class.into_iter().flat_map(|c| [c.ecn.map(marking), c.qcn.map(sampling)]).flatten();
+    let actions =
+        class.into_iter().flat_map(|c| [c.ecn.map(marking), c.qcn.map(sampling)]).flatten();
     [
         format!("{} at {rate}", port.buffer),
         class.map_or("all".into(), |class| class.dscp.to_string()),

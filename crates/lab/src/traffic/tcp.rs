@@ -13,7 +13,12 @@ use super::Job;
 
 const CHUNK: usize = 64 << 10;
 
-pub(super) fn start(job: &Arc<Job>, source: Socket, sink: Socket, algorithms: [String; 2]) -> Result<[JoinHandle<()>; 2]> {
+pub(super) fn start(
+    job: &Arc<Job>,
+    source: Socket,
+    sink: Socket,
+    algorithms: [String; 2],
+) -> Result<[JoinHandle<()>; 2]> {
     sink.listen(1)?;
     let (address, [sending, receiving]) = (sink.local_addr()?, algorithms);
     Ok([
@@ -27,7 +32,10 @@ fn confirm(socket: &Socket, expected: &str, end: &str) -> Result<()> {
     let actual = socket.tcp_congestion()?;
     let actual = String::from_utf8_lossy(&actual);
     let actual = actual.trim_end_matches('\0');
-    ensure!(actual == expected, "the {end} runs {actual} and not {expected}; give both hosts the same `sender`");
+    ensure!(
+        actual == expected,
+        "the {end} runs {actual} and not {expected}; give both hosts the same `sender`"
+    );
     Ok(())
 }
 

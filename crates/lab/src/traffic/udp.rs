@@ -19,8 +19,15 @@ const HEADERS: Bytes = Bytes(28);
 const MAX_LAG: Time = Time::from_millis(20);
 const RECEIVE_BUFFER: usize = 8 << 20;
 
-pub(super) fn start(job: &Arc<Job>, source: Socket, sink: Socket, rate: Rate, packet_size: Bytes) -> Result<[JoinHandle<()>; 2]> {
-    setsockopt(&sink, sockopt::RcvBufForce, &RECEIVE_BUFFER).or_else(|_| sink.set_recv_buffer_size(RECEIVE_BUFFER))?;
+pub(super) fn start(
+    job: &Arc<Job>,
+    source: Socket,
+    sink: Socket,
+    rate: Rate,
+    packet_size: Bytes,
+) -> Result<[JoinHandle<()>; 2]> {
+    setsockopt(&sink, sockopt::RcvBufForce, &RECEIVE_BUFFER)
+        .or_else(|_| sink.set_recv_buffer_size(RECEIVE_BUFFER))?;
     source.connect(&sink.local_addr()?)?;
     Ok([
         job.spawn(move |job| send(job, &source, rate, packet_size)),
@@ -34,7 +41,9 @@ fn send(job: &Job, socket: &Socket, rate: Rate, packet_size: Bytes) -> Result<()
     let mut due = job.start;
     while left > 0 {
         job.sleep_until(due);
-        let Some(sent) = job.retry(|| socket.send(&zeros[..left.min(payload) as usize]))? else { break };
+        let Some(sent) = job.retry(|| socket.send(&zeros[..left.min(payload) as usize]))? else {
+            break;
+        };
         left -= sent as u64;
         due = (due + interval).max(clock::now() - MAX_LAG);
     }

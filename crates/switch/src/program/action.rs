@@ -39,9 +39,8 @@ impl Compiler<'_> {
     }
 
     pub(super) fn statement(&mut self, name: &str, operands: &[Json]) -> Result<()> {
-        let array = |list, kind, operand: &Json| {
-            json::position(list, kind, json::text(&operand["value"])?)
-        };
+        let array =
+            |list, kind, operand: &Json| json::position(list, kind, json::text(&operand["value"])?);
         let (counters, registers) = (&self.json.counter_arrays, &self.json.register_arrays);
         match (name, operands) {
             ("assign" | "set", [target, source]) => self.assignment(target, source)?,
@@ -108,7 +107,8 @@ impl Compiler<'_> {
 
     /// A header's validity, and then its fields.
     fn header_slots(&self, operand: &Json) -> Result<Vec<Slot>> {
-        let header = &self.layout.headers[self.layout.packet_header(json::text(&operand["value"])?)?];
+        let header =
+            &self.layout.headers[self.layout.packet_header(json::text(&operand["value"])?)?];
         Ok([header.valid].into_iter().chain(header.pieces.iter().map(|p| p.slot)).collect())
     }
 

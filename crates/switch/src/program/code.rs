@@ -57,21 +57,66 @@ impl Alu {
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Op {
-    Move { to: Slot, from: Slot },
-    Compute { how: Alu, to: Slot, a: Slot, b: Slot },
-    Select { to: Slot, condition: Slot, yes: Slot, no: Slot },
-    Random { to: Slot, low: Slot, high: Slot },
-    Jump { target: Label },
-    JumpIfZero { condition: Slot, target: Label },
-    JumpIfEqual { a: Slot, b: Slot, target: Label },
+    Move {
+        to: Slot,
+        from: Slot,
+    },
+    Compute {
+        how: Alu,
+        to: Slot,
+        a: Slot,
+        b: Slot,
+    },
+    Select {
+        to: Slot,
+        condition: Slot,
+        yes: Slot,
+        no: Slot,
+    },
+    Random {
+        to: Slot,
+        low: Slot,
+        high: Slot,
+    },
+    Jump {
+        target: Label,
+    },
+    JumpIfZero {
+        condition: Slot,
+        target: Label,
+    },
+    JumpIfEqual {
+        a: Slot,
+        b: Slot,
+        target: Label,
+    },
     /// Looks the key up, loads the parameters and jumps to the action.
-    Apply { table: u32 },
-    Count { counter: u32, index: Slot },
-    Load { to: Slot, register: u32, index: Slot },
-    Store { register: u32, index: Slot, from: Slot },
+    Apply {
+        table: u32,
+    },
+    Count {
+        counter: u32,
+        index: Slot,
+    },
+    Load {
+        to: Slot,
+        register: u32,
+        index: Slot,
+    },
+    Store {
+        register: u32,
+        index: Slot,
+        from: Slot,
+    },
     /// These two end the parser with an error if the frame is too short.
-    Extract { header: u32 },
-    Peek { to: Slot, offset: u32, bits: u32 },
+    Extract {
+        header: u32,
+    },
+    Peek {
+        to: Slot,
+        offset: u32,
+        bits: u32,
+    },
     End,
 }
 

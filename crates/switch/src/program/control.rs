@@ -16,7 +16,8 @@ impl Compiler<'_> {
     pub(super) fn control(&mut self, name: &str) -> Result<Label> {
         let control = json::named(&self.json.pipelines, "pipeline", name)?;
         let tables: HashMap<_, _> = control.tables.iter().map(|t| (&*t.name, t)).collect();
-        let conditions: HashMap<_, _> = control.conditionals.iter().map(|c| (&*c.name, c)).collect();
+        let conditions: HashMap<_, _> =
+            control.conditionals.iter().map(|c| (&*c.name, c)).collect();
         let mut edges: HashMap<&str, Vec<&str>> = HashMap::new();
         for (name, condition) in &conditions {
             let next = [&condition.true_next, &condition.false_next];
@@ -47,12 +48,18 @@ impl Compiler<'_> {
 
     fn condition(&mut self, node: &json::Conditional, graph: &Graph<'_>) -> Result<()> {
         let condition = self.value(&node.expression)?.whole()?;
-        self.asm.emit(Op::JumpIfZero { condition, target: graph.label(node.false_next.as_deref()) });
+        self.asm
+            .emit(Op::JumpIfZero { condition, target: graph.label(node.false_next.as_deref()) });
         self.asm.emit(Op::Jump { target: graph.label(node.true_next.as_deref()) });
         Ok(())
     }
 
-    fn table(&mut self, node: &Named<json::Table>, graph: &Graph<'_>, in_egress: bool) -> Result<()> {
+    fn table(
+        &mut self,
+        node: &Named<json::Table>,
+        graph: &Graph<'_>,
+        in_egress: bool,
+    ) -> Result<()> {
         ensure!(node.implementation == "simple", unsupported("action profiles and selectors"));
         ensure!(node.entries.is_empty(), unsupported("entries that are part of the program"));
         ensure!(!node.support_timeout, unsupported("idle timeouts"));

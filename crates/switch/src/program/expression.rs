@@ -147,7 +147,8 @@ impl Compiler<'_> {
             "|" | "or" => (Alu::Or, hull(a.bounds, b.bounds)),
             "^" => (Alu::Xor, hull(a.bounds, b.bounds)),
             "&" | "and" => {
-                let low_bits = b.known().filter(|ones| *ones > 0 && ones & ones.wrapping_add(1) == 0);
+                let low_bits =
+                    b.known().filter(|ones| *ones > 0 && ones & ones.wrapping_add(1) == 0);
                 if low_bits.is_some_and(|ones| a.fits(ones.count_ones(), false)) {
                     return Ok(a);
                 }

@@ -205,7 +205,9 @@ pub fn named<'a, T>(list: &'a [Named<T>], kind: &str, name: &str) -> Result<&'a 
 }
 
 pub fn text(value: &Value) -> Result<&str> {
-    value.as_str().with_context(|| format!("expected a string, and found {:.80}", value.to_string()))
+    value
+        .as_str()
+        .with_context(|| format!("expected a string, and found {:.80}", value.to_string()))
 }
 
 pub fn number(value: &Value) -> Result<u32> {

@@ -105,7 +105,8 @@ pub struct Layout {
 
 impl Layout {
     pub(super) fn new(program: &json::Program, asm: &mut Assembler) -> Result<Self> {
-        let (mut fields, mut headers, mut header_names) = (Fields::new(), Vec::new(), HashMap::new());
+        let (mut fields, mut headers, mut header_names) =
+            (Fields::new(), Vec::new(), HashMap::new());
         for header in program.headers.iter().filter(|header| !header.metadata) {
             let valid = asm.slot(0);
             let validity = Field { slot: valid, bits: 1, signed: false };
@@ -158,7 +159,10 @@ fn allocate(
     for member in &json::named(&program.header_types, "header type", &header.header_type)?.fields {
         let name = json::text(&member[0])?;
         if member[1] == "*" {
-            return Err(unsupported(format_args!("varbit fields, such as `{}.{name}`", header.name)));
+            return Err(unsupported(format_args!(
+                "varbit fields, such as `{}.{name}`",
+                header.name
+            )));
         }
         let (slot, bits) = (asm.slot_count() as Slot, json::number(&member[1])?);
         ensure!(bits != 0, unsupported(format_args!("fields of no bits, such as `{name}`")));

@@ -58,11 +58,13 @@ impl Compiler<'_> {
             let value = self.wrap(value, bits, false);
             let shift = self.constant(bits.next_multiple_of(8).into());
             let earlier = self.binary("<<", key, shift)?;
-            key = if earlier.known() == Some(0) { value } else { self.binary("|", earlier, value)? };
+            key =
+                if earlier.known() == Some(0) { value } else { self.binary("|", earlier, value)? };
         }
         for transition in &state.transitions {
             let target = graph.label(transition.next_state.as_deref());
-            let Some(value) = transition.value.as_deref().filter(|value| *value != "default") else {
+            let Some(value) = transition.value.as_deref().filter(|value| *value != "default")
+            else {
                 self.asm.emit(Op::Jump { target });
                 return Ok(());
             };

@@ -11,9 +11,15 @@ use super::schema::Schema;
 use crate::pipeline::Count;
 
 /// A counter's position, and the cells that `index` stands for.
-fn cells(counters: &[Vec<Count>], schema: &Schema, id: u32, index: Option<Index>) -> Result<(usize, Range<usize>), Status> {
+fn cells(
+    counters: &[Vec<Count>],
+    schema: &Schema,
+    id: u32,
+    index: Option<Index>,
+) -> Result<(usize, Range<usize>), Status> {
     let position = schema.counters.get(&id).copied();
-    let position = position.ok_or_else(|| Status::invalid_argument(format!("no counter has the id {id}")))?;
+    let position =
+        position.ok_or_else(|| Status::invalid_argument(format!("no counter has the id {id}")))?;
     let size = counters[position].len();
     match index.map(|Index { index }| usize::try_from(index)) {
         None => Ok((position, 0..size)),
@@ -22,17 +28,28 @@ fn cells(counters: &[Vec<Count>], schema: &Schema, id: u32, index: Option<Index>
     }
 }
 
-pub fn write(counters: &mut [Vec<Count>], schema: &Schema, verb: Type, entry: &CounterEntry) -> Result<(), Status> {
+pub fn write(
+    counters: &mut [Vec<Count>],
+    schema: &Schema,
+    verb: Type,
+    entry: &CounterEntry,
+) -> Result<(), Status> {
     if verb != Type::Modify {
         return Err(Status::invalid_argument("a counter takes only MODIFY"));
     }
     let (position, cells) = cells(counters, schema, entry.counter_id, entry.index)?;
     let data = entry.data.unwrap_or_default();
-    counters[position][cells].fill(Count { packets: data.packet_count as u64, bytes: data.byte_count as u64 });
+    counters[position][cells]
+        .fill(Count { packets: data.packet_count as u64, bytes: data.byte_count as u64 });
     Ok(())
 }
 
-pub fn read(counters: &[Vec<Count>], schema: &Schema, asked: &CounterEntry, found: &mut Vec<Entity>) -> Result<(), Status> {
+pub fn read(
+    counters: &[Vec<Count>],
+    schema: &Schema,
+    asked: &CounterEntry,
+    found: &mut Vec<Entity>,
+) -> Result<(), Status> {
     let wanted = match asked.counter_id {
         0 => schema.counters.keys().copied().collect(),
         id => vec![id],

@@ -15,7 +15,11 @@ fn no_type() -> Status {
     Status::invalid_argument("the entry is neither a multicast group nor a clone session")
 }
 
-pub fn write(switch: &mut Switch, verb: Type, entry: PacketReplicationEngineEntry) -> Result<(), Status> {
+pub fn write(
+    switch: &mut Switch,
+    verb: Type,
+    entry: PacketReplicationEngineEntry,
+) -> Result<(), Status> {
     let (all, id, given) = match entry.r#type.ok_or_else(no_type)? {
         Replication::MulticastGroupEntry(group) => {
             (&mut switch.multicast_groups, group.multicast_group_id, group.replicas)
@@ -54,23 +58,33 @@ fn replicas(given: &[Replica]) -> Result<Vec<(u16, u16)>, Status> {
     Ok(pairs)
 }
 
-pub fn read(switch: &Switch, asked: PacketReplicationEngineEntry, found: &mut Vec<Entity>) -> Result<(), Status> {
+pub fn read(
+    switch: &Switch,
+    asked: PacketReplicationEngineEntry,
+    found: &mut Vec<Entity>,
+) -> Result<(), Status> {
     let mut list = |all: &Replicas, wanted: u32, entry: fn(u32, Vec<Replica>) -> Replication| {
         if wanted != 0 && !all.contains_key(&wanted) {
             return Err(Status::not_found("nothing has this id"));
         }
         for (&id, pairs) in all.iter().filter(|(id, _)| wanted == 0 || wanted == **id) {
-            let replica = |&(port, instance): &(u16, u16)| Replica::to_port(port.into(), instance.into());
+            let replica =
+                |&(port, instance): &(u16, u16)| Replica::to_port(port.into(), instance.into());
             found.push(entry(id, pairs.iter().map(replica).collect()).into());
         }
         Ok(())
     };
     match asked.r#type.ok_or_else(no_type)? {
-        Replication::MulticastGroupEntry(group) => {
-            list(&switch.multicast_groups, group.multicast_group_id, |multicast_group_id, replicas| {
-                Replication::MulticastGroupEntry(MulticastGroupEntry { multicast_group_id, replicas })
-            })
-        }
+        Replication::MulticastGroupEntry(group) => list(
+            &switch.multicast_groups,
+            group.multicast_group_id,
+            |multicast_group_id, replicas| {
+                Replication::MulticastGroupEntry(MulticastGroupEntry {
+                    multicast_group_id,
+                    replicas,
+                })
+            },
+        ),
         Replication::CloneSessionEntry(session) => {
             list(&switch.clone_sessions, session.session_id, |session_id, replicas| {
                 let session = CloneSessionEntry { session_id, replicas, ..Default::default() };

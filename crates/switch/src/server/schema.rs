@@ -72,7 +72,8 @@ impl TableIds {
 fn ids(inputs: &[Input], described: Vec<(u32, &str, i32)>) -> Result<Vec<u32>> {
     ensure!(inputs.len() == described.len(), "the numbers of keys or parameters differ");
     let id = |input: &Input| {
-        let same = |(_, name, bits): &&(u32, &str, i32)| *name == input.name && *bits as u32 == input.bits;
+        let same =
+            |(_, name, bits): &&(u32, &str, i32)| *name == input.name && *bits as u32 == input.bits;
         let found = described.iter().find(same).map(|(id, ..)| *id);
         found.with_context(|| format!("it lacks `{}` of {} bits", input.name, input.bits))
     };

@@ -12,7 +12,10 @@ use super::schema::{Schema, TableIds};
 use crate::table::{Call, Input, Table};
 
 fn ids(schema: &Schema, id: u32) -> Result<&TableIds, Status> {
-    schema.tables.get(&id).ok_or_else(|| Status::invalid_argument(format!("no table has the id {id}")))
+    schema
+        .tables
+        .get(&id)
+        .ok_or_else(|| Status::invalid_argument(format!("no table has the id {id}")))
 }
 
 /// The value of each input, from byte strings that are given by id.
@@ -24,9 +27,11 @@ fn values(inputs: &[Input], ids: &[u32], given: &[(u32, &[u8])]) -> Result<Box<[
     let value = |(input, id): (&Input, &u32)| {
         let Input { name, bits, .. } = input;
         let found = given.iter().find(|(given, _)| given == id);
-        let (_, bytes) = found.ok_or_else(|| Status::invalid_argument(format!("`{name}` is missing")))?;
+        let (_, bytes) =
+            found.ok_or_else(|| Status::invalid_argument(format!("`{name}` is missing")))?;
         let value = bytestring::decode(bytes).filter(|value| bytestring::fits(*value, *bits));
-        let value = value.ok_or_else(|| Status::out_of_range(format!("`{name}` has {bits} bits")))?;
+        let value =
+            value.ok_or_else(|| Status::out_of_range(format!("`{name}` has {bits} bits")))?;
         Ok(value as u64)
     };
     inputs.iter().zip(ids).map(value).collect()
@@ -47,7 +52,8 @@ fn key(table: &Table, ids: &TableIds, entry: &TableEntry) -> Result<Box<[u64]>, 
 }
 
 fn call(table: &Table, ids: &TableIds, entry: &TableEntry) -> Result<Call, Status> {
-    let Some(table_action::Type::Action(asked)) = entry.action.as_ref().and_then(|a| a.r#type.as_ref())
+    let Some(table_action::Type::Action(asked)) =
+        entry.action.as_ref().and_then(|a| a.r#type.as_ref())
     else {
         return Err(Status::invalid_argument("the entry has no action"));
     };
@@ -55,19 +61,31 @@ fn call(table: &Table, ids: &TableIds, entry: &TableEntry) -> Result<Call, Statu
     let action = action.ok_or_else(|| Status::invalid_argument("the table has no such action"))?;
     let forbidden = if entry.is_default_action { Scope::TableOnly } else { Scope::DefaultOnly };
     if ids.actions[action].scope == forbidden {
-        return Err(Status::permission_denied(format!("the action is {}", forbidden.as_str_name())));
+        return Err(Status::permission_denied(format!(
+            "the action is {}",
+            forbidden.as_str_name()
+        )));
     }
-    let given: Vec<_> = asked.params.iter().map(|param| (param.param_id, &param.value[..])).collect();
-    let arguments = values(&table.actions[action].parameters, &ids.actions[action].parameters, &given)?;
+    let given: Vec<_> =
+        asked.params.iter().map(|param| (param.param_id, &param.value[..])).collect();
+    let arguments =
+        values(&table.actions[action].parameters, &ids.actions[action].parameters, &given)?;
     Ok(Call { action, arguments })
 }
 
-pub fn write(tables: &mut [Table], schema: &Schema, verb: Type, entry: &TableEntry) -> Result<(), Status> {
+pub fn write(
+    tables: &mut [Table],
+    schema: &Schema,
+    verb: Type,
+    entry: &TableEntry,
+) -> Result<(), Status> {
     let ids = ids(schema, entry.table_id)?;
     let table = &mut tables[ids.position];
     if entry.is_default_action {
         if verb != Type::Modify || !entry.r#match.is_empty() {
-            return Err(Status::invalid_argument("a default entry has no key, and takes only MODIFY"));
+            return Err(Status::invalid_argument(
+                "a default entry has no key, and takes only MODIFY",
+            ));
         }
         if table.fixed_default {
             return Err(Status::permission_denied("the default action is constant"));
@@ -84,14 +102,21 @@ pub fn write(tables: &mut [Table], schema: &Schema, verb: Type, entry: &TableEnt
         (Type::Insert, false) if table.entries.len() >= table.capacity => {
             return Err(Status::resource_exhausted("the table is full"));
         }
-        (Type::Insert, false) | (Type::Modify, true) => table.entries.insert(key, call(table, ids, entry)?),
+        (Type::Insert, false) | (Type::Modify, true) => {
+            table.entries.insert(key, call(table, ids, entry)?)
+        }
         (_, true) => table.entries.remove(&key),
         (_, false) => return Err(Status::not_found("there is no such entry")),
     };
     Ok(())
 }
 
-pub fn read(tables: &[Table], schema: &Schema, asked: &TableEntry, found: &mut Vec<Entity>) -> Result<(), Status> {
+pub fn read(
+    tables: &[Table],
+    schema: &Schema,
+    asked: &TableEntry,
+    found: &mut Vec<Entity>,
+) -> Result<(), Status> {
     let wanted = match asked.table_id {
         0 => schema.tables.keys().copied().collect(),
         id => vec![id],
