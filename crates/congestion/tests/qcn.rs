@@ -100,6 +100,18 @@ fn a_longer_round_trip_slows_the_loop_in_proportion() {
 }
 
 #[test]
+fn a_slow_link_gets_a_quicker_loop_unless_it_samples_too_little() {
+    let (rate, rtt) = (Rate::from_mbps(100), Time::from_millis(2));
+    let c = Constants::derive(rate, rtt, None);
+    // 350 KB take 28 ms at 100 Mb/s.
+    assert_eq!((c.byte_cycle, c.timer), (Bytes(25_000), Time::from_millis(28)));
+    assert_eq!([c.increase, c.hyper_increase, c.min_rate], [80_000, 160_000, 1_250_000].map(Rate));
+    assert_eq!(default_sampling(rate, rtt), Fraction::new(3, 100));
+    let c = Constants::derive(rate, rtt, Some(Fraction::new(1, 100)));
+    assert_eq!((c.byte_cycle, c.timer), (Bytes(150_000), Time::from_millis(1500)));
+}
+
+#[test]
 fn only_a_queue_over_its_set_point_starts_a_limiter() {
     assert!(start(0, -1).is_none());
     assert!(start(16, 0).is_none());

@@ -2,27 +2,45 @@
 
 use std::collections::HashMap;
 
-use quench_congestion::units::Rate;
+use quench_congestion::units::{Rate, Time};
 use quench_policy::Scenario;
 use quench_policy::scenario::Transport;
 
+/// The unit of `/proc/stat`.
+const TICK: Time = Time::from_millis(10);
+
 /// The machine's processor time so far, in ticks.
-#[derive(Debug, Clone, Copy, Default)]
+#[derive(Debug, Clone, Default)]
 pub struct CpuTime {
     idle: u64,
     total: u64,
+    /// For each processor, the time that the host of a virtual machine took from it.
+    stolen: Vec<u64>,
 }
 
 impl CpuTime {
     pub fn now() -> Self {
-        let stat = std::fs::read_to_string("/proc/stat").unwrap_or_default();
-        // user, nice, system, idle, iowait, irq, softirq and steal
-        let ticks: Vec<u64> =
-            stat.split_whitespace().skip(1).take(8).flat_map(str::parse).collect();
-        Self { idle: ticks.iter().skip(3).take(2).sum(), total: ticks.iter().sum() }
+        Self::parse(&std::fs::read_to_string("/proc/stat").unwrap_or_default())
     }
 
-    pub fn busy_since(self, earlier: Self) -> f64 {
+    fn parse(stat: &str) -> Self {
+        // user, nice, system, idle, iowait, irq, softirq and steal
+        let ticks =
+            |line: &str| line.split_whitespace().skip(1).take(8).flat_map(str::parse).collect();
+        let mut lines = stat.lines().filter(|line| line.starts_with("cpu")).map(ticks);
+        let all: Vec<u64> = lines.next().unwrap_or_default();
+        let stolen = lines.filter_map(|one| one.get(7).copied()).collect();
+        Self { idle: all.iter().skip(3).take(2).sum(), total: all.iter().sum(), stolen }
+    }
+
+    /// The most time that any one processor lost.
+    pub fn stolen_since(&self, earlier: &Self) -> Time {
+        let lost =
+            self.stolen.iter().zip(&earlier.stolen).map(|(now, was)| now.saturating_sub(*was));
+        Time(TICK.0 * lost.max().unwrap_or(0))
+    }
+
+    pub fn busy_since(&self, earlier: &Self) -> f64 {
         let total = self.total.saturating_sub(earlier.total);
         total.saturating_sub(self.idle.saturating_sub(earlier.idle)) as f64 / total.max(1) as f64
     }
@@ -77,6 +95,20 @@ impl Load {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn processor_time_is_read_from_proc_stat() {
+        let earlier = CpuTime::parse(
+            "cpu  10 0 0 10 0 0 0 9 0 0\ncpu0 0 0 0 0 0 0 0 2\ncpu1 0 0 0 0 0 0 0 7",
+        );
+        let now = CpuTime::parse(
+            "cpu  80 0 0 30 5 0 0 14 0 0\ncpu0 0 0 0 0 0 0 0 6\ncpu1 0 0 0 0 0 0 0 8\nintr 1",
+        );
+        assert_eq!(
+            (now.busy_since(&earlier), now.stolen_since(&earlier)),
+            (0.75, Time::from_millis(40))
+        );
+    }
 
     #[test]
     fn an_idle_link_is_blamed_on_the_cpu_only_with_a_sign() {

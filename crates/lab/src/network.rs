@@ -10,7 +10,7 @@ use nix::unistd::Pid;
 use quench_congestion::ethernet::frame_size;
 use quench_congestion::units::{Bytes, Rate, Time};
 use quench_linux::qdisc::{Handle, Qdisc};
-use quench_linux::{Link, Namespace, Netlink, VethEnd, offload};
+use quench_linux::{Link, Namespace, Netlink, VethEnd, offload, process};
 use quench_policy::Fabric;
 use quench_policy::fabric::{Host, Port, Switch};
 
@@ -20,6 +20,9 @@ pub const HOST_INTERFACE: &str = "eth0";
 /// The qdisc that gives a host's link its rate, and the place under it for the agent's limiter.
 const LINK_RATE: Handle = Handle { major: 1, minor: 0 };
 pub const LIMITER_PARENT: &str = "1:1";
+
+/// Up to this rate, one processor is enough for the senders and the delay line.
+const ONE_PROCESSOR: Rate = Rate::from_mbps(300);
 
 pub struct Node {
     pub name: String,
@@ -37,6 +40,9 @@ pub struct HostNode {
 
 pub struct Network {
     wire: Option<Wire>,
+    /// Where the delay line and the senders run. A virtual machine's processors pause one at a
+    /// time. Senders that went on while the delay line stood still would pile up a burst in it.
+    pub processor: Option<usize>,
     pub switch: Node,
     pub hosts: Vec<HostNode>,
     /// Where the delay line's interfaces are.
@@ -112,6 +118,7 @@ impl Network {
         let switch = &fabric.switches[0];
         let mut network = Self {
             wire: None,
+            processor: None,
             switch: Node::new(&switch.name, true)?,
             hosts: Vec::new(),
             cables: Node::new("the delay line", true)?,
@@ -127,7 +134,10 @@ impl Network {
             spans.extend(span);
         }
         if !spans.is_empty() {
-            network.wire = Some(network.cables.namespace.run(|| Ok(Wire::start(&spans)))??);
+            let fits = switch.ports.iter().all(|port| port.rate <= Some(ONE_PROCESSOR));
+            network.processor = process::processor().filter(|_| fits);
+            let start = || Ok(Wire::start(&spans, network.processor));
+            network.wire = Some(network.cables.namespace.run(start)??);
         }
         Ok(network)
     }

@@ -13,6 +13,7 @@ use crate::{Lab, Options};
 /// Reading counters takes a software switch some time, so it is not done more often than this.
 const MIN_INTERVAL: Time = Time::from_millis(250);
 const MAX_INTERVALS: u64 = 2000;
+const DISTURBING_PAUSE: Time = Time::from_millis(30);
 
 #[derive(Debug)]
 pub enum Progress<'a> {
@@ -34,6 +35,7 @@ struct Recording {
     first: Mark,
     last: Mark,
     series: Vec<Interval>,
+    stolen: Time,
 }
 
 impl Recording {
@@ -66,13 +68,19 @@ pub async fn run(
         demand: load::demand(scenario),
         delivered: window.throughput(),
         ceiling,
-        busy: recording.last.cpu.busy_since(recording.first.cpu),
+        busy: recording.last.cpu.busy_since(&recording.first.cpu),
         frames: (
             recording.last.frames_sent - recording.first.frames_sent,
             window.frames_received(),
         ),
     };
     let symptom = load.symptom().map(|sign| format!("the CPU limited this run: {sign}"));
+    let pause = (recording.stolen >= DISTURBING_PAUSE).then(|| {
+        format!(
+            "this virtual machine was paused for about {}, which can show as a burst or a gap",
+            recording.stolen
+        )
+    });
     let total = |count: fn(&PortFigures) -> u64| ports.iter().map(count).sum();
     Ok(Outcome {
         switch: options.switch,
@@ -87,7 +95,8 @@ pub async fn run(
         ports,
         cpu_limited: symptom.is_some(),
         ceiling_bps: ceiling.0,
-        warnings: scenario.warnings().into_iter().chain(symptom).collect(),
+        stolen_s: recording.stolen.as_secs_f64(),
+        warnings: scenario.warnings().into_iter().chain(symptom).chain(pause).collect(),
         program_sha256: hex::encode(pipeline::program_hash()),
         series: recording.series,
     })
@@ -149,7 +158,7 @@ async fn record(
     // Nothing was sent between the first reading and the start.
     last.snapshot.switches.iter_mut().for_each(|switch| switch.time_ns += (started - before).0);
 
-    let (mut first, mut series) = (last.clone(), Vec::new());
+    let (mut first, mut series, mut stolen) = (last.clone(), Vec::new(), Time(0));
     for time in schedule(scenario) {
         tokio::time::sleep((started + time - clock::now()).into()).await;
         if time != Time(0) {
@@ -158,6 +167,9 @@ async fn record(
                 Window { from: &last.snapshot, to: &next.snapshot }.interval(&lab.fabric);
             progress(Progress::Running(time, &interval.ports[bottleneck(&interval.ports)]));
             series.push(interval);
+            if time > scenario.warmup {
+                stolen = stolen.max(next.cpu.stolen_since(&last.cpu));
+            }
             last = next;
         }
         if time == scenario.warmup {
@@ -167,5 +179,5 @@ async fn record(
             lab.apply(&change.policy).await?;
         }
     }
-    Ok(Recording { first, last, series })
+    Ok(Recording { first, last, series, stolen })
 }

@@ -38,7 +38,8 @@ struct Lane {
 }
 
 impl Wire {
-    pub fn start(spans: &[Span]) -> Result<Self> {
+    /// With a `processor`, it runs only there.
+    pub fn start(spans: &[Span], processor: Option<usize>) -> Result<Self> {
         let (mut netlink, mut lanes) = (Netlink::open()?, Vec::new());
         for span in spans {
             for end in &span.ends {
@@ -49,6 +50,7 @@ impl Wire {
         let stop = Arc::new(EventFd::from_flags(EfdFlags::EFD_CLOEXEC)?);
         let bell = stop.clone();
         let thread = std::thread::spawn(move || {
+            processor.into_iter().for_each(process::stay_on);
             if let Err(error) = carry(lanes, &bell) {
                 tracing::error!("the delay line stopped: {error}");
             }

@@ -5,11 +5,11 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::process::CommandExt;
 use std::process::Command;
 
-use nix::sched::{CloneFlags, setns};
+use nix::sched::{CloneFlags, CpuSet, sched_getcpu, sched_setaffinity, setns};
 use nix::sys::prctl;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::signal::Signal;
-use nix::unistd::{getpid, getppid};
+use nix::unistd::{Pid, getpid, getppid};
 
 use crate::Namespace;
 
@@ -41,6 +41,17 @@ pub fn favor(command: &mut Command) {
     };
     // SAFETY: `prepare` only makes system calls. It neither allocates nor takes a lock.
     unsafe { command.pre_exec(prepare) };
+}
+
+/// The processor that the calling thread is on.
+pub fn processor() -> Option<usize> {
+    sched_getcpu().ok()
+}
+
+/// Keeps the calling thread on one processor, if it may run there.
+pub fn stay_on(processor: usize) {
+    let mut only = CpuSet::new();
+    let _ = only.set(processor).and_then(|()| sched_setaffinity(Pid::from_raw(0), &only));
 }
 
 /// Raises the limit on open files as far as is allowed.

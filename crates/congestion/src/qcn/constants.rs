@@ -1,8 +1,9 @@
 //! The reaction point's constants, and their defaults for a link.
 //!
 //! The standard's values suit 10 Gb/s and a round trip of up to 200 µs, which holds 250 KB. What
-//! matters to the loop is the number of samples in a round trip, so other links get a *pace*:
-//! 250 KB over what their own round trip holds. `docs/policy.md` has the formulas.
+//! matters to the loop is the number of samples in a round trip. A link that holds more is slowed
+//! in proportion. One that holds much less can bear more samples, and needs them to become fair
+//! within seconds. `docs/policy.md` has the table.
 
 use serde::Serialize;
 
@@ -10,11 +11,52 @@ use crate::units::{Bytes, Fraction, Rate, Time};
 
 const STANDARD_RATE: Rate = Rate::from_mbps(10_000);
 const STANDARD_RTT: Time = Time::from_micros(200);
-const STANDARD_TIMER: Time = Time::from_millis(15);
-const STANDARD_BYTE_CYCLE: Bytes = Bytes(150_000);
 
-/// Beyond this pace, notifications cost more than they bring.
-const MAX_PACE: u64 = 5;
+/// The defaults for the links whose round trip holds at most `in_flight`.
+struct Gear {
+    in_flight: Bytes,
+    sampling_percent: u64,
+    byte_cycle: Bytes,
+    /// A timer cycle lasts as long as the link takes to send this.
+    timer: Bytes,
+    /// The link's rate is divided by these.
+    increase: u64,
+    hyper_increase: u64,
+    min_rate: u64,
+}
+
+const STANDARD: Gear = Gear {
+    in_flight: Bytes(250_000),
+    sampling_percent: 1,
+    byte_cycle: Bytes(150_000),
+    timer: Bytes(18_750_000),
+    increase: 2000,
+    hyper_increase: 200,
+    min_rate: 2000,
+};
+
+/// These are empirical. The byte counter favors fast flows and the timer does not, so they lean on
+/// the timer. Their floor keeps a burst of notifications from stopping a sender for seconds.
+const QUICKER: [Gear; 2] = [
+    Gear {
+        in_flight: Bytes(60_000),
+        sampling_percent: 3,
+        byte_cycle: Bytes(25_000),
+        timer: Bytes(350_000),
+        increase: 1250,
+        hyper_increase: 625,
+        min_rate: 80,
+    },
+    Gear {
+        in_flight: Bytes(125_000),
+        sampling_percent: 2,
+        byte_cycle: Bytes(50_000),
+        timer: Bytes(625_000),
+        increase: 1250,
+        hyper_increase: 625,
+        min_rate: 200,
+    },
+];
 
 /// The names in brackets are those of IEEE8021-CN-MIB.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
@@ -46,43 +88,39 @@ impl Constants {
 
     /// The defaults for a congested link of `rate` in a network of round-trip time `rtt`.
     ///
-    /// Recovery must not outrun the notifications, so a `sampling` below the default, and not
-    /// below the standard's 1%, slows it to match.
+    /// Recovery must not outrun the notifications, so a base probability of adaptive `sampling`
+    /// that is below the default slows it to match, down to the standard's pace.
     pub fn derive(rate: Rate, rtt: Time, sampling: Option<Fraction>) -> Self {
-        let sampled = sampling.map(|p| Fraction::new(p.of(100).max(1), 1));
-        let pace = sampled.map_or(pace(rate, rtt), |sampled| sampled.min(pace(rate, rtt)));
-        let slower = Fraction::new(pace.denominator(), pace.numerator());
-        let timer = STANDARD_TIMER * Fraction::new(STANDARD_RATE.0, rate.0.max(1)) * slower;
-        let step = Rate((rate.0 / 2000).max(1));
+        let (gear, slowdown) = gear(rate, rtt, sampling);
+        let slower = Fraction::new(slowdown, 1);
+        let share = |divisor: u64| Rate((rate.0 / divisor).max(1));
         Self {
-            gd: Fraction::new(1, slower.of(128).max(128)),
+            gd: Fraction::new(1, slower.of(128)),
             min_factor: Fraction::new(1, 2),
-            byte_cycle: STANDARD_BYTE_CYCLE * slower,
-            // The byte counter favors fast flows and the timer does not. Slow links have few
-            // cycles in which to become fair, so they lean more on the timer.
-            timer: (timer * slower.min(Fraction::ONE)).max(Time(1)),
+            byte_cycle: gear.byte_cycle * slower,
+            timer: rate.time_for(gear.timer * slower),
             threshold: 5,
-            increase: step,
-            hyper_increase: Rate(10 * step.0),
-            min_rate: step,
+            increase: share(gear.increase),
+            hyper_increase: share(gear.hyper_increase),
+            min_rate: share(gear.min_rate),
         }
     }
 }
 
-/// The base probability of sampling for a link of `rate` in a network of round-trip time `rtt`.
+/// The base probability of adaptive sampling, for a link of `rate` and a round trip of `rtt`.
 pub fn default_sampling(rate: Rate, rtt: Time) -> Fraction {
-    let pace = pace(rate, rtt);
-    Fraction::new(pace.numerator(), pace.denominator().saturating_mul(100))
+    let (gear, slowdown) = gear(rate, rtt, None);
+    Fraction::new(gear.sampling_percent, slowdown.saturating_mul(100))
 }
 
-/// A whole number or its reciprocal, so that the constants are round.
-fn pace(rate: Rate, rtt: Time) -> Fraction {
-    let standard = STANDARD_RATE.bytes_in(STANDARD_RTT).0;
-    let least = rate.min(STANDARD_RATE).bytes_in(STANDARD_RTT);
-    let in_flight = rate.bytes_in(rtt).max(least).0.max(1);
-    if in_flight > standard {
-        Fraction::new(1, in_flight.div_ceil(standard))
-    } else {
-        Fraction::new((standard / in_flight).min(MAX_PACE), 1)
-    }
+/// The link's gear, and how many times slower than that it must run.
+fn gear(rate: Rate, rtt: Time, sampling: Option<Fraction>) -> (&'static Gear, u64) {
+    let in_flight = rate.bytes_in(rtt).max(rate.min(STANDARD_RATE).bytes_in(STANDARD_RTT));
+    let suits = |gear: &&Gear| {
+        in_flight <= gear.in_flight && sampling.is_none_or(|p| p.of(100) >= gear.sampling_percent)
+    };
+    (
+        QUICKER.iter().find(suits).unwrap_or(&STANDARD),
+        in_flight.0.div_ceil(STANDARD.in_flight.0).max(1),
+    )
 }

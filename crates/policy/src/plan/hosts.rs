@@ -100,7 +100,7 @@ pub fn reactions(policy: &Policy, fabric: &Fabric) -> Vec<ReactionPlan> {
                 None => points.push(Points { switch: switch.mac, ports: vec![port.id] }),
             }
         }
-        let sampling = profile.qcn.as_ref().and_then(Qcn::given_sampling);
+        let sampling = profile.qcn.as_ref().and_then(Qcn::equivalent_base);
         plans.extend(by_rate.into_iter().map(|(rate, points)| {
             ReactionPlan {
                 profile: rule.profile.clone(),

@@ -99,9 +99,9 @@ fn up_to(most: Fraction) -> RangeInclusive<Fraction> {
     Fraction::new(1, 1_000_000)..=most
 }
 
-fn measured(fields: &Fields<'_>) -> Measured {
+fn measured(fields: &Fields<'_>, default: Measured) -> Measured {
     let choices = [("enqueue", Measured::Enqueue), ("dequeue", Measured::Dequeue)];
-    fields.read("at", |item| item.choice(&choices)).unwrap_or(Measured::Enqueue)
+    fields.read("at", |item| item.choice(&choices)).unwrap_or(default)
 }
 
 fn queue_size(fields: &Fields<'_>, key: &str, example: &str) -> Option<Placed<QueueSize>> {
@@ -127,7 +127,7 @@ impl Profile {
 impl Ecn {
     fn read(item: Item<'_>) -> Option<Self> {
         let fields = item.fields(&["k", "min", "max", "probability", "at"])?;
-        let at = measured(&fields);
+        let at = measured(&fields, Measured::Enqueue);
         if fields.get("k").is_some() || fields.get("min").or(fields.get("max")).is_none() {
             fields.forbid(&["min", "max", "probability"], "describes a ramp, and `k` a step");
             let k = queue_size(&fields, "k", "20 pkt")?;
@@ -183,9 +183,19 @@ impl Qcn {
             w: w.unwrap_or(Fraction::new(2, 1)),
             sampling: sampling.unwrap_or(Sampling::Adaptive),
             base: fields.read("base", |item| item.within(up_to(Fraction::new(1, 10)))),
-            at: measured(&fields),
+            // The program samples as a packet leaves. By then the depth that it met is as old as
+            // the queue is long, and that delay would be added to the loop.
+            at: measured(&fields, Measured::Dequeue),
             qeq: qeq?,
         })
+    }
+
+    /// The base of the adaptive sampling that notifies about as often, if the policy sets one.
+    pub(crate) fn equivalent_base(&self) -> Option<Fraction> {
+        match self.sampling {
+            Sampling::Fixed(p) => Some(Fraction::new(2 * p.of(1_000_000), 3_000_000)),
+            Sampling::Adaptive => self.base,
+        }
     }
 
     /// The least probability of sampling, if the policy sets it.
