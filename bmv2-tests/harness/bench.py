@@ -1,0 +1,144 @@
+"""One switch and its controller, with a raw socket behind each port.
+
+Host N is on port N. Ports 1 and 2 are fast, and port 3 sends 20 full frames a second.
+"""
+
+import json
+import socket
+import struct
+import time
+
+from . import BMV2, QUENCH, Metrics, Process, quench, run, wait_for
+from .frames import SWITCH_MAC, frame, ipv4, mac
+
+P4RUNTIME = "127.0.0.1:9559"
+PORTS = (1, 2, 3)
+FRAME_TIME = 0.05
+SOL_PACKET, PACKET_AUXDATA, PACKET_IGNORE_OUTGOING, TP_STATUS_VLAN_VALID = 263, 8, 23, 16
+SO_RCVBUFFORCE = 33
+
+
+class Bench:
+    def __init__(self, target, folder):
+        self.target, self.folder = target, folder
+        self.switch = self.controller = None
+        self.sockets = {port: self._cable(port) for port in PORTS}
+        self.start_switch()
+
+    def _cable(self, port):
+        run("ip", "link", "add", f"host{port}", "type", "veth", "peer", "name", f"port{port}")
+        for end in (f"host{port}", f"port{port}"):
+            run("ip", "link", "set", end, "up")
+        raw = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0)
+        raw.setsockopt(SOL_PACKET, PACKET_AUXDATA, 1)
+        raw.setsockopt(SOL_PACKET, PACKET_IGNORE_OUTGOING, 1)
+        raw.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, 32 << 20)
+        raw.bind((f"host{port}", 3))
+        raw.settimeout(10)
+        return raw
+
+    def start_switch(self):
+        program = [BMV2] if self.target == "bmv2" else [QUENCH, "switch"]
+        ports = [word for port in PORTS for word in ("-i", f"{port}@port{port}")]
+        flags = ["--no-p4", "--device-id", 1, *ports, "--", "--grpc-server-addr", P4RUNTIME]
+        self.switch = Process(self.folder / "switch.log", *program, *flags)
+
+    def policy(self, text):
+        """`text` is a whole policy, or one profile for port 3."""
+        if not text.startswith("version"):
+            text = f"version: 1\nprofiles: {{p: {{{text}}}}}\napply: [{{profile: p, ports: [3]}}]"
+        (self.folder / "policy.yaml").write_text(text)
+        return self.folder / "policy.yaml"
+
+    def launch(self, policy="", rate="242.24 kb/s", buffer=200, more_ports=(), **switch):
+        """Starts the controller, in place of any that runs."""
+        if self.controller:
+            self.controller.stop()
+        ports = [
+            {"id": port, "rate": "1 Gb/s", "buffer": "2000 pkt", "peer": f"h{port}"}
+            for port in PORTS
+        ]
+        ports[2] |= {"rate": rate, "buffer": f"{buffer} pkt"}
+        ports += [{"id": port, "rate": "1 Gb/s"} for port in more_ports]
+        own = {"name": "s1", "address": P4RUNTIME, "device_id": 1, "mac": SWITCH_MAC}
+        own |= {"target": self.target, "ports": ports}
+        own |= {"thrift": "127.0.0.1:9090"} if self.target == "bmv2" else {}
+        hosts = [{"name": f"h{port}", "mac": mac(port)} for port in PORTS]
+        fabric = {"version": 1, "rtt": "2 ms", "switches": [own | switch], "hosts": hosts}
+        (self.folder / "fabric.json").write_text(json.dumps(fabric))
+        files = ["--fabric", self.folder / "fabric.json", "--policy", self.policy(policy)]
+        self.controller = Process(self.folder / "controller.log", QUENCH, "controller", *files)
+        self.controller.printed("^metrics")
+
+    def start(self, *arguments, **options):
+        self.launch(*arguments, **options)
+        self.await_switch()
+
+    def status(self):
+        return json.loads(quench("status", "--json").stdout)["devices"][0]
+
+    def await_switch(self):
+        wait_for(lambda: self.status()["revision"], "the switch to hold the policy")
+
+    def apply(self, policy, **options):
+        return quench("policy", "apply", self.policy(policy), **options)
+
+    def metrics(self):
+        return Metrics.of("http://127.0.0.1:9561/metrics")
+
+    def await_metric(self, name, value, port=3):
+        """Gives the first scrape in which a counter has reached `value`, which it must not pass."""
+
+        def reached():
+            page = self.metrics()
+            return page.sum(name, switch="s1", port=port) >= value and page
+
+        page = wait_for(reached, f"{name} to be {value}")
+        assert page.values(name, switch="s1", port=port) == [value]
+        return page
+
+    def send(self, port, *frames):
+        for one in frames:
+            self.sockets[port].send(one)
+
+    def receive(self, port):
+        data, notes, _, _ = self.sockets[port].recvmsg(2048, 256)
+        status, _, _, _, _, tci, tpid = struct.unpack("IIIHHHH", notes[0][2])
+        tag = struct.pack("!HH", tpid, tci) if status & TP_STATUS_VLAN_VALID else b""
+        return data[:12] + tag + data[12:]
+
+    def drain(self, port):
+        """All that has been queued for `port`. A last frame is sent to mark the end."""
+        source = 1 if port == 2 else 2
+        last = frame(source=source, destination=port, size=60)[:12] + b"\x88\xb5the end".ljust(48)
+        self.send(source, last)
+        return list(iter(lambda: self.receive(port), last))
+
+    def burst(self, frames, kept=None):
+        """Sends frames from port 1 so that the one at position n meets a queue of exactly n.
+
+        A first frame keeps port 3 busy meanwhile. It meets an empty queue, and leaves one.
+        Gives what leaves port 3, and the notifications that leave port 1.
+        """
+        plug = frame(ipv4(number=0xFFFF))
+        for _ in range(10):
+            began = time.monotonic()
+            self.send(1, plug)
+            assert self.receive(3) == plug
+            # The plug may have waited for the link, and then it has only just left.
+            began = max(began, time.monotonic() - FRAME_TIME / 10)
+            self.send(1, *frames)
+            in_time = time.monotonic() - began < FRAME_TIME / 2
+            forwarded = [self.receive(3) for _ in range(kept or len(frames))]
+            notifications = self.drain(1)
+            if in_time:
+                return forwarded, notifications
+        raise AssertionError("this machine is too slow to fill the queue within a frame's time")
+
+    def close(self):
+        for process in filter(None, (self.controller, self.switch)):
+            process.stop()
+            print(process.log.read_text()[-3000:])
+        for port, raw in self.sockets.items():
+            raw.close()
+            run("ip", "link", "delete", f"host{port}")

@@ -1,0 +1,70 @@
+"""Scenarios, and labs that stand."""
+
+import json
+import sys
+import uuid
+
+from . import Metrics, quench
+
+DCTCP = "ecn: {k: 20 pkt}, sender: dctcp"
+QCN = "qcn: {qeq: 22 pkt}"
+
+
+def policy(profile):
+    return f"{{version: 1, profiles: {{p: {{{profile}}}}}, apply: [{{profile: p}}]}}"
+
+
+def scenario(folder, profile="", kind="tcp", senders=4, rate=50, rtt=2, seconds=(7, 3), **keys):
+    """A star. `rate` is in Mb/s, `rtt` in ms, and `seconds` the duration and the warm-up."""
+    links = f"rate: {rate} Mb/s, rtt: {rtt} ms, buffer: 200 pkt"
+    lines = {
+        "version": 1,
+        "topology": f"{{kind: star, senders: {senders}, {links}}}",
+        "policy": policy(profile),
+        "traffic": f"[{{kind: {kind}, from: senders, to: receiver}}]",
+        "duration": f"{seconds[0]} s",
+        "warmup": f"{seconds[1]} s",
+    }
+    path = folder / f"{uuid.uuid4().hex}.yaml"
+    path.write_text("".join(f"{key}: {value}\n" for key, value in (lines | keys).items()))
+    return path
+
+
+def measure(path, target, *flags):
+    """Runs a scenario. A run during which the machine itself was paused is made again."""
+    for _ in range(4):
+        result = json.loads(quench("lab", "run", path, "--switch", target, "--json", *flags).stdout)
+        if result["stolen_s"] < 0.03:
+            break
+    return result
+
+
+class Lab:
+    def __init__(self, path, target, *flags):
+        self.folder, self.name = path.parent, ["--lab", f"test-{uuid.uuid4().hex[:8]}"]
+        up = quench("lab", "up", path, "--switch", target, "--json", *self.name, *flags)
+        self.card = json.loads(up.stdout)
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        quench("lab", "down", *self.name)
+
+    def exec(self, node, *command, **options):
+        return quench("lab", "exec", *self.name, node, "--", *command, **options).stdout
+
+    def python(self, node, code):
+        return self.exec(node, sys.executable, "-c", code)
+
+    def apply(self, profile):
+        (self.folder / "next.yaml").write_text(policy(profile))
+        quench("policy", "apply", self.folder / "next.yaml", "--controller", self.card["controller"])
+
+    def metrics(self):
+        return Metrics.of(self.card["metrics"])
+
+    def agent_metrics(self, host):
+        ask = "c = http.client.HTTPConnection('127.0.0.1', 9562); c.request('GET', '/metrics')"
+        code = f"import http.client; {ask}; print(c.getresponse().read().decode())"
+        return Metrics(self.python(host, code))

@@ -1,0 +1,130 @@
+"""A client and a proxy, both on the official P4Runtime stubs."""
+
+import queue
+from concurrent.futures import ThreadPoolExecutor
+
+import grpc
+from google.protobuf import text_format
+from google.rpc import status_pb2
+from p4.config.v1 import p4info_pb2
+from p4.v1 import p4runtime_pb2 as pb
+from p4.v1 import p4runtime_pb2_grpc
+
+from . import ROOT
+from .bench import P4RUNTIME
+
+PROGRAM = (ROOT / "p4/compiled/quench.json").read_bytes()
+P4INFO = text_format.Parse(
+    (ROOT / "p4/compiled/quench.p4info.txtpb").read_text(), p4info_pb2.P4Info()
+)
+OPTIONS = [
+    ("grpc.enable_http_proxy", 0),
+    ("grpc.max_metadata_size", 1 << 20),
+    ("grpc.use_local_subchannel_pool", 1),
+    ("grpc.initial_reconnect_backoff_ms", 100),
+]
+Push = pb.SetForwardingPipelineConfigRequest
+
+
+def connect():
+    channel = grpc.insecure_channel(P4RUNTIME, OPTIONS)
+    grpc.channel_ready_future(channel).result(timeout=30)
+    return channel
+
+
+def id_of(objects, name):
+    return next(each.preamble.id for each in objects if each.preamble.name == name)
+
+
+def station(address, port=None):
+    """An entry of `quench_l2`, from byte strings."""
+    entry = pb.TableEntry(table_id=id_of(P4INFO.tables, "quench_l2"))
+    entry.match.add(field_id=1).exact.value = address
+    if port is not None:
+        entry.action.action.action_id = id_of(P4INFO.actions, "quench_forward")
+        entry.action.action.params.add(param_id=1, value=port)
+    return pb.Entity(table_entry=entry)
+
+
+class Client:
+    def __init__(self, election_id=1):
+        self.channel, self.requests = connect(), queue.Queue()
+        self.stub = p4runtime_pb2_grpc.P4RuntimeStub(self.channel)
+        self.who = {"device_id": 1, "election_id": {"low": election_id}}
+        self.requests.put(pb.StreamMessageRequest(arbitration=self.who))
+        self.answers = self.stub.StreamChannel(iter(self.requests.get, None))
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.requests.put(None)
+        try:
+            list(self.answers)
+        except grpc.RpcError:
+            pass
+        self.channel.close()
+
+    def standing(self):
+        return next(self.answers).arbitration.status.code
+
+    def push(self, program=PROGRAM, cookie=7, action=Push.VERIFY_AND_COMMIT):
+        config = {"p4info": P4INFO, "p4_device_config": program, "cookie": {"cookie": cookie}}
+        config = None if action == Push.COMMIT else config
+        self.stub.SetForwardingPipelineConfig(Push(**self.who, action=action, config=config))
+
+    def write(self, *updates):
+        """Gives the code of each (type, entity)."""
+        request = pb.WriteRequest(**self.who, updates=[{"type": t, "entity": e} for t, e in updates])
+        try:
+            self.stub.Write(request)
+        except grpc.RpcError as error:
+            if error.code() != grpc.StatusCode.UNKNOWN:
+                raise
+            details = dict(error.trailing_metadata())["grpc-status-details-bin"]
+            outcomes = status_pb2.Status.FromString(details).details
+            return [pb.Error.FromString(outcome.value).canonical_code for outcome in outcomes]
+        return [0] * len(updates)
+
+    def read(self, *entities):
+        answers = self.stub.Read(pb.ReadRequest(device_id=1, entities=entities))
+        return [entity for answer in answers for entity in answer.entities]
+
+
+class Proxy(grpc.GenericRpcHandler):
+    """Stands before the switch. It records each push, write and read, and lets `tamper` edit it."""
+
+    def __init__(self):
+        self.channel, self.requests, self.tamper = connect(), [], lambda request: None
+        self.server = grpc.server(ThreadPoolExecutor(16), handlers=[self], options=OPTIONS)
+        self.address = f"127.0.0.1:{self.server.add_insecure_port('127.0.0.1:0')}"
+        self.server.start()
+
+    def service(self, call):
+        kinds = {"SetForwardingPipelineConfig": Push, "Write": pb.WriteRequest}
+        kind = (kinds | {"Read": pb.ReadRequest}).get(call.method.split("/")[-1])
+
+        def inspect(data):
+            if kind is None:
+                return data
+            self.requests.append(request := kind.FromString(data))
+            self.tamper(request)
+            return request.SerializeToString()
+
+        def forward(requests, context):
+            answers = self.channel.stream_stream(call.method)(map(inspect, requests))
+            context.add_callback(answers.cancel)
+            try:
+                yield from answers
+            except grpc.RpcError as error:
+                context.set_trailing_metadata(error.trailing_metadata() or ())
+                context.abort(error.code(), error.details())
+
+        return grpc.stream_stream_rpc_method_handler(forward)
+
+    def seen(self, kind):
+        return [request for request in self.requests if isinstance(request, kind)]
+
+    def close(self):
+        self.server.stop(0).wait()
+        self.channel.close()

@@ -1,0 +1,82 @@
+"""Real traffic through the switch, the controller and the agents, with wide margins."""
+
+import re
+
+import pytest
+
+from harness import await_queue, wait_for
+from harness.lab import DCTCP, QCN, Lab, measure, policy, scenario
+
+
+def test_tail_drop_keeps_a_standing_queue(target, tmp_path):
+    result = measure(scenario(tmp_path), target)
+    assert result["switch"] == target
+    assert result["queue_packets"]["mean"] > 100
+    assert (result["marks"], result["notifications"]) == (0, 0)
+    assert {flow["sender"] for flow in result["flows"]} == {"cubic"}
+    # A full frame of 1,514 B carries 1,448 B of TCP payload.
+    goodput = sum(flow["goodput_bps"] for flow in result["flows"])
+    assert goodput == pytest.approx(result["utilization"] * 50e6 * 1448 / 1514, rel=0.05)
+    assert 0.85 < result["utilization"] < 1.02
+
+
+@pytest.mark.parametrize(
+    ("profile", "kind", "signal"),
+    [(DCTCP, "tcp", "marks"), (QCN, "udp", "notifications"), (QCN, "tcp", "notifications")],
+    ids=["dctcp", "qcn-udp", "qcn-cubic"],
+)
+def test_the_queue_stays_near_the_set_point(target, tmp_path, profile, kind, signal):
+    result = measure(scenario(tmp_path, profile, kind), target)
+    assert result["port"] == "s1:5"
+    assert 8 < result["queue_packets"]["mean"] < 45
+    assert result["utilization"] > 0.8
+    assert result["jain"] > 0.7
+    assert result[signal] == result["marks"] + result["notifications"] > 50
+
+
+def test_a_port_that_is_not_overloaded_marks_nothing(target, tmp_path):
+    traffic = "[{kind: tcp, from: h1, to: h3}]"
+    topology = "{kind: star, senders: 2, rate: 20 Mb/s, buffer: 200 pkt}"
+    profile = "ecn: {k: 100 pkt}, sender: dctcp"
+    path = scenario(tmp_path, profile, seconds=(2, 0), traffic=traffic, topology=topology)
+    assert measure(path, target)["marks"] == 0
+
+
+def test_the_queue_follows_k_and_then_qeq_on_a_running_fabric(target, tmp_path):
+    with Lab(scenario(tmp_path, DCTCP), target, "--traffic") as lab:
+        url = lab.card["metrics"]
+        await_queue(url, 12, 28, port=5)
+        for host in ("h1", "h5"):
+            assert re.search(r"\sdctcp(_\w+)? ", lab.exec(host, "ss", "-tin", "dst", "10.0.0.0/24"))
+        drops = lab.metrics().sum("quench_drops_total")
+        lab.apply("ecn: {k: 60 pkt}, sender: {algorithm: dctcp, g: 1/8}")
+        await_queue(url, 48, 72, port=5)
+        alphas = set()
+
+        def alpha_moves():
+            alphas.update(lab.agent_metrics("h1").values("quench_agent_dctcp_alpha"))
+            return len({alpha for alpha in alphas if 0 < alpha < 1}) > 2
+
+        wait_for(alpha_moves, "alpha to move")
+        assert lab.metrics().sum("quench_drops_total") == drops
+
+        lab.apply(QCN)
+        await_queue(url, 12, 33, port=5)
+        lab.apply("qcn: {qeq: 70 pkt, w: 4, sampling: 6%}")
+        await_queue(url, 52, 100, port=5)
+        assert "cubic" in lab.exec("h1", "ss", "-tin", "dst", "10.0.0.0/24")
+
+
+def test_a_scenario_can_change_its_policy_during_the_run(target, tmp_path):
+    changes = f"[{{at: 2 s, policy: {policy(DCTCP)}}}]"
+    result = measure(scenario(tmp_path, seconds=(6, 4), changes=changes), target)
+    assert 10 < result["queue_packets"]["mean"] < 30
+    assert {flow["sender"] for flow in result["flows"]} == {"dctcp"}
+
+
+def test_a_rate_beyond_the_machine_is_called_cpu_limited(target, tmp_path):
+    result = measure(scenario(tmp_path, senders=1, rate=400_000, rtt=0, seconds=(1, 0)), target)
+    assert result["cpu_limited"] is True
+    assert "the CPU limited this run" in result["warnings"][0]
+    assert 0 < result["flows"][0]["goodput_bps"] < 100e9
+    assert 0 < result["ceiling_bps"] < 100e9

@@ -1,0 +1,59 @@
+"""Holds our P4Runtime `.proto` files to the official descriptors."""
+
+import sys
+
+import pytest
+from google.protobuf import descriptor_pb2, descriptor_pool
+from p4.v1 import p4runtime_pb2
+
+from harness import ROOT, run
+
+FOLDER = ROOT / "proto/p4runtime/proto"
+FILES = sorted(str(path.relative_to(FOLDER)) for path in FOLDER.rglob("*.proto"))
+OFFICIAL = p4runtime_pb2.DESCRIPTOR.pool
+
+
+@pytest.fixture(scope="module")
+def ours(tmp_path_factory):
+    output = tmp_path_factory.mktemp("proto") / "descriptors.bin"
+    flags = [f"-I{FOLDER}", "--include_imports", f"--descriptor_set_out={output}"]
+    run(sys.executable, "-m", "grpc_tools.protoc", *flags, *FILES)
+    pool = descriptor_pool.DescriptorPool()
+    for file in descriptor_pb2.FileDescriptorSet.FromString(output.read_bytes()).file:
+        pool.Add(file)
+    return pool
+
+
+def shape(field):
+    named, group = field.message_type or field.enum_type, field.containing_oneof
+    kind = (field.type, named and named.full_name)
+    return field.number, kind, field.is_repeated, group and group.name
+
+
+def signature(method):
+    types = (method.input_type.full_name, method.output_type.full_name)
+    return types, method.client_streaming, method.server_streaming
+
+
+def compare(message):
+    official = OFFICIAL.FindMessageTypeByName(message.full_name)
+    for field in message.fields:
+        assert shape(field) == shape(official.fields_by_name[field.name]), field.full_name
+    for enum in message.enum_types:
+        values = official.enum_types_by_name[enum.name].values_by_name
+        for value in enum.values:
+            assert value.number == values[value.name].number, value.name
+    for nested in message.nested_types:
+        compare(nested)
+
+
+@pytest.mark.parametrize("name", FILES)
+def test_every_name_number_and_type_is_the_official_one(ours, name):
+    file = ours.FindFileByName(name)
+    assert file.message_types_by_name
+    for message in file.message_types_by_name.values():
+        compare(message)
+    for service in file.services_by_name.values():
+        official = OFFICIAL.FindServiceByName(service.full_name).methods_by_name
+        for method in service.methods:
+            assert signature(method) == signature(official[method.name]), method.name

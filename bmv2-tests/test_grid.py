@@ -1,0 +1,46 @@
+"""The closed loop's targets, with default constants. `-s` prints the figures of docs/figures.md."""
+
+import itertools
+
+import pytest
+
+from harness.lab import DCTCP, QCN, measure, scenario
+
+pytestmark = pytest.mark.full
+
+# Senders, Mb/s and ms: the demo, and then each corner of the range.
+SETTINGS = [(4, 100, 2), *itertools.product((2, 8), (50, 100), (0, 4))]
+# The profile, the traffic, the range of the mean queue, the greatest p99 and the least Jain.
+RUNS = {
+    "dctcp": (DCTCP, "tcp", (0, 25), 40, 0.97),
+    "qcn-udp": (QCN, "udp", (11, 33), 55, 0.95),
+    "qcn-cubic": (QCN, "tcp", (11, 33), 55, 0.93),
+}
+
+
+def figures(folder, target, profile, kind, setting):
+    result = measure(scenario(folder, profile, kind, *setting, seconds=(20, 6)), target)
+    queue = result["queue_packets"]
+    print(
+        f" utilization {result['utilization']:.3f}, mean {queue['mean']:.1f}, p99 {queue['p99']},"
+        f" drops {result['drops']}, jain {result['jain']:.3f},"
+        f" ceiling {result['ceiling_bps'] / 1e6:.0f} Mb/s, stolen {result['stolen_s']} s "
+    )
+    return result
+
+
+def test_the_baseline(target, tmp_path):
+    assert figures(tmp_path, target, "", "tcp", SETTINGS[0])["queue_packets"]["mean"] > 100
+
+
+@pytest.mark.parametrize("setting", SETTINGS, ids=lambda s: "{}x{}Mbps-{}ms".format(*s))
+@pytest.mark.parametrize("run", RUNS)
+def test_the_targets(target, tmp_path, run, setting):
+    profile, kind, (least, most), p99, jain = RUNS[run]
+    result = figures(tmp_path, target, profile, kind, setting)
+    assert result["utilization"] >= 0.95
+    assert least <= result["queue_packets"]["mean"] <= most
+    assert result["queue_packets"]["p99"] <= p99
+    assert result["drops"] == 0
+    assert result["jain"] >= jain
+    assert not result["cpu_limited"]

@@ -1,0 +1,141 @@
+"""The lab's network, its files, and how it cleans up."""
+
+import csv
+import json
+import os
+import re
+import shutil
+import signal
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pytest
+
+from harness import QUENCH, Process, quench, run, wait_for
+from harness.lab import DCTCP, QCN, Lab, measure, scenario
+
+
+def alive(pid):
+    try:
+        return Path(f"/proc/{pid}/stat").read_text().rsplit(")", 1)[1].split()[0] != "Z"
+    except OSError:
+        return False
+
+
+def test_hosts_reach_each_other_with_the_added_delay_and_whole_checksums(target, tmp_path):
+    topology = "{kind: star, senders: 2, rate: 20 Mb/s, rtts: [40 ms, 0 ms], buffer: 2000 pkt}"
+    with Lab(scenario(tmp_path, topology=topology), target) as lab:
+
+        def least_rtt(host, address):
+            answer = lab.exec(host, "ping", "-c", "5", "-i", "0.05", "-w", "20", address)
+            return float(re.search(r"= ([\d.]+)/", answer)[1])
+
+        assert 40 <= least_rtt("h1", "10.0.0.3") < 60
+        assert least_rtt("h2", "10.0.0.3") < 20
+        for host in ("h1", "h3"):
+            lab.exec(host, "ip", "address", "add", f"fd00::{host[1]}/64", "dev", "eth0", "nodad")
+        assert 40 <= least_rtt("h1", "fd00::3") < 60
+
+        lab.exec("h3", "iperf3", "--server", "--daemon")
+        wait_for(lambda: ":5201" in lab.exec("h3", "ss", "-tln"), "iperf3")
+        before = lab.metrics()
+        report = json.loads(lab.exec("h2", "iperf3", "-c", "10.0.0.3", "-n", "2M", "--json"))
+        assert report["end"]["sum_sent"]["retransmits"] == 0
+
+        def grown(name):
+            return lab.metrics().sum(name, port=2) - before.sum(name, port=2)
+
+        wait_for(lambda: grown("quench_received_packets_total") > 1000, "frames of the MTU")
+        # The only queue on the way out of the switch is the one that the program sees.
+        qdiscs = json.loads(lab.exec("s1", "tc", "-json", "qdisc"))
+        assert {qdisc["kind"] for qdisc in qdiscs} == {"noqueue"}
+
+
+def test_out_holds_the_series_and_a_scenario_that_runs_again(tmp_path):
+    traffic = """
+  - {kind: tcp, from: h1, to: receiver, sender: dctcp, dscp: 26}
+  - {kind: tcp, from: h2, to: receiver, size: 100 KB, start: 500 ms}
+  - {kind: udp, from: h2, to: h1, rate: 5 Mb/s}"""
+    path = scenario(tmp_path, "ecn: {k: 20 pkt}", senders=2, seconds=(3, 0), traffic=traffic)
+    result = measure(path, "embedded", "--out", out := tmp_path / "out")
+    long, short, steady = result["flows"]
+    assert (long["sender"], short["sender"], steady["sender"]) == ("dctcp", "cubic", None)
+    assert (short["bytes"], long["completion_s"]) == (100_000, None)
+    assert 0.016 < short["completion_s"] < 2.5
+    assert steady["goodput_bps"] == pytest.approx(5e6 * 1472 / 1514, rel=0.15)
+
+    assert json.loads((out / "result.json").read_text()) == result
+    assert (out / "program.sha256").read_text().strip() == result["program_sha256"]
+    ports, flows = (
+        list(csv.DictReader((out / name).read_text().splitlines()))
+        for name in ("ports.csv", "flows.csv")
+    )
+    assert len(ports) == len(flows) == 12 * 3
+    assert sum(int(row["marks"]) for row in ports) == result["marks"]
+
+    shown = quench("lab", "run", out / "scenario.yaml", "--switch", "embedded")
+    assert re.search(r"h1 > h3 +dctcp", shown.stdout)
+    assert re.search("[\u2801-\u28ff]", shown.stdout), "a plot"
+    assert "queue" in shown.stderr, "progress"
+
+
+@pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL], ids=lambda how: how.name)
+def test_nothing_outlives_a_run_however_it_ends(target, tmp_path, how):
+    links = run("ip", "-brief", "link").stdout
+    path = scenario(tmp_path, DCTCP, seconds=(8, 0))
+    lab = Process(tmp_path / "log", QUENCH, "lab", "run", path, "--switch", target)
+    lab.printed("2 of 8 s")
+    pid = lab.child.pid
+    daemons = Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
+    assert len(daemons) == 7
+    folder = Path(f"/run/quench/labs/run.{pid}")
+    assert folder.exists()
+
+    lab.child.send_signal(how)
+    assert lab.child.wait() == (1 if how == signal.SIGINT else -how)
+    wait_for(lambda: not any(map(alive, daemons)), "the daemons to end")
+    if how == signal.SIGKILL:
+        assert measure(scenario(tmp_path, DCTCP, seconds=(1, 0)), target)["marks"] > 0
+    assert not folder.exists()
+    assert run("ip", "-brief", "link").stdout == links
+
+
+def test_two_labs_run_at_once(target, tmp_path):
+    paths = [scenario(tmp_path, DCTCP, senders=n, rate=20, seconds=(3, 1)) for n in (2, 3)]
+    with ThreadPoolExecutor() as pool:
+        results = list(pool.map(lambda path: measure(path, target), paths))
+    assert [result["port"] for result in results] == ["s1:3", "s1:4"]
+    assert all(result["marks"] > 0 and result["utilization"] > 0.7 for result in results)
+
+
+def test_down_ends_what_exec_left_running(tmp_path):
+    path = scenario(tmp_path)
+    with Lab(path, "embedded") as lab:
+        pid = int(lab.exec("h1", "sh", "-c", "sleep 600 >/dev/null 2>&1 & echo $!"))
+        assert lab.exec("h1", "ls", "/sys/class/net").split()[0] == "eth0"
+        assert "revision 1" in lab.exec("h1", QUENCH, "status")
+        lab.exec("h1", "sh", "-c", "exit 7", status=7)
+        assert "use one of h1" in quench("lab", "exec", *lab.name, "h9", "true", status=2).stderr
+        assert "is up already" in quench("lab", "up", path, *lab.name, status=1).stderr
+    wait_for(lambda: not alive(pid) and not alive(lab.card["pid"]), "the processes to end")
+    assert not Path(lab.card["folder"]).exists()
+    assert "no lab is up" in quench("lab", "exec", *lab.name, "h1", "true", status=1).stderr
+
+
+def test_without_root_the_lab_gives_the_command(tmp_path):
+    os.chmod(tmp_path, 0o755)
+    shutil.copy(QUENCH, tmp_path)
+    scenario(tmp_path).rename(tmp_path / "my file.yaml")
+    nobody = {"cwd": tmp_path, "user": 65534, "status": 1}
+    refusal = run("./quench", "lab", "run", "my file.yaml", **nobody).stderr
+    assert f"sudo {tmp_path}/quench lab run 'my file.yaml'" in refusal
+    assert "sudo quench doctor" in run("./quench", "doctor", **nobody).stdout
+
+
+def test_the_doctor_passes_a_machine_that_runs_the_lab_and_misses_bmv2_without_it(tmp_path):
+    bare = {"env": {"PATH": str(tmp_path)}}
+    report = json.loads(quench("doctor", "--json", **bare).stdout)
+    assert report["ok"]
+    assert [check["name"] for check in report["checks"] if "fix" in check] == ["bmv2", "Mininet"]
+    refusal = quench("lab", "run", scenario(tmp_path), "--switch", "bmv2", status=1, **bare)
+    assert "--switch embedded" in refusal.stderr

@@ -1,0 +1,92 @@
+"""The official client against both servers, and what only the embedded one must do."""
+
+import json
+
+import grpc
+import pytest
+from google.rpc import code_pb2 as code
+from p4.v1 import p4runtime_pb2 as pb
+
+from harness import quench
+from harness.frames import frame, ipv4, mac, octets
+from harness.p4runtime import P4INFO, PROGRAM, Client, id_of, station
+
+INSERT, MODIFY, DELETE = pb.Update.INSERT, pb.Update.MODIFY, pb.Update.DELETE
+embedded_only = pytest.mark.parametrize("target", ["embedded"], indirect=True)
+
+
+@pytest.fixture
+def client(bench):
+    with Client() as client:
+        assert client.standing() == code.OK
+        yield client
+
+
+def refusal(call, *arguments):
+    with pytest.raises(grpc.RpcError) as caught:
+        call(*arguments)
+    return caught.value
+
+
+def test_only_the_highest_election_id_may_write(client):
+    client.push()
+    with Client(election_id=2) as higher:
+        assert (higher.standing(), client.standing()) == (code.OK, code.ALREADY_EXISTS)
+        denied = refusal(client.write, (INSERT, station(b"\x01", b"\x01")))
+        assert denied.code() == grpc.StatusCode.PERMISSION_DENIED
+        with Client(election_id=2) as twin:
+            assert refusal(twin.standing).code() == grpc.StatusCode.INVALID_ARGUMENT
+    assert client.standing() == code.OK
+
+
+def test_each_update_of_a_batch_has_its_own_outcome(client):
+    assert refusal(client.read, station(b"\x01")).code() == grpc.StatusCode.FAILED_PRECONDITION
+    client.push()
+    outcomes = client.write(
+        (INSERT, station(b"\0\0\0\0\x01\0", b"\0\0")),
+        (INSERT, station(b"\x01\0", b"\x02")),
+        (MODIFY, station(b"\x05", b"\x02")),
+        (DELETE, station(b"\x05")),
+    )
+    assert outcomes == [code.OK, code.ALREADY_EXISTS, code.NOT_FOUND, code.NOT_FOUND]
+    assert client.write((INSERT, station(b"\x06", b"\x02\0"))) != [code.OK], "port 512"
+    assert client.read(pb.Entity(table_entry={})) == [station(b"\x01\0", b"\0")]
+
+
+def test_a_push_empties_tables_and_counters(bench, client):
+    client.push()
+    client.write((INSERT, station(octets(mac(3)), b"\x03")))
+    bench.send(1, frame(ipv4()))
+    bench.receive(3)
+    cell = {"counter_id": id_of(P4INFO.counters, "quench_port_sent"), "index": {"index": 3}}
+    cell = pb.Entity(counter_entry=cell)
+    assert client.read(cell)[0].counter_entry.data == pb.CounterData(byte_count=1514, packet_count=1)
+    client.push()
+    assert client.read(cell)[0].counter_entry.data == pb.CounterData()
+    assert client.read(pb.Entity(table_entry={})) == []
+
+
+def test_the_switch_runs_the_program_that_it_is_given(bench, client):
+    program = json.loads(PROGRAM)
+    forward = next(action for action in program["actions"] if action["name"] == "quench_forward")
+    ttl = [{"type": "field", "value": ["ipv4", "ttl"]}, {"type": "hexstr", "value": "0x2a"}]
+    forward["primitives"].append({"op": "assign", "parameters": ttl})
+    client.push(json.dumps(program).encode())
+    client.write((INSERT, station(octets(mac(3)), b"\x03")))
+    bench.send(1, sent := frame(ipv4()))
+    assert bench.receive(3) == sent[:22] + b"\x2a" + sent[23:]
+
+
+@embedded_only
+def test_an_unsupported_construct_is_refused_by_name_and_the_old_program_stays(bench, client):
+    client.push()
+    client.write((INSERT, station(octets(mac(3)), b"\x03")))
+    bad = PROGRAM.replace(b'"op": "truncate"', b'"op": "recirculate"')
+    refused = refusal(client.push, bad)
+    assert refused.code() == grpc.StatusCode.INVALID_ARGUMENT
+    assert "does not support `recirculate`" in refused.details()
+    bench.send(1, frame(ipv4()))
+    assert bench.receive(3) == frame(ipv4())
+
+    (bench.folder / "bad.json").write_bytes(bad)
+    assert "`recirculate`" in quench("switch", bench.folder / "bad.json", status=2).stderr

@@ -1,0 +1,82 @@
+"""Runs commands and long-lived processes on Mininet's nodes."""
+
+import os
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
+
+from mininet.node import Node
+
+
+class QuenchError(Exception):
+    """Something that the user can put right. The message says how."""
+
+
+def quench() -> str:
+    """The program: $QUENCH, or else the one on PATH, or else this checkout's build."""
+    built = Path(__file__).resolve().parents[3] / "target" / "release" / "quench"
+    found = shutil.which(os.environ.get("QUENCH", "quench")) or shutil.which(built)
+    if found is None:
+        raise QuenchError("cannot find `quench`; run `make build`, or name it in $QUENCH")
+    return found
+
+
+def _within(node: Node | None) -> list[str]:
+    return ["mnexec", "-a", str(node.pid)] if node else []
+
+
+def run(node: Node | None, *command: str) -> str:
+    """Gives the output of a command that must succeed. No shell sees its words."""
+    done = subprocess.run([*_within(node), *command], capture_output=True, text=True, check=False)
+    if done.returncode != 0:
+        raise QuenchError(done.stderr.strip().removeprefix("error: ") or f"{command[0]} failed")
+    return done.stdout
+
+
+def silence(node: Node) -> None:
+    """Keeps a node's future interfaces from sending frames, which bmv2 would take as input."""
+    if Path("/proc/sys/net/ipv6").exists():
+        run(node, "sh", "-c", "echo 1 > /proc/sys/net/ipv6/conf/default/disable_ipv6")
+
+
+def disable_offloads(node: Node, interface: str) -> None:
+    """With offloads, frames have unfinished checksums and can be larger than the MTU."""
+    features = [word for name in ("tso", "gso", "gro", "sg", "tx", "rx") for word in (name, "off")]
+    run(node, "ethtool", "-K", interface, *features)
+    if "tx-checksumming: on" in run(node, "ethtool", "-k", interface):
+        raise QuenchError(f"checksum offload stays on for {interface}")
+
+
+class Daemon:
+    """A process that ends with this script, however the script ends."""
+
+    def __init__(self, name: str, node: Node | None, command: list[str], talks: bool = False):
+        self.name = name
+        self._log = tempfile.TemporaryFile("a+")  # noqa: SIM115 - it lives as long as the process
+        self._process = subprocess.Popen(
+            [*_within(node), "setpriv", "--pdeathsig", "KILL", *command],
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE if talks else self._log,
+            stderr=self._log,
+            text=True,
+            start_new_session=True,
+        )
+
+    def read_line(self) -> str:
+        """The next line of a daemon that `talks`."""
+        line: str = self._process.stdout.readline() if self._process.stdout else ""
+        if not line:
+            self._process.wait()
+            self.check()
+        return line.strip()
+
+    def check(self) -> None:
+        if self._process.poll() is not None:
+            self._log.seek(0)
+            raise QuenchError(f"{self.name} ended:\n{self._log.read()[-2000:]}")
+
+    def stop(self) -> None:
+        self._process.kill()
+        self._process.communicate()
+        self._log.close()

@@ -1,0 +1,45 @@
+"""Describes a Mininet network as a fabric file."""
+
+from typing import Any
+
+from mininet.node import Node, Switch
+
+from .switch import QuenchSwitch
+
+
+def longest_round_trip_ns(hosts: list[Node]) -> int:
+    """Between any two hosts, along the paths of fewest hops that the controller picks."""
+    longest = 0
+    for host in hosts:
+        delays, frontier = {host: 0}, [host]
+        for node in frontier:
+            for link in (intf.link for intf in node.intfList() if intf.link):
+                neighbor = link.far_end(node).node
+                if neighbor not in delays:
+                    delays[neighbor] = delays[node] + link.delay_ns
+                    frontier.append(neighbor)
+        longest = max(longest, *(2 * delays.get(other, 0) for other in hosts))
+    return longest
+
+
+def describe(
+    switches: list[QuenchSwitch], hosts: list[Node], rate: str, buffer: str
+) -> dict[str, Any]:
+    """`rate` and `buffer` are for the links that have none of their own."""
+
+    def port(switch: QuenchSwitch, number: int, link: Any) -> dict[str, Any]:
+        far = link.far_end(switch)
+        is_switch = isinstance(far.node, Switch)
+        peer = f"{far.node.name}:{far.node.ports[far]}" if is_switch else far.node.name
+        queue = {"rate": link.rate or rate, "buffer": link.buffer or buffer}
+        return {"id": number, **queue, "peer": peer}
+
+    fabric: dict[str, Any] = {"version": 1}
+    if rtt := longest_round_trip_ns(hosts):
+        fabric["rtt"] = f"{rtt} ns"
+    fabric["switches"] = [
+        {**s.describe(), "ports": [port(s, n, intf.link) for n, intf in s.data_ports().items()]}
+        for s in switches
+    ]
+    fabric["hosts"] = [{"name": host.name, "mac": host.defaultIntf().updateMAC()} for host in hosts]
+    return fabric
