@@ -7,10 +7,12 @@
 #include "types.p4"
 
 // Decides whether a packet is to become CE. Not-ECT and CE packets are left as they are.
+@noWarn("uninitialized-use")
 control EcnMarker(in port_t port, in class_t class, in ecn_t ecn,
                   in depth_t enqueue_depth, in depth_t dequeue_depth, out bool mark) {
     @name(".quench_ecn_marks") counter(PORTS, CounterType.packets) marks;
 
+    // Set by the action, and read only after a hit.
     depth_t depth;
     depth_t ramp_start;
     depth_t ramp_end;
@@ -37,18 +39,15 @@ control EcnMarker(in port_t port, in class_t class, in ecn_t ecn,
 
     apply {
         mark = false;
-        depth = 0;
-        ramp_start = 0;
-        ramp_end = 0;
-        ramp_slope = 0;
         if (ecn == ECN_ECT0 || ecn == ECN_ECT1) {
-            curves.apply();
-            if (depth > ramp_start) {
-                probability_t draw;
-                random(draw, 0, MAX_DRAW);
-                if (depth > ramp_end || draw < ramp_slope * (bit<32>)(depth - ramp_start)) {
-                    mark = true;
-                    marks.count((bit<32>)port);
+            if (curves.apply().hit) {
+                if (depth > ramp_start) {
+                    probability_t draw;
+                    random(draw, 0, MAX_DRAW);
+                    if (depth > ramp_end || draw < ramp_slope * (bit<32>)(depth - ramp_start)) {
+                        mark = true;
+                        marks.count((bit<32>)port);
+                    }
                 }
             }
         }

@@ -26,6 +26,7 @@ bit<16> in_cnm_units(in int<32> packets, in bit<16> packet_size) {
 }
 
 // Sets `feedback` above 0, and the fields after it, when the packet's sender is to be notified.
+@noWarn("uninitialized-use")
 control CongestionPoint(in port_t port, in class_t class,
                         in depth_t enqueue_depth, in depth_t dequeue_depth,
                         inout bit<6> feedback, inout bit<64> point_id,
@@ -36,16 +37,18 @@ control CongestionPoint(in port_t port, in class_t class,
     // One cell for each port and class. A port's packets pass egress one at a time.
     @name(".quench_qcn_qold") register<depth_t>(65536) previous_depth;
 
-    depth_t depth = 0;
-    depth_t target = 0;
-    probability_t base = 0;
-    probability_t step = 0;
-    bit<8> offset_bits = 0;
-    bit<8> delta_bits = 0;
-    bit<32> limit = 0;
-    bit<64> scale = 0;
-    bit<16> bytes_per_packet = 0;
-    probability_t draw = 0;
+    // Set by the action, and read only for a candidate.
+    depth_t depth;
+    depth_t target;
+    probability_t base;
+    probability_t step;
+    bit<8> offset_bits;
+    bit<8> delta_bits;
+    bit<32> limit;
+    bit<64> scale;
+    bit<16> bytes_per_packet;
+    probability_t draw;
+    bool candidate;
 
     // A packet is sampled with probability sampling + sampling_step * its feedback.
     @name(".quench_sample")
@@ -53,17 +56,21 @@ control CongestionPoint(in port_t port, in class_t class,
                      probability_t sampling, probability_t sampling_step,
                      bit<8> offset_shift, bit<8> delta_shift, bit<32> fb_max, bit<64> fb_scale,
                      bit<16> packet_size) {
-        point_id = cpid;
-        depth = at_dequeue == 1 ? dequeue_depth : enqueue_depth;
-        target = qeq;
-        base = sampling;
-        step = sampling_step;
-        offset_bits = offset_shift;
-        delta_bits = delta_shift;
-        limit = fb_max;
-        scale = fb_scale;
-        bytes_per_packet = packet_size;
         random(draw, 0, MAX_DRAW);
+        // Most packets would not be sampled at any Fb, and skip all the rest.
+        candidate = draw < sampling + sampling_step * (bit<32>)MAX_FEEDBACK;
+        if (candidate) {
+            point_id = cpid;
+            depth = at_dequeue == 1 ? dequeue_depth : enqueue_depth;
+            target = qeq;
+            base = sampling;
+            step = sampling_step;
+            offset_bits = offset_shift;
+            delta_bits = delta_shift;
+            limit = fb_max;
+            scale = fb_scale;
+            bytes_per_packet = packet_size;
+        }
     }
 
     @name(".quench_qcn")
@@ -78,9 +85,9 @@ control CongestionPoint(in port_t port, in class_t class,
     }
 
     apply {
+        candidate = false;
         points.apply();
-        // Most packets would not be sampled at any Fb, and skip the arithmetic.
-        if (draw < base + step * (bit<32>)MAX_FEEDBACK) {
+        if (candidate) {
             bit<32> cell = (bit<32>)(port ++ class);
             depth_t previous;
             previous_depth.read(previous, cell);

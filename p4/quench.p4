@@ -54,8 +54,15 @@ control QuenchEgress(inout headers_t hdr, inout metadata_t meta, inout standard_
 
             class_t class = 0;
             if (hdr.ipv4.isValid() || hdr.ipv6.isValid()) {
-                dscp_t dscp = hdr.ipv4.isValid() ? hdr.ipv4.dscp : hdr.ipv6.dscp;
-                ecn_t ecn = hdr.ipv4.isValid() ? hdr.ipv4.ecn : hdr.ipv6.ecn;
+                dscp_t dscp;
+                ecn_t ecn;
+                if (hdr.ipv4.isValid()) {
+                    dscp = hdr.ipv4.dscp;
+                    ecn = hdr.ipv4.ecn;
+                } else {
+                    dscp = hdr.ipv6.dscp;
+                    ecn = hdr.ipv6.ecn;
+                }
                 Classifier.apply(port, dscp, class);
 
                 bool mark;

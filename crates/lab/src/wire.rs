@@ -70,8 +70,12 @@ impl Drop for Wire {
 fn carry(mut lanes: Vec<Lane>, stop: &EventFd) -> std::io::Result<()> {
     process::be_punctual();
     let nap = lanes.iter().map(|lane| lane.delay).fold(MAX_NAP, Time::min);
+    // Under load, frames that are due close together leave together, which saves wake-ups here and
+    // in the switch. None is late by more than a tick.
+    let tick = Time(nap.0 / 4);
     let mut spare: Vec<Vec<u8>> = Vec::new();
     loop {
+        let woke = clock::now();
         for lane in &mut lanes {
             for _ in 0..BATCH {
                 let Some((_, arrival)) = PacketSocket::earliest([&lane.socket]) else { break };
@@ -97,7 +101,7 @@ fn carry(mut lanes: Vec<Lane>, stop: &EventFd) -> std::io::Result<()> {
             spare.push(frame);
         }
         // The kernel stamps arrivals, so they need not wake a thread that is about to wake anyway.
-        let deadline = next(&lanes).map(|(due, _)| due);
+        let deadline = next(&lanes).map(|(due, _)| due.max(woke + tick));
         let listening = deadline.is_none_or(|due| due > clock::now() + nap);
         let sockets = lanes.iter().filter(|_| listening).map(|lane| lane.socket.as_fd());
         if wait_for_input([stop.as_fd()].into_iter().chain(sockets), deadline)?.contains(&0) {

@@ -15,6 +15,7 @@ mod route;
 pub mod tcp;
 
 use std::io;
+use std::os::fd::AsRawFd;
 
 pub use link::{Link, VethEnd};
 pub use namespace::Namespace;
@@ -30,4 +31,17 @@ fn explain(doing: impl std::fmt::Display) -> impl FnOnce(io::Error) -> io::Error
 /// The result of a system call that returns -1 on failure.
 fn checked(result: libc::c_int) -> io::Result<()> {
     if result < 0 { Err(io::Error::last_os_error()) } else { Ok(()) }
+}
+
+/// For the options that neither `socket2` nor `nix` has. `value` holds no pointer.
+#[allow(unsafe_code)]
+fn set_option<T>(
+    socket: &impl AsRawFd,
+    level: libc::c_int,
+    name: libc::c_int,
+    value: T,
+) -> io::Result<()> {
+    let (pointer, length) = ((&raw const value).cast(), size_of::<T>() as u32);
+    // SAFETY: the kernel only reads `length` bytes at `pointer`, which are those of `value`.
+    checked(unsafe { libc::setsockopt(socket.as_raw_fd(), level, name, pointer, length) })
 }

@@ -42,11 +42,7 @@ pub struct PacketSocket {
 unsafe impl Send for PacketSocket {}
 
 fn set_option<T>(socket: &Socket, name: c_int, value: T) -> io::Result<()> {
-    let (pointer, length) = ((&raw const value).cast(), size_of::<T>() as u32);
-    // SAFETY: the kernel only reads `length` bytes at `pointer`, which are those of `value`.
-    checked(unsafe {
-        libc::setsockopt(socket.as_raw_fd(), libc::SOL_PACKET, name, pointer, length)
-    })
+    crate::set_option(socket, libc::SOL_PACKET, name, value)
 }
 
 impl PacketSocket {

@@ -48,3 +48,8 @@ pub fn kernel_has(algorithm: &str) -> bool {
     // Only an algorithm that exists can be forbidden.
     chosen.is_ok() || chosen.is_err_and(|error| error.kind() == io::ErrorKind::PermissionDenied)
 }
+
+/// Makes a read wait until so many bytes have arrived, or until it times out.
+pub fn wake_reader_after(socket: &Socket, bytes: i32) -> io::Result<()> {
+    crate::set_option(socket, libc::SOL_SOCKET, libc::SO_RCVLOWAT, bytes)
+}

@@ -68,6 +68,10 @@ fn receive(job: &Job, listener: &Socket, algorithm: &str) -> Result<()> {
     let Some((mut socket, _)) = job.retry(|| listener.accept())? else { return Ok(()) };
     confirm(&socket, algorithm, "receiver")?;
     socket.set_linger(Some(Duration::ZERO))?;
+    if job.size.is_none() {
+        // Waking for each segment would take more processor time than the switch does.
+        quench_linux::tcp::wake_reader_after(&socket, CHUNK as i32 / 4)?;
+    }
     let mut buffer = vec![0; CHUNK];
     while let Some(bytes) = job.retry(|| socket.read(&mut buffer))? {
         ensure!(bytes != 0, "the connection closed early");

@@ -2,7 +2,8 @@
 
 use std::io::Read;
 use std::sync::Arc;
-use std::thread::JoinHandle;
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
 
 use anyhow::Result;
 use nix::sys::socket::{setsockopt, sockopt};
@@ -17,6 +18,7 @@ use super::Job;
 const HEADERS: Bytes = Bytes(28);
 /// The most time that a sender makes up for after it was held back.
 const MAX_LAG: Time = Time::from_millis(20);
+const NAP: Duration = Duration::from_millis(4);
 const RECEIVE_BUFFER: usize = 8 << 20;
 
 pub(super) fn start(
@@ -53,7 +55,10 @@ fn send(job: &Job, socket: &Socket, rate: Rate, packet_size: Bytes) -> Result<()
 
 fn receive(job: &Job, mut socket: Socket, packet_size: Bytes) -> Result<()> {
     let mut buffer = vec![0; packet_size.0 as usize];
-    while let Some(bytes) = job.retry(|| socket.read(&mut buffer))? {
+    // Only a flow with a size needs to wake for each packet, to know when it ended.
+    socket.set_nonblocking(job.size.is_none())?;
+    let mut read = || socket.read(&mut buffer).inspect_err(|_| thread::sleep(NAP));
+    while let Some(bytes) = job.retry(&mut read)? {
         if job.deliver(bytes) {
             break;
         }
