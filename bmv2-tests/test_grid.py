@@ -24,7 +24,7 @@ def figures(folder, target, profile, kind, setting):
     print(
         f" utilization {result['utilization']:.3f}, mean {queue['mean']:.1f}, p99 {queue['p99']},"
         f" drops {result['drops']}, jain {result['jain']:.3f},"
-        f" ceiling {result['ceiling_bps'] / 1e6:.0f} Mb/s, stolen {result['stolen_s']} s "
+        f" ceiling {result['ceiling_bps'] / 1e6:.0f} Mb/s, paused {result['paused_s']:.2f} s "
     )
     return result
 

@@ -6,6 +6,7 @@ import os
 import re
 import shutil
 import signal
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -139,3 +140,18 @@ def test_the_doctor_passes_a_machine_that_runs_the_lab_and_misses_bmv2_without_i
     assert [check["name"] for check in report["checks"] if "fix" in check] == ["bmv2", "Mininet"]
     refusal = quench("lab", "run", scenario(tmp_path), "--switch", "bmv2", status=1, **bare)
     assert "--switch embedded" in refusal.stderr
+
+
+def test_links_are_held_while_a_processor_stands_still_and_then_go_on(tmp_path):
+    processors = sorted(os.sched_getaffinity(0))
+    if Path("/proc/stat").read_text().split()[8] == "0" or not 2 <= len(processors) <= 8:
+        pytest.skip("links are held only on a small virtual machine")
+    path = scenario(tmp_path, QCN, "udp", seconds=(8, 1))
+    lab = Process(tmp_path / "log", QUENCH, "lab", "run", path, "--switch", "embedded", "--json")
+    lab.printed("2 of 8 s")
+    hog = "import time\nend = time.monotonic() + 0.4\nwhile time.monotonic() < end: pass"
+    run("taskset", "-c", processors[-1], "chrt", "--fifo", 2, sys.executable, "-c", hog)
+    assert lab.child.wait() == 0
+    result = json.loads(lab.printed(r"(?s)^\{.*\}")[0])
+    assert result["paused_s"] > 0.3
+    assert 0.6 < result["utilization"] < 0.97

@@ -31,10 +31,10 @@ def scenario(folder, profile="", kind="tcp", senders=4, rate=50, rtt=2, seconds=
 
 
 def measure(path, target, *flags):
-    """Runs a scenario. A run during which the machine itself was paused is made again."""
-    for _ in range(4):
+    """Runs a scenario. A run in which the machine itself stood still too long is made again."""
+    for _ in range(3):
         result = json.loads(quench("lab", "run", path, "--switch", target, "--json", *flags).stdout)
-        if result["stolen_s"] < 0.03:
+        if result["paused_s"] < 0.3:
             break
     return result
 

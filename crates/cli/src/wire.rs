@@ -30,7 +30,7 @@ impl Arguments {
             }
         }
         runtime::daemon(async {
-            let _wire = Wire::start(&self.spans, None).map_err(doctor::suggest_root)?;
+            let _wire = Wire::start(&self.spans).map_err(doctor::suggest_root)?;
             output::show("ready")?;
             std::future::pending().await
         })

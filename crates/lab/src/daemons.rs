@@ -11,7 +11,8 @@ use quench_linux::{Namespace, process};
 use quench_policy::fabric::{Switch, Target};
 use serde::{Deserialize, Serialize};
 
-use crate::network::{HOST_INTERFACE, LIMITER_PARENT, Node, port_interface};
+use crate::network::{HOST_INTERFACE, Node, port_interface};
+use crate::uplink::LIMITER_PARENT;
 
 pub const BMV2: &str = "simple_switch_grpc";
 /// Each is in its node's own namespace, where nothing else can reach it.

@@ -11,10 +11,12 @@ mod lab;
 mod load;
 mod network;
 pub mod outcome;
+mod pause;
 mod recorder;
 pub mod registry;
 mod run;
 mod traffic;
+mod uplink;
 pub mod wire;
 
 pub use daemons::SwitchKind;

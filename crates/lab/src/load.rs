@@ -2,20 +2,16 @@
 
 use std::collections::HashMap;
 
-use quench_congestion::units::{Rate, Time};
+use quench_congestion::units::Rate;
 use quench_policy::Scenario;
 use quench_policy::scenario::Transport;
 
-/// The unit of `/proc/stat`.
-const TICK: Time = Time::from_millis(10);
-
 /// The machine's processor time so far, in ticks.
-#[derive(Debug, Clone, Default)]
+#[derive(Debug, Clone, Copy, Default)]
 pub struct CpuTime {
     idle: u64,
+    stolen: u64,
     total: u64,
-    /// For each processor, the time that the host of a virtual machine took from it.
-    stolen: Vec<u64>,
 }
 
 impl CpuTime {
@@ -25,19 +21,17 @@ impl CpuTime {
 
     fn parse(stat: &str) -> Self {
         // user, nice, system, idle, iowait, irq, softirq and steal
-        let ticks =
-            |line: &str| line.split_whitespace().skip(1).take(8).flat_map(str::parse).collect();
-        let mut lines = stat.lines().filter(|line| line.starts_with("cpu")).map(ticks);
-        let all: Vec<u64> = lines.next().unwrap_or_default();
-        let stolen = lines.filter_map(|one| one.get(7).copied()).collect();
-        Self { idle: all.iter().skip(3).take(2).sum(), total: all.iter().sum(), stolen }
+        let ticks = || stat.split_whitespace().skip(1).take(8).flat_map(str::parse::<u64>);
+        Self {
+            idle: ticks().skip(3).take(2).sum(),
+            stolen: ticks().skip(7).sum(),
+            total: ticks().sum(),
+        }
     }
 
-    /// The most time that any one processor lost.
-    pub fn stolen_since(&self, earlier: &Self) -> Time {
-        let lost =
-            self.stolen.iter().zip(&earlier.stolen).map(|(now, was)| now.saturating_sub(*was));
-        Time(TICK.0 * lost.max().unwrap_or(0))
+    /// Whether this is a virtual machine whose host has ever kept a processor from it.
+    pub fn was_stolen(&self) -> bool {
+        self.stolen != 0
     }
 
     pub fn busy_since(&self, earlier: &Self) -> f64 {
@@ -65,6 +59,8 @@ pub struct Load {
     pub ceiling: Rate,
     /// The part of the machine's processor time that was used, by anyone.
     pub busy: f64,
+    /// The part of the time in which a processor stood still, and the links were held.
+    pub paused: f64,
     /// The frames that hosts sent, and those that reached the pipeline.
     pub frames: (u64, u64),
 }
@@ -84,6 +80,11 @@ impl Load {
             ))
         } else if lost > IN_FLIGHT + sent / 100 {
             Some(format!("the switch missed {lost} of the {sent} frames that hosts sent"))
+        } else if falls_short && self.paused > 0.02 {
+            Some(format!(
+                "a processor of this virtual machine stood still for {:.0}% of the time",
+                100.0 * self.paused
+            ))
         } else if falls_short && self.busy > 0.9 {
             Some(format!("the machine was {:.0}% busy", 100.0 * self.busy))
         } else {
@@ -98,16 +99,10 @@ mod tests {
 
     #[test]
     fn processor_time_is_read_from_proc_stat() {
-        let earlier = CpuTime::parse(
-            "cpu  10 0 0 10 0 0 0 9 0 0\ncpu0 0 0 0 0 0 0 0 2\ncpu1 0 0 0 0 0 0 0 7",
-        );
-        let now = CpuTime::parse(
-            "cpu  80 0 0 30 5 0 0 14 0 0\ncpu0 0 0 0 0 0 0 0 6\ncpu1 0 0 0 0 0 0 0 8\nintr 1",
-        );
-        assert_eq!(
-            (now.busy_since(&earlier), now.stolen_since(&earlier)),
-            (0.75, Time::from_millis(40))
-        );
+        let earlier = CpuTime::parse("cpu  10 0 0 10 0 0 0 0 7 7\ncpu0 1 1 1 1 1 1 1 1");
+        let now = CpuTime::parse("cpu  80 0 0 30 5 0 0 5 9 9\ncpu0 2 2 2 2 2 2 2 2");
+        assert_eq!(now.busy_since(&earlier), 0.75);
+        assert_eq!((earlier.was_stolen(), now.was_stolen()), (false, true));
     }
 
     #[test]
@@ -118,9 +113,16 @@ mod tests {
             delivered: link,
             ceiling: high,
             busy: 0.4,
+            paused: 0.01,
             frames: (90_000, 89_900),
         };
         assert_eq!(fine.symptom(), None);
+        assert!(
+            Load { delivered: low, paused: 0.3, ..fine }
+                .symptom()
+                .unwrap()
+                .contains("still for 30%")
+        );
         assert_eq!(Load { delivered: low, ..fine }.symptom(), None);
         assert_eq!(Load { busy: 1.0, ceiling: link, ..fine }.symptom(), None);
         assert!(

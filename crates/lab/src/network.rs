@@ -7,22 +7,16 @@ use std::{fs, io};
 use anyhow::{Context, Result};
 use nix::sys::signal::{SIGKILL, kill};
 use nix::unistd::Pid;
-use quench_congestion::ethernet::frame_size;
 use quench_congestion::units::{Bytes, Rate, Time};
-use quench_linux::qdisc::{Handle, Qdisc};
-use quench_linux::{Link, Namespace, Netlink, VethEnd, offload, process};
+use quench_linux::{Link, Namespace, Netlink, VethEnd, offload};
 use quench_policy::Fabric;
 use quench_policy::fabric::{Host, Port, Switch};
 
+use crate::pause::PauseGuard;
+use crate::uplink::Uplink;
 use crate::wire::{Span, Wire};
 
 pub const HOST_INTERFACE: &str = "eth0";
-/// The qdisc that gives a host's link its rate, and the place under it for the agent's limiter.
-const LINK_RATE: Handle = Handle { major: 1, minor: 0 };
-pub const LIMITER_PARENT: &str = "1:1";
-
-/// Up to this rate, one processor is enough for the senders and the delay line.
-const ONE_PROCESSOR: Rate = Rate::from_mbps(300);
 
 pub struct Node {
     pub name: String,
@@ -39,10 +33,8 @@ pub struct HostNode {
 }
 
 pub struct Network {
+    guard: Option<PauseGuard>,
     wire: Option<Wire>,
-    /// Where the delay line and the senders run. A virtual machine's processors pause one at a
-    /// time. Senders that went on while the delay line stood still would pile up a burst in it.
-    pub processor: Option<usize>,
     pub switch: Node,
     pub hosts: Vec<HostNode>,
     /// Where the delay line's interfaces are.
@@ -118,27 +110,27 @@ impl Network {
         let switch = &fabric.switches[0];
         let mut network = Self {
             wire: None,
-            processor: None,
+            guard: None,
             switch: Node::new(&switch.name, true)?,
             hosts: Vec::new(),
             cables: Node::new("the delay line", true)?,
         };
-        let mut spans = Vec::new();
+        let (mut spans, mut uplinks) = (Vec::new(), Vec::new());
         for (host, delay) in fabric.hosts.iter().zip(delays) {
             let port = switch.ports.iter().find(|port| port.host() == Some(&host.name));
             let port = port.with_context(|| format!("{} is on no port", host.name))?;
             let ends = ["host", "switch"].map(|side| format!("{}-{side}", host.name));
             let span = (delay.0 != 0).then_some(Span { ends, delay: Time(delay.0 / 2) });
             let interface = port_interface(switch, port);
-            network.attach(host, &interface, span.as_ref(), port.rate, fabric.packet_size)?;
+            let (rate, mtu) = (port.rate, fabric.packet_size);
+            uplinks.push(network.attach(host, &interface, span.as_ref(), rate, mtu)?);
             spans.extend(span);
         }
         if !spans.is_empty() {
-            let fits = switch.ports.iter().all(|port| port.rate <= Some(ONE_PROCESSOR));
-            network.processor = process::processor().filter(|_| fits);
-            let start = || Ok(Wire::start(&spans, network.processor));
+            let start = || Ok(Wire::start(&spans));
             network.wire = Some(network.cables.namespace.run(start)??);
         }
+        network.guard = Some(PauseGuard::start(uplinks));
         Ok(network)
     }
 
@@ -149,7 +141,7 @@ impl Network {
         span: Option<&Span>,
         rate: Option<Rate>,
         mtu: Bytes,
-    ) -> Result<()> {
+    ) -> Result<Uplink> {
         let mut node = Node::new(&host.name, false)?;
         let mut maker = self.cables.namespace.run(Netlink::open)?;
         let own = VethEnd { mac: Some(host.mac), ..node.end(HOST_INTERFACE) };
@@ -165,10 +157,7 @@ impl Network {
         let link = node.raise(HOST_INTERFACE)?;
 
         let rate = rate.with_context(|| format!("the link of {} has no rate", host.name))?;
-        let burst = (frame_size(mtu) + Bytes(8) + rate.bytes_in(Time::from_micros(250)))
-            .min(Bytes(1 << 20));
-        let shaper = Qdisc::TokenBucket { rate, burst, limit: Bytes(4 << 20) };
-        node.netlink.set_qdisc(&link, Handle::ROOT, LINK_RATE, shaper)?;
+        let uplink = node.namespace.run(|| Uplink::new(&link, rate))?;
 
         let Some(IpAddr::V4(ip)) = host.ip else {
             anyhow::bail!("{} has no IPv4 address", host.name)
@@ -177,11 +166,16 @@ impl Network {
         let mut host = HostNode { node, link, ip, next_hop };
         host.add_subnet(0, "cubic")?;
         self.hosts.push(host);
-        Ok(())
+        Ok(uplink)
     }
 
     pub fn nodes(&self) -> impl Iterator<Item = &Node> {
         self.hosts.iter().map(|host| &host.node).chain([&self.switch])
+    }
+
+    /// How long the hosts' links have been held for the machine's own pauses.
+    pub fn paused(&self) -> Time {
+        self.guard.as_ref().map_or(Time(0), PauseGuard::paused)
     }
 
     /// The frames that all hosts have put on their links.

@@ -23,8 +23,8 @@ pub struct Outcome {
     pub cpu_limited: bool,
     /// What one unshaped TCP flow carried through this switch, just before the run.
     pub ceiling_bps: u64,
-    /// The most time that the host of a virtual machine took from one processor in one interval.
-    pub stolen_s: f64,
+    /// How long the hosts' links were held because a processor of the machine stood still.
+    pub paused_s: f64,
     pub warnings: Vec<String>,
     pub program_sha256: String,
     /// The whole run, with its warm-up.

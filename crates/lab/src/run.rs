@@ -13,7 +13,6 @@ use crate::{Lab, Options};
 /// Reading counters takes a software switch some time, so it is not done more often than this.
 const MIN_INTERVAL: Time = Time::from_millis(250);
 const MAX_INTERVALS: u64 = 2000;
-const DISTURBING_PAUSE: Time = Time::from_millis(30);
 
 #[derive(Debug)]
 pub enum Progress<'a> {
@@ -27,6 +26,7 @@ pub enum Progress<'a> {
 struct Mark {
     snapshot: Snapshot,
     cpu: CpuTime,
+    paused: Time,
     frames_sent: u64,
 }
 
@@ -35,7 +35,6 @@ struct Recording {
     first: Mark,
     last: Mark,
     series: Vec<Interval>,
-    stolen: Time,
 }
 
 impl Recording {
@@ -64,7 +63,9 @@ pub async fn run(
         .zip(&flows)
         .filter(|(flow, _)| flow.size.is_none() && Some(&*flow.to) == receiver);
     let rates: Vec<f64> = long.map(|(_, outcome)| outcome.goodput_bps as f64).collect();
+    let paused_s = (recording.last.paused - recording.first.paused).as_secs_f64();
     let load = Load {
+        paused: paused_s / (scenario.duration - scenario.warmup).as_secs_f64(),
         demand: load::demand(scenario),
         delivered: window.throughput(),
         ceiling,
@@ -75,12 +76,6 @@ pub async fn run(
         ),
     };
     let symptom = load.symptom().map(|sign| format!("the CPU limited this run: {sign}"));
-    let pause = (recording.stolen >= DISTURBING_PAUSE).then(|| {
-        format!(
-            "this virtual machine was paused for about {}, which can show as a burst or a gap",
-            recording.stolen
-        )
-    });
     let total = |count: fn(&PortFigures) -> u64| ports.iter().map(count).sum();
     Ok(Outcome {
         switch: options.switch,
@@ -95,8 +90,8 @@ pub async fn run(
         ports,
         cpu_limited: symptom.is_some(),
         ceiling_bps: ceiling.0,
-        stolen_s: recording.stolen.as_secs_f64(),
-        warnings: scenario.warnings().into_iter().chain(symptom).chain(pause).collect(),
+        paused_s,
+        warnings: scenario.warnings().into_iter().chain(symptom).collect(),
         program_sha256: hex::encode(pipeline::program_hash()),
         series: recording.series,
     })
@@ -141,7 +136,12 @@ async fn mark(lab: &mut Lab) -> Result<Mark> {
     let (cpu, frames_sent) = (CpuTime::now(), lab.network.frames_sent()?);
     let switches = lab.client.counters().await;
     lab.daemons.check()?;
-    Ok(Mark { snapshot: Snapshot { time, flows, switches: switches? }, cpu, frames_sent })
+    Ok(Mark {
+        snapshot: Snapshot { time, flows, switches: switches? },
+        cpu,
+        paused: lab.network.paused(),
+        frames_sent,
+    })
 }
 
 async fn record(
@@ -158,7 +158,7 @@ async fn record(
     // Nothing was sent between the first reading and the start.
     last.snapshot.switches.iter_mut().for_each(|switch| switch.time_ns += (started - before).0);
 
-    let (mut first, mut series, mut stolen) = (last.clone(), Vec::new(), Time(0));
+    let (mut first, mut series) = (last.clone(), Vec::new());
     for time in schedule(scenario) {
         tokio::time::sleep((started + time - clock::now()).into()).await;
         if time != Time(0) {
@@ -167,9 +167,6 @@ async fn record(
                 Window { from: &last.snapshot, to: &next.snapshot }.interval(&lab.fabric);
             progress(Progress::Running(time, &interval.ports[bottleneck(&interval.ports)]));
             series.push(interval);
-            if time > scenario.warmup {
-                stolen = stolen.max(next.cpu.stolen_since(&last.cpu));
-            }
             last = next;
         }
         if time == scenario.warmup {
@@ -179,5 +176,5 @@ async fn record(
             lab.apply(&change.policy).await?;
         }
     }
-    Ok(Recording { first, last, series, stolen })
+    Ok(Recording { first, last, series })
 }

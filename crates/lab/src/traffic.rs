@@ -13,7 +13,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail};
 use quench_agent::Algorithm;
 use quench_congestion::units::{Bytes, Time};
-use quench_linux::{clock, process};
+use quench_linux::clock;
 use quench_policy::policy::Sender;
 use quench_policy::scenario::{Flow, Transport};
 use socket2::{Domain, Socket, Type};
@@ -35,7 +35,6 @@ struct Meter {
 struct Job {
     start: Time,
     size: Option<Bytes>,
-    processor: Option<usize>,
     meter: Arc<Meter>,
     stop: AtomicBool,
 }
@@ -51,12 +50,6 @@ impl Job {
             }
         }
         Ok(None)
-    }
-
-    /// What a sender does before its first packet.
-    fn await_start(&self) {
-        self.processor.into_iter().for_each(process::stay_on);
-        self.sleep_until(self.start);
     }
 
     fn sleep_until(&self, time: Time) {
@@ -188,13 +181,7 @@ impl Traffic {
         };
         let (source, sink) = (open(&flow.from)?, open(&flow.to)?);
         let start = self.started + flow.start;
-        let job = Arc::new(Job {
-            start,
-            size: flow.size,
-            processor: network.processor,
-            meter,
-            stop: AtomicBool::new(false),
-        });
+        let job = Arc::new(Job { start, size: flow.size, meter, stop: AtomicBool::new(false) });
         let threads = match flow.transport {
             Transport::Tcp { .. } => {
                 tcp::start(&job, source, sink, algorithms.clone().unwrap_or_default())

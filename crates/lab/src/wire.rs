@@ -38,8 +38,7 @@ struct Lane {
 }
 
 impl Wire {
-    /// With a `processor`, it runs only there.
-    pub fn start(spans: &[Span], processor: Option<usize>) -> Result<Self> {
+    pub fn start(spans: &[Span]) -> Result<Self> {
         let (mut netlink, mut lanes) = (Netlink::open()?, Vec::new());
         for span in spans {
             for end in &span.ends {
@@ -50,7 +49,6 @@ impl Wire {
         let stop = Arc::new(EventFd::from_flags(EfdFlags::EFD_CLOEXEC)?);
         let bell = stop.clone();
         let thread = std::thread::spawn(move || {
-            processor.into_iter().for_each(process::stay_on);
             if let Err(error) = carry(lanes, &bell) {
                 tracing::error!("the delay line stopped: {error}");
             }

@@ -5,7 +5,7 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::process::CommandExt;
 use std::process::Command;
 
-use nix::sched::{CloneFlags, CpuSet, sched_getcpu, sched_setaffinity, setns};
+use nix::sched::{CloneFlags, CpuSet, sched_getaffinity, sched_setaffinity, setns};
 use nix::sys::prctl;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::signal::Signal;
@@ -43,15 +43,21 @@ pub fn favor(command: &mut Command) {
     unsafe { command.pre_exec(prepare) };
 }
 
-/// The processor that the calling thread is on.
-pub fn processor() -> Option<usize> {
-    sched_getcpu().ok()
+/// The processors that the calling thread may run on.
+pub fn processors() -> Vec<usize> {
+    let allowed = sched_getaffinity(Pid::from_raw(0)).unwrap_or_default();
+    (0..CpuSet::count()).filter(|&processor| allowed.is_set(processor) == Ok(true)).collect()
 }
 
-/// Keeps the calling thread on one processor, if it may run there.
-pub fn stay_on(processor: usize) {
+/// Keeps the calling thread on one processor, ahead of all ordinary threads there.
+#[allow(unsafe_code)]
+pub fn preempt_on(processor: usize) -> io::Result<()> {
     let mut only = CpuSet::new();
-    let _ = only.set(processor).and_then(|()| sched_setaffinity(Pid::from_raw(0), &only));
+    only.set(processor)?;
+    sched_setaffinity(Pid::from_raw(0), &only)?;
+    let lowest = libc::sched_param { sched_priority: 1 };
+    // SAFETY: the kernel only reads `lowest`. On Linux, process 0 is the calling thread.
+    crate::checked(unsafe { libc::sched_setscheduler(0, libc::SCHED_FIFO, &lowest) })
 }
 
 /// Raises the limit on open files as far as is allowed.

@@ -140,13 +140,34 @@ impl Netlink {
         handle: Handle,
         qdisc: Qdisc,
     ) -> io::Result<()> {
-        let (kind, options) = qdisc.encode();
-        let message = message(link, parent, handle, vec![TcAttribute::Kind(kind.into()), options]);
-        let set = self.request(
-            RouteNetlinkMessage::NewQueueDiscipline(message),
+        self.write_qdisc(
+            message(link, parent, handle, Vec::new()),
+            qdisc,
             NLM_F_CREATE | NLM_F_REPLACE,
-        );
-        set.map(drop).map_err(explain(format_args!("add a {kind} qdisc to {}", link.name)))
+        )
+        .map_err(explain(format_args!(
+            "add a {} qdisc to {}",
+            qdisc.encode().0,
+            link.name
+        )))
+    }
+
+    /// Changes the settings of a qdisc, and fails if another has taken its place.
+    pub fn change_qdisc(
+        &mut self,
+        link: &Link,
+        parent: Handle,
+        handle: Handle,
+        qdisc: Qdisc,
+    ) -> io::Result<()> {
+        self.write_qdisc(message(link, parent, handle, Vec::new()), qdisc, 0)
+            .map_err(explain(format_args!("change the qdisc {handle} of {}", link.name)))
+    }
+
+    fn write_qdisc(&mut self, mut message: TcMessage, qdisc: Qdisc, flags: u16) -> io::Result<()> {
+        let (kind, options) = qdisc.encode();
+        message.attributes = vec![TcAttribute::Kind(kind.into()), options];
+        self.request(RouteNetlinkMessage::NewQueueDiscipline(message), flags).map(drop)
     }
 
     pub fn delete_qdisc(&mut self, link: &Link, parent: Handle, handle: Handle) -> io::Result<()> {

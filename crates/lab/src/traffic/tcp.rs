@@ -40,7 +40,7 @@ fn confirm(socket: &Socket, expected: &str, end: &str) -> Result<()> {
 }
 
 fn send(job: &Job, socket: &Socket, address: &SockAddr, algorithm: &str) -> Result<()> {
-    job.await_start();
+    job.sleep_until(job.start);
     let connect = || {
         socket.connect(address).or_else(|error| match error.raw_os_error().map(Errno::from_raw) {
             Some(Errno::EISCONN) => Ok(()),

@@ -40,7 +40,6 @@ pub(super) fn start(
 fn send(job: &Job, socket: &Socket, rate: Rate, packet_size: Bytes) -> Result<()> {
     let (payload, interval) = ((packet_size - HEADERS).0, rate.time_for(frame_size(packet_size)));
     let (zeros, mut left) = (vec![0; payload as usize], job.size.map_or(u64::MAX, |size| size.0));
-    job.await_start();
     let mut due = job.start;
     while left > 0 {
         job.sleep_until(due);

@@ -1,0 +1,55 @@
+//! The rate of a host's link, which a token bucket on its interface sets.
+
+use std::io;
+
+use quench_congestion::ethernet::frame_size;
+use quench_congestion::units::{Bytes, Rate, Time};
+use quench_linux::qdisc::{Handle, Qdisc};
+use quench_linux::{Frames, Link, Netlink, PacketSocket};
+
+const BUCKET: Handle = Handle { major: 1, minor: 0 };
+/// The place under the bucket for the agent's limiter.
+pub const LIMITER_PARENT: &str = "1:1";
+const CRAWL: Rate = Rate(20_000);
+const BACKLOG: Bytes = Bytes(4 << 20);
+/// IEEE 802's EtherType for local experiments.
+const NUDGE: u16 = 0x88b5;
+
+pub struct Uplink {
+    netlink: Netlink,
+    socket: PacketSocket,
+    link: Link,
+    rate: Rate,
+}
+
+impl Uplink {
+    /// Call it inside the host's namespace.
+    pub fn new(link: &Link, rate: Rate) -> io::Result<Self> {
+        let socket = PacketSocket::open(link, Frames::OfType(NUDGE))?;
+        let mut uplink = Self { netlink: Netlink::open()?, socket, link: link.clone(), rate };
+        let bucket = uplink.bucket(rate);
+        uplink.netlink.set_qdisc(link, Handle::ROOT, BUCKET, bucket)?;
+        Ok(uplink)
+    }
+
+    fn bucket(&self, rate: Rate) -> Qdisc {
+        let slack = rate.bytes_in(Time::from_micros(250)).min(Bytes(1 << 20));
+        Qdisc::TokenBucket {
+            rate,
+            burst: frame_size(self.link.mtu) + Bytes(8) + slack,
+            limit: BACKLOG,
+        }
+    }
+
+    /// All but stops the link, or lets it go on. What waits behind it is kept.
+    pub fn hold(&mut self, held: bool) -> io::Result<()> {
+        let bucket = self.bucket(if held { CRAWL.min(self.rate) } else { self.rate });
+        self.netlink.change_qdisc(&self.link, Handle::ROOT, BUCKET, bucket)?;
+        if held {
+            return Ok(());
+        }
+        // The bucket sees its new rate only when a frame comes. The switch drops this one, since it
+        // is addressed to its own sender.
+        self.socket.send(&[&self.link.mac.0[..], &self.link.mac.0, &NUDGE.to_be_bytes()].concat())
+    }
+}
