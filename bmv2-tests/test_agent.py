@@ -119,7 +119,9 @@ def test_malformed_and_foreign_notifications_are_counted_and_ignored(host):
     malformed = [CUT[:30], CUT[:-1], CUT[:14] + b"\x10" + CUT[15:]]
     other_host, other_point = b"\x02\0\0\0\0\x09" + CUT[6:], CUT[:23] + b"\x07" + CUT[24:]
     page = host.notify(*malformed, other_host, other_point)
-    counts = [page.sum("quench_agent_notifications_total", outcome=o) for o in ("malformed", "unmatched")]
+    counts = [
+        page.sum("quench_agent_notifications_total", outcome=o) for o in ("malformed", "unmatched")
+    ]
     assert counts == [3, 2]
     assert page.values("quench_agent_limit_bits_per_second") == []
 

@@ -60,7 +60,9 @@ def test_check_shows_the_standard_constants_at_10_gbps(tmp_path):
 
 
 def test_check_shows_what_a_rate_and_a_size_become_on_bmv2(tmp_path):
-    text = FABRIC.read_text().replace("target: embedded", "target: bmv2\n    thrift: 127.0.0.1:9090")
+    text = FABRIC.read_text().replace(
+        "target: embedded", "target: bmv2\n    thrift: 127.0.0.1:9090"
+    )
     (fabric := tmp_path / "fabric.yaml").write_text(text)
     (rules := tmp_path / "policy.yaml").write_text(policy("ecn: {k: 30 KB}"))
     shown = quench("policy", "check", rules, "--fabric", fabric).stdout

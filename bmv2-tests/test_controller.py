@@ -116,7 +116,9 @@ def test_one_refused_update_in_a_batch_of_500_is_named_and_retried(bench, proxy)
 def test_a_second_controller_waits_until_the_first_is_gone(bench):
     bench.start("ecn: {k: 0 pkt}")
     flags = ["--fabric", bench.folder / "fabric.json", "--listen", "127.0.0.1:0"]
-    second = Process(bench.folder / "second.log", QUENCH, "controller", *flags, "--metrics", "127.0.0.1:0")
+    second = Process(
+        bench.folder / "second.log", QUENCH, "controller", *flags, "--metrics", "127.0.0.1:0"
+    )
     try:
         second.printed("another controller is the primary")
         frames = [frame(ipv4(ecn=ECT0))] * 2

@@ -30,9 +30,13 @@ def shape(field):
     return field.number, kind, field.is_repeated, group and group.name
 
 
-def signature(method):
-    types = (method.input_type.full_name, method.output_type.full_name)
-    return types, method.client_streaming, method.server_streaming
+def methods(file):
+    services = descriptor_pb2.FileDescriptorProto.FromString(file.serialized_pb).service
+    return {
+        (file.package, s.name, m.name, m.input_type, m.output_type, m.client_streaming, m.server_streaming)
+        for s in services
+        for m in s.method
+    }
 
 
 def compare(message):
@@ -53,7 +57,4 @@ def test_every_name_number_and_type_is_the_official_one(ours, name):
     assert file.message_types_by_name
     for message in file.message_types_by_name.values():
         compare(message)
-    for service in file.services_by_name.values():
-        official = OFFICIAL.FindServiceByName(service.full_name).methods_by_name
-        for method in service.methods:
-            assert signature(method) == signature(official[method.name]), method.name
+    assert methods(file) <= methods(OFFICIAL.FindFileByName(name))

@@ -70,7 +70,12 @@ def test_drops_show_while_the_queue_is_full_and_a_backlog_is_not_one(bench):
 
     early = wait_for(overload, "drops under load")
     # The port is full, so what marks the end is sent only once there is room.
-    left = len([bench.receive(3) for _ in range(int(bench.metrics().sum("quench_sent_packets_total")) + 40)])
+    left = len(
+        [
+            bench.receive(3)
+            for _ in range(int(bench.metrics().sum("quench_sent_packets_total")) + 40)
+        ]
+    )
     left += len(bench.drain(3))
     assert early <= sent - left
     bench.await_metric("quench_drops_total", sent - left)

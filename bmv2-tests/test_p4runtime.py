@@ -60,7 +60,9 @@ def test_a_push_empties_tables_and_counters(bench, client):
     bench.receive(3)
     cell = {"counter_id": id_of(P4INFO.counters, "quench_port_sent"), "index": {"index": 3}}
     cell = pb.Entity(counter_entry=cell)
-    assert client.read(cell)[0].counter_entry.data == pb.CounterData(byte_count=1514, packet_count=1)
+    assert client.read(cell)[0].counter_entry.data == pb.CounterData(
+        byte_count=1514, packet_count=1
+    )
     client.push()
     assert client.read(cell)[0].counter_entry.data == pb.CounterData()
     assert client.read(pb.Entity(table_entry={})) == []

@@ -28,6 +28,8 @@ class Bench:
     def _cable(self, port):
         run("ip", "link", "add", f"host{port}", "type", "veth", "peer", "name", f"port{port}")
         for end in (f"host{port}", f"port{port}"):
+            # With offloads, bmv2's capture buffer is cut into so few slots that a burst is lost.
+            run("ethtool", "-K", end, "tso", "off", "gso", "off", "gro", "off")
             run("ip", "link", "set", end, "up")
         raw = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0)
         raw.setsockopt(SOL_PACKET, PACKET_AUXDATA, 1)

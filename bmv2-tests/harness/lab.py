@@ -59,7 +59,9 @@ class Lab:
 
     def apply(self, profile):
         (self.folder / "next.yaml").write_text(policy(profile))
-        quench("policy", "apply", self.folder / "next.yaml", "--controller", self.card["controller"])
+        quench(
+            "policy", "apply", self.folder / "next.yaml", "--controller", self.card["controller"]
+        )
 
     def metrics(self):
         return Metrics.of(self.card["metrics"])

@@ -1,5 +1,6 @@
 """A client and a proxy, both on the official P4Runtime stubs."""
 
+import contextlib
 import queue
 from concurrent.futures import ThreadPoolExecutor
 
@@ -59,10 +60,8 @@ class Client:
 
     def __exit__(self, *_):
         self.requests.put(None)
-        try:
+        with contextlib.suppress(grpc.RpcError):
             list(self.answers)
-        except grpc.RpcError:
-            pass
         self.channel.close()
 
     def standing(self):
@@ -75,7 +74,9 @@ class Client:
 
     def write(self, *updates):
         """Gives the code of each (type, entity)."""
-        request = pb.WriteRequest(**self.who, updates=[{"type": t, "entity": e} for t, e in updates])
+        request = pb.WriteRequest(
+            **self.who, updates=[{"type": t, "entity": e} for t, e in updates]
+        )
         try:
             self.stub.Write(request)
         except grpc.RpcError as error:
