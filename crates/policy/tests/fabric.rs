@@ -1,0 +1,54 @@
+//! Fabric files, and the forwarding that they give.
+
+use quench_congestion::ethernet::Mac;
+use quench_policy::{Fabric, Problems, Source};
+
+/// Three switches in a ring. Each link is written at one end only.
+const RING: &str = "version: 1
+switches:
+  - {name: a, address: 'a:1', target: embedded, ports: [{id: 1, peer: 'b:2'}, {id: 2}, {id: 9, peer: h1}]}
+  - {name: b, address: 'b:1', target: embedded, ports: [{id: 1, peer: 'c:2'}, {id: 2}]}
+  - {name: c, address: 'c:1', target: embedded, ports: [{id: 1, peer: 'a:2'}, {id: 2}, {id: 9, peer: h2}]}
+hosts:
+  - {name: h1, mac: '02:00:00:00:00:01', ip: 10.0.0.1/24}
+  - {name: h2, mac: '02:00:00:00:00:02'}";
+
+fn parse(text: &str) -> Result<Fabric, Problems> {
+    Fabric::parse(&Source::new("f.yaml", text))
+}
+
+#[test]
+fn unicast_takes_the_shortest_path_and_floods_take_a_tree() {
+    let [h1, h2] = [1, 2].map(|host| Mac([2, 0, 0, 0, 0, host]));
+    let mut forwarding = parse(RING).unwrap().forwarding();
+    forwarding.iter_mut().for_each(|switch| switch.stations.sort());
+    let stations: Vec<_> = forwarding.iter().map(|switch| switch.stations.clone()).collect();
+    assert_eq!(stations, [[(h1, 9), (h2, 2)], [(h1, 2), (h2, 1)], [(h1, 1), (h2, 9)]]);
+    let floods: Vec<_> = forwarding.iter().map(|switch| &switch.flood[..]).collect();
+    assert_eq!(floods, [&[1, 2, 9][..], &[2], &[1, 9]]);
+}
+
+#[test]
+fn a_fabric_reads_back_as_it_was_written_out() {
+    let written = serde_saphyr::to_string(&parse(RING).unwrap()).unwrap();
+    assert_eq!(serde_saphyr::to_string(&parse(&written).unwrap()).unwrap(), written);
+}
+
+#[test]
+fn each_mistake_has_its_line_and_its_cause() {
+    let cases = [
+        ("{id: 2}, {id: 9, peer: h1}", "{id: 2}, {id: 2, peer: h1}", 3, "port 2 of a is already used"),
+        ("{id: 9, peer: h1}", "{id: 511, peer: h1}", 3, "511"),
+        ("peer: h2", "peer: h1", 5, "one link of host `h1`"),
+        ("peer: h2", "peer: h3", 5, "`h3` is neither"),
+        ("'c:2'", "'c:7'", 4, "`c:7` is neither"),
+        ("'b:1'", "b", 4, "not an address"),
+        ("00:02'", "00:01'", 8, "already used on line 7"),
+        ("'02:00:00:00:00:02'", "'03:00:00:00:00:02'", 8, "multicast"),
+        ("embedded, ports: [{id: 1, peer: 'c:2'", "bmv2, ports: [{id: 1, rate: 1 Mb/s, peer: 'c:2'", 4, "Thrift"),
+    ];
+    for (old, new, line, cause) in cases {
+        let problems = parse(&RING.replace(old, new)).expect_err(new);
+        assert!(problems[0].place.line == line && problems[0].cause.contains(cause), "{problems}");
+    }
+}

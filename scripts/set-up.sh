@@ -1,0 +1,51 @@
+#!/bin/bash
+# Installs what is missing to build Quench on Debian. With `tests`, also what its tests need.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+
+packages=()
+need() { command -v "$1" >/dev/null || packages+=("$2"); }
+
+least=$(sed -n 's/^rust-version = "\(.*\)"/\1/p' Cargo.toml)
+found=$(cargo --version 2>/dev/null | cut -d' ' -f2 || true)
+own_rust=true
+if ! printf '%s\n' "$least" "${found:-0}" | sort --version-sort --check=quiet; then
+    if command -v rustup >/dev/null; then
+        echo "Quench needs Rust $least or newer; run: rustup update stable" >&2
+        exit 1
+    fi
+    own_rust=false
+    packages+=(rustc-web cargo-web ca-certificates)
+fi
+need gcc gcc
+[ -e /usr/include/stdio.h ] || packages+=(libc6-dev)
+
+if [ "${1:-}" = tests ]; then
+    if ! $own_rust || ! cargo clippy --version >/dev/null 2>&1 || ! cargo fmt --version >/dev/null 2>&1; then
+        if command -v rustup >/dev/null; then
+            rustup component add clippy rustfmt
+        else
+            packages+=(rust-web-clippy rustfmt-web)
+        fi
+    fi
+    need ip iproute2
+    need ethtool ethtool
+    need iperf3 iperf3
+    need ping iputils-ping
+    need mnexec mininet
+    /usr/bin/python3 -c 'import ensurepip' 2>/dev/null || packages+=(python3-venv)
+fi
+
+if [ ${#packages[@]} -gt 0 ]; then
+    as_root=(env DEBIAN_FRONTEND=noninteractive)
+    [ "$(id -u)" = 0 ] || as_root=(sudo --preserve-env=http_proxy,https_proxy "${as_root[@]}")
+    "${as_root[@]}" apt-get update -qq
+    "${as_root[@]}" apt-get install -y -qq --no-install-recommends "${packages[@]}"
+fi
+
+# Debian's Mininet is a package of Debian's Python, so the environment is built on that one.
+if [ "${1:-}" = tests ] && ! cmp -s bmv2-tests/requirements.txt .venv/requirements.txt; then
+    /usr/bin/python3 -m venv --system-site-packages .venv
+    .venv/bin/pip install --quiet --requirement bmv2-tests/requirements.txt
+    cp bmv2-tests/requirements.txt .venv/
+fi
