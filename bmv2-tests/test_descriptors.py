@@ -33,7 +33,15 @@ def shape(field):
 def methods(file):
     services = descriptor_pb2.FileDescriptorProto.FromString(file.serialized_pb).service
     return {
-        (file.package, s.name, m.name, m.input_type, m.output_type, m.client_streaming, m.server_streaming)
+        (
+            file.package,
+            s.name,
+            m.name,
+            m.input_type,
+            m.output_type,
+            m.client_streaming,
+            m.server_streaming,
+        )
         for s in services
         for m in s.method
     }

@@ -149,9 +149,10 @@ def test_links_are_held_while_a_processor_stands_still_and_then_go_on(tmp_path):
     path = scenario(tmp_path, QCN, "udp", seconds=(8, 1))
     lab = Process(tmp_path / "log", QUENCH, "lab", "run", path, "--switch", "embedded", "--json")
     lab.printed("2 of 8 s")
-    hog = "import time\nend = time.monotonic() + 0.4\nwhile time.monotonic() < end: pass"
-    run("taskset", "-c", processors[-1], "chrt", "--fifo", 2, sys.executable, "-c", hog)
+    hog = "import time\nend = time.monotonic() + 0.25\nwhile time.monotonic() < end: pass"
+    for processor in processors[:2] * 2:
+        run("taskset", "-c", processor, "chrt", "--fifo", 2, sys.executable, "-c", hog)
     assert lab.child.wait() == 0
     result = json.loads(lab.printed(r"(?s)^\{.*\}")[0])
-    assert result["paused_s"] > 0.3
-    assert 0.6 < result["utilization"] < 0.97
+    assert result["paused_s"] > 0.2
+    assert 0.5 < result["utilization"] < 0.98

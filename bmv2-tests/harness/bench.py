@@ -4,16 +4,15 @@ Host N is on port N. Ports 1 and 2 are fast, and port 3 sends 20 full frames a s
 """
 
 import json
+import select
 import socket
 import struct
-import time
 
 from . import BMV2, QUENCH, Metrics, Process, quench, run, wait_for
 from .frames import SWITCH_MAC, frame, ipv4, mac
 
 P4RUNTIME = "127.0.0.1:9559"
 PORTS = (1, 2, 3)
-FRAME_TIME = 0.05
 SOL_PACKET, PACKET_AUXDATA, PACKET_IGNORE_OUTGOING, TP_STATUS_VLAN_VALID = 263, 8, 23, 16
 SO_RCVBUFFORCE = 33
 
@@ -123,19 +122,26 @@ class Bench:
         Gives what leaves port 3, and the notifications that leave port 1.
         """
         plug = frame(ipv4(number=0xFFFF))
-        for _ in range(10):
-            began = time.monotonic()
+        last = frame(ipv4(), destination=2)
+        for _ in range(5):
             self.send(1, plug)
             assert self.receive(3) == plug
-            # The plug may have waited for the link, and then it has only just left.
-            began = max(began, time.monotonic() - FRAME_TIME / 10)
-            self.send(1, *frames)
-            in_time = time.monotonic() - began < FRAME_TIME / 2
-            forwarded = [self.receive(3) for _ in range(kept or len(frames))]
-            notifications = self.drain(1)
-            if in_time:
-                return forwarded, notifications
+            self.send(1, *frames, last)
+            assert self.receive(2) == last
+            if not select.select([self.sockets[3]], [], [], 0)[0]:
+                return [self.receive(3) for _ in range(kept or len(frames))], self.drain(1)
+            self._start_over()
         raise AssertionError("this machine is too slow to fill the queue within a frame's time")
+
+    def _start_over(self):
+        """For when a frame left before the last one was queued."""
+        self.switch.stop()
+        wait_for(lambda: not self.status()["connected"], "the switch to be missed")
+        for raw in self.sockets.values():
+            while select.select([raw], [], [], 0)[0]:
+                raw.recv(2048)
+        self.start_switch()
+        self.await_switch()
 
     def close(self):
         for process in filter(None, (self.controller, self.switch)):

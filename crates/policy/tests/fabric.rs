@@ -37,7 +37,12 @@ fn a_fabric_reads_back_as_it_was_written_out() {
 #[test]
 fn each_mistake_has_its_line_and_its_cause() {
     let cases = [
-        ("{id: 2}, {id: 9, peer: h1}", "{id: 2}, {id: 2, peer: h1}", 3, "port 2 of a is already used"),
+        (
+            "{id: 2}, {id: 9, peer: h1}",
+            "{id: 2}, {id: 2, peer: h1}",
+            3,
+            "port 2 of a is already used",
+        ),
         ("{id: 9, peer: h1}", "{id: 511, peer: h1}", 3, "511"),
         ("peer: h2", "peer: h1", 5, "one link of host `h1`"),
         ("peer: h2", "peer: h3", 5, "`h3` is neither"),
@@ -45,7 +50,12 @@ fn each_mistake_has_its_line_and_its_cause() {
         ("'b:1'", "b", 4, "not an address"),
         ("00:02'", "00:01'", 8, "already used on line 7"),
         ("'02:00:00:00:00:02'", "'03:00:00:00:00:02'", 8, "multicast"),
-        ("embedded, ports: [{id: 1, peer: 'c:2'", "bmv2, ports: [{id: 1, rate: 1 Mb/s, peer: 'c:2'", 4, "Thrift"),
+        (
+            "embedded, ports: [{id: 1, peer: 'c:2'",
+            "bmv2, ports: [{id: 1, rate: 1 Mb/s, peer: 'c:2'",
+            4,
+            "Thrift",
+        ),
     ];
     for (old, new, line, cause) in cases {
         let problems = parse(&RING.replace(old, new)).expect_err(new);

@@ -81,7 +81,7 @@ fn each_mistake_has_its_line_its_cause_and_its_fix() {
         (one("ecn: {k: 1 pkt, max: 2 pkt}", "ports: 1"), 3, "ramp", ""),
         (one("ecn: {min: 9 pkt, max: 3 KB}", "ports: 1"), 3, "above `max`", "lower `min`"),
         (one("ecn: {k: 200 pkt}", "ports: 1"), 3, "buffer of s1 port 1", "raise"),
-        (one("qcn: {qeq: 300 KB}", "ports: 1"), 3, "200 pkt of 1.5 KB", "lower"),
+        (one("qcn: {qeq: 300 KB}", "ports: 1"), 3, "200 pkt of 1500 B", "lower"),
         (one("qcn: {qeq: 1 KB}", "ports: 1"), 3, "too small", "1 pkt"),
         (one("qcn: {qeq: 9 pkt, w: 3}", "ports: 1"), 3, "power of two", "1/2, 1, 2, 4"),
         (one("qcn: {qeq: 9 pkt, sampling: 101%}", "ports: 1"), 3, "101%", ""),
@@ -114,14 +114,18 @@ apply:
   - {profile: a}
   - {profile: b, hosts: [h2]}";
     let message = plan(text).unwrap_err().to_string();
-    assert!(message.starts_with("p.yaml:5:5: host h2") && message.contains("p.yaml:4:5"), "{message}");
+    assert!(
+        message.starts_with("p.yaml:5:5: host h2") && message.contains("p.yaml:4:5"),
+        "{message}"
+    );
 }
 
 #[test]
 fn input_that_would_take_long_is_refused() {
     let mut bomb = "version: 1\nx0: &a0 [1, 1, 1, 1, 1, 1, 1, 1]\n".to_owned();
     for level in 1..30 {
-        bomb += &format!("x{level}: &a{level} [{}]\n", vec![format!("*a{}", level - 1); 8].join(", "));
+        bomb +=
+            &format!("x{level}: &a{level} [{}]\n", vec![format!("*a{}", level - 1); 8].join(", "));
     }
     for text in [bomb, "[".repeat(100_000)] {
         assert_eq!(parse(&text).unwrap_err().len(), 1);
@@ -141,7 +145,10 @@ fn the_last_rule_wins_each_dscp_whole() {
 
 #[test]
 fn a_drain_time_and_the_constants_follow_each_port() {
-    let plan = plan(&one("ecn: {k: 130 us}, qcn: {qeq: 9 pkt}, reaction: {gd: 1/64}", "ports: [1, uplink]"));
+    let plan = plan(&one(
+        "ecn: {k: 130 us}, qcn: {qeq: 9 pkt}, reaction: {gd: 1/64}",
+        "ports: [1, uplink]",
+    ));
     let plan = as_json(&plan.unwrap());
     // 130 us hold 1,625 B at 100 Mb/s and 162,500 B at 10 Gb/s, in frames of 1,514 B.
     let k = |port: usize| plan["switches"][0]["ports"][port]["classes"][0]["ecn"]["min"].clone();
@@ -153,7 +160,8 @@ fn a_drain_time_and_the_constants_follow_each_port() {
 
 #[test]
 fn entries_hold_the_fixed_point_forms_of_the_program() {
-    let profile = "ecn: {min: 10 pkt, max: 42 pkt, probability: 50%}, qcn: {qeq: 21 pkt, w: 1, base: 1/16}";
+    let profile =
+        "ecn: {min: 10 pkt, max: 42 pkt, probability: 50%}, qcn: {qeq: 21 pkt, w: 1, base: 1/16}";
     let (plan, fabric) = (plan(&one(profile, "ports: 5")).unwrap(), fabric());
     let contents = Contents::new(&plan.switches[0], &fabric.forwarding()[0], fabric.packet_size);
     let value = |name| {

@@ -22,7 +22,8 @@ fn parse(text: &str) -> Result<Scenario, Problems> {
 #[test]
 fn a_star_has_its_receiver_last_and_no_delay_there() {
     let scenario = parse(STAR).unwrap();
-    let ends: Vec<_> = scenario.flows.iter().map(|flow| format!("{}>{}", flow.from, flow.to)).collect();
+    let ends: Vec<_> =
+        scenario.flows.iter().map(|flow| format!("{}>{}", flow.from, flow.to)).collect();
     assert_eq!(ends, ["h1>h3", "h1>h3", "h2>h3", "h2>h3", "h3>h1"]);
     assert_eq!(scenario.flows[4].transport, Transport::Udp { rate: Rate::from_mbps(100) });
     assert_eq!(scenario.topology.delays(), [1, 3, 0].map(Time::from_millis));
@@ -32,7 +33,8 @@ fn a_star_has_its_receiver_last_and_no_delay_there() {
 #[test]
 fn a_scenario_that_is_written_out_stands_alone() {
     let written = serde_saphyr::to_string(&parse(STAR).unwrap()).unwrap();
-    let again = Scenario::parse(&Source::new("out.yaml", &written), &|name| panic!("it names {name}"));
+    let again =
+        Scenario::parse(&Source::new("out.yaml", &written), &|name| panic!("it names {name}"));
     assert_eq!(serde_saphyr::to_string(&again.unwrap()).unwrap(), written);
 }
 

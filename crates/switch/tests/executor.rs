@@ -10,7 +10,8 @@ use quench_switch::{Program, Switch};
 use serde_json::{Value, json};
 
 /// The fields of the one header: their widths, and whether they are signed.
-const FIELDS: [(&str, u32, bool); 4] = [("a", 3, false), ("b", 13, true), ("c", 32, false), ("out", 64, false)];
+const FIELDS: [(&str, u32, bool); 4] =
+    [("a", 3, false), ("b", 13, true), ("c", 32, false), ("out", 64, false)];
 
 fn field(header: &str, name: &str) -> Value {
     json!({"type": "field", "value": [header, name]})
@@ -77,7 +78,10 @@ fn what_cannot_be_run_exactly_is_refused_by_name() {
         (edited("/pipelines/0/tables/0/key", key), "the match kind `lpm`"),
         (edited("/pipelines/0/tables/0/type", json!("indirect")), "action profiles"),
         (edited("/pipelines/0/tables/0/next_tables/act", json!("t")), "the loop through `t`"),
-        (edited("/parsers/0/parse_states/0/transitions/0/next_state", json!("start")), "the loop through `start`"),
+        (
+            edited("/parsers/0/parse_states/0/transitions/0/next_state", json!("start")),
+            "the loop through `start`",
+        ),
         (edited("/header_types/1/fields", json!([["v", "*"]])), "varbit"),
         (edited("/counter_arrays", json!([{"name": "c", "size": 1u64 << 40}])), "2^26 counter"),
         (program(json!([{"op": "resubmit"}])), "`resubmit`"),
@@ -137,7 +141,9 @@ impl Expression {
             Self::Field(at) => fields[*at],
             Self::Constant(value) => *value,
             Self::Not(a) => !a.value(fields)?,
-            Self::Choice(parts) => parts[if parts[0].value(fields)? != 0 { 1 } else { 2 }].value(fields)?,
+            Self::Choice(parts) => {
+                parts[if parts[0].value(fields)? != 0 { 1 } else { 2 }].value(fields)?
+            }
             Self::Binary(op, a, b) => match (*op, a.value(fields)?, b.value(fields)?) {
                 ("+", a, b) => a.checked_add(b)?,
                 ("-", a, b) => a.checked_sub(b)?,
