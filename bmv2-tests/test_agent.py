@@ -1,5 +1,6 @@
 """The agent on one interface. The test plays the switch, at the other end of a veth."""
 
+import contextlib
 import json
 import signal
 import socket
@@ -126,19 +127,57 @@ def test_malformed_and_foreign_notifications_are_counted_and_ignored(host):
     assert page.values("quench_agent_limit_bits_per_second") == []
 
 
-@pytest.mark.parametrize("killed_first", [False, True])
-def test_a_stop_leaves_the_host_as_it_was(host, killed_first):
+def test_a_stop_leaves_the_host_as_it_was(host):
     before = host.settings()
     agent = host.start(f"{FROZEN}, {DCTCP}")
-    if killed_first:
-        agent.stop()
-        agent = host.agent()
-        agent.printed("revision 1 is in force")
     assert "htb" in host.settings()
     assert "congctl dctcp" in host.settings()
     agent.child.send_signal(signal.SIGTERM)
     assert agent.child.wait() == 0
     assert host.settings() == before
+
+
+def test_the_next_agent_removes_the_limiter_of_one_that_was_killed(host):
+    before = host.settings()
+    host.start(FROZEN).stop()
+    assert "htb" in host.settings()
+    quench("policy", "apply", "/dev/stdin", input="version: 1")
+    host.agent().printed("revision 2 is in force")
+    assert host.settings() == before
+
+
+def test_the_limiter_follows_the_mtu(host):
+    host.start(FROZEN)
+    for end in ("nic", "far"):
+        run("ip", "link", "set", end, "mtu", 9000)
+    with socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0) as raw:
+        raw.bind(("nic", 0))
+
+        def passes():
+            with contextlib.suppress(OSError):
+                return raw.send(frame(ipv4(), size=9014))
+
+        assert wait_for(passes, "a large frame to pass") == 9014
+
+
+def test_a_revision_of_an_earlier_controller_confirms_nothing(host):
+    first = host.controller("")
+    agent = host.agent()
+    agent.printed("revision 1 is in force")
+    first.stop()
+    run("tc", "qdisc", "add", "dev", "nic", "root", "handle", "5:", "pfifo")
+    host.controller(FROZEN).printed("h1: nic has a pfifo qdisc")
+    assert json.loads(quench("status", "--json").stdout)["devices"][1]["revision"] == 0
+
+
+def test_a_daemon_under_nohup_outlives_a_hang_up(host):
+    host.controller("").printed("^metrics")
+    flags = ["--controller", "127.0.0.1:9560", "--name", "h1", "--interface", "nic"]
+    host.processes.append(agent := Process(host.folder / "log", "nohup", QUENCH, "agent", *flags))
+    agent.printed("revision 1 is in force")
+    agent.child.send_signal(signal.SIGHUP)
+    host.processes[0].stop()
+    assert agent.printed("trying again")
 
 
 def test_a_route_that_is_added_later_gets_the_sender_unless_it_is_locked(host):

@@ -39,7 +39,9 @@ def test_a_port_that_is_not_overloaded_marks_nothing(target, tmp_path):
     topology = "{kind: star, senders: 2, rate: 20 Mb/s, buffer: 200 pkt}"
     profile = "ecn: {k: 100 pkt}, sender: dctcp"
     path = scenario(tmp_path, profile, seconds=(2, 0), traffic=traffic, topology=topology)
-    assert measure(path, target)["marks"] == 0
+    result = measure(path, target)
+    assert (result["marks"], result["flows"][0]["sender"]) == (0, "dctcp")
+    assert result["flows"][0]["goodput_bps"] > 10e6
 
 
 def test_the_queue_follows_k_and_then_qeq_on_a_running_fabric(target, tmp_path):
@@ -49,12 +51,16 @@ def test_the_queue_follows_k_and_then_qeq_on_a_running_fabric(target, tmp_path):
         for host in ("h1", "h5"):
             assert re.search(r"\sdctcp(_\w+)? ", lab.exec(host, "ss", "-tin", "dst", "10.0.0.0/24"))
         drops = lab.metrics().sum("quench_drops_total")
-        lab.apply("ecn: {k: 60 pkt}, sender: {algorithm: dctcp, g: 1/8}")
+        # Only Quench's own DCTCP has a gain that can change, and its alpha is not shown by `ss`.
+        own = "dctcp_" in lab.exec("h1", "ss", "-tin")
+        lab.apply(f"ecn: {{k: 60 pkt}}, sender: {{algorithm: dctcp, g: 1/{8 if own else 16}}}")
         await_queue(url, 48, 72, port=5)
         alphas = set()
 
         def alpha_moves():
             alphas.update(lab.agent_metrics("h1").values("quench_agent_dctcp_alpha"))
+            shown = re.findall(r"alpha:(\d+)", lab.exec("h1", "ss", "-tin"))
+            alphas.update(int(alpha) / 1024 for alpha in shown)
             return len({alpha for alpha in alphas if 0 < alpha < 1}) > 2
 
         wait_for(alpha_moves, "alpha to move")
@@ -69,9 +75,12 @@ def test_the_queue_follows_k_and_then_qeq_on_a_running_fabric(target, tmp_path):
 
 def test_a_scenario_can_change_its_policy_during_the_run(target, tmp_path):
     changes = f"[{{at: 2 s, policy: {policy(DCTCP)}}}]"
-    result = measure(scenario(tmp_path, seconds=(6, 4), changes=changes), target)
+    starts = [f"size: 20 KB, start: {2000 + 2 * step} ms" for step in range(10)]
+    traffic = [f"{{kind: tcp, from: h1, to: receiver, {start}}}" for start in starts]
+    traffic = f"[{{kind: tcp, from: senders, to: receiver}}, {', '.join(traffic)}]"
+    result = measure(scenario(tmp_path, seconds=(6, 4), changes=changes, traffic=traffic), target)
     assert 10 < result["queue_packets"]["mean"] < 30
-    assert {flow["sender"] for flow in result["flows"]} == {"dctcp"}
+    assert {flow["sender"] for flow in result["flows"][:4]} == {"dctcp"}
 
 
 def test_a_rate_beyond_the_machine_is_called_cpu_limited(target, tmp_path):

@@ -90,6 +90,14 @@ def test_depths_from_256_are_counted_at_the_middle_of_their_bin(bench):
     assert page.values("quench_queue_depth_bytes_sum", port=3) == [depths * 1500]
 
 
+def test_a_smaller_buffer_turns_no_past_packet_into_a_drop(bench):
+    bench.start(rate="1.2112 Mb/s", buffer=200)
+    bench.send(1, *[frame(ipv4())] * 150)
+    bench.await_metric("quench_queue_depth_bytes_count", 150)
+    bench.start(buffer=10)
+    assert bench.await_metric("quench_queue_depth_bytes_count", 150).sum("quench_drops_total") == 0
+
+
 def test_a_port_sends_at_its_rate(bench):
     # 1,514 B at 1.2112 Mb/s take 10 ms.
     bench.start(rate="1.2112 Mb/s")

@@ -156,3 +156,21 @@ def test_links_are_held_while_a_processor_stands_still_and_then_go_on(tmp_path):
     result = json.loads(lab.printed(r"(?s)^\{.*\}")[0])
     assert result["paused_s"] > 0.2
     assert 0.5 < result["utilization"] < 0.98
+
+
+def test_the_next_lab_ends_what_ran_in_one_that_was_killed(tmp_path):
+    with Lab(scenario(tmp_path), "embedded") as lab:
+        pid = int(lab.exec("h1", "sh", "-c", "sleep 600 >/dev/null 2>&1 & echo $!"))
+        os.kill(lab.card["pid"], signal.SIGKILL)
+        wait_for(lambda: not alive(lab.card["pid"]), "the lab to end")
+        assert alive(pid)
+        with Lab(scenario(tmp_path), "embedded"):
+            wait_for(lambda: not alive(pid), "the process to end")
+
+
+def test_a_flow_that_does_not_get_dctcp_fails_the_lab(tmp_path):
+    rules = "{profiles: {p: {sender: dctcp}}, apply: [{profile: p, hosts: [h2]}]}"
+    path = scenario(tmp_path, senders=1, policy=rules)
+    for command in (["run"], ["up", "--traffic", "--lab", f"test-{os.getpid()}"]):
+        refusal = quench("lab", *command, path, "--switch", "embedded", status=1).stderr
+        assert re.search("the receiver runs (dctcp-)?reno and not dctcp", refusal)

@@ -60,11 +60,19 @@ def test_the_queue_follows_k_and_then_qeq_under_iperf3(target, tmp_path):
         net.stop()
 
 
-def test_a_second_queue_on_a_switch_port_is_named():
-    net = QuenchNet(Triangle(), target="embedded")
+@pytest.mark.parametrize(
+    ("command", "complaint"),
+    [
+        ("tc qdisc add dev top-eth1 root tbf rate 1mbit burst 2k limit 2k", "top-eth1 has a tbf"),
+        ("ip link set top-eth1 mtu 1400", "1400 on top-eth1"),
+    ],
+    ids=["qdisc", "mtu"],
+)
+def test_a_second_queue_or_an_odd_mtu_on_a_switch_port_is_named(command, complaint):
+    net = QuenchNet(Triangle(), target="embedded", link=TCLink)
     try:
-        net["top"].cmd("tc qdisc add dev top-eth1 root tbf rate 1mbit burst 2k limit 2k")
-        with pytest.raises(QuenchError, match="top-eth1 has a tbf qdisc"):
+        net["top"].cmd(command)
+        with pytest.raises(QuenchError, match=complaint):
             net.start()
     finally:
         net.stop()
@@ -80,4 +88,4 @@ def test_the_script_runs_a_topology_file(target, tmp_path):
     assert re.search(r"sink +host +yes +1", shown)
 
     (bad := tmp_path / "bad.yaml").write_text(policy("ecn: {k: 900 pkt}"))
-    assert "bad.yaml:1:" in run(*script, "--policy", bad, status=1).stderr
+    assert "bad.yaml:1:" in run(*script, "--policy", bad, status=2).stderr

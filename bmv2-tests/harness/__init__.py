@@ -73,7 +73,7 @@ class Metrics:
 
 
 def await_queue(url, low, high, **labels):
-    """Waits until 4,000 packets in a row have met a mean queue from `low` to `high` packets."""
+    """Waits for two spans of 4,000 packets in a row whose mean queue is `low` to `high`."""
 
     def totals():
         page = Metrics.of(url)
@@ -87,7 +87,7 @@ def await_queue(url, low, high, **labels):
         if now[1] - before[1] >= 4000:
             means.append(round((now[0] - before[0]) / (now[1] - before[1]) / 1500))
             before = now
-        return means and low <= means[-1] <= high
+        return len(means) > 1 and all(low <= mean <= high for mean in means[-2:])
 
     try:
         wait_for(settled, "the queue")

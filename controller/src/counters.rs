@@ -1,6 +1,7 @@
 //! Reads a switch's counters, and turns the cells of `p4/telemetry.p4` into depths and drops.
 
 use std::collections::{BTreeMap, HashMap};
+use std::ops::RangeInclusive;
 
 use anyhow::{Context, Result};
 use p4runtime_proto::config::Counter;
@@ -10,7 +11,7 @@ use p4runtime_proto::v1::{CounterData, CounterEntry, Entity, Index};
 use quench_api::v1::{PortCounters, SwitchCounters};
 use quench_congestion::ethernet::frame_size;
 use quench_congestion::units::{Bytes, Time};
-use quench_policy::fabric::{DEFAULT_BUFFER, Port, Switch};
+use quench_policy::fabric::{MAX_BUFFER, Port, Switch};
 
 use crate::p4runtime::Session;
 use crate::reconcile::P4INFO;
@@ -44,11 +45,6 @@ fn depth_of(bin: i64) -> u32 {
     }
     let (doublings, top) = ((bin - EXACT_BINS) / 16, 16 + bin % 16);
     ((2 * top + 1) << (3 + doublings)) as u32
-}
-
-/// The bins that a port can reach, also before its buffer was set.
-fn bins(port: &Port) -> impl Iterator<Item = i64> + use<> {
-    0..=bin_of(port.buffer.max(DEFAULT_BUFFER).0)
 }
 
 /// The cells of a gap whose digit is not 0, each with what one count of it stands for.
@@ -86,6 +82,9 @@ impl Drops {
 #[derive(Default)]
 pub struct Reader {
     drops: HashMap<u16, Drops>,
+    /// The last bin that each port can have counted in. It takes one reading of all bins to know,
+    /// since the buffer may once have been larger.
+    last_bins: HashMap<u16, i64>,
 }
 
 #[derive(Default)]
@@ -119,6 +118,10 @@ impl Cells {
 }
 
 impl Reader {
+    fn bins(&self, port: &Port) -> RangeInclusive<i64> {
+        0..=self.last_bins.get(&port.id).copied().unwrap_or(bin_of(MAX_BUFFER.0))
+    }
+
     pub async fn read(
         &mut self,
         session: &mut Session,
@@ -140,7 +143,7 @@ impl Reader {
         for port in switch.ports.iter().filter(used) {
             let number = i64::from(port.id);
             wanted.extend(gap_cells().map(|(cell, _)| (gaps, number * GAP_CELLS + cell)));
-            wanted.extend(bins(port).map(|bin| (depths, number * DEPTH_CELLS + bin)));
+            wanted.extend(self.bins(port).map(|bin| (depths, number * DEPTH_CELLS + bin)));
         }
         cells.read(session, wanted).await?;
 
@@ -151,10 +154,13 @@ impl Reader {
     fn port(&mut self, port: &Port, cells: &Cells, packet_size: Bytes, now: Time) -> PortCounters {
         let (number, gaps, depths) = (i64::from(port.id), id(GAPS), id(DEPTHS));
         let total = |counter| cells.get(id(counter), number);
-        let queue_depths: BTreeMap<u32, u64> = bins(port)
+        let queue_depths: BTreeMap<u32, u64> = self
+            .bins(port)
             .map(|bin| (depth_of(bin), cells.get(depths, number * DEPTH_CELLS + bin).0))
             .filter(|(_, packets)| *packets != 0)
             .collect();
+        let deepest = queue_depths.keys().next_back().map_or(0, |&depth| depth.into());
+        self.last_bins.insert(port.id, bin_of(port.buffer.0.max(deepest)));
         let gap = |(cell, weight)| cells.get(gaps, number * GAP_CELLS + cell).0 * weight;
         let two_frames = frame_size(packet_size) + frame_size(packet_size);
         let patience =

@@ -52,4 +52,5 @@ if __name__ == "__main__":
     try:
         main()
     except QuenchError as error:
-        sys.exit(f"error: {error}")
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(error.status)

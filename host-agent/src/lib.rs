@@ -88,7 +88,7 @@ impl Agent {
         &mut self,
         mut settings: channel::Receiver<Option<AgentSettings>>,
     ) -> Infallible {
-        let mut pending = None;
+        let (mut pending, mut held) = (None, 0);
         loop {
             let is_new =
                 matches!(tokio::time::timeout(PERIOD, settings.changed()).await, Ok(Ok(())));
@@ -99,14 +99,15 @@ impl Agent {
             let mut report = AgentReport { error: String::new(), ..before.clone() };
             match self.look_over(pending.as_ref()) {
                 Ok(census) => {
-                    report.revision =
-                        pending.take().map_or(report.revision, |taken| taken.revision);
+                    held = pending.take().map_or(held, |taken| taken.revision);
+                    report.revision = held;
                     report.warning.clone_from(&census.warning);
                     self.census.send_replace(census);
                 }
-                Err(error) => report.error = describe(&error),
+                // The old number is not repeated: a restarted controller counts from 1 again.
+                Err(error) => (report.revision, report.error) = (0, describe(&error)),
             }
-            if report.revision != before.revision {
+            if report.revision != before.revision && report.revision != 0 {
                 tracing::info!("revision {} is in force", report.revision);
             }
             for (now, was) in [(&report.error, &before.error), (&report.warning, &before.warning)] {

@@ -46,12 +46,15 @@ impl Limiter {
 
     /// Adds the qdiscs, with no limit, unless they are there.
     pub fn install(&mut self) -> Result<()> {
+        // The splitter drops a frame that exceeds its burst, so it must follow the MTU.
+        let mtu = self.netlink.link(&self.link.name)?.mtu;
+        let fits = std::mem::replace(&mut self.link.mtu, mtu) == mtu;
         match self.occupant()? {
-            Some(own) if own.handle == HTB && self.rate.is_some() => return Ok(()),
+            Some(own) if own.handle == HTB && self.rate.is_some() && fits => return Ok(()),
             Some(other) if ![0, HTB.major, PLACEHOLDER.major].contains(&other.handle.major) => {
                 bail!(
                     "{} has a {} qdisc where the limiter would go; remove it, or name a class \
-                 under it with --parent",
+                     under it with --parent",
                     self.link.name,
                     other.kind
                 )
@@ -68,6 +71,10 @@ impl Limiter {
             .set_rate(None)
             .and_then(|()| Ok(self.netlink.set_qdisc(&self.link, CLASS, SPLITTER, splitter)?));
         completed.or_else(|error| self.remove().and(Err(error)))
+    }
+
+    pub fn is_installed(&self) -> bool {
+        self.rate.is_some()
     }
 
     pub fn set_rate(&mut self, limit: Option<Rate>) -> Result<()> {

@@ -88,10 +88,15 @@ impl Reactor {
         Ok(())
     }
 
-    /// Puts the limiter back if someone removed it.
+    /// Puts the limiter back if someone removed it, or changed the MTU.
     pub fn check(&self) -> Result<()> {
         let mut core = lock(&self.core);
-        if core.reactions.is_empty() { Ok(()) } else { core.limiter.install() }
+        match (core.reactions.is_empty(), core.limiter.is_installed()) {
+            (true, false) => Ok(()),
+            // An idle limiter stays, since removing a qdisc drops what waits in it.
+            (true, true) => core.limiter.install().or(Ok(())),
+            (false, _) => core.limiter.install(),
+        }
     }
 
     pub fn statistics(&self) -> Statistics {

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, anyhow, bail};
 use quench_api::v1::{Device, device};
 use quench_controller::Client;
-use quench_linux::process;
+use quench_linux::{clock, process};
 use quench_policy::{Fabric, Policy, Scenario, Source};
 
 use crate::SwitchKind;
@@ -75,6 +75,7 @@ impl Lab {
             metrics,
             socket: daemons.socket(),
             folder: folder.path.clone(),
+            id: format!("{}.{}", std::process::id(), clock::now().0),
             pid: std::process::id(),
             nodes: network.nodes().map(|node| (node.name.clone(), node.namespace.path())).collect(),
         };
@@ -121,11 +122,22 @@ impl Lab {
         Ok(())
     }
 
+    /// Waits a while for the first bytes of the flows that start at once, and fails if one does.
+    pub async fn await_traffic(&self) -> Result<()> {
+        let (Some(traffic), began) = (&self.traffic, Instant::now()) else { return Ok(()) };
+        while !traffic.is_flowing() && began.elapsed() < PATIENCE / 10 {
+            tokio::time::sleep(GLANCE).await;
+            traffic.read()?;
+        }
+        Ok(())
+    }
+
     fn follow_senders(&mut self) -> Result<()> {
         self.traffic.as_mut().map_or(Ok(()), |traffic| traffic.follow_senders(&mut self.network))
     }
 
     pub(crate) async fn apply(&mut self, policy: &Policy) -> Result<()> {
+        self.traffic.iter().for_each(Traffic::expect_new_senders);
         let unconfirmed = self.client.apply(&policy_file(policy)?).await?.unconfirmed;
         if !unconfirmed.is_empty() {
             bail!("a change of policy is not in force:\n{}", complaint(&unconfirmed));
@@ -142,7 +154,8 @@ impl Lab {
             if outcome.is_ok() && self.behind().await.is_ok_and(|behind| behind.is_empty()) {
                 outcome = self.follow_senders();
             }
-            if let Err(error) = outcome {
+            let flows = || self.traffic.as_ref().map_or(Ok(()), |traffic| traffic.read().map(drop));
+            if let Err(error) = outcome.and_then(|()| flows()) {
                 tracing::warn!("{error:#}");
             }
         }

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use quench_congestion::units::Rate;
 use quench_policy::Scenario;
-use quench_policy::scenario::Transport;
+use quench_policy::scenario::{Flow, Transport};
 
 /// The machine's processor time so far, in ticks.
 #[derive(Debug, Clone, Copy, Default)]
@@ -40,16 +40,27 @@ impl CpuTime {
     }
 }
 
-/// What the switch would send if nothing but the links' rates held the flows back.
+/// What the switch would send after the warm-up, if nothing but the links held the flows back.
 pub fn demand(scenario: &Scenario) -> Rate {
     let link = scenario.topology.rate();
-    let mut offered: HashMap<&str, Rate> = HashMap::new();
-    for flow in &scenario.flows {
-        let rate = if let Transport::Udp { rate } = flow.transport { rate } else { link };
-        let total = offered.entry(&flow.to).or_default();
-        *total = (*total + rate).min(link);
-    }
-    offered.into_values().fold(Rate(0), |sum, rate| sum + rate)
+    let offer = |flow: &Flow| {
+        let rate = if let Transport::Udp { rate } = flow.transport { rate.min(link) } else { link };
+        let bytes = rate.bytes_in(scenario.duration - flow.start.max(scenario.warmup));
+        let left = |size| size - rate.bytes_in(scenario.warmup - flow.start);
+        Rate::of(
+            flow.size.map_or(bytes, |size| bytes.min(left(size))),
+            scenario.duration - scenario.warmup,
+        )
+    };
+    let through = |end: fn(&Flow) -> &str| {
+        let mut offered: HashMap<&str, Rate> = HashMap::new();
+        for flow in &scenario.flows {
+            let total = offered.entry(end(flow)).or_default();
+            *total = (*total + offer(flow)).min(link);
+        }
+        offered.into_values().fold(Rate(0), |sum, rate| sum + rate)
+    };
+    through(|flow| &flow.from).min(through(|flow| &flow.to))
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -103,6 +114,24 @@ mod tests {
         let now = CpuTime::parse("cpu  80 0 0 30 5 0 0 5 9 9\ncpu0 2 2 2 2 2 2 2 2");
         assert_eq!(now.busy_since(&earlier), 0.75);
         assert_eq!((earlier.was_stolen(), now.was_stolen()), (false, true));
+    }
+
+    #[test]
+    fn demand_is_held_to_both_links_and_to_each_flow() {
+        let demand = |traffic: &str| {
+            let text = format!(
+                "{{version: 1, topology: {{kind: star, senders: 8, rate: 100 Mb/s, buffer: 9 pkt}},
+                  traffic: [{{{traffic}}}], duration: 12 s, warmup: 2 s}}"
+            );
+            let source = quench_policy::Source::new("s.yaml", &text);
+            demand(&Scenario::parse(&source, &|_| unreachable!()).unwrap()).0 / 1_000_000
+        };
+        assert_eq!(demand("kind: tcp, from: senders, to: receiver"), 100);
+        assert_eq!(demand("kind: tcp, from: receiver, to: senders"), 100);
+        assert_eq!(demand("kind: udp, from: [h1, h2], to: [h3, h4], rate: 10 Mb/s"), 40);
+        assert_eq!(demand("kind: tcp, from: h1, to: h2, start: 7 s"), 50);
+        // 25 MB leave during the warm-up, and the other 5 MB in the 10 s after it.
+        assert_eq!(demand("kind: tcp, from: h1, to: h2, size: 30 MB"), 4);
     }
 
     #[test]

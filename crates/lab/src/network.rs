@@ -5,10 +5,8 @@ use std::os::unix::fs::MetadataExt;
 use std::{fs, io};
 
 use anyhow::{Context, Result};
-use nix::sys::signal::{SIGKILL, kill};
-use nix::unistd::Pid;
 use quench_congestion::units::{Bytes, Rate, Time};
-use quench_linux::{Link, Namespace, Netlink, VethEnd, offload};
+use quench_linux::{Link, Namespace, Netlink, VethEnd, offload, process};
 use quench_policy::Fabric;
 use quench_policy::fabric::{Host, Port, Switch};
 
@@ -193,12 +191,8 @@ impl Network {
 impl Drop for Network {
     fn drop(&mut self) {
         let ours: Vec<u64> = self.nodes().filter_map(|node| node.namespace.id().ok()).collect();
-        for process in fs::read_dir("/proc").into_iter().flatten().flatten() {
-            let pid = process.file_name().to_str().and_then(|name| name.parse().ok());
-            let namespace = fs::metadata(process.path().join("ns/net"));
-            if let Some(pid) = pid.filter(|_| namespace.is_ok_and(|n| ours.contains(&n.ino()))) {
-                let _ = kill(Pid::from_raw(pid), SIGKILL);
-            }
-        }
+        process::kill_where(|process| {
+            fs::metadata(process.join("ns/net")).is_ok_and(|n| ours.contains(&n.ino()))
+        });
     }
 }

@@ -6,11 +6,14 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
+use quench_linux::process;
 use serde::{Deserialize, Serialize};
 
 use crate::SwitchKind;
 
 const ROOT: &str = "/run/quench/labs";
+/// The variable that marks what runs inside a lab with the lab's id.
+pub const MARK: &str = "QUENCH_LAB_ID";
 const CARD: &str = "lab.json";
 
 /// What others need to know of a lab that is up.
@@ -26,6 +29,8 @@ pub struct Card {
     /// Where the fabric file and the daemons' logs are.
     pub folder: PathBuf,
     pub pid: u32,
+    /// No other lab has had it since the machine started.
+    pub id: String,
     /// The path of each node's network namespace.
     pub nodes: BTreeMap<String, PathBuf>,
 }
@@ -45,12 +50,25 @@ fn sweep() -> Result<File> {
         for entry in fs::read_dir(ROOT)? {
             let path = entry?.path();
             if File::open(&path).is_ok_and(|folder| folder.try_lock().is_ok()) {
+                end_leftovers(&path);
                 fs::remove_dir_all(&path)?;
             }
         }
         std::io::Result::Ok(lock)
     };
     locked().with_context(|| format!("cannot use {ROOT}"))
+}
+
+/// Ends what `lab exec` started in a lab that was killed. The numbers of its namespaces may be in
+/// use again by now, so the processes are known by their mark.
+fn end_leftovers(folder: &Path) {
+    let card = fs::read(folder.join(CARD)).unwrap_or_default();
+    let Ok(Card { id, .. }) = serde_json::from_slice(&card) else { return };
+    let mark = format!("{MARK}={id}");
+    process::kill_where(|process| {
+        let environment = fs::read(process.join("environ")).unwrap_or_default();
+        environment.split(|&byte| byte == 0).any(|variable| variable == mark.as_bytes())
+    });
 }
 
 impl Folder {

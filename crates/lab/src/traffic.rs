@@ -6,7 +6,7 @@ mod udp;
 use std::io;
 use std::net::SocketAddr;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
@@ -28,14 +28,19 @@ const POLL: Duration = Duration::from_millis(100);
 struct Meter {
     bytes: AtomicU64,
     finished: OnceLock<Time>,
-    failure: OnceLock<String>,
 }
 
 /// What the two threads of one connection share.
+#[derive(Default)]
 struct Job {
     start: Time,
     size: Option<Bytes>,
     meter: Arc<Meter>,
+    /// The kernel's name of the algorithm that the sender's live socket has.
+    algorithm: OnceLock<String>,
+    /// Set once the policy may have changed the algorithms that this job was prepared for.
+    outdated: AtomicBool,
+    failure: Mutex<Option<anyhow::Error>>,
     stop: AtomicBool,
 }
 
@@ -74,7 +79,7 @@ impl Job {
             if let Err(error) = work(&job)
                 && !job.stop.load(Ordering::Relaxed)
             {
-                let _ = job.meter.failure.set(format!("{error:#}"));
+                job.failure.lock().unwrap_or_else(PoisonError::into_inner).get_or_insert(error);
             }
         })
     }
@@ -181,7 +186,7 @@ impl Traffic {
         };
         let (source, sink) = (open(&flow.from)?, open(&flow.to)?);
         let start = self.started + flow.start;
-        let job = Arc::new(Job { start, size: flow.size, meter, stop: AtomicBool::new(false) });
+        let job = Arc::new(Job { start, size: flow.size, meter, ..Job::default() });
         let threads = match flow.transport {
             Transport::Tcp { .. } => {
                 tcp::start(&job, source, sink, algorithms.clone().unwrap_or_default())
@@ -189,6 +194,17 @@ impl Traffic {
             Transport::Udp { rate } => udp::start(&job, source, sink, rate, self.packet_size),
         }?;
         Ok(Connection { job, threads: threads.into(), algorithms })
+    }
+
+    /// Call it before a new policy, which a connection that is just being made may get or miss.
+    pub fn expect_new_senders(&self) {
+        self.flows.iter().for_each(|(_, c)| c.job.outdated.store(true, Ordering::Relaxed));
+    }
+
+    /// Whether each flow that starts at once has delivered something.
+    pub fn is_flowing(&self) -> bool {
+        let delivers = |c: &Connection| c.job.meter.bytes.load(Ordering::Relaxed) != 0;
+        self.flows.iter().all(|(flow, connection)| flow.start.0 != 0 || delivers(connection))
     }
 
     /// A connection keeps the sender that it began with. So after a new policy, the long flows
@@ -207,17 +223,19 @@ impl Traffic {
         Ok(())
     }
 
-    /// Fails if a flow has.
+    /// Fails if a flow has, once for each.
     pub fn read(&self) -> Result<Vec<Reading>> {
         let read = |(flow, connection): &(Flow, Connection)| {
             let meter = &connection.job.meter;
-            if let Some(failure) = meter.failure.get() {
-                bail!("the flow from {} to {} failed: {failure}", flow.from, flow.to);
+            if let Some(failure) =
+                connection.job.failure.lock().unwrap_or_else(PoisonError::into_inner).take()
+            {
+                bail!("the flow from {} to {} failed: {failure:#}", flow.from, flow.to);
             }
             Ok(Reading {
                 bytes: Bytes(meter.bytes.load(Ordering::Relaxed)),
                 finished: meter.finished.get().map(|time| *time - self.started),
-                algorithm: connection.algorithms.as_ref().map(|[sender, _]| sender.clone()),
+                algorithm: connection.job.algorithm.get().cloned(),
             })
         };
         self.flows.iter().map(read).collect()

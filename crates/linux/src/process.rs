@@ -3,12 +3,13 @@
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::process::CommandExt;
+use std::path::Path;
 use std::process::Command;
 
 use nix::sched::{CloneFlags, CpuSet, sched_getaffinity, sched_setaffinity, setns};
 use nix::sys::prctl;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
-use nix::sys::signal::Signal;
+use nix::sys::signal::{Signal, kill};
 use nix::unistd::{Pid, getpid, getppid};
 
 use crate::Namespace;
@@ -58,6 +59,24 @@ pub fn preempt_on(processor: usize) -> io::Result<()> {
     let lowest = libc::sched_param { sched_priority: 1 };
     // SAFETY: the kernel only reads `lowest`. On Linux, process 0 is the calling thread.
     crate::checked(unsafe { libc::sched_setscheduler(0, libc::SCHED_FIFO, &lowest) })
+}
+
+/// Kills each other process that is `chosen`, given its folder in `/proc`.
+pub fn kill_where(chosen: impl Fn(&Path) -> bool) {
+    for process in std::fs::read_dir("/proc").into_iter().flatten().flatten() {
+        let pid =
+            process.file_name().to_str().and_then(|name| name.parse().ok()).map(Pid::from_raw);
+        if let Some(pid) = pid.filter(|pid| *pid != getpid() && chosen(&process.path())) {
+            let _ = kill(pid, Signal::SIGKILL);
+        }
+    }
+}
+
+/// Whether the process was started to outlive its terminal, as by `nohup`.
+pub fn ignores_hang_up() -> bool {
+    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let ignored = status.lines().find_map(|line| line.strip_prefix("SigIgn:"));
+    ignored.is_some_and(|mask| u64::from_str_radix(mask.trim(), 16).is_ok_and(|mask| mask & 1 == 1))
 }
 
 /// Raises the limit on open files as far as is allowed.

@@ -63,7 +63,16 @@ impl Plan {
             .iter()
             .filter(|host| matches!(host.sender, Some(Sender::Dctcp { .. })))
             .count();
+        // A depth leaves out the packet itself, so it is at most one below the buffer.
+        let out_of_reach = self.switches.iter().flat_map(|s| &s.ports).any(|port| {
+            let thresholds = |c: &Class| [c.ecn.map(|ecn| ecn.min), c.qcn.map(|qcn| qcn.qeq)];
+            port.classes.iter().flat_map(thresholds).flatten().any(|t| t.0 + 1 >= port.buffer.0)
+        });
         let doubts = [
+            (
+                out_of_reach,
+                "a threshold is one packet below its buffer, which no queue can exceed".into(),
+            ),
             (
                 notifies && fabric.rtt.is_none(),
                 format!("no `rtt` is given, so defaults assume {ASSUMED_RTT}"),

@@ -107,6 +107,13 @@ fn each_mistake_has_its_line_its_cause_and_its_fix() {
 }
 
 #[test]
+fn a_threshold_that_no_queue_exceeds_gets_a_warning() {
+    let warnings =
+        |k| plan(&one(&format!("ecn: {{k: {k} pkt}}"), "ports: 1")).unwrap().warnings.len();
+    assert_eq!([warnings(198), warnings(199)], [0, 1]);
+}
+
+#[test]
 fn two_senders_for_one_host_name_both_rules() {
     let text = "version: 1
 profiles: {a: {sender: dctcp}, b: {sender: cubic}}

@@ -12,16 +12,17 @@ use tokio::signal::unix::{SignalKind, signal};
 /// The largest gRPC message, which must hold a whole policy file or a compiled program.
 pub const MAX_MESSAGE_BYTES: usize = 256 << 20;
 
-/// Takes over SIGINT, SIGTERM and SIGHUP at once. The future ends when one of them arrives.
+/// Takes over SIGINT, SIGTERM and, but for `nohup`, SIGHUP at once. The future ends when one arrives.
 pub fn stop_signal() -> std::io::Result<impl Future<Output = ()>> {
     let mut interrupt = signal(SignalKind::interrupt())?;
     let mut terminate = signal(SignalKind::terminate())?;
-    let mut hang_up = signal(SignalKind::hangup())?;
+    let hang_up = (!quench_linux::process::ignores_hang_up()).then(|| signal(SignalKind::hangup()));
+    let mut hang_up = hang_up.transpose()?;
     Ok(async move {
         tokio::select! {
             _ = interrupt.recv() => {}
             _ = terminate.recv() => {}
-            _ = hang_up.recv() => {}
+            Some(()) = async { hang_up.as_mut()?.recv().await } => {}
         }
     })
 }

@@ -3,6 +3,7 @@
 //! It owns the switch. Arrivals are handled at the time that the kernel stamped on them, and
 //! departures at the time that they were due, so waking late does not distort the queues.
 
+use std::collections::BTreeMap;
 use std::os::fd::AsFd;
 use std::sync::{Arc, mpsc};
 
@@ -70,11 +71,17 @@ impl Ports {
     pub fn open(interfaces: Vec<(u16, String)>) -> Result<(Self, Remote)> {
         let mut netlink = Netlink::open()?;
         let (mut sockets, mut by_number) = (Vec::new(), vec![None; usize::from(DROP_PORT) + 1]);
+        let mut mtus = BTreeMap::new();
         for (port, name) in &interfaces {
             let link = netlink.link(name)?;
+            mtus.insert(link.mtu, name);
             *by_number.get_mut(usize::from(*port)).context("a port is above 511")? =
                 Some(sockets.len());
             sockets.push(PacketSocket::open(&link, Frames::All)?);
+        }
+        if mtus.len() > 1 {
+            let each: Vec<_> = mtus.iter().map(|(mtu, name)| format!("{mtu} on {name}")).collect();
+            tracing::warn!("MTUs differ ({}), so large frames will be lost", each.join(", "));
         }
         let (sender, jobs) = mpsc::channel();
         let bell = Arc::new(EventFd::from_flags(EfdFlags::EFD_NONBLOCK | EfdFlags::EFD_CLOEXEC)?);

@@ -12,13 +12,19 @@ from mininet.node import Node
 class QuenchError(Exception):
     """Something that the user can put right. The message says how."""
 
+    def __init__(self, message: str, bad_input: bool = True):
+        super().__init__(message)
+        self.status = 2 if bad_input else 1
+
 
 def quench() -> str:
     """The program: $QUENCH, or else the one on PATH, or else this checkout's build."""
     built = Path(__file__).resolve().parents[3] / "target" / "release" / "quench"
     found = shutil.which(os.environ.get("QUENCH", "quench")) or shutil.which(built)
     if found is None:
-        raise QuenchError("cannot find `quench`; run `make build`, or name it in $QUENCH")
+        raise QuenchError(
+            "cannot find `quench`; run `make build`, or name it in $QUENCH", bad_input=False
+        )
     return found
 
 
@@ -30,7 +36,8 @@ def run(node: Node | None, *command: str) -> str:
     """Gives the output of a command that must succeed. No shell sees its words."""
     done = subprocess.run([*_within(node), *command], capture_output=True, text=True, check=False)
     if done.returncode != 0:
-        raise QuenchError(done.stderr.strip().removeprefix("error: ") or f"{command[0]} failed")
+        message = done.stderr.strip().removeprefix("error: ") or f"{command[0]} failed"
+        raise QuenchError(message, bad_input=node is None and done.returncode == 2)
     return done.stdout
 
 
@@ -45,7 +52,7 @@ def disable_offloads(node: Node, interface: str) -> None:
     features = [word for name in ("tso", "gso", "gro", "sg", "tx", "rx") for word in (name, "off")]
     run(node, "ethtool", "-K", interface, *features)
     if "tx-checksumming: on" in run(node, "ethtool", "-k", interface):
-        raise QuenchError(f"checksum offload stays on for {interface}")
+        raise QuenchError(f"checksum offload stays on for {interface}", bad_input=False)
 
 
 class Daemon:
@@ -74,7 +81,7 @@ class Daemon:
     def check(self) -> None:
         if self._process.poll() is not None:
             self._log.seek(0)
-            raise QuenchError(f"{self.name} ended:\n{self._log.read()[-2000:]}")
+            raise QuenchError(f"{self.name} ended:\n{self._log.read()[-2000:]}", bad_input=False)
 
     def stop(self) -> None:
         self._process.kill()

@@ -1,9 +1,11 @@
 """Describes a Mininet network as a fabric file."""
 
+import json
 from typing import Any
 
 from mininet.node import Node, Switch
 
+from .daemon import QuenchError, run
 from .switch import QuenchSwitch
 
 
@@ -22,6 +24,18 @@ def longest_round_trip_ns(hosts: list[Node]) -> int:
     return longest
 
 
+def common_mtu(nodes: list[Node]) -> int:
+    """A software switch loses a frame that is too large for a port, and tells no one."""
+    mtus = {}
+    for node in nodes:
+        for link in json.loads(run(node, "ip", "-json", "link", "show", "type", "veth")):
+            mtus[int(link["mtu"])] = link["ifname"]
+    if len(mtus) > 1:
+        each = ", ".join(f"{mtu} on {name}" for mtu, name in mtus.items())
+        raise QuenchError(f"MTUs differ ({each}); give every interface the same")
+    return next(iter(mtus), 1500)
+
+
 def describe(
     switches: list[QuenchSwitch], hosts: list[Node], rate: str, buffer: str
 ) -> dict[str, Any]:
@@ -34,7 +48,7 @@ def describe(
         queue = {"rate": link.rate or rate, "buffer": link.buffer or buffer}
         return {"id": number, **queue, "peer": peer}
 
-    fabric: dict[str, Any] = {"version": 1}
+    fabric: dict[str, Any] = {"version": 1, "packet_size": f"{common_mtu([*switches, *hosts])} B"}
     if rtt := longest_round_trip_ns(hosts):
         fabric["rtt"] = f"{rtt} ns"
     fabric["switches"] = [

@@ -59,7 +59,7 @@ class QuenchLink(Link):
             peer = ["peer", "name", end, "netns", str(self.cable.pid)]
             run(node, "ip", "link", "add", "name", name, "address", address, "type", "veth", *peer)
             disable_offloads(self.cable, end)
-            run(self.cable, "ip", "link", "set", "dev", end, "up")
+            run(self.cable, "ip", "link", "set", "dev", end, "mtu", "9216", "up")
         command = [quench(), "wire", f"a,b,{self.delay_ns}ns"]
         self.daemon = Daemon(self.cable.name, self.cable, command, talks=True)
         self.daemon.read_line()

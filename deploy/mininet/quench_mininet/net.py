@@ -9,7 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from mininet.link import Link, TCLink
+from mininet.link import Link, TCLink, TCULink
 from mininet.log import warn
 from mininet.net import Mininet
 from mininet.node import Node
@@ -40,7 +40,7 @@ class QuenchNet(Mininet):
         **params: Any,
     ):
         if os.geteuid() != 0:
-            raise QuenchError("Mininet needs root; run this with sudo")
+            raise QuenchError("Mininet needs root; run this with sudo", bad_input=False)
         # Mininet's own start-up raises limits for the whole machine, and none of them is needed.
         Mininet.inited = True
         switch = partial(QuenchSwitch, target=choose_target(target))
@@ -48,7 +48,7 @@ class QuenchNet(Mininet):
         self.controller_address = self.metrics_url = ""
         self.daemons: list[Daemon] = []
         self.folder: Path | None = None
-        defaults = {"switch": switch, "link": QuenchLink, "controller": None, "autoSetMacs": True}
+        defaults = {"switch": switch, "controller": None, "autoSetMacs": True}
         super().__init__(topo, **{**defaults, **params, "build": False})
         if topo and params.get("build", True):
             try:
@@ -59,7 +59,9 @@ class QuenchNet(Mininet):
 
     def addLink(self, *args: Any, cls: type | None = None, **params: Any) -> Link:
         """A topology that asks for a TCLink gets a QuenchLink with the same settings."""
-        return super().addLink(*args, cls=None if cls in (Link, TCLink) else cls, **params)
+        kind = cls or self.link
+        kind = QuenchLink if kind in (Link, TCLink, TCULink) else kind
+        return super().addLink(*args, cls=kind, **params)
 
     def start(self) -> None:
         """Returns once every switch and agent holds the policy."""
@@ -114,7 +116,7 @@ class QuenchNet(Mininet):
                 return
             if time.monotonic() > deadline:
                 reasons = "".join(f"\n{device['name']}: {device['error']}" for device in behind)
-                raise QuenchError(f"the policy is not in force:{reasons}")
+                raise QuenchError(f"the policy is not in force:{reasons}", bad_input=False)
             time.sleep(0.05)
 
     def stop(self) -> None:

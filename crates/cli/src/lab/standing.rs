@@ -96,6 +96,7 @@ pub fn stand(settings: &Settings) -> Result<()> {
         let mut lab = Lab::up(&scenario, &options).await?;
         if settings.traffic {
             lab.start_traffic(&scenario)?;
+            lab.await_traffic().await?;
         }
         // If `up` was interrupted this fails, and the lab is removed.
         writeln!(io::stdout(), "{}", serde_json::to_string(&lab.card)?)?;
@@ -115,8 +116,11 @@ pub fn exec(Name { lab }: &Name, node: &str, command: &[OsString]) -> Result<()>
         bail!(BadInput(format!("the lab has no node {node:?}; use one of {}", nodes.join(", "))));
     };
     Namespace::open(namespace)?.enter().with_context(|| format!("cannot enter {node}"))?;
-    let error =
-        Command::new(&command[0]).args(&command[1..]).env("QUENCH_CONTROLLER", &card.socket).exec();
+    let error = Command::new(&command[0])
+        .args(&command[1..])
+        .env("QUENCH_CONTROLLER", &card.socket)
+        .env(registry::MARK, &card.id)
+        .exec();
     Err(error).with_context(|| format!("cannot run {}", command[0].display()))
 }
 

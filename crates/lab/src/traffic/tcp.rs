@@ -2,6 +2,7 @@
 
 use std::io::{self, Read};
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::thread::JoinHandle;
 use std::time::Duration;
 
@@ -28,15 +29,15 @@ pub(super) fn start(
 }
 
 /// DCTCP quietly turns into Reno if ECN was not negotiated, so each end asks its live socket.
-fn confirm(socket: &Socket, expected: &str, end: &str) -> Result<()> {
+fn confirm(job: &Job, socket: &Socket, expected: &str, end: &str) -> Result<String> {
     let actual = socket.tcp_congestion()?;
     let actual = String::from_utf8_lossy(&actual);
     let actual = actual.trim_end_matches('\0');
     ensure!(
-        actual == expected,
+        actual == expected || job.outdated.load(Ordering::Relaxed),
         "the {end} runs {actual} and not {expected}; give both hosts the same `sender`"
     );
-    Ok(())
+    Ok(actual.into())
 }
 
 fn send(job: &Job, socket: &Socket, address: &SockAddr, algorithm: &str) -> Result<()> {
@@ -51,7 +52,7 @@ fn send(job: &Job, socket: &Socket, address: &SockAddr, algorithm: &str) -> Resu
     if job.retry(connect)?.is_none() {
         return Ok(());
     }
-    confirm(socket, algorithm, "sender")?;
+    let _ = job.algorithm.set(confirm(job, socket, algorithm, "sender")?);
     let (zeros, mut left) = (vec![0; CHUNK], job.size.map_or(u64::MAX, |size| size.0));
     while left > 0 {
         let chunk = &zeros[..left.min(CHUNK as u64) as usize];
@@ -66,7 +67,7 @@ fn send(job: &Job, socket: &Socket, address: &SockAddr, algorithm: &str) -> Resu
 
 fn receive(job: &Job, listener: &Socket, algorithm: &str) -> Result<()> {
     let Some((mut socket, _)) = job.retry(|| listener.accept())? else { return Ok(()) };
-    confirm(&socket, algorithm, "receiver")?;
+    confirm(job, &socket, algorithm, "receiver")?;
     socket.set_linger(Some(Duration::ZERO))?;
     if job.size.is_none() {
         // Waking for each segment would take more processor time than the switch does.
