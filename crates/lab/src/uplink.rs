@@ -10,6 +10,10 @@ use quench_linux::{Frames, Link, Netlink, PacketSocket};
 const BUCKET: Handle = Handle { major: 1, minor: 0 };
 /// The place under the bucket for the agent's limiter.
 pub const LIMITER_PARENT: &str = "1:1";
+/// How long the largest GSO packet takes at 10 Gb/s. TCP would send a millisecond's worth at a time.
+/// Marks then fall where two flows' bursts meet, which is a larger part of the smaller flow, and
+/// DCTCP can stay at a ratio of 2 to 1 for many seconds.
+const GSO_TIME: Time = Time::from_micros(50);
 const CRAWL: Rate = Rate(20_000);
 const BACKLOG: Bytes = Bytes(4 << 20);
 /// IEEE 802's EtherType for local experiments.
@@ -29,6 +33,8 @@ impl Uplink {
         let mut uplink = Self { netlink: Netlink::open()?, socket, link: link.clone(), rate };
         let bucket = uplink.bucket(rate);
         uplink.netlink.set_qdisc(link, Handle::ROOT, BUCKET, bucket)?;
+        let segments = rate.bytes_in(GSO_TIME).0 / frame_size(link.mtu).0;
+        uplink.netlink.set_gso_segments(link, segments.clamp(1, u16::MAX.into()) as u16)?;
         Ok(uplink)
     }
 

@@ -105,6 +105,15 @@ impl Netlink {
         set.map(drop).map_err(explain(format_args!("bring {} up", link.name)))
     }
 
+    /// Limits the segments that TCP puts in one packet, as it does even with offloads off.
+    pub fn set_gso_segments(&mut self, link: &Link, segments: u16) -> io::Result<()> {
+        let mut message = LinkMessage::default();
+        message.header.index = link.index;
+        message.attributes.push(LinkAttribute::GsoMaxSegs(segments.into()));
+        let set = self.request(RouteNetlinkMessage::SetLink(message), 0);
+        set.map(drop).map_err(explain(format_args!("limit the GSO packets of {}", link.name)))
+    }
+
     /// Adds an address that can be used at once.
     pub fn add_address(
         &mut self,

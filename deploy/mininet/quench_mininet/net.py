@@ -96,6 +96,9 @@ class QuenchNet(Mininet):
         bits = round(float(number) * BITS_PER_SECOND[unit])
         bucket = ["rate", f"{bits}bit", "burst", str(1522 + bits // 32_000), "limit", "4mb"]
         run(host, "tc", "qdisc", "add", "dev", interface, "root", "handle", "1:", "tbf", *bucket)
+        # As in the lab, a GSO packet lasts at most 50 us. Longer bursts make DCTCP unfair.
+        segments = min(max(bits // (20_000 * 8 * 1514), 1), 65535)
+        run(host, "ip", "link", "set", "dev", interface, "gso_max_segs", str(segments))
         # As in the lab, TCP is CUBIC unless the policy has a sender. The machine's may be BBR.
         for route in run(host, "ip", "route", "show", "dev", interface).splitlines():
             words = [word for word in route.split() if word != "linkdown"]
