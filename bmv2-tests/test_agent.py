@@ -141,8 +141,8 @@ def test_the_next_agent_removes_the_limiter_of_one_that_was_killed(host):
     before = host.settings()
     host.start(FROZEN).stop()
     assert "htb" in host.settings()
-    quench("policy", "apply", "/dev/stdin", input="version: 1")
-    host.agent().printed("revision 2 is in force")
+    host.processes[0].stop()
+    host.start("")
     assert host.settings() == before
 
 

@@ -82,12 +82,21 @@ def test_drops_show_while_the_queue_is_full_and_a_backlog_is_not_one(bench):
 
 
 def test_depths_from_256_are_counted_at_the_middle_of_their_bin(bench):
-    bench.start(buffer=300)
-    # Small frames leave bmv2 as slowly as large ones, so this takes it 15 s.
-    bench.burst([frame(ipv4(), size=60)] * 290)
-    page = bench.await_metric("quench_queue_depth_bytes_count", 291)
-    depths = sum(range(256)) + 16 * 264 + 16 * 280 + 2 * 296
-    assert page.values("quench_queue_depth_bytes_sum", port=3) == [depths * 1500]
+    # Each packet that meets more than one other is told the depth that it met.
+    tell = "qcn: {qeq: 1 pkt, w: 1/1024, sampling: 100%, at: enqueue}"
+    bench.start(tell, rate="3.6 Mb/s", buffer=900)
+    bench.send(1, *[frame(ipv4())] * 700)
+    page = bench.await_metric("quench_queue_depth_bytes_count", 700)
+    offsets = [int.from_bytes(one[24:26], signed=True) for one in bench.drain(1)]
+    depths = [1 - round(offset * 64 / 1500) for offset in offsets]
+    assert max(depths) > 512
+
+    def middle(depth):
+        width = 1 if depth < 256 else 16 if depth < 512 else 32
+        return depth // width * width + width // 2
+
+    untold = page.sum("quench_queue_depth_bytes_sum", port=3) / 1500 - sum(map(middle, depths))
+    assert 0 <= untold < 700 - len(depths)
 
 
 def test_a_smaller_buffer_turns_no_past_packet_into_a_drop(bench):
