@@ -55,6 +55,17 @@ impl<'a> Item<'a> {
         self.document.problems.borrow_mut().push(problem);
     }
 
+    pub fn record_all(self, problems: Problems) {
+        self.document.problems.borrow_mut().extend_from_slice(&problems);
+    }
+
+    /// What `read` returns, and whether it got there without a problem.
+    pub fn watch<T>(self, read: impl FnOnce() -> T) -> (T, bool) {
+        let count = || self.document.problems.borrow().len();
+        let before = count();
+        (read(), count() == before)
+    }
+
     pub fn report(self, cause: impl Into<String>, fix: impl Into<String>) {
         self.record(self.place().problem(cause, fix));
     }

@@ -54,7 +54,7 @@ pub struct RangeOfFlows {
     pub max: u32,
 }
 
-#[derive(Debug, Clone, Serialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct Switch {
     pub name: String,
@@ -66,9 +66,27 @@ pub struct Switch {
     /// The network namespace in which the addresses are dialed.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub netns: Option<PathBuf>,
+    /// Without it, P4Runtime is spoken in the clear.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tls: Option<Tls>,
     /// The source of its notifications, and the first part of each of its CPIDs.
     pub mac: Mac,
     pub ports: Vec<Port>,
+}
+
+/// How to reach a switch over TLS. The paths are of PEM files, and are kept as written.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+pub struct Tls {
+    /// The authority that signed the switch's certificate.
+    pub ca: PathBuf,
+    /// The controller's certificate. It comes with `key`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cert: Option<PathBuf>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub key: Option<PathBuf>,
+    /// The name that the switch's certificate must carry. `None` is the host in its address.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub name: Option<String>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize)]
@@ -82,7 +100,7 @@ pub enum Target {
     },
 }
 
-#[derive(Debug, Clone, Serialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct Port {
     pub id: u16,
@@ -102,7 +120,7 @@ pub enum Peer {
     Switch { name: String, port: u16 },
 }
 
-#[derive(Debug, Clone, Serialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct Host {
     pub name: String,

@@ -11,7 +11,7 @@ use serde::Serialize;
 
 use crate::fabric::ASSUMED_RTT;
 use crate::policy::Sender;
-use crate::{Fabric, Policy, Problems};
+use crate::{Fabric, Policy, Problems, Source, document};
 
 #[derive(Debug, Clone, Serialize)]
 #[non_exhaustive]
@@ -36,6 +36,15 @@ pub struct SwitchPlan {
 }
 
 impl Plan {
+    /// Parses a policy and resolves it. Its own problems and those with `fabric` come together.
+    pub fn read(policy: &Source, fabric: &Fabric) -> Result<(Policy, Self), Problems> {
+        document::read(policy, |root| {
+            let policy = Policy::read(root, true)?;
+            let plan = Self::new(&policy, fabric).map_err(|problems| root.record_all(problems));
+            Some((policy, plan.ok()?))
+        })
+    }
+
     pub fn new(policy: &Policy, fabric: &Fabric) -> Result<Self, Problems> {
         let mut problems = Vec::new();
         for rule in &policy.rules {

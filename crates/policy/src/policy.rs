@@ -45,6 +45,9 @@ pub struct Rule {
     pub hosts: Option<Vec<Placed<String>>>,
     #[serde(skip)]
     pub place: Place,
+    /// A selector could not be read, and stands here as one that matches everything.
+    #[serde(skip)]
+    pub(crate) vague: bool,
 }
 
 /// A port, by its id or by the name that the fabric gives it.
@@ -98,13 +101,16 @@ impl Policy {
 
     /// Each rule, in order, with its profile.
     pub fn bindings(&self) -> impl DoubleEndedIterator<Item = (&Rule, &Profile)> {
-        self.rules.iter().filter_map(|rule| Some((rule, self.profiles.get(&rule.profile)?)))
+        let rules = self.rules.iter().filter(|rule| !rule.vague);
+        rules.filter_map(|rule| Some((rule, self.profiles.get(&rule.profile)?)))
     }
 }
 
 impl Rule {
     fn read(item: Item<'_>, profiles: &BTreeMap<String, Profile>) -> Option<Self> {
-        let fields = item.fields(&["profile", "switch", "ports", "rate", "dscp", "hosts"])?;
+        let keys = ["profile", "switch", "ports", "rate", "dscp", "hosts"];
+        let (fields, keys_known) = item.watch(|| item.fields(&keys));
+        let fields = fields?;
         let profile = fields.require("profile", "NAME").and_then(|item| {
             let name = item.name()?;
             if !profiles.contains_key(&name) {
@@ -114,22 +120,24 @@ impl Rule {
             Some(name)
         });
         let port = |item: Item<'_>| Some(PortName::new(&item.name()?));
-        Some(Self {
-            switches: fields.get("switch").map(|list| set(list, Item::name)),
-            ports: fields.get("ports").map(|list| set(list, port)),
+        let (rule, selectors_read) = item.watch(|| Self {
+            switches: fields.read("switch", |list| set(list, Item::name)),
+            ports: fields.read("ports", |list| set(list, port)),
             rate: fields.read("rate", Item::parse),
             dscp: fields.get("dscp").map_or(DscpSet::ALL, DscpSet::read),
-            hosts: fields.get("hosts").map(|list| set(list, Item::name)),
+            hosts: fields.read("hosts", |list| set(list, Item::name)),
             place: item.place(),
-            profile: profile?,
-        })
+            profile: profile.unwrap_or_default(),
+            vague: false,
+        });
+        Some(Self { vague: !(keys_known && selectors_read), ..rule })
     }
 }
 
 /// A list in which order and repetition mean nothing.
-fn set<'a, T: Ord>(list: Item<'a>, read: impl Fn(Item<'a>) -> Option<T>) -> Vec<Placed<T>> {
+fn set<'a, T: Ord>(list: Item<'a>, read: impl Fn(Item<'a>) -> Option<T>) -> Option<Vec<Placed<T>>> {
     let mut values = list.some(|item| Some(item.placed(read(item)?)));
     values.sort_by(|a, b| a.value.cmp(&b.value));
     values.dedup_by(|a, b| a.value == b.value);
-    values
+    (!values.is_empty()).then_some(values)
 }

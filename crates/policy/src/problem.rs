@@ -88,11 +88,22 @@ fn printable(text: &str) -> String {
 pub struct Problems(Vec<Problem>);
 
 impl Problems {
+    /// The problems of both, in order, and each only once.
+    #[must_use]
+    pub fn merge(mut self, other: Self) -> Self {
+        self.0.extend(other.0);
+        Self::ordered(self.0)
+    }
+
     /// An error if there is any problem.
-    pub(crate) fn check(mut found: Vec<Problem>) -> Result<(), Self> {
+    pub(crate) fn check(found: Vec<Problem>) -> Result<(), Self> {
+        if found.is_empty() { Ok(()) } else { Err(Self::ordered(found)) }
+    }
+
+    fn ordered(mut found: Vec<Problem>) -> Self {
         found.sort();
         found.dedup();
-        if found.is_empty() { Ok(()) } else { Err(Self(found)) }
+        Self(found)
     }
 }
 

@@ -118,7 +118,7 @@ fn read_policy(item: Item<'_>, load: Loader<'_>) -> Option<Policy> {
     let Some(path) = item.as_text() else { return Policy::read(item, false) };
     match load(path).map(|source| Policy::parse(&source)) {
         Ok(Ok(policy)) => return Some(policy),
-        Ok(Err(problems)) => problems.iter().for_each(|problem| item.record(problem.clone())),
+        Ok(Err(problems)) => item.record_all(problems),
         Err(problem) => item.report(format!("{}: {}", problem.place, problem.cause), problem.fix),
     }
     None

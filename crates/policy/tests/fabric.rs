@@ -1,6 +1,7 @@
 //! Fabric files, and the forwarding that they give.
 
 use quench_congestion::ethernet::Mac;
+use quench_policy::fabric::Tls;
 use quench_policy::{Fabric, Problems, Source};
 
 /// Three switches in a ring. Each link is written at one end only.
@@ -60,5 +61,30 @@ fn each_mistake_has_its_line_and_its_cause() {
     for (old, new, line, cause) in cases {
         let problems = parse(&RING.replace(old, new)).expect_err(new);
         assert!(problems[0].place.line == line && problems[0].cause.contains(cause), "{problems}");
+    }
+}
+
+#[test]
+fn tls_needs_an_authority_and_takes_a_certificate_only_with_its_key() {
+    let tls = |keys: &str| {
+        let text = RING.replace("'a:1',", &format!("'a:1', tls: {{{keys}}},"));
+        parse(&text).map(|mut fabric| fabric.switches.remove(0).tls.unwrap())
+    };
+    let server_only = Tls { ca: "../ca.pem".into(), cert: None, key: None, name: None };
+    assert_eq!(tls("ca: ../ca.pem"), Ok(server_only.clone()));
+    let (cert, key, name) = (Some("/c.pem".into()), Some("c.key".into()), Some("a.dc".into()));
+    assert_eq!(
+        tls("ca: ../ca.pem, cert: /c.pem, key: c.key, name: a.dc"),
+        Ok(Tls { cert, key, name, ..server_only })
+    );
+    for (keys, cause) in [
+        ("", "`tls` lacks `ca`"),
+        ("ca: ''", "the path is empty"),
+        ("ca: a, cert: c", "`tls` lacks `key`"),
+        ("ca: a, key: k", "`tls` lacks `cert`"),
+        ("ca: a, name: 'a:1'", "`a:1` is not a host name"),
+    ] {
+        let causes: Vec<_> = tls(keys).unwrap_err().iter().map(|p| p.cause.clone()).collect();
+        assert_eq!(causes, [cause]);
     }
 }

@@ -42,7 +42,7 @@ fn fabric() -> Fabric {
 }
 
 fn plan(text: &str) -> Result<Plan, Problems> {
-    Plan::new(&parse(text)?, &fabric())
+    Plan::read(&Source::new("p.yaml", text), &fabric()).map(|(_, plan)| plan)
 }
 
 /// A policy whose one profile is on line 3, and whose one rule is on line 5.
@@ -104,6 +104,21 @@ fn each_mistake_has_its_line_its_cause_and_its_fix() {
         assert!(problem.cause.contains(cause) && problem.fix.contains(fix), "{problem}");
         assert!(!problem.fix.is_empty(), "{problem}");
     }
+}
+
+#[test]
+fn problems_of_the_file_and_with_the_fabric_come_together() {
+    let text = "version: 1
+profiles:
+  a: {ecn: {k: 20}}
+  b: {ecn: {k: 500 pkt}}
+apply:
+  - {profile: b, ports: 1}
+  - {profile: c, switch: s2}";
+    let problems = plan(text).unwrap_err();
+    let places: Vec<_> = problems.iter().map(|p| (p.place.line, p.place.column)).collect();
+    assert_eq!(places, [(3, 16), (4, 16), (7, 15), (7, 26)], "{problems}");
+    assert_eq!(problems.clone().merge(parse(text).unwrap_err()), problems);
 }
 
 #[test]

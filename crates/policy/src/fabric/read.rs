@@ -3,13 +3,14 @@
 use std::collections::{HashMap, HashSet};
 use std::fmt::Display;
 use std::net::IpAddr;
+use std::path::PathBuf;
 
 use quench_congestion::ethernet::Mac;
 use quench_congestion::units::{Bytes, Packets, QueueSize, Rate, Time};
 
 use super::{
     DEFAULT_BUFFER, DEFAULT_PACKET_SIZE, Fabric, Host, MAX_BUFFER, MAX_PORT, Peer, Port, RATES,
-    RangeOfFlows, Switch, Target,
+    RangeOfFlows, Switch, Target, Tls,
 };
 use crate::document::{Fields, Item};
 use crate::policy::PortName;
@@ -63,12 +64,15 @@ fn flows(item: Item<'_>) -> Option<RangeOfFlows> {
     Some(RangeOfFlows { min, max: fields.require("max", "40")?.integer(min..=u32::MAX)? })
 }
 
+fn is_host_name(text: &str) -> bool {
+    !text.is_empty() && text.chars().all(|c| c.is_ascii_alphanumeric() || "._-".contains(c))
+}
+
 fn address(item: Item<'_>) -> Option<String> {
     let text = item.text()?;
     let is_host = |host: &str| {
-        let name = host.chars().all(|c| c.is_ascii_alphanumeric() || "._-".contains(c));
         let ipv6 = host.strip_prefix('[').and_then(|host| host.strip_suffix(']'));
-        !host.is_empty() && (name || ipv6.is_some_and(|ip| ip.parse::<IpAddr>().is_ok()))
+        is_host_name(host) || ipv6.is_some_and(|ip| ip.parse::<IpAddr>().is_ok())
     };
     match text.rsplit_once(':') {
         Some((host, port)) if is_host(host) && port.parse().is_ok_and(|port: u16| port != 0) => {
@@ -79,6 +83,29 @@ fn address(item: Item<'_>) -> Option<String> {
             "write HOST:PORT, such as `127.0.0.1:9559`",
         ),
     }
+}
+
+fn path(item: Item<'_>) -> Option<PathBuf> {
+    match item.text()? {
+        "" => item.refuse("the path is empty", "name a file"),
+        path => Some(path.into()),
+    }
+}
+
+fn tls(item: Item<'_>) -> Option<Tls> {
+    let fields = item.fields(&["ca", "cert", "key", "name"])?;
+    let ca = fields.require("ca", "ca.pem").and_then(path);
+    let mutual = fields.get("cert").or(fields.get("key")).is_some();
+    let [cert, key] = [("cert", "controller.pem"), ("key", "controller.key")]
+        .map(|(key, example)| mutual.then(|| path(fields.require(key, example)?)).flatten());
+    let name = fields.read("name", |item| match item.text()? {
+        name if is_host_name(name) || name.parse::<IpAddr>().is_ok() => Some(name.to_owned()),
+        name => item.refuse(
+            format!("`{name}` is not a host name"),
+            "write the name in the switch's certificate, with no port",
+        ),
+    });
+    Some(Tls { ca: ca?, cert, key, name })
 }
 
 /// An address, with or without the prefix length that `ip address` shows.
@@ -145,6 +172,7 @@ impl<'a> Reader<'a> {
             "target",
             "thrift",
             "netns",
+            "tls",
             "mac",
             "ports",
         ])?;
@@ -166,6 +194,7 @@ impl<'a> Reader<'a> {
             device_id,
             target: target(&fields, &ports).unwrap_or(Target::Embedded),
             netns: netns.map(Into::into),
+            tls: fields.read("tls", tls),
             mac: fields.read("mac", |item| self.mac(item)).unwrap_or(Switch::default_mac(&name)),
             name,
             ports,

@@ -57,6 +57,7 @@ pub fn check(rule: &Rule, fabric: &Fabric, problems: &mut Vec<Problem>) {
         }
     }
     if problems.len() == before
+        && !rule.vague
         && !candidates().any(|(switch, port)| rule.selects_port(switch, port))
     {
         let fix = "compare its `switch`, `ports` and `rate` with the fabric, or remove it";

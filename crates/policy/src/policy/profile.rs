@@ -115,7 +115,11 @@ impl Profile {
         let qcn = fields.read("qcn", Qcn::read);
         Some(Self {
             ecn: fields.read("ecn", Ecn::read),
-            sender: fields.read("sender", Sender::read),
+            // A sender that is half understood would seem to differ from its equal.
+            sender: fields.read("sender", |item| {
+                let (sender, understood) = item.watch(|| Sender::read(item));
+                sender.filter(|_| understood)
+            }),
             reaction: fields
                 .read("reaction", Reaction::read)
                 .or(qcn.as_ref().map(|_| Reaction::default())),

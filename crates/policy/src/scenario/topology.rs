@@ -112,6 +112,7 @@ impl Topology {
             device_id: 1,
             target: Target::Embedded,
             netns: None,
+            tls: None,
             mac: Switch::default_mac("s1"),
             ports: numbers.clone().map(port).collect(),
         };
