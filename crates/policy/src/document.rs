@@ -3,6 +3,7 @@
 //! A reader that meets a problem records it and returns `None`, and its caller goes on. One pass
 //! therefore reports every problem.
 
+mod syntax;
 mod tree;
 
 use std::cell::RefCell;
@@ -38,7 +39,7 @@ struct Document<'a> {
 pub struct Item<'a> {
     /// The nearest key above it.
     key: &'a str,
-    node: &'a Node,
+    node: &'a Node<'a>,
     document: &'a Document<'a>,
 }
 
@@ -77,7 +78,7 @@ impl<'a> Item<'a> {
 
     /// The text, if this is a scalar. Nothing is recorded if it is not.
     pub fn as_text(self) -> Option<&'a str> {
-        self.node.text(self.document.source)
+        self.node.text()
     }
 
     pub fn text(self) -> Option<&'a str> {
@@ -196,7 +197,7 @@ impl<'a> Item<'a> {
             }
         };
         let mut lines = HashMap::new();
-        let entry = |(key, node): &'a (Node, Node)| {
+        let entry = |(key, node): &'a (Node<'a>, Node<'a>)| {
             let key = Self { node: key, ..self };
             let name = key.text()?;
             if let Some(line) = lines.insert(name, key.place().line) {

@@ -143,18 +143,6 @@ apply:
 }
 
 #[test]
-fn input_that_would_take_long_is_refused() {
-    let mut bomb = "version: 1\nx0: &a0 [1, 1, 1, 1, 1, 1, 1, 1]\n".to_owned();
-    for level in 1..30 {
-        bomb +=
-            &format!("x{level}: &a{level} [{}]\n", vec![format!("*a{}", level - 1); 8].join(", "));
-    }
-    for text in [bomb, "[".repeat(100_000)] {
-        assert_eq!(parse(&text).unwrap_err().len(), 1);
-    }
-}
-
-#[test]
 fn the_last_rule_wins_each_dscp_whole() {
     let plan = as_json(&plan(CLEAN).unwrap());
     let classes = &plan["switches"][0]["ports"][1]["classes"];

@@ -1,0 +1,38 @@
+//! Fixes for text that is not YAML.
+
+use serde_saphyr::granit_parser::{ErrorKind, ScanError};
+
+use super::tree::{MAX_DEPTH, place};
+use crate::{Place, Problem, Source};
+
+pub fn explain(error: &ScanError, source: &Source) -> Problem {
+    let place = place(source, *error.marker());
+    let fix = match error.kind() {
+        ErrorKind::RecursionLimitExceeded => return too_deep(place),
+        ErrorKind::TabNotAllowed
+        | ErrorKind::TabInBlockIndentation
+        | ErrorKind::TabInIndentation
+        | ErrorKind::TabInPlainScalar => "indent with spaces",
+        ErrorKind::UnknownAnchor => "mark a value with `&NAME` above it, or put this in quotes",
+        ErrorKind::UnclosedQuotedScalar | ErrorKind::InvalidQuotedScalarIndent => "close the quote",
+        ErrorKind::UnknownQuotedScalarEscape | ErrorKind::InvalidQuotedScalarHexEscape => {
+            "use single quotes, or double the backslash"
+        }
+        ErrorKind::UnclosedFlowCollection { .. }
+        | ErrorKind::MismatchedFlowCollectionEnd { .. }
+        | ErrorKind::MisplacedFlowCollectionEnd
+        | ErrorKind::ExpectedFlowMappingSeparator
+        | ErrorKind::ExpectedFlowSequenceSeparator => {
+            "close each bracket once, put commas between items, and quote a value that holds either"
+        }
+        _ => {
+            "line up the keys of a block, put a space after each `:` and `-`, and quote odd values"
+        }
+    };
+    place.problem(format!("this is not valid YAML: {}", error.kind()), fix)
+}
+
+pub fn too_deep(place: Place) -> Problem {
+    let cause = format!("the file passes the limit of {MAX_DEPTH} levels of nesting here");
+    place.problem(cause, "close its brackets, or flatten it")
+}
