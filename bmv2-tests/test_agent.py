@@ -84,14 +84,14 @@ def host(tmp_path):
 def test_each_notification_cuts_the_rate_in_the_kernel(host):
     host.start(FROZEN)
     # Each takes away 32/128.
-    assert host.notify(CUT).values("quench_agent_limit_bits_per_second") == [75e6]
-    assert host.notify(CUT).values("quench_agent_limit_bits_per_second") == [56.25e6]
+    assert host.notify(CUT).values("quench_agent_limit_bytes_per_second") == [75e6 / 8]
+    assert host.notify(CUT).values("quench_agent_limit_bytes_per_second") == [56.25e6 / 8]
     assert host.kernel_limit() == "56250Kbit"
 
 
 def test_a_gso_packet_leaves_the_limiter_one_segment_at_a_time(host):
     host.start("qcn: {qeq: 22 pkt}, reaction: {timer: 1000 s, byte_cycle: 1 GB, min_rate: 1 Mb/s}")
-    assert host.notify(*[CUT] * 20).values("quench_agent_limit_bits_per_second") == [1e6]
+    assert host.notify(*[CUT] * 20).values("quench_agent_limit_bytes_per_second") == [1e6 / 8]
     run("ip", "neighbor", "add", "10.9.0.2", "lladdr", mac(2), "dev", "nic")
     with (
         socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0) as tap,
@@ -111,7 +111,7 @@ def test_an_idle_host_recovers_and_is_released(host):
     host.start("qcn: {qeq: 22 pkt}")
     unlimited = host.kernel_limit()
     assert host.notify(CUT).values("quench_agent_notifications_total", outcome="accepted") == [1]
-    wait_for(lambda: not host.metrics().values("quench_agent_limit_bits_per_second"), "release")
+    wait_for(lambda: not host.metrics().values("quench_agent_limit_bytes_per_second"), "release")
     assert host.kernel_limit() == unlimited
 
 
@@ -124,7 +124,7 @@ def test_malformed_and_foreign_notifications_are_counted_and_ignored(host):
         page.sum("quench_agent_notifications_total", outcome=o) for o in ("malformed", "unmatched")
     ]
     assert counts == [3, 2]
-    assert page.values("quench_agent_limit_bits_per_second") == []
+    assert page.values("quench_agent_limit_bytes_per_second") == []
 
 
 def test_a_stop_leaves_the_host_as_it_was(host):

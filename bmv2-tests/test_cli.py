@@ -55,7 +55,7 @@ def test_check_shows_the_standard_constants_at_10_gbps(tmp_path):
     standard |= {"hyper_increase": "50 Mb/s", "threshold": 5}
     assert standard.items() <= json.loads(quench(*check, "--json").stdout)["reactions"][0].items()
     shown = quench(*check).stdout
-    assert "sampling adaptive from 1%" in shown
+    assert "sampling: adaptive from 1%" in shown
     assert all(f"{key}: {value}" in shown for key, value in standard.items())
 
 
@@ -66,7 +66,7 @@ def test_check_shows_what_a_rate_and_a_size_become_on_bmv2(tmp_path):
     (fabric := tmp_path / "fabric.yaml").write_text(text)
     (rules := tmp_path / "policy.yaml").write_text(policy("ecn: {k: 30 KB}"))
     shown = quench("policy", "check", rules, "--fabric", fabric).stdout
-    for part in ("1514 B on a link", "100 Mb/s (8256 pkt/s)", "ECN above 20 pkt"):
+    for part in ("1514 B on a link", "100 Mb/s (8256 pkt/s)", "ecn.k: 30 KB (20 pkt)"):
         assert part in shown
 
 

@@ -63,7 +63,7 @@ def test_a_policy_that_does_not_fit_the_fabric_changes_nothing(bench):
     assert "policy.yaml:2:" in refusal
     assert "not below the buffer of s1 port 3" in refusal
     assert quench("policy", "get").stdout == before
-    assert "nothing changed" in bench.apply(before.split("\n", 1)[1]).stdout
+    assert "nothing changed" in bench.apply(before).stdout
 
 
 def test_a_restart_pushes_nothing_writes_nothing_and_loses_nothing(bench, proxy):

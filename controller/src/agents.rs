@@ -3,18 +3,29 @@
 use std::sync::Arc;
 
 use quench_api::v1::agents_server::Agents;
-use quench_api::v1::{self, AgentReport, AgentSettings};
-use quench_policy::plan::{Points, ReactionPlan};
-use quench_policy::policy::Sender;
-use tokio::sync::mpsc;
+use quench_api::v1::{AgentReport, AgentSettings};
+use quench_service::{Caller, Need, printable};
+use tokio::sync::{mpsc, watch};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status, Streaming};
 
-use crate::state::{NO_AGENT, Revision, State};
+use crate::devices::{HostCell, NO_AGENT};
+use crate::discovery::Target;
+use crate::state::{Role, State};
 
-pub struct Api(pub Arc<State>);
+/// How much of an agent's error or warning is kept.
+const MAX_LETTERS: usize = 600;
+
+pub struct Api(pub watch::Receiver<Role>);
 
 type Outbox = mpsc::Sender<Result<AgentSettings, Status>>;
+
+fn unknown(name: &str) -> Status {
+    let name = printable(name, 80);
+    Status::not_found(format!(
+        "the fabric has no host `{name}`; add it to `hosts`, or correct --name"
+    ))
+}
 
 #[tonic::async_trait]
 impl Agents for Api {
@@ -24,80 +35,92 @@ impl Agents for Api {
         &self,
         request: Request<Streaming<AgentReport>>,
     ) -> Result<Response<Self::WatchStream>, Status> {
+        let caller = Caller::of(&request)?;
         let mut reports = request.into_inner();
-        let name = reports.message().await?.unwrap_or_default().name;
-        let host = self.0.fabric.hosts.iter().position(|host| host.name == name);
-        let host = host.ok_or_else(|| {
-            Status::not_found(format!(
-                "the fabric has no host {name:.80?}; add it to `hosts`, or correct --name"
-            ))
-        })?;
+        let AgentReport { name, metrics_url, .. } = reports.message().await?.unwrap_or_default();
+        caller.may(Need::Agent(&name))?;
+        let state = self.0.borrow().leading()?;
+        let layout = state.desired().layout().clone();
+        let cell =
+            layout.hosts[*layout.host_index.get(&name).ok_or_else(|| unknown(&name))?].clone();
+        let mut number = 0;
+        cell.stream.send_modify(|stream| {
+            number = stream.number + 1;
+            (stream.number, stream.metrics) = (number, Target::new(&metrics_url, caller.ip));
+            cell.device.update(|d| (d.connected, d.revision, d.error) = (true, 0, String::new()));
+        });
         let (outbox, settings) = mpsc::channel(1);
-        tokio::spawn(attend(self.0.clone(), host, reports, outbox));
+        tokio::spawn(Attendant { state, name, cell, number }.run(reports, outbox));
         Ok(Response::new(ReceiverStream::new(settings)))
     }
 }
 
-async fn attend(
+/// Serves one stream.
+struct Attendant {
     state: Arc<State>,
-    host: usize,
-    mut reports: Streaming<AgentReport>,
-    outbox: Outbox,
-) {
-    let device = state.fabric.switches.len() + host;
-    let mut newest = state.streams[host].subscribe();
-    let mut own = 0;
-    state.streams[host].send_modify(|number| {
-        *number += 1;
-        own = *number;
-    });
-    state.update(device, |d| (d.connected, d.revision, d.error) = (true, 0, String::new()));
-    let mut revisions = state.revision.subscribe();
-    revisions.mark_changed();
-    loop {
-        tokio::select! {
-            biased;
-            _ = async { newest.wait_for(|number| *number != own).await.map(drop) } => {
-                let cause = "another agent connected under the same --name";
-                return drop(outbox.try_send(Err(Status::aborted(cause))));
-            }
-            _ = revisions.changed() => {
-                let settings = settings(&revisions.borrow_and_update(), host);
-                if outbox.send(Ok(settings)).await.is_err() {
-                    break;
-                }
-            }
-            report = reports.message() => {
-                let Ok(Some(AgentReport { revision, error, warning, .. })) = report else { break };
-                state.update(device, |d| (d.revision, d.error, d.warning) = (revision, error, warning));
-            }
-        }
-    }
-    if *newest.borrow() == own {
-        state.update(device, |d| (d.connected, d.error) = (false, NO_AGENT.into()));
-    }
+    name: String,
+    cell: Arc<HostCell>,
+    number: u64,
 }
 
-fn settings(revision: &Revision, host: usize) -> AgentSettings {
-    let host = &revision.plan.hosts[host];
-    let sender = |sender: Sender| v1::Sender {
-        algorithm: sender.algorithm().into(),
-        g: sender.gain().map(Into::into),
-    };
-    let points = |points: &Points| v1::CongestionPoints {
-        switch: points.switch.to_bits(),
-        ports: points.ports.iter().copied().map(u32::from).collect(),
-    };
-    let reaction = |reaction: &ReactionPlan| v1::Reaction {
-        dscp: reaction.dscp.0,
-        points: reaction.points.iter().map(points).collect(),
-        qcn: Some(reaction.constants.into()),
-    };
-    let reactions = revision.plan.reactions.iter().filter(|reaction| reaction.is_for(&host.name));
-    AgentSettings {
-        revision: revision.number,
-        link_bps: host.rate.unwrap_or_default().0,
-        sender: host.sender.map(sender),
-        reactions: reactions.map(reaction).collect(),
+impl Attendant {
+    async fn run(self, reports: Streaming<AgentReport>, outbox: Outbox) {
+        let mut newest = self.cell.stream.subscribe();
+        let superseded = async { drop(newest.wait_for(|new| new.number != self.number).await) };
+        let ended = tokio::select! {
+            biased;
+            () = superseded => Err(Status::aborted("another agent connected under the same --name")),
+            deposed = self.state.mandate.ended() => Err(deposed),
+            ended = self.converse(reports, &outbox) => ended,
+        };
+        if let Err(reason) = ended {
+            drop(outbox.try_send(Err(reason)));
+        }
+        let newest = self.cell.stream.borrow();
+        if newest.number == self.number && self.state.mandate.check().is_ok() {
+            self.cell.device.disconnect(NO_AGENT);
+        }
+    }
+
+    /// The host's settings, unless they are those of the revision `sent`.
+    fn news(&self, sent: u64) -> Result<Option<AgentSettings>, Status> {
+        self.state.mandate.check()?;
+        let desired = self.state.desired();
+        let layout = desired.layout();
+        let host = layout.host_index.get(&self.name).copied();
+        let host = host.filter(|&host| Arc::ptr_eq(&layout.hosts[host], &self.cell));
+        let host = host.ok_or_else(|| unknown(&self.name))?;
+        let revision = desired.for_host(host);
+        Ok((revision.number != sent).then(|| revision.settings(host)))
+    }
+
+    async fn converse(
+        &self,
+        mut reports: Streaming<AgentReport>,
+        outbox: &Outbox,
+    ) -> Result<(), Status> {
+        let (mut desired, mut sent) = (self.state.desired.subscribe(), 0);
+        desired.mark_changed();
+        loop {
+            tokio::select! {
+                biased;
+                _ = desired.changed() => {
+                    let Ok(room) = outbox.reserve().await else { return Ok(()) };
+                    if let Some(settings) = self.news(sent)? {
+                        sent = settings.revision;
+                        room.send(Ok(settings));
+                    }
+                }
+                report = reports.message() => {
+                    let Ok(Some(report)) = report else { return Ok(()) };
+                    self.cell.device.update(|device| {
+                        // A higher number is from another history.
+                        device.revision = if report.revision <= sent { report.revision } else { 0 };
+                        device.error = printable(&report.error, MAX_LETTERS);
+                        device.warning = printable(&report.warning, MAX_LETTERS);
+                    });
+                }
+            }
+        }
     }
 }

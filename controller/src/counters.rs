@@ -1,7 +1,11 @@
 //! Reads a switch's counters, and turns the cells of `p4/telemetry.p4` into depths and drops.
 
+mod totals;
+
 use std::collections::{BTreeMap, HashMap};
 use std::ops::RangeInclusive;
+use std::sync::LazyLock;
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use p4runtime_proto::config::Counter;
@@ -13,18 +17,25 @@ use quench_congestion::ethernet::frame_size;
 use quench_congestion::units::{Bytes, Time};
 use quench_policy::fabric::{MAX_BUFFER, Port, Switch};
 
+use self::totals::Totals;
 use crate::p4runtime::Session;
 use crate::reconcile::P4INFO;
 
-const SENT: &str = "quench_port_sent";
-const RECEIVED: &str = "quench_port_received";
-const OFFERED: &str = "quench_queue_offered";
-const MARKS: &str = "quench_ecn_marks";
-const SAMPLES: &str = "quench_qcn_samples";
-const REQUESTS: &str = "quench_qcn_requests";
-const NOTIFICATIONS: &str = "quench_qcn_notifications";
-const GAPS: &str = "quench_queue_gaps";
-const DEPTHS: &str = "quench_queue_depth";
+/// A counter's id, which is looked up once.
+type Id = LazyLock<u32>;
+
+static SENT: Id = Id::new(|| id("quench_port_sent"));
+static RECEIVED: Id = Id::new(|| id("quench_port_received"));
+static OFFERED: Id = Id::new(|| id("quench_queue_offered"));
+static MARKS: Id = Id::new(|| id("quench_ecn_marks"));
+static SAMPLES: Id = Id::new(|| id("quench_qcn_samples"));
+static REQUESTS: Id = Id::new(|| id("quench_qcn_requests"));
+static NOTIFICATIONS: Id = Id::new(|| id("quench_qcn_notifications"));
+static GAPS: Id = Id::new(|| id("quench_queue_gaps"));
+static DEPTHS: Id = Id::new(|| id("quench_queue_depth"));
+
+/// For how long a port must be idle before what did not leave it counts as dropped.
+pub const SETTLING: Duration = Duration::from_millis(500);
 
 const GAP_CELLS: i64 = 64;
 const DEPTH_CELLS: i64 = 512;
@@ -77,14 +88,27 @@ impl Drops {
         self.total = self.total.max(gaps);
         self.total
     }
+
+    fn is_settled(&self) -> bool {
+        self.last.0 <= self.last.1 + self.total
+    }
 }
 
 #[derive(Default)]
 pub struct Reader {
-    drops: HashMap<u16, Drops>,
-    /// The last bin that each port can have counted in. It takes one reading of all bins to know,
-    /// since the buffer may once have been larger.
-    last_bins: HashMap<u16, i64>,
+    ports: HashMap<u16, Memory>,
+    /// From when readings are given out.
+    shown_from: Option<Time>,
+}
+
+/// What is kept of a port from one reading to the next.
+#[derive(Default)]
+struct Memory {
+    drops: Drops,
+    /// The last bin that it can have counted in. It takes one reading of all bins to know, since
+    /// the buffer may once have been larger.
+    last_bin: Option<i64>,
+    totals: Totals,
 }
 
 #[derive(Default)]
@@ -102,12 +126,18 @@ impl Cells {
         };
         let found = session.read(cells.into_iter().map(entity).collect()).await;
         for entity in found.context("cannot read the counters")? {
-            if let Some(Kind::CounterEntry(cell)) = entity.entity {
+            if let Some(Kind::CounterEntry(cell)) = entity.entity
+                && cell.data.is_some_and(|data| data.packet_count != 0)
+            {
                 let key = (cell.counter_id, cell.index.unwrap_or_default().index);
                 self.0.insert(key, cell.data.unwrap_or_default());
             }
         }
         Ok(())
+    }
+
+    fn is_used(&self, port: &Port) -> bool {
+        self.get(*OFFERED, port.id.into()).0 != 0
     }
 
     /// The packets and the bytes.
@@ -118,71 +148,83 @@ impl Cells {
 }
 
 impl Reader {
-    fn bins(&self, port: &Port) -> RangeInclusive<i64> {
-        0..=self.last_bins.get(&port.id).copied().unwrap_or(bin_of(MAX_BUFFER.0))
+    /// To be called when the switch has set its counters to 0.
+    pub fn restart(&mut self) {
+        for port in self.ports.values_mut() {
+            port.totals.update(PortCounters::default());
+            port.drops = Drops::default();
+        }
     }
 
+    /// Gives `None` at first if a port has packets that are not accounted for. The controller
+    /// before this one may have counted them as drops, and that count must not fall.
     pub async fn read(
         &mut self,
         session: &mut Session,
         switch: &Switch,
         packet_size: Bytes,
         clock: impl Fn() -> Time,
-    ) -> Result<SwitchCounters> {
+    ) -> Result<Option<SwitchCounters>> {
         // Rates are worked out from the first request, so it is short and its time well known.
-        let totals = [SENT, RECEIVED, OFFERED, MARKS, SAMPLES, NOTIFICATIONS, REQUESTS].map(id);
+        let totals = [*SENT, *RECEIVED, *OFFERED, *MARKS, *SAMPLES, *NOTIFICATIONS, *REQUESTS];
         let of_ports = |counter| switch.ports.iter().map(move |port| (counter, port.id.into()));
         let mut cells = Cells::default();
         let before = clock();
         cells.read(session, totals.into_iter().flat_map(of_ports).collect()).await?;
         let now = Time(before.0.midpoint(clock().0));
 
-        let (gaps, depths) = (id(GAPS), id(DEPTHS));
         let mut wanted = Vec::new();
-        let used = |port: &&Port| cells.get(id(OFFERED), port.id.into()).0 != 0;
-        for port in switch.ports.iter().filter(used) {
-            let number = i64::from(port.id);
-            wanted.extend(gap_cells().map(|(cell, _)| (gaps, number * GAP_CELLS + cell)));
-            wanted.extend(self.bins(port).map(|bin| (depths, number * DEPTH_CELLS + bin)));
+        for port in switch.ports.iter().filter(|port| cells.is_used(port)) {
+            let (number, memory) = (i64::from(port.id), self.ports.entry(port.id).or_default());
+            wanted.extend(gap_cells().map(|(cell, _)| (*GAPS, number * GAP_CELLS + cell)));
+            wanted.extend(memory.bins(port).map(|bin| (*DEPTHS, number * DEPTH_CELLS + bin)));
         }
         cells.read(session, wanted).await?;
 
-        let ports = switch.ports.iter().map(|port| self.port(port, &cells, packet_size, now));
-        Ok(SwitchCounters { name: switch.name.clone(), time_ns: now.0, ports: ports.collect() })
+        let (mut ports, mut is_settled) = (Vec::with_capacity(switch.ports.len()), true);
+        for port in &switch.ports {
+            let memory = self.ports.entry(port.id).or_default();
+            let reading = memory.port(port, &cells, packet_size, now);
+            is_settled &= memory.drops.is_settled();
+            ports.push(memory.totals.update(reading));
+        }
+        let due = if is_settled { now } else { now + SETTLING.into() };
+        let is_ripe = now >= *self.shown_from.get_or_insert(due);
+        Ok(is_ripe.then(|| SwitchCounters { name: switch.name.clone(), time_ns: now.0, ports }))
+    }
+}
+
+impl Memory {
+    fn bins(&self, port: &Port) -> RangeInclusive<i64> {
+        0..=self.last_bin.unwrap_or(bin_of(MAX_BUFFER.0)).max(bin_of(port.buffer.0))
     }
 
     fn port(&mut self, port: &Port, cells: &Cells, packet_size: Bytes, now: Time) -> PortCounters {
-        let (number, gaps, depths) = (i64::from(port.id), id(GAPS), id(DEPTHS));
-        let total = |counter| cells.get(id(counter), number);
-        let queue_depths: BTreeMap<u32, u64> = self
-            .bins(port)
-            .map(|bin| (depth_of(bin), cells.get(depths, number * DEPTH_CELLS + bin).0))
-            .filter(|(_, packets)| *packets != 0)
-            .collect();
+        let number = i64::from(port.id);
+        let total = |counter: &Id| cells.get(**counter, number);
+        let (mut queue_depths, mut gaps) = (BTreeMap::new(), 0);
+        if cells.is_used(port) {
+            let bin = |bin| (depth_of(bin), cells.get(*DEPTHS, number * DEPTH_CELLS + bin).0);
+            queue_depths.extend(self.bins(port).map(bin).filter(|(_, packets)| *packets != 0));
+            let gap = |(cell, weight)| cells.get(*GAPS, number * GAP_CELLS + cell).0 * weight;
+            gaps = gap_cells().map(gap).sum();
+        }
         let deepest = queue_depths.keys().next_back().map_or(0, |&depth| depth.into());
-        self.last_bins.insert(port.id, bin_of(port.buffer.0.max(deepest)));
-        let gap = |(cell, weight)| cells.get(gaps, number * GAP_CELLS + cell).0 * weight;
+        self.last_bin = Some(bin_of(port.buffer.0.max(deepest)));
         let two_frames = frame_size(packet_size) + frame_size(packet_size);
-        let patience =
-            Time::from_millis(500).max(port.rate.map_or(Time(0), |rate| rate.time_for(two_frames)));
-        let drops = self.drops.entry(port.id).or_default().update(
-            total(OFFERED).0,
-            queue_depths.values().sum(),
-            gap_cells().map(gap).sum(),
-            now,
-            patience,
-        );
+        let patience = port.rate.map_or(Time(0), |rate| rate.time_for(two_frames));
+        let (offered, dequeued) = (total(&OFFERED).0, queue_depths.values().sum());
         PortCounters {
             port: port.id.into(),
-            received_packets: total(RECEIVED).0,
-            received_bytes: total(RECEIVED).1,
-            sent_packets: total(SENT).0,
-            sent_bytes: total(SENT).1,
-            drops,
-            marks: total(MARKS).0,
-            samples: total(SAMPLES).0,
-            notification_requests: total(REQUESTS).0,
-            notifications: total(NOTIFICATIONS).0,
+            received_packets: total(&RECEIVED).0,
+            received_bytes: total(&RECEIVED).1,
+            sent_packets: total(&SENT).0,
+            sent_bytes: total(&SENT).1,
+            drops: self.drops.update(offered, dequeued, gaps, now, patience.max(SETTLING.into())),
+            marks: total(&MARKS).0,
+            samples: total(&SAMPLES).0,
+            notification_requests: total(&REQUESTS).0,
+            notifications: total(&NOTIFICATIONS).0,
             queue_depths,
         }
     }

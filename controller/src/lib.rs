@@ -4,55 +4,124 @@
 
 mod agents;
 mod api;
-mod client;
+mod changes;
 mod counters;
+pub mod describe;
+mod devices;
+mod discovery;
 mod entities;
+mod history;
+mod layout;
+mod mandate;
 mod metrics;
 mod p4runtime;
 mod queues;
 mod reconcile;
+mod revision;
+mod rollout;
+mod server;
 mod state;
+mod store;
+mod succession;
 mod switch;
+mod term;
 
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::{Result, anyhow};
-pub use client::Client;
-use quench_api::v1::agents_server::AgentsServer;
-use quench_api::v1::controller_server::ControllerServer;
-use quench_policy::{Fabric, Policy, Problems};
-use quench_service::{Listener, MAX_MESSAGE_BYTES};
-use tokio::task::JoinSet;
-use tonic::service::Routes;
+use quench_service::Listener;
+pub use state::Options;
+pub use store::etcd::Etcd;
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::sync::watch;
 
-use crate::state::State;
+use crate::history::History;
+use crate::state::{Role, State};
+use crate::store::Store;
+use crate::store::sqlite::Database;
+use crate::succession::Candidate;
+use crate::term::Files;
+
+/// Where revisions are kept.
+pub enum Storage {
+    Memory,
+    Folder(PathBuf),
+    /// Other controllers send callers to `advertised` while this one leads.
+    Etcd {
+        etcd: Box<Etcd>,
+        advertised: String,
+    },
+}
+
+enum Standing {
+    Sole(Arc<State>),
+    Peer(Candidate),
+}
 
 pub struct Controller {
-    state: Arc<State>,
+    standing: Standing,
+    hang_ups: Signal,
 }
 
 impl Controller {
-    /// Checks the policy against the fabric. No device is contacted yet.
-    pub fn new(fabric: Fabric, policy: &Policy) -> Result<Self, Problems> {
-        Ok(Self { state: Arc::new(State::new(fabric, policy)?) })
+    /// Checks the files, and opens an embedded store. No device is contacted yet.
+    pub async fn open(options: Options, storage: Storage) -> Result<Self> {
+        let hang_ups = signal(SignalKind::hangup())?;
+        let files = Files::read(&options)?;
+        files.check()?;
+        let is_volatile = matches!(storage, Storage::Memory);
+        let database = match storage {
+            Storage::Memory => Database::in_memory()?,
+            Storage::Folder(folder) => Database::open(&folder)?,
+            Storage::Etcd { etcd, advertised } => {
+                let candidate = Candidate { options, files, etcd: etcd.into(), advertised };
+                return Ok(Self { standing: Standing::Peer(candidate), hang_ups });
+            }
+        };
+        let history = History(Store::embedded(database));
+        let state = State { is_volatile, ..State::load(options, &files, history, None).await? };
+        state.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
+        state.adopt_fabric("the fabric file had changed when the controller started").await;
+        Ok(Self { standing: Standing::Sole(Arc::new(state)), hang_ups })
     }
 
-    /// Runs until a listener fails or the future is dropped. Devices keep their settings after it.
-    pub async fn run(self, api: Vec<Listener>, metrics: Listener) -> Result<()> {
-        let state = self.state;
-        state.current().plan.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-        let mut tasks = JoinSet::new();
-        for index in 0..state.fabric.switches.len() {
-            tasks.spawn(switch::manage(state.clone(), index));
+    /// Runs until `stop`, or until something fails. Devices keep their settings after it.
+    pub async fn run(
+        self,
+        api: Vec<Listener>,
+        metrics: Listener,
+        stop: impl Future<Output = ()>,
+    ) -> Result<()> {
+        let role = watch::Sender::new(match &self.standing {
+            Standing::Sole(state) => Role::Leader(state.clone()),
+            Standing::Peer(_) => Role::Follower(String::new()),
+        });
+        let mut tasks = server::start(api, metrics, &role.subscribe()).await?;
+        tasks.spawn(reload_on(self.hang_ups, role.subscribe()));
+        let work = async {
+            match self.standing {
+                Standing::Peer(candidate) => candidate.run(&role, stop).await,
+                Standing::Sole(state) => tokio::select! {
+                    failed = state.lead() => match failed? {},
+                    () = stop => Ok(()),
+                },
+            }
+        };
+        tokio::select! {
+            done = work => done,
+            Some(ended) = tasks.join_next() => ended?.and(Err(anyhow!("a listener has closed"))),
         }
-        let operators = ControllerServer::new(api::Api(state.clone()))
-            .max_decoding_message_size(MAX_MESSAGE_BYTES);
-        let routes =
-            Routes::new(operators).add_service(AgentsServer::new(agents::Api(state.clone())));
-        for listener in api {
-            tasks.spawn(listener.serve(routes.clone()));
-        }
-        tasks.spawn(quench_service::metrics::serve(metrics, move || metrics::page(&state)));
-        tasks.join_next().await.ok_or_else(|| anyhow!("the controller has nothing to do"))??
     }
+}
+
+async fn reload_on(mut hang_ups: Signal, role: watch::Receiver<Role>) -> Result<()> {
+    while hang_ups.recv().await.is_some() {
+        let leading = role.borrow().leading();
+        match leading {
+            Ok(state) => state.adopt_fabric("SIGHUP").await,
+            Err(refusal) => tracing::warn!("SIGHUP is ignored: {}", refusal.message()),
+        }
+    }
+    Ok(())
 }

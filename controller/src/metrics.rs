@@ -1,16 +1,46 @@
 //! The controller's `/metrics`. `docs/metrics.md` lists them.
 
-use quench_api::v1::PortCounters;
+use jiff::Timestamp;
 use quench_api::v1::device::Kind;
+use quench_api::v1::{Device, PortCounters, rollout};
 use quench_congestion::units::{Bytes, Packets};
+use quench_policy::plan::SwitchPlan;
 use quench_service::metrics::{Name, Page};
 
+use crate::devices::Work;
 use crate::state::State;
 
-const DEPTH: Name = ("quench_queue_depth_bytes", "The queue that each unicast packet met.");
+const LEADER: Name = ("quench_controller_leader", "1 if this controller leads.");
 const REVISION: Name = ("quench_policy_revision", "The revision of the current policy.");
-const SWITCH_UP: Name = ("quench_switch_up", "1 if the switch holds the current revision.");
-const AGENT_UP: Name = ("quench_agent_up", "1 if the host's agent holds the current revision.");
+const ROLLING: Name = ("quench_rollout_running", "1 while a revision goes out in stages.");
+const STAGE: Name = ("quench_rollout_stage", "The stage of the rollout that runs.");
+const UNDONE: Name = ("quench_rollout_rolled_back", "1 if the current revision undid a rollout.");
+
+const SWITCH_UP: Name = ("quench_switch_up", "1 if the switch holds the revision meant for it.");
+const SWITCH_CONNECTED: Name = ("quench_switch_connected", "1 if the switch answers.");
+const SWITCH_REVISION: Name = ("quench_switch_revision", "The revision that the switch holds.");
+const BACKUP: Name = ("quench_switch_backup", "1 if another client is the switch's primary.");
+const REPAIRS: Name = ("quench_switch_repairs_total", "Outside edits that were put right.");
+const PUSHES: Name = ("quench_switch_pushes_total", "Pushes of the pipeline.");
+const WRITES: Name = ("quench_switch_writes_total", "Entries inserted, modified or deleted.");
+const DURATION: Name =
+    ("quench_switch_reconcile_duration_seconds", "How long the last pass that succeeded took.");
+const RECONCILED: Name =
+    ("quench_switch_reconcile_timestamp_seconds", "When the last pass that succeeded ended.");
+const READ: Name =
+    ("quench_switch_counters_timestamp_seconds", "When the counters were last read.");
+
+const AGENT_UP: Name = ("quench_agent_up", "1 if the agent holds the revision meant for it.");
+const AGENT_CONNECTED: Name = ("quench_agent_connected", "1 if the host's agent is connected.");
+const AGENT_REVISION: Name =
+    ("quench_agent_confirmed_revision", "The revision that the agent confirmed.");
+
+const DEPTH: Name = ("quench_queue_depth_bytes", "The queue that each unicast packet met.");
+const RATE: Name = ("quench_port_rate_bytes_per_second", "The port's rate, in frame bytes.");
+const BUFFER: Name = ("quench_port_buffer_bytes", "What the port's queue can hold.");
+const ECN_MIN: Name = ("quench_ecn_min_bytes", "The queue above which marking begins.");
+const ECN_MAX: Name = ("quench_ecn_max_bytes", "The queue above which every packet is marked.");
+const QEQ: Name = ("quench_qcn_qeq_bytes", "The queue that the congestion point aims at.");
 
 fn totals(port: &PortCounters) -> [(Name, u64); 9] {
     [
@@ -41,26 +71,35 @@ fn bounds(buffer: Packets, packet_size: Bytes) -> Vec<u64> {
     depths.iter().map(|depth| depth * packet_size.0).collect()
 }
 
-pub fn page(state: &State) -> Page {
+/// A controller that does not lead has no `state`, and says only that.
+pub fn page(state: Option<&State>) -> Page {
     let mut page = Page::default();
-    let revision = state.current().number;
+    page.gauge(LEADER, &[], state.is_some().into());
+    let Some(desired) = state.map(State::desired) else { return page };
+    let (layout, revision) = (desired.layout(), desired.current.number);
     page.gauge(REVISION, &[], revision as f64);
-    for device in state.devices.borrow().iter() {
-        let up = f64::from(device.connected && device.revision == revision);
-        match device.kind() {
-            Kind::Switch => page.gauge(SWITCH_UP, &[("switch", &device.name)], up),
-            _ => page.gauge(AGENT_UP, &[("host", &device.name)], up),
-        }
+    page.gauge(ROLLING, &[], desired.running().is_some().into());
+    if let Some(running) = desired.running() {
+        page.gauge(STAGE, &[], running.stage as f64);
     }
+    let last = desired.rollout.as_ref().map(|last| last.report()).unwrap_or_default();
+    let undone = last.state() == rollout::State::RolledBack && last.revision + 1 == revision;
+    page.gauge(UNDONE, &[], undone.into());
 
     // Every port has the same buckets, so that they can be summed.
-    let packet_size = state.fabric.packet_size;
-    let buffer = state.fabric.ports().map(|(_, port)| port.buffer).max().unwrap_or_default();
+    let packet_size = layout.fabric.packet_size;
+    let buffer = layout.fabric.ports().map(|(_, port)| port.buffer).max().unwrap_or_default();
     let bounds = bounds(buffer, packet_size);
-    for telemetry in &state.telemetry {
-        let Some(switch) = telemetry.latest.borrow().clone() else { continue };
-        for port in &switch.ports {
-            let labels = [("switch", &*switch.name), ("port", &port.port.to_string())];
+    for (index, device) in desired.devices().enumerate() {
+        standing(&mut page, &device);
+        let Some(cell) = layout.switches.get(index) else { continue };
+        let (done, counters) = (*cell.work.borrow(), cell.counters.borrow().clone());
+        work(&mut page, &device, done);
+        if is_up(&device) {
+            thresholds(&mut page, &desired.for_switch(index).plan.switches[index], packet_size);
+        }
+        for port in counters.iter().flat_map(|switch| &switch.ports) {
+            let labels = [("switch", &*device.name), ("port", &port.port.to_string())];
             totals(port).into_iter().for_each(|(name, value)| page.counter(name, &labels, value));
             let in_bytes = |(&depth, &times)| (u64::from(depth) * packet_size.0, times);
             let seen: Vec<_> = port.queue_depths.iter().map(in_bytes).collect();
@@ -68,4 +107,63 @@ pub fn page(state: &State) -> Page {
         }
     }
     page
+}
+
+fn is_up(device: &Device) -> bool {
+    device.revision == device.wanted_revision && device.error.is_empty()
+}
+
+fn standing(page: &mut Page, device: &Device) {
+    let (label, [up, connected, revision]) = match device.kind() {
+        Kind::Switch => ("switch", [SWITCH_UP, SWITCH_CONNECTED, SWITCH_REVISION]),
+        _ => ("host", [AGENT_UP, AGENT_CONNECTED, AGENT_REVISION]),
+    };
+    let labels = [(label, &*device.name)];
+    page.gauge(up, &labels, is_up(device).into());
+    page.gauge(connected, &labels, device.connected.into());
+    if device.revision != 0 {
+        page.gauge(revision, &labels, device.revision as f64);
+    }
+}
+
+fn work(page: &mut Page, device: &Device, work: Work) {
+    let labels = [("switch", &*device.name)];
+    let seconds = |time: Timestamp| time.as_millisecond() as f64 / 1e3;
+    page.counter(REPAIRS, &labels, device.repairs);
+    page.counter(PUSHES, &labels, work.pushes);
+    page.counter(WRITES, &labels, work.writes);
+    if device.connected {
+        page.gauge(BACKUP, &labels, device.backup.into());
+    }
+    if let Some((ended, took)) = work.reconciled {
+        page.gauge(RECONCILED, &labels, seconds(ended));
+        if device.revision != 0 {
+            page.gauge(DURATION, &labels, took.as_secs_f64());
+        }
+    }
+    if let Some(read) = work.counters_read {
+        page.gauge(READ, &labels, seconds(read));
+    }
+}
+
+fn thresholds(page: &mut Page, switch: &SwitchPlan, packet_size: Bytes) {
+    let bytes = |packets: Packets| (packets.0 * packet_size.0) as f64;
+    for port in &switch.ports {
+        let labels = [("switch", &*switch.name), ("port", &port.id.to_string())];
+        page.gauge(BUFFER, &labels, bytes(port.buffer));
+        if let Some(rate) = port.rate {
+            page.gauge(RATE, &labels, rate.0 as f64 / 8.0);
+        }
+        for class in &port.classes {
+            let dscp = class.dscp.to_string();
+            let labels = [labels[0], labels[1], ("dscp", &dscp), ("profile", &class.profile)];
+            if let Some(ecn) = class.ecn {
+                page.gauge(ECN_MIN, &labels, bytes(ecn.min));
+                page.gauge(ECN_MAX, &labels, bytes(ecn.max));
+            }
+            if let Some(qcn) = class.qcn {
+                page.gauge(QEQ, &labels, bytes(qcn.qeq));
+            }
+        }
+    }
 }

@@ -16,15 +16,20 @@ use tokio_stream::wrappers::ReceiverStream;
 use tonic::transport::Channel;
 use tonic::{Code, Status, Streaming};
 
+use crate::mandate::Mandate;
+use crate::state::PATIENCE;
+
 const BATCH: usize = 500;
-/// Long enough for a push, which waits until bmv2's queues are empty.
-const PATIENCE: Duration = Duration::from_secs(30);
+/// A push waits until bmv2's queues are empty.
+const PUSH_PATIENCE: Duration = Duration::from_secs(30);
 
 /// The calls to one device.
 pub struct Session {
     stub: P4RuntimeClient<Channel>,
     device_id: u64,
     election_id: u128,
+    /// It is checked before each change.
+    mandate: Mandate,
 }
 
 /// The stream that holds a session's place in the election.
@@ -35,8 +40,15 @@ pub struct Election {
 
 /// Fails a call to a switch that has stopped answering.
 pub async fn in_time<T>(call: impl Future<Output = Result<T, Status>>) -> Result<T, Status> {
-    let late = |_| Status::deadline_exceeded(format!("no answer within {PATIENCE:?}"));
-    tokio::time::timeout(PATIENCE, call).await.map_err(late)?
+    within(PATIENCE, call).await
+}
+
+async fn within<T>(
+    patience: Duration,
+    call: impl Future<Output = Result<T, Status>>,
+) -> Result<T, Status> {
+    let late = |_| Status::deadline_exceeded(format!("no answer within {patience:?}"));
+    tokio::time::timeout(patience, call).await.map_err(late)?
 }
 
 impl Election {
@@ -71,14 +83,17 @@ impl Session {
     pub async fn open(
         channel: Channel,
         device_id: u64,
+        mandate: Mandate,
         on_backup: impl Fn(),
     ) -> Result<(Self, Election)> {
-        // Ids fall with time, so a newcomer never unseats a primary that is at work.
-        let age = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros();
+        // The switch may still hold a stream of an earlier attempt, whose id cannot be used twice.
+        let own = mandate.election_ids();
+        let salt = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros();
         let mut session = Self {
             stub: P4RuntimeClient::new(channel).max_decoding_message_size(MAX_MESSAGE_BYTES),
             device_id,
-            election_id: (1u128 << 62).saturating_sub(age),
+            election_id: own.start + salt % ((own.end - own.start) / 2),
+            mandate,
         };
         let (requests, queued) = mpsc::channel(1);
         requests.send(session.bid()).await?;
@@ -86,18 +101,31 @@ impl Session {
         let answers = answers.context("cannot open a P4Runtime stream")?.into_inner();
         let mut election = Election { requests, answers };
         loop {
-            let update = election.next().await?;
+            let Ok(update) = tokio::time::timeout(PATIENCE, election.next()).await else {
+                // Silence may mean that the switch is gone.
+                session.cookie().await?;
+                continue;
+            };
+            let update = update?;
+            let highest = update.election_id.map_or(0, u128::from);
             match standing(&update) {
                 Code::Ok => return Ok((session, election)),
-                Code::AlreadyExists => on_backup(),
-                // Nobody leads, but the server remembers a higher id (specification, section 5.3).
-                Code::NotFound => {
-                    session.election_id =
-                        update.election_id.map_or(0, u128::from).saturating_add(1);
-                    election.requests.send(session.bid()).await?;
+                Code::AlreadyExists | Code::NotFound
+                    if own.contains(&highest.saturating_add(1)) => {}
+                Code::AlreadyExists => {
+                    on_backup();
+                    continue;
                 }
+                // Nobody leads, but the server remembers a higher id (specification, section 5.3).
+                Code::NotFound if session.mandate.is_elected() => bail!(
+                    "the switch has seen the election id {highest}, which is above this leader's; \
+                     if no later leader exists, restart the switch"
+                ),
+                Code::NotFound => {}
                 other => bail!("arbitration failed with {other:?}"),
             }
+            session.election_id = highest.saturating_add(1);
+            election.requests.send(session.bid()).await?;
         }
     }
 
@@ -112,19 +140,27 @@ impl Session {
         }
     }
 
+    async fn pipeline(
+        &mut self,
+        part: ResponseType,
+    ) -> Result<Option<v1::ForwardingPipelineConfig>> {
+        let (device_id, response_type) = (self.device_id, part.into());
+        let request = v1::GetForwardingPipelineConfigRequest { device_id, response_type };
+        match in_time(self.stub.get_forwarding_pipeline_config(request)).await {
+            Ok(answer) => Ok(answer.into_inner().config),
+            Err(status) if status.code() == Code::FailedPrecondition => Ok(None),
+            Err(status) => Err(status).context("cannot read which pipeline runs"),
+        }
+    }
+
     /// The cookie of the running pipeline, or `None` if there is no pipeline.
     pub async fn cookie(&mut self) -> Result<Option<u64>> {
-        let request = v1::GetForwardingPipelineConfigRequest {
-            device_id: self.device_id,
-            response_type: ResponseType::CookieOnly.into(),
-        };
-        match in_time(self.stub.get_forwarding_pipeline_config(request)).await {
-            Ok(answer) => {
-                Ok(answer.into_inner().config.map(|c| c.cookie.unwrap_or_default().cookie))
-            }
-            Err(status) if status.code() == Code::FailedPrecondition => Ok(None),
-            Err(status) => Err(status).context("cannot read the pipeline's cookie"),
-        }
+        let config = self.pipeline(ResponseType::CookieOnly).await?;
+        Ok(config.map(|config| config.cookie.unwrap_or_default().cookie))
+    }
+
+    pub async fn p4info(&mut self) -> Result<Option<P4Info>> {
+        Ok(self.pipeline(ResponseType::P4infoAndCookie).await?.and_then(|config| config.p4info))
     }
 
     /// Only `VERIFY_AND_COMMIT` is used: on bmv2 the other ways can leave a swap half done.
@@ -139,7 +175,9 @@ impl Session {
                 cookie: Some(Cookie { cookie }),
             }),
         };
-        in_time(self.stub.set_forwarding_pipeline_config(request)).await.map(drop).with_context(|| {
+        self.mandate.check()?;
+        let pushed = within(PUSH_PATIENCE, self.stub.set_forwarding_pipeline_config(request)).await;
+        pushed.map(drop).with_context(|| {
             format!(
                 "cannot push the pipeline (check that the switch has `device_id` {}; if a client \
                  saved a pipeline there and never committed it, send COMMIT or restart the switch)",
@@ -171,6 +209,7 @@ impl Session {
                 updates: updates.to_vec(),
                 ..Default::default()
             };
+            self.mandate.check()?;
             let Err(status) = in_time(self.stub.write(request)).await else { continue };
             let failures = batch::failures(&status);
             if failures.is_empty() || failures.iter().any(|(at, _)| *at >= updates.len()) {

@@ -15,12 +15,19 @@ use thrift::protocol::{
 };
 use tonic::transport::Channel;
 
+use crate::mandate::Mandate;
 use crate::p4runtime::in_time;
 
 const THRIFT_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// `channel` is the one to the switch's P4Runtime server.
-pub async fn configure(switch: &Switch, channel: Channel, packet_size: Bytes) -> Result<()> {
+pub async fn configure(
+    switch: &Switch,
+    channel: Channel,
+    packet_size: Bytes,
+    mandate: &Mandate,
+) -> Result<()> {
+    mandate.check()?;
     match &switch.target {
         Target::Embedded => {
             let queue = |port: &Port| Queue {
@@ -37,15 +44,21 @@ pub async fn configure(switch: &Switch, channel: Channel, packet_size: Bytes) ->
             let set = async {
                 let stream = quench_service::dial(address, switch.netns.as_deref()).await?;
                 let (stream, ports) = (stream.into_std()?, switch.ports.clone());
-                tokio::task::spawn_blocking(move || over_thrift(&stream, &ports, packet_size))
-                    .await?
+                let mandate = mandate.clone();
+                let set = move || over_thrift(&stream, &ports, packet_size, &mandate);
+                tokio::task::spawn_blocking(set).await?
             };
             set.await.with_context(|| format!("cannot set the queues over Thrift at {address}"))
         }
     }
 }
 
-fn over_thrift(stream: &TcpStream, ports: &[Port], packet_size: Bytes) -> Result<()> {
+fn over_thrift(
+    stream: &TcpStream,
+    ports: &[Port],
+    packet_size: Bytes,
+    mandate: &Mandate,
+) -> Result<()> {
     stream.set_nonblocking(false)?;
     stream.set_read_timeout(Some(THRIFT_TIMEOUT))?;
     stream.set_write_timeout(Some(THRIFT_TIMEOUT))?;
@@ -60,6 +73,7 @@ fn over_thrift(stream: &TcpStream, ports: &[Port], packet_size: Bytes) -> Result
             ("set_egress_queue_rate", Value::I64(rate as i64)),
         ];
         for (method, value) in calls {
+            mandate.check()?;
             call(&mut output, method, port.id, value)
                 .and_then(|()| reply(&mut input))
                 .map_err(|error| anyhow!("{method}: {error:?}"))?;

@@ -1,112 +1,105 @@
-//! What the controller's tasks share: the current revision, and what is known of each device.
+//! What the tasks of a leading controller share.
 
+use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use quench_api::v1::device::Kind;
-use quench_api::v1::{Device, SwitchCounters};
+use quench_api::v1::SwitchCounters;
 use quench_congestion::units::Time;
-use quench_policy::fabric::Forwarding;
-use quench_policy::{Fabric, Plan, Policy, Problems};
-use tokio::sync::{Notify, watch};
+use tokio::sync::{Mutex, watch};
 
-pub const NO_AGENT: &str = "no agent is connected";
+use crate::devices::SwitchCell;
+use crate::history::History;
+use crate::mandate::Mandate;
+use crate::revision::Desired;
 
-pub struct Revision {
-    pub number: u64,
-    /// The policy in its one canonical form.
-    pub text: String,
-    pub plan: Plan,
+/// How long devices are waited for, unless a caller says otherwise.
+pub const PATIENCE: Duration = Duration::from_secs(10);
+
+#[derive(Debug, Clone)]
+pub struct Options {
+    pub fabric: PathBuf,
+    /// What a new history begins with.
+    pub policy: Option<PathBuf>,
+    /// How often each switch is compared with what it should hold.
+    pub sweep: Duration,
 }
 
 pub struct State {
-    pub fabric: Fabric,
-    pub forwarding: Vec<Forwarding>,
-    pub revision: watch::Sender<Arc<Revision>>,
-    /// The switches in the fabric's order, and then the hosts.
-    pub devices: watch::Sender<Vec<Device>>,
-    /// One for each switch.
-    pub telemetry: Vec<Telemetry>,
-    /// For each host, the number of its newest stream. A stream that was superseded ends.
-    pub streams: Vec<watch::Sender<u64>>,
-    started: Instant,
+    pub options: Options,
+    pub mandate: Mandate,
+    pub history: History,
+    pub desired: watch::Sender<Arc<Desired>>,
+    /// Whoever holds it may commit.
+    pub turn: Mutex<()>,
+    /// Why the fabric in force is not that of the file.
+    pub stale_fabric: watch::Sender<Option<String>>,
+    /// Whether the history ends with this process.
+    pub is_volatile: bool,
+    pub started: Instant,
 }
 
-#[derive(Default)]
-pub struct Telemetry {
-    pub latest: watch::Sender<Option<SwitchCounters>>,
-    /// Asks for a reading ahead of the next regular one.
-    pub wanted: Notify,
+/// What a controller is at present.
+#[derive(Clone)]
+pub enum Role {
+    Leader(Arc<State>),
+    /// Of the controller at this address, which is empty while none is known.
+    Follower(String),
 }
 
-impl Revision {
-    fn new(number: u64, policy: &Policy, fabric: &Fabric) -> Result<Self, Problems> {
-        let text = serde_saphyr::to_string(policy).expect("a policy is plain data");
-        Ok(Self { number, text, plan: Plan::new(policy, fabric)? })
+impl Role {
+    /// A leader whose lease has run out is none, even before it has noticed.
+    pub fn leading(&self) -> Result<Arc<State>, tonic::Status> {
+        match self {
+            Self::Leader(state) => state.mandate.check().map(|()| state.clone()),
+            Self::Follower(leader) => Err(tonic::Status::unavailable(match &**leader {
+                "" => "this controller does not lead, and knows of no leader".into(),
+                _ => format!("this controller does not lead; ask {leader}"),
+            })),
+        }
     }
 }
 
 impl State {
-    pub fn new(fabric: Fabric, policy: &Policy) -> Result<Self, Problems> {
-        let device = |name: &String, kind: Kind, error: &str| Device {
-            name: name.clone(),
-            kind: kind.into(),
-            error: error.into(),
-            ..Device::default()
-        };
-        let switches = fabric.switches.iter().map(|s| device(&s.name, Kind::Switch, "connecting"));
-        let hosts = fabric.hosts.iter().map(|host| device(&host.name, Kind::Host, NO_AGENT));
-        Ok(Self {
-            revision: watch::Sender::new(Arc::new(Revision::new(1, policy, &fabric)?)),
-            devices: watch::Sender::new(switches.chain(hosts).collect()),
-            telemetry: fabric.switches.iter().map(|_| Telemetry::default()).collect(),
-            streams: fabric.hosts.iter().map(|_| watch::Sender::new(0)).collect(),
-            forwarding: fabric.forwarding(),
-            fabric,
-            started: Instant::now(),
-        })
-    }
-
-    /// The time since the controller started.
+    /// The time since the controller began to lead.
     pub fn now(&self) -> Time {
         self.started.elapsed().into()
     }
 
-    pub fn current(&self) -> Arc<Revision> {
-        self.revision.borrow().clone()
+    pub fn desired(&self) -> Arc<Desired> {
+        self.desired.borrow().clone()
     }
 
-    /// Makes `policy` current. Gives its revision, and whether that is a new one.
-    pub fn adopt(&self, policy: &Policy) -> Result<(Arc<Revision>, bool), Problems> {
-        let mut candidate = Revision::new(0, policy, &self.fabric)?;
-        let mut adopted = self.current();
-        let changed = self.revision.send_if_modified(|current| {
-            let changed = current.text != candidate.text;
-            if changed {
-                candidate.number = current.number + 1;
-                *current = Arc::new(candidate);
-            }
-            adopted = current.clone();
-            changed
-        });
-        Ok((adopted, changed))
+    /// What is wrong with the controller itself.
+    pub fn warnings(&self) -> Vec<String> {
+        let volatile = "the controller has no --state, so it forgets its revisions when it stops";
+        let volatile = self.is_volatile.then(|| volatile.into());
+        volatile.into_iter().chain(self.stale_fabric.borrow().clone()).collect()
     }
 
-    /// Changes what is known of a device, and logs the news.
-    pub fn update(&self, index: usize, change: impl FnOnce(&mut Device)) {
-        self.devices.send_if_modified(|devices| {
-            let device = &mut devices[index];
-            let before = device.clone();
-            change(device);
-            if device.revision != before.revision && device.revision != 0 {
-                tracing::info!("{} holds revision {}", device.name, device.revision);
-            }
-            for (now, was) in [(&device.error, &before.error), (&device.warning, &before.warning)] {
-                if now != was && !now.is_empty() {
-                    tracing::warn!("{}: {now}", device.name);
-                }
-            }
-            *device != before
-        });
+    /// Reads the counters of all at once. A switch that does not answer in time has `None`.
+    pub async fn read_counters(
+        &self,
+        switches: &[Arc<SwitchCell>],
+    ) -> Vec<Option<Arc<SwitchCounters>>> {
+        let (asked, deadline) = (self.now(), tokio::time::Instant::now() + PATIENCE);
+        switches.iter().for_each(|switch| switch.wanted.notify_one());
+        let is_fresh = move |latest: &Option<Arc<SwitchCounters>>| {
+            latest.as_ref().is_some_and(|counters| counters.time_ns >= asked.0)
+        };
+        // Each is taken as it comes, or those behind a dead switch would be taken ten seconds on.
+        let mut readings = Vec::new();
+        for switch in switches {
+            let mut latest = switch.counters.subscribe();
+            readings.push(tokio::spawn(async move {
+                let fresh = tokio::time::timeout_at(deadline, latest.wait_for(is_fresh)).await;
+                fresh.ok()?.ok()?.clone()
+            }));
+        }
+        let mut all = Vec::new();
+        for reading in readings {
+            all.push(reading.await.ok().flatten());
+        }
+        all
     }
 }

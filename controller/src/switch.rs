@@ -1,89 +1,215 @@
-//! The task that looks after one switch.
+//! The task that looks after one switch. It waits for no other.
 
 use std::convert::Infallible;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::Result;
-use quench_policy::pipeline::Contents;
-use quench_service::{Address, Backoff, describe};
+use anyhow::{Context, Result};
+use jiff::Timestamp;
+use quench_policy::fabric::{Switch, Tls};
+use quench_service::{Address, Backoff, Dialer, describe, tls};
+use tokio::time::{Instant, sleep_until};
+use tonic::transport::Channel;
 
+use crate::devices::SwitchCell;
+use crate::layout::same_endpoint;
 use crate::p4runtime::Session;
+use crate::reconcile::{self, Disagreement, Pass};
+use crate::revision::{Desired, Revision};
 use crate::state::State;
-use crate::{counters, queues, reconcile};
+use crate::{counters, queues};
 
-/// How often counters are read, and a write that failed is tried again.
+/// How soon a pass that failed is made again, and the least time between readings of the counters.
 const PERIOD: Duration = Duration::from_secs(1);
+/// A larger fabric is read less often, so that the work for each second stays the same.
+const PORTS_PER_PERIOD: f64 = 4000.0;
+
+/// A revision, and this switch's place in it.
+#[derive(Clone)]
+struct Share(Arc<Revision>, usize);
+
+impl Share {
+    fn of(desired: &Desired, name: &str) -> Option<Self> {
+        let index = *desired.layout().switch_index.get(name)?;
+        Some(Self(desired.for_switch(index).clone(), index))
+    }
+
+    fn switch(&self) -> &Switch {
+        &self.0.layout.fabric.switches[self.1]
+    }
+
+    /// A part of `period` that differs from switch to switch, which spreads their work.
+    fn offset(&self, period: Duration) -> Duration {
+        period.mul_f64((self.1 + 1) as f64 / self.0.layout.switches.len() as f64)
+    }
+}
 
 struct Manager {
     state: Arc<State>,
-    index: usize,
+    cell: Arc<SwitchCell>,
+    name: String,
+    /// What the last pass left on the switch, if it succeeded. Anything else there is drift.
+    known: Option<Share>,
+    /// The passes in a row that met a [`Disagreement`].
+    disagreements: u32,
     counters: counters::Reader,
     backoff: Backoff,
 }
 
-pub async fn manage(state: Arc<State>, index: usize) -> Result<()> {
-    let (counters, backoff) = Default::default();
-    let mut manager = Manager { state, index, counters, backoff };
-    loop {
-        let Err(error) = manager.connect().await;
-        manager.state.update(index, |device| {
-            (device.connected, device.revision, device.error) = (false, 0, describe(&error));
-        });
-        manager.backoff.wait().await;
+pub async fn manage(state: Arc<State>, cell: Arc<SwitchCell>) {
+    let name = cell.device.0.borrow().name.clone();
+    let mut news = state.desired.subscribe();
+    let (known, disagreements, counters, backoff) = Default::default();
+    let mut manager =
+        Manager { state, cell, name: name.clone(), known, disagreements, counters, backoff };
+    while let Ok(share) = manager.share() {
+        let has_moved = |desired: &Arc<Desired>| {
+            Share::of(desired, &name).is_none_or(|new| !same_endpoint(new.switch(), share.switch()))
+        };
+        let failure = tokio::select! {
+            biased;
+            () = async { drop(news.wait_for(has_moved).await) } => None,
+            Err(error) = manager.connect(share.switch()) => Some(describe(&error)),
+        };
+        manager.cell.device.disconnect(failure.as_deref().unwrap_or("connecting"));
+        match failure {
+            Some(_) => manager.backoff.wait().await,
+            None => manager.known = None,
+        }
     }
 }
 
+/// `folder` is that of the fabric file.
+fn tls_client(given: &Tls, folder: &Path) -> Result<tls::Client> {
+    let path = |path: &PathBuf| folder.join(path);
+    let own = given.cert.as_ref().map(path).zip(given.key.as_ref().map(path));
+    tls::Client::new(tls::Files { ca: Some(path(&given.ca)), own }, given.name.clone())
+}
+
 impl Manager {
-    async fn connect(&mut self) -> Result<Infallible> {
-        let (state, index) = (self.state.clone(), self.index);
-        let switch = &state.fabric.switches[index];
-        let address = Address::Tcp(switch.address.clone());
-        let channel = quench_service::channel(&address, switch.netns.as_deref(), false).await?;
+    fn share(&self) -> Result<Share> {
+        Share::of(&self.state.desired(), &self.name).context("it has left the fabric")
+    }
+
+    async fn connect(&mut self, switch: &Switch) -> Result<Infallible> {
+        let folder = self.state.options.fabric.parent().unwrap_or(Path::new(""));
+        let tls = switch.tls.as_ref().map(|given| tls_client(given, folder)).transpose()?;
+        let dialer = Dialer { netns: switch.netns.clone(), tls, pings: false };
+        let channel = dialer.channel(&Address::Tcp(switch.address.clone())).await?;
         let on_backup = || {
             let waiting = "another controller is the primary; this one waits for it to leave";
-            state.update(index, |device| device.error = waiting.into());
+            self.cell
+                .device
+                .update(|d| (d.connected, d.backup, d.error) = (true, true, waiting.into()));
         };
+        let mandate = self.state.mandate.clone();
         let (mut session, mut election) =
-            Session::open(channel.clone(), switch.device_id, on_backup).await?;
-        let serve = async {
-            queues::configure(switch, channel, state.fabric.packet_size).await?;
-            if reconcile::pipeline(&mut session).await? {
-                tracing::info!("{} got the pipeline", switch.name);
-                self.counters = counters::Reader::default();
-            }
-            self.backoff = Backoff::default();
-            self.follow(&mut session).await
-        };
+            Session::open(channel.clone(), switch.device_id, mandate, on_backup).await?;
         tokio::select! {
-            ended = serve => ended,
+            ended = self.follow(&mut session, &channel) => ended,
             reason = election.lost() => Err(reason),
         }
     }
 
-    async fn follow(&mut self, session: &mut Session) -> Result<Infallible> {
-        let (state, index) = (&*self.state, self.index);
-        let (switch, packet_size) = (&state.fabric.switches[index], state.fabric.packet_size);
-        let telemetry = &state.telemetry[index];
-        let mut revisions = state.revision.subscribe();
-        let mut held = 0;
+    async fn follow(&mut self, session: &mut Session, channel: &Channel) -> Result<Infallible> {
+        let (mut news, cell) = (self.state.desired.subscribe(), self.cell.clone());
+        let (mut next_sweep, mut next_reading) = (Instant::now(), Instant::now());
+        let (mut tried, mut is_first_reading) = (0, true);
         loop {
-            let revision = revisions.borrow_and_update().clone();
-            if revision.number != held {
-                let plan = &revision.plan.switches[index];
-                let contents = Contents::new(plan, &state.forwarding[index], packet_size);
-                let written = reconcile::contents(session, &contents).await;
-                held = if written.is_ok() { revision.number } else { held };
-                let error = written.err().map(|error| describe(&error)).unwrap_or_default();
-                state.update(index, |d| (d.connected, d.revision, d.error) = (true, held, error));
+            news.mark_unchanged();
+            let share = self.share()?;
+            let is_sweep = next_sweep <= Instant::now() || self.known.is_none();
+            if next_sweep <= Instant::now() || share.0.number != tried {
+                let sweep = self.state.options.sweep;
+                match self.reconcile(session, channel, &share, is_sweep).await? {
+                    false => next_sweep = Instant::now() + PERIOD,
+                    true if tried == 0 => next_sweep = Instant::now() + share.offset(sweep),
+                    true if is_sweep => next_sweep = Instant::now() + sweep,
+                    true => {}
+                }
+                tried = share.0.number;
             }
-            let counters = self.counters.read(session, switch, packet_size, || state.now()).await?;
-            telemetry.latest.send_replace(Some(counters));
+            if next_reading <= Instant::now() {
+                let ports = share.0.layout.ports as f64;
+                let period = PERIOD.mul_f64((ports / PORTS_PER_PERIOD).max(1.0));
+                let pause = match self.read_counters(session, &share).await? {
+                    false => counters::SETTLING,
+                    true if std::mem::take(&mut is_first_reading) => share.offset(period),
+                    true => period,
+                };
+                next_reading = Instant::now() + pause;
+            }
             tokio::select! {
-                _ = revisions.changed() => {}
-                () = telemetry.wanted.notified() => {}
-                () = tokio::time::sleep(PERIOD) => {}
+                _ = news.changed() => {}
+                () = cell.wanted.notified() => next_reading = Instant::now(),
+                () = sleep_until(next_sweep.min(next_reading)) => {}
             }
         }
+    }
+
+    /// Gives false if they are not to be shown yet.
+    async fn read_counters(&mut self, session: &mut Session, share: &Share) -> Result<bool> {
+        let (packet_size, clock) = (share.0.plan.packet_size, || self.state.now());
+        let read = self.counters.read(session, share.switch(), packet_size, clock).await?;
+        let Some(counters) = read else { return Ok(false) };
+        self.cell.counters.send_replace(Some(Arc::new(counters)));
+        self.cell.work.send_modify(|work| work.counters_read = Some(Timestamp::now()));
+        Ok(true)
+    }
+
+    /// The one way in which a switch is changed. A sweep looks at everything, and any other pass at
+    /// what differs from the last. It gives false if an entry was refused.
+    async fn reconcile(
+        &mut self,
+        session: &mut Session,
+        channel: &Channel,
+        share: &Share,
+        is_sweep: bool,
+    ) -> Result<bool> {
+        let (began, switch) = (Instant::now(), share.switch());
+        let same_queues = |known: &Share| Arc::ptr_eq(&known.0.layout, &share.0.layout);
+        if is_sweep || !self.known.as_ref().is_some_and(same_queues) {
+            let (packet_size, mandate) = (share.0.plan.packet_size, &self.state.mandate);
+            queues::configure(switch, channel.clone(), packet_size, mandate).await?;
+        }
+        let mut drift = 0;
+        let start_over = self.disagreements == 2 && reconcile::holds_only_ours(session).await?;
+        if is_sweep && reconcile::pipeline(session, start_over).await? {
+            tracing::info!("{} got the pipeline", switch.name);
+            self.counters.restart();
+            self.cell.work.send_modify(|work| work.pushes += 1);
+            (self.known, drift) = (None, start_over.into());
+        }
+        let known = self.known.take().map(|known| known.0.contents(known.1));
+        let mut pass = Pass { session, is_sweep, writes: 0, drift };
+        let outcome = pass.run(&share.0.contents(share.1), known.as_ref()).await;
+        let Pass { writes, drift, .. } = pass;
+
+        let disagrees = outcome.as_ref().is_err_and(|error| error.is::<Disagreement>());
+        self.disagreements = if disagrees { self.disagreements.saturating_add(1) } else { 0 };
+        self.known = outcome.is_ok().then(|| share.clone());
+        self.backoff = Backoff::default();
+        if drift != 0 {
+            tracing::warn!("{}: entries changed from outside: {drift}", switch.name);
+        }
+        self.cell.work.send_modify(|work| {
+            work.writes += writes;
+            if outcome.is_ok() {
+                work.reconciled = Some((Timestamp::now(), began.elapsed()));
+            }
+        });
+        self.cell.device.update(|device| {
+            (device.connected, device.backup) = (true, false);
+            device.error = outcome.as_ref().err().map(describe).unwrap_or_default();
+            if is_sweep || drift != 0 {
+                device.drift = drift;
+            }
+            if outcome.is_ok() {
+                device.revision = share.0.number;
+                device.repairs += drift;
+            }
+        });
+        Ok(outcome.is_ok())
     }
 }

@@ -19,7 +19,8 @@ use anyhow::Result;
 use quench_api::v1::{AgentReport, AgentSettings};
 use quench_linux::Netlink;
 use quench_linux::qdisc::Handle;
-use quench_service::{Address, Listener, describe};
+use quench_service::leader::Controllers;
+use quench_service::{Listener, describe};
 use tokio::sync::watch as channel;
 
 use crate::reactions::Reactions;
@@ -30,11 +31,13 @@ use crate::sender::{Census, Sender};
 const PERIOD: Duration = Duration::from_secs(1);
 
 pub struct Config {
-    pub controllers: Vec<Address>,
+    pub controllers: Controllers,
     pub name: String,
     pub interface: String,
     /// Where the limiter's qdisc goes.
     pub parent: Handle,
+    /// What the controller tells Prometheus to scrape, or nothing.
+    pub metrics_url: String,
 }
 
 /// Dropping it undoes all that it did to the host.
@@ -43,18 +46,19 @@ pub struct Agent {
     sender: Sender,
     report: channel::Sender<AgentReport>,
     census: channel::Sender<Census>,
-    controllers: Vec<Address>,
+    controllers: Controllers,
 }
 
 impl Agent {
     pub fn open(config: Config) -> Result<Self> {
         let link = Netlink::open()?.link(&config.interface)?;
-        let peers =
-            config.controllers.iter().filter_map(|address| address.to_string().parse().ok());
+        let addresses = config.controllers.addresses.iter();
+        let peers = addresses.filter_map(|address| address.to_string().parse().ok());
+        let Config { name, metrics_url, .. } = config;
         Ok(Self {
             reactor: Arc::new(Reactor::start(&link, config.parent)?),
             sender: Sender::new(link, peers.collect())?,
-            report: channel::Sender::new(AgentReport { name: config.name, ..Default::default() }),
+            report: channel::Sender::new(AgentReport { name, metrics_url, ..Default::default() }),
             census: channel::Sender::default(),
             controllers: config.controllers,
         })
@@ -72,7 +76,10 @@ impl Agent {
         };
         let serve = async {
             match metrics {
-                Some(listener) => quench_service::metrics::serve(listener, page).await,
+                Some(listener) => {
+                    quench_service::metrics::serve(listener, quench_service::metrics::route(page))
+                        .await
+                }
                 None => std::future::pending().await,
             }
         };
@@ -104,7 +111,7 @@ impl Agent {
                     report.warning.clone_from(&census.warning);
                     self.census.send_replace(census);
                 }
-                // The old number is not repeated: a restarted controller counts from 1 again.
+                // The old number is not repeated: a controller without a store counts from 1 again.
                 Err(error) => (report.revision, report.error) = (0, describe(&error)),
             }
             if report.revision != before.revision && report.revision != 0 {

@@ -28,8 +28,9 @@ impl Reactions {
     pub fn new(settings: &AgentSettings) -> Result<Self> {
         let rule = |reaction: &v1::Reaction| {
             let points = reaction.points.iter().flat_map(|points| {
-                let switch = Mac::from_bits(points.switch);
-                points.ports.iter().map(move |&port| PointId::new(switch, port as u16))
+                points.switches.iter().map(|&switch| Mac::from_bits(switch)).flat_map(|switch| {
+                    points.ports.iter().map(move |&port| PointId::new(switch, port as u16))
+                })
             });
             let constants = reaction.qcn.and_then(|qcn| qcn.constants());
             let constants = constants
@@ -60,7 +61,7 @@ mod tests {
     fn the_last_rule_for_the_point_and_the_dscp_wins() {
         let reaction = |dscp, ports: &[u32], threshold| v1::Reaction {
             dscp,
-            points: vec![v1::CongestionPoints { switch: 7, ports: ports.into() }],
+            points: vec![v1::CongestionPoints { switches: vec![7, 9], ports: ports.into() }],
             qcn: Some(v1::QcnConstants { threshold, ..Constants::standard().into() }),
         };
         let reactions = vec![reaction(u64::MAX, &[1, 2], 10), reaction(1 << 26, &[2, 3], 20)];
@@ -74,6 +75,7 @@ mod tests {
         assert_eq!(chosen(7, 1, Some(26)), Some(10));
         assert_eq!(chosen(7, 2, None), Some(10));
         assert_eq!(chosen(7, 3, None), None);
+        assert_eq!(chosen(9, 3, Some(26)), Some(20));
         assert_eq!(chosen(8, 2, Some(26)), None);
     }
 }

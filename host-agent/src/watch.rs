@@ -5,41 +5,40 @@ use std::convert::Infallible;
 use anyhow::{Context, Result};
 use quench_api::v1::agents_client::AgentsClient;
 use quench_api::v1::{AgentReport, AgentSettings};
-use quench_service::{Address, Backoff, MAX_MESSAGE_BYTES, describe};
+use quench_service::leader::Controllers;
+use quench_service::{Backoff, MAX_MESSAGE_BYTES, describe};
 use tokio::sync::watch;
 use tokio_stream::wrappers::WatchStream;
 
-/// Tries the controllers in turn, for ever. Settings stay in force while none answers.
+/// Follows whichever controller leads, for ever. Settings stay in force while none does.
 pub async fn follow(
-    controllers: &[Address],
+    controllers: &Controllers,
     reports: watch::Receiver<AgentReport>,
     settings: watch::Sender<Option<AgentSettings>>,
 ) -> Infallible {
-    let (mut backoff, mut said) = (Backoff::default(), vec![String::new(); controllers.len()]);
+    let (mut backoff, mut said) = (Backoff::default(), String::new());
     loop {
-        for (address, said) in controllers.iter().zip(&mut said) {
-            let deliver = |received| {
-                said.clear();
-                backoff = Backoff::default();
-                settings.send_replace(Some(received));
-            };
-            let Err(error) = stream(address, reports.clone(), deliver).await;
-            let error = describe(&error);
-            if error != *said {
-                tracing::warn!("{error}; trying again");
-                *said = error;
-            }
+        let deliver = |received| {
+            said.clear();
+            backoff = Backoff::default();
+            settings.send_replace(Some(received));
+        };
+        let Err(error) = stream(controllers, reports.clone(), deliver).await;
+        let error = describe(&error);
+        if error != said {
+            tracing::warn!("{error}; trying again");
+            said = error;
         }
         backoff.wait().await;
     }
 }
 
 async fn stream(
-    address: &Address,
+    controllers: &Controllers,
     reports: watch::Receiver<AgentReport>,
     mut deliver: impl FnMut(AgentSettings),
 ) -> Result<Infallible> {
-    let channel = quench_service::channel(address, None, true).await?;
+    let (address, channel) = controllers.leader().await?;
     let mut client = AgentsClient::new(channel).max_decoding_message_size(MAX_MESSAGE_BYTES);
     let lost = || format!("the controller at {address}");
     let mut answers =

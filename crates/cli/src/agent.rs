@@ -4,13 +4,16 @@ use anyhow::Result;
 use quench_agent::{Agent, Config};
 use quench_linux::Netlink;
 use quench_linux::qdisc::Handle;
-use quench_service::{Address, Listener, metrics};
+use quench_service::leader::Controllers;
+use quench_service::{Address, metrics};
 
+use crate::security::{self, Tls};
 use crate::{BadInput, doctor, output, runtime};
 
 #[derive(clap::Args)]
+#[command(mut_args(security::without_environment))]
 pub struct Arguments {
-    /// The controllers, which are tried in turn: HOST:PORT or unix:PATH
+    /// The controller, or several: HOST:PORT or unix:PATH
     #[arg(
         long,
         value_name = "ADDR",
@@ -31,6 +34,14 @@ pub struct Arguments {
     /// Where to serve /metrics
     #[arg(long, value_name = "ADDR")]
     metrics: Option<Address>,
+    /// Where Prometheus reaches that, if it is another address
+    #[arg(long, value_name = "ADDR", requires = "metrics")]
+    advertise_metrics: Option<Address>,
+    #[command(flatten)]
+    tls: Tls,
+    /// Let anyone who can reach --metrics read them, over plain HTTP
+    #[arg(long, alias = "insecure")]
+    insecure_metrics: bool,
 }
 
 fn class(text: &str) -> Result<Handle, &'static str> {
@@ -48,20 +59,24 @@ pub fn check_interface(name: &str) -> Result<()> {
 impl Arguments {
     pub fn run(self) -> Result<()> {
         check_interface(&self.interface)?;
-        let config = Config {
-            controllers: self.controller,
+        let mut config = Config {
+            controllers: Controllers { addresses: self.controller, tls: self.tls.client()? },
             name: self.name,
             interface: self.interface,
             parent: self.parent.unwrap_or(Handle::ROOT),
+            metrics_url: String::new(),
         };
         runtime::daemon(async {
             let mut page = None;
             if let Some(address) = &self.metrics {
-                page = Some(Listener::bind(address).await?);
+                let bound = self.tls.listen(address, self.insecure_metrics, "--insecure-metrics");
+                let bound = page.insert(bound.await?);
+                let reached = self.advertise_metrics.as_ref().unwrap_or(bound.address());
+                config.metrics_url = metrics::url(bound, reached);
             }
             let agent = Agent::open(config).map_err(doctor::suggest_root)?;
             if let Some(page) = &page {
-                output::show(format_args!("metrics {}", metrics::url(&page.address())))?;
+                output::show(format_args!("metrics {}", metrics::url(page, page.address())))?;
             }
             agent.run(page).await
         })

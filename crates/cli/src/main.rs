@@ -1,14 +1,19 @@
 //! The `quench` program.
 
 mod agent;
+mod change;
 mod controller;
 mod doctor;
+mod fabric;
 mod lab;
 mod output;
 mod policy;
+mod remote;
 mod runtime;
+mod security;
 mod status;
 mod switch;
+mod values;
 mod wire;
 
 use std::process::ExitCode;
@@ -31,10 +36,13 @@ enum Command {
     /// Run scenarios on real traffic, in network namespaces
     #[command(subcommand)]
     Lab(lab::Command),
-    /// Check a policy, or give it to a controller
+    /// Check, compare, apply and roll back policies
     #[command(subcommand)]
     Policy(policy::Command),
-    /// Show which switches and agents hold the current policy
+    /// Change a running controller's switches, ports and hosts
+    #[command(subcommand)]
+    Fabric(fabric::Command),
+    /// Show each device's state, and each port's settings
     Status(status::Arguments),
     /// Bring a fabric's switches and agents to a policy, and serve their metrics
     Controller(controller::Arguments),
@@ -65,6 +73,7 @@ fn main() -> ExitCode {
         Command::Demo(arguments) => arguments.run(),
         Command::Lab(command) => command.run(),
         Command::Policy(command) => command.run(),
+        Command::Fabric(command) => command.run(),
         Command::Status(arguments) => arguments.run(),
         Command::Controller(arguments) => arguments.run(),
         Command::Agent(arguments) => arguments.run(),
@@ -74,9 +83,12 @@ fn main() -> ExitCode {
     };
     let Err(error) = outcome else { return ExitCode::SUCCESS };
     output::note(format_args!("error: {}", quench_service::describe(&error)));
-    let refused = |status: &tonic::Status| status.code() == tonic::Code::InvalidArgument;
-    let bad_input = error.is::<Problems>()
+    ExitCode::from(if is_bad_input(&error) { 2 } else { 1 })
+}
+
+fn is_bad_input(error: &anyhow::Error) -> bool {
+    let code = error.downcast_ref().map(tonic::Status::code);
+    error.is::<Problems>()
         || error.is::<BadInput>()
-        || error.downcast_ref().is_some_and(refused);
-    ExitCode::from(if bad_input { 2 } else { 1 })
+        || matches!(code, Some(tonic::Code::InvalidArgument | tonic::Code::NotFound))
 }

@@ -1,120 +1,117 @@
 //! `quench policy`.
 
-mod summary;
+mod apply;
+mod check;
+mod diff;
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Result, ensure};
-use quench_api::v1::Device;
-use quench_api::v1::device::Kind;
-use quench_policy::{Fabric, Plan, Policy, Problems, Source};
-use serde_json::json;
+use anyhow::Result;
+use quench_api::v1::{GetPolicyRequest, ListRevisionsRequest, Revision, RollBackRequest};
+use quench_policy::{Policy, Problems, Source};
+use quench_service::printable;
 
-use crate::controller::{Remote, read};
-use crate::{output, status};
+use crate::change::{self, Change};
+use crate::output;
+use crate::remote::Remote;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
     /// Validate a policy, and with a fabric show what each port and host would get
-    #[command(
-        after_help = "Example: quench policy check examples/policies/qcn.yaml --fabric examples/fabric.yaml"
-    )]
-    Check {
-        file: PathBuf,
-        /// The switches, ports and hosts that exist
-        #[arg(long, value_name = "FILE")]
-        fabric: Option<PathBuf>,
-        /// Print the resolved policy as JSON
-        #[arg(long)]
-        json: bool,
-    },
-    /// Make a policy current on a running fabric, and wait for the devices
-    Apply {
+    Check(check::Arguments),
+    /// Show what a policy would change on a running fabric
+    Diff {
         file: PathBuf,
         #[command(flatten)]
         remote: Remote,
-        /// Print the outcome as JSON
-        #[arg(long)]
-        json: bool,
     },
-    /// Print the current policy
+    /// Make a policy current, at once or in stages, and wait for the devices
+    Apply(apply::Arguments),
+    /// Print a policy as it was applied
     Get {
+        /// [default: the current one]
+        #[arg(value_parser = clap::value_parser!(u64).range(1..))]
+        revision: Option<u64>,
         #[command(flatten)]
         remote: Remote,
-        /// Print it as JSON
-        #[arg(long)]
-        json: bool,
+    },
+    /// List the revisions, the newest first
+    History {
+        /// How many
+        #[arg(short = 'n', long, value_name = "N", default_value_t = 20)]
+        limit: usize,
+        #[command(flatten)]
+        remote: Remote,
+    },
+    /// Bring back an earlier policy as a new revision, and end any rollout
+    Rollback {
+        /// [default: the latest with another policy]
+        #[arg(value_parser = clap::value_parser!(u64).range(1..))]
+        revision: Option<u64>,
+        #[command(flatten)]
+        change: Change,
+        #[command(flatten)]
+        remote: Remote,
     },
 }
 
 impl Command {
     pub fn run(self) -> Result<()> {
         match self {
-            Self::Check { file, fabric, json } => check(&file, fabric.as_deref(), json),
-            Self::Apply { file, remote, json } => apply(&file, &remote, json),
-            Self::Get { remote, json } => {
-                let current = remote.ask(async |client| client.policy().await)?;
-                if json {
-                    return output::json(&Policy::parse(&Source::new(
-                        "the policy",
-                        &current.text,
-                    ))?);
-                }
-                output::show(format_args!(
-                    "# revision {}\n{}",
-                    current.revision,
-                    current.text.trim_end()
-                ))
+            Self::Check(arguments) => arguments.run(),
+            Self::Diff { file, remote } => diff::run(&file, &remote),
+            Self::Apply(arguments) => arguments.run(),
+            Self::Get { revision, remote } => get(revision.unwrap_or(0), &remote),
+            Self::History { limit, remote } => history(limit, &remote),
+            Self::Rollback { revision, change, remote } => {
+                let request = RollBackRequest {
+                    revision: revision.unwrap_or(0),
+                    timeout_ms: change.timeout_ms(),
+                    author: change.author(),
+                    expected_revision: change.expected(),
+                    message: change.message,
+                };
+                let answer = remote.ask(async |mut client| client.roll_back(request).await)?;
+                change::report(&answer, remote.json)
             }
         }
     }
 }
 
-fn check(file: &Path, fabric: Option<&Path>, json: bool) -> Result<()> {
-    let policy = read(file, Policy::parse)?;
-    let Some(fabric) = fabric else {
-        return match json {
-            true => output::json(&policy),
-            false => output::show(format_args!(
-                "{} is valid. Add --fabric to check it against the ports, and to see what is derived.",
-                file.display()
-            )),
-        };
-    };
-    let fabric = read(fabric, Fabric::parse)?;
-    let plan = Plan::new(&policy, &fabric)?;
-    output::warn(&plan.warnings);
-    if json { output::json(&plan) } else { output::show(summary::of(&plan, &fabric)) }
+/// Sends a file to the controller, which finds all its problems at once. If that cannot be done,
+/// the problems that need no fabric still come first.
+fn submit<T>(file: &Path, send: impl FnOnce(&Source) -> Result<T>) -> Result<T> {
+    let source = Source::read(file).map_err(Problems::from)?;
+    send(&source).map_err(|error| match Policy::parse(&source) {
+        Err(problems) if !crate::is_bad_input(&error) => problems.into(),
+        _ => error,
+    })
 }
 
-fn apply(file: &Path, remote: &Remote, json: bool) -> Result<()> {
-    let source = Source::read(file).map_err(Problems::from)?;
-    Policy::parse(&source)?;
-    let applied = remote.ask(async |client| client.apply(&source).await)?;
-    let reason =
-        |d: &Device| if d.error.is_empty() { "it is slow".into() } else { d.error.clone() };
-    output::warn(&applied.warnings);
-    output::warn(
-        applied.unconfirmed.iter().map(|d| format!("{} has not confirmed: {}", d.name, reason(d))),
-    );
-    if json {
-        output::json(&json!({
-            "revision": applied.revision,
-            "changed": applied.changed,
-            "unconfirmed": status::devices_as_json(&applied.unconfirmed),
-            "warnings": applied.warnings,
-        }))?;
-    } else {
-        let news =
-            if applied.changed { "is current" } else { "means the same, so nothing changed" };
-        output::show(format_args!("Revision {} {news}.", applied.revision))?;
+fn get(revision: u64, remote: &Remote) -> Result<()> {
+    let request = GetPolicyRequest { revision };
+    let found = remote.ask(async |mut client| client.get_policy(request).await)?;
+    output::note(format_args!("This is revision {}.", found.revision));
+    match remote.json {
+        true => output::json(&Policy::parse(&Source::new("the policy", &found.text))?),
+        false => output::show(found.text.strip_suffix('\n').unwrap_or(&found.text)),
     }
-    // An agent that is away gets the policy when it connects.
-    let only_absent_agents =
-        applied.unconfirmed.iter().all(|d| d.kind() == Kind::Host && !d.connected);
-    ensure!(
-        only_absent_agents,
-        "not every device holds the policy; the controller keeps trying, and `quench status` shows how far it is"
-    );
-    Ok(())
+}
+
+fn history(limit: usize, remote: &Remote) -> Result<()> {
+    let mut all: Vec<Revision> = Vec::new();
+    while all.len() < limit && all.last().is_none_or(|oldest| oldest.revision > 1) {
+        let before = all.last().map_or(0, |oldest| oldest.revision);
+        let request = ListRevisionsRequest { before, limit: (limit - all.len()).min(1000) as u32 };
+        all.extend(remote.ask(async |mut client| client.list_revisions(request).await)?.revisions);
+    }
+    if remote.json {
+        return output::json(&serde_json::json!({"revisions": all}));
+    }
+    let row = |Revision { revision, time, author, message, cause, restores, .. }| {
+        let cause = if restores == 0 { cause } else { format!("{cause}, to {restores}") };
+        [revision.to_string(), time, printable(&author, 40), cause, printable(&message, 300)]
+    };
+    let header = ["revision", "time", "author", "cause", "message"];
+    output::show(output::table(header, header.len(), all.into_iter().map(row)))
 }

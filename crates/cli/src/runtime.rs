@@ -1,9 +1,15 @@
-//! Runs a command's asynchronous part on the main thread.
+//! Runs a command's asynchronous part.
 
 use anyhow::Result;
+use tokio::runtime::Builder;
 
+/// Runs on the main thread.
 pub fn block_on<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    run(Builder::new_current_thread(), work)
+}
+
+fn run<T>(mut builder: Builder, work: impl Future<Output = Result<T>>) -> Result<T> {
+    let runtime = builder.enable_all().build()?;
     let outcome = runtime.block_on(work);
     runtime.shutdown_background();
     outcome
@@ -12,7 +18,7 @@ pub fn block_on<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
 /// Gives `None` if a signal asks to stop. `work` is dropped first, and cleans up as it is.
 pub fn until_stopped<T>(work: impl Future<Output = Result<T>>) -> Result<Option<T>> {
     block_on(async {
-        let stop = quench_service::stop_signal()?;
+        let stop = quench_service::stop_signal(true)?;
         tokio::select! {
             outcome = work => outcome.map(Some),
             () = stop => Ok(None),
@@ -20,12 +26,20 @@ pub fn until_stopped<T>(work: impl Future<Output = Result<T>>) -> Result<Option<
     })
 }
 
+fn start_log() {
+    let format = tracing_subscriber::fmt().with_ansi(false).with_target(false);
+    // A log that cannot be written, as on a full disk, must not stop the daemon.
+    format.with_writer(std::io::stderr).log_internal_errors(false).init();
+}
+
 /// Runs with a log on standard error, until a signal.
 pub fn daemon(work: impl Future<Output = Result<()>>) -> Result<()> {
-    tracing_subscriber::fmt()
-        .with_writer(std::io::stderr)
-        .with_ansi(false)
-        .with_target(false)
-        .init();
+    start_log();
     until_stopped(work).map(drop)
+}
+
+/// Runs with a log, and leaves the signals to `work`.
+pub fn on_every_core(work: impl Future<Output = Result<()>>) -> Result<()> {
+    start_log();
+    run(Builder::new_multi_thread(), work)
 }

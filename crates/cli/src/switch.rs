@@ -5,10 +5,10 @@ use std::path::PathBuf;
 
 use anyhow::{Result, bail};
 use clap::Parser;
-use quench_service::{Address, Listener};
+use quench_service::{Address, Security, tls};
 use quench_switch::{Config, DROP_PORT, Daemon, Program};
 
-use crate::{BadInput, agent, doctor, output, runtime};
+use crate::{BadInput, agent, doctor, output, runtime, security};
 
 #[derive(clap::Args)]
 #[command(
@@ -29,9 +29,13 @@ pub struct Arguments {
     /// The P4Runtime device id
     #[arg(long, value_name = "ID", default_value_t = 0)]
     device_id: u64,
+    /// Let anyone who can reach the P4Runtime server use it
+    #[arg(long)]
+    insecure: bool,
     #[command(flatten)]
     ignored: Ignored,
-    /// After `--`: --grpc-server-addr HOST:PORT [default: 127.0.0.1:9559]
+    /// After `--`: --grpc-server-addr HOST:PORT [default: 127.0.0.1:9559], and for TLS
+    /// --grpc-server-ssl, -cert, -key, -cacert and -with-client-auth
     #[arg(last = true, value_name = "TARGET FLAGS")]
     target: Vec<String>,
 }
@@ -63,6 +67,16 @@ struct Ignored {
 struct TargetFlags {
     #[arg(long, default_value = "127.0.0.1:9559")]
     grpc_server_addr: Address,
+    #[arg(long, requires_all = ["grpc_server_cert", "grpc_server_key"])]
+    grpc_server_ssl: bool,
+    #[arg(long, requires = "grpc_server_ssl")]
+    grpc_server_cert: Option<PathBuf>,
+    #[arg(long, requires = "grpc_server_ssl")]
+    grpc_server_key: Option<PathBuf>,
+    #[arg(long, requires = "grpc_server_ssl")]
+    grpc_server_cacert: Option<PathBuf>,
+    #[arg(long, requires = "grpc_server_cacert")]
+    grpc_server_with_client_auth: bool,
     #[arg(long)]
     cpu_port: Option<u16>,
     #[arg(long, value_parser = ["511"])]
@@ -103,10 +117,18 @@ impl Arguments {
                 .cpu_port
                 .map(|_| "--cpu-port has no effect: there is no packet-in or packet-out"),
         );
+        let files = tls::Files {
+            ca: target.grpc_server_cacert.filter(|_| target.grpc_server_with_client_auth),
+            own: target.grpc_server_cert.zip(target.grpc_server_key),
+        };
+        let tls =
+            security::usable(target.grpc_server_ssl.then(|| tls::Server::new(files)).transpose())?;
+        let guard = Security { tls, insecure: self.insecure };
         runtime::daemon(async {
             let config = Config { device_id: self.device_id, interfaces: self.interface, program };
             let daemon = Daemon::open(config).map_err(doctor::suggest_root)?;
-            let listener = Listener::bind(&target.grpc_server_addr).await?;
+            let fix = "turn on --grpc-server-with-client-auth, or accept that with --insecure before `--`";
+            let listener = security::listen(&target.grpc_server_addr, &guard, fix).await?;
             output::show(format_args!("p4runtime {}", listener.address()))?;
             daemon.run(listener).await
         })

@@ -12,6 +12,7 @@ use quench_policy::fabric::{Switch, Target};
 use serde::{Deserialize, Serialize};
 
 use crate::network::{HOST_INTERFACE, Node, port_interface};
+use crate::relay::Relay;
 use crate::uplink::LIMITER_PARENT;
 
 pub const BMV2: &str = "simple_switch_grpc";
@@ -66,11 +67,17 @@ pub struct Daemons {
     quench: PathBuf,
     folder: PathBuf,
     children: Vec<(String, Child)>,
+    relays: Vec<Relay>,
 }
 
 impl Daemons {
     pub fn new(quench: &Path, folder: &Path) -> Self {
-        Self { quench: quench.into(), folder: folder.into(), children: Vec::new() }
+        Self {
+            quench: quench.into(),
+            folder: folder.into(),
+            children: Vec::new(),
+            relays: Vec::new(),
+        }
     }
 
     /// The controller's address from any namespace.
@@ -124,6 +131,7 @@ impl Daemons {
     pub fn start_controller(&mut self, fabric: &Path, policy: &Path) -> Result<(String, String)> {
         let mut command = Command::new(&self.quench);
         command.arg("controller").arg("--fabric").arg(fabric).arg("--policy").arg(policy);
+        command.arg("--state").arg(self.folder.join("state"));
         command.args([
             "--listen",
             "127.0.0.1:0",
@@ -154,6 +162,9 @@ impl Daemons {
             "--metrics",
             AGENT_METRICS,
         ]);
+        let relay = Relay::open(AGENT_METRICS, host.namespace.path())?;
+        command.args(["--advertise-metrics", &relay.address.to_string()]);
+        self.relays.push(relay);
         self.spawn(&host.name, &mut command, Some(&host.namespace)).map(drop)
     }
 

@@ -5,10 +5,10 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, bail};
-use quench_api::v1::{Device, device};
-use quench_controller::Client;
+use quench_api::v1::{ApplyPolicyRequest, Device, GetStatusRequest, device};
 use quench_linux::{clock, process};
-use quench_policy::{Fabric, Policy, Scenario, Source};
+use quench_policy::{Fabric, Policy, Scenario};
+use quench_service::leader::{Client, Controllers};
 
 use crate::SwitchKind;
 use crate::daemons::Daemons;
@@ -39,10 +39,6 @@ pub struct Lab {
     folder: Folder,
 }
 
-fn policy_file(policy: &Policy) -> Result<Source> {
-    Ok(Source::new("policy.yaml", &serde_saphyr::to_string(policy)?))
-}
-
 fn complaint(devices: &[Device]) -> String {
     let lines: Vec<_> = devices.iter().map(|d| format!("{}: {}", d.name, d.error)).collect();
     lines.join("\n")
@@ -62,7 +58,7 @@ impl Lab {
         let [fabric_path, policy_path] =
             ["fabric.yaml", "policy.yaml"].map(|name| folder.path.join(name));
         fs::write(&fabric_path, serde_saphyr::to_string(&fabric)?)?;
-        fs::write(&policy_path, policy_file(&scenario.policy)?.text())?;
+        fs::write(&policy_path, serde_saphyr::to_string(&scenario.policy)?)?;
         let mut daemons = Daemons::new(&options.quench, &folder.path);
         daemons.start_switch(&fabric.switches[0], &network.switch)?;
         let (controller, metrics) = daemons.start_controller(&fabric_path, &policy_path)?;
@@ -79,7 +75,8 @@ impl Lab {
             pid: std::process::id(),
             nodes: network.nodes().map(|node| (node.name.clone(), node.namespace.path())).collect(),
         };
-        let client = Client::connect(&card.socket.parse().map_err(|fix| anyhow!("{fix}"))?).await?;
+        let addresses = vec![card.socket.parse().map_err(|fix| anyhow!("{fix}"))?];
+        let client = Controllers { addresses, tls: None }.connect().await?;
         let mut lab = Self { traffic: None, daemons, network, client, fabric, card, folder };
         lab.settle().await?;
         lab.folder.publish(&lab.card)?;
@@ -88,8 +85,8 @@ impl Lab {
 
     /// The devices that do not hold the current revision.
     async fn behind(&mut self) -> Result<Vec<Device>> {
-        let mut status = self.client.status().await?;
-        status.devices.retain(|device| device.revision != status.revision);
+        let mut status = self.client.get_status(GetStatusRequest::default()).await?.into_inner();
+        status.devices.retain(|device| device.revision != device.wanted_revision);
         Ok(status.devices)
     }
 
@@ -138,7 +135,9 @@ impl Lab {
 
     pub(crate) async fn apply(&mut self, policy: &Policy) -> Result<()> {
         self.traffic.iter().for_each(Traffic::expect_new_senders);
-        let unconfirmed = self.client.apply(&policy_file(policy)?).await?.unconfirmed;
+        let (text, author) = (serde_saphyr::to_string(policy)?, "the lab".into());
+        let request = ApplyPolicyRequest { text, author, ..Default::default() };
+        let unconfirmed = self.client.apply_policy(request).await?.into_inner().unconfirmed;
         if !unconfirmed.is_empty() {
             bail!("a change of policy is not in force:\n{}", complaint(&unconfirmed));
         }

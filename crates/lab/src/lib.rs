@@ -14,6 +14,7 @@ pub mod outcome;
 mod pause;
 mod recorder;
 pub mod registry;
+mod relay;
 mod run;
 mod traffic;
 mod uplink;

@@ -1,7 +1,6 @@
 //! The result of a run. `docs/lab.md` defines each figure.
 
-use std::collections::BTreeMap;
-
+pub use quench_api::window::Queue;
 use serde::Serialize;
 
 use crate::SwitchKind;
@@ -30,14 +29,6 @@ pub struct Outcome {
     /// The whole run, with its warm-up.
     #[serde(skip)]
     pub series: Vec<Interval>,
-}
-
-#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize)]
-pub struct Queue {
-    pub mean: f64,
-    pub p50: u32,
-    pub p99: u32,
-    pub max: u32,
 }
 
 #[derive(Debug, Clone, Serialize)]
@@ -72,28 +63,6 @@ pub struct Interval {
     pub goodput_bps: Vec<u64>,
 }
 
-impl Queue {
-    /// From how many packets met each depth.
-    pub fn of(histogram: &BTreeMap<u32, u64>) -> Self {
-        let total: u64 = histogram.values().sum();
-        let percentile = |percent: u64| {
-            let mut seen = 0;
-            let mut reaches = |(_, packets): &(&u32, &u64)| {
-                seen += **packets;
-                seen * 100 >= total * percent
-            };
-            histogram.iter().find(&mut reaches).map_or(0, |(depth, _)| *depth)
-        };
-        let sum = histogram.iter().fold(0.0, |sum, (&depth, &n)| sum + f64::from(depth) * n as f64);
-        Self {
-            mean: sum / total.max(1) as f64,
-            p50: percentile(50),
-            p99: percentile(99),
-            max: percentile(100),
-        }
-    }
-}
-
 /// Jain's fairness index.
 pub fn jain(rates: &[f64]) -> Option<f64> {
     let squares: f64 = rates.iter().map(|rate| rate * rate).sum();
@@ -103,13 +72,6 @@ pub fn jain(rates: &[f64]) -> Option<f64> {
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn a_percentile_is_the_least_depth_that_covers_it() {
-        let queue = Queue::of(&[(0, 50), (10, 49), (110, 1), (200, 0)].into());
-        assert_eq!(queue, Queue { mean: 6.0, p50: 0, p99: 10, max: 110 });
-        assert_eq!(Queue::of(&BTreeMap::new()), Queue::default());
-    }
 
     #[test]
     fn jain_runs_from_one_over_n_to_one() {

@@ -1,11 +1,12 @@
 //! Turns snapshots of the switch's counters and the receivers' byte counts into figures.
 
-use quench_api::v1::{PortCounters, SwitchCounters};
-use quench_congestion::units::{Bytes, Rate, Time};
+use quench_api::v1::SwitchCounters;
+use quench_api::window::PortWindow;
+use quench_congestion::units::{Rate, Time};
 use quench_policy::Fabric;
 use quench_policy::scenario::{Flow, Transport};
 
-use crate::outcome::{FlowOutcome, Interval, PortFigures, Queue};
+use crate::outcome::{FlowOutcome, Interval, PortFigures};
 use crate::traffic::Reading;
 
 #[derive(Debug, Clone)]
@@ -23,45 +24,31 @@ pub struct Window<'a> {
 }
 
 impl Window<'_> {
-    /// Each port's counters at both ends, and the time between, in the order of the fabric.
-    fn counters(&self) -> impl Iterator<Item = (&PortCounters, &PortCounters, Time)> {
-        self.from.switches.iter().zip(&self.to.switches).flat_map(|(from, to)| {
-            let span = Time(to.time_ns) - Time(from.time_ns);
-            from.ports.iter().zip(&to.ports).map(move |(from, to)| (from, to, span))
-        })
+    /// In the order of the fabric.
+    fn counters(&self) -> impl Iterator<Item = PortWindow<'_>> {
+        self.from.switches.iter().zip(&self.to.switches).flat_map(|(from, to)| to.since(from))
     }
 
     /// The frame bits that all ports sent.
     pub fn throughput(&self) -> Rate {
-        let sent = |(from, to, span): (&PortCounters, &PortCounters, Time)| {
-            Rate::of(Bytes(to.sent_bytes) - Bytes(from.sent_bytes), span)
-        };
-        self.counters().map(sent).fold(Rate(0), |sum, rate| sum + rate)
+        self.counters().fold(Rate(0), |sum, port| sum + port.throughput())
     }
 
     pub fn frames_received(&self) -> u64 {
-        self.counters()
-            .map(|(from, to, _)| to.received_packets.saturating_sub(from.received_packets))
-            .sum()
+        self.counters().map(|port| port.count(|port| port.received_packets)).sum()
     }
 
     pub fn ports(&self, fabric: &Fabric) -> Vec<PortFigures> {
-        let mut figures = Vec::new();
-        for ((switch, port), (from, to, span)) in fabric.ports().zip(self.counters()) {
-            let earlier = |depth| from.queue_depths.get(depth).copied().unwrap_or(0);
-            let depths =
-                to.queue_depths.iter().map(|(depth, n)| (*depth, n.saturating_sub(earlier(depth))));
-            let sent = Rate::of(Bytes(to.sent_bytes) - Bytes(from.sent_bytes), span);
-            figures.push(PortFigures {
-                port: format!("{}:{}", switch.name, port.id),
-                utilization: port.rate.map_or(0.0, |rate| sent.0 as f64 / rate.0 as f64),
-                queue_packets: Queue::of(&depths.collect()),
-                drops: to.drops.saturating_sub(from.drops),
-                marks: to.marks.saturating_sub(from.marks),
-                notifications: to.notifications.saturating_sub(from.notifications),
-            });
-        }
-        figures
+        let ports = fabric.ports().zip(self.counters());
+        let figures = ports.map(|((switch, port), window)| PortFigures {
+            port: format!("{}:{}", switch.name, port.id),
+            utilization: window.utilization(port.rate),
+            queue_packets: window.queue(),
+            drops: window.count(|port| port.drops),
+            marks: window.count(|port| port.marks),
+            notifications: window.count(|port| port.notifications),
+        });
+        figures.collect()
     }
 
     /// A flow's goodput is over the part of the window in which it ran.

@@ -1,6 +1,7 @@
 //! One measured run: build, drive, read, remove.
 
 use anyhow::{Context, Result};
+use quench_api::v1::ReadCountersRequest;
 use quench_congestion::units::{Rate, Time};
 use quench_linux::clock;
 use quench_policy::{Scenario, Source, pipeline};
@@ -134,10 +135,10 @@ async fn mark(lab: &mut Lab) -> Result<Mark> {
         (flows, time) = (traffic.read()?, clock::now() - traffic.started);
     }
     let (cpu, frames_sent) = (CpuTime::now(), lab.network.frames_sent()?);
-    let switches = lab.client.counters().await;
+    let switches = lab.client.read_counters(ReadCountersRequest {}).await;
     lab.daemons.check()?;
     Ok(Mark {
-        snapshot: Snapshot { time, flows, switches: switches? },
+        snapshot: Snapshot { time, flows, switches: switches?.into_inner().switches },
         cpu,
         paused: lab.network.paused(),
         frames_sent,

@@ -1,22 +1,32 @@
-//! What Quench's daemons share: addresses, the metrics page and the signal to stop.
+//! What Quench's daemons share: addresses, TLS, the metrics page and the signal to stop.
 //! This crate is internal to Quench, and its API may change in any release.
 
+mod access;
 mod address;
+mod dial;
+pub mod leader;
+mod listener;
 pub mod metrics;
+pub mod tls;
 
 use std::time::Duration;
 
-pub use address::{Address, Listener, channel, dial};
+pub use access::{Caller, Need};
+pub use address::Address;
+pub use dial::{Dialer, dial};
+pub use listener::{Listener, Security, Unguarded};
 use tokio::signal::unix::{SignalKind, signal};
 
 /// The largest gRPC message, which must hold a whole policy file or a compiled program.
 pub const MAX_MESSAGE_BYTES: usize = 256 << 20;
 
-/// Takes over SIGINT, SIGTERM and, but for `nohup`, SIGHUP at once. The future ends when one arrives.
-pub fn stop_signal() -> std::io::Result<impl Future<Output = ()>> {
+/// Takes over SIGINT and SIGTERM at once, and SIGHUP if it `ends_with_terminal` and does not run
+/// under `nohup`. The future ends when one arrives.
+pub fn stop_signal(ends_with_terminal: bool) -> std::io::Result<impl Future<Output = ()>> {
     let mut interrupt = signal(SignalKind::interrupt())?;
     let mut terminate = signal(SignalKind::terminate())?;
-    let hang_up = (!quench_linux::process::ignores_hang_up()).then(|| signal(SignalKind::hangup()));
+    let hang_up = ends_with_terminal && !quench_linux::process::ignores_hang_up();
+    let hang_up = hang_up.then(|| signal(SignalKind::hangup()));
     let mut hang_up = hang_up.transpose()?;
     Ok(async move {
         tokio::select! {
@@ -27,15 +37,27 @@ pub fn stop_signal() -> std::io::Result<impl Future<Output = ()>> {
     })
 }
 
-/// The pauses between attempts to connect: 50 ms, and twice as long each time up to 2 s.
+/// The pauses between attempts to connect: 50 ms, and twice as long each time up to 1 s.
 #[derive(Debug, Default)]
 pub struct Backoff(Duration);
 
 impl Backoff {
     pub async fn wait(&mut self) {
-        self.0 = (2 * self.0).clamp(Duration::from_millis(50), Duration::from_secs(2));
+        self.0 = (2 * self.0).clamp(Duration::from_millis(50), Duration::from_secs(1));
         tokio::time::sleep(self.0).await;
     }
+}
+
+/// Keeps someone else's text from driving the terminal, or flooding it.
+pub fn printable(text: &str, max_letters: usize) -> String {
+    let mut shown = String::new();
+    for letter in text.chars().take(max_letters) {
+        match letter.is_control() {
+            true => shown.extend(letter.escape_default()),
+            false => shown.push(letter),
+        }
+    }
+    shown + if text.chars().nth(max_letters).is_some() { "..." } else { "" }
 }
 
 /// An error and its causes on one line, with gRPC's wrappers and repetitions left out.

@@ -1,109 +1,84 @@
 //! Serves `/metrics` for Prometheus.
 
+mod page;
+
+use std::convert::Infallible;
+use std::io;
+use std::sync::Arc;
+
 use anyhow::Result;
 use axum::Router;
+use axum::body::Body;
+use axum::extract::Request;
+use axum::extract::connect_info::{ConnectInfo, Connected};
 use axum::http::StatusCode;
 use axum::http::header::CONTENT_TYPE;
+use axum::middleware::{self, Next};
+use axum::response::{IntoResponse, Response};
 use axum::routing::get;
-use prometheus::proto::{
-    Bucket, Counter, Gauge, Histogram, LabelPair, Metric, MetricFamily, MetricType,
-};
-use prometheus::{TEXT_FORMAT, TextEncoder};
+use axum::serve::IncomingStream;
+pub use page::{Name, Page};
+use tokio::sync::{Mutex, mpsc};
 
-use crate::{Address, Listener};
+use crate::listener::Connection;
+use crate::{Address, Caller, Listener, Need};
 
-/// The metrics of one scrape. The counts live elsewhere, so a page is built anew each time.
-#[derive(Default)]
-pub struct Page(Vec<MetricFamily>);
-
-/// A metric's name and help text.
-pub type Name = (&'static str, &'static str);
-
-impl Page {
-    pub fn counter(&mut self, name: Name, labels: &[(&str, &str)], value: u64) {
-        let mut counter = Counter::default();
-        counter.set_value(value as f64);
-        self.add(name, MetricType::COUNTER, labels, |metric| metric.set_counter(counter));
-    }
-
-    pub fn gauge(&mut self, name: Name, labels: &[(&str, &str)], value: f64) {
-        let mut gauge = Gauge::default();
-        gauge.set_value(value);
-        self.add(name, MetricType::GAUGE, labels, |metric| metric.set_gauge(gauge));
-    }
-
-    /// A histogram with the upper `bounds`, of values that were each seen some number of times.
-    pub fn histogram(
-        &mut self,
-        name: Name,
-        labels: &[(&str, &str)],
-        bounds: &[u64],
-        seen: &[(u64, u64)],
-    ) {
-        let up_to =
-            |bound| seen.iter().filter(|(value, _)| *value <= bound).map(|(_, times)| times).sum();
-        let bucket = |&bound: &u64| {
-            let mut bucket = Bucket::default();
-            bucket.set_upper_bound(bound as f64);
-            bucket.set_cumulative_count(up_to(bound));
-            bucket
-        };
-        let mut histogram = Histogram::default();
-        histogram.set_bucket(bounds.iter().map(bucket).collect());
-        histogram.set_sample_count(up_to(u64::MAX));
-        histogram.set_sample_sum(
-            seen.iter().fold(0.0, |sum, &(value, times)| sum + value as f64 * times as f64),
-        );
-        self.add(name, MetricType::HISTOGRAM, labels, |metric| metric.set_histogram(histogram));
-    }
-
-    fn add(
-        &mut self,
-        (name, help): Name,
-        kind: MetricType,
-        labels: &[(&str, &str)],
-        fill: impl FnOnce(&mut Metric),
-    ) {
-        let pair = |&(name, value): &(&str, &str)| {
-            let mut pair = LabelPair::default();
-            pair.set_name(name.into());
-            pair.set_value(value.into());
-            pair
-        };
-        let mut metric = Metric::from_label(labels.iter().map(pair).collect());
-        fill(&mut metric);
-        let index = self.0.iter().position(|family| family.name() == name).unwrap_or_else(|| {
-            let mut family = MetricFamily::default();
-            family.set_name(name.into());
-            family.set_help(help.into());
-            family.set_field_type(kind);
-            self.0.push(family);
-            self.0.len() - 1
-        });
-        self.0[index].mut_metric().push(metric);
-    }
-}
-
-/// Where the page of a server that listens on `address` is.
-pub fn url(address: &Address) -> String {
+/// Where the page is, if `listener` is reached at `address`.
+pub fn url(listener: &Listener, address: &Address) -> String {
     match address {
+        Address::Tcp(address) if listener.has_tls() => format!("https://{address}/metrics"),
         Address::Tcp(address) => format!("http://{address}/metrics"),
         Address::Unix(_) => address.to_string(),
     }
 }
 
-/// Serves what `page` builds, until the future is dropped.
-pub async fn serve(
-    listener: Listener,
-    page: impl Fn() -> Page + Clone + Send + Sync + 'static,
-) -> Result<()> {
-    let scrape = async move || match TextEncoder::new().encode_to_string(&page().0) {
-        Ok(text) => Ok(([(CONTENT_TYPE, TEXT_FORMAT)], text)),
-        Err(error) => Err((StatusCode::INTERNAL_SERVER_ERROR, error.to_string())),
+/// The route of what `page` builds. It is built one at a time, away from the threads that do I/O.
+pub fn route(page: impl Fn() -> Page + Clone + Send + Sync + 'static) -> Router {
+    let turn = Arc::new(Mutex::new(()));
+    let scrape = async move || {
+        let turn = turn.lock_owned().await;
+        let built = tokio::task::spawn_blocking(move || (page().into_text(), turn).0).await;
+        let parts = built.map_err(|_| StatusCode::INTERNAL_SERVER_ERROR)?;
+        let body = Body::from_stream(tokio_stream::iter(parts.map(Ok::<_, Infallible>)));
+        Ok::<_, StatusCode>(([(CONTENT_TYPE, prometheus::TEXT_FORMAT)], body))
     };
-    let router = Router::new().route("/metrics", get(scrape));
-    Ok(match listener {
-        Listener::Tcp(listener, _) => axum::serve(listener, router).await,
-        Listener::Unix(listener, _) => axum::serve(listener, router).await,
-    }?)
+    Router::new().route("/metrics", get(scrape))
+}
+
+/// Serves those who may read, until the future is dropped.
+pub async fn serve(listener: Listener, routes: Router) -> Result<()> {
+    let service = routes.layer(middleware::from_fn(admit));
+    let service = service.into_make_service_with_connect_info::<Caller>();
+    Ok(axum::serve(Incoming(listener.accept(b"http/1.1")), service).await?)
+}
+
+async fn admit(ConnectInfo(caller): ConnectInfo<Caller>, request: Request, next: Next) -> Response {
+    match caller.may(Need::Read) {
+        Ok(()) => next.run(request).await,
+        Err(refusal) => (StatusCode::FORBIDDEN, refusal.message().to_owned()).into_response(),
+    }
+}
+
+struct Incoming(mpsc::Receiver<Connection>);
+
+impl axum::serve::Listener for Incoming {
+    type Io = Connection;
+    type Addr = ();
+
+    async fn accept(&mut self) -> (Connection, ()) {
+        match self.0.recv().await {
+            Some(connection) => (connection, ()),
+            None => std::future::pending().await,
+        }
+    }
+
+    fn local_addr(&self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+impl Connected<IncomingStream<'_, Incoming>> for Caller {
+    fn connect_info(stream: IncomingStream<'_, Incoming>) -> Self {
+        stream.io().caller.clone()
+    }
 }

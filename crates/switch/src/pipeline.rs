@@ -26,11 +26,8 @@ impl Packet {
     }
 }
 
-#[derive(Debug, Clone, Copy, Default)]
-pub struct Count {
-    pub packets: u64,
-    pub bytes: u64,
-}
+/// Packets and bytes. As a tuple, `vec!` leaves its pages unmapped until they are counted in.
+pub type Count = (u64, u64);
 
 /// A program and its state.
 pub struct Pipeline {
@@ -116,8 +113,8 @@ impl Pipeline {
                     if let Some(cell) =
                         self.counters[at(counter)].get_mut(slots[at(index)] as usize)
                     {
-                        cell.packets = cell.packets.wrapping_add(1);
-                        cell.bytes = cell.bytes.wrapping_add(packet.frame.len() as u64);
+                        cell.0 = cell.0.wrapping_add(1);
+                        cell.1 = cell.1.wrapping_add(packet.frame.len() as u64);
                     }
                 }
                 Op::Load { to, register, index } => {

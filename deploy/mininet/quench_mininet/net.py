@@ -82,6 +82,7 @@ class QuenchNet(Mininet):
         socket = f"unix:{self.folder / 'controller.sock'}"
         listeners = ["--listen", "127.0.0.1:0", "--listen", socket, "--metrics", "127.0.0.1:0"]
         command = [quench(), "controller", "--policy", *files, *listeners]
+        command += ["--state", str(self.folder / "state")]
         self.daemons.append(controller := Daemon("the controller", None, command, talks=True))
         addresses = [controller.read_line().split()[-1] for _ in range(3)]
         self.controller_address, _, self.metrics_url = addresses

@@ -1,10 +1,52 @@
 //! The `quench.v1` gRPC API. The `.proto` files beside this crate document it.
 
+pub mod window;
+
+use std::fmt;
+
 use quench_congestion::qcn::Constants;
 use quench_congestion::units::{Bytes, Fraction, Rate, Time};
+use serde::Serializer;
 
 pub mod v1 {
     tonic::include_proto!("quench.v1");
+}
+
+/// The encoded `FileDescriptorSet` of the API, for server reflection.
+pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
+
+impl v1::device::Kind {
+    /// What tables and JSON call it.
+    pub fn word(self) -> &'static str {
+        if self == Self::Switch { "switch" } else { "host" }
+    }
+}
+
+/// One line on where it stands.
+impl fmt::Display for v1::Rollout {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { revision, stage, stages, switches, reason, .. } = self;
+        write!(f, "The rollout of revision {revision} ")?;
+        match (self.state(), &switches[..]) {
+            (v1::rollout::State::Done, _) => write!(f, "is done."),
+            (v1::rollout::State::RolledBack, _) => write!(f, "was rolled back: {reason}."),
+            (_, []) => write!(f, "is measuring the period before it."),
+            (_, [one]) => write!(f, "is at stage {stage} of {stages}: {one}."),
+            (_, [first, .., last]) => {
+                let count = switches.len();
+                write!(f, "is at stage {stage} of {stages}: {count} switches, {first} to {last}.")
+            }
+        }
+    }
+}
+
+fn kind_as_word<S: Serializer>(kind: &i32, serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.serialize_str(v1::device::Kind::try_from(*kind).unwrap_or_default().word())
+}
+
+fn state_as_word<S: Serializer>(state: &i32, serializer: S) -> Result<S::Ok, S::Error> {
+    let name = v1::rollout::State::try_from(*state).unwrap_or_default().as_str_name();
+    serializer.serialize_str(&name.trim_start_matches("STATE_").to_lowercase())
 }
 
 impl From<Fraction> for v1::Ratio {

@@ -39,8 +39,7 @@ pub fn write(
     }
     let (position, cells) = cells(counters, schema, entry.counter_id, entry.index)?;
     let data = entry.data.unwrap_or_default();
-    counters[position][cells]
-        .fill(Count { packets: data.packet_count as u64, bytes: data.byte_count as u64 });
+    counters[position][cells].fill((data.packet_count as u64, data.byte_count as u64));
     Ok(())
 }
 
@@ -57,7 +56,7 @@ pub fn read(
     for counter_id in wanted {
         let (position, cells) = cells(counters, schema, counter_id, asked.index)?;
         found.extend(cells.map(|index| {
-            let Count { packets, bytes } = counters[position][index];
+            let (packets, bytes) = counters[position][index];
             let data = CounterData { byte_count: bytes as i64, packet_count: packets as i64 };
             let index = Some(Index { index: index as i64 });
             Entity::from(Kind::CounterEntry(CounterEntry { counter_id, index, data: Some(data) }))

@@ -1,0 +1,234 @@
+//! The ways to a new revision. Each is stored before any device hears of it.
+
+use std::sync::Arc;
+
+use jiff::Timestamp;
+use quench_api::v1::RolloutOptions;
+use quench_policy::{Policy, Problems, Source};
+use quench_service::describe;
+use tonic::Status;
+
+use crate::history::{Blob, Cause, Head, History, Record};
+use crate::layout::{Layout, meaning};
+use crate::revision::{Desired, Revision};
+use crate::rollout::Progress;
+use crate::state::State;
+
+/// Who asks for a change, and why.
+#[derive(Debug, Default)]
+pub struct Asker {
+    pub author: String,
+    pub message: String,
+    /// The revision that must be current, or 0.
+    pub expected: u64,
+}
+
+pub struct Outcome {
+    pub desired: Arc<Desired>,
+    pub changed: bool,
+    pub restores: Option<u64>,
+}
+
+impl Asker {
+    /// The controller itself.
+    pub fn quench(message: impl Into<String>) -> Self {
+        Self { author: "quench".into(), message: message.into(), expected: 0 }
+    }
+
+    pub fn record(self, cause: Cause, revision: &Revision) -> Record {
+        Record {
+            revision: revision.number,
+            time: Timestamp::now(),
+            author: self.author,
+            message: self.message,
+            cause,
+            restores: None,
+            ends_rollout: false,
+            policy: Blob::of(&revision.source),
+            fabric: revision.layout.file.clone(),
+        }
+    }
+}
+
+pub fn store_failed(error: anyhow::Error) -> Status {
+    error.downcast().unwrap_or_else(|error| Status::internal(describe(&error)))
+}
+
+/// Reads files away from the threads that do I/O.
+pub async fn checked<T: Send + 'static>(
+    read: impl FnOnce() -> Result<T, Problems> + Send + 'static,
+) -> Result<T, Status> {
+    let outcome = tokio::task::spawn_blocking(read).await;
+    let outcome = outcome.map_err(|error| Status::internal(error.to_string()))?;
+    outcome.map_err(|problems| Status::invalid_argument(problems.to_string()))
+}
+
+impl Desired {
+    /// The revision that `source` would become.
+    pub async fn next(&self, source: Source) -> Result<Revision, Status> {
+        let (number, layout) = (self.current.number + 1, self.layout().clone());
+        checked(move || Revision::new(number, source, layout)).await
+    }
+
+    fn refuse_during_rollout(&self) -> Result<(), Status> {
+        let Some(rollout) = self.running() else { return Ok(()) };
+        Err(Status::failed_precondition(format!(
+            "revision {} is being rolled out; wait for it, or end it with `quench policy rollback`",
+            rollout.revision
+        )))
+    }
+
+    fn unchanged(self: Arc<Self>) -> Outcome {
+        Outcome { desired: self, changed: false, restores: None }
+    }
+}
+
+impl History {
+    /// The record of a revision that a caller names.
+    pub async fn named(&self, revision: u64, newest: u64) -> Result<Record, Status> {
+        if !(1..=newest).contains(&revision) {
+            let cause = format!("there is no revision {revision}; the newest is {newest}");
+            return Err(Status::not_found(cause));
+        }
+        self.record(revision).await.map_err(store_failed)
+    }
+
+    /// The latest revision with another policy than `current`, but for undone rollouts.
+    async fn last_other(&self, current: &Revision) -> anyhow::Result<Option<Record>> {
+        let mut later = self.record(current.number).await?;
+        for number in (1..current.number).rev() {
+            let record = self.record(number).await?;
+            if !later.ends_rollout {
+                let policy = Policy::parse(&self.source(&record.policy).await?);
+                if !policy.is_ok_and(|policy| meaning(&policy) == current.meaning) {
+                    return Ok(Some(record));
+                }
+            }
+            later = record;
+        }
+        Ok(None)
+    }
+}
+
+/// A caller that hangs up must not stop one of these halfway, so run them as tasks.
+impl State {
+    /// What is current. The caller holds the turn.
+    fn base(&self, asker: &Asker) -> Result<Arc<Desired>, Status> {
+        self.mandate.check()?;
+        let (desired, expected) = (self.desired(), asker.expected);
+        let current = desired.current.number;
+        if expected != 0 && expected != current {
+            return Err(Status::aborted(format!(
+                "the current revision is {current}, and not {expected}; see what changed with \
+                 `quench policy history` and `quench policy diff`"
+            )));
+        }
+        Ok(desired)
+    }
+
+    /// The caller holds the turn.
+    pub async fn commit(
+        &self,
+        desired: Desired,
+        record: Option<&Record>,
+        texts: &[&Source],
+    ) -> Result<Outcome, Status> {
+        let head = Head { revision: desired.current.number, rollout: desired.rollout.clone() };
+        self.history.commit(&head, record, texts).await.map_err(store_failed)?;
+        if let Some(Record { revision, author, message, .. }) = record {
+            tracing::info!("revision {revision} is stored, by {author:?}: {message:?}");
+        }
+        let desired = Arc::new(desired);
+        self.desired.send_replace(desired.clone());
+        Ok(Outcome { desired, changed: true, restores: record.and_then(|record| record.restores) })
+    }
+
+    pub async fn apply(
+        &self,
+        source: Source,
+        staging: Option<RolloutOptions>,
+        asker: Asker,
+    ) -> Result<Outcome, Status> {
+        let _turn = self.turn.lock().await;
+        let base = self.base(&asker)?;
+        let next = Arc::new(base.next(source).await?);
+        let staged =
+            staging.map(|options| Progress::new(&options, next.number, &next.layout.fabric));
+        let staged = staged.transpose().map_err(Status::invalid_argument)?;
+        if next.meaning == base.current.meaning {
+            return Ok(base.unchanged());
+        }
+        base.refuse_during_rollout()?;
+        let rollout = staged.or(base.rollout.clone());
+        let desired = Desired::new(next.clone(), rollout, Some(base.current.clone()));
+        self.commit(desired, Some(&asker.record(Cause::Apply, &next)), &[&next.source]).await
+    }
+
+    /// `to` is a revision, or 0 for the last other policy.
+    pub async fn roll_back(&self, to: u64, cause: Cause, asker: Asker) -> Result<Outcome, Status> {
+        let _turn = self.turn.lock().await;
+        let base = self.base(&asker)?;
+        let target = match (to, &base.previous) {
+            (0, Some(previous)) => self.history.named(previous.number, previous.number).await?,
+            (0, None) => {
+                let found = self.history.last_other(&base.current).await.map_err(store_failed)?;
+                found.ok_or_else(|| {
+                    Status::failed_precondition("there is no earlier policy to go back to")
+                })?
+            }
+            _ => self.history.named(to, base.current.number).await?,
+        };
+        let source = self.history.source(&target.policy).await.map_err(store_failed)?;
+        let next = Arc::new(base.next(source).await.map_err(|refusal| {
+            let (revision, problems) = (target.revision, refusal.message());
+            Status::new(refusal.code(), format!("revision {revision} no longer fits:\n{problems}"))
+        })?);
+        if next.meaning == base.current.meaning {
+            return Ok(base.unchanged());
+        }
+        let reason = match cause {
+            Cause::Guard => asker.message.clone(),
+            _ => format!("{} ended it", asker.author),
+        };
+        let rollout = base.running().map(|running| running.undone(reason)).or(base.rollout.clone());
+        let (restores, ends_rollout) = (Some(target.revision), base.running().is_some());
+        let record = Record { restores, ends_rollout, ..asker.record(cause, &next) };
+        self.commit(Desired::new(next, rollout, None), Some(&record), &[]).await
+    }
+
+    /// The fabric file and its layout, if it means something else than the fabric in force.
+    pub async fn edited_fabric(&self) -> Result<Option<(Source, Arc<Layout>)>, Status> {
+        let (path, held) = (self.options.fabric.clone(), self.desired().layout().clone());
+        checked(move || {
+            let source = Source::read(&path)?;
+            if Blob::of(&source).sha256 == held.file.sha256 {
+                return Ok(None);
+            }
+            let layout = Layout::read(&source, Some(&held))?;
+            Ok((layout.meaning != held.meaning).then(|| (source, Arc::new(layout))))
+        })
+        .await
+    }
+
+    pub async fn reload_fabric(&self, asker: Asker) -> Result<Outcome, Status> {
+        let _turn = self.turn.lock().await;
+        let base = self.base(&asker)?;
+        let Some((file, layout)) = self.edited_fabric().await? else {
+            self.stale_fabric.send_replace(None);
+            return Ok(base.unchanged());
+        };
+        base.refuse_during_rollout()?;
+        let (number, policy) = (base.current.number + 1, base.current.source.clone());
+        let next = checked(move || Revision::new(number, policy, layout)).await;
+        let next = Arc::new(next.map_err(|refusal| {
+            let lead =
+                "the current policy does not fit the new fabric; first apply one that fits both";
+            Status::new(refusal.code(), format!("{lead}:\n{}", refusal.message()))
+        })?);
+        let record = asker.record(Cause::Fabric, &next);
+        let desired = Desired::new(next, base.rollout.clone(), None);
+        let outcome = self.commit(desired, Some(&record), &[&file]).await?;
+        self.stale_fabric.send_replace(None);
+        Ok(outcome)
+    }
+}

@@ -1,0 +1,93 @@
+//! How two plans for the same fabric differ.
+
+use std::collections::BTreeMap;
+
+use quench_api::v1::{Change, HostChange, PortChange};
+use quench_policy::plan::{Class, HostPlan};
+use quench_policy::policy::{DscpSet, Sender};
+
+use super::{Resolved, Values, classes, constants, gather, values};
+
+fn compare(before: &Values, after: &Values) -> Vec<Change> {
+    let value = |values: &Values, key: &String| {
+        values
+            .iter()
+            .find(|(own, _)| own == key)
+            .map(|(_, value)| value.clone())
+            .unwrap_or_default()
+    };
+    let added = after.iter().filter(|(key, _)| value(before, key).is_empty());
+    let all = before.iter().chain(added).map(|(key, _)| Change {
+        key: key.clone(),
+        before: value(before, key),
+        after: value(after, key),
+    });
+    all.filter(|change| change.before != change.after).collect()
+}
+
+fn with_profile(of: Resolved<'_>, class: Option<&Class>) -> Values {
+    let Some(class) = class else { return Values::new() };
+    [vec![("profile".into(), class.profile.clone())], values(of.policy, class)].concat()
+}
+
+pub fn port_changes(before: Resolved<'_>, after: Resolved<'_>) -> Vec<PortChange> {
+    let mut found = Vec::new();
+    for (was, is) in before.plan.switches.iter().zip(&after.plan.switches) {
+        let mut of_ports = Vec::new();
+        for (old, new) in was.ports.iter().zip(&is.ports) {
+            let pairs = classes(old).flat_map(|old| classes(new).map(move |new| (old, new)));
+            let of_classes = pairs.filter_map(|((old_dscp, old), (new_dscp, new))| {
+                let shared = Some(old_dscp.0 & new_dscp.0).filter(|shared| *shared != 0)?;
+                let changes = compare(&with_profile(before, old), &with_profile(after, new));
+                (!changes.is_empty()).then_some((changes, shared))
+            });
+            for (changes, sets) in gather(of_classes) {
+                of_ports.push(((DscpSet(sets.iter().sum()), changes), u32::from(old.id)));
+            }
+        }
+        found.extend(gather(of_ports.into_iter()).into_iter().map(|((dscp, changes), ports)| {
+            PortChange { switch: was.name.clone(), ports, dscp: dscp.to_string(), changes }
+        }));
+    }
+    found
+}
+
+fn sender(sender: Option<Sender>) -> Values {
+    let algorithm = sender.map(|sender| ("sender.algorithm".into(), sender.algorithm().into()));
+    let gain = sender.and_then(Sender::gain).map(|g| ("sender.g".into(), g.to_string()));
+    algorithm.into_iter().chain(gain).collect()
+}
+
+/// The values of each reaction, by its scope and its hosts.
+fn reactions(of: Resolved<'_>) -> BTreeMap<(String, Option<Vec<String>>), Values> {
+    let all = of.plan.reactions.iter().map(|reaction| {
+        let (profile, dscp, rate) = (&reaction.profile, reaction.dscp, reaction.rate);
+        let scope = format!("profile {profile}, DSCP {dscp}, ports of {rate}");
+        ((scope, reaction.hosts.clone()), constants(&reaction.constants))
+    });
+    all.collect()
+}
+
+pub fn host_changes(before: Resolved<'_>, after: Resolved<'_>) -> Vec<HostChange> {
+    let name = |host: &HostPlan| host.name.clone();
+    let hosts = before.plan.hosts.iter().zip(&after.plan.hosts);
+    let senders = gather(hosts.map(|(old, new)| ((old.sender, new.sender), name(old))));
+    let senders = senders.into_iter().map(|((old, new), hosts)| HostChange {
+        hosts,
+        scope: String::new(),
+        changes: compare(&sender(old), &sender(new)),
+    });
+    let mut both: BTreeMap<_, [Values; 2]> = BTreeMap::new();
+    for (side, plan) in [before, after].into_iter().enumerate() {
+        for (key, values) in reactions(plan) {
+            both.entry(key).or_default()[side] = values;
+        }
+    }
+    let reactions = both.into_iter().map(|((scope, hosts), [old, new])| HostChange {
+        hosts: hosts.unwrap_or_else(|| after.plan.hosts.iter().map(name).collect()),
+        scope,
+        changes: compare(&old, &new),
+    });
+    let all = senders.chain(reactions);
+    all.filter(|change| !change.changes.is_empty() && !change.hosts.is_empty()).collect()
+}

@@ -1,0 +1,108 @@
+//! What is known of each device. A cell outlasts a change of the fabric that keeps its device.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use jiff::Timestamp;
+use quench_api::v1::device::Kind;
+use quench_api::v1::{Device, SwitchCounters};
+use tokio::sync::{Notify, watch};
+
+pub const NO_AGENT: &str = "no agent is connected";
+
+pub struct DeviceCell(pub watch::Sender<Device>);
+
+pub struct SwitchCell {
+    pub device: DeviceCell,
+    pub work: watch::Sender<Work>,
+    pub counters: watch::Sender<Option<Arc<SwitchCounters>>>,
+    /// Asks for a reading ahead of the next regular one.
+    pub wanted: Notify,
+}
+
+/// What the controller has done for a switch.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Work {
+    pub pushes: u64,
+    pub writes: u64,
+    /// When the last pass that succeeded ended, and how long it took.
+    pub reconciled: Option<(Timestamp, Duration)>,
+    pub counters_read: Option<Timestamp>,
+}
+
+pub struct HostCell {
+    pub device: DeviceCell,
+    pub stream: watch::Sender<Stream>,
+}
+
+/// An agent's newest stream. One that was superseded ends.
+#[derive(Debug, Clone, Default)]
+pub struct Stream {
+    pub number: u64,
+    pub metrics: Option<crate::discovery::Target>,
+}
+
+/// A time as the API gives it.
+pub fn in_seconds(time: Timestamp) -> String {
+    format!("{time:.0}")
+}
+
+impl DeviceCell {
+    fn new(name: &str, kind: Kind, error: &str) -> Self {
+        let (name, kind, error) = (name.into(), kind.into(), error.into());
+        Self(watch::Sender::new(Device { name, kind, error, ..Device::default() }))
+    }
+
+    /// Changes what is known, and logs the news.
+    pub fn update(&self, change: impl FnOnce(&mut Device)) {
+        self.0.send_if_modified(|device| {
+            let before = device.clone();
+            change(device);
+            if device.revision != before.revision && device.revision != 0 {
+                tracing::info!("{} holds revision {}", device.name, device.revision);
+            }
+            for (now, was) in [(&device.error, &before.error), (&device.warning, &before.warning)] {
+                if now != was && !now.is_empty() {
+                    tracing::warn!("{}: {now}", device.name);
+                }
+            }
+            if device.error != before.error && !device.error.is_empty() {
+                device.last_error.clone_from(&device.error);
+                device.last_error_time = in_seconds(Timestamp::now());
+            }
+            *device != before
+        });
+    }
+
+    pub fn disconnect(&self, error: &str) {
+        self.update(|device| {
+            (device.connected, device.backup, device.revision) = (false, false, 0);
+            (device.error, device.warning) = (error.into(), String::new());
+        });
+    }
+
+    /// Waits until it holds `revision`. A host may have no agent at all, so an agent that is away
+    /// is not waited for.
+    pub async fn confirmed(&self, revision: u64) {
+        let done = |d: &Device| d.revision >= revision || (d.kind() == Kind::Host && !d.connected);
+        drop(self.0.subscribe().wait_for(done).await);
+    }
+}
+
+impl SwitchCell {
+    pub fn new(name: &str) -> Self {
+        Self {
+            device: DeviceCell::new(name, Kind::Switch, "connecting"),
+            work: watch::Sender::default(),
+            counters: watch::Sender::default(),
+            wanted: Notify::new(),
+        }
+    }
+}
+
+impl HostCell {
+    pub fn new(name: &str) -> Self {
+        let device = DeviceCell::new(name, Kind::Host, NO_AGENT);
+        Self { device, stream: watch::Sender::default() }
+    }
+}

@@ -1,0 +1,84 @@
+//! What the commands that make a revision share.
+
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use nix::unistd::{Uid, User};
+use quench_api::v1::device::Kind;
+use quench_api::v1::{ApplyPolicyResponse, Device, rollout};
+
+use crate::{output, values};
+
+#[derive(clap::Args)]
+pub struct Change {
+    /// Why, for the history
+    #[arg(short, long, value_name = "TEXT", default_value = "", hide_default_value = true)]
+    pub message: String,
+    /// Who, for the history. Under TLS the certificate says [default: your user name]
+    #[arg(long, value_name = "NAME")]
+    author: Option<String>,
+    /// Do nothing unless this revision is current
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
+    expect_revision: Option<u64>,
+    /// How long to wait for the devices
+    #[arg(long, value_name = "TIME", default_value = "10 s", value_parser = values::period)]
+    timeout: Duration,
+}
+
+impl Change {
+    pub fn author(&self) -> String {
+        let user = || Some(User::from_uid(Uid::current()).ok()??.name);
+        let author = self.author.clone().or_else(|| std::env::var("SUDO_USER").ok());
+        author.or_else(user).unwrap_or_default()
+    }
+
+    pub fn expected(&self) -> u64 {
+        self.expect_revision.unwrap_or(0)
+    }
+
+    pub fn timeout_ms(&self) -> u32 {
+        self.timeout.as_millis() as u32
+    }
+}
+
+/// An agent that is away gets the policy when it connects.
+fn is_absent_agent(device: &Device) -> bool {
+    device.kind() == Kind::Host && !device.connected
+}
+
+/// Fails if a rollout was undone, or if a device that is expected does not hold its revision.
+pub fn report(answer: &ApplyPolicyResponse, json: bool) -> Result<()> {
+    let ApplyPolicyResponse { revision, changed, unconfirmed, warnings, rollout, restores } =
+        answer;
+    let (absent, behind): (Vec<_>, Vec<_>) = unconfirmed.iter().partition(|d| is_absent_agent(d));
+    output::warn(warnings.iter().chain(rollout.iter().flat_map(|rollout| &rollout.warnings)));
+    output::warn(behind.iter().map(|device| {
+        let why = if device.error.is_empty() { "it is slow" } else { &device.error };
+        format!("{} has not confirmed: {why}", device.name)
+    }));
+    if !absent.is_empty() {
+        let names = output::list(absent.iter().map(|device| &device.name));
+        output::warn([format!("no agent is connected on {names}")]);
+    }
+    let undone = rollout.as_ref().filter(|rollout| rollout.state() == rollout::State::RolledBack);
+    match (rollout, changed, restores) {
+        _ if json => output::json(answer),
+        _ if undone.is_some() => Ok(()),
+        (Some(rollout), ..) => output::show(rollout),
+        (None, false, _) => {
+            output::show(format_args!("Revision {revision} means the same, so nothing changed."))
+        }
+        (None, true, 0) => output::show(format_args!("Revision {revision} is current.")),
+        (None, true, _) => output::show(format_args!(
+            "Revision {revision} is current, with the policy of revision {restores}."
+        )),
+    }?;
+    if let Some(rollout) = undone {
+        anyhow::bail!("the rollout of revision {revision} was rolled back: {}", rollout.reason);
+    }
+    ensure!(
+        behind.is_empty(),
+        "not every device holds the policy; the controller keeps trying, and `quench status` shows how far it is"
+    );
+    Ok(())
+}

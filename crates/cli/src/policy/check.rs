@@ -1,0 +1,83 @@
+//! `quench policy check`.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+
+use anyhow::Result;
+use quench_congestion::ethernet::frame_size;
+use quench_controller::describe::{self, Resolved};
+use quench_policy::plan::ReactionPlan;
+use quench_policy::{Fabric, Plan, Policy, Problems, Source};
+
+use crate::{output, status};
+
+#[derive(clap::Args)]
+#[command(
+    after_help = "Example: quench policy check examples/policies/qcn.yaml --fabric examples/fabric.yaml"
+)]
+pub struct Arguments {
+    file: PathBuf,
+    /// The switches, ports and hosts that exist
+    #[arg(long, value_name = "FILE")]
+    fabric: Option<PathBuf>,
+    /// Print the resolved policy as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+impl Arguments {
+    pub fn run(self) -> Result<()> {
+        let source = Source::read(&self.file).map_err(Problems::from)?;
+        let Some(fabric) = &self.fabric else {
+            let policy = Policy::parse(&source)?;
+            return match self.json {
+                true => output::json(&policy),
+                false => output::show(format_args!(
+                    "{} is valid. Add --fabric to check it against the ports, and to see what is derived.",
+                    self.file.display()
+                )),
+            };
+        };
+        let fabric = Source::read(fabric).map_err(Problems::from).and_then(|f| Fabric::parse(&f));
+        let fabric = fabric.map_err(|found| {
+            Policy::parse(&source).err().into_iter().fold(found, Problems::merge)
+        })?;
+        let (policy, plan) = Plan::read(&source, &fabric)?;
+        output::warn(&plan.warnings);
+        match self.json {
+            true => output::json(&plan),
+            false => {
+                output::show(summary(Resolved { policy: &policy, fabric: &fabric, plan: &plan }))
+            }
+        }
+    }
+}
+
+fn summary(resolved: Resolved<'_>) -> String {
+    let (plan, size) = (resolved.plan, resolved.plan.packet_size);
+    let ports = (0..plan.switches.len()).flat_map(|switch| describe::ports(resolved, switch));
+    let mut parts = vec![
+        format!("A packet is {size}, and {} on a link.", frame_size(size)),
+        status::ports_table(ports),
+    ];
+    let mut senders: BTreeMap<String, Vec<&String>> = BTreeMap::new();
+    for (host, sender) in plan.hosts.iter().filter_map(|host| Some((host, host.sender?))) {
+        senders.entry(sender.to_string()).or_default().push(&host.name);
+    }
+    for (sender, hosts) in senders {
+        parts.push(format!("Sender on {}: {sender}", output::list(hosts)));
+    }
+    parts.extend(plan.reactions.iter().map(|reaction| reaction_constants(plan, reaction)));
+    parts.join("\n\n")
+}
+
+fn reaction_constants(plan: &Plan, reaction: &ReactionPlan) -> String {
+    let ReactionPlan { profile, rate, dscp, constants, .. } = reaction;
+    let hosts = reaction.hosts.as_ref().map_or("every host".into(), output::list);
+    let line = |(key, value)| format!("\n  {key}: {value}");
+    format!(
+        "Reaction of `{profile}` on {hosts}, for DSCP {dscp}, ports of {rate} and an RTT of {}:{}",
+        plan.rtt,
+        describe::constants(constants).into_iter().map(line).collect::<String>()
+    )
+}

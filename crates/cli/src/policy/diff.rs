@@ -1,0 +1,49 @@
+//! `quench policy diff`.
+
+use std::path::Path;
+
+use anyhow::Result;
+use quench_api::v1::{Change, DiffPolicyRequest, DiffPolicyResponse};
+
+use crate::output;
+use crate::remote::Remote;
+
+pub fn run(file: &Path, remote: &Remote) -> Result<()> {
+    let diff = super::submit(file, |source| {
+        let (text, file_name) = (source.text().into(), source.name().into());
+        let request = DiffPolicyRequest { text, file_name };
+        remote.ask(async |mut client| client.diff_policy(request).await)
+    })?;
+    output::warn(&diff.warnings);
+    if remote.json { output::json(&diff) } else { output::show(in_words(&diff)) }
+}
+
+fn block(title: String, changes: &[Change]) -> String {
+    let line = |Change { key, before, after }: &Change| match (&**before, &**after) {
+        ("", _) => format!("\n  + {key}: {after}"),
+        (_, "") => format!("\n  - {key}: {before}"),
+        _ => format!("\n  ~ {key}: {before} -> {after}"),
+    };
+    title + &changes.iter().map(line).collect::<String>()
+}
+
+fn in_words(
+    DiffPolicyResponse { revision, changed, ports, hosts, .. }: &DiffPolicyResponse,
+) -> String {
+    let of_ports = ports.iter().map(|change| {
+        let (noun, ids) = (if change.ports.len() == 1 { "port" } else { "ports" }, &change.ports);
+        let title =
+            format!("{} {noun} {}, DSCP {}", change.switch, output::ranges(ids), change.dscp);
+        block(title, &change.changes)
+    });
+    let of_hosts = hosts.iter().map(|change| {
+        let scope = if change.scope.is_empty() { "" } else { ", for " };
+        block(format!("{}{scope}{}", output::list(&change.hosts), change.scope), &change.changes)
+    });
+    let blocks: Vec<_> = of_ports.chain(of_hosts).collect();
+    match (blocks.is_empty(), changed) {
+        (false, _) => format!("Against revision {revision}:\n\n{}", blocks.join("\n\n")),
+        (true, true) => format!("It differs from revision {revision}, but for no port or host."),
+        (true, false) => format!("It means the same as revision {revision}."),
+    }
+}

@@ -1,0 +1,57 @@
+//! The flags for TLS, and for doing without it.
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use quench_service::{Address, Listener, Security, Unguarded, describe, tls};
+
+use crate::BadInput;
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Security")]
+pub struct Tls {
+    /// The certificate of the CA that signs the other end's
+    #[arg(long, value_name = "FILE", env = "QUENCH_TLS_CA", requires = "tls_cert")]
+    tls_ca: Option<PathBuf>,
+    /// This end's certificate
+    #[arg(long, value_name = "FILE", env = "QUENCH_TLS_CERT", requires_all = ["tls_ca", "tls_key"])]
+    tls_cert: Option<PathBuf>,
+    /// Its key
+    #[arg(long, value_name = "FILE", env = "QUENCH_TLS_KEY", requires = "tls_cert")]
+    tls_key: Option<PathBuf>,
+}
+
+/// A daemon must not take on the identity of the operator whose shell starts it.
+pub fn without_environment(flag: clap::Arg) -> clap::Arg {
+    if flag.get_id().as_str().starts_with("tls_") { flag.env(None) } else { flag }
+}
+
+pub fn usable<T>(loaded: Result<T>) -> Result<T> {
+    Ok(loaded.map_err(|error| BadInput(describe(&error)))?)
+}
+
+/// `fix` says how to guard it.
+pub async fn listen(address: &Address, security: &Security, fix: &str) -> Result<Listener> {
+    Listener::bind(address, security).await.map_err(|error| match error.is::<Unguarded>() {
+        true => BadInput(format!("{error}\n  fix: {fix}")).into(),
+        false => error,
+    })
+}
+
+impl Tls {
+    fn files(&self) -> Option<tls::Files> {
+        let own = self.tls_cert.clone().zip(self.tls_key.clone());
+        own.is_some().then(|| tls::Files { ca: self.tls_ca.clone(), own })
+    }
+
+    pub fn client(&self) -> Result<Option<tls::Client>> {
+        usable(self.files().map(|files| tls::Client::new(files, None)).transpose())
+    }
+
+    /// What is `insecure` has no TLS.
+    pub async fn listen(&self, address: &Address, insecure: bool, flag: &str) -> Result<Listener> {
+        let tls = usable(self.files().filter(|_| !insecure).map(tls::Server::new).transpose())?;
+        let fix = format!("give --tls-ca, --tls-cert and --tls-key, or accept that with {flag}");
+        listen(address, &Security { tls, insecure }, &fix).await
+    }
+}

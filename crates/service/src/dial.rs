@@ -1,0 +1,77 @@
+//! The client's end of a connection.
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use hyper_util::rt::TokioIo;
+use quench_linux::Namespace;
+use tokio::net::{TcpSocket, TcpStream, UnixStream};
+use tonic::transport::{Channel, Endpoint};
+
+use crate::listener::Io;
+use crate::{Address, tls};
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+const PING_PERIOD: Duration = Duration::from_secs(3);
+const PING_TIMEOUT: Duration = Duration::from_secs(4);
+/// A failed P4Runtime batch carries about 100 bytes of metadata for each of its updates.
+const MAX_METADATA_BYTES: u32 = 1 << 20;
+
+/// Connects to `HOST:PORT`, from inside the network namespace at `netns` if one is given.
+pub async fn dial(address: &str, netns: Option<&Path>) -> io::Result<TcpStream> {
+    let mut failure = io::Error::other("the name has no address");
+    for peer in tokio::net::lookup_host(address).await? {
+        let open = || if peer.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() };
+        let socket = match netns {
+            Some(path) => Namespace::open(path)?.run(open)?,
+            None => open()?,
+        };
+        socket.set_nodelay(true)?;
+        match tokio::time::timeout(CONNECT_TIMEOUT, socket.connect(peer)).await {
+            Ok(Ok(stream)) => return Ok(stream),
+            Ok(Err(error)) => failure = error,
+            Err(elapsed) => failure = elapsed.into(),
+        }
+    }
+    Err(failure)
+}
+
+/// How to reach a gRPC server.
+#[derive(Clone, Default)]
+pub struct Dialer {
+    pub netns: Option<PathBuf>,
+    /// It is not used on a Unix socket.
+    pub tls: Option<tls::Client>,
+    /// Notices a server that has stopped. Only Quench's own bear this: others hang up.
+    pub pings: bool,
+}
+
+impl Dialer {
+    pub async fn channel(&self, address: &Address) -> Result<Channel> {
+        let mut endpoint = Endpoint::from_static("http://localhost")
+            .http2_max_header_list_size(MAX_METADATA_BYTES);
+        if self.pings {
+            endpoint =
+                endpoint.http2_keep_alive_interval(PING_PERIOD).keep_alive_timeout(PING_TIMEOUT);
+        }
+        let (dialer, target) = (self.clone(), address.clone());
+        let connect = move |_| {
+            let (dialer, target) = (dialer.clone(), target.clone());
+            async move { dialer.connect(&target).await.map(TokioIo::new) }
+        };
+        let connected = endpoint.connect_with_connector(tower::service_fn(connect)).await;
+        connected.with_context(|| format!("cannot connect to {address}"))
+    }
+
+    async fn connect(&self, address: &Address) -> io::Result<Box<dyn Io>> {
+        let stream = match address {
+            Address::Unix(path) => return Ok(Box::new(UnixStream::connect(path).await?)),
+            Address::Tcp(address) => dial(address, self.netns.as_deref()).await?,
+        };
+        let Some(tls) = &self.tls else { return Ok(Box::new(stream)) };
+        let handshake = tls.connect(address.host().unwrap_or_default(), stream);
+        Ok(Box::new(tokio::time::timeout(CONNECT_TIMEOUT, handshake).await??))
+    }
+}

@@ -1,0 +1,211 @@
+//! The server's end of a connection.
+
+use std::os::unix::fs::FileTypeExt;
+use std::pin::Pin;
+use std::task::{self, Poll};
+use std::time::Duration;
+use std::{fmt, fs, io};
+
+use anyhow::{Context, Result, bail};
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream};
+use tokio::sync::mpsc;
+use tokio_stream::StreamExt;
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::service::Routes;
+use tonic::transport::server::{Connected, Server};
+
+use crate::{Address, Caller, tls};
+
+const KEEPALIVE: Duration = Duration::from_secs(10);
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// What guards a listener on TCP. A Unix socket is guarded by its file's permissions.
+#[derive(Clone, Default)]
+pub struct Security {
+    pub tls: Option<tls::Server>,
+    /// Whether anyone who can reach it may use it.
+    pub insecure: bool,
+}
+
+/// The refusal to listen beyond loopback with no check of who calls.
+#[derive(Debug)]
+pub struct Unguarded(Address);
+
+impl fmt::Display for Unguarded {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} would be open to anyone who can reach this machine", self.0)
+    }
+}
+
+impl std::error::Error for Unguarded {}
+
+enum Socket {
+    Tcp(TcpListener),
+    Unix(UnixListener),
+}
+
+pub struct Listener {
+    socket: Socket,
+    address: Address,
+    tls: Option<tls::Server>,
+}
+
+impl Listener {
+    pub async fn bind(address: &Address, security: &Security) -> Result<Self> {
+        let failed = || format!("cannot listen on {address}");
+        match address {
+            Address::Tcp(name) => {
+                let listener = TcpListener::bind(name).await.with_context(failed)?;
+                let bound = listener.local_addr()?;
+                let mutual = security.tls.as_ref().is_some_and(tls::Server::is_mutual);
+                if !(bound.ip().to_canonical().is_loopback() || mutual || security.insecure) {
+                    bail!(Unguarded(address.clone()));
+                }
+                let (address, tls) = (Address::Tcp(bound.to_string()), security.tls.clone());
+                Ok(Self { socket: Socket::Tcp(listener), address, tls })
+            }
+            Address::Unix(path) => {
+                let is_socket = fs::metadata(path).is_ok_and(|file| file.file_type().is_socket());
+                if is_socket && UnixStream::connect(path).await.is_err() {
+                    fs::remove_file(path).with_context(failed)?;
+                }
+                let socket = Socket::Unix(UnixListener::bind(path).with_context(failed)?);
+                Ok(Self { socket, address: address.clone(), tls: None })
+            }
+        }
+    }
+
+    /// The address as bound, which tells what port 0 became.
+    pub fn address(&self) -> &Address {
+        &self.address
+    }
+
+    pub fn has_tls(&self) -> bool {
+        self.tls.is_some()
+    }
+
+    /// Serves gRPC until the future is dropped.
+    pub async fn serve(self, routes: Routes) -> Result<()> {
+        let server = Server::builder().http2_keepalive_interval(Some(KEEPALIVE)).add_routes(routes);
+        let connections = ReceiverStream::new(self.accept(b"h2")).map(io::Result::Ok);
+        Ok(server.serve_with_incoming(connections).await?)
+    }
+
+    /// Accepts until the receiver is dropped. Neither a slow handshake nor a lack of file
+    /// descriptors stops it.
+    pub(crate) fn accept(self, protocol: &'static [u8]) -> mpsc::Receiver<Connection> {
+        let (ready, connections) = mpsc::channel(64);
+        tokio::spawn(async move {
+            let accept = async {
+                loop {
+                    if let Err(error) = self.accept_one(protocol, ready.clone()).await {
+                        tracing::warn!("cannot accept a connection on {}: {error}", self.address);
+                        tokio::time::sleep(Duration::from_millis(200)).await;
+                    }
+                }
+            };
+            tokio::select! {
+                () = ready.closed() => {}
+                () = accept => {}
+            }
+        });
+        connections
+    }
+
+    async fn accept_one(
+        &self,
+        protocol: &'static [u8],
+        ready: mpsc::Sender<Connection>,
+    ) -> io::Result<()> {
+        let (stream, peer) = match &self.socket {
+            Socket::Tcp(listener) => listener.accept().await?,
+            Socket::Unix(listener) => {
+                let io = Box::new(listener.accept().await?.0);
+                drop(ready.send(Connection { io, caller: Caller::default() }).await);
+                return Ok(());
+            }
+        };
+        let greeted = tokio::time::timeout(HANDSHAKE_TIMEOUT, {
+            let tls = self.tls.clone();
+            async move { greet(stream, tls, protocol).await }
+        });
+        tokio::spawn(async move {
+            match greeted.await {
+                Ok(Ok(connection)) => drop(ready.send(connection).await),
+                Ok(Err(error)) if error.kind() == io::ErrorKind::InvalidData => {
+                    tracing::warn!("TLS with {} failed: {error}", peer.ip());
+                }
+                _ => {}
+            }
+        });
+        Ok(())
+    }
+}
+
+async fn greet(
+    stream: TcpStream,
+    tls: Option<tls::Server>,
+    protocol: &[u8],
+) -> io::Result<Connection> {
+    stream.set_nodelay(true)?;
+    let ip = stream.peer_addr()?.ip();
+    let Some(tls) = tls else {
+        return Ok(Connection { io: Box::new(stream), caller: Caller::new(ip, None) });
+    };
+    let stream = tls.accept(stream, protocol).await?;
+    let certificate = stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
+    let caller = Caller::new(ip, certificate.map(AsRef::as_ref));
+    Ok(Connection { io: Box::new(stream), caller })
+}
+
+pub trait Io: AsyncRead + AsyncWrite + Send + Unpin {}
+
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Io for T {}
+
+pub struct Connection {
+    io: Box<dyn Io>,
+    pub caller: Caller,
+}
+
+impl Connected for Connection {
+    type ConnectInfo = Caller;
+
+    fn connect_info(&self) -> Caller {
+        self.caller.clone()
+    }
+}
+
+impl AsyncRead for Connection {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        context: &mut task::Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.io).poll_read(context, buffer)
+    }
+}
+
+impl AsyncWrite for Connection {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        context: &mut task::Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.io).poll_write(context, bytes)
+    }
+
+    fn poll_flush(
+        mut self: Pin<&mut Self>,
+        context: &mut task::Context<'_>,
+    ) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.io).poll_flush(context)
+    }
+
+    fn poll_shutdown(
+        mut self: Pin<&mut Self>,
+        context: &mut task::Context<'_>,
+    ) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.io).poll_shutdown(context)
+    }
+}

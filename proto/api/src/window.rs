@@ -1,0 +1,89 @@
+//! What happened at a port between two readings of its counters.
+
+use std::collections::BTreeMap;
+
+use quench_congestion::units::{Bytes, Rate, Time};
+use serde::Serialize;
+
+use crate::v1::{PortCounters, SwitchCounters};
+
+/// The depths that packets met, in packets.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize)]
+pub struct Queue {
+    pub mean: f64,
+    pub p50: u32,
+    pub p99: u32,
+    pub max: u32,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub struct PortWindow<'a> {
+    from: &'a PortCounters,
+    to: &'a PortCounters,
+    span: Time,
+}
+
+impl SwitchCounters {
+    /// Each port since an `earlier` reading of the same ports.
+    pub fn since<'a>(&'a self, earlier: &'a Self) -> impl Iterator<Item = PortWindow<'a>> {
+        let span = Time(self.time_ns) - Time(earlier.time_ns);
+        earlier.ports.iter().zip(&self.ports).map(move |(from, to)| PortWindow { from, to, span })
+    }
+}
+
+impl PortWindow<'_> {
+    /// By how much one of the counts grew.
+    pub fn count(&self, of: fn(&PortCounters) -> u64) -> u64 {
+        of(self.to).saturating_sub(of(self.from))
+    }
+
+    /// The frame bits that it sent.
+    pub fn throughput(&self) -> Rate {
+        Rate::of(Bytes(self.count(|port| port.sent_bytes)), self.span)
+    }
+
+    /// It is 0 for a port that has no `rate`.
+    pub fn utilization(&self, rate: Option<Rate>) -> f64 {
+        rate.map_or(0.0, |rate| self.throughput().0 as f64 / rate.0 as f64)
+    }
+
+    pub fn queue(&self) -> Queue {
+        let earlier = |depth| self.from.queue_depths.get(depth).copied().unwrap_or(0);
+        let depths = self.to.queue_depths.iter();
+        Queue::of(&depths.map(|(depth, n)| (*depth, n.saturating_sub(earlier(depth)))).collect())
+    }
+}
+
+impl Queue {
+    /// From how many packets met each depth.
+    fn of(histogram: &BTreeMap<u32, u64>) -> Self {
+        let total: u64 = histogram.values().sum();
+        let percentile = |percent: u64| {
+            let mut seen = 0;
+            let mut reaches = |(_, packets): &(&u32, &u64)| {
+                seen += **packets;
+                seen * 100 >= total * percent
+            };
+            histogram.iter().find(&mut reaches).map_or(0, |(depth, _)| *depth)
+        };
+        let sum = histogram.iter().fold(0.0, |sum, (&depth, &n)| sum + f64::from(depth) * n as f64);
+        Self {
+            mean: sum / total.max(1) as f64,
+            p50: percentile(50),
+            p99: percentile(99),
+            max: percentile(100),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_percentile_is_the_least_depth_that_covers_it() {
+        let queue = Queue::of(&[(0, 50), (10, 49), (110, 1), (200, 0)].into());
+        assert_eq!(queue, Queue { mean: 6.0, p50: 0, p99: 10, max: 110 });
+        assert_eq!(Queue::of(&BTreeMap::new()), Queue::default());
+    }
+}
