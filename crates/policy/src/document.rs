@@ -3,6 +3,7 @@
 //! A reader that meets a problem records it and returns `None`, and its caller goes on. One pass
 //! therefore reports every problem.
 
+mod fields;
 mod syntax;
 mod tree;
 
@@ -12,26 +13,29 @@ use std::fmt::Display;
 use std::ops::RangeInclusive;
 use std::str::FromStr;
 
+pub use fields::Fields;
 use quench_congestion::units::ParseError;
 use tree::{Node, Value};
 
-use crate::problem::suggest;
-use crate::{FORMAT_VERSION, Place, Placed, Problem, Problems, Source};
+use crate::problem::Findings;
+use crate::suggest::suggest;
+use crate::{Place, Placed, Problem, Problems, Source};
 
 const MAX_NAME_LETTERS: usize = 64;
 
 /// Parses `source` and hands its root to `reader`.
 pub fn read<T>(source: &Source, reader: impl FnOnce(Item<'_>) -> Option<T>) -> Result<T, Problems> {
     let root = Node::parse(source)?;
-    let document = Document { source, problems: RefCell::default() };
-    let value = reader(Item { key: "the file", node: &root, document: &document });
-    Problems::check(document.problems.into_inner())?;
+    let document = Document { source, root: &root, problems: RefCell::default() };
+    let value = reader(Item { key: "", node: &root, document: &document });
+    document.problems.into_inner().finish()?;
     Ok(value.expect("a reader that fails records a problem"))
 }
 
 struct Document<'a> {
     source: &'a Source,
-    problems: RefCell<Vec<Problem>>,
+    root: &'a Node<'a>,
+    problems: RefCell<Findings>,
 }
 
 /// One value of a document.
@@ -57,14 +61,19 @@ impl<'a> Item<'a> {
     }
 
     pub fn record_all(self, problems: Problems) {
-        self.document.problems.borrow_mut().extend_from_slice(&problems);
+        self.document.problems.borrow_mut().absorb(problems);
     }
 
     /// What `read` returns, and whether it got there without a problem.
     pub fn watch<T>(self, read: impl FnOnce() -> T) -> (T, bool) {
-        let count = || self.document.problems.borrow().len();
+        let count = || self.document.problems.borrow().pushed();
         let before = count();
         (read(), count() == before)
+    }
+
+    /// Whether there are so many problems that the rest of the file is not read.
+    pub fn gave_up(self) -> bool {
+        self.document.problems.borrow().overflowed()
     }
 
     pub fn report(self, cause: impl Into<String>, fix: impl Into<String>) {
@@ -173,7 +182,7 @@ impl<'a> Item<'a> {
 
     /// Reads every item of a list, and keeps those that are valid.
     pub fn each<T>(self, read: impl FnMut(Self) -> Option<T>) -> Vec<T> {
-        self.items().into_iter().filter_map(read).collect()
+        self.items().into_iter().take_while(|_| !self.gave_up()).filter_map(read).collect()
     }
 
     /// Like [`each`](Self::each), where an empty list would select nothing.
@@ -184,7 +193,7 @@ impl<'a> Item<'a> {
         self.each(read)
     }
 
-    /// The keys and values of a mapping.
+    /// The keys and values of a mapping. Of a key that is given twice, it has the first.
     pub fn entries(self) -> Option<Vec<(Self, Self)>> {
         let pairs = match &self.node.value {
             Value::Null => &[][..],
@@ -199,7 +208,9 @@ impl<'a> Item<'a> {
         let mut lines = HashMap::new();
         let entry = |(key, node): &'a (Node<'a>, Node<'a>)| {
             let key = Self { node: key, ..self };
-            let name = key.text()?;
+            let name = key.as_text().or_else(|| {
+                key.refuse("this key is not a name", "write a word before the colon, or quote it")
+            })?;
             if let Some(line) = lines.insert(name, key.place().line) {
                 return key.refuse(
                     format!("`{name}` is already given on line {line}"),
@@ -208,72 +219,14 @@ impl<'a> Item<'a> {
             }
             Some((key, Self { key: name, node, ..self }))
         };
-        Some(pairs.iter().filter_map(entry).collect())
+        Some(pairs.iter().take_while(|_| !self.gave_up()).filter_map(entry).collect())
     }
 
-    /// A mapping that may hold only the `known` keys.
-    pub fn fields(self, known: &[&str]) -> Option<Fields<'a>> {
-        let mut fields = Fields { owner: self, values: Vec::new() };
-        for (key, value) in self.entries()? {
-            if known.contains(&value.key) {
-                fields.values.push(value);
-            } else {
-                let fix = match value.key.split_once(':') {
-                    Some((key, rest)) => format!("put a space after the colon: `{key}: {rest}`"),
-                    None => suggest(value.key, known.iter().copied()),
-                };
-                key.report(format!("{} has no key `{}`", self.title(), value.key), fix);
-            }
-        }
-        Some(fields)
+    fn is_root(self) -> bool {
+        std::ptr::eq(self.node, self.document.root)
     }
 
     fn title(self) -> String {
-        if self.key == "the file" { self.key.into() } else { format!("`{}`", self.key) }
-    }
-}
-
-pub struct Fields<'a> {
-    owner: Item<'a>,
-    values: Vec<Item<'a>>,
-}
-
-impl<'a> Fields<'a> {
-    pub fn get(&self, key: &str) -> Option<Item<'a>> {
-        self.values.iter().find(|value| value.key == key).copied()
-    }
-
-    /// Reads a key that may be left out.
-    pub fn read<T>(&self, key: &str, read: impl FnOnce(Item<'a>) -> Option<T>) -> Option<T> {
-        self.get(key).and_then(read)
-    }
-
-    /// A key that must be there. `example` is a right value for it.
-    pub fn require(&self, key: &str, example: &str) -> Option<Item<'a>> {
-        self.get(key).or_else(|| {
-            self.owner.refuse(
-                format!("{} lacks `{key}`", self.owner.title()),
-                format!("add `{key}: {example}`"),
-            )
-        })
-    }
-
-    /// Refuses each of `keys` that is present, because of `reason`.
-    pub fn forbid(&self, keys: &[&str], reason: &str) {
-        for item in keys.iter().filter_map(|key| self.get(key)) {
-            item.report(format!("`{}` {reason}", item.key), "remove it");
-        }
-    }
-
-    /// Checks `version`, which only a policy inside a scenario may leave out.
-    pub fn check_version(&self, required: bool) {
-        let item = if required { self.require("version", "1") } else { self.get("version") };
-        let version = item.and_then(|item| item.integer(1..=u32::MAX));
-        if let Some((item, version)) = item.zip(version.filter(|&v| v != FORMAT_VERSION)) {
-            item.report(
-                format!("this release reads version {FORMAT_VERSION}, not version {version}"),
-                "upgrade Quench, or write `version: 1`",
-            );
-        }
+        if self.is_root() { "the file".into() } else { format!("`{}`", self.key) }
     }
 }

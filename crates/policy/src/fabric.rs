@@ -1,6 +1,8 @@
 //! The fabric file: the switches, ports and hosts that exist.
 
+mod claims;
 mod forwarding;
+mod links;
 mod read;
 
 use std::fmt;

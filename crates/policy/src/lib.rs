@@ -30,6 +30,7 @@ pub mod policy;
 mod problem;
 pub mod scenario;
 mod source;
+mod suggest;
 
 pub use fabric::Fabric;
 pub use plan::Plan;

@@ -3,15 +3,19 @@
 mod hosts;
 mod ports;
 mod selection;
+mod site;
 
 pub use hosts::{HostPlan, Points, ReactionPlan};
 pub use ports::{Class, CongestionPoint, Marking, PortPlan};
 use quench_congestion::units::{Bytes, Time};
+use selection::Effort;
 use serde::Serialize;
 
+use crate::document::{self, Item};
 use crate::fabric::ASSUMED_RTT;
 use crate::policy::Sender;
-use crate::{Fabric, Policy, Problems, Source, document};
+use crate::problem::Findings;
+use crate::{Fabric, Policy, Problem, Problems, Source};
 
 #[derive(Debug, Clone, Serialize)]
 #[non_exhaustive]
@@ -40,27 +44,36 @@ impl Plan {
     pub fn read(policy: &Source, fabric: &Fabric) -> Result<(Policy, Self), Problems> {
         document::read(policy, |root| {
             let policy = Policy::read(root, true)?;
-            let plan = Self::new(&policy, fabric).map_err(|problems| root.record_all(problems));
-            Some((policy, plan.ok()?))
+            Self::or_report(root, &policy, fabric).map(|plan| (policy, plan))
         })
     }
 
+    /// Like [`new`](Self::new), for a policy that was just read from `item` and may lack parts.
+    pub(crate) fn or_report(item: Item<'_>, policy: &Policy, fabric: &Fabric) -> Option<Self> {
+        Self::new(policy, fabric).map_err(|problems| item.record_all(problems)).ok()
+    }
+
     pub fn new(policy: &Policy, fabric: &Fabric) -> Result<Self, Problems> {
-        let mut problems = Vec::new();
-        for rule in &policy.rules {
-            selection::check(rule, fabric, &mut problems);
-        }
-        let mut plan = Self {
+        let mut problems = Findings::default();
+        let plan =
+            Self::resolve(policy, fabric, &mut problems).map_err(|limit| problems.push(limit));
+        problems.finish()?;
+        let plan = plan.expect("a limit that was passed is a problem");
+        Ok(Self { warnings: plan.doubts(fabric), ..plan })
+    }
+
+    /// Fails only by passing the limit on effort. Other problems are added to `problems`.
+    fn resolve(policy: &Policy, fabric: &Fabric, problems: &mut Findings) -> Result<Self, Problem> {
+        let effort = &mut Effort::default();
+        let bindings = selection::bind(policy, fabric, effort, problems)?;
+        Ok(Self {
             rtt: fabric.loop_delay(),
             packet_size: fabric.packet_size,
-            switches: ports::resolve(policy, fabric, &mut problems),
-            hosts: hosts::resolve(policy, fabric, &mut problems),
-            reactions: hosts::reactions(policy, fabric),
+            hosts: hosts::resolve(&bindings, fabric, problems),
+            switches: ports::resolve(&bindings, fabric, effort, problems)?,
+            reactions: hosts::reactions(&bindings, fabric, effort)?,
             warnings: Vec::new(),
-        };
-        Problems::check(problems)?;
-        plan.warnings = plan.doubts(fabric);
-        Ok(plan)
+        })
     }
 
     fn doubts(&self, fabric: &Fabric) -> Vec<String> {

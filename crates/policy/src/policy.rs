@@ -11,7 +11,7 @@ use quench_congestion::units::Rate;
 use serde::Serialize;
 
 use crate::document::{self, Item};
-use crate::problem::suggest;
+use crate::suggest::Suggester;
 use crate::{FORMAT_VERSION, Place, Placed, Problems, Source};
 
 /// A policy, with the defaults that need no fabric filled in.
@@ -62,6 +62,14 @@ impl PortName {
     pub(crate) fn new(text: &str) -> Self {
         text.parse().map_or_else(|_| Self::Name(text.into()), Self::Id)
     }
+
+    /// A borrowed form that sorts alike.
+    pub(crate) fn order(&self) -> Result<u16, &str> {
+        match self {
+            Self::Id(id) => Ok(*id),
+            Self::Name(name) => Err(name),
+        }
+    }
 }
 
 impl std::fmt::Display for PortName {
@@ -89,42 +97,45 @@ impl Policy {
         let fields = item.fields(&["version", "profiles", "apply"])?;
         fields.check_version(whole_file);
         let mut policy = Self::default();
-        for (name, profile) in fields.read("profiles", Item::entries).unwrap_or_default() {
+        let profiles = fields.read_or("profiles", Vec::new(), Item::entries);
+        let all_known = profiles.is_some() && !fields.may_hide("profiles");
+        for (name, profile) in profiles.unwrap_or_default() {
             let profile = Profile::read(profile).unwrap_or_default();
             policy.profiles.extend(name.name().map(|name| (name, profile)));
         }
+        let suggester = Suggester::default();
+        let read_profile = |item: Item<'_>| {
+            let name = item.name()?;
+            if all_known && !policy.profiles.contains_key(&name) {
+                let fix = suggester.suggest(&name, policy.profiles.keys().map(String::as_str));
+                item.report(format!("there is no profile `{name}`"), fix);
+            }
+            Some(name)
+        };
         if let Some(rules) = fields.get("apply") {
-            policy.rules = rules.each(|rule| Rule::read(rule, &policy.profiles));
+            policy.rules = rules.each(|rule| Rule::read(rule, read_profile));
         }
         Some(policy)
     }
 
     /// Each rule, in order, with its profile.
     pub fn bindings(&self) -> impl DoubleEndedIterator<Item = (&Rule, &Profile)> {
-        let rules = self.rules.iter().filter(|rule| !rule.vague);
-        rules.filter_map(|rule| Some((rule, self.profiles.get(&rule.profile)?)))
+        self.rules.iter().filter_map(|rule| Some((rule, self.profiles.get(&rule.profile)?)))
     }
 }
 
 impl Rule {
-    fn read(item: Item<'_>, profiles: &BTreeMap<String, Profile>) -> Option<Self> {
+    fn read(item: Item<'_>, read_profile: impl Fn(Item<'_>) -> Option<String>) -> Option<Self> {
         let keys = ["profile", "switch", "ports", "rate", "dscp", "hosts"];
         let (fields, keys_known) = item.watch(|| item.fields(&keys));
         let fields = fields?;
-        let profile = fields.require("profile", "NAME").and_then(|item| {
-            let name = item.name()?;
-            if !profiles.contains_key(&name) {
-                let fix = suggest(&name, profiles.keys().map(String::as_str));
-                item.report(format!("there is no profile `{name}`"), fix);
-            }
-            Some(name)
-        });
+        let profile = fields.require("profile", "NAME").and_then(read_profile);
         let port = |item: Item<'_>| Some(PortName::new(&item.name()?));
         let (rule, selectors_read) = item.watch(|| Self {
             switches: fields.read("switch", |list| set(list, Item::name)),
             ports: fields.read("ports", |list| set(list, port)),
             rate: fields.read("rate", Item::parse),
-            dscp: fields.get("dscp").map_or(DscpSet::ALL, DscpSet::read),
+            dscp: fields.read("dscp", DscpSet::read).unwrap_or(DscpSet::ALL),
             hosts: fields.read("hosts", |list| set(list, Item::name)),
             place: item.place(),
             profile: profile.unwrap_or_default(),
@@ -134,10 +145,10 @@ impl Rule {
     }
 }
 
-/// A list in which order and repetition mean nothing.
+/// A list in which order and repetition mean nothing. It is `None` if any of it is wrong.
 fn set<'a, T: Ord>(list: Item<'a>, read: impl Fn(Item<'a>) -> Option<T>) -> Option<Vec<Placed<T>>> {
-    let mut values = list.some(|item| Some(item.placed(read(item)?)));
+    let (mut values, all_read) = list.watch(|| list.some(|item| Some(item.placed(read(item)?))));
     values.sort_by(|a, b| a.value.cmp(&b.value));
     values.dedup_by(|a, b| a.value == b.value);
-    (!values.is_empty()).then_some(values)
+    all_read.then_some(values)
 }

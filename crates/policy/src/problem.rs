@@ -1,5 +1,6 @@
 //! What is wrong with a file, and where.
 
+use std::collections::BTreeSet;
 use std::fmt;
 use std::ops::Deref;
 use std::sync::Arc;
@@ -85,25 +86,22 @@ fn printable(text: &str) -> String {
 
 /// Every problem that was found, in the order of the files. There is at least one.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Problems(Vec<Problem>);
+pub struct Problems {
+    list: Vec<Problem>,
+    overflowed: bool,
+}
 
 impl Problems {
+    /// Reading stops once there are more problems than this.
+    pub const MAX: usize = 1000;
+
     /// The problems of both, in order, and each only once.
     #[must_use]
-    pub fn merge(mut self, other: Self) -> Self {
-        self.0.extend(other.0);
-        Self::ordered(self.0)
-    }
-
-    /// An error if there is any problem.
-    pub(crate) fn check(found: Vec<Problem>) -> Result<(), Self> {
-        if found.is_empty() { Ok(()) } else { Err(Self::ordered(found)) }
-    }
-
-    fn ordered(mut found: Vec<Problem>) -> Self {
-        found.sort();
-        found.dedup();
-        Self(found)
+    pub fn merge(self, other: Self) -> Self {
+        let mut findings = Findings::default();
+        findings.absorb(self);
+        findings.absorb(other);
+        findings.finish().expect_err("there is at least one problem")
     }
 }
 
@@ -111,22 +109,21 @@ impl Deref for Problems {
     type Target = [Problem];
 
     fn deref(&self) -> &[Problem] {
-        &self.0
+        &self.list
     }
 }
 
 impl From<Problem> for Problems {
     fn from(problem: Problem) -> Self {
-        Self(vec![problem])
+        Self { list: vec![problem], overflowed: false }
     }
 }
 
 impl fmt::Display for Problems {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        const MAX_SHOWN: usize = 20;
-        let mut lines: Vec<_> = self.iter().take(MAX_SHOWN).map(Problem::to_string).collect();
-        if self.len() > MAX_SHOWN {
-            lines.push(format!("and {} more", self.len() - MAX_SHOWN));
+        let mut lines: Vec<_> = self.iter().map(Problem::to_string).collect();
+        if self.overflowed {
+            lines.push(format!("and more: reading stops after {} problems", Self::MAX));
         }
         f.write_str(&lines.join("\n"))
     }
@@ -134,23 +131,44 @@ impl fmt::Display for Problems {
 
 impl std::error::Error for Problems {}
 
-/// A fix for an unknown `name`: the nearest of `known`, or a list of them.
-pub(crate) fn suggest<'a>(name: &str, known: impl IntoIterator<Item = &'a str>) -> String {
-    const MAX_LISTED: usize = 14;
-    let known: Vec<&str> = known.into_iter().collect();
-    let name: String = name.to_lowercase().chars().take(80).collect();
-    let distance = |other: &str| strsim::osa_distance(&name, &other.to_lowercase());
-    let nearest = known.iter().map(|other| (distance(other), other)).min_by_key(|(d, _)| *d);
-    match nearest {
-        Some((distance, nearest)) if distance <= name.len() / 3 => {
-            format!("did you mean `{nearest}`?")
+/// The problems so far.
+#[derive(Default)]
+pub(crate) struct Findings {
+    distinct: BTreeSet<Problem>,
+    /// Counts repeats too.
+    pushed: usize,
+    overflowed: bool,
+}
+
+impl Findings {
+    pub fn push(&mut self, problem: Problem) {
+        self.pushed += 1;
+        if self.overflowed {
+            return;
         }
-        Some(_) => {
-            let listed: Vec<_> =
-                known.iter().take(MAX_LISTED).map(|name| format!("`{name}`")).collect();
-            let more = if known.len() > MAX_LISTED { ", ..." } else { "" };
-            format!("use one of {}{more}", listed.join(", "))
+        self.overflowed = self.distinct.len() == Problems::MAX && !self.distinct.contains(&problem);
+        if !self.overflowed {
+            self.distinct.insert(problem);
         }
-        None => "define it first, or remove this".into(),
+    }
+
+    pub fn absorb(&mut self, problems: Problems) {
+        problems.list.into_iter().for_each(|problem| self.push(problem));
+        self.overflowed |= problems.overflowed;
+    }
+
+    pub fn pushed(&self) -> usize {
+        self.pushed
+    }
+
+    /// Whether looking for more is of no use.
+    pub fn overflowed(&self) -> bool {
+        self.overflowed
+    }
+
+    /// An error if there is any problem.
+    pub fn finish(self) -> Result<(), Problems> {
+        let list = Vec::from_iter(self.distinct);
+        if list.is_empty() { Ok(()) } else { Err(Problems { list, overflowed: self.overflowed }) }
     }
 }

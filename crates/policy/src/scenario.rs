@@ -7,12 +7,15 @@ use std::collections::BTreeSet;
 
 use quench_congestion::units::Time;
 use serde::Serialize;
+use topology::Draft;
 pub use topology::{Star, Topology};
 pub use traffic::{Flow, Transport};
 
 use crate::document::{self, Item};
 use crate::{FORMAT_VERSION, Fabric, Plan, Policy, Problem, Problems, Source};
 
+const DEFAULT_DURATION: Time = Time::from_secs(20);
+const MAX_CHANGES: usize = 1000;
 const MAX_DURATION: Time = Time::from_secs(24 * 3600);
 
 /// A scenario, with its defaults filled in. It serializes to a scenario file that stands alone.
@@ -52,11 +55,7 @@ impl Scenario {
     }
 
     pub fn parse(source: &Source, load: Loader<'_>) -> Result<Self, Problems> {
-        let scenario = document::read(source, |root| read(root, load))?;
-        let fabric = scenario.fabric();
-        let failures = scenario.policies().filter_map(|policy| Plan::new(policy, &fabric).err());
-        Problems::check(failures.flat_map(|problems| problems.to_vec()).collect())?;
-        Ok(scenario)
+        document::read(source, |root| read(root, load))
     }
 
     fn policies(&self) -> impl Iterator<Item = &Policy> {
@@ -82,41 +81,55 @@ fn read(item: Item<'_>, load: Loader<'_>) -> Option<Scenario> {
         .fields(&["version", "topology", "policy", "changes", "traffic", "duration", "warmup"])?;
     fields.check_version(true);
     let example = "{kind: star, senders: 4, rate: 100 Mb/s, buffer: 200 pkt}";
-    let topology = fields.require("topology", example).and_then(Topology::read);
-    let policy = fields.read("policy", |item| read_policy(item, load)).unwrap_or_default();
+    let topology = fields.require("topology", example).map(Draft::read).unwrap_or_default();
+    let fabric = topology.whole.as_ref().map(Topology::fabric);
+    let read_policy = |item: Item<'_>| read_policy(item, load, fabric.as_ref());
+    let policy = fields.read("policy", read_policy).unwrap_or_default();
 
-    let duration = fields.read("duration", |item| item.within(Time(1)..=MAX_DURATION));
-    let duration = duration.unwrap_or(Time::from_secs(20));
+    let duration =
+        fields.read_or("duration", DEFAULT_DURATION, |item| item.within(Time(1)..=MAX_DURATION));
     let warmup = fields.read("warmup", |item| during(item, duration)).unwrap_or_default();
 
     let read_change = |item: Item<'_>| {
         let fields = item.fields(&["at", "policy"])?;
         let at = fields.require("at", "10 s").and_then(|item| during(item, duration));
-        let policy = read_policy(fields.require("policy", "other.yaml")?, load);
+        let policy = read_policy(fields.require("policy", "other.yaml")?);
         Some(Change { at: at?, policy: policy? })
     };
-    let mut changes = fields.get("changes").map_or(Vec::new(), |list| list.each(read_change));
+    let changes = fields.read("changes", |list| match list.items().len() {
+        ..=MAX_CHANGES => Some(list.each(read_change)),
+        _ => list.refuse(format!("there are more than {MAX_CHANGES} changes"), "split the run"),
+    });
+    let mut changes = changes.unwrap_or_default();
     changes.sort_by_key(|change| change.at);
 
-    let topology = topology?;
     let flows =
         fields.get("traffic").map_or(Vec::new(), |list| traffic::read(list, &topology, duration));
+    let (topology, duration) = (topology.whole?, duration?);
     Some(Scenario { version: FORMAT_VERSION, topology, policy, changes, flows, duration, warmup })
 }
 
-/// A time before the end of the run.
-fn during(item: Item<'_>, duration: Time) -> Option<Time> {
+/// A time before the end of the run, as far as that is known.
+fn during(item: Item<'_>, duration: Option<Time>) -> Option<Time> {
     let time: Time = item.parse()?;
-    if time >= duration {
+    if let Some(duration) = duration.filter(|&duration| time >= duration) {
         let cause = format!("{time} is not before the end of the run, at {duration}");
         return item.refuse(cause, "lower it, or raise `duration`");
     }
     Some(time)
 }
 
-fn read_policy(item: Item<'_>, load: Loader<'_>) -> Option<Policy> {
-    let Some(path) = item.as_text() else { return Policy::read(item, false) };
-    match load(path).map(|source| Policy::parse(&source)) {
+/// Reads a policy or the path of one, and checks it against the fabric if that is known.
+fn read_policy(item: Item<'_>, load: Loader<'_>, fabric: Option<&Fabric>) -> Option<Policy> {
+    let read = |item: Item<'_>, whole_file| {
+        let policy = Policy::read(item, whole_file)?;
+        if let Some(fabric) = fabric {
+            Plan::or_report(item, &policy, fabric)?;
+        }
+        Some(policy)
+    };
+    let Some(path) = item.as_text() else { return read(item, false) };
+    match load(path).map(|source| document::read(&source, |root| read(root, true))) {
         Ok(Ok(policy)) => return Some(policy),
         Ok(Err(problems)) => item.record_all(problems),
         Err(problem) => item.report(format!("{}: {}", problem.place, problem.cause), problem.fix),

@@ -1,20 +1,19 @@
 //! Reads and checks a fabric file.
 
-use std::collections::{HashMap, HashSet};
-use std::fmt::Display;
 use std::net::IpAddr;
 use std::path::PathBuf;
 
 use quench_congestion::ethernet::Mac;
 use quench_congestion::units::{Bytes, Packets, QueueSize, Rate, Time};
 
+use super::claims::Claims;
+use super::links::Links;
 use super::{
-    DEFAULT_BUFFER, DEFAULT_PACKET_SIZE, Fabric, Host, MAX_BUFFER, MAX_PORT, Peer, Port, RATES,
+    DEFAULT_BUFFER, DEFAULT_PACKET_SIZE, Fabric, Host, MAX_BUFFER, MAX_PORT, Port, RATES,
     RangeOfFlows, Switch, Target, Tls,
 };
 use crate::document::{Fields, Item};
 use crate::policy::PortName;
-use crate::problem::suggest;
 
 pub fn fabric(item: Item<'_>) -> Option<Fabric> {
     let keys = ["version", "rtt", "reaction_delay", "flows", "packet_size", "switches", "hosts"];
@@ -26,12 +25,22 @@ pub fn fabric(item: Item<'_>) -> Option<Fabric> {
         rtt: fields.read("rtt", round_trip),
         reaction_delay: fields.read("reaction_delay", round_trip),
         flows: fields.read("flows", flows),
-        packet_size: reader.packet_size,
-        switches: switches.map_or(Vec::new(), |list| list.some(|item| reader.switch(item))),
-        hosts: fields.get("hosts").map_or(Vec::new(), |list| list.each(|item| reader.host(item))),
+        packet_size: reader.packet_size.unwrap_or(DEFAULT_PACKET_SIZE),
         ..Fabric::default()
     };
-    reader.connect(&mut fabric);
+    reader.links.lost_host = fields.may_hide("hosts");
+    if let Some(list) = switches {
+        list.some(|item| {
+            let switch = reader.switch(item, fabric.switches.len());
+            reader.links.lost_port |= switch.is_none();
+            switch.map(|switch| fabric.switches.push(switch))
+        });
+    }
+    if let Some(list) = fields.get("hosts") {
+        fabric.hosts = list.each(|item| reader.host(item));
+        reader.links.lost_host = fabric.hosts.len() < list.items().len();
+    }
+    reader.links.connect(&mut fabric);
     Some(fabric)
 }
 
@@ -39,14 +48,23 @@ pub fn round_trip(item: Item<'_>) -> Option<Time> {
     item.within(Time(0)..=Time::from_secs(1))
 }
 
-pub fn packet_size(fields: &Fields<'_>) -> Bytes {
-    let size = fields.read("packet_size", |item| item.within(Bytes(68)..=Bytes(9216)));
-    size.unwrap_or(DEFAULT_PACKET_SIZE)
+pub fn packet_size(fields: &Fields<'_>) -> Option<Bytes> {
+    fields.read_or("packet_size", DEFAULT_PACKET_SIZE, |item| item.within(Bytes(68)..=Bytes(9216)))
 }
 
-pub fn buffer(item: Item<'_>, packet_size: Bytes, rate: Option<Rate>) -> Option<Packets> {
-    let size: QueueSize = item.parse()?;
-    match size.in_packets(packet_size, rate) {
+/// `packet_size` is `None` if it is wrong. `rate` is `None` if it is wrong, and `Some(None)` if
+/// there is none. A buffer that depends on a wrong value is not checked.
+pub fn buffer(
+    item: Item<'_>,
+    packet_size: Option<Bytes>,
+    rate: Option<Option<Rate>>,
+) -> Option<Packets> {
+    let packets = match item.parse()? {
+        QueueSize::Packets(packets) => Some(packets),
+        size @ QueueSize::Bytes(_) => size.in_packets(packet_size?, None),
+        size @ QueueSize::Time(_) => size.in_packets(packet_size?, rate?),
+    };
+    match packets {
         Some(packets) if (Packets(1)..=MAX_BUFFER).contains(&packets) => Some(packets),
         Some(packets) => {
             item.refuse(format!("the buffer holds {packets}"), format!("make it 1 to {MAX_BUFFER}"))
@@ -122,27 +140,15 @@ fn ip(item: Item<'_>) -> Option<IpAddr> {
 
 #[derive(Default)]
 struct Reader<'a> {
-    packet_size: Bytes,
-    /// The line on which each thing that must be unique was first used.
-    taken: HashMap<String, u32>,
-    /// Each `peer`, with its own switch and port. Peers are resolved once all names are known.
-    peers: Vec<(String, u16, Item<'a>)>,
+    packet_size: Option<Bytes>,
+    claims: Claims,
+    links: Links<'a>,
 }
 
 impl<'a> Reader<'a> {
-    fn claim(&mut self, item: Item<'_>, thing: impl Display) -> bool {
-        let earlier = self.taken.insert(thing.to_string(), item.place().line);
-        if let Some(line) = earlier {
-            item.report(format!("{thing} is already used on line {line}"), "change one of the two");
-        }
-        earlier.is_none()
-    }
-
     fn name(&mut self, fields: &Fields<'_>, example: &str) -> Option<String> {
         let item = fields.require("name", example)?;
-        let name = item.name()?;
-        self.claim(item, format_args!("the name `{name}`"));
-        Some(name)
+        item.name().filter(|name| self.claims.claim(item, format_args!("the name `{name}`")))
     }
 
     fn mac(&mut self, item: Item<'_>) -> Option<Mac> {
@@ -150,7 +156,7 @@ impl<'a> Reader<'a> {
         if mac.is_group() {
             item.report(format!("{mac} is a multicast address"), "make its first byte even");
         }
-        self.claim(item, format_args!("the address {mac}"));
+        self.claims.claim(item, format_args!("the address {mac}"));
         Some(mac)
     }
 
@@ -159,41 +165,34 @@ impl<'a> Reader<'a> {
         let name = self.name(&fields, "h1");
         let mac = fields.require("mac", "\"02:00:00:00:00:01\"").and_then(|item| self.mac(item));
         let ip = fields.read("ip", |item| {
-            ip(item).filter(|ip| self.claim(item, format_args!("the address {ip}")))
+            ip(item).filter(|ip| self.claims.claim(item, format_args!("the address {ip}")))
         });
         Some(Host { name: name?, mac: mac.unwrap_or_default(), ip })
     }
 
-    fn switch(&mut self, item: Item<'a>) -> Option<Switch> {
-        let fields = item.fields(&[
-            "name",
-            "address",
-            "device_id",
-            "target",
-            "thrift",
-            "netns",
-            "tls",
-            "mac",
-            "ports",
-        ])?;
-        let name = self.name(&fields, "s1").unwrap_or_default();
-        let ports =
-            fields.get("ports").map_or(Vec::new(), |list| list.each(|item| self.port(item, &name)));
-        let device_id = fields.read("device_id", |item| item.integer(0..=u64::MAX)).unwrap_or(0);
-        let netns = fields.read("netns", Item::text);
+    /// Reads the switch that will have this `index`.
+    fn switch(&mut self, item: Item<'a>, index: usize) -> Option<Switch> {
+        let keys =
+            ["name", "address", "device_id", "target", "thrift", "netns", "tls", "mac", "ports"];
+        let fields = item.fields(&keys)?;
+        let name = self.name(&fields, "s1");
+        self.links.lost_port |= name.is_none() || fields.may_hide("ports");
+        let name = name.unwrap_or_else(|| format!("the switch on line {}", item.place().line));
+        let ports = fields.get("ports").map_or(Vec::new(), |list| self.ports(list, index, &name));
+        let device_id = fields.read_or("device_id", 0, |item| item.integer(0..=u64::MAX));
+        let netns = fields.read_or("netns", None, |item| path(item).map(Some));
         let address = fields.require("address", "127.0.0.1:9559").and_then(|item| {
-            let (address, within) = (address(item)?, netns.map(|path| format!(" in {path}")));
-            self.claim(
-                item,
-                format_args!("device {device_id} at {address}{}", within.unwrap_or_default()),
-            );
+            let (address, device_id) = (address(item)?, device_id?);
+            let within = netns.as_ref()?.as_ref().map(|path| format!(" in {}", path.display()));
+            let within = within.unwrap_or_default();
+            self.claims.claim(item, format_args!("device {device_id} at {address}{within}"));
             Some(address)
         });
         Some(Switch {
             address: address.unwrap_or_default(),
-            device_id,
+            device_id: device_id.unwrap_or_default(),
             target: target(&fields, &ports).unwrap_or(Target::Embedded),
-            netns: netns.map(Into::into),
+            netns: netns.flatten(),
             tls: fields.read("tls", tls),
             mac: fields.read("mac", |item| self.mac(item)).unwrap_or(Switch::default_mac(&name)),
             name,
@@ -201,75 +200,51 @@ impl<'a> Reader<'a> {
         })
     }
 
-    fn port(&mut self, item: Item<'a>, switch: &str) -> Option<Port> {
+    fn ports(&mut self, list: Item<'a>, index: usize, switch: &str) -> Vec<Port> {
+        let mut claims = Claims::default();
+        let mut ports = Vec::new();
+        list.each(|item| {
+            let read = self.port(item, switch, &mut claims);
+            self.links.lost_port |= read.is_none();
+            let (port, peer) = read?;
+            self.links.written.extend(peer.map(|peer| ((index, ports.len()), peer)));
+            ports.push(port);
+            Some(())
+        });
+        ports
+    }
+
+    /// A port, and its `peer` as written. `claims` are those of its switch.
+    fn port(
+        &mut self,
+        item: Item<'a>,
+        switch: &str,
+        claims: &mut Claims,
+    ) -> Option<(Port, Option<Item<'a>>)> {
         let fields = item.fields(&["id", "name", "rate", "buffer", "peer"])?;
-        let rate = fields.read("rate", |item| item.within(RATES));
+        let rate = fields.read_or("rate", None, |item| item.within(RATES).map(Some));
         let buffer = fields.read("buffer", |item| buffer(item, self.packet_size, rate));
-        let name = fields.read("name", |item| match PortName::new(&item.name()?) {
+        let name = fields.read_or("name", None, |item| match PortName::new(&item.name()?) {
             PortName::Id(_) => {
                 item.refuse("a port's name cannot be a number", "add a letter, or use only `id`")
             }
             PortName::Name(name) => {
-                self.claim(item, format_args!("port `{name}` of {switch}")).then_some(name)
+                claims.claim(item, format_args!("port `{name}` of {switch}")).then_some(Some(name))
             }
         });
+        self.links.lost_port |= name.is_none();
         let id = fields.require("id", "1")?.integer(0..=MAX_PORT)?;
-        if self.claim(item, format_args!("port {id} of {switch}")) {
-            self.peers.extend(fields.get("peer").map(|peer| (switch.to_owned(), id, peer)));
-        }
-        Some(Port { id, name, rate, buffer: buffer.unwrap_or(DEFAULT_BUFFER), peer: None })
-    }
-
-    /// Resolves the peers. A link between switches may be written at one end or at both.
-    fn connect(mut self, fabric: &mut Fabric) {
-        let hosts: HashSet<&str> = fabric.hosts.iter().map(|host| &*host.name).collect();
-        let switches: HashMap<&str, &Switch> =
-            fabric.switches.iter().map(|s| (&*s.name, s)).collect();
-        let mut links: HashMap<(String, u16), Peer> = HashMap::new();
-        let mut link = |item: Item<'_>, from: (String, u16), peer: Peer| {
-            if let Some(other) =
-                links.insert(from.clone(), peer.clone()).filter(|other| *other != peer)
-            {
-                let cause = format!("{}:{} is linked to both {other} and {peer}", from.0, from.1);
-                item.report(cause, "make the two ends of each link name each other");
-            }
-        };
-        for (switch, port, item) in std::mem::take(&mut self.peers) {
-            let Some(text) = item.text() else { continue };
-            if hosts.contains(text) {
-                self.claim(item, format_args!("the one link of host `{text}`"));
-                link(item, (switch, port), Peer::Host(text.into()));
-                continue;
-            }
-            let far = text.rsplit_once(':').and_then(|(name, port)| {
-                let far = switches.get(name)?.port(&PortName::new(port))?;
-                Some((name.to_owned(), far.id))
-            });
-            let Some(far) = far.filter(|(name, _)| *name != switch) else {
-                let fix = match switches.contains_key(text) || text.contains(':') {
-                    true => "write SWITCH:PORT, for a port that another switch lists".into(),
-                    false => suggest(text, fabric.hosts.iter().map(|host| &*host.name)),
-                };
-                item.report(
-                    format!("`{text}` is neither a host nor a port of another switch"),
-                    fix,
-                );
-                continue;
-            };
-            let near = (switch, port);
-            for (from, (name, port)) in [(near.clone(), far.clone()), (far, near)] {
-                link(item, from, Peer::Switch { name, port });
-            }
-        }
-        for switch in &mut fabric.switches {
-            for port in &mut switch.ports {
-                port.peer = links.remove(&(switch.name.clone(), port.id));
-            }
-        }
+        let (name, rate, buffer) =
+            (name.flatten(), rate.flatten(), buffer.unwrap_or(DEFAULT_BUFFER));
+        let port = Port { id, name, rate, buffer, peer: None };
+        claims
+            .claim(item, format_args!("port {id} of {switch}"))
+            .then(|| (port, fields.get("peer")))
     }
 }
 
 fn target(fields: &Fields<'_>, ports: &[Port]) -> Option<Target> {
+    let thrift = fields.read("thrift", address);
     let item = fields.require("target", "embedded")?;
     if !item.choice(&[("embedded", false), ("bmv2", true)])? {
         fields.forbid(&["thrift"], "belongs to `target: bmv2`");
@@ -282,5 +257,5 @@ fn target(fields: &Fields<'_>, ports: &[Port]) -> Option<Target> {
             "add `thrift: 127.0.0.1:9090`",
         );
     }
-    Some(Target::Bmv2 { thrift: fields.read("thrift", address) })
+    Some(Target::Bmv2 { thrift })
 }

@@ -7,8 +7,11 @@ use quench_congestion::qcn::Constants;
 use quench_congestion::units::Rate;
 use serde::Serialize;
 
+use super::selection::{Binding, Effort};
+use crate::fabric::Host;
 use crate::policy::{DscpSet, Qcn, Sender};
-use crate::{Fabric, Policy, Problem};
+use crate::problem::Findings;
+use crate::{Fabric, Problem};
 
 #[derive(Debug, Clone, Serialize)]
 #[non_exhaustive]
@@ -52,46 +55,76 @@ impl ReactionPlan {
     }
 }
 
-pub fn resolve(policy: &Policy, fabric: &Fabric, problems: &mut Vec<Problem>) -> Vec<HostPlan> {
+pub fn resolve(
+    bindings: &[Binding<'_>],
+    fabric: &Fabric,
+    problems: &mut Findings,
+) -> Vec<HostPlan> {
     let rates: HashMap<&str, Rate> =
         fabric.ports().filter_map(|(_, port)| port.host().zip(port.rate)).collect();
     let fastest = fabric.ports().filter_map(|(_, port)| port.rate).max();
-    let senders: Vec<_> =
-        policy.bindings().filter_map(|(rule, profile)| Some((rule, profile.sender?))).collect();
-    let mut clashes = BTreeMap::new();
-    let mut hosts = Vec::new();
-    for name in fabric.hosts.iter().map(|host| &host.name) {
-        let mut given = senders.iter().filter(|(rule, _)| rule.selects_host(name));
-        let first = given.next();
-        if let Some((earlier, sender)) = first
-            && let Some((later, other)) = given.find(|(_, other)| other != sender)
-        {
-            clashes.entry(&later.place).or_insert_with(|| {
-                let cause = format!(
-                    "host {name} gets the sender `{other}` from this rule (profile `{}`), and `{sender}` from the rule at {} (profile `{}`)",
-                    later.profile, earlier.place, earlier.profile,
-                );
-                later.place.problem(cause, "a host has one sender: make them equal, or give the rules separate `hosts`")
-            });
-        }
-        hosts.push(HostPlan {
-            name: name.clone(),
-            rate: rates.get(&**name).copied().or(fastest),
-            sender: first.map(|(_, s)| *s),
-        });
-    }
-    problems.extend(clashes.into_values());
-    hosts
+    let plan = |(host, sender): (&Host, _)| HostPlan {
+        name: host.name.clone(),
+        rate: rates.get(&*host.name).copied().or(fastest),
+        sender,
+    };
+    fabric.hosts.iter().zip(senders(bindings, fabric, problems)).map(plan).collect()
 }
 
-pub fn reactions(policy: &Policy, fabric: &Fabric) -> Vec<ReactionPlan> {
+/// Each host's sender, which is that of the first rule to give it one.
+fn senders(
+    bindings: &[Binding<'_>],
+    fabric: &Fabric,
+    problems: &mut Findings,
+) -> Vec<Option<Sender>> {
+    let givers = || {
+        let sure = bindings.iter().filter(|binding| !binding.rule.vague);
+        sure.filter_map(|binding| Some((binding, binding.profile?.sender?)))
+    };
+    let mut first = vec![None; fabric.hosts.len()];
+    for (binding, sender) in givers() {
+        let mut give = |host: usize| _ = first[host].get_or_insert((binding.rule, sender));
+        let Some(hosts) = &binding.hosts else {
+            (0..fabric.hosts.len()).for_each(give);
+            break;
+        };
+        hosts.iter().for_each(|&host| give(host));
+    }
+    let senders: Vec<_> = first.iter().map(|given| given.map(|(_, sender)| sender)).collect();
+
+    // A sender for every host differs from some host's only if it differs from one of these two.
+    let unlike = senders.iter().position(|sender| *sender != senders[0]);
+    let witnesses: Vec<usize> = (0..senders.len()).take(1).chain(unlike).collect();
+    for (binding, other) in givers() {
+        let hosts = binding.hosts.as_ref().unwrap_or(&witnesses);
+        let mut given = hosts.iter().filter_map(|&host| Some((host, first[host]?)));
+        if let Some((host, (earlier, sender))) = given.find(|(_, (_, sender))| *sender != other) {
+            let later = binding.rule;
+            let cause = format!(
+                "host {} gets the sender `{other}` from this rule (profile `{}`), and `{sender}` from the rule at {} (profile `{}`)",
+                fabric.hosts[host].name, later.profile, earlier.place, earlier.profile,
+            );
+            let fix = "a host has one sender: make them equal, or give the rules separate `hosts`";
+            problems.push(later.place.problem(cause, fix));
+        }
+    }
+    senders
+}
+
+pub fn reactions(
+    bindings: &[Binding<'_>],
+    fabric: &Fabric,
+    effort: &mut Effort,
+) -> Result<Vec<ReactionPlan>, Problem> {
     let mut plans = Vec::new();
-    for (rule, profile) in policy.bindings() {
+    for Binding { rule, profile, selection, .. } in bindings {
+        let Some(profile) = profile.filter(|_| !rule.vague) else { continue };
         let Some(reaction) = profile.reaction else { continue };
+        effort.spend(selection.ports().len(), rule)?;
         let mut by_rate: BTreeMap<Rate, Vec<Points>> = BTreeMap::new();
-        for (switch, port) in
-            fabric.ports().filter(|(switch, port)| rule.selects_port(switch, port))
-        {
+        for (switch, port) in selection.ports() {
+            let switch = &fabric.switches[switch];
+            let port = &switch.ports[port];
             let Some(points) = port.rate.map(|rate| by_rate.entry(rate).or_default()) else {
                 continue;
             };
@@ -100,6 +133,7 @@ pub fn reactions(policy: &Policy, fabric: &Fabric) -> Vec<ReactionPlan> {
                 None => points.push(Points { switch: switch.mac, ports: vec![port.id] }),
             }
         }
+        effort.spend(by_rate.len() * rule.hosts.as_ref().map_or(0, Vec::len), rule)?;
         let sampling = profile.qcn.as_ref().and_then(Qcn::equivalent_base);
         plans.extend(by_rate.into_iter().map(|(rate, points)| {
             ReactionPlan {
@@ -115,5 +149,5 @@ pub fn reactions(policy: &Policy, fabric: &Fabric) -> Vec<ReactionPlan> {
             }
         }));
     }
-    plans
+    Ok(plans)
 }

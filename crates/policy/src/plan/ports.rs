@@ -1,16 +1,18 @@
 //! Each port's classes, with thresholds in packets.
 
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashSet};
 
-use quench_congestion::qcn::{PointId, default_sampling};
-use quench_congestion::units::{Fraction, Packets, QueueSize, Rate};
+use quench_congestion::qcn::PointId;
+use quench_congestion::units::{Fraction, Packets, Rate};
 use serde::Serialize;
 
 use super::SwitchPlan;
+use super::selection::{Binding, Effort};
+use super::site::Site;
 use crate::fabric::{Port, Switch};
-use crate::pipeline::{self, MAX_FB};
-use crate::policy::{DscpSet, Ecn, Measured, Qcn, Rule, Sampling};
-use crate::{Fabric, Place, Placed, Policy, Problem};
+use crate::policy::{DscpSet, Measured, Rule};
+use crate::problem::Findings;
+use crate::{Fabric, Place, Problem};
 
 #[derive(Debug, Clone, Serialize)]
 #[non_exhaustive]
@@ -61,120 +63,93 @@ pub struct CongestionPoint {
     pub at: Measured,
 }
 
-pub fn resolve(policy: &Policy, fabric: &Fabric, problems: &mut Vec<Problem>) -> Vec<SwitchPlan> {
-    let mut found = Vec::new();
-    let mut switches = Vec::new();
-    for switch in &fabric.switches {
-        let ports = switch
-            .ports
-            .iter()
-            .map(|port| Site { fabric, switch, port }.resolve(policy, &mut found));
-        switches.push(SwitchPlan { name: switch.name.clone(), ports: ports.collect() });
-    }
+/// The DSCPs of one port that later rules have taken.
+#[derive(Clone, Copy, Default)]
+struct Taken {
+    surely: u64,
+    /// By a vague rule. What does not fit there may never apply.
+    perhaps: u64,
+}
+
+pub fn resolve(
+    bindings: &[Binding<'_>],
+    fabric: &Fabric,
+    effort: &mut Effort,
+    problems: &mut Findings,
+) -> Result<Vec<SwitchPlan>, Problem> {
+    let mut switches: Vec<_> = fabric.switches.iter().map(without_classes).collect();
+    let mut taken: Vec<_> =
+        switches.iter().map(|s| vec![Taken::default(); s.ports.len()]).collect();
+    let mut by_selection = vec![Taken::default(); bindings.len()];
     // One wrong value is one problem, however many ports it fails on.
-    let mut places = HashSet::new();
-    problems.extend(found.into_iter().filter(|problem| places.insert(problem.place.to_string())));
-    switches
-}
+    let mut misfits = BTreeMap::new();
+    let mut note = |problem: Problem| _ = misfits.entry(problem.place.clone()).or_insert(problem);
 
-/// One port, in its surroundings.
-struct Site<'a> {
-    fabric: &'a Fabric,
-    switch: &'a Switch,
-    port: &'a Port,
-}
-
-impl Site<'_> {
-    fn resolve(&self, policy: &Policy, problems: &mut Vec<Problem>) -> PortPlan {
-        let mut classes = Vec::new();
-        let mut unclaimed = DscpSet::ALL;
-        for (rule, profile) in policy.bindings().rev() {
-            let dscp = DscpSet(rule.dscp.0 & unclaimed.0);
-            if dscp.0 == 0 || !rule.selects_port(self.switch, self.port) {
-                continue;
+    for Binding { rule, profile, selection, .. } in bindings.iter().rev() {
+        if by_selection[selection.id].take(rule) == 0 {
+            continue;
+        }
+        effort.spend(selection.ports().len(), rule)?;
+        for (switch, port) in selection.ports() {
+            let taken = &mut taken[switch][port];
+            let dscp = taken.take(rule);
+            let Some(profile) = profile.filter(|_| dscp != 0 && !rule.vague) else { continue };
+            let site = Site::new(fabric, switch, port);
+            if dscp & !taken.perhaps != 0 {
+                site.misfits(rule, profile).into_iter().for_each(&mut note);
             }
-            unclaimed.0 &= !dscp.0;
-            let ecn = profile.ecn.as_ref().map(|ecn| self.marking(rule, ecn));
-            let qcn = profile.qcn.as_ref().map(|qcn| self.congestion_point(rule, qcn));
-            classes.push(Class {
-                id: if rule.dscp.is_all() { 0 } else { 1 + dscp.0.trailing_zeros() as u8 },
-                dscp,
-                profile: rule.profile.clone(),
-                rule: rule.place.clone(),
-                ecn: ecn.and_then(|ecn| ecn.map_err(|problem| problems.push(problem)).ok()),
-                qcn: qcn.and_then(|qcn| qcn.map_err(|problem| problems.push(problem)).ok()),
-            });
-        }
-        classes.reverse();
-        PortPlan { id: self.port.id, rate: self.port.rate, buffer: self.port.buffer, classes }
-    }
-
-    fn name(&self) -> String {
-        format!("{} port {}", self.switch.name, self.port.id)
-    }
-
-    fn rate(&self, rule: &Rule) -> Result<Rate, Problem> {
-        self.port.rate.ok_or_else(|| {
-            rule.place.problem(
-                format!(
-                    "{} has no `rate`, so no queue ever forms there for this rule to act on",
-                    self.name()
-                ),
-                "give the port a `rate` in the fabric, or leave it out of the rule",
-            )
-        })
-    }
-
-    fn packets(&self, size: QueueSize) -> Packets {
-        size.in_packets(self.fabric.packet_size, self.port.rate).unwrap_or_default()
-    }
-
-    /// A threshold that the queue can pass. A depth leaves out the packet itself.
-    fn threshold(&self, size: &Placed<QueueSize>, least: Packets) -> Result<Packets, Problem> {
-        let (packets, buffer, port) = (self.packets(**size), self.port.buffer, self.name());
-        let written = match **size {
-            QueueSize::Packets(_) => packets.to_string(),
-            other => format!("{other} ({packets} of {})", self.fabric.packet_size),
-        };
-        if packets >= buffer {
-            let cause = format!("{written} is not below the buffer of {port}, which is {buffer}");
-            Err(size.place.problem(cause, "lower it, or raise the port's `buffer`"))
-        } else if packets < least {
-            Err(size.place.problem(
-                format!("{written} is too small for {port}"),
-                format!("make it at least {least}"),
-            ))
-        } else {
-            Ok(packets)
+            let classes = &mut switches[switch].ports[port].classes;
+            classes.reserve_exact(1);
+            classes.insert(0, site.class(rule, profile, DscpSet(dscp)));
         }
     }
 
-    fn marking(&self, rule: &Rule, ecn: &Ecn) -> Result<Marking, Problem> {
-        self.rate(rule)?;
-        let (min, max) =
-            (self.threshold(&ecn.min, Packets(0))?, self.threshold(&ecn.max, Packets(0))?);
-        if min > max {
-            return Err(ecn.inverted());
+    // However the vague rules are mended, a value that fits none of a rule's ports is wrong.
+    if bindings.iter().any(|binding| binding.rule.vague) {
+        let mut seen = HashSet::new();
+        for binding in bindings.iter().filter(|b| seen.insert((b.selection.id, &b.rule.profile))) {
+            misfits_everywhere(binding, fabric, effort)?.into_iter().for_each(&mut note);
         }
-        Ok(Marking { min, max, probability: ecn.probability, at: ecn.at })
     }
+    misfits.into_values().for_each(|problem| problems.push(problem));
+    Ok(switches)
+}
 
-    fn congestion_point(&self, rule: &Rule, qcn: &Qcn) -> Result<CongestionPoint, Problem> {
-        let rate = self.rate(rule)?;
-        let qeq = self.threshold(&qcn.qeq, Packets(1))?;
-        if pipeline::scaled_fb_max(qeq, qcn.w) > MAX_FB {
-            let cause = format!("{qeq} with `w: {}` overflows the switch's arithmetic", qcn.w);
-            return Err(qcn.qeq.place.problem(cause, "lower `qeq`, or bring `w` nearer to 1"));
-        }
-        Ok(CongestionPoint {
-            id: PointId::new(self.switch.mac, self.port.id),
-            qeq,
-            w: qcn.w,
-            sampling: qcn
-                .given_sampling()
-                .unwrap_or(default_sampling(rate, self.fabric.loop_delay())),
-            adaptive: qcn.sampling == Sampling::Adaptive,
-            at: qcn.at,
-        })
+impl Taken {
+    /// Takes the rule's DSCPs, and returns those that were still free.
+    fn take(&mut self, rule: &Rule) -> u64 {
+        let taken = if rule.vague { &mut self.perhaps } else { &mut self.surely };
+        let free = rule.dscp.0 & !*taken;
+        *taken |= free;
+        free
     }
+}
+
+fn without_classes(switch: &Switch) -> SwitchPlan {
+    let port = |port: &Port| PortPlan {
+        id: port.id,
+        rate: port.rate,
+        buffer: port.buffer,
+        classes: Vec::new(),
+    };
+    SwitchPlan { name: switch.name.clone(), ports: switch.ports.iter().map(port).collect() }
+}
+
+/// The problems that a rule's profile has on every one of its ports that has a queue.
+fn misfits_everywhere(
+    Binding { rule, profile, selection, .. }: &Binding<'_>,
+    fabric: &Fabric,
+    effort: &mut Effort,
+) -> Result<Vec<Problem>, Problem> {
+    let Some(profile) = profile else { return Ok(Vec::new()) };
+    effort.spend(selection.ports().len(), rule)?;
+    let sites = selection.ports().map(|(switch, port)| Site::new(fabric, switch, port));
+    let mut each = sites.filter(Site::has_queue).map(|site| site.misfits(rule, profile));
+    let mut common = each.next().unwrap_or_default();
+    while !common.is_empty()
+        && let Some(here) = each.next()
+    {
+        common.retain(|problem| here.iter().any(|other| other.place == problem.place));
+    }
+    Ok(common)
 }

@@ -1,13 +1,29 @@
-//! What a rule selects.
+//! What each rule selects.
+//!
+//! Names are looked up, and rules with the same selectors share one answer. The work is therefore
+//! linear in the fabric, times the number of different selectors that name no switch.
+
+use std::cell::LazyCell;
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::rc::Rc;
+
+use quench_congestion::units::Rate;
 
 use crate::fabric::{Port, Switch};
-use crate::policy::Rule;
-use crate::problem::suggest;
-use crate::{Fabric, Placed, Problem};
+use crate::policy::{PortName, Profile, Rule};
+use crate::problem::Findings;
+use crate::suggest::Suggester;
+use crate::{Fabric, Placed, Policy, Problem, Problems};
 
 /// `names` is sorted.
 fn listed(names: Option<&[Placed<String>]>, name: &str) -> bool {
     names.is_none_or(|names| names.binary_search_by(|listed| listed.as_str().cmp(name)).is_ok())
+}
+
+/// Where the sorted `names` have the port's id, and where its name.
+fn positions(names: &[Placed<PortName>], port: &Port) -> impl Iterator<Item = usize> {
+    let find = |wanted| names.binary_search_by_key(&wanted, |name| name.order()).ok();
+    find(Ok(port.id)).into_iter().chain(port.name.as_deref().and_then(|name| find(Err(name))))
 }
 
 impl Rule {
@@ -16,51 +32,175 @@ impl Rule {
     }
 
     pub fn selects_port(&self, switch: &Switch, port: &Port) -> bool {
-        self.selects_switch(switch)
-            && self.rate.is_none_or(|rate| port.rate == Some(rate))
-            && self.ports.as_ref().is_none_or(|names| names.iter().any(|name| port.is(name)))
+        self.selects_switch(switch) && self.selects_on_its_switches(port)
     }
 
     pub fn selects_host(&self, name: &str) -> bool {
         listed(self.hosts.as_deref(), name)
     }
+
+    fn selects_on_its_switches(&self, port: &Port) -> bool {
+        self.rate.is_none_or(|rate| port.rate == Some(rate))
+            && self.ports.as_ref().is_none_or(|names| positions(names, port).next().is_some())
+    }
 }
 
-/// Finds names that the fabric lacks, and a rule that selects nothing.
-pub fn check(rule: &Rule, fabric: &Fabric, problems: &mut Vec<Problem>) {
-    let before = problems.len();
-    let switches: Vec<&str> = fabric.switches.iter().map(|switch| &*switch.name).collect();
-    let hosts: Vec<&str> = fabric.hosts.iter().map(|host| &*host.name).collect();
-    for (kind, names, known) in [("switch", &rule.switches, switches), ("host", &rule.hosts, hosts)]
-    {
-        for name in names.iter().flatten().filter(|name| !known.contains(&name.as_str())) {
-            let fix = suggest(name, known.iter().copied());
-            problems
-                .push(name.place.problem(format!("the fabric has no {kind} `{}`", **name), fix));
-        }
-    }
-    if problems.len() > before {
-        return;
-    }
+/// Counts visits to ports, so that no policy takes long to resolve or to refuse.
+#[derive(Default)]
+pub struct Effort(usize);
 
-    let candidates = || fabric.ports().filter(|(switch, _)| rule.selects_switch(switch));
-    for name in rule.ports.iter().flatten() {
-        if !candidates().any(|(_, port)| port.is(name)) {
-            let mut known: Vec<_> =
-                candidates().map(|(_, p)| p.name.clone().unwrap_or(p.id.to_string())).collect();
-            known.sort_by(|a, b| (a.len(), a).cmp(&(b.len(), b)));
-            known.dedup();
-            let fix = suggest(&name.to_string(), known.iter().map(String::as_str));
-            problems.push(
-                name.place.problem(format!("no switch of this rule has a port `{}`", **name), fix),
-            );
+impl Effort {
+    pub fn spend(&mut self, visits: usize, rule: &Rule) -> Result<(), Problem> {
+        const MAX_VISITS: usize = 10_000_000;
+        self.0 += visits;
+        if self.0 <= MAX_VISITS {
+            return Ok(());
+        }
+        Err(rule.place.problem(
+            format!(
+                "with this rule, the policy passes the limit of {MAX_VISITS} ports to go through"
+            ),
+            "join rules that differ only in `hosts` or `ports`, or narrow them with `switch`",
+        ))
+    }
+}
+
+/// A rule, and what it selects.
+pub struct Binding<'a> {
+    pub rule: &'a Rule,
+    /// `None` if the policy lacks it.
+    pub profile: Option<&'a Profile>,
+    pub selection: Rc<Selection>,
+    /// Indices into the fabric's hosts. `None` is all.
+    pub hosts: Option<Vec<usize>>,
+}
+
+/// The ports that a rule's `switch`, `ports` and `rate` select.
+pub struct Selection {
+    /// Counts from 0, and is below the number of rules.
+    pub id: usize,
+    /// The index of each port's switch, and its index there, in the fabric's order.
+    ports: Vec<(u32, u16)>,
+    /// The position in `ports` of each that none of the switches has, and the fix.
+    missing: Vec<(usize, String)>,
+}
+
+impl Selection {
+    pub fn ports(&self) -> impl ExactSizeIterator<Item = (usize, usize)> {
+        self.ports.iter().map(|&(switch, port)| (switch as usize, port.into()))
+    }
+}
+
+/// Binds each rule. It finds names that the fabric lacks, and rules that select nothing.
+pub fn bind<'a>(
+    policy: &'a Policy,
+    fabric: &'a Fabric,
+    effort: &mut Effort,
+    problems: &mut Findings,
+) -> Result<Vec<Binding<'a>>, Problem> {
+    let switch_names = Names::new("switch", fabric.switches.iter().map(|switch| &*switch.name));
+    let host_names = Names::new("host", fabric.hosts.iter().map(|host| &*host.name));
+    let suggester = Suggester::default();
+    let mut selections: BTreeMap<Selectors<'_>, Rc<Selection>> = BTreeMap::new();
+    let mut bindings = Vec::new();
+    for rule in &policy.rules {
+        let switches = rule.switches.as_ref().map(|names| switch_names.find(names, problems));
+        let all_found = switches.as_ref().map(Vec::len) == rule.switches.as_ref().map(Vec::len);
+        let ports = rule.ports.as_ref().map(|names| names.iter().map(|name| &**name).collect());
+        let selectors = (switches, ports, rule.rate);
+        if !selections.contains_key(&selectors) {
+            let switches =
+                selectors.0.clone().unwrap_or_else(|| (0..fabric.switches.len()).collect());
+            effort.spend(
+                switches.iter().map(|&i| fabric.switches[i].ports.len().max(1)).sum(),
+                rule,
+            )?;
+            let selection = select(selections.len(), rule, fabric, &switches, &suggester);
+            selections.insert(selectors.clone(), selection.into());
+        }
+        let selection = selections[&selectors].clone();
+        if all_found {
+            report_unmatched(rule, &selection, problems);
+        }
+        let hosts = rule.hosts.as_ref().map(|names| host_names.find(names, problems));
+        let profile = policy.profiles.get(&rule.profile);
+        bindings.push(Binding { rule, profile, selection, hosts });
+    }
+    Ok(bindings)
+}
+
+type Selectors<'a> = (Option<Vec<usize>>, Option<Vec<&'a PortName>>, Option<Rate>);
+
+fn select(
+    id: usize,
+    rule: &Rule,
+    fabric: &Fabric,
+    switches: &[usize],
+    suggester: &Suggester,
+) -> Selection {
+    let names = rule.ports.as_deref().unwrap_or_default();
+    let mut found = vec![false; names.len()];
+    let mut ports = Vec::new();
+    for &switch in switches {
+        for (port, index) in fabric.switches[switch].ports.iter().zip(0..) {
+            positions(names, port).for_each(|position| found[position] = true);
+            if rule.selects_on_its_switches(port) {
+                ports.push((switch as u32, index));
+            }
         }
     }
-    if problems.len() == before
-        && !rule.vague
-        && !candidates().any(|(switch, port)| rule.selects_port(switch, port))
-    {
+    let known = LazyCell::new(|| {
+        let ports = switches.iter().flat_map(|&switch| &fabric.switches[switch].ports);
+        let known: BTreeSet<_> = ports.map(|port| port.name.as_deref().ok_or(port.id)).collect();
+        let text = |name: Result<&str, u16>| name.map_or_else(|id| id.to_string(), Into::into);
+        known.into_iter().map(text).collect::<Vec<_>>()
+    });
+    let fix =
+        |name: &PortName| suggester.suggest(&name.to_string(), known.iter().map(String::as_str));
+    let missing = (0..names.len()).filter(|&position| !found[position]).take(Problems::MAX + 1);
+    Selection { id, ports, missing: missing.map(|at| (at, fix(&names[at]))).collect() }
+}
+
+fn report_unmatched(rule: &Rule, selection: &Selection, problems: &mut Findings) {
+    for (position, fix) in &selection.missing {
+        let name = &rule.ports.as_deref().unwrap_or_default()[*position];
+        let cause = format!("no switch of this rule has a port `{}`", **name);
+        problems.push(name.place.problem(cause, fix));
+    }
+    if selection.missing.is_empty() && selection.ports.is_empty() && !rule.vague {
         let fix = "compare its `switch`, `ports` and `rate` with the fabric, or remove it";
         problems.push(rule.place.problem("this rule matches no port", fix));
+    }
+}
+
+/// The fabric's switches, or its hosts.
+struct Names<'a> {
+    kind: &'static str,
+    in_order: Vec<&'a str>,
+    index: HashMap<&'a str, usize>,
+    suggester: Suggester,
+}
+
+impl<'a> Names<'a> {
+    fn new(kind: &'static str, names: impl Iterator<Item = &'a str>) -> Self {
+        let in_order: Vec<_> = names.collect();
+        let index = in_order.iter().copied().zip(0..).collect();
+        Self { kind, in_order, index, suggester: Suggester::default() }
+    }
+
+    /// The sorted indices of those of `names` that exist. The others are reported.
+    fn find(&self, names: &[Placed<String>], problems: &mut Findings) -> Vec<usize> {
+        let mut indices = Vec::new();
+        for name in names {
+            if let Some(&index) = self.index.get(name.as_str()) {
+                indices.push(index);
+            } else if !problems.overflowed() {
+                let cause = format!("the fabric has no {} `{}`", self.kind, **name);
+                let fix = self.suggester.suggest(name, self.in_order.iter().copied());
+                problems.push(name.place.problem(cause, fix));
+            }
+        }
+        indices.sort_unstable();
+        indices
     }
 }

@@ -25,8 +25,9 @@ impl DscpSet {
         (0..64).filter(move |&dscp| self.contains(dscp))
     }
 
-    pub(crate) fn read(list: Item<'_>) -> Self {
-        Self(list.some(Self::read_one).into_iter().fold(0, |bits, dscp| bits | 1 << dscp))
+    pub(crate) fn read(list: Item<'_>) -> Option<Self> {
+        let (values, all_read) = list.watch(|| list.some(Self::read_one));
+        all_read.then(|| Self(values.into_iter().fold(0, |bits, dscp| bits | 1 << dscp)))
     }
 
     /// A number, or a name from RFC 2474, 2597 or 3246.

@@ -6,7 +6,7 @@ use quench_congestion::ethernet::Mac;
 use quench_congestion::units::{Bytes, Packets, Rate, Time};
 use serde::Serialize;
 
-use crate::document::Item;
+use crate::document::{Fields, Item};
 use crate::fabric::{self, Fabric, Host, Peer, Port, RATES, Switch, Target};
 
 const MAX_SENDERS: u16 = 250;
@@ -31,8 +31,25 @@ pub struct Star {
     pub packet_size: Bytes,
 }
 
-impl Topology {
-    pub(super) fn read(item: Item<'_>) -> Option<Self> {
+/// As much of a topology as could be read.
+#[derive(Default)]
+pub struct Draft {
+    pub whole: Option<Topology>,
+    /// The hosts that `senders` stands for, and then the `receiver`.
+    pub hosts: Option<Vec<String>>,
+}
+
+impl Draft {
+    pub fn read(item: Item<'_>) -> Self {
+        let Some(fields) = Self::star_fields(item) else { return Self::default() };
+        let senders = fields.require("senders", "4").and_then(|item| item.integer(1..=MAX_SENDERS));
+        Self {
+            whole: Star::read(&fields, senders).map(Topology::Star),
+            hosts: senders.map(|senders| (1..=senders + 1).map(host_name).collect()),
+        }
+    }
+
+    fn star_fields(item: Item<'_>) -> Option<Fields<'_>> {
         // The kind decides which keys exist, so a wrong one is the only problem worth reporting.
         if let Some((_, kind)) =
             item.entries()?.into_iter().find(|(key, _)| key.as_text() == Some("kind"))
@@ -42,35 +59,41 @@ impl Topology {
         let fields =
             item.fields(&["kind", "senders", "rate", "rtt", "rtts", "buffer", "packet_size"])?;
         fields.require("kind", "star");
-        let senders = fields.require("senders", "4").and_then(|item| item.integer(1..=MAX_SENDERS));
+        Some(fields)
+    }
+}
+
+impl Star {
+    fn read(fields: &Fields<'_>, senders: Option<u16>) -> Option<Self> {
         let rate = fields.require("rate", "100 Mb/s").and_then(|item| item.within(RATES));
-        let packet_size = fabric::packet_size(&fields);
+        let packet_size = fabric::packet_size(fields);
         let buffer = fields
             .require("buffer", "200 pkt")
-            .and_then(|item| fabric::buffer(item, packet_size, rate));
+            .and_then(|item| fabric::buffer(item, packet_size, rate.map(Some)));
         let rtt = fields.read("rtt", fabric::round_trip);
-        let count = usize::from(senders?);
         let rtts = match fields.get("rtts") {
             Some(list) => {
                 fields.forbid(&["rtt"], "cannot stand beside `rtts`");
-                if list.items().len() != count {
-                    let cause =
-                        format!("`rtts` has {} values for {count} senders", list.items().len());
+                let given = list.items().len();
+                if let Some(senders) = senders.filter(|&senders| usize::from(senders) != given) {
+                    let cause = format!("`rtts` has {given} values for {senders} senders");
                     list.report(cause, "give one for each sender");
                 }
                 list.each(fabric::round_trip)
             }
-            None => rtt.map_or(Vec::new(), |rtt| vec![rtt; count]),
+            None => rtt.zip(senders).map_or(Vec::new(), |(rtt, count)| vec![rtt; count.into()]),
         };
-        Some(Self::Star(Star {
+        Some(Self {
             senders: senders?,
             rate: rate?,
             rtts,
             buffer: buffer?,
-            packet_size,
-        }))
+            packet_size: packet_size?,
+        })
     }
+}
 
+impl Topology {
     /// The rate of the hosts' links.
     pub fn rate(&self) -> Rate {
         let Self::Star(star) = self;
@@ -83,12 +106,6 @@ impl Topology {
         (0..=usize::from(star.senders))
             .map(|i| star.rtts.get(i).copied().unwrap_or_default())
             .collect()
-    }
-
-    /// The hosts that `senders` stands for, and then the `receiver`.
-    pub(super) fn roles(&self) -> (Vec<String>, String) {
-        let Self::Star(star) = self;
-        ((1..=star.senders).map(host_name).collect(), host_name(star.senders + 1))
     }
 
     pub(super) fn fabric(&self) -> Fabric {

@@ -1,0 +1,108 @@
+//! Mappings whose keys are fixed.
+
+use super::Item;
+use crate::FORMAT_VERSION;
+use crate::suggest::{nearest, suggest};
+
+pub struct Fields<'a> {
+    owner: Item<'a>,
+    values: Vec<Item<'a>>,
+    /// Keys whose colon has no space after it, so that YAML sees no value.
+    run_together: Vec<&'a str>,
+    has_strangers: bool,
+}
+
+impl<'a> Item<'a> {
+    /// A mapping that may hold only the `known` keys.
+    ///
+    /// A misspelt key is reported, and then read as the one that was meant.
+    pub fn fields(self, known: &[&'static str]) -> Option<Fields<'a>> {
+        let (entries, mut unknown): (Vec<_>, Vec<_>) =
+            self.entries()?.into_iter().partition(|(_, value)| known.contains(&value.key));
+        if self.is_root() {
+            // The first is for editors, and the others are a place for anchors.
+            unknown.retain(|(_, value)| value.key != "$schema" && !value.key.starts_with("x-"));
+        }
+        let values = entries.into_iter().map(|(_, value)| value).collect();
+        let mut fields =
+            Fields { owner: self, values, run_together: Vec::new(), has_strangers: false };
+        for (key, value) in unknown.into_iter().take_while(|_| !self.gave_up()) {
+            let fix = fields.take_unknown(value, known);
+            key.report(format!("{} has no key `{}`", self.title(), value.key), fix);
+        }
+        Some(fields)
+    }
+}
+
+impl<'a> Fields<'a> {
+    /// Makes what it can of a value under an unknown key, and returns the fix.
+    fn take_unknown(&mut self, value: Item<'a>, known: &[&'static str]) -> String {
+        if let Some((key, rest)) = value.key.split_once(':') {
+            self.run_together.push(key);
+            return format!("put a space after the colon: `{key}: {rest}`");
+        }
+        match nearest(value.key, known.iter().copied()) {
+            Some(key) if self.get(key).is_none() => self.values.push(Item { key, ..value }),
+            _ => self.has_strangers = true,
+        }
+        match value.key.starts_with(|letter: char| letter.is_ascii_digit()) {
+            true => "a comma ends a value: put a list in brackets, and no comma in a number".into(),
+            false => suggest(value.key, known.iter().copied()),
+        }
+    }
+
+    pub fn get(&self, key: &str) -> Option<Item<'a>> {
+        self.values.iter().find(|value| value.key == key).copied()
+    }
+
+    /// Whether `key` is missing, and may be there under a name that was not recognized.
+    pub fn may_hide(&self, key: &str) -> bool {
+        self.get(key).is_none() && (self.has_strangers || self.run_together.contains(&key))
+    }
+
+    /// Reads a key that may be left out.
+    pub fn read<T>(&self, key: &str, read: impl FnOnce(Item<'a>) -> Option<T>) -> Option<T> {
+        self.get(key).and_then(read)
+    }
+
+    /// Reads a key that has a default. It is `None` only if the value is wrong.
+    pub fn read_or<T>(
+        &self,
+        key: &str,
+        default: T,
+        read: impl FnOnce(Item<'a>) -> Option<T>,
+    ) -> Option<T> {
+        match self.get(key) {
+            Some(item) => read(item),
+            None => (!self.run_together.contains(&key)).then_some(default),
+        }
+    }
+
+    /// A key that must be there. `example` is a right value for it.
+    pub fn require(&self, key: &str, example: &str) -> Option<Item<'a>> {
+        if self.get(key).is_none() && !self.run_together.contains(&key) {
+            let cause = format!("{} lacks `{key}`", self.owner.title());
+            self.owner.report(cause, format!("add `{key}: {example}`"));
+        }
+        self.get(key)
+    }
+
+    /// Refuses each of `keys` that is present, because of `reason`.
+    pub fn forbid(&self, keys: &[&str], reason: &str) {
+        for item in keys.iter().filter_map(|key| self.get(key)) {
+            item.report(format!("`{}` {reason}", item.key), "remove it");
+        }
+    }
+
+    /// Checks `version`, which only a policy inside a scenario may leave out.
+    pub fn check_version(&self, required: bool) {
+        let item = if required { self.require("version", "1") } else { self.get("version") };
+        let version = item.and_then(|item| item.integer(1..=u32::MAX));
+        if let Some((item, version)) = item.zip(version.filter(|&v| v != FORMAT_VERSION)) {
+            item.report(
+                format!("this release reads version {FORMAT_VERSION}, not version {version}"),
+                "upgrade Quench, or write `version: 1`",
+            );
+        }
+    }
+}

@@ -1,0 +1,120 @@
+//! A profile on one port: what it comes to there, and what of it does not fit.
+
+use quench_congestion::qcn::{PointId, default_sampling};
+use quench_congestion::units::{Packets, QueueSize, Rate};
+
+use super::{Class, CongestionPoint, Marking};
+use crate::fabric::{Port, Switch};
+use crate::pipeline::{self, MAX_FB};
+use crate::policy::{DscpSet, Ecn, Profile, Qcn, Rule, Sampling};
+use crate::{Fabric, Placed, Problem};
+
+/// One port, in its surroundings.
+pub struct Site<'a> {
+    fabric: &'a Fabric,
+    switch: &'a Switch,
+    port: &'a Port,
+}
+
+impl<'a> Site<'a> {
+    /// The port with these indices.
+    pub fn new(fabric: &'a Fabric, switch: usize, port: usize) -> Self {
+        let switch = &fabric.switches[switch];
+        Self { fabric, switch, port: &switch.ports[port] }
+    }
+
+    pub fn has_queue(&self) -> bool {
+        self.port.rate.is_some()
+    }
+
+    /// The class of the DSCPs that `rule` wins here. It holds only if there are no misfits.
+    pub fn class(&self, rule: &Rule, profile: &Profile, dscp: DscpSet) -> Class {
+        let qcn = profile.qcn.as_ref().zip(self.port.rate);
+        Class {
+            id: if rule.dscp.is_all() { 0 } else { 1 + dscp.0.trailing_zeros() as u8 },
+            dscp,
+            profile: rule.profile.clone(),
+            rule: rule.place.clone(),
+            ecn: profile.ecn.as_ref().map(|ecn| self.marking(ecn)),
+            qcn: qcn.map(|(qcn, rate)| self.congestion_point(qcn, rate)),
+        }
+    }
+
+    fn packets(&self, size: QueueSize) -> Packets {
+        size.in_packets(self.fabric.packet_size, self.port.rate).unwrap_or_default()
+    }
+
+    fn marking(&self, ecn: &Ecn) -> Marking {
+        let (min, max) = (self.packets(*ecn.min), self.packets(*ecn.max));
+        Marking { min, max, probability: ecn.probability, at: ecn.at }
+    }
+
+    fn congestion_point(&self, qcn: &Qcn, rate: Rate) -> CongestionPoint {
+        let derived = || default_sampling(rate, self.fabric.loop_delay());
+        CongestionPoint {
+            id: PointId::new(self.switch.mac, self.port.id),
+            qeq: self.packets(*qcn.qeq),
+            w: qcn.w,
+            sampling: qcn.given_sampling().unwrap_or_else(derived),
+            adaptive: qcn.sampling == Sampling::Adaptive,
+            at: qcn.at,
+        }
+    }
+
+    /// What keeps `profile` from working here.
+    pub fn misfits(&self, rule: &Rule, profile: &Profile) -> Vec<Problem> {
+        if !self.has_queue() && (profile.ecn.is_some() || profile.qcn.is_some()) {
+            let port = self.name();
+            return vec![rule.place.problem(
+                format!(
+                    "{port} has no `rate`, so no queue ever forms there for this rule to act on"
+                ),
+                "give the port a `rate` in the fabric, or leave it out of the rule",
+            )];
+        }
+        let mut found = Vec::new();
+        if let Some(ecn) = &profile.ecn {
+            let inverted = self.packets(*ecn.min) > self.packets(*ecn.max);
+            found.extend(
+                self.out_of_reach(&ecn.min, Packets(0)).or(inverted.then(|| ecn.inverted())),
+            );
+            found.extend(self.out_of_reach(&ecn.max, Packets(0)));
+        }
+        if let Some(qcn) = &profile.qcn {
+            found.extend(self.out_of_reach(&qcn.qeq, Packets(1)).or_else(|| self.overflow(qcn)));
+        }
+        found
+    }
+
+    fn name(&self) -> String {
+        format!("{} port {}", self.switch.name, self.port.id)
+    }
+
+    /// A threshold must be one that the queue can pass. A depth leaves out the packet itself.
+    fn out_of_reach(&self, size: &Placed<QueueSize>, least: Packets) -> Option<Problem> {
+        let (packets, buffer) = (self.packets(**size), self.port.buffer);
+        if (least..buffer).contains(&packets) {
+            return None;
+        }
+        let port = self.name();
+        let written = match **size {
+            QueueSize::Packets(_) => packets.to_string(),
+            other => format!("{other} ({packets} of {})", self.fabric.packet_size),
+        };
+        Some(if packets >= buffer {
+            let cause = format!("{written} is not below the buffer of {port}, which is {buffer}");
+            size.place.problem(cause, "lower it, or raise the port's `buffer`")
+        } else {
+            let cause = format!("{written} is too small for {port}");
+            size.place.problem(cause, format!("make it at least {least}"))
+        })
+    }
+
+    fn overflow(&self, qcn: &Qcn) -> Option<Problem> {
+        let qeq = self.packets(*qcn.qeq);
+        (pipeline::scaled_fb_max(qeq, qcn.w) > MAX_FB).then(|| {
+            let cause = format!("{qeq} with `w: {}` overflows the switch's arithmetic", qcn.w);
+            qcn.qeq.place.problem(cause, "lower `qeq`, or bring `w` nearer to 1")
+        })
+    }
+}

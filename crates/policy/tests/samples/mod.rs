@@ -1,0 +1,20 @@
+//! A file of each kind that uses all its keys.
+
+use quench_policy::{Fabric, Plan, Problem, Scenario, Source};
+
+pub const POLICY: &str = include_str!("policy.yaml");
+pub const FABRIC: &str = include_str!("fabric.yaml");
+pub const SCENARIO: &str = include_str!("scenario.yaml");
+pub const ALL: [(&str, &str); 3] = [("policy", POLICY), ("fabric", FABRIC), ("scenario", SCENARIO)];
+
+/// The problems of a file of this kind. A policy is read against the sample fabric.
+pub fn problems(kind: &str, text: &str) -> Vec<Problem> {
+    let source = Source::new(kind, text);
+    let missing = |name: &str| Source::read(&std::path::Path::new("/nonexistent").join(name));
+    let problems = match kind {
+        "policy" => Plan::read(&source, &Fabric::parse(&Source::new("f", FABRIC)).unwrap()).err(),
+        "fabric" => Fabric::parse(&source).err(),
+        _ => Scenario::parse(&source, &missing).err(),
+    };
+    problems.map_or(Vec::new(), |problems| problems.to_vec())
+}
