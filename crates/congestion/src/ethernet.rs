@@ -36,9 +36,11 @@ impl Mac {
 impl FromStr for Mac {
     type Err = ParseError;
 
-    /// Reads `02:00:00:00:00:01`, `2-0-0-0-0-1`, `0200.0000.0001` or `020000000001`.
+    /// Reads `02:00:00:00:00:01`, `2-0-0-0-0-1`, `0200.0000.0001`, `0x020000000001` and the like.
     fn from_str(text: &str) -> Result<Self, ParseError> {
-        let groups: Vec<&str> = text.trim().split([':', '-', '.']).collect();
+        const SEPARATORS: [char; 7] = [':', '-', '.', ' ', '\u{2010}', '\u{2011}', '\u{2013}'];
+        let bare = text.trim().strip_prefix("0x").unwrap_or(text.trim());
+        let groups: Vec<&str> = bare.split(SEPARATORS).collect();
         let width = 12 / groups.len();
         let valid = |group: &&str| {
             let complete = group.len() == width || (width == 2 && group.len() == 1);

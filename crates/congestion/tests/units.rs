@@ -17,6 +17,8 @@ fn rates_in_every_usual_spelling() {
         "10GBIT",
         "10_000_000 kbit / s",
         " +10 gigabits/second ",
+        "10 gigabits per second",
+        "10 Gb∕s",
     ] {
         assert_eq!(text.parse(), Ok(Rate(10_000_000_000)), "{text}");
     }
@@ -28,7 +30,10 @@ fn queue_sizes_in_three_units() {
     assert_eq!(size("65 pkt"), QueueSize::Packets(Packets(65)));
     assert_eq!(size("65Packets"), QueueSize::Packets(Packets(65)));
     assert_eq!(size("97.5 KB"), QueueSize::Bytes(Bytes(97_500)));
-    assert_eq!(size("2 KiB"), QueueSize::Bytes(Bytes(2048)));
+    assert_eq!(size("65 frames"), QueueSize::Packets(Packets(65)));
+    for text in ["2 KiB", "2kib", "2 KIB", "2 kibibytes"] {
+        assert_eq!(size(text), QueueSize::Bytes(Bytes(2048)), "{text}");
+    }
     for text in ["80 us", "80µs", "80 μs", "0.08 ms", "80 usecs", "8e-5 s"] {
         assert_eq!(size(text), QueueSize::Time(Time(80_000)), "{text}");
     }
@@ -39,7 +44,13 @@ fn fractions_in_every_usual_spelling() {
     for text in ["1/16", "1 / 16", "0.0625", ".0625", "6.25%", "6.25 %", "2^-4", "6.25e-2"] {
         assert_eq!(text.parse(), Ok(Fraction::new(1, 16)), "{text}");
     }
-    for text in ["1/0", "1/", "/2", "1/2/3", "half", "3^2", "2^99", "1e-30"] {
+    for text in ["1⁄16", "2**-4", "2^(−4)", "6.25％", "6.25 percent", "0.5/8"] {
+        assert_eq!(text.parse(), Ok(Fraction::new(1, 16)), "{text}");
+    }
+    assert_eq!("½".parse(), Ok(Fraction::new(1, 2)));
+    for text in
+        ["1/1 6", "1 1/2", "1½", "2^(4", "1/0", "1/", "/2", "1/2/3", "half", "3^2", "2^99", "1e-30"]
+    {
         assert!(text.parse::<Fraction>().is_err(), "{text}");
     }
 }
@@ -56,8 +67,18 @@ fn what_is_ambiguous_is_refused_with_its_cause() {
     assert!(rate("20 pkt").contains("does not fit"));
     assert!(size("20").contains("no unit"));
     assert!(size("30 kb").contains("bytes may be meant"));
+    assert!(size("30 Kib").contains("bytes may be meant"));
+    assert!(size("1 500 B").contains("space inside"));
     assert!(size("2.5 pkt").contains("whole number"));
     assert!(size("0.1 ns").contains("too small"));
+}
+
+#[test]
+fn a_rate_that_may_be_bits_or_bytes_is_offered_as_both() {
+    for text in ["250 MB/s", "250MBps", "250M", "0.25 G"] {
+        let fix = text.parse::<Rate>().unwrap_err().fix;
+        assert_eq!(fix, "write `250 Mb/s` if it is bits, or `2 Gb/s` if it is bytes");
+    }
 }
 
 #[test]
@@ -72,9 +93,18 @@ fn quantities_print_as_people_write_them() {
 
 #[test]
 fn mac_addresses_in_every_usual_spelling() {
-    for text in
-        ["02:00:00:00:0a:01", "02-00-00-00-0A-01", "2:0:0:0:a:1", "0200.0000.0a01", "020000000a01"]
-    {
+    for text in [
+        "02:00:00:00:0a:01",
+        "02-00-00-00-0A-01",
+        "2:0:0:0:a:1",
+        "0200.0000.0a01",
+        "020000000a01",
+        "0200-0000-0a01",
+        "020000-000a01",
+        "02 00 00 00 0a 01",
+        "02–00–00–00–0a–01",
+        "0x020000000A01",
+    ] {
         assert_eq!(text.parse(), Ok(Mac([2, 0, 0, 0, 10, 1])), "{text}");
     }
     for text in ["", "02:00:00:00:0a", "02:00:00:00:0a:+1", "02::00:00:0a:01", "10.0.0.1"] {

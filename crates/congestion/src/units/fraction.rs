@@ -52,16 +52,21 @@ impl FromStr for Fraction {
         const EXAMPLE: &str = "a fraction such as `1/16`, `6.25%` or `0.0625`";
         let refuse =
             || ParseError::new(format!("`{text}` is not a fraction"), format!("write {EXAMPLE}"));
+        let signs = [("½", 2), ("¼", 4), ("⅛", 8)];
+        if let Some((_, denominator)) = signs.iter().find(|(sign, _)| *sign == text.trim()) {
+            return Ok(Self::new(1, *denominator));
+        }
         let (top, rest) = number::split(text, EXAMPLE)?;
-        let ratio = match rest.to_lowercase().as_str() {
+        let ratio = match rest.to_lowercase().replace("**", "^").as_str() {
             "" => Some(top),
-            "%" | "percent" => Some(top / 100),
+            "%" | "％" | "percent" => Some(top / 100),
             rest if rest.starts_with('^') && top == 2.into() => {
-                let exponent: i8 = rest[1..].parse().map_err(|_| refuse())?;
+                let bracketed = rest.strip_prefix("^(").and_then(|rest| rest.strip_suffix(')'));
+                let exponent: i8 = bracketed.unwrap_or(&rest[1..]).parse().map_err(|_| refuse())?;
                 (-63..=63).contains(&exponent).then(|| top.pow(exponent.into()))
             }
             rest => {
-                let bottom = rest.strip_prefix(['/', '⁄']).ok_or_else(refuse)?;
+                let bottom = rest.strip_prefix('/').ok_or_else(refuse)?;
                 let (bottom, rest) = number::split(bottom, EXAMPLE).map_err(|_| refuse())?;
                 let numerator = top.numer().checked_mul(*bottom.denom());
                 let denominator = top.denom().checked_mul(*bottom.numer());

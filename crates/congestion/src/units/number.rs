@@ -8,7 +8,8 @@ pub type Number = Ratio<u128>;
 
 const MAX_DIGITS: u32 = 24;
 
-/// Splits `text` into its leading number and the rest, without white space.
+/// Splits `text` into its leading number and the rest, which has no white space and only ASCII
+/// slashes and minus signs.
 /// `example` shows a right value, for errors.
 pub fn split(text: &str, example: &str) -> Result<(Number, String), ParseError> {
     let refuse =
@@ -17,6 +18,12 @@ pub fn split(text: &str, example: &str) -> Result<(Number, String), ParseError> 
     let body = body.strip_prefix('+').unwrap_or(body);
     if body.starts_with(['-', '−']) {
         return Err(refuse("is negative"));
+    }
+
+    let is_digit = |letter: char| letter.is_ascii_digit();
+    let mut neighbours = body.split_whitespace().zip(body.split_whitespace().skip(1));
+    if neighbours.any(|(left, right)| left.ends_with(is_digit) && right.starts_with(is_digit)) {
+        return Err(refuse("has a space inside a number"));
     }
 
     let end = body.find(|c: char| !c.is_ascii_digit() && !"._".contains(c)).unwrap_or(body.len());
@@ -43,9 +50,10 @@ pub fn split(text: &str, example: &str) -> Result<(Number, String), ParseError> 
     });
     let limit = 10u128.pow(MAX_DIGITS);
     match number {
-        Some(number) if *number.numer() <= limit && *number.denom() <= limit => {
-            Ok((number, rest.split_whitespace().collect()))
-        }
+        Some(number) if *number.numer() <= limit && *number.denom() <= limit => Ok((
+            number,
+            rest.split_whitespace().collect::<String>().replace(['⁄', '∕'], "/").replace('−', "-"),
+        )),
         _ => Err(refuse(&format!("has more than {MAX_DIGITS} digits"))),
     }
 }

@@ -49,35 +49,44 @@ impl<'a> Written<'a> {
     fn rate(&self) -> Option<Result<Rate, ParseError>> {
         let lower = self.unit.to_lowercase();
         let (scale, rest) = split_prefix(&lower);
-        let per_second = ["/second", "/sec", "/s", "ps"];
+        let per_second = ["/second", "/sec", "/s", "persecond", "persec", "ps"];
         let counted = per_second.iter().find_map(|end| rest.strip_suffix(end)).unwrap_or(rest);
         match counted {
             "bit" | "bits" => Some(self.scaled(scale).map(Rate)),
             "b" if !self.unit.contains('B') => Some(self.scaled(scale).map(Rate)),
-            "b" | "byte" | "bytes" => Some(Err(ParseError::new(
-                format!("`{}` counts bytes, where bits may be meant", self.text),
-                "write the rate in bits with a small b, such as `100 Mb/s`; a byte is 8 bits",
-            ))),
+            "b" | "byte" | "bytes" => {
+                Some(self.either_rate(scale, "counts bytes, where bits may be meant"))
+            }
+            "" if scale > 1 => {
+                Some(self.either_rate(scale, "has no unit, and may be bits or bytes"))
+            }
             _ => None,
         }
     }
 
+    /// An error that spells out both readings.
+    fn either_rate(&self, scale: u128, cause: &str) -> Result<Rate, ParseError> {
+        let (bits, bytes) = (Rate(self.scaled(scale)?), Rate(self.scaled(8 * scale)?));
+        let fix = format!("write `{bits}` if it is bits, or `{bytes}` if it is bytes");
+        Err(ParseError { fix, ..self.refuse(cause) })
+    }
+
     fn bytes(&self) -> Option<Result<Bytes, ParseError>> {
         let lower = self.unit.to_lowercase();
+        // `Kib` is the symbol for 1024 bits, but `kib` is only `KiB` without the shift key.
+        let lower_binary = self.unit == lower && lower.ends_with("ib");
         match split_prefix(&lower) {
-            (_, "b") if self.unit.ends_with('b') && !lower.ends_with("ib") => {
-                Some(Err(ParseError::new(
-                    format!("`{}` counts bits, where bytes may be meant", self.text),
-                    "write the size in bytes with a capital B, such as `30 KB`",
-                )))
-            }
+            (_, "b") if self.unit.ends_with('b') && !lower_binary => Some(Err(ParseError::new(
+                format!("`{}` counts bits, where bytes may be meant", self.text),
+                "write the size in bytes with a capital B, such as `30 KB`",
+            ))),
             (scale, "b" | "byte" | "bytes") => Some(self.scaled(scale).map(Bytes)),
             _ => None,
         }
     }
 
     fn packets(&self) -> Option<Result<Packets, ParseError>> {
-        let names = ["p", "pkt", "pkts", "packet", "packets"];
+        let names = ["p", "pkt", "pkts", "packet", "packets", "frame", "frames"];
         names.contains(&self.unit.to_lowercase().as_str()).then(|| match self.number.is_integer() {
             true => self.scaled(1).map(Packets),
             false => Err(self.refuse("is not a whole number of packets")),
@@ -93,7 +102,7 @@ impl<'a> Written<'a> {
             "ms" | "msec" | "millisecond" => MEGA,
             "s" | "sec" | "second" => GIGA,
             "min" | "minute" => 60 * GIGA,
-            "h" | "hour" => 3600 * GIGA,
+            "h" | "hr" | "hour" => 3600 * GIGA,
             _ => return None,
         };
         Some(self.scaled(scale).map(Time))
@@ -106,6 +115,10 @@ fn split_prefix(unit: &str) -> (u128, &str) {
         ("mega", MEGA),
         ("giga", GIGA),
         ("tera", TERA),
+        ("kibi", 1 << 10),
+        ("mebi", 1 << 20),
+        ("gibi", 1 << 30),
+        ("tebi", 1 << 40),
         ("ki", 1 << 10),
         ("mi", 1 << 20),
         ("gi", 1 << 30),
