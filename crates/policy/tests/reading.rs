@@ -86,7 +86,7 @@ fn a_name_stays_as_written_whatever_yaml_would_make_of_it() {
 
 #[test]
 fn what_is_not_yaml_has_its_place_and_its_fix() {
-    let cases: [(&[u8], _, _); 10] = [
+    let cases: [(&[u8], _, _); 12] = [
         (b"version: 1\r\n# 80 \xb5s", (2, 6), "save the file as UTF-8"),
         (b"\xff\xfea\0\n\0\0\xd8", (2, 1), "save the file as UTF-8"),
         (b"version: 1\n\0apply: 3", (2, 1), "remove it"),
@@ -95,6 +95,8 @@ fn what_is_not_yaml_has_its_place_and_its_fix() {
         (b"apply: &a [*a]", (1, 12), "after the anchor"),
         (b"<<: 3", (1, 5), "`<<: *NAME`"),
         (b"profiles: !include p.yaml", (1, 20), "remove it"),
+        (b"```yaml\nversion: 1\n```", (1, 1), "a comment with `#`"),
+        (b"{\n// Ours.\n\"version\": 1,\n/* No. */ \"a\": [}", (2, 1), "a comment with `#`"),
         (b"version: '1", (1, 10), "close the quote"),
         (b"apply: [{profile: p}", (1, 8), "close each bracket"),
     ];

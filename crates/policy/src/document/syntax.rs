@@ -7,6 +7,14 @@ use crate::{Place, Problem, Source};
 
 pub fn explain(error: &ScanError, source: &Source) -> Problem {
     let place = place(source, *error.marker());
+    let mut lines = (1..=place.line).zip(source.text.lines().map(str::trim_start));
+    let foreign = ["//", "/*", "```"];
+    if let Some((line, _)) =
+        lines.find(|(_, text)| foreign.iter().any(|mark| text.starts_with(mark)))
+    {
+        let fix = "remove it, or make it a comment with `#`";
+        return Place { line, column: 1, ..place }.problem("this line is not YAML or JSON", fix);
+    }
     let fix = match error.kind() {
         ErrorKind::RecursionLimitExceeded => return too_deep(place),
         ErrorKind::TabNotAllowed
