@@ -1,0 +1,5 @@
+#![no_main]
+
+use quench_congestion::ethernet::Mac;
+
+libfuzzer_sys::fuzz_target!(|text: &str| quench_fuzz::check_value::<Mac>(text));

@@ -1,0 +1,18 @@
+#![no_main]
+
+use std::sync::LazyLock;
+
+use quench_fuzz::{check_file, check_plan};
+use quench_policy::{Fabric, Plan, Policy, Source};
+
+static FABRIC: LazyLock<Fabric> =
+    LazyLock::new(|| Fabric::parse(&Source::new("fabric", quench_fuzz::FABRIC)).unwrap());
+
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+    let in_two_steps = check_file(bytes, Policy::parse).and_then(|p| Plan::new(&p, &FABRIC).ok());
+    let in_one = Source::decode("input", bytes).ok().and_then(|s| Plan::read(&s, &FABRIC).ok());
+    assert_eq!(in_one.is_some(), in_two_steps.is_some());
+    if let Some((_, plan)) = in_one {
+        check_plan(&plan, &FABRIC);
+    }
+});
