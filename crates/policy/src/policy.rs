@@ -14,6 +14,8 @@ use crate::document::{self, Item};
 use crate::suggest::Suggester;
 use crate::{FORMAT_VERSION, Place, Placed, Problems, Source};
 
+const MAX_PROFILES: usize = 100_000;
+
 /// A policy, with the defaults that need no fabric filled in.
 ///
 /// It serializes to a policy file, and files that mean the same serialize alike.
@@ -97,7 +99,13 @@ impl Policy {
         let fields = item.fields(&["version", "profiles", "apply"])?;
         fields.check_version(whole_file);
         let mut policy = Self::default();
-        let profiles = fields.read_or("profiles", Vec::new(), Item::entries);
+        let profiles = fields.read_or("profiles", Vec::new(), |item| match item.entries()? {
+            entries if entries.len() <= MAX_PROFILES => Some(entries),
+            _ => item.refuse(
+                format!("there are more than {MAX_PROFILES} profiles"),
+                "let rules share them",
+            ),
+        });
         let all_known = profiles.is_some() && !fields.may_hide("profiles");
         for (name, profile) in profiles.unwrap_or_default() {
             let profile = Profile::read(profile).unwrap_or_default();

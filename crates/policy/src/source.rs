@@ -21,13 +21,7 @@ impl Source {
     pub const MAX_BYTES: usize = 16 << 20;
 
     pub fn new(name: &str, text: &str) -> Self {
-        // Text pasted from a page or a PDF carries spaces and marks that look like nothing special.
-        let plain = |letter| match letter {
-            '\u{a0}' | '\u{2000}'..='\u{200a}' | '\u{202f}' | '\u{205f}' | '\u{3000}' => Some(' '),
-            '\u{ad}' | '\u{200b}' | '\u{200e}' | '\u{200f}' | '\u{2060}' | '\u{feff}' => None,
-            letter => Some(letter),
-        };
-        Self { name: name.into(), text: text.chars().filter_map(plain).collect() }
+        Self { name: name.into(), text: plain(text) }
     }
 
     /// Reads a file in UTF-8 or UTF-16.
@@ -77,6 +71,16 @@ impl Source {
         let column = lines().next_back().unwrap_or_default().chars().count() + 1;
         Place { file: self.name.clone(), line: lines().count() as u32, column: column as u32 }
     }
+}
+
+/// Text pasted from a page or a PDF carries spaces and marks that look like nothing special.
+pub(crate) fn plain(text: &str) -> String {
+    let plain = |letter| match letter {
+        '\u{a0}' | '\u{2000}'..='\u{200a}' | '\u{202f}' | '\u{205f}' | '\u{3000}' => Some(' '),
+        '\u{ad}' | '\u{200b}' | '\u{200e}' | '\u{200f}' | '\u{2060}' | '\u{feff}' => None,
+        letter => Some(letter),
+    };
+    text.chars().filter_map(plain).collect()
 }
 
 fn whole_file(name: &str) -> Place {

@@ -85,6 +85,12 @@ fn a_name_stays_as_written_whatever_yaml_would_make_of_it() {
 }
 
 #[test]
+fn a_pasted_space_in_a_name_reads_the_same_when_json_escapes_it() {
+    let text = r#"{"version": 1, "profiles": {"a\u00a0b\u200b": {}}, "apply": {"profile": "a b"}}"#;
+    assert!(Policy::parse(&Source::new("p.json", text)).unwrap().profiles.keys().eq(["a b"]));
+}
+
+#[test]
 fn what_is_not_yaml_has_its_place_and_its_fix() {
     let cases: [(&[u8], _, _); 12] = [
         (b"version: 1\r\n# 80 \xb5s", (2, 6), "save the file as UTF-8"),
@@ -140,4 +146,7 @@ fn a_file_or_a_value_that_is_too_large_is_refused() {
     assert!(problem(vec![b' '; (16 << 20) + 1]).cause.contains("larger than 16 MiB"));
     assert!(problem("x".repeat(4096)).cause.contains("must hold keys"));
     assert!(problem("x".repeat(4097)).cause.contains("4096 bytes"));
+    let profiles: String = (0..=100_000).map(|n| format!("{n},")).collect();
+    let text = format!("version: 1\nprofiles: {{{profiles}}}\napply: {{profile: 7}}");
+    assert!(problem(text).cause.contains("more than 100000 profiles"));
 }

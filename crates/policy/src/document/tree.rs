@@ -11,7 +11,7 @@ use std::rc::Rc;
 use serde_saphyr::granit_parser::{self, Event, Marker, Parser, ScalarStyle, StrInput, Tag};
 
 use super::syntax;
-use crate::{Place, Problem, Source};
+use crate::{Place, Problem, Source, source};
 
 pub const MAX_DEPTH: usize = 32;
 const MAX_VALUES: usize = 2_000_000;
@@ -168,6 +168,8 @@ impl<'a> Builder<'a> {
                     && !tag.is_some_and(|tag| tag.is_yaml_core_schema_tag("str"));
                 Ok(match &*value {
                     "" | "~" | "null" | "Null" | "NULL" if bare => Value::Null,
+                    // An escape may stand for a pasted space.
+                    text if !text.is_ascii() => Value::Text(source::plain(text).into()),
                     _ => Value::Text(value),
                 })
             }
