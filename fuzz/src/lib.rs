@@ -8,6 +8,7 @@ use quench_policy::pipeline::Contents;
 use quench_policy::{Fabric, Plan, Problems, Source};
 use serde::Serialize;
 
+pub const POLICY: &str = include_str!("../../crates/policy/tests/samples/policy.yaml");
 pub const FABRIC: &str = include_str!("../../crates/policy/tests/samples/fabric.yaml");
 
 /// A value prints as text that parses back to it, and an error quotes the text and has a fix.
