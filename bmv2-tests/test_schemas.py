@@ -1,14 +1,14 @@
 """The JSON Schemas under a real validator. The Rust tests compare them with the parser."""
 
 import json
-from pathlib import Path
 
 import pytest
+
+from harness import ROOT
 
 jsonschema = pytest.importorskip("jsonschema")
 yaml = pytest.importorskip("yaml")
 
-ROOT = Path(__file__).parent.parent
 SAMPLES = ROOT / "crates/policy/tests/samples"
 KINDS = ["policy", "fabric", "scenario"]
 
