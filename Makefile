@@ -3,7 +3,7 @@ SUDO := $(if $(filter 0,$(shell id -u)),,sudo --preserve-env=PATH,PYTHONDONTWRIT
 export PYTHONDONTWRITEBYTECODE := 1
 PYTEST := $(SUDO) .venv/bin/pytest
 
-.PHONY: build demo test test-full lint p4 bpf set-up set-up-tests
+.PHONY: build demo test test-full soak benchmark lint p4 bpf set-up set-up-tests
 
 build:
 	cargo build --release --locked
@@ -19,6 +19,18 @@ test: lint
 
 test-full: test
 	$(PYTEST) -m full -v -s
+
+# docs/figures.md has what these two print. They share the tests' harness.
+MEASURE := $(SUDO) env PYTHONPATH=bmv2-tests .venv/bin/python
+
+soak: set-up-tests build
+	$(MEASURE) benchmarks/soak.py
+
+benchmark: set-up-tests build
+	python3 -m venv .venv/finsy
+	.venv/finsy/bin/pip install --quiet finsy==0.30.0
+	cargo build --release --locked --example agents
+	$(MEASURE) benchmarks/scale.py
 
 lint: set-up-tests
 	cargo fmt --all --check

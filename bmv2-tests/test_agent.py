@@ -204,7 +204,7 @@ def test_a_qdisc_of_the_user_is_never_replaced(host):
 
 def test_a_name_that_the_fabric_lacks_is_explained(host):
     host.controller("")
-    assert host.agent("h9").printed('the fabric has no host "h9"')
+    assert host.agent("h9").printed("the fabric has no host `h9`")
 
 
 def test_a_peer_that_refuses_ecn_is_reported(tmp_path):

@@ -7,16 +7,9 @@ from p4.v1 import p4runtime_pb2 as pb
 
 from harness import QUENCH, Process, quench, wait_for
 from harness.frames import CE, ECT0, frame, ipv4, notification
-from harness.p4runtime import Client, Proxy, Push
+from harness.p4runtime import Client, Push
 
 SAMPLE_ALL = "qcn: {qeq: 1 pkt, sampling: 100%, at: enqueue}"
-
-
-@pytest.fixture
-def proxy(bench):
-    proxy = Proxy()
-    yield proxy
-    proxy.close()
 
 
 def assert_one_copy_of_each(bench):
@@ -46,7 +39,7 @@ def test_apply_changes_the_settings_in_place_with_no_push_and_no_register(bench,
     assert proxy.seen(Push) == []
     bench.await_metric("quench_ecn_marks_total", 1)
     read = {e.WhichOneof("entity") for r in proxy.seen(pb.ReadRequest) for e in r.entities}
-    assert read == {"table_entry", "counter_entry", "packet_replication_engine_entry"}
+    assert read == {"table_entry", "counter_entry"}
 
 
 def test_what_a_policy_drops_leaves_the_switch(bench):
@@ -133,7 +126,9 @@ def test_a_second_controller_waits_until_the_first_is_gone(bench):
 def test_a_wrong_device_id_is_named(bench):
     bench.launch(device_id=5)
     assert bench.controller.printed(r"s1: .*(`device_id` 5|not device 5)")
-    failed = quench("policy", "apply", bench.policy("ecn: {k: 1 pkt}"), "--json", status=1)
+    failed = quench(
+        "policy", "apply", bench.policy("ecn: {k: 1 pkt}"), "--json", "--timeout=1s", status=1
+    )
     assert json.loads(failed.stdout)["unconfirmed"][0]["name"] == "s1"
 
 

@@ -33,6 +33,10 @@ if [ "${1:-}" = tests ]; then
     need iperf3 iperf3
     need ping iputils-ping
     need mnexec mininet
+    need openssl openssl
+    need etcd etcd-server
+    need etcdctl etcd-client
+    need prometheus prometheus
     /usr/bin/python3 -c 'import ensurepip' 2>/dev/null || packages+=(python3-venv)
 fi
 
@@ -41,6 +45,12 @@ if [ ${#packages[@]} -gt 0 ]; then
     [ "$(id -u)" = 0 ] || as_root=(sudo --preserve-env=http_proxy,https_proxy "${as_root[@]}")
     "${as_root[@]}" apt-get update -qq
     "${as_root[@]}" apt-get install -y -qq --no-install-recommends "${packages[@]}"
+    # Debian starts a server that it installs. The tests run their own.
+    for package in "${packages[@]}"; do
+        if [[ -d /run/systemd/system && $package =~ ^(etcd|prometheus)(-server)?$ ]]; then
+            "${as_root[@]}" systemctl disable --now "${BASH_REMATCH[1]}"
+        fi
+    done
 fi
 
 # Debian's Mininet is a package of Debian's Python, so the environment is built on that one.
@@ -48,4 +58,10 @@ if [ "${1:-}" = tests ] && ! cmp -s bmv2-tests/requirements.txt .venv/requiremen
     /usr/bin/python3 -m venv --system-site-packages .venv
     .venv/bin/pip install --quiet --requirement bmv2-tests/requirements.txt
     cp bmv2-tests/requirements.txt .venv/
+fi
+
+# Debian has no grpcurl. Without it, one test says that it was skipped.
+if [ "${1:-}" = tests ] && ! command -v grpcurl >/dev/null && [ ! -e .venv/conda/bin/grpcurl ] &&
+    command -v micromamba >/dev/null; then
+    micromamba create --quiet --yes --prefix "$PWD/.venv/conda" --channel conda-forge grpcurl
 fi

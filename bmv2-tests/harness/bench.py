@@ -51,8 +51,17 @@ class Bench:
         (self.folder / "policy.yaml").write_text(text)
         return self.folder / "policy.yaml"
 
-    def launch(self, policy="", rate="242.24 kb/s", buffer=200, more_ports=(), **switch):
-        """Starts the controller, in place of any that runs."""
+    def launch(
+        self,
+        policy="",
+        rate="242.24 kb/s",
+        buffer=200,
+        more_ports=(),
+        flags=(),
+        strays=(),
+        **switch,
+    ):
+        """Starts the controller, in place of any that runs. `strays` are hosts from port 100 on."""
         if self.controller:
             self.controller.stop()
         ports = [
@@ -61,13 +70,14 @@ class Bench:
         ]
         ports[2] |= {"rate": rate, "buffer": f"{buffer} pkt"}
         ports += [{"id": port, "rate": "1 Gb/s"} for port in more_ports]
+        ports += [{"id": 100 + at, "peer": host["name"]} for at, host in enumerate(strays)]
         own = {"name": "s1", "address": P4RUNTIME, "device_id": 1, "mac": SWITCH_MAC}
         own |= {"target": self.target, "ports": ports}
         own |= {"thrift": "127.0.0.1:9090"} if self.target == "bmv2" else {}
-        hosts = [{"name": f"h{port}", "mac": mac(port)} for port in PORTS]
+        hosts = [{"name": f"h{port}", "mac": mac(port)} for port in PORTS] + list(strays)
         fabric = {"version": 1, "rtt": "2 ms", "switches": [own | switch], "hosts": hosts}
         (self.folder / "fabric.json").write_text(json.dumps(fabric))
-        files = ["--fabric", self.folder / "fabric.json", "--policy", self.policy(policy)]
+        files = ["--fabric", self.folder / "fabric.json", "--policy", self.policy(policy), *flags]
         self.controller = Process(self.folder / "controller.log", QUENCH, "controller", *files)
         self.controller.printed("^metrics")
 

@@ -27,8 +27,8 @@ OPTIONS = [
 Push = pb.SetForwardingPipelineConfigRequest
 
 
-def connect():
-    channel = grpc.insecure_channel(P4RUNTIME, OPTIONS)
+def connect(address=P4RUNTIME):
+    channel = grpc.insecure_channel(address, OPTIONS)
     grpc.channel_ready_future(channel).result(timeout=30)
     return channel
 
@@ -47,9 +47,20 @@ def station(address, port=None):
     return pb.Entity(table_entry=entry)
 
 
+def thresholds(address):
+    """The values of `min` in a switch's `quench_ecn`."""
+    table = {"table_entry": {"table_id": id_of(P4INFO.tables, "quench_ecn")}}
+    with connect(address) as channel:
+        answers = p4runtime_pb2_grpc.P4RuntimeStub(channel).Read(
+            pb.ReadRequest(device_id=1, entities=[table])
+        )
+        calls = [e.table_entry.action.action for answer in answers for e in answer.entities]
+    return {int.from_bytes(p.value) for call in calls for p in call.params if p.param_id == 1}
+
+
 class Client:
-    def __init__(self, election_id=1):
-        self.channel, self.requests = connect(), queue.Queue()
+    def __init__(self, election_id=1, address=P4RUNTIME):
+        self.channel, self.requests = connect(address), queue.Queue()
         self.stub = p4runtime_pb2_grpc.P4RuntimeStub(self.channel)
         self.who = {"device_id": 1, "election_id": {"low": election_id}}
         self.requests.put(pb.StreamMessageRequest(arbitration=self.who))
@@ -67,8 +78,12 @@ class Client:
     def standing(self):
         return next(self.answers).arbitration.status.code
 
-    def push(self, program=PROGRAM, cookie=7, action=Push.VERIFY_AND_COMMIT):
-        config = {"p4info": P4INFO, "p4_device_config": program, "cookie": {"cookie": cookie}}
+    def cookie(self):
+        request = pb.GetForwardingPipelineConfigRequest(device_id=1, response_type="COOKIE_ONLY")
+        return self.stub.GetForwardingPipelineConfig(request).config.cookie.cookie
+
+    def push(self, program=PROGRAM, cookie=7, action=Push.VERIFY_AND_COMMIT, info=P4INFO):
+        config = {"p4info": info, "p4_device_config": program, "cookie": {"cookie": cookie}}
         config = None if action == Push.COMMIT else config
         self.stub.SetForwardingPipelineConfig(Push(**self.who, action=action, config=config))
 

@@ -60,7 +60,22 @@ pub async fn checked<T: Send + 'static>(
 ) -> Result<T, Status> {
     let outcome = tokio::task::spawn_blocking(read).await;
     let outcome = outcome.map_err(|error| Status::internal(error.to_string()))?;
-    outcome.map_err(|problems| Status::invalid_argument(problems.to_string()))
+    outcome.map_err(|problems| Status::invalid_argument(abridged(&problems)))
+}
+
+/// A status travels in metadata, of which most gRPC clients take 8 KiB.
+fn abridged(problems: &Problems) -> String {
+    const MAX_ESCAPED_BYTES: usize = 7000;
+    let (mut lines, mut bytes) = (Vec::new(), 0);
+    for text in problems.iter().map(ToString::to_string) {
+        bytes += text.bytes().map(|b| if b.is_ascii_alphanumeric() { 1 } else { 3 }).sum::<usize>();
+        if bytes > MAX_ESCAPED_BYTES && !lines.is_empty() {
+            lines.push(format!("and {} more", problems.len() - lines.len()));
+            break;
+        }
+        lines.push(text);
+    }
+    lines.join("\n")
 }
 
 impl Desired {

@@ -69,7 +69,7 @@ async fn watch_stage(
     let baseline = state.history.source(baseline).await.map_err(store_failed)?;
     let before: Survey = serde_json::from_str(baseline.text())
         .map_err(|error| Status::internal(format!("its baseline cannot be read: {error}")))?;
-    if let Some(refusal) = refusal(desired, &before).await {
+    if let Some(refusal) = refusal(desired, &before, progress.soak().max(PATIENCE)).await {
         return Ok(Verdict::Failed(refusal));
     }
     let judged: Vec<_> = progress.reached().filter(|name| before.contains_key(*name)).collect();
@@ -88,8 +88,8 @@ async fn watch_stage(
 
 /// Waits for the devices that have been reached, and names one that does not take the revision.
 /// Switches that were silent before, and agents that are away, do not count.
-async fn refusal(desired: &Desired, before: &Survey) -> Option<String> {
-    let deadline = tokio::time::Instant::now() + PATIENCE;
+async fn refusal(desired: &Desired, before: &Survey, patience: Duration) -> Option<String> {
+    let deadline = tokio::time::Instant::now() + patience;
     let revision = desired.current.number;
     for (cell, wanted) in desired.cells() {
         let was_silent = {

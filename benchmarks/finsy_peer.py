@@ -1,0 +1,37 @@
+"""The peer of scale.py: a finsy script that sets K on every port of every switch of a fabric.
+
+It prints the CPU seconds of each change. Starting, connecting and reading P4Info are left out.
+"""
+
+import asyncio
+import json
+import sys
+import time
+from contextlib import AsyncExitStack
+from pathlib import Path
+from typing import Any
+
+import finsy as fy
+
+
+async def set_k(switch: fy.Switch, ports: list[dict[str, Any]], k: int) -> None:
+    action = fy.P4TableAction("quench_mark", min=k, max=k, slope=0, at_dequeue=0)
+    matches = (fy.P4TableMatch({"port": port["id"], "class": 0}) for port in ports)
+    await switch.modify([fy.P4TableEntry("quench_ecn", match=m, action=action) for m in matches])
+
+
+async def main(fabric: Path, values: list[int]) -> None:
+    async with AsyncExitStack() as stack:
+        switches = []
+        for described in json.loads(fabric.read_text())["switches"]:
+            # With no `p4info`, finsy takes the running pipeline's and pushes nothing.
+            switch = fy.Switch(described["name"], described["address"], fy.SwitchOptions())
+            switches.append((await stack.enter_async_context(switch), described["ports"]))
+        for k in values:
+            before = time.process_time()
+            await asyncio.gather(*(set_k(switch, ports, k) for switch, ports in switches))
+            print(time.process_time() - before, flush=True)
+
+
+if __name__ == "__main__":
+    asyncio.run(main(Path(sys.argv[1]), [int(k) for k in sys.argv[2:]]))

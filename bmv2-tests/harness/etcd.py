@@ -1,0 +1,73 @@
+"""An etcd cluster, and a link to it that can be cut."""
+
+import contextlib
+import socket
+import threading
+
+from . import run, wait_for
+from .fleet import new_address
+
+
+class Etcd:
+    def __init__(self, fleet, size=1, *flags, scheme="http"):
+        self.addresses = [new_address() for _ in range(size)]
+        peers = [f"http://{new_address()}" for _ in range(size)]
+        cluster = ",".join(f"m{number}={peer}" for number, peer in enumerate(peers))
+        self.members = []
+        for number, (address, peer) in enumerate(zip(self.addresses, peers, strict=True)):
+            options = {
+                "name": f"m{number}",
+                "data-dir": fleet.folder / f"etcd{number}",
+                "listen-client-urls": f"{scheme}://{address}",
+                "advertise-client-urls": f"{scheme}://{address}",
+                "listen-peer-urls": peer,
+                "initial-advertise-peer-urls": peer,
+                "initial-cluster": cluster,
+            }
+            words = [f"--{name}={value}" for name, value in options.items()]
+            self.members.append(fleet.run(f"etcd{number}", "etcd", *words, *flags))
+        for member in self.members:
+            member.process.printed("ready to serve client requests")
+
+    def ctl(self, *command):
+        return run("etcdctl", "--endpoints", self.addresses[0], *command).stdout
+
+
+class Link:
+    """Passes TCP on to `address`. While it is cut, bytes wait, as in a network that is down."""
+
+    def __init__(self, address):
+        self.address, self.whole = new_address(), threading.Event()
+        self.whole.set()
+        self.far = ("127.0.0.1", int(address.split(":")[1]))
+        self.server = socket.create_server(("127.0.0.1", int(self.address.split(":")[1])))
+        threading.Thread(target=self._accept, daemon=True).start()
+
+    def _accept(self):
+        while True:
+            near = self.server.accept()[0]
+            with contextlib.suppress(OSError):
+                far = socket.create_connection(self.far)
+                for ends in ((near, far), (far, near)):
+                    ends[0].setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+                    threading.Thread(target=self._pass, args=ends, daemon=True).start()
+
+    def _pass(self, source, sink):
+        with contextlib.suppress(OSError):
+            while (data := source.recv(65536)) and self.whole.wait():
+                sink.sendall(data)
+            self.whole.wait()
+            sink.shutdown(socket.SHUT_RDWR)
+
+    @contextlib.contextmanager
+    def cut(self):
+        self.whole.clear()
+        try:
+            yield
+        finally:
+            self.whole.set()
+
+
+def await_leader(controllers):
+    """Gives the one that leads."""
+    return wait_for(lambda: next((one for one in controllers if one.leads()), None), "a leader")

@@ -1,0 +1,163 @@
+"""Switches without traffic, and controllers for them."""
+
+import contextlib
+import itertools
+import json
+import signal
+import socket
+
+from . import BMV2, QUENCH, Metrics, Process, quench, run, wait_for
+from .frames import mac
+from .p4runtime import thresholds
+
+# The tests have a network namespace of their own, so these ports are free.
+_ports = itertools.count(10_000)
+
+
+def new_address():
+    return f"127.0.0.1:{next(_ports)}"
+
+
+def accepts(address):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", int(address.split(":")[1]))) == 0
+
+
+def marking(k):
+    return f"version: 1\nprofiles: {{p: {{ecn: {{k: {k} pkt}}}}}}\napply:\n- {{profile: p}}\n"
+
+
+class Daemon:
+    """A process that can be started again."""
+
+    def __init__(self, log, *command):
+        self.log, self.command = log, command
+        self.start()
+
+    def start(self):
+        self.process = Process(self.log, *self.command)
+
+    def stop(self):
+        self.process.stop()
+
+    def restart(self):
+        self.stop()
+        self.start()
+
+    def signal(self, number):
+        self.process.child.send_signal(number)
+
+    @contextlib.contextmanager
+    def paused(self):
+        self.signal(signal.SIGSTOP)
+        try:
+            yield
+        finally:
+            self.signal(signal.SIGCONT)
+
+
+class Controller(Daemon):
+    def __init__(self, log, fabric, *flags, within=()):
+        self.address, self.pages, self.client_flags = new_address(), new_address(), []
+        listeners = ["--listen", self.address, "--metrics", self.pages]
+        super().__init__(log, *within, QUENCH, "controller", "--fabric", fabric, *listeners, *flags)
+
+    def start(self):
+        super().start()
+        self.process.printed("^metrics")
+
+    def ask(self, *command, **options):
+        return quench(*command, "--controller", self.address, *self.client_flags, **options)
+
+    def json(self, *command, **options):
+        return json.loads(self.ask(*command, "--json", **options).stdout)
+
+    def apply(self, text, *flags, **options):
+        (path := self.log.with_name("next.yaml")).write_text(text)
+        return self.ask("policy", "apply", path, *flags, **options)
+
+    def history(self):
+        return self.json("policy", "history", "-n", 10_000)["revisions"]
+
+    def devices(self):
+        return {device["name"]: device for device in self.json("status", "--devices")["devices"]}
+
+    def switches(self):
+        """The revision that each holds."""
+        return [d["revision"] for d in self.devices().values() if d["kind"] == "switch"]
+
+    def await_switches(self, *revisions):
+        wait_for(lambda: self.switches() == list(revisions), f"the switches to hold {revisions}")
+
+    def metrics(self):
+        return Metrics.of(f"http://{self.pages}/metrics")
+
+    def leads(self):
+        return self.metrics().values("quench_controller_leader") == [1]
+
+
+class Fleet:
+    """Switch sN has ports 1 to 4, of which the last is faster, and host hN on port 1."""
+
+    def __init__(self, folder, target="embedded"):
+        self.folder, self.target = folder, target
+        self.daemons, self.switches, self.described = [], [], []
+        self.fabric = folder / "fabric.json"
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        for daemon in reversed(self.daemons):
+            daemon.stop()
+
+    def run(self, name, *command):
+        self.daemons.append(Daemon(self.folder / f"{name}.log", *command))
+        return self.daemons[-1]
+
+    def add_switch(self, *target_flags, **keys):
+        number, address, thrift = len(self.switches) + 1, new_address(), new_address()
+        program = [BMV2] if self.target == "bmv2" else [QUENCH, "switch"]
+        flags = ["--no-p4", "--device-id", 1, "--thrift-port", thrift.split(":")[1]]
+        flags += ["--", "--grpc-server-addr", address, *target_flags]
+        self.switches.append(self.run(f"s{number}", *program, *flags))
+        ports = [{"id": port, "rate": "100 Mb/s", "buffer": "200 pkt"} for port in (1, 2, 3, 4)]
+        ports[0]["peer"], ports[3]["rate"] = f"h{number}", "1 Gb/s"
+        own = {"name": f"s{number}", "address": address, "device_id": 1, "target": self.target}
+        own |= {"thrift": thrift} if self.target == "bmv2" else {}
+        self.described.append(own | {"ports": ports} | keys)
+        self.write_fabric()
+
+    def write_fabric(self):
+        numbers = [int(switch["name"][1:]) for switch in self.described]
+        hosts = [{"name": f"h{number}", "mac": mac(number)} for number in numbers]
+        fabric = {"version": 1, "rtt": "2 ms", "switches": self.described, "hosts": hosts}
+        self.fabric.write_text(json.dumps(fabric, indent=1))
+
+    def controller(self, *flags, **options):
+        log = self.folder / f"controller{len(self.daemons)}.log"
+        self.daemons.append(Controller(log, self.fabric, *flags, **options))
+        return self.daemons[-1]
+
+    @contextlib.contextmanager
+    def agent(self, name, *flags):
+        """A real agent, on a link that leads nowhere."""
+        run("ip", "link", "add", name, "up", "type", "veth", "peer", "name", f"{name}-far")
+        agent = self.run(name, QUENCH, "agent", "--name", name, "--interface", name, *flags)
+        try:
+            yield agent
+        finally:
+            agent.stop()
+            run("ip", "link", "delete", name)
+
+    def start(self, switches, *flags):
+        """Gives a controller with a store, once the switches hold its first revision."""
+        for _ in range(switches):
+            self.add_switch()
+        controller = self.controller("--state", self.folder / "state", *flags)
+        controller.await_switches(*[1] * switches)
+        return controller
+
+    def thresholds(self):
+        """The values of K that each switch holds, read from the switch itself."""
+        return [thresholds(switch["address"]) for switch in self.described]

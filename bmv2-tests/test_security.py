@@ -1,0 +1,175 @@
+"""Listeners, roles and certificates. The certificates are made as the manual says."""
+
+import re
+import shutil
+import ssl
+import urllib.error
+import urllib.request
+
+import grpc
+import pytest
+
+from harness import ROOT, quench, run, wait_for
+from harness.api import Agent, refusal
+from harness.etcd import Etcd
+from harness.fleet import Fleet, marking
+
+RECIPE = re.search(r"```sh\n(.*?)```", (ROOT / "docs/security.md").read_text(), re.S)[1]
+FABRIC = ["--fabric", ROOT / "examples/fabric.yaml"]
+
+
+class Authority:
+    def __init__(self, folder):
+        self.folder = folder
+        folder.mkdir()
+        run("sh", "-e", "-c", RECIPE, cwd=folder)
+        self.ca = folder / "ca.pem"
+
+    def files(self, name):
+        return self.ca, self.folder / f"{name}.pem", self.folder / f"{name}.key"
+
+    def flags(self, name, names=("--tls-ca", "--tls-cert", "--tls-key")):
+        return [word for pair in zip(names, self.files(name), strict=True) for word in pair]
+
+    def credentials(self, name):
+        ca, certificate, key = (path.read_bytes() for path in self.files(name))
+        return grpc.ssl_channel_credentials(ca, key, certificate)
+
+    def get(self, name, url):
+        context = ssl.create_default_context(cafile=self.ca)
+        context.load_cert_chain(*self.files(name)[1:])
+        handlers = urllib.request.ProxyHandler({}), urllib.request.HTTPSHandler(context=context)
+        with urllib.request.build_opener(*handlers).open(url, timeout=10) as page:
+            return page.read().decode()
+
+
+@pytest.fixture
+def authority(tmp_path):
+    return Authority(tmp_path / "certificates")
+
+
+@pytest.fixture
+def guarded(fleet, authority):
+    fleet.add_switch()
+    fleet.add_switch()
+    controller = fleet.controller(*authority.flags("controller"))
+    controller.client_flags = authority.flags("operator")
+    return controller
+
+
+@pytest.mark.parametrize(
+    ("command", "flag"),
+    [
+        (["controller", *FABRIC, "--listen", "0.0.0.0:0"], "--insecure"),
+        (["controller", *FABRIC, "--metrics", "0.0.0.0:0"], "--insecure-metrics"),
+        (
+            [
+                "agent",
+                "--controller=127.0.0.1:1",
+                "--name=h1",
+                "--interface=lo",
+                "--metrics=0.0.0.0:0",
+            ],
+            "--insecure-metrics",
+        ),
+        (["switch", "--no-p4", "--", "--grpc-server-addr", "0.0.0.0:0"], "--insecure"),
+    ],
+)
+def test_a_listener_beyond_loopback_needs_tls_or_a_flag(command, flag):
+    said = quench(*command, status=2).stderr
+    assert "0.0.0.0:0 would be open to anyone" in said
+    assert f"accept that with {flag}" in said
+
+
+def test_tls_or_the_flag_lets_it_listen_widely(fleet, authority):
+    fleet.add_switch()
+    for flags in (["--insecure"], authority.flags("controller")):
+        controller = fleet.controller("--listen", "0.0.0.0:0", *flags)
+        assert controller.process.printed(r"^controller 0\.0\.0\.0:\d+")
+
+
+def test_roles_limit_operators_and_the_certificate_names_the_author(guarded, authority):
+    guarded.apply(marking(5), "--author", "someone else")
+    assert guarded.history()[0]["author"] == "operator"
+    guarded.client_flags = authority.flags("prometheus")
+    assert guarded.ask("policy", "get").stdout == marking(5)
+    assert "needs a certificate with OU=write" in guarded.apply(marking(6), status=1).stderr
+    for change in (["policy", "rollback"], ["fabric", "reload"]):
+        assert "OU=write" in guarded.ask(*change, status=1).stderr
+    guarded.client_flags = authority.flags("h1")
+    for question in (["status"], ["policy", "get"], ["policy", "history"]):
+        assert "OU=read or OU=write" in guarded.ask(*question, status=1).stderr
+
+    for page, content in (("metrics", "quench_policy_revision 2"), ("targets", "[]")):
+        assert content in authority.get("prometheus", f"https://{guarded.pages}/{page}")
+        with pytest.raises(urllib.error.HTTPError, match="403"):
+            authority.get("h1", f"https://{guarded.pages}/{page}")
+
+
+def test_strangers_are_turned_away_and_told_why(guarded, authority, tmp_path):
+    other = Authority(tmp_path / "other")
+    guarded.client_flags = []
+    assert "if it has TLS, give --tls-ca" in guarded.ask("status", status=1).stderr
+    guarded.client_flags = other.flags("operator")
+    assert "invalid peer certificate" in guarded.ask("status", status=1).stderr
+    guarded.client_flags[1] = authority.ca
+    assert "check that it trusts your certificate" in guarded.ask("status", status=1).stderr
+    guarded.client_flags[3] = authority.files("operator")[1]
+    assert "check that they belong together" in guarded.ask("status", status=2).stderr
+
+
+def test_an_agent_speaks_for_its_own_host_alone(fleet, guarded, authority):
+    for certificate, name in (("h1", "h2"), ("operator", "operator"), ("operator", "h2")):
+        with Agent(guarded.address, name, authority.credentials(certificate)) as agent:
+            assert refusal(agent.confirm).startswith("PERMISSION_DENIED")
+    with Agent(guarded.address, "h1", authority.credentials("h1")) as agent:
+        agent.report(name="h2", revision=next(agent.settings).revision)
+        wait_for(lambda: guarded.devices()["h1"]["revision"], "the report")
+    assert guarded.devices()["h2"]["revision"] == 0
+    with fleet.agent("h1", "--controller", guarded.address, *authority.flags("h1")) as agent:
+        assert agent.process.printed("revision 1 is in force")
+
+
+def test_new_certificates_need_no_restart_and_half_of_them_do_no_harm(guarded, authority, tmp_path):
+    renewed = Authority(tmp_path / "renewed")
+    old = shutil.copytree(authority.folder, tmp_path / "old")
+    guarded.client_flags = [
+        str(word).replace(str(authority.folder), str(old)) for word in guarded.client_flags
+    ]
+    shutil.copy(renewed.files("controller")[1], authority.folder)
+    guarded.ask("status")
+    guarded.process.printed("the old certificates stay in use")
+    for path in renewed.files("controller"):
+        shutil.copy(path, authority.folder)
+    guarded.ask("status", status=1)
+    guarded.client_flags = renewed.flags("operator")
+    guarded.ask("status")
+
+
+def test_mutual_tls_to_a_switch(target, tmp_path, authority):
+    names = [f"--grpc-server-{name}" for name in ("cacert", "cert", "key")]
+    flags = [
+        "--grpc-server-ssl",
+        "--grpc-server-with-client-auth",
+        *authority.flags("controller", names),
+    ]
+    ca = {"ca": "certificates/ca.pem"}
+    own = ca | {"cert": "certificates/operator.pem", "key": "certificates/operator.key"}
+    with Fleet(tmp_path, target) as fleet:
+        for tls in (own, own | {"name": "controller.example.com"}, own | {"name": "s3"}, ca):
+            fleet.add_switch(*flags, tls=tls)
+        controller = fleet.controller()
+        controller.await_switches(1, 1, 0, 0)
+        assert controller.process.printed('s3: .*not valid for name "s3"')
+        assert controller.process.printed("WARN s4: (?!cannot connect.*refused)")
+
+
+def test_mutual_tls_to_etcd(fleet, authority):
+    fleet.add_switch()
+    flags = authority.flags("controller", ["--trusted-ca-file", "--cert-file", "--key-file"])
+    etcd = Etcd(fleet, 1, "--client-cert-auth", *flags, scheme="https")
+    flags = authority.flags("operator", ["--etcd-cacert", "--etcd-cert", "--etcd-key"])
+    assert (
+        "Revision 2"
+        in fleet.controller("--etcd", etcd.addresses[0], *flags).apply(marking(5)).stdout
+    )

@@ -1,0 +1,109 @@
+"""What the embedded store keeps, and what it refuses."""
+
+import contextlib
+import hashlib
+import sqlite3
+from pathlib import Path
+
+import pytest
+
+from harness import quench
+from harness.fleet import marking
+
+FORMAT_1 = Path(__file__).with_name("stores") / "format-1.sql"
+
+
+def test_what_was_acknowledged_outlasts_a_kill_and_the_first_policy(fleet):
+    (first := fleet.folder / "first.yaml").write_text(marking(3))
+    controller = fleet.start(1, "--policy", first)
+    # This takes several pieces in the store.
+    long = marking(8) + f"# {'é' * 98}\n" * 11_000
+    controller.apply(long, "-m", "Kept")
+    history = controller.history()
+    controller.restart()
+    assert controller.history() == history
+    assert controller.ask("policy", "get").stdout == long
+    assert controller.process.printed("the stored revision 2 stands")
+    controller.await_switches(2)
+    assert fleet.thresholds() == [{8}]
+
+
+def test_a_controller_without_a_store_says_so(fleet):
+    fleet.add_switch()
+    assert "forgets its revisions" in fleet.controller().apply(marking(3)).stderr
+
+
+def put(path, key, value):
+    with contextlib.closing(sqlite3.connect(path)) as database, database:
+        database.execute("DELETE FROM entries WHERE key = ?", [key])
+        if value is not None:
+            checksum = hashlib.sha256(key.encode() + b"\0" + value).digest()
+            database.execute("INSERT INTO entries VALUES (?, ?, ?)", [key, value, checksum])
+
+
+SPOILERS = {
+    "emptied": (lambda path: path.write_bytes(b""), "is damaged: it is empty"),
+    "cut": (lambda path: path.write_bytes(path.read_bytes()[:5000]), "is damaged"),
+    "text": (lambda path: path.write_text("not a database\n" * 99), "is damaged"),
+    "edited": (
+        lambda path: path.write_bytes(path.read_bytes().replace(b"k: 8 pkt", b"k: 9 pkt")),
+        "does not match its checksum",
+    ),
+    "headless": (lambda path: put(path, "head", None), '"head" is missing'),
+    "newer": (lambda path: put(path, "format", b"2"), "has format 2, and this release reads"),
+}
+
+
+@pytest.mark.parametrize("how", SPOILERS)
+def test_a_store_that_cannot_be_used_is_refused_and_left_as_it_is(fleet, how):
+    controller = fleet.start(1)
+    controller.apply(marking(8))
+    controller.stop()
+    spoil, message = SPOILERS[how]
+    spoil(path := fleet.folder / "state/quench.db")
+    before = path.read_bytes()
+    refusal = quench(*controller.command[1:], status=1).stderr
+    assert message in refusal
+    assert str(path) in refusal
+    assert path.read_bytes() == before
+    assert fleet.thresholds() == [{8}]
+
+
+def test_a_full_disk_refuses_a_revision_and_loses_none(fleet):
+    fleet.add_switch()
+    (disk := fleet.folder / "disk").mkdir()
+    mount = 'mount -t tmpfs -o size=1m none "$0" && exec "$@"'
+    controller = fleet.controller(
+        "--state", disk, within=["unshare", "-m", "sh", "-c", mount, disk]
+    )
+    controller.apply(marking(5))
+    filler = Path(f"/proc/{controller.process.child.pid}/root{disk}/filler")
+    with pytest.raises(OSError, match="No space"):
+        filler.write_bytes(bytes(2 << 20))
+    assert "is full; free some space" in controller.apply(marking(6), status=1).stderr
+    assert (len(controller.history()), fleet.thresholds()) == (2, [{5}])
+    filler.unlink()
+    assert controller.apply(marking(6)).stdout == "Revision 3 is current.\n"
+
+
+def test_a_store_of_format_1_opens_whole(fleet):
+    """It has a rollout that was undone, and one that is halfway, on a fabric of two switches."""
+    (fleet.folder / "state").mkdir()
+    with contextlib.closing(sqlite3.connect(fleet.folder / "state/quench.db")) as database:
+        database.executescript(FORMAT_1.read_text())
+    fleet.add_switch()
+    controller = fleet.controller("--state", fleet.folder / "state")
+    assert [
+        (r["revision"], r["cause"], r["restores"], r["message"]) for r in controller.history()
+    ] == [
+        (5, "apply", 0, "Halfway"),
+        (4, "rollback", 2, ""),
+        (3, "apply", 0, ""),
+        (2, "apply", 0, "First"),
+        (1, "start", 0, ""),
+    ]
+    texts = [controller.ask("policy", "get", number).stdout for number in (2, 3, 4, 5)]
+    assert texts == [marking(k) for k in (5, 6, 5, 7)]
+    status = controller.json("status")
+    assert (status["rollout"]["state"], status["rollout"]["switches"]) == ("running", ["s2"])
+    assert [device["wanted_revision"] for device in status["devices"]] == [4, 5, 4, 5]

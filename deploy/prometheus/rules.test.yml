@@ -1,0 +1,138 @@
+# promtool test rules rules.test.yml
+rule_files: [rules.yml]
+evaluation_interval: 30s
+
+tests:
+  - name: an election is no outage
+    interval: 30s
+    input_series:
+      - {series: 'quench_controller_leader{instance="a"}', values: 1x4 0x20}
+      - {series: 'quench_controller_leader{instance="b"}', values: 0x5 1x4 0x14}
+    alert_rule_test:
+      - {eval_time: 4m, alertname: QuenchNoLeader}
+      - eval_time: 7m
+        alertname: QuenchNoLeader
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: "No controller leads. Devices keep their last settings."
+
+  - name: a switch that stays behind
+    interval: 30s
+    input_series:
+      - {series: 'quench_switch_up{switch="s1"}', values: 1 1 0x20}
+      - {series: 'quench_switch_up{switch="s2"}', values: 1 0 0 1x20}
+    alert_rule_test:
+      - {eval_time: 2m, alertname: QuenchSwitchBehind}
+      - eval_time: 4m
+        alertname: QuenchSwitchBehind
+        exp_alerts:
+          - exp_labels: {severity: critical, switch: s1}
+            exp_annotations:
+              summary: "s1 does not hold its revision. `quench status` says why."
+
+  - name: an agent that stays away
+    interval: 30s
+    input_series:
+      - {series: 'quench_agent_up{host="h1"}', values: 0x20}
+      - {series: 'quench_agent_up{host="h2"}', values: 1x20}
+    alert_rule_test:
+      - {eval_time: 4m, alertname: QuenchAgentBehind}
+      - eval_time: 6m
+        alertname: QuenchAgentBehind
+        exp_alerts:
+          - exp_labels: {severity: warning, host: h1}
+            exp_annotations:
+              summary: "The agent of h1 is away, or does not hold its revision."
+
+  - name: counters that stand still
+    interval: 30s
+    input_series:
+      - {series: 'quench_switch_counters_timestamp_seconds{switch="s1"}', values: 0 30 60x20}
+      - {series: 'quench_switch_counters_timestamp_seconds{switch="s2"}', values: 0+30x20}
+    alert_rule_test:
+      - {eval_time: 3m, alertname: QuenchCountersStale}
+      - eval_time: 4m
+        alertname: QuenchCountersStale
+        exp_alerts:
+          - exp_labels: {severity: warning, switch: s1}
+            exp_annotations:
+              summary: "The counters of s1 have not been read for two minutes."
+
+  - name: a repair is news for a quarter of an hour
+    interval: 30s
+    input_series:
+      - {series: 'quench_switch_repairs_total{switch="s1"}', values: 0 0 2x60}
+      - {series: 'quench_switch_repairs_total{switch="s2"}', values: 7x60}
+    alert_rule_test:
+      - {eval_time: 20m, alertname: QuenchOutsideEdits}
+      - eval_time: 5m
+        alertname: QuenchOutsideEdits
+        exp_alerts:
+          - exp_labels: {severity: warning, switch: s1}
+            exp_annotations:
+              summary: "Something else edits Quench's entries on s1."
+
+  - name: a guard undid a rollout
+    interval: 30s
+    input_series:
+      - {series: 'quench_rollout_rolled_back', values: 0x4 1x10}
+    alert_rule_test:
+      - {eval_time: 1m, alertname: QuenchRolloutUndone}
+      - eval_time: 4m
+        alertname: QuenchRolloutUndone
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: "A rollout was rolled back. `quench policy history` says why."
+
+  - name: one packet in a hundred is dropped, and not one in ten thousand
+    interval: 30s
+    input_series:
+      - {series: 'quench_drops_total{switch="s1",port="1"}', values: 0+100x20}
+      - {series: 'quench_sent_packets_total{switch="s1",port="1"}', values: 0+9900x20}
+      - {series: 'quench_drops_total{switch="s1",port="2"}', values: 0+1x20}
+      - {series: 'quench_sent_packets_total{switch="s1",port="2"}', values: 0+9999x20}
+    alert_rule_test:
+      - {eval_time: 4m, alertname: QuenchDrops}
+      - eval_time: 8m
+        alertname: QuenchDrops
+        exp_alerts:
+          - exp_labels: {severity: warning, switch: s1, port: "1"}
+            exp_annotations:
+              summary: "s1 port 1 drops 1% of its packets."
+
+  - name: a mean of 150 KB against 30 KB, and not against 60 KB
+    interval: 30s
+    input_series:
+      - {series: 'quench_queue_depth_bytes_sum{switch="s1",port="1"}', values: 0+1500000x20}
+      - {series: 'quench_queue_depth_bytes_count{switch="s1",port="1"}', values: 0+10x20}
+      - {series: 'quench_queue_depth_bytes_sum{switch="s1",port="2"}', values: 0+1500000x20}
+      - {series: 'quench_queue_depth_bytes_count{switch="s1",port="2"}', values: 0+10x20}
+      - {series: 'quench_ecn_max_bytes{switch="s1",port="1"}', values: 30000x20}
+      - {series: 'quench_ecn_max_bytes{switch="s1",port="2"}', values: 30000x20}
+      - {series: 'quench_qcn_qeq_bytes{switch="s1",port="2"}', values: 60000x20}
+    alert_rule_test:
+      - {eval_time: 4m, alertname: QuenchQueueAboveTarget}
+      - eval_time: 8m
+        alertname: QuenchQueueAboveTarget
+        exp_alerts:
+          - exp_labels: {severity: warning, switch: s1, port: "1"}
+            exp_annotations:
+              summary: "The mean queue of s1 port 1 is over three times its threshold."
+
+  - name: half of the notifications are lost
+    interval: 30s
+    input_series:
+      - {series: 'quench_qcn_requests_total{switch="s1",port="1"}', values: 0+100x20}
+      - {series: 'quench_qcn_notifications_total{switch="s1",port="1"}', values: 0+50x20}
+      - {series: 'quench_qcn_requests_total{switch="s1",port="2"}', values: 0+100x20}
+      - {series: 'quench_qcn_notifications_total{switch="s1",port="2"}', values: 0+99x20}
+    alert_rule_test:
+      - {eval_time: 4m, alertname: QuenchNotificationsLost}
+      - eval_time: 8m
+        alertname: QuenchNotificationsLost
+        exp_alerts:
+          - exp_labels: {severity: warning, switch: s1, port: "1"}
+            exp_annotations:
+              summary: "Notifications about s1 port 1 are dropped on the way out."

@@ -1,0 +1,74 @@
+# Only the leader exports the fabric's metrics. The rules drop `instance`, so an election neither
+# starts nor ends an alert.
+groups:
+  - name: quench-control
+    rules:
+      - alert: QuenchNoLeader
+        expr: absent(quench_controller_leader == 1)
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: No controller leads. Devices keep their last settings.
+
+      - alert: QuenchSwitchBehind
+        expr: max by (switch) (quench_switch_up) == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.switch }} does not hold its revision. `quench status` says why."
+
+      - alert: QuenchAgentBehind
+        expr: max by (host) (quench_agent_up) == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The agent of {{ $labels.host }} is away, or does not hold its revision."
+
+      - alert: QuenchCountersStale
+        expr: time() - max by (switch) (quench_switch_counters_timestamp_seconds) > 120
+        labels: {severity: warning}
+        annotations:
+          summary: "The counters of {{ $labels.switch }} have not been read for two minutes."
+
+      - alert: QuenchOutsideEdits
+        expr: sum by (switch) (increase(quench_switch_repairs_total[15m])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "Something else edits Quench's entries on {{ $labels.switch }}."
+
+      - alert: QuenchRolloutUndone
+        expr: max(quench_rollout_rolled_back) == 1
+        labels: {severity: warning}
+        annotations:
+          summary: A rollout was rolled back. `quench policy history` says why.
+
+  - name: quench-queues
+    rules:
+      - alert: QuenchDrops
+        expr: |
+          sum by (switch, port) (rate(quench_drops_total[2m]))
+            / sum by (switch, port) (rate(quench_sent_packets_total[2m]) + rate(quench_drops_total[2m]))
+            > 0.001
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.switch }} port {{ $labels.port }} drops {{ $value | humanizePercentage }} of its packets."
+
+      - alert: QuenchQueueAboveTarget
+        expr: |
+          sum by (switch, port) (rate(quench_queue_depth_bytes_sum[2m]))
+            / sum by (switch, port) (rate(quench_queue_depth_bytes_count[2m]))
+            > 3 * max by (switch, port) ({__name__=~"quench_ecn_max_bytes|quench_qcn_qeq_bytes"} > 0)
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The mean queue of {{ $labels.switch }} port {{ $labels.port }} is over three times its threshold."
+
+      - alert: QuenchNotificationsLost
+        expr: |
+          sum by (switch, port) (rate(quench_qcn_notifications_total[2m]))
+            < 0.9 * sum by (switch, port) (rate(quench_qcn_requests_total[2m]))
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Notifications about {{ $labels.switch }} port {{ $labels.port }} are dropped on the way out."
