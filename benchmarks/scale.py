@@ -48,7 +48,8 @@ def peak_mib(daemon: Any) -> float:
 
 
 def write_fabric(fleet: Any, size: int) -> None:
-    switches, hosts = [], []
+    switches = []
+    hosts: list[dict[str, object]] = []
     for described in fleet.described[:size]:
         ports = [{"id": n + 1, "rate": "100 Gb/s", "buffer": "200 pkt"} for n in range(PORTS)]
         for port in ports[:HOSTS_PER_SWITCH]:

@@ -99,9 +99,11 @@ def test_tables_and_groups_of_others_are_left_alone(bench):
     bench.start(MARK_ALL, flags=["--sweep", "100ms"])
     program, info = json.loads(PROGRAM), type(P4INFO)()
     info.CopyFrom(P4INFO)
-    (tables,) = [p["tables"] for p in program["pipelines"] if p["name"] == "ingress"]
-    (l2,) = [table for table in tables if table["name"] == "quench_l2"]
-    tables.append(l2 | {"name": "theirs", "id": 999})
+    (ingress,) = [pipeline for pipeline in program["pipelines"] if pipeline["name"] == "ingress"]
+    (l2,) = [table for table in ingress["tables"] if table["name"] == "quench_l2"]
+    first, ingress["init_table"] = ingress["init_table"], "theirs"
+    onward = {"base_default_next": first, "next_tables": dict.fromkeys(l2["next_tables"], first)}
+    ingress["tables"].append(l2 | onward | {"name": "theirs", "id": 999})
     info.tables.append(next(t for t in P4INFO.tables if t.preamble.name == "quench_l2"))
     info.tables[-1].preamble.MergeFrom(
         type(info.tables[0].preamble)(id=0x02000999, name="theirs", alias="theirs")
