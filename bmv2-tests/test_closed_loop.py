@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from harness import await_queue, wait_for
+from harness import Metrics, await_queue, wait_for
 from harness.lab import DCTCP, QCN, Lab, measure, policy, scenario
 
 
@@ -71,6 +71,31 @@ def test_the_queue_follows_k_and_then_qeq_on_a_running_fabric(target, tmp_path):
         lab.apply("qcn: {qeq: 70 pkt, w: 4, sampling: 6%}")
         await_queue(url, 52, 100, port=5)
         assert "cubic" in lab.exec("h1", "ss", "-tin", "dst", "10.0.0.0/24")
+
+
+@pytest.mark.parametrize("profile", [DCTCP, QCN], ids=["dctcp", "qcn"])
+def test_the_loop_goes_on_with_no_controller(target, fleet, profile):
+    with Lab(scenario(fleet.folder, profile), target, "--traffic") as lab:
+        await_queue(lab.card["metrics"], 8, 35, port=5)
+        before, command = lab.metrics(), lab.kill_controller()
+
+        def sent():
+            return int(lab.exec("h5", "grep", "eth0", "/proc/net/dev").split()[2])
+
+        enough = sent() + 12_000
+        wait_for(lambda: sent() > enough, "traffic")
+        url = fleet.run("controller", *command).process.printed("^metrics (.*)")[1]
+        after = wait_for(
+            lambda: (page := Metrics.of(url)).sum("quench_sent_bytes_total") and page, "it"
+        )
+
+        def growth(name):
+            return after.sum(name, port=5) - before.sum(name, port=5)
+
+        assert growth("quench_queue_depth_bytes_count") > 12_000
+        mean = growth("quench_queue_depth_bytes_sum") / growth("quench_queue_depth_bytes_count")
+        assert 8 < mean / 1500 < 40
+        assert growth("quench_drops_total") == after.sum("quench_switch_pushes_total") == 0
 
 
 def test_a_scenario_can_change_its_policy_during_the_run(target, tmp_path):

@@ -7,7 +7,7 @@ from p4.v1 import p4runtime_pb2 as pb
 
 from harness import QUENCH, Process, quench, wait_for
 from harness.frames import CE, ECT0, frame, ipv4, notification
-from harness.p4runtime import Client, Push
+from harness.p4runtime import P4INFO, Client, Push
 
 SAMPLE_ALL = "qcn: {qeq: 1 pkt, sampling: 100%, at: enqueue}"
 
@@ -40,6 +40,13 @@ def test_apply_changes_the_settings_in_place_with_no_push_and_no_register(bench,
     bench.await_metric("quench_ecn_marks_total", 1)
     read = {e.WhichOneof("entity") for r in proxy.seen(pb.ReadRequest) for e in r.entities}
     assert read == {"table_entry", "counter_entry"}
+
+
+def test_other_clients_read_the_p4info_from_the_switch_as_p4c_wrote_it(bench):
+    bench.start()
+    with Client() as other:
+        request = pb.GetForwardingPipelineConfigRequest(device_id=1)
+        assert other.stub.GetForwardingPipelineConfig(request).config.p4info == P4INFO
 
 
 def test_what_a_policy_drops_leaves_the_switch(bench):

@@ -2,12 +2,11 @@
 
 import json
 
+import jsonschema
 import pytest
+import yaml
 
 from harness import ROOT
-
-jsonschema = pytest.importorskip("jsonschema")
-yaml = pytest.importorskip("yaml")
 
 SAMPLES = ROOT / "crates/policy/tests/samples"
 KINDS = ["policy", "fabric", "scenario"]

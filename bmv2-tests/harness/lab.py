@@ -1,8 +1,11 @@
 """Scenarios, and labs that stand."""
 
 import json
+import os
+import signal
 import sys
 import uuid
+from pathlib import Path
 
 from . import Metrics, quench
 
@@ -62,6 +65,16 @@ class Lab:
         quench(
             "policy", "apply", self.folder / "next.yaml", "--controller", self.card["controller"]
         )
+
+    def kill_controller(self):
+        """Gives the command that had started it."""
+        pid = self.card["pid"]
+        for child in Path(f"/proc/{pid}/task/{pid}/children").read_text().split():
+            command = Path(f"/proc/{child}/cmdline").read_text().split("\0")[:-1]
+            if command[1] == "controller":
+                os.kill(int(child), signal.SIGKILL)
+                return command
+        raise AssertionError("the lab has no controller")
 
     def metrics(self):
         return Metrics.of(self.card["metrics"])

@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use quench_api::v1::agents_server::Agents;
 use quench_api::v1::{AgentReport, AgentSettings};
-use quench_service::{Caller, Need, printable};
+use quench_policy::printable;
+use quench_service::{Caller, Need};
 use tokio::sync::{mpsc, watch};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status, Streaming};

@@ -4,8 +4,7 @@ use std::collections::HashSet;
 use std::time::Duration;
 
 use quench_api::v1::{self, RolloutOptions, rollout};
-use quench_policy::Fabric;
-use quench_service::printable;
+use quench_policy::{Fabric, printable};
 use serde::{Deserialize, Serialize};
 
 use super::guards::Guards;

@@ -8,8 +8,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use quench_api::v1::{GetPolicyRequest, ListRevisionsRequest, Revision, RollBackRequest};
-use quench_policy::{Policy, Problems, Source};
-use quench_service::printable;
+use quench_policy::{Policy, Problems, Source, printable};
 
 use crate::change::{self, Change};
 use crate::output;

@@ -3,7 +3,7 @@
 use anyhow::Result;
 use quench_api::v1::device::Kind;
 use quench_api::v1::{Device, GetStatusRequest, PortSettings};
-use quench_service::printable;
+use quench_policy::printable;
 
 use crate::output;
 use crate::remote::Remote;

@@ -35,7 +35,7 @@ mod suggest;
 pub use fabric::Fabric;
 pub use plan::Plan;
 pub use policy::Policy;
-pub use problem::{Place, Placed, Problem, Problems};
+pub use problem::{Place, Placed, Problem, Problems, printable};
 pub use scenario::Scenario;
 pub use source::Source;
 

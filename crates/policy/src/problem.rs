@@ -60,28 +60,28 @@ pub struct Problem {
 
 impl fmt::Display for Problem {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        const MAX_LETTERS: usize = 600;
         let Self { place, cause, fix } = self;
         write!(
             f,
             "{}: {}\n  fix: {}",
-            printable(&place.to_string()),
-            printable(cause),
-            printable(fix)
+            printable(&place.to_string(), MAX_LETTERS),
+            printable(cause, MAX_LETTERS),
+            printable(fix, MAX_LETTERS)
         )
     }
 }
 
-/// Keeps text that was quoted from a file from driving the terminal, or flooding it.
-fn printable(text: &str) -> String {
-    const MAX_LETTERS: usize = 600;
+/// Keeps text that was quoted from a file or a peer from driving the terminal, or flooding it.
+pub fn printable(text: &str, max_letters: usize) -> String {
     let mut shown = String::new();
-    for letter in text.chars().take(MAX_LETTERS) {
+    for letter in text.chars().take(max_letters) {
         match letter.is_control() {
             true => shown.extend(letter.escape_default()),
             false => shown.push(letter),
         }
     }
-    shown + if text.chars().nth(MAX_LETTERS).is_some() { "..." } else { "" }
+    shown + if text.chars().nth(max_letters).is_some() { "..." } else { "" }
 }
 
 /// Every problem that was found, in the order of the files. There is at least one.

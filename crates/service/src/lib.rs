@@ -48,18 +48,6 @@ impl Backoff {
     }
 }
 
-/// Keeps someone else's text from driving the terminal, or flooding it.
-pub fn printable(text: &str, max_letters: usize) -> String {
-    let mut shown = String::new();
-    for letter in text.chars().take(max_letters) {
-        match letter.is_control() {
-            true => shown.extend(letter.escape_default()),
-            false => shown.push(letter),
-        }
-    }
-    shown + if text.chars().nth(max_letters).is_some() { "..." } else { "" }
-}
-
 /// An error and its causes on one line, with gRPC's wrappers and repetitions left out.
 pub fn describe(error: &anyhow::Error) -> String {
     let mut parts: Vec<String> = Vec::new();
