@@ -1,4 +1,5 @@
-//! A switch's contents as P4Runtime entities, in one form that can be compared with a read.
+//! A switch's contents as plain numbers, which compare alike however a server pads and orders them,
+//! and their form in P4Runtime.
 
 use anyhow::{Context, Result, ensure};
 use p4runtime_proto::bytestring;
@@ -8,10 +9,58 @@ use p4runtime_proto::v1::entity::Entity as Kind;
 use p4runtime_proto::v1::field_match::{Exact, FieldMatchType};
 use p4runtime_proto::v1::packet_replication_engine_entry::Type as Replication;
 use p4runtime_proto::v1::{self, Entity, Replica, TableEntry, table_action};
-use prost::Message;
 use quench_policy::pipeline::Entry;
 
-pub fn table_entry(entry: &Entry, info: &P4Info) -> Result<Entity> {
+/// Ids and their values, sorted.
+type Fields = Vec<(u32, u128)>;
+
+/// What tells an entity from the others. In a read, an id of 0 stands for all.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Key {
+    Entry { table: u32, fields: Fields },
+    Group(u32),
+    Session(u32),
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Value {
+    Call {
+        action: u32,
+        arguments: Fields,
+    },
+    /// Ports and instances, sorted.
+    Replicas(Vec<(u32, u32)>),
+    /// Something that Quench never writes.
+    Other,
+}
+
+fn sorted<T: Ord>(mut all: Vec<T>) -> Vec<T> {
+    all.sort_unstable();
+    all
+}
+
+impl Value {
+    pub fn to_ports(ports: &[u16]) -> Self {
+        Self::Replicas(sorted(ports.iter().map(|&port| (port.into(), 1)).collect()))
+    }
+
+    fn of_replicas(replicas: &[Replica]) -> Self {
+        let one = |replica: &Replica| (replica.port_number().unwrap_or(0), replica.instance);
+        Self::Replicas(sorted(replicas.iter().map(one).collect()))
+    }
+
+    fn of_entry(entry: &TableEntry) -> Option<Self> {
+        let table_action::Type::Action(call) = entry.action.as_ref()?.r#type.as_ref()?;
+        let mut arguments = Vec::with_capacity(call.params.len());
+        for param in &call.params {
+            arguments.push((param.param_id, bytestring::decode(&param.value)?));
+        }
+        Some(Self::Call { action: call.action_id, arguments: sorted(arguments) })
+    }
+}
+
+/// Resolves the names of an entry.
+pub fn resolve(entry: &Entry, info: &P4Info) -> Result<(Key, Value)> {
     let table: &Table = info.by_name(entry.table)?;
     let action: &Action = info.by_name(entry.action)?;
     let value = |values: &[(&str, u64)], name: &str, bits: i32| {
@@ -21,135 +70,110 @@ pub fn table_entry(entry: &Entry, info: &P4Info) -> Result<Entity> {
             bytestring::fits(value, bits as u32),
             "`{name}` has {bits} bits, too few for {value}"
         );
-        Ok(bytestring::encode(value))
+        Ok(value)
     };
-    let mut encoded = TableEntry { table_id: table.id(), ..TableEntry::default() };
+    let mut fields = Vec::with_capacity(table.match_fields.len());
     for field in &table.match_fields {
-        let exact = Exact { value: value(&entry.key, &field.name, field.bitwidth)? };
-        let field_match_type = Some(FieldMatchType::Exact(exact));
-        encoded.r#match.push(v1::FieldMatch { field_id: field.id, field_match_type });
+        fields.push((field.id, value(&entry.key, &field.name, field.bitwidth)?));
     }
-    let mut call = v1::Action { action_id: action.id(), params: Vec::new() };
+    let mut arguments = Vec::with_capacity(action.params.len());
     for param in &action.params {
-        let value = value(&entry.parameters, &param.name, param.bitwidth)?;
-        call.params.push(v1::action::Param { param_id: param.id, value });
+        arguments.push((param.id, value(&entry.parameters, &param.name, param.bitwidth)?));
     }
-    encoded.action = Some(v1::TableAction { r#type: Some(table_action::Type::Action(call)) });
-    Ok(Kind::TableEntry(encoded).into())
+    Ok((
+        Key::Entry { table: table.id(), fields: sorted(fields) },
+        Value::Call { action: action.id(), arguments: sorted(arguments) },
+    ))
 }
 
-/// In a read, an id of 0 stands for all groups.
-pub fn multicast_group(id: u32, ports: &[u16]) -> Entity {
-    let group = v1::MulticastGroupEntry { multicast_group_id: id, replicas: replicas(ports) };
-    Replication::MulticastGroupEntry(group).into()
-}
-
-/// In a read, an id of 0 stands for all sessions. It has no length, which bmv2 would refuse.
-pub fn clone_session(id: u32, ports: &[u16]) -> Entity {
-    let (session_id, replicas) = (id, replicas(ports));
-    Replication::CloneSessionEntry(v1::CloneSessionEntry {
-        session_id,
-        replicas,
-        ..Default::default()
-    })
-    .into()
-}
-
-fn replicas(ports: &[u16]) -> Vec<Replica> {
-    ports.iter().map(|&port| Replica::to_port(port.into(), 1)).collect()
-}
-
-pub fn replication(entity: &Entity) -> Option<&Replication> {
-    match entity.entity.as_ref()? {
-        Kind::PacketReplicationEngineEntry(entry) => entry.r#type.as_ref(),
-        _ => None,
-    }
-}
-
-/// Servers differ in the order of lists and in the padding of byte strings.
-pub fn normalize(entity: &mut Entity) {
-    let shorten = |bytes: &mut Vec<u8>| {
-        if let Some(value) = bytestring::decode(bytes) {
-            *bytes = bytestring::encode(value);
-        }
-    };
-    match &mut entity.entity {
-        Some(Kind::TableEntry(entry)) => {
-            entry.r#match.sort_by_key(|field| field.field_id);
-            for field in &mut entry.r#match {
-                if let Some(FieldMatchType::Exact(exact)) = &mut field.field_match_type {
-                    shorten(&mut exact.value);
-                }
-            }
-            if let Some(table_action::Type::Action(call)) =
-                entry.action.as_mut().and_then(|action| action.r#type.as_mut())
-            {
-                call.params.sort_by_key(|param| param.param_id);
-                call.params.iter_mut().for_each(|param| shorten(&mut param.value));
-            }
-        }
-        Some(Kind::PacketReplicationEngineEntry(entry)) => {
-            if let Some(replicas) = entry.r#type.as_mut().map(replicas_of) {
-                for replica in replicas.iter_mut() {
-                    *replica =
-                        Replica::to_port(replica.port_number().unwrap_or(0), replica.instance);
-                }
-                replicas.sort_by_key(|replica| (replica.port_number(), replica.instance));
-            }
-        }
-        _ => {}
-    }
-}
-
-fn replicas_of(entry: &mut Replication) -> &mut Vec<Replica> {
-    match entry {
-        Replication::MulticastGroupEntry(group) => &mut group.replicas,
-        Replication::CloneSessionEntry(session) => &mut session.replicas,
-    }
-}
-
-/// What tells a normalized entity from the others, whatever its value.
-pub fn key(entity: &Entity) -> Vec<u8> {
-    let bare = match (&entity.entity, replication(entity)) {
-        (Some(Kind::TableEntry(entry)), _) => {
-            Kind::TableEntry(TableEntry { action: None, ..entry.clone() }).into()
-        }
-        (_, Some(Replication::MulticastGroupEntry(g))) => {
-            multicast_group(g.multicast_group_id, &[])
-        }
-        (_, Some(Replication::CloneSessionEntry(s))) => clone_session(s.session_id, &[]),
-        _ => entity.clone(),
-    };
-    bare.encode_to_vec()
-}
-
-/// An entity's name in an error.
-pub fn describe(entity: &Entity, info: &P4Info) -> String {
-    match (&entity.entity, replication(entity)) {
-        (Some(Kind::TableEntry(entry)), _) => {
-            let Ok(table) = info.by_id::<Table>(entry.table_id) else {
-                return format!("an entry of table {}", entry.table_id);
-            };
-            let field = |found: &v1::FieldMatch| {
-                let field = table.match_fields.iter().find(|field| field.id == found.field_id)?;
-                let Some(FieldMatchType::Exact(exact)) = &found.field_match_type else {
+/// Gives `None` for what none of Quench's tables can hold.
+pub fn decode(entity: Entity) -> Option<(Key, Value)> {
+    match entity.entity? {
+        Kind::TableEntry(entry) => {
+            let mut fields = Vec::with_capacity(entry.r#match.len());
+            for field in &entry.r#match {
+                let Some(FieldMatchType::Exact(exact)) = &field.field_match_type else {
                     return None;
                 };
-                let value = bytestring::decode(&exact.value)?;
-                Some(match field.bitwidth {
-                    ..=32 => format!("{}={value}", field.name),
-                    _ => format!("{}={value:#x}", field.name),
-                })
-            };
-            let key: Vec<_> = entry.r#match.iter().filter_map(field).collect();
-            format!("the entry {} of table {}", key.join(" "), table.name())
+                fields.push((field.field_id, bytestring::decode(&exact.value)?));
+            }
+            let key = Key::Entry { table: entry.table_id, fields: sorted(fields) };
+            Some((key, Value::of_entry(&entry).unwrap_or(Value::Other)))
         }
-        (_, Some(Replication::MulticastGroupEntry(group))) => {
-            format!("multicast group {}", group.multicast_group_id)
-        }
-        (_, Some(Replication::CloneSessionEntry(session))) => {
-            format!("clone session {}", session.session_id)
-        }
-        _ => "an entity".into(),
+        Kind::PacketReplicationEngineEntry(entry) => Some(match entry.r#type? {
+            Replication::MulticastGroupEntry(group) => {
+                (Key::Group(group.multicast_group_id), Value::of_replicas(&group.replicas))
+            }
+            Replication::CloneSessionEntry(session) => {
+                let is_plain = session.class_of_service == 0 && session.packet_length_bytes == 0;
+                let value =
+                    if is_plain { Value::of_replicas(&session.replicas) } else { Value::Other };
+                (Key::Session(session.session_id), value)
+            }
+        }),
+        Kind::CounterEntry(_) => None,
     }
+}
+
+impl Key {
+    /// A clone session has no length, which bmv2 would refuse.
+    pub fn encode(&self, value: &Value) -> Entity {
+        let replicas = match value {
+            Value::Replicas(all) => {
+                all.iter().map(|&(port, n)| Replica::to_port(port, n)).collect()
+            }
+            _ => Vec::new(),
+        };
+        match *self {
+            Self::Entry { table, ref fields } => {
+                Kind::TableEntry(entry(table, fields, value)).into()
+            }
+            Self::Group(multicast_group_id) => {
+                let group = v1::MulticastGroupEntry { multicast_group_id, replicas };
+                Replication::MulticastGroupEntry(group).into()
+            }
+            Self::Session(session_id) => {
+                let session = v1::CloneSessionEntry { session_id, replicas, ..Default::default() };
+                Replication::CloneSessionEntry(session).into()
+            }
+        }
+    }
+
+    /// Its name in an error.
+    pub fn describe(&self, info: &P4Info) -> String {
+        match self {
+            Self::Group(id) => format!("multicast group {id}"),
+            Self::Session(id) => format!("clone session {id}"),
+            Self::Entry { table, fields } => {
+                let Ok(table) = info.by_id::<Table>(*table) else {
+                    return format!("an entry of table {table}");
+                };
+                let field = |(id, value): &(u32, u128)| {
+                    let field = table.match_fields.iter().find(|field| field.id == *id)?;
+                    Some(match field.bitwidth {
+                        ..=32 => format!("{}={value}", field.name),
+                        _ => format!("{}={value:#x}", field.name),
+                    })
+                };
+                let key: Vec<_> = fields.iter().filter_map(field).collect();
+                format!("the entry {} of table {}", key.join(" "), table.name())
+            }
+        }
+    }
+}
+
+fn entry(table_id: u32, fields: &Fields, value: &Value) -> TableEntry {
+    let field = |&(field_id, value)| {
+        let exact = Exact { value: bytestring::encode(value) };
+        v1::FieldMatch { field_id, field_match_type: Some(FieldMatchType::Exact(exact)) }
+    };
+    let mut entry =
+        TableEntry { table_id, r#match: fields.iter().map(field).collect(), ..Default::default() };
+    if let Value::Call { action, arguments } = value {
+        let param =
+            |&(param_id, value)| v1::action::Param { param_id, value: bytestring::encode(value) };
+        let call = v1::Action { action_id: *action, params: arguments.iter().map(param).collect() };
+        entry.action = Some(v1::TableAction { r#type: Some(table_action::Type::Action(call)) });
+    }
+    entry
 }

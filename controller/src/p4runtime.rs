@@ -200,19 +200,20 @@ impl Session {
     }
 
     /// Writes in batches, and gives the position and the reason of each update that was refused.
-    pub async fn write(&mut self, updates: &[Update]) -> Result<Vec<(usize, Status)>> {
-        let mut refused = Vec::new();
-        for (number, updates) in updates.chunks(BATCH).enumerate() {
+    pub async fn write(&mut self, updates: Vec<Update>) -> Result<Vec<(usize, Status)>> {
+        let (mut refused, mut left) = (Vec::new(), updates.into_iter());
+        for number in 0..left.len().div_ceil(BATCH) {
+            let sent = left.len().min(BATCH);
             let request = v1::WriteRequest {
                 device_id: self.device_id,
                 election_id: Some(self.election_id.into()),
-                updates: updates.to_vec(),
+                updates: left.by_ref().take(sent).collect(),
                 ..Default::default()
             };
             self.mandate.check()?;
             let Err(status) = in_time(self.stub.write(request)).await else { continue };
             let failures = batch::failures(&status);
-            if failures.is_empty() || failures.iter().any(|(at, _)| *at >= updates.len()) {
+            if failures.is_empty() || failures.iter().any(|(at, _)| *at >= sent) {
                 return Err(status).context("a write failed");
             }
             refused.extend(failures.into_iter().map(|(at, why)| (number * BATCH + at, why)));

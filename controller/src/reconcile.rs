@@ -7,22 +7,21 @@ use std::sync::LazyLock;
 use anyhow::{Context, Result, anyhow};
 use p4runtime_proto::config::{P4Info, Table};
 use p4runtime_proto::p4info::Object;
-use p4runtime_proto::v1::entity::Entity as Kind;
-use p4runtime_proto::v1::packet_replication_engine_entry::Type as Replication;
+use p4runtime_proto::v1::Update;
 use p4runtime_proto::v1::update::Type;
-use p4runtime_proto::v1::{Entity, TableEntry, Update};
 use quench_policy::Place;
 use quench_policy::pipeline::{self, Contents, Entry, FLOOD_GROUP, TABLES};
-use tonic::Code;
+use tonic::{Code, Status};
 
-use crate::entities::{self, clone_session, multicast_group};
+use crate::entities::{self, Key, Value};
 use crate::p4runtime::Session;
 
 pub static P4INFO: LazyLock<P4Info> =
     LazyLock::new(|| P4Info::from_text(pipeline::P4INFO).expect("p4c wrote this P4Info"));
 
 /// An entity, and the rule that asks for it.
-type Wanted<'a> = (Entity, Option<&'a Place>);
+type Wanted<'a> = (Key, Value, Option<&'a Place>);
+type Found = BTreeMap<Key, Value>;
 
 /// bmv2's P4Runtime server keeps a list of its own of each table's entries. After an entry is added
 /// or removed over Thrift the two differ, and only a push puts that right.
@@ -36,34 +35,26 @@ impl fmt::Display for Disagreement {
 }
 
 #[derive(Debug, Default)]
-struct Writes<'a> {
-    updates: Vec<Update>,
-    rules: Vec<Option<&'a Place>>,
-}
+struct Writes<'a>(Vec<(Type, Wanted<'a>)>);
 
-impl<'a> Writes<'a> {
-    fn push(&mut self, verb: Type, (entity, rule): Wanted<'a>) {
-        self.updates.push(Update { r#type: verb.into(), entity: Some(entity) });
-        self.rules.push(rule);
-    }
-
-    fn all(verb: Type, entities: impl IntoIterator<Item = Entity>) -> Self {
-        let mut writes = Self::default();
-        entities.into_iter().for_each(|entity| writes.push(verb, (entity, None)));
-        writes
+impl Writes<'_> {
+    fn all(verb: Type, entities: Found) -> Self {
+        Self(entities.into_iter().map(|(key, value)| (verb, (key, value, None))).collect())
     }
 
     async fn send(&self, session: &mut Session) -> Result<()> {
-        let refused = session.write(&self.updates).await?;
+        let update = |(verb, (key, value, _)): &(Type, Wanted<'_>)| Update {
+            r#type: (*verb).into(),
+            entity: Some(key.encode(value)),
+        };
+        let refused = session.write(self.0.iter().map(update).collect()).await?;
         let Some((position, status)) = refused.first() else { return Ok(()) };
-        let update = &self.updates[*position];
+        let (verb, (key, _, rule)) = &self.0[*position];
         let error = anyhow!(
             "cannot {} {}{}: {} ({:?}){}",
-            update.r#type().as_str_name().to_lowercase(),
-            update.entity.as_ref().map(|e| entities::describe(e, &P4INFO)).unwrap_or_default(),
-            self.rules[*position]
-                .map(|rule| format!(", for the rule at {rule}"))
-                .unwrap_or_default(),
+            verb.as_str_name().to_lowercase(),
+            key.describe(&P4INFO),
+            rule.map(|rule| format!(", for the rule at {rule}")).unwrap_or_default(),
             if status.message().is_empty() {
                 "the switch gave no reason"
             } else {
@@ -82,7 +73,7 @@ impl<'a> Writes<'a> {
 /// Whether a push would cost nobody else their entries.
 pub async fn holds_only_ours(session: &mut Session) -> Result<bool> {
     let tables = session.p4info().await?.map_or(0, |info| info.tables.len());
-    Ok(tables == P4INFO.tables.len() && read_replication(session).await?.iter().all(is_ours))
+    Ok(tables == P4INFO.tables.len() && read_replication(session).await?.keys().all(is_ours))
 }
 
 /// Pushes the program if the switch does not run it, or is to `start_over`. Gives true after a push.
@@ -131,25 +122,28 @@ impl Part {
 
     fn of(self, contents: &Contents) -> Result<Vec<Wanted<'_>>> {
         if self.0.is_some() {
-            let entries = self.entries(contents);
-            return entries
-                .map(|e| Ok((entities::table_entry(e, &P4INFO)?, e.rule.as_ref())))
-                .collect();
+            let mut wanted = Vec::with_capacity(self.entries(contents).count());
+            for entry in self.entries(contents) {
+                let (key, value) = entities::resolve(entry, &P4INFO)?;
+                wanted.push((key, value, entry.rule.as_ref()));
+            }
+            return Ok(wanted);
         }
-        let sessions = contents.clone_sessions.iter().map(|&(id, port)| clone_session(id, &[port]));
-        let all = sessions.chain([multicast_group(FLOOD_GROUP, &contents.flood)]);
-        Ok(all.map(|entity| (entity, None)).collect())
+        let session = |&(id, port)| (Key::Session(id), Value::to_ports(&[port]), None);
+        let flood = (Key::Group(FLOOD_GROUP), Value::to_ports(&contents.flood), None);
+        Ok(contents.clone_sessions.iter().map(session).chain([flood]).collect())
     }
 
     async fn read(self, session: &mut Session) -> Result<Found> {
         let Some(name) = self.0 else {
-            return Ok(index(read_replication(session).await?.into_iter().filter(is_ours)));
+            let mut found = read_replication(session).await?;
+            found.retain(|key, _| is_ours(key));
+            return Ok(found);
         };
-        let table_id = P4INFO.by_name::<Table>(name)?.id();
-        let whole_table = Kind::TableEntry(TableEntry { table_id, ..TableEntry::default() });
-        let found = session.read(vec![whole_table.into()]).await;
+        let table = P4INFO.by_name::<Table>(name)?.id();
+        let found = read(session, &[Key::Entry { table, fields: Vec::new() }]).await;
         let is_internal = found.as_ref().is_err_and(|status| status.code() == Code::Internal);
-        let found = found.map(index).with_context(|| format!("cannot read table {name}"));
+        let found = found.with_context(|| format!("cannot read table {name}"));
         if is_internal { found.context(Disagreement) } else { found }
     }
 }
@@ -180,54 +174,47 @@ impl Pass<'_> {
     }
 
     async fn send(&mut self, writes: &Writes<'_>) -> Result<()> {
-        self.writes += writes.updates.len() as u64;
+        self.writes += writes.0.len() as u64;
         writes.send(self.session).await
     }
 }
 
-async fn read_replication(session: &mut Session) -> Result<Vec<Entity>> {
-    let found = session.read(vec![clone_session(0, &[]), multicast_group(0, &[])]).await;
+async fn read(session: &mut Session, wildcards: &[Key]) -> Result<Found, Status> {
+    let found =
+        session.read(wildcards.iter().map(|key| key.encode(&Value::Other)).collect()).await?;
+    Ok(found.into_iter().filter_map(entities::decode).collect())
+}
+
+async fn read_replication(session: &mut Session) -> Result<Found> {
+    let found = read(session, &[Key::Session(0), Key::Group(0)]).await;
     found.context("cannot read the clone sessions and multicast groups")
 }
 
-fn is_ours(entity: &Entity) -> bool {
-    match entities::replication(entity) {
-        Some(Replication::MulticastGroupEntry(group)) => group.multicast_group_id == FLOOD_GROUP,
-        Some(Replication::CloneSessionEntry(session)) => {
-            pipeline::CLONE_SESSIONS.contains(&session.session_id)
-        }
-        None => false,
+fn is_ours(key: &Key) -> bool {
+    match key {
+        Key::Group(id) => *id == FLOOD_GROUP,
+        Key::Session(id) => pipeline::CLONE_SESSIONS.contains(id),
+        Key::Entry { .. } => false,
     }
 }
 
 /// After someone else's push, bmv2 can hold replicas that no read shows and that an insertion adds
 /// to. Inserting and deleting once removes them.
 async fn clear_orphans(session: &mut Session, writes: &Writes<'_>) -> Result<()> {
-    let inserted = writes.updates.iter().filter(|update| update.r#type() == Type::Insert);
-    let inserted: Vec<_> = inserted.filter_map(|update| update.entity.clone()).collect();
+    let inserted = writes.0.iter().filter(|(verb, _)| *verb == Type::Insert);
+    let inserted: Found =
+        inserted.map(|(_, (key, value, _))| (key.clone(), value.clone())).collect();
     Writes::all(Type::Insert, inserted.clone()).send(session).await?;
     Writes::all(Type::Delete, inserted).send(session).await
-}
-
-/// Entities by their keys.
-type Found = BTreeMap<Vec<u8>, Entity>;
-
-fn keyed(mut entity: Entity) -> (Vec<u8>, Entity) {
-    entities::normalize(&mut entity);
-    (entities::key(&entity), entity)
-}
-
-fn index(entities: impl IntoIterator<Item = Entity>) -> Found {
-    entities.into_iter().map(keyed).collect()
 }
 
 /// How many entities are missing, changed or extra.
 fn differences(expected: Vec<Wanted<'_>>, found: &Found) -> u64 {
     let (mut wrong, mut extra) = (0, found.len() as u64);
-    for (key, entity) in expected.into_iter().map(|(entity, _)| keyed(entity)) {
+    for (key, value, _) in expected {
         let held = found.get(&key);
         extra -= u64::from(held.is_some());
-        wrong += u64::from(held != Some(&entity));
+        wrong += u64::from(held != Some(&value));
     }
     wrong + extra
 }
@@ -235,24 +222,24 @@ fn differences(expected: Vec<Wanted<'_>>, found: &Found) -> u64 {
 /// The insertions and modifications, and then the deletions, that turn `found` into `wanted`.
 fn compare(wanted: Vec<Wanted<'_>>, mut found: Found) -> (Writes<'_>, Writes<'_>) {
     let mut writes = Writes::default();
-    for (entity, rule) in wanted {
-        let (key, entity) = keyed(entity);
-        match found.remove(&key) {
-            None => writes.push(Type::Insert, (entity, rule)),
-            Some(held) if held != entity => writes.push(Type::Modify, (entity, rule)),
+    for entity in wanted {
+        match found.remove(&entity.0) {
+            None => writes.0.push((Type::Insert, entity)),
+            Some(held) if held != entity.1 => writes.0.push((Type::Modify, entity)),
             Some(_) => {}
         }
     }
-    (writes, Writes::all(Type::Delete, found.into_values()))
+    (writes, Writes::all(Type::Delete, found))
 }
 
 #[cfg(test)]
 mod tests {
+    use p4runtime_proto::v1::entity::Entity as Kind;
     use p4runtime_proto::v1::field_match::FieldMatchType;
 
     use super::*;
 
-    fn station(mac: u64, port: u64) -> Entity {
+    fn station(mac: u64, port: u64) -> (Key, Value) {
         let entry = Entry {
             table: "quench_l2",
             key: vec![("destination", mac)],
@@ -260,18 +247,17 @@ mod tests {
             parameters: vec![("port", port)],
             rule: None,
         };
-        entities::table_entry(&entry, &P4INFO).unwrap()
+        entities::resolve(&entry, &P4INFO).unwrap()
     }
 
     fn verbs(writes: &Writes<'_>) -> Vec<(Type, String)> {
-        let name = |update: &Update| entities::describe(update.entity.as_ref().unwrap(), &P4INFO);
-        writes.updates.iter().map(|update| (update.r#type(), name(update))).collect()
+        writes.0.iter().map(|(verb, (key, ..))| (*verb, key.describe(&P4INFO))).collect()
     }
 
     #[test]
     fn a_changed_entry_is_modified_in_place() {
-        let wanted = [station(1, 1), station(2, 9), station(3, 3)].map(|entity| (entity, None));
-        let found = index([station(1, 1), station(2, 2), station(4, 4)]);
+        let wanted = [station(1, 1), station(2, 9), station(3, 3)].map(|(k, v)| (k, v, None));
+        let found = Found::from([station(1, 1), station(2, 2), station(4, 4)]);
         assert_eq!(differences(wanted.to_vec(), &found), 3);
         let (writes, deletions) = compare(wanted.into(), found);
         let entry = |mac| format!("the entry destination={mac} of table quench_l2");
@@ -281,14 +267,15 @@ mod tests {
 
     #[test]
     fn padding_and_order_are_no_difference() {
-        let mut padded = station(256, 0);
+        let (key, value) = station(256, 0);
+        let mut padded = key.encode(&value);
         let Some(Kind::TableEntry(entry)) = &mut padded.entity else { unreachable!() };
         let Some(FieldMatchType::Exact(exact)) = &mut entry.r#match[0].field_match_type else {
             unreachable!()
         };
         exact.value = vec![0, 0, 0, 0, 1, 0];
-        let wanted = vec![(station(256, 0), None), (multicast_group(1, &[1, 2]), None)];
-        let (writes, deletions) = compare(wanted, index([multicast_group(1, &[2, 1]), padded]));
-        assert_eq!((verbs(&writes), verbs(&deletions)), (vec![], vec![]));
+        assert_eq!(entities::decode(padded), Some((key, value)));
+        let shuffled = Key::Group(1).encode(&Value::Replicas(vec![(2, 1), (1, 1)]));
+        assert_eq!(entities::decode(shuffled), Some((Key::Group(1), Value::to_ports(&[1, 2]))));
     }
 }
