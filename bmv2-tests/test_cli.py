@@ -35,7 +35,7 @@ def test_a_scenario_points_into_the_policy_file_that_it_names(tmp_path):
     ("command", "status", "message"),
     [
         (["policy", "check", "missing.yaml"], 2, "missing.yaml: cannot read it"),
-        (["status"], 1, "no controller answers"),
+        (["status"], 1, "no leading controller answers"),
         (["status", "--controller", "nowhere"], 2, "write HOST:PORT"),
         (["switch", "--no-p4", "-i", "1@absent"], 2, "no interface `absent`"),
         (["switch", "--no-p4", "-i", "1@lo", "-i", "2@lo"], 2, "give each once"),

@@ -7,7 +7,7 @@ import struct
 import pytest
 from p4.v1 import p4runtime_pb2 as pb
 
-from harness import wait_for
+from harness import quench, wait_for
 from harness.frames import CE, ECT0, frame, ipv4, mac, octets
 from harness.p4runtime import P4INFO, PROGRAM, Client, Push, id_of, station
 
@@ -137,6 +137,23 @@ def test_a_sweep_repairs_what_was_done_over_thrift(bench):
     sweeps_on()
     sweeps_on()
     assert len(bench.burst(FRAMES * 4)[0]) == 8
+
+
+@pytest.mark.parametrize("target", ["bmv2"], indirect=True)
+def test_no_push_costs_others_their_groups_and_apply_says_what_is_wrong(bench):
+    def write(verb):
+        with Client(ABOVE_ALL) as other:
+            assert (other.standing(), other.write((verb, group(77, 2)))) == (0, [0])
+
+    bench.start(MARK_ALL, flags=["--sweep", "200ms"])
+    write(INSERT)
+    thrift("standard:bm_mt_clear_entries", (1, 0), (2, "quench_ecn"))
+    wait_for(lambda: "restart the switch" in bench.status()["error"], "the error")
+    said = quench("policy", "apply", bench.policy(MARK_ALL), "--timeout", "3s", status=1).stderr
+    assert "s1 has not confirmed: a table was edited" in said
+    write(DELETE)
+    bench.apply(MARK_ALL)
+    assert bench.burst(FRAMES)[0] == MARKED
 
 
 def test_a_dead_connection_of_its_own_does_not_lock_a_controller_out(bench):

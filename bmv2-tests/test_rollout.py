@@ -39,33 +39,54 @@ def test_a_rollout_holds_off_other_changes_until_a_rollback_ends_it(fleet):
     assert "`s9` is no switch" in controller.apply(marking(6), "--canary", "s9", status=2).stderr
     controller.apply(marking(6), "--canary", "s1", "--soak", "600s", "--no-wait")
     assert "revision 3 is being rolled out" in controller.apply(marking(7), status=1).stderr
+    assert "being rolled out" in controller.apply(marking(6), "--canary", "s2", status=1).stderr
+    assert "being rolled out" in controller.ask("policy", "rollback", 3, status=1).stderr
     assert controller.metrics().values("quench_rollout_running") == [1]
-    assert controller.json("policy", "rollback", "--author", "noc")["restores"] == 2
-    assert "revision 3 was rolled back: noc ended it" in controller.ask("status").stdout
+    assert controller.json("policy", "rollback", "--author", "noc\n")["restores"] == 2
+    assert r"revision 3 was rolled back: noc\n ended it" in controller.ask("status").stdout
     assert controller.metrics().values("quench_rollout_rolled_back") == [1]
     # The policy that was undone is not the one to go back to.
     assert controller.json("policy", "rollback")["restores"] == 1
 
 
-@pytest.mark.parametrize("fault", ["canary", "agent"])
-def test_a_device_that_fails_under_the_new_revision_undoes_it(fleet, fault):
+@pytest.mark.parametrize(
+    ("fault", "reason"),
+    [
+        ("crash", "s1 stopped answering"),
+        ("refusal", "h1 did not confirm the revision: no DCTCP here"),
+        ("absence", "h1 did not confirm the revision: no agent is connected"),
+    ],
+)
+def test_a_device_that_fails_under_the_new_revision_undoes_it(fleet, fault, reason):
     controller = fleet.start(2)
-    controller.apply(marking(5))
     with Agent(controller.address, "h1") as agent:
         agent.confirm()
         controller.apply(marking(6), "--canary", "s1", "--soak", "2s", "--no-wait")
-        controller.await_switches(3, 2)
-        if fault == "canary":
-            agent.confirm()
-            fleet.switches[0].stop()
-        else:
+        agent.confirm()
+        controller.await_switches(2, 1)
+        if fault == "crash":
+            fleet.switches[0].restart()
+        elif fault == "refusal":
             agent.report(error="no DCTCP here")
-        wait_for(lambda: controller.json("status")["revision"] == 4, "the rollback")
+        else:
+            agent.channel.close()
+        wait_for(lambda: controller.json("status")["revision"] == 3, "the rollback")
     undoing = controller.history()[0]
-    assert (undoing["cause"], undoing["restores"], undoing["author"]) == ("guard", 2, "quench")
-    reasons = {"canary": "s1 ", "agent": "h1 did not confirm the revision: no DCTCP here"}
-    assert undoing["message"].startswith(reasons[fault])
-    assert controller.metrics().values("quench_switch_writes_total", switch="s2") == [5 + 1 + 4]
+    assert (undoing["cause"], undoing["restores"], undoing["author"]) == ("guard", 1, "quench")
+    assert undoing["message"].startswith(reason)
+    controller.await_switches(3, 3)
+    assert fleet.thresholds() == [set(), set()]
+    # Four clone sessions, the flood group and a host: s2 never saw the policy.
+    assert controller.metrics().values("quench_switch_writes_total", switch="s2") == [6]
+
+
+def test_an_agent_that_was_failing_before_does_not_undo_a_rollout(fleet):
+    controller = fleet.start(1)
+    with Agent(controller.address, "h1") as agent:
+        agent.report(error="no BTF")
+        wait_for(lambda: controller.devices()["h1"]["error"] == "no BTF", "the report")
+        flags = ["--canary", "s1", "--soak", "200ms", "--timeout", "200ms"]
+        assert "is done" in controller.apply(marking(6), *flags, status=1).stdout
 
 
 def test_guards_on_real_traffic_pass_a_good_policy_and_undo_bad_ones(target, tmp_path):

@@ -2,12 +2,13 @@
 
 import contextlib
 import hashlib
+import shutil
 import sqlite3
 from pathlib import Path
 
 import pytest
 
-from harness import quench
+from harness import quench, wait_for
 from harness.fleet import marking
 
 FORMAT_1 = Path(__file__).with_name("stores") / "format-1.sql"
@@ -67,6 +68,20 @@ def test_a_store_that_cannot_be_used_is_refused_and_left_as_it_is(fleet, how):
     assert str(path) in refusal
     assert path.read_bytes() == before
     assert fleet.thresholds() == [{8}]
+
+
+def test_a_store_that_is_gone_is_not_replaced(fleet):
+    controller = fleet.start(1)
+    controller.stop()
+    (fleet.folder / "state/quench.db").unlink()
+    assert "the file is gone" in quench(*controller.command[1:], status=1).stderr
+
+
+def test_controllers_with_copies_of_one_store_do_not_fight_on(fleet):
+    first = fleet.start(1)
+    copy = shutil.copytree(fleet.folder / "state", fleet.folder / "copy")
+    second = fleet.controller("--state", copy)
+    wait_for(lambda: any(one.devices()["s1"]["backup"] for one in (first, second)), "one to yield")
 
 
 def test_a_full_disk_refuses_a_revision_and_loses_none(fleet):

@@ -14,9 +14,6 @@ use crate::devices::{HostCell, NO_AGENT};
 use crate::discovery::Target;
 use crate::state::{Role, State};
 
-/// How much of an agent's error or warning is kept.
-const MAX_LETTERS: usize = 600;
-
 pub struct Api(pub watch::Receiver<Role>);
 
 type Outbox = mpsc::Sender<Result<AgentSettings, Status>>;
@@ -117,8 +114,7 @@ impl Attendant {
                     self.cell.device.update(|device| {
                         // A higher number is from another history.
                         device.revision = if report.revision <= sent { report.revision } else { 0 };
-                        device.error = printable(&report.error, MAX_LETTERS);
-                        device.warning = printable(&report.warning, MAX_LETTERS);
+                        (device.error, device.warning) = (report.error, report.warning);
                     });
                 }
             }

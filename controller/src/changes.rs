@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use jiff::Timestamp;
 use quench_api::v1::RolloutOptions;
-use quench_policy::{Policy, Problems, Source};
+use quench_policy::{Policy, Problems, Source, printable};
 use quench_service::describe;
 use tonic::Status;
 
@@ -170,7 +170,8 @@ impl State {
         let staged =
             staging.map(|options| Progress::new(&options, next.number, &next.layout.fabric));
         let staged = staged.transpose().map_err(Status::invalid_argument)?;
-        if next.meaning == base.current.meaning {
+        let restages = base.running().zip(staged.as_ref()).is_some_and(|(a, b)| !a.is_like(b));
+        if next.meaning == base.current.meaning && !restages {
             return Ok(base.unchanged());
         }
         base.refuse_during_rollout()?;
@@ -199,11 +200,11 @@ impl State {
             Status::new(refusal.code(), format!("revision {revision} no longer fits:\n{problems}"))
         })?);
         if next.meaning == base.current.meaning {
-            return Ok(base.unchanged());
+            return base.refuse_during_rollout().map(|()| base.unchanged());
         }
         let reason = match cause {
             Cause::Guard => asker.message.clone(),
-            _ => format!("{} ended it", asker.author),
+            _ => format!("{} ended it", printable(&asker.author, 200)),
         };
         let rollout = base.running().map(|running| running.undone(reason)).or(base.rollout.clone());
         let (restores, ends_rollout) = (Some(target.revision), base.running().is_some());

@@ -6,9 +6,13 @@ use std::time::Duration;
 use jiff::Timestamp;
 use quench_api::v1::device::Kind;
 use quench_api::v1::{Device, SwitchCounters};
+use quench_policy::printable;
 use tokio::sync::{Notify, watch};
 
 pub const NO_AGENT: &str = "no agent is connected";
+
+/// How much of an error or a warning is kept.
+const MAX_LETTERS: usize = 600;
 
 pub struct DeviceCell(pub watch::Sender<Device>);
 
@@ -25,6 +29,8 @@ pub struct SwitchCell {
 pub struct Work {
     pub pushes: u64,
     pub writes: u64,
+    /// How often a connection on which it was the primary has ended.
+    pub losses: u64,
     /// When the last pass that succeeded ended, and how long it took.
     pub reconciled: Option<(Timestamp, Duration)>,
     pub counters_read: Option<Timestamp>,
@@ -47,6 +53,11 @@ pub fn in_seconds(time: Timestamp) -> String {
     format!("{time:.0}")
 }
 
+/// Whether it is known to hold `revision` or a later one.
+pub fn holds(device: &Device, revision: u64) -> bool {
+    device.revision >= revision && device.error.is_empty()
+}
+
 impl DeviceCell {
     fn new(name: &str, kind: Kind, error: &str) -> Self {
         let (name, kind, error) = (name.into(), kind.into(), error.into());
@@ -58,6 +69,8 @@ impl DeviceCell {
         self.0.send_if_modified(|device| {
             let before = device.clone();
             change(device);
+            device.error = printable(&device.error, MAX_LETTERS);
+            device.warning = printable(&device.warning, MAX_LETTERS);
             if device.revision != before.revision && device.revision != 0 {
                 tracing::info!("{} holds revision {}", device.name, device.revision);
             }
@@ -84,7 +97,7 @@ impl DeviceCell {
     /// Waits until it holds `revision`. A host may have no agent at all, so an agent that is away
     /// is not waited for.
     pub async fn confirmed(&self, revision: u64) {
-        let done = |d: &Device| d.revision >= revision || (d.kind() == Kind::Host && !d.connected);
+        let done = |d: &Device| holds(d, revision) || (d.kind() == Kind::Host && !d.connected);
         drop(self.0.subscribe().wait_for(done).await);
     }
 }

@@ -7,7 +7,7 @@ use quench_congestion::units::{Bytes, Packets};
 use quench_policy::plan::SwitchPlan;
 use quench_service::metrics::{Name, Page};
 
-use crate::devices::Work;
+use crate::devices::{Work, holds};
 use crate::state::State;
 
 const LEADER: Name = ("quench_controller_leader", "1 if this controller leads.");
@@ -110,7 +110,7 @@ pub fn page(state: Option<&State>) -> Page {
 }
 
 fn is_up(device: &Device) -> bool {
-    device.revision == device.wanted_revision && device.error.is_empty()
+    holds(device, device.wanted_revision)
 }
 
 fn standing(page: &mut Page, device: &Device) {

@@ -1,5 +1,7 @@
 //! A P4Runtime client.
 
+use std::fmt;
+use std::ops::Range;
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result, anyhow, bail};
@@ -36,6 +38,17 @@ pub struct Session {
 pub struct Election {
     requests: mpsc::Sender<v1::StreamMessageRequest>,
     answers: Streaming<v1::StreamMessageResponse>,
+    own_ids: Range<u128>,
+}
+
+/// A live client with one of this controller's election ids has become the primary.
+#[derive(Debug)]
+pub struct Twin;
+
+impl fmt::Display for Twin {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a controller with a copy of this store became the primary, or the fabric lists this switch twice")
+    }
 }
 
 /// Fails a call to a switch that has stopped answering.
@@ -67,11 +80,16 @@ impl Election {
         loop {
             match self.next().await {
                 Ok(update) if standing(&update) == Code::Ok => {}
+                Ok(update) if self.own_ids.contains(&highest(&update)) => return anyhow!(Twin),
                 Ok(_) => return anyhow!("another controller became the primary"),
                 Err(error) => return error,
             }
         }
     }
+}
+
+fn highest(update: &v1::MasterArbitrationUpdate) -> u128 {
+    update.election_id.map_or(0, u128::from)
 }
 
 fn standing(update: &v1::MasterArbitrationUpdate) -> Code {
@@ -80,10 +98,12 @@ fn standing(update: &v1::MasterArbitrationUpdate) -> Code {
 
 impl Session {
     /// Joins the election and waits to win it. `on_backup` is called while another client leads.
+    /// If it `outbids_itself`, a primary with one of its own ids is taken for a dead connection.
     pub async fn open(
         channel: Channel,
         device_id: u64,
         mandate: Mandate,
+        outbids_itself: bool,
         on_backup: impl Fn(),
     ) -> Result<(Self, Election)> {
         // The switch may still hold a stream of an earlier attempt, whose id cannot be used twice.
@@ -99,7 +119,7 @@ impl Session {
         requests.send(session.bid()).await?;
         let answers = in_time(session.stub.stream_channel(ReceiverStream::new(queued))).await;
         let answers = answers.context("cannot open a P4Runtime stream")?.into_inner();
-        let mut election = Election { requests, answers };
+        let mut election = Election { requests, answers, own_ids: own.clone() };
         loop {
             let Ok(update) = tokio::time::timeout(PATIENCE, election.next()).await else {
                 // Silence may mean that the switch is gone.
@@ -107,11 +127,12 @@ impl Session {
                 continue;
             };
             let update = update?;
-            let highest = update.election_id.map_or(0, u128::from);
+            let highest = highest(&update);
             match standing(&update) {
                 Code::Ok => return Ok((session, election)),
-                Code::AlreadyExists | Code::NotFound
-                    if own.contains(&highest.saturating_add(1)) => {}
+                Code::AlreadyExists
+                    if outbids_itself && own.contains(&highest.saturating_add(1)) => {}
+                Code::NotFound if own.contains(&highest.saturating_add(1)) => {}
                 Code::AlreadyExists => {
                     on_backup();
                     continue;

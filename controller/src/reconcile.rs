@@ -30,7 +30,7 @@ pub struct Disagreement;
 
 impl fmt::Display for Disagreement {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("a table was edited behind the switch's P4Runtime server")
+        f.write_str("a table was edited behind the switch's P4Runtime server; if this stays, restart the switch")
     }
 }
 

@@ -8,7 +8,7 @@ use quench_policy::plan::ReactionPlan;
 use quench_policy::policy::Sender;
 use quench_policy::{Plan, Policy, Problems, Source};
 
-use crate::devices::DeviceCell;
+use crate::devices::{DeviceCell, holds};
 use crate::layout::{Layout, meaning};
 use crate::rollout::Progress;
 
@@ -134,6 +134,6 @@ impl Desired {
             }
         };
         let _ = tokio::time::timeout(patience, all).await;
-        self.devices().filter(|device| device.revision < device.wanted_revision).collect()
+        self.devices().filter(|device| !holds(device, device.wanted_revision)).collect()
     }
 }

@@ -29,8 +29,8 @@ pub struct Unusable(pub String);
 impl Unusable {
     pub fn damaged(store: impl fmt::Display, how: impl fmt::Display) -> Self {
         Self(format!(
-            "{store} is damaged: {how}. Nothing in it was changed. Restore a backup, or move it \
-             away to begin a new history from --policy"
+            "{store} is damaged: {how}. Nothing in it was changed. Restore a backup, or begin a new \
+             history from --policy in another --state or --etcd-prefix"
         ))
     }
 }

@@ -64,7 +64,9 @@ impl Candidate {
                 *has_history = *has_history || self.etcd.holds(HEAD_KEY).await?;
                 self.etcd.stand(&self.advertised).await
             };
-            let (leader, news) = match ballot.await {
+            let ballot = ballot.await;
+            let has_failed = ballot.is_err();
+            let (leader, news) = match ballot {
                 Ok(Ballot::Won(seat)) => return seat,
                 // The lease of this controller's last run has yet to end.
                 Ok(Ballot::Lost(leader)) if leader.is_empty() || leader == self.advertised => {
@@ -74,7 +76,11 @@ impl Candidate {
                 Err(error) => (String::new(), describe(&error)),
             };
             if news != said {
-                tracing::info!("{news}");
+                if has_failed {
+                    tracing::warn!("{news}")
+                } else {
+                    tracing::info!("{news}")
+                }
                 said = news;
             }
             role.send_replace(Role::Follower(leader));

@@ -11,10 +11,11 @@ use quench_policy::fabric::{Switch, Tls};
 use quench_service::{Address, Backoff, Dialer, describe, tls};
 use tokio::time::{Instant, sleep_until};
 use tonic::transport::Channel;
+use tonic::{Code, Status};
 
 use crate::devices::SwitchCell;
 use crate::layout::same_endpoint;
-use crate::p4runtime::Session;
+use crate::p4runtime::{Session, Twin};
 use crate::reconcile::{self, Disagreement, Pass};
 use crate::revision::{Desired, Revision};
 use crate::state::State;
@@ -53,6 +54,10 @@ struct Manager {
     known: Option<Share>,
     /// The passes in a row that met a [`Disagreement`].
     disagreements: u32,
+    /// Whether it has pushed the pipeline to end them.
+    has_started_over: bool,
+    /// Whether it last lost the switch to a client with one of its own ids.
+    has_twin: bool,
     counters: counters::Reader,
     backoff: Backoff,
 }
@@ -60,9 +65,18 @@ struct Manager {
 pub async fn manage(state: Arc<State>, cell: Arc<SwitchCell>) {
     let name = cell.device.0.borrow().name.clone();
     let mut news = state.desired.subscribe();
-    let (known, disagreements, counters, backoff) = Default::default();
-    let mut manager =
-        Manager { state, cell, name: name.clone(), known, disagreements, counters, backoff };
+    let (known, disagreements, has_started_over, has_twin, counters, backoff) = Default::default();
+    let mut manager = Manager {
+        state,
+        cell,
+        name: name.clone(),
+        known,
+        disagreements,
+        has_started_over,
+        has_twin,
+        counters,
+        backoff,
+    };
     while let Ok(share) = manager.share() {
         let has_moved = |desired: &Arc<Desired>| {
             Share::of(desired, &name).is_none_or(|new| !same_endpoint(new.switch(), share.switch()))
@@ -105,11 +119,17 @@ impl Manager {
         };
         let mandate = self.state.mandate.clone();
         let (mut session, mut election) =
-            Session::open(channel.clone(), switch.device_id, mandate, on_backup).await?;
-        tokio::select! {
+            Session::open(channel.clone(), switch.device_id, mandate, !self.has_twin, on_backup)
+                .await?;
+        let Err(error) = tokio::select! {
             ended = self.follow(&mut session, &channel) => ended,
             reason = election.lost() => Err(reason),
-        }
+        };
+        self.cell.work.send_modify(|work| work.losses += 1);
+        // A refused write may come before the news of who is the primary, and says as much.
+        let is_refused = error.downcast_ref().map(Status::code) == Some(Code::PermissionDenied);
+        self.has_twin = is_refused || error.is::<Twin>();
+        Err(error)
     }
 
     async fn follow(&mut self, session: &mut Session, channel: &Channel) -> Result<Infallible> {
@@ -123,7 +143,9 @@ impl Manager {
             if next_sweep <= Instant::now() || share.0.number != tried {
                 let sweep = self.state.options.sweep;
                 match self.reconcile(session, channel, &share, is_sweep).await? {
-                    false => next_sweep = Instant::now() + PERIOD,
+                    false => {
+                        next_sweep = Instant::now() + if tried == 0 { PERIOD / 10 } else { PERIOD }
+                    }
                     true if tried == 0 => next_sweep = Instant::now() + share.offset(sweep),
                     true if is_sweep => next_sweep = Instant::now() + sweep,
                     true => {}
@@ -159,7 +181,7 @@ impl Manager {
     }
 
     /// The one way in which a switch is changed. A sweep looks at everything, and any other pass at
-    /// what differs from the last. It gives false if an entry was refused.
+    /// what differs from the last. It gives false if an entry or a queue was refused.
     async fn reconcile(
         &mut self,
         session: &mut Session,
@@ -169,17 +191,20 @@ impl Manager {
     ) -> Result<bool> {
         let (began, switch) = (Instant::now(), share.switch());
         let same_queues = |known: &Share| Arc::ptr_eq(&known.0.layout, &share.0.layout);
+        let mut queues = Ok(());
         if is_sweep || !self.known.as_ref().is_some_and(same_queues) {
             let (packet_size, mandate) = (share.0.plan.packet_size, &self.state.mandate);
-            queues::configure(switch, channel.clone(), packet_size, mandate).await?;
+            queues = queues::configure(switch, channel.clone(), packet_size, mandate).await;
         }
         let mut drift = 0;
-        let start_over = self.disagreements == 2 && reconcile::holds_only_ours(session).await?;
+        let start_over = self.disagreements >= 2
+            && !self.has_started_over
+            && reconcile::holds_only_ours(session).await?;
         if is_sweep && reconcile::pipeline(session, start_over).await? {
             tracing::info!("{} got the pipeline", switch.name);
             self.counters.restart();
             self.cell.work.send_modify(|work| work.pushes += 1);
-            (self.known, drift) = (None, start_over.into());
+            (self.known, drift, self.has_started_over) = (None, start_over.into(), start_over);
         }
         let known = self.known.take().map(|known| known.0.contents(known.1));
         let mut pass = Pass { session, is_sweep, writes: 0, drift };
@@ -189,7 +214,10 @@ impl Manager {
         let disagrees = outcome.as_ref().is_err_and(|error| error.is::<Disagreement>());
         self.disagreements = if disagrees { self.disagreements.saturating_add(1) } else { 0 };
         self.known = outcome.is_ok().then(|| share.clone());
+        self.has_started_over &= disagrees;
         self.backoff = Backoff::default();
+        let repairs = if outcome.is_ok() { drift } else { 0 };
+        let outcome = outcome.and(queues);
         if drift != 0 {
             tracing::warn!("{}: entries changed from outside: {drift}", switch.name);
         }
@@ -205,9 +233,9 @@ impl Manager {
             if is_sweep || drift != 0 {
                 device.drift = drift;
             }
+            device.repairs += repairs;
             if outcome.is_ok() {
                 device.revision = share.0.number;
-                device.repairs += drift;
             }
         });
         Ok(outcome.is_ok())

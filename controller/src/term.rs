@@ -44,6 +44,11 @@ impl Files {
         let first = Revision::new(1, policy, Arc::new(Layout::read(&self.fabric, None)?))?;
         let record = Asker::quench("").record(Cause::Start, &first);
         let head = Head { revision: 1, rollout: None };
+        if self.policy.is_none() {
+            tracing::warn!(
+                "no revision is stored and there is no --policy, so all ports get tail drop"
+            );
+        }
         history.commit(&head, Some(&record), &[&first.source, &self.fabric]).await?;
         Ok(Desired::new(Arc::new(first), None, None))
     }

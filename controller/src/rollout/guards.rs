@@ -41,7 +41,7 @@ impl Figures {
 }
 
 /// `rollout.proto` says what each means. `None` is off.
-#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub struct Guards {
     max_drop_rise: Option<f64>,
     max_utilization_fall: Option<f64>,

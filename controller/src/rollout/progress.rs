@@ -65,6 +65,11 @@ impl Progress {
         })
     }
 
+    /// Whether the two were begun with options that mean the same.
+    pub fn is_like(&self, other: &Self) -> bool {
+        (&self.stages, self.soak_ms, self.guards) == (&other.stages, other.soak_ms, other.guards)
+    }
+
     pub fn is_running(&self) -> bool {
         self.state == State::Running
     }
@@ -94,7 +99,7 @@ impl Progress {
             false => next.stage += 1,
         }
         next.baseline = baseline.or(next.baseline);
-        next.warnings.extend(warnings);
+        next.warnings.extend(warnings.into_iter().filter(|new| !self.warnings.contains(new)));
         if next.warnings.len() > MAX_WARNINGS {
             next.warnings.truncate(MAX_WARNINGS);
             next.warnings.push("more was not judged than is listed".into());

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, anyhow, bail};
+use anyhow::{Result, anyhow, bail, ensure};
 use tokio::time::{sleep, timeout_at};
 use tonic::{Code, Status};
 
@@ -97,14 +97,20 @@ impl Seat {
     pub(super) async fn write(&self, pairs: Vec<Pair>) -> Result<()> {
         for request in requests(pairs) {
             self.mandate.check()?;
+            let Some((last_key, last_value)) = request.last().cloned() else { continue };
             let error = match self.etcd.put_if((LEADER, self.fence), request, 0).await {
                 Ok(Some(_)) => continue,
                 Ok(None) => anyhow!("another controller leads"),
                 Err(error) => error,
             };
             let code = error.downcast_ref().map(Status::code);
-            if matches!(code, Some(Code::ResourceExhausted | Code::PermissionDenied)) {
-                bail!("etcd refuses to store it: {}", quench_service::describe(&error));
+            // The write that fills etcd is refused in its answer, but may have been carried out.
+            if matches!(code, Some(Code::ResourceExhausted | Code::PermissionDenied))
+                && let Ok(stored) = self.etcd.value(&last_key).await
+            {
+                let cause = quench_service::describe(&error);
+                ensure!(stored == Some(last_value), "etcd refuses to store it: {cause}");
+                continue;
             }
             // The write may yet land. Only the next leader can read what etcd holds for certain.
             self.mandate.end();

@@ -12,6 +12,8 @@ use super::{Pair, Unusable};
 
 const FILE: &str = "quench.db";
 const DRAFT: &str = "quench.db.new";
+/// An empty file, which shows that the folder has had a database.
+const WITNESS: &str = "quench.db.expected";
 /// "QNCH".
 const APPLICATION_ID: i32 = 0x514e_4348;
 const SCHEMA: &str =
@@ -72,6 +74,7 @@ fn create(folder: &Path, handle: &File, pairs: &[Pair]) -> Result<Connection> {
     drop(connection);
     fs::rename(draft, folder.join(FILE))?;
     handle.sync_all()?;
+    File::create(folder.join(WITNESS))?;
     File::open(folder.join(".."))?.sync_all()?;
     Ok(connect(&folder.join(FILE), OpenFlags::empty())?)
 }
@@ -101,8 +104,8 @@ impl Database {
         }
         let mut database = Self { folder: Some((folder.into(), handle)), connection: None };
         if folder.join(FILE).symlink_metadata().is_err() {
-            let orphan = folder.join(format!("{FILE}-journal")).exists();
-            ensure!(!orphan, Unusable::damaged(database.name(), "only its journal is left"));
+            let is_lost = folder.join(WITNESS).exists();
+            ensure!(!is_lost, Unusable::damaged(database.name(), "the file is gone"));
             return Ok(database);
         }
         let opened = connect(&folder.join(FILE), OpenFlags::empty()).map_err(Into::into);

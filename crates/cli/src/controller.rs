@@ -36,7 +36,7 @@ pub struct Arguments {
     cluster: Cluster,
     #[command(flatten)]
     tls: Tls,
-    /// Let anyone who can reach --listen change the policy
+    /// Let anyone who can reach --listen change the policy, and --metrics read them
     #[arg(long, conflicts_with = "tls_cert")]
     insecure: bool,
     /// Let anyone who can reach --metrics read them, over plain HTTP

@@ -27,7 +27,7 @@ impl Controllers {
     pub async fn connect(&self) -> Result<Client> {
         let found = self.leader().await;
         let (_, channel) =
-            found.context("no controller answers; start one, or name it with --controller")?;
+            found.context("no leading controller answers (--controller says where to look)")?;
         Ok(Client::new(channel).max_decoding_message_size(MAX_MESSAGE_BYTES))
     }
 
