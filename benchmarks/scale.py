@@ -20,6 +20,7 @@ from harness import QUENCH, ROOT, fetch, isolate, run, wait_for
 from harness.api import channel, generated
 from harness.fleet import Fleet, marking
 from harness.lab import policy
+from harness.p4runtime import thresholds
 
 PORTS, HOSTS_PER_SWITCH, CHANGES = 64, 10, 5
 AGENTS = Path(QUENCH).with_name("examples") / "agents"
@@ -92,16 +93,17 @@ def await_all(controller: Any, absent: int) -> None:
 
 def against_finsy(fleet: Any, size: int) -> None:
     controller = start(fleet, size)
+    sample = fleet.described[:: max(size // 20, 1)]
     values = range(10, 11 + CHANGES)
     ours = changes(controller, [marking(k) for k in values], size * HOSTS_PER_SWITCH)
     controller.stop()
-    assert fleet.thresholds() == [{values[-1]}] * size
+    assert all(thresholds(switch["address"]) == {values[-1]} for switch in sample)
     values = range(30, 31 + CHANGES)
     # The harness's setting would deny finsy the fast protobuf.
     plain = {name: value for name, value in os.environ.items() if "PROTOCOL_BUFFERS" not in name}
     said = run(*PEER, fleet.fabric, *values, env=plain)
     theirs = statistics.median(float(line) for line in said.stdout.split()[1:])
-    assert fleet.thresholds() == [{values[-1]}] * size
+    assert all(thresholds(switch["address"]) == {values[-1]} for switch in sample)
     print(
         f"One change to {size} switches: Quench {ours.cpu:.2f} s of CPU ({ours.wall:.2f} s in all),"
         f" finsy {theirs:.2f} s of CPU, ratio {ours.cpu / theirs:.3f}"

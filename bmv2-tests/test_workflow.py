@@ -127,6 +127,21 @@ def test_apply_waits_for_an_agent_that_is_there(fleet):
         controller.apply(BEFORE)
 
 
+def test_an_agent_hears_of_the_switches_once_and_of_its_points_by_position(fleet):
+    for number in range(4):
+        fleet.add_switch(mac=f"06:00:00:00:00:0{number}")
+    controller = fleet.controller()
+    with Agent(controller.address, "h1") as agent:
+        assert agent.confirm().switches == [0x060000000000 + number for number in range(4)]
+        rules = "[{profile: p, switch: [s1, s2, s4], ports: [2, 3]}]"
+        text = f"{{version: 1, profiles: {{p: {{qcn: {{qeq: 9 pkt}}}}}}, apply: {rules}}}"
+        controller.apply(text, "--timeout=100ms", status=1)
+        settings = agent.confirm()
+    (points,) = settings.reactions[0].points
+    assert [(run.first, run.count) for run in points.switches] == [(0, 2), (3, 1)]
+    assert (points.ports, settings.switches) == ([2, 3], [])
+
+
 def test_status_names_the_rule_behind_each_setting(fleet):
     controller = fleet.start(2)
     controller.apply(AFTER)

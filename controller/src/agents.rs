@@ -61,6 +61,13 @@ struct Attendant {
     number: u64,
 }
 
+/// What a stream last carried.
+#[derive(Default)]
+struct Sent {
+    revision: u64,
+    fabric: Option<[u8; 32]>,
+}
+
 impl Attendant {
     async fn run(self, reports: Streaming<AgentReport>, outbox: Outbox) {
         let mut newest = self.cell.stream.subscribe();
@@ -80,8 +87,8 @@ impl Attendant {
         }
     }
 
-    /// The host's settings, unless they are those of the revision `sent`.
-    fn news(&self, sent: u64) -> Result<Option<AgentSettings>, Status> {
+    /// The host's settings, unless they were `sent` already.
+    fn news(&self, sent: &mut Sent) -> Result<Option<AgentSettings>, Status> {
         self.state.mandate.check()?;
         let desired = self.state.desired();
         let layout = desired.layout();
@@ -89,7 +96,11 @@ impl Attendant {
         let host = host.filter(|&host| Arc::ptr_eq(&layout.hosts[host], &self.cell));
         let host = host.ok_or_else(|| unknown(&self.name))?;
         let revision = desired.for_host(host);
-        Ok((revision.number != sent).then(|| revision.settings(host)))
+        let before = std::mem::replace(
+            sent,
+            Sent { revision: revision.number, fabric: Some(layout.meaning) },
+        );
+        Ok((revision.number != before.revision).then(|| revision.settings(host, before.fabric)))
     }
 
     async fn converse(
@@ -97,15 +108,14 @@ impl Attendant {
         mut reports: Streaming<AgentReport>,
         outbox: &Outbox,
     ) -> Result<(), Status> {
-        let (mut desired, mut sent) = (self.state.desired.subscribe(), 0);
+        let (mut desired, mut sent) = (self.state.desired.subscribe(), Sent::default());
         desired.mark_changed();
         loop {
             tokio::select! {
                 biased;
                 _ = desired.changed() => {
                     let Ok(room) = outbox.reserve().await else { return Ok(()) };
-                    if let Some(settings) = self.news(sent)? {
-                        sent = settings.revision;
+                    if let Some(settings) = self.news(&mut sent)? {
                         room.send(Ok(settings));
                     }
                 }
@@ -113,7 +123,8 @@ impl Attendant {
                     let Ok(Some(report)) = report else { return Ok(()) };
                     self.cell.device.update(|device| {
                         // A higher number is from another history.
-                        device.revision = if report.revision <= sent { report.revision } else { 0 };
+                        let is_ours = report.revision <= sent.revision;
+                        device.revision = if is_ours { report.revision } else { 0 };
                         (device.error, device.warning) = (report.error, report.warning);
                     });
                 }

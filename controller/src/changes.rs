@@ -127,7 +127,7 @@ impl History {
 
 /// A caller that hangs up must not stop one of these halfway, so run them as tasks.
 impl State {
-    /// What is current. The caller holds the turn.
+    /// What is current. The caller holds the pen.
     fn base(&self, asker: &Asker) -> Result<Arc<Desired>, Status> {
         self.mandate.check()?;
         let (desired, expected) = (self.desired(), asker.expected);
@@ -141,7 +141,7 @@ impl State {
         Ok(desired)
     }
 
-    /// The caller holds the turn.
+    /// The caller holds the pen.
     pub async fn commit(
         &self,
         desired: Desired,
@@ -164,7 +164,7 @@ impl State {
         staging: Option<RolloutOptions>,
         asker: Asker,
     ) -> Result<Outcome, Status> {
-        let _turn = self.turn.lock().await;
+        let _pen = self.pen.lock().await;
         let base = self.base(&asker)?;
         let next = Arc::new(base.next(source).await?);
         let staged =
@@ -182,7 +182,7 @@ impl State {
 
     /// `to` is a revision, or 0 for the last other policy.
     pub async fn roll_back(&self, to: u64, cause: Cause, asker: Asker) -> Result<Outcome, Status> {
-        let _turn = self.turn.lock().await;
+        let _pen = self.pen.lock().await;
         let base = self.base(&asker)?;
         let target = match (to, &base.previous) {
             (0, Some(previous)) => self.history.named(previous.number, previous.number).await?,
@@ -227,7 +227,7 @@ impl State {
     }
 
     pub async fn reload_fabric(&self, asker: Asker) -> Result<Outcome, Status> {
-        let _turn = self.turn.lock().await;
+        let _pen = self.pen.lock().await;
         let base = self.base(&asker)?;
         let Some((file, layout)) = self.edited_fabric().await? else {
             self.stale_fabric.send_replace(None);

@@ -71,7 +71,7 @@ impl DeviceCell {
             change(device);
             device.error = printable(&device.error, MAX_LETTERS);
             device.warning = printable(&device.warning, MAX_LETTERS);
-            if device.revision != before.revision && device.revision != 0 {
+            if before.revision == 0 && device.revision != 0 {
                 tracing::info!("{} holds revision {}", device.name, device.revision);
             }
             for (now, was) in [(&device.error, &before.error), (&device.warning, &before.warning)] {

@@ -25,6 +25,7 @@ mod store;
 mod succession;
 mod switch;
 mod term;
+mod turns;
 
 use std::path::PathBuf;
 use std::sync::Arc;

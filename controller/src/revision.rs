@@ -24,14 +24,18 @@ pub struct Revision {
     reactions: Vec<v1::Reaction>,
 }
 
-fn for_agents(reaction: &ReactionPlan) -> v1::Reaction {
+fn for_agents(reaction: &ReactionPlan, layout: &Layout) -> v1::Reaction {
     let mut points: Vec<v1::CongestionPoints> = Vec::new();
     for of_switch in &reaction.points {
-        let (switch, ports) = (of_switch.switch.to_bits(), of_switch.ports.iter());
-        let ports: Vec<u32> = ports.copied().map(u32::from).collect();
-        match points.iter_mut().find(|alike| alike.ports == ports) {
-            Some(alike) => alike.switches.push(switch),
-            None => points.push(v1::CongestionPoints { switches: vec![switch], ports }),
+        let ports: Vec<u32> = of_switch.ports.iter().copied().map(u32::from).collect();
+        let alike = points.iter().position(|alike| alike.ports == ports).unwrap_or_else(|| {
+            points.push(v1::CongestionPoints { switches: Vec::new(), ports });
+            points.len() - 1
+        });
+        let (runs, at) = (&mut points[alike].switches, layout.mac_index[&of_switch.switch]);
+        match runs.last_mut().filter(|run| run.first + run.count == at) {
+            Some(run) => run.count += 1,
+            None => runs.push(v1::congestion_points::Run { first: at, count: 1 }),
         }
     }
     v1::Reaction { dscp: reaction.dscp.0, points, qcn: Some(reaction.constants.into()) }
@@ -40,7 +44,8 @@ fn for_agents(reaction: &ReactionPlan) -> v1::Reaction {
 impl Revision {
     pub fn new(number: u64, source: Source, layout: Arc<Layout>) -> Result<Self, Problems> {
         let (policy, plan) = Plan::read(&source, &layout.fabric)?;
-        let reactions = plan.reactions.iter().map(for_agents).collect();
+        let reactions =
+            plan.reactions.iter().map(|reaction| for_agents(reaction, &layout)).collect();
         Ok(Self { number, layout, source, meaning: meaning(&policy), policy, plan, reactions })
     }
 
@@ -49,7 +54,8 @@ impl Revision {
         Contents::new(&self.plan.switches[switch], forwarding, self.plan.packet_size)
     }
 
-    pub fn settings(&self, host: usize) -> v1::AgentSettings {
+    /// `listed` is the fabric whose switches the agent has been told, by its meaning.
+    pub fn settings(&self, host: usize, listed: Option<[u8; 32]>) -> v1::AgentSettings {
         let host = &self.plan.hosts[host];
         let sender = |sender: Sender| v1::Sender {
             algorithm: sender.algorithm().into(),
@@ -62,6 +68,10 @@ impl Revision {
             link_bps: host.rate.unwrap_or_default().0,
             sender: host.sender.map(sender),
             reactions: own.map(|(_, reaction)| reaction.clone()).collect(),
+            switches: match listed == Some(self.layout.meaning) {
+                true => Vec::new(),
+                false => self.layout.fabric.switches.iter().map(|s| s.mac.to_bits()).collect(),
+            },
         }
     }
 }

@@ -57,13 +57,13 @@ async fn conclude(
     progress: &Progress,
     verdict: &Verdict,
 ) -> Result<(), Status> {
-    let turn = state.turn.lock().await;
+    let pen = state.pen.lock().await;
     if !Arc::ptr_eq(watched, &state.desired()) {
         return Ok(());
     }
     match verdict {
         Verdict::Failed(reason) => {
-            drop(turn);
+            drop(pen);
             let asker = Asker { expected: progress.revision, ..Asker::quench(reason) };
             state.roll_back(0, Cause::Guard, asker).await.map(drop)
         }

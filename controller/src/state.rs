@@ -12,6 +12,7 @@ use crate::devices::SwitchCell;
 use crate::history::History;
 use crate::mandate::Mandate;
 use crate::revision::Desired;
+use crate::turns::Turns;
 
 /// How long devices are waited for, unless a caller says otherwise.
 pub const PATIENCE: Duration = Duration::from_secs(10);
@@ -30,8 +31,9 @@ pub struct State {
     pub mandate: Mandate,
     pub history: History,
     pub desired: watch::Sender<Arc<Desired>>,
+    pub turns: Turns,
     /// Whoever holds it may commit.
-    pub turn: Mutex<()>,
+    pub pen: Mutex<()>,
     /// Why the fabric in force is not that of the file.
     pub stale_fabric: watch::Sender<Option<String>>,
     /// Whether the history ends with this process.

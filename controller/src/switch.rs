@@ -135,6 +135,7 @@ impl Manager {
     async fn follow(&mut self, session: &mut Session, channel: &Channel) -> Result<Infallible> {
         let (mut news, cell) = (self.state.desired.subscribe(), self.cell.clone());
         let (mut next_sweep, mut next_reading) = (Instant::now(), Instant::now());
+        let state = self.state.clone();
         let (mut tried, mut is_first_reading) = (0, true);
         loop {
             news.mark_unchanged();
@@ -142,7 +143,7 @@ impl Manager {
             let is_sweep = next_sweep <= Instant::now() || self.known.is_none();
             if next_sweep <= Instant::now() || share.0.number != tried {
                 let sweep = self.state.options.sweep;
-                match self.reconcile(session, channel, &share, is_sweep).await? {
+                match state.turns.take(self.reconcile(session, channel, &share, is_sweep)).await? {
                     false => {
                         next_sweep = Instant::now() + if tried == 0 { PERIOD / 10 } else { PERIOD }
                     }
@@ -155,7 +156,7 @@ impl Manager {
             if next_reading <= Instant::now() {
                 let ports = share.0.layout.ports as f64;
                 let period = PERIOD.mul_f64((ports / PORTS_PER_PERIOD).max(1.0));
-                let pause = match self.read_counters(session, &share).await? {
+                let pause = match state.turns.take(self.read_counters(session, &share)).await? {
                     false => counters::SETTLING,
                     true if std::mem::take(&mut is_first_reading) => share.offset(period),
                     true => period,

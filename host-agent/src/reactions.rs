@@ -28,7 +28,10 @@ impl Reactions {
     pub fn new(settings: &AgentSettings) -> Result<Self> {
         let rule = |reaction: &v1::Reaction| {
             let points = reaction.points.iter().flat_map(|points| {
-                points.switches.iter().map(|&switch| Mac::from_bits(switch)).flat_map(|switch| {
+                let switches = points.switches.iter().flat_map(|run| {
+                    settings.switches.iter().skip(run.first as usize).take(run.count as usize)
+                });
+                switches.map(|&switch| Mac::from_bits(switch)).flat_map(|switch| {
                     points.ports.iter().map(move |&port| PointId::new(switch, port as u16))
                 })
             });
@@ -59,13 +62,19 @@ mod tests {
 
     #[test]
     fn the_last_rule_for_the_point_and_the_dscp_wins() {
+        let runs = [0, 2].map(|first| v1::congestion_points::Run { first, count: 1 });
         let reaction = |dscp, ports: &[u32], threshold| v1::Reaction {
             dscp,
-            points: vec![v1::CongestionPoints { switches: vec![7, 9], ports: ports.into() }],
+            points: vec![v1::CongestionPoints { switches: runs.into(), ports: ports.into() }],
             qcn: Some(v1::QcnConstants { threshold, ..Constants::standard().into() }),
         };
         let reactions = vec![reaction(u64::MAX, &[1, 2], 10), reaction(1 << 26, &[2, 3], 20)];
-        let reactions = Reactions::new(&AgentSettings { reactions, ..Default::default() }).unwrap();
+        let reactions = Reactions::new(&AgentSettings {
+            reactions,
+            switches: vec![7, 8, 9],
+            ..Default::default()
+        })
+        .unwrap();
         let chosen = |switch, port, dscp| {
             let cause = (PointId::new(Mac::from_bits(switch), port), dscp);
             reactions.constants(cause).map(|constants| constants.threshold)

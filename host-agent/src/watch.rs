@@ -43,8 +43,13 @@ async fn stream(
     let lost = || format!("the controller at {address}");
     let mut answers =
         client.watch(WatchStream::new(reports)).await.with_context(lost)?.into_inner();
+    let mut switches = Vec::new();
     loop {
         let answer = answers.message().await.with_context(lost)?;
-        deliver(answer.context("it closed the stream").with_context(lost)?);
+        let settings = answer.context("it closed the stream").with_context(lost)?;
+        if !settings.switches.is_empty() {
+            switches = settings.switches;
+        }
+        deliver(AgentSettings { switches: switches.clone(), ..settings });
     }
 }

@@ -21,6 +21,10 @@ use std::process::ExitCode;
 use clap::{Parser, Subcommand};
 use quench_policy::Problems;
 
+/// P4Runtime messages are many small pieces, and glibc's allocator took a third of the controller's CPU.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 /// Congestion notification for datacenters: DCTCP and QCN from one policy.
 #[derive(Parser)]
 #[command(version, after_help = "Exit status: 0 done, 1 failed while running, 2 bad input.")]
