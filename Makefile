@@ -3,7 +3,7 @@ SUDO := $(if $(filter 0,$(shell id -u)),,sudo --preserve-env=PATH,PYTHONDONTWRIT
 export PYTHONDONTWRITEBYTECODE := 1
 PYTEST := $(SUDO) .venv/bin/pytest
 
-.PHONY: build demo test test-full soak benchmark lint p4 bpf set-up set-up-tests
+.PHONY: build demo test test-full soak benchmark fuzz lint p4 bpf set-up set-up-tests
 
 build:
 	cargo build --release --locked
@@ -15,7 +15,8 @@ demo: set-up
 test: lint
 	cargo test --workspace --locked
 	$(MAKE) build
-	$(PYTEST) -m "not full"
+	$(PYTEST) -m quiet --numprocesses 3
+	$(PYTEST) -m "not quiet and not full"
 
 test-full: test
 	$(PYTEST) -m full -v -s
@@ -31,6 +32,10 @@ benchmark: set-up-tests build
 	.venv/finsy/bin/pip install --quiet finsy==0.30.0
 	cargo build --release --locked --example agents
 	$(MEASURE) benchmarks/scale.py
+
+# It needs cargo-fuzz.
+fuzz:
+	fuzz/run 60
 
 lint: set-up-tests
 	cargo fmt --all --check

@@ -20,6 +20,13 @@ def pytest_sessionstart():
         pytest.exit(f"{error}; run `make test`", 2)
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "fleet" in item.fixturenames and "target" not in item.fixturenames:
+            item.add_marker("quiet")
+
+
 def pytest_terminal_summary(terminalreporter):
     found = shutil.which(BMV2)
     terminalreporter.write_line(f"bmv2 is {found}" if found else NO_BMV2, yellow=not found)
