@@ -4,7 +4,6 @@ mod changes;
 
 pub use changes::{host_changes, port_changes};
 use quench_api::v1::{PortSettings, Setting};
-use quench_congestion::qcn::Constants;
 use quench_congestion::units::{Packets, QueueSize};
 use quench_policy::fabric::Target;
 use quench_policy::plan::{Class, PortPlan};
@@ -55,12 +54,12 @@ fn values(policy: &Policy, class: &Class) -> Values {
     all
 }
 
-/// The keys of a `reaction`, derived ones included.
-pub fn constants(constants: &Constants) -> Values {
-    let serde_json::Value::Object(all) = serde_json::json!(constants) else { return Vec::new() };
+/// The keys of a `sender` or a `reaction`, derived ones included.
+pub fn keys(section: &str, settings: &impl serde::Serialize) -> Values {
+    let serde_json::Value::Object(all) = serde_json::json!(settings) else { return Vec::new() };
     let text =
         |value: serde_json::Value| value.as_str().map_or_else(|| value.to_string(), Into::into);
-    all.into_iter().map(|(key, value)| (format!("reaction.{key}"), text(value))).collect()
+    all.into_iter().map(|(key, value)| (format!("{section}.{key}"), text(value))).collect()
 }
 
 /// A port's classes, and then the traffic that is in none.

@@ -20,6 +20,7 @@ mod reconcile;
 mod revision;
 mod rollout;
 mod server;
+mod settings;
 mod state;
 mod store;
 mod succession;

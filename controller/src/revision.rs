@@ -4,13 +4,12 @@ use std::sync::Arc;
 
 use quench_api::v1::{self, Device};
 use quench_policy::pipeline::Contents;
-use quench_policy::plan::ReactionPlan;
-use quench_policy::policy::Sender;
 use quench_policy::{Plan, Policy, Problems, Source};
 
 use crate::devices::{DeviceCell, holds};
 use crate::layout::{Layout, meaning};
 use crate::rollout::Progress;
+use crate::settings::for_agents;
 
 pub struct Revision {
     pub number: u64,
@@ -21,24 +20,7 @@ pub struct Revision {
     pub meaning: [u8; 32],
     pub plan: Plan,
     /// Those of the plan, as agents get them.
-    reactions: Vec<v1::Reaction>,
-}
-
-fn for_agents(reaction: &ReactionPlan, layout: &Layout) -> v1::Reaction {
-    let mut points: Vec<v1::CongestionPoints> = Vec::new();
-    for of_switch in &reaction.points {
-        let ports: Vec<u32> = of_switch.ports.iter().copied().map(u32::from).collect();
-        let alike = points.iter().position(|alike| alike.ports == ports).unwrap_or_else(|| {
-            points.push(v1::CongestionPoints { switches: Vec::new(), ports });
-            points.len() - 1
-        });
-        let (runs, at) = (&mut points[alike].switches, layout.mac_index[&of_switch.switch]);
-        match runs.last_mut().filter(|run| run.first + run.count == at) {
-            Some(run) => run.count += 1,
-            None => runs.push(v1::congestion_points::Run { first: at, count: 1 }),
-        }
-    }
-    v1::Reaction { dscp: reaction.dscp.0, points, qcn: Some(reaction.constants.into()) }
+    pub reactions: Vec<v1::Reaction>,
 }
 
 impl Revision {
@@ -52,27 +34,6 @@ impl Revision {
     pub fn contents(&self, switch: usize) -> Contents {
         let forwarding = &self.layout.forwarding[switch];
         Contents::new(&self.plan.switches[switch], forwarding, self.plan.packet_size)
-    }
-
-    /// `listed` is the fabric whose switches the agent has been told, by its meaning.
-    pub fn settings(&self, host: usize, listed: Option<[u8; 32]>) -> v1::AgentSettings {
-        let host = &self.plan.hosts[host];
-        let sender = |sender: Sender| v1::Sender {
-            algorithm: sender.algorithm().into(),
-            g: sender.gain().map(Into::into),
-        };
-        let all = self.plan.reactions.iter().zip(&self.reactions);
-        let own = all.filter(|(planned, _)| planned.is_for(&host.name));
-        v1::AgentSettings {
-            revision: self.number,
-            link_bps: host.rate.unwrap_or_default().0,
-            sender: host.sender.map(sender),
-            reactions: own.map(|(_, reaction)| reaction.clone()).collect(),
-            switches: match listed == Some(self.layout.meaning) {
-                true => Vec::new(),
-                false => self.layout.fabric.switches.iter().map(|s| s.mac.to_bits()).collect(),
-            },
-        }
     }
 }
 

@@ -3,6 +3,7 @@
 use std::hash::{DefaultHasher, Hash, Hasher};
 
 use anyhow::{Context, Result, ensure};
+use quench_congestion::tcp::Sender;
 use quench_congestion::units::Fraction;
 use quench_linux::tcp;
 
@@ -32,8 +33,10 @@ fn globals(g: Fraction) -> [u8; 8] {
 }
 
 impl Algorithm {
-    /// `g` is given for DCTCP alone. Names are machine-wide, so `owner` tells our copies apart.
-    pub fn provide(algorithm: &str, g: Option<Fraction>, owner: impl Hash) -> Result<Self> {
+    /// Names are machine-wide, so `owner` tells our copies apart.
+    pub fn provide(sender: Sender, owner: impl Hash) -> Result<Self> {
+        let algorithm = sender.algorithm();
+        let g = sender.gain().filter(|_| matches!(sender, Sender::Dctcp { .. }));
         let Some(g) = g.filter(|g| !kernel_dctcp_has(*g)) else {
             let fix = format!("try `modprobe tcp_{algorithm}`");
             ensure!(tcp::kernel_has(algorithm), "the kernel has no TCP {algorithm}; {fix}");

@@ -3,11 +3,13 @@
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use quench_api::v1::{self, Ratio};
 use quench_linux::{Link, Namespace, Netlink, Route, tcp};
 
 use crate::Algorithm;
+
+const UNKNOWN: &str = "the controller asks for an unknown sender; upgrade the agent";
 
 pub struct Sender {
     netlink: Netlink,
@@ -56,7 +58,7 @@ impl Sender {
             Some((current, _)) if kept => *current = wanted.clone(),
             _ => {
                 let owner = (Namespace::current()?.id()?, self.link.index);
-                let algorithm = Algorithm::provide(&wanted.algorithm, g, owner)?;
+                let algorithm = Algorithm::provide(wanted.sender().context(UNKNOWN)?, owner)?;
                 // The old algorithm lives until no route names it.
                 let _old = self.current.replace((wanted.clone(), algorithm));
                 return self.sweep();

@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 
 use quench_api::v1::{Change, HostChange, PortChange};
 use quench_policy::plan::{Class, HostPlan};
-use quench_policy::policy::{DscpSet, Sender};
+use quench_policy::policy::DscpSet;
 
-use super::{Resolved, Values, classes, constants, gather, values};
+use super::{Resolved, Values, classes, gather, keys, values};
 
 fn compare(before: &Values, after: &Values) -> Vec<Change> {
     let value = |values: &Values, key: &String| {
@@ -52,18 +52,12 @@ pub fn port_changes(before: Resolved<'_>, after: Resolved<'_>) -> Vec<PortChange
     found
 }
 
-fn sender(sender: Option<Sender>) -> Values {
-    let algorithm = sender.map(|sender| ("sender.algorithm".into(), sender.algorithm().into()));
-    let gain = sender.and_then(Sender::gain).map(|g| ("sender.g".into(), g.to_string()));
-    algorithm.into_iter().chain(gain).collect()
-}
-
 /// The values of each reaction, by its scope and its hosts.
 fn reactions(of: Resolved<'_>) -> BTreeMap<(String, Option<Vec<String>>), Values> {
     let all = of.plan.reactions.iter().map(|reaction| {
         let (profile, dscp, rate) = (&reaction.profile, reaction.dscp, reaction.rate);
         let scope = format!("profile {profile}, DSCP {dscp}, ports of {rate}");
-        ((scope, reaction.hosts.clone()), constants(&reaction.constants))
+        ((scope, reaction.hosts.clone()), keys("reaction", &reaction.constants))
     });
     all.collect()
 }
@@ -75,7 +69,7 @@ pub fn host_changes(before: Resolved<'_>, after: Resolved<'_>) -> Vec<HostChange
     let senders = senders.into_iter().map(|((old, new), hosts)| HostChange {
         hosts,
         scope: String::new(),
-        changes: compare(&sender(old), &sender(new)),
+        changes: compare(&keys("sender", &old), &keys("sender", &new)),
     });
     let mut both: BTreeMap<_, [Values; 2]> = BTreeMap::new();
     for (side, plan) in [before, after].into_iter().enumerate() {

@@ -2,4 +2,5 @@
 
 pub mod ethernet;
 pub mod qcn;
+pub mod tcp;
 pub mod units;

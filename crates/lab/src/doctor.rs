@@ -2,6 +2,7 @@
 
 use anyhow::{Context, Result, ensure};
 use quench_agent::Algorithm;
+use quench_congestion::tcp::Sender;
 use quench_congestion::units::{Bytes, Fraction, Rate};
 use quench_linux::qdisc::{Handle, Qdisc};
 use quench_linux::{Frames, Link, Namespace, Netlink, PacketSocket, VethEnd, offload};
@@ -99,17 +100,18 @@ fn kernel(namespace: &Namespace) -> Vec<Check> {
             ]);
         }
     }
-    let sender = |algorithm, g| {
-        let provided = Algorithm::provide(algorithm, g, (namespace.id()?, "doctor"))?;
+    let sender = |sender: Sender| {
+        let algorithm = sender.algorithm();
+        let provided = Algorithm::provide(sender, (namespace.id()?, "doctor"))?;
         Ok(if provided.name() == algorithm { "the kernel's own" } else { "Quench's own, in eBPF" }
             .into())
     };
     checks.extend([
-        check("CUBIC", true, sender("cubic", None), "sudo modprobe tcp_cubic"),
+        check("CUBIC", true, sender(Sender::Cubic), "sudo modprobe tcp_cubic"),
         check(
             "DCTCP",
             true,
-            sender("dctcp", Some(Fraction::new(1, 16))),
+            sender(Sender::Dctcp { g: Fraction::new(1, 16) }),
             "sudo modprobe tcp_dctcp",
         ),
     ]);

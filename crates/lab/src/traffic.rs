@@ -145,7 +145,7 @@ impl Traffic {
             let subnet = u8::try_from(self.own_senders.len() + 1)
                 .context("the traffic has over 255 senders")?;
             let owner = (network.switch.namespace.id()?, "traffic", subnet);
-            let algorithm = Algorithm::provide(sender.algorithm(), sender.gain(), owner)?;
+            let algorithm = Algorithm::provide(sender, owner)?;
             network
                 .hosts
                 .iter_mut()

@@ -80,11 +80,8 @@ impl Plan {
         let classes = || self.switches.iter().flat_map(|s| &s.ports).flat_map(|port| &port.classes);
         let marks = classes().any(|class| class.ecn.is_some());
         let notifies = classes().any(|class| class.qcn.is_some());
-        let dctcp = self
-            .hosts
-            .iter()
-            .filter(|host| matches!(host.sender, Some(Sender::Dctcp { .. })))
-            .count();
+        let dctcp =
+            self.hosts.iter().filter(|host| host.sender.is_some_and(Sender::needs_ecn)).count();
         // A depth leaves out the packet itself, so it is at most one below the buffer.
         let out_of_reach = self.switches.iter().flat_map(|s| &s.ports).any(|port| {
             let thresholds = |c: &Class| [c.ecn.map(|ecn| ecn.min), c.qcn.map(|qcn| qcn.qeq)];

@@ -2,12 +2,17 @@
 
 mod dscp;
 mod profile;
+mod reaction;
+mod sender;
 
 use std::collections::BTreeMap;
 
 pub use dscp::DscpSet;
-pub use profile::{Ecn, Measured, Profile, Qcn, Reaction, Sampling, Sender};
+pub use profile::{Ecn, Measured, Profile, Qcn, Sampling};
+pub use quench_congestion::tcp::Sender;
 use quench_congestion::units::Rate;
+pub use reaction::Reaction;
+pub(crate) use sender::read_sender;
 use serde::Serialize;
 
 use crate::document::{self, Item};

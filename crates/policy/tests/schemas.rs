@@ -8,8 +8,13 @@ use std::sync::LazyLock;
 
 use serde_json::{Map, Value, json};
 
-static DEFINITIONS: LazyLock<Value> =
-    LazyLock::new(|| serde_saphyr::from_str(include_str!("../../../schemas/source.yaml")).unwrap());
+const SOURCE: &str = concat!(
+    include_str!("../../../schemas/source/values.yaml"),
+    include_str!("../../../schemas/source/policy.yaml"),
+    include_str!("../../../schemas/source/fabric.yaml"),
+    include_str!("../../../schemas/source/scenario.yaml"),
+);
+static DEFINITIONS: LazyLock<Value> = LazyLock::new(|| serde_saphyr::from_str(SOURCE).unwrap());
 
 const UNKNOWN: &str = "zzzzzzzzzz";
 
@@ -43,7 +48,7 @@ fn bundle(kind: &str) -> Value {
     }
     let mut file = json!({
         "$schema": "http://json-schema.org/draft-07/schema#",
-        "$comment": "Made from source.yaml.",
+        "$comment": "Made from the files in source/.",
         "title": format!("Quench {kind}"),
     });
     file.as_object_mut().unwrap().extend(root);
@@ -61,7 +66,7 @@ fn the_published_schemas_are_made_from_their_source() {
         if std::env::var_os("WRITE_SCHEMAS").is_some() {
             std::fs::write(&path, &text).unwrap();
         }
-        assert!(std::fs::read_to_string(path).unwrap() == text, "see schemas/source.yaml");
+        assert!(std::fs::read_to_string(path).unwrap() == text, "see schemas/source/values.yaml");
     }
 }
 

@@ -5,7 +5,8 @@ pub mod window;
 use std::fmt;
 
 use quench_congestion::qcn::Constants;
-use quench_congestion::units::{Bytes, Fraction, Rate, Time};
+use quench_congestion::tcp::Sender;
+use quench_congestion::units::{Bytes, Fraction, Packets, Rate, Time};
 use serde::Serializer;
 
 pub mod v1 {
@@ -59,6 +60,32 @@ impl v1::Ratio {
     /// `None` if the denominator is 0.
     pub fn fraction(self) -> Option<Fraction> {
         (self.denominator != 0).then(|| Fraction::new(self.numerator, self.denominator))
+    }
+}
+
+impl From<Sender> for v1::Sender {
+    fn from(sender: Sender) -> Self {
+        let (algorithm, g) = (sender.algorithm().into(), sender.gain().map(Into::into));
+        let mut message = Self { algorithm, g, ..Self::default() };
+        if let Sender::Fast { gamma, alpha } = sender {
+            (message.gamma, message.alpha_packets) = (Some(gamma.into()), alpha.0);
+        }
+        message
+    }
+}
+
+impl v1::Sender {
+    /// `None` if the algorithm is unknown, or lacks a value.
+    pub fn sender(&self) -> Option<Sender> {
+        let mut sender = Sender::all().into_iter().find(|one| one.algorithm() == self.algorithm)?;
+        match &mut sender {
+            Sender::Dctcp { g } | Sender::DctcpRttFair { g } => *g = self.g?.fraction()?,
+            Sender::Fast { gamma, alpha } => {
+                (*gamma, *alpha) = (self.gamma?.fraction()?, Packets(self.alpha_packets));
+            }
+            Sender::Cubic | Sender::Reno => {}
+        }
+        Some(sender)
     }
 }
 

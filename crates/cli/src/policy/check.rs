@@ -78,6 +78,6 @@ fn reaction_constants(plan: &Plan, reaction: &ReactionPlan) -> String {
     format!(
         "Reaction of `{profile}` on {hosts}, for DSCP {dscp}, ports of {rate} and an RTT of {}:{}",
         plan.rtt,
-        describe::constants(constants).into_iter().map(line).collect::<String>()
+        describe::keys("reaction", constants).into_iter().map(line).collect::<String>()
     )
 }

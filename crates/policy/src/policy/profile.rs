@@ -1,15 +1,13 @@
 //! A profile: what switches and hosts do for the traffic that a rule selects.
 
-use std::fmt;
 use std::ops::RangeInclusive;
 
-use quench_congestion::qcn::Constants;
-use quench_congestion::units::{Bytes, Fraction, QueueSize, Rate, Time};
+use quench_congestion::units::{Fraction, QueueSize};
 use serde::{Serialize, Serializer};
 
+use super::{Reaction, Sender, read_sender};
 use crate::Placed;
 use crate::document::{Fields, Item};
-use crate::fabric::RATES;
 
 #[derive(Debug, Clone, Default, Serialize)]
 #[non_exhaustive]
@@ -63,39 +61,8 @@ pub enum Sampling {
     Adaptive,
 }
 
-/// A host's TCP congestion control.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
-#[serde(tag = "algorithm", rename_all = "lowercase")]
-pub enum Sender {
-    Cubic,
-    Reno,
-    Dctcp { g: Fraction },
-}
-
-/// The [`Constants`] of the reaction point that the policy sets. The others are derived.
-#[derive(Debug, Clone, Copy, Default, Serialize)]
-#[non_exhaustive]
-pub struct Reaction {
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub gd: Option<Fraction>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub min_factor: Option<Fraction>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub byte_cycle: Option<Bytes>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub timer: Option<Time>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub threshold: Option<u32>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub increase: Option<Rate>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub hyper_increase: Option<Rate>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub min_rate: Option<Rate>,
-}
-
 /// From a millionth up to `most`.
-fn up_to(most: Fraction) -> RangeInclusive<Fraction> {
+pub(super) fn up_to(most: Fraction) -> RangeInclusive<Fraction> {
     Fraction::new(1, 1_000_000)..=most
 }
 
@@ -117,7 +84,7 @@ impl Profile {
             ecn: fields.read("ecn", Ecn::read),
             // A sender that is half understood would seem to differ from its equal.
             sender: fields.read("sender", |item| {
-                let (sender, understood) = item.watch(|| Sender::read(item));
+                let (sender, understood) = item.watch(|| read_sender(item));
                 sender.filter(|_| understood)
             }),
             reaction: fields
@@ -217,90 +184,5 @@ impl Serialize for Sampling {
             Self::Fixed(probability) => probability.serialize(serializer),
             Self::Adaptive => serializer.serialize_str("adaptive"),
         }
-    }
-}
-
-impl Sender {
-    /// Reads `{algorithm: dctcp, g: 1/16}`, or just `dctcp`.
-    pub(crate) fn read(item: Item<'_>) -> Option<Self> {
-        let dctcp = Self::Dctcp { g: Fraction::new(1, 16) };
-        let choices = [("dctcp", dctcp), ("cubic", Self::Cubic), ("reno", Self::Reno)];
-        if item.as_text().is_some() {
-            return item.choice(&choices);
-        }
-        let fields = item.fields(&["algorithm", "g"])?;
-        let g = fields.read("g", |item| item.within(Fraction::new(1, 1024)..=Fraction::ONE));
-        let sender = fields.require("algorithm", "dctcp")?.choice(&choices)?;
-        if sender != dctcp {
-            fields.forbid(&["g"], "belongs to `algorithm: dctcp`");
-        }
-        Some(g.map_or(sender, |g| Self::Dctcp { g }))
-    }
-
-    /// DCTCP's g.
-    pub fn gain(self) -> Option<Fraction> {
-        if let Self::Dctcp { g } = self { Some(g) } else { None }
-    }
-
-    /// The word for it in a policy.
-    pub fn algorithm(self) -> &'static str {
-        match self {
-            Self::Cubic => "cubic",
-            Self::Reno => "reno",
-            Self::Dctcp { .. } => "dctcp",
-        }
-    }
-}
-
-impl fmt::Display for Sender {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Dctcp { g } => write!(f, "dctcp, g = {g}"),
-            other => f.write_str(other.algorithm()),
-        }
-    }
-}
-
-impl Reaction {
-    fn read(item: Item<'_>) -> Option<Self> {
-        let choices = [("qcn", Self::default())];
-        if item.as_text().is_some() {
-            return item.choice(&choices);
-        }
-        let fields = item.fields(&[
-            "algorithm",
-            "gd",
-            "min_factor",
-            "byte_cycle",
-            "timer",
-            "threshold",
-            "increase",
-            "hyper_increase",
-            "min_rate",
-        ])?;
-        fields.read("algorithm", |item| item.choice(&choices));
-        let rate = |key| fields.read(key, |item| item.within(Rate(1)..=*RATES.end()));
-        Some(Self {
-            gd: fields.read("gd", |item| item.within(up_to(Fraction::new(1, 2)))),
-            min_factor: fields
-                .read("min_factor", |item| item.within(Fraction::new(1, 100)..=Fraction::ONE)),
-            byte_cycle: fields
-                .read("byte_cycle", |item| item.within(Bytes(1000)..=Bytes(1_000_000_000_000))),
-            timer: fields
-                .read("timer", |item| item.within(Time::from_micros(1)..=Time::from_secs(3600))),
-            threshold: fields.read("threshold", |item| item.integer(0..=1000)),
-            increase: rate("increase"),
-            hyper_increase: rate("hyper_increase"),
-            min_rate: rate("min_rate"),
-        })
-    }
-
-    /// `constants`, changed wherever the policy has a value.
-    pub fn over(&self, mut constants: Constants) -> Constants {
-        macro_rules! overlay {
-            ($($key:ident),*) => {$(constants.$key = self.$key.unwrap_or(constants.$key);)*};
-        }
-        overlay!(gd, min_factor, byte_cycle, timer, threshold, increase, hyper_increase, min_rate);
-        constants
     }
 }

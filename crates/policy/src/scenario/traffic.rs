@@ -50,7 +50,7 @@ pub fn read(list: Item<'_>, topology: &Draft, duration: Option<Time>) -> Vec<Flo
             .fields(&["kind", "from", "to", "count", "rate", "sender", "dscp", "start", "size"])?;
         let rate = fields.read("rate", |item| item.within(RATES)).unwrap_or(link_rate);
         let (tcp, udp) = (
-            Transport::Tcp { sender: fields.read("sender", Sender::read) },
+            Transport::Tcp { sender: fields.read("sender", crate::policy::read_sender) },
             Transport::Udp { rate },
         );
         let transport = fields

@@ -1,0 +1,98 @@
+# The definitions of a fabric file. See values.yaml.
+
+fabric:
+  description: The switches, ports and hosts that exist.
+  type: object
+  additionalProperties: false
+  required: [switches]
+  properties:
+    version: {$ref: "#/definitions/version", description: The version of the file format.}
+    rtt:
+      $ref: "#/definitions/time"
+      description: The round trip, at most 1 s. Defaults are derived from it, or from 200 us.
+    reaction_delay: {$ref: "#/definitions/time", description: A host's time to react. It adds to `rtt`.}
+    flows:
+      description: How many long flows may share a port.
+      type: object
+      additionalProperties: false
+      required: [max]
+      properties:
+        min:
+          description: The fewest.
+          anyOf: [{type: integer, minimum: 1}, {$ref: "#/definitions/digits"}]
+        max:
+          description: The most.
+          anyOf: [{type: integer, minimum: 1}, {$ref: "#/definitions/digits"}]
+    packet_size:
+      $ref: "#/definitions/size"
+      description: The IP packet, 68 to 9216 B. The default is 1500 B.
+    switches:
+      description: The switches.
+      anyOf:
+        - {type: array, minItems: 1, items: {$ref: "#/definitions/switch"}}
+        - {$ref: "#/definitions/switch"}
+    hosts:
+      description: The hosts.
+      anyOf:
+        - {type: [array, "null"], items: {$ref: "#/definitions/host"}}
+        - {$ref: "#/definitions/host"}
+switch:
+  type: object
+  additionalProperties: false
+  required: [name, address, target]
+  properties:
+    name: {$ref: "#/definitions/name", description: Unique among switches and hosts.}
+    address: {$ref: "#/definitions/address", description: "The P4Runtime server, as HOST:PORT."}
+    device_id:
+      description: The P4Runtime device. The default is 0.
+      anyOf: [{type: integer, minimum: 0}, {$ref: "#/definitions/digits"}]
+    target:
+      description: The kind of switch.
+      anyOf:
+        - {enum: [embedded, bmv2]}
+        - {type: string, pattern: "^([eE][mM][bB][eE][dD]{2}[eE][dD]|[bB][mM][vV]2)$"}
+    thrift: {$ref: "#/definitions/address", description: Where bmv2 takes rates and buffers.}
+    netns: {$ref: "#/definitions/path", description: The network namespace from which to dial.}
+    tls:
+      description: PEM files for P4Runtime over TLS. A relative path starts at this file's folder.
+      type: object
+      additionalProperties: false
+      required: [ca]
+      dependencies: {cert: [key], key: [cert]}
+      properties:
+        ca: {$ref: "#/definitions/path", description: The authority that signed the switch's certificate.}
+        cert: {$ref: "#/definitions/path", description: The controller's certificate.}
+        key: {$ref: "#/definitions/path", description: The key of `cert`.}
+        name:
+          description: The name that the switch's certificate must carry. The default is the host in `address`.
+          type: string
+    mac:
+      $ref: "#/definitions/mac"
+      description: The source of its notifications. The default is made from its name.
+    ports:
+      description: The ports.
+      anyOf:
+        - {type: [array, "null"], items: {$ref: "#/definitions/port"}}
+        - {$ref: "#/definitions/port"}
+port:
+  type: object
+  additionalProperties: false
+  required: [id]
+  properties:
+    id:
+      description: The number of the port.
+      anyOf: [{type: integer, minimum: 0, maximum: 510}, {$ref: "#/definitions/digits"}]
+    name: {$ref: "#/definitions/name", description: A name for rules to use. It cannot be a number.}
+    rate: {$ref: "#/definitions/rate", description: A port with no rate has no queue.}
+    buffer: {$ref: "#/definitions/queue", description: Up to 524287 packets. The default is 64.}
+    peer:
+      description: A host, or SWITCH:PORT. A link may be written at one end or at both.
+      type: [string, number, boolean]
+host:
+  type: object
+  additionalProperties: false
+  required: [name, mac]
+  properties:
+    name: {$ref: "#/definitions/name", description: The name that its agent is given.}
+    mac: {$ref: "#/definitions/mac", description: The address of its interface.}
+    ip: {type: string, description: "IPv4 or IPv6, with or without a prefix length."}

@@ -1,0 +1,75 @@
+# The definitions of a scenario file. See values.yaml.
+
+scenario:
+  description: A topology, a policy and traffic.
+  type: object
+  additionalProperties: false
+  required: [topology]
+  properties:
+    version: {$ref: "#/definitions/version", description: The version of the file format.}
+    topology: {$ref: "#/definitions/topology", description: The switch and the hosts.}
+    policy:
+      $ref: "#/definitions/pathOrPolicy"
+      description: A path from this file's folder, or the policy itself. Without one, tail drop and CUBIC.
+    changes:
+      description: Policies that take over during the run.
+      anyOf:
+        - {type: [array, "null"], maxItems: 1000, items: {$ref: "#/definitions/change"}}
+        - {$ref: "#/definitions/change"}
+    traffic:
+      description: The flows, at most 1000 in all.
+      anyOf:
+        - {type: [array, "null"], items: {$ref: "#/definitions/traffic"}}
+        - {$ref: "#/definitions/traffic"}
+    duration:
+      $ref: "#/definitions/time"
+      description: The length of the run, with its warm-up. The default is 20 s.
+    warmup: {$ref: "#/definitions/time", description: The start of the run that no figure includes.}
+pathOrPolicy:
+  anyOf: [{$ref: "#/definitions/path"}, {$ref: "#/definitions/policy"}]
+topology:
+  type: object
+  additionalProperties: false
+  required: [kind, senders, rate, buffer]
+  not: {required: [rtt, rtts]}
+  properties:
+    kind:
+      description: A star is one switch, `s1`. Host `hN` is on port N, and the last is the receiver.
+      anyOf: [{enum: [star]}, {type: string, pattern: "^[sS][tT][aA][rR]$"}]
+    senders:
+      description: The hosts beside the receiver.
+      anyOf: [{type: integer, minimum: 1, maximum: 250}, {$ref: "#/definitions/digits"}]
+    rate: {$ref: "#/definitions/rate", description: Every link's.}
+    rtt: {$ref: "#/definitions/time", description: "The delay added on each sender's link, half each way."}
+    rtts:
+      description: In place of `rtt`, one for each sender.
+      anyOf: [{type: array, items: {$ref: "#/definitions/time"}}, {$ref: "#/definitions/time"}]
+    buffer: {$ref: "#/definitions/queue", description: Every port's.}
+    packet_size:
+      $ref: "#/definitions/size"
+      description: The IP packet, 68 to 9216 B. The default is 1500 B.
+change:
+  type: object
+  additionalProperties: false
+  required: [at, policy]
+  properties:
+    at: {$ref: "#/definitions/time", description: From the start of the run.}
+    policy: {$ref: "#/definitions/pathOrPolicy", description: "A path, or the policy itself."}
+traffic:
+  type: object
+  additionalProperties: false
+  required: [kind, from, to]
+  properties:
+    kind:
+      description: The transport.
+      anyOf: [{enum: [tcp, udp]}, {type: string, pattern: "^([tT][cC]|[uU][dD])[pP]$"}]
+    from: {$ref: "#/definitions/names", description: "`senders`, `receiver` or hosts."}
+    to: {$ref: "#/definitions/names", description: "`senders`, `receiver` or hosts."}
+    count:
+      description: The flows for each pair of hosts. The default is 1.
+      anyOf: [{type: integer, minimum: 1, maximum: 1000}, {$ref: "#/definitions/digits"}]
+    rate: {$ref: "#/definitions/rate", description: What UDP offers. The default is the link's rate.}
+    sender: {$ref: "#/definitions/sender", description: "For TCP, in place of the host's sender."}
+    dscp: {$ref: "#/definitions/dscp", description: The DSCP of the packets. The default is 0.}
+    start: {$ref: "#/definitions/time", description: From the start of the run.}
+    size: {$ref: "#/definitions/size", description: The payload. A flow with none lasts to the end.}
