@@ -26,6 +26,11 @@ fabric:
     packet_size:
       $ref: "#/definitions/size"
       description: The IP packet, 68 to 9216 B. The default is 1500 B.
+    forwarding:
+      description: How packets get from one switch to another. The default is bridged.
+      anyOf:
+        - {enum: [bridged, routed]}
+        - {type: string, pattern: "^([bB][rR][iI][dD][gG]|[rR][oO][uU][tT])[eE][dD]$"}
     switches:
       description: The switches.
       anyOf:
@@ -68,7 +73,12 @@ switch:
           type: string
     mac:
       $ref: "#/definitions/mac"
-      description: The source of its notifications. The default is made from its name.
+      description: The source of its notifications, and its router. The default is made from its name.
+    pipeline:
+      description: Who pushes its program and fills its forwarding tables. The default is quench.
+      anyOf:
+        - {enum: [quench, external]}
+        - {type: string, pattern: "^([qQ][uU][eE][nN][cC][hH]|[eE][xX][tT][eE][rR][nN][aA][lL])$"}
     ports:
       description: The ports.
       anyOf:
@@ -88,6 +98,11 @@ port:
     peer:
       description: A host, or SWITCH:PORT. A link may be written at one end or at both.
       type: [string, number, boolean]
+    trusted:
+      description: Lets QCN notifications in, though the peer is not a switch of this fabric.
+      anyOf:
+        - {type: boolean}
+        - {type: string, pattern: "^([tT][rR][uU]|[fF][aA][lL][sS])[eE]$"}
 host:
   type: object
   additionalProperties: false
@@ -95,4 +110,9 @@ host:
   properties:
     name: {$ref: "#/definitions/name", description: The name that its agent is given.}
     mac: {$ref: "#/definitions/mac", description: The address of its interface.}
-    ip: {type: string, description: "IPv4 or IPv6, with or without a prefix length."}
+    ip:
+      description: One IPv4 or IPv6 address or a list of them, with or without a prefix length.
+      anyOf: [{type: string}, {type: array, minItems: 1, items: {type: string}}]
+    subnets:
+      description: Prefixes that a routed fabric sends to this host, as to a gateway.
+      anyOf: [{type: string}, {type: [array, "null"], items: {type: string}}]

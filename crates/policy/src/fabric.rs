@@ -1,5 +1,6 @@
 //! The fabric file: the switches, ports and hosts that exist.
 
+mod addresses;
 mod claims;
 mod forwarding;
 mod links;
@@ -11,9 +12,11 @@ use std::ops::RangeInclusive;
 use std::path::PathBuf;
 
 pub use forwarding::Forwarding;
+pub use ipnet::IpNet;
 use quench_congestion::ethernet::Mac;
 use quench_congestion::units::{Bytes, Packets, Rate, Time};
 pub(crate) use read::{buffer, packet_size, round_trip};
+use serde::ser::SerializeMap;
 use serde::{Serialize, Serializer};
 use sha2::{Digest, Sha256};
 
@@ -46,8 +49,31 @@ pub struct Fabric {
     pub flows: Option<RangeOfFlows>,
     /// The size of an IP packet.
     pub packet_size: Bytes,
+    #[serde(skip_serializing_if = "is_default")]
+    pub forwarding: Mode,
     pub switches: Vec<Switch>,
     pub hosts: Vec<Host>,
+}
+
+/// How packets get from one switch to another.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Mode {
+    /// The fabric is one Ethernet segment.
+    #[default]
+    Bridged,
+    /// Each switch is a segment of its own, and routes the frames that are addressed to its `mac`.
+    Routed,
+}
+
+/// Who pushes a switch's program and fills its forwarding tables.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Pipeline {
+    #[default]
+    Quench,
+    /// Someone else, whose program includes Quench's controls.
+    External,
 }
 
 #[derive(Debug, Clone, Copy, Serialize)]
@@ -71,8 +97,10 @@ pub struct Switch {
     /// Without it, P4Runtime is spoken in the clear.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub tls: Option<Tls>,
-    /// The source of its notifications, and the first part of each of its CPIDs.
+    /// The source of its notifications, the first part of each of its CPIDs, and its router.
     pub mac: Mac,
+    #[serde(skip_serializing_if = "is_default")]
+    pub pipeline: Pipeline,
     pub ports: Vec<Port>,
 }
 
@@ -114,6 +142,9 @@ pub struct Port {
     pub buffer: Packets,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub peer: Option<Peer>,
+    /// Whether QCN notifications may come in, though its peer is not a switch of the fabric.
+    #[serde(skip_serializing_if = "is_default")]
+    pub trusted: bool,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -122,13 +153,22 @@ pub enum Peer {
     Switch { name: String, port: u16 },
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Host {
     pub name: String,
     pub mac: Mac,
-    #[serde(skip_serializing_if = "Option::is_none")]
+    /// Its first address.
     pub ip: Option<IpAddr>,
+    /// The others, of either family.
+    pub more_ips: Vec<IpAddr>,
+    /// What a routed fabric sends to it besides, as to a gateway.
+    pub subnets: Vec<IpNet>,
+}
+
+/// A key at its default is left out, so that adding one keeps the meaning of stored files.
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
 }
 
 impl Default for Fabric {
@@ -139,6 +179,7 @@ impl Default for Fabric {
             reaction_delay: None,
             flows: None,
             packet_size: DEFAULT_PACKET_SIZE,
+            forwarding: Mode::default(),
             switches: Vec::new(),
             hosts: Vec::new(),
         }
@@ -162,6 +203,22 @@ impl Fabric {
 }
 
 impl Switch {
+    /// An embedded switch at the default address, as device 1.
+    pub fn new(name: impl Into<String>, ports: Vec<Port>) -> Self {
+        let name = name.into();
+        Self {
+            address: "127.0.0.1:9559".into(),
+            device_id: 1,
+            target: Target::Embedded,
+            netns: None,
+            tls: None,
+            mac: Self::default_mac(&name),
+            pipeline: Pipeline::default(),
+            name,
+            ports,
+        }
+    }
+
     pub fn port(&self, name: &PortName) -> Option<&Port> {
         self.ports.iter().find(|port| port.is(name))
     }
@@ -174,6 +231,15 @@ impl Switch {
 }
 
 impl Port {
+    pub fn new(id: u16, rate: Option<Rate>, buffer: Packets, peer: Option<Peer>) -> Self {
+        Self { id, name: None, rate, buffer, peer, trusted: false }
+    }
+
+    /// Whether QCN notifications that arrive here are forwarded.
+    pub fn admits_notifications(&self) -> bool {
+        self.trusted || matches!(self.peer, Some(Peer::Switch { .. }))
+    }
+
     pub fn is(&self, name: &PortName) -> bool {
         match name {
             PortName::Id(id) => self.id == *id,
@@ -187,6 +253,35 @@ impl Port {
             Peer::Host(name) => Some(name),
             Peer::Switch { .. } => None,
         }
+    }
+}
+
+impl Host {
+    pub fn new(name: impl Into<String>, mac: Mac, ips: impl IntoIterator<Item = IpAddr>) -> Self {
+        let mut ips = ips.into_iter();
+        Self { name: name.into(), mac, ip: ips.next(), more_ips: ips.collect(), subnets: vec![] }
+    }
+
+    /// All its addresses.
+    pub fn ips(&self) -> impl Iterator<Item = IpAddr> {
+        self.ip.iter().chain(&self.more_ips).copied()
+    }
+}
+
+impl Serialize for Host {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let mut map = serializer.serialize_map(None)?;
+        map.serialize_entry("name", &self.name)?;
+        map.serialize_entry("mac", &self.mac)?;
+        match &self.ips().collect::<Vec<_>>()[..] {
+            [] => {}
+            [ip] => map.serialize_entry("ip", ip)?,
+            ips => map.serialize_entry("ip", ips)?,
+        }
+        if !self.subnets.is_empty() {
+            map.serialize_entry("subnets", &self.subnets)?;
+        }
+        map.end()
     }
 }
 

@@ -36,6 +36,31 @@ fn a_fabric_reads_back_as_it_was_written_out() {
 }
 
 #[test]
+fn keys_at_their_defaults_are_not_written_out() {
+    let written = serde_json::to_string(&parse(RING).unwrap()).unwrap();
+    assert!(written.contains(r#"{"name":"h1","mac":"02:00:00:00:00:01","ip":"10.0.0.1"}"#));
+    for key in ["forwarding", "pipeline", "trusted", "subnets"] {
+        assert!(!written.contains(key), "{written}");
+    }
+}
+
+#[test]
+fn a_routed_host_has_addresses_of_both_families_and_subnets() {
+    let routed = |keys| parse(&(RING.replace("ip: 10.0.0.1/24", keys) + "\nforwarding: routed"));
+    let fabric = routed("ip: [10.0.0.1, 'fd00::1/64'], subnets: ['::/0']").unwrap();
+    let host = &parse(&serde_saphyr::to_string(&fabric).unwrap()).unwrap().hosts[0];
+    assert_eq!(Vec::from_iter(host.ips().map(|ip| ip.to_string())), ["10.0.0.1", "fd00::1"]);
+    assert_eq!(host.subnets, ["::/0".parse().unwrap()]);
+    for (keys, cause) in [
+        ("subnets: 10.1.0.1/16", "`10.1.0.1/16` has bits set beyond its prefix"),
+        ("subnets: 10.1.0.0", "`10.1.0.0` is not a subnet"),
+        ("ip: 10.0.0.1, subnets: 10.0.0.1/32", "the address 10.0.0.1 is already used on line 7"),
+    ] {
+        assert_eq!(routed(keys).unwrap_err()[0].cause, cause);
+    }
+}
+
+#[test]
 fn each_mistake_has_its_line_and_its_cause() {
     let cases = [
         (
@@ -48,6 +73,9 @@ fn each_mistake_has_its_line_and_its_cause() {
         ("peer: h2", "peer: h1", 5, "one link of host `h1`"),
         ("peer: h2", "peer: h3", 5, "`h3` is neither"),
         ("'c:2'", "'c:7'", 4, "`c:7` is neither"),
+        ("10.0.0.1/24", "[10.0.0.1, 10.0.0.1]", 7, "already used on line 7"),
+        ("10.0.0.1/24", "[]", 7, "`ip` is empty"),
+        ("ip: 10.0.0.1/24", "subnets: 10.0.0.0/24", 7, "a bridged fabric has no routes"),
         ("'b:1'", "b", 4, "not an address"),
         ("00:02'", "00:01'", 8, "already used on line 7"),
         ("'02:00:00:00:00:02'", "'03:00:00:00:00:02'", 8, "multicast"),

@@ -9,23 +9,36 @@ use quench_congestion::units::{Bytes, Packets, QueueSize, Rate, Time};
 use super::claims::Claims;
 use super::links::Links;
 use super::{
-    DEFAULT_BUFFER, DEFAULT_PACKET_SIZE, Fabric, Host, MAX_BUFFER, MAX_PORT, Port, RATES,
-    RangeOfFlows, Switch, Target, Tls,
+    DEFAULT_BUFFER, DEFAULT_PACKET_SIZE, Fabric, Host, MAX_BUFFER, MAX_PORT, Mode, Pipeline, Port,
+    RATES, RangeOfFlows, Switch, Target, Tls, addresses,
 };
 use crate::document::{Fields, Item};
 use crate::policy::PortName;
 
 pub fn fabric(item: Item<'_>) -> Option<Fabric> {
-    let keys = ["version", "rtt", "reaction_delay", "flows", "packet_size", "switches", "hosts"];
+    let keys = [
+        "version",
+        "rtt",
+        "reaction_delay",
+        "flows",
+        "packet_size",
+        "forwarding",
+        "switches",
+        "hosts",
+    ];
     let fields = item.fields(&keys)?;
     fields.check_version(true);
-    let mut reader = Reader { packet_size: packet_size(&fields), ..Reader::default() };
+    let mode = fields.read_or("forwarding", Mode::default(), |item| {
+        item.choice(&[("bridged", Mode::Bridged), ("routed", Mode::Routed)])
+    });
+    let mut reader = Reader { packet_size: packet_size(&fields), mode, ..Reader::default() };
     let switches = fields.require("switches", "[{name: s1, address: HOST:PORT, target: embedded}]");
     let mut fabric = Fabric {
         rtt: fields.read("rtt", round_trip),
         reaction_delay: fields.read("reaction_delay", round_trip),
         flows: fields.read("flows", flows),
         packet_size: reader.packet_size.unwrap_or(DEFAULT_PACKET_SIZE),
+        forwarding: mode.unwrap_or_default(),
         ..Fabric::default()
     };
     reader.links.lost_host = fields.may_hide("hosts");
@@ -126,21 +139,10 @@ fn tls(item: Item<'_>) -> Option<Tls> {
     Some(Tls { ca: ca?, cert, key, name })
 }
 
-/// An address, with or without the prefix length that `ip address` shows.
-fn ip(item: Item<'_>) -> Option<IpAddr> {
-    let text = item.text()?;
-    let bare = text.split_once('/').filter(|(_, prefix)| prefix.parse::<u8>().is_ok());
-    bare.map_or(text, |(address, _)| address).parse().ok().or_else(|| {
-        item.refuse(
-            format!("`{text}` is not an IP address"),
-            "write one such as `10.0.0.1` or `fd00::1`",
-        )
-    })
-}
-
 #[derive(Default)]
 struct Reader<'a> {
     packet_size: Option<Bytes>,
+    mode: Option<Mode>,
     claims: Claims,
     links: Links<'a>,
 }
@@ -161,19 +163,36 @@ impl<'a> Reader<'a> {
     }
 
     fn host(&mut self, item: Item<'_>) -> Option<Host> {
-        let fields = item.fields(&["name", "mac", "ip"])?;
+        let fields = item.fields(&["name", "mac", "ip", "subnets"])?;
         let name = self.name(&fields, "h1");
         let mac = fields.require("mac", "\"02:00:00:00:00:01\"").and_then(|item| self.mac(item));
-        let ip = fields.read("ip", |item| {
-            ip(item).filter(|ip| self.claims.claim(item, format_args!("the address {ip}")))
+        let claims = &mut self.claims;
+        let ips = fields.read("ip", |list| Some(list.some(|item| addresses::ip(item, claims))));
+        let subnets = fields.read("subnets", |list| match self.mode {
+            Some(Mode::Bridged) => list.refuse(
+                "a bridged fabric has no routes to `subnets`",
+                "add `forwarding: routed` at the top of the file, or remove them",
+            ),
+            _ => Some(list.each(|item| addresses::subnet(item, claims))),
         });
-        Some(Host { name: name?, mac: mac.unwrap_or_default(), ip })
+        let host = Host::new(name?, mac.unwrap_or_default(), ips.unwrap_or_default());
+        Some(Host { subnets: subnets.unwrap_or_default(), ..host })
     }
 
     /// Reads the switch that will have this `index`.
     fn switch(&mut self, item: Item<'a>, index: usize) -> Option<Switch> {
-        let keys =
-            ["name", "address", "device_id", "target", "thrift", "netns", "tls", "mac", "ports"];
+        let keys = [
+            "name",
+            "address",
+            "device_id",
+            "target",
+            "thrift",
+            "netns",
+            "tls",
+            "mac",
+            "pipeline",
+            "ports",
+        ];
         let fields = item.fields(&keys)?;
         let name = self.name(&fields, "s1");
         self.links.lost_port |= name.is_none() || fields.may_hide("ports");
@@ -195,6 +214,7 @@ impl<'a> Reader<'a> {
             netns: netns.flatten(),
             tls: fields.read("tls", tls),
             mac: fields.read("mac", |item| self.mac(item)).unwrap_or(Switch::default_mac(&name)),
+            pipeline: fields.read("pipeline", pipeline).unwrap_or_default(),
             name,
             ports,
         })
@@ -221,7 +241,7 @@ impl<'a> Reader<'a> {
         switch: &str,
         claims: &mut Claims,
     ) -> Option<(Port, Option<Item<'a>>)> {
-        let fields = item.fields(&["id", "name", "rate", "buffer", "peer"])?;
+        let fields = item.fields(&["id", "name", "rate", "buffer", "peer", "trusted"])?;
         let rate = fields.read_or("rate", None, |item| item.within(RATES).map(Some));
         let buffer = fields.read("buffer", |item| buffer(item, self.packet_size, rate));
         let name = fields.read_or("name", None, |item| match PortName::new(&item.name()?) {
@@ -233,14 +253,20 @@ impl<'a> Reader<'a> {
             }
         });
         self.links.lost_port |= name.is_none();
+        let trusted =
+            fields.read("trusted", |item| item.choice(&[("true", true), ("false", false)]));
         let id = fields.require("id", "1")?.integer(0..=MAX_PORT)?;
         let (name, rate, buffer) =
             (name.flatten(), rate.flatten(), buffer.unwrap_or(DEFAULT_BUFFER));
-        let port = Port { id, name, rate, buffer, peer: None };
+        let port = Port { id, name, rate, buffer, peer: None, trusted: trusted == Some(true) };
         claims
             .claim(item, format_args!("port {id} of {switch}"))
             .then(|| (port, fields.get("peer")))
     }
+}
+
+fn pipeline(item: Item<'_>) -> Option<Pipeline> {
+    item.choice(&[("quench", Pipeline::Quench), ("external", Pipeline::External)])
 }
 
 fn target(fields: &Fields<'_>, ports: &[Port]) -> Option<Target> {

@@ -117,11 +117,14 @@ impl Topology {
             rate: Some(star.rate),
             buffer: star.buffer,
             peer: Some(Peer::Host(host_name(id))),
+            trusted: false,
         };
         let host = |number: u16| Host {
             name: host_name(number),
             mac: Mac::from_bits(0x0200_0000_0000 + u64::from(number)),
             ip: Some(Ipv4Addr::from_bits(0x0a00_0000 + u32::from(number)).into()),
+            more_ips: Vec::new(),
+            subnets: Vec::new(),
         };
         let switch = Switch {
             name: "s1".into(),
@@ -131,6 +134,7 @@ impl Topology {
             netns: None,
             tls: None,
             mac: Switch::default_mac("s1"),
+            pipeline: Default::default(),
             ports: numbers.clone().map(port).collect(),
         };
         Fabric {
