@@ -1,5 +1,4 @@
-# Every key of a fabric.
-version: 1
+version: 1  # This sample has every key of a fabric.
 rtt: 2 ms
 reaction_delay: 100 us
 flows: {min: 1, max: 40}
@@ -21,9 +20,8 @@ switches:
     address: "[::1]:9559"
     target: embedded
     pipeline: external
-    ports:
-      - {id: 1, rate: 100 Mb/s, buffer: 100 KB, peer: h2, trusted: true}
-      - {id: 2, rate: 1 Gb/s, buffer: 200 pkt, peer: "s1:uplink"}
+    ports: [{id: 1, rate: 100 Mb/s, buffer: 100 KB, peer: h2, trusted: true},
+            {id: 2, rate: 1 Gb/s, buffer: 200 pkt, peer: "s1:uplink"}]
 hosts:
-  - {name: h1, mac: "02:00:00:00:00:01", ip: [10.0.0.1, "fd00::1"], subnets: [10.1.0.0/16]}
-  - {name: h2, mac: 0200.0000.00a2, ip: "fd00::2/64"}
+  - {name: h1, mac: "02:00:00:00:00:01", ip: [10.0.0.1, "fd00::1"]}
+  - {name: h2, mac: 0200.0000.00a2, ip: "fd00::2/64", subnets: [10.1.0.0/16]}
