@@ -7,7 +7,7 @@ scenario:
   required: [topology]
   properties:
     version: {$ref: "#/definitions/version", description: The version of the file format.}
-    topology: {$ref: "#/definitions/topology", description: The switch and the hosts.}
+    topology: {$ref: "#/definitions/topology", description: The switches and the hosts.}
     policy:
       $ref: "#/definitions/pathOrPolicy"
       description: A path from this file's folder, or the policy itself. Without one, tail drop and CUBIC.
@@ -30,16 +30,31 @@ pathOrPolicy:
 topology:
   type: object
   additionalProperties: false
-  required: [kind, senders, rate, buffer]
+  oneOf:
+    - required: [kind, senders, rate, buffer]
+    - required: [kind, leaves, spines, hosts_per_leaf, rate, buffer]
+    - {required: [fabric], maxProperties: 1}
   not: {required: [rtt, rtts]}
   properties:
     kind:
-      description: A star is one switch, `s1`. Host `hN` is on port N, and the last is the receiver.
-      anyOf: [{enum: [star]}, {type: string, pattern: "^[sS][tT][aA][rR]$"}]
+      description: A star is one switch, and a leaf-spine is routed. The last host is the receiver.
+      anyOf:
+        - {enum: [star, leaf-spine]}
+        - {type: string, pattern: "^([sS][tT][aA][rR]|[lL][eE][aA][fF]-[sS][pP][iI][nN][eE])$"}
     senders:
-      description: The hosts beside the receiver.
+      description: The hosts of a star beside the receiver.
+      anyOf: [{type: integer, minimum: 1, maximum: 250}, {$ref: "#/definitions/digits"}]
+    leaves:
+      description: The switches that have hosts. The senders are the hosts of all but the last.
+      anyOf: [{type: integer, minimum: 2, maximum: 64}, {$ref: "#/definitions/digits"}]
+    spines:
+      description: The switches that each have a link to every leaf.
+      anyOf: [{type: integer, minimum: 1, maximum: 16}, {$ref: "#/definitions/digits"}]
+    hosts_per_leaf:
+      description: The hosts of each leaf, at most 4096 in all.
       anyOf: [{type: integer, minimum: 1, maximum: 250}, {$ref: "#/definitions/digits"}]
     rate: {$ref: "#/definitions/rate", description: Every link's.}
+    uplink_rate: {$ref: "#/definitions/rate", description: "In place of `rate`, between leaves and spines."}
     rtt: {$ref: "#/definitions/time", description: "The delay added on each sender's link, half each way."}
     rtts:
       description: In place of `rtt`, one for each sender.
@@ -48,6 +63,9 @@ topology:
     packet_size:
       $ref: "#/definitions/size"
       description: The IP packet, 68 to 9216 B. The default is 1500 B.
+    fabric:
+      $ref: "#/definitions/path"
+      description: In place of all other keys, the path of a fabric file from this file's folder.
 change:
   type: object
   additionalProperties: false

@@ -1,6 +1,7 @@
 //! `quench lab`.
 
 pub mod demo;
+mod links;
 mod progress;
 mod report;
 mod standing;
@@ -8,9 +9,9 @@ mod standing;
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use quench_lab::outcome::Outcome;
-use quench_lab::{Options, SwitchKind};
+use quench_lab::{Options, SwitchKind, limits};
 use quench_policy::Scenario;
 
 use crate::{BadInput, doctor, output, runtime};
@@ -40,7 +41,7 @@ pub enum Command {
         #[arg(long)]
         json: bool,
     },
-    /// Run a command on a host or the switch of a lab that is up
+    /// Run a command on a host or a switch of a lab that is up
     #[command(after_help = "Example: sudo quench lab exec h1 -- ping 10.0.0.2")]
     Exec {
         node: String,
@@ -49,9 +50,14 @@ pub enum Command {
         #[arg(required = true, trailing_var_arg = true, allow_hyphen_values = true)]
         command: Vec<OsString>,
     },
+    /// Measure each port of a lab that is up
+    #[command(after_help = "Example: sudo quench lab links --for 5s")]
+    Links(links::Arguments),
+    /// Print the fabric that a scenario runs on, with its delays and its policy, as JSON
+    Describe { scenario: PathBuf },
     /// Remove a lab that is up, and end all that runs in it
     Down(standing::Name),
-    /// The process behind `up`. It reads the scenario from standard input.
+    /// The process behind `up`. It reads the scenario's files from standard input.
     #[command(hide = true)]
     Stand(standing::Settings),
 }
@@ -95,13 +101,35 @@ impl Command {
                 run(&scenario, &switch, json, out.as_deref())
             }
             Self::Up { scenario, settings, json } => {
-                standing::up(&Scenario::read(&scenario)?, &settings, json)
+                standing::up(&read(&scenario)?, &settings, json)
             }
             Self::Exec { node, lab, command } => standing::exec(&lab, &node, &command),
+            Self::Links(arguments) => arguments.run(),
+            Self::Describe { scenario } => describe(&read(&scenario)?),
             Self::Down(lab) => standing::down(&lab),
             Self::Stand(settings) => standing::stand(&settings),
         }
     }
+}
+
+/// Refuses a scenario that is too large to build.
+fn read(path: &Path) -> Result<Scenario> {
+    let scenario = Scenario::read(path)?;
+    if let Some(excess) = limits::excess(&scenario.fabric()) {
+        bail!(BadInput(format!("{}: {excess}", path.display())));
+    }
+    Ok(scenario)
+}
+
+fn describe(scenario: &Scenario) -> Result<()> {
+    let fabric = scenario.fabric();
+    output::json(&serde_json::json!({
+        "fabric": fabric,
+        "host_rtts_ns": Vec::from_iter(scenario.topology.delays().iter().map(|delay| delay.0)),
+        "packet_bytes": fabric.packet_size.0,
+        "policy": scenario.policy,
+        "warnings": scenario.warnings(),
+    }))
 }
 
 fn measure(title: &str, scenario: &Scenario, options: &Options) -> Result<Outcome> {
@@ -112,7 +140,7 @@ fn measure(title: &str, scenario: &Scenario, options: &Options) -> Result<Outcom
 }
 
 fn run(path: &Path, switch: &SwitchFlag, json: bool, out: Option<&Path>) -> Result<()> {
-    let scenario = Scenario::read(path)?;
+    let scenario = read(path)?;
     let options = switch.for_run()?;
     if let Some(folder) = out {
         let made = std::fs::create_dir_all(folder);

@@ -1,4 +1,4 @@
-//! The processes of a lab: the switch, the controller and the agents.
+//! The processes of a lab: the switches, the controller and the agents.
 
 use std::fs::{self, File};
 use std::io::{BufRead, BufReader};
@@ -7,11 +7,11 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 
 use anyhow::{Context, Result, anyhow, bail};
-use quench_linux::{Namespace, process};
+use quench_linux::process;
 use quench_policy::fabric::{Switch, Target};
 use serde::{Deserialize, Serialize};
 
-use crate::network::{HOST_INTERFACE, Node, port_interface};
+use crate::network::{HOST_INTERFACE, Node, is_plain, port_interface};
 use crate::relay::Relay;
 use crate::uplink::LIMITER_PARENT;
 
@@ -66,8 +66,26 @@ impl SwitchKind {
 pub struct Daemons {
     quench: PathBuf,
     folder: PathBuf,
-    children: Vec<(String, Child)>,
+    children: Vec<Daemon>,
     relays: Vec<Relay>,
+}
+
+struct Daemon {
+    name: String,
+    log: PathBuf,
+    process: Child,
+}
+
+impl Daemon {
+    fn failure(&self, what: &str) -> anyhow::Error {
+        let log = fs::read_to_string(&self.log).unwrap_or_default();
+        let lines: Vec<_> = log.lines().collect();
+        anyhow!(
+            "the daemon of {} {what}. Its log ends:\n{}",
+            self.name,
+            lines[lines.len().saturating_sub(8)..].join("\n")
+        )
+    }
 }
 
 impl Daemons {
@@ -85,24 +103,26 @@ impl Daemons {
         format!("unix:{}", self.folder.join("controller.sock").display())
     }
 
-    fn log(&self, name: &str) -> PathBuf {
-        self.folder.join(format!("{name}.log"))
+    /// A file of the daemon that is started next: that of `node`, or else the controller.
+    fn file(&self, node: Option<&Node>, extension: &str) -> PathBuf {
+        let stem = match node.map(|node| &*node.name) {
+            None => "controller".into(),
+            Some(name) if is_plain(name) && !["controller", "lab"].contains(&name) => name.into(),
+            Some(_) => format!("node+{}", self.children.len()),
+        };
+        self.folder.join(format!("{stem}.{extension}"))
     }
 
-    fn spawn(
-        &mut self,
-        name: &str,
-        command: &mut Command,
-        namespace: Option<&Namespace>,
-    ) -> Result<&mut Child> {
-        let log = File::create(self.log(name))?;
-        let output = if namespace.is_some() { log.try_clone()?.into() } else { Stdio::piped() };
+    fn spawn(&mut self, node: Option<&Node>, command: &mut Command) -> Result<&mut Daemon> {
+        let (name, log) = (node.map_or("controller", |node| &node.name), self.file(node, "log"));
+        let file = File::create(&log)?;
+        let output = if node.is_some() { file.try_clone()?.into() } else { Stdio::piped() };
         // In a group of its own, a daemon does not get the terminal's Ctrl-C before the lab does.
-        command.stdin(Stdio::null()).stdout(output).stderr(log).process_group(0);
-        process::confine(command, namespace)?;
-        let child = command.spawn().with_context(|| format!("cannot start {name}"))?;
-        self.children.push((name.into(), child));
-        Ok(&mut self.children.last_mut().expect("it was just pushed").1)
+        command.stdin(Stdio::null()).stdout(output).stderr(file).process_group(0);
+        process::confine(command, node.map(|node| &node.namespace))?;
+        let process = command.spawn().with_context(|| format!("cannot start {name}"))?;
+        self.children.push(Daemon { name: name.into(), log, process });
+        Ok(self.children.last_mut().expect("it was just pushed"))
     }
 
     pub fn start_switch(&mut self, switch: &Switch, node: &Node) -> Result<()> {
@@ -111,20 +131,19 @@ impl Daemons {
         if switch.target != Target::Embedded {
             command = Command::new(BMV2);
             command.args(["--thrift-port", THRIFT_PORT, "--log-level", "warn"]);
-            // A build with nanomsg has this flag, and without it two labs would share one socket.
+            // A build with nanomsg has this flag, and without it two switches could share a socket.
             let help = Command::new(BMV2).arg("--help").output().context("cannot run bmv2")?;
             if String::from_utf8_lossy(&help.stdout).contains("--notifications-addr") {
-                let socket = self.folder.join("bmv2.ipc");
-                command.arg("--notifications-addr").arg(format!("ipc://{}", socket.display()));
+                command.args(["--notifications-addr", "inproc://notifications"]);
             }
             process::favor(&mut command);
         }
         command.args(["--no-p4", "--device-id", &switch.device_id.to_string()]);
-        for port in &switch.ports {
-            command.args(["-i", &format!("{}@{}", port.id, port_interface(switch, port))]);
+        for port in switch.ports.iter().filter(|port| port.peer.is_some()) {
+            command.args(["-i", &format!("{}@{}", port.id, port_interface(&switch.name, port.id))]);
         }
         command.args(["--", "--grpc-server-addr", &switch.address]);
-        self.spawn(&switch.name, &mut command, Some(&node.namespace)).map(drop)
+        self.spawn(Some(node), &mut command).map(drop)
     }
 
     /// Gives its address and the URL of its metrics.
@@ -140,20 +159,24 @@ impl Daemons {
             "--metrics",
             "127.0.0.1:0",
         ]);
-        let output = self.spawn("controller", &mut command, None)?.stdout.take();
+        let daemon = self.spawn(None, &mut command)?;
+        let output = daemon.process.stdout.take();
         let lines = BufReader::new(output.context("the controller has no output")?).lines();
         let mut words = lines
             .map_while(Result::ok)
             .filter_map(|line| Some(line.split_once(' ')?.1.trim().to_owned()));
         match (words.next(), words.nth(1)) {
             (Some(address), Some(metrics)) => Ok((address, metrics)),
-            _ => Err(self.failure("controller", "did not start")),
+            _ => Err(daemon.failure("did not start")),
         }
     }
 
     pub fn start_agent(&mut self, host: &Node) -> Result<()> {
         let mut command = Command::new(&self.quench);
-        command.args(["agent", "--controller", &self.socket(), "--name", &host.name]);
+        command.args(["agent", "--controller", &self.socket(), &format!("--name={}", host.name)]);
+        let state = self.file(Some(host), "state");
+        fs::create_dir(&state)?;
+        command.env("STATE_DIRECTORY", state);
         command.args([
             "--interface",
             HOST_INTERFACE,
@@ -165,33 +188,23 @@ impl Daemons {
         let relay = Relay::open(AGENT_METRICS, host.namespace.path())?;
         command.args(["--advertise-metrics", &relay.address.to_string()]);
         self.relays.push(relay);
-        self.spawn(&host.name, &mut command, Some(&host.namespace)).map(drop)
+        self.spawn(Some(host), &mut command).map(drop)
     }
 
     /// Fails if one of them has ended. It is reported once.
     pub fn check(&mut self) -> Result<()> {
         for index in 0..self.children.len() {
-            if let Some(status) = self.children[index].1.try_wait()? {
-                let (name, _) = self.children.remove(index);
-                return Err(self.failure(&name, &format!("ended ({status})")));
+            if let Some(status) = self.children[index].process.try_wait()? {
+                return Err(self.children.remove(index).failure(&format!("ended ({status})")));
             }
         }
         Ok(())
-    }
-
-    fn failure(&self, name: &str, what: &str) -> anyhow::Error {
-        let log = fs::read_to_string(self.log(name)).unwrap_or_default();
-        let lines: Vec<_> = log.lines().collect();
-        anyhow!(
-            "the daemon of {name} {what}. Its log ends:\n{}",
-            lines[lines.len().saturating_sub(8)..].join("\n")
-        )
     }
 }
 
 impl Drop for Daemons {
     fn drop(&mut self) {
-        self.children.iter_mut().for_each(|(_, child)| drop(child.kill()));
-        self.children.iter_mut().for_each(|(_, child)| drop(child.wait()));
+        self.children.iter_mut().for_each(|daemon| drop(daemon.process.kill()));
+        self.children.iter_mut().for_each(|daemon| drop(daemon.process.wait()));
     }
 }

@@ -5,7 +5,9 @@ use quench_agent::Algorithm;
 use quench_congestion::tcp::Sender;
 use quench_congestion::units::{Bytes, Fraction, Rate};
 use quench_linux::qdisc::{Handle, Qdisc};
-use quench_linux::{Frames, Link, Namespace, Netlink, PacketSocket, VethEnd, offload};
+use quench_linux::{
+    DefaultRoute, Frames, Link, Namespace, Netlink, PacketSocket, VethEnd, offload,
+};
 use serde::Serialize;
 
 use crate::daemons::{BMV2, which};
@@ -98,6 +100,16 @@ fn kernel(namespace: &Namespace) -> Vec<Check> {
                     "sudo modprobe sch_htb",
                 ),
             ]);
+            let route = DefaultRoute {
+                ipv6: false,
+                gateway: None,
+                congestion_control: "reno",
+                mark: Some(1),
+            };
+            let added =
+                netlink.set_up(&link).and_then(|()| netlink.add_default_route(&link, route));
+            let fix = "for a flow's own `sender`, use a kernel with CONFIG_IP_MULTIPLE_TABLES";
+            checks.push(check("routing rules", false, done(added), fix));
         }
     }
     let sender = |sender: Sender| {

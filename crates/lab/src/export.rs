@@ -16,7 +16,7 @@ pub fn export(folder: &Path, scenario: &Scenario, outcome: &Outcome) -> Result<(
 fn write(folder: &Path, scenario: &Scenario, outcome: &Outcome) -> Result<()> {
     fs::create_dir_all(folder)?;
     fs::write(folder.join("result.json"), serde_json::to_string_pretty(outcome)? + "\n")?;
-    fs::write(folder.join("scenario.yaml"), serde_saphyr::to_string(scenario)?)?;
+    scenario.files().iter().try_for_each(|(name, text)| fs::write(folder.join(name), text))?;
     fs::write(folder.join("program.sha256"), format!("{}\n", outcome.program_sha256))?;
 
     let mut ports = csv::Writer::from_path(folder.join("ports.csv"))?;
@@ -31,6 +31,8 @@ fn write(folder: &Path, scenario: &Scenario, outcome: &Outcome) -> Result<()> {
         "drops",
         "marks",
         "notifications",
+        "peer",
+        "throughput_bps",
     ])?;
     flows.write_record(["time_s", "flow", "from", "to", "goodput_bps"])?;
     for interval in &outcome.series {
@@ -48,6 +50,8 @@ fn write(folder: &Path, scenario: &Scenario, outcome: &Outcome) -> Result<()> {
                 port.drops,
                 port.marks,
                 port.notifications,
+                &port.peer,
+                port.throughput_bps,
             ))?;
         }
         for (number, (flow, goodput)) in outcome.flows.iter().zip(&interval.goodput_bps).enumerate()

@@ -13,7 +13,7 @@ use quench_service::leader::{Client, Controllers};
 use crate::SwitchKind;
 use crate::daemons::Daemons;
 use crate::network::Network;
-use crate::registry::{Card, Folder};
+use crate::registry::{Card, FABRIC_FILE, Folder};
 use crate::traffic::Traffic;
 
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -51,16 +51,18 @@ impl Lab {
         let folder = Folder::claim(&options.name)?;
         let mut fabric = scenario.fabric();
         let network = Network::build(&fabric, &scenario.topology.delays())?;
-        let switch = &mut fabric.switches[0];
-        (switch.target, switch.netns) =
-            (options.switch.target(), Some(network.switch.namespace.path()));
+        for (switch, node) in fabric.switches.iter_mut().zip(&network.switches) {
+            (switch.target, switch.netns) = (options.switch.target(), Some(node.namespace.path()));
+        }
 
         let [fabric_path, policy_path] =
-            ["fabric.yaml", "policy.yaml"].map(|name| folder.path.join(name));
+            [FABRIC_FILE, "policy.yaml"].map(|name| folder.path.join(name));
         fs::write(&fabric_path, serde_saphyr::to_string(&fabric)?)?;
         fs::write(&policy_path, serde_saphyr::to_string(&scenario.policy)?)?;
         let mut daemons = Daemons::new(&options.quench, &folder.path);
-        daemons.start_switch(&fabric.switches[0], &network.switch)?;
+        for (switch, node) in fabric.switches.iter().zip(&network.switches) {
+            daemons.start_switch(switch, node)?;
+        }
         let (controller, metrics) = daemons.start_controller(&fabric_path, &policy_path)?;
         network.hosts.iter().try_for_each(|host| daemons.start_agent(&host.node))?;
 
@@ -115,7 +117,7 @@ impl Lab {
 
     pub fn start_traffic(&mut self, scenario: &Scenario) -> Result<()> {
         self.traffic =
-            Some(Traffic::start(&scenario.flows, &mut self.network, self.fabric.packet_size)?);
+            Some(Traffic::start(&scenario.flows, &self.network, self.fabric.packet_size)?);
         Ok(())
     }
 
@@ -130,7 +132,7 @@ impl Lab {
     }
 
     fn follow_senders(&mut self) -> Result<()> {
-        self.traffic.as_mut().map_or(Ok(()), |traffic| traffic.follow_senders(&mut self.network))
+        self.traffic.as_mut().map_or(Ok(()), |traffic| traffic.follow_senders(&self.network))
     }
 
     pub(crate) async fn apply(&mut self, policy: &Policy) -> Result<()> {

@@ -5,9 +5,11 @@
 //! however its process ends. Only its folder can be left over, and the next lab sweeps that away.
 
 mod daemons;
+mod demand;
 pub mod doctor;
 mod export;
 mod lab;
+pub mod limits;
 mod load;
 mod network;
 pub mod outcome;
@@ -16,6 +18,7 @@ mod recorder;
 pub mod registry;
 mod relay;
 mod run;
+mod trace;
 mod traffic;
 mod uplink;
 pub mod wire;
@@ -23,4 +26,5 @@ pub mod wire;
 pub use daemons::SwitchKind;
 pub use export::export;
 pub use lab::{Lab, Options};
+pub use recorder::watch_ports;
 pub use run::{Progress, run};

@@ -1,10 +1,8 @@
 //! Whether a run's load was limited by the CPU.
 
-use std::collections::HashMap;
-
 use quench_congestion::units::Rate;
-use quench_policy::Scenario;
-use quench_policy::scenario::{Flow, Transport};
+
+use crate::demand::Demand;
 
 /// The machine's processor time so far, in ticks.
 #[derive(Debug, Clone, Copy, Default)]
@@ -40,39 +38,17 @@ impl CpuTime {
     }
 }
 
-/// What the switch would send after the warm-up, if nothing but the links held the flows back.
-pub fn demand(scenario: &Scenario) -> Rate {
-    let link = scenario.topology.rate();
-    let offer = |flow: &Flow| {
-        let rate = if let Transport::Udp { rate } = flow.transport { rate.min(link) } else { link };
-        let bytes = rate.bytes_in(scenario.duration - flow.start.max(scenario.warmup));
-        let left = |size| size - rate.bytes_in(scenario.warmup - flow.start);
-        Rate::of(
-            flow.size.map_or(bytes, |size| bytes.min(left(size))),
-            scenario.duration - scenario.warmup,
-        )
-    };
-    let through = |end: fn(&Flow) -> &str| {
-        let mut offered: HashMap<&str, Rate> = HashMap::new();
-        for flow in &scenario.flows {
-            let total = offered.entry(end(flow)).or_default();
-            *total = (*total + offer(flow)).min(link);
-        }
-        offered.into_values().fold(Rate(0), |sum, rate| sum + rate)
-    };
-    through(|flow| &flow.from).min(through(|flow| &flow.to))
-}
-
 #[derive(Debug, Clone, Copy)]
 pub struct Load {
-    pub demand: Rate,
+    pub demand: Demand,
+    /// What hosts received.
     pub delivered: Rate,
     pub ceiling: Rate,
     /// The part of the machine's processor time that was used, by anyone.
     pub busy: f64,
     /// The part of the time in which a processor stood still, and the links were held.
     pub paused: f64,
-    /// The frames that hosts sent, and those that reached the pipeline.
+    /// The frames that were sent to switches, and those that reached a pipeline.
     pub frames: (u64, u64),
 }
 
@@ -82,15 +58,15 @@ impl Load {
         /// So many frames can be on their way as the two counts are read.
         const IN_FLIGHT: u64 = 500;
         let (sent, lost) = (self.frames.0, self.frames.0.saturating_sub(self.frames.1));
-        let falls_short = (self.delivered.0 as f64) < 0.95 * self.demand.0 as f64;
+        let falls_short = (self.delivered.0 as f64) < 0.95 * self.demand.delivered.0 as f64;
         let megabits = |rate: Rate| rate.0 / 1_000_000;
-        if falls_short && self.demand.0 as f64 > 0.7 * self.ceiling.0 as f64 {
-            let (demand, ceiling) = (megabits(self.demand), megabits(self.ceiling));
+        if falls_short && self.demand.switched.0 as f64 > 0.7 * self.ceiling.0 as f64 {
+            let (demand, ceiling) = (megabits(self.demand.switched), megabits(self.ceiling));
             Some(format!(
-                "the scenario asks for {demand} Mb/s, and this switch carries about {ceiling} Mb/s here"
+                "the scenario asks for {demand} Mb/s of switching, and this switch carries about {ceiling} Mb/s here"
             ))
         } else if lost > IN_FLIGHT + sent / 100 {
-            Some(format!("the switch missed {lost} of the {sent} frames that hosts sent"))
+            Some(format!("switches missed {lost} of the {sent} frames that were sent to them"))
         } else if falls_short && self.paused > 0.02 {
             Some(format!(
                 "a processor of this virtual machine stood still for {:.0}% of the time",
@@ -117,28 +93,10 @@ mod tests {
     }
 
     #[test]
-    fn demand_is_held_to_both_links_and_to_each_flow() {
-        let demand = |traffic: &str| {
-            let text = format!(
-                "{{version: 1, topology: {{kind: star, senders: 8, rate: 100 Mb/s, buffer: 9 pkt}},
-                  traffic: [{{{traffic}}}], duration: 12 s, warmup: 2 s}}"
-            );
-            let source = quench_policy::Source::new("s.yaml", &text);
-            demand(&Scenario::parse(&source, &|_| unreachable!()).unwrap()).0 / 1_000_000
-        };
-        assert_eq!(demand("kind: tcp, from: senders, to: receiver"), 100);
-        assert_eq!(demand("kind: tcp, from: receiver, to: senders"), 100);
-        assert_eq!(demand("kind: udp, from: [h1, h2], to: [h3, h4], rate: 10 Mb/s"), 40);
-        assert_eq!(demand("kind: tcp, from: h1, to: h2, start: 7 s"), 50);
-        // 25 MB leave during the warm-up, and the other 5 MB in the 10 s after it.
-        assert_eq!(demand("kind: tcp, from: h1, to: h2, size: 30 MB"), 4);
-    }
-
-    #[test]
     fn an_idle_link_is_blamed_on_the_cpu_only_with_a_sign() {
         let [low, link, high] = [60, 100, 1000].map(Rate::from_mbps);
         let fine = Load {
-            demand: link,
+            demand: Demand { delivered: link, switched: link },
             delivered: link,
             ceiling: high,
             busy: 0.4,

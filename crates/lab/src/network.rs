@@ -1,128 +1,119 @@
 //! The namespaces and links of a lab.
 
-use std::net::{IpAddr, Ipv4Addr};
+mod host;
+mod node;
+
+use std::collections::HashMap;
+use std::fs;
 use std::os::unix::fs::MetadataExt;
-use std::{fs, io};
 
 use anyhow::{Context, Result};
-use quench_congestion::units::{Bytes, Rate, Time};
-use quench_linux::{Link, Namespace, Netlink, VethEnd, offload, process};
-use quench_policy::Fabric;
-use quench_policy::fabric::{Host, Port, Switch};
+pub use host::HostNode;
+use host::Reach;
+pub use node::Node;
+use quench_congestion::units::{Bytes, Time};
+use quench_linux::{Frames, PacketSocket, VethEnd, process};
+use quench_policy::fabric::{Fabric, Host, Mode, Peer};
 
 use crate::pause::PauseGuard;
 use crate::uplink::Uplink;
 use crate::wire::{Span, Wire};
 
 pub const HOST_INTERFACE: &str = "eth0";
+const MAX_INTERFACE_LETTERS: usize = 15;
 
-pub struct Node {
-    pub name: String,
-    pub namespace: Namespace,
-    netlink: Netlink,
-}
-
-pub struct HostNode {
-    pub node: Node,
-    link: Link,
-    ip: Ipv4Addr,
-    /// The interface at the other end of the host's own, and whether the delay line has it.
-    next_hop: (String, bool),
+/// An interface of a switch, or with no switch, of the delay line.
+struct Jack {
+    switch: Option<usize>,
+    interface: String,
 }
 
 pub struct Network {
     guard: Option<PauseGuard>,
     wire: Option<Wire>,
-    pub switch: Node,
+    /// In the order of the fabric, as are the hosts.
+    pub switches: Vec<Node>,
     pub hosts: Vec<HostNode>,
-    /// Where the delay line's interfaces are.
+    /// Where the delay line's interfaces are, and the loose ends of hosts that have no link.
     cables: Node,
+    /// Where the frames of each host that has a link come in.
+    inlets: Vec<Jack>,
+    /// For each port that leads to a switch, its position in the fabric, and its far end.
+    trunks: Vec<(usize, Jack)>,
+    mtu: Bytes,
 }
 
-pub fn port_interface(switch: &Switch, port: &Port) -> String {
-    format!("{}-eth{}", switch.name, port.id)
+/// Whether `name` can be part of the name of an interface or a file.
+pub fn is_plain(name: &str) -> bool {
+    name.starts_with(|first: char| first.is_ascii_alphanumeric())
+        && name.chars().all(|letter| letter.is_ascii_alphanumeric() || "._-".contains(letter))
 }
 
-impl Node {
-    /// A node that only carries frames must send none of its own: bmv2 would take them as input.
-    pub fn new(name: &str, silent: bool) -> Result<Self> {
-        let namespace = Namespace::create()?;
-        let netlink = namespace.run(|| {
-            match silent.then(|| fs::write("/proc/sys/net/ipv6/conf/default/disable_ipv6", "1")) {
-                Some(Err(error)) if error.kind() != io::ErrorKind::NotFound => Err(error),
-                _ => Netlink::open(),
-            }
-        });
-        let mut netlink =
-            netlink.with_context(|| format!("cannot prepare the namespace of {name}"))?;
-        let loopback = netlink.link("lo")?;
-        netlink.set_up(&loopback)?;
-        Ok(Self { name: name.into(), namespace, netlink })
-    }
-
-    fn end<'a>(&'a self, name: &'a str) -> VethEnd<'a> {
-        VethEnd { name, namespace: &self.namespace, mac: None }
-    }
-
-    fn raise(&mut self, interface: &str) -> Result<Link> {
-        self.namespace.run(|| offload::disable(interface))?;
-        let link = self.netlink.link(interface)?;
-        self.netlink.set_up(&link)?;
-        Ok(link)
-    }
-}
-
-impl HostNode {
-    /// Its address in a subnet. Subnet 0 is the fabric's.
-    pub fn address(&self, subnet: u8) -> Ipv4Addr {
-        Ipv4Addr::from_bits(self.ip.to_bits() + (u32::from(subnet) << 8))
-    }
-
-    /// Adds a subnet whose connections use `algorithm`. The agent may change that only in subnet 0.
-    pub fn add_subnet(&mut self, subnet: u8, algorithm: &str) -> Result<()> {
-        let (address, netlink) = (self.address(subnet).into(), &mut self.node.netlink);
-        let before = netlink.routes(&self.link)?;
-        netlink.add_address(&self.link, address, 24)?;
-        for route in netlink.routes(&self.link)? {
-            if !before.iter().any(|old| old.is_same(&route)) {
-                let route = if subnet == 0 { route } else { route.locked() };
-                netlink.set_congestion_control(&route, Some(algorithm))?;
-            }
-        }
-        Ok(())
-    }
-
-    /// The kernel's name of the algorithm that a new connection in subnet 0 gets.
-    pub fn algorithm(&mut self) -> Result<String> {
-        let routes = self.node.netlink.routes(&self.link)?;
-        let named =
-            routes.into_iter().filter(|r| !r.is_locked()).find_map(|r| r.congestion_control);
-        named
-            .with_context(|| format!("the route of {} names no congestion control", self.node.name))
-    }
+/// Only a port that has a peer has an interface.
+pub fn port_interface(switch: &str, port: u16) -> String {
+    let long = format!("{switch}-eth{port}");
+    if is_plain(&long) && long.len() <= MAX_INTERFACE_LETTERS { long } else { format!("eth{port}") }
 }
 
 impl Network {
-    /// `fabric` has one switch. `delays` is what each host's link adds to a round trip.
+    /// `delays` is what each host's link adds to a round trip.
     pub fn build(fabric: &Fabric, delays: &[Time]) -> Result<Self> {
-        let switch = &fabric.switches[0];
+        let switches = fabric.switches.iter().map(|switch| Node::new(&switch.name, true));
         let mut network = Self {
             wire: None,
             guard: None,
-            switch: Node::new(&switch.name, true)?,
+            switches: switches.collect::<Result<_>>()?,
             hosts: Vec::new(),
             cables: Node::new("the delay line", true)?,
+            inlets: Vec::new(),
+            trunks: Vec::new(),
+            mtu: fabric.packet_size,
         };
+        let index: HashMap<&str, usize> =
+            fabric.switches.iter().map(|s| &*s.name).zip(0..).collect();
+        let jack = |switch: &str, port| Jack {
+            switch: Some(index[switch]),
+            interface: port_interface(switch, port),
+        };
+
+        let mut attached = HashMap::new();
+        for (position, (switch, port)) in fabric.ports().enumerate() {
+            match &port.peer {
+                Some(Peer::Host(host)) => _ = attached.insert(host, (switch, port)),
+                Some(Peer::Switch { name, port: far_port }) => {
+                    let (near, far) = (jack(&switch.name, port.id), jack(name, *far_port));
+                    if near.switch < far.switch {
+                        network.join(&near, &far)?;
+                    }
+                    network.trunks.push((position, far));
+                }
+                None => {}
+            }
+        }
+
         let (mut spans, mut uplinks) = (Vec::new(), Vec::new());
-        for (host, delay) in fabric.hosts.iter().zip(delays) {
-            let port = switch.ports.iter().find(|port| port.host() == Some(&host.name));
-            let port = port.with_context(|| format!("{} is on no port", host.name))?;
-            let ends = ["host", "switch"].map(|side| format!("{}-{side}", host.name));
-            let span = (delay.0 != 0).then_some(Span { ends, delay: Time(delay.0 / 2) });
-            let interface = port_interface(switch, port);
-            let (rate, mtu) = (port.rate, fabric.packet_size);
-            uplinks.push(network.attach(host, &interface, span.as_ref(), rate, mtu)?);
-            spans.extend(span);
+        let without_router = Reach::without_router(fabric);
+        for (number, (host, delay)) in fabric.hosts.iter().zip(delays).enumerate() {
+            let ends = ["host", "switch"].map(|side| format!("{side}{number}"));
+            let [near, far] = ends.clone().map(|interface| Jack { switch: None, interface });
+            let Some(&(switch, port)) = attached.get(&host.name) else {
+                network.add_host(host, &near, without_router)?;
+                continue;
+            };
+            let mut inlet = jack(&switch.name, port.id);
+            if delay.0 != 0 {
+                network.join(&far, &inlet)?;
+                spans.push(Span { ends, delay: Time(delay.0 / 2) });
+                inlet = near;
+            }
+            let routed = fabric.forwarding == Mode::Routed;
+            let reach = if routed { Reach::Router(switch.mac) } else { without_router };
+            let node = &network.add_host(host, &inlet, reach)?.node;
+            if let Some(rate) = port.rate {
+                let link = node.link(HOST_INTERFACE)?;
+                uplinks.push(node.namespace.run(|| Uplink::new(&link, rate))?);
+            }
+            network.inlets.push(inlet);
         }
         if !spans.is_empty() {
             let start = || Ok(Wire::start(&spans));
@@ -132,43 +123,36 @@ impl Network {
         Ok(network)
     }
 
-    fn attach(
-        &mut self,
-        host: &Host,
-        port: &str,
-        span: Option<&Span>,
-        rate: Option<Rate>,
-        mtu: Bytes,
-    ) -> Result<Uplink> {
-        let mut node = Node::new(&host.name, false)?;
-        let mut maker = self.cables.namespace.run(Netlink::open)?;
-        let own = VethEnd { mac: Some(host.mac), ..node.end(HOST_INTERFACE) };
-        if let Some(Span { ends: [near, far], .. }) = span {
-            maker.add_veth(&own, &self.cables.end(near), mtu)?;
-            maker.add_veth(&self.cables.end(far), &self.switch.end(port), mtu)?;
-            self.cables.raise(near)?;
-            self.cables.raise(far)?;
-        } else {
-            maker.add_veth(&own, &self.switch.end(port), mtu)?;
-        }
-        self.switch.raise(port)?;
+    fn node(&self, jack: &Jack) -> &Node {
+        jack.switch.map_or(&self.cables, |switch| &self.switches[switch])
+    }
+
+    /// Makes a veth from `near` to `far`, and brings `far` up.
+    fn plug(&self, near: &VethEnd<'_>, far: &Jack) -> Result<()> {
+        self.cables.netlink().add_veth(near, &self.node(far).end(&far.interface), self.mtu)?;
+        self.node(far).raise(&far.interface).map(drop)
+    }
+
+    fn join(&self, near: &Jack, far: &Jack) -> Result<()> {
+        self.plug(&self.node(near).end(&near.interface), far)?;
+        self.node(near).raise(&near.interface).map(drop)
+    }
+
+    fn add_host(&mut self, host: &Host, far: &Jack, reach: Reach) -> Result<&HostNode> {
+        let node = Node::new(&host.name, false)?;
+        self.plug(&VethEnd { mac: Some(host.mac), ..node.end(HOST_INTERFACE) }, far)?;
         let link = node.raise(HOST_INTERFACE)?;
+        self.hosts.push(HostNode::new(node, link, host, reach)?);
+        Ok(self.hosts.last().expect("it was just pushed"))
+    }
 
-        let rate = rate.with_context(|| format!("the link of {} has no rate", host.name))?;
-        let uplink = node.namespace.run(|| Uplink::new(&link, rate))?;
-
-        let Some(IpAddr::V4(ip)) = host.ip else {
-            anyhow::bail!("{} has no IPv4 address", host.name)
-        };
-        let next_hop = span.map_or((port.into(), false), |span| (span.ends[0].clone(), true));
-        let mut host = HostNode { node, link, ip, next_hop };
-        host.add_subnet(0, "cubic")?;
-        self.hosts.push(host);
-        Ok(uplink)
+    pub fn host(&self, name: &str) -> Result<&HostNode> {
+        let found = self.hosts.iter().find(|host| host.node.name == name);
+        found.with_context(|| format!("there is no host {name}"))
     }
 
     pub fn nodes(&self) -> impl Iterator<Item = &Node> {
-        self.hosts.iter().map(|host| &host.node).chain([&self.switch])
+        self.hosts.iter().map(|host| &host.node).chain(&self.switches)
     }
 
     /// How long the hosts' links have been held for the machine's own pauses.
@@ -176,14 +160,19 @@ impl Network {
         self.guard.as_ref().map_or(Time(0), PauseGuard::paused)
     }
 
-    /// The frames that all hosts have put on their links.
-    pub fn frames_sent(&mut self) -> Result<u64> {
-        let mut frames = 0;
-        for HostNode { next_hop: (interface, delayed), .. } in &self.hosts {
-            let node = if *delayed { &mut self.cables } else { &mut self.switch };
-            frames += node.netlink.link(interface)?.received_packets;
-        }
-        Ok(frames)
+    /// The frames that hosts and switches have sent to switches.
+    pub fn frames_sent(&self) -> Result<u64> {
+        let jacks = self.inlets.iter().chain(self.trunks.iter().map(|(_, far)| far));
+        jacks.map(|jack| Ok(self.node(jack).link(&jack.interface)?.received_packets)).sum()
+    }
+
+    /// For each port that leads to a switch, its position in the fabric and a copy of what it sends.
+    pub fn tap_trunks(&self) -> Result<Vec<(usize, PacketSocket)>> {
+        let tap = |(position, far): &(usize, Jack)| {
+            let (node, link) = (self.node(far), self.node(far).link(&far.interface)?);
+            Ok((*position, node.namespace.run(|| PacketSocket::open(&link, Frames::All))?))
+        };
+        self.trunks.iter().map(tap).collect()
     }
 }
 

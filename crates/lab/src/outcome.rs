@@ -1,5 +1,7 @@
 //! The result of a run. `docs/lab.md` defines each figure.
 
+use std::cmp::Ordering;
+
 pub use quench_api::window::Queue;
 use serde::Serialize;
 
@@ -42,6 +44,8 @@ pub struct FlowOutcome {
     pub bytes: u64,
     /// From its start until its last byte arrived, for a flow with a size that got through.
     pub completion_s: Option<f64>,
+    /// The ports that a long flow was seen to leave through, as the run ended.
+    pub path: Option<Vec<String>>,
 }
 
 /// One port, over some span of time.
@@ -49,11 +53,27 @@ pub struct FlowOutcome {
 pub struct PortFigures {
     /// SWITCH:PORT.
     pub port: String,
+    /// A host, or SWITCH:PORT.
+    pub peer: Option<String>,
+    pub rate_bps: Option<u64>,
+    /// The frame bits that it sent.
+    pub throughput_bps: u64,
+    /// It is 0 for a port that has no rate.
     pub utilization: f64,
     pub queue_packets: Queue,
     pub drops: u64,
     pub marks: u64,
     pub notifications: u64,
+}
+
+impl PortFigures {
+    /// By the mean queue. Ports whose mean is below one packet have no queue to speak of, and go by
+    /// how busy they are.
+    pub fn compare_load(&self, other: &Self) -> Ordering {
+        let rank =
+            |port: &Self| (port.queue_packets.mean.max(1.0), port.utilization, port.throughput_bps);
+        rank(self).partial_cmp(&rank(other)).unwrap_or(Ordering::Equal)
+    }
 }
 
 #[derive(Debug, Clone)]

@@ -1,10 +1,14 @@
-//! Turns snapshots of the switch's counters and the receivers' byte counts into figures.
+//! Turns snapshots of the switches' counters and the receivers' byte counts into figures.
 
-use quench_api::v1::SwitchCounters;
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use quench_api::v1::{ReadCountersRequest, SwitchCounters};
 use quench_api::window::PortWindow;
 use quench_congestion::units::{Rate, Time};
 use quench_policy::Fabric;
 use quench_policy::scenario::{Flow, Transport};
+use quench_service::leader::Client;
 
 use crate::outcome::{FlowOutcome, Interval, PortFigures};
 use crate::traffic::Reading;
@@ -29,9 +33,11 @@ impl Window<'_> {
         self.from.switches.iter().zip(&self.to.switches).flat_map(|(from, to)| to.since(from))
     }
 
-    /// The frame bits that all ports sent.
-    pub fn throughput(&self) -> Rate {
-        self.counters().fold(Rate(0), |sum, port| sum + port.throughput())
+    /// The frame bits that were sent to hosts.
+    pub fn delivered(&self, fabric: &Fabric) -> Rate {
+        let last_hops =
+            fabric.ports().zip(self.counters()).filter(|((_, p), _)| p.host().is_some());
+        last_hops.fold(Rate(0), |sum, (_, port)| sum + port.throughput())
     }
 
     pub fn frames_received(&self) -> u64 {
@@ -42,6 +48,9 @@ impl Window<'_> {
         let ports = fabric.ports().zip(self.counters());
         let figures = ports.map(|((switch, port), window)| PortFigures {
             port: format!("{}:{}", switch.name, port.id),
+            peer: port.peer.as_ref().map(ToString::to_string),
+            rate_bps: port.rate.map(|rate| rate.0),
+            throughput_bps: window.throughput().0,
             utilization: window.utilization(port.rate),
             queue_packets: window.queue(),
             drops: window.count(|port| port.drops),
@@ -67,6 +76,7 @@ impl Window<'_> {
                 goodput_bps: Rate::of(to.bytes - from.bytes, active).0,
                 bytes: (to.bytes - from.bytes).0,
                 completion_s: finished.map(|end| (end - flow.start).as_secs_f64()),
+                path: None,
             }
         };
         flows.iter().zip(self.from.flows.iter().zip(&self.to.flows)).map(outcome).collect()
@@ -84,9 +94,28 @@ impl Window<'_> {
     }
 }
 
-/// The position of the port with the highest mean queue. Of ports whose mean is below one packet,
-/// which have no queue to speak of, the busiest is taken.
+/// The figures of each port of a running `fabric`, over the next `span`.
+pub async fn watch_ports(
+    mut controller: Client,
+    fabric: &Fabric,
+    span: Duration,
+) -> Result<Vec<PortFigures>> {
+    let mut read = async || {
+        let switches =
+            controller.read_counters(ReadCountersRequest {}).await?.into_inner().switches;
+        let theirs = switches.iter().flat_map(|s| s.ports.iter().map(|port| (&s.name, port.port)));
+        ensure!(
+            theirs.eq(fabric.ports().map(|(switch, port)| (&switch.name, port.id.into()))),
+            "the controller has other ports than this fabric; name the file that it runs"
+        );
+        Ok(Snapshot { time: Time(0), flows: Vec::new(), switches })
+    };
+    let from = read().await?;
+    tokio::time::sleep(span).await;
+    Ok(Window { from: &from, to: &read().await? }.ports(fabric))
+}
+
+/// The position of the first of the most loaded ports.
 pub fn bottleneck(ports: &[PortFigures]) -> usize {
-    let rank = |at: usize| (ports[at].queue_packets.mean.max(1.0), ports[at].utilization);
-    (0..ports.len()).reduce(|best, at| if rank(at) > rank(best) { at } else { best }).unwrap_or(0)
+    (0..ports.len()).min_by(|&a, &b| ports[b].compare_load(&ports[a])).unwrap_or(0)
 }

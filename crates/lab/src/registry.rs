@@ -14,6 +14,8 @@ use crate::SwitchKind;
 const ROOT: &str = "/run/quench/labs";
 /// The variable that marks what runs inside a lab with the lab's id.
 pub const MARK: &str = "QUENCH_LAB_ID";
+/// The fabric that the lab's controller runs, in its folder.
+pub const FABRIC_FILE: &str = "fabric.yaml";
 const CARD: &str = "lab.json";
 
 /// What others need to know of a lab that is up.

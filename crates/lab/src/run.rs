@@ -4,12 +4,15 @@ use anyhow::{Context, Result};
 use quench_api::v1::ReadCountersRequest;
 use quench_congestion::units::{Rate, Time};
 use quench_linux::clock;
-use quench_policy::{Scenario, Source, pipeline};
+use quench_policy::scenario::Paths;
+use quench_policy::{Fabric, Scenario, Source, pipeline};
 
-use crate::load::{self, CpuTime, Load};
+use crate::demand::Demand;
+use crate::load::{CpuTime, Load};
 use crate::outcome::{Interval, Outcome, PortFigures, jain};
 use crate::recorder::{Snapshot, Window, bottleneck};
-use crate::{Lab, Options};
+use crate::traffic::Traffic;
+use crate::{Lab, Options, trace};
 
 /// Reading counters takes a software switch some time, so it is not done more often than this.
 const MIN_INTERVAL: Time = Time::from_millis(250);
@@ -52,23 +55,28 @@ pub async fn run(
     progress(Progress::Stage("measuring the switch's ceiling"));
     let ceiling = ceiling(scenario, options).await?;
     progress(Progress::Stage("building the lab"));
-    let recording = record(scenario, options, progress).await?;
+    let mut lab = Lab::up(scenario, options).await?;
+    let recording = record(&mut lab, scenario, progress).await?;
+    let tuples: Vec<_> = lab.traffic.iter().flat_map(Traffic::five_tuples).collect();
+    let traced = trace::paths(&lab.network, &lab.fabric, &tuples).await?;
+    drop(lab);
 
     let (fabric, window) = (scenario.fabric(), recording.window());
-    let (ports, flows) = (window.ports(&fabric), window.flows(&scenario.flows));
+    let (ports, mut flows) = (window.ports(&fabric), window.flows(&scenario.flows));
+    for (flow, path) in flows.iter_mut().zip(&traced) {
+        flow.path =
+            path.as_ref().map(|path| path.iter().map(|&at| ports[at].port.clone()).collect());
+    }
+    let (paths, doubt) = guess_the_rest(scenario, &fabric, traced);
     let worst = bottleneck(&ports);
-    let receiver = fabric.ports().nth(worst).and_then(|(_, port)| port.host());
-    let long = scenario
-        .flows
-        .iter()
-        .zip(&flows)
-        .filter(|(flow, _)| flow.size.is_none() && Some(&*flow.to) == receiver);
-    let rates: Vec<f64> = long.map(|(_, outcome)| outcome.goodput_bps as f64).collect();
+    let long = (0..flows.len()).filter(|&at| scenario.flows[at].size.is_none());
+    let crossing = long.filter(|&at| paths[at].contains(&worst));
+    let rates: Vec<f64> = crossing.map(|at| flows[at].goodput_bps as f64).collect();
     let paused_s = (recording.last.paused - recording.first.paused).as_secs_f64();
     let load = Load {
         paused: paused_s / (scenario.duration - scenario.warmup).as_secs_f64(),
-        demand: load::demand(scenario),
-        delivered: window.throughput(),
+        demand: Demand::of(scenario, &paths),
+        delivered: window.delivered(&fabric),
         ceiling,
         busy: recording.last.cpu.busy_since(&recording.first.cpu),
         frames: (
@@ -92,13 +100,32 @@ pub async fn run(
         cpu_limited: symptom.is_some(),
         ceiling_bps: ceiling.0,
         paused_s,
-        warnings: scenario.warnings().into_iter().chain(symptom).collect(),
+        warnings: scenario.warnings().into_iter().chain(doubt).chain(symptom).collect(),
         program_sha256: hex::encode(pipeline::program_hash()),
         series: recording.series,
     })
 }
 
-/// What one TCP flow carries through a lab like the scenario's, with no limit on any link.
+/// Gives the first shortest path to each flow that has none, and a warning if one is a long flow.
+fn guess_the_rest(
+    scenario: &Scenario,
+    fabric: &Fabric,
+    traced: Vec<Option<Vec<usize>>>,
+) -> (Vec<Vec<usize>>, Option<String>) {
+    let (links, mut unseen) = (Paths::new(fabric), 0);
+    let paths = scenario.flows.iter().zip(traced).map(|(flow, path)| {
+        unseen += usize::from(path.is_none() && flow.size.is_none());
+        path.or_else(|| links.shortest(&flow.from, &flow.to)).unwrap_or_default()
+    });
+    let paths = paths.collect();
+    let doubt = format!(
+        "{unseen} of the long flows sent too little to show their path, so `jain` takes the first \
+         shortest one"
+    );
+    (paths, (unseen != 0).then_some(doubt))
+}
+
+/// What one TCP flow carries through one switch, with no limit on any link.
 async fn ceiling(scenario: &Scenario, options: &Options) -> Result<Rate> {
     let delayed = scenario.topology.delays().iter().any(|delay| delay.0 != 0);
     let text = format!(
@@ -111,7 +138,8 @@ warmup: 100 ms",
         scenario.fabric().packet_size,
     );
     let probe = Scenario::parse(&Source::new("probe", &text), &|name| Ok(Source::new(name, "")))?;
-    Ok(record(&probe, options, &mut |_| {}).await?.window().throughput())
+    let mut lab = Lab::up(&probe, options).await?;
+    Ok(record(&mut lab, &probe, &mut |_| {}).await?.window().delivered(&lab.fabric))
 }
 
 /// When to read the counters: at even intervals, and at each time that the scenario names.
@@ -146,12 +174,11 @@ async fn mark(lab: &mut Lab) -> Result<Mark> {
 }
 
 async fn record(
+    lab: &mut Lab,
     scenario: &Scenario,
-    options: &Options,
     progress: &mut dyn FnMut(Progress<'_>),
 ) -> Result<Recording> {
-    let mut lab = Lab::up(scenario, options).await?;
-    let mut last = mark(&mut lab).await?;
+    let mut last = mark(lab).await?;
     last.snapshot.flows.resize_with(scenario.flows.len(), Default::default);
     let before = clock::now();
     lab.start_traffic(scenario)?;
@@ -163,7 +190,7 @@ async fn record(
     for time in schedule(scenario) {
         tokio::time::sleep((started + time - clock::now()).into()).await;
         if time != Time(0) {
-            let next = mark(&mut lab).await?;
+            let next = mark(lab).await?;
             let interval =
                 Window { from: &last.snapshot, to: &next.snapshot }.interval(&lab.fabric);
             progress(Progress::Running(time, &interval.ports[bottleneck(&interval.ports)]));

@@ -15,10 +15,11 @@ use quench_agent::Algorithm;
 use quench_congestion::units::{Bytes, Time};
 use quench_linux::clock;
 use quench_policy::policy::Sender;
-use quench_policy::scenario::{Flow, Transport};
+use quench_policy::scenario::{self, Flow, Transport};
 use socket2::{Domain, Socket, Type};
 
 use crate::network::{HostNode, Network};
+use crate::trace::FiveTuple;
 
 /// How long a blocked thread takes to notice that it should stop.
 const POLL: Duration = Duration::from_millis(100);
@@ -88,6 +89,7 @@ impl Job {
 struct Connection {
     job: Arc<Job>,
     threads: Vec<JoinHandle<()>>,
+    tuple: FiveTuple,
     /// For TCP, the kernel's name of the algorithm at the sender and at the receiver.
     algorithms: Option<[String; 2]>,
 }
@@ -116,14 +118,14 @@ pub struct Reading {
 
 pub struct Traffic {
     flows: Vec<(Flow, Connection)>,
-    /// The senders that flows name for themselves. Each has a subnet, counted from 1.
+    /// The senders that flows name for themselves. Each has a socket mark, counted from 1.
     own_senders: Vec<(Sender, Algorithm)>,
     packet_size: Bytes,
     pub started: Time,
 }
 
 impl Traffic {
-    pub fn start(flows: &[Flow], network: &mut Network, packet_size: Bytes) -> Result<Self> {
+    pub fn start(flows: &[Flow], network: &Network, packet_size: Bytes) -> Result<Self> {
         let mut traffic =
             Self { flows: Vec::new(), own_senders: Vec::new(), packet_size, started: Time(0) };
         for flow in flows {
@@ -140,51 +142,53 @@ impl Traffic {
         Ok(traffic)
     }
 
-    fn provide(&mut self, sender: Sender, network: &mut Network) -> Result<()> {
+    fn provide(&mut self, sender: Sender, network: &Network) -> Result<()> {
         if self.own_senders.iter().all(|(known, _)| *known != sender) {
-            let subnet = u8::try_from(self.own_senders.len() + 1)
-                .context("the traffic has over 255 senders")?;
-            let owner = (network.switch.namespace.id()?, "traffic", subnet);
+            let mark = self.own_senders.len() as u32 + 1;
+            let owner = (network.switches[0].namespace.id()?, "traffic", mark);
             let algorithm = Algorithm::provide(sender, owner)?;
-            network
-                .hosts
-                .iter_mut()
-                .try_for_each(|host| host.add_subnet(subnet, algorithm.name()))?;
+            network.hosts.iter().try_for_each(|host| host.reserve(mark, algorithm.name()))?;
             self.own_senders.push((sender, algorithm));
         }
         Ok(())
     }
 
-    /// The flow's subnet, and the algorithms that a new connection would get.
-    fn route(&self, flow: &Flow, network: &mut Network) -> Result<(u8, Option<[String; 2]>)> {
+    /// The flow's socket mark, and the algorithms that a new connection would get.
+    fn route(&self, flow: &Flow, network: &Network) -> Result<(u32, Option<[String; 2]>)> {
         let Transport::Tcp { sender } = flow.transport else { return Ok((0, None)) };
         Ok(match self.own_senders.iter().zip(1..).find(|((own, _), _)| Some(*own) == sender) {
-            Some(((_, algorithm), subnet)) => {
-                (subnet, Some([(); 2].map(|()| algorithm.name().into())))
-            }
+            Some(((_, algorithm), mark)) => (mark, Some([(); 2].map(|()| algorithm.name().into()))),
             None => (
                 0,
                 Some([
-                    host(network, &flow.from)?.algorithm()?,
-                    host(network, &flow.to)?.algorithm()?,
+                    network.host(&flow.from)?.algorithm()?,
+                    network.host(&flow.to)?.algorithm()?,
                 ]),
             ),
         })
     }
 
-    fn connect(&self, flow: &Flow, network: &mut Network, meter: Arc<Meter>) -> Result<Connection> {
-        let (subnet, algorithms) = self.route(flow, network)?;
+    fn connect(&self, flow: &Flow, network: &Network, meter: Arc<Meter>) -> Result<Connection> {
+        let (mark, algorithms) = self.route(flow, network)?;
         let kind = if algorithms.is_some() { Type::STREAM } else { Type::DGRAM };
-        let mut open = |name: &str| {
-            let host = host(network, name)?;
-            let socket = host.node.namespace.run(|| Socket::new(Domain::IPV4, kind, None))?;
-            socket.bind(&SocketAddr::from((host.address(subnet), 0)).into())?;
-            socket.set_tos_v4(u32::from(flow.dscp) << 2)?;
+        let (from, to) = (network.host(&flow.from)?, network.host(&flow.to)?);
+        let [near, far] = scenario::ends(&from.host, &to.host).context("no family is shared")?;
+        let open = |host: &HostNode, ip| {
+            let address = SocketAddr::new(ip, 0);
+            let domain = Domain::for_address(address);
+            let socket = host.node.namespace.run(|| Socket::new(domain, kind, None))?;
+            socket.bind(&address.into())?;
+            socket.set_mark(mark)?;
+            let set_class =
+                if address.is_ipv4() { Socket::set_tos_v4 } else { Socket::set_tclass_v6 };
+            set_class(&socket, u32::from(flow.dscp) << 2)?;
             socket.set_read_timeout(Some(POLL))?;
             socket.set_write_timeout(Some(POLL))?;
-            anyhow::Ok(socket)
+            let bound = socket.local_addr()?.as_socket().context("a socket has no IP address")?;
+            anyhow::Ok((socket, bound))
         };
-        let (source, sink) = (open(&flow.from)?, open(&flow.to)?);
+        let ((source, near), (sink, far)) = (open(from, near)?, open(to, far)?);
+        let tuple = FiveTuple { is_tcp: algorithms.is_some(), source: near, destination: far };
         let start = self.started + flow.start;
         let job = Arc::new(Job { start, size: flow.size, meter, ..Job::default() });
         let threads = match flow.transport {
@@ -193,7 +197,11 @@ impl Traffic {
             }
             Transport::Udp { rate } => udp::start(&job, source, sink, rate, self.packet_size),
         }?;
-        Ok(Connection { job, threads: threads.into(), algorithms })
+        Ok(Connection { job, threads: threads.into(), tuple, algorithms })
+    }
+
+    pub fn five_tuples(&self) -> impl Iterator<Item = (&Flow, FiveTuple)> {
+        self.flows.iter().map(|(flow, connection)| (flow, connection.tuple))
     }
 
     /// Call it before a new policy, which a connection that is just being made may get or miss.
@@ -209,7 +217,7 @@ impl Traffic {
 
     /// A connection keeps the sender that it began with. So after a new policy, the long flows
     /// whose sender changed connect again, and the flows yet to start are prepared again.
-    pub fn follow_senders(&mut self, network: &mut Network) -> Result<()> {
+    pub fn follow_senders(&mut self, network: &Network) -> Result<()> {
         let mut old = Vec::new();
         for index in 0..self.flows.len() {
             let (flow, connection) = &self.flows[index];
@@ -246,9 +254,4 @@ impl Drop for Traffic {
     fn drop(&mut self) {
         self.flows.iter().for_each(|(_, connection)| connection.signal_stop());
     }
-}
-
-fn host<'a>(network: &'a mut Network, name: &str) -> Result<&'a mut HostNode> {
-    let found = network.hosts.iter_mut().find(|host| host.node.name == name);
-    found.with_context(|| format!("there is no host {name}"))
 }

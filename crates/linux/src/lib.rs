@@ -4,6 +4,7 @@
 //! A socket stays in the network namespace in which it was opened, whichever thread uses it.
 
 pub mod clock;
+mod gateway;
 mod link;
 mod namespace;
 mod netlink;
@@ -17,6 +18,7 @@ pub mod tcp;
 use std::io;
 use std::os::fd::AsRawFd;
 
+pub use gateway::DefaultRoute;
 pub use link::{Link, VethEnd};
 pub use namespace::Namespace;
 pub use netlink::Netlink;

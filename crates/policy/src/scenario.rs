@@ -1,14 +1,26 @@
 //! The scenario file: a topology, a policy and traffic.
 
+mod addresses;
+mod fabric_file;
+mod leaf_spine;
+mod parts;
+mod paths;
+mod star;
 mod topology;
 mod traffic;
 
 use std::collections::BTreeSet;
 
+pub use addresses::ends;
+pub use fabric_file::FabricFile;
+pub use leaf_spine::LeafSpine;
+pub use parts::Links;
+pub use paths::Paths;
 use quench_congestion::units::Time;
 use serde::Serialize;
+pub use star::Star;
 use topology::Draft;
-pub use topology::{Star, Topology};
+pub use topology::Topology;
 pub use traffic::{Flow, Transport};
 
 use crate::document::{self, Item};
@@ -18,7 +30,7 @@ const DEFAULT_DURATION: Time = Time::from_secs(20);
 const MAX_CHANGES: usize = 1000;
 const MAX_DURATION: Time = Time::from_secs(24 * 3600);
 
-/// A scenario, with its defaults filled in. It serializes to a scenario file that stands alone.
+/// A scenario, with its defaults filled in. [`files`](Self::files) writes it out.
 #[derive(Debug, Clone, Serialize)]
 #[non_exhaustive]
 pub struct Scenario {
@@ -48,7 +60,10 @@ pub struct Change {
 pub type Loader<'a> = &'a dyn Fn(&str) -> Result<Source, Problem>;
 
 impl Scenario {
-    /// Reads a scenario file, and the policies that it names relative to its own folder.
+    /// The name of the first of its [`files`](Self::files).
+    pub const FILE: &str = "scenario.yaml";
+
+    /// Reads a scenario file, and the files that it names relative to its own folder.
     pub fn read(path: &std::path::Path) -> Result<Self, Problems> {
         let folder = path.parent().unwrap_or(path);
         Self::parse(&Source::read(path)?, &|name| Source::read(&folder.join(name)))
@@ -58,19 +73,36 @@ impl Scenario {
         document::read(source, |root| read(root, load))
     }
 
+    /// The names and texts of files that need no others: the scenario, and its fabric if it
+    /// names one.
+    pub fn files(&self) -> Vec<(&'static str, String)> {
+        fn yaml(value: &impl Serialize) -> String {
+            serde_saphyr::to_string(value).expect("its keys are all text")
+        }
+        let mut files = vec![(Self::FILE, yaml(self))];
+        if let Topology::File(file) = &self.topology {
+            files.push((FabricFile::NAME, yaml(&file.fabric)));
+        }
+        files
+    }
+
     fn policies(&self) -> impl Iterator<Item = &Policy> {
         [&self.policy].into_iter().chain(self.changes.iter().map(|change| &change.policy))
     }
 
-    /// What its policies allow, but probably do not mean.
+    /// What it allows, but probably does not mean.
     pub fn warnings(&self) -> Vec<String> {
         let fabric = self.fabric();
         let plans = self.policies().filter_map(|policy| Plan::new(policy, &fabric).ok());
         let warnings: BTreeSet<String> = plans.flat_map(|plan| plan.warnings).collect();
-        warnings.into_iter().collect()
+        let addresses = match &self.topology {
+            Topology::File(file) => &file.warnings[..],
+            _ => &[],
+        };
+        addresses.iter().cloned().chain(warnings).collect()
     }
 
-    /// The topology as a fabric of embedded switches. A runner sets their addresses.
+    /// The topology as a fabric of embedded switches, in which every host has an address.
     pub fn fabric(&self) -> Fabric {
         self.topology.fabric()
     }
@@ -81,7 +113,8 @@ fn read(item: Item<'_>, load: Loader<'_>) -> Option<Scenario> {
         .fields(&["version", "topology", "policy", "changes", "traffic", "duration", "warmup"])?;
     fields.check_version(true);
     let example = "{kind: star, senders: 4, rate: 100 Mb/s, buffer: 200 pkt}";
-    let topology = fields.require("topology", example).map(Draft::read).unwrap_or_default();
+    let topology = fields.require("topology", example).map(|item| Draft::read(item, load));
+    let topology = topology.unwrap_or_default();
     let fabric = topology.whole.as_ref().map(Topology::fabric);
     let read_policy = |item: Item<'_>| read_policy(item, load, fabric.as_ref());
     let policy = fields.read("policy", read_policy).unwrap_or_default();
@@ -103,9 +136,12 @@ fn read(item: Item<'_>, load: Loader<'_>) -> Option<Scenario> {
     let mut changes = changes.unwrap_or_default();
     changes.sort_by_key(|change| change.at);
 
-    let flows =
-        fields.get("traffic").map_or(Vec::new(), |list| traffic::read(list, &topology, duration));
-    let (topology, duration) = (topology.whole?, duration?);
+    let read_flows = |list| traffic::read(list, topology.cast.as_ref(), fabric.as_ref(), duration);
+    let flows = fields.get("traffic").map_or(Vec::new(), read_flows);
+    let (mut topology, duration) = (topology.whole?, duration?);
+    if let Topology::File(file) = &mut topology {
+        file.warnings = addresses::complete(&mut file.fabric, &flows);
+    }
     Some(Scenario { version: FORMAT_VERSION, topology, policy, changes, flows, duration, warmup })
 }
 
@@ -128,11 +164,22 @@ fn read_policy(item: Item<'_>, load: Loader<'_>, fabric: Option<&Fabric>) -> Opt
         }
         Some(policy)
     };
-    let Some(path) = item.as_text() else { return read(item, false) };
-    match load(path).map(|source| document::read(&source, |root| read(root, true))) {
-        Ok(Ok(policy)) => return Some(policy),
-        Ok(Err(problems)) => item.record_all(problems),
-        Err(problem) => item.report(format!("{}: {}", problem.place, problem.cause), problem.fix),
+    match item.as_text() {
+        Some(_) => read_file(item, load, |source| document::read(source, |root| read(root, true))),
+        None => read(item, false),
+    }
+}
+
+/// Reads the file at `path`. Its problems join those of the scenario.
+fn read_file<T>(
+    path: Item<'_>,
+    load: Loader<'_>,
+    parse: impl FnOnce(&Source) -> Result<T, Problems>,
+) -> Option<T> {
+    match load(path.text()?).map(|source| parse(&source)) {
+        Ok(Ok(value)) => return Some(value),
+        Ok(Err(problems)) => path.record_all(problems),
+        Err(problem) => path.report(format!("{}: {}", problem.place, problem.cause), problem.fix),
     }
     None
 }

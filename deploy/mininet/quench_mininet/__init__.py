@@ -3,6 +3,7 @@
 from .daemon import QuenchError
 from .link import QuenchLink
 from .net import QuenchNet
+from .scenario import ScenarioTopo
 from .switch import QuenchSwitch
 
-__all__ = ["QuenchError", "QuenchLink", "QuenchNet", "QuenchSwitch"]
+__all__ = ["QuenchError", "QuenchLink", "QuenchNet", "QuenchSwitch", "ScenarioTopo"]

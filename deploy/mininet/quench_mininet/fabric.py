@@ -36,8 +36,22 @@ def common_mtu(nodes: list[Node]) -> int:
     return next(iter(mtus), 1500)
 
 
+def addresses_of(host: dict[str, Any]) -> list[str]:
+    """Those of a host's entry in a fabric file."""
+    given = host.get("ip", [])
+    return [given] if isinstance(given, str) else list(given)
+
+
+def _describe_host(host: Node) -> dict[str, Any]:
+    interface = host.defaultIntf()
+    (shown,) = json.loads(run(host, "ip", "-json", "address", "show", "dev", interface.name))
+    addresses = [found["local"] for found in shown["addr_info"] if found["scope"] == "global"]
+    entry = {"name": host.name, "mac": interface.updateMAC()}
+    return {**entry, "ip": addresses} if addresses else entry
+
+
 def describe(
-    switches: list[QuenchSwitch], hosts: list[Node], rate: str, buffer: str
+    switches: list[QuenchSwitch], hosts: list[Node], rate: str, buffer: str, forwarding: str
 ) -> dict[str, Any]:
     """`rate` and `buffer` are for the links that have none of their own."""
 
@@ -55,5 +69,8 @@ def describe(
         {**s.describe(), "ports": [port(s, n, intf.link) for n, intf in s.data_ports().items()]}
         for s in switches
     ]
-    fabric["hosts"] = [{"name": host.name, "mac": host.defaultIntf().updateMAC()} for host in hosts]
+    fabric["hosts"] = [_describe_host(host) for host in hosts]
+    fabric["forwarding"] = forwarding
+    for number, switch in enumerate(fabric["switches"], 1):
+        switch["mac"] = (0x0600_0000_0000 + number).to_bytes(6).hex(":")
     return fabric

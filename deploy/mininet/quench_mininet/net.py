@@ -15,17 +15,20 @@ from mininet.net import Mininet
 from mininet.node import Node
 from mininet.topo import Topo
 
-from . import fabric
-from .daemon import Daemon, QuenchError, disable_offloads, quench, run
+from . import fabric, host
+from .daemon import Daemon, QuenchError, quench, run
 from .link import QuenchLink
+from .scenario import ScenarioTopo
 from .switch import QuenchSwitch, choose_target
 
 PATIENCE_S = 60
-BITS_PER_SECOND = {"b/s": 1, "kb/s": 10**3, "Mb/s": 10**6, "Gb/s": 10**9, "Tb/s": 10**12}
+FABRIC = "fabric.json"
 
 
 class QuenchNet(Mininet):
-    """`rate` and `buffer` are for links that have none. Other arguments go to Mininet.
+    """`rate` and `buffer` are for links that have none. `forwarding` is bridged or routed.
+
+    A ScenarioTopo brings its own of these, and a policy. Other arguments go to Mininet.
 
     After `start`, `controller_address` and `metrics_url` are on the caller's loopback.
     """
@@ -37,6 +40,7 @@ class QuenchNet(Mininet):
         target: str = "auto",
         rate: str = "100 Mb/s",
         buffer: str = "200 pkt",
+        forwarding: str = "bridged",
         **params: Any,
     ):
         if os.geteuid() != 0:
@@ -45,6 +49,7 @@ class QuenchNet(Mininet):
         Mininet.inited = True
         switch = partial(QuenchSwitch, target=choose_target(target))
         self.policy, self.rate, self.buffer = policy, rate, buffer
+        self.forwarding = forwarding
         self.controller_address = self.metrics_url = ""
         self.daemons: list[Daemon] = []
         self.folder: Path | None = None
@@ -63,19 +68,23 @@ class QuenchNet(Mininet):
         kind = QuenchLink if kind in (Link, TCLink, TCULink) else kind
         return super().addLink(*args, cls=kind, **params)
 
+    def build(self) -> None:
+        super().build()
+        if isinstance(self.topo, ScenarioTopo):
+            self.topo.configure(self)
+
     def start(self) -> None:
         """Returns once every switch and agent holds the policy."""
         if not self.built:
             self.build()
         self.folder = Path(tempfile.mkdtemp(prefix="quench-mininet-"))
-        fabric_file, policy_file = self.folder / "fabric.json", self.folder / "policy.yaml"
-        hosts = [host for host in self.hosts if host.intfList()]
-        described = fabric.describe(self.switches, hosts, self.rate, self.buffer)
-        fabric_file.write_text(json.dumps(described, indent=1))
-        policy_file.write_text("version: 1\n")
+        fabric_file, policy_file = self.folder / FABRIC, self.folder / "policy.json"
+        described, first_policy, warnings = self._describe()
+        fabric_file.write_text(json.dumps(described, indent=1, ensure_ascii=False))
+        policy_file.write_text(json.dumps(first_policy, indent=1, ensure_ascii=False))
         files = [str(self.policy or policy_file), "--fabric", str(fabric_file)]
         plan = json.loads(run(None, quench(), "policy", "check", *files, "--json"))
-        for warning in plan["warnings"]:
+        for warning in dict.fromkeys([*warnings, *plan["warnings"]]):
             warn(f"*** {warning}\n")
 
         super().start()
@@ -86,28 +95,49 @@ class QuenchNet(Mininet):
         self.daemons.append(controller := Daemon("the controller", None, command, talks=True))
         addresses = [controller.read_line().split()[-1] for _ in range(3)]
         self.controller_address, _, self.metrics_url = addresses
-        for host, planned in zip(hosts, plan["hosts"], strict=True):
-            self._start_host(host, planned["rate"], socket)
+        links = {p.get("peer"): (s, p) for s in described["switches"] for p in s["ports"]}
+        for entry, planned in zip(described["hosts"], plan["hosts"], strict=True):
+            node, addresses = self[entry["name"]], fabric.addresses_of(entry)
+            switch, port = links.get(node.name, ({}, {}))
+            host.shape(node, planned["rate"] if "rate" in port else None)
+            if switch and described.get("forwarding") == "routed":
+                host.route_through(node, addresses, switch["mac"])
+            elif isinstance(self.topo, ScenarioTopo):
+                host.route_on_link(node, addresses)
+            host.default_to_cubic(node, addresses)
+            self._start_agent(node, socket, self.folder / f"agent{len(self.daemons)}")
         self._await_devices()
 
-    def _start_host(self, host: Node, rate: str, controller: str) -> None:
-        interface = host.defaultIntf().name
-        disable_offloads(host, interface)
-        number, unit = rate.split()
-        bits = round(float(number) * BITS_PER_SECOND[unit])
-        bucket = ["rate", f"{bits}bit", "burst", str(1522 + bits // 32_000), "limit", "4mb"]
-        run(host, "tc", "qdisc", "add", "dev", interface, "root", "handle", "1:", "tbf", *bucket)
-        # As in the lab, a GSO packet lasts at most 50 us. Longer bursts make DCTCP unfair.
-        segments = min(max(bits // (20_000 * 8 * 1514), 1), 65535)
-        run(host, "ip", "link", "set", "dev", interface, "gso_max_segs", str(segments))
-        # As in the lab, TCP is CUBIC unless the policy has a sender. The machine's may be BBR.
-        for route in run(host, "ip", "route", "show", "dev", interface).splitlines():
-            words = [word for word in route.split() if word != "linkdown"]
-            if "congctl" not in words:
-                run(host, "ip", "route", "change", *words, "dev", interface, "congctl", "cubic")
-        flags = ["--name", host.name, "--interface", interface, "--parent", "1:1"]
+    def _describe(self) -> tuple[dict[str, Any], dict[str, Any], list[str]]:
+        """The fabric, the policy that holds if none was given, and warnings."""
+        if isinstance(self.topo, ScenarioTopo):
+            given = self.topo.fabric
+            switches = [switch | self[switch["name"]].describe() for switch in given["switches"]]
+            return given | {"switches": switches}, self.topo.policy, self.topo.warnings
+        hosts = [node for node in self.hosts if node.intfList()]
+        described = fabric.describe(self.switches, hosts, self.rate, self.buffer, self.forwarding)
+        return described, {"version": 1}, []
+
+    def _start_agent(self, node: Node, controller: str, state: Path) -> None:
+        state.mkdir()
+        flags = [f"--name={node.name}", "--interface", node.defaultIntf().name, "--parent", "1:1"]
         command = [quench(), "agent", "--controller", controller, *flags]
-        self.daemons.append(Daemon(f"the agent of {host.name}", host, command))
+        command = ["env", f"STATE_DIRECTORY={state}", *command]
+        self.daemons.append(Daemon(f"the agent of {node.name}", node, command))
+
+    def _watch(self, span: str, *flags: str) -> str:
+        if not self.folder:
+            raise QuenchError("the network is not running; call `start` first")
+        where = ["--controller", self.controller_address, "--fabric", str(self.folder / FABRIC)]
+        return run(None, quench(), "lab", "links", f"--for={span}", *where, *flags)
+
+    def measure(self, span: str = "2 s") -> dict[str, dict[str, Any]]:
+        """The figures of each SWITCH:PORT over the next `span`, as in a lab's result."""
+        return {port["port"]: port for port in json.loads(self._watch(span, "--json"))["ports"]}
+
+    def report(self, span: str = "2 s") -> str:
+        """The same as a table."""
+        return self._watch(span)
 
     def _await_devices(self) -> None:
         deadline = time.monotonic() + PATIENCE_S

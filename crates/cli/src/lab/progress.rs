@@ -29,10 +29,11 @@ impl Bar {
                 self.bar.set_position(time.0);
                 let due = time.0 * LINES / self.duration.0;
                 let message = format!(
-                    "{:.0} of {}: queue {:.0} pkt, link {:.0}% full",
+                    "{:.0} of {}: queue {:.0} pkt at {}, link {:.0}% full",
                     time.as_secs_f64(),
                     self.duration,
                     port.queue_packets.mean,
+                    port.port,
                     100.0 * port.utilization
                 );
                 (message, std::mem::replace(&mut self.lines, due) < due)

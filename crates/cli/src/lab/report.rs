@@ -1,12 +1,55 @@
 //! A result for the terminal.
 
-use quench_lab::outcome::{FlowOutcome, Outcome};
+use quench_lab::outcome::{FlowOutcome, Outcome, PortFigures};
 use quench_policy::Scenario;
 use textplots::{Chart, LabelBuilder, LabelFormat, Plot, Shape};
 
 use crate::output::table;
 
-const MAX_FLOWS: usize = 16;
+const MAX_ROWS: usize = 16;
+
+/// A table of the first rows, whose first two columns are words.
+fn shortened<const N: usize>(
+    header: [&str; N],
+    mut rows: impl Iterator<Item = [String; N]>,
+) -> String {
+    let shown = table(header, 2, rows.by_ref().take(MAX_ROWS));
+    match rows.count() {
+        0 => shown,
+        more => format!("{shown}\nand {more} more, which --json lists"),
+    }
+}
+
+/// The ports, from the longest queue down. Those with none go by utilization.
+pub fn ports(ports: &[PortFigures]) -> String {
+    let mut ranked = Vec::from_iter(ports);
+    ranked.sort_by(|a, b| b.compare_load(a));
+    let row = |port: &PortFigures| {
+        [
+            port.port.clone(),
+            port.peer.clone().unwrap_or("-".into()),
+            format!("{:.1}", port.throughput_bps as f64 / 1e6),
+            port.rate_bps.map_or("-".into(), |_| format!("{:.3}", port.utilization)),
+            format!("{:.1}", port.queue_packets.mean),
+            port.queue_packets.p99.to_string(),
+            port.drops.to_string(),
+            port.marks.to_string(),
+            port.notifications.to_string(),
+        ]
+    };
+    let header = [
+        "port",
+        "to",
+        "Mb/s",
+        "utilization",
+        "mean queue",
+        "p99",
+        "drops",
+        "marks",
+        "notifications",
+    ];
+    shortened(header, ranked.into_iter().map(row))
+}
 
 pub fn of(scenario: &Scenario, outcome: &Outcome) -> String {
     let row = |flow: &FlowOutcome| {
@@ -17,19 +60,13 @@ pub fn of(scenario: &Scenario, outcome: &Outcome) -> String {
             flow.completion_s.map_or("-".into(), |time| format!("{time:.3}")),
         ]
     };
-    let mut flows = table(
-        ["flow", "sender", "Mb/s", "done in s"],
-        2,
-        outcome.flows.iter().take(MAX_FLOWS).map(row),
-    );
-    if outcome.flows.len() > MAX_FLOWS {
-        flows += &format!("\nand {} more, which --json lists", outcome.flows.len() - MAX_FLOWS);
-    }
+    let flows = shortened(["flow", "sender", "Mb/s", "done in s"], outcome.flows.iter().map(row));
     let title = format!(
         "Mean queue of {} in packets. The figures leave out the first {}.",
         outcome.port, scenario.warmup
     );
-    [figures(&[(outcome.switch.name(), outcome)]), flows, title, plot(&[outcome])].join("\n\n")
+    let headline = figures(&[(outcome.switch.name(), outcome)]);
+    [headline, ports(&outcome.ports), flows, title, plot(&[outcome])].join("\n\n")
 }
 
 pub fn figures(runs: &[(&str, &Outcome)]) -> String {

@@ -1,8 +1,9 @@
 //! A lab that stays up: `up`, `exec` and `down`.
 
+use std::collections::HashMap;
 use std::ffi::OsString;
 use std::fs::File;
-use std::io::{self, Read, Write};
+use std::io::{self, Write};
 use std::os::unix::process::CommandExt;
 use std::process::{Command, Stdio};
 
@@ -21,6 +22,13 @@ pub struct Name {
     /// Which lab, if several are up
     #[arg(long, value_name = "NAME", env = "QUENCH_LAB", default_value = "default", value_parser = name)]
     lab: String,
+}
+
+impl Name {
+    pub fn card(&self) -> Result<Card> {
+        doctor::require_root()?;
+        registry::find(&self.lab)?.context("no lab is up; start one with `quench lab up SCENARIO`")
+    }
 }
 
 #[derive(clap::Args)]
@@ -61,7 +69,7 @@ pub fn up(scenario: &Scenario, settings: &Settings, json: bool) -> Result<()> {
     command.args(settings.traffic.then_some("--traffic"));
     let mut child =
         command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn()?;
-    let text = serde_saphyr::to_string(scenario)?;
+    let text = serde_json::to_string(&HashMap::<_, _>::from_iter(scenario.files()))?;
     child.stdin.take().context("no input")?.write_all(text.as_bytes())?;
 
     // The lab lets go of both pipes when it is ready, or when it has failed.
@@ -87,10 +95,9 @@ pub fn up(scenario: &Scenario, settings: &Settings, json: bool) -> Result<()> {
 
 pub fn stand(settings: &Settings) -> Result<()> {
     let options = settings.switch.options(settings.name.lab.clone())?;
-    let mut text = String::new();
-    io::stdin().read_to_string(&mut text)?;
-    let scenario =
-        Scenario::parse(&Source::new("scenario", &text), &|name| Ok(Source::new(name, "")))?;
+    let files: HashMap<String, String> = serde_json::from_reader(io::stdin().lock())?;
+    let file = |name: &str| Source::new(name, files.get(name).map_or("", String::as_str));
+    let scenario = Scenario::parse(&file(Scenario::FILE), &|name| Ok(file(name)))?;
     setsid()?;
     runtime::daemon(async {
         let mut lab = Lab::up(&scenario, &options).await?;
@@ -107,10 +114,8 @@ pub fn stand(settings: &Settings) -> Result<()> {
     })
 }
 
-pub fn exec(Name { lab }: &Name, node: &str, command: &[OsString]) -> Result<()> {
-    doctor::require_root()?;
-    let card =
-        registry::find(lab)?.context("no lab is up; start one with `quench lab up SCENARIO`")?;
+pub fn exec(lab: &Name, node: &str, command: &[OsString]) -> Result<()> {
+    let card = lab.card()?;
     let Some(namespace) = card.nodes.get(node) else {
         let nodes: Vec<_> = card.nodes.keys().map(String::as_str).collect();
         bail!(BadInput(format!("the lab has no node {node:?}; use one of {}", nodes.join(", "))));

@@ -14,8 +14,9 @@ use socket2::Socket;
 
 use super::Job;
 
-/// The IPv4 and UDP headers.
-const HEADERS: Bytes = Bytes(28);
+/// The IP and UDP headers.
+const IPV4_HEADERS: Bytes = Bytes(28);
+const IPV6_HEADERS: Bytes = Bytes(48);
 /// The most time that a sender makes up for after it was held back.
 const MAX_LAG: Time = Time::from_millis(20);
 const NAP: Duration = Duration::from_millis(4);
@@ -38,7 +39,8 @@ pub(super) fn start(
 }
 
 fn send(job: &Job, socket: &Socket, rate: Rate, packet_size: Bytes) -> Result<()> {
-    let (payload, interval) = ((packet_size - HEADERS).0, rate.time_for(frame_size(packet_size)));
+    let headers = if socket.local_addr()?.is_ipv4() { IPV4_HEADERS } else { IPV6_HEADERS };
+    let (payload, interval) = ((packet_size - headers).0, rate.time_for(frame_size(packet_size)));
     let (zeros, mut left) = (vec![0; payload as usize], job.size.map_or(u64::MAX, |size| size.0));
     let mut due = job.start;
     while left > 0 {

@@ -1,11 +1,14 @@
 //! A scenario's traffic.
 
+use std::collections::HashMap;
+
 use quench_congestion::units::{Bytes, Rate, Time};
 use serde::Serialize;
 
-use super::{Draft, Topology, during};
+use super::topology::Cast;
+use super::{Paths, during};
 use crate::document::Item;
-use crate::fabric::RATES;
+use crate::fabric::{Fabric, RATES};
 use crate::policy::{DscpSet, Sender};
 use crate::suggest::Suggester;
 
@@ -40,41 +43,69 @@ pub enum Transport {
     },
 }
 
-pub fn read(list: Item<'_>, topology: &Draft, duration: Option<Time>) -> Vec<Flow> {
-    let link_rate = topology.whole.as_ref().map_or(Rate(0), Topology::rate);
+/// What flows are checked against.
+struct Network<'a> {
+    paths: Paths<'a>,
+    link_rates: HashMap<&'a str, Rate>,
+    fastest: Option<Rate>,
+}
+
+impl<'a> Network<'a> {
+    fn new(fabric: &'a Fabric) -> Self {
+        let ports = || fabric.ports().map(|(_, port)| port);
+        Self {
+            paths: Paths::new(fabric),
+            link_rates: ports().filter_map(|port| port.host().zip(port.rate)).collect(),
+            fastest: ports().filter_map(|port| port.rate).max(),
+        }
+    }
+
+    /// What UDP from `host` offers if its `entry` does not say.
+    fn line_rate(&self, entry: Item<'_>, host: &str) -> Option<Rate> {
+        self.link_rates.get(host).copied().or(self.fastest).or_else(|| {
+            entry
+                .refuse("no port has a `rate` for UDP to offer", "add one, such as `rate: 10 Mb/s`")
+        })
+    }
+}
+
+/// `cast` and `fabric` are `None` as far as the topology could not be read.
+pub(super) fn read(
+    list: Item<'_>,
+    cast: Option<&Cast>,
+    fabric: Option<&Fabric>,
+    duration: Option<Time>,
+) -> Vec<Flow> {
+    let network = fabric.map(Network::new);
     let suggester = Suggester::default();
     let mut flows = Vec::new();
     let mut too_many = false;
     list.each(|item| {
         let fields = item
             .fields(&["kind", "from", "to", "count", "rate", "sender", "dscp", "start", "size"])?;
-        let rate = fields.read("rate", |item| item.within(RATES)).unwrap_or(link_rate);
-        let (tcp, udp) = (
-            Transport::Tcp { sender: fields.read("sender", crate::policy::read_sender) },
-            Transport::Udp { rate },
-        );
-        let transport = fields
+        let rate = fields.read_or("rate", None, |item| item.within(RATES).map(Some));
+        let sender = fields.read("sender", crate::policy::read_sender);
+        let is_tcp = fields
             .require("kind", "tcp")
-            .and_then(|item| item.choice(&[("tcp", tcp), ("udp", udp)]));
-        match transport {
-            Some(Transport::Tcp { .. }) => fields.forbid(&["rate"], "belongs to `kind: udp`"),
-            Some(Transport::Udp { .. }) => fields.forbid(&["sender"], "belongs to `kind: tcp`"),
+            .and_then(|item| item.choice(&[("tcp", true), ("udp", false)]));
+        match is_tcp {
+            Some(true) => fields.forbid(&["rate"], "belongs to `kind: udp`"),
+            Some(false) => fields.forbid(&["sender"], "belongs to `kind: tcp`"),
             None => {}
         }
         let count = fields.read("count", |item| item.integer(1..=MAX_FLOWS)).unwrap_or(1);
         let dscp = fields.read("dscp", DscpSet::read_one).unwrap_or(0);
         let start = fields.read("start", |item| during(item, duration)).unwrap_or_default();
         let size = fields.read("size", |item| item.within(Bytes(1)..=Bytes(1_000_000_000_000_000)));
-        let [from, to] = [("from", "senders"), ("to", "receiver")].map(|(key, example)| {
-            hosts(fields.require(key, example)?, topology.hosts.as_ref()?, &suggester)
-        });
-        let (transport, from, to) = (transport?, from?, to?);
+        let [from, to] = [("from", "senders"), ("to", "receiver")]
+            .map(|(key, example)| hosts(fields.require(key, example)?, cast?, &suggester));
+        let (is_tcp, from, to) = (is_tcp?, from?, to?);
         if too_many {
             return None;
         }
 
         let pairs = from.iter().flat_map(|from| to.iter().map(move |to| (from, to)));
-        let pairs: Vec<_> = pairs.filter(|(from, to)| from != to).collect();
+        let pairs: Vec<_> = pairs.filter(|(from, to)| from != to).take(MAX_FLOWS + 1).collect();
         if pairs.is_empty() {
             return item.refuse("this entry sends from a host to itself", "change `from` or `to`");
         }
@@ -85,7 +116,16 @@ pub fn read(list: Item<'_>, topology: &Draft, duration: Option<Time>) -> Vec<Flo
                 "use fewer hosts or a lower `count`",
             );
         }
+        let network = network.as_ref()?;
         for (from, to) in pairs {
+            if network.paths.shortest(from, to).is_none() {
+                let cause = format!("no path leads from {from} to {to}");
+                return item.refuse(cause, "link them, with the `peer` of the fabric's ports");
+            }
+            let transport = match is_tcp {
+                true => Transport::Tcp { sender },
+                false => Transport::Udp { rate: rate?.or_else(|| network.line_rate(item, from))? },
+            };
             let flow =
                 Flow { transport, from: from.to_string(), to: to.to_string(), dscp, start, size };
             flows.extend(std::iter::repeat_n(flow, count));
@@ -95,23 +135,26 @@ pub fn read(list: Item<'_>, topology: &Draft, duration: Option<Time>) -> Vec<Flo
     flows
 }
 
-/// The hosts that `list` names, each once, out of `all`. The last of those is the receiver.
-fn hosts<'a>(list: Item<'_>, all: &'a [String], suggester: &Suggester) -> Option<Vec<&'a str>> {
-    let receiver = all.len() - 1;
+/// The hosts that `list` names, each once. A host's own name wins over a role.
+fn hosts<'a>(list: Item<'_>, cast: &'a Cast, suggester: &Suggester) -> Option<Vec<&'a str>> {
+    let all = &cast.hosts;
     let mut listed = vec![false; all.len()];
     let mut hosts = Vec::new();
     let read = |item: Item<'_>| {
-        let indices = match item.text()? {
-            "senders" => 0..receiver,
-            "receiver" => receiver..all.len(),
-            name => {
-                let Some(index) = all.iter().position(|host| host == name) else {
-                    let roles = ["senders", "receiver"].into_iter();
-                    let known: Vec<_> = roles.chain(all.iter().map(String::as_str)).collect();
-                    let fix = suggester.suggest(name, known.into_iter());
-                    return item.refuse(format!("the topology has no host `{name}`"), fix);
-                };
-                index..index + 1
+        let name = item.text()?;
+        let indices = match (all.iter().position(|host| host == name), name) {
+            (Some(index), _) => index..index + 1,
+            (None, "senders" | "receiver") if cast.senders == 0 => {
+                let cause = format!("`{name}` needs a fabric in which two hosts have a link");
+                return item.refuse(cause, "name each host as the `peer` of a port");
+            }
+            (None, "senders") => 0..cast.senders,
+            (None, "receiver") => all.len() - 1..all.len(),
+            (None, _) => {
+                let roles = ["senders", "receiver"].into_iter();
+                let known: Vec<_> = roles.chain(all.iter().map(String::as_str)).collect();
+                let fix = suggester.suggest(name, known.into_iter());
+                return item.refuse(format!("the topology has no host `{name}`"), fix);
             }
         };
         let new = indices.filter(|&index| !std::mem::replace(&mut listed[index], true));

@@ -5,7 +5,9 @@ use quench_policy::{Fabric, Plan, Problem, Scenario, Source};
 pub const POLICY: &str = include_str!("policy.yaml");
 pub const FABRIC: &str = include_str!("fabric.yaml");
 pub const SCENARIO: &str = include_str!("scenario.yaml");
-pub const ALL: [(&str, &str); 3] = [("policy", POLICY), ("fabric", FABRIC), ("scenario", SCENARIO)];
+const LEAF_SPINE: &str = include_str!("leaf-spine.yaml");
+pub const ALL: [(&str, &str); 4] =
+    [("policy", POLICY), ("fabric", FABRIC), ("scenario", SCENARIO), ("scenario", LEAF_SPINE)];
 
 /// The problems of a file of this kind. A policy is read against the sample fabric.
 pub fn problems(kind: &str, text: &str) -> Vec<Problem> {

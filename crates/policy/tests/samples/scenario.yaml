@@ -1,4 +1,4 @@
-# Every key of a scenario, but for `rtt`, which cannot stand beside `rtts`.
+# Every key of a scenario on a star, but for `rtt`, which cannot stand beside `rtts`.
 version: 1
 topology:
   kind: star

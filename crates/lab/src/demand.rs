@@ -1,0 +1,121 @@
+//! What a scenario's flows would carry after the warm-up, if nothing but the links held them back.
+
+use std::collections::HashMap;
+
+use quench_congestion::units::Rate;
+use quench_policy::Scenario;
+use quench_policy::fabric::RATES;
+use quench_policy::scenario::{Flow, Transport};
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Demand {
+    /// What hosts would receive.
+    pub delivered: Rate,
+    /// What switches would send, which counts a flow once for each hop.
+    pub switched: Rate,
+}
+
+/// A link in one direction, by the position of its port.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+enum Link {
+    FromHost(usize),
+    FromSwitch(usize),
+}
+
+impl Demand {
+    /// `paths` has the ports of each flow.
+    pub fn of(scenario: &Scenario, paths: &[Vec<usize>]) -> Self {
+        let fabric = scenario.fabric();
+        let ports: Vec<_> = fabric.ports().map(|(_, port)| port).collect();
+        let capacity =
+            |(Link::FromHost(at) | Link::FromSwitch(at))| ports[at].rate.unwrap_or(*RATES.end());
+        let claim = |(flow, path): (&Flow, &Vec<usize>)| {
+            let own = ports.iter().position(|port| port.host() == Some(&flow.from));
+            let hops = path.iter().copied().map(Link::FromSwitch);
+            let links: Vec<_> = hops.chain(own.map(Link::FromHost)).collect();
+            let slowest = links.iter().copied().map(capacity).min().unwrap_or_default();
+            (offer(scenario, flow, slowest), links)
+        };
+        let claims = scenario.flows.iter().zip(paths).map(claim).collect();
+        let rates = fair_shares(claims, capacity).into_iter().zip(paths);
+        rates.fold(Self::default(), |sum, (rate, path)| Self {
+            delivered: sum.delivered + rate,
+            switched: sum.switched + Rate(rate.0.saturating_mul(path.len() as u64)),
+        })
+    }
+}
+
+/// The mean rate of a flow that has its path to itself.
+fn offer(scenario: &Scenario, flow: &Flow, link: Rate) -> Rate {
+    let rate = if let Transport::Udp { rate } = flow.transport { rate.min(link) } else { link };
+    let bytes = rate.bytes_in(scenario.duration - flow.start.max(scenario.warmup));
+    let left = |size| size - rate.bytes_in(scenario.warmup - flow.start);
+    Rate::of(
+        flow.size.map_or(bytes, |size| bytes.min(left(size))),
+        scenario.duration - scenario.warmup,
+    )
+}
+
+/// Max-min fairness: the flow with the least room gets that much, and then the next.
+fn fair_shares(claims: Vec<(Rate, Vec<Link>)>, capacity: impl Fn(Link) -> Rate) -> Vec<Rate> {
+    // For each link, the rate that is left, and the flows that have no share yet.
+    let mut left: HashMap<Link, (Rate, u64)> = HashMap::new();
+    for &link in claims.iter().flat_map(|(_, links)| links) {
+        left.entry(link).or_insert((capacity(link), 0)).1 += 1;
+    }
+    let mut shares = vec![None; claims.len()];
+    loop {
+        let room = |(offer, links): &(Rate, Vec<Link>)| {
+            links.iter().map(|link| Rate(left[link].0.0 / left[link].1)).fold(*offer, Rate::min)
+        };
+        let waiting = (0..claims.len()).filter(|&flow| shares[flow].is_none());
+        let Some((share, flow)) = waiting.map(|flow| (room(&claims[flow]), flow)).min() else {
+            return shares.into_iter().flatten().collect();
+        };
+        shares[flow] = Some(share);
+        for link in &claims[flow].1 {
+            left.entry(*link)
+                .and_modify(|(rate, flows)| (*rate, *flows) = (*rate - share, *flows - 1));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use quench_policy::Source;
+    use quench_policy::scenario::Paths;
+
+    use super::*;
+
+    /// In Mb/s, delivered and switched.
+    fn demand(topology: &str, traffic: &str) -> [u64; 2] {
+        let text = format!(
+            "{{version: 1, topology: {{{topology}, rate: 100 Mb/s, buffer: 9 pkt}},
+              traffic: [{{{traffic}}}], duration: 12 s, warmup: 2 s}}"
+        );
+        let scenario = Scenario::parse(&Source::new("s.yaml", &text), &|_| unreachable!()).unwrap();
+        let fabric = scenario.fabric();
+        let path = |flow: &Flow| Paths::new(&fabric).shortest(&flow.from, &flow.to).unwrap();
+        let demand = Demand::of(&scenario, &Vec::from_iter(scenario.flows.iter().map(path)));
+        [demand.delivered, demand.switched].map(|rate| rate.0 / 1_000_000)
+    }
+
+    #[test]
+    fn demand_is_held_to_both_links_and_to_each_flow() {
+        let demand = |traffic| demand("kind: star, senders: 8", traffic)[0];
+        assert_eq!(demand("kind: tcp, from: senders, to: receiver"), 100);
+        assert_eq!(demand("kind: tcp, from: receiver, to: senders"), 100);
+        assert_eq!(demand("kind: udp, from: [h1, h2], to: [h3, h4], rate: 10 Mb/s"), 40);
+        assert_eq!(demand("kind: tcp, from: h1, to: h2, start: 7 s"), 50);
+        // 25 MB leave during the warm-up, and the other 5 MB in the 10 s after it.
+        assert_eq!(demand("kind: tcp, from: h1, to: h2, size: 30 MB"), 4);
+    }
+
+    #[test]
+    fn a_slow_uplink_holds_only_the_flows_that_cross_it() {
+        let clos =
+            "kind: leaf-spine, leaves: 2, spines: 1, hosts_per_leaf: 2, uplink_rate: 10 Mb/s";
+        // 10 Mb/s cross three switches, and the other 90 of h1's link cross one.
+        assert_eq!(demand(clos, "kind: tcp, from: h1, to: [h2, h3, h4]"), [100, 120]);
+    }
+}

@@ -1,0 +1,93 @@
+//! What the star and the leaf-spine are both made of.
+
+use quench_congestion::ethernet::Mac;
+use quench_congestion::units::{Bytes, Packets, QueueSize, Rate, Time};
+use serde::Serialize;
+
+use super::addresses;
+use super::topology::Cast;
+use crate::document::Fields;
+use crate::fabric::{self, Fabric, Host, Peer, Port, RATES, Switch};
+
+/// The settings of a topology's links.
+#[derive(Debug, Clone, Serialize)]
+#[non_exhaustive]
+pub struct Links {
+    /// That of the hosts' links.
+    pub rate: Rate,
+    /// The delay added on each sender's link, half each way.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub rtts: Vec<Time>,
+    /// Every port's. A time holds more packets on a faster link.
+    pub buffer: QueueSize,
+    pub packet_size: Bytes,
+}
+
+impl Links {
+    /// `other_rate` is that of links which the buffer must suit too.
+    pub(super) fn read(
+        fields: &Fields<'_>,
+        senders: Option<usize>,
+        other_rate: Option<Rate>,
+    ) -> Option<Self> {
+        let rate = fields.require("rate", "100 Mb/s").and_then(|item| item.within(RATES));
+        let packet_size = fabric::packet_size(fields);
+        let buffer = fields.require("buffer", "200 pkt").and_then(|item| {
+            let mut rates = [rate, other_rate.or(rate)].into_iter();
+            rates
+                .try_for_each(|rate| fabric::buffer(item, packet_size, rate.map(Some)).map(drop))?;
+            item.parse()
+        });
+        let rtt = fields.read("rtt", fabric::round_trip);
+        let rtts = match fields.get("rtts") {
+            Some(list) => {
+                fields.forbid(&["rtt"], "cannot stand beside `rtts`");
+                let given = list.items().len();
+                if let Some(senders) = senders.filter(|&senders| senders != given) {
+                    let cause = format!("`rtts` has {given} values for {senders} senders");
+                    list.report(cause, "give one for each sender");
+                }
+                list.each(fabric::round_trip)
+            }
+            None => rtt.zip(senders).map_or(Vec::new(), |(rtt, count)| vec![rtt; count]),
+        };
+        Some(Self { rate: rate?, rtts, buffer: buffer?, packet_size: packet_size? })
+    }
+
+    /// The senders are the first of the hosts.
+    pub(super) fn delays(&self, hosts: u16) -> Vec<Time> {
+        (0..hosts.into()).map(|at| self.rtts.get(at).copied().unwrap_or_default()).collect()
+    }
+
+    pub(super) fn port(&self, id: u16, rate: Rate, peer: Peer) -> Port {
+        let buffer = self.buffer.in_packets(self.packet_size, Some(rate)).unwrap_or(Packets(1));
+        Port::new(id, Some(rate), buffer, Some(peer))
+    }
+
+    pub(super) fn host_port(&self, id: u16, host: u16) -> Port {
+        self.port(id, self.rate, Peer::Host(host_name(host)))
+    }
+
+    pub(super) fn fabric(&self, mut switches: Vec<Switch>, hosts: u16) -> Fabric {
+        let host = |number: u16| {
+            let mac = Mac::from_bits(0x0200_0000_0000 + u64::from(number));
+            Host::new(host_name(number), mac, [addresses::numbered(number.into())])
+        };
+        switches.iter_mut().zip(1..).for_each(|(switch, id)| switch.device_id = id);
+        Fabric {
+            rtt: self.rtts.iter().max().copied(),
+            packet_size: self.packet_size,
+            switches,
+            hosts: (1..=hosts).map(host).collect(),
+            ..Fabric::default()
+        }
+    }
+}
+
+pub(super) fn cast(hosts: usize, senders: usize) -> Cast {
+    Cast { hosts: (1..=hosts as u16).map(host_name).collect(), senders }
+}
+
+fn host_name(number: u16) -> String {
+    format!("h{number}")
+}

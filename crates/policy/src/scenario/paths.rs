@@ -1,0 +1,66 @@
+//! The ways from one host to another.
+
+use std::collections::{HashMap, VecDeque};
+
+use crate::fabric::{Fabric, Peer};
+
+/// A fabric's links. A port is known by its position in [`Fabric::ports`].
+pub struct Paths<'a> {
+    /// For each switch, its ports that lead to another switch, with that switch.
+    trunks: Vec<Vec<(usize, usize)>>,
+    /// For each host that has a link, its switch and its port.
+    hosts: HashMap<&'a str, (usize, usize)>,
+}
+
+impl<'a> Paths<'a> {
+    pub fn new(fabric: &'a Fabric) -> Self {
+        let index: HashMap<&str, usize> =
+            fabric.switches.iter().map(|switch| &*switch.name).zip(0..).collect();
+        let mut paths = Self { trunks: vec![Vec::new(); index.len()], hosts: HashMap::new() };
+        for (position, (switch, port)) in fabric.ports().enumerate() {
+            let near = index[&*switch.name];
+            match &port.peer {
+                Some(Peer::Host(host)) => _ = paths.hosts.insert(host, (near, position)),
+                Some(Peer::Switch { name, .. }) => {
+                    paths.trunks[near].extend(index.get(&**name).map(|&far| (position, far)));
+                }
+                None => {}
+            }
+        }
+        paths
+    }
+
+    /// The ports that a packet leaves through, on the first of the paths of fewest hops.
+    pub fn shortest(&self, from: &str, to: &str) -> Option<Vec<usize>> {
+        self.shortest_over(from, to, |_| true)
+    }
+
+    /// The same, where only the `open` ports lead from one switch to another.
+    pub fn shortest_over(
+        &self,
+        from: &str,
+        to: &str,
+        open: impl Fn(usize) -> bool,
+    ) -> Option<Vec<usize>> {
+        let (&(first, _), &(last, exit)) = self.hosts.get(from).zip(self.hosts.get(to))?;
+        // For each switch that was reached, the port and the switch before it.
+        let mut before = vec![None; self.trunks.len()];
+        let mut frontier = VecDeque::from([first]);
+        while let Some(near) = frontier.pop_front().filter(|&near| near != last) {
+            for &(port, far) in &self.trunks[near] {
+                if far != first && before[far].is_none() && open(port) {
+                    before[far] = Some((port, near));
+                    frontier.push_back(far);
+                }
+            }
+        }
+        let (mut path, mut switch) = (vec![exit], last);
+        while switch != first {
+            let (port, previous) = before[switch]?;
+            path.push(port);
+            switch = previous;
+        }
+        path.reverse();
+        Some(path)
+    }
+}

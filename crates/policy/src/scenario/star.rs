@@ -1,0 +1,44 @@
+//! Hosts around one switch.
+
+use serde::Serialize;
+
+use super::parts::{self, Links};
+use super::topology::{Draft, Topology};
+use crate::document::Fields;
+use crate::fabric::{Fabric, Switch};
+
+const MAX_SENDERS: u16 = 250;
+
+/// One switch, `s1`. Host `hN` is on port N, and the last host is the receiver.
+#[derive(Debug, Clone, Serialize)]
+#[non_exhaustive]
+pub struct Star {
+    pub senders: u16,
+    #[serde(flatten)]
+    pub links: Links,
+}
+
+impl Star {
+    pub(super) fn read(fields: &Fields<'_>) -> Draft {
+        let others = ["leaves", "spines", "hosts_per_leaf", "uplink_rate"];
+        fields.forbid(&others, "belongs to `kind: leaf-spine`");
+        let senders = fields.require("senders", "4").and_then(|item| item.integer(1..=MAX_SENDERS));
+        let count = senders.map(usize::from);
+        let links = Links::read(fields, count, None);
+        Draft {
+            whole: senders
+                .zip(links)
+                .map(|(senders, links)| Topology::Star(Self { senders, links })),
+            cast: count.map(|senders| parts::cast(senders + 1, senders)),
+        }
+    }
+
+    pub(super) fn hosts(&self) -> u16 {
+        self.senders + 1
+    }
+
+    pub(super) fn fabric(&self) -> Fabric {
+        let ports = (1..=self.hosts()).map(|id| self.links.host_port(id, id)).collect();
+        self.links.fabric(vec![Switch::new("s1", ports)], self.hosts())
+    }
+}

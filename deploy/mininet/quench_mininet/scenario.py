@@ -1,0 +1,76 @@
+"""The topology of a scenario file: a star, a leaf-spine or any fabric."""
+
+import json
+import re
+from pathlib import Path
+from typing import Any
+
+from mininet.link import Intf
+from mininet.net import Mininet
+from mininet.topo import Topo
+
+from .daemon import quench, run
+from .fabric import addresses_of
+
+
+class DualStackIntf(Intf):
+    """Mininet finds only IPv4 addresses, and its prompt fails on a host that has none."""
+
+    ip: str | None
+
+    def updateIP(self) -> str | None:
+        known = self.ip
+        self.ip = super().updateIP() or known
+        return self.ip
+
+
+def _interface(node: str, port: int) -> str:
+    long = f"{node}-eth{port}"
+    return long if re.fullmatch(r"\w[\w.-]{,14}", long, re.ASCII) else f"eth{port}"
+
+
+class ScenarioTopo(Topo):
+    """It has the names, ports, addresses and delays that the lab gives the same file."""
+
+    def build(self, path: str | Path) -> None:
+        described = json.loads(run(None, quench(), "lab", "describe", "--", str(path)))
+        self.fabric: dict[str, Any] = described["fabric"]
+        self.policy: dict[str, Any] = described["policy"]
+        self.warnings: list[str] = described["warnings"]
+        self.packet_bytes: int = described["packet_bytes"]
+        hosts, switches = self.fabric["hosts"], self.fabric["switches"]
+        rtts = dict(zip((host["name"] for host in hosts), described["host_rtts_ns"], strict=True))
+        for host in hosts:
+            self.addHost(host["name"], mac=host["mac"], ip=None)
+        for switch in switches:
+            self.addSwitch(switch["name"])
+
+        for switch in switches:
+            for port in (port for port in switch["ports"] if "peer" in port):
+                near, peer = (switch["name"], port["id"]), port["peer"]
+                if peer in rtts:
+                    self._link((peer, 0), near, delay=f"{rtts.pop(peer) // 2} ns")
+                else:
+                    name, number = peer.rsplit(":", 1)
+                    if near < (name, int(number)):
+                        self._link(near, (name, int(number)))
+        # A host with no link still needs an interface for its agent.
+        for name in rtts:
+            self._link((name, 0), (name, 1))
+
+    def _link(self, near: tuple[str, int], far: tuple[str, int], **options: str) -> None:
+        names = {"intfName1": _interface(*near), "intfName2": _interface(*far)}
+        self.addLink(near[0], far[0], near[1], far[1], intf=DualStackIntf, **names, **options)
+
+    def configure(self, net: Mininet) -> None:
+        """Gives the nodes of a network that was built from this their MTU and their addresses."""
+        mtu = str(self.packet_bytes)
+        for interface in (end for link in net.links for end in (link.intf1, link.intf2)):
+            run(interface.node, "ip", "link", "set", "dev", interface.name, "mtu", mtu)
+        for host in self.fabric["hosts"]:
+            interface = net[host["name"]].defaultIntf()
+            for address in addresses_of(host):
+                at_once = ["nodad"] if ":" in address else []
+                add = ["ip", "address", "add", address, "dev", interface.name, *at_once]
+                run(interface.node, *add)
+                interface.ip = interface.ip or address

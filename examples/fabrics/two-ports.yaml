@@ -1,0 +1,17 @@
+# Two senders on fast links. The port to `slow` has a tenth of their rate.
+version: 1
+rtt: 2 ms
+switches:
+  - name: s1
+    address: 127.0.0.1:9559
+    target: embedded
+    ports:
+      - {id: 1, rate: 100 Mb/s, buffer: 200 pkt, peer: h1}
+      - {id: 2, rate: 100 Mb/s, buffer: 200 pkt, peer: h2}
+      - {id: 3, rate: 100 Mb/s, buffer: 200 pkt, peer: free}
+      - {id: 4, rate: 10 Mb/s, buffer: 200 pkt, peer: slow}
+hosts:
+  - {name: h1, mac: "02:00:00:00:00:01", ip: 10.0.0.1}
+  - {name: h2, mac: "02:00:00:00:00:02", ip: 10.0.0.2}
+  - {name: free, mac: "02:00:00:00:00:03", ip: 10.0.0.3}
+  - {name: slow, mac: "02:00:00:00:00:04", ip: 10.0.0.4}
