@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: (BSD-2-Clause OR GPL-2.0-only)
-// The few things of the kernel that the programs use. The agent fits each field's offset to the
+// The few things of the kernel that the TCP senders use. The agent fits each field's offset to the
 // running kernel as it loads them (CO-RE), so no kernel header is needed.
+#pragma once
 
 typedef unsigned char u8;
 typedef unsigned int u32;
@@ -9,21 +10,47 @@ typedef unsigned long long u64;
 #define INLINE static inline __attribute__((always_inline))
 #define RELOCATED __attribute__((preserve_access_index))
 
+struct sock {
+	unsigned long sk_pacing_rate, sk_max_pacing_rate;
+} RELOCATED;
+
+struct inet_sock {
+	struct sock sk;
+} RELOCATED;
+
 struct inet_connection_sock {
+	struct inet_sock icsk_inet;
 	struct {
 		u8 pending;
 	} RELOCATED icsk_ack;
 	u64 icsk_ca_priv[13];
 } RELOCATED;
 
+struct minmax_sample {
+	u32 v;
+} RELOCATED;
+
+struct minmax {
+	struct minmax_sample s[3];
+} RELOCATED;
+
 struct tcp_sock {
-	u32 rcv_nxt, snd_nxt, snd_una;
+	struct inet_connection_sock inet_conn;
+	u32 rcv_nxt, snd_nxt, snd_una, mss_cache;
 	u32 snd_cwnd, snd_cwnd_cnt, snd_cwnd_clamp, snd_ssthresh, prior_cwnd, max_packets_out;
+	u32 delivered, packets_out, sacked_out, lost_out, retrans_out, prr_out;
+	// In eighths of a microsecond.
+	u32 srtt_us;
+	struct minmax rtt_min;
 	u8 ecn_flags;
 	u8 is_cwnd_limited : 1;
 } RELOCATED;
 
-enum { TCP_CA_RECOVERY = 3 };
+struct ack_sample {
+	int rtt_us;
+} RELOCATED;
+
+enum { TCP_CA_CWR = 2, TCP_CA_RECOVERY = 3 };
 enum { CA_EVENT_LOSS = 3, CA_EVENT_ECN_NO_CE = 4, CA_EVENT_ECN_IS_CE = 5 };
 enum { CA_ACK_ECE = 4 };
 enum { ICSK_ACK_TIMER = 2, ICSK_ACK_NOW = 16 };

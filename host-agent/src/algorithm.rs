@@ -3,21 +3,66 @@
 use std::hash::{DefaultHasher, Hash, Hasher};
 
 use anyhow::{Context, Result, ensure};
-use quench_congestion::tcp::Sender;
+use quench_congestion::tcp::{FIXED_ONE, Sender};
 use quench_congestion::units::Fraction;
 use quench_linux::tcp;
 
 use crate::bpf::Registered;
 
-const OBJECT: &[u8] = include_bytes!("../bpf/compiled/dctcp.bpf.o");
-/// The unit of g and alpha in the eBPF program.
-const ONE: u64 = 1 << 20;
 const KERNEL_SHIFT: &str = "/sys/module/tcp_dctcp/parameters/dctcp_shift_g";
+/// A name is a prefix and so many hexadecimal digits.
+const DIGITS: usize = 8;
+/// How many names an owner tries. Only what a killed agent could not pin takes one for good.
+const NAMES: u32 = 64;
 
-/// A TCP congestion control that the kernel knows for as long as this lives.
-pub struct Algorithm {
-    name: String,
-    own_dctcp: Option<Registered<8>>,
+/// One of Quench's own senders.
+struct Program {
+    algorithm: &'static str,
+    prefix: &'static str,
+    object: &'static [u8],
+}
+
+static PROGRAMS: [Program; 3] = [
+    Program {
+        algorithm: "dctcp",
+        prefix: "dctcp_",
+        object: include_bytes!("../bpf/compiled/dctcp.bpf.o"),
+    },
+    Program {
+        algorithm: "dctcp-rtt-fair",
+        prefix: "fair_",
+        object: include_bytes!("../bpf/compiled/dctcp_rtt_fair.bpf.o"),
+    },
+    Program {
+        algorithm: "fast",
+        prefix: "fast_",
+        object: include_bytes!("../bpf/compiled/fast.bpf.o"),
+    },
+];
+
+impl Program {
+    fn called(name: &str) -> Option<&'static Self> {
+        let is_number = |rest: &str| rest.len() == DIGITS && u32::from_str_radix(rest, 16).is_ok();
+        PROGRAMS.iter().find(|program| name.strip_prefix(program.prefix).is_some_and(is_number))
+    }
+
+    fn name(&self, owner: impl Hash) -> String {
+        let mut hasher = DefaultHasher::new();
+        owner.hash(&mut hasher);
+        format!("{}{:0DIGITS$x}", self.prefix, hasher.finish() as u32)
+    }
+}
+
+/// `struct shared` of `sender.h`.
+fn globals(sender: Sender) -> [u8; 12] {
+    let (gain, queued) = match sender {
+        Sender::Fast { gamma, alpha } => (gamma.of(FIXED_ONE).min(2 * FIXED_ONE), alpha.0),
+        _ => (sender.gain().map_or(0, |g| g.of(FIXED_ONE).min(FIXED_ONE)), 0),
+    };
+    let mut globals = [0; 12];
+    globals[..4].copy_from_slice(&(gain as u32).to_ne_bytes());
+    globals[4..8].copy_from_slice(&u32::try_from(queued).unwrap_or(u32::MAX).to_ne_bytes());
+    globals
 }
 
 /// The kernel's DCTCP has one g for the whole machine, which is not ours to change.
@@ -26,54 +71,69 @@ fn kernel_dctcp_has(g: Fraction) -> bool {
     tcp::kernel_has("dctcp") && g.log2() == Some(-shift().unwrap_or(4))
 }
 
-fn globals(g: Fraction) -> [u8; 8] {
-    let mut globals = [0; 8];
-    globals[..4].copy_from_slice(&(g.of(ONE).min(ONE) as u32).to_ne_bytes());
-    globals
+/// A TCP congestion control that the kernel knows for as long as this lives.
+pub struct Algorithm {
+    sender: Sender,
+    own: Option<Registered<12>>,
 }
 
 impl Algorithm {
     /// Names are machine-wide, so `owner` tells our copies apart.
     pub fn provide(sender: Sender, owner: impl Hash) -> Result<Self> {
         let algorithm = sender.algorithm();
-        let g = sender.gain().filter(|_| matches!(sender, Sender::Dctcp { .. }));
-        let Some(g) = g.filter(|g| !kernel_dctcp_has(*g)) else {
+        let is_kernels = matches!(sender, Sender::Dctcp { g } if kernel_dctcp_has(g));
+        let program = PROGRAMS.iter().find(|program| program.algorithm == algorithm);
+        let Some(program) = program.filter(|_| !is_kernels) else {
             let fix = format!("try `modprobe tcp_{algorithm}`");
             ensure!(tcp::kernel_has(algorithm), "the kernel has no TCP {algorithm}; {fix}");
-            return Ok(Self { name: algorithm.into(), own_dctcp: None });
+            return Ok(Self { sender, own: None });
         };
-        let mut hasher = DefaultHasher::new();
-        owner.hash(&mut hasher);
-        let name = format!("dctcp_{:08x}", hasher.finish() as u32);
-        let registered = Registered::new(&name, OBJECT, globals(g)).with_context(|| {
+        let names = (0..NAMES).map(|attempt| program.name((&owner, attempt)));
+        let own = Registered::new(names, program.object, globals(sender), sender.needs_ecn());
+        let own = own.with_context(|| {
             format!(
-                "the kernel has no DCTCP with g = {g} (try `modprobe tcp_dctcp`), and Quench's own \
-                 does not load (it needs root, and Linux 6.4 with BTF)"
+                "the kernel has no TCP {sender}, and Quench's own does not load (it needs Linux \
+                 6.1 with BTF, and root or CAP_BPF, CAP_PERFMON and CAP_NET_ADMIN)"
             )
         })?;
-        Ok(Self { name, own_dctcp: Some(registered) })
+        Ok(Self { sender, own: Some(own) })
     }
 
     /// What the kernel calls it.
     pub fn name(&self) -> &str {
-        &self.name
+        self.own.as_ref().map_or(self.sender.algorithm(), |own| &own.name)
     }
 
     /// The policy's word for the algorithm that the kernel calls `name`.
     pub fn family(name: &str) -> &str {
-        if name.starts_with("dctcp_") { "dctcp" } else { name }
+        Program::called(name).map_or(name, |program| program.algorithm)
     }
 
-    /// Changes g, for live connections too. Gives false if this is not our own DCTCP.
-    pub(crate) fn set_gain(&self, g: Fraction) -> Result<bool> {
-        let Some(dctcp) = &self.own_dctcp else { return Ok(false) };
-        dctcp.globals.write(globals(g))?;
-        Ok(true)
+    /// Whether `name` is that of one of Quench's own, which lasts no longer than its owner.
+    pub(crate) fn is_own(name: &str) -> bool {
+        Program::called(name).is_some()
+    }
+
+    pub(crate) fn sender(&self) -> Sender {
+        self.sender
+    }
+
+    /// Becomes `sender`, for live connections too. Gives false if that takes another algorithm.
+    pub(crate) fn retune(&mut self, sender: Sender) -> Result<bool> {
+        if let Some(own) = &self.own
+            && sender != self.sender
+            && sender.algorithm() == self.sender.algorithm()
+        {
+            own.globals.write(globals(sender))?;
+            self.sender = sender;
+        }
+        Ok(sender == self.sender)
     }
 
     /// The alpha of the connection that last updated its own, if this is our own DCTCP.
     pub(crate) fn latest_alpha(&self) -> Option<f64> {
-        let [_, _, _, _, alpha @ ..] = self.own_dctcp.as_ref()?.globals.read().ok()?;
-        Some(f64::from(u32::from_ne_bytes(alpha)) / ONE as f64)
+        self.sender.gain()?;
+        let globals = self.own.as_ref()?.globals.read().ok()?;
+        Some(f64::from(u32::from_ne_bytes(*globals.last_chunk()?)) / FIXED_ONE as f64)
     }
 }

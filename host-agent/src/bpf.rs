@@ -3,26 +3,37 @@
 //! `aya-obj` parses and relocates the object. No Rust library attaches `struct_ops` without libbpf.
 
 mod syscall;
+mod unlinked;
 
 use std::collections::HashSet;
+use std::io::{self, ErrorKind};
 use std::os::fd::{AsRawFd, OwnedFd};
 
 use anyhow::{Context, Result, anyhow, bail};
 use aya_obj::Object;
 use aya_obj::btf::{Btf, BtfFeatures};
 use btfparse::{Offset, Readable, TypeInformation, TypeVariant};
-use syscall::Cell;
+use syscall::{Cell, OperationsMap};
+use unlinked::Unlinked;
+pub use unlinked::remove_leftovers;
 
 const KERNEL_TYPES: &str = "/sys/kernel/btf/vmlinux";
 const OPERATIONS: &str = "tcp_congestion_ops";
 const TCP_CONG_NEEDS_ECN: u32 = 2;
 
-/// The algorithm has its name until this is dropped or the process ends, however it ends.
-/// Connections that use it then keep it.
+/// The algorithm has its name until this is dropped. Connections that use it then keep it.
 /// `N` is the size of the object's variables.
 pub struct Registered<const N: usize> {
+    pub name: String,
     pub globals: Cell<N>,
-    _link: OwnedFd,
+    _registration: Registration,
+}
+
+#[expect(dead_code, reason = "they are held to be dropped")]
+enum Registration {
+    /// It ends with the process, however that ends.
+    Linked(OwnedFd),
+    Unlinked(Unlinked),
 }
 
 struct InMemory<'a>(&'a [u8]);
@@ -67,11 +78,29 @@ impl Operations {
         self.value[offset as usize..][..bytes.len()].copy_from_slice(bytes);
         Ok(())
     }
+
+    fn register(&self, name: &str, own_types: &OwnedFd) -> io::Result<Registration> {
+        let map = |linked| OperationsMap::new(self.value.len(), self.value_id, own_types, linked);
+        match map(true) {
+            Err(error) if error.kind() == ErrorKind::InvalidInput => map(false)
+                .and_then(|map| Unlinked::register(map, name, &self.value))
+                .map(Registration::Unlinked),
+            map => map
+                .and_then(|map| map.fill(&self.value).and_then(|()| map.link()))
+                .map(Registration::Linked),
+        }
+    }
 }
 
 impl<const N: usize> Registered<N> {
-    /// `name` has 15 letters at most. `globals` is the first value of the object's variables.
-    pub fn new(name: &str, object: &[u8], globals: [u8; N]) -> Result<Self> {
+    /// It takes the first of `names` that is free. They have one length, of 15 letters at most.
+    /// `globals` is the first value of the object's variables.
+    pub fn new(
+        names: impl Iterator<Item = String>,
+        object: &[u8],
+        globals: [u8; N],
+        needs_ecn: bool,
+    ) -> Result<Self> {
         let btf =
             std::fs::read(KERNEL_TYPES).with_context(|| format!("cannot read {KERNEL_TYPES}"))?;
         let mut object = Object::parse(object)?;
@@ -101,9 +130,17 @@ impl<const N: usize> Registered<N> {
             operations.set(&function.name, &(program.as_raw_fd() as u64).to_ne_bytes())?;
             programs.push(program);
         }
-        operations.set("name", name.as_bytes())?;
-        operations.set("flags", &TCP_CONG_NEEDS_ECN.to_ne_bytes())?;
-        let link = syscall::attach_operations(&operations.value, operations.value_id, &own_types)?;
-        Ok(Self { globals: map, _link: link })
+        if needs_ecn {
+            operations.set("flags", &TCP_CONG_NEEDS_ECN.to_ne_bytes())?;
+        }
+        for name in names {
+            operations.set("name", name.as_bytes())?;
+            match operations.register(&name, &own_types) {
+                Ok(_registration) => return Ok(Self { name, globals: map, _registration }),
+                Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
+                Err(error) => return Err(error).context(format!("cannot register {name}")),
+            }
+        }
+        bail!("killed agents hold all its names; remove them with `bpftool struct_ops unregister`")
     }
 }

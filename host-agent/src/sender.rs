@@ -1,13 +1,18 @@
 //! Gives an interface's TCP connections the policy's sender, and checks that they have it.
 
+mod ledger;
+mod routes;
+
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
+use std::path::Path;
 
 use anyhow::{Context, Result};
-use quench_api::v1::{self, Ratio};
-use quench_linux::{Link, Namespace, Netlink, Route, tcp};
+use quench_api::v1;
+use quench_linux::{Link, Namespace, Netlink, tcp};
+use routes::Routes;
 
-use crate::Algorithm;
+use crate::{Algorithm, bpf};
 
 const UNKNOWN: &str = "the controller asks for an unknown sender; upgrade the agent";
 
@@ -16,9 +21,8 @@ pub struct Sender {
     link: Link,
     /// The agent's own connections, which begin before it has a policy.
     controllers: Vec<SocketAddr>,
-    current: Option<(v1::Sender, Algorithm)>,
-    /// The routes that were changed, as they were before.
-    originals: Vec<Route>,
+    current: Option<Algorithm>,
+    routes: Routes,
 }
 
 /// What the live connections show.
@@ -37,68 +41,54 @@ impl Sender {
             link,
             controllers,
             current: None,
-            originals: Vec::new(),
+            routes: Routes::default(),
         })
+    }
+
+    /// Keeps what the routes had in the file `path`, whose folder must exist, and takes over the
+    /// routes of an agent that was killed. Call it before `set`.
+    pub fn remember_in(&mut self, path: &Path) -> Result<()> {
+        self.routes.remember_in(path)
     }
 
     /// With `None`, the routes go back to what they were.
     pub fn set(&mut self, wanted: Option<&v1::Sender>) -> Result<()> {
+        bpf::remove_leftovers();
         let Some(wanted) = wanted else {
-            self.restore()?;
+            let restored = self.restore();
             self.current = None;
-            return Ok(());
+            return restored;
         };
-        let g = wanted.g.and_then(Ratio::fraction);
-        let kept = match (&self.current, g) {
-            (Some((current, _)), _) if current == wanted => true,
-            (Some((_, algorithm)), Some(g)) => algorithm.set_gain(g)?,
-            _ => false,
-        };
-        match &mut self.current {
-            Some((current, _)) if kept => *current = wanted.clone(),
-            _ => {
-                let owner = (Namespace::current()?.id()?, self.link.index);
-                let algorithm = Algorithm::provide(wanted.sender().context(UNKNOWN)?, owner)?;
-                // The old algorithm lives until no route names it.
-                let _old = self.current.replace((wanted.clone(), algorithm));
-                return self.sweep();
-            }
+        let wanted = wanted.sender().context(UNKNOWN)?;
+        if let Some(algorithm) = &mut self.current
+            && algorithm.retune(wanted)?
+        {
+            return self.sweep();
         }
+        let owner = (Namespace::current()?.id()?, self.link.index);
+        // The old algorithm lives until no route names it.
+        let _old = self.current.replace(Algorithm::provide(wanted, owner)?);
         self.sweep()
     }
 
     /// Sets the algorithm of every route through the interface, new ones included.
     pub fn sweep(&mut self) -> Result<()> {
-        let Some((_, algorithm)) = &self.current else { return Ok(()) };
-        let routes = self.netlink.routes(&self.link)?;
-        self.originals.retain(|original| routes.iter().any(|route| route.is_same(original)));
-        for route in routes.into_iter().filter(|route| !route.is_locked()) {
-            if route.congestion_control.as_deref() != Some(algorithm.name()) {
-                self.netlink.set_congestion_control(&route, Some(algorithm.name()))?;
-                if !self.originals.iter().any(|original| original.is_same(&route)) {
-                    self.originals.push(route);
-                }
-            }
-        }
-        Ok(())
+        let Some(algorithm) = &self.current else { return Ok(()) };
+        self.routes.give(&mut self.netlink, &self.link, algorithm.name())
     }
 
     fn restore(&mut self) -> Result<()> {
-        for route in self.netlink.routes(&self.link)? {
-            if let Some(original) = self.originals.iter().find(|original| original.is_same(&route))
-            {
-                self.netlink
-                    .set_congestion_control(&route, original.congestion_control.as_deref())?;
-            }
-        }
-        self.originals.clear();
-        Ok(())
+        let current = self.current.as_ref().map(Algorithm::name);
+        self.routes.restore(&mut self.netlink, &self.link, current)
     }
 
     pub fn census(&mut self) -> Result<Census> {
         let mut census = Census::default();
-        let Some((wanted, algorithm)) = &self.current else { return Ok(census) };
-        let addresses = self.netlink.addresses(&self.link)?;
+        let Some(algorithm) = &self.current else { return Ok(census) };
+        let (wanted, mut addresses) = (algorithm.sender().algorithm(), Vec::new());
+        for index in self.netlink.carried_by(&self.link)? {
+            addresses.extend(self.netlink.addresses(&Link { index, ..Link::default() })?);
+        }
         for connection in tcp::connections()? {
             let (local, remote) = (connection.local.ip(), connection.remote);
             let crosses = addresses.contains(&local) && !addresses.contains(&remote.ip());
@@ -108,13 +98,12 @@ impl Sender {
             }
         }
         let others: Vec<_> =
-            census.connections.keys().filter(|name| **name != wanted.algorithm).cloned().collect();
+            census.connections.keys().filter(|name| *name != wanted).cloned().collect();
         if !others.is_empty() {
             census.warning = format!(
-                "some connections use {} and not {}: they began before the policy, chose their \
+                "some connections use {} and not {wanted}: they began before the policy, chose their \
                  own algorithm, or have a peer that refused ECN",
-                others.join(" and "),
-                wanted.algorithm
+                others.join(" and ")
             );
         }
         census.alpha = algorithm.latest_alpha();

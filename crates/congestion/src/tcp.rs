@@ -1,10 +1,25 @@
-//! TCP senders.
+//! TCP senders, and the control laws of those that Quench supplies itself.
+//!
+//! The laws count in fixed point, so the agent's eBPF senders are tested to give the very same
+//! window after every ACK.
+
+mod alpha;
+mod dctcp;
+mod fast;
+mod law;
+mod rtt_fair;
+mod window;
 
 use std::fmt;
 
+pub use dctcp::Dctcp;
+pub use fast::Fast;
+pub use law::{Ack, FIXED_ONE, Law};
+pub use rtt_fair::DctcpRttFair;
 use serde::Serialize;
+pub use window::Window;
 
-use crate::units::{Fraction, Packets};
+use crate::units::{Fraction, Packets, Time};
 
 /// A host's TCP congestion control.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
@@ -48,6 +63,16 @@ impl Sender {
     /// Whether it works only where switches mark, and the receiver runs such a sender too.
     pub fn needs_ecn(self) -> bool {
         self.gain().is_some()
+    }
+
+    /// The law for a new connection, whose handshake took `rtt`. CUBIC and Reno are the kernel's.
+    pub fn law(self, rtt: Time) -> Option<Box<dyn Law>> {
+        match self {
+            Self::Dctcp { g } => Some(Box::new(Dctcp::new(g))),
+            Self::DctcpRttFair { g } => Some(Box::new(DctcpRttFair::new(g))),
+            Self::Fast { gamma, alpha } => Some(Box::new(Fast::new(gamma, alpha, rtt))),
+            Self::Cubic | Self::Reno => None,
+        }
     }
 
     /// The word for it in a policy.

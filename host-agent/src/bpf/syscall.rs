@@ -1,9 +1,11 @@
 //! The `bpf` system call. Each struct is the start of one arm of `union bpf_attr` in `linux/bpf.h`.
 #![allow(unsafe_code)]
 
-use std::ffi::CStr;
+use std::ffi::{CStr, CString};
 use std::io;
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
 
 use anyhow::{Result, anyhow};
 use aya_obj::generated::bpf_attach_type::BPF_STRUCT_OPS;
@@ -68,6 +70,13 @@ struct LinkCreate {
     attach_type: u32,
 }
 
+#[repr(C)]
+struct Pin {
+    path: u64,
+    fd: RawFd,
+    flags: u32,
+}
+
 /// # Safety
 /// Each address in `attributes` must be valid for what `command` does with it.
 unsafe fn bpf<T>(command: bpf_cmd, attributes: &T) -> io::Result<RawFd> {
@@ -93,9 +102,9 @@ fn create_map(kind: u32, value_size: usize, rest: MapCreate) -> io::Result<Owned
 }
 
 /// # Safety
-/// `value` must be as long as the map's value.
-unsafe fn access(command: bpf_cmd, map: &OwnedFd, value: &mut [u8]) -> io::Result<()> {
-    let (key, value) = (std::ptr::from_ref(&KEY) as u64, value.as_mut_ptr() as u64);
+/// If `command` writes to `value`, that must be as long as the map's value.
+unsafe fn access(command: bpf_cmd, map: &OwnedFd, value: *mut u8) -> io::Result<()> {
+    let (key, value) = (std::ptr::from_ref(&KEY) as u64, value as u64);
     // SAFETY: the kernel reads the key, and reads or writes one value.
     unsafe { bpf(command, &MapElement { map_fd: map.as_raw_fd(), padding: 0, key, value }) }
         .map(drop)
@@ -112,12 +121,12 @@ impl<const N: usize> Cell<N> {
     pub fn read(&self) -> io::Result<[u8; N]> {
         let mut value = [0; N];
         // SAFETY: the map was made for `N` bytes.
-        unsafe { access(bpf_cmd::BPF_MAP_LOOKUP_ELEM, &self.0, &mut value) }.map(|()| value)
+        unsafe { access(bpf_cmd::BPF_MAP_LOOKUP_ELEM, &self.0, value.as_mut_ptr()) }.map(|()| value)
     }
 
     pub fn write(&self, mut value: [u8; N]) -> io::Result<()> {
         // SAFETY: the map was made for `N` bytes.
-        unsafe { access(bpf_cmd::BPF_MAP_UPDATE_ELEM, &self.0, &mut value) }
+        unsafe { access(bpf_cmd::BPF_MAP_UPDATE_ELEM, &self.0, value.as_mut_ptr()) }
     }
 }
 
@@ -162,16 +171,50 @@ pub fn load_operation(
     })
 }
 
-/// Registers the operations in `value`, whose kernel type is `value_type`, and gives their link.
-pub fn attach_operations(value: &[u8], value_type: u32, btf: &OwnedFd) -> io::Result<OwnedFd> {
-    let (btf_fd, kernel_value_type) = (btf.as_raw_fd(), value_type);
-    let rest = MapCreate { flags: BPF_F_LINK, btf_fd, kernel_value_type, ..MapCreate::default() };
-    let map = create_map(BPF_MAP_TYPE_STRUCT_OPS as u32, value.len(), rest)?;
-    let link =
-        LinkCreate { map_fd: map.as_raw_fd(), target_fd: 0, attach_type: BPF_STRUCT_OPS as u32 };
-    // SAFETY: the map was made for the length of `value`, and `link` holds no address.
-    unsafe {
-        access(bpf_cmd::BPF_MAP_UPDATE_ELEM, &map, &mut value.to_vec())?;
-        create(bpf_cmd::BPF_LINK_CREATE, &link)
+/// The map that holds the operations of one algorithm.
+pub struct OperationsMap(OwnedFd);
+
+impl OperationsMap {
+    /// For `size` bytes of the kernel's type `value_type`. Linux before 6.4 refuses `linked`.
+    pub fn new(size: usize, value_type: u32, btf: &OwnedFd, linked: bool) -> io::Result<Self> {
+        let (btf_fd, flags) = (btf.as_raw_fd(), if linked { BPF_F_LINK } else { 0 });
+        let rest =
+            MapCreate { flags, btf_fd, kernel_value_type: value_type, ..MapCreate::default() };
+        create_map(BPF_MAP_TYPE_STRUCT_OPS as u32, size, rest).map(Self)
+    }
+
+    /// This registers the algorithm, unless the map is `linked`.
+    pub fn fill(&self, value: &[u8]) -> io::Result<()> {
+        // SAFETY: the kernel only reads the value, and refuses an address that is not ours.
+        unsafe { access(bpf_cmd::BPF_MAP_UPDATE_ELEM, &self.0, value.as_ptr().cast_mut()) }
+    }
+
+    /// Registers the algorithm for as long as the link is open.
+    pub fn link(&self) -> io::Result<OwnedFd> {
+        let (map_fd, attach_type) = (self.0.as_raw_fd(), BPF_STRUCT_OPS as u32);
+        // SAFETY: it holds no address.
+        unsafe {
+            create(bpf_cmd::BPF_LINK_CREATE, &LinkCreate { map_fd, target_fd: 0, attach_type })
+        }
+    }
+
+    /// Ends a registration that has no link.
+    pub fn empty(&self) -> io::Result<()> {
+        // SAFETY: this command takes no value.
+        unsafe { access(bpf_cmd::BPF_MAP_DELETE_ELEM, &self.0, std::ptr::null_mut()) }
+    }
+
+    pub fn pin(&self, path: &Path) -> io::Result<()> {
+        let path = CString::new(path.as_os_str().as_bytes())?;
+        let attributes = Pin { path: path.as_ptr() as u64, fd: self.0.as_raw_fd(), flags: 0 };
+        // SAFETY: the kernel only reads `path`.
+        unsafe { bpf(bpf_cmd::BPF_OBJ_PIN, &attributes) }.map(drop)
+    }
+
+    pub fn pinned_at(path: &Path) -> io::Result<Self> {
+        let path = CString::new(path.as_os_str().as_bytes())?;
+        let attributes = Pin { path: path.as_ptr() as u64, fd: 0, flags: 0 };
+        // SAFETY: the kernel only reads `path`.
+        unsafe { create(bpf_cmd::BPF_OBJ_GET, &attributes) }.map(Self)
     }
 }
