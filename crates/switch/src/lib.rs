@@ -4,7 +4,9 @@
 //! one inside bmv2's v1model architecture, with no I/O and no clock. [`Daemon`] gives that switch
 //! real ports and a P4Runtime server.
 
+mod bits;
 mod daemon;
+mod hash;
 mod pipeline;
 mod ports;
 mod program;

@@ -3,6 +3,7 @@
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
+use crate::bits;
 use crate::program::Program;
 use crate::program::code::{Alu, Label, Op, Slot};
 use crate::program::layout::{Field, mask};
@@ -35,19 +36,10 @@ pub struct Pipeline {
     pub counters: Vec<Vec<Count>>,
     registers: Vec<Vec<u64>>,
     slots: Vec<u64>,
+    /// Room for a table and for a hash to work in.
     key: Vec<u64>,
+    hashed: Vec<u8>,
     random: Xoshiro256PlusPlus,
-}
-
-/// `bits` bits of `bytes`, 64 at most, from the bit at `offset`.
-fn read_bits(bytes: &[u8], offset: usize, bits: u32) -> u64 {
-    let bytes = &bytes[offset / 8..];
-    let window = bytes.first_chunk().copied().unwrap_or_else(|| {
-        let mut padded = [0; 16];
-        padded[..bytes.len()].copy_from_slice(bytes);
-        padded
-    });
-    (u128::from_be_bytes(window) << (offset % 8) >> (128 - bits)) as u64
 }
 
 impl Pipeline {
@@ -61,6 +53,7 @@ impl Pipeline {
             registers: program.registers.iter().map(|size| vec![0; *size]).collect(),
             slots: program.slots.clone(),
             key: Vec::new(),
+            hashed: Vec::new(),
             random: Xoshiro256PlusPlus::seed_from_u64(seed),
             program,
         }
@@ -104,6 +97,10 @@ impl Pipeline {
                     let (low, high) = (slots[at(low)], slots[at(high)]);
                     slots[at(to)] = self.random.random_range(low..=high.max(low));
                 }
+                Op::Hash { to, calculation } => {
+                    slots[at(to)] =
+                        program.calculations[at(calculation)].value(slots, &mut self.hashed);
+                }
                 Op::Jump { target } => next = target,
                 Op::JumpIfZero { condition, target } if slots[at(condition)] == 0 => next = target,
                 Op::JumpIfEqual { a, b, target } if slots[at(a)] == slots[at(b)] => next = target,
@@ -133,7 +130,7 @@ impl Pipeline {
                     let (bytes, mut offset) = (&packet.frame[packet.parsed..], 0);
                     bytes.get(..header.bytes)?;
                     for &Field { slot, bits, signed } in &header.pieces {
-                        let value = read_bits(bytes, offset, bits);
+                        let value = bits::read(bytes, offset, bits);
                         slots[at(slot)] =
                             if signed { Alu::SignExtend.apply(value, bits.into()) } else { value };
                         offset += bits as usize;
@@ -144,7 +141,7 @@ impl Pipeline {
                 Op::Peek { to, offset, bits } => {
                     let (bytes, offset) = (&packet.frame[packet.parsed..], offset as usize);
                     bytes.get(..(offset + bits as usize).div_ceil(8))?;
-                    slots[at(to)] = read_bits(bytes, offset, bits);
+                    slots[at(to)] = bits::read(bytes, offset, bits);
                 }
                 Op::End => return Some(()),
             }
@@ -156,18 +153,9 @@ impl Pipeline {
         let layout = &self.program.layout;
         frame.clear();
         let headers = self.program.emitted.iter().map(|&header| &layout.headers[header]);
-        let (mut pending, mut pending_bits) = (0u128, 0);
-        for header in headers.filter(|header| packet.fields[header.valid as usize] != 0) {
-            for &piece in &header.pieces {
-                pending = pending << piece.bits | u128::from(packet.get(piece) & mask(piece.bits));
-                pending_bits += piece.bits;
-                if pending_bits >= 64 {
-                    pending_bits -= 64;
-                    frame.extend(((pending >> pending_bits) as u64).to_be_bytes());
-                }
-            }
-        }
-        frame.extend(&pending.to_be_bytes()[16 - pending_bits as usize / 8..]);
+        let valid = headers.filter(|header| packet.fields[header.valid as usize] != 0);
+        let pieces = valid.flat_map(|header| &header.pieces);
+        bits::pack(pieces.map(|&piece| (packet.get(piece), piece.bits)), frame);
         frame.extend_from_slice(&packet.frame[packet.parsed..]);
         frame
             .truncate(packet.fields[layout.length_limit as usize].try_into().unwrap_or(usize::MAX));

@@ -5,6 +5,7 @@ pub mod code;
 mod control;
 mod expression;
 mod graph;
+mod hash;
 mod json;
 pub mod layout;
 mod parser;
@@ -15,6 +16,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 use code::{Assembler, Label, Op, Slot};
 use layout::Layout;
 
+use crate::hash::Calculation;
 use crate::table::Table;
 
 /// The most counter and register cells that a program may have in all.
@@ -34,6 +36,7 @@ pub struct Program {
     /// The headers that the deparser emits, in order.
     pub(crate) emitted: Vec<usize>,
     pub(crate) tables: Vec<Table>,
+    pub(crate) calculations: Vec<Calculation>,
     /// The name and the size of each.
     pub(crate) counters: Vec<(String, usize)>,
     pub(crate) registers: Vec<usize>,
@@ -51,6 +54,7 @@ struct Compiler<'a> {
     layout: Layout,
     asm: Assembler,
     tables: Vec<Table>,
+    calculations: Vec<Calculation>,
     /// The parameters of the action at hand.
     parameters: Vec<expression::Value>,
     /// Whether the parser is at hand.
@@ -68,13 +72,14 @@ impl Program {
 
         let mut asm = Assembler::default();
         let layout = Layout::new(&json, &mut asm)?;
-        let (tables, parameters) = Default::default();
-        let mut compiler = Compiler { json: &json, layout, asm, tables, parameters, parsing: true };
+        let (tables, calculations, parameters) = Default::default();
+        let mut compiler =
+            Compiler { json: &json, layout, asm, tables, calculations, parameters, parsing: true };
         let parser = compiler.parser()?;
         compiler.parsing = false;
         let (ingress, egress) = (compiler.control("ingress")?, compiler.control("egress")?);
 
-        let Compiler { layout, asm, mut tables, .. } = compiler;
+        let Compiler { layout, asm, mut tables, calculations, .. } = compiler;
         let mut field_lists = HashMap::new();
         for list in &json.field_lists {
             let mut slots = Vec::new();
@@ -96,6 +101,7 @@ impl Program {
             emitted: order.iter().map(|name| layout.packet_header(name)).collect::<Result<_>>()?,
             layout,
             tables,
+            calculations,
             counters: json.counter_arrays.iter().map(|c| (c.name.clone(), c.size)).collect(),
             registers: json.register_arrays.iter().map(|register| register.size).collect(),
             field_lists,

@@ -71,11 +71,11 @@ fn what_cannot_be_run_exactly_is_refused_by_name() {
         program
     };
     let square = operation("*", field("h", "out"), field("h", "out"));
-    let key = json!([{"match_type": "lpm", "target": ["h", "c"]}]);
+    let key = json!([{"match_type": "range", "target": ["h", "c"]}]);
     let cases = [
         (edited("/meter_arrays", json!([{"name": "m"}])), "meters, such as \"m\""),
         (edited("/header_stacks", json!([{"name": "s"}])), "header stacks"),
-        (edited("/pipelines/0/tables/0/key", key), "the match kind `lpm`"),
+        (edited("/pipelines/0/tables/0/key", key), "the match kind `range`"),
         (edited("/pipelines/0/tables/0/type", json!("indirect")), "action profiles"),
         (edited("/pipelines/0/tables/0/next_tables/act", json!("t")), "the loop through `t`"),
         (
@@ -93,6 +93,29 @@ fn what_cannot_be_run_exactly_is_refused_by_name() {
         let refusal = format!("{:#}", load(&program).err().expect(construct));
         assert!(refusal.contains("does not support") && refusal.contains(construct), "{refusal}");
     }
+}
+
+#[test]
+fn a_hash_is_the_crc_of_its_packed_fields_within_its_range() {
+    let hash = |algorithm, fields: &[&str], base, size| {
+        let calculation = json!({"type": "calculation", "value": "calc"});
+        let operands = [field("h", "out"), constant(base), calculation, constant(size)];
+        let mut program =
+            program(json!([{"op": "modify_field_with_hash_based_offset", "parameters": operands}]));
+        let input = Value::from_iter(fields.iter().map(|name| field("h", name)));
+        program["calculations"] = json!([{"name": "calc", "algo": algorithm, "input": input}]);
+        let (mut switch, mut frame) = (load(&program)?, Vec::new());
+        switch.receive(1, b"12345678901234", Time(0));
+        switch.depart(&mut frame);
+        anyhow::Ok(u64::from_be_bytes(frame[6..].try_into()?))
+    };
+    // These are zlib's CRCs of "123456", and of 0x20, which is the first three bits of it.
+    assert_eq!(hash("crc32", &["a", "b", "c"], 0, 1 << 32).unwrap(), 0x0972_d361);
+    assert_eq!(hash("crc32", &["a"], 0, 1 << 32).unwrap(), 0xe96c_cf45);
+    assert_eq!(hash("crc32", &["a", "b", "c"], 1000, 256).unwrap(), 1000 + 0x61);
+    assert_eq!(hash("crc32", &["a"], 7, 0).unwrap(), 7);
+    let refusal = format!("{:#}", hash("csum16", &["a"], 0, 1).unwrap_err());
+    assert!(refusal.contains("the hash algorithm `csum16`"), "{refusal}");
 }
 
 #[test]

@@ -75,6 +75,10 @@ impl Compiler<'_> {
                 self.asm.emit(Op::Random { to, low, high });
                 self.assign(target, Value::of(Field { slot: to, bits: 64, signed: false }))?;
             }
+            ("modify_field_with_hash_based_offset", [target, base, calculation, size]) => {
+                let value = self.hash(base, calculation, size)?;
+                self.assign(target, value)?;
+            }
             ("count", [counter, index]) => {
                 let counter = array(counters, "counter", counter)? as u32;
                 let index = self.value(index)?.unsigned()?;

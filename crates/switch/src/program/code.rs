@@ -13,6 +13,8 @@ pub enum Alu {
     Add,
     Subtract,
     Multiply,
+    /// It is 0 if the second word is.
+    Remainder,
     And,
     Or,
     Xor,
@@ -37,6 +39,7 @@ impl Alu {
             Self::Add => a.wrapping_add(b),
             Self::Subtract => a.wrapping_sub(b),
             Self::Multiply => a.wrapping_mul(b),
+            Self::Remainder => a.checked_rem(b).unwrap_or(0),
             Self::And => a & b,
             Self::Or => a | b,
             Self::Xor => a ^ b,
@@ -77,6 +80,10 @@ pub enum Op {
         to: Slot,
         low: Slot,
         high: Slot,
+    },
+    Hash {
+        to: Slot,
+        calculation: u32,
     },
     Jump {
         target: Label,

@@ -64,6 +64,9 @@ impl Compiler<'_> {
         ensure!(node.entries.is_empty(), unsupported("entries that are part of the program"));
         ensure!(!node.support_timeout, unsupported("idle timeouts"));
         let keys = node.key.iter().map(|key| self.key(key)).collect::<Result<Vec<_>>>()?;
+        let mut prefixes = (0..keys.len()).filter(|&at| node.key[at].match_type == "lpm");
+        let lpm = prefixes.next();
+        ensure!(prefixes.next().is_none(), "a table can have only one `lpm` key");
         let default = node.action_ids.iter().position(|id| *id == node.default_entry.action_id);
         let default = default.context("the default action is not one of the table's")?;
         let arguments = node.default_entry.action_data.iter();
@@ -104,6 +107,7 @@ impl Compiler<'_> {
             name: node.name.clone(),
             capacity: node.max_size,
             keys,
+            lpm,
             actions,
             hit,
             entries: Default::default(),
@@ -116,11 +120,17 @@ impl Compiler<'_> {
 
     fn key(&mut self, key: &json::Key) -> Result<Input> {
         let kind = &key.match_type;
-        ensure!(kind == "exact", unsupported(format_args!("the match kind `{kind}`")));
+        ensure!(
+            kind == "exact" || kind == "lpm",
+            unsupported(format_args!("the match kind `{kind}`"))
+        );
         ensure!(key.mask.is_none(), unsupported("keys that are part of a field"));
         let field = self.layout.field(&key.target)?;
-        ensure!(field.bits <= 64, unsupported("keys of more than 64 bits"));
-        let slot = self.wrap(Value::of(field), field.bits, false).slot;
+        let slot = match field.bits {
+            ..=64 => self.wrap(Value::of(field), field.bits, false).slot,
+            65..=128 => field.slot,
+            _ => return Err(unsupported("keys of more than 128 bits")),
+        };
         Ok(Input { name: key.name.clone(), slot, bits: field.bits })
     }
 

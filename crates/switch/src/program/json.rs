@@ -33,6 +33,8 @@ pub struct Program {
     #[serde(default)]
     pub field_lists: Vec<FieldList>,
     #[serde(default)]
+    pub calculations: Vec<Named<Calculation>>,
+    #[serde(default)]
     pub counter_arrays: Vec<Named<Array>>,
     #[serde(default)]
     pub register_arrays: Vec<Named<Array>>,
@@ -71,6 +73,12 @@ pub struct Header {
 pub struct FieldList {
     pub id: u64,
     pub elements: Vec<Value>,
+}
+
+#[derive(Deserialize)]
+pub struct Calculation {
+    pub algo: String,
+    pub input: Vec<Value>,
 }
 
 #[derive(Deserialize)]

@@ -26,7 +26,7 @@ impl Field {
     }
 
     /// The field in pieces of one slot each.
-    fn pieces(self) -> impl Iterator<Item = Self> {
+    pub fn pieces(self) -> impl Iterator<Item = Self> {
         let top = (self.bits - 1) % 64 + 1;
         let bits = move |slot| if slot == self.slot { top } else { 64 };
         let signed = self.signed && self.bits <= 64;
