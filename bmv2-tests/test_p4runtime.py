@@ -9,7 +9,7 @@ from p4.v1 import p4runtime_pb2 as pb
 
 from harness import quench
 from harness.frames import frame, ipv4, mac, octets
-from harness.p4runtime import P4INFO, PROGRAM, Client, id_of, station
+from harness.p4runtime import P4INFO, PROGRAM, Client, id_of, route, station
 
 INSERT, MODIFY, DELETE = pb.Update.INSERT, pb.Update.MODIFY, pb.Update.DELETE
 embedded_only = pytest.mark.parametrize("target", ["embedded"], indirect=True)
@@ -53,6 +53,25 @@ def test_each_update_of_a_batch_has_its_own_outcome(client):
     assert client.read(pb.Entity(table_entry={})) == [station(b"\x01\0", b"\0")]
 
 
+def test_a_prefix_is_checked_and_reads_back_as_it_was_written(client):
+    def entry(prefix):
+        table = "quench_ipv6" if ":" in prefix else "quench_ipv4"
+        return route(P4INFO, table, prefix, "quench_spread", b"\x01", b"\x02")
+
+    client.push()
+    prefixes = ["0.0.0.0/0", "10.0.0.0/8", "10.0.0.0/9", "fd00::/64", "fd00::8000:0:0:0/65"]
+    assert client.write(*[(INSERT, entry(prefix)) for prefix in prefixes]) == [code.OK] * 5
+    no_bits, too_long = entry("10.0.0.0/8"), entry("10.0.0.0/8")
+    no_bits.table_entry.match[0].lpm.prefix_len = 0
+    too_long.table_entry.match[0].lpm.prefix_len = 33
+    wrong = [(INSERT, one) for one in (entry("10.0.0.1/8"), no_bits, too_long)]
+    outcomes = client.write(*wrong, (INSERT, entry("10.0.0.0/8")), (DELETE, entry("10.0.0.0/9")))
+    assert outcomes == [code.INVALID_ARGUMENT] * 3 + [code.ALREADY_EXISTS, code.OK]
+    prefixes.remove("10.0.0.0/9")
+    held = client.read(pb.Entity(table_entry={}))
+    assert sorted(map(str, held)) == sorted(str(entry(prefix)) for prefix in prefixes)
+
+
 def test_a_push_empties_tables_and_counters(bench, client):
     client.push()
     client.write((INSERT, station(octets(mac(3)), b"\x03")))
@@ -71,7 +90,8 @@ def test_a_push_empties_tables_and_counters(bench, client):
 def test_the_switch_runs_the_program_that_it_is_given(bench, client):
     program = json.loads(PROGRAM)
     forward = next(action for action in program["actions"] if action["name"] == "quench_forward")
-    ttl = [{"type": "field", "value": ["ipv4", "ttl"]}, {"type": "hexstr", "value": "0x2a"}]
+    (ip,) = [header["name"] for header in program["headers"] if header["header_type"] == "ipv4_h"]
+    ttl = [{"type": "field", "value": [ip, "ttl"]}, {"type": "hexstr", "value": "0x2a"}]
     forward["primitives"].append({"op": "assign", "parameters": ttl})
     client.push(json.dumps(program).encode())
     client.write((INSERT, station(octets(mac(3)), b"\x03")))

@@ -98,7 +98,7 @@ def test_tags_are_kept_and_a_short_frame_is_quoted_whole(bench):
 
 
 def test_notifications_and_frames_from_groups_are_never_sampled(bench):
-    bench.start(point(qeq=1, w=2))
+    bench.start(point(qeq=1, w=2), trusted=[1])
     plain = frame(ipv4())
     passing = plain[:12] + notification(plain, 63, -9, 9)[12:]
     frames = [plain, passing, passing, plain[:6] + b"\x03" + plain[7:]]

@@ -75,7 +75,7 @@ def test_sweeps_and_a_repeated_apply_write_nothing(bench, proxy):
         reads = proxy.seen(pb.ReadRequest)
         return sum(read.entities[0].HasField("table_entry") for read in reads)
 
-    wait_for(lambda: table_reads() > 12, "three sweeps")
+    wait_for(lambda: table_reads() > 3 * len(P4INFO.tables), "three sweeps")
     assert proxy.seen(pb.WriteRequest) == proxy.seen(Push) == []
     assert bench.status()["repairs"] == 0
 

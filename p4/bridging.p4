@@ -4,14 +4,21 @@
 #ifndef QUENCH_BRIDGING_P4
 #define QUENCH_BRIDGING_P4
 
-#include "types.p4"
+#include <quench/types.p4>
 
 const bit<16> FLOOD_GROUP = 1;
+const bit<32> STATIONS    = 131072;
 
-control Bridge(in mac_t destination, inout standard_metadata_t std) {
+// A frame for the switch's own router gets that router's `salt`, which is never 0.
+control Bridge(in quench_mac_t destination, inout standard_metadata_t std, inout bit<32> salt) {
     @name(".quench_forward")
-    action forward(port_t port) {
+    action forward(quench_port_t port) {
         std.egress_spec = port;
+    }
+
+    @name(".quench_route")
+    action route(@name("salt") bit<32> value) {
+        salt = value;
     }
 
     @name(".quench_flood")
@@ -22,7 +29,7 @@ control Bridge(in mac_t destination, inout standard_metadata_t std) {
     @name(".quench_l2")
     table l2 {
         key = { destination: exact @name("destination"); }
-        actions = { forward; @defaultonly flood; }
+        actions = { forward; route; @defaultonly flood; }
         const default_action = flood;
         size = STATIONS;
     }

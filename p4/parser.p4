@@ -5,6 +5,16 @@
 
 #include "headers.p4"
 
+// The cases of a `select` on an EtherType. A tag leads to the state `tag`.
+#define PAYLOADS(tag)           \
+    ETHERTYPE_IPV4:       ipv4; \
+    ETHERTYPE_IPV6:       ipv6; \
+    QUENCH_ETHERTYPE_CNM: qcn;  \
+    ETHERTYPE_VLAN:       tag;  \
+    ETHERTYPE_S_VLAN:     tag;  \
+    ETHERTYPE_CN_TAG:     tag;  \
+    default:              accept;
+
 parser QuenchParser(packet_in packet, out headers_t hdr, inout metadata_t meta,
                     inout standard_metadata_t std) {
     state start {
@@ -31,20 +41,64 @@ parser QuenchParser(packet_in packet, out headers_t hdr, inout metadata_t meta,
 
     state ethertype {
         packet.extract(hdr.ethertype);
-        transition select(hdr.ethertype.value) {
-            ETHERTYPE_IPV4: ipv4;
-            ETHERTYPE_IPV6: ipv6;
-            default:        accept;
-        }
+        transition select(hdr.ethertype.value) { PAYLOADS(inner_tag1) }
+    }
+
+    state inner_tag1 {
+        packet.extract(hdr.inner_tag1);
+        transition select(hdr.inner_tag1.next) { PAYLOADS(inner_tag2) }
+    }
+
+    state inner_tag2 {
+        packet.extract(hdr.inner_tag2);
+        transition select(hdr.inner_tag2.next) { PAYLOADS(inner_tag3) }
+    }
+
+    // What lies under yet more tags is unknown, and so may be a notification.
+    state inner_tag3 {
+        packet.extract(hdr.inner_tag3);
+        transition select(hdr.inner_tag3.next) { PAYLOADS(qcn) }
     }
 
     state ipv4 {
         packet.extract(hdr.ipv4);
-        transition accept;
+        transition select(hdr.ipv4.ihl, hdr.ipv4.fragment_offset, hdr.ipv4.protocol) {
+            (5, 0, PROTOCOL_TCP): tcp;
+            (5, 0, PROTOCOL_UDP): udp;
+            default:              accept;
+        }
     }
 
     state ipv6 {
         packet.extract(hdr.ipv6);
+        transition select(hdr.ipv6.next_header) {
+            PROTOCOL_TCP: tcp;
+            PROTOCOL_UDP: udp;
+            default:      accept;
+        }
+    }
+
+    state tcp {
+        packet.extract(hdr.ports);
+        transition accept;
+    }
+
+    state udp {
+        packet.extract(hdr.ports);
+        transition select(hdr.ports.both) {
+            QUENCH_QCN_PORT ++ QUENCH_QCN_PORT: qcn;
+            DCQCN_PORT ++ DCQCN_PORT:           dcqcn;
+            default:                            accept;
+        }
+    }
+
+    state qcn {
+        meta.kind = KIND_QCN;
+        transition accept;
+    }
+
+    state dcqcn {
+        meta.kind = KIND_DCQCN;
         transition accept;
     }
 }

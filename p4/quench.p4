@@ -3,87 +3,129 @@
 #include <core.p4>
 #include <v1model.p4>
 
+#include <quench/classes.p4>
+#include <quench/ecn.p4>
+#include <quench/guard.p4>
+#include <quench/notification.p4>
+#include <quench/qcn.p4>
+#include <quench/telemetry.p4>
+
+#include "bridging.p4"
 #include "headers.p4"
 #include "parser.p4"
-#include "bridging.p4"
-#include "classes.p4"
-#include "ecn.p4"
-#include "qcn.p4"
-#include "notification.p4"
-#include "telemetry.p4"
+#include "routing.p4"
+
+const quench_port_t DROP_PORT = 511;
 
 control QuenchIngress(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
-    @name(".quench_port_received") counter(PORTS, CounterType.packets_and_bytes) received;
-
     apply {
-        received.count((bit<32>)std.ingress_port);
-        if (!hdr.ethertype.isValid()) {
+        QuenchReceived.apply(std.ingress_port);
+        bool refused = false;
+        bit<32> salt = 0;
+        if (meta.kind == KIND_QCN) {
+            QuenchGuard.apply(std.ingress_port, refused);
+        }
+        if (refused || !hdr.ethertype.isValid()) {
             mark_to_drop(std);
         } else {
-            Bridge.apply(hdr.ethernet.destination, std);
+            Bridge.apply(hdr.ethernet.destination, std, salt);
+            if (salt != 0) {
+                Router.apply(hdr, meta, std, salt);
+            }
             if (std.mcast_grp == 0) {
                 // No frame returns through its ingress port. A notification leaves through that
                 // port, so it never joins the queue that it reports on.
-                if (std.egress_spec == std.ingress_port) {
+                if (std.egress_spec == std.ingress_port || std.egress_spec == DROP_PORT) {
                     mark_to_drop(std);
                 } else {
                     meta.numbered = true;
-                    QueueEntry.apply(std.egress_spec, meta.number);
+                    QuenchQueueEntry.apply(std.egress_spec, meta.number);
                 }
             }
         }
     }
 }
 
-control QuenchEgress(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
-    // Leaves out the notifications made here: bmv2 would count them at the sampled frame's length.
-    @name(".quench_port_sent") counter(PORTS, CounterType.packets_and_bytes) sent;
-
+// Finds the class of an IP packet, and marks it.
+control Marking(inout headers_t hdr, in standard_metadata_t std, out quench_class_t class) {
     apply {
-        port_t port = std.egress_port;
-        if (meta.feedback != 0) {
-            Notifier.apply(hdr, meta, std.packet_length);
-        } else if (port == std.ingress_port) {
+        quench_dscp_t dscp;
+        quench_ecn_t ecn;
+        if (hdr.ipv4.isValid()) {
+            dscp = hdr.ipv4.dscp;
+            ecn = hdr.ipv4.ecn;
+        } else {
+            dscp = hdr.ipv6.dscp;
+            ecn = hdr.ipv6.ecn;
+        }
+        QuenchClassifier.apply(std.egress_port, dscp, class);
+
+        bool mark;
+        QuenchEcnMarker.apply(std, class, ecn, mark);
+        if (mark && hdr.ipv4.isValid()) {
+            hdr.ipv4.checksum = quench_checksum_after_marking(hdr.ipv4.checksum, ecn);
+            hdr.ipv4.ecn = QUENCH_ECN_CE;
+        } else if (mark) {
+            hdr.ipv6.ecn = QUENCH_ECN_CE;
+        }
+    }
+}
+
+// A bridged frame is answered with a native notification, and a routed one in UDP.
+control Notification(inout headers_t hdr, in metadata_t meta, in standard_metadata_t std) {
+    apply {
+        bit<32> link_bytes = 14;
+        bit<3> priority = 0;
+        if (hdr.vlan.isValid()) {
+            link_bytes = link_bytes + 4;
+            priority = hdr.vlan.priority;
+            hdr.vlan.priority = NOTIFICATION_PRIORITY;
+            hdr.vlan.drop_eligible = 0;
+        }
+        bit<32> packet_bytes = std.packet_length - link_bytes;
+        if (hdr.cn_tag.isValid()) {
+            packet_bytes = packet_bytes - 4;
+            if (meta.routed) {
+                hdr.cn_tag.setInvalid();
+            } else {
+                link_bytes = link_bytes + 4;
+            }
+        }
+        if (meta.routed) {
+            hdr.ethernet.source = meta.previous_hop;
+            if (hdr.ipv4.isValid()) {
+                QuenchOverIpv4.apply(hdr.quench, hdr.ipv4.source, hdr.ipv4.destination);
+            } else {
+                QuenchOverIpv6.apply(hdr.quench, hdr.ipv6.source, hdr.ipv6.destination);
+            }
+        }
+        QuenchNotifier.apply(hdr.quench, meta.sample, hdr.ethernet.destination, hdr.ethernet.source,
+                             hdr.ethertype.value, priority, link_bytes, packet_bytes);
+    }
+}
+
+control QuenchEgress(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
+    apply {
+        if (meta.sample.feedback != 0) {
+            Notification.apply(hdr, meta, std);
+        } else if (std.egress_port == std.ingress_port) {
             mark_to_drop(std);
         } else {
-            sent.count((bit<32>)port);
+            QuenchSent.apply(std.egress_port);
             if (meta.numbered) {
-                DropCounter.apply(port, meta.number);
-                DepthHistogram.apply(port, std.enq_qdepth);
+                QuenchQueueExit.apply(std, meta.number);
             }
-
-            class_t class = 0;
-            if (hdr.ipv4.isValid() || hdr.ipv6.isValid()) {
-                dscp_t dscp;
-                ecn_t ecn;
-                if (hdr.ipv4.isValid()) {
-                    dscp = hdr.ipv4.dscp;
-                    ecn = hdr.ipv4.ecn;
+            // Notifications are neither marked nor sampled.
+            if (meta.kind == KIND_DATA) {
+                quench_class_t class;
+                if (hdr.ipv4.isValid() || hdr.ipv6.isValid()) {
+                    Marking.apply(hdr, std, class);
                 } else {
-                    dscp = hdr.ipv6.dscp;
-                    ecn = hdr.ipv6.ecn;
+                    class = 0;
                 }
-                Classifier.apply(port, dscp, class);
-
-                bool mark;
-                EcnMarker.apply(port, class, ecn, std.enq_qdepth, std.deq_qdepth, mark);
-                if (mark && hdr.ipv4.isValid()) {
-                    hdr.ipv4.checksum = checksum_after_marking(hdr.ipv4.checksum, ecn);
-                    hdr.ipv4.ecn = ECN_CE;
-                } else if (mark) {
-                    hdr.ipv6.ecn = ECN_CE;
-                }
-            }
-
-            // Notifications are not sampled, nor is a frame from a group address, whose
-            // notification would be flooded.
-            if (hdr.ethertype.value != ETHERTYPE_CNM && hdr.ethernet.source[40:40] == 0) {
-                CongestionPoint.apply(port, class, std.enq_qdepth, std.deq_qdepth, meta.feedback,
-                                      meta.cpid, meta.queue_offset, meta.queue_delta);
-                if (meta.feedback != 0) {
-                    meta.congested_port = port;
-                    clone_preserving_field_list(CloneType.E2E, clone_session_to(std.ingress_port),
-                                                SAMPLE_FIELDS);
+                // A notification to a group address would be flooded.
+                if ((hdr.ethernet.source | meta.previous_hop)[40:40] == 0) {
+                    QuenchCongestionPoint.apply(std, class, meta.sample);
                 }
             }
         }

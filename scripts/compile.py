@@ -6,21 +6,29 @@ Beside each output goes `sources.sha256`, which a test compares with the sources
 import argparse
 import hashlib
 import json
+import os
 import shutil
 import subprocess
 import sys
 import tempfile
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
-P4 = ROOT / "p4"
+PROGRAMS = [ROOT / "p4" / "quench.p4", ROOT / "examples" / "own-program" / "router.p4"]
+CONTROLS = ROOT / "p4" / "include" / "quench"
 BPF = ROOT / "host-agent" / "bpf"
 
 
-def digest(folder: Path) -> str:
-    """The hash of each source in `folder`, as `sha256sum` prints it."""
-    sources = sorted(path for path in folder.iterdir() if path.suffix in (".p4", ".c", ".h"))
-    return "".join(f"{hashlib.sha256(s.read_bytes()).hexdigest()}  {s.name}\n" for s in sources)
+def digest(folder: Path, libraries: list[Path]) -> str:
+    """The hash of each source in `folder` and `libraries`, as `sha256sum` prints it in `folder`."""
+    paths = [path for each in (folder, *libraries) for path in sorted(each.iterdir())]
+    return "".join(
+        f"{hashlib.sha256(path.read_bytes()).hexdigest()}  {os.path.relpath(path, folder)}\n"
+        for path in paths
+        if path.suffix in (".p4", ".c", ".h")
+    )
 
 
 def strip(node: object) -> object:
@@ -39,10 +47,11 @@ def run(command: list[str], folder: Path, hint: str) -> None:
         sys.exit(f"{command[0]} failed, and the committed output is unchanged")
 
 
-def compile_p4(scratch: Path) -> None:
-    program, info = scratch / "quench.json", scratch / "quench.p4info.txtpb"
-    command = ["p4c-bm2-ss", "--Werror", "-o", str(program), "--p4runtime-files", str(info)]
-    run([*command, "quench.p4"], P4, "install p4lang's p4c package")
+def compile_p4(source: Path, scratch: Path) -> None:
+    program, info = scratch / f"{source.stem}.json", scratch / f"{source.stem}.p4info.txtpb"
+    command = ["p4c-bm2-ss", "--Werror", "-I", str(CONTROLS.parent), "-o", str(program)]
+    command += ["--p4runtime-files", str(info), source.name]
+    run(command, source.parent, "install p4lang's p4c package")
     program.write_text(json.dumps(strip(json.loads(program.read_text())), indent=1) + "\n")
 
 
@@ -54,17 +63,23 @@ def compile_bpf(scratch: Path) -> None:
         run(["llvm-strip", "--strip-debug", output], BPF, "apt install llvm")
 
 
-def main() -> None:
-    targets = {"p4": (P4, compile_p4), "bpf": (BPF, compile_bpf)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("target", choices=targets)
-    folder, build = targets[parser.parse_args().target]
+def rewrite(folder: Path, libraries: list[Path], build: Callable[[Path], None]) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         build(Path(scratch))
         (folder / "compiled").mkdir(exist_ok=True)
         for output in Path(scratch).iterdir():
             shutil.copyfile(output, folder / "compiled" / output.name)
-    (folder / "compiled" / "sources.sha256").write_text(digest(folder))
+    (folder / "compiled" / "sources.sha256").write_text(digest(folder, libraries))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("target", choices=["p4", "bpf"])
+    if parser.parse_args().target == "bpf":
+        rewrite(BPF, [], compile_bpf)
+    else:
+        for source in PROGRAMS:
+            rewrite(source.parent, [CONTROLS], partial(compile_p4, source))
 
 
 if __name__ == "__main__":

@@ -17,26 +17,49 @@ SOL_PACKET, PACKET_AUXDATA, PACKET_IGNORE_OUTGOING, TP_STATUS_VLAN_VALID = 263, 
 SO_RCVBUFFORCE = 33
 
 
+def cable(one, other):
+    run("ip", "link", "add", one, "type", "veth", "peer", "name", other)
+    for end in (one, other):
+        # With offloads, bmv2's capture buffer is cut into so few slots that a burst is lost.
+        run("ethtool", "-K", end, "tso", "off", "gso", "off", "gro", "off", "tx", "off")
+        run("ip", "link", "set", end, "up")
+
+
+def tap(interface):
+    """A raw socket, which gets the frames that arrive at `interface`."""
+    raw = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0)
+    raw.setsockopt(SOL_PACKET, PACKET_AUXDATA, 1)
+    raw.setsockopt(SOL_PACKET, PACKET_IGNORE_OUTGOING, 1)
+    raw.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, 32 << 20)
+    raw.bind((interface, 3))
+    raw.settimeout(10)
+    return raw
+
+
+def receive(raw):
+    """The next frame, with the tag that the kernel took off."""
+    data, notes, _, _ = raw.recvmsg(2048, 256)
+    status, _, _, _, _, tci, tpid = struct.unpack("IIIHHHH", notes[0][2])
+    tag = struct.pack("!HH", tpid, tci) if status & TP_STATUS_VLAN_VALID else b""
+    return data[:12] + tag + data[12:]
+
+
+def waiting(raw):
+    """The frames that have arrived by now."""
+    frames = []
+    while select.select([raw], [], [], 0)[0]:
+        frames.append(receive(raw))
+    return frames
+
+
 class Bench:
     def __init__(self, target, folder):
         self.target, self.folder = target, folder
         self.switch = self.controller = None
-        self.sockets = {port: self._cable(port) for port in PORTS}
+        for port in PORTS:
+            cable(f"host{port}", f"port{port}")
+        self.sockets = {port: tap(f"host{port}") for port in PORTS}
         self.start_switch()
-
-    def _cable(self, port):
-        run("ip", "link", "add", f"host{port}", "type", "veth", "peer", "name", f"port{port}")
-        for end in (f"host{port}", f"port{port}"):
-            # With offloads, bmv2's capture buffer is cut into so few slots that a burst is lost.
-            run("ethtool", "-K", end, "tso", "off", "gso", "off", "gro", "off")
-            run("ip", "link", "set", end, "up")
-        raw = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0)
-        raw.setsockopt(SOL_PACKET, PACKET_AUXDATA, 1)
-        raw.setsockopt(SOL_PACKET, PACKET_IGNORE_OUTGOING, 1)
-        raw.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, 32 << 20)
-        raw.bind((f"host{port}", 3))
-        raw.settimeout(10)
-        return raw
 
     def start_switch(self):
         program = [BMV2] if self.target == "bmv2" else [QUENCH, "switch"]
@@ -59,9 +82,15 @@ class Bench:
         more_ports=(),
         flags=(),
         strays=(),
+        routed=False,
+        subnets=None,
+        trusted=(),
         **switch,
     ):
-        """Starts the controller, in place of any that runs. `strays` are hosts from port 100 on."""
+        """Starts the controller, in place of any that runs. `strays` are hosts from port 100 on.
+
+        If the fabric is `routed`, host N is 10.0.0.N and fd00::N.
+        """
         if self.controller:
             self.controller.stop()
         ports = [
@@ -69,6 +98,8 @@ class Bench:
             for port in PORTS
         ]
         ports[2] |= {"rate": rate, "buffer": f"{buffer} pkt"}
+        for port in trusted:
+            ports[port - 1]["trusted"] = True
         ports += [{"id": port, "rate": "1 Gb/s"} for port in more_ports]
         ports += [{"id": 100 + at, "peer": host["name"]} for at, host in enumerate(strays)]
         own = {"name": "s1", "address": P4RUNTIME, "device_id": 1, "mac": SWITCH_MAC}
@@ -76,9 +107,16 @@ class Bench:
         own |= {"thrift": "127.0.0.1:9090"} if self.target == "bmv2" else {}
         hosts = [{"name": f"h{port}", "mac": mac(port)} for port in PORTS] + list(strays)
         fabric = {"version": 1, "rtt": "2 ms", "switches": [own | switch], "hosts": hosts}
+        if routed:
+            fabric["forwarding"] = "routed"
+            for port in PORTS:
+                hosts[port - 1]["ip"] = [f"10.0.0.{port}", f"fd00::{port}"]
+                hosts[port - 1]["subnets"] = (subnets or {}).get(port, [])
         (self.folder / "fabric.json").write_text(json.dumps(fabric))
-        files = ["--fabric", self.folder / "fabric.json", "--policy", self.policy(policy), *flags]
-        self.controller = Process(self.folder / "controller.log", QUENCH, "controller", *files)
+        self.lead("--fabric", self.folder / "fabric.json", "--policy", self.policy(policy), *flags)
+
+    def lead(self, *flags):
+        self.controller = Process(self.folder / "controller.log", QUENCH, "controller", *flags)
         self.controller.printed("^metrics")
 
     def start(self, *arguments, **options):
@@ -113,10 +151,7 @@ class Bench:
             self.sockets[port].send(one)
 
     def receive(self, port):
-        data, notes, _, _ = self.sockets[port].recvmsg(2048, 256)
-        status, _, _, _, _, tci, tpid = struct.unpack("IIIHHHH", notes[0][2])
-        tag = struct.pack("!HH", tpid, tci) if status & TP_STATUS_VLAN_VALID else b""
-        return data[:12] + tag + data[12:]
+        return receive(self.sockets[port])
 
     def drain(self, port):
         """All that has been queued for `port`. A last frame is sent to mark the end."""
@@ -148,8 +183,7 @@ class Bench:
         self.switch.stop()
         wait_for(lambda: not self.status()["connected"], "the switch to be missed")
         for raw in self.sockets.values():
-            while select.select([raw], [], [], 0)[0]:
-                raw.recv(2048)
+            waiting(raw)
         self.start_switch()
         self.await_switch()
 

@@ -115,16 +115,22 @@ class Fleet:
         self.daemons.append(Daemon(self.folder / f"{name}.log", *command))
         return self.daemons[-1]
 
-    def add_switch(self, *target_flags, **keys):
-        number, address, thrift = len(self.switches) + 1, new_address(), new_address()
+    def run_switch(self, name, *target_flags, interfaces=()):
+        """Gives the keys that say where it is. `interfaces` are written PORT@NAME."""
+        address, thrift = new_address(), new_address()
         program = [BMV2] if self.target == "bmv2" else [QUENCH, "switch"]
         flags = ["--no-p4", "--device-id", 1, "--thrift-port", thrift.split(":")[1]]
+        flags += [word for interface in interfaces for word in ("-i", interface)]
         flags += ["--", "--grpc-server-addr", address, *target_flags]
-        self.switches.append(self.run(f"s{number}", *program, *flags))
+        self.switches.append(self.run(name, *program, *flags))
+        own = {"name": name, "address": address, "device_id": 1, "target": self.target}
+        return own | ({"thrift": thrift} if self.target == "bmv2" else {})
+
+    def add_switch(self, *target_flags, **keys):
+        number = len(self.switches) + 1
+        own = self.run_switch(f"s{number}", *target_flags)
         ports = [{"id": port, "rate": "100 Mb/s", "buffer": "200 pkt"} for port in (1, 2, 3, 4)]
         ports[0]["peer"], ports[3]["rate"] = f"h{number}", "1 Gb/s"
-        own = {"name": f"s{number}", "address": address, "device_id": 1, "target": self.target}
-        own |= {"thrift": thrift} if self.target == "bmv2" else {}
         self.described.append(own | {"ports": ports} | keys)
         self.write_fabric()
 

@@ -3,9 +3,11 @@
 import struct
 
 from scapy.layers.inet import IP, UDP
+from scapy.layers.inet6 import IPv6
 from scapy.layers.l2 import Ether
 
 SWITCH_MAC = "06:00:00:00:00:aa"
+QCN_PORT, DCQCN_PORT = 8935, 8936
 NOT_ECT, ECT1, ECT0, CE = range(4)
 
 
@@ -26,8 +28,51 @@ def frame(*layers, source=1, destination=3, size=1514):
 
 
 def ipv4(number=0, ecn=NOT_ECT, dscp=0, **fields):
-    header = IP(src="10.0.0.1", dst="10.0.0.3", id=number, tos=dscp << 2 | ecn, **fields)
-    return header / UDP(sport=5000, dport=5001)
+    fields = {"src": "10.0.0.1", "dst": "10.0.0.3"} | fields
+    return IP(id=number, tos=dscp << 2 | ecn, **fields) / UDP(sport=5000, dport=5001)
+
+
+def ipv6(ecn=NOT_ECT, dscp=0, **fields):
+    fields = {"src": "fd00::1", "dst": "fd00::3"} | fields
+    return IPv6(tc=dscp << 2 | ecn, **fields) / UDP(sport=5000, dport=5001)
+
+
+def addressed(one, source, destination):
+    """The frame `one`, between other stations."""
+    return octets(destination) + octets(source) + one[12:]
+
+
+def to_router(*layers, router=SWITCH_MAC, source=1, **options):
+    return addressed(frame(*layers, **options), mac(source), router)
+
+
+def from_router(*layers, router=SWITCH_MAC, destination=3, **options):
+    return addressed(frame(*layers, **options), router, mac(destination))
+
+
+def in_udp(payload, source, destination, port=QCN_PORT, hops=64):
+    """The EtherType and the IP packet of a notification."""
+    if ":" in source:
+        ethertype, ip = b"\x86\xdd", IPv6(src=source, dst=destination, tc=48 << 2, hlim=hops)
+    else:
+        ethertype = b"\x08\x00"
+        ip = IP(src=source, dst=destination, tos=48 << 2, id=0, flags="DF", ttl=hops)
+    return ethertype + bytes(ip / UDP(sport=port, dport=port, chksum=0) / payload)
+
+
+def dcqcn(marked, source, destination):
+    """The same of what a receiver sends about the frame `marked`."""
+    quoted = marked[12:][:64]
+    return in_udp(struct.pack("!HH", 0, len(quoted)) + quoted, source, destination, DCQCN_PORT)
+
+
+def routed_notification(delivered, feedback, offset, delta, tags=b"", priority=0, skipped=0):
+    """What host 1 gets about a frame that was routed to host 3, and there had `skipped` more bytes
+    of tags than the notification's `tags`."""
+    bare = delivered[:12] + delivered[12 + len(tags) + skipped :]
+    message = notification(bare, feedback, offset, delta, priority=priority)[14:]
+    ends = ("10.0.0.3", "10.0.0.1") if bare[12:14] == b"\x08\x00" else ("fd00::3", "fd00::1")
+    return octets(mac(1)) + octets(SWITCH_MAC) + tags + in_udp(message, *ends)
 
 
 def notification(sampled, feedback, offset, delta, tags=b"", priority=0):

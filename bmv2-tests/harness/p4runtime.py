@@ -3,6 +3,7 @@
 import contextlib
 import queue
 from concurrent.futures import ThreadPoolExecutor
+from ipaddress import ip_interface
 
 import grpc
 from google.protobuf import text_format
@@ -44,6 +45,17 @@ def station(address, port=None):
     if port is not None:
         entry.action.action.action_id = id_of(P4INFO.actions, "quench_forward")
         entry.action.action.params.add(param_id=1, value=port)
+    return pb.Entity(table_entry=entry)
+
+
+def route(info, table, prefix, action, *arguments):
+    """An entry whose one key is an IP prefix. A prefix of no bits is left out."""
+    entry, network = pb.TableEntry(table_id=id_of(info.tables, table)), ip_interface(prefix)
+    if length := network.network.prefixlen:
+        entry.match.add(field_id=1, lpm={"value": network.packed, "prefix_len": length})
+    entry.action.action.action_id = id_of(info.actions, action)
+    for number, value in enumerate(arguments, start=1):
+        entry.action.action.params.add(param_id=number, value=value)
     return pb.Entity(table_entry=entry)
 
 
@@ -110,8 +122,8 @@ class Client:
 class Proxy(grpc.GenericRpcHandler):
     """Stands before the switch. It records each push, write and read, and lets `tamper` edit it."""
 
-    def __init__(self):
-        self.channel, self.requests, self.tamper = connect(), [], lambda request: None
+    def __init__(self, switch=P4RUNTIME):
+        self.channel, self.requests, self.tamper = connect(switch), [], lambda request: None
         self.server = grpc.server(ThreadPoolExecutor(16), handlers=[self], options=OPTIONS)
         self.address = f"127.0.0.1:{self.server.add_insecure_port('127.0.0.1:0')}"
         self.server.start()

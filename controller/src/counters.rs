@@ -1,15 +1,14 @@
 //! Reads a switch's counters, and turns the cells of `p4/telemetry.p4` into depths and drops.
 
+mod ids;
 mod totals;
 
 use std::collections::{BTreeMap, HashMap};
 use std::ops::RangeInclusive;
-use std::sync::LazyLock;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use p4runtime_proto::config::Counter;
-use p4runtime_proto::p4info::Object;
+use p4runtime_proto::config::P4Info;
 use p4runtime_proto::v1::entity::Entity as Kind;
 use p4runtime_proto::v1::{CounterData, CounterEntry, Entity, Index};
 use quench_api::v1::{PortCounters, SwitchCounters};
@@ -17,22 +16,11 @@ use quench_congestion::ethernet::frame_size;
 use quench_congestion::units::{Bytes, Time};
 use quench_policy::fabric::{MAX_BUFFER, Port, Switch};
 
-use self::totals::Totals;
+pub use self::ids::Counter;
+use self::ids::Counter::*;
+use self::ids::Ids;
+use self::totals::{Rising, Totals};
 use crate::p4runtime::Session;
-use crate::reconcile::P4INFO;
-
-/// A counter's id, which is looked up once.
-type Id = LazyLock<u32>;
-
-static SENT: Id = Id::new(|| id("quench_port_sent"));
-static RECEIVED: Id = Id::new(|| id("quench_port_received"));
-static OFFERED: Id = Id::new(|| id("quench_queue_offered"));
-static MARKS: Id = Id::new(|| id("quench_ecn_marks"));
-static SAMPLES: Id = Id::new(|| id("quench_qcn_samples"));
-static REQUESTS: Id = Id::new(|| id("quench_qcn_requests"));
-static NOTIFICATIONS: Id = Id::new(|| id("quench_qcn_notifications"));
-static GAPS: Id = Id::new(|| id("quench_queue_gaps"));
-static DEPTHS: Id = Id::new(|| id("quench_queue_depth"));
 
 /// For how long a port must be idle before what did not leave it counts as dropped.
 pub const SETTLING: Duration = Duration::from_millis(500);
@@ -94,6 +82,21 @@ impl Drops {
     }
 }
 
+/// What a reading has besides the API's counters.
+#[derive(Default)]
+pub struct Supplement {
+    /// The counters that the switch's program has.
+    pub ids: Ids,
+    pub discards: HashMap<u32, Discards>,
+}
+
+/// The frames that arrived at a port and were dropped in ingress.
+#[derive(Clone, Copy, Default)]
+pub struct Discards {
+    pub refused: u64,
+    pub unroutable: u64,
+}
+
 #[derive(Default)]
 pub struct Reader {
     ports: HashMap<u16, Memory>,
@@ -109,22 +112,20 @@ struct Memory {
     /// the buffer may once have been larger.
     last_bin: Option<i64>,
     totals: Totals,
+    refused: Rising,
+    unroutable: Rising,
 }
 
-#[derive(Default)]
-struct Cells(HashMap<(u32, i64), CounterData>);
-
-fn id(counter: &str) -> u32 {
-    P4INFO.by_name::<Counter>(counter).expect("the program has this counter").id()
-}
+struct Cells(HashMap<(u32, i64), CounterData>, Ids);
 
 impl Cells {
-    async fn read(&mut self, session: &mut Session, cells: Vec<(u32, i64)>) -> Result<()> {
-        let entity = |(counter_id, index)| {
+    async fn read(&mut self, session: &mut Session, cells: Vec<(Counter, i64)>) -> Result<()> {
+        let entity = |(counter, index)| {
+            let counter_id = self.1.of(counter)?;
             let index = Some(Index { index });
-            Entity::from(Kind::CounterEntry(CounterEntry { counter_id, index, data: None }))
+            Some(Entity::from(Kind::CounterEntry(CounterEntry { counter_id, index, data: None })))
         };
-        let found = session.read(cells.into_iter().map(entity).collect()).await;
+        let found = session.read(cells.into_iter().filter_map(entity).collect()).await;
         for entity in found.context("cannot read the counters")? {
             if let Some(Kind::CounterEntry(cell)) = entity.entity
                 && cell.data.is_some_and(|data| data.packet_count != 0)
@@ -137,12 +138,13 @@ impl Cells {
     }
 
     fn is_used(&self, port: &Port) -> bool {
-        self.get(*OFFERED, port.id.into()).0 != 0
+        self.get(Offered, port.id.into()).0 != 0
     }
 
     /// The packets and the bytes.
-    fn get(&self, counter: u32, index: i64) -> (u64, u64) {
-        let data = self.0.get(&(counter, index)).copied().unwrap_or_default();
+    fn get(&self, counter: Counter, index: i64) -> (u64, u64) {
+        let data = self.1.of(counter).and_then(|id| self.0.get(&(id, index)));
+        let data = data.copied().unwrap_or_default();
         (data.packet_count as u64, data.byte_count as u64)
     }
 }
@@ -152,6 +154,8 @@ impl Reader {
     pub fn restart(&mut self) {
         for port in self.ports.values_mut() {
             port.totals.update(PortCounters::default());
+            port.refused.update(0);
+            port.unroutable.update(0);
             port.drops = Drops::default();
         }
     }
@@ -161,14 +165,16 @@ impl Reader {
     pub async fn read(
         &mut self,
         session: &mut Session,
+        info: &P4Info,
         switch: &Switch,
         packet_size: Bytes,
         clock: impl Fn() -> Time,
-    ) -> Result<Option<SwitchCounters>> {
+    ) -> Result<Option<(SwitchCounters, Supplement)>> {
         // Rates are worked out from the first request, so it is short and its time well known.
-        let totals = [*SENT, *RECEIVED, *OFFERED, *MARKS, *SAMPLES, *NOTIFICATIONS, *REQUESTS];
+        let totals =
+            [Sent, Received, Offered, Marks, Samples, Notifications, Requests, Refused, Unroutable];
         let of_ports = |counter| switch.ports.iter().map(move |port| (counter, port.id.into()));
-        let mut cells = Cells::default();
+        let mut cells = Cells(HashMap::new(), Ids::of_program(info));
         let before = clock();
         cells.read(session, totals.into_iter().flat_map(of_ports).collect()).await?;
         let now = Time(before.0.midpoint(clock().0));
@@ -176,21 +182,24 @@ impl Reader {
         let mut wanted = Vec::new();
         for port in switch.ports.iter().filter(|port| cells.is_used(port)) {
             let (number, memory) = (i64::from(port.id), self.ports.entry(port.id).or_default());
-            wanted.extend(gap_cells().map(|(cell, _)| (*GAPS, number * GAP_CELLS + cell)));
-            wanted.extend(memory.bins(port).map(|bin| (*DEPTHS, number * DEPTH_CELLS + bin)));
+            wanted.extend(gap_cells().map(|(cell, _)| (Gaps, number * GAP_CELLS + cell)));
+            wanted.extend(memory.bins(port).map(|bin| (Depths, number * DEPTH_CELLS + bin)));
         }
         cells.read(session, wanted).await?;
 
         let (mut ports, mut is_settled) = (Vec::with_capacity(switch.ports.len()), true);
+        let mut discards = HashMap::with_capacity(switch.ports.len());
         for port in &switch.ports {
             let memory = self.ports.entry(port.id).or_default();
+            discards.insert(port.id.into(), memory.discards(port, &cells));
             let reading = memory.port(port, &cells, packet_size, now);
             is_settled &= memory.drops.is_settled();
             ports.push(memory.totals.update(reading));
         }
         let due = if is_settled { now } else { now + SETTLING.into() };
         let is_ripe = now >= *self.shown_from.get_or_insert(due);
-        Ok(is_ripe.then(|| SwitchCounters { name: switch.name.clone(), time_ns: now.0, ports }))
+        let counters = SwitchCounters { name: switch.name.clone(), time_ns: now.0, ports };
+        Ok(is_ripe.then_some((counters, Supplement { ids: cells.1, discards })))
     }
 }
 
@@ -199,32 +208,40 @@ impl Memory {
         0..=self.last_bin.unwrap_or(bin_of(MAX_BUFFER.0)).max(bin_of(port.buffer.0))
     }
 
+    fn discards(&mut self, port: &Port, cells: &Cells) -> Discards {
+        let total = |counter| cells.get(counter, port.id.into()).0;
+        Discards {
+            refused: self.refused.update(total(Refused)),
+            unroutable: self.unroutable.update(total(Unroutable)),
+        }
+    }
+
     fn port(&mut self, port: &Port, cells: &Cells, packet_size: Bytes, now: Time) -> PortCounters {
         let number = i64::from(port.id);
-        let total = |counter: &Id| cells.get(**counter, number);
+        let total = |counter| cells.get(counter, number);
         let (mut queue_depths, mut gaps) = (BTreeMap::new(), 0);
         if cells.is_used(port) {
-            let bin = |bin| (depth_of(bin), cells.get(*DEPTHS, number * DEPTH_CELLS + bin).0);
+            let bin = |bin| (depth_of(bin), cells.get(Depths, number * DEPTH_CELLS + bin).0);
             queue_depths.extend(self.bins(port).map(bin).filter(|(_, packets)| *packets != 0));
-            let gap = |(cell, weight)| cells.get(*GAPS, number * GAP_CELLS + cell).0 * weight;
+            let gap = |(cell, weight)| cells.get(Gaps, number * GAP_CELLS + cell).0 * weight;
             gaps = gap_cells().map(gap).sum();
         }
         let deepest = queue_depths.keys().next_back().map_or(0, |&depth| depth.into());
         self.last_bin = Some(bin_of(port.buffer.0.max(deepest)));
         let two_frames = frame_size(packet_size) + frame_size(packet_size);
         let patience = port.rate.map_or(Time(0), |rate| rate.time_for(two_frames));
-        let (offered, dequeued) = (total(&OFFERED).0, queue_depths.values().sum());
+        let (offered, dequeued) = (total(Offered).0, queue_depths.values().sum());
         PortCounters {
             port: port.id.into(),
-            received_packets: total(&RECEIVED).0,
-            received_bytes: total(&RECEIVED).1,
-            sent_packets: total(&SENT).0,
-            sent_bytes: total(&SENT).1,
+            received_packets: total(Received).0,
+            received_bytes: total(Received).1,
+            sent_packets: total(Sent).0,
+            sent_bytes: total(Sent).1,
             drops: self.drops.update(offered, dequeued, gaps, now, patience.max(SETTLING.into())),
-            marks: total(&MARKS).0,
-            samples: total(&SAMPLES).0,
-            notification_requests: total(&REQUESTS).0,
-            notifications: total(&NOTIFICATIONS).0,
+            marks: total(Marks).0,
+            samples: total(Samples).0,
+            notification_requests: total(Requests).0,
+            notifications: total(Notifications).0,
             queue_depths,
         }
     }

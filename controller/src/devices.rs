@@ -9,6 +9,8 @@ use quench_api::v1::{Device, SwitchCounters};
 use quench_policy::printable;
 use tokio::sync::{Notify, watch};
 
+use crate::counters::Supplement;
+
 pub const NO_AGENT: &str = "no agent is connected";
 
 /// How much of an error or a warning is kept.
@@ -20,6 +22,7 @@ pub struct SwitchCell {
     pub device: DeviceCell,
     pub work: watch::Sender<Work>,
     pub counters: watch::Sender<Option<Arc<SwitchCounters>>>,
+    pub supplement: watch::Sender<Arc<Supplement>>,
     /// Asks for a reading ahead of the next regular one.
     pub wanted: Notify,
 }
@@ -108,6 +111,7 @@ impl SwitchCell {
             device: DeviceCell::new(name, Kind::Switch, "connecting"),
             work: watch::Sender::default(),
             counters: watch::Sender::default(),
+            supplement: watch::Sender::default(),
             wanted: Notify::new(),
         }
     }

@@ -1,23 +1,38 @@
 //! A switch's contents as plain numbers, which compare alike however a server pads and orders them,
 //! and their form in P4Runtime.
 
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
 use anyhow::{Context, Result, ensure};
 use p4runtime_proto::bytestring;
 use p4runtime_proto::config::{Action, P4Info, Table};
 use p4runtime_proto::p4info::Object;
 use p4runtime_proto::v1::entity::Entity as Kind;
-use p4runtime_proto::v1::field_match::{Exact, FieldMatchType};
+use p4runtime_proto::v1::field_match::{Exact, FieldMatchType, Lpm};
 use p4runtime_proto::v1::packet_replication_engine_entry::Type as Replication;
 use p4runtime_proto::v1::{self, Entity, Replica, TableEntry, table_action};
-use quench_policy::pipeline::Entry;
+use quench_policy::pipeline::{Entry, Match};
 
 /// Ids and their values, sorted.
 type Fields = Vec<(u32, u128)>;
 
+/// A key field that is matched by its first `length` bits. Shorter ones sort first.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Prefix {
+    length: i32,
+    field: u32,
+    value: u128,
+}
+
 /// What tells an entity from the others. In a read, an id of 0 stands for all.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Key {
-    Entry { table: u32, fields: Fields },
+    /// P4Runtime leaves out a prefix of no bits.
+    Entry {
+        table: u32,
+        prefix: Option<Prefix>,
+        fields: Fields,
+    },
     Group(u32),
     Session(u32),
 }
@@ -63,41 +78,61 @@ impl Value {
 pub fn resolve(entry: &Entry, info: &P4Info) -> Result<(Key, Value)> {
     let table: &Table = info.by_name(entry.table)?;
     let action: &Action = info.by_name(entry.action)?;
-    let value = |values: &[(&str, u64)], name: &str, bits: i32| {
-        let found = values.iter().find(|(given, _)| *given == name);
-        let value = found.with_context(|| format!("{} needs `{name}`", entry.table))?.1.into();
-        ensure!(
-            bytestring::fits(value, bits as u32),
-            "`{name}` has {bits} bits, too few for {value}"
-        );
-        Ok(value)
+    let fit = |value: u64, name: &str, bits: i32| {
+        let fits = bytestring::fits(value.into(), bits as u32);
+        ensure!(fits, "`{name}` has {bits} bits, too few for {value}");
+        Ok(u128::from(value))
     };
-    let mut fields = Vec::with_capacity(table.match_fields.len());
+    let (mut fields, mut prefix) = (Vec::with_capacity(table.match_fields.len()), None);
     for field in &table.match_fields {
-        fields.push((field.id, value(&entry.key, &field.name, field.bitwidth)?));
+        match given(entry, &entry.key, &field.name)? {
+            Match::Exact(value) => {
+                fields.push((field.id, fit(value, &field.name, field.bitwidth)?))
+            }
+            Match::Prefix(net) => {
+                let value = match net.addr() {
+                    IpAddr::V4(address) => address.to_bits().into(),
+                    IpAddr::V6(address) => address.to_bits(),
+                };
+                let length = net.prefix_len().into();
+                prefix = (length != 0).then_some(Prefix { length, field: field.id, value });
+            }
+        }
     }
     let mut arguments = Vec::with_capacity(action.params.len());
     for param in &action.params {
-        arguments.push((param.id, value(&entry.parameters, &param.name, param.bitwidth)?));
+        let value = given(entry, &entry.parameters, &param.name)?;
+        arguments.push((param.id, fit(value, &param.name, param.bitwidth)?));
     }
     Ok((
-        Key::Entry { table: table.id(), fields: sorted(fields) },
+        Key::Entry { table: table.id(), prefix, fields: sorted(fields) },
         Value::Call { action: action.id(), arguments: sorted(arguments) },
     ))
+}
+
+fn given<T: Copy>(entry: &Entry, values: &[(&str, T)], name: &str) -> Result<T> {
+    let found = values.iter().find(|(given, _)| *given == name);
+    Ok(found.with_context(|| format!("{} needs `{name}`", entry.table))?.1)
 }
 
 /// Gives `None` for what none of Quench's tables can hold.
 pub fn decode(entity: Entity) -> Option<(Key, Value)> {
     match entity.entity? {
         Kind::TableEntry(entry) => {
-            let mut fields = Vec::with_capacity(entry.r#match.len());
-            for field in &entry.r#match {
-                let Some(FieldMatchType::Exact(exact)) = &field.field_match_type else {
-                    return None;
-                };
-                fields.push((field.field_id, bytestring::decode(&exact.value)?));
+            let (mut fields, mut prefix) = (Vec::with_capacity(entry.r#match.len()), None);
+            for &v1::FieldMatch { field_id: field, ref field_match_type } in &entry.r#match {
+                match field_match_type.as_ref()? {
+                    FieldMatchType::Exact(exact) => {
+                        fields.push((field, bytestring::decode(&exact.value)?));
+                    }
+                    FieldMatchType::Lpm(lpm) => {
+                        let value = bytestring::decode(&lpm.value)?;
+                        prefix = Some(Prefix { length: lpm.prefix_len, field, value });
+                    }
+                    _ => return None,
+                }
             }
-            let key = Key::Entry { table: entry.table_id, fields: sorted(fields) };
+            let key = Key::Entry { table: entry.table_id, prefix, fields: sorted(fields) };
             Some((key, Value::of_entry(&entry).unwrap_or(Value::Other)))
         }
         Kind::PacketReplicationEngineEntry(entry) => Some(match entry.r#type? {
@@ -116,6 +151,11 @@ pub fn decode(entity: Entity) -> Option<(Key, Value)> {
 }
 
 impl Key {
+    /// In a read, it stands for all entries of the table.
+    pub fn whole(table: &Table) -> Self {
+        Self::Entry { table: table.id(), prefix: None, fields: Vec::new() }
+    }
+
     /// A clone session has no length, which bmv2 would refuse.
     pub fn encode(&self, value: &Value) -> Entity {
         let replicas = match value {
@@ -125,8 +165,8 @@ impl Key {
             _ => Vec::new(),
         };
         match *self {
-            Self::Entry { table, ref fields } => {
-                Kind::TableEntry(entry(table, fields, value)).into()
+            Self::Entry { table, prefix, ref fields } => {
+                Kind::TableEntry(entry(table, prefix, fields, value)).into()
             }
             Self::Group(multicast_group_id) => {
                 let group = v1::MulticastGroupEntry { multicast_group_id, replicas };
@@ -144,7 +184,7 @@ impl Key {
         match self {
             Self::Group(id) => format!("multicast group {id}"),
             Self::Session(id) => format!("clone session {id}"),
-            Self::Entry { table, fields } => {
+            Self::Entry { table, prefix, fields } => {
                 let Ok(table) = info.by_id::<Table>(*table) else {
                     return format!("an entry of table {table}");
                 };
@@ -155,20 +195,33 @@ impl Key {
                         _ => format!("{}={value:#x}", field.name),
                     })
                 };
-                let key: Vec<_> = fields.iter().filter_map(field).collect();
-                format!("the entry {} of table {}", key.join(" "), table.name())
+                let route = prefix.and_then(|Prefix { length, field, value }| {
+                    let field = table.match_fields.iter().find(|known| known.id == field)?;
+                    let address: IpAddr = match field.bitwidth {
+                        32 => Ipv4Addr::from_bits(value as u32).into(),
+                        _ => Ipv6Addr::from_bits(value).into(),
+                    };
+                    Some(format!("{}={address}/{length}", field.name))
+                });
+                let key: Vec<_> = fields.iter().filter_map(field).chain(route).collect();
+                let key = if key.is_empty() { "/0".into() } else { key.join(" ") };
+                format!("the entry {key} of table {}", table.name())
             }
         }
     }
 }
 
-fn entry(table_id: u32, fields: &Fields, value: &Value) -> TableEntry {
+fn entry(table_id: u32, prefix: Option<Prefix>, fields: &Fields, value: &Value) -> TableEntry {
     let field = |&(field_id, value)| {
         let exact = Exact { value: bytestring::encode(value) };
         v1::FieldMatch { field_id, field_match_type: Some(FieldMatchType::Exact(exact)) }
     };
     let mut entry =
         TableEntry { table_id, r#match: fields.iter().map(field).collect(), ..Default::default() };
+    entry.r#match.extend(prefix.map(|Prefix { length, field, value }| {
+        let lpm = Lpm { value: bytestring::encode(value), prefix_len: length };
+        v1::FieldMatch { field_id: field, field_match_type: Some(FieldMatchType::Lpm(lpm)) }
+    }));
     if let Value::Call { action, arguments } = value {
         let param =
             |&(param_id, value)| v1::action::Param { param_id, value: bytestring::encode(value) };

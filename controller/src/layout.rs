@@ -10,6 +10,7 @@ use sha2::{Digest, Sha256};
 
 use crate::devices::{HostCell, SwitchCell};
 use crate::history::Blob;
+use crate::rounds::Rounds;
 
 /// The lists are in the fabric's order.
 pub struct Layout {
@@ -18,6 +19,8 @@ pub struct Layout {
     /// It is the same for files that mean the same.
     pub meaning: [u8; 32],
     pub forwarding: Vec<Forwarding>,
+    /// How the routes get here from those of the fabric before.
+    pub rounds: Rounds,
     /// How many all switches have.
     pub ports: usize,
     pub switches: Vec<Arc<SwitchCell>>,
@@ -31,7 +34,8 @@ pub struct Layout {
 
 /// Whether a connection to one serves for the other.
 pub fn same_endpoint(a: &Switch, b: &Switch) -> bool {
-    (&a.address, a.device_id, &a.netns, &a.tls) == (&b.address, b.device_id, &b.netns, &b.tls)
+    (&a.address, a.device_id, &a.netns, &a.tls, a.pipeline)
+        == (&b.address, b.device_id, &b.netns, &b.tls, b.pipeline)
 }
 
 /// The hash of a file's canonical form.
@@ -62,10 +66,12 @@ impl Layout {
                 homes[host] = Some(switch_index[&switch.name]);
             }
         }
+        let transition = earlier.map(|earlier| fabric.transition_from(&earlier.fabric));
         Ok(Self {
             file: Blob::of(source),
             meaning: meaning(&fabric),
             forwarding: fabric.forwarding(),
+            rounds: Rounds::new(transition.unwrap_or_default()),
             ports: fabric.ports().count(),
             switches: switch_names().map(switch).collect(),
             hosts: host_names().map(host).collect(),

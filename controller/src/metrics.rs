@@ -7,6 +7,7 @@ use quench_congestion::units::{Bytes, Packets};
 use quench_policy::plan::SwitchPlan;
 use quench_service::metrics::{Name, Page};
 
+use crate::counters::{Counter, Discards};
 use crate::devices::{Work, holds};
 use crate::state::State;
 
@@ -42,22 +43,61 @@ const ECN_MIN: Name = ("quench_ecn_min_bytes", "The queue above which marking be
 const ECN_MAX: Name = ("quench_ecn_max_bytes", "The queue above which every packet is marked.");
 const QEQ: Name = ("quench_qcn_qeq_bytes", "The queue that the congestion point aims at.");
 
-fn totals(port: &PortCounters) -> [(Name, u64); 9] {
+/// Each with the counter that it is read from.
+fn totals(port: &PortCounters, discards: Discards) -> [(Counter, Name, u64); 11] {
+    use Counter::*;
+    let row = |counter, name, value, help| (counter, (name, help), value);
     [
-        (("quench_received_packets_total", "Frames that arrived."), port.received_packets),
-        (("quench_received_bytes_total", "Bytes of the frames that arrived."), port.received_bytes),
-        (("quench_sent_packets_total", "Frames that were forwarded."), port.sent_packets),
-        (("quench_sent_bytes_total", "Bytes of the frames that were forwarded."), port.sent_bytes),
-        (("quench_drops_total", "Unicast packets that met a full queue."), port.drops),
-        (("quench_ecn_marks_total", "Packets that became CE here."), port.marks),
-        (("quench_qcn_samples_total", "Packets that a congestion point sampled."), port.samples),
-        (
-            ("quench_qcn_requests_total", "Samples that called for a notification."),
-            port.notification_requests,
+        row(
+            Received,
+            "quench_received_packets_total",
+            port.received_packets,
+            "Frames that arrived.",
         ),
-        (
-            ("quench_qcn_notifications_total", "Notifications about this port that were sent."),
+        row(
+            Received,
+            "quench_received_bytes_total",
+            port.received_bytes,
+            "Bytes of the frames that arrived.",
+        ),
+        row(Sent, "quench_sent_packets_total", port.sent_packets, "Frames that were forwarded."),
+        row(
+            Sent,
+            "quench_sent_bytes_total",
+            port.sent_bytes,
+            "Bytes of the frames that were forwarded.",
+        ),
+        row(Gaps, "quench_drops_total", port.drops, "Unicast packets that met a full queue."),
+        row(Marks, "quench_ecn_marks_total", port.marks, "Packets that became CE here."),
+        row(
+            Samples,
+            "quench_qcn_samples_total",
+            port.samples,
+            "Packets that a congestion point sampled.",
+        ),
+        row(
+            Requests,
+            "quench_qcn_requests_total",
+            port.notification_requests,
+            "Samples that called for a notification.",
+        ),
+        row(
+            Notifications,
+            "quench_qcn_notifications_total",
             port.notifications,
+            "Notifications about this port that were sent.",
+        ),
+        row(
+            Refused,
+            "quench_qcn_refused_total",
+            discards.refused,
+            "Notifications that arrived here, from no switch, and were dropped.",
+        ),
+        row(
+            Unroutable,
+            "quench_unroutable_total",
+            discards.unroutable,
+            "Frames that arrived here for the router, and that it could not route.",
         ),
     ]
 }
@@ -98,12 +138,20 @@ pub fn page(state: Option<&State>) -> Page {
         if is_up(&device) {
             thresholds(&mut page, &desired.for_switch(index).plan.switches[index], packet_size);
         }
+        // A count that an external pipeline lacks is left out, and not shown as 0.
+        let supplement = cell.supplement.borrow().clone();
+        let has = |counter| supplement.ids.of(counter).is_some();
         for port in counters.iter().flat_map(|switch| &switch.ports) {
             let labels = [("switch", &*device.name), ("port", &port.port.to_string())];
-            totals(port).into_iter().for_each(|(name, value)| page.counter(name, &labels, value));
+            let discards = supplement.discards.get(&port.port).copied().unwrap_or_default();
+            for (_, name, value) in totals(port, discards).into_iter().filter(|row| has(row.0)) {
+                page.counter(name, &labels, value);
+            }
             let in_bytes = |(&depth, &times)| (u64::from(depth) * packet_size.0, times);
             let seen: Vec<_> = port.queue_depths.iter().map(in_bytes).collect();
-            page.histogram(DEPTH, &labels, &bounds, &seen);
+            if has(Counter::Depths) {
+                page.histogram(DEPTH, &labels, &bounds, &seen);
+            }
         }
     }
     page

@@ -2,9 +2,10 @@
 
 use std::fmt;
 use std::ops::Range;
+use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use p4runtime_proto::batch;
 use p4runtime_proto::config::P4Info;
 use p4runtime_proto::v1::forwarding_pipeline_config::Cookie;
@@ -32,6 +33,14 @@ pub struct Session {
     election_id: u128,
     /// It is checked before each change.
     mandate: Mandate,
+    visit: Option<Visit>,
+}
+
+/// On a switch that is someone else's, a session is the primary only while it writes.
+struct Visit {
+    /// The program that the writes are meant for.
+    info: Arc<P4Info>,
+    election: Option<Election>,
 }
 
 /// The stream that holds a session's place in the election.
@@ -97,56 +106,82 @@ fn standing(update: &v1::MasterArbitrationUpdate) -> Code {
 }
 
 impl Session {
-    /// Joins the election and waits to win it. `on_backup` is called while another client leads.
-    /// If it `outbids_itself`, a primary with one of its own ids is taken for a dead connection.
-    pub async fn open(
-        channel: Channel,
-        device_id: u64,
-        mandate: Mandate,
-        outbids_itself: bool,
-        on_backup: impl Fn(),
-    ) -> Result<(Self, Election)> {
-        // The switch may still hold a stream of an earlier attempt, whose id cannot be used twice.
-        let own = mandate.election_ids();
-        let salt = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros();
-        let mut session = Self {
-            stub: P4RuntimeClient::new(channel).max_decoding_message_size(MAX_MESSAGE_BYTES),
-            device_id,
-            election_id: own.start + salt % ((own.end - own.start) / 2),
-            mandate,
+    /// It can read at once. To write, it must [`join`](Self::join) or [`visit`](Self::visit).
+    pub fn new(channel: Channel, device_id: u64, mandate: Mandate) -> Self {
+        let stub = P4RuntimeClient::new(channel).max_decoding_message_size(MAX_MESSAGE_BYTES);
+        Self { stub, device_id, election_id: 0, mandate, visit: None }
+    }
+
+    /// Until it [`leave`](Self::leave)s, a write first makes it the primary, provided that the
+    /// switch still runs the program of `info`.
+    pub fn visit(&mut self, info: Arc<P4Info>) {
+        self.visit = Some(Visit { info, election: None });
+    }
+
+    pub fn leave(&mut self) {
+        self.visit = None;
+    }
+
+    async fn enter(&mut self) -> Result<()> {
+        let Some(Visit { info, election: None }) = &self.visit else { return Ok(()) };
+        let info = info.clone();
+        let is_taken = || {
+            bail!(
+                "cannot write while another client is the primary; have it close its stream, or \
+                 give it a lower election id, such as 1"
+            )
         };
+        let election = Some(self.join(true, is_taken).await?);
+        let is_same = self.p4info().await?.as_ref() == Some(&*info);
+        ensure!(is_same, "its program was replaced during a pass");
+        self.visit = Some(Visit { info, election });
+        Ok(())
+    }
+
+    /// Joins the election and waits to win it. `on_backup` is called while another client leads, and
+    /// may give up. If it `outbids_itself`, a primary with one of its own ids is taken for a dead
+    /// connection.
+    pub async fn join(
+        &mut self,
+        outbids_itself: bool,
+        on_backup: impl Fn() -> Result<()>,
+    ) -> Result<Election> {
+        // The switch may still hold a stream of an earlier attempt, whose id cannot be used twice.
+        let own = self.mandate.election_ids();
+        let salt = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros();
+        self.election_id = own.start + salt % ((own.end - own.start) / 2);
         let (requests, queued) = mpsc::channel(1);
-        requests.send(session.bid()).await?;
-        let answers = in_time(session.stub.stream_channel(ReceiverStream::new(queued))).await;
+        requests.send(self.bid()).await?;
+        let answers = in_time(self.stub.stream_channel(ReceiverStream::new(queued))).await;
         let answers = answers.context("cannot open a P4Runtime stream")?.into_inner();
         let mut election = Election { requests, answers, own_ids: own.clone() };
         loop {
             let Ok(update) = tokio::time::timeout(PATIENCE, election.next()).await else {
                 // Silence may mean that the switch is gone.
-                session.cookie().await?;
+                self.cookie().await?;
                 continue;
             };
             let update = update?;
             let highest = highest(&update);
             match standing(&update) {
-                Code::Ok => return Ok((session, election)),
+                Code::Ok => return Ok(election),
                 Code::AlreadyExists
                     if outbids_itself && own.contains(&highest.saturating_add(1)) => {}
                 Code::NotFound if own.contains(&highest.saturating_add(1)) => {}
                 Code::AlreadyExists => {
-                    on_backup();
+                    on_backup()?;
                     continue;
                 }
                 // Nobody leads, but the server remembers a higher id (specification, section 5.3).
-                Code::NotFound if session.mandate.is_elected() => bail!(
+                Code::NotFound if self.mandate.is_elected() => bail!(
                     "the switch has seen the election id {highest}, which is above this leader's; \
                      if no later leader exists, restart the switch"
                 ),
                 Code::NotFound => {}
                 other => bail!("arbitration failed with {other:?}"),
             }
-            session.election_id = highest.saturating_add(1);
-            election.requests.send(session.bid()).await?;
+            self.election_id = highest.saturating_add(1);
+            election.requests.send(self.bid()).await?;
         }
     }
 
@@ -224,6 +259,7 @@ impl Session {
     pub async fn write(&mut self, updates: Vec<Update>) -> Result<Vec<(usize, Status)>> {
         let (mut refused, mut left) = (Vec::new(), updates.into_iter());
         for number in 0..left.len().div_ceil(BATCH) {
+            self.enter().await?;
             let sent = left.len().min(BATCH);
             let request = v1::WriteRequest {
                 device_id: self.device_id,

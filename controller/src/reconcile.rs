@@ -5,15 +5,15 @@ use std::fmt;
 use std::sync::LazyLock;
 
 use anyhow::{Context, Result, anyhow};
-use p4runtime_proto::config::{P4Info, Table};
-use p4runtime_proto::p4info::Object;
+use p4runtime_proto::config::P4Info;
 use p4runtime_proto::v1::Update;
 use p4runtime_proto::v1::update::Type;
 use quench_policy::Place;
-use quench_policy::pipeline::{self, Contents, Entry, FLOOD_GROUP, TABLES};
+use quench_policy::pipeline::{self, Contents, Entry, FLOOD_GROUP, QCN, TABLES};
 use tonic::{Code, Status};
 
 use crate::entities::{self, Key, Value};
+use crate::guest;
 use crate::p4runtime::Session;
 
 pub static P4INFO: LazyLock<P4Info> =
@@ -42,7 +42,7 @@ impl Writes<'_> {
         Self(entities.into_iter().map(|(key, value)| (verb, (key, value, None))).collect())
     }
 
-    async fn send(&self, session: &mut Session) -> Result<()> {
+    async fn send(&self, session: &mut Session, info: &P4Info) -> Result<()> {
         let update = |(verb, (key, value, _)): &(Type, Wanted<'_>)| Update {
             r#type: (*verb).into(),
             entity: Some(key.encode(value)),
@@ -53,7 +53,7 @@ impl Writes<'_> {
         let error = anyhow!(
             "cannot {} {}{}: {} ({:?}){}",
             verb.as_str_name().to_lowercase(),
-            key.describe(&P4INFO),
+            key.describe(info),
             rule.map(|rule| format!(", for the rule at {rule}")).unwrap_or_default(),
             if status.message().is_empty() {
                 "the switch gave no reason"
@@ -84,7 +84,8 @@ pub async fn pipeline(session: &mut Session, start_over: bool) -> Result<bool> {
         Some(running) if running == cookie && !start_over => return Ok(false),
         // bmv2 keeps these through a push while its server forgets them.
         Some(_) => {
-            Writes::all(Type::Delete, read_replication(session).await?).send(session).await?
+            let held = read_replication(session).await?;
+            Writes::all(Type::Delete, held).send(session, &P4INFO).await?
         }
         None => {}
     }
@@ -92,9 +93,37 @@ pub async fn pipeline(session: &mut Session, start_over: bool) -> Result<bool> {
     Ok(true)
 }
 
+/// What Quench owns of a switch.
+#[derive(Clone, Copy)]
+pub enum Scope<'a> {
+    /// The tables of its own program, the flood group and all its clone sessions.
+    Whole,
+    /// In someone else's program, the tables of Quench's controls. If a congestion point is among
+    /// them, the clone sessions of the fabric's ports too.
+    Controls(&'a P4Info),
+}
+
+impl<'a> Scope<'a> {
+    pub fn info(self) -> &'a P4Info {
+        match self {
+            Self::Whole => &P4INFO,
+            Self::Controls(info) => info,
+        }
+    }
+
+    fn parts(self) -> Vec<Part> {
+        let (tables, clones): (Vec<_>, _) = match self {
+            Self::Whole => (TABLES.into(), true),
+            Self::Controls(info) => (guest::tables(info).collect(), guest::has(info, QCN)),
+        };
+        clones.then_some(None).into_iter().chain(tables.into_iter().map(Some)).map(Part).collect()
+    }
+}
+
 /// One look at a switch's contents, and what it came to.
 pub struct Pass<'a> {
     pub session: &'a mut Session,
+    pub scope: Scope<'a>,
     /// Whether it also reads the parts in which `known` and `wanted` agree.
     pub is_sweep: bool,
     /// The updates that it sent.
@@ -113,35 +142,36 @@ impl Part {
     }
 
     fn is_same(self, a: &Contents, b: &Contents) -> bool {
-        let [ours, theirs] = [a, b].map(|of| self.entries(of).map(|e| (&e.key, &e.parameters)));
+        let [ours, theirs] =
+            [a, b].map(|of| self.entries(of).map(|e| (&e.key, e.action, &e.parameters)));
         match self.0 {
             Some(_) => ours.eq(theirs),
             None => (&a.flood, &a.clone_sessions) == (&b.flood, &b.clone_sessions),
         }
     }
 
-    fn of(self, contents: &Contents) -> Result<Vec<Wanted<'_>>> {
+    fn of<'a>(self, contents: &'a Contents, scope: Scope<'_>) -> Result<Vec<Wanted<'a>>> {
         if self.0.is_some() {
             let mut wanted = Vec::with_capacity(self.entries(contents).count());
             for entry in self.entries(contents) {
-                let (key, value) = entities::resolve(entry, &P4INFO)?;
+                let (key, value) = entities::resolve(entry, scope.info())?;
                 wanted.push((key, value, entry.rule.as_ref()));
             }
             return Ok(wanted);
         }
         let session = |&(id, port)| (Key::Session(id), Value::to_ports(&[port]), None);
         let flood = (Key::Group(FLOOD_GROUP), Value::to_ports(&contents.flood), None);
-        Ok(contents.clone_sessions.iter().map(session).chain([flood]).collect())
+        let flood = matches!(scope, Scope::Whole).then_some(flood);
+        Ok(contents.clone_sessions.iter().map(session).chain(flood).collect())
     }
 
-    async fn read(self, session: &mut Session) -> Result<Found> {
+    async fn read(self, session: &mut Session, info: &P4Info) -> Result<Found> {
         let Some(name) = self.0 else {
             let mut found = read_replication(session).await?;
             found.retain(|key, _| is_ours(key));
             return Ok(found);
         };
-        let table = P4INFO.by_name::<Table>(name)?.id();
-        let found = read(session, &[Key::Entry { table, fields: Vec::new() }]).await;
+        let found = read(session, &[Key::whole(info.by_name(name)?)]).await;
         let is_internal = found.as_ref().is_err_and(|status| status.code() == Code::Internal);
         let found = found.with_context(|| format!("cannot read table {name}"));
         if is_internal { found.context(Disagreement) } else { found }
@@ -149,18 +179,23 @@ impl Part {
 }
 
 impl Pass<'_> {
-    /// Nothing is referred to before it exists, or after it is gone, so traffic sees no gap.
+    /// Nothing is referred to before it exists, or after it is gone, so traffic sees no gap. Routes
+    /// come longest first and go shortest first, so each packet meets its old route or its new one.
     pub async fn run(&mut self, wanted: &Contents, known: Option<&Contents>) -> Result<()> {
         let mut deferred = Vec::new();
-        for part in [None].into_iter().chain(TABLES.map(Some)).map(Part) {
+        for part in self.scope.parts() {
             if !self.is_sweep && known.is_some_and(|known| part.is_same(known, wanted)) {
                 continue;
             }
-            let found = part.read(self.session).await?;
-            if let Some(known) = known {
-                self.drift += differences(part.of(known)?, &found);
+            let mut found = part.read(self.session, self.scope.info()).await?;
+            let wanted = part.of(wanted, self.scope)?;
+            let known = known.map(|known| part.of(known, self.scope)).transpose()?;
+            if let (None, Scope::Controls(_)) = (part.0, self.scope) {
+                let listed = || wanted.iter().chain(known.iter().flatten());
+                found.retain(|key, _| listed().any(|(listed, ..)| listed == key));
             }
-            let (writes, deletions) = compare(part.of(wanted)?, found);
+            self.drift += known.map_or(0, |known| differences(known, &found));
+            let (writes, deletions) = compare(wanted, found);
             if part.0.is_none() {
                 clear_orphans(self.session, &writes).await?;
             }
@@ -175,11 +210,11 @@ impl Pass<'_> {
 
     async fn send(&mut self, writes: &Writes<'_>) -> Result<()> {
         self.writes += writes.0.len() as u64;
-        writes.send(self.session).await
+        writes.send(self.session, self.scope.info()).await
     }
 }
 
-async fn read(session: &mut Session, wildcards: &[Key]) -> Result<Found, Status> {
+pub async fn read(session: &mut Session, wildcards: &[Key]) -> Result<Found, Status> {
     let found =
         session.read(wildcards.iter().map(|key| key.encode(&Value::Other)).collect()).await?;
     Ok(found.into_iter().filter_map(entities::decode).collect())
@@ -204,8 +239,8 @@ async fn clear_orphans(session: &mut Session, writes: &Writes<'_>) -> Result<()>
     let inserted = writes.0.iter().filter(|(verb, _)| *verb == Type::Insert);
     let inserted: Found =
         inserted.map(|(_, (key, value, _))| (key.clone(), value.clone())).collect();
-    Writes::all(Type::Insert, inserted.clone()).send(session).await?;
-    Writes::all(Type::Delete, inserted).send(session).await
+    Writes::all(Type::Insert, inserted.clone()).send(session, &P4INFO).await?;
+    Writes::all(Type::Delete, inserted).send(session, &P4INFO).await
 }
 
 /// How many entities are missing, changed or extra.
@@ -236,13 +271,14 @@ fn compare(wanted: Vec<Wanted<'_>>, mut found: Found) -> (Writes<'_>, Writes<'_>
 mod tests {
     use p4runtime_proto::v1::entity::Entity as Kind;
     use p4runtime_proto::v1::field_match::FieldMatchType;
+    use quench_policy::pipeline::Match;
 
     use super::*;
 
     fn station(mac: u64, port: u64) -> (Key, Value) {
         let entry = Entry {
             table: "quench_l2",
-            key: vec![("destination", mac)],
+            key: vec![("destination", Match::Exact(mac))],
             action: "quench_forward",
             parameters: vec![("port", port)],
             rule: None,
@@ -263,6 +299,25 @@ mod tests {
         let entry = |mac| format!("the entry destination={mac} of table quench_l2");
         assert_eq!(verbs(&writes), [(Type::Modify, entry("0x2")), (Type::Insert, entry("0x3"))]);
         assert_eq!(verbs(&deletions), [(Type::Delete, entry("0x4"))]);
+    }
+
+    #[test]
+    fn routes_read_back_as_written_and_go_shortest_first() {
+        let route = |prefix: &str| {
+            let entry = Entry {
+                table: "quench_ipv6",
+                key: vec![("destination", Match::Prefix(prefix.parse().unwrap()))],
+                action: "quench_spread",
+                parameters: vec![("group", 1), ("size", 2)],
+                rule: None,
+            };
+            let (key, value) = entities::resolve(&entry, &P4INFO).unwrap();
+            entities::decode(key.encode(&value)).filter(|read| *read == (key, value)).unwrap()
+        };
+        let found = Found::from(["::1/128", "fd00::/16", "::/0"].map(route));
+        let entry = |key| (Type::Delete, format!("the entry {key} of table quench_ipv6"));
+        let expected = ["/0", "destination=fd00::/16", "destination=::1/128"].map(entry);
+        assert_eq!(verbs(&compare(Vec::new(), found).1), expected);
     }
 
     #[test]

@@ -1,5 +1,6 @@
 //! A policy on a fabric, and which one each device is meant to hold.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
 use quench_api::v1::{self, Device};
@@ -31,9 +32,13 @@ impl Revision {
         Ok(Self { number, layout, source, meaning: meaning(&policy), policy, plan, reactions })
     }
 
-    pub fn contents(&self, switch: usize) -> Contents {
-        let forwarding = &self.layout.forwarding[switch];
-        Contents::new(&self.plan.switches[switch], forwarding, self.plan.packet_size)
+    /// With a `round`, the routes are those of that round of the layout's transition.
+    pub fn contents(&self, switch: usize, round: Option<usize>) -> Contents {
+        let mut forwarding = Cow::Borrowed(&self.layout.forwarding[switch]);
+        if let Some(router) = round.and_then(|round| self.layout.rounds.router(round, switch)) {
+            forwarding.to_mut().router = Some(router.clone());
+        }
+        Contents::new(&self.plan.switches[switch], &forwarding, self.plan.packet_size)
     }
 }
 

@@ -7,16 +7,18 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use jiff::Timestamp;
-use quench_policy::fabric::{Switch, Tls};
+use quench_policy::fabric::{Pipeline, Switch, Tls};
+use quench_policy::pipeline::Contents;
 use quench_service::{Address, Backoff, Dialer, describe, tls};
 use tokio::time::{Instant, sleep_until};
 use tonic::transport::Channel;
 use tonic::{Code, Status};
 
 use crate::devices::SwitchCell;
+use crate::guest::Guest;
 use crate::layout::same_endpoint;
 use crate::p4runtime::{Session, Twin};
-use crate::reconcile::{self, Disagreement, Pass};
+use crate::reconcile::{self, Disagreement, P4INFO, Pass, Scope};
 use crate::revision::{Desired, Revision};
 use crate::state::State;
 use crate::{counters, queues};
@@ -26,18 +28,22 @@ const PERIOD: Duration = Duration::from_secs(1);
 /// A larger fabric is read less often, so that the work for each second stays the same.
 const PORTS_PER_PERIOD: f64 = 4000.0;
 
-/// A revision, and this switch's place in it.
+/// A revision, this switch's place in it, and the round if its routes are still on their way.
 #[derive(Clone)]
-struct Share(Arc<Revision>, usize);
+struct Share(Arc<Revision>, usize, Option<usize>);
 
 impl Share {
     fn of(desired: &Desired, name: &str) -> Option<Self> {
         let index = *desired.layout().switch_index.get(name)?;
-        Some(Self(desired.for_switch(index).clone(), index))
+        Some(Self(desired.for_switch(index).clone(), index, None))
     }
 
     fn switch(&self) -> &Switch {
         &self.0.layout.fabric.switches[self.1]
+    }
+
+    fn contents(&self) -> Contents {
+        self.0.contents(self.1, self.2)
     }
 
     /// A part of `period` that differs from switch to switch, which spreads their work.
@@ -45,6 +51,9 @@ impl Share {
         period.mul_f64((self.1 + 1) as f64 / self.0.layout.switches.len() as f64)
     }
 }
+
+/// How a pass ended, the updates that it sent, and the drift that it found.
+type Passed = (Result<()>, u64, u64);
 
 struct Manager {
     state: Arc<State>,
@@ -58,6 +67,8 @@ struct Manager {
     has_started_over: bool,
     /// Whether it last lost the switch to a client with one of its own ids.
     has_twin: bool,
+    /// What is known of an external pipeline.
+    guest: Guest,
     counters: counters::Reader,
     backoff: Backoff,
 }
@@ -74,6 +85,7 @@ pub async fn manage(state: Arc<State>, cell: Arc<SwitchCell>) {
         disagreements,
         has_started_over,
         has_twin,
+        guest: Guest::default(),
         counters,
         backoff,
     };
@@ -111,16 +123,21 @@ impl Manager {
         let tls = switch.tls.as_ref().map(|given| tls_client(given, folder)).transpose()?;
         let dialer = Dialer { netns: switch.netns.clone(), tls, pings: false };
         let channel = dialer.channel(&Address::Tcp(switch.address.clone())).await?;
+        let mut session =
+            Session::new(channel.clone(), switch.device_id, self.state.mandate.clone());
+        if switch.pipeline == Pipeline::External {
+            let Err(error) = self.follow(&mut session, &channel).await;
+            self.cell.work.send_modify(|work| work.losses += 1);
+            return Err(error);
+        }
         let on_backup = || {
             let waiting = "another controller is the primary; this one waits for it to leave";
             self.cell
                 .device
                 .update(|d| (d.connected, d.backup, d.error) = (true, true, waiting.into()));
+            Ok(())
         };
-        let mandate = self.state.mandate.clone();
-        let (mut session, mut election) =
-            Session::open(channel.clone(), switch.device_id, mandate, !self.has_twin, on_backup)
-                .await?;
+        let mut election = session.join(!self.has_twin, on_backup).await?;
         let Err(error) = tokio::select! {
             ended = self.follow(&mut session, &channel) => ended,
             reason = election.lost() => Err(reason),
@@ -140,9 +157,20 @@ impl Manager {
         loop {
             news.mark_unchanged();
             let share = self.share()?;
+            let is_external = share.switch().pipeline == Pipeline::External;
+            if is_external && self.known.is_some() && self.guest.was_replaced(session).await {
+                next_sweep = Instant::now();
+            }
             let is_sweep = next_sweep <= Instant::now() || self.known.is_none();
             if next_sweep <= Instant::now() || share.0.number != tried {
                 let sweep = self.state.options.sweep;
+                let rounds = &share.0.layout.rounds;
+                while let Some(round) = rounds.open_to(share.1) {
+                    let step = Share(share.0.clone(), share.1, Some(round));
+                    let is_sweep = self.known.is_none();
+                    state.turns.take(self.reconcile(session, channel, &step, is_sweep)).await?;
+                    rounds.end(round, share.1).await;
+                }
                 match state.turns.take(self.reconcile(session, channel, &share, is_sweep)).await? {
                     false => {
                         next_sweep = Instant::now() + if tried == 0 { PERIOD / 10 } else { PERIOD }
@@ -174,8 +202,14 @@ impl Manager {
     /// Gives false if they are not to be shown yet.
     async fn read_counters(&mut self, session: &mut Session, share: &Share) -> Result<bool> {
         let (packet_size, clock) = (share.0.plan.packet_size, || self.state.now());
-        let read = self.counters.read(session, share.switch(), packet_size, clock).await?;
-        let Some(counters) = read else { return Ok(false) };
+        let info = match share.switch().pipeline {
+            Pipeline::Quench => Some(&*P4INFO),
+            Pipeline::External => self.guest.info().map(|info| &**info),
+        };
+        let Some(info) = info else { return Ok(true) };
+        let read = self.counters.read(session, info, share.switch(), packet_size, clock).await?;
+        let Some((counters, supplement)) = read else { return Ok(false) };
+        self.cell.supplement.send_replace(Arc::new(supplement));
         self.cell.counters.send_replace(Some(Arc::new(counters)));
         self.cell.work.send_modify(|work| work.counters_read = Some(Timestamp::now()));
         Ok(true)
@@ -197,20 +231,10 @@ impl Manager {
             let (packet_size, mandate) = (share.0.plan.packet_size, &self.state.mandate);
             queues = queues::configure(switch, channel.clone(), packet_size, mandate).await;
         }
-        let mut drift = 0;
-        let start_over = self.disagreements >= 2
-            && !self.has_started_over
-            && reconcile::holds_only_ours(session).await?;
-        if is_sweep && reconcile::pipeline(session, start_over).await? {
-            tracing::info!("{} got the pipeline", switch.name);
-            self.counters.restart();
-            self.cell.work.send_modify(|work| work.pushes += 1);
-            (self.known, drift, self.has_started_over) = (None, start_over.into(), start_over);
-        }
-        let known = self.known.take().map(|known| known.0.contents(known.1));
-        let mut pass = Pass { session, is_sweep, writes: 0, drift };
-        let outcome = pass.run(&share.0.contents(share.1), known.as_ref()).await;
-        let Pass { writes, drift, .. } = pass;
+        let (outcome, writes, drift) = match switch.pipeline {
+            Pipeline::Quench => self.pass_as_owner(session, share, is_sweep).await?,
+            Pipeline::External => self.pass_as_guest(session, share, is_sweep).await?,
+        };
 
         let disagrees = outcome.as_ref().is_err_and(|error| error.is::<Disagreement>());
         self.disagreements = if disagrees { self.disagreements.saturating_add(1) } else { 0 };
@@ -235,10 +259,52 @@ impl Manager {
                 device.drift = drift;
             }
             device.repairs += repairs;
-            if outcome.is_ok() {
+            if outcome.is_ok() && share.2.is_none() {
                 device.revision = share.0.number;
             }
         });
         Ok(outcome.is_ok())
+    }
+
+    async fn pass_as_owner(
+        &mut self,
+        session: &mut Session,
+        share: &Share,
+        is_sweep: bool,
+    ) -> Result<Passed> {
+        let mut drift = 0;
+        let start_over = self.disagreements >= 2
+            && !self.has_started_over
+            && reconcile::holds_only_ours(session).await?;
+        if is_sweep && reconcile::pipeline(session, start_over).await? {
+            tracing::info!("{} got the pipeline", self.name);
+            self.counters.restart();
+            self.cell.work.send_modify(|work| work.pushes += 1);
+            (self.known, drift, self.has_started_over) = (None, start_over.into(), start_over);
+        }
+        let known = self.known.take().map(|known| known.contents());
+        let mut pass = Pass { session, scope: Scope::Whole, is_sweep, writes: 0, drift };
+        Ok((pass.run(&share.contents(), known.as_ref()).await, pass.writes, pass.drift))
+    }
+
+    async fn pass_as_guest(
+        &mut self,
+        session: &mut Session,
+        share: &Share,
+        is_sweep: bool,
+    ) -> Result<Passed> {
+        let is_same_program = self.guest.look(session).await?;
+        let known = self.known.take().filter(|_| is_same_program).map(|known| known.contents());
+        let wanted = share.contents();
+        let info = match self.guest.expect(&wanted) {
+            Ok(info) => info,
+            Err(error) => return Ok((Err(error), 0, 0)),
+        };
+        session.visit(info.clone());
+        let mut pass =
+            Pass { session, scope: Scope::Controls(&info), is_sweep, writes: 0, drift: 0 };
+        let passed = (pass.run(&wanted, known.as_ref()).await, pass.writes, pass.drift);
+        session.leave();
+        Ok(passed)
     }
 }

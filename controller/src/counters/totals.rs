@@ -1,14 +1,31 @@
 //! Counts that only rise, from a switch's counters, which can start again from 0.
 
+use std::collections::BTreeMap;
+
 use quench_api::v1::PortCounters;
+
+/// One count.
+#[derive(Default)]
+pub struct Rising {
+    last: u64,
+    /// What the switch had counted before it last forgot.
+    carried: u64,
+}
+
+impl Rising {
+    /// Takes in a reading, and gives the total. A count that fell has started again.
+    pub fn update(&mut self, reading: u64) -> u64 {
+        self.carried += if reading < self.last { self.last } else { 0 };
+        self.last = reading;
+        self.carried + reading
+    }
+}
 
 /// One port's.
 #[derive(Default)]
 pub struct Totals {
-    /// The last reading.
-    last: PortCounters,
-    /// What the switch had counted before it last forgot.
-    carried: PortCounters,
+    counts: [Rising; 9],
+    depths: BTreeMap<u32, Rising>,
 }
 
 fn counts(port: &mut PortCounters) -> [&mut u64; 9] {
@@ -26,24 +43,19 @@ fn counts(port: &mut PortCounters) -> [&mut u64; 9] {
 }
 
 impl Totals {
-    /// Takes in a reading, and gives the totals. A count that fell has started again.
-    pub fn update(&mut self, reading: PortCounters) -> PortCounters {
-        let mut before = std::mem::replace(&mut self.last, reading.clone());
-        let mut total = reading;
-        let all = counts(&mut total).into_iter().zip(counts(&mut before));
-        for ((now, before), carried) in all.zip(counts(&mut self.carried)) {
-            *carried += if now < before { *before } else { 0 };
-            *now += *carried;
+    /// Takes in a reading, and gives the totals.
+    pub fn update(&mut self, mut port: PortCounters) -> PortCounters {
+        for (count, rising) in counts(&mut port).into_iter().zip(&mut self.counts) {
+            *count = rising.update(*count);
         }
-        for (depth, before) in before.queue_depths {
-            if total.queue_depths.get(&depth).is_none_or(|now| *now < before) {
-                *self.carried.queue_depths.entry(depth).or_default() += before;
-            }
+        for &depth in port.queue_depths.keys() {
+            self.depths.entry(depth).or_default();
         }
-        for (depth, carried) in &self.carried.queue_depths {
-            *total.queue_depths.entry(*depth).or_default() += carried;
+        for (&depth, rising) in &mut self.depths {
+            let count = port.queue_depths.entry(depth).or_default();
+            *count = rising.update(*count);
         }
-        total
+        port
     }
 }
 

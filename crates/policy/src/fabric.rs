@@ -1,10 +1,13 @@
 //! The fabric file: the switches, ports and hosts that exist.
 
 mod addresses;
+mod aggregate;
 mod claims;
 mod forwarding;
+mod graph;
 mod links;
 mod read;
+mod routing;
 
 use std::fmt;
 use std::net::IpAddr;
@@ -16,6 +19,7 @@ pub use ipnet::IpNet;
 use quench_congestion::ethernet::Mac;
 use quench_congestion::units::{Bytes, Packets, Rate, Time};
 pub(crate) use read::{buffer, packet_size, round_trip};
+pub use routing::{NextHop, Router, Transition, Way};
 use serde::ser::SerializeMap;
 use serde::{Serialize, Serializer};
 use sha2::{Digest, Sha256};

@@ -2,6 +2,8 @@
 //!
 //! The names and the fixed-point formats here are those of `p4/`.
 
+mod routes;
+
 use std::ops::RangeInclusive;
 
 use quench_congestion::qcn::MAX_FEEDBACK;
@@ -9,7 +11,7 @@ use quench_congestion::units::{Bytes, Fraction, Packets};
 use sha2::{Digest, Sha256};
 
 use crate::Place;
-use crate::fabric::{Forwarding, MAX_PORT};
+use crate::fabric::{Forwarding, IpNet, MAX_PORT};
 use crate::plan::{CongestionPoint, Marking, SwitchPlan};
 use crate::policy::Measured;
 
@@ -18,10 +20,16 @@ pub const PROGRAM: &str = include_str!("../../../p4/compiled/quench.json");
 pub const P4INFO: &str = include_str!("../../../p4/compiled/quench.p4info.txtpb");
 
 /// The tables that Quench owns. An entry refers only to entries of the tables before its own.
-pub const TABLES: [&str; 4] = [ECN, QCN, CLASSES, L2];
-const ECN: &str = "quench_ecn";
-const QCN: &str = "quench_qcn";
-const CLASSES: &str = "quench_classes";
+pub const TABLES: [&str; 8] = [ECN, QCN, CLASSES, TRUSTED, NEXT_HOPS, IPV4, IPV6, L2];
+/// Those of the controls that another program can include.
+pub const CONTROL_TABLES: [&str; 4] = [ECN, QCN, CLASSES, TRUSTED];
+pub const ECN: &str = "quench_ecn";
+pub const QCN: &str = "quench_qcn";
+pub const CLASSES: &str = "quench_classes";
+pub const TRUSTED: &str = "quench_trusted";
+const NEXT_HOPS: &str = "quench_next_hops";
+const IPV4: &str = "quench_ipv4";
+const IPV6: &str = "quench_ipv6";
 const L2: &str = "quench_l2";
 
 /// The multicast group that floods.
@@ -39,11 +47,18 @@ pub fn program_hash() -> [u8; 32] {
     Sha256::new().chain_update(PROGRAM).chain_update(P4INFO).finalize().into()
 }
 
-/// An entry with exact keys.
+/// What an entry asks of one key field.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Match {
+    Exact(u64),
+    Prefix(IpNet),
+}
+
+/// An entry of a table.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Entry {
     pub table: &'static str,
-    pub key: Vec<(&'static str, u64)>,
+    pub key: Vec<(&'static str, Match)>,
     pub action: &'static str,
     pub parameters: Vec<(&'static str, u64)>,
     /// The rule that asks for it.
@@ -54,6 +69,7 @@ pub struct Entry {
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Contents {
+    /// Within a table, a longer prefix comes before a shorter one.
     pub entries: Vec<Entry>,
     /// The ports of [`FLOOD_GROUP`].
     pub flood: Vec<u16>,
@@ -68,7 +84,10 @@ impl Contents {
             for class in &port.classes {
                 let entry = |table, key: (&'static str, u8), action, parameters| Entry {
                     table,
-                    key: vec![("port", port.id.into()), (key.0, key.1.into())],
+                    key: vec![
+                        ("port", Match::Exact(port.id.into())),
+                        (key.0, Match::Exact(key.1.into())),
+                    ],
                     action,
                     parameters,
                     rule: Some(class.rule.clone()),
@@ -92,11 +111,19 @@ impl Contents {
         }
         entries.extend(forwarding.stations.iter().map(|&(mac, port)| Entry {
             table: L2,
-            key: vec![("destination", mac.to_bits())],
+            key: vec![("destination", Match::Exact(mac.to_bits()))],
             action: "quench_forward",
             parameters: vec![("port", port.into())],
             rule: None,
         }));
+        entries.extend(forwarding.trusted.iter().map(|&port| Entry {
+            table: TRUSTED,
+            key: vec![("port", Match::Exact(port.into()))],
+            action: "quench_admit",
+            parameters: Vec::new(),
+            rule: None,
+        }));
+        entries.extend(forwarding.router.iter().flat_map(routes::entries));
         Self {
             entries,
             flood: forwarding.flood.clone(),

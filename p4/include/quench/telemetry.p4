@@ -9,9 +9,26 @@
 
 #include "types.p4"
 
-control QueueEntry(in port_t port, out bit<32> number) {
-    @name(".quench_queue_offered") counter(PORTS, CounterType.packets) offered;
-    @name(".quench_queue_next_in") register<bit<32>>(PORTS) next_number;
+control QuenchReceived(in quench_port_t port) {
+    @name(".quench_port_received") counter(QUENCH_PORTS, CounterType.packets_and_bytes) received;
+
+    apply {
+        received.count((bit<32>)port);
+    }
+}
+
+// Leave out the notifications made here: bmv2 would count them at the sampled frame's length.
+control QuenchSent(in quench_port_t port) {
+    @name(".quench_port_sent") counter(QUENCH_PORTS, CounterType.packets_and_bytes) sent;
+
+    apply {
+        sent.count((bit<32>)port);
+    }
+}
+
+control QuenchQueueEntry(in quench_port_t port, out bit<32> number) {
+    @name(".quench_queue_offered") counter(QUENCH_PORTS, CounterType.packets) offered;
+    @name(".quench_queue_next_in") register<bit<32>>(QUENCH_PORTS) next_number;
 
     apply {
         offered.count((bit<32>)port);
@@ -20,11 +37,11 @@ control QueueEntry(in port_t port, out bit<32> number) {
     }
 }
 
-control DropCounter(in port_t port, in bit<32> number) {
+control QuenchDropCounter(in quench_port_t port, in bit<32> number) {
     // A counter only adds 1, so a gap is counted as its four hexadecimal digits.
     // The index is port ++ position ++ digit.
-    @name(".quench_queue_gaps") counter(PORTS * 64, CounterType.packets) gaps;
-    @name(".quench_queue_next_out") register<bit<32>>(PORTS) next_number;
+    @name(".quench_queue_gaps") counter(QUENCH_PORTS * 64, CounterType.packets) gaps;
+    @name(".quench_queue_next_out") register<bit<32>>(QUENCH_PORTS) next_number;
 
     apply {
         bit<32> expected;
@@ -45,14 +62,14 @@ control DropCounter(in port_t port, in bit<32> number) {
 }
 
 // One bin for each depth below 256, then 16 bins for each doubling. The index is port ++ bin.
-control DepthHistogram(in port_t port, in depth_t depth) {
-    @name(".quench_queue_depth") counter(PORTS * 512, CounterType.packets) depths;
+control QuenchDepthHistogram(in quench_port_t port, in quench_depth_t depth) {
+    @name(".quench_queue_depth") counter(QUENCH_PORTS * 512, CounterType.packets) depths;
 
     apply {
         bit<9> bin = (bit<9>)depth;
         if (depth >= 256) {
             // Halve until 16 <= top < 32.
-            depth_t top = depth >> 4;
+            quench_depth_t top = depth >> 4;
             bit<9> doublings = 0;
             if (top >= 4096) { top = top >> 8; doublings = doublings + 8; }
             if (top >= 256)  { top = top >> 4; doublings = doublings + 4; }
@@ -61,6 +78,14 @@ control DepthHistogram(in port_t port, in depth_t depth) {
             bin = 240 + (doublings << 4) + (bit<9>)top;
         }
         depths.count((bit<32>)(port ++ bin));
+    }
+}
+
+// For each packet that passed QuenchQueueEntry, with the number that it got there.
+control QuenchQueueExit(in standard_metadata_t std, in bit<32> number) {
+    apply {
+        QuenchDropCounter.apply(std.egress_port, number);
+        QuenchDepthHistogram.apply(std.egress_port, std.enq_qdepth);
     }
 }
 

@@ -11,57 +11,62 @@
 
 #include "types.p4"
 
-const bit<6> MAX_FEEDBACK = 63;
+const bit<6> QUENCH_MAX_FEEDBACK = 63;
 
 // P4 has no division. fb_scale is 63 * 2^56 / FbMax, rounded up, which gives the exact quotient
 // for every FbMax below 2^28.
-const bit<8> FB_SCALE_BITS = 56;
+const bit<8> QUENCH_FB_SCALE_BITS = 56;
 
 // A number of packets in the notification's 64-byte units, rounded down and saturated to 16 bits.
-bit<16> in_cnm_units(in int<32> packets, in bit<16> packet_size) {
+bit<16> quench_in_cnm_units(in int<32> packets, in bit<16> packet_size) {
     int<48> units = ((int<48>)packets * (int<48>)(bit<48>)packet_size) >> 6;
     units = units > 32767 ? 48s32767 : units;
     units = units < -32768 ? -48s32768 : units;
     return (bit<16>)(bit<48>)units;
 }
 
-// Sets `feedback` above 0, and the fields after it, when the packet's sender is to be notified.
+// Egress cannot change a packet's port, so each port has a clone session that leads out of it.
+// Session 0 does not exist.
+bit<32> quench_clone_session_to(in quench_port_t port) {
+    return (bit<32>)port + 1;
+}
+
+// When the packet's sender is to be notified, this fills `sample`, and clones the packet to the
+// port that it came in on. The clone passes egress again, and is known by its `sample.feedback`.
 @noWarn("uninitialized-use")
-control CongestionPoint(in port_t port, in class_t class,
-                        in depth_t enqueue_depth, in depth_t dequeue_depth,
-                        inout bit<6> feedback, inout bit<64> point_id,
-                        inout bit<16> queue_offset, inout bit<16> queue_delta) {
-    @name(".quench_qcn_samples")  counter(PORTS, CounterType.packets) samples;
-    @name(".quench_qcn_requests") counter(PORTS, CounterType.packets) requests;
+control QuenchCongestionPoint(in standard_metadata_t std, in quench_class_t class,
+                              inout quench_sample_t sample) {
+    @name(".quench_qcn_samples")  counter(QUENCH_PORTS, CounterType.packets) samples;
+    @name(".quench_qcn_requests") counter(QUENCH_PORTS, CounterType.packets) requests;
 
     // One cell for each port and class. A port's packets pass egress one at a time.
-    @name(".quench_qcn_qold") register<depth_t>(65536) previous_depth;
+    @name(".quench_qcn_qold") register<quench_depth_t>(65536) previous_depth;
 
     // Set by the action, and read only for a candidate.
-    depth_t depth;
-    depth_t target;
-    probability_t base;
-    probability_t step;
+    quench_depth_t depth;
+    quench_depth_t target;
+    quench_probability_t base;
+    quench_probability_t step;
     bit<8> offset_bits;
     bit<8> delta_bits;
     bit<32> limit;
     bit<64> scale;
     bit<16> bytes_per_packet;
-    probability_t draw;
+    quench_probability_t draw;
     bool candidate;
 
     // A packet is sampled with probability sampling + sampling_step * its feedback.
     @name(".quench_sample")
-    action set_point(bit<64> cpid, depth_t qeq, bit<1> at_dequeue,
-                     probability_t sampling, probability_t sampling_step,
+    action set_point(bit<64> cpid, quench_depth_t qeq, bit<1> at_dequeue,
+                     quench_probability_t sampling, quench_probability_t sampling_step,
                      bit<8> offset_shift, bit<8> delta_shift, bit<32> fb_max, bit<64> fb_scale,
                      bit<16> packet_size) {
-        random(draw, 0, MAX_DRAW);
+        random(draw, 0, QUENCH_MAX_DRAW);
         // Most packets would not be sampled at any Fb, and skip all the rest.
-        candidate = draw < sampling + sampling_step * (bit<32>)MAX_FEEDBACK;
+        candidate = draw < sampling + sampling_step * (bit<32>)QUENCH_MAX_FEEDBACK;
         if (candidate) {
-            point_id = cpid;
-            depth = at_dequeue == 1 ? dequeue_depth : enqueue_depth;
+            sample.cpid = cpid;
+            depth = at_dequeue == 1 ? std.deq_qdepth : std.enq_qdepth;
             target = qeq;
             base = sampling;
             step = sampling_step;
@@ -76,20 +81,21 @@ control CongestionPoint(in port_t port, in class_t class,
     @name(".quench_qcn")
     table points {
         key = {
-            port:  exact @name("port");
-            class: exact @name("class");
+            std.egress_port: exact @name("port");
+            class:           exact @name("class");
         }
         actions = { set_point; @defaultonly NoAction; }
         const default_action = NoAction;
-        size = PORT_CLASSES;
+        size = QUENCH_PORT_CLASSES;
     }
 
     apply {
         candidate = false;
         points.apply();
         if (candidate) {
+            quench_port_t port = std.egress_port;
             bit<32> cell = (bit<32>)(port ++ class);
-            depth_t previous;
+            quench_depth_t previous;
             previous_depth.read(previous, cell);
 
             int<32> offset = (int<32>)(bit<32>)depth - (int<32>)(bit<32>)target;
@@ -98,9 +104,9 @@ control CongestionPoint(in port_t port, in class_t class,
 
             bit<6> quantized = 0;
             if (fb >= (int<32>)limit) {
-                quantized = MAX_FEEDBACK;
+                quantized = QUENCH_MAX_FEEDBACK;
             } else if (fb > 0) {
-                quantized = (bit<6>)(((bit<64>)(bit<32>)fb * scale) >> FB_SCALE_BITS);
+                quantized = (bit<6>)(((bit<64>)(bit<32>)fb * scale) >> QUENCH_FB_SCALE_BITS);
             }
 
             if (draw < base + step * (bit<32>)quantized) {
@@ -108,9 +114,17 @@ control CongestionPoint(in port_t port, in class_t class,
                 previous_depth.write(cell, depth);
                 if (quantized != 0) {
                     requests.count((bit<32>)port);
-                    feedback = quantized;
-                    queue_offset = in_cnm_units(-offset, bytes_per_packet);
-                    queue_delta = in_cnm_units(delta, bytes_per_packet);
+                    sample.feedback = quantized;
+                    sample.queue_offset = quench_in_cnm_units(-offset, bytes_per_packet);
+                    sample.queue_delta = quench_in_cnm_units(delta, bytes_per_packet);
+                    sample.port = port;
+                    // A packet that returns through its ingress port gets none, since that would
+                    // join the queue that it reports on.
+                    if (std.ingress_port != port) {
+                        clone_preserving_field_list(CloneType.E2E,
+                                                    quench_clone_session_to(std.ingress_port),
+                                                    QUENCH_CLONED);
+                    }
                 }
             }
         }

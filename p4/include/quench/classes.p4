@@ -5,9 +5,9 @@
 
 #include "types.p4"
 
-control Classifier(in port_t port, in dscp_t dscp, inout class_t class) {
+control QuenchClassifier(in quench_port_t port, in quench_dscp_t dscp, out quench_class_t class) {
     @name(".quench_set_class")
-    action set_class(@name("class") class_t id) {
+    action set_class(@name("class") quench_class_t id) {
         class = id;
     }
 
@@ -17,9 +17,9 @@ control Classifier(in port_t port, in dscp_t dscp, inout class_t class) {
             port: exact @name("port");
             dscp: exact @name("dscp");
         }
-        actions = { set_class; @defaultonly NoAction; }
-        const default_action = NoAction;
-        size = PORT_CLASSES;
+        actions = { set_class; }
+        const default_action = set_class(0);
+        size = QUENCH_PORT_CLASSES;
     }
 
     apply {

@@ -1,0 +1,166 @@
+//! The routes of a routed fabric: to each host's addresses and subnets, over all shortest paths.
+
+use std::collections::{BTreeSet, HashMap};
+
+use ipnet::IpNet;
+use quench_congestion::ethernet::Mac;
+
+use super::aggregate::aggregate;
+use super::graph::{Graph, Hops, UNREACHABLE};
+use super::{Fabric, Mode, Pipeline};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct NextHop {
+    pub port: u16,
+    pub mac: Mac,
+}
+
+/// Where a route leads.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Way {
+    Host(NextHop),
+    /// The position of a set in [`Router::groups`].
+    Switches(usize),
+}
+
+/// One switch's routes.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Router {
+    /// Frames to this address are routed.
+    pub mac: Mac,
+    /// The longest prefixes come first.
+    pub routes: Vec<(IpNet, Way)>,
+    /// Sets of next hops that cost the same, each in the order of its ports.
+    pub groups: Vec<Vec<NextHop>>,
+}
+
+pub struct Routing<'a> {
+    fabric: &'a Fabric,
+    graph: Graph,
+    /// For each switch, the routes to its own hosts.
+    attached: Vec<Vec<(IpNet, Way)>>,
+    /// The whole fabric's prefixes, aggregated, each with its *home*: the switch that it leads to.
+    prefixes: Vec<(IpNet, usize)>,
+    /// For each switch that is a home, how far all are from it.
+    distances: Vec<Option<Vec<Hops>>>,
+}
+
+impl<'a> Routing<'a> {
+    pub fn new(fabric: &'a Fabric) -> Self {
+        let hosts: HashMap<_, _> = fabric.hosts.iter().map(|host| (&*host.name, host)).collect();
+        let (graph, mut attached, mut prefixes) = (Graph::of(fabric), Vec::new(), Vec::new());
+        for (home, switch) in fabric.switches.iter().enumerate() {
+            let mut own = Vec::new();
+            for port in &switch.ports {
+                let Some(host) = port.host().and_then(|name| hosts.get(name)) else { continue };
+                let way = Way::Host(NextHop { port: port.id, mac: host.mac });
+                let all = host.ips().map(IpNet::from).chain(host.subnets.iter().copied());
+                own.extend(all.map(|prefix| (prefix, way)));
+            }
+            prefixes.extend(own.iter().map(|&(prefix, _)| (prefix, home)));
+            attached.push(own);
+        }
+        let from = |home: usize| (!attached[home].is_empty()).then(|| graph.distances(home));
+        let distances = (0..attached.len()).map(from).collect();
+        Self { fabric, graph, attached, prefixes: aggregate(prefixes, |_| true), distances }
+    }
+
+    fn distance(&self, switch: usize, home: usize) -> Hops {
+        self.distances[home].as_ref().map_or(UNREACHABLE, |distances| distances[switch])
+    }
+
+    /// The neighbors of `switch` that are closer to `home`.
+    fn next_hops(&self, switch: usize, home: usize) -> Vec<NextHop> {
+        let own = self.distance(switch, home);
+        let closer = self.graph.0[switch].iter().filter(|link| self.distance(link.far, home) < own);
+        let mut hops: Vec<_> = closer
+            .map(|link| NextHop { port: link.near_port, mac: self.fabric.switches[link.far].mac })
+            .collect();
+        hops.sort_unstable();
+        hops
+    }
+
+    pub fn router(&self, switch: usize) -> Router {
+        self.router_with(switch, |home| self.next_hops(switch, home))
+    }
+
+    fn router_with(&self, switch: usize, toward: impl Fn(usize) -> Vec<NextHop>) -> Router {
+        let (mut groups, mut positions) = (Vec::new(), HashMap::new());
+        let mut way = |home| {
+            let hops = Some(toward(home)).filter(|hops| !hops.is_empty())?;
+            Some(Way::Switches(*positions.entry(hops).or_insert_with_key(|hops| {
+                groups.push(hops.clone());
+                groups.len() - 1
+            })))
+        };
+        let (mut ways, mut routes) = (vec![None; self.attached.len()], Vec::new());
+        for &(prefix, home) in self.prefixes.iter().filter(|(_, home)| *home != switch) {
+            routes.extend(ways[home].get_or_insert_with(|| way(home)).map(|way| (prefix, way)));
+        }
+        routes.extend(&self.attached[switch]);
+        let mut routes = aggregate(routes, |way| matches!(way, Way::Switches(_)));
+        routes.sort_by_key(|(prefix, _)| std::cmp::Reverse(prefix.prefix_len()));
+        Router { mac: self.fabric.switches[switch].mac, routes, groups }
+    }
+}
+
+/// The way from one routed fabric's paths to another's, on which no packet loops or is sent to a
+/// switch that is not ready for it.
+///
+/// It goes in rounds. In each, the routes that change are those of the switches at one more hop from
+/// the route's home. A packet that reaches a changed route therefore meets only changed ones from
+/// there on. A round begins when all switches have ended the one before.
+#[derive(Debug, Clone, Default)]
+#[non_exhaustive]
+pub struct Transition {
+    /// For each round but the last, and in it for each switch, the router if it is not yet final.
+    pub rounds: Vec<Vec<Option<Router>>>,
+    /// The switches whose next hops change. The others need not keep to the rounds.
+    pub movers: BTreeSet<usize>,
+}
+
+impl Fabric {
+    /// It has no rounds if the order of the switches does not matter.
+    pub fn transition_from(&self, earlier: &Self) -> Transition {
+        if (earlier.forwarding, self.forwarding) != (Mode::Routed, Mode::Routed) {
+            return Transition::default();
+        }
+        let (old, new) = (Routing::new(earlier), Routing::new(self));
+        let names: HashMap<_, _> = earlier.switches.iter().map(|s| &s.name).zip(0..).collect();
+        let was: Vec<Option<usize>> =
+            self.switches.iter().map(|switch| names.get(&switch.name).copied()).collect();
+        let old_hops = |switch: usize, home: usize| {
+            let both = was[switch].zip(was[home]);
+            both.map_or(Vec::new(), |(switch, home)| old.next_hops(switch, home))
+        };
+
+        // For each switch, its distances from the homes to which its next hops change.
+        let changes = |switch| -> BTreeSet<Hops> {
+            let homes = (0..was.len()).filter(|&home| new.distance(switch, home) != UNREACHABLE);
+            let changed =
+                homes.filter(|&home| old_hops(switch, home) != new.next_hops(switch, home));
+            changed.map(|home| new.distance(switch, home)).collect()
+        };
+        let is_ours = |&switch: &usize| self.switches[switch].pipeline == Pipeline::Quench;
+        let changes: Vec<_> = (0..was.len())
+            .map(|switch| Some(switch).filter(is_ours).map(changes).unwrap_or_default())
+            .collect();
+        let mut reaches: BTreeSet<Hops> = changes.iter().flatten().copied().collect();
+        reaches.pop_last();
+
+        let router = |switch: usize, reach: Hops| {
+            let toward = |home| match old_hops(switch, home) {
+                hops if new.distance(switch, home) > reach && !hops.is_empty() => hops,
+                _ => new.next_hops(switch, home),
+            };
+            let is_pending = changes[switch].last().is_some_and(|&farthest| farthest > reach);
+            is_pending.then(|| new.router_with(switch, toward))
+        };
+        let round = |reach| (0..was.len()).map(|switch| router(switch, reach)).collect();
+        Transition {
+            rounds: reaches.into_iter().map(round).collect(),
+            movers: (0..was.len()).filter(|&switch| !changes[switch].is_empty()).collect(),
+        }
+    }
+}

@@ -1,0 +1,64 @@
+// ECN marking (RFC 3168 section 5, RFC 8257 section 3.1). The probability is 0 up to `min`, rises
+// linearly up to `max` and is 1 beyond it. DCTCP's step at K is min = max = K.
+
+#ifndef QUENCH_ECN_P4
+#define QUENCH_ECN_P4
+
+#include "checksum.p4"
+#include "types.p4"
+
+// Decides whether a packet is to become CE. Not-ECT and CE packets are left as they are.
+@noWarn("uninitialized-use")
+control QuenchEcnMarker(in standard_metadata_t std, in quench_class_t class, in quench_ecn_t ecn,
+                        out bool mark) {
+    @name(".quench_ecn_marks") counter(QUENCH_PORTS, CounterType.packets) marks;
+
+    // Set by the action, and read only after a hit.
+    quench_depth_t depth;
+    quench_depth_t ramp_start;
+    quench_depth_t ramp_end;
+    quench_probability_t ramp_slope;
+
+    @name(".quench_mark")
+    action set_curve(quench_depth_t min, quench_depth_t max, quench_probability_t slope,
+                     bit<1> at_dequeue) {
+        depth = at_dequeue == 1 ? std.deq_qdepth : std.enq_qdepth;
+        ramp_start = min;
+        ramp_end = max;
+        ramp_slope = slope;
+    }
+
+    @name(".quench_ecn")
+    table curves {
+        key = {
+            std.egress_port: exact @name("port");
+            class:           exact @name("class");
+        }
+        actions = { set_curve; @defaultonly NoAction; }
+        const default_action = NoAction;
+        size = QUENCH_PORT_CLASSES;
+    }
+
+    apply {
+        mark = false;
+        if (ecn == QUENCH_ECN_ECT0 || ecn == QUENCH_ECN_ECT1) {
+            if (curves.apply().hit) {
+                if (depth > ramp_start) {
+                    quench_probability_t draw;
+                    random(draw, 0, QUENCH_MAX_DRAW);
+                    if (depth > ramp_end || draw < ramp_slope * (bit<32>)(depth - ramp_start)) {
+                        mark = true;
+                        marks.count((bit<32>)std.egress_port);
+                    }
+                }
+            }
+        }
+    }
+}
+
+// The IPv4 checksum once `ecn` has become CE.
+bit<16> quench_checksum_after_marking(in bit<16> checksum, in quench_ecn_t ecn) {
+    return quench_checksum_after(checksum, (bit<16>)(QUENCH_ECN_CE - ecn));
+}
+
+#endif

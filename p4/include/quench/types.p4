@@ -1,0 +1,44 @@
+// Types and sizes that the controls share. crates/policy/src/pipeline.rs fills the tables.
+//
+// The files of this folder know no header but their own, and all their names begin with "quench",
+// so any v1model program can include them. docs/own-program.md shows how.
+
+#ifndef QUENCH_TYPES_P4
+#define QUENCH_TYPES_P4
+
+typedef bit<48> quench_mac_t;
+typedef bit<9>  quench_port_t;
+typedef bit<6>  quench_dscp_t;
+typedef bit<2>  quench_ecn_t;
+
+// A queue depth in packets. It never includes the packet being processed.
+typedef bit<19> quench_depth_t;
+
+// The traffic that one policy rule governs on one port. DSCPs with no rule of their own are in 0.
+typedef bit<7>  quench_class_t;
+
+// A probability, in units of 2^-31. A draw from 0..QUENCH_MAX_DRAW that is below it succeeds.
+typedef bit<32> quench_probability_t;
+const quench_probability_t QUENCH_MAX_DRAW = 0x7fffffff;
+
+const quench_ecn_t QUENCH_ECN_ECT1 = 1;
+const quench_ecn_t QUENCH_ECN_ECT0 = 2;
+const quench_ecn_t QUENCH_ECN_CE   = 3;
+
+const bit<32> QUENCH_PORTS        = 512;
+const bit<32> QUENCH_PORT_CLASSES = 32768;
+
+// A clone loses all metadata outside this field list.
+const bit<8> QUENCH_CLONED = 81;
+
+// What a congestion point saw. A clone gets the depths of the queue that it crosses itself, so they
+// are copied here. `feedback` is 0 on all packets but those that call for a notification.
+struct quench_sample_t {
+    @field_list(QUENCH_CLONED) bit<6>        feedback;
+    @field_list(QUENCH_CLONED) bit<64>       cpid;
+    @field_list(QUENCH_CLONED) bit<16>       queue_offset;
+    @field_list(QUENCH_CLONED) bit<16>       queue_delta;
+    @field_list(QUENCH_CLONED) quench_port_t port;
+}
+
+#endif
