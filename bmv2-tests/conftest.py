@@ -6,6 +6,7 @@ import pytest
 from harness import BMV2, QUENCH, isolate
 from harness.bench import Bench
 from harness.fleet import Fleet
+from harness.host import Host, has_fq
 from harness.p4runtime import Proxy
 
 NO_BMV2 = f"{BMV2} is not on PATH, so nothing was run on bmv2"
@@ -59,3 +60,19 @@ def fleet(tmp_path):
         yield fleet
     for daemon in fleet.daemons:
         print(daemon.log.name, daemon.log.read_text()[-2000:], sep="\n")
+
+
+@pytest.fixture
+def host(tmp_path):
+    host = Host(tmp_path)
+    yield host
+    host.close()
+
+
+@pytest.fixture(params=["htb", "fq"])
+def paced_host(request, tmp_path):
+    if request.param == "fq" and not has_fq():
+        pytest.skip("this kernel has no fq; `make test-full` runs it on Debian's")
+    host = Host(tmp_path, request.param)
+    yield host
+    host.close()

@@ -1,218 +1,252 @@
-"""The agent on one interface. The test plays the switch, at the other end of a veth."""
+"""The agent as a guest on a server: what it believes, what it changes, and how it fails."""
 
-import contextlib
 import json
+import shutil
 import signal
 import socket
 import time
+from pathlib import Path
 
 import pytest
 
-from harness import QUENCH, Metrics, Process, quench, run, wait_for
-from harness.frames import SWITCH_MAC, frame, ipv4, mac, notification
-from harness.lab import DCTCP, Lab, policy, scenario
+from harness import ROOT, quench, run, wait_for
+from harness.frames import frame
+from harness.host import NOTIFICATIONS, cut, datagram, frozen, tagged, udp
+from harness.lab import DCTCP
 
-FABRIC = f"""version: 1
-rtt: 2 ms
-switches:
-  - {{name: s1, address: "127.0.0.1:1", target: embedded, mac: "{SWITCH_MAC}",
-     ports: [{{id: 1, rate: 100 Mb/s, peer: h1}}, {{id: 3, rate: 100 Mb/s}}]}}
-hosts: [{{name: h1, mac: "{mac(1)}"}}]
-"""
-FROZEN = "qcn: {qeq: 22 pkt}, reaction: {timer: 1000 s}"
-UDP_SEGMENT = 103
-CUT = notification(frame(ipv4()), 32, -5, 1)
+FLOW = "udp 10.9.0.1:5000 > 10.9.0.3:5001"
+SO_SNDBUFFORCE = 32
+CUT = cut()
+SLOWEST = [CUT] * 17
 
 
-class Host:
-    def __init__(self, folder):
-        self.folder, self.processes = folder, []
-        run("ip", "link", "add", "nic", "address", mac(1), "type", "veth", "peer", "name", "far")
-        run("ip", "address", "add", "10.9.0.1/24", "dev", "nic")
-        for end in ("nic", "far"):
-            run("ip", "link", "set", end, "up")
-        self.far = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0)
-        self.far.bind(("far", 0))
-
-    def spawn(self, *command):
-        self.processes.append(Process(self.folder / f"{len(self.processes)}.log", QUENCH, *command))
-        return self.processes[-1]
-
-    def controller(self, profile):
-        (fabric := self.folder / "fabric.yaml").write_text(FABRIC)
-        (rules := self.folder / "policy.yaml").write_text(policy(profile))
-        return self.spawn("controller", "--fabric", fabric, "--policy", rules)
-
-    def agent(self, name="h1"):
-        flags = ["--name", name, "--interface", "nic", "--metrics", "127.0.0.1:9562"]
-        return self.spawn("agent", "--controller", "127.0.0.1:2,127.0.0.1:9560", *flags)
-
-    def start(self, profile):
-        self.controller(profile)
-        agent = self.agent()
-        agent.printed("revision 1 is in force")
-        return agent
-
-    def notify(self, *frames):
-        """Gives the metrics once the agent has heard the frames."""
-        heard = self.metrics().sum("quench_agent_notifications_total") + len(frames)
-        for one in frames:
-            self.far.send(one)
-        wait_for(lambda: self.metrics().sum("quench_agent_notifications_total") == heard, "them")
-        return self.metrics()
-
-    def metrics(self):
-        return Metrics.of("http://127.0.0.1:9562/metrics")
-
-    def settings(self):
-        return run("tc", "qdisc", "show", "dev", "nic").stdout + run("ip", "route").stdout
-
-    def kernel_limit(self):
-        return run("tc", "class", "show", "dev", "nic").stdout.split(" rate ")[1].split()[0]
+def burst_takes(host, sender, to):
+    """The time from the first of 20 frames to the last. At 1 Mb/s it is 0.23 s."""
+    tap = host.tap()
+    for _ in range(20):
+        sender.sendto(bytes(1000) + b"burst".ljust(472), to)
+    taken = tap.take(20, lambda data: b"burst" in data)
+    return taken[-1][0] - taken[0][0]
 
 
-@pytest.fixture
-def host(tmp_path):
-    host = Host(tmp_path)
-    yield host
-    for process in host.processes:
-        process.stop()
-    host.far.close()
-    run("ip", "link", "delete", "nic")
+def limits(host):
+    """Whether notifications slow a flow now."""
+    port = 10_000 + len(host.sockets)
+    host.notify(*[cut(udp(port))] * 17)
+    return burst_takes(host, *host.sender(port)) > 0.2
 
 
-def test_each_notification_cuts_the_rate_in_the_kernel(host):
-    host.start(FROZEN)
-    # Each takes away 32/128.
-    assert host.notify(CUT).values("quench_agent_limit_bytes_per_second") == [75e6 / 8]
-    assert host.notify(CUT).values("quench_agent_limit_bytes_per_second") == [56.25e6 / 8]
-    assert host.kernel_limit() == "56250Kbit"
-
-
-def test_a_gso_packet_leaves_the_limiter_one_segment_at_a_time(host):
-    host.start("qcn: {qeq: 22 pkt}, reaction: {timer: 1000 s, byte_cycle: 1 GB, min_rate: 1 Mb/s}")
-    assert host.notify(*[CUT] * 20).values("quench_agent_limit_bytes_per_second") == [1e6 / 8]
-    run("ip", "neighbor", "add", "10.9.0.2", "lladdr", mac(2), "dev", "nic")
-    with (
-        socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0) as tap,
-        socket.socket(type=socket.SOCK_DGRAM) as sender,
-    ):
-        tap.bind(("far", 0x0800))
-        tap.settimeout(10)
-        sender.setsockopt(socket.IPPROTO_UDP, UDP_SEGMENT, 1472)
-        began = time.monotonic()
-        sender.sendto(bytes(40 * 1472), ("10.9.0.2", 9))
-        assert [len(tap.recv(1 << 16)) for _ in range(40)] == [1514] * 40
-    # A frame takes 12 ms at this rate, and no more than three may pass at once.
-    assert time.monotonic() - began > 37 * 0.012
-
-
-def test_an_idle_host_recovers_and_is_released(host):
-    host.start("qcn: {qeq: 22 pkt}")
-    unlimited = host.kernel_limit()
-    assert host.notify(CUT).values("quench_agent_notifications_total", outcome="accepted") == [1]
-    wait_for(lambda: not host.metrics().values("quench_agent_limit_bytes_per_second"), "release")
-    assert host.kernel_limit() == unlimited
-
-
-def test_malformed_and_foreign_notifications_are_counted_and_ignored(host):
-    host.start(FROZEN)
-    malformed = [CUT[:30], CUT[:-1], CUT[:14] + b"\x10" + CUT[15:]]
+def test_a_notification_must_be_sound_from_this_fabric_and_about_this_host(host):
+    host.start(frozen())
+    short_quote = CUT[:36] + b"\0\x14" + CUT[38:]
+    malformed = [CUT[:30], CUT[:-1], CUT[:14] + b"\x10" + CUT[15:], short_quote]
+    malformed += [tagged(tagged(CUT)), datagram(CUT[14:30], 8935)]
     other_host, other_point = b"\x02\0\0\0\0\x09" + CUT[6:], CUT[:23] + b"\x07" + CUT[24:]
-    page = host.notify(*malformed, other_host, other_point)
-    counts = [
-        page.sum("quench_agent_notifications_total", outcome=o) for o in ("malformed", "unmatched")
-    ]
-    assert counts == [3, 2]
-    assert page.values("quench_agent_limit_bytes_per_second") == []
+    foreign = [cut(udp(src=source)) for source in ("10.9.0.7", "127.0.0.1")]
+    page = host.notify(*malformed, other_host, other_point, *foreign)
+    outcomes = ("accepted", "malformed", "unmatched", "foreign")
+    assert [page.sum(NOTIFICATIONS, outcome=one) for one in outcomes] == [0, 6, 2, 2]
+    assert host.rates() == {}
+    run("ip", "address", "add", "10.9.0.7/32", "dev", "nic")
+    wait_for(lambda: host.notify(foreign[0]) and host.rates(), "the new address to count")
 
 
-def test_a_stop_leaves_the_host_as_it_was(host):
-    before = host.settings()
-    agent = host.start(f"{FROZEN}, {DCTCP}")
-    assert "htb" in host.settings()
+def test_a_flood_stops_at_the_least_rate_and_what_is_not_heard_is_counted(host):
+    agent = host.start(frozen())
+    # While the agent sleeps, its ring of about 6,000 reports fills.
+    agent.child.send_signal(signal.SIGSTOP)
+    sent, deadline = 0, time.monotonic() + 1
+    while sent < 20_000 and time.monotonic() < deadline:
+        sent += bool(host.far.send(CUT))
+    agent.child.send_signal(signal.SIGCONT)
+
+    def counts():
+        page = host.metrics()
+        return page.sum(NOTIFICATIONS), page.sum("quench_agent_shed_total")
+
+    wait_for(lambda: sum(counts()) == sent, "each to be heard or shed")
+    assert counts()[0] <= 6000
+    assert host.rates() == {FLOW: 1e6}
+
+
+def test_a_stop_leaves_the_host_as_it_was_and_loses_nothing(paced_host):
+    host, before = paced_host, paced_host.settings()
+    agent = host.start(f"{frozen()}, {DCTCP}")
     assert "congctl dctcp" in host.settings()
-    agent.child.send_signal(signal.SIGTERM)
+    host.notify(*SLOWEST)
+    (sender, to), tap = host.sender(), host.tap()
+    for _ in range(20):
+        sender.sendto(bytes(1472), to)
+    agent.child.terminate()
     assert agent.child.wait() == 0
     assert host.settings() == before
+    assert len(tap.take(20)) == 20
 
 
-def test_the_next_agent_removes_the_limiter_of_one_that_was_killed(host):
-    before = host.settings()
-    host.start(FROZEN).stop()
-    assert "htb" in host.settings()
-    host.processes[0].stop()
+@pytest.mark.parametrize("ending", [signal.SIGKILL, signal.SIGSTOP])
+def test_a_dead_or_hung_agent_holds_no_flow_for_five_seconds(paced_host, ending):
+    host = paced_host
+    agent = host.start(frozen())
+    host.notify(*SLOWEST)
+    (sender, to), tap = host.sender(), host.tap()
+    # The flow's queue is as full as it can be.
+    sender.setsockopt(socket.SOL_SOCKET, SO_SNDBUFFORCE, 8 << 20)
+    for _ in range(400):
+        sender.sendto(bytes(1472), to)
+    assert host.metrics().sum("quench_agent_refused_packets_total") > 0
+    agent.child.send_signal(ending)
+    ended = time.time()
+    wait_for(lambda: run("ss", "-Huna", "sport = 5000").stdout.split()[2] == "0", "it to drain")
+    assert tap.take(166)[-1][0] - ended < 5
+    wait_for(lambda: burst_takes(host, sender, to) < 0.1, "the full rate", ended + 5 - time.time())
+
+
+def test_the_next_agent_removes_what_a_killed_one_left(paced_host):
+    host, before = paced_host, paced_host.settings()
+    host.start(frozen()).stop()
+    assert "quench" in host.settings()
+    host.leader.stop()
     host.start("")
     assert host.settings() == before
 
 
-def test_the_limiter_follows_the_mtu(host):
-    host.start(FROZEN)
-    for end in ("nic", "far"):
-        run("ip", "link", "set", end, "mtu", 9000)
-    with socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0) as raw:
-        raw.bind(("nic", 0))
+def test_a_restart_goes_on_with_the_last_settings_and_confirms_nothing_by_them(host):
+    host.start(frozen()).stop()
+    host.leader.stop()
+    agent = host.agent()
+    agent.printed("the stored settings, of revision 1, are in force")
+    assert limits(host)
+    assert "revision 1 is in force" not in agent.log.read_text()
+    host.controller("")
+    wait_for(lambda: host.status()["pacer"] is None, "the controller's settings")
 
-        def passes():
-            with contextlib.suppress(OSError):
-                return raw.send(frame(ipv4(), size=9014))
 
-        assert wait_for(passes, "a large frame to pass") == 9014
+def test_settings_in_format_1_still_open(host):
+    (state := host.folder / "state").mkdir()
+    shutil.copy(ROOT / "bmv2-tests/stores/agent-format-1.settings", state / "h1@nic.settings")
+    host.agent().printed("the stored settings")
+    host.notify(CUT)
+    assert host.rates() == {FLOW: 75e6}
+
+
+def test_settings_that_cannot_be_read_or_kept_stop_nothing(host):
+    (host.folder / "state/h1@nic.settings").mkdir(parents=True)
+    agent = host.start(frozen())
+    assert agent.printed("cannot read .*h1@nic.settings")
+    wait_for(lambda: "a restart will lose" in quench("status").stdout, "the warning")
+
+
+def test_it_survives_its_interface_going_down_and_coming_back_new(paced_host):
+    host = paced_host
+    agent = host.start(frozen())
+    run("ip", "link", "set", "nic", "down")
+    host.raise_nic()
+    assert limits(host)
+    run("ip", "link", "delete", "nic")
+    agent.printed("there is no interface `nic`")
+    host.plug()
+    wait_for(lambda: host.status()["revision"], "the new interface")
+    assert limits(host)
+    assert host.settings().count("@quench") == 2
+
+
+def test_it_mends_a_detour_that_was_taken_apart(host):
+    agent = host.start(frozen())
+    run("ip", "link", "delete", f"quench{socket.if_nametoindex('nic')}p")
+    agent.printed("the limiters start anew")
+    wait_for(lambda: host.status()["pacer"], "the limiters")
+    assert limits(host)
+
+
+def test_it_shares_the_interface_with_other_qdiscs_and_filters(host):
+    run("tc", "qdisc", "add", "dev", "nic", "root", "handle", "5:", "pfifo")
+    run("tc", "qdisc", "add", "dev", "nic", "clsact")
+    # A classic filter that drops frames of 1,000 bytes, and passes the others on.
+    code = "4,128 0 0 0,21 0 1 1000,6 0 0 2,6 0 0 4294967295"
+    rule = ["prio", 1, "bpf", "da", "bytecode", code]
+    run("tc", "filter", "add", "dev", "nic", "egress", *rule)
+    before = host.settings()
+    agent = host.start(frozen())
+    assert limits(host)
+    host.notify(*SLOWEST)
+    raw, tap = host.open(socket.AF_PACKET, socket.SOCK_RAW), host.tap()
+    raw.bind(("nic", 0))
+    for size in (1000, 1001):
+        raw.send(frame(udp(), size=size))
+    assert len(tap.take(1)[0][1]) == 1001
+    agent.child.terminate()
+    agent.child.wait()
+    assert host.settings() == before
+
+
+def test_it_needs_four_capabilities_and_keeps_few_more(host):
+    def held(agent):
+        status = Path(f"/proc/{agent.child.pid}/status").read_text()
+        return int(status.split("CapPrm:")[1].split()[0], 16)
+
+    net_admin, net_raw, perfmon, bpf, dac_override, sys_nice = (
+        1 << n for n in (12, 13, 38, 39, 1, 23)
+    )
+    agent = host.start(f"{frozen()}, {DCTCP}")
+    assert held(agent) == net_admin | net_raw | perfmon | bpf | dac_override | sys_nice
+    agent.child.terminate()
+    agent.child.wait()
+
+    four = "-all,+net_admin,+net_raw,+perfmon,+bpf"
+    user = ["setpriv", "--reuid", 65534, "--inh-caps", four, "--ambient-caps", four]
+    agent = host.agent(through=user)
+    agent.printed("revision 1 is in force")
+    assert held(agent) == net_admin | net_raw | perfmon | bpf
+    assert limits(host)
+
+
+def test_a_missing_capability_is_named(host):
+    agent = host.agent(through=["setpriv", "--bounding-set", "-bpf"])
+    assert agent.child.wait() == 1
+    assert "the agent lacks CAP_BPF" in agent.log.read_text()
+
+
+def test_a_second_agent_on_the_interface_is_refused(host):
+    host.start(frozen())
+    flags = ["--controller", "127.0.0.1:9560", "--name", "h1", "--interface", "nic"]
+    assert "another agent runs on nic" in quench("agent", *flags, status=1).stderr
+    assert limits(host)
+
+
+def test_status_says_when_there_is_no_agent():
+    assert "no agent runs in this network namespace" in quench("agent", "status", status=1).stderr
+    assert "no agent runs on lo" in quench("agent", "trace", "--interface", "lo", status=1).stderr
 
 
 def test_a_revision_of_an_earlier_controller_confirms_nothing(host):
-    first = host.controller("")
-    agent = host.agent()
-    agent.printed("revision 1 is in force")
-    first.stop()
-    run("tc", "qdisc", "add", "dev", "nic", "root", "handle", "5:", "pfifo")
-    host.controller(FROZEN).printed("h1: nic has a pfifo qdisc")
+    agent = host.start("")
+    host.leader.stop()
+    # The agent's own name is taken, so the next policy cannot be put in force.
+    run(
+        "ip",
+        "link",
+        "add",
+        f"quench{socket.if_nametoindex('nic')}p",
+        "type",
+        "veth",
+        "peer",
+        "nic2",
+    )
+    host.controller(frozen()).printed("h1: cannot make the veth")
     assert json.loads(quench("status", "--json").stdout)["devices"][1]["revision"] == 0
+    run("ip", "link", "delete", "nic2")
+    wait_for(lambda: agent.log.read_text().count("revision 1 is in force") == 2, "it to go on")
 
 
 def test_a_daemon_under_nohup_outlives_a_hang_up(host):
-    host.controller("").printed("^metrics")
-    flags = ["--controller", "127.0.0.1:9560", "--name", "h1", "--interface", "nic"]
-    host.processes.append(agent := Process(host.folder / "log", "nohup", QUENCH, "agent", *flags))
+    host.controller("")
+    agent = host.agent(through=["nohup"])
     agent.printed("revision 1 is in force")
     agent.child.send_signal(signal.SIGHUP)
-    host.processes[0].stop()
-    assert agent.printed("trying again")
-
-
-def test_a_route_that_is_added_later_gets_the_sender_unless_it_is_locked(host):
-    host.start(DCTCP)
-    run("ip", "route", "add", "10.7.0.0/24", "dev", "nic", "congctl", "lock", "reno")
-    run("ip", "route", "add", "10.8.0.0/24", "dev", "nic", "mtu", "1400")
-    wait_for(lambda: "mtu 1400 congctl dctcp" in host.settings(), "the new route")
-    assert "congctl lock reno" in host.settings()
-
-
-def test_a_qdisc_of_the_user_is_never_replaced(host):
-    run("tc", "qdisc", "add", "dev", "nic", "root", "handle", "5:", "pfifo")
-    host.controller(FROZEN).printed("^metrics")
-    host.agent()
-
-    def error():
-        return json.loads(quench("status", "--json").stdout)["devices"][1]["error"]
-
-    wait_for(lambda: "nic has a pfifo qdisc" in error(), "the agent's complaint")
-    assert "pfifo 5:" in host.settings()
-    run("tc", "qdisc", "delete", "dev", "nic", "root")
-    wait_for(lambda: not error(), "the agent to go on")
+    host.leader.stop()
+    assert agent.printed(r"in force\n(.|\n)*trying again")
 
 
 def test_a_name_that_the_fabric_lacks_is_explained(host):
     host.controller("")
-    assert host.agent("h9").printed("the fabric has no host `h9`")
-
-
-def test_a_peer_that_refuses_ecn_is_reported(tmp_path):
-    rules = "{profiles: {p: {sender: dctcp}}, apply: [{profile: p, hosts: [h1]}]}"
-    with Lab(scenario(tmp_path, senders=1, policy=rules), "embedded") as lab:
-        lab.exec("h2", "sh", "-c", "echo 0 > /proc/sys/net/ipv4/tcp_ecn")
-        lab.exec("h2", "iperf3", "--server", "--daemon")
-        wait_for(lambda: ":5201" in lab.exec("h2", "ss", "-tln"), "iperf3")
-        lab.exec("h1", "sh", "-c", "iperf3 -c 10.0.0.2 -t 60 -b 1M >/dev/null 2>&1 &")
-        status = ["status", "--controller", lab.card["controller"]]
-        assert wait_for(lambda: "reno and not dctcp" in quench(*status).stdout, "the warning")
+    assert host.agent(name="h9").printed("the fabric has no host `h9`")

@@ -1,9 +1,12 @@
 """What the tests share. They see the product only as a user does."""
 
+import atexit
 import ctypes
 import os
 import re
+import shutil
 import subprocess
+import tempfile
 import time
 import urllib.request
 from pathlib import Path
@@ -37,6 +40,9 @@ def isolate():
         if name.startswith("QUENCH_") or name.lower().endswith("_proxy"):
             del os.environ[name]
     os.environ["QUENCH"] = QUENCH
+    # No agent keeps its settings in the machine's own folder.
+    os.environ["STATE_DIRECTORY"] = state = tempfile.mkdtemp(prefix="quench-agents-")
+    atexit.register(shutil.rmtree, state)
 
 
 def quench(*arguments, **options):

@@ -6,7 +6,7 @@ pub use changes::{host_changes, port_changes};
 use quench_api::v1::{PortSettings, Setting};
 use quench_congestion::units::{Packets, QueueSize};
 use quench_policy::fabric::Target;
-use quench_policy::plan::{Class, PortPlan};
+use quench_policy::plan::{Class, PortPlan, ReactionPlan};
 use quench_policy::policy::{DscpSet, Measured};
 use quench_policy::{Fabric, Plan, Policy};
 
@@ -55,11 +55,17 @@ fn values(policy: &Policy, class: &Class) -> Values {
 }
 
 /// The keys of a `sender` or a `reaction`, derived ones included.
-pub fn keys(section: &str, settings: &impl serde::Serialize) -> Values {
+fn keys(section: &str, settings: &impl serde::Serialize) -> Values {
     let serde_json::Value::Object(all) = serde_json::json!(settings) else { return Vec::new() };
     let text =
         |value: serde_json::Value| value.as_str().map_or_else(|| value.to_string(), Into::into);
     all.into_iter().map(|(key, value)| (format!("{section}.{key}"), text(value))).collect()
+}
+
+pub fn reaction(reaction: &ReactionPlan) -> Values {
+    let mut all = keys("reaction", &reaction.constants);
+    all.insert(1, ("reaction.per".into(), reaction.per.word().into()));
+    all
 }
 
 /// A port's classes, and then the traffic that is in none.

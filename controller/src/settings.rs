@@ -20,7 +20,13 @@ pub fn for_agents(reaction: &ReactionPlan, layout: &Layout) -> v1::Reaction {
             None => runs.push(v1::congestion_points::Run { first: at, count: 1 }),
         }
     }
-    v1::Reaction { dscp: reaction.dscp.0, points, qcn: Some(reaction.constants.into()) }
+    v1::Reaction {
+        dscp: reaction.dscp.0,
+        won_dscp: reaction.won.0,
+        per: reaction.per.word().into(),
+        points,
+        qcn: Some(reaction.constants.into()),
+    }
 }
 
 impl Revision {
@@ -29,15 +35,15 @@ impl Revision {
         let host = &self.plan.hosts[host];
         let all = self.plan.reactions.iter().zip(&self.reactions);
         let own = all.filter(|(planned, _)| planned.is_for(&host.name));
+        let is_listed = listed == Some(self.layout.meaning);
+        let switches = if is_listed { &[][..] } else { &self.layout.fabric.switches };
         v1::AgentSettings {
             revision: self.number,
             link_bps: host.rate.unwrap_or_default().0,
             sender: host.sender.map(Into::into),
             reactions: own.map(|(_, reaction)| reaction.clone()).collect(),
-            switches: match listed == Some(self.layout.meaning) {
-                true => Vec::new(),
-                false => self.layout.fabric.switches.iter().map(|s| s.mac.to_bits()).collect(),
-            },
+            switches: switches.iter().map(|switch| switch.mac.to_bits()).collect(),
+            switch_names: switches.iter().flat_map(|switch| [&switch.name, "\n"]).collect(),
         }
     }
 }

@@ -2,29 +2,44 @@
 
 use quench_service::metrics::{Name, Page};
 
-use crate::reactor::Statistics;
+use crate::datapath::Datapath;
+use crate::hearing::Outcome;
+use crate::reactor::Core;
 use crate::sender::Census;
 
 const REVISION: Name = ("quench_agent_revision", "The revision of the policy in force.");
 const NOTIFICATIONS: Name = ("quench_agent_notifications_total", "Notifications that arrived.");
-const LIMIT: Name = ("quench_agent_limit_bytes_per_second", "The limiter's rate, while it limits.");
+const SENT: Name = ("quench_agent_notifications_sent_total", "DCQCN notifications that were sent.");
+const SHED: Name = ("quench_agent_shed_total", "Notifications and marks that came too fast.");
+const LIMIT: Name = ("quench_agent_limit_bytes_per_second", "The rate of the slowest limiter.");
 const LIMITERS: Name = ("quench_agent_limiters", "The limiters that hold traffic back now.");
+const EVENTS: Name = ("quench_agent_limiter_events_total", "Wake-ups of a limiter for its cycles.");
+const FULL: Name = ("quench_agent_table_full_total", "Notifications that met a crowded table.");
+const REFUSED: Name = ("quench_agent_refused_packets_total", "Packets that met a full limiter.");
 const CONNECTIONS: Name = ("quench_agent_tcp_connections", "Live connections on the interface.");
 const ALPHA: Name = ("quench_agent_dctcp_alpha", "The latest alpha of Quench's own DCTCP.");
 
-pub fn page(revision: u64, statistics: Statistics, census: &Census) -> Page {
+pub fn page(revision: u64, core: &Core, census: &Census) -> Page {
     let mut page = Page::default();
     page.gauge(REVISION, &[], revision as f64);
-    let Statistics { accepted, malformed, unmatched, limit } = statistics;
-    for (outcome, count) in
-        [("accepted", accepted), ("malformed", malformed), ("unmatched", unmatched)]
-    {
-        page.counter(NOTIFICATIONS, &[("outcome", outcome)], count);
+    for (outcome, word) in Outcome::ALL {
+        page.counter(NOTIFICATIONS, &[("outcome", word)], core.heard[outcome as usize]);
     }
-    page.gauge(LIMITERS, &[], f64::from(limit.is_some()));
-    if let Some(limit) = limit {
+    page.counter(SENT, &[], core.sent);
+    let tally = core.datapath.as_ref().map(Datapath::tally).unwrap_or_default();
+    page.counter(SHED, &[], tally.shed);
+    page.counter(REFUSED, &[], tally.refused);
+
+    let counts = core.limiters.counts;
+    page.counter(EVENTS, &[("cycle", "timer")], counts.timer_events);
+    page.counter(EVENTS, &[("cycle", "bytes")], counts.byte_events);
+    page.counter(FULL, &[("action", "widened")], counts.widened);
+    page.counter(FULL, &[("action", "ignored")], counts.ignored);
+    page.gauge(LIMITERS, &[], core.limiters.iter().len() as f64);
+    if let Some(limit) = core.limiters.iter().map(|limiter| limiter.point.rate()).min() {
         page.gauge(LIMIT, &[], limit.0 as f64 / 8.0);
     }
+
     for (algorithm, count) in &census.connections {
         page.gauge(CONNECTIONS, &[("algorithm", algorithm)], *count as f64);
     }

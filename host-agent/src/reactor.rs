@@ -1,196 +1,159 @@
-//! The thread that hears notifications, runs the reaction point and sets the limiter.
+//! The thread that takes the data path's reports to the limiters, and keeps their time.
 
 use std::os::fd::AsFd;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::JoinHandle;
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use nix::sys::eventfd::{EfdFlags, EventFd};
-use quench_congestion::ethernet::Mac;
-use quench_congestion::qcn::{ETHERTYPE, Notification, ReactionPoint};
-use quench_congestion::units::{Bytes, Rate, Time};
-use quench_linux::qdisc::Handle;
-use quench_linux::{Frames, Link, PacketSocket, clock, process, wait_for_input};
+use quench_congestion::dcqcn;
+use quench_congestion::units::Time;
+use quench_linux::{FrameSender, Link, clock, process, wait_for_input};
+use tokio::sync::broadcast;
 
-use crate::limiter::Limiter;
-use crate::reactions::{Cause, Reactions};
+use crate::datapath::{Datapath, Report, Reports};
+use crate::hearing::Identity;
+use crate::inspect::Event;
+use crate::limiters::{Limiters, Slot};
 
-/// The shortest sleep. Cycles that end within one are run together.
-const TICK: Time = Time::from_micros(100);
-/// The most notifications that are read before the rate is set.
-const BATCH: usize = 64;
+/// A thread that hangs or dies stops renewing the lease, and so all limits end.
+const LEASE: Time = Time::from_millis(1500);
+const RENEWAL: Time = Time::from_millis(250);
+/// The most reports, and the most timers, that are handled before the other kind has a turn.
+const BATCH: usize = 32;
+/// The events by which a trace may fall behind.
+const TRACE_BACKLOG: usize = 4096;
 
-#[derive(Debug, Clone, Copy, Default)]
-pub struct Statistics {
-    pub accepted: u64,
-    pub malformed: u64,
-    /// Well formed, but for another host or from a congestion point that the policy lacks.
-    pub unmatched: u64,
-    pub limit: Option<Rate>,
+/// What the thread shares with the rest of the agent. It outlives any one data path.
+pub struct Core {
+    pub limiters: Limiters,
+    pub identity: Identity,
+    pub datapath: Option<Datapath>,
+    /// Why the thread gave up.
+    pub failure: Option<anyhow::Error>,
+    /// By outcome.
+    pub heard: [u64; 4],
+    /// DCQCN's notifications.
+    pub sent: u64,
+    pub trace: broadcast::Sender<Event>,
 }
 
-struct Active {
-    point: ReactionPoint,
-    cause: Cause,
-    /// The limiter's byte count when the reaction point was last told of it.
-    counted: Bytes,
+#[derive(Clone)]
+pub struct Shared(Arc<Mutex<Core>>);
+
+impl Shared {
+    pub fn new(capacity: Slot) -> Self {
+        Self(Arc::new(Mutex::new(Core {
+            limiters: Limiters::new(capacity),
+            identity: Identity::default(),
+            datapath: None,
+            failure: None,
+            heard: [0; 4],
+            sent: 0,
+            trace: broadcast::Sender::new(TRACE_BACKLOG),
+        })))
+    }
+
+    pub fn lock(&self) -> MutexGuard<'_, Core> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
 }
 
-struct Core {
-    mac: Mac,
-    limiter: Limiter,
-    reactions: Reactions,
-    active: Option<Active>,
-    statistics: Statistics,
-    stopping: bool,
-}
-
+/// The thread runs until this is dropped.
 pub struct Reactor {
-    core: Arc<Mutex<Core>>,
-    bell: Arc<EventFd>,
+    stop: Arc<EventFd>,
     thread: Option<JoinHandle<()>>,
 }
 
-fn lock(core: &Mutex<Core>) -> MutexGuard<'_, Core> {
-    core.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
 impl Reactor {
-    pub fn start(link: &Link, parent: Handle) -> Result<Self> {
-        let socket = PacketSocket::open(link, Frames::OfType(ETHERTYPE))?;
-        let core = Arc::new(Mutex::new(Core {
-            mac: link.mac,
-            limiter: Limiter::new(link.clone(), parent)?,
-            reactions: Reactions::default(),
-            active: None,
-            statistics: Statistics::default(),
-            stopping: false,
-        }));
-        let bell = Arc::new(EventFd::from_flags(EfdFlags::EFD_NONBLOCK | EfdFlags::EFD_CLOEXEC)?);
-        let shared = (core.clone(), bell.clone());
-        let thread = std::thread::spawn(move || run(&shared.0, &shared.1, socket));
-        Ok(Self { core, bell, thread: Some(thread) })
-    }
-
-    /// A limit in force goes on under the new constants, or ends if its rule is gone.
-    pub fn set(&self, reactions: Reactions) -> Result<()> {
-        let core = &mut *lock(&self.core);
-        if !reactions.is_empty() {
-            ensure!(reactions.link_rate.0 != 0, "the fabric gives this host's link no `rate`");
-            core.limiter.install()?;
-        }
-        core.active = core.active.take().and_then(|mut active| {
-            active.point.set_constants(reactions.constants(active.cause)?);
-            Some(active)
+    pub fn start(core: Shared, interface: &Link, mut reports: Reports) -> Result<Self> {
+        let socket = FrameSender::open(interface)?;
+        let stop = Arc::new(EventFd::from_flags(EfdFlags::EFD_CLOEXEC)?);
+        let stopped = stop.clone();
+        let thread = std::thread::spawn(move || {
+            process::be_punctual();
+            if let Err(error) = run(&core, &mut reports, &socket, &stopped) {
+                core.lock().failure = Some(error);
+            }
         });
-        core.reactions = reactions;
-        self.bell.write(1)?;
-        Ok(())
+        Ok(Self { stop, thread: Some(thread) })
     }
 
-    /// Puts the limiter back if someone removed it, or changed the MTU.
-    pub fn check(&self) -> Result<()> {
-        let mut core = lock(&self.core);
-        match (core.reactions.is_empty(), core.limiter.is_installed()) {
-            (true, false) => Ok(()),
-            // An idle limiter stays, since removing a qdisc drops what waits in it.
-            (true, true) => core.limiter.install().or(Ok(())),
-            (false, _) => core.limiter.install(),
-        }
-    }
-
-    pub fn statistics(&self) -> Statistics {
-        lock(&self.core).statistics
+    pub fn has_ended(&self) -> bool {
+        self.thread.as_ref().is_none_or(JoinHandle::is_finished)
     }
 }
 
 impl Drop for Reactor {
     fn drop(&mut self) {
-        lock(&self.core).stopping = true;
-        if self.bell.write(1).is_ok() {
+        if self.stop.write(1).is_ok() {
             self.thread.take().map(JoinHandle::join);
         }
     }
 }
 
-fn run(core: &Mutex<Core>, bell: &EventFd, mut socket: PacketSocket) {
-    process::be_punctual();
-    let (mut wake_at, mut failing) = (None, false);
-    loop {
-        if wait_for_input([bell.as_fd(), socket.as_fd()], wake_at)
-            .is_ok_and(|ready| ready.contains(&0))
-        {
-            let _ = bell.read();
+fn run(core: &Shared, reports: &mut Reports, socket: &FrameSender, stop: &EventFd) -> Result<()> {
+    let (mut renew_at, mut wake_at) = (Time(0), Time(0));
+    while !wait_for_input([stop.as_fd(), reports.as_fd()], Some(wake_at))?.contains(&0) {
+        let core = &mut *core.lock();
+        for report in reports.take(BATCH) {
+            core.on_report(report, socket, clock::now())?;
+            core.tell();
         }
-        let mut core = lock(core);
-        if core.stopping {
-            return;
-        }
-        let turn = core.turn(&mut socket, clock::now());
-        if let Err(error) = &turn {
-            // A limit that cannot be maintained must not stay.
-            (core.active, core.statistics.limit) = (None, None);
-            let _ = core.limiter.set_rate(None);
-            if !failing {
-                tracing::warn!("{error:#}");
+        let now = clock::now();
+        for _ in 0..BATCH {
+            let Some(datapath) = &mut core.datapath else { break };
+            if now >= renew_at {
+                renew_at = now + RENEWAL;
+                core.renew(now)?;
+            } else if !core.limiters.on_timer(now, datapath)? {
+                break;
             }
+            core.tell();
         }
-        failing = turn.is_err();
-        wake_at = turn.unwrap_or(None);
+        wake_at = core.limiters.deadline().map_or(renew_at, |due| due.min(renew_at));
     }
+    Ok(())
 }
 
 impl Core {
-    /// Catches up with what was sent, the time and the notifications. Gives when to come back.
-    fn turn(&mut self, socket: &mut PacketSocket, now: Time) -> Result<Option<Time>> {
-        if let Some(active) = &mut self.active {
-            let (sent, backlog) = self.limiter.counts()?;
-            active.point.on_sent(sent - std::mem::replace(&mut active.counted, sent));
-            active.point.on_time(now);
-            if active.point.may_release(backlog) {
-                self.active = None;
-            }
-        }
-        let mut frame = Vec::new();
-        for _ in 0..BATCH {
-            if !socket.receive(&mut frame) {
-                break;
-            }
-            self.hear(&frame, now)?;
-        }
-        let point = self.active.as_ref().map(|active| &active.point);
-        self.statistics.limit = point.map(ReactionPoint::rate);
-        self.limiter.set_rate(self.statistics.limit)?;
-        let cycle_end =
-            |p: &ReactionPoint| p.deadline().min(now + p.rate().time_for(p.bytes_left()));
-        Ok(point.map(|point| cycle_end(point).max(now + TICK)))
+    pub fn renew(&mut self, now: Time) -> Result<()> {
+        self.datapath.as_mut().map_or(Ok(()), |datapath| datapath.lease_until(now + LEASE))
     }
 
-    fn hear(&mut self, frame: &[u8], now: Time) -> Result<()> {
-        let Ok(notification) = Notification::parse(frame) else {
-            self.statistics.malformed += 1;
-            return Ok(());
-        };
-        let cause = (notification.point, notification.dscp());
-        let Some(constants) =
-            self.reactions.constants(cause).filter(|_| frame.starts_with(&self.mac.0))
-        else {
-            self.statistics.unmatched += 1;
-            return Ok(());
-        };
-        self.statistics.accepted += 1;
-        if let Some(active) = &mut self.active {
-            active.cause = cause;
-            active.point.set_constants(constants);
-            active.point.on_feedback(notification.feedback, now);
-        } else {
-            let (link_rate, seed) = (self.reactions.link_rate, now.0 ^ self.mac.to_bits());
-            if let Some(point) =
-                ReactionPoint::start(&notification, constants, link_rate, seed, now)
-            {
-                self.active = Some(Active { point, cause, counted: self.limiter.counts()?.0 });
+    fn on_report(&mut self, report: Report, socket: &FrameSender, now: Time) -> Result<()> {
+        let Some(datapath) = &mut self.datapath else { return Ok(()) };
+        match report {
+            Report::CycleEnded(slot) => self.limiters.on_cycle_end(slot, now, datapath)?,
+            Report::Notification(frame) => {
+                let outcome = match self.identity.hear(&frame) {
+                    Ok(heard) => self.limiters.on_notification(heard, now, datapath)?,
+                    Err(outcome) => outcome,
+                };
+                self.heard[outcome as usize] += 1;
+            }
+            Report::Marked(frame) => {
+                if let Some((flow, answer)) = dcqcn::answer(&frame)
+                    && self.identity.addresses.contains(&flow.destination)
+                {
+                    // One that a full or a downed interface refuses is as one that is lost.
+                    self.sent += u64::from(socket.send(&answer).is_ok());
+                }
             }
         }
         Ok(())
+    }
+
+    /// Passes the latest changes to the traces, and has changes recorded only while there is one.
+    pub fn tell(&mut self) {
+        let changes = self.limiters.changes.take().unwrap_or_default();
+        if self.trace.receiver_count() != 0 {
+            let now = clock::now();
+            for (change, limiter) in changes {
+                let _ =
+                    self.trace.send(Event::new(now, change, &limiter, self.limiters.reactions()));
+            }
+            self.limiters.changes = Some(Vec::new());
+        }
     }
 }

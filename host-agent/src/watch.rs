@@ -43,13 +43,17 @@ async fn stream(
     let lost = || format!("the controller at {address}");
     let mut answers =
         client.watch(WatchStream::new(reports)).await.with_context(lost)?.into_inner();
-    let mut switches = Vec::new();
+    let (mut switches, mut names) = (Vec::new(), String::new());
     loop {
         let answer = answers.message().await.with_context(lost)?;
         let settings = answer.context("it closed the stream").with_context(lost)?;
         if !settings.switches.is_empty() {
-            switches = settings.switches;
+            (switches, names) = (settings.switches, settings.switch_names);
         }
-        deliver(AgentSettings { switches: switches.clone(), ..settings });
+        deliver(AgentSettings {
+            switches: switches.clone(),
+            switch_names: names.clone(),
+            ..settings
+        });
     }
 }

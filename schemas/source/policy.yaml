@@ -85,8 +85,8 @@ sender:
           description: The packets that each FAST flow keeps queued. The default is 10 pkt.
 reactionAlgorithm:
   anyOf:
-    - {enum: [qcn]}
-    - {type: string, pattern: "^[qQ][cC][nN]$"}
+    - {enum: [qcn, qcn-aimd, dcqcn]}
+    - {type: string, pattern: "^([qQ][cC][nN](-[aA][iI][mM][dD])?|[dD][cC][qQ][cC][nN])$"}
 reaction:
   anyOf:
     - {$ref: "#/definitions/reactionAlgorithm"}
@@ -95,6 +95,11 @@ reaction:
       additionalProperties: false
       properties:
         algorithm: {$ref: "#/definitions/reactionAlgorithm", description: The reaction point.}
+        per:
+          description: What one limiter slows. The default is `flow`.
+          anyOf:
+            - {enum: [flow, destination, class]}
+            - {type: string, pattern: "^([fF][lL][oO][wW]|[dD][eE][sS][tT][iI][nN][aA][tT][iI][oO][nN]|[cC][lL][aA][sS]{2})$"}
         gd:
           $ref: "#/definitions/fraction"
           description: The part of the rate that each step of feedback takes away, at most 1/2.
@@ -109,6 +114,13 @@ reaction:
         increase: {$ref: "#/definitions/rate", description: The step of active increase.}
         hyper_increase: {$ref: "#/definitions/rate", description: The step of hyper-active increase.}
         min_rate: {$ref: "#/definitions/rate", description: The floor of the rate.}
+        g: {$ref: "#/definitions/fraction", description: The gain of DCQCN's alpha.}
+        alpha_timer:
+          $ref: "#/definitions/time"
+          description: DCQCN's alpha falls once for each such time without a notification.
+        interval:
+          $ref: "#/definitions/time"
+          description: The least time between DCQCN's notifications about one flow, at most 1 s.
 rule:
   description: A selector that is left out matches everything.
   type: object

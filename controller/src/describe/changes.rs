@@ -57,7 +57,7 @@ fn reactions(of: Resolved<'_>) -> BTreeMap<(String, Option<Vec<String>>), Values
     let all = of.plan.reactions.iter().map(|reaction| {
         let (profile, dscp, rate) = (&reaction.profile, reaction.dscp, reaction.rate);
         let scope = format!("profile {profile}, DSCP {dscp}, ports of {rate}");
-        ((scope, reaction.hosts.clone()), keys("reaction", &reaction.constants))
+        ((scope, reaction.hosts.clone()), super::reaction(reaction))
     });
     all.collect()
 }

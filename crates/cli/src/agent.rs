@@ -1,9 +1,12 @@
 //! `quench agent`.
 
+mod inspect;
+
+use std::path::PathBuf;
+
 use anyhow::Result;
-use quench_agent::{Agent, Config};
+use quench_agent::{Agent, Config, MOST_LIMITERS, Pacer};
 use quench_linux::Netlink;
-use quench_linux::qdisc::Handle;
 use quench_service::leader::Controllers;
 use quench_service::{Address, metrics};
 
@@ -12,7 +15,10 @@ use crate::{BadInput, doctor, output, runtime};
 
 #[derive(clap::Args)]
 #[command(mut_args(security::without_environment))]
+#[command(args_conflicts_with_subcommands = true, subcommand_negates_reqs = true)]
 pub struct Arguments {
+    #[command(subcommand)]
+    inspect: Option<inspect::Command>,
     /// The controller, or several: HOST:PORT or unix:PATH
     #[arg(
         long,
@@ -23,14 +29,23 @@ pub struct Arguments {
     )]
     controller: Vec<Address>,
     /// This host's name in the fabric
-    #[arg(long, value_name = "HOST")]
-    name: String,
+    #[arg(long, value_name = "HOST", required = true)]
+    name: Option<String>,
     /// The interface that leads to the fabric
-    #[arg(long, value_name = "IF")]
-    interface: String,
-    /// Put the limiter under this class of your own qdisc, such as 1:1 [default: root]
-    #[arg(long, value_name = "CLASS", value_parser = class)]
-    parent: Option<Handle>,
+    #[arg(long, value_name = "IF", required = true)]
+    interface: Option<String>,
+    /// Where to keep the last settings, for a restart without a controller
+    #[arg(long, value_name = "DIR", env = "STATE_DIRECTORY", default_value = "/var/lib/quench")]
+    state: PathBuf,
+    /// What holds packets back: auto is fq where the kernel has it
+    #[arg(long, value_enum, default_value = "auto")]
+    pacer: PacerChoice,
+    /// The most limiters at one time
+    #[arg(long, value_name = "N", default_value_t = 16_384)]
+    #[arg(value_parser = clap::value_parser!(u16).range(1..=i64::from(MOST_LIMITERS)))]
+    max_limiters: u16,
+    #[arg(long, hide = true)]
+    parent: Option<String>,
     /// Where to serve /metrics
     #[arg(long, value_name = "ADDR")]
     metrics: Option<Address>,
@@ -44,11 +59,11 @@ pub struct Arguments {
     insecure_metrics: bool,
 }
 
-fn class(text: &str) -> Result<Handle, &'static str> {
-    let number = |digits| u16::from_str_radix(digits, 16).ok();
-    let parsed = text.split_once(':').and_then(|(major, minor)| number(major).zip(number(minor)));
-    let class = parsed.map(|(major, minor)| Handle { major, minor });
-    class.or((text == "root").then_some(Handle::ROOT)).ok_or("write it as `tc` does, such as 1:1")
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum PacerChoice {
+    Auto,
+    Fq,
+    Htb,
 }
 
 /// Refuses the name of an interface that does not exist.
@@ -58,14 +73,25 @@ pub fn check_interface(name: &str) -> Result<()> {
 
 impl Arguments {
     pub fn run(self) -> Result<()> {
-        check_interface(&self.interface)?;
+        if let Some(command) = self.inspect {
+            return command.run();
+        }
+        let (name, interface) = self.name.zip(self.interface).expect("clap requires both");
+        check_interface(&interface)?;
         let mut config = Config {
             controllers: Controllers { addresses: self.controller, tls: self.tls.client()? },
-            name: self.name,
-            interface: self.interface,
-            parent: self.parent.unwrap_or(Handle::ROOT),
+            name,
+            interface,
+            pacer: match self.pacer {
+                PacerChoice::Auto => None,
+                PacerChoice::Fq => Some(Pacer::Fq),
+                PacerChoice::Htb => Some(Pacer::Htb),
+            },
+            max_limiters: self.max_limiters,
+            state: self.state,
             metrics_url: String::new(),
         };
+        quench_agent::shed_privileges().map_err(doctor::suggest_root)?;
         runtime::daemon(async {
             let mut page = None;
             if let Some(address) = &self.metrics {
@@ -74,7 +100,7 @@ impl Arguments {
                 let reached = self.advertise_metrics.as_ref().unwrap_or(bound.address());
                 config.metrics_url = metrics::url(bound, reached);
             }
-            let agent = Agent::open(config).map_err(doctor::suggest_root)?;
+            let agent = Agent::open(config)?;
             if let Some(page) = &page {
                 output::show(format_args!("metrics {}", metrics::url(page, page.address())))?;
             }

@@ -50,7 +50,7 @@ enum Command {
     Status(status::Arguments),
     /// Bring a fabric's switches and agents to a policy, and serve their metrics
     Controller(controller::Arguments),
-    /// Slow this host's traffic as the controller's policy asks
+    /// Slow this host's congested flows as the policy asks, or show which it slows
     Agent(agent::Arguments),
     /// Run the embedded switch, with the flags of simple_switch_grpc
     Switch(switch::Arguments),

@@ -1,6 +1,9 @@
 //! Units, wire formats and control laws. Nothing here reads a clock or does I/O.
 
+pub mod dcqcn;
 pub mod ethernet;
+pub mod flow;
+mod frame;
 pub mod qcn;
 pub mod tcp;
 pub mod units;

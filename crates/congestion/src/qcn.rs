@@ -2,10 +2,13 @@
 //!
 //! The congestion point is in `p4/qcn.p4`.
 
+mod alpha;
 mod constants;
 mod notification;
 mod reaction;
 
-pub use constants::{Constants, default_sampling};
-pub use notification::{ETHERTYPE, MAX_FEEDBACK, Malformed, Notification, PointId};
+pub use constants::{Algorithm, Constants, default_sampling};
+pub use notification::{ETHERTYPE, MAX_FEEDBACK, Notification, PointId, UDP_PORT};
 pub use reaction::{Phase, ReactionPoint};
+
+pub use crate::frame::Malformed;

@@ -26,13 +26,11 @@ fn frame(tags: &[u8], feedback: u8, offset: i16, quoted: &[u8]) -> Vec<u8> {
 
 fn start(feedback: u8, offset: i16) -> Option<ReactionPoint> {
     let frame = frame(&[], feedback, offset, &[]);
-    ReactionPoint::start(
-        &Notification::parse(&frame).unwrap(),
-        Constants::standard(),
-        LINK,
-        7,
-        Time(0),
-    )
+    Notification::parse(&frame).unwrap().starts_limiter().then(|| {
+        let mut point = ReactionPoint::new(Constants::standard(), LINK, 7, Time(0));
+        point.on_feedback(feedback, Time(0));
+        point
+    })
 }
 
 fn byte_cycles(point: &mut ReactionPoint, cycles: usize) {
@@ -52,16 +50,8 @@ fn a_notification_parses_with_any_tags_and_padding() {
         assert_eq!((parsed.feedback, parsed.queue_offset, parsed.queue_delta), (16, -188, 47));
         assert_eq!(parsed.point, PointId::new(Mac([2, 0xaa, 0, 0, 0, 9]), 5));
         assert_eq!(parsed.sampled_destination, Mac([2, 0, 0, 0, 0, 5]));
-        assert_eq!((parsed.sampled_priority, parsed.quoted.len(), parsed.dscp()), (3, 4, Some(26)));
+        assert_eq!((parsed.sampled_priority, parsed.quoted.len()), (3, 4));
     }
-}
-
-#[test]
-fn the_dscp_comes_from_ipv6_too_and_from_nothing_else() {
-    let dscp = |quoted| Notification::parse(&frame(&[], 1, -1, quoted)).unwrap().dscp();
-    assert_eq!(dscp(&[0x86, 0xdd, 0x6b, 0x80]), Some(46));
-    assert_eq!(dscp(&[0x08, 0x06, 0x6b, 0x80]), None);
-    assert_eq!(dscp(&[0x08, 0x00, 0x45]), None);
 }
 
 #[test]
@@ -225,7 +215,7 @@ proptest! {
         let mut frame = frame(&[], 9, -9, &[0; 64]);
         damage.into_iter().for_each(|(index, byte)| frame[index] = byte);
         if let Ok(parsed) = Notification::parse(&frame) {
-            prop_assert!(parsed.feedback < 64 && parsed.quoted.len() <= 64 && parsed.dscp() < Some(64));
+            prop_assert!(parsed.feedback < 64 && parsed.quoted.len() <= 64);
         }
     }
 

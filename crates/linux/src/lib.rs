@@ -22,7 +22,7 @@ pub use gateway::DefaultRoute;
 pub use link::{Link, VethEnd};
 pub use namespace::Namespace;
 pub use netlink::Netlink;
-pub use packet::{Frames, PacketSocket, wait_for_input};
+pub use packet::{FrameSender, Frames, PacketSocket, wait_for_input};
 pub use route::Route;
 
 /// Puts what was being done in front of an error, and keeps its kind.

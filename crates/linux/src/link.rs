@@ -7,11 +7,12 @@ use std::os::fd::{AsFd, AsRawFd};
 use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL};
 use netlink_packet_route::address::{AddressAttribute, AddressHeaderFlags, AddressMessage};
 use netlink_packet_route::link::{
-    InfoData, InfoKind, InfoVeth, LinkAttribute, LinkFlags, LinkInfo, LinkMessage,
+    AfSpecInet6, AfSpecUnspec, In6AddrGenMode, InfoData, InfoKind, InfoVeth, LinkAttribute,
+    LinkFlags, LinkInfo, LinkMessage,
 };
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage};
 use quench_congestion::ethernet::Mac;
-use quench_congestion::units::Bytes;
+use quench_congestion::units::{Bytes, Packets};
 
 use crate::{Namespace, Netlink, explain};
 
@@ -21,6 +22,7 @@ pub struct Link {
     pub name: String,
     pub mac: Mac,
     pub mtu: Bytes,
+    pub up: bool,
     /// Whether it is up and has a carrier.
     pub running: bool,
     pub received_packets: u64,
@@ -64,8 +66,9 @@ impl Netlink {
             return Err(missing());
         };
         let running = found.header.flags.contains(LinkFlags::Up | LinkFlags::Running);
+        let up = found.header.flags.contains(LinkFlags::Up);
         let mut link =
-            Link { index: found.header.index, name: name.into(), running, ..Link::default() };
+            Link { index: found.header.index, name: name.into(), up, running, ..Link::default() };
         for attribute in found.attributes {
             match attribute {
                 LinkAttribute::Address(bytes) => {
@@ -105,6 +108,32 @@ impl Netlink {
         set.map(drop).map_err(explain(format_args!("bring {} up", link.name)))
     }
 
+    /// Keeps an interface that is still down from ever sending frames of its own, and gives the
+    /// FIFOs that the kernel makes for it room for `queue`.
+    pub fn make_internal(&mut self, link: &Link, queue: Packets) -> io::Result<()> {
+        let mut message = LinkMessage::default();
+        message.header.index = link.index;
+        message.header.flags = LinkFlags::Noarp;
+        message.header.change_mask = LinkFlags::Noarp | LinkFlags::Multicast;
+        message.attributes.push(LinkAttribute::TxQueueLen(queue.0 as u32));
+        let set = self.request(RouteNetlinkMessage::SetLink(message.clone()), 0);
+        set.map_err(explain(format_args!("prepare {}", link.name)))?;
+        let no_address = AfSpecInet6::AddrGenMode(In6AddrGenMode::None);
+        message.attributes =
+            vec![LinkAttribute::AfSpecUnspec(vec![AfSpecUnspec::Inet6(vec![no_address])])];
+        // This fails on a kernel without IPv6, which makes no address either.
+        let _ = self.request(RouteNetlinkMessage::SetLink(message), 0);
+        Ok(())
+    }
+
+    /// A veth takes its peer with it.
+    pub fn delete_link(&mut self, link: &Link) -> io::Result<()> {
+        let mut message = LinkMessage::default();
+        message.header.index = link.index;
+        let deleted = self.request(RouteNetlinkMessage::DelLink(message), 0);
+        deleted.map(drop).map_err(explain(format_args!("remove {}", link.name)))
+    }
+
     /// Limits the segments that TCP puts in one packet, as it does even with offloads off.
     pub fn set_gso_segments(&mut self, link: &Link, segments: u16) -> io::Result<()> {
         let mut message = LinkMessage::default();
@@ -135,21 +164,26 @@ impl Netlink {
     }
 
     pub fn addresses(&mut self, link: &Link) -> io::Result<Vec<IpAddr>> {
-        let mut addresses = Vec::new();
-        for answer in self.dump(RouteNetlinkMessage::GetAddress(AddressMessage::default()))? {
-            if let RouteNetlinkMessage::NewAddress(found) = answer
-                && found.header.index == link.index
-            {
-                addresses.extend(found.attributes.into_iter().filter_map(
-                    |attribute| match attribute {
-                        AddressAttribute::Local(address) | AddressAttribute::Address(address) => {
-                            Some(address)
-                        }
-                        _ => None,
-                    },
-                ));
+        let all = self.all_addresses()?.into_iter();
+        Ok(all.filter(|(index, _)| *index == link.index).map(|(_, address)| address).collect())
+    }
+
+    /// Each address of this host, after the index of its interface.
+    pub fn all_addresses(&mut self) -> io::Result<Vec<(u32, IpAddr)>> {
+        let own = |answer| {
+            let RouteNetlinkMessage::NewAddress(found) = answer else { return None };
+            let (mut local, mut address) = (None, None);
+            for attribute in found.attributes {
+                match attribute {
+                    AddressAttribute::Local(ip) => local = Some(ip),
+                    AddressAttribute::Address(ip) => address = Some(ip),
+                    _ => {}
+                }
             }
-        }
-        Ok(addresses)
+            // Where there are both, the second is that of a point-to-point peer.
+            Some((found.header.index, local.or(address)?))
+        };
+        let answers = self.dump(RouteNetlinkMessage::GetAddress(AddressMessage::default()))?;
+        Ok(answers.into_iter().filter_map(own).collect())
     }
 }

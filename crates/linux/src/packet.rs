@@ -45,6 +45,40 @@ fn set_option<T>(socket: &Socket, name: c_int, value: T) -> io::Result<()> {
     crate::set_option(socket, libc::SOL_PACKET, name, value)
 }
 
+fn bind(socket: &Socket, link: &Link, ethertype: u16) -> io::Result<()> {
+    let address = libc::sockaddr_ll {
+        sll_family: libc::AF_PACKET as u16,
+        sll_protocol: ethertype.to_be(),
+        sll_ifindex: link.index as c_int,
+        sll_hatype: 0,
+        sll_pkttype: 0,
+        sll_halen: 0,
+        sll_addr: [0; 8],
+    };
+    // SAFETY: the kernel only reads the bytes of `address`.
+    checked(unsafe {
+        libc::bind(socket.as_raw_fd(), (&raw const address).cast(), size_of_val(&address) as u32)
+    })
+}
+
+/// A socket that only sends. Its frames go straight to the driver, ahead of the host's queues.
+pub struct FrameSender(Socket);
+
+impl FrameSender {
+    pub fn open(link: &Link) -> io::Result<Self> {
+        let open = || {
+            let socket = Socket::new(Domain::PACKET, Type::RAW.nonblocking(), None)?;
+            set_option(&socket, libc::PACKET_QDISC_BYPASS, 1 as c_int)?;
+            bind(&socket, link, 0).map(|()| Self(socket))
+        };
+        open().map_err(explain(format_args!("open a packet socket on {}", link.name)))
+    }
+
+    pub fn send(&self, frame: &[u8]) -> io::Result<()> {
+        self.0.send(frame).map(drop)
+    }
+}
+
 impl PacketSocket {
     pub fn open(link: &Link, frames: Frames) -> io::Result<Self> {
         Self::try_open(link, frames)
@@ -74,23 +108,7 @@ impl PacketSocket {
                 libc::ETH_P_ALL as u16
             }
         };
-        let address = libc::sockaddr_ll {
-            sll_family: libc::AF_PACKET as u16,
-            sll_protocol: ethertype.to_be(),
-            sll_ifindex: link.index as c_int,
-            sll_hatype: 0,
-            sll_pkttype: 0,
-            sll_halen: 0,
-            sll_addr: [0; 8],
-        };
-        // SAFETY: the kernel only reads the bytes of `address`.
-        checked(unsafe {
-            libc::bind(
-                socket.as_raw_fd(),
-                (&raw const address).cast(),
-                size_of_val(&address) as u32,
-            )
-        })?;
+        bind(&socket, link, ethertype)?;
 
         let length = NonZeroUsize::new(SLOTS * slot_bytes).expect("a slot is never empty");
         let access = ProtFlags::PROT_READ | ProtFlags::PROT_WRITE;

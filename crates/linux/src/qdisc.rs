@@ -10,7 +10,6 @@ use quench_congestion::units::{Bytes, Packets, Rate};
 
 use crate::{Link, Netlink, explain};
 
-const TCA_OPTIONS: u16 = 2;
 const TCA_TBF_PARMS: u16 = 1;
 const TCA_TBF_RATE64: u16 = 4;
 const TCA_TBF_BURST: u16 = 6;
@@ -18,26 +17,29 @@ const TCA_HTB_PARMS: u16 = 1;
 const TCA_HTB_INIT: u16 = 2;
 const TCA_HTB_RATE64: u16 = 6;
 const TCA_HTB_CEIL64: u16 = 7;
+const TCA_FQ_PLIMIT: u16 = 1;
+const TCA_FQ_FLOW_PLIMIT: u16 = 2;
+const TCA_FQ_RATE_ENABLE: u16 = 5;
+const TCA_FQ_HORIZON_DROP: u16 = 15;
 const HTB_VERSION: u32 = 3;
 const LINK_LAYER_ETHERNET: u8 = 1;
 const NANOSECONDS_PER_TICK: u64 = 64;
 
+/// The parent and the handle of a `clsact` or `ingress` qdisc.
+pub const HOOKS: [Handle; 2] =
+    [Handle { major: 0xffff, minor: 0xfff1 }, Handle { major: 0xffff, minor: 0 }];
+
 /// A queueing discipline to add.
 #[derive(Debug, Clone, Copy)]
 pub enum Qdisc {
-    Fifo {
-        limit: Packets,
-    },
+    /// `fq`, which goes by each packet's departure time and ignores its socket's pacing rate.
+    Timed { limit: Packets },
+    /// `clsact`, which holds filters and queues nothing. It goes at [`HOOKS`].
+    Hooks,
     /// It splits any GSO packet that is larger than `burst`.
-    TokenBucket {
-        rate: Rate,
-        burst: Bytes,
-        limit: Bytes,
-    },
-    /// All traffic goes to the class with this minor number.
-    Htb {
-        default_class: u16,
-    },
+    TokenBucket { rate: Rate, burst: Bytes, limit: Bytes },
+    /// A packet whose priority names no class goes to the one with this minor number.
+    Htb { default_class: u16 },
 }
 
 /// A queueing discipline that an interface has.
@@ -107,10 +109,16 @@ fn message(link: &Link, parent: Handle, handle: Handle, attributes: Vec<TcAttrib
 impl Qdisc {
     fn encode(self) -> (&'static str, TcAttribute) {
         match self {
-            Self::Fifo { limit } => (
-                "pfifo",
-                TcAttribute::Other(DefaultNla::new(TCA_OPTIONS, words(&[narrow(limit.0)]))),
-            ),
+            Self::Timed { limit } => {
+                let options = vec![
+                    option(TCA_FQ_PLIMIT, words(&[narrow(limit.0)])),
+                    option(TCA_FQ_FLOW_PLIMIT, words(&[narrow(limit.0)])),
+                    option(TCA_FQ_RATE_ENABLE, words(&[0])),
+                    option(TCA_FQ_HORIZON_DROP, [0]),
+                ];
+                ("fq", TcAttribute::Options(options))
+            }
+            Self::Hooks => ("clsact", TcAttribute::Options(Vec::new())),
             Self::TokenBucket { rate, burst, limit } => {
                 let no_peak_rate = vec![0; 12];
                 let options = vec![
@@ -209,6 +217,20 @@ impl Netlink {
             attached(answers, link).pop().ok_or(io::ErrorKind::NotFound.into())
         });
         found.map_err(explain(format_args!("read the qdisc {handle} of {}", link.name)))
+    }
+
+    /// The handles of the filters on both sides of a `clsact` qdisc.
+    pub fn filters(&mut self, link: &Link) -> io::Result<Vec<Handle>> {
+        let mut handles = Vec::new();
+        for minor in [Handle::MIN_INGRESS, Handle::MIN_EGRESS] {
+            let side = message(link, Handle { minor, ..HOOKS[0] }, Handle::UNSPEC, Vec::new());
+            for answer in self.dump(RouteNetlinkMessage::GetTrafficFilter(side))? {
+                if let RouteNetlinkMessage::NewTrafficFilter(filter) = answer {
+                    handles.push(filter.header.handle);
+                }
+            }
+        }
+        Ok(handles)
     }
 
     pub fn qdiscs(&mut self, link: &Link) -> io::Result<Vec<Attached>> {

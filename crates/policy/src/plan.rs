@@ -7,6 +7,7 @@ mod site;
 
 pub use hosts::{HostPlan, Points, ReactionPlan};
 pub use ports::{Class, CongestionPoint, Marking, PortPlan};
+use quench_congestion::qcn::Algorithm;
 use quench_congestion::units::{Bytes, Time};
 use selection::Effort;
 use serde::Serialize;
@@ -66,12 +67,14 @@ impl Plan {
     fn resolve(policy: &Policy, fabric: &Fabric, problems: &mut Findings) -> Result<Self, Problem> {
         let effort = &mut Effort::default();
         let bindings = selection::bind(policy, fabric, effort, problems)?;
+        let hosts = hosts::resolve(&bindings, fabric, problems);
+        let switches = ports::resolve(&bindings, fabric, effort, problems)?;
         Ok(Self {
             rtt: fabric.loop_delay(),
             packet_size: fabric.packet_size,
-            hosts: hosts::resolve(&bindings, fabric, problems),
-            switches: ports::resolve(&bindings, fabric, effort, problems)?,
-            reactions: hosts::reactions(&bindings, fabric, effort)?,
+            reactions: hosts::reactions(&bindings, fabric, &switches, effort)?,
+            hosts,
+            switches,
             warnings: Vec::new(),
         })
     }
@@ -82,6 +85,8 @@ impl Plan {
         let notifies = classes().any(|class| class.qcn.is_some());
         let dctcp =
             self.hosts.iter().filter(|host| host.sender.is_some_and(Sender::needs_ecn)).count();
+        let (dcqcn, qcn): (Vec<_>, Vec<_>) =
+            self.reactions.iter().partition(|r| r.constants.algorithm == Algorithm::Dcqcn);
         // A depth leaves out the packet itself, so it is at most one below the buffer.
         let out_of_reach = self.switches.iter().flat_map(|s| &s.ports).any(|port| {
             let thresholds = |c: &Class| [c.ecn.map(|ecn| ecn.min), c.qcn.map(|qcn| qcn.qeq)];
@@ -93,7 +98,7 @@ impl Plan {
                 "a threshold is one packet below its buffer, which no queue can exceed".into(),
             ),
             (
-                notifies && fabric.rtt.is_none(),
+                (notifies || !dcqcn.is_empty()) && fabric.rtt.is_none(),
                 format!("no `rtt` is given, so defaults assume {ASSUMED_RTT}"),
             ),
             (
@@ -105,9 +110,15 @@ impl Plan {
                 "only some hosts run DCTCP, which works only between two hosts that both do".into(),
             ),
             (
-                !self.reactions.is_empty() && !notifies,
-                "a profile has `reaction` but no port has `qcn`".into(),
+                !dcqcn.is_empty() && !marks,
+                "hosts run DCQCN but no port marks: add `ecn` to its profile".into(),
             ),
+            (
+                !dcqcn.is_empty()
+                    && self.hosts.iter().any(|host| !dcqcn.iter().any(|r| r.is_for(&host.name))),
+                "only some hosts run DCQCN, which works only between two hosts that both do".into(),
+            ),
+            (!qcn.is_empty() && !notifies, "a profile has `reaction` but no port has `qcn`".into()),
         ];
         doubts.into_iter().filter_map(|(holds, doubt)| holds.then_some(doubt)).collect()
     }

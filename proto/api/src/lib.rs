@@ -4,7 +4,7 @@ pub mod window;
 
 use std::fmt;
 
-use quench_congestion::qcn::Constants;
+use quench_congestion::qcn::{Algorithm, Constants};
 use quench_congestion::tcp::Sender;
 use quench_congestion::units::{Bytes, Fraction, Packets, Rate, Time};
 use serde::Serializer;
@@ -100,12 +100,16 @@ impl From<Constants> for v1::QcnConstants {
             increase_bps: constants.increase.0,
             hyper_increase_bps: constants.hyper_increase.0,
             min_rate_bps: constants.min_rate.0,
+            algorithm: constants.algorithm.word().into(),
+            g: Some(constants.g.into()),
+            alpha_timer_ns: constants.alpha_timer.0,
+            interval_ns: constants.interval.0,
         }
     }
 }
 
 impl v1::QcnConstants {
-    /// `None` if a ratio is missing or has a denominator of 0.
+    /// `None` if the algorithm is unknown, or a ratio is missing or has a denominator of 0.
     pub fn constants(&self) -> Option<Constants> {
         let mut constants = Constants::standard();
         constants.gd = self.gd?.fraction()?;
@@ -116,6 +120,11 @@ impl v1::QcnConstants {
         constants.increase = Rate(self.increase_bps);
         constants.hyper_increase = Rate(self.hyper_increase_bps);
         constants.min_rate = Rate(self.min_rate_bps);
+        constants.algorithm =
+            Algorithm::ALL.into_iter().find(|one| one.word() == self.algorithm)?;
+        constants.g = self.g?.fraction()?;
+        constants.alpha_timer = Time(self.alpha_timer_ns);
+        constants.interval = Time(self.interval_ns);
         Some(constants)
     }
 }

@@ -72,12 +72,12 @@ fn summary(resolved: Resolved<'_>) -> String {
 }
 
 fn reaction_constants(plan: &Plan, reaction: &ReactionPlan) -> String {
-    let ReactionPlan { profile, rate, dscp, constants, .. } = reaction;
+    let ReactionPlan { profile, rate, dscp, .. } = reaction;
     let hosts = reaction.hosts.as_ref().map_or("every host".into(), output::list);
     let line = |(key, value)| format!("\n  {key}: {value}");
     format!(
         "Reaction of `{profile}` on {hosts}, for DSCP {dscp}, ports of {rate} and an RTT of {}:{}",
         plan.rtt,
-        describe::keys("reaction", constants).into_iter().map(line).collect::<String>()
+        describe::reaction(reaction).into_iter().map(line).collect::<String>()
     )
 }

@@ -3,14 +3,16 @@
 //! The standard's values suit 10 Gb/s and a round trip of up to 200 µs, which holds 250 KB. What
 //! matters to the loop is the number of samples in a round trip. A link that holds more is slowed
 //! in proportion. One that holds much less can bear more samples, and needs them to become fair
-//! within seconds. `docs/policy.md` has the table.
+//! within seconds. `docs/reactions.md` has the table.
 
-use serde::Serialize;
+use serde::ser::SerializeMap;
+use serde::{Serialize, Serializer};
 
 use crate::units::{Bytes, Fraction, Rate, Time};
 
 const STANDARD_RATE: Rate = Rate::from_mbps(10_000);
 const STANDARD_RTT: Time = Time::from_micros(200);
+const DCQCN_INTERVAL: Time = Time::from_micros(50);
 
 /// The defaults for the links whose round trip holds at most `in_flight`.
 struct Gear {
@@ -58,10 +60,46 @@ const QUICKER: [Gear; 2] = [
     },
 ];
 
-/// The names in brackets are those of IEEE8021-CN-MIB.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Algorithm {
+    #[default]
+    Qcn,
+    /// QCN's decrease, and a fixed increase for each cycle.
+    QcnAimd,
+    /// The receiver notifies of marked packets, and a cut is by how often it has done so.
+    Dcqcn,
+}
+
+impl Algorithm {
+    pub const ALL: [Self; 3] = [Self::Qcn, Self::QcnAimd, Self::Dcqcn];
+
+    /// The word for it in a policy.
+    pub fn word(self) -> &'static str {
+        match self {
+            Self::Qcn => "qcn",
+            Self::QcnAimd => "qcn-aimd",
+            Self::Dcqcn => "dcqcn",
+        }
+    }
+
+    /// Whether the field of [`Constants`] with this name has any effect.
+    pub fn uses(self, constant: &str) -> bool {
+        match constant {
+            "gd" => self != Self::Dcqcn,
+            "threshold" | "hyper_increase" => self != Self::QcnAimd,
+            "g" | "alpha_timer" | "interval" => self == Self::Dcqcn,
+            _ => true,
+        }
+    }
+}
+
+/// The names in brackets are those of IEEE8021-CN-MIB. Only those in use are serialized.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Constants {
+    pub algorithm: Algorithm,
     /// The part of the rate that one step of quantized feedback takes away (rpgGd).
     pub gd: Fraction,
     /// The least part of the rate that one notification leaves (rpgMinDecFac).
@@ -78,6 +116,26 @@ pub struct Constants {
     pub hyper_increase: Rate,
     /// No notification takes the rate below this (rpgMinRate).
     pub min_rate: Rate,
+    /// The gain of DCQCN's alpha.
+    pub g: Fraction,
+    /// Alpha falls once for each such time without a notification.
+    pub alpha_timer: Time,
+    /// The least time between a receiver's notifications about one flow.
+    pub interval: Time,
+}
+
+impl Serialize for Constants {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let mut map = serializer.serialize_map(None)?;
+        macro_rules! entries {
+            ($($key:ident),*) => {$(if self.algorithm.uses(stringify!($key)) {
+                map.serialize_entry(stringify!($key), &self.$key)?;
+            })*};
+        }
+        entries!(algorithm, gd, min_factor, byte_cycle, timer, threshold, increase);
+        entries!(hyper_increase, min_rate, g, alpha_timer, interval);
+        map.end()
+    }
 }
 
 impl Constants {
@@ -95,6 +153,7 @@ impl Constants {
         let slower = Fraction::new(slowdown, 1);
         let share = |divisor: u64| Rate((rate.0 / divisor).max(1));
         Self {
+            algorithm: Algorithm::Qcn,
             gd: Fraction::new(1, slower.of(128)),
             min_factor: Fraction::new(1, 2),
             byte_cycle: gear.byte_cycle * slower,
@@ -103,6 +162,30 @@ impl Constants {
             increase: share(gear.increase),
             hyper_increase: share(gear.hyper_increase),
             min_rate: share(gear.min_rate),
+            g: Fraction::new(1, 256),
+            alpha_timer: Time::from_micros(55),
+            interval: DCQCN_INTERVAL,
+        }
+    }
+
+    /// DCQCN's defaults. At 40 Gb/s and a round trip of up to 12.5 µs they are those of its paper.
+    ///
+    /// A slower link keeps the 250 KB that the paper's sends in an interval. An interval also spans
+    /// four round trips, so that a cut has taken effect before the next.
+    pub fn derive_dcqcn(rate: Rate, rtt: Time) -> Self {
+        let interval =
+            DCQCN_INTERVAL.max(rtt * Fraction::new(4, 1)).max(rate.time_for(Bytes(250_000)));
+        let timer = interval * Fraction::new(11, 10);
+        let share = |divisor: u64| Rate((rate.0 / divisor).max(1));
+        Self {
+            algorithm: Algorithm::Dcqcn,
+            byte_cycle: rate.bytes_in(interval) * Fraction::new(40, 1),
+            timer,
+            increase: share(1000),
+            hyper_increase: share(200),
+            alpha_timer: timer,
+            interval,
+            ..Self::derive(rate, rtt, None)
         }
     }
 }

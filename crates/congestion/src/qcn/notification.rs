@@ -3,15 +3,12 @@
 use std::fmt;
 
 use crate::ethernet::Mac;
+use crate::frame::{Cursor, Malformed};
 
 pub const ETHERTYPE: u16 = 0x22e7;
+/// The source and the destination port of a notification that crosses routers.
+pub const UDP_PORT: u16 = 8935;
 pub const MAX_FEEDBACK: u8 = 63;
-
-const VLAN_TAG: u16 = 0x8100;
-const CN_TAG: u16 = 0x22e9;
-const IPV4: u16 = 0x0800;
-const IPV6: u16 = 0x86dd;
-const MAX_QUOTED_BYTES: usize = 64;
 
 /// A congestion point's name, the CPID: its switch's address, then its port.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -37,20 +34,6 @@ impl fmt::Display for PointId {
     }
 }
 
-/// Why a frame is not a notification.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
-pub enum Malformed {
-    #[error("the frame ends before the notification does")]
-    Truncated,
-    #[error("the EtherType is {0:#06x}")]
-    EtherType(u16),
-    #[error("the version is {0}")]
-    Version(u8),
-    #[error("it quotes {0} bytes, and the limit is 64")]
-    QuotedLength(u16),
-}
-
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Notification<'a> {
@@ -68,61 +51,28 @@ pub struct Notification<'a> {
 }
 
 impl<'a> Notification<'a> {
-    /// Parses a whole Ethernet frame, with or without a VLAN tag, a CN-TAG and padding.
+    /// Parses a whole Ethernet frame: native or UDP, with or without a VLAN tag, a CN-TAG and padding.
     pub fn parse(frame: &'a [u8]) -> Result<Self, Malformed> {
-        let mut rest = Cursor(frame);
-        rest.take::<12>()?;
-        let mut ethertype = rest.word()?;
-        for tag in [VLAN_TAG, CN_TAG] {
-            if ethertype == tag {
-                rest.word()?;
-                ethertype = rest.word()?;
-            }
-        }
-        if ethertype != ETHERTYPE {
-            return Err(Malformed::EtherType(ethertype));
-        }
-        let [first, second] = rest.take()?;
-        if first >> 4 != 0 {
-            return Err(Malformed::Version(first >> 4));
+        let mut rest = Cursor::after_tags(frame)?;
+        if { rest }.word()? == ETHERTYPE {
+            rest.word()?;
+        } else {
+            rest.datagram(UDP_PORT)?;
         }
         Ok(Self {
-            feedback: second & MAX_FEEDBACK,
+            feedback: rest.versioned()? as u8 & MAX_FEEDBACK,
             point: PointId(u64::from_be_bytes(rest.take()?)),
             queue_offset: rest.word()?.cast_signed(),
             queue_delta: rest.word()?.cast_signed(),
             sampled_priority: (rest.word()? >> 13) as u8,
             sampled_destination: Mac(rest.take()?),
-            quoted: match rest.word()? {
-                length if usize::from(length) > MAX_QUOTED_BYTES => {
-                    return Err(Malformed::QuotedLength(length));
-                }
-                length => rest.0.get(..length.into()).ok_or(Malformed::Truncated)?,
-            },
+            quoted: rest.quote()?,
         })
     }
 
-    /// The sampled packet's DSCP. It is `None` if the quote is not of an IP packet.
-    pub fn dscp(&self) -> Option<u8> {
-        let mut rest = Cursor(self.quoted);
-        match (rest.word().ok()?, rest.word().ok()?) {
-            (IPV4, start) => Some((start >> 2) as u8 & 0x3f),
-            (IPV6, start) => Some((start >> 6) as u8 & 0x3f),
-            _ => None,
-        }
-    }
-}
-
-struct Cursor<'a>(&'a [u8]);
-
-impl Cursor<'_> {
-    fn take<const N: usize>(&mut self) -> Result<[u8; N], Malformed> {
-        let (bytes, rest) = self.0.split_first_chunk().ok_or(Malformed::Truncated)?;
-        self.0 = rest;
-        Ok(*bytes)
-    }
-
-    fn word(&mut self) -> Result<u16, Malformed> {
-        self.take().map(u16::from_be_bytes)
+    /// Whether it calls for a limiter where there is none. A queue that is growing but still under
+    /// its set point does not.
+    pub fn starts_limiter(&self) -> bool {
+        self.feedback != 0 && self.queue_offset < 0
     }
 }

@@ -1,11 +1,14 @@
 //! The reaction point: one rate limiter's control law.
 //!
-//! Where the sources differ, this follows Rong Pan's pseudo-code for 802.1Qau.
+//! Where the sources differ, this follows Rong Pan's pseudo-code for 802.1Qau. QCN-AIMD is that of
+//! "Stability Analysis of QCN" by Alizadeh, Kabbani, Atikoglu and Prabhakar, and DCQCN that of
+//! "Congestion Control for Large-Scale RDMA Deployments" by Zhu and others.
 
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
-use super::{Constants, Notification};
+use super::alpha::Alpha;
+use super::{Algorithm, Constants};
 use crate::units::{Bytes, Fraction, Rate, Time};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -16,6 +19,16 @@ pub enum Phase {
     ActiveIncrease,
     /// The target rises by a growing step each cycle.
     HyperActiveIncrease,
+}
+
+impl Phase {
+    pub fn word(self) -> &'static str {
+        match self {
+            Self::FastRecovery => "fast-recovery",
+            Self::ActiveIncrease => "active-increase",
+            Self::HyperActiveIncrease => "hyper-active-increase",
+        }
+    }
 }
 
 /// A rate limiter, from the notification that starts it until its release.
@@ -33,23 +46,14 @@ pub struct ReactionPoint {
     timer_stage: u32,
     bytes_left: Bytes,
     deadline: Time,
+    alpha: Alpha,
     jitter: Xoshiro256PlusPlus,
 }
 
 impl ReactionPoint {
-    /// Starts to limit a sender whose link has `max_rate`, if the notification calls for it: a
-    /// queue that is growing but still under its set point starts nothing.
-    pub fn start(
-        notification: &Notification<'_>,
-        constants: Constants,
-        max_rate: Rate,
-        seed: u64,
-        now: Time,
-    ) -> Option<Self> {
-        if notification.feedback == 0 || notification.queue_offset >= 0 {
-            return None;
-        }
-        let mut point = Self {
+    /// A limiter at its link's `max_rate`, which is ready for the notification that started it.
+    pub fn new(constants: Constants, max_rate: Rate, seed: u64, now: Time) -> Self {
+        Self {
             constants,
             max_rate,
             current: max_rate,
@@ -57,11 +61,14 @@ impl ReactionPoint {
             byte_stage: 0,
             timer_stage: 0,
             bytes_left: constants.byte_cycle.max(Bytes(1)),
-            deadline: now,
+            deadline: now + constants.timer.max(Time(1)),
+            alpha: Alpha::new(now),
             jitter: Xoshiro256PlusPlus::seed_from_u64(seed),
-        };
-        point.on_feedback(notification.feedback, now);
-        Some(point)
+        }
+    }
+
+    pub fn constants(&self) -> &Constants {
+        &self.constants
     }
 
     /// Changes the constants. The rates and the cycles under way are kept.
@@ -69,20 +76,26 @@ impl ReactionPoint {
         self.constants = constants;
     }
 
-    /// Multiplicative decrease, for a notification's quantized `feedback`.
+    /// Multiplicative decrease, for a notification's quantized `feedback`. DCQCN's notifications
+    /// have none, and any value above 0 stands for one.
     pub fn on_feedback(&mut self, feedback: u8, now: Time) {
         if feedback == 0 {
             return;
         }
-        let Constants { gd, min_factor, min_rate, byte_cycle, timer, .. } = self.constants;
+        let Constants { algorithm, min_factor, min_rate, byte_cycle, timer, .. } = self.constants;
         // Extra fast recovery: notifications within one byte cycle share the first one's target.
-        if self.byte_stage != 0 {
+        if self.byte_stage != 0 || algorithm != Algorithm::Qcn {
             self.target = self.current;
             self.bytes_left = byte_cycle.max(Bytes(1));
         }
         self.byte_stage = 0;
         self.timer_stage = 0;
-        let cut = Rate(self.current.0.saturating_mul(feedback.into())) * gd;
+        let cut = match algorithm {
+            Algorithm::Dcqcn => {
+                self.current * self.alpha.cut(self.constants.g, self.constants.alpha_timer, now)
+            }
+            _ => Rate(self.current.0.saturating_mul(feedback.into())) * self.constants.gd,
+        };
         let floor = (self.current * min_factor).max(min_rate).min(self.current);
         self.current = (self.current - cut).max(floor);
         self.deadline = now + timer.max(Time(1));
@@ -120,7 +133,7 @@ impl ReactionPoint {
 
     /// The rate that recovery heads for.
     pub fn target(&self) -> Rate {
-        self.target
+        if self.is_additive() { self.current } else { self.target }
     }
 
     /// When the timer cycle ends.
@@ -136,6 +149,7 @@ impl ReactionPoint {
     pub fn phase(&self) -> Phase {
         let threshold = self.constants.threshold;
         match (self.byte_stage > threshold, self.timer_stage > threshold) {
+            _ if self.is_additive() => Phase::ActiveIncrease,
             (false, false) => Phase::FastRecovery,
             (true, true) => Phase::HyperActiveIncrease,
             _ => Phase::ActiveIncrease,
@@ -149,11 +163,22 @@ impl ReactionPoint {
 
     /// A cycle's length: halved after fast recovery, and varied by 15% to keep senders out of step.
     fn reload(&mut self, full: u64, stage: u32) -> u64 {
-        let divisor = if stage >= self.constants.threshold { 2000 } else { 1000 };
+        let is_halved = stage >= self.constants.threshold && !self.is_additive();
+        let divisor = if is_halved { 2000 } else { 1000 };
         Fraction::new(self.jitter.random_range(850..=1150), divisor).of(full).max(1)
     }
 
+    /// QCN-AIMD has no target, and so no fast recovery.
+    fn is_additive(&self) -> bool {
+        self.constants.algorithm == Algorithm::QcnAimd
+    }
+
     fn increase(&mut self) {
+        if self.is_additive() {
+            self.current = (self.current + self.step()).min(self.max_rate);
+            self.target = self.current;
+            return;
+        }
         let first_cycle = self.byte_stage == 1 || self.timer_stage == 1;
         self.target = if first_cycle && self.target.0 > self.current.0.saturating_mul(10) {
             // Target-rate reduction: after so deep a cut, the old rate is no guide.

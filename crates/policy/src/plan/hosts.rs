@@ -3,10 +3,12 @@
 use std::collections::{BTreeMap, HashMap};
 
 use quench_congestion::ethernet::Mac;
-use quench_congestion::qcn::Constants;
+use quench_congestion::flow::Scope;
+use quench_congestion::qcn::{Algorithm, Constants};
 use quench_congestion::units::Rate;
 use serde::Serialize;
 
+use super::SwitchPlan;
 use super::selection::{Binding, Effort};
 use crate::fabric::Host;
 use crate::policy::{DscpSet, Qcn, Sender};
@@ -23,7 +25,8 @@ pub struct HostPlan {
     pub sender: Option<Sender>,
 }
 
-/// One rule's reaction to the congestion points of one rate.
+/// One rule's reaction to the congestion points of one rate. DCQCN's notifications name no point, so
+/// it has none, and takes the rule's slowest rate.
 #[derive(Debug, Clone, Serialize)]
 #[non_exhaustive]
 pub struct ReactionPlan {
@@ -33,9 +36,13 @@ pub struct ReactionPlan {
     pub hosts: Option<Vec<String>>,
     #[serde(skip_serializing_if = "DscpSet::is_all")]
     pub dscp: DscpSet,
+    /// Those DSCPs that the rule wins on some port.
+    #[serde(skip)]
+    pub won: DscpSet,
     /// The rate of the ports, from which the constants were derived.
     pub rate: Rate,
     pub points: Vec<Points>,
+    pub per: Scope,
     #[serde(flatten)]
     pub constants: Constants,
 }
@@ -114,6 +121,7 @@ fn senders(
 pub fn reactions(
     bindings: &[Binding<'_>],
     fabric: &Fabric,
+    switches: &[SwitchPlan],
     effort: &mut Effort,
 ) -> Result<Vec<ReactionPlan>, Problem> {
     let mut plans = Vec::new();
@@ -122,7 +130,10 @@ pub fn reactions(
         let Some(reaction) = profile.reaction else { continue };
         effort.spend(selection.ports().len(), rule)?;
         let mut by_rate: BTreeMap<Rate, Vec<Points>> = BTreeMap::new();
+        let mut won = DscpSet(0);
         for (switch, port) in selection.ports() {
+            let classes = &switches[switch].ports[port].classes;
+            won.0 |= classes.iter().find(|class| class.rule == rule.place).map_or(0, |c| c.dscp.0);
             let switch = &fabric.switches[switch];
             let port = &switch.ports[port];
             let Some(points) = port.rate.map(|rate| by_rate.entry(rate).or_default()) else {
@@ -133,8 +144,18 @@ pub fn reactions(
                 None => points.push(Points { switch: switch.mac, ports: vec![port.id] }),
             }
         }
+        if reaction.algorithm == Algorithm::Dcqcn {
+            by_rate = by_rate.into_keys().take(1).map(|rate| (rate, Vec::new())).collect();
+        }
+        let derived = |rate| match reaction.algorithm {
+            Algorithm::Dcqcn => Constants::derive_dcqcn(rate, fabric.loop_delay()),
+            _ => Constants::derive(
+                rate,
+                fabric.loop_delay(),
+                profile.qcn.as_ref().and_then(Qcn::equivalent_base),
+            ),
+        };
         effort.spend(by_rate.len() * rule.hosts.as_ref().map_or(0, Vec::len), rule)?;
-        let sampling = profile.qcn.as_ref().and_then(Qcn::equivalent_base);
         plans.extend(by_rate.into_iter().map(|(rate, points)| {
             ReactionPlan {
                 profile: rule.profile.clone(),
@@ -143,9 +164,11 @@ pub fn reactions(
                     .as_ref()
                     .map(|hosts| hosts.iter().map(|host| host.value.clone()).collect()),
                 dscp: rule.dscp,
+                won,
                 rate,
                 points,
-                constants: reaction.over(Constants::derive(rate, fabric.loop_delay(), sampling)),
+                per: reaction.per,
+                constants: reaction.over(derived(rate)),
             }
         }));
     }

@@ -88,7 +88,7 @@ impl Profile {
                 sender.filter(|_| understood)
             }),
             reaction: fields
-                .read("reaction", Reaction::read)
+                .read("reaction", |item| Reaction::read(item, qcn.is_some()))
                 .or(qcn.as_ref().map(|_| Reaction::default())),
             qcn,
         })

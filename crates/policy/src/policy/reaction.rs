@@ -1,6 +1,7 @@
 //! A profile's `reaction`.
 
-use quench_congestion::qcn::Constants;
+use quench_congestion::flow::Scope;
+use quench_congestion::qcn::{Algorithm, Constants};
 use quench_congestion::units::{Bytes, Fraction, Rate, Time};
 use serde::Serialize;
 
@@ -12,6 +13,10 @@ use crate::fabric::RATES;
 #[derive(Debug, Clone, Copy, Default, Serialize)]
 #[non_exhaustive]
 pub struct Reaction {
+    #[serde(skip_serializing_if = "is_default")]
+    pub algorithm: Algorithm,
+    #[serde(skip_serializing_if = "is_default")]
+    pub per: Scope,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub gd: Option<Fraction>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -28,35 +33,73 @@ pub struct Reaction {
     pub hyper_increase: Option<Rate>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub min_rate: Option<Rate>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub g: Option<Fraction>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub alpha_timer: Option<Time>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub interval: Option<Time>,
+}
+
+const KEYS: [&str; 13] = [
+    "algorithm",
+    "per",
+    "gd",
+    "min_factor",
+    "byte_cycle",
+    "timer",
+    "threshold",
+    "increase",
+    "hyper_increase",
+    "min_rate",
+    "g",
+    "alpha_timer",
+    "interval",
+];
+
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
 }
 
 impl Reaction {
-    pub(super) fn read(item: Item<'_>) -> Option<Self> {
-        let choices = [("qcn", Self::default())];
+    /// `is_sampled` says whether the profile has `qcn`.
+    pub(super) fn read(item: Item<'_>, is_sampled: bool) -> Option<Self> {
+        let algorithm = |item: Item<'_>| {
+            let chosen = item.choice(&Algorithm::ALL.map(|one| (one.word(), one)))?;
+            if is_sampled && chosen == Algorithm::Dcqcn {
+                item.report(
+                    "`dcqcn` reacts to marks, so nothing would heed this profile's `qcn`",
+                    "write `ecn` in place of `qcn`",
+                );
+            }
+            Some(chosen)
+        };
         if item.as_text().is_some() {
-            return item.choice(&choices);
+            return Some(Self { algorithm: algorithm(item)?, ..Self::default() });
         }
-        let fields = item.fields(&[
-            "algorithm",
-            "gd",
-            "min_factor",
-            "byte_cycle",
-            "timer",
-            "threshold",
-            "increase",
-            "hyper_increase",
-            "min_rate",
-        ])?;
-        fields.read("algorithm", |item| item.choice(&choices));
+        let fields = item.fields(&KEYS)?;
+        let algorithm = fields.read_or("algorithm", Algorithm::Qcn, algorithm);
+        if let Some(algorithm) = algorithm {
+            let unused: Vec<_> = KEYS.into_iter().filter(|key| !algorithm.uses(key)).collect();
+            fields
+                .forbid(&unused, &format!("has no effect with `algorithm: {}`", algorithm.word()));
+        }
+        let time = |key, most| fields.read(key, |item| item.within(Time::from_micros(1)..=most));
         let rate = |key| fields.read(key, |item| item.within(Rate(1)..=*RATES.end()));
         Some(Self {
+            algorithm: algorithm.unwrap_or_default(),
+            per: fields
+                .read("per", |item| item.choice(&Scope::ALL.map(|one| (one.word(), one))))
+                .unwrap_or_default(),
+            g: fields.read("g", |item| item.within(up_to(Fraction::ONE))),
+            alpha_timer: time("alpha_timer", Time::from_secs(3600)),
+            interval: time("interval", Time::from_secs(1)),
             gd: fields.read("gd", |item| item.within(up_to(Fraction::new(1, 2)))),
             min_factor: fields
                 .read("min_factor", |item| item.within(Fraction::new(1, 100)..=Fraction::ONE)),
             byte_cycle: fields
                 .read("byte_cycle", |item| item.within(Bytes(1000)..=Bytes(1_000_000_000_000))),
-            timer: fields
-                .read("timer", |item| item.within(Time::from_micros(1)..=Time::from_secs(3600))),
+            timer: time("timer", Time::from_secs(3600)),
             threshold: fields.read("threshold", |item| item.integer(0..=1000)),
             increase: rate("increase"),
             hyper_increase: rate("hyper_increase"),
@@ -70,6 +113,8 @@ impl Reaction {
             ($($key:ident),*) => {$(constants.$key = self.$key.unwrap_or(constants.$key);)*};
         }
         overlay!(gd, min_factor, byte_cycle, timer, threshold, increase, hyper_increase, min_rate);
+        overlay!(g, alpha_timer, interval);
+        constants.algorithm = self.algorithm;
         constants
     }
 }

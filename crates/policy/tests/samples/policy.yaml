@@ -1,4 +1,4 @@
-# Every key of a policy. It fits fabric.yaml, where the last rule keeps `deep` off a small buffer.
+# Every mapping of a policy. It fits fabric.yaml, where the last rule keeps `deep` off a small buffer.
 version: 1
 profiles:
   deep:
@@ -14,6 +14,7 @@ profiles:
     qcn: {qeq: 22 pkt, w: 2, sampling: adaptive, base: 2%, at: dequeue}
     reaction:
       algorithm: qcn
+      per: destination
       gd: 1/128
       min_factor: 1/2
       byte_cycle: 150 KB

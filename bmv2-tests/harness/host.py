@@ -1,0 +1,226 @@
+"""One host and its agent. The test plays the switch, at the other end of a veth.
+
+The interface is `nic`, with the addresses OWN. Its peer is `far`, which is in a namespace of its
+own, with the addresses PEER.
+"""
+
+import contextlib
+import ctypes
+import json
+import signal
+import socket
+import struct
+import subprocess
+from pathlib import Path
+
+from scapy.layers.inet import IP, UDP
+from scapy.layers.inet6 import IPv6
+
+from . import CLONE_NEWNET, QUENCH, Metrics, Process, quench, run, wait_for
+from .frames import SWITCH_MAC, frame, mac, notification
+from .lab import policy
+
+FABRIC = f"""version: 1
+rtt: 2 ms
+switches:
+  - {{name: s1, address: "127.0.0.1:1", target: embedded, mac: "{SWITCH_MAC}",
+     ports: [{{id: 1, rate: RATE, peer: h1}}, {{id: 3, rate: RATE}}]}}
+hosts: [{{name: h1, mac: "{mac(1)}"}}]
+"""
+OWN = {4: "10.9.0.1", 6: "fd09::1"}
+PEER = {4: "10.9.0.3", 6: "fd09::3"}
+SECOND_PEER = "10.9.0.4"
+NOTIFICATIONS = "quench_agent_notifications_total"
+SOL_PACKET, PACKET_AUXDATA, PACKET_IGNORE_OUTGOING = 263, 8, 23
+SO_RCVBUFFORCE, SO_TIMESTAMPNS = 33, 35
+
+
+def has_fq():
+    return not run(
+        "unshare", "--net", "tc", "qdisc", "add", "dev", "lo", "root", "fq", status=None
+    ).returncode
+
+
+def frozen(more=""):
+    """A profile whose limiters never recover, and stop at 1 Mb/s."""
+    keys = "timer: 1000 s, byte_cycle: 1 GB, min_rate: 1 Mb/s"
+    return f"qcn: {{qeq: 22 pkt}}, reaction: {{{keys}, {more}}}"
+
+
+def ip(version=4, dscp=0, ecn=0, **fields):
+    fields = {"src": OWN[version], "dst": PEER[version]} | fields
+    return IP(tos=dscp << 2 | ecn, **fields) if version == 4 else IPv6(tc=dscp << 2 | ecn, **fields)
+
+
+def udp(port=5000, version=4, to_port=5001, **fields):
+    return ip(version, **fields) / UDP(sport=port, dport=to_port)
+
+
+def cut(packet=None, feedback=32):
+    """The native notification about `packet`. A feedback of 32 takes away a quarter."""
+    return notification(frame(packet or udp()), feedback, -5, 1)
+
+
+def datagram(payload, port, version=4, **fields):
+    """A frame from the peer to this host, with `port` at both ends."""
+    fields = {"src": PEER[version], "dst": OWN[version]} | fields
+    packet = udp(port, version, port, **fields) / payload
+    return frame(packet, source=3, destination=1, size=14 + len(packet))
+
+
+def tagged(untagged, vlan=7):
+    return untagged[:12] + struct.pack("!HH", 0x8100, vlan) + untagged[12:]
+
+
+class Host:
+    def __init__(self, folder, pacer="auto"):
+        self.folder, self.pacer, self.processes, self.sockets = folder, pacer, [], []
+        self.holder = self.run("unshare", "--net", "sh", "-c", "echo ready; exec sleep infinity")
+        self.holder.printed("ready")
+        self.namespace = f"/proc/{self.holder.child.pid}/ns/net"
+        self.plug()
+
+    def plug(self):
+        far = ["name", "far", "address", mac(3), "netns", self.holder.child.pid]
+        run("ip", "link", "add", "nic", "address", mac(1), "type", "veth", "peer", *far)
+        Path("/proc/sys/net/ipv6/conf/nic/disable_ipv6").write_text("0")
+        self.raise_nic()
+        with self.at_far_end():
+            for address in (f"{PEER[4]}/24", f"{SECOND_PEER}/24"):
+                run("ip", "address", "add", address, "dev", "far")
+            run("ip", "address", "add", f"{PEER[6]}/64", "dev", "far", "nodad")
+            run("ip", "link", "set", "far", "up")
+            self.far = self.open(socket.AF_PACKET, socket.SOCK_RAW)
+            self.far.bind(("far", 0))
+        wait_for(lambda: "state UP" in run("ip", "link", "show", "nic").stdout, "the carrier")
+
+    def raise_nic(self):
+        run("ip", "address", "replace", f"{OWN[4]}/24", "dev", "nic")
+        run("ip", "address", "replace", f"{OWN[6]}/64", "dev", "nic", "nodad")
+        run("ip", "link", "set", "nic", "up")
+        for peer in (*PEER.values(), SECOND_PEER):
+            run("ip", "neighbor", "replace", peer, "lladdr", mac(3), "dev", "nic")
+
+    @contextlib.contextmanager
+    def at_far_end(self):
+        libc = ctypes.CDLL(None)
+        with open("/proc/thread-self/ns/net") as home, open(self.namespace) as far:
+            assert libc.setns(far.fileno(), CLONE_NEWNET) == 0
+            try:
+                yield
+            finally:
+                assert libc.setns(home.fileno(), CLONE_NEWNET) == 0
+
+    def open(self, *kind):
+        self.sockets.append(opened := socket.socket(*kind))
+        opened.settimeout(30)
+        return opened
+
+    def sender(self, port=5000, version=4, to=None, dscp=0):
+        """A UDP socket toward port 5001. ICMP errors do not reach it."""
+        family = socket.AF_INET if version == 4 else socket.AF_INET6
+        sender = self.open(family, socket.SOCK_DGRAM)
+        sender.bind((OWN[version], port))
+        level = (socket.IPPROTO_IP, socket.IP_TOS)
+        level = level if version == 4 else (socket.IPPROTO_IPV6, socket.IPV6_TCLASS)
+        sender.setsockopt(*level, dscp << 2)
+        return sender, (to or PEER[version], 5001)
+
+    def tap(self):
+        with self.at_far_end():
+            return Tap(self.open(socket.AF_PACKET, socket.SOCK_RAW))
+
+    def run(self, *command):
+        self.processes.append(Process(self.folder / f"{len(self.processes)}.log", *command))
+        return self.processes[-1]
+
+    def policy(self, text):
+        """`text` is a whole policy, or one profile."""
+        (rules := self.folder / "policy.yaml").write_text(text if "apply" in text else policy(text))
+        return rules
+
+    def controller(self, text, rate="100 Mb/s"):
+        (fabric := self.folder / "fabric.yaml").write_text(FABRIC.replace("RATE", rate))
+        files = ["--fabric", fabric, "--policy", self.policy(text)]
+        self.leader = self.run(QUENCH, "controller", *files)
+        return self.leader
+
+    def agent(self, *flags, name="h1", through=()):
+        flags += ("--name", name, "--interface", "nic", "--metrics", "127.0.0.1:9562")
+        flags += ("--pacer", self.pacer, "--state", self.folder / "state")
+        flags += ("--controller", "127.0.0.1:2,127.0.0.1:9560")
+        return self.run(*through, QUENCH, "agent", *flags)
+
+    def start(self, text, *flags, **options):
+        self.controller(text, **options)
+        agent = self.agent(*flags)
+        agent.printed("revision 1 is in force")
+        return agent
+
+    def notify(self, *frames):
+        """Gives the metrics once the agent has heard the frames."""
+        heard = self.metrics().sum(NOTIFICATIONS) + len(frames)
+        for one in frames:
+            self.far.send(one)
+        wait_for(lambda: self.metrics().sum(NOTIFICATIONS) == heard, "the notifications")
+        return self.metrics()
+
+    def metrics(self):
+        return Metrics.of("http://127.0.0.1:9562/metrics")
+
+    def status(self):
+        return json.loads(quench("agent", "status", "--json").stdout)
+
+    def rates(self):
+        return {one["traffic"]: one["rate_bps"] for one in self.status()["limiters"]}
+
+    def trace(self, *flags):
+        """Returns once the trace has begun."""
+        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+        tracer = subprocess.Popen([QUENCH, "agent", "trace", *map(str, flags)], **pipes)
+        assert tracer.stderr.readline().startswith("Tracing")
+        return tracer
+
+    def settings(self):
+        """All that an agent might change."""
+        commands = ["tc qdisc show", "ip -brief link", "ip route"]
+        commands += [f"tc filter show dev nic {side}" for side in ("ingress", "egress")]
+        return "".join(run(*command.split()).stdout for command in commands)
+
+    def close(self):
+        for process in self.processes[:0:-1]:
+            process.child.terminate()
+            process.child.send_signal(signal.SIGCONT)
+            process.child.wait()
+            print(process.log.read_text()[-3000:])
+        for opened in self.sockets:
+            opened.close()
+        for link in json.loads(run("ip", "-json", "link").stdout):
+            if link["ifname"].startswith(("nic", "quench")):
+                run("ip", "link", "delete", link["ifname"], status=None)
+        self.holder.stop()
+
+
+class Tap:
+    """The frames that leave the host, each with the time at which it did."""
+
+    def __init__(self, raw):
+        self.raw = raw
+        raw.setsockopt(SOL_PACKET, PACKET_AUXDATA, 1)
+        raw.setsockopt(SOL_PACKET, PACKET_IGNORE_OUTGOING, 1)
+        raw.setsockopt(socket.SOL_SOCKET, SO_TIMESTAMPNS, 1)
+        raw.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, 32 << 20)
+        raw.bind(("far", 3))
+
+    def take(self, count, wanted=lambda frame: len(frame) > 400):
+        """The default leaves out neighbor discovery and the like."""
+        taken = []
+        while len(taken) < count:
+            data, notes, _, _ = self.raw.recvmsg(1 << 17, 256)
+            notes = {kind: value for _, kind, value in notes}
+            status, *_, vlan, _ = struct.unpack("IIIHHHH", notes[PACKET_AUXDATA])
+            seconds, nanoseconds = struct.unpack("qq", notes[SO_TIMESTAMPNS])
+            data = tagged(data, vlan) if status & 16 else data
+            if wanted(data):
+                taken.append((seconds + nanoseconds / 1e9, data))
+        return taken

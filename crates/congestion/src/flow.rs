@@ -1,0 +1,110 @@
+//! The flow that a notification's quote belongs to, and how much a limiter for it covers.
+
+use std::fmt;
+use std::net::{IpAddr, SocketAddr};
+
+use etherparse::{Ipv4HeaderSlice, Ipv6HeaderSlice};
+use serde::Serialize;
+
+use crate::frame::{Cursor, IPV4, IPV6, MAX_QUOTED_BYTES, Malformed};
+
+pub const TCP: u8 = 6;
+pub const UDP: u8 = 17;
+pub const ICMPV6: u8 = 58;
+const SCTP: u8 = 132;
+
+/// The 5-tuple of an IP packet.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Flow {
+    pub source: IpAddr,
+    pub destination: IpAddr,
+    /// In IPv6, the first Next Header.
+    pub protocol: u8,
+    /// Source and destination. They are 0 in a fragment, and in all but TCP, UDP and SCTP.
+    pub ports: [u16; 2],
+}
+
+/// What a quote is the start of.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Quoted {
+    Ip { flow: Flow, dscp: u8 },
+    Other { ethertype: u16 },
+}
+
+/// The traffic that one limiter slows.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Scope {
+    #[default]
+    Flow,
+    /// All of the flow's class that goes to its destination.
+    Destination,
+    /// All of the flow's class.
+    Class,
+}
+
+impl Scope {
+    pub const ALL: [Self; 3] = [Self::Flow, Self::Destination, Self::Class];
+
+    /// The word for it in a policy.
+    pub fn word(self) -> &'static str {
+        match self {
+            Self::Flow => "flow",
+            Self::Destination => "destination",
+            Self::Class => "class",
+        }
+    }
+}
+
+impl Quoted {
+    /// `quote` starts at an EtherType. `host-agent/bpf/packet.h` must find the same flow.
+    pub fn parse(quote: &[u8]) -> Result<Self, Malformed> {
+        let mut rest = Cursor(quote);
+        let (source, destination, protocol, dscp, length): (IpAddr, IpAddr, _, _, _) =
+            match rest.word()? {
+                IPV4 => {
+                    let ip = Ipv4HeaderSlice::from_slice(rest.0).map_err(|_| Malformed::Ip)?;
+                    let length = (!ip.is_fragmenting_payload()).then_some(ip.slice().len());
+                    let (from, to) = (ip.source_addr().into(), ip.destination_addr().into());
+                    (from, to, ip.protocol().0, ip.dcp().value(), length)
+                }
+                IPV6 => {
+                    let ip = Ipv6HeaderSlice::from_slice(rest.0).map_err(|_| Malformed::Ip)?;
+                    let (from, to) = (ip.source_addr().into(), ip.destination_addr().into());
+                    (from, to, ip.next_header().0, ip.dscp().value(), Some(ip.slice().len()))
+                }
+                ethertype => return Ok(Self::Other { ethertype }),
+            };
+        let ports = match length.filter(|length| 2 + length + 4 <= MAX_QUOTED_BYTES) {
+            Some(length) if [TCP, UDP, SCTP].contains(&protocol) => {
+                rest.0 = &rest.0[length..];
+                [rest.word()?, rest.word()?]
+            }
+            _ => [0, 0],
+        };
+        Ok(Self::Ip { flow: Flow { source, destination, protocol, ports }, dscp })
+    }
+}
+
+impl fmt::Display for Flow {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.protocol {
+            TCP => f.write_str("tcp")?,
+            UDP => f.write_str("udp")?,
+            SCTP => f.write_str("sctp")?,
+            other => write!(f, "protocol {other}")?,
+        }
+        let Self { source, destination, .. } = *self;
+        match self.ports {
+            [0, 0] => write!(f, " {source} > {destination}"),
+            [from, to] => {
+                write!(
+                    f,
+                    " {} > {}",
+                    SocketAddr::new(source, from),
+                    SocketAddr::new(destination, to)
+                )
+            }
+        }
+    }
+}

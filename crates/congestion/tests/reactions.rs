@@ -1,0 +1,77 @@
+//! QCN-AIMD and DCQCN. The expected rates are worked by hand from the papers' equations.
+
+use quench_congestion::qcn::{Algorithm, Constants, Phase, ReactionPoint};
+use quench_congestion::units::{Bytes, Fraction, Rate, Time};
+
+const LINK: Rate = Rate::from_mbps(40_000);
+
+fn aimd() -> ReactionPoint {
+    let mut constants = Constants::standard();
+    constants.algorithm = Algorithm::QcnAimd;
+    ReactionPoint::new(constants, LINK, 7, Time(0))
+}
+
+/// With g = 1/4, and a period of 1 ms for alpha.
+fn dcqcn() -> ReactionPoint {
+    let mut constants = Constants::derive_dcqcn(LINK, Time(0));
+    (constants.g, constants.alpha_timer) = (Fraction::new(1, 4), Time::from_millis(1));
+    ReactionPoint::new(constants, LINK, 7, Time(0))
+}
+
+#[test]
+fn aimd_cuts_like_qcn_and_adds_one_step_for_each_cycle() {
+    let mut point = aimd();
+    point.on_feedback(32, Time(0));
+    for cycle in 1..=20 {
+        match cycle % 2 {
+            0 => point.on_sent(point.bytes_left()),
+            _ => point.on_time(point.deadline()),
+        }
+        let rate = Rate::from_mbps(30_000 + 5 * cycle);
+        assert_eq!(
+            (point.rate(), point.target(), point.phase()),
+            (rate, rate, Phase::ActiveIncrease)
+        );
+    }
+    assert!(point.bytes_left() >= Bytes(127_500), "its cycles are never halved");
+}
+
+#[test]
+fn dcqcn_cuts_by_half_of_alpha_which_falls_while_no_notification_comes() {
+    let mut point = dcqcn();
+    let mut cut_at = |micros| {
+        point.on_feedback(1, Time::from_micros(micros));
+        (point.rate().0, point.target().0)
+    };
+    // Alpha is 1, and 3/4 + 1/4 keeps it there.
+    assert_eq!(cut_at(0), (20_000_000_000, 40_000_000_000));
+    // Two quiet periods leave 9/16, so the cut is 9/32. Then alpha is 27/64 + 1/4 = 43/64.
+    assert_eq!(cut_at(2999), (14_375_000_000, 20_000_000_000));
+    // No whole period has passed, so the cut is 43/128.
+    assert_eq!(cut_at(3998), (9_545_898_438, 14_375_000_000));
+}
+
+#[test]
+fn dcqcn_recovers_like_qcn() {
+    let mut point = dcqcn();
+    (0..2).for_each(|_| point.on_feedback(1, Time(0)));
+    for kbps in [15_000_000, 17_500_000, 18_750_000, 19_375_000, 19_687_500, 19_863_750] {
+        point.on_time(point.deadline());
+        assert_eq!(point.rate(), Rate(kbps * 1000));
+    }
+    assert_eq!((point.phase(), point.target()), (Phase::ActiveIncrease, Rate::from_mbps(20_040)));
+}
+
+#[test]
+fn the_defaults_of_dcqcn_at_40_gbps_are_those_of_its_paper() {
+    let c = Constants::derive_dcqcn(LINK, Time::from_micros(10));
+    assert_eq!([c.interval, c.timer, c.alpha_timer], [50, 55, 55].map(Time::from_micros));
+    assert_eq!((c.g, c.byte_cycle, c.threshold), (Fraction::new(1, 256), Bytes(10_000_000), 5));
+    assert_eq!(c.increase, Rate::from_mbps(40));
+    // 250 KB take 20 ms at 100 Mb/s.
+    let interval = |rate, rtt| Constants::derive_dcqcn(rate, Time::from_millis(rtt)).interval;
+    assert_eq!(
+        [interval(Rate::from_mbps(100), 2), interval(LINK, 1)],
+        [20, 4].map(Time::from_millis)
+    );
+}

@@ -1,0 +1,200 @@
+//! The eBPF data path of `bpf/datapath.bpf.c`, from its loading to its removal.
+
+mod detour;
+mod hooks;
+mod maps;
+
+use std::os::fd::{AsFd, BorrowedFd};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use aya::maps::{Array, HashMap, Map, MapData, MapError, RingBuf};
+use aya::{Ebpf, EbpfLoader};
+use detour::Detour;
+pub use detour::Pacer;
+use hooks::Hooks;
+pub use maps::{Report, Tally};
+use quench_congestion::units::{Bytes, Time};
+use quench_linux::{Link, Netlink};
+
+use crate::limiters::{Kernel, Limit, Slot};
+use crate::reactions::Reactions;
+use crate::traffic::Traffic;
+
+const OBJECT: &[u8] = aya::include_bytes_aligned!("../bpf/compiled/datapath.bpf.o");
+/// A packet carries its slot in 15 bits.
+pub const MOST_LIMITERS: Slot = 0x7fff;
+
+/// Dropping it undoes all that it did to the host.
+pub struct Datapath {
+    // The programs go before the detour, so that none sends a packet into nothing.
+    hooks: Hooks,
+    detour: Detour,
+    given: maps::Settings,
+    /// The live limiters of each scope.
+    by_scope: [usize; 3],
+    settings: Array<MapData, maps::Settings>,
+    tally: Array<MapData, Tally>,
+    slots: HashMap<MapData, maps::Key, u32>,
+    limits: Array<MapData, maps::Limit>,
+    queues: Array<MapData, maps::Queue>,
+}
+
+/// What the data path has to tell.
+pub struct Reports(RingBuf<MapData>);
+
+fn take<T: TryFrom<Map, Error = MapError>>(programs: &mut Ebpf, name: &str) -> Result<T> {
+    let map = programs.take_map(name).with_context(|| format!("the data path has no `{name}`"))?;
+    Ok(map.try_into()?)
+}
+
+impl Datapath {
+    /// Removes what a killed agent left.
+    pub fn remove_leftovers(interface: &Link) -> Result<()> {
+        let netlink = &mut Netlink::open()?;
+        Hooks::remove_leftovers(interface, netlink)?;
+        Detour::remove_leftover(interface, netlink)
+    }
+
+    /// It does nothing until it has a lease.
+    pub fn load(interface: &Link, wish: Option<Pacer>, capacity: Slot) -> Result<(Self, Reports)> {
+        Self::remove_leftovers(interface)?;
+        let mut loader = EbpfLoader::new();
+        for name in ["slots", "limits", "queues"] {
+            loader.map_max_entries(name, u32::from(capacity) + 1);
+        }
+        let loaded = loader.btf(None).load(OBJECT);
+        let mut programs = loaded.context(
+            "the limiters do not load (they need CAP_BPF, CAP_PERFMON and CAP_NET_ADMIN, and Linux 5.11)",
+        )?;
+        Hooks::verify(&mut programs)?;
+        let (detour, maps) = (Detour::new(interface, wish)?, &mut programs);
+        let reports = Reports(take(maps, "reports")?);
+        let datapath = Self {
+            given: maps::Settings {
+                lease: 0,
+                dcqcn: 0,
+                interval: [0; 64],
+                classes: [0; 64],
+                scopes: 0,
+                interface: interface.index,
+                splitter: detour.splitter.index,
+                pacer: detour.pacer.index,
+                htb: if detour.kind == Pacer::Htb { detour::QDISC.into() } else { 0 },
+                padding: 0,
+            },
+            by_scope: [0; 3],
+            settings: take(maps, "settings")?,
+            tally: take(maps, "tally")?,
+            slots: take(maps, "slots")?,
+            limits: take(maps, "limits")?,
+            queues: take(maps, "queues")?,
+            hooks: Hooks::attach(programs, interface, &detour)?,
+            detour,
+        };
+        Ok((datapath, reports))
+    }
+
+    pub fn pacer(&self) -> Pacer {
+        self.detour.kind
+    }
+
+    pub fn tally(&self) -> Tally {
+        self.tally.get(&0, 0).unwrap_or_default()
+    }
+
+    pub fn configure(&mut self, reactions: &Reactions) -> Result<()> {
+        let intervals: [_; 64] = std::array::from_fn(|dscp| reactions.interval(dscp as u8));
+        self.given.dcqcn =
+            intervals.iter().rfold(0, |bits, one| bits << 1 | u64::from(one.is_some()));
+        self.given.interval =
+            intervals.map(|one| one.unwrap_or_default().0.try_into().unwrap_or(u32::MAX));
+        self.given.classes =
+            std::array::from_fn(|dscp| maps::class_number(reactions.class(dscp as u8)));
+        self.publish()
+    }
+
+    /// Past this time the data path lets everything through.
+    pub fn lease_until(&mut self, end: Time) -> Result<()> {
+        self.given.lease = end.0;
+        self.publish()
+    }
+
+    /// Fails if someone has taken it apart.
+    pub fn check(&mut self) -> Result<()> {
+        self.hooks.check()?;
+        self.detour.backlog().map(drop)
+    }
+
+    fn publish(&mut self) -> Result<()> {
+        Ok(self.settings.set(0, self.given, 0)?)
+    }
+
+    fn count(&mut self, traffic: &Traffic, change: isize) -> Result<()> {
+        let live = &mut self.by_scope[traffic.scope() as usize];
+        *live = live.saturating_add_signed(change);
+        let scopes = self.by_scope.iter().rfold(0, |bits, live| bits << 1 | u32::from(*live != 0));
+        if std::mem::replace(&mut self.given.scopes, scopes) == scopes {
+            Ok(())
+        } else {
+            self.publish()
+        }
+    }
+}
+
+impl Kernel for Datapath {
+    fn open(&mut self, slot: Slot, traffic: &Traffic, limit: Limit) -> Result<()> {
+        self.queues.set(slot.into(), maps::Queue::default(), 0)?;
+        self.set(slot, limit)?;
+        self.slots.insert(maps::Key::from(traffic), u32::from(slot), 0)?;
+        self.count(traffic, 1)
+    }
+
+    fn set(&mut self, slot: Slot, Limit { rate, max_backlog, cycle_end }: Limit) -> Result<()> {
+        self.detour.set_rate(slot, rate)?;
+        let bytes_per_second = (rate.0 / 8).max(1);
+        let limit =
+            maps::Limit { bytes_per_second, max_backlog: max_backlog.0, cycle_end: cycle_end.0 };
+        Ok(self.limits.set(slot.into(), limit, 0)?)
+    }
+
+    fn counts(&mut self, slot: Slot) -> Result<(Bytes, Bytes)> {
+        let queue = self.queues.get(&slot.into(), 0)?;
+        Ok((Bytes(queue.left), Bytes(queue.entered) - Bytes(queue.left)))
+    }
+
+    fn close(&mut self, traffic: &Traffic) -> Result<()> {
+        self.slots.remove(&traffic.into())?;
+        self.count(traffic, -1)
+    }
+}
+
+/// Gives what still waits a moment to leave.
+impl Drop for Datapath {
+    fn drop(&mut self) {
+        let patience = Instant::now() + Duration::from_millis(500);
+        let _ = self.lease_until(Time(0));
+        while self.detour.backlog().is_ok_and(|bytes| bytes.0 != 0) && Instant::now() < patience {
+            std::thread::sleep(Duration::from_millis(5));
+        }
+    }
+}
+
+impl Iterator for Reports {
+    type Item = Report;
+
+    /// The next that is there already.
+    fn next(&mut self) -> Option<Report> {
+        loop {
+            if let Some(report) = Report::parse(&self.0.next()?) {
+                return Some(report);
+            }
+        }
+    }
+}
+
+impl AsFd for Reports {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
+}

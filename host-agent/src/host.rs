@@ -1,0 +1,64 @@
+//! All that the agent changes on the host: the limiters and the TCP sender.
+
+use std::net::SocketAddr;
+
+use anyhow::Result;
+use quench_api::v1::{self, AgentSettings};
+use quench_linux::{Link, Netlink};
+
+use crate::Config;
+use crate::limiting::Limiting;
+use crate::reactions::Reactions;
+use crate::reactor::Shared;
+use crate::sender::{Census, Sender};
+
+pub struct Host {
+    netlink: Netlink,
+    interface: Link,
+    controllers: Vec<SocketAddr>,
+    limiting: Limiting,
+    sender: Sender,
+    wanted_sender: Option<v1::Sender>,
+}
+
+impl Host {
+    pub fn open(config: &Config) -> Result<Self> {
+        let mut netlink = Netlink::open()?;
+        let interface = netlink.link(&config.interface)?;
+        let addresses = config.controllers.addresses.iter();
+        let controllers: Vec<_> =
+            addresses.filter_map(|one| one.to_string().parse().ok()).collect();
+        Ok(Self {
+            limiting: Limiting::new(&interface, config.pacer, config.max_limiters)?,
+            sender: Sender::new(interface.clone(), controllers.clone())?,
+            wanted_sender: None,
+            netlink,
+            interface,
+            controllers,
+        })
+    }
+
+    pub fn core(&self) -> Shared {
+        self.limiting.core.clone()
+    }
+
+    /// Applies `pending`, and mends whatever has changed under the agent.
+    pub fn look_over(&mut self, pending: Option<&AgentSettings>) -> Result<Census> {
+        let interface = self.netlink.link(&self.interface.name)?;
+        // An interface whose driver is loaded again comes back with another index.
+        if interface.index != self.interface.index {
+            self.sender = Sender::new(interface.clone(), self.controllers.clone())?;
+        }
+        self.interface = interface;
+        let limiting = match pending {
+            Some(settings) => {
+                self.wanted_sender.clone_from(&settings.sender);
+                Reactions::new(settings).and_then(|new| self.limiting.set(new, &self.interface))
+            }
+            None => self.limiting.check(&self.interface),
+        };
+        // Neither waits for the other to work.
+        self.sender.set(self.wanted_sender.as_ref()).and(limiting)?;
+        self.sender.census()
+    }
+}

@@ -1,0 +1,327 @@
+//! The table of limiters: when each starts, changes its rate and ends. It has no clock and no I/O.
+
+#[cfg(test)]
+mod tests;
+
+use std::collections::{BTreeSet, HashMap, VecDeque};
+
+use anyhow::Result;
+use quench_congestion::flow::Scope;
+use quench_congestion::qcn::ReactionPoint;
+use quench_congestion::units::{Bytes, Rate, Time};
+
+use crate::hearing::{Heard, Outcome};
+use crate::reactions::{Cause, Reactions};
+use crate::traffic::Traffic;
+
+/// A limiter's cycles that end within this time are run together.
+const TICK: Time = Time::from_micros(100);
+/// Timer cycles are merged over this time for each live limiter, which bounds their total cost.
+const TICK_PER_LIMITER: Time = Time::from_micros(25);
+/// A limiter ends once it has had neither traffic nor a notification for so long.
+const IDLE: Time = Time::from_secs(10);
+/// At the link's rate, it waits this long for its queue to empty, so as to reorder nothing.
+const LINGER: Time = Time::from_secs(1);
+/// A queue is limited to what the least rate sends in this time, so a dead agent's drains by then.
+const DRAIN: Time = Time::from_secs(2);
+
+/// A limiter's place in the kernel, from 1.
+pub type Slot = u16;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Limit {
+    pub rate: Rate,
+    pub max_backlog: Bytes,
+    /// The count of bytes sent at which to call [`Limiters::on_cycle_end`].
+    pub cycle_end: Bytes,
+}
+
+/// What enforces the limits.
+pub trait Kernel {
+    /// Starts to limit `traffic`, with a count of 0.
+    fn open(&mut self, slot: Slot, traffic: &Traffic, limit: Limit) -> Result<()>;
+    fn set(&mut self, slot: Slot, limit: Limit) -> Result<()>;
+    /// The bytes that have been sent, and those that wait.
+    fn counts(&mut self, slot: Slot) -> Result<(Bytes, Bytes)>;
+    /// What still waits leaves under the last limit.
+    fn close(&mut self, traffic: &Traffic) -> Result<()>;
+}
+
+#[derive(Debug, Clone)]
+pub struct Limiter {
+    pub traffic: Traffic,
+    pub point: ReactionPoint,
+    /// That of the latest notification.
+    pub cause: Cause,
+    pub notifications: u64,
+    pub sent: Bytes,
+    /// It is wider than its rule asks, because the table was nearly full.
+    widened: bool,
+    limit: Limit,
+    active_at: Time,
+    /// When it was last seen below the link's rate.
+    slowed_at: Time,
+    due: Time,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Change {
+    Start {
+        feedback: u8,
+    },
+    Cut {
+        feedback: u8,
+    },
+    Timer,
+    Bytes,
+    Recovered,
+    Expired,
+    /// The policy no longer asks for it.
+    Withdrawn,
+}
+
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Counts {
+    pub timer_events: u64,
+    pub byte_events: u64,
+    /// Notifications that met a nearly full table, and started a limiter for a whole destination.
+    pub widened: u64,
+    /// Those that met a full one.
+    pub ignored: u64,
+}
+
+#[derive(Default)]
+pub struct Limiters {
+    pub counts: Counts,
+    /// While it is `Some`, each change is added, with its limiter as that then is.
+    pub changes: Option<Vec<(Change, Limiter)>>,
+    reactions: Reactions,
+    capacity: Slot,
+    live: HashMap<Slot, Limiter>,
+    slots: HashMap<Traffic, Slot>,
+    /// The one that was freed first is used first, so that its queue has had time to drain.
+    free: VecDeque<Slot>,
+    agenda: BTreeSet<(Time, Slot)>,
+}
+
+impl Limiters {
+    pub fn new(capacity: Slot) -> Self {
+        Self { capacity, ..Self::default() }
+    }
+
+    pub fn reactions(&self) -> &Reactions {
+        &self.reactions
+    }
+
+    pub fn iter(&self) -> impl ExactSizeIterator<Item = &Limiter> {
+        self.live.values()
+    }
+
+    /// For when the kernel has lost them.
+    pub fn forget(&mut self) {
+        let (counts, reactions) = (self.counts, std::mem::take(&mut self.reactions));
+        *self = Self { counts, reactions, ..Self::new(self.capacity) };
+    }
+
+    /// For when there is no kernel to tell.
+    pub fn forget_reactions(&mut self) {
+        self.reactions = Reactions::default();
+    }
+
+    /// A limiter goes on under its rule's new constants. It ends if that no longer asks for it.
+    pub fn set_reactions(&mut self, reactions: Reactions, kernel: &mut impl Kernel) -> Result<()> {
+        let same_link = self.reactions.link_rate == reactions.link_rate;
+        let mut withdrawn = Vec::new();
+        for (&slot, limiter) in &mut self.live {
+            let rule = reactions.rule(&limiter.cause).filter(|rule| {
+                let scope = if limiter.widened { Scope::Destination } else { rule.scope };
+                same_link && reactions.traffic(&limiter.cause, scope) == limiter.traffic
+            });
+            match rule {
+                Some(rule) => limiter.point.set_constants(rule.constants),
+                None => withdrawn.push(slot),
+            }
+        }
+        let ended =
+            withdrawn.into_iter().try_for_each(|slot| self.end(slot, Change::Withdrawn, kernel));
+        self.reactions = reactions;
+        ended
+    }
+
+    pub fn on_notification(
+        &mut self,
+        heard: Heard,
+        now: Time,
+        kernel: &mut impl Kernel,
+    ) -> Result<Outcome> {
+        let Heard { cause, feedback, starts_limiter } = heard;
+        let Some(rule) = self.reactions.rule(&cause) else { return Ok(Outcome::Unmatched) };
+        let (scope, constants) = (rule.scope, rule.constants);
+        match self.find(&cause, scope) {
+            Some(slot) if feedback != 0 => {
+                self.visit(slot, Change::Cut { feedback }, now, kernel, |limiter| {
+                    (limiter.cause, limiter.active_at) = (cause, now);
+                    limiter.notifications += 1;
+                    limiter.point.set_constants(constants);
+                    limiter.point.on_feedback(feedback, now);
+                })?
+            }
+            None if starts_limiter => {
+                let seed = now.0 ^ cause.sampled_destination.to_bits();
+                let mut point = ReactionPoint::new(constants, self.reactions.link_rate, seed, now);
+                point.on_feedback(feedback, now);
+                self.start(heard, scope, point, now, kernel)?;
+            }
+            _ => {}
+        }
+        Ok(Outcome::Accepted)
+    }
+
+    pub fn on_cycle_end(&mut self, slot: Slot, now: Time, kernel: &mut impl Kernel) -> Result<()> {
+        self.counts.byte_events += 1;
+        self.visit(slot, Change::Bytes, now, kernel, |_| ())
+    }
+
+    /// When to call [`on_timer`](Self::on_timer).
+    pub fn deadline(&self) -> Option<Time> {
+        self.agenda.first().map(|(due, _)| *due)
+    }
+
+    /// Looks at one limiter that is due. Gives false if there is none.
+    pub fn on_timer(&mut self, now: Time, kernel: &mut impl Kernel) -> Result<bool> {
+        let Some(&(_, slot)) = self.agenda.first().filter(|(due, _)| *due <= now) else {
+            return Ok(false);
+        };
+        self.counts.timer_events += 1;
+        self.visit(slot, Change::Timer, now, kernel, |_| ()).map(|()| true)
+    }
+
+    /// The narrowest limiter over the packet, as in the kernel, unless it is wider than `scope`.
+    fn find(&self, cause: &Cause, scope: Scope) -> Option<Slot> {
+        let within = |wider: Scope| self.slots.get(&self.reactions.traffic(cause, wider)).copied();
+        let slot = Scope::ALL.into_iter().find_map(within)?;
+        let limiter = &self.live[&slot];
+        (limiter.widened || limiter.traffic.scope() as u8 <= scope as u8).then_some(slot)
+    }
+
+    fn start(
+        &mut self,
+        heard: Heard,
+        scope: Scope,
+        point: ReactionPoint,
+        now: Time,
+        kernel: &mut impl Kernel,
+    ) -> Result<()> {
+        let (cause, used) = (heard.cause, self.live.len() as Slot);
+        if used == self.capacity {
+            self.counts.ignored += 1;
+            return Ok(());
+        }
+        // The last eighth of the table is for limiters that cover many flows each.
+        let wide = self.reactions.traffic(&cause, Scope::Destination);
+        let widened = scope == Scope::Flow
+            && used >= self.capacity - self.capacity / 8
+            && wide.scope() == Scope::Destination
+            && !self.slots.contains_key(&wide);
+        self.counts.widened += u64::from(widened);
+        let traffic = if widened { wide } else { self.reactions.traffic(&cause, scope) };
+        let (slot, sent) = (self.free.pop_front().unwrap_or(used + 1), Bytes(0));
+        let (limit, due) = (limit(&point, sent), self.next_visit(&point, now + IDLE, now));
+        kernel.open(slot, &traffic, limit)?;
+        let limiter = Limiter {
+            traffic,
+            point,
+            cause,
+            notifications: 1,
+            sent,
+            widened,
+            limit,
+            active_at: now,
+            slowed_at: now,
+            due,
+        };
+        self.note(Change::Start { feedback: heard.feedback }, &limiter);
+        self.slots.insert(traffic, slot);
+        self.agenda.insert((due, slot));
+        self.live.insert(slot, limiter);
+        Ok(())
+    }
+
+    /// Brings a limiter up to date with its bytes and the time, lets `act` change it, and enforces it.
+    fn visit(
+        &mut self,
+        slot: Slot,
+        change: Change,
+        now: Time,
+        kernel: &mut impl Kernel,
+        act: impl FnOnce(&mut Limiter),
+    ) -> Result<()> {
+        let Some(limiter) = self.live.get_mut(&slot) else { return Ok(()) };
+        let (sent, backlog) = kernel.counts(slot)?;
+        if sent > limiter.sent {
+            limiter.point.on_sent(sent - limiter.sent);
+            (limiter.sent, limiter.active_at) = (sent, now);
+        }
+        limiter.point.on_time(now);
+        act(limiter);
+
+        let is_recovered = limiter.point.may_release(Bytes(0));
+        if !is_recovered || limiter.limit.rate != limiter.point.rate() {
+            limiter.slowed_at = now;
+        }
+        let ends_at =
+            if is_recovered { limiter.slowed_at + LINGER } else { limiter.active_at + IDLE };
+        if limiter.point.may_release(backlog) || now >= ends_at {
+            return self.end(
+                slot,
+                if is_recovered { Change::Recovered } else { Change::Expired },
+                kernel,
+            );
+        }
+        let limit = limit(&limiter.point, limiter.sent);
+        if std::mem::replace(&mut limiter.limit, limit) != limit {
+            kernel.set(slot, limit)?;
+        }
+        let limiter = &self.live[&slot];
+        let due = self.next_visit(&limiter.point, ends_at, now);
+        self.agenda.remove(&(limiter.due, slot));
+        self.agenda.insert((due, slot));
+        self.changes.iter_mut().for_each(|all| all.push((change, limiter.clone())));
+        self.live.entry(slot).and_modify(|limiter| limiter.due = due);
+        Ok(())
+    }
+
+    fn next_visit(&self, point: &ReactionPoint, ends_at: Time, now: Time) -> Time {
+        let merged = TICK.max(Time(TICK_PER_LIMITER.0 * self.live.len() as u64));
+        point.deadline().min(ends_at).max(now + merged)
+    }
+
+    fn end(&mut self, slot: Slot, why: Change, kernel: &mut impl Kernel) -> Result<()> {
+        let Some(limiter) = self.live.remove(&slot) else { return Ok(()) };
+        self.slots.remove(&limiter.traffic);
+        self.agenda.remove(&(limiter.due, slot));
+        self.free.push_back(slot);
+        let rate = self.reactions.link_rate;
+        kernel.set(slot, Limit { rate, cycle_end: Bytes(u64::MAX), ..limiter.limit })?;
+        kernel.close(&limiter.traffic)?;
+        self.note(why, &limiter);
+        Ok(())
+    }
+
+    fn note(&mut self, change: Change, limiter: &Limiter) {
+        self.changes.iter_mut().for_each(|all| all.push((change, limiter.clone())));
+    }
+}
+
+fn limit(point: &ReactionPoint, sent: Bytes) -> Limit {
+    let rate = point.rate();
+    Limit {
+        rate,
+        max_backlog: point
+            .constants()
+            .min_rate
+            .bytes_in(DRAIN)
+            .clamp(Bytes(4 << 10), Bytes(16 << 20)),
+        cycle_end: sent + point.bytes_left().max(rate.bytes_in(TICK)),
+    }
+}

@@ -1,0 +1,42 @@
+//! The traffic of one limiter.
+
+use std::fmt;
+use std::net::IpAddr;
+
+use quench_congestion::ethernet::Mac;
+use quench_congestion::flow::{Flow, Scope};
+use quench_policy::policy::DscpSet;
+
+/// DSCPs that the policy treats alike. Bit n stands for DSCP n.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Class(pub u64);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Traffic {
+    Flow(Flow),
+    /// Those that are not IP, by EtherType and destination.
+    Frames(u16, Mac),
+    Destination(IpAddr, Class),
+    Class(Class),
+}
+
+impl Traffic {
+    pub fn scope(&self) -> Scope {
+        match self {
+            Self::Flow(_) | Self::Frames(..) => Scope::Flow,
+            Self::Destination(..) => Scope::Destination,
+            Self::Class(_) => Scope::Class,
+        }
+    }
+}
+
+impl fmt::Display for Traffic {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Flow(flow) => flow.fmt(f),
+            Self::Frames(ethertype, to) => write!(f, "ethertype {ethertype:#06x} > {to}"),
+            Self::Destination(to, class) => write!(f, "dscp {} > {to}", DscpSet(class.0)),
+            Self::Class(class) => write!(f, "dscp {}", DscpSet(class.0)),
+        }
+    }
+}
