@@ -30,8 +30,9 @@ soak: set-up-tests build
 benchmark: set-up-tests build
 	python3 -m venv .venv/finsy
 	.venv/finsy/bin/pip install --quiet finsy==0.30.0
-	cargo build --release --locked --example agents
+	cargo build --release --locked --example agents --example load
 	$(MEASURE) benchmarks/scale.py
+	$(MEASURE) benchmarks/agent.py
 
 # It needs cargo-fuzz.
 fuzz:

@@ -20,9 +20,10 @@ from harness.host import NOTIFICATIONS, OWN, PEER, Host, cut, frozen, udp
 
 LOAD = ROOT / "target" / "release" / "examples" / "load"
 FIRST_PORT = 10_000
-# The standard's timer at 10 Gb/s. The steps are so small that no limiter ends, and the byte cycle so
+# The standard's gain and timer. The steps are so small that no limiter ends, and the byte cycle so
 # short that flows of two packets a second have some.
-BUSY = "qcn: {qeq: 22 pkt}, reaction: {timer: 15 ms, byte_cycle: 6 KB, increase: 1 kb/s, hyper_increase: 1 kb/s}"
+BUSY = """qcn: {qeq: 22 pkt}, reaction: {gd: 1/128, timer: 15 ms,
+    byte_cycle: 6 KB, increase: 1 kb/s, hyper_increase: 1 kb/s}"""
 
 
 @contextlib.contextmanager
@@ -115,9 +116,13 @@ def busy(pacer: str, flows: int, seconds: int = 10) -> float:
             return [time.monotonic(), cpu, page.sum(NOTIFICATIONS), *events]
 
         host.run(LOAD, "send", f"{OWN[4]}:5000", f"{PEER[4]}:{FIRST_PORT}", flows, 20_000)
-        # Five cuts in a row make each flow give up its link's rate as its target.
-        load(host, notifications(flows, 63, 5), "notify", "far", 10_000, 5 * flows)
-        wait_for(lambda: host.metrics().sum("quench_agent_limiters") == flows, "the limiters")
+
+        def all_are_limited() -> bool:
+            # Five cuts in a row make a flow give up its link's rate as its target.
+            load(host, notifications(flows, 63, 5), "notify", "far", 10_000, 5 * flows)
+            return bool(host.metrics().sum("quench_agent_limiters") == flows)
+
+        wait_for(all_are_limited, "the limiters")
         frames, before = notifications(flows, 1), counts()
         load(host, frames, "notify", "far", 10_000, 10_000 * seconds)
         took, cpu, *events = (b - a for a, b in zip(before, counts(), strict=True))

@@ -121,6 +121,18 @@ def test_a_gso_packet_leaves_one_segment_at_a_time(host, version):
     assert min(b[0] - a[0] for a, b in zip(taken, taken[4:], strict=False)) > FRAME_TIME
 
 
+def test_a_fast_flow_keeps_its_gso_packets(host):
+    host.start(frozen(), rate="10 Gb/s")
+    host.notify(cut())
+    (sender, to), tap = host.sender(), host.tap()
+    sender.setsockopt(socket.IPPROTO_UDP, UDP_SEGMENT, 1472)
+    sender.sendto(bytes(40 * 1472), to)
+    size = 42 + 40 * 1472
+    assert len(tap.take(1)[0][1]) == size
+    host.notify(cut())
+    assert host.status()["limiters"][0]["sent_bytes"] == size
+
+
 def test_a_cut_also_slows_what_is_queued_already(host):
     host.start(frozen().replace("1 Mb/s", "100 kb/s"))
     host.notify(*[cut()] * 20)

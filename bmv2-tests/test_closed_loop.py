@@ -34,6 +34,22 @@ def test_the_queue_stays_near_the_set_point(target, tmp_path, profile, kind, sig
     assert result[signal] == result["marks"] + result["notifications"] > 50
 
 
+@pytest.mark.parametrize(
+    ("profile", "signal"),
+    [
+        (f"{QCN}, reaction: qcn-aimd", "notifications"),
+        ("ecn: {min: 5 pkt, max: 40 pkt, probability: 10%}, reaction: dcqcn", "marks"),
+    ],
+    ids=["qcn-aimd", "dcqcn"],
+)
+def test_the_other_reactions_hold_the_queue_too(target, tmp_path, profile, signal):
+    result = measure(scenario(tmp_path, profile, "udp", rate=100), target)
+    assert result["queue_packets"]["mean"] < 45
+    assert result["utilization"] > 0.6
+    assert result["jain"] > 0.7
+    assert result[signal] == result["marks"] + result["notifications"] > 20
+
+
 def test_a_port_that_is_not_overloaded_marks_nothing(target, tmp_path):
     traffic = "[{kind: tcp, from: h1, to: h3}]"
     topology = "{kind: star, senders: 2, rate: 20 Mb/s, buffer: 200 pkt}"

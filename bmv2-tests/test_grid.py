@@ -4,6 +4,7 @@ import itertools
 
 import pytest
 
+from harness import ROOT
 from harness.lab import DCTCP, QCN, measure, scenario
 
 pytestmark = pytest.mark.full
@@ -19,7 +20,10 @@ RUNS = {
 
 
 def figures(folder, target, profile, kind, setting):
-    result = measure(scenario(folder, profile, kind, *setting, seconds=(20, 6)), target)
+    return shown(measure(scenario(folder, profile, kind, *setting, seconds=(20, 6)), target))
+
+
+def shown(result):
     queue = result["queue_packets"]
     print(
         f" utilization {result['utilization']:.3f}, mean {queue['mean']:.1f}, p99 {queue['p99']},"
@@ -31,6 +35,18 @@ def figures(folder, target, profile, kind, setting):
 
 def test_the_baseline(target, tmp_path):
     assert figures(tmp_path, target, "", "tcp", SETTINGS[0])["queue_packets"]["mean"] > 100
+
+
+@pytest.mark.parametrize("ramp", ["example", "paper"])
+def test_dcqcn(target, tmp_path, ramp):
+    if ramp == "example":
+        result = shown(measure(ROOT / "examples/dcqcn.yaml", target))
+    else:
+        profile = "ecn: {min: 5 KB, max: 200 KB, probability: 1%}, reaction: dcqcn"
+        result = figures(tmp_path, target, profile, "udp", SETTINGS[0])
+    assert result["utilization"] >= 0.90
+    assert result["drops"] == 0
+    assert result["jain"] >= 0.95
 
 
 @pytest.mark.parametrize("setting", SETTINGS, ids=lambda s: "{}x{}Mbps-{}ms".format(*s))

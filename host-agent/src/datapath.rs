@@ -65,7 +65,7 @@ impl Datapath {
         }
         let loaded = loader.btf(None).load(OBJECT);
         let mut programs = loaded.context(
-            "the limiters do not load (they need CAP_BPF, CAP_PERFMON and CAP_NET_ADMIN, and Linux 5.11)",
+            "the limiters do not load (they need CAP_BPF, CAP_PERFMON and CAP_NET_ADMIN, and Linux 6.1)",
         )?;
         Hooks::verify(&mut programs)?;
         let (detour, maps) = (Detour::new(interface, wish)?, &mut programs);

@@ -1,12 +1,13 @@
 //! All that the agent changes on the host: the limiters and the TCP sender.
 
 use std::net::SocketAddr;
+use std::path::PathBuf;
 
 use anyhow::Result;
 use quench_api::v1::{self, AgentSettings};
 use quench_linux::{Link, Netlink};
 
-use crate::Config;
+use crate::{Config, saved};
 use crate::limiting::Limiting;
 use crate::reactions::Reactions;
 use crate::reactor::Shared;
@@ -15,10 +16,23 @@ use crate::sender::{Census, Sender};
 pub struct Host {
     netlink: Netlink,
     interface: Link,
-    controllers: Vec<SocketAddr>,
+    senders: Senders,
     limiting: Limiting,
     sender: Sender,
     wanted_sender: Option<v1::Sender>,
+}
+
+/// What it takes to make the sender of an interface.
+struct Senders {
+    controllers: Vec<SocketAddr>,
+    ledger: PathBuf,
+}
+
+impl Senders {
+    fn open(&self, interface: &Link) -> Result<Sender> {
+        let mut sender = Sender::new(interface.clone(), self.controllers.clone())?;
+        sender.remember_in(&self.ledger).map(|()| sender)
+    }
 }
 
 impl Host {
@@ -26,15 +40,19 @@ impl Host {
         let mut netlink = Netlink::open()?;
         let interface = netlink.link(&config.interface)?;
         let addresses = config.controllers.addresses.iter();
-        let controllers: Vec<_> =
-            addresses.filter_map(|one| one.to_string().parse().ok()).collect();
+        let senders = Senders {
+            controllers: addresses.filter_map(|one| one.to_string().parse().ok()).collect(),
+            ledger: saved::file(&config.state, &config.name, &config.interface, "routes"),
+        };
+        // If this fails, so does the first write, which then says so.
+        let _ = std::fs::create_dir_all(&config.state);
         Ok(Self {
             limiting: Limiting::new(&interface, config.pacer, config.max_limiters)?,
-            sender: Sender::new(interface.clone(), controllers.clone())?,
+            sender: senders.open(&interface)?,
             wanted_sender: None,
             netlink,
             interface,
-            controllers,
+            senders,
         })
     }
 
@@ -47,7 +65,7 @@ impl Host {
         let interface = self.netlink.link(&self.interface.name)?;
         // An interface whose driver is loaded again comes back with another index.
         if interface.index != self.interface.index {
-            self.sender = Sender::new(interface.clone(), self.controllers.clone())?;
+            self.sender = self.senders.open(&interface)?;
         }
         self.interface = interface;
         let limiting = match pending {

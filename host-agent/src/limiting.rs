@@ -1,6 +1,7 @@
 //! Keeps the data path and its thread in place for as long as the policy has a reaction.
 
-use anyhow::{Result, anyhow};
+use anyhow::{Result, anyhow, ensure};
+use quench_congestion::ethernet::Mac;
 use quench_linux::{Link, Netlink, clock};
 
 use crate::datapath::{Datapath, Pacer};
@@ -50,6 +51,8 @@ impl Limiting {
     }
 
     fn ensure_running(&mut self, interface: &Link) -> Result<()> {
+        let name = &interface.name;
+        ensure!(interface.mac != Mac::default(), "{name} is not Ethernet; correct --interface");
         let addresses = self.netlink.all_addresses()?.into_iter().map(|(_, address)| address);
         let addresses = addresses.filter(|address| !address.is_loopback()).collect();
         self.core.lock().identity = Identity { mac: interface.mac, addresses };
