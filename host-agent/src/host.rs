@@ -7,11 +7,11 @@ use anyhow::Result;
 use quench_api::v1::{self, AgentSettings};
 use quench_linux::{Link, Netlink};
 
-use crate::{Config, saved};
 use crate::limiting::Limiting;
 use crate::reactions::Reactions;
 use crate::reactor::Shared;
 use crate::sender::{Census, Sender};
+use crate::{Config, saved};
 
 pub struct Host {
     netlink: Netlink,
