@@ -1,17 +1,19 @@
-"""A user's own topology in Debian's Mininet."""
+"""A user's own topology, or a scenario's, in Debian's Mininet."""
 
 import json
 import re
 import subprocess
 import sys
+from contextlib import contextmanager
 
 import pytest
 from mininet.link import TCLink
 from mininet.topo import Topo
 
 from harness import ROOT, await_queue, quench, run, wait_for
-from harness.lab import DCTCP, QCN, policy
-from quench_mininet import QuenchError, QuenchNet
+from harness.lab import DCTCP, QCN, policy, scenario
+from harness.topologies import LEAF_SPINE, on_odd_fabric
+from quench_mininet import QuenchError, QuenchNet, ScenarioTopo
 
 FOLDER = ROOT / "deploy/mininet"
 
@@ -89,3 +91,64 @@ def test_the_script_runs_a_topology_file(target, tmp_path):
 
     (bad := tmp_path / "bad.yaml").write_text(policy("ecn: {k: 900 pkt}"))
     assert "bad.yaml:1:" in run(*script, "--policy", bad, status=2).stderr
+
+
+@contextmanager
+def started(topo, target, **options):
+    net = QuenchNet(topo, target=target, **options)
+    try:
+        net.start()
+        yield net
+    finally:
+        net.stop()
+
+
+def ping(host, address):
+    """The TTL of an answer, and the least round trip in ms."""
+    shown = host.pexec(["ping", "-c", "3", "-i", "0.05", "-w", "20", address])[0]
+    return int(re.search(r"ttl=(\d+)", shown)[1]), float(re.search(r"= ([\d.]+)/", shown)[1])
+
+
+def test_a_scenarios_leaf_spine_runs_under_its_policy(target, tmp_path):
+    with started(ScenarioTopo(scenario(tmp_path, QCN, topology=LEAF_SPINE)), target) as net:
+        assert ping(net["h1"], net["h4"].IP())[0] == 64 - 3
+        flood = (
+            "import socket, time\ns = socket.socket(type=socket.SOCK_DGRAM)\n"
+            "end = time.monotonic() + 60\n"
+            "while time.monotonic() < end: s.sendto(bytes(1472), ('10.0.0.4', 9))"
+        )
+        sender = net["h1"].popen([sys.executable, "-c", flood])
+        try:
+
+            def held():
+                ports = net.measure("500 ms")
+                uplink = max(ports["leaf1:3"], ports["leaf1:4"], key=lambda p: p["utilization"])
+                busy = uplink["utilization"] > 0.7 and uplink["notifications"] > 0
+                return busy and uplink["drops"] == 0
+
+            wait_for(held, "QCN to hold 20 Mb/s to an uplink of 4")
+        finally:
+            sender.kill()
+            sender.communicate()
+
+
+@pytest.mark.parametrize(("forwarding", "ttl"), [("bridged", 64), ("routed", 62)])
+def test_any_fabric_file_runs(tmp_path, forwarding, ttl):
+    with started(ScenarioTopo(on_odd_fabric(tmp_path, forwarding)), "embedded") as net:
+        for host, address in (("controller", "192.168.7.255"), ("-v6 höst", "fd00:2::3")):
+            hops, rtt = ping(net[host], address)
+            assert (hops, 20 <= rtt < 40) == (ttl, True)
+        assert "mtu 1400" in net["sink"].cmd("ip link")
+        assert "congctl cubic" in net["sink"].cmd("ip -6 route show default")
+
+
+def test_a_topology_of_ones_own_can_be_routed():
+    with started(Triangle(), "embedded", forwarding="routed") as net:
+        assert [ping(net["a"], net[name].IP())[0] for name in ("b", "sink")] == [63, 62]
+
+
+def test_the_script_runs_a_scenario_and_measures_its_links():
+    script = [sys.executable, FOLDER / "run.py", ROOT / "examples/free-flow.yaml"]
+    done = run(*script, "--switch", "embedded", input="measure 100 ms\n")
+    assert re.search(r"s1:4 +slow", done.stdout + done.stderr)
+    assert "sets its own rate" in run(*script, "--rate", "1 Mb/s", status=2).stderr

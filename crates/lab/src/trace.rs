@@ -56,7 +56,7 @@ pub async fn paths(
     fabric: &Fabric,
     flows: &[(&Flow, FiveTuple)],
 ) -> Result<Vec<Option<Vec<usize>>>> {
-    let (links, mut taps) = (Paths::new(fabric), network.tap_trunks()?);
+    let (links, mut taps) = (Paths::new(fabric), Vec::new());
     let (mut found, mut seen) = (vec![None; flows.len()], HashSet::new());
     let (began, mut frame) = (Instant::now(), Vec::new());
     loop {
@@ -70,6 +70,9 @@ pub async fn paths(
         }
         if !missing || began.elapsed() > PATIENCE {
             return Ok(found);
+        }
+        if taps.is_empty() {
+            taps = network.tap_trunks()?;
         }
         tokio::time::sleep(GLANCE).await;
         for (port, tap) in &mut taps {

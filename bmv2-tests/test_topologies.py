@@ -1,0 +1,135 @@
+"""Labs of several switches. `-s` prints the figures of docs/figures.md."""
+
+import csv
+import json
+import re
+import shutil
+
+import pytest
+
+from harness import ROOT, quench
+from harness.lab import Lab, measure, scenario
+from harness.topologies import LEAF_SPINE, on_odd_fabric
+
+EXAMPLES = ROOT / "examples"
+QEQ = 22
+
+
+def jain(flows):
+    rates = [flow["goodput_bps"] for flow in flows]
+    return sum(rates) ** 2 / len(rates) / sum(rate**2 for rate in rates)
+
+
+def by_port(result):
+    return {port["port"]: port for port in result["ports"]}
+
+
+@pytest.mark.parametrize("forwarding", ["bridged", "routed"])
+def test_any_fabric_file_runs(target, tmp_path, forwarding):
+    traffic = """
+  - {kind: tcp, from: senders, to: receiver, sender: dctcp, dscp: 26}
+  - {kind: udp, from: "-v6 höst", to: controller, rate: 1 Mb/s}
+  - {kind: udp, from: sink, to: "-v6 höst", rate: 2 Mb/s}"""
+    rule = "{profile: p, switch: left/1, ports: [7], dscp: [26]}"
+    rules = f"{{profiles: {{p: {{ecn: {{k: 10 pkt}}}}}}, apply: [{rule}]}}"
+    path = on_odd_fabric(tmp_path, forwarding, policy=rules, traffic=traffic, seconds=(2, 1))
+    result = measure(path, target, "--out", out := tmp_path / "out")
+
+    ports, flows = by_port(result), result["flows"]
+    trunk, last = "left/1:7", "a-switch-with-a-long-name:3"
+    assert (result["port"], ports[trunk]["peer"]) == (trunk, "a-switch-with-a-long-name:1")
+    assert [flow["path"] for flow in flows] == [
+        [trunk, last],
+        [trunk, last],
+        ["left/1:0"],
+        ["a-switch-with-a-long-name:1", "left/1:2"],
+    ]
+    assert [flow["sender"] for flow in flows[:2]] == ["dctcp", "dctcp"]
+    assert all(flow["goodput_bps"] > 500e3 for flow in flows)
+    assert result["jain"] == pytest.approx(jain(flows[:2]))
+    assert ports[trunk]["marks"] == result["marks"] > 0
+    assert 0.7 < ports[trunk]["utilization"] < 1.05
+    assert ports[last]["utilization"] == pytest.approx(ports[trunk]["utilization"] / 4, rel=0.2)
+    assert ports["top:2"]["throughput_bps"] < 10e3
+
+    rows = list(csv.DictReader((out / "ports.csv").read_text().splitlines()))
+    assert {(row["port"], row["peer"] or None) for row in rows} == {
+        (port["port"], port["peer"]) for port in result["ports"]
+    }
+    again, first = (
+        quench("lab", "describe", file).stdout for file in (out / "scenario.yaml", path)
+    )
+    assert again == first
+
+
+def test_fairness_is_of_the_flows_that_ecmp_sent_through_the_worst_port(target, tmp_path):
+    # 12 Mb/s meet two uplinks of 4. The odds that the hash leaves one empty are 1 in 2^23.
+    traffic = """
+  - {kind: udp, from: h1, to: h3, count: 12, rate: 300 kb/s}
+  - {kind: udp, from: h2, to: h4, count: 12, rate: 700 kb/s}"""
+    path = scenario(tmp_path, topology=LEAF_SPINE, traffic=traffic, seconds=(2, 1))
+    result = measure(path, target)
+    ports, flows = by_port(result), result["flows"]
+    for uplink, spine in (("leaf1:3", "spine1:2"), ("leaf1:4", "spine2:2")):
+        crossing = [flow for flow in flows if flow["path"][:2] == [uplink, spine]]
+        # A frame of 1,514 B carries 1,472 B of UDP payload.
+        carried = sum(flow["goodput_bps"] for flow in crossing) * 1514 / 1472
+        assert carried == pytest.approx(ports[spine]["throughput_bps"], rel=0.1)
+        assert crossing
+    assert result["port"] in ("leaf1:3", "leaf1:4")
+    worst = [flow for flow in flows if result["port"] in flow["path"]]
+    assert result["jain"] == pytest.approx(jain(worst))
+
+
+def test_a_leaf_spine_stands_with_its_delay_and_shows_its_links(tmp_path):
+    topology = LEAF_SPINE.replace("rtt: 2 ms", "rtts: [40 ms, 0 ms]")
+    traffic = "[{kind: udp, from: h3, to: h4, rate: 10 Mb/s}]"
+    with Lab(
+        scenario(tmp_path, topology=topology, traffic=traffic), "embedded", "--traffic"
+    ) as lab:
+        answer = lab.exec("h1", "ping", "-c", "3", "-i", "0.05", "-w", "20", "10.0.0.3")
+        assert "ttl=61" in answer, "three routers"
+        assert 40 <= float(re.search(r"= ([\d.]+)/", answer)[1]) < 60
+        assert "spine2-eth2" in lab.exec("spine2", "ls", "/sys/class/net")
+        shown = quench("lab", "links", *lab.name, "--for", "500 ms").stdout
+        assert re.match(r"leaf2:2 +h4 +\S+ +0\.[3-6]", shown.splitlines()[1]), shown
+
+
+def test_a_topology_that_is_too_large_for_a_lab_is_refused(tmp_path):
+    topology = LEAF_SPINE.replace("leaves: 2", "leaves: 3").replace("leaf: 2", "leaf: 170")
+    refusal = quench("lab", "run", scenario(tmp_path, topology=topology), status=2).stderr
+    assert "515 switches and hosts, and a lab builds at most 512" in refusal
+
+
+@pytest.mark.full
+@pytest.mark.parametrize("kind", ["udp", "tcp"])
+def test_a_flow_into_a_free_port_keeps_its_rate(target, tmp_path, kind):
+    folder = shutil.copytree(EXAMPLES, tmp_path / "examples")
+    lines = (folder / "free-flow.yaml").read_text().replace("udp", kind).splitlines(keepends=True)
+    (folder / "shared.yaml").write_text("".join(lines))
+    (folder / "alone.yaml").write_text("".join(line for line in lines if "to: slow" not in line))
+    alone, shared = (measure(folder / f"{name}.yaml", target) for name in ("alone", "shared"))
+    before, after = (result["flows"][0]["goodput_bps"] for result in (alone, shared))
+    slow = by_port(shared)["s1:4"]
+    print(f" alone {before / 1e6:.1f} Mb/s, shared {after / 1e6:.1f}: {after / before:.3f} ")
+    print(json.dumps(slow))
+    assert slow["utilization"] > 0.9
+    assert slow["notifications"] > 0
+    assert after >= 0.9 * before
+
+
+@pytest.mark.full
+def test_qcn_holds_an_incast_across_a_routed_fabric(target):
+    result = measure(EXAMPLES / "leaf-spine.yaml", target)
+    queue = result["queue_packets"]
+    print(
+        f" {result['port']}: utilization {result['utilization']:.3f}, mean {queue['mean']:.1f},"
+        f" p99 {queue['p99']}, drops {result['drops']}, jain {result['jain']:.3f},"
+        f" paused {result['paused_s']:.2f} s "
+    )
+    assert result["utilization"] >= 0.9
+    assert queue["mean"] <= 2 * QEQ
+    assert queue["p99"] <= 4 * QEQ
+    assert result["jain"] >= 0.8
+    assert result["drops"] == 0
+    assert not result["cpu_limited"]
