@@ -13,7 +13,6 @@ use serde::{Deserialize, Serialize};
 
 use crate::network::{HOST_INTERFACE, Node, is_plain, port_interface};
 use crate::relay::Relay;
-use crate::uplink::LIMITER_PARENT;
 
 pub const BMV2: &str = "simple_switch_grpc";
 /// Each is in its node's own namespace, where nothing else can reach it.
@@ -177,14 +176,7 @@ impl Daemons {
         let state = self.file(Some(host), "state");
         fs::create_dir(&state)?;
         command.env("STATE_DIRECTORY", state);
-        command.args([
-            "--interface",
-            HOST_INTERFACE,
-            "--parent",
-            LIMITER_PARENT,
-            "--metrics",
-            AGENT_METRICS,
-        ]);
+        command.args(["--interface", HOST_INTERFACE, "--metrics", AGENT_METRICS]);
         let relay = Relay::open(AGENT_METRICS, host.namespace.path())?;
         command.args(["--advertise-metrics", &relay.address.to_string()]);
         self.relays.push(relay);

@@ -8,8 +8,6 @@ use quench_linux::qdisc::{Handle, Qdisc};
 use quench_linux::{Frames, Link, Netlink, PacketSocket};
 
 const BUCKET: Handle = Handle { major: 1, minor: 0 };
-/// The place under the bucket for the agent's limiter.
-pub const LIMITER_PARENT: &str = "1:1";
 /// How long the largest GSO packet takes at 10 Gb/s. TCP would send a millisecond's worth at a time.
 /// Marks then fall where two flows' bursts meet, which is a larger part of the smaller flow, and
 /// DCTCP can stay at a ratio of 2 to 1 for many seconds.

@@ -120,7 +120,7 @@ class QuenchNet(Mininet):
 
     def _start_agent(self, node: Node, controller: str, state: Path) -> None:
         state.mkdir()
-        flags = [f"--name={node.name}", "--interface", node.defaultIntf().name, "--parent", "1:1"]
+        flags = [f"--name={node.name}", "--interface", node.defaultIntf().name]
         command = [quench(), "agent", "--controller", controller, *flags]
         command = ["env", f"STATE_DIRECTORY={state}", *command]
         self.daemons.append(Daemon(f"the agent of {node.name}", node, command))
