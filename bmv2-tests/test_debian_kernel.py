@@ -35,3 +35,9 @@ def test_the_guest_runs_that_kernel_and_changes_nothing_here(kernel, tmp_path):
 
 def test_the_agent_works(kernel):
     passes(kernel, "test_agent*.py")
+
+
+def test_the_senders_work_and_so_does_the_kernel_s_own_dctcp(kernel):
+    output = passes(kernel, "test_sender*.py")
+    assert "test_the_kernel_s_own_dctcp_is_used_and_holds_the_queue PASSED" in output
+    assert "SKIPPED" not in output

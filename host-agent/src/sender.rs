@@ -45,8 +45,8 @@ impl Sender {
         })
     }
 
-    /// Keeps what the routes had in the file `path`, whose folder must exist, and takes over the
-    /// routes of an agent that was killed. Call it before `set`.
+    /// Keeps what the routes had in the file `path`, and takes over the routes of an agent that
+    /// was killed. Call it before `set`.
     pub fn remember_in(&mut self, path: &Path) -> Result<()> {
         self.routes.remember_in(path)
     }

@@ -103,6 +103,7 @@ impl LedgerFile {
 
     /// Nothing is synced, as no route outlives a crash of the machine.
     fn write(&self) -> io::Result<()> {
+        self.path.parent().map_or(Ok(()), fs::create_dir_all)?;
         let mut next = self.path.clone().into_os_string();
         next.push(".new");
         fs::write(&next, format!("{VERSION}\n{}\n{}", self.place, self.saved))?;

@@ -1,0 +1,54 @@
+"""The RTT-fair and FAST senders in the closed loop. `-s` prints the figures of docs/figures.md."""
+
+import pytest
+
+from harness import ROOT, await_queue
+from harness.lab import Lab, measure, scenario
+
+pytestmark = pytest.mark.full
+
+
+def example(name, target):
+    result = measure(ROOT / f"examples/{name}.yaml", target)
+    rates = [flow["goodput_bps"] for flow in result["flows"]]
+    result["ratio"], queue = sum(rates[:2]) / sum(rates[2:]), result["queue_packets"]
+    print(
+        f" {name}: ratio {result['ratio']:.2f}, utilization {result['utilization']:.3f},"
+        f" mean {queue['mean']:.1f}, p99 {queue['p99']}, jain {result['jain']:.3f},"
+        f" paused {result['paused_s']:.2f} s "
+    )
+    assert result["utilization"] >= 0.95
+    assert result["drops"] == 0
+    return result
+
+
+def test_the_rtt_fair_sender_is_fairer_between_1_ms_and_4_ms(target):
+    standard, fair = (example(f"two-rtts-{name}", target) for name in ("dctcp", "dctcp-rtt-fair"))
+    assert 1 < fair["ratio"] < 0.85 * standard["ratio"]
+    # Section 5 of the paper: equal windows. K = 20 adds 2.4 ms to each RTT.
+    assert fair["ratio"] == pytest.approx((4 + 2.4) / (1 + 2.4), rel=0.3)
+    assert 12 < fair["queue_packets"]["mean"] < 28
+
+
+def test_four_fast_flows_queue_four_alpha(target):
+    result = example("fast", target)
+    assert result["queue_packets"]["mean"] == pytest.approx(4 * 10, rel=0.25)
+    assert result["jain"] > 0.9
+    assert result["marks"] == 0
+
+
+def test_the_queue_follows_alpha_on_a_running_fabric(target, tmp_path):
+    def connections():
+        return [
+            line.split()[2]
+            for line in lab.exec(
+                "h1", "ss", "-Htn", "state", "established", "dst", "10.0.0.3"
+            ).splitlines()
+        ]
+
+    with Lab(scenario(tmp_path, "sender: fast", senders=2), target, "--traffic") as lab:
+        await_queue(lab.card["metrics"], 14, 28, port=3)
+        before = connections()
+        lab.apply("sender: {algorithm: fast, alpha: 40 pkt}")
+        await_queue(lab.card["metrics"], 65, 100, port=3)
+        assert connections() == before != []
