@@ -4,6 +4,7 @@ import contextlib
 import copy
 import hashlib
 import itertools
+import json
 import re
 import struct
 import threading
@@ -178,6 +179,19 @@ def test_links_and_a_spine_come_and_go_without_a_lost_packet(network, fabric):
                 reload.result()
             assert (held.is_set(), len(spines())) == (True, used)
         assert controller.metrics().sum("quench_switch_repairs_total") == 0
+
+
+def test_a_dead_switch_keeps_no_other_from_its_new_routes(fleet, fabric):
+    for switch in fabric["switches"]:
+        switch |= fleet.run_switch(switch["name"])
+    fleet.fabric.write_text(json.dumps(fabric))
+    controller = fleet.controller()
+    controller.await_switches(1, 1, 1, 1)
+    fleet.switches[0].stop()
+    del fabric["switches"][1]["ports"][1]["peer"]
+    fleet.fabric.write_text(json.dumps(fabric))
+    controller.ask("fabric", "reload", "--timeout", "100ms", status=1)
+    controller.await_switches(0, 2, 2, 2)
 
 
 def test_hosts_that_follow_the_manual_reach_each_other(network, fabric):

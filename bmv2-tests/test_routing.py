@@ -6,6 +6,8 @@ from scapy.layers.l2 import ARP, Dot1Q
 from harness.frames import (
     CE,
     ECT0,
+    SWITCH_MAC,
+    addressed,
     frame,
     from_router,
     ipv4,
@@ -48,7 +50,8 @@ def test_what_cannot_be_routed_is_dropped_and_counted(bench):
     packets += [ipv4(dst="10.0.0.1"), ipv4(version=5), ipv4(ihl=4), Dot1Q() / Dot1Q() / ipv4()]
     packets += [ARP(hwsrc=mac(1), psrc="10.0.0.1")]
     bench.send(1, *[to_router(packet) for packet in packets], to_router(ipv4())[:30])
-    page = bench.await_metric("quench_unroutable_total", 11, port=1)
+    bench.send(1, addressed(frame(ipv4()), "03:00:00:00:00:01", SWITCH_MAC))
+    page = bench.await_metric("quench_unroutable_total", 12, port=1)
     assert page.sum("quench_sent_packets_total") == page.sum("quench_drops_total") == 0
     assert [bench.drain(port) for port in (1, 2, 3)] == [[], [], []]
 

@@ -4,13 +4,17 @@
 #ifndef QUENCH_BRIDGING_P4
 #define QUENCH_BRIDGING_P4
 
-#include <quench/types.p4>
+#include "headers.p4"
+#include "routing.p4"
 
 const bit<16> FLOOD_GROUP = 1;
 const bit<32> STATIONS    = 131072;
 
-// A frame for the switch's own router gets that router's `salt`, which is never 0.
-control Bridge(in quench_mac_t destination, inout standard_metadata_t std, inout bit<32> salt) {
+// A frame for the switch's own address goes on to the router.
+@noWarn("uninitialized-use")
+control Bridge(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
+    bit<32> salt;
+
     @name(".quench_forward")
     action forward(quench_port_t port) {
         std.egress_spec = port;
@@ -28,14 +32,17 @@ control Bridge(in quench_mac_t destination, inout standard_metadata_t std, inout
 
     @name(".quench_l2")
     table l2 {
-        key = { destination: exact @name("destination"); }
+        key = { hdr.ethernet.destination: exact @name("destination"); }
         actions = { forward; route; @defaultonly flood; }
         const default_action = flood;
         size = STATIONS;
     }
 
     apply {
-        l2.apply();
+        switch (l2.apply().action_run) {
+            route: { Router.apply(hdr, meta, std, salt); }
+            flood: { exit; }
+        }
     }
 }
 

@@ -12,6 +12,8 @@ const bit<16> ETHERTYPE_VLAN   = 0x8100;
 const bit<16> ETHERTYPE_IPV6   = 0x86dd;
 const bit<16> ETHERTYPE_S_VLAN = 0x88a8;
 
+const quench_mac_t GROUP_BIT = 1 << 40;
+
 const bit<8> PROTOCOL_TCP = 6;
 const bit<8> PROTOCOL_UDP = 17;
 

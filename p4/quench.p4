@@ -13,35 +13,31 @@
 #include "bridging.p4"
 #include "headers.p4"
 #include "parser.p4"
-#include "routing.p4"
-
-const quench_port_t DROP_PORT = 511;
 
 control QuenchIngress(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
     apply {
         QuenchReceived.apply(std.ingress_port);
-        bool refused = false;
-        bit<32> salt = 0;
-        if (meta.kind == KIND_QCN) {
-            QuenchGuard.apply(std.ingress_port, refused);
+        if (meta.kind == KIND_QCN || !hdr.ethertype.isValid()) {
+            bool refused = true;
+            if (hdr.ethertype.isValid()) {
+                QuenchGuard.apply(std.ingress_port, refused);
+            }
+            if (refused) {
+                mark_to_drop(std);
+                exit;
+            }
         }
-        if (refused || !hdr.ethertype.isValid()) {
+
+        // It bridges or routes. Floods, and packets with no route, end there.
+        Bridge.apply(hdr, meta, std);
+
+        // No frame returns through its ingress port. A notification leaves through that port, so it
+        // never joins the queue that it reports on.
+        if (std.egress_spec == std.ingress_port) {
             mark_to_drop(std);
         } else {
-            Bridge.apply(hdr.ethernet.destination, std, salt);
-            if (salt != 0) {
-                Router.apply(hdr, meta, std, salt);
-            }
-            if (std.mcast_grp == 0) {
-                // No frame returns through its ingress port. A notification leaves through that
-                // port, so it never joins the queue that it reports on.
-                if (std.egress_spec == std.ingress_port || std.egress_spec == DROP_PORT) {
-                    mark_to_drop(std);
-                } else {
-                    meta.numbered = true;
-                    QuenchQueueEntry.apply(std.egress_spec, meta.number);
-                }
-            }
+            meta.numbered = true;
+            QuenchQueueEntry.apply(std.egress_spec, meta.number);
         }
     }
 }
@@ -62,11 +58,13 @@ control Marking(inout headers_t hdr, in standard_metadata_t std, out quench_clas
 
         bool mark;
         QuenchEcnMarker.apply(std, class, ecn, mark);
-        if (mark && hdr.ipv4.isValid()) {
-            hdr.ipv4.checksum = quench_checksum_after_marking(hdr.ipv4.checksum, ecn);
-            hdr.ipv4.ecn = QUENCH_ECN_CE;
-        } else if (mark) {
-            hdr.ipv6.ecn = QUENCH_ECN_CE;
+        if (mark) {
+            if (hdr.ipv4.isValid()) {
+                hdr.ipv4.checksum = quench_checksum_after_marking(hdr.ipv4.checksum, ecn);
+                hdr.ipv4.ecn = QUENCH_ECN_CE;
+            } else {
+                hdr.ipv6.ecn = QUENCH_ECN_CE;
+            }
         }
     }
 }
@@ -124,7 +122,7 @@ control QuenchEgress(inout headers_t hdr, inout metadata_t meta, inout standard_
                     class = 0;
                 }
                 // A notification to a group address would be flooded.
-                if ((hdr.ethernet.source | meta.previous_hop)[40:40] == 0) {
+                if (hdr.ethernet.source & GROUP_BIT == 0) {
                     QuenchCongestionPoint.apply(std, class, meta.sample);
                 }
             }

@@ -72,8 +72,8 @@ control Router(inout headers_t hdr, inout metadata_t meta, inout standard_metada
     apply {
         found = false;
         members = 0;
-        // A notification about a packet under more tags would not be understood.
-        if (!hdr.inner_tag1.isValid()) {
+        // A notification would not be understood under more tags, and would go to a whole group.
+        if (!hdr.inner_tag1.isValid() && hdr.ethernet.source & GROUP_BIT == 0) {
             if (hdr.ipv4.isValid() && hdr.ipv4.version == 4 && hdr.ipv4.ihl >= 5
                     && hdr.ipv4.ttl > 1) {
                 hdr.ipv4.ttl = hdr.ipv4.ttl - 1;
@@ -116,6 +116,7 @@ control Router(inout headers_t hdr, inout metadata_t meta, inout standard_metada
         } else {
             unroutable.count((bit<32>)std.ingress_port);
             mark_to_drop(std);
+            exit;
         }
     }
 }

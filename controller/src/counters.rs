@@ -1,4 +1,4 @@
-//! Reads a switch's counters, and turns the cells of `p4/telemetry.p4` into depths and drops.
+//! Reads a switch's counters, and turns the cells of `telemetry.p4` into depths and drops.
 
 mod ids;
 mod totals;

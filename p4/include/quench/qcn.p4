@@ -78,19 +78,23 @@ control QuenchCongestionPoint(in standard_metadata_t std, in quench_class_t clas
         }
     }
 
+    @name(".quench_skip")
+    action skip() {
+        candidate = false;
+    }
+
     @name(".quench_qcn")
     table points {
         key = {
             std.egress_port: exact @name("port");
             class:           exact @name("class");
         }
-        actions = { set_point; @defaultonly NoAction; }
-        const default_action = NoAction;
+        actions = { set_point; @defaultonly skip; }
+        const default_action = skip;
         size = QUENCH_PORT_CLASSES;
     }
 
     apply {
-        candidate = false;
         points.apply();
         if (candidate) {
             quench_port_t port = std.egress_port;
