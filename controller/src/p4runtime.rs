@@ -138,9 +138,9 @@ impl Session {
         Ok(())
     }
 
-    /// Joins the election and waits to win it. `on_backup` is called while another client leads, and
-    /// may give up. If it `outbids_itself`, a primary with one of its own ids is taken for a dead
-    /// connection.
+    /// Joins the election and waits to win it. `on_backup` is called while another client leads,
+    /// and may give up. If it `outbids_itself`, a primary with one of its own ids is taken for a
+    /// dead connection.
     pub async fn join(
         &mut self,
         outbids_itself: bool,

@@ -21,7 +21,7 @@ pub fn aggregate<T: Copy + Eq>(
     shorter
 }
 
-/// `routes` are all those within some prefix, in order. `outer` is the way of the route around them.
+/// `routes` are all those within some prefix, in order. `outer` is the way of the route around.
 fn cover<T: Copy + Eq>(
     mut routes: &[(IpNet, T)],
     mut outer: Option<T>,

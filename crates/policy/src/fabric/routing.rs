@@ -108,9 +108,9 @@ impl<'a> Routing<'a> {
 /// The way from one routed fabric's paths to another's, on which no packet loops or is sent to a
 /// switch that is not ready for it.
 ///
-/// It goes in rounds. In each, the routes that change are those of the switches at one more hop from
-/// the route's home. A packet that reaches a changed route therefore meets only changed ones from
-/// there on. A round begins when all switches have ended the one before.
+/// It goes in rounds. In each, the routes that change are those of the switches at one more hop
+/// from the route's home. A packet that reaches a changed route therefore meets only changed ones
+/// from there on. A round begins when all switches have ended the one before.
 #[derive(Debug, Clone, Default)]
 #[non_exhaustive]
 pub struct Transition {
