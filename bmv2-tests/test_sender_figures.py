@@ -52,3 +52,19 @@ def test_the_queue_follows_alpha_on_a_running_fabric(target, tmp_path):
         lab.apply("sender: {algorithm: fast, alpha: 40 pkt}")
         await_queue(lab.card["metrics"], 65, 100, port=3)
         assert connections() == before != []
+
+
+# Windows are near 20. One sender overshoots by 1 segment, and the other by gamma alpha, or 15.
+@pytest.mark.parametrize(
+    ("sender", "most_lost"),
+    [("dctcp-rtt-fair", 0.03), ("{algorithm: fast, alpha: 30 pkt}", 0.2)],
+    ids=["rtt-fair", "fast"],
+)
+def test_a_port_that_only_drops_stays_full(tmp_path, sender, most_lost):
+    topology = "{kind: star, senders: 4, rate: 50 Mb/s, rtt: 2 ms, buffer: 80 pkt}"
+    result = measure(scenario(tmp_path, f"sender: {sender}", topology=topology), "embedded")
+    print(f" utilization {result['utilization']:.3f}, drops {result['drops']} ")
+    assert result["utilization"] > 0.9
+    # The port sends 16,500 packets in these 4 s.
+    assert 0 < result["drops"] < most_lost * 16_500
+    assert result["jain"] > 0.8
