@@ -293,7 +293,9 @@ impl Limiters {
 
     fn next_visit(&self, point: &ReactionPoint, ends_at: Time, now: Time) -> Time {
         let merged = TICK.max(Time(TICK_PER_LIMITER.0 * self.live.len() as u64));
-        point.deadline().min(ends_at).max(now + merged)
+        // Limiters that are due at nearly the same time share one wake-up.
+        let grid = Time(merged.0 / 64).clamp(TICK, Time::from_micros(500));
+        Time(point.deadline().min(ends_at).max(now + merged).0.next_multiple_of(grid.0))
     }
 
     fn end(&mut self, slot: Slot, why: Change, kernel: &mut impl Kernel) -> Result<()> {

@@ -44,8 +44,6 @@ pub struct Arguments {
     #[arg(long, value_name = "N", default_value_t = 16_384)]
     #[arg(value_parser = clap::value_parser!(u16).range(1..=i64::from(MOST_LIMITERS)))]
     max_limiters: u16,
-    #[arg(long, hide = true)]
-    parent: Option<String>,
     /// Where to serve /metrics
     #[arg(long, value_name = "ADDR")]
     metrics: Option<Address>,
