@@ -156,6 +156,8 @@ def test_links_are_held_while_a_processor_stands_still_and_then_go_on(tmp_path):
     result = json.loads(lab.printed(r"(?s)^\{.*\}")[0])
     assert result["paused_s"] > 0.2
     assert 0.5 < result["utilization"] < 0.98
+    # If what the limiters let out were kept, each of the four pauses would overflow the buffer.
+    assert result["drops"] < 100
 
 
 def test_the_next_lab_ends_what_ran_in_one_that_was_killed(tmp_path):

@@ -1,7 +1,6 @@
 """Labs of several switches. `-s` prints the figures of docs/figures.md."""
 
 import csv
-import json
 import re
 import shutil
 
@@ -9,7 +8,7 @@ import pytest
 
 from harness import ROOT, quench
 from harness.lab import Lab, measure, scenario
-from harness.topologies import LEAF_SPINE, on_odd_fabric
+from harness.topologies import BMV2_IN_FULL_RUNS, LEAF_SPINE, on_odd_fabric
 
 EXAMPLES = ROOT / "examples"
 QEQ = 22
@@ -62,6 +61,7 @@ def test_any_fabric_file_runs(target, tmp_path, forwarding):
     assert again == first
 
 
+@BMV2_IN_FULL_RUNS
 def test_fairness_is_of_the_flows_that_ecmp_sent_through_the_worst_port(target, tmp_path):
     # 12 Mb/s meet two uplinks of 4. The odds that the hash leaves one empty are 1 in 2^23.
     traffic = """
@@ -112,7 +112,6 @@ def test_a_flow_into_a_free_port_keeps_its_rate(target, tmp_path, kind):
     before, after = (result["flows"][0]["goodput_bps"] for result in (alone, shared))
     slow = by_port(shared)["s1:4"]
     print(f" alone {before / 1e6:.1f} Mb/s, shared {after / 1e6:.1f}: {after / before:.3f} ")
-    print(json.dumps(slow))
     assert slow["utilization"] > 0.9
     assert slow["notifications"] > 0
     assert after >= 0.9 * before

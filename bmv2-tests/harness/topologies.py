@@ -1,6 +1,12 @@
 """Scenarios with several switches, for the lab and for Mininet."""
 
+import pytest
+
 from .lab import scenario
+
+BMV2_IN_FULL_RUNS = pytest.mark.parametrize(
+    "target", ["embedded", pytest.param("bmv2", marks=pytest.mark.full)], indirect=True
+)
 
 LEAF_SPINE = (
     "{kind: leaf-spine, leaves: 2, spines: 2, hosts_per_leaf: 2, rate: 20 Mb/s,"

@@ -155,6 +155,13 @@ impl Network {
         self.hosts.iter().map(|host| &host.node).chain(&self.switches)
     }
 
+    /// Lets the links of the `chosen` hosts lose frames during a pause of the machine.
+    pub fn lose_while_held(&self, chosen: impl Fn(&str) -> bool) {
+        let hosts = self.hosts.iter().map(|node| &node.host).filter(|host| chosen(&host.name));
+        let macs: Vec<_> = hosts.map(|host| host.mac).collect();
+        self.guard.iter().for_each(|guard| guard.lose_while_held(&macs));
+    }
+
     /// How long the hosts' links have been held for the machine's own pauses.
     pub fn paused(&self) -> Time {
         self.guard.as_ref().map_or(Time(0), PauseGuard::paused)

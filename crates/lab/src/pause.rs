@@ -6,9 +6,10 @@
 //! The pause then costs utilization, as any outage does, and nothing else.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, PoisonError};
 use std::thread::{self, JoinHandle};
 
+use quench_congestion::ethernet::Mac;
 use quench_congestion::units::Time;
 use quench_linux::{clock, process};
 
@@ -55,6 +56,11 @@ impl PauseGuard {
             })
         };
         Self { threads: processors.into_iter().enumerate().map(spawn).collect(), shared }
+    }
+
+    pub fn lose_while_held(&self, hosts: &[Mac]) {
+        let mut links = self.shared.links.lock().unwrap_or_else(PoisonError::into_inner);
+        links.0.iter_mut().for_each(|link| link.lose_while_held(hosts));
     }
 
     /// How long the links have been held, in all.

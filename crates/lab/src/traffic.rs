@@ -133,6 +133,7 @@ impl Traffic {
                 traffic.provide(sender, network)?;
             }
         }
+        network.lose_while_held(|host| sends_only_long_udp(host, flows));
         // Flows that start together must not start while the others are still being prepared.
         traffic.started = clock::now() + Time::from_millis(flows.len() as u64);
         for flow in flows {
@@ -248,6 +249,13 @@ impl Traffic {
         };
         self.flows.iter().map(read).collect()
     }
+}
+
+/// No flow of such a host waits for a frame that it has lost.
+fn sends_only_long_udp(host: &str, flows: &[Flow]) -> bool {
+    let is_udp = |flow: &Flow| matches!(flow.transport, Transport::Udp { .. });
+    let mut sent = flows.iter().filter(|f| f.from == host || f.to == host && !is_udp(f)).peekable();
+    sent.peek().is_some() && sent.all(|flow| is_udp(flow) && flow.size.is_none())
 }
 
 impl Drop for Traffic {
