@@ -34,6 +34,7 @@ if [ "${1:-}" = tests ]; then
     need ping iputils-ping
     need mnexec mininet
     need openssl openssl
+    need tshark tshark
     need etcd etcd-server
     need etcdctl etcd-client
     need prometheus prometheus

@@ -1,6 +1,6 @@
 //! Quantized Congestion Notification (IEEE 802.1Qau), as a host sees it.
 //!
-//! The congestion point is in `p4/qcn.p4`.
+//! The congestion point is in `p4/include/quench/qcn.p4`.
 
 mod alpha;
 mod constants;
