@@ -19,6 +19,8 @@ test: lint
 	$(PYTEST) -m "not quiet and not full"
 
 test-full: test
+	scripts/set-up.sh full
+	cd bmv2-tests && ../.venv/bin/python -m harness.qemu --fetch
 	$(PYTEST) -m full -v -s
 
 # docs/figures.md has what these two print. They share the tests' harness.

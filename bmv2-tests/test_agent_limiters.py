@@ -135,15 +135,15 @@ def test_a_fast_flow_keeps_its_gso_packets(host):
 
 def test_a_cut_also_slows_what_is_queued_already(host):
     host.start(frozen().replace("1 Mb/s", "100 kb/s"))
-    host.notify(*[cut()] * 20)
+    host.notify(*[cut()] * 22)
     (sender, to), tap = host.sender(), host.tap()
-    # 100 Mb/s * 0.75^20 = 317 kb/s, at which 16 frames take 0.6 s. At 100 kb/s they take 1.9 s.
+    # 100 Mb/s * 0.75^22 = 178 kb/s, at which four frames take 0.27 s. At 100 kb/s they take 0.48 s.
     for _ in range(16):
         sender.sendto(bytes(1472), to)
     for _ in range(5):
         host.far.send(cut())
     taken = tap.take(16)
-    assert taken[-1][0] - taken[0][0] > 1.2
+    assert taken[-1][0] - taken[-5][0] > 0.37
 
 
 def test_tcp_is_held_back_and_loses_nothing(host):

@@ -1,5 +1,6 @@
 #!/bin/bash
-# Installs what is missing to build Quench on Debian. With `tests`, also what its tests need.
+# Installs what is missing to build Quench on Debian. With `tests`, also what its tests need, and
+# with `full`, what the long ones need beyond that.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
@@ -39,6 +40,10 @@ if [ "${1:-}" = tests ]; then
     need etcdctl etcd-client
     need prometheus prometheus
     /usr/bin/python3 -c 'import ensurepip' 2>/dev/null || packages+=(python3-venv)
+fi
+
+if [ "${1:-}" = full ]; then
+    need qemu-system-x86_64 qemu-system-x86
 fi
 
 if [ ${#packages[@]} -gt 0 ]; then
