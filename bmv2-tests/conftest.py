@@ -24,7 +24,8 @@ def pytest_sessionstart():
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
-        if "fleet" in item.fixturenames and "target" not in item.fixturenames:
+        used = set(item.fixturenames)
+        if used & {"fleet", "host", "paced_host"} and "target" not in used:
             item.add_marker("quiet")
 
 

@@ -98,12 +98,19 @@ def test_a_policy_widens_a_limiter_to_a_destination_or_a_class(host, per, traffi
 
 
 def test_a_notification_may_come_in_udp_and_with_a_tag(host):
+    def strays():
+        counters = run("nstat", "--noupdate", "--ignore", "--json", "UdpNoPorts", "Udp6NoPorts")
+        return json.loads(counters.stdout)["kernel"]
+
     host.start(frozen())
+    before = strays()
     routed = [datagram(cut(udp(1, version))[14:], 8935, version) for version in (4, 6)]
     host.notify(*routed, *map(tagged, routed), tagged(cut()))
     assert sorted(host.rates().values()) == [56.25e6, 56.25e6, 75e6]
     # The host's own stack sees none of them, and so does not answer.
-    assert "IcmpOutDestUnreachs" not in run("nstat", "--noupdate", "--ignore").stdout
+    assert strays() == before
+    host.far.send(datagram(b"no notification", 8934))
+    wait_for(lambda: strays() != before, "any other datagram to reach it")
 
 
 @pytest.mark.parametrize("version", [4, 6])
