@@ -75,32 +75,33 @@ def latency(pacer: str) -> None:
         )
 
 
-def throughput(pacer: str, rounds: int = 15) -> None:
-    def rate() -> float:
-        result = run("iperf3", "--client", PEER[4], "--time", 1, "--json", "--affinity", "0,1")
+def throughput(pacer: str, rounds: int = 25) -> None:
+    def rate(size: str) -> float:
+        # With both ends on one core, the rate is set by the work for each packet, and not by wake-ups.
+        result = run("iperf3", "--client", PEER[4], "--bytes", size, "--json", "--affinity", "0,0")
         return float(json.loads(result.stdout)["end"]["sum_received"]["bits_per_second"])
 
     with new_host(pacer) as host:
         host.controller(frozen())
         with host.at_far_end():
             host.run("iperf3", "--server", "--forceflush").printed("listening")
-        for name, segments in [("64 KB GSO", 65535), ("single frames", 1)]:
+        for name, segments, size in [("64 KB GSO", 65535, "800M"), ("single frames", 1, "80M")]:
             run("ip", "link", "set", "nic", "gso_max_segs", segments)
             rates = []
             for _ in range(rounds):
-                before, agent = rate(), host.agent()
+                before, agent = rate(size), host.agent()
                 agent.printed("revision 1 is in force")
-                idle = rate()
+                idle = rate(size)
                 host.notify(cut())
-                beside = rate()
+                beside = rate(size)
                 agent.child.terminate()
                 agent.child.wait()
-                rates.append(((before + rate()) / 2, idle, beside))
-            idle, beside = (median(row[at] / row[0] for row in rates) for at in (1, 2))
-            print(
-                f"{name:14} {median(row[0] for row in rates) / 1e9:5.2f} Gb/s without the agent; "
-                f"{idle:.3f} of that with it, and {beside:.3f} beside another flow's limiter"
-            )
+                rates.append(((before + rate(size)) / 2, idle, beside))
+            alone = median(row[0] for row in rates)
+            print(f"{name}: {alone / 1e9:.2f} Gb/s without the agent, and of that, in quartiles:")
+            for at, case in [(1, "with it"), (2, "beside another flow's limiter")]:
+                parts = quantiles([row[at] / row[0] for row in rates])
+                print(f"  {case:30}", *(f"{part:.3f}" for part in parts))
 
 
 def busy(pacer: str, flows: int, seconds: int = 10) -> float:
@@ -122,7 +123,9 @@ def busy(pacer: str, flows: int, seconds: int = 10) -> float:
             load(host, notifications(flows, 63, 5), "notify", "far", 10_000, 5 * flows)
             return bool(host.metrics().sum("quench_agent_limiters") == flows)
 
-        wait_for(all_are_limited, "the limiters")
+        # The second time brings the rates so low that byte cycles are not merged away.
+        for _ in range(2):
+            wait_for(all_are_limited, "the limiters")
         frames, before = notifications(flows, 1), counts()
         load(host, frames, "notify", "far", 10_000, 10_000 * seconds)
         took, cpu, *events = (b - a for a, b in zip(before, counts(), strict=True))
