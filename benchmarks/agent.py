@@ -77,7 +77,7 @@ def latency(pacer: str) -> None:
 
 def throughput(pacer: str, rounds: int = 25) -> None:
     def rate(size: str) -> float:
-        # With both ends on one core, the rate is set by the work for each packet, and not by wake-ups.
+        # With both ends on one core, the work for each packet sets the rate, and wake-ups do not.
         result = run("iperf3", "--client", PEER[4], "--bytes", size, "--json", "--affinity", "0,0")
         return float(json.loads(result.stdout)["end"]["sum_received"]["bits_per_second"])
 

@@ -1,6 +1,7 @@
 """The agent as a guest on a server: what it believes, what it changes, and how it fails."""
 
 import json
+import os
 import shutil
 import signal
 import socket
@@ -55,7 +56,8 @@ def test_a_flood_stops_at_the_least_rate_and_what_is_not_heard_is_counted(host):
     agent = host.start(frozen())
     # While the agent sleeps, its ring of about 6,000 reports fills.
     agent.child.send_signal(signal.SIGSTOP)
-    sent, deadline = 0, time.monotonic() + 1
+    os.waitid(os.P_PID, agent.child.pid, os.WSTOPPED)
+    sent, deadline = 0, time.monotonic() + 0.5
     while sent < 20_000 and time.monotonic() < deadline:
         sent += bool(host.far.send(CUT))
     agent.child.send_signal(signal.SIGCONT)
@@ -194,7 +196,9 @@ def test_it_needs_four_capabilities_and_keeps_few_more(host):
 
     four = "-all,+net_admin,+net_raw,+perfmon,+bpf"
     user = ["setpriv", "--reuid", 65534, "--inh-caps", four, "--ambient-caps", four]
-    agent = host.agent(through=user)
+    # The program's folder may be closed to that user, so it is opened first.
+    script = f'exec 9<"$0" {" ".join(map(str, user))} /proc/self/fd/9 "$@"'
+    agent = host.agent(through=["sh", "-c", script])
     agent.printed("revision 1 is in force")
     assert held(agent) == net_admin | net_raw | perfmon | bpf
     assert limits(host)

@@ -32,8 +32,8 @@ def test_the_rtt_fair_sender_is_fairer_between_1_ms_and_4_ms(target):
 
 def test_four_fast_flows_queue_four_alpha(target):
     result = example("fast", target)
-    # It is 4 alpha if each flow has seen the queue empty. If each joins behind the queue q' of those
-    # before it, the sum of alpha / (q - q') is 1, and q is 1, 2.62, 4.59 and then 6.84 alpha.
+    # It is 4 alpha if each flow has seen the queue empty. If each joins behind the queue q' of
+    # those before it, the sum of alpha / (q - q') is 1, and q is 1, 2.62, 4.59 and 6.84 alpha.
     assert 0.75 * 40 < result["queue_packets"]["mean"] < 68.4
     assert result["jain"] > 0.9
     assert result["marks"] == 0
