@@ -51,6 +51,8 @@ pub struct Table {
     pub default: Call,
     pub initial_default: Call,
     pub fixed_default: bool,
+    /// Whether its entries are part of the program.
+    pub fixed_entries: bool,
 }
 
 #[derive(Debug, Default)]

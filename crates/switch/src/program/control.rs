@@ -12,6 +12,31 @@ use super::layout::{Field, mask};
 use super::{Compiler, unsupported};
 use crate::table::{self, Call, Input, Table};
 
+fn call(node: &json::Table, written: &json::Call) -> Result<Call> {
+    let action = node.action_ids.iter().position(|id| *id == written.action_id);
+    let action = action.context("an entry's action is not one of the table's")?;
+    let arguments = written.action_data.iter().map(|text| Ok(json::hexadecimal(text)? as u64));
+    Ok(Call { action, arguments: arguments.collect::<Result<_>>()? })
+}
+
+fn check_arguments(table: &Table, call: &Call) -> Result<()> {
+    let inputs = &table.actions[call.action].parameters;
+    let fits = |(input, value): (&Input, &u64)| *value <= mask(input.bits);
+    let valid =
+        inputs.len() == call.arguments.len() && inputs.iter().zip(&call.arguments).all(fits);
+    ensure!(valid, "an entry's arguments do not fit its action's parameters");
+    Ok(())
+}
+
+fn fixed_key(table: &Table, entry: &json::Entry) -> Result<table::Key> {
+    ensure!(table.lpm.is_none(), unsupported("`lpm` entries that are part of the program"));
+    ensure!(entry.match_key.len() == table.keys.len(), "an entry's key is not the table's");
+    let value =
+        |field: &serde_json::Value| Ok(json::hexadecimal(json::text(&field["key"])?)? as u128);
+    let values = entry.match_key.iter().map(value).collect::<Result<_>>()?;
+    Ok(table::Key { values, prefix_length: 0 })
+}
+
 impl Compiler<'_> {
     pub(super) fn control(&mut self, name: &str) -> Result<Label> {
         let control = json::named(&self.json.pipelines, "pipeline", name)?;
@@ -61,17 +86,12 @@ impl Compiler<'_> {
         in_egress: bool,
     ) -> Result<()> {
         ensure!(node.implementation == "simple", unsupported("action profiles and selectors"));
-        ensure!(node.entries.is_empty(), unsupported("entries that are part of the program"));
         ensure!(!node.support_timeout, unsupported("idle timeouts"));
         let keys = node.key.iter().map(|key| self.key(key)).collect::<Result<Vec<_>>>()?;
         let mut prefixes = (0..keys.len()).filter(|&at| node.key[at].match_type == "lpm");
         let lpm = prefixes.next();
         ensure!(prefixes.next().is_none(), "a table can have only one `lpm` key");
-        let default = node.action_ids.iter().position(|id| *id == node.default_entry.action_id);
-        let default = default.context("the default action is not one of the table's")?;
-        let arguments = node.default_entry.action_data.iter();
-        let arguments = arguments.map(|text| Ok(json::hexadecimal(text)? as u64));
-        let default = Call { action: default, arguments: arguments.collect::<Result<_>>()? };
+        let default = call(node, &node.default_entry)?;
 
         // p4c wraps each plain statement in a table with no key and one action.
         let is_wrapper =
@@ -98,12 +118,7 @@ impl Compiler<'_> {
             actions.push(table::Action { name: action.name.clone(), parameters, code });
         }
 
-        let inputs = &actions[default.action].parameters;
-        let fits = |(input, value): (&Input, &u64)| *value <= mask(input.bits);
-        let valid = inputs.len() == default.arguments.len()
-            && inputs.iter().zip(&default.arguments).all(fits);
-        ensure!(valid, "the default action's arguments do not fit its parameters");
-        self.tables.push(Table {
+        let mut table = Table {
             name: node.name.clone(),
             capacity: node.max_size,
             keys,
@@ -112,9 +127,17 @@ impl Compiler<'_> {
             hit,
             entries: Default::default(),
             fixed_default: node.default_entry.action_entry_const || is_wrapper,
+            fixed_entries: !node.entries.is_empty(),
             initial_default: default.clone(),
             default,
-        });
+        };
+        check_arguments(&table, &table.default)?;
+        for entry in &node.entries {
+            let call = call(node, &entry.action_entry)?;
+            check_arguments(&table, &call)?;
+            table.set(&fixed_key(&table, entry)?, call);
+        }
+        self.tables.push(table);
         Ok(())
     }
 

@@ -154,11 +154,18 @@ pub struct Table {
     /// By the action's name, or by `__HIT__` and `__MISS__`.
     pub next_tables: HashMap<String, Option<String>>,
     pub base_default_next: Option<String>,
-    pub default_entry: DefaultEntry,
+    pub default_entry: Call,
     #[serde(default)]
-    pub entries: Vec<Value>,
+    pub entries: Vec<Entry>,
     #[serde(default)]
     pub support_timeout: bool,
+}
+
+/// One that is part of the program.
+#[derive(Deserialize)]
+pub struct Entry {
+    pub match_key: Vec<Value>,
+    pub action_entry: Call,
 }
 
 #[derive(Deserialize)]
@@ -171,7 +178,7 @@ pub struct Key {
 }
 
 #[derive(Deserialize)]
-pub struct DefaultEntry {
+pub struct Call {
     pub action_id: u64,
     #[serde(default)]
     pub action_data: Vec<String>,

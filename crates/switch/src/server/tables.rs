@@ -116,6 +116,9 @@ pub fn write(
         };
         return Ok(());
     }
+    if table.fixed_entries {
+        return Err(Status::permission_denied("the entries are constant"));
+    }
     let key = key(table, ids, entry)?;
     match (verb, table.get(&key).is_some()) {
         (Type::Insert, true) => return Err(Status::already_exists("the entry exists")),
