@@ -8,6 +8,7 @@ use quench_congestion::units::{Packets, QueueSize};
 use quench_policy::fabric::Target;
 use quench_policy::plan::{Class, PortPlan, ReactionPlan};
 use quench_policy::policy::{DscpSet, Measured};
+use quench_policy::tofino::Cells;
 use quench_policy::{Fabric, Plan, Policy};
 
 /// A plan, and what it was made from.
@@ -20,10 +21,12 @@ pub struct Resolved<'a> {
 
 type Values = Vec<(String, String)>;
 
-fn size(written: QueueSize, packets: Packets) -> String {
-    match written {
-        QueueSize::Packets(_) => packets.to_string(),
-        other => format!("{other} ({packets})"),
+fn size(written: QueueSize, packets: Packets, cells: Option<Cells>) -> String {
+    match (written, cells) {
+        (QueueSize::Packets(_), None) => packets.to_string(),
+        (QueueSize::Packets(_), Some(cells)) => format!("{packets} ({cells})"),
+        (other, None) => format!("{other} ({packets})"),
+        (other, Some(cells)) => format!("{other} ({packets}, {cells})"),
     }
 }
 
@@ -34,18 +37,19 @@ fn when(at: Measured) -> String {
 fn values(policy: &Policy, class: &Class) -> Values {
     let (profile, mut all) = (&policy.profiles[&class.profile], Values::new());
     let mut add = |key: &str, value| all.push((key.into(), value));
+    let [min, max, qeq] = class.cells.as_ref().map(|c| [c.min, c.max, c.qeq]).unwrap_or_default();
     if let Some((written, ecn)) = profile.ecn.as_ref().zip(class.ecn) {
         if ecn.min == ecn.max {
-            add("ecn.k", size(*written.min, ecn.min));
+            add("ecn.k", size(*written.min, ecn.min, min));
         } else {
-            add("ecn.min", size(*written.min, ecn.min));
-            add("ecn.max", size(*written.max, ecn.max));
+            add("ecn.min", size(*written.min, ecn.min, min));
+            add("ecn.max", size(*written.max, ecn.max, max));
             add("ecn.probability", ecn.probability.to_string());
         }
         add("ecn.at", when(ecn.at));
     }
     if let Some((written, qcn)) = profile.qcn.as_ref().zip(class.qcn) {
-        add("qcn.qeq", size(*written.qeq, qcn.qeq));
+        add("qcn.qeq", size(*written.qeq, qcn.qeq, qeq));
         add("qcn.w", qcn.w.to_string());
         let how = if qcn.adaptive { "adaptive from " } else { "" };
         add("qcn.sampling", format!("{how}{}", qcn.sampling));
@@ -100,6 +104,10 @@ pub fn ports(Resolved { policy, fabric, plan }: Resolved<'_>, switch: usize) -> 
         let class: Option<&Class> = ports[0].1;
         let rate: Option<quench_congestion::units::Rate> = rate;
         let queue = match (rate, target) {
+            (_, Target::Tofino { chip, .. }) => {
+                let rate = rate.map_or(", no rate".into(), |rate| format!(" at {rate}"));
+                format!("{buffer} ({}){rate}", chip.cells(buffer, plan.packet_size))
+            }
             (None, _) => format!("{buffer}, no rate"),
             (Some(rate), Target::Embedded) => format!("{buffer} at {rate}"),
             (Some(rate), Target::Bmv2 { .. }) => {

@@ -89,6 +89,10 @@ pub fn resolve(entry: &Entry, info: &P4Info) -> Result<(Key, Value)> {
             Match::Exact(value) => {
                 fields.push((field.id, fit(value, &field.name, field.bitwidth)?))
             }
+            Match::Leading { value, length } => {
+                let (value, length) = (fit(value, &field.name, field.bitwidth)?, length as i32);
+                prefix = (length != 0).then_some(Prefix { length, field: field.id, value });
+            }
             Match::Prefix(net) => {
                 let value = match net.addr() {
                     IpAddr::V4(address) => address.to_bits().into(),

@@ -39,7 +39,7 @@ pub async fn configure(
             let set = in_time(QueuesClient::new(channel).set_queues(request)).await;
             set.map(drop).context("cannot set the queues (if this is bmv2, write `target: bmv2`)")
         }
-        Target::Bmv2 { thrift: None } => Ok(()),
+        Target::Bmv2 { thrift: None } | Target::Tofino { .. } => Ok(()),
         Target::Bmv2 { thrift: Some(address) } => {
             let set = async {
                 let stream = quench_service::dial(address, switch.netns.as_deref()).await?;

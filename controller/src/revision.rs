@@ -38,7 +38,8 @@ impl Revision {
         if let Some(router) = round.and_then(|round| self.layout.rounds.router(round, switch)) {
             forwarding.to_mut().router = Some(router.clone());
         }
-        Contents::new(&self.plan.switches[switch], &forwarding, self.plan.packet_size)
+        let own = &self.layout.fabric.switches[switch];
+        Contents::new(own, &self.plan.switches[switch], &forwarding, self.plan.packet_size)
     }
 }
 

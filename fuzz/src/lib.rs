@@ -45,8 +45,9 @@ fn check_problems(problems: &Problems, source: &Source) {
 
 /// Every plan translates to table entries, no two of which have the same key.
 pub fn check_plan(plan: &Plan, fabric: &Fabric) {
-    for (switch, forwarding) in plan.switches.iter().zip(fabric.forwarding()) {
-        let entries = Contents::new(switch, &forwarding, fabric.packet_size).entries;
+    for (at, forwarding) in fabric.forwarding().iter().enumerate() {
+        let (switch, own) = (&fabric.switches[at], &plan.switches[at]);
+        let entries = Contents::new(switch, own, forwarding, fabric.packet_size).entries;
         let mut keys: Vec<_> = entries.iter().map(|entry| (entry.table, &entry.key)).collect();
         keys.sort();
         assert!(keys.windows(2).all(|pair| pair[0] != pair[1]), "{keys:?}");

@@ -49,14 +49,17 @@ switch:
     name: {$ref: "#/definitions/name", description: Unique among switches and hosts.}
     address: {$ref: "#/definitions/address", description: "The P4Runtime server, as HOST:PORT."}
     device_id:
-      description: The P4Runtime device. The default is 0.
+      description: The P4Runtime device. The default is 0, and 1 on a Tofino.
       anyOf: [{type: integer, minimum: 0}, {$ref: "#/definitions/digits"}]
     target:
       description: The kind of switch.
       anyOf:
-        - {enum: [embedded, bmv2]}
-        - {type: string, pattern: "^([eE][mM][bB][eE][dD]{2}[eE][dD]|[bB][mM][vV]2)$"}
+        - {enum: [embedded, bmv2, tofino, tofino2]}
+        - {type: string, pattern: "^([eE][mM][bB][eE][dD]{2}[eE][dD]|[bB][mM][vV]2|[tT][oO][fF][iI][nN][oO]2?)$"}
     thrift: {$ref: "#/definitions/address", description: Where bmv2 takes rates and buffers.}
+    device_config:
+      $ref: "#/definitions/path"
+      description: The compiled program that a Tofino is given. A relative path starts at this file's folder.
     netns: {$ref: "#/definitions/path", description: The network namespace from which to dial.}
     tls:
       description: PEM files for P4Runtime over TLS. A relative path starts at this file's folder.
@@ -90,11 +93,11 @@ port:
   required: [id]
   properties:
     id:
-      description: The number of the port.
+      description: The number of the port. On a Tofino it is the device port.
       anyOf: [{type: integer, minimum: 0, maximum: 510}, {$ref: "#/definitions/digits"}]
     name: {$ref: "#/definitions/name", description: A name for rules to use. It cannot be a number.}
     rate: {$ref: "#/definitions/rate", description: A port with no rate has no queue.}
-    buffer: {$ref: "#/definitions/queue", description: Up to 524287 packets. The default is 64.}
+    buffer: {$ref: "#/definitions/queue", description: "Up to 524287 packets. The default is 64, and on a Tofino all that it can count."}
     peer:
       description: A host, or SWITCH:PORT. A link may be written at one end or at both.
       type: [string, number, boolean]

@@ -4,6 +4,7 @@ mod agent;
 mod change;
 mod controller;
 mod doctor;
+mod export;
 mod fabric;
 mod lab;
 mod output;
@@ -46,6 +47,9 @@ enum Command {
     /// Change a running controller's switches, ports and hosts
     #[command(subcommand)]
     Fabric(fabric::Command),
+    /// Write a switch's entries for another control plane
+    #[command(subcommand)]
+    Export(export::Command),
     /// Show each device's state, and each port's settings
     Status(status::Arguments),
     /// Bring a fabric's switches and agents to a policy, and serve their metrics
@@ -78,6 +82,7 @@ fn main() -> ExitCode {
         Command::Lab(command) => command.run(),
         Command::Policy(command) => command.run(),
         Command::Fabric(command) => command.run(),
+        Command::Export(command) => command.run(),
         Command::Status(arguments) => arguments.run(),
         Command::Controller(arguments) => arguments.run(),
         Command::Agent(arguments) => arguments.run(),

@@ -8,6 +8,7 @@ mod graph;
 mod links;
 mod read;
 mod routing;
+mod target;
 
 use std::fmt;
 use std::net::IpAddr;
@@ -23,6 +24,7 @@ pub use routing::{NextHop, Router, Transition, Way};
 use serde::ser::SerializeMap;
 use serde::{Serialize, Serializer};
 use sha2::{Digest, Sha256};
+pub use target::Target;
 
 use crate::policy::PortName;
 use crate::{FORMAT_VERSION, Problems, Source, document};
@@ -121,17 +123,6 @@ pub struct Tls {
     /// The name that the switch's certificate must carry. `None` is the host in its address.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub name: Option<String>,
-}
-
-#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
-#[serde(tag = "target", rename_all = "lowercase")]
-pub enum Target {
-    Embedded,
-    /// bmv2 takes queue rates and depths over Thrift, at HOST:PORT.
-    Bmv2 {
-        #[serde(skip_serializing_if = "Option::is_none")]
-        thrift: Option<String>,
-    },
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize)]

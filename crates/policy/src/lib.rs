@@ -31,6 +31,7 @@ mod problem;
 pub mod scenario;
 mod source;
 mod suggest;
+pub mod tofino;
 
 pub use fabric::Fabric;
 pub use plan::Plan;

@@ -1,6 +1,7 @@
 //! The compiled P4 program, and a switch's settings as entries for it.
 //!
-//! The names and the fixed-point formats here are those of `p4/`.
+//! The names and the fixed-point formats here are those of `p4/`. What only Tofino has is in
+//! [`tofino`].
 
 mod routes;
 
@@ -10,10 +11,10 @@ use quench_congestion::qcn::MAX_FEEDBACK;
 use quench_congestion::units::{Bytes, Fraction, Packets};
 use sha2::{Digest, Sha256};
 
-use crate::Place;
-use crate::fabric::{Forwarding, IpNet, MAX_PORT};
-use crate::plan::{CongestionPoint, Marking, SwitchPlan};
+use crate::fabric::{Forwarding, IpNet, MAX_PORT, Switch};
+use crate::plan::{Class, CongestionPoint, Marking, PortPlan, SwitchPlan};
 use crate::policy::Measured;
+use crate::{Place, tofino};
 
 /// p4c's output for bmv2, which the embedded switch runs too.
 pub const PROGRAM: &str = include_str!("../../../p4/compiled/quench.json");
@@ -27,10 +28,10 @@ pub const ECN: &str = "quench_ecn";
 pub const QCN: &str = "quench_qcn";
 pub const CLASSES: &str = "quench_classes";
 pub const TRUSTED: &str = "quench_trusted";
-const NEXT_HOPS: &str = "quench_next_hops";
-const IPV4: &str = "quench_ipv4";
-const IPV6: &str = "quench_ipv6";
-const L2: &str = "quench_l2";
+pub(crate) const NEXT_HOPS: &str = "quench_next_hops";
+pub(crate) const IPV4: &str = "quench_ipv4";
+pub(crate) const IPV6: &str = "quench_ipv6";
+pub(crate) const L2: &str = "quench_l2";
 
 /// The multicast group that floods.
 pub const FLOOD_GROUP: u32 = 1;
@@ -40,7 +41,7 @@ pub const CLONE_SESSIONS: RangeInclusive<u32> = 1..=MAX_PORT as u32 + 1;
 /// The largest scaled FbMax that the program divides by exactly.
 pub(crate) const MAX_FB: u64 = (1 << 28) - 1;
 const FB_SCALE_BITS: u32 = 56;
-const CERTAIN: u64 = 1 << 31;
+pub(crate) const CERTAIN: u64 = 1 << 31;
 
 /// The SHA-256 of the compiled program and its P4Info.
 pub fn program_hash() -> [u8; 32] {
@@ -52,6 +53,11 @@ pub fn program_hash() -> [u8; 32] {
 pub enum Match {
     Exact(u64),
     Prefix(IpNet),
+    /// The first `length` bits of `value`, whose others are 0.
+    Leading {
+        value: u64,
+        length: u32,
+    },
 }
 
 /// An entry of a table.
@@ -63,6 +69,29 @@ pub struct Entry {
     pub parameters: Vec<(&'static str, u64)>,
     /// The rule that asks for it.
     pub rule: Option<Place>,
+}
+
+/// An action, and its parameters.
+pub(crate) type Call = (&'static str, Vec<(&'static str, u64)>);
+
+impl Entry {
+    pub(crate) fn new(table: &'static str, key: Vec<(&'static str, Match)>, call: Call) -> Self {
+        Self { table, key, action: call.0, parameters: call.1, rule: None }
+    }
+
+    pub(crate) fn of_class(
+        table: &'static str,
+        port: &PortPlan,
+        class: &Class,
+        call: Call,
+    ) -> Self {
+        let key = vec![("port", exact(port.id)), ("class", exact(class.id))];
+        Self { rule: Some(class.rule.clone()), ..Self::new(table, key, call) }
+    }
+}
+
+fn exact(value: impl Into<u64>) -> Match {
+    Match::Exact(value.into())
 }
 
 /// All that one switch's pipeline must hold.
@@ -78,62 +107,57 @@ pub struct Contents {
 }
 
 impl Contents {
-    pub fn new(switch: &SwitchPlan, forwarding: &Forwarding, packet_size: Bytes) -> Self {
-        let mut entries = Vec::new();
-        for port in &switch.ports {
-            for class in &port.classes {
-                let entry = |table, key: (&'static str, u8), action, parameters| Entry {
-                    table,
-                    key: vec![
-                        ("port", Match::Exact(port.id.into())),
-                        (key.0, Match::Exact(key.1.into())),
-                    ],
-                    action,
-                    parameters,
-                    rule: Some(class.rule.clone()),
-                };
-                let key = ("class", class.id);
-                entries.extend(class.ecn.map(|ecn| entry(ECN, key, "quench_mark", marking(ecn))));
-                entries.extend(
-                    class
-                        .qcn
-                        .map(|qcn| entry(QCN, key, "quench_sample", sampling(qcn, packet_size))),
-                );
-                for dscp in class.dscp.iter().filter(|_| class.id != 0) {
-                    entries.push(entry(
-                        CLASSES,
-                        ("dscp", dscp),
-                        "quench_set_class",
-                        vec![("class", class.id.into())],
-                    ));
-                }
-            }
+    /// For the program of the switch's target.
+    pub fn new(
+        switch: &Switch,
+        plan: &SwitchPlan,
+        forwarding: &Forwarding,
+        packet_size: Bytes,
+    ) -> Self {
+        let mut contents = Self { flood: forwarding.flood.clone(), ..Self::default() };
+        let router = forwarding.router.as_ref();
+        match switch.target.chip() {
+            Some(chip) => tofino::add_to(&mut contents, chip, switch, plan, router, packet_size),
+            None => contents.add_v1model(plan, packet_size),
         }
-        entries.extend(forwarding.stations.iter().map(|&(mac, port)| Entry {
-            table: L2,
-            key: vec![("destination", Match::Exact(mac.to_bits()))],
-            action: "quench_forward",
-            parameters: vec![("port", port.into())],
-            rule: None,
-        }));
-        entries.extend(forwarding.trusted.iter().map(|&port| Entry {
-            table: TRUSTED,
-            key: vec![("port", Match::Exact(port.into()))],
-            action: "quench_admit",
-            parameters: Vec::new(),
-            rule: None,
-        }));
-        entries.extend(forwarding.router.iter().flat_map(routes::entries));
-        Self {
-            entries,
-            flood: forwarding.flood.clone(),
-            clone_sessions: switch
-                .ports
-                .iter()
-                .map(|port| (u32::from(port.id) + 1, port.id))
-                .collect(),
+        contents.entries.extend(plan.ports.iter().flat_map(class_entries));
+        contents.entries.extend(forwarding_entries(forwarding));
+        contents
+    }
+
+    fn add_v1model(&mut self, plan: &SwitchPlan, packet_size: Bytes) {
+        for port in &plan.ports {
+            for class in &port.classes {
+                let entry = |table, call| Entry::of_class(table, port, class, call);
+                let mark = |ecn| entry(ECN, ("quench_mark", marking(ecn)));
+                let sample = |qcn| entry(QCN, ("quench_sample", sampling(qcn, packet_size)));
+                self.entries.extend(class.ecn.map(mark).into_iter().chain(class.qcn.map(sample)));
+            }
+            self.clone_sessions.push((u32::from(port.id) + 1, port.id));
         }
     }
+}
+
+fn class_entries(port: &PortPlan) -> impl Iterator<Item = Entry> {
+    port.classes.iter().filter(|class| class.id != 0).flat_map(|class| {
+        class.dscp.iter().map(|dscp| {
+            let key = vec![("port", exact(port.id)), ("dscp", exact(dscp))];
+            let call = ("quench_set_class", vec![("class", class.id.into())]);
+            Entry { rule: Some(class.rule.clone()), ..Entry::new(CLASSES, key, call) }
+        })
+    })
+}
+
+pub(crate) fn forwarding_entries(forwarding: &Forwarding) -> Vec<Entry> {
+    let stations = forwarding.stations.iter().map(|&(mac, port)| {
+        let call = ("quench_forward", vec![("port", port.into())]);
+        Entry::new(L2, vec![("destination", exact(mac.to_bits()))], call)
+    });
+    let trusted = forwarding
+        .trusted
+        .iter()
+        .map(|&port| Entry::new(TRUSTED, vec![("port", exact(port))], ("quench_admit", vec![])));
+    stations.chain(trusted).chain(forwarding.router.iter().flat_map(routes::entries)).collect()
 }
 
 fn marking(ecn: Marking) -> Vec<(&'static str, u64)> {

@@ -6,7 +6,7 @@ mod selection;
 mod site;
 
 pub use hosts::{HostPlan, Points, ReactionPlan};
-pub use ports::{Class, CongestionPoint, Marking, PortPlan};
+pub use ports::{Class, CongestionPoint, Marking, PortPlan, Thresholds};
 use quench_congestion::qcn::Algorithm;
 use quench_congestion::units::{Bytes, Time};
 use selection::Effort;
@@ -92,7 +92,25 @@ impl Plan {
             let thresholds = |c: &Class| [c.ecn.map(|ecn| ecn.min), c.qcn.map(|qcn| qcn.qeq)];
             port.classes.iter().flat_map(thresholds).flatten().any(|t| t.0 + 1 >= port.buffer.0)
         });
+        let tofinos = || {
+            let all = fabric.switches.iter().zip(&self.switches);
+            all.filter(|(switch, _)| switch.target.chip().is_some())
+        };
+        let is_unheard = tofinos().any(|(_, plan)| {
+            plan.ports.iter().any(|port| port.id == 0)
+                && plan.ports.iter().flat_map(|port| &port.classes).any(|class| class.qcn.is_some())
+        });
         let doubts = [
+            (
+                is_unheard,
+                "Stratum cannot mirror to a Tofino's port 0, so under it the senders behind that \
+                 port get no notifications"
+                    .into(),
+            ),
+            (
+                tofinos().any(|(switch, _)| switch.device_id == 0),
+                "a Tofino has `device_id: 0`, which Stratum refuses".into(),
+            ),
             (
                 out_of_reach,
                 "a threshold is one packet below its buffer, which no queue can exceed".into(),

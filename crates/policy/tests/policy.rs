@@ -173,7 +173,12 @@ fn entries_hold_the_fixed_point_forms_of_the_program() {
     let profile =
         "ecn: {min: 10 pkt, max: 42 pkt, probability: 50%}, qcn: {qeq: 21 pkt, w: 1, base: 1/16}";
     let (plan, fabric) = (plan(&one(profile, "ports: 5")).unwrap(), fabric());
-    let contents = Contents::new(&plan.switches[0], &fabric.forwarding()[0], fabric.packet_size);
+    let contents = Contents::new(
+        &fabric.switches[0],
+        &plan.switches[0],
+        &fabric.forwarding()[0],
+        fabric.packet_size,
+    );
     let value = |name| {
         let mut all = contents.entries.iter().flat_map(|entry| &entry.parameters);
         all.find(|(parameter, _)| *parameter == name).unwrap().1
@@ -211,7 +216,7 @@ proptest! {
     fn the_scale_divides_exactly(qeq in 1..200u64, shift in -10..=10i32, part in 0.0..1.0f64) {
         let w = if shift < 0 { format!("1/{}", 1 << -shift) } else { (1 << shift).to_string() };
         let (plan, fabric) = (plan(&one(&format!("qcn: {{qeq: {qeq} pkt, w: {w}}}"), "ports: 1")).unwrap(), fabric());
-        let contents = Contents::new(&plan.switches[0], &fabric.forwarding()[0], fabric.packet_size);
+        let contents = Contents::new(&fabric.switches[0], &plan.switches[0], &fabric.forwarding()[0], fabric.packet_size);
         let value = |name| contents.entries[0].parameters.iter().find(|(p, _)| *p == name).unwrap().1;
         let fb = (value("fb_max") as f64 * part) as u64;
         prop_assert_eq!((fb * value("fb_scale")) >> 56, 63 * fb / value("fb_max"));

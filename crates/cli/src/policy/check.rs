@@ -7,6 +7,7 @@ use anyhow::Result;
 use quench_congestion::ethernet::frame_size;
 use quench_controller::describe::{self, Resolved};
 use quench_policy::plan::ReactionPlan;
+use quench_policy::tofino::Chip;
 use quench_policy::{Fabric, Plan, Policy, Problems, Source};
 
 use crate::{output, status};
@@ -56,10 +57,14 @@ impl Arguments {
 fn summary(resolved: Resolved<'_>) -> String {
     let (plan, size) = (resolved.plan, resolved.plan.packet_size);
     let ports = (0..plan.switches.len()).flat_map(|switch| describe::ports(resolved, switch));
-    let mut parts = vec![
-        format!("A packet is {size}, and {} on a link.", frame_size(size)),
-        status::ports_table(ports),
-    ];
+    let mut packet = format!("A packet is {size}, and {} on a link.", frame_size(size));
+    for chip in [Chip::Tofino1, Chip::Tofino2] {
+        if resolved.fabric.switches.iter().any(|switch| switch.target.chip() == Some(chip)) {
+            let cells = chip.cells_per_packet(size);
+            packet += &format!(" On {chip} it takes {cells} of {}.", chip.cell());
+        }
+    }
+    let mut parts = vec![packet, status::ports_table(ports)];
     let mut senders: BTreeMap<String, Vec<&String>> = BTreeMap::new();
     for (host, sender) in plan.hosts.iter().filter_map(|host| Some((host, host.sender?))) {
         senders.entry(sender.to_string()).or_default().push(&host.name);

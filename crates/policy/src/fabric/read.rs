@@ -12,10 +12,26 @@ use super::{
     DEFAULT_BUFFER, DEFAULT_PACKET_SIZE, Fabric, Host, MAX_BUFFER, MAX_PORT, Mode, Pipeline, Port,
     RATES, RangeOfFlows, Switch, Target, Tls, addresses,
 };
+use crate::Place;
 use crate::document::{Fields, Item};
 use crate::policy::PortName;
+use crate::tofino::{Chip, limits};
 
 pub fn fabric(item: Item<'_>) -> Option<Fabric> {
+    let (read, is_sound) = item.watch(|| parts(item));
+    let (fabric, tofinos) = read?;
+    if is_sound && !tofinos.is_empty() {
+        let all = fabric.forwarding();
+        for (at, place) in tofinos {
+            let found = limits::forwarding(&all[at], &fabric.switches[at].name, &place);
+            found.into_iter().for_each(|problem| item.record(problem));
+        }
+    }
+    Some(fabric)
+}
+
+/// The fabric, and the index and the place of each Tofino in it.
+fn parts(item: Item<'_>) -> Option<(Fabric, Vec<(usize, Place)>)> {
     let keys = [
         "version",
         "rtt",
@@ -54,7 +70,7 @@ pub fn fabric(item: Item<'_>) -> Option<Fabric> {
         reader.links.lost_host = fabric.hosts.len() < list.items().len();
     }
     reader.links.connect(&mut fabric);
-    Some(fabric)
+    Some((fabric, reader.tofinos))
 }
 
 pub fn round_trip(item: Item<'_>) -> Option<Time> {
@@ -99,7 +115,7 @@ fn is_host_name(text: &str) -> bool {
     !text.is_empty() && text.chars().all(|c| c.is_ascii_alphanumeric() || "._-".contains(c))
 }
 
-fn address(item: Item<'_>) -> Option<String> {
+pub fn address(item: Item<'_>) -> Option<String> {
     let text = item.text()?;
     let is_host = |host: &str| {
         let ipv6 = host.strip_prefix('[').and_then(|host| host.strip_suffix(']'));
@@ -116,7 +132,7 @@ fn address(item: Item<'_>) -> Option<String> {
     }
 }
 
-fn path(item: Item<'_>) -> Option<PathBuf> {
+pub fn path(item: Item<'_>) -> Option<PathBuf> {
     match item.text()? {
         "" => item.refuse("the path is empty", "name a file"),
         path => Some(path.into()),
@@ -145,6 +161,7 @@ struct Reader<'a> {
     mode: Option<Mode>,
     claims: Claims,
     links: Links<'a>,
+    tofinos: Vec<(usize, Place)>,
 }
 
 impl<'a> Reader<'a> {
@@ -187,6 +204,7 @@ impl<'a> Reader<'a> {
             "device_id",
             "target",
             "thrift",
+            "device_config",
             "netns",
             "tls",
             "mac",
@@ -197,8 +215,17 @@ impl<'a> Reader<'a> {
         let name = self.name(&fields, "s1");
         self.links.lost_port |= name.is_none() || fields.may_hide("ports");
         let name = name.unwrap_or_else(|| format!("the switch on line {}", item.place().line));
-        let ports = fields.get("ports").map_or(Vec::new(), |list| self.ports(list, index, &name));
-        let device_id = fields.read_or("device_id", 0, |item| item.integer(0..=u64::MAX));
+        let target = Target::read(&fields);
+        let chip = target.as_ref().and_then(Target::chip);
+        self.tofinos.extend(chip.map(|_| (index, item.place())));
+        let ports = fields.get("ports").map(|list| self.ports(list, index, &name, chip));
+        let ports = ports.unwrap_or_default();
+        if let Some(Target::Bmv2 { .. }) = target {
+            require_thrift(&fields, &ports);
+        }
+        // Stratum has no device 0.
+        let device_id =
+            fields.read_or("device_id", chip.is_some().into(), |item| item.integer(0..=u64::MAX));
         let netns = fields.read_or("netns", None, |item| path(item).map(Some));
         let address = fields.require("address", "127.0.0.1:9559").and_then(|item| {
             let (address, device_id) = (address(item)?, device_id?);
@@ -210,23 +237,34 @@ impl<'a> Reader<'a> {
         Some(Switch {
             address: address.unwrap_or_default(),
             device_id: device_id.unwrap_or_default(),
-            target: target(&fields, &ports).unwrap_or(Target::Embedded),
+            target: target.unwrap_or(Target::Embedded),
             netns: netns.flatten(),
             tls: fields.read("tls", tls),
             mac: fields.read("mac", |item| self.mac(item)).unwrap_or(Switch::default_mac(&name)),
-            pipeline: fields.read("pipeline", pipeline).unwrap_or_default(),
+            pipeline: fields.read("pipeline", |item| pipeline(item, chip)).unwrap_or_default(),
             name,
             ports,
         })
     }
 
-    fn ports(&mut self, list: Item<'a>, index: usize, switch: &str) -> Vec<Port> {
+    fn ports(
+        &mut self,
+        list: Item<'a>,
+        index: usize,
+        switch: &str,
+        chip: Option<Chip>,
+    ) -> Vec<Port> {
         let mut claims = Claims::default();
         let mut ports = Vec::new();
         list.each(|item| {
-            let read = self.port(item, switch, &mut claims);
+            let read = self.port(item, switch, chip, &mut claims);
             self.links.lost_port |= read.is_none();
             let (port, peer) = read?;
+            if let Some(problem) =
+                chip.and_then(|_| limits::port(port.id, ports.len(), &item.place()))
+            {
+                item.record(problem);
+            }
             self.links.written.extend(peer.map(|peer| ((index, ports.len()), peer)));
             ports.push(port);
             Some(())
@@ -239,6 +277,7 @@ impl<'a> Reader<'a> {
         &mut self,
         item: Item<'a>,
         switch: &str,
+        chip: Option<Chip>,
         claims: &mut Claims,
     ) -> Option<(Port, Option<Item<'a>>)> {
         let fields = item.fields(&["id", "name", "rate", "buffer", "peer", "trusted"])?;
@@ -256,8 +295,9 @@ impl<'a> Reader<'a> {
         let trusted =
             fields.read("trusted", |item| item.choice(&[("true", true), ("false", false)]));
         let id = fields.require("id", "1")?.integer(0..=MAX_PORT)?;
-        let (name, rate, buffer) =
-            (name.flatten(), rate.flatten(), buffer.unwrap_or(DEFAULT_BUFFER));
+        let packet_size = self.packet_size.unwrap_or(DEFAULT_PACKET_SIZE);
+        let usual = chip.map_or(DEFAULT_BUFFER, |chip| chip.most_packets(packet_size));
+        let (name, rate, buffer) = (name.flatten(), rate.flatten(), buffer.unwrap_or(usual));
         let port = Port { id, name, rate, buffer, peer: None, trusted: trusted == Some(true) };
         claims
             .claim(item, format_args!("port {id} of {switch}"))
@@ -265,23 +305,24 @@ impl<'a> Reader<'a> {
     }
 }
 
-fn pipeline(item: Item<'_>) -> Option<Pipeline> {
-    item.choice(&[("quench", Pipeline::Quench), ("external", Pipeline::External)])
+fn pipeline(item: Item<'_>, chip: Option<Chip>) -> Option<Pipeline> {
+    match item.choice(&[("quench", Pipeline::Quench), ("external", Pipeline::External)])? {
+        Pipeline::External if chip.is_some() => item.refuse(
+            "on a Tofino, Quench manages only its own program",
+            "remove `pipeline`; for a program of your own, use `quench export tofino`",
+        ),
+        pipeline => Some(pipeline),
+    }
 }
 
-fn target(fields: &Fields<'_>, ports: &[Port]) -> Option<Target> {
-    let thrift = fields.read("thrift", address);
-    let item = fields.require("target", "embedded")?;
-    if !item.choice(&[("embedded", false), ("bmv2", true)])? {
-        fields.forbid(&["thrift"], "belongs to `target: bmv2`");
-        return Some(Target::Embedded);
-    }
+fn require_thrift(fields: &Fields<'_>, ports: &[Port]) {
     let has_queues = ports.iter().any(|port| port.rate.is_some() || port.buffer != DEFAULT_BUFFER);
-    if has_queues && fields.get("thrift").is_none() {
+    if let Some(item) =
+        fields.get("target").filter(|_| has_queues && fields.get("thrift").is_none())
+    {
         item.report(
             "bmv2 takes port rates and buffers only over Thrift",
             "add `thrift: 127.0.0.1:9090`",
         );
     }
-    Some(Target::Bmv2 { thrift })
 }

@@ -8,8 +8,6 @@ use crate::fabric::{NextHop, Router, Way};
 const GROUP_BITS: u32 = 48;
 
 pub fn entries(router: &Router) -> Vec<Entry> {
-    let entry =
-        |table, key, (action, parameters)| Entry { table, key, action, parameters, rule: None };
     let to = |hop: NextHop| {
         ("quench_next_hop", vec![("port", hop.port.into()), ("mac", hop.mac.to_bits())])
     };
@@ -26,7 +24,7 @@ pub fn entries(router: &Router) -> Vec<Entry> {
                         for (&hop, member) in hops.iter().zip(0..) {
                             let key =
                                 [("group", Match::Exact(id)), ("member", Match::Exact(member))];
-                            entries.push(entry(NEXT_HOPS, key.into(), to(hop)));
+                            entries.push(Entry::new(NEXT_HOPS, key.into(), to(hop)));
                         }
                         ("quench_spread", vec![("group", id), ("size", hops.len() as u64)])
                     }
@@ -35,11 +33,11 @@ pub fn entries(router: &Router) -> Vec<Entry> {
             }
         };
         let table = if prefix.addr().is_ipv4() { IPV4 } else { IPV6 };
-        entries.push(entry(table, vec![("destination", Match::Prefix(prefix))], call));
+        entries.push(Entry::new(table, vec![("destination", Match::Prefix(prefix))], call));
     }
     let salt = digest(&router.mac.0, 32) | 1;
     let own = vec![("destination", Match::Exact(router.mac.to_bits()))];
-    entries.push(entry(L2, own, ("quench_route", vec![("salt", salt)])));
+    entries.push(Entry::new(L2, own, ("quench_route", vec![("salt", salt)])));
     entries
 }
 

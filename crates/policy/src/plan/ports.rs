@@ -12,6 +12,7 @@ use super::site::Site;
 use crate::fabric::{Port, Switch};
 use crate::policy::{DscpSet, Measured, Rule};
 use crate::problem::Findings;
+use crate::tofino::{Cells, limits};
 use crate::{Fabric, Place, Problem};
 
 #[derive(Debug, Clone, Serialize)]
@@ -40,6 +41,20 @@ pub struct Class {
     pub ecn: Option<Marking>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub qcn: Option<CongestionPoint>,
+    /// On a Tofino, the thresholds as the chip gets them.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cells: Option<Box<Thresholds>>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Thresholds {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub min: Option<Cells>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub max: Option<Cells>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub qeq: Option<Cells>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
@@ -102,6 +117,12 @@ pub fn resolve(
             classes.reserve_exact(1);
             classes.insert(0, site.class(rule, profile, DscpSet(dscp)));
         }
+    }
+
+    for (plan, _) in
+        switches.iter().zip(&fabric.switches).filter(|(_, s)| s.target.chip().is_some())
+    {
+        plan.ports.iter().filter_map(|port| limits::classes(port, &plan.name)).for_each(&mut note);
     }
 
     // However the vague rules are mended, a value that fits none of a rule's ports is wrong.

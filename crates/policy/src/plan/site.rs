@@ -3,10 +3,11 @@
 use quench_congestion::qcn::{PointId, default_sampling};
 use quench_congestion::units::{Packets, QueueSize, Rate};
 
-use super::{Class, CongestionPoint, Marking};
+use super::{Class, CongestionPoint, Marking, Thresholds};
 use crate::fabric::{Port, Switch};
 use crate::pipeline::{self, MAX_FB};
 use crate::policy::{DscpSet, Ecn, Profile, Qcn, Rule, Sampling};
+use crate::tofino::{MAX_DEPTH, limits};
 use crate::{Fabric, Placed, Problem};
 
 /// One port, in its surroundings.
@@ -29,14 +30,22 @@ impl<'a> Site<'a> {
 
     /// The class of the DSCPs that `rule` wins here. It holds only if there are no misfits.
     pub fn class(&self, rule: &Rule, profile: &Profile, dscp: DscpSet) -> Class {
+        let ecn = profile.ecn.as_ref().map(|ecn| self.marking(ecn));
         let qcn = profile.qcn.as_ref().zip(self.port.rate);
+        let qcn = qcn.map(|(qcn, rate)| self.congestion_point(qcn, rate));
+        let cells = self.switch.target.chip().map(|chip| {
+            let cells = |packets| chip.cells(packets, self.fabric.packet_size);
+            let (min, max) = ecn.map(|ecn| (cells(ecn.min), cells(ecn.max))).unzip();
+            Box::new(Thresholds { min, max, qeq: qcn.map(|qcn| cells(qcn.qeq)) })
+        });
         Class {
             id: if rule.dscp.is_all() { 0 } else { 1 + dscp.0.trailing_zeros() as u8 },
             dscp,
             profile: rule.profile.clone(),
             rule: rule.place.clone(),
-            ecn: profile.ecn.as_ref().map(|ecn| self.marking(ecn)),
-            qcn: qcn.map(|(qcn, rate)| self.congestion_point(qcn, rate)),
+            ecn,
+            qcn,
+            cells,
         }
     }
 
@@ -64,11 +73,12 @@ impl<'a> Site<'a> {
     /// What keeps `profile` from working here.
     pub fn misfits(&self, rule: &Rule, profile: &Profile) -> Vec<Problem> {
         if !self.has_queue() && (profile.ecn.is_some() || profile.qcn.is_some()) {
-            let port = self.name();
+            let why = match self.switch.target.chip() {
+                Some(_) => "from which this rule's settings are derived",
+                None => "so no queue ever forms there for this rule to act on",
+            };
             return vec![rule.place.problem(
-                format!(
-                    "{port} has no `rate`, so no queue ever forms there for this rule to act on"
-                ),
+                format!("{} has no `rate`, {why}", self.name()),
                 "give the port a `rate` in the fabric, or leave it out of the rule",
             )];
         }
@@ -81,7 +91,13 @@ impl<'a> Site<'a> {
             found.extend(self.out_of_reach(&ecn.max, Packets(0)));
         }
         if let Some(qcn) = &profile.qcn {
-            found.extend(self.out_of_reach(&qcn.qeq, Packets(1)).or_else(|| self.overflow(qcn)));
+            let qeq = self.out_of_reach(&qcn.qeq, Packets(1));
+            match self.switch.target.chip() {
+                Some(_) => {
+                    found.extend(qeq.into_iter().chain(limits::congestion_point(qcn, &self.name())))
+                }
+                None => found.extend(qeq.or_else(|| self.overflow(qcn))),
+            }
         }
         found
     }
@@ -93,7 +109,10 @@ impl<'a> Site<'a> {
     /// A threshold must be one that the queue can pass. A depth leaves out the packet itself.
     fn out_of_reach(&self, size: &Placed<QueueSize>, least: Packets) -> Option<Problem> {
         let (packets, buffer) = (self.packets(**size), self.port.buffer);
-        if (least..buffer).contains(&packets) {
+        let packet_size = self.fabric.packet_size;
+        let chip =
+            self.switch.target.chip().filter(|chip| packets > chip.most_packets(packet_size));
+        if (least..buffer).contains(&packets) && chip.is_none() {
             return None;
         }
         let port = self.name();
@@ -101,7 +120,16 @@ impl<'a> Site<'a> {
             QueueSize::Packets(_) => packets.to_string(),
             other => format!("{other} ({packets} of {})", self.fabric.packet_size),
         };
-        Some(if packets >= buffer {
+        Some(if let Some(chip) = chip {
+            size.place.problem(
+                format!(
+                    "{written} is {} of {} on {port}, and {chip} counts a queue only up to {MAX_DEPTH}",
+                    chip.cells(packets, packet_size),
+                    chip.cell()
+                ),
+                format!("keep it below {}", chip.most_packets(packet_size)),
+            )
+        } else if packets >= buffer {
             let cause = format!("{written} is not below the buffer of {port}, which is {buffer}");
             size.place.problem(cause, "lower it, or raise the port's `buffer`")
         } else {

@@ -6,8 +6,8 @@ use quench_congestion::units::{Fraction, QueueSize};
 use serde::{Serialize, Serializer};
 
 use super::{Reaction, Sender, read_sender};
-use crate::Placed;
 use crate::document::{Fields, Item};
+use crate::{Place, Placed};
 
 #[derive(Debug, Clone, Default, Serialize)]
 #[non_exhaustive]
@@ -52,6 +52,10 @@ pub struct Qcn {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub base: Option<Fraction>,
     pub at: Measured,
+    #[serde(skip)]
+    pub(crate) w_place: Place,
+    #[serde(skip)]
+    pub(crate) base_place: Place,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -158,6 +162,8 @@ impl Qcn {
             // the queue is long, and that delay would be added to the loop.
             at: measured(&fields, Measured::Dequeue),
             qeq: qeq?,
+            w_place: fields.get("w").unwrap_or(item).place(),
+            base_place: fields.get("base").unwrap_or(item).place(),
         })
     }
 

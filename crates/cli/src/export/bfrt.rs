@@ -1,0 +1,124 @@
+//! A switch's contents in the names of BF Runtime. Each table's entries have the form that
+//! `add_from_json` takes in `bfrt_python`.
+
+use std::net::IpAddr;
+
+use quench_policy::fabric::Switch;
+use quench_policy::pipeline::{Contents, Entry, FLOOD_GROUP, Match};
+use quench_policy::tofino::{MIRRORED_BYTES, TABLES};
+use serde::Serialize;
+use serde_json::{Value, json};
+
+const VERSION: u32 = 1;
+/// The name of the program's one pipeline, which BF Runtime puts before each table's.
+const PIPELINE: &str = "pipe";
+/// The one multicast node, which holds the ports of the flood group.
+const FLOOD_NODE: u32 = 1;
+
+#[derive(Serialize)]
+pub struct Document {
+    version: u32,
+    switch: String,
+    target: &'static str,
+    /// In the order to fill them.
+    tables: Vec<Table>,
+}
+
+#[derive(Serialize)]
+struct Table {
+    name: String,
+    entries: Vec<Row>,
+}
+
+#[derive(Serialize)]
+struct Row {
+    table_name: String,
+    action: Option<&'static str>,
+    #[serde(serialize_with = "as_map")]
+    key: Vec<(&'static str, Field)>,
+    #[serde(serialize_with = "as_map")]
+    data: Vec<(&'static str, Value)>,
+}
+
+/// A JSON `Value` cannot hold an IPv6 address as a number.
+#[derive(Serialize)]
+#[serde(untagged)]
+enum Field {
+    Exact(u64),
+    Prefix(u128, u32),
+}
+
+type Parts = (Option<&'static str>, Vec<(&'static str, Field)>, Vec<(&'static str, Value)>);
+
+fn as_map<S: serde::Serializer>(
+    pairs: &[(&str, impl Serialize)],
+    serializer: S,
+) -> Result<S::Ok, S::Error> {
+    serializer.collect_map(pairs.iter().map(|(name, value)| (name, value)))
+}
+
+pub fn document(switch: &Switch, contents: &Contents) -> Document {
+    let sessions = contents.clone_sessions.iter().map(|&(id, port)| mirror(id, port));
+    let mut tables = vec![
+        table("$mirror.cfg".into(), sessions),
+        table("$pre.node".into(), [flood_node(&contents.flood)]),
+        table("$pre.mgid".into(), [flood_group()]),
+    ];
+    tables.extend(TABLES.map(|name| {
+        let own = contents.entries.iter().filter(|entry| entry.table == name);
+        table(format!("{PIPELINE}.{name}"), own.map(parts))
+    }));
+    Document { version: VERSION, switch: switch.name.clone(), target: switch.target.name(), tables }
+}
+
+/// `bfrt_python` knows the chip's own tables by their names without the `$`.
+fn table(name: String, rows: impl IntoIterator<Item = Parts>) -> Table {
+    let row = |(action, key, data)| Row { table_name: name.replace('$', ""), action, key, data };
+    Table { entries: rows.into_iter().map(row).collect(), name }
+}
+
+fn parts(entry: &Entry) -> Parts {
+    let field = |wanted| match wanted {
+        Match::Exact(value) => Field::Exact(value),
+        Match::Leading { value, length } => Field::Prefix(value.into(), length),
+        Match::Prefix(net) => {
+            let bits = match net.addr() {
+                IpAddr::V4(address) => address.to_bits().into(),
+                IpAddr::V6(address) => address.to_bits(),
+            };
+            Field::Prefix(bits, net.prefix_len().into())
+        }
+    };
+    let key = entry.key.iter().map(|&(name, wanted)| (name, field(wanted))).collect();
+    let data = entry.parameters.iter().map(|&(name, value)| (name, value.into())).collect();
+    (Some(entry.action), key, data)
+}
+
+fn mirror(id: u32, port: u16) -> Parts {
+    let data = vec![
+        ("$session_enable", json!(true)),
+        ("$direction", json!("EGRESS")),
+        ("$ucast_egress_port", json!(port)),
+        ("$ucast_egress_port_valid", json!(true)),
+        ("$max_pkt_len", json!(MIRRORED_BYTES.0)),
+    ];
+    (Some("$normal"), vec![("$sid", Field::Exact(id.into()))], data)
+}
+
+fn flood_node(ports: &[u16]) -> Parts {
+    let data = vec![
+        ("$MULTICAST_RID", json!(1)),
+        ("$MULTICAST_LAG_ID", json!([])),
+        ("$DEV_PORT", json!(ports)),
+    ];
+    (None, vec![("$MULTICAST_NODE_ID", Field::Exact(FLOOD_NODE.into()))], data)
+}
+
+fn flood_group() -> Parts {
+    let data = vec![
+        ("$MULTICAST_NODE_ID", json!([FLOOD_NODE])),
+        ("$MULTICAST_NODE_L1_XID_VALID", json!([false])),
+        ("$MULTICAST_NODE_L1_XID", json!([0])),
+    ];
+    (None, vec![("$MGID", Field::Exact(FLOOD_GROUP.into()))], data)
+}
