@@ -1,9 +1,9 @@
-// Packet headers, and the metadata that travels with a packet.
+// Packet headers, on every target.
 
 #ifndef QUENCH_HEADERS_P4
 #define QUENCH_HEADERS_P4
 
-#include <quench/notification.p4>
+#include <quench/cnm.p4>
 #include <quench/types.p4>
 
 const bit<16> ETHERTYPE_IPV4   = 0x0800;
@@ -12,7 +12,7 @@ const bit<16> ETHERTYPE_VLAN   = 0x8100;
 const bit<16> ETHERTYPE_IPV6   = 0x86dd;
 const bit<16> ETHERTYPE_S_VLAN = 0x88a8;
 
-const quench_mac_t GROUP_BIT = 1 << 40;
+#define IS_GROUP(mac) (mac[40:40] == 1)
 
 const bit<8> PROTOCOL_TCP = 6;
 const bit<8> PROTOCOL_UDP = 17;
@@ -102,16 +102,5 @@ typedef bit<2> kind_t;
 const kind_t KIND_DATA  = 0;
 const kind_t KIND_QCN   = 1;
 const kind_t KIND_DCQCN = 2;
-
-struct metadata_t {
-    kind_t          kind;
-    bool            numbered;
-    bit<32>         number;
-    quench_sample_t sample;
-
-    @field_list(QUENCH_CLONED) bool routed;
-    // The source of a routed frame, as it arrived.
-    @field_list(QUENCH_CLONED) quench_mac_t previous_hop;
-}
 
 #endif

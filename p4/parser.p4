@@ -1,4 +1,4 @@
-// Parser and deparser. A frame whose IP header is cut short is forwarded as plain Ethernet.
+// Parses a frame, on every target. One whose IP header is cut short is forwarded as plain Ethernet.
 
 #ifndef QUENCH_PARSER_P4
 #define QUENCH_PARSER_P4
@@ -15,8 +15,7 @@
     ETHERTYPE_CN_TAG:     tag;  \
     default:              accept;
 
-parser QuenchParser(packet_in packet, out headers_t hdr, inout metadata_t meta,
-                    inout standard_metadata_t std) {
+parser Frame(packet_in packet, inout headers_t hdr, inout kind_t kind) {
     state start {
         packet.extract(hdr.ethernet);
         transition select(packet.lookahead<bit<16>>()) {
@@ -93,19 +92,13 @@ parser QuenchParser(packet_in packet, out headers_t hdr, inout metadata_t meta,
     }
 
     state qcn {
-        meta.kind = KIND_QCN;
+        kind = KIND_QCN;
         transition accept;
     }
 
     state dcqcn {
-        meta.kind = KIND_DCQCN;
+        kind = KIND_DCQCN;
         transition accept;
-    }
-}
-
-control QuenchDeparser(packet_out packet, in headers_t hdr) {
-    apply {
-        packet.emit(hdr);
     }
 }
 

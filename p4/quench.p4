@@ -10,10 +10,66 @@
 #include <quench/qcn.p4>
 #include <quench/telemetry.p4>
 
-#include "bridging.p4"
 #include "headers.p4"
 #include "parser.p4"
 
+const bit<32> STATIONS    = 131072;
+const bit<32> IPV4_ROUTES = 131072;
+const bit<32> IPV6_ROUTES = 131072;
+const bit<32> NEXT_HOPS   = 131072;
+
+#include "bridging.p4"
+#include "flow.p4"
+
+// `salt` is an odd number that differs from switch to switch. A CRC is linear, so a salt among its
+// inputs would only rename the paths, and the flows that one tier sends one way would stay together
+// in the next. A product's high bits part them.
+control Multipath(inout headers_t hdr, in bit<32> salt, in bit<9> members, out bit<9> member) {
+    apply {
+        bit<32> flow;
+        FlowHash.apply(hdr, flow);
+        member = (bit<9>)((((flow * salt) >> 16) * (bit<32>)members) >> 16);
+    }
+}
+
+#include "routing.p4"
+
+struct metadata_t {
+    kind_t          kind;
+    bool            numbered;
+    bit<32>         number;
+    quench_sample_t sample;
+
+    @field_list(QUENCH_CLONED) bool routed;
+    // The source of a routed frame, as it arrived.
+    @field_list(QUENCH_CLONED) quench_mac_t previous_hop;
+}
+
+@noWarn("uninitialized-use")
+parser QuenchParser(packet_in packet, out headers_t hdr, inout metadata_t meta,
+                    inout standard_metadata_t std) {
+    state start {
+        Frame.apply(packet, hdr, meta.kind);
+        transition accept;
+    }
+}
+
+// Readies a routed frame for the next link.
+control Hop(inout headers_t hdr, inout metadata_t meta, in quench_mac_t next) {
+    apply {
+        meta.previous_hop = hdr.ethernet.source;
+        hdr.ethernet.source = hdr.ethernet.destination;
+        hdr.ethernet.destination = next;
+        if (hdr.ipv4.isValid()) {
+            hdr.ipv4.ttl = hdr.ipv4.ttl - 1;
+            hdr.ipv4.checksum = quench_checksum_after(hdr.ipv4.checksum, QUENCH_ONE_HOP);
+        } else {
+            hdr.ipv6.hop_limit = hdr.ipv6.hop_limit - 1;
+        }
+    }
+}
+
+@noWarn("uninitialized-use")
 control QuenchIngress(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
     apply {
         QuenchReceived.apply(std.ingress_port);
@@ -28,8 +84,22 @@ control QuenchIngress(inout headers_t hdr, inout metadata_t meta, inout standard
             }
         }
 
-        // It bridges or routes. Floods, and packets with no route, end there.
-        Bridge.apply(hdr, meta, std);
+        way_t way;
+        bit<32> salt;
+        Bridge.apply(hdr.ethernet.destination, way, std.egress_spec, salt);
+        if (way != WAY_BRIDGED) {
+            if (way == WAY_FLOODED) {
+                std.mcast_grp = FLOOD_GROUP;
+                exit;
+            }
+            quench_mac_t next;
+            Router.apply(hdr, salt, std.ingress_port, meta.routed, std.egress_spec, next);
+            if (!meta.routed) {
+                mark_to_drop(std);
+                exit;
+            }
+            Hop.apply(hdr, meta, next);
+        }
 
         // No frame returns through its ingress port. A notification leaves through that port, so it
         // never joins the queue that it reports on.
@@ -122,7 +192,7 @@ control QuenchEgress(inout headers_t hdr, inout metadata_t meta, inout standard_
                     class = 0;
                 }
                 // A notification to a group address would be flooded.
-                if (hdr.ethernet.source & GROUP_BIT == 0) {
+                if (!IS_GROUP(hdr.ethernet.source)) {
                     QuenchCongestionPoint.apply(std, class, meta.sample);
                 }
             }
@@ -132,6 +202,12 @@ control QuenchEgress(inout headers_t hdr, inout metadata_t meta, inout standard_
 
 control NoChecksum(inout headers_t hdr, inout metadata_t meta) {
     apply {}
+}
+
+control QuenchDeparser(packet_out packet, in headers_t hdr) {
+    apply {
+        packet.emit(hdr);
+    }
 }
 
 V1Switch(QuenchParser(), NoChecksum(), QuenchIngress(), QuenchEgress(), NoChecksum(),

@@ -6,6 +6,7 @@
 
 // The checksum once `increase` has been added to one of the header's 16-bit words, in one's
 // complement (RFC 1624, equation 3).
+@noWarn("unused")
 bit<16> quench_checksum_after(in bit<16> checksum, in bit<16> increase) {
     bit<32> sum = (bit<32>)~checksum + (bit<32>)increase;
     return ~(bit<16>)(sum + (sum >> 16));

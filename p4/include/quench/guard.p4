@@ -7,7 +7,7 @@
 #include "types.p4"
 
 control QuenchGuard(in quench_port_t port, out bool refused) {
-    @name(".quench_qcn_refused") counter(QUENCH_PORTS, CounterType.packets) refusals;
+    @name(".quench_qcn_refused") QUENCH_COUNTER(QUENCH_PORTS) refusals;
 
     @name(".quench_admit")
     action admit() {
@@ -17,7 +17,6 @@ control QuenchGuard(in quench_port_t port, out bool refused) {
     @name(".quench_refuse")
     action refuse() {
         refused = true;
-        refusals.count((bit<32>)port);
     }
 
     @name(".quench_trusted")
@@ -29,7 +28,9 @@ control QuenchGuard(in quench_port_t port, out bool refused) {
     }
 
     apply {
-        trusted.apply();
+        if (trusted.apply().miss) {
+            refusals.count((bit<32>)port);
+        }
     }
 }
 

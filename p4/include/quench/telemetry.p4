@@ -7,24 +7,8 @@
 #ifndef QUENCH_TELEMETRY_P4
 #define QUENCH_TELEMETRY_P4
 
+#include "ports.p4"
 #include "types.p4"
-
-control QuenchReceived(in quench_port_t port) {
-    @name(".quench_port_received") counter(QUENCH_PORTS, CounterType.packets_and_bytes) received;
-
-    apply {
-        received.count((bit<32>)port);
-    }
-}
-
-// Leave out the notifications made here: bmv2 would count them at the sampled frame's length.
-control QuenchSent(in quench_port_t port) {
-    @name(".quench_port_sent") counter(QUENCH_PORTS, CounterType.packets_and_bytes) sent;
-
-    apply {
-        sent.count((bit<32>)port);
-    }
-}
 
 control QuenchQueueEntry(in quench_port_t port, out bit<32> number) {
     @name(".quench_queue_offered") counter(QUENCH_PORTS, CounterType.packets) offered;

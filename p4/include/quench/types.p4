@@ -19,14 +19,23 @@ typedef bit<7>  quench_class_t;
 
 // A probability, in units of 2^-31. A draw from 0..QUENCH_MAX_DRAW that is below it succeeds.
 typedef bit<32> quench_probability_t;
+@noWarn("unused")
 const quench_probability_t QUENCH_MAX_DRAW = 0x7fffffff;
 
 const quench_ecn_t QUENCH_ECN_ECT1 = 1;
 const quench_ecn_t QUENCH_ECN_ECT0 = 2;
 const quench_ecn_t QUENCH_ECN_CE   = 3;
 
-const bit<32> QUENCH_PORTS        = 512;
-const bit<32> QUENCH_PORT_CLASSES = 32768;
+const bit<32> QUENCH_PORTS = 512;
+
+// The Tofino program shares some of the controls, and defines these its own way.
+#ifndef QUENCH_PORT_CLASSES
+#define QUENCH_PORT_CLASSES 32768
+#endif
+#ifndef QUENCH_COUNTER
+#define QUENCH_COUNTER(cells)      counter(cells, CounterType.packets)
+#define QUENCH_BYTE_COUNTER(cells) counter(cells, CounterType.packets_and_bytes)
+#endif
 
 // A clone loses all metadata outside this field list.
 const bit<8> QUENCH_CLONED = 81;

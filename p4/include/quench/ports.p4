@@ -1,0 +1,25 @@
+// Counts each port's frames and bytes.
+
+#ifndef QUENCH_PORTS_P4
+#define QUENCH_PORTS_P4
+
+#include "types.p4"
+
+control QuenchReceived(in quench_port_t port) {
+    @name(".quench_port_received") QUENCH_BYTE_COUNTER(QUENCH_PORTS) received;
+
+    apply {
+        received.count((bit<32>)port);
+    }
+}
+
+// Leave out the notifications made here: bmv2 would count them at the sampled frame's length.
+control QuenchSent(in quench_port_t port) {
+    @name(".quench_port_sent") QUENCH_BYTE_COUNTER(QUENCH_PORTS) sent;
+
+    apply {
+        sent.count((bit<32>)port);
+    }
+}
+
+#endif
