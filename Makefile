@@ -3,7 +3,7 @@ SUDO := $(if $(filter 0,$(shell id -u)),,sudo --preserve-env=PATH,PYTHONDONTWRIT
 export PYTHONDONTWRITEBYTECODE := 1
 PYTEST := $(SUDO) .venv/bin/pytest
 
-.PHONY: build demo test test-full soak benchmark fuzz lint p4 bpf set-up set-up-tests
+.PHONY: build demo test test-full soak benchmark fuzz lint p4 tofino bpf set-up set-up-tests
 
 build:
 	cargo build --release --locked
@@ -53,6 +53,7 @@ set-up:
 set-up-tests:
 	scripts/set-up.sh tests
 
-# These two rewrite the committed output. They need p4c, and clang with llvm.
-p4 bpf:
+# These rewrite the committed output. They need p4c, p4c with its Tofino back end (or TOFINO_P4C, the
+# name of another driver), and clang with llvm.
+p4 tofino bpf:
 	python3 scripts/compile.py $@

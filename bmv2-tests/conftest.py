@@ -8,6 +8,7 @@ from harness.bench import Bench
 from harness.fleet import Fleet
 from harness.host import Host, has_fq
 from harness.p4runtime import Proxy
+from harness.tofino import Wrapper
 
 NO_BMV2 = f"{BMV2} is not on PATH, so nothing was run on bmv2"
 
@@ -77,3 +78,10 @@ def paced_host(request, tmp_path):
     host = Host(tmp_path, request.param)
     yield host
     host.close()
+
+
+@pytest.fixture(params=["tofino", "tofino2"])
+def wrapper(request, bench):
+    wrapper = Wrapper(bench, request.param)
+    yield wrapper
+    wrapper.close()

@@ -7,6 +7,7 @@ import argparse
 import hashlib
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -15,19 +16,35 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
+import tofino_report
+
 ROOT = Path(__file__).resolve().parent.parent
 PROGRAMS = [ROOT / "p4" / "quench.p4", ROOT / "examples" / "own-program" / "router.p4"]
-CONTROLS = ROOT / "p4" / "include" / "quench"
+TOFINO = ROOT / "p4" / "tofino" / "quench.p4"
+WRAPPER = ROOT / "bmv2-tests" / "tofino" / "wrapper.p4"
+INCLUDE = ROOT / "p4" / "include"
 BPF = ROOT / "host-agent" / "bpf"
 
+# Each chip's architecture, and the bytes of its cell.
+CHIPS = {"tofino": ("tna", 80), "tofino2": ("t2na", 176)}
 
-def digest(folder: Path, libraries: list[Path]) -> str:
-    """The hash of each source in `folder` and `libraries`, as `sha256sum` prints it in `folder`."""
-    paths = [path for each in (folder, *libraries) for path in sorted(each.iterdir())]
+
+def with_includes(sources: list[Path]) -> list[Path]:
+    """The sources, and every file of the project that they include."""
+    found, waiting = set(), list(sources)
+    while waiting:
+        if (path := waiting.pop().resolve()) not in found and path.exists():
+            found.add(path)
+            for mark, name in re.findall(r'^#include (["<])(.+)[">]', path.read_text(), re.M):
+                waiting.append((path.parent if mark == '"' else INCLUDE) / name)
+    return sorted(found)
+
+
+def digest(sources: list[Path], folder: Path) -> str:
+    """Their hashes, as `sha256sum` prints them in `folder`."""
     return "".join(
         f"{hashlib.sha256(path.read_bytes()).hexdigest()}  {os.path.relpath(path, folder)}\n"
-        for path in paths
-        if path.suffix in (".p4", ".c", ".h")
+        for path in with_includes(sources)
     )
 
 
@@ -47,12 +64,35 @@ def run(command: list[str], folder: Path, hint: str) -> None:
         sys.exit(f"{command[0]} failed, and the committed output is unchanged")
 
 
-def compile_p4(source: Path, scratch: Path) -> None:
-    program, info = scratch / f"{source.stem}.json", scratch / f"{source.stem}.p4info.txtpb"
-    command = ["p4c-bm2-ss", "--Werror", "-I", str(CONTROLS.parent), "-o", str(program)]
-    command += ["--p4runtime-files", str(info), source.name]
-    run(command, source.parent, "install p4lang's p4c package")
+def compile_v1model(source: Path, program: Path, *flags: str) -> None:
+    command = ["p4c-bm2-ss", "--Werror", "-I", str(INCLUDE), *flags, "-o", str(program)]
+    command += ["--p4runtime-files", str(program.with_name(f"{source.stem}.p4info.txtpb"))]
+    run([*command, source.name], source.parent, "install p4lang's p4c package")
     program.write_text(json.dumps(strip(json.loads(program.read_text())), indent=1) + "\n")
+
+
+def compile_p4(source: Path, scratch: Path) -> None:
+    compile_v1model(source, scratch / f"{source.stem}.json")
+
+
+def compile_wrapper(scratch: Path) -> None:
+    for chip, (_, cell) in CHIPS.items():
+        compile_v1model(WRAPPER, scratch / f"{chip}.json", f"-DCELL_BYTES={cell}")
+
+
+def compile_tofino(chip: str, scratch: Path) -> None:
+    """All of the compiler's output stays in target/, since a device config is made from it."""
+    output, info = ROOT / "target" / chip, "quench.p4info.txtpb"
+    shutil.rmtree(output, ignore_errors=True)
+    output.mkdir(parents=True)
+    command = [os.environ.get("TOFINO_P4C", "p4c"), "--target", chip, "--arch", CHIPS[chip][0]]
+    command += ["--verbose", "1", "-I", str(INCLUDE), "-o", str(output)]
+    command += ["--p4runtime-force-std-externs", "--p4runtime-files", str(output / info)]
+    hint = "install a p4c that has the Tofino back end, or name yours in TOFINO_P4C"
+    run([*command, TOFINO.name], TOFINO.parent, hint)
+    for name in (info, "bfrt.json"):
+        shutil.copyfile(output / name, scratch / name)
+    (scratch / "resources.txt").write_text(tofino_report.summary(output))
 
 
 def compile_bpf(scratch: Path) -> None:
@@ -63,23 +103,28 @@ def compile_bpf(scratch: Path) -> None:
         run(["llvm-strip", "--strip-debug", output], BPF, "apt install llvm")
 
 
-def rewrite(folder: Path, libraries: list[Path], build: Callable[[Path], None]) -> None:
+def rewrite(folder: Path, sources: list[Path], build: Callable[[Path], None]) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         build(Path(scratch))
-        (folder / "compiled").mkdir(exist_ok=True)
+        folder.mkdir(exist_ok=True)
         for output in Path(scratch).iterdir():
-            shutil.copyfile(output, folder / "compiled" / output.name)
-    (folder / "compiled" / "sources.sha256").write_text(digest(folder, libraries))
+            shutil.copyfile(output, folder / output.name)
+    (folder / "sources.sha256").write_text(digest(sources, folder.parent))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("target", choices=["p4", "bpf"])
-    if parser.parse_args().target == "bpf":
-        rewrite(BPF, [], compile_bpf)
+    parser.add_argument("target", choices=["p4", "tofino", "bpf"])
+    target = parser.parse_args().target
+    if target == "bpf":
+        rewrite(BPF / "compiled", list(BPF.glob("*.bpf.c")), compile_bpf)
+    elif target == "tofino":
+        for chip in CHIPS:
+            rewrite(ROOT / "p4" / "compiled" / chip, [TOFINO], partial(compile_tofino, chip))
     else:
         for source in PROGRAMS:
-            rewrite(source.parent, [CONTROLS], partial(compile_p4, source))
+            rewrite(source.parent / "compiled", [source], partial(compile_p4, source))
+        rewrite(WRAPPER.parent / "compiled", [WRAPPER], compile_wrapper)
 
 
 if __name__ == "__main__":

@@ -1,0 +1,7 @@
+"""Sums up the Tofino compiler's report on a program."""
+
+from pathlib import Path
+
+
+def summary(output: Path) -> str:
+    return ""
