@@ -123,11 +123,6 @@ impl Limiters {
         *self = Self { counts, reactions, ..Self::new(self.capacity) };
     }
 
-    /// For when there is no kernel to tell.
-    pub fn forget_reactions(&mut self) {
-        self.reactions = Reactions::default();
-    }
-
     /// A limiter goes on under its rule's new constants. It ends if that no longer asks for it.
     pub fn set_reactions(&mut self, reactions: Reactions, kernel: &mut impl Kernel) -> Result<()> {
         let same_link = self.reactions.link_rate == reactions.link_rate;
@@ -240,7 +235,7 @@ impl Limiters {
             slowed_at: now,
             due,
         };
-        self.note(Change::Start { feedback: heard.feedback }, &limiter);
+        note(&mut self.changes, Change::Start { feedback: heard.feedback }, &limiter);
         self.slots.insert(traffic, slot);
         self.agenda.insert((due, slot));
         self.live.insert(slot, limiter);
@@ -286,7 +281,7 @@ impl Limiters {
         let due = self.next_visit(&limiter.point, ends_at, now);
         self.agenda.remove(&(limiter.due, slot));
         self.agenda.insert((due, slot));
-        self.changes.iter_mut().for_each(|all| all.push((change, limiter.clone())));
+        note(&mut self.changes, change, limiter);
         self.live.entry(slot).and_modify(|limiter| limiter.due = due);
         Ok(())
     }
@@ -306,12 +301,14 @@ impl Limiters {
         let rate = self.reactions.link_rate;
         kernel.set(slot, Limit { rate, cycle_end: Bytes(u64::MAX), ..limiter.limit })?;
         kernel.close(&limiter.traffic)?;
-        self.note(why, &limiter);
+        note(&mut self.changes, why, &limiter);
         Ok(())
     }
+}
 
-    fn note(&mut self, change: Change, limiter: &Limiter) {
-        self.changes.iter_mut().for_each(|all| all.push((change, limiter.clone())));
+fn note(changes: &mut Option<Vec<(Change, Limiter)>>, change: Change, limiter: &Limiter) {
+    if let Some(changes) = changes {
+        changes.push((change, limiter.clone()));
     }
 }
 

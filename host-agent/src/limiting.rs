@@ -16,6 +16,8 @@ pub struct Limiting {
     netlink: Netlink,
     wish: Option<Pacer>,
     capacity: Slot,
+    /// Whether the policy in force has a reaction.
+    is_wanted: bool,
     /// The thread, and the index of its interface.
     running: Option<(Reactor, u32)>,
 }
@@ -24,7 +26,7 @@ impl Limiting {
     pub fn new(interface: &Link, wish: Option<Pacer>, capacity: Slot) -> Result<Self> {
         Datapath::remove_leftovers(interface)?;
         let (core, netlink) = (Shared::new(capacity), Netlink::open()?);
-        Ok(Self { core, netlink, wish, capacity, running: None })
+        Ok(Self { core, netlink, wish, capacity, is_wanted: false, running: None })
     }
 
     pub fn set(&mut self, reactions: Reactions, interface: &Link) -> Result<()> {
@@ -32,6 +34,7 @@ impl Limiting {
             self.stop();
         } else {
             self.ensure_running(interface)?;
+            self.is_wanted = true;
         }
         let core = &mut *self.core.lock();
         if let Some(datapath) = &mut core.datapath {
@@ -46,8 +49,7 @@ impl Limiting {
 
     /// Follows the host's addresses, and builds the data path anew if it has been damaged.
     pub fn check(&mut self, interface: &Link) -> Result<()> {
-        let is_wanted = !self.core.lock().limiters.reactions().is_empty();
-        if is_wanted { self.ensure_running(interface) } else { Ok(()) }
+        if self.is_wanted { self.ensure_running(interface) } else { Ok(()) }
     }
 
     fn ensure_running(&mut self, interface: &Link) -> Result<()> {
@@ -82,13 +84,13 @@ impl Limiting {
 
     /// Lets every queue drain at the link's rate, and then removes the data path.
     fn stop(&mut self) {
+        self.is_wanted = false;
         {
             let core = &mut *self.core.lock();
             if let Some(datapath) = &mut core.datapath {
                 let _ = core.limiters.set_reactions(Reactions::default(), datapath);
                 core.tell();
             }
-            core.limiters.forget_reactions();
         }
         self.remove();
     }
@@ -98,6 +100,7 @@ impl Limiting {
         let datapath = {
             let mut core = self.core.lock();
             core.limiters.forget();
+            core.failure = None;
             core.datapath.take()
         };
         drop(datapath);

@@ -3,7 +3,7 @@
 mod ledger;
 mod routes;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 use std::net::SocketAddr;
 use std::path::Path;
 
@@ -35,7 +35,9 @@ pub struct Census {
 }
 
 impl Sender {
+    /// It removes the algorithms that killed agents left.
     pub fn new(link: Link, controllers: Vec<SocketAddr>) -> Result<Self> {
+        bpf::remove_leftovers();
         Ok(Self {
             netlink: Netlink::open()?,
             link,
@@ -53,7 +55,6 @@ impl Sender {
 
     /// With `None`, the routes go back to what they were.
     pub fn set(&mut self, wanted: Option<&v1::Sender>) -> Result<()> {
-        bpf::remove_leftovers();
         let Some(wanted) = wanted else {
             let restored = self.restore();
             self.current = None;
@@ -72,7 +73,7 @@ impl Sender {
     }
 
     /// Sets the algorithm of every route through the interface, new ones included.
-    pub fn sweep(&mut self) -> Result<()> {
+    fn sweep(&mut self) -> Result<()> {
         let Some(algorithm) = &self.current else { return Ok(()) };
         self.routes.give(&mut self.netlink, &self.link, algorithm.name())
     }
@@ -85,10 +86,11 @@ impl Sender {
     pub fn census(&mut self) -> Result<Census> {
         let mut census = Census::default();
         let Some(algorithm) = &self.current else { return Ok(census) };
-        let (wanted, mut addresses) = (algorithm.sender().algorithm(), Vec::new());
-        for index in self.netlink.carried_by(&self.link)? {
-            addresses.extend(self.netlink.addresses(&Link { index, ..Link::default() })?);
-        }
+        let (wanted, carried) =
+            (algorithm.sender().algorithm(), self.netlink.carried_by(&self.link)?);
+        let all = self.netlink.all_addresses()?.into_iter();
+        let addresses: HashSet<_> =
+            all.filter(|(index, _)| carried.contains(index)).map(|(_, address)| address).collect();
         for connection in tcp::connections()? {
             let (local, remote) = (connection.local.ip(), connection.remote);
             let crosses = addresses.contains(&local) && !addresses.contains(&remote.ip());

@@ -163,11 +163,6 @@ impl Netlink {
         added.map(drop).map_err(explain(format_args!("give {} the address {address}", link.name)))
     }
 
-    pub fn addresses(&mut self, link: &Link) -> io::Result<Vec<IpAddr>> {
-        let all = self.all_addresses()?.into_iter();
-        Ok(all.filter(|(index, _)| *index == link.index).map(|(_, address)| address).collect())
-    }
-
     /// Each address of this host, after the index of its interface.
     pub fn all_addresses(&mut self) -> io::Result<Vec<(u32, IpAddr)>> {
         let own = |answer| {

@@ -49,9 +49,7 @@ pub struct Attached {
     /// The kernel's own default has the major number 0.
     pub handle: Handle,
     pub parent: Handle,
-    pub sent: Bytes,
     pub backlog: Bytes,
-    pub drops: u64,
 }
 
 impl From<TcMessage> for Attached {
@@ -64,11 +62,7 @@ impl From<TcMessage> for Attached {
         for attribute in message.attributes {
             match attribute {
                 TcAttribute::Kind(kind) => attached.kind = kind,
-                TcAttribute::Stats(counts) => {
-                    attached.sent = Bytes(counts.bytes);
-                    attached.backlog = Bytes(counts.backlog.into());
-                    attached.drops = counts.drops.into();
-                }
+                TcAttribute::Stats(counts) => attached.backlog = Bytes(counts.backlog.into()),
                 _ => {}
             }
         }

@@ -110,12 +110,6 @@ impl Route {
         attributes.any(|a| matches!(a, RouteAttribute::Metrics(all) if all.iter().any(locks)))
     }
 
-    /// The same route, to be written back with `congctl lock`.
-    pub fn locked(mut self) -> Self {
-        self.add(RouteMetric::Lock(ALGORITHM_LOCK));
-        self
-    }
-
     fn add(&mut self, metric: RouteMetric) {
         for attribute in &mut self.message.attributes {
             if let RouteAttribute::Metrics(metrics) = attribute {
@@ -123,11 +117,6 @@ impl Route {
             }
         }
         self.message.attributes.push(RouteAttribute::Metrics(vec![metric]));
-    }
-
-    /// Whether the two differ in nothing but their congestion control.
-    pub fn is_same(&self, other: &Self) -> bool {
-        self.message == other.message
     }
 }
 
