@@ -11,7 +11,7 @@ use crate::limiting::Limiting;
 use crate::reactions::Reactions;
 use crate::reactor::Shared;
 use crate::sender::{Census, Sender};
-use crate::{Config, saved};
+use crate::{Config, state};
 
 pub struct Host {
     netlink: Netlink,
@@ -42,10 +42,8 @@ impl Host {
         let addresses = config.controllers.addresses.iter();
         let senders = Senders {
             controllers: addresses.filter_map(|one| one.to_string().parse().ok()).collect(),
-            ledger: saved::file(&config.state, &config.name, &config.interface, "routes"),
+            ledger: state::path(&config.state, &config.name, &config.interface, "routes"),
         };
-        // If this fails, so does the first write, which then says so.
-        let _ = std::fs::create_dir_all(&config.state);
         Ok(Self {
             limiting: Limiting::new(&interface, config.pacer, config.max_limiters)?,
             sender: senders.open(&interface)?,

@@ -16,6 +16,7 @@ mod reactions;
 mod reactor;
 mod saved;
 mod sender;
+mod state;
 mod traffic;
 mod watch;
 
@@ -63,7 +64,7 @@ impl Agent {
         let Config { name, interface, max_limiters, metrics_url, .. } = config;
         let maintenance = Maintenance {
             host,
-            saved: Saved::new(saved::file(&config.state, &name, &interface, "settings")),
+            saved: Saved::new(state::path(&config.state, &name, &interface, "settings")),
             report: channel::Sender::new(AgentReport {
                 name: name.clone(),
                 metrics_url,

@@ -9,14 +9,14 @@
 //! ```
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::io::{self, ErrorKind};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::{fmt, fs};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, bail};
 use quench_linux::Namespace;
 
-const VERSION: &str = "quench routes 1";
+use crate::state::StateFile;
+
 const BOOT: &str = "/proc/sys/kernel/random/boot_id";
 const NONE: &str = "-";
 
@@ -55,7 +55,7 @@ impl fmt::Display for Ledger {
 }
 
 pub struct LedgerFile {
-    path: PathBuf,
+    file: StateFile,
     /// Routes belong to one boot and one network namespace.
     place: String,
     saved: Ledger,
@@ -66,7 +66,9 @@ impl LedgerFile {
     pub fn open(path: &Path) -> Result<(Self, Ledger)> {
         let boot = fs::read_to_string(BOOT).with_context(|| format!("cannot read {BOOT}"))?;
         let place = format!("in {} {}", boot.trim(), Namespace::current()?.id()?);
-        let mut file = Self { path: path.into(), place, saved: Ledger::default() };
+        // No route outlives a crash of the machine.
+        let file = StateFile { path: path.into(), format: "quench routes 1", is_synced: false };
+        let mut file = Self { file, place, saved: Ledger::default() };
         match file.read() {
             Ok(ledger) => file.saved = ledger,
             Err(error) => tracing::warn!(
@@ -79,12 +81,8 @@ impl LedgerFile {
     }
 
     fn read(&self) -> Result<Ledger> {
-        let text = match fs::read_to_string(&self.path) {
-            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Ledger::default()),
-            text => text?,
-        };
+        let text = String::from_utf8(self.file.read()?.unwrap_or_default())?;
         let mut lines = text.lines();
-        ensure!(lines.next() == Some(VERSION), "it does not begin with `{VERSION}`");
         if lines.next() == Some(&self.place) { Ledger::parse(lines) } else { Ok(Ledger::default()) }
     }
 
@@ -92,21 +90,12 @@ impl LedgerFile {
     pub fn save(&mut self, ledger: &Ledger) {
         if self.saved != *ledger {
             self.saved.clone_from(ledger);
-            if let Err(error) = self.write() {
+            if let Err(error) = self.file.write(format!("{}\n{ledger}", self.place).as_bytes()) {
                 tracing::warn!(
                     "cannot write {} ({error}), so after SIGKILL the routes would not be restored",
-                    self.path.display()
+                    self.file.path.display()
                 );
             }
         }
-    }
-
-    /// Nothing is synced, as no route outlives a crash of the machine.
-    fn write(&self) -> io::Result<()> {
-        self.path.parent().map_or(Ok(()), fs::create_dir_all)?;
-        let mut next = self.path.clone().into_os_string();
-        next.push(".new");
-        fs::write(&next, format!("{VERSION}\n{}\n{}", self.place, self.saved))?;
-        fs::rename(next, &self.path)
     }
 }

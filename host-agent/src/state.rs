@@ -1,0 +1,52 @@
+//! The files of the state folder. Each begins with a line that names its format.
+
+use std::fs;
+use std::io::{self, ErrorKind, Write};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use tempfile::NamedTempFile;
+
+/// A file of this host and interface in `folder`. Any name is safe in it.
+pub fn path(folder: &Path, host: &str, interface: &str, extension: &str) -> PathBuf {
+    let escape = |byte: u8| match byte.is_ascii_alphanumeric() || b"-_.".contains(&byte) {
+        true => char::from(byte).to_string(),
+        false => format!("%{byte:02x}"),
+    };
+    let [host, interface] =
+        [host, interface].map(|name| name.bytes().map(escape).collect::<String>());
+    folder.join(format!("{host}@{interface}.{extension}"))
+}
+
+pub struct StateFile {
+    pub path: PathBuf,
+    /// The first line.
+    pub format: &'static str,
+    /// Whether it must outlast a crash of the machine.
+    pub is_synced: bool,
+}
+
+impl StateFile {
+    /// What follows the first line, if there is a file.
+    pub fn read(&self) -> Result<Option<Vec<u8>>> {
+        let bytes = match fs::read(&self.path) {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
+            bytes => bytes?,
+        };
+        let rest = bytes.strip_prefix(format!("{}\n", self.format).as_bytes());
+        let rest = rest.with_context(|| format!("it does not begin with `{}`", self.format))?;
+        Ok(Some(rest.into()))
+    }
+
+    /// The file is replaced whole, or not at all.
+    pub fn write(&self, contents: &[u8]) -> io::Result<()> {
+        let folder = self.path.parent().unwrap_or(Path::new("."));
+        fs::create_dir_all(folder)?;
+        let mut file = NamedTempFile::new_in(folder)?;
+        file.write_all(&[self.format.as_bytes(), b"\n", contents].concat())?;
+        if self.is_synced {
+            file.as_file().sync_all()?;
+        }
+        file.persist(&self.path).map(drop).map_err(|failed| failed.error)
+    }
+}
