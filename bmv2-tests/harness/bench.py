@@ -14,7 +14,7 @@ from .frames import SWITCH_MAC, frame, ipv4, mac
 P4RUNTIME = "127.0.0.1:9559"
 PORTS = (1, 2, 3)
 SOL_PACKET, PACKET_AUXDATA, PACKET_IGNORE_OUTGOING, TP_STATUS_VLAN_VALID = 263, 8, 23, 16
-SO_RCVBUFFORCE = 33
+SO_RCVBUFFORCE, SO_TIMESTAMPNS = 33, 35
 
 
 def cable(one, other):
@@ -30,18 +30,25 @@ def tap(interface):
     raw = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0)
     raw.setsockopt(SOL_PACKET, PACKET_AUXDATA, 1)
     raw.setsockopt(SOL_PACKET, PACKET_IGNORE_OUTGOING, 1)
+    raw.setsockopt(socket.SOL_SOCKET, SO_TIMESTAMPNS, 1)
     raw.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, 32 << 20)
     raw.bind((interface, 3))
     raw.settimeout(10)
     return raw
 
 
-def receive(raw):
-    """The next frame, with the tag that the kernel took off."""
-    data, notes, _, _ = raw.recvmsg(2048, 256)
-    status, _, _, _, _, tci, tpid = struct.unpack("IIIHHHH", notes[0][2])
+def receive_timed(raw):
+    """When the next frame arrived, and that frame, with the tag that the kernel took off."""
+    data, notes, _, _ = raw.recvmsg(1 << 17, 256)
+    notes = {kind: value for _, kind, value in notes}
+    status, *_, tci, tpid = struct.unpack("IIIHHHH", notes[PACKET_AUXDATA])
+    seconds, nanoseconds = struct.unpack("qq", notes[SO_TIMESTAMPNS])
     tag = struct.pack("!HH", tpid, tci) if status & TP_STATUS_VLAN_VALID else b""
-    return data[:12] + tag + data[12:]
+    return seconds + nanoseconds / 1e9, data[:12] + tag + data[12:]
+
+
+def receive(raw):
+    return receive_timed(raw)[1]
 
 
 def waiting(raw):

@@ -17,6 +17,7 @@ from scapy.layers.inet import IP, UDP
 from scapy.layers.inet6 import IPv6
 
 from . import CLONE_NEWNET, QUENCH, Metrics, Process, quench, run, wait_for
+from .bench import receive_timed, tap
 from .frames import SWITCH_MAC, frame, mac, notification
 from .lab import policy
 
@@ -31,8 +32,6 @@ OWN = {4: "10.9.0.1", 6: "fd09::1"}
 PEER = {4: "10.9.0.3", 6: "fd09::3"}
 SECOND_PEER = "10.9.0.4"
 NOTIFICATIONS = "quench_agent_notifications_total"
-SOL_PACKET, PACKET_AUXDATA, PACKET_IGNORE_OUTGOING = 263, 8, 23
-SO_RCVBUFFORCE, SO_TIMESTAMPNS = 33, 35
 
 
 def has_fq():
@@ -112,7 +111,10 @@ class Host:
                 assert libc.setns(home.fileno(), CLONE_NEWNET) == 0
 
     def open(self, *kind):
-        self.sockets.append(opened := socket.socket(*kind))
+        return self.keep(socket.socket(*kind))
+
+    def keep(self, opened):
+        self.sockets.append(opened)
         opened.settimeout(30)
         return opened
 
@@ -128,7 +130,7 @@ class Host:
 
     def tap(self):
         with self.at_far_end():
-            return Tap(self.open(socket.AF_PACKET, socket.SOCK_RAW))
+            return Tap(self.keep(tap("far")))
 
     def run(self, *command):
         self.processes.append(Process(self.folder / f"{len(self.processes)}.log", *command))
@@ -206,21 +208,12 @@ class Tap:
 
     def __init__(self, raw):
         self.raw = raw
-        raw.setsockopt(SOL_PACKET, PACKET_AUXDATA, 1)
-        raw.setsockopt(SOL_PACKET, PACKET_IGNORE_OUTGOING, 1)
-        raw.setsockopt(socket.SOL_SOCKET, SO_TIMESTAMPNS, 1)
-        raw.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, 32 << 20)
-        raw.bind(("far", 3))
 
     def take(self, count, wanted=lambda frame: len(frame) > 400):
         """The default leaves out neighbor discovery and the like."""
         taken = []
         while len(taken) < count:
-            data, notes, _, _ = self.raw.recvmsg(1 << 17, 256)
-            notes = {kind: value for _, kind, value in notes}
-            status, *_, vlan, _ = struct.unpack("IIIHHHH", notes[PACKET_AUXDATA])
-            seconds, nanoseconds = struct.unpack("qq", notes[SO_TIMESTAMPNS])
-            data = tagged(data, vlan) if status & 16 else data
+            when, data = receive_timed(self.raw)
             if wanted(data):
-                taken.append((seconds + nanoseconds / 1e9, data))
+                taken.append((when, data))
         return taken
