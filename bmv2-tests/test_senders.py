@@ -102,6 +102,22 @@ def test_a_peer_that_refuses_ecn_is_reported(host):
     wait_for(lambda: "reno and not dctcp-rtt-fair" in quench("status").stdout, "the warning")
 
 
+def test_the_agent_s_own_connection_is_not_counted(host):
+    flags = ["--listen", f"{PEER[4]}:9560", "--insecure"]
+    with host.at_far_end():
+        run("ip", "link", "set", "lo", "up")
+        host.controller("sender: fast", *flags)
+    # Like a host name, this short form of the address needs the resolver.
+    host.agent("--controller", "10.9.3:9560").printed("revision 1 is in force")
+    connect(host)
+
+    def counted(**labels):
+        return host.metrics().values("quench_agent_tcp_connections", **labels)
+
+    wait_for(lambda: counted(algorithm="fast"), "the census")
+    assert counted() == [1]
+
+
 def test_one_sender_replaces_another_and_a_killed_agent_s_is_removed(host):
     agent = host.start("sender: dctcp-rtt-fair")
     first = given()

@@ -141,10 +141,10 @@ class Host:
         (rules := self.folder / "policy.yaml").write_text(text if "apply" in text else policy(text))
         return rules
 
-    def controller(self, text, rate="100 Mb/s"):
+    def controller(self, text, *flags, rate="100 Mb/s"):
         (fabric := self.folder / "fabric.yaml").write_text(FABRIC.replace("RATE", rate))
         files = ["--fabric", fabric, "--policy", self.policy(text)]
-        self.leader = self.run(QUENCH, "controller", *files)
+        self.leader = self.run(QUENCH, "controller", *files, *flags)
         return self.leader
 
     def agent(self, *flags, name="h1", through=()):

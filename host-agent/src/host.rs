@@ -1,6 +1,5 @@
 //! All that the agent changes on the host: the limiters and the TCP sender.
 
-use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use anyhow::Result;
@@ -16,41 +15,25 @@ use crate::{Config, state};
 pub struct Host {
     netlink: Netlink,
     interface: Link,
-    senders: Senders,
+    /// The file of what the routes had.
+    ledger: PathBuf,
     limiting: Limiting,
     sender: Sender,
     wanted_sender: Option<v1::Sender>,
-}
-
-/// What it takes to make the sender of an interface.
-struct Senders {
-    controllers: Vec<SocketAddr>,
-    ledger: PathBuf,
-}
-
-impl Senders {
-    fn open(&self, interface: &Link) -> Result<Sender> {
-        let mut sender = Sender::new(interface.clone(), self.controllers.clone())?;
-        sender.remember_in(&self.ledger).map(|()| sender)
-    }
 }
 
 impl Host {
     pub fn open(config: &Config) -> Result<Self> {
         let mut netlink = Netlink::open()?;
         let interface = netlink.link(&config.interface)?;
-        let addresses = config.controllers.addresses.iter();
-        let senders = Senders {
-            controllers: addresses.filter_map(|one| one.to_string().parse().ok()).collect(),
-            ledger: state::path(&config.state, &config.name, &config.interface, "routes"),
-        };
+        let ledger = state::path(&config.state, &config.name, &config.interface, "routes");
         Ok(Self {
             limiting: Limiting::new(&interface, config.pacer, config.max_limiters)?,
-            sender: senders.open(&interface)?,
+            sender: Sender::new(interface.clone(), &ledger)?,
             wanted_sender: None,
             netlink,
             interface,
-            senders,
+            ledger,
         })
     }
 
@@ -63,7 +46,7 @@ impl Host {
         let interface = self.netlink.link(&self.interface.name)?;
         // An interface whose driver is loaded again comes back with another index.
         if interface.index != self.interface.index {
-            self.sender = self.senders.open(&interface)?;
+            self.sender = Sender::new(interface.clone(), &self.ledger)?;
         }
         self.interface = interface;
         let limiting = match pending {

@@ -4,7 +4,6 @@ mod ledger;
 mod routes;
 
 use std::collections::{BTreeMap, HashSet};
-use std::net::SocketAddr;
 use std::path::Path;
 
 use anyhow::{Context, Result};
@@ -19,8 +18,6 @@ const UNKNOWN: &str = "the controller asks for an unknown sender; upgrade the ag
 pub struct Sender {
     netlink: Netlink,
     link: Link,
-    /// The agent's own connections, which begin before it has a policy.
-    controllers: Vec<SocketAddr>,
     current: Option<Algorithm>,
     routes: Routes,
 }
@@ -35,22 +32,11 @@ pub struct Census {
 }
 
 impl Sender {
-    /// It removes the algorithms that killed agents left.
-    pub fn new(link: Link, controllers: Vec<SocketAddr>) -> Result<Self> {
+    /// It removes the algorithms that killed agents left, and takes over the routes of the last.
+    /// What the routes had is kept in the file `ledger`.
+    pub fn new(link: Link, ledger: &Path) -> Result<Self> {
         bpf::remove_leftovers();
-        Ok(Self {
-            netlink: Netlink::open()?,
-            link,
-            controllers,
-            current: None,
-            routes: Routes::default(),
-        })
-    }
-
-    /// Keeps what the routes had in the file `path`, and takes over the routes of an agent that
-    /// was killed. Call it before `set`.
-    pub fn remember_in(&mut self, path: &Path) -> Result<()> {
-        self.routes.remember_in(path)
+        Ok(Self { netlink: Netlink::open()?, link, current: None, routes: Routes::open(ledger)? })
     }
 
     /// With `None`, the routes go back to what they were.
@@ -83,6 +69,7 @@ impl Sender {
         self.routes.restore(&mut self.netlink, &self.link, current)
     }
 
+    /// It leaves out the agent's own connections, which begin before it has a policy.
     pub fn census(&mut self) -> Result<Census> {
         let mut census = Census::default();
         let Some(algorithm) = &self.current else { return Ok(census) };
@@ -92,9 +79,8 @@ impl Sender {
         let addresses: HashSet<_> =
             all.filter(|(index, _)| carried.contains(index)).map(|(_, address)| address).collect();
         for connection in tcp::connections()? {
-            let (local, remote) = (connection.local.ip(), connection.remote);
-            let crosses = addresses.contains(&local) && !addresses.contains(&remote.ip());
-            if crosses && !self.controllers.contains(&remote) {
+            let (local, remote) = (connection.local.ip(), connection.remote.ip());
+            if addresses.contains(&local) && !addresses.contains(&remote) {
                 let name = Algorithm::family(&connection.algorithm).into();
                 *census.connections.entry(name).or_default() += 1;
             }

@@ -10,17 +10,15 @@ use quench_linux::{Link, Netlink, Route};
 use super::ledger::{Ledger, LedgerFile};
 use crate::Algorithm;
 
-#[derive(Default)]
 pub struct Routes {
     ledger: Ledger,
-    file: Option<LedgerFile>,
+    file: LedgerFile,
 }
 
 impl Routes {
-    pub fn remember_in(&mut self, path: &Path) -> Result<()> {
-        let (file, ledger) = LedgerFile::open(path)?;
-        (self.file, self.ledger) = (Some(file), ledger);
-        Ok(())
+    pub fn open(ledger: &Path) -> Result<Self> {
+        let (file, ledger) = LedgerFile::open(ledger)?;
+        Ok(Self { ledger, file })
     }
 
     /// Gives `name` to each route that lacks it.
@@ -91,9 +89,7 @@ impl Routes {
     }
 
     fn save(&mut self) {
-        if let Some(file) = &mut self.file {
-            file.save(&self.ledger);
-        }
+        self.file.save(&self.ledger);
     }
 }
 
