@@ -6,11 +6,14 @@ import shutil
 import signal
 import socket
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import grpc
 import pytest
 
 from harness import ROOT, quench, run, wait_for
+from harness.api import generated
 from harness.frames import frame
 from harness.host import NOTIFICATIONS, cut, datagram, frozen, tagged, udp
 from harness.lab import DCTCP
@@ -152,12 +155,47 @@ def test_it_survives_its_interface_going_down_and_coming_back_new(paced_host):
     assert host.settings().count("@quench") == 2
 
 
-def test_it_mends_a_detour_that_was_taken_apart(host):
+@pytest.mark.parametrize(
+    "damage",
+    [
+        "ip link delete {}p",
+        "tc qdisc delete dev {}p root",
+        "tc filter delete dev {}p egress",
+        "tc qdisc delete dev {}s clsact",
+    ],
+)
+def test_it_mends_a_detour_that_was_taken_apart(host, damage):
     agent = host.start(frozen())
-    run("ip", "link", "delete", f"quench{socket.if_nametoindex('nic')}p")
+    run(*damage.format(f"quench{socket.if_nametoindex('nic')}").split())
     agent.printed("the limiters start anew")
     wait_for(lambda: host.status()["pacer"], "the limiters")
     assert limits(host)
+
+
+def test_it_keeps_up_the_earlier_reaction_while_it_refuses_a_new_one(host):
+    v1 = generated()
+
+    class Newer(v1.ControllerServicer):
+        def GetLeader(self, *_):
+            return v1.GetLeaderResponse(leads=True)
+
+        def Watch(self, reports, _):
+            yield v1.AgentSettings(revision=2, reactions=[v1.Reaction(per="tenant")])
+            list(reports)
+
+    agent, controller = host.start(frozen()), grpc.server(ThreadPoolExecutor(2))
+    host.leader.stop()
+    v1.add_ControllerServicer_to_server(Newer(), controller)
+    v1.add_AgentsServicer_to_server(Newer(), controller)
+    controller.add_insecure_port("127.0.0.1:9560")
+    controller.start()
+    try:
+        agent.printed("an unknown reaction; upgrade the agent")
+        run("ip", "address", "add", "10.9.0.7/32", "dev", "nic")
+        notification = cut(udp(src="10.9.0.7"))
+        wait_for(lambda: host.notify(notification) and host.rates(), "the new address to count")
+    finally:
+        controller.stop(None).wait()
 
 
 def test_it_shares_the_interface_with_other_qdiscs_and_filters(host):

@@ -49,12 +49,13 @@ impl Host {
             self.sender = Sender::new(interface.clone(), &self.ledger)?;
         }
         self.interface = interface;
-        let limiting = match pending {
-            Some(settings) => {
-                self.wanted_sender.clone_from(&settings.sender);
-                Reactions::new(settings).and_then(|new| self.limiting.set(new, &self.interface))
-            }
-            None => self.limiting.check(&self.interface),
+        if let Some(settings) = pending {
+            self.wanted_sender.clone_from(&settings.sender);
+        }
+        let limiting = match pending.map(Reactions::new).transpose() {
+            Ok(Some(reactions)) => self.limiting.set(reactions, &self.interface),
+            // Reactions that are refused leave the earlier ones in force.
+            other => other.and(self.limiting.check(&self.interface)),
         };
         // Neither waits for the other to work.
         self.sender.set(self.wanted_sender.as_ref()).and(limiting)?;

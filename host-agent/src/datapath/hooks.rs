@@ -22,7 +22,8 @@ pub struct Hooks {
     programs: Option<Ebpf>,
     netlink: Netlink,
     interface: Link,
-    has_filters: bool,
+    /// The link of each filter.
+    filtered: Vec<Link>,
     made_clsact: bool,
 }
 
@@ -63,7 +64,7 @@ impl Hooks {
             programs: Some(programs),
             netlink: Netlink::open()?,
             interface: interface.clone(),
-            has_filters: false,
+            filtered: Vec::new(),
             made_clsact: false,
         };
         // These are filters on every kernel, so that what waits still leaves once the agent is dead.
@@ -77,7 +78,6 @@ impl Hooks {
         for (name, side) in ON_INTERFACE {
             let first = TcAttachOptions::TcxOrder(LinkOrder::first());
             if hooks.program(name)?.attach_with_options(&interface.name, side, first).is_err() {
-                hooks.has_filters = true;
                 hooks.add_filter(name, interface, side)?;
             }
         }
@@ -114,15 +114,17 @@ impl Hooks {
         // A priority holds filters of one kind. With 0, the kernel picks one.
         let attached =
             (1..=16).find_map(|priority| attach(priority).ok()).map_or_else(|| attach(0), Ok);
-        attached.map(drop).with_context(|| format!("cannot attach `{name}` to {}", link.name))
+        attached.with_context(|| format!("cannot attach `{name}` to {}", link.name))?;
+        self.filtered.push(link.clone());
+        Ok(())
     }
 
-    /// Fails if someone has removed the filters from the interface.
+    /// Fails if someone has removed a filter.
     pub fn check(&mut self) -> Result<()> {
-        if self.has_filters {
-            let filters = self.netlink.filters(&self.interface)?;
+        for same in self.filtered.chunk_by(|a, b| a.index == b.index) {
+            let filters = self.netlink.filters(&same[0])?;
             let own = filters.iter().filter(|handle| **handle == FILTER).count();
-            ensure!(own == ON_INTERFACE.len(), "a filter of {} was removed", self.interface.name);
+            ensure!(own == same.len(), "a filter of {} was removed", same[0].name);
         }
         Ok(())
     }
