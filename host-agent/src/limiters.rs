@@ -126,21 +126,28 @@ impl Limiters {
     /// A limiter goes on under its rule's new constants. It ends if that no longer asks for it.
     pub fn set_reactions(&mut self, reactions: Reactions, kernel: &mut impl Kernel) -> Result<()> {
         let same_link = self.reactions.link_rate == reactions.link_rate;
-        let mut withdrawn = Vec::new();
+        let (mut changed, mut withdrawn) = (Vec::new(), Vec::new());
         for (&slot, limiter) in &mut self.live {
             let rule = reactions.rule(&limiter.cause).filter(|rule| {
                 let scope = if limiter.widened { Scope::Destination } else { rule.scope };
                 same_link && reactions.traffic(&limiter.cause, scope) == limiter.traffic
             });
             match rule {
-                Some(rule) => limiter.point.set_constants(rule.constants),
+                Some(rule) if rule.constants != *limiter.point.constants() => {
+                    limiter.point.set_constants(rule.constants);
+                    limiter.point.lift_to_floor();
+                    limiter.limit = limit(&limiter.point, limiter.sent);
+                    changed.push((slot, limiter.limit));
+                }
+                Some(_) => {}
                 None => withdrawn.push(slot),
             }
         }
         let ended =
             withdrawn.into_iter().try_for_each(|slot| self.end(slot, Change::Withdrawn, kernel));
         self.reactions = reactions;
-        ended
+        ended?;
+        changed.into_iter().try_for_each(|(slot, limit)| kernel.set(slot, limit))
     }
 
     pub fn on_notification(
@@ -314,13 +321,11 @@ fn note(changes: &mut Option<Vec<(Change, Limiter)>>, change: Change, limiter: &
 
 fn limit(point: &ReactionPoint, sent: Bytes) -> Limit {
     let rate = point.rate();
+    // The rate is below the floor if another port's rule, with a lower one, took it there.
+    let least = rate.min(point.constants().min_rate);
     Limit {
         rate,
-        max_backlog: point
-            .constants()
-            .min_rate
-            .bytes_in(DRAIN)
-            .clamp(Bytes(4 << 10), Bytes(16 << 20)),
+        max_backlog: least.bytes_in(DRAIN).clamp(Bytes(4 << 10), Bytes(16 << 20)),
         cycle_end: sent + point.bytes_left().max(rate.bytes_in(TICK)),
     }
 }

@@ -104,6 +104,33 @@ fn a_queue_delays_the_release_by_one_second_at_most() {
     assert!(bench.1.slots.is_empty());
 }
 
+fn floor(port: u32, mbps: u64) -> quench_api::v1::Reaction {
+    let mut constants = Constants::standard();
+    constants.min_rate = Rate::from_mbps(mbps);
+    reaction(u64::MAX, &[port], constants)
+}
+
+#[test]
+fn a_policy_that_raises_the_least_rate_lifts_a_limiter_at_once() {
+    let mut bench = Bench::new(8, Time::from_secs(100));
+    (0..12).for_each(|_| bench.notify(2, 1, 63, Time(0)));
+    assert_eq!(bench.1.limits[&1].rate, Rate::from_mbps(5));
+    bench.0.set_reactions(reactions(vec![floor(1, 40)]), &mut bench.1).unwrap();
+    let Limit { rate, max_backlog, .. } = bench.1.limits[&1];
+    assert_eq!((rate, max_backlog), (Rate::from_mbps(40), Bytes(10_000_000)));
+}
+
+#[test]
+fn a_port_with_a_higher_floor_neither_speeds_a_flow_up_nor_lengthens_its_queue() {
+    let mut bench = Bench::new(8, Time::from_secs(100));
+    bench.0.set_reactions(reactions(vec![floor(1, 5), floor(2, 40)]), &mut bench.1).unwrap();
+    (0..12).for_each(|_| bench.notify(2, 1, 63, Time(0)));
+    let heard = Heard { cause: cause(7, 2, 0, 2, 1), feedback: 1, starts_limiter: true };
+    bench.0.on_notification(heard, Time(0), &mut bench.1).unwrap();
+    let Limit { rate, max_backlog, .. } = bench.1.limits[&1];
+    assert_eq!((rate, max_backlog), (Rate::from_mbps(5), Bytes(1_250_000)));
+}
+
 #[test]
 fn ten_thousand_limiters_cost_at_most_40_000_timer_events_a_second() {
     let mut bench = Bench::new(16_384, Time::from_millis(15));

@@ -76,6 +76,12 @@ impl ReactionPoint {
         self.constants = constants;
     }
 
+    /// Brings the rates up to a `min_rate` that has risen above them.
+    pub fn lift_to_floor(&mut self) {
+        self.current = self.current.max(self.constants.min_rate).min(self.max_rate);
+        self.target = self.target.max(self.current);
+    }
+
     /// Multiplicative decrease, for a notification's quantized `feedback`. DCQCN's notifications
     /// have none, and any value above 0 stands for one.
     pub fn on_feedback(&mut self, feedback: u8, now: Time) {
