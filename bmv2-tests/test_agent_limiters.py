@@ -153,6 +153,19 @@ def test_a_cut_also_slows_what_is_queued_already(host):
     assert taken[-1][0] - taken[-5][0] > 0.37
 
 
+def test_tagged_frames_leave_nothing_behind_in_the_queue(host):
+    host.start(frozen().replace("1 Mb/s", "10 kb/s"))
+    host.notify(cut())
+    raw, tap = host.open(socket.AF_PACKET, socket.SOCK_RAW), host.tap()
+    raw.bind(("nic", 0))
+    # The queue holds 4 KiB, which 1,024 tags would fill.
+    one = tagged(frame(udp(), size=500))
+    for _ in range(1100):
+        raw.send(one)
+        tap.take(1)
+    assert host.metrics().sum("quench_agent_refused_packets_total") == 0
+
+
 def test_tcp_is_held_back_and_loses_nothing(host):
     host.start(frozen())
     with host.at_far_end():

@@ -70,7 +70,11 @@ PROGRAM int quench_enter(struct __sk_buff *skb)
 		return NEXT;
 	int splits = limit->bytes_per_second < LARGEST_GSO * (SECOND / BURST);
 	u32 whole = skb->len, in_frames = skb->wire_len, bytes = splits ? in_frames : whole;
+	u32 segments = skb->gso_segs;
 
+	// The veth takes the outer tag out of each frame, so those bytes never leave the queue.
+	if (packet.has_tag && !skb->vlan_present)
+		bytes -= 4 * (splits && segments ? segments : 1);
 	lock(&queue->lock);
 	if (queue->entered <= queue->left || now > queue->moved_at + STALL) {
 		queue->entered = queue->left;

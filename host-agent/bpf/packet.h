@@ -1,7 +1,8 @@
 // SPDX-License-Identifier: (BSD-2-Clause OR GPL-2.0-only)
 // Finds a packet's flow. It must agree with crates/congestion/src/flow.rs, which reads quotes.
 
-enum { IPV4 = 0x0800, QCN = 0x22e7, CN_TAG = 0x22e9, VLAN = 0x8100, IPV6 = 0x86dd };
+enum { IPV4 = 0x0800, QCN = 0x22e7, CN_TAG = 0x22e9, IPV6 = 0x86dd };
+enum { VLAN = 0x8100, S_VLAN = 0x88a8 };
 enum { TCP = 6, UDP = 17, ICMPV6 = 58, SCTP = 132 };
 
 // Ports count only where a notification's 64 bytes would hold them.
@@ -12,6 +13,8 @@ struct packet {
 	// Where the IP header starts, or 0.
 	u32 ip;
 	u8 dscp, ecn, to_group;
+	// Whether its bytes hold a VLAN tag. The kernel usually keeps that beside them.
+	u8 has_tag;
 };
 
 INLINE void read_packet(struct __sk_buff *skb, struct packet *packet)
@@ -23,6 +26,7 @@ INLINE void read_packet(struct __sk_buff *skb, struct packet *packet)
 
 	load_bytes(skb, 0, ethernet, sizeof(ethernet));
 	packet->to_group = ethernet[0] & 1;
+	packet->has_tag = ethernet[6] == BIG(VLAN) || ethernet[6] == BIG(S_VLAN);
 	flow->ethertype = ethernet[6];
 	if (flow->ethertype == BIG(VLAN))
 		load_bytes(skb, (start += 4) - 2, &flow->ethertype, 2);

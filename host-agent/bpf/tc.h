@@ -19,7 +19,7 @@ struct __sk_buff {
 	volatile u32 len, pkt_type, mark, queue_mapping, protocol, vlan_present, vlan_tci, vlan_proto;
 	u32 priority, ingress_ifindex, ifindex, tc_index, unused[26];
 	u64 tstamp;
-	volatile u32 wire_len;
+	volatile u32 wire_len, gso_segs;
 };
 
 struct bpf_spin_lock {
