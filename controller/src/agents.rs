@@ -5,9 +5,9 @@ use std::sync::Arc;
 use quench_api::v1::agents_server::Agents;
 use quench_api::v1::{AgentReport, AgentSettings};
 use quench_policy::printable;
+use quench_service::stream::{self, Answers};
 use quench_service::{Caller, Need};
-use tokio::sync::{mpsc, watch};
-use tokio_stream::wrappers::ReceiverStream;
+use tokio::sync::watch;
 use tonic::{Request, Response, Status, Streaming};
 
 use crate::devices::{HostCell, NO_AGENT};
@@ -16,7 +16,8 @@ use crate::state::{Role, State};
 
 pub struct Api(pub watch::Receiver<Role>);
 
-type Outbox = mpsc::Sender<Result<AgentSettings, Status>>;
+/// A stream's first message lists every switch, and must not be kept for each host.
+type Outbox = stream::Outbox<AgentSettings>;
 
 fn unknown(name: &str) -> Status {
     let name = printable(name, 80);
@@ -27,7 +28,7 @@ fn unknown(name: &str) -> Status {
 
 #[tonic::async_trait]
 impl Agents for Api {
-    type WatchStream = ReceiverStream<Result<AgentSettings, Status>>;
+    type WatchStream = Answers<AgentSettings>;
 
     async fn watch(
         &self,
@@ -47,9 +48,9 @@ impl Agents for Api {
             (stream.number, stream.metrics) = (number, Target::new(&metrics_url, caller.ip));
             cell.device.update(|d| (d.connected, d.revision, d.error) = (true, 0, String::new()));
         });
-        let (outbox, settings) = mpsc::channel(1);
+        let (outbox, response) = Outbox::open();
         tokio::spawn(Attendant { state, name, cell, number }.run(reports, outbox));
-        Ok(Response::new(ReceiverStream::new(settings)))
+        Ok(response)
     }
 }
 
@@ -79,7 +80,7 @@ impl Attendant {
             ended = self.converse(reports, &outbox) => ended,
         };
         if let Err(reason) = ended {
-            drop(outbox.try_send(Err(reason)));
+            outbox.fail(reason);
         }
         let newest = self.cell.stream.borrow();
         if newest.number == self.number && self.state.mandate.check().is_ok() {
@@ -114,9 +115,9 @@ impl Attendant {
             tokio::select! {
                 biased;
                 _ = desired.changed() => {
-                    let Ok(room) = outbox.reserve().await else { return Ok(()) };
+                    let Some(room) = outbox.reserve().await else { return Ok(()) };
                     if let Some(settings) = self.news(&mut sent)? {
-                        room.send(Ok(settings));
+                        room.send(&settings);
                     }
                 }
                 report = reports.message() => {

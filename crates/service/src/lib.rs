@@ -7,6 +7,7 @@ mod dial;
 pub mod leader;
 mod listener;
 pub mod metrics;
+pub mod stream;
 pub mod tls;
 
 use std::time::Duration;

@@ -14,8 +14,9 @@ use tokio_stream::StreamExt;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::service::Routes;
 use tonic::transport::server::{Connected, Server};
+use tower::util::MapResponseLayer;
 
-use crate::{Address, Caller, tls};
+use crate::{Address, Caller, stream, tls};
 
 const KEEPALIVE: Duration = Duration::from_secs(10);
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
@@ -87,7 +88,8 @@ impl Listener {
 
     /// Serves gRPC until the future is dropped.
     pub async fn serve(self, routes: Routes) -> Result<()> {
-        let server = Server::builder().http2_keepalive_interval(Some(KEEPALIVE)).add_routes(routes);
+        let server = Server::builder().http2_keepalive_interval(Some(KEEPALIVE));
+        let server = server.layer(MapResponseLayer::new(stream::unpack)).add_routes(routes);
         let connections = ReceiverStream::new(self.accept(b"h2")).map(io::Result::Ok);
         Ok(server.serve_with_incoming(connections).await?)
     }
