@@ -9,6 +9,7 @@ import socket
 from . import BMV2, QUENCH, Metrics, Process, quench, run, wait_for
 from .frames import mac
 from .p4runtime import thresholds
+from .stratum import Stratum
 
 # The tests have a network namespace of their own, so these ports are free.
 _ports = itertools.count(10_000)
@@ -101,14 +102,14 @@ class Fleet:
 
     def __init__(self, folder, target="embedded"):
         self.folder, self.target = folder, target
-        self.daemons, self.switches, self.described = [], [], []
+        self.daemons, self.switches, self.described, self.tofinos = [], [], [], []
         self.fabric = folder / "fabric.json"
 
     def __enter__(self):
         return self
 
     def __exit__(self, *_):
-        for daemon in reversed(self.daemons):
+        for daemon in [*reversed(self.daemons), *self.tofinos]:
             daemon.stop()
 
     def run(self, name, *command):
@@ -127,8 +128,18 @@ class Fleet:
         return own | ({"thrift": thrift} if self.target == "bmv2" else {})
 
     def add_switch(self, *target_flags, **keys):
-        number = len(self.switches) + 1
-        own = self.run_switch(f"s{number}", *target_flags)
+        self.describe_switch(self.run_switch(f"s{len(self.switches) + 1}", *target_flags), keys)
+
+    def add_tofino(self, chip, **keys):
+        """Gives its Stratum, which has no pipeline yet."""
+        self.tofinos.append(stratum := Stratum(chip, new_address()))
+        self.switches.append(stratum)
+        own = {"name": f"s{len(self.switches)}", "address": stratum.address, "target": chip}
+        self.describe_switch(own, keys)
+        return stratum
+
+    def describe_switch(self, own, keys):
+        number = len(self.switches)
         ports = [{"id": port, "rate": "100 Mb/s", "buffer": "200 pkt"} for port in (1, 2, 3, 4)]
         ports[0]["peer"], ports[3]["rate"] = f"h{number}", "1 Gb/s"
         self.described.append(own | {"ports": ports} | keys)

@@ -43,8 +43,12 @@ pub enum Value {
         action: u32,
         arguments: Fields,
     },
-    /// Ports and instances, sorted.
-    Replicas(Vec<(u32, u32)>),
+    Replicas {
+        /// Ports and instances, sorted.
+        replicas: Vec<(u32, u32)>,
+        /// The bytes to which a clone session cuts its copies, or 0.
+        length: i32,
+    },
     /// Something that Quench never writes.
     Other,
 }
@@ -56,12 +60,13 @@ fn sorted<T: Ord>(mut all: Vec<T>) -> Vec<T> {
 
 impl Value {
     pub fn to_ports(ports: &[u16]) -> Self {
-        Self::Replicas(sorted(ports.iter().map(|&port| (port.into(), 1)).collect()))
+        let replicas = sorted(ports.iter().map(|&port| (port.into(), 1)).collect());
+        Self::Replicas { replicas, length: 0 }
     }
 
-    fn of_replicas(replicas: &[Replica]) -> Self {
+    fn of_replicas(replicas: &[Replica], length: i32) -> Self {
         let one = |replica: &Replica| (replica.port_number().unwrap_or(0), replica.instance);
-        Self::Replicas(sorted(replicas.iter().map(one).collect()))
+        Self::Replicas { replicas: sorted(replicas.iter().map(one).collect()), length }
     }
 
     fn of_entry(entry: &TableEntry) -> Option<Self> {
@@ -141,12 +146,13 @@ pub fn decode(entity: Entity) -> Option<(Key, Value)> {
         }
         Kind::PacketReplicationEngineEntry(entry) => Some(match entry.r#type? {
             Replication::MulticastGroupEntry(group) => {
-                (Key::Group(group.multicast_group_id), Value::of_replicas(&group.replicas))
+                (Key::Group(group.multicast_group_id), Value::of_replicas(&group.replicas, 0))
             }
             Replication::CloneSessionEntry(session) => {
-                let is_plain = session.class_of_service == 0 && session.packet_length_bytes == 0;
-                let value =
-                    if is_plain { Value::of_replicas(&session.replicas) } else { Value::Other };
+                let value = match session.class_of_service {
+                    0 => Value::of_replicas(&session.replicas, session.packet_length_bytes),
+                    _ => Value::Other,
+                };
                 (Key::Session(session.session_id), value)
             }
         }),
@@ -160,13 +166,12 @@ impl Key {
         Self::Entry { table: table.id(), prefix: None, fields: Vec::new() }
     }
 
-    /// A clone session has no length, which bmv2 would refuse.
     pub fn encode(&self, value: &Value) -> Entity {
-        let replicas = match value {
-            Value::Replicas(all) => {
-                all.iter().map(|&(port, n)| Replica::to_port(port, n)).collect()
+        let (replicas, packet_length_bytes) = match value {
+            Value::Replicas { replicas, length } => {
+                (replicas.iter().map(|&(port, n)| Replica::to_port(port, n)).collect(), *length)
             }
-            _ => Vec::new(),
+            _ => (Vec::new(), 0),
         };
         match *self {
             Self::Entry { table, prefix, ref fields } => {
@@ -177,7 +182,12 @@ impl Key {
                 Replication::MulticastGroupEntry(group).into()
             }
             Self::Session(session_id) => {
-                let session = v1::CloneSessionEntry { session_id, replicas, ..Default::default() };
+                let session = v1::CloneSessionEntry {
+                    session_id,
+                    replicas,
+                    packet_length_bytes,
+                    class_of_service: 0,
+                };
                 Replication::CloneSessionEntry(session).into()
             }
         }
@@ -201,11 +211,12 @@ impl Key {
                 };
                 let route = prefix.and_then(|Prefix { length, field, value }| {
                     let field = table.match_fields.iter().find(|known| known.id == field)?;
-                    let address: IpAddr = match field.bitwidth {
-                        32 => Ipv4Addr::from_bits(value as u32).into(),
-                        _ => Ipv6Addr::from_bits(value).into(),
+                    let value = match (&*field.name, field.bitwidth) {
+                        ("destination", 32) => Ipv4Addr::from_bits(value as u32).to_string(),
+                        ("destination", 128) => Ipv6Addr::from_bits(value).to_string(),
+                        _ => format!("{value:#x}"),
                     };
-                    Some(format!("{}={address}/{length}", field.name))
+                    Some(format!("{}={value}/{length}", field.name))
                 });
                 let key: Vec<_> = fields.iter().filter_map(field).chain(route).collect();
                 let key = if key.is_empty() { "/0".into() } else { key.join(" ") };

@@ -4,13 +4,13 @@
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
-use p4runtime_proto::config::{Action, P4Info, Table};
-use p4runtime_proto::p4info::Object;
+use p4runtime_proto::config::{P4Info, Table};
 use quench_policy::pipeline::{CLASSES, CONTROL_TABLES, Contents, ECN, QCN, TRUSTED};
 
+use crate::dialect::P4INFO;
 use crate::entities::{self, Key};
 use crate::p4runtime::Session;
-use crate::reconcile::{self, P4INFO};
+use crate::{reconcile, shapes};
 
 /// The control that has each table, and its file.
 const CONTROLS: [(&str, &str, &str); 4] = [
@@ -44,8 +44,9 @@ impl Guest {
 
     /// Reads which program runs, and gives whether it is the one of the last look.
     pub async fn look(&mut self, session: &mut Session) -> Result<bool> {
-        self.cookie = session.cookie().await?;
-        let info = session.p4info().await?.map(Arc::new);
+        let (info, cookie) = session.program().await?.unzip();
+        let info = info.map(Arc::new);
+        self.cookie = cookie;
         Ok(std::mem::replace(&mut self.info, info) == self.info)
     }
 
@@ -65,7 +66,7 @@ impl Guest {
             let mut entries = wanted.entries.iter().filter(|entry| entry.table == table);
             if has(&info, table) {
                 ensure!(
-                    shape(&info, table)? == shape(&P4INFO, table)?,
+                    shapes::of_table(&info, table)? == shapes::of_table(&P4INFO, table)?,
                     "its table {table} is not that of this release; compile the program again with \
                      this release's <quench/{file}>"
                 );
@@ -81,17 +82,4 @@ impl Guest {
         self.witness = first.map(|(key, _)| key);
         Ok(info)
     }
-}
-
-/// The names and widths of a table's keys, and of the parameters of its actions.
-fn shape(info: &P4Info, table: &str) -> Result<Vec<(String, i32)>> {
-    let table: &Table = info.by_name(table)?;
-    let mut all: Vec<_> =
-        table.match_fields.iter().map(|field| (field.name.clone(), field.bitwidth)).collect();
-    for reference in &table.action_refs {
-        let action: &Action = info.by_id(reference.id)?;
-        let name = |parameter| format!("{}.{parameter}", action.name());
-        all.extend(action.params.iter().map(|param| (name(&param.name), param.bitwidth)));
-    }
-    Ok(all)
 }

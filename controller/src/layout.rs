@@ -9,6 +9,7 @@ use quench_policy::{Fabric, Problems, Source};
 use sha2::{Digest, Sha256};
 
 use crate::devices::{HostCell, SwitchCell};
+use crate::dialect::Dialect;
 use crate::history::Blob;
 use crate::rounds::Rounds;
 
@@ -34,8 +35,8 @@ pub struct Layout {
 
 /// Whether a connection to one serves for the other.
 pub fn same_endpoint(a: &Switch, b: &Switch) -> bool {
-    (&a.address, a.device_id, &a.netns, &a.tls, a.pipeline)
-        == (&b.address, b.device_id, &b.netns, &b.tls, b.pipeline)
+    (&a.address, a.device_id, &a.netns, &a.tls, a.pipeline, Dialect::of(&a.target))
+        == (&b.address, b.device_id, &b.netns, &b.tls, b.pipeline, Dialect::of(&b.target))
 }
 
 /// The hash of a file's canonical form.

@@ -67,7 +67,7 @@ fn totals(port: &PortCounters, discards: Discards) -> [(Counter, Name, u64); 11]
             port.sent_bytes,
             "Bytes of the frames that were forwarded.",
         ),
-        row(Gaps, "quench_drops_total", port.drops, "Unicast packets that met a full queue."),
+        row(Offered, "quench_drops_total", port.drops, "Unicast packets that met a full queue."),
         row(Marks, "quench_ecn_marks_total", port.marks, "Packets that became CE here."),
         row(
             Samples,
@@ -148,7 +148,8 @@ pub fn page(state: Option<&State>) -> Page {
                 page.counter(name, &labels, value);
             }
             let in_bytes = |(&depth, &times)| (u64::from(depth) * packet_size.0, times);
-            let seen: Vec<_> = port.queue_depths.iter().map(in_bytes).collect();
+            let measured = supplement.depths.get(&port.port).cloned();
+            let seen = measured.unwrap_or_else(|| port.queue_depths.iter().map(in_bytes).collect());
             if has(Counter::Depths) {
                 page.histogram(DEPTH, &labels, &bounds, &seen);
             }

@@ -19,12 +19,11 @@ use tokio_stream::wrappers::ReceiverStream;
 use tonic::transport::Channel;
 use tonic::{Code, Status, Streaming};
 
+use crate::dialect::Dialect;
 use crate::mandate::Mandate;
 use crate::state::PATIENCE;
 
 const BATCH: usize = 500;
-/// A push waits until bmv2's queues are empty.
-const PUSH_PATIENCE: Duration = Duration::from_secs(30);
 
 /// The calls to one device.
 pub struct Session {
@@ -146,6 +145,20 @@ impl Session {
         outbids_itself: bool,
         on_backup: impl Fn() -> Result<()>,
     ) -> Result<Election> {
+        self.campaign(outbids_itself, on_backup).await.map_err(|error| {
+            match error.downcast_ref().map(Status::code) {
+                Some(Code::NotFound) => error
+                    .context(format!("check that the switch has `device_id` {}", self.device_id)),
+                _ => error,
+            }
+        })
+    }
+
+    async fn campaign(
+        &mut self,
+        outbids_itself: bool,
+        on_backup: impl Fn() -> Result<()>,
+    ) -> Result<Election> {
         // The switch may still hold a stream of an earlier attempt, whose id cannot be used twice.
         let own = self.mandate.election_ids();
         let salt = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros();
@@ -215,31 +228,41 @@ impl Session {
         Ok(config.map(|config| config.cookie.unwrap_or_default().cookie))
     }
 
+    /// The P4Info of the running pipeline, and its cookie.
+    pub async fn program(&mut self) -> Result<Option<(P4Info, u64)>> {
+        let config = self.pipeline(ResponseType::P4infoAndCookie).await?;
+        Ok(config
+            .and_then(|config| Some((config.p4info?, config.cookie.unwrap_or_default().cookie))))
+    }
+
     pub async fn p4info(&mut self) -> Result<Option<P4Info>> {
-        Ok(self.pipeline(ResponseType::P4infoAndCookie).await?.and_then(|config| config.p4info))
+        Ok(self.program().await?.map(|(info, _)| info))
+    }
+
+    pub fn device_id(&self) -> u64 {
+        self.device_id
     }
 
     /// Only `VERIFY_AND_COMMIT` is used: on bmv2 the other ways can leave a swap half done.
-    pub async fn push(&mut self, info: &P4Info, program: &[u8], cookie: u64) -> Result<()> {
+    pub async fn push(
+        &mut self,
+        dialect: Dialect,
+        device_config: Vec<u8>,
+        cookie: u64,
+    ) -> Result<(), Status> {
         let request = v1::SetForwardingPipelineConfigRequest {
             device_id: self.device_id,
             election_id: Some(self.election_id.into()),
             action: Action::VerifyAndCommit.into(),
             config: Some(v1::ForwardingPipelineConfig {
-                p4info: Some(info.clone()),
-                p4_device_config: program.into(),
+                p4info: Some(dialect.info().clone()),
+                p4_device_config: device_config,
                 cookie: Some(Cookie { cookie }),
             }),
         };
         self.mandate.check()?;
-        let pushed = within(PUSH_PATIENCE, self.stub.set_forwarding_pipeline_config(request)).await;
-        pushed.map(drop).with_context(|| {
-            format!(
-                "cannot push the pipeline (check that the switch has `device_id` {}; if a client \
-                 saved a pipeline there and never committed it, send COMMIT or restart the switch)",
-                self.device_id
-            )
-        })
+        let push = self.stub.set_forwarding_pipeline_config(request);
+        within(dialect.push_patience(), push).await.map(drop)
     }
 
     pub async fn read(&mut self, entities: Vec<Entity>) -> Result<Vec<Entity>, Status> {
@@ -248,8 +271,10 @@ impl Session {
             return Ok(found);
         }
         let request = v1::ReadRequest { device_id: self.device_id, entities };
-        let mut answers = in_time(self.stub.read(request)).await?.into_inner();
-        while let Some(answer) = in_time(answers.message()).await? {
+        // Stratum gives the reasons for a failed read as it does for a write.
+        let reason = |status| batch::failures(&status).pop().map_or(status, |(_, reason)| reason);
+        let mut answers = in_time(self.stub.read(request)).await.map_err(reason)?.into_inner();
+        while let Some(answer) = in_time(answers.message()).await.map_err(reason)? {
             found.extend(answer.entities);
         }
         Ok(found)

@@ -2,22 +2,19 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
-use std::sync::LazyLock;
 
 use anyhow::{Context, Result, anyhow};
 use p4runtime_proto::config::P4Info;
 use p4runtime_proto::v1::Update;
 use p4runtime_proto::v1::update::Type;
 use quench_policy::Place;
-use quench_policy::pipeline::{self, Contents, Entry, FLOOD_GROUP, QCN, TABLES};
+use quench_policy::pipeline::{self, Contents, Entry, FLOOD_GROUP, QCN};
 use tonic::{Code, Status};
 
+use crate::dialect::{Dialect, P4INFO};
 use crate::entities::{self, Key, Value};
 use crate::guest;
 use crate::p4runtime::Session;
-
-pub static P4INFO: LazyLock<P4Info> =
-    LazyLock::new(|| P4Info::from_text(pipeline::P4INFO).expect("p4c wrote this P4Info"));
 
 /// An entity, and the rule that asks for it.
 type Wanted<'a> = (Key, Value, Option<&'a Place>);
@@ -42,7 +39,7 @@ impl Writes<'_> {
         Self(entities.into_iter().map(|(key, value)| (verb, (key, value, None))).collect())
     }
 
-    async fn send(&self, session: &mut Session, info: &P4Info) -> Result<()> {
+    async fn send(&self, session: &mut Session, scope: Scope<'_>) -> Result<()> {
         let update = |(verb, (key, value, _)): &(Type, Wanted<'_>)| Update {
             r#type: (*verb).into(),
             entity: Some(key.encode(value)),
@@ -53,7 +50,7 @@ impl Writes<'_> {
         let error = anyhow!(
             "cannot {} {}{}: {} ({:?}){}",
             verb.as_str_name().to_lowercase(),
-            key.describe(info),
+            key.describe(scope.info()),
             rule.map(|rule| format!(", for the rule at {rule}")).unwrap_or_default(),
             if status.message().is_empty() {
                 "the switch gave no reason"
@@ -66,17 +63,30 @@ impl Writes<'_> {
                 more => format!("; {more} more were refused"),
             },
         );
-        Err(if status.code() == Code::AlreadyExists { error.context(Disagreement) } else { error })
+        let disagrees = status.code() == Code::AlreadyExists && scope.dialect().keeps_lists();
+        Err(if disagrees { error.context(Disagreement) } else { error })
     }
 }
 
 /// Whether a push would cost nobody else their entries.
 pub async fn holds_only_ours(session: &mut Session) -> Result<bool> {
     let tables = session.p4info().await?.map_or(0, |info| info.tables.len());
+    let is_ours = |key| is_ours(key, Dialect::Bmv2);
     Ok(tables == P4INFO.tables.len() && read_replication(session).await?.keys().all(is_ours))
 }
 
-/// Pushes the program if the switch does not run it, or is to `start_over`. Gives true after a push.
+/// Whether the switch holds nothing at all, as when its program was just loaded.
+pub async fn is_blank(session: &mut Session, scope: Scope<'_>) -> Result<bool> {
+    for part in scope.parts() {
+        if !part.read(session, scope).await?.is_empty() {
+            return Ok(false);
+        }
+    }
+    Ok(true)
+}
+
+/// Pushes the v1model program if the switch does not run it, or is to `start_over`. Gives true after
+/// a push.
 pub async fn pipeline(session: &mut Session, start_over: bool) -> Result<bool> {
     let hash = pipeline::program_hash();
     let cookie = hash[..8].iter().fold(0, |cookie, &byte| cookie << 8 | u64::from(byte));
@@ -85,11 +95,17 @@ pub async fn pipeline(session: &mut Session, start_over: bool) -> Result<bool> {
         // bmv2 keeps these through a push while its server forgets them.
         Some(_) => {
             let held = read_replication(session).await?;
-            Writes::all(Type::Delete, held).send(session, &P4INFO).await?
+            Writes::all(Type::Delete, held).send(session, Scope::v1model()).await?
         }
         None => {}
     }
-    session.push(&P4INFO, pipeline::PROGRAM.as_bytes(), cookie).await?;
+    session.push(Dialect::Bmv2, pipeline::PROGRAM.into(), cookie).await.with_context(|| {
+        format!(
+            "cannot push the pipeline (check that the switch has `device_id` {}; if a client saved \
+             a pipeline there and never committed it, send COMMIT or restart the switch)",
+            session.device_id()
+        )
+    })?;
     Ok(true)
 }
 
@@ -97,23 +113,33 @@ pub async fn pipeline(session: &mut Session, start_over: bool) -> Result<bool> {
 #[derive(Clone, Copy)]
 pub enum Scope<'a> {
     /// The tables of its own program, the flood group and all its clone sessions.
-    Whole,
+    Whole(Dialect, &'a P4Info),
     /// In someone else's program, the tables of Quench's controls. If a congestion point is among
     /// them, the clone sessions of the fabric's ports too.
     Controls(&'a P4Info),
 }
 
 impl<'a> Scope<'a> {
+    pub fn v1model() -> Self {
+        Self::Whole(Dialect::Bmv2, &P4INFO)
+    }
+
     pub fn info(self) -> &'a P4Info {
         match self {
-            Self::Whole => &P4INFO,
-            Self::Controls(info) => info,
+            Self::Whole(_, info) | Self::Controls(info) => info,
+        }
+    }
+
+    fn dialect(self) -> Dialect {
+        match self {
+            Self::Whole(dialect, _) => dialect,
+            Self::Controls(_) => Dialect::Bmv2,
         }
     }
 
     fn parts(self) -> Vec<Part> {
         let (tables, clones): (Vec<_>, _) = match self {
-            Self::Whole => (TABLES.into(), true),
+            Self::Whole(dialect, _) => (dialect.tables().into(), true),
             Self::Controls(info) => (guest::tables(info).collect(), guest::has(info, QCN)),
         };
         clones.then_some(None).into_iter().chain(tables.into_iter().map(Some)).map(Part).collect()
@@ -159,22 +185,27 @@ impl Part {
             }
             return Ok(wanted);
         }
-        let session = |&(id, port)| (Key::Session(id), Value::to_ports(&[port]), None);
+        let session =
+            |&(id, port)| Some((Key::Session(id), scope.dialect().session_to(port)?, None));
         let flood = (Key::Group(FLOOD_GROUP), Value::to_ports(&contents.flood), None);
-        let flood = matches!(scope, Scope::Whole).then_some(flood);
-        Ok(contents.clone_sessions.iter().map(session).chain(flood).collect())
+        let flood = matches!(scope, Scope::Whole(..)).then_some(flood);
+        Ok(contents.clone_sessions.iter().filter_map(session).chain(flood).collect())
     }
 
-    async fn read(self, session: &mut Session, info: &P4Info) -> Result<Found> {
+    async fn read(self, session: &mut Session, scope: Scope<'_>) -> Result<Found> {
         let Some(name) = self.0 else {
             let mut found = read_replication(session).await?;
-            found.retain(|key, _| is_ours(key));
+            found.retain(|key, _| is_ours(key, scope.dialect()));
             return Ok(found);
         };
-        let found = read(session, &[Key::whole(info.by_name(name)?)]).await;
+        let found = read(session, &[Key::whole(scope.info().by_name(name)?)]).await;
         let is_internal = found.as_ref().is_err_and(|status| status.code() == Code::Internal);
         let found = found.with_context(|| format!("cannot read table {name}"));
-        if is_internal { found.context(Disagreement) } else { found }
+        if is_internal && scope.dialect().keeps_lists() {
+            found.context(Disagreement)
+        } else {
+            found
+        }
     }
 }
 
@@ -187,7 +218,7 @@ impl Pass<'_> {
             if !self.is_sweep && known.is_some_and(|known| part.is_same(known, wanted)) {
                 continue;
             }
-            let mut found = part.read(self.session, self.scope.info()).await?;
+            let mut found = part.read(self.session, self.scope).await?;
             let wanted = part.of(wanted, self.scope)?;
             let known = known.map(|known| part.of(known, self.scope)).transpose()?;
             if let (None, Scope::Controls(_)) = (part.0, self.scope) {
@@ -196,7 +227,7 @@ impl Pass<'_> {
             }
             self.drift += known.map_or(0, |known| differences(known, &found));
             let (writes, deletions) = compare(wanted, found);
-            if part.0.is_none() {
+            if part.0.is_none() && self.scope.dialect().keeps_lists() {
                 clear_orphans(self.session, &writes).await?;
             }
             self.send(&writes).await?;
@@ -210,7 +241,7 @@ impl Pass<'_> {
 
     async fn send(&mut self, writes: &Writes<'_>) -> Result<()> {
         self.writes += writes.0.len() as u64;
-        writes.send(self.session, self.scope.info()).await
+        writes.send(self.session, self.scope).await
     }
 }
 
@@ -225,10 +256,10 @@ async fn read_replication(session: &mut Session) -> Result<Found> {
     found.context("cannot read the clone sessions and multicast groups")
 }
 
-fn is_ours(key: &Key) -> bool {
+fn is_ours(key: &Key, dialect: Dialect) -> bool {
     match key {
         Key::Group(id) => *id == FLOOD_GROUP,
-        Key::Session(id) => pipeline::CLONE_SESSIONS.contains(id),
+        Key::Session(id) => dialect.sessions().contains(id),
         Key::Entry { .. } => false,
     }
 }
@@ -239,8 +270,8 @@ async fn clear_orphans(session: &mut Session, writes: &Writes<'_>) -> Result<()>
     let inserted = writes.0.iter().filter(|(verb, _)| *verb == Type::Insert);
     let inserted: Found =
         inserted.map(|(_, (key, value, _))| (key.clone(), value.clone())).collect();
-    Writes::all(Type::Insert, inserted.clone()).send(session, &P4INFO).await?;
-    Writes::all(Type::Delete, inserted).send(session, &P4INFO).await
+    Writes::all(Type::Insert, inserted.clone()).send(session, Scope::v1model()).await?;
+    Writes::all(Type::Delete, inserted).send(session, Scope::v1model()).await
 }
 
 /// How many entities are missing, changed or extra.
@@ -330,7 +361,8 @@ mod tests {
         };
         exact.value = vec![0, 0, 0, 0, 1, 0];
         assert_eq!(entities::decode(padded), Some((key, value)));
-        let shuffled = Key::Group(1).encode(&Value::Replicas(vec![(2, 1), (1, 1)]));
+        let shuffled =
+            Key::Group(1).encode(&Value::Replicas { replicas: vec![(2, 1), (1, 1)], length: 0 });
         assert_eq!(entities::decode(shuffled), Some((Key::Group(1), Value::to_ports(&[1, 2]))));
     }
 }

@@ -7,21 +7,24 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use jiff::Timestamp;
-use quench_policy::fabric::{Pipeline, Switch, Tls};
+use quench_policy::fabric::{Pipeline, Switch, Target, Tls};
 use quench_policy::pipeline::Contents;
+use quench_policy::tofino::Chip;
 use quench_service::{Address, Backoff, Dialer, describe, tls};
 use tokio::time::{Instant, sleep_until};
 use tonic::transport::Channel;
 use tonic::{Code, Status};
 
+use crate::counters::Ids;
 use crate::devices::SwitchCell;
+use crate::dialect::{Dialect, P4INFO};
 use crate::guest::Guest;
 use crate::layout::same_endpoint;
 use crate::p4runtime::{Session, Twin};
-use crate::reconcile::{self, Disagreement, P4INFO, Pass, Scope};
+use crate::reconcile::{self, Disagreement, Pass, Scope};
 use crate::revision::{Desired, Revision};
 use crate::state::State;
-use crate::{counters, queues};
+use crate::{counters, queues, stratum};
 
 /// How soon a pass that failed is made again, and the least time between readings of the counters.
 const PERIOD: Duration = Duration::from_secs(1);
@@ -69,6 +72,10 @@ struct Manager {
     has_twin: bool,
     /// What is known of an external pipeline.
     guest: Guest,
+    /// What is known of a Tofino's device config.
+    loader: stratum::Loader,
+    /// The counters of the program that the last pass found, if it is one to read.
+    counted: Option<Ids>,
     counters: counters::Reader,
     backoff: Backoff,
 }
@@ -86,6 +93,8 @@ pub async fn manage(state: Arc<State>, cell: Arc<SwitchCell>) {
         has_started_over,
         has_twin,
         guest: Guest::default(),
+        loader: stratum::Loader::default(),
+        counted: None,
         counters,
         backoff,
     };
@@ -106,6 +115,11 @@ pub async fn manage(state: Arc<State>, cell: Arc<SwitchCell>) {
     }
 }
 
+/// Where the fabric's relative paths start.
+fn fabric_folder(state: &State) -> &Path {
+    state.options.fabric.parent().unwrap_or(Path::new(""))
+}
+
 /// `folder` is that of the fabric file.
 fn tls_client(given: &Tls, folder: &Path) -> Result<tls::Client> {
     let path = |path: &PathBuf| folder.join(path);
@@ -119,7 +133,7 @@ impl Manager {
     }
 
     async fn connect(&mut self, switch: &Switch) -> Result<Infallible> {
-        let folder = self.state.options.fabric.parent().unwrap_or(Path::new(""));
+        let folder = fabric_folder(&self.state);
         let tls = switch.tls.as_ref().map(|given| tls_client(given, folder)).transpose()?;
         let dialer = Dialer { netns: switch.netns.clone(), tls, pings: false };
         let channel = dialer.channel(&Address::Tcp(switch.address.clone())).await?;
@@ -202,12 +216,8 @@ impl Manager {
     /// Gives false if they are not to be shown yet.
     async fn read_counters(&mut self, session: &mut Session, share: &Share) -> Result<bool> {
         let (packet_size, clock) = (share.0.plan.packet_size, || self.state.now());
-        let info = match share.switch().pipeline {
-            Pipeline::Quench => Some(&*P4INFO),
-            Pipeline::External => self.guest.info().map(|info| &**info),
-        };
-        let Some(info) = info else { return Ok(true) };
-        let read = self.counters.read(session, info, share.switch(), packet_size, clock).await?;
+        let Some(ids) = self.counted else { return Ok(true) };
+        let read = self.counters.read(session, ids, share.switch(), packet_size, clock).await?;
         let Some((counters, supplement)) = read else { return Ok(false) };
         self.cell.supplement.send_replace(Arc::new(supplement));
         self.cell.counters.send_replace(Some(Arc::new(counters)));
@@ -231,9 +241,13 @@ impl Manager {
             let (packet_size, mandate) = (share.0.plan.packet_size, &self.state.mandate);
             queues = queues::configure(switch, channel.clone(), packet_size, mandate).await;
         }
-        let (outcome, writes, drift) = match switch.pipeline {
-            Pipeline::Quench => self.pass_as_owner(session, share, is_sweep).await?,
-            Pipeline::External => self.pass_as_guest(session, share, is_sweep).await?,
+        let (outcome, writes, drift) = match (switch.pipeline, &switch.target) {
+            (Pipeline::External, _) => self.pass_as_guest(session, share, is_sweep).await?,
+            (_, Target::Tofino { chip, device_config }) => {
+                let file = device_config.as_deref();
+                self.pass_on_stratum(session, share, is_sweep, *chip, file).await?
+            }
+            _ => self.pass_as_owner(session, share, is_sweep).await?,
         };
 
         let disagrees = outcome.as_ref().is_err_and(|error| error.is::<Disagreement>());
@@ -277,14 +291,55 @@ impl Manager {
             && !self.has_started_over
             && reconcile::holds_only_ours(session).await?;
         if is_sweep && reconcile::pipeline(session, start_over).await? {
-            tracing::info!("{} got the pipeline", self.name);
-            self.counters.restart();
-            self.cell.work.send_modify(|work| work.pushes += 1);
-            (self.known, drift, self.has_started_over) = (None, start_over.into(), start_over);
+            self.note_push();
+            (drift, self.has_started_over) = (start_over.into(), start_over);
         }
+        self.counted = Some(Ids::of_program(&P4INFO));
         let known = self.known.take().map(|known| known.contents());
-        let mut pass = Pass { session, scope: Scope::Whole, is_sweep, writes: 0, drift };
+        let mut pass = Pass { session, scope: Scope::v1model(), is_sweep, writes: 0, drift };
         Ok((pass.run(&share.contents(), known.as_ref()).await, pass.writes, pass.drift))
+    }
+
+    async fn pass_on_stratum(
+        &mut self,
+        session: &mut Session,
+        share: &Share,
+        is_sweep: bool,
+        chip: Chip,
+        device_config: Option<&Path>,
+    ) -> Result<Passed> {
+        let folder = fabric_folder(&self.state);
+        let file = device_config.map(|name| stratum::File { folder, name });
+        let loaded = self.loader.load(session, chip, file).await?;
+        self.counted = loaded.as_ref().ok().map(|running| Ids::of_program(&running.info));
+        let running = match loaded {
+            Ok(running) => running,
+            Err(error) => {
+                self.cell.device.update(|device| device.warning.clear());
+                return Ok((Err(error), 0, 0));
+            }
+        };
+        let scope = Scope::Whole(Dialect::Stratum(chip), &running.info);
+        if running.is_new {
+            self.note_push();
+        } else if self.known.is_some() && is_sweep && reconcile::is_blank(session, scope).await? {
+            // Stratum loads its pipeline again when it restarts. That is no drift.
+            tracing::info!("{} has loaded its pipeline again", self.name);
+            self.counters.restart();
+            self.known = None;
+        }
+        let warning = running.warning.unwrap_or_default();
+        self.cell.device.update(|device| device.warning = warning);
+        let known = self.known.take().map(|known| known.contents());
+        let mut pass = Pass { session, scope, is_sweep, writes: 0, drift: 0 };
+        Ok((pass.run(&share.contents(), known.as_ref()).await, pass.writes, pass.drift))
+    }
+
+    fn note_push(&mut self) {
+        tracing::info!("{} got the pipeline", self.name);
+        self.counters.restart();
+        self.cell.work.send_modify(|work| work.pushes += 1);
+        self.known = None;
     }
 
     async fn pass_as_guest(
@@ -294,6 +349,7 @@ impl Manager {
         is_sweep: bool,
     ) -> Result<Passed> {
         let is_same_program = self.guest.look(session).await?;
+        self.counted = self.guest.info().map(|info| Ids::of_program(info));
         let known = self.known.take().filter(|_| is_same_program).map(|known| known.contents());
         let wanted = share.contents();
         let info = match self.guest.expect(&wanted) {

@@ -9,6 +9,7 @@ pub enum Counter {
     Received,
     Offered,
     Gaps,
+    Taken,
     Depths,
     Marks,
     Samples,
@@ -18,11 +19,12 @@ pub enum Counter {
     Unroutable,
 }
 
-const NAMES: [(Counter, &str); 11] = [
+const NAMES: [(Counter, &str); 12] = [
     (Counter::Sent, "quench_port_sent"),
     (Counter::Received, "quench_port_received"),
     (Counter::Offered, "quench_queue_offered"),
     (Counter::Gaps, "quench_queue_gaps"),
+    (Counter::Taken, "quench_queue_taken"),
     (Counter::Depths, "quench_queue_depth"),
     (Counter::Marks, "quench_ecn_marks"),
     (Counter::Samples, "quench_qcn_samples"),
@@ -33,7 +35,8 @@ const NAMES: [(Counter, &str); 11] = [
 ];
 
 /// These mean something only together: without the depths, all that was offered would be a drop.
-const QUEUE: [Counter; 3] = [Counter::Offered, Counter::Gaps, Counter::Depths];
+/// v1model has the gaps, and Tofino what was taken.
+const QUEUE: [Counter; 4] = [Counter::Offered, Counter::Depths, Counter::Gaps, Counter::Taken];
 
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Ids([Option<u32>; NAMES.len()]);
@@ -44,7 +47,8 @@ impl Ids {
         for (counter, name) in NAMES {
             ids.0[counter as usize] = info.by_name::<config::Counter>(name).ok().map(Object::id);
         }
-        if QUEUE.iter().any(|&counter| ids.of(counter).is_none()) {
+        let [offered, depths, gaps, taken] = QUEUE.map(|counter| ids.of(counter).is_some());
+        if !(offered && depths && (gaps || taken)) {
             QUEUE.iter().for_each(|&counter| ids.0[counter as usize] = None);
         }
         ids
@@ -57,13 +61,22 @@ impl Ids {
 
 #[cfg(test)]
 mod tests {
+    use quench_policy::tofino::Chip;
+
     use super::*;
-    use crate::reconcile::P4INFO;
+    use crate::dialect::{Dialect, P4INFO};
 
     #[test]
     fn quench_has_every_counter_and_half_of_the_queue_telemetry_is_none() {
         let mut info = P4INFO.clone();
-        assert!(Ids::of_program(&info).0.iter().all(Option::is_some));
+        let lacks = |info| {
+            let ids = Ids::of_program(info);
+            Vec::from_iter(NAMES.map(|(of, _)| of).into_iter().filter(|&of| ids.of(of).is_none()))
+        };
+        assert_eq!(lacks(&P4INFO), [Counter::Taken]);
+        for chip in [Chip::Tofino1, Chip::Tofino2] {
+            assert_eq!(lacks(Dialect::Stratum(chip).info()), [Counter::Gaps]);
+        }
         info.counters.retain(|counter| counter.name() != "quench_queue_depth");
         let ids = Ids::of_program(&info);
         assert!(ids.of(Counter::Offered).is_none() && ids.of(Counter::Sent).is_some());

@@ -1,7 +1,5 @@
 //! Counts that only rise, from a switch's counters, which can start again from 0.
 
-use std::collections::BTreeMap;
-
 use quench_api::v1::PortCounters;
 
 /// One count.
@@ -21,11 +19,10 @@ impl Rising {
     }
 }
 
-/// One port's.
+/// One port's, but for its depths.
 #[derive(Default)]
 pub struct Totals {
     counts: [Rising; 9],
-    depths: BTreeMap<u32, Rising>,
 }
 
 fn counts(port: &mut PortCounters) -> [&mut u64; 9] {
@@ -48,13 +45,6 @@ impl Totals {
         for (count, rising) in counts(&mut port).into_iter().zip(&mut self.counts) {
             *count = rising.update(*count);
         }
-        for &depth in port.queue_depths.keys() {
-            self.depths.entry(depth).or_default();
-        }
-        for (&depth, rising) in &mut self.depths {
-            let count = port.queue_depths.entry(depth).or_default();
-            *count = rising.update(*count);
-        }
         port
     }
 }
@@ -65,15 +55,8 @@ mod tests {
 
     #[test]
     fn counts_go_on_through_a_reset() {
-        let port = |marks, depths: &[(u32, u64)]| PortCounters {
-            marks,
-            queue_depths: depths.iter().copied().collect(),
-            ..PortCounters::default()
-        };
         let mut totals = Totals::default();
-        assert_eq!(totals.update(port(5, &[(0, 7), (3, 2)])), port(5, &[(0, 7), (3, 2)]));
-        assert_eq!(totals.update(port(6, &[(0, 9), (3, 2)])), port(6, &[(0, 9), (3, 2)]));
-        assert_eq!(totals.update(port(1, &[(0, 4)])), port(7, &[(0, 13), (3, 2)]));
-        assert_eq!(totals.update(port(8, &[(0, 4), (3, 1)])), port(14, &[(0, 13), (3, 3)]));
+        let mut update = |marks| totals.update(PortCounters { marks, ..Default::default() }).marks;
+        assert_eq!([5, 6, 1, 8].map(&mut update), [5, 6, 7, 14]);
     }
 }

@@ -1,0 +1,161 @@
+//! Turns the cells of `p4/include/quench/telemetry.p4` into depths and drops.
+
+use std::collections::{BTreeMap, HashMap};
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+use quench_congestion::ethernet::frame_size;
+use quench_congestion::units::{Bytes, Time};
+use quench_policy::fabric::{MAX_BUFFER, Port, Switch};
+
+use super::cells::{Cells, Wanted};
+use super::drops::{Drops, SETTLING};
+use super::ids::Counter::{self, Depths, Gaps, Offered};
+use super::totals::Rising;
+use super::{Queue, Telemetry};
+
+const GAP_CELLS: i64 = 64;
+const DEPTH_CELLS: i64 = 512;
+const EXACT_BINS: i64 = 256;
+
+/// The bin that counts `depth`.
+fn bin_of(depth: u64) -> i64 {
+    match depth.checked_ilog2().and_then(|log| log.checked_sub(8)) {
+        None => depth as i64,
+        Some(doublings) => 240 + 16 * i64::from(doublings) + (depth >> (4 + doublings)) as i64,
+    }
+}
+
+/// The depth in the middle of `bin`.
+fn depth_of(bin: i64) -> u32 {
+    if bin < EXACT_BINS {
+        return bin as u32;
+    }
+    let (doublings, top) = ((bin - EXACT_BINS) / 16, 16 + bin % 16);
+    ((2 * top + 1) << (3 + doublings)) as u32
+}
+
+/// The cells of a gap whose digit is not 0, each with what one count of it stands for.
+fn gap_cells() -> impl Iterator<Item = (i64, u64)> {
+    let cell = |cell: i64| (cell, ((cell % 16) << (4 * (cell / 16))) as u64);
+    (0..GAP_CELLS).map(cell).filter(|(_, weight)| *weight != 0)
+}
+
+fn is_used(port: &Port, cells: &Cells) -> bool {
+    cells.packets(Offered, port.id.into()) != 0
+}
+
+#[derive(Default)]
+pub struct Queues(HashMap<u16, Memory>);
+
+/// What is kept of a port from one reading to the next.
+#[derive(Default)]
+struct Memory {
+    drops: Drops,
+    /// The last bin that it can have counted in. It takes one reading of all bins to know, since
+    /// the buffer may once have been larger.
+    last_bin: Option<i64>,
+    depths: BTreeMap<u32, Rising>,
+}
+
+impl Memory {
+    fn bins(&self, port: &Port) -> RangeInclusive<i64> {
+        0..=self.last_bin.unwrap_or(bin_of(MAX_BUFFER.0)).max(bin_of(port.buffer.0))
+    }
+
+    /// Takes in a reading of the histogram, and gives its totals.
+    fn carry(&mut self, read: &BTreeMap<u32, u64>) -> BTreeMap<u32, u64> {
+        for &depth in read.keys() {
+            self.depths.entry(depth).or_default();
+        }
+        let total = |(&depth, rising): (&u32, &mut Rising)| {
+            (depth, rising.update(read.get(&depth).copied().unwrap_or(0)))
+        };
+        self.depths.iter_mut().map(total).collect()
+    }
+
+    fn queue(&mut self, port: &Port, cells: &Cells, packet_size: Bytes, now: Time) -> Queue {
+        let number = i64::from(port.id);
+        let (mut depths, mut gaps) = (BTreeMap::new(), 0);
+        if is_used(port, cells) {
+            let bin = |bin| (depth_of(bin), cells.packets(Depths, number * DEPTH_CELLS + bin));
+            depths.extend(self.bins(port).map(bin).filter(|(_, packets)| *packets != 0));
+            let gap = |(cell, weight)| cells.packets(Gaps, number * GAP_CELLS + cell) * weight;
+            gaps = gap_cells().map(gap).sum();
+        }
+        let deepest = depths.keys().next_back().map_or(0, |&depth| depth.into());
+        self.last_bin = Some(bin_of(port.buffer.0.max(deepest)));
+        let two_frames = frame_size(packet_size) + frame_size(packet_size);
+        let patience = port.rate.map_or(Time(0), |rate| rate.time_for(two_frames));
+        let (offered, dequeued) = (cells.packets(Offered, number), depths.values().sum());
+        Queue {
+            drops: self.drops.update(offered, dequeued, gaps, now, patience),
+            is_settled: self.drops.is_settled(),
+            depths: self.carry(&depths),
+            depths_in_bytes: None,
+        }
+    }
+}
+
+impl Telemetry for Queues {
+    fn first_cells(&self, totals: &[Counter], switch: &Switch) -> Vec<Wanted> {
+        let of_ports = |&counter| switch.ports.iter().map(move |p| (counter, Some(p.id.into())));
+        totals.iter().chain(&[Offered]).flat_map(of_ports).collect()
+    }
+
+    fn more_cells(&mut self, switch: &Switch, cells: &Cells) -> Vec<Wanted> {
+        let mut wanted = Vec::new();
+        for port in switch.ports.iter().filter(|port| is_used(port, cells)) {
+            let (number, memory) = (i64::from(port.id), self.0.entry(port.id).or_default());
+            wanted.extend(gap_cells().map(|(cell, _)| (Gaps, Some(number * GAP_CELLS + cell))));
+            wanted.extend(memory.bins(port).map(|bin| (Depths, Some(number * DEPTH_CELLS + bin))));
+        }
+        wanted
+    }
+
+    fn queues(&mut self, switch: &Switch, cells: &Cells, packet: Bytes, now: Time) -> Vec<Queue> {
+        let queue =
+            |port: &Port| self.0.entry(port.id).or_default().queue(port, cells, packet, now);
+        switch.ports.iter().map(queue).collect()
+    }
+
+    fn restart(&mut self) {
+        for memory in self.0.values_mut() {
+            memory.carry(&BTreeMap::new());
+            memory.drops = Drops::default();
+        }
+    }
+
+    fn settling(&self) -> Duration {
+        SETTLING
+    }
+
+    fn overhead(&self, _: Counter) -> Bytes {
+        Bytes(0)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn bins_are_exact_below_256_and_then_a_sixteenth_wide() {
+        // 256..272 is the first wide bin, 512..544 the 17th, and 2^19 - 2^14..2^19 the last.
+        let cases = [(255, 255, 255), (256, 256, 264), (271, 256, 264), (512, 272, 528)];
+        for (depth, bin, middle) in cases.into_iter().chain([((1 << 19) - 1, 431, 516_096)]) {
+            assert_eq!((bin_of(depth), depth_of(bin)), (bin, middle));
+        }
+    }
+
+    #[test]
+    fn depths_go_on_through_a_reset() {
+        let mut memory = Memory::default();
+        let mut carry =
+            |read: &[(u32, u64)]| Vec::from_iter(memory.carry(&read.iter().copied().collect()));
+        assert_eq!(carry(&[(0, 7), (3, 2)]), [(0, 7), (3, 2)]);
+        assert_eq!(carry(&[(0, 9), (3, 2)]), [(0, 9), (3, 2)]);
+        assert_eq!(carry(&[(0, 4)]), [(0, 13), (3, 2)]);
+        assert_eq!(carry(&[(0, 4), (3, 1)]), [(0, 13), (3, 3)]);
+    }
+}
