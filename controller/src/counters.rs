@@ -29,10 +29,10 @@ const TOTALS: [Counter; 8] =
 
 /// How one program counts, and what is kept of its queues from one reading to the next.
 trait Telemetry: Send {
-    /// What to read first. It includes the ports' `totals`.
-    fn first_cells(&self, totals: &[Counter], switch: &Switch) -> Vec<Wanted>;
+    /// What to read first. It includes the counts of bytes.
+    fn first_cells(&self, switch: &Switch) -> Vec<Wanted>;
 
-    /// What to read after those `cells`.
+    /// What to read after those `cells`. The two include all [`TOTALS`].
     fn more_cells(&mut self, switch: &Switch, cells: &Cells) -> Vec<Wanted>;
 
     /// Takes in a reading, and gives each port's queue.
@@ -129,7 +129,7 @@ impl Reader {
 
         // Rates are worked out from the first request, so it is short and its time well known.
         let (mut cells, before) = (Cells::new(ids), clock());
-        cells.read(session, telemetry.first_cells(&TOTALS, switch)).await?;
+        cells.read(session, telemetry.first_cells(switch)).await?;
         let now = Time(before.0.midpoint(clock().0));
         let more = telemetry.more_cells(switch, &cells);
         cells.read(session, more).await?;

@@ -13,8 +13,8 @@ use quench_policy::tofino::{self, BINS, BRIDGE_BYTES, COLORS, Chip, FCS_BYTES};
 
 use super::cells::{Cells, Wanted};
 use super::drops::Drops;
-use super::ids::Counter::{self, Depths, Offered, Sent, Taken};
-use super::{Queue, Telemetry};
+use super::ids::Counter::{self, Depths, Offered, Received, Sent, Taken};
+use super::{Queue, TOTALS, Telemetry};
 
 /// A color lasts 1.07 s. In this time two readings find each color standing still.
 const EVERY_COLOR_RESTS: Duration = Duration::from_secs(3);
@@ -101,12 +101,13 @@ impl Queues {
 }
 
 impl Telemetry for Queues {
-    fn first_cells(&self, totals: &[Counter], _: &Switch) -> Vec<Wanted> {
-        totals.iter().map(|&counter| (counter, None)).collect()
+    fn first_cells(&self, _: &Switch) -> Vec<Wanted> {
+        vec![(Sent, None), (Received, None)]
     }
 
     fn more_cells(&mut self, _: &Switch, _: &Cells) -> Vec<Wanted> {
-        vec![(Offered, None), (Taken, None), (Depths, None)]
+        let rest = TOTALS.into_iter().filter(|counter| ![Sent, Received].contains(counter));
+        rest.chain([Offered, Taken, Depths]).map(|counter| (counter, None)).collect()
     }
 
     fn queues(&mut self, switch: &Switch, cells: &Cells, packet: Bytes, now: Time) -> Vec<Queue> {

@@ -12,7 +12,7 @@ use super::cells::{Cells, Wanted};
 use super::drops::{Drops, SETTLING};
 use super::ids::Counter::{self, Depths, Gaps, Offered};
 use super::totals::Rising;
-use super::{Queue, Telemetry};
+use super::{Queue, TOTALS, Telemetry};
 
 const GAP_CELLS: i64 = 64;
 const DEPTH_CELLS: i64 = 512;
@@ -98,9 +98,9 @@ impl Memory {
 }
 
 impl Telemetry for Queues {
-    fn first_cells(&self, totals: &[Counter], switch: &Switch) -> Vec<Wanted> {
+    fn first_cells(&self, switch: &Switch) -> Vec<Wanted> {
         let of_ports = |&counter| switch.ports.iter().map(move |p| (counter, Some(p.id.into())));
-        totals.iter().chain(&[Offered]).flat_map(of_ports).collect()
+        TOTALS.iter().chain(&[Offered]).flat_map(of_ports).collect()
     }
 
     fn more_cells(&mut self, switch: &Switch, cells: &Cells) -> Vec<Wanted> {
