@@ -1,0 +1,279 @@
+//! QCN and QCN-AIMD, after "Stability Analysis of QCN: The Averaging Principle".
+
+use std::f64::consts::TAU;
+
+use quench_congestion::qcn::MAX_FEEDBACK;
+use quench_congestion::units::{Bytes, Fraction, Packets, Rate, Time};
+
+use crate::network::{self, time};
+use crate::numerics::delay::{self, Integrator, Past};
+use crate::numerics::margin::{DelayMargin, OpenLoop};
+use crate::numerics::trace::Trace;
+use crate::refusal::within;
+use crate::{Port, Refusal, Step};
+
+/// A trajectory starts with every rate this far above its share.
+const EXCESS: f64 = 0.05;
+/// No notification takes away more of the rate.
+const MAX_CUT: f64 = 0.5;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Recovery {
+    /// QCN: each cycle goes halfway back to a target.
+    Averaging,
+    /// QCN-AIMD: each cycle adds a fixed step.
+    Additive,
+}
+
+/// The part of its rate that a sender gives up.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Gain {
+    /// For each packet of Fb, as in the paper.
+    PerPacket(Fraction),
+    /// For each step of quantized feedback, as in a policy. 63 steps are Qeq (2w + 1) packets.
+    PerStep(Fraction),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Setting {
+    pub recovery: Recovery,
+    pub port: Port,
+    pub flows: u64,
+    pub qeq: Packets,
+    pub w: Fraction,
+    pub sampling: Fraction,
+    pub gd: Gain,
+    pub increase: Rate,
+    pub byte_cycle: Bytes,
+    /// The cycles of fast recovery.
+    pub threshold: u64,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub struct Qcn {
+    recovery: Recovery,
+    port: Port,
+    capacity: f64,
+    flows: f64,
+    qeq: f64,
+    w: f64,
+    p: f64,
+    gd: f64,
+    increase: f64,
+    cycle_packets: f64,
+    /// For each packet sent, the cycles that end, and those that end in active increase.
+    eta: f64,
+    zeta: f64,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct FixedPoint {
+    pub rate: Rate,
+    /// QCN-AIMD has none.
+    pub target_rate: Option<Rate>,
+    pub queue_packets: f64,
+    /// How long that queue takes to drain.
+    pub queue_delay: Time,
+    /// It needs more feedback than six bits hold, or cuts of over half. The model has no such limit,
+    /// so its figures then do not describe a real switch, whose queue would go on growing.
+    pub saturated: bool,
+}
+
+/// The longest delay round the loop at which the linearized model is stable.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Margins {
+    /// Theorem 1's for QCN, and for QCN-AIMD Theorem 2's, which is also exact.
+    pub sufficient: Time,
+    pub exact: Time,
+    /// The period of the oscillation at the exact margin.
+    pub period: Time,
+}
+
+/// The constants of the linear loop, by the paper's names.
+struct Linear {
+    a3: f64,
+    b: f64,
+    alpha: f64,
+    beta: f64,
+    gamma: f64,
+    a_hat: f64,
+}
+
+impl Qcn {
+    pub fn new(setting: Setting) -> Result<Self, Refusal> {
+        let Setting { recovery, port, .. } = setting;
+        let (capacity, flows) = (port.capacity()?, network::flow_count(setting.flows)?);
+        let qeq = network::packets("qeq", setting.qeq, 1)?;
+        let w = network::gain("w", setting.w, 1024, 1024)?;
+        let p = network::gain("sampling", setting.sampling, 1_000_000, 1)?;
+        let gd = match setting.gd {
+            Gain::PerPacket(gd) => network::gain("gd", gd, 1_000_000_000, 1)?,
+            Gain::PerStep(gd) => {
+                let steps_per_packet = f64::from(MAX_FEEDBACK) / full_scale(qeq, w);
+                network::gain("gd-per-step", gd, 1_000_000_000, 1)? * steps_per_packet
+            }
+        };
+        let increase = port.increase("ai-rate", setting.increase)?;
+        let cycle =
+            within("byte-cycle", setting.byte_cycle, port.packet_size, Bytes(1_000_000_000_000))?;
+        let cycle_packets = cycle.0 as f64 / port.packet_size.0 as f64;
+        let threshold = within("threshold", setting.threshold, 0, 1000)? as f64;
+
+        // The logarithm of the chance that a whole cycle goes unsampled.
+        let unsampled = cycle_packets * (-p).ln_1p();
+        let eta = p / (-unsampled).exp_m1();
+        let zeta = eta * unsampled.exp().powf(threshold);
+        Ok(Self {
+            recovery,
+            port,
+            capacity,
+            flows,
+            qeq,
+            w,
+            p,
+            gd,
+            increase,
+            cycle_packets,
+            eta,
+            zeta,
+        })
+    }
+
+    /// The paper's Gd.
+    pub fn gd_per_packet(&self) -> f64 {
+        self.gd
+    }
+
+    pub fn fixed_point(&self) -> FixedPoint {
+        let (feedback, averaging) = (self.steady_feedback(), self.recovery == Recovery::Averaging);
+        FixedPoint {
+            rate: self.port.rate_of(self.share()),
+            target_rate: averaging.then(|| self.port.rate_of(self.share() + self.steady_gap())),
+            queue_packets: self.qeq + feedback,
+            queue_delay: time((self.qeq + feedback) / self.capacity),
+            saturated: feedback > full_scale(self.qeq, self.w) || self.gd * feedback > MAX_CUT,
+        }
+    }
+
+    pub fn margins(&self) -> Margins {
+        let Linear { a3, b, beta, gamma, a_hat, .. } = self.linear();
+        let sufficient = match self.recovery {
+            Recovery::Averaging => {
+                let at = self.crossover(0.0);
+                ((at / b).atan() - (at / beta).atan() + (at / gamma).atan()) / at
+            }
+            Recovery::Additive => {
+                let at = self.crossover(a_hat);
+                ((at / gamma).atan() + (a_hat / at).atan()) / at
+            }
+        };
+        let exact = self.open_loop().delay_margin();
+        // Below 10^-9 of a3 the loop is an integrator, which bears a quarter turn of delay.
+        let DelayMargin { delay, frequency } =
+            exact.unwrap_or(DelayMargin { delay: TAU / 4.0 / (a3 * 1e-9), frequency: a3 * 1e-9 });
+        Margins { sufficient: time(sufficient), exact: time(delay), period: time(TAU / frequency) }
+    }
+
+    /// The left sides of Theorem 3's conditions (23) and (24). If they are under 0.1 and 0.2, QCN
+    /// bears more delay than QCN-AIMD.
+    pub fn averaging_conditions(&self) -> [f64; 2] {
+        let Self { eta, p, gd, w, .. } = *self;
+        let largest = (eta * eta / (p * gd)).max((2.0 * eta + 4.0 * p) / gd).max(eta * w / p);
+        [largest, self.flows].map(|factor| factor * self.increase / self.capacity)
+    }
+
+    /// The linear loop without its delay.
+    pub fn open_loop(&self) -> OpenLoop<'static> {
+        let Linear { a3, b, alpha, beta, gamma, a_hat } = self.linear();
+        match self.recovery {
+            Recovery::Averaging => OpenLoop::rational(self.crossover(0.0), move |s| {
+                a3 * (s + b) * (s + gamma) / (s * (s * (s + beta) + alpha))
+            }),
+            Recovery::Additive => OpenLoop::rational(self.crossover(a_hat), move |s| {
+                a3 * (s + gamma) / (s * (s + a_hat))
+            }),
+        }
+    }
+
+    /// The nonlinear model (4-8, 20) with this `delay` round the loop, from rates 5% too high: the
+    /// queue in packets, and each flow's rate in bits a second.
+    pub fn trajectory(&self, delay: Time, step: Step) -> Trace<2> {
+        let Self { capacity, flows, qeq, w, p, gd, increase, .. } = *self;
+        let (delay, unsampled) = (delay.as_secs_f64(), 1.0 / self.cycle_packets);
+        let slope = |now: f64, state: &[f64], past: &Past, slope: &mut [f64]| {
+            let (then, rate, gap) = (past.at(now - delay), state[1], state[2] - state[1]);
+            let feedback =
+                then.get(0) - qeq + w * (flows * then.get(1) - capacity) / (capacity * p);
+            let (sampled, eta, zeta) =
+                if feedback > 0.0 { (p, self.eta, self.zeta) } else { (0.0, unsampled, unsampled) };
+            let recovered = if self.recovery == Recovery::Averaging { gap / 2.0 } else { increase };
+            // Under a long delay rates grow exponentially, but no sender outruns the link for long.
+            let sent = then.get(1).min(2.0 * capacity);
+            slope[0] = flows * rate - capacity;
+            slope[1] = sent * (recovered * eta - (gd * feedback).min(MAX_CUT) * rate * sampled);
+            slope[2] = sent * (increase * zeta - gap * sampled);
+        };
+
+        let Linear { beta, a_hat, .. } = self.linear();
+        let Margins { period, .. } = self.margins();
+        let quickest = beta.max(a_hat).max(self.share() * unsampled).max(increase * unsampled);
+        let full_step = (period.as_secs_f64().max(1e-9) / 500.0).min(0.25 / quickest);
+        let end = delay::affordable(200.0 * period.as_secs_f64().max(4.0 * delay), full_step);
+        let rate = (1.0 + EXCESS) * self.share();
+        let start = vec![self.qeq + self.steady_feedback(), rate, rate + self.steady_gap()];
+        let mut trace = Trace::default();
+        Integrator::new(start, delay).never_negative(0..3).run(
+            end,
+            step.of(full_step),
+            &slope,
+            |at| {
+                trace.0.push((at.time, [at.state[0], at.state[1] * self.port.packet_bits()]));
+            },
+        );
+        trace
+    }
+
+    fn share(&self) -> f64 {
+        self.capacity / self.flows
+    }
+
+    /// RT - RC at the fixed point.
+    fn steady_gap(&self) -> f64 {
+        self.zeta * self.increase / self.p
+    }
+
+    /// Q - Qeq at the fixed point.
+    fn steady_feedback(&self) -> f64 {
+        let recovered = match self.recovery {
+            Recovery::Averaging => self.steady_gap() / 2.0,
+            Recovery::Additive => self.increase,
+        };
+        self.eta * recovered / (self.p * self.gd * self.share())
+    }
+
+    fn linear(&self) -> Linear {
+        let (b, a2) = (self.p * self.share(), self.eta * self.share() / 2.0);
+        let a1_less_a2 = self.eta * self.steady_gap() / 2.0;
+        Linear {
+            a3: self.gd * self.w * self.share(),
+            b,
+            alpha: b * a1_less_a2,
+            beta: b + a2 + a1_less_a2,
+            gamma: self.capacity * self.p / self.w,
+            a_hat: self.eta * self.increase,
+        }
+    }
+
+    /// Where a3 (s + gamma) / (s (s + pole)) has a gain of 1.
+    fn crossover(&self, pole: f64) -> f64 {
+        let Linear { a3, gamma, .. } = self.linear();
+        let (h, product) = ((a3 * a3 - pole * pole) / 2.0, gamma * a3);
+        let root = h.hypot(product);
+        if h >= 0.0 { (h + root).sqrt() } else { product / (root - h).sqrt() }
+    }
+}
+
+/// The Fb, in packets, at which the quantized feedback is greatest.
+fn full_scale(qeq: f64, w: f64) -> f64 {
+    qeq * (2.0 * w + 1.0)
+}

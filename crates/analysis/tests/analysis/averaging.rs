@@ -1,0 +1,69 @@
+use quench_analysis::Step;
+use quench_analysis::averaging::{Averaging, Controller, Setting};
+use quench_congestion::units::Time;
+
+use crate::support::*;
+
+fn plant(numerator: &[f64], denominator: &[f64], gain: f64) -> Averaging {
+    let (numerator, denominator) = (numerator.into(), denominator.into());
+    Averaging::new(&Setting { numerator, denominator, gain: fraction(gain), period: unit("1 s") })
+        .unwrap()
+}
+
+fn example() -> Averaging {
+    plant(&[1.0, 1.0], &[1.0, 1.6, 0.8, 0.6], 0.125)
+}
+
+#[test]
+fn the_margins_of_the_papers_plant() {
+    for (controller, printed) in
+        Controller::ALL.into_iter().zip(["6.17", "14.78", "30.84", "14.76"])
+    {
+        prints(example().delay_margin(controller).unwrap().as_secs_f64(), printed);
+    }
+}
+
+#[test]
+fn ap_and_pd_respond_alike_at_either_step() {
+    let response =
+        |controller, step| example().step_response(controller, unit("8 s"), unit("600 s"), step);
+    let peak = |controller, step| response(controller, step).extent_after(0.0, 0).max - 1.0;
+    follows(peak(Controller::Ap, Step::Full), peak(Controller::Pd, Step::Full));
+    near(peak(Controller::Ap, Step::Full), peak(Controller::Ap, Step::Half), 1e-3);
+    near(response(Controller::Ap, Step::Full).extent_after(0.9, 0).mean, 1.0, 1e-3);
+    assert!(peak(Controller::Standard, Step::Full) > 10.0);
+}
+
+#[test]
+fn a_loop_that_is_unstable_with_no_delay_has_no_margin() {
+    // A quick plant is a gain of 1, so the error is multiplied by 1 - K each period.
+    let margin = |gain| plant(&[50.0], &[1.0, 50.0], gain).delay_margin(Controller::Standard);
+    assert!(margin(1.9).is_some() && margin(2.1).is_none());
+    assert_eq!(plant(&[1.0], &[1.0, -1.0], 0.1).delay_margin(Controller::Ap), None);
+}
+
+#[test]
+fn the_margin_is_where_the_step_response_starts_to_grow() {
+    let mut random = Random::new(2);
+    for controller in Controller::ALL.repeat(5) {
+        let (pole, natural) = (random.between(0.1, 5.0), random.between(0.3, 4.0));
+        let damping = 2.0 * natural * random.between(0.3, 1.5);
+        let square = natural * natural;
+        let denominator = [1.0, pole + damping, pole * damping + square, pole * square];
+        let numerator = [pole * square * random.between(0.1, 3.0), pole * square];
+        let model = plant(&numerator, &denominator, random.between(0.03, 0.4));
+        let margin = model.delay_margin(controller).unwrap().as_secs_f64();
+        for (factor, unstable) in EITHER_SIDE {
+            let [delay, duration] =
+                [factor * margin, 100.0 * (margin + 3.0)].map(|s| Time((s * 1e9) as u64));
+            let trace = model.step_response(controller, delay, duration, Step::Full);
+            let (end, late) = (trace.duration(), trace.extent_after(0.75, 0));
+            let early = trace.until(end / 2.0).extent_after(0.5, 0);
+            assert_eq!(
+                late.max - late.min > early.max - early.min,
+                unstable,
+                "{model:?} {controller:?}"
+            );
+        }
+    }
+}

@@ -1,0 +1,13 @@
+//! Expected values are a paper's, or were worked out apart from this crate. `docs/analysis.md` lists
+//! those that differ from what a paper prints.
+
+mod aqm;
+mod averaging;
+mod bounds;
+mod dctcp;
+mod fast;
+mod link;
+mod numerics;
+mod qcn;
+mod rcp;
+mod support;

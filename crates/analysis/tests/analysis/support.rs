@@ -1,0 +1,70 @@
+use std::fmt::Debug;
+use std::str::FromStr;
+
+use quench_analysis::numerics::delay::{Integrator, Slope};
+use quench_analysis::{Flows, Port};
+use quench_congestion::units::{Bytes, Fraction};
+use rand::rngs::Xoshiro256PlusPlus;
+use rand::{RngExt, SeedableRng};
+
+pub fn unit<T: FromStr<Err: Debug>>(text: &str) -> T {
+    text.parse().unwrap()
+}
+
+pub fn port(rate: &str) -> Port {
+    Port { rate: unit(rate), packet_size: Bytes(1500) }
+}
+
+pub fn flows(count: u64, rtt: &str) -> Flows {
+    Flows { count, rtt: unit(rtt) }
+}
+
+pub fn fraction(value: f64) -> Fraction {
+    unit(&format!("{value:.8e}"))
+}
+
+/// Rounded as `printed` is, `value` is that or one off in the last digit.
+#[track_caller]
+pub fn prints(value: f64, printed: &str) {
+    let digit = 0.1f64.powi(printed.split_once('.').map_or(0, |(_, rest)| rest.len() as i32));
+    assert!((value - unit::<f64>(printed)).abs() <= 1.5 * digit, "{value} is not {printed}");
+}
+
+#[track_caller]
+pub fn near(value: f64, expected: f64, part: f64) {
+    assert!((value - expected).abs() <= part * expected.abs(), "{value} is not {expected}");
+}
+
+/// The tolerance for what comes from a trajectory.
+#[track_caller]
+pub fn follows(value: f64, expected: f64) {
+    near(value, expected, 0.03);
+}
+
+pub struct Random(Xoshiro256PlusPlus);
+
+impl Random {
+    pub fn new(seed: u64) -> Self {
+        Self(Xoshiro256PlusPlus::seed_from_u64(seed))
+    }
+
+    /// Uniform in its logarithm.
+    pub fn between(&mut self, low: f64, high: f64) -> f64 {
+        self.0.random_range(low.ln()..high.ln()).exp()
+    }
+}
+
+/// How far inside and outside a margin its loop is integrated.
+pub const EITHER_SIDE: [(f64, bool); 2] = [(0.98, false), (1.02, true)];
+
+/// Whether a linear system's first variable swings more at the end of a run than halfway through.
+/// Its swing is that of its change in a step, which a slow drift does not hide.
+pub fn grows(start: Vec<f64>, delay: f64, step: f64, end: f64, slope: impl Slope) -> bool {
+    let (mut swings, mut last) = ([0f64; 4], start[0]);
+    Integrator::new(start, delay).run(end, step, &slope, |now| {
+        let swing = &mut swings[((4.0 * now.time / end) as usize).min(3)];
+        *swing = swing.max((now.state[0] - last).abs());
+        last = now.state[0];
+    });
+    swings[3] > swings[1]
+}
