@@ -88,6 +88,8 @@ def compile_tofino(chip: str, scratch: Path) -> None:
     command = [os.environ.get("TOFINO_P4C", "p4c"), "--target", chip, "--arch", CHIPS[chip][0]]
     command += ["--verbose", "1", "-I", str(INCLUDE), "-o", str(output)]
     command += ["--p4runtime-force-std-externs", "--p4runtime-files", str(output / info)]
+    # Fields that wait in Tofino 2's dark containers cost stages to move there and back.
+    command += ["-Xp4c=--disable-dark-allocation"]
     hint = "install a p4c that has the Tofino back end, or name yours in TOFINO_P4C"
     run([*command, TOFINO.name], TOFINO.parent, hint)
     for name in (info, "bfrt.json"):

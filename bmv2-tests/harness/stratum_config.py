@@ -21,30 +21,7 @@ def p4info(target):
 
 def schema(target):
     """The compiler's `bfrt.json`."""
-    path = ROOT / "p4/compiled" / target / "bfrt.json"
-    return json.loads(path.read_text()) if path.exists() else schema_of(p4info(target))
-
-
-def schema_of(info):
-    """The part of a `bfrt.json` that follows from a P4Info."""
-
-    def parts(fields):
-        return [{"id": f.id, "name": f.name, "type": {"width": f.bitwidth}} for f in fields]
-
-    def table(of, kind, **keys):
-        name = f"pipe.{of.preamble.name}"
-        return {"id": of.preamble.id, "name": name, "table_type": kind, "size": of.size, **keys}
-
-    actions = {
-        a.preamble.id: {"id": a.preamble.id, "name": a.preamble.name, "data": parts(a.params)}
-        for a in info.actions
-    }
-    tables = [table(counter, "Counter") for counter in info.counters]
-    tables += [table(register, "Register") for register in info.registers]
-    for each in info.tables:
-        specs, key = [actions[ref.id] for ref in each.action_refs], parts(each.match_fields)
-        tables.append(table(each, "MatchAction_Direct", key=key, action_specs=specs))
-    return {"tables": tables}
+    return json.loads((ROOT / "p4/compiled" / target / "bfrt.json").read_text())
 
 
 def device_config(target, tables=None, binary=b"registers"):

@@ -55,6 +55,8 @@ const bit<2> hurdle_die = 2;
 
 #define JOINER(name, bits)
 #define JOIN(name, high, low) (high ++ low)
+#define JOINED_COUNTER(bits) counter(1 << bits, CounterType.packets)
+#define COUNT_JOINED(name, index) name.count((bit<32>)index)
 #define DIE(name, bits)
 #define ROLL(name, bits, result)                     \
     bit<32> loaded;                                  \

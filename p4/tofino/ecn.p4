@@ -9,6 +9,8 @@
 
 #include "types.p4"
 
+#define CURVE @name("min") bit<32> low, @name("max") bit<32> high, logarithm_t slope
+
 // Decides whether a packet is to become CE. Not-ECT and CE packets are left as they are.
 @noWarn("uninitialized-use")
 control EcnMarker(in quench_port_t port, in quench_class_t class, in depth_t at_enqueue,
@@ -27,17 +29,17 @@ control EcnMarker(in quench_port_t port, in quench_class_t class, in depth_t at_
     bit<16> fine;
 
     @name(".quench_mark")
-    action set_curve(bit<32> min, bit<32> max, logarithm_t slope) {
-        below_min = (cells_t)(min - at_enqueue);
-        below_max = (cells_t)(max - at_enqueue);
+    action set_curve(CURVE) {
+        below_min = (cells_t)(low - at_enqueue);
+        below_max = (cells_t)(high - at_enqueue);
         chance = slope;
     }
 
     // An action cannot choose between two fields.
     @name(".quench_mark_at_dequeue")
-    action set_curve_at_dequeue(bit<32> min, bit<32> max, logarithm_t slope) {
-        below_min = (cells_t)(min - at_dequeue);
-        below_max = (cells_t)(max - at_dequeue);
+    action set_curve_at_dequeue(CURVE) {
+        below_min = (cells_t)(low - at_dequeue);
+        below_max = (cells_t)(high - at_dequeue);
         chance = slope;
     }
 

@@ -50,12 +50,11 @@ control ChipIngress(inout packet_t hdr, in ingress_t meta, in ingress_intrinsic_
         issue_ticket.apply();
         Painter.apply(std.ingress_mac_tstamp, hdr.ticket.color);
         arrivals.apply();
+        bool refused;
         if (meta.kind == KIND_QCN) {
-            bool refused;
             QuenchGuard.apply(std.ingress_port, refused);
-            if (refused) {
-                deparse.drop_ctl = 1;
-            }
+        } else {
+            refused = false;
         }
 
         way_t way;
@@ -64,16 +63,20 @@ control ChipIngress(inout packet_t hdr, in ingress_t meta, in ingress_intrinsic_
         bit<32> bucket;
         Bridge.apply(hdr.frame.ethernet.destination, way, port, salt);
         Bucket.apply(hdr.frame, salt, bucket);
-        if (way == WAY_FLOODED) {
+        if (refused) {
+            deparse.drop_ctl = 1;
+        } else if (way == WAY_FLOODED) {
             queue.mcast_grp_a = FLOOD_GROUP;
-        } else if (deparse.drop_ctl == 0) {
-            bool found = true;
+        } else {
+            bool found;
             if (way == WAY_ROUTED) {
                 // Egress does the rest of the hop, so that the source need not be in the ticket.
                 hdr.ticket.routed = 1;
                 quench_mac_t next;
                 Router.apply(hdr.frame, bucket, std.ingress_port, found, port, next);
                 hdr.frame.ethernet.destination = next;
+            } else {
+                found = true;
             }
             // A frame that is given no port is dropped.
             if (found && port != std.ingress_port) {

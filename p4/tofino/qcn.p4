@@ -19,7 +19,7 @@ const int<32> ABOVE_ANY_DEPTH = 0x7fffffff;
 
 #define DEPTH_SHIFT 5
 
-// The fields of one calculation must share a group of 16 containers, so most change in place.
+// A calculation's fields share one group of containers, 12 on Tofino 2, so most change in place.
 // Probabilities are in units of 2^-31, less one unit. A hurdle is drawn through `fb_mask`, and is
 // void if it is above `fb_last`, which is FbMax - 1. `candidates` makes up for those.
 #define SET_POINT(name, depth)                                                              \
@@ -32,14 +32,14 @@ const int<32> ABOVE_ANY_DEPTH = 0x7fffffff;
         sample.delta = (cells_t)(depth << DEPTH_SHIFT);                                     \
         sample.fb_max = fb_max;                                                             \
         shift = offset_shift;                                                               \
-        bar = (int<32>)(fb_mask & hurdle);                                                  \
+        hurdle = fb_mask & hurdle;                                                          \
         in_range = (int<32>)fb_last;                                                        \
         surplus = (int<32>)fb_least;                                                        \
         cell = point;                                                                       \
     }
 
 // A shift is by a constant, so each w has an action.
-#define WEIGH(bits) @hidden action weigh_##bits() { weighted = sample.offset << bits; }
+#define WEIGH(bits) @hidden action weigh_##bits() { term = sample.offset << bits; }
 
 // When the packet's sender is to be notified, this fills `sample` and asks for a mirrored copy.
 @noWarn("uninitialized-use")
@@ -56,8 +56,8 @@ control CongestionPoint(in quench_port_t port, in quench_class_t class, in depth
     bit<32> hurdle;
     bit<8> shift;
     bit<16> cell;
-    int<32> weighted;
-    int<32> previous;
+    // What is subtracted next: the weighted offset, and later Qold.
+    int<32> term;
     int<32> bar;
     // Each of these holds when it is not negative. `surplus` ends as Fb, less the least that makes
     // a feedback of 1.
@@ -73,6 +73,7 @@ control CongestionPoint(in quench_port_t port, in quench_class_t class, in depth
     action skip() {
         sure = -1;
         possible = -1;
+        shift = 0;
         cell = 0;
     }
 
@@ -109,20 +110,20 @@ control CongestionPoint(in quench_port_t port, in quench_class_t class, in depth
     STEP(roll_hurdle, ROLL(hurdle_die, 32, hurdle))
     // Until the last step, `sample.delta` is Q.
     STEP(add_depth,
-         in_range = in_range - bar;
-         bar = sample.delta - bar;
+         in_range = in_range - (int<32>)hurdle;
+         bar = sample.delta - (int<32>)hurdle;
          surplus = sample.delta - surplus)
     STEP(add_offset,
-         sample.fb = sample.delta - weighted;
-         surplus = surplus - weighted)
-    STEP(set_bar, bar = bar - weighted)
+         sample.fb = sample.delta - term;
+         surplus = surplus - term)
+    STEP(set_bar, bar = bar - term)
     STEP(lift_bar, bar = ABOVE_ANY_DEPTH)
     STEP(drop_bar, bar = 0)
     STEP(take_previous,
-         bar = previous - bar;
-         surplus = surplus - previous;
-         sample.fb = sample.fb - previous;
-         sample.delta = sample.delta - previous)
+         bar = term - bar;
+         surplus = surplus - term;
+         sample.fb = sample.fb - term;
+         sample.delta = sample.delta - term)
 
     apply {
         roll_lot.apply();
@@ -139,7 +140,7 @@ control CongestionPoint(in quench_port_t port, in quench_class_t class, in depth
         } else {
             drop_bar.apply();
         }
-        Exchange.apply(cell, bar, sample.delta, previous);
+        Exchange.apply(cell, bar, sample.delta, term);
         take_previous.apply();
         if (bar < 0) {
             samples.count((bit<32>)port);

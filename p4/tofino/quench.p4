@@ -18,6 +18,8 @@
 #define HASH(name, result, ...)    result = name.get({ __VA_ARGS__ })
 #define JOINER(name, bits)         Hash<bit<bits>>(HashAlgorithm_t.IDENTITY) name;
 #define JOIN(name, high, low)      name.get({ high, low })
+#define JOINED_COUNTER(bits)       Counter<bit<64>, bit<bits>>(1 << bits, CounterType_t.PACKETS)
+#define COUNT_JOINED(name, index)  name.count(index)
 #define DIE(name, bits)            Random<bit<bits>>() name;
 #define ROLL(name, bits, result)   result = name.get()
 
@@ -45,7 +47,9 @@ control Exchange(in bit<16> cell, in int<32> bar, in int<32> depth, out int<32> 
 
 #include "pipeline.p4"
 
-@noWarn("uninitialized-use")
+// A notification has one IP header at most, so the two may share containers.
+@pa_mutually_exclusive("egress", "hdr.frame.quench.ipv4", "hdr.frame.quench.ipv6")
+@noWarn("uninitialized-use") @noWarn("uninitialized-out-param")
 parser QuenchIngressParser(packet_in packet, out packet_t hdr, out ingress_t meta,
                            out ingress_intrinsic_metadata_t std) {
     state start {
@@ -73,7 +77,7 @@ control QuenchIngressDeparser(packet_out packet, inout packet_t hdr, in ingress_
     }
 }
 
-@noWarn("uninitialized-use")
+@noWarn("uninitialized-use") @noWarn("uninitialized-out-param")
 parser QuenchEgressParser(packet_in packet, out packet_t hdr, out egress_t meta,
                           out egress_intrinsic_metadata_t std) {
     state start {

@@ -9,8 +9,7 @@
 
 #include "types.p4"
 
-const bit<32> COLORS = 8;
-const bit<32> BINS   = 136;
+const bit<32> BINS = 136;
 
 // Only the hash unit can join bits from two containers, here and in the counters' indices.
 control Painter(in bit<48> nanoseconds, out bit<3> color) {
@@ -24,11 +23,11 @@ control Painter(in bit<48> nanoseconds, out bit<3> color) {
 }
 
 control QueueEntry(in quench_port_t port, in bit<3> color) {
-    @name(".quench_queue_offered") QUENCH_COUNTER(QUENCH_PORTS * COLORS) offered;
+    @name(".quench_queue_offered") JOINED_COUNTER(12) offered;
     JOINER(joiner, 12)
 
     apply {
-        offered.count((bit<32>)JOIN(joiner, port, color));
+        COUNT_JOINED(offered, JOIN(joiner, port, color));
     }
 }
 
@@ -36,7 +35,7 @@ control QueueEntry(in quench_port_t port, in bit<3> color) {
 @noWarn("uninitialized-use")
 control QueueExit(in quench_port_t port, in ticket_h ticket, in bit<16> row,
                   in quench_depth_t depth) {
-    @name(".quench_queue_taken") QUENCH_COUNTER(QUENCH_PORTS * COLORS) taken;
+    @name(".quench_queue_taken") JOINED_COUNTER(12) taken;
     @name(".quench_queue_depth") QUENCH_COUNTER(SLOTS * BINS) depths;
     JOINER(joiner, 12)
 
@@ -59,7 +58,7 @@ control QueueExit(in quench_port_t port, in ticket_h ticket, in bit<16> row,
     apply {
         bins.apply();
         if (ticket.counted == 1) {
-            taken.count((bit<32>)JOIN(joiner, port, ticket.color));
+            COUNT_JOINED(taken, JOIN(joiner, port, ticket.color));
             depths.count((bit<32>)cell);
         }
     }

@@ -19,7 +19,8 @@ const bit<32> NEXT_HOPS   = 4096;
 
 // A stage does one operation for each field, and all of them at once. The compiler would fold
 // statements that follow from each other into one action and then refuse it, so each step of a
-// calculation is a table with no key.
+// calculation is a table with no key. A step must not read a local variable in one statement and
+// set it in a later one: p4c then overlooks the write when it orders the stages.
 //
 // On Tofino 1, all of one `if` is placed before what follows it. So calculations that are to share
 // stages run for every packet, and only their last step has a condition.
