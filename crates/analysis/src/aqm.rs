@@ -157,7 +157,7 @@ impl Aqm {
     }
 
     /// The nonlinear model from a rate 1% too low: each flow's rate in bits a second, and the
-    /// probability with which it is being marked.
+    /// probability of the marks that it is hearing of.
     pub fn trajectory(&self, regime: Regime, step: Step) -> Trace<2> {
         let marking = |rate: f64, queue: f64| match regime {
             Regime::RateBased => self.profile.by_load(self.load(rate)),
@@ -180,11 +180,13 @@ impl Aqm {
         // Marking by the load is slow to work out.
         let end = delay::affordable(100.0 * turn.max(self.rtt), full_step / 10.0);
         let mut integrator =
-            Integrator::new(vec![rate * (1.0 - SHORTFALL), queue], self.rtt).never_negative(0..2);
+            Integrator::new(vec![rate * (1.0 - SHORTFALL), queue], self.rtt + full_step)
+                .never_negative(0..2);
         let mut trace = Trace::default();
         integrator.run(end, step.of(full_step), &slope, |now| {
-            let (rate, queue) = (now.state[0], now.state[1]);
-            trace.0.push((now.time, [rate * self.port.packet_bits(), marking(rate, queue)]));
+            let then = now.past.at(now.time - self.rtt);
+            let heard = marking(then.get(0), then.get(1));
+            trace.0.push((now.time, [now.state[0] * self.port.packet_bits(), heard]));
         });
         trace
     }

@@ -12,13 +12,15 @@ pub use controller::Controller;
 
 use crate::network::{self, time};
 use crate::numerics::delay::{self, Integrator, Past};
-use crate::numerics::margin::OpenLoop;
+
 use crate::numerics::solve;
 use crate::numerics::trace::Trace;
 use crate::{Refusal, Step};
 use sampled::Sampled;
 
 const MAX_ORDER: usize = 8;
+/// The loop's gain must be over 1 at this frequency, in radians a period.
+const SLOWEST: f64 = 1e-6;
 /// The plant's fastest pole, in radians a period, must be within these.
 const PACES: std::ops::RangeInclusive<f64> = 1e-5..=100.0;
 
@@ -81,7 +83,13 @@ impl Averaging {
             next if next == order => -pace * scaled(&denominator, column),
             _ => 0.0,
         });
-        let output = (0..=order).map(|power| scaled(&numerator, power)).collect();
+        let output: Vec<_> = (0..=order).map(|power| scaled(&numerator, power)).collect();
+        let term =
+            |power| (scaled(&denominator, power) * (SLOWEST / pace).powi(power as i32)).abs();
+        if gain * output[0].abs() < SLOWEST * (0..=order).map(term).sum::<f64>() {
+            let cause = "the loop would take over a million periods to respond";
+            return Err(Refusal::outside("gain", cause, "raise it"));
+        }
         Ok(Self { dynamics, output, gain, period, pace })
     }
 
@@ -92,8 +100,7 @@ impl Averaging {
 
     /// The Nyquist curve with this `delay`, up to half the sampling rate.
     pub fn nyquist(&self, controller: Controller, delay: Time) -> Vec<(f64, f64)> {
-        let (sampled, delay) = (Sampled::new(self, controller), delay.as_secs_f64() / self.period);
-        OpenLoop::nyquist(&sampled.open_loop(delay), delay)
+        Sampled::new(self, controller).nyquist(delay.as_secs_f64() / self.period)
     }
 
     /// The output for a `duration` after its target steps from 0 to 1, or until it has run away.

@@ -69,6 +69,7 @@ impl Port {
     }
 
     pub fn rate_of(self, packets_per_second: f64) -> Rate {
+        debug_assert!(packets_per_second >= 0.0, "{packets_per_second} is not a rate");
         Rate((packets_per_second * self.packet_bits()).round() as u64)
     }
 
@@ -118,5 +119,6 @@ pub(crate) fn gain(
 }
 
 pub(crate) fn time(seconds: f64) -> Time {
+    debug_assert!(seconds >= 0.0, "{seconds} is not a time");
     Time((seconds * 1e9).round() as u64)
 }

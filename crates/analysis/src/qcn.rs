@@ -156,7 +156,7 @@ impl Qcn {
     }
 
     pub fn margins(&self) -> Margins {
-        let Linear { a3, b, beta, gamma, a_hat, .. } = self.linear();
+        let Linear { b, beta, gamma, a_hat, .. } = self.linear();
         let sufficient = match self.recovery {
             Recovery::Averaging => {
                 let at = self.crossover(0.0);
@@ -167,10 +167,8 @@ impl Qcn {
                 ((at / gamma).atan() + (a_hat / at).atan()) / at
             }
         };
-        let exact = self.open_loop().delay_margin();
-        // Below 10^-9 of a3 the loop is an integrator, which bears a quarter turn of delay.
         let DelayMargin { delay, frequency } =
-            exact.unwrap_or(DelayMargin { delay: TAU / 4.0 / (a3 * 1e-9), frequency: a3 * 1e-9 });
+            self.open_loop().delay_margin().expect("the gain falls from infinity to 0");
         Margins { sufficient: time(sufficient), exact: time(delay), period: time(TAU / frequency) }
     }
 
@@ -186,7 +184,7 @@ impl Qcn {
     pub fn open_loop(&self) -> OpenLoop<'static> {
         let Linear { a3, b, alpha, beta, gamma, a_hat } = self.linear();
         match self.recovery {
-            Recovery::Averaging => OpenLoop::rational(self.crossover(0.0), move |s| {
+            Recovery::Averaging => OpenLoop::rational(self.crossover(alpha / b), move |s| {
                 a3 * (s + b) * (s + gamma) / (s * (s * (s + beta) + alpha))
             }),
             Recovery::Additive => OpenLoop::rational(self.crossover(a_hat), move |s| {

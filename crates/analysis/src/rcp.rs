@@ -19,7 +19,7 @@ const QUEUE: usize = 0;
 const EXCESS: usize = 1;
 const ARRIVED: usize = 2;
 
-const FIRST_EXCESS: f64 = 0.01;
+const FIRST_EXCESS: f64 = 0.001;
 /// A disturbance that has grown or shrunk by this factor has shown which way it goes.
 const DECIDED: f64 = 1e8;
 
@@ -57,7 +57,7 @@ impl Rcp {
     pub fn delay_margin(&self, controller: Controller, step: Step) -> Option<Time> {
         let growth = |delay| self.growth(controller, delay, true, step);
         // The term in alpha alone is unstable beyond 2 pi / rate_gain, even under AP2.
-        let delays = solve::geometric(0.02 * self.slowest(), 10.0 * self.slowest(), 60);
+        let delays = solve::geometric(0.02 * self.slowest(), 10.0 * self.slowest(), 30);
         let margin = (growth(0.0) < 0.0)
             .then(|| solve::first_root(1e-4, [0.0].into_iter().chain(delays), growth));
         margin.flatten().map(|periods| time(periods * self.period))
@@ -68,12 +68,12 @@ impl Rcp {
         self.growth(controller, 0.0, false, Step::Full) > 0.0
     }
 
-    /// The arrival rate over the link's, and the queueing delay in seconds, from a rate 1% too high
+    /// The arrival rate over the link's, and the queueing delay in seconds, from a rate 0.1% too high
     /// until it has settled or is far from small.
     pub fn trajectory(&self, controller: Controller, rtt: Time) -> Trace<2> {
         let delay = rtt.as_secs_f64() / self.period;
         let (mut trace, mut from) = (Trace::default(), (0.0, 0.0));
-        let periods = (25.0 * (delay + self.slowest())).min(50_000.0);
+        let periods = (12.0 * (delay + self.slowest())).min(50_000.0);
         self.run(controller, delay, true, Step::Full, periods, |now| {
             let (rate, to) = (1.0 + now.state[EXCESS], (now.time, now.state[QUEUE]));
             trace.0.extend(
@@ -81,9 +81,9 @@ impl Rcp {
             );
             from = to;
         });
-        let lost = trace.0.iter().find(|(_, [rate, _])| (rate - 1.0).abs() > 1.0);
-        let end = lost.map_or(f64::MAX, |(time, _)| *time);
-        trace.until(end)
+        let small = trace.0.iter().take_while(|(_, [rate, _])| (rate - 1.0).abs() < 0.25).count();
+        trace.0.truncate(small);
+        trace
     }
 
     /// The time that the loop takes to correct its rate.
@@ -93,7 +93,7 @@ impl Rcp {
 
     /// The logarithm of the greatest excess in the last third of a run, over that in the third before.
     fn growth(&self, controller: Controller, delay: f64, floor: bool, step: Step) -> f64 {
-        let periods = (1500.0 * (delay + self.slowest())).min(60_000.0);
+        let periods = (400.0 * (delay + self.slowest())).min(60_000.0);
         let mut trace = Trace::default();
         self.run(controller, delay, floor, step, periods, |now| {
             trace.0.push((now.time, [now.state[EXCESS].abs()]));
@@ -103,7 +103,8 @@ impl Rcp {
         (last.max(1e-300) / before.max(1e-200)).ln()
     }
 
-    /// The delay is put on what the router measures, which only shifts time.
+    /// The delay is put on what the router measures, which only shifts time. Between changes the
+    /// state moves in a straight line, so one step is exact.
     fn run(
         &self,
         controller: Controller,
@@ -125,7 +126,7 @@ impl Rcp {
             let change = -self.rate_gain * (now.get(ARRIVED) - earlier.get(ARRIVED))
                 - self.queue_gain * now.get(QUEUE);
             controller.act(&mut integrator, EXCESS, change, |integrator, until| {
-                integrator.run(until, step.of(1.0 / 3.0), &slope, &mut watch);
+                integrator.run(until, step.of(1.0), &slope, &mut watch);
             });
             match integrator.state[EXCESS].abs() / FIRST_EXCESS {
                 size if size > DECIDED => return,

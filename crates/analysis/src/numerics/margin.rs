@@ -45,6 +45,10 @@ impl<'a> OpenLoop<'a> {
         Self::new(solve::geometric(near * 1e-9, near * 1e9, 361).collect(), response)
     }
 
+    pub fn at(&self, frequency: f64) -> Complex {
+        (self.response)(frequency)
+    }
+
     /// The least delay to add that makes a stable loop unstable. None if no delay does.
     pub fn delay_margin(&self) -> Option<DelayMargin> {
         let margins = self.crossings(|value| value.norm().ln()).map(|(frequency, value)| {
@@ -61,7 +65,7 @@ impl<'a> OpenLoop<'a> {
 
     /// The curve with `delay` added, from where it comes near -1 until it has all but died out.
     pub fn nyquist(&self, delay: f64) -> Vec<(f64, f64)> {
-        let gain = |at: &&f64| (self.response)(**at).norm();
+        let gain = |at: &&f64| self.at(**at).norm();
         let all = &self.frequencies;
         let first = all.iter().position(|at| gain(&at) < 10.0).unwrap_or(0).saturating_sub(1);
         let last = all.iter().rposition(|at| gain(&at) > 0.03).unwrap_or(all.len() - 1);
@@ -70,17 +74,17 @@ impl<'a> OpenLoop<'a> {
             let count = ((pair[1] - pair[0]) * delay * 10.0).clamp(4.0, 1000.0) as usize;
             solve::geometric(pair[0], pair[1], count + 1).take(count)
         });
-        let values = finer.take(6000).map(|at| (self.response)(at) * delayed(at, delay));
+        let values = finer.take(6000).map(|at| self.at(at) * delayed(at, delay));
         values.map(|value| (value.re, value.im)).collect()
     }
 
     /// Each frequency at which `measure` of the response changes sign, with the response.
     fn crossings(&self, measure: fn(Complex) -> f64) -> impl Iterator<Item = (f64, Complex)> {
-        let value = move |frequency| measure((self.response)(frequency));
+        let value = move |frequency| measure(self.at(frequency));
         let signs: Vec<_> = self.frequencies.iter().map(|&at| value(at) > 0.0).collect();
         (1..signs.len()).filter(move |&at| signs[at - 1] != signs[at]).map(move |at| {
             let frequency = solve::root(self.frequencies[at - 1], self.frequencies[at], value);
-            (frequency, (self.response)(frequency))
+            (frequency, self.at(frequency))
         })
     }
 }

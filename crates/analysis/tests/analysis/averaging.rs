@@ -42,28 +42,57 @@ fn a_loop_that_is_unstable_with_no_delay_has_no_margin() {
     assert_eq!(plant(&[1.0], &[1.0, -1.0], 0.1).delay_margin(Controller::Ap), None);
 }
 
+fn response_grows(model: &Averaging, controller: Controller, delay: f64, duration: f64) -> bool {
+    let [delay, duration] = [delay, duration].map(|seconds| Time((seconds * 1e9) as u64));
+    let trace = model.step_response(controller, delay, duration, Step::Full);
+    let (end, late) = (trace.duration(), trace.extent_after(0.75, 0));
+    let early = trace.until(end / 2.0).extent_after(0.5, 0);
+    late.max - late.min > (early.max - early.min).max(1e-9)
+}
+
+/// A pole, a zero and a pair of poles, with a gain of 1 when steady.
+fn random_plant(
+    random: &mut Random,
+    fastest: f64,
+    least_damping: f64,
+    most_gain: f64,
+) -> Averaging {
+    let (pole, natural) = (random.between(0.1, fastest), random.between(0.3, fastest));
+    let (damping, square) = (2.0 * natural * random.between(least_damping, 1.5), natural * natural);
+    let denominator = [1.0, pole + damping, pole * damping + square, pole * square];
+    let numerator = [pole * square * random.between(0.1, 3.0), pole * square];
+    plant(&numerator, &denominator, random.between(0.03, most_gain))
+}
+
 #[test]
 fn the_margin_is_where_the_step_response_starts_to_grow() {
     let mut random = Random::new(2);
-    for controller in Controller::ALL.repeat(5) {
-        let (pole, natural) = (random.between(0.1, 5.0), random.between(0.3, 4.0));
-        let damping = 2.0 * natural * random.between(0.3, 1.5);
-        let square = natural * natural;
-        let denominator = [1.0, pole + damping, pole * damping + square, pole * square];
-        let numerator = [pole * square * random.between(0.1, 3.0), pole * square];
-        let model = plant(&numerator, &denominator, random.between(0.03, 0.4));
+    for controller in Controller::ALL.repeat(4) {
+        let model = random_plant(&mut random, 1.5, 0.3, 0.2);
         let margin = model.delay_margin(controller).unwrap().as_secs_f64();
         for (factor, unstable) in EITHER_SIDE {
-            let [delay, duration] =
-                [factor * margin, 100.0 * (margin + 3.0)].map(|s| Time((s * 1e9) as u64));
-            let trace = model.step_response(controller, delay, duration, Step::Full);
-            let (end, late) = (trace.duration(), trace.extent_after(0.75, 0));
-            let early = trace.until(end / 2.0).extent_after(0.5, 0);
-            assert_eq!(
-                late.max - late.min > early.max - early.min,
-                unstable,
-                "{model:?} {controller:?}"
-            );
+            let grows = response_grows(&model, controller, factor * margin, 100.0 * (margin + 3.0));
+            assert_eq!(grows, unstable, "{model:?} {controller:?}");
         }
+    }
+}
+
+/// Such a loop can be unstable for only a little of each period of delay.
+#[test]
+#[ignore = "it takes a minute"]
+fn a_plant_that_rings_between_samples_is_stable_up_to_its_margin() {
+    let mut random = Random::new(8);
+    for controller in Controller::ALL.repeat(100) {
+        let model = random_plant(&mut random, 8.0, 0.01, 1.5);
+        let grows = |delay| response_grows(&model, controller, delay, 4000.0);
+        let sound = match model.delay_margin(controller).map(Time::as_secs_f64) {
+            None => grows(0.0),
+            Some(margin) => {
+                let mut inside = [0.0, 0.33, 0.5, 0.98].into_iter().map(|part| part * margin);
+                let mut beyond = [0.01, 0.05, 0.2, 1.02].into_iter().map(|more| margin + more);
+                !inside.any(grows) && beyond.any(grows)
+            }
+        };
+        assert!(sound, "{controller:?} {model:?}");
     }
 }

@@ -43,6 +43,6 @@ fn a_rate_gain_over_2_is_unstable_with_no_delay() {
 fn the_rate_settles_inside_the_margin_and_runs_away_outside_it() {
     let last =
         |rtt| rcp("0.1", "1", "20 ms").trajectory(Controller::Ap, unit(rtt)).extent_after(0.9, 0);
-    near(last("110 ms").min, 1.0, 1e-4);
+    near(last("110 ms").min, 1.0, 1e-5);
     assert!(last("480 ms").max - last("480 ms").min > 0.05);
 }

@@ -2,7 +2,8 @@ use std::fmt::Debug;
 use std::str::FromStr;
 
 use quench_analysis::numerics::delay::{Integrator, Slope};
-use quench_analysis::{Flows, Port};
+use quench_analysis::study::{MODELS, Plan, Study};
+use quench_analysis::{Flows, Port, Refusal};
 use quench_congestion::units::{Bytes, Fraction};
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
@@ -21,6 +22,21 @@ pub fn flows(count: u64, rtt: &str) -> Flows {
 
 pub fn fraction(value: f64) -> Fraction {
     unit(&format!("{value:.8e}"))
+}
+
+/// From a model's name and its flags, in which no value has a space.
+pub fn plan(line: &str) -> Result<Plan, Refusal> {
+    let words: Vec<_> = line.split_whitespace().collect();
+    let model = MODELS.iter().find(|model| model.name == words[0]).unwrap();
+    let is_known = |pair: &[&str]| model.parameters.iter().any(|known| pair[0][2..] == *known.flag);
+    assert!(words[1..].chunks(2).all(is_known), "{line}");
+    model.plan(|flag| {
+        words[1..].chunks(2).rfind(|pair| pair[0][2..] == *flag).map(|pair| pair[1].into())
+    })
+}
+
+pub fn study(line: &str) -> Study {
+    plan(line).unwrap().run(|| {})
 }
 
 /// Rounded as `printed` is, `value` is that or one off in the last digit.

@@ -1,0 +1,189 @@
+use quench_congestion::units::Packets;
+use serde_json::json;
+
+use super::{FLOWS_PER_RTT, PACKET_SIZE, RATE, RTTS, shares};
+use crate::dctcp::{Dctcp, Setting, Steady, WorstDip};
+use crate::numerics::solve::geometric;
+use crate::study::chart::{Axis, Chart};
+use crate::study::figures::{duration, extent, number, percent, seconds};
+use crate::study::inputs::Inputs;
+use crate::study::parameter::{Kind, Parameter};
+use crate::study::{Absent, Analysis, Model, Reading, Report};
+use crate::{Flows, Step};
+
+pub const MODEL: Model = Model {
+    name: "dctcp",
+    about: "DCTCP's queue, throughput and convergence, or its shares under unequal round trips",
+    example: "--rate 10Gb/s --rtt 100us --flows 2 --k 65pkt --g 1/16",
+    parameters: &[
+        RATE,
+        RTTS,
+        Parameter { absent: Absent::Refused, ..FLOWS_PER_RTT },
+        Parameter::new("k", Kind::Queue, "The marking threshold"),
+        Parameter::new("g", Kind::Fraction, "The gain of alpha").or("1/16"),
+        PACKET_SIZE,
+    ],
+    assumptions: &[
+        "Long flows share one port, whose buffer never fills. Packets are a fluid, so there are no bursts.",
+        "Marks come back after a fixed lag, which is the round trip with the queue at K.",
+        "Flows of one round trip move together. In the figures of convergence, all of them cut at once.",
+    ],
+    headline: &[
+        "queue_packets",
+        "throughput",
+        "least_k_packets",
+        "shares.standard.per_flow",
+        "shares.rtt_fair.per_flow",
+    ],
+    read,
+};
+
+struct Alike {
+    setting: Setting,
+    model: Dctcp,
+}
+
+fn read(inputs: &Inputs) -> Reading {
+    let (port, k, g) = (inputs.port(), inputs.get("k"), inputs.get("g"));
+    match inputs.flows()?[..] {
+        [flows] => {
+            let setting = Setting { port, flows, k, g };
+            Ok(Box::new(Alike { setting, model: Dctcp::new(setting)? }))
+        }
+        ref flows => shares::read(port, flows, k, g),
+    }
+}
+
+impl Alike {
+    fn judge(&self, steady: &Steady, least_k: Packets) -> (&'static str, String) {
+        let (queue, k) = (steady.queue_packets, self.setting.k);
+        let (low, high, used) = (number(queue.min), number(queue.max), percent(steady.throughput));
+        match steady.cycle {
+            None => (
+                "overloaded",
+                format!(
+                    "Too many flows for K = {k}: every packet is marked, and the queue stays at {high} pkt."
+                ),
+            ),
+            Some(cycle) if !cycle.stable => (
+                "unstable",
+                format!(
+                    "The queue finds no stable cycle. It was last between {low} and {high} pkt."
+                ),
+            ),
+            Some(_) if steady.throughput < 1.0 => (
+                "underflow",
+                format!(
+                    "The queue runs empty at K = {k}: expect {used} throughput. Use {least_k} or more."
+                ),
+            ),
+            Some(cycle) => {
+                let period = duration(cycle.period);
+                (
+                    "full-throughput",
+                    format!(
+                        "Full throughput: the queue has a stable cycle of {low} to {high} pkt, every {period}."
+                    ),
+                )
+            }
+        }
+    }
+
+    fn advice_on_g(&self) -> String {
+        let (g, range) = (self.setting.g, self.model.gain_range());
+        let (min, max) = (number(range.min), number(range.max));
+        match g.as_f64() {
+            _ if range.min > range.max => {
+                "Under 25 packets are in flight, which is too few for the guideline on g.".into()
+            }
+            low if low < range.min => {
+                format!("g = {g} slows convergence. The guideline is {min} to {max}.")
+            }
+            high if high > range.max => {
+                format!("g = {g} deepens the queue's dips. The guideline is {min} to {max}.")
+            }
+            _ => format!("g = {g} is within the guideline of {min} to {max}."),
+        }
+    }
+}
+
+impl Analysis for Alike {
+    fn report(&self) -> Report {
+        let model = &self.model;
+        let (steady, least_k, convergence) =
+            (model.steady(Step::Full), model.least_k(), model.convergence());
+        let worst = WorstDip::new(self.setting.g).map_or(0.0, WorstDip::k_over_pipe);
+        let any_flows = Packets((worst * model.pipe_packets()).ceil() as u64).max(least_k);
+        let (outcome, first) = self.judge(&steady, least_k);
+        let mut verdict = vec![
+            first,
+            format!(
+                "Full throughput needs a K of {least_k} for these flows. {any_flows} is enough for any number."
+            ),
+            self.advice_on_g(),
+        ];
+        verdict.extend(convergence.map(|found| {
+            format!(
+                "A new flow nears its share in {}, and would under TCP in {}.",
+                duration(found.time),
+                duration(found.tcp_time)
+            )
+        }));
+        let figures = json!({
+            "queue_packets": extent(steady.queue_packets),
+            "throughput": steady.throughput,
+            "steady_state": if steady.cycle.is_some() { "limit-cycle" } else { "fixed-point" },
+            "period_s": seconds(steady.cycle.map(|cycle| cycle.period)),
+            "spectral_radius": steady.cycle.map(|cycle| cycle.spectral_radius),
+            "bandwidth_delay_packets": model.pipe_packets(),
+            "window_packets": model.window_packets(),
+            "least_k_packets": least_k.0,
+            "least_k_for_any_flows_packets": any_flows.0,
+            "g_range": {"min": model.gain_range().min, "max": model.gain_range().max},
+            "convergence": convergence.map(|found| json!({
+                "alpha": found.alpha,
+                "rate_per_rtt": found.rate_per_rtt,
+                "tcp_rate_per_rtt": found.tcp_rate_per_rtt,
+                "time_s": seconds(found.time),
+                "tcp_time_s": seconds(found.tcp_time),
+            })),
+        });
+        Report { outcome, verdict, figures }
+    }
+
+    fn charts(&self) -> Vec<Chart> {
+        let (trace, Setting { flows, k, .. }) = (self.model.trajectory(), self.setting);
+        let (pipe, k) = (self.model.pipe_packets(), k.0 as f64);
+        let counts = geometric((pipe / 3000.0).max(1.0), (pipe * 0.6).max(4.0), 40).map(f64::round);
+        let least_k = counts.filter_map(|count| {
+            let model = Dctcp::new(Setting {
+                flows: Flows { count: count as u64, ..flows },
+                ..self.setting
+            });
+            Some((count, model.ok()?.least_k().0 as f64))
+        });
+        vec![
+            Chart::new("trajectory", "DCTCP, from an empty queue", "time_s", "queue_packets")
+                .line("queue", trace.over_time(0))
+                .level("K", k),
+            Chart::new("alpha", "DCTCP's estimate of the marking", "time_s", "alpha")
+                .line("alpha", trace.over_time(2)),
+            Chart::new(
+                "phase",
+                "DCTCP, on its way to the steady state",
+                "window_packets",
+                "queue_packets",
+            )
+            .line("orbit", trace.phase(1, 0))
+            .level("K", k),
+            Chart::new(
+                "region",
+                "DCTCP has full throughput above the line",
+                Axis::log("flows"),
+                "k_packets",
+            )
+            .line("least K", least_k)
+            .dot("this setting", (flows.count as f64, k)),
+        ]
+    }
+}

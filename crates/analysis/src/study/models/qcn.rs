@@ -1,0 +1,191 @@
+use quench_congestion::units::{Fraction, Time};
+use serde_json::json;
+
+use super::{PACKET_SIZE, RATE, judge};
+use crate::numerics::solve::geometric;
+use crate::qcn::{Gain, Margins, Qcn, Recovery, Setting};
+use crate::study::chart::{Axis, Chart};
+use crate::study::figures::{duration, extent, number, seconds};
+use crate::study::inputs::Inputs;
+use crate::study::parameter::{Kind, Parameter};
+use crate::study::{Analysis, Model, Reading, Report};
+use crate::{Refusal, Step};
+
+const PARAMETERS: &[Parameter] = &[
+    RATE,
+    Parameter::new("flows", Kind::Count, "The flows through the port"),
+    Parameter::new(
+        "rtt",
+        Kind::Time,
+        "The round trip without queueing, with the host's time to react",
+    )
+    .optional(),
+    Parameter::new("qeq", Kind::Queue, "The queue that the switch aims for").or("22pkt"),
+    Parameter::new("w", Kind::Fraction, "The weight of the queue's change in Fb").or("2"),
+    Parameter::new("sampling", Kind::Fraction, "The probability of sampling a packet").or("1%"),
+    Parameter::new("gd", Kind::Fraction, "The paper's gain, per packet of Fb [default: 1/128]")
+        .optional(),
+    Parameter::new(
+        "gd-per-step",
+        Kind::Fraction,
+        "A policy's `gd`, per step of quantized feedback, in place of --gd",
+    )
+    .optional(),
+    Parameter::new("ai-rate", Kind::Rate, "The step of active increase").or("5Mb/s"),
+    Parameter::new("byte-cycle", Kind::Bytes, "What a flow sends in a cycle of recovery")
+        .or("150KB"),
+    PACKET_SIZE,
+    Parameter::new("threshold", Kind::Count, "The cycles of fast recovery").or("5"),
+];
+
+pub const MODEL: Model = Model {
+    name: "qcn",
+    about: "QCN's fixed point, and the delay that it bears",
+    example: "--rate 10Gb/s --flows 10 --w 2 --sampling 1% --gd 1/128 --ai-rate 5Mb/s",
+    parameters: PARAMETERS,
+    assumptions: &[
+        "Identical flows share one port, and always have more to send.",
+        "Sampling is fixed and feedback is not quantized. There is no timer and no hyper-active increase.",
+        "The margins are of the model near its fixed point, and count the queue's own delay.",
+        "Feedback stops just below that point, so the queue can ripple even within the margin.",
+    ],
+    headline: &["delay_margin_s", "exact_delay_margin_s", "fixed_point.queue_packets"],
+    read: |inputs| read(inputs, Recovery::Averaging, inputs.get("threshold")),
+};
+
+pub const AIMD: Model = Model {
+    name: "qcn-aimd",
+    about: "The same for QCN with a fixed increase in place of its averaging",
+    parameters: PARAMETERS.split_at(PARAMETERS.len() - 1).0,
+    read: |inputs| read(inputs, Recovery::Additive, 0),
+    ..MODEL
+};
+
+struct Loop {
+    setting: Setting,
+    model: Qcn,
+    /// The round trip, with the queue's own delay.
+    delay: Option<Time>,
+}
+
+fn read(inputs: &Inputs, recovery: Recovery, threshold: u64) -> Reading {
+    let gd = match (inputs.optional("gd"), inputs.optional("gd-per-step")) {
+        (Some(_), Some(_)) => {
+            return Err(Refusal::new("gd-per-step", "--gd sets the same gain", "give one of them"));
+        }
+        (None, Some(gd)) => Gain::PerStep(gd),
+        (gd, None) => Gain::PerPacket(gd.unwrap_or(Fraction::new(1, 128))),
+    };
+    let setting = Setting {
+        recovery,
+        port: inputs.port(),
+        flows: inputs.get("flows"),
+        qeq: inputs.get("qeq"),
+        w: inputs.get("w"),
+        sampling: inputs.get("sampling"),
+        gd,
+        increase: inputs.get("ai-rate"),
+        byte_cycle: inputs.get("byte-cycle"),
+        threshold,
+    };
+    let model = Qcn::new(setting)?;
+    let delay = inputs.delay("rtt")?.map(|rtt| rtt + model.fixed_point().queue_delay);
+    Ok(Box::new(Loop { setting, model, delay }))
+}
+
+impl Analysis for Loop {
+    fn report(&self) -> Report {
+        let (point, margins) = (self.model.fixed_point(), self.model.margins());
+        let (margin, queueing) = (duration(margins.exact), duration(point.queue_delay));
+        let mut outcome = judge(
+            Some(margins.exact),
+            self.delay.or(Some(point.queue_delay).filter(|own| *own >= margins.exact)),
+        );
+        let mut verdict = vec![match (outcome, self.delay.map(duration)) {
+            ("stable", Some(delay)) => {
+                format!("Stable: the loop's delay is {delay}, and it bears {margin}.")
+            }
+            (_, Some(delay)) => {
+                format!("Unstable: the loop's delay is {delay}, and it bears only {margin}.")
+            }
+            ("unstable", None) => format!(
+                "Unstable: the loop bears a delay of {margin}, which the queue alone exceeds."
+            ),
+            (_, None) => format!("Stable while the loop's delay is under {margin}."),
+        }];
+        verdict.push(format!(
+            "The fixed point has a queue of {} pkt, which is {queueing} of that delay.",
+            number(point.queue_packets)
+        ));
+        if point.saturated {
+            outcome = "saturated";
+            verdict.insert(0, "The fixed point needs more feedback than a notification holds, so a real queue would keep growing.".into());
+        }
+        let swing =
+            self.delay.map(|delay| self.model.trajectory(delay, Step::Full).extent_after(0.75, 0));
+        verdict.extend(swing.map(|queue| {
+            format!(
+                "After a disturbance, the nonlinear model's queue ends at {} to {} pkt.",
+                number(queue.min),
+                number(queue.max)
+            )
+        }));
+        let [gains, flows] = self.model.averaging_conditions();
+        let figures = json!({
+            "delay_margin_s": seconds(margins.sufficient),
+            "exact_delay_margin_s": seconds(margins.exact),
+            "period_at_margin_s": seconds(margins.period),
+            "loop_delay_s": seconds(self.delay),
+            "gd_per_packet": self.model.gd_per_packet(),
+            "fixed_point": {
+                "rate_bps": point.rate.0,
+                "target_rate_bps": point.target_rate.map(|rate| rate.0),
+                "queue_packets": point.queue_packets,
+                "queue_delay_s": seconds(point.queue_delay),
+            },
+            "queue_packets": swing.map(extent),
+            "averaging_sure_to_help": gains < 0.1 && flows < 0.2,
+        });
+        Report { outcome, verdict, figures }
+    }
+
+    fn charts(&self) -> Vec<Chart> {
+        let margins = self.model.margins();
+        let delay = self.delay.unwrap_or(margins.exact);
+        let title = |what: &str| format!("{what} at a delay of {}", duration(delay));
+        let shown = 25.0 * margins.period.as_secs_f64().max(4.0 * delay.as_secs_f64());
+        let trace = self.model.trajectory(delay, Step::Full).until(shown);
+        let by_flows = |margin: fn(Margins) -> Time| {
+            geometric(1.0, 1e4, 41).map(f64::round).filter_map(move |flows| {
+                let model = Qcn::new(Setting { flows: flows as u64, ..self.setting }).ok()?;
+                Some((flows, margin(model.margins()).as_secs_f64()))
+            })
+        };
+        vec![
+            Chart::new(
+                "trajectory",
+                title("The queue from rates 5% too high,"),
+                "time_s",
+                "queue_packets",
+            )
+            .line("queue", trace.over_time(0))
+            .level("fixed point", self.model.fixed_point().queue_packets),
+            Chart::new("phase", title("The nonlinear model"), "rate_bps", "queue_packets")
+                .line("orbit", trace.phase(1, 0)),
+            Chart::nyquist(title("The open loop"))
+                .line("loop", self.model.open_loop().nyquist(delay.as_secs_f64())),
+            Chart::new(
+                "region",
+                "The loop is stable below the exact margin",
+                Axis::log("flows"),
+                "loop_delay_s",
+            )
+            .line("exact margin", by_flows(|margins| margins.exact))
+            .line("sufficient margin", by_flows(|margins| margins.sufficient))
+            .dot(
+                "this setting",
+                self.delay.map(|delay| (self.setting.flows as f64, delay.as_secs_f64())),
+            ),
+        ]
+    }
+}

@@ -1,0 +1,83 @@
+use quench_congestion::units::Time;
+
+use super::averaging::{compare, each, region};
+use crate::Step;
+use crate::averaging::Controller;
+use crate::rcp::{Rcp, Setting};
+use crate::study::chart::Chart;
+use crate::study::figures::duration;
+use crate::study::inputs::Inputs;
+use crate::study::parameter::{Kind, Parameter};
+use crate::study::{Analysis, Model, Reading, Report};
+
+pub const MODEL: Model = Model {
+    name: "rcp",
+    about: "The round trip that RCP bears with fixed gains, with and without averaging",
+    example: "--alpha 0.1 --beta 1 --period 50ms --assumed-rtt 20ms --rtt 150ms",
+    parameters: &[
+        Parameter::new("alpha", Kind::Fraction, "The gain on spare capacity"),
+        Parameter::new("beta", Kind::Fraction, "The gain on the queue"),
+        Parameter::new("period", Kind::Time, "The time between updates of the rate"),
+        Parameter::new(
+            "assumed-rtt",
+            Kind::Time,
+            "The round trip that the router scales its gains by, d0",
+        ),
+        Parameter::new("rtt", Kind::Time, "The real round trip").optional(),
+    ],
+    assumptions: &[
+        "Changes of rate are small, so the link's rate and the number of flows do not matter.",
+        "Each flow sends at the rate offered one round trip ago, and the queue is never negative.",
+        "The router sees the mean arrival rate of its last period, and the queue at its end.",
+        "The paper's packet runs bear a sixth to a third more delay than this model.",
+    ],
+    headline: &["delay_margin_s"],
+    read,
+};
+
+struct Router {
+    setting: Setting,
+    model: Rcp,
+    rtt: Option<Time>,
+}
+
+fn read(inputs: &Inputs) -> Reading {
+    let setting = Setting {
+        alpha: inputs.get("alpha"),
+        beta: inputs.get("beta"),
+        period: inputs.get("period"),
+        assumed_rtt: inputs.get("assumed-rtt"),
+    };
+    Ok(Box::new(Router { setting, model: Rcp::new(setting)?, rtt: inputs.delay("rtt")? }))
+}
+
+impl Analysis for Router {
+    fn report(&self) -> Report {
+        let margins =
+            Controller::ALL.map(|controller| self.model.delay_margin(controller, Step::Full));
+        let mut report = compare(margins, self.rtt);
+        let needs_floor = margins[0].is_some() && self.model.needs_floor(Controller::Standard);
+        report.figures["needs_empty_queue"] = needs_floor.into();
+        if needs_floor {
+            report.verdict.push("The linear loop is unstable even with no delay. Only the queue's running empty steadies it.".into());
+        }
+        report
+    }
+
+    fn charts(&self) -> Vec<Chart> {
+        let rtt = self.rtt.unwrap_or(self.setting.assumed_rtt);
+        let title = format!("RCP from a rate 0.1% too high, at a round trip of {}", duration(rtt));
+        let trace = |controller| self.model.trajectory(controller, rtt);
+        vec![
+            Chart::new("trajectory", &title, "time_s", "load")
+                .lines(each(|controller| trace(controller).over_time(0))),
+            Chart::new("phase", &title, "load", "queue_delay_s")
+                .lines(each(|controller| trace(controller).phase(0, 1))),
+            region("alpha", self.setting.alpha, self.rtt, |alpha, controller| {
+                Rcp::new(Setting { alpha, ..self.setting })
+                    .ok()?
+                    .delay_margin(controller, Step::Full)
+            }),
+        ]
+    }
+}
