@@ -1,6 +1,7 @@
 //! The `quench` program.
 
 mod agent;
+mod analyze;
 mod change;
 mod controller;
 mod doctor;
@@ -44,6 +45,9 @@ enum Command {
     /// Check, compare, apply and roll back policies
     #[command(subcommand)]
     Policy(policy::Command),
+    /// Work out from a model whether a setting is stable, and what it will do
+    #[command(subcommand)]
+    Analyze(analyze::Command),
     /// Change a running controller's switches, ports and hosts
     #[command(subcommand)]
     Fabric(fabric::Command),
@@ -81,6 +85,7 @@ fn main() -> ExitCode {
         Command::Demo(arguments) => arguments.run(),
         Command::Lab(command) => command.run(),
         Command::Policy(command) => command.run(),
+        Command::Analyze(command) => command.run(),
         Command::Fabric(command) => command.run(),
         Command::Export(command) => command.run(),
         Command::Status(arguments) => arguments.run(),

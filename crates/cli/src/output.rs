@@ -4,7 +4,7 @@ use std::fmt::Display;
 use std::io::{self, Write};
 
 use anyhow::{Context, Result};
-use comfy_table::{CellAlignment, Table, presets};
+use comfy_table::{CellAlignment, Row, Table, presets};
 use serde::Serialize;
 
 /// A reader that has gone away, such as `head`, is no error.
@@ -51,6 +51,14 @@ pub fn table<const N: usize>(
     header: [&str; N],
     first_number: usize,
     rows: impl IntoIterator<Item = [String; N]>,
+) -> String {
+    table_of_any_width(header, first_number, rows)
+}
+
+pub fn table_of_any_width(
+    header: impl Into<Row>,
+    first_number: usize,
+    rows: impl IntoIterator<Item = impl Into<Row>>,
 ) -> String {
     let mut table = Table::new();
     table.load_style(presets::NOTHING).set_header(header).add_rows(rows);
