@@ -18,8 +18,9 @@ use cycle::Cycle;
 pub use fluid::Cut;
 use fluid::{Fluid, Motion};
 
-/// A cycle lasts longer the larger the window, and past this it takes seconds to follow.
 const MAX_WINDOW: f64 = 1e7;
+/// A large window's cycle lasts in proportion to the window times g. This many take seconds to follow.
+const MAX_CUT: f64 = 1e5;
 /// Up to this window, every packet is marked and there is no cycle. The excess covers rounding.
 const LEAST_WINDOW: f64 = 2.0 + 1e-9;
 
@@ -97,9 +98,10 @@ impl Dctcp {
         let (flows, rtt) = setting.flows.checked()?;
         let (k, g) = (network::packets("k", setting.k, 0)?, checked_g(setting.g)?);
         let model = Self { capacity, flows, pipe: capacity * rtt, k, g };
-        if model.window_packets() > MAX_WINDOW {
-            let cause = format!("each flow's window would pass {MAX_WINDOW} packets");
-            return Err(Refusal::outside("rtt", cause, "lower it, the rate or K, or add flows"));
+        let most = MAX_WINDOW.min(MAX_CUT / g);
+        if model.window_packets() > most {
+            let cause = format!("each flow's window would pass {most:.0} packets");
+            return Err(Refusal::outside("rtt", cause, "lower it, the rate or g, or add flows"));
         }
         Ok(model)
     }
