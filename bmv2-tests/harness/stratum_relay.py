@@ -13,7 +13,7 @@ from p4.v1 import p4runtime_pb2 as pb
 from .p4runtime import Client
 from .stratum import Stratum
 from .stratum_chip import Chip, varint
-from .tofino import CELLS_PER_PACKET, COMPILED, INFO, table_entry
+from .tofino import CELLS_PER_PACKET, COMPILED, INFO, padding, table_entry
 
 # The chip counts the check sequence, and at egress the ticket too.
 OVERHEADS = {"quench_port_received": 4, "quench_port_sent": 6}
@@ -57,10 +57,13 @@ class Relay(Chip):
         entity = update.entity
         if entity.HasField("table_entry"):
             entry, call = entity.table_entry, entity.table_entry.action.action
+            name = self.tables[entry.table_id].preamble.name
             entry.table_id, keys = self.ids[entry.table_id]
             call.action_id, parameters = self.ids[call.action_id]
             for match in entry.match:
                 match.field_id = keys[match.field_id]
+                if match.HasField("lpm"):
+                    match.lpm.prefix_len += padding(name)
             for given in call.params:
                 given.param_id = parameters[given.param_id]
         elif entity.packet_replication_engine_entry.HasField("clone_session_entry"):

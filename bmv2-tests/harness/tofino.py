@@ -1,5 +1,6 @@
 """The Tofino program's controls on a software switch, filled from `quench export tofino`."""
 
+import functools
 import json
 import struct
 
@@ -11,6 +12,7 @@ from . import ROOT, quench
 from .bench import PORTS
 from .frames import SWITCH_MAC, frame, ipv4, mac
 from .p4runtime import Client, id_of
+from .stratum_config import p4info
 
 COMPILED = ROOT / "bmv2-tests/tofino/compiled"
 INFO = text_format.Parse((COMPILED / "wrapper.p4info.txtpb").read_text(), p4info_pb2.P4Info())
@@ -54,6 +56,14 @@ def octets(number):
     return number.to_bytes(max(1, (number.bit_length() + 7) // 8))
 
 
+@functools.cache
+def padding(table):
+    """The zeros that the wrapper puts before the table's `lpm` key, to fill its bytes."""
+    (known,) = (each for each in p4info("tofino").tables if each.preamble.name == table)
+    (key,) = (field for field in known.match_fields if field.match_type == field.LPM)
+    return -key.bitwidth % 8
+
+
 def table_entry(table, row):
     known = next(each for each in INFO.tables if each.preamble.name == table)
     entry = pb.TableEntry(table_id=known.preamble.id)
@@ -62,9 +72,8 @@ def table_entry(table, row):
         if isinstance(value, int):
             entry.match.add(field_id=field.id).exact.value = octets(value)
         elif value[1]:
-            entry.match.add(
-                field_id=field.id, lpm={"value": octets(value[0]), "prefix_len": value[1]}
-            )
+            lpm = {"value": octets(value[0]), "prefix_len": value[1] + padding(table)}
+            entry.match.add(field_id=field.id, lpm=lpm)
     action = next(each for each in INFO.actions if each.preamble.name == row["action"])
     entry.action.action.action_id = action.preamble.id
     for param in action.params:

@@ -57,6 +57,8 @@ const bit<2> hurdle_die = 2;
 #define JOIN(name, high, low) (high ++ low)
 #define JOINED_COUNTER(bits) counter(1 << bits, CounterType.packets)
 #define COUNT_JOINED(name, index) name.count((bit<32>)index)
+// bmv2 matches prefixes only on whole bytes. The tests lengthen each prefix by the zeros before it.
+#define ODD_KEY(padded, key) (bit<padded>)key
 #define DIE(name, bits)
 #define ROLL(name, bits, result)                     \
     bit<32> loaded;                                  \

@@ -67,7 +67,7 @@ control EcnMarker(in quench_port_t port, in quench_class_t class, in depth_t at_
 
     @name(".quench_ramp")
     table ramp {
-        key = { below_min[18:0]: lpm @name("below_min"); }
+        key = { ODD_KEY(24, below_min[18:0]): lpm @name("below_min"); }
         actions = { climb; @defaultonly NoAction; }
         const default_action = NoAction;
         size = 2048;

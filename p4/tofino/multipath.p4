@@ -35,8 +35,8 @@ control Multipath(inout headers_t hdr, in bit<32> bucket, in bit<9> members, out
     @name(".quench_shares")
     table shares {
         key = {
-            members:     exact @name("size");
-            bucket[9:0]: lpm   @name("bucket");
+            members:                  exact @name("size");
+            ODD_KEY(16, bucket[9:0]): lpm   @name("bucket");
         }
         actions = { pick; }
         const default_action = pick(0);

@@ -25,7 +25,7 @@ control Quantizer(in report_h report, out bit<6> feedback) {
 
     @name(".quench_ratios")
     table ratios {
-        key = { report.fb[29:0]: lpm @name("fb"); }
+        key = { ODD_KEY(32, report.fb[29:0]): lpm @name("fb"); }
         actions = { divide; }
         const default_action = divide(0);
         size = 2048;

@@ -20,6 +20,7 @@
 #define JOIN(name, high, low)      name.get({ high, low })
 #define JOINED_COUNTER(bits)       Counter<bit<64>, bit<bits>>(1 << bits, CounterType_t.PACKETS)
 #define COUNT_JOINED(name, index)  name.count(index)
+#define ODD_KEY(padded, key)       key
 #define DIE(name, bits)            Random<bit<bits>>() name;
 #define ROLL(name, bits, result)   result = name.get()
 

@@ -49,7 +49,7 @@ control QueueExit(in quench_port_t port, in ticket_h ticket, in bit<16> row,
     // One bin for each depth below 16 cells, then 8 bins for each doubling.
     @name(".quench_bins")
     table bins {
-        key = { depth: lpm @name("depth"); }
+        key = { ODD_KEY(24, depth): lpm @name("depth"); }
         actions = { set_bin; }
         const default_action = set_bin(0);
         size = BINS;
