@@ -17,6 +17,7 @@ pub enum Command {
         after_help = "Example: quench export tofino examples/policies/dctcp.yaml --fabric examples/fabrics/tofino.yaml"
     )]
     Tofino {
+        /// The policy file
         #[arg(value_name = "POLICY")]
         file: PathBuf,
         /// The switches, ports and hosts that exist

@@ -127,7 +127,7 @@ impl<'a> Site<'a> {
                     chip.cells(packets, packet_size),
                     chip.cell()
                 ),
-                format!("keep it below {}", chip.most_packets(packet_size)),
+                format!("make it at most {}", chip.most_packets(packet_size)),
             )
         } else if packets >= buffer {
             let cause = format!("{written} is not below the buffer of {port}, which is {buffer}");
