@@ -37,7 +37,7 @@ def limits(host):
     """Whether notifications slow a flow now."""
     port = 10_000 + len(host.sockets)
     host.notify(*[cut(udp(port))] * 17)
-    return burst_takes(host, *host.sender(port)) > 0.2
+    return burst_takes(host, *host.sender(port)) > 0.15
 
 
 def test_a_notification_must_be_sound_from_this_fabric_and_about_this_host(host):

@@ -158,7 +158,21 @@ def accelerator():
 
 
 def boot(kernel, *command, patience=1800, echo=None):
-    """Runs `command` on `kernel` for `patience` seconds at most. `echo` gets each line at once."""
+    """Runs `command` on `kernel` for `patience` seconds at most. `echo` gets each line at once.
+
+    The kernel patches its code behind a breakpoint. Under emulation the other processor can go on
+    running that breakpoint after it is gone, and the guest dies. Such a run is made once more.
+    """
+    try:
+        return boot_once(kernel, command, patience, echo)
+    except RuntimeError as crash:
+        if accelerator() != "tcg" or " int3: 0000 " not in str(crash):
+            raise
+    print("The emulator ran a stale breakpoint, so the guest starts again.", file=sys.stderr)
+    return boot_once(kernel, command, patience, echo)
+
+
+def boot_once(kernel, command, patience, echo):
     with tempfile.TemporaryDirectory() as folder:
         scratch = Path(folder)
         (image,) = (CACHE / kernel).glob("boot/vmlinuz-*")
