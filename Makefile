@@ -12,13 +12,19 @@ demo: set-up
 	$(MAKE) build
 	$(SUDO) target/release/quench demo
 
+define short-tests
+	$(SUDO) env QUENCH="$(CURDIR)/target/$(1)/quench" .venv/bin/pytest -m "quiet and not full" -n 3
+	$(SUDO) env QUENCH="$(CURDIR)/target/$(1)/quench" .venv/bin/pytest -m "not quiet and not full"
+endef
+
+# This tests the development build, which `cargo test` leaves, and so compiles only once.
 test: lint
 	cargo test --workspace --locked
-	$(MAKE) build
-	$(PYTEST) -m quiet --numprocesses 3
-	$(PYTEST) -m "not quiet and not full"
+	$(call short-tests,debug)
 
-test-full: test
+test-full: test build
+	$(call short-tests,release)
+	cargo test -p quench-analysis --locked -- --ignored
 	scripts/set-up.sh full
 	cd bmv2-tests && ../.venv/bin/python -m harness.qemu --fetch
 	$(PYTEST) -m full -v -s
@@ -32,9 +38,11 @@ soak: set-up-tests build
 benchmark: set-up-tests build
 	python3 -m venv .venv/finsy
 	.venv/finsy/bin/pip install --quiet finsy==0.30.0
-	cargo build --release --locked --example agents --example load
+	cargo build --release --locked --example agents --example cycle --example load
 	$(MEASURE) benchmarks/scale.py
 	$(MEASURE) benchmarks/agent.py
+	.venv/bin/pip install --quiet scipy
+	.venv/bin/python benchmarks/analysis.py
 
 # It needs cargo-fuzz.
 fuzz:
