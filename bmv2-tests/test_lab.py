@@ -101,6 +101,7 @@ def test_nothing_outlives_a_run_however_it_ends(target, tmp_path, how):
     assert run("ip", "-brief", "link").stdout == links
 
 
+@pytest.mark.full
 def test_two_labs_run_at_once(target, tmp_path):
     paths = [scenario(tmp_path, DCTCP, senders=n, rate=20, seconds=(3, 1)) for n in (2, 3)]
     with ThreadPoolExecutor() as pool:
@@ -142,6 +143,7 @@ def test_the_doctor_passes_a_machine_that_runs_the_lab_and_misses_bmv2_without_i
     assert "--switch embedded" in refusal.stderr
 
 
+@pytest.mark.full
 def test_links_are_held_while_a_processor_stands_still_and_then_go_on(tmp_path):
     processors = sorted(os.sched_getaffinity(0))
     if Path("/proc/stat").read_text().split()[8] == "0" or not 2 <= len(processors) <= 8:

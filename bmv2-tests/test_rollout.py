@@ -89,6 +89,7 @@ def test_an_agent_that_was_failing_before_does_not_undo_a_rollout(fleet):
         assert "is done" in controller.apply(marking(6), *flags, status=1).stdout
 
 
+@pytest.mark.full
 def test_guards_on_real_traffic_pass_a_good_policy_and_undo_bad_ones(target, tmp_path):
     with Lab(scenario(tmp_path, DCTCP), target, "--traffic") as lab:
 
