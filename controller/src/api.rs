@@ -99,7 +99,8 @@ async fn carry_out<F: Future<Output = Result<Outcome, Status>> + Send + 'static>
         revision: desired.current.number,
         changed,
         unconfirmed,
-        warnings: [desired.current.plan.warnings.clone(), state.warnings()].concat(),
+        warnings: [desired.current.warnings(), state.warnings()].concat(),
+        notes: desired.current.review.notes.clone(),
         rollout,
         restores: restores.unwrap_or(0),
     }))
@@ -120,7 +121,7 @@ impl Controller for Api {
     ) -> Answer<v1::DiffPolicyResponse> {
         let (state, _, request) = self.admit(call, Need::Read)?;
         let desired = state.desired();
-        let next = desired.next(source(request.file_name, &request.text)?).await?;
+        let next = desired.next(source(request.file_name, &request.text)?, request.strict).await?;
         let compare = move || {
             let (before, after) = (resolved(&desired.current), resolved(&next));
             Ok(v1::DiffPolicyResponse {
@@ -128,7 +129,8 @@ impl Controller for Api {
                 changed: next.meaning != desired.current.meaning,
                 ports: describe::port_changes(before, after),
                 hosts: describe::host_changes(before, after),
-                warnings: next.plan.warnings.clone(),
+                warnings: next.warnings(),
+                notes: next.review.notes.clone(),
             })
         };
         checked(compare).await.map(Response::new)
@@ -141,8 +143,9 @@ impl Controller for Api {
         let (state, caller, request) = self.admit(call, Need::Write)?;
         let source = source(request.file_name, &request.text)?;
         let asker = asker(&caller, request.author, request.message, request.expected_revision)?;
-        let change =
-            async move |state: Arc<State>| state.apply(source, request.rollout, asker).await;
+        let change = async move |state: Arc<State>| {
+            state.apply(source, request.strict, request.rollout, asker).await
+        };
         carry_out(state, request.timeout_ms, change).await
     }
 

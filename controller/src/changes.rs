@@ -79,10 +79,14 @@ fn abridged(problems: &Problems) -> String {
 }
 
 impl Desired {
-    /// The revision that `source` would become.
-    pub async fn next(&self, source: Source) -> Result<Revision, Status> {
+    /// The revision that `source` would become. If `strict`, the models must find no fault.
+    pub async fn next(&self, source: Source, strict: bool) -> Result<Revision, Status> {
         let (number, layout) = (self.current.number + 1, self.layout().clone());
-        checked(move || Revision::new(number, source, layout)).await
+        let read = move || {
+            let next = Revision::new(number, source, layout)?;
+            if strict { next.review.strictly().map(|()| next) } else { Ok(next) }
+        };
+        checked(read).await
     }
 
     fn refuse_during_rollout(&self) -> Result<(), Status> {
@@ -161,12 +165,13 @@ impl State {
     pub async fn apply(
         &self,
         source: Source,
+        strict: bool,
         staging: Option<RolloutOptions>,
         asker: Asker,
     ) -> Result<Outcome, Status> {
         let _pen = self.pen.lock().await;
         let base = self.base(&asker)?;
-        let next = Arc::new(base.next(source).await?);
+        let next = Arc::new(base.next(source, strict).await?);
         let staged =
             staging.map(|options| Progress::new(&options, next.number, &next.layout.fabric));
         let staged = staged.transpose().map_err(Status::invalid_argument)?;
@@ -195,7 +200,7 @@ impl State {
             _ => self.history.named(to, base.current.number).await?,
         };
         let source = self.history.source(&target.policy).await.map_err(store_failed)?;
-        let next = Arc::new(base.next(source).await.map_err(|refusal| {
+        let next = Arc::new(base.next(source, false).await.map_err(|refusal| {
             let (revision, problems) = (target.revision, refusal.message());
             Status::new(refusal.code(), format!("revision {revision} no longer fits:\n{problems}"))
         })?);

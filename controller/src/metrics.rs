@@ -1,6 +1,7 @@
 //! The controller's `/metrics`. `docs/metrics.md` lists them.
 
 use jiff::Timestamp;
+use quench_analysis::review::Review;
 use quench_api::v1::device::Kind;
 use quench_api::v1::{Device, PortCounters, rollout};
 use quench_congestion::units::{Bytes, Packets};
@@ -42,6 +43,8 @@ const BUFFER: Name = ("quench_port_buffer_bytes", "What the port's queue can hol
 const ECN_MIN: Name = ("quench_ecn_min_bytes", "The queue above which marking begins.");
 const ECN_MAX: Name = ("quench_ecn_max_bytes", "The queue above which every packet is marked.");
 const QEQ: Name = ("quench_qcn_qeq_bytes", "The queue that the congestion point aims at.");
+const MARGIN: Name =
+    ("quench_stability_margin", "What the loop has over what a model says it needs. 1 is enough.");
 
 /// Each with the counter that it is read from.
 fn totals(port: &PortCounters, discards: Discards) -> [(Counter, Name, u64); 11] {
@@ -136,7 +139,9 @@ pub fn page(state: Option<&State>) -> Page {
         let (done, counters) = (*cell.work.borrow(), cell.counters.borrow().clone());
         work(&mut page, &device, done);
         if is_up(&device) {
-            thresholds(&mut page, &desired.for_switch(index).plan.switches[index], packet_size);
+            let held = desired.for_switch(index);
+            thresholds(&mut page, &held.plan.switches[index], packet_size);
+            margins(&mut page, &held.review, index, &device.name);
         }
         // A count that an external pipeline lacks is left out, and not shown as 0.
         let supplement = cell.supplement.borrow().clone();
@@ -213,6 +218,22 @@ fn thresholds(page: &mut Page, switch: &SwitchPlan, packet_size: Bytes) {
             if let Some(qcn) = class.qcn {
                 page.gauge(QEQ, &labels, bytes(qcn.qeq));
             }
+        }
+    }
+}
+
+fn margins(page: &mut Page, review: &Review, switch: usize, name: &str) {
+    for (port, dscp, setting) in review.on_switch(switch) {
+        let (port, dscp) = (port.to_string(), dscp.to_string());
+        for outlook in &setting.outlooks {
+            let labels = [
+                ("switch", name),
+                ("port", &port),
+                ("dscp", &dscp),
+                ("profile", &setting.profile),
+                ("model", outlook.model),
+            ];
+            page.gauge(MARGIN, &labels, outlook.margin);
         }
     }
 }

@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
+use quench_analysis::review::Review;
 use quench_api::v1::{self, Device};
 use quench_policy::pipeline::Contents;
 use quench_policy::{Plan, Policy, Problems, Source};
@@ -20,6 +21,7 @@ pub struct Revision {
     /// It is the same for files that mean the same.
     pub meaning: [u8; 32],
     pub plan: Plan,
+    pub review: Review,
     /// Those of the plan, as agents get them.
     pub reactions: Vec<v1::Reaction>,
 }
@@ -29,7 +31,12 @@ impl Revision {
         let (policy, plan) = Plan::read(&source, &layout.fabric)?;
         let reactions =
             plan.reactions.iter().map(|reaction| for_agents(reaction, &layout)).collect();
-        Ok(Self { number, layout, source, meaning: meaning(&policy), policy, plan, reactions })
+        let (meaning, review) = (meaning(&policy), Review::new(&policy, &layout.fabric, &plan));
+        Ok(Self { number, layout, source, meaning, policy, plan, review, reactions })
+    }
+
+    pub fn warnings(&self) -> Vec<String> {
+        self.plan.warnings.iter().cloned().chain(self.review.warnings()).collect()
     }
 
     /// With a `round`, the routes are those of that round of the layout's transition.

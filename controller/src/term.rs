@@ -134,7 +134,7 @@ impl State {
 
     /// Looks after the switches and the rollouts, until the future is dropped.
     pub async fn lead(self: &Arc<Self>) -> Result<Infallible> {
-        let warnings = self.desired().current.plan.warnings.clone();
+        let warnings = self.desired().current.warnings();
         warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         let (mut tasks, mut desired) = (JoinSet::new(), self.desired.subscribe());
         tasks.spawn(rollout::conduct(self.clone()));

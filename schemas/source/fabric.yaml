@@ -8,11 +8,18 @@ fabric:
   properties:
     version: {$ref: "#/definitions/version", description: The version of the file format.}
     rtt:
-      $ref: "#/definitions/time"
-      description: The round trip, at most 1 s. Defaults are derived from it, or from 200 us.
+      description: The round trip or a range of them, at most 1 s. Defaults are derived from the longest, or from 200 us.
+      anyOf:
+        - $ref: "#/definitions/time"
+        - type: object
+          additionalProperties: false
+          required: [max]
+          properties:
+            min: {$ref: "#/definitions/time", description: The shortest.}
+            max: {$ref: "#/definitions/time", description: The longest.}
     reaction_delay: {$ref: "#/definitions/time", description: A host's time to react. It adds to `rtt`.}
     flows:
-      description: How many long flows may share a port.
+      description: How many long flows may share a port. Policies are analyzed over this range, or for 2 to 10.
       type: object
       additionalProperties: false
       required: [max]

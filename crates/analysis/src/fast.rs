@@ -5,7 +5,7 @@ mod linear;
 
 use quench_congestion::units::{Fraction, Packets, Rate, Time};
 
-pub use linear::{Linear, Path, bound_for_any_delays, bound_for_uniform_delays};
+pub use linear::{Linear, MAX_GAMMA, Path, bound_for_any_delays, bound_for_uniform_delays};
 
 use crate::network::{self, time};
 use crate::numerics::delay::{self, Integrator, Past};

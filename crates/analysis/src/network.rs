@@ -4,6 +4,7 @@ use quench_congestion::units::{Bytes, Fraction, Packets, Rate, Time};
 
 use crate::refusal::{Refusal, within};
 
+pub(crate) const MAX_FLOWS: u64 = 1_000_000;
 const MAX_RTTS: usize = 16;
 const MAX_RATE: Rate = Rate::from_mbps(100_000_000);
 const MAX_PACKETS: Packets = Packets(100_000_000);
@@ -96,7 +97,7 @@ impl Flows {
 }
 
 pub(crate) fn flow_count(count: u64) -> Result<f64, Refusal> {
-    Ok(within("flows", count, 1, 1_000_000)? as f64)
+    Ok(within("flows", count, 1, MAX_FLOWS)? as f64)
 }
 
 pub(crate) fn packets(flag: &'static str, value: Packets, least: u64) -> Result<f64, Refusal> {

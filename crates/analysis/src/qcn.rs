@@ -155,6 +155,11 @@ impl Qcn {
         }
     }
 
+    /// The quantized feedback at the fixed point, before it is rounded down and held to six bits.
+    pub fn steady_steps(&self) -> f64 {
+        f64::from(MAX_FEEDBACK) * self.steady_feedback() / full_scale(self.qeq, self.w)
+    }
+
     pub fn margins(&self) -> Margins {
         let Linear { b, beta, gamma, a_hat, .. } = self.linear();
         let sufficient = match self.recovery {

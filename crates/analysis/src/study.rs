@@ -3,7 +3,7 @@
 //! A [`Model`] makes a [`Plan`] from the text of its flags, and running that gives a [`Study`].
 
 mod chart;
-mod figures;
+pub(crate) mod figures;
 mod inputs;
 mod models;
 mod overview;

@@ -6,6 +6,7 @@ use anyhow::{Result, ensure};
 use nix::unistd::{Uid, User};
 use quench_api::v1::device::Kind;
 use quench_api::v1::{ApplyPolicyResponse, Device, rollout};
+use quench_policy::names;
 
 use crate::{output, values};
 
@@ -48,16 +49,17 @@ fn is_absent_agent(device: &Device) -> bool {
 
 /// Fails if a rollout was undone, or if a device that is expected does not hold its revision.
 pub fn report(answer: &ApplyPolicyResponse, json: bool) -> Result<()> {
-    let ApplyPolicyResponse { revision, changed, unconfirmed, warnings, rollout, restores } =
+    let ApplyPolicyResponse { revision, changed, unconfirmed, warnings, rollout, restores, notes } =
         answer;
     let (absent, behind): (Vec<_>, Vec<_>) = unconfirmed.iter().partition(|d| is_absent_agent(d));
     output::warn(warnings.iter().chain(rollout.iter().flat_map(|rollout| &rollout.warnings)));
+    output::remark(notes);
     output::warn(behind.iter().map(|device| {
         let why = if device.error.is_empty() { "it is slow" } else { &device.error };
         format!("{} has not confirmed: {why}", device.name)
     }));
     if !absent.is_empty() {
-        let names = output::list(absent.iter().map(|device| &device.name));
+        let names = names::list(absent.iter().map(|device| &device.name));
         output::warn([format!("no agent is connected on {names}")]);
     }
     let undone = rollout.as_ref().filter(|rollout| rollout.state() == rollout::State::RolledBack);

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use quench_policy::pipeline::Contents;
-use quench_policy::{Fabric, Plan, Problems, Source};
+use quench_policy::{Fabric, Plan, Problems, Source, names};
 
 use crate::{BadInput, output};
 
@@ -50,7 +50,7 @@ impl Command {
 fn choose(fabric: &Fabric, name: Option<&str>) -> Result<usize, String> {
     let all = fabric.switches.iter().enumerate();
     let tofinos: Vec<_> = all.filter(|(_, switch)| switch.target.chip().is_some()).collect();
-    let names = output::list(tofinos.iter().map(|(_, switch)| &switch.name));
+    let names = names::list(tofinos.iter().map(|(_, switch)| &switch.name));
     match (name, &tofinos[..]) {
         (_, []) => Err("no switch is a Tofino; give one `target: tofino` or `tofino2`".into()),
         (None, [(at, _)]) => Ok(*at),

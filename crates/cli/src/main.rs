@@ -15,6 +15,7 @@ mod runtime;
 mod security;
 mod status;
 mod switch;
+mod tune;
 mod values;
 mod wire;
 
@@ -48,6 +49,8 @@ enum Command {
     /// Work out from a model whether a setting is stable, and what it will do
     #[command(subcommand)]
     Analyze(analyze::Command),
+    /// Write the policy that best meets a goal on a fabric
+    Tune(tune::Arguments),
     /// Change a running controller's switches, ports and hosts
     #[command(subcommand)]
     Fabric(fabric::Command),
@@ -86,6 +89,7 @@ fn main() -> ExitCode {
         Command::Lab(command) => command.run(),
         Command::Policy(command) => command.run(),
         Command::Analyze(command) => command.run(),
+        Command::Tune(arguments) => arguments.run(),
         Command::Fabric(command) => command.run(),
         Command::Export(command) => command.run(),
         Command::Status(arguments) => arguments.run(),

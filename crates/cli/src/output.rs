@@ -27,23 +27,9 @@ pub fn warn(warnings: impl IntoIterator<Item = impl Display>) {
     warnings.into_iter().for_each(|warning| note(format_args!("warning: {warning}")));
 }
 
-/// The first few names.
-pub fn list<'a>(names: impl IntoIterator<Item = &'a String>) -> String {
-    let mut names = names.into_iter().map(String::as_str);
-    let shown = names.by_ref().take(8).collect::<Vec<_>>().join(",");
-    match names.count() {
-        0 => shown,
-        more => format!("{shown} and {more} more"),
-    }
-}
-
-/// Such as `1-48,52`.
-pub fn ranges(numbers: &[u32]) -> String {
-    let runs = numbers.chunk_by(|a, b| a + 1 == *b).map(|run| match run {
-        [first, .., last] => format!("{first}-{last}"),
-        _ => run[0].to_string(),
-    });
-    runs.collect::<Vec<_>>().join(",")
+/// What is neither good nor bad.
+pub fn remark(notes: impl IntoIterator<Item = impl Display>) {
+    notes.into_iter().for_each(|text| note(format_args!("note: {text}")));
 }
 
 /// The columns from `first_number` on are set to the right.

@@ -16,11 +16,13 @@ use crate::remote::Remote;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
-    /// Validate a policy, and with a fabric show what each port and host would get
+    /// Validate a policy, and with a fabric show what each port and host would get, and if it is stable
     Check(check::Arguments),
     /// Show what a policy would change on a running fabric
     Diff {
         file: PathBuf,
+        #[command(flatten)]
+        strictness: Strictness,
         #[command(flatten)]
         remote: Remote,
     },
@@ -54,11 +56,18 @@ pub enum Command {
     },
 }
 
+#[derive(clap::Args)]
+pub struct Strictness {
+    /// Refuse a policy in which the models find a fault, and do not only warn
+    #[arg(long)]
+    strict: bool,
+}
+
 impl Command {
     pub fn run(self) -> Result<()> {
         match self {
             Self::Check(arguments) => arguments.run(),
-            Self::Diff { file, remote } => diff::run(&file, &remote),
+            Self::Diff { file, strictness, remote } => diff::run(&file, strictness.strict, &remote),
             Self::Apply(arguments) => arguments.run(),
             Self::Get { revision, remote } => get(revision.unwrap_or(0), &remote),
             Self::History { limit, remote } => history(limit, &remote),

@@ -3,7 +3,7 @@
 use anyhow::Result;
 use quench_api::v1::device::Kind;
 use quench_api::v1::{Device, GetStatusRequest, PortSettings};
-use quench_policy::printable;
+use quench_policy::{names, printable};
 
 use crate::output;
 use crate::remote::Remote;
@@ -27,7 +27,7 @@ pub fn ports_table(ports: impl IntoIterator<Item = PortSettings>) -> String {
         } else {
             format!("{profile} at {}", printable(&rule, 200))
         };
-        [switch, output::ranges(&ports), queue, dscp, lines, rule]
+        [switch, names::ranges(&ports), queue, dscp, lines, rule]
     };
     let header = ["switch", "ports", "queue", "dscp", "settings", "rule"];
     output::table(header, header.len(), ports.into_iter().map(row))

@@ -1,11 +1,43 @@
 //! Quantities in flags, which are written as in files.
 
+use std::fmt::Display;
+use std::ops::RangeInclusive;
+use std::str::FromStr;
 use std::time::Duration;
 
 use quench_congestion::units::{Fraction, ParseError, Time};
 
 fn explain(error: ParseError) -> String {
     format!("{}; {}", error.cause, error.fix)
+}
+
+pub fn quantity<T: FromStr<Err = ParseError>>(text: &str) -> Result<T, String> {
+    text.parse().map_err(explain)
+}
+
+/// What clap takes to read a flag.
+pub trait Reader<T>: Fn(&str) -> Result<T, String> + Clone + Send + Sync + 'static {}
+
+impl<T, F: Fn(&str) -> Result<T, String> + Clone + Send + Sync + 'static> Reader<T> for F {}
+
+pub fn within<T>(range: RangeInclusive<T>) -> impl Reader<T>
+where
+    T: FromStr<Err = ParseError> + PartialOrd + Display + Clone + Send + Sync + 'static,
+{
+    move |text: &str| {
+        let value = Some(quantity(text)?).filter(|value| range.contains(value));
+        value.ok_or_else(|| format!("make it {} to {}", range.start(), range.end()))
+    }
+}
+
+/// The least and the greatest, of one value, of `FROM..TO` or of a list.
+pub fn span<T: Ord + Copy>(read: impl Reader<T>) -> impl Reader<(T, T)> {
+    move |text: &str| {
+        let parts = text.split("..").flat_map(|part| part.split(','));
+        let mut values = parts.map(&read).collect::<Result<Vec<_>, _>>()?;
+        values.sort_unstable();
+        Ok((values[0], values[values.len() - 1]))
+    }
 }
 
 pub fn period(text: &str) -> Result<Duration, String> {

@@ -22,7 +22,7 @@ pub use window::Window;
 use crate::units::{Fraction, Packets, Time};
 
 /// A host's TCP congestion control.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize)]
 #[serde(tag = "algorithm", rename_all = "kebab-case")]
 pub enum Sender {
     Cubic,

@@ -222,6 +222,18 @@ impl<'a> Item<'a> {
         Some(pairs.iter().take_while(|_| !self.gave_up()).filter_map(entry).collect())
     }
 
+    /// Where each key of a mapping has its value. Nothing is recorded if this is no mapping.
+    pub fn places(self) -> impl Iterator<Item = (&'a str, Place)> {
+        let pairs = if let Value::Map(pairs) = &self.node.value { &pairs[..] } else { &[] };
+        pairs
+            .iter()
+            .filter_map(move |(key, node)| Some((key.text()?, Self { node, ..self }.place())))
+    }
+
+    pub fn is_mapping(self) -> bool {
+        matches!(self.node.value, Value::Map(_))
+    }
+
     fn is_root(self) -> bool {
         std::ptr::eq(self.node, self.document.root)
     }

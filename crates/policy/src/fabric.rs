@@ -10,6 +10,7 @@ mod read;
 mod routing;
 mod target;
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::net::IpAddr;
 use std::ops::RangeInclusive;
@@ -30,6 +31,8 @@ use crate::policy::PortName;
 use crate::{FORMAT_VERSION, Problems, Source, document};
 
 pub const RATES: RangeInclusive<Rate> = Rate(1_000)..=Rate(100_000_000_000_000);
+pub const ROUND_TRIPS: RangeInclusive<Time> = Time(0)..=Time::from_secs(1);
+pub const PACKET_SIZES: RangeInclusive<Bytes> = Bytes(68)..=Bytes(9216);
 /// v1model has 9 bits for a port, and 511 drops.
 pub const MAX_PORT: u16 = 510;
 /// v1model has 19 bits for a queue depth.
@@ -41,21 +44,20 @@ pub const DEFAULT_PACKET_SIZE: Bytes = Bytes(1500);
 pub const ASSUMED_RTT: Time = Time::from_micros(200);
 
 /// A fabric. It serializes to a fabric file.
-#[derive(Debug, Clone, Serialize)]
+#[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct Fabric {
     pub version: u32,
-    #[serde(skip_serializing_if = "Option::is_none")]
+    /// The round trip without queueing, or the longest of a range.
     pub rtt: Option<Time>,
+    /// The shortest of a range, which is below `rtt`.
+    pub min_rtt: Option<Time>,
     /// From a notification's arrival at a host until its new rate is in force. It adds to `rtt`.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub reaction_delay: Option<Time>,
     /// How many long flows may share a port.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub flows: Option<RangeOfFlows>,
     /// The size of an IP packet.
     pub packet_size: Bytes,
-    #[serde(skip_serializing_if = "is_default")]
     pub forwarding: Mode,
     pub switches: Vec<Switch>,
     pub hosts: Vec<Host>,
@@ -171,6 +173,7 @@ impl Default for Fabric {
         Self {
             version: FORMAT_VERSION,
             rtt: None,
+            min_rtt: None,
             reaction_delay: None,
             flows: None,
             packet_size: DEFAULT_PACKET_SIZE,
@@ -260,6 +263,33 @@ impl Host {
     /// All its addresses.
     pub fn ips(&self) -> impl Iterator<Item = IpAddr> {
         self.ip.iter().chain(&self.more_ips).copied()
+    }
+}
+
+impl Serialize for Fabric {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let mut map = serializer.serialize_map(None)?;
+        map.serialize_entry("version", &self.version)?;
+        match (self.min_rtt, self.rtt) {
+            (_, None) => {}
+            (None, Some(rtt)) => map.serialize_entry("rtt", &rtt)?,
+            (Some(min), Some(max)) => {
+                map.serialize_entry("rtt", &BTreeMap::from([("min", min), ("max", max)]))?
+            }
+        }
+        if let Some(delay) = self.reaction_delay {
+            map.serialize_entry("reaction_delay", &delay)?;
+        }
+        if let Some(flows) = self.flows {
+            map.serialize_entry("flows", &flows)?;
+        }
+        map.serialize_entry("packet_size", &self.packet_size)?;
+        if !is_default(&self.forwarding) {
+            map.serialize_entry("forwarding", &self.forwarding)?;
+        }
+        map.serialize_entry("switches", &self.switches)?;
+        map.serialize_entry("hosts", &self.hosts)?;
+        map.end()
     }
 }
 

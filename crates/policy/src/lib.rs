@@ -24,6 +24,7 @@
 
 mod document;
 pub mod fabric;
+pub mod names;
 pub mod pipeline;
 pub mod plan;
 pub mod policy;

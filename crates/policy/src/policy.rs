@@ -8,7 +8,7 @@ mod sender;
 use std::collections::BTreeMap;
 
 pub use dscp::DscpSet;
-pub use profile::{Ecn, Measured, Profile, Qcn, Sampling};
+pub use profile::{Ecn, LEAST_FRACTION, Measured, Profile, Qcn, Sampling};
 pub use quench_congestion::tcp::Sender;
 use quench_congestion::units::Rate;
 pub use reaction::Reaction;

@@ -30,6 +30,12 @@ impl fmt::Display for Place {
     }
 }
 
+impl Serialize for Place {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
+
 /// A value that remembers where it was written. The place is not serialized.
 #[derive(Debug, Clone)]
 pub struct Placed<T> {
@@ -51,24 +57,30 @@ impl<T: Serialize> Serialize for Placed<T> {
     }
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 pub struct Problem {
     pub place: Place,
     pub cause: String,
     pub fix: String,
 }
 
+impl Problem {
+    /// As a warning is written.
+    pub fn in_one_line(&self) -> String {
+        self.joined("; ")
+    }
+
+    fn joined(&self, before_fix: &str) -> String {
+        const MAX_LETTERS: usize = 600;
+        let parts = [&self.place.to_string(), &self.cause, &self.fix];
+        let [place, cause, fix] = parts.map(|part| printable(part, MAX_LETTERS));
+        format!("{place}: {cause}{before_fix}{fix}")
+    }
+}
+
 impl fmt::Display for Problem {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        const MAX_LETTERS: usize = 600;
-        let Self { place, cause, fix } = self;
-        write!(
-            f,
-            "{}: {}\n  fix: {}",
-            printable(&place.to_string(), MAX_LETTERS),
-            printable(cause, MAX_LETTERS),
-            printable(fix, MAX_LETTERS)
-        )
+        f.write_str(&self.joined("\n  fix: "))
     }
 }
 
@@ -94,6 +106,13 @@ pub struct Problems {
 impl Problems {
     /// Reading stops once there are more problems than this.
     pub const MAX: usize = 1000;
+
+    /// An error if there is any.
+    pub fn of(problems: impl IntoIterator<Item = Problem>) -> Result<(), Self> {
+        let mut findings = Findings::default();
+        problems.into_iter().for_each(|problem| findings.push(problem));
+        findings.finish()
+    }
 
     /// The problems of both, in order, and each only once.
     #[must_use]

@@ -7,7 +7,7 @@ use crate::numerics::margin::{self, OpenLoop, delayed};
 use crate::numerics::{Complex, solve};
 
 /// A loop that is still stable at this gamma is reported as stable at any.
-const MAX_GAMMA: f64 = 128.0;
+pub const MAX_GAMMA: f64 = 128.0;
 
 /// The flows of one round trip.
 #[derive(Debug, Clone, Copy, PartialEq)]

@@ -27,6 +27,8 @@ pub struct Arguments {
     #[command(flatten)]
     change: Change,
     #[command(flatten)]
+    strictness: super::Strictness,
+    #[command(flatten)]
     remote: Remote,
     #[command(flatten)]
     staging: Staging,
@@ -74,7 +76,7 @@ impl Staging {
 
 impl Arguments {
     pub fn run(self) -> Result<()> {
-        let Self { file, change, remote, staging } = self;
+        let Self { file, change, strictness, remote, staging } = self;
         let mut answer = super::submit(&file, |source| {
             let request = ApplyPolicyRequest {
                 text: source.text().into(),
@@ -84,6 +86,7 @@ impl Arguments {
                 message: change.message.clone(),
                 expected_revision: change.expected(),
                 rollout: staging.options(),
+                strict: strictness.strict,
             };
             remote.ask(async |mut client| client.apply_policy(request).await)
         })?;

@@ -4,11 +4,13 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use anyhow::Result;
+use quench_analysis::review::{Outlook, Review, Setting};
 use quench_congestion::ethernet::frame_size;
 use quench_controller::describe::{self, Resolved};
 use quench_policy::plan::ReactionPlan;
 use quench_policy::tofino::Chip;
-use quench_policy::{Fabric, Plan, Policy, Problems, Source};
+use quench_policy::{Fabric, Plan, Policy, Problems, Source, names};
+use serde::Serialize;
 
 use crate::{output, status};
 
@@ -16,6 +18,7 @@ use crate::{output, status};
 #[command(
     after_help = "Example: quench policy check examples/policies/qcn.yaml --fabric examples/fabric.yaml"
 )]
+#[command(mut_arg("strict", |strict| strict.requires("fabric")))]
 pub struct Arguments {
     file: PathBuf,
     /// The switches, ports and hosts that exist
@@ -24,6 +27,15 @@ pub struct Arguments {
     /// Print the resolved policy as JSON
     #[arg(long)]
     json: bool,
+    #[command(flatten)]
+    strictness: super::Strictness,
+}
+
+#[derive(Serialize)]
+struct Checked<'a> {
+    #[serde(flatten)]
+    plan: &'a Plan,
+    analysis: &'a Review,
 }
 
 impl Arguments {
@@ -44,14 +56,35 @@ impl Arguments {
             Policy::parse(&source).err().into_iter().fold(found, Problems::merge)
         })?;
         let (policy, plan) = Plan::read(&source, &fabric)?;
+        let review = Review::new(&policy, &fabric, &plan);
         output::warn(&plan.warnings);
-        match self.json {
-            true => output::json(&plan),
-            false => {
-                output::show(summary(Resolved { policy: &policy, fabric: &fabric, plan: &plan }))
-            }
+        output::remark(&review.notes);
+        if self.strictness.strict {
+            review.strictly()?;
         }
+        output::warn(review.warnings());
+        if self.json {
+            return output::json(&Checked { plan: &plan, analysis: &review });
+        }
+        let summary = summary(Resolved { policy: &policy, fabric: &fabric, plan: &plan });
+        output::show(
+            [summary].into_iter().chain(outlooks(&review)).collect::<Vec<_>>().join("\n\n"),
+        )
     }
+}
+
+fn outlooks(review: &Review) -> Option<String> {
+    let row = |Setting { ports, profile, .. }: &Setting, outlook: &Outlook| {
+        let [queue, throughput, margin] = outlook.in_words();
+        [ports.clone(), profile.clone(), outlook.model.into(), queue, throughput, margin]
+    };
+    let all = review.settings.iter().flat_map(|one| one.outlooks.iter().map(|it| row(one, it)));
+    let (rows, [queue, throughput, margin]) = (all.collect::<Vec<_>>(), Outlook::HEADER);
+    (!rows.is_empty()).then(|| {
+        let table =
+            output::table(["ports", "profile", "model", queue, throughput, margin], 3, rows);
+        format!("For {}, the models expect at worst:\n{table}", review.conditions)
+    })
 }
 
 fn summary(resolved: Resolved<'_>) -> String {
@@ -70,7 +103,7 @@ fn summary(resolved: Resolved<'_>) -> String {
         senders.entry(sender.to_string()).or_default().push(&host.name);
     }
     for (sender, hosts) in senders {
-        parts.push(format!("Sender on {}: {sender}", output::list(hosts)));
+        parts.push(format!("Sender on {}: {sender}", names::list(hosts)));
     }
     parts.extend(plan.reactions.iter().map(|reaction| reaction_constants(plan, reaction)));
     parts.join("\n\n")
@@ -78,7 +111,7 @@ fn summary(resolved: Resolved<'_>) -> String {
 
 fn reaction_constants(plan: &Plan, reaction: &ReactionPlan) -> String {
     let ReactionPlan { profile, rate, dscp, .. } = reaction;
-    let hosts = reaction.hosts.as_ref().map_or("every host".into(), output::list);
+    let hosts = reaction.hosts.as_ref().map_or("every host".into(), names::list);
     let line = |(key, value)| format!("\n  {key}: {value}");
     format!(
         "Reaction of `{profile}` on {hosts}, for DSCP {dscp}, ports of {rate} and an RTT of {}:{}",

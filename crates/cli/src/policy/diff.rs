@@ -4,17 +4,19 @@ use std::path::Path;
 
 use anyhow::Result;
 use quench_api::v1::{Change, DiffPolicyRequest, DiffPolicyResponse};
+use quench_policy::names;
 
 use crate::output;
 use crate::remote::Remote;
 
-pub fn run(file: &Path, remote: &Remote) -> Result<()> {
+pub fn run(file: &Path, strict: bool, remote: &Remote) -> Result<()> {
     let diff = super::submit(file, |source| {
         let (text, file_name) = (source.text().into(), source.name().into());
-        let request = DiffPolicyRequest { text, file_name };
+        let request = DiffPolicyRequest { text, file_name, strict };
         remote.ask(async |mut client| client.diff_policy(request).await)
     })?;
     output::warn(&diff.warnings);
+    output::remark(&diff.notes);
     if remote.json { output::json(&diff) } else { output::show(in_words(&diff)) }
 }
 
@@ -31,14 +33,13 @@ fn in_words(
     DiffPolicyResponse { revision, changed, ports, hosts, .. }: &DiffPolicyResponse,
 ) -> String {
     let of_ports = ports.iter().map(|change| {
-        let (noun, ids) = (if change.ports.len() == 1 { "port" } else { "ports" }, &change.ports);
         let title =
-            format!("{} {noun} {}, DSCP {}", change.switch, output::ranges(ids), change.dscp);
+            format!("{} {}, DSCP {}", change.switch, names::ports(&change.ports), change.dscp);
         block(title, &change.changes)
     });
     let of_hosts = hosts.iter().map(|change| {
         let scope = if change.scope.is_empty() { "" } else { ", for " };
-        block(format!("{}{scope}{}", output::list(&change.hosts), change.scope), &change.changes)
+        block(format!("{}{scope}{}", names::list(&change.hosts), change.scope), &change.changes)
     });
     let blocks: Vec<_> = of_ports.chain(of_hosts).collect();
     match (blocks.is_empty(), changed) {

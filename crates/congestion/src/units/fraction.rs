@@ -14,6 +14,7 @@ pub struct Fraction(Ratio<u64>);
 impl Fraction {
     pub const ZERO: Self = Self(Ratio::new_raw(0, 1));
     pub const ONE: Self = Self(Ratio::new_raw(1, 1));
+    pub const MILLIONTH: Self = Self(Ratio::new_raw(1, 1_000_000));
 
     /// # Panics
     /// If `denominator` is 0.

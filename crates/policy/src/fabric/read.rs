@@ -49,8 +49,10 @@ fn parts(item: Item<'_>) -> Option<(Fabric, Vec<(usize, Place)>)> {
     });
     let mut reader = Reader { packet_size: packet_size(&fields), mode, ..Reader::default() };
     let switches = fields.require("switches", "[{name: s1, address: HOST:PORT, target: embedded}]");
+    let (min_rtt, rtt) = fields.read("rtt", round_trips).unzip();
     let mut fabric = Fabric {
-        rtt: fields.read("rtt", round_trip),
+        rtt,
+        min_rtt: min_rtt.filter(|_| min_rtt != rtt),
         reaction_delay: fields.read("reaction_delay", round_trip),
         flows: fields.read("flows", flows),
         packet_size: reader.packet_size.unwrap_or(DEFAULT_PACKET_SIZE),
@@ -74,11 +76,22 @@ fn parts(item: Item<'_>) -> Option<(Fabric, Vec<(usize, Place)>)> {
 }
 
 pub fn round_trip(item: Item<'_>) -> Option<Time> {
-    item.within(Time(0)..=Time::from_secs(1))
+    item.within(super::ROUND_TRIPS)
+}
+
+/// The shortest and the longest, of one time or of `{min, max}`.
+fn round_trips(item: Item<'_>) -> Option<(Time, Time)> {
+    if !item.is_mapping() {
+        return round_trip(item).map(|rtt| (rtt, rtt));
+    }
+    let fields = item.fields(&["min", "max"])?;
+    let max = fields.require("max", "200 us").and_then(round_trip);
+    let min = fields.read_or("min", max?, |item| item.within(Time(0)..=max?));
+    min.zip(max)
 }
 
 pub fn packet_size(fields: &Fields<'_>) -> Option<Bytes> {
-    fields.read_or("packet_size", DEFAULT_PACKET_SIZE, |item| item.within(Bytes(68)..=Bytes(9216)))
+    fields.read_or("packet_size", DEFAULT_PACKET_SIZE, |item| item.within(super::PACKET_SIZES))
 }
 
 /// `packet_size` is `None` if it is wrong. `rate` is `None` if it is wrong, and `Some(None)` if

@@ -11,7 +11,7 @@ use serde::Serialize;
 use super::SwitchPlan;
 use super::selection::{Binding, Effort};
 use crate::fabric::Host;
-use crate::policy::{DscpSet, Qcn, Sender};
+use crate::policy::{DscpSet, Sender};
 use crate::problem::Findings;
 use crate::{Fabric, Problem};
 
@@ -147,17 +147,9 @@ pub fn reactions(
         if reaction.algorithm == Algorithm::Dcqcn {
             by_rate = by_rate.into_keys().take(1).map(|rate| (rate, Vec::new())).collect();
         }
-        let derived = |rate| match reaction.algorithm {
-            Algorithm::Dcqcn => Constants::derive_dcqcn(rate, fabric.loop_delay()),
-            _ => Constants::derive(
-                rate,
-                fabric.loop_delay(),
-                profile.qcn.as_ref().and_then(Qcn::equivalent_base),
-            ),
-        };
         effort.spend(by_rate.len() * rule.hosts.as_ref().map_or(0, Vec::len), rule)?;
-        plans.extend(by_rate.into_iter().map(|(rate, points)| {
-            ReactionPlan {
+        plans.extend(by_rate.into_iter().filter_map(|(rate, points)| {
+            Some(ReactionPlan {
                 profile: rule.profile.clone(),
                 hosts: rule
                     .hosts
@@ -168,8 +160,8 @@ pub fn reactions(
                 rate,
                 points,
                 per: reaction.per,
-                constants: reaction.over(derived(rate)),
-            }
+                constants: profile.constants(rate, fabric.loop_delay())?,
+            })
         }));
     }
     Ok(plans)

@@ -2,7 +2,8 @@
 
 use std::ops::RangeInclusive;
 
-use quench_congestion::units::{Fraction, QueueSize};
+use quench_congestion::qcn::{Algorithm, Constants};
+use quench_congestion::units::{Fraction, QueueSize, Rate, Time};
 use serde::{Serialize, Serializer};
 
 use super::{Reaction, Sender, read_sender};
@@ -20,6 +21,9 @@ pub struct Profile {
     pub sender: Option<Sender>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub reaction: Option<Reaction>,
+    /// Of the `sender` and the `reaction`, and of their keys.
+    #[serde(skip)]
+    places: Vec<(String, Place)>,
 }
 
 /// Which queue depth a mechanism reads: the one that a packet met, or the one that it leaves.
@@ -65,9 +69,11 @@ pub enum Sampling {
     Adaptive,
 }
 
-/// From a millionth up to `most`.
+/// The least gain or probability in a policy.
+pub const LEAST_FRACTION: Fraction = Fraction::MILLIONTH;
+
 pub(super) fn up_to(most: Fraction) -> RangeInclusive<Fraction> {
-    Fraction::new(1, 1_000_000)..=most
+    LEAST_FRACTION..=most
 }
 
 fn measured(fields: &Fields<'_>, default: Measured) -> Measured {
@@ -84,7 +90,14 @@ impl Profile {
     pub(super) fn read(item: Item<'_>) -> Option<Self> {
         let fields = item.fields(&["ecn", "qcn", "sender", "reaction"])?;
         let qcn = fields.read("qcn", Qcn::read);
+        let mut places = Vec::new();
+        for (name, item) in ["sender", "reaction"].map(|name| (name, fields.get(name))) {
+            places.extend(item.map(|item| (name.into(), item.place())));
+            let keys = item.into_iter().flat_map(Item::places);
+            places.extend(keys.map(|(key, place)| (format!("{name}.{key}"), place)));
+        }
         Some(Self {
+            places,
             ecn: fields.read("ecn", Ecn::read),
             // A sender that is half understood would seem to differ from its equal.
             sender: fields.read("sender", |item| {
@@ -96,6 +109,20 @@ impl Profile {
                 .or(qcn.as_ref().map(|_| Reaction::default())),
             qcn,
         })
+    }
+
+    /// Where `sender`, `reaction` or one of their keys, such as `reaction.gd`, is written.
+    pub fn place(&self, key: &str) -> Option<&Place> {
+        self.places.iter().find(|(name, _)| name == key).map(|(_, place)| place)
+    }
+
+    /// The reaction to a port of `rate`, with what is left out derived from the loop's `delay`.
+    pub fn constants(&self, rate: Rate, delay: Time) -> Option<Constants> {
+        let reaction = self.reaction?;
+        Some(reaction.over(match reaction.algorithm {
+            Algorithm::Dcqcn => Constants::derive_dcqcn(rate, delay),
+            _ => Constants::derive(rate, delay, self.qcn.as_ref().and_then(Qcn::equivalent_base)),
+        }))
     }
 }
 
@@ -168,7 +195,7 @@ impl Qcn {
     }
 
     /// The base of the adaptive sampling that notifies about as often, if the policy sets one.
-    pub(crate) fn equivalent_base(&self) -> Option<Fraction> {
+    fn equivalent_base(&self) -> Option<Fraction> {
         match self.sampling {
             Sampling::Fixed(p) => Some(Fraction::new(2 * p.of(1_000_000), 3_000_000)),
             Sampling::Adaptive => self.base,

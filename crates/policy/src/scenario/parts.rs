@@ -74,8 +74,10 @@ impl Links {
             Host::new(host_name(number), mac, [addresses::numbered(number.into())])
         };
         switches.iter_mut().zip(1..).for_each(|(switch, id)| switch.device_id = id);
+        let (min_rtt, rtt) = (self.rtts.iter().min().copied(), self.rtts.iter().max().copied());
         Fabric {
-            rtt: self.rtts.iter().max().copied(),
+            rtt,
+            min_rtt: min_rtt.filter(|_| min_rtt != rtt),
             packet_size: self.packet_size,
             switches,
             hosts: (1..=hosts).map(host).collect(),

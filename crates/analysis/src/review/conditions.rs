@@ -1,0 +1,84 @@
+//! What a setting has to hold under.
+
+use std::fmt;
+
+use quench_congestion::ethernet::frame_size;
+use quench_congestion::units::{Bytes, Packets, Rate, Time};
+use quench_policy::Fabric;
+use quench_policy::fabric::{ASSUMED_RTT, RangeOfFlows};
+use serde::Serialize;
+
+use super::Span;
+use crate::Port;
+use crate::network::{self, MAX_FLOWS};
+
+const ASSUMED_FLOWS: RangeOfFlows = RangeOfFlows { min: 2, max: 10 };
+/// A fabric may say 0, which no model takes.
+const LEAST_RTT: Time = Time::from_micros(1);
+
+#[derive(Debug, Clone, Copy, Serialize)]
+pub struct Conditions {
+    /// The long flows that share a port.
+    pub flows: Span<u64>,
+    /// Without queueing.
+    pub rtt: Span<Time>,
+    pub reaction_delay: Time,
+    /// Whether the fabric left these out.
+    pub flows_assumed: bool,
+    pub rtt_assumed: bool,
+    /// What the fabric's defaults are derived from.
+    #[serde(skip)]
+    pub(crate) loop_delay: Time,
+    #[serde(skip)]
+    frame: Bytes,
+}
+
+/// All that the models ask of a port.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Queue {
+    pub rate: Rate,
+    pub buffer: Packets,
+}
+
+impl Conditions {
+    pub fn of(fabric: &Fabric) -> Self {
+        let flows = fabric.flows.unwrap_or(ASSUMED_FLOWS);
+        let rtt = fabric.rtt.unwrap_or(ASSUMED_RTT);
+        Self {
+            flows: Span { min: flows.min, max: flows.max }.map(|n| MAX_FLOWS.min(n.into())),
+            rtt: Span { min: fabric.min_rtt.unwrap_or(rtt), max: rtt }.map(|t| t.max(LEAST_RTT)),
+            reaction_delay: fabric.reaction_delay.unwrap_or_default(),
+            flows_assumed: fabric.flows.is_none(),
+            rtt_assumed: fabric.rtt.is_none(),
+            loop_delay: fabric.loop_delay(),
+            frame: frame_size(fabric.packet_size),
+        }
+    }
+
+    pub(crate) fn port(&self, rate: Rate) -> Port {
+        Port { rate, packet_size: self.frame }
+    }
+
+    /// How long a port of `rate` takes to send `packets`.
+    pub(crate) fn drain_time(&self, rate: Rate, packets: f64) -> Time {
+        network::time(packets / self.port(rate).packets_per_second(rate))
+    }
+}
+
+impl fmt::Display for Conditions {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let assumed = |is: bool| if is { " (assumed)" } else { "" };
+        let flows = if self.flows.max == 1 { "flow" } else { "flows" };
+        write!(f, "{} {flows}{}", self.flows, assumed(self.flows_assumed))?;
+        write!(f, " and an RTT of {}{}", self.rtt, assumed(self.rtt_assumed))?;
+        match self.reaction_delay {
+            Time(0) => Ok(()),
+            delay => write!(f, ", with hosts that react in {delay}"),
+        }
+    }
+}
+
+/// Such as `with 10 flows`.
+pub fn with_flows(count: u64) -> String {
+    format!("with {count} {}", if count == 1 { "flow" } else { "flows" })
+}

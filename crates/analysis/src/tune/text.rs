@@ -1,0 +1,117 @@
+//! The tuned policy as a file, with its reasons in comments.
+
+use std::fmt::Display;
+
+use quench_congestion::qcn::Constants;
+
+use super::ladder::{Constraint, Gains, Rung};
+use super::{Algorithm, Goal, Tuned, Wish};
+use crate::review::qcn::Loop;
+use crate::review::{Conditions, Outlook};
+use crate::study::figures::{duration, number};
+
+pub fn policy(conditions: &Conditions, wish: &Wish, profiles: &[Tuned]) -> String {
+    let goal = match wish.goal {
+        Goal::LowestQueue => "the lowest queue at full throughput",
+        Goal::Latency => "full throughput",
+        Goal::FastestConvergence => "the fastest convergence at full throughput",
+    };
+    let bound = wish.latency.map(|bound| format!(", and at most {bound} in a queue"));
+    let (name, margin, convergence) = match wish.algorithm {
+        Algorithm::Dctcp => {
+            ("DCTCP", "K over the least K that keeps the link full", "a new flow nears its share")
+        }
+        Algorithm::Qcn => (
+            "QCN",
+            "the delay that the loop bears over the delay that it has",
+            "active increase doubles a flow's rate",
+        ),
+    };
+    let mut lines = vec![
+        format!("# {name}, tuned for {goal}{}.", bound.unwrap_or_default()),
+        format!("# It holds for {conditions}. Each figure is the worst in that range."),
+        format!("# The margin is {margin}."),
+        format!("# Convergence is the time until {convergence}."),
+        "version: 1".into(),
+        "profiles:".into(),
+    ];
+    for tuned in profiles {
+        lines.extend(
+            reasons(wish, tuned).iter().map(|line| format!("  # {line}").trim_end().into()),
+        );
+        lines.push(format!("  {}:", tuned.name));
+        lines.extend(keys(&tuned.chosen).iter().map(|line| format!("    {line}")));
+    }
+    lines.push("apply:".into());
+    let rule = |Tuned { name, rate, .. }: &Tuned| format!("  - {{profile: {name}, rate: {rate}}}");
+    lines.extend(profiles.iter().map(rule));
+    lines.join("\n") + "\n"
+}
+
+fn reasons(wish: &Wish, tuned: &Tuned) -> Vec<String> {
+    let Tuned { rate, buffer, chosen, .. } = tuned;
+    let name = wish.algorithm.threshold_name();
+    let limit = match tuned.bound_by {
+        Constraint::Margin if wish.goal != Goal::Latency => {
+            format!("A lower {name} would leave less margin than {}.", number(wish.least_margin()))
+        }
+        Constraint::MinThreshold => format!("A lower {name} would leave no room for bursts."),
+        Constraint::Latency => format!("A higher {name} would pass the bound on latency."),
+        Constraint::Buffer => format!("A higher {name} would overflow the buffer."),
+        _ => format!("A higher {name} would only add delay."),
+    };
+    let row =
+        |mark: &str, [threshold, queue, throughput, margin, latency, convergence]: [&str; 6]| {
+            format!(
+                "{mark:1} {threshold:>10} {queue:>19} {throughput:>11} {margin:>7} {latency:>13} {convergence:>12}"
+            )
+        };
+    let [queue, throughput, margin] = Outlook::HEADER;
+    let mut lines = vec![
+        format!("Ports of {rate}, with a buffer of {buffer}. {limit}"),
+        row("", [name, queue, throughput, margin, "peak latency", "convergence"]),
+    ];
+    lines.extend(tuned.trade_off.iter().map(|rung| {
+        let [queue, throughput, margin] = rung.outlook.in_words();
+        let (threshold, latency) = (rung.threshold.to_string(), duration(rung.latency));
+        let convergence = rung.convergence.map_or("-".into(), duration);
+        let mark = if rung.threshold == chosen.threshold { ">" } else { "" };
+        row(mark, [&threshold, &queue, &throughput, &margin, &latency, &convergence])
+    }));
+    lines
+}
+
+fn keys(rung: &Rung) -> Vec<String> {
+    let key = |name: &str, value: &dyn Display, why: &str| {
+        format!("  {:<28} # {why}", format!("{name}: {value}"))
+    };
+    match rung.gains {
+        Gains::Dctcp { g } => vec![
+            "ecn:".into(),
+            key("k", &rung.threshold, "Packets are marked above this depth."),
+            "sender:".into(),
+            "  algorithm: dctcp".into(),
+            key("g", &g, "How quickly a sender's estimate follows the marks."),
+        ],
+        Gains::Qcn(Loop { qeq, w, sampling, constants, .. }) => {
+            let Constants { gd, min_factor, byte_cycle, timer, threshold, .. } = constants;
+            vec![
+                "qcn:".into(),
+                key("qeq", &qeq, "The depth to hold."),
+                key("w", &w, "The weight of the queue's growth."),
+                key("sampling", &"adaptive", "It rises with the feedback,"),
+                key("base", &sampling, "from this. Fewer samples bear more delay."),
+                "reaction:".into(),
+                "  algorithm: qcn".into(),
+                key("gd", &gd, "The cut for each step of feedback."),
+                key("min_factor", &min_factor, "The least that one cut leaves."),
+                key("byte_cycle", &byte_cycle, "A cycle of recovery ends after this much,"),
+                key("timer", &timer, "or this long."),
+                key("threshold", &threshold, "The cycles of fast recovery."),
+                key("increase", &constants.increase, "The step after those."),
+                key("hyper_increase", &constants.hyper_increase, "The step once both counts pass."),
+                key("min_rate", &constants.min_rate, "All flows at this floor fit the port."),
+            ]
+        }
+    }
+}
