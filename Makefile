@@ -43,6 +43,7 @@ benchmark: set-up-tests build
 	$(MEASURE) benchmarks/agent.py
 	.venv/bin/pip install --quiet scipy
 	.venv/bin/python benchmarks/analysis.py
+	.venv/bin/python benchmarks/review.py
 
 # It needs cargo-fuzz.
 fuzz:

@@ -5,7 +5,7 @@ import itertools
 import pytest
 
 from harness import ROOT
-from harness.lab import DCTCP, QCN, measure, scenario
+from harness.lab import DCTCP, QCN, measure, scenario, shown
 
 pytestmark = pytest.mark.full
 
@@ -21,16 +21,6 @@ RUNS = {
 
 def figures(folder, target, profile, kind, setting):
     return shown(measure(scenario(folder, profile, kind, *setting, seconds=(20, 6)), target))
-
-
-def shown(result):
-    queue = result["queue_packets"]
-    print(
-        f" utilization {result['utilization']:.3f}, mean {queue['mean']:.1f}, p99 {queue['p99']},"
-        f" drops {result['drops']}, jain {result['jain']:.3f},"
-        f" ceiling {result['ceiling_bps'] / 1e6:.0f} Mb/s, paused {result['paused_s']:.2f} s "
-    )
-    return result
 
 
 def test_the_baseline(target, tmp_path):

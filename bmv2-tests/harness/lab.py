@@ -42,6 +42,16 @@ def measure(path, target, *flags):
     return result
 
 
+def shown(result):
+    queue = result["queue_packets"]
+    print(
+        f" utilization {result['utilization']:.3f}, mean {queue['mean']:.1f}, p99 {queue['p99']},"
+        f" drops {result['drops']}, jain {result['jain']:.3f},"
+        f" ceiling {result['ceiling_bps'] / 1e6:.0f} Mb/s, paused {result['paused_s']:.2f} s "
+    )
+    return result
+
+
 class Lab:
     def __init__(self, path, target, *flags):
         self.folder, self.name = path.parent, ["--lab", f"test-{uuid.uuid4().hex[:8]}"]

@@ -121,6 +121,21 @@ tests:
             exp_annotations:
               summary: "The mean queue of s1 port 1 is over three times its threshold."
 
+  - name: a margin of 0.5 on one port, and not of 1
+    interval: 30s
+    input_series:
+      - {series: 'quench_stability_margin{switch="s1",port="1",profile="low"}', values: 0.5x20}
+      - {series: 'quench_stability_margin{switch="s1",port="2",profile="low"}', values: 2x20}
+      - {series: 'quench_stability_margin{switch="s1",port="3",profile="disk"}', values: 1x20}
+    alert_rule_test:
+      - {eval_time: 4m, alertname: QuenchNoMargin}
+      - eval_time: 8m
+        alertname: QuenchNoMargin
+        exp_alerts:
+          - exp_labels: {severity: warning, profile: low}
+            exp_annotations:
+              summary: "A model finds fault with the profile low. `quench status` says what to change."
+
   - name: half of the notifications are lost
     interval: 30s
     input_series:

@@ -64,6 +64,13 @@ groups:
         annotations:
           summary: "The mean queue of {{ $labels.switch }} port {{ $labels.port }} is over three times its threshold."
 
+      - alert: QuenchNoMargin
+        expr: min by (profile) (quench_stability_margin) < 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "A model finds fault with the profile {{ $labels.profile }}. `quench status` says what to change."
+
       - alert: QuenchNotificationsLost
         expr: |
           sum by (switch, port) (rate(quench_qcn_notifications_total[2m]))

@@ -39,6 +39,8 @@ pub struct Wish {
     pub goal: Goal,
     /// The longest that a packet may wait in a queue.
     pub latency: Option<Time>,
+    /// The longest that [`Rung::convergence`] may be. QCN has a bound of its own if this is None.
+    pub convergence: Option<Time>,
     /// By how much the margin must exceed 1.
     pub margin: Fraction,
     /// The least K or Qeq, for the bursts that the models leave out. None is the algorithm's own.

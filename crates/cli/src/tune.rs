@@ -30,6 +30,9 @@ pub struct Arguments {
     #[arg(long, value_name = "TIME", required_if_eq("goal", "latency"))]
     #[arg(value_parser = within(Time(1)..=Time::from_secs(3600)))]
     latency: Option<Time>,
+    /// The longest that convergence may take [default: none for DCTCP, 20 times the defaults' for QCN]
+    #[arg(long, value_name = "TIME", value_parser = within(Time(1)..=Time(u64::MAX)))]
+    convergence: Option<Time>,
     /// How much more than it needs the loop must have
     #[arg(long, value_name = "FRACTION", default_value = "25%")]
     #[arg(value_parser = within(Fraction::ZERO..=Fraction::new(9, 1)))]
@@ -150,7 +153,7 @@ impl Arguments {
             (Some(GoalName::Latency), _) | (None, Some(_)) => Goal::Latency,
             (Some(GoalName::FastestConvergence), _) => Goal::FastestConvergence,
         };
-        let Self { latency, margin, min_threshold, .. } = *self;
-        Wish { algorithm, goal, latency, margin, min_threshold }
+        let Self { latency, convergence, margin, min_threshold, .. } = *self;
+        Wish { algorithm, goal, latency, convergence, margin, min_threshold }
     }
 }

@@ -1,4 +1,4 @@
-//! `quench analyze` as a user runs it. The models' own tests are in `crates/analysis`.
+//! `quench analyze` and `tune` as a user runs them. The models' own tests are in `crates/analysis`.
 
 use std::path::Path;
 use std::process::Command;
@@ -7,8 +7,12 @@ use serde_json::Value;
 
 /// Standard output and standard error.
 fn analyze(line: &str, status: i32) -> (String, String) {
+    quench(&format!("analyze {line}"), status)
+}
+
+fn quench(line: &str, status: i32) -> (String, String) {
     let mut command = Command::new(env!("CARGO_BIN_EXE_quench"));
-    let done = command.arg("analyze").args(shlex::split(line).unwrap()).output().unwrap();
+    let done = command.args(shlex::split(line).unwrap()).output().unwrap();
     let [out, error] = [done.stdout, done.stderr].map(|bytes| String::from_utf8(bytes).unwrap());
     assert_eq!(done.status.code(), Some(status), "{line}: {error}");
     (out, error)
@@ -42,12 +46,14 @@ fn the_three_fixed_forms() {
 
 #[test]
 fn the_manual_shows_what_its_commands_print() {
-    let manual = include_str!("../../../docs/analysis.md");
-    let examples: Vec<_> = manual.split("$ quench analyze ").skip(1).collect();
-    assert!(examples.len() >= 2);
+    let manual =
+        [include_str!("../../../docs/analysis.md"), include_str!("../../../docs/tuning.md")];
+    let examples: Vec<_> = manual.iter().flat_map(|page| page.split("$ quench ").skip(1)).collect();
+    assert!(examples.len() >= 4);
     for example in examples {
         let (line, shown) = example.split("```").next().unwrap().split_once('\n').unwrap();
-        let (out, _) = analyze(line, 0);
+        let (out, error) = quench(line, if shown.starts_with("error: ") { 2 } else { 0 });
+        let out = out + &error;
         for part in shown.split("...\n") {
             assert!(out.contains(part), "{line} printed\n{out}");
         }

@@ -116,3 +116,14 @@ fn tls_needs_an_authority_and_takes_a_certificate_only_with_its_key() {
         assert_eq!(causes, [cause]);
     }
 }
+
+#[test]
+fn a_round_trip_may_be_a_range() {
+    let with = |rtt| parse(&format!("{RING}\nrtt: {rtt}"));
+    let range = with("{min: 20 us, max: 1 ms}").unwrap();
+    assert_eq!((range.min_rtt, range.rtt), ("20 us".parse().ok(), "1 ms".parse().ok()));
+    for same in ["{max: 1 ms}", "{min: 1000 us, max: 1 ms}"] {
+        assert_eq!(with(same).map(|one| (one.min_rtt, one.rtt)).unwrap(), (None, range.rtt));
+    }
+    assert_eq!(with("{min: 2 ms, max: 1 ms}").unwrap_err()[0].place.column, 12);
+}

@@ -82,7 +82,8 @@ impl<'a> Tuner<'a> {
         let (conditions, wish) = (self.conditions, self.wish);
         let least = self.model.least_k(queue.rate, g)?;
         let needed = Packets((least.0 as f64 * wish.least_margin()).ceil() as u64);
-        let mut ladder = Ladder { conditions, queue, wish, needed, crowding: None };
+        let patience = wish.convergence;
+        let mut ladder = Ladder { conditions, queue, wish, needed, patience, crowding: None };
         let forecast = self.model.forecast(queue.rate, ladder.lowest(), g)?;
         ladder.crowding = forecast.overloaded.then(|| {
             format!("each of {} flows keeps 2 packets in flight whatever K is", forecast.peak_flows)

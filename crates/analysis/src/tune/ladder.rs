@@ -18,6 +18,7 @@ pub enum Constraint {
     Margin,
     MinThreshold,
     Latency,
+    Convergence,
     Buffer,
     /// The threshold is four times the lowest, and more would only add delay.
     Nothing,
@@ -61,8 +62,10 @@ pub struct Ladder<'a> {
     pub conditions: &'a Conditions,
     pub queue: Queue,
     pub wish: &'a Wish,
-    /// The least threshold that keeps the margin.
+    /// The least threshold that keeps DCTCP's margin, or QCN's convergence.
     pub needed: Packets,
+    /// The bound on convergence.
+    pub patience: Option<Time>,
     /// What else makes the queue long, if anything does.
     pub crowding: Option<String>,
 }
@@ -77,20 +80,31 @@ impl Ladder<'_> {
         let Some(binds) = self.passed(&lowest) else { return Ok(lowest) };
         let Rung { threshold, peak, latency, .. } = lowest;
         let (name, Queue { rate, buffer }) = (self.wish.algorithm.threshold_name(), self.queue);
-        let (why, lower) = match self.lower_bound() {
-            Constraint::Margin => ("full throughput with the margin needs", "--margin"),
-            _ => ("bursts need", "--min-threshold"),
+        if let (Constraint::Convergence, Some(bound), Some(time)) =
+            (binds, self.patience, lowest.convergence)
+        {
+            let cause = format!(
+                "the convergence bound of {} binds on ports of {rate}: the quickest setting that fits has {name} = {threshold}, and takes {}",
+                duration(bound),
+                duration(time),
+            );
+            let fix = format!("raise --convergence to {}, or narrow the ranges", rounded_up(time));
+            return Err(Impasse { binds, cause, fix });
+        }
+        let (why, other) = match self.lower_bound() {
+            Constraint::Margin => ("full throughput with the margin needs", "lower --margin"),
+            Constraint::Convergence => ("timely convergence needs", "raise --convergence"),
+            _ => ("bursts need", "lower --min-threshold"),
         };
         let (reason, other) = match &self.crowding {
             Some(crowding) => (crowding.clone(), "allow fewer flows".into()),
-            None => (format!("{why} {name} = {threshold}"), format!("lower {lower}")),
+            None => (format!("{why} {name} = {threshold}"), other.to_owned()),
         };
         let (limit, raise) = match self.wish.latency.filter(|_| binds == Constraint::Latency) {
-            Some(bound) => {
-                let enough =
-                    Time(latency.0.next_multiple_of(10u64.pow(latency.0.max(100).ilog10() - 2)));
-                (format!("the latency bound of {bound}"), format!("--latency to {enough}"))
-            }
+            Some(bound) => (
+                format!("the latency bound of {bound}"),
+                format!("--latency to {}", rounded_up(latency)),
+            ),
             None => (format!("the buffer of {buffer}"), format!("the buffer to {peak}")),
         };
         let cause = format!(
@@ -122,8 +136,16 @@ impl Ladder<'_> {
             }
         }
         let others = shown.into_iter().filter(|one| one.0 > 0 && *one < self.queue.buffer);
-        let mut trade_off = vec![chosen];
-        trade_off.extend(others.filter_map(|threshold| rung(threshold).ok()));
+        let mut trade_off: Vec<_> = others.filter_map(|threshold| rung(threshold).ok()).collect();
+        if self.wish.goal == Goal::FastestConvergence {
+            for other in trade_off.iter().filter(|other| other.threshold > self.lowest()) {
+                let times = other.convergence.zip(chosen.convergence);
+                if times.is_some_and(|(new, old)| new < old) && self.passed(other).is_none() {
+                    (chosen, bound_by) = (*other, Constraint::Convergence);
+                }
+            }
+        }
+        trade_off.push(chosen);
         trade_off.sort_by_key(|rung| rung.threshold);
         trade_off.dedup_by_key(|rung| rung.threshold);
         let Queue { rate, buffer } = self.queue;
@@ -140,15 +162,31 @@ impl Ladder<'_> {
     }
 
     fn lower_bound(&self) -> Constraint {
-        if self.needed >= self.wish.floor() { Constraint::Margin } else { Constraint::MinThreshold }
+        match self.wish.algorithm {
+            Algorithm::Dctcp if self.needed >= self.wish.floor() => Constraint::Margin,
+            Algorithm::Qcn if self.needed > self.wish.floor() => Constraint::Convergence,
+            _ => Constraint::MinThreshold,
+        }
     }
 
-    /// The limit that the rung's queue passes.
-    fn passed(&self, rung: &Rung) -> Option<Constraint> {
-        let is_late = self.wish.latency.is_some_and(|bound| rung.latency > bound);
-        let is_full = rung.peak > self.queue.buffer;
-        is_full.then_some(Constraint::Buffer).or(is_late.then_some(Constraint::Latency))
+    pub fn is_slow(&self, rung: &Rung) -> bool {
+        self.patience.zip(rung.convergence).is_some_and(|(bound, time)| time > bound)
     }
+
+    /// The limit that the rung passes.
+    pub fn passed(&self, rung: &Rung) -> Option<Constraint> {
+        let limits = [
+            (rung.peak > self.queue.buffer, Constraint::Buffer),
+            (self.wish.latency.is_some_and(|bound| rung.latency > bound), Constraint::Latency),
+            (self.is_slow(rung), Constraint::Convergence),
+        ];
+        limits.into_iter().find_map(|(is_passed, limit)| is_passed.then_some(limit))
+    }
+}
+
+/// To three digits.
+fn rounded_up(time: Time) -> Time {
+    Time(time.0.next_multiple_of(10u64.pow(time.0.max(100).ilog10() - 2)))
 }
 
 impl Algorithm {

@@ -6,7 +6,8 @@
 use std::f64::consts::LN_2;
 
 use quench_congestion::qcn::{self, Constants, default_sampling};
-use quench_congestion::units::{Fraction, Packets, Rate};
+use quench_congestion::units::{Fraction, Packets, Rate, Time};
+use quench_policy::fabric::MAX_BUFFER;
 use quench_policy::policy::{LEAST_FRACTION, Measured};
 
 use super::ladder::{Constraint, Gains, Ladder, Rung};
@@ -24,30 +25,76 @@ const EXCESS: f64 = 0.25;
 /// For the fastest convergence, a step of increase is at most this part of the least share.
 const MAX_STEP: f64 = 0.05;
 const MAX_STRETCH: u64 = 1 << 20;
+/// Unless it is bounded otherwise, convergence takes at most this many times as long as by default.
+const PATIENCE: u64 = 20;
+/// For the fastest convergence, this many of the candidates that keep the margin are compared.
+const COMPARED: usize = 16;
 
 pub fn tune(conditions: &Conditions, queue: Queue, wish: &Wish) -> Result<Tuned, Impasse> {
-    let ladder = Ladder { conditions, queue, wish, needed: Packets(0), crowding: None };
+    let usual = candidates(conditions, queue.rate, wish.floor()).next();
+    let by_default = usual.map(|usual| doubling(conditions, &usual) * Fraction::new(PATIENCE, 1));
+    let patience = wish.convergence.or(by_default);
+    let mut ladder =
+        Ladder { conditions, queue, wish, needed: Packets(0), patience, crowding: None };
+    ladder.needed = quick_enough(&ladder).or_else(|| quickest(&ladder)).unwrap_or_default();
     ladder.climb(|qeq| rung(&ladder, qeq))
 }
 
-/// The first candidate that keeps the margin.
+/// The least Qeq that converges in time. A step of feedback stands for more packets at a higher
+/// Qeq, so the same margin allows more gain for each step, and that holds down a greater increase.
+fn quick_enough(ladder: &Ladder<'_>) -> Option<Packets> {
+    let holds = |qeq| rung(ladder, qeq).is_ok_and(|rung| !ladder.is_slow(&rung));
+    let mut enough = doubled(ladder).find(|qeq| holds(*qeq))?;
+    let mut too_low = Packets(enough.0 / 2).max(ladder.wish.floor());
+    // To within a sixteenth.
+    while enough - too_low > Packets(1.max(enough.0 / 16)) {
+        let middle = Packets(too_low.0.midpoint(enough.0));
+        *(if holds(middle) { &mut enough } else { &mut too_low }) = middle;
+    }
+    Some(enough)
+}
+
+/// Of those that fit, though all are too slow.
+fn quickest(ladder: &Ladder<'_>) -> Option<Packets> {
+    let rungs = doubled(ladder).filter_map(|qeq| rung(ladder, qeq).ok());
+    let fitting = rungs.filter(|rung| ladder.passed(rung) == Some(Constraint::Convergence));
+    fitting.min_by_key(|rung| rung.convergence).map(|rung| rung.threshold)
+}
+
+fn doubled(ladder: &Ladder<'_>) -> impl Iterator<Item = Packets> {
+    let all = std::iter::successors(Some(ladder.wish.floor()), |qeq| Some(*qeq + *qeq));
+    all.take_while(|qeq| *qeq <= MAX_BUFFER)
+}
+
+/// How long active increase takes to double a flow's rate.
+fn doubling(conditions: &Conditions, tuned: &Loop) -> Time {
+    let cycle = 8.0 * tuned.cycle(conditions, conditions.flows.min).0 as f64;
+    network::time(LN_2 * cycle / tuned.constants.increase.0 as f64)
+}
+
+/// The first candidate that keeps the margin and converges in time, or else the quickest.
 fn rung(ladder: &Ladder<'_>, qeq: Packets) -> Result<Rung, Impasse> {
     let Ladder { conditions, queue: Queue { rate, .. }, wish, .. } = *ladder;
-    let mut widest = 0f64;
+    let (mut widest, mut stable) = (0f64, Vec::new());
     for candidate in candidates(conditions, rate, qeq) {
         let tuned = paced(conditions, candidate, wish.goal)?;
         let forecast = tuned.forecast(conditions)?;
         let outlook = forecast.outlook;
-        if outlook.margin >= wish.least_margin() && !forecast.fullest.saturated {
-            let cycle = 8.0 * tuned.cycle(conditions, conditions.flows.min).0 as f64;
-            let doubling = network::time(LN_2 * cycle / tuned.constants.increase.0 as f64);
-            let peak = PEAK * outlook.queue_packets.max;
-            let rung = ladder.rung(qeq, outlook, peak, Gains::Qcn(tuned));
-            return Ok(Rung { convergence: Some(doubling), ..rung });
-        }
         widest = widest.max(outlook.margin);
+        if outlook.margin < wish.least_margin() || forecast.fullest.saturated {
+            continue;
+        }
+        let rung = ladder.rung(qeq, outlook, PEAK * outlook.queue_packets.max, Gains::Qcn(tuned));
+        let rung = Rung { convergence: Some(doubling(conditions, &tuned)), ..rung };
+        if wish.goal != Goal::FastestConvergence && !ladder.is_slow(&rung) {
+            return Ok(rung);
+        }
+        stable.push(rung);
+        if stable.len() == COMPARED {
+            break;
+        }
     }
-    Err(Impasse {
+    stable.into_iter().min_by_key(|rung| rung.convergence).ok_or_else(|| Impasse {
         binds: Constraint::Margin,
         cause: format!(
             "the margin binds on ports of {rate}: the least sampling and gain leave only {}",

@@ -55,6 +55,10 @@ fn reasons(wish: &Wish, tuned: &Tuned) -> Vec<String> {
         Constraint::Margin if wish.goal != Goal::Latency => {
             format!("A lower {name} would leave less margin than {}.", number(wish.least_margin()))
         }
+        Constraint::Convergence if wish.goal != Goal::Latency => {
+            format!("A lower {name} would converge too slowly.")
+        }
+        Constraint::Convergence => format!("A higher {name} would converge too slowly."),
         Constraint::MinThreshold => format!("A lower {name} would leave no room for bursts."),
         Constraint::Latency => format!("A higher {name} would pass the bound on latency."),
         Constraint::Buffer => format!("A higher {name} would overflow the buffer."),

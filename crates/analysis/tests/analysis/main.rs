@@ -11,5 +11,7 @@ mod link;
 mod numerics;
 mod qcn;
 mod rcp;
+mod review;
 mod study;
 mod support;
+mod tune;

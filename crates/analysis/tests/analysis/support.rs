@@ -2,9 +2,11 @@ use std::fmt::Debug;
 use std::str::FromStr;
 
 use quench_analysis::numerics::delay::{Integrator, Slope};
+use quench_analysis::review::Review;
 use quench_analysis::study::{MODELS, Plan, Study};
 use quench_analysis::{Flows, Port, Refusal};
 use quench_congestion::units::{Bytes, Fraction};
+use quench_policy::{Fabric, Source};
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
@@ -39,6 +41,19 @@ pub fn study(line: &str) -> Study {
     plan(line).unwrap().run(|| {})
 }
 
+/// One switch with two ports, whose frames are the papers' 1500 B. `keys` are the fabric's own.
+pub fn fabric(rate: &str, buffer: u64, keys: &str) -> Fabric {
+    let [one, two] = [1, 2].map(|id| format!("{{id: {id}, rate: {rate}, buffer: {buffer} pkt}}"));
+    let switch = format!("{{name: s1, address: 'a:1', target: embedded, ports: [{one}, {two}]}}");
+    let text = format!("{{version: 1, packet_size: 1486 B, {keys}, switches: [{switch}]}}");
+    Fabric::parse(&Source::new("fabric.yaml", &text)).unwrap()
+}
+
+pub fn review(policy: &str, fabric: &Fabric) -> Review {
+    let (policy, plan) = quench_policy::Plan::read(&Source::new("p.yaml", policy), fabric).unwrap();
+    Review::new(&policy, fabric, &plan)
+}
+
 /// Rounded as `printed` is, `value` is that or one off in the last digit.
 #[track_caller]
 pub fn prints(value: f64, printed: &str) {
@@ -67,6 +82,19 @@ impl Random {
     /// Uniform in its logarithm.
     pub fn between(&mut self, low: f64, high: f64) -> f64 {
         self.0.random_range(low.ln()..high.ln()).exp()
+    }
+
+    pub fn whole(&mut self, low: u64, high: u64) -> u64 {
+        self.between(low as f64, high as f64 + 1.0) as u64
+    }
+
+    /// A rate from 10 Mb/s to 800 Gb/s, and a fabric's keys for ranges of round trips and flows.
+    pub fn network(&mut self) -> (String, String) {
+        let (rtt, flows) = (self.whole(10, 2000), self.whole(1, 10_000));
+        let (near, few) = (self.whole(5, rtt), self.whole(1, flows));
+        let rtt = format!("{{min: {near} us, max: {rtt} us}}");
+        let keys = format!("rtt: {rtt}, flows: {{min: {few}, max: {flows}}}");
+        (format!("{} Mb/s", self.whole(10, 800_000)), keys)
     }
 }
 

@@ -1,5 +1,5 @@
 version: 1  # This sample has every key of a fabric.
-rtt: 2 ms
+rtt: {min: 1 ms, max: 2 ms}
 reaction_delay: 100 us
 flows: {min: 1, max: 40}
 packet_size: 1000 B

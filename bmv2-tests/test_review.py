@@ -1,0 +1,77 @@
+"""The models in the path of a policy, from the command line and in the metrics."""
+
+import json
+
+import pytest
+
+from harness import quench
+
+# At 1 Gb/s, 2 ms hold 165 packets, and 0.17 of that is 28.1. Only port 4 is so fast.
+LOW = """version: 1
+profiles:
+  low:
+    ecn: {k: 12 pkt}
+    sender: dctcp
+apply:
+- {profile: low}
+"""
+FINDING = ["next.yaml:4:14", "on s1,s2 port 4,", "K = 12 pkt is below 0.17", "use 29 pkt"]
+
+
+def says(text):
+    return all(part in text for part in FINDING)
+
+
+def test_a_finding_warns_and_under_strict_refuses(fleet):
+    controller = fleet.start(2)
+    assert says(controller.apply(LOW, "--strict", status=2).stderr)
+    assert len(controller.history()) == 1
+    path = fleet.folder / "next.yaml"
+    for flags, status in (([], 0), (["--strict"], 2)):
+        assert says(controller.ask("policy", "diff", path, *flags, status=status).stderr)
+        checked = quench("policy", "check", path, "--fabric", fleet.fabric, *flags, status=status)
+        assert says(checked.stderr)
+    assert "--fabric" in quench("policy", "check", path, "--strict", status=2).stderr
+
+    assert says(controller.apply(LOW).stderr)
+    assert fleet.thresholds() == [{12}, {12}]
+    assert says(controller.ask("status").stderr)
+    assert "0.17" not in controller.apply(LOW.replace("12", "29"), "--strict").stderr
+    controller.ask("policy", "rollback")
+    assert fleet.thresholds() == [{12}, {12}]
+
+
+def test_each_ports_margin_is_a_metric(fleet):
+    controller = fleet.start(1)
+    controller.apply(LOW)
+    margins = [
+        controller.metrics().values("quench_stability_margin", port=port, model="dctcp")
+        for port in (1, 4)
+    ]
+    # The least K is at most 0.166 of the packets that the path holds: 3 of 16.5, and 28 of 165.
+    assert margins == [[4], [pytest.approx(12 / 27, rel=0.1)]]
+
+    unmodelled = controller.apply(LOW.replace("    sender: dctcp\n", ""), "--strict")
+    assert "note: " in unmodelled.stderr and "no model describes" in unmodelled.stderr
+    assert controller.metrics().values("quench_stability_margin") == []
+
+
+@pytest.mark.parametrize("algorithm", ["dctcp", "qcn"])
+def test_a_tuned_policy_applies_under_strict(fleet, algorithm):
+    controller, path = fleet.start(2), fleet.folder / "tuned.yaml"
+    flags = ["--fabric", fleet.fabric, "--algorithm", algorithm]
+    tuning = json.loads(quench("tune", *flags, "--json", "--out", path).stdout)
+    assert path.read_text() == tuning["policy"] == quench("tune", *flags).stdout
+    assert "tuned.yaml" not in controller.ask("policy", "apply", path, "--strict").stderr
+    slow, fast = (profile["chosen"]["margin"] for profile in tuning["profiles"])
+    margins = controller.metrics().values("quench_stability_margin", switch="s2", model=algorithm)
+    assert margins == pytest.approx([slow, slow, slow, fast])
+    assert min(margins) >= 1.25
+
+
+def test_an_impasse_writes_nothing(tmp_path):
+    link = ["--rate", "10Gb/s", "--rtt", "100us", "--buffer", "200pkt", "--latency", "5us"]
+    refused = quench("tune", *link, "--json", "--out", tmp_path / "tuned.yaml", status=2)
+    assert json.loads(refused.stdout)["binds"] == "latency"
+    assert "the latency bound of 5 us binds" in refused.stderr
+    assert not (tmp_path / "tuned.yaml").exists()

@@ -1,0 +1,223 @@
+//! Policies on fabrics. The settings are the papers' own, so their figures are known.
+
+use quench_analysis::review::{Outlook, Review};
+use quench_policy::{Fabric, Source};
+
+use crate::support::{Random, fabric, follows, near, prints, review};
+
+/// Its profile's keys stand one on each line, from line 4.
+fn policy(keys: &[&str]) -> String {
+    let keys = keys.join("\n    ");
+    format!("version: 1\nprofiles:\n  p:\n    {keys}\napply: [{{profile: p}}]\n")
+}
+
+fn dctcp(k: u64, g: &str) -> String {
+    policy(&[&format!("ecn: {{k: {k} pkt}}"), &format!("sender: {{algorithm: dctcp, g: {g}}}")])
+}
+
+/// The QCN paper's baseline. 63 steps are 110 packets, so its 1/128 is 110/(63 x 128) for each.
+fn baseline(at: &str, reaction: &str) -> String {
+    policy(&[
+        &format!("qcn: {{qeq: 22 pkt, w: 2, sampling: 1%, at: {at}}}"),
+        &format!("reaction: {{gd: 110/8064, byte_cycle: 150 KB, increase: 5 Mb/s, {reaction}}}"),
+    ])
+}
+
+#[track_caller]
+fn outlook(review: &Review) -> Outlook {
+    assert_eq!((review.settings.len(), review.settings[0].outlooks.len()), (1, 1), "{review:#?}");
+    review.settings[0].outlooks[0]
+}
+
+#[track_caller]
+fn warning(review: &Review) -> String {
+    let mut all: Vec<_> = review.warnings().collect();
+    assert_eq!(all.len(), 1, "{all:#?}");
+    assert_eq!(review.strictly().unwrap_err().len(), 1);
+    all.remove(0)
+}
+
+#[test]
+fn dctcp_is_judged_at_the_worst_number_of_flows() {
+    let over = |flows| {
+        let network = fabric("10 Gb/s", 200, &format!("rtt: 100 us, flows: {flows}"));
+        let review = review(&dctcp(65, "1/16"), &network);
+        assert!(review.strictly().is_ok() && review.notes.is_empty());
+        assert_eq!(review.settings[0].ports, "s1 ports 1-2");
+        outlook(&review).queue_packets
+    };
+    for (flows, least, most) in
+        [("{min: 2, max: 2}", "51.47", "67.22"), ("{min: 2, max: 10}", "44.18", "76.48")]
+    {
+        prints(over(flows).min, least);
+        prints(over(flows).max, most);
+    }
+    // The deepest dip is inside this range: 0.1425 of the 148.3 packets in flight.
+    follows(65.0 - over("{min: 2, max: 100}").min, 0.1425 * 148.33);
+    prints(over("{min: 2, max: 100}").max, "116.7");
+}
+
+#[test]
+fn a_low_k_is_named_with_its_ports_line_effect_and_remedy() {
+    let network = fabric("10 Gb/s", 200, "rtt: {min: 20 us, max: 100 us}");
+    assert_eq!(
+        warning(&review(&dctcp(5, "1/16"), &network)),
+        "p.yaml:4:14: on s1 ports 1-2, with 7 flows at 100 us, K = 5 pkt is below 0.17 of the \
+         bandwidth-delay product: expect 97% throughput; use 15 pkt"
+    );
+    // 0.166 of 83.3 packets is 13.8.
+    assert!(review(&dctcp(13, "1/16"), &network).strictly().is_err());
+    assert!(review(&dctcp(14, "1/16"), &network).strictly().is_ok());
+}
+
+#[test]
+fn a_queue_past_the_buffer_is_a_finding() {
+    let found = |buffer, flows| {
+        let network = fabric("10 Gb/s", buffer, &format!("rtt: 100 us, flows: {{max: {flows}}}"));
+        warning(&review(&dctcp(65, "1/16"), &network))
+    };
+    assert!(found(70, 10).contains("reach 76.5 pkt, and the buffer is 70 pkt: expect drops"));
+    assert!(found(100, 100).ends_with("and a buffer of 117 pkt"));
+}
+
+#[test]
+fn a_slow_g_is_named_at_its_own_line() {
+    // The guideline starts at 5 / 148.3, which is nearest to 1/32.
+    let found = warning(&review(&dctcp(65, "1/512"), &fabric("10 Gb/s", 200, "rtt: 100 us")));
+    assert!(found.starts_with("p.yaml:5:") && found.ends_with("; use g = 1/32"), "{found}");
+}
+
+#[test]
+fn qcn_has_its_gain_converted_and_every_delay_added() {
+    // 22 packets wait for 26.4 us, and the exact margins are 250.9 and 216.3 us.
+    for (at, algorithm, reaction_delay, margin) in [
+        ("dequeue", "qcn", 0, 250.9 / 226.4),
+        ("dequeue", "qcn", 30, 250.9 / 256.4),
+        ("enqueue", "qcn", 0, 250.9 / 252.8),
+        ("dequeue", "qcn-aimd", 0, 216.3 / 226.84),
+    ] {
+        let keys = "rtt: {min: 1 us, max: 200 us}, flows: {min: 10, max: 10}";
+        let network =
+            fabric("10 Gb/s", 200, &format!("{keys}, reaction_delay: {reaction_delay} us"));
+        let review = review(&baseline(at, &format!("algorithm: {algorithm}")), &network);
+        near(outlook(&review).margin, margin, 1e-3);
+        assert_eq!((outlook(&review).model, review.strictly().is_ok()), (algorithm, margin > 1.0));
+    }
+}
+
+#[test]
+fn qcn_faults_name_the_key_to_change() {
+    let network = |rtt| fabric("10 Gb/s", 200, &format!("rtt: {rtt}, flows: {{min: 10, max: 10}}"));
+    let late = warning(&review(&baseline("dequeue", "threshold: 5"), &network("350 us")));
+    assert!(late.starts_with("p.yaml:5:"), "{late}");
+    assert!(late.contains("delay of 376 us is past its margin of 251 us: expect the queue to osc"));
+    let floor = warning(&review(&baseline("dequeue", "min_rate: 2 Gb/s"), &network("50 us")));
+    assert!(floor.contains("overloads the port") && floor.ends_with("use `min_rate: 500 Mb/s`"));
+}
+
+#[test]
+fn fast_is_judged_on_the_joint_link_and_by_its_queue() {
+    let network =
+        fabric("120 Mb/s", 99, "rtt: {min: 400 ms, max: 700 ms}, flows: {min: 2, max: 2}");
+    let fast = policy(&["sender: {algorithm: fast, gamma: 1/2, alpha: 50 pkt}"]);
+    let review = review(&fast, &network);
+    // These round trips have a critical gamma of 1.681, and Theorem 2 puts any above 0.94.
+    assert!((0.94 / 0.5..1.682 / 0.5).contains(&outlook(&review).margin));
+    assert!(warning(&review).ends_with("the buffer is 99 pkt: expect drops; use `alpha: 49 pkt`"));
+}
+
+#[test]
+fn what_no_model_describes_is_said_and_not_refused() {
+    let network = fabric("10 Gb/s", 200, "rtt: 100 us");
+    for (keys, what) in [
+        (&["ecn: {k: 1 pkt}"][..], "marks without a DCTCP sender"),
+        (&["ecn: {min: 1 pkt, max: 3 pkt}", "sender: dctcp"], "DCTCP under a ramp"),
+        (&["ecn: {k: 1 pkt}", "reaction: dcqcn"], "DCQCN"),
+    ] {
+        let review = review(&policy(keys), &network);
+        assert!(review.strictly().is_ok() && review.settings[0].outlooks.is_empty());
+        assert!(review.notes[0].contains(&format!("s1 ports 1-2, no model describes {what};")));
+    }
+}
+
+fn with_ports(switches: usize, buffer: impl Fn(usize) -> usize) -> Fabric {
+    let switch = |at: usize| {
+        let port = |id| {
+            let (rate, buffer) = (if id < 48 { 25 } else { 100 }, buffer(64 * at + id));
+            format!("{{id: {id}, rate: {rate} Gb/s, buffer: {buffer} pkt}}")
+        };
+        let ports = (0..64).map(port).collect::<Vec<_>>().join(", ");
+        format!("- {{name: s{at}, address: 's{at}:1', target: embedded, ports: [{ports}]}}\n")
+    };
+    let switches: String = (0..switches).map(switch).collect();
+    Fabric::parse(&Source::new(
+        "f.yaml",
+        &format!("version: 1\nrtt: 100 us\nswitches:\n{switches}"),
+    ))
+    .unwrap()
+}
+
+#[test]
+fn the_work_follows_distinct_settings_and_not_ports() {
+    for switches in [1, 100] {
+        let review = review(&dctcp(65, "1/16"), &with_ports(switches, |_| 1000));
+        assert_eq!(review.analyses, 2);
+        // 0.17 of 826 packets is 140.3, and of 206 it is 35.1.
+        let found = warning(&review);
+        assert!(found.contains("ports 48-63") && found.ends_with("use 141 pkt"), "{found}");
+        assert_eq!(review.on_switch(switches - 1).count(), 64);
+    }
+}
+
+#[test]
+fn too_many_settings_are_a_finding() {
+    let review = review(&baseline("dequeue", "threshold: 5"), &with_ports(50, |at| 1000 + at));
+    assert!(review.analyses < 3200);
+    assert!(review.warnings().any(|found| found.contains("too many distinct settings")));
+}
+
+#[test]
+fn the_k_that_a_finding_offers_passes() {
+    let (mut random, mut offered) = (Random::new(61), 0);
+    for _ in 0..60 {
+        let ((rate, keys), mut buffer) = (random.network(), random.whole(20, 20_000));
+        let (k, g) = (random.whole(1, buffer - 2), format!("1/{}", random.whole(2, 32)));
+        let about_k = |k, buffer| {
+            let found = review(&dctcp(k, &g), &fabric(&rate, buffer, &keys)).findings;
+            found.into_iter().find(|finding| finding.place.line == 4)
+        };
+        let Some(finding) = about_k(k, buffer) else { continue };
+        let numbers: Vec<u64> = finding.fix.split(' ').filter_map(|it| it.parse().ok()).collect();
+        buffer = numbers.get(1).copied().unwrap_or(buffer);
+        assert_eq!(about_k(numbers[0], buffer), None, "{rate}, {keys}, {g}: {finding:?}");
+        offered += 1;
+    }
+    assert!(offered >= 15, "{offered}");
+}
+
+#[test]
+fn the_qcn_keys_that_a_finding_offers_pass() {
+    let (mut random, mut offered) = (Random::new(62), 0);
+    for _ in 0..60 {
+        let ((rate, keys), qeq) = (random.network(), random.whole(4, 400));
+        let network = fabric(&rate, 1000, &keys);
+        let check = |changes: &[&str]| {
+            let of = |names: &[&str]| {
+                let is_named = |key: &&&str| names.contains(&key.split(':').next().unwrap());
+                changes.iter().filter(is_named).copied().collect::<Vec<_>>().join(", ")
+            };
+            let qcn = format!("qcn: {{qeq: {qeq} pkt, {}}}", of(&["w", "base"]));
+            let reaction = format!("reaction: {{{}}}", of(&["gd", "increase", "min_rate"]));
+            review(&policy(&[&qcn, &reaction]), &network).findings
+        };
+        let found = check(&[]);
+        if found.is_empty() || found.iter().any(|finding| finding.fix.contains("quench tune")) {
+            continue;
+        }
+        let offers = found.iter().flat_map(|finding| finding.fix.split('`').skip(1).step_by(2));
+        let changes: Vec<_> = offers.collect();
+        assert_eq!(check(&changes), [], "{rate}, {keys}, {qeq}: {changes:?}");
+        offered += 1;
+    }
+    assert!(offered >= 15, "{offered}");
+}

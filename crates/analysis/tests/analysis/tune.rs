@@ -1,0 +1,132 @@
+use quench_analysis::tune::{Algorithm, Constraint, Goal, Tuned, Wish, tune};
+use quench_congestion::units::{Packets, Time};
+use quench_policy::{Fabric, Plan, Source};
+
+use crate::support::{Random, fabric, review, unit};
+
+fn wish(algorithm: Algorithm, goal: Goal, latency: Option<&str>) -> Wish {
+    let (latency, margin) = (latency.map(unit), unit("25%"));
+    Wish { algorithm, goal, latency, convergence: None, margin, min_threshold: None }
+}
+
+fn tuned(fabric: &Fabric, wish: Wish) -> Tuned {
+    tune(fabric, &wish).unwrap().profiles.remove(0)
+}
+
+fn paper(buffer: u64) -> Fabric {
+    fabric("10 Gb/s", buffer, "rtt: 100 us, flows: {min: 2, max: 10}")
+}
+
+#[test]
+fn the_lowest_k_is_the_papers_with_the_margin() {
+    let wish = wish(Algorithm::Dctcp, Goal::LowestQueue, None);
+    // 0.166 of 83.3 packets is 13.8, and a quarter more than 14 is 17.5.
+    for (margin, k) in [("0%", 14), ("25%", 18), ("100%", 28)] {
+        let Tuned { chosen, bound_by, trade_off, .. } =
+            tuned(&paper(200), Wish { margin: unit(margin), ..wish });
+        assert_eq!((chosen.threshold, bound_by), (Packets(k), Constraint::Margin));
+        assert!(trade_off[0].outlook.throughput < Some(0.99));
+        assert!(trade_off.is_sorted_by_key(|rung| rung.latency) && trade_off.len() == 6);
+    }
+    let floored = tuned(&paper(200), Wish { min_threshold: Some(Packets(30)), ..wish });
+    assert_eq!(
+        (floored.chosen.threshold, floored.bound_by),
+        (Packets(30), Constraint::MinThreshold)
+    );
+}
+
+#[test]
+fn a_bound_on_latency_is_used_up() {
+    for algorithm in [Algorithm::Dctcp, Algorithm::Qcn] {
+        // 60 us are 50 packets.
+        let found = tuned(&paper(200), wish(algorithm, Goal::Latency, Some("60 us")));
+        assert_eq!(found.bound_by, Constraint::Latency);
+        assert!((48..=50).contains(&found.chosen.peak.0), "{found:#?}");
+    }
+}
+
+#[test]
+fn the_fastest_convergence_beats_the_lowest_queue() {
+    for algorithm in [Algorithm::Dctcp, Algorithm::Qcn] {
+        let [lowest, fastest] = [Goal::LowestQueue, Goal::FastestConvergence].map(|goal| {
+            tuned(&paper(200), wish(algorithm, goal, None)).chosen.convergence.unwrap()
+        });
+        assert!(fastest < lowest, "{algorithm:?}: {fastest} and {lowest}");
+    }
+}
+
+#[test]
+fn an_impasse_names_what_binds_and_its_fix_works() {
+    let lowest = wish(Algorithm::Dctcp, Goal::LowestQueue, None);
+    let small = tune(&paper(20), &lowest).unwrap_err();
+    assert_eq!(small.binds, Constraint::Buffer);
+    let enough = small.fix.split(' ').find_map(|word| word.parse().ok()).unwrap();
+    assert!(tune(&paper(enough), &lowest).is_ok());
+
+    let offered = |fix: &str| -> Option<Time> {
+        Some(unit(fix.split_once(" to ").unwrap().1.split_once(',').unwrap().0))
+    };
+    for algorithm in [Algorithm::Dctcp, Algorithm::Qcn] {
+        let hasty = wish(algorithm, Goal::Latency, Some("10 us"));
+        let late = tune(&paper(200), &hasty).unwrap_err();
+        assert_eq!(late.binds, Constraint::Latency);
+        assert!(tune(&paper(200), &Wish { latency: offered(&late.fix), ..hasty }).is_ok());
+
+        let hasty = Wish { convergence: Some(unit("10 us")), algorithm, ..lowest };
+        let slow = tune(&paper(200), &hasty).unwrap_err();
+        assert_eq!(slow.binds, Constraint::Convergence);
+        assert!(tune(&paper(200), &Wish { convergence: offered(&slow.fix), ..hasty }).is_ok());
+    }
+
+    // 200 flows of 2 packets, less the 83.3 that the path holds.
+    let crowded = tune(&fabric("10 Gb/s", 200, "rtt: 100 us, flows: {max: 200}"), &lowest);
+    assert_eq!(crowded.unwrap_err().fix, "raise the buffer to 317 pkt, or allow fewer flows");
+}
+
+#[test]
+fn where_the_agents_defaults_have_the_margin_they_are_the_tuners() {
+    let network = fabric("100 Mb/s", 200, "rtt: 2 ms");
+    let written = tune(&network, &wish(Algorithm::Qcn, Goal::LowestQueue, None)).unwrap().policy;
+    let bare = "{version: 1, profiles: {p: {qcn: {qeq: 16 pkt}}}, apply: [{profile: p}]}";
+    let [written, bare] = [&*written, bare].map(|text| {
+        let (policy, plan) = Plan::read(&Source::new("p.yaml", text), &network).unwrap();
+        let profile = policy.profiles.values().next().unwrap();
+        let constants = profile.constants(unit("100 Mb/s"), network.loop_delay());
+        (constants.unwrap(), plan.switches[0].ports[0].classes[0].qcn.unwrap())
+    });
+    assert_eq!(written, bare);
+}
+
+#[test]
+fn any_tuned_policy_passes_at_points_inside_its_ranges() {
+    let (mut random, mut written) = (Random::new(63), 0);
+    for round in 0..60 {
+        let ((rate, keys), buffer) = (random.network(), random.whole(100, 100_000));
+        let algorithm = [Algorithm::Dctcp, Algorithm::Qcn][round % 2];
+        let goal = [Goal::LowestQueue, Goal::Latency, Goal::FastestConvergence][round % 3];
+        let latency = (goal == Goal::Latency).then_some("20 ms");
+        let tuning = match tune(&fabric(&rate, buffer, &keys), &wish(algorithm, goal, latency)) {
+            Ok(tuning) => tuning,
+            Err(impasse) => {
+                let limits = [Constraint::Buffer, Constraint::Latency, Constraint::Convergence];
+                assert!(limits.contains(&impasse.binds), "{rate}, {keys}: {impasse}");
+                continue;
+            }
+        };
+        let (flows, rtt) = (tuning.conditions.flows, tuning.conditions.rtt);
+        for _ in 0..4 {
+            let (count, rtt) =
+                (random.whole(flows.min, flows.max), random.whole(rtt.min.0, rtt.max.0));
+            let inside = format!("rtt: {}, flows: {{min: {count}, max: {count}}}", Time(rtt));
+            let review = review(&tuning.policy, &fabric(&rate, buffer, &inside));
+            let context = format!("{rate}, {keys} at {inside}: {review:#?}\n{}", tuning.policy);
+            let outlook = review.settings[0].outlooks[0];
+            assert!(
+                outlook.margin >= 1.2 && outlook.queue_packets.max <= buffer as f64,
+                "{context}"
+            );
+        }
+        written += 1;
+    }
+    assert!(written >= 30, "{written}");
+}
