@@ -21,6 +21,7 @@ mod run;
 mod trace;
 mod traffic;
 mod uplink;
+mod vigil;
 pub mod wire;
 
 pub use daemons::SwitchKind;

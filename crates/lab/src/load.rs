@@ -1,12 +1,24 @@
 //! Whether a run's load was limited by the CPU.
 
 use quench_congestion::units::Rate;
+use quench_linux::process;
 
 use crate::demand::Demand;
+
+/// On a larger machine, the lab does not use most of the processors.
+const MAX_PROCESSORS: usize = 8;
+
+/// The processors of a small virtual machine whose host has kept one from it. Others have none.
+pub fn shared_processors() -> Vec<usize> {
+    let processors = process::processors();
+    let is_small = (2..=MAX_PROCESSORS).contains(&processors.len());
+    if is_small && CpuTime::now().was_stolen() { processors } else { Vec::new() }
+}
 
 /// The machine's processor time so far, in ticks.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct CpuTime {
+    /// With what ran at a low priority, as the lab's vigil does.
     idle: u64,
     stolen: u64,
     total: u64,
@@ -21,14 +33,13 @@ impl CpuTime {
         // user, nice, system, idle, iowait, irq, softirq and steal
         let ticks = || stat.split_whitespace().skip(1).take(8).flat_map(str::parse::<u64>);
         Self {
-            idle: ticks().skip(3).take(2).sum(),
+            idle: ticks().skip(3).take(2).chain(ticks().nth(1)).sum(),
             stolen: ticks().skip(7).sum(),
             total: ticks().sum(),
         }
     }
 
-    /// Whether this is a virtual machine whose host has ever kept a processor from it.
-    pub fn was_stolen(&self) -> bool {
+    fn was_stolen(&self) -> bool {
         self.stolen != 0
     }
 
@@ -87,7 +98,7 @@ mod tests {
     #[test]
     fn processor_time_is_read_from_proc_stat() {
         let earlier = CpuTime::parse("cpu  10 0 0 10 0 0 0 0 7 7\ncpu0 1 1 1 1 1 1 1 1");
-        let now = CpuTime::parse("cpu  80 0 0 30 5 0 0 5 9 9\ncpu0 2 2 2 2 2 2 2 2");
+        let now = CpuTime::parse("cpu  80 8 0 22 5 0 0 5 9 9\ncpu0 2 2 2 2 2 2 2 2");
         assert_eq!(now.busy_since(&earlier), 0.75);
         assert_eq!((earlier.was_stolen(), now.was_stolen()), (false, true));
     }

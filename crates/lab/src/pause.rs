@@ -13,13 +13,11 @@ use quench_congestion::ethernet::Mac;
 use quench_congestion::units::Time;
 use quench_linux::{clock, process};
 
-use crate::load::CpuTime;
+use crate::load::shared_processors;
 use crate::uplink::Uplink;
 
 const BEAT: Time = Time::from_millis(1);
 const LATE: Time = Time::from_millis(3);
-/// On a larger machine, most pauses would be of processors that the lab is not using.
-const MAX_PROCESSORS: usize = 8;
 
 struct Shared {
     /// For each processor, when its thread last ran.
@@ -38,10 +36,7 @@ pub struct PauseGuard {
 impl PauseGuard {
     /// On a machine that has never lost a processor, it does nothing.
     pub fn start(links: Vec<Uplink>) -> Self {
-        let mut processors = process::processors();
-        if !(2..=MAX_PROCESSORS).contains(&processors.len()) || !CpuTime::now().was_stolen() {
-            processors.clear();
-        }
+        let processors = shared_processors();
         let shared = Arc::new(Shared {
             beats: processors.iter().map(|_| AtomicU64::new(u64::MAX)).collect(),
             links: Mutex::new((links, None)),

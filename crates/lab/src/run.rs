@@ -12,6 +12,7 @@ use crate::load::{CpuTime, Load};
 use crate::outcome::{Interval, Outcome, PortFigures, jain};
 use crate::recorder::{Snapshot, Window, bottleneck};
 use crate::traffic::Traffic;
+use crate::vigil::Vigil;
 use crate::{Lab, Options, trace};
 
 /// Reading counters takes a software switch some time, so it is not done more often than this.
@@ -178,6 +179,7 @@ async fn record(
     scenario: &Scenario,
     progress: &mut dyn FnMut(Progress<'_>),
 ) -> Result<Recording> {
+    let _vigil = Vigil::start();
     let mut last = mark(lab).await?;
     last.snapshot.flows.resize_with(scenario.flows.len(), Default::default);
     let before = clock::now();

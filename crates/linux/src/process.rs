@@ -51,14 +51,24 @@ pub fn processors() -> Vec<usize> {
 }
 
 /// Keeps the calling thread on one processor, ahead of all ordinary threads there.
-#[allow(unsafe_code)]
 pub fn preempt_on(processor: usize) -> io::Result<()> {
+    schedule_on(processor, libc::SCHED_FIFO, 1)
+}
+
+/// Keeps the calling thread on one processor, behind all others. Its time counts as `nice`.
+pub fn give_way_on(processor: usize) -> io::Result<()> {
+    set_nice(19);
+    schedule_on(processor, libc::SCHED_IDLE, 0)
+}
+
+#[allow(unsafe_code)]
+fn schedule_on(processor: usize, policy: i32, sched_priority: i32) -> io::Result<()> {
     let mut only = CpuSet::new();
     only.set(processor)?;
     sched_setaffinity(Pid::from_raw(0), &only)?;
-    let lowest = libc::sched_param { sched_priority: 1 };
-    // SAFETY: the kernel only reads `lowest`. On Linux, process 0 is the calling thread.
-    crate::checked(unsafe { libc::sched_setscheduler(0, libc::SCHED_FIFO, &lowest) })
+    let parameters = libc::sched_param { sched_priority };
+    // SAFETY: the kernel only reads `parameters`. On Linux, process 0 is the calling thread.
+    crate::checked(unsafe { libc::sched_setscheduler(0, policy, &parameters) })
 }
 
 /// Kills each other process that is `chosen`, given its folder in `/proc`.
@@ -88,9 +98,13 @@ pub fn allow_many_files() {
 
 /// Asks that the calling thread wake on time: it forwards frames or sets rates.
 /// Without the privilege for a higher priority, it keeps the one that it has.
-#[allow(unsafe_code)]
 pub fn be_punctual() {
     let _ = prctl::set_timerslack(1_000);
+    set_nice(-10);
+}
+
+#[allow(unsafe_code)]
+fn set_nice(nice: i32) {
     // SAFETY: the call takes no pointer. On Linux, process 0 is the calling thread.
-    unsafe { libc::setpriority(libc::PRIO_PROCESS, 0, -10) };
+    unsafe { libc::setpriority(libc::PRIO_PROCESS, 0, nice) };
 }
