@@ -52,7 +52,7 @@ def test_each_ports_margin_is_a_metric(fleet):
     assert margins == [[4], [pytest.approx(12 / 27, rel=0.1)]]
 
     unmodelled = controller.apply(LOW.replace("    sender: dctcp\n", ""), "--strict")
-    assert "note: " in unmodelled.stderr and "no model describes" in unmodelled.stderr
+    assert "no model describes marks without a DCTCP sender" in unmodelled.stderr
     assert controller.metrics().values("quench_stability_margin") == []
 
 

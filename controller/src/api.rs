@@ -215,7 +215,8 @@ impl Controller for Api {
         call: Request<v1::GetStatusRequest>,
     ) -> Answer<v1::GetStatusResponse> {
         let (state, _, request) = self.admit(call, Need::Read)?;
-        let (desired, warnings) = (state.desired(), state.warnings());
+        let desired = state.desired();
+        let warnings = desired.current.review.warnings().chain(state.warnings()).collect();
         let gather = move || {
             let switches = 0..if request.ports { desired.layout().switches.len() } else { 0 };
             let ports = |at| describe::ports(resolved(desired.for_switch(at)), at);

@@ -79,11 +79,11 @@ pub struct Impasse {
 }
 
 impl Algorithm {
-    /// These are empirical: the least at which the lab's links stay full.
+    /// These are empirical: on bmv2 at 100 Mb/s, lower ones leave the link idle at times.
     pub fn min_threshold(self) -> Packets {
         match self {
             Self::Dctcp => Packets(12),
-            Self::Qcn => Packets(16),
+            Self::Qcn => Packets(22),
         }
     }
 }

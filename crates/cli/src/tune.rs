@@ -37,7 +37,7 @@ pub struct Arguments {
     #[arg(long, value_name = "FRACTION", default_value = "25%")]
     #[arg(value_parser = within(Fraction::ZERO..=Fraction::new(9, 1)))]
     margin: Fraction,
-    /// The least K or Qeq, as room for bursts [default: 12 pkt for DCTCP, 16 pkt for QCN]
+    /// The least K or Qeq, as room for bursts [default: 12 pkt for DCTCP, 22 pkt for QCN]
     #[arg(long, value_name = "PACKETS", value_parser = threshold)]
     min_threshold: Option<Packets>,
     /// Write the policy there

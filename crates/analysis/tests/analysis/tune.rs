@@ -87,7 +87,7 @@ fn an_impasse_names_what_binds_and_its_fix_works() {
 fn where_the_agents_defaults_have_the_margin_they_are_the_tuners() {
     let network = fabric("100 Mb/s", 200, "rtt: 2 ms");
     let written = tune(&network, &wish(Algorithm::Qcn, Goal::LowestQueue, None)).unwrap().policy;
-    let bare = "{version: 1, profiles: {p: {qcn: {qeq: 16 pkt}}}, apply: [{profile: p}]}";
+    let bare = "{version: 1, profiles: {p: {qcn: {qeq: 22 pkt}}}, apply: [{profile: p}]}";
     let [written, bare] = [&*written, bare].map(|text| {
         let (policy, plan) = Plan::read(&Source::new("p.yaml", text), &network).unwrap();
         let profile = policy.profiles.values().next().unwrap();
