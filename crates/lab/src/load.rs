@@ -43,6 +43,12 @@ impl CpuTime {
         self.stolen != 0
     }
 
+    /// As a part of all the time, or of 200 ticks if that is more: a few ticks say little.
+    pub fn stolen_since(&self, earlier: &Self) -> f64 {
+        let total = self.total.saturating_sub(earlier.total);
+        self.stolen.saturating_sub(earlier.stolen) as f64 / total.max(200) as f64
+    }
+
     pub fn busy_since(&self, earlier: &Self) -> f64 {
         let total = self.total.saturating_sub(earlier.total);
         total.saturating_sub(self.idle.saturating_sub(earlier.idle)) as f64 / total.max(1) as f64
@@ -100,6 +106,7 @@ mod tests {
         let earlier = CpuTime::parse("cpu  10 0 0 10 0 0 0 0 7 7\ncpu0 1 1 1 1 1 1 1 1");
         let now = CpuTime::parse("cpu  80 8 0 22 5 0 0 5 9 9\ncpu0 2 2 2 2 2 2 2 2");
         assert_eq!(now.busy_since(&earlier), 0.75);
+        assert_eq!(now.stolen_since(&earlier), 0.025);
         assert_eq!((earlier.was_stolen(), now.was_stolen()), (false, true));
     }
 

@@ -179,7 +179,6 @@ async fn record(
     scenario: &Scenario,
     progress: &mut dyn FnMut(Progress<'_>),
 ) -> Result<Recording> {
-    let _vigil = Vigil::start();
     let mut last = mark(lab).await?;
     last.snapshot.flows.resize_with(scenario.flows.len(), Default::default);
     let before = clock::now();
@@ -189,6 +188,7 @@ async fn record(
     last.snapshot.switches.iter_mut().for_each(|switch| switch.time_ns += (started - before).0);
 
     let (mut first, mut series) = (last.clone(), Vec::new());
+    let (cpu, mut vigil) = (last.cpu, None);
     for time in schedule(scenario) {
         tokio::time::sleep((started + time - clock::now()).into()).await;
         if time != Time(0) {
@@ -197,6 +197,7 @@ async fn record(
                 Window { from: &last.snapshot, to: &next.snapshot }.interval(&lab.fabric);
             progress(Progress::Running(time, &interval.ports[bottleneck(&interval.ports)]));
             series.push(interval);
+            vigil = vigil.or_else(|| Vigil::if_needed(&cpu, &next.cpu));
             last = next;
         }
         if time == scenario.warmup {
