@@ -74,4 +74,5 @@ def test_every_policy_of_the_examples_fits_the_example_fabric():
     policies = sorted(ROOT.glob("examples/policies/*.yaml"))
     assert policies
     for path in policies:
-        assert quench("policy", "check", path, "--fabric", FABRIC).stderr == ""
+        said = quench("policy", "check", path, "--fabric", FABRIC, "--strict").stderr
+        assert [line for line in said.splitlines() if "no model describes DCQCN" not in line] == []
