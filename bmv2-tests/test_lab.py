@@ -85,7 +85,7 @@ def test_nothing_outlives_a_run_however_it_ends(target, tmp_path, how):
     links = run("ip", "-brief", "link").stdout
     path = scenario(tmp_path, DCTCP, seconds=(8, 0))
     lab = Process(tmp_path / "log", QUENCH, "lab", "run", path, "--switch", target)
-    lab.printed("2 of 8 s")
+    lab.printed("2 s of 8 s")
     pid = lab.child.pid
     daemons = Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
     assert len(daemons) == 7
@@ -150,7 +150,7 @@ def test_links_are_held_while_a_processor_stands_still_and_then_go_on(tmp_path):
         pytest.skip("links are held only on a small virtual machine")
     path = scenario(tmp_path, QCN, "udp", seconds=(8, 1))
     lab = Process(tmp_path / "log", QUENCH, "lab", "run", path, "--switch", "embedded", "--json")
-    lab.printed("2 of 8 s")
+    lab.printed("2 s of 8 s")
     hog = "import time\nend = time.monotonic() + 0.25\nwhile time.monotonic() < end: pass"
     for processor in processors[:2] * 2:
         run("taskset", "-c", processor, "chrt", "--fifo", 2, sys.executable, "-c", hog)

@@ -1,7 +1,7 @@
 //! A switch's contents as plain numbers, which compare alike however a server pads and orders them,
 //! and their form in P4Runtime.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::net::{Ipv4Addr, Ipv6Addr};
 
 use anyhow::{Context, Result, ensure};
 use p4runtime_proto::bytestring;
@@ -11,7 +11,7 @@ use p4runtime_proto::v1::entity::Entity as Kind;
 use p4runtime_proto::v1::field_match::{Exact, FieldMatchType, Lpm};
 use p4runtime_proto::v1::packet_replication_engine_entry::Type as Replication;
 use p4runtime_proto::v1::{self, Entity, Replica, TableEntry, table_action};
-use quench_policy::pipeline::{Entry, Match};
+use quench_policy::pipeline::Entry;
 
 /// Ids and their values, sorted.
 type Fields = Vec<(u32, u128)>;
@@ -83,35 +83,25 @@ impl Value {
 pub fn resolve(entry: &Entry, info: &P4Info) -> Result<(Key, Value)> {
     let table: &Table = info.by_name(entry.table)?;
     let action: &Action = info.by_name(entry.action)?;
-    let fit = |value: u64, name: &str, bits: i32| {
-        let fits = bytestring::fits(value.into(), bits as u32);
+    let fit = |value: u128, name: &str, bits: i32| {
+        let fits = bytestring::fits(value, bits as u32);
         ensure!(fits, "`{name}` has {bits} bits, too few for {value}");
-        Ok(u128::from(value))
+        Ok(value)
     };
     let (mut fields, mut prefix) = (Vec::with_capacity(table.match_fields.len()), None);
     for field in &table.match_fields {
-        match given(entry, &entry.key, &field.name)? {
-            Match::Exact(value) => {
-                fields.push((field.id, fit(value, &field.name, field.bitwidth)?))
-            }
-            Match::Leading { value, length } => {
-                let (value, length) = (fit(value, &field.name, field.bitwidth)?, length as i32);
-                prefix = (length != 0).then_some(Prefix { length, field: field.id, value });
-            }
-            Match::Prefix(net) => {
-                let value = match net.addr() {
-                    IpAddr::V4(address) => address.to_bits().into(),
-                    IpAddr::V6(address) => address.to_bits(),
-                };
-                let length = net.prefix_len().into();
-                prefix = (length != 0).then_some(Prefix { length, field: field.id, value });
-            }
+        let (value, length) = given(entry, &entry.key, &field.name)?.bits();
+        let value = fit(value, &field.name, field.bitwidth)?;
+        match length {
+            None => fields.push((field.id, value)),
+            Some(0) => {}
+            Some(length) => prefix = Some(Prefix { length: length as i32, field: field.id, value }),
         }
     }
     let mut arguments = Vec::with_capacity(action.params.len());
     for param in &action.params {
         let value = given(entry, &entry.parameters, &param.name)?;
-        arguments.push((param.id, fit(value, &param.name, param.bitwidth)?));
+        arguments.push((param.id, fit(value.into(), &param.name, param.bitwidth)?));
     }
     Ok((
         Key::Entry { table: table.id(), prefix, fields: sorted(fields) },

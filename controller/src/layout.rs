@@ -3,7 +3,6 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use quench_congestion::ethernet::Mac;
 use quench_policy::fabric::{Forwarding, Switch};
 use quench_policy::{Fabric, Problems, Source};
 use sha2::{Digest, Sha256};
@@ -30,7 +29,6 @@ pub struct Layout {
     pub homes: Vec<Option<usize>>,
     pub switch_index: HashMap<String, usize>,
     pub host_index: HashMap<String, usize>,
-    pub mac_index: HashMap<Mac, u32>,
 }
 
 /// Whether a connection to one serves for the other.
@@ -79,7 +77,6 @@ impl Layout {
             homes,
             switch_index,
             host_index,
-            mac_index: fabric.switches.iter().map(|switch| switch.mac).zip(0..).collect(),
             fabric,
         })
     }

@@ -38,6 +38,7 @@ use std::sync::Arc;
 
 use anyhow::{Result, anyhow};
 use quench_service::Listener;
+pub use settings::Settings;
 pub use state::Options;
 pub use store::etcd::Etcd;
 use tokio::signal::unix::{Signal, SignalKind, signal};

@@ -4,14 +4,14 @@ use std::borrow::Cow;
 use std::sync::Arc;
 
 use quench_analysis::review::Review;
-use quench_api::v1::{self, Device};
+use quench_api::v1::Device;
 use quench_policy::pipeline::Contents;
 use quench_policy::{Plan, Policy, Problems, Source};
 
 use crate::devices::{DeviceCell, holds};
 use crate::layout::{Layout, meaning};
 use crate::rollout::Progress;
-use crate::settings::for_agents;
+use crate::settings::Settings;
 
 pub struct Revision {
     pub number: u64,
@@ -22,17 +22,15 @@ pub struct Revision {
     pub meaning: [u8; 32],
     pub plan: Plan,
     pub review: Review,
-    /// Those of the plan, as agents get them.
-    pub reactions: Vec<v1::Reaction>,
+    pub settings: Settings,
 }
 
 impl Revision {
     pub fn new(number: u64, source: Source, layout: Arc<Layout>) -> Result<Self, Problems> {
         let (policy, plan) = Plan::read(&source, &layout.fabric)?;
-        let reactions =
-            plan.reactions.iter().map(|reaction| for_agents(reaction, &layout)).collect();
+        let settings = Settings::new(&plan, &layout.fabric);
         let (meaning, review) = (meaning(&policy), Review::new(&policy, &layout.fabric, &plan));
-        Ok(Self { number, layout, source, meaning, policy, plan, review, reactions })
+        Ok(Self { number, layout, source, meaning, policy, plan, review, settings })
     }
 
     pub fn warnings(&self) -> Vec<String> {

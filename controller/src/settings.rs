@@ -1,12 +1,41 @@
-//! A revision as agents get it.
+//! A plan as agents get it.
+
+use std::collections::HashMap;
 
 use quench_api::v1;
+use quench_congestion::ethernet::Mac;
+use quench_policy::fabric::Switch;
 use quench_policy::plan::ReactionPlan;
+use quench_policy::{Fabric, Plan};
 
-use crate::layout::Layout;
 use crate::revision::Revision;
 
-pub fn for_agents(reaction: &ReactionPlan, layout: &Layout) -> v1::Reaction {
+/// The reactions of a plan, in the form that all hosts share.
+pub struct Settings(Vec<v1::Reaction>);
+
+impl Settings {
+    pub fn new(plan: &Plan, fabric: &Fabric) -> Self {
+        let positions = fabric.switches.iter().map(|switch| switch.mac).zip(0..).collect();
+        Self(plan.reactions.iter().map(|reaction| for_agents(reaction, &positions)).collect())
+    }
+
+    /// `switches` is the fabric's, or empty for an agent that has been told them.
+    pub fn of_host(&self, plan: &Plan, host: usize, switches: &[Switch]) -> v1::AgentSettings {
+        let host = &plan.hosts[host];
+        let all = plan.reactions.iter().zip(&self.0);
+        let own = all.filter(|(planned, _)| planned.is_for(&host.name));
+        v1::AgentSettings {
+            revision: 0,
+            link_bps: host.rate.unwrap_or_default().0,
+            sender: host.sender.map(Into::into),
+            reactions: own.map(|(_, reaction)| reaction.clone()).collect(),
+            switches: switches.iter().map(|switch| switch.mac.to_bits()).collect(),
+            switch_names: switches.iter().flat_map(|switch| [&switch.name, "\n"]).collect(),
+        }
+    }
+}
+
+fn for_agents(reaction: &ReactionPlan, positions: &HashMap<Mac, u32>) -> v1::Reaction {
     let mut points: Vec<v1::CongestionPoints> = Vec::new();
     for of_switch in &reaction.points {
         let ports: Vec<u32> = of_switch.ports.iter().copied().map(u32::from).collect();
@@ -14,7 +43,7 @@ pub fn for_agents(reaction: &ReactionPlan, layout: &Layout) -> v1::Reaction {
             points.push(v1::CongestionPoints { switches: Vec::new(), ports });
             points.len() - 1
         });
-        let (runs, at) = (&mut points[alike].switches, layout.mac_index[&of_switch.switch]);
+        let (runs, at) = (&mut points[alike].switches, positions[&of_switch.switch]);
         match runs.last_mut().filter(|run| run.first + run.count == at) {
             Some(run) => run.count += 1,
             None => runs.push(v1::congestion_points::Run { first: at, count: 1 }),
@@ -32,18 +61,9 @@ pub fn for_agents(reaction: &ReactionPlan, layout: &Layout) -> v1::Reaction {
 impl Revision {
     /// `listed` is the fabric whose switches the agent has been told, by its meaning.
     pub fn settings(&self, host: usize, listed: Option<[u8; 32]>) -> v1::AgentSettings {
-        let host = &self.plan.hosts[host];
-        let all = self.plan.reactions.iter().zip(&self.reactions);
-        let own = all.filter(|(planned, _)| planned.is_for(&host.name));
         let is_listed = listed == Some(self.layout.meaning);
         let switches = if is_listed { &[][..] } else { &self.layout.fabric.switches };
-        v1::AgentSettings {
-            revision: self.number,
-            link_bps: host.rate.unwrap_or_default().0,
-            sender: host.sender.map(Into::into),
-            reactions: own.map(|(_, reaction)| reaction.clone()).collect(),
-            switches: switches.iter().map(|switch| switch.mac.to_bits()).collect(),
-            switch_names: switches.iter().flat_map(|switch| [&switch.name, "\n"]).collect(),
-        }
+        let settings = self.settings.of_host(&self.plan, host, switches);
+        v1::AgentSettings { revision: self.number, ..settings }
     }
 }

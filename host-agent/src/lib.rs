@@ -4,20 +4,20 @@
 mod algorithm;
 mod bpf;
 mod datapath;
-mod hearing;
+pub mod hearing;
 mod host;
 pub mod inspect;
-mod limiters;
+pub mod limiters;
 mod limiting;
 mod maintenance;
 mod metrics;
 mod privileges;
-mod reactions;
+pub mod reactions;
 mod reactor;
 mod saved;
 mod sender;
 mod state;
-mod traffic;
+pub mod traffic;
 mod watch;
 
 use std::path::PathBuf;

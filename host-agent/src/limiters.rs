@@ -6,7 +6,8 @@ mod tests;
 use std::collections::{BTreeSet, HashMap, VecDeque};
 
 use anyhow::Result;
-use quench_congestion::flow::Scope;
+use quench_congestion::ethernet::Mac;
+use quench_congestion::flow::{Quoted, Scope};
 use quench_congestion::qcn::ReactionPoint;
 use quench_congestion::units::{Bytes, Rate, Time};
 
@@ -14,6 +15,7 @@ use crate::hearing::{Heard, Outcome};
 use crate::reactions::{Cause, Reactions};
 use crate::traffic::Traffic;
 
+pub const DEFAULT_CAPACITY: Slot = 16_384;
 /// A limiter's cycles that end within this time are run together.
 const TICK: Time = Time::from_micros(100);
 /// Timer cycles are merged over this time for each live limiter, which bounds their total cost.
@@ -97,6 +99,8 @@ pub struct Limiters {
     pub changes: Option<Vec<(Change, Limiter)>>,
     reactions: Reactions,
     capacity: Slot,
+    /// Whether each cycle is run at its own time.
+    is_exact: bool,
     live: HashMap<Slot, Limiter>,
     slots: HashMap<Traffic, Slot>,
     /// The one that was freed first is used first, so that its queue has had time to drain.
@@ -107,6 +111,16 @@ pub struct Limiters {
 impl Limiters {
     pub fn new(capacity: Slot) -> Self {
         Self { capacity, ..Self::default() }
+    }
+
+    /// For virtual time, in which a wake-up costs nothing.
+    pub fn exact(capacity: Slot) -> Self {
+        Self { is_exact: true, ..Self::new(capacity) }
+    }
+
+    /// The limiter that a packet passes.
+    pub fn covering(&self, quoted: Quoted, sampled_destination: Mac) -> Option<Slot> {
+        self.find(&Cause { point: None, quoted, sampled_destination }, Scope::Class)
     }
 
     pub fn reactions(&self) -> &Reactions {
@@ -120,7 +134,7 @@ impl Limiters {
     /// For when the kernel has lost them.
     pub fn forget(&mut self) {
         let (counts, reactions) = (self.counts, std::mem::take(&mut self.reactions));
-        *self = Self { counts, reactions, ..Self::new(self.capacity) };
+        *self = Self { counts, reactions, is_exact: self.is_exact, ..Self::new(self.capacity) };
     }
 
     /// A limiter goes on under its rule's new constants. It ends if that no longer asks for it.
@@ -136,13 +150,15 @@ impl Limiters {
                 Some(rule) if rule.constants != *limiter.point.constants() => {
                     limiter.point.set_constants(rule.constants);
                     limiter.point.lift_to_floor();
-                    limiter.limit = limit(&limiter.point, limiter.sent);
+                    limiter.limit = limit(&limiter.point, limiter.sent, self.is_exact);
                     changed.push((slot, limiter.limit));
                 }
                 Some(_) => {}
                 None => withdrawn.push(slot),
             }
         }
+        // The order in which slots are freed must not be that of a hash.
+        withdrawn.sort_unstable();
         let ended =
             withdrawn.into_iter().try_for_each(|slot| self.end(slot, Change::Withdrawn, kernel));
         self.reactions = reactions;
@@ -228,7 +244,8 @@ impl Limiters {
         self.counts.widened += u64::from(widened);
         let traffic = if widened { wide } else { self.reactions.traffic(&cause, scope) };
         let (slot, sent) = (self.free.pop_front().unwrap_or(used + 1), Bytes(0));
-        let (limit, due) = (limit(&point, sent), self.next_visit(&point, now + IDLE, now));
+        let (limit, due) =
+            (limit(&point, sent, self.is_exact), self.next_visit(&point, now + IDLE, now));
         kernel.open(slot, &traffic, limit)?;
         let limiter = Limiter {
             traffic,
@@ -280,7 +297,7 @@ impl Limiters {
                 kernel,
             );
         }
-        let limit = limit(&limiter.point, limiter.sent);
+        let limit = limit(&limiter.point, limiter.sent, self.is_exact);
         if std::mem::replace(&mut limiter.limit, limit) != limit {
             kernel.set(slot, limit)?;
         }
@@ -294,6 +311,9 @@ impl Limiters {
     }
 
     fn next_visit(&self, point: &ReactionPoint, ends_at: Time, now: Time) -> Time {
+        if self.is_exact {
+            return point.deadline().min(ends_at);
+        }
         let merged = TICK.max(Time(TICK_PER_LIMITER.0 * self.live.len() as u64));
         // Limiters that are due at nearly the same time share one wake-up.
         let grid = Time(merged.0 / 64).clamp(TICK, Time::from_micros(500));
@@ -319,13 +339,14 @@ fn note(changes: &mut Option<Vec<(Change, Limiter)>>, change: Change, limiter: &
     }
 }
 
-fn limit(point: &ReactionPoint, sent: Bytes) -> Limit {
+fn limit(point: &ReactionPoint, sent: Bytes, is_exact: bool) -> Limit {
     let rate = point.rate();
     // The rate is below the floor if another port's rule, with a lower one, took it there.
     let least = rate.min(point.constants().min_rate);
     Limit {
         rate,
         max_backlog: least.bytes_in(DRAIN).clamp(Bytes(4 << 10), Bytes(16 << 20)),
-        cycle_end: sent + point.bytes_left().max(rate.bytes_in(TICK)),
+        cycle_end: sent
+            + point.bytes_left().max(rate.bytes_in(if is_exact { Time(0) } else { TICK })),
     }
 }

@@ -21,6 +21,17 @@ scenario:
       anyOf:
         - {type: [array, "null"], items: {$ref: "#/definitions/traffic"}}
         - {$ref: "#/definitions/traffic"}
+    tcp:
+      description: The TCP of simulated hosts. The lab refuses it.
+      type: object
+      additionalProperties: false
+      properties:
+        min_rto:
+          $ref: "#/definitions/time"
+          description: The least that a timeout waits beyond the round trip. The default is 200 ms.
+        ack_every:
+          description: A receiver acknowledges at least every so many segments. The default is 2.
+          anyOf: [{type: integer, minimum: 1, maximum: 64}, {$ref: "#/definitions/digits"}]
     duration:
       $ref: "#/definitions/time"
       description: The length of the run, with its warm-up. The default is 20 s.

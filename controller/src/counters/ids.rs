@@ -26,10 +26,10 @@ const NAMES: [(Counter, &str); 12] = [
     (Counter::Gaps, "quench_queue_gaps"),
     (Counter::Taken, "quench_queue_taken"),
     (Counter::Depths, "quench_queue_depth"),
-    (Counter::Marks, "quench_ecn_marks"),
+    (Counter::Marks, quench_policy::pipeline::MARKS),
     (Counter::Samples, "quench_qcn_samples"),
     (Counter::Requests, "quench_qcn_requests"),
-    (Counter::Notifications, "quench_qcn_notifications"),
+    (Counter::Notifications, quench_policy::pipeline::NOTIFICATIONS),
     (Counter::Refused, "quench_qcn_refused"),
     (Counter::Unroutable, "quench_unroutable"),
 ];

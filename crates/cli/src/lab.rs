@@ -2,19 +2,17 @@
 
 pub mod demo;
 mod links;
-mod progress;
-mod report;
 mod standing;
 
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
-use quench_lab::outcome::Outcome;
 use quench_lab::{Options, SwitchKind, limits};
 use quench_policy::Scenario;
+use quench_results::{Outcome, Progress};
 
-use crate::{BadInput, doctor, output, runtime};
+use crate::{BadInput, doctor, output, progress, report, runtime};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -24,12 +22,8 @@ pub enum Command {
         scenario: PathBuf,
         #[command(flatten)]
         switch: SwitchFlag,
-        /// Print the result as JSON
-        #[arg(long)]
-        json: bool,
-        /// Also write the result, CSV over time and the resolved scenario there
-        #[arg(long, value_name = "DIR")]
-        out: Option<PathBuf>,
+        #[command(flatten)]
+        destination: report::Destination,
     },
     /// Build a scenario's network and leave it up
     #[command(after_help = "Example: sudo quench lab up examples/dctcp.yaml --traffic")]
@@ -97,9 +91,7 @@ impl SwitchFlag {
 impl Command {
     pub fn run(self) -> Result<()> {
         match self {
-            Self::Run { scenario, switch, json, out } => {
-                run(&scenario, &switch, json, out.as_deref())
-            }
+            Self::Run { scenario, switch, destination } => run(&scenario, &switch, &destination),
             Self::Up { scenario, settings, json } => {
                 standing::up(&read(&scenario)?, &settings, json)
             }
@@ -112,9 +104,13 @@ impl Command {
     }
 }
 
-/// Refuses a scenario that is too large to build.
+/// Refuses a scenario that the lab cannot build.
 fn read(path: &Path) -> Result<Scenario> {
     let scenario = Scenario::read(path)?;
+    if scenario.tcp.is_some() {
+        let cause = "the lab's hosts have the kernel's TCP; remove `tcp`, or use `quench sim`";
+        bail!(BadInput(format!("{}: {cause}", path.display())));
+    }
     if let Some(excess) = limits::excess(&scenario.fabric()) {
         bail!(BadInput(format!("{}: {excess}", path.display())));
     }
@@ -134,22 +130,14 @@ fn describe(scenario: &Scenario) -> Result<()> {
 
 fn measure(title: &str, scenario: &Scenario, options: &Options) -> Result<Outcome> {
     let mut bar = progress::Bar::new(title, scenario.duration);
-    let mut show = |progress: quench_lab::Progress<'_>| bar.show(&progress);
+    let mut show = |progress: Progress<'_>| bar.show(&progress);
     let outcome = runtime::until_stopped(quench_lab::run(scenario, options, &mut show))?;
     outcome.context("the run was interrupted, and the lab is removed")
 }
 
-fn run(path: &Path, switch: &SwitchFlag, json: bool, out: Option<&Path>) -> Result<()> {
+fn run(path: &Path, switch: &SwitchFlag, destination: &report::Destination) -> Result<()> {
     let scenario = read(path)?;
     let options = switch.for_run()?;
-    if let Some(folder) = out {
-        let made = std::fs::create_dir_all(folder);
-        made.map_err(|error| {
-            BadInput(format!("--out {}: {error}; name a folder that can be made", folder.display()))
-        })?;
-    }
-    let outcome = measure(options.switch.name(), &scenario, &options)?;
-    output::warn(&outcome.warnings);
-    if json { output::json(&outcome) } else { output::show(report::of(&scenario, &outcome)) }?;
-    out.map_or(Ok(()), |folder| quench_lab::export(folder, &scenario, &outcome))
+    destination.prepare()?;
+    destination.deliver(&scenario, &measure(options.switch.name(), &scenario, &options)?)
 }

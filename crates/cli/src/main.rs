@@ -10,9 +10,12 @@ mod fabric;
 mod lab;
 mod output;
 mod policy;
+mod progress;
 mod remote;
+mod report;
 mod runtime;
 mod security;
+mod sim;
 mod status;
 mod switch;
 mod tune;
@@ -43,6 +46,8 @@ enum Command {
     /// Run scenarios on real traffic, in network namespaces
     #[command(subcommand)]
     Lab(lab::Command),
+    /// Run a scenario in virtual time, at any rate and without root
+    Sim(sim::Arguments),
     /// Check, compare, apply and roll back policies
     #[command(subcommand)]
     Policy(policy::Command),
@@ -87,6 +92,7 @@ fn main() -> ExitCode {
     let outcome = match Arguments::parse().command {
         Command::Demo(arguments) => arguments.run(),
         Command::Lab(command) => command.run(),
+        Command::Sim(arguments) => arguments.run(),
         Command::Policy(command) => command.run(),
         Command::Analyze(command) => command.run(),
         Command::Tune(arguments) => arguments.run(),

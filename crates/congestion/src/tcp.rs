@@ -1,20 +1,24 @@
-//! TCP senders, and the control laws of those that Quench supplies itself.
+//! TCP senders, and their control laws.
 //!
 //! The laws count in fixed point, so the agent's eBPF senders are tested to give the very same
 //! window after every ACK.
 
 mod alpha;
+mod cubic;
 mod dctcp;
 mod fast;
 mod law;
+mod reno;
 mod rtt_fair;
 mod window;
 
 use std::fmt;
 
+pub use cubic::Cubic;
 pub use dctcp::Dctcp;
 pub use fast::Fast;
 pub use law::{Ack, FIXED_ONE, Law};
+pub use reno::Reno;
 pub use rtt_fair::DctcpRttFair;
 use serde::Serialize;
 pub use window::Window;
@@ -65,7 +69,8 @@ impl Sender {
         self.gain().is_some()
     }
 
-    /// The law for a new connection, whose handshake took `rtt`. CUBIC and Reno are the kernel's.
+    /// The law for a new connection, whose handshake took `rtt`. A host takes [`Cubic`] and [`Reno`]
+    /// from its kernel, so they have none.
     pub fn law(self, rtt: Time) -> Option<Box<dyn Law>> {
         match self {
             Self::Dctcp { g } => Some(Box::new(Dctcp::new(g))),

@@ -7,14 +7,11 @@
 mod daemons;
 mod demand;
 pub mod doctor;
-mod export;
 mod lab;
 pub mod limits;
 mod load;
 mod network;
-pub mod outcome;
 mod pause;
-mod recorder;
 pub mod registry;
 mod relay;
 mod run;
@@ -22,10 +19,10 @@ mod trace;
 mod traffic;
 mod uplink;
 mod vigil;
+mod watch;
 pub mod wire;
 
 pub use daemons::SwitchKind;
-pub use export::export;
 pub use lab::{Lab, Options};
-pub use recorder::watch_ports;
-pub use run::{Progress, run};
+pub use run::run;
+pub use watch::watch_ports;

@@ -16,6 +16,7 @@ use quench_congestion::units::{Bytes, Time};
 use quench_linux::clock;
 use quench_policy::policy::Sender;
 use quench_policy::scenario::{self, Flow, Transport};
+use quench_results::Reading;
 use socket2::{Domain, Socket, Type};
 
 use crate::network::{HostNode, Network};
@@ -105,15 +106,6 @@ impl Drop for Connection {
         self.signal_stop();
         self.threads.drain(..).for_each(|thread| drop(thread.join()));
     }
-}
-
-/// A flow's state at one time. Times count from the start of the traffic.
-#[derive(Debug, Clone, Default)]
-pub struct Reading {
-    pub bytes: Bytes,
-    pub finished: Option<Time>,
-    /// The kernel's name of the sender's algorithm.
-    pub algorithm: Option<String>,
 }
 
 pub struct Traffic {
@@ -244,7 +236,7 @@ impl Traffic {
             Ok(Reading {
                 bytes: Bytes(meter.bytes.load(Ordering::Relaxed)),
                 finished: meter.finished.get().map(|time| *time - self.started),
-                algorithm: connection.job.algorithm.get().cloned(),
+                sender: connection.job.algorithm.get().map(|name| Algorithm::family(name).into()),
             })
         };
         self.flows.iter().map(read).collect()

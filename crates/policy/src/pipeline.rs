@@ -33,6 +33,10 @@ pub(crate) const IPV4: &str = "quench_ipv4";
 pub(crate) const IPV6: &str = "quench_ipv6";
 pub(crate) const L2: &str = "quench_l2";
 
+/// Two of its counters, whose index is the port.
+pub const MARKS: &str = "quench_ecn_marks";
+pub const NOTIFICATIONS: &str = "quench_qcn_notifications";
+
 /// The multicast group that floods.
 pub const FLOOD_GROUP: u32 = 1;
 /// The clone sessions that Quench owns. Each leads out of the port one below its id.
@@ -58,6 +62,20 @@ pub enum Match {
         value: u64,
         length: u32,
     },
+}
+
+impl Match {
+    /// Its value, and for a prefix how many of the first bits count.
+    pub fn bits(self) -> (u128, Option<u32>) {
+        match self {
+            Self::Exact(value) => (value.into(), None),
+            Self::Leading { value, length } => (value.into(), Some(length)),
+            Self::Prefix(IpNet::V4(net)) => {
+                (net.addr().to_bits().into(), Some(net.prefix_len().into()))
+            }
+            Self::Prefix(IpNet::V6(net)) => (net.addr().to_bits(), Some(net.prefix_len().into())),
+        }
+    }
 }
 
 /// An entry of a table.

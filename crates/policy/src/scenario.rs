@@ -6,6 +6,7 @@ mod leaf_spine;
 mod parts;
 mod paths;
 mod star;
+mod tcp;
 mod topology;
 mod traffic;
 
@@ -19,6 +20,7 @@ pub use paths::Paths;
 use quench_congestion::units::Time;
 use serde::Serialize;
 pub use star::Star;
+pub use tcp::Tcp;
 use topology::Draft;
 pub use topology::Topology;
 pub use traffic::{Flow, Transport};
@@ -42,6 +44,9 @@ pub struct Scenario {
     pub changes: Vec<Change>,
     #[serde(rename = "traffic")]
     pub flows: Vec<Flow>,
+    /// Only the simulator takes it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tcp: Option<Tcp>,
     /// The length of a run, with its warm-up.
     pub duration: Time,
     /// The start of a run, which no figure includes.
@@ -109,8 +114,9 @@ impl Scenario {
 }
 
 fn read(item: Item<'_>, load: Loader<'_>) -> Option<Scenario> {
-    let fields = item
-        .fields(&["version", "topology", "policy", "changes", "traffic", "duration", "warmup"])?;
+    let fields = item.fields(&[
+        "version", "topology", "policy", "changes", "traffic", "tcp", "duration", "warmup",
+    ])?;
     fields.check_version(true);
     let example = "{kind: star, senders: 4, rate: 100 Mb/s, buffer: 200 pkt}";
     let topology = fields.require("topology", example).map(|item| Draft::read(item, load));
@@ -138,11 +144,21 @@ fn read(item: Item<'_>, load: Loader<'_>) -> Option<Scenario> {
 
     let read_flows = |list| traffic::read(list, topology.cast.as_ref(), fabric.as_ref(), duration);
     let flows = fields.get("traffic").map_or(Vec::new(), read_flows);
+    let tcp = fields.read("tcp", Tcp::read);
     let (mut topology, duration) = (topology.whole?, duration?);
     if let Topology::File(file) = &mut topology {
         file.warnings = addresses::complete(&mut file.fabric, &flows);
     }
-    Some(Scenario { version: FORMAT_VERSION, topology, policy, changes, flows, duration, warmup })
+    Some(Scenario {
+        version: FORMAT_VERSION,
+        topology,
+        policy,
+        changes,
+        flows,
+        tcp,
+        duration,
+        warmup,
+    })
 }
 
 /// A time before the end of the run, as far as that is known.

@@ -7,6 +7,8 @@
 mod bits;
 mod daemon;
 mod hash;
+mod install;
+mod pace;
 mod pipeline;
 mod ports;
 mod program;
@@ -16,5 +18,7 @@ mod switch;
 mod table;
 
 pub use daemon::{Config, Daemon};
+pub use pace::Pace;
+pub use pipeline::Cargo;
 pub use program::Program;
-pub use switch::{DROP_PORT, Switch};
+pub use switch::{DROP_PORT, Departure, Switch, Tally};

@@ -8,6 +8,15 @@ use crate::program::Program;
 use crate::program::code::{Alu, Label, Op, Slot};
 use crate::program::layout::{Field, mask};
 
+/// What goes along with a frame in a simulation, unseen by the program.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Cargo {
+    /// The bytes that follow the frame's given ones. They take time, and no memory.
+    pub unseen: u32,
+    /// The owner's own. A clone has none.
+    pub tag: Option<u32>,
+}
+
 #[derive(Debug, Clone, Default)]
 pub struct Packet {
     /// The packet's part of the slots.
@@ -15,9 +24,14 @@ pub struct Packet {
     /// The frame as it arrived, and how much of it the parser took.
     pub frame: Vec<u8>,
     pub parsed: usize,
+    pub cargo: Cargo,
 }
 
 impl Packet {
+    pub fn length(&self) -> u64 {
+        self.frame.len() as u64 + u64::from(self.cargo.unseen)
+    }
+
     pub fn get(&self, field: Field) -> u64 {
         self.fields[field.slot as usize]
     }
@@ -111,7 +125,7 @@ impl Pipeline {
                         self.counters[at(counter)].get_mut(slots[at(index)] as usize)
                     {
                         cell.0 = cell.0.wrapping_add(1);
-                        cell.1 = cell.1.wrapping_add(packet.frame.len() as u64);
+                        cell.1 = cell.1.wrapping_add(packet.length());
                     }
                 }
                 Op::Load { to, register, index } => {
@@ -149,7 +163,7 @@ impl Pipeline {
     }
 
     /// Writes the frame that `packet` has become.
-    pub fn deparse(&self, packet: &Packet, frame: &mut Vec<u8>) {
+    pub fn deparse(&self, packet: &Packet, frame: &mut Vec<u8>) -> Cargo {
         let layout = &self.program.layout;
         frame.clear();
         let headers = self.program.emitted.iter().map(|&header| &layout.headers[header]);
@@ -157,7 +171,9 @@ impl Pipeline {
         let pieces = valid.flat_map(|header| &header.pieces);
         bits::pack(pieces.map(|&piece| (packet.get(piece), piece.bits)), frame);
         frame.extend_from_slice(&packet.frame[packet.parsed..]);
-        frame
-            .truncate(packet.fields[layout.length_limit as usize].try_into().unwrap_or(usize::MAX));
+        let limit = packet.fields[layout.length_limit as usize];
+        frame.truncate(limit.try_into().unwrap_or(usize::MAX));
+        let unseen = (limit - frame.len() as u64).min(packet.cargo.unseen.into()) as u32;
+        Cargo { unseen, ..packet.cargo }
     }
 }

@@ -127,8 +127,8 @@ impl Ports {
         let horizon = arrival.map_or(now, |(_, time)| time.max(self.time));
         if let Some(due) = switch.next_departure().filter(|due| *due <= horizon) {
             self.time = due;
-            if let Some(port) = switch.depart(&mut self.frame) {
-                self.send(port);
+            if let Some(departure) = switch.depart(&mut self.frame) {
+                self.send(departure.port);
             }
         } else if let Some((socket, _)) = arrival {
             self.time = horizon;

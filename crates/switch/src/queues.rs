@@ -5,6 +5,7 @@ use std::collections::{BinaryHeap, VecDeque};
 
 use quench_congestion::units::{Bytes, Packets, Rate, Time};
 
+use crate::pace::Pace;
 use crate::pipeline::Packet;
 use crate::switch::DROP_PORT;
 
@@ -16,9 +17,8 @@ struct Queue {
     packets: VecDeque<Packet>,
     buffer: Packets,
     rate: Option<Rate>,
-    /// When the link is free again, and the part of a nanosecond beyond that, times the rate.
-    free_at: Time,
-    remainder: u64,
+    pace: Pace,
+    drops: u64,
 }
 
 /// A packet leaves its queue when the link starts to send it.
@@ -38,7 +38,7 @@ impl Default for Queues {
 impl Queues {
     pub fn configure(&mut self, port: u16, rate: Option<Rate>, buffer: Packets) {
         let queue = &mut self.ports[usize::from(port)];
-        (queue.rate, queue.buffer, queue.remainder) = (rate.filter(|rate| rate.0 != 0), buffer, 0);
+        (queue.rate, queue.buffer) = (rate.filter(|rate| rate.0 != 0), buffer);
     }
 
     pub fn clear(&mut self) {
@@ -50,14 +50,23 @@ impl Queues {
         Packets(self.ports.get(usize::from(port)).map_or(0, |queue| queue.packets.len() as u64))
     }
 
+    pub fn drops(&self, port: u16) -> u64 {
+        self.ports[usize::from(port)].drops
+    }
+
+    pub fn total_depth(&self) -> u64 {
+        self.ports.iter().map(|queue| queue.packets.len() as u64).sum()
+    }
+
     /// Gives the packet back if there is no room for it.
     pub fn push(&mut self, port: u16, packet: Packet, now: Time) -> Option<Packet> {
-        let has_room = |queue: &&mut Queue| (queue.packets.len() as u64) < queue.buffer.0;
-        let Some(queue) = self.ports.get_mut(usize::from(port)).filter(has_room) else {
+        let Some(queue) = self.ports.get_mut(usize::from(port)) else { return Some(packet) };
+        if queue.packets.len() as u64 >= queue.buffer.0 {
+            queue.drops += 1;
             return Some(packet);
-        };
+        }
         if queue.packets.is_empty() {
-            self.schedule.push(Reverse((queue.free_at.max(now), port)));
+            self.schedule.push(Reverse((queue.pace.free_at().max(now), port)));
         }
         queue.packets.push_back(packet);
         None
@@ -73,17 +82,13 @@ impl Queues {
         Some((time, port, self.ports[usize::from(port)].packets.pop_front()?))
     }
 
-    /// Accounts for the `bytes` that a port began to send at `now`.
-    pub fn occupy(&mut self, port: u16, bytes: Bytes, now: Time) {
+    /// Accounts for the `bytes` that a port began to send at `now`, and gives when they have left.
+    pub fn occupy(&mut self, port: u16, bytes: Bytes, now: Time) -> Time {
         let queue = &mut self.ports[usize::from(port)];
-        queue.free_at = now;
-        if let Some(Rate(rate)) = queue.rate {
-            let bit_nanoseconds = (bytes.0 * 8_000_000_000).saturating_add(queue.remainder);
-            queue.free_at = now + Time(bit_nanoseconds / rate);
-            queue.remainder = bit_nanoseconds % rate;
-        }
+        let free_at = queue.pace.occupy(queue.rate, bytes, now);
         if !queue.packets.is_empty() {
-            self.schedule.push(Reverse((queue.free_at, port)));
+            self.schedule.push(Reverse((free_at, port)));
         }
+        free_at
     }
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use quench_congestion::units::{Bytes, Packets, Rate, Time};
 
-use crate::pipeline::{Packet, Pipeline};
+use crate::pipeline::{Cargo, Packet, Pipeline};
 use crate::program::Program;
 use crate::queues::Queues;
 
@@ -32,6 +32,26 @@ struct Traffic {
     queues: Queues,
     /// Packets that have left, kept for their memory.
     spare: Vec<Packet>,
+    tally: Tally,
+}
+
+/// The packets that a switch has made and ended.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Tally {
+    /// Clones and replicas.
+    pub made: u64,
+    /// By the program, by a full queue, or for replicas to take their place.
+    pub ended: u64,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Departure {
+    pub port: u16,
+    /// The depth that it met.
+    pub met: Packets,
+    /// When its last bit has left.
+    pub done: Time,
+    pub cargo: Cargo,
 }
 
 fn microseconds(time: Time) -> u64 {
@@ -43,7 +63,14 @@ impl Traffic {
         let standard = &program.layout.standard;
         packet.set(standard.enq_timestamp, microseconds(now));
         packet.set(standard.enq_qdepth, self.queues.depth(port).0);
-        self.spare.extend(self.queues.push(port, packet, now));
+        if let Some(refused) = self.queues.push(port, packet, now) {
+            self.end(refused);
+        }
+    }
+
+    fn end(&mut self, packet: Packet) {
+        self.tally.ended += 1;
+        self.spare.push(packet);
     }
 
     /// A replica inherits no request for a clone or a cut.
@@ -53,10 +80,11 @@ impl Traffic {
             let mut copy = self.spare.pop().unwrap_or_default();
             copy.fields.clone_from(&packet.fields);
             copy.frame.clone_from(&packet.frame);
-            copy.parsed = packet.parsed;
+            (copy.parsed, copy.cargo) = (packet.parsed, packet.cargo);
             copy.fields[layout.clone_session as usize] = 0;
             copy.fields[layout.length_limit as usize] = u64::MAX;
             copy.set(layout.standard.egress_rid, instance.into());
+            self.tally.made += 1;
             self.enqueue(port, copy, program, now);
         }
     }
@@ -78,14 +106,19 @@ impl Switch {
 
     /// Takes a frame through the parser and ingress, and into its queues.
     pub fn receive(&mut self, port: u16, frame: &[u8], now: Time) {
+        self.receive_with(port, frame, Cargo::default(), now);
+    }
+
+    /// `frame` must have all that the parser reads.
+    pub fn receive_with(&mut self, port: u16, frame: &[u8], cargo: Cargo, now: Time) {
         let Some(pipeline) = &mut self.pipeline else { return };
         let mut packet = self.traffic.spare.pop().unwrap_or_default();
         pipeline.blank().clone_into(&mut packet.fields);
         frame.clone_into(&mut packet.frame);
-        packet.parsed = 0;
+        (packet.parsed, packet.cargo) = (0, cargo);
         let standard = &pipeline.program.layout.standard;
         packet.set(standard.ingress_port, port.into());
-        packet.set(standard.packet_length, frame.len() as u64);
+        packet.set(standard.packet_length, packet.length());
         packet.set(standard.ingress_global_timestamp, microseconds(now));
         pipeline.run(&[pipeline.program.parser, pipeline.program.ingress], &mut packet);
 
@@ -102,7 +135,28 @@ impl Switch {
                 self.traffic.replicate(&packet, replicas, program, now);
             }
         }
-        self.traffic.spare.push(packet);
+        self.traffic.end(packet);
+    }
+
+    pub fn tally(&self) -> Tally {
+        self.traffic.tally
+    }
+
+    /// The packets in all of its queues.
+    pub fn queued(&self) -> u64 {
+        self.traffic.queues.total_depth()
+    }
+
+    /// The packets that met the port's queue full.
+    pub fn drops(&self, port: u16) -> u64 {
+        self.traffic.queues.drops(port)
+    }
+
+    /// The packets in one cell of a counter, if the program has it.
+    pub fn count(&self, counter: &str, index: usize) -> Option<u64> {
+        let pipeline = self.pipeline.as_ref()?;
+        let position = pipeline.program.counters.iter().position(|(name, _)| name == counter)?;
+        Some(pipeline.counters[position].get(index)?.0)
     }
 
     /// When [`depart`](Self::depart) is due.
@@ -111,27 +165,28 @@ impl Switch {
     }
 
     /// Takes the next packet through egress, as of the time that it is due. Unless egress drops it,
-    /// this writes the frame and gives its port.
-    pub fn depart(&mut self, frame: &mut Vec<u8>) -> Option<u16> {
+    /// this writes the frame.
+    pub fn depart(&mut self, frame: &mut Vec<u8>) -> Option<Departure> {
         let pipeline = self.pipeline.as_mut()?;
         let (now, port, mut packet) = self.traffic.queues.pop()?;
         let standard = &pipeline.program.layout.standard;
+        let met = Packets(packet.get(standard.enq_qdepth));
         let waited = microseconds(now).wrapping_sub(packet.get(standard.enq_timestamp));
         packet.set(standard.egress_global_timestamp, microseconds(now));
         packet.set(standard.deq_timedelta, waited);
         packet.set(standard.deq_qdepth, self.traffic.queues.depth(port).0);
         packet.set(standard.egress_port, port.into());
         packet.set(standard.egress_spec, 0);
-        packet.set(standard.packet_length, packet.frame.len() as u64);
+        packet.set(standard.packet_length, packet.length());
         pipeline.run(&[pipeline.program.egress], &mut packet);
 
         let (program, layout) = (&pipeline.program, &pipeline.program.layout);
         let sent = packet.get(layout.standard.egress_spec) != u64::from(DROP_PORT);
         frame.clear();
-        if sent {
-            pipeline.deparse(&packet, frame);
-        }
-        self.traffic.queues.occupy(port, Bytes(frame.len() as u64), now);
+        let cargo = if sent { pipeline.deparse(&packet, frame) } else { Cargo::default() };
+        let length = Bytes(frame.len() as u64 + u64::from(cargo.unseen));
+        let done = self.traffic.queues.occupy(port, length, now);
+        self.traffic.tally.ended += u64::from(!sent);
 
         let request = packet.fields[layout.clone_session as usize] as u32;
         if let Some(replicas) =
@@ -145,9 +200,10 @@ impl Switch {
                 }
             }
             packet.set(layout.standard.instance_type, EGRESS_CLONE);
+            packet.cargo.tag = None;
             self.traffic.replicate(&packet, replicas, program, now);
         }
         self.traffic.spare.push(packet);
-        sent.then_some(port)
+        sent.then_some(Departure { port, met, done, cargo })
     }
 }

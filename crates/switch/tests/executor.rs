@@ -127,7 +127,7 @@ fn a_port_sends_by_the_byte_with_no_drift_and_drops_at_its_tail() {
     }
     let (mut times, mut frame) = (Vec::new(), Vec::new());
     while let Some(time) = switch.next_departure() {
-        assert_eq!(switch.depart(&mut frame), Some(0));
+        assert_eq!(switch.depart(&mut frame).map(|left| left.port), Some(0));
         times.push(time.0);
     }
     // A frame takes 121.12 ns.
@@ -224,6 +224,6 @@ proptest! {
     fn the_parser_and_the_deparser_give_any_frame_back(frame in prop::collection::vec(any::<u8>(), 1..40)) {
         let (mut switch, mut sent) = (load(&program(json!([]))).unwrap(), Vec::new());
         switch.receive(1, &frame, Time(0));
-        prop_assert_eq!((switch.depart(&mut sent), sent), (Some(0), frame));
+        prop_assert_eq!((switch.depart(&mut sent).map(|left| left.port), sent), (Some(0), frame));
     }
 }

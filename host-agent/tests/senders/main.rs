@@ -76,7 +76,16 @@ fn agree(sender: Sender, (first, rtt, window): (u32, Time, Window), events: Vec<
                 let acknowledged = ack.acknowledged + Bytes(segments * SEGMENT);
                 let sent = ack.sent.max(acknowledged + Bytes(flight * SEGMENT));
                 let (segments, recovering) = (Packets(segments), recovery > 0);
-                ack = Ack { acknowledged, sent, segments, marked, rtt, window_limited, recovering };
+                ack = Ack {
+                    acknowledged,
+                    sent,
+                    segments,
+                    marked,
+                    rtt,
+                    window_limited,
+                    recovering,
+                    ..ack
+                };
                 recovery -= u32::from(recovering);
                 stack.ack(&ack);
                 law.on_ack(&ack);

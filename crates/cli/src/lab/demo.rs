@@ -3,8 +3,9 @@
 use anyhow::Result;
 use quench_policy::{Scenario, Source};
 
-use super::{SwitchFlag, measure, report};
+use super::{SwitchFlag, measure};
 use crate::output;
+use crate::report;
 
 macro_rules! example {
     ($path:literal) => {

@@ -9,7 +9,8 @@ use quench_policy::{Fabric, Source};
 use quench_service::Address;
 use quench_service::leader::Controllers;
 
-use super::{report, standing};
+use super::standing;
+use crate::report;
 use crate::{output, runtime, values};
 
 #[derive(clap::Args)]

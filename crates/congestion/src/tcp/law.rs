@@ -9,6 +9,8 @@ pub const FIXED_ONE: u64 = 1 << 20;
 /// An acknowledgment, as the sender sees it. Bytes are counted from the start of the connection.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Ack {
+    /// When it arrived.
+    pub now: Time,
     /// SND.UNA, with this ACK.
     pub acknowledged: Bytes,
     /// SND.NXT.

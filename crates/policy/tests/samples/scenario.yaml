@@ -15,5 +15,6 @@ changes:
 traffic:
   - {kind: tcp, from: senders, to: receiver, count: 2, sender: cubic}
   - {kind: udp, from: [h2, h3], to: h2, rate: 10 Mb/s, start: 30 s, size: 1 MB, dscp: ef}
+tcp: {min_rto: 5 ms, ack_every: 1}
 duration: 1 min
 warmup: 25 s

@@ -35,8 +35,9 @@ fn write(folder: &Path, scenario: &Scenario, outcome: &Outcome) -> Result<()> {
         "throughput_bps",
     ])?;
     flows.write_record(["time_s", "flow", "from", "to", "goodput_bps"])?;
+    let digits = if outcome.seed.is_some() { 9 } else { 3 };
     for interval in &outcome.series {
-        let time = format!("{:.3}", interval.end_s);
+        let time = format!("{:.digits$}", interval.end_s);
         for port in &interval.ports {
             let Queue { mean, p99, max, .. } = port.queue_packets;
             let (used, mean) = (format!("{:.4}", port.utilization), format!("{mean:.2}"));

@@ -5,11 +5,9 @@ use std::cmp::Ordering;
 pub use quench_api::window::Queue;
 use serde::Serialize;
 
-use crate::SwitchKind;
-
 #[derive(Debug, Clone, Serialize)]
 pub struct Outcome {
-    pub switch: SwitchKind,
+    pub switch: &'static str,
     /// The port with the highest mean queue, which the next three figures are of.
     pub port: String,
     pub utilization: f64,
@@ -23,9 +21,14 @@ pub struct Outcome {
     pub ports: Vec<PortFigures>,
     pub cpu_limited: bool,
     /// What one unshaped TCP flow carried through this switch, just before the run.
-    pub ceiling_bps: u64,
+    pub ceiling_bps: Option<u64>,
     /// How long the hosts' links were held because a processor of the machine stood still.
     pub paused_s: f64,
+    /// Only a simulation has these two.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub seed: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub frames: Option<Frames>,
     pub warnings: Vec<String>,
     pub program_sha256: String,
     /// The whole run, with its warm-up.
@@ -33,12 +36,28 @@ pub struct Outcome {
     pub series: Vec<Interval>,
 }
 
+/// Every frame of the whole run, whether a host made it or a switch.
+#[derive(Debug, Clone, Copy, Default, Serialize)]
+pub struct Frames {
+    pub sent: u64,
+    pub delivered: u64,
+    pub dropped: u64,
+    pub in_flight: u64,
+}
+
+impl Outcome {
+    /// Gives a flow the ports at these positions as its path.
+    pub fn set_path(&mut self, flow: usize, ports: &[usize]) {
+        self.flows[flow].path = Some(ports.iter().map(|&at| self.ports[at].port.clone()).collect());
+    }
+}
+
 #[derive(Debug, Clone, Serialize)]
 pub struct FlowOutcome {
     pub from: String,
     pub to: String,
     pub kind: &'static str,
-    /// The algorithm that the live socket reported.
+    /// In the lab, the algorithm that the live socket reported.
     pub sender: Option<String>,
     pub goodput_bps: u64,
     pub bytes: u64,

@@ -1,12 +1,50 @@
-//! A result for the terminal.
+//! A run's result, for the terminal and for a folder.
 
-use quench_lab::outcome::{FlowOutcome, Outcome, PortFigures};
+use std::path::PathBuf;
+
+use anyhow::Result;
+use quench_congestion::units::Time;
 use quench_policy::Scenario;
+use quench_results::{FlowOutcome, Outcome, PortFigures};
 use textplots::{Chart, LabelBuilder, LabelFormat, Plot, Shape};
 
-use crate::output::table;
+use crate::BadInput;
+use crate::output::{self, table};
 
 const MAX_ROWS: usize = 16;
+
+#[derive(clap::Args)]
+pub struct Destination {
+    /// Print the result as JSON
+    #[arg(long)]
+    json: bool,
+    /// Also write the result, CSV over time and the resolved scenario there
+    #[arg(long, value_name = "DIR")]
+    out: Option<PathBuf>,
+}
+
+impl Destination {
+    /// Finds a bad folder before the run.
+    pub fn prepare(&self) -> Result<(), BadInput> {
+        let Some(folder) = &self.out else { return Ok(()) };
+        std::fs::create_dir_all(folder).map_err(|error| {
+            BadInput(format!("--out {}: {error}; name a folder that can be made", folder.display()))
+        })
+    }
+
+    pub fn deliver(&self, scenario: &Scenario, outcome: &Outcome) -> Result<()> {
+        output::warn(&outcome.warnings);
+        if self.json { output::json(outcome) } else { output::show(of(scenario, outcome)) }?;
+        self.out.iter().try_for_each(|folder| quench_results::export(folder, scenario, outcome))
+    }
+}
+
+/// To three digits.
+pub fn time(seconds: f64) -> Time {
+    let nanoseconds = (seconds * 1e9).round() as u64;
+    let digit = 10u64.pow(nanoseconds.max(100).ilog10() - 2);
+    Time((nanoseconds + digit / 2) / digit * digit)
+}
 
 /// A table of the first rows, whose first two columns are words.
 fn shortened<const N: usize>(
@@ -51,21 +89,22 @@ pub fn ports(ports: &[PortFigures]) -> String {
     shortened(header, ranked.into_iter().map(row))
 }
 
-pub fn of(scenario: &Scenario, outcome: &Outcome) -> String {
+fn of(scenario: &Scenario, outcome: &Outcome) -> String {
     let row = |flow: &FlowOutcome| {
         [
             format!("{} > {}", flow.from, flow.to),
             flow.sender.clone().unwrap_or(flow.kind.into()),
             format!("{:.1}", flow.goodput_bps as f64 / 1e6),
-            flow.completion_s.map_or("-".into(), |time| format!("{time:.3}")),
+            flow.completion_s.map_or("-".into(), |seconds| time(seconds).to_string()),
         ]
     };
-    let flows = shortened(["flow", "sender", "Mb/s", "done in s"], outcome.flows.iter().map(row));
+    let flows = shortened(["flow", "sender", "Mb/s", "done in"], outcome.flows.iter().map(row));
     let title = format!(
         "Mean queue of {} in packets. The figures leave out the first {}.",
         outcome.port, scenario.warmup
     );
-    let headline = figures(&[(outcome.switch.name(), outcome)]);
+    let name = outcome.seed.map_or(outcome.switch.into(), |seed| format!("seed {seed}"));
+    let headline = figures(&[(&name, outcome)]);
     [headline, ports(&outcome.ports), flows, title, plot(&[outcome])].join("\n\n")
 }
 
@@ -105,7 +144,7 @@ pub fn plot(runs: &[&Outcome]) -> String {
         (Shape::Lines(&points), Chart::new_with_y_range(140, 40, 0.0, end, 0.0, top));
     let chart = chart
         .lineplot(&shape)
-        .x_label_format(LabelFormat::Custom(Box::new(|time| format!("{time:.0} s"))))
+        .x_label_format(LabelFormat::Custom(Box::new(|seconds| time(seconds.into()).to_string())))
         .y_label_format(LabelFormat::Custom(Box::new(|depth| format!("{depth:.0}"))));
     chart.axis();
     chart.figures();

@@ -2,9 +2,9 @@
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use quench_congestion::units::Time;
-use quench_lab::Progress;
+use quench_results::Progress;
 
-use crate::output;
+use crate::{output, report};
 
 const LINES: u64 = 4;
 
@@ -29,8 +29,8 @@ impl Bar {
                 self.bar.set_position(time.0);
                 let due = time.0 * LINES / self.duration.0;
                 let message = format!(
-                    "{:.0} of {}: queue {:.0} pkt at {}, link {:.0}% full",
-                    time.as_secs_f64(),
+                    "{} of {}: queue {:.0} pkt at {}, link {:.0}% full",
+                    report::time(time.as_secs_f64()),
                     self.duration,
                     port.queue_packets.mean,
                     port.port,

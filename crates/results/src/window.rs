@@ -1,17 +1,21 @@
 //! Turns snapshots of the switches' counters and the receivers' byte counts into figures.
 
-use std::time::Duration;
-
-use anyhow::{Result, ensure};
-use quench_api::v1::{ReadCountersRequest, SwitchCounters};
+use quench_api::v1::SwitchCounters;
 use quench_api::window::PortWindow;
-use quench_congestion::units::{Rate, Time};
+use quench_congestion::units::{Bytes, Rate, Time};
 use quench_policy::Fabric;
 use quench_policy::scenario::{Flow, Transport};
-use quench_service::leader::Client;
 
 use crate::outcome::{FlowOutcome, Interval, PortFigures};
-use crate::traffic::Reading;
+
+/// What a flow's receiver has got.
+#[derive(Debug, Clone, Default)]
+pub struct Reading {
+    pub bytes: Bytes,
+    pub finished: Option<Time>,
+    /// TCP's algorithm, as a policy names it.
+    pub sender: Option<String>,
+}
 
 #[derive(Debug, Clone)]
 pub struct Snapshot {
@@ -69,10 +73,7 @@ impl Window<'_> {
                 from: flow.from.clone(),
                 to: flow.to.clone(),
                 kind: if matches!(flow.transport, Transport::Tcp { .. }) { "tcp" } else { "udp" },
-                sender: to
-                    .algorithm
-                    .as_deref()
-                    .map(|name| quench_agent::Algorithm::family(name).into()),
+                sender: to.sender.clone(),
                 goodput_bps: Rate::of(to.bytes - from.bytes, active).0,
                 bytes: (to.bytes - from.bytes).0,
                 completion_s: finished.map(|end| (end - flow.start).as_secs_f64()),
@@ -92,30 +93,4 @@ impl Window<'_> {
             goodput_bps: self.from.flows.iter().zip(&self.to.flows).map(goodput).collect(),
         }
     }
-}
-
-/// The figures of each port of a running `fabric`, over the next `span`.
-pub async fn watch_ports(
-    mut controller: Client,
-    fabric: &Fabric,
-    span: Duration,
-) -> Result<Vec<PortFigures>> {
-    let mut read = async || {
-        let switches =
-            controller.read_counters(ReadCountersRequest {}).await?.into_inner().switches;
-        let theirs = switches.iter().flat_map(|s| s.ports.iter().map(|port| (&s.name, port.port)));
-        ensure!(
-            theirs.eq(fabric.ports().map(|(switch, port)| (&switch.name, port.id.into()))),
-            "the controller has other ports than this fabric; name the file that it runs"
-        );
-        Ok(Snapshot { time: Time(0), flows: Vec::new(), switches })
-    };
-    let from = read().await?;
-    tokio::time::sleep(span).await;
-    Ok(Window { from: &from, to: &read().await? }.ports(fabric))
-}
-
-/// The position of the first of the most loaded ports.
-pub fn bottleneck(ports: &[PortFigures]) -> usize {
-    (0..ports.len()).min_by(|&a, &b| ports[b].compare_load(&ports[a])).unwrap_or(0)
 }

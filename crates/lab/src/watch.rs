@@ -1,0 +1,31 @@
+//! The ports of a fabric that is running.
+
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use quench_api::v1::ReadCountersRequest;
+use quench_congestion::units::Time;
+use quench_policy::Fabric;
+use quench_results::{PortFigures, Snapshot, Window};
+use quench_service::leader::Client;
+
+/// The figures of each port of a running `fabric`, over the next `span`.
+pub async fn watch_ports(
+    mut controller: Client,
+    fabric: &Fabric,
+    span: Duration,
+) -> Result<Vec<PortFigures>> {
+    let mut read = async || {
+        let switches =
+            controller.read_counters(ReadCountersRequest {}).await?.into_inner().switches;
+        let theirs = switches.iter().flat_map(|s| s.ports.iter().map(|port| (&s.name, port.port)));
+        ensure!(
+            theirs.eq(fabric.ports().map(|(switch, port)| (&switch.name, port.id.into()))),
+            "the controller has other ports than this fabric; name the file that it runs"
+        );
+        Ok(Snapshot { time: Time(0), flows: Vec::new(), switches })
+    };
+    let from = read().await?;
+    tokio::time::sleep(span).await;
+    Ok(Window { from: &from, to: &read().await? }.ports(fabric))
+}

@@ -1,0 +1,97 @@
+//! The readings of one run, from its start to its outcome.
+
+use quench_congestion::units::Time;
+use quench_policy::{Fabric, Scenario, pipeline};
+
+use crate::outcome::{Interval, Outcome, PortFigures, jain};
+use crate::window::{Snapshot, Window};
+
+#[derive(Debug)]
+pub enum Progress<'a> {
+    Stage(&'static str),
+    /// The time into the run, and the bottleneck over the last interval.
+    Running(Time, &'a PortFigures),
+}
+
+pub struct Recording {
+    warmup: Time,
+    /// The ends of the measured window.
+    first: Snapshot,
+    last: Snapshot,
+    series: Vec<Interval>,
+}
+
+/// When to take readings: every `step`, and at each time that the scenario names.
+pub fn schedule(scenario: &Scenario, step: Time) -> Vec<Time> {
+    let changes = scenario.changes.iter().map(|change| change.at);
+    let mut times: Vec<_> = changes.chain([Time(0), scenario.warmup, scenario.duration]).collect();
+    let apart = |time: &Time| times.iter().all(|fixed| fixed.0.abs_diff(time.0) >= step.0 / 2);
+    let regular: Vec<_> =
+        (0..scenario.duration.0).step_by(step.0 as usize).map(Time).filter(apart).collect();
+    times.extend(regular);
+    times.sort_unstable();
+    times.dedup();
+    times
+}
+
+/// The position of the first of the most loaded ports.
+fn bottleneck(ports: &[PortFigures]) -> usize {
+    (0..ports.len()).min_by(|&a, &b| ports[b].compare_load(&ports[a])).unwrap_or(0)
+}
+
+impl Recording {
+    pub fn new(scenario: &Scenario, start: Snapshot) -> Self {
+        Self { warmup: scenario.warmup, first: start.clone(), last: start, series: Vec::new() }
+    }
+
+    /// Takes the reading that was due at `time` of the [`schedule`].
+    pub fn add(&mut self, time: Time, next: Snapshot, fabric: &Fabric) -> Progress<'_> {
+        self.series.push(Window { from: &self.last, to: &next }.interval(fabric));
+        if time == self.warmup {
+            self.first = next.clone();
+        }
+        self.last = next;
+        let ports = &self.series[self.series.len() - 1].ports;
+        Progress::Running(time, &ports[bottleneck(ports)])
+    }
+
+    pub fn window(&self) -> Window<'_> {
+        Window { from: &self.first, to: &self.last }
+    }
+
+    /// `paths` has each flow's ports, by their positions in the fabric.
+    pub fn finish(
+        self,
+        switch: &'static str,
+        scenario: &Scenario,
+        paths: &[Vec<usize>],
+    ) -> Outcome {
+        let window = self.window();
+        let (ports, flows) = (window.ports(&scenario.fabric()), window.flows(&scenario.flows));
+        let worst = bottleneck(&ports);
+        let long = (0..flows.len()).filter(|&at| scenario.flows[at].size.is_none());
+        let crossing = long.filter(|&at| paths[at].contains(&worst));
+        let rates: Vec<f64> = crossing.map(|at| flows[at].goodput_bps as f64).collect();
+        let total = |count: fn(&PortFigures) -> u64| ports.iter().map(count).sum();
+        Outcome {
+            switch,
+            port: ports[worst].port.clone(),
+            utilization: ports[worst].utilization,
+            queue_packets: ports[worst].queue_packets,
+            jain: jain(&rates),
+            drops: total(|port| port.drops),
+            marks: total(|port| port.marks),
+            notifications: total(|port| port.notifications),
+            flows,
+            ports,
+            cpu_limited: false,
+            ceiling_bps: None,
+            paused_s: 0.0,
+            seed: None,
+            frames: None,
+            warnings: scenario.warnings(),
+            program_sha256: hex::encode(pipeline::program_hash()),
+            series: self.series,
+        }
+    }
+}

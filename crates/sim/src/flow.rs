@@ -1,0 +1,156 @@
+//! The two ends of a flow that is under way.
+
+use quench_congestion::tcp::Sender as Algorithm;
+use quench_congestion::units::{Bytes, Rate, Time};
+use quench_policy::scenario::Tcp;
+use quench_switch::Pace;
+
+use crate::agenda::Alarm;
+use crate::tcp::{Receiver, Report, Sender};
+use crate::wire::{Frame, Segments, Way};
+
+/// A flow has at most so many frames waiting in its host, as under Linux's TCP Small Queues.
+const MAX_WAITING: u8 = 2;
+
+pub struct Connection {
+    pub forth: Way,
+    back: Way,
+    cut: Segments,
+    pub alarm: Alarm,
+    waiting: u8,
+    ends: Ends,
+}
+
+enum Ends {
+    Tcp { algorithm: Algorithm, sender: Box<Sender>, receiver: Receiver },
+    Udp { rate: Rate, pace: Pace, sent: u64, received: Bytes, notified_at: Option<Time> },
+}
+
+impl Connection {
+    pub fn tcp(ways: [Way; 2], cut: Segments, algorithm: Algorithm, rtt: Time, tcp: Tcp) -> Self {
+        let sender = Box::new(Sender::new(algorithm, cut, rtt, tcp));
+        Self::new(ways, cut, Ends::Tcp { algorithm, sender, receiver: Receiver::new(tcp) })
+    }
+
+    pub fn udp(ways: [Way; 2], cut: Segments, rate: Rate) -> Self {
+        let (pace, received) = Default::default();
+        Self::new(ways, cut, Ends::Udp { rate, pace, sent: 0, received, notified_at: None })
+    }
+
+    fn new([forth, back]: [Way; 2], cut: Segments, ends: Ends) -> Self {
+        Self { forth, back, cut, alarm: Alarm::default(), waiting: 0, ends }
+    }
+
+    pub fn change_to(&mut self, new: Algorithm) {
+        if let Ends::Tcp { algorithm, sender, .. } = &mut self.ends
+            && std::mem::replace(algorithm, new) != new
+        {
+            sender.change_to(new);
+        }
+    }
+
+    /// The payload that has arrived, and for TCP in order.
+    pub fn received(&self) -> Bytes {
+        match &self.ends {
+            Ends::Tcp { receiver, .. } => self.cut.offset(receiver.next()),
+            Ends::Udp { received, .. } => *received,
+        }
+    }
+
+    /// Whether nothing that is still on its way can matter.
+    pub fn is_over(&self) -> bool {
+        match &self.ends {
+            Ends::Tcp { sender, .. } => sender.is_done(),
+            Ends::Udp { received, .. } => Some(*received) == self.cut.size,
+        }
+    }
+
+    /// When to call [`on_time`](Self::on_time), and then [`send`](Self::send).
+    pub fn deadline(&self) -> Option<Time> {
+        match &self.ends {
+            Ends::Tcp { sender, receiver, .. } => {
+                sender.deadline().into_iter().chain(receiver.deadline()).min()
+            }
+            Ends::Udp { pace, sent, .. } => (self.waiting < MAX_WAITING
+                && Some(*sent) != self.cut.count())
+            .then(|| pace.free_at()),
+        }
+    }
+
+    /// The source's next frame. `is_under_dcqcn` lets switches mark a datagram.
+    pub fn send(&mut self, is_under_dcqcn: impl Fn() -> bool, now: Time) -> Option<Frame> {
+        if self.waiting == MAX_WAITING {
+            return None;
+        }
+        let frame = match &mut self.ends {
+            Ends::Tcp { algorithm, sender, .. } => {
+                self.forth.segment(&self.cut, sender.send(now)?, algorithm.needs_ecn(), now)
+            }
+            Ends::Udp { rate, pace, sent, .. } => {
+                if now < pace.free_at() || Some(*sent) == self.cut.count() {
+                    return None;
+                }
+                let frame = self.forth.datagram(self.cut.length(*sent), is_under_dcqcn());
+                pace.occupy(Some(*rate), frame.length(), now);
+                *sent += 1;
+                frame
+            }
+        };
+        self.waiting += 1;
+        Some(frame)
+    }
+
+    /// One of the source's frames has left its host.
+    pub fn on_left(&mut self) {
+        self.waiting -= 1;
+    }
+
+    /// Gives the sink's answers. `interval` is DCQCN's, if the sink runs that.
+    pub fn on_data(
+        &mut self,
+        frame: &Frame,
+        interval: impl Fn() -> Option<Time>,
+        now: Time,
+    ) -> [Option<Frame>; 2] {
+        match &mut self.ends {
+            Ends::Tcp { receiver, .. } => {
+                let Some(index) = frame.segment(&self.cut, receiver.next()) else {
+                    return [None, None];
+                };
+                receiver
+                    .on_segment(index, frame.is_marked(), now)
+                    .map(|report| self.ack(report, now))
+            }
+            Ends::Udp { received, notified_at, .. } => {
+                *received = *received + frame.datagram_payload();
+                let has_passed = |interval| notified_at.is_none_or(|last| last + interval <= now);
+                if !frame.is_marked() || !interval().is_some_and(has_passed) {
+                    return [None, None];
+                }
+                *notified_at = Some(now);
+                let answer = quench_congestion::dcqcn::answer(&frame.bytes);
+                [answer.map(|(_, bytes)| Frame { bytes, ..Frame::default() }), None]
+            }
+        }
+    }
+
+    pub fn on_ack(&mut self, frame: &Frame, now: Time) {
+        if let Ends::Tcp { sender, .. } = &mut self.ends
+            && let Some(report) = frame.report(&self.cut, sender.acknowledged())
+        {
+            sender.on_report(&report, now);
+        }
+    }
+
+    /// Gives the sink's delayed ACK, if that is due.
+    pub fn on_time(&mut self, now: Time) -> Option<Frame> {
+        let Ends::Tcp { sender, receiver, .. } = &mut self.ends else { return None };
+        sender.on_time(now);
+        let report = receiver.on_time(now);
+        self.ack(report, now)
+    }
+
+    fn ack(&self, report: Option<Report>, now: Time) -> Option<Frame> {
+        Some(self.back.ack(&self.cut, &report?, now))
+    }
+}

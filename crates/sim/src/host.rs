@@ -1,0 +1,81 @@
+//! A host: the agent's limiters, its queues and its link.
+
+use anyhow::Result;
+use quench_agent::hearing::{Heard, Identity};
+use quench_agent::limiters::{DEFAULT_CAPACITY, Limiters};
+use quench_agent::reactions::Reactions;
+use quench_api::v1::AgentSettings;
+use quench_congestion::ethernet::Mac;
+use quench_congestion::flow::Quoted;
+use quench_congestion::units::Time;
+use quench_policy::fabric;
+use quench_switch::Pace;
+use rand::{Rng, RngExt};
+
+use crate::agenda::Alarm;
+use crate::network::Uplink;
+use crate::nic::Nic;
+use crate::wire::Frame;
+
+pub struct Host {
+    pub identity: Identity,
+    pub uplink: Uplink,
+    pub alarm: Alarm,
+    limiters: Limiters,
+    nic: Nic,
+    pace: Pace,
+    last_arrival: Time,
+}
+
+impl Host {
+    pub fn new(host: &fabric::Host, uplink: Uplink) -> Self {
+        let (alarm, nic, pace, last_arrival) = Default::default();
+        let identity = Identity { mac: host.mac, addresses: host.ips().collect() };
+        let limiters = Limiters::exact(DEFAULT_CAPACITY);
+        Self { identity, uplink, alarm, limiters, nic, pace, last_arrival }
+    }
+
+    pub fn configure(&mut self, settings: &AgentSettings) -> Result<()> {
+        self.limiters.set_reactions(Reactions::new(settings)?, &mut self.nic)
+    }
+
+    /// The least time between its notifications about a flow, if `dscp` is under DCQCN.
+    pub fn interval(&self, dscp: u8) -> Option<Time> {
+        self.limiters.reactions().interval(dscp)
+    }
+
+    pub fn react(&mut self, heard: Heard, now: Time) -> Result<()> {
+        self.limiters.on_notification(heard, now, &mut self.nic).map(drop)
+    }
+
+    /// A notification of its own passes no limiter.
+    pub fn push(&mut self, frame: Frame) {
+        let may_be_limited = self.nic.has_limiters() && frame.cargo.tag.is_some();
+        let quoted = may_be_limited.then(|| Quoted::parse(&frame.bytes[12..]).ok()).flatten();
+        self.nic.push(frame, quoted.and_then(|ip| self.limiters.covering(ip, Mac::default())));
+    }
+
+    /// When to call [`transmit`](Self::transmit).
+    pub fn deadline(&self) -> Option<Time> {
+        let link = (!self.nic.queue.is_empty()).then(|| self.pace.free_at());
+        [link, self.nic.deadline(), self.limiters.deadline()].into_iter().flatten().min()
+    }
+
+    /// The frame that goes on the link now, if one does, and when it reaches the switch.
+    pub fn transmit(&mut self, now: Time, random: &mut impl Rng) -> Result<Option<(Time, Frame)>> {
+        while self.limiters.on_timer(now, &mut self.nic)? {}
+        while let Some(slot) = self.nic.release(now) {
+            self.limiters.on_cycle_end(slot, now, &mut self.nic)?;
+        }
+        let is_free = self.pace.free_at() <= now;
+        let Some(frame) = is_free.then(|| self.nic.queue.pop_front()).flatten() else {
+            return Ok(None);
+        };
+        let done = self.pace.occupy(self.uplink.rate, frame.length(), now);
+        // Hosts in perfect step would always win a full queue's last place in the same order: Floyd
+        // and Jacobson, "On Traffic Phase Effects in Packet-Switched Gateways".
+        let jitter = Time(random.random_range(0..=(done - now).0));
+        self.last_arrival = self.last_arrival.max(done + self.uplink.delay + jitter);
+        Ok(Some((self.last_arrival, frame)))
+    }
+}

@@ -1,0 +1,15 @@
+//! The simulator: a scenario in virtual time, through the embedded switch's executor and the agent's
+//! limiters. It has no clock and no I/O. `docs/simulator.md` says what is modelled.
+//! This crate is internal to Quench, and its API may change in any release.
+
+mod agenda;
+mod flow;
+mod host;
+mod network;
+mod nic;
+mod run;
+mod tcp;
+mod wire;
+mod world;
+
+pub use run::{Observer, run};

@@ -1,0 +1,158 @@
+//! The switches, and the links that leave them.
+
+use std::collections::{BTreeMap, HashMap};
+
+use anyhow::{Context, Result};
+use quench_api::v1::{PortCounters, SwitchCounters};
+use quench_congestion::ethernet::Mac;
+use quench_congestion::units::{Rate, Time};
+use quench_policy::fabric::{Forwarding, Peer};
+use quench_policy::pipeline::{Contents, MARKS, NOTIFICATIONS, PROGRAM};
+use quench_policy::{Fabric, Plan};
+use quench_switch::{Program, Switch};
+use rand::{Rng, RngExt};
+
+use crate::agenda::Alarm;
+use crate::wire::Frame;
+
+#[derive(Debug, Clone, Copy)]
+pub enum End {
+    Host(u32),
+    Switch(u32, u16),
+}
+
+/// A host's link to its switch.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Uplink {
+    pub switch: u32,
+    pub port: u16,
+    pub router: Mac,
+    pub rate: Option<Rate>,
+    /// One way.
+    pub delay: Time,
+}
+
+#[derive(Default)]
+struct Port {
+    /// Among all of the fabric's.
+    position: usize,
+    peer: Option<End>,
+    delay: Time,
+    sent_bytes: u64,
+    /// How many frames have met each depth.
+    depths: Vec<u64>,
+}
+
+#[derive(Default)]
+pub struct Node {
+    pub switch: Switch,
+    pub alarm: Alarm,
+    /// By id.
+    ports: Vec<Port>,
+}
+
+/// A frame that a port has begun to send.
+pub struct Sent {
+    pub frame: Frame,
+    pub position: usize,
+    pub peer: Option<End>,
+    pub arrives_at: Time,
+}
+
+pub struct Network {
+    pub nodes: Vec<Node>,
+    /// For each host. One that has no link sends nothing.
+    pub uplinks: Vec<Uplink>,
+    forwarding: Vec<Forwarding>,
+}
+
+impl Network {
+    /// `delays` are those of the hosts' links, there and back.
+    pub fn new(fabric: &Fabric, delays: &[Time], random: &mut impl Rng) -> Result<Self> {
+        let hosts: HashMap<_, u32> = fabric.hosts.iter().map(|host| &host.name).zip(0..).collect();
+        let switches: HashMap<_, u32> = fabric.switches.iter().map(|s| &s.name).zip(0..).collect();
+        let (mut nodes, mut uplinks) = (Vec::new(), vec![Uplink::default(); hosts.len()]);
+        let mut positions = 0..;
+        for (described, switch) in fabric.switches.iter().zip(0..) {
+            let mut node = Node::default();
+            node.switch.load(Program::compile(PROGRAM.as_bytes())?, random.random());
+            for (port, position) in described.ports.iter().zip(&mut positions) {
+                node.switch.set_queue(port.id, port.rate, port.buffer);
+                let peer = port.peer.as_ref().map(|peer| match peer {
+                    Peer::Host(name) => End::Host(hosts[name]),
+                    Peer::Switch { name, port } => End::Switch(switches[name], *port),
+                });
+                let mut delay = Time(0);
+                if let Some(End::Host(host)) = peer {
+                    delay = Time(delays[host as usize].0 / 2);
+                    uplinks[host as usize] = Uplink {
+                        switch,
+                        port: port.id,
+                        router: described.mac,
+                        rate: port.rate,
+                        delay,
+                    };
+                }
+                let id = usize::from(port.id);
+                node.ports.resize_with(node.ports.len().max(id + 1), Port::default);
+                node.ports[id] = Port { position, peer, delay, ..Port::default() };
+            }
+            nodes.push(node);
+        }
+        Ok(Self { nodes, uplinks, forwarding: fabric.forwarding() })
+    }
+
+    pub fn configure(&mut self, fabric: &Fabric, plan: &Plan) -> Result<()> {
+        for (at, (node, switch)) in self.nodes.iter_mut().zip(&fabric.switches).enumerate() {
+            let contents =
+                Contents::new(switch, &plan.switches[at], &self.forwarding[at], plan.packet_size);
+            node.switch.install(&contents).with_context(|| format!("on {}", switch.name))?;
+        }
+        Ok(())
+    }
+
+    pub fn counters(&self, fabric: &Fabric, now: Time) -> Result<Vec<SwitchCounters>> {
+        let read = |(node, switch): (&Node, &quench_policy::fabric::Switch)| {
+            let ports = switch.ports.iter().map(|port| node.counters(port.id));
+            let ports = ports.collect::<Option<_>>().context("the program lacks a counter")?;
+            Ok(SwitchCounters { name: switch.name.clone(), time_ns: now.0, ports })
+        };
+        self.nodes.iter().zip(&fabric.switches).map(read).collect()
+    }
+}
+
+impl Node {
+    pub fn position(&self, port: u16) -> usize {
+        self.ports[usize::from(port)].position
+    }
+
+    /// The next frame that leaves by `now`.
+    pub fn depart(&mut self, now: Time) -> Option<Sent> {
+        while self.switch.next_departure()? <= now {
+            let mut bytes = Vec::with_capacity(128);
+            let Some(left) = self.switch.depart(&mut bytes) else { continue };
+            let (frame, met) = (Frame { bytes, cargo: left.cargo }, left.met.0 as usize);
+            let port = &mut self.ports[usize::from(left.port)];
+            port.sent_bytes += frame.length().0;
+            port.depths.resize(port.depths.len().max(met + 1), 0);
+            port.depths[met] += 1;
+            let Port { position, peer, delay, .. } = *port;
+            return Some(Sent { frame, position, peer, arrives_at: left.done + delay });
+        }
+        None
+    }
+
+    fn counters(&self, id: u16) -> Option<PortCounters> {
+        let port = &self.ports[usize::from(id)];
+        let depths = (0..).zip(port.depths.iter().copied()).filter(|(_, frames)| *frames != 0);
+        Some(PortCounters {
+            port: id.into(),
+            sent_bytes: port.sent_bytes,
+            drops: self.switch.drops(id),
+            marks: self.switch.count(MARKS, id.into())?,
+            notifications: self.switch.count(NOTIFICATIONS, id.into())?,
+            queue_depths: BTreeMap::from_iter(depths),
+            ..PortCounters::default()
+        })
+    }
+}

@@ -1,0 +1,43 @@
+//! One run, from a scenario to its outcome.
+
+use anyhow::Result;
+use quench_congestion::units::{Bytes, Time};
+use quench_policy::Scenario;
+use quench_results::{Outcome, Progress, Recording, schedule};
+
+use crate::world::World;
+
+/// A run is read at most so many times, and less often if that would pass so many rows.
+const MAX_INTERVALS: u64 = 1000;
+const MAX_ROWS: u64 = 500_000;
+const MIN_INTERVALS: u64 = 20;
+
+pub trait Observer {
+    fn progress(&mut self, _progress: &Progress<'_>) {}
+
+    /// A frame has arrived at the port at this position in the fabric, or begins to leave it. `start`
+    /// is its first bytes.
+    fn frame(&mut self, _port: usize, _now: Time, _start: &[u8], _length: Bytes) {}
+}
+
+impl Observer for () {}
+
+pub fn run(scenario: &Scenario, seed: u64, observer: &mut dyn Observer) -> Result<Outcome> {
+    let fabric = scenario.fabric();
+    let mut world = World::new(scenario, &fabric, seed, observer)?;
+    let mut recording = Recording::new(scenario, world.snapshot()?);
+    let rows = (fabric.ports().count() + scenario.flows.len()) as u64;
+    let intervals = (MAX_ROWS / rows.max(1)).clamp(MIN_INTERVALS, MAX_INTERVALS);
+    for time in schedule(scenario, Time(scenario.duration.0.div_ceil(intervals))) {
+        if time != Time(0) {
+            world.run_until(time)?;
+            world.observer.progress(&recording.add(time, world.snapshot()?, &fabric));
+        }
+        let mut due = scenario.changes.iter().filter(|change| change.at == time);
+        due.try_for_each(|change| world.apply(&change.policy))?;
+    }
+    let (frames, paths) = (world.frames(), world.into_paths());
+    let mut outcome = recording.finish("embedded", scenario, &paths);
+    paths.iter().enumerate().for_each(|(flow, path)| outcome.set_path(flow, path));
+    Ok(Outcome { seed: Some(seed), frames: Some(frames), ..outcome })
+}

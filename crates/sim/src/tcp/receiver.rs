@@ -1,0 +1,77 @@
+//! Delayed and selective ACKs, and DCTCP's echo of marks (RFC 8257, section 3.2).
+
+use quench_congestion::units::Time;
+use quench_policy::scenario::Tcp;
+use rangemap::RangeSet;
+
+use super::Report;
+
+/// Linux waits 40 ms, which is a fifth of its least timeout.
+const DELAYS_PER_TIMEOUT: u64 = 5;
+
+pub struct Receiver {
+    settings: Tcp,
+    next: u64,
+    later: RangeSet<u64>,
+    /// Whether the latest segment was marked.
+    marked: bool,
+    unreported: u64,
+    deadline: Option<Time>,
+}
+
+impl Receiver {
+    pub fn new(settings: Tcp) -> Self {
+        Self {
+            settings,
+            next: 0,
+            later: RangeSet::new(),
+            marked: false,
+            unreported: 0,
+            deadline: None,
+        }
+    }
+
+    /// How many segments have arrived in order.
+    pub fn next(&self) -> u64 {
+        self.next
+    }
+
+    /// When to call [`on_time`](Self::on_time).
+    pub fn deadline(&self) -> Option<Time> {
+        self.deadline
+    }
+
+    pub fn on_segment(&mut self, index: u64, marked: bool, now: Time) -> [Option<Report>; 2] {
+        let changed = marked != self.marked;
+        let earlier = (changed && self.unreported > 0).then(|| self.report(self.next));
+        self.marked = marked;
+        // RFC 5681, section 4.2: a gap, and whatever fills one, is reported at once.
+        let is_plain = index == self.next && self.later.is_empty();
+        if is_plain {
+            self.next += 1;
+        } else if index >= self.next {
+            self.later.insert(index..index + 1);
+            if let Some(run) = self.later.get(&self.next).cloned() {
+                self.next = run.end;
+                self.later.remove(run);
+            }
+        }
+        self.unreported += 1;
+        self.deadline.get_or_insert(now + Time(self.settings.min_rto.0 / DELAYS_PER_TIMEOUT));
+        let is_due = changed || !is_plain || self.unreported >= self.settings.ack_every;
+        [earlier, is_due.then(|| self.report(index))]
+    }
+
+    pub fn on_time(&mut self, now: Time) -> Option<Report> {
+        self.deadline.is_some_and(|due| due <= now).then(|| self.report(self.next))
+    }
+
+    /// Its first block has the segment `latest`, and the others are the highest.
+    fn report(&mut self, latest: u64) -> Report {
+        (self.unreported, self.deadline) = (0, None);
+        let first = self.later.get(&latest);
+        let others = self.later.iter().rev().filter(|run| Some(*run) != first);
+        let blocks = first.into_iter().chain(others).take(3).cloned().collect();
+        Report { next: self.next, blocks, marked: self.marked }
+    }
+}

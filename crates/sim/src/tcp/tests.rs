@@ -1,0 +1,120 @@
+use std::collections::VecDeque;
+
+use proptest::prelude::*;
+use quench_congestion::tcp::Sender as Algorithm;
+use quench_congestion::units::{Bytes, Time};
+use quench_policy::scenario::Tcp;
+
+use super::{Receiver, Report, Sender};
+use crate::wire::Segments;
+
+const RTT: Time = Time::from_millis(1);
+
+fn sender(algorithm: Algorithm, segments: Option<u64>) -> Sender {
+    let cut = Segments { full: Bytes(1000), size: segments.map(|count| Bytes(1000 * count)) };
+    Sender::new(algorithm, cut, RTT, Tcp::default())
+}
+
+fn burst(sender: &mut Sender, now: Time) -> Vec<u64> {
+    std::iter::from_fn(|| sender.send(now)).collect()
+}
+
+/// What is sent in each round trip, with an ACK for each segment. Each of `losses` is lost once.
+fn rounds(count: u64, mut losses: Vec<u64>) -> Vec<Vec<u64>> {
+    let mut sender = sender(Algorithm::Reno, None);
+    let mut settings = Tcp::default();
+    settings.ack_every = 1;
+    let mut receiver = Receiver::new(settings);
+    let mut all = vec![burst(&mut sender, Time(0))];
+    for round in 1..count {
+        let (now, mut sent) = (Time(round * RTT.0), Vec::new());
+        for &index in &all[all.len() - 1] {
+            if losses.extract_if(.., |lost| *lost == index).next().is_none() {
+                for report in receiver.on_segment(index, false, now).iter().flatten() {
+                    sender.on_report(report, now);
+                    sent.extend(burst(&mut sender, now));
+                }
+            }
+        }
+        all.push(sent);
+    }
+    all
+}
+
+#[test]
+fn slow_start_doubles_from_ten() {
+    assert_eq!(rounds(4, vec![]).iter().map(Vec::len).collect::<Vec<_>>(), [10, 20, 40, 80]);
+}
+
+#[test]
+fn losses_in_one_window_halve_it_once_and_are_resent_in_one_round() {
+    let all = rounds(6, vec![0, 3, 5]);
+    assert_eq!(all[1], [0, 3, 5, 10, 11]);
+    assert_eq!(all[2..].iter().map(Vec::len).collect::<Vec<_>>(), [5, 6, 7, 8]);
+}
+
+#[test]
+fn a_lost_retransmission_is_found_without_a_timeout() {
+    let resent: Vec<_> = rounds(5, vec![0, 0]).iter().map(|round| round.contains(&0)).collect();
+    assert_eq!(resent, [true, true, true, false, false]);
+}
+
+#[test]
+fn a_timeout_resends_one_segment_and_doubles() {
+    let mut sender = sender(Algorithm::Cubic, None);
+    burst(&mut sender, Time(0));
+    for due in [201, 201 + 402, 201 + 402 + 804].map(Time::from_millis) {
+        assert_eq!(sender.deadline(), Some(due));
+        sender.on_time(due);
+        assert_eq!(burst(&mut sender, due), [0]);
+    }
+}
+
+#[test]
+fn the_receiver_delays_acks_and_reports_each_change_of_the_mark() {
+    let mut receiver = Receiver::new(Tcp::default());
+    let mut said = Vec::new();
+    for (index, marked) in (0..).zip([false, false, false, true, true, true, false, false]) {
+        let reports = receiver.on_segment(index, marked, Time(0)).into_iter().flatten();
+        said.extend(reports.map(|report| (report.next, report.marked)));
+    }
+    assert_eq!(said, [(2, false), (3, false), (4, true), (6, true), (7, false)]);
+    assert_eq!(receiver.on_time(Time::from_millis(39)), None);
+    assert_eq!(
+        receiver.on_time(Time::from_millis(40)),
+        Some(Report { next: 8, ..Report::default() })
+    );
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { rng_seed: prop::test_runner::RngSeed::Fixed(7), ..Default::default() })]
+
+    /// Each frame in either direction takes the next of `fates`: lost, marked or neither.
+    #[test]
+    fn every_segment_arrives_whatever_is_lost(
+        algorithm in prop::sample::select(Algorithm::all().to_vec()),
+        segments in 1..300u64,
+        fates in prop::collection::vec(0..4u8, 0..400),
+    ) {
+        let (mut sender, mut receiver) = (sender(algorithm, Some(segments)), Receiver::new(Tcp::default()));
+        let (most, mut fates) = (segments + 3 * fates.len() as u64, fates.into_iter());
+        let (mut now, mut reports, mut sent) = (Time(0), VecDeque::new(), 0);
+        while !sender.is_done() {
+            for index in burst(&mut sender, now) {
+                sent += 1;
+                if let fate @ 1.. = fates.next().unwrap_or(3) {
+                    reports.extend(receiver.on_segment(index, fate == 1, now).into_iter().flatten());
+                }
+            }
+            prop_assert!(sent <= most);
+            let timers = [sender.deadline(), receiver.deadline()].into_iter().flatten();
+            now = if reports.is_empty() { timers.min().unwrap() } else { now + RTT };
+            reports.extend(receiver.on_time(now));
+            for report in reports.drain(..).filter(|_| fates.next() != Some(0)) {
+                sender.on_report(&report, now);
+            }
+            sender.on_time(now);
+        }
+        prop_assert_eq!((receiver.next(), sender.deadline()), (segments, None));
+    }
+}

@@ -1,0 +1,181 @@
+//! Carries each event out among the switches, hosts and flows.
+
+mod flows;
+
+use anyhow::Result;
+use quench_congestion::units::Time;
+use quench_controller::Settings;
+use quench_policy::{Fabric, Plan, Policy, Scenario};
+use quench_results::{Frames, Snapshot};
+use rand::SeedableRng;
+use rand::rngs::Xoshiro256PlusPlus;
+
+use crate::Observer;
+use crate::agenda::{Agenda, Event};
+use crate::host::Host;
+use crate::network::{End, Network, Sent};
+use crate::wire::{Frame, Tag};
+use flows::Flow;
+
+pub struct World<'a> {
+    scenario: &'a Scenario,
+    fabric: &'a Fabric,
+    pub observer: &'a mut dyn Observer,
+    plan: Plan,
+    now: Time,
+    agenda: Agenda,
+    random: Xoshiro256PlusPlus,
+    network: Network,
+    hosts: Vec<Host>,
+    flows: Vec<Flow>,
+    /// Those that hosts have sent and got, and those that left a port with no peer.
+    frames: Frames,
+}
+
+impl<'a> World<'a> {
+    pub fn new(
+        scenario: &'a Scenario,
+        fabric: &'a Fabric,
+        seed: u64,
+        observer: &'a mut dyn Observer,
+    ) -> Result<Self> {
+        let mut random = Xoshiro256PlusPlus::seed_from_u64(seed);
+        let network = Network::new(fabric, &scenario.topology.delays(), &mut random)?;
+        let hosts = fabric.hosts.iter().zip(&network.uplinks);
+        let mut world = Self {
+            scenario,
+            fabric,
+            observer,
+            plan: Plan::new(&scenario.policy, fabric)?,
+            now: Time(0),
+            agenda: Agenda::default(),
+            random,
+            hosts: hosts.map(|(host, uplink)| Host::new(host, *uplink)).collect(),
+            network,
+            flows: Vec::new(),
+            frames: Frames::default(),
+        };
+        world.configure()?;
+        world.schedule_flows();
+        Ok(world)
+    }
+
+    /// Every switch and host changes at once.
+    pub fn apply(&mut self, policy: &Policy) -> Result<()> {
+        self.plan = Plan::new(policy, self.fabric)?;
+        self.configure()?;
+        self.change_senders();
+        (0..self.hosts.len() as u32).try_for_each(|host| self.serve_host(host))
+    }
+
+    fn configure(&mut self) -> Result<()> {
+        self.network.configure(self.fabric, &self.plan)?;
+        let settings = Settings::new(&self.plan, self.fabric);
+        let switches = if self.plan.reactions.is_empty() { &[][..] } else { &self.fabric.switches };
+        let mut hosts = self.hosts.iter_mut().enumerate();
+        hosts.try_for_each(|(at, host)| host.configure(&settings.of_host(&self.plan, at, switches)))
+    }
+
+    pub fn run_until(&mut self, end: Time) -> Result<()> {
+        while let Some((now, event)) = self.agenda.next_before(end) {
+            self.now = now;
+            match event {
+                Event::Arrive(End::Switch(switch, port), frame) => self.enter(switch, port, &frame),
+                Event::Arrive(End::Host(host), frame) => self.deliver(host, &frame)?,
+                Event::React(host, heard) => {
+                    self.hosts[host as usize].react(*heard, now)?;
+                    self.serve_host(host)?;
+                }
+                Event::Switch(at) if self.network.nodes[at as usize].alarm.rings(now) => {
+                    self.serve_switch(at);
+                }
+                Event::Host(at) if self.hosts[at as usize].alarm.rings(now) => {
+                    self.serve_host(at)?
+                }
+                Event::Switch(_) | Event::Host(_) => {}
+                Event::Flow(flow) => self.wake_flow(flow)?,
+            }
+        }
+        self.now = end;
+        Ok(())
+    }
+
+    pub fn snapshot(&self) -> Result<Snapshot> {
+        let switches = self.network.counters(self.fabric, self.now)?;
+        let flows = self.flows.iter().map(|flow| flow.reading.clone()).collect();
+        Ok(Snapshot { time: self.now, flows, switches })
+    }
+
+    /// Those in flight are counted where they are.
+    pub fn frames(&self) -> Frames {
+        let mut frames = Frames { in_flight: self.agenda.frames_on_links(), ..self.frames };
+        for switch in self.network.nodes.iter().map(|node| &node.switch) {
+            frames.sent += switch.tally().made;
+            frames.dropped += switch.tally().ended;
+            frames.in_flight += switch.queued();
+        }
+        frames
+    }
+
+    fn enter(&mut self, switch: u32, port: u16, frame: &Frame) {
+        // What leaves at the same instant makes room first.
+        self.drain(switch);
+        let node = &mut self.network.nodes[switch as usize];
+        self.observer.frame(node.position(port), self.now, &frame.bytes, frame.length());
+        node.switch.receive_with(port, &frame.bytes, frame.cargo, self.now);
+        self.serve_switch(switch);
+    }
+
+    fn serve_switch(&mut self, switch: u32) {
+        self.drain(switch);
+        let node = &mut self.network.nodes[switch as usize];
+        node.alarm.set(node.switch.next_departure(), Event::Switch(switch), &mut self.agenda);
+    }
+
+    fn drain(&mut self, switch: u32) {
+        while let Some(sent) = self.network.nodes[switch as usize].depart(self.now) {
+            let Sent { frame, position, peer, arrives_at } = sent;
+            self.observer.frame(position, self.now, &frame.bytes, frame.length());
+            if let Some(Tag::Data(flow)) = Tag::of(frame.cargo) {
+                self.flows[flow as usize].cross(position);
+            }
+            match peer {
+                Some(end) => self.agenda.add(arrives_at, Event::Arrive(end, frame)),
+                None => self.frames.dropped += 1,
+            }
+        }
+    }
+
+    fn deliver(&mut self, host: u32, frame: &Frame) -> Result<()> {
+        self.frames.delivered += 1;
+        match Tag::of(frame.cargo) {
+            Some(Tag::Data(flow)) => self.take_data(flow, frame),
+            Some(Tag::Ack(flow)) => self.take_ack(flow, frame),
+            None => {
+                if let Ok(heard) = self.hosts[host as usize].identity.hear(&frame.bytes) {
+                    let due = self.now + self.fabric.reaction_delay.unwrap_or_default();
+                    self.agenda.add(due, Event::React(host, Box::new(heard)));
+                }
+                return Ok(());
+            }
+        }
+        self.serve_host(host)
+    }
+
+    fn serve_host(&mut self, at: u32) -> Result<()> {
+        let uplink = self.hosts[at as usize].uplink;
+        while let Some((arrives_at, frame)) =
+            self.hosts[at as usize].transmit(self.now, &mut self.random)?
+        {
+            if let Some(Tag::Data(flow)) = Tag::of(frame.cargo) {
+                self.refill(flow);
+            }
+            self.frames.sent += 1;
+            self.agenda
+                .add(arrives_at, Event::Arrive(End::Switch(uplink.switch, uplink.port), frame));
+        }
+        let host = &mut self.hosts[at as usize];
+        host.alarm.set(host.deadline(), Event::Host(at), &mut self.agenda);
+        Ok(())
+    }
+}

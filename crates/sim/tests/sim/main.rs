@@ -1,0 +1,37 @@
+//! Expected values are a model's, the lab's on bmv2, or worked out by hand.
+
+mod conservation;
+mod figures;
+mod mechanics;
+
+use quench_policy::{Scenario, Source};
+use quench_results::Outcome;
+
+/// `profile` goes to every port, and `rest` is the scenario's other keys.
+fn scenario(topology: &str, profile: &str, traffic: &str, rest: &str) -> Scenario {
+    let text = format!(
+        "{{version: 1, topology: {{{topology}}}, policy: {}, traffic: [{traffic}], {rest}}}",
+        policy(profile)
+    );
+    Scenario::parse(&Source::new("s.yaml", &text), &|_| unreachable!()).expect(&text)
+}
+
+fn policy(profile: &str) -> String {
+    format!("{{profiles: {{p: {{{profile}}}}}, apply: [{{profile: p}}]}}")
+}
+
+fn star(senders: u64, rate: &str, rtt: &str, buffer: u64) -> String {
+    format!("kind: star, senders: {senders}, rate: {rate}, rtt: {rtt}, buffer: {buffer} pkt")
+}
+
+fn run(topology: &str, profile: &str, traffic: &str, rest: &str) -> Outcome {
+    quench_sim::run(&scenario(topology, profile, traffic, rest), 1, &mut ()).unwrap()
+}
+
+const TCP: &str = "{kind: tcp, from: senders, to: receiver}";
+const UDP: &str = "{kind: udp, from: senders, to: receiver}";
+
+#[track_caller]
+fn near(value: f64, expected: f64, part: f64) {
+    assert!((value - expected).abs() <= part * expected, "{value} is not {expected}");
+}
