@@ -24,7 +24,7 @@ test: lint
 
 test-full: test build
 	$(call short-tests,release)
-	cargo test -p quench-analysis --locked -- --ignored
+	cargo test --workspace --locked -- --ignored --nocapture
 	scripts/set-up.sh full
 	cd bmv2-tests && ../.venv/bin/python -m harness.qemu --fetch
 	$(PYTEST) -m full -v -s

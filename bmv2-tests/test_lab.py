@@ -67,6 +67,7 @@ def test_out_holds_the_series_and_a_scenario_that_runs_again(tmp_path):
 
     assert json.loads((out / "result.json").read_text()) == result
     assert (out / "program.sha256").read_text().strip() == result["program_sha256"]
+    assert "sudo quench lab run scenario.yaml" in (out / "report.html").read_text()
     ports, flows = (
         list(csv.DictReader((out / name).read_text().splitlines()))
         for name in ("ports.csv", "flows.csv")

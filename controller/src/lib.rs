@@ -64,7 +64,7 @@ pub enum Storage {
 
 enum Standing {
     Sole(Arc<State>),
-    Peer(Candidate),
+    Peer(Box<Candidate>),
 }
 
 pub struct Controller {
@@ -84,7 +84,7 @@ impl Controller {
             Storage::Folder(folder) => Database::open(&folder)?,
             Storage::Etcd { etcd, advertised } => {
                 let candidate = Candidate { options, files, etcd: etcd.into(), advertised };
-                return Ok(Self { standing: Standing::Peer(candidate), hang_ups });
+                return Ok(Self { standing: Standing::Peer(candidate.into()), hang_ups });
             }
         };
         let history = History(Store::embedded(database));

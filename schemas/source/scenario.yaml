@@ -21,6 +21,11 @@ scenario:
       anyOf:
         - {type: [array, "null"], items: {$ref: "#/definitions/traffic"}}
         - {$ref: "#/definitions/traffic"}
+    workloads:
+      description: Many TCP flows with sizes, drawn at random or read from a file. The lab refuses them.
+      anyOf:
+        - {type: [array, "null"], maxItems: 64, items: {$ref: "#/definitions/workload"}}
+        - {$ref: "#/definitions/workload"}
     tcp:
       description: The TCP of simulated hosts. The lab refuses it.
       type: object
@@ -44,16 +49,21 @@ topology:
   oneOf:
     - required: [kind, senders, rate, buffer]
     - required: [kind, leaves, spines, hosts_per_leaf, rate, buffer]
+    - required: [kind, switches, hosts_per_switch, rate, buffer]
+    - required: [kind, k, rate, buffer]
     - {required: [fabric], maxProperties: 1}
   not: {required: [rtt, rtts]}
   properties:
     kind:
-      description: A star is one switch, and a leaf-spine is routed. The last host is the receiver.
+      description: A star is one switch. A leaf-spine and a fat tree are routed. The last host is the receiver.
       anyOf:
-        - {enum: [star, leaf-spine]}
-        - {type: string, pattern: "^([sS][tT][aA][rR]|[lL][eE][aA][fF]-[sS][pP][iI][nN][eE])$"}
+        - {enum: [star, leaf-spine, dumbbell, parking-lot, fat-tree]}
+        - {type: string, pattern: "^([sS][tT][aA][rR]|[lL][eE][aA][fF]-[sS][pP][iI][nN][eE]|[dD][uU][mM][bB][bB][eE][lL][lL]|[pP][aA][rR][kK][iI][nN][gG]-[lL][oO][tT]|[fF][aA][tT]-[tT][rR][eE][eE])$"}
     senders:
-      description: The hosts of a star beside the receiver.
+      description: The hosts of a star beside the receiver, or of a dumbbell's first switch.
+      anyOf: [{type: integer, minimum: 1, maximum: 250}, {$ref: "#/definitions/digits"}]
+    receivers:
+      description: The hosts of a dumbbell's second switch. The default is `senders`.
       anyOf: [{type: integer, minimum: 1, maximum: 250}, {$ref: "#/definitions/digits"}]
     leaves:
       description: The switches that have hosts. The senders are the hosts of all but the last.
@@ -64,8 +74,17 @@ topology:
     hosts_per_leaf:
       description: The hosts of each leaf, at most 4096 in all.
       anyOf: [{type: integer, minimum: 1, maximum: 250}, {$ref: "#/definitions/digits"}]
+    switches:
+      description: The switches of a parking lot. The senders are the hosts of all but the last.
+      anyOf: [{type: integer, minimum: 2, maximum: 64}, {$ref: "#/definitions/digits"}]
+    hosts_per_switch:
+      description: The hosts of each, at most 4096 in all.
+      anyOf: [{type: integer, minimum: 1, maximum: 250}, {$ref: "#/definitions/digits"}]
+    k:
+      description: The ports of each of a fat tree's switches. It has k^3 / 4 hosts.
+      anyOf: [{type: integer, minimum: 2, maximum: 24, multipleOf: 2}, {$ref: "#/definitions/digits"}]
     rate: {$ref: "#/definitions/rate", description: Every link's.}
-    uplink_rate: {$ref: "#/definitions/rate", description: "In place of `rate`, between leaves and spines."}
+    uplink_rate: {$ref: "#/definitions/rate", description: "In place of `rate`, between switches."}
     rtt: {$ref: "#/definitions/time", description: "The delay added on each sender's link, half each way."}
     rtts:
       description: In place of `rtt`, one for each sender.
@@ -92,8 +111,11 @@ traffic:
     kind:
       description: The transport.
       anyOf: [{enum: [tcp, udp]}, {type: string, pattern: "^([tT][cC]|[uU][dD])[pP]$"}]
-    from: {$ref: "#/definitions/names", description: "`senders`, `receiver` or hosts."}
-    to: {$ref: "#/definitions/names", description: "`senders`, `receiver` or hosts."}
+    from: {$ref: "#/definitions/names", description: "`senders`, `receivers`, `receiver` or hosts."}
+    to: {$ref: "#/definitions/names", description: "`senders`, `receivers`, `receiver` or hosts."}
+    pairs:
+      description: Each of `from` sends to all of `to` (the default), or only to the one in its own place.
+      anyOf: [{enum: [all, in-order]}, {type: string, pattern: "^([aA][lL][lL]|[iI][nN]-[oO][rR][dD][eE][rR])$"}]
     count:
       description: The flows for each pair of hosts. The default is 1.
       anyOf: [{type: integer, minimum: 1, maximum: 1000}, {$ref: "#/definitions/digits"}]
@@ -101,4 +123,19 @@ traffic:
     sender: {$ref: "#/definitions/sender", description: "For TCP, in place of the host's sender."}
     dscp: {$ref: "#/definitions/dscp", description: The DSCP of the packets. The default is 0.}
     start: {$ref: "#/definitions/time", description: From the start of the run.}
+    stop: {$ref: "#/definitions/time", description: When the flow leaves. The lab refuses it.}
     size: {$ref: "#/definitions/size", description: The payload. A flow with none lasts to the end.}
+workload:
+  type: object
+  additionalProperties: false
+  oneOf: [{required: [sizes, load]}, {required: [trace]}]
+  properties:
+    sizes: {$ref: "#/definitions/path", description: A file with the distribution of the flows' sizes.}
+    load: {$ref: "#/definitions/fraction", description: "The payload that each source offers, as a part of its link."}
+    from: {$ref: "#/definitions/names", description: The sources. The default is every host.}
+    to: {$ref: "#/definitions/names", description: The sinks. The default is every host.}
+    trace: {$ref: "#/definitions/path", description: "In place of those four, a file of flows."}
+    sender: {$ref: "#/definitions/sender", description: In place of the hosts' sender.}
+    dscp: {$ref: "#/definitions/dscp", description: The DSCP of the packets. The default is 0.}
+    start: {$ref: "#/definitions/time", description: When the first flow may begin.}
+    stop: {$ref: "#/definitions/time", description: No flow begins after this.}

@@ -3,7 +3,7 @@
 //! A [`Model`] makes a [`Plan`] from the text of its flags, and running that gives a [`Study`].
 
 mod chart;
-pub(crate) mod figures;
+pub mod figures;
 mod inputs;
 mod models;
 mod overview;
@@ -14,12 +14,12 @@ mod sweep;
 
 use serde_json::{Map, Value, json};
 
+pub use chart::{Axis, Chart, Style};
 pub use models::MODELS;
 pub use parameter::{Absent, Parameter};
 pub use sweep::MAX_POINTS;
 
 use crate::Refusal;
-use chart::Chart;
 use inputs::Inputs;
 
 /// One subcommand of `quench analyze`.

@@ -107,8 +107,8 @@ impl Command {
 /// Refuses a scenario that the lab cannot build.
 fn read(path: &Path) -> Result<Scenario> {
     let scenario = Scenario::read(path)?;
-    if scenario.tcp.is_some() {
-        let cause = "the lab's hosts have the kernel's TCP; remove `tcp`, or use `quench sim`";
+    if let Some(key) = scenario.simulator_key() {
+        let cause = format!("the lab does not take `{key}`; remove it, or use `quench sim`");
         bail!(BadInput(format!("{}: {cause}", path.display())));
     }
     if let Some(excess) = limits::excess(&scenario.fabric()) {

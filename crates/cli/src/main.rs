@@ -3,6 +3,7 @@
 mod agent;
 mod analyze;
 mod change;
+mod compare;
 mod controller;
 mod doctor;
 mod export;
@@ -17,6 +18,7 @@ mod runtime;
 mod security;
 mod sim;
 mod status;
+mod sweep;
 mod switch;
 mod tune;
 mod values;
@@ -48,6 +50,10 @@ enum Command {
     Lab(lab::Command),
     /// Run a scenario in virtual time, at any rate and without root
     Sim(sim::Arguments),
+    /// Simulate a scenario over many values and seeds
+    Sweep(sweep::Arguments),
+    /// Set the results of runs side by side
+    Compare(compare::Arguments),
     /// Check, compare, apply and roll back policies
     #[command(subcommand)]
     Policy(policy::Command),
@@ -93,6 +99,8 @@ fn main() -> ExitCode {
         Command::Demo(arguments) => arguments.run(),
         Command::Lab(command) => command.run(),
         Command::Sim(arguments) => arguments.run(),
+        Command::Sweep(arguments) => arguments.run(),
+        Command::Compare(arguments) => arguments.run(),
         Command::Policy(command) => command.run(),
         Command::Analyze(command) => command.run(),
         Command::Tune(arguments) => arguments.run(),

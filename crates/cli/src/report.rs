@@ -1,15 +1,15 @@
 //! A run's result, for the terminal and for a folder.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::Result;
-use quench_congestion::units::Time;
+use quench_analysis::study::figures::amount;
 use quench_policy::Scenario;
-use quench_results::{FlowOutcome, Outcome, PortFigures};
+use quench_results::{Figures, FlowOutcome, Outcome, PortFigures, SizeClass};
 use textplots::{Chart, LabelBuilder, LabelFormat, Plot, Shape};
 
 use crate::BadInput;
-use crate::output::{self, table};
+use crate::output::{self, table, table_of_any_width};
 
 const MAX_ROWS: usize = 16;
 
@@ -18,18 +18,15 @@ pub struct Destination {
     /// Print the result as JSON
     #[arg(long)]
     json: bool,
-    /// Also write the result, CSV over time and the resolved scenario there
+    /// Also write the result, CSV over time, the resolved scenario and an HTML report there
     #[arg(long, value_name = "DIR")]
-    out: Option<PathBuf>,
+    pub out: Option<PathBuf>,
 }
 
 impl Destination {
     /// Finds a bad folder before the run.
     pub fn prepare(&self) -> Result<(), BadInput> {
-        let Some(folder) = &self.out else { return Ok(()) };
-        std::fs::create_dir_all(folder).map_err(|error| {
-            BadInput(format!("--out {}: {error}; name a folder that can be made", folder.display()))
-        })
+        self.out.as_deref().map_or(Ok(()), make_folder)
     }
 
     pub fn deliver(&self, scenario: &Scenario, outcome: &Outcome) -> Result<()> {
@@ -39,11 +36,14 @@ impl Destination {
     }
 }
 
-/// To three digits.
-pub fn time(seconds: f64) -> Time {
-    let nanoseconds = (seconds * 1e9).round() as u64;
-    let digit = 10u64.pow(nanoseconds.max(100).ilog10() - 2);
-    Time((nanoseconds + digit / 2) / digit * digit)
+pub fn make_folder(folder: &Path) -> Result<(), BadInput> {
+    std::fs::create_dir_all(folder).map_err(|error| {
+        BadInput(format!("--out {}: {error}; name a folder that can be made", folder.display()))
+    })
+}
+
+pub fn time(seconds: f64) -> String {
+    amount("time_s", seconds, 3)
 }
 
 /// A table of the first rows, whose first two columns are words.
@@ -95,7 +95,7 @@ fn of(scenario: &Scenario, outcome: &Outcome) -> String {
             format!("{} > {}", flow.from, flow.to),
             flow.sender.clone().unwrap_or(flow.kind.into()),
             format!("{:.1}", flow.goodput_bps as f64 / 1e6),
-            flow.completion_s.map_or("-".into(), |seconds| time(seconds).to_string()),
+            flow.completion_s.map_or("-".into(), time),
         ]
     };
     let flows = shortened(["flow", "sender", "Mb/s", "done in"], outcome.flows.iter().map(row));
@@ -105,25 +105,30 @@ fn of(scenario: &Scenario, outcome: &Outcome) -> String {
     );
     let name = outcome.seed.map_or(outcome.switch.into(), |seed| format!("seed {seed}"));
     let headline = figures(&[(&name, outcome)]);
-    [headline, ports(&outcome.ports), flows, title, plot(&[outcome])].join("\n\n")
+    let mut parts = vec![headline, ports(&outcome.ports)];
+    parts.extend((!outcome.flows.is_empty()).then_some(flows));
+    parts.extend(outcome.completions.as_deref().filter(|all| !all.is_empty()).map(completions));
+    parts.extend([title, plot(&[outcome])]);
+    parts.join("\n\n")
+}
+
+fn completions(classes: &[SizeClass]) -> String {
+    let row =
+        |class: &SizeClass| Vec::from_iter([class.name()].into_iter().chain(class.in_words()));
+    table_of_any_width([&["size"][..], &SizeClass::HEADER].concat(), 1, classes.iter().map(row))
 }
 
 pub fn figures(runs: &[(&str, &Outcome)]) -> String {
-    let row = |(title, run): &(&str, &Outcome)| {
-        [
-            format!("{title}{}", if run.cpu_limited { " (CPU-limited)" } else { "" }),
-            format!("{:.3}", run.utilization),
-            format!("{:.1}", run.queue_packets.mean),
-            run.queue_packets.p99.to_string(),
-            run.drops.to_string(),
-            run.marks.to_string(),
-            run.notifications.to_string(),
-            run.jain.map_or("-".into(), |jain| format!("{jain:.3}")),
-        ]
+    let all: Vec<_> = runs.iter().map(|(title, run)| (*title, Figures::of(run))).collect();
+    table_of(all.iter().map(|(title, figures)| (*title, figures)))
+}
+
+pub fn table_of<'a>(runs: impl Iterator<Item = (&'a str, &'a Figures)>) -> String {
+    let row = |(title, run): (&str, &Figures)| {
+        let title = format!("{title}{}", if run.cpu_limited { " (CPU-limited)" } else { "" });
+        Vec::from_iter([title].into_iter().chain(run.in_words()))
     };
-    let header =
-        ["run", "utilization", "mean queue", "p99", "drops", "marks", "notifications", "Jain"];
-    table(header, 1, runs.iter().map(row))
+    table_of_any_width([&["run"][..], &Figures::HEADER].concat(), 1, runs.map(row))
 }
 
 /// The queue of each run's bottleneck, one run after another.
@@ -131,12 +136,12 @@ pub fn plot(runs: &[&Outcome]) -> String {
     let mut points = Vec::new();
     for run in runs {
         let start = points.last().map_or(0.0, |(time, _)| *time);
-        for interval in &run.series {
-            let ports = interval.ports.iter().filter(|port| port.port == run.port);
-            points.extend(
-                ports.map(|port| (start + interval.end_s as f32, port.queue_packets.mean as f32)),
-            );
-        }
+        let queues = run.series.iter().filter_map(|interval| {
+            let port = interval.ports.iter().find(|port| port.port == run.port)?;
+            Some((interval.end_s, port.queue_packets.mean))
+        });
+        let line = quench_results::smoothed(queues).into_iter();
+        points.extend(line.map(|(time, depth)| (start + time as f32, depth as f32)));
     }
     let end = points.last().map_or(1.0, |(time, _)| *time);
     let top = (points.iter().map(|(_, depth)| *depth).fold(1.0, f32::max) / 10.0).ceil() * 10.0;
@@ -144,7 +149,7 @@ pub fn plot(runs: &[&Outcome]) -> String {
         (Shape::Lines(&points), Chart::new_with_y_range(140, 40, 0.0, end, 0.0, top));
     let chart = chart
         .lineplot(&shape)
-        .x_label_format(LabelFormat::Custom(Box::new(|seconds| time(seconds.into()).to_string())))
+        .x_label_format(LabelFormat::Custom(Box::new(|seconds| time(seconds.into()))))
         .y_label_format(LabelFormat::Custom(Box::new(|depth| format!("{depth:.0}"))));
     chart.axis();
     chart.figures();

@@ -2,14 +2,16 @@
 
 mod capture;
 
-use std::path::PathBuf;
+use std::fs::File;
+use std::path::{Path, PathBuf};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use quench_congestion::units::{Bytes, Time};
-use quench_policy::Scenario;
-use quench_results::Progress;
+use quench_policy::{Edit, Scenario};
+use quench_results::{Completion, Progress};
 use quench_sim::Observer;
 
+use crate::output;
 use crate::progress::Bar;
 use crate::report::Destination;
 use capture::Captures;
@@ -21,6 +23,9 @@ pub struct Arguments {
     /// The same seed gives the same result
     #[arg(long, value_name = "N", default_value_t = 1)]
     seed: u64,
+    /// In place of a value of the scenario, as in topology.rtt=100us
+    #[arg(long, value_name = "KEY=VALUE")]
+    set: Vec<Edit>,
     /// Write the frames of a port to a pcap file, as in s1:5=s1.pcap
     #[arg(long, value_name = "SWITCH:PORT=FILE")]
     capture: Vec<String>,
@@ -31,6 +36,8 @@ pub struct Arguments {
 struct Watch {
     bar: Bar,
     captures: Captures,
+    /// With `--out`, or else what stopped it.
+    completions: csv::Result<Option<csv::Writer<File>>>,
 }
 
 impl Observer for Watch {
@@ -38,20 +45,39 @@ impl Observer for Watch {
         self.bar.show(progress);
     }
 
+    fn completion(&mut self, completion: &Completion<'_>) {
+        if let Ok(Some(file)) = &mut self.completions
+            && let Err(error) = file.serialize(completion)
+        {
+            self.completions = Err(error);
+        }
+    }
+
     fn frame(&mut self, port: usize, now: Time, start: &[u8], length: Bytes) {
         self.captures.add(port, now, start, length);
     }
 }
 
+pub fn read(path: &Path, edits: &[Edit]) -> Result<Scenario> {
+    Scenario::read_edited(path, edits).map_err(anyhow::Error::new).inspect_err(|_| {
+        output::remark(edits.iter().map(|edit| format!("this is with --set {edit}")));
+    })
+}
+
 impl Arguments {
     pub fn run(self) -> Result<()> {
-        let scenario = Scenario::read(&self.scenario)?;
+        let scenario = read(&self.scenario, &self.set)?;
         self.destination.prepare()?;
         let captures = Captures::open(&self.capture, &scenario.fabric())?;
-        let mut watch = Watch { bar: Bar::new("sim", scenario.duration), captures };
+        let path = self.destination.out.as_ref().map(|folder| folder.join("completions.csv"));
+        let completions = path.map(csv::Writer::from_path).transpose();
+        let mut watch = Watch { bar: Bar::new("sim", scenario.duration), captures, completions };
         let outcome = quench_sim::run(&scenario, self.seed, &mut watch)?;
         drop(watch.bar);
         self.destination.deliver(&scenario, &outcome)?;
+        let flushed =
+            watch.completions.and_then(|file| Ok(file.map(|mut file| file.flush()).transpose()?));
+        flushed.context("cannot write completions.csv")?;
         watch.captures.close()
     }
 }

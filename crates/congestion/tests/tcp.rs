@@ -169,3 +169,21 @@ fn fast_flows_settle_at_equal_rates_with_alpha_each_in_the_queue() {
     assert_near(windows[0], 5000.0 * 0.41, 5.0);
     assert_near(windows[1], 5000.0 * 0.71, 5.0);
 }
+
+#[test]
+fn cubic_returns_to_its_plateau_in_k_seconds() {
+    let mut law = quench_congestion::tcp::Cubic::default();
+    law.window_mut().segments = Packets(1000);
+    law.on_loss();
+    assert_eq!(law.window().segments, Packets(700));
+    // RFC 9438, figures 1 and 2: K is the cube root of 300 / 0.4, or 9.09 s.
+    let rtt = Time::from_millis(100);
+    let mut windows = Vec::new();
+    for round in 0..150 {
+        let (now, segments) = (Time(round * rtt.0), law.window().segments);
+        law.on_ack(&Ack { now, segments, rtt: Some(rtt), window_limited: true, ..Ack::default() });
+        windows.push(law.window().segments.0);
+    }
+    // 1000 + 0.4 (t - 9.086)^3, at 2, 9.1 and 15 s.
+    assert_eq!([19, 90, 149].map(|round| windows[round]), [857, 1000, 1082]);
+}

@@ -3,6 +3,7 @@
 //! A reader that meets a problem records it and returns `None`, and its caller goes on. One pass
 //! therefore reports every problem.
 
+mod edit;
 mod fields;
 mod syntax;
 mod tree;
@@ -13,6 +14,8 @@ use std::fmt::Display;
 use std::ops::RangeInclusive;
 use std::str::FromStr;
 
+pub use edit::Edit;
+use edit::Onward;
 pub use fields::Fields;
 use quench_congestion::units::ParseError;
 use tree::{Node, Value};
@@ -25,16 +28,25 @@ const MAX_NAME_LETTERS: usize = 64;
 
 /// Parses `source` and hands its root to `reader`.
 pub fn read<T>(source: &Source, reader: impl FnOnce(Item<'_>) -> Option<T>) -> Result<T, Problems> {
-    let root = Node::parse(source)?;
-    let document = Document { source, root: &root, problems: RefCell::default() };
+    let mut root = Node::parse(source)?;
+    let onward = source.edits.iter().filter_map(|edit| edit.apply(&mut root, source).transpose());
+    let onward = RefCell::new(onward.collect::<Result<_, _>>()?);
+    let document = Document { source, root: &root, onward, problems: RefCell::default() };
     let value = reader(Item { key: "", node: &root, document: &document });
     document.problems.into_inner().finish()?;
+    if let Some(Onward { from: (line, column), edit }) = document.onward.into_inner().pop() {
+        let cause = format!("this is a single value, with no `{}` to set", edit.key());
+        let place = Place { file: source.name.clone(), line, column };
+        return Err(place.problem(cause, "write it as a mapping, or correct the key").into());
+    }
     Ok(value.expect("a reader that fails records a problem"))
 }
 
 struct Document<'a> {
     source: &'a Source,
     root: &'a Node<'a>,
+    /// Those that no file has taken yet.
+    onward: RefCell<Vec<Onward>>,
     problems: RefCell<Findings>,
 }
 
@@ -50,6 +62,12 @@ pub struct Item<'a> {
 impl<'a> Item<'a> {
     pub fn place(self) -> Place {
         self.node.place(self.document.source)
+    }
+
+    /// The edits for the file whose path this is.
+    pub fn take_edits(self) -> Vec<Edit> {
+        let mut all = self.document.onward.borrow_mut();
+        all.extract_if(.., |one| one.from == self.node.position()).map(|one| one.edit).collect()
     }
 
     pub fn placed<T>(self, value: T) -> Placed<T> {

@@ -34,6 +34,7 @@ mod source;
 mod suggest;
 pub mod tofino;
 
+pub use document::Edit;
 pub use fabric::Fabric;
 pub use plan::Plan;
 pub use policy::Policy;

@@ -1,32 +1,43 @@
 //! The scenario file: a topology, a policy and traffic.
 
 mod addresses;
+mod chain;
+mod columns;
 mod fabric_file;
+mod fat_tree;
 mod leaf_spine;
 mod parts;
 mod paths;
+mod sizes;
 mod star;
 mod tcp;
 mod topology;
+mod trace;
 mod traffic;
+mod workload;
 
 use std::collections::BTreeSet;
 
 pub use addresses::ends;
+pub use chain::{Dumbbell, ParkingLot};
 pub use fabric_file::FabricFile;
+pub use fat_tree::FatTree;
 pub use leaf_spine::LeafSpine;
 pub use parts::Links;
 pub use paths::Paths;
 use quench_congestion::units::Time;
 use serde::Serialize;
+pub use sizes::Sizes;
 pub use star::Star;
 pub use tcp::Tcp;
 use topology::Draft;
 pub use topology::Topology;
+pub use trace::{Arrival, Trace};
 pub use traffic::{Flow, Transport};
+pub use workload::{Arrivals, Attached, Workload};
 
 use crate::document::{self, Item};
-use crate::{FORMAT_VERSION, Fabric, Plan, Policy, Problem, Problems, Source};
+use crate::{Edit, FORMAT_VERSION, Fabric, Plan, Policy, Problem, Problems, Source};
 
 const DEFAULT_DURATION: Time = Time::from_secs(20);
 const MAX_CHANGES: usize = 1000;
@@ -44,7 +55,8 @@ pub struct Scenario {
     pub changes: Vec<Change>,
     #[serde(rename = "traffic")]
     pub flows: Vec<Flow>,
-    /// Only the simulator takes it.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub workloads: Vec<Workload>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub tcp: Option<Tcp>,
     /// The length of a run, with its warm-up.
@@ -70,25 +82,41 @@ impl Scenario {
 
     /// Reads a scenario file, and the files that it names relative to its own folder.
     pub fn read(path: &std::path::Path) -> Result<Self, Problems> {
+        Self::read_edited(path, &[])
+    }
+
+    pub fn read_edited(path: &std::path::Path, edits: &[Edit]) -> Result<Self, Problems> {
         let folder = path.parent().unwrap_or(path);
-        Self::parse(&Source::read(path)?, &|name| Source::read(&folder.join(name)))
+        let source = Source { edits: edits.into(), ..Source::read(path)? };
+        Self::parse(&source, &|name| Source::read(&folder.join(name)))
     }
 
     pub fn parse(source: &Source, load: Loader<'_>) -> Result<Self, Problems> {
         document::read(source, |root| read(root, load))
     }
 
-    /// The names and texts of files that need no others: the scenario, and its fabric if it
-    /// names one.
-    pub fn files(&self) -> Vec<(&'static str, String)> {
+    /// The names and texts of files that need no others: the scenario, and copies of those
+    /// that it names.
+    pub fn files(&self) -> Vec<(String, String)> {
         fn yaml(value: &impl Serialize) -> String {
             serde_saphyr::to_string(value).expect("its keys are all text")
         }
-        let mut files = vec![(Self::FILE, yaml(self))];
+        let mut files = vec![(Self::FILE.into(), yaml(self))];
         if let Topology::File(file) = &self.topology {
-            files.push((FabricFile::NAME, yaml(&file.fabric)));
+            files.push((FabricFile::NAME.into(), yaml(&file.fabric)));
         }
+        files.extend(self.workloads.iter().map(Workload::file));
         files
+    }
+
+    /// The first of its keys that only the simulator takes.
+    pub fn simulator_key(&self) -> Option<&'static str> {
+        let keys = [
+            (self.flows.iter().any(|flow| flow.stop.is_some()), "stop"),
+            (!self.workloads.is_empty(), "workloads"),
+            (self.tcp.is_some(), "tcp"),
+        ];
+        keys.into_iter().find_map(|(is_used, key)| is_used.then_some(key))
     }
 
     fn policies(&self) -> impl Iterator<Item = &Policy> {
@@ -104,7 +132,8 @@ impl Scenario {
             Topology::File(file) => &file.warnings[..],
             _ => &[],
         };
-        addresses.iter().cloned().chain(warnings).collect()
+        let unread = self.workloads.iter().filter_map(Workload::warning);
+        addresses.iter().cloned().chain(warnings).chain(unread).collect()
     }
 
     /// The topology as a fabric of embedded switches, in which every host has an address.
@@ -115,7 +144,15 @@ impl Scenario {
 
 fn read(item: Item<'_>, load: Loader<'_>) -> Option<Scenario> {
     let fields = item.fields(&[
-        "version", "topology", "policy", "changes", "traffic", "tcp", "duration", "warmup",
+        "version",
+        "topology",
+        "policy",
+        "changes",
+        "traffic",
+        "workloads",
+        "tcp",
+        "duration",
+        "warmup",
     ])?;
     fields.check_version(true);
     let example = "{kind: star, senders: 4, rate: 100 Mb/s, buffer: 200 pkt}";
@@ -144,10 +181,13 @@ fn read(item: Item<'_>, load: Loader<'_>) -> Option<Scenario> {
 
     let read_flows = |list| traffic::read(list, topology.cast.as_ref(), fabric.as_ref(), duration);
     let flows = fields.get("traffic").map_or(Vec::new(), read_flows);
+    let reader =
+        workload::Reader { load, cast: topology.cast.as_ref(), fabric: fabric.as_ref(), duration };
+    let workloads = fields.read("workloads", |list| reader.read(list)).unwrap_or_default();
     let tcp = fields.read("tcp", Tcp::read);
     let (mut topology, duration) = (topology.whole?, duration?);
     if let Topology::File(file) = &mut topology {
-        file.warnings = addresses::complete(&mut file.fabric, &flows);
+        file.warnings = addresses::complete(&mut file.fabric, &flows, !workloads.is_empty());
     }
     Some(Scenario {
         version: FORMAT_VERSION,
@@ -155,6 +195,7 @@ fn read(item: Item<'_>, load: Loader<'_>) -> Option<Scenario> {
         policy,
         changes,
         flows,
+        workloads,
         tcp,
         duration,
         warmup,
@@ -181,9 +222,20 @@ fn read_policy(item: Item<'_>, load: Loader<'_>, fabric: Option<&Fabric>) -> Opt
         Some(policy)
     };
     match item.as_text() {
-        Some(_) => read_file(item, load, |source| document::read(source, |root| read(root, true))),
+        Some(_) => {
+            read_edited_file(item, load, |source| document::read(source, |root| read(root, true)))
+        }
         None => read(item, false),
     }
+}
+
+/// For a file of keys, into which an edit can reach.
+fn read_edited_file<T>(
+    path: Item<'_>,
+    load: Loader<'_>,
+    parse: impl FnOnce(&Source) -> Result<T, Problems>,
+) -> Option<T> {
+    read_file(path, load, |source| parse(&Source { edits: path.take_edits(), ..source.clone() }))
 }
 
 /// Reads the file at `path`. Its problems join those of the scenario.

@@ -7,13 +7,14 @@ use std::path::Path;
 use std::str::Utf8Error;
 use std::sync::Arc;
 
-use crate::{Place, Problem};
+use crate::{Edit, Place, Problem};
 
 /// The text of a file, and the name that errors call it by.
 #[derive(Debug, Clone)]
 pub struct Source {
     pub(crate) name: Arc<str>,
     pub(crate) text: String,
+    pub(crate) edits: Vec<Edit>,
 }
 
 impl Source {
@@ -21,7 +22,7 @@ impl Source {
     pub const MAX_BYTES: usize = 16 << 20;
 
     pub fn new(name: &str, text: &str) -> Self {
-        Self { name: name.into(), text: plain(text) }
+        Self { name: name.into(), text: plain(text), edits: Vec::new() }
     }
 
     /// Reads a file in UTF-8 or UTF-16.

@@ -102,7 +102,7 @@ fn a_scenario_reports_its_topology_its_policy_and_its_traffic_together() {
         problems("scenario", &text).iter().map(|problem| problem.place.line).collect::<Vec<_>>()
     };
     let (policy, traffic) = (("200 pkt", "900 pkt"), ("to: h2", "to: h4"));
-    assert_eq!(lines(&[("3 ms", "3"), policy, traffic, ("25 s", "25")]), [7, 11, 17, 19]);
+    assert_eq!(lines(&[("3 ms", "3"), policy, traffic, ("25 s", "25")]), [7, 11, 17, 23]);
     assert_eq!(lines(&[("100 Mb/s", "100"), traffic]), [6, 17]);
     assert_eq!(lines(&[("kind: star", "kind: ring"), ("count: 2", "count: 0")]), [4, 16]);
 }

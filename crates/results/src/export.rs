@@ -6,10 +6,12 @@ use std::path::Path;
 use anyhow::{Context, Result};
 use quench_policy::Scenario;
 
-use crate::outcome::{Outcome, Queue};
+use crate::{Outcome, Queue, Saved, cell, page};
 
 pub fn export(folder: &Path, scenario: &Scenario, outcome: &Outcome) -> Result<()> {
+    let report = || Ok(fs::write(folder.join("report.html"), page(&[Saved::read(folder)?]))?);
     write(folder, scenario, outcome)
+        .and_then(|()| report())
         .with_context(|| format!("cannot write to {}", folder.display()))
 }
 
@@ -43,7 +45,7 @@ fn write(folder: &Path, scenario: &Scenario, outcome: &Outcome) -> Result<()> {
             let (used, mean) = (format!("{:.4}", port.utilization), format!("{mean:.2}"));
             ports.serialize((
                 &time,
-                &port.port,
+                cell(&port.port),
                 used,
                 mean,
                 p99,
@@ -51,13 +53,13 @@ fn write(folder: &Path, scenario: &Scenario, outcome: &Outcome) -> Result<()> {
                 port.drops,
                 port.marks,
                 port.notifications,
-                &port.peer,
+                port.peer.as_deref().map(cell),
                 port.throughput_bps,
             ))?;
         }
         for (number, (flow, goodput)) in outcome.flows.iter().zip(&interval.goodput_bps).enumerate()
         {
-            flows.serialize((&time, number, &flow.from, &flow.to, goodput))?;
+            flows.serialize((&time, number, cell(&flow.from), cell(&flow.to), goodput))?;
         }
     }
     ports.flush()?;

@@ -5,6 +5,8 @@ use std::cmp::Ordering;
 pub use quench_api::window::Queue;
 use serde::Serialize;
 
+use crate::SizeClass;
+
 #[derive(Debug, Clone, Serialize)]
 pub struct Outcome {
     pub switch: &'static str,
@@ -24,11 +26,13 @@ pub struct Outcome {
     pub ceiling_bps: Option<u64>,
     /// How long the hosts' links were held because a processor of the machine stood still.
     pub paused_s: f64,
-    /// Only a simulation has these two.
+    /// Only a simulation has these three.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub seed: Option<u64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub frames: Option<Frames>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub completions: Option<Vec<SizeClass>>,
     pub warnings: Vec<String>,
     pub program_sha256: String,
     /// The whole run, with its warm-up.

@@ -69,7 +69,7 @@ impl Recording {
         let window = self.window();
         let (ports, flows) = (window.ports(&scenario.fabric()), window.flows(&scenario.flows));
         let worst = bottleneck(&ports);
-        let long = (0..flows.len()).filter(|&at| scenario.flows[at].size.is_none());
+        let long = (0..flows.len()).filter(|&at| scenario.flows[at].stays_until(scenario.duration));
         let crossing = long.filter(|&at| paths[at].contains(&worst));
         let rates: Vec<f64> = crossing.map(|at| flows[at].goodput_bps as f64).collect();
         let total = |count: fn(&PortFigures) -> u64| ports.iter().map(count).sum();
@@ -89,6 +89,7 @@ impl Recording {
             paused_s: 0.0,
             seed: None,
             frames: None,
+            completions: None,
             warnings: scenario.warnings(),
             program_sha256: hex::encode(pipeline::program_hash()),
             series: self.series,

@@ -67,7 +67,8 @@ impl Window<'_> {
     /// A flow's goodput is over the part of the window in which it ran.
     pub fn flows(&self, flows: &[Flow]) -> Vec<FlowOutcome> {
         let outcome = |(flow, (from, to)): (&Flow, (&Reading, &Reading))| {
-            let active = to.finished.unwrap_or(self.to.time) - self.from.time.max(flow.start);
+            let active = to.finished.or(flow.stop).unwrap_or(self.to.time).min(self.to.time)
+                - self.from.time.max(flow.start);
             let finished = to.finished.filter(|_| from.finished.is_none());
             FlowOutcome {
                 from: flow.from.clone(),

@@ -5,6 +5,7 @@ use std::collections::BinaryHeap;
 
 use quench_agent::hearing::Heard;
 use quench_congestion::units::Time;
+use quench_policy::scenario::Arrival;
 
 use crate::network::End;
 use crate::wire::Frame;
@@ -17,6 +18,11 @@ pub enum Event {
     Switch(u32),
     Host(u32),
     Flow(u32),
+    /// One of the scenario's listed flows.
+    Start(u32),
+    Stop(u32),
+    /// The next flow of the workload at this position.
+    Workload(u32, Arrival),
 }
 
 struct Entry {

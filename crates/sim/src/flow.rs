@@ -15,7 +15,7 @@ const MAX_WAITING: u8 = 2;
 pub struct Connection {
     pub forth: Way,
     back: Way,
-    cut: Segments,
+    pub cut: Segments,
     pub alarm: Alarm,
     waiting: u8,
     ends: Ends,

@@ -3,8 +3,10 @@
 //! This crate is internal to Quench, and its API may change in any release.
 
 mod agenda;
+mod arrivals;
 mod flow;
 mod host;
+mod ideal;
 mod network;
 mod nic;
 mod run;

@@ -3,7 +3,7 @@
 use anyhow::Result;
 use quench_congestion::units::{Bytes, Time};
 use quench_policy::Scenario;
-use quench_results::{Outcome, Progress, Recording, schedule};
+use quench_results::{Completion, Outcome, Progress, Recording, schedule};
 
 use crate::world::World;
 
@@ -14,6 +14,9 @@ const MIN_INTERVALS: u64 = 20;
 
 pub trait Observer {
     fn progress(&mut self, _progress: &Progress<'_>) {}
+
+    /// A flow with a size has got through, in the warm-up or after it.
+    fn completion(&mut self, _completion: &Completion<'_>) {}
 
     /// A frame has arrived at the port at this position in the fabric, or begins to leave it. `start`
     /// is its first bytes.
@@ -36,8 +39,13 @@ pub fn run(scenario: &Scenario, seed: u64, observer: &mut dyn Observer) -> Resul
         let mut due = scenario.changes.iter().filter(|change| change.at == time);
         due.try_for_each(|change| world.apply(&change.policy))?;
     }
-    let (frames, paths) = (world.frames(), world.into_paths());
+    let (frames, (paths, completions)) = (world.frames(), world.finish());
     let mut outcome = recording.finish("embedded", scenario, &paths);
     paths.iter().enumerate().for_each(|(flow, path)| outcome.set_path(flow, path));
-    Ok(Outcome { seed: Some(seed), frames: Some(frames), ..outcome })
+    Ok(Outcome {
+        seed: Some(seed),
+        frames: Some(frames),
+        completions: Some(completions),
+        ..outcome
+    })
 }

@@ -48,6 +48,8 @@ pub struct Way {
 pub struct Segments {
     pub full: Bytes,
     pub size: Option<Bytes>,
+    /// What a frame has besides.
+    pub headers: Bytes,
 }
 
 impl Tag {
@@ -68,7 +70,8 @@ impl Segments {
     pub fn new(tuple: &flow::Flow, packet_size: Bytes, size: Option<Bytes>) -> Self {
         let transport = if tuple.protocol == TCP { TCP_HEADER } else { UdpHeader::LEN as u64 };
         let ip = if tuple.source.is_ipv4() { Ipv4Header::MIN_LEN } else { Ipv6Header::LEN };
-        Self { full: (packet_size - Bytes(ip as u64 + transport)).max(Bytes(1)), size }
+        let inner = Bytes(ip as u64 + transport);
+        Self { full: (packet_size - inner).max(Bytes(1)), size, headers: HEADER + inner }
     }
 
     pub fn count(&self) -> Option<u64> {
@@ -219,7 +222,8 @@ mod tests {
 
     #[test]
     fn segments_are_found_again_past_4_gib() {
-        let cut = Segments { full: Bytes(1448), size: Some(Bytes(10_000_000_001)) };
+        let cut =
+            Segments { full: Bytes(1448), size: Some(Bytes(10_000_000_001)), headers: Bytes(66) };
         // 2^32 / 1448 is 2,966,137.6, and the last segment has 1,953 less 1,448 bytes.
         assert_eq!((cut.count(), cut.length(6_906_077)), (Some(6_906_078), Bytes(505)));
         for (segment, near) in

@@ -1,21 +1,25 @@
 //! Carries each event out among the switches, hosts and flows.
 
 mod flows;
+mod starts;
 
 use anyhow::Result;
+use foldhash::HashMap;
 use quench_congestion::units::Time;
 use quench_controller::Settings;
 use quench_policy::{Fabric, Plan, Policy, Scenario};
-use quench_results::{Frames, Snapshot};
-use rand::SeedableRng;
+use quench_results::{Completions, Frames, Snapshot};
 use rand::rngs::Xoshiro256PlusPlus;
+use rand::{RngExt, SeedableRng};
 
 use crate::Observer;
 use crate::agenda::{Agenda, Event};
+use crate::arrivals::Stream;
 use crate::host::Host;
+use crate::ideal::Ideal;
 use crate::network::{End, Network, Sent};
 use crate::wire::{Frame, Tag};
-use flows::Flow;
+use flows::{Flow, Listed};
 
 pub struct World<'a> {
     scenario: &'a Scenario,
@@ -25,9 +29,17 @@ pub struct World<'a> {
     now: Time,
     agenda: Agenda,
     random: Xoshiro256PlusPlus,
+    port_seed: u64,
     network: Network,
     hosts: Vec<Host>,
-    flows: Vec<Flow>,
+    /// Those under way. The scenario's listed flows have the first ids.
+    flows: HashMap<u32, Flow>,
+    listed: Vec<Listed>,
+    streams: Vec<Stream<'a>>,
+    /// How many flows the workloads have begun.
+    drawn: u64,
+    ideal: Ideal<'a>,
+    completions: Completions,
     /// Those that hosts have sent and got, and those that left a port with no peer.
     frames: Frames,
 }
@@ -41,6 +53,7 @@ impl<'a> World<'a> {
     ) -> Result<Self> {
         let mut random = Xoshiro256PlusPlus::seed_from_u64(seed);
         let network = Network::new(fabric, &scenario.topology.delays(), &mut random)?;
+        let ideal = Ideal::new(fabric, network.uplinks.clone());
         let hosts = fabric.hosts.iter().zip(&network.uplinks);
         let mut world = Self {
             scenario,
@@ -49,10 +62,16 @@ impl<'a> World<'a> {
             plan: Plan::new(&scenario.policy, fabric)?,
             now: Time(0),
             agenda: Agenda::default(),
+            port_seed: random.random(),
             random,
             hosts: hosts.map(|(host, uplink)| Host::new(host, *uplink)).collect(),
             network,
-            flows: Vec::new(),
+            flows: HashMap::default(),
+            listed: Vec::new(),
+            streams: Vec::new(),
+            drawn: 0,
+            ideal,
+            completions: Completions::default(),
             frames: Frames::default(),
         };
         world.configure()?;
@@ -94,6 +113,9 @@ impl<'a> World<'a> {
                 }
                 Event::Switch(_) | Event::Host(_) => {}
                 Event::Flow(flow) => self.wake_flow(flow)?,
+                Event::Start(flow) => self.start_listed(flow)?,
+                Event::Stop(flow) => _ = self.flows.remove(&flow),
+                Event::Workload(at, arrival) => self.start_drawn(at, arrival)?,
             }
         }
         self.now = end;
@@ -102,7 +124,7 @@ impl<'a> World<'a> {
 
     pub fn snapshot(&self) -> Result<Snapshot> {
         let switches = self.network.counters(self.fabric, self.now)?;
-        let flows = self.flows.iter().map(|flow| flow.reading.clone()).collect();
+        let flows = self.listed.iter().map(|flow| flow.reading.clone()).collect();
         Ok(Snapshot { time: self.now, flows, switches })
     }
 
@@ -136,8 +158,10 @@ impl<'a> World<'a> {
         while let Some(sent) = self.network.nodes[switch as usize].depart(self.now) {
             let Sent { frame, position, peer, arrives_at } = sent;
             self.observer.frame(position, self.now, &frame.bytes, frame.length());
-            if let Some(Tag::Data(flow)) = Tag::of(frame.cargo) {
-                self.flows[flow as usize].cross(position);
+            if let Some(Tag::Data(flow)) = Tag::of(frame.cargo)
+                && let Some(listed) = self.listed.get_mut(flow as usize)
+            {
+                listed.cross(position);
             }
             match peer {
                 Some(end) => self.agenda.add(arrives_at, Event::Arrive(end, frame)),

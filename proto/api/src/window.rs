@@ -3,12 +3,12 @@
 use std::collections::BTreeMap;
 
 use quench_congestion::units::{Bytes, Rate, Time};
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use crate::v1::{PortCounters, SwitchCounters};
 
 /// The depths that packets met, in packets.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
 pub struct Queue {
     pub mean: f64,
     pub p50: u32,

@@ -10,6 +10,8 @@ use super::scale::Scale;
 
 const SIZE: (u32, u32) = (900, 580);
 const LEGEND_HEIGHT: u32 = 40;
+const LEGEND_LEFT: i32 = 122;
+const LEGEND_ROW: i32 = 22;
 /// The width of the plotted area over its height.
 pub const ASPECT: f64 = 1.7;
 
@@ -31,13 +33,30 @@ pub fn draw(chart: &Chart) -> String {
     text
 }
 
+/// Where each name starts. One that does not fit its row begins the next.
+fn legend_places(all: &[&Series]) -> Vec<(i32, i32)> {
+    let (mut left, mut top) = (LEGEND_LEFT, 0);
+    let place = |series: &&Series| {
+        let width = 45 + 15 * series.name.chars().count() as i32 / 2;
+        if left > LEGEND_LEFT && left + width > SIZE.0 as i32 {
+            (left, top) = (LEGEND_LEFT, top + LEGEND_ROW);
+        }
+        left += width;
+        (left - width, top)
+    };
+    all.iter().map(place).collect()
+}
+
 fn draw_into(text: &mut String, chart: &Chart) -> Result<(), Box<dyn Error>> {
     let all = || chart.series.iter().flat_map(|series| &series.points);
     let x = Scale::new(&chart.x, all().map(|at| at.0));
     let y = Scale::new(&chart.y, all().map(|at| at.1));
     let inside = |at: &(f64, f64)| x.range().contains(&at.0) && y.range().contains(&at.1);
 
-    let page = SVGBackend::with_string(text, SIZE).into_drawing_area();
+    let shown: Vec<_> = chart.series.iter().filter(|series| !series.points.is_empty()).collect();
+    let places = legend_places(&shown);
+    let height = SIZE.1 + places.last().map_or(0, |(_, top)| *top as u32);
+    let page = SVGBackend::with_string(text, (SIZE.0, height)).into_drawing_area();
     page.fill(&WHITE)?;
     let (upper, legend) = page.split_vertically(SIZE.1 - LEGEND_HEIGHT);
     let mut plot = ChartBuilder::on(&upper)
@@ -57,10 +76,8 @@ fn draw_into(text: &mut String, chart: &Chart) -> Result<(), Box<dyn Error>> {
         .y_label_formatter(&|at| y.label(*at))
         .draw()?;
 
-    let (mut colors, mut grays, mut left) = (COLORS.iter().cycle(), GRAYS.iter().cycle(), 122);
-    for Series { name, style, points } in
-        chart.series.iter().filter(|series| !series.points.is_empty())
-    {
+    let (mut colors, mut grays) = (COLORS.iter().cycle(), GRAYS.iter().cycle());
+    for (Series { name, style, points }, (left, top)) in shown.into_iter().zip(places) {
         let color =
             if *style == Style::Guide { grays.next() } else { colors.next() }.unwrap_or(&BLACK);
         let style = if points.len() == 1 { Style::Dots } else { *style };
@@ -75,11 +92,11 @@ fn draw_into(text: &mut String, chart: &Chart) -> Result<(), Box<dyn Error>> {
             };
         }
         match style {
-            Style::Dots => legend.draw(&Circle::new((left + 10, 14), 5, color.filled()))?,
-            _ => legend.draw(&Rectangle::new([(left, 13), (left + 20, 15)], color.filled()))?,
+            Style::Dots => legend.draw(&Circle::new((left + 10, top + 14), 5, color.filled()))?,
+            _ => legend
+                .draw(&Rectangle::new([(left, top + 13), (left + 20, top + 15)], color.filled()))?,
         }
-        legend.draw(&Text::new(name.as_str(), (left + 25, 8), ("sans-serif", 15)))?;
-        left += 45 + 13 * name.len() as i32 / 2;
+        legend.draw(&Text::new(name.as_str(), (left + 25, top + 8), ("sans-serif", 15)))?;
     }
     Ok(page.present()?)
 }

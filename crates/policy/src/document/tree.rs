@@ -68,6 +68,15 @@ impl<'a> Node<'a> {
         Self { line: at.line() as u32, column: at.col() as u32 + 1, value }
     }
 
+    /// One that the file does not have.
+    pub fn unwritten(value: Value<'a>) -> Self {
+        Self { line: 0, column: 0, value }
+    }
+
+    pub fn position(&self) -> (u32, u32) {
+        (self.line, self.column)
+    }
+
     pub fn place(&self, source: &Source) -> Place {
         Place { file: source.name.clone(), line: self.line, column: self.column }
     }

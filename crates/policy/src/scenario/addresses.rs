@@ -23,7 +23,8 @@ pub(super) fn numbered(number: u32) -> IpAddr {
 
 /// Takes out the addresses that Linux cannot use, with a warning for each. Then a free IPv4 address
 /// goes to each host that has no address, or none in the family of a host that it has a flow with.
-pub(super) fn complete(fabric: &mut Fabric, flows: &[Flow]) -> Vec<String> {
+/// With `any_pair`, that is every other host.
+pub(super) fn complete(fabric: &mut Fabric, flows: &[Flow], any_pair: bool) -> Vec<String> {
     let mut warnings = Vec::new();
     for host in &mut fabric.hosts {
         let usable = host.ips().filter(|&ip| {
@@ -38,11 +39,14 @@ pub(super) fn complete(fabric: &mut Fabric, flows: &[Flow]) -> Vec<String> {
     let named: HashMap<&str, &Host> = fabric.hosts.iter().map(|host| (&*host.name, host)).collect();
     let apart = flows.iter().filter(|flow| ends(named[&*flow.from], named[&*flow.to]).is_none());
     let apart: HashSet<&String> = apart.flat_map(|flow| [&flow.from, &flow.to]).collect();
+    let any_pair = any_pair && fabric.hosts.iter().any(|host| host.ips().all(|ip| ip.is_ipv4()));
     let subnets = fabric.hosts.iter().flat_map(|host| &host.subnets).map(|subnet| subnet.addr());
     let taken: HashSet<IpAddr> = fabric.hosts.iter().flat_map(Host::ips).chain(subnets).collect();
     let mut free = (1..).map(numbered).filter(|ip| !taken.contains(ip));
     for host in &mut fabric.hosts {
-        if host.ip.is_none() || apart.contains(&host.name) && host.ips().all(|ip| ip.is_ipv6()) {
+        if host.ip.is_none()
+            || (any_pair || apart.contains(&host.name)) && host.ips().all(|ip| ip.is_ipv6())
+        {
             set(host, host.ips().chain(free.next()).collect());
         }
     }

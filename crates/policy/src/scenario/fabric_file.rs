@@ -7,7 +7,7 @@ use quench_congestion::units::Time;
 use serde::{Serialize, Serializer};
 
 use super::topology::{Cast, Draft, MAX_HOSTS, Topology};
-use super::{Loader, read_file};
+use super::{Loader, read_edited_file};
 use crate::Fabric;
 use crate::document::Item;
 use crate::fabric::Switch;
@@ -46,7 +46,7 @@ impl FabricFile {
 
     /// A runner brings its own switches, so the way to the real ones is forgotten.
     fn read_fabric(path: Item<'_>, load: Loader<'_>) -> Option<Fabric> {
-        let mut fabric = read_file(path, load, Fabric::parse)?;
+        let mut fabric = read_edited_file(path, load, Fabric::parse)?;
         if fabric.ports().next().is_none() {
             return path.refuse("this fabric has no port", "give its switches `ports`");
         }

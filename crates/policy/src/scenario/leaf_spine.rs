@@ -4,13 +4,12 @@ use quench_congestion::units::Rate;
 use serde::Serialize;
 
 use super::parts::{self, Links};
-use super::topology::{Draft, MAX_HOSTS, Topology};
+use super::topology::{Draft, Topology};
 use crate::document::Fields;
-use crate::fabric::{Fabric, Mode, Peer, RATES, Switch};
+use crate::fabric::{Fabric, Mode, Peer, Switch};
 
 const MAX_LEAVES: u16 = 64;
 const MAX_SPINES: u16 = 16;
-const MAX_HOSTS_PER_LEAF: u16 = 250;
 
 /// Each of `leaf1`, `leaf2`, ... has a link to each of `spine1`, `spine2`, ...
 ///
@@ -31,28 +30,16 @@ pub struct LeafSpine {
 
 impl LeafSpine {
     pub(super) fn read(fields: &Fields<'_>) -> Draft {
-        fields.forbid(&["senders"], "belongs to `kind: star`");
         let leaves = fields.require("leaves", "3").and_then(|item| item.integer(2..=MAX_LEAVES));
         let spines = fields.require("spines", "2").and_then(|item| item.integer(1..=MAX_SPINES));
-        let size = fields.require("hosts_per_leaf", "2").and_then(|item| {
-            let (each, leaves) = (item.integer(1..=MAX_HOSTS_PER_LEAF)?, leaves?);
-            match usize::from(leaves * each) {
-                hosts @ ..=MAX_HOSTS => Some((each, hosts)),
-                hosts => item.refuse(
-                    format!("this makes {hosts} hosts, and a scenario has at most {MAX_HOSTS}"),
-                    "lower it, or `leaves`",
-                ),
-            }
-        });
-        let cast = size.map(|(each, hosts)| parts::cast(hosts, hosts - usize::from(each)));
-        let uplink_rate = fields.read("uplink_rate", |item| item.within(RATES));
-        let links = Links::read(fields, cast.as_ref().map(|cast| cast.senders), uplink_rate);
-        let whole = links.and_then(|links| {
+        let (each, cast) =
+            parts::hosts_of_each(fields, "hosts_per_leaf", ("leaves", leaves)).unzip();
+        let whole = Links::with_uplinks(fields, cast.as_ref()).and_then(|(links, uplink_rate)| {
             Some(Topology::LeafSpine(Self {
                 leaves: leaves?,
                 spines: spines?,
-                hosts_per_leaf: size?.0,
-                uplink_rate: uplink_rate.unwrap_or(links.rate),
+                hosts_per_leaf: each?,
+                uplink_rate,
                 links,
             }))
         });

@@ -1,13 +1,15 @@
-//! What the star and the leaf-spine are both made of.
+//! What the topologies that have a `kind` are made of.
 
 use quench_congestion::ethernet::Mac;
 use quench_congestion::units::{Bytes, Packets, QueueSize, Rate, Time};
 use serde::Serialize;
 
 use super::addresses;
-use super::topology::Cast;
+use super::topology::{Cast, MAX_HOSTS};
 use crate::document::Fields;
 use crate::fabric::{self, Fabric, Host, Peer, Port, RATES, Switch};
+
+pub(super) const MAX_HOSTS_PER_SWITCH: u16 = 250;
 
 /// The settings of a topology's links.
 #[derive(Debug, Clone, Serialize)]
@@ -54,6 +56,14 @@ impl Links {
         Some(Self { rate: rate?, rtts, buffer: buffer?, packet_size: packet_size? })
     }
 
+    /// Also gives the rate of the links between switches.
+    pub(super) fn with_uplinks(fields: &Fields<'_>, cast: Option<&Cast>) -> Option<(Self, Rate)> {
+        let uplink_rate = fields.read("uplink_rate", |item| item.within(RATES));
+        let links = Self::read(fields, cast.map(|cast| cast.senders), uplink_rate)?;
+        let uplink_rate = uplink_rate.unwrap_or(links.rate);
+        Some((links, uplink_rate))
+    }
+
     /// The senders are the first of the hosts.
     pub(super) fn delays(&self, hosts: u16) -> Vec<Time> {
         (0..hosts.into()).map(|at| self.rtts.get(at).copied().unwrap_or_default()).collect()
@@ -83,6 +93,23 @@ impl Links {
             hosts: (1..=hosts).map(host).collect(),
             ..Fabric::default()
         }
+    }
+}
+
+/// The value of `key`, for so many switches that each have hosts. The last one's are no senders.
+pub(super) fn hosts_of_each(
+    fields: &Fields<'_>,
+    key: &str,
+    (other_key, switches): (&str, Option<u16>),
+) -> Option<(u16, Cast)> {
+    let item = fields.require(key, "2")?;
+    let (each, switches) = (item.integer(1..=MAX_HOSTS_PER_SWITCH)?, switches?);
+    match usize::from(switches * each) {
+        hosts @ ..=MAX_HOSTS => Some((each, cast(hosts, hosts - usize::from(each)))),
+        hosts => item.refuse(
+            format!("this makes {hosts} hosts, and a scenario has at most {MAX_HOSTS}"),
+            format!("lower it, or `{other_key}`"),
+        ),
     }
 }
 

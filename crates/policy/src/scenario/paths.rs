@@ -30,6 +30,21 @@ impl<'a> Paths<'a> {
         paths
     }
 
+    /// For each of the fabric's hosts that has a link, a number that all those which it reaches share.
+    pub(super) fn islands(&self, fabric: &Fabric) -> Vec<Option<usize>> {
+        let mut islands = vec![None; self.trunks.len()];
+        for first in 0..islands.len() {
+            let mut frontier = vec![first];
+            while let Some(near) = frontier.pop() {
+                if islands[near].is_none() {
+                    islands[near] = Some(first);
+                    frontier.extend(self.trunks[near].iter().map(|(_, far)| far));
+                }
+            }
+        }
+        fabric.hosts.iter().map(|host| islands[self.hosts.get(&*host.name)?.0]).collect()
+    }
+
     /// The ports that a packet leaves through, on the first of the paths of fewest hops.
     pub fn shortest(&self, from: &str, to: &str) -> Option<Vec<usize>> {
         self.shortest_over(from, to, |_| true)

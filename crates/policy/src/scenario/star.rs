@@ -2,12 +2,10 @@
 
 use serde::Serialize;
 
-use super::parts::{self, Links};
+use super::parts::{self, Links, MAX_HOSTS_PER_SWITCH};
 use super::topology::{Draft, Topology};
 use crate::document::Fields;
 use crate::fabric::{Fabric, Switch};
-
-const MAX_SENDERS: u16 = 250;
 
 /// One switch, `s1`. Host `hN` is on port N, and the last host is the receiver.
 #[derive(Debug, Clone, Serialize)]
@@ -20,9 +18,8 @@ pub struct Star {
 
 impl Star {
     pub(super) fn read(fields: &Fields<'_>) -> Draft {
-        let others = ["leaves", "spines", "hosts_per_leaf", "uplink_rate"];
-        fields.forbid(&others, "belongs to `kind: leaf-spine`");
-        let senders = fields.require("senders", "4").and_then(|item| item.integer(1..=MAX_SENDERS));
+        let senders =
+            fields.require("senders", "4").and_then(|item| item.integer(1..=MAX_HOSTS_PER_SWITCH));
         let count = senders.map(usize::from);
         let links = Links::read(fields, count, None);
         Draft {

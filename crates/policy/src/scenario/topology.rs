@@ -3,18 +3,22 @@
 use quench_congestion::units::Time;
 use serde::Serialize;
 
-use super::{FabricFile, LeafSpine, Loader, Star};
+use super::{Dumbbell, FabricFile, FatTree, LeafSpine, Loader, ParkingLot, Star};
 use crate::Fabric;
 use crate::document::{Fields, Item};
 
 pub(super) const MAX_HOSTS: usize = 4096;
 
-const KEYS: [&str; 12] = [
+const KEYS: [&str; 16] = [
     "kind",
     "senders",
+    "receivers",
     "leaves",
     "spines",
     "hosts_per_leaf",
+    "switches",
+    "hosts_per_switch",
+    "k",
     "rate",
     "uplink_rate",
     "rtt",
@@ -30,6 +34,9 @@ const KEYS: [&str; 12] = [
 pub enum Topology {
     Star(Star),
     LeafSpine(LeafSpine),
+    Dumbbell(Dumbbell),
+    ParkingLot(ParkingLot),
+    FatTree(FatTree),
     #[serde(untagged)]
     File(FabricFile),
 }
@@ -37,7 +44,8 @@ pub enum Topology {
 /// The hosts that traffic can name.
 pub(super) struct Cast {
     pub hosts: Vec<String>,
-    /// `senders` stands for so many of the first hosts, and `receiver` for the last host.
+    /// `senders` stands for so many of the first hosts, `receivers` for the others, and `receiver`
+    /// for the last.
     pub senders: usize,
 }
 
@@ -48,7 +56,16 @@ pub(super) struct Draft {
     pub cast: Option<Cast>,
 }
 
-type Reader = fn(&Fields<'_>) -> Draft;
+/// Its word, its reader, and the keys that not every kind has.
+type Kind = (&'static str, fn(&Fields<'_>) -> Draft, &'static [&'static str]);
+
+const KINDS: [Kind; 5] = [
+    ("star", Star::read, &["senders", "rtts"]),
+    ("leaf-spine", LeafSpine::read, &["leaves", "spines", "hosts_per_leaf", "uplink_rate", "rtts"]),
+    ("dumbbell", Dumbbell::read, &["senders", "receivers", "uplink_rate", "rtts"]),
+    ("parking-lot", ParkingLot::read, &["switches", "hosts_per_switch", "uplink_rate", "rtts"]),
+    ("fat-tree", FatTree::read, &["k", "uplink_rate"]),
+];
 
 impl Draft {
     pub fn read(item: Item<'_>, load: Loader<'_>) -> Self {
@@ -58,10 +75,16 @@ impl Draft {
             return FabricFile::read(path, load);
         }
         // The kind decides which keys are needed, so nothing more is said of a wrong one.
-        let kinds = [("star", Star::read as Reader), ("leaf-spine", LeafSpine::read)];
-        let example = if fields.get("leaves").is_some() { "leaf-spine" } else { "star" };
-        let read = fields.require("kind", example).and_then(|kind| kind.choice(&kinds));
-        read.map(|read| read(&fields)).unwrap_or_default()
+        let likely = KINDS.iter().find(|kind| fields.get(kind.2[0]).is_some()).unwrap_or(&KINDS[0]);
+        let kinds = KINDS.map(|kind| (kind.0, kind));
+        let kind = fields.require("kind", likely.0).and_then(|kind| kind.choice(&kinds));
+        let Some((_, read, own)) = kind else { return Self::default() };
+        for key in KEYS.into_iter().filter(|key| !own.contains(key)) {
+            if let Some((owner, ..)) = KINDS.iter().find(|kind| kind.2.contains(&key)) {
+                fields.forbid(&[key], &format!("belongs to `kind: {owner}`"));
+            }
+        }
+        read(&fields)
     }
 }
 
@@ -71,6 +94,9 @@ impl Topology {
         match self {
             Self::Star(star) => star.links.delays(star.hosts()),
             Self::LeafSpine(clos) => clos.links.delays(clos.hosts()),
+            Self::Dumbbell(bell) => bell.links.delays(bell.hosts()),
+            Self::ParkingLot(lot) => lot.links.delays(lot.hosts()),
+            Self::FatTree(tree) => tree.delays(),
             Self::File(file) => file.delays(),
         }
     }
@@ -79,6 +105,9 @@ impl Topology {
         match self {
             Self::Star(star) => star.fabric(),
             Self::LeafSpine(clos) => clos.fabric(),
+            Self::Dumbbell(bell) => bell.fabric(),
+            Self::ParkingLot(lot) => lot.fabric(),
+            Self::FatTree(tree) => tree.fabric(),
             Self::File(file) => file.fabric.clone(),
         }
     }

@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use super::topology::Cast;
 use super::{Paths, during};
-use crate::document::Item;
+use crate::document::{Fields, Item};
 use crate::fabric::{Fabric, RATES};
 use crate::policy::{DscpSet, Sender};
 use crate::suggest::Suggester;
@@ -24,9 +24,19 @@ pub struct Flow {
     pub to: String,
     pub dscp: u8,
     pub start: Time,
+    /// When it leaves, whatever it has sent.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub stop: Option<Time>,
     /// The bytes of payload to send. A flow with no size is a long flow.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub size: Option<Bytes>,
+}
+
+impl Flow {
+    /// Whether it is a long flow that has not left by then.
+    pub fn stays_until(&self, end: Time) -> bool {
+        self.size.is_none() && self.stop.is_none_or(|stop| stop >= end)
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
@@ -81,8 +91,10 @@ pub(super) fn read(
     let mut flows = Vec::new();
     let mut too_many = false;
     list.each(|item| {
-        let fields = item
-            .fields(&["kind", "from", "to", "count", "rate", "sender", "dscp", "start", "size"])?;
+        let fields = item.fields(&[
+            "kind", "from", "to", "pairs", "count", "rate", "sender", "dscp", "start", "stop",
+            "size",
+        ])?;
         let rate = fields.read_or("rate", None, |item| item.within(RATES).map(Some));
         let sender = fields.read("sender", crate::policy::read_sender);
         let is_tcp = fields
@@ -95,7 +107,9 @@ pub(super) fn read(
         }
         let count = fields.read("count", |item| item.integer(1..=MAX_FLOWS)).unwrap_or(1);
         let dscp = fields.read("dscp", DscpSet::read_one).unwrap_or(0);
-        let start = fields.read("start", |item| during(item, duration)).unwrap_or_default();
+        let (start, stop) = span(&fields, duration);
+        let in_order =
+            fields.read("pairs", |item| item.choice(&[("all", false), ("in-order", true)]));
         let size = fields.read("size", |item| item.within(Bytes(1)..=Bytes(1_000_000_000_000_000)));
         let [from, to] = [("from", "senders"), ("to", "receiver")]
             .map(|(key, example)| hosts(fields.require(key, example)?, cast?, &suggester));
@@ -104,7 +118,12 @@ pub(super) fn read(
             return None;
         }
 
-        let pairs = from.iter().flat_map(|from| to.iter().map(move |to| (from, to)));
+        let sinks =
+            |at: usize| if in_order == Some(true) { &to[at % to.len()..][..1] } else { &to[..] };
+        let pairs = from
+            .iter()
+            .enumerate()
+            .flat_map(|(at, from)| sinks(at).iter().map(move |to| (from, to)));
         let pairs: Vec<_> = pairs.filter(|(from, to)| from != to).take(MAX_FLOWS + 1).collect();
         if pairs.is_empty() {
             return item.refuse("this entry sends from a host to itself", "change `from` or `to`");
@@ -126,8 +145,15 @@ pub(super) fn read(
                 true => Transport::Tcp { sender },
                 false => Transport::Udp { rate: rate?.or_else(|| network.line_rate(item, from))? },
             };
-            let flow =
-                Flow { transport, from: from.to_string(), to: to.to_string(), dscp, start, size };
+            let flow = Flow {
+                transport,
+                from: from.to_string(),
+                to: to.to_string(),
+                dscp,
+                start,
+                stop,
+                size,
+            };
             flows.extend(std::iter::repeat_n(flow, count));
         }
         Some(())
@@ -135,8 +161,22 @@ pub(super) fn read(
     flows
 }
 
+/// The `start` and the `stop` of an entry.
+pub(super) fn span(fields: &Fields<'_>, duration: Option<Time>) -> (Time, Option<Time>) {
+    let start = fields.read("start", |item| during(item, duration)).unwrap_or_default();
+    let stop = fields.read("stop", |item| match item.parse()? {
+        stop if stop > start => Some(stop),
+        stop => item.refuse(format!("{stop} is not after the start, at {start}"), "raise it"),
+    });
+    (start, stop)
+}
+
 /// The hosts that `list` names, each once. A host's own name wins over a role.
-fn hosts<'a>(list: Item<'_>, cast: &'a Cast, suggester: &Suggester) -> Option<Vec<&'a str>> {
+pub(super) fn hosts<'a>(
+    list: Item<'_>,
+    cast: &'a Cast,
+    suggester: &Suggester,
+) -> Option<Vec<&'a str>> {
     let all = &cast.hosts;
     let mut listed = vec![false; all.len()];
     let mut hosts = Vec::new();
@@ -144,14 +184,15 @@ fn hosts<'a>(list: Item<'_>, cast: &'a Cast, suggester: &Suggester) -> Option<Ve
         let name = item.text()?;
         let indices = match (all.iter().position(|host| host == name), name) {
             (Some(index), _) => index..index + 1,
-            (None, "senders" | "receiver") if cast.senders == 0 => {
+            (None, "senders" | "receiver" | "receivers") if cast.senders == 0 => {
                 let cause = format!("`{name}` needs a fabric in which two hosts have a link");
                 return item.refuse(cause, "name each host as the `peer` of a port");
             }
             (None, "senders") => 0..cast.senders,
             (None, "receiver") => all.len() - 1..all.len(),
+            (None, "receivers") => cast.senders..all.len(),
             (None, _) => {
-                let roles = ["senders", "receiver"].into_iter();
+                let roles = ["senders", "receiver", "receivers"].into_iter();
                 let known: Vec<_> = roles.chain(all.iter().map(String::as_str)).collect();
                 let fix = suggester.suggest(name, known.into_iter());
                 return item.refuse(format!("the topology has no host `{name}`"), fix);

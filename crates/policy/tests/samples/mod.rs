@@ -12,11 +12,19 @@ pub const ALL: [(&str, &str); 4] =
 /// The problems of a file of this kind. A policy is read against the sample fabric.
 pub fn problems(kind: &str, text: &str) -> Vec<Problem> {
     let source = Source::new(kind, text);
-    let missing = |name: &str| Source::read(&std::path::Path::new("/nonexistent").join(name));
     let problems = match kind {
         "policy" => Plan::read(&source, &Fabric::parse(&Source::new("f", FABRIC)).unwrap()).err(),
         "fabric" => Fabric::parse(&source).err(),
-        _ => Scenario::parse(&source, &missing).err(),
+        _ => Scenario::parse(&source, &load).err(),
     };
     problems.map_or(Vec::new(), |problems| problems.to_vec())
+}
+
+/// The files that the sample scenario names.
+pub fn load(name: &str) -> Result<Source, Problem> {
+    match name {
+        "sizes.txt" => Ok(Source::new(name, include_str!("sizes.txt"))),
+        "trace.txt" => Ok(Source::new(name, include_str!("trace.txt"))),
+        _ => Source::read(&std::path::Path::new("/nonexistent").join(name)),
+    }
 }

@@ -13,8 +13,11 @@ policy:
 changes:
   - {at: 40 s, policy: {version: 1}}
 traffic:
-  - {kind: tcp, from: senders, to: receiver, count: 2, sender: cubic}
+  - {kind: tcp, from: senders, to: receiver, pairs: all, count: 2, sender: cubic, stop: 50 s}
   - {kind: udp, from: [h2, h3], to: h2, rate: 10 Mb/s, start: 30 s, size: 1 MB, dscp: ef}
+workloads:
+  - {sizes: sizes.txt, load: 30%, from: senders, to: receivers, sender: reno, dscp: 8, start: 1 s, stop: 9 s}
+  - {trace: trace.txt}
 tcp: {min_rto: 5 ms, ack_every: 1}
 duration: 1 min
 warmup: 25 s

@@ -11,7 +11,11 @@ use crate::wire::Segments;
 const RTT: Time = Time::from_millis(1);
 
 fn sender(algorithm: Algorithm, segments: Option<u64>) -> Sender {
-    let cut = Segments { full: Bytes(1000), size: segments.map(|count| Bytes(1000 * count)) };
+    let cut = Segments {
+        full: Bytes(1000),
+        size: segments.map(|count| Bytes(1000 * count)),
+        headers: Bytes(66),
+    };
     Sender::new(algorithm, cut, RTT, Tcp::default())
 }
 

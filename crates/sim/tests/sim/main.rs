@@ -3,6 +3,7 @@
 mod conservation;
 mod figures;
 mod mechanics;
+mod workloads;
 
 use quench_policy::{Scenario, Source};
 use quench_results::Outcome;
@@ -13,7 +14,11 @@ fn scenario(topology: &str, profile: &str, traffic: &str, rest: &str) -> Scenari
         "{{version: 1, topology: {{{topology}}}, policy: {}, traffic: [{traffic}], {rest}}}",
         policy(profile)
     );
-    Scenario::parse(&Source::new("s.yaml", &text), &|_| unreachable!()).expect(&text)
+    let load = |name: &str| {
+        let trace = "0 2 3 100 1000000 2\n1 2 3 100 1000000 2\n0 2 3 100 1000000 2.05";
+        Ok(Source::new(name, if name == "trace" { trace } else { "0 0\n8000 100" }))
+    };
+    Scenario::parse(&Source::new("s.yaml", &text), &load).expect(&text)
 }
 
 fn policy(profile: &str) -> String {

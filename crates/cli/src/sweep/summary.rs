@@ -1,0 +1,133 @@
+//! A sweep's table: each figure's mean over the seeds, with its 95% confidence interval.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+
+use quench_analysis::study::figures::number;
+use quench_results::{Figures, cell};
+use serde::Serialize;
+use statrs::distribution::{ContinuousCDF, StudentsT};
+use statrs::statistics::Statistics;
+
+use super::grid::Grid;
+use crate::output::table_of_any_width;
+
+/// Those that the terminal shows.
+const SHOWN: [&str; 5] =
+    ["utilization", "queue_mean_packets", "queue_p99_packets", "drops", "jain"];
+
+#[derive(Serialize)]
+pub struct Summary {
+    swept: Vec<String>,
+    seeds: usize,
+    points: Vec<Point>,
+}
+
+#[derive(Serialize)]
+struct Point {
+    values: Vec<String>,
+    figures: BTreeMap<String, Estimate>,
+}
+
+#[derive(Debug, Clone, Copy, Serialize)]
+struct Estimate {
+    mean: f64,
+    /// Half of the interval, by Student's t. One value has none.
+    ci95: Option<f64>,
+}
+
+impl Estimate {
+    fn of(values: &[f64]) -> Self {
+        let count = values.len() as f64;
+        let student = StudentsT::new(0.0, 1.0, count - 1.0).ok();
+        let ci95 = student.map(|t| t.inverse_cdf(0.975) * values.std_dev() / count.sqrt());
+        Self { mean: values.mean(), ci95 }
+    }
+}
+
+fn named(run: &Figures) -> Vec<(String, f64)> {
+    let counts = [("drops", run.drops), ("marks", run.marks), ("notifications", run.notifications)];
+    let queue = run.queue_packets;
+    let plain = SHOWN.into_iter().zip([run.utilization, queue.mean, queue.p99.into()]);
+    let plain = plain.chain(counts.map(|(name, count)| (name, count as f64)));
+    let mut all = Vec::from_iter(
+        plain.chain(run.jain.map(|jain| ("jain", jain))).map(|(k, v)| (k.into(), v)),
+    );
+    for class in run.completions.iter().flatten() {
+        let size = class.up_to_bytes.map_or("larger".into(), |bytes| format!("up_to_{bytes}"));
+        all.push((format!("{size}_unfinished"), class.unfinished as f64));
+        for (name, spread) in [("completion_s", class.completion_s), ("slowdown", class.slowdown)] {
+            let parts =
+                spread.iter().flat_map(|it| [("mean", it.mean), ("p50", it.p50), ("p99", it.p99)]);
+            all.extend(parts.map(|(part, value)| (format!("{size}_{part}_{name}"), value)));
+        }
+    }
+    all
+}
+
+impl Summary {
+    /// `runs` are in the grid's order.
+    pub fn new(grid: &Grid<'_>, runs: &[Figures]) -> Self {
+        let points = grid.points.iter().zip(runs.chunks(grid.seeds)).map(|(edits, runs)| {
+            let mut samples = BTreeMap::<_, Vec<_>>::new();
+            for (name, value) in runs.iter().flat_map(named) {
+                samples.entry(name).or_default().push(value);
+            }
+            Point {
+                values: edits.iter().map(|edit| edit.value.clone()).collect(),
+                figures: samples
+                    .into_iter()
+                    .map(|(name, all)| (name, Estimate::of(&all)))
+                    .collect(),
+            }
+        });
+        let swept = grid.points[0].iter().map(|edit| edit.key()).collect();
+        Self { swept, seeds: grid.seeds, points: points.collect() }
+    }
+
+    pub fn table(&self) -> String {
+        let show = |estimate: Option<&Estimate>| match estimate {
+            None => "-".into(),
+            Some(&Estimate { mean, ci95: None }) => number(mean),
+            Some(&Estimate { mean, ci95: Some(half) }) => {
+                format!("{} ± {}", number(mean), number(half))
+            }
+        };
+        let rows = self.points.iter().map(|Point { values, figures }| {
+            Vec::from_iter(values.iter().cloned().chain(SHOWN.map(|name| show(figures.get(name)))))
+        });
+        let header = Vec::from_iter(self.swept.iter().map(String::as_str).chain(SHOWN));
+        table_of_any_width(header, self.swept.len(), rows)
+    }
+
+    pub fn write(&self, file: &Path) -> csv::Result<()> {
+        let names = std::collections::BTreeSet::from_iter(
+            self.points.iter().flat_map(|p| p.figures.keys()),
+        );
+        let texts = |all: &[String]| Vec::from_iter(all.iter().map(|text| cell(text).into_owned()));
+        let mut writer = csv::Writer::from_path(file)?;
+        let columns = names.iter().flat_map(|name| [name.to_string(), format!("{name}_ci95")]);
+        writer.write_record(texts(&self.swept).into_iter().chain(columns))?;
+        for Point { values, figures } in &self.points {
+            let estimates = names.iter().map(|name| figures.get(*name));
+            let numbers =
+                estimates.flat_map(|it| [it.map(|it| it.mean), it.and_then(|it| it.ci95)]);
+            let cells = numbers.map(|number| number.map_or(String::new(), |n| n.to_string()));
+            writer.write_record(texts(values).into_iter().chain(cells))?;
+        }
+        Ok(writer.flush()?)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_interval_is_students() {
+        // The deviation is 2, and t is 4.303 for two degrees of freedom.
+        let Estimate { mean, ci95 } = Estimate::of(&[1.0, 3.0, 5.0]);
+        assert_eq!((mean, format!("{:.2}", ci95.unwrap())), (3.0, "4.97".into()));
+        assert_eq!(Estimate::of(&[1.0]).ci95, None);
+    }
+}

@@ -1,0 +1,155 @@
+//! `quench sim`, `sweep` and `compare` as a user runs them. The simulator's own tests are in `crates/sim`.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use pcap_file::pcap::PcapReader;
+use serde_json::Value;
+
+const SCENARIO: &str = "version: 1
+topology: {kind: star, senders: 2, rate: 1 Gb/s, rtt: 100 us, buffer: 200 pkt}
+policy: policy.yaml
+traffic: {kind: tcp, from: senders, to: receiver}
+duration: 30 ms
+warmup: 15 ms";
+const POLICY: &str = "version: 1
+profiles: {p: {ecn: {k: 20 pkt}, sender: dctcp}}
+apply: [{profile: p}]";
+
+struct Folder(PathBuf);
+
+impl Folder {
+    fn new(name: &str) -> Self {
+        let folder = Self(Path::new(env!("CARGO_TARGET_TMPDIR")).join(name));
+        let _ = fs::remove_dir_all(&folder.0);
+        fs::create_dir_all(&folder.0).unwrap();
+        folder.write("s.yaml", SCENARIO);
+        folder.write("policy.yaml", POLICY);
+        folder
+    }
+
+    fn write(&self, name: &str, text: &str) {
+        fs::write(self.0.join(name), text).unwrap();
+    }
+
+    fn read(&self, name: &str) -> String {
+        fs::read_to_string(self.0.join(name)).unwrap()
+    }
+
+    /// Standard output and standard error.
+    #[track_caller]
+    fn quench(&self, line: &str, status: i32) -> [String; 2] {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_quench"));
+        let done = command.current_dir(&self.0).args(shlex::split(line).unwrap()).output().unwrap();
+        let said = [done.stdout, done.stderr].map(|bytes| String::from_utf8(bytes).unwrap());
+        assert_eq!(done.status.code(), Some(status), "{line}: {}", said[1]);
+        said
+    }
+
+    fn json(&self, line: &str) -> Value {
+        serde_json::from_str(&self.quench(&format!("{line} --json"), 0)[0]).unwrap()
+    }
+}
+
+#[test]
+fn a_report_has_the_model_and_a_command_that_repeats_the_run() {
+    let folder = Folder::new("report");
+    let first = folder.json("sim s.yaml --seed 9 --set policy.profiles.p.ecn.k=50pkt --out a");
+    assert!((40.0..53.0).contains(&first["queue_packets"]["mean"].as_f64().unwrap()));
+    let page = folder.read("a/report.html");
+    assert!(
+        page.contains("dctcp model")
+            && page.contains("min: 50 pkt")
+            && page.matches("<svg").count() == 3
+    );
+    let command = page.split("<pre>quench ").nth(1).unwrap().split('<').next().unwrap();
+    assert_eq!(Folder(folder.0.join("a")).json(command), first);
+
+    folder.quench("sim s.yaml --out b", 0);
+    let [table, _] = folder.quench("compare a b --out both.html", 0);
+    assert_eq!(Vec::from_iter(table.lines().map(|line| &line[..2])), ["ru", "a ", "b "]);
+    assert!(folder.read("both.html").contains("b: dctcp model"));
+    assert!(folder.quench("compare a c", 2)[1].contains("c/result.json"));
+}
+
+#[test]
+fn names_stay_text() {
+    let (folder, name) = (Folder::new("names"), "=<img src=x>");
+    folder.write("f.yaml", &format!("version: 1
+rtt: 10 us
+switches: [{{name: '{name}', address: 'a:1', target: embedded, ports: [
+  {{id: 1, peer: '{name}1', rate: 1 Gb/s}}, {{id: 2, peer: h2, rate: 1 Gb/s}}]}}]
+hosts: [{{name: '{name}1', mac: '02:00:00:00:00:01'}}, {{name: h2, mac: '02:00:00:00:00:02', ip: 'fd00::2'}}]"));
+    let traffic = "traffic: {kind: tcp, from: senders, to: receiver, size: 9 KB}";
+    folder.write(
+        "s.yaml",
+        &format!("version: 1\ntopology: {{fabric: f.yaml}}\n{traffic}\nduration: 1 ms"),
+    );
+    folder.quench("sim s.yaml --out out", 0);
+    let page = folder.read("out/report.html");
+    assert!(page.contains("=&lt;img src=x&gt;1 &gt; h2") && !page.contains("<img"));
+    for file in
+        ["ports", "flows", "completions"].map(|file| folder.read(&format!("out/{file}.csv")))
+    {
+        assert!(file.contains(name) && file.matches(name).count() == file.matches("'=<").count());
+    }
+}
+
+#[test]
+fn a_capture_has_both_directions_with_their_true_lengths() {
+    let folder = Folder::new("capture");
+    folder.quench("sim s.yaml --set traffic.size=2896B --capture s1:1=h1.pcap", 0);
+    let mut reader = PcapReader::new(fs::File::open(folder.0.join("h1.pcap")).unwrap()).unwrap();
+    let mut frames = Vec::new();
+    while let Some(packet) = reader.next_packet() {
+        frames.push(packet.map(|packet| (packet.orig_len(), packet.len())).unwrap());
+    }
+    assert_eq!(frames, [(1514, 96), (1514, 96), (66, 66)]);
+}
+
+#[test]
+fn a_sweep_resumes_and_shares_its_points() {
+    let folder = Folder::new("sweep");
+    let sweep = "sweep s.yaml --set topology.senders=2,3 --set policy.profiles.p.ecn.k=20pkt,80pkt --out out";
+    assert_eq!(folder.quench(&format!("{sweep} --seeds 2 --count"), 0)[0], "8\n");
+    let [file, _] = folder.quench(&format!("{sweep} --seeds 2 --point 3"), 0);
+    let alone = folder.json("sim s.yaml --seed 2 --set policy.profiles.p.ecn.k=80pkt");
+    assert_eq!(serde_json::from_str::<Value>(&folder.read(file.trim())).unwrap(), alone);
+    assert!(folder.quench(&format!("{sweep} --seeds 2"), 0)[1].contains("7 of 8 runs to make"));
+
+    let table = folder.json(&format!("{sweep} --seeds 2"));
+    for (point, k) in table["points"].as_array().unwrap().iter().zip([20.0, 80.0, 20.0, 80.0]) {
+        let queue = &point["figures"]["queue_mean_packets"];
+        assert!((queue["mean"].as_f64().unwrap() / k - 1.0).abs() < 0.2 && queue["ci95"].is_f64());
+    }
+    assert!(folder.read("out/sweep.csv").lines().nth(4).unwrap().starts_with("3,80pkt,"));
+    folder.write("policy.yaml", &POLICY.replace("dctcp", "dctcp-rtt-fair"));
+    assert!(folder.quench(&format!("{sweep} --seeds 1"), 0)[1].contains("4 of 4 runs to make"));
+}
+
+#[test]
+fn bad_input_gives_status_2_and_makes_nothing() {
+    let folder = Folder::new("refusals");
+    for (line, message) in [
+        ("sweep s.yaml --set topology.senders=2,0 --out out", "with --set topology.senders=0"),
+        ("sweep s.yaml --point 3 --out out", "make it 0 to 2"),
+        ("sim s.yaml --set topology.sendrs=2", "did you mean `senders`?"),
+        (
+            "sim s.yaml --set policy.profiles.p.sender.g=1/8",
+            "policy.yaml:2:42: this is a single value",
+        ),
+        ("sim s.yaml --set policy.apply.1.profile=p", "this list has no item `1`"),
+        ("sim s.yaml --set duration", "write KEY=VALUE"),
+        ("sim s.yaml --capture s1:1=out --capture s1:9=b", "there is no port s1:9"),
+    ] {
+        let [out, error] = folder.quench(line, 2);
+        assert!(out.is_empty() && error.contains(message), "{line}: {error}");
+    }
+    assert!(!folder.0.join("out").exists());
+    for (keys, key) in [("tcp: {ack_every: 1}", "tcp"), ("workloads: {trace: t}", "workloads")] {
+        folder.write("t", "0 1 3 100 9 0");
+        folder.write("s.yaml", &format!("{SCENARIO}\n{keys}"));
+        assert!(folder.quench("lab run s.yaml", 2)[1].contains(&format!("does not take `{key}`")));
+    }
+}

@@ -1,0 +1,123 @@
+//! The plots of one run, or of several together.
+
+use quench_analysis::review::{Outlook, Review};
+use quench_analysis::study::{Axis, Chart, Style};
+use quench_policy::Plan;
+use quench_policy::fabric::RangeOfFlows;
+
+use crate::Saved;
+use crate::saved::PortRow;
+
+/// A line over time has at most so many points.
+const MAX_POINTS: usize = 120;
+
+/// Joins neighboring points of a series, so that its line can be followed.
+pub fn smoothed(points: impl IntoIterator<Item = (f64, f64)>) -> Vec<(f64, f64)> {
+    joined(points, |values| values.iter().sum::<f64>() / values.len() as f64)
+}
+
+fn joined(
+    points: impl IntoIterator<Item = (f64, f64)>,
+    join: fn(&[f64]) -> f64,
+) -> Vec<(f64, f64)> {
+    let (times, values): (Vec<_>, Vec<_>) = points.into_iter().unzip();
+    let size = times.len().div_ceil(MAX_POINTS).max(1);
+    times.chunks(size).map(|run| run[run.len() - 1]).zip(values.chunks(size).map(join)).collect()
+}
+
+fn highest(values: &[f64]) -> f64 {
+    values.iter().copied().fold(0.0, f64::max)
+}
+
+fn from_zero(mut chart: Chart) -> Chart {
+    let values = Vec::from_iter(chart.series.iter().flat_map(|one| &one.points).map(|at| at.1));
+    chart.y.window = Some((0.0, 1.08 * highest(&values).max(1.0)));
+    chart
+}
+
+/// What a model expects of the port under the last policy, with the long flows that stay on it.
+pub fn prediction(run: &Saved) -> Option<Outlook> {
+    let Saved { scenario, figures, .. } = run;
+    let flows = scenario.flows.iter().zip(&figures.flows).filter(|(flow, route)| {
+        flow.stays_until(scenario.duration)
+            && route.path.iter().flatten().any(|port| *port == figures.port)
+    });
+    let flows: Vec<_> = flows.map(|(flow, _)| flow).collect();
+    let (dscp, count) = (flows.first()?.dscp, flows.len() as u32);
+    let mut fabric = scenario.fabric();
+    fabric.flows = Some(RangeOfFlows { min: count, max: count });
+    let policy = scenario.changes.last().map_or(&scenario.policy, |change| &change.policy);
+    let review = Review::new(policy, &fabric, &Plan::new(policy, &fabric).ok()?);
+    let (name, id) = figures.port.rsplit_once(':')?;
+    let switch = fabric.switches.iter().position(|switch| switch.name == name)?;
+    let mut own = review.on_switch(switch).filter(|(port, class, _)| {
+        id.parse() == Ok(*port) && class.iter().any(|known| known == dscp)
+    });
+    own.find_map(|(_, _, setting)| setting.outlooks.first().copied())
+}
+
+pub fn of(runs: &[Saved]) -> Vec<Chart> {
+    let over_time = |title: &str, key: &str, value: fn(&PortRow) -> f64| {
+        runs.iter().fold(Chart::new("", title, "time_s", key), |chart, run| {
+            let name = if runs.len() == 1 { &run.figures.port } else { &run.name };
+            chart.line(name, smoothed(run.port.iter().map(|row| (row.time_s, value(row)))))
+        })
+    };
+    let mut queue = over_time("Mean queue of the most loaded port", "queue_packets", |row| {
+        row.queue_mean_packets
+    });
+    if let [run] = runs {
+        queue = queue.line(
+            "its peak",
+            joined(run.port.iter().map(|row| (row.time_s, row.queue_max_packets)), highest),
+        );
+    }
+    for run in runs {
+        let Some(Outlook { model, queue_packets: span, .. }) = prediction(run) else { continue };
+        let since = run.scenario.changes.last().map_or(0.0, |change| change.at.as_secs_f64());
+        let whose = if runs.len() == 1 { String::new() } else { format!("{}: ", run.name) };
+        let levels = match span.max - span.min < 0.5 {
+            true => vec![("fixed point", span.max)],
+            false => vec![("peak", span.max), ("trough", span.min)],
+        };
+        for (what, level) in levels {
+            let ends = [since, run.scenario.duration.as_secs_f64()].map(|time| (time, level));
+            queue = queue.with(Style::Guide, &format!("{whose}{model} model's {what}"), ends);
+        }
+    }
+    let rate = over_time("Throughput of that port", "throughput_bps", |row| row.throughput_bps);
+    let mut charts = vec![from_zero(queue), from_zero(rate)];
+    if let [run] = runs {
+        charts.push(from_zero(goodput(run)));
+    }
+    charts.push(slowdown(runs));
+    charts.retain(|chart| chart.series.iter().any(|series| !series.points.is_empty()));
+    charts
+}
+
+fn goodput(run: &Saved) -> Chart {
+    let shown = run.flows.iter().map(|row| row.flow + 1).max().unwrap_or(0);
+    let title = format!("Goodput of {shown} of {} flows", run.scenario.flows.len());
+    let flows = run.scenario.flows.iter().enumerate().take(shown);
+    flows.fold(Chart::new("", title, "time_s", "goodput_bps"), |chart, (at, flow)| {
+        let rows = run.flows.iter().filter(|row| row.flow == at);
+        chart.line(
+            &format!("{} > {}", flow.from, flow.to),
+            smoothed(rows.map(|row| (row.time_s, row.goodput_bps))),
+        )
+    })
+}
+
+fn slowdown(runs: &[Saved]) -> Chart {
+    let mut chart =
+        Chart::new("", "Slowdown by size", Axis::log("mean_size_bytes"), Axis::log("slowdown"));
+    for run in runs {
+        let classes = run.figures.completions.iter().flatten();
+        let points = classes.filter_map(|class| Some((class.mean_bytes, class.slowdown?)));
+        let whose = if runs.len() == 1 { String::new() } else { format!("{}: ", run.name) };
+        chart = chart
+            .line(&format!("{whose}median"), points.clone().map(|(size, all)| (size, all.p50)))
+            .line(&format!("{whose}p99"), points.map(|(size, all)| (size, all.p99)));
+    }
+    chart
+}

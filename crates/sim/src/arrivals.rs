@@ -1,0 +1,66 @@
+//! A workload's flows, one at a time.
+
+use std::collections::HashMap;
+
+use quench_congestion::units::Time;
+use quench_policy::scenario::{Arrival, Arrivals, Sizes, Workload};
+use rand::rngs::Xoshiro256PlusPlus;
+use rand::{RngExt, SeedableRng};
+
+use crate::network::Uplink;
+
+pub type Stream<'a> = Box<dyn Iterator<Item = Arrival> + 'a>;
+
+/// It has randomness of its own, so that a seed gives the same flows under every policy.
+struct Poisson<'a> {
+    sizes: &'a Sizes,
+    sources: Vec<u32>,
+    /// For each source, the flows a second of it and those before it.
+    rates: Vec<f64>,
+    sinks: Vec<u32>,
+    seconds: f64,
+    random: Xoshiro256PlusPlus,
+}
+
+/// `hosts` has each name's position in `uplinks`.
+pub fn stream<'a>(
+    workload: &'a Workload,
+    hosts: &HashMap<&String, u32>,
+    uplinks: &[Uplink],
+    seed: u64,
+) -> Stream<'a> {
+    let arrivals: Stream<'a> = match &workload.arrivals {
+        Arrivals::Trace { trace } => Box::new(trace.value.arrivals.iter().copied()),
+        Arrivals::Poisson { sizes, load, from, to } => {
+            let [sources, sinks] =
+                [from, to].map(|all| Vec::from_iter(all.iter().map(|n| hosts[n])));
+            let (mut total, bits) = (0.0, 8.0 * sizes.value.mean());
+            let add = |&host: &u32| {
+                total +=
+                    uplinks[host as usize].rate.unwrap_or_default().0 as f64 * load.as_f64() / bits;
+                total
+            };
+            let (rates, random) =
+                (sources.iter().map(add).collect(), SeedableRng::seed_from_u64(seed));
+            Box::new(Poisson { sizes: &sizes.value, sources, rates, sinks, seconds: 0.0, random })
+        }
+    };
+    let shifted = arrivals.map(|one| Arrival { start: workload.start + one.start, ..one });
+    Box::new(shifted.take_while(|one| workload.stop.is_none_or(|stop| one.start < stop)))
+}
+
+impl Iterator for Poisson<'_> {
+    type Item = Arrival;
+
+    fn next(&mut self) -> Option<Arrival> {
+        let total = *self.rates.last()?;
+        // The platform's logarithm may differ from one machine to the next.
+        self.seconds -= libm::log(1.0 - self.random.random::<f64>()) / total;
+        let drawn = total * self.random.random::<f64>();
+        let source = self.sources[self.rates.partition_point(|rate| *rate < drawn)];
+        let size = self.sizes.quantile(self.random.random());
+        let mut sinks = std::iter::repeat_with(|| self.random.random_range(0..self.sinks.len()));
+        let sink = self.sinks[sinks.find(|at| self.sinks[*at] != source)?];
+        Some(Arrival { hosts: [source, sink], size, start: Time((self.seconds * 1e9) as u64) })
+    }
+}

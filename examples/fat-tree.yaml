@@ -1,0 +1,11 @@
+# 1,024 hosts at half load, under DCTCP. It is for `quench sim`.
+version: 1
+topology: {kind: fat-tree, k: 16, rate: 100 Gb/s, rtt: 12 us, buffer: 1 MB}
+policy:
+  profiles:
+    short-queues: {ecn: {k: 65 pkt}, sender: dctcp}
+  apply: [{profile: short-queues}]
+workloads:
+  - {sizes: workloads/web-search.txt, load: 50%}
+tcp: {min_rto: 1 ms}
+duration: 10 ms
