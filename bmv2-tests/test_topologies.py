@@ -52,8 +52,9 @@ def test_any_fabric_file_runs(target, tmp_path, forwarding):
     assert ports["top:2"]["throughput_bps"] < 10e3
 
     rows = list(csv.DictReader((out / "ports.csv").read_text().splitlines()))
+    in_csv = {"-v6 höst": "'-v6 höst"}
     assert {(row["port"], row["peer"] or None) for row in rows} == {
-        (port["port"], port["peer"]) for port in result["ports"]
+        (port["port"], in_csv.get(port["peer"], port["peer"])) for port in result["ports"]
     }
     again, first = (
         quench("lab", "describe", file).stdout for file in (out / "scenario.yaml", path)
