@@ -1,6 +1,7 @@
 //! The report of one run or of several, as one HTML file that needs no other.
 
 use maud::{DOCTYPE, Markup, PreEscaped, html};
+use quench_analysis::review::Outlook;
 use quench_policy::Scenario;
 
 use crate::{Figures, Saved, SizeClass, plots};
@@ -17,6 +18,7 @@ svg { display: block; max-width: 100%; height: auto; margin: 1.5rem 0 }
 pub fn page(runs: &[Saved]) -> String {
     let title = if runs.len() == 1 { "Quench run" } else { "Quench runs compared" };
     let rows = runs.iter().map(|run| (run.name.clone(), run.figures.in_words().into()));
+    let predictions: Vec<_> = runs.iter().map(plots::prediction).collect();
     let page = html! {
         (DOCTYPE)
         html lang="en" {
@@ -31,15 +33,15 @@ pub fn page(runs: &[Saved]) -> String {
                 h1 { (title) }
                 (table("run", &Figures::HEADER, rows))
                 p { "Queues are in packets. The figures leave out the warm-up, and the plots over time include it." }
-                @for chart in plots::of(runs) { (PreEscaped(chart.svg_file().1)) }
-                @for run in runs { (details(run)) }
+                @for chart in plots::of(runs, &predictions) { (PreEscaped(chart.svg_file().1)) }
+                @for (run, prediction) in runs.iter().zip(&predictions) { (details(run, *prediction)) }
             }
         }
     };
     page.into_string()
 }
 
-fn details(run: &Saved) -> Markup {
+fn details(run: &Saved, prediction: Option<Outlook>) -> Markup {
     let Saved { name, scenario, figures, .. } = run;
     let (place, command) = match figures.seed {
         Some(seed) => ("in the simulator", format!("quench sim {} --seed {seed}", Scenario::FILE)),
@@ -55,7 +57,7 @@ fn details(run: &Saved) -> Markup {
         p {
             "It ran " (place) " for " (scenario.duration) ", with a warm-up of " (scenario.warmup)
             ". Its most loaded port is " (figures.port) ". "
-            @match plots::prediction(run).map(|outlook| (outlook.model, outlook.in_words())) {
+            @match prediction.map(|outlook| (outlook.model, outlook.in_words())) {
                 Some((model, [queue, throughput, margin])) => {
                     "The " (model) " model gives it a queue of " (queue) ", a throughput of "
                     (throughput) " and a margin of " (margin) "."

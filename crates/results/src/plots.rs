@@ -56,7 +56,8 @@ pub fn prediction(run: &Saved) -> Option<Outlook> {
     own.find_map(|(_, _, setting)| setting.outlooks.first().copied())
 }
 
-pub fn of(runs: &[Saved]) -> Vec<Chart> {
+/// `predictions` has each run's [`prediction`].
+pub fn of(runs: &[Saved], predictions: &[Option<Outlook>]) -> Vec<Chart> {
     let over_time = |title: &str, key: &str, value: fn(&PortRow) -> f64| {
         runs.iter().fold(Chart::new("", title, "time_s", key), |chart, run| {
             let name = if runs.len() == 1 { &run.figures.port } else { &run.name };
@@ -72,8 +73,8 @@ pub fn of(runs: &[Saved]) -> Vec<Chart> {
             joined(run.port.iter().map(|row| (row.time_s, row.queue_max_packets)), highest),
         );
     }
-    for run in runs {
-        let Some(Outlook { model, queue_packets: span, .. }) = prediction(run) else { continue };
+    for (run, prediction) in runs.iter().zip(predictions) {
+        let Some(Outlook { model, queue_packets: span, .. }) = prediction else { continue };
         let since = run.scenario.changes.last().map_or(0.0, |change| change.at.as_secs_f64());
         let whose = if runs.len() == 1 { String::new() } else { format!("{}: ", run.name) };
         let levels = match span.max - span.min < 0.5 {

@@ -53,6 +53,11 @@ pub enum Transport {
     },
 }
 
+/// Of each host whose link has one.
+pub(super) fn link_rates(fabric: &Fabric) -> HashMap<&str, Rate> {
+    fabric.ports().filter_map(|(_, port)| port.host().zip(port.rate)).collect()
+}
+
 /// What flows are checked against.
 struct Network<'a> {
     paths: Paths<'a>,
@@ -62,11 +67,10 @@ struct Network<'a> {
 
 impl<'a> Network<'a> {
     fn new(fabric: &'a Fabric) -> Self {
-        let ports = || fabric.ports().map(|(_, port)| port);
         Self {
             paths: Paths::new(fabric),
-            link_rates: ports().filter_map(|port| port.host().zip(port.rate)).collect(),
-            fastest: ports().filter_map(|port| port.rate).max(),
+            link_rates: link_rates(fabric),
+            fastest: fabric.ports().filter_map(|(_, port)| port.rate).max(),
         }
     }
 

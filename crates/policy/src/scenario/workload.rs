@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use quench_congestion::units::{Fraction, Rate, Time};
+use quench_congestion::units::{Fraction, Time};
 use serde::{Serialize, Serializer};
 
 use super::topology::Cast;
@@ -140,8 +140,7 @@ impl Reader<'_> {
             let cause = format!("no path leads between {apart} and the other hosts");
             return item.refuse(cause, "link them, or leave it out of `from` and `to`");
         }
-        let rates: HashMap<&str, Rate> =
-            fabric.ports().filter_map(|(_, port)| port.host().zip(port.rate)).collect();
+        let rates = traffic::link_rates(fabric);
         if let Some(host) = from.iter().find(|host| !rates.contains_key(**host)) {
             return item
                 .refuse(format!("the link of {host} has no `rate` to load"), "give its port one");
