@@ -5,15 +5,11 @@ from scapy.layers.inet import UDP, IPOption_NOP, IPOption_Router_Alert
 from scapy.layers.inet6 import IPv6
 from scapy.layers.l2 import Dot1Q
 
-from harness.frames import CE, ECT0, ECT1, NOT_ECT, frame, ipv4
+from harness.frames import CE, ECT0, ECT1, NOT_ECT, frame, ipv4, marked
 
 
 def train(*ecn, **fields):
     return [frame(ipv4(number, bits, **fields)) for number, bits in enumerate(ecn)]
-
-
-def marked(frames):
-    return [one[15] & 3 == CE for one in frames]
 
 
 @pytest.mark.parametrize(

@@ -94,6 +94,9 @@ struct headers_t {
     inner_tag_h      inner_tag3;
     ipv4_h           ipv4;
     ipv6_h           ipv6;
+#ifdef QUENCH_RCP_P4
+    quench_rcp_h     rcp;
+#endif
     ports_h          ports;
 }
 

@@ -64,6 +64,9 @@ parser Frame(packet_in packet, inout headers_t hdr, inout kind_t kind) {
         transition select(hdr.ipv4.ihl, hdr.ipv4.fragment_offset, hdr.ipv4.protocol) {
             (5, 0, PROTOCOL_TCP): tcp;
             (5, 0, PROTOCOL_UDP): udp;
+#ifdef QUENCH_RCP_P4
+            (5, 0, QUENCH_PROTOCOL_RCP): rcp;
+#endif
             default:              accept;
         }
     }
@@ -73,9 +76,24 @@ parser Frame(packet_in packet, inout headers_t hdr, inout kind_t kind) {
         transition select(hdr.ipv6.next_header) {
             PROTOCOL_TCP: tcp;
             PROTOCOL_UDP: udp;
+#ifdef QUENCH_RCP_P4
+            QUENCH_PROTOCOL_RCP: rcp;
+#endif
             default:      accept;
         }
     }
+
+#ifdef QUENCH_RCP_P4
+    // No notification is heard behind this header, so UDP needs no closer look than TCP.
+    state rcp {
+        packet.extract(hdr.rcp);
+        transition select(hdr.rcp.protocol) {
+            PROTOCOL_TCP: tcp;
+            PROTOCOL_UDP: tcp;
+            default:      accept;
+        }
+    }
+#endif
 
     state tcp {
         packet.extract(hdr.ports);

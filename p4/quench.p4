@@ -3,12 +3,16 @@
 #include <core.p4>
 #include <v1model.p4>
 
+#include <quench/average.p4>
 #include <quench/classes.p4>
 #include <quench/ecn.p4>
 #include <quench/guard.p4>
 #include <quench/notification.p4>
 #include <quench/qcn.p4>
+#include <quench/rcp.p4>
+#include <quench/rem.p4>
 #include <quench/telemetry.p4>
+#include <quench/virtual_queue.p4>
 
 #include "headers.p4"
 #include "parser.p4"
@@ -112,7 +116,7 @@ control QuenchIngress(inout headers_t hdr, inout metadata_t meta, inout standard
     }
 }
 
-// Finds the class of an IP packet, and marks it.
+// Finds the class of an IP packet, and marks or stamps it.
 control Marking(inout headers_t hdr, in standard_metadata_t std, out quench_class_t class) {
     apply {
         quench_dscp_t dscp;
@@ -124,10 +128,29 @@ control Marking(inout headers_t hdr, in standard_metadata_t std, out quench_clas
             dscp = hdr.ipv6.dscp;
             ecn = hdr.ipv6.ecn;
         }
-        QuenchClassifier.apply(std.egress_port, dscp, class);
+        quench_port_t port = std.egress_port;
+        quench_uses_t uses;
+        QuenchClassifier.apply(port, dscp, class, uses);
 
+        quench_depth_t met = std.enq_qdepth;
+        quench_depth_t left = std.deq_qdepth;
+        if (uses != 0) {
+            if (QUENCH_USES_VIRTUAL_QUEUE(uses)) {
+                QuenchVirtualQueue.apply(std, met, left);
+            }
+            if (QUENCH_USES_AVERAGE(uses)) {
+                QuenchAverage.apply(port, met, left);
+            }
+            if (QUENCH_USES_RCP(uses)) {
+                QuenchRcp.apply(std, hdr.rcp.rate);
+            }
+        }
         bool mark;
-        QuenchEcnMarker.apply(std, class, ecn, mark);
+        if (QUENCH_USES_REM(uses)) {
+            QuenchRemMarker.apply(port, class, met, ecn, mark);
+        } else {
+            QuenchEcnMarker.apply(port, class, met, left, ecn, mark);
+        }
         if (mark) {
             if (hdr.ipv4.isValid()) {
                 hdr.ipv4.checksum = quench_checksum_after_marking(hdr.ipv4.checksum, ecn);

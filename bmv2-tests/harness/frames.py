@@ -37,6 +37,10 @@ def ipv6(ecn=NOT_ECT, dscp=0, **fields):
     return IPv6(tc=dscp << 2 | ecn, **fields) / UDP(sport=5000, dport=5001)
 
 
+def marked(frames):
+    return [one[15] & 3 == CE for one in frames]
+
+
 def addressed(one, source, destination):
     """The frame `one`, between other stations."""
     return octets(destination) + octets(source) + one[12:]

@@ -6,7 +6,7 @@ pub use changes::{host_changes, port_changes};
 use quench_api::v1::{PortSettings, Setting};
 use quench_congestion::units::{Packets, QueueSize};
 use quench_policy::fabric::Target;
-use quench_policy::plan::{Class, PortPlan, ReactionPlan};
+use quench_policy::plan::{Class, Mechanisms, PortPlan, ReactionPlan};
 use quench_policy::policy::{DscpSet, Measured};
 use quench_policy::tofino::Cells;
 use quench_policy::{Fabric, Plan, Policy};
@@ -46,6 +46,7 @@ fn values(policy: &Policy, class: &Class) -> Values {
             add("ecn.max", size(*written.max, ecn.max, max));
             add("ecn.probability", ecn.probability.to_string());
         }
+        written.weight.into_iter().for_each(|weight| add("ecn.weight", weight.to_string()));
         add("ecn.at", when(ecn.at));
     }
     if let Some((written, qcn)) = profile.qcn.as_ref().zip(class.qcn) {
@@ -55,10 +56,14 @@ fn values(policy: &Policy, class: &Class) -> Values {
         add("qcn.sampling", format!("{how}{}", qcn.sampling));
         add("qcn.at", when(qcn.at));
     }
+    let Mechanisms { virtual_queue, rem, rcp, .. } = class.mechanisms();
+    all.extend(keys("rem", &rem));
+    all.extend(keys("virtual_queue", &virtual_queue));
+    all.extend(keys("rcp", &rcp));
     all
 }
 
-/// The keys of a `sender` or a `reaction`, derived ones included.
+/// The keys of a part of a profile, derived ones included.
 fn keys(section: &str, settings: &impl serde::Serialize) -> Values {
     let serde_json::Value::Object(all) = serde_json::json!(settings) else { return Vec::new() };
     let text =

@@ -5,7 +5,9 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
 use p4runtime_proto::config::{P4Info, Table};
-use quench_policy::pipeline::{CLASSES, CONTROL_TABLES, Contents, ECN, QCN, TRUSTED};
+use quench_policy::pipeline::{
+    AVERAGES, CLASSES, CONTROL_TABLES, Contents, ECN, QCN, RCP, REM, TRUSTED, VIRTUAL_QUEUES,
+};
 
 use crate::dialect::P4INFO;
 use crate::entities::{self, Key};
@@ -13,7 +15,11 @@ use crate::p4runtime::Session;
 use crate::{reconcile, shapes};
 
 /// The control that has each table, and its file.
-const CONTROLS: [(&str, &str, &str); 4] = [
+const CONTROLS: [(&str, &str, &str); 8] = [
+    (VIRTUAL_QUEUES, "QuenchVirtualQueue", "virtual_queue.p4"),
+    (AVERAGES, "QuenchAverage", "average.p4"),
+    (REM, "QuenchRemMarker", "rem.p4"),
+    (RCP, "QuenchRcp", "rcp.p4"),
     (ECN, "QuenchEcnMarker", "ecn.p4"),
     (QCN, "QuenchCongestionPoint", "qcn.p4"),
     (CLASSES, "QuenchClassifier", "classes.p4"),

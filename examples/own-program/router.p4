@@ -109,10 +109,11 @@ control RouterEgress(inout headers_t hdr, inout metadata_t meta, inout standard_
                                  hdr.ethernet.ether_type, 0, 14, std.packet_length - 14);
         } else if (!meta.is_notification) {
             quench_class_t class;
-            QuenchClassifier.apply(std.egress_port, hdr.ipv4.dscp, class);
+            QuenchClassifier.apply(std.egress_port, hdr.ipv4.dscp, class, _);
 
             bool mark;
-            QuenchEcnMarker.apply(std, class, hdr.ipv4.ecn, mark);
+            QuenchEcnMarker.apply(std.egress_port, class, std.enq_qdepth, std.deq_qdepth,
+                                  hdr.ipv4.ecn, mark);
             if (mark) {
                 hdr.ipv4.checksum = quench_checksum_after_marking(hdr.ipv4.checksum, hdr.ipv4.ecn);
                 hdr.ipv4.ecn = QUENCH_ECN_CE;

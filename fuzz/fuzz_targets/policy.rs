@@ -9,7 +9,9 @@ static FABRIC: LazyLock<Fabric> =
     LazyLock::new(|| Fabric::parse(&Source::new("fabric", quench_fuzz::FABRIC)).unwrap());
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
-    let in_two_steps = check_file(bytes, Policy::parse).and_then(|p| Plan::new(&p, &FABRIC).ok());
+    let policy = check_file(bytes, Policy::parse)
+        .filter(|policy| policy.senders().all(|(sender, _)| sender.runs_on_linux()));
+    let in_two_steps = policy.and_then(|policy| Plan::new(&policy, &FABRIC).ok());
     let in_one = Source::decode("input", bytes).ok().and_then(|s| Plan::read(&s, &FABRIC).ok());
     assert_eq!(in_one.is_some(), in_two_steps.is_some());
     if let Some((_, plan)) = in_one {

@@ -22,12 +22,12 @@ struct Program {
     object: &'static [u8],
 }
 
-static PROGRAMS: [Program; 3] = [
-    Program {
-        algorithm: "dctcp",
-        prefix: "dctcp_",
-        object: include_bytes!("../bpf/compiled/dctcp.bpf.o"),
-    },
+static DCTCP: &[u8] = include_bytes!("../bpf/compiled/dctcp.bpf.o");
+
+static PROGRAMS: [Program; 4] = [
+    Program { algorithm: "dctcp", prefix: "dctcp_", object: DCTCP },
+    // With a gain of 0.
+    Program { algorithm: "reno-ecn", prefix: "ecn_", object: DCTCP },
     Program {
         algorithm: "dctcp-rtt-fair",
         prefix: "fair_",

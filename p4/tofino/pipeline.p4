@@ -159,7 +159,7 @@ control Departure(inout headers_t hdr, in ticket_h ticket, inout egress_t meta,
 
         quench_class_t class;
         if (hdr.ipv4.isValid() || hdr.ipv6.isValid()) {
-            QuenchClassifier.apply(std.egress_port, dscp, class);
+            QuenchClassifier.apply(std.egress_port, dscp, class, _);
         } else {
             class = 0;
         }

@@ -9,6 +9,8 @@ const bit<32> POINTS = SLOTS * 8;
 // A change adds its entries before it removes the old ones.
 const bit<32> SETTINGS = 2 * POINTS;
 #define QUENCH_PORT_CLASSES (SLOTS * 64)
+// The rarer controls of v1model have no counterpart here.
+#define QUENCH_PLAIN_CLASSES
 
 const bit<32> STATIONS    = 16384;
 const bit<32> IPV4_ROUTES = 4096;

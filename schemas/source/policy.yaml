@@ -21,7 +21,12 @@ profile:
   additionalProperties: false
   properties:
     ecn: {$ref: "#/definitions/ecn", description: "Mark packets, at a step or along a ramp."}
+    rem: {$ref: "#/definitions/rem", description: "In place of `ecn`, mark as REM does."}
+    virtual_queue:
+      $ref: "#/definitions/virtualQueue"
+      description: Mark by the queue that a slower link would have.
     qcn: {$ref: "#/definitions/qcn", description: Sample packets and notify their senders.}
+    rcp: {$ref: "#/definitions/rcp", description: Stamp a fair rate on RCP's packets.}
     sender: {$ref: "#/definitions/sender", description: The hosts' TCP congestion control.}
     reaction: {$ref: "#/definitions/reaction", description: How hosts react to notifications.}
 depth:
@@ -42,7 +47,41 @@ ecn:
     probability:
       $ref: "#/definitions/fraction"
       description: The probability at `max`. The default is 100%.
+    weight:
+      $ref: "#/definitions/fraction"
+      description: Mark by the average depth, in which each packet has this weight.
     at: {$ref: "#/definitions/depth", description: Which depth counts. The default is `enqueue`.}
+rem:
+  type: object
+  additionalProperties: false
+  required: [gamma]
+  properties:
+    gamma:
+      $ref: "#/definitions/fraction"
+      description: The probability is 1 - exp(-gamma depth), with the depth in packets.
+virtualQueue:
+  type: object
+  additionalProperties: false
+  required: [capacity]
+  properties:
+    capacity: {$ref: "#/definitions/fraction", description: "Its rate, as a part of the link's."}
+    buffer: {$ref: "#/definitions/queue", description: The most that it holds. The default is the port's.}
+rcp:
+  type: [object, "null"]
+  additionalProperties: false
+  properties:
+    update:
+      description: The form of the update. The default is `standard`.
+      anyOf:
+        - {enum: [standard, ap, ap2, pd]}
+        - {type: string, pattern: "^([sS][tT][aA][nN][dD][aA][rR][dD]|[aA][pP]2?|[pP][dD])$"}
+    alpha: {$ref: "#/definitions/fraction", description: The gain on the spare rate. The default is 0.4.}
+    beta: {$ref: "#/definitions/fraction", description: The gain on the queue. The default is 0.226.}
+    rtt: {$ref: "#/definitions/time", description: The round trip that the gains assume. The default is the fabric's.}
+    period: {$ref: "#/definitions/time", description: The time between updates. The default is `rtt`.}
+    initial:
+      $ref: "#/definitions/fraction"
+      description: The part of the link's rate that an idle port offers. The default is 100%.
 qcn:
   type: object
   additionalProperties: false
@@ -64,8 +103,8 @@ qcn:
     at: {$ref: "#/definitions/depth", description: Which depth counts. The default is `dequeue`.}
 senderAlgorithm:
   anyOf:
-    - {enum: [dctcp, dctcp-rtt-fair, fast, cubic, reno]}
-    - {type: string, pattern: "^([dD][cC][tT][cC][pP](-[rR][tT]{2}-[fF][aA][iI][rR])?|[fF][aA][sS][tT]|[cC][uU][bB][iI][cC]|[rR][eE][nN][oO])$"}
+    - {enum: [dctcp, dctcp-rtt-fair, fast, cubic, reno, reno-ecn, proportionally-fair, tcp-like, rcp, fixed]}
+    - {type: string, pattern: "^([dD][cC][tT][cC][pP]|[dD][cC][tT][cC][pP]-[rR][tT][tT]-[fF][aA][iI][rR]|[fF][aA][sS][tT]|[cC][uU][bB][iI][cC]|[rR][eE][nN][oO]|[rR][eE][nN][oO]-[eE][cC][nN]|[pP][rR][oO][pP][oO][rR][tT][iI][oO][nN][aA][lL][lL][yY]-[fF][aA][iI][rR]|[tT][cC][pP]-[lL][iI][kK][eE]|[rR][cC][pP]|[fF][iI][xX][eE][dD])$"}
 sender:
   anyOf:
     - {$ref: "#/definitions/senderAlgorithm"}
@@ -83,6 +122,13 @@ sender:
         alpha:
           $ref: "#/definitions/queue"
           description: The packets that each FAST flow keeps queued. The default is 10 pkt.
+        gain:
+          $ref: "#/definitions/fraction"
+          description: A rate controller's k. The default is 1, or 1/2 if it is TCP-like.
+        weight:
+          $ref: "#/definitions/fraction"
+          description: A rate controller's w. The default is 1, or 2 if it is TCP-like.
+        window: {$ref: "#/definitions/queue", description: A fixed window. The default is 10 pkt.}
 reactionAlgorithm:
   anyOf:
     - {enum: [qcn, qcn-aimd, dcqcn]}

@@ -37,6 +37,7 @@ scenario:
         ack_every:
           description: A receiver acknowledges at least every so many segments. The default is 2.
           anyOf: [{type: integer, minimum: 1, maximum: 64}, {$ref: "#/definitions/digits"}]
+        initial_window: {$ref: "#/definitions/queue", description: The default is 10 pkt.}
     duration:
       $ref: "#/definitions/time"
       description: The length of the run, with its warm-up. The default is 20 s.
@@ -107,6 +108,7 @@ traffic:
   type: object
   additionalProperties: false
   required: [kind, from, to]
+  dependencies: {burst: [pause], pause: [burst]}
   properties:
     kind:
       description: The transport.
@@ -118,13 +120,28 @@ traffic:
       anyOf: [{enum: [all, in-order]}, {type: string, pattern: "^([aA][lL][lL]|[iI][nN]-[oO][rR][dD][eE][rR])$"}]
     count:
       description: The flows for each pair of hosts. The default is 1.
-      anyOf: [{type: integer, minimum: 1, maximum: 1000}, {$ref: "#/definitions/digits"}]
+      anyOf: [{type: integer, minimum: 1, maximum: 10000}, {$ref: "#/definitions/digits"}]
     rate: {$ref: "#/definitions/rate", description: What UDP offers. The default is the link's rate.}
     sender: {$ref: "#/definitions/sender", description: "For TCP, in place of the host's sender."}
     dscp: {$ref: "#/definitions/dscp", description: The DSCP of the packets. The default is 0.}
     start: {$ref: "#/definitions/time", description: From the start of the run.}
     stop: {$ref: "#/definitions/time", description: When the flow leaves. The lab refuses it.}
     size: {$ref: "#/definitions/size", description: The payload. A flow with none lasts to the end.}
+    stagger: {$ref: "#/definitions/time", description: Each flow starts so long after the one before.}
+    steps:
+      description: "For `sender: fixed`, the window's changes."
+      anyOf:
+        - {type: [array, "null"], items: {$ref: "#/definitions/step"}}
+        - {$ref: "#/definitions/step"}
+    burst: {$ref: "#/definitions/time", description: The mean time for which on/off UDP sends.}
+    pause: {$ref: "#/definitions/time", description: The mean time for which it rests.}
+step:
+  type: object
+  additionalProperties: false
+  required: [at, window]
+  properties:
+    at: {$ref: "#/definitions/time", description: From the start of the run.}
+    window: {$ref: "#/definitions/queue", description: "The new window, in packets."}
 workload:
   type: object
   additionalProperties: false

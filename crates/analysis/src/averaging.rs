@@ -8,7 +8,8 @@ mod sampled;
 use nalgebra::DMatrix;
 use quench_congestion::units::{Fraction, Time};
 
-pub use controller::Controller;
+pub(crate) use controller::act;
+pub use quench_congestion::averaging::Controller;
 
 use crate::network::{self, time};
 use crate::numerics::delay::{self, Integrator, Past};
@@ -128,7 +129,7 @@ impl Averaging {
         while integrator.time < end && output(&|at| integrator.state[at]).abs() < 1e6 {
             let seen = integrator.past.at(integrator.time - delay);
             let change = self.gain * (1.0 - output(&|at| seen.get(at)));
-            controller.act(&mut integrator, input, change, |integrator, until| {
+            act(controller, &mut integrator, input, change, |integrator, until| {
                 integrator.run(until, step.of(full_step), &slope, |now| {
                     trace.0.push((now.time * self.period, [output(&|at| now.state[at])]));
                 });

@@ -6,7 +6,7 @@
 
 use quench_congestion::units::{Fraction, Time};
 
-use crate::averaging::Controller;
+use crate::averaging::{Controller, act};
 use crate::network::{self, time};
 use crate::numerics::delay::{Integrator, Past};
 use crate::numerics::solve;
@@ -125,7 +125,7 @@ impl Rcp {
                 [0.0, 1.0].map(|ago| integrator.past.at(integrator.time - delay - ago));
             let change = -self.rate_gain * (now.get(ARRIVED) - earlier.get(ARRIVED))
                 - self.queue_gain * now.get(QUEUE);
-            controller.act(&mut integrator, EXCESS, change, |integrator, until| {
+            act(controller, &mut integrator, EXCESS, change, |integrator, until| {
                 integrator.run(until, step.of(1.0), &slope, &mut watch);
             });
             match integrator.state[EXCESS].abs() / FIRST_EXCESS {

@@ -126,7 +126,7 @@ fn group(plan: &Plan, is_delay_based: bool) -> (Vec<Group<'_>>, Vec<Vec<Member>>
     for (switch, members) in members.iter_mut().enumerate() {
         for PortPlan { id, rate, buffer, classes, .. } in &plan.switches[switch].ports {
             let Some(queue) = rate.map(|rate| Queue { rate, buffer: *buffer }) else { continue };
-            let active = classes.iter().filter(|class| class.ecn.is_some() || class.qcn.is_some());
+            let active = classes.iter().filter(|class| class.is_active());
             for class in active.map(Some).chain(is_delay_based.then_some(None)) {
                 let key = (queue, class.map(|class| &class.profile));
                 let setting = *known.entry(key).or_insert_with(|| {

@@ -111,7 +111,7 @@ fn read(path: &Path) -> Result<Scenario> {
         let cause = format!("the lab does not take `{key}`; remove it, or use `quench sim`");
         bail!(BadInput(format!("{}: {cause}", path.display())));
     }
-    if let Some(excess) = limits::excess(&scenario.fabric()) {
+    if let Some(excess) = limits::excess(&scenario) {
         bail!(BadInput(format!("{}: {excess}", path.display())));
     }
     Ok(scenario)

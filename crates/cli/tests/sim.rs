@@ -61,7 +61,7 @@ fn a_report_has_the_model_and_a_command_that_repeats_the_run() {
     assert!(
         page.contains("dctcp model")
             && page.contains("min: 50 pkt")
-            && page.matches("<svg").count() == 3
+            && page.matches("<svg").count() == 4
     );
     let command = page.split("<pre>quench ").nth(1).unwrap().split('<').next().unwrap();
     assert_eq!(Folder(folder.0.join("a")).json(command), first);

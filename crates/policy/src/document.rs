@@ -60,6 +60,10 @@ pub struct Item<'a> {
 }
 
 impl<'a> Item<'a> {
+    pub fn key(self) -> &'a str {
+        self.key
+    }
+
     pub fn place(self) -> Place {
         self.node.place(self.document.source)
     }

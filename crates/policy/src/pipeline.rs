@@ -3,10 +3,12 @@
 //! The names and the fixed-point formats here are those of `p4/`. What only Tofino has is in
 //! [`tofino`].
 
+mod mechanisms;
 mod routes;
 
 use std::ops::RangeInclusive;
 
+pub(crate) use mechanisms::rcp_misfit;
 use quench_congestion::qcn::MAX_FEEDBACK;
 use quench_congestion::units::{Bytes, Fraction, Packets};
 use sha2::{Digest, Sha256};
@@ -21,9 +23,15 @@ pub const PROGRAM: &str = include_str!("../../../p4/compiled/quench.json");
 pub const P4INFO: &str = include_str!("../../../p4/compiled/quench.p4info.txtpb");
 
 /// The tables that Quench owns. An entry refers only to entries of the tables before its own.
-pub const TABLES: [&str; 8] = [ECN, QCN, CLASSES, TRUSTED, NEXT_HOPS, IPV4, IPV6, L2];
+pub const TABLES: [&str; 12] =
+    [VIRTUAL_QUEUES, AVERAGES, REM, RCP, ECN, QCN, CLASSES, TRUSTED, NEXT_HOPS, IPV4, IPV6, L2];
 /// Those of the controls that another program can include.
-pub const CONTROL_TABLES: [&str; 4] = [ECN, QCN, CLASSES, TRUSTED];
+pub const CONTROL_TABLES: [&str; 8] =
+    [VIRTUAL_QUEUES, AVERAGES, REM, RCP, ECN, QCN, CLASSES, TRUSTED];
+pub const VIRTUAL_QUEUES: &str = "quench_virtual_queues";
+pub const AVERAGES: &str = "quench_averages";
+pub const REM: &str = "quench_rem";
+pub const RCP: &str = "quench_rcp";
 pub const ECN: &str = "quench_ecn";
 pub const QCN: &str = "quench_qcn";
 pub const CLASSES: &str = "quench_classes";
@@ -151,19 +159,28 @@ impl Contents {
                 let sample = |qcn| entry(QCN, ("quench_sample", sampling(qcn, packet_size)));
                 self.entries.extend(class.ecn.map(mark).into_iter().chain(class.qcn.map(sample)));
             }
+            self.entries.extend(mechanisms::entries(port, packet_size));
             self.clone_sessions.push((u32::from(port.id) + 1, port.id));
         }
     }
 }
 
 fn class_entries(port: &PortPlan) -> impl Iterator<Item = Entry> {
-    port.classes.iter().filter(|class| class.id != 0).flat_map(|class| {
-        class.dscp.iter().map(|dscp| {
-            let key = vec![("port", exact(port.id)), ("dscp", exact(dscp))];
-            let call = ("quench_set_class", vec![("class", class.id.into())]);
-            Entry { rule: Some(class.rule.clone()), ..Entry::new(CLASSES, key, call) }
-        })
-    })
+    port.classes.iter().filter(|class| class.id != 0 || class.mechanisms.is_some()).flat_map(
+        |class| {
+            class.dscp.iter().map(|dscp| {
+                let key = vec![("port", exact(port.id)), ("dscp", exact(dscp))];
+                let id = ("class", class.id.into());
+                let call = match &class.mechanisms {
+                    None => ("quench_set_class", vec![id]),
+                    Some(all) => {
+                        ("quench_set_class_using", vec![id, ("uses", mechanisms::uses(all))])
+                    }
+                };
+                Entry { rule: Some(class.rule.clone()), ..Entry::new(CLASSES, key, call) }
+            })
+        },
+    )
 }
 
 pub(crate) fn forwarding_entries(forwarding: &Forwarding) -> Vec<Entry> {

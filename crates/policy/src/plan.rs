@@ -1,11 +1,13 @@
 //! A policy resolved against a fabric: the settings of every port and every host.
 
 mod hosts;
+mod mechanisms;
 mod ports;
 mod selection;
 mod site;
 
 pub use hosts::{HostPlan, Points, ReactionPlan};
+pub use mechanisms::{Average, Drain, Mechanisms, Offering};
 pub use ports::{Class, CongestionPoint, Marking, PortPlan, Thresholds};
 use quench_congestion::qcn::Algorithm;
 use quench_congestion::units::{Bytes, Time};
@@ -41,10 +43,15 @@ pub struct SwitchPlan {
 }
 
 impl Plan {
-    /// Parses a policy and resolves it. Its own problems and those with `fabric` come together.
+    /// Parses a policy and resolves it, for real hosts. Its own problems and those with `fabric`
+    /// come together.
     pub fn read(policy: &Source, fabric: &Fabric) -> Result<(Policy, Self), Problems> {
         document::read(policy, |root| {
             let policy = Policy::read(root, true)?;
+            for (sender, place) in policy.senders().filter(|(one, _)| !one.runs_on_linux()) {
+                let cause = format!("Linux has no sender `{}`", sender.algorithm());
+                root.record(place.problem(cause, "choose another, or use `quench sim`"));
+            }
             Self::or_report(root, &policy, fabric).map(|plan| (policy, plan))
         })
     }
@@ -81,15 +88,23 @@ impl Plan {
 
     fn doubts(&self, fabric: &Fabric) -> Vec<String> {
         let classes = || self.switches.iter().flat_map(|s| &s.ports).flat_map(|port| &port.classes);
-        let marks = classes().any(|class| class.ecn.is_some());
+        let marks = classes().any(|class| class.marks());
         let notifies = classes().any(|class| class.qcn.is_some());
-        let dctcp =
-            self.hosts.iter().filter(|host| host.sender.is_some_and(Sender::needs_ecn)).count();
+        let offers = classes().any(|class| class.mechanisms().rcp.is_some());
+        let assumes_rtt =
+            classes().any(|class| class.mechanisms().rcp.is_some_and(|law| law.rtt == ASSUMED_RTT));
+        let senders = || self.hosts.iter().filter_map(|host| host.sender);
+        let heeding = senders().filter(|sender| sender.needs_ecn()).count();
+        let heeder = match senders().find(|sender| sender.needs_ecn()) {
+            Some(sender) if sender.gain().is_none() => sender.algorithm(),
+            _ => "DCTCP",
+        };
         let (dcqcn, qcn): (Vec<_>, Vec<_>) =
             self.reactions.iter().partition(|r| r.constants.algorithm == Algorithm::Dcqcn);
         // A depth leaves out the packet itself, so it is at most one below the buffer.
         let out_of_reach = self.switches.iter().flat_map(|s| &s.ports).any(|port| {
-            let thresholds = |c: &Class| [c.ecn.map(|ecn| ecn.min), c.qcn.map(|qcn| qcn.qeq)];
+            let real = |c: &Class| c.ecn.filter(|_| c.mechanisms().virtual_queue.is_none());
+            let thresholds = |c: &Class| [real(c).map(|ecn| ecn.min), c.qcn.map(|qcn| qcn.qeq)];
             port.classes.iter().flat_map(thresholds).flatten().any(|t| t.0 + 1 >= port.buffer.0)
         });
         let tofinos = || {
@@ -116,16 +131,22 @@ impl Plan {
                 "a threshold is one packet below its buffer, which no queue can exceed".into(),
             ),
             (
-                (notifies || !dcqcn.is_empty()) && fabric.rtt.is_none(),
+                (notifies || assumes_rtt || !dcqcn.is_empty()) && fabric.rtt.is_none(),
                 format!("no `rtt` is given, so defaults assume {ASSUMED_RTT}"),
             ),
             (
-                dctcp > 0 && !marks,
-                "hosts run DCTCP but no port marks: add `ecn` to a profile".into(),
+                heeding > 0 && !marks,
+                format!("hosts run {heeder} but no port marks: add `ecn` to a profile"),
             ),
             (
-                dctcp > 0 && dctcp < self.hosts.len(),
-                "only some hosts run DCTCP, which works only between two hosts that both do".into(),
+                heeding > 0 && heeding < self.hosts.len(),
+                format!(
+                    "only some hosts run {heeder}, which works only between two hosts that both do"
+                ),
+            ),
+            (
+                !offers && senders().any(|sender| sender == Sender::Rcp),
+                "hosts run RCP but no port offers a rate: add `rcp` to a profile".into(),
             ),
             (
                 !dcqcn.is_empty() && !marks,

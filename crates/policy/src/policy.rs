@@ -1,6 +1,7 @@
 //! The policy file: named profiles, and rules that bind them to ports.
 
 mod dscp;
+mod mechanisms;
 mod profile;
 mod reaction;
 mod sender;
@@ -8,11 +9,12 @@ mod sender;
 use std::collections::BTreeMap;
 
 pub use dscp::DscpSet;
+pub use mechanisms::{Rcp, Rem, VirtualQueue};
 pub use profile::{Ecn, LEAST_FRACTION, Measured, Profile, Qcn, Sampling};
 pub use quench_congestion::tcp::Sender;
 use quench_congestion::units::Rate;
 pub use reaction::Reaction;
-pub(crate) use sender::read_sender;
+pub(crate) use sender::{read_sender, segments};
 use serde::Serialize;
 
 use crate::document::{self, Item};
@@ -129,6 +131,11 @@ impl Policy {
             policy.rules = rules.each(|rule| Rule::read(rule, read_profile));
         }
         Some(policy)
+    }
+
+    /// Each sender that it gives to hosts, with where that is written.
+    pub fn senders(&self) -> impl Iterator<Item = (Sender, &Place)> {
+        self.bindings().filter_map(|(_, profile)| profile.sender.zip(profile.place("sender")))
     }
 
     /// Each rule, in order, with its profile.

@@ -33,10 +33,11 @@ pub use tcp::Tcp;
 use topology::Draft;
 pub use topology::Topology;
 pub use trace::{Arrival, Trace};
-pub use traffic::{Flow, Transport};
+pub use traffic::{Bursts, Flow, Step, Transport};
 pub use workload::{Arrivals, Attached, Workload};
 
 use crate::document::{self, Item};
+use crate::policy::Sender;
 use crate::{Edit, FORMAT_VERSION, Fabric, Plan, Policy, Problem, Problems, Source};
 
 const DEFAULT_DURATION: Time = Time::from_secs(20);
@@ -109,14 +110,26 @@ impl Scenario {
         files
     }
 
-    /// The first of its keys that only the simulator takes.
+    /// The first of its keys and senders that only the simulator takes.
     pub fn simulator_key(&self) -> Option<&'static str> {
         let keys = [
             (self.flows.iter().any(|flow| flow.stop.is_some()), "stop"),
             (!self.workloads.is_empty(), "workloads"),
             (self.tcp.is_some(), "tcp"),
+            (self.flows.iter().any(|flow| flow.bursts.is_some()), "burst"),
         ];
-        keys.into_iter().find_map(|(is_used, key)| is_used.then_some(key))
+        let own = self.flows.iter().filter_map(|flow| match flow.transport {
+            Transport::Tcp { sender } => sender,
+            Transport::Udp { .. } => None,
+        });
+        let sender = own.chain(self.hosts_senders()).find(|sender| !sender.runs_on_linux());
+        let key = keys.into_iter().find_map(|(is_used, key)| is_used.then_some(key));
+        sender.map(Sender::algorithm).or(key)
+    }
+
+    /// Those that any of its policies gives to hosts.
+    pub fn hosts_senders(&self) -> impl Iterator<Item = Sender> {
+        self.policies().flat_map(Policy::senders).map(|(sender, _)| sender)
     }
 
     fn policies(&self) -> impl Iterator<Item = &Policy> {

@@ -43,7 +43,7 @@ fn any_wrong_value_is_one_problem_at_its_place() {
 
 #[test]
 fn any_misspelt_key_is_one_problem_that_names_the_right_key() {
-    let profiles = ["deep", "ramp", "fixed", "storage", "fast"];
+    let profiles = ["deep", "ramp", "red", "random", "fixed", "storage", "fast"];
     for (kind, text) in ALL {
         for range in scalars(text, true) {
             let key = &text[range.clone()];
@@ -62,7 +62,7 @@ fn a_mistake_does_not_make_right_things_look_wrong() {
         ("policy", POLICY, "profile: ramp", "profile: rmap", "there is no profile `rmap`"),
         ("policy", POLICY, "profiles:", "classes:", "the file has no key `classes`"),
         ("policy", POLICY, "{k: 150", "{k:150", "`ecn` has no key `k:150 pkt`"),
-        ("policy", POLICY, "g: 1/8", "gain: 1/8", "`sender` has no key `gain`"),
+        ("policy", POLICY, "g: 1/8", "pace: 1/8", "`sender` has no key `pace`"),
         ("policy", POLICY, "dscp: ef", "dscp: 10,12", "`apply` has no key `12`"),
         ("fabric", FABRIC, "name: s2", "name: s1", "the name `s1` is already used on line 8"),
         ("fabric", FABRIC, "name: h2", "name: h1", "the name `h1` is already used on line 26"),
@@ -102,7 +102,7 @@ fn a_scenario_reports_its_topology_its_policy_and_its_traffic_together() {
         problems("scenario", &text).iter().map(|problem| problem.place.line).collect::<Vec<_>>()
     };
     let (policy, traffic) = (("200 pkt", "900 pkt"), ("to: h2", "to: h4"));
-    assert_eq!(lines(&[("3 ms", "3"), policy, traffic, ("25 s", "25")]), [7, 11, 17, 23]);
+    assert_eq!(lines(&[("3 ms", "3"), policy, traffic, ("25 s", "25")]), [7, 11, 17, 26]);
     assert_eq!(lines(&[("100 Mb/s", "100"), traffic]), [6, 17]);
     assert_eq!(lines(&[("kind: star", "kind: ring"), ("count: 2", "count: 0")]), [4, 16]);
 }

@@ -56,7 +56,7 @@ fn each_mistake_has_its_place_and_its_cause() {
         ("300 KB", "30 KB", "p.yaml:2:", "not below the buffer"),
         ("at: 5 s", "at: 20 s", "s.yaml:4:", "not before the end"),
         ("count: 2", "rate: 1 Mb/s", "s.yaml:6:", "belongs to `kind: udp`"),
-        ("count: 2", "count: 1000", "s.yaml:6:", "1000 flows"),
+        ("count: 2", "count: 10000", "s.yaml:6:", "10000 flows"),
         ("from: h3", "from: h4", "s.yaml:7:", "no host `h4`"),
         ("from: h3", "from: h1", "s.yaml:7:", "to itself"),
         ("warmup: 6 s", "warmup: 1 min", "s.yaml:9:", "not before the end"),

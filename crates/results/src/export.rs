@@ -37,9 +37,12 @@ fn write(folder: &Path, scenario: &Scenario, outcome: &Outcome) -> Result<()> {
         "throughput_bps",
     ])?;
     flows.write_record(["time_s", "flow", "from", "to", "goodput_bps"])?;
+    let mut fairness = csv::Writer::from_path(folder.join("fairness.csv"))?;
+    fairness.write_record(["time_s", "jain"])?;
     let digits = if outcome.seed.is_some() { 9 } else { 3 };
     for interval in &outcome.series {
         let time = format!("{:.digits$}", interval.end_s);
+        fairness.serialize((&time, interval.jain.map(|jain| format!("{jain:.4}"))))?;
         for port in &interval.ports {
             let Queue { mean, p99, max, .. } = port.queue_packets;
             let (used, mean) = (format!("{:.4}", port.utilization), format!("{mean:.2}"));
@@ -63,5 +66,6 @@ fn write(folder: &Path, scenario: &Scenario, outcome: &Outcome) -> Result<()> {
         }
     }
     ports.flush()?;
+    fairness.flush()?;
     Ok(flows.flush()?)
 }

@@ -3,6 +3,7 @@
 
 mod completions;
 mod export;
+mod fairness;
 mod outcome;
 mod page;
 mod plots;

@@ -10,12 +10,14 @@ use crate::SizeClass;
 #[derive(Debug, Clone, Serialize)]
 pub struct Outcome {
     pub switch: &'static str,
-    /// The port with the highest mean queue, which the next three figures are of.
+    /// The port with the highest mean queue, which the next four figures are of.
     pub port: String,
     pub utilization: f64,
     pub queue_packets: Queue,
     /// `None` if no long flow crosses the port.
     pub jain: Option<f64>,
+    /// How long those flows took to share it evenly, if they did.
+    pub convergence_s: Option<f64>,
     pub drops: u64,
     pub marks: u64,
     pub notifications: u64,
@@ -104,23 +106,6 @@ pub struct Interval {
     pub end_s: f64,
     pub ports: Vec<PortFigures>,
     pub goodput_bps: Vec<u64>,
-}
-
-/// Jain's fairness index.
-pub fn jain(rates: &[f64]) -> Option<f64> {
-    let squares: f64 = rates.iter().map(|rate| rate * rate).sum();
-    (squares > 0.0).then(|| rates.iter().sum::<f64>().powi(2) / (rates.len() as f64 * squares))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn jain_runs_from_one_over_n_to_one() {
-        assert_eq!(jain(&[5.0, 5.0]), Some(1.0));
-        assert_eq!(jain(&[1.0, 3.0]), Some(0.8));
-        assert_eq!(jain(&[7.0, 0.0, 0.0, 0.0]), Some(0.25));
-        assert_eq!(jain(&[]), None);
-    }
+    /// Of the long flows on the outcome's port.
+    pub jain: Option<f64>,
 }

@@ -91,7 +91,7 @@ pub fn of(runs: &[Saved], predictions: &[Option<Outlook>]) -> Vec<Chart> {
     if let [run] = runs {
         charts.push(from_zero(goodput(run)));
     }
-    charts.push(slowdown(runs));
+    charts.extend([from_zero(fairness(runs)), slowdown(runs)]);
     charts.retain(|chart| chart.series.iter().any(|series| !series.points.is_empty()));
     charts
 }
@@ -106,6 +106,15 @@ fn goodput(run: &Saved) -> Chart {
             &format!("{} > {}", flow.from, flow.to),
             smoothed(rows.map(|row| (row.time_s, row.goodput_bps))),
         )
+    })
+}
+
+fn fairness(runs: &[Saved]) -> Chart {
+    let chart = Chart::new("", "Fairness of that port's long flows", "time_s", "Jain's index");
+    runs.iter().fold(chart, |chart, run| {
+        let name = if runs.len() == 1 { &run.figures.port } else { &run.name };
+        let known = run.fairness.iter().filter_map(|(time, jain)| Some((*time, (*jain)?)));
+        chart.line(name, smoothed(known))
     })
 }
 

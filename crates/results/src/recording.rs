@@ -3,7 +3,8 @@
 use quench_congestion::units::Time;
 use quench_policy::{Fabric, Scenario, pipeline};
 
-use crate::outcome::{Interval, Outcome, PortFigures, jain};
+use crate::fairness::{self, jain};
+use crate::outcome::{Interval, Outcome, PortFigures};
 use crate::window::{Snapshot, Window};
 
 #[derive(Debug)]
@@ -61,7 +62,7 @@ impl Recording {
 
     /// `paths` has each flow's ports, by their positions in the fabric.
     pub fn finish(
-        self,
+        mut self,
         switch: &'static str,
         scenario: &Scenario,
         paths: &[Vec<usize>],
@@ -69,9 +70,13 @@ impl Recording {
         let window = self.window();
         let (ports, flows) = (window.ports(&scenario.fabric()), window.flows(&scenario.flows));
         let worst = bottleneck(&ports);
-        let long = (0..flows.len()).filter(|&at| scenario.flows[at].stays_until(scenario.duration));
-        let crossing = long.filter(|&at| paths[at].contains(&worst));
-        let rates: Vec<f64> = crossing.map(|at| flows[at].goodput_bps as f64).collect();
+        let is_long =
+            |at: &usize| scenario.flows[*at].size.is_none() && paths[*at].contains(&worst);
+        let long = Vec::from_iter((0..flows.len()).filter(is_long));
+        let staying = long.iter().filter(|&&at| scenario.flows[at].stays_until(scenario.duration));
+        let rates: Vec<f64> = staying.map(|&at| flows[at].goodput_bps as f64).collect();
+        let indices = fairness::over_time(scenario, &self.series, &long);
+        self.series.iter_mut().zip(indices).for_each(|(interval, jain)| interval.jain = jain);
         let total = |count: fn(&PortFigures) -> u64| ports.iter().map(count).sum();
         Outcome {
             switch,
@@ -79,6 +84,7 @@ impl Recording {
             utilization: ports[worst].utilization,
             queue_packets: ports[worst].queue_packets,
             jain: jain(&rates),
+            convergence_s: fairness::convergence(scenario, &self.series, &long),
             drops: total(|port| port.drops),
             marks: total(|port| port.marks),
             notifications: total(|port| port.notifications),

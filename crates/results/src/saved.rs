@@ -3,6 +3,7 @@
 use std::path::Path;
 
 use anyhow::{Context, Result};
+use quench_analysis::study::figures::amount;
 use quench_policy::Scenario;
 use serde::Deserialize;
 
@@ -18,6 +19,8 @@ pub struct Saved {
     /// Of the port that the figures are of.
     pub(crate) port: Vec<PortRow>,
     pub(crate) flows: Vec<FlowRow>,
+    /// Times, and the index then.
+    pub(crate) fairness: Vec<(f64, Option<f64>)>,
 }
 
 /// A part of `result.json`.
@@ -29,6 +32,7 @@ pub struct Figures {
     pub utilization: f64,
     pub queue_packets: Queue,
     pub jain: Option<f64>,
+    pub convergence_s: Option<f64>,
     pub drops: u64,
     pub marks: u64,
     pub notifications: u64,
@@ -69,14 +73,23 @@ impl Saved {
             scenario: Scenario::read(&folder.join(Scenario::FILE))?,
             port: rows(&folder.join("ports.csv"), |row: &PortRow| row.port == port)?,
             flows: rows(&folder.join("flows.csv"), |row: &FlowRow| row.flow < MAX_FLOWS)?,
+            fairness: rows(&folder.join("fairness.csv"), |_| true)?,
             figures,
         })
     }
 }
 
 impl Figures {
-    pub const HEADER: [&str; 7] =
-        ["utilization", "mean queue", "p99", "drops", "marks", "notifications", "Jain"];
+    pub const HEADER: [&str; 8] = [
+        "utilization",
+        "mean queue",
+        "p99",
+        "drops",
+        "marks",
+        "notifications",
+        "Jain",
+        "converged in",
+    ];
 
     pub fn read(file: &Path) -> Result<Self> {
         let read = || anyhow::Ok(serde_json::from_slice(&std::fs::read(file)?)?);
@@ -87,7 +100,7 @@ impl Figures {
         serde_json::to_value(outcome).and_then(Self::deserialize).expect("it is a part of one")
     }
 
-    pub fn in_words(&self) -> [String; 7] {
+    pub fn in_words(&self) -> [String; 8] {
         [
             format!("{:.3}", self.utilization),
             format!("{:.1}", self.queue_packets.mean),
@@ -96,6 +109,7 @@ impl Figures {
             self.marks.to_string(),
             self.notifications.to_string(),
             self.jain.map_or("-".into(), |jain| format!("{jain:.3}")),
+            self.convergence_s.map_or("-".into(), |time| amount("_s", time, 3)),
         ]
     }
 }

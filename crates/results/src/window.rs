@@ -92,6 +92,7 @@ impl Window<'_> {
             end_s: self.to.time.as_secs_f64(),
             ports: self.ports(fabric),
             goodput_bps: self.from.flows.iter().zip(&self.to.flows).map(goodput).collect(),
+            jain: None,
         }
     }
 }

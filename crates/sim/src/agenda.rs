@@ -21,6 +21,10 @@ pub enum Event {
     /// One of the scenario's listed flows.
     Start(u32),
     Stop(u32),
+    /// A listed flow takes the step at this position.
+    Step(u32, u32),
+    /// A listed flow's burst or pause ends.
+    Turn(u32),
     /// The next flow of the workload at this position.
     Workload(u32, Arrival),
 }

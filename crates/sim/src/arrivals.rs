@@ -49,13 +49,17 @@ pub fn stream<'a>(
     Box::new(shifted.take_while(|one| workload.stop.is_none_or(|stop| one.start < stop)))
 }
 
+/// With a mean of 1. The platform's logarithm may differ from one machine to the next.
+pub fn exponential(random: &mut Xoshiro256PlusPlus) -> f64 {
+    -libm::log(1.0 - random.random::<f64>())
+}
+
 impl Iterator for Poisson<'_> {
     type Item = Arrival;
 
     fn next(&mut self) -> Option<Arrival> {
         let total = *self.rates.last()?;
-        // The platform's logarithm may differ from one machine to the next.
-        self.seconds -= libm::log(1.0 - self.random.random::<f64>()) / total;
+        self.seconds += exponential(&mut self.random) / total;
         let drawn = total * self.random.random::<f64>();
         let source = self.sources[self.rates.partition_point(|rate| *rate < drawn)];
         let size = self.sizes.quantile(self.random.random());

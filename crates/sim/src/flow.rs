@@ -17,6 +17,8 @@ pub struct Connection {
     back: Way,
     pub cut: Segments,
     pub alarm: Alarm,
+    /// On/off UDP sends nothing while this holds.
+    pub is_paused: bool,
     waiting: u8,
     ends: Ends,
 }
@@ -38,7 +40,7 @@ impl Connection {
     }
 
     fn new([forth, back]: [Way; 2], cut: Segments, ends: Ends) -> Self {
-        Self { forth, back, cut, alarm: Alarm::default(), waiting: 0, ends }
+        Self { forth, back, cut, alarm: Alarm::default(), is_paused: false, waiting: 0, ends }
     }
 
     pub fn change_to(&mut self, new: Algorithm) {
@@ -71,15 +73,19 @@ impl Connection {
             Ends::Tcp { sender, receiver, .. } => {
                 sender.deadline().into_iter().chain(receiver.deadline()).min()
             }
-            Ends::Udp { pace, sent, .. } => (self.waiting < MAX_WAITING
-                && Some(*sent) != self.cut.count())
-            .then(|| pace.free_at()),
+            Ends::Udp { pace, sent, .. } => {
+                (self.may_send() && Some(*sent) != self.cut.count()).then(|| pace.free_at())
+            }
         }
+    }
+
+    fn may_send(&self) -> bool {
+        self.waiting < MAX_WAITING && !self.is_paused
     }
 
     /// The source's next frame. `is_under_dcqcn` lets switches mark a datagram.
     pub fn send(&mut self, is_under_dcqcn: impl Fn() -> bool, now: Time) -> Option<Frame> {
-        if self.waiting == MAX_WAITING {
+        if !self.may_send() {
             return None;
         }
         let frame = match &mut self.ends {
@@ -117,6 +123,7 @@ impl Connection {
                 let Some(index) = frame.segment(&self.cut, receiver.next()) else {
                     return [None, None];
                 };
+                receiver.offer = frame.rcp().map(|header| header.rate);
                 receiver
                     .on_segment(index, frame.is_marked(), now)
                     .map(|report| self.ack(report, now))

@@ -18,6 +18,9 @@ pub trait Observer {
     /// A flow with a size has got through, in the warm-up or after it.
     fn completion(&mut self, _completion: &Completion<'_>) {}
 
+    /// A host begins to send a frame of data.
+    fn sent(&mut self, _now: Time, _length: Bytes) {}
+
     /// A frame has arrived at the port at this position in the fabric, or begins to leave it. `start`
     /// is its first bytes.
     fn frame(&mut self, _port: usize, _now: Time, _start: &[u8], _length: Bytes) {}

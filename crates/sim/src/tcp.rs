@@ -10,6 +10,7 @@ mod tests;
 
 use std::ops::Range;
 
+use quench_congestion::units::Rate;
 pub use receiver::Receiver;
 pub use sender::Sender;
 
@@ -21,4 +22,6 @@ pub struct Report {
     /// Up to three runs of later ones that have arrived (RFC 2018).
     pub blocks: Vec<Range<u64>>,
     pub marked: bool,
+    /// RCP's echo.
+    pub offer: Option<Rate>,
 }

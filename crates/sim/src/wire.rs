@@ -9,7 +9,8 @@ use etherparse::{
 };
 use quench_congestion::ethernet::{HEADER, Mac};
 use quench_congestion::flow::{self, TCP};
-use quench_congestion::units::{Bytes, Time};
+use quench_congestion::rcp;
+use quench_congestion::units::{Bytes, Rate, Time};
 use quench_switch::Cargo;
 
 use crate::tcp::Report;
@@ -41,6 +42,8 @@ pub struct Way {
     pub macs: [Mac; 2],
     pub tuple: flow::Flow,
     pub dscp: u8,
+    /// Whether its frames have RCP's header.
+    pub has_rcp: bool,
 }
 
 /// How a flow's bytes are cut into segments.
@@ -67,10 +70,10 @@ impl Tag {
 
 impl Segments {
     /// A segment has a byte even where the headers fill the packet.
-    pub fn new(tuple: &flow::Flow, packet_size: Bytes, size: Option<Bytes>) -> Self {
+    pub fn new(Way { tuple, has_rcp, .. }: &Way, packet_size: Bytes, size: Option<Bytes>) -> Self {
         let transport = if tuple.protocol == TCP { TCP_HEADER } else { UdpHeader::LEN as u64 };
         let ip = if tuple.source.is_ipv4() { Ipv4Header::MIN_LEN } else { Ipv6Header::LEN };
-        let inner = Bytes(ip as u64 + transport);
+        let inner = Bytes((ip + usize::from(*has_rcp) * rcp::Header::LENGTH) as u64 + transport);
         Self { full: (packet_size - inner).max(Bytes(1)), size, headers: HEADER + inner }
     }
 
@@ -103,12 +106,12 @@ impl Way {
         let [source_port, destination_port] = self.tuple.ports;
         let length = (UdpHeader::LEN as u64 + payload.0) as u16;
         let header = UdpHeader { source_port, destination_port, length, checksum: 0 };
-        self.frame(&header.to_bytes(), payload, is_capable)
+        self.frame(&header.to_bytes(), payload, is_capable, None)
     }
 
     pub fn segment(&self, cut: &Segments, index: u64, is_capable: bool, now: Time) -> Frame {
         let header = TcpHeader { sequence_number: cut.sequence(index), ..self.tcp(&[], now) };
-        self.frame(&header.to_bytes(), cut.length(index), is_capable)
+        self.frame(&header.to_bytes(), cut.length(index), is_capable, None)
     }
 
     pub fn ack(&self, cut: &Segments, report: &Report, now: Time) -> Frame {
@@ -117,7 +120,7 @@ impl Way {
         let acknowledgment_number = cut.sequence(report.next);
         let header =
             TcpHeader { acknowledgment_number, ece: report.marked, ..self.tcp(&blocks, now) };
-        self.frame(&header.to_bytes(), Bytes(0), false)
+        self.frame(&header.to_bytes(), Bytes(0), false, report.offer)
     }
 
     fn tcp(&self, blocks: &[(u32, u32)], now: Time) -> TcpHeader {
@@ -134,9 +137,20 @@ impl Way {
         header
     }
 
-    fn frame(&self, transport: &[u8], payload: Bytes, is_capable: bool) -> Frame {
+    fn frame(
+        &self,
+        transport: &[u8],
+        payload: Bytes,
+        is_capable: bool,
+        echo: Option<Rate>,
+    ) -> Frame {
         let flow::Flow { source, destination, protocol, .. } = self.tuple;
-        let (length, protocol) = ((transport.len() as u64 + payload.0) as u16, IpNumber(protocol));
+        let shim = rcp::Header { protocol, rate: rcp::MAX_RATE, echo: echo.unwrap_or_default() };
+        let (shim, protocol) = match self.has_rcp {
+            true => (&shim.to_bytes()[..], IpNumber(rcp::PROTOCOL)),
+            false => (&[][..], IpNumber(protocol)),
+        };
+        let length = ((shim.len() + transport.len()) as u64 + payload.0) as u16;
         let ecn = if is_capable { IpEcn::Ect0 } else { IpEcn::NotEct };
         let ether_type = if source.is_ipv4() { EtherType::IPV4 } else { EtherType::IPV6 };
         let ethernet =
@@ -167,6 +181,7 @@ impl Way {
             }
             _ => unreachable!("a flow's ends are of one family"),
         }
+        bytes.extend_from_slice(shim);
         bytes.extend_from_slice(transport);
         let seen = SEEN.saturating_sub(bytes.len()).min(payload.0 as usize);
         bytes.resize(bytes.len() + seen, 0);
@@ -186,9 +201,22 @@ impl Frame {
         (if ip[0] >> 4 == 4 { ip[1] } else { ip[1] >> 4 }) & 3 == 3
     }
 
+    /// What follows the IP header, and whether that is RCP's.
+    fn above_ip(&self) -> (&[u8], bool) {
+        match &self.bytes[HEADER.0 as usize..] {
+            ip if ip[0] >> 4 == 4 => (&ip[Ipv4Header::MIN_LEN..], ip[9] == rcp::PROTOCOL),
+            ip => (&ip[Ipv6Header::LEN..], ip[6] == rcp::PROTOCOL),
+        }
+    }
+
+    pub fn rcp(&self) -> Option<rcp::Header> {
+        let (rest, has_rcp) = self.above_ip();
+        has_rcp.then(|| rcp::Header::parse(rest))?
+    }
+
     fn transport(&self) -> &[u8] {
-        let ip = &self.bytes[HEADER.0 as usize..];
-        &ip[if ip[0] >> 4 == 4 { Ipv4Header::MIN_LEN } else { Ipv6Header::LEN }..]
+        let (rest, has_rcp) = self.above_ip();
+        &rest[usize::from(has_rcp) * rcp::Header::LENGTH..]
     }
 
     pub fn datagram_payload(&self) -> Bytes {
@@ -212,6 +240,7 @@ impl Frame {
             next: cut.at(header.acknowledgment_number(), near),
             blocks,
             marked: header.ece(),
+            offer: self.rcp().map(|header| header.echo).filter(|echo| *echo != Rate(0)),
         })
     }
 }

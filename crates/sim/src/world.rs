@@ -1,10 +1,12 @@
 //! Carries each event out among the switches, hosts and flows.
 
 mod flows;
+mod patterns;
 mod starts;
 
 use anyhow::Result;
 use foldhash::HashMap;
+use quench_congestion::tcp::Sender;
 use quench_congestion::units::Time;
 use quench_controller::Settings;
 use quench_policy::{Fabric, Plan, Policy, Scenario};
@@ -30,6 +32,8 @@ pub struct World<'a> {
     agenda: Agenda,
     random: Xoshiro256PlusPlus,
     port_seed: u64,
+    /// Whether hosts may get the RCP sender, whose header a flow then has from its start.
+    has_rcp: bool,
     network: Network,
     hosts: Vec<Host>,
     /// Those under way. The scenario's listed flows have the first ids.
@@ -63,6 +67,7 @@ impl<'a> World<'a> {
             now: Time(0),
             agenda: Agenda::default(),
             port_seed: random.random(),
+            has_rcp: scenario.hosts_senders().any(|sender| sender == Sender::Rcp),
             random,
             hosts: hosts.map(|(host, uplink)| Host::new(host, *uplink)).collect(),
             network,
@@ -115,6 +120,8 @@ impl<'a> World<'a> {
                 Event::Flow(flow) => self.wake_flow(flow)?,
                 Event::Start(flow) => self.start_listed(flow)?,
                 Event::Stop(flow) => _ = self.flows.remove(&flow),
+                Event::Step(flow, step) => self.step(flow, step)?,
+                Event::Turn(flow) => self.turn(flow)?,
                 Event::Workload(at, arrival) => self.start_drawn(at, arrival)?,
             }
         }
@@ -192,6 +199,7 @@ impl<'a> World<'a> {
             self.hosts[at as usize].transmit(self.now, &mut self.random)?
         {
             if let Some(Tag::Data(flow)) = Tag::of(frame.cargo) {
+                self.observer.sent(self.now, frame.length());
                 self.refill(flow);
             }
             self.frames.sent += 1;

@@ -120,6 +120,11 @@ proptest! {
     }
 
     #[test]
+    fn reno_with_ecn_is_its_law(start in start(), events in events(true)) {
+        agree(Sender::RenoEcn, start, events);
+    }
+
+    #[test]
     fn rtt_fair_dctcp_is_its_law(g in gain(1), start in start(), events in events(true)) {
         agree(Sender::DctcpRttFair { g }, start, events);
     }
@@ -181,7 +186,10 @@ fn without_ecn_dctcp_asks_for_another_algorithm() {
 
 #[test]
 fn each_sender_keeps_to_the_clamp_and_undoes_a_needless_cut() {
-    for sender in Sender::all().into_iter().filter(|sender| sender.law(Time(1)).is_some()) {
+    for sender in Sender::all()
+        .into_iter()
+        .filter(|sender| sender.runs_on_linux() && sender.law(Time(1)).is_some())
+    {
         let mut stack = connected(sender, 10, 100);
         stack.socket.set("snd_cwnd_clamp", 12);
         stack.ack(&plain_ack(10));

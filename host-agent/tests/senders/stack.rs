@@ -3,7 +3,7 @@
 //! Linux spreads a reduction over a round trip (RFC 6937). Here the window gets there at once.
 
 use quench_congestion::tcp::{Ack, FIXED_ONE, Sender, Window};
-use quench_congestion::units::{Packets, Time};
+use quench_congestion::units::{Fraction, Packets, Time};
 
 use crate::socket::Socket;
 
@@ -27,10 +27,11 @@ pub struct Stack {
 
 impl Stack {
     pub fn connect(sender: Sender, first: u32, rtt: Time, window: Window) -> Self {
-        let mut socket = Socket::new(&sender.algorithm().replace('-', "_"));
+        let object = if sender == Sender::RenoEcn { "dctcp" } else { sender.algorithm() };
+        let mut socket = Socket::new(&object.replace('-', "_"));
         let (gain, queued) = match sender {
             Sender::Fast { gamma, alpha } => (gamma, alpha.0),
-            _ => (sender.gain().unwrap(), 0),
+            _ => (sender.gain().unwrap_or(Fraction::ZERO), 0),
         };
         for (field, value) in [
             ("shared:gain", gain.of(FIXED_ONE)),

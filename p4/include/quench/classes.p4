@@ -5,11 +5,28 @@
 
 #include "types.p4"
 
-control QuenchClassifier(in quench_port_t port, in quench_dscp_t dscp, out quench_class_t class) {
+// A bit for each of the rarer controls that the class uses. A program can skip the others' tables.
+typedef bit<4> quench_uses_t;
+#define QUENCH_USES_VIRTUAL_QUEUE(uses) (uses[0:0] == 1)
+#define QUENCH_USES_AVERAGE(uses)       (uses[1:1] == 1)
+#define QUENCH_USES_REM(uses)           (uses[2:2] == 1)
+#define QUENCH_USES_RCP(uses)           (uses[3:3] == 1)
+
+control QuenchClassifier(in quench_port_t port, in quench_dscp_t dscp, out quench_class_t class,
+                         out quench_uses_t uses) {
     @name(".quench_set_class")
     action set_class(@name("class") quench_class_t id) {
         class = id;
+        uses = 0;
     }
+
+#ifndef QUENCH_PLAIN_CLASSES
+    @name(".quench_set_class_using") @noWarn("unused")
+    action set_class_using(@name("class") quench_class_t id, @name("uses") quench_uses_t used) {
+        class = id;
+        uses = used;
+    }
+#endif
 
     @name(".quench_classes")
     table classes {
@@ -17,7 +34,12 @@ control QuenchClassifier(in quench_port_t port, in quench_dscp_t dscp, out quenc
             port: exact @name("port");
             dscp: exact @name("dscp");
         }
-        actions = { set_class; }
+        actions = {
+            set_class;
+#ifndef QUENCH_PLAIN_CLASSES
+            set_class_using;
+#endif
+        }
         const default_action = set_class(0);
         size = QUENCH_PORT_CLASSES;
     }

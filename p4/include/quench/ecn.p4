@@ -7,12 +7,14 @@
 #include "checksum.p4"
 #include "types.p4"
 
-// Decides whether a packet is to become CE. Not-ECT and CE packets are left as they are.
-@noWarn("uninitialized-use")
-control QuenchEcnMarker(in standard_metadata_t std, in quench_class_t class, in quench_ecn_t ecn,
-                        out bool mark) {
-    @name(".quench_ecn_marks") counter(QUENCH_PORTS, CounterType.packets) marks;
+// Every marker counts here.
+@name(".quench_ecn_marks") counter(QUENCH_PORTS, CounterType.packets) quench_ecn_marks;
 
+// Decides whether a packet is to become CE. Not-ECT and CE packets are left as they are.
+// `met` and `left` are its depths at enqueue and at dequeue.
+@noWarn("uninitialized-use")
+control QuenchEcnMarker(in quench_port_t port, in quench_class_t class, in quench_depth_t met,
+                        in quench_depth_t left, in quench_ecn_t ecn, out bool mark) {
     // Set by the action, and read only after a hit.
     quench_depth_t depth;
     quench_depth_t ramp_start;
@@ -22,7 +24,7 @@ control QuenchEcnMarker(in standard_metadata_t std, in quench_class_t class, in 
     @name(".quench_mark")
     action set_curve(quench_depth_t min, quench_depth_t max, quench_probability_t slope,
                      bit<1> at_dequeue) {
-        depth = at_dequeue == 1 ? std.deq_qdepth : std.enq_qdepth;
+        depth = at_dequeue == 1 ? left : met;
         ramp_start = min;
         ramp_end = max;
         ramp_slope = slope;
@@ -31,8 +33,8 @@ control QuenchEcnMarker(in standard_metadata_t std, in quench_class_t class, in 
     @name(".quench_ecn")
     table curves {
         key = {
-            std.egress_port: exact @name("port");
-            class:           exact @name("class");
+            port:  exact @name("port");
+            class: exact @name("class");
         }
         actions = { set_curve; @defaultonly NoAction; }
         const default_action = NoAction;
@@ -48,7 +50,7 @@ control QuenchEcnMarker(in standard_metadata_t std, in quench_class_t class, in 
                     random(draw, 0, QUENCH_MAX_DRAW);
                     if (depth > ramp_end || draw < ramp_slope * (bit<32>)(depth - ramp_start)) {
                         mark = true;
-                        marks.count((bit<32>)std.egress_port);
+                        quench_ecn_marks.count((bit<32>)port);
                     }
                 }
             }

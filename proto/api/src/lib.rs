@@ -75,7 +75,7 @@ impl From<Sender> for v1::Sender {
 }
 
 impl v1::Sender {
-    /// `None` if the algorithm is unknown, or lacks a value.
+    /// `None` if the algorithm is unknown to a real host, or lacks a value.
     pub fn sender(&self) -> Option<Sender> {
         let mut sender = Sender::all().into_iter().find(|one| one.algorithm() == self.algorithm)?;
         match &mut sender {
@@ -83,9 +83,9 @@ impl v1::Sender {
             Sender::Fast { gamma, alpha } => {
                 (*gamma, *alpha) = (self.gamma?.fraction()?, Packets(self.alpha_packets));
             }
-            Sender::Cubic | Sender::Reno => {}
+            _ => {}
         }
-        Some(sender)
+        sender.runs_on_linux().then_some(sender)
     }
 }
 

@@ -72,14 +72,25 @@ impl<'a> Analyst<'a> {
     pub fn judge(&mut self, queue: Queue, class: Option<&Class>) -> (String, Verdict) {
         let Some(class) = class else { return self.delay_based(queue) };
         let (profile, mut verdict) = (&self.policy.profiles[&class.profile], Verdict::default());
-        if let Some(marking) = class.ecn {
+        let mechanisms = class.mechanisms();
+        for key in mechanisms.keys() {
+            let place = profile.place(key).unwrap_or(&class.rule).clone();
+            let remark = match key {
+                "ecn.weight" => Remark::outside("an averaged queue"),
+                "rcp" => Remark::Outside("only `quench analyze rcp` describes RCP".into()),
+                _ => Remark::Outside(format!("only `quench analyze aqm` describes `{key}`")),
+            };
+            verdict.remarks.push((place, remark));
+        }
+        let is_plain = mechanisms.virtual_queue.is_none() && mechanisms.average.is_none();
+        if let Some(marking) = class.ecn.filter(|_| is_plain) {
             self.marked(queue, marking, (class, profile), &mut verdict);
         }
         if let Some(point) = class.qcn {
             self.notified(queue, point, (class, profile), &mut verdict);
         }
         let mut outside = |what| verdict.remarks.push((class.rule.clone(), Remark::outside(what)));
-        if class.ecn.is_some() && class.qcn.is_some() {
+        if class.marks() && class.qcn.is_some() {
             outside("a flow that heeds both marks and notifications, so each is analyzed alone");
         }
         if self.partial.contains(&*class.profile) {
@@ -96,7 +107,7 @@ impl<'a> Analyst<'a> {
         verdict: &mut Verdict,
     ) {
         let place = locate("ecn.k", profile, &class.rule);
-        let is_heeded = self.senders.iter().any(|(sender, ..)| sender.needs_ecn());
+        let is_heeded = self.senders.iter().any(|(sender, ..)| sender.gain().is_some());
         let outside = if profile.reaction.is_some_and(|r| r.algorithm == Algorithm::Dcqcn) {
             Some("DCQCN")
         } else if !is_heeded {

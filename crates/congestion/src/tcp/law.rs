@@ -1,7 +1,7 @@
 //! What a connection tells its control law.
 
 use super::Window;
-use crate::units::{Bytes, Packets, Time};
+use crate::units::{Bytes, Packets, Rate, Time};
 
 /// The fixed-point number 1, for gains and for parts of a segment.
 pub const FIXED_ONE: u64 = 1 << 20;
@@ -21,7 +21,9 @@ pub struct Ack {
     pub marked: bool,
     /// That of the latest segment, unless it was sent twice.
     pub rtt: Option<Time>,
-    /// Whether the sender has been filling its window, which does not grow otherwise.
+    /// The rate that the path offers, for RCP.
+    pub offer: Option<Rate>,
+    /// Whether its window or its pace has been holding the sender back. Neither grows otherwise.
     pub window_limited: bool,
     /// Whether fast recovery is under way. The law then only measures.
     pub recovering: bool,
@@ -44,6 +46,11 @@ pub trait Law {
     fn on_timeout(&mut self) {
         self.on_loss();
         self.window_mut().segments = Packets(1);
+    }
+
+    /// For a law that sets a rate, the least time from one `frame` to the next.
+    fn gap(&self, _frame: Bytes) -> Time {
+        Time(0)
     }
 
     fn window(&self) -> &Window;

@@ -36,6 +36,11 @@ impl Window {
         self.exact() as f64 / FIXED_ONE as f64
     }
 
+    /// For a law that sets a rate.
+    pub(super) fn open(&mut self) {
+        self.reduce_to(MOST);
+    }
+
     pub(super) fn reduce_to(&mut self, segments: u64) {
         self.segments = Packets(segments.max(LEAST));
         (self.threshold, self.credit) = (self.segments, 0);

@@ -6,9 +6,9 @@ use quench_congestion::qcn::PointId;
 use quench_congestion::units::{Fraction, Packets, Rate};
 use serde::Serialize;
 
-use super::SwitchPlan;
 use super::selection::{Binding, Effort};
 use super::site::Site;
+use super::{Mechanisms, SwitchPlan, mechanisms};
 use crate::fabric::{Port, Switch};
 use crate::policy::{DscpSet, Measured, Rule};
 use crate::problem::Findings;
@@ -41,9 +41,27 @@ pub struct Class {
     pub ecn: Option<Marking>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub qcn: Option<CongestionPoint>,
+    /// It is `None` if it would be empty.
+    #[serde(flatten)]
+    pub mechanisms: Option<Box<Mechanisms>>,
     /// On a Tofino, the thresholds as the chip gets them.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub cells: Option<Box<Thresholds>>,
+}
+
+impl Class {
+    pub fn mechanisms(&self) -> Mechanisms {
+        self.mechanisms.as_deref().copied().unwrap_or_default()
+    }
+
+    pub fn marks(&self) -> bool {
+        self.ecn.is_some() || self.mechanisms().rem.is_some()
+    }
+
+    /// Whether its traffic meets more than tail drop.
+    pub fn is_active(&self) -> bool {
+        self.ecn.is_some() || self.qcn.is_some() || self.mechanisms.is_some()
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
@@ -119,10 +137,12 @@ pub fn resolve(
         }
     }
 
-    for (plan, _) in
-        switches.iter().zip(&fabric.switches).filter(|(_, s)| s.target.chip().is_some())
-    {
-        plan.ports.iter().filter_map(|port| limits::classes(port, &plan.name)).for_each(&mut note);
+    for (plan, switch) in switches.iter().zip(&fabric.switches) {
+        let check = match switch.target.chip() {
+            Some(_) => limits::classes,
+            None => mechanisms::conflict,
+        };
+        plan.ports.iter().filter_map(|port| check(port, &plan.name)).for_each(&mut note);
     }
 
     // However the vague rules are mended, a value that fits none of a rule's ports is wrong.

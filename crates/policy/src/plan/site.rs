@@ -1,12 +1,13 @@
 //! A profile on one port: what it comes to there, and what of it does not fit.
 
+use quench_congestion::ethernet::frame_size;
 use quench_congestion::qcn::{PointId, default_sampling};
-use quench_congestion::units::{Packets, QueueSize, Rate};
+use quench_congestion::units::{Packets, QueueSize, Rate, Time};
 
-use super::{Class, CongestionPoint, Marking, Thresholds};
-use crate::fabric::{Port, Switch};
+use super::{Average, Class, CongestionPoint, Drain, Marking, Mechanisms, Offering, Thresholds};
+use crate::fabric::{MAX_BUFFER, Port, Switch};
 use crate::pipeline::{self, MAX_FB};
-use crate::policy::{DscpSet, Ecn, Profile, Qcn, Rule, Sampling};
+use crate::policy::{DscpSet, Ecn, Profile, Qcn, Rcp, Rule, Sampling};
 use crate::tofino::{MAX_DEPTH, limits};
 use crate::{Fabric, Placed, Problem};
 
@@ -45,7 +46,29 @@ impl<'a> Site<'a> {
             rule: rule.place.clone(),
             ecn,
             qcn,
+            mechanisms: Some(self.mechanisms(profile))
+                .filter(|all| *all != Mechanisms::default())
+                .map(Box::new),
             cells,
+        }
+    }
+
+    fn mechanisms(&self, profile: &Profile) -> Mechanisms {
+        let average = |ecn: &Ecn| Some(Average { weight: ecn.weight?, at: ecn.at });
+        let offering = |rcp: Rcp| {
+            let Rcp { update, alpha, beta, initial, .. } = rcp;
+            let rtt = rcp.rtt.unwrap_or(self.fabric.loop_delay());
+            let period = Time::from_micros((rcp.period.unwrap_or(rtt).0 / 1000).max(3));
+            Offering { update, alpha, beta, rtt, period, initial }
+        };
+        Mechanisms {
+            virtual_queue: profile.virtual_queue.as_ref().map(|queue| Drain {
+                capacity: queue.capacity,
+                buffer: queue.buffer.as_ref().map_or(self.port.buffer, |it| self.packets(**it)),
+            }),
+            average: profile.ecn.as_ref().and_then(average),
+            rem: profile.rem,
+            rcp: profile.rcp.map(offering),
         }
     }
 
@@ -72,7 +95,10 @@ impl<'a> Site<'a> {
 
     /// What keeps `profile` from working here.
     pub fn misfits(&self, rule: &Rule, profile: &Profile) -> Vec<Problem> {
-        if !self.has_queue() && (profile.ecn.is_some() || profile.qcn.is_some()) {
+        let mechanisms = self.mechanisms(profile);
+        let is_active =
+            profile.ecn.is_some() || profile.qcn.is_some() || mechanisms != Mechanisms::default();
+        if !self.has_queue() && is_active {
             let why = match self.switch.target.chip() {
                 Some(_) => "from which this rule's settings are derived",
                 None => "so no queue ever forms there for this rule to act on",
@@ -82,16 +108,21 @@ impl<'a> Site<'a> {
                 "give the port a `rate` in the fabric, or leave it out of the rule",
             )];
         }
-        let mut found = Vec::new();
+        let mut found = self.mechanism_misfits(rule, profile, mechanisms);
+        let buffer = match profile.virtual_queue.as_ref().and_then(|queue| queue.buffer.as_ref()) {
+            Some(size) => (self.packets(**size), "virtual queue's"),
+            None => (self.port.buffer, "port's"),
+        };
         if let Some(ecn) = &profile.ecn {
             let inverted = self.packets(*ecn.min) > self.packets(*ecn.max);
             found.extend(
-                self.out_of_reach(&ecn.min, Packets(0)).or(inverted.then(|| ecn.inverted())),
+                self.out_of_reach(&ecn.min, Packets(0), buffer)
+                    .or(inverted.then(|| ecn.inverted())),
             );
-            found.extend(self.out_of_reach(&ecn.max, Packets(0)));
+            found.extend(self.out_of_reach(&ecn.max, Packets(0), buffer));
         }
         if let Some(qcn) = &profile.qcn {
-            let qeq = self.out_of_reach(&qcn.qeq, Packets(1));
+            let qeq = self.out_of_reach(&qcn.qeq, Packets(1), (self.port.buffer, "port's"));
             match self.switch.target.chip() {
                 Some(_) => {
                     found.extend(qeq.into_iter().chain(limits::congestion_point(qcn, &self.name())))
@@ -102,13 +133,41 @@ impl<'a> Site<'a> {
         found
     }
 
+    fn mechanism_misfits(&self, rule: &Rule, profile: &Profile, all: Mechanisms) -> Vec<Problem> {
+        let place = |key| profile.place(key).unwrap_or(&rule.place);
+        if self.switch.target.chip().is_some() {
+            let lack = |key| {
+                let cause = format!("the Tofino program has no `{key}`, for {}", self.name());
+                place(key).problem(cause, "remove it, or leave the Tofino out of the rule")
+            };
+            return all.keys().map(lack).collect();
+        }
+        let buffer = all.virtual_queue.map(|queue| queue.buffer);
+        let buffer = buffer.filter(|buffer| !(Packets(1)..=MAX_BUFFER).contains(buffer));
+        let buffer = buffer.map(|buffer| {
+            let cause = format!("the virtual queue holds {buffer} on {}", self.name());
+            place("virtual_queue.buffer").problem(cause, format!("make it 1 to {MAX_BUFFER}"))
+        });
+        let frame = frame_size(self.fabric.packet_size);
+        let rcp = all.rcp.zip(self.port.rate).and_then(|(law, rate)| {
+            let (cause, fix) = pipeline::rcp_misfit(law, rate, self.port.buffer, frame)?;
+            Some(place("rcp").problem(format!("on {}, {cause}", self.name()), fix))
+        });
+        buffer.into_iter().chain(rcp).collect()
+    }
+
     fn name(&self) -> String {
         format!("{} port {}", self.switch.name, self.port.id)
     }
 
     /// A threshold must be one that the queue can pass. A depth leaves out the packet itself.
-    fn out_of_reach(&self, size: &Placed<QueueSize>, least: Packets) -> Option<Problem> {
-        let (packets, buffer) = (self.packets(**size), self.port.buffer);
+    fn out_of_reach(
+        &self,
+        size: &Placed<QueueSize>,
+        least: Packets,
+        (buffer, whose): (Packets, &str),
+    ) -> Option<Problem> {
+        let packets = self.packets(**size);
         let packet_size = self.fabric.packet_size;
         let chip =
             self.switch.target.chip().filter(|chip| packets > chip.most_packets(packet_size));
@@ -131,7 +190,7 @@ impl<'a> Site<'a> {
             )
         } else if packets >= buffer {
             let cause = format!("{written} is not below the buffer of {port}, which is {buffer}");
-            size.place.problem(cause, "lower it, or raise the port's `buffer`")
+            size.place.problem(cause, format!("lower it, or raise the {whose} `buffer`"))
         } else {
             let cause = format!("{written} is too small for {port}");
             size.place.problem(cause, format!("make it at least {least}"))

@@ -6,7 +6,7 @@ use quench_congestion::qcn::{Algorithm, Constants};
 use quench_congestion::units::{Fraction, QueueSize, Rate, Time};
 use serde::{Serialize, Serializer};
 
-use super::{Reaction, Sender, read_sender};
+use super::{Rcp, Reaction, Rem, Sender, VirtualQueue, read_sender};
 use crate::document::{Fields, Item};
 use crate::{Place, Placed};
 
@@ -16,12 +16,18 @@ pub struct Profile {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub ecn: Option<Ecn>,
     #[serde(skip_serializing_if = "Option::is_none")]
+    pub rem: Option<Rem>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub virtual_queue: Option<VirtualQueue>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub qcn: Option<Qcn>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rcp: Option<Rcp>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub sender: Option<Sender>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub reaction: Option<Reaction>,
-    /// Of the `sender` and the `reaction`, and of their keys.
+    /// Of its parts, and of their keys.
     #[serde(skip)]
     places: Vec<(String, Place)>,
 }
@@ -42,6 +48,9 @@ pub struct Ecn {
     pub min: Placed<QueueSize>,
     pub max: Placed<QueueSize>,
     pub probability: Fraction,
+    /// With this, the depth is RED's average, in which each packet has this weight.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub weight: Option<Fraction>,
     pub at: Measured,
 }
 
@@ -88,10 +97,14 @@ fn queue_size(fields: &Fields<'_>, key: &str, example: &str) -> Option<Placed<Qu
 
 impl Profile {
     pub(super) fn read(item: Item<'_>) -> Option<Self> {
-        let fields = item.fields(&["ecn", "qcn", "sender", "reaction"])?;
+        let keys = ["ecn", "rem", "virtual_queue", "qcn", "rcp", "sender", "reaction"];
+        let fields = item.fields(&keys)?;
+        if fields.get("ecn").is_some() {
+            fields.forbid(&["rem"], "marks in place of `ecn`, and cannot stand beside it");
+        }
         let qcn = fields.read("qcn", Qcn::read);
         let mut places = Vec::new();
-        for (name, item) in ["sender", "reaction"].map(|name| (name, fields.get(name))) {
+        for (name, item) in keys.map(|name| (name, fields.get(name))) {
             places.extend(item.map(|item| (name.into(), item.place())));
             let keys = item.into_iter().flat_map(Item::places);
             places.extend(keys.map(|(key, place)| (format!("{name}.{key}"), place)));
@@ -99,6 +112,9 @@ impl Profile {
         Some(Self {
             places,
             ecn: fields.read("ecn", Ecn::read),
+            rem: fields.read("rem", Rem::read),
+            virtual_queue: fields.read("virtual_queue", VirtualQueue::read),
+            rcp: fields.read("rcp", Rcp::read),
             // A sender that is half understood would seem to differ from its equal.
             sender: fields.read("sender", |item| {
                 let (sender, understood) = item.watch(|| read_sender(item));
@@ -111,7 +127,7 @@ impl Profile {
         })
     }
 
-    /// Where `sender`, `reaction` or one of their keys, such as `reaction.gd`, is written.
+    /// Where a part such as `reaction`, or a key such as `reaction.gd`, is written.
     pub fn place(&self, key: &str) -> Option<&Place> {
         self.places.iter().find(|(name, _)| name == key).map(|(_, place)| place)
     }
@@ -128,12 +144,13 @@ impl Profile {
 
 impl Ecn {
     fn read(item: Item<'_>) -> Option<Self> {
-        let fields = item.fields(&["k", "min", "max", "probability", "at"])?;
+        let fields = item.fields(&["k", "min", "max", "probability", "weight", "at"])?;
+        let weight = fields.read("weight", |item| item.within(up_to(Fraction::ONE)));
         let at = measured(&fields, Measured::Enqueue);
         if fields.get("k").is_some() || fields.get("min").or(fields.get("max")).is_none() {
             fields.forbid(&["min", "max", "probability"], "describes a ramp, and `k` a step");
             let k = queue_size(&fields, "k", "20 pkt")?;
-            return Some(Self { min: k.clone(), max: k, probability: Fraction::ONE, at });
+            return Some(Self { min: k.clone(), max: k, probability: Fraction::ONE, weight, at });
         }
         let (min, max) =
             (queue_size(&fields, "min", "5 pkt"), queue_size(&fields, "max", "40 pkt"));
@@ -146,7 +163,7 @@ impl Ecn {
             _ => false,
         };
         let probability = probability.filter(|_| *min != *max).unwrap_or(Fraction::ONE);
-        let ecn = Self { min, max, probability, at };
+        let ecn = Self { min, max, probability, weight, at };
         if inverted {
             item.record(ecn.inverted());
         }

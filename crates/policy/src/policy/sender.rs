@@ -2,8 +2,10 @@
 
 use quench_congestion::units::{Fraction, Packets, QueueSize};
 
-use super::Sender;
+use super::{LEAST_FRACTION, Sender};
 use crate::document::Item;
+
+const KEYS: [&str; 7] = ["algorithm", "g", "gamma", "alpha", "gain", "weight", "window"];
 
 /// Reads `{algorithm: dctcp, g: 1/16}`, or just `dctcp`.
 pub fn read_sender(item: Item<'_>) -> Option<Sender> {
@@ -11,31 +13,48 @@ pub fn read_sender(item: Item<'_>) -> Option<Sender> {
     if item.as_text().is_some() {
         return item.choice(&choices);
     }
-    let fields = item.fields(&["algorithm", "g", "gamma", "alpha"])?;
-    let gain = |key, most| fields.read(key, |item| item.within(Fraction::new(1, 1024)..=most));
-    let (g, gamma) = (gain("g", Fraction::ONE), gain("gamma", Fraction::new(2, 1)));
-    let alpha = fields.read("alpha", packets);
-    let sender = fields.require("algorithm", "dctcp")?.choice(&choices)?;
-    if sender.gain().is_none() {
-        fields.forbid(&["g"], "belongs to `algorithm: dctcp`");
-    }
-    if !matches!(sender, Sender::Fast { .. }) {
-        fields.forbid(&["gamma", "alpha"], "belongs to `algorithm: fast`");
-    }
-    Some(match sender {
-        Sender::Dctcp { g: usual } => Sender::Dctcp { g: g.unwrap_or(usual) },
-        Sender::DctcpRttFair { g: usual } => Sender::DctcpRttFair { g: g.unwrap_or(usual) },
-        Sender::Fast { gamma: usual, alpha: queued } => {
-            Sender::Fast { gamma: gamma.unwrap_or(usual), alpha: alpha.unwrap_or(queued) }
+    let fields = item.fields(&KEYS)?;
+    let fraction = |key, least, most| fields.read(key, |item| item.within(least..=most));
+    let g = fraction("g", Fraction::new(1, 1024), Fraction::ONE);
+    let gamma = fraction("gamma", Fraction::new(1, 1024), Fraction::new(2, 1));
+    let weight = fraction("weight", LEAST_FRACTION, Fraction::new(1_000_000_000, 1));
+    let (alpha, window) = (fields.read("alpha", segments), fields.read("window", segments));
+    let mut sender = fields.require("algorithm", "dctcp")?.choice(&choices)?;
+    let most_gain = if matches!(sender, Sender::TcpLike { .. }) { 1 } else { 1_000_000 };
+    let gain = fraction("gain", LEAST_FRACTION, Fraction::new(most_gain, 1));
+    let own: &[&str] = match &mut sender {
+        Sender::Dctcp { g: usual } | Sender::DctcpRttFair { g: usual } => {
+            *usual = g.unwrap_or(*usual);
+            &["g"]
         }
-        other => other,
-    })
+        Sender::Fast { gamma: usual, alpha: queued } => {
+            (*usual, *queued) = (gamma.unwrap_or(*usual), alpha.unwrap_or(*queued));
+            &["gamma", "alpha"]
+        }
+        Sender::ProportionallyFair { gain: k, weight: w }
+        | Sender::TcpLike { gain: k, weight: w } => {
+            (*k, *w) = (gain.unwrap_or(*k), weight.unwrap_or(*w));
+            &["gain", "weight"]
+        }
+        Sender::Fixed { window: usual } => {
+            *usual = window.unwrap_or(*usual);
+            &["window"]
+        }
+        _ => &[],
+    };
+    let owners = ["dctcp", "fast", "fast", "tcp-like", "tcp-like", "fixed"];
+    for (key, owner) in KEYS[1..].iter().zip(owners).filter(|(key, _)| !own.contains(key)) {
+        fields.forbid(&[key], &format!("belongs to `algorithm: {owner}`"));
+    }
+    Some(sender)
 }
 
 /// A sender counts segments, and knows no port's rate.
-fn packets(item: Item<'_>) -> Option<Packets> {
+pub fn segments(item: Item<'_>) -> Option<Packets> {
     match item.parse()? {
         QueueSize::Packets(packets @ Packets(1..=100_000)) => Some(packets),
-        other => item.refuse(format!("`alpha` cannot be {other}"), "write 1 pkt to 100000 pkt"),
+        other => {
+            item.refuse(format!("`{}` cannot be {other}", item.key()), "write 1 pkt to 100000 pkt")
+        }
     }
 }

@@ -2,17 +2,18 @@
 
 use std::collections::HashMap;
 
-use quench_congestion::units::{Bytes, Rate, Time};
+use quench_congestion::units::{Bytes, Packets, Rate, Time};
 use serde::Serialize;
 
 use super::topology::Cast;
 use super::{Paths, during};
 use crate::document::{Fields, Item};
 use crate::fabric::{Fabric, RATES};
-use crate::policy::{DscpSet, Sender};
+use crate::policy::{DscpSet, Sender, segments};
 use crate::suggest::Suggester;
 
-const MAX_FLOWS: usize = 1000;
+const MAX_FLOWS: usize = 10_000;
+const MAX_STEPS: usize = 100;
 
 /// One flow. A traffic entry gives `count` of them for each pair of its hosts.
 #[derive(Debug, Clone, Serialize)]
@@ -30,6 +31,27 @@ pub struct Flow {
     /// The bytes of payload to send. A flow with no size is a long flow.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub size: Option<Bytes>,
+    /// For a fixed window, in order of time.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub steps: Vec<Step>,
+    #[serde(flatten)]
+    pub bursts: Option<Bursts>,
+}
+
+/// A fixed window's new size.
+#[derive(Debug, Clone, Copy, Serialize)]
+#[non_exhaustive]
+pub struct Step {
+    pub at: Time,
+    pub window: Packets,
+}
+
+/// UDP that is on and off in turns, for exponentially distributed times with these means.
+#[derive(Debug, Clone, Copy, Serialize)]
+#[non_exhaustive]
+pub struct Bursts {
+    pub burst: Time,
+    pub pause: Time,
 }
 
 impl Flow {
@@ -97,7 +119,7 @@ pub(super) fn read(
     list.each(|item| {
         let fields = item.fields(&[
             "kind", "from", "to", "pairs", "count", "rate", "sender", "dscp", "start", "stop",
-            "size",
+            "size", "stagger", "steps", "burst", "pause",
         ])?;
         let rate = fields.read_or("rate", None, |item| item.within(RATES).map(Some));
         let sender = fields.read("sender", crate::policy::read_sender);
@@ -105,13 +127,15 @@ pub(super) fn read(
             .require("kind", "tcp")
             .and_then(|item| item.choice(&[("tcp", true), ("udp", false)]));
         match is_tcp {
-            Some(true) => fields.forbid(&["rate"], "belongs to `kind: udp`"),
+            Some(true) => fields.forbid(&["rate", "burst", "pause"], "belongs to `kind: udp`"),
             Some(false) => fields.forbid(&["sender"], "belongs to `kind: tcp`"),
             None => {}
         }
         let count = fields.read("count", |item| item.integer(1..=MAX_FLOWS)).unwrap_or(1);
         let dscp = fields.read("dscp", DscpSet::read_one).unwrap_or(0);
         let (start, stop) = span(&fields, duration);
+        let stagger = fields.read("stagger", Item::parse::<Time>).unwrap_or_default();
+        let (steps, bursts) = (steps(&fields, sender, duration), bursts(&fields));
         let in_order =
             fields.read("pairs", |item| item.choice(&[("all", false), ("in-order", true)]));
         let size = fields.read("size", |item| item.within(Bytes(1)..=Bytes(1_000_000_000_000_000)));
@@ -140,6 +164,12 @@ pub(super) fn read(
             );
         }
         let network = network.as_ref()?;
+        let last = start + Time(stagger.0.saturating_mul((pairs.len() * count - 1) as u64));
+        if let Some(end) = stop.into_iter().chain(duration).min().filter(|end| last >= *end) {
+            let cause = format!("the last of these flows would start at {last}, not before {end}");
+            return fields.get("stagger")?.refuse(cause, "lower `stagger`");
+        }
+        let mut starts = (0..).map(|earlier| start + Time(stagger.0 * earlier));
         for (from, to) in pairs {
             if network.paths.shortest(from, to).is_none() {
                 let cause = format!("no path leads from {from} to {to}");
@@ -157,12 +187,42 @@ pub(super) fn read(
                 start,
                 stop,
                 size,
+                steps: steps.clone(),
+                bursts,
             };
-            flows.extend(std::iter::repeat_n(flow, count));
+            flows.extend(starts.by_ref().take(count).map(|start| Flow { start, ..flow.clone() }));
         }
         Some(())
     });
     flows
+}
+
+fn steps(fields: &Fields<'_>, sender: Option<Sender>, duration: Option<Time>) -> Vec<Step> {
+    let is_unreadable = sender.is_none() && fields.get("sender").is_some();
+    if !is_unreadable && !matches!(sender, Some(Sender::Fixed { .. })) {
+        fields.forbid(&["steps"], "needs the entry's own `sender: fixed`");
+    }
+    let step = |item: Item<'_>| {
+        let fields = item.fields(&["at", "window"])?;
+        let at = fields.require("at", "10 s").and_then(|item| during(item, duration));
+        let window = fields.require("window", "20 pkt").and_then(segments);
+        Some(Step { at: at?, window: window? })
+    };
+    let steps = fields.read("steps", |list| match list.items().len() {
+        ..=MAX_STEPS => Some(list.each(step)),
+        _ => list.refuse(format!("there are more than {MAX_STEPS} steps"), "split the run"),
+    });
+    let mut steps = steps.unwrap_or_default();
+    steps.sort_by_key(|step| step.at);
+    steps
+}
+
+fn bursts(fields: &Fields<'_>) -> Option<Bursts> {
+    fields.get("burst").or(fields.get("pause"))?;
+    let means = Time::from_micros(1)..=Time::from_secs(3600);
+    let [burst, pause] =
+        ["burst", "pause"].map(|key| fields.require(key, "200 ms")?.within(means.clone()));
+    Some(Bursts { burst: burst?, pause: pause? })
 }
 
 /// The `start` and the `stop` of an entry.

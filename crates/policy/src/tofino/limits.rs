@@ -76,7 +76,7 @@ pub fn congestion_point(qcn: &Qcn, port: &str) -> Vec<Problem> {
 }
 
 pub fn classes(port: &PortPlan, switch: &str) -> Option<Problem> {
-    let mut active = port.classes.iter().filter(|class| class.ecn.is_some() || class.qcn.is_some());
+    let mut active = port.classes.iter().filter(|class| class.is_active());
     let cause = format!(
         "{switch} port {} has {MAX_CLASSES} classes that mark or sample before this rule's, and \
          the Tofino program has room for no more",

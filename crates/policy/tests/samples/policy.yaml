@@ -7,6 +7,12 @@ profiles:
   ramp:
     ecn: {min: 5 pkt, max: 60 KB, probability: 10%}
     sender: {algorithm: dctcp, g: 12.5%}
+  red:
+    ecn: {min: 5 pkt, max: 20 pkt, weight: 0.1}
+    rcp: {update: ap2, alpha: 0.1, beta: 1, rtt: 20 ms, period: 50 ms, initial: 5%}
+  random:
+    rem: {gamma: 0.0075}
+    virtual_queue: {capacity: 85%, buffer: 1000 pkt}
   fixed:
     qcn: {qeq: 2 ms, sampling: 1%}
     reaction: qcn

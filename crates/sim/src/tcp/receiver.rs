@@ -1,6 +1,6 @@
 //! Delayed and selective ACKs, and DCTCP's echo of marks (RFC 8257, section 3.2).
 
-use quench_congestion::units::Time;
+use quench_congestion::units::{Rate, Time};
 use quench_policy::scenario::Tcp;
 use rangemap::RangeSet;
 
@@ -15,6 +15,8 @@ pub struct Receiver {
     later: RangeSet<u64>,
     /// Whether the latest segment was marked.
     marked: bool,
+    /// The rate in its RCP header.
+    pub offer: Option<Rate>,
     unreported: u64,
     deadline: Option<Time>,
 }
@@ -26,6 +28,7 @@ impl Receiver {
             next: 0,
             later: RangeSet::new(),
             marked: false,
+            offer: None,
             unreported: 0,
             deadline: None,
         }
@@ -72,6 +75,6 @@ impl Receiver {
         let first = self.later.get(&latest);
         let others = self.later.iter().rev().filter(|run| Some(*run) != first);
         let blocks = first.into_iter().chain(others).take(3).cloned().collect();
-        Report { next: self.next, blocks, marked: self.marked }
+        Report { next: self.next, blocks, marked: self.marked, offer: self.offer }
     }
 }

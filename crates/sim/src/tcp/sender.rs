@@ -1,4 +1,4 @@
-//! What a sender may send, and how it recovers from losses. Its law sets the window.
+//! What a sender may send, and how it recovers from losses. Its law sets the window or the pace.
 
 use quench_congestion::tcp::{Ack, Cubic, Law, Reno, Sender as Algorithm};
 use quench_congestion::units::{Packets, Time};
@@ -20,8 +20,11 @@ pub struct Sender {
     recovery: Option<(Recovery, u64)>,
     /// Fast retransmit does not wait for room in the window.
     owes_retransmit: bool,
-    /// What had been sent when the window was last full.
+    /// What had been sent when the window was last full, or the pace last made it wait.
     filled_at: u64,
+    last_sent: Time,
+    paced_until: Option<Time>,
+    initial_window: Packets,
     timeout: Timeout,
     deadline: Option<Time>,
     /// What was acknowledged at the last timeout.
@@ -36,23 +39,30 @@ enum Recovery {
     AfterTimeout,
 }
 
-fn law(algorithm: Algorithm) -> Box<dyn Law> {
+fn law(algorithm: Algorithm, initial_window: Packets) -> Box<dyn Law> {
     // With no handshake, the first ACK gives the least round trip.
-    algorithm.law(Time(u64::MAX)).unwrap_or_else(|| match algorithm {
+    let mut law = algorithm.law(Time(u64::MAX)).unwrap_or_else(|| match algorithm {
         Algorithm::Cubic => Box::new(Cubic::default()),
         _ => Box::new(Reno::default()),
-    })
+    });
+    if !matches!(algorithm, Algorithm::Fixed { .. }) {
+        law.window_mut().segments = initial_window;
+    }
+    law
 }
 
 impl Sender {
     pub fn new(algorithm: Algorithm, cut: Segments, rtt: Time, settings: Tcp) -> Self {
         Self {
-            law: law(algorithm),
+            law: law(algorithm, settings.initial_window),
             cut,
             board: Scoreboard::default(),
             recovery: None,
             owes_retransmit: false,
             filled_at: 0,
+            last_sent: Time(0),
+            paced_until: None,
+            initial_window: settings.initial_window,
             timeout: Timeout::new(rtt, settings.min_rto),
             deadline: None,
             timed_out_at: None,
@@ -62,7 +72,7 @@ impl Sender {
 
     /// The window is that of a new connection.
     pub fn change_to(&mut self, algorithm: Algorithm) {
-        (self.law, self.origin) = (law(algorithm), self.board.acknowledged());
+        (self.law, self.origin) = (law(algorithm, self.initial_window), self.board.acknowledged());
     }
 
     pub fn acknowledged(&self) -> u64 {
@@ -75,7 +85,7 @@ impl Sender {
 
     /// When to call [`on_time`](Self::on_time).
     pub fn deadline(&self) -> Option<Time> {
-        self.deadline
+        self.deadline.into_iter().chain(self.paced_until).min()
     }
 
     /// The segment to send now, if there is one and the window has room.
@@ -85,12 +95,19 @@ impl Sender {
         if Some(index) == self.cut.count() || outstanding >= MAX_OUTSTANDING {
             return None;
         }
+        let due = self.last_sent + self.law.gap(self.cut.full + self.cut.headers);
+        self.paced_until = (now < due).then_some(due);
+        if now < due {
+            self.filled_at = self.board.sent() + 1;
+            return None;
+        }
         let is_owed = std::mem::take(&mut self.owes_retransmit);
         if self.board.in_flight() >= self.law.window().segments.0 && !is_owed {
             self.filled_at = self.board.sent();
             return None;
         }
         self.board.send_next(now);
+        self.last_sent = now;
         self.deadline.get_or_insert(now + self.timeout.span());
         Some(index)
     }
@@ -117,6 +134,7 @@ impl Sender {
             segments: Packets(news.arrived),
             marked: report.marked,
             rtt: news.rtt,
+            offer: report.offer,
             window_limited,
             recovering: was_recovering || self.is_recovering(),
         });
@@ -126,6 +144,7 @@ impl Sender {
     }
 
     pub fn on_time(&mut self, now: Time) {
+        self.paced_until.take_if(|due| *due <= now);
         if self.deadline.is_none_or(|due| now < due) {
             return;
         }

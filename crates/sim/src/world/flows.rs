@@ -3,6 +3,7 @@
 use anyhow::Result;
 use quench_congestion::units::Time;
 use quench_results::{Completion, Reading, SizeClass};
+use rand::rngs::Xoshiro256PlusPlus;
 
 use super::World;
 use crate::agenda::Event;
@@ -22,6 +23,8 @@ pub struct Listed {
     pub reading: Reading,
     /// The ports that it leaves through, by their positions in the fabric.
     pub path: Vec<usize>,
+    /// For its bursts and pauses.
+    pub random: Xoshiro256PlusPlus,
 }
 
 impl Listed {
@@ -83,6 +86,13 @@ impl World<'_> {
             flow.connection.on_left();
             self.feed(id);
         }
+    }
+
+    /// Feeds a flow that has begun or changed, and lets its host send.
+    pub(super) fn resume(&mut self, id: u32) -> Result<()> {
+        let Some(source) = self.flows.get(&id).map(|flow| flow.hosts[0]) else { return Ok(()) };
+        self.feed(id);
+        self.serve_host(source)
     }
 
     /// Gives the source's host what the flow may send now.

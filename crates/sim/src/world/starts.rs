@@ -29,7 +29,9 @@ impl World<'_> {
         let hosts: HashMap<_, u32> = self.fabric.hosts.iter().map(|h| &h.name).zip(0..).collect();
         for (flow, id) in self.scenario.flows.iter().zip(0..) {
             let (reading, path) = Default::default();
-            self.listed.push(Listed { hosts: [hosts[&flow.from], hosts[&flow.to]], reading, path });
+            let random = Xoshiro256PlusPlus::seed_from_u64(!self.port_seed ^ u64::from(id));
+            let hosts = [hosts[&flow.from], hosts[&flow.to]];
+            self.listed.push(Listed { hosts, reading, path, random });
             self.agenda.add(flow.start, Event::Start(id));
             flow.stop.into_iter().for_each(|stop| self.agenda.add(stop, Event::Stop(id)));
         }
@@ -47,7 +49,9 @@ impl World<'_> {
     pub(super) fn start_listed(&mut self, id: u32) -> Result<()> {
         let (flow, hosts) = (&self.scenario.flows[id as usize], self.listed[id as usize].hosts);
         self.name_sender(id);
-        self.start(id, hosts, flow.transport, flow.dscp, flow.size)
+        self.open(id, hosts, flow.transport, flow.dscp, flow.size)?;
+        self.begin_pattern(id);
+        self.resume(id)
     }
 
     pub(super) fn start_drawn(&mut self, at: u32, arrival: Arrival) -> Result<()> {
@@ -61,13 +65,15 @@ impl World<'_> {
         let id = (self.listed.len() as u64 + self.drawn % IDS) as u32;
         self.drawn += 1;
         let transport = Transport::Tcp { sender: workload.sender };
-        self.start(id, arrival.hosts, transport, workload.dscp, Some(arrival.size))
+        self.open(id, arrival.hosts, transport, workload.dscp, Some(arrival.size))?;
+        self.resume(id)
     }
 
     /// As in the lab, a flow with a size keeps the sender that it began with.
     pub(super) fn change_senders(&mut self) {
         for (flow, id) in self.scenario.flows.iter().zip(0..) {
             if flow.size.is_none()
+                && flow.steps.is_empty()
                 && self.flows.contains_key(&id)
                 && let Some(sender) = self.name_sender(id)
             {
@@ -100,7 +106,7 @@ impl World<'_> {
         if near.needs_ecn() && !far.needs_ecn() { Sender::Reno } else { near }
     }
 
-    fn start(
+    fn open(
         &mut self,
         id: u32,
         hosts: [u32; 2],
@@ -109,8 +115,12 @@ impl World<'_> {
         size: Option<Bytes>,
     ) -> Result<()> {
         let protocol = if matches!(transport, Transport::Tcp { .. }) { TCP } else { UDP };
-        let ways = self.ways(id, hosts, protocol, dscp)?;
-        let cut = Segments::new(&ways[0].tuple, self.fabric.packet_size, size);
+        let has_rcp = match transport {
+            Transport::Tcp { sender } => sender.map_or(self.has_rcp, |own| own == Sender::Rcp),
+            Transport::Udp { .. } => false,
+        };
+        let ways = self.ways(id, hosts, protocol, dscp)?.map(|way| Way { has_rcp, ..way });
+        let cut = Segments::new(&ways[0], self.fabric.packet_size, size);
         let connection = Box::new(match transport {
             Transport::Udp { rate } => Connection::udp(ways, cut, rate),
             Transport::Tcp { sender } => {
@@ -122,8 +132,7 @@ impl World<'_> {
             self.completions.begin(size);
         }
         self.flows.insert(id, Flow { hosts, start: self.now, connection });
-        self.feed(id);
-        self.serve_host(hosts[0])
+        Ok(())
     }
 
     /// The source port is drawn for the seed and the flow alone, so no policy changes its path.
@@ -147,6 +156,7 @@ impl World<'_> {
                 ports: [ports[from], ports[to]],
             },
             dscp,
+            has_rcp: false,
         }))
     }
 }

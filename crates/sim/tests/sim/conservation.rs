@@ -12,6 +12,11 @@ const PROFILES: &[&str] = &[
     "qcn: {qeq: 2 pkt, sampling: 50%}",
     "qcn: {qeq: 2 pkt}, reaction: {algorithm: qcn-aimd, per: class}",
     "ecn: {min: 1 pkt, max: 3 pkt}, reaction: dcqcn",
+    "ecn: {min: 1 pkt, max: 3 pkt, weight: 0.1}, sender: reno-ecn",
+    "rem: {gamma: 0.1}, virtual_queue: {capacity: 85%}, sender: tcp-like",
+    "rem: {gamma: 0.1}, sender: proportionally-fair",
+    "rcp: {update: ap, rtt: 200 us}, sender: rcp",
+    "sender: fixed",
 ];
 
 /// Between two of four hosts.

@@ -1,5 +1,6 @@
 //! Expected values are a model's, the lab's on bmv2, or worked out by hand.
 
+mod algorithms;
 mod conservation;
 mod figures;
 mod mechanics;

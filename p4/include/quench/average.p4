@@ -1,0 +1,39 @@
+// RED's averaged queue (Floyd and Jacobson, "Random Early Detection Gateways for Congestion
+// Avoidance"). With each packet, average += weight (depth - average).
+
+#ifndef QUENCH_AVERAGE_P4
+#define QUENCH_AVERAGE_P4
+
+#include "types.p4"
+
+// Replaces a packet's depths at enqueue and at dequeue by the port's average, to the nearest packet.
+control QuenchAverage(in quench_port_t port, inout quench_depth_t met, inout quench_depth_t left) {
+    // In units of 2^-20 packets.
+    @name(".quench_average_depth") register<bit<64>>(QUENCH_PORTS) averages;
+
+    // `weight` is in units of 2^-24.
+    @name(".quench_fold")
+    action fold(bit<25> weight, bit<1> at_dequeue) {
+        bit<64> depth = (bit<64>)(at_dequeue == 1 ? left : met) << 20;
+        bit<64> average;
+        averages.read(average, (bit<32>)port);
+        average = (average * ((1 << 24) - (bit<64>)weight) + depth * (bit<64>)weight) >> 24;
+        averages.write((bit<32>)port, average);
+        met = (quench_depth_t)((average + (1 << 19)) >> 20);
+        left = met;
+    }
+
+    @name(".quench_averages")
+    table weights {
+        key = { port: exact @name("port"); }
+        actions = { fold; @defaultonly NoAction; }
+        const default_action = NoAction;
+        size = QUENCH_PORTS;
+    }
+
+    apply {
+        weights.apply();
+    }
+}
+
+#endif
