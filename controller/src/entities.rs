@@ -146,7 +146,7 @@ pub fn decode(entity: Entity) -> Option<(Key, Value)> {
                 (Key::Session(session.session_id), value)
             }
         }),
-        Kind::CounterEntry(_) => None,
+        _ => None,
     }
 }
 

@@ -35,7 +35,12 @@ fn preamble(id: u32, name: &str) -> Option<Preamble> {
 }
 
 fn action(spec: &Object) -> Action {
-    let param = |of: &Object| Param { id: of.id, name: of.name.clone(), bitwidth: of.r#type.width };
+    let param = |of: &Object| Param {
+        id: of.id,
+        name: of.name.clone(),
+        bitwidth: of.r#type.width,
+        ..Param::default()
+    };
     Action {
         preamble: preamble(spec.id, &spec.name),
         params: spec.data.iter().map(param).collect(),
@@ -43,7 +48,12 @@ fn action(spec: &Object) -> Action {
 }
 
 fn key(of: &Object) -> MatchField {
-    MatchField { id: of.id, name: of.name.clone(), bitwidth: of.r#type.width, r#match: None }
+    MatchField {
+        id: of.id,
+        name: of.name.clone(),
+        bitwidth: of.r#type.width,
+        ..MatchField::default()
+    }
 }
 
 /// Its tables, actions and counters, under the names that they have in a P4Info.

@@ -14,7 +14,7 @@ use crate::{BadInput, agent, doctor, output, runtime, security};
 #[command(
     after_help = "Example: quench switch --no-p4 -i 1@veth0 -i 2@veth2 -- --grpc-server-addr 127.0.0.1:9559
 
-bmv2's flags for Thrift, logs, captures and the CPU port are accepted, and have no effect."
+bmv2's flags for Thrift, logs and captures are accepted, and have no effect."
 )]
 pub struct Arguments {
     /// The bmv2 JSON to run until a controller pushes a pipeline
@@ -34,7 +34,7 @@ pub struct Arguments {
     insecure: bool,
     #[command(flatten)]
     ignored: Ignored,
-    /// After `--`: --grpc-server-addr HOST:PORT [default: 127.0.0.1:9559], and for TLS
+    /// After `--`: --grpc-server-addr HOST:PORT [default: 127.0.0.1:9559], --cpu-port N, and for TLS
     /// --grpc-server-ssl, -cert, -key, -cacert and -with-client-auth
     #[arg(last = true, value_name = "TARGET FLAGS")]
     target: Vec<String>,
@@ -77,7 +77,7 @@ struct TargetFlags {
     grpc_server_cacert: Option<PathBuf>,
     #[arg(long, requires = "grpc_server_cacert")]
     grpc_server_with_client_auth: bool,
-    #[arg(long)]
+    #[arg(long, value_parser = clap::value_parser!(u16).range(..511))]
     cpu_port: Option<u16>,
     #[arg(long, value_parser = ["511"])]
     drop_port: Option<String>,
@@ -112,11 +112,6 @@ impl Arguments {
         };
         let program = self.program.filter(|_| !self.no_p4).map(load).transpose()?;
         output::warn(self.ignored.pcap.map(|_| "--pcap has no effect; capture with tcpdump"));
-        output::warn(
-            target
-                .cpu_port
-                .map(|_| "--cpu-port has no effect: there is no packet-in or packet-out"),
-        );
         let files = tls::Files {
             ca: target.grpc_server_cacert.filter(|_| target.grpc_server_with_client_auth),
             own: target.grpc_server_cert.zip(target.grpc_server_key),
@@ -125,7 +120,12 @@ impl Arguments {
             security::usable(target.grpc_server_ssl.then(|| tls::Server::new(files)).transpose())?;
         let guard = Security { tls, insecure: self.insecure };
         runtime::daemon(async {
-            let config = Config { device_id: self.device_id, interfaces: self.interface, program };
+            let config = Config {
+                device_id: self.device_id,
+                interfaces: self.interface,
+                cpu_port: target.cpu_port.filter(|port| *port != 0),
+                program,
+            };
             let daemon = Daemon::open(config).map_err(doctor::suggest_root)?;
             let fix = "turn on --grpc-server-with-client-auth, or accept that with --insecure before `--`";
             let listener = security::listen(&target.grpc_server_addr, &guard, fix).await?;

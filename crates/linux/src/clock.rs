@@ -14,6 +14,6 @@ pub fn now() -> Time {
 }
 
 /// How far the wall clock, which stamps received frames, is ahead of [`now`].
-pub(crate) fn wall_offset() -> Time {
+pub fn wall_offset() -> Time {
     read(ClockId::CLOCK_REALTIME) - now()
 }

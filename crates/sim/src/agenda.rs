@@ -1,7 +1,6 @@
 //! What is due, in order of time.
 
-use std::cmp::Ordering;
-use std::collections::BinaryHeap;
+use std::collections::VecDeque;
 
 use quench_agent::hearing::Heard;
 use quench_congestion::units::Time;
@@ -29,16 +28,23 @@ pub enum Event {
     Workload(u32, Arrival),
 }
 
-struct Entry {
-    /// The time, and then the order in which they were added.
-    key: (Time, u64),
-    event: Event,
-}
+const DIGIT_BITS: u32 = 6;
+const DIGITS: usize = 1 << DIGIT_BITS;
+const LEVELS: usize = u64::BITS.div_ceil(DIGIT_BITS) as usize;
+/// A bucket that has held more gives its memory back.
+const KEPT_EVENTS: usize = 1024;
 
-#[derive(Default)]
-pub struct Agenda {
-    entries: BinaryHeap<Entry>,
-    added: u64,
+/// Events at one time keep the order in which they were added.
+///
+/// It is a radix heap: Ahuja, Mehlhorn, Orlin and Tarjan, "Faster Algorithms for the Shortest Path
+/// Problem". An event waits in the bucket for the highest digit in which its time differs from
+/// `base`, and so its cost does not grow with the number of others.
+pub struct Agenda<E = Event> {
+    /// No event is earlier.
+    base: u64,
+    buckets: Vec<VecDeque<(Time, E)>>,
+    /// For each level, a bit for each bucket that has events.
+    occupied: [u64; LEVELS],
 }
 
 /// Keeps one owner from filling the agenda. The owner wakes at the earliest time that it has asked
@@ -46,19 +52,50 @@ pub struct Agenda {
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Alarm(Option<Time>);
 
+impl<E> Default for Agenda<E> {
+    fn default() -> Self {
+        let buckets = (0..LEVELS * DIGITS).map(|_| VecDeque::new()).collect();
+        Self { base: 0, buckets, occupied: [0; LEVELS] }
+    }
+}
+
+impl<E> Agenda<E> {
+    /// `time` is not before that of the last event that was taken.
+    #[inline]
+    pub fn add(&mut self, time: Time, event: E) {
+        assert!(time.0 >= self.base, "an event is in the past");
+        let level = ((time.0 ^ self.base) | 1).ilog2() / DIGIT_BITS;
+        let digit = (time.0 >> (level * DIGIT_BITS)) as usize % DIGITS;
+        self.occupied[level as usize] |= 1 << digit;
+        self.buckets[level as usize * DIGITS + digit].push_back((time, event));
+    }
+
+    #[inline]
+    pub fn next_before(&mut self, end: Time) -> Option<(Time, E)> {
+        loop {
+            let level = self.occupied.iter().position(|digits| *digits != 0)?;
+            let digit = self.occupied[level].trailing_zeros() as usize;
+            let bucket = &mut self.buckets[level * DIGITS + digit];
+            if level == 0 || bucket.len() == 1 {
+                self.base = bucket.front().filter(|(time, _)| *time < end)?.0.0;
+                self.occupied[level] &= !(u64::from(bucket.len() == 1) << digit);
+                return bucket.pop_front();
+            }
+            self.base = bucket.iter().map(|(time, _)| *time).min().filter(|time| *time < end)?.0;
+            self.occupied[level] &= !(1 << digit);
+            let mut events = std::mem::take(bucket);
+            events.drain(..).for_each(|(time, event)| self.add(time, event));
+            if events.capacity() <= KEPT_EVENTS {
+                self.buckets[level * DIGITS + digit] = events;
+            }
+        }
+    }
+}
+
 impl Agenda {
-    pub fn add(&mut self, time: Time, event: Event) {
-        self.added += 1;
-        self.entries.push(Entry { key: (time, self.added), event });
-    }
-
-    pub fn next_before(&mut self, end: Time) -> Option<(Time, Event)> {
-        self.entries.peek().filter(|entry| entry.key.0 < end)?;
-        self.entries.pop().map(|entry| (entry.key.0, entry.event))
-    }
-
     pub fn frames_on_links(&self) -> u64 {
-        self.entries.iter().filter(|entry| matches!(entry.event, Event::Arrive(..))).count() as u64
+        let events = self.buckets.iter().flatten();
+        events.filter(|(_, event)| matches!(event, Event::Arrive(..))).count() as u64
     }
 }
 
@@ -76,22 +113,34 @@ impl Alarm {
     }
 }
 
-impl Ord for Entry {
-    fn cmp(&self, other: &Self) -> Ordering {
-        other.key.cmp(&self.key)
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
+
+        #[test]
+        fn events_come_by_time_and_then_as_they_were_added(
+            steps in prop::collection::vec((0..3u8, 0..8u64, 0..40u32), 0..300),
+        ) {
+            let (mut agenda, mut sorted, mut now) = (Agenda::default(), BTreeSet::new(), Time(0));
+            for (serial, (kind, digit, shift)) in steps.into_iter().enumerate() {
+                let time = now + Time(digit << shift);
+                if kind != 0 {
+                    agenda.add(time, serial);
+                    sorted.insert((time, serial));
+                    continue;
+                }
+                let due = sorted.first().copied().filter(|(due, _)| *due < time);
+                prop_assert_eq!(agenda.next_before(time), due);
+                now = due.inspect(|event| _ = sorted.remove(event)).map_or(time, |(due, _)| due);
+            }
+        }
     }
 }
-
-impl PartialOrd for Entry {
-    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
-        Some(self.cmp(other))
-    }
-}
-
-impl PartialEq for Entry {
-    fn eq(&self, other: &Self) -> bool {
-        self.key == other.key
-    }
-}
-
-impl Eq for Entry {}

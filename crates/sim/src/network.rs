@@ -1,6 +1,7 @@
 //! The switches, and the links that leave them.
 
 use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use quench_api::v1::{PortCounters, SwitchCounters};
@@ -72,10 +73,10 @@ impl Network {
         let hosts: HashMap<_, u32> = fabric.hosts.iter().map(|host| &host.name).zip(0..).collect();
         let switches: HashMap<_, u32> = fabric.switches.iter().map(|s| &s.name).zip(0..).collect();
         let (mut nodes, mut uplinks) = (Vec::new(), vec![Uplink::default(); hosts.len()]);
-        let mut positions = 0..;
+        let (program, mut positions) = (Arc::new(Program::compile(PROGRAM.as_bytes())?), 0..);
         for (described, switch) in fabric.switches.iter().zip(0..) {
             let mut node = Node::default();
-            node.switch.load(Program::compile(PROGRAM.as_bytes())?, random.random());
+            node.switch.load(program.clone(), random.random());
             for (port, position) in described.ports.iter().zip(&mut positions) {
                 node.switch.set_queue(port.id, port.rate, port.buffer);
                 let peer = port.peer.as_ref().map(|peer| match peer {
@@ -129,12 +130,14 @@ impl Node {
     /// The next frame that leaves by `now`.
     pub fn depart(&mut self, now: Time) -> Option<Sent> {
         while self.switch.next_departure()? <= now {
-            let mut bytes = Vec::with_capacity(128);
+            let mut bytes = Vec::new();
             let Some(left) = self.switch.depart(&mut bytes) else { continue };
             let (frame, met) = (Frame { bytes, cargo: left.cargo }, left.met.0 as usize);
             let port = &mut self.ports[usize::from(left.port)];
             port.sent_bytes += frame.length().0;
-            port.depths.resize(port.depths.len().max(met + 1), 0);
+            if port.depths.len() <= met {
+                port.depths.resize(met + 1, 0);
+            }
             port.depths[met] += 1;
             let Port { position, peer, delay, .. } = *port;
             return Some(Sent { frame, position, peer, arrives_at: left.done + delay });

@@ -104,7 +104,7 @@ impl<'a> World<'a> {
         while let Some((now, event)) = self.agenda.next_before(end) {
             self.now = now;
             match event {
-                Event::Arrive(End::Switch(switch, port), frame) => self.enter(switch, port, &frame),
+                Event::Arrive(End::Switch(switch, port), frame) => self.enter(switch, port, frame),
                 Event::Arrive(End::Host(host), frame) => self.deliver(host, &frame)?,
                 Event::React(host, heard) => {
                     self.hosts[host as usize].react(*heard, now)?;
@@ -146,12 +146,12 @@ impl<'a> World<'a> {
         frames
     }
 
-    fn enter(&mut self, switch: u32, port: u16, frame: &Frame) {
+    fn enter(&mut self, switch: u32, port: u16, mut frame: Frame) {
         // What leaves at the same instant makes room first.
         self.drain(switch);
         let node = &mut self.network.nodes[switch as usize];
         self.observer.frame(node.position(port), self.now, &frame.bytes, frame.length());
-        node.switch.receive_with(port, &frame.bytes, frame.cargo, self.now);
+        node.switch.take(port, &mut frame.bytes, frame.cargo, self.now);
         self.serve_switch(switch);
     }
 

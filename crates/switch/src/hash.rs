@@ -1,26 +1,94 @@
-//! The `hash` extern.
+//! The algorithms of `hash`, `verify_checksum` and `update_checksum`.
 
-use crate::program::code::Slot;
+use crc::{CRC_16_ARC, CRC_16_IBM_3740, CRC_32_ISO_HDLC, Crc, Table};
 
-/// Up to 64 bits of a hash's input.
-#[derive(Debug)]
-pub struct Piece {
-    pub slot: Slot,
-    pub bits: u32,
-    /// As on bmv2, the fields of a header that is not valid are left out.
-    pub valid: Slot,
+static CRC_16: Crc<u16> = Crc::<u16>::new(&CRC_16_ARC);
+static CRC_CCITT: Crc<u16> = Crc::<u16>::new(&CRC_16_IBM_3740);
+static CRC_32: Crc<u32, Table<16>> = Crc::<u32, Table<16>>::new(&CRC_32_ISO_HDLC);
+
+#[derive(Debug, Clone, Copy)]
+pub enum Algorithm {
+    Crc16,
+    CrcCcitt,
+    Crc32,
+    /// RFC 1071's.
+    Checksum,
+    /// Of words of so many bytes.
+    Xor(usize),
+    /// The first eight bytes.
+    Identity,
 }
 
-/// The CRC-32 of IEEE 802.3, over pieces that are packed and then padded with zeros to whole bytes.
-#[derive(Debug)]
-pub struct Calculation(pub Vec<Piece>);
+/// An algorithm over parts that are packed, and then padded with zeros to whole bytes.
+#[derive(Debug, Clone)]
+pub struct Calculation {
+    pub algorithm: Algorithm,
+    /// The bits of each part, up to 64.
+    pub widths: Vec<u32>,
+    pub has_payload: bool,
+}
+
+impl Algorithm {
+    /// The custom ones have the parameters that bmv2 starts with.
+    pub fn named(name: &str) -> Option<Self> {
+        Some(match name {
+            "crc16" | "crc16_custom" => Self::Crc16,
+            "crcCCITT" => Self::CrcCcitt,
+            "crc32" | "crc32_custom" => Self::Crc32,
+            "csum16" | "cksum16" => Self::Checksum,
+            "xor16" => Self::Xor(2),
+            "xor32" => Self::Xor(4),
+            "identity" => Self::Identity,
+            _ => return None,
+        })
+    }
+
+    fn of(self, bytes: &[u8]) -> u64 {
+        let number = |bytes: &[u8]| bytes.iter().fold(0, |sum, &byte| sum << 8 | u64::from(byte));
+        let words =
+            |size| bytes.chunks(size).map(move |word| number(word) << (8 * (size - word.len())));
+        match self {
+            Self::Crc16 => CRC_16.checksum(bytes).into(),
+            Self::CrcCcitt => CRC_CCITT.checksum(bytes).into(),
+            Self::Crc32 => CRC_32.checksum(bytes).into(),
+            Self::Checksum => {
+                let (whole, rest) = bytes.as_chunks::<2>();
+                let sum: u64 = whole.iter().map(|word| u64::from(u16::from_be_bytes(*word))).sum();
+                let sum = sum + (number(rest) << 8);
+                // One's complement addition gives 0xffff for any multiple of that but 0.
+                sum.checked_sub(1).map_or(0xffff, |less| 0xfffe - less % 0xffff)
+            }
+            Self::Xor(size) => words(size).fold(0, |sum, word| sum ^ word),
+            Self::Identity => number(&bytes[..bytes.len().min(8)]),
+        }
+    }
+}
 
 impl Calculation {
-    /// `bytes` is room to work in.
-    pub fn value(&self, slots: &[u64], bytes: &mut Vec<u8>) -> u64 {
+    /// A part that is `None` is left out. `bytes` is room to work in.
+    pub fn value(
+        &self,
+        parts: impl Iterator<Item = Option<u64>>,
+        payload: &[u8],
+        bytes: &mut Vec<u8>,
+    ) -> u64 {
         bytes.clear();
-        let present = self.0.iter().filter(|piece| slots[piece.valid as usize] != 0);
-        crate::bits::pack(present.map(|piece| (slots[piece.slot as usize], piece.bits)), bytes);
-        crc32fast::hash(bytes).into()
+        let (mut pending, mut pending_bits) = (0u128, 0);
+        for (part, &bits) in parts.zip(&self.widths) {
+            let Some(value) = part else { continue };
+            pending = pending << bits | u128::from(value);
+            pending_bits += bits;
+            if pending_bits >= 64 {
+                pending_bits -= 64;
+                bytes.extend_from_slice(&((pending >> pending_bits) as u64).to_be_bytes());
+            }
+        }
+        let length = bytes.len() + pending_bits.div_ceil(8) as usize;
+        bytes.extend_from_slice(&(pending as u64).unbounded_shl(64 - pending_bits).to_be_bytes());
+        bytes.truncate(length);
+        if self.has_payload {
+            bytes.extend_from_slice(payload);
+        }
+        self.algorithm.of(bytes)
     }
 }

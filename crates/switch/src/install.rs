@@ -4,22 +4,22 @@ use anyhow::{Context, Result, ensure};
 use quench_policy::pipeline::{Contents, Entry, FLOOD_GROUP, TABLES};
 
 use crate::Switch;
-use crate::table::{Call, Entries, Input, Key, Table};
+use crate::table::{Call, Field, Key, Parameter, Shape, Table};
 
 impl Switch {
     /// Replaces what Quench's tables hold. Queues, counters and registers stay as they are.
     pub fn install(&mut self, contents: &Contents) -> Result<()> {
-        let tables = &mut self.pipeline.as_mut().context("there is no program")?.program.tables;
-        for table in tables.iter_mut().filter(|table| TABLES.contains(&&*table.name)) {
-            table.entries = Entries::default();
+        let tables = &mut self.pipeline.as_mut().context("there is no program")?.state.tables;
+        for table in tables.iter_mut().filter(|table| TABLES.contains(&&*table.shape.name)) {
+            *table = Table::new(table.shape.clone());
         }
         for entry in &contents.entries {
-            let table = tables.iter_mut().find(|table| table.name == entry.table);
+            let table = tables.iter_mut().find(|table| table.shape.name == entry.table);
             let table = table.with_context(|| format!("there is no table {}", entry.table))?;
             ensure!(!table.is_full(), "the table {} is full", entry.table);
-            let (key, call) = resolve(entry, table)
+            let (key, call) = resolve(entry, &table.shape)
                 .with_context(|| format!("{} does not suit the program", entry.table))?;
-            table.set(&key, call);
+            table.insert(&key, &call);
         }
         let flood = contents.flood.iter().map(|&port| (port, 1)).collect();
         self.multicast_groups = [(FLOOD_GROUP, flood)].into();
@@ -29,16 +29,18 @@ impl Switch {
     }
 }
 
-fn resolve(entry: &Entry, table: &Table) -> Option<(Key, Call)> {
-    let fields = in_order(&table.keys, &entry.key)?;
-    let prefix_length = fields.iter().find_map(|field| field.bits().1).unwrap_or(0);
-    let values = fields.iter().map(|field| field.bits().0).collect();
-    let action = table.actions.iter().position(|action| action.name == entry.action)?;
-    let arguments = in_order(&table.actions[action].parameters, &entry.parameters)?.into();
-    Some((Key { values, prefix_length }, Call { action, arguments }))
+fn resolve(entry: &Entry, shape: &Shape) -> Option<(Key, Call)> {
+    let matched = |field: &Field| {
+        let (value, length) = named(&entry.key, &field.name)?.bits();
+        Some(field.prefix(value.into(), length.unwrap_or(field.bits)))
+    };
+    let matches = shape.fields.iter().map(matched).collect::<Option<_>>()?;
+    let action = shape.actions.iter().position(|action| action.name == entry.action)?;
+    let argument = |one: &Parameter| Some(named(&entry.parameters, &one.name)?.into());
+    let arguments = shape.actions[action].parameters.iter().map(argument).collect::<Option<_>>()?;
+    Some((Key { matches, priority: 0 }, Call { action, arguments }))
 }
 
-fn in_order<T: Copy>(inputs: &[Input], given: &[(&str, T)]) -> Option<Vec<T>> {
-    let value = |input: &Input| Some(given.iter().find(|(name, _)| *name == input.name)?.1);
-    inputs.iter().map(value).collect()
+fn named<T: Copy>(given: &[(&str, T)], wanted: &str) -> Option<T> {
+    Some(given.iter().find(|(name, _)| *name == wanted)?.1)
 }

@@ -4,21 +4,27 @@
 //! one inside bmv2's v1model architecture, with no I/O and no clock. [`Daemon`] gives that switch
 //! real ports and a P4Runtime server.
 
-mod bits;
+mod code;
 mod daemon;
+mod formula;
 mod hash;
+mod header;
 mod install;
+mod meter;
 mod pace;
+mod packet;
 mod pipeline;
 mod ports;
 mod program;
 mod queues;
 mod server;
+mod slots;
+pub mod stf;
 mod switch;
 mod table;
 
 pub use daemon::{Config, Daemon};
 pub use pace::Pace;
-pub use pipeline::Cargo;
+pub use packet::Cargo;
 pub use program::Program;
 pub use switch::{DROP_PORT, Departure, Switch, Tally};

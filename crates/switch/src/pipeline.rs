@@ -1,179 +1,237 @@
-//! Executes a program on one packet at a time.
+//! A program with its state, and how it is run on one packet.
 
+use std::sync::Arc;
+
+use quench_congestion::units::Time;
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
-use crate::bits;
-use crate::program::Program;
-use crate::program::code::{Alu, Label, Op, Slot};
-use crate::program::layout::{Field, mask};
+use crate::code::{Alu, Binary, Cells, Label, Lookup, Op, Operand, Slot, Step, Work};
+use crate::formula::to_words;
+use crate::header::peek;
+use crate::meter::{GREEN, Meter};
+use crate::packet::Packet;
+use crate::program::{ARGUMENTS, COLOR, HIT, Program};
+use crate::slots::Slots;
+use crate::table::{DEFAULT, Row, Table};
 
-/// What goes along with a frame in a simulation, unseen by the program.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub struct Cargo {
-    /// The bytes that follow the frame's given ones. They take time, and no memory.
-    pub unseen: u32,
-    /// The owner's own. A clone has none.
-    pub tag: Option<u32>,
-}
-
-#[derive(Debug, Clone, Default)]
-pub struct Packet {
-    /// The packet's part of the slots.
-    pub fields: Vec<u64>,
-    /// The frame as it arrived, and how much of it the parser took.
-    pub frame: Vec<u8>,
-    pub parsed: usize,
-    pub cargo: Cargo,
-}
-
-impl Packet {
-    pub fn length(&self) -> u64 {
-        self.frame.len() as u64 + u64::from(self.cargo.unseen)
-    }
-
-    pub fn get(&self, field: Field) -> u64 {
-        self.fields[field.slot as usize]
-    }
-
-    pub fn set(&mut self, field: Field, value: u64) {
-        self.fields[field.slot as usize] = value & mask(field.bits);
-    }
-}
-
-/// Packets and bytes. As a tuple, `vec!` leaves its pages unmapped until they are counted in.
-pub type Count = (u64, u64);
-
-/// A program and its state.
 pub struct Pipeline {
-    pub program: Program,
-    pub counters: Vec<Vec<Count>>,
-    registers: Vec<Vec<u64>>,
-    slots: Vec<u64>,
-    /// Room for a table and for a hash to work in.
+    pub program: Arc<Program>,
+    pub state: State,
+}
+
+pub struct State {
+    pub tables: Vec<Table>,
+    /// The counters and the registers. Their pages are unmapped until they are written.
+    pub cells: Vec<u64>,
+    pub meters: Vec<Option<Box<Meter>>>,
+    random: Xoshiro256PlusPlus,
+    /// Room for a key and for a hash's input.
     key: Vec<u64>,
     hashed: Vec<u8>,
-    random: Xoshiro256PlusPlus,
+}
+
+impl Cells {
+    /// The first word of a cell that has `words`.
+    #[inline(always)]
+    pub fn locate(self, index: u64, words: usize) -> Option<usize> {
+        (index < self.count.into()).then(|| self.start as usize + words * index as usize)
+    }
 }
 
 impl Pipeline {
-    pub fn new(program: Program, seed: u64) -> Self {
-        Self {
-            counters: program
-                .counters
-                .iter()
-                .map(|(_, size)| vec![Count::default(); *size])
-                .collect(),
-            registers: program.registers.iter().map(|size| vec![0; *size]).collect(),
-            slots: program.slots.clone(),
+    pub fn new(program: Arc<Program>, seed: u64) -> Self {
+        let state = State {
+            tables: program.tables.clone(),
+            cells: vec![0; program.arrays.words],
+            meters: vec![None; program.arrays.meter_cells],
+            random: Xoshiro256PlusPlus::seed_from_u64(seed),
             key: Vec::new(),
             hashed: Vec::new(),
-            random: Xoshiro256PlusPlus::seed_from_u64(seed),
-            program,
-        }
+        };
+        Self { program, state }
     }
+}
 
-    /// The fields of a packet before it is parsed.
-    pub fn blank(&self) -> &[u64] {
-        &self.program.slots[..self.program.layout.size]
-    }
+#[inline(always)]
+fn compute(how: Alu, &Binary { a, b, keep, to }: &Binary, slots: &mut Slots) {
+    slots[usize::from(to)] = how.apply(a.read(slots), b.read(slots)) & keep;
+}
 
-    /// Runs the parts of the program that begin at `starts`.
-    pub fn run(&mut self, starts: &[Label], packet: &mut Packet) {
-        let size = packet.fields.len();
-        self.slots[..size].copy_from_slice(&packet.fields);
-        for &start in starts {
-            if self.execute(start, packet).is_none() {
-                let layout = &self.program.layout;
-                let error = layout.standard.parser_error;
-                self.slots[error.slot as usize] = layout.too_short & mask(error.bits);
-            }
-        }
-        packet.fields.copy_from_slice(&self.slots[..size]);
-    }
+fn count(counter: &mut [u64], packet: &Packet) {
+    counter[0] = counter[0].wrapping_add(1);
+    counter[1] = counter[1].wrapping_add(packet.length());
+}
 
-    /// Gives `None` if the frame was too short. An index out of range reads 0 and writes nothing.
-    fn execute(&mut self, mut next: Label, packet: &mut Packet) -> Option<()> {
-        let (program, slots) = (&self.program, self.slots.as_mut_slice());
-        let at = |slot: Slot| slot as usize;
-        loop {
-            let op = program.code[next as usize];
-            next += 1;
+fn color(meter: &mut Option<Box<Meter>>, counts_bytes: bool, packet: &Packet, now: Time) -> u64 {
+    let cost = if counts_bytes { packet.length() } else { 1 };
+    meter.as_mut().map_or(GREEN, |meter| meter.color(cost, now))
+}
+
+impl State {
+    /// Runs one part of `program`.
+    pub fn run(
+        &mut self,
+        program: &Program,
+        code: &[Op],
+        slots: &mut Slots,
+        packet: &mut Packet,
+        now: Time,
+    ) {
+        let at = |slot: &Slot| usize::from(*slot);
+        let from = |target: Label| code[target as usize..].iter();
+        let mut next = code.iter();
+        while let Some(op) = next.next() {
             match op {
-                Op::Move { to, from } => slots[at(to)] = slots[at(from)],
-                Op::Compute { how, to, a, b } => {
-                    slots[at(to)] = how.apply(slots[at(a)], slots[at(b)]);
-                }
+                Op::Set { to, value } => slots[at(to)] = *value,
+                Op::Move { to, from } => slots[at(to)] = from.read(slots),
+                Op::Add(binary) => compute(Alu::Add, binary, slots),
+                Op::Subtract(binary) => compute(Alu::Subtract, binary, slots),
+                Op::Multiply(binary) => compute(Alu::Multiply, binary, slots),
+                Op::Or(shift, binary) => compute(Alu::Or(*shift), binary, slots),
+                Op::Compute(how, binary) => compute(*how, binary, slots),
                 Op::Select { to, condition, yes, no } => {
-                    slots[at(to)] = slots[at(if slots[at(condition)] != 0 { yes } else { no })];
+                    slots[at(to)] = if condition.read(slots) != 0 { yes } else { no }.read(slots);
                 }
-                Op::Random { to, low, high } => {
-                    let (low, high) = (slots[at(low)], slots[at(high)]);
-                    slots[at(to)] = self.random.random_range(low..=high.max(low));
-                }
-                Op::Hash { to, calculation } => {
-                    slots[at(to)] =
-                        program.calculations[at(calculation)].value(slots, &mut self.hashed);
-                }
-                Op::Jump { target } => next = target,
-                Op::JumpIfZero { condition, target } if slots[at(condition)] == 0 => next = target,
-                Op::JumpIfEqual { a, b, target } if slots[at(a)] == slots[at(b)] => next = target,
-                Op::JumpIfZero { .. } | Op::JumpIfEqual { .. } => {}
-                Op::Apply { table } => next = program.tables[at(table)].apply(slots, &mut self.key),
-                Op::Count { counter, index } => {
-                    if let Some(cell) =
-                        self.counters[at(counter)].get_mut(slots[at(index)] as usize)
-                    {
-                        cell.0 = cell.0.wrapping_add(1);
-                        cell.1 = cell.1.wrapping_add(packet.length());
+                Op::Count { cells, index } => {
+                    if let Some(cell) = cells.locate(index.read(slots), 2) {
+                        count(&mut self.cells[cell..cell + 2], packet);
                     }
                 }
-                Op::Load { to, register, index } => {
-                    let cell = self.registers[at(register)].get(slots[at(index)] as usize);
-                    slots[at(to)] = cell.copied().unwrap_or(0);
+                Op::Load { to, cells, index, old } => {
+                    let cell = cells.locate(index.read(slots), 1);
+                    slots[at(to)] = cell.map_or_else(|| old.read(slots), |cell| self.cells[cell]);
                 }
-                Op::Store { register, index, from } => {
-                    if let Some(cell) =
-                        self.registers[at(register)].get_mut(slots[at(index)] as usize)
-                    {
-                        *cell = slots[at(from)];
+                Op::Store { cells, index, from } => {
+                    if let Some(cell) = cells.locate(index.read(slots), 1) {
+                        self.cells[cell] = from.read(slots);
                     }
                 }
-                Op::Extract { header } => {
-                    let header = &program.layout.headers[at(header)];
-                    let (bytes, mut offset) = (&packet.frame[packet.parsed..], 0);
-                    bytes.get(..header.bytes)?;
-                    for &Field { slot, bits, signed } in &header.pieces {
-                        let value = bits::read(bytes, offset, bits);
-                        slots[at(slot)] =
-                            if signed { Alu::SignExtend.apply(value, bits.into()) } else { value };
-                        offset += bits as usize;
+                Op::Jump { target } => next = from(*target),
+                Op::IfMasked { when, slot, target, mask, value } => {
+                    if (slots[at(slot)] & mask == *value) == *when {
+                        next = from(*target);
                     }
-                    slots[at(header.valid)] = 1;
-                    packet.parsed += header.bytes;
                 }
-                Op::Peek { to, offset, bits } => {
-                    let (bytes, offset) = (&packet.frame[packet.parsed..], offset as usize);
-                    bytes.get(..(offset + bits as usize).div_ceil(8))?;
-                    slots[at(to)] = bits::read(bytes, offset, bits);
+                Op::IfEqual { when, target, a, b } => {
+                    if (a.read(slots) == b.read(slots)) == *when {
+                        next = from(*target);
+                    }
                 }
-                Op::End => return Some(()),
+                Op::IfLess { when, target, a, b } => {
+                    if (a.read(slots) < b.read(slots)) == *when {
+                        next = from(*target);
+                    }
+                }
+                Op::Apply(lookup) => next = from(self.apply(lookup, slots, packet, now)),
+                Op::Extract { header, target } => {
+                    match (&program.headers[*header], packet.rest()) {
+                        (header, rest) if rest.len() >= header.bytes => {
+                            header.extract(rest, slots);
+                            packet.parsed += header.bytes;
+                        }
+                        _ => next = from(*target),
+                    }
+                }
+                Op::Peek { to, offset, bits, target } => {
+                    match peek(packet.rest(), *offset as usize, *bits) {
+                        Some(value) => slots[at(to)] = value,
+                        None => next = from(*target),
+                    }
+                }
+                Op::Step(step) => {
+                    if let Some(target) = self.step(program, step, slots, packet, now) {
+                        next = from(target);
+                    }
+                }
+                Op::End => return,
             }
         }
     }
 
-    /// Writes the frame that `packet` has become.
-    pub fn deparse(&self, packet: &Packet, frame: &mut Vec<u8>) -> Cargo {
-        let layout = &self.program.layout;
-        frame.clear();
-        let headers = self.program.emitted.iter().map(|&header| &layout.headers[header]);
-        let valid = headers.filter(|header| packet.fields[header.valid as usize] != 0);
-        let pieces = valid.flat_map(|header| &header.pieces);
-        bits::pack(pieces.map(|&piece| (packet.get(piece), piece.bits)), frame);
-        frame.extend_from_slice(&packet.frame[packet.parsed..]);
-        let limit = packet.fields[layout.length_limit as usize];
-        frame.truncate(limit.try_into().unwrap_or(usize::MAX));
-        let unseen = (limit - frame.len() as u64).min(packet.cargo.unseen.into()) as u32;
-        Cargo { unseen, ..packet.cargo }
+    /// Gives the address of the action.
+    #[inline(never)]
+    fn apply(&mut self, lookup: &Lookup, slots: &mut Slots, packet: &Packet, now: Time) -> Label {
+        let table = &mut self.tables[lookup.table];
+        let parts = lookup
+            .parts
+            .iter()
+            .map(|(part, word, by)| (*word, part.read(slots).wrapping_shl((*by).into())));
+        let row = if lookup.parts.last().is_some_and(|(_, word, _)| *word == 0) {
+            table.lookup(&[parts.fold(0, |key, (_, part)| key | part)])
+        } else {
+            self.key.clear();
+            self.key.resize(table.shape.key_words, 0);
+            parts.for_each(|(word, part)| self.key[word] |= part);
+            table.lookup(&self.key)
+        };
+        slots[usize::from(HIT)] = (row != DEFAULT).into();
+        if row != DEFAULT && (table.shape.has_counters || table.shape.meters_bytes.is_some()) {
+            slots[usize::from(COLOR)] = Self::account(table, row, packet, now);
+        }
+        let (action, arguments) = table.action(row);
+        for (slot, argument) in (ARGUMENTS..).zip(arguments) {
+            slots[usize::from(slot)] = *argument;
+        }
+        lookup.actions[action]
+    }
+
+    /// Passes an entry's own counter and meter, and gives the color.
+    fn account(table: &mut Table, row: Row, packet: &Packet, now: Time) -> u64 {
+        let extras = &mut table.extras[row as usize];
+        count(&mut extras.count, packet);
+        color(&mut extras.meter, table.shape.meters_bytes == Some(true), packet, now)
+    }
+
+    /// The rarer steps. It gives a target unless the next instruction follows.
+    #[inline(never)]
+    fn step(
+        &mut self,
+        program: &Program,
+        step: &Step,
+        slots: &mut Slots,
+        packet: &mut Packet,
+        now: Time,
+    ) -> Option<Label> {
+        let read = |operand: &Operand| operand.read(slots);
+        let input = |position: usize| read(&step.inputs[position]);
+        let result = match &step.work {
+            Work::Hash(calculation) => {
+                let pairs = step.inputs.as_chunks().0.iter();
+                let parts = pairs.map(|[value, present]| (read(present) != 0).then(|| read(value)));
+                calculation.value(parts, packet.rest(), &mut self.hashed)
+            }
+            Work::Random if input(0) <= input(1) => self.random.random_range(input(0)..=input(1)),
+            Work::Random => input(2),
+            Work::Meter(meter) => {
+                let array = &program.arrays.meters[*meter];
+                let meter = array.cells.locate(input(0), 1).map(|cell| &mut self.meters[cell]);
+                meter.map_or(input(1), |meter| color(meter, array.counts_bytes, packet, now))
+            }
+            Work::Formula(formula) => {
+                let value = formula.value(&Vec::from_iter(step.inputs.iter().map(read)));
+                let words = step.outputs.iter().zip(to_words(&value, step.outputs.len()));
+                words.for_each(|(&slot, word)| slots[usize::from(slot)] = word);
+                return None;
+            }
+            Work::Advance if input(0) <= packet.rest().len() as u64 => {
+                packet.parsed += input(0) as usize;
+                return None;
+            }
+            Work::Extract(header) => {
+                let header = &program.headers[*header];
+                let length = (input(0) as usize).saturating_add(header.fixed_bytes());
+                match packet.rest().get(..length) {
+                    None => return Some(step.targets[1]),
+                    Some(_) if length > header.bytes => return Some(step.targets[2]),
+                    Some(bytes) => header.extract_variable(bytes, slots),
+                }
+                packet.parsed += length;
+                return None;
+            }
+            _ => return step.targets.last().copied(),
+        };
+        slots[usize::from(step.outputs[0])] = result;
+        None
     }
 }

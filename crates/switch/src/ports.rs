@@ -9,22 +9,37 @@ use std::sync::{Arc, mpsc};
 
 use anyhow::{Context, Result};
 use nix::sys::eventfd::{EfdFlags, EventFd};
+use num_bigint::BigUint;
 use quench_congestion::units::Time;
 use quench_linux::{Frames, Netlink, PacketSocket, clock, process, wait_for_input};
+use tokio::sync::mpsc::{Receiver, Sender, channel};
 use tokio::sync::oneshot;
 use tonic::Status;
 
+use crate::packet::Cargo;
 use crate::switch::{DROP_PORT, Switch};
 
 /// The most frames that are handled before the control plane gets a turn.
 const BATCH: usize = 256;
 
-type Job = Box<dyn FnOnce(&mut Switch) + Send>;
+/// Notices that the server has not taken yet. More are lost.
+const MAX_NOTICES: usize = 1024;
+
+/// It gets the switch's time.
+type Job = Box<dyn FnOnce(&mut Switch, Time) + Send>;
+
+/// What the switch has for its controller.
+pub enum Notice {
+    Frame(Vec<u8>),
+    /// The id of the field list, and the values.
+    Digest(u64, Vec<BigUint>),
+}
 
 /// The way to the switch from other threads. The ports' thread ends when it is dropped.
 pub struct Remote {
     jobs: mpsc::Sender<Option<Job>>,
     bell: Arc<EventFd>,
+    cpu_port: Option<u16>,
 }
 
 impl Remote {
@@ -33,8 +48,26 @@ impl Remote {
         &self,
         job: impl FnOnce(&mut Switch) -> Result<T, Status> + Send + 'static,
     ) -> Result<T, Status> {
+        self.call_timed(|switch, _| job(switch)).await
+    }
+
+    /// Has a frame arrive at the CPU port.
+    pub async fn inject(&self, frame: Vec<u8>) -> Result<(), Status> {
+        let missing = || Status::failed_precondition("start the switch with --cpu-port");
+        let port = self.cpu_port.ok_or_else(missing)?;
+        let receive = move |switch: &mut Switch, now| {
+            switch.receive(port, &frame, now);
+            Ok(())
+        };
+        self.call_timed(receive).await
+    }
+
+    async fn call_timed<T: Send + 'static>(
+        &self,
+        job: impl FnOnce(&mut Switch, Time) -> Result<T, Status> + Send + 'static,
+    ) -> Result<T, Status> {
         let (reply, answer) = oneshot::channel();
-        self.post(Some(Box::new(move |switch| drop(reply.send(job(switch))))));
+        self.post(Some(Box::new(move |switch, now| drop(reply.send(job(switch, now))))));
         answer.await.map_err(|_| Status::unavailable("the switch has stopped"))?
     }
 
@@ -61,6 +94,8 @@ pub struct Ports {
     warned: Vec<bool>,
     jobs: mpsc::Receiver<Option<Job>>,
     bell: Arc<EventFd>,
+    cpu_port: Option<u16>,
+    notices: Sender<Notice>,
     started: Time,
     /// The switch's time, which counts from `started` and never goes back.
     time: Time,
@@ -68,7 +103,10 @@ pub struct Ports {
 }
 
 impl Ports {
-    pub fn open(interfaces: Vec<(u16, String)>) -> Result<(Self, Remote)> {
+    pub fn open(
+        interfaces: Vec<(u16, String)>,
+        cpu_port: Option<u16>,
+    ) -> Result<(Self, Remote, Receiver<Notice>)> {
         let mut netlink = Netlink::open()?;
         let (mut sockets, mut by_number) = (Vec::new(), vec![None; usize::from(DROP_PORT) + 1]);
         let mut mtus = BTreeMap::new();
@@ -85,7 +123,8 @@ impl Ports {
         }
         let (sender, jobs) = mpsc::channel();
         let bell = Arc::new(EventFd::from_flags(EfdFlags::EFD_NONBLOCK | EfdFlags::EFD_CLOEXEC)?);
-        let remote = Remote { jobs: sender, bell: bell.clone() };
+        let remote = Remote { jobs: sender, bell: bell.clone(), cpu_port };
+        let (notices, noticed) = channel(MAX_NOTICES);
         let ports = Self {
             warned: vec![false; sockets.len()],
             names: interfaces,
@@ -93,15 +132,18 @@ impl Ports {
             by_number,
             jobs,
             bell,
+            cpu_port,
+            notices,
             started: clock::now(),
             time: Time(0),
             frame: Vec::new(),
         };
-        Ok((ports, remote))
+        Ok((ports, remote, noticed))
     }
 
     pub fn run(mut self, mut switch: Switch) -> Result<()> {
         process::be_punctual();
+        switch.traffic.digests = Some(Vec::new());
         loop {
             if (0..BATCH).any(|_| !self.step(&mut switch)) {
                 let deadline = switch.next_departure().map(|time| self.started + time);
@@ -114,13 +156,20 @@ impl Ports {
             }
             for job in self.jobs.try_iter() {
                 let Some(job) = job else { return Ok(()) };
-                job(&mut switch);
+                let now = clock::now() - self.started;
+                let is_idle = PacketSocket::earliest(&self.sockets).is_none()
+                    && switch.next_departure().is_none_or(|due| due >= now);
+                self.time = if is_idle { now } else { self.time };
+                job(&mut switch, self.time);
             }
         }
     }
 
     /// Handles the earliest arrival or departure. Gives false if none is due.
     fn step(&mut self, switch: &mut Switch) -> bool {
+        for (list, values) in switch.traffic.digests.iter_mut().flat_map(|all| all.drain(..)) {
+            let _ = self.notices.try_send(Notice::Digest(list, values));
+        }
         let now = clock::now() - self.started;
         let arrival = PacketSocket::earliest(&self.sockets);
         let arrival = arrival.map(|(socket, time)| (socket, (time - self.started).min(now)));
@@ -133,7 +182,7 @@ impl Ports {
         } else if let Some((socket, _)) = arrival {
             self.time = horizon;
             if self.sockets[socket].receive(&mut self.frame) && !self.frame.is_empty() {
-                switch.receive(self.names[socket].0, &self.frame, self.time);
+                switch.take(self.names[socket].0, &mut self.frame, Cargo::default(), self.time);
             } else {
                 self.warn(
                     socket,
@@ -147,6 +196,9 @@ impl Ports {
     }
 
     fn send(&mut self, port: u16) {
+        if Some(port) == self.cpu_port {
+            return drop(self.notices.try_send(Notice::Frame(self.frame.clone())));
+        }
         let Some(socket) = self.by_number[usize::from(port)] else { return };
         if let Err(error) = self.sockets[socket].send(&self.frame) {
             self.warn(

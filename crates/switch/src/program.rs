@@ -1,47 +1,50 @@
 //! Compiles bmv2 JSON. Every name is resolved here, and what cannot be run exactly is refused.
 
-mod action;
-pub mod code;
+mod arrays;
+mod condition;
 mod control;
 mod expression;
+mod externs;
+mod fields;
 mod graph;
 mod hash;
+mod headers;
+mod interface;
 mod json;
-pub mod layout;
+mod layout;
 mod parser;
+mod statement;
+mod table;
+mod wide;
 
-use std::collections::HashMap;
+use anyhow::{Context, Result, anyhow};
+pub use arrays::{Array, Arrays};
+pub use interface::Interface;
+pub use layout::{ARGUMENTS, COLOR, HIT};
+use layout::{Field, Layout};
 
-use anyhow::{Context, Result, anyhow, ensure};
-use code::{Assembler, Label, Op, Slot};
-use layout::Layout;
-
-use crate::hash::Calculation;
+use crate::code::{Builder, Label, Op, Slot};
+use crate::header::Header;
 use crate::table::Table;
 
-/// The most counter and register cells that a program may have in all.
-const MAX_CELLS: usize = 1 << 26;
+const MAX_BITS: u32 = 1 << 16;
+const TOO_WIDE: &str = "numbers of more than 65,536 bits";
 
 /// Instructions over numbered 64-bit slots, and the things that they work on.
 #[derive(Debug)]
 pub struct Program {
-    pub(crate) code: Vec<Op>,
-    /// Each slot's first value. The fields of a packet come first.
-    pub(crate) slots: Vec<u64>,
-    pub(crate) layout: Layout,
-    /// Where the code of each part starts.
-    pub(crate) parser: Label,
-    pub(crate) ingress: Label,
-    pub(crate) egress: Label,
-    /// The headers that the deparser emits, in order.
-    pub(crate) emitted: Vec<usize>,
+    /// The parser has `verify_checksum` too, and the deparser has `update_checksum`.
+    pub(crate) parser: Vec<Op>,
+    pub(crate) ingress: Vec<Op>,
+    pub(crate) egress: Vec<Op>,
+    pub(crate) deparser: Vec<Op>,
+    pub(crate) interface: Interface,
+    pub(crate) headers: Vec<Header>,
+    /// Those that the deparser emits, in order.
+    pub(crate) emitted: Vec<Header>,
+    /// With the entries that are part of the program.
     pub(crate) tables: Vec<Table>,
-    pub(crate) calculations: Vec<Calculation>,
-    /// The name and the size of each.
-    pub(crate) counters: Vec<(String, usize)>,
-    pub(crate) registers: Vec<usize>,
-    /// The metadata that a clone keeps, by the id of the field list.
-    pub(crate) field_lists: HashMap<u64, Vec<Slot>>,
+    pub(crate) arrays: Arrays,
 }
 
 fn unsupported(construct: impl std::fmt::Display) -> anyhow::Error {
@@ -51,60 +54,76 @@ fn unsupported(construct: impl std::fmt::Display) -> anyhow::Error {
 /// The state of one compilation. Each file beside this one adds the methods for its part.
 struct Compiler<'a> {
     json: &'a json::Program,
-    layout: Layout,
-    asm: Assembler,
+    code: Builder,
+    layout: Layout<'a>,
+    arrays: Arrays,
     tables: Vec<Table>,
-    calculations: Vec<Calculation>,
-    /// The parameters of the action at hand.
-    parameters: Vec<expression::Value>,
-    /// Whether the parser is at hand.
-    parsing: bool,
+    /// Those of the action at hand.
+    parameters: Vec<Field>,
+    /// While the parser is at hand, where it goes with each error.
+    failures: Option<parser::Failures>,
+    /// While an action with an `exit` is at hand, whether that has been run.
+    has_exited: Option<Slot>,
 }
 
 impl Program {
     pub fn compile(text: &[u8]) -> Result<Self> {
         let json: json::Program = serde_json::from_slice(text)
             .context("this is not bmv2 JSON, as `p4c-bm2-ss` writes it")?;
-        json.check()?;
-        let arrays = json.counter_arrays.iter().chain(&json.register_arrays);
-        let cells = arrays.fold(0, |cells: usize, array| cells.saturating_add(array.size));
-        ensure!(cells <= MAX_CELLS, unsupported("more than 2^26 counter and register cells"));
-
-        let mut asm = Assembler::default();
-        let layout = Layout::new(&json, &mut asm)?;
-        let (tables, calculations, parameters) = Default::default();
-        let mut compiler =
-            Compiler { json: &json, layout, asm, tables, calculations, parameters, parsing: true };
-        let parser = compiler.parser()?;
-        compiler.parsing = false;
-        let (ingress, egress) = (compiler.control("ingress")?, compiler.control("egress")?);
-
-        let Compiler { layout, asm, mut tables, calculations, .. } = compiler;
-        let mut field_lists = HashMap::new();
-        for list in &json.field_lists {
-            let mut slots = Vec::new();
-            for element in list.elements.iter().filter(|element| element["type"] == "field") {
-                slots.extend(layout.field(&element["value"])?.slots());
-            }
-            field_lists.insert(list.id, slots);
+        if let Some(first) = json.extern_instances.first() {
+            return Err(unsupported(format_args!("extern instances, such as {}", first["name"])));
         }
-        let order = &json::named(&json.deparsers, "deparser", "deparser")?.order;
-        let (code, slots, address) = asm.finish();
-        let actions = tables.iter_mut().flat_map(|table| &mut table.actions);
-        actions.for_each(|action| action.code = address(action.code));
-        Ok(Self {
+        let mut code = Builder::default();
+        let (layout, arrays) = (Layout::new(&json, &mut code)?, Arrays::new(&json)?);
+        let (tables, parameters, failures, has_exited) = Default::default();
+        let mut compiler = Compiler {
+            json: &json,
             code,
-            slots,
-            parser: address(parser),
-            ingress: address(ingress),
-            egress: address(egress),
-            emitted: order.iter().map(|name| layout.packet_header(name)).collect::<Result<_>>()?,
             layout,
+            arrays,
             tables,
-            calculations,
-            counters: json.counter_arrays.iter().map(|c| (c.name.clone(), c.size)).collect(),
-            registers: json.register_arrays.iter().map(|register| register.size).collect(),
-            field_lists,
-        })
+            parameters,
+            failures,
+            has_exited,
+        };
+        let starts = [
+            compiler.part(Compiler::parser)?,
+            compiler.part(|compiler| compiler.control("ingress"))?,
+            compiler.part(|compiler| compiler.control("egress"))?,
+            compiler.part(Compiler::deparser)?,
+        ];
+
+        let Compiler { mut code, layout, arrays, tables, .. } = compiler;
+        let order = json::named(&json.deparsers, "deparser", "deparser")?.order.iter();
+        let emitted = order.map(|name| Ok(layout.headers[layout.header(name)?].clone()));
+        let emitted: Vec<_> = emitted.collect::<Result<_>>()?;
+        if emitted.iter().map(|header| header.bytes).sum::<usize>() > 1 << 16 {
+            return Err(unsupported("more than 64 KiB of headers"));
+        }
+        let (interface, [parser, ingress, egress, deparser]) =
+            Interface::link(&json, &layout, &mut code, starts)?;
+        let headers = layout.headers;
+        Ok(Self { parser, ingress, egress, deparser, interface, headers, emitted, tables, arrays })
+    }
+}
+
+impl Compiler<'_> {
+    fn part(&mut self, compile: impl FnOnce(&mut Self) -> Result<()>) -> Result<Label> {
+        let start = self.code.label();
+        self.code.place(start);
+        compile(self)?;
+        self.code.end();
+        self.check_size().map(|()| start)
+    }
+
+    fn check_size(&self) -> Result<()> {
+        self.code.excess().map_or(Ok(()), |limit| Err(unsupported(limit)))
+    }
+
+    fn deparser(&mut self) -> Result<()> {
+        self.update_checksums()?;
+        let statements = &json::named(&self.json.deparsers, "deparser", "deparser")?.primitives;
+        self.parameters.clear();
+        self.statements(statements).context("in the deparser")
     }
 }

@@ -6,7 +6,7 @@ use std::collections::{BinaryHeap, VecDeque};
 use quench_congestion::units::{Bytes, Packets, Rate, Time};
 
 use crate::pace::Pace;
-use crate::pipeline::Packet;
+use crate::packet::Packet;
 use crate::switch::DROP_PORT;
 
 /// What a bmv2 queue holds until it is told otherwise.
@@ -14,7 +14,7 @@ const DEFAULT_BUFFER: Packets = Packets(64);
 
 #[derive(Clone, Default)]
 struct Queue {
-    packets: VecDeque<Packet>,
+    packets: VecDeque<Box<Packet>>,
     buffer: Packets,
     rate: Option<Rate>,
     pace: Pace,
@@ -59,7 +59,7 @@ impl Queues {
     }
 
     /// Gives the packet back if there is no room for it.
-    pub fn push(&mut self, port: u16, packet: Packet, now: Time) -> Option<Packet> {
+    pub fn push(&mut self, port: u16, mut packet: Box<Packet>, now: Time) -> Option<Box<Packet>> {
         let Some(queue) = self.ports.get_mut(usize::from(port)) else { return Some(packet) };
         if queue.packets.len() as u64 >= queue.buffer.0 {
             queue.drops += 1;
@@ -68,6 +68,7 @@ impl Queues {
         if queue.packets.is_empty() {
             self.schedule.push(Reverse((queue.pace.free_at().max(now), port)));
         }
+        (packet.queued_at, packet.met) = (now, Packets(queue.packets.len() as u64));
         queue.packets.push_back(packet);
         None
     }
@@ -77,7 +78,7 @@ impl Queues {
     }
 
     /// The next packet to leave. Its port rests until [`occupy`](Self::occupy) is called.
-    pub fn pop(&mut self) -> Option<(Time, u16, Packet)> {
+    pub fn pop(&mut self) -> Option<(Time, u16, Box<Packet>)> {
         let Reverse((time, port)) = self.schedule.pop()?;
         Some((time, port, self.ports[usize::from(port)].packets.pop_front()?))
     }

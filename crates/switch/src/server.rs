@@ -1,22 +1,26 @@
 //! The switch's gRPC services: P4Runtime, and the sizes of its queues.
 
-mod counters;
+mod arrays;
+mod digests;
 mod election;
+mod entities;
+mod keys;
+mod packets;
 mod replication;
 mod schema;
+mod stream;
 mod tables;
+mod values;
 
 use std::hash::BuildHasher;
 use std::sync::Arc;
 
 use p4runtime_proto::batch;
-use p4runtime_proto::v1::entity::Entity as Kind;
 use p4runtime_proto::v1::get_forwarding_pipeline_config_request::ResponseType;
 use p4runtime_proto::v1::p4_runtime_server::P4Runtime;
 use p4runtime_proto::v1::set_forwarding_pipeline_config_request::Action;
-use p4runtime_proto::v1::update::Type;
 use p4runtime_proto::v1::write_request::Atomicity;
-use p4runtime_proto::v1::{self, Entity, ForwardingPipelineConfig, Update};
+use p4runtime_proto::v1::{self, Entity, ForwardingPipelineConfig};
 use quench_api::v1::queues_server::Queues;
 use quench_api::v1::{SetQueuesRequest, SetQueuesResponse};
 use quench_congestion::units::{Packets, Rate};
@@ -27,18 +31,28 @@ use crate::ports::Remote;
 use crate::{DROP_PORT, Program, Switch};
 use election::Election;
 use schema::Schema;
+use values::Found;
 
 /// Keeps each answer to a read well below the 4 MB that clients accept by default.
 const ENTITIES_PER_ANSWER: usize = 10_000;
 
 type Answer<T> = Result<Response<T>, Status>;
 
-pub struct Server {
+pub struct Server(pub Arc<Shared>);
+
+pub struct Shared {
     device_id: u64,
     switch: Remote,
-    election: Arc<Election>,
-    /// A job holds this for reading until it has run, so it never meets another program.
-    pushed: Arc<RwLock<Option<Pushed>>>,
+    election: Election,
+    /// A job holds this until it has run, so it never meets another program.
+    pushed: Arc<RwLock<Pushes>>,
+}
+
+#[derive(Default)]
+struct Pushes {
+    running: Option<Pushed>,
+    /// After `VERIFY_AND_SAVE`, this takes the writes and reads until `COMMIT`.
+    saved: Option<(Pushed, Switch)>,
 }
 
 struct Pushed {
@@ -55,65 +69,42 @@ fn no_pipeline() -> Status {
 }
 
 fn unknown_entity() -> Status {
-    Status::unimplemented("only tables, counters, multicast groups and clone sessions are served")
+    Status::unimplemented("action profiles, value sets and extern entries are not served")
 }
 
-fn write(switch: &mut Switch, schema: &Schema, update: Update) -> Result<(), Status> {
-    let verb = update.r#type();
-    if verb == Type::Unspecified {
-        return Err(Status::invalid_argument("the update has no type"));
-    }
-    let pipeline = switch.pipeline.as_mut().ok_or_else(no_pipeline)?;
-    match update.entity.and_then(|entity| entity.entity).ok_or_else(unknown_entity)? {
-        Kind::TableEntry(entry) => {
-            tables::write(&mut pipeline.program.tables, schema, verb, &entry)
-        }
-        Kind::CounterEntry(entry) => counters::write(&mut pipeline.counters, schema, verb, &entry),
-        Kind::PacketReplicationEngineEntry(entry) => replication::write(switch, verb, entry),
-    }
-}
-
-fn read(
-    switch: &Switch,
-    schema: &Schema,
-    entity: Entity,
-    found: &mut Vec<Entity>,
-) -> Result<(), Status> {
-    let pipeline = switch.pipeline.as_ref().ok_or_else(no_pipeline)?;
-    match entity.entity.ok_or_else(unknown_entity)? {
-        Kind::TableEntry(entry) => tables::read(&pipeline.program.tables, schema, &entry, found),
-        Kind::CounterEntry(entry) => counters::read(&pipeline.counters, schema, &entry, found),
-        Kind::PacketReplicationEngineEntry(entry) => replication::read(switch, entry, found),
-    }
-}
-
-fn verify(config: &ForwardingPipelineConfig) -> anyhow::Result<(Program, Schema)> {
+/// A program that is ready to run, on a switch of its own.
+fn verify(config: ForwardingPipelineConfig) -> anyhow::Result<(Pushed, Switch)> {
     let program = Program::compile(&config.p4_device_config)?;
     let schema = Schema::new(&config.p4info.clone().unwrap_or_default(), &program)?;
-    Ok((program, schema))
+    let mut switch = Switch::default();
+    switch.load(program, seed());
+    Ok((Pushed { config, schema }, switch))
 }
 
 impl Server {
     pub fn new(device_id: u64, switch: Remote) -> Self {
-        let election = Arc::new(Election::new(device_id));
-        Self { device_id, switch, election, pushed: Arc::default() }
+        let election = Election::new(device_id);
+        Self(Arc::new(Shared { device_id, switch, election, pushed: Arc::default() }))
     }
 
     async fn with_schema<T: Send + 'static>(
         &self,
         job: impl FnOnce(&mut Switch, &Schema) -> Result<T, Status> + Send + 'static,
     ) -> Result<T, Status> {
-        let pushed = self.pushed.clone().read_owned().await;
-        let job = move |switch: &mut Switch| {
-            job(switch, &pushed.as_ref().ok_or_else(no_pipeline)?.schema)
+        let mut pushed = self.0.pushed.clone().write_owned().await;
+        let job = move |switch: &mut Switch| match &mut *pushed {
+            Pushes { saved: Some((saved, own)), .. } => job(own, &saved.schema),
+            Pushes { running, .. } => {
+                job(switch, &running.as_ref().ok_or_else(no_pipeline)?.schema)
+            }
         };
-        self.switch.call(job).await
+        self.0.switch.call(job).await
     }
 }
 
 #[tonic::async_trait]
 impl P4Runtime for Server {
-    type StreamChannelStream = election::Answers;
+    type StreamChannelStream = stream::Answers;
     type ReadStream = tokio_stream::Iter<std::vec::IntoIter<Result<v1::ReadResponse, Status>>>;
 
     async fn capabilities(
@@ -127,7 +118,7 @@ impl P4Runtime for Server {
         &self,
         request: Request<Streaming<v1::StreamMessageRequest>>,
     ) -> Answer<Self::StreamChannelStream> {
-        Ok(Response::new(self.election.clone().join(request.into_inner())))
+        Ok(Response::new(self.0.clone().join(request.into_inner())))
     }
 
     async fn set_forwarding_pipeline_config(
@@ -135,26 +126,37 @@ impl P4Runtime for Server {
         request: Request<v1::SetForwardingPipelineConfigRequest>,
     ) -> Answer<v1::SetForwardingPipelineConfigResponse> {
         let request = request.into_inner();
-        self.election.authorize(request.device_id, request.election_id)?;
+        self.0.election.authorize(request.device_id, request.election_id)?;
         let action = request.action();
-        if !matches!(action, Action::Verify | Action::VerifyAndCommit) {
-            let cause = format!("{} is not served; use VERIFY_AND_COMMIT", action.as_str_name());
-            return Err(Status::unimplemented(cause));
-        }
-        let config = request.config.unwrap_or_default();
-        let (verified, config) = tokio::task::spawn_blocking(move || (verify(&config), config))
-            .await
-            .map_err(|error| Status::internal(error.to_string()))?;
-        let (program, schema) =
-            verified.map_err(|error| Status::invalid_argument(format!("{error:#}")))?;
-        if action == Action::VerifyAndCommit {
-            let mut pushed = self.pushed.clone().write_owned().await;
+        let verified = match (action, request.config) {
+            (Action::Verify | Action::VerifyAndSave | Action::VerifyAndCommit, Some(config)) => {
+                let verified = tokio::task::spawn_blocking(move || verify(config)).await;
+                let verified = verified.map_err(|error| Status::internal(error.to_string()))?;
+                Some(verified.map_err(|error| Status::invalid_argument(format!("{error:#}")))?)
+            }
+            (Action::Commit, None) => None,
+            (Action::ReconcileAndCommit, _) => {
+                return Err(Status::unimplemented("RECONCILE_AND_COMMIT is not served"));
+            }
+            _ => {
+                return Err(Status::invalid_argument(
+                    "give COMMIT alone, or another action and a config",
+                ));
+            }
+        };
+        let mut pushed = self.0.pushed.clone().write_owned().await;
+        if action == Action::VerifyAndSave {
+            pushed.saved = verified;
+        } else if action != Action::Verify {
             let commit = move |switch: &mut Switch| {
-                switch.load(program, seed());
-                *pushed = Some(Pushed { config, schema });
+                let ready = verified.or(pushed.saved.take());
+                let (own, ready) =
+                    ready.ok_or_else(|| Status::not_found("no config has been saved"))?;
+                switch.take_over(ready);
+                pushed.running = Some(own);
                 Ok(())
             };
-            self.switch.call(commit).await?;
+            self.0.switch.call(commit).await?;
         }
         Ok(Response::new(v1::SetForwardingPipelineConfigResponse {}))
     }
@@ -163,8 +165,12 @@ impl P4Runtime for Server {
         &self,
         request: Request<v1::GetForwardingPipelineConfigRequest>,
     ) -> Answer<v1::GetForwardingPipelineConfigResponse> {
-        election::check_device(self.device_id, request.get_ref().device_id)?;
-        let mut config = self.pushed.read().await.as_ref().ok_or_else(no_pipeline)?.config.clone();
+        election::check_device(self.0.device_id, request.get_ref().device_id)?;
+        let pushed = self.0.pushed.read().await;
+        let latest = pushed.saved.as_ref().map(|(saved, _)| saved).or(pushed.running.as_ref());
+        let Some(mut config) = latest.map(|latest| latest.config.clone()) else {
+            return Ok(Response::new(v1::GetForwardingPipelineConfigResponse { config: None }));
+        };
         let wanted = request.get_ref().response_type();
         if !matches!(wanted, ResponseType::All | ResponseType::P4infoAndCookie) {
             config.p4info = None;
@@ -177,23 +183,30 @@ impl P4Runtime for Server {
 
     async fn write(&self, request: Request<v1::WriteRequest>) -> Answer<v1::WriteResponse> {
         let request = request.into_inner();
-        self.election.authorize(request.device_id, request.election_id)?;
+        self.0.election.authorize(request.device_id, request.election_id)?;
         if request.atomicity() != Atomicity::ContinueOnError {
             return Err(Status::unimplemented("the only atomicity is CONTINUE_ON_ERROR"));
         }
         let outcomes = self.with_schema(|switch, schema| {
-            Ok(request.updates.into_iter().map(|update| write(switch, schema, update)).collect())
+            Ok(request
+                .updates
+                .into_iter()
+                .map(|update| entities::write(switch, schema, update))
+                .collect())
         });
         batch::combine(outcomes.await?).map(|()| Response::new(v1::WriteResponse {}))
     }
 
     async fn read(&self, request: Request<v1::ReadRequest>) -> Answer<Self::ReadStream> {
         let request = request.into_inner();
-        election::check_device(self.device_id, request.device_id)?;
+        election::check_device(self.0.device_id, request.device_id)?;
         let found = self.with_schema(|switch, schema| {
-            let mut found = Vec::new();
-            request.entities.into_iter().try_for_each(|e| read(switch, schema, e, &mut found))?;
-            Ok(found)
+            let mut found = Found::default();
+            request
+                .entities
+                .into_iter()
+                .try_for_each(|e| entities::read(switch, schema, e, &mut found))?;
+            Ok(found.0)
         });
         let found = found.await?;
         let answer = |entities: &[Entity]| Ok(v1::ReadResponse { entities: entities.to_vec() });
@@ -224,6 +237,6 @@ impl Queues for Server {
             }
             Ok(Response::new(SetQueuesResponse {}))
         };
-        self.switch.call(configure).await
+        self.0.switch.call(configure).await
     }
 }

@@ -1,164 +1,228 @@
 //! Match-action tables.
+//!
+//! Entries with the same mask share a hash table, and a lookup tries these from the best rank down:
+//! Srinivasan, Suri and Varghese, "Packet Classification Using Tuple Space Search".
 
-use std::collections::BTreeMap;
+mod shape;
 
-use foldhash::HashMap;
+use std::hash::{BuildHasher, Hasher};
+use std::sync::Arc;
 
-use crate::program::code::{Label, Slot};
+use hashbrown::HashTable;
+pub use shape::{Action, Call, Field, Key, Kind, Match, Parameter, Shape};
 
-/// A key field or an action parameter. One of more than 64 bits takes the next slot too.
-#[derive(Debug)]
-pub struct Input {
-    pub name: String,
-    pub slot: Slot,
-    pub bits: u32,
-}
+use crate::meter::Meter;
 
-#[derive(Debug)]
-pub struct Action {
-    pub name: String,
-    pub parameters: Vec<Input>,
-    pub code: Label,
-}
+/// An entry's number.
+pub type Row = u32;
 
-/// One of a table's actions, with a value for each of its parameters.
+pub const DEFAULT: Row = 0;
+
+/// A row has the action, the rank, the words of the key, the two ends of each range, and the arguments.
+const ACTION: usize = 0;
+const RANK: usize = 1;
+const KEY: usize = 2;
+
 #[derive(Debug, Clone)]
-pub struct Call {
-    pub action: usize,
-    pub arguments: Box<[u64]>,
-}
-
-/// What an entry matches.
-#[derive(Debug)]
-pub struct Key {
-    /// One for each key field.
-    pub values: Vec<u128>,
-    /// How many bits of the table's `lpm` field count. The others are 0.
-    pub prefix_length: u32,
-}
-
-#[derive(Debug)]
 pub struct Table {
-    pub name: String,
-    pub capacity: usize,
-    pub keys: Vec<Input>,
-    /// The position of the key that is matched by its longest prefix.
-    pub lpm: Option<usize>,
-    pub actions: Vec<Action>,
-    /// Set to whether the last lookup found an entry.
-    pub hit: Slot,
-    pub entries: Entries,
-    pub default: Call,
-    pub initial_default: Call,
-    pub fixed_default: bool,
-    /// Whether its entries are part of the program.
-    pub fixed_entries: bool,
+    pub shape: Arc<Shape>,
+    rows: Vec<u64>,
+    /// Where a row's arguments begin, and its length.
+    arguments: usize,
+    stride: usize,
+    /// By their best rank, downwards.
+    groups: Vec<Group>,
+    /// Whether entries can overlap in any way, and not only as prefixes do.
+    is_ranked: bool,
+    /// For each row.
+    pub extras: Vec<Extras>,
+    free: Vec<Row>,
+    /// Of two entries with one priority, the earlier wins.
+    additions: u32,
 }
 
-#[derive(Debug, Default)]
-pub struct Entries {
-    /// By the words of the key fields and then, in a table with an `lpm` field, the prefix length.
-    calls: HashMap<Box<[u64]>, Call>,
-    /// How many entries have each prefix length. A lookup tries only these.
-    lengths: BTreeMap<u32, usize>,
+#[derive(Debug, Clone, Default)]
+pub struct Extras {
+    /// Packets and bytes.
+    pub count: [u64; 2],
+    pub meter: Option<Box<Meter>>,
+    /// The controller's own.
+    pub cookie: u64,
+    pub metadata: Box<[u8]>,
 }
 
-impl Input {
-    fn words(&self) -> usize {
-        self.bits.div_ceil(64) as usize
-    }
-
-    /// `value` without the bits that follow a prefix of `length`.
-    pub fn prefix(&self, value: u128, length: u32) -> u128 {
-        value & u128::MAX.unbounded_shl(self.bits - length)
-    }
+#[derive(Debug, Clone)]
+struct Group {
+    mask: Box<[u64]>,
+    /// No entry of its ranks higher.
+    best: u64,
+    rows: HashTable<Row>,
 }
 
-fn join(words: &[u64]) -> u128 {
-    words.iter().fold(0, |value, &word| value << 64 | u128::from(word))
-}
-
-fn split(value: u128, words: &mut [u64]) {
-    words.iter_mut().rev().zip([value, value >> 64]).for_each(|(word, part)| *word = part as u64);
+#[inline(always)]
+fn hash(key: &[u64], mask: &[u64]) -> u64 {
+    let mut hasher = foldhash::fast::FixedState::default().build_hasher();
+    key.iter().zip(mask).for_each(|(word, mask)| hasher.write_u64(word & mask));
+    hasher.finish()
 }
 
 impl Table {
-    /// Looks up the key in `slots`, puts the arguments there, and gives the action's address.
-    /// `key` is room to work in.
-    pub fn apply(&self, slots: &mut [u64], key: &mut Vec<u64>) -> Label {
-        key.clear();
-        for field in &self.keys {
-            key.push(slots[field.slot as usize]);
-            if field.bits > 64 {
-                key.push(slots[field.slot as usize + 1]);
+    pub fn new(shape: Arc<Shape>) -> Self {
+        let arguments = KEY + shape.key_words + 2 * shape.ranges.len();
+        let stride = arguments + shape.actions.iter().map(Action::words).max().unwrap_or(0);
+        let mut table = Self {
+            rows: vec![0; stride],
+            arguments,
+            stride,
+            groups: Vec::new(),
+            is_ranked: shape.has_priorities(),
+            extras: vec![Extras::default()],
+            free: Vec::new(),
+            additions: 0,
+            shape,
+        };
+        table.set_call(DEFAULT, &table.shape.default.clone());
+        table
+    }
+
+    #[inline(always)]
+    fn row(&self, row: Row) -> &[u64] {
+        &self.rows[row as usize * self.stride..][..self.stride]
+    }
+
+    #[inline(always)]
+    fn has_key(&self, row: Row, key: &[u64], mask: &[u64]) -> bool {
+        let own = &self.rows[row as usize * self.stride + KEY..][..key.len()];
+        own.iter().zip(key).zip(mask).all(|((own, word), mask)| *own == word & mask)
+    }
+
+    /// The entry that a packet's key matches, or else the default one.
+    #[inline(always)]
+    pub fn lookup(&self, key: &[u64]) -> Row {
+        if self.is_ranked {
+            return self.best_match(key);
+        }
+        for Group { mask, rows, .. } in &self.groups {
+            let mask = &mask[..key.len()];
+            if let Some(&row) = rows.find(hash(key, mask), |&row| self.has_key(row, key, mask)) {
+                return row;
             }
         }
-        let entry = match self.lpm {
-            None => self.entries.calls.get(key.as_slice()),
-            Some(position) => self.longest_match(position, key),
-        };
-        slots[self.hit as usize] = entry.is_some().into();
-        let call = entry.unwrap_or(&self.default);
-        let action = &self.actions[call.action];
-        for (parameter, value) in action.parameters.iter().zip(&call.arguments) {
-            slots[parameter.slot as usize] = *value;
+        DEFAULT
+    }
+
+    fn best_match(&self, key: &[u64]) -> Row {
+        let (mut best, mut best_rank) = (DEFAULT, 0);
+        for Group { mask, rows, best: possible } in &self.groups {
+            if *possible <= best_rank {
+                break;
+            }
+            for &row in rows.iter_hash(hash(key, mask)) {
+                let words = self.row(row);
+                let ends = words[KEY + key.len()..].chunks(2);
+                let mut ranges = self.shape.ranges.iter().zip(ends);
+                if words[RANK] > best_rank
+                    && self.has_key(row, key, mask)
+                    && ranges.all(|(at, ends)| {
+                        (ends[0]..=ends[1]).contains(&self.shape.fields[*at].narrow(key))
+                    })
+                {
+                    (best, best_rank) = (row, words[RANK]);
+                }
+            }
         }
-        action.code
+        best
     }
 
-    fn longest_match(&self, position: usize, key: &mut Vec<u64>) -> Option<&Call> {
-        let field = &self.keys[position];
-        let start = self.keys[..position].iter().map(Input::words).sum();
-        let (words, last) = (start..start + field.words(), key.len());
-        let value = join(&key[words.clone()]);
-        key.push(0);
-        self.entries.lengths.keys().rev().find_map(|&length| {
-            split(field.prefix(value, length), &mut key[words.clone()]);
-            key[last] = length.into();
-            self.entries.calls.get(key.as_slice())
-        })
+    /// The position of an entry's action, and the words of its arguments with perhaps some more.
+    #[inline(always)]
+    pub fn action(&self, row: Row) -> (usize, &[u64]) {
+        let words = self.row(row);
+        (words[ACTION] as usize, &words[self.arguments..])
     }
 
-    fn encode(&self, key: &Key) -> Box<[u64]> {
-        let mut words = Vec::new();
-        for (field, &value) in self.keys.iter().zip(&key.values) {
-            let start = words.len();
-            words.resize(start + field.words(), 0);
-            split(value, &mut words[start..]);
-        }
-        words.extend(self.lpm.map(|_| u64::from(key.prefix_length)));
-        words.into()
+    pub fn call(&self, row: Row) -> Call {
+        let (action, words) = self.action(row);
+        Call { action, arguments: self.shape.actions[action].unpack(words) }
     }
 
-    fn decode(&self, mut words: &[u64]) -> Key {
-        let value = |field: &Input| words.split_off(..field.words()).map_or(0, join);
-        let values = self.keys.iter().map(value).collect();
-        Key { values, prefix_length: join(words) as u32 }
+    pub fn set_call(&mut self, row: Row, call: &Call) {
+        let words = &mut self.rows[row as usize * self.stride..][..self.stride];
+        words[ACTION] = call.action as u64;
+        self.shape.actions[call.action].pack(&call.arguments, &mut words[self.arguments..]);
     }
 
     pub fn is_full(&self) -> bool {
-        self.entries.calls.len() >= self.capacity
+        self.extras.len() - self.free.len() > self.shape.capacity
     }
 
-    pub fn get(&self, key: &Key) -> Option<&Call> {
-        self.entries.calls.get(&self.encode(key))
+    pub fn find(&self, key: &Key) -> Option<Row> {
+        let (words, mask) = self.shape.pack(key);
+        let group = self.groups.iter().find(|group| *group.mask == mask)?;
+        let is_same = |&row: &Row| {
+            let own = self.row(row);
+            own[KEY..self.arguments] == words && own[RANK] >> 32 == u64::from(key.priority)
+        };
+        group.rows.find(hash(&words, &mask), is_same).copied()
     }
 
-    pub fn all(&self) -> impl Iterator<Item = (Key, &Call)> {
-        self.entries.calls.iter().map(|(words, call)| (self.decode(words), call))
-    }
+    /// Adds an entry whose key is new.
+    pub fn insert(&mut self, key: &Key, call: &Call) -> Row {
+        let (words, mask) = self.shape.pack(key);
+        self.additions = self.additions.wrapping_add(1);
+        let tie = match self.is_ranked {
+            true => (!self.additions).max(1),
+            false => mask.iter().map(|word| word.count_ones()).sum(),
+        };
+        let rank = u64::from(key.priority) << 32 | u64::from(tie);
+        let row = self.free.pop().unwrap_or_else(|| {
+            self.rows.resize(self.rows.len() + self.stride, 0);
+            self.extras.push(Extras::default());
+            self.extras.len() as Row - 1
+        });
+        let (start, stride) = (row as usize * self.stride, self.stride);
+        self.rows[start + RANK] = rank;
+        self.rows[start + KEY..start + self.arguments].copy_from_slice(&words);
+        self.set_call(row, call);
 
-    /// Adds an entry, or replaces one.
-    pub fn set(&mut self, key: &Key, call: Call) {
-        if self.entries.calls.insert(self.encode(key), call).is_none() {
-            *self.entries.lengths.entry(key.prefix_length).or_default() += 1;
+        let at = self.groups.iter().position(|group| *group.mask == mask).unwrap_or_else(|| {
+            self.groups.push(Group { mask: mask[..].into(), best: 0, rows: HashTable::new() });
+            self.groups.len() - 1
+        });
+        let rehash = |&row: &Row| hash(&self.rows[row as usize * stride + KEY..], &mask);
+        self.groups[at].rows.insert_unique(hash(&words, &mask), row, rehash);
+        if rank > self.groups[at].best {
+            self.groups[at].best = rank;
+            let place = self.groups[..at].partition_point(|group| group.best >= rank);
+            self.groups[place..=at].rotate_right(1);
         }
+        row
     }
 
     pub fn remove(&mut self, key: &Key) {
-        if self.entries.calls.remove(&self.encode(key)).is_some() {
-            self.entries.lengths.entry(key.prefix_length).and_modify(|count| *count -= 1);
-            self.entries.lengths.retain(|_, count| *count != 0);
+        let (words, mask) = self.shape.pack(key);
+        let at = self.groups.iter().position(|group| *group.mask == mask);
+        let Some((at, row)) = at.zip(self.find(key)) else { return };
+        let rows = &mut self.groups[at].rows;
+        if let Ok(entry) = rows.find_entry(hash(&words, &mask), |other| *other == row) {
+            entry.remove();
         }
+        if rows.is_empty() {
+            self.groups.remove(at);
+        }
+        self.extras[row as usize] = Extras::default();
+        self.free.push(row);
+    }
+
+    /// All but the default one.
+    pub fn entries(&self) -> impl Iterator<Item = (Key, Row)> {
+        let of_group = move |group| {
+            let Group { mask, rows, .. }: &Group = group;
+            rows.iter().map(move |&row| {
+                let words = self.row(row);
+                (self.shape.unpack(&words[KEY..], mask, (words[RANK] >> 32) as u32), row)
+            })
+        };
+        self.groups.iter().flat_map(of_group)
     }
 }

@@ -2,7 +2,9 @@
 
 use prost_reflect::{DescriptorPool, DynamicMessage};
 
-use crate::config::{Action, Counter, P4Info, Preamble, Table};
+use crate::config::{
+    Action, ControllerPacketMetadata, Counter, Digest, Meter, P4Info, Preamble, Register, Table,
+};
 use crate::{DESCRIPTORS, text};
 
 /// Why a P4Info could not be read, or lacks something.
@@ -45,7 +47,7 @@ impl P4Info {
     }
 }
 
-/// A table, action or counter.
+/// A table, an action or another thing that has an id and a name.
 pub trait Object: Sized {
     /// What error messages call it.
     const KIND: &'static str;
@@ -86,6 +88,10 @@ macro_rules! object {
 object!(Table, "table", tables);
 object!(Action, "action", actions);
 object!(Counter, "counter", counters);
+object!(Meter, "meter", meters);
+object!(Register, "register", registers);
+object!(Digest, "digest", digests);
+object!(ControllerPacketMetadata, "controller header", controller_packet_metadata);
 
 #[cfg(test)]
 mod tests {

@@ -1,44 +1,17 @@
-//! Compiles the tables and conditions of ingress and egress.
+//! Compiles the flow through the tables and conditions of ingress and egress.
 
 use std::collections::HashMap;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 
-use super::code::{Label, Op};
-use super::expression::Value;
 use super::graph::Graph;
 use super::json::{self, Named};
-use super::layout::{Field, mask};
+use super::layout::{ARGUMENTS, COLOR, Field, HIT};
 use super::{Compiler, unsupported};
-use crate::table::{self, Call, Input, Table};
-
-fn call(node: &json::Table, written: &json::Call) -> Result<Call> {
-    let action = node.action_ids.iter().position(|id| *id == written.action_id);
-    let action = action.context("an entry's action is not one of the table's")?;
-    let arguments = written.action_data.iter().map(|text| Ok(json::hexadecimal(text)? as u64));
-    Ok(Call { action, arguments: arguments.collect::<Result<_>>()? })
-}
-
-fn check_arguments(table: &Table, call: &Call) -> Result<()> {
-    let inputs = &table.actions[call.action].parameters;
-    let fits = |(input, value): (&Input, &u64)| *value <= mask(input.bits);
-    let valid =
-        inputs.len() == call.arguments.len() && inputs.iter().zip(&call.arguments).all(fits);
-    ensure!(valid, "an entry's arguments do not fit its action's parameters");
-    Ok(())
-}
-
-fn fixed_key(table: &Table, entry: &json::Entry) -> Result<table::Key> {
-    ensure!(table.lpm.is_none(), unsupported("`lpm` entries that are part of the program"));
-    ensure!(entry.match_key.len() == table.keys.len(), "an entry's key is not the table's");
-    let value =
-        |field: &serde_json::Value| Ok(json::hexadecimal(json::text(&field["key"])?)? as u128);
-    let values = entry.match_key.iter().map(value).collect::<Result<_>>()?;
-    Ok(table::Key { values, prefix_length: 0 })
-}
+use crate::code::{Label, Operand, Work};
 
 impl Compiler<'_> {
-    pub(super) fn control(&mut self, name: &str) -> Result<Label> {
+    pub(super) fn control(&mut self, name: &str) -> Result<()> {
         let control = json::named(&self.json.pipelines, "pipeline", name)?;
         let tables: HashMap<_, _> = control.tables.iter().map(|t| (&*t.name, t)).collect();
         let conditions: HashMap<_, _> =
@@ -55,117 +28,84 @@ impl Compiler<'_> {
             edges.insert(name, next);
         }
 
-        let graph = Graph::new(control.init_table.as_deref(), &edges, &mut self.asm)?;
+        let graph = Graph::new(control.init_table.as_deref(), &edges, &mut self.code)?;
+        let (end, signals) = (self.code.label(), self.layout.signals);
+        if name == "egress" {
+            self.code.copy(
+                signals.packet_length.slot,
+                signals.length.masked(signals.packet_length.mask),
+            );
+        }
+        let label = |node: &Option<String>| node.as_deref().map_or(end, |node| graph.label(node));
         for &node in &graph.order {
-            self.asm.place(graph.label(Some(node)));
-            self.asm.begin_statement();
+            if edges[node].iter().any(|next| graph.goes_back(node, next)) {
+                return Err(unsupported(format_args!("the loop through `{node}`")));
+            }
+            self.code.place(graph.label(node));
+            self.code.begin_statement();
             self.parameters.clear();
             match tables.get(node) {
-                Some(table) => self.table(table, &graph, name == "egress"),
-                None => self.condition(conditions[node], &graph),
+                Some(table) => self.apply(table, label),
+                None => {
+                    let json::Conditional { expression, true_next, false_next } =
+                        &**conditions[node];
+                    self.branch(expression, label(true_next), label(false_next))
+                }
             }
             .with_context(|| format!("at `{node}` in {name}"))?;
         }
-        self.asm.place(graph.end);
-        self.asm.emit(Op::End);
-        Ok(graph.label(control.init_table.as_deref()))
-    }
-
-    fn condition(&mut self, node: &json::Conditional, graph: &Graph<'_>) -> Result<()> {
-        let condition = self.value(&node.expression)?.whole()?;
-        self.asm
-            .emit(Op::JumpIfZero { condition, target: graph.label(node.false_next.as_deref()) });
-        self.asm.emit(Op::Jump { target: graph.label(node.true_next.as_deref()) });
+        // A table that is never applied can still be written.
+        for table in control.tables.iter().filter(|table| !graph.reaches(&table.name)) {
+            self.table(table).with_context(|| format!("at `{}` in {name}", table.name))?;
+        }
+        self.code.place(end);
         Ok(())
     }
 
-    fn table(
+    fn apply(
         &mut self,
         node: &Named<json::Table>,
-        graph: &Graph<'_>,
-        in_egress: bool,
+        label: impl Fn(&Option<String>) -> Label,
     ) -> Result<()> {
-        ensure!(node.implementation == "simple", unsupported("action profiles and selectors"));
-        ensure!(!node.support_timeout, unsupported("idle timeouts"));
-        let keys = node.key.iter().map(|key| self.key(key)).collect::<Result<Vec<_>>>()?;
-        let mut prefixes = (0..keys.len()).filter(|&at| node.key[at].match_type == "lpm");
-        let lpm = prefixes.next();
-        ensure!(prefixes.next().is_none(), "a table can have only one `lpm` key");
-        let default = call(node, &node.default_entry)?;
-
+        let (table, (inputs, places)) = (self.tables.len(), self.table(node)?.into_iter().unzip());
+        let (inputs, shape): (Vec<_>, _) = (inputs, self.tables[table].shape.clone());
+        let labels: Vec<_> = shape.actions.iter().map(|_| self.code.label()).collect();
+        let words = shape.actions.iter().map(|action| action.words()).max().unwrap_or(0);
         // p4c wraps each plain statement in a table with no key and one action.
-        let is_wrapper =
-            keys.is_empty() && node.action_ids.len() == 1 && default.arguments.is_empty();
+        let is_wrapper = shape.fields.is_empty() && labels.len() == 1 && words == 0;
+        let hit = if is_wrapper { Operand::ZERO } else { Operand::of(HIT) };
         if !is_wrapper {
-            self.asm.emit(Op::Apply { table: self.tables.len() as u32 });
+            let outputs = Vec::from_iter(HIT..ARGUMENTS + words as u16);
+            self.code.exit(Work::Apply { table, places }, &inputs, &outputs, &labels);
         }
-        let (hit, mut actions) = (self.asm.slot(0), Vec::new());
-        let next = |case: &str| node.next_tables.get(case).map(|next| graph.label(next.as_deref()));
-        for id in &node.action_ids {
-            let action = self.json.actions.iter().find(|action| action.id == *id);
-            let action = action.with_context(|| format!("there is no action {id}"))?;
-            let (code, parameters) = (self.asm.label(), self.declare_parameters(action)?);
-            self.asm.place(code);
-            self.action(action, in_egress)?;
-            let otherwise = graph.label(node.base_default_next.as_deref());
-            let mut target = next(&action.name).unwrap_or(otherwise);
-            if next("__HIT__").or(next("__MISS__")).is_some() {
-                let on_miss = next("__MISS__").unwrap_or(target);
-                self.asm.emit(Op::JumpIfZero { condition: hit, target: on_miss });
-                target = next("__HIT__").unwrap_or(target);
+
+        let next = |case: &str| node.next_tables.get(case).map(&label);
+        let meter = self.direct_meter(&node.name);
+        for (&id, start) in node.action_ids.iter().zip(labels) {
+            let action = self.action(id)?;
+            self.code.place(start);
+            if let Some(meter) = meter {
+                let missed = self.code.label();
+                self.code.require(hit, Operand::ONE, missed);
+                let target = serde_json::json!({"type": "field", "value": meter.result_target});
+                self.writing(&target, |compiler, field| {
+                    compiler.store(field, &[Operand::of(COLOR)]);
+                    Ok(())
+                })?;
+                self.code.place(missed);
             }
-            self.asm.emit(Op::Jump { target });
-            actions.push(table::Action { name: action.name.clone(), parameters, code });
+            let mut slots = ARGUMENTS..;
+            let declare = |one: &Named<json::Parameter>| {
+                Field::new(one.bitwidth, false, || slots.next().unwrap_or_default())
+            };
+            self.parameters = action.runtime_data.iter().map(declare).collect();
+            self.statements(&action.primitives)
+                .with_context(|| format!("in the action `{}`", action.name))?;
+            let own = next(&action.name).unwrap_or(label(&node.base_default_next));
+            let targets = ["__MISS__", "__HIT__"].map(|case| next(case).unwrap_or(own));
+            self.code.exit(Work::IfEqual, &[hit, Operand::ZERO], &[], &targets);
+            self.check_size()?;
         }
-
-        let mut table = Table {
-            name: node.name.clone(),
-            capacity: node.max_size,
-            keys,
-            lpm,
-            actions,
-            hit,
-            entries: Default::default(),
-            fixed_default: node.default_entry.action_entry_const || is_wrapper,
-            fixed_entries: !node.entries.is_empty(),
-            initial_default: default.clone(),
-            default,
-        };
-        check_arguments(&table, &table.default)?;
-        for entry in &node.entries {
-            let call = call(node, &entry.action_entry)?;
-            check_arguments(&table, &call)?;
-            table.set(&fixed_key(&table, entry)?, call);
-        }
-        self.tables.push(table);
         Ok(())
-    }
-
-    fn key(&mut self, key: &json::Key) -> Result<Input> {
-        let kind = &key.match_type;
-        ensure!(
-            kind == "exact" || kind == "lpm",
-            unsupported(format_args!("the match kind `{kind}`"))
-        );
-        ensure!(key.mask.is_none(), unsupported("keys that are part of a field"));
-        let field = self.layout.field(&key.target)?;
-        let slot = match field.bits {
-            ..=64 => self.wrap(Value::of(field), field.bits, false).slot,
-            65..=128 => field.slot,
-            _ => return Err(unsupported("keys of more than 128 bits")),
-        };
-        Ok(Input { name: key.name.clone(), slot, bits: field.bits })
-    }
-
-    fn declare_parameters(&mut self, action: &json::Action) -> Result<Vec<Input>> {
-        self.parameters.clear();
-        let mut inputs = Vec::new();
-        for parameter in &action.runtime_data {
-            let (slot, bits) = (self.asm.slot(0), parameter.bitwidth);
-            ensure!((1..=64).contains(&bits), unsupported("parameters of more than 64 bits"));
-            self.parameters.push(Value::of(Field { slot, bits, signed: false }));
-            inputs.push(Input { name: parameter.name.clone(), slot, bits });
-        }
-        Ok(inputs)
     }
 }

@@ -1,38 +1,43 @@
-//! Compiles expressions.
+//! Compiles expressions to steps on words.
 //!
 //! bmv2 computes with unbounded integers, and a slot holds only the low 64 bits of one. That is
 //! enough for addition, multiplication and bitwise operations. The others need the whole number, so
-//! each value carries bounds, and an operation is refused unless they prove that it fits.
+//! each value carries bounds. Unless they prove that it fits, the operation becomes a formula.
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use serde_json::Value as Json;
 
-use super::code::{Alu, Op, Slot};
-use super::layout::{Field, mask};
+use super::fields::bare;
 use super::{Compiler, json, unsupported};
+use crate::code::{Alu, Operand, Work, mask};
+use crate::formula::to_words;
 
 /// The least and the greatest that a value can be, if they are known.
-type Bounds = Option<(i128, i128)>;
+pub type Bounds = Option<(i128, i128)>;
 
 const BOOLEAN: Bounds = Some((0, 1));
 
 #[derive(Debug, Clone, Copy)]
 pub struct Value {
-    pub slot: Slot,
-    bounds: Bounds,
+    pub word: Operand,
+    pub bounds: Bounds,
 }
 
-fn bounds_of(bits: u32, signed: bool) -> Bounds {
-    let count = (bits <= 64).then(|| 1i128 << bits)?;
-    Some(if signed { (-count / 2, count / 2 - 1) } else { (0, count - 1) })
+pub fn bounds_of(bits: u32, signed: bool) -> Bounds {
+    let count = (bits < 127).then(|| 1i128 << bits)?;
+    Some(if signed { (-count / 2, (count - 1) / 2) } else { (0, count - 1) })
 }
 
 impl Value {
-    pub fn of(field: Field) -> Self {
-        Self { slot: field.slots().end - 1, bounds: bounds_of(field.bits, field.signed) }
+    pub fn new(word: Operand, bits: u32, signed: bool) -> Self {
+        Self { word, bounds: bounds_of(bits, signed) }
     }
 
-    fn fits(self, bits: u32, signed: bool) -> bool {
+    pub fn constant(value: i128) -> Self {
+        Self { word: Operand::constant(value as u64), bounds: Some((value, value)) }
+    }
+
+    pub fn fits(self, bits: u32, signed: bool) -> bool {
         let both = self.bounds.zip(bounds_of(bits, signed));
         both.is_some_and(|(own, allowed)| allowed.0 <= own.0 && own.1 <= allowed.1)
     }
@@ -41,21 +46,10 @@ impl Value {
         self.bounds.filter(|(least, most)| least == most).map(|(value, _)| value)
     }
 
-    /// The slot of a value that is used as an index, a length or a count.
-    pub fn unsigned(self) -> Result<Slot> {
-        ensure!(self.fits(64, false), too_wide());
-        Ok(self.slot)
+    /// Whether all of `values` fit a word, and if so whether it takes a signed one.
+    pub fn are_signed(values: &[Self]) -> Option<bool> {
+        [false, true].into_iter().find(|&signed| values.iter().all(|one| one.fits(64, signed)))
     }
-
-    /// The slot of a value that is only compared with zero.
-    pub fn whole(self) -> Result<Slot> {
-        ensure!(self.fits(64, false) || self.fits(64, true), too_wide());
-        Ok(self.slot)
-    }
-}
-
-pub fn too_wide() -> anyhow::Error {
-    unsupported("arithmetic on more than 64 bits")
 }
 
 /// The bounds of an operation that is monotonic in each operand.
@@ -75,129 +69,134 @@ fn hull(a: Bounds, b: Bounds) -> Bounds {
 }
 
 impl Compiler<'_> {
-    pub(super) fn constant(&mut self, value: i128) -> Value {
-        Value { slot: self.asm.constant(value as u64), bounds: Some((value, value)) }
-    }
-
     pub(super) fn value(&mut self, operand: &Json) -> Result<Value> {
+        self.check_size()?;
+        if let Some(field) = self.readable(operand)? {
+            return Ok(self.value_of(&field));
+        }
+        let operand = bare(operand);
         let body = &operand["value"];
         match json::text(&operand["type"])? {
-            "expression" if body.get("op").is_some() => self.operation(body),
-            "expression" => self.value(body),
-            "field" => Ok(Value::of(self.layout.field(body)?)),
-            "hexstr" => Ok(self.constant(json::hexadecimal(json::text(body)?)?)),
-            "bool" => Ok(self.constant((*body == true).into())),
-            "runtime_data" | "local" => {
-                let parameter = self.parameters.get(json::number(body)? as usize);
-                parameter.copied().with_context(|| format!("there is no parameter {body}"))
+            "hexstr" => {
+                let number = json::hexadecimal(json::text(body)?)?;
+                let bounds = i128::try_from(&number).ok().map(|value| (value, value));
+                Ok(Value { word: Operand::constant(to_words(&number, 1)[0]), bounds })
             }
-            "lookahead" if self.parsing => {
-                let (offset, bits) = (json::number(&body[0])?, json::number(&body[1])?);
-                ensure!((1..=64).contains(&bits), unsupported("a lookahead of more than 64 bits"));
-                let to = self.asm.scratch();
-                self.asm.emit(Op::Peek { to, offset, bits });
-                Ok(Value { slot: to, bounds: bounds_of(bits, false) })
-            }
+            "bool" => Ok(Value::constant((*body == true).into())),
+            "expression" => match self.operation(body)? {
+                Some(value) => Ok(value),
+                None => self.wide_value(operand),
+            },
             other => Err(unsupported(format_args!("operands of the type `{other}`"))),
         }
     }
 
-    fn operation(&mut self, body: &Json) -> Result<Value> {
+    /// For an index, a length or a count.
+    pub(super) fn number(&mut self, operand: &Json) -> Result<Operand> {
+        let value = self.value(operand)?;
+        ensure!(Value::are_signed(&[value]).is_some(), unsupported("indices of more than 64 bits"));
+        let known_bits = value.bounds.filter(|bounds| bounds.0 >= 0);
+        Ok(value.word.masked(known_bits.map_or(!0, |(_, most)| mask(128 - most.leading_zeros()))))
+    }
+
+    /// Gives `None` where a word is not enough.
+    fn operation(&mut self, body: &Json) -> Result<Option<Value>> {
         let (operator, left, right) = (json::text(&body["op"])?, &body["left"], &body["right"]);
-        let (zero, all_ones) = (self.constant(0), self.constant(-1));
-        match operator {
+        if let Some(value) = self.header_operation(body)? {
+            return Ok(Some(value));
+        }
+        let zero = Value::constant(0);
+        Ok(match operator {
             "?" => {
-                let condition = self.value(&body["cond"])?.whole()?;
-                let (yes, no, to) = (self.value(left)?, self.value(right)?, self.asm.scratch());
-                self.asm.emit(Op::Select { to, condition, yes: yes.slot, no: no.slot });
-                let bounds = yes.bounds.zip(no.bounds).map(|(a, b)| (a.0.min(b.0), a.1.max(b.1)));
-                Ok(Value { slot: to, bounds })
+                let (test, yes, no) =
+                    (self.value(&body["cond"])?, self.value(left)?, self.value(right)?);
+                Value::are_signed(&[test]).map(|_| self.select(test, yes, no))
             }
-            "valid" => {
-                let header = self.layout.packet_header(json::text(&right["value"])?)?;
-                Ok(Value { slot: self.layout.headers[header].valid, bounds: BOOLEAN })
-            }
-            "b2d" | "d2b" | "not" | "~" | "-" if left.is_null() => {
-                let a = self.value(right)?;
-                match operator {
-                    "b2d" | "d2b" if a.fits(1, false) => Ok(a),
-                    "b2d" | "d2b" => self.binary("!=", a, zero),
-                    "not" => self.binary("==", a, zero),
-                    "~" => self.binary("-", all_ones, a),
-                    _ => self.binary("-", zero, a),
-                }
-            }
-            _ if left.is_null() => Err(unsupported(format_args!("the operator `{operator}`"))),
+            _ if left.is_null() => match (operator, self.value(right)?) {
+                ("b2d" | "d2b", a) if a.fits(1, false) => Some(a),
+                ("b2d" | "d2b", a) => self.binary("!=", a, zero)?,
+                ("not", a) => self.binary("==", a, zero)?,
+                ("~", a) => self.binary("-", Value::constant(-1), a)?,
+                ("+" | "-", a) => self.binary(operator, zero, a)?,
+                _ => return Err(unsupported(format_args!("the operator `{operator}`"))),
+            },
             _ => {
                 let (a, b) = (self.value(left)?, self.value(right)?);
-                self.binary(operator, a, b)
+                self.binary(operator, a, b)?
             }
-        }
+        })
     }
 
-    pub(super) fn binary(&mut self, operator: &str, a: Value, b: Value) -> Result<Value> {
+    fn select(&mut self, test: Value, yes: Value, no: Value) -> Value {
+        let bounds = yes.bounds.zip(no.bounds).map(|(a, b)| (a.0.min(b.0), a.1.max(b.1)));
+        Value { word: self.code.result(Work::Select, &[test.word, yes.word, no.word]), bounds }
+    }
+
+    fn binary(&mut self, operator: &str, a: Value, b: Value) -> Result<Option<Value>> {
         let either = |unsigned: Alu, signed: Alu, operands: &[Value]| {
-            let all = |signed| operands.iter().all(|value| value.fits(64, signed));
-            all(false).then_some(unsigned).or(all(true).then_some(signed)).ok_or_else(too_wide)
+            Value::are_signed(operands).map(|is_signed| if is_signed { signed } else { unsigned })
         };
+        let if_unsigned = |how: Option<Alu>, operands: &[Value]| {
+            how.filter(|_| Value::are_signed(operands) == Some(false))
+        };
+        let width = b.known().filter(|bits| (1..=64).contains(bits)).map(|bits| bits as u32);
         let (how, bounds) = match operator {
-            "+" => (Alu::Add, corners(a.bounds, b.bounds, i128::checked_add)),
-            "-" => (Alu::Subtract, corners(a.bounds, b.bounds, i128::checked_sub)),
-            "*" => (Alu::Multiply, corners(a.bounds, b.bounds, i128::checked_mul)),
-            "|" | "or" => (Alu::Or, hull(a.bounds, b.bounds)),
-            "^" => (Alu::Xor, hull(a.bounds, b.bounds)),
+            "+" => (Some(Alu::Add), corners(a.bounds, b.bounds, i128::checked_add)),
+            "-" => (Some(Alu::Subtract), corners(a.bounds, b.bounds, i128::checked_sub)),
+            "*" => (Some(Alu::Multiply), corners(a.bounds, b.bounds, i128::checked_mul)),
+            "/" | "%" => {
+                let how = if operator == "/" { Alu::Divide } else { Alu::Remainder };
+                (if_unsigned(Some(how), &[a, b]), a.bounds.map(|(_, most)| (0, most)))
+            }
+            "|" | "or" => (Some(Alu::Or(0)), hull(a.bounds, b.bounds)),
+            "^" => (Some(Alu::Xor), hull(a.bounds, b.bounds)),
             "&" | "and" => {
-                let low_bits =
-                    b.known().filter(|ones| *ones > 0 && ones & ones.wrapping_add(1) == 0);
-                if low_bits.is_some_and(|ones| a.fits(ones.count_ones(), false)) {
-                    return Ok(a);
-                }
                 let caps = [a.bounds, b.bounds].into_iter().flatten().filter(|range| range.0 >= 0);
-                let cap = caps.map(|range| (0, range.1)).min();
-                (Alu::And, cap.or(hull(a.bounds, b.bounds)))
+                (Some(Alu::And), caps.map(|range| (0, range.1)).min().or(hull(a.bounds, b.bounds)))
             }
             "<<" => {
-                b.unsigned()?;
-                let shift = |a: i128, by: i128| (by < 127).then(|| a.checked_mul(1i128 << by))?;
-                (Alu::ShiftLeft, corners(a.bounds, b.bounds, shift))
+                let shift = |a: i128, by: i128| {
+                    (0..127).contains(&by).then(|| a.checked_mul(1i128 << by))?
+                };
+                (if_unsigned(Some(Alu::ShiftLeft), &[b]), corners(a.bounds, b.bounds, shift))
             }
             ">>" => {
-                b.unsigned()?;
-                let bounds = corners(a.bounds, b.bounds, |a, by| Some(a >> by.min(127)));
-                (either(Alu::ShiftRight, Alu::ShiftRightSigned, &[a])?, bounds)
+                let how = if_unsigned(either(Alu::ShiftRight, Alu::ShiftRightSigned, &[a]), &[b]);
+                (how, corners(a.bounds, b.bounds, |a, by| Some(a >> by.clamp(0, 127))))
             }
+            "two_comp_mod" if width.is_some_and(|bits| a.fits(bits, true)) => return Ok(Some(a)),
             "two_comp_mod" => {
-                let bits = b.known().filter(|bits| (1..=64).contains(bits)).ok_or_else(too_wide)?;
-                return Ok(self.wrap(a, bits as u32, true));
+                (width.map(|_| Alu::SignExtend), width.and_then(|n| bounds_of(n, true)))
             }
-            "==" => (either(Alu::Equal, Alu::Equal, &[a, b])?, BOOLEAN),
-            "!=" => (either(Alu::NotEqual, Alu::NotEqual, &[a, b])?, BOOLEAN),
-            "<" => (either(Alu::Less, Alu::LessSigned, &[a, b])?, BOOLEAN),
-            "<=" => (either(Alu::LessOrEqual, Alu::LessOrEqualSigned, &[a, b])?, BOOLEAN),
+            "sat_cast" | "usat_cast" => {
+                let ends = width.and_then(|bits| bounds_of(bits, operator == "sat_cast"));
+                return ends.map_or(Ok(None), |ends| self.clamp(a, ends));
+            }
+            "==" => (either(Alu::Equal, Alu::Equal, &[a, b]), BOOLEAN),
+            "<" => (either(Alu::Less, Alu::LessSigned, &[a, b]), BOOLEAN),
             ">" => return self.binary("<", b, a),
-            ">=" => return self.binary("<=", b, a),
+            "!=" | "<=" | ">=" => {
+                let opposite = match operator {
+                    "!=" => self.binary("==", a, b)?,
+                    "<=" => self.binary("<", b, a)?,
+                    _ => self.binary("<", a, b)?,
+                };
+                return opposite.map_or(Ok(None), |it| self.binary("^", it, Value::constant(1)));
+            }
             other => return Err(unsupported(format_args!("the operator `{other}`"))),
         };
-        Ok(self.compute(how, a, b, bounds))
+        Ok(how.map(|how| match bounds {
+            Some((least, most)) if least == most => Value::constant(least),
+            _ => Value { word: self.code.compute(how, a.word, b.word), bounds },
+        }))
     }
 
-    fn compute(&mut self, how: Alu, a: Value, b: Value, bounds: Bounds) -> Value {
-        if let Some((value, _)) = bounds.filter(|(least, most)| least == most) {
-            return self.constant(value);
-        }
-        let to = self.asm.scratch();
-        self.asm.emit(Op::Compute { how, to, a: a.slot, b: b.slot });
-        Value { slot: to, bounds }
-    }
-
-    /// `value` as a field of 1 to 64 bits would hold it.
-    pub(super) fn wrap(&mut self, value: Value, bits: u32, signed: bool) -> Value {
-        if value.fits(bits, signed) {
-            return value;
-        }
-        let (how, operand) =
-            if signed { (Alu::SignExtend, bits.into()) } else { (Alu::And, mask(bits)) };
-        let operand = self.constant(operand.into());
-        self.compute(how, value, operand, bounds_of(bits, signed))
+    fn clamp(&mut self, value: Value, ends: (i128, i128)) -> Result<Option<Value>> {
+        let (least, most) = (Value::constant(ends.0), Value::constant(ends.1));
+        let tests = self.binary("<", value, least)?.zip(self.binary("<", most, value)?);
+        Ok(tests.map(|(is_below, is_above)| {
+            let raised = self.select(is_below, least, value);
+            Value { bounds: Some(ends), ..self.select(is_above, most, raised) }
+        }))
     }
 }

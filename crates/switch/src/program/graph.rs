@@ -1,52 +1,52 @@
-//! Lays out the parser's states, or a control's tables and conditions, so that all jumps go forward.
+//! Orders the parser's states, or a control's tables and conditions, and finds their loops.
 
 use std::collections::HashMap;
 
 use anyhow::{Context, Result};
 
-use super::code::{Assembler, Label};
-use super::unsupported;
+use crate::code::{Builder, Label};
 
 pub struct Graph<'a> {
-    /// The nodes that can be reached, each before all that follow it.
+    /// The nodes that can be reached, each before all that follow it, except around a loop.
     pub order: Vec<&'a str>,
-    labels: HashMap<&'a str, Label>,
-    pub end: Label,
+    /// Each one's position in that order, and its label.
+    nodes: HashMap<&'a str, (usize, Label)>,
 }
 
 impl<'a> Graph<'a> {
-    /// `edges` has the successors of each node. The first one is placed next where it can be.
+    /// `edges` has the successors of each node.
     pub fn new(
         start: Option<&'a str>,
         edges: &HashMap<&'a str, Vec<&'a str>>,
-        asm: &mut Assembler,
+        code: &mut Builder,
     ) -> Result<Self> {
-        let mut graph = Self { order: Vec::new(), labels: HashMap::new(), end: asm.label() };
-        let mut finished = HashMap::new();
+        let (mut order, mut seen) = (Vec::new(), std::collections::HashSet::new());
         let mut stack = Vec::from_iter(start.map(|node| (node, false)));
-        while let Some((node, leaving)) = stack.pop() {
-            match finished.get(node) {
-                _ if leaving => {
-                    finished.insert(node, true);
-                    graph.order.push(node);
-                    graph.labels.insert(node, asm.label());
-                }
-                Some(true) => {}
-                Some(false) => return Err(unsupported(format_args!("the loop through `{node}`"))),
-                None => {
-                    finished.insert(node, false);
-                    stack.push((node, true));
-                    let next = edges.get(node).with_context(|| format!("there is no `{node}`"))?;
-                    stack.extend(next.iter().map(|&next| (next, false)));
-                }
+        while let Some((node, is_leaving)) = stack.pop() {
+            if is_leaving {
+                order.push(node);
+            } else if seen.insert(node) {
+                stack.push((node, true));
+                let next = edges.get(node).with_context(|| format!("there is no `{node}`"))?;
+                stack.extend(next.iter().map(|&next| (next, false)));
             }
         }
-        graph.order.reverse();
-        Ok(graph)
+        order.reverse();
+        let nodes = order.iter().zip(0..).map(|(&node, at)| (node, (at, code.label()))).collect();
+        Ok(Self { order, nodes })
     }
 
-    /// The label of a node that can be reached, or of the end.
-    pub fn label(&self, node: Option<&str>) -> Label {
-        node.map_or(self.end, |node| self.labels[node])
+    pub fn reaches(&self, node: &str) -> bool {
+        self.nodes.contains_key(node)
+    }
+
+    /// Of a node that can be reached.
+    pub fn label(&self, node: &str) -> Label {
+        self.nodes[node].1
+    }
+
+    /// Every loop has such an edge.
+    pub fn goes_back(&self, from: &str, to: &str) -> bool {
+        self.nodes[to].0 <= self.nodes[from].0
     }
 }

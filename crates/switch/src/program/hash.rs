@@ -1,41 +1,139 @@
-//! Compiles calls of `hash`.
+//! Compiles hashes and checksums.
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use serde_json::Value as Json;
 
-use super::code::{Alu, Op};
-use super::expression::Value;
 use super::layout::Field;
-use super::{Compiler, json, unsupported};
-use crate::hash::{Calculation, Piece};
+use super::{Compiler, MAX_BITS, TOO_WIDE, json, unsupported};
+use crate::code::{Alu, Operand, Work, mask};
+use crate::hash::{Algorithm, Calculation};
+
+/// For each part of a hash's input, its value, its bits, and whether it is present.
+#[derive(Default)]
+struct Parts(Vec<(Operand, u32, Operand)>);
+
+impl Parts {
+    /// Neighbors in one slot become one part.
+    fn push(&mut self, value: Operand, bits: u32, present: Operand) {
+        if let Some((last, last_bits, last_present)) = self.0.last_mut()
+            && (last.slot, *last_present) == (value.slot, present)
+            && value.known().is_none()
+            && u32::from(last.shift) == u32::from(value.shift) + bits
+        {
+            (*last, *last_bits) =
+                (Operand { mask: last.mask << bits | value.mask, ..value }, *last_bits + bits);
+        } else {
+            self.0.push((value, bits, present));
+        }
+    }
+}
 
 impl Compiler<'_> {
-    /// `base + hash % size`, where a size of 0 counts as 1.
-    pub(super) fn hash(&mut self, base: &Json, calculation: &Json, size: &Json) -> Result<Value> {
-        let name = json::text(&calculation["value"])?;
+    /// As on bmv2, the fields of a header that is not valid are left out.
+    pub(super) fn hash(&mut self, name: &str) -> Result<Operand> {
         let json::Calculation { algo, input } =
             json::named(&self.json.calculations, "calculation", name)?;
-        ensure!(algo == "crc32", unsupported(format_args!("the hash algorithm `{algo}`")));
-        let mut pieces = Vec::new();
+        let algorithm = Algorithm::named(algo)
+            .ok_or_else(|| unsupported(format_args!("the hash algorithm `{algo}`")))?;
+        let (mut parts, mut has_payload) = (Parts::default(), false);
         for part in input {
-            let kind = json::text(&part["type"])?;
-            ensure!(kind == "field", unsupported(format_args!("a `{kind}` in a hash's input")));
-            let header = self.layout.packet_header(json::text(&part["value"][0])?);
-            let valid = header.map_or(self.asm.constant(1), |at| self.layout.headers[at].valid);
-            let field = self.layout.field(&part["value"])?;
-            pieces.extend(field.pieces().map(|Field { slot, bits, .. }| Piece {
-                slot,
-                bits,
-                valid,
-            }));
+            let body = &part["value"];
+            match json::text(&part["type"])? {
+                "field" => {
+                    let valid = self.layout.instance(json::text(&body[0])?)?.validity();
+                    self.add_field(&self.layout.field(body)?.clone(), valid, &mut parts);
+                }
+                "header" => {
+                    let header = self.layout.instance(json::text(body)?)?;
+                    let (fields, valid) = (header.declared().to_vec(), header.validity());
+                    fields.iter().for_each(|field| self.add_field(field, valid, &mut parts));
+                }
+                "hexstr" => {
+                    let bits = json::number(&part["bitwidth"])?;
+                    ensure!(bits <= MAX_BITS, unsupported(TOO_WIDE));
+                    let words = json::unsigned(json::text(body)?, bits)?.to_u64_digits();
+                    for at in (0..bits.div_ceil(64)).rev() {
+                        let word = Operand::constant(words.get(at as usize).copied().unwrap_or(0));
+                        parts.push(word, (bits - 64 * at).min(64), Operand::ONE);
+                    }
+                }
+                "payload" => has_payload = true,
+                other => return Err(unsupported(format_args!("a `{other}` in a hash's input"))),
+            }
+            ensure!(parts.0.len() <= 1 << 14, unsupported("hashes of more than 2^14 fields"));
         }
+        let widths = parts.0.iter().map(|(_, bits, _)| *bits).collect();
+        let inputs =
+            Vec::from_iter(parts.0.iter().flat_map(|&(value, _, present)| [value, present]));
+        Ok(self.code.result(Work::Hash(Calculation { algorithm, widths, has_payload }), &inputs))
+    }
 
-        let (base, size) = (self.value(base)?, self.value(size)?.unsigned()?);
-        base.unsigned()?;
-        let to = self.asm.scratch();
-        self.asm.emit(Op::Hash { to, calculation: self.calculations.len() as u32 });
-        self.calculations.push(Calculation(pieces));
-        self.asm.emit(Op::Compute { how: Alu::Remainder, to, a: to, b: size });
-        self.binary("+", base, Value::of(Field { slot: to, bits: 32, signed: false }))
+    fn add_field(&mut self, field: &Field, valid: Operand, parts: &mut Parts) {
+        let Some(length) = field.length else {
+            return field
+                .pieces
+                .iter()
+                .rev()
+                .for_each(|one| parts.push(one.value, one.bits, valid));
+        };
+        for byte in (0..field.bits / 8).rev() {
+            let is_within =
+                self.code.compute(Alu::Less, Operand::constant(byte.into()), Operand::of(length));
+            let present = self.code.compute(Alu::And, is_within, valid);
+            parts.push(self.slice(&field.pieces, 8 * byte, 8), 8, present);
+        }
+    }
+
+    pub(super) fn verify_checksums(&mut self) -> Result<()> {
+        let error = self.layout.signals.checksum_error.slot;
+        self.code.copy(error, Operand::ZERO);
+        self.checksums(
+            |checksum| checksum.verify,
+            |compiler, target, sum| {
+                let valid = compiler.layout.instance(json::text(&target[0])?)?.validity();
+                let given = compiler.slice(&compiler.layout.field(target)?.pieces.clone(), 0, 64);
+                let is_right = compiler.code.compute(Alu::Equal, sum, given);
+                let is_wrong = compiler.code.compute(Alu::Less, is_right, valid);
+                compiler.code.update(error, Alu::Or(0), is_wrong.masked(mask(1)));
+                Ok(())
+            },
+        )
+    }
+
+    pub(super) fn update_checksums(&mut self) -> Result<()> {
+        self.checksums(
+            |checksum| checksum.update,
+            |compiler, target, sum| {
+                compiler.writing(
+                    &serde_json::json!({"type": "field", "value": target}),
+                    |compiler, field| {
+                        compiler.store(field, &[sum]);
+                        Ok(())
+                    },
+                )
+            },
+        )
+    }
+
+    /// Calls `finish` with the field and the sum of each that `is_wanted` and whose condition holds.
+    fn checksums(
+        &mut self,
+        is_wanted: fn(&json::Checksum) -> Option<bool>,
+        finish: impl Fn(&mut Self, &Json, Operand) -> Result<()>,
+    ) -> Result<()> {
+        for checksum in self.json.checksums.iter().filter(|one| is_wanted(one).unwrap_or(true)) {
+            let done = self.code.label();
+            let mut compile = || {
+                self.code.begin_statement();
+                if !checksum.if_cond.is_null() {
+                    self.require(&checksum.if_cond, done)?;
+                }
+                let sum = self.hash(&checksum.calculation)?;
+                finish(self, &checksum.target, sum).and_then(|()| self.check_size())
+            };
+            compile().with_context(|| format!("in the checksum `{}`", checksum.name))?;
+            self.code.place(done);
+        }
+        Ok(())
     }
 }

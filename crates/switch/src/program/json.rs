@@ -3,22 +3,12 @@
 use std::collections::HashMap;
 
 use anyhow::{Context, Result, ensure};
+use num_bigint::{BigInt, BigUint};
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::unsupported;
-
-/// Sections that must be empty, and what a P4 programmer calls their contents.
-const UNSUPPORTED: [(&str, &str); 8] = [
-    ("header_stacks", "header stacks"),
-    ("header_unions", "header unions"),
-    ("header_union_stacks", "header union stacks"),
-    ("parse_vsets", "parser value sets"),
-    ("meter_arrays", "meters"),
-    ("checksums", "checksums (`verify_checksum`, `update_checksum`)"),
-    ("learn_lists", "digests"),
-    ("extern_instances", "extern instances"),
-];
+use super::{MAX_BITS, TOO_WIDE, unsupported};
+use crate::formula::ones;
 
 #[derive(Deserialize)]
 pub struct Program {
@@ -31,20 +21,36 @@ pub struct Program {
     #[serde(default)]
     pub errors: Vec<(String, u64)>,
     #[serde(default)]
-    pub field_lists: Vec<FieldList>,
+    pub header_stacks: Vec<Named<Members>>,
+    #[serde(default)]
+    pub header_union_types: Vec<Named<UnionType>>,
+    #[serde(default)]
+    pub header_unions: Vec<Named<Members>>,
+    #[serde(default)]
+    pub header_union_stacks: Vec<Named<Members>>,
+    #[serde(default)]
+    pub field_lists: Vec<Named<FieldList>>,
+    #[serde(default)]
+    pub learn_lists: Vec<Named<FieldList>>,
     #[serde(default)]
     pub calculations: Vec<Named<Calculation>>,
     #[serde(default)]
+    pub checksums: Vec<Named<Checksum>>,
+    #[serde(default)]
     pub counter_arrays: Vec<Named<Array>>,
     #[serde(default)]
+    pub meter_arrays: Vec<Named<Array>>,
+    #[serde(default)]
     pub register_arrays: Vec<Named<Array>>,
-    #[serde(flatten)]
-    others: HashMap<String, Value>,
+    #[serde(default)]
+    pub extern_instances: Vec<Value>,
 }
 
 #[derive(Deserialize)]
 pub struct Named<T> {
     pub name: String,
+    #[serde(default)]
+    pub id: u64,
     #[serde(flatten)]
     body: T,
 }
@@ -59,8 +65,36 @@ impl<T> std::ops::Deref for Named<T> {
 
 #[derive(Deserialize)]
 pub struct HeaderType {
-    /// Each is a name, a width and perhaps whether it is signed.
+    /// Each is a name, a width, and perhaps whether it is signed and whether it saturates.
     pub fields: Vec<Value>,
+    /// The bytes of a header with a `varbit`.
+    #[serde(default)]
+    pub max_length: u32,
+}
+
+/// Of a stack or a union.
+#[derive(Deserialize)]
+pub struct Members {
+    #[serde(alias = "header_union_ids")]
+    pub header_ids: Vec<u64>,
+    #[serde(default)]
+    pub union_type: String,
+}
+
+#[derive(Deserialize)]
+pub struct UnionType {
+    /// The name and the type of each.
+    pub headers: Vec<(String, String)>,
+}
+
+#[derive(Deserialize)]
+pub struct Checksum {
+    pub target: Value,
+    pub calculation: String,
+    pub verify: Option<bool>,
+    pub update: Option<bool>,
+    #[serde(default)]
+    pub if_cond: Value,
 }
 
 #[derive(Deserialize)]
@@ -71,7 +105,6 @@ pub struct Header {
 
 #[derive(Deserialize)]
 pub struct FieldList {
-    pub id: u64,
     pub elements: Vec<Value>,
 }
 
@@ -88,7 +121,17 @@ pub struct Array {
     #[serde(default)]
     pub bitwidth: u32,
     #[serde(default)]
-    is_direct: bool,
+    pub is_direct: bool,
+    /// The table of a direct one.
+    #[serde(default)]
+    pub binding: String,
+    /// What a meter counts, how many rates it has, and where a direct one puts the color.
+    #[serde(default, rename = "type")]
+    pub unit: String,
+    #[serde(default)]
+    pub rate_count: u32,
+    #[serde(default)]
+    pub result_target: Value,
 }
 
 #[derive(Deserialize)]
@@ -106,6 +149,8 @@ pub struct State {
 
 #[derive(Deserialize)]
 pub struct Transition {
+    #[serde(rename = "type")]
+    pub kind: Option<String>,
     pub value: Option<String>,
     pub mask: Option<String>,
     pub next_state: Option<String>,
@@ -115,12 +160,11 @@ pub struct Transition {
 pub struct Deparser {
     pub order: Vec<String>,
     #[serde(default)]
-    primitives: Vec<Value>,
+    pub primitives: Vec<Primitive>,
 }
 
 #[derive(Deserialize)]
 pub struct Action {
-    pub id: u64,
     pub runtime_data: Vec<Named<Parameter>>,
     pub primitives: Vec<Primitive>,
 }
@@ -154,11 +198,9 @@ pub struct Table {
     /// By the action's name, or by `__HIT__` and `__MISS__`.
     pub next_tables: HashMap<String, Option<String>>,
     pub base_default_next: Option<String>,
-    pub default_entry: Call,
+    pub default_entry: Option<Call>,
     #[serde(default)]
     pub entries: Vec<Entry>,
-    #[serde(default)]
-    pub support_timeout: bool,
 }
 
 /// One that is part of the program.
@@ -166,6 +208,9 @@ pub struct Table {
 pub struct Entry {
     pub match_key: Vec<Value>,
     pub action_entry: Call,
+    /// The lower one wins.
+    #[serde(default)]
+    pub priority: u32,
 }
 
 #[derive(Deserialize)]
@@ -193,23 +238,6 @@ pub struct Conditional {
     pub false_next: Option<String>,
 }
 
-impl Program {
-    /// Refuses the constructs that show in the sections alone.
-    pub fn check(&self) -> Result<()> {
-        for (section, construct) in UNSUPPORTED {
-            if let Some(first) = self.others.get(section).and_then(|items| items.get(0)) {
-                return Err(unsupported(format_args!("{construct}, such as {}", first["name"])));
-            }
-        }
-        if let Some(counter) = self.counter_arrays.iter().find(|counter| counter.is_direct) {
-            return Err(unsupported(format_args!("direct counters, such as `{}`", counter.name)));
-        }
-        let plain = self.deparsers.iter().all(|deparser| deparser.primitives.is_empty());
-        ensure!(plain, unsupported("statements other than `emit` in the deparser"));
-        Ok(())
-    }
-}
-
 pub fn position<T>(list: &[Named<T>], kind: &str, name: &str) -> Result<usize> {
     let found = list.iter().position(|item| item.name == name);
     found.with_context(|| format!("there is no {kind} `{name}`"))
@@ -231,7 +259,14 @@ pub fn number(value: &Value) -> Result<u32> {
 }
 
 /// Reads `0x2a` or `-0x2a`.
-pub fn hexadecimal(text: &str) -> Result<i128> {
-    i128::from_str_radix(&text.replacen("0x", "", 1), 16)
-        .map_err(|_| unsupported(format_args!("the constant `{text:.80}`")))
+pub fn hexadecimal(text: &str) -> Result<BigInt> {
+    ensure!(text.len() <= MAX_BITS as usize / 4, unsupported(TOO_WIDE));
+    let digits = text.replacen("0x", "", 1);
+    let parsed = BigInt::parse_bytes(if text == "0x" { b"0" } else { digits.as_bytes() }, 16);
+    parsed.with_context(|| format!("expected a hexadecimal number, and found `{text:.80}`"))
+}
+
+/// The low `bits` bits of one, in two's complement.
+pub fn unsigned(text: &str, bits: u32) -> Result<BigUint> {
+    Ok((hexadecimal(text)? & ones(bits)).into_parts().1)
 }

@@ -6,176 +6,277 @@ use std::ops::Range;
 use anyhow::{Context, Result, ensure};
 use serde_json::Value;
 
-use super::code::{Assembler, Slot};
-use super::{json, unsupported};
+use super::interface::Signals;
+use super::json::{self, Named};
+use super::{MAX_BITS, TOO_WIDE, unsupported};
+use crate::code::{Builder, Operand, Slot, mask};
+use crate::header::Header;
 
-const MAX_SLOTS: usize = 1 << 16;
+/// A lookup leaves here whether it hit, the color of the entry's meter, and the arguments.
+pub const HIT: Slot = 1;
+pub const COLOR: Slot = 2;
+pub const ARGUMENTS: Slot = 3;
 
-/// A field takes a slot for each 64 bits, the most significant first.
-/// A signed one is kept sign-extended.
+const MAX_FIELDS: usize = 1 << 17;
+
+/// The part of a field that lies in one slot.
 #[derive(Debug, Clone, Copy)]
+pub struct Piece {
+    pub value: Operand,
+    pub bits: u32,
+    /// The slot's bits that belong to other fields.
+    pub others: u64,
+}
+
+#[derive(Debug, Clone, Default)]
 pub struct Field {
-    pub slot: Slot,
+    /// The least significant first.
+    pub pieces: Vec<Piece>,
     pub bits: u32,
     pub signed: bool,
+    /// For a `varbit`, the slot with its bytes.
+    pub length: Option<Slot>,
+}
+
+/// A header or a struct of metadata.
+pub struct Instance<'a> {
+    pub kind: &'a str,
+    /// Its position among the headers, unless it is metadata.
+    pub header: Option<usize>,
+    pub fields: Vec<Field>,
+    names: HashMap<&'a str, usize>,
+}
+
+pub struct Stack {
+    /// The headers of each element: one, or those of a union.
+    pub elements: Vec<Vec<usize>>,
+    pub next: Slot,
+}
+
+/// The headers come first among `instances`, in the order of `headers`.
+pub struct Layout<'a> {
+    pub instances: Vec<Instance<'a>>,
+    pub headers: Vec<Header>,
+    pub unions: HashMap<&'a str, Vec<usize>>,
+    pub stacks: HashMap<&'a str, Stack>,
+    /// Those of the headers and of the stacks. Metadata follows.
+    pub header_slots: Range<Slot>,
+    pub signals: Signals,
+    names: HashMap<&'a str, usize>,
 }
 
 impl Field {
-    pub fn slots(self) -> Range<Slot> {
-        self.slot..self.slot + self.bits.div_ceil(64)
+    /// One that has a slot of its own for each 64 bits.
+    pub fn new(bits: u32, signed: bool, mut slot: impl FnMut() -> Slot) -> Self {
+        let piece = |start: u32| {
+            let bits = (bits - start).min(64);
+            Piece { value: Operand::of(slot()).masked(mask(bits)), bits, others: 0 }
+        };
+        Self { pieces: (0..bits).step_by(64).map(piece).collect(), bits, signed, length: None }
     }
 
-    /// The field in pieces of one slot each.
-    pub fn pieces(self) -> impl Iterator<Item = Self> {
-        let top = (self.bits - 1) % 64 + 1;
-        let bits = move |slot| if slot == self.slot { top } else { 64 };
-        let signed = self.signed && self.bits <= 64;
-        self.slots().map(move |slot| Self { slot, bits: bits(slot), signed })
+    pub fn of(value: Operand, bits: u32) -> Self {
+        Self { pieces: vec![Piece { value, bits, others: 0 }], bits, ..Self::default() }
     }
 }
 
-#[derive(Debug)]
-pub struct Header {
-    pub valid: Slot,
-    /// In the order of the wire, none wider than a slot.
-    pub pieces: Vec<Field>,
-    pub bytes: usize,
+/// A field as its type declares it.
+struct Member<'a> {
+    name: &'a str,
+    bits: u32,
+    signed: bool,
+    is_varbit: bool,
 }
 
-macro_rules! standard_metadata {
-    ($($name:ident),*) => {
-        /// The fields of v1model's `standard_metadata_t` that the switch itself uses.
-        #[derive(Debug, Clone, Copy)]
-        pub struct Standard {
-            $(pub $name: Field,)*
+fn members(kind: &json::HeaderType) -> Result<Vec<Member<'_>>> {
+    let mut members = Vec::new();
+    for field in &kind.fields {
+        let (name, is_varbit) = (json::text(&field[0])?, field[1] == "*");
+        let bits = if is_varbit { 0 } else { json::number(&field[1])? };
+        ensure!(field[3] != true, unsupported(format_args!("saturating fields, such as `{name}`")));
+        members.push(Member { name, bits, signed: field[2] == true || field[2] == 1, is_varbit });
+    }
+    let fixed: u64 = members.iter().map(|member| u64::from(member.bits)).sum();
+    let mut variable = members.iter_mut().filter(|member| member.is_varbit);
+    if let Some(varbit) = variable.next() {
+        let bits = (8 * u64::from(kind.max_length)).saturating_sub(fixed);
+        varbit.bits = bits.try_into().unwrap_or(u32::MAX);
+    }
+    ensure!(variable.next().is_none(), "a header can have only one varbit");
+    ensure!(members.iter().all(|member| member.bits <= MAX_BITS), unsupported(TOO_WIDE));
+    Ok(members)
+}
+
+/// The bits at which a header's words begin, and its end. A word holds whole bytes, and where it
+/// can, whole fields.
+fn word_edges(members: &[Member<'_>]) -> Vec<u32> {
+    let (mut edges, mut start, mut aligned, mut end) = (vec![0], 0, 0, 0);
+    for member in members {
+        end += member.bits;
+        while end - start > 64 {
+            start = if aligned > start { aligned } else { start + 64 };
+            edges.push(start);
         }
+        aligned = if end % 8 == 0 { end } else { aligned };
+    }
+    edges.extend((end > start).then_some(end));
+    edges
+}
 
-        impl Standard {
-            fn find(fields: &Fields) -> Result<Self> {
-                Ok(Self { $($name: Self::field(fields, stringify!($name))?,)* })
+fn lay_header(members: &[Member<'_>], code: &mut Builder) -> Result<(Header, Vec<Field>)> {
+    let bits: u64 = members.iter().map(|member| u64::from(member.bits)).sum();
+    ensure!(bits <= MAX_BITS.into(), unsupported("headers of more than 8 KiB"));
+    ensure!(bits.is_multiple_of(8), "it is not whole bytes");
+    let mut header = Header { valid: code.slot(), bytes: bits as usize / 8, ..Header::default() };
+    let edges = word_edges(members);
+    let words: Vec<_> = edges.windows(2).map(|ends| (code.slot(), ends[0], ends[1])).collect();
+    let place = |&(_, from, to): &(Slot, u32, u32)| ((from / 8) as u16, (64 - (to - from)) as u8);
+    header.words = words.iter().map(place).collect();
+
+    let (mut fields, mut start) = (Vec::new(), 0);
+    for &Member { bits, signed, is_varbit, .. } in members {
+        let end = start + bits;
+        let piece = |&(slot, from, to): &(Slot, u32, u32)| {
+            let bits = end.min(to).checked_sub(start.max(from)).filter(|bits| *bits != 0)?;
+            let value = Operand::of(slot).shifted((to - end.min(to)).into()).masked(mask(bits));
+            Some(Piece { value, bits, others: mask(to - from) & !value.footprint() })
+        };
+        let pieces = words.iter().rev().filter_map(piece).collect();
+        if is_varbit {
+            ensure!((start | end) % 8 == 0, unsupported("a varbit that is not whole bytes"));
+            header.varbit = Some(start as usize / 8..end as usize / 8);
+        }
+        fields.push(Field { pieces, bits, signed, length: is_varbit.then(|| code.slot()) });
+        start = end;
+    }
+    Ok((header, fields))
+}
+
+impl<'a> Layout<'a> {
+    pub(super) fn new(program: &'a json::Program, code: &mut Builder) -> Result<Self> {
+        let words = |action: &Named<json::Action>| -> u64 {
+            action.runtime_data.iter().map(|one| u64::from(one.bitwidth.div_ceil(64))).sum()
+        };
+        let arguments = program.actions.iter().map(words).max().unwrap_or(0);
+        ensure!(arguments <= 256, unsupported("actions with more than 256 words of parameters"));
+        (HIT..ARGUMENTS + arguments as Slot).for_each(|_| _ = code.slot());
+
+        let first = code.slot_count() as Slot;
+        let (instances, headers, unions, stacks, names) = Default::default();
+        let (header_slots, signals) = (first..first, Signals::default());
+        let mut layout = Self { instances, headers, unions, stacks, header_slots, signals, names };
+        let (metadata, headers): (Vec<_>, Vec<_>) =
+            program.headers.iter().partition(|h| h.metadata);
+        let mut count = 0;
+        let mut add = |layout: &mut Self, one: &'a Named<json::Header>, code: &mut Builder| {
+            count +=
+                layout.add(program, one, code).with_context(|| format!("in `{}`", one.name))?;
+            ensure!(count <= MAX_FIELDS, unsupported("more than 2^17 fields"));
+            code.excess().map_or(Ok(()), |limit| Err(unsupported(limit)))
+        };
+        headers.iter().try_for_each(|header| add(&mut layout, header, code))?;
+        layout.group(program, &headers, code)?;
+        layout.header_slots.end = code.slot_count() as Slot;
+        metadata.iter().try_for_each(|header| add(&mut layout, header, code))?;
+        layout.signals = Signals::new(&layout, code)?;
+        Ok(layout)
+    }
+
+    /// Gives how many fields it has.
+    fn add(
+        &mut self,
+        program: &'a json::Program,
+        instance: &'a Named<json::Header>,
+        code: &mut Builder,
+    ) -> Result<usize> {
+        let kind = &instance.header_type;
+        let members = members(json::named(&program.header_types, "header type", kind)?)?;
+        let (mut fields, mut header, mut validity) = (Vec::new(), None, Operand::ONE);
+        if instance.metadata {
+            for member in &members {
+                let field = Field::new(member.bits, member.signed, || code.slot());
+                fields.push(Field { length: member.is_varbit.then(|| code.slot()), ..field });
+                ensure!(code.excess().is_none(), unsupported(code.excess().unwrap_or_default()));
             }
+        } else {
+            let laid;
+            (laid, fields) = lay_header(&members, code)?;
+            (header, validity) = (Some(self.headers.len()), laid.validity());
+            self.headers.push(laid);
         }
-    };
-}
-
-standard_metadata!(
-    ingress_port,
-    egress_spec,
-    egress_port,
-    instance_type,
-    packet_length,
-    enq_timestamp,
-    enq_qdepth,
-    deq_timedelta,
-    deq_qdepth,
-    ingress_global_timestamp,
-    egress_global_timestamp,
-    mcast_grp,
-    egress_rid,
-    parser_error,
-    priority
-);
-
-impl Standard {
-    fn field(fields: &Fields, name: &str) -> Result<Field> {
-        let field = fields.get(&("standard_metadata".into(), name.into())).copied();
-        let plain = field.filter(|field| field.bits <= 64 && !field.signed);
-        plain.ok_or_else(|| unsupported(format_args!("architectures without v1model's `{name}`")))
+        fields.push(Field::of(validity, 1));
+        let names = members.iter().map(|member| member.name).chain(["$valid$"]).zip(0..).collect();
+        self.names.insert(&instance.name, self.instances.len());
+        self.instances.push(Instance { kind, header, fields, names });
+        Ok(members.len() + 1)
     }
-}
 
-type Fields = HashMap<(String, String), Field>;
-
-#[derive(Debug)]
-pub struct Layout {
-    /// A packet's slots are the first `size`. Its headers come before `metadata`.
-    pub size: usize,
-    pub metadata: usize,
-    pub headers: Vec<Header>,
-    pub standard: Standard,
-    /// What externs ask of the switch: a clone, its field list, and the most bytes to send.
-    pub clone_session: Slot,
-    pub clone_fields: Slot,
-    pub length_limit: Slot,
-    /// The value of `error.PacketTooShort`.
-    pub too_short: u64,
-    header_names: HashMap<String, usize>,
-    fields: Fields,
-}
-
-impl Layout {
-    pub(super) fn new(program: &json::Program, asm: &mut Assembler) -> Result<Self> {
-        let (mut fields, mut headers, mut header_names) =
-            (Fields::new(), Vec::new(), HashMap::new());
-        for header in program.headers.iter().filter(|header| !header.metadata) {
-            let valid = asm.slot(0);
-            let validity = Field { slot: valid, bits: 1, signed: false };
-            fields.insert((header.name.clone(), "$valid$".into()), validity);
-            let pieces = allocate(program, header, &mut fields, asm)?;
-            let bits: u32 = pieces.iter().map(|piece| piece.bits).sum();
-            ensure!(bits.is_multiple_of(8), "the header `{}` is not whole bytes", header.name);
-            header_names.insert(header.name.clone(), headers.len());
-            headers.push(Header { valid, pieces, bytes: bits as usize / 8 });
+    /// Finds the members of the unions and the stacks.
+    fn group(
+        &mut self,
+        program: &'a json::Program,
+        headers: &[&Named<json::Header>],
+        code: &mut Builder,
+    ) -> Result<()> {
+        let positions: HashMap<_, _> = headers.iter().map(|header| header.id).zip(0..).collect();
+        let header =
+            |id| positions.get(id).copied().with_context(|| format!("there is no header {id}"));
+        let mut unions = HashMap::new();
+        for union in &program.header_unions {
+            ensure!(union.header_ids.len() <= 256, unsupported("unions of more than 256 headers"));
+            let members: Vec<_> = union.header_ids.iter().map(header).collect::<Result<_>>()?;
+            unions.insert(union.id, members.clone());
+            self.unions.insert(&union.name, members);
         }
-        let metadata = asm.slot_count();
-        for header in program.headers.iter().filter(|header| header.metadata) {
-            allocate(program, header, &mut fields, asm)?;
+        let plain = program.header_stacks.iter().map(|stack| (stack, false));
+        for (stack, of_unions) in plain.chain(program.header_union_stacks.iter().map(|s| (s, true)))
+        {
+            ensure!(stack.header_ids.len() <= 1024, unsupported("stacks of more than 1,024"));
+            let element = |id| match of_unions {
+                true => unions.get(id).cloned().with_context(|| format!("there is no union {id}")),
+                false => Ok(vec![header(id)?]),
+            };
+            let elements = stack.header_ids.iter().map(element).collect::<Result<_>>()?;
+            self.stacks.insert(&stack.name, Stack { elements, next: code.slot() });
+            ensure!(self.stacks.len() <= 256, unsupported("more than 256 stacks"));
         }
-        let too_short = program.errors.iter().find(|(name, _)| name == "PacketTooShort");
-        Ok(Self {
-            clone_session: asm.slot(0),
-            clone_fields: asm.slot(0),
-            length_limit: asm.slot(u64::MAX),
-            size: asm.slot_count(),
-            metadata,
-            headers,
-            standard: Standard::find(&fields)?,
-            too_short: too_short.map_or(1, |(_, code)| *code),
-            header_names,
-            fields,
-        })
+        Ok(())
+    }
+
+    pub fn instance(&self, name: &str) -> Result<&Instance<'a>> {
+        let position = self.names.get(name).with_context(|| format!("there is no `{name}`"))?;
+        Ok(&self.instances[*position])
+    }
+
+    pub fn header(&self, name: &str) -> Result<usize> {
+        self.instance(name)?.header.with_context(|| format!("`{name}` is not a header"))
     }
 
     /// The field that `[header, member]` names.
-    pub(super) fn field(&self, name: &Value) -> Result<Field> {
-        let key = (json::text(&name[0])?.to_owned(), json::text(&name[1])?.to_owned());
-        let found = self.fields.get(&key).copied();
-        found.with_context(|| format!("there is no field `{}.{}`", key.0, key.1))
+    pub fn field(&self, name: &Value) -> Result<&Field> {
+        self.instance(json::text(&name[0])?)?.field(&name[1])
     }
 
-    pub(super) fn packet_header(&self, name: &str) -> Result<usize> {
-        self.header_names.get(name).copied().with_context(|| format!("there is no header `{name}`"))
+    pub fn stack(&self, name: &Value) -> Result<&Stack> {
+        self.stacks.get(json::text(name)?).with_context(|| format!("there is no stack {name}"))
     }
 }
 
-/// Gives a header's fields their slots, and returns their pieces.
-fn allocate(
-    program: &json::Program,
-    header: &json::Named<json::Header>,
-    fields: &mut Fields,
-    asm: &mut Assembler,
-) -> Result<Vec<Field>> {
-    let mut pieces = Vec::new();
-    for member in &json::named(&program.header_types, "header type", &header.header_type)?.fields {
-        let name = json::text(&member[0])?;
-        if member[1] == "*" {
-            return Err(unsupported(format_args!(
-                "varbit fields, such as `{}.{name}`",
-                header.name
-            )));
-        }
-        let (slot, bits) = (asm.slot_count() as Slot, json::number(&member[1])?);
-        ensure!(bits != 0, unsupported(format_args!("fields of no bits, such as `{name}`")));
-        let field = Field { slot, bits, signed: member[2] == true || member[2] == 1 };
-        ensure!(field.slots().end as usize <= MAX_SLOTS, unsupported("more than 2^16 fields"));
-        field.slots().for_each(|_| _ = asm.slot(0));
-        fields.insert((header.name.clone(), name.into()), field);
-        pieces.extend(field.pieces());
+impl Instance<'_> {
+    /// By its name or its position.
+    pub fn field(&self, member: &Value) -> Result<&Field> {
+        let named = || self.names.get(member.as_str()?).copied();
+        let position = member.as_u64().map(|position| position as usize).or_else(named);
+        let field = position.and_then(|position| self.fields.get(position));
+        field.with_context(|| format!("`{}` has no field {member}", self.kind))
     }
-    Ok(pieces)
-}
 
-/// The low `bits` bits, for 1 to 64 of them.
-pub fn mask(bits: u32) -> u64 {
-    u64::MAX >> (64 - bits)
+    /// All but `$valid$`.
+    pub fn declared(&self) -> &[Field] {
+        &self.fields[..self.fields.len() - 1]
+    }
+
+    pub fn validity(&self) -> Operand {
+        self.fields[self.fields.len() - 1].pieces[0].value
+    }
 }

@@ -1,21 +1,19 @@
 //! Client arbitration. As on bmv2, the live stream with the highest election id is the primary.
 
 use std::collections::BTreeMap;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use p4runtime_proto::google::rpc;
-use p4runtime_proto::v1::{
-    MasterArbitrationUpdate, StreamMessageRequest, StreamMessageResponse, Uint128,
-    stream_message_request, stream_message_response,
-};
+use p4runtime_proto::v1::stream_message_response::Update;
+use p4runtime_proto::v1::{MasterArbitrationUpdate, StreamMessageResponse, Uint128};
 use tokio::sync::mpsc;
-use tokio_stream::wrappers::ReceiverStream;
-use tonic::{Code, Status, Streaming};
+use tonic::{Code, Status};
 
-/// A client that leaves this many answers unread loses later ones.
-const BACKLOG: usize = 64;
+/// A client that leaves this many messages unread loses later ones.
+pub const BACKLOG: usize = 1024;
+/// Of those, this many places are kept for arbitration.
+const RESERVED: usize = 64;
 
-pub type Answers = ReceiverStream<Result<StreamMessageResponse, Status>>;
 type Client = mpsc::Sender<Result<StreamMessageResponse, Status>>;
 
 pub struct Election {
@@ -34,6 +32,13 @@ fn primary(clients: &BTreeMap<u128, Client>) -> Option<u128> {
     clients.keys().next_back().copied()
 }
 
+/// Sends anything but arbitration, if there is room.
+pub fn offer(client: &Client, update: Update) {
+    if client.capacity() > RESERVED {
+        let _ = client.try_send(Ok(StreamMessageResponse { update: Some(update) }));
+    }
+}
+
 impl Election {
     pub fn new(device_id: u64) -> Self {
         Self { device_id, clients: Mutex::default() }
@@ -46,36 +51,29 @@ impl Election {
     /// Lets only the primary write.
     pub fn authorize(&self, device_id: u64, election_id: Option<Uint128>) -> Result<(), Status> {
         check_device(self.device_id, device_id)?;
-        if primary(&self.clients()) != Some(election_id.unwrap_or_default().into()) {
+        self.check_primary(Some(election_id.unwrap_or_default().into()))
+    }
+
+    pub fn check_primary(&self, id: Option<u128>) -> Result<(), Status> {
+        if id.is_none() || primary(&self.clients()) != id {
             return Err(Status::permission_denied("only the primary client may write"));
         }
         Ok(())
     }
 
-    pub fn join(self: Arc<Self>, mut requests: Streaming<StreamMessageRequest>) -> Answers {
-        let (client, answers) = mpsc::channel(BACKLOG);
-        tokio::spawn(async move {
-            let mut held = None;
-            while let Ok(Some(request)) = requests.message().await {
-                let Some(stream_message_request::Update::Arbitration(bid)) = request.update else {
-                    continue;
-                };
-                let id = Some(bid.election_id.unwrap_or_default().into());
-                let moved = check_device(self.device_id, bid.device_id)
-                    .and_then(|()| self.reseat(&client, held, id));
-                if let Err(status) = moved {
-                    let _ = client.try_send(Err(status));
-                    break;
-                }
-                held = id;
-            }
-            let _ = self.reseat(&client, held, None);
-        });
-        ReceiverStream::new(answers)
+    pub fn tell_primary(&self, update: Update) {
+        if let Some(client) = self.clients().values().next_back() {
+            offer(client, update);
+        }
     }
 
     /// Moves a client from one id to another. Everyone hears of a new primary.
-    fn reseat(&self, client: &Client, from: Option<u128>, to: Option<u128>) -> Result<(), Status> {
+    pub fn reseat(
+        &self,
+        client: &Client,
+        from: Option<u128>,
+        to: Option<u128>,
+    ) -> Result<(), Status> {
         let mut clients = self.clients();
         if to != from && to.is_some_and(|id| clients.contains_key(&id)) {
             return Err(Status::invalid_argument("another client has this election id"));
@@ -86,7 +84,7 @@ impl Election {
         let leader = primary(&clients);
         for (&id, client) in clients.iter().filter(|(id, _)| leader != before || Some(**id) == to) {
             let code = if Some(id) == leader { Code::Ok } else { Code::AlreadyExists };
-            let update = stream_message_response::Update::Arbitration(MasterArbitrationUpdate {
+            let update = Update::Arbitration(MasterArbitrationUpdate {
                 device_id: self.device_id,
                 election_id: leader.map(Into::into),
                 status: Some(rpc::Status { code: code.into(), ..Default::default() }),

@@ -1,12 +1,14 @@
 //! Multicast groups and clone sessions over P4Runtime.
 
+use p4runtime_proto::v1::entity::Entity as Kind;
 use p4runtime_proto::v1::packet_replication_engine_entry::Type as Replication;
 use p4runtime_proto::v1::update::Type;
 use p4runtime_proto::v1::{
-    CloneSessionEntry, Entity, MulticastGroupEntry, PacketReplicationEngineEntry, Replica,
+    CloneSessionEntry, MulticastGroupEntry, PacketReplicationEngineEntry, Replica,
 };
 use tonic::Status;
 
+use super::values::Found;
 use crate::switch::{DROP_PORT, Replicas, Switch};
 
 const MAX_ID: u32 = 32_767;
@@ -61,7 +63,7 @@ fn replicas(given: &[Replica]) -> Result<Vec<(u16, u16)>, Status> {
 pub fn read(
     switch: &Switch,
     asked: PacketReplicationEngineEntry,
-    found: &mut Vec<Entity>,
+    found: &mut Found,
 ) -> Result<(), Status> {
     let mut list = |all: &Replicas, wanted: u32, entry: fn(u32, Vec<Replica>) -> Replication| {
         if wanted != 0 && !all.contains_key(&wanted) {
@@ -70,7 +72,10 @@ pub fn read(
         for (&id, pairs) in all.iter().filter(|(id, _)| wanted == 0 || wanted == **id) {
             let replica =
                 |&(port, instance): &(u16, u16)| Replica::to_port(port.into(), instance.into());
-            found.push(entry(id, pairs.iter().map(replica).collect()).into());
+            let r#type = Some(entry(id, pairs.iter().map(replica).collect()));
+            found.push(Kind::PacketReplicationEngineEntry(PacketReplicationEngineEntry {
+                r#type,
+            }))?;
         }
         Ok(())
     };

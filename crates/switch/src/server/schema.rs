@@ -6,19 +6,29 @@ use anyhow::{Context, Result, ensure};
 use p4runtime_proto::config::action_ref::Scope;
 use p4runtime_proto::config::{self, P4Info};
 use p4runtime_proto::p4info::Object;
+use tonic::Status;
 
+use super::digests::Digest;
+use super::packets::Layout;
 use crate::Program;
-use crate::table::{Input, Table};
+use crate::program::Array;
+use crate::table::Shape;
 
-/// Each map goes from an id to a position in the program.
+/// The maps of arrays go from an id to a position in the program.
 pub struct Schema {
     pub tables: BTreeMap<u32, TableIds>,
     pub counters: BTreeMap<u32, usize>,
+    pub meters: BTreeMap<u32, usize>,
+    pub registers: BTreeMap<u32, usize>,
+    pub digests: BTreeMap<u32, Digest>,
+    pub packet_in: Layout,
+    pub packet_out: Layout,
 }
 
 /// The lists are in the program's order.
 pub struct TableIds {
     pub position: usize,
+    pub is_constant: bool,
     pub keys: Vec<u32>,
     pub actions: Vec<ActionIds>,
 }
@@ -29,53 +39,85 @@ pub struct ActionIds {
     pub parameters: Vec<u32>,
 }
 
-impl Schema {
-    pub fn new(info: &P4Info, program: &Program) -> Result<Self> {
-        let mut schema = Self { tables: BTreeMap::new(), counters: BTreeMap::new() };
-        for table in &info.tables {
-            let position = program.tables.iter().position(|own| own.name == table.name());
-            let position = position.with_context(|| mismatch("table", table.name()))?;
-            let ids = TableIds::new(position, &program.tables[position], table, info);
-            schema.tables.insert(table.id(), ids.with_context(|| mismatch("table", table.name()))?);
-        }
-        for counter in &info.counters {
-            let position = program.counters.iter().position(|(name, _)| name == counter.name());
-            let position = position.with_context(|| mismatch("counter", counter.name()))?;
-            schema.counters.insert(counter.id(), position);
-        }
-        Ok(schema)
+pub fn by_id<T>(all: &BTreeMap<u32, T>, id: u32) -> Result<&T, Status> {
+    all.get(&id)
+        .ok_or_else(|| Status::invalid_argument(format!("nothing of this kind has the id {id}")))
+}
+
+/// In a read, the id 0 means all.
+pub fn chosen<T>(all: &BTreeMap<u32, T>, id: u32) -> Result<Vec<(u32, &T)>, Status> {
+    match id {
+        0 => Ok(all.iter().map(|(id, one)| (*id, one)).collect()),
+        id => Ok(vec![(id, by_id(all, id)?)]),
     }
 }
 
-fn mismatch(kind: &str, name: &str) -> String {
-    format!("the P4Info and the program differ in the {kind} `{name}`; compile the two together")
+fn tie<O: Object, T>(info: &P4Info, find: impl Fn(&O) -> Result<T>) -> Result<BTreeMap<u32, T>> {
+    let tied = |one: &O| {
+        let (kind, name) = (O::KIND, one.name());
+        let found = find(one).with_context(|| {
+            format!(
+                "the P4Info and the program differ in the {kind} `{name}`; compile the two together"
+            )
+        });
+        Ok((one.id(), found?))
+    };
+    O::all(info).iter().map(tied).collect()
+}
+
+fn arrays<O: Object>(info: &P4Info, own: &[Array]) -> Result<BTreeMap<u32, usize>> {
+    tie(info, |one: &O| {
+        own.iter().position(|array| array.name == one.name()).context("it is missing")
+    })
+}
+
+impl Schema {
+    pub fn new(info: &P4Info, program: &Program) -> Result<Self> {
+        let table = |table: &config::Table| {
+            let position = program.tables.iter().position(|own| own.shape.name == table.name());
+            let position = position.context("it is missing")?;
+            TableIds::new(position, &program.tables[position].shape, table, info)
+        };
+        Ok(Self {
+            tables: tie(info, table)?,
+            counters: arrays::<config::Counter>(info, &program.arrays.counters)?,
+            meters: arrays::<config::Meter>(info, &program.arrays.meters)?,
+            registers: arrays::<config::Register>(info, &program.arrays.registers)?,
+            digests: tie(info, |digest| Digest::new(digest, info, program))?,
+            packet_in: Layout::new(info, "packet_in")?,
+            packet_out: Layout::new(info, "packet_out")?,
+        })
+    }
 }
 
 impl TableIds {
-    fn new(position: usize, own: &Table, table: &config::Table, info: &P4Info) -> Result<Self> {
+    fn new(position: usize, own: &Shape, table: &config::Table, info: &P4Info) -> Result<Self> {
         let mut actions = Vec::new();
         for action in &own.actions {
             let described: &config::Action = info.by_name(&action.name)?;
             let reference = table.action_refs.iter().find(|r| r.id == described.id());
             let parameters = described.params.iter().map(|p| (p.id, &*p.name, p.bitwidth));
+            let wanted = action.parameters.iter().map(|one| (&*one.name, one.bits));
             actions.push(ActionIds {
                 id: described.id(),
                 scope: reference.with_context(|| format!("it lacks `{}`", action.name))?.scope(),
-                parameters: ids(&action.parameters, parameters.collect())?,
+                parameters: ids(wanted, parameters.collect())?,
             });
         }
         let keys = table.match_fields.iter().map(|field| (field.id, &*field.name, field.bitwidth));
-        Ok(Self { position, keys: ids(&own.keys, keys.collect())?, actions })
+        let keys = ids(own.fields.iter().map(|field| (&*field.name, field.bits)), keys.collect())?;
+        Ok(Self { position, is_constant: table.is_const_table, keys, actions })
     }
 }
 
-fn ids(inputs: &[Input], described: Vec<(u32, &str, i32)>) -> Result<Vec<u32>> {
-    ensure!(inputs.len() == described.len(), "the numbers of keys or parameters differ");
-    let id = |input: &Input| {
-        let same =
-            |(_, name, bits): &&(u32, &str, i32)| *name == input.name && *bits as u32 == input.bits;
-        let found = described.iter().find(same).map(|(id, ..)| *id);
-        found.with_context(|| format!("it lacks `{}` of {} bits", input.name, input.bits))
+fn ids<'a>(
+    wanted: impl ExactSizeIterator<Item = (&'a str, u32)>,
+    described: Vec<(u32, &str, i32)>,
+) -> Result<Vec<u32>> {
+    ensure!(wanted.len() == described.len(), "the numbers of keys or parameters differ");
+    let id = |(name, bits): (&str, u32)| {
+        let found = described.iter().find(|it| it.1 == name && it.2 as u32 == bits);
+        found.map(|(id, ..)| *id).with_context(|| format!("it lacks `{name}` of {bits} bits"))
     };
-    inputs.iter().map(id).collect()
+    wanted.map(id).collect()
 }

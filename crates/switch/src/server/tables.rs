@@ -1,82 +1,29 @@
-//! Table entries over P4Runtime.
+//! Table entries, and their own counters and meters, over P4Runtime.
 
-use p4runtime_proto::bytestring;
+use num_bigint::BigUint;
 use p4runtime_proto::config::action_ref::Scope;
 use p4runtime_proto::v1::entity::Entity as Kind;
-use p4runtime_proto::v1::field_match::{Exact, FieldMatchType, Lpm};
 use p4runtime_proto::v1::update::Type;
-use p4runtime_proto::v1::{self, Entity, FieldMatch, TableEntry, table_action};
+use p4runtime_proto::v1::{self, DirectCounterEntry, DirectMeterEntry, TableEntry, table_action};
 use tonic::Status;
 
-use super::schema::{Schema, TableIds};
-use crate::table::{Call, Input, Key, Table};
+use super::keys;
+use super::schema::{Schema, TableIds, by_id, chosen};
+use super::values::{self, Found};
+use crate::table::{Call, DEFAULT, Key, Row, Shape, Table};
 
-fn ids(schema: &Schema, id: u32) -> Result<&TableIds, Status> {
-    schema
-        .tables
-        .get(&id)
-        .ok_or_else(|| Status::invalid_argument(format!("no table has the id {id}")))
+fn no_entry() -> Status {
+    Status::not_found("there is no such entry")
 }
 
-/// The value of each input, from byte strings that are given by id.
-fn values(inputs: &[Input], ids: &[u32], given: &[(u32, &[u8])]) -> Result<Vec<u128>, Status> {
-    if given.len() != inputs.len() {
-        let cause = format!("{} values are given, and {} are needed", given.len(), inputs.len());
-        return Err(Status::invalid_argument(cause));
-    }
-    let value = |(input, id): (&Input, &u32)| {
-        let Input { name, bits, .. } = input;
-        let found = given.iter().find(|(given, _)| given == id);
-        let (_, bytes) =
-            found.ok_or_else(|| Status::invalid_argument(format!("`{name}` is missing")))?;
-        let value = bytestring::decode(bytes).filter(|value| bytestring::fits(*value, *bits));
-        value.ok_or_else(|| Status::out_of_range(format!("`{name}` has {bits} bits")))
-    };
-    inputs.iter().zip(ids).map(value).collect()
+fn action_of(entry: &TableEntry) -> Option<&v1::Action> {
+    let table_action::Type::Action(action) = entry.action.as_ref()?.r#type.as_ref()?;
+    Some(action)
 }
 
-/// Specification, section 9.1.1: a prefix of no bits is written by leaving its field out, and the
-/// bits that follow a prefix are 0.
-fn key(table: &Table, ids: &TableIds, entry: &TableEntry) -> Result<Key, Status> {
-    let lpm_id = table.lpm.map(|position| ids.keys[position]);
-    let (mut given, mut prefix_length) = (Vec::new(), 0);
-    for field in &entry.r#match {
-        let value = match (&field.field_match_type, lpm_id == Some(field.field_id)) {
-            (Some(FieldMatchType::Exact(exact)), false) => &exact.value,
-            (Some(FieldMatchType::Lpm(lpm)), true) if lpm.prefix_len > 0 => {
-                prefix_length = lpm.prefix_len as u32;
-                &lpm.value
-            }
-            (Some(FieldMatchType::Lpm(_)), true) => {
-                return Err(Status::invalid_argument("leave out a prefix of no bits"));
-            }
-            _ => {
-                let cause = format!("field {} is not of its key's match kind", field.field_id);
-                return Err(Status::invalid_argument(cause));
-            }
-        };
-        given.push((field.field_id, &value[..]));
-    }
-    given.extend(lpm_id.filter(|_| prefix_length == 0).map(|id| (id, &[0][..])));
-    if entry.priority != 0 || table.keys.is_empty() {
-        return Err(Status::invalid_argument("an entry needs a key, and takes no priority"));
-    }
-    let values = values(&table.keys, &ids.keys, &given)?;
-    if let Some((field, value)) = table.lpm.map(|at| (&table.keys[at], values[at]))
-        && (prefix_length > field.bits || field.prefix(value, prefix_length) != value)
-    {
-        let cause = format!("{value:#x}/{prefix_length} is not a prefix of `{}`", field.name);
-        return Err(Status::invalid_argument(cause));
-    }
-    Ok(Key { values, prefix_length })
-}
-
-fn call(table: &Table, ids: &TableIds, entry: &TableEntry) -> Result<Call, Status> {
-    let Some(table_action::Type::Action(asked)) =
-        entry.action.as_ref().and_then(|a| a.r#type.as_ref())
-    else {
-        return Err(Status::invalid_argument("the entry has no action"));
-    };
+fn call(shape: &Shape, ids: &TableIds, entry: &TableEntry) -> Result<Call, Status> {
+    let asked =
+        action_of(entry).ok_or_else(|| Status::invalid_argument("the entry has no action"))?;
     let action = ids.actions.iter().position(|action| action.id == asked.action_id);
     let action = action.ok_or_else(|| Status::invalid_argument("the table has no such action"))?;
     let forbidden = if entry.is_default_action { Scope::TableOnly } else { Scope::DefaultOnly };
@@ -86,11 +33,27 @@ fn call(table: &Table, ids: &TableIds, entry: &TableEntry) -> Result<Call, Statu
             forbidden.as_str_name()
         )));
     }
-    let given: Vec<_> =
-        asked.params.iter().map(|param| (param.param_id, &param.value[..])).collect();
-    let arguments =
-        values(&table.actions[action].parameters, &ids.actions[action].parameters, &given)?;
-    Ok(Call { action, arguments: arguments.into_iter().map(|value| value as u64).collect() })
+    let given = Vec::from_iter(asked.params.iter().map(|param| (param.param_id, &param.value[..])));
+    let wanted = shape.actions[action].parameters.iter().zip(&ids.actions[action].parameters);
+    let arguments = values::numbers(wanted.map(|(one, id)| (*id, &*one.name, one.bits)), &given)?;
+    Ok(Call { action, arguments })
+}
+
+fn check_resources(shape: &Shape, counter: bool, meter: bool) -> Result<(), Status> {
+    if counter && !shape.has_counters || meter && shape.meters_bytes.is_none() {
+        return Err(Status::invalid_argument(format!(
+            "`{}` has no such direct resource",
+            shape.name
+        )));
+    }
+    Ok(())
+}
+
+fn check_default(entry: &TableEntry) -> Result<Row, Status> {
+    if !entry.r#match.is_empty() || entry.priority != 0 {
+        return Err(Status::invalid_argument("a default entry has no key and no priority"));
+    }
+    Ok(DEFAULT)
 }
 
 pub fn write(
@@ -99,93 +62,172 @@ pub fn write(
     verb: Type,
     entry: &TableEntry,
 ) -> Result<(), Status> {
-    let ids = ids(schema, entry.table_id)?;
+    let ids = by_id(&schema.tables, entry.table_id)?;
     let table = &mut tables[ids.position];
-    if entry.is_default_action {
-        if verb != Type::Modify || !entry.r#match.is_empty() {
-            return Err(Status::invalid_argument(
-                "a default entry has no key, and takes only MODIFY",
-            ));
+    let shape = table.shape.clone();
+    let meter = if verb == Type::Delete { None } else { values::meter(entry.meter_config)? };
+    if verb != Type::Delete {
+        check_resources(&shape, entry.counter_data.is_some(), meter.is_some())?;
+        if entry.idle_timeout_ns != 0 {
+            return Err(Status::unimplemented("entries do not time out"));
         }
-        if table.fixed_default {
+    }
+    let row = match (entry.is_default_action, verb) {
+        (true, Type::Modify) if shape.fixed_default => {
             return Err(Status::permission_denied("the default action is constant"));
         }
-        table.default = match entry.action {
-            Some(_) => call(table, ids, entry)?,
-            None => table.initial_default.clone(),
-        };
-        return Ok(());
-    }
-    if table.fixed_entries {
-        return Err(Status::permission_denied("the entries are constant"));
-    }
-    let key = key(table, ids, entry)?;
-    match (verb, table.get(&key).is_some()) {
-        (Type::Insert, true) => return Err(Status::already_exists("the entry exists")),
-        (Type::Insert, false) if table.is_full() => {
-            return Err(Status::resource_exhausted("the table is full"));
+        (true, Type::Modify) => {
+            let given = entry.action.as_ref().map(|_| call(&shape, ids, entry)).transpose()?;
+            table.set_call(check_default(entry)?, given.as_ref().unwrap_or(&shape.default));
+            DEFAULT
         }
-        (Type::Insert, false) | (Type::Modify, true) => table.set(&key, call(table, ids, entry)?),
-        (_, true) => table.remove(&key),
-        (_, false) => return Err(Status::not_found("there is no such entry")),
+        (true, _) => return Err(Status::invalid_argument("a default entry takes only MODIFY")),
+        _ if ids.is_constant => return Err(Status::permission_denied("the entries are constant")),
+        _ => {
+            let key = keys::decode(&shape, &ids.keys, entry)?;
+            match (verb, table.find(&key)) {
+                (Type::Insert, Some(_)) => return Err(Status::already_exists("the entry exists")),
+                (Type::Insert, None) if table.is_full() => {
+                    return Err(Status::resource_exhausted("the table is full"));
+                }
+                (Type::Insert, None) => table.insert(&key, &call(&shape, ids, entry)?),
+                (_, None) => return Err(no_entry()),
+                (Type::Modify, Some(row)) => {
+                    if entry.action.is_some() {
+                        table.set_call(row, &call(&shape, ids, entry)?);
+                    }
+                    row
+                }
+                (_, Some(_)) => {
+                    table.remove(&key);
+                    return Ok(());
+                }
+            }
+        }
+    };
+    let extras = &mut table.extras[row as usize];
+    extras.count = entry.counter_data.map_or(extras.count, values::count);
+    (extras.meter, extras.cookie) = (meter, entry.controller_metadata);
+    extras.metadata = entry.metadata[..].into();
+    Ok(())
+}
+
+/// A direct counter or a direct meter.
+pub fn write_resource(
+    tables: &mut [Table],
+    schema: &Schema,
+    verb: Type,
+    entity: &Kind,
+) -> Result<(), Status> {
+    if verb != Type::Modify {
+        return Err(Status::invalid_argument("a direct resource takes only MODIFY"));
+    }
+    let entry = entry_of(entity).ok_or_else(|| Status::invalid_argument("the entry is missing"))?;
+    let ids = by_id(&schema.tables, entry.table_id)?;
+    let table = &mut tables[ids.position];
+    let is_counter = matches!(entity, Kind::DirectCounterEntry(_));
+    check_resources(&table.shape, is_counter, !is_counter)?;
+    let row = match entry.is_default_action {
+        true => check_default(entry)?,
+        false => table.find(&keys::decode(&table.shape, &ids.keys, entry)?).ok_or_else(no_entry)?,
+    };
+    let extras = &mut table.extras[row as usize];
+    match entity {
+        Kind::DirectCounterEntry(it) => extras.count = values::count(it.data.unwrap_or_default()),
+        Kind::DirectMeterEntry(it) => extras.meter = values::meter(it.config)?,
+        _ => {}
     }
     Ok(())
 }
 
+fn entry_of(entity: &Kind) -> Option<&TableEntry> {
+    match entity {
+        Kind::TableEntry(entry) => Some(entry),
+        Kind::DirectCounterEntry(counter) => counter.table_entry.as_ref(),
+        Kind::DirectMeterEntry(meter) => meter.table_entry.as_ref(),
+        _ => None,
+    }
+}
+
+/// The entries that a read means. The default one has no key.
+fn rows(
+    table: &Table,
+    ids: &TableIds,
+    asked: &TableEntry,
+) -> Result<Vec<(Option<Key>, Row)>, Status> {
+    if asked.is_default_action {
+        return Ok(vec![(None, check_default(asked)?)]);
+    }
+    if !asked.r#match.is_empty() {
+        let key = keys::decode(&table.shape, &ids.keys, asked)?;
+        return Ok(Vec::from_iter(table.find(&key).map(|row| (Some(key), row))));
+    }
+    let action = action_of(asked).map_or(0, |action| action.action_id);
+    let is_meant = |(key, row): &(Key, Row)| {
+        let extras = &table.extras[*row as usize];
+        [0, key.priority].contains(&(asked.priority as u32))
+            && [0, ids.actions[table.action(*row).0].id].contains(&action)
+            && [0, extras.cookie].contains(&asked.controller_metadata)
+            && (asked.metadata.is_empty() || *extras.metadata == asked.metadata)
+    };
+    Ok(table.entries().filter(is_meant).map(|(key, row)| (Some(key), row)).collect())
+}
+
+/// Table entries, direct counters or direct meters.
 pub fn read(
     tables: &[Table],
     schema: &Schema,
-    asked: &TableEntry,
-    found: &mut Vec<Entity>,
+    entity: &Kind,
+    found: &mut Found,
 ) -> Result<(), Status> {
-    let wanted = match asked.table_id {
-        0 => schema.tables.keys().copied().collect(),
-        id => vec![id],
-    };
-    for id in wanted {
-        let ids = ids(schema, id)?;
-        let table = &tables[ids.position];
-        let entry = |key: &Key, call| entity(id, ids, Some(fields(table, ids, key)), call);
-        if asked.is_default_action {
-            found.push(entity(id, ids, None, &table.default));
-        } else if asked.r#match.is_empty() {
-            found.extend(table.all().map(|(key, call)| entry(&key, call)));
-        } else {
-            let key = key(table, ids, asked)?;
-            found.extend(table.get(&key).map(|call| entry(&key, call)));
+    let asked = entry_of(entity).cloned().unwrap_or_default();
+    for (table_id, ids) in chosen(&schema.tables, asked.table_id)? {
+        let (table, shape) = (&tables[ids.position], &tables[ids.position].shape);
+        let is_counter = matches!(entity, Kind::DirectCounterEntry(_));
+        match check_resources(shape, is_counter, matches!(entity, Kind::DirectMeterEntry(_))) {
+            Err(_) if asked.table_id == 0 => continue,
+            checked => checked?,
+        }
+        for (key, row) in rows(table, ids, &asked)? {
+            let entry = TableEntry {
+                table_id,
+                r#match: key.as_ref().map_or(Vec::new(), |key| keys::encode(shape, &ids.keys, key)),
+                priority: key.as_ref().map_or(0, |key| key.priority as i32),
+                is_default_action: key.is_none(),
+                ..TableEntry::default()
+            };
+            let extras = &table.extras[row as usize];
+            let data = Some(values::counter_data(&extras.count)).filter(|_| shape.has_counters);
+            let config = values::meter_config(extras.meter.as_deref());
+            found.push(match entity {
+                Kind::DirectCounterEntry(_) => {
+                    Kind::DirectCounterEntry(DirectCounterEntry { table_entry: Some(entry), data })
+                }
+                Kind::DirectMeterEntry(_) => {
+                    Kind::DirectMeterEntry(DirectMeterEntry { table_entry: Some(entry), config })
+                }
+                _ => Kind::TableEntry(TableEntry {
+                    action: Some(action(ids, &table.call(row))),
+                    counter_data: asked.counter_data.and(data),
+                    meter_config: asked.meter_config.and(config),
+                    controller_metadata: extras.cookie,
+                    metadata: extras.metadata.to_vec(),
+                    is_const: if key.is_some() { ids.is_constant } else { shape.fixed_default },
+                    ..entry
+                }),
+            })?;
         }
     }
     Ok(())
 }
 
-fn fields(table: &Table, ids: &TableIds, key: &Key) -> Vec<FieldMatch> {
-    let field = |(position, (&field_id, &value))| {
-        let value = bytestring::encode(value);
-        let kind = match key.prefix_length as i32 {
-            _ if table.lpm != Some(position) => FieldMatchType::Exact(Exact { value }),
-            0 => return None,
-            prefix_len => FieldMatchType::Lpm(Lpm { value, prefix_len }),
-        };
-        Some(FieldMatch { field_id, field_match_type: Some(kind) })
-    };
-    ids.keys.iter().zip(&key.values).enumerate().filter_map(field).collect()
-}
-
-/// With no key, it is the default entry.
-fn entity(table_id: u32, ids: &TableIds, key: Option<Vec<FieldMatch>>, call: &Call) -> Entity {
-    let param = |(&param_id, &value): (&u32, &u64)| v1::action::Param {
+fn action(ids: &TableIds, call: &Call) -> v1::TableAction {
+    let param = |(&param_id, value): (&u32, &BigUint)| v1::action::Param {
         param_id,
-        value: bytestring::encode(value.into()),
+        value: value.to_bytes_be(),
     };
     let action = &ids.actions[call.action];
     let params = action.parameters.iter().zip(&call.arguments).map(param).collect();
     let action = table_action::Type::Action(v1::Action { action_id: action.id, params });
-    Kind::TableEntry(TableEntry {
-        table_id,
-        action: Some(v1::TableAction { r#type: Some(action) }),
-        priority: 0,
-        is_default_action: key.is_none(),
-        r#match: key.unwrap_or_default(),
-    })
-    .into()
+    v1::TableAction { r#type: Some(action) }
 }

@@ -1,0 +1,45 @@
+//! Hands each entity of a write or a read to the code for its kind.
+
+use p4runtime_proto::v1::entity::Entity as Kind;
+use p4runtime_proto::v1::update::Type;
+use p4runtime_proto::v1::{Entity, Update};
+use tonic::Status;
+
+use super::schema::Schema;
+use super::values::Found;
+use super::{arrays, digests, no_pipeline, replication, tables, unknown_entity};
+use crate::Switch;
+
+pub fn write(switch: &mut Switch, schema: &Schema, update: Update) -> Result<(), Status> {
+    let verb = update.r#type();
+    if verb == Type::Unspecified {
+        return Err(Status::invalid_argument("the update has no type"));
+    }
+    let pipeline = switch.pipeline.as_mut().ok_or_else(no_pipeline)?;
+    match update.entity.and_then(|entity| entity.entity).ok_or_else(unknown_entity)? {
+        Kind::TableEntry(entry) => tables::write(&mut pipeline.state.tables, schema, verb, &entry),
+        direct @ (Kind::DirectCounterEntry(_) | Kind::DirectMeterEntry(_)) => {
+            tables::write_resource(&mut pipeline.state.tables, schema, verb, &direct)
+        }
+        Kind::PacketReplicationEngineEntry(entry) => replication::write(switch, verb, entry),
+        Kind::DigestEntry(entry) => digests::write(schema, verb, &entry),
+        indexed => arrays::write(pipeline, schema, verb, indexed),
+    }
+}
+
+pub fn read(
+    switch: &Switch,
+    schema: &Schema,
+    entity: Entity,
+    found: &mut Found,
+) -> Result<(), Status> {
+    let pipeline = switch.pipeline.as_ref().ok_or_else(no_pipeline)?;
+    match entity.entity.ok_or_else(unknown_entity)? {
+        own @ (Kind::TableEntry(_) | Kind::DirectCounterEntry(_) | Kind::DirectMeterEntry(_)) => {
+            tables::read(&pipeline.state.tables, schema, &own, found)
+        }
+        Kind::PacketReplicationEngineEntry(entry) => replication::read(switch, entry, found),
+        Kind::DigestEntry(entry) => digests::read(schema, &entry, found),
+        indexed => arrays::read(pipeline, schema, &indexed, found),
+    }
+}

@@ -1,0 +1,76 @@
+//! Numbers, counts and rates in P4Runtime's forms.
+
+use num_bigint::BigUint;
+use p4runtime_proto::v1::{CounterData, Entity, MeterConfig, entity};
+use tonic::Status;
+
+use crate::meter::{Allowance, Meter};
+
+const MAX_ENTITIES: usize = 1 << 21;
+
+/// What a read has found.
+#[derive(Default)]
+pub struct Found(pub Vec<Entity>);
+
+impl Found {
+    pub fn push(&mut self, entity: entity::Entity) -> Result<(), Status> {
+        if self.0.len() == MAX_ENTITIES {
+            return Err(Status::resource_exhausted(
+                "a read gives at most 2^21 entities; ask for less",
+            ));
+        }
+        self.0.push(entity.into());
+        Ok(())
+    }
+}
+
+/// Specification, section 8.4.
+pub fn number(bytes: &[u8], name: &str, bits: u32) -> Result<BigUint, Status> {
+    let value = Some(BigUint::from_bytes_be(bytes)).filter(|_| !bytes.is_empty());
+    let value = value.filter(|value| value.bits() <= bits.into());
+    value.ok_or_else(|| Status::out_of_range(format!("`{name}` has {bits} bits")))
+}
+
+/// The number for each of `wanted`, which has its id, name and bits. No others may be given.
+pub fn numbers<'a>(
+    wanted: impl ExactSizeIterator<Item = (u32, &'a str, u32)>,
+    given: &[(u32, &[u8])],
+) -> Result<Vec<BigUint>, Status> {
+    if given.len() != wanted.len() {
+        let cause = format!("{} values are given, and {} are needed", given.len(), wanted.len());
+        return Err(Status::invalid_argument(cause));
+    }
+    let value = |(id, name, bits)| {
+        let found = given.iter().find(|(given, _)| *given == id);
+        let missing = || Status::invalid_argument(format!("`{name}` is missing"));
+        number(found.ok_or_else(missing)?.1, name, bits)
+    };
+    wanted.map(value).collect()
+}
+
+pub fn count(data: CounterData) -> [u64; 2] {
+    [data.packet_count as u64, data.byte_count as u64]
+}
+
+pub fn counter_data(count: &[u64]) -> CounterData {
+    CounterData { packet_count: count[0] as i64, byte_count: count[1] as i64 }
+}
+
+/// Without rates, every packet is green.
+pub fn meter(config: Option<MeterConfig>) -> Result<Option<Box<Meter>>, Status> {
+    let Some(MeterConfig { cir, cburst, pir, pburst }) = config else { return Ok(None) };
+    if cir.min(cburst).min(pburst) < 0 || pir < cir {
+        return Err(Status::invalid_argument(
+            "a meter needs 0 <= cir <= pir, and no negative burst",
+        ));
+    }
+    let allowance =
+        |rate: i64, burst: i64| Allowance { per_second: rate as u64, burst: burst as u64 };
+    Ok(Some(Box::new(Meter::new([allowance(cir, cburst), allowance(pir, pburst)]))))
+}
+
+pub fn meter_config(meter: Option<&Meter>) -> Option<MeterConfig> {
+    let [(cir, cburst), (pir, pburst)] =
+        meter?.allowances.map(|one| (one.per_second as i64, one.burst as i64));
+    Some(MeterConfig { cir, cburst, pir, pburst })
+}
