@@ -3,7 +3,7 @@ SUDO := $(if $(filter 0,$(shell id -u)),,sudo --preserve-env=PATH,PYTHONDONTWRIT
 export PYTHONDONTWRITEBYTECODE := 1
 PYTEST := $(SUDO) .venv/bin/pytest
 
-.PHONY: build demo test test-full soak benchmark fuzz lint p4 tofino bpf set-up set-up-tests
+.PHONY: build demo test test-full papers soak benchmark fuzz lint p4 tofino bpf set-up set-up-tests
 
 build:
 	cargo build --release --locked
@@ -11,6 +11,9 @@ build:
 demo: set-up
 	$(MAKE) build
 	$(SUDO) target/release/quench demo
+
+papers: build
+	target/release/quench papers --out target/papers
 
 define short-tests
 	$(SUDO) env QUENCH="$(CURDIR)/target/$(1)/quench" .venv/bin/pytest -m "quiet and not full" -n 3

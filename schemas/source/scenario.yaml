@@ -38,6 +38,7 @@ scenario:
           description: A receiver acknowledges at least every so many segments. The default is 2.
           anyOf: [{type: integer, minimum: 1, maximum: 64}, {$ref: "#/definitions/digits"}]
         initial_window: {$ref: "#/definitions/queue", description: The default is 10 pkt.}
+        initial_threshold: {$ref: "#/definitions/queue", description: "Slow start ends at this window, if not before."}
     duration:
       $ref: "#/definitions/time"
       description: The length of the run, with its warm-up. The default is 20 s.

@@ -10,6 +10,7 @@ mod export;
 mod fabric;
 mod lab;
 mod output;
+mod papers;
 mod policy;
 mod progress;
 mod remote;
@@ -54,6 +55,8 @@ enum Command {
     Sweep(sweep::Arguments),
     /// Set the results of runs side by side
     Compare(compare::Arguments),
+    /// Rerun the five papers' experiments, and set paper, model and simulation side by side
+    Papers(papers::Arguments),
     /// Check, compare, apply and roll back policies
     #[command(subcommand)]
     Policy(policy::Command),
@@ -101,6 +104,7 @@ fn main() -> ExitCode {
         Command::Sim(arguments) => arguments.run(),
         Command::Sweep(arguments) => arguments.run(),
         Command::Compare(arguments) => arguments.run(),
+        Command::Papers(arguments) => arguments.run(),
         Command::Policy(command) => command.run(),
         Command::Analyze(command) => command.run(),
         Command::Tune(arguments) => arguments.run(),

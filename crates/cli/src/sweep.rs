@@ -5,7 +5,6 @@ mod summary;
 
 use std::num::NonZero;
 use std::path::PathBuf;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use anyhow::{Context, Result, bail};
 use indicatif::{ProgressBar, ProgressFinish};
@@ -81,18 +80,7 @@ impl Arguments {
         let mut files = std::collections::HashSet::new();
         due.retain(|run| files.insert(&run.file));
         let bar = ProgressBar::new(due.len() as u64).with_finish(ProgressFinish::AndClear);
-        let next = AtomicUsize::new(0);
-        let work = || {
-            while let Some(run) = due.get(next.fetch_add(1, Relaxed)) {
-                run.make(&self.scenario).inspect_err(|_| next.store(due.len(), Relaxed))?;
-                bar.inc(1);
-            }
-            Ok(())
-        };
-        let jobs = self.jobs.or(std::thread::available_parallelism().ok()).map_or(1, NonZero::get);
-        std::thread::scope(|scope| {
-            let workers: Vec<_> = (0..jobs.min(due.len())).map(|_| scope.spawn(work)).collect();
-            workers.into_iter().try_for_each(|worker| worker.join().expect("a run panicked"))
-        })
+        let make = |run: &&Run| run.make(&self.scenario).inspect(|()| bar.inc(1));
+        quench_sim::in_parallel(&due, self.jobs, make).map(drop)
     }
 }

@@ -88,7 +88,7 @@ impl Scenario {
 
     pub fn read_edited(path: &std::path::Path, edits: &[Edit]) -> Result<Self, Problems> {
         let folder = path.parent().unwrap_or(path);
-        let source = Source { edits: edits.into(), ..Source::read(path)? };
+        let source = Source::read(path)?.with_edits(edits);
         Self::parse(&source, &|name| Source::read(&folder.join(name)))
     }
 

@@ -21,6 +21,11 @@ impl Source {
     /// The largest file that is read.
     pub const MAX_BYTES: usize = 16 << 20;
 
+    /// The same text, to be read with these values in place of its own.
+    pub fn with_edits(self, edits: &[Edit]) -> Self {
+        Self { edits: edits.into(), ..self }
+    }
+
     pub fn new(name: &str, text: &str) -> Self {
         Self { name: name.into(), text: plain(text), edits: Vec::new() }
     }

@@ -15,7 +15,7 @@ mod window;
 pub use completions::{Completion, Completions, SizeClass, Spread};
 pub use export::export;
 pub use outcome::{FlowOutcome, Frames, Interval, Outcome, PortFigures, Queue};
-pub use page::page;
+pub use page::{document, page};
 pub use plots::smoothed;
 pub use recording::{Progress, Recording, schedule};
 pub use saved::{Figures, Saved};

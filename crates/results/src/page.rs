@@ -19,6 +19,17 @@ pub fn page(runs: &[Saved]) -> String {
     let title = if runs.len() == 1 { "Quench run" } else { "Quench runs compared" };
     let rows = runs.iter().map(|run| (run.name.clone(), run.figures.in_words().into()));
     let predictions: Vec<_> = runs.iter().map(plots::prediction).collect();
+    let body = html! {
+        (table("run", &Figures::HEADER, rows))
+        p { "Queues are in packets. The figures leave out the warm-up, and the plots over time include it." }
+        @for chart in plots::of(runs, &predictions) { (PreEscaped(chart.svg_file().1)) }
+        @for (run, prediction) in runs.iter().zip(&predictions) { (details(run, *prediction)) }
+    };
+    document(title, body)
+}
+
+/// A page that runs no script and loads nothing.
+pub fn document(title: &str, body: Markup) -> String {
     let page = html! {
         (DOCTYPE)
         html lang="en" {
@@ -29,13 +40,7 @@ pub fn page(runs: &[Saved]) -> String {
                 title { (title) }
                 style { (PreEscaped(STYLE)) }
             }
-            body {
-                h1 { (title) }
-                (table("run", &Figures::HEADER, rows))
-                p { "Queues are in packets. The figures leave out the warm-up, and the plots over time include it." }
-                @for chart in plots::of(runs, &predictions) { (PreEscaped(chart.svg_file().1)) }
-                @for (run, prediction) in runs.iter().zip(&predictions) { (details(run, *prediction)) }
-            }
+            body { h1 { (title) } (body) }
         }
     };
     page.into_string()

@@ -9,9 +9,11 @@ mod host;
 mod ideal;
 mod network;
 mod nic;
+mod parallel;
 mod run;
 mod tcp;
 mod wire;
 mod world;
 
+pub use parallel::in_parallel;
 pub use run::{Observer, run};

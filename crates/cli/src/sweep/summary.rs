@@ -50,9 +50,9 @@ fn named(run: &Figures) -> Vec<(String, f64)> {
     let queue = run.queue_packets;
     let plain = SHOWN.into_iter().zip([run.utilization, queue.mean, queue.p99.into()]);
     let plain = plain.chain(counts.map(|(name, count)| (name, count as f64)));
-    let mut all = Vec::from_iter(
-        plain.chain(run.jain.map(|jain| ("jain", jain))).map(|(k, v)| (k.into(), v)),
-    );
+    let shares = [("jain", run.jain), ("convergence_s", run.convergence_s)];
+    let shares = shares.into_iter().filter_map(|(name, value)| Some((name, value?)));
+    let mut all = Vec::from_iter(plain.chain(shares).map(|(name, value)| (name.into(), value)));
     for class in run.completions.iter().flatten() {
         let size = class.up_to_bytes.map_or("larger".into(), |bytes| format!("up_to_{bytes}"));
         all.push((format!("{size}_unfinished"), class.unfinished as f64));

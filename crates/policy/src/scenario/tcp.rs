@@ -14,23 +14,27 @@ pub struct Tcp {
     /// A receiver acknowledges at least every so many segments.
     pub ack_every: u64,
     pub initial_window: Packets,
+    /// Slow start ends at this window, if not before.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub initial_threshold: Option<Packets>,
 }
 
 impl Default for Tcp {
     /// Linux's.
     fn default() -> Self {
-        Self { min_rto: Time::from_millis(200), ack_every: 2, initial_window: Packets(10) }
+        Self { min_rto: Time::from_millis(200), ack_every: 2, initial_window: Packets(10), initial_threshold: None }
     }
 }
 
 impl Tcp {
     pub(super) fn read(item: Item<'_>) -> Option<Self> {
         let (fields, usual) =
-            (item.fields(&["min_rto", "ack_every", "initial_window"])?, Self::default());
+            (item.fields(&["min_rto", "ack_every", "initial_window", "initial_threshold"])?, Self::default());
         let timeouts = Time::from_micros(1)..=Time::from_secs(60);
         let min_rto = fields.read_or("min_rto", usual.min_rto, |item| item.within(timeouts));
         let ack_every = fields.read_or("ack_every", usual.ack_every, |item| item.integer(1..=64));
+        let initial_threshold = fields.read("initial_threshold", segments);
         let initial_window = fields.read_or("initial_window", usual.initial_window, segments)?;
-        Some(Self { min_rto: min_rto?, ack_every: ack_every?, initial_window })
+        Some(Self { min_rto: min_rto?, ack_every: ack_every?, initial_window, initial_threshold })
     }
 }

@@ -24,7 +24,7 @@ pub struct Sender {
     filled_at: u64,
     last_sent: Time,
     paced_until: Option<Time>,
-    initial_window: Packets,
+    settings: Tcp,
     timeout: Timeout,
     deadline: Option<Time>,
     /// What was acknowledged at the last timeout.
@@ -39,14 +39,16 @@ enum Recovery {
     AfterTimeout,
 }
 
-fn law(algorithm: Algorithm, initial_window: Packets) -> Box<dyn Law> {
+fn law(algorithm: Algorithm, settings: Tcp) -> Box<dyn Law> {
     // With no handshake, the first ACK gives the least round trip.
     let mut law = algorithm.law(Time(u64::MAX)).unwrap_or_else(|| match algorithm {
         Algorithm::Cubic => Box::new(Cubic::default()),
         _ => Box::new(Reno::default()),
     });
     if !matches!(algorithm, Algorithm::Fixed { .. }) {
-        law.window_mut().segments = initial_window;
+        let window = law.window_mut();
+        window.segments = settings.initial_window;
+        window.threshold = settings.initial_threshold.unwrap_or(window.threshold);
     }
     law
 }
@@ -54,7 +56,7 @@ fn law(algorithm: Algorithm, initial_window: Packets) -> Box<dyn Law> {
 impl Sender {
     pub fn new(algorithm: Algorithm, cut: Segments, rtt: Time, settings: Tcp) -> Self {
         Self {
-            law: law(algorithm, settings.initial_window),
+            law: law(algorithm, settings),
             cut,
             board: Scoreboard::default(),
             recovery: None,
@@ -62,7 +64,7 @@ impl Sender {
             filled_at: 0,
             last_sent: Time(0),
             paced_until: None,
-            initial_window: settings.initial_window,
+            settings,
             timeout: Timeout::new(rtt, settings.min_rto),
             deadline: None,
             timed_out_at: None,
@@ -72,7 +74,7 @@ impl Sender {
 
     /// The window is that of a new connection.
     pub fn change_to(&mut self, algorithm: Algorithm) {
-        (self.law, self.origin) = (law(algorithm, self.initial_window), self.board.acknowledged());
+        (self.law, self.origin) = (law(algorithm, self.settings), self.board.acknowledged());
     }
 
     pub fn acknowledged(&self) -> u64 {

@@ -1,0 +1,177 @@
+//! The experiments of "Stability Analysis of QCN".
+
+use anyhow::Result;
+use quench_analysis::qcn::{Gain, Qcn, Recovery, Setting};
+use quench_analysis::study::figures::{amount, duration};
+use quench_analysis::study::Chart;
+use quench_analysis::{Step, rcp};
+use quench_congestion::averaging::Controller;
+use quench_congestion::units::{Bytes, Fraction, Packets, Rate, Time};
+use statrs::statistics::Statistics;
+
+use crate::experiment::{Experiment, Findings, is_near};
+use crate::runs::{Run, Trial, last};
+
+const PAPER: &str = "Stability Analysis of QCN: The Averaging Principle";
+
+pub const FLUID: Experiment = Experiment {
+    name: "qcn-fluid",
+    paper: PAPER,
+    title: "QCN's queue and rate against its fluid model",
+    method: "The baseline at 50 µs, since the paper gives no settings for its Figure 7. The queue \
+        counts as reproduced within 30% of the model's, and the flows' mean rate within 2%.",
+    likely_cause: "The model has no sampling noise, no rounding of the feedback and no timer.",
+    perform: fluid,
+};
+
+pub const AIMD: Experiment = Experiment {
+    name: "qcn-aimd",
+    paper: PAPER,
+    title: "QCN against QCN-AIMD",
+    method: "Figure 9. The figures are the queue's mean and deviation in packets, and the link's use. \
+        A queue counts as running dry if the link is idle for over 0.5% of the time. The paper prints \
+        189 µs for QCN-AIMD's margin, which its own theorem does not give.",
+    likely_cause: "The exact margin of QCN-AIMD is above 200 µs, and the nonlinear fluid model does not \
+        show the paper's contrast either.",
+    perform: aimd,
+};
+
+pub const RCP: Experiment = Experiment {
+    name: "rcp",
+    paper: PAPER,
+    title: "RCP's four forms against the round trip",
+    method: "Figures 13 and 14. The figure is the deviation of the senders' total rate over the last \
+        8 s, in bins of 50 ms and as a part of the link's. Below 2% it counts as stable.",
+    likely_cause: "The paper does not say when its switch measures or how its sources follow. The model, \
+        with the printed gains, also has margins 14 to 25% below the paper's.",
+    perform: rcp,
+};
+
+pub const SHORT_BUFFER: Experiment = Experiment {
+    name: "qcn-short-buffer",
+    paper: PAPER,
+    title: "The deviation of one flow's rate with a short buffer",
+    method: "Table 1 and Figure 15. The figures are the deviation of the sending rate in bins of 1 ms, \
+        and the link's use. A deviation counts as reproduced within a factor of 2.",
+    likely_cause: "The paper does not give the span over which it takes a rate, nor the rate of the \
+        sender's link. A flow that its ACKs pace sends at the bottleneck's rate while there is a queue.",
+    perform: short_buffer,
+};
+
+fn model(trial: &Trial, recovery: Recovery) -> Result<Qcn> {
+    Ok(Qcn::new(Setting {
+        recovery,
+        port: trial.port(),
+        flows: 10,
+        qeq: Packets(22),
+        w: Fraction::new(2, 1),
+        sampling: Fraction::new(1, 100),
+        gd: Gain::PerPacket(Fraction::new(1, 128)),
+        increase: Rate::from_mbps(5),
+        byte_cycle: Bytes(150_000),
+        threshold: 5,
+    })?)
+}
+
+fn rate(bits_per_second: f64) -> String {
+    amount("rate_bps", bits_per_second, 3)
+}
+
+fn fluid(findings: &mut Findings) -> Result<()> {
+    let trial = findings.run([Run::of("qcn").binned(Time::from_micros(500))])?.remove(0);
+    let model = model(&trial, Recovery::Averaging)?;
+    let (point, trace) = (model.fixed_point(), model.trajectory(Time::from_micros(50), Step::Full));
+    let mean = trial.outcome.queue_packets.mean;
+    let [expected, own] = [point.queue_packets, mean].map(|packets| format!("{packets:.1} pkt"));
+    findings.claim(["mean queue", "the model's", &expected, &own], is_near(mean, point.queue_packets, 0.3));
+    let each = Vec::from_iter(trial.sent.iter().map(|(time, total)| (*time, total / 10.0)));
+    let (mean, expected) = (trial.settled(&each).mean(), point.rate.0 as f64);
+    findings.claim(["a flow's rate", "the model's", &rate(expected), &rate(mean)], is_near(mean, expected, 0.02));
+    for (name, key, own, quantity) in [("queue", "queue_packets", trial.queue(), 0), ("rate", "rate_bps", each, 1)] {
+        let span = trace.duration().min(0.05);
+        let chart = Chart::new(&format!("qcn-{name}"), format!("The {name}, at the end of each run"), "time_s", key);
+        findings.charts.push(chart.line("simulated", last(&own, span)).line("fluid model", last(&trace.over_time(quantity), span)));
+    }
+    Ok(())
+}
+
+fn aimd(findings: &mut Findings) -> Result<()> {
+    let kinds = [("qcn", Recovery::Averaging), ("qcn-aimd", Recovery::Additive)];
+    for (rtt, runs_dry) in [(50, [false, false]), (200, [false, true]), (350, [false, true])] {
+        let rtt = Time::from_micros(rtt);
+        let run = |(name, _)| Run::of("qcn").set("topology.rtt", rtt).set("policy.profiles.paper.reaction.algorithm", name);
+        let mut chart = Chart::new(&format!("qcn-aimd-{}", rtt.0 / 1000), format!("The queue at {rtt}"), "time_s", "queue_packets");
+        for (((name, recovery), runs_dry), trial) in kinds.into_iter().zip(runs_dry).zip(findings.run(kinds.map(run))?) {
+            let (margin, outcome) = (model(&trial, recovery)?.margins().exact, &trial.outcome);
+            let deviation = trial.settled(&trial.queue()).std_dev();
+            findings.claim(
+                [
+                    &format!("{name} at {rtt}"),
+                    if runs_dry { "runs dry" } else { "keeps a queue" },
+                    &format!("{}, with a margin of {}", stability(rtt < margin), duration(margin)),
+                    &format!("{:.1} ± {deviation:.1}, {:.1}%", outcome.queue_packets.mean, 100.0 * outcome.utilization),
+                ],
+                (outcome.utilization < 0.995) == runs_dry,
+            );
+            chart = chart.line(name, last(&trial.queue(), 0.1));
+        }
+        findings.charts.push(chart);
+    }
+    Ok(())
+}
+
+pub fn stability(is_stable: bool) -> &'static str {
+    if is_stable { "stable" } else { "unstable" }
+}
+
+fn rcp(findings: &mut Findings) -> Result<()> {
+    let (period, assumed_rtt) = (Time::from_millis(50), Time::from_millis(20));
+    let model = rcp::Rcp::new(rcp::Setting { alpha: Fraction::new(1, 10), beta: Fraction::ONE, period, assumed_rtt })?;
+    for (form, rtts) in [
+        (Controller::Standard, &[(70, true), (110, true), (115, false)][..]),
+        (Controller::Ap, &[(115, true), (240, true), (250, false)]),
+        (Controller::Pd, &[(115, true), (240, true), (250, false)]),
+        (Controller::Ap2, &[(250, true), (480, true)]),
+    ] {
+        let (word, margin) = (form.word(), model.delay_margin(form, Step::Full).unwrap_or_default());
+        let run = |&(rtt, _): &(u64, bool)| {
+            Run::of("rcp").set("topology.rtt", Time::from_millis(rtt)).set("policy.profiles.paper.rcp.update", word).binned(period)
+        };
+        let mut chart = Chart::new(&format!("rcp-{word}"), format!("The senders' total under `{word}`"), "time_s", "rate_bps");
+        for (&(rtt, is_stable), trial) in rtts.iter().zip(findings.run(rtts.iter().map(run))?) {
+            let (rtt, deviation) = (Time::from_millis(rtt), trial.settled(&trial.sent).std_dev() / 2.4e9);
+            findings.claim(
+                [
+                    &format!("{word} at {rtt}"),
+                    stability(is_stable),
+                    &format!("{}, with a margin of {}", stability(rtt < margin), duration(margin)),
+                    &format!("{}, {:.1}%", stability(deviation < 0.02), 100.0 * deviation),
+                ],
+                (deviation < 0.02) == is_stable,
+            );
+            chart = chart.line(&rtt.to_string(), trial.sent);
+        }
+        findings.charts.push(chart);
+    }
+    Ok(())
+}
+
+fn short_buffer(findings: &mut Findings) -> Result<()> {
+    let kinds = [("tcp", "tcp"), ("qcn", "udp")];
+    for (rtt, printed) in [(120, [265e6, 14e6]), (250, [783e6, 33e6]), (500, [1250e6, 95e6])] {
+        let rtt = Time::from_micros(rtt);
+        let run = |(profile, transport)| {
+            let run = Run::of("qcn-short-buffer").set("topology.rtt", rtt).binned(Time::from_millis(1));
+            run.set("policy.apply.0.profile", profile).set("traffic.0.kind", transport)
+        };
+        let mut chart = Chart::new(&format!("qcn-short-buffer-{}", rtt.0 / 1000), format!("The sending rate at {rtt}"), "time_s", "rate_bps");
+        for (((name, _), paper), trial) in kinds.into_iter().zip(printed).zip(findings.run(kinds.map(run))?) {
+            let deviation = trial.settled(&trial.sent).std_dev();
+            let own = format!("{}, {:.1}%", rate(deviation), 100.0 * trial.outcome.utilization);
+            findings.claim([&format!("{name} at {rtt}"), &rate(paper), "none", &own], (0.5..=2.0).contains(&(deviation / paper)));
+            chart = chart.line(name, last(&trial.sent, 0.5));
+        }
+        findings.charts.push(chart);
+    }
+    Ok(())
+}

@@ -1,0 +1,87 @@
+//! The experiments of "Rate-Based versus Queue-Based Models of Congestion Control".
+
+use anyhow::Result;
+use quench_analysis::aqm::{Aqm, Marker, Regime, Setting};
+use quench_analysis::study::{Axis, Chart};
+use quench_analysis::{Flows, Utility};
+use quench_congestion::units::{Fraction, Rate, Time};
+
+use crate::experiment::{Experiment, Findings, is_near};
+use crate::runs::Run;
+
+const PAPER: &str = "Rate-Based versus Queue-Based Models of Congestion Control";
+/// The link's rate for each controlled flow: 80 frames a second.
+const SHARE: u64 = 80 * 8 * 1514;
+const COUNTS: [u64; 4] = [10, 25, 100, 500];
+
+pub const VIRTUAL: Experiment = Experiment {
+    name: "rem-virtual",
+    paper: PAPER,
+    title: "Both scalings of REM, on a virtual queue of 85%",
+    method: "Figure 2. The figures are the link's use and the real queue's mean. The paper prints no \
+        numbers. It claims that the model of each scaling predicts the use, which counts as reproduced \
+        within 5%.",
+    likely_cause: "The models are limits of many flows with Poisson arrivals. Few flows halve in large \
+        steps, and on/off traffic is slow beside the queue.",
+    perform: |findings| scalings(findings, "rem-virtual", Fraction::new(17, 20), Fraction::new(3, 400)),
+};
+
+pub const REAL: Experiment = Experiment {
+    name: "rem-real",
+    paper: PAPER,
+    title: "Both scalings of REM, on the real queue",
+    method: "Figure 3, with the same figures and the same test. The paper also claims that the queue \
+        grows with the flows unless γ is fixed. From 25 flows to 500 it counts as growing if it \
+        does so fivefold.",
+    likely_cause: "The rate-based model has Poisson arrivals at the mean rate. Paced flows are smoother, \
+        and the rates swing about their mean.",
+    perform: |findings| scalings(findings, "rem-real", Fraction::ONE, Fraction::new(1, 20)),
+};
+
+fn scalings(findings: &mut Findings, scenario: &'static str, capacity: Fraction, gamma: Fraction) -> Result<()> {
+    for (regime, name, word) in [(Regime::QueueBased, "γ/N", "queue"), (Regime::RateBased, "fixed γ", "rate")] {
+        let slope = |count| match regime {
+            Regime::QueueBased => Fraction::new(gamma.numerator(), gamma.denominator() * count),
+            Regime::RateBased => gamma,
+        };
+        let run = |count: u64| {
+            let run = Run::of(scenario).set("topology.rate", Rate(SHARE * count)).set("policy.profiles.paper.rem.gamma", slope(count));
+            run.set("traffic.0.count", count / 5).set("traffic.1.count", count / 5).set("traffic.0.stagger", Time(1_000_000_000 / count))
+        };
+        let trials = findings.run(COUNTS.map(run))?;
+        let mut lines = [const { Vec::new() }; 3];
+        for (count, trial) in COUNTS.into_iter().zip(&trials) {
+            let model = Aqm::new(Setting {
+                port: trial.port(),
+                flows: Flows { count, rtt: Time::from_millis(100) },
+                cross_traffic: Rate(SHARE * count / 4),
+                virtual_capacity: capacity,
+                marker: Marker::Rem { slope: slope(count) },
+                utility: Utility::TcpLike,
+                gain: Fraction::new(1, 2),
+                weight: None,
+            })?;
+            let [by_queue, by_rate, expected] = [Regime::QueueBased, Regime::RateBased, regime].map(|it| model.equilibrium(it).utilization);
+            let (used, queue) = (trial.outcome.utilization, trial.outcome.queue_packets.mean);
+            findings.claim(
+                [
+                    &format!("{name}, {count} flows"),
+                    &format!("{word}-based"),
+                    &format!("{by_queue:.3} by queue, {by_rate:.3} by rate"),
+                    &format!("{used:.3}, {queue:.1} pkt"),
+                ],
+                is_near(used, expected, 0.05),
+            );
+            lines.iter_mut().zip([used, by_queue, by_rate]).for_each(|(line, y)| line.push((count as f64, y)));
+        }
+        if capacity == Fraction::ONE {
+            let growth = trials[3].outcome.queue_packets.mean / trials[1].outcome.queue_packets.mean;
+            let grows = regime == Regime::QueueBased;
+            let [paper, model] = if grows { ["grows", "20 times"] } else { ["does not grow", "the same"] };
+            findings.claim([&format!("{name}, the queue"), paper, model, &format!("{growth:.1} times")], (growth >= 5.0) == grows);
+        }
+        let chart = Chart::new(&format!("{scenario}-{word}"), format!("With {name}"), Axis::log("flows"), "utilization");
+        findings.charts.push(chart.lines(["simulated", "queue-based model", "rate-based model"].into_iter().zip(lines)));
+    }
+    Ok(())
+}

@@ -1,0 +1,71 @@
+//! All findings, as one page and as data.
+
+use maud::{Markup, PreEscaped, html};
+use serde::Serialize;
+
+use crate::runs::SCENARIOS;
+use crate::{Claim, Findings};
+
+#[derive(Default, Serialize)]
+pub struct Report {
+    pub experiments: Vec<Findings>,
+}
+
+fn tally<'a>(claims: impl Iterator<Item = &'a Claim> + Clone) -> String {
+    let verdicts = claims.filter_map(|claim| claim.reproduced);
+    format!("{} of {}", verdicts.clone().filter(|holds| *holds).count(), verdicts.count())
+}
+
+impl Report {
+    pub fn summary(&self) -> String {
+        format!("{} claims are reproduced.", tally(self.experiments.iter().flat_map(|it| &it.claims)))
+    }
+
+    /// The name and the text of each.
+    pub fn files(&self) -> Vec<(String, String)> {
+        let figures = serde_json::to_string_pretty(self).expect("its keys are all text");
+        let mut files = vec![("report.html".into(), self.page()), ("report.json".into(), figures)];
+        files.extend(self.experiments.iter().flat_map(|it| &it.charts).map(|chart| chart.csv_file()));
+        files.extend(SCENARIOS.map(|(name, text)| (format!("{name}.yaml"), text.into())));
+        files
+    }
+
+    fn page(&self) -> String {
+        let body = html! {
+            p {
+                (self.summary()) " The models are those of " code { "quench analyze" } ". The simulator runs the "
+                "switch's P4 packet by packet. Where a paper leaves a setting open, its scenario says what stands in."
+            }
+            table.prose {
+                tr { th { "experiment" } th { "claims reproduced" } }
+                @for one in &self.experiments {
+                    tr { td { a href={ "#" (one.name) } { (one.title) } } td { (tally(one.claims.iter())) } }
+                }
+            }
+            @for of_paper in self.experiments.chunk_by(|a, b| a.paper == b.paper) {
+                h2 { (of_paper[0].paper) }
+                @for one in of_paper { (section(one)) }
+            }
+        };
+        quench_results::document("Five papers, rerun", body)
+    }
+}
+
+fn section(findings: &Findings) -> Markup {
+    html! {
+        h3 id=(findings.name) { (findings.title) }
+        p { (findings.method) }
+        table.prose {
+            tr { @for word in Claim::HEADER { th { (word) } } }
+            @for claim in &findings.claims {
+                tr.warning[claim.reproduced == Some(false)] { @for cell in claim.in_words() { td { (cell) } } }
+            }
+        }
+        @if let Some(cause) = findings.likely_cause { p.warning { "Likely cause: " (cause) } }
+        @for chart in &findings.charts { (PreEscaped(chart.svg_file().1)) }
+        details {
+            summary { "The runs" }
+            pre { (findings.commands.join("\n")) }
+        }
+    }
+}
