@@ -1,9 +1,9 @@
 export PATH := $(PATH):$(HOME)/.cargo/bin:/usr/sbin:/sbin
-SUDO := $(if $(filter 0,$(shell id -u)),,sudo --preserve-env=PATH,PYTHONDONTWRITEBYTECODE)
+SUDO := $(if $(filter 0,$(shell id -u)),,sudo --preserve-env=PATH,PYTHONDONTWRITEBYTECODE,HTSIM,TUTORIALS)
 export PYTHONDONTWRITEBYTECODE := 1
 PYTEST := $(SUDO) .venv/bin/pytest
 
-.PHONY: build demo test test-full papers soak benchmark fuzz lint p4 tofino bpf set-up set-up-tests
+.PHONY: build demo test test-full papers soak bench benchmark conformance fuzz lint p4 tofino bpf set-up set-up-tests
 
 build:
 	cargo build --release --locked
@@ -28,6 +28,7 @@ test: lint
 test-full: test build
 	$(call short-tests,release)
 	cargo test --workspace --locked -- --ignored --nocapture
+	$(MAKE) papers
 	scripts/set-up.sh full
 	cd bmv2-tests && ../.venv/bin/python -m harness.qemu --fetch
 	$(PYTEST) -m full -v -s
@@ -38,15 +39,17 @@ MEASURE := $(SUDO) env PYTHONPATH=bmv2-tests .venv/bin/python
 soak: set-up-tests build
 	$(MEASURE) benchmarks/soak.py
 
-benchmark: set-up-tests build
-	python3 -m venv .venv/finsy
-	.venv/finsy/bin/pip install --quiet finsy==0.30.0
-	cargo build --release --locked --example agents --example cycle --example load
-	$(MEASURE) benchmarks/scale.py
-	$(MEASURE) benchmarks/agent.py
+# PARTS picks some of those in benchmarks/bench.py.
+bench benchmark: set-up-tests build
+	scripts/set-up.sh full
 	.venv/bin/pip install --quiet scipy
-	.venv/bin/python benchmarks/analysis.py
-	.venv/bin/python benchmarks/review.py
+	cargo build --release --locked --example agents --example cycle --example load --example pipeline
+	$(MEASURE) benchmarks/bench.py $(PARTS)
+
+# CORPUS is p4c's testdata/p4_16_samples. It needs p4c-bm2-ss.
+conformance:
+	$(if $(CORPUS),,$(error name the folder of the tests: make conformance CORPUS=DIR))
+	cargo run --release --locked --example conformance -- "$(CORPUS)" target/conformance
 
 # It needs cargo-fuzz.
 fuzz:

@@ -13,6 +13,7 @@ OUTPUTS = {
     "p4/compiled/tofino": ("tofino", "p4/tofino/quench.p4"),
     "p4/compiled/tofino2": ("tofino", "p4/tofino/quench.p4"),
     "bmv2-tests/tofino/compiled": ("p4", "bmv2-tests/tofino/wrapper.p4"),
+    "bmv2-tests/programs/compiled": ("p4", "bmv2-tests/programs/*.p4"),
     "examples/own-program/compiled": ("p4", "examples/own-program/router.p4"),
     "host-agent/bpf/compiled": ("bpf", "host-agent/bpf/*.bpf.c"),
 }

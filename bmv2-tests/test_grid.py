@@ -5,18 +5,12 @@ import itertools
 import pytest
 
 from harness import ROOT
-from harness.lab import DCTCP, QCN, measure, scenario, shown
+from harness.lab import LOOPS, measure, misses, scenario, shown
 
 pytestmark = pytest.mark.full
 
 # Senders, Mb/s and ms: the demo, and then each corner of the range.
 SETTINGS = [(4, 100, 2), *itertools.product((2, 8), (50, 100), (0, 4))]
-# The profile, the traffic, the range of the mean queue, the greatest p99 and the least Jain.
-RUNS = {
-    "dctcp": (DCTCP, "tcp", (0, 25), 40, 0.97),
-    "qcn-udp": (QCN, "udp", (11, 33), 55, 0.95),
-    "qcn-cubic": (QCN, "tcp", (11, 33), 55, 0.93),
-}
 
 
 def figures(folder, target, profile, kind, setting):
@@ -40,13 +34,6 @@ def test_dcqcn(target, tmp_path, ramp):
 
 
 @pytest.mark.parametrize("setting", SETTINGS, ids=lambda s: "{}x{}Mbps-{}ms".format(*s))
-@pytest.mark.parametrize("run", RUNS)
-def test_the_targets(target, tmp_path, run, setting):
-    profile, kind, (least, most), p99, jain = RUNS[run]
-    result = figures(tmp_path, target, profile, kind, setting)
-    assert result["utilization"] >= 0.95
-    assert least <= result["queue_packets"]["mean"] <= most
-    assert result["queue_packets"]["p99"] <= p99
-    assert result["drops"] == 0
-    assert result["jain"] >= jain
-    assert not result["cpu_limited"]
+@pytest.mark.parametrize("loop", LOOPS)
+def test_the_targets(target, tmp_path, loop, setting):
+    assert misses(loop, figures(tmp_path, target, *LOOPS[loop][:2], setting)) == []

@@ -103,12 +103,12 @@ def test_the_switch_runs_the_program_that_it_is_given(bench, client):
 def test_an_unsupported_construct_is_refused_by_name_and_the_old_program_stays(bench, client):
     client.push()
     client.write((INSERT, station(octets(mac(3)), b"\x03")))
-    bad = PROGRAM.replace(b'"op": "truncate"', b'"op": "recirculate"')
+    bad = PROGRAM.replace(b'"op": "truncate"', b'"op": "teleport"')
     refused = refusal(client.push, bad)
     assert refused.code() == grpc.StatusCode.INVALID_ARGUMENT
-    assert "does not support `recirculate`" in refused.details()
+    assert "does not support `teleport`" in refused.details()
     bench.send(1, frame(ipv4()))
     assert bench.receive(3) == frame(ipv4())
 
     (bench.folder / "bad.json").write_bytes(bad)
-    assert "`recirculate`" in quench("switch", bench.folder / "bad.json", status=2).stderr
+    assert "`teleport`" in quench("switch", bench.folder / "bad.json", status=2).stderr

@@ -22,6 +22,7 @@ ROOT = Path(__file__).resolve().parent.parent
 PROGRAMS = [ROOT / "p4" / "quench.p4", ROOT / "examples" / "own-program" / "router.p4"]
 TOFINO = ROOT / "p4" / "tofino" / "quench.p4"
 WRAPPER = ROOT / "bmv2-tests" / "tofino" / "wrapper.p4"
+SAMPLES = [ROOT / "bmv2-tests/programs" / f"{name}.p4" for name in ("router", "acl", "sketch")]
 INCLUDE = ROOT / "p4" / "include"
 BPF = ROOT / "host-agent" / "bpf"
 
@@ -73,6 +74,11 @@ def compile_v1model(source: Path, program: Path, *flags: str) -> None:
 
 def compile_p4(source: Path, scratch: Path) -> None:
     compile_v1model(source, scratch / f"{source.stem}.json")
+
+
+def compile_samples(scratch: Path) -> None:
+    for source in SAMPLES:
+        compile_p4(source, scratch)
 
 
 def compile_wrapper(scratch: Path) -> None:
@@ -127,6 +133,7 @@ def main() -> None:
         for source in PROGRAMS:
             rewrite(source.parent / "compiled", [source], partial(compile_p4, source))
         rewrite(WRAPPER.parent / "compiled", [WRAPPER], compile_wrapper)
+        rewrite(SAMPLES[0].parent / "compiled", SAMPLES, compile_samples)
 
 
 if __name__ == "__main__":

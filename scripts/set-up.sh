@@ -44,6 +44,10 @@ fi
 
 if [ "${1:-}" = full ]; then
     need qemu-system-x86_64 qemu-system-x86
+    need chromium chromium
+    need g++ g++
+    [ -e /usr/bin/time ] || packages+=(time)
+    [ -e /usr/include/ns3 ] || packages+=(libns3-dev)
 fi
 
 if [ ${#packages[@]} -gt 0 ]; then
@@ -71,3 +75,13 @@ if [ "${1:-}" = tests ] && ! command -v grpcurl >/dev/null && [ ! -e .venv/conda
     command -v micromamba >/dev/null; then
     micromamba create --quiet --yes --prefix "$PWD/.venv/conda" --channel conda-forge grpcurl
 fi
+
+# Each of these clients wants its own versions of gRPC and protobuf.
+for client in finsy==0.30.0 p4runtime-shell==0.0.6; do
+    folder=.venv/${client%==*}
+    if [ "${1:-}" = full ] && [ ! -e "$folder/$client" ]; then
+        /usr/bin/python3 -m venv "$folder"
+        "$folder/bin/pip" install --quiet "$client"
+        touch "$folder/$client"
+    fi
+done

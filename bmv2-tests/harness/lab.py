@@ -11,6 +11,27 @@ from . import Metrics, quench
 
 DCTCP = "ecn: {k: 20 pkt}, sender: dctcp"
 QCN = "qcn: {qeq: 22 pkt}"
+# The profile, the traffic, the range of the mean queue, the greatest p99 and the least Jain.
+LOOPS = {
+    "dctcp": (DCTCP, "tcp", (0, 25), 40, 0.97),
+    "qcn-udp": (QCN, "udp", (11, 33), 55, 0.95),
+    "qcn-cubic": (QCN, "tcp", (11, 33), 55, 0.93),
+}
+
+
+def misses(loop, result, scale=1):
+    """The targets that a run has missed. Those of the queue grow with `scale`."""
+    (least, most), p99, jain = LOOPS[loop][2:]
+    figures = result | result["queue_packets"]
+    met = {
+        "utilization": figures["utilization"] >= 0.95,
+        "mean": least <= figures["mean"] / scale <= most,
+        "p99": figures["p99"] / scale <= p99,
+        "drops": figures["drops"] == 0,
+        "jain": figures["jain"] >= jain,
+        "cpu_limited": not figures["cpu_limited"],
+    }
+    return [f"{key} {figures[key]}" for key, is_met in met.items() if not is_met]
 
 
 def policy(profile):

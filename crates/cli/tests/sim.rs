@@ -153,3 +153,30 @@ fn bad_input_gives_status_2_and_makes_nothing() {
         assert!(folder.quench("lab run s.yaml", 2)[1].contains(&format!("does not take `{key}`")));
     }
 }
+
+#[test]
+fn the_lab_refuses_by_name_what_only_the_simulator_has() {
+    let folder = Folder::new("lab");
+    for (keys, name) in [
+        ("kind: tcp, sender: tcp-like", "tcp-like"),
+        ("kind: tcp, sender: rcp", "rcp"),
+        ("kind: udp, burst: 1 ms, pause: 1 ms", "burst"),
+    ] {
+        folder.write("s.yaml", &SCENARIO.replace("kind: tcp", keys));
+        let [_, refusal] = folder.quench("lab run s.yaml", 2);
+        assert!(refusal.contains(&format!("`{name}`")) && refusal.contains("quench sim"), "{refusal}");
+    }
+}
+
+#[test]
+fn a_papers_experiment_can_be_repeated_from_its_folder() {
+    let folder = Folder::new("papers");
+    let report = folder.json("papers --only dctcp-queue --out out");
+    let found = &report["experiments"][0];
+    let claims = found["claims"].as_array().unwrap();
+    assert!(claims.len() == 3 && claims.iter().all(|claim| claim["reproduced"] == true));
+    assert!(folder.read("out/report.html").contains("3 of 3 claims"));
+    let command = found["commands"][0].as_str().unwrap().strip_prefix("quench ").unwrap();
+    let mean = Folder(folder.0.join("out")).json(command)["queue_packets"]["mean"].as_f64().unwrap();
+    assert!(claims[0]["simulated"].as_str().unwrap().starts_with(&format!("{mean:.1} (")));
+}

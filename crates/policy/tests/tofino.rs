@@ -128,3 +128,18 @@ hosts: [{{name: h, mac: '02:00:00:00:00:01', subnets: [{}]}}]",
     assert!(with(2048).is_ok());
     assert!(refusal(with(2049)).contains("f.yaml:4:5: s needs 2049 IPv6 routes"));
 }
+
+#[test]
+fn a_mechanism_that_the_tofino_program_lacks_is_refused_by_name() {
+    for (profile, key) in [
+        ("ecn: {k: 20 pkt, weight: 0.1}", "ecn.weight"),
+        ("rem: {gamma: 0.01}", "rem"),
+        ("ecn: {k: 20 pkt}, virtual_queue: {capacity: 85%}", "virtual_queue"),
+        ("rcp: {update: ap}", "rcp"),
+    ] {
+        let refusal = plan("tofino", &policy(profile)).expect_err(key).to_string();
+        assert!(refusal.contains("p.yaml:3:"), "{refusal}");
+        assert!(refusal.contains(&format!("the Tofino program has no `{key}`")), "{refusal}");
+        assert!(plan("embedded", &policy(profile)).is_ok(), "{key}");
+    }
+}

@@ -11,6 +11,7 @@ body { font: 15px/1.5 system-ui, sans-serif; color: #1c2024; max-width: 60rem; m
 table { border-collapse: collapse; margin: 1rem 0 }
 th, td { padding: .3rem .8rem; border-bottom: 1px solid #d5d9de; text-align: right }
 th:first-child { text-align: left; padding-left: 0; overflow-wrap: anywhere }
+.prose th, .prose td { text-align: left; vertical-align: top; overflow-wrap: normal }
 pre { background: #f3f5f7; padding: .8rem; overflow: auto; max-height: 30rem }
 svg { display: block; max-width: 100%; height: auto; margin: 1.5rem 0 }
 .warning { color: #8a4600 }";

@@ -70,24 +70,15 @@ fn what_cannot_be_run_exactly_is_refused_by_name() {
         program.pointer_mut(parent).unwrap()[key] = value;
         program
     };
-    let square = operation("*", field("h", "out"), field("h", "out"));
-    let key = json!([{"match_type": "range", "target": ["h", "c"]}]);
+    let key = json!([{"match_type": "nearest", "target": ["h", "c"]}]);
     let cases = [
-        (edited("/meter_arrays", json!([{"name": "m"}])), "meters, such as \"m\""),
-        (edited("/header_stacks", json!([{"name": "s"}])), "header stacks"),
-        (edited("/pipelines/0/tables/0/key", key), "the match kind `range`"),
+        (edited("/extern_instances", json!([{"name": "e"}])), "extern instances, such as \"e\""),
+        (edited("/pipelines/0/tables/0/key", key), "the match kind `nearest`"),
         (edited("/pipelines/0/tables/0/type", json!("indirect")), "action profiles"),
         (edited("/pipelines/0/tables/0/next_tables/act", json!("t")), "the loop through `t`"),
-        (
-            edited("/parsers/0/parse_states/0/transitions/0/next_state", json!("start")),
-            "the loop through `start`",
-        ),
-        (edited("/header_types/1/fields", json!([["v", "*"]])), "varbit"),
-        (edited("/counter_arrays", json!([{"name": "c", "size": 1u64 << 40}])), "2^26 counter"),
-        (program(json!([{"op": "resubmit"}])), "`resubmit`"),
-        (program(json!([{"op": "_jump", "parameters": [constant(0)]}])), "loops in an action"),
-        (assigning(operation(">>", square, constant(64))), "arithmetic on more than 64 bits"),
-        (assigning(operation("%", field("h", "c"), constant(3))), "the operator `%`"),
+        (edited("/counter_arrays", json!([{"name": "c", "size": 1u64 << 40}])), "1 GiB of counters"),
+        (program(json!([{"op": "teleport"}])), "`teleport`"),
+        (assigning(operation("**", field("h", "c"), constant(3))), "the operator `**`"),
     ];
     for (program, construct) in cases {
         let refusal = format!("{:#}", load(&program).err().expect(construct));
@@ -114,8 +105,39 @@ fn a_hash_is_the_crc_of_its_packed_fields_within_its_range() {
     assert_eq!(hash("crc32", &["a"], 0, 1 << 32).unwrap(), 0xe96c_cf45);
     assert_eq!(hash("crc32", &["a", "b", "c"], 1000, 256).unwrap(), 1000 + 0x61);
     assert_eq!(hash("crc32", &["a"], 7, 0).unwrap(), 7);
-    let refusal = format!("{:#}", hash("csum16", &["a"], 0, 1).unwrap_err());
-    assert!(refusal.contains("the hash algorithm `csum16`"), "{refusal}");
+    // 0x3132 + 0x3334 + 0x3536 is 0x999c.
+    assert_eq!(hash("csum16", &["a", "b", "c"], 0, 1 << 16).unwrap(), 0x6663);
+    let refusal = format!("{:#}", hash("md5", &["a"], 0, 1).unwrap_err());
+    assert!(refusal.contains("the hash algorithm `md5`"), "{refusal}");
+}
+
+#[test]
+fn a_program_that_never_ends_drops_its_packet() {
+    let forever = |op| program(json!([{"op": op, "parameters": [constant(0)]}]));
+    let mut recirculating = forever("recirculate");
+    let pipelines = recirculating["pipelines"].as_array_mut().unwrap();
+    (pipelines[0]["name"], pipelines[1]["name"]) = (json!("egress"), json!("ingress"));
+    for program in [forever("_jump"), forever("resubmit"), recirculating] {
+        let mut switch = load(&program).unwrap();
+        switch.receive(1, &[0; 20], Time(0));
+        while switch.next_departure().is_some() {
+            assert_eq!(switch.depart(&mut Vec::new()), None);
+        }
+        assert_eq!(switch.tally().ended, 1);
+    }
+}
+
+#[test]
+fn a_parser_that_never_ends_gives_an_error() {
+    let mut program = assigning(field("standard_metadata", "parser_error"));
+    program["errors"] = json!([["NoError", 0], ["PacketTooShort", 1], ["ParserTimeout", 5]]);
+    let states = program["parsers"][0]["parse_states"].as_array_mut().unwrap();
+    states[0]["transitions"][0]["next_state"] = json!("again");
+    states.push(json!({"name": "again", "transition_key": [], "parser_ops": [], "transitions": [{"next_state": "again"}]}));
+    let (mut switch, mut frame) = (load(&program).unwrap(), Vec::new());
+    switch.receive(1, &[0; 14], Time(0));
+    switch.depart(&mut frame);
+    assert_eq!(frame[13], 5);
 }
 
 #[test]

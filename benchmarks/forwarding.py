@@ -1,0 +1,83 @@
+"""Real traffic through each switch: one unshaped flow, and the closed loops at rising rates."""
+
+import json
+import shutil
+from functools import partial
+from pathlib import Path
+
+from rounds import interleaved, show
+
+from harness import BMV2, Process, peers, run, wait_for
+from harness.lab import LOOPS, Lab, measure, misses, scenario
+
+MEGABITS = [100, 150, 200, 300, 500, 700, 1000, 1500, 2000]
+IPERF = ["iperf3", "--client", "10.0.0.2", "--time", "2", "--json", "--congestion", "cubic"]
+SERVER = ["iperf3", "--server", "--one-off", "--forceflush"]
+
+
+def megabits(printed: str) -> float:
+    return float(json.loads(printed)["end"]["sum_received"]["bits_per_second"]) / 1e6
+
+
+def through_switch(folder: Path, target: str) -> float:
+    with Lab(scenario(folder, senders=1, rate=400_000, rtt=0), target) as lab:
+        lab.exec("h2", *SERVER, "--daemon")
+        wait_for(lambda: ":5201" in lab.exec("h2", "ss", "-ltn"), "iperf3")
+        return megabits(lab.exec("h1", *IPERF))
+
+
+def through_bridge(folder: Path) -> float:
+    """Between two namespaces, over veths that are set up as the lab's are."""
+    hosts = [Process(folder / f"h{n}.log", "unshare", "--net", *SERVER) for n in (1, 2)]
+    inside = [["nsenter", "--net", "--target", host.child.pid] for host in hosts]
+    offloads = [word for name in ("tso", "gso", "gro", "sg", "tx", "rx") for word in (name, "off")]
+    run("ip", "link", "add", "name", "br0", "up", "type", "bridge")
+    for n, (host, enter) in enumerate(zip(hosts, inside, strict=True), start=1):
+        host.printed("listening")
+        run("ip", "link", "add", f"port{n}", "up", "master", "br0", "type", "veth", "peer", "eth0", "netns", host.child.pid)
+        run("ethtool", "-K", f"port{n}", *offloads)
+        run(*enter, "ethtool", "-K", "eth0", *offloads)
+        run(*enter, "ip", "address", "add", f"10.0.0.{n}/24", "dev", "eth0")
+        run(*enter, "ip", "link", "set", "eth0", "up")
+    rate = megabits(run(*inside[0], *IPERF).stdout)
+    for name in ("port1", "port2", "br0"):
+        run("ip", "link", "delete", name)
+    for host in hosts:
+        host.stop()
+    return rate
+
+
+def holds(folder: Path, target: str, loop: str, rate: int) -> bool:
+    """The demo, with K, Qeq and the buffer scaled by the rate. It has two tries."""
+    profile, kind, *_ = LOOPS[loop]
+    for size in (20, 22):
+        profile = profile.replace(f" {size} pkt", f" {size * rate // 100} pkt")
+    topology = f"{{kind: star, senders: 4, rate: {rate} Mb/s, rtt: 2 ms, buffer: {2 * rate} pkt}}"
+    path = scenario(folder, profile, kind, seconds=(12, 6), topology=topology)
+    for _ in range(2):
+        if not (missed := misses(loop, measure(path, target), rate / 100)):
+            return True
+    print(f"  {loop} on {target} misses at {rate} Mb/s: {', '.join(missed)}", flush=True)
+    return False
+
+
+def targets() -> list[str]:
+    if not shutil.which(BMV2):
+        print(peers.MISSING["bmv2"])
+    return ["bmv2"] * bool(shutil.which(BMV2)) + ["embedded"]
+
+
+def unshaped(folder: Path) -> None:
+    works = {target: partial(through_switch, folder, target) for target in targets()}
+    works["Linux bridge"] = partial(through_bridge, folder)
+    show("One TCP flow, in frames of the MTU", "Mb/s", interleaved(works))
+
+
+def closed_loops(folder: Path) -> None:
+    for loop in LOOPS:
+        held = dict.fromkeys(standing := targets(), 0)
+        for rate in MEGABITS:
+            standing = [target for target in standing if holds(folder, target, loop, rate)]
+            held |= dict.fromkeys(standing, rate)
+        ratio = f", ratio {held['embedded'] / held['bmv2']:.1f}" if held.get("bmv2") else ""
+        print(f"{loop} holds its targets up to these Mb/s: {held}{ratio}", flush=True)
