@@ -34,7 +34,21 @@ def through_bridge(folder: Path) -> float:
     run("ip", "link", "add", "name", "br0", "up", "type", "bridge")
     for n, (host, enter) in enumerate(zip(hosts, inside, strict=True), start=1):
         host.printed("listening")
-        run("ip", "link", "add", f"port{n}", "up", "master", "br0", "type", "veth", "peer", "eth0", "netns", host.child.pid)
+        run(
+            "ip",
+            "link",
+            "add",
+            f"port{n}",
+            "up",
+            "master",
+            "br0",
+            "type",
+            "veth",
+            "peer",
+            "eth0",
+            "netns",
+            host.child.pid,
+        )
         run("ethtool", "-K", f"port{n}", *offloads)
         run(*enter, "ethtool", "-K", "eth0", *offloads)
         run(*enter, "ip", "address", "add", f"10.0.0.{n}/24", "dev", "eth0")

@@ -24,7 +24,9 @@ def frame(chance: random.Random, station: int, address: int) -> bytes:
     ends = struct.pack("!II", 10 << 24 | chance.getrandbits(16), address)
     ports = struct.pack("!HH", chance.getrandbits(16), chance.randrange(1024))
     link = station.to_bytes(6) + (2 << 40 | chance.getrandbits(8)).to_bytes(6) + b"\x08\x00"
-    return bytes(link + start + checksum(start + ends).to_bytes(2) + ends + ports).ljust(FRAME_BYTES, b"\0")
+    return bytes(link + start + checksum(start + ends).to_bytes(2) + ends + ports).ljust(
+        FRAME_BYTES, b"\0"
+    )
 
 
 def congestion() -> list[Any]:
@@ -42,7 +44,9 @@ def prefixes(chance: random.Random, count: int) -> list[tuple[int, int]]:
 
 def bridged(chance: random.Random, count: int = 100) -> Work:
     stations = [2 << 40 | low for low in chance.sample(range(1 << 32), count)]
-    entries = [Entry("quench_l2", [one], "quench_forward", [chance.choice(PORTS)]) for one in stations]
+    entries = [
+        Entry("quench_l2", [one], "quench_forward", [chance.choice(PORTS)]) for one in stations
+    ]
     return "quench", entries + congestion(), stations, [1]
 
 
@@ -50,7 +54,10 @@ def routed(chance: random.Random, count: int = 100) -> Work:
     routes = prefixes(chance, count)
     entries = [Entry("quench_l2", [ROUTER_MAC], "quench_route", [0x9E3779B1]), *congestion()]
     entries += [Entry("quench_ipv4", [one], "quench_spread", [1, len(PORTS)]) for one in routes]
-    entries += [Entry("quench_next_hops", [1, at], "quench_next_hop", [port, port]) for at, port in enumerate(PORTS)]
+    entries += [
+        Entry("quench_next_hops", [1, at], "quench_next_hop", [port, port])
+        for at, port in enumerate(PORTS)
+    ]
     return "quench", entries, [ROUTER_MAC], [address for address, _ in routes]
 
 
@@ -83,7 +90,9 @@ def written(work: Work, script: Path) -> list[Path]:
     """The paths of its program and its script."""
     (name, entries, stations, addresses), chance = work, random.Random(2)
     program = Program(name)
-    frames = [frame(chance, chance.choice(stations), chance.choice(addresses)) for _ in range(FRAMES)]
+    frames = [
+        frame(chance, chance.choice(stations), chance.choice(addresses)) for _ in range(FRAMES)
+    ]
     lines = [*map(program.line, entries), *(f"packet 1 {one.hex()}" for one in frames)]
     script.write_text("\n".join(lines))
     return [program.json, script]
@@ -91,11 +100,18 @@ def written(work: Work, script: Path) -> list[Path]:
 
 def compare(title: str, commands: dict[str, list[Any]], is_same_work: bool) -> None:
     works = {name: partial(run, *command, SECONDS) for name, command in commands.items()}
-    printed = {name: [done.stdout.splitlines() for done in runs] for name, runs in interleaved(works).items()}
+    printed = {
+        name: [done.stdout.splitlines() for done in runs]
+        for name, runs in interleaved(works).items()
+    }
     sent = {tuple(lines[:-1]) for runs in printed.values() for lines in runs}
     assert len(sent) == (1 if is_same_work else len(commands)), "the packets differ"
     assert min(map(len, sent)) > 0.8 * FRAMES, "too many packets were dropped"
-    show(title, "ns a packet", {name: [float(lines[-1]) for lines in runs] for name, runs in printed.items()})
+    show(
+        title,
+        "ns a packet",
+        {name: [float(lines[-1]) for lines in runs] for name, runs in printed.items()},
+    )
 
 
 def main(folder: Path) -> None:

@@ -14,7 +14,9 @@ def interleaved(works: Mapping[str, Callable[[], T]], rounds: int = ROUNDS) -> d
 
 
 def spread(values: list[float]) -> str:
-    middle, least, most = (f"{float(f'{of(values):.3g}'):g}" for of in (statistics.median, min, max))
+    middle, least, most = (
+        f"{float(f'{of(values):.3g}'):g}" for of in (statistics.median, min, max)
+    )
     return f"{middle} ({least} to {most})"
 
 

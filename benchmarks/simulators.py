@@ -46,9 +46,14 @@ def growth() -> None:
     works = {}
     for k, duration in ((4, 8000), (8, 1000), (18, 100)):
         edits = ["--set", f"topology.k={k}", "--set", f"duration={duration}us", "--json"]
-        works[f"{k**3 // 4:,} hosts"] = partial(timed, [QUENCH, "sim", ROOT / "examples/fat-tree.yaml", *edits])
+        works[f"{k**3 // 4:,} hosts"] = partial(
+            timed, [QUENCH, "sim", ROOT / "examples/fat-tree.yaml", *edits]
+        )
     runs = interleaved(works, rounds=3)
-    costs = {name: [1e9 * one.seconds / one.result["frames"]["sent"] for one in each] for name, each in runs.items()}
+    costs = {
+        name: [1e9 * one.seconds / one.result["frames"]["sent"] for one in each]
+        for name, each in runs.items()
+    }
     show("A fat tree", "ns a frame, from its source to its sink", costs)
 
 

@@ -16,7 +16,9 @@ from harness.programs import Entry, Match, Program, named
 
 pytestmark = [
     pytest.mark.quiet,
-    pytest.mark.skipif(not shutil.which(BMV2), reason=f"{BMV2} is not on PATH, so there is no peer"),
+    pytest.mark.skipif(
+        not shutil.which(BMV2), reason=f"{BMV2} is not on PATH, so there is no peer"
+    ),
 ]
 
 # Frames and entries draw from the same few values for each width, so that they meet.
@@ -56,7 +58,10 @@ class Side:
     def counts(self, counter):
         cells = [{"counter_id": counter.preamble.id, "index": {"index": at}} for at in range(4)]
         found = self.client.read(*(pb.Entity(counter_entry=cell) for cell in cells))
-        return [(one.counter_entry.data.packet_count, one.counter_entry.data.byte_count) for one in found]
+        return [
+            (one.counter_entry.data.packet_count, one.counter_entry.data.byte_count)
+            for one in found
+        ]
 
     def counters(self, info):
         counts = {one.preamble.name: self.counts(one) for one in info.counters if one.size <= 512}
@@ -107,7 +112,10 @@ def entries(chance, info):
         allowed = [actions[one.id] for one in table.action_refs if one.scope != one.DEFAULT_ONLY]
         for key, rank in zip(keys, chance.sample(range(1, 99), len(keys)), strict=True):
             action = chance.choice(allowed)
-            values = [chance.choice(CERTAIN.get(one.name, [draw(chance, one.bitwidth)])) for one in action.params]
+            values = [
+                chance.choice(CERTAIN.get(one.name, [draw(chance, one.bitwidth)]))
+                for one in action.params
+            ]
             yield Entry(table.preamble.name, key, action.preamble.name, values, rank * has_ranks)
 
 
@@ -120,7 +128,9 @@ def frame(chance):
     protocol = chance.choice([6, 6, 17, 17, 1, 253])
     if chance.random() < 0.75:
         words = chance.choice([5] * 8 + [4, 6, 15])
-        start = struct.pack("!BBHIBB", 0x40 | words, service, 20 + len(rest), 7 << 16, hops, protocol)
+        start = struct.pack(
+            "!BBHIBB", 0x40 | words, service, 20 + len(rest), 7 << 16, hops, protocol
+        )
         ends = field(32) + field(32)
         packet = b"\x08\x00" + start + checksum(start + ends).to_bytes(2) + ends + rest
     else:
@@ -132,14 +142,21 @@ def frame(chance):
     for _ in range(chance.choice([0, 0, 0, 1, 4])):
         data[chance.randrange(14, len(data))] = chance.randrange(256)
     # The kernel drops a frame that ends within its first tag.
-    return bytes(data[: chance.randrange(20 if tags else 14, 60)] if chance.random() < 0.15 else data)
+    return bytes(
+        data[: chance.randrange(20 if tags else 14, 60)] if chance.random() < 0.15 else data
+    )
 
 
 @pytest.mark.parametrize("name", ["quench", "router", "acl", "sketch"])
 def test_both_switches_do_the_same(sides, name):
     (own, peer), program, forwarded = sides, Program(name), 0
-    arrivals = named(program.info.counters, "quench_port_received" if name == "quench" else "port_received")
-    flood = {"multicast_group_id": 1, "replicas": [{"egress_port": port, "instance": 1} for port in PORTS]}
+    arrivals = named(
+        program.info.counters, "quench_port_received" if name == "quench" else "port_received"
+    )
+    flood = {
+        "multicast_group_id": 1,
+        "replicas": [{"egress_port": port, "instance": 1} for port in PORTS],
+    }
     for seed in range(4):
         chance = random.Random(seed)
         entities = [program.entity(entry) for entry in entries(chance, program.info)]
@@ -153,7 +170,12 @@ def test_both_switches_do_the_same(sides, name):
             for side in sides:
                 for one in frames:
                     side.sockets[port].send(one)
-                wait_for(lambda side=side, total=total: sum(n for n, _ in side.counts(arrivals)) == total, "arrivals")
+                wait_for(
+                    lambda side=side, total=total: (
+                        sum(n for n, _ in side.counts(arrivals)) == total
+                    ),
+                    "arrivals",
+                )
             with contextlib.suppress(AssertionError):
                 wait_for(lambda: own.frames() == peer.frames(), "the same frames", patience=10)
             assert own.frames() == peer.frames(), f"seed {seed}"

@@ -29,7 +29,10 @@ def test_dctcp_does_as_in_ns3(tmp_path, senders):
 def test_the_demo_does_as_in_the_lab(target, name):
     path = ROOT / f"examples/{name}.yaml"
     both = json.loads(quench("sim", path, "--json").stdout), measure(path, target)
-    queues, uses = [one["queue_packets"]["mean"] for one in both], [one["utilization"] for one in both]
+    queues, uses = (
+        [one["queue_packets"]["mean"] for one in both],
+        [one["utilization"] for one in both],
+    )
     print(f" simulated and measured: queue {queues}, utilization {uses} ")
     assert queues[0] == pytest.approx(queues[1], rel=0.25)
     assert uses[0] == pytest.approx(uses[1], abs=0.03)

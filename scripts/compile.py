@@ -22,7 +22,9 @@ ROOT = Path(__file__).resolve().parent.parent
 PROGRAMS = [ROOT / "p4" / "quench.p4", ROOT / "examples" / "own-program" / "router.p4"]
 TOFINO = ROOT / "p4" / "tofino" / "quench.p4"
 WRAPPER = ROOT / "bmv2-tests" / "tofino" / "wrapper.p4"
-SAMPLES = [ROOT / "bmv2-tests/programs" / f"{name}.p4" for name in ("router", "acl", "sketch")]
+SAMPLES = [
+    ROOT / "bmv2-tests/programs" / f"{name}.p4" for name in ("router", "acl", "sketch", "punt")
+]
 INCLUDE = ROOT / "p4" / "include"
 BPF = ROOT / "host-agent" / "bpf"
 

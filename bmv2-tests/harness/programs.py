@@ -77,7 +77,9 @@ class Program:
                 return "..".join(number(end, one) for end in value)
             if one.match_type == Match.TERNARY:
                 places = reversed(range(one.bitwidth))
-                return "0b" + "".join(str(value[0] >> at & 1) if value[1] >> at & 1 else "*" for at in places)
+                return "0b" + "".join(
+                    str(value[0] >> at & 1) if value[1] >> at & 1 else "*" for at in places
+                )
             return number(value, one)
 
         words = ["add", entry.table, str(entry.priority)]

@@ -40,7 +40,8 @@ impl Arguments {
         if let Some(folder) = &self.out {
             for (name, text) in report.files() {
                 let file = folder.join(name);
-                std::fs::write(&file, text).with_context(|| format!("cannot write {}", file.display()))?;
+                std::fs::write(&file, text)
+                    .with_context(|| format!("cannot write {}", file.display()))?;
             }
         }
         if self.json {

@@ -164,7 +164,10 @@ fn the_lab_refuses_by_name_what_only_the_simulator_has() {
     ] {
         folder.write("s.yaml", &SCENARIO.replace("kind: tcp", keys));
         let [_, refusal] = folder.quench("lab run s.yaml", 2);
-        assert!(refusal.contains(&format!("`{name}`")) && refusal.contains("quench sim"), "{refusal}");
+        assert!(
+            refusal.contains(&format!("`{name}`")) && refusal.contains("quench sim"),
+            "{refusal}"
+        );
     }
 }
 
@@ -177,6 +180,7 @@ fn a_papers_experiment_can_be_repeated_from_its_folder() {
     assert!(claims.len() == 3 && claims.iter().all(|claim| claim["reproduced"] == true));
     assert!(folder.read("out/report.html").contains("3 of 3 claims"));
     let command = found["commands"][0].as_str().unwrap().strip_prefix("quench ").unwrap();
-    let mean = Folder(folder.0.join("out")).json(command)["queue_packets"]["mean"].as_f64().unwrap();
+    let mean =
+        Folder(folder.0.join("out")).json(command)["queue_packets"]["mean"].as_f64().unwrap();
     assert!(claims[0]["simulated"].as_str().unwrap().starts_with(&format!("{mean:.1} (")));
 }

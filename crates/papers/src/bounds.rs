@@ -10,7 +10,8 @@ use statrs::statistics::Statistics;
 use crate::experiment::{Experiment, Findings};
 use crate::runs::Run;
 
-const PAPER: &str = "Bounds on the Throughput of Congestion Controllers in the Presence of Feedback Delay";
+const PAPER: &str =
+    "Bounds on the Throughput of Congestion Controllers in the Presence of Feedback Delay";
 const FRAME: Bytes = Bytes(1514);
 /// A flow's mean rate at equilibrium: 80 frames a second.
 const SHARE: u64 = 80 * 8 * FRAME.0;
@@ -52,9 +53,27 @@ struct System {
 }
 
 const SYSTEMS: [System; 3] = [
-    System { name: "SYS-1", scenario: "bounds-threshold", link: 2 * SHARE, is_tcp_like: true, power: None },
-    System { name: "SYS-2", scenario: "bounds-power", link: 2_128_000, is_tcp_like: true, power: Some(5) },
-    System { name: "SYS-3", scenario: "bounds-log", link: 2 * SHARE, is_tcp_like: false, power: None },
+    System {
+        name: "SYS-1",
+        scenario: "bounds-threshold",
+        link: 2 * SHARE,
+        is_tcp_like: true,
+        power: None,
+    },
+    System {
+        name: "SYS-2",
+        scenario: "bounds-power",
+        link: 2_128_000,
+        is_tcp_like: true,
+        power: Some(5),
+    },
+    System {
+        name: "SYS-3",
+        scenario: "bounds-log",
+        link: 2 * SHARE,
+        is_tcp_like: false,
+        power: None,
+    },
 ];
 
 impl System {
@@ -67,14 +86,18 @@ impl System {
     fn bound(self, packet_size: Bytes) -> Result<f64> {
         let (source, beta) = match self.is_tcp_like {
             true => (Source::TcpLike, Fraction::new(2, 3)),
-            false => (Source::ProportionallyFair { increase: Rate(SHARE / 75) }, Fraction::new(134, 5)),
+            false => {
+                (Source::ProportionallyFair { increase: Rate(SHARE / 75) }, Fraction::new(134, 5))
+            }
         };
         let bounds = Bounds::new(&Setting {
             port: Port { rate: Rate(25 * SHARE), packet_size },
             flows: (1..=5).map(|n| Flows { count: 5, rtt: Time::from_millis(50 * n) }).collect(),
             source,
             beta,
-            marker: self.power.map_or(Marker::Threshold, |power| Marker::Power(Fraction::new(power, 1))),
+            marker: self
+                .power
+                .map_or(Marker::Threshold, |power| Marker::Power(Fraction::new(power, 1))),
         });
         Ok(bounds?.overprovisioning())
     }
@@ -88,11 +111,17 @@ fn peak(findings: &mut Findings) -> Result<()> {
     let trials = findings.run(SYSTEMS.map(|system| system.run(25)))?;
     let printed = ["bound 0.049%, peak 0.012%", "bound 4.9%", "bound 0.72%, peak 0.27%"];
     for ((system, paper), trial) in SYSTEMS.into_iter().zip(printed).zip(trials) {
-        let (in_bytes, bound, equilibrium) = (system.bound(Bytes(1))?, system.bound(FRAME)?, 25.0 * SHARE as f64);
+        let (in_bytes, bound, equilibrium) =
+            (system.bound(Bytes(1))?, system.bound(FRAME)?, 25.0 * SHARE as f64);
         let peak = Statistics::max(trial.settled(&trial.sent)) / equilibrium - 1.0;
         let model = format!("{} in bytes, {} in packets", percent(in_bytes), percent(bound));
         findings.claim([system.name, paper, &model, &percent(peak)], peak <= bound);
-        let chart = Chart::new(system.scenario, format!("The total rate of {}", system.name), "time_s", "rate_bps");
+        let chart = Chart::new(
+            system.scenario,
+            format!("The total rate of {}", system.name),
+            "time_s",
+            "rate_bps",
+        );
         let chart = chart.line("simulated", trial.sent).level("bound", equilibrium * (1.0 + bound));
         findings.charts.push(chart.level("equilibrium", equilibrium));
     }
@@ -102,15 +131,24 @@ fn peak(findings: &mut Findings) -> Result<()> {
 fn overprovisioning(findings: &mut Findings) -> Result<()> {
     let counts = [2500, 1000, 500, 100, 25];
     let printed = [[0.86, 1.2, 1.85, 4.87, 12.0], [0.29, 1.06, 1.5, 4.75, 10.5]];
-    let mut chart = Chart::new("bounds-overprovisioning", "Three deviations over the mean", Axis::log("flows"), Axis::log("percent"));
+    let mut chart = Chart::new(
+        "bounds-overprovisioning",
+        "Three deviations over the mean",
+        Axis::log("flows"),
+        Axis::log("percent"),
+    );
     for (system, printed) in SYSTEMS.into_iter().zip(printed) {
-        let (trials, bound) = (findings.run(counts.map(|count| system.run(count)))?, percent(system.bound(FRAME)?));
+        let (trials, bound) =
+            (findings.run(counts.map(|count| system.run(count)))?, percent(system.bound(FRAME)?));
         let mut measured = Vec::new();
         for ((count, paper), trial) in counts.into_iter().zip(printed).zip(trials).rev() {
             let rates = trial.settled(&trial.sent);
             let needed = 3.0 * rates.iter().std_dev() / rates.iter().mean();
             let about = format!("{}, {count} flows", system.name);
-            findings.claim([&about, &format!("{paper}%"), &bound, &percent(needed)], (0.5..=2.0).contains(&(100.0 * needed / paper)));
+            findings.claim(
+                [&about, &format!("{paper}%"), &bound, &percent(needed)],
+                (0.5..=2.0).contains(&(100.0 * needed / paper)),
+            );
             measured.push((count as f64, 100.0 * needed));
         }
         let printed = counts.into_iter().map(|count| count as f64).zip(printed);

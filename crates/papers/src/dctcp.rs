@@ -65,8 +65,10 @@ fn queue(findings: &mut Findings) -> Result<()> {
     let trials = findings.run(counts.map(|n| Run::of("dctcp-queue").set("topology.senders", n)))?;
     for (count, trial) in counts.into_iter().zip(trials) {
         let model = model(&trial, count, 100, 65, Fraction::new(1, 16))?;
-        let (expected, depths) = (model.steady(Step::Full).queue_packets, trial.settled(&trial.queue()));
-        let (mean, least, most) = (trial.outcome.queue_packets.mean, Statistics::min(&depths), Statistics::max(&depths));
+        let (expected, depths) =
+            (model.steady(Step::Full).queue_packets, trial.settled(&trial.queue()));
+        let (mean, least, most) =
+            (trial.outcome.queue_packets.mean, Statistics::min(&depths), Statistics::max(&depths));
         findings.claim(
             [
                 &format!("{count} flows"),
@@ -76,7 +78,8 @@ fn queue(findings: &mut Findings) -> Result<()> {
             ],
             is_near(mean, expected.mean, 0.15) && trial.outcome.utilization >= 0.98,
         );
-        let (name, title) = (format!("dctcp-queue-{count}"), format!("{count} flows, at the end of each run"));
+        let (name, title) =
+            (format!("dctcp-queue-{count}"), format!("{count} flows, at the end of each run"));
         let chart = Chart::new(&name, title, "time_s", "queue_packets")
             .line("simulated", last(&trial.queue(), 0.01))
             .line("fluid model", last(&model.trajectory().over_time(0), 0.01));
@@ -90,22 +93,37 @@ fn threshold(findings: &mut Findings) -> Result<()> {
     for count in [2, 25] {
         let run = |profile: &str, k: u64| {
             let run = Run::of("dctcp-threshold").set("topology.senders", count);
-            run.set("policy.apply.0.profile", profile).set(&format!("policy.profiles.{profile}.ecn.k"), Packets(k))
+            run.set("policy.apply.0.profile", profile)
+                .set(&format!("policy.profiles.{profile}.ecn.k"), Packets(k))
         };
-        let trials = findings.run(["dctcp", "tcp"].into_iter().flat_map(|it| ks.map(|k| run(it, k))))?;
+        let trials =
+            findings.run(["dctcp", "tcp"].into_iter().flat_map(|it| ks.map(|k| run(it, k))))?;
         let (dctcp, tcp) = trials.split_at(ks.len());
         let mut expected = Vec::new();
         for (k, trial) in ks.into_iter().zip(dctcp) {
-            let fluid = model(trial, count, 480, k, Fraction::new(1, 20))?.steady(Step::Full).throughput;
+            let fluid =
+                model(trial, count, 480, k, Fraction::new(1, 20))?.steady(Step::Full).throughput;
             let (paper, least) = if k < 68 { ("over 94%", 0.94) } else { ("full", 0.995) };
-            let [fluid_text, own] = [fluid, trial.outcome.utilization].map(|part| format!("{:.1}%", 100.0 * part));
+            let [fluid_text, own] =
+                [fluid, trial.outcome.utilization].map(|part| format!("{:.1}%", 100.0 * part));
             let about = format!("{count} flows, K = {k}");
             findings.claim([&about, paper, &fluid_text, &own], trial.outcome.utilization >= least);
             expected.push((k as f64, fluid));
         }
-        let points = |trials: &[Trial]| Vec::from_iter(ks.iter().zip(trials).map(|(k, it)| (*k as f64, it.outcome.utilization)));
-        let chart = Chart::new(&format!("dctcp-threshold-{count}"), format!("{count} flows"), "k_packets", "utilization");
-        findings.charts.push(chart.lines([("DCTCP", points(dctcp)), ("fluid model", expected), ("TCP", points(tcp))]));
+        let points = |trials: &[Trial]| {
+            Vec::from_iter(ks.iter().zip(trials).map(|(k, it)| (*k as f64, it.outcome.utilization)))
+        };
+        let chart = Chart::new(
+            &format!("dctcp-threshold-{count}"),
+            format!("{count} flows"),
+            "k_packets",
+            "utilization",
+        );
+        findings.charts.push(chart.lines([
+            ("DCTCP", points(dctcp)),
+            ("fluid model", expected),
+            ("TCP", points(tcp)),
+        ]));
     }
     Ok(())
 }
@@ -113,14 +131,19 @@ fn threshold(findings: &mut Findings) -> Result<()> {
 fn convergence(findings: &mut Findings) -> Result<()> {
     let mut chart = Chart::new("dctcp-convergence", "The flow that joins", "time_s", "goodput_bps");
     for (g, paper) in [("0.0707", 55.0), ("0.025", 67.0), ("0.005", 185.0)] {
-        let run = |seed| Run::of("dctcp-convergence").set("policy.profiles.paper.sender.g", g).seed(seed);
+        let run =
+            |seed| Run::of("dctcp-convergence").set("policy.profiles.paper.sender.g", g).seed(seed);
         let trials = findings.run((1..=5).map(run))?;
-        let hybrid = model(&trials[0], 2, 200, 35, g.parse()?)?.convergence().context("the windows are too small")?;
+        let hybrid = model(&trials[0], 2, 200, 35, g.parse()?)?
+            .convergence()
+            .context("the windows are too small")?;
         let times = trials.iter().map(|trial| trial.outcome.convergence_s.unwrap_or(f64::INFINITY));
         let (about, time) = (format!("g = {g}"), 1e3 * times.mean());
-        let [printed, expected, own] = [paper, 1e3 * hybrid.time.as_secs_f64(), time].map(|ms| format!("{ms:.0} ms"));
+        let [printed, expected, own] =
+            [paper, 1e3 * hybrid.time.as_secs_f64(), time].map(|ms| format!("{ms:.0} ms"));
         findings.claim([&about, &printed, &expected, &own], is_near(time, paper, 0.25));
-        chart = chart.line(&about, quench_results::smoothed(last(&trials[0].goodput(1), 0.5).into_iter()));
+        chart = chart
+            .line(&about, quench_results::smoothed(last(&trials[0].goodput(1), 0.5).into_iter()));
     }
     findings.charts.push(chart);
     Ok(())
@@ -135,7 +158,8 @@ fn exponent(points: &[(f64, f64)]) -> f64 {
 fn rtts(findings: &mut Findings) -> Result<()> {
     let longer = [200, 400, 700, 1000].map(Time::from_micros);
     let (x, y) = (Axis::log("ratio_of_round_trips"), Axis::log("ratio_of_throughputs"));
-    let mut chart = Chart::new("dctcp-rtts", "The short flows' throughput over the long ones'", x, y);
+    let mut chart =
+        Chart::new("dctcp-rtts", "The short flows' throughput over the long ones'", x, y);
     for (name, sender, profile, cut, paper, range) in [
         ("TCP, step marking", "reno-ecn", "step", None, "about 2", 1.75..2.25),
         ("DCTCP", "dctcp", "step", Some(Cut::AtOnce), "between 1 and 2", 1.0..2.0),
@@ -143,12 +167,19 @@ fn rtts(findings: &mut Findings) -> Result<()> {
         ("RTT-fair DCTCP", "dctcp-rtt-fair", "step", Some(Cut::Spread), "about 1", 0.75..1.25),
     ] {
         let run = |rtt| {
-            let run = Run::of("dctcp-rtts").set("traffic.0.sender", sender).set("policy.apply.0.profile", profile);
+            let run = Run::of("dctcp-rtts")
+                .set("traffic.0.sender", sender)
+                .set("policy.apply.0.profile", profile);
             run.set("topology.rtts.2", rtt).set("topology.rtts.3", rtt)
         };
         let (mut measured, mut expected) = (Vec::new(), Vec::new());
         for (rtt, trial) in longer.into_iter().zip(findings.run(longer.map(run))?) {
-            let pair = |first: usize| trial.outcome.flows[first..][..2].iter().map(|it| it.goodput_bps as f64).sum::<f64>();
+            let pair = |first: usize| {
+                trial.outcome.flows[first..][..2]
+                    .iter()
+                    .map(|it| it.goodput_bps as f64)
+                    .sum::<f64>()
+            };
             let ratio = rtt.as_secs_f64() / 100e-6;
             measured.push((ratio, pair(0) / pair(2)));
             let flows = [Time::from_micros(100), rtt].map(|rtt| Flows { count: 2, rtt });
@@ -156,8 +187,14 @@ fn rtts(findings: &mut Findings) -> Result<()> {
             let shares = cut.map(|cut| mix.shares(cut, Step::Full).per_flow);
             expected.extend(shares.map(|shares| (ratio, shares[0] / shares[1])));
         }
-        let (theta, fluid) = (exponent(&measured), cut.map_or("none".into(), |_| format!("{:.2}", exponent(&expected))));
-        findings.claim([&format!("θ of {name}"), paper, &fluid, &format!("{theta:.2}")], range.contains(&theta));
+        let (theta, fluid) = (
+            exponent(&measured),
+            cut.map_or("none".into(), |_| format!("{:.2}", exponent(&expected))),
+        );
+        findings.claim(
+            [&format!("θ of {name}"), paper, &fluid, &format!("{theta:.2}")],
+            range.contains(&theta),
+        );
         chart = chart.line(name, measured);
     }
     findings.charts.push(chart.with(Style::Guide, "θ = 1", [(2.0, 2.0), (10.0, 10.0)]));

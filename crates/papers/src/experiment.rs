@@ -49,7 +49,8 @@ impl Experiment {
     pub fn perform(&self, jobs: Option<NonZero<usize>>) -> Result<Findings> {
         let Self { name, paper, title, method, .. } = *self;
         let (claims, likely_cause, commands, charts) = Default::default();
-        let mut findings = Findings { name, paper, title, method, claims, likely_cause, commands, charts, jobs };
+        let mut findings =
+            Findings { name, paper, title, method, claims, likely_cause, commands, charts, jobs };
         (self.perform)(&mut findings).with_context(|| format!("in the experiment `{name}`"))?;
         let has_failed = findings.claims.iter().any(|claim| claim.reproduced == Some(false));
         Ok(Findings { likely_cause: has_failed.then_some(self.likely_cause), ..findings })

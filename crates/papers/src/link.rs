@@ -13,7 +13,8 @@ use crate::qcn::stability;
 use crate::runs::{Points, Run};
 
 const PAPER: &str = "An Accurate Link Model and Its Application to Stability Analysis of FAST TCP";
-const MODELS: [(Model, &str); 3] = [(Model::Integrator, "integrator"), (Model::Static, "static"), (Model::Joint, "joint")];
+const MODELS: [(Model, &str); 3] =
+    [(Model::Integrator, "integrator"), (Model::Static, "static"), (Model::Joint, "joint")];
 /// When the window rises, and for how long the queue is followed.
 const STEP_S: f64 = 10.0;
 const SPAN_S: f64 = 3.0;
@@ -54,7 +55,9 @@ fn steps(findings: &mut Findings) -> Result<()> {
         ("link-two-delays", [50, 250], [135, 149], 0),
     ];
     let trials = findings.run(examples.map(|(scenario, ..)| Run::of(scenario)))?;
-    for (((scenario, rtts, [window, raised], cross), trial), number) in examples.into_iter().zip(trials).zip(1..) {
+    for (((scenario, rtts, [window, raised], cross), trial), number) in
+        examples.into_iter().zip(trials).zip(1..)
+    {
         let group = |(count, rtt)| (Flows { count, rtt: Time::from_millis(rtt) }, Packets(window));
         let link = Link::new(&Setting {
             port: trial.port(),
@@ -67,17 +70,24 @@ fn steps(findings: &mut Findings) -> Result<()> {
             let shifted = trial.queue().into_iter().map(|(time, depth)| (time - STEP_S, depth));
             shifted.filter(|(time, _)| (from..to).contains(time)).collect()
         };
-        let (before, [modelled, settled]) = (between(-1.0, 0.0).iter().map(|it| it.1).mean(), link.queue_packets());
-        let mut chart = Chart::new(scenario, format!("Example {number}"), "time_s", "queue_packets").line("simulated", between(-0.5, SPAN_S));
+        let (before, [modelled, settled]) =
+            (between(-1.0, 0.0).iter().map(|it| it.1).mean(), link.queue_packets());
+        let mut chart =
+            Chart::new(scenario, format!("Example {number}"), "time_s", "queue_packets")
+                .line("simulated", between(-0.5, SPAN_S));
         let errors = MODELS.map(|(model, name)| {
             let curve = link.response(model, Step::Full).trace.until(SPAN_S).over_time(0);
-            let error = |(time, depth): (f64, f64)| (depth - before) - (at(&curve, time) - modelled);
+            let error =
+                |(time, depth): (f64, f64)| (depth - before) - (at(&curve, time) - modelled);
             (between(0.0, SPAN_S).into_iter().map(error).quadratic_mean(), name, curve)
         });
         let after = between(SPAN_S, f64::MAX).iter().map(|it| it.1).mean();
-        let [expected, own] = [(modelled, settled), (before, after)].map(|(from, to)| format!("{from:.1} to {to:.1}"));
+        let [expected, own] = [(modelled, settled), (before, after)]
+            .map(|(from, to)| format!("{from:.1} to {to:.1}"));
         findings.claim([&format!("Example {number}, the queue"), "a plot", &expected, &own], None);
-        let own = Vec::from_iter(errors.iter().map(|(error, name, _)| format!("{name} {error:.1}"))).join(", ");
+        let own =
+            Vec::from_iter(errors.iter().map(|(error, name, _)| format!("{name} {error:.1}")))
+                .join(", ");
         let is_best = errors[2].0 <= errors[0].0.min(errors[1].0) + 0.5;
         findings.claim([&format!("Example {number}, the error"), "joint fits", "", &own], is_best);
         for (_, name, curve) in errors {
@@ -90,21 +100,32 @@ fn steps(findings: &mut Findings) -> Result<()> {
 
 fn fast(findings: &mut Findings) -> Result<()> {
     let gains = [("0.8", true), ("1.23", true), ("1.65", true), ("1.75", false), ("1.8", false)];
-    let trials = findings.run(gains.map(|(gamma, _)| Run::of("fast").set("traffic.0.sender.gamma", gamma)))?;
-    let flows = [400, 700].map(|rtt| (Flows { count: 1, rtt: Time::from_millis(rtt) }, Packets(50)));
-    let setting = fast::Setting { port: trials[0].port(), flows: flows.into(), cross_traffic: Rate(0), gamma: Fraction::ONE };
+    let trials = findings
+        .run(gains.map(|(gamma, _)| Run::of("fast").set("traffic.0.sender.gamma", gamma)))?;
+    let flows =
+        [400, 700].map(|rtt| (Flows { count: 1, rtt: Time::from_millis(rtt) }, Packets(50)));
+    let setting = fast::Setting {
+        port: trials[0].port(),
+        flows: flows.into(),
+        cross_traffic: Rate(0),
+        gamma: Fraction::ONE,
+    };
     let linear = Fast::new(&setting)?.linear;
     let critical = MODELS.map(|(model, _)| linear.critical_gamma(model).unwrap_or(f64::INFINITY));
-    for (((_, name), paper), own) in MODELS.into_iter().zip(["1.23", "1.80", "1.69"]).zip(critical) {
-        findings.claim([&format!("critical γ, {name} link"), paper, &format!("{own:.3}"), ""], None);
+    for (((_, name), paper), own) in MODELS.into_iter().zip(["1.23", "1.80", "1.69"]).zip(critical)
+    {
+        findings
+            .claim([&format!("critical γ, {name} link"), paper, &format!("{own:.3}"), ""], None);
     }
-    let mut chart = Chart::new("fast", "The queue, at the end of each run", "time_s", "queue_packets");
+    let mut chart =
+        Chart::new("fast", "The queue, at the end of each run", "time_s", "queue_packets");
     for ((gamma, is_stable), trial) in gains.into_iter().zip(trials) {
         let (about, depths) = (format!("γ = {gamma}"), trial.settled(&trial.queue()));
         let (mean, deviation) = (depths.iter().mean(), depths.iter().std_dev());
         let own = format!("{}, {mean:.0} ± {deviation:.0}", stability(deviation < 10.0));
         let model = stability(gamma.parse::<f64>()? < critical[2]);
-        findings.claim([&about, stability(is_stable), model, &own], (deviation < 10.0) == is_stable);
+        findings
+            .claim([&about, stability(is_stable), model, &own], (deviation < 10.0) == is_stable);
         chart = chart.line(&about, crate::runs::last(&trial.queue(), 20.0));
     }
     findings.charts.push(chart);

@@ -2,8 +2,8 @@
 
 use anyhow::Result;
 use quench_analysis::qcn::{Gain, Qcn, Recovery, Setting};
-use quench_analysis::study::figures::{amount, duration};
 use quench_analysis::study::Chart;
+use quench_analysis::study::figures::{amount, duration};
 use quench_analysis::{Step, rcp};
 use quench_congestion::averaging::Controller;
 use quench_congestion::units::{Bytes, Fraction, Packets, Rate, Time};
@@ -83,14 +83,31 @@ fn fluid(findings: &mut Findings) -> Result<()> {
     let (point, trace) = (model.fixed_point(), model.trajectory(Time::from_micros(50), Step::Full));
     let mean = trial.outcome.queue_packets.mean;
     let [expected, own] = [point.queue_packets, mean].map(|packets| format!("{packets:.1} pkt"));
-    findings.claim(["mean queue", "the model's", &expected, &own], is_near(mean, point.queue_packets, 0.3));
+    findings.claim(
+        ["mean queue", "the model's", &expected, &own],
+        is_near(mean, point.queue_packets, 0.3),
+    );
     let each = Vec::from_iter(trial.sent.iter().map(|(time, total)| (*time, total / 10.0)));
     let (mean, expected) = (trial.settled(&each).mean(), point.rate.0 as f64);
-    findings.claim(["a flow's rate", "the model's", &rate(expected), &rate(mean)], is_near(mean, expected, 0.02));
-    for (name, key, own, quantity) in [("queue", "queue_packets", trial.queue(), 0), ("rate", "rate_bps", each, 1)] {
+    findings.claim(
+        ["a flow's rate", "the model's", &rate(expected), &rate(mean)],
+        is_near(mean, expected, 0.02),
+    );
+    for (name, key, own, quantity) in
+        [("queue", "queue_packets", trial.queue(), 0), ("rate", "rate_bps", each, 1)]
+    {
         let span = trace.duration().min(0.05);
-        let chart = Chart::new(&format!("qcn-{name}"), format!("The {name}, at the end of each run"), "time_s", key);
-        findings.charts.push(chart.line("simulated", last(&own, span)).line("fluid model", last(&trace.over_time(quantity), span)));
+        let chart = Chart::new(
+            &format!("qcn-{name}"),
+            format!("The {name}, at the end of each run"),
+            "time_s",
+            key,
+        );
+        findings.charts.push(
+            chart
+                .line("simulated", last(&own, span))
+                .line("fluid model", last(&trace.over_time(quantity), span)),
+        );
     }
     Ok(())
 }
@@ -99,9 +116,20 @@ fn aimd(findings: &mut Findings) -> Result<()> {
     let kinds = [("qcn", Recovery::Averaging), ("qcn-aimd", Recovery::Additive)];
     for (rtt, runs_dry) in [(50, [false, false]), (200, [false, true]), (350, [false, true])] {
         let rtt = Time::from_micros(rtt);
-        let run = |(name, _)| Run::of("qcn").set("topology.rtt", rtt).set("policy.profiles.paper.reaction.algorithm", name);
-        let mut chart = Chart::new(&format!("qcn-aimd-{}", rtt.0 / 1000), format!("The queue at {rtt}"), "time_s", "queue_packets");
-        for (((name, recovery), runs_dry), trial) in kinds.into_iter().zip(runs_dry).zip(findings.run(kinds.map(run))?) {
+        let run = |(name, _)| {
+            Run::of("qcn")
+                .set("topology.rtt", rtt)
+                .set("policy.profiles.paper.reaction.algorithm", name)
+        };
+        let mut chart = Chart::new(
+            &format!("qcn-aimd-{}", rtt.0 / 1000),
+            format!("The queue at {rtt}"),
+            "time_s",
+            "queue_packets",
+        );
+        for (((name, recovery), runs_dry), trial) in
+            kinds.into_iter().zip(runs_dry).zip(findings.run(kinds.map(run))?)
+        {
             let (margin, outcome) = (model(&trial, recovery)?.margins().exact, &trial.outcome);
             let deviation = trial.settled(&trial.queue()).std_dev();
             findings.claim(
@@ -109,7 +137,11 @@ fn aimd(findings: &mut Findings) -> Result<()> {
                     &format!("{name} at {rtt}"),
                     if runs_dry { "runs dry" } else { "keeps a queue" },
                     &format!("{}, with a margin of {}", stability(rtt < margin), duration(margin)),
-                    &format!("{:.1} ± {deviation:.1}, {:.1}%", outcome.queue_packets.mean, 100.0 * outcome.utilization),
+                    &format!(
+                        "{:.1} ± {deviation:.1}, {:.1}%",
+                        outcome.queue_packets.mean,
+                        100.0 * outcome.utilization
+                    ),
                 ],
                 (outcome.utilization < 0.995) == runs_dry,
             );
@@ -126,20 +158,35 @@ pub fn stability(is_stable: bool) -> &'static str {
 
 fn rcp(findings: &mut Findings) -> Result<()> {
     let (period, assumed_rtt) = (Time::from_millis(50), Time::from_millis(20));
-    let model = rcp::Rcp::new(rcp::Setting { alpha: Fraction::new(1, 10), beta: Fraction::ONE, period, assumed_rtt })?;
+    let model = rcp::Rcp::new(rcp::Setting {
+        alpha: Fraction::new(1, 10),
+        beta: Fraction::ONE,
+        period,
+        assumed_rtt,
+    })?;
     for (form, rtts) in [
         (Controller::Standard, &[(70, true), (110, true), (115, false)][..]),
         (Controller::Ap, &[(115, true), (240, true), (250, false)]),
         (Controller::Pd, &[(115, true), (240, true), (250, false)]),
         (Controller::Ap2, &[(250, true), (480, true)]),
     ] {
-        let (word, margin) = (form.word(), model.delay_margin(form, Step::Full).unwrap_or_default());
+        let (word, margin) =
+            (form.word(), model.delay_margin(form, Step::Full).unwrap_or_default());
         let run = |&(rtt, _): &(u64, bool)| {
-            Run::of("rcp").set("topology.rtt", Time::from_millis(rtt)).set("policy.profiles.paper.rcp.update", word).binned(period)
+            Run::of("rcp")
+                .set("topology.rtt", Time::from_millis(rtt))
+                .set("policy.profiles.paper.rcp.update", word)
+                .binned(period)
         };
-        let mut chart = Chart::new(&format!("rcp-{word}"), format!("The senders' total under `{word}`"), "time_s", "rate_bps");
+        let mut chart = Chart::new(
+            &format!("rcp-{word}"),
+            format!("The senders' total under `{word}`"),
+            "time_s",
+            "rate_bps",
+        );
         for (&(rtt, is_stable), trial) in rtts.iter().zip(findings.run(rtts.iter().map(run))?) {
-            let (rtt, deviation) = (Time::from_millis(rtt), trial.settled(&trial.sent).std_dev() / 2.4e9);
+            let (rtt, deviation) =
+                (Time::from_millis(rtt), trial.settled(&trial.sent).std_dev() / 2.4e9);
             findings.claim(
                 [
                     &format!("{word} at {rtt}"),
@@ -161,14 +208,25 @@ fn short_buffer(findings: &mut Findings) -> Result<()> {
     for (rtt, printed) in [(120, [265e6, 14e6]), (250, [783e6, 33e6]), (500, [1250e6, 95e6])] {
         let rtt = Time::from_micros(rtt);
         let run = |(profile, transport)| {
-            let run = Run::of("qcn-short-buffer").set("topology.rtt", rtt).binned(Time::from_millis(1));
+            let run =
+                Run::of("qcn-short-buffer").set("topology.rtt", rtt).binned(Time::from_millis(1));
             run.set("policy.apply.0.profile", profile).set("traffic.0.kind", transport)
         };
-        let mut chart = Chart::new(&format!("qcn-short-buffer-{}", rtt.0 / 1000), format!("The sending rate at {rtt}"), "time_s", "rate_bps");
-        for (((name, _), paper), trial) in kinds.into_iter().zip(printed).zip(findings.run(kinds.map(run))?) {
+        let mut chart = Chart::new(
+            &format!("qcn-short-buffer-{}", rtt.0 / 1000),
+            format!("The sending rate at {rtt}"),
+            "time_s",
+            "rate_bps",
+        );
+        for (((name, _), paper), trial) in
+            kinds.into_iter().zip(printed).zip(findings.run(kinds.map(run))?)
+        {
             let deviation = trial.settled(&trial.sent).std_dev();
             let own = format!("{}, {:.1}%", rate(deviation), 100.0 * trial.outcome.utilization);
-            findings.claim([&format!("{name} at {rtt}"), &rate(paper), "none", &own], (0.5..=2.0).contains(&(deviation / paper)));
+            findings.claim(
+                [&format!("{name} at {rtt}"), &rate(paper), "none", &own],
+                (0.5..=2.0).contains(&(deviation / paper)),
+            );
             chart = chart.line(name, last(&trial.sent, 0.5));
         }
         findings.charts.push(chart);

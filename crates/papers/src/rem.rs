@@ -23,7 +23,9 @@ pub const VIRTUAL: Experiment = Experiment {
         within 5%.",
     likely_cause: "The models are limits of many flows with Poisson arrivals. Few flows halve in large \
         steps, and on/off traffic is slow beside the queue.",
-    perform: |findings| scalings(findings, "rem-virtual", Fraction::new(17, 20), Fraction::new(3, 400)),
+    perform: |findings| {
+        scalings(findings, "rem-virtual", Fraction::new(17, 20), Fraction::new(3, 400))
+    },
 };
 
 pub const REAL: Experiment = Experiment {
@@ -38,15 +40,26 @@ pub const REAL: Experiment = Experiment {
     perform: |findings| scalings(findings, "rem-real", Fraction::ONE, Fraction::new(1, 20)),
 };
 
-fn scalings(findings: &mut Findings, scenario: &'static str, capacity: Fraction, gamma: Fraction) -> Result<()> {
-    for (regime, name, word) in [(Regime::QueueBased, "γ/N", "queue"), (Regime::RateBased, "fixed γ", "rate")] {
+fn scalings(
+    findings: &mut Findings,
+    scenario: &'static str,
+    capacity: Fraction,
+    gamma: Fraction,
+) -> Result<()> {
+    for (regime, name, word) in
+        [(Regime::QueueBased, "γ/N", "queue"), (Regime::RateBased, "fixed γ", "rate")]
+    {
         let slope = |count| match regime {
             Regime::QueueBased => Fraction::new(gamma.numerator(), gamma.denominator() * count),
             Regime::RateBased => gamma,
         };
         let run = |count: u64| {
-            let run = Run::of(scenario).set("topology.rate", Rate(SHARE * count)).set("policy.profiles.paper.rem.gamma", slope(count));
-            run.set("traffic.0.count", count / 5).set("traffic.1.count", count / 5).set("traffic.0.stagger", Time(1_000_000_000 / count))
+            let run = Run::of(scenario)
+                .set("topology.rate", Rate(SHARE * count))
+                .set("policy.profiles.paper.rem.gamma", slope(count));
+            run.set("traffic.0.count", count / 5)
+                .set("traffic.1.count", count / 5)
+                .set("traffic.0.stagger", Time(1_000_000_000 / count))
         };
         let trials = findings.run(COUNTS.map(run))?;
         let mut lines = [const { Vec::new() }; 3];
@@ -61,7 +74,8 @@ fn scalings(findings: &mut Findings, scenario: &'static str, capacity: Fraction,
                 gain: Fraction::new(1, 2),
                 weight: None,
             })?;
-            let [by_queue, by_rate, expected] = [Regime::QueueBased, Regime::RateBased, regime].map(|it| model.equilibrium(it).utilization);
+            let [by_queue, by_rate, expected] = [Regime::QueueBased, Regime::RateBased, regime]
+                .map(|it| model.equilibrium(it).utilization);
             let (used, queue) = (trial.outcome.utilization, trial.outcome.queue_packets.mean);
             findings.claim(
                 [
@@ -72,16 +86,33 @@ fn scalings(findings: &mut Findings, scenario: &'static str, capacity: Fraction,
                 ],
                 is_near(used, expected, 0.05),
             );
-            lines.iter_mut().zip([used, by_queue, by_rate]).for_each(|(line, y)| line.push((count as f64, y)));
+            lines
+                .iter_mut()
+                .zip([used, by_queue, by_rate])
+                .for_each(|(line, y)| line.push((count as f64, y)));
         }
         if capacity == Fraction::ONE {
-            let growth = trials[3].outcome.queue_packets.mean / trials[1].outcome.queue_packets.mean;
+            let growth =
+                trials[3].outcome.queue_packets.mean / trials[1].outcome.queue_packets.mean;
             let grows = regime == Regime::QueueBased;
-            let [paper, model] = if grows { ["grows", "20 times"] } else { ["does not grow", "the same"] };
-            findings.claim([&format!("{name}, the queue"), paper, model, &format!("{growth:.1} times")], (growth >= 5.0) == grows);
+            let [paper, model] =
+                if grows { ["grows", "20 times"] } else { ["does not grow", "the same"] };
+            findings.claim(
+                [&format!("{name}, the queue"), paper, model, &format!("{growth:.1} times")],
+                (growth >= 5.0) == grows,
+            );
         }
-        let chart = Chart::new(&format!("{scenario}-{word}"), format!("With {name}"), Axis::log("flows"), "utilization");
-        findings.charts.push(chart.lines(["simulated", "queue-based model", "rate-based model"].into_iter().zip(lines)));
+        let chart = Chart::new(
+            &format!("{scenario}-{word}"),
+            format!("With {name}"),
+            Axis::log("flows"),
+            "utilization",
+        );
+        findings.charts.push(
+            chart.lines(
+                ["simulated", "queue-based model", "rate-based model"].into_iter().zip(lines),
+            ),
+        );
     }
     Ok(())
 }

@@ -18,14 +18,19 @@ fn tally<'a>(claims: impl Iterator<Item = &'a Claim> + Clone) -> String {
 
 impl Report {
     pub fn summary(&self) -> String {
-        format!("{} claims are reproduced.", tally(self.experiments.iter().flat_map(|it| &it.claims)))
+        format!(
+            "{} claims are reproduced.",
+            tally(self.experiments.iter().flat_map(|it| &it.claims))
+        )
     }
 
     /// The name and the text of each.
     pub fn files(&self) -> Vec<(String, String)> {
         let figures = serde_json::to_string_pretty(self).expect("its keys are all text");
         let mut files = vec![("report.html".into(), self.page()), ("report.json".into(), figures)];
-        files.extend(self.experiments.iter().flat_map(|it| &it.charts).map(|chart| chart.csv_file()));
+        files.extend(
+            self.experiments.iter().flat_map(|it| &it.charts).map(|chart| chart.csv_file()),
+        );
         files.extend(SCENARIOS.map(|(name, text)| (format!("{name}.yaml"), text.into())));
         files
     }

@@ -16,7 +16,24 @@ macro_rules! embed {
     };
 }
 
-pub const SCENARIOS: [(&str, &str); 16] = embed!("bounds-log", "bounds-power", "bounds-threshold", "dctcp-convergence", "dctcp-queue", "dctcp-rtts", "dctcp-threshold", "fast", "link-alone", "link-cross-traffic", "link-two-delays", "qcn", "qcn-short-buffer", "rcp", "rem-real", "rem-virtual");
+pub const SCENARIOS: [(&str, &str); 16] = embed!(
+    "bounds-log",
+    "bounds-power",
+    "bounds-threshold",
+    "dctcp-convergence",
+    "dctcp-queue",
+    "dctcp-rtts",
+    "dctcp-threshold",
+    "fast",
+    "link-alone",
+    "link-cross-traffic",
+    "link-two-delays",
+    "qcn",
+    "qcn-short-buffer",
+    "rcp",
+    "rem-real",
+    "rem-virtual"
+);
 
 pub type Points = Vec<(f64, f64)>;
 
@@ -69,11 +86,16 @@ impl Run {
     }
 
     pub fn make(&self) -> Result<Trial> {
-        let (name, text) = SCENARIOS.iter().find(|(name, _)| *name == self.scenario).context("no such scenario")?;
-        let edits: Vec<Edit> = self.edits.iter().map(|edit| edit.parse()).collect::<Result<_, _>>()?;
+        let (name, text) = SCENARIOS
+            .iter()
+            .find(|(name, _)| *name == self.scenario)
+            .context("no such scenario")?;
+        let edits: Vec<Edit> =
+            self.edits.iter().map(|edit| edit.parse()).collect::<Result<_, _>>()?;
         let source = Source::new(name, text).with_edits(&edits);
         let scenario = Scenario::parse(&source, &|name| Source::read(name.as_ref()))?;
-        let mut bins = Bins(self.bin, vec![0; self.bin.map_or(0, |bin| scenario.duration.0 / bin.0) as usize]);
+        let mut bins =
+            Bins(self.bin, vec![0; self.bin.map_or(0, |bin| scenario.duration.0 / bin.0) as usize]);
         let outcome = quench_sim::run(&scenario, self.seed, &mut bins)?;
         let width = self.bin.unwrap_or_default().as_secs_f64();
         let rate = |(bytes, end): (u64, u32)| (f64::from(end) * width, 8.0 * bytes as f64 / width);
@@ -91,7 +113,8 @@ impl Trial {
 
     /// A figure of that port at the end of each interval.
     pub fn over_time(&self, figure: impl Fn(&PortFigures) -> f64) -> Points {
-        let at = self.outcome.ports.iter().position(|port| port.port == self.outcome.port).unwrap_or(0);
+        let at =
+            self.outcome.ports.iter().position(|port| port.port == self.outcome.port).unwrap_or(0);
         self.outcome.series.iter().map(|it| (it.end_s, figure(&it.ports[at]))).collect()
     }
 
@@ -113,5 +136,9 @@ impl Trial {
 /// The last `span` seconds, counted from their start.
 pub fn last(points: &[(f64, f64)], span: f64) -> Points {
     let start = (points.last().map_or(0.0, |(time, _)| *time) - span).max(0.0);
-    points.iter().filter(|(time, _)| *time >= start).map(|(time, value)| (time - start, *value)).collect()
+    points
+        .iter()
+        .filter(|(time, _)| *time >= start)
+        .map(|(time, value)| (time - start, *value))
+        .collect()
 }

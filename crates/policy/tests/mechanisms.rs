@@ -2,21 +2,27 @@
 
 use quench_policy::{Fabric, Plan, Scenario, Source};
 
-const FABRIC: &str = "{version: 1, rtt: 100 us, hosts: [{name: h, mac: '02:00:00:00:00:01'}], switches: [
+const FABRIC: &str =
+    "{version: 1, rtt: 100 us, hosts: [{name: h, mac: '02:00:00:00:00:01'}], switches: [
   {name: s, address: 'a:1', target: embedded, ports: [{id: 1, rate: 1 Gb/s, peer: h}]}]}";
 
 /// Both profiles are on the one port.
 fn refusal(first: &str, second: &str) -> Option<String> {
     let fabric = Fabric::parse(&Source::new("f.yaml", FABRIC)).unwrap();
     let rules = "[{profile: a}, {profile: b, dscp: ef}]";
-    let policy = format!("{{version: 1, profiles: {{a: {{{first}}}, b: {{{second}}}}}, apply: {rules}}}");
+    let policy =
+        format!("{{version: 1, profiles: {{a: {{{first}}}, b: {{{second}}}}}, apply: {rules}}}");
     Plan::read(&Source::new("p.yaml", &policy), &fabric).err().map(|problems| problems.to_string())
 }
 
 #[test]
 fn the_classes_of_a_port_must_agree_on_the_state_that_they_share() {
     for (key, one, other) in [
-        ("virtual_queue", "rem: {gamma: 0.1}, virtual_queue: {capacity: 80%}", "rem: {gamma: 0.1}, virtual_queue: {capacity: 90%}"),
+        (
+            "virtual_queue",
+            "rem: {gamma: 0.1}, virtual_queue: {capacity: 80%}",
+            "rem: {gamma: 0.1}, virtual_queue: {capacity: 90%}",
+        ),
         ("ecn.weight", "ecn: {k: 9 pkt, weight: 0.1}", "ecn: {k: 9 pkt, weight: 0.2}"),
         ("rcp", "rcp: {update: ap}", "rcp: {update: pd}"),
     ] {
@@ -37,7 +43,8 @@ fn real_hosts_get_only_the_senders_that_linux_has() {
 
 #[test]
 fn a_resolved_scenario_of_the_most_flows_reads_back() {
-    let parse = |text: &str| Scenario::parse(&Source::new("s.yaml", text), &|_| unreachable!()).unwrap();
+    let parse =
+        |text: &str| Scenario::parse(&Source::new("s.yaml", text), &|_| unreachable!()).unwrap();
     let scenario = parse(
         "{version: 1, topology: {kind: star, senders: 2, rate: 1 Gb/s}, traffic: {kind: tcp,
           from: senders, to: receiver, count: 5000, stagger: 1 ms, sender: tcp-like}}",

@@ -14,7 +14,8 @@ pub fn in_parallel<I: Sync, T: Send>(
 ) -> Result<Vec<T>> {
     let next = AtomicUsize::new(0);
     let take = || Some(next.fetch_add(1, Relaxed)).filter(|at| *at < items.len());
-    let make = |at: usize| Ok((at, work(&items[at]).inspect_err(|_| next.store(items.len(), Relaxed))?));
+    let make =
+        |at: usize| Ok((at, work(&items[at]).inspect_err(|_| next.store(items.len(), Relaxed))?));
     let worker = || std::iter::from_fn(take).map(make).collect::<Result<Vec<_>>>();
     let jobs = jobs.or(std::thread::available_parallelism().ok()).map_or(1, NonZero::get);
     let made = std::thread::scope(|scope| {

@@ -4,6 +4,7 @@
 //! departures at the time that they were due, so waking late does not distort the queues.
 
 use std::collections::BTreeMap;
+use std::io::ErrorKind;
 use std::os::fd::AsFd;
 use std::sync::{Arc, mpsc};
 
@@ -24,6 +25,9 @@ const BATCH: usize = 256;
 
 /// Notices that the server has not taken yet. More are lost.
 const MAX_NOTICES: usize = 1024;
+
+/// How soon a frame is tried again for which its interface had no room.
+const RETRY: Time = Time::from_millis(1);
 
 /// It gets the switch's time.
 type Job = Box<dyn FnOnce(&mut Switch, Time) + Send>;
@@ -100,6 +104,8 @@ pub struct Ports {
     /// The switch's time, which counts from `started` and never goes back.
     time: Time,
     frame: Vec<u8>,
+    /// The frames that wait for room, as behind a slow qdisc. Their ports' queues grow meanwhile.
+    held: Vec<(u16, Vec<u8>)>,
 }
 
 impl Ports {
@@ -137,6 +143,7 @@ impl Ports {
             started: clock::now(),
             time: Time(0),
             frame: Vec::new(),
+            held: Vec::new(),
         };
         Ok((ports, remote, noticed))
     }
@@ -145,8 +152,15 @@ impl Ports {
         process::be_punctual();
         switch.traffic.digests = Some(Vec::new());
         loop {
+            for (port, frame) in std::mem::take(&mut self.held) {
+                self.frame = frame;
+                switch.traffic.queues.release(port, clock::now() - self.started);
+                self.send(&mut switch, port);
+            }
             if (0..BATCH).any(|_| !self.step(&mut switch)) {
-                let deadline = switch.next_departure().map(|time| self.started + time);
+                let retry = (!self.held.is_empty()).then(|| clock::now() + RETRY);
+                let due = switch.next_departure().map(|time| self.started + time);
+                let deadline = due.into_iter().chain(retry).min();
                 let sources = self.sockets.iter().map(AsFd::as_fd).chain([self.bell.as_fd()]);
                 if wait_for_input(sources, deadline)?.contains(&self.sockets.len()) {
                     self.bell.read()?;
@@ -177,7 +191,7 @@ impl Ports {
         if let Some(due) = switch.next_departure().filter(|due| *due <= horizon) {
             self.time = due;
             if let Some(departure) = switch.depart(&mut self.frame) {
-                self.send(departure.port);
+                self.send(switch, departure.port);
             }
         } else if let Some((socket, _)) = arrival {
             self.time = horizon;
@@ -195,16 +209,21 @@ impl Ports {
         true
     }
 
-    fn send(&mut self, port: u16) {
+    fn send(&mut self, switch: &mut Switch, port: u16) {
         if Some(port) == self.cpu_port {
             return drop(self.notices.try_send(Notice::Frame(self.frame.clone())));
         }
         let Some(socket) = self.by_number[usize::from(port)] else { return };
-        if let Err(error) = self.sockets[socket].send(&self.frame) {
-            self.warn(
+        match self.sockets[socket].send(&self.frame) {
+            Ok(()) => {}
+            Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                switch.traffic.queues.hold(port);
+                self.held.push((port, std::mem::take(&mut self.frame)));
+            }
+            Err(error) => self.warn(
                 socket,
                 &format!("cannot send a frame of {} bytes: {error}", self.frame.len()),
-            );
+            ),
         }
     }
 

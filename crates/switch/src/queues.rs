@@ -19,6 +19,7 @@ struct Queue {
     rate: Option<Rate>,
     pace: Pace,
     drops: u64,
+    is_held: bool,
 }
 
 /// A packet leaves its queue when the link starts to send it.
@@ -39,6 +40,19 @@ impl Queues {
     pub fn configure(&mut self, port: u16, rate: Option<Rate>, buffer: Packets) {
         let queue = &mut self.ports[usize::from(port)];
         (queue.rate, queue.buffer) = (rate.filter(|rate| rate.0 != 0), buffer);
+    }
+
+    /// Nothing leaves the port until it is released.
+    pub fn hold(&mut self, port: u16) {
+        self.ports[usize::from(port)].is_held = true;
+        self.schedule.retain(|Reverse((_, own))| *own != port);
+    }
+
+    pub fn release(&mut self, port: u16, now: Time) {
+        let queue = &mut self.ports[usize::from(port)];
+        if std::mem::take(&mut queue.is_held) && !queue.packets.is_empty() {
+            self.schedule.push(Reverse((queue.pace.free_at().max(now), port)));
+        }
     }
 
     pub fn clear(&mut self) {
@@ -65,7 +79,7 @@ impl Queues {
             queue.drops += 1;
             return Some(packet);
         }
-        if queue.packets.is_empty() {
+        if queue.packets.is_empty() && !queue.is_held {
             self.schedule.push(Reverse((queue.pace.free_at().max(now), port)));
         }
         (packet.queued_at, packet.met) = (now, Packets(queue.packets.len() as u64));

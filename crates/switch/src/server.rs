@@ -21,6 +21,7 @@ use p4runtime_proto::v1::p4_runtime_server::P4Runtime;
 use p4runtime_proto::v1::set_forwarding_pipeline_config_request::Action;
 use p4runtime_proto::v1::write_request::Atomicity;
 use p4runtime_proto::v1::{self, Entity, ForwardingPipelineConfig};
+use prost::Message;
 use quench_api::v1::queues_server::Queues;
 use quench_api::v1::{SetQueuesRequest, SetQueuesResponse};
 use quench_congestion::units::{Packets, Rate};
@@ -60,6 +61,13 @@ struct Pushed {
     schema: Schema,
 }
 
+/// PI's `p4.tmp.P4DeviceConfig`, in which p4lang's tutorials send their JSON.
+#[derive(Message)]
+struct Wrapped {
+    #[prost(bytes, tag = "3")]
+    device_data: Vec<u8>,
+}
+
 pub fn seed() -> u64 {
     std::hash::RandomState::new().hash_one(())
 }
@@ -74,7 +82,9 @@ fn unknown_entity() -> Status {
 
 /// A program that is ready to run, on a switch of its own.
 fn verify(config: ForwardingPipelineConfig) -> anyhow::Result<(Pushed, Switch)> {
-    let program = Program::compile(&config.p4_device_config)?;
+    let given = &config.p4_device_config[..];
+    let wrapped = Wrapped::decode(given).ok().filter(|it| !it.device_data.is_empty());
+    let program = Program::compile(wrapped.as_ref().map_or(given, |it| &it.device_data))?;
     let schema = Schema::new(&config.p4info.clone().unwrap_or_default(), &program)?;
     let mut switch = Switch::default();
     switch.load(program, seed());

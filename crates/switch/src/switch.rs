@@ -31,7 +31,7 @@ pub struct Switch {
 
 #[derive(Default)]
 pub(crate) struct Traffic {
-    queues: Queues,
+    pub queues: Queues,
     /// Packets that have left, kept for their memory.
     #[expect(clippy::vec_box, reason = "they move to and from the queues")]
     spare: Vec<Box<Packet>>,

@@ -76,7 +76,10 @@ fn what_cannot_be_run_exactly_is_refused_by_name() {
         (edited("/pipelines/0/tables/0/key", key), "the match kind `nearest`"),
         (edited("/pipelines/0/tables/0/type", json!("indirect")), "action profiles"),
         (edited("/pipelines/0/tables/0/next_tables/act", json!("t")), "the loop through `t`"),
-        (edited("/counter_arrays", json!([{"name": "c", "size": 1u64 << 40}])), "1 GiB of counters"),
+        (
+            edited("/counter_arrays", json!([{"name": "c", "size": 1u64 << 40}])),
+            "1 GiB of counters",
+        ),
         (program(json!([{"op": "teleport"}])), "`teleport`"),
         (assigning(operation("**", field("h", "c"), constant(3))), "the operator `**`"),
     ];

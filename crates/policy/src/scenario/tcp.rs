@@ -22,14 +22,21 @@ pub struct Tcp {
 impl Default for Tcp {
     /// Linux's.
     fn default() -> Self {
-        Self { min_rto: Time::from_millis(200), ack_every: 2, initial_window: Packets(10), initial_threshold: None }
+        Self {
+            min_rto: Time::from_millis(200),
+            ack_every: 2,
+            initial_window: Packets(10),
+            initial_threshold: None,
+        }
     }
 }
 
 impl Tcp {
     pub(super) fn read(item: Item<'_>) -> Option<Self> {
-        let (fields, usual) =
-            (item.fields(&["min_rto", "ack_every", "initial_window", "initial_threshold"])?, Self::default());
+        let (fields, usual) = (
+            item.fields(&["min_rto", "ack_every", "initial_window", "initial_threshold"])?,
+            Self::default(),
+        );
         let timeouts = Time::from_micros(1)..=Time::from_secs(60);
         let min_rto = fields.read_or("min_rto", usual.min_rto, |item| item.within(timeouts));
         let ack_every = fields.read_or("ack_every", usual.ack_every, |item| item.integer(1..=64));

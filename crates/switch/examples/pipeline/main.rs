@@ -15,7 +15,11 @@ use quench_switch::Program;
 use quench_switch::stf::Session;
 
 /// `pass` gives the port of the frame that it leaves in its last argument.
-fn measure(frames: &[(u16, Vec<u8>)], seconds: f64, mut pass: impl FnMut(u16, &[u8], &mut Vec<u8>) -> Option<u16>) {
+fn measure(
+    frames: &[(u16, Vec<u8>)],
+    seconds: f64,
+    mut pass: impl FnMut(u16, &[u8], &mut Vec<u8>) -> Option<u16>,
+) {
     let mut sent = Vec::new();
     for (port, frame) in frames {
         if let Some(port) = pass(*port, frame, &mut sent) {
@@ -24,7 +28,9 @@ fn measure(frames: &[(u16, Vec<u8>)], seconds: f64, mut pass: impl FnMut(u16, &[
     }
     let (began, mut count) = (Instant::now(), 0);
     while began.elapsed().as_secs_f64() < seconds {
-        frames.iter().for_each(|(port, frame)| _ = black_box(pass(*port, frame, black_box(&mut sent))));
+        frames
+            .iter()
+            .for_each(|(port, frame)| _ = black_box(pass(*port, frame, black_box(&mut sent))));
         count += frames.len();
     }
     println!("{}", began.elapsed().as_nanos() as f64 / count as f64);
