@@ -49,7 +49,8 @@ try:
     entry = sh.TableEntry("punted")(action="punt")
     entry.match["type"] = "0x88b5"
     entry.insert()
-    assert [one.match["type"].exact.value for one in sh.TableEntry("punted").read()] == [b"\\x88\\xb5"]
+    (held,) = sh.TableEntry("punted").read()
+    assert held.match["type"].exact.value == listed[12:14]
     arrivals = sh.PacketIn()
     sh.PacketOut(listed, port="1").send()
     packet = arrivals.packet_in_queue.get(timeout=20).packet
@@ -82,8 +83,8 @@ def test_a_client_pushes_writes_reads_and_streams(target, client, tmp_path):
         run("ip", "link", "delete", "port1")
 
 
-# The tutorials' own runner, with this in place of its prompt. It prints the traffic classes in which
-# h1's datagrams reach h2, which are sent faster than the `ecn` exercise's link carries them.
+# The tutorials' own runner, with this in place of its prompt. It notes the traffic classes in
+# which h1's datagrams reach h2, which are sent faster than the `ecn` exercise's link carries them.
 EXERCISE = """
 import json, sys, run_exercise
 RECEIVER = '''

@@ -1,4 +1,4 @@
-"""The simulator beside ns-3 and beside the lab, and its report in a browser. `-s` prints the figures."""
+"""The simulator beside ns-3 and the lab, and its reports in a browser. `-s` prints the figures."""
 
 import html
 import json
