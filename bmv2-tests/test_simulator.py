@@ -2,6 +2,7 @@
 
 import html
 import json
+import os
 import re
 import shutil
 import uuid
@@ -58,7 +59,9 @@ def rendered(page):
     browser = shutil.which("chromium") or pytest.skip("chromium is not on PATH")
     probed = page.with_name("probed.html")
     probed.write_text(page.read_text().replace("</head>", f"{PROBE}</head>"))
-    flags = ["--headless", "--no-sandbox", "--disable-gpu", "--disable-background-networking"]
+    flags = ["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"]
+    flags += ["--disable-background-networking", "--disable-component-update"]
+    flags += ["--no-sandbox"] if os.geteuid() == 0 else []
     flags += ["--window-size=1100,900", f"--user-data-dir={page.parent / uuid.uuid4().hex}"]
     document = run(browser, *flags, "--dump-dom", probed.as_uri(), timeout=120).stdout
     seen = json.loads(html.unescape(re.search("<title>(.*?)</title>", document, re.S)[1]))
