@@ -8,7 +8,9 @@ libfuzzer_sys::fuzz_target!(|frame: &[u8]| {
     if let Some((flow, answer)) = dcqcn::answer(frame) {
         let answer = dcqcn::Notification::parse(&answer).unwrap();
         assert_eq!(answer.sender, flow.destination);
-        assert!(matches!(Quoted::parse(answer.quoted), Ok(Quoted::Ip { flow: same, .. }) if same == flow));
+        assert!(
+            matches!(Quoted::parse(answer.quoted), Ok(Quoted::Ip { flow: same, .. }) if same == flow)
+        );
     }
     let _ = dcqcn::Notification::parse(frame);
     let Ok(notification) = Notification::parse(frame) else { return };

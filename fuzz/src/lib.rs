@@ -1,5 +1,8 @@
 //! What must hold for any input, beyond the absence of a panic.
 
+pub mod entities;
+pub mod switch;
+
 use std::fmt::{Debug, Display};
 use std::str::FromStr;
 

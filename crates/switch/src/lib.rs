@@ -27,4 +27,5 @@ pub use daemon::{Config, Daemon};
 pub use pace::Pace;
 pub use packet::Cargo;
 pub use program::Program;
+pub use server::handlers;
 pub use switch::{DROP_PORT, Departure, Switch, Tally};

@@ -3,7 +3,7 @@
 mod arrays;
 mod digests;
 mod election;
-mod entities;
+pub mod handlers;
 mod keys;
 mod packets;
 mod replication;
@@ -21,7 +21,6 @@ use p4runtime_proto::v1::p4_runtime_server::P4Runtime;
 use p4runtime_proto::v1::set_forwarding_pipeline_config_request::Action;
 use p4runtime_proto::v1::write_request::Atomicity;
 use p4runtime_proto::v1::{self, Entity, ForwardingPipelineConfig};
-use prost::Message;
 use quench_api::v1::queues_server::Queues;
 use quench_api::v1::{SetQueuesRequest, SetQueuesResponse};
 use quench_congestion::units::{Packets, Rate};
@@ -29,8 +28,9 @@ use tokio::sync::RwLock;
 use tonic::{Request, Response, Status, Streaming};
 
 use crate::ports::Remote;
-use crate::{DROP_PORT, Program, Switch};
+use crate::{DROP_PORT, Switch};
 use election::Election;
+use handlers::verify;
 use schema::Schema;
 use values::Found;
 
@@ -61,13 +61,6 @@ struct Pushed {
     schema: Schema,
 }
 
-/// PI's `p4.tmp.P4DeviceConfig`, in which p4lang's tutorials send their JSON.
-#[derive(Message)]
-struct Wrapped {
-    #[prost(bytes, tag = "3")]
-    device_data: Vec<u8>,
-}
-
 pub fn seed() -> u64 {
     std::hash::RandomState::new().hash_one(())
 }
@@ -78,17 +71,6 @@ fn no_pipeline() -> Status {
 
 fn unknown_entity() -> Status {
     Status::unimplemented("action profiles, value sets and extern entries are not served")
-}
-
-/// A program that is ready to run, on a switch of its own.
-fn verify(config: ForwardingPipelineConfig) -> anyhow::Result<(Pushed, Switch)> {
-    let given = &config.p4_device_config[..];
-    let wrapped = Wrapped::decode(given).ok().filter(|it| !it.device_data.is_empty());
-    let program = Program::compile(wrapped.as_ref().map_or(given, |it| &it.device_data))?;
-    let schema = Schema::new(&config.p4info.clone().unwrap_or_default(), &program)?;
-    let mut switch = Switch::default();
-    switch.load(program, seed());
-    Ok((Pushed { config, schema }, switch))
 }
 
 impl Server {
@@ -140,7 +122,10 @@ impl P4Runtime for Server {
         let action = request.action();
         let verified = match (action, request.config) {
             (Action::Verify | Action::VerifyAndSave | Action::VerifyAndCommit, Some(config)) => {
-                let verified = tokio::task::spawn_blocking(move || verify(config)).await;
+                let verified = tokio::task::spawn_blocking(move || {
+                    verify(&config).map(|(schema, switch)| (Pushed { config, schema }, switch))
+                });
+                let verified = verified.await;
                 let verified = verified.map_err(|error| Status::internal(error.to_string()))?;
                 Some(verified.map_err(|error| Status::invalid_argument(format!("{error:#}")))?)
             }
@@ -201,7 +186,7 @@ impl P4Runtime for Server {
             Ok(request
                 .updates
                 .into_iter()
-                .map(|update| entities::write(switch, schema, update))
+                .map(|update| handlers::write(switch, schema, update))
                 .collect())
         });
         batch::combine(outcomes.await?).map(|()| Response::new(v1::WriteResponse {}))
@@ -215,7 +200,7 @@ impl P4Runtime for Server {
             request
                 .entities
                 .into_iter()
-                .try_for_each(|e| entities::read(switch, schema, e, &mut found))?;
+                .try_for_each(|e| handlers::read(switch, schema, e, &mut found))?;
             Ok(found.0)
         });
         let found = found.await?;

@@ -1,14 +1,33 @@
-//! Hands each entity of a write or a read to the code for its kind.
+//! What a push, a write and a read do, apart from gRPC.
 
 use p4runtime_proto::v1::entity::Entity as Kind;
 use p4runtime_proto::v1::update::Type;
-use p4runtime_proto::v1::{Entity, Update};
+use p4runtime_proto::v1::{Entity, ForwardingPipelineConfig, Update};
+use prost::Message;
 use tonic::Status;
 
-use super::schema::Schema;
-use super::values::Found;
-use super::{arrays, digests, no_pipeline, replication, tables, unknown_entity};
-use crate::Switch;
+pub use super::schema::Schema;
+pub use super::values::Found;
+use super::{arrays, digests, no_pipeline, replication, seed, tables, unknown_entity};
+use crate::{Program, Switch};
+
+/// PI's `p4.tmp.P4DeviceConfig`, in which p4lang's tutorials send their JSON.
+#[derive(Message)]
+struct Wrapped {
+    #[prost(bytes, tag = "3")]
+    device_data: Vec<u8>,
+}
+
+/// A program that is ready to run, on a switch of its own.
+pub fn verify(config: &ForwardingPipelineConfig) -> anyhow::Result<(Schema, Switch)> {
+    let given = &config.p4_device_config[..];
+    let wrapped = Wrapped::decode(given).ok().filter(|it| !it.device_data.is_empty());
+    let program = Program::compile(wrapped.as_ref().map_or(given, |it| &it.device_data))?;
+    let schema = Schema::new(&config.p4info.clone().unwrap_or_default(), &program)?;
+    let mut switch = Switch::default();
+    switch.load(program, seed());
+    Ok((schema, switch))
+}
 
 pub fn write(switch: &mut Switch, schema: &Schema, update: Update) -> Result<(), Status> {
     let verb = update.r#type();

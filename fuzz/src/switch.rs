@@ -1,0 +1,17 @@
+//! What must hold of a switch, whatever it runs.
+
+use quench_switch::Switch;
+
+/// A TCP segment over IPv4, with a right checksum.
+pub const FRAME: [u8; 54] = *b"\0\0\0\0\0\x01\0\0\0\0\0\x02\x08\0\
+    \x45\x02\0\x28\0\0\0\0\x40\x06\x7a\xcc\0\0\0\x02\0\0\0\x01\
+    \0\x02\0\x01\0\0\0\0\0\0\0\0\x50\x10\0\0\0\0\0\0";
+
+/// Its queues run empty, and it has ended no more packets than it has `received` and made.
+pub fn drain(switch: &mut Switch, received: u64) {
+    while switch.next_departure().is_some() {
+        switch.depart(&mut Vec::new());
+    }
+    assert_eq!(switch.queued(), 0);
+    assert!(switch.tally().ended <= received + switch.tally().made);
+}
