@@ -6,6 +6,6 @@ topology:
    buffer: 20000 pkt, packet_size: 1026 B}
 traffic:
   - {kind: tcp, from: senders, to: receiver, sender: {algorithm: fast, gamma: 1.23, alpha: 50 pkt}}
-tcp: {ack_every: 1, min_rto: 2 s}
+tcp: {ack_every: 1, min_rto: 2 s, fast_span: 10%}
 duration: 200 s
 warmup: 150 s

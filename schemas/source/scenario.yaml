@@ -39,6 +39,9 @@ scenario:
           anyOf: [{type: integer, minimum: 1, maximum: 64}, {$ref: "#/definitions/digits"}]
         initial_window: {$ref: "#/definitions/queue", description: The default is 10 pkt.}
         initial_threshold: {$ref: "#/definitions/queue", description: "Slow start ends at this window, if not before."}
+        fast_span:
+          $ref: "#/definitions/fraction"
+          description: FAST measures only its newest window, and for this part of a round trip.
     duration:
       $ref: "#/definitions/time"
       description: The length of the run, with its warm-up. The default is 20 s.

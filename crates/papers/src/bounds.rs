@@ -25,8 +25,9 @@ pub const PEAK: Experiment = Experiment {
         The paper's are of a fluid that counts in bytes, so that a TCP-like window gains one byte in a \
         round trip. The simulated senders gain a packet, and the model gives the bound for each. The \
         simulated peak is that of bins of 250 ms, and the claim is that it keeps to its bound.",
-    likely_cause: "The bound is for a fluid, in which all flows slow by a little. Here a mark takes \
-        much of one flow's rate, and falls at random.",
+    likely_cause: "The bound is for a fluid, in which all flows slow by a little. In SYS-3 one mark \
+        takes a third of one flow's rate. SYS-2's marking is that of an M/M/1 queue, and paced frames \
+        of one size queue less, so that even its mean is far above the model's equilibrium.",
     perform: peak,
 };
 
@@ -113,9 +114,12 @@ fn peak(findings: &mut Findings) -> Result<()> {
     for ((system, paper), trial) in SYSTEMS.into_iter().zip(printed).zip(trials) {
         let (in_bytes, bound, equilibrium) =
             (system.bound(Bytes(1))?, system.bound(FRAME)?, 25.0 * SHARE as f64);
-        let peak = Statistics::max(trial.settled(&trial.sent)) / equilibrium - 1.0;
+        let excess =
+            Vec::from_iter(trial.settled(&trial.sent).iter().map(|it| it / equilibrium - 1.0));
+        let peak = Statistics::max(&excess);
+        let own = format!("{}, with a mean of {}", percent(peak), percent(excess.mean()));
         let model = format!("{} in bytes, {} in packets", percent(in_bytes), percent(bound));
-        findings.claim([system.name, paper, &model, &percent(peak)], peak <= bound);
+        findings.claim([system.name, paper, &model, &own], peak <= bound);
         let chart = Chart::new(
             system.scenario,
             format!("The total rate of {}", system.name),

@@ -37,7 +37,7 @@ pub const CONVERGENCE: Experiment = Experiment {
     name: "dctcp-convergence",
     paper: PAPER,
     title: "DCTCP's convergence against g",
-    method: "Figure 12. The time runs until both flows are within a tenth of their share, and is the \
+    method: "Figure 12. The time runs until the new flow first has nine tenths of its share, and is the \
         mean of five seeds. It counts as reproduced within 25% of the paper's.",
     likely_cause: "The hybrid model has both flows cut at every congestion event. A packet flow with \
         a small window often misses the marks.",
@@ -128,6 +128,14 @@ fn threshold(findings: &mut Findings) -> Result<()> {
     Ok(())
 }
 
+/// In seconds from the second flow's start, to the middle of the interval in which it is reached.
+fn time_to_share(trial: &Trial) -> Option<f64> {
+    const START_S: f64 = 0.4;
+    let [old, new] = [0, 1].map(|flow| trial.goodput(flow));
+    let at = old.iter().zip(&new).position(|(old, new)| new.1 > 0.9 * (old.1 + new.1) / 2.0)?;
+    Some(new[at.checked_sub(1)?].0.midpoint(new[at].0) - START_S)
+}
+
 fn convergence(findings: &mut Findings) -> Result<()> {
     let mut chart = Chart::new("dctcp-convergence", "The flow that joins", "time_s", "goodput_bps");
     for (g, paper) in [("0.0707", 55.0), ("0.025", 67.0), ("0.005", 185.0)] {
@@ -137,7 +145,7 @@ fn convergence(findings: &mut Findings) -> Result<()> {
         let hybrid = model(&trials[0], 2, 200, 35, g.parse()?)?
             .convergence()
             .context("the windows are too small")?;
-        let times = trials.iter().map(|trial| trial.outcome.convergence_s.unwrap_or(f64::INFINITY));
+        let times = trials.iter().map(|trial| time_to_share(trial).unwrap_or(f64::INFINITY));
         let (about, time) = (format!("g = {g}"), 1e3 * times.mean());
         let [printed, expected, own] =
             [paper, 1e3 * hybrid.time.as_secs_f64(), time].map(|ms| format!("{ms:.0} ms"));

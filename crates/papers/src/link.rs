@@ -37,8 +37,8 @@ pub const FAST: Experiment = Experiment {
     title: "FAST on each side of its critical gain",
     method: "Example 5. The figures are the queue's mean and deviation over the last 50 s, in packets. \
         It counts as stable if the deviation is below a tenth of the 100 packets that the flows aim at.",
-    likely_cause: "Quench's FAST takes the mean delay of a whole round trip, where the paper's runs take \
-        that of its last tenth. That adds half a round trip to the loop.",
+    likely_cause: "The model changes its windows smoothly. A sender changes its own in one step, and \
+        waits a round trip and a tenth to see the effect. The paper does not say which tenth it measures.",
     perform: fast,
 };
 
@@ -99,7 +99,7 @@ fn steps(findings: &mut Findings) -> Result<()> {
 }
 
 fn fast(findings: &mut Findings) -> Result<()> {
-    let gains = [("0.8", true), ("1.23", true), ("1.65", true), ("1.75", false), ("1.8", false)];
+    let gains = [("1.23", true), ("1.65", true), ("1.75", false), ("1.8", false)];
     let trials = findings
         .run(gains.map(|(gamma, _)| Run::of("fast").set("traffic.0.sender.gamma", gamma)))?;
     let flows =

@@ -53,8 +53,9 @@ pub const SHORT_BUFFER: Experiment = Experiment {
     title: "The deviation of one flow's rate with a short buffer",
     method: "Table 1 and Figure 15. The figures are the deviation of the sending rate in bins of 1 ms, \
         and the link's use. A deviation counts as reproduced within a factor of 2.",
-    likely_cause: "The paper does not give the span over which it takes a rate, nor the rate of the \
-        sender's link. A flow that its ACKs pace sends at the bottleneck's rate while there is a queue.",
+    likely_cause: "The paper gives neither the span over which it takes a rate, nor QCN's constants \
+        for this run. With the baseline's, even the mildest notification takes 136 Mb/s from a flow \
+        of 10 Gb/s, which is more than each printed deviation.",
     perform: short_buffer,
 };
 

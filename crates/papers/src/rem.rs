@@ -2,6 +2,7 @@
 
 use anyhow::Result;
 use quench_analysis::aqm::{Aqm, Marker, Regime, Setting};
+use quench_analysis::study::figures::duration;
 use quench_analysis::study::{Axis, Chart};
 use quench_analysis::{Flows, Utility};
 use quench_congestion::units::{Fraction, Rate, Time};
@@ -35,8 +36,9 @@ pub const REAL: Experiment = Experiment {
     method: "Figure 3, with the same figures and the same test. The paper also claims that the queue \
         grows with the flows unless γ is fixed. From 25 flows to 500 it counts as growing if it \
         does so fivefold.",
-    likely_cause: "The rate-based model has Poisson arrivals at the mean rate. Paced flows are smoother, \
-        and the rates swing about their mean.",
+    likely_cause: "With γ/N the model's equilibrium is unstable, as its delay margin is below the \
+        round trip of 100 ms, so the queue swings and the link idles. With a fixed γ the model has \
+        Poisson arrivals, and paced flows queue less at the same load.",
     perform: |findings| scalings(findings, "rem-real", Fraction::ONE, Fraction::new(1, 20)),
 };
 
@@ -76,12 +78,13 @@ fn scalings(
             })?;
             let [by_queue, by_rate, expected] = [Regime::QueueBased, Regime::RateBased, regime]
                 .map(|it| model.equilibrium(it).utilization);
+            let margin = model.delay_margin(regime).map_or("any delay".into(), duration);
             let (used, queue) = (trial.outcome.utilization, trial.outcome.queue_packets.mean);
             findings.claim(
                 [
                     &format!("{name}, {count} flows"),
                     &format!("{word}-based"),
-                    &format!("{by_queue:.3} by queue, {by_rate:.3} by rate"),
+                    &format!("{by_queue:.3} by queue, {by_rate:.3} by rate, stable to {margin}"),
                     &format!("{used:.3}, {queue:.1} pkt"),
                 ],
                 is_near(used, expected, 0.05),

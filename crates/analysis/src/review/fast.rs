@@ -62,8 +62,15 @@ fn critical_gamma(
         let groups = [(count - near, rtt.max), (near, rtt.min)].into_iter().filter(|one| one.0 > 0);
         let flows = groups.map(|(count, rtt)| (Flows { count, rtt }, alpha)).collect();
         let setting = Setting { port: conditions.port(rate), flows, cross_traffic: Rate(0), gamma };
-        let critical = Fast::new(&setting)?.linear.critical_gamma(link::Model::Joint);
-        least = critical.filter(|it| *it < least.0).map_or(least, |critical| (critical, count));
+        let model = Fast::new(&setting)?;
+        // The sender sees each window's delay one change late: x(n+1) = x(n) - a x(n-1), with
+        // a = gamma d / (d + q), is stable only for a < 1.
+        let late = 1.0 + model.queue_delay().as_secs_f64() / rtt.max.as_secs_f64();
+        let critical =
+            model.linear.critical_gamma(link::Model::Joint).map_or(late, |it| it.min(late));
+        if critical < least.0 {
+            least = (critical, count);
+        }
     }
     Ok(least)
 }

@@ -121,8 +121,8 @@ fn fast_is_judged_on_the_joint_link_and_by_its_queue() {
         fabric("120 Mb/s", 99, "rtt: {min: 400 ms, max: 700 ms}, flows: {min: 2, max: 2}");
     let fast = policy(&["sender: {algorithm: fast, gamma: 1/2, alpha: 50 pkt}"]);
     let review = review(&fast, &network);
-    // These round trips have a critical gamma of 1.681, and Theorem 2 puts any above 0.94.
-    assert!((0.94 / 0.5..1.682 / 0.5).contains(&outlook(&review).margin));
+    // The joint link allows a gamma of 1.681, and the sender's late estimate 1 + 10 ms / 700 ms.
+    assert!((outlook(&review).margin - 2.0 * (1.0 + 10.0 / 700.0)).abs() < 1e-3);
     assert!(warning(&review).ends_with("the buffer is 99 pkt: expect drops; use `alpha: 49 pkt`"));
 }
 

@@ -1,10 +1,10 @@
 //! What a simulated host's TCP takes from the scenario, and a real one from its kernel.
 
-use quench_congestion::units::{Packets, Time};
+use quench_congestion::units::{Fraction, Packets, Time};
 use serde::Serialize;
 
 use crate::document::Item;
-use crate::policy::segments;
+use crate::policy::{LEAST_FRACTION, segments};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
@@ -17,6 +17,9 @@ pub struct Tcp {
     /// Slow start ends at this window, if not before.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub initial_threshold: Option<Packets>,
+    /// FAST measures only its newest window, and for this part of a round trip.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub fast_span: Option<Fraction>,
 }
 
 impl Default for Tcp {
@@ -27,21 +30,28 @@ impl Default for Tcp {
             ack_every: 2,
             initial_window: Packets(10),
             initial_threshold: None,
+            fast_span: None,
         }
     }
 }
 
 impl Tcp {
     pub(super) fn read(item: Item<'_>) -> Option<Self> {
-        let (fields, usual) = (
-            item.fields(&["min_rto", "ack_every", "initial_window", "initial_threshold"])?,
-            Self::default(),
-        );
+        let keys = ["min_rto", "ack_every", "initial_window", "initial_threshold", "fast_span"];
+        let (fields, usual) = (item.fields(&keys)?, Self::default());
         let timeouts = Time::from_micros(1)..=Time::from_secs(60);
         let min_rto = fields.read_or("min_rto", usual.min_rto, |item| item.within(timeouts));
         let ack_every = fields.read_or("ack_every", usual.ack_every, |item| item.integer(1..=64));
         let initial_threshold = fields.read("initial_threshold", segments);
+        let fast_span =
+            fields.read("fast_span", |item| item.within(LEAST_FRACTION..=Fraction::ONE));
         let initial_window = fields.read_or("initial_window", usual.initial_window, segments)?;
-        Some(Self { min_rto: min_rto?, ack_every: ack_every?, initial_window, initial_threshold })
+        Some(Self {
+            min_rto: min_rto?,
+            ack_every: ack_every?,
+            initial_window,
+            initial_threshold,
+            fast_span,
+        })
     }
 }

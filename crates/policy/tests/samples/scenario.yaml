@@ -21,6 +21,6 @@ traffic:
 workloads:
   - {sizes: sizes.txt, load: 30%, from: senders, to: receivers, sender: reno, dscp: 8, start: 1 s, stop: 9 s}
   - {trace: trace.txt}
-tcp: {min_rto: 5 ms, ack_every: 1, initial_window: 2 pkt, initial_threshold: 8 pkt}
+tcp: {min_rto: 5 ms, ack_every: 1, initial_window: 2 pkt, initial_threshold: 8 pkt, fast_span: 10%}
 duration: 1 min
 warmup: 25 s

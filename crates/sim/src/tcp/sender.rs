@@ -5,6 +5,7 @@ use quench_congestion::units::{Packets, Time};
 use quench_policy::scenario::Tcp;
 
 use super::Report;
+use super::sampled::Sampled;
 use super::scoreboard::Scoreboard;
 use super::timeout::Timeout;
 use crate::wire::Segments;
@@ -50,7 +51,10 @@ fn law(algorithm: Algorithm, settings: Tcp) -> Box<dyn Law> {
         window.segments = settings.initial_window;
         window.threshold = settings.initial_threshold.unwrap_or(window.threshold);
     }
-    law
+    match (algorithm, settings.fast_span) {
+        (Algorithm::Fast { .. }, Some(span)) => Box::new(Sampled::new(law, span)),
+        _ => law,
+    }
 }
 
 impl Sender {

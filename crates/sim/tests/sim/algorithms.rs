@@ -112,3 +112,16 @@ fn flows_that_join_converge_in_the_time_of_their_law() {
     // at the gain times the marked share, which is 1/5.
     near(outcome.convergence_s.unwrap(), 9f64.ln() * 2.5, 0.2);
 }
+
+#[test]
+fn fast_oscillates_past_a_gamma_of_one_unless_it_measures_its_newest_window() {
+    let is_steady = |gamma: f64, span: &str| {
+        let topology = "kind: dumbbell, senders: 1, rate: 1 Gb/s, uplink_rate: 24 Mb/s, rtt: 100 ms, buffer: 1000 pkt";
+        let profile = format!("sender: {{algorithm: fast, gamma: {gamma}, alpha: 10 pkt}}");
+        let rest = format!("duration: 20 s, warmup: 15 s, tcp: {{ack_every: 1{span}}}");
+        run(topology, &profile, TCP, &rest).queue_packets.p99 < 16
+    };
+    // A late estimate allows 1 + q/d = 1.05, and a fresh one twice that.
+    assert!(is_steady(0.8, "") && !is_steady(1.4, ""));
+    assert!(is_steady(1.4, ", fast_span: 10%"));
+}
