@@ -150,8 +150,7 @@ fn convergence(findings: &mut Findings) -> Result<()> {
         let [printed, expected, own] =
             [paper, 1e3 * hybrid.time.as_secs_f64(), time].map(|ms| format!("{ms:.0} ms"));
         findings.claim([&about, &printed, &expected, &own], is_near(time, paper, 0.25));
-        chart = chart
-            .line(&about, quench_results::smoothed(last(&trials[0].goodput(1), 0.5).into_iter()));
+        chart = chart.line(&about, quench_results::smoothed(last(&trials[0].goodput(1), 0.5)));
     }
     findings.charts.push(chart);
     Ok(())
