@@ -12,7 +12,7 @@ from harness.lab import LOOPS, Lab, measure, misses, scenario
 
 MEGABITS = [100, 150, 200, 300, 500, 700, 1000, 1500, 2000]
 IPERF = ["iperf3", "--client", "10.0.0.2", "--time", "2", "--json", "--congestion", "cubic"]
-SERVER = ["iperf3", "--server", "--one-off", "--forceflush"]
+SERVER = ["iperf3", "--server", "--forceflush"]
 
 
 def megabits(printed: str) -> float:
@@ -21,7 +21,7 @@ def megabits(printed: str) -> float:
 
 def through_switch(folder: Path, target: str) -> float:
     with Lab(scenario(folder, senders=1, rate=400_000, rtt=0), target) as lab:
-        lab.exec("h2", *SERVER, "--daemon")
+        lab.exec("h2", *SERVER, "--one-off", "--daemon")
         wait_for(lambda: ":5201" in lab.exec("h2", "ss", "-ltn"), "iperf3")
         return megabits(lab.exec("h1", *IPERF))
 
@@ -34,21 +34,8 @@ def through_bridge(folder: Path) -> float:
     run("ip", "link", "add", "name", "br0", "up", "type", "bridge")
     for n, (host, enter) in enumerate(zip(hosts, inside, strict=True), start=1):
         host.printed("listening")
-        run(
-            "ip",
-            "link",
-            "add",
-            f"port{n}",
-            "up",
-            "master",
-            "br0",
-            "type",
-            "veth",
-            "peer",
-            "eth0",
-            "netns",
-            host.child.pid,
-        )
+        peer = ["type", "veth", "peer", "eth0", "netns", host.child.pid]
+        run("ip", "link", "add", f"port{n}", "up", "master", "br0", *peer)
         run("ethtool", "-K", f"port{n}", *offloads)
         run(*enter, "ethtool", "-K", "eth0", *offloads)
         run(*enter, "ip", "address", "add", f"10.0.0.{n}/24", "dev", "eth0")

@@ -9,6 +9,7 @@ from . import BMV2, QUENCH, ROOT, run
 from .lab import policy
 
 NS3_MODULES = ["applications", "core", "internet", "network", "point-to-point", "traffic-control"]
+BMV2_LIBRARIES = "simpleswitch_runner simpleswitch_thrift bmpi pi pip4info thrift gmp"
 MISSING = {
     "bmv2": f"bmv2 is missing: put {BMV2} on PATH, with its headers and libraries beside it",
     "ns3": "ns-3 is missing: apt install libns3-dev",
@@ -25,7 +26,8 @@ def flags(name):
         prefix = Path(found).resolve().parents[1]
         places = [f"-I{prefix}/include", f"-L{prefix}/lib", f"-Wl,-rpath,{prefix}/lib"]
         if (prefix / "include/bm/simple_switch/runner.h").exists():
-            return [*places, "-lsimpleswitch_runner", "-lgmp"]
+            # Its libraries do not name those that they need.
+            return [*places, "-Wl,--no-as-needed", *(f"-l{one}" for one in BMV2_LIBRARIES.split())]
     return None
 
 

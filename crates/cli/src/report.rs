@@ -29,6 +29,10 @@ impl Destination {
         self.out.as_deref().map_or(Ok(()), make_folder)
     }
 
+    pub fn has_plots(&self) -> bool {
+        !self.json || self.out.is_some()
+    }
+
     pub fn deliver(&self, scenario: &Scenario, outcome: &Outcome) -> Result<()> {
         output::warn(&outcome.warnings);
         if self.json { output::json(outcome) } else { output::show(of(scenario, outcome)) }?;

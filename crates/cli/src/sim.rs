@@ -36,11 +36,16 @@ pub struct Arguments {
 struct Watch {
     bar: Bar,
     captures: Captures,
+    has_plots: bool,
     /// With `--out`, or else what stopped it.
     completions: csv::Result<Option<csv::Writer<File>>>,
 }
 
 impl Observer for Watch {
+    fn wants_ports_over_time(&self) -> bool {
+        self.has_plots
+    }
+
     fn progress(&mut self, progress: &Progress<'_>) {
         self.bar.show(progress);
     }
@@ -71,7 +76,8 @@ impl Arguments {
         let captures = Captures::open(&self.capture, &scenario.fabric())?;
         let path = self.destination.out.as_ref().map(|folder| folder.join("completions.csv"));
         let completions = path.map(csv::Writer::from_path).transpose();
-        let mut watch = Watch { bar: Bar::new("sim", scenario.duration), captures, completions };
+        let (bar, has_plots) = (Bar::new("sim", scenario.duration), self.destination.has_plots());
+        let mut watch = Watch { bar, captures, has_plots, completions };
         let outcome = quench_sim::run(&scenario, self.seed, &mut watch)?;
         drop(watch.bar);
         self.destination.deliver(&scenario, &outcome)?;

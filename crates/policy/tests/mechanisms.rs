@@ -46,8 +46,8 @@ fn a_resolved_scenario_of_the_most_flows_reads_back() {
     let parse =
         |text: &str| Scenario::parse(&Source::new("s.yaml", text), &|_| unreachable!()).unwrap();
     let scenario = parse(
-        "{version: 1, topology: {kind: star, senders: 2, rate: 1 Gb/s}, traffic: {kind: tcp,
-          from: senders, to: receiver, count: 5000, stagger: 1 ms, sender: tcp-like}}",
+        "{version: 1, topology: {kind: star, senders: 2, rate: 1 Gb/s, buffer: 9 pkt}, traffic:
+          {kind: tcp, from: senders, to: receiver, count: 5000, stagger: 1 ms, sender: tcp-like}}",
     );
     let again = parse(&scenario.files()[0].1);
     assert_eq!((again.flows.len(), again.flows[9999].start.0), (10_000, 9_999_000_000));

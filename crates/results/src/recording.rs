@@ -56,6 +56,11 @@ impl Recording {
         Progress::Running(time, &ports[bottleneck(ports)])
     }
 
+    /// Frees the ports' figures of the newest reading, which only plots and CSV files need.
+    pub fn forget_ports(&mut self) {
+        self.series.last_mut().into_iter().for_each(|interval| interval.ports = Vec::new());
+    }
+
     pub fn window(&self) -> Window<'_> {
         Window { from: &self.first, to: &self.last }
     }

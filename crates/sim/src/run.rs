@@ -13,6 +13,11 @@ const MAX_ROWS: u64 = 500_000;
 const MIN_INTERVALS: u64 = 20;
 
 pub trait Observer {
+    /// Whether the outcome's series is to have the ports, which take most of a small run's memory.
+    fn wants_ports_over_time(&self) -> bool {
+        true
+    }
+
     fn progress(&mut self, _progress: &Progress<'_>) {}
 
     /// A flow with a size has got through, in the warm-up or after it.
@@ -38,6 +43,9 @@ pub fn run(scenario: &Scenario, seed: u64, observer: &mut dyn Observer) -> Resul
         if time != Time(0) {
             world.run_until(time)?;
             world.observer.progress(&recording.add(time, world.snapshot()?, &fabric));
+            if !world.observer.wants_ports_over_time() {
+                recording.forget_ports();
+            }
         }
         let mut due = scenario.changes.iter().filter(|change| change.at == time);
         due.try_for_each(|change| world.apply(&change.policy))?;

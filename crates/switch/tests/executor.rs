@@ -116,11 +116,11 @@ fn a_hash_is_the_crc_of_its_packed_fields_within_its_range() {
 
 #[test]
 fn a_program_that_never_ends_drops_its_packet() {
-    let forever = |op| program(json!([{"op": op, "parameters": [constant(0)]}]));
-    let mut recirculating = forever("recirculate");
+    let forever = |op, operand| program(json!([{"op": op, "parameters": [constant(operand)]}]));
+    let mut recirculating = forever("recirculate", 1);
     let pipelines = recirculating["pipelines"].as_array_mut().unwrap();
     (pipelines[0]["name"], pipelines[1]["name"]) = (json!("egress"), json!("ingress"));
-    for program in [forever("_jump"), forever("resubmit"), recirculating] {
+    for program in [forever("_jump", 0), forever("resubmit", 1), recirculating] {
         let mut switch = load(&program).unwrap();
         switch.receive(1, &[0; 20], Time(0));
         while switch.next_departure().is_some() {
