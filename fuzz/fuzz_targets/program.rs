@@ -59,9 +59,13 @@ fuzz_mutator!(|bytes: &mut [u8], size: usize, most: usize, seed: u32| {
 
 fuzz_target!(|text: &[u8]| {
     let Ok(program) = Program::compile(text) else { return };
-    let mut switch = Switch::default();
-    switch.load(program, 1);
-    let frames: [&[u8]; 5] = [&FRAME, &FRAME[..20], &[0; 200], &[1; 200], &[0xff; 200]];
-    frames.iter().for_each(|frame| switch.receive(1, frame, Time(0)));
-    drain(&mut switch, frames.len() as u64);
+    let [native, interpreted] =
+        [program, Program::compile(text).unwrap().interpreted()].map(|program| {
+            let mut switch = Switch::default();
+            switch.load(program, 1);
+            let frames: [&[u8]; 5] = [&FRAME, &FRAME[..20], &[0; 200], &[1; 200], &[0xff; 200]];
+            frames.iter().for_each(|frame| switch.receive(1, frame, Time(0)));
+            drain(&mut switch, frames.len() as u64)
+        });
+    assert!(native == interpreted, "the machine code and the interpreter differ");
 });

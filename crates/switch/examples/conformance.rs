@@ -41,14 +41,17 @@ fn judge(script: &Path, cache: &Path) -> Result<(Verdict, String)> {
             return Ok((Verdict::Uncompiled, first.unwrap_or_default().into()));
         }
     }
-    let mut session = match Program::compile(&fs::read(compiled)?) {
-        Ok(program) => Session::new(program),
+    let text = fs::read(compiled)?;
+    let programs = match Program::compile(&text) {
+        Ok(program) => [program, Program::compile(&text)?.interpreted()],
         Err(error) if error.root_cause().to_string().contains("does not support") => {
             return Ok((Verdict::Refused, format!("{error:#}")));
         }
         Err(error) => return Ok((Verdict::Wrong, format!("{error:#}"))),
     };
-    Ok(match session.run(&fs::read_to_string(script)?).and_then(|()| session.check()) {
+    let script = fs::read_to_string(script)?;
+    let passes = |mut session: Session| session.run(&script).and_then(|()| session.check());
+    Ok(match programs.into_iter().map(Session::new).try_for_each(passes) {
         Ok(()) => (Verdict::Passed, String::new()),
         Err(error) => (Verdict::Wrong, format!("{error:#}")),
     })

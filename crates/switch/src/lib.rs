@@ -1,6 +1,6 @@
 //! The embedded switch. This crate is internal to Quench, and its API may change in any release.
 //!
-//! A [`Program`] is p4c's bmv2 JSON, compiled to instructions on machine words. A [`Switch`] runs
+//! A [`Program`] is p4c's bmv2 JSON, compiled to instructions on words and then to machine code. A [`Switch`] runs
 //! one inside bmv2's v1model architecture, with no I/O and no clock. [`Daemon`] gives that switch
 //! real ports and a P4Runtime server.
 
@@ -11,6 +11,7 @@ mod hash;
 mod header;
 mod install;
 mod meter;
+mod native;
 mod pace;
 mod packet;
 mod pipeline;

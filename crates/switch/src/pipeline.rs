@@ -1,4 +1,4 @@
-//! A program with its state, and how it is run on one packet.
+//! A program with its state, and the interpreter that runs it on one packet.
 
 use std::sync::Arc;
 
@@ -6,7 +6,7 @@ use quench_congestion::units::Time;
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
-use crate::code::{Alu, Binary, Cells, Label, Lookup, Op, Operand, Slot, Step, Work};
+use crate::code::{Binary, Cells, Label, Lookup, Op, Operand, Slot, Step, Work};
 use crate::formula::to_words;
 use crate::header::peek;
 use crate::meter::{GREEN, Meter};
@@ -53,11 +53,6 @@ impl Pipeline {
     }
 }
 
-#[inline(always)]
-fn compute(how: Alu, &Binary { a, b, keep, to }: &Binary, slots: &mut Slots) {
-    slots[usize::from(to)] = how.apply(a.read(slots), b.read(slots)) & keep;
-}
-
 fn count(counter: &mut [u64], packet: &Packet) {
     counter[0] = counter[0].wrapping_add(1);
     counter[1] = counter[1].wrapping_add(packet.length());
@@ -68,119 +63,113 @@ fn color(meter: &mut Option<Box<Meter>>, counts_bytes: bool, packet: &Packet, no
     meter.as_mut().map_or(GREEN, |meter| meter.color(cost, now))
 }
 
+impl Table {
+    /// Leaves the arguments in their slots, and gives the position of the action.
+    #[inline(always)]
+    pub fn apply(&mut self, key: &[u64], slots: &mut Slots, packet: &Packet, now: Time) -> usize {
+        let row = self.lookup(key);
+        slots[usize::from(HIT)] = (row != DEFAULT).into();
+        if row != DEFAULT && (self.shape.has_counters || self.shape.meters_bytes.is_some()) {
+            slots[usize::from(COLOR)] = self.account(row, packet, now);
+        }
+        let (action, arguments) = self.action(row);
+        for (slot, argument) in (ARGUMENTS..).zip(arguments) {
+            slots[usize::from(slot)] = *argument;
+        }
+        action
+    }
+
+    /// Passes an entry's own counter and meter, and gives the color.
+    fn account(&mut self, row: Row, packet: &Packet, now: Time) -> u64 {
+        let extras = &mut self.extras[row as usize];
+        count(&mut extras.count, packet);
+        color(&mut extras.meter, self.shape.meters_bytes == Some(true), packet, now)
+    }
+}
+
 impl State {
     /// Runs one part of `program`.
-    pub fn run(
+    pub fn interpret(
         &mut self,
         program: &Program,
-        code: &[Op],
+        ops: &[Op],
         slots: &mut Slots,
         packet: &mut Packet,
         now: Time,
     ) {
-        let at = |slot: &Slot| usize::from(*slot);
-        let from = |target: Label| code[target as usize..].iter();
-        let mut next = code.iter();
-        while let Some(op) = next.next() {
-            match op {
-                Op::Set { to, value } => slots[at(to)] = *value,
-                Op::Move { to, from } => slots[at(to)] = from.read(slots),
-                Op::Add(binary) => compute(Alu::Add, binary, slots),
-                Op::Subtract(binary) => compute(Alu::Subtract, binary, slots),
-                Op::Multiply(binary) => compute(Alu::Multiply, binary, slots),
-                Op::Or(shift, binary) => compute(Alu::Or(*shift), binary, slots),
-                Op::Compute(how, binary) => compute(*how, binary, slots),
-                Op::Select { to, condition, yes, no } => {
-                    slots[at(to)] = if condition.read(slots) != 0 { yes } else { no }.read(slots);
-                }
-                Op::Count { cells, index } => {
-                    if let Some(cell) = cells.locate(index.read(slots), 2) {
-                        count(&mut self.cells[cell..cell + 2], packet);
-                    }
-                }
-                Op::Load { to, cells, index, old } => {
-                    let cell = cells.locate(index.read(slots), 1);
-                    slots[at(to)] = cell.map_or_else(|| old.read(slots), |cell| self.cells[cell]);
-                }
-                Op::Store { cells, index, from } => {
-                    if let Some(cell) = cells.locate(index.read(slots), 1) {
-                        self.cells[cell] = from.read(slots);
-                    }
-                }
-                Op::Jump { target } => next = from(*target),
-                Op::IfMasked { when, slot, target, mask, value } => {
-                    if (slots[at(slot)] & mask == *value) == *when {
-                        next = from(*target);
-                    }
-                }
-                Op::IfEqual { when, target, a, b } => {
-                    if (a.read(slots) == b.read(slots)) == *when {
-                        next = from(*target);
-                    }
-                }
-                Op::IfLess { when, target, a, b } => {
-                    if (a.read(slots) < b.read(slots)) == *when {
-                        next = from(*target);
-                    }
-                }
-                Op::Apply(lookup) => next = from(self.apply(lookup, slots, packet, now)),
-                Op::Extract { header, target } => {
-                    match (&program.headers[*header], packet.rest()) {
-                        (header, rest) if rest.len() >= header.bytes => {
-                            header.extract(rest, slots);
-                            packet.parsed += header.bytes;
-                        }
-                        _ => next = from(*target),
-                    }
-                }
-                Op::Peek { to, offset, bits, target } => {
-                    match peek(packet.rest(), *offset as usize, *bits) {
-                        Some(value) => slots[at(to)] = value,
-                        None => next = from(*target),
-                    }
-                }
-                Op::Step(step) => {
-                    if let Some(target) = self.step(program, step, slots, packet, now) {
-                        next = from(target);
-                    }
-                }
-                Op::End => return,
-            }
+        let mut address = 0;
+        while let Some(op) = ops.get(address as usize) {
+            address = self.execute(program, op, slots, packet, now).unwrap_or(address + 1);
         }
+    }
+
+    /// Gives a target unless the next instruction follows.
+    #[inline(always)]
+    pub fn execute(
+        &mut self,
+        program: &Program,
+        op: &Op,
+        slots: &mut Slots,
+        packet: &mut Packet,
+        now: Time,
+    ) -> Option<Label> {
+        let at = |slot: &Slot| usize::from(*slot);
+        match op {
+            Op::Move { to, from } => slots[at(to)] = from.read(slots),
+            Op::Compute(how, Binary { a, b, keep, to }) => {
+                slots[at(to)] = how.apply(a.read(slots), b.read(slots)) & keep;
+            }
+            Op::Select { to, condition, yes, no } => {
+                slots[at(to)] = if condition.read(slots) != 0 { yes } else { no }.read(slots);
+            }
+            Op::Count { cells, index } => {
+                let cell = cells.locate(index.read(slots), 2)?;
+                count(&mut self.cells[cell..cell + 2], packet);
+            }
+            Op::Load { to, cells, index, old } => {
+                let cell = cells.locate(index.read(slots), 1);
+                slots[at(to)] = cell.map_or_else(|| old.read(slots), |cell| self.cells[cell]);
+            }
+            Op::Store { cells, index, from } => {
+                self.cells[cells.locate(index.read(slots), 1)?] = from.read(slots);
+            }
+            Op::Jump { target } => return Some(*target),
+            Op::IfEqual { when, target, a, b } => {
+                return ((a.read(slots) == b.read(slots)) == *when).then_some(*target);
+            }
+            Op::IfLess { when, target, a, b } => {
+                return ((a.read(slots) < b.read(slots)) == *when).then_some(*target);
+            }
+            Op::Apply(lookup) => return Some(self.apply(lookup, slots, packet, now)),
+            Op::Extract { header, target } => match (&program.headers[*header], packet.rest()) {
+                (header, rest) if rest.len() >= header.bytes => {
+                    header.extract(rest, slots);
+                    packet.parsed += header.bytes;
+                }
+                _ => return Some(*target),
+            },
+            Op::Peek { to, offset, bits, target } => {
+                match peek(packet.rest(), *offset as usize, *bits) {
+                    Some(value) => slots[at(to)] = value,
+                    None => return Some(*target),
+                }
+            }
+            Op::Step(step) => return self.step(program, step, slots, packet, now),
+            Op::End => return Some(Label::MAX),
+        }
+        None
     }
 
     /// Gives the address of the action.
     #[inline(never)]
     fn apply(&mut self, lookup: &Lookup, slots: &mut Slots, packet: &Packet, now: Time) -> Label {
         let table = &mut self.tables[lookup.table];
-        let parts = lookup
-            .parts
-            .iter()
-            .map(|(part, word, by)| (*word, part.read(slots).wrapping_shl((*by).into())));
-        let row = if lookup.parts.last().is_some_and(|(_, word, _)| *word == 0) {
-            table.lookup(&[parts.fold(0, |key, (_, part)| key | part)])
-        } else {
-            self.key.clear();
-            self.key.resize(table.shape.key_words, 0);
-            parts.for_each(|(word, part)| self.key[word] |= part);
-            table.lookup(&self.key)
-        };
-        slots[usize::from(HIT)] = (row != DEFAULT).into();
-        if row != DEFAULT && (table.shape.has_counters || table.shape.meters_bytes.is_some()) {
-            slots[usize::from(COLOR)] = Self::account(table, row, packet, now);
+        self.key.clear();
+        self.key.resize(table.shape.key_words, 0);
+        for &(part, word, by) in &lookup.parts {
+            self.key[word] |= part.read(slots).wrapping_shl(by.into());
         }
-        let (action, arguments) = table.action(row);
-        for (slot, argument) in (ARGUMENTS..).zip(arguments) {
-            slots[usize::from(slot)] = *argument;
-        }
-        lookup.actions[action]
-    }
-
-    /// Passes an entry's own counter and meter, and gives the color.
-    fn account(table: &mut Table, row: Row, packet: &Packet, now: Time) -> u64 {
-        let extras = &mut table.extras[row as usize];
-        count(&mut extras.count, packet);
-        color(&mut extras.meter, table.shape.meters_bytes == Some(true), packet, now)
+        lookup.actions[table.apply(&self.key, slots, packet, now)]
     }
 
     /// The rarer steps. It gives a target unless the next instruction follows.

@@ -23,8 +23,9 @@ pub use interface::Interface;
 pub use layout::{ARGUMENTS, COLOR, HIT};
 use layout::{Field, Layout};
 
-use crate::code::{Builder, Label, Op, Slot};
+use crate::code::{Builder, Label, Slot};
 use crate::header::Header;
+use crate::native::Part;
 use crate::table::Table;
 
 const MAX_BITS: u32 = 1 << 16;
@@ -34,10 +35,10 @@ const TOO_WIDE: &str = "numbers of more than 65,536 bits";
 #[derive(Debug)]
 pub struct Program {
     /// The parser has `verify_checksum` too, and the deparser has `update_checksum`.
-    pub(crate) parser: Vec<Op>,
-    pub(crate) ingress: Vec<Op>,
-    pub(crate) egress: Vec<Op>,
-    pub(crate) deparser: Vec<Op>,
+    pub(crate) parser: Part,
+    pub(crate) ingress: Part,
+    pub(crate) egress: Part,
+    pub(crate) deparser: Part,
     pub(crate) interface: Interface,
     pub(crate) headers: Vec<Header>,
     /// Those that the deparser emits, in order.
@@ -100,10 +101,17 @@ impl Program {
         if emitted.iter().map(|header| header.bytes).sum::<usize>() > 1 << 16 {
             return Err(unsupported("more than 64 KiB of headers"));
         }
-        let (interface, [parser, ingress, egress, deparser]) =
-            Interface::link(&json, &layout, &mut code, starts)?;
+        let (interface, parts) = Interface::link(&json, &layout, &mut code, starts)?;
         let headers = layout.headers;
+        let [parser, ingress, egress, deparser] = parts.map(|ops| Part::new(ops, &headers));
         Ok(Self { parser, ingress, egress, deparser, interface, headers, emitted, tables, arrays })
+    }
+
+    /// As it runs where there is no machine code, for tests.
+    pub fn interpreted(mut self) -> Self {
+        let parts = [&mut self.parser, &mut self.ingress, &mut self.egress, &mut self.deparser];
+        parts.into_iter().for_each(Part::forget_machine_code);
+        self
     }
 }
 

@@ -18,21 +18,19 @@ pub struct Lookup {
     pub actions: Box<[Label]>,
 }
 
+impl Lookup {
+    pub fn has_one_word(&self) -> bool {
+        self.parts.last().is_some_and(|(_, word, _)| *word == 0)
+    }
+}
+
 #[derive(Debug)]
 #[repr(u8)]
 pub enum Op {
-    Set {
-        to: Slot,
-        value: u64,
-    },
     Move {
         to: Slot,
         from: Operand,
     },
-    Add(Binary),
-    Subtract(Binary),
-    Multiply(Binary),
-    Or(u8, Binary),
     Compute(Alu, Binary),
     Select {
         to: Slot,
@@ -59,13 +57,6 @@ pub enum Op {
         target: Label,
     },
     /// These jump if the outcome of their test is `when`.
-    IfMasked {
-        when: bool,
-        slot: Slot,
-        target: Label,
-        mask: u64,
-        value: u64,
-    },
     IfEqual {
         when: bool,
         target: Label,
@@ -97,16 +88,8 @@ pub enum Op {
 fn plain(step: Step) -> Op {
     let to = step.outputs.first().copied().unwrap_or_default();
     match (&step.work, &step.inputs[..]) {
-        (Work::Move, &[from]) => {
-            from.known().map_or(Op::Move { to, from }, |value| Op::Set { to, value })
-        }
-        (&Work::Compute { how, keep }, &[a, b]) => match (how, Binary { a, b, keep, to }) {
-            (Alu::Add, binary) => Op::Add(binary),
-            (Alu::Subtract, binary) => Op::Subtract(binary),
-            (Alu::Multiply, binary) => Op::Multiply(binary),
-            (Alu::Or(shift), binary) => Op::Or(shift, binary),
-            (_, binary) => Op::Compute(how, binary),
-        },
+        (Work::Move, &[from]) => Op::Move { to, from },
+        (&Work::Compute { how, keep }, &[a, b]) => Op::Compute(how, Binary { a, b, keep, to }),
         (Work::Select, &[condition, yes, no]) => Op::Select { to, condition, yes, no },
         (&Work::Count(cells), &[index]) => Op::Count { cells, index },
         (&Work::Load(cells), &[index, old]) => Op::Load { to, cells, index, old },
@@ -128,12 +111,8 @@ fn leaving(exit: Step, next: Option<Label>) -> (Option<Op>, Option<Label>) {
         (Work::IfEqual | Work::IfLess, &[a, b], &[yes, no]) => {
             let when = next != Some(yes);
             let (target, rest) = if when { (yes, no) } else { (no, yes) };
-            let op = match (&exit.work, b.known()) {
-                (Work::IfLess, _) => Op::IfLess { when, target, a, b },
-                (_, Some(value)) if value & !a.mask == 0 => {
-                    let (mask, value) = (a.footprint(), value << a.shift);
-                    Op::IfMasked { when, slot: a.slot, target, mask, value }
-                }
+            let op = match exit.work {
+                Work::IfLess => Op::IfLess { when, target, a, b },
                 _ => Op::IfEqual { when, target, a, b },
             };
             (Some(op), Some(rest))
@@ -170,7 +149,6 @@ pub fn assemble(blocks: &mut [Block], start: Label, numbers: &[Slot]) -> Vec<Op>
     for op in &mut code {
         let targets = match op {
             Op::Jump { target }
-            | Op::IfMasked { target, .. }
             | Op::IfEqual { target, .. }
             | Op::IfLess { target, .. }
             | Op::Extract { target, .. }

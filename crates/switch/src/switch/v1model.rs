@@ -4,7 +4,8 @@ use num_bigint::BigUint;
 use quench_congestion::units::{Bytes, Time};
 
 use super::{DROP_PORT, Departure, Replicas, Traffic};
-use crate::code::{Op, Operand};
+use crate::code::Operand;
+use crate::native::Part;
 use crate::packet::Packet;
 use crate::pipeline::State;
 use crate::program::Program;
@@ -149,10 +150,8 @@ impl<'a> Pass<'a> {
     }
 
     #[inline]
-    fn run(&mut self, code: &[Op], packet: &mut Packet) {
-        if code.len() > 1 {
-            self.state.run(self.program, code, self.slots, packet, self.now);
-        }
+    fn run(&mut self, part: &Part, packet: &mut Packet) {
+        part.run(self.state, self.program, self.slots, packet, self.now);
     }
 
     fn parse(&mut self, packet: &mut Packet) {
