@@ -11,6 +11,11 @@ from rounds import interleaved, show
 
 from harness import QUENCH, ROOT, peers, run
 
+SETTINGS = {
+    "A star of 10 senders": peers.Setting(10),
+    "A leaf-spine of 16": peers.Setting(16, leaves=4, spines=2),
+}
+
 
 @dataclass
 class Run:
@@ -30,8 +35,7 @@ def beside_peers(folder: Path) -> None:
     programs = {name: peers.built(name) for name in ("ns3", "htsim")}
     for name in [name for name, program in programs.items() if not program]:
         print(peers.MISSING[name])
-    settings = {"A star": peers.Setting(10), "A leaf-spine": peers.Setting(16, leaves=4, spines=2)}
-    for title, setting in settings.items():
+    for title, setting in SETTINGS.items():
         commands = {"quench": setting.for_quench(folder)}
         commands |= {name: setting.for_peer(path) for name, path in programs.items() if path}
         runs = interleaved({name: partial(timed, command) for name, command in commands.items()})

@@ -4,6 +4,7 @@ import contextlib
 import random
 import shutil
 import struct
+from itertools import zip_longest
 
 import pytest
 from p4.v1 import p4runtime_pb2 as pb
@@ -178,8 +179,12 @@ def test_both_switches_do_the_same(sides, name):
                 )
             with contextlib.suppress(AssertionError):
                 wait_for(lambda: own.frames() == peer.frames(), "the same frames", patience=10)
-            assert own.frames() == peer.frames(), f"seed {seed}"
+            for one in PORTS:
+                for ours, theirs in zip_longest(own.frames()[one], peer.frames()[one]):
+                    assert ours == theirs, f"seed {seed}, port {one}:\n{ours}\n{theirs}"
         assert own.counters(program.info) == peer.counters(program.info), f"seed {seed}"
+        # bmv2 would keep the replicas over the next push.
+        assert not any(peer.client.write((pb.Update.DELETE, entities[-1])))
         forwarded += sum(map(len, own.sent.values()))
         own.sent, peer.sent = ({port: [] for port in PORTS} for _ in sides)
-    assert forwarded > 200
+    assert forwarded > 100

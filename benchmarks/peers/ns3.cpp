@@ -17,6 +17,7 @@ int main(int, char **words) {
     Config::SetDefault("ns3::TcpSocket::SndBufSize", UintegerValue(1 << 19));
     Config::SetDefault("ns3::TcpSocket::RcvBufSize", UintegerValue(1 << 19));
     Config::SetDefault("ns3::TcpSocketBase::MinRto", TimeValue(MilliSeconds(5)));
+    Config::SetDefault("ns3::TcpSocket::DelAckTimeout", TimeValue(MilliSeconds(1)));
 
     NodeContainer senders(setting.senders), leaves(setting.leaves), spines(setting.spines), last(2);
     InternetStackHelper stack;

@@ -1,8 +1,8 @@
 //! The embedded switch. This crate is internal to Quench, and its API may change in any release.
 //!
-//! A [`Program`] is p4c's bmv2 JSON, compiled to instructions on words and then to machine code. A [`Switch`] runs
-//! one inside bmv2's v1model architecture, with no I/O and no clock. [`Daemon`] gives that switch
-//! real ports and a P4Runtime server.
+//! A [`Program`] is p4c's bmv2 JSON, compiled to instructions on words and then to machine code. A
+//! [`Switch`] runs one inside bmv2's v1model architecture, with no I/O and no clock. [`Daemon`] gives
+//! that switch real ports and a P4Runtime server.
 
 mod code;
 mod daemon;
