@@ -86,7 +86,9 @@ def test_a_client_pushes_writes_reads_and_streams(target, client, tmp_path):
 # The tutorials' own runner, with this in place of its prompt. It notes the traffic classes in
 # which h1's datagrams reach h2, which are sent faster than the `ecn` exercise's link carries them.
 EXERCISE = """
-import json, sys, run_exercise
+import json, sys, p4
+p4.__path__.append("p4")
+import run_exercise
 RECEIVER = '''
 import socket
 s = socket.socket(type=socket.SOCK_DGRAM)
@@ -124,6 +126,12 @@ def test_a_solution_of_the_tutorials(target, tmp_path, name, classes):
     (folder / "build").mkdir()
     outputs = ["-o", f"build/{name}.json", "--p4runtime-files", f"build/{name}.p4.p4info.txtpb"]
     run("p4c-bm2-ss", *outputs, f"solution/{name}.p4", cwd=folder)
+    # The tutorials import this message, which comes with PI and not with the `p4runtime` package.
+    (message := folder / "p4/tmp/p4config.proto").parent.mkdir(parents=True)
+    fields = "bool reassign = 1; bytes device_data = 3;"
+    message.write_text(f'syntax = "proto3"; message P4DeviceConfig {{ {fields} }}')
+    protoc = [sys.executable, "-m", "grpc_tools.protoc", "-I.", "--python_out=."]
+    run(*protoc, message.relative_to(folder), cwd=folder)
     (switch := tmp_path / "switch_grpc").write_text(
         f'#!/bin/sh\nexec {" ".join(command(target))} "$@"\n'
     )
@@ -132,15 +140,6 @@ def test_a_solution_of_the_tutorials(target, tmp_path, name, classes):
     # Whatever the runner leaves ends with these namespaces.
     alone = ["unshare", "--net", "--pid", "--fork", "--kill-child", "--mount-proc", "sh", "-c"]
     alone += ['ip link set lo up && "$@"', "sh", "env", f"PYTHONPATH={tutorials / 'utils'}"]
-    run(
-        *alone,
-        sys.executable,
-        "-c",
-        EXERCISE,
-        topology,
-        f"build/{name}.json",
-        switch,
-        cwd=folder,
-        timeout=120,
-    )
+    arguments = [topology, f"build/{name}.json", switch]
+    run(*alone, sys.executable, "-c", EXERCISE, *arguments, cwd=folder, timeout=120)
     assert json.loads((folder / "seen.json").read_text()) == classes

@@ -58,7 +58,9 @@ PROBE = """<script>onload = () => {
 def rendered(page):
     browser = shutil.which("chromium") or pytest.skip("chromium is not on PATH")
     probed = page.with_name("probed.html")
-    probed.write_text(page.read_text().replace("</head>", f"{PROBE}</head>"))
+    # The page's own policy would stop the probe.
+    text = page.read_text().replace("Content-Security-Policy", "Unused")
+    probed.write_text(text.replace("</head>", f"{PROBE}</head>"))
     flags = ["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"]
     flags += ["--disable-background-networking", "--disable-component-update"]
     flags += ["--no-sandbox"] if os.geteuid() == 0 else []

@@ -1,6 +1,7 @@
 """Compiled programs, and their entries by name, for P4Runtime and for STF scripts."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from google.protobuf import text_format
 from p4.config.v1 import p4info_pb2
@@ -35,7 +36,10 @@ class Program:
     def __init__(self, name):
         folder = ROOT / ("p4" if name == "quench" else "bmv2-tests/programs") / "compiled"
         self.json, self.info_path = folder / f"{name}.json", folder / f"{name}.p4info.txtpb"
-        self.info = text_format.Parse(self.info_path.read_text(), p4info_pb2.P4Info())
+
+    @cached_property
+    def info(self):
+        return text_format.Parse(self.info_path.read_text(), p4info_pb2.P4Info())
 
     def parts(self, entry):
         table, action = named(self.info.tables, entry.table), named(self.info.actions, entry.action)

@@ -71,3 +71,22 @@ fn the_seed_alone_decides_the_result_and_the_paths() {
     assert_eq!(first, again);
     assert_ne!(first.1, other.1);
 }
+
+/// These are recorded, and say nothing of what is right. They hold every machine and every speed-up to
+/// one result, and change only with the model.
+#[test]
+fn a_seed_gives_the_recorded_counts() {
+    let clos = "kind: leaf-spine, leaves: 3, spines: 2, hosts_per_leaf: 2, rate: 10 Gb/s, rtt: 50 us, buffer: 60 pkt";
+    for (profile, traffic, recorded) in [
+        ("", TCP, [26051, 498, 0, 0, 14575568]),
+        ("ecn: {k: 20 pkt}, sender: dctcp", TCP, [25279, 12, 3684, 0, 6142416]),
+        ("qcn: {qeq: 22 pkt}", UDP, [17249, 580, 0, 132, 10348160]),
+        ("ecn: {min: 5 pkt, max: 40 pkt}, reaction: dcqcn", UDP, [15611, 708, 961, 0, 11038528]),
+        ("rem: {gamma: 0.01}, sender: tcp-like", TCP, [19964, 0, 329, 0, 4603192]),
+    ] {
+        let it = run(clos, profile, traffic, "duration: 20 ms, tcp: {min_rto: 1 ms}");
+        let counts =
+            [it.frames.unwrap().sent, it.drops, it.marks, it.notifications, it.flows[0].bytes];
+        assert_eq!(counts, recorded, "{profile}");
+    }
+}

@@ -2,7 +2,9 @@
 
 use p4runtime_proto::v1::entity::Entity as Kind;
 use p4runtime_proto::v1::update::Type;
-use p4runtime_proto::v1::{Entity, ForwardingPipelineConfig, Update};
+use p4runtime_proto::v1::{
+    ActionProfileGroup, ActionProfileMember, Entity, ForwardingPipelineConfig, Update,
+};
 use prost::Message;
 use tonic::Status;
 
@@ -59,6 +61,9 @@ pub fn read(
         }
         Kind::PacketReplicationEngineEntry(entry) => replication::read(switch, entry, found),
         Kind::DigestEntry(entry) => digests::read(schema, &entry, found),
+        // No program that it runs has any.
+        Kind::ActionProfileMember(ActionProfileMember { action_profile_id: 0 })
+        | Kind::ActionProfileGroup(ActionProfileGroup { action_profile_id: 0 }) => Ok(()),
         indexed => arrays::read(pipeline, schema, &indexed, found),
     }
 }
