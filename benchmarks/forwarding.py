@@ -2,15 +2,16 @@
 
 import json
 import shutil
+from bisect import bisect_left
 from functools import partial
 from pathlib import Path
 
 from rounds import interleaved, show
 
-from harness import BMV2, Process, peers, run, wait_for
+from harness import BMV2, Process, peers, quench, run, wait_for
 from harness.lab import LOOPS, Lab, measure, misses, scenario
 
-MEGABITS = [100, 150, 200, 300, 500, 700, 1000, 1500, 2000]
+MEGABITS = [100, 150, 200, 250, 300, 400, 500, 750, 1000, 1250, 1500, 2000]
 IPERF = ["iperf3", "--client", "10.0.0.2", "--time", "2", "--json", "--congestion", "cubic"]
 SERVER = ["iperf3", "--server", "--forceflush"]
 
@@ -48,18 +49,20 @@ def through_bridge(folder: Path) -> float:
     return rate
 
 
-def holds(folder: Path, target: str, loop: str, rate: int) -> bool:
-    """The demo, with K, Qeq and the buffer scaled by the rate. It has two tries."""
+def misses_at(folder: Path, target: str, loop: str, rate: int) -> bool:
+    """The demo, with K, Qeq and the buffer scaled by the rate. A live run has two tries."""
     profile, kind, *_ = LOOPS[loop]
     for size in (20, 22):
         profile = profile.replace(f" {size} pkt", f" {size * rate // 100} pkt")
     topology = f"{{kind: star, senders: 4, rate: {rate} Mb/s, rtt: 2 ms, buffer: {2 * rate} pkt}}"
     path = scenario(folder, profile, kind, seconds=(12, 6), topology=topology)
+    if target == "simulator":
+        return bool(misses(loop, json.loads(quench("sim", path, "--json").stdout), rate / 100))
     for _ in range(2):
         if not (missed := misses(loop, measure(path, target), rate / 100)):
-            return True
+            return False
     print(f"  {loop} on {target} misses at {rate} Mb/s: {', '.join(missed)}", flush=True)
-    return False
+    return True
 
 
 def targets() -> list[str]:
@@ -75,10 +78,11 @@ def unshaped(folder: Path) -> None:
 
 
 def closed_loops(folder: Path) -> None:
+    """Bisects among the rates at which the policy itself holds, with no limit from a CPU."""
     for loop in LOOPS:
-        held = dict.fromkeys(standing := targets(), 0)
-        for rate in MEGABITS:
-            standing = [target for target in standing if holds(folder, target, loop, rate)]
-            held |= dict.fromkeys(standing, rate)
+        rates = [rate for rate in MEGABITS if not misses_at(folder, "simulator", loop, rate)]
+        print(f"{loop} holds its targets in the simulator at these Mb/s: {rates}", flush=True)
+        fails = {target: partial(misses_at, folder, target, loop) for target in targets()}
+        held = {name: [0, *rates][bisect_left(rates, True, key=it)] for name, it in fails.items()}
         ratio = f", ratio {held['embedded'] / held['bmv2']:.1f}" if held.get("bmv2") else ""
-        print(f"{loop} holds its targets up to these Mb/s: {held}{ratio}", flush=True)
+        print(f"{loop} holds them up to these Mb/s: {held}{ratio}", flush=True)
