@@ -52,7 +52,7 @@ def test_an_example_fits_exactly_one_schema(path):
         ("policy", "version: 1", "version: '1'\n$schema: policy.schema.json\nx-k: 9 pkt"),
         ("policy", "dctcp", "DCTCP"),
         ("policy", "adaptive", "Adaptive"),
-        ("policy", "queue", "QUEUE"),
+        ("policy", "at: enqueue", "at: enQUEUE"),
         ("policy", "reaction: qcn", "reaction: QCN"),
         ("policy", "1/128", "0.0078125"),
         ("policy", "[26, cs3]", "['26', AF31]"),
