@@ -41,7 +41,9 @@ control QuenchRcp(in standard_metadata_t std, inout bit<32> rate) {
     @name(".quench_rcp_sent")     register<bit<64>>(QUENCH_PORTS) bytes;
     @name(".quench_rcp_halvings") register<bit<64>>(QUENCH_PORTS) halvings_made;
 
-    // Set by the action, and read only after a hit.
+    // Set by the action, and read only after a hit. Were `port` set below, p4c would give each use a
+    // field of its own, and bmv2 clears every field for every packet.
+    bit<32> port;
     bit<64> period_us;
     bit<64> part_us;
     bit<64> halvings_due;
@@ -60,6 +62,7 @@ control QuenchRcp(in standard_metadata_t std, inout bit<32> rate) {
     action set_law(bit<32> period, bit<32> part, bit<2> halvings, bit<1> derivative,
                    bit<48> capacity, bit<16> frame_size, bit<62> per_byte, bit<62> per_packet,
                    bit<33> initial, bit<33> least, bit<32> link_rate) {
+        port = (bit<32>)std.egress_port;
         period_us = (bit<64>)period;
         part_us = (bit<64>)part;
         halvings_due = (bit<64>)halvings;
@@ -83,7 +86,6 @@ control QuenchRcp(in standard_metadata_t std, inout bit<32> rate) {
 
     apply {
         if (laws.apply().hit) {
-            bit<32> port = (bit<32>)std.egress_port;
             bit<64> now = (bit<64>)std.egress_global_timestamp;
             bit<64> share;
             bit<64> start;
