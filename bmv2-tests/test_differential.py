@@ -158,7 +158,7 @@ def test_both_switches_do_the_same(sides, name):
         "multicast_group_id": 1,
         "replicas": [{"egress_port": port, "instance": 1} for port in PORTS],
     }
-    for seed in range(4):
+    for seed in range(8):
         chance = random.Random(seed)
         entities = [program.entity(entry) for entry in entries(chance, program.info)]
         entities.append(pb.Entity(packet_replication_engine_entry={"multicast_group_entry": flood}))
@@ -187,4 +187,4 @@ def test_both_switches_do_the_same(sides, name):
         assert not any(peer.client.write((pb.Update.DELETE, entities[-1])))
         forwarded += sum(map(len, own.sent.values()))
         own.sent, peer.sent = ({port: [] for port in PORTS} for _ in sides)
-    assert forwarded > 100
+    assert forwarded > 200
