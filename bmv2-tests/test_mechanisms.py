@@ -54,7 +54,8 @@ def test_a_full_virtual_queue_takes_no_more(bench):
 
 
 def test_rem_marks_along_its_curve(bench):
-    bench.start("rem: {gamma: 0.01}")
+    # bmv2 takes about 60 ms to queue its first 170 frames, and this gives it 125.
+    bench.start("rem: {gamma: 0.01}", rate="96.896 kb/s")
     marks = marked(bench.burst([frame(ipv4(ecn=ECT0), size=60)] * 170)[0])
     # The sums of 1 - exp(-0.01 n) are 27.5 and 60.4, with deviations of 4.0 and 4.1.
     assert not marks[0]
