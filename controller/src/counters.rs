@@ -20,8 +20,8 @@ pub use self::drops::SETTLING;
 use self::ids::Counter::*;
 pub use self::ids::{Counter, Ids};
 use self::totals::{Rising, Totals};
-use crate::dialect::Dialect;
-use crate::p4runtime::Session;
+use crate::switch::dialect::Dialect;
+use crate::switch::p4runtime::Session;
 
 /// The counters that every program indexes by port.
 const TOTALS: [Counter; 8] =

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 use quench_api::v1::device::Kind;
-use quench_api::v1::{Device, SwitchCounters};
+use quench_api::v1::{AgentActivity, Device, SwitchCounters};
 use quench_policy::printable;
 use tokio::sync::{Notify, watch};
 
@@ -42,13 +42,18 @@ pub struct Work {
 pub struct HostCell {
     pub device: DeviceCell,
     pub stream: watch::Sender<Stream>,
+    /// Asks the agent for its activity.
+    pub question: Notify,
+    /// Its latest answer.
+    pub activity: watch::Sender<AgentActivity>,
 }
 
 /// An agent's newest stream. One that was superseded ends.
 #[derive(Debug, Clone, Default)]
 pub struct Stream {
     pub number: u64,
-    pub metrics: Option<crate::discovery::Target>,
+    pub metrics: Option<crate::server::discovery::Target>,
+    pub takes_questions: bool,
 }
 
 /// A time as the API gives it.
@@ -120,6 +125,7 @@ impl SwitchCell {
 impl HostCell {
     pub fn new(name: &str) -> Self {
         let device = DeviceCell::new(name, Kind::Host, NO_AGENT);
-        Self { device, stream: watch::Sender::default() }
+        let (stream, question, activity) = Default::default();
+        Self { device, stream, question, activity }
     }
 }

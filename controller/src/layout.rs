@@ -8,9 +8,9 @@ use quench_policy::{Fabric, Problems, Source};
 use sha2::{Digest, Sha256};
 
 use crate::devices::{HostCell, SwitchCell};
-use crate::dialect::Dialect;
 use crate::history::Blob;
 use crate::rounds::Rounds;
+use crate::switch::dialect::Dialect;
 
 /// The lists are in the fabric's order.
 pub struct Layout {

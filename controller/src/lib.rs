@@ -2,36 +2,23 @@
 //! the `quench.v1` API and the metrics.
 //! This crate is internal to Quench, and its API may change in any release.
 
-mod agents;
-mod api;
 mod changes;
 mod counters;
 pub mod describe;
 mod devices;
-mod dialect;
-mod discovery;
-mod entities;
-mod guest;
 mod history;
 mod layout;
 mod mandate;
-mod metrics;
-mod p4runtime;
-mod queues;
-mod reconcile;
 mod revision;
 mod rollout;
 mod rounds;
 mod server;
 mod settings;
-mod shapes;
 mod state;
 mod store;
-mod stratum;
 mod succession;
 mod switch;
 mod term;
-mod turns;
 
 use std::path::PathBuf;
 use std::sync::Arc;

@@ -1,4 +1,10 @@
-//! Puts the services on the listeners.
+//! What the controller serves, on its listeners.
+
+mod agents;
+mod api;
+pub mod discovery;
+mod metrics;
+mod observation;
 
 use anyhow::Result;
 use quench_api::v1::agents_server::AgentsServer;
@@ -11,9 +17,8 @@ use tonic::service::Routes;
 use tonic_health::ServingStatus;
 
 use crate::state::Role;
-use crate::{agents, api, discovery, metrics};
 
-/// An agent's report is a few lines.
+/// An agent's report is a few lines, and its activity a few more.
 const MAX_REPORT_BYTES: usize = 64 << 10;
 
 pub async fn start(

@@ -31,6 +31,7 @@ impl Settings {
             reactions: own.map(|(_, reaction)| reaction.clone()).collect(),
             switches: switches.iter().map(|switch| switch.mac.to_bits()).collect(),
             switch_names: switches.iter().flat_map(|switch| [&switch.name, "\n"]).collect(),
+            is_question: false,
         }
     }
 }

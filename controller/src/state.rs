@@ -12,7 +12,7 @@ use crate::devices::SwitchCell;
 use crate::history::History;
 use crate::mandate::Mandate;
 use crate::revision::Desired;
-use crate::turns::Turns;
+use crate::switch::turns::Turns;
 
 /// How long devices are waited for, unless a caller says otherwise.
 pub const PATIENCE: Duration = Duration::from_secs(10);

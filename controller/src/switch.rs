@@ -1,5 +1,15 @@
 //! The task that looks after one switch. It waits for no other.
 
+pub mod dialect;
+pub mod entities;
+pub mod guest;
+pub mod p4runtime;
+mod queues;
+pub mod reconcile;
+mod shapes;
+pub mod stratum;
+pub mod turns;
+
 use std::convert::Infallible;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -15,16 +25,16 @@ use tokio::time::{Instant, sleep_until};
 use tonic::transport::Channel;
 use tonic::{Code, Status};
 
+use self::dialect::{Dialect, P4INFO};
+use self::guest::Guest;
+use self::p4runtime::{Session, Twin};
+use self::reconcile::{Disagreement, Pass, Scope};
+use crate::counters;
 use crate::counters::Ids;
 use crate::devices::SwitchCell;
-use crate::dialect::{Dialect, P4INFO};
-use crate::guest::Guest;
 use crate::layout::same_endpoint;
-use crate::p4runtime::{Session, Twin};
-use crate::reconcile::{self, Disagreement, Pass, Scope};
 use crate::revision::{Desired, Revision};
 use crate::state::State;
-use crate::{counters, queues, stratum};
 
 /// How soon a pass that failed is made again, and the least time between readings of the counters.
 const PERIOD: Duration = Duration::from_secs(1);

@@ -1,4 +1,4 @@
-# One Tofino 1 under Stratum, with three hosts. docs/tofino.md has the steps.
+# One Tofino 1 under Stratum, with three hosts. docs/guides/tofino.md has the steps.
 version: 1
 rtt: 20 us
 switches:

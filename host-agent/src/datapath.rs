@@ -56,6 +56,22 @@ impl Datapath {
         Detour::remove_leftover(interface, netlink)
     }
 
+    /// Whether `link` is a part of some agent's data path.
+    pub fn owns(link: &Link) -> bool {
+        detour::served_by(link).is_some()
+    }
+
+    /// Removes what a killed agent left for an interface that has gone since.
+    pub fn remove_orphans() -> Result<()> {
+        let netlink = &mut Netlink::open()?;
+        let links = netlink.links()?;
+        let served = links.iter().filter_map(detour::served_by);
+        for index in served.filter(|index| links.iter().all(|link| link.index != *index)) {
+            Detour::remove_leftover(&Link { index, ..Link::default() }, netlink)?;
+        }
+        Ok(())
+    }
+
     /// It does nothing until it has a lease.
     pub fn load(interface: &Link, wish: Option<Pacer>, capacity: Slot) -> Result<(Self, Reports)> {
         Self::remove_leftovers(interface)?;

@@ -1,12 +1,14 @@
 //! The host agent: it slows the flows that notifications name, and chooses this host's TCP sender.
 //! This crate is internal to Quench, and its API may change in any release.
 
+mod activity;
 mod algorithm;
 mod bpf;
 mod datapath;
 pub mod hearing;
 mod host;
 pub mod inspect;
+mod leftovers;
 pub mod limiters;
 mod limiting;
 mod maintenance;
@@ -25,6 +27,7 @@ use std::path::PathBuf;
 pub use algorithm::Algorithm;
 use anyhow::Result;
 pub use datapath::{MOST_LIMITERS, Pacer};
+pub use leftovers::remove_leftovers;
 pub use privileges::shed_privileges;
 use quench_api::v1::AgentReport;
 use quench_service::Listener;
@@ -68,6 +71,7 @@ impl Agent {
             report: channel::Sender::new(AgentReport {
                 name: name.clone(),
                 metrics_url,
+                takes_questions: true,
                 ..Default::default()
             }),
             status: channel::Sender::new(Status {
@@ -86,7 +90,10 @@ impl Agent {
         let Maintenance { host, report, status, census, .. } = &self.maintenance;
         let inspect = inspect::serve(self.socket.as_ref(), host.core(), status.subscribe());
         let (deliver, settings) = channel::channel(None);
-        let follow = watch::follow(&self.controllers, report.subscribe(), deliver);
+        let (core, interface, seen) =
+            (host.core(), status.borrow().interface.clone(), census.subscribe());
+        let activity = move || activity::describe(&interface, &core, &seen.borrow());
+        let follow = watch::follow(&self.controllers, report.subscribe(), deliver, activity);
         let (core, status, census) = (host.core(), status.subscribe(), census.subscribe());
         let page = move || metrics::page(status.borrow().revision, &core.lock(), &census.borrow());
         let serve = async {

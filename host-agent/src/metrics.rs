@@ -1,4 +1,4 @@
-//! The agent's `/metrics`. `docs/metrics.md` lists them.
+//! The agent's `/metrics`. `make reference` lists them in the manual.
 
 use quench_service::metrics::{Name, Page};
 

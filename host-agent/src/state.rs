@@ -18,6 +18,13 @@ pub fn path(folder: &Path, host: &str, interface: &str, extension: &str) -> Path
     folder.join(format!("{host}@{interface}.{extension}"))
 }
 
+/// Those that exist for this interface, whatever the host was called.
+pub fn paths(folder: &Path, interface: &str, extension: &str) -> Vec<PathBuf> {
+    let end = path(Path::new(""), "", interface, extension).display().to_string();
+    let files = fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path());
+    files.filter(|file| file.to_string_lossy().ends_with(&end)).collect()
+}
+
 pub struct StateFile {
     pub path: PathBuf,
     /// The first line.

@@ -4,17 +4,19 @@ use std::convert::Infallible;
 
 use anyhow::{Context, Result};
 use quench_api::v1::agents_client::AgentsClient;
-use quench_api::v1::{AgentReport, AgentSettings};
+use quench_api::v1::{AgentActivity, AgentReport, AgentSettings};
 use quench_service::leader::Controllers;
 use quench_service::{Backoff, MAX_MESSAGE_BYTES, describe};
-use tokio::sync::watch;
-use tokio_stream::wrappers::WatchStream;
+use tokio::sync::{mpsc, watch};
+use tokio_stream::StreamExt;
+use tokio_stream::wrappers::{ReceiverStream, WatchStream};
 
 /// Follows whichever controller leads, for ever. Settings stay in force while none does.
 pub async fn follow(
     controllers: &Controllers,
     reports: watch::Receiver<AgentReport>,
     settings: watch::Sender<Option<AgentSettings>>,
+    activity: impl Fn() -> AgentActivity,
 ) -> Infallible {
     let (mut backoff, mut said) = (Backoff::default(), String::new());
     loop {
@@ -23,7 +25,7 @@ pub async fn follow(
             backoff = Backoff::default();
             settings.send_replace(Some(received));
         };
-        let Err(error) = stream(controllers, reports.clone(), deliver).await;
+        let Err(error) = stream(controllers, reports.clone(), deliver, &activity).await;
         let error = describe(&error);
         if error != said {
             tracing::warn!("{error}; trying again");
@@ -37,16 +39,23 @@ async fn stream(
     controllers: &Controllers,
     reports: watch::Receiver<AgentReport>,
     mut deliver: impl FnMut(AgentSettings),
+    activity: impl Fn() -> AgentActivity,
 ) -> Result<Infallible> {
     let (address, channel) = controllers.leader().await?;
     let mut client = AgentsClient::new(channel).max_decoding_message_size(MAX_MESSAGE_BYTES);
     let lost = || format!("the controller at {address}");
-    let mut answers =
-        client.watch(WatchStream::new(reports)).await.with_context(lost)?.into_inner();
+    let (reply, replies) = mpsc::channel(1);
+    let outgoing = WatchStream::new(reports).merge(ReceiverStream::new(replies));
+    let mut answers = client.watch(outgoing).await.with_context(lost)?.into_inner();
     let (mut switches, mut names) = (Vec::new(), String::new());
     loop {
         let answer = answers.message().await.with_context(lost)?;
         let settings = answer.context("it closed the stream").with_context(lost)?;
+        if settings.is_question {
+            // If a reply still waits, it answers this question too.
+            drop(reply.try_send(AgentReport { activity: Some(activity()), ..Default::default() }));
+            continue;
+        }
         if !settings.switches.is_empty() {
             (switches, names) = (settings.switches, settings.switch_names);
         }

@@ -17,7 +17,7 @@ scenario:
         - {type: [array, "null"], maxItems: 1000, items: {$ref: "#/definitions/change"}}
         - {$ref: "#/definitions/change"}
     traffic:
-      description: The flows, at most 1000 in all.
+      description: The flows, at most 1000 in the lab and 10000 in the simulator.
       anyOf:
         - {type: [array, "null"], items: {$ref: "#/definitions/traffic"}}
         - {$ref: "#/definitions/traffic"}

@@ -7,7 +7,7 @@ use p4runtime_proto::v1::entity::Entity as Kind;
 use p4runtime_proto::v1::{CounterData, CounterEntry, Entity, Index};
 
 use super::ids::{Counter, Ids};
-use crate::p4runtime::Session;
+use crate::switch::p4runtime::Session;
 
 /// A counter and an index. With no index it stands for all cells.
 pub type Wanted = (Counter, Option<i64>);

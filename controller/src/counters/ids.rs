@@ -64,7 +64,7 @@ mod tests {
     use quench_policy::tofino::Chip;
 
     use super::*;
-    use crate::dialect::{Dialect, P4INFO};
+    use crate::switch::dialect::{Dialect, P4INFO};
 
     #[test]
     fn quench_has_every_counter_and_half_of_the_queue_telemetry_is_none() {

@@ -1,34 +1,30 @@
 //! The `quench` program.
 
-mod agent;
-mod analyze;
+mod assets;
 mod change;
-mod compare;
-mod controller;
-mod doctor;
-mod export;
-mod fabric;
-mod lab;
+mod commands;
+mod config;
+mod failure;
+mod folder;
+mod input;
+mod log;
 mod output;
-mod papers;
-mod policy;
 mod progress;
 mod remote;
 mod report;
+mod root;
 mod runtime;
 mod security;
-mod sim;
-mod status;
-mod sweep;
-mod switch;
-mod tune;
+#[cfg(test)]
+mod tests;
 mod values;
-mod wire;
 
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
-use quench_policy::Problems;
+use anyhow::{Context, Result};
+use clap::{CommandFactory, Parser};
+use commands::Command;
+use failure::{BadInput, is_bad_input};
 
 /// P4Runtime messages are many small pieces, and glibc's allocator took a third of the controller's CPU.
 #[global_allocator]
@@ -36,95 +32,42 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 /// Congestion notification for datacenters: DCTCP and QCN from one policy.
 #[derive(Parser)]
-#[command(version, after_help = "Exit status: 0 done, 1 failed while running, 2 bad input.")]
+#[command(
+    version,
+    after_help = "Examples:
+  sudo quench demo
+  quench init
+  quench sim examples/dctcp-10g.yaml
+
+A path in examples/ means the program's own copy, unless there is such a folder.
+Exit status: 0 done, 1 failed while running, 2 bad input."
+)]
 struct Arguments {
     #[command(subcommand)]
     command: Command,
 }
 
-#[derive(Subcommand)]
-enum Command {
-    /// Show a full queue collapse under DCTCP and QCN, on real traffic
-    Demo(lab::demo::Arguments),
-    /// Run scenarios on real traffic, in network namespaces
-    #[command(subcommand)]
-    Lab(lab::Command),
-    /// Run a scenario in virtual time, at any rate and without root
-    Sim(sim::Arguments),
-    /// Simulate a scenario over many values and seeds
-    Sweep(sweep::Arguments),
-    /// Set the results of runs side by side
-    Compare(compare::Arguments),
-    /// Rerun the five papers' experiments, and set paper, model and simulation side by side
-    Papers(papers::Arguments),
-    /// Check, compare, apply and roll back policies
-    #[command(subcommand)]
-    Policy(policy::Command),
-    /// Work out from a model whether a setting is stable, and what it will do
-    #[command(subcommand)]
-    Analyze(analyze::Command),
-    /// Write the policy that best meets a goal on a fabric
-    Tune(tune::Arguments),
-    /// Change a running controller's switches, ports and hosts
-    #[command(subcommand)]
-    Fabric(fabric::Command),
-    /// Write a switch's entries for another control plane
-    #[command(subcommand)]
-    Export(export::Command),
-    /// Show each device's state, and each port's settings
-    Status(status::Arguments),
-    /// Bring a fabric's switches and agents to a policy, and serve their metrics
-    Controller(controller::Arguments),
-    /// Slow this host's congested flows as the policy asks, or show which it slows
-    Agent(agent::Arguments),
-    /// Run the embedded switch, with the flags of simple_switch_grpc
-    Switch(switch::Arguments),
-    /// Join interfaces through a fixed delay, on a kernel without netem
-    Wire(wire::Arguments),
-    /// Say what this machine lacks, and how to get it
-    Doctor(doctor::Arguments),
-}
-
-/// Marks an error as the fault of a flag or a file.
-#[derive(Debug)]
-struct BadInput(String);
-
-impl std::fmt::Display for BadInput {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str(&self.0)
+impl Arguments {
+    /// From the command line, the environment and a config file.
+    fn read() -> Result<Self> {
+        let mut words = Vec::from_iter(std::env::args_os());
+        match config::complete(Self::command(), &mut words)? {
+            None => Ok(Self::try_parse_from(words)?),
+            Some(file) => Self::try_parse_from(words)
+                .with_context(|| format!("some flags come from {}", file.display())),
+        }
     }
 }
 
-impl std::error::Error for BadInput {}
-
 fn main() -> ExitCode {
-    let outcome = match Arguments::parse().command {
-        Command::Demo(arguments) => arguments.run(),
-        Command::Lab(command) => command.run(),
-        Command::Sim(arguments) => arguments.run(),
-        Command::Sweep(arguments) => arguments.run(),
-        Command::Compare(arguments) => arguments.run(),
-        Command::Papers(arguments) => arguments.run(),
-        Command::Policy(command) => command.run(),
-        Command::Analyze(command) => command.run(),
-        Command::Tune(arguments) => arguments.run(),
-        Command::Fabric(command) => command.run(),
-        Command::Export(command) => command.run(),
-        Command::Status(arguments) => arguments.run(),
-        Command::Controller(arguments) => arguments.run(),
-        Command::Agent(arguments) => arguments.run(),
-        Command::Switch(arguments) => arguments.run(),
-        Command::Wire(arguments) => arguments.run(),
-        Command::Doctor(arguments) => arguments.run(),
+    let Err(error) = Arguments::read().and_then(|arguments| arguments.command.run()) else {
+        return ExitCode::SUCCESS;
     };
-    let Err(error) = outcome else { return ExitCode::SUCCESS };
-    output::note(format_args!("error: {}", quench_service::describe(&error)));
-    ExitCode::from(if is_bad_input(&error) { 2 } else { 1 })
-}
-
-fn is_bad_input(error: &anyhow::Error) -> bool {
-    let code = error.downcast_ref().map(tonic::Status::code);
-    error.is::<Problems>()
-        || error.is::<BadInput>()
-        || matches!(code, Some(tonic::Code::InvalidArgument | tonic::Code::NotFound))
+    let Some(usage) = error.downcast_ref::<clap::Error>() else {
+        return failure::report(&error).into();
+    };
+    output::remark(
+        (!error.chain().next().is_some_and(|it| it.is::<clap::Error>())).then_some(&error),
+    );
+    usage.exit()
 }

@@ -9,9 +9,14 @@ use serde::Serialize;
 
 /// A reader that has gone away, such as `head`, is no error.
 pub fn show(text: impl Display) -> Result<()> {
+    offer(text).map(drop)
+}
+
+/// Like [`show`], and gives whether the reader is still there.
+pub fn offer(text: impl Display) -> Result<bool> {
     match writeln!(io::stdout(), "{text}") {
-        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
-        written => written.context("cannot write to standard output"),
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(false),
+        written => written.map(|()| true).context("cannot write to standard output"),
     }
 }
 

@@ -1,6 +1,9 @@
-//! A run's progress: a bar on a terminal, and a few lines anywhere else.
+//! Progress: a bar on a terminal, and a few lines anywhere else.
 
-use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use std::sync::LazyLock;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use indicatif::{MultiProgress, ProgressBar, ProgressDrawTarget, ProgressFinish, ProgressStyle};
 use quench_congestion::units::Time;
 use quench_results::Progress;
 
@@ -8,6 +11,45 @@ use crate::{output, report};
 
 const LINES: u64 = 4;
 
+static BARS: LazyLock<MultiProgress> = LazyLock::new(MultiProgress::new);
+
+fn bar(title: &str, length: u64, template: &str) -> ProgressBar {
+    let style = ProgressStyle::with_template(template).expect("it is well formed");
+    let bar = BARS.add(ProgressBar::new(length)).with_style(style).with_prefix(title.to_owned());
+    bar.with_finish(ProgressFinish::AndClear)
+}
+
+/// Takes the bars off the terminal for good.
+pub fn hide_all() {
+    let _ = BARS.clear();
+    BARS.set_draw_target(ProgressDrawTarget::hidden());
+}
+
+/// For many pieces of work, on any thread.
+pub struct Tally {
+    bar: ProgressBar,
+    done: AtomicUsize,
+    total: usize,
+}
+
+impl Tally {
+    pub fn new(title: &str, total: usize) -> Self {
+        let bar = bar(title, total as u64, "{prefix} {bar:24} {pos} of {len}, {eta} left");
+        Self { bar, done: AtomicUsize::new(0), total }
+    }
+
+    /// Work that takes under a second gets no lines.
+    pub fn count_one(&self) {
+        let done = self.done.fetch_add(1, Ordering::Relaxed) + 1;
+        self.bar.inc(1);
+        let is_news = done * 10 / self.total > (done - 1) * 10 / self.total && self.total > 1;
+        if self.bar.is_hidden() && is_news && self.bar.elapsed().as_secs() > 0 {
+            output::note(format_args!("{}: {done} of {}", self.bar.prefix(), self.total));
+        }
+    }
+}
+
+/// For one run.
 pub struct Bar {
     bar: ProgressBar,
     duration: Time,
@@ -16,10 +58,7 @@ pub struct Bar {
 
 impl Bar {
     pub fn new(title: &str, duration: Time) -> Self {
-        let style =
-            ProgressStyle::with_template("{prefix} {bar:24} {msg}").expect("it is well formed");
-        let bar = ProgressBar::new(duration.0).with_style(style).with_prefix(title.to_owned());
-        Self { bar: bar.with_finish(ProgressFinish::AndClear), duration, lines: 0 }
+        Self { bar: bar(title, duration.0, "{prefix} {bar:24} {msg}"), duration, lines: 0 }
     }
 
     pub fn show(&mut self, progress: &Progress<'_>) {

@@ -1,11 +1,17 @@
 //! How commands reach the controller.
 
-use anyhow::Result;
+use std::net::TcpStream;
+use std::path::PathBuf;
+
+use anyhow::{Result, anyhow};
+use quench_lab::registry::{self, Card};
+use quench_linux::process::is_root;
 use quench_service::Address;
 use quench_service::leader::{Client, Controllers};
 
-use crate::runtime;
+use crate::commands::lab::standing;
 use crate::security::Tls;
+use crate::{output, runtime};
 
 pub const DEFAULT_ADDRESS: &str = "127.0.0.1:9560";
 
@@ -14,22 +20,50 @@ pub struct Remote {
     /// Print the answer as JSON
     #[arg(long)]
     pub json: bool,
-    /// The controller, or several: HOST:PORT or unix:PATH
-    #[arg(
-        long,
-        value_name = "ADDR",
-        env = "QUENCH_CONTROLLER",
-        value_delimiter = ',',
-        default_value = DEFAULT_ADDRESS
-    )]
+    /// The controller, or several: HOST:PORT or unix:PATH [default: 127.0.0.1:9560]
+    #[arg(long, value_name = "ADDR", env = "QUENCH_CONTROLLER", value_delimiter = ',')]
     controller: Vec<Address>,
+    /// In its place, that of a lab that is up, such as `default`
+    #[arg(long, value_name = "NAME", value_parser = standing::name)]
+    lab: Option<String>,
+    /// A file with the controller and certificates [default: quench/config.yaml in ~/.config or /etc]
+    #[arg(long, value_name = "FILE", env = "QUENCH_CONFIG")]
+    config: Option<PathBuf>,
     #[command(flatten)]
     tls: Tls,
 }
 
+pub fn of_lab(card: &Card) -> Result<Controllers> {
+    let address = card.socket.parse().map_err(|fix| anyhow!("{fix}"))?;
+    Ok(Controllers { addresses: vec![address], tls: None })
+}
+
 impl Remote {
     pub fn controllers(&self) -> Result<Controllers> {
-        Ok(Controllers { addresses: self.controller.clone(), tls: self.tls.client()? })
+        let addresses = match (&self.lab, &self.controller[..]) {
+            (Some(lab), _) => return of_lab(&standing::card(lab)?),
+            (None, []) => vec![Address::Tcp(DEFAULT_ADDRESS.into())],
+            (None, named) => named.into(),
+        };
+        Ok(Controllers { addresses, tls: self.tls.client()? })
+    }
+
+    /// For a command that only looks: the controller that is named, or that runs here, or else that
+    /// of the lab.
+    pub fn find(&self) -> Result<Option<Controllers>> {
+        let is_named = self.lab.is_some() || !self.controller.is_empty();
+        if is_named || TcpStream::connect(DEFAULT_ADDRESS).is_ok() {
+            return self.controllers().map(Some);
+        }
+        let lab = std::env::var(standing::VARIABLE).unwrap_or(standing::DEFAULT.into());
+        let lab = standing::name(&lab).ok().filter(|_| is_root());
+        let Some(card) = lab.and_then(|lab| registry::find(&lab).ok()?) else { return Ok(None) };
+        output::remark([format!("this is the lab `{}`", card.name)]);
+        of_lab(&card).map(Some)
+    }
+
+    pub fn controllers_or_lab(&self) -> Result<Controllers> {
+        self.find()?.map_or_else(|| self.controllers(), Ok)
     }
 
     /// Makes one call to the leader.

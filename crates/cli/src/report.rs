@@ -1,15 +1,16 @@
 //! A run's result, for the terminal and for a folder.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use anyhow::Result;
 use quench_analysis::study::figures::amount;
+use quench_congestion::units::Rate;
 use quench_policy::Scenario;
 use quench_results::{Figures, FlowOutcome, Outcome, PortFigures, SizeClass};
 use textplots::{Chart, LabelBuilder, LabelFormat, Plot, Shape};
 
-use crate::BadInput;
 use crate::output::{self, table, table_of_any_width};
+use crate::{BadInput, folder};
 
 const MAX_ROWS: usize = 16;
 
@@ -18,7 +19,7 @@ pub struct Destination {
     /// Print the result as JSON
     #[arg(long)]
     json: bool,
-    /// Also write the result, CSV over time, the resolved scenario and an HTML report there
+    /// Also write the result, CSV and plots over time, the resolved scenario and an HTML report there
     #[arg(long, value_name = "DIR")]
     pub out: Option<PathBuf>,
 }
@@ -26,7 +27,7 @@ pub struct Destination {
 impl Destination {
     /// Finds a bad folder before the run.
     pub fn prepare(&self) -> Result<(), BadInput> {
-        self.out.as_deref().map_or(Ok(()), make_folder)
+        self.out.as_deref().map_or(Ok(()), folder::make)
     }
 
     pub fn has_plots(&self) -> bool {
@@ -40,10 +41,10 @@ impl Destination {
     }
 }
 
-pub fn make_folder(folder: &Path) -> Result<(), BadInput> {
-    std::fs::create_dir_all(folder).map_err(|error| {
-        BadInput(format!("--out {}: {error}; name a folder that can be made", folder.display()))
-    })
+/// To four digits.
+pub fn rate(bits_per_second: u64) -> String {
+    let unit = 10u64.pow(bits_per_second.checked_ilog10().unwrap_or(0).saturating_sub(3));
+    Rate((bits_per_second + unit / 2) / unit * unit).to_string()
 }
 
 pub fn time(seconds: f64) -> String {

@@ -1,7 +1,9 @@
 //! Runs a command's asynchronous part.
 
-use anyhow::Result;
+use anyhow::{Result, anyhow};
 use tokio::runtime::Builder;
+
+use crate::{failure, log, progress};
 
 /// Runs on the main thread.
 pub fn block_on<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
@@ -26,20 +28,27 @@ pub fn until_stopped<T>(work: impl Future<Output = Result<T>>) -> Result<Option<
     })
 }
 
-fn start_log() {
-    let format = tracing_subscriber::fmt().with_ansi(false).with_target(false);
-    // A log that cannot be written, as on a full disk, must not stop the daemon.
-    format.with_writer(std::io::stderr).log_internal_errors(false).init();
+/// For work that is not asynchronous. At a signal, `wind_up` runs on another thread and says where
+/// things stand, and the program ends.
+pub fn on_interrupt(wind_up: impl FnOnce() -> &'static str + Send + 'static) -> Result<()> {
+    let runtime = Builder::new_current_thread().enable_all().build()?;
+    let stop = runtime.block_on(async { quench_service::stop_signal(true).map(Box::pin) })?;
+    std::thread::spawn(move || {
+        runtime.block_on(stop);
+        progress::hide_all();
+        std::process::exit(failure::report(&anyhow!("interrupted: {}", wind_up())).into())
+    });
+    Ok(())
 }
 
 /// Runs with a log on standard error, until a signal.
 pub fn daemon(work: impl Future<Output = Result<()>>) -> Result<()> {
-    start_log();
+    log::start();
     until_stopped(work).map(drop)
 }
 
 /// Runs with a log, and leaves the signals to `work`.
 pub fn on_every_core(work: impl Future<Output = Result<()>>) -> Result<()> {
-    start_log();
+    log::start();
     run(Builder::new_multi_thread(), work)
 }

@@ -7,7 +7,7 @@ use quench_service::{Address, Listener, Security, Unguarded, describe, tls};
 
 use crate::BadInput;
 
-#[derive(clap::Args)]
+#[derive(clap::Args, PartialEq)]
 #[command(next_help_heading = "Security")]
 pub struct Tls {
     /// The certificate of the CA that signs the other end's
@@ -19,11 +19,6 @@ pub struct Tls {
     /// Its key
     #[arg(long, value_name = "FILE", env = "QUENCH_TLS_KEY", requires = "tls_cert")]
     tls_key: Option<PathBuf>,
-}
-
-/// A daemon must not take on the identity of the operator whose shell starts it.
-pub fn without_environment(flag: clap::Arg) -> clap::Arg {
-    if flag.get_id().as_str().starts_with("tls_") { flag.env(None) } else { flag }
 }
 
 pub fn usable<T>(loaded: Result<T>) -> Result<T> {

@@ -112,7 +112,7 @@ fn a_capture_has_both_directions_with_their_true_lengths() {
 fn a_sweep_resumes_and_shares_its_points() {
     let folder = Folder::new("sweep");
     let sweep = "sweep s.yaml --set topology.senders=2,3 --set policy.profiles.p.ecn.k=20pkt,80pkt --out out";
-    assert_eq!(folder.quench(&format!("{sweep} --seeds 2 --count"), 0)[0], "8\n");
+    assert_eq!(folder.quench(&format!("{sweep} --seeds 2 --count-runs"), 0)[0], "8\n");
     let [file, _] = folder.quench(&format!("{sweep} --seeds 2 --point 3"), 0);
     let alone = folder.json("sim s.yaml --seed 2 --set policy.profiles.p.ecn.k=80pkt");
     assert_eq!(serde_json::from_str::<Value>(&folder.read(file.trim())).unwrap(), alone);

@@ -18,6 +18,8 @@ pub const BMV2: &str = "simple_switch_grpc";
 /// Each is in its node's own namespace, where nothing else can reach it.
 const THRIFT_PORT: &str = "9090";
 const AGENT_METRICS: &str = "127.0.0.1:9562";
+/// Variables that begin so are meant for the machine's own daemons.
+const SETTINGS: [&str; 2] = ["QUENCH_AGENT_", "QUENCH_CONTROLLER_"];
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -26,16 +28,10 @@ pub enum SwitchKind {
     Embedded,
 }
 
-/// Where a program is on PATH.
-pub fn which(program: &str) -> Option<PathBuf> {
-    let path = std::env::var_os("PATH")?;
-    std::env::split_paths(&path).map(|folder| folder.join(program)).find(|file| file.is_file())
-}
-
 impl SwitchKind {
     /// With no wish, it is bmv2 if that is installed.
     pub fn choose(wish: Option<Self>) -> Result<Self> {
-        match (wish, which(BMV2)) {
+        match (wish, process::which(BMV2)) {
             (Some(Self::Bmv2), None) => {
                 bail!(
                     "{BMV2} is not on PATH; install p4lang's bmv2 package, or use --switch embedded"
@@ -118,6 +114,11 @@ impl Daemons {
         let output = if node.is_some() { file.try_clone()?.into() } else { Stdio::piped() };
         // In a group of its own, a daemon does not get the terminal's Ctrl-C before the lab does.
         command.stdin(Stdio::null()).stdout(output).stderr(file).process_group(0);
+        for (variable, _) in std::env::vars_os() {
+            if SETTINGS.iter().any(|prefix| variable.to_string_lossy().starts_with(prefix)) {
+                command.env_remove(variable);
+            }
+        }
         process::confine(command, node.map(|node| &node.namespace))?;
         let process = command.spawn().with_context(|| format!("cannot start {name}"))?;
         self.children.push(Daemon { name: name.into(), log, process });

@@ -6,7 +6,6 @@
 
 mod daemons;
 mod demand;
-pub mod doctor;
 mod lab;
 pub mod limits;
 mod load;
@@ -22,7 +21,7 @@ mod vigil;
 mod watch;
 pub mod wire;
 
-pub use daemons::SwitchKind;
+pub use daemons::{BMV2, SwitchKind};
 pub use lab::{Lab, Options};
 pub use run::run;
 pub use watch::watch_ports;

@@ -25,7 +25,33 @@ pub struct Link {
     pub up: bool,
     /// Whether it is up and has a carrier.
     pub running: bool,
+    /// Whether it is a veth or a tap, which hands its frames on as they are.
+    pub is_virtual: bool,
     pub received_packets: u64,
+}
+
+impl From<LinkMessage> for Link {
+    fn from(message: LinkMessage) -> Self {
+        let running = message.header.flags.contains(LinkFlags::Up | LinkFlags::Running);
+        let up = message.header.flags.contains(LinkFlags::Up);
+        let mut link = Self { index: message.header.index, up, running, ..Self::default() };
+        for attribute in message.attributes {
+            match attribute {
+                LinkAttribute::IfName(name) => link.name = name,
+                LinkAttribute::Address(bytes) => {
+                    link.mac = Mac(bytes.try_into().unwrap_or_default())
+                }
+                LinkAttribute::Mtu(mtu) => link.mtu = Bytes(mtu.into()),
+                LinkAttribute::Stats64(counts) => link.received_packets = counts.rx_packets,
+                LinkAttribute::LinkInfo(all) => {
+                    let kinds = [InfoKind::Veth, InfoKind::Tun].map(LinkInfo::Kind);
+                    link.is_virtual = kinds.iter().any(|kind| all.contains(kind));
+                }
+                _ => {}
+            }
+        }
+        link
+    }
 }
 
 /// One end of a veth pair that is to be made.
@@ -65,21 +91,16 @@ impl Netlink {
         let Some(RouteNetlinkMessage::NewLink(found)) = answers.into_iter().next() else {
             return Err(missing());
         };
-        let running = found.header.flags.contains(LinkFlags::Up | LinkFlags::Running);
-        let up = found.header.flags.contains(LinkFlags::Up);
-        let mut link =
-            Link { index: found.header.index, name: name.into(), up, running, ..Link::default() };
-        for attribute in found.attributes {
-            match attribute {
-                LinkAttribute::Address(bytes) => {
-                    link.mac = Mac(bytes.try_into().unwrap_or_default())
-                }
-                LinkAttribute::Mtu(mtu) => link.mtu = Bytes(mtu.into()),
-                LinkAttribute::Stats64(counts) => link.received_packets = counts.rx_packets,
-                _ => {}
-            }
-        }
-        Ok(link)
+        Ok(found.into())
+    }
+
+    pub fn links(&mut self) -> io::Result<Vec<Link>> {
+        let link = |answer| match answer {
+            RouteNetlinkMessage::NewLink(found) => Some(found.into()),
+            _ => None,
+        };
+        let answers = self.dump(RouteNetlinkMessage::GetLink(LinkMessage::default()))?;
+        Ok(answers.into_iter().filter_map(link).collect())
     }
 
     /// Makes each end straight in its own namespace, so that no name can clash anywhere else.

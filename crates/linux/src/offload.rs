@@ -1,4 +1,4 @@
-//! Turns off an interface's offloads.
+//! An interface's offloads.
 //!
 //! A switch in user space forwards the bytes that it is given. With offloads on, those have
 //! unfinished checksums and can be far larger than the MTU.
@@ -20,6 +20,13 @@ const OFFLOADS: [(&str, u32, u32); 6] = [
     ("tx", 0x16, 0x17),
     ("rx", 0x14, 0x15),
 ];
+
+/// The names of those that are on.
+pub fn enabled(interface: &str) -> io::Result<Vec<&'static str>> {
+    let socket = Socket::new(Domain::IPV4, Type::DGRAM, None)?;
+    let is_on = |get| ethtool(&socket, interface, get).is_ok_and(|value| value != 0);
+    Ok(OFFLOADS.into_iter().filter(|row| is_on(row.1)).map(|row| row.0).collect())
+}
 
 /// Turns them all off, and checks that they are.
 pub fn disable(interface: &str) -> io::Result<()> {

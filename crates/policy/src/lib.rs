@@ -22,6 +22,7 @@
 //! # Ok::<(), quench_policy::Problems>(())
 //! ```
 
+pub mod config;
 mod document;
 pub mod fabric;
 pub mod names;

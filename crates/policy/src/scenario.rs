@@ -83,13 +83,17 @@ impl Scenario {
 
     /// Reads a scenario file, and the files that it names relative to its own folder.
     pub fn read(path: &std::path::Path) -> Result<Self, Problems> {
-        Self::read_edited(path, &[])
+        Self::read_through(path, &[], Source::read)
     }
 
-    pub fn read_edited(path: &std::path::Path, edits: &[Edit]) -> Result<Self, Problems> {
+    /// With `edits` in place of its own values. `read` gives it, and each file that it names.
+    pub fn read_through(
+        path: &std::path::Path,
+        edits: &[Edit],
+        read: impl Fn(&std::path::Path) -> Result<Source, crate::Problem>,
+    ) -> Result<Self, Problems> {
         let folder = path.parent().unwrap_or(path);
-        let source = Source::read(path)?.with_edits(edits);
-        Self::parse(&source, &|name| Source::read(&folder.join(name)))
+        Self::parse(&read(path)?.with_edits(edits), &|name| read(&folder.join(name)))
     }
 
     pub fn parse(source: &Source, load: Loader<'_>) -> Result<Self, Problems> {

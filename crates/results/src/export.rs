@@ -6,13 +6,22 @@ use std::path::Path;
 use anyhow::{Context, Result};
 use quench_policy::Scenario;
 
-use crate::{Outcome, Queue, Saved, cell, page};
+use crate::{Outcome, Queue, Saved, cell, page, plots};
 
 pub fn export(folder: &Path, scenario: &Scenario, outcome: &Outcome) -> Result<()> {
-    let report = || Ok(fs::write(folder.join("report.html"), page(&[Saved::read(folder)?]))?);
     write(folder, scenario, outcome)
-        .and_then(|()| report())
+        .and_then(|()| draw(folder))
         .with_context(|| format!("cannot write to {}", folder.display()))
+}
+
+/// The report, and each of its plots alone.
+fn draw(folder: &Path) -> Result<()> {
+    let run = [Saved::read(folder)?];
+    for chart in plots::of(&run, &[plots::prediction(&run[0])]) {
+        let (name, text) = chart.svg_file();
+        fs::write(folder.join(name), text)?;
+    }
+    Ok(fs::write(folder.join("report.html"), page(&run))?)
 }
 
 fn write(folder: &Path, scenario: &Scenario, outcome: &Outcome) -> Result<()> {

@@ -2,7 +2,9 @@
 
 use std::cmp::Ordering;
 
+use quench_api::window::PortWindow;
 pub use quench_api::window::Queue;
+use quench_congestion::units::Rate;
 use serde::Serialize;
 
 use crate::SizeClass;
@@ -92,6 +94,25 @@ pub struct PortFigures {
 }
 
 impl PortFigures {
+    pub fn new(
+        port: String,
+        peer: Option<String>,
+        rate: Option<Rate>,
+        of: &PortWindow<'_>,
+    ) -> Self {
+        Self {
+            port,
+            peer,
+            rate_bps: rate.map(|rate| rate.0),
+            throughput_bps: of.throughput().0,
+            utilization: of.utilization(rate),
+            queue_packets: of.queue(),
+            drops: of.count(|port| port.drops),
+            marks: of.count(|port| port.marks),
+            notifications: of.count(|port| port.notifications),
+        }
+    }
+
     /// By the mean queue. Ports whose mean is below one packet have no queue to speak of, and go by
     /// how busy they are.
     pub fn compare_load(&self, other: &Self) -> Ordering {

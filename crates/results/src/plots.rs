@@ -58,15 +58,16 @@ pub fn prediction(run: &Saved) -> Option<Outlook> {
 
 /// `predictions` has each run's [`prediction`].
 pub fn of(runs: &[Saved], predictions: &[Option<Outlook>]) -> Vec<Chart> {
-    let over_time = |title: &str, key: &str, value: fn(&PortRow) -> f64| {
-        runs.iter().fold(Chart::new("", title, "time_s", key), |chart, run| {
+    let over_time = |name, title: &str, key: &str, value: fn(&PortRow) -> f64| {
+        runs.iter().fold(Chart::new(name, title, "time_s", key), |chart, run| {
             let name = if runs.len() == 1 { &run.figures.port } else { &run.name };
             chart.line(name, smoothed(run.port.iter().map(|row| (row.time_s, value(row)))))
         })
     };
-    let mut queue = over_time("Mean queue of the most loaded port", "queue_packets", |row| {
-        row.queue_mean_packets
-    });
+    let mut queue =
+        over_time("queue", "Mean queue of the most loaded port", "queue_packets", |row| {
+            row.queue_mean_packets
+        });
     if let [run] = runs {
         queue = queue.line(
             "its peak",
@@ -86,7 +87,9 @@ pub fn of(runs: &[Saved], predictions: &[Option<Outlook>]) -> Vec<Chart> {
             queue = queue.with(Style::Guide, &format!("{whose}{model} model's {what}"), ends);
         }
     }
-    let rate = over_time("Throughput of that port", "throughput_bps", |row| row.throughput_bps);
+    let rate = over_time("throughput", "Throughput of that port", "throughput_bps", |row| {
+        row.throughput_bps
+    });
     let mut charts = vec![from_zero(queue), from_zero(rate)];
     if let [run] = runs {
         charts.push(from_zero(goodput(run)));
@@ -100,7 +103,7 @@ fn goodput(run: &Saved) -> Chart {
     let shown = run.flows.iter().map(|row| row.flow + 1).max().unwrap_or(0);
     let title = format!("Goodput of {shown} of {} flows", run.scenario.flows.len());
     let flows = run.scenario.flows.iter().enumerate().take(shown);
-    flows.fold(Chart::new("", title, "time_s", "goodput_bps"), |chart, (at, flow)| {
+    flows.fold(Chart::new("goodput", title, "time_s", "goodput_bps"), |chart, (at, flow)| {
         let rows = run.flows.iter().filter(|row| row.flow == at);
         chart.line(
             &format!("{} > {}", flow.from, flow.to),
@@ -110,7 +113,8 @@ fn goodput(run: &Saved) -> Chart {
 }
 
 fn fairness(runs: &[Saved]) -> Chart {
-    let chart = Chart::new("", "Fairness of that port's long flows", "time_s", "Jain's index");
+    let chart =
+        Chart::new("fairness", "Fairness of that port's long flows", "time_s", "Jain's index");
     runs.iter().fold(chart, |chart, run| {
         let name = if runs.len() == 1 { &run.figures.port } else { &run.name };
         let known = run.fairness.iter().filter_map(|(time, jain)| Some((*time, (*jain)?)));
@@ -119,8 +123,12 @@ fn fairness(runs: &[Saved]) -> Chart {
 }
 
 fn slowdown(runs: &[Saved]) -> Chart {
-    let mut chart =
-        Chart::new("", "Slowdown by size", Axis::log("mean_size_bytes"), Axis::log("slowdown"));
+    let mut chart = Chart::new(
+        "slowdown",
+        "Slowdown by size",
+        Axis::log("mean_size_bytes"),
+        Axis::log("slowdown"),
+    );
     for run in runs {
         let classes = run.figures.completions.iter().flatten();
         let points = classes.filter_map(|class| Some((class.mean_bytes, class.slowdown?)));

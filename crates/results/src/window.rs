@@ -50,16 +50,9 @@ impl Window<'_> {
 
     pub fn ports(&self, fabric: &Fabric) -> Vec<PortFigures> {
         let ports = fabric.ports().zip(self.counters());
-        let figures = ports.map(|((switch, port), window)| PortFigures {
-            port: format!("{}:{}", switch.name, port.id),
-            peer: port.peer.as_ref().map(ToString::to_string),
-            rate_bps: port.rate.map(|rate| rate.0),
-            throughput_bps: window.throughput().0,
-            utilization: window.utilization(port.rate),
-            queue_packets: window.queue(),
-            drops: window.count(|port| port.drops),
-            marks: window.count(|port| port.marks),
-            notifications: window.count(|port| port.notifications),
+        let figures = ports.map(|((switch, port), window)| {
+            let peer = port.peer.as_ref().map(ToString::to_string);
+            PortFigures::new(format!("{}:{}", switch.name, port.id), peer, port.rate, &window)
         });
         figures.collect()
     }

@@ -8,6 +8,9 @@ from pathlib import Path
 
 from mininet.node import Node
 
+# Variables that begin so are meant for the machine's own daemons.
+SETTINGS = ("QUENCH_AGENT_", "QUENCH_CONTROLLER_")
+
 
 class QuenchError(Exception):
     """Something that the user can put right. The message says how."""
@@ -23,7 +26,7 @@ def quench() -> str:
     found = shutil.which(os.environ.get("QUENCH", "quench")) or shutil.which(built)
     if found is None:
         raise QuenchError(
-            "cannot find `quench`; run `make build`, or name it in $QUENCH", bad_input=False
+            "cannot find `quench`; install it, or name it in $QUENCH", bad_input=False
         )
     return found
 
@@ -68,6 +71,7 @@ class Daemon:
             stderr=self._log,
             text=True,
             start_new_session=True,
+            env={key: value for key, value in os.environ.items() if not key.startswith(SETTINGS)},
         )
 
     def read_line(self) -> str:

@@ -106,7 +106,7 @@ class QuenchNet(Mininet):
                 host.route_on_link(node, addresses)
             host.default_to_cubic(node, addresses)
             self._start_agent(node, socket, self.folder / f"agent{len(self.daemons)}")
-        self._await_devices()
+        self._await_devices(socket)
 
     def _describe(self) -> tuple[dict[str, Any], dict[str, Any], list[str]]:
         """The fabric, the policy that holds if none was given, and warnings."""
@@ -129,7 +129,7 @@ class QuenchNet(Mininet):
         if not self.folder:
             raise QuenchError("the network is not running; call `start` first")
         where = ["--controller", self.controller_address, "--fabric", str(self.folder / FABRIC)]
-        return run(None, quench(), "lab", "links", f"--for={span}", *where, *flags)
+        return run(None, quench(), "lab", "links", f"--duration={span}", *where, *flags)
 
     def measure(self, span: str = "2 s") -> dict[str, dict[str, Any]]:
         """The figures of each SWITCH:PORT over the next `span`, as in a lab's result."""
@@ -139,12 +139,12 @@ class QuenchNet(Mininet):
         """The same as a table."""
         return self._watch(span)
 
-    def _await_devices(self) -> None:
+    def _await_devices(self, controller: str) -> None:
         deadline = time.monotonic() + PATIENCE_S
         while True:
             for daemon in (*self.daemons, *(switch.daemon for switch in self.switches)):
                 daemon.check()
-            asked = run(None, quench(), "status", "--json", "--controller", self.controller_address)
+            asked = run(None, quench(), "status", "--json", "--controller", controller)
             behind = [device for device in json.loads(asked)["devices"] if not device["revision"]]
             if not behind:
                 return

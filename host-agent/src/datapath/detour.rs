@@ -43,6 +43,12 @@ fn names(interface: &Link) -> [String; 2] {
     ['s', 'p'].map(|end| format!("quench{}{end}", interface.index))
 }
 
+/// The index of the interface whose detour `link` is an end of.
+pub fn served_by(link: &Link) -> Option<u32> {
+    let index = link.name.strip_prefix("quench")?.strip_suffix(['s', 'p'])?;
+    index.parse().ok().filter(|_| link.is_virtual)
+}
+
 impl Detour {
     /// Removes the one that a killed agent left.
     pub fn remove_leftover(interface: &Link, netlink: &mut Netlink) -> Result<()> {

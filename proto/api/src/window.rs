@@ -1,11 +1,14 @@
 //! What happened at a port between two readings of its counters.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 
 use quench_congestion::units::{Bytes, Rate, Time};
 use serde::{Deserialize, Serialize};
 
-use crate::v1::{PortCounters, SwitchCounters};
+use crate::v1::{
+    AgentActivity, HostObservation, Observation, PortCounters, PortFacts, SwitchCounters,
+    SwitchObservation,
+};
 
 /// The depths that packets met, in packets.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
@@ -31,7 +34,41 @@ impl SwitchCounters {
     }
 }
 
+impl Observation {
+    /// The ports of the switches that answered both times, with the same ports and to one leader.
+    pub fn ports_since<'a>(
+        &'a self,
+        earlier: &'a Self,
+    ) -> Vec<(&'a SwitchObservation, &'a PortFacts, PortWindow<'a>)> {
+        let known: HashMap<_, _> = earlier.switches.iter().map(|it| (&it.name, it)).collect();
+        let windows = |switch: &'a SwitchObservation| {
+            let from = known.get(&switch.name)?.counters.as_ref()?;
+            let to = switch.counters.as_ref().filter(|to| to.time_ns > from.time_ns)?;
+            let ids = || switch.ports.iter().map(|port| port.port);
+            let fits = [from, to].iter().all(|it| it.ports.iter().map(|at| at.port).eq(ids()));
+            let each = switch.ports.iter().zip(to.since(from));
+            fits.then(|| each.map(move |(port, window)| (switch, port, window)))
+        };
+        self.switches.iter().filter_map(windows).flatten().collect()
+    }
+
+    /// The hosts whose agents answered both times, with the counts of the time between.
+    pub fn hosts_since(&self, earlier: &Self) -> Vec<(&HostObservation, AgentActivity)> {
+        let known: HashMap<_, _> = earlier.hosts.iter().map(|it| (&it.name, it)).collect();
+        let between = |host: &HostObservation| {
+            let (from, to) = (known.get(&host.name)?.activity.as_ref()?, host.activity.clone()?);
+            let accepted = to.accepted.saturating_sub(from.accepted);
+            Some(AgentActivity { accepted, refused: to.refused.saturating_sub(from.refused), ..to })
+        };
+        self.hosts.iter().filter_map(|host| Some((host, between(host)?))).collect()
+    }
+}
+
 impl PortWindow<'_> {
+    pub fn span(&self) -> Time {
+        self.span
+    }
+
     /// By how much one of the counts grew.
     pub fn count(&self, of: fn(&PortCounters) -> u64) -> u64 {
         of(self.to).saturating_sub(of(self.from))
@@ -48,9 +85,14 @@ impl PortWindow<'_> {
     }
 
     pub fn queue(&self) -> Queue {
+        Queue::of(&self.depths())
+    }
+
+    /// How many packets met each depth.
+    pub fn depths(&self) -> BTreeMap<u32, u64> {
         let earlier = |depth| self.from.queue_depths.get(depth).copied().unwrap_or(0);
         let depths = self.to.queue_depths.iter();
-        Queue::of(&depths.map(|(depth, n)| (*depth, n.saturating_sub(earlier(depth)))).collect())
+        depths.map(|(depth, n)| (*depth, n.saturating_sub(earlier(depth)))).collect()
     }
 }
 

@@ -1,0 +1,103 @@
+//! One look at every switch and agent, for `quench top` and `quench doctor`.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use quench_api::v1::{
+    AgentActivity, Device, HostObservation, Observation, PortFacts, SwitchObservation,
+};
+use quench_policy::fabric::Port;
+use quench_policy::plan::{Class, PortPlan};
+use tokio::time::{Instant, timeout_at};
+
+use crate::devices::{DeviceCell, HostCell, holds};
+use crate::state::State;
+
+const AGENTS_PATIENCE: Duration = Duration::from_secs(1);
+
+pub async fn take(state: &State) -> Observation {
+    let desired = state.desired();
+    let layout = desired.layout();
+    let is_read =
+        Vec::from_iter(layout.switches.iter().map(|it| it.device.0.borrow().revision > 0));
+    let read = layout.switches.iter().zip(&is_read).filter(|(_, is_read)| **is_read);
+    let read = Vec::from_iter(read.map(|(cell, _)| cell.clone()));
+    let (readings, answers) = tokio::join!(state.read_counters(&read), ask(&layout.hosts));
+
+    let mut readings = readings.into_iter();
+    let switches = layout.fabric.switches.iter().enumerate().map(|(at, switch)| {
+        let held = desired.for_switch(at);
+        let counters = if is_read[at] { readings.next().flatten() } else { None };
+        SwitchObservation {
+            name: switch.name.clone(),
+            target: switch.target.name().into(),
+            address: switch.address.clone(),
+            netns: switch.netns.as_ref().map_or(String::new(), |path| path.display().to_string()),
+            error: trouble(&layout.switches[at].device, held.number),
+            ports: switch.ports.iter().zip(&held.plan.switches[at].ports).map(facts).collect(),
+            counters: counters.map(Arc::unwrap_or_clone),
+        }
+    });
+    let hosts = answers.into_iter().enumerate().map(|(at, activity)| {
+        let (held, cell) = (desired.for_host(at), &layout.hosts[at].device);
+        let (plan, connected) = (&held.plan.hosts[at], cell.0.borrow().connected);
+        HostObservation {
+            name: plan.name.clone(),
+            connected,
+            error: trouble(cell, held.number),
+            sender: plan.sender.map_or("", |sender| sender.algorithm()).into(),
+            sender_needs_ecn: plan.sender.is_some_and(|sender| sender.needs_ecn()),
+            reacts: held.plan.reactions.iter().any(|reaction| reaction.is_for(&plan.name)),
+            activity,
+        }
+    });
+    let revision = desired.current.number;
+    Observation { revision, switches: switches.collect(), hosts: hosts.collect() }
+}
+
+fn trouble(cell: &DeviceCell, wanted: u64) -> String {
+    let device: &Device = &cell.0.borrow();
+    match &*device.error {
+        "" if !holds(device, wanted) => format!("it has not confirmed revision {wanted}"),
+        error => error.into(),
+    }
+}
+
+fn facts((port, plan): (&Port, &PortPlan)) -> PortFacts {
+    let by_depth = |class: &&Class| {
+        let mechanisms = class.mechanisms();
+        mechanisms.virtual_queue.is_none() && mechanisms.average.is_none()
+    };
+    let classes = || plan.classes.iter();
+    PortFacts {
+        port: port.id.into(),
+        peer: port.peer.as_ref().map_or(String::new(), ToString::to_string),
+        rate_bps: port.rate.map(|rate| rate.0),
+        buffer_packets: port.buffer.0,
+        mark_packets: classes().filter(by_depth).filter_map(|it| Some(it.ecn?.max.0)).max(),
+        qeq_packets: classes().filter_map(|class| Some(class.qcn?.qeq.0)).max(),
+    }
+}
+
+/// All are asked before any is waited for.
+async fn ask(hosts: &[Arc<HostCell>]) -> Vec<Option<AgentActivity>> {
+    let question = |host: &Arc<HostCell>| {
+        let is_connected = host.device.0.borrow().connected;
+        (is_connected && host.stream.borrow().takes_questions).then(|| {
+            let answer = host.activity.subscribe();
+            host.question.notify_one();
+            answer
+        })
+    };
+    let awaited = Vec::from_iter(hosts.iter().map(question));
+    let (deadline, mut answers) = (Instant::now() + AGENTS_PATIENCE, Vec::new());
+    for answer in awaited {
+        let arrival = async {
+            let mut answer = answer?;
+            timeout_at(deadline, answer.changed()).await.ok()?.ok()?;
+            Some(answer.borrow().clone())
+        };
+        answers.push(arrival.await);
+    }
+    answers
+}

@@ -1,0 +1,118 @@
+//! Sets the rate and the buffer of each port, which P4Runtime has no words for.
+
+use std::io::{BufReader, BufWriter};
+use std::net::TcpStream;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow};
+use quench_api::v1::queues_client::QueuesClient;
+use quench_api::v1::{Queue, SetQueuesRequest};
+use quench_congestion::units::Bytes;
+use quench_policy::fabric::{Port, Switch, Target};
+use thrift::protocol::{
+    TBinaryInputProtocol, TBinaryOutputProtocol, TFieldIdentifier, TInputProtocol,
+    TMessageIdentifier, TMessageType, TMultiplexedOutputProtocol, TOutputProtocol, TType,
+};
+use tonic::transport::Channel;
+
+use crate::mandate::Mandate;
+use crate::switch::p4runtime::in_time;
+
+const THRIFT_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// `channel` is the one to the switch's P4Runtime server.
+pub async fn configure(
+    switch: &Switch,
+    channel: Channel,
+    packet_size: Bytes,
+    mandate: &Mandate,
+) -> Result<()> {
+    mandate.check()?;
+    match &switch.target {
+        Target::Embedded => {
+            let queue = |port: &Port| Queue {
+                port: port.id.into(),
+                rate_bps: port.rate.unwrap_or_default().0,
+                buffer_packets: port.buffer.0 as u32,
+            };
+            let request = SetQueuesRequest { queues: switch.ports.iter().map(queue).collect() };
+            let set = in_time(QueuesClient::new(channel).set_queues(request)).await;
+            set.map(drop).context("cannot set the queues (if this is bmv2, write `target: bmv2`)")
+        }
+        Target::Bmv2 { thrift: None } | Target::Tofino { .. } => Ok(()),
+        Target::Bmv2 { thrift: Some(address) } => {
+            let set = async {
+                let stream = quench_service::dial(address, switch.netns.as_deref()).await?;
+                let (stream, ports) = (stream.into_std()?, switch.ports.clone());
+                let mandate = mandate.clone();
+                let set = move || over_thrift(&stream, &ports, packet_size, &mandate);
+                tokio::task::spawn_blocking(set).await?
+            };
+            set.await.with_context(|| format!("cannot set the queues over Thrift at {address}"))
+        }
+    }
+}
+
+fn over_thrift(
+    stream: &TcpStream,
+    ports: &[Port],
+    packet_size: Bytes,
+    mandate: &Mandate,
+) -> Result<()> {
+    stream.set_nonblocking(false)?;
+    stream.set_read_timeout(Some(THRIFT_TIMEOUT))?;
+    stream.set_write_timeout(Some(THRIFT_TIMEOUT))?;
+    let output = TBinaryOutputProtocol::new(BufWriter::new(stream), true);
+    let mut output = TMultiplexedOutputProtocol::new("simple_switch", output);
+    let mut input = TBinaryInputProtocol::new(BufReader::new(stream), true);
+    for port in ports {
+        // To bmv2 a rate of 0 means no limit.
+        let rate = port.rate.map_or(0, |rate| rate.packets_per_second(packet_size).max(1));
+        let calls = [
+            ("set_egress_queue_depth", Value::I32(port.buffer.0 as i32)),
+            ("set_egress_queue_rate", Value::I64(rate as i64)),
+        ];
+        for (method, value) in calls {
+            mandate.check()?;
+            call(&mut output, method, port.id, value)
+                .and_then(|()| reply(&mut input))
+                .map_err(|error| anyhow!("{method}: {error:?}"))?;
+        }
+    }
+    Ok(())
+}
+
+enum Value {
+    I32(i32),
+    I64(i64),
+}
+
+fn call(
+    out: &mut impl TOutputProtocol,
+    method: &str,
+    port: u16,
+    value: Value,
+) -> thrift::Result<()> {
+    out.write_message_begin(&TMessageIdentifier::new(method, TMessageType::Call, 0))?;
+    for (id, value) in [(1, Value::I32(port.into())), (2, value)] {
+        let field = |kind| TFieldIdentifier { name: None, field_type: kind, id: Some(id) };
+        match value {
+            Value::I32(value) => {
+                out.write_field_begin(&field(TType::I32)).and(out.write_i32(value))
+            }
+            Value::I64(value) => {
+                out.write_field_begin(&field(TType::I64)).and(out.write_i64(value))
+            }
+        }?;
+    }
+    out.write_field_stop()?;
+    out.flush()
+}
+
+/// The result is always 0, so only an exception tells of a failure.
+fn reply(input: &mut impl TInputProtocol) -> thrift::Result<()> {
+    if input.read_message_begin()?.message_type == TMessageType::Exception {
+        return Err(thrift::Error::read_application_error_from_in_protocol(input)?.into());
+    }
+    input.skip(TType::Struct)
+}

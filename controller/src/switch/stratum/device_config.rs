@@ -1,0 +1,183 @@
+//! A device config, as Stratum's `bf_pipeline_builder` writes it.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::time::SystemTime;
+
+use anyhow::{Context, Result, ensure};
+use p4runtime_proto::config::Action;
+use p4runtime_proto::p4info::Object;
+use prost::Message;
+use prost::bytes::Bytes;
+use quench_policy::tofino::Chip;
+use serde::Deserialize;
+use sha2::{Digest, Sha256};
+use tokio::task::spawn_blocking;
+
+use super::bfrt;
+use crate::switch::dialect::Dialect;
+use crate::switch::shapes;
+
+/// Stratum takes messages of 256 MiB, and the P4Info travels in the same one.
+const MAX_BYTES: u64 = 255 << 20;
+
+/// The parts that are checked of `stratum.hal.barefoot.BfPipelineConfig`.
+#[derive(Message)]
+struct Pipeline {
+    #[prost(bytes = "bytes", tag = "2")]
+    bfrt: Bytes,
+    #[prost(message, repeated, tag = "3")]
+    profiles: Vec<Profile>,
+}
+
+#[derive(Message)]
+struct Profile {
+    #[prost(bytes = "bytes", tag = "2")]
+    context: Bytes,
+    #[prost(bytes = "bytes", tag = "3")]
+    binary: Bytes,
+}
+
+/// The compiler's `context.json`.
+#[derive(Deserialize)]
+struct Compilation {
+    target: String,
+}
+
+/// A switch's `device_config`.
+#[derive(Clone, Copy)]
+pub struct File<'a> {
+    /// That of the fabric file.
+    pub folder: &'a Path,
+    pub name: &'a Path,
+}
+
+/// A verdict on a file stands while this stays the same.
+#[derive(PartialEq)]
+pub struct Stamp(Chip, PathBuf, u64, SystemTime);
+
+impl File<'_> {
+    pub fn path(self) -> PathBuf {
+        self.folder.join(self.name)
+    }
+
+    fn unreadable(self) -> String {
+        let path = self.path();
+        format!(
+            "cannot read {}; put the device config there, or correct `device_config`",
+            path.display()
+        )
+    }
+
+    pub fn stamp(self, chip: Chip) -> Result<Stamp> {
+        let stamp = || {
+            let found = fs::metadata(self.path())?;
+            ensure!(found.is_file(), "it is not a file");
+            ensure!(found.len() <= MAX_BYTES, "it has more than the 255 MiB that Stratum takes");
+            Ok(Stamp(chip, self.path(), found.len(), found.modified()?))
+        };
+        stamp().with_context(|| self.unreadable())
+    }
+
+    pub async fn read(self) -> Result<Vec<u8>> {
+        let path = self.path();
+        spawn_blocking(|| fs::read(path)).await?.with_context(|| self.unreadable())
+    }
+}
+
+/// The cookie of a push by Quench: a mark, then hashes of the file's name and of its bytes. It is
+/// on the switch, so any controller can tell a file that was rebuilt from one that was newly named.
+#[derive(Debug, Clone, Copy)]
+pub struct Cookie([u8; 8]);
+
+const MARK: [u8; 2] = *b"Qu";
+
+fn short_hash(data: &[u8]) -> [u8; 3] {
+    let hash = Sha256::digest(data);
+    [hash[0], hash[1], hash[2]]
+}
+
+impl Cookie {
+    fn new(name: &Path, bytes: &[u8]) -> Self {
+        let ([a, b, c], [d, e, f]) = (Self::hash_of(name), short_hash(bytes));
+        Self([MARK[0], MARK[1], a, b, c, d, e, f])
+    }
+
+    fn hash_of(name: &Path) -> [u8; 3] {
+        short_hash(name.as_os_str().as_encoded_bytes())
+    }
+
+    /// Gives `None` for someone else's.
+    pub fn of(cookie: u64) -> Option<Self> {
+        Some(Self(cookie.to_be_bytes())).filter(|cookie| cookie.0[..2] == MARK)
+    }
+
+    pub fn is_named(self, file: File<'_>) -> bool {
+        self.0[2..5] == Self::hash_of(file.name)
+    }
+
+    pub fn has_bytes_of(self, other: Self) -> bool {
+        self.0[5..] == other.0[5..]
+    }
+}
+
+impl From<Cookie> for u64 {
+    fn from(cookie: Cookie) -> Self {
+        Self::from_be_bytes(cookie.0)
+    }
+}
+
+/// One that holds this release's program, for the right chip.
+pub struct DeviceConfig {
+    pub bytes: Vec<u8>,
+    pub cookie: Cookie,
+}
+
+impl DeviceConfig {
+    pub async fn check(bytes: Vec<u8>, chip: Chip, file: File<'_>) -> Result<Self> {
+        let (name, path) = (file.name.to_owned(), file.path());
+        spawn_blocking(move || {
+            check(&bytes, chip, &path)?;
+            Ok(Self { cookie: Cookie::new(&name, &bytes), bytes })
+        })
+        .await?
+    }
+}
+
+fn check(bytes: &[u8], chip: Chip, path: &Path) -> Result<()> {
+    let (path, target) = (path.display(), chip.name());
+    let unknown =
+        || format!("{path} is not a device config; make one with Stratum's `bf_pipeline_builder`");
+    let pipeline = Pipeline::decode(bytes).ok().filter(|read| !read.profiles.is_empty());
+    let pipeline = pipeline.with_context(unknown)?;
+    for profile in &pipeline.profiles {
+        ensure!(!profile.binary.is_empty(), unknown());
+        let compilation: Compilation =
+            serde_json::from_slice(&profile.context).with_context(unknown)?;
+        let built_for = compilation.target.to_lowercase();
+        // Tofino 2 has variants, such as tofino2m.
+        let is_right =
+            built_for == target || chip == Chip::Tofino2 && built_for.starts_with(target);
+        ensure!(
+            is_right,
+            "{path} was built for {built_for}; build it for {target}, or correct `target`"
+        );
+    }
+    let (theirs, dialect) =
+        (bfrt::program(&pipeline.bfrt).with_context(unknown)?, Dialect::Stratum(chip));
+    let compare = || {
+        shapes::check(&theirs, dialect.info(), dialect.tables())?;
+        // Stratum finds a table by its name, but hands an action's id to the chip as it is.
+        for action in &theirs.actions {
+            let ours = dialect.info().by_name::<Action>(action.name()).ok();
+            let is_same = ours.is_none_or(|ours| ours.id() == action.id());
+            ensure!(is_same, "its action {} has another id", action.name());
+        }
+        Ok(())
+    };
+    compare().with_context(|| {
+        format!(
+            "{path} is not this release's program; build it again from this release's p4/tofino"
+        )
+    })
+}

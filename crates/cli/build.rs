@@ -1,0 +1,7 @@
+//! `include_dir!` does not tell cargo which folders it has read.
+
+fn main() {
+    let folders = "deploy/grafana deploy/mininet deploy/prometheus deploy/wireshark examples p4 \
+                   proto/api/proto schemas";
+    folders.split(' ').for_each(|folder| println!("cargo::rerun-if-changed=../../{folder}"));
+}

@@ -1,0 +1,159 @@
+//! `quench agent` itself.
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use quench_agent::{Agent, Config, MOST_LIMITERS, Pacer};
+use quench_service::leader::Controllers;
+use quench_service::{Address, describe, metrics};
+use tokio::signal::unix::{Signal, SignalKind, signal};
+
+use super::{DEFAULT_STATE, check_interface};
+use crate::security::Tls;
+use crate::{log, output, root, runtime};
+
+#[derive(clap::Args, PartialEq)]
+pub struct Daemon {
+    /// The controller, or several: HOST:PORT or unix:PATH
+    #[arg(long, value_name = "ADDR", env = "QUENCH_CONTROLLER", value_delimiter = ',')]
+    #[arg(required = true)]
+    controller: Vec<Address>,
+    /// This host's name in the fabric
+    #[arg(long, value_name = "HOST", required = true)]
+    name: Option<String>,
+    /// The interface that leads to the fabric
+    #[arg(long, value_name = "IF", required = true)]
+    interface: Option<String>,
+    /// A file with values for these flags. SIGHUP reads it again
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// Where to keep the last settings, for a restart without a controller
+    #[arg(long, value_name = "DIR", env = "STATE_DIRECTORY", default_value = DEFAULT_STATE)]
+    state: PathBuf,
+    /// What holds packets back: auto is fq where the kernel has it
+    #[arg(long, value_enum, default_value = "auto")]
+    pacer: PacerChoice,
+    /// The most limiters at one time
+    #[arg(long, value_name = "N", default_value_t = quench_agent::limiters::DEFAULT_CAPACITY)]
+    #[arg(value_parser = clap::value_parser!(u16).range(1..=i64::from(MOST_LIMITERS)))]
+    max_limiters: u16,
+    /// Where to serve /metrics
+    #[arg(long, value_name = "ADDR")]
+    metrics: Option<Address>,
+    /// Where Prometheus reaches that, if it is another address
+    #[arg(long, value_name = "ADDR", requires = "metrics")]
+    advertise_metrics: Option<Address>,
+    #[command(flatten)]
+    tls: Tls,
+    /// Let anyone who can reach --metrics read them, over plain HTTP
+    #[arg(long, alias = "insecure")]
+    insecure_metrics: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+enum PacerChoice {
+    Auto,
+    Fq,
+    Htb,
+}
+
+impl Daemon {
+    pub fn run(mut self) -> Result<()> {
+        self.check()?;
+        quench_agent::shed_privileges().map_err(root::suggest)?;
+        log::start();
+        let reloads = self.config.is_some();
+        // The signals outlast each runtime, whose end closes every connection of the agent before.
+        let (mut stop, mut hang_ups) = runtime::block_on(async {
+            let hang_ups = reloads.then(|| signal(SignalKind::hangup())).transpose()?;
+            Ok((Box::pin(quench_service::stop_signal(!reloads)?), hang_ups))
+        })?;
+        loop {
+            let next = runtime::block_on(async {
+                tokio::select! {
+                    ended = self.serve() => ended.map(|()| None),
+                    () = &mut stop => Ok(None),
+                    Some(next) = self.changed(hang_ups.as_mut()) => Ok(Some(next)),
+                }
+            })?;
+            let Some(next) = next else { return Ok(()) };
+            self = next;
+        }
+    }
+
+    /// Finds what is wrong with the flags, as far as that changes nothing.
+    fn check(&self) -> Result<Config> {
+        let both = self.name.clone().zip(self.interface.clone());
+        let (name, interface) = both.expect("clap requires both");
+        check_interface(&interface)?;
+        Ok(Config {
+            controllers: Controllers {
+                addresses: self.controller.clone(),
+                tls: self.tls.client()?,
+            },
+            name,
+            interface,
+            pacer: match self.pacer {
+                PacerChoice::Auto => None,
+                PacerChoice::Fq => Some(Pacer::Fq),
+                PacerChoice::Htb => Some(Pacer::Htb),
+            },
+            max_limiters: self.max_limiters,
+            state: self.state.clone(),
+            metrics_url: String::new(),
+        })
+    }
+
+    async fn listen(&self) -> Result<Option<quench_service::Listener>> {
+        let Some(address) = &self.metrics else { return Ok(None) };
+        self.tls.listen(address, self.insecure_metrics, "--insecure-metrics").await.map(Some)
+    }
+
+    async fn serve(&self) -> Result<()> {
+        let (mut config, page) = (self.check()?, self.listen().await?);
+        if let Some(page) = &page {
+            let reached = self.advertise_metrics.as_ref().unwrap_or(page.address());
+            config.metrics_url = metrics::url(page, reached);
+        }
+        let agent = Agent::open(config)?;
+        if let Some(page) = &page {
+            output::show(format_args!("metrics {}", metrics::url(page, page.address())))?;
+        }
+        log::announce_ready();
+        agent.run(page).await
+    }
+
+    /// Waits for a SIGHUP after which the config file says something new, and usable.
+    async fn changed(&self, hang_ups: Option<&mut Signal>) -> Option<Self> {
+        let hang_ups = hang_ups?;
+        loop {
+            hang_ups.recv().await?;
+            match self.reread().await {
+                Ok(next) if next == *self => tracing::info!("the config file says the same"),
+                Ok(next) => {
+                    tracing::info!("the config file has changed, so the agent starts anew");
+                    return Some(next);
+                }
+                Err(error) => {
+                    tracing::error!("the settings stay as they are: {}", describe(&error))
+                }
+            }
+        }
+    }
+
+    async fn reread(&self) -> Result<Self> {
+        let crate::Command::Agent(next) = crate::Arguments::read()?.command else {
+            unreachable!("the command line is the same");
+        };
+        next.daemon.check()?;
+        let port =
+            |it: &Self| Some(it.metrics.as_ref()?.to_string().rsplit(':').next()?.to_owned());
+        // The present port is taken, so only another can be tried.
+        match next.daemon.listen().await {
+            Err(error) if port(&next.daemon) != port(self) || crate::is_bad_input(&error) => {
+                Err(error)
+            }
+            _ => Ok(next.daemon),
+        }
+    }
+}

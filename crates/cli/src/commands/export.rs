@@ -1,0 +1,96 @@
+//! `quench export`.
+
+mod bfrt;
+mod manual;
+mod tofino;
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use clap::ValueEnum;
+
+use crate::folder::Overwrite;
+use crate::{assets, output};
+
+#[derive(clap::Args)]
+#[command(args_conflicts_with_subcommands = true)]
+#[command(after_help = "Examples:
+  quench export --out quench-files
+  quench export prometheus grafana")]
+pub struct Arguments {
+    #[command(subcommand)]
+    entries: Option<Entries>,
+    /// What to write [default: all of them]
+    #[arg(value_name = "PART")]
+    parts: Vec<Part>,
+    /// Where to write them, under their paths in Quench's source
+    #[arg(long, value_name = "DIR", default_value = ".")]
+    out: PathBuf,
+    #[command(flatten)]
+    overwrite: Overwrite,
+}
+
+#[derive(clap::Subcommand)]
+enum Entries {
+    /// Print a Tofino's entries as JSON for BF Runtime, for a switch without Stratum
+    Tofino(tofino::Arguments),
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum Part {
+    /// The P4 sources, and the compiled programs
+    P4,
+    /// The gRPC API's .proto files
+    Proto,
+    /// JSON Schemas of policies, fabrics and scenarios
+    Schemas,
+    /// A scrape config and alert rules
+    Prometheus,
+    /// A dashboard
+    Grafana,
+    /// The Python package for Mininet
+    Mininet,
+    /// A dissector of notifications
+    Wireshark,
+    /// Scenarios, policies, fabrics and a P4 router
+    Examples,
+    /// A man page for each command
+    Man,
+}
+
+impl Part {
+    fn folder(self) -> &'static str {
+        match self {
+            Self::P4 => "p4",
+            Self::Proto => "proto/api/proto",
+            Self::Schemas => "schemas",
+            Self::Prometheus => "deploy/prometheus",
+            Self::Grafana => "deploy/grafana",
+            Self::Mininet => "deploy/mininet",
+            Self::Wireshark => "deploy/wireshark",
+            Self::Examples => "examples",
+            Self::Man => "man/man1",
+        }
+    }
+}
+
+impl Arguments {
+    pub fn run(self) -> Result<()> {
+        if let Some(Entries::Tofino(arguments)) = self.entries {
+            return arguments.run();
+        }
+        let all = Part::value_variants().iter();
+        let chosen = all.filter(|part| self.parts.is_empty() || self.parts.contains(part));
+        let mut files = Vec::new();
+        for part in chosen.clone() {
+            match part {
+                Part::Man => files.extend(manual::pages(part.folder().as_ref())?),
+                _ => files.extend(assets::under(part.folder()).map(|(at, it)| (at, it.into()))),
+            }
+        }
+        self.overwrite.write_all(&self.out, &files)?;
+        chosen
+            .map(|part| self.out.join(part.folder()))
+            .try_for_each(|it| output::show(it.display()))
+    }
+}

@@ -1,0 +1,33 @@
+//! `quench fabric`.
+
+use anyhow::Result;
+use quench_api::v1::ReloadFabricRequest;
+
+use crate::change::{self, Change};
+use crate::remote::Remote;
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Have the controller read its fabric file again, and wait for the devices
+    #[command(after_help = "Example: quench fabric reload -m 'Add leaf3'")]
+    Reload {
+        #[command(flatten)]
+        change: Change,
+        #[command(flatten)]
+        remote: Remote,
+    },
+}
+
+impl Command {
+    pub fn run(self) -> Result<()> {
+        let Self::Reload { change, remote } = self;
+        let request = ReloadFabricRequest {
+            timeout_ms: change.timeout_ms(),
+            author: change.author(),
+            expected_revision: change.expected(),
+            message: change.message,
+        };
+        let answer = remote.ask(async |mut client| client.reload_fabric(request).await)?;
+        change::report(&answer, remote.json)
+    }
+}

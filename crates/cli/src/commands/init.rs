@@ -1,0 +1,38 @@
+//! `quench init`.
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+
+use crate::folder::Overwrite;
+use crate::output;
+
+const FILES: [(&str, &str); 3] = [
+    ("fabric.yaml", include_str!("../../templates/fabric.yaml")),
+    ("policy.yaml", include_str!("../../templates/policy.yaml")),
+    ("scenario.yaml", include_str!("../../templates/scenario.yaml")),
+];
+
+#[derive(clap::Args)]
+#[command(after_help = "Example: quench init my-fabric")]
+pub struct Arguments {
+    /// Where to write them
+    #[arg(value_name = "DIR", default_value = ".")]
+    folder: PathBuf,
+    #[command(flatten)]
+    overwrite: Overwrite,
+}
+
+impl Arguments {
+    pub fn run(self) -> Result<()> {
+        self.overwrite
+            .write_all(&self.folder, &FILES.map(|(name, text)| (name.into(), text.into())))?;
+        output::show(format_args!(
+            "fabric.yaml, policy.yaml and scenario.yaml are in {}. There, try:
+  quench policy check policy.yaml --fabric fabric.yaml
+  quench sim scenario.yaml
+  sudo quench lab run scenario.yaml",
+            self.folder.canonicalize()?.display()
+        ))
+    }
+}

@@ -1,0 +1,155 @@
+//! `quench lab`.
+
+pub mod demo;
+mod links;
+pub mod standing;
+
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail};
+use quench_lab::{Options, SwitchKind, limits};
+use quench_policy::Scenario;
+use quench_results::{Outcome, Progress};
+
+use crate::{BadInput, input, output, progress, report, root, runtime};
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Build a scenario's network, run its traffic, measure, and remove it all
+    #[command(after_help = "Example: sudo quench lab run examples/dctcp.yaml")]
+    Run {
+        /// The topology, the policy and the traffic
+        scenario: PathBuf,
+        #[command(flatten)]
+        switch: SwitchFlag,
+        #[command(flatten)]
+        destination: report::Destination,
+    },
+    /// Build a scenario's network and leave it up
+    #[command(after_help = "Example: sudo quench lab up examples/dctcp.yaml --traffic")]
+    Up {
+        /// The topology, the policy and the traffic
+        scenario: PathBuf,
+        #[command(flatten)]
+        settings: standing::Settings,
+        /// Print its addresses as JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Run a command on a host or a switch of a lab that is up
+    #[command(after_help = "Example: sudo quench lab exec h1 -- ping 10.0.0.2")]
+    Exec {
+        /// The host or the switch
+        node: String,
+        #[command(flatten)]
+        lab: standing::Name,
+        /// The program and its arguments
+        #[arg(required = true, trailing_var_arg = true, allow_hyphen_values = true)]
+        command: Vec<OsString>,
+    },
+    /// Measure each port of a lab that is up
+    #[command(after_help = "Example: sudo quench lab links --duration 5s")]
+    Links(links::Arguments),
+    /// Print the fabric that a scenario runs on, with its delays and its policy, as JSON
+    #[command(after_help = "Example: quench lab describe examples/leaf-spine.yaml")]
+    Describe {
+        /// The topology, the policy and the traffic
+        scenario: PathBuf,
+        /// The output is JSON with or without this
+        #[arg(long)]
+        json: bool,
+    },
+    /// Remove a lab that is up, and end all that runs in it
+    #[command(after_help = "Example: sudo quench lab down")]
+    Down(standing::Name),
+    /// The process behind `up`. It reads the scenario's files from standard input.
+    #[command(hide = true)]
+    Stand(standing::Settings),
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Wish {
+    /// bmv2 if simple_switch_grpc is on PATH
+    Auto,
+    Bmv2,
+    Embedded,
+}
+
+#[derive(clap::Args)]
+pub struct SwitchFlag {
+    /// The switch that runs the P4 program
+    #[arg(long, value_enum, default_value = "auto")]
+    switch: Wish,
+}
+
+impl SwitchFlag {
+    fn options(&self, name: String) -> Result<Options> {
+        root::require()?;
+        let wish = match self.switch {
+            Wish::Auto => None,
+            Wish::Bmv2 => Some(SwitchKind::Bmv2),
+            Wish::Embedded => Some(SwitchKind::Embedded),
+        };
+        Ok(Options { quench: std::env::current_exe()?, switch: SwitchKind::choose(wish)?, name })
+    }
+
+    /// For a lab that lasts one run. No lab that stands can have such a name.
+    fn for_run(&self) -> Result<Options> {
+        self.options(format!("run.{}", std::process::id()))
+    }
+}
+
+impl Command {
+    pub fn run(self) -> Result<()> {
+        match self {
+            Self::Run { scenario, switch, destination } => run(&scenario, &switch, &destination),
+            Self::Up { scenario, settings, json } => {
+                standing::up(&read(&scenario)?, &settings, json)
+            }
+            Self::Exec { node, lab, command } => standing::exec(&lab, &node, &command),
+            Self::Links(arguments) => arguments.run(),
+            Self::Describe { scenario, .. } => describe(&read(&scenario)?),
+            Self::Down(lab) => standing::down(&lab),
+            Self::Stand(settings) => standing::stand(&settings),
+        }
+    }
+}
+
+/// Refuses a scenario that the lab cannot build.
+fn read(path: &Path) -> Result<Scenario> {
+    let scenario = input::scenario(path, &[])?;
+    if let Some(key) = scenario.simulator_key() {
+        let cause = format!("the lab does not take `{key}`; remove it, or use `quench sim`");
+        bail!(BadInput(format!("{}: {cause}", path.display())));
+    }
+    if let Some(excess) = limits::excess(&scenario) {
+        bail!(BadInput(format!("{}: {excess}", path.display())));
+    }
+    Ok(scenario)
+}
+
+fn describe(scenario: &Scenario) -> Result<()> {
+    let fabric = scenario.fabric();
+    output::json(&serde_json::json!({
+        "fabric": fabric,
+        "host_rtts_ns": Vec::from_iter(scenario.topology.delays().iter().map(|delay| delay.0)),
+        "packet_bytes": fabric.packet_size.0,
+        "policy": scenario.policy,
+        "warnings": scenario.warnings(),
+    }))
+}
+
+fn measure(title: &str, scenario: &Scenario, options: &Options) -> Result<Outcome> {
+    let mut bar = progress::Bar::new(title, scenario.duration);
+    let mut show = |progress: Progress<'_>| bar.show(&progress);
+    let outcome = runtime::until_stopped(quench_lab::run(scenario, options, &mut show))?;
+    outcome.context("the run was interrupted, and the lab is removed")
+}
+
+fn run(path: &Path, switch: &SwitchFlag, destination: &report::Destination) -> Result<()> {
+    let scenario = read(path)?;
+    let options = switch.for_run()?;
+    destination.prepare()?;
+    destination.deliver(&scenario, &measure(options.switch.name(), &scenario, &options)?)
+}

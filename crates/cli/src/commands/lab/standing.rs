@@ -1,0 +1,149 @@
+//! A lab that stays up: `up`, `exec` and `down`.
+
+use std::collections::HashMap;
+use std::ffi::OsString;
+use std::fs::File;
+use std::io::{self, Write};
+use std::os::unix::process::CommandExt;
+use std::process::{Command, Stdio};
+
+use anyhow::{Context, Result, bail};
+use nix::unistd::{dup2_stderr, dup2_stdout, setsid};
+use quench_lab::Lab;
+use quench_lab::registry::{self, Card};
+use quench_linux::Namespace;
+use quench_policy::{Scenario, Source};
+
+use super::SwitchFlag;
+use crate::{BadInput, output, root, runtime};
+
+pub const VARIABLE: &str = "QUENCH_LAB";
+pub const DEFAULT: &str = "default";
+
+#[derive(clap::Args)]
+pub struct Name {
+    /// Which lab, if several are up
+    #[arg(long, value_name = "NAME", env = VARIABLE, default_value = DEFAULT, value_parser = name)]
+    lab: String,
+}
+
+impl Name {
+    pub fn card(&self) -> Result<Card> {
+        card(&self.lab)
+    }
+}
+
+pub fn card(lab: &str) -> Result<Card> {
+    root::require()?;
+    let missing = || format!("no lab is up as `{lab}`; start one with `quench lab up SCENARIO`");
+    registry::find(lab)?.with_context(missing)
+}
+
+#[derive(clap::Args)]
+pub struct Settings {
+    #[command(flatten)]
+    switch: SwitchFlag,
+    /// Keep the scenario's flows running
+    #[arg(long)]
+    traffic: bool,
+    #[command(flatten)]
+    name: Name,
+}
+
+pub fn name(text: &str) -> Result<String, &'static str> {
+    let plain = text.chars().all(|letter| letter.is_ascii_alphanumeric() || "_-".contains(letter));
+    (plain && (1..=40).contains(&text.len()))
+        .then(|| text.into())
+        .ok_or("use 1 to 40 letters, digits, `-` and `_`")
+}
+
+pub fn up(scenario: &Scenario, settings: &Settings, json: bool) -> Result<()> {
+    let options = settings.switch.options(settings.name.lab.clone())?;
+    output::warn(scenario.warnings());
+    output::warn(
+        scenario
+            .changes
+            .first()
+            .map(|_| "`changes` belong to `lab run`; here, use `quench policy apply`"),
+    );
+    let mut command = Command::new(&options.quench);
+    command.args([
+        "lab",
+        "stand",
+        "--switch",
+        options.switch.name(),
+        &format!("--lab={}", options.name),
+    ]);
+    command.args(settings.traffic.then_some("--traffic"));
+    let mut child =
+        command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn()?;
+    let text = serde_json::to_string(&HashMap::<_, _>::from_iter(scenario.files()))?;
+    child.stdin.take().context("no input")?.write_all(text.as_bytes())?;
+
+    // The lab lets go of both pipes when it is ready, or when it has failed.
+    let complaints = io::read_to_string(child.stderr.take().context("no output")?)?;
+    let Ok(card) = serde_json::from_reader::<_, Card>(child.stdout.take().context("no output")?)
+    else {
+        child.wait()?;
+        bail!("{}", complaints.trim().trim_start_matches("error: "));
+    };
+    if json {
+        return output::json(&card);
+    }
+    let nodes: Vec<_> = card.nodes.keys().map(String::as_str).collect();
+    output::show(format_args!(
+        "controller {}\nmetrics    {}\nswitch     {}\nnodes      {}\nlogs       {}",
+        card.controller,
+        card.metrics,
+        card.switch.name(),
+        nodes.join(" "),
+        card.folder.display()
+    ))
+}
+
+pub fn stand(settings: &Settings) -> Result<()> {
+    let options = settings.switch.options(settings.name.lab.clone())?;
+    let files: HashMap<String, String> = serde_json::from_reader(io::stdin().lock())?;
+    let file = |name: &str| Source::new(name, files.get(name).map_or("", String::as_str));
+    let scenario = Scenario::parse(&file(Scenario::FILE), &|name| Ok(file(name)))?;
+    setsid()?;
+    runtime::daemon(async {
+        let mut lab = Lab::up(&scenario, &options).await?;
+        if settings.traffic {
+            lab.start_traffic(&scenario)?;
+            lab.await_traffic().await?;
+        }
+        // If `up` was interrupted this fails, and the lab is removed.
+        writeln!(io::stdout(), "{}", serde_json::to_string(&lab.card)?)?;
+        let log = File::create(lab.card.folder.join("lab.log"))?;
+        dup2_stdout(&log)?;
+        dup2_stderr(&log)?;
+        match lab.stand().await {}
+    })
+}
+
+pub fn exec(lab: &Name, node: &str, command: &[OsString]) -> Result<()> {
+    let card = lab.card()?;
+    let Some(namespace) = card.nodes.get(node) else {
+        let nodes: Vec<_> = card.nodes.keys().map(String::as_str).collect();
+        bail!(BadInput(format!("the lab has no node {node:?}; use one of {}", nodes.join(", "))));
+    };
+    Namespace::open(namespace)?.enter().with_context(|| format!("cannot enter {node}"))?;
+    let error = Command::new(&command[0])
+        .args(&command[1..])
+        .env("QUENCH_CONTROLLER", &card.socket)
+        .env(registry::MARK, &card.id)
+        .exec();
+    Err(error).with_context(|| format!("cannot run {}", command[0].display()))
+}
+
+pub fn down(Name { lab }: &Name) -> Result<()> {
+    root::require()?;
+    match registry::find(lab)? {
+        Some(card) => card.take_down(),
+        None => {
+            output::note(format_args!("The lab `{lab}` is not up."));
+            Ok(())
+        }
+    }
+}

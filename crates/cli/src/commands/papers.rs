@@ -1,0 +1,57 @@
+//! `quench papers`.
+
+use std::num::NonZero;
+use std::path::PathBuf;
+
+use anyhow::Result;
+use clap::builder::PossibleValuesParser;
+use quench_papers::{Claim, EXPERIMENTS, Report};
+
+use crate::{folder, output, runtime};
+
+#[derive(clap::Args)]
+#[command(after_help = "Example: quench papers --only dctcp-queue,fast --out papers")]
+pub struct Arguments {
+    /// Run only these experiments
+    #[arg(long, value_name = "NAME,...", value_delimiter = ',')]
+    #[arg(value_parser = PossibleValuesParser::new(EXPERIMENTS.iter().map(|one| one.name)))]
+    only: Vec<String>,
+    /// Write the HTML report, its figures as JSON, its plots as CSV and the scenarios there
+    #[arg(long, value_name = "DIR")]
+    out: Option<PathBuf>,
+    /// How many run at once [default: one for each core]
+    #[arg(long, value_name = "N")]
+    jobs: Option<NonZero<usize>>,
+    /// Print the figures as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+impl Arguments {
+    pub fn run(self) -> Result<()> {
+        self.out.as_deref().map_or(Ok(()), folder::make)?;
+        runtime::on_interrupt(|| "nothing was written; --only runs fewer experiments")?;
+        let is_chosen = |name: &str| self.only.is_empty() || self.only.iter().any(|it| it == name);
+        let chosen = Vec::from_iter(EXPERIMENTS.iter().filter(|one| is_chosen(one.name)));
+        let mut report = Report::default();
+        for (experiment, number) in chosen.iter().zip(1..) {
+            output::note(format_args!("papers: {}, {number} of {}", experiment.name, chosen.len()));
+            report.experiments.push(experiment.perform(self.jobs)?);
+        }
+        if let Some(out) = &self.out {
+            report
+                .files()
+                .into_iter()
+                .try_for_each(|(name, it)| folder::write(&out.join(name), it))?;
+        }
+        if self.json {
+            return output::json(&report);
+        }
+        for one in &report.experiments {
+            let table = output::table(Claim::HEADER, 5, one.claims.iter().map(Claim::in_words));
+            let cause = one.likely_cause.map(|cause| format!("\nLikely cause: {cause}"));
+            output::show(format_args!("{}\n{table}{}\n", one.title, cause.unwrap_or_default()))?;
+        }
+        output::show(report.summary())
+    }
+}

@@ -1,0 +1,122 @@
+//! `quench policy check`.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+
+use anyhow::Result;
+use quench_analysis::review::{Outlook, Review, Setting};
+use quench_congestion::ethernet::frame_size;
+use quench_controller::describe::{self, Resolved};
+use quench_policy::plan::ReactionPlan;
+use quench_policy::tofino::Chip;
+use quench_policy::{Plan, Policy, Problems, names};
+use serde::Serialize;
+
+use crate::commands::status;
+use crate::{input, output};
+
+#[derive(clap::Args)]
+#[command(
+    after_help = "Example: quench policy check examples/policies/qcn.yaml --fabric examples/fabric.yaml"
+)]
+#[command(mut_arg("strict", |strict| strict.requires("fabric")))]
+pub struct Arguments {
+    /// The policy
+    file: PathBuf,
+    /// The switches, ports and hosts that exist
+    #[arg(long, value_name = "FILE")]
+    fabric: Option<PathBuf>,
+    /// Print the resolved policy as JSON
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    strictness: super::Strictness,
+}
+
+#[derive(Serialize)]
+struct Checked<'a> {
+    #[serde(flatten)]
+    plan: &'a Plan,
+    analysis: &'a Review,
+}
+
+impl Arguments {
+    pub fn run(self) -> Result<()> {
+        let source = input::source(&self.file)?;
+        let Some(fabric) = &self.fabric else {
+            let policy = Policy::parse(&source)?;
+            return match self.json {
+                true => output::json(&policy),
+                false => output::show(format_args!(
+                    "{} is valid. Add --fabric to check it against the ports, and to see what is derived.",
+                    self.file.display()
+                )),
+            };
+        };
+        let fabric = input::fabric(fabric).map_err(|found| {
+            Policy::parse(&source).err().into_iter().fold(found, Problems::merge)
+        })?;
+        let (policy, plan) = Plan::read(&source, &fabric)?;
+        let review = Review::new(&policy, &fabric, &plan);
+        output::warn(&plan.warnings);
+        output::remark(&review.notes);
+        if self.strictness.strict {
+            review.strictly()?;
+        }
+        output::warn(review.warnings());
+        if self.json {
+            return output::json(&Checked { plan: &plan, analysis: &review });
+        }
+        let summary = summary(Resolved { policy: &policy, fabric: &fabric, plan: &plan });
+        output::show(
+            [summary].into_iter().chain(outlooks(&review)).collect::<Vec<_>>().join("\n\n"),
+        )
+    }
+}
+
+fn outlooks(review: &Review) -> Option<String> {
+    let row = |Setting { ports, profile, .. }: &Setting, outlook: &Outlook| {
+        let [queue, throughput, margin] = outlook.in_words();
+        [ports.clone(), profile.clone(), outlook.model.into(), queue, throughput, margin]
+    };
+    let all = review.settings.iter().flat_map(|one| one.outlooks.iter().map(|it| row(one, it)));
+    let (rows, [queue, throughput, margin]) = (all.collect::<Vec<_>>(), Outlook::HEADER);
+    (!rows.is_empty()).then(|| {
+        let table =
+            output::table(["ports", "profile", "model", queue, throughput, margin], 3, rows);
+        format!("For {}, the models expect at worst:\n{table}", review.conditions)
+    })
+}
+
+fn summary(resolved: Resolved<'_>) -> String {
+    let (plan, size) = (resolved.plan, resolved.plan.packet_size);
+    let ports = (0..plan.switches.len()).flat_map(|switch| describe::ports(resolved, switch));
+    let mut packet = format!("A packet is {size}, and {} on a link.", frame_size(size));
+    for chip in [Chip::Tofino1, Chip::Tofino2] {
+        if resolved.fabric.switches.iter().any(|switch| switch.target.chip() == Some(chip)) {
+            let cells = chip.cells_per_packet(size);
+            packet += &format!(" On {chip} it takes {cells} of {}.", chip.cell());
+        }
+    }
+    let mut parts = vec![packet, status::ports_table(ports)];
+    let mut senders: BTreeMap<String, Vec<&String>> = BTreeMap::new();
+    for (host, sender) in plan.hosts.iter().filter_map(|host| Some((host, host.sender?))) {
+        senders.entry(sender.to_string()).or_default().push(&host.name);
+    }
+    for (sender, hosts) in senders {
+        parts.push(format!("Sender on {}: {sender}", names::list(hosts)));
+    }
+    parts.extend(plan.reactions.iter().map(|reaction| reaction_constants(plan, reaction)));
+    parts.join("\n\n")
+}
+
+fn reaction_constants(plan: &Plan, reaction: &ReactionPlan) -> String {
+    let ReactionPlan { profile, rate, dscp, .. } = reaction;
+    let hosts = reaction.hosts.as_ref().map_or("every host".into(), names::list);
+    let line = |(key, value)| format!("\n  {key}: {value}");
+    format!(
+        "Reaction of `{profile}` on {hosts}, for DSCP {dscp}, ports of {rate} and an RTT of {}:{}",
+        plan.rtt,
+        describe::reaction(reaction).into_iter().map(line).collect::<String>()
+    )
+}

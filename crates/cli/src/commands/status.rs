@@ -1,0 +1,77 @@
+//! `quench status`.
+
+use anyhow::Result;
+use quench_api::v1::device::Kind;
+use quench_api::v1::{Device, GetStatusRequest, PortSettings};
+use quench_policy::{names, printable};
+
+use crate::output;
+use crate::remote::Remote;
+
+#[derive(clap::Args)]
+#[command(after_help = "Example: quench status --controller 127.0.0.1:9560 --devices")]
+pub struct Arguments {
+    /// Leave out the ports' settings
+    #[arg(long)]
+    devices: bool,
+    #[command(flatten)]
+    remote: Remote,
+}
+
+pub fn ports_table(ports: impl IntoIterator<Item = PortSettings>) -> String {
+    let row = |PortSettings { switch, ports, queue, dscp, profile, rule, settings }| {
+        let lines =
+            settings.into_iter().map(|setting| format!("{}: {}", setting.key, setting.value));
+        let lines = lines.reduce(|above, line| above + "\n" + &line).unwrap_or("tail drop".into());
+        let rule = if rule.is_empty() {
+            "-".into()
+        } else {
+            format!("{profile} at {}", printable(&rule, 200))
+        };
+        [switch, names::ranges(&ports), queue, dscp, lines, rule]
+    };
+    let header = ["switch", "ports", "queue", "dscp", "settings", "rule"];
+    output::table(header, header.len(), ports.into_iter().map(row))
+}
+
+fn row(device: &Device) -> [String; 6] {
+    let Device { revision, wanted_revision: wanted, drift, repairs, .. } = *device;
+    let connection = match (device.backup, device.connected) {
+        (true, _) => "backup",
+        (_, true) => "yes",
+        _ => "no",
+    };
+    let revision = match revision {
+        0 => "-".into(),
+        _ if revision == wanted => revision.to_string(),
+        _ => format!("{revision}, not {wanted}"),
+    };
+    let drift = match (device.kind(), repairs) {
+        (Kind::Switch, 0) => drift.to_string(),
+        (Kind::Switch, _) => format!("{drift} ({repairs} repaired)"),
+        _ => "-".into(),
+    };
+    let past = format!("at {}: {}", device.last_error_time, device.last_error);
+    let past = if device.last_error.is_empty() { "" } else { &past };
+    let trouble = [&*device.error, &device.warning, past].into_iter().find(|text| !text.is_empty());
+    let (kind, trouble) = (device.kind().word().into(), printable(trouble.unwrap_or(""), 600));
+    [device.name.clone(), kind, connection.into(), revision, drift, trouble]
+}
+
+impl Arguments {
+    pub fn run(self) -> Result<()> {
+        let request = GetStatusRequest { ports: !self.devices };
+        let status = self.remote.ask(async |mut client| client.get_status(request).await)?;
+        output::warn(&status.warnings);
+        if self.remote.json {
+            return output::json(&status);
+        }
+        let mut parts = vec![format!("The policy is at revision {}.", status.revision)];
+        let recent = status.rollout.filter(|rollout| rollout.revision + 1 >= status.revision);
+        parts.extend(recent.map(|rollout| printable(&rollout.to_string(), 2000)));
+        let header = ["device", "kind", "connected", "revision", "drift", "last error"];
+        parts.push(output::table(header, header.len(), status.devices.iter().map(row)));
+        parts.extend((!status.ports.is_empty()).then(|| ports_table(status.ports)));
+        output::show(parts.join("\n\n"))
+    }
+}

@@ -1,0 +1,137 @@
+//! `quench switch`.
+
+use std::collections::HashSet;
+use std::path::PathBuf;
+
+use anyhow::{Result, bail};
+use clap::Parser;
+use quench_service::{Address, Security, tls};
+use quench_switch::{Config, DROP_PORT, Daemon, Program};
+
+use crate::commands::agent;
+use crate::{BadInput, output, root, runtime, security};
+
+#[derive(clap::Args)]
+#[command(
+    after_help = "Example: quench switch --no-p4 -i 1@veth0 -i 2@veth2 -- --grpc-server-addr 127.0.0.1:9559
+
+bmv2's flags for Thrift, logs and captures are accepted, and have no effect."
+)]
+pub struct Arguments {
+    /// The bmv2 JSON to run until a controller pushes a pipeline
+    #[arg(required_unless_present = "no_p4")]
+    program: Option<PathBuf>,
+    /// Start with no program
+    #[arg(long)]
+    no_p4: bool,
+    /// Attach an interface as a port
+    #[arg(short, long, value_name = "PORT@IF", value_parser = port)]
+    interface: Vec<(u16, String)>,
+    /// The P4Runtime device id
+    #[arg(long, value_name = "ID", default_value_t = 0)]
+    device_id: u64,
+    /// Let anyone who can reach the P4Runtime server use it
+    #[arg(long)]
+    insecure: bool,
+    #[command(flatten)]
+    ignored: Ignored,
+    /// After `--`: --grpc-server-addr HOST:PORT [default: 127.0.0.1:9559], --cpu-port N, and for TLS
+    /// --grpc-server-ssl, -cert, -key, -cacert and -with-client-auth
+    #[arg(last = true, value_name = "TARGET FLAGS")]
+    target: Vec<String>,
+}
+
+#[derive(clap::Args)]
+struct Ignored {
+    #[arg(long, hide = true)]
+    thrift_port: Option<u16>,
+    #[arg(long, hide = true)]
+    log_console: bool,
+    #[arg(long, hide = true)]
+    log_flush: bool,
+    #[arg(long, hide = true)]
+    log_file: Option<String>,
+    #[arg(short = 'L', long, hide = true)]
+    log_level: Option<String>,
+    #[arg(long, hide = true)]
+    nanolog: Option<String>,
+    #[arg(long, hide = true)]
+    notifications_addr: Option<String>,
+    #[arg(long, hide = true)]
+    dump_packet_data: Option<String>,
+    #[arg(long, hide = true, num_args = 0..=1, default_missing_value = ".")]
+    pcap: Option<String>,
+}
+
+#[derive(Parser)]
+#[command(name = "quench switch --", no_binary_name = true)]
+struct TargetFlags {
+    #[arg(long, default_value = "127.0.0.1:9559")]
+    grpc_server_addr: Address,
+    #[arg(long, requires_all = ["grpc_server_cert", "grpc_server_key"])]
+    grpc_server_ssl: bool,
+    #[arg(long, requires = "grpc_server_ssl")]
+    grpc_server_cert: Option<PathBuf>,
+    #[arg(long, requires = "grpc_server_ssl")]
+    grpc_server_key: Option<PathBuf>,
+    #[arg(long, requires = "grpc_server_ssl")]
+    grpc_server_cacert: Option<PathBuf>,
+    #[arg(long, requires = "grpc_server_cacert")]
+    grpc_server_with_client_auth: bool,
+    #[arg(long, value_parser = clap::value_parser!(u16).range(..511))]
+    cpu_port: Option<u16>,
+    #[arg(long, value_parser = ["511"])]
+    drop_port: Option<String>,
+    #[arg(long, value_parser = ["1"])]
+    priority_queues: Option<String>,
+}
+
+fn port(text: &str) -> Result<(u16, String), &'static str> {
+    let parsed =
+        text.split_once('@').and_then(|(port, name)| Some((port.parse().ok()?, name.into())));
+    parsed
+        .filter(|(port, _)| *port < DROP_PORT)
+        .ok_or("write PORT@INTERFACE, with a port from 0 to 510")
+}
+
+impl Arguments {
+    pub fn run(self) -> Result<()> {
+        let target = TargetFlags::parse_from(&self.target);
+        let (mut ports, mut names) = (HashSet::new(), HashSet::new());
+        for (port, name) in &self.interface {
+            agent::check_interface(name)?;
+            if !ports.insert(port) || !names.insert(name) {
+                bail!(BadInput(format!(
+                    "-i {port}@{name} repeats a port or an interface; give each once"
+                )));
+            }
+        }
+        let load = |path: PathBuf| {
+            let compiled =
+                std::fs::read(&path).map_err(Into::into).and_then(|text| Program::compile(&text));
+            compiled.map_err(|error| BadInput(format!("{}: {error:#}", path.display())))
+        };
+        let program = self.program.filter(|_| !self.no_p4).map(load).transpose()?;
+        output::warn(self.ignored.pcap.map(|_| "--pcap has no effect; capture with tcpdump"));
+        let files = tls::Files {
+            ca: target.grpc_server_cacert.filter(|_| target.grpc_server_with_client_auth),
+            own: target.grpc_server_cert.zip(target.grpc_server_key),
+        };
+        let tls =
+            security::usable(target.grpc_server_ssl.then(|| tls::Server::new(files)).transpose())?;
+        let guard = Security { tls, insecure: self.insecure };
+        runtime::daemon(async {
+            let config = Config {
+                device_id: self.device_id,
+                interfaces: self.interface,
+                cpu_port: target.cpu_port.filter(|port| *port != 0),
+                program,
+            };
+            let daemon = Daemon::open(config).map_err(root::suggest)?;
+            let fix = "turn on --grpc-server-with-client-auth, or accept that with --insecure before `--`";
+            let listener = security::listen(&target.grpc_server_addr, &guard, fix).await?;
+            output::show(format_args!("p4runtime {}", listener.address()))?;
+            daemon.run(listener).await
+        })
+    }
+}

@@ -1,0 +1,119 @@
+//! `quench top`.
+
+mod reading;
+mod screen;
+
+use std::num::NonZero;
+use std::time::Duration;
+
+use anyhow::Result;
+use quench_api::v1::{Observation, ObserveRequest};
+use quench_service::leader::{Client, Controllers};
+use reading::Reading;
+use screen::Screen;
+
+use crate::remote::Remote;
+use crate::{output, runtime, values};
+
+/// The rows that a reading has where no terminal limits them.
+const ROWS: usize = 60;
+
+#[derive(clap::Args)]
+#[command(
+    after_help = "On a terminal it runs until q or Ctrl-C. Anywhere else it prints one reading.
+
+Examples:
+  quench top
+  quench top --interval 5s --count 12 --json-lines"
+)]
+pub struct Arguments {
+    /// The time that each reading covers
+    #[arg(long, value_name = "TIME", default_value = "1 s", value_parser = values::period)]
+    interval: Duration,
+    /// Stop after so many readings
+    #[arg(long, value_name = "N", conflicts_with = "json")]
+    count: Option<NonZero<u64>>,
+    /// Print a JSON object on each line, until stopped
+    #[arg(long, conflicts_with = "json")]
+    json_lines: bool,
+    #[command(flatten)]
+    remote: Remote,
+}
+
+/// Takes one reading after another, each from where the last ended.
+struct Watch {
+    controllers: Controllers,
+    interval: Duration,
+    last: Option<(Client, Observation)>,
+}
+
+pub async fn observe(client: &mut Client) -> Result<Observation> {
+    Ok(client.observe(ObserveRequest {}).await?.into_inner())
+}
+
+impl Watch {
+    async fn next(&mut self) -> Result<Reading> {
+        let (mut client, earlier) = match self.last.take() {
+            Some(last) => last,
+            None => {
+                let mut client = self.controllers.connect().await?;
+                let first = observe(&mut client).await?;
+                (client, first)
+            }
+        };
+        tokio::time::sleep(self.interval).await;
+        let (_, now) = self.last.insert((client.clone(), observe(&mut client).await?));
+        Ok(Reading::new(&earlier, now))
+    }
+}
+
+impl Arguments {
+    pub fn run(self) -> Result<()> {
+        let controllers = self.remote.controllers_or_lab()?;
+        let watch = Watch { controllers, interval: self.interval, last: None };
+        let is_plain = self.remote.json || self.json_lines || self.count.is_some();
+        match !is_plain && Screen::is_there() {
+            true => runtime::until_stopped(draw(watch)),
+            false => runtime::until_stopped(self.print(watch)),
+        }
+        .map(drop)
+    }
+
+    async fn print(&self, mut watch: Watch) -> Result<()> {
+        let usual = if self.json_lines { u64::MAX } else { 1 };
+        for _ in 0..self.count.map_or(usual, NonZero::get) {
+            let reading = watch.next().await?;
+            let text = match (self.remote.json, self.json_lines) {
+                (true, _) => serde_json::to_string_pretty(&reading)?,
+                (_, true) => serde_json::to_string(&reading)?,
+                _ => reading.in_words(ROWS) + "\n",
+            };
+            if !output::offer(text)? {
+                break;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Once the controller has answered, this waits out its restarts and elections.
+async fn draw(mut watch: Watch) -> Result<()> {
+    let mut latest = Ok(watch.next().await?);
+    let (screen, quit) = Screen::open()?;
+    let refresh = async {
+        loop {
+            match latest {
+                Ok(reading) => screen.show(&reading.in_words(screen.rows()))?,
+                Err(error) => {
+                    screen.show(&format!("{}\nTrying again.", quench_service::describe(&error)))?;
+                    tokio::time::sleep(watch.interval).await;
+                }
+            }
+            latest = watch.next().await;
+        }
+    };
+    tokio::select! {
+        failed = refresh => failed,
+        Ok(()) = quit => Ok(()),
+    }
+}

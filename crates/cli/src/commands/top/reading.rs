@@ -1,0 +1,123 @@
+//! What a fabric did between two looks at it.
+
+use quench_api::v1::{Limiter, Observation};
+use quench_congestion::units::Rate;
+use quench_policy::{names, printable};
+use quench_results::PortFigures;
+use serde::Serialize;
+
+use crate::{output, report};
+
+/// The lines that are no row of a table.
+const OTHER_LINES: usize = 8;
+
+#[derive(Serialize)]
+pub struct Reading {
+    revision: u64,
+    /// The most loaded comes first.
+    ports: Vec<Port>,
+    /// Those whose agents answered.
+    hosts: Vec<Host>,
+    /// The switches and the needed agents that did not.
+    silent: Vec<String>,
+}
+
+#[derive(Serialize)]
+struct Port {
+    #[serde(flatten)]
+    figures: PortFigures,
+    span_s: f64,
+    buffer_packets: u64,
+    /// Qeq, or else the depth above which all is marked.
+    target_packets: Option<u64>,
+}
+
+#[derive(Serialize)]
+struct Host {
+    name: String,
+    notifications: u64,
+    limiters: u32,
+    slowest: Vec<Limiter>,
+}
+
+impl Reading {
+    pub fn new(earlier: &Observation, now: &Observation) -> Self {
+        let ports = now.ports_since(earlier).into_iter().map(|(switch, port, window)| {
+            let peer = Some(port.peer.clone()).filter(|peer| !peer.is_empty());
+            let name = format!("{}:{}", switch.name, port.port);
+            Port {
+                figures: PortFigures::new(name, peer, port.rate_bps.map(Rate), &window),
+                span_s: window.span().as_secs_f64(),
+                buffer_packets: port.buffer_packets,
+                target_packets: port.qeq_packets.or(port.mark_packets),
+            }
+        });
+        let mut ports = Vec::from_iter(ports);
+        ports.sort_by(|a, b| b.figures.compare_load(&a.figures));
+        let hosts = now.hosts_since(earlier).into_iter().map(|(host, activity)| Host {
+            name: host.name.clone(),
+            notifications: activity.accepted,
+            limiters: activity.limiters,
+            slowest: activity.slowest,
+        });
+        let switches = now.switches.iter().filter(|it| it.counters.is_none()).map(|it| &it.name);
+        let needed = now.hosts.iter().filter(|it| it.reacts || !it.sender.is_empty());
+        let agents = needed.filter(|it| it.activity.is_none()).map(|it| &it.name);
+        let silent = switches.chain(agents).cloned().collect();
+        Self { revision: now.revision, ports, hosts: hosts.collect(), silent }
+    }
+
+    /// In about so many `lines`. Where they are too few, the limiters get a third.
+    pub fn in_words(&self, lines: usize) -> String {
+        let each = self.hosts.iter().flat_map(|host| host.slowest.iter().map(move |it| (host, it)));
+        let mut slowest = Vec::from_iter(each);
+        slowest.sort_by_key(|(_, limiter)| limiter.rate_bps);
+        let room = lines.saturating_sub(OTHER_LINES).max(3);
+        slowest.truncate((room / 3).max(room.saturating_sub(self.ports.len())));
+        let ports = &self.ports[..self.ports.len().min(room - slowest.len())];
+        let live: u64 = self.hosts.iter().map(|host| u64::from(host.limiters)).sum();
+
+        let mut title = format!(
+            "Revision {}. {} of {} ports, and {} of {live} limiters on {} hosts.",
+            self.revision,
+            ports.len(),
+            self.ports.len(),
+            slowest.len(),
+            self.hosts.len()
+        );
+        if !self.silent.is_empty() {
+            let silent = printable(&names::list(&self.silent), 300);
+            title += &format!("\nNo answer from {silent}; `quench doctor` says why.");
+        }
+        let header =
+            ["port", "to", "Mb/s", "use", "queue", "p99", "target", "marks/s", "QCN/s", "drops/s"];
+        let mut parts = vec![title, output::table(header, 2, ports.iter().map(Port::row))];
+        let row = |(host, it): &(&Host, &Limiter)| {
+            let [host, traffic, point] =
+                [&host.name, &it.traffic, &it.point].map(|text| printable(text, 120));
+            [host, traffic, point, report::rate(it.rate_bps)]
+        };
+        let header = ["host", "limited traffic", "by", "rate"];
+        parts.extend((live > 0).then(|| output::table(header, 3, slowest.iter().map(row))));
+        parts.join("\n\n")
+    }
+}
+
+impl Port {
+    fn row(&self) -> [String; 10] {
+        let it = &self.figures;
+        let each_second = |count: u64| format!("{:.0}", count as f64 / self.span_s);
+        [
+            printable(&it.port, 80),
+            printable(it.peer.as_deref().unwrap_or("-"), 80),
+            format!("{:.1}", it.throughput_bps as f64 / 1e6),
+            it.rate_bps.map_or("-".into(), |_| format!("{:.0}%", 100.0 * it.utilization)),
+            format!("{:.1}", it.queue_packets.mean),
+            it.queue_packets.p99.to_string(),
+            self.target_packets.map_or("-".into(), |target| target.to_string()),
+            each_second(it.marks),
+            each_second(it.notifications),
+            each_second(it.drops),
+        ]
+    }
+}

@@ -1,0 +1,159 @@
+//! `quench tune`.
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use quench_analysis::tune::{self, Algorithm, Goal, Wish};
+use quench_congestion::units::{Bytes, Fraction, Packets, QueueSize, Rate, Time};
+use quench_policy::Fabric;
+use quench_policy::fabric::{
+    DEFAULT_PACKET_SIZE, MAX_BUFFER, PACKET_SIZES, Port, RATES, ROUND_TRIPS, RangeOfFlows, Switch,
+};
+
+use crate::values::{self, span, within};
+use crate::{BadInput, folder, input, output};
+
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  quench tune --fabric examples/fabric.yaml --algorithm qcn
+  quench tune --rate 25Gb/s --rtt 50us..200us --flows 2..40 --buffer 1MB --latency 100us")]
+pub struct Arguments {
+    /// The ports, round trips and flows to tune for
+    #[arg(long, value_name = "FILE", conflicts_with = "Link")]
+    fabric: Option<PathBuf>,
+    /// What the policy is to use
+    #[arg(long, value_enum, ignore_case = true, default_value = "dctcp")]
+    algorithm: AlgorithmName,
+    /// What to make best [default: lowest-queue, or with --latency that]
+    #[arg(long, value_enum, ignore_case = true)]
+    goal: Option<GoalName>,
+    /// The longest that a packet may wait in a queue
+    #[arg(long, value_name = "TIME", required_if_eq("goal", "latency"))]
+    #[arg(value_parser = within(Time(1)..=Time::from_secs(3600)))]
+    latency: Option<Time>,
+    /// The longest that convergence may take [default: none for DCTCP, 20 times the defaults' for QCN]
+    #[arg(long, value_name = "TIME", value_parser = within(Time(1)..=Time(u64::MAX)))]
+    convergence: Option<Time>,
+    /// How much more than it needs the loop must have
+    #[arg(long, value_name = "FRACTION", default_value = "25%")]
+    #[arg(value_parser = within(Fraction::ZERO..=Fraction::new(9, 1)))]
+    margin: Fraction,
+    /// The least K or Qeq, as room for bursts [default: 12 pkt for DCTCP, 22 pkt for QCN]
+    #[arg(long, value_name = "PACKETS", value_parser = threshold)]
+    min_threshold: Option<Packets>,
+    /// Write the policy there
+    #[arg(long, value_name = "FILE")]
+    out: Option<PathBuf>,
+    /// Print the policy and its figures as JSON
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    link: Link,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "In place of a fabric")]
+struct Link {
+    /// The port's rate
+    #[arg(long, required_unless_present = "fabric", value_parser = within(RATES))]
+    rate: Option<Rate>,
+    /// The port's buffer
+    #[arg(long, value_name = "SIZE", required_unless_present = "fabric")]
+    #[arg(value_parser = values::quantity::<QueueSize>)]
+    buffer: Option<QueueSize>,
+    /// The round trip without queueing, or FROM..TO
+    #[arg(long, value_name = "TIME", required_unless_present = "fabric")]
+    #[arg(value_parser = span(within(ROUND_TRIPS)))]
+    rtt: Option<(Time, Time)>,
+    /// The long flows that share the port, or FROM..TO [default: 2..10]
+    #[arg(long, value_name = "COUNT", value_parser = span(count))]
+    flows: Option<(u32, u32)>,
+    /// How long a host takes to act on a notification
+    #[arg(long, value_name = "TIME", value_parser = within(ROUND_TRIPS))]
+    reaction_delay: Option<Time>,
+    /// The size of an IP packet [default: 1500 B]
+    #[arg(long, value_name = "SIZE", value_parser = within(PACKET_SIZES))]
+    packet_size: Option<Bytes>,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum AlgorithmName {
+    Dctcp,
+    Qcn,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum GoalName {
+    /// The lowest queue at full throughput
+    LowestQueue,
+    /// The most room for the loop within --latency
+    Latency,
+    /// The quickest return to fair shares
+    FastestConvergence,
+}
+
+fn count(text: &str) -> Result<u32, String> {
+    let count = text.trim().parse().ok().filter(|count| (1..=1_000_000).contains(count));
+    count.ok_or_else(|| "write a whole number from 1 to 1000000".into())
+}
+
+fn threshold(text: &str) -> Result<Packets, String> {
+    match values::quantity(text)? {
+        QueueSize::Packets(packets) if (Packets(1)..=MAX_BUFFER).contains(&packets) => Ok(packets),
+        _ => Err(format!("write 1 pkt to {MAX_BUFFER}")),
+    }
+}
+
+impl Link {
+    /// A fabric with this one port.
+    fn fabric(&self) -> Result<Fabric, BadInput> {
+        let mut fabric = Fabric::default();
+        fabric.packet_size = self.packet_size.unwrap_or(DEFAULT_PACKET_SIZE);
+        (fabric.min_rtt, fabric.rtt) = self.rtt.unzip();
+        fabric.reaction_delay = self.reaction_delay;
+        fabric.flows = self.flows.map(|(min, max)| RangeOfFlows { min, max });
+        let buffer = self.buffer.and_then(|size| size.in_packets(fabric.packet_size, self.rate));
+        let buffer = buffer.unwrap_or_default();
+        if !(Packets(1)..=MAX_BUFFER).contains(&buffer) {
+            return Err(BadInput(format!(
+                "--buffer: it is {buffer}; make it 1 pkt to {MAX_BUFFER}"
+            )));
+        }
+        fabric.switches =
+            vec![Switch::new("the switch", vec![Port::new(1, self.rate, buffer, None)])];
+        Ok(fabric)
+    }
+}
+
+impl Arguments {
+    pub fn run(self) -> Result<()> {
+        let fabric = match &self.fabric {
+            Some(file) => input::fabric(file)?,
+            None => self.link.fabric()?,
+        };
+        let tuning = tune::tune(&fabric, &self.wish()).or_else(|impasse| {
+            if self.json {
+                output::json(&impasse)?;
+            }
+            Err(anyhow::Error::new(BadInput(impasse.to_string())))
+        })?;
+        if let Some(file) = &self.out {
+            folder::write(file, &tuning.policy)?;
+        }
+        if self.json { output::json(&tuning) } else { output::show(tuning.policy.trim_end()) }
+    }
+
+    fn wish(&self) -> Wish {
+        let algorithm = match self.algorithm {
+            AlgorithmName::Dctcp => Algorithm::Dctcp,
+            AlgorithmName::Qcn => Algorithm::Qcn,
+        };
+        let goal = match (self.goal, self.latency) {
+            (Some(GoalName::LowestQueue), _) | (None, None) => Goal::LowestQueue,
+            (Some(GoalName::Latency), _) | (None, Some(_)) => Goal::Latency,
+            (Some(GoalName::FastestConvergence), _) => Goal::FastestConvergence,
+        };
+        let Self { latency, convergence, margin, min_threshold, .. } = *self;
+        Wish { algorithm, goal, latency, convergence, margin, min_threshold }
+    }
+}

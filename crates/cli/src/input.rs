@@ -1,0 +1,43 @@
+//! Reads the files that a command names. Where there is no folder `examples`, a path in it means
+//! the program's own copy.
+
+use std::path::Path;
+
+use quench_policy::{Edit, Fabric, Problem, Problems, Scenario, Source};
+
+use crate::{assets, output};
+
+fn built_in(path: &Path) -> Result<Source, Problem> {
+    let inside = path.strip_prefix(".").unwrap_or(path);
+    match assets::under("examples").find(|(own, _)| own == inside) {
+        Some((_, bytes)) => Source::decode(&path.display().to_string(), bytes),
+        None => Source::read(path),
+    }
+}
+
+fn read(path: &Path) -> Result<Source, Problem> {
+    if path.exists() || Path::new("examples").exists() {
+        Source::read(path)
+    } else {
+        built_in(path)
+    }
+}
+
+pub fn source(path: &Path) -> Result<Source, Problems> {
+    Ok(read(path)?)
+}
+
+pub fn fabric(path: &Path) -> Result<Fabric, Problems> {
+    Fabric::parse(&source(path)?)
+}
+
+pub fn scenario(path: &Path, edits: &[Edit]) -> Result<Scenario, Problems> {
+    Scenario::read_through(path, edits, read).inspect_err(|_| {
+        output::remark(edits.iter().map(|edit| format!("this is with --set {edit}")));
+    })
+}
+
+/// The program's own copy, whatever the folder holds.
+pub fn example(name: &str) -> Result<Scenario, Problems> {
+    Scenario::read_through(&Path::new("examples").join(name), &[], built_in)
+}

@@ -1,0 +1,20 @@
+//! Finds what a machine lacks, and what is silently wrong with a running fabric.
+//! This crate is internal to Quench, and its API may change in any release.
+
+pub mod fabric;
+pub mod machine;
+pub mod ports;
+
+use serde::Serialize;
+
+#[derive(Debug, Clone, Serialize)]
+pub struct Check {
+    pub name: &'static str,
+    /// Whether the doctor fails without it.
+    pub required: bool,
+    pub ok: bool,
+    /// What was found, or what went wrong.
+    pub detail: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub fix: Option<&'static str>,
+}

@@ -1,0 +1,92 @@
+//! The interfaces behind a software switch's ports, if it runs on this machine.
+//!
+//! P4Runtime names no interface, so they are taken from the switch's command line.
+
+use std::fs;
+use std::net::{ToSocketAddrs, UdpSocket};
+use std::path::Path;
+
+use quench_api::v1::SwitchObservation;
+use quench_linux::qdisc::Handle;
+use quench_linux::{Namespace, Netlink, offload};
+
+const DEFAULT_PORT: &str = "9559";
+
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct Interface {
+    pub port: u32,
+    pub name: String,
+    /// The kind of a root qdisc that someone has added.
+    pub qdisc: Option<String>,
+    pub offloads: Vec<&'static str>,
+}
+
+/// Gives `None` if the switch runs elsewhere, or if this user may not look.
+pub fn inspect(switch: &SwitchObservation) -> Option<Vec<Interface>> {
+    let home = match &*switch.netns {
+        "" => Namespace::current().ok().filter(|_| is_local(&switch.address))?,
+        path => Namespace::open(Path::new(path)).ok()?,
+    };
+    let (id, served) = (home.id().ok()?, switch.address.rsplit(':').next()?);
+    let attached = fs::read_dir("/proc").ok()?.flatten().find_map(|process| {
+        let line = fs::read_to_string(process.path().join("cmdline")).ok()?;
+        let attached = attached(&Vec::from_iter(line.split('\0')), served)?;
+        let theirs = Namespace::open(&process.path().join("ns/net")).ok()?;
+        (theirs.id().ok()? == id).then_some(attached)
+    })?;
+    let examine = |Interface { port, name, .. }: Interface| {
+        let mut netlink = Netlink::open()?;
+        let link = netlink.link(&name)?;
+        // The kernel's own default has no handle.
+        let added = netlink.qdiscs(&link)?.into_iter().find(|qdisc| {
+            qdisc.parent == Handle::ROOT && qdisc.handle.major != 0 && qdisc.kind != "noqueue"
+        });
+        let (qdisc, offloads) = (added.map(|it| it.kind), offload::enabled(&name)?);
+        Ok(Interface { port, name, qdisc, offloads })
+    };
+    home.run(|| attached.into_iter().map(examine).collect()).ok()
+}
+
+fn is_local(address: &str) -> bool {
+    let mut all = address.to_socket_addrs().into_iter().flatten();
+    all.any(|address| UdpSocket::bind((address.ip(), 0)).is_ok())
+}
+
+/// The interfaces on the command line of a switch whose P4Runtime has the TCP port `served`.
+fn attached(words: &[&str], served: &str) -> Option<Vec<Interface>> {
+    let program = words.first()?.rsplit('/').next()?;
+    let is_embedded = program.contains("quench") && words.get(1) == Some(&"switch");
+    let values = |flag: &'static str| {
+        words.iter().enumerate().filter_map(move |(at, word)| match word.strip_prefix(flag)? {
+            "" => words.get(at + 1).copied(),
+            joined => Some(joined.trim_start_matches('=')),
+        })
+    };
+    let address = values("--grpc-server-addr").next().unwrap_or(DEFAULT_PORT);
+    let interfaces = values("-i").chain(values("--interface")).filter_map(|value| {
+        let (port, name) = value.split_once('@')?;
+        Some(Interface { port: port.parse().ok()?, name: name.into(), ..Interface::default() })
+    });
+    let is_switch = is_embedded || program.ends_with(quench_lab::BMV2);
+    (is_switch && address.rsplit(':').next() == Some(served)).then(|| interfaces.collect())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_switch_is_known_by_its_program_and_its_port() {
+        let ports = |line: &str, served| {
+            let found = attached(&Vec::from_iter(line.split(' ')), served)?;
+            Some(
+                Vec::from_iter(found.iter().map(|it| format!("{}@{}", it.port, it.name))).join(" "),
+            )
+        };
+        let bmv2 = "/usr/bin/simple_switch_grpc -i 1@a -i2@b --interface=3@c -- --grpc-server-addr";
+        assert_eq!(ports(&format!("{bmv2} 0.0.0.0:50051"), "50051").unwrap(), "1@a 2@b 3@c");
+        assert_eq!(ports(&format!("{bmv2} 0.0.0.0:50052"), "50051"), None);
+        assert_eq!(ports("quench switch --interface 7@d", "9559").unwrap(), "7@d");
+        assert_eq!(ports("sudo quench switch -i 1@a", "9559"), None);
+    }
+}

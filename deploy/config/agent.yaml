@@ -1,0 +1,16 @@
+# The flags of quench-agent(1). A relative path starts at this file's folder.
+# After a change here, run `systemctl reload quench-agent`.
+
+# One address, or a list.
+controller: 127.0.0.1:9560
+
+# This host's name in the fabric, and the interface that leads there. Both are needed.
+#name: h1
+#interface: eth0
+
+#metrics: 127.0.0.1:9562
+
+# Root must own these, or anyone must be able to read them.
+#tls_ca: ca.pem
+#tls_cert: h1.pem
+#tls_key: h1.key

@@ -1,0 +1,42 @@
+//! What the agent tells a controller that asks what it is doing.
+
+use quench_api::v1::{self, AgentActivity};
+use quench_linux::{Netlink, offload};
+
+use crate::hearing::Outcome;
+use crate::inspect::Limiter;
+use crate::reactor::Shared;
+use crate::sender::Census;
+
+const MOST_SHOWN: usize = 8;
+
+pub fn describe(interface: &str, core: &Shared, census: &Census) -> AgentActivity {
+    let link = Netlink::open().and_then(|mut netlink| netlink.link(interface));
+    let offloads = match link.is_ok_and(|link| link.is_virtual) {
+        true => offload::enabled(interface).unwrap_or_default(),
+        false => Vec::new(),
+    };
+    let core = core.lock();
+    let mut slowest = Vec::from_iter(core.limiters.iter());
+    let limiters = slowest.len() as u32;
+    if slowest.len() > MOST_SHOWN {
+        slowest.select_nth_unstable_by_key(MOST_SHOWN, |limiter| limiter.point.rate());
+        slowest.truncate(MOST_SHOWN);
+    }
+    slowest.sort_by_key(|limiter| limiter.point.rate());
+    let shown = slowest.into_iter().map(|limiter| {
+        let Limiter { traffic, point, phase, rate_bps, target_bps, .. } =
+            Limiter::new(limiter, core.limiters.reactions());
+        v1::Limiter { traffic, point, phase, rate_bps, target_bps }
+    });
+    let accepted = core.heard[Outcome::Accepted as usize];
+    AgentActivity {
+        interface: interface.into(),
+        offloads: offloads.into_iter().map(Into::into).collect(),
+        accepted,
+        refused: core.heard.iter().sum::<u64>() - accepted,
+        limiters,
+        slowest: shown.collect(),
+        connections: census.connections.clone(),
+    }
+}
