@@ -3,7 +3,7 @@ SUDO := $(if $(filter 0,$(shell id -u)),,sudo --preserve-env=PATH,PYTHONDONTWRIT
 export PYTHONDONTWRITEBYTECODE := 1
 PYTEST := $(SUDO) .venv/bin/pytest
 
-.PHONY: build demo test test-full papers soak bench benchmark conformance fuzz lint p4 tofino bpf set-up set-up-tests
+.PHONY: build deb demo reference test test-full papers soak bench benchmark conformance fuzz lint p4 tofino bpf set-up set-up-tests
 
 build:
 	cargo build --release --locked
@@ -11,6 +11,11 @@ build:
 demo: set-up
 	$(MAKE) build
 	$(SUDO) target/release/quench demo
+
+deb:
+	scripts/set-up.sh deb
+	$(MAKE) build
+	scripts/deb.sh
 
 papers: build
 	target/release/quench papers --out target/papers
@@ -30,8 +35,15 @@ test-full: test build
 	cargo test --workspace --locked -- --ignored --nocapture
 	$(MAKE) papers
 	scripts/set-up.sh full
+	$(MAKE) deb
 	cd bmv2-tests && ../.venv/bin/python -m harness.qemu --fetch
+	cd bmv2-tests && $(SUDO) ../.venv/bin/python -m harness.debian
 	$(PYTEST) -m full -v -s
+
+# This rewrites docs/reference/, and adds what is new to promises/.
+reference: set-up-tests
+	cargo build --workspace --locked
+	$(SUDO) env RECORD=1 QUENCH="$(CURDIR)/target/debug/quench" .venv/bin/pytest bmv2-tests/test_promises.py
 
 # docs/figures.md has what these two print. They share the tests' harness.
 MEASURE := $(SUDO) env PYTHONPATH=bmv2-tests .venv/bin/python
@@ -58,6 +70,7 @@ fuzz:
 lint: set-up-tests
 	cargo fmt --all --check
 	cargo clippy --workspace --all-targets --locked -- -D warnings
+	.venv/bin/python scripts/licenses.py > /dev/null
 	.venv/bin/ruff format --check .
 	.venv/bin/ruff check .
 	.venv/bin/mypy

@@ -1,6 +1,6 @@
 #!/bin/bash
 # Installs what is missing to build Quench on Debian. With `tests`, also what its tests need, and
-# with `full`, what the long ones need beyond that.
+# with `full`, what the long ones need beyond that. With `deb`, what packs it.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
@@ -45,9 +45,17 @@ fi
 if [ "${1:-}" = full ]; then
     need qemu-system-x86_64 qemu-system-x86
     need chromium chromium
+    need debootstrap debootstrap
+    need jq jq
+    need curl curl
     need g++ g++
     [ -e /usr/bin/time ] || packages+=(time)
     [ -e /usr/include/ns3 ] || packages+=(libns3-dev)
+fi
+
+if [ "${1:-}" = deb ]; then
+    need dh debhelper
+    need dh_python3 dh-python
 fi
 
 if [ ${#packages[@]} -gt 0 ]; then
