@@ -75,8 +75,6 @@ def test_prometheus_scrapes_a_lab_and_answers_every_query(target, fleet):
 
         wait_for(lambda: loaded() == ["ok"] * len(RULES), "the rules")
 
-        manual = (ROOT / "docs/metrics.md").read_text()
         agent = json.loads(fetch(f"http://{pages}/targets"))[0]["targets"][0]
         for page in (fetch(lab.card["metrics"]), fetch(f"http://{agent}/metrics")):
             run("promtool", "check", "metrics", input=page)
-            assert [n for n in re.findall(r"# TYPE (\w+)", page) if f"`{n}" not in manual] == []

@@ -1,8 +1,6 @@
 """Outside edits, and what must be left alone."""
 
 import json
-import socket
-import struct
 
 import pytest
 from p4.v1 import p4runtime_pb2 as pb
@@ -10,6 +8,7 @@ from p4.v1 import p4runtime_pb2 as pb
 from harness import quench, wait_for
 from harness.frames import CE, ECT0, frame, ipv4, mac, octets
 from harness.p4runtime import P4INFO, PROGRAM, Client, Push, id_of, station
+from harness.thrift import thrift
 
 ABOVE_ALL = 1 << 63
 MARK_ALL = "ecn: {k: 0 pkt}"
@@ -28,22 +27,6 @@ def group(number, *ports):
         "replicas": [{"egress_port": p, "instance": 1} for p in ports],
     }
     return pb.Entity(packet_replication_engine_entry={"multicast_group_entry": entry})
-
-
-def thrift(method, *fields):
-    """Calls bmv2. A field is its id and a number or a text."""
-
-    def text(value):
-        return struct.pack("!i", len(value)) + value.encode()
-
-    call = struct.pack("!I", 0x80010001) + text(method) + bytes(4)
-    for number, value in fields:
-        is_text = isinstance(value, str)
-        call += struct.pack("!bh", 11 if is_text else 8, number)
-        call += text(value) if is_text else struct.pack("!i", value)
-    with socket.create_connection(("127.0.0.1", 9090)) as server:
-        server.sendall(call + b"\0")
-        assert server.recv(4096)[:4] == struct.pack("!I", 0x80010002)
 
 
 def test_outside_edits_are_repaired_and_counted(bench):

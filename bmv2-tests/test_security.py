@@ -14,7 +14,8 @@ from harness.api import Agent, refusal
 from harness.etcd import Etcd
 from harness.fleet import Fleet, marking
 
-RECIPE = re.search(r"```sh\n(.*?)```", (ROOT / "docs/security.md").read_text(), re.S)[1]
+GUIDE = (ROOT / "docs/guides/failover.md").read_text()
+RECIPE = re.search(r"```sh\n(.*?)```", GUIDE, re.S)[1]
 FABRIC = ["--fabric", ROOT / "examples/fabric.yaml"]
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from harness import quench, run, wait_for
+from harness import ROOT, quench, run, wait_for
 
 
 def ip(*commands):
@@ -126,3 +126,13 @@ def test_notes_from_another_boot_or_version_are_not_used(host):
         stop(agent)
         assert "congctl cubic" in route("10.3.0.0")
     assert agent.printed("is ignored .it does not begin with `quench routes 1`")
+
+
+def test_notes_of_format_1_put_a_route_back(host):
+    ip("route add 10.3.0.0/24 dev nic congctl cubic")
+    boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
+    place = f"{boot} {Path('/proc/self/ns/net').stat().st_ino}"
+    text = (ROOT / "promises/state/agent-format-1.routes").read_text()
+    (host.folder / "h1@nic.routes").write_text(text.replace("BOOT NAMESPACE", place))
+    quench("agent", "clean", "--state", host.folder)
+    assert "congctl reno" in route("10.3.0.0")

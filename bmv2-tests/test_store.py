@@ -8,10 +8,10 @@ from pathlib import Path
 
 import pytest
 
-from harness import quench, wait_for
+from harness import ROOT, quench, wait_for
 from harness.fleet import marking
 
-FORMAT_1 = Path(__file__).with_name("stores") / "format-1.sql"
+FORMAT_1 = ROOT / "promises/state/format-1.sql"
 
 
 def test_what_was_acknowledged_outlasts_a_kill_and_the_first_policy(fleet):

@@ -334,7 +334,7 @@ def test_a_routed_switch_holds_what_the_export_gives(site, chip):
         pairs = ((name, tuple(v) if isinstance(v, list) else v) for name, v in row.items())
         return frozenset(pair for pair in pairs if pair[1] != (0, 0))
 
-    flags = ["--fabric", site.fabric, "--switch", "s1"]
+    flags = ["--fabric", site.fabric, "--device", "s1"]
     export = json.loads(quench("export", "tofino", site.folder / "policy.yaml", *flags).stdout)
     exported = {table["name"]: table["entries"] for table in export["tables"]}
     for name in (table.preamble.name for table in p4info(chip).tables):

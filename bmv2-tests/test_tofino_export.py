@@ -65,7 +65,7 @@ def check_row(row, table):
 def test_every_entry_fits_the_compilers_schema(tmp_path, chip):
     schema = json.loads((ROOT / f"p4/compiled/{chip}/bfrt.json").read_text())["tables"]
     schema = {t["name"]: t for t in schema if t["table_type"] == "MatchAction_Direct"}
-    exported = quench("export", "tofino", *full_switch(tmp_path, chip), "--switch", "near")
+    exported = quench("export", "tofino", *full_switch(tmp_path, chip), "--device", "near")
     document = json.loads(exported.stdout)
     assert (document["switch"], document["target"]) == ("near", chip)
     tables = {table["name"]: table["entries"] for table in document["tables"]}
@@ -94,8 +94,8 @@ def test_the_switch_must_be_a_tofino_and_be_named_among_several(tmp_path):
         [*EXAMPLE[:2], ROOT / "examples/fabric.yaml"],
     )
     for arguments, said in [
-        (several, "name one of near,far with --switch"),
-        ([*several, "--switch", "nigh"], 'no Tofino is named "nigh"'),
+        (several, "name one of near,far with --device"),
+        ([*several, "--device", "nigh"], 'no Tofino is named "nigh"'),
         (software, "no switch is a Tofino"),
     ]:
         done = quench("export", "tofino", *arguments, status=2)

@@ -92,7 +92,7 @@ def test_a_leaf_spine_stands_with_its_delay_and_shows_its_links(tmp_path):
         assert "ttl=61" in answer, "three routers"
         assert 40 <= float(re.search(r"= ([\d.]+)/", answer)[1]) < 60
         assert "spine2-eth2" in lab.exec("spine2", "ls", "/sys/class/net")
-        shown = quench("lab", "links", *lab.name, "--for", "500 ms").stdout
+        shown = quench("lab", "links", *lab.name, "--duration", "500 ms").stdout
         assert re.match(r"leaf2:2 +h4 +\S+ +0\.[3-6]", shown.splitlines()[1]), shown
 
 

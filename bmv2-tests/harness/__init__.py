@@ -1,6 +1,7 @@
 """What the tests share. They see the product only as a user does."""
 
 import atexit
+import contextlib
 import ctypes
 import os
 import re
@@ -39,10 +40,22 @@ def isolate():
     for name in list(os.environ):
         if name.startswith("QUENCH_") or name.lower().endswith("_proxy"):
             del os.environ[name]
-    os.environ["QUENCH"] = QUENCH
+    os.environ |= {"QUENCH": QUENCH, "QUENCH_CONFIG": os.devnull}
     # No agent keeps its settings in the machine's own folder.
     os.environ["STATE_DIRECTORY"] = state = tempfile.mkdtemp(prefix="quench-agents-")
     atexit.register(shutil.rmtree, state)
+
+
+@contextlib.contextmanager
+def inside(namespace):
+    """Moves this thread into the network namespace at that path, for a while."""
+    libc = ctypes.CDLL(None)
+    with open("/proc/thread-self/ns/net") as home, open(namespace) as far:
+        assert libc.setns(far.fileno(), CLONE_NEWNET) == 0
+        try:
+            yield
+        finally:
+            assert libc.setns(home.fileno(), CLONE_NEWNET) == 0
 
 
 def quench(*arguments, **options):
@@ -85,6 +98,7 @@ class Metrics:
     """One scrape."""
 
     def __init__(self, text):
+        self.text = text
         families = text_string_to_metric_families(text)
         self.samples = [sample for family in families for sample in family.samples]
 

@@ -4,8 +4,6 @@ The interface is `nic`, with the addresses OWN. Its peer is `far`, which is in a
 own, with the addresses PEER.
 """
 
-import contextlib
-import ctypes
 import json
 import signal
 import socket
@@ -16,7 +14,7 @@ from pathlib import Path
 from scapy.layers.inet import IP, UDP
 from scapy.layers.inet6 import IPv6
 
-from . import CLONE_NEWNET, QUENCH, Metrics, Process, quench, run, wait_for
+from . import QUENCH, Metrics, Process, inside, quench, run, wait_for
 from .bench import receive_timed, tap
 from .frames import SWITCH_MAC, frame, mac, notification
 from .lab import policy
@@ -100,15 +98,8 @@ class Host:
         for peer in (*PEER.values(), SECOND_PEER):
             run("ip", "neighbor", "replace", peer, "lladdr", mac(3), "dev", "nic")
 
-    @contextlib.contextmanager
     def at_far_end(self):
-        libc = ctypes.CDLL(None)
-        with open("/proc/thread-self/ns/net") as home, open(self.namespace) as far:
-            assert libc.setns(far.fileno(), CLONE_NEWNET) == 0
-            try:
-                yield
-            finally:
-                assert libc.setns(home.fileno(), CLONE_NEWNET) == 0
+        return inside(self.namespace)
 
     def open(self, *kind):
         return self.keep(socket.socket(*kind))

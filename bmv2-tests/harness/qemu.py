@@ -33,7 +33,7 @@ USEFUL = re.compile(
     r"|/kernel/drivers/(virtio|net|net/bonding)/[^/]+\.ko"
 )
 BOOT_MODULES = ["virtio_pci", "9pnet_virtio", "9p", "overlay"]
-SHARE = "local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap"
+SHARE = "local,path={},mount_tag=host,security_model=none,readonly=on,multidevs=remap"
 
 INIT = """#!/busybox sh
 set -e
@@ -56,12 +56,19 @@ ln -s {kmod} /run/bin/modprobe
 echo /run/bin/modprobe > /proc/sys/kernel/modprobe
 ln -s /proc/self/fd /dev/fd
 /run/busybox ip link set lo up
-stty -F /dev/ttyS1 raw
 cd {root}
+"""
+WORK = """stty -F /dev/ttyS1 raw
 env {environment} {command} < /dev/null > /dev/ttyS1 2>&1
 echo $? > /dev/ttyS2
 stty -F /dev/ttyS1 drain raw
 /run/busybox poweroff -f
+"""
+UNDER_SYSTEMD = f"""cat > /run/work <<'END'
+{WORK}END
+mkdir -p /run/systemd/system
+printf '[Service]\\nExecStart=/bin/sh /run/work\\n' > /run/systemd/system/job.service
+exec /lib/systemd/systemd --unit=job.service
 """
 
 
@@ -124,7 +131,7 @@ def lacking(kernel):
     return None
 
 
-def initramfs(kernel, command, scratch):
+def initramfs(kernel, command, scratch, job):
     (modules,) = (CACHE / kernel).glob("lib/modules/*")
     tree, kmod = scratch / "tree", TOOLS / "bin/kmod"
     (tree / "modules").mkdir(parents=True)
@@ -145,7 +152,7 @@ def initramfs(kernel, command, scratch):
         "command": command,
     }
     quoted = {key: shlex.join(map(str, values)) for key, values in words.items()}
-    (tree / "job").write_text(JOB.format(**quoted))
+    (tree / "job").write_text(job.format(**quoted))
     names = "".join(f"{path.relative_to(tree)}\n" for path in sorted(tree.rglob("*")))
     run(tree / "busybox", "cpio", "-o", "-H", "newc", "-F", "../initramfs", input=names, cwd=tree)
     return scratch / "initramfs"
@@ -157,34 +164,37 @@ def accelerator():
     return "kvm" if capable and os.access("/dev/kvm", os.R_OK | os.W_OK) else "tcg"
 
 
-def boot(kernel, *command, patience=1800, echo=None):
+def boot(kernel, *command, patience=1800, echo=None, system=None):
     """Runs `command` on `kernel` for `patience` seconds at most. `echo` gets each line at once.
+
+    With a `system`, that folder is the root, and its systemd starts the command.
 
     The kernel patches its code behind a breakpoint. Under emulation the other processor can go on
     running that breakpoint after it is gone, and the guest dies. Such a run is made once more.
     """
     try:
-        return boot_once(kernel, command, patience, echo)
+        return boot_once(kernel, command, patience, echo, system)
     except RuntimeError as crash:
         if accelerator() != "tcg" or " int3: 0000 " not in str(crash):
             raise
     print("The emulator ran a stale breakpoint, so the guest starts again.", file=sys.stderr)
-    return boot_once(kernel, command, patience, echo)
+    return boot_once(kernel, command, patience, echo, system)
 
 
-def boot_once(kernel, command, patience, echo):
+def boot_once(kernel, command, patience, echo, system):
     with tempfile.TemporaryDirectory() as folder:
         scratch = Path(folder)
         (image,) = (CACHE / kernel).glob("boot/vmlinuz-*")
+        job = UNDER_SYSTEMD if system else JOB + WORK
         log, status = scratch / "log", scratch / "status"
         words = [
             *("setpriv", "--pdeathsig", "KILL", "timeout", "--foreground", patience),
             *("setpriv", "--pdeathsig", "KILL", QEMU, "-nodefaults", "-no-reboot"),
             *("-accel", accelerator(), "-cpu", "Nehalem", "-smp", 2, "-m", "2G"),
             *("-display", "none", "-nic", "none"),
-            *("-kernel", image, "-initrd", initramfs(kernel, command, scratch)),
+            *("-kernel", image, "-initrd", initramfs(kernel, command, scratch, job)),
             *("-append", "console=ttyS0 loglevel=5 panic=-1 mitigations=off tsc=reliable"),
-            *("-virtfs", SHARE),
+            *("-virtfs", SHARE.format(system or "/")),
             *("-serial", f"file:{log}", "-serial", "stdio", "-serial", f"file:{status}"),
         ]
         output = ""

@@ -1,0 +1,52 @@
+"""What users' programs depend on, read from the product.
+
+Each module gives one part of it as facts, which `promises/` keeps, and as a page of the reference.
+"""
+
+import os
+
+from harness import ROOT
+
+IS_RECORDING = bool(os.environ.get("RECORD"))
+NOTICE = "<!-- `make reference` writes this page. -->\n"
+
+
+def keep(name, facts):
+    """Every fact that was recorded must still hold. Recording only ever adds."""
+    path = ROOT / "promises" / f"{name}.txt"
+    promised = set(path.read_text().splitlines()) if path.exists() else set()
+    assert sorted(promised - set(facts)) == [], f"users rely on these lines of {path}"
+    if IS_RECORDING:
+        path.write_text("".join(f"{fact}\n" for fact in sorted(set(facts))))
+    else:
+        assert sorted(set(facts) - promised) == [], "run `make reference`"
+
+
+def publish(name, text):
+    path = ROOT / "docs/reference" / f"{name}.md"
+    if IS_RECORDING:
+        path.write_text(NOTICE + text)
+    assert path.read_text() == NOTICE + text, "run `make reference`"
+
+
+def table(header, rows):
+    lines = [header, ["---"] * len(header), *rows]
+    cells = ([str(cell).replace("|", r"\|") for cell in line] for line in lines)
+    return "".join(f"| {' | '.join(line)} |\n" for line in cells)
+
+
+def leaves(value, path="", numbered=False):
+    """The path and the value of each scalar in a JSON document."""
+    if isinstance(value, dict):
+        for key, inner in value.items():
+            yield from leaves(inner, f"{path}.{key}", numbered)
+    elif isinstance(value, list):
+        for at, inner in enumerate(value):
+            yield from leaves(inner, f"{path}[{at if numbered else ''}]", numbered)
+    elif value is not None:
+        yield path, value
+
+
+def shape(name, document):
+    kinds = {bool: "boolean", int: "number", float: "number", str: "string"}
+    return {f"{name} {path} {kinds[type(value)]}" for path, value in leaves(document)}

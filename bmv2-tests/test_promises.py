@@ -1,0 +1,142 @@
+"""Holds this release to what earlier ones promised, and the reference to the product."""
+
+import inspect
+import json
+import re
+import shlex
+import shutil
+
+import pytest
+import yaml
+
+import quench_mininet
+from harness import QUENCH, ROOT, fetch, quench, wait_for
+from harness.lab import Lab, policy, scenario
+from surface import api, commands, keep, keys, leaves, metrics, publish, shape, tables
+
+FILES = ROOT / "promises/files"
+EVERYTHING = "ecn: {k: 10 pkt}, qcn: {qeq: 22 pkt}, sender: {algorithm: dctcp, g: 1/8}"
+
+
+def answer(*command, **options):
+    return json.loads(quench(*command, "--json", **options).stdout)
+
+
+@pytest.mark.quiet
+@pytest.mark.parametrize("part", [api, commands, keys, tables], ids=lambda it: it.__name__)
+def test_nothing_is_removed_or_changed(part):
+    name = part.__name__.removeprefix("surface.")
+    keep(name, list(part.facts()))
+    if hasattr(part, "page"):
+        publish(name, part.page())
+
+
+@pytest.mark.quiet
+def test_the_mininet_classes_keep_their_methods_and_arguments():
+    facts = []
+    for name in quench_mininet.__all__:
+        for member, function in vars(getattr(quench_mininet, name)).items():
+            if inspect.isfunction(function) and not re.match("_[a-z]", member):
+                for at, it in enumerate(inspect.signature(function).parameters.values()):
+                    place = "" if it.kind == it.VAR_KEYWORD else f" at {at}"
+                    default = "" if it.default is it.empty else f" = {it.default!r}"
+                    facts.append(f"{name}.{member} {it.name}{place}{default}")
+    keep("mininet", facts)
+
+
+@pytest.mark.quiet
+def test_stored_files_open_and_mean_the_same(tmp_path):
+    plan = answer("policy", "check", "policy.yaml", "--fabric", "fabric.yaml", cwd=FILES)
+    quench("sim", FILES / "scenario.yaml", "--out", tmp_path)
+    meanings = {
+        "policy": answer("policy", "check", FILES / "policy.yaml"),
+        "typed": answer("policy", "check", FILES / "typed.yaml"),
+        "plan": {key: plan[key] for key in ("rtt", "switches", "hosts", "reactions")},
+        "scenario": yaml.safe_load((tmp_path / "scenario.yaml").read_text()),
+        "leaf-spine": answer("lab", "describe", FILES / "leaf-spine.yaml")["fabric"],
+    }
+    facts = [f"{path[1:]} = {value}" for path, value in leaves(meanings, numbered=True)]
+    keep("meanings", facts)
+
+
+@pytest.mark.quiet
+def test_a_stored_result_opens_whole(tmp_path):
+    stored = ROOT / "promises/state/result"
+    shown = quench("compare", stored, "--out", tmp_path / "page.html").stdout
+    figures = json.loads((stored / "result.json").read_text())
+    assert f"{figures['queue_packets']['mean']:.1f}" in shown
+    assert (tmp_path / "page.html").read_text().count("<svg") == 4
+
+
+@pytest.mark.parametrize("daemon", ["controller", "agent"])
+def test_a_stored_config_file_starts_its_daemon(host, daemon):
+    folder = shutil.copytree(FILES, host.folder / "files")
+    host.run(QUENCH, daemon, "--config", folder / f"{daemon}.yaml").printed("^metrics .*:9571")
+
+
+@pytest.mark.quiet
+def test_offline_commands_keep_their_json_keys_and_csv_columns(tmp_path):
+    link = ["--rate", "10Gb/s", "--rtt", "100us", "--buffer", "200pkt"]
+    run = [scenario(tmp_path, EVERYTHING, seconds=(1, 0))]
+    lines = {
+        "sim": ["sim", FILES / "scenario.yaml", "--out", "run"],
+        "compare": ["compare", "run"],
+        "sweep": ["sweep", *run, "--set", "topology.senders=2", "--seeds", 2, "--out", "sweep"],
+        "tune": ["tune", *link],
+        "tune qcn": ["tune", *link, "--algorithm", "qcn"],
+        "papers": ["papers", "--only", "qcn-fluid"],
+        "policy check": [
+            "policy",
+            "check",
+            FILES / "policy.yaml",
+            "--fabric",
+            FILES / "fabric.yaml",
+        ],
+        "lab describe": ["lab", "describe", *run],
+        "export tofino": shlex.split(
+            "export tofino examples/policies/dctcp.yaml --fabric examples/fabrics/tofino.yaml"
+        ),
+    }
+    for command in commands.commands():
+        if command.words.startswith("quench analyze "):
+            lines[command.words[7:]] = command.closing.split("Example: quench ")[1].split()
+    facts = set().union(*(shape(name, answer(*it, cwd=tmp_path)) for name, it in lines.items()))
+    for file in [*tmp_path.glob("run/*.csv"), tmp_path / "sweep/sweep.csv"]:
+        columns = file.read_text().splitlines()[0].split(",")
+        facts |= {f"{file.name} has the column {column}" for column in columns}
+    keep("json", facts)
+
+
+def test_a_live_fabric_keeps_its_metrics_and_its_json_keys(tmp_path):
+    traffic = "[{kind: tcp, from: senders, to: receiver}, {kind: udp, from: h1, to: receiver}]"
+    path = scenario(tmp_path, EVERYTHING, senders=2, rate=20, seconds=(1, 0), traffic=traffic)
+    (rules := tmp_path / "next.yaml").write_text(policy("ecn: {k: 9 pkt}, sender: dctcp"))
+    seen = {"lab run": answer("lab", "run", path, "--switch", "embedded")}
+    with Lab(path, "embedded", "--traffic") as lab:
+
+        def on_host(*command):
+            return json.loads(lab.exec("h1", QUENCH, "agent", *command, "--json"))
+
+        def scrape():
+            page = lab.agent_metrics("h1").text
+            is_busy = all(name in page for name in ("_limit_bytes", "_connections", "_alpha"))
+            return is_busy and page
+
+        agent = wait_for(scrape, "a limiter and a connection")
+        seen |= {"lab up": lab.card, "lab links": answer("lab", "links", *lab.name)}
+        seen["agent status"] = wait_for(lambda: (it := on_host("status"))["limiters"] and it, "it")
+        seen["agent trace"] = on_host("trace", "--count", 100)
+        for command in (["top"], ["doctor", "--duration", "100ms"], ["policy", "diff", rules]):
+            seen[command[command[0] == "policy"]] = answer(*command, *lab.name)
+        staged = ["--canary", "s1", "--soak", "1 h", "--no-wait"]
+        seen["apply"] = answer("policy", "apply", rules, *staged, *lab.name)
+        seen["status"] = answer("status", *lab.name)
+        scrapes = {"controller": fetch(lab.card["metrics"]), "agent": agent}
+        for command in ("rollback", "history"):
+            seen[command] = answer("policy", command, *lab.name)
+    keep("metrics", list(metrics.facts(scrapes)))
+    publish("metrics", metrics.page(scrapes))
+    # Whether these appear depends on the machine, or on the moment.
+    by_chance = re.compile(r"\.(warnings|fix|missed|convergence_s|path|silent)\b")
+    facts = {fact for name, it in seen.items() for fact in shape(name, it)}
+    keep("json-live", [fact for fact in facts if not by_chance.search(fact)])

@@ -1,0 +1,26 @@
+# Every key of a scenario on a star, but for `rtt`, which cannot stand beside `rtts`.
+version: 1
+topology:
+  kind: star
+  senders: 2
+  rate: 100 Mb/s
+  rtts: [1 ms, 3 ms]
+  buffer: 20 ms
+  packet_size: 1000 B
+policy:
+  profiles: {fast: {ecn: {k: 200 pkt}, sender: dctcp}}
+  apply: [{profile: fast}]
+changes:
+  - {at: 400 ms, policy: {version: 1}}
+traffic:
+  - {kind: tcp, from: senders, to: receiver, pairs: all, count: 2, sender: cubic, stop: 500 ms}
+  - {kind: udp, from: [h2, h3], to: h2, rate: 10 Mb/s, start: 300 ms, size: 1 MB, dscp: ef}
+  - {kind: udp, from: senders, to: receiver, stagger: 1 ms, burst: 10 ms, pause: 30 ms}
+  - {kind: tcp, from: h1, to: h3, sender: {algorithm: fixed, window: 9 pkt}, steps: [{at: 20 ms, window: 20 pkt}]}
+  - {kind: tcp, from: h1, to: h3, sender: {algorithm: tcp-like, gain: 2/3, weight: 1.5}}
+workloads:
+  - {sizes: sizes.txt, load: 30%, from: senders, to: receivers, sender: reno, dscp: 8, start: 10 ms, stop: 90 ms}
+  - {trace: trace.txt}
+tcp: {min_rto: 5 ms, ack_every: 1, initial_window: 2 pkt, initial_threshold: 8 pkt, fast_span: 10%}
+duration: 600 ms
+warmup: 250 ms
