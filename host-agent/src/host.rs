@@ -26,7 +26,7 @@ impl Host {
     pub fn open(config: &Config) -> Result<Self> {
         let mut netlink = Netlink::open()?;
         let interface = netlink.link(&config.interface)?;
-        let ledger = state::path(&config.state, &config.name, &config.interface, "routes");
+        let ledger = state::path(&config.state, &config.name, &config.interface, state::LEDGER);
         Ok(Self {
             limiting: Limiting::new(&interface, config.pacer, config.max_limiters)?,
             sender: Sender::new(interface.clone(), &ledger)?,

@@ -2,29 +2,32 @@
 
 use std::path::Path;
 
-use anyhow::Result;
-use quench_linux::Netlink;
+use anyhow::{Context, Result};
+use quench_linux::{Link, Netlink};
 
 use crate::datapath::Datapath;
 use crate::sender::Sender;
 use crate::{bpf, inspect, state};
 
 /// It does so on each interface of this namespace, and gives those that it left to a live agent.
-/// `folder` is the state of the agents.
+/// `folder` is the state of the agents. A failure on one interface does not stop the others.
 pub fn remove_leftovers(folder: &Path) -> Result<Vec<String>> {
-    let mut occupied = Vec::new();
+    let (mut occupied, mut outcome) = (Vec::new(), Ok(()));
     for link in Netlink::open()?.links()?.into_iter().filter(|link| !Datapath::owns(link)) {
-        // No agent can start here meanwhile.
-        let Ok(_claim) = inspect::claim(&link.name) else {
+        // No agent can start here meanwhile. If a stranger has the name, one may be running.
+        let Ok(Some(_claim)) = inspect::claim(&link.name) else {
             occupied.push(link.name);
             continue;
         };
-        Datapath::remove_leftovers(&link)?;
-        for ledger in state::paths(folder, &link.name, "routes") {
-            Sender::new(link.clone(), &ledger)?.set(None)?;
-        }
+        let cleaned = Datapath::remove_leftovers(&link).and(restore_routes(folder, &link));
+        outcome = outcome.and(cleaned.with_context(|| format!("cannot clean {}", link.name)));
     }
-    Datapath::remove_orphans()?;
+    let orphans = Datapath::remove_orphans();
     bpf::remove_leftovers();
-    Ok(occupied)
+    outcome.and(orphans).map(|()| occupied)
+}
+
+fn restore_routes(folder: &Path, link: &Link) -> Result<()> {
+    let ledgers = state::paths(folder, &link.name, state::LEDGER)?;
+    ledgers.iter().try_for_each(|ledger| Sender::new(link.clone(), ledger)?.set(None))
 }

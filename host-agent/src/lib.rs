@@ -30,6 +30,7 @@ pub use datapath::{MOST_LIMITERS, Pacer};
 pub use leftovers::remove_leftovers;
 pub use privileges::shed_privileges;
 use quench_api::v1::AgentReport;
+use quench_linux::Netlink;
 use quench_service::Listener;
 use quench_service::leader::Controllers;
 use tokio::net::UnixListener;
@@ -61,7 +62,9 @@ pub struct Agent {
 }
 
 impl Agent {
-    pub fn open(config: Config) -> Result<Self> {
+    pub fn open(mut config: Config) -> Result<Self> {
+        // An interface may have other names too, and only its first keeps other agents off.
+        config.interface = Netlink::open()?.link(&config.interface)?.name;
         let socket = inspect::claim(&config.interface)?;
         let host = Host::open(&config)?;
         let Config { name, interface, max_limiters, metrics_url, .. } = config;

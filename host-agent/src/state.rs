@@ -7,6 +7,9 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use tempfile::NamedTempFile;
 
+/// The extension of the file that has what the routes were before the agent.
+pub const LEDGER: &str = "routes";
+
 /// A file of this host and interface in `folder`. Any name is safe in it.
 pub fn path(folder: &Path, host: &str, interface: &str, extension: &str) -> PathBuf {
     let escape = |byte: u8| match byte.is_ascii_alphanumeric() || b"-_.".contains(&byte) {
@@ -19,10 +22,14 @@ pub fn path(folder: &Path, host: &str, interface: &str, extension: &str) -> Path
 }
 
 /// Those that exist for this interface, whatever the host was called.
-pub fn paths(folder: &Path, interface: &str, extension: &str) -> Vec<PathBuf> {
+pub fn paths(folder: &Path, interface: &str, extension: &str) -> Result<Vec<PathBuf>> {
     let end = path(Path::new(""), "", interface, extension).display().to_string();
-    let files = fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path());
-    files.filter(|file| file.to_string_lossy().ends_with(&end)).collect()
+    let files: io::Result<Vec<_>> = match fs::read_dir(folder) {
+        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Vec::new()),
+        entries => entries.and_then(|all| all.map(|entry| Ok(entry?.path())).collect()),
+    };
+    let files = files.with_context(|| format!("cannot read {}", folder.display()))?;
+    Ok(files.into_iter().filter(|file| file.to_string_lossy().ends_with(&end)).collect())
 }
 
 pub struct StateFile {
