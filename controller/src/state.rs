@@ -83,13 +83,14 @@ impl State {
     pub async fn read_counters(
         &self,
         switches: &[Arc<SwitchCell>],
+        patience: Duration,
     ) -> Vec<Option<Arc<SwitchCounters>>> {
-        let (asked, deadline) = (self.now(), tokio::time::Instant::now() + PATIENCE);
+        let (asked, deadline) = (self.now(), tokio::time::Instant::now() + patience);
         switches.iter().for_each(|switch| switch.wanted.notify_one());
         let is_fresh = move |latest: &Option<Arc<SwitchCounters>>| {
             latest.as_ref().is_some_and(|counters| counters.time_ns >= asked.0)
         };
-        // Each is taken as it comes, or those behind a dead switch would be taken ten seconds on.
+        // Each is taken as it comes, or those behind a dead switch would be taken at the deadline.
         let mut readings = Vec::new();
         for switch in switches {
             let mut latest = switch.counters.subscribe();

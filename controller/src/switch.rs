@@ -4,6 +4,7 @@ pub mod dialect;
 pub mod entities;
 pub mod guest;
 pub mod p4runtime;
+mod passes;
 mod queues;
 pub mod reconcile;
 mod shapes;
@@ -17,18 +18,15 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use jiff::Timestamp;
-use quench_policy::fabric::{Pipeline, Switch, Target, Tls};
+use quench_policy::fabric::{Pipeline, Switch, Tls};
 use quench_policy::pipeline::Contents;
-use quench_policy::tofino::Chip;
 use quench_service::{Address, Backoff, Dialer, describe, tls};
 use tokio::time::{Instant, sleep_until};
 use tonic::transport::Channel;
 use tonic::{Code, Status};
 
-use self::dialect::{Dialect, P4INFO};
 use self::guest::Guest;
 use self::p4runtime::{Session, Twin};
-use self::reconcile::{Disagreement, Pass, Scope};
 use crate::counters;
 use crate::counters::Ids;
 use crate::devices::SwitchCell;
@@ -65,16 +63,13 @@ impl Share {
     }
 }
 
-/// How a pass ended, the updates that it sent, and the drift that it found.
-type Passed = (Result<()>, u64, u64);
-
 struct Manager {
     state: Arc<State>,
     cell: Arc<SwitchCell>,
     name: String,
     /// What the last pass left on the switch, if it succeeded. Anything else there is drift.
     known: Option<Share>,
-    /// The passes in a row that met a [`Disagreement`].
+    /// The passes in a row that met a [`reconcile::Disagreement`].
     disagreements: u32,
     /// Whether it has pushed the pipeline to end them.
     has_started_over: bool,
@@ -233,144 +228,5 @@ impl Manager {
         self.cell.counters.send_replace(Some(Arc::new(counters)));
         self.cell.work.send_modify(|work| work.counters_read = Some(Timestamp::now()));
         Ok(true)
-    }
-
-    /// The one way in which a switch is changed. A sweep looks at everything, and any other pass at
-    /// what differs from the last. It gives false if an entry or a queue was refused.
-    async fn reconcile(
-        &mut self,
-        session: &mut Session,
-        channel: &Channel,
-        share: &Share,
-        is_sweep: bool,
-    ) -> Result<bool> {
-        let (began, switch) = (Instant::now(), share.switch());
-        let same_queues = |known: &Share| Arc::ptr_eq(&known.0.layout, &share.0.layout);
-        let mut queues = Ok(());
-        if is_sweep || !self.known.as_ref().is_some_and(same_queues) {
-            let (packet_size, mandate) = (share.0.plan.packet_size, &self.state.mandate);
-            queues = queues::configure(switch, channel.clone(), packet_size, mandate).await;
-        }
-        let (outcome, writes, drift) = match (switch.pipeline, &switch.target) {
-            (Pipeline::External, _) => self.pass_as_guest(session, share, is_sweep).await?,
-            (_, Target::Tofino { chip, device_config }) => {
-                let file = device_config.as_deref();
-                self.pass_on_stratum(session, share, is_sweep, *chip, file).await?
-            }
-            _ => self.pass_as_owner(session, share, is_sweep).await?,
-        };
-
-        let disagrees = outcome.as_ref().is_err_and(|error| error.is::<Disagreement>());
-        self.disagreements = if disagrees { self.disagreements.saturating_add(1) } else { 0 };
-        self.known = outcome.is_ok().then(|| share.clone());
-        self.has_started_over &= disagrees;
-        self.backoff = Backoff::default();
-        let repairs = if outcome.is_ok() { drift } else { 0 };
-        let outcome = outcome.and(queues);
-        if drift != 0 {
-            tracing::warn!("{}: entries changed from outside: {drift}", switch.name);
-        }
-        self.cell.work.send_modify(|work| {
-            work.writes += writes;
-            if outcome.is_ok() {
-                work.reconciled = Some((Timestamp::now(), began.elapsed()));
-            }
-        });
-        self.cell.device.update(|device| {
-            (device.connected, device.backup) = (true, false);
-            device.error = outcome.as_ref().err().map(describe).unwrap_or_default();
-            if is_sweep || drift != 0 {
-                device.drift = drift;
-            }
-            device.repairs += repairs;
-            if outcome.is_ok() && share.2.is_none() {
-                device.revision = share.0.number;
-            }
-        });
-        Ok(outcome.is_ok())
-    }
-
-    async fn pass_as_owner(
-        &mut self,
-        session: &mut Session,
-        share: &Share,
-        is_sweep: bool,
-    ) -> Result<Passed> {
-        let mut drift = 0;
-        let start_over = self.disagreements >= 2
-            && !self.has_started_over
-            && reconcile::holds_only_ours(session).await?;
-        if is_sweep && reconcile::pipeline(session, start_over).await? {
-            self.note_push();
-            (drift, self.has_started_over) = (start_over.into(), start_over);
-        }
-        self.counted = Some(Ids::of_program(&P4INFO));
-        let known = self.known.take().map(|known| known.contents());
-        let mut pass = Pass { session, scope: Scope::v1model(), is_sweep, writes: 0, drift };
-        Ok((pass.run(&share.contents(), known.as_ref()).await, pass.writes, pass.drift))
-    }
-
-    async fn pass_on_stratum(
-        &mut self,
-        session: &mut Session,
-        share: &Share,
-        is_sweep: bool,
-        chip: Chip,
-        device_config: Option<&Path>,
-    ) -> Result<Passed> {
-        let folder = fabric_folder(&self.state);
-        let file = device_config.map(|name| stratum::File { folder, name });
-        let loaded = self.loader.load(session, chip, file).await?;
-        self.counted = loaded.as_ref().ok().map(|running| Ids::of_program(&running.info));
-        let running = match loaded {
-            Ok(running) => running,
-            Err(error) => {
-                self.cell.device.update(|device| device.warning.clear());
-                return Ok((Err(error), 0, 0));
-            }
-        };
-        let scope = Scope::Whole(Dialect::Stratum(chip), &running.info);
-        if running.is_new {
-            self.note_push();
-        } else if self.known.is_some() && is_sweep && reconcile::is_blank(session, scope).await? {
-            // Stratum loads its pipeline again when it restarts. That is no drift.
-            tracing::info!("{} has loaded its pipeline again", self.name);
-            self.counters.restart();
-            self.known = None;
-        }
-        let warning = running.warning.unwrap_or_default();
-        self.cell.device.update(|device| device.warning = warning);
-        let known = self.known.take().map(|known| known.contents());
-        let mut pass = Pass { session, scope, is_sweep, writes: 0, drift: 0 };
-        Ok((pass.run(&share.contents(), known.as_ref()).await, pass.writes, pass.drift))
-    }
-
-    fn note_push(&mut self) {
-        tracing::info!("{} got the pipeline", self.name);
-        self.counters.restart();
-        self.cell.work.send_modify(|work| work.pushes += 1);
-        self.known = None;
-    }
-
-    async fn pass_as_guest(
-        &mut self,
-        session: &mut Session,
-        share: &Share,
-        is_sweep: bool,
-    ) -> Result<Passed> {
-        let is_same_program = self.guest.look(session).await?;
-        self.counted = self.guest.info().map(|info| Ids::of_program(info));
-        let known = self.known.take().filter(|_| is_same_program).map(|known| known.contents());
-        let wanted = share.contents();
-        let info = match self.guest.expect(&wanted) {
-            Ok(info) => info,
-            Err(error) => return Ok((Err(error), 0, 0)),
-        };
-        session.visit(info.clone());
-        let mut pass =
-            Pass { session, scope: Scope::Controls(&info), is_sweep, writes: 0, drift: 0 };
-        let passed = (pass.run(&wanted, known.as_ref()).await, pass.writes, pass.drift);
-        session.leave();
-        Ok(passed)
     }
 }

@@ -141,12 +141,12 @@ impl Stage<'_> {
     async fn survey(&self, switches: Vec<usize>) -> Survey {
         let layout = self.layout();
         let cells: Vec<_> = switches.iter().map(|&at| layout.switches[at].clone()).collect();
-        let first = self.state.read_counters(&cells).await;
+        let first = self.state.read_counters(&cells, PATIENCE).await;
         let answering = switches.into_iter().zip(first).filter_map(|(at, from)| Some((at, from?)));
         let answering: Vec<_> = answering.collect();
         tokio::time::sleep(self.progress.soak()).await;
         let cells: Vec<_> = answering.iter().map(|(at, _)| layout.switches[*at].clone()).collect();
-        let last = self.state.read_counters(&cells).await;
+        let last = self.state.read_counters(&cells, PATIENCE).await;
         let of_switch = answering.into_iter().zip(last).filter_map(|((at, from), to)| {
             let (switch, to) = (&layout.fabric.switches[at], to?);
             let ports = switch.ports.iter().zip(to.since(&from));

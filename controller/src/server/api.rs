@@ -239,7 +239,7 @@ impl Controller for Api {
         let state = self.admit(call, Need::Read)?.0;
         let cells = state.desired().layout().switches.clone();
         let mut switches = Vec::new();
-        for (cell, reading) in cells.iter().zip(state.read_counters(&cells).await) {
+        for (cell, reading) in cells.iter().zip(state.read_counters(&cells, PATIENCE).await) {
             switches.push(Arc::unwrap_or_clone(reading.ok_or_else(|| {
                 let v1::Device { name, error, .. } = &*cell.device.0.borrow();
                 Status::unavailable(format!("{name} does not answer: {error}"))

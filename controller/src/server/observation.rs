@@ -13,16 +13,20 @@ use tokio::time::{Instant, timeout_at};
 use crate::devices::{DeviceCell, HostCell, holds};
 use crate::state::State;
 
+const SWITCHES_PATIENCE: Duration = Duration::from_secs(2);
 const AGENTS_PATIENCE: Duration = Duration::from_secs(1);
 
 pub async fn take(state: &State) -> Observation {
     let desired = state.desired();
     let layout = desired.layout();
-    let is_read =
-        Vec::from_iter(layout.switches.iter().map(|it| it.device.0.borrow().revision > 0));
+    let is_read = Vec::from_iter(layout.switches.iter().map(|it| {
+        let device = it.device.0.borrow();
+        device.connected && !device.backup
+    }));
     let read = layout.switches.iter().zip(&is_read).filter(|(_, is_read)| **is_read);
     let read = Vec::from_iter(read.map(|(cell, _)| cell.clone()));
-    let (readings, answers) = tokio::join!(state.read_counters(&read), ask(&layout.hosts));
+    let (readings, answers) =
+        tokio::join!(state.read_counters(&read, SWITCHES_PATIENCE), ask(&layout.hosts));
 
     let mut readings = readings.into_iter();
     let switches = layout.fabric.switches.iter().enumerate().map(|(at, switch)| {
