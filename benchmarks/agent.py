@@ -15,10 +15,10 @@ from collections.abc import Iterator
 from pathlib import Path
 from statistics import median, quantiles
 
-from harness import QUENCH, ROOT, isolate, run, wait_for
+from harness import QUENCH, isolate, run, wait_for
 from harness.host import NOTIFICATIONS, OWN, PEER, Host, cut, frozen, udp
 
-LOAD = ROOT / "target" / "release" / "examples" / "load"
+LOAD = Path(QUENCH).with_name("examples") / "load"
 FIRST_PORT = 10_000
 # The standard's gain and timer. The steps are so small that no limiter ends, and the byte cycle so
 # short that flows of two packets a second have some.

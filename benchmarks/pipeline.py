@@ -31,7 +31,7 @@ def frame(chance: random.Random, station: int, address: int) -> bytes:
 
 def congestion() -> list[Any]:
     """Each port marks above 20 packets, and samples 1%."""
-    point = [0, 22, 1, 2**31 // 100, 0, 0, 1, 110, 2**56 * 64 // 110, 1500]
+    point = [0, 22, 1, 2**31 // 100, 0, 0, 1, 110, -(-(63 << 56) // 110), 1500]
     marks = [Entry("quench_ecn", [port, 0], "quench_mark", [20, 20, 0, 0]) for port in PORTS]
     return marks + [Entry("quench_qcn", [port, 0], "quench_sample", point) for port in PORTS]
 

@@ -25,6 +25,8 @@ pub enum Model {
 
 impl Model {
     pub const ALL: [Self; 3] = [Self::Integrator, Self::Static, Self::Joint];
+    /// In the same order.
+    pub const NAMES: [&str; 3] = ["integrator", "static", "joint"];
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]

@@ -14,7 +14,7 @@ mod sweep;
 
 use serde_json::{Map, Value, json};
 
-pub use chart::{Axis, Chart, Style};
+pub use chart::{Axis, Chart, Points, Style};
 pub use models::MODELS;
 pub use parameter::{Absent, Parameter};
 pub use sweep::MAX_POINTS;

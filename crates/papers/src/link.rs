@@ -13,8 +13,6 @@ use crate::qcn::stability;
 use crate::runs::{Points, Run};
 
 const PAPER: &str = "An Accurate Link Model and Its Application to Stability Analysis of FAST TCP";
-const MODELS: [(Model, &str); 3] =
-    [(Model::Integrator, "integrator"), (Model::Static, "static"), (Model::Joint, "joint")];
 /// When the window rises, and for how long the queue is followed.
 const STEP_S: f64 = 10.0;
 const SPAN_S: f64 = 3.0;
@@ -75,7 +73,8 @@ fn steps(findings: &mut Findings) -> Result<()> {
         let mut chart =
             Chart::new(scenario, format!("Example {number}"), "time_s", "queue_packets")
                 .line("simulated", between(-0.5, SPAN_S));
-        let errors = MODELS.map(|(model, name)| {
+        let errors = [0, 1, 2].map(|index| {
+            let (model, name) = (Model::ALL[index], Model::NAMES[index]);
             let curve = link.response(model, Step::Full).trace.until(SPAN_S).over_time(0);
             let error =
                 |(time, depth): (f64, f64)| (depth - before) - (at(&curve, time) - modelled);
@@ -111,8 +110,8 @@ fn fast(findings: &mut Findings) -> Result<()> {
         gamma: Fraction::ONE,
     };
     let linear = Fast::new(&setting)?.linear;
-    let critical = MODELS.map(|(model, _)| linear.critical_gamma(model).unwrap_or(f64::INFINITY));
-    for (((_, name), paper), own) in MODELS.into_iter().zip(["1.23", "1.80", "1.69"]).zip(critical)
+    let critical = Model::ALL.map(|model| linear.critical_gamma(model).unwrap_or(f64::INFINITY));
+    for ((name, paper), own) in Model::NAMES.into_iter().zip(["1.23", "1.80", "1.69"]).zip(critical)
     {
         findings
             .claim([&format!("critical γ, {name} link"), paper, &format!("{own:.3}"), ""], None);

@@ -4,6 +4,7 @@ use std::fmt::Display;
 
 use anyhow::{Context, Result};
 use quench_analysis::Port;
+pub use quench_analysis::study::Points;
 use quench_congestion::ethernet::HEADER;
 use quench_congestion::units::{Bytes, Rate, Time};
 use quench_policy::{Edit, Scenario, Source};
@@ -34,8 +35,6 @@ pub const SCENARIOS: [(&str, &str); 16] = embed!(
     "rem-real",
     "rem-virtual"
 );
-
-pub type Points = Vec<(f64, f64)>;
 
 pub struct Run {
     scenario: &'static str,

@@ -10,7 +10,7 @@ mod read;
 mod routing;
 mod target;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::fmt;
 use std::net::IpAddr;
 use std::ops::RangeInclusive;
@@ -164,7 +164,7 @@ pub struct Host {
 }
 
 /// A key at its default is left out, so that adding one keeps the meaning of stored files.
-fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+pub(crate) fn is_default<T: Default + PartialEq>(value: &T) -> bool {
     *value == T::default()
 }
 
@@ -194,6 +194,16 @@ impl Fabric {
         self.rtt.unwrap_or(ASSUMED_RTT) + self.reaction_delay.unwrap_or_default()
     }
 
+    /// Of each host whose link has one.
+    pub(crate) fn link_rates(&self) -> HashMap<&str, Rate> {
+        self.ports().filter_map(|(_, port)| port.host().zip(port.rate)).collect()
+    }
+
+    /// The highest rate of any port. It stands in for that of a host whose link has none.
+    pub(crate) fn fastest(&self) -> Option<Rate> {
+        self.ports().filter_map(|(_, port)| port.rate).max()
+    }
+
     /// Every port of every switch.
     pub fn ports(&self) -> impl Iterator<Item = (&Switch, &Port)> {
         self.switches.iter().flat_map(|switch| switch.ports.iter().map(move |port| (switch, port)))
@@ -215,10 +225,6 @@ impl Switch {
             name,
             ports,
         }
-    }
-
-    pub fn port(&self, name: &PortName) -> Option<&Port> {
-        self.ports.iter().find(|port| port.is(name))
     }
 
     /// A locally administered address that stays the same as long as the switch's name does.

@@ -1,4 +1,4 @@
-//! Policy, fabric and scenario files: reading, validation and translation.
+//! Policy, fabric, scenario and config files: reading, validation and translation.
 //!
 //! A [`Policy`] and a [`Fabric`] resolve to a [`Plan`], which holds each port's and each host's
 //! settings. [`pipeline`] turns a switch's part of the plan into entries for the P4 program.
@@ -43,5 +43,5 @@ pub use problem::{Place, Placed, Problem, Problems, printable};
 pub use scenario::Scenario;
 pub use source::Source;
 
-/// The `version` of the three file formats.
+/// The `version` of policies, fabrics and scenarios.
 pub const FORMAT_VERSION: u32 = 1;

@@ -52,3 +52,9 @@ fn a_resolved_scenario_of_the_most_flows_reads_back() {
     let again = parse(&scenario.files()[0].1);
     assert_eq!((again.flows.len(), again.flows[9999].start.0), (10_000, 9_999_000_000));
 }
+
+#[test]
+fn rcp_with_no_round_trip_is_refused_even_with_no_gain_on_the_queue() {
+    let refused = refusal("rcp: {rtt: 0 us, beta: 0, period: 1 ms}", "").expect("it is refused");
+    assert!(refused.contains("`rtt`"), "{refused}");
+}

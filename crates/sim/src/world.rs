@@ -4,7 +4,7 @@ mod flows;
 mod patterns;
 mod starts;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use foldhash::HashMap;
 use quench_congestion::tcp::Sender;
 use quench_congestion::units::Time;
@@ -22,6 +22,9 @@ use crate::ideal::Ideal;
 use crate::network::{End, Network, Sent};
 use crate::wire::{Frame, Tag};
 use flows::{Flow, Listed};
+
+/// So many events at one instant are a flow that goes round without taking any time.
+const MAX_AT_ONCE: u32 = 10_000_000;
 
 pub struct World<'a> {
     scenario: &'a Scenario,
@@ -101,7 +104,13 @@ impl<'a> World<'a> {
     }
 
     pub fn run_until(&mut self, end: Time) -> Result<()> {
+        let mut at_once = 0;
         while let Some((now, event)) = self.agenda.next_before(end) {
+            at_once = if now == self.now { at_once + 1 } else { 0 };
+            ensure!(
+                at_once < MAX_AT_ONCE,
+                "time stands still at {now}, as a flow's path takes none; give its ports a `rate`"
+            );
             self.now = now;
             match event {
                 Event::Arrive(End::Switch(switch, port), frame) => self.enter(switch, port, frame),

@@ -4,13 +4,11 @@ use std::cmp::Reverse;
 use std::collections::{BinaryHeap, VecDeque};
 
 use quench_congestion::units::{Bytes, Packets, Rate, Time};
+use quench_policy::fabric::DEFAULT_BUFFER;
 
 use crate::pace::Pace;
 use crate::packet::Packet;
 use crate::switch::DROP_PORT;
-
-/// What a bmv2 queue holds until it is told otherwise.
-const DEFAULT_BUFFER: Packets = Packets(64);
 
 #[derive(Clone, Default)]
 struct Queue {

@@ -24,11 +24,12 @@ use p4runtime_proto::v1::{self, Entity, ForwardingPipelineConfig};
 use quench_api::v1::queues_server::Queues;
 use quench_api::v1::{SetQueuesRequest, SetQueuesResponse};
 use quench_congestion::units::{Packets, Rate};
+use quench_policy::fabric::{MAX_BUFFER, MAX_PORT};
 use tokio::sync::RwLock;
 use tonic::{Request, Response, Status, Streaming};
 
+use crate::Switch;
 use crate::ports::Remote;
-use crate::{DROP_PORT, Switch};
 use election::Election;
 use handlers::verify;
 use schema::Schema;
@@ -218,10 +219,12 @@ impl Queues for Server {
     async fn set_queues(&self, request: Request<SetQueuesRequest>) -> Answer<SetQueuesResponse> {
         let queues = request.into_inner().queues;
         for queue in &queues {
-            if queue.port >= DROP_PORT.into() || !(1..1 << 19).contains(&queue.buffer_packets) {
+            if queue.port > MAX_PORT.into()
+                || !(1..=MAX_BUFFER.0).contains(&queue.buffer_packets.into())
+            {
                 return Err(Status::invalid_argument(format!(
-                    "port {} with a buffer of {}: ports are 0 to 510, and buffers 1 to 524287 packets",
-                    queue.port, queue.buffer_packets
+                    "port {} with a buffer of {}: ports are 0 to {MAX_PORT}, and buffers 1 to {} packets",
+                    queue.port, queue.buffer_packets, MAX_BUFFER.0
                 )));
             }
         }

@@ -94,6 +94,8 @@ pub fn rcp_misfit(
         Some(("RCP's header holds at most 4.29 Tb/s", "leave the port out of the rule"))
     } else if capacity < frame {
         Some(("`period` is shorter than one packet", "raise it"))
+    } else if law.rtt.0 == 0 {
+        Some(("`rtt` is 0", "raise it"))
     } else if per_byte * GAIN_ONE < 64.0 {
         Some(("`alpha` is too small for the switch's arithmetic", "raise it, or lower `rtt`"))
     } else if per_byte * capacity.0 as f64 + queued > MAX_CHANGE {

@@ -1,6 +1,6 @@
 //! Each host's sender, and the reactions that hosts choose from.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 
 use quench_congestion::ethernet::Mac;
 use quench_congestion::flow::Scope;
@@ -67,9 +67,7 @@ pub fn resolve(
     fabric: &Fabric,
     problems: &mut Findings,
 ) -> Vec<HostPlan> {
-    let rates: HashMap<&str, Rate> =
-        fabric.ports().filter_map(|(_, port)| port.host().zip(port.rate)).collect();
-    let fastest = fabric.ports().filter_map(|(_, port)| port.rate).max();
+    let (rates, fastest) = (fabric.link_rates(), fabric.fastest());
     let plan = |(host, sender): (&Host, _)| HostPlan {
         name: host.name.clone(),
         rate: rates.get(&*host.name).copied().or(fastest),

@@ -9,16 +9,11 @@ use std::rc::Rc;
 
 use quench_congestion::units::Rate;
 
-use crate::fabric::{Port, Switch};
+use crate::fabric::Port;
 use crate::policy::{PortName, Profile, Rule};
 use crate::problem::Findings;
 use crate::suggest::Suggester;
 use crate::{Fabric, Placed, Policy, Problem, Problems};
-
-/// `names` is sorted.
-fn listed(names: Option<&[Placed<String>]>, name: &str) -> bool {
-    names.is_none_or(|names| names.binary_search_by(|listed| listed.as_str().cmp(name)).is_ok())
-}
 
 /// Where the sorted `names` have the port's id, and where its name.
 fn positions(names: &[Placed<PortName>], port: &Port) -> impl Iterator<Item = usize> {
@@ -27,18 +22,6 @@ fn positions(names: &[Placed<PortName>], port: &Port) -> impl Iterator<Item = us
 }
 
 impl Rule {
-    pub fn selects_switch(&self, switch: &Switch) -> bool {
-        listed(self.switches.as_deref(), &switch.name)
-    }
-
-    pub fn selects_port(&self, switch: &Switch, port: &Port) -> bool {
-        self.selects_switch(switch) && self.selects_on_its_switches(port)
-    }
-
-    pub fn selects_host(&self, name: &str) -> bool {
-        listed(self.hosts.as_deref(), name)
-    }
-
     fn selects_on_its_switches(&self, port: &Port) -> bool {
         self.rate.is_none_or(|rate| port.rate == Some(rate))
             && self.ports.as_ref().is_none_or(|names| positions(names, port).next().is_some())

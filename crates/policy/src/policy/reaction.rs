@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use super::profile::up_to;
 use crate::document::Item;
-use crate::fabric::RATES;
+use crate::fabric::{RATES, is_default};
 
 /// The [`Constants`] of the reaction point that the policy sets. The others are derived.
 #[derive(Debug, Clone, Copy, Default, Serialize)]
@@ -56,10 +56,6 @@ const KEYS: [&str; 13] = [
     "alpha_timer",
     "interval",
 ];
-
-fn is_default<T: Default + PartialEq>(value: &T) -> bool {
-    *value == T::default()
-}
 
 impl Reaction {
     /// `is_sampled` says whether the profile has `qcn`.

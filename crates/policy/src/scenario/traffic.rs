@@ -75,11 +75,6 @@ pub enum Transport {
     },
 }
 
-/// Of each host whose link has one.
-pub(super) fn link_rates(fabric: &Fabric) -> HashMap<&str, Rate> {
-    fabric.ports().filter_map(|(_, port)| port.host().zip(port.rate)).collect()
-}
-
 /// What flows are checked against.
 struct Network<'a> {
     paths: Paths<'a>,
@@ -91,8 +86,8 @@ impl<'a> Network<'a> {
     fn new(fabric: &'a Fabric) -> Self {
         Self {
             paths: Paths::new(fabric),
-            link_rates: link_rates(fabric),
-            fastest: fabric.ports().filter_map(|(_, port)| port.rate).max(),
+            link_rates: fabric.link_rates(),
+            fastest: fabric.fastest(),
         }
     }
 

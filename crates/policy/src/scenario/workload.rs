@@ -140,7 +140,7 @@ impl Reader<'_> {
             let cause = format!("no path leads between {apart} and the other hosts");
             return item.refuse(cause, "link them, or leave it out of `from` and `to`");
         }
-        let rates = traffic::link_rates(fabric);
+        let rates = fabric.link_rates();
         if let Some(host) = from.iter().find(|host| !rates.contains_key(**host)) {
             return item
                 .refuse(format!("the link of {host} has no `rate` to load"), "give its port one");

@@ -1,6 +1,5 @@
 use serde_json::json;
 
-use super::link::NAMES;
 use super::{CROSS_TRAFFIC, FLOWS_PER_RTT, PACKET_SIZE, RATE, RTTS, by_name};
 use crate::fast::{Fast, Setting, bound_for_any_delays, bound_for_uniform_delays};
 use crate::numerics::solve::geometric;
@@ -82,8 +81,8 @@ impl Analysis for Fast {
             linear.open_loop(link, self.gamma, 0.05 * self.gamma.min(1.0)).gain_at_half_turn()
         };
         let figures = json!({
-            "critical_gamma": by_name(&NAMES, critical),
-            "loop_gain": by_name(&NAMES, link::Model::ALL.map(loop_gain)),
+            "critical_gamma": by_name(&link::Model::NAMES, critical),
+            "loop_gain": by_name(&link::Model::NAMES, link::Model::ALL.map(loop_gain)),
             "sufficient_gamma": {
                 "any_rtts": bound_for_any_delays(),
                 "these_rtts": linear.sufficient_gamma(),
@@ -119,14 +118,15 @@ impl Analysis for Fast {
                 "queue_packets",
             )
             .line("orbit", trace.phase(1, 0)),
-            Chart::nyquist(title("The open loop")).lines(NAMES.into_iter().zip(curves)),
+            Chart::nyquist(title("The open loop"))
+                .lines(link::Model::NAMES.into_iter().zip(curves)),
             Chart::new(
                 "region",
                 "Each link model is stable below its line",
                 Axis::log("last_rtt_s"),
                 Axis::log("gamma"),
             )
-            .lines(NAMES.into_iter().zip(limits))
+            .lines(link::Model::NAMES.into_iter().zip(limits))
             .level("safe for any RTTs", bound_for_any_delays())
             .dot("this setting", (linear.paths[last].latency, self.gamma)),
         ]

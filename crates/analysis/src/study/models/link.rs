@@ -43,9 +43,6 @@ pub const MODEL: Model = Model {
     read,
 };
 
-/// In the order of [`link::Model::ALL`].
-pub const NAMES: [&str; 3] = ["integrator", "static", "joint"];
-
 fn read(inputs: &Inputs) -> Reading {
     let half = inputs.get::<Time>("rtt") * Fraction::new(1, 2);
     Ok(Box::new(Link::new(&Setting {
@@ -83,7 +80,7 @@ impl Analysis for Link {
         ];
         let figures = json!({
             "queue_packets": {"before": before, "first": first, "after": after},
-            "settling_time_s": by_name(&NAMES, [integrator, fixed, joint].map(seconds)),
+            "settling_time_s": by_name(&link::Model::NAMES, [integrator, fixed, joint].map(seconds)),
         });
         Report { outcome: if joint == fixed { "immediate" } else { "gradual" }, verdict, figures }
     }
@@ -94,7 +91,7 @@ impl Analysis for Link {
         let title = "The queue after a window steps up at time 0";
         vec![
             Chart::new("trajectory", title, "time_s", "queue_packets")
-                .lines(NAMES.into_iter().zip(lines)),
+                .lines(link::Model::NAMES.into_iter().zip(lines)),
         ]
     }
 }
