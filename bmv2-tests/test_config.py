@@ -1,5 +1,6 @@
 """Flags from the environment and from config files, and the daemons as services."""
 
+import json
 import os
 import signal
 import socket
@@ -118,3 +119,9 @@ def test_clean_removes_what_a_killed_agent_left_and_spares_a_live_one(host):
     assert host.settings() != before
     quench(*clean)
     wait_for(lambda: host.settings() == before, "the host to be as it was")
+
+
+def test_a_doctor_that_reaches_no_controller_still_examines_the_machine():
+    report = json.loads(quench("doctor", "--controller", "127.0.0.1:1", "--json", status=1).stdout)
+    assert [(check["name"], check["ok"]) for check in report["fabric"]] == [("controller", False)]
+    assert report["checks"]

@@ -46,10 +46,13 @@ def test_top_shows_a_qcn_loop_and_the_doctor_a_sender_that_hears_nothing(target,
         assert (reading["ports"][0]["port"], reading["ports"][0]["target_packets"]) == ("s1:3", 22)
         limiters = [limiter for host in reading["hosts"] for limiter in host["slowest"]]
         assert 14e6 < sum(limiter["rate_bps"] for limiter in limiters) < 28e6
-        found = quench("top", env=os.environ | {"QUENCH_LAB": lab.name[1]})
-        assert "udp 10.0.0.2:" in found.stdout
+        named = os.environ | {"QUENCH_LAB": lab.name[1]}
+        assert "udp 10.0.0.2:" in quench("top", env=named).stdout
+        assert "s1" in quench("status", env=named).stdout
         assert faults(*lab.name) == {}
 
+        os.kill(agent_of(lab, "h1"), signal.SIGSTOP)
+        await_fault(lab, "devices", "h1: it does not answer")
         os.kill(agent_of(lab, "h1"), signal.SIGKILL)
         found = await_fault(lab, "notifications", "h1 sends, and no agent answers there")
         assert found["devices"] == "h1: no agent is connected"

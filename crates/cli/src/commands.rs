@@ -1,4 +1,4 @@
-//! The commands. Each has its flags, its help and its output, and leaves the work to a library.
+//! The commands. Each has its flags, its help and its output.
 
 mod agent;
 mod analyze;

@@ -17,12 +17,14 @@ pub struct Overwrite {
     force: bool,
 }
 
+/// That of `--out`.
 pub fn make(folder: &Path) -> Result<(), BadInput> {
+    create(folder).map_err(|BadInput(cause)| BadInput(format!("--out: {cause}")))
+}
+
+fn create(folder: &Path) -> Result<(), BadInput> {
     fs::create_dir_all(folder).map_err(|error| {
-        BadInput(format!(
-            "--out: cannot make the folder {}: {error}; name another",
-            folder.display()
-        ))
+        BadInput(format!("cannot make the folder {}: {error}; name another", folder.display()))
     })
 }
 
@@ -34,26 +36,23 @@ pub fn write(file: &Path, contents: impl AsRef<[u8]>) -> Result<()> {
         .with_context(|| format!("cannot write {}", file.display()))
 }
 
+/// Says what writing the `files` would replace, if anything.
+pub fn replaced(files: &[(PathBuf, impl AsRef<[u8]>)]) -> Option<String> {
+    let taken = files.iter().filter(|(path, new)| {
+        path.symlink_metadata().is_ok() && !fs::read(path).is_ok_and(|old| old == new.as_ref())
+    });
+    let taken = Vec::from_iter(taken.map(|(path, _)| path.display().to_string()));
+    (!taken.is_empty()).then(|| format!("this would replace {}", names::list(&taken)))
+}
+
 impl Overwrite {
     /// It writes none of the `files` if one would replace something else.
     pub fn write_all(&self, folder: &Path, files: &[(PathBuf, Vec<u8>)]) -> Result<()> {
         let files = Vec::from_iter(files.iter().map(|(path, new)| (folder.join(path), new)));
-        let taken = files.iter().filter(|(path, new)| {
-            path.symlink_metadata().is_ok() && !fs::read(path).is_ok_and(|old| old == **new)
-        });
-        let taken = Vec::from_iter(taken.map(|(path, _)| path.display().to_string()));
-        if !self.force && !taken.is_empty() {
-            let fix = "name another folder, or add --force";
-            bail!(BadInput(format!("this would replace {}; {fix}", names::list(&taken))));
+        if let Some(cause) = replaced(&files).filter(|_| !self.force) {
+            bail!(BadInput(format!("{cause}; name another folder, or add --force")));
         }
-        for parent in files.iter().filter_map(|(path, _)| path.parent()) {
-            fs::create_dir_all(parent).map_err(|error| {
-                BadInput(format!(
-                    "cannot make the folder {}: {error}; name another",
-                    parent.display()
-                ))
-            })?;
-        }
+        files.iter().filter_map(|(path, _)| path.parent()).try_for_each(create)?;
         files.iter().try_for_each(|(path, contents)| write(path, contents))
     }
 }

@@ -1,11 +1,12 @@
-//! Reads the files that a command names. Where there is no folder `examples`, a path in it means
-//! the program's own copy.
+//! Finds the files and interfaces that a command names. Where there is no folder `examples`, a path
+//! in it means the program's own copy.
 
 use std::path::Path;
 
+use quench_linux::Netlink;
 use quench_policy::{Edit, Fabric, Problem, Problems, Scenario, Source};
 
-use crate::{assets, output};
+use crate::{BadInput, assets, output};
 
 fn built_in(path: &Path) -> Result<Source, Problem> {
     let inside = path.strip_prefix(".").unwrap_or(path);
@@ -40,4 +41,9 @@ pub fn scenario(path: &Path, edits: &[Edit]) -> Result<Scenario, Problems> {
 /// The program's own copy, whatever the folder holds.
 pub fn example(name: &str) -> Result<Scenario, Problems> {
     Scenario::read_through(&Path::new("examples").join(name), &[], built_in)
+}
+
+/// Refuses the name of an interface that does not exist.
+pub fn check_interface(name: &str) -> anyhow::Result<()> {
+    Ok(Netlink::open()?.link(name).map(drop).map_err(|error| BadInput(error.to_string()))?)
 }

@@ -4,6 +4,7 @@ use std::net::TcpStream;
 use std::path::PathBuf;
 
 use anyhow::{Result, anyhow};
+use quench_api::v1::{Observation, ObserveRequest};
 use quench_lab::registry::{self, Card};
 use quench_linux::process::is_root;
 use quench_service::Address;
@@ -11,7 +12,7 @@ use quench_service::leader::{Client, Controllers};
 
 use crate::commands::lab::standing;
 use crate::security::Tls;
-use crate::{output, runtime};
+use crate::{BadInput, output, runtime};
 
 pub const DEFAULT_ADDRESS: &str = "127.0.0.1:9560";
 
@@ -23,7 +24,7 @@ pub struct Remote {
     /// The controller, or several: HOST:PORT or unix:PATH [default: 127.0.0.1:9560]
     #[arg(long, value_name = "ADDR", env = "QUENCH_CONTROLLER", value_delimiter = ',')]
     controller: Vec<Address>,
-    /// In its place, that of a lab that is up, such as `default`
+    /// In its place, that of a lab that is up, such as `default` [env: QUENCH_LAB]
     #[arg(long, value_name = "NAME", value_parser = standing::name)]
     lab: Option<String>,
     /// A file with the controller and certificates [default: quench/config.yaml in ~/.config or /etc]
@@ -38,11 +39,25 @@ pub fn of_lab(card: &Card) -> Result<Controllers> {
     Ok(Controllers { addresses: vec![address], tls: None })
 }
 
+/// It counts only where no controller is named, so it is not the flag's own variable.
+fn lab_of_environment() -> Result<Option<String>, BadInput> {
+    let lab = std::env::var(standing::VARIABLE).ok().filter(|lab| !lab.is_empty());
+    let checked = lab.map(|lab| standing::name(&lab)).transpose();
+    checked.map_err(|fix| BadInput(format!("{}: {fix}", standing::VARIABLE)))
+}
+
+pub async fn observe(client: &mut Client) -> Result<Observation> {
+    Ok(client.observe(ObserveRequest {}).await?.into_inner())
+}
+
 impl Remote {
     pub fn controllers(&self) -> Result<Controllers> {
         let addresses = match (&self.lab, &self.controller[..]) {
             (Some(lab), _) => return of_lab(&standing::card(lab)?),
-            (None, []) => vec![Address::Tcp(DEFAULT_ADDRESS.into())],
+            (None, []) => match lab_of_environment()? {
+                Some(lab) => return of_lab(&standing::card(&lab)?),
+                None => vec![Address::Tcp(DEFAULT_ADDRESS.into())],
+            },
             (None, named) => named.into(),
         };
         Ok(Controllers { addresses, tls: self.tls.client()? })
@@ -51,13 +66,13 @@ impl Remote {
     /// For a command that only looks: the controller that is named, or that runs here, or else that
     /// of the lab.
     pub fn find(&self) -> Result<Option<Controllers>> {
-        let is_named = self.lab.is_some() || !self.controller.is_empty();
+        let is_named =
+            self.lab.is_some() || !self.controller.is_empty() || lab_of_environment()?.is_some();
         if is_named || TcpStream::connect(DEFAULT_ADDRESS).is_ok() {
             return self.controllers().map(Some);
         }
-        let lab = std::env::var(standing::VARIABLE).unwrap_or(standing::DEFAULT.into());
-        let lab = standing::name(&lab).ok().filter(|_| is_root());
-        let Some(card) = lab.and_then(|lab| registry::find(&lab).ok()?) else { return Ok(None) };
+        let card = is_root().then(|| registry::find(standing::DEFAULT).ok()?).flatten();
+        let Some(card) = card else { return Ok(None) };
         output::remark([format!("this is the lab `{}`", card.name)]);
         of_lab(&card).map(Some)
     }

@@ -25,9 +25,16 @@ pub struct Destination {
 }
 
 impl Destination {
-    /// Finds a bad folder before the run.
-    pub fn prepare(&self) -> Result<(), BadInput> {
-        self.out.as_deref().map_or(Ok(()), folder::make)
+    /// Finds a bad folder before the run. Only in that of an earlier run are the copies of the
+    /// scenario's files replaced, since anywhere else they are the user's own.
+    pub fn prepare(&self, scenario: &Scenario) -> Result<(), BadInput> {
+        let Some(out) = &self.out else { return Ok(()) };
+        let files = scenario.files();
+        let files = Vec::from_iter(files.iter().map(|(name, text)| (out.join(name), text)));
+        match folder::replaced(&files).filter(|_| !out.join("result.json").exists()) {
+            Some(cause) => Err(BadInput(format!("--out: {cause}; name another folder"))),
+            None => folder::make(out),
+        }
     }
 
     pub fn has_plots(&self) -> bool {

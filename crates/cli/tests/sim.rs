@@ -184,3 +184,27 @@ fn a_papers_experiment_can_be_repeated_from_its_folder() {
         Folder(folder.0.join("out")).json(command)["queue_packets"]["mean"].as_f64().unwrap();
     assert!(claims[0]["simulated"].as_str().unwrap().starts_with(&format!("{mean:.1} (")));
 }
+
+#[test]
+fn a_run_replaces_an_earlier_one_and_never_a_users_scenario() {
+    let (folder, own) = (Folder::new("replace"), format!("# Mine\n{SCENARIO}"));
+    folder.write("scenario.yaml", &own);
+    let [_, error] = folder.quench("sim scenario.yaml --out .", 2);
+    assert!(error.contains("this would replace ./scenario.yaml; name another folder"), "{error}");
+    assert_eq!(folder.read("scenario.yaml"), own);
+    folder.quench("sim scenario.yaml --out run", 0);
+    folder.quench("sim scenario.yaml --set duration=20ms --out run", 0);
+    assert!(folder.read("run/scenario.yaml").contains("duration: 20 ms"));
+}
+
+#[test]
+fn a_long_flow_on_a_path_that_takes_no_time_is_refused() {
+    let folder = Folder::new("instant");
+    folder.write("f.yaml", "version: 1
+switches: [{name: s1, address: 'a:1', target: embedded, ports: [{id: 1, peer: h1}, {id: 2, peer: h2}]}]
+hosts: [{name: h1, mac: '02:00:00:00:00:01'}, {name: h2, mac: '02:00:00:00:00:02'}]");
+    let traffic = "traffic: {kind: tcp, from: h1, to: h2}";
+    folder.write("s.yaml", &format!("topology: {{fabric: f.yaml}}\n{traffic}\nduration: 1 ms"));
+    let [_, error] = folder.quench("sim s.yaml", 1);
+    assert!(error.contains("time stands still") && error.contains("`rate`"), "{error}");
+}

@@ -37,6 +37,12 @@ pub fn examine(
     vec![it.devices(), it.queue_rates(), it.ecn(), it.qdiscs(), it.offloads(), it.notifications()]
 }
 
+/// All that can be said of a fabric whose controller gave this `error`.
+pub fn unseen(error: String) -> Check {
+    let fix = "start the controller, or name the right one with --controller";
+    check("controller", vec![error], String::new(), fix)
+}
+
 fn is_software(switch: &SwitchObservation) -> bool {
     !switch.target.starts_with("tofino")
 }
@@ -55,13 +61,17 @@ fn check(name: &'static str, faults: Vec<String>, well: String, fix: &'static st
 impl Evidence<'_> {
     fn devices(&self) -> Check {
         let Observation { revision, switches, hosts } = self.now;
-        let needed = hosts.iter().filter(|it| it.connected || it.reacts || !it.sender.is_empty());
+        let needed = hosts.iter().filter(|it| it.connected || it.is_needed());
         let all = switches.iter().map(|it| (&it.name, &it.error));
         let all = all.chain(needed.map(|it| (&it.name, &it.error)));
-        let faults = all.filter(|(_, error)| !error.is_empty());
+        let silent = HashSet::<_>::from_iter(self.now.silent());
+        let fault = |(name, error): (&String, &String)| match &**error {
+            "" => silent.contains(name).then(|| format!("{name}: it does not answer")),
+            _ => Some(format!("{name}: {error}")),
+        };
         check(
             "devices",
-            faults.map(|(name, error)| format!("{name}: {error}")).collect(),
+            all.filter_map(fault).collect(),
             format!("all that the policy needs hold revision {revision}"),
             "start what is missing; `quench status` and its log say more",
         )

@@ -78,7 +78,7 @@ impl Folder {
         let (_list, path) = (sweep()?, Path::new(ROOT).join(name));
         if path.exists() {
             bail!(
-                "the lab `{name}` is up already; end it with `quench lab down`, or name another with --lab"
+                "the lab `{name}` is up already; end it with `quench lab down --lab {name}`, or name another"
             );
         }
         fs::create_dir(&path)?;

@@ -1,4 +1,4 @@
-//! What happened at a port between two readings of its counters.
+//! What happened at ports and hosts between two readings of their counters.
 
 use std::collections::{BTreeMap, HashMap};
 
@@ -52,15 +52,31 @@ impl Observation {
         self.switches.iter().filter_map(windows).flatten().collect()
     }
 
+    /// The switches, and the agents that the policy needs, that did not answer.
+    pub fn silent(&self) -> impl Iterator<Item = &String> {
+        let switches = self.switches.iter().filter(|it| it.counters.is_none());
+        let agents = self.hosts.iter().filter(|it| it.is_needed() && it.activity.is_none());
+        switches.map(|it| &it.name).chain(agents.map(|it| &it.name))
+    }
+
     /// The hosts whose agents answered both times, with the counts of the time between.
     pub fn hosts_since(&self, earlier: &Self) -> Vec<(&HostObservation, AgentActivity)> {
         let known: HashMap<_, _> = earlier.hosts.iter().map(|it| (&it.name, it)).collect();
         let between = |host: &HostObservation| {
             let (from, to) = (known.get(&host.name)?.activity.as_ref()?, host.activity.clone()?);
-            let accepted = to.accepted.saturating_sub(from.accepted);
-            Some(AgentActivity { accepted, refused: to.refused.saturating_sub(from.refused), ..to })
+            // An agent that has restarted counts from 0.
+            let grown = |from: u64, to: u64| to.checked_sub(from).unwrap_or(to);
+            let accepted = grown(from.accepted, to.accepted);
+            Some(AgentActivity { accepted, refused: grown(from.refused, to.refused), ..to })
         };
         self.hosts.iter().filter_map(|host| Some((host, between(host)?))).collect()
+    }
+}
+
+impl HostObservation {
+    /// Whether the policy asks anything of its agent.
+    pub fn is_needed(&self) -> bool {
+        self.reacts || !self.sender.is_empty()
     }
 }
 

@@ -6,9 +6,8 @@ mod inspect;
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
-use quench_linux::Netlink;
 
-use crate::{BadInput, config, log, output, root, runtime};
+use crate::{config, log, output, root, runtime};
 
 const DEFAULT_STATE: &str = "/var/lib/quench";
 
@@ -36,11 +35,6 @@ enum Command {
         #[arg(long, value_name = "DIR", env = "STATE_DIRECTORY", default_value = DEFAULT_STATE)]
         state: PathBuf,
     },
-}
-
-/// Refuses the name of an interface that does not exist.
-pub fn check_interface(name: &str) -> Result<()> {
-    Ok(Netlink::open()?.link(name).map(drop).map_err(|error| BadInput(error.to_string()))?)
 }
 
 impl Arguments {

@@ -5,8 +5,7 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use quench_doctor::{Check, fabric, machine, ports};
 
-use crate::commands::top::observe;
-use crate::remote::Remote;
+use crate::remote::{Remote, observe};
 use crate::{output, runtime, values};
 
 #[derive(clap::Args)]
@@ -49,14 +48,17 @@ impl Arguments {
 
     fn examine_fabric(&self) -> Result<Vec<Check>> {
         let Some(controllers) = self.remote.find()? else { return Ok(Vec::new()) };
-        let (earlier, now) = runtime::block_on(async {
+        let looks = runtime::block_on(async {
             let mut client = controllers.connect().await?;
             let earlier = observe(&mut client).await?;
             output::note(format_args!("Watching the fabric for {:?}.", self.duration));
             tokio::time::sleep(self.duration).await;
             Ok((earlier, observe(&mut client).await?))
-        })?;
-        Ok(fabric::examine(&earlier, &now, ports::inspect))
+        });
+        Ok(match looks {
+            Ok((earlier, now)) => fabric::examine(&earlier, &now, ports::inspect),
+            Err(error) => vec![fabric::unseen(quench_service::describe(&error))],
+        })
     }
 }
 

@@ -150,6 +150,6 @@ fn measure(title: &str, scenario: &Scenario, options: &Options) -> Result<Outcom
 fn run(path: &Path, switch: &SwitchFlag, destination: &report::Destination) -> Result<()> {
     let scenario = read(path)?;
     let options = switch.for_run()?;
-    destination.prepare()?;
+    destination.prepare(&scenario)?;
     destination.deliver(&scenario, &measure(options.switch.name(), &scenario, &options)?)
 }

@@ -67,7 +67,7 @@ impl Observer for Watch {
 impl Arguments {
     pub fn run(self) -> Result<()> {
         let scenario = input::scenario(&self.scenario, &self.set)?;
-        self.destination.prepare()?;
+        self.destination.prepare(&scenario)?;
         let captures = Captures::open(&self.capture, &scenario.fabric())?;
         let path = self.destination.out.as_ref().map(|folder| folder.join("completions.csv"));
         // An earlier run's file stays until this one has ended.

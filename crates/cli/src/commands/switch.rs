@@ -8,8 +8,7 @@ use clap::Parser;
 use quench_service::{Address, Security, tls};
 use quench_switch::{Config, DROP_PORT, Daemon, Program};
 
-use crate::commands::agent;
-use crate::{BadInput, output, root, runtime, security};
+use crate::{BadInput, input, output, root, runtime, security};
 
 #[derive(clap::Args)]
 #[command(
@@ -99,7 +98,7 @@ impl Arguments {
         let target = TargetFlags::parse_from(&self.target);
         let (mut ports, mut names) = (HashSet::new(), HashSet::new());
         for (port, name) in &self.interface {
-            agent::check_interface(name)?;
+            input::check_interface(name)?;
             if !ports.insert(port) || !names.insert(name) {
                 bail!(BadInput(format!(
                     "-i {port}@{name} repeats a port or an interface; give each once"

@@ -7,12 +7,12 @@ use std::num::NonZero;
 use std::time::Duration;
 
 use anyhow::Result;
-use quench_api::v1::{Observation, ObserveRequest};
+use quench_api::v1::Observation;
 use quench_service::leader::{Client, Controllers};
 use reading::Reading;
 use screen::Screen;
 
-use crate::remote::Remote;
+use crate::remote::{Remote, observe};
 use crate::{output, runtime, values};
 
 /// The rows that a reading has where no terminal limits them.
@@ -45,10 +45,6 @@ struct Watch {
     controllers: Controllers,
     interval: Duration,
     last: Option<(Client, Observation)>,
-}
-
-pub async fn observe(client: &mut Client) -> Result<Observation> {
-    Ok(client.observe(ObserveRequest {}).await?.into_inner())
 }
 
 impl Watch {

@@ -3,8 +3,7 @@
 use anyhow::{Result, bail};
 use quench_lab::wire::{Span, Wire};
 
-use crate::commands::agent;
-use crate::{BadInput, output, root, runtime};
+use crate::{BadInput, input, output, root, runtime};
 
 #[derive(clap::Args)]
 #[command(after_help = "Example: quench wire veth1,veth2,1ms")]
@@ -25,7 +24,7 @@ impl Arguments {
     pub fn run(self) -> Result<()> {
         let mut seen = std::collections::HashSet::new();
         for end in self.spans.iter().flat_map(|span| &span.ends) {
-            agent::check_interface(end)?;
+            input::check_interface(end)?;
             if !seen.insert(end) {
                 bail!(BadInput(format!("{end} is named twice; give each interface once")));
             }

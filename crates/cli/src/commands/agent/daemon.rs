@@ -8,9 +8,9 @@ use quench_service::leader::Controllers;
 use quench_service::{Address, describe, metrics};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
-use super::{DEFAULT_STATE, check_interface};
+use super::DEFAULT_STATE;
 use crate::security::Tls;
-use crate::{log, output, root, runtime};
+use crate::{input, log, output, root, runtime};
 
 #[derive(clap::Args, PartialEq)]
 pub struct Daemon {
@@ -85,7 +85,7 @@ impl Daemon {
     fn check(&self) -> Result<Config> {
         let both = self.name.clone().zip(self.interface.clone());
         let (name, interface) = both.expect("clap requires both");
-        check_interface(&interface)?;
+        input::check_interface(&interface)?;
         Ok(Config {
             controllers: Controllers {
                 addresses: self.controller.clone(),
@@ -104,13 +104,16 @@ impl Daemon {
         })
     }
 
-    async fn listen(&self) -> Result<Option<quench_service::Listener>> {
-        let Some(address) = &self.metrics else { return Ok(None) };
-        self.tls.listen(address, self.insecure_metrics, "--insecure-metrics").await.map(Some)
+    async fn listen(&self, address: &Address) -> Result<quench_service::Listener> {
+        self.tls.listen(address, self.insecure_metrics, "--insecure-metrics").await
     }
 
     async fn serve(&self) -> Result<()> {
-        let (mut config, page) = (self.check()?, self.listen().await?);
+        let mut config = self.check()?;
+        let page = match &self.metrics {
+            Some(address) => Some(self.listen(address).await?),
+            None => None,
+        };
         if let Some(page) = &page {
             let reached = self.advertise_metrics.as_ref().unwrap_or(page.address());
             config.metrics_url = metrics::url(page, reached);
@@ -146,14 +149,20 @@ impl Daemon {
             unreachable!("the command line is the same");
         };
         next.daemon.check()?;
-        let port =
-            |it: &Self| Some(it.metrics.as_ref()?.to_string().rsplit(':').next()?.to_owned());
-        // The present port is taken, so only another can be tried.
-        match next.daemon.listen().await {
-            Err(error) if port(&next.daemon) != port(self) || crate::is_bad_input(&error) => {
-                Err(error)
+        if let Some(trial) = self.trial(&next.daemon) {
+            next.daemon.listen(&trial).await?;
+        }
+        Ok(next.daemon)
+    }
+
+    /// An address that shows whether `next` can serve its metrics, while the present one is taken.
+    fn trial(&self, next: &Self) -> Option<Address> {
+        let port = |address: &str| Some(address.rsplit_once(':')?.1.to_owned());
+        match (&self.metrics, next.metrics.as_ref()?) {
+            (Some(Address::Tcp(old)), Address::Tcp(new)) if port(old) == port(new) => {
+                Some(Address::Tcp(format!("{}:0", new.rsplit_once(':')?.0)))
             }
-            _ => Ok(next.daemon),
+            (old, new) => (old.as_ref() != Some(new)).then(|| new.clone()),
         }
     }
 }

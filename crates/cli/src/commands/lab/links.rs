@@ -9,6 +9,7 @@ use quench_service::Address;
 use quench_service::leader::Controllers;
 
 use super::standing;
+use crate::security::Tls;
 use crate::{input, output, remote, report, runtime, values};
 
 #[derive(clap::Args)]
@@ -27,12 +28,16 @@ pub struct Arguments {
     /// Print every port as JSON
     #[arg(long)]
     json: bool,
+    #[command(flatten)]
+    tls: Tls,
 }
 
 impl Arguments {
     pub fn run(self) -> Result<()> {
         let (controllers, path) = match self.controller.zip(self.fabric) {
-            Some((address, path)) => (Controllers { addresses: vec![address], tls: None }, path),
+            Some((address, path)) => {
+                (Controllers { addresses: vec![address], tls: self.tls.client()? }, path)
+            }
             None => {
                 let card = self.lab.card()?;
                 (remote::of_lab(&card)?, card.folder.join(FABRIC_FILE))

@@ -35,7 +35,8 @@ impl Name {
 
 pub fn card(lab: &str) -> Result<Card> {
     root::require()?;
-    let missing = || format!("no lab is up as `{lab}`; start one with `quench lab up SCENARIO`");
+    let missing =
+        || format!("no lab is up as `{lab}`; start one with `quench lab up SCENARIO --lab {lab}`");
     registry::find(lab)?.with_context(missing)
 }
 
@@ -84,8 +85,11 @@ pub fn up(scenario: &Scenario, settings: &Settings, json: bool) -> Result<()> {
     let complaints = io::read_to_string(child.stderr.take().context("no output")?)?;
     let Ok(card) = serde_json::from_reader::<_, Card>(child.stdout.take().context("no output")?)
     else {
-        child.wait()?;
-        bail!("{}", complaints.trim().trim_start_matches("error: "));
+        let status = child.wait()?;
+        match complaints.trim().trim_start_matches("error: ") {
+            "" => bail!("the lab ended before it was up ({status}); try again"),
+            complaint => bail!("{complaint}"),
+        }
     };
     if json {
         return output::json(&card);

@@ -9,6 +9,7 @@ use quench_api::v1::{
     ApplyPolicyRequest, ApplyPolicyResponse, AwaitDevicesRequest, GetRolloutRequest, RolloutOptions,
 };
 use quench_service::leader::Controllers;
+use tonic::{Code, Status};
 
 use crate::change::{self, Change};
 use crate::remote::Remote;
@@ -134,6 +135,9 @@ async fn follow(
                 );
                 (answer.rollout, answer.unconfirmed) = (Some(rollout), unconfirmed);
                 return Ok(());
+            }
+            Err(error) if error.downcast_ref().map(Status::code) == Some(Code::NotFound) => {
+                return Err(error).context("the controller has forgotten the rollout; apply again");
             }
             Err(error) if heard.elapsed() > OUTAGE => {
                 return Err(error).context("the rollout goes on when a controller is back");

@@ -4,8 +4,8 @@ use std::io::Write;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail};
-use quench_policy::{Edit, pipeline};
+use anyhow::{Context, Result, bail, ensure};
+use quench_policy::{Edit, Scenario, pipeline};
 use sha2::{Digest, Sha256};
 
 use crate::{BadInput, input};
@@ -57,19 +57,26 @@ impl<'a> Grid<'a> {
         let mut runs = Vec::new();
         for alike in Vec::from_iter(numbers).chunk_by(|a, b| a / self.seeds == b / self.seeds) {
             let edits = &self.points[alike[0] / self.seeds];
-            let scenario = input::scenario(self.scenario, edits)?;
-            let hash = Sha256::new()
-                .chain_update(env!("CARGO_PKG_VERSION"))
-                .chain_update(pipeline::program_hash())
-                .chain_update(serde_json::to_vec(&scenario.files())?);
-            let name = hex::encode(&hash.finalize()[..12]);
+            let hash = hash(&input::scenario(self.scenario, edits)?)?;
             runs.extend(alike.iter().map(|number| {
                 let seed = (number % self.seeds + 1) as u64;
-                Run { edits: edits.clone(), seed, file: folder.join(format!("{name}-{seed}.json")) }
+                Run { edits: edits.clone(), seed, file: folder.join(file_name(&hash, seed)) }
             }));
         }
         Ok(runs)
     }
+}
+
+fn hash(scenario: &Scenario) -> Result<String> {
+    let hash = Sha256::new()
+        .chain_update(env!("CARGO_PKG_VERSION"))
+        .chain_update(pipeline::program_hash())
+        .chain_update(serde_json::to_vec(&scenario.files())?);
+    Ok(hex::encode(&hash.finalize()[..12]))
+}
+
+fn file_name(hash: &str, seed: u64) -> String {
+    format!("{hash}-{seed}.json")
 }
 
 struct FiguresOnly;
@@ -82,9 +89,14 @@ impl quench_sim::Observer for FiguresOnly {
 
 impl Run {
     /// Its file appears whole or not at all.
-    pub fn make(&self, scenario: &Path) -> Result<()> {
-        let outcome =
-            quench_sim::run(&input::scenario(scenario, &self.edits)?, self.seed, &mut FiguresOnly)?;
+    pub fn make(&self, path: &Path) -> Result<()> {
+        let scenario = input::scenario(path, &self.edits)?;
+        ensure!(
+            self.file.ends_with(file_name(&hash(&scenario)?, self.seed)),
+            "{} or a file that it names changed during the sweep; run it again",
+            path.display()
+        );
+        let outcome = quench_sim::run(&scenario, self.seed, &mut FiguresOnly)?;
         let write = || {
             let partial = self.file.with_extension(format!("{}.partial", std::process::id()));
             std::fs::File::create(&partial)?.write_all(&serde_json::to_vec(&outcome)?)?;

@@ -60,10 +60,7 @@ impl Reading {
             limiters: activity.limiters,
             slowest: activity.slowest,
         });
-        let switches = now.switches.iter().filter(|it| it.counters.is_none()).map(|it| &it.name);
-        let needed = now.hosts.iter().filter(|it| it.reacts || !it.sender.is_empty());
-        let agents = needed.filter(|it| it.activity.is_none()).map(|it| &it.name);
-        let silent = switches.chain(agents).cloned().collect();
+        let silent = now.silent().cloned().collect();
         Self { revision: now.revision, ports, hosts: hosts.collect(), silent }
     }
 
