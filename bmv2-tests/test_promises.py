@@ -122,10 +122,14 @@ def test_a_live_fabric_keeps_its_metrics_and_its_json_keys(tmp_path):
             is_busy = all(name in page for name in ("_limit_bytes", "_connections", "_alpha"))
             return is_busy and page
 
+        def trace():
+            events = on_host("trace", "--count", 100)
+            return any("feedback" in event for event in events) and events
+
         agent = wait_for(scrape, "a limiter and a connection")
         seen |= {"lab up": lab.card, "lab links": answer("lab", "links", *lab.name)}
         seen["agent status"] = wait_for(lambda: (it := on_host("status"))["limiters"] and it, "it")
-        seen["agent trace"] = on_host("trace", "--count", 100)
+        seen["agent trace"] = wait_for(trace, "a notification")
         for command in (["top"], ["doctor", "--duration", "100ms"], ["policy", "diff", rules]):
             seen[command[command[0] == "policy"]] = answer(*command, *lab.name)
         staged = ["--canary", "s1", "--soak", "1 h", "--no-wait"]

@@ -15,7 +15,8 @@ def keep(name, facts):
     """Every fact that was recorded must still hold. Recording only ever adds."""
     path = ROOT / "promises" / f"{name}.txt"
     promised = set(path.read_text().splitlines()) if path.exists() else set()
-    assert sorted(promised - set(facts)) == [], f"users rely on these lines of {path}"
+    lost = sorted(promised - set(facts))
+    assert not lost, f"users rely on these lines of {path}: {lost}"
     if IS_RECORDING:
         path.write_text("".join(f"{fact}\n" for fact in sorted(set(facts))))
     else:

@@ -77,7 +77,8 @@ def page():
     parts = [INTRODUCTION, "## Reaching a controller\n", table(["Flag", "Meaning"], rows(shared))]
     for command in commands():
         parts += [f"## `{command.words}`\n", f"{command.about}.\n", f"```\n{command.usage}\n```\n"]
-        own = [flag for flag in command.flags if flag not in shared]
+        has_all = set(shared) <= set(command.flags)
+        own = [flag for flag in command.flags if not (has_all and flag in shared)]
         parts += [table(["Flag", "Meaning"], rows(own))] if own else []
         if own != command.flags:
             parts.append(
