@@ -204,7 +204,10 @@ fn a_long_flow_on_a_path_that_takes_no_time_is_refused() {
 switches: [{name: s1, address: 'a:1', target: embedded, ports: [{id: 1, peer: h1}, {id: 2, peer: h2}]}]
 hosts: [{name: h1, mac: '02:00:00:00:00:01'}, {name: h2, mac: '02:00:00:00:00:02'}]");
     let traffic = "traffic: {kind: tcp, from: h1, to: h2}";
-    folder.write("s.yaml", &format!("topology: {{fabric: f.yaml}}\n{traffic}\nduration: 1 ms"));
+    folder.write(
+        "s.yaml",
+        &format!("version: 1\ntopology: {{fabric: f.yaml}}\n{traffic}\nduration: 1 ms"),
+    );
     let [_, error] = folder.quench("sim s.yaml", 1);
     assert!(error.contains("time stands still") && error.contains("`rate`"), "{error}");
 }
