@@ -3,6 +3,7 @@
 import json
 import shutil
 from bisect import bisect_left
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -14,6 +15,9 @@ from harness.lab import LOOPS, Lab, measure, misses, scenario
 MEGABITS = [100, 150, 200, 250, 300, 400, 500, 750, 1000, 1250, 1500, 2000]
 IPERF = ["iperf3", "--client", "10.0.0.2", "--time", "2", "--json", "--congestion", "cubic"]
 SERVER = ["iperf3", "--server", "--forceflush"]
+
+# The profile of a loop at a rate in Mb/s.
+Scaling = Callable[[str, int], str]
 
 
 def megabits(printed: str) -> float:
@@ -49,11 +53,25 @@ def through_bridge(folder: Path) -> float:
     return rate
 
 
-def misses_at(folder: Path, target: str, loop: str, rate: int) -> bool:
-    """The demo, with K, Qeq and the buffer scaled by the rate. A live run has two tries."""
-    profile, kind, *_ = LOOPS[loop]
+def with_defaults(loop: str, rate: int) -> str:
+    """The demo's profile, with K or Qeq scaled by the rate."""
+    profile: str = LOOPS[loop][0]
     for size in (20, 22):
         profile = profile.replace(f" {size} pkt", f" {size * rate // 100} pkt")
+    return profile
+
+
+def with_constants(_loop: str, rate: int) -> str:
+    """QCN's constants scale too, so a second has as many samples and cycles as in the demo."""
+    point = f"qeq: {22 * rate // 100} pkt, base: {300 / rate:.3f}%"
+    cycles = f"gd: 1/128, byte_cycle: {250 * rate} B, timer: 28 ms"
+    steps = f"increase: {800 * rate} b/s, hyper_increase: {1600 * rate} b/s"
+    return f"qcn: {{{point}}}, reaction: {{{cycles}, {steps}, min_rate: {12_500 * rate} b/s}}"
+
+
+def misses_at(folder: Path, target: str, loop: str, scaled: Scaling, rate: int) -> bool:
+    """The demo at another rate, with the buffer scaled too. A live run has two tries."""
+    profile, kind = scaled(loop, rate), LOOPS[loop][1]
     topology = f"{{kind: star, senders: 4, rate: {rate} Mb/s, rtt: 2 ms, buffer: {2 * rate} pkt}}"
     path = scenario(folder, profile, kind, seconds=(12, 6), topology=topology)
     if target == "simulator":
@@ -77,12 +95,18 @@ def unshaped(folder: Path) -> None:
     show("One TCP flow, in frames of the MTU", "Mb/s", interleaved(works))
 
 
-def closed_loops(folder: Path) -> None:
+def closed_loop(folder: Path, loop: str, scaled: Scaling) -> None:
     """Bisects among the rates at which the policy itself holds, with no limit from a CPU."""
+    title = f"{loop} {scaled.__name__.replace('_', ' ')}"
+    rates = [rate for rate in MEGABITS if not misses_at(folder, "simulator", loop, scaled, rate)]
+    print(f"{title} holds its targets in the simulator at these Mb/s: {rates}", flush=True)
+    fails = {target: partial(misses_at, folder, target, loop, scaled) for target in targets()}
+    held = {name: [0, *rates][bisect_left(rates, True, key=it)] for name, it in fails.items()}
+    ratio = f", ratio {held['embedded'] / held['bmv2']:.1f}" if held.get("bmv2") else ""
+    print(f"{title} holds them up to these Mb/s: {held}{ratio}", flush=True)
+
+
+def closed_loops(folder: Path) -> None:
     for loop in LOOPS:
-        rates = [rate for rate in MEGABITS if not misses_at(folder, "simulator", loop, rate)]
-        print(f"{loop} holds its targets in the simulator at these Mb/s: {rates}", flush=True)
-        fails = {target: partial(misses_at, folder, target, loop) for target in targets()}
-        held = {name: [0, *rates][bisect_left(rates, True, key=it)] for name, it in fails.items()}
-        ratio = f", ratio {held['embedded'] / held['bmv2']:.1f}" if held.get("bmv2") else ""
-        print(f"{loop} holds them up to these Mb/s: {held}{ratio}", flush=True)
+        closed_loop(folder, loop, with_defaults)
+    closed_loop(folder, "qcn-cubic", with_constants)
