@@ -130,8 +130,9 @@ def test_without_root_the_lab_gives_the_command(tmp_path):
     shutil.copy(QUENCH, tmp_path)
     scenario(tmp_path).rename(tmp_path / "my file.yaml")
     nobody = {"cwd": tmp_path, "user": 65534, "status": 1}
-    refusal = run("./quench", "lab", "run", "my file.yaml", **nobody).stderr
-    assert f"sudo {tmp_path}/quench lab run 'my file.yaml'" in refusal
+    for own, kept in (({}, ""), ({"QUENCH_LAB": "a"}, "--preserve-env=QUENCH_LAB ")):
+        refusal = run("./quench", "lab", "run", "my file.yaml", env=own, **nobody).stderr
+        assert f"sudo {kept}{tmp_path}/quench lab run 'my file.yaml'" in refusal
     assert "sudo quench doctor" in run("./quench", "doctor", **nobody).stdout
 
 

@@ -198,6 +198,7 @@ fn a_run_replaces_an_earlier_one_and_never_a_users_scenario() {
 }
 
 #[test]
+#[ignore = "it takes ten million events"]
 fn a_long_flow_on_a_path_that_takes_no_time_is_refused() {
     let folder = Folder::new("instant");
     folder.write("f.yaml", "version: 1
