@@ -182,7 +182,8 @@ def test_tcp_is_held_back_and_loses_nothing(host):
     with server.accept()[0] as sink:
         assert len(sink.makefile("rb").read(1_000_000)) == 1_000_000
     assert 1 < time.monotonic() - began < 10
-    frames = [data for _, data in tap.take(680)]
+    # A segment may be short, so this picks IPv4's TCP by its headers.
+    frames = [data for _, data in tap.take(680, lambda it: it[12:14] + it[23:24] == b"\x08\0\6")]
     sequence = [struct.unpack("!I", data[38:42])[0] for data in frames]
     offsets = [(number - sequence[0]) % 2**32 for number in sequence]
     assert max(map(len, frames)) == 1514

@@ -5,6 +5,7 @@ from scapy.layers.inet import UDP, IPOption_NOP, IPOption_Router_Alert
 from scapy.layers.inet6 import IPv6
 from scapy.layers.l2 import Dot1Q
 
+from harness.bench import FOR_LONG_BURSTS
 from harness.frames import CE, ECT0, ECT1, NOT_ECT, frame, ipv4, marked
 
 
@@ -56,7 +57,7 @@ def test_the_checksum_is_right_where_its_update_carries(bench):
 
 
 def test_a_ramp_marks_none_at_min_some_on_the_way_and_all_past_max(bench):
-    bench.start("ecn: {min: 10 pkt, max: 160 pkt, probability: 80%}")
+    bench.start("ecn: {min: 10 pkt, max: 160 pkt, probability: 80%}", rate=FOR_LONG_BURSTS)
     marks = marked(bench.burst([frame(ipv4(ecn=ECT0), size=60)] * 170)[0])
     assert not any(marks[:11])
     assert all(marks[161:])

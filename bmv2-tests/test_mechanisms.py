@@ -9,6 +9,7 @@ from scapy.layers.inet6 import IPv6
 from scapy.packet import Raw
 
 from harness import wait_for
+from harness.bench import FOR_LONG_BURSTS
 from harness.frames import ECT0, NOT_ECT, frame, ipv4, marked
 
 UNLIMITED = 0xFFFFFFFF
@@ -54,8 +55,7 @@ def test_a_full_virtual_queue_takes_no_more(bench):
 
 
 def test_rem_marks_along_its_curve(bench):
-    # bmv2 takes about 60 ms to queue its first 170 frames, and this gives it 125.
-    bench.start("rem: {gamma: 0.01}", rate="96.896 kb/s")
+    bench.start("rem: {gamma: 0.01}", rate=FOR_LONG_BURSTS)
     marks = marked(bench.burst([frame(ipv4(ecn=ECT0), size=60)] * 170)[0])
     # The sums of 1 - exp(-0.01 n) are 27.5 and 60.4, with deviations of 4.0 and 4.1.
     assert not marks[0]

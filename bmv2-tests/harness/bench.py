@@ -13,6 +13,8 @@ from .frames import SWITCH_MAC, frame, ipv4, mac
 
 P4RUNTIME = "127.0.0.1:9559"
 PORTS = (1, 2, 3)
+# bmv2 takes about 60 ms to queue its first 170 frames. At this rate a frame holds the port for 125.
+FOR_LONG_BURSTS = "96.896 kb/s"
 SOL_PACKET, PACKET_AUXDATA, PACKET_IGNORE_OUTGOING, TP_STATUS_VLAN_VALID = 263, 8, 23, 16
 SO_RCVBUFFORCE, SO_TIMESTAMPNS = 33, 35
 
