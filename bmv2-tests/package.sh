@@ -85,6 +85,7 @@ systemctl daemon-reload
 await 'traces | grep struct_ops && traces | grep sched_cls'
 dpkg --remove quench
 fails systemctl is-active quench-controller quench-agent
+fails journalctl --unit quench-agent --grep 'cannot pin'
 await 'diff <(traces) <(echo "$before")'
 ls /etc/quench/agent.yaml /var/lib/quench-controller/quench.db
 
