@@ -98,7 +98,7 @@ def test_an_agent_reads_its_file_again_and_keeps_its_settings_if_that_is_bad(hos
         agent.printed(logged)
 
     reload("max-limiters: 5 # As before\n", "says the same")
-    reload("max_limiters: many\n", r"stay as they are: .*agent.yaml:1:15")
+    reload("max_limiters: many\n", r"stay as they are: .*agent.yaml:1:15.*\s.*write a whole number")
     reload("tls_ca: a\ntls_cert: b\ntls_key: c\n", rf"stay as they are: .*{host.folder}/[abc]")
     assert (host.status()["max_limiters"], len(host.rates())) == (5, 1)
     reload("max_limiters: 9\n", r"starts anew(.|\n)*revision 1 is in force")

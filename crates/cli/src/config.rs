@@ -4,6 +4,7 @@
 
 use std::error::Error;
 use std::ffi::OsString;
+use std::num::ParseIntError;
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
@@ -107,6 +108,7 @@ fn refusal(flag: &Arg, value: &Placed<String>) -> Option<Problem> {
     let choices =
         Vec::from_iter(flag.get_possible_values().iter().map(|it| it.get_name().to_owned()));
     let fix = match error.source() {
+        Some(cause) if cause.is::<ParseIntError>() => "write a whole number".into(),
         Some(cause) => cause.to_string(),
         None if choices.is_empty() => "give it a value, or remove it".into(),
         None => format!("use one of {}", choices.join(", ")),
