@@ -75,7 +75,8 @@ impl Load {
         /// So many frames can be on their way as the two counts are read.
         const IN_FLIGHT: u64 = 500;
         let (sent, lost) = (self.frames.0, self.frames.0.saturating_sub(self.frames.1));
-        let falls_short = (self.delivered.0 as f64) < 0.95 * self.demand.delivered.0 as f64;
+        let carried = self.delivered.0 as f64 / self.demand.delivered.0 as f64;
+        let falls_short = carried < 0.95;
         let megabits = |rate: Rate| rate.0 / 1_000_000;
         if falls_short && self.demand.switched.0 as f64 > 0.7 * self.ceiling.0 as f64 {
             let (demand, ceiling) = (megabits(self.demand.switched), megabits(self.ceiling));
@@ -89,8 +90,10 @@ impl Load {
                 "a processor of this virtual machine stood still for {:.0}% of the time",
                 100.0 * self.paused
             ))
-        } else if falls_short && self.busy > 0.9 {
-            Some(format!("the machine was {:.0}% busy", 100.0 * self.busy))
+        } else if falls_short && self.busy > (0.9 * carried).max(0.5) {
+            // A loop that backs off each time the CPU runs out leaves it idle between those times.
+            let (busy, carried) = (100.0 * self.busy, 100.0 * carried);
+            Some(format!("the machine was {busy:.0}% busy with {carried:.0}% of the load"))
         } else {
             None
         }
@@ -136,6 +139,13 @@ mod tests {
         assert!(
             Load { delivered: low, busy: 0.97, ..fine }.symptom().unwrap().contains("97% busy")
         );
+        // At the full load these would be 95% and 87%. The third is mostly idle.
+        assert_eq!(
+            Load { delivered: low, busy: 0.57, ..fine }.symptom().unwrap(),
+            "the machine was 57% busy with 60% of the load"
+        );
+        assert_eq!(Load { delivered: low, busy: 0.52, ..fine }.symptom(), None);
+        assert_eq!(Load { delivered: Rate(0), ..fine }.symptom(), None);
         assert!(
             Load { frames: (90_000, 70_000), ..fine }.symptom().unwrap().contains("missed 20000")
         );
