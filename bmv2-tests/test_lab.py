@@ -17,8 +17,10 @@ from harness.lab import DCTCP, QCN, Lab, measure, scenario
 
 
 def alive(pid):
+    """The first thread can be a zombie while others still hold the process's files and locks."""
     try:
-        return Path(f"/proc/{pid}/stat").read_text().rsplit(")", 1)[1].split()[0] != "Z"
+        status = Path(f"/proc/{pid}/status").read_text()
+        return "State:\tZ" not in status or "Threads:\t1\n" not in status
     except OSError:
         return False
 
