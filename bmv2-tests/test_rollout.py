@@ -116,5 +116,8 @@ def test_guards_on_real_traffic_pass_a_good_policy_and_undo_bad_ones(target, tmp
         assert "the p99 queue rose from" in unmarked
         strangled = "qcn: {qeq: 1 pkt, sampling: 100%}, sender: dctcp, reaction: "
         strangled += "{min_rate: 500 kb/s, timer: 1 s, byte_cycle: 10 MB}"
-        assert "utilization fell from" in roll_out(strangled, status=1).stderr
+        # A notification for each packet can queue at the senders' ports, which are reported first.
+        starved = roll_out(strangled, "--max-queue-rise", "off", status=1).stderr
+        assert "on s1 port 5, " in starved
+        assert "utilization fell from" in starved
         assert lab.metrics().values("quench_ecn_min_bytes", port=5) == [22 * 1500]
