@@ -42,6 +42,7 @@ def test_the_queue_stays_near_the_set_point(target, tmp_path, profile, kind, sig
     ],
     ids=["qcn-aimd", "dcqcn"],
 )
+@pytest.mark.full
 def test_the_other_reactions_hold_the_queue_too(target, tmp_path, profile, signal):
     result = measure(scenario(tmp_path, profile, "udp", rate=100), target)
     assert result["queue_packets"]["mean"] < 45
@@ -90,6 +91,7 @@ def test_the_queue_follows_k_and_then_qeq_on_a_running_fabric(target, tmp_path):
 
 
 @pytest.mark.parametrize("profile", [DCTCP, QCN], ids=["dctcp", "qcn"])
+@pytest.mark.full
 def test_the_loop_goes_on_with_no_controller(target, fleet, profile):
     with Lab(scenario(fleet.folder, profile), target, "--traffic") as lab:
         await_queue(lab.card["metrics"], 8, 35, port=5)

@@ -12,7 +12,7 @@ from mininet.topo import Topo
 
 from harness import ROOT, await_queue, quench, run, wait_for
 from harness.lab import DCTCP, QCN, policy, scenario
-from harness.topologies import BMV2_IN_FULL_RUNS, LEAF_SPINE, on_odd_fabric
+from harness.topologies import LEAF_SPINE, on_odd_fabric
 from quench_mininet import QuenchError, QuenchNet, ScenarioTopo
 
 FOLDER = ROOT / "deploy/mininet"
@@ -109,7 +109,7 @@ def ping(host, address):
     return int(re.search(r"ttl=(\d+)", shown)[1]), float(re.search(r"= ([\d.]+)/", shown)[1])
 
 
-@BMV2_IN_FULL_RUNS
+@pytest.mark.full
 def test_a_scenarios_leaf_spine_runs_under_its_policy(target, tmp_path):
     with started(ScenarioTopo(scenario(tmp_path, QCN, topology=LEAF_SPINE)), target) as net:
         assert ping(net["h1"], net["h4"].IP())[0] == 64 - 3
