@@ -158,6 +158,7 @@ impl Reader {
                 sent_packets: packets(Sent),
                 sent_bytes: bytes(Sent),
                 drops: queue.drops,
+                protection_drops: 0,
                 marks: packets(Marks),
                 samples: packets(Samples),
                 notification_requests: packets(Requests),

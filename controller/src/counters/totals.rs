@@ -22,16 +22,17 @@ impl Rising {
 /// One port's, but for its depths.
 #[derive(Default)]
 pub struct Totals {
-    counts: [Rising; 9],
+    counts: [Rising; 10],
 }
 
-fn counts(port: &mut PortCounters) -> [&mut u64; 9] {
+fn counts(port: &mut PortCounters) -> [&mut u64; 10] {
     [
         &mut port.received_packets,
         &mut port.received_bytes,
         &mut port.sent_packets,
         &mut port.sent_bytes,
         &mut port.drops,
+        &mut port.protection_drops,
         &mut port.marks,
         &mut port.samples,
         &mut port.notification_requests,
