@@ -4,25 +4,33 @@ use std::collections::HashMap;
 
 use quench_api::v1;
 use quench_congestion::ethernet::Mac;
-use quench_policy::fabric::Switch;
+use quench_policy::fabric::{Host, Switch};
 use quench_policy::plan::ReactionPlan;
 use quench_policy::{Fabric, Plan};
 
 use crate::revision::Revision;
 
-/// The reactions of a plan, in the form that all hosts share.
-pub struct Settings(Vec<v1::Reaction>);
+pub struct Settings {
+    /// The plan's, in the form that all hosts share.
+    reactions: Vec<v1::Reaction>,
+    /// Those of each host.
+    subnets: Vec<Vec<String>>,
+}
 
 impl Settings {
     pub fn new(plan: &Plan, fabric: &Fabric) -> Self {
         let positions = fabric.switches.iter().map(|switch| switch.mac).zip(0..).collect();
-        Self(plan.reactions.iter().map(|reaction| for_agents(reaction, &positions)).collect())
+        let subnets = |host: &Host| host.subnets.iter().map(ToString::to_string).collect();
+        Self {
+            reactions: plan.reactions.iter().map(|one| for_agents(one, &positions)).collect(),
+            subnets: fabric.hosts.iter().map(subnets).collect(),
+        }
     }
 
     /// `switches` is the fabric's, or empty for an agent that has been told them.
     pub fn of_host(&self, plan: &Plan, host: usize, switches: &[Switch]) -> v1::AgentSettings {
-        let host = &plan.hosts[host];
-        let all = plan.reactions.iter().zip(&self.0);
+        let (subnets, host) = (self.subnets[host].clone(), &plan.hosts[host]);
+        let all = plan.reactions.iter().zip(&self.reactions);
         let own = all.filter(|(planned, _)| planned.is_for(&host.name));
         v1::AgentSettings {
             revision: 0,
@@ -32,6 +40,7 @@ impl Settings {
             switches: switches.iter().map(|switch| switch.mac.to_bits()).collect(),
             switch_names: switches.iter().flat_map(|switch| [&switch.name, "\n"]).collect(),
             is_question: false,
+            subnets,
         }
     }
 }

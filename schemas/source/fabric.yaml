@@ -124,5 +124,5 @@ host:
       description: One IPv4 or IPv6 address or a list of them, with or without a prefix length.
       anyOf: [{type: string}, {type: array, minItems: 1, items: {type: string}}]
     subnets:
-      description: Prefixes that a routed fabric sends to this host, as to a gateway.
+      description: The prefixes behind this host, such as those of its containers. A routed fabric sends them to it.
       anyOf: [{type: string}, {type: [array, "null"], items: {type: string}}]

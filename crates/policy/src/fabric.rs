@@ -159,7 +159,7 @@ pub struct Host {
     pub ip: Option<IpAddr>,
     /// The others, of either family.
     pub more_ips: Vec<IpAddr>,
-    /// What a routed fabric sends to it besides, as to a gateway.
+    /// The prefixes behind it, such as its containers'. A routed fabric sends them to it.
     pub subnets: Vec<IpNet>,
 }
 

@@ -61,6 +61,12 @@ fn a_routed_host_has_addresses_of_both_families_and_subnets() {
 }
 
 #[test]
+fn a_bridged_host_has_subnets_too() {
+    let fabric = parse(&RING.replace("ip: 10.0.0.1/24", "subnets: 10.1.0.0/24")).unwrap();
+    assert_eq!(fabric.hosts[0].subnets, ["10.1.0.0/24".parse().unwrap()]);
+}
+
+#[test]
 fn each_mistake_has_its_line_and_its_cause() {
     let cases = [
         (
@@ -75,7 +81,6 @@ fn each_mistake_has_its_line_and_its_cause() {
         ("'c:2'", "'c:7'", 4, "`c:7` is neither"),
         ("10.0.0.1/24", "[10.0.0.1, 10.0.0.1]", 7, "already used on line 7"),
         ("10.0.0.1/24", "[]", 7, "`ip` is empty"),
-        ("ip: 10.0.0.1/24", "subnets: 10.0.0.0/24", 7, "a bridged fabric has no routes"),
         ("'b:1'", "b", 4, "not an address"),
         ("00:02'", "00:01'", 8, "already used on line 7"),
         ("'02:00:00:00:00:02'", "'03:00:00:00:00:02'", 8, "multicast"),

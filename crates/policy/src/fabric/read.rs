@@ -47,7 +47,7 @@ fn parts(item: Item<'_>) -> Option<(Fabric, Vec<(usize, Place)>)> {
     let mode = fields.read_or("forwarding", Mode::default(), |item| {
         item.choice(&[("bridged", Mode::Bridged), ("routed", Mode::Routed)])
     });
-    let mut reader = Reader { packet_size: packet_size(&fields), mode, ..Reader::default() };
+    let mut reader = Reader { packet_size: packet_size(&fields), ..Reader::default() };
     let switches = fields.require("switches", "[{name: s1, address: HOST:PORT, target: embedded}]");
     let (min_rtt, rtt) = fields.read("rtt", round_trips).unzip();
     let mut fabric = Fabric {
@@ -171,7 +171,6 @@ fn tls(item: Item<'_>) -> Option<Tls> {
 #[derive(Default)]
 struct Reader<'a> {
     packet_size: Option<Bytes>,
-    mode: Option<Mode>,
     claims: Claims,
     links: Links<'a>,
     tofinos: Vec<(usize, Place)>,
@@ -198,13 +197,8 @@ impl<'a> Reader<'a> {
         let mac = fields.require("mac", "\"02:00:00:00:00:01\"").and_then(|item| self.mac(item));
         let claims = &mut self.claims;
         let ips = fields.read("ip", |list| Some(list.some(|item| addresses::ip(item, claims))));
-        let subnets = fields.read("subnets", |list| match self.mode {
-            Some(Mode::Bridged) => list.refuse(
-                "a bridged fabric has no routes to `subnets`",
-                "add `forwarding: routed` at the top of the file, or remove them",
-            ),
-            _ => Some(list.each(|item| addresses::subnet(item, claims))),
-        });
+        let subnets =
+            fields.read("subnets", |list| Some(list.each(|item| addresses::subnet(item, claims))));
         let host = Host::new(name?, mac.unwrap_or_default(), ips.unwrap_or_default());
         Some(Host { subnets: subnets.unwrap_or_default(), ..host })
     }
