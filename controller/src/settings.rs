@@ -2,6 +2,9 @@
 
 use std::collections::HashMap;
 
+use ipnet::IpNet;
+use prost::Message;
+use prost::bytes::Bytes;
 use quench_api::v1;
 use quench_congestion::ethernet::Mac;
 use quench_policy::fabric::{Host, Switch};
@@ -15,15 +18,20 @@ pub struct Settings {
     reactions: Vec<v1::Reaction>,
     /// Those of each host.
     subnets: Vec<Vec<String>>,
+    /// An encoded `AgentSettings` that has only `prefixes`. All streams send this one copy, since
+    /// a copy for each would grow with the square of the number of hosts.
+    pub prefixes: Bytes,
 }
 
 impl Settings {
     pub fn new(plan: &Plan, fabric: &Fabric) -> Self {
         let positions = fabric.switches.iter().map(|switch| switch.mac).zip(0..).collect();
         let subnets = |host: &Host| host.subnets.iter().map(ToString::to_string).collect();
+        let shared = v1::AgentSettings { prefixes: Some(prefixes(fabric)), ..Default::default() };
         Self {
             reactions: plan.reactions.iter().map(|one| for_agents(one, &positions)).collect(),
             subnets: fabric.hosts.iter().map(subnets).collect(),
+            prefixes: shared.encode_to_vec().into(),
         }
     }
 
@@ -41,8 +49,24 @@ impl Settings {
             switch_names: switches.iter().flat_map(|switch| [&switch.name, "\n"]).collect(),
             is_question: false,
             subnets,
+            prefixes: None,
         }
     }
+}
+
+fn prefixes(fabric: &Fabric) -> v1::Prefixes {
+    let addresses = fabric.hosts.iter().flat_map(Host::ips).map(IpNet::from);
+    // A default route leads out of the fabric.
+    let subnets = fabric.hosts.iter().flat_map(|host| &host.subnets).filter(|s| s.prefix_len() > 0);
+    let mut packed = v1::Prefixes::default();
+    for prefix in IpNet::aggregate(&addresses.chain(subnets.copied()).collect()) {
+        let length = [prefix.prefix_len()];
+        match prefix {
+            IpNet::V4(prefix) => packed.ipv4.extend(prefix.addr().octets().iter().chain(&length)),
+            IpNet::V6(prefix) => packed.ipv6.extend(prefix.addr().octets().iter().chain(&length)),
+        }
+    }
+    packed
 }
 
 fn for_agents(reaction: &ReactionPlan, positions: &HashMap<Mac, u32>) -> v1::Reaction {
@@ -75,5 +99,24 @@ impl Revision {
         let switches = if is_listed { &[][..] } else { &self.layout.fabric.switches };
         let settings = self.settings.of_host(&self.plan, host, switches);
         v1::AgentSettings { revision: self.number, ..settings }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use quench_policy::Source;
+
+    use super::*;
+
+    #[test]
+    fn the_prefixes_are_aggregated_and_leave_out_default_routes() {
+        let text = "version: 1
+switches: [{name: s, address: 'a:1', target: embedded, ports: [{id: 1}]}]
+hosts:
+- {name: a, mac: '02:00:00:00:00:01', ip: 10.0.0.2, subnets: [0.0.0.0/0, '::/0']}
+- {name: b, mac: '02:00:00:00:00:02', ip: [10.0.0.3, 10.1.2.3], subnets: [10.1.0.0/16, 'fd00::/8']}";
+        let packed = prefixes(&Fabric::parse(&Source::new("fabric", text)).unwrap());
+        assert_eq!(packed.ipv4, [10, 0, 0, 2, 31, 10, 1, 0, 0, 16]);
+        assert_eq!(packed.ipv6, [&[0xfd][..], &[0; 15], &[8]].concat());
     }
 }

@@ -47,7 +47,7 @@ async fn stream(
     let (reply, replies) = mpsc::channel(1);
     let outgoing = WatchStream::new(reports).merge(ReceiverStream::new(replies));
     let mut answers = client.watch(outgoing).await.with_context(lost)?.into_inner();
-    let (mut switches, mut names) = (Vec::new(), String::new());
+    let (mut switches, mut names, mut prefixes) = (Vec::new(), String::new(), None);
     loop {
         let answer = answers.message().await.with_context(lost)?;
         let settings = answer.context("it closed the stream").with_context(lost)?;
@@ -59,7 +59,9 @@ async fn stream(
         if !settings.switches.is_empty() {
             (switches, names) = (settings.switches, settings.switch_names);
         }
+        prefixes = settings.prefixes.or(prefixes);
         deliver(AgentSettings {
+            prefixes: prefixes.clone(),
             switches: switches.clone(),
             switch_names: names.clone(),
             ..settings

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use prost::bytes::Bytes;
 use quench_api::v1::agents_server::Agents;
 use quench_api::v1::{AgentReport, AgentSettings};
 use quench_policy::printable;
@@ -69,6 +70,7 @@ struct Attendant {
 struct Sent {
     revision: u64,
     fabric: Option<[u8; 32]>,
+    prefixes: Bytes,
 }
 
 impl Attendant {
@@ -90,8 +92,9 @@ impl Attendant {
         }
     }
 
-    /// The host's settings, unless they were `sent` already.
-    fn news(&self, sent: &mut Sent) -> Result<Option<AgentSettings>, Status> {
+    /// The host's settings, unless they were `sent` already, and the encoded prefixes if those are
+    /// new as well.
+    fn news(&self, sent: &mut Sent) -> Result<Option<(AgentSettings, Bytes)>, Status> {
         self.state.mandate.check()?;
         let desired = self.state.desired();
         let layout = desired.layout();
@@ -99,11 +102,15 @@ impl Attendant {
         let host = host.filter(|&host| Arc::ptr_eq(&layout.hosts[host], &self.cell));
         let host = host.ok_or_else(|| unknown(&self.name))?;
         let revision = desired.for_host(host);
-        let before = std::mem::replace(
-            sent,
-            Sent { revision: revision.number, fabric: Some(layout.meaning) },
-        );
-        Ok((revision.number != before.revision).then(|| revision.settings(host, before.fabric)))
+        if revision.number == sent.revision {
+            return Ok(None);
+        }
+        let (fabric, prefixes) = (Some(layout.meaning), &revision.settings.prefixes);
+        let now = Sent { revision: revision.number, fabric, prefixes: prefixes.clone() };
+        let before = std::mem::replace(sent, now);
+        let are_known = before.fabric == fabric || before.prefixes == prefixes;
+        let prefixes = if are_known { Bytes::new() } else { prefixes.clone() };
+        Ok(Some((revision.settings(host, before.fabric), prefixes)))
     }
 
     async fn converse(
@@ -119,8 +126,8 @@ impl Attendant {
                 biased;
                 _ = desired.changed() => {
                     let Some(room) = outbox.reserve().await else { return Ok(()) };
-                    if let Some(settings) = self.news(&mut sent)? {
-                        room.send(&settings);
+                    if let Some((settings, prefixes)) = self.news(&mut sent)? {
+                        room.send_merged(&settings, prefixes);
                     }
                 }
                 report = reports.message() => {

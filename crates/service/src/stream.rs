@@ -15,7 +15,8 @@ use tonic::body::Body;
 use tonic::codegen::{Bytes, http};
 use tonic::{Response, Status};
 
-type Item = Result<Bytes, Status>;
+/// The two parts of a message. The second may be empty.
+type Item = Result<[Bytes; 2], Status>;
 
 /// What a method declares that it returns. The listener sends the outbox's messages in its place.
 pub type Answers<M> = tokio_stream::Empty<Result<M, Status>>;
@@ -26,8 +27,12 @@ pub struct Outbox<M>(mpsc::Sender<Item>, PhantomData<fn(M)>);
 /// The place of the next message.
 pub struct Room<'a, M>(mpsc::Permit<'a, Item>, PhantomData<fn(M)>);
 
-/// It is `None` after the trailers.
-struct Frames(Option<mpsc::Receiver<Item>>);
+struct Frames {
+    /// It is `None` after the trailers.
+    items: Option<mpsc::Receiver<Item>>,
+    /// The second part of the message that is being sent.
+    rest: Bytes,
+}
 
 /// Carries the body past tonic, among a response's extensions.
 #[derive(Clone)]
@@ -38,7 +43,8 @@ impl<M: Message> Outbox<M> {
     pub fn open() -> (Self, Response<Answers<M>>) {
         let (sender, receiver) = mpsc::channel(1);
         let mut response = Response::new(tokio_stream::empty());
-        response.extensions_mut().insert(Parcel(Arc::new(Frames(Some(receiver)).into())));
+        let frames = Frames { items: Some(receiver), rest: Bytes::new() };
+        response.extensions_mut().insert(Parcel(Arc::new(frames.into())));
         (Self(sender, PhantomData), response)
     }
 
@@ -55,13 +61,19 @@ impl<M: Message> Outbox<M> {
 
 impl<M: Message> Room<'_, M> {
     pub fn send(self, message: &M) {
+        self.send_merged(message, Bytes::new());
+    }
+
+    /// `shared` is another encoded `M`, which is not copied. Protocol Buffers decodes the two as
+    /// one message with the fields of both.
+    pub fn send_merged(self, message: &M, shared: Bytes) {
         // gRPC's prefix is a flag for compression, and the length.
         let length = message.encoded_len();
         let mut bytes = Vec::with_capacity(5 + length);
         bytes.push(0);
-        bytes.extend((length as u32).to_be_bytes());
+        bytes.extend(((length + shared.len()) as u32).to_be_bytes());
         message.encode(&mut bytes).expect("a Vec grows as needed");
-        self.0.send(Ok(bytes.into()));
+        self.0.send(Ok([bytes.into(), shared]));
     }
 }
 
@@ -73,13 +85,19 @@ impl http_body::Body for Frames {
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, Status>>> {
-        let Some(items) = &mut self.0 else { return Poll::Ready(None) };
+        if !self.rest.is_empty() {
+            return Poll::Ready(Some(Ok(Frame::data(std::mem::take(&mut self.rest)))));
+        }
+        let Some(items) = &mut self.items else { return Poll::Ready(None) };
         let status = match ready!(items.poll_recv(context)) {
-            Some(Ok(message)) => return Poll::Ready(Some(Ok(Frame::data(message)))),
+            Some(Ok([first, rest])) => {
+                self.rest = rest;
+                return Poll::Ready(Some(Ok(Frame::data(first))));
+            }
             Some(Err(status)) => status,
             None => Status::ok(""),
         };
-        self.0 = None;
+        self.items = None;
         let mut trailers = http::HeaderMap::new();
         Poll::Ready(Some(status.add_header(&mut trailers).map(|()| Frame::trailers(trailers))))
     }
