@@ -6,7 +6,7 @@ import shutil
 import grpc
 import pytest
 
-from harness import ROOT, run
+from harness import ROOT, run, wait_for
 from harness.api import channel, generated, refusal
 from harness.fleet import marking
 
@@ -58,6 +58,36 @@ def test_a_generated_python_client_can_do_it_all(fleet):
         assert stub.GetStatus(v1.GetStatusRequest()).revision == 3
         counters = stub.ReadCounters(v1.ReadCountersRequest()).switches
         assert [len(switch.ports) for switch in counters] == [4, 4]
+
+
+def test_a_client_sees_a_hold_and_ends_it(fleet):
+    v1 = generated()
+    with channel(fleet.start(2).address) as link:
+        stub = v1.ControllerStub(link)
+
+        def stopped():
+            rollout = stub.GetRollout(v1.GetRolloutRequest())
+            return rollout.state != v1.Rollout.STATE_RUNNING and rollout
+
+        def begin(k, **options):
+            options = v1.RolloutOptions(canaries=["s1"], soak_ms=100, **options)
+            return stub.ApplyPolicy(v1.ApplyPolicyRequest(text=marking(k), rollout=options))
+
+        go_on = v1.ContinueRolloutRequest(author="a script")
+        assert refusal(stub.ContinueRollout, go_on) == "FAILED_PRECONDITION: no rollout is held"
+        assert "max_host_fall is -1" in refusal(lambda: begin(9, max_host_fall=-1))
+        begin(9)
+        for stage, following in ((1, v1.Rollout.STATE_RUNNING), (2, v1.Rollout.STATE_DONE)):
+            held = wait_for(stopped, "the hold")
+            assert (held.state, held.stage) == (v1.Rollout.STATE_HELD, stage)
+            assert held.reason.startswith(f"stage {stage} carried no traffic")
+            assert refusal(begin, 8).startswith("FAILED_PRECONDITION")
+            assert stub.ContinueRollout(go_on).rollout.state == following
+        holds = stub.ListRevisions(v1.ListRevisionsRequest()).revisions[0].holds
+        assert [hold.continuation.author for hold in holds] == ["a script"] * 2
+        begin(8, allow_unjudged=True)
+        assert wait_for(stopped, "the rollout").state == v1.Rollout.STATE_DONE
+        assert fleet.thresholds() == [{8}, {8}]
 
 
 def test_a_refusal_with_many_long_problems_reaches_a_client_with_default_limits(fleet):

@@ -76,9 +76,25 @@ def test_a_rollout_and_a_large_policy_outlast_the_leader_and_a_member_of_etcd(fl
     etcd.members[0].stop()
     controllers.remove(leader)
     heir = await_leader(controllers)
-    wait_for(lambda: heir.json("status")["rollout"]["state"] == "done", "the rollout")
+    wait_for(lambda: heir.json("status")["rollout"]["state"] == "held", "the stage's end")
+    heir.ask("policy", "continue", "--allow-unjudged")
     assert heir.ask("policy", "get").stdout == long
     assert fleet.thresholds() == [{6}, {6}]
+
+
+def test_a_hold_outlasts_the_leader(fleet):
+    fleet.add_switch()
+    fleet.add_switch()
+    etcd = Etcd(fleet)
+    leader = await_leader([fleet.controller("--etcd", etcd.addresses[0])])
+    heir = fleet.controller("--etcd", etcd.addresses[0])
+    leader.apply(marking(6), "--canary", "s2", "--soak", "200ms", status=1)
+    held = leader.json("status")["rollout"]
+    leader.signal(signal.SIGTERM)
+    await_leader([heir]).await_switches(1, 2)
+    assert (held["state"], heir.json("status")["rollout"]) == ("held", held)
+    assert heir.json("policy", "continue", status=1)["rollout"]["stage"] == 2
+    assert [hold["stage"] for hold in heir.history()[0]["holds"]] == [1, 2]
 
 
 def test_without_etcd_nobody_leads_and_agents_are_let_go(fleet):

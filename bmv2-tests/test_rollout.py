@@ -1,20 +1,34 @@
-"""Staged rollouts: their order, their guards, and their way through a restart."""
+"""Staged rollouts: their order, their guards, their holds, and their way through a restart."""
 
 import json
+import os
+import re
+import signal
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from harness import await_queue, quench, wait_for
+from harness import QUENCH, Process, await_queue, quench, wait_for
 from harness.api import Agent
 from harness.fleet import marking
-from harness.lab import DCTCP, Lab, policy, scenario
+from harness.iperf import connect
+from harness.lab import DCTCP, QCN, Lab, policy, scenario
+from test_own_program import install
+
+# The figures of ports move with the load on the machine.
+NO_PORT_GUARDS = ["--max-drop-rise=off", "--max-utilization-fall=off", "--max-queue-rise=off"]
+
+
+def roll_out(lab, text, *flags, status):
+    (path := lab.folder / "next.yaml").write_text(text)
+    staging = ["--canary", "s1", "--soak", "2s"]
+    return quench("policy", "apply", path, *staging, *flags, *lab.name, status=status)
 
 
 def test_canaries_go_first_with_their_hosts_and_a_restart_loses_nothing(fleet):
     controller = fleet.start(4)
     controller.apply(marking(5))
-    flags = ["--canary", "s3", "--batch", 2, "--soak", "3s", "--json"]
+    flags = ["--canary", "s3", "--batch", 2, "--soak", "3s", "--allow-unjudged", "--json"]
     with ThreadPoolExecutor() as pool:
         following = pool.submit(controller.apply, marking(6), *flags)
         controller.await_switches(2, 2, 3, 2)
@@ -27,8 +41,9 @@ def test_canaries_go_first_with_their_hosts_and_a_restart_loses_nothing(fleet):
         controller.await_switches(2, 2, 3, 2)
         controller.await_switches(3, 3, 3, 2)
         done = following.result()
-    assert "stage 2 of 3: 2 switches, s1 to s2" in done.stderr
-    assert "stage 1 carried no traffic" in done.stderr
+    warning = "warning: stage 1 carried no traffic"
+    assert done.stderr.index(warning) < done.stderr.index("stage 2 of 3: 2 switches, s1 to s2")
+    assert done.stderr.count(warning) == 1
     assert json.loads(done.stdout)["rollout"]["state"] == "done"
     assert fleet.thresholds() == [{6}] * 4
 
@@ -85,39 +100,150 @@ def test_an_agent_that_was_failing_before_does_not_undo_a_rollout(fleet):
     with Agent(controller.address, "h1") as agent:
         agent.report(error="no BTF")
         wait_for(lambda: controller.devices()["h1"]["error"] == "no BTF", "the report")
-        flags = ["--canary", "s1", "--soak", "200ms", "--timeout", "200ms"]
+        flags = ["--canary", "s1", "--soak", "200ms", "--timeout", "200ms", "--allow-unjudged"]
         assert "is done" in controller.apply(marking(6), *flags, status=1).stdout
+
+
+def test_a_stage_with_no_traffic_holds_the_rollout_until_an_operator_goes_on(fleet):
+    controller = fleet.start(3)
+    assert "no rollout is held" in controller.ask("policy", "continue", status=1).stderr
+    flags = ["--canary", "s2", "--batch", 1, "--soak", "200ms"]
+    held = controller.apply(marking(6), *flags, status=1)
+    assert "revision 2 is held at stage 1 of 3: stage 1 carried no traffic" in held.stderr
+    assert "fix: `quench policy continue`" in held.stderr
+    assert (held.stdout, fleet.thresholds()) == ("", [set(), {6}, set()])
+
+    # Neither a restart nor another change ends the hold.
+    fleet.described[0]["ports"][1]["buffer"] = "100 pkt"
+    fleet.write_fabric()
+    controller.restart()
+    controller.await_switches(1, 2, 1)
+    assert "is held at stage 1 of 3" in controller.ask("status").stdout
+    for again in (flags, []):
+        answer = json.loads(controller.apply(marking(6), *again, "--json", status=1).stdout)
+        assert (answer["changed"], answer["rollout"]["state"]) == (False, "held")
+    for refused in (
+        controller.apply(marking(7), status=1),
+        controller.apply(marking(6), *flags, "--allow-unjudged", status=1),
+        controller.ask("fabric", "reload", status=1),
+    ):
+        assert "is held at stage 1; go on with `quench policy continue`" in refused.stderr
+    stale = controller.ask("policy", "continue", "--expect-revision", 1, status=1)
+    assert "the current revision is 2" in stale.stderr
+
+    # A switch that restarts during a hold has failed no stage.
+    fleet.switches[1].restart()
+    wait_for(lambda: controller.devices()["s2"]["last_error"], "s2 to be missed")
+    controller.await_switches(1, 2, 1)
+    retried = controller.json("policy", "continue", "--retry", "--author", "ann", status=1)
+    assert (retried["rollout"]["state"], retried["rollout"]["stage"]) == ("held", 1)
+    passed = controller.ask("policy", "continue", "--author", "noc", "-m", "No hosts", status=1)
+    assert "is held at stage 2 of 3" in passed.stderr
+    assert fleet.thresholds() == [{6}, {6}, set()]
+    done = controller.json("policy", "continue", "--allow-unjudged")["rollout"]
+    assert (done["state"], len(done["warnings"]), fleet.thresholds()) == ("done", 3, [{6}] * 3)
+    assert "revision 2 is done" in controller.ask("policy", "continue", status=1).stderr
+
+    newest, _ = controller.history()
+    assert [(it["stage"], it["continuation"]["retry"]) for it in newest["holds"]] == [
+        (1, True),
+        (1, False),
+        (2, False),
+    ]
+    shown = controller.ask("policy", "history").stdout
+    assert re.search(r"noc +continue, stage 1 +No hosts\n2 .* quench +hold, stage 1 +stage", shown)
+    assert controller.ask("fabric", "reload").stdout == "Revision 3 is current.\n"
+
+
+def test_a_hold_at_the_last_stage_ends_either_way(fleet):
+    controller = fleet.start(1)
+    controller.apply(marking(5), "--batch", 1, "--soak", "100ms", status=1)
+    assert controller.ask("policy", "continue").stdout == "The rollout of revision 2 is done.\n"
+    controller.apply(marking(6), "--batch", 1, "--soak", "100ms", status=1)
+    assert fleet.thresholds() == [{6}]
+    assert controller.json("policy", "rollback")["restores"] == 2
+    assert fleet.thresholds() == [{5}]
+    assert controller.json("status")["rollout"]["state"] == "rolled_back"
+    assert [it["continuation"] for it in controller.history()[1]["holds"]] == [None]
+    assert "was rolled back" in controller.ask("policy", "continue", status=1).stderr
+
+
+def test_what_the_models_find_is_printed_before_the_first_stage(fleet):
+    controller = fleet.start(1)
+    (path := fleet.folder / "next.yaml").write_text(policy("ecn: {k: 1 pkt}, sender: dctcp"))
+    flags = ["--controller", controller.address, "--canary", "s1", "--soak", "1 h"]
+    following = Process(fleet.folder / "apply.log", QUENCH, "policy", "apply", path, *flags)
+    following.printed("is measuring the period before")
+    following.stop()
+    assert re.match("warning: .*K = 1 pkt is below", following.log.read_text())
+
+
+def test_a_program_without_counters_holds_the_rollout(bench):
+    install()
+    bench.start("ecn: {k: 5 pkt}", pipeline="external")
+    staged = ["policy", "apply", bench.policy("ecn: {k: 6 pkt}"), "--canary=s1", "--soak=200ms"]
+    said = quench(*staged, status=1).stderr
+    assert "is held at stage 1 of 1: stage 1 has no counter of sent packets on s1" in said
+    assert "lacks QuenchQueueEntry and QuenchQueueExit" in said
+    assert "no traffic" not in said
+
+
+def test_a_new_sender_is_held_until_the_old_connections_have_gone(tmp_path):
+    with Lab(scenario(tmp_path, senders=1, rate=20), "embedded") as lab:
+        old = connect(lab, 1, 2)
+        held = roll_out(lab, policy(DCTCP), *NO_PORT_GUARDS, status=1).stderr
+        # iperf3 has two connections, and each has two ends.
+        assert "stage 1 changes `sender`, but on h1,h2 4 open connections run" in held
+        os.kill(old, signal.SIGKILL)
+        connect(lab, 1, 2)
+
+        def warnings():
+            devices = json.loads(quench("status", "--json", *lab.name).stdout)["devices"]
+            return [device["warning"] for device in devices]
+
+        wait_for(lambda: not any(warnings()), "the old connections to end")
+        done = quench("policy", "continue", "--retry", "--json", *lab.name)
+        rollout = json.loads(done.stdout)["rollout"]
+        assert (rollout["state"], rollout["warnings"]) == ("done", [])
+
+
+def test_the_host_guard_undoes_a_policy_that_starves_one_sender(tmp_path):
+    harsh = "gd: 1/2, min_factor: 1/100, min_rate: 100 kb/s, timer: 10 s, byte_cycle: 10 MB"
+    profiles = f"{{p: {{{QCN}}}, harsh: {{{QCN}, reaction: {{{harsh}}}}}}}"
+    rules = "[{profile: p}, {profile: harsh, hosts: [h1]}]"
+    with Lab(scenario(tmp_path, "", "udp", senders=2, rate=20), "embedded", "--traffic") as lab:
+        text = f"{{version: 1, profiles: {profiles}, apply: {rules}}}"
+        said = roll_out(lab, text, *NO_PORT_GUARDS, status=1).stderr
+        assert re.search(r"was rolled back: what h1 sends fell from [\d.]+ Mb/s to", said)
+        assert json.loads(quench("status", *lab.name, "--json").stdout)["revision"] == 3
+
+
+@pytest.mark.full
+def test_the_host_guard_passes_udp_that_qcn_brings_down_to_equal_shares(target, tmp_path):
+    """Each of six senders falls from the link's rate to a sixth of it, which is over 80%."""
+    with Lab(scenario(tmp_path, "", "udp", senders=6, rate=20), target, "--traffic") as lab:
+        (path := tmp_path / "next.yaml").write_text(policy(QCN))
+        done = quench("policy", "apply", path, "--canary=s1", "--soak=8s", *lab.name)
+        assert done.stdout == "The rollout of revision 2 is done.\n"
 
 
 @pytest.mark.full
 def test_guards_on_real_traffic_pass_a_good_policy_and_undo_bad_ones(target, tmp_path):
     with Lab(scenario(tmp_path, DCTCP), target, "--traffic") as lab:
 
-        def roll_out(profile, *flags, status):
+        def attempt(profile, *flags, status):
             await_queue(lab.card["metrics"], 5, 32, port=5)
-            (path := tmp_path / "next.yaml").write_text(policy(profile))
-            flags = [
-                "--canary",
-                "s1",
-                "--soak",
-                "2s",
-                "--controller",
-                lab.card["controller"],
-                *flags,
-            ]
-            return quench("policy", "apply", path, *flags, status=status)
+            return roll_out(lab, policy(profile), *flags, status=status)
 
-        good = roll_out(
-            "ecn: {k: 22 pkt}, sender: dctcp", "--max-utilization-fall", "50%", status=0
-        )
+        good = attempt("ecn: {k: 22 pkt}, sender: dctcp", "--max-utilization-fall", "50%", status=0)
         assert good.stdout == "The rollout of revision 2 is done.\n"
-        unmarked = roll_out("sender: dctcp", status=1).stderr
+        unmarked = attempt("sender: dctcp", status=1).stderr
         assert "rolled back: on s1 port 5, " in unmarked
         assert "the p99 queue rose from" in unmarked
         strangled = "qcn: {qeq: 1 pkt, sampling: 100%}, sender: dctcp, reaction: "
         strangled += "{min_rate: 500 kb/s, timer: 1 s, byte_cycle: 10 MB}"
         # A notification for each packet can queue at the senders' ports, which are reported first.
-        starved = roll_out(strangled, "--max-queue-rise", "off", status=1).stderr
+        starved = attempt(strangled, "--max-queue-rise", "off", status=1).stderr
         assert "on s1 port 5, " in starved
         assert "utilization fell from" in starved
         assert lab.metrics().values("quench_ecn_min_bytes", port=5) == [22 * 1500]

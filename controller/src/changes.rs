@@ -8,10 +8,10 @@ use quench_policy::{Policy, Problems, Source, printable};
 use quench_service::describe;
 use tonic::Status;
 
-use crate::history::{Blob, Cause, Head, History, Record};
+use crate::history::{Blob, Cause, Continuation, Head, History, Record};
 use crate::layout::{Layout, meaning};
 use crate::revision::{Desired, Revision};
-use crate::rollout::Progress;
+use crate::rollout::{Progress, Resumption};
 use crate::state::State;
 
 /// Who asks for a change, and why.
@@ -27,6 +27,8 @@ pub struct Outcome {
     pub desired: Arc<Desired>,
     pub changed: bool,
     pub restores: Option<u64>,
+    /// Whether it passed the last stage of a rollout.
+    pub completes_rollout: bool,
 }
 
 impl Asker {
@@ -46,6 +48,7 @@ impl Asker {
             ends_rollout: false,
             policy: Blob::of(&revision.source),
             fabric: revision.layout.file.clone(),
+            holds: Vec::new(),
         }
     }
 }
@@ -91,14 +94,21 @@ impl Desired {
 
     fn refuse_during_rollout(&self) -> Result<(), Status> {
         let Some(rollout) = self.running() else { return Ok(()) };
-        Err(Status::failed_precondition(format!(
-            "revision {} is being rolled out; wait for it, or end it with `quench policy rollback`",
-            rollout.revision
-        )))
+        let Progress { revision, stage, .. } = rollout;
+        Err(Status::failed_precondition(match rollout.is_held() {
+            true => format!(
+                "revision {revision} is being rolled out, and is held at stage {stage}; go on with \
+                 `quench policy continue`, or end it with `quench policy rollback`"
+            ),
+            false => format!(
+                "revision {revision} is being rolled out; wait for it, or end it with `quench \
+                 policy rollback`"
+            ),
+        }))
     }
 
     fn unchanged(self: Arc<Self>) -> Outcome {
-        Outcome { desired: self, changed: false, restores: None }
+        Outcome { desired: self, changed: false, restores: None, completes_rollout: false }
     }
 }
 
@@ -154,12 +164,14 @@ impl State {
     ) -> Result<Outcome, Status> {
         let head = Head { revision: desired.current.number, rollout: desired.rollout.clone() };
         self.history.commit(&head, record, texts).await.map_err(store_failed)?;
+        let record = record.filter(|record| record.revision > self.desired().current.number);
         if let Some(Record { revision, author, message, .. }) = record {
             tracing::info!("revision {revision} is stored, by {author:?}: {message:?}");
         }
         let desired = Arc::new(desired);
         self.desired.send_replace(desired.clone());
-        Ok(Outcome { desired, changed: true, restores: record.and_then(|record| record.restores) })
+        let restores = record.and_then(|record| record.restores);
+        Ok(Outcome { desired, changed: true, restores, completes_rollout: false })
     }
 
     pub async fn apply(
@@ -215,6 +227,26 @@ impl State {
         let (restores, ends_rollout) = (Some(target.revision), base.running().is_some());
         let record = Record { restores, ends_rollout, ..asker.record(cause, &next) };
         self.commit(Desired::new(next, rollout, None), Some(&record), &[]).await
+    }
+
+    pub async fn continue_rollout(&self, how: Resumption, asker: Asker) -> Result<Outcome, Status> {
+        let _pen = self.pen.lock().await;
+        let base = self.base(&asker)?;
+        let Some(held) = base.running().filter(|rollout| rollout.is_held()) else {
+            let last = base.rollout.as_ref().map(|last| format!(" {}", last.report()));
+            let cause = format!("no rollout is held.{}", last.unwrap_or_default());
+            return Err(Status::failed_precondition(cause.trim_end_matches('.')));
+        };
+        let mut record = self.history.record(held.revision).await.map_err(store_failed)?;
+        let Asker { author, message, .. } = asker;
+        let news = format!("{author:?} continued the rollout at stage {}: {message:?}", held.stage);
+        if let Some(hold) = record.holds.last_mut() {
+            let (time, retry) = (Timestamp::now(), how.retry);
+            hold.continuation = Some(Continuation { time, author, message, retry });
+        }
+        let outcome = self.commit(base.at(held.resumed(how)), Some(&record), &[]).await?;
+        tracing::info!("{news}");
+        Ok(Outcome { completes_rollout: outcome.desired.running().is_none(), ..outcome })
     }
 
     /// The fabric file and its layout, if it means something else than the fabric in force.

@@ -2,7 +2,7 @@
 
 mod changes;
 
-pub use changes::{host_changes, port_changes};
+pub use changes::{host_changes, port_changes, switch_changes};
 use quench_api::v1::{PortSettings, Setting};
 use quench_congestion::units::{Packets, QueueSize};
 use quench_policy::fabric::Target;

@@ -8,6 +8,7 @@ use quench_api::v1::device::Kind;
 use quench_api::v1::{AgentActivity, Device, SwitchCounters};
 use quench_policy::printable;
 use tokio::sync::{Notify, watch};
+use tokio::time::{Instant, timeout_at};
 
 use crate::counters::Supplement;
 
@@ -128,4 +129,27 @@ impl HostCell {
         let (stream, question, activity) = Default::default();
         Self { device, stream, question, activity }
     }
+}
+
+/// What each agent is doing, if it answers in time. All are asked before any is waited for.
+pub async fn ask_agents(hosts: &[Arc<HostCell>], timeout: Duration) -> Vec<Option<AgentActivity>> {
+    let question = |host: &Arc<HostCell>| {
+        let is_connected = host.device.0.borrow().connected;
+        (is_connected && host.stream.borrow().takes_questions).then(|| {
+            let answer = host.activity.subscribe();
+            host.question.notify_one();
+            answer
+        })
+    };
+    let awaited = Vec::from_iter(hosts.iter().map(question));
+    let (deadline, mut answers) = (Instant::now() + timeout, Vec::new());
+    for answer in awaited {
+        let arrival = async {
+            let mut answer = answer?;
+            timeout_at(deadline, answer.changed()).await.ok()?.ok()?;
+            Some(answer.borrow().clone())
+        };
+        answers.push(arrival.await);
+    }
+    answers
 }

@@ -13,6 +13,8 @@ use crate::store::{MAX_VALUE, Pair, Store, Unusable};
 const FORMAT_KEY: &str = "format";
 const FORMAT: u32 = 1;
 pub const HEAD_KEY: &str = "head";
+/// How many holds a record keeps, so that it stays small.
+const MAX_HOLDS: usize = 20;
 
 /// What is current. Nothing else counts until this leads to it.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -35,6 +37,33 @@ pub struct Record {
     pub ends_rollout: bool,
     pub policy: Blob,
     pub fabric: Blob,
+    /// The last times that its rollout was held. Nothing else changes once a record is stored.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub holds: Vec<Hold>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Hold {
+    pub stage: usize,
+    pub time: Timestamp,
+    pub reason: String,
+    pub continuation: Option<Continuation>,
+}
+
+/// How an operator let a held rollout go on.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Continuation {
+    pub time: Timestamp,
+    pub author: String,
+    pub message: String,
+    pub retry: bool,
+}
+
+impl Record {
+    pub fn add_hold(&mut self, hold: Hold) {
+        self.holds.push(hold);
+        self.holds.drain(..self.holds.len().saturating_sub(MAX_HOLDS));
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -125,7 +154,7 @@ impl History {
         Ok(source)
     }
 
-    /// Makes `head` current, with the record and the texts that are new.
+    /// Makes `head` current, with the record and the texts that are new or changed.
     pub async fn commit(
         &self,
         head: &Head,

@@ -8,6 +8,7 @@ use quench_api::v1::Device;
 use quench_policy::pipeline::Contents;
 use quench_policy::{Plan, Policy, Problems, Source};
 
+use crate::describe::Resolved;
 use crate::devices::{DeviceCell, holds};
 use crate::layout::{Layout, meaning};
 use crate::rollout::Progress;
@@ -31,6 +32,10 @@ impl Revision {
         let settings = Settings::new(&plan, &layout.fabric);
         let (meaning, review) = (meaning(&policy), Review::new(&policy, &layout.fabric, &plan));
         Ok(Self { number, layout, source, meaning, policy, plan, review, settings })
+    }
+
+    pub fn resolved(&self) -> Resolved<'_> {
+        Resolved { policy: &self.policy, plan: &self.plan, fabric: &self.layout.fabric }
     }
 
     pub fn warnings(&self) -> Vec<String> {
@@ -71,10 +76,16 @@ impl Desired {
         Self { previous: previous.filter(|_| running.is_some()), current, rollout, reached }
     }
 
+    /// The same revisions, with their rollout at another point.
+    pub fn at(&self, progress: Progress) -> Self {
+        Self::new(self.current.clone(), Some(progress), self.previous.clone())
+    }
+
     pub fn layout(&self) -> &Arc<Layout> {
         &self.current.layout
     }
 
+    /// A rollout that is held counts as running, since it has not ended.
     pub fn running(&self) -> Option<&Progress> {
         self.rollout.as_ref().filter(|rollout| rollout.is_running())
     }

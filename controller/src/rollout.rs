@@ -1,18 +1,24 @@
-//! Takes a revision through its stages, and undoes it if one fails.
+//! Takes a revision through its stages. It undoes the revision if a stage fails, and holds the
+//! rollout if the guards cannot judge one.
 
+mod coverage;
 mod guards;
+mod host_guard;
 mod progress;
+mod scope;
 mod stage;
+mod survey;
 
 use std::sync::Arc;
 use std::time::Duration;
 
+use jiff::Timestamp;
 use tonic::Status;
 
-pub use self::progress::Progress;
+pub use self::progress::{Progress, Resumption};
 use self::stage::{Stage, Verdict};
-use crate::changes::Asker;
-use crate::history::{Blob, Cause};
+use crate::changes::{Asker, store_failed};
+use crate::history::{Blob, Cause, Hold};
 use crate::revision::Desired;
 use crate::state::State;
 
@@ -25,8 +31,10 @@ pub async fn conduct(state: Arc<State>) {
     let mut losses = count_losses(&state.desired());
     loop {
         let desired = news.borrow_and_update().clone();
-        let Some(progress) = desired.running() else {
+        let Some(progress) = desired.running().filter(|rollout| !rollout.is_held()) else {
             drop(news.changed().await);
+            // A switch that restarted during a hold has not failed the stage after it.
+            losses = count_losses(&state.desired());
             continue;
         };
         let stage = Stage { state: &state, desired: &desired, progress, losses: &losses };
@@ -44,7 +52,7 @@ async fn persist<T, F: Future<Output = Result<T, Status>>>(attempt: impl Fn() ->
     loop {
         match attempt().await {
             Ok(done) => return done,
-            Err(error) => tracing::warn!("the rollout is held up: {}", error.message()),
+            Err(error) => tracing::warn!("the rollout waits for the store: {}", error.message()),
         }
         tokio::time::sleep(Duration::from_secs(1)).await;
     }
@@ -61,20 +69,30 @@ async fn conclude(
     if !Arc::ptr_eq(watched, &state.desired()) {
         return Ok(());
     }
-    match verdict {
+    let (next, baseline) = match verdict {
         Verdict::Failed(reason) => {
             drop(pen);
             let asker = Asker { expected: progress.revision, ..Asker::quench(reason) };
-            state.roll_back(0, Cause::Guard, asker).await.map(drop)
+            return state.roll_back(0, Cause::Guard, asker).await.map(drop);
         }
-        Verdict::Passed { warnings, baseline } => {
-            let next = progress.advanced(warnings.clone(), baseline.as_ref().map(Blob::of));
-            let news = next.report();
-            let desired =
-                Desired::new(watched.current.clone(), Some(next), watched.previous.clone());
-            state.commit(desired, None, &Vec::from_iter(baseline)).await?;
-            tracing::info!("{news}");
-            Ok(())
+        Verdict::Measured { warnings, baseline } => {
+            (progress.begun(warnings, Blob::of(baseline)), Some(baseline))
         }
+        Verdict::Watched(coverage) => (progress.watched(coverage), None),
+    };
+    let (news, is_held, mut record) = (next.report(), next.is_held(), None);
+    if is_held {
+        let (stage, time, reason) = (next.stage, Timestamp::now(), news.reason.clone());
+        let stored = state.history.record(next.revision).await.map_err(store_failed)?;
+        record.insert(stored).add_hold(Hold { stage, time, reason, continuation: None });
     }
+    state.commit(watched.at(next), record.as_ref(), &Vec::from_iter(baseline)).await?;
+    for warning in news.warnings.iter().skip(progress.report().warnings.len()) {
+        tracing::warn!("{warning}");
+    }
+    match is_held {
+        true => tracing::warn!("{news}"),
+        false => tracing::info!("{news}"),
+    }
+    Ok(())
 }

@@ -9,6 +9,7 @@ use anyhow::Result;
 use quench_policy::{Problems, Source};
 use tokio::sync::{Mutex, watch};
 use tokio::task::{AbortHandle, JoinSet};
+use tonic::Code;
 
 use crate::changes::Asker;
 use crate::history::{Cause, Head, History};
@@ -118,8 +119,13 @@ impl State {
 
     /// Makes the file's fabric current if it can.
     pub async fn adopt_fabric(&self, occasion: &str) {
-        if let Err(refusal) = self.reload_fabric(Asker::quench(occasion)).await {
-            self.keep_stored_fabric(refusal.message());
+        match self.reload_fabric(Asker::quench(occasion)).await {
+            Ok(_) => {}
+            // The warning outlasts the rollout, so it must stay true after it.
+            Err(refusal) if refusal.code() == Code::FailedPrecondition => self.keep_stored_fabric(
+                "the file changed during a rollout; once that has ended, run `quench fabric reload`",
+            ),
+            Err(refusal) => self.keep_stored_fabric(refusal.message()),
         }
     }
 
@@ -136,6 +142,9 @@ impl State {
     pub async fn lead(self: &Arc<Self>) -> Result<Infallible> {
         let warnings = self.desired().current.warnings();
         warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        if let Some(held) = self.desired().running().filter(|rollout| rollout.is_held()) {
+            tracing::warn!("{}", held.report());
+        }
         let (mut tasks, mut desired) = (JoinSet::new(), self.desired.subscribe());
         tasks.spawn(rollout::conduct(self.clone()));
         let mut managers: HashMap<String, (_, AbortHandle)> = HashMap::new();

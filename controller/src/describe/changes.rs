@@ -31,25 +31,31 @@ fn with_profile(of: Resolved<'_>, class: Option<&Class>) -> Values {
 }
 
 pub fn port_changes(before: Resolved<'_>, after: Resolved<'_>) -> Vec<PortChange> {
-    let mut found = Vec::new();
-    for (was, is) in before.plan.switches.iter().zip(&after.plan.switches) {
-        let mut of_ports = Vec::new();
-        for (old, new) in was.ports.iter().zip(&is.ports) {
-            let pairs = classes(old).flat_map(|old| classes(new).map(move |new| (old, new)));
-            let of_classes = pairs.filter_map(|((old_dscp, old), (new_dscp, new))| {
-                let shared = Some(old_dscp.0 & new_dscp.0).filter(|shared| *shared != 0)?;
-                let changes = compare(&with_profile(before, old), &with_profile(after, new));
-                (!changes.is_empty()).then_some((changes, shared))
-            });
-            for (changes, sets) in gather(of_classes) {
-                of_ports.push(((DscpSet(sets.iter().sum()), changes), u32::from(old.id)));
-            }
+    (0..after.plan.switches.len()).flat_map(|at| switch_changes(before, after, at)).collect()
+}
+
+/// Those of the switch at one position in the fabric.
+pub fn switch_changes(before: Resolved<'_>, after: Resolved<'_>, switch: usize) -> Vec<PortChange> {
+    let (was, is) = (&before.plan.switches[switch], &after.plan.switches[switch]);
+    let mut of_ports = Vec::new();
+    for (old, new) in was.ports.iter().zip(&is.ports) {
+        let pairs = classes(old).flat_map(|old| classes(new).map(move |new| (old, new)));
+        let of_classes = pairs.filter_map(|((old_dscp, old), (new_dscp, new))| {
+            let shared = Some(old_dscp.0 & new_dscp.0).filter(|shared| *shared != 0)?;
+            let changes = compare(&with_profile(before, old), &with_profile(after, new));
+            (!changes.is_empty()).then_some((changes, shared))
+        });
+        for (changes, sets) in gather(of_classes) {
+            of_ports.push(((DscpSet(sets.iter().sum()), changes), u32::from(old.id)));
         }
-        found.extend(gather(of_ports.into_iter()).into_iter().map(|((dscp, changes), ports)| {
-            PortChange { switch: was.name.clone(), ports, dscp: dscp.to_string(), changes }
-        }));
     }
-    found
+    let change = |((dscp, changes), ports): ((DscpSet, _), _)| PortChange {
+        switch: was.name.clone(),
+        ports,
+        dscp: dscp.to_string(),
+        changes,
+    };
+    gather(of_ports.into_iter()).into_iter().map(change).collect()
 }
 
 /// The values of each reaction, by its scope and its hosts.

@@ -1,51 +1,21 @@
-//! Compares each port under a new revision with the same port before it.
-
-use std::collections::BTreeMap;
+//! Compares each port and each host under a new revision with the same one before it.
 
 use quench_api::v1::RolloutOptions;
-use quench_api::window::PortWindow;
-use quench_congestion::units::Rate;
 use serde::{Deserialize, Serialize};
 
-/// Below this, utilization follows the applications and not the policy.
-const BUSY: f64 = 0.1;
+use super::host_guard;
+use super::survey::{BUSY, Figures, Survey};
+
 /// A queue may always grow by this many packets.
 const QUEUE_SLACK: f64 = 10.0;
-
-/// The figures of each port of each switch.
-pub type Survey = BTreeMap<String, BTreeMap<u16, Figures>>;
-
-#[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
-pub struct Figures {
-    /// Those that were sent, and those that were dropped.
-    pub packets: u64,
-    drops: u64,
-    utilization: f64,
-    p99: u32,
-}
-
-impl Figures {
-    pub fn of(window: &PortWindow<'_>, rate: Option<Rate>) -> Self {
-        let drops = window.count(|port| port.drops);
-        Self {
-            packets: window.count(|port| port.sent_packets) + drops,
-            drops,
-            utilization: window.utilization(rate),
-            p99: window.queue().p99,
-        }
-    }
-
-    fn drop_share(&self) -> f64 {
-        self.drops as f64 / self.packets.max(1) as f64
-    }
-}
 
 /// `rollout.proto` says what each means. `None` is off.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub struct Guards {
-    max_drop_rise: Option<f64>,
-    max_utilization_fall: Option<f64>,
-    max_queue_rise: Option<f64>,
+    pub max_drop_rise: Option<f64>,
+    pub max_utilization_fall: Option<f64>,
+    pub max_queue_rise: Option<f64>,
+    pub max_host_fall: Option<f64>,
 }
 
 impl Guards {
@@ -59,24 +29,31 @@ impl Guards {
             max_drop_rise: limit("max_drop_rise", options.max_drop_rise, 0.001)?,
             max_utilization_fall: limit("max_utilization_fall", options.max_utilization_fall, 0.2)?,
             max_queue_rise: limit("max_queue_rise", options.max_queue_rise, 1.0)?,
+            max_host_fall: limit("max_host_fall", options.max_host_fall, 0.8)?,
         })
     }
 
-    /// Says which guards fail on the first port where one does.
-    pub fn judge(&self, before: &Survey, after: &Survey) -> Option<String> {
-        let ports =
-            after.iter().flat_map(|(name, ports)| ports.iter().map(move |port| (name, port)));
-        let mut failures = ports.filter_map(|(switch, (port, after))| {
-            let breaches = self.breaches(before.get(switch)?.get(port)?, after);
+    /// Gives the warnings, or says which guards fail on the first port and the first host where one
+    /// does. Ports are judged on the switches that the revision has `reached`. Hosts are judged
+    /// everywhere, since their traffic crosses those switches.
+    pub fn judge(
+        &self,
+        before: &Survey,
+        after: &Survey,
+        reached: &[&String],
+    ) -> Result<Vec<String>, String> {
+        let switches = reached.iter().filter_map(|name| after.switches.get_key_value(*name));
+        let ports = switches.flat_map(|(name, ports)| ports.iter().map(move |port| (name, port)));
+        let failed_ports = ports.filter_map(|(switch, (port, after))| {
+            let breaches = self.breaches(before.switches.get(switch)?.get(port)?, after);
             (!breaches.is_empty())
                 .then(|| format!("on {switch} port {port}, {}", breaches.join("; ")))
         });
-        let first = failures.next()?;
-        Some(match failures.count() {
-            0 => first,
-            1 => format!("{first}; 1 more port failed"),
-            more => format!("{first}; {more} more ports failed"),
-        })
+        let hosts = self.max_host_fall.map(|limit| host_guard::judge(limit, before, after));
+        let host_guard::Findings { failures, warnings } = hosts.unwrap_or_default();
+        let found = [summary(failed_ports, "port"), summary(failures.into_iter(), "host")];
+        let reason = found.into_iter().flatten().reduce(|ports, hosts| ports + "; " + &hosts);
+        reason.map_or(Ok(warnings), Err)
     }
 
     fn breaches(&self, before: &Figures, after: &Figures) -> Vec<String> {
@@ -109,6 +86,16 @@ impl Guards {
     }
 }
 
+/// The first failure, and how many others of its `kind` there are.
+fn summary(mut failures: impl Iterator<Item = String>, kind: &str) -> Option<String> {
+    let first = failures.next()?;
+    Some(match failures.count() {
+        0 => first,
+        1 => format!("{first}; 1 more {kind} failed"),
+        more => format!("{first}; {more} more {kind}s failed"),
+    })
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -118,10 +105,10 @@ mod tests {
 
     fn judge(options: &RolloutOptions, before: Port, after: Port) -> Option<String> {
         let survey = |(drops, utilization, p99)| {
-            let figures = Figures { packets: 10_000, drops, utilization, p99 };
-            Survey::from([("s1".into(), [(5, figures)].into())])
+            let figures = Figures { packets: 10_000, drops, utilization, p99, protection_drops: 0 };
+            Survey { switches: [("s1".into(), [(5, figures)].into())].into(), ..Survey::default() }
         };
-        Guards::new(options).unwrap().judge(&survey(before), &survey(after))
+        Guards::new(options).unwrap().judge(&survey(before), &survey(after), &[&"s1".into()]).err()
     }
 
     #[test]

@@ -7,6 +7,7 @@ use quench_api::v1::{self, RolloutOptions, rollout};
 use quench_policy::{Fabric, printable};
 use serde::{Deserialize, Serialize};
 
+use super::coverage::Coverage;
 use super::guards::Guards;
 use crate::history::Blob;
 
@@ -27,6 +28,19 @@ pub struct Progress {
     pub(super) baseline: Option<Blob>,
     state: State,
     warnings: Vec<String>,
+    #[serde(default)]
+    allow_unjudged: bool,
+    /// Why the rollout is held at this stage. It is no `State`, so that a release which knows of no
+    /// holds can read the store, and watches the stage again.
+    #[serde(default)]
+    held: Vec<String>,
+}
+
+/// How a held rollout goes on. `controller.proto` says what each means.
+#[derive(Debug, Clone, Copy)]
+pub struct Resumption {
+    pub retry: bool,
+    pub allow_unjudged: bool,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -62,16 +76,24 @@ impl Progress {
             baseline: None,
             state: State::Running,
             warnings: Vec::new(),
+            allow_unjudged: options.allow_unjudged,
+            held: Vec::new(),
         })
     }
 
     /// Whether the two were begun with options that mean the same.
     pub fn is_like(&self, other: &Self) -> bool {
-        (&self.stages, self.soak_ms, self.guards) == (&other.stages, other.soak_ms, other.guards)
+        let limits = |it: &Self| (it.soak_ms, it.guards, it.allow_unjudged);
+        self.stages == other.stages && limits(self) == limits(other)
     }
 
+    /// Whether it has not ended. One that is held has not.
     pub fn is_running(&self) -> bool {
         self.state == State::Running
+    }
+
+    pub fn is_held(&self) -> bool {
+        !self.held.is_empty()
     }
 
     pub fn is_at_last_stage(&self) -> bool {
@@ -91,31 +113,56 @@ impl Progress {
         self.stages.get(self.stage.wrapping_sub(1)).map_or(&[], Vec::as_slice)
     }
 
-    /// What follows when this stage has passed.
-    pub(super) fn advanced(&self, warnings: Vec<String>, baseline: Option<Blob>) -> Self {
-        let mut next = self.clone();
+    /// What follows when the period before has been measured.
+    pub(super) fn begun(&self, warnings: &[String], baseline: Blob) -> Self {
+        Self { baseline: Some(baseline), ..self.clone() }.with_warnings(warnings).advanced()
+    }
+
+    /// What follows when no guard has failed this stage.
+    pub(super) fn watched(&self, Coverage { gaps, warnings }: &Coverage) -> Self {
+        let next = self.clone().with_warnings(warnings);
+        match gaps.is_empty() || self.allow_unjudged {
+            true => next.with_warnings(gaps).advanced(),
+            false => Self { held: gaps.clone(), ..next },
+        }
+    }
+
+    /// What follows when an operator ends the hold.
+    pub fn resumed(&self, Resumption { retry, allow_unjudged }: Resumption) -> Self {
+        let next = Self { held: Vec::new(), allow_unjudged, ..self.clone() };
+        if retry { next } else { next.with_warnings(&self.held).advanced() }
+    }
+
+    fn advanced(mut self) -> Self {
         match self.is_at_last_stage() {
-            true => next.state = State::Done,
-            false => next.stage += 1,
+            true => self.state = State::Done,
+            false => self.stage += 1,
         }
-        next.baseline = baseline.or(next.baseline);
-        next.warnings.extend(warnings.into_iter().filter(|new| !self.warnings.contains(new)));
-        if next.warnings.len() > MAX_WARNINGS {
-            next.warnings.truncate(MAX_WARNINGS);
-            next.warnings.push("more was not judged than is listed".into());
+        self
+    }
+
+    fn with_warnings(mut self, warnings: &[String]) -> Self {
+        for warning in warnings {
+            if self.warnings.len() <= MAX_WARNINGS && !self.warnings.contains(warning) {
+                self.warnings.push(match self.warnings.len() {
+                    MAX_WARNINGS => "the rollout has more warnings than are listed".into(),
+                    _ => warning.clone(),
+                });
+            }
         }
-        next
+        self
     }
 
     pub fn undone(&self, reason: String) -> Self {
-        Self { state: State::RolledBack(reason), ..self.clone() }
+        Self { state: State::RolledBack(reason), held: Vec::new(), ..self.clone() }
     }
 
     pub fn report(&self) -> v1::Rollout {
         let (state, reason) = match &self.state {
-            State::Running => (rollout::State::Running, ""),
-            State::Done => (rollout::State::Done, ""),
-            State::RolledBack(reason) => (rollout::State::RolledBack, &**reason),
+            State::Running if self.is_held() => (rollout::State::Held, self.held.join("; ")),
+            State::Running => (rollout::State::Running, String::new()),
+            State::Done => (rollout::State::Done, String::new()),
+            State::RolledBack(reason) => (rollout::State::RolledBack, reason.clone()),
         };
         v1::Rollout {
             revision: self.revision,
@@ -123,7 +170,7 @@ impl Progress {
             stage: self.stage as u32,
             stages: self.stages.len() as u32,
             switches: self.switches().into(),
-            reason: reason.into(),
+            reason,
             warnings: self.warnings.clone(),
         }
     }
@@ -170,10 +217,42 @@ mod tests {
             while progress.is_running() {
                 seen.extend_from_slice(progress.switches());
                 prop_assert!(progress.reached().eq(&seen));
-                let stored = serde_json::to_vec(&progress.advanced(vec![], None)).unwrap();
+                let stored = serde_json::to_vec(&progress.watched(&Coverage::default())).unwrap();
                 progress = serde_json::from_slice(&stored).unwrap();
             }
             prop_assert_eq!((seen.len(), HashSet::<_>::from_iter(&seen).len()), (switches, switches));
+        }
+
+        /// Each step is whether the stage is unjudged, and then how a hold would be ended.
+        #[test]
+        fn an_unjudged_stage_passes_only_when_an_operator_lets_it(
+            steps in prop::collection::vec(any::<(bool, bool, bool)>(), 1..12),
+        ) {
+            let mut progress = begin(4, &[], 1).unwrap().watched(&Coverage::default());
+            let (mut passed, mut is_allowed, mut warnings) = (0, false, Vec::new());
+            for (is_unjudged, retry, allow_unjudged) in steps {
+                let gaps = Vec::from_iter(is_unjudged.then(|| format!("stage {}", passed + 1)));
+                let next = progress.watched(&Coverage { gaps: gaps.clone(), warnings: vec![] });
+                progress = serde_json::from_slice(&serde_json::to_vec(&next).unwrap()).unwrap();
+                let is_held = is_unjudged && !is_allowed;
+                prop_assert_eq!(progress.report().state() == rollout::State::Held, is_held);
+                if is_held {
+                    prop_assert_eq!(progress.reached().count(), passed + 1);
+                    prop_assert!(!progress.undone(String::new()).is_held());
+                    progress = progress.resumed(Resumption { retry, allow_unjudged });
+                    is_allowed = allow_unjudged;
+                }
+                if !(is_held && retry) {
+                    passed += 1;
+                    warnings.extend(gaps);
+                }
+                prop_assert_eq!(&progress.warnings, &warnings);
+                prop_assert_eq!((progress.is_running(), progress.is_held()), (passed < 4, false));
+                if passed == 4 {
+                    break;
+                }
+                prop_assert_eq!(progress.stage, passed + 1);
+            }
         }
     }
 }

@@ -11,11 +11,10 @@ use tokio::sync::watch;
 use tonic::{Request, Response, Status};
 
 use crate::changes::{Asker, Outcome, checked, store_failed};
-use crate::describe::{self, Resolved};
+use crate::describe;
 use crate::devices::in_seconds;
-use crate::history::{Cause, Record};
-use crate::revision::Revision;
-use crate::rollout::Progress;
+use crate::history::{Cause, Continuation, Hold, Record};
+use crate::rollout::{Progress, Resumption};
 use crate::server::observation;
 use crate::state::{PATIENCE, Role, State};
 
@@ -50,10 +49,6 @@ fn patience(timeout_ms: u32) -> Duration {
     if timeout_ms == 0 { PATIENCE } else { Duration::from_millis(timeout_ms.into()) }
 }
 
-fn resolved(revision: &Revision) -> Resolved<'_> {
-    Resolved { policy: &revision.policy, plan: &revision.plan, fabric: &revision.layout.fabric }
-}
-
 fn listed(record: Record) -> v1::Revision {
     v1::Revision {
         revision: record.revision,
@@ -64,7 +59,15 @@ fn listed(record: Record) -> v1::Revision {
         restores: record.restores.unwrap_or(0),
         policy_sha256: record.policy.sha256,
         fabric_sha256: record.fabric.sha256,
+        holds: record.holds.into_iter().map(listed_hold).collect(),
     }
+}
+
+fn listed_hold(Hold { stage, time, reason, continuation }: Hold) -> v1::Hold {
+    let continuation = continuation.map(|Continuation { time, author, message, retry }| {
+        v1::hold::Continuation { time: in_seconds(time), author, message, retry }
+    });
+    v1::Hold { stage: stage as u32, time: in_seconds(time), reason, continuation }
 }
 
 impl Api {
@@ -86,10 +89,10 @@ async fn carry_out<F: Future<Output = Result<Outcome, Status>> + Send + 'static>
     change: impl FnOnce(Arc<State>) -> F,
 ) -> Answer<ApplyPolicyResponse> {
     let done = tokio::spawn(change(state.clone())).await;
-    let Outcome { desired, changed, restores } =
+    let Outcome { desired, changed, restores, completes_rollout } =
         done.map_err(|error| Status::internal(error.to_string()))??;
-    let rollout = desired.running().map(Progress::report);
-    let unconfirmed = match rollout {
+    let rollout = desired.rollout.as_ref().filter(|it| it.is_running() || completes_rollout);
+    let unconfirmed = match desired.running() {
         Some(_) => Vec::new(),
         None => tokio::select! {
             behind = desired.unconfirmed(patience(timeout_ms)) => behind,
@@ -102,7 +105,7 @@ async fn carry_out<F: Future<Output = Result<Outcome, Status>> + Send + 'static>
         unconfirmed,
         warnings: [desired.current.warnings(), state.warnings()].concat(),
         notes: desired.current.review.notes.clone(),
-        rollout,
+        rollout: rollout.map(Progress::report),
         restores: restores.unwrap_or(0),
     }))
 }
@@ -124,7 +127,7 @@ impl Controller for Api {
         let desired = state.desired();
         let next = desired.next(source(request.file_name, &request.text)?, request.strict).await?;
         let compare = move || {
-            let (before, after) = (resolved(&desired.current), resolved(&next));
+            let (before, after) = (desired.current.resolved(), next.resolved());
             Ok(v1::DiffPolicyResponse {
                 revision: desired.current.number,
                 changed: next.meaning != desired.current.meaning,
@@ -156,6 +159,17 @@ impl Controller for Api {
         let to = request.revision;
         let change =
             async move |state: Arc<State>| state.roll_back(to, Cause::Rollback, asker).await;
+        carry_out(state, request.timeout_ms, change).await
+    }
+
+    async fn continue_rollout(
+        &self,
+        call: Request<v1::ContinueRolloutRequest>,
+    ) -> Answer<ApplyPolicyResponse> {
+        let (state, caller, request) = self.admit(call, Need::Write)?;
+        let asker = asker(&caller, request.author, request.message, request.expected_revision)?;
+        let how = Resumption { retry: request.retry, allow_unjudged: request.allow_unjudged };
+        let change = async move |state: Arc<State>| state.continue_rollout(how, asker).await;
         carry_out(state, request.timeout_ms, change).await
     }
 
@@ -220,7 +234,7 @@ impl Controller for Api {
         let warnings = desired.current.review.warnings().chain(state.warnings()).collect();
         let gather = move || {
             let switches = 0..if request.ports { desired.layout().switches.len() } else { 0 };
-            let ports = |at| describe::ports(resolved(desired.for_switch(at)), at);
+            let ports = |at| describe::ports(desired.for_switch(at).resolved(), at);
             Ok(v1::GetStatusResponse {
                 revision: desired.current.number,
                 devices: desired.devices().collect(),

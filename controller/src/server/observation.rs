@@ -3,14 +3,11 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use quench_api::v1::{
-    AgentActivity, Device, HostObservation, Observation, PortFacts, SwitchObservation,
-};
+use quench_api::v1::{Device, HostObservation, Observation, PortFacts, SwitchObservation};
 use quench_policy::fabric::Port;
 use quench_policy::plan::{Class, PortPlan};
-use tokio::time::{Instant, timeout_at};
 
-use crate::devices::{DeviceCell, HostCell, holds};
+use crate::devices::{DeviceCell, ask_agents, holds};
 use crate::state::State;
 
 const SWITCHES_PATIENCE: Duration = Duration::from_secs(2);
@@ -25,8 +22,10 @@ pub async fn take(state: &State) -> Observation {
     }));
     let read = layout.switches.iter().zip(&is_read).filter(|(_, is_read)| **is_read);
     let read = Vec::from_iter(read.map(|(cell, _)| cell.clone()));
-    let (readings, answers) =
-        tokio::join!(state.read_counters(&read, SWITCHES_PATIENCE), ask(&layout.hosts));
+    let (readings, answers) = tokio::join!(
+        state.read_counters(&read, SWITCHES_PATIENCE),
+        ask_agents(&layout.hosts, AGENTS_PATIENCE)
+    );
 
     let mut readings = readings.into_iter();
     let switches = layout.fabric.switches.iter().enumerate().map(|(at, switch)| {
@@ -81,27 +80,4 @@ fn facts((port, plan): (&Port, &PortPlan)) -> PortFacts {
         mark_packets: classes().filter(by_depth).filter_map(|it| Some(it.ecn?.max.0)).max(),
         qeq_packets: classes().filter_map(|class| Some(class.qcn?.qeq.0)).max(),
     }
-}
-
-/// All are asked before any is waited for.
-async fn ask(hosts: &[Arc<HostCell>]) -> Vec<Option<AgentActivity>> {
-    let question = |host: &Arc<HostCell>| {
-        let is_connected = host.device.0.borrow().connected;
-        (is_connected && host.stream.borrow().takes_questions).then(|| {
-            let answer = host.activity.subscribe();
-            host.question.notify_one();
-            answer
-        })
-    };
-    let awaited = Vec::from_iter(hosts.iter().map(question));
-    let (deadline, mut answers) = (Instant::now() + AGENTS_PATIENCE, Vec::new());
-    for answer in awaited {
-        let arrival = async {
-            let mut answer = answer?;
-            timeout_at(deadline, answer.changed()).await.ok()?.ok()?;
-            Some(answer.borrow().clone())
-        };
-        answers.push(arrival.await);
-    }
-    answers
 }

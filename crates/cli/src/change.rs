@@ -2,10 +2,11 @@
 
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail, ensure};
 use nix::unistd::{Uid, User};
 use quench_api::v1::device::Kind;
-use quench_api::v1::{ApplyPolicyResponse, Device, rollout};
+use quench_api::v1::rollout::State;
+use quench_api::v1::{ApplyPolicyResponse, Device, Rollout};
 use quench_policy::names;
 
 use crate::{output, values};
@@ -47,13 +48,27 @@ fn is_absent_agent(device: &Device) -> bool {
     device.kind() == Kind::Host && !device.connected
 }
 
-/// Fails if a rollout was undone, or if a device that is expected does not hold its revision.
+/// What to do about a rollout that is held.
+pub const HOLD_ADVICE: &str = "`quench policy continue` passes the stage, `quench policy continue \
+    --retry` watches it again, and `quench policy rollback` ends the rollout";
+
+/// Prints all that a change gives, for one that is not followed.
 pub fn report(answer: &ApplyPolicyResponse, json: bool) -> Result<()> {
-    let ApplyPolicyResponse { revision, changed, unconfirmed, warnings, rollout, restores, notes } =
-        answer;
+    announce(answer);
+    conclude(answer, json)
+}
+
+/// Prints what is known as soon as a change is stored.
+pub fn announce(answer: &ApplyPolicyResponse) {
+    output::warn(answer.warnings.iter().chain(answer.rollout.iter().flat_map(|it| &it.warnings)));
+    output::remark(&answer.notes);
+}
+
+/// Prints the outcome. It fails if a rollout is held or was undone, or if a device that is expected
+/// does not hold its revision.
+pub fn conclude(answer: &ApplyPolicyResponse, json: bool) -> Result<()> {
+    let ApplyPolicyResponse { revision, changed, unconfirmed, rollout, restores, .. } = answer;
     let (absent, behind): (Vec<_>, Vec<_>) = unconfirmed.iter().partition(|d| is_absent_agent(d));
-    output::warn(warnings.iter().chain(rollout.iter().flat_map(|rollout| &rollout.warnings)));
-    output::remark(notes);
     output::warn(behind.iter().map(|device| {
         let why = if device.error.is_empty() { "it is slow" } else { &device.error };
         format!("{} has not confirmed: {why}", device.name)
@@ -62,10 +77,10 @@ pub fn report(answer: &ApplyPolicyResponse, json: bool) -> Result<()> {
         let names = names::list(absent.iter().map(|device| &device.name));
         output::warn([format!("no agent is connected on {names}")]);
     }
-    let undone = rollout.as_ref().filter(|rollout| rollout.state() == rollout::State::RolledBack);
+    let failure = rollout.as_ref().and_then(failure);
     match (rollout, changed, restores) {
         _ if json => output::json(answer),
-        _ if undone.is_some() => Ok(()),
+        _ if failure.is_some() => Ok(()),
         (Some(rollout), ..) => output::show(rollout),
         (None, false, _) => {
             output::show(format_args!("Revision {revision} means the same, so nothing changed."))
@@ -75,12 +90,24 @@ pub fn report(answer: &ApplyPolicyResponse, json: bool) -> Result<()> {
             "Revision {revision} is current, with the policy of revision {restores}."
         )),
     }?;
-    if let Some(rollout) = undone {
-        anyhow::bail!("the rollout of revision {revision} was rolled back: {}", rollout.reason);
+    if let Some(failure) = failure {
+        bail!(failure);
     }
     ensure!(
         behind.is_empty(),
         "not every device holds the policy; the controller keeps trying, and `quench status` shows how far it is"
     );
     Ok(())
+}
+
+fn failure(rollout: &Rollout) -> Option<String> {
+    let Rollout { revision, stage, stages, reason, .. } = rollout;
+    let what = match rollout.state() {
+        State::RolledBack => format!("was rolled back: {reason}"),
+        State::Held => {
+            format!("is held at stage {stage} of {stages}: {reason}\n  fix: {HOLD_ADVICE}")
+        }
+        _ => return None,
+    };
+    Some(format!("the rollout of revision {revision} {what}"))
 }

@@ -31,6 +31,9 @@ impl fmt::Display for v1::Rollout {
         match (self.state(), &switches[..]) {
             (v1::rollout::State::Done, _) => write!(f, "is done."),
             (v1::rollout::State::RolledBack, _) => write!(f, "was rolled back: {reason}."),
+            (v1::rollout::State::Held, _) => {
+                write!(f, "is held at stage {stage} of {stages}: {reason}.")
+            }
             (_, []) => write!(f, "is measuring the period before it."),
             (_, [one]) => write!(f, "is at stage {stage} of {stages}: {one}."),
             (_, [first, .., last]) => {

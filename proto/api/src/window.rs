@@ -26,6 +26,12 @@ pub struct PortWindow<'a> {
     span: Time,
 }
 
+/// Whether one direction of a host's link carries more than the acknowledgments of the `opposite`
+/// one, which take up to 6% of its rate.
+pub fn carries_data(rate: Rate, opposite: Rate) -> bool {
+    rate.0 >= opposite.0 / 10
+}
+
 impl SwitchCounters {
     /// Each port since an `earlier` reading of the same ports.
     pub fn since<'a>(&'a self, earlier: &'a Self) -> impl Iterator<Item = PortWindow<'a>> {
@@ -90,9 +96,14 @@ impl PortWindow<'_> {
         of(self.to).saturating_sub(of(self.from))
     }
 
+    /// How fast one of the counts of bytes grew.
+    pub fn rate(&self, of: fn(&PortCounters) -> u64) -> Rate {
+        Rate::of(Bytes(self.count(of)), self.span)
+    }
+
     /// The frame bits that it sent.
     pub fn throughput(&self) -> Rate {
-        Rate::of(Bytes(self.count(|port| port.sent_bytes)), self.span)
+        self.rate(|port| port.sent_bytes)
     }
 
     /// It is 0 for a port that has no `rate`.

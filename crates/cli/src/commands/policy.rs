@@ -3,11 +3,12 @@
 mod apply;
 mod check;
 mod diff;
+mod rollout;
 
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
-use quench_api::v1::{GetPolicyRequest, ListRevisionsRequest, Revision, RollBackRequest};
+use quench_api::v1::{GetPolicyRequest, Hold, ListRevisionsRequest, Revision, RollBackRequest};
 use quench_policy::{Policy, Source, printable};
 
 use crate::change::{self, Change};
@@ -30,6 +31,8 @@ pub enum Command {
     },
     /// Make a policy current, at once or in stages, and wait for the devices
     Apply(apply::Arguments),
+    /// Let a rollout go on that is held at a stage which its guards could not judge
+    Continue(rollout::Arguments),
     /// Print a policy as it was applied
     #[command(after_help = "Example: quench policy get 7")]
     Get {
@@ -80,6 +83,7 @@ impl Command {
             Self::Check(arguments) => arguments.run(),
             Self::Diff { file, strictness, remote } => diff::run(&file, strictness.strict, &remote),
             Self::Apply(arguments) => arguments.run(),
+            Self::Continue(arguments) => arguments.run(),
             Self::Get { revision, remote } => get(revision.unwrap_or(0), &remote),
             Self::History { limit, remote } => history(limit, &remote),
             Self::Rollback { revision, change, remote } => {
@@ -127,10 +131,24 @@ fn history(limit: usize, remote: &Remote) -> Result<()> {
     if remote.json {
         return output::json(&serde_json::json!({"revisions": all}));
     }
-    let row = |Revision { revision, time, author, message, cause, restores, .. }| {
-        let cause = if restores == 0 { cause } else { format!("{cause}, to {restores}") };
-        [revision.to_string(), time, printable(&author, 40), cause, printable(&message, 300)]
-    };
     let header = ["revision", "time", "author", "cause", "message"];
-    output::show(output::table(header, header.len(), all.into_iter().map(row)))
+    output::show(output::table(header, header.len(), all.into_iter().flat_map(history_rows)))
+}
+
+/// A revision has one row, and above it one for each hold of its rollout and each `continue`.
+fn history_rows(listed: Revision) -> impl Iterator<Item = [String; 5]> {
+    let Revision { revision, time, author, message, cause, restores, holds, .. } = listed;
+    let row = |time, author: &str, cause, message: &str| {
+        [revision.to_string(), time, printable(author, 40), cause, printable(message, 300)]
+    };
+    let cause = if restores == 0 { cause } else { format!("{cause}, to {restores}") };
+    let mut rows = vec![row(time, &author, cause, &message)];
+    for Hold { stage, time, reason, continuation } in holds {
+        rows.push(row(time, "quench", format!("hold, stage {stage}"), &reason));
+        rows.extend(continuation.map(|it| {
+            let how = if it.retry { "retry" } else { "continue" };
+            row(it.time, &it.author, format!("{how}, stage {stage}"), &it.message)
+        }));
+    }
+    rows.into_iter().rev()
 }

@@ -2,9 +2,11 @@
 
 use anyhow::Result;
 use quench_api::v1::device::Kind;
+use quench_api::v1::rollout::State;
 use quench_api::v1::{Device, GetStatusRequest, PortSettings};
 use quench_policy::{names, printable};
 
+use crate::change::HOLD_ADVICE;
 use crate::output;
 use crate::remote::Remote;
 
@@ -68,7 +70,13 @@ impl Arguments {
         }
         let mut parts = vec![format!("The policy is at revision {}.", status.revision)];
         let recent = status.rollout.filter(|rollout| rollout.revision + 1 >= status.revision);
-        parts.extend(recent.map(|rollout| printable(&rollout.to_string(), 2000)));
+        if let Some(rollout) = recent {
+            if matches!(rollout.state(), State::Running | State::Held) {
+                output::warn(&rollout.warnings);
+            }
+            parts.push(printable(&rollout.to_string(), 2000));
+            parts.extend((rollout.state() == State::Held).then(|| format!("{HOLD_ADVICE}.")));
+        }
         let header = ["device", "kind", "connected", "revision", "drift", "last error"];
         parts.push(output::table(header, header.len(), status.devices.iter().map(row)));
         parts.extend((!status.ports.is_empty()).then(|| ports_table(status.ports)));

@@ -1,23 +1,15 @@
 //! `quench policy apply`.
 
 use std::path::PathBuf;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
-use quench_api::v1::rollout::State;
-use quench_api::v1::{
-    ApplyPolicyRequest, ApplyPolicyResponse, AwaitDevicesRequest, GetRolloutRequest, RolloutOptions,
-};
-use quench_service::leader::Controllers;
-use tonic::{Code, Status};
+use anyhow::Result;
+use quench_api::v1::{ApplyPolicyRequest, RolloutOptions};
 
-use crate::change::{self, Change};
+use super::rollout;
+use crate::change::Change;
 use crate::remote::Remote;
-use crate::{output, runtime, values};
-
-const GLANCE: Duration = Duration::from_millis(200);
-/// How long a rollout is followed while no controller answers.
-const OUTAGE: Duration = Duration::from_secs(60);
+use crate::values;
 
 #[derive(clap::Args)]
 #[command(
@@ -58,6 +50,12 @@ struct Staging {
     /// By what part of itself a port's p99 queue may grow, or `off` [default: 100%]
     #[arg(long, value_name = "FRACTION", requires = "staged", value_parser = values::limit)]
     max_queue_rise: Option<f64>,
+    /// What part of its rate, or of an equal share if that is lower, a host may lose, or `off` [default: 80%]
+    #[arg(long, value_name = "FRACTION", requires = "staged", value_parser = values::limit)]
+    max_host_fall: Option<f64>,
+    /// Pass a stage that the guards could not judge, and do not hold the rollout there
+    #[arg(long, requires = "staged")]
+    allow_unjudged: bool,
     /// Return once it has begun
     #[arg(long, requires = "staged")]
     no_wait: bool,
@@ -72,6 +70,8 @@ impl Staging {
             max_drop_rise: self.max_drop_rise,
             max_utilization_fall: self.max_utilization_fall,
             max_queue_rise: self.max_queue_rise,
+            max_host_fall: self.max_host_fall,
+            allow_unjudged: self.allow_unjudged,
         })
     }
 }
@@ -79,7 +79,7 @@ impl Staging {
 impl Arguments {
     pub fn run(self) -> Result<()> {
         let Self { file, change, strictness, remote, staging } = self;
-        let mut answer = super::submit(&file, |source| {
+        let answer = super::submit(&file, |source| {
             let request = ApplyPolicyRequest {
                 text: source.text().into(),
                 file_name: source.name().into(),
@@ -92,57 +92,6 @@ impl Arguments {
             };
             remote.ask(async |mut client| client.apply_policy(request).await)
         })?;
-        if let Some(begun) = answer.rollout.as_ref().filter(|_| !staging.no_wait) {
-            runtime::on_interrupt(
-                || "the rollout goes on; `quench status` shows it, and `quench policy rollback` ends it",
-            )?;
-            output::note(begun);
-            runtime::block_on(follow(&remote.controllers()?, &mut answer, change.timeout_ms()))?;
-        }
-        change::report(&answer, remote.json)
-    }
-}
-
-/// Follows a rollout to its end, through restarts and elections.
-async fn follow(
-    controllers: &Controllers,
-    answer: &mut ApplyPolicyResponse,
-    timeout_ms: u32,
-) -> Result<()> {
-    let mut heard = Instant::now();
-    loop {
-        let attempt = async {
-            let mut client = controllers.connect().await?;
-            loop {
-                let rollout = client.get_rollout(GetRolloutRequest {}).await?.into_inner();
-                heard = Instant::now();
-                if rollout.revision != answer.revision || rollout.state() != State::Running {
-                    let devices = client.await_devices(AwaitDevicesRequest { timeout_ms }).await?;
-                    return anyhow::Ok((rollout, devices.into_inner().unconfirmed));
-                }
-                if answer.rollout.as_ref().is_none_or(|said| said.stage != rollout.stage) {
-                    output::note(answer.rollout.insert(rollout));
-                }
-                tokio::time::sleep(GLANCE).await;
-            }
-        };
-        match attempt.await {
-            Ok((rollout, unconfirmed)) => {
-                let is_ours = rollout.revision == answer.revision;
-                ensure!(
-                    is_ours,
-                    "a later rollout has begun; `quench policy history` shows the rest"
-                );
-                (answer.rollout, answer.unconfirmed) = (Some(rollout), unconfirmed);
-                return Ok(());
-            }
-            Err(error) if error.downcast_ref().map(Status::code) == Some(Code::NotFound) => {
-                return Err(error).context("the controller has forgotten the rollout; apply again");
-            }
-            Err(error) if heard.elapsed() > OUTAGE => {
-                return Err(error).context("the rollout goes on when a controller is back");
-            }
-            Err(_) => tokio::time::sleep(GLANCE).await,
-        }
+        rollout::report(answer, &change, &remote, staging.no_wait)
     }
 }

@@ -1,0 +1,237 @@
+//! Whether a stage that failed no guard was a test of the change at all.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use quench_policy::fabric::{Port, Switch};
+use quench_policy::{names, printable};
+
+use super::Progress;
+use super::scope::Scope;
+use super::survey::Survey;
+use crate::counters::{Counter, Ids};
+use crate::revision::Revision;
+
+#[derive(Debug, Default)]
+pub struct Coverage {
+    /// Why the guards could not judge the change. Any of these holds the rollout.
+    pub gaps: Vec<String>,
+    pub warnings: Vec<String>,
+}
+
+/// How many of a host's TCP connections run each algorithm.
+pub type Connections = BTreeMap<String, u64>;
+
+/// All that was seen of one stage. Switches and hosts are given by their positions in the fabric.
+pub struct Evidence<'a> {
+    pub progress: &'a Progress,
+    pub previous: &'a Revision,
+    pub current: &'a Revision,
+    pub scope: &'a Scope,
+    pub before: &'a Survey,
+    pub after: &'a Survey,
+    /// The counters that the program of each of the stage's switches has.
+    pub counters: BTreeMap<usize, Ids>,
+    /// Of each host with a new sender whose agent answered.
+    pub connections: BTreeMap<usize, Connections>,
+}
+
+/// Names, or any other words, that fit on a line.
+fn listed<'a>(names: impl IntoIterator<Item = &'a String>) -> String {
+    printable(&names::list(names), 200)
+}
+
+impl Coverage {
+    /// Adds a gap, unless it is about nothing.
+    fn add_gap(&mut self, names: &[&String], text: impl FnOnce(String) -> String) {
+        self.gaps.extend((!names.is_empty()).then(|| text(listed(names.iter().copied()))));
+    }
+
+    fn add_warning(&mut self, names: &[&String], text: impl FnOnce(String) -> String) {
+        self.warnings.extend((!names.is_empty()).then(|| text(listed(names.iter().copied()))));
+    }
+}
+
+impl Evidence<'_> {
+    pub fn coverage(&self) -> Coverage {
+        let mut found = Coverage::default();
+        // A later stage with no change has nothing to judge. But canaries with none would send the
+        // revision on to the other switches untried.
+        if self.scope.misses_canaries {
+            let canaries = listed(&self.progress.canaries);
+            found.gaps.push(format!("the revision changes nothing on the canaries {canaries}"));
+        }
+        let (present, absent): (Vec<usize>, Vec<usize>) =
+            self.scope.hosts.iter().partition(|&&at| self.after.agents.contains(self.host(at)));
+        let absent = Vec::from_iter(absent.into_iter().map(|at| self.host(at)));
+        let stage = self.progress.stage;
+        let unreached = |hosts| format!("stage {stage} changes {hosts}, where no agent took it up");
+        let switches = self.changed_switches(&present);
+        match switches.is_empty() {
+            true => found.add_gap(&absent, unreached),
+            false => found.add_warning(&absent, unreached),
+        }
+        self.check_senders(&present, &mut found);
+        let counted = self.check_counters(switches, &mut found);
+        self.check_traffic(&counted, &present, &mut found);
+        self.note_ports(&counted, &mut found);
+        found
+    }
+
+    fn host(&self, at: usize) -> &String {
+        &self.current.layout.fabric.hosts[at].name
+    }
+
+    fn switch(&self, at: usize) -> &Switch {
+        &self.current.layout.fabric.switches[at]
+    }
+
+    /// Those with a port that changes, or with one of these `hosts`. A host that is on no switch may
+    /// send through any.
+    fn changed_switches(&self, hosts: &[usize]) -> Vec<usize> {
+        let homes = BTreeSet::from_iter(hosts.iter().map(|&at| self.current.layout.homes[at]));
+        let changed = self.scope.ports.iter().filter(|(at, ports)| {
+            !ports.is_empty() || homes.contains(&Some(**at)) || homes.contains(&None)
+        });
+        changed.map(|(at, _)| *at).collect()
+    }
+
+    /// An open connection keeps the algorithm that it began with, so its traffic says nothing of a
+    /// new one.
+    fn check_senders(&self, hosts: &[usize], found: &mut Coverage) {
+        let (mut uncounted, mut silent, mut stale) = (Vec::new(), Vec::new(), Vec::new());
+        let (mut algorithms, mut count) = (BTreeSet::new(), 0);
+        for &at in hosts {
+            let [old, new] = [self.previous, self.current].map(|it| it.plan.hosts[at].sender);
+            match (new, self.connections.get(&at)) {
+                _ if old == new => {}
+                (None, _) => uncounted.push(self.host(at)),
+                (_, None) => silent.push(self.host(at)),
+                (Some(new), Some(connections)) => {
+                    let earlier = count;
+                    for (used, open) in connections.iter().filter(|it| it.0 != new.algorithm()) {
+                        algorithms.insert(used);
+                        count += open;
+                    }
+                    stale.extend((count > earlier).then(|| self.host(at)));
+                }
+            }
+        }
+        let stage = self.progress.stage;
+        found.add_gap(&stale, |hosts| {
+            let run = if count == 1 { "connection runs" } else { "connections run" };
+            format!(
+                "stage {stage} changes `sender`, but on {hosts} {count} open {run} {}: a connection \
+                 keeps its sender until it connects again, and ECN needs both ends",
+                listed(algorithms)
+            )
+        });
+        found.add_gap(&silent, |hosts| {
+            format!("stage {stage} changes `sender`, but no agent on {hosts} lists its connections")
+        });
+        found.add_gap(&uncounted, |hosts| {
+            format!(
+                "stage {stage} removes the `sender` of {hosts}: open connections keep the old one, \
+                 and an agent with no sender does not count them"
+            )
+        });
+    }
+
+    /// Gives the `switches` on which traffic can be seen.
+    fn check_counters(&self, mut switches: Vec<usize>, found: &mut Coverage) -> Vec<usize> {
+        let (guards, stage) = (&self.progress.guards, self.progress.stage);
+        let lacks = |at: usize, counter| self.counters[&at].of(counter).is_none();
+        let silent = switches
+            .extract_if(.., |at| !self.before.switches.contains_key(&self.switch(*at).name));
+        let silent = Vec::from_iter(silent.map(|at| &self.switch(at).name));
+        if switches.is_empty() {
+            found.add_gap(&silent, |names| format!("stage {stage} has no counters from {names}"));
+        }
+        let judges_queues = guards.max_drop_rise.or(guards.max_queue_rise).is_some();
+        let is_needed = |at: usize, counter| match counter {
+            Counter::Depths => judges_queues,
+            Counter::Received => {
+                guards.max_host_fall.is_some()
+                    && self.switch(at).ports.iter().any(|port| port.host().is_some())
+            }
+            _ => true,
+        };
+        for (counter, what, controls) in [
+            (Counter::Sent, "sent packets", "QuenchSent"),
+            (Counter::Received, "received packets", "QuenchReceived"),
+            (Counter::Depths, "drops and queue depths", "QuenchQueueEntry and QuenchQueueExit"),
+        ] {
+            let lacking =
+                switches.iter().filter(|&&at| is_needed(at, counter) && lacks(at, counter));
+            found.add_gap(&Vec::from_iter(lacking.map(|&at| &self.switch(at).name)), |names| {
+                format!(
+                    "stage {stage} has no counter of {what} on {names}, whose program lacks {controls}"
+                )
+            });
+        }
+        switches.retain(|&at| !lacks(at, Counter::Sent));
+        switches
+    }
+
+    /// One switch with traffic where the change is, both before and after it, is enough for a stage.
+    fn check_traffic(&self, switches: &[usize], hosts: &[usize], found: &mut Coverage) {
+        let homes = &self.current.layout.homes;
+        let has_homeless = hosts.iter().any(|&at| homes[at].is_none());
+        let hosts = BTreeSet::from_iter(hosts.iter().map(|&at| &**self.host(at)));
+        let carries = |survey: &Survey, at: usize, port: &Port| {
+            let figures =
+                survey.switches.get(&self.switch(at).name).and_then(|it| it.get(&port.id));
+            let host = port.host().filter(|name| hosts.contains(name));
+            let is_changed = has_homeless || self.scope.ports[&at].contains(&port.id);
+            (is_changed && figures.is_some_and(|it| it.is_traffic(port.rate)))
+                || host.and_then(|name| survey.hosts.get(name)).is_some_and(|it| it.is_traffic())
+        };
+        let idle_in = |surveys: &[&Survey]| {
+            let is_idle = |at: &&usize| {
+                let mut ports = self.switch(**at).ports.iter();
+                !ports.any(|port| surveys.iter().all(|survey| carries(survey, **at, port)))
+            };
+            Vec::from_iter(switches.iter().filter(is_idle).map(|&at| &self.switch(at).name))
+        };
+        let (stage, idle) = (self.progress.stage, idle_in(&[self.before, self.after]));
+        let no_traffic =
+            |names| format!("stage {stage} carried no traffic where the revision changes {names}");
+        if idle.len() < switches.len() {
+            found.add_warning(&idle, no_traffic);
+        } else if idle_in(&[self.after]).len() == switches.len() {
+            found.add_gap(&idle, no_traffic);
+        } else {
+            found.add_gap(&idle, |names| {
+                format!(
+                    "stage {stage} has nothing to compare with: {names} had no traffic before it"
+                )
+            });
+        }
+    }
+
+    /// What the guards pass over on single ports.
+    fn note_ports(&self, switches: &[usize], found: &mut Coverage) {
+        let (mut unrated, mut mixed) = (Vec::new(), Vec::new());
+        for switch in switches.iter().map(|&at| self.switch(at)) {
+            let Some(figures) = self.after.switches.get(&switch.name) else { continue };
+            for (port, figures) in switch.ports.iter().map(|port| (port, &figures[&port.id])) {
+                let name = || format!("{}:{}", switch.name, port.id);
+                unrated.extend((port.rate.is_none() && figures.is_traffic(None)).then(name));
+                mixed.extend((figures.protection_drops > 0).then(name));
+            }
+        }
+        if self.progress.guards.max_utilization_fall.is_some() {
+            found.add_warning(&Vec::from_iter(&unrated), |ports| {
+                format!("the utilization of {ports} is not judged, for lack of a `rate`")
+            });
+        }
+        found.add_warning(&Vec::from_iter(&mixed), |ports| {
+            format!(
+                "{ports} dropped traffic that ignores marks or notifications, to protect the rest; \
+                 no guard counts those drops, and `quench doctor` names their cause"
+            )
+        });
+    }
+}
+
+#[cfg(test)]
+mod tests;
