@@ -102,7 +102,7 @@ tests:
             exp_annotations:
               summary: "s1 port 1 drops 1% of its packets."
 
-  - name: a mean of 150 KB against 30 KB, and not against 60 KB
+  - name: a mean of 150 KB against a K of 30 KB, and not if the port also has a Qeq of 40 KB
     interval: 30s
     input_series:
       - {series: 'quench_queue_depth_bytes_sum{switch="s1",port="1"}', values: 0+1500000x20}
@@ -111,7 +111,7 @@ tests:
       - {series: 'quench_queue_depth_bytes_count{switch="s1",port="2"}', values: 0+10x20}
       - {series: 'quench_ecn_max_bytes{switch="s1",port="1"}', values: 30000x20}
       - {series: 'quench_ecn_max_bytes{switch="s1",port="2"}', values: 30000x20}
-      - {series: 'quench_qcn_qeq_bytes{switch="s1",port="2"}', values: 60000x20}
+      - {series: 'quench_qcn_qeq_bytes{switch="s1",port="2"}', values: 40000x20}
     alert_rule_test:
       - {eval_time: 4m, alertname: QuenchQueueAboveTarget}
       - eval_time: 8m
@@ -119,7 +119,7 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, switch: s1, port: "1"}
             exp_annotations:
-              summary: "The mean queue of s1 port 1 is over three times its threshold."
+              summary: "The mean queue of s1 port 1 is over 3 K or 4 Qeq. `quench doctor` names the cause."
 
   - name: a margin of 0.5 on one port, and not of 1
     interval: 30s

@@ -58,11 +58,14 @@ groups:
         expr: |
           sum by (switch, port) (rate(quench_queue_depth_bytes_sum[2m]))
             / sum by (switch, port) (rate(quench_queue_depth_bytes_count[2m]))
-            > 3 * max by (switch, port) ({__name__=~"quench_ecn_max_bytes|quench_qcn_qeq_bytes"} > 0)
+            > max by (switch, port) (
+              3 * (quench_ecn_max_bytes > 0)
+                or label_replace(4 * (quench_qcn_qeq_bytes > 0), "target", "qeq", "", "")
+            )
         for: 5m
         labels: {severity: warning}
         annotations:
-          summary: "The mean queue of {{ $labels.switch }} port {{ $labels.port }} is over three times its threshold."
+          summary: "The mean queue of {{ $labels.switch }} port {{ $labels.port }} is over 3 K or 4 Qeq. `quench doctor` names the cause."
 
       - alert: QuenchNoMargin
         expr: min by (profile) (quench_stability_margin) < 1
