@@ -2,14 +2,17 @@
 
 import json
 import os
+import re
 import signal
 from pathlib import Path
 
 import pytest
 
 from harness import inside, quench, wait_for
-from harness.lab import DCTCP, QCN, Lab, scenario
+from harness.iperf import connect
+from harness.lab import DCTCP, QCN, Lab, policy, scenario
 from harness.thrift import Wide, thrift
+from test_security import Authority
 
 
 def faults(*where):
@@ -40,12 +43,12 @@ def test_top_shows_a_qcn_loop_and_the_doctor_a_sender_that_hears_nothing(target,
             reading = json.loads(quench("top", *lab.name, "--json").stdout)
             port, hosts = reading["ports"][0], reading["hosts"]
             is_held = 11 < port["queue_packets"]["mean"] < 40 and port["notifications"] > 0
-            return is_held and [host["limiters"] for host in hosts] == [1, 1, 0] and reading
+            limits = sum(limiter["rate_bps"] for host in hosts for limiter in host["slowest"])
+            is_limited = [host["limiters"] for host in hosts] == [1, 1, 0] and 14e6 < limits < 28e6
+            return is_held and is_limited and reading
 
         reading = wait_for(settled, "the loop to settle")
         assert (reading["ports"][0]["port"], reading["ports"][0]["target_packets"]) == ("s1:3", 22)
-        limiters = [limiter for host in reading["hosts"] for limiter in host["slowest"]]
-        assert 14e6 < sum(limiter["rate_bps"] for limiter in limiters) < 28e6
         named = os.environ | {"QUENCH_LAB": lab.name[1]}
         assert "udp 10.0.0.2:" in quench("top", env=named).stdout
         assert "s1" in quench("status", env=named).stdout
@@ -56,6 +59,37 @@ def test_top_shows_a_qcn_loop_and_the_doctor_a_sender_that_hears_nothing(target,
         os.kill(agent_of(lab, "h1"), signal.SIGKILL)
         found = await_fault(lab, "notifications", "h1 sends, and no agent answers there")
         assert found["devices"] == "h1: no agent is connected"
+        # Whoever is alone on a port has all of its buffer.
+        os.kill(agent_of(lab, "h2"), signal.SIGKILL)
+        found = wait_for(
+            lambda: re.search("h.,h. send.*", faults(*lab.name).get("queues", "")), "it"
+        )
+        assert found[0].endswith("send, and no agent answers there")
+
+
+def test_the_doctor_fails_a_full_queue_and_names_its_cause(tmp_path):
+    with Lab(scenario(tmp_path, "ecn: {k: 20 pkt}", senders=2, rate=20), "embedded") as lab:
+        for sender in (1, 2):
+            connect(lab, sender, 3)
+        found = await_fault(lab, "queues", "send traffic that is not ECN-capable")["queues"]
+        port, cause = found.splitlines()
+        assert re.fullmatch(r"s1:3 has a mean queue of \d+ pkt, for K = 20 pkt", port)
+        assert re.search("h.,h. send traffic that is not ECN-capable, and have no `sender`", cause)
+        lab.apply(DCTCP)
+        await_fault(lab, "queues", "have 4 old connections that run")
+        done = quench("doctor", *lab.name, "--duration", "1 s", status=1)
+        assert done.stdout.startswith("the fabric")
+        assert "fix: restart those connections" in done.stdout
+        assert "the fabric has faults (queues, ECN)" in done.stderr
+
+
+def test_the_doctor_finds_too_many_flows_for_the_threshold(tmp_path):
+    """40 windows of 2 packets are far more than the path's 3 packets and K together."""
+    # A SYN that is lost in a burst would come again without ECN.
+    traffic = "[{kind: tcp, from: senders, to: receiver, count: 20, stagger: 60 ms}]"
+    path = scenario(tmp_path, "ecn: {k: 8 pkt}, sender: dctcp", senders=2, rate=20, traffic=traffic)
+    with Lab(path, "embedded", "--traffic") as lab:
+        await_fault(lab, "queues", "too many flows for the threshold: each of 40 connections")
 
 
 def test_the_doctor_finds_a_second_queue_and_offloads(target, tmp_path):
@@ -67,7 +101,10 @@ def test_the_doctor_finds_a_second_queue_and_offloads(target, tmp_path):
             "second queues": "s1:2 (s1-eth2) has a htb qdisc, which the P4 program cannot see",
             "offloads": "h2 (eth0) has tx on\ns1:1 (s1-eth1) has gro on",
         }
-        assert "fix: run `tc qdisc del" in quench("doctor", *lab.name, status=1).stdout
+        assert (
+            "fix: run `tc qdisc del dev s1-eth2 root`"
+            in quench("doctor", *lab.name, status=1).stdout
+        )
 
 
 def test_the_doctor_finds_a_peer_that_refuses_ecn(target, tmp_path):
@@ -75,12 +112,32 @@ def test_the_doctor_finds_a_peer_that_refuses_ecn(target, tmp_path):
     rules = f"{{profiles: {profiles}, apply: [{{profile: marks}}, {{profile: own, hosts: [h1]}}]}}"
     with Lab(scenario(tmp_path, senders=2, rate=20, policy=rules), target) as lab:
         lab.exec("h3", "sh", "-c", "echo 0 > /proc/sys/net/ipv4/tcp_ecn")
-        for host, port in (("h1", 5201), ("h2", 5202)):
-            lab.exec("h3", "iperf3", "--server", "--daemon", "--port", port)
-            wait_for(lambda port=port: f":{port}" in lab.exec("h3", "ss", "-tln"), "iperf3")
-            lab.exec(host, "sh", "-c", f"iperf3 -c 10.0.0.3 -p {port} -t 90 >/dev/null 2>&1 &")
+        for sender in (1, 2):
+            connect(lab, sender, 3)
         await_fault(lab, "ECN", "as when the peer refuses ECN")
         await_fault(lab, "ECN", "s1:3 marked none of")
+        await_fault(lab, "queues", "the receiver h3 refuses ECN")
+
+
+def test_the_advice_for_a_device_or_a_controller_fits_its_trouble(fleet, tmp_path):
+    def advice(*flags):
+        done = controller.ask("doctor", "--duration", "100ms", "--json", *flags, status=1)
+        return json.loads(done.stdout)["fabric"][0]["fix"]
+
+    fleet.add_switch()
+    authority = Authority(tmp_path / "certificates")
+    controller = fleet.controller(*authority.flags("controller"))
+    assert advice().startswith("give the --tls-ca")
+    assert advice(*authority.flags("h1")).endswith("with the role `read`")
+    controller.client_flags = authority.flags("operator")
+    controller.apply(policy(DCTCP))
+    fleet.switches[0].stop()
+    controller.await_switches(0)
+    switch, agent = advice().splitlines()
+    assert switch.startswith("start the switch")
+    assert agent.startswith("start `quench agent`")
+    controller.stop()
+    assert advice().startswith("start the controller")
 
 
 def test_the_doctor_finds_a_port_without_a_rate(fleet):

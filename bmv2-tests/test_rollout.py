@@ -128,6 +128,8 @@ def test_a_stage_with_no_traffic_holds_the_rollout_until_an_operator_goes_on(fle
         controller.ask("fabric", "reload", status=1),
     ):
         assert "is held at stage 1; go on with `quench policy continue`" in refused.stderr
+    report = controller.json("doctor", "--duration", "100ms")
+    assert [it["ok"] for it in report["fabric"] if it["name"] == "rollout"] == [False]
     stale = controller.ask("policy", "continue", "--expect-revision", 1, status=1)
     assert "the current revision is 2" in stale.stderr
 
@@ -186,6 +188,8 @@ def test_a_program_without_counters_holds_the_rollout(bench):
     assert "is held at stage 1 of 1: stage 1 has no counter of sent packets on s1" in said
     assert "lacks QuenchQueueEntry and QuenchQueueExit" in said
     assert "no traffic" not in said
+    report = json.loads(quench("doctor", "--duration=100ms", "--json", status=None).stdout)
+    assert [it["examined"] for it in report["fabric"] if it["name"] == "queues"] == [False]
 
 
 def test_a_new_sender_is_held_until_the_old_connections_have_gone(tmp_path):

@@ -4,10 +4,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use quench_api::v1::{Device, HostObservation, Observation, PortFacts, SwitchObservation};
+use quench_congestion::qcn::Algorithm;
 use quench_policy::fabric::Port;
 use quench_policy::plan::{Class, PortPlan};
+use quench_policy::policy::DscpSet;
 
+use crate::counters::Counter;
 use crate::devices::{DeviceCell, ask_agents, holds};
+use crate::rollout::Progress;
 use crate::state::State;
 
 const SWITCHES_PATIENCE: Duration = Duration::from_secs(2);
@@ -31,31 +35,46 @@ pub async fn take(state: &State) -> Observation {
     let switches = layout.fabric.switches.iter().enumerate().map(|(at, switch)| {
         let held = desired.for_switch(at);
         let counters = if is_read[at] { readings.next().flatten() } else { None };
+        let (cell, has_answered) = (&layout.switches[at], counters.is_some());
+        let Device { connected, backup, .. } = *cell.device.0.borrow();
+        let counts_depths = cell.supplement.borrow().ids.of(Counter::Depths).is_some();
         SwitchObservation {
             name: switch.name.clone(),
             target: switch.target.name().into(),
             address: switch.address.clone(),
             netns: switch.netns.as_ref().map_or(String::new(), |path| path.display().to_string()),
-            error: trouble(&layout.switches[at].device, held.number),
+            error: trouble(&cell.device, held.number),
             ports: switch.ports.iter().zip(&held.plan.switches[at].ports).map(facts).collect(),
             counters: counters.map(Arc::unwrap_or_clone),
+            connected,
+            backup,
+            lacks_queue_depths: has_answered && !counts_depths,
         }
     });
     let hosts = answers.into_iter().enumerate().map(|(at, activity)| {
         let (held, cell) = (desired.for_host(at), &layout.hosts[at].device);
         let (plan, connected) = (&held.plan.hosts[at], cell.0.borrow().connected);
+        let reactions = held.plan.reactions.iter().filter(|it| it.is_for(&plan.name));
+        let reactions = Vec::from_iter(reactions.map(|it| it.constants));
         HostObservation {
             name: plan.name.clone(),
             connected,
             error: trouble(cell, held.number),
             sender: plan.sender.map_or("", |sender| sender.algorithm()).into(),
             sender_needs_ecn: plan.sender.is_some_and(|sender| sender.needs_ecn()),
-            reacts: held.plan.reactions.iter().any(|reaction| reaction.is_for(&plan.name)),
+            reacts: !reactions.is_empty(),
             activity,
+            runs_dcqcn: reactions.iter().any(|it| it.algorithm == Algorithm::Dcqcn),
+            min_rate_bps: reactions.iter().map(|it| it.min_rate.0).max().unwrap_or(0),
         }
     });
-    let revision = desired.current.number;
-    Observation { revision, switches: switches.collect(), hosts: hosts.collect() }
+    Observation {
+        revision: desired.current.number,
+        switches: switches.collect(),
+        hosts: hosts.collect(),
+        packet_bytes: layout.fabric.packet_size.0,
+        rollout: desired.running().map(Progress::report),
+    }
 }
 
 fn trouble(cell: &DeviceCell, wanted: u64) -> String {
@@ -72,6 +91,8 @@ fn facts((port, plan): (&Port, &PortPlan)) -> PortFacts {
         mechanisms.virtual_queue.is_none() && mechanisms.average.is_none()
     };
     let classes = || plan.classes.iter();
+    let managed = classes().filter(|class| class.is_active()).fold(0, |all, it| all | it.dscp.0);
+    let unmanaged = Some(DscpSet(!managed)).filter(|set| set.0 != 0);
     PortFacts {
         port: port.id.into(),
         peer: port.peer.as_ref().map_or(String::new(), ToString::to_string),
@@ -79,5 +100,6 @@ fn facts((port, plan): (&Port, &PortPlan)) -> PortFacts {
         buffer_packets: port.buffer.0,
         mark_packets: classes().filter(by_depth).filter_map(|it| Some(it.ecn?.max.0)).max(),
         qeq_packets: classes().filter_map(|class| Some(class.qcn?.qeq.0)).max(),
+        unmanaged_dscp: unmanaged.map_or(String::new(), |set| set.to_string()),
     }
 }

@@ -13,8 +13,11 @@ pub struct Check {
     /// Whether the doctor fails without it.
     pub required: bool,
     pub ok: bool,
+    /// It is false for a check that could not be made.
+    pub examined: bool,
     /// What was found, or what went wrong.
     pub detail: String,
+    /// One on each line.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub fix: Option<&'static str>,
+    pub fix: Option<String>,
 }

@@ -16,7 +16,7 @@ use crate::Check;
 fn check(name: &'static str, required: bool, outcome: Result<String>, fix: &'static str) -> Check {
     let ok = outcome.is_ok();
     let detail = outcome.unwrap_or_else(|error| format!("{error:#}"));
-    Check { name, required, ok, detail, fix: (!ok).then_some(fix) }
+    Check { name, required, ok, examined: true, detail, fix: (!ok).then(|| fix.into()) }
 }
 
 fn program(name: &str) -> Result<String> {
@@ -109,7 +109,7 @@ fn kernel(namespace: &Namespace) -> Vec<Check> {
             "DCTCP",
             true,
             sender(Sender::Dctcp { g: Fraction::new(1, 16) }),
-            "sudo modprobe tcp_dctcp",
+            "use Linux 6.1 or later with BTF (CONFIG_DEBUG_INFO_BTF); in a container, add --privileged",
         ),
     ]);
     checks

@@ -26,23 +26,26 @@ pub struct Arguments {
 
 impl Arguments {
     pub fn run(self) -> Result<()> {
-        let (mut checks, live) = (machine::examine(), self.examine_fabric()?);
+        let live = self.examine_fabric()?;
+        if !self.remote.json && !live.is_empty() {
+            output::show(table("the fabric", &live, ["FAULT", "warning"]) + "\n")?;
+        }
+        let mut checks = machine::examine();
         // Whoever asks about a fabric may have no use for the lab.
         checks.iter_mut().for_each(|check| check.required &= live.is_empty());
-        let ok = checks.iter().chain(&live).all(|check| check.ok || !check.required);
-        if self.remote.json {
-            output::json(&serde_json::json!({"ok": ok, "checks": checks, "fabric": live}))?;
-        } else {
-            output::show(table("this machine", &checks, ["MISSING", "absent"]))?;
-            if !live.is_empty() {
-                output::show(format_args!(
-                    "\n{}",
-                    table("the fabric", &live, ["FAULT", "unknown"])
-                ))?;
-            }
-        }
+        let failed = checks.iter().chain(&live).filter(|check| check.required && !check.ok);
+        let failed = Vec::from_iter(failed.map(|check| check.name));
+        let ok = failed.is_empty();
+        match self.remote.json {
+            true => output::json(&serde_json::json!({"ok": ok, "checks": checks, "fabric": live})),
+            false => output::show(table("this machine", &checks, ["MISSING", "absent"])),
+        }?;
         ensure!(ok || !live.is_empty(), "the lab cannot run until what is missing is fixed");
-        ensure!(ok, "the fabric has faults; apply each fix, and run this again");
+        ensure!(
+            ok,
+            "the fabric has faults ({}); apply each fix, and run this again",
+            failed.join(", ")
+        );
         Ok(())
     }
 
@@ -67,11 +70,13 @@ fn table(title: &str, checks: &[Check], [required, optional]: [&str; 2]) -> Stri
     let row = |check: &Check| {
         let state = match (check.ok, check.required) {
             (true, _) => "ok",
+            _ if !check.examined => "unknown",
             (false, true) => required,
             (false, false) => optional,
         };
-        let fix = check.fix.map(|fix| format!("\nfix: {fix}")).unwrap_or_default();
-        [check.name.into(), state.into(), format!("{}{fix}", check.detail)]
+        let fixes = check.fix.iter().flat_map(|all| all.lines());
+        let detail = fixes.fold(check.detail.clone(), |above, fix| above + "\nfix: " + fix);
+        [check.name.into(), state.into(), detail]
     };
     output::table([title, "state", "detail"], 3, checks.iter().map(row))
 }

@@ -30,6 +30,8 @@ struct Port {
     buffer_packets: u64,
     /// Qeq, or else the depth above which all is marked.
     target_packets: Option<u64>,
+    /// What the switch dropped to protect the traffic that obeys. They are not among `drops`.
+    protection_drops: u64,
 }
 
 #[derive(Serialize)]
@@ -50,6 +52,7 @@ impl Reading {
                 span_s: window.span().as_secs_f64(),
                 buffer_packets: port.buffer_packets,
                 target_packets: port.qeq_packets.or(port.mark_packets),
+                protection_drops: window.count(|it| it.protection_drops),
             }
         });
         let mut ports = Vec::from_iter(ports);
@@ -86,8 +89,19 @@ impl Reading {
             let silent = printable(&names::list(&self.silent), 300);
             title += &format!("\nNo answer from {silent}; `quench doctor` says why.");
         }
-        let header =
-            ["port", "to", "Mb/s", "use", "queue", "p99", "target", "marks/s", "QCN/s", "drops/s"];
+        let header = [
+            "port",
+            "to",
+            "Mb/s",
+            "use",
+            "queue",
+            "p99",
+            "target",
+            "marks/s",
+            "QCN/s",
+            "drops/s",
+            "protect/s",
+        ];
         let mut parts = vec![title, output::table(header, 2, ports.iter().map(Port::row))];
         let row = |(host, it): &(&Host, &Limiter)| {
             let [host, traffic, point] =
@@ -101,7 +115,7 @@ impl Reading {
 }
 
 impl Port {
-    fn row(&self) -> [String; 10] {
+    fn row(&self) -> [String; 11] {
         let it = &self.figures;
         let each_second = |count: u64| format!("{:.0}", count as f64 / self.span_s);
         [
@@ -115,6 +129,7 @@ impl Port {
             each_second(it.marks),
             each_second(it.notifications),
             each_second(it.drops),
+            each_second(self.protection_drops),
         ]
     }
 }

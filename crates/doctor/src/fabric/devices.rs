@@ -1,0 +1,79 @@
+//! Whether the controller, the switches and the agents answer, and hold the policy.
+
+use quench_api::v1::rollout::State;
+use quench_api::v1::{HostObservation, SwitchObservation};
+
+use super::Evidence;
+use super::finding::{Finding, Severity, check};
+use crate::Check;
+
+const SILENT: &str = "it does not answer";
+
+/// All that can be said of a fabric whose controller gave this `error`.
+pub fn unseen(error: String) -> Check {
+    let says = |parts: &[&str]| parts.iter().any(|part| error.contains(part));
+    let fix = if says(&["needs a certificate with"]) {
+        "give --tls-cert and --tls-key of a certificate with the role `read`"
+    } else if says(&["certificate", "TLS"]) {
+        "give the --tls-ca that signed the controller's certificate, and a --tls-cert and --tls-key that it trusts"
+    } else if says(&["knows of no leader", " follows "]) {
+        "see that the controllers reach etcd, and that each one's --advertise address can be reached"
+    } else {
+        "start the controller, or name the right one with --controller"
+    };
+    check("controller", vec![Finding::fault(error, fix)], "")
+}
+
+fn of_switch(switch: &SwitchObservation) -> Option<Finding> {
+    let (trouble, fix) = match &*switch.error {
+        "" if switch.counters.is_some() => return None,
+        "" => (SILENT, "see whether the switch hangs, or lacks the CPU to serve P4Runtime"),
+        error if switch.backup => {
+            (error, "stop the other P4Runtime client, or give the switch `pipeline: external`")
+        }
+        error if switch.connected => {
+            (error, "remove what that error names, and the controller tries again by itself")
+        }
+        error => (
+            error,
+            "start the switch, or correct its `address`, `device_id` or `tls` and run `quench fabric reload`",
+        ),
+    };
+    Some(Finding::fault(format!("{}: {trouble}", switch.name), fix))
+}
+
+fn of_host(host: &HostObservation) -> Option<Finding> {
+    let (trouble, fix) = match &*host.error {
+        _ if !host.connected && !host.is_needed() => return None,
+        "" if host.activity.is_some() || !host.is_needed() => return None,
+        "" => (SILENT, "restart the agent, which is connected but hangs or lacks the CPU"),
+        error if host.connected => (
+            error,
+            "run `quench agent status` and `quench doctor` on that host, to see what it lacks",
+        ),
+        error => (error, "start `quench agent` there, with that --name and this --controller"),
+    };
+    Some(Finding::fault(format!("{}: {trouble}", host.name), fix))
+}
+
+impl Evidence<'_> {
+    pub(super) fn devices(&self) -> Check {
+        let switches = self.now.switches.iter().filter_map(of_switch);
+        let findings = switches.chain(self.now.hosts.iter().filter_map(of_host)).collect();
+        let (revision, all) = (self.now.revision, "all that the policy needs hold revision");
+        let well = match self.now.rollout {
+            Some(_) => {
+                format!("{all} {revision}, or {} until the rollout reaches them", revision - 1)
+            }
+            None => format!("{all} {revision}"),
+        };
+        check("devices", findings, well)
+    }
+
+    /// There is no such check unless a rollout is held.
+    pub(super) fn rollout(&self) -> Option<Check> {
+        let held = self.now.rollout.as_ref().filter(|rollout| rollout.state() == State::Held)?;
+        let fix = "end the hold with `quench policy continue` or `quench policy rollback`";
+        Some(check("rollout", vec![Finding::new(Severity::Warning, held.to_string(), fix)], ""))
+    }
+}

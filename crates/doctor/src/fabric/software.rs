@@ -1,0 +1,126 @@
+//! The faults that only a software switch can have.
+
+use std::collections::HashSet;
+
+use quench_api::v1::SwitchObservation;
+use quench_congestion::ethernet::frame_size;
+use quench_congestion::units::{Bytes, Rate};
+use quench_policy::names;
+
+use super::finding::{Finding, Severity, check};
+use super::{EVIDENCE, Evidence, Port};
+use crate::Check;
+use crate::ports::Interface;
+
+/// A shaped port stays well below this utilization.
+const UNSHAPED: f64 = 1.25;
+
+pub fn is_software(switch: &SwitchObservation) -> bool {
+    !switch.target.starts_with("tofino")
+}
+
+fn offloads_fix(place: &str, interface: &str) -> String {
+    format!("on {place}, run `ethtool -K {interface} tso off gso off gro off sg off tx off rx off`")
+}
+
+impl Evidence<'_> {
+    /// How much of its rate a port used, as its switch counts that. bmv2 counts packets, and takes
+    /// each for one of the fabric's `packet_size`.
+    pub(super) fn shaper_load(&self, port: &Port<'_>) -> Option<f64> {
+        let Port { switch, facts, window } = port;
+        let frame = frame_size(Bytes(self.now.packet_bytes));
+        let bytes = match &*switch.target {
+            "bmv2" => window.count(|it| it.sent_packets) * frame.0,
+            _ => window.count(|it| it.sent_bytes),
+        };
+        Some(Rate::of(Bytes(bytes), window.span()).0 as f64 / facts.rate_bps? as f64)
+    }
+
+    pub(super) fn queue_rates(&self) -> Check {
+        let mut findings = Vec::new();
+        for (switch, _) in &self.software {
+            let bare =
+                switch.ports.iter().filter(|it| it.rate_bps.is_none() && !it.peer.is_empty());
+            let ids = Vec::from_iter(bare.map(|it| it.port));
+            if !ids.is_empty() {
+                let (name, ports) = (&switch.name, names::ports(&ids));
+                findings.push(Finding::fault(
+                    format!("{name} has no rate on {ports}, so no queue forms there"),
+                    "give each port a `rate`, and run `quench fabric reload`",
+                ));
+            }
+        }
+        for port in self.ports.iter().filter(|port| is_software(port.switch)) {
+            let used = port.window.utilization(port.facts.rate_bps.map(Rate));
+            if used <= UNSHAPED || port.window.count(|it| it.sent_packets) < EVIDENCE {
+                continue;
+            }
+            let fix = match &*port.switch.target {
+                _ if self.shaper_load(port).is_some_and(|load| load <= UNSHAPED) => {
+                    "bmv2 limits packets, and these are larger than the fabric's `packet_size`: raise that"
+                }
+                "bmv2" => {
+                    "see that `thrift` is this switch's, and that nothing else sets its queues"
+                }
+                _ => {
+                    "see that nothing else sets the switch's queues; the next sweep sets them again"
+                }
+            };
+            let text = format!("{} sent {used:.1} times its rate", port.name());
+            findings.push(Finding::fault(text, fix));
+        }
+        check("queue rates", findings, "every linked port has one, and keeps to it")
+    }
+
+    /// `fault` gives what is wrong with an interface of the named switch, and the fix.
+    fn of_interfaces(
+        &self,
+        name: &'static str,
+        mut findings: Vec<Finding>,
+        fault: impl Fn(&str, &Interface) -> Option<(String, String)>,
+    ) -> Check {
+        for (switch, interfaces) in &self.software {
+            for it in interfaces.iter().flatten() {
+                let place = format!("{}:{} ({})", switch.name, it.port, it.name);
+                let found = fault(&switch.name, it);
+                findings.extend(
+                    found.map(|(text, fix)| Finding::fault(format!("{place} {text}"), fix)),
+                );
+            }
+        }
+        let unseen = self.software.iter().filter(|it| it.1.is_none()).map(|it| &it.0.name);
+        let unseen = names::list(unseen);
+        if !unseen.is_empty() {
+            let text = format!("the interfaces of {unseen} were not examined");
+            let fix = "run this as root on the machine of each software switch";
+            findings.push(Finding::new(Severity::Unknown, text, fix));
+        }
+        check(name, findings, "none")
+    }
+
+    pub(super) fn qdiscs(&self) -> Check {
+        self.of_interfaces("second queues", Vec::new(), |switch, it| {
+            let (kind, name) = (it.qdisc.as_ref()?, &it.name);
+            Some((
+                format!("has a {kind} qdisc, which the P4 program cannot see"),
+                format!("run `tc qdisc del dev {name} root` on {switch}, and leave shaping to the port's `rate`"),
+            ))
+        })
+    }
+
+    /// A software switch passes on their bad checksums, and loses their large frames.
+    pub(super) fn offloads(&self) -> Check {
+        let ports = self.software.iter().flat_map(|(switch, _)| &switch.ports);
+        let attached: HashSet<_> = ports.map(|port| &port.peer).collect();
+        let hosts = self.agents().filter(|(host, _)| attached.contains(&host.name));
+        let findings = hosts.filter(|(_, it)| !it.offloads.is_empty()).map(|(host, it)| {
+            let text =
+                format!("{} ({}) has {} on", host.name, it.interface, it.offloads.join(", "));
+            Finding::fault(text, offloads_fix(&host.name, &it.interface))
+        });
+        self.of_interfaces("offloads", findings.collect(), |switch, it| {
+            let text = format!("has {} on", it.offloads.join(", "));
+            (!it.offloads.is_empty()).then(|| (text, offloads_fix(switch, &it.name)))
+        })
+    }
+}

@@ -1,0 +1,248 @@
+use quench_api::v1::{PortCounters, SwitchCounters};
+
+use super::*;
+
+/// One second of a star. h1 to h3 each send a third of what port 4 carries to h4, which is 8,250
+/// frames of 1,514 B, or 100 Mb/s. All run DCTCP, and the port is at its K of 20.
+struct Star(Observation);
+
+const FRAMES: u64 = 8250;
+
+fn port(id: u32, received: u64, sent: u64) -> PortCounters {
+    // An acknowledgment of 66 B goes the other way for each frame.
+    let bytes = |frames: u64, opposite: u64| 1514 * frames + 66 * opposite;
+    PortCounters {
+        port: id,
+        received_packets: received + sent,
+        received_bytes: bytes(received, sent),
+        sent_packets: sent + received,
+        sent_bytes: bytes(sent, received),
+        ..PortCounters::default()
+    }
+}
+
+fn switch(name: &str, peers: &[&str], ports: Vec<PortCounters>) -> SwitchObservation {
+    let facts = (1..).zip(peers).map(|(port, &peer)| PortFacts {
+        port,
+        peer: peer.into(),
+        rate_bps: Some(100_000_000),
+        buffer_packets: 200,
+        mark_packets: Some(20),
+        ..PortFacts::default()
+    });
+    let counters = Some(SwitchCounters { name: name.into(), time_ns: 1_000_000_000, ports });
+    let (name, target, ports) = (name.into(), "embedded".into(), facts.collect());
+    SwitchObservation { name, target, ports, counters, connected: true, ..Default::default() }
+}
+
+impl Star {
+    fn dctcp() -> Self {
+        let ports = (1..=3).map(|id| port(id, FRAMES / 3, 0)).chain([port(4, 0, FRAMES)]);
+        let host = |number| HostObservation {
+            name: format!("h{number}"),
+            connected: true,
+            sender: "dctcp".into(),
+            sender_needs_ecn: true,
+            activity: Some(AgentActivity {
+                connections: [("dctcp".into(), 1)].into(),
+                ..AgentActivity::default()
+            }),
+            ..HostObservation::default()
+        };
+        let switches = vec![switch("s1", &["h1", "h2", "h3", "h4"], ports.collect())];
+        let hosts = (1..=4).map(host).collect();
+        Self(Observation { revision: 1, switches, hosts, packet_bytes: 1500, rollout: None })
+            .queue(20, 0)
+    }
+
+    /// With a Qeq of 22, a full buffer, and 100 notifications accepted by each sender.
+    fn qcn() -> Self {
+        let mut star = Self::dctcp().queue(190, 0);
+        (star.facts().mark_packets, star.facts().qeq_packets) = (None, Some(22));
+        (star.counters().notification_requests, star.counters().notifications) = (300, 300);
+        for host in &mut star.0.hosts {
+            let accepted = if host.name == "h4" { 0 } else { 100 };
+            host.activity = Some(AgentActivity { accepted, limiters: 1, ..Default::default() });
+            (host.reacts, host.min_rate_bps, host.sender_needs_ecn) = (true, 1_250_000, false);
+        }
+        star
+    }
+
+    fn queue(mut self, depth: u32, marks: u64) -> Self {
+        (self.counters().queue_depths, self.counters().marks) = ([(depth, FRAMES)].into(), marks);
+        self
+    }
+
+    fn facts(&mut self) -> &mut PortFacts {
+        &mut self.0.switches[0].ports[3]
+    }
+
+    fn counters(&mut self) -> &mut PortCounters {
+        &mut self.0.switches[0].counters.as_mut().unwrap().ports[3]
+    }
+
+    fn agent(&mut self, number: usize) -> &mut AgentActivity {
+        self.0.hosts[number - 1].activity.as_mut().unwrap()
+    }
+
+    fn check(&self, name: &str) -> Check {
+        let mut earlier = self.0.clone();
+        for counters in earlier.switches.iter_mut().flat_map(|switch| &mut switch.counters) {
+            counters.time_ns = 0;
+            counters.ports.iter_mut().for_each(|it| *it = port(it.port, 0, 0));
+        }
+        let agents = earlier.hosts.iter_mut().flat_map(|host| &mut host.activity);
+        agents.for_each(|activity| *activity = AgentActivity::default());
+        let checks = examine(&earlier, &self.0, |_| Some(Vec::new()));
+        checks.into_iter().find(|check| check.name == name).unwrap()
+    }
+
+    /// The check must give one cause, and the one fix for it.
+    #[track_caller]
+    fn blames(&self, name: &str, cause: &str, fix: &str) {
+        let Check { detail, fix: found, .. } = self.check(name);
+        let (causes, found) = (Vec::from_iter(detail.lines().skip(1)), found.unwrap_or_default());
+        assert!(causes.len() == 1 && causes[0].contains(cause), "{detail}");
+        assert!(found.lines().count() == 1 && found.contains(fix), "{found}");
+    }
+}
+
+#[test]
+fn a_queue_fails_past_a_multiple_of_its_target_or_halfway_to_the_buffer() {
+    let limits =
+        [(Some(20), None, 60), (None, Some(22), 88), (Some(80), None, 140), (Some(2), None, 12)];
+    for (k, qeq, limit) in limits.into_iter().chain([(Some(20), Some(22), 88)]) {
+        for (depth, ok) in [(limit, true), (limit + 1, false)] {
+            let mut star = Star::dctcp().queue(depth, FRAMES);
+            (star.facts().mark_packets, star.facts().qeq_packets) = (k, qeq);
+            let check = star.check("queues");
+            assert_eq!((check.ok, check.required), (ok, true), "{depth}: {}", check.detail);
+        }
+    }
+}
+
+#[test]
+fn bursts_are_a_warning_and_a_queue_that_is_not_counted_is_unknown() {
+    let mut star = Star::dctcp().queue(165, FRAMES);
+    star.counters().sent_bytes /= 10;
+    let Check { ok, required, examined, detail, .. } = star.check("queues");
+    assert!(!ok && !required && examined && detail.contains("its bursts met"), "{detail}");
+    // Small packets keep bmv2's port busy.
+    star.0.switches[0].target = "bmv2".into();
+    assert!(star.check("queues").required);
+    star.counters().queue_depths.clear();
+    assert!(star.check("queues").detail.starts_with("none was judged"));
+    star.0.switches[0].lacks_queue_depths = true;
+    assert!(!star.check("queues").examined);
+}
+
+#[test]
+fn unmarked_traffic_is_traced_to_its_hosts() {
+    let mut star = Star::dctcp().queue(165, FRAMES / 2);
+    assert!(
+        star.check("queues").detail.starts_with("s1:4 has a mean queue of 165 pkt, for K = 20")
+    );
+    star.blames("queues", "(h1,h2,h3) also send traffic that is not ECN-capable", "`qcn`");
+    star.facts().unmanaged_dscp = "26".into();
+    star.blames("queues", "neither marks nor notifies DSCP 26", "give it a profile");
+    star.facts().unmanaged_dscp.clear();
+    star.agent(2).connections.clear();
+    star.blames("queues", "h2 sends traffic that is not ECN-capable, such as UDP", "`qcn`");
+    star.agent(2).connections.insert("cubic".into(), 2);
+    star.blames("queues", "h2 has 2 old connections that run cubic", "restart those connections");
+    assert!(star.check("ECN").fix.unwrap().starts_with("restart those connections"));
+
+    let receiver = star.0.hosts[3].activity.take();
+    star.blames("queues", "the receiver h4 refuses ECN", "give the receiver an agent");
+    assert!(star.check("ECN").fix.unwrap().starts_with("give h4 an agent"));
+    (star.0.hosts[3].activity, star.0.hosts[1].activity) = (receiver, None);
+    star.blames("queues", "h2 sends, and no agent answers there", "start `quench agent`");
+    star.0.hosts[1].sender_needs_ecn = false;
+    star.blames("queues", "has no `sender` that uses ECN", "`sender: dctcp`");
+
+    // At a twentieth of the port's rate, h2 cannot be what fills it.
+    star.0.switches[0].counters.as_mut().unwrap().ports[1] = port(2, FRAMES / 20, 0);
+    star.blames("queues", "(h1,h3,h2) also send", "`qcn`");
+}
+
+#[test]
+fn marked_traffic_has_too_many_flows_or_does_not_slow_down() {
+    let mut star = Star::dctcp().queue(120, FRAMES);
+    star.blames("queues", "marked, but their senders (h1,h2,h3) do not slow", "sets ECT");
+    star.agent(1).connections.insert("dctcp".into(), 68);
+    star.blames("queues", "too many flows for the threshold: each of 70", "fewer connections");
+    star.0.hosts[0].runs_dcqcn = true;
+    star.blames("queues", "the receiver h4 does not run DCQCN", "the same `reaction`");
+}
+
+#[test]
+fn senders_and_marks_are_followed_through_another_switch() {
+    let mut star = Star::dctcp().queue(165, FRAMES / 2);
+    star.0.switches[0].ports[0].peer = "s2:2".into();
+    let far = vec![port(1, FRAMES / 3, 0), port(2, 0, FRAMES / 3)];
+    star.0.switches.push(switch("s2", &["h1", "s1:1"], far));
+    star.agent(1).connections.insert("bbr".into(), 1);
+    star.blames("queues", "h1 has 1 old connection that runs bbr", "restart");
+    star.0.switches[1].counters.as_mut().unwrap().ports[1].marks = FRAMES / 2;
+    star.blames("queues", "its packets are marked", "sets ECT");
+}
+
+#[test]
+fn a_full_queue_under_qcn_is_traced_along_the_notifications_way() {
+    let mut star = Star::qcn();
+    assert!(star.check("notifications").ok);
+    star.blames("queues", "end or recover too soon", "`per: destination`");
+    star.agent(1).limiters = 88;
+    star.blames("queues", "90 limiters (h1,h2,h3) send 112.5 Mb/s", "lower the reaction's");
+    star.counters().notification_requests = 400;
+    star.blames("queues", "only 300 of its 400 notifications left", "toward the senders");
+
+    let mut star = Star::qcn();
+    let blames = |star: &Star, cause, fix| {
+        star.blames("queues", cause, fix);
+        star.blames("notifications", cause, fix);
+    };
+    star.agent(3).accepted = 0;
+    blames(&star, "lost between the switch and the agents", "--interface");
+    star.agent(3).refused = 100;
+    blames(&star, "h3 refused 100 notifications", "`subnets`");
+    star.0.hosts[2].activity = None;
+    blames(&star, "h3 sends, and no agent answers there", "start `quench agent`");
+    star.0.hosts[2].reacts = false;
+    blames(&star, "h3 sends, and has no `reaction`", "the `hosts` of the rule");
+}
+
+#[test]
+fn protection_drops_are_a_warning_with_their_cause() {
+    let mut star = Star::dctcp().queue(45, 0);
+    star.counters().protection_drops = 12;
+    star.0.hosts[2].sender_needs_ecn = false;
+    let Check { ok, required, detail, .. } = star.check("protection");
+    assert!(!ok && !required && detail.starts_with("s1:4 dropped 12 packets"), "{detail}");
+    star.blames("protection", "h3 sends traffic that is not ECN-capable", "`sender: dctcp`");
+    assert!(star.check("queues").ok && star.check("ECN").ok);
+}
+
+#[test]
+fn each_trouble_of_a_device_or_of_a_rate_has_its_own_fix() {
+    type Edit = fn(&mut Observation);
+    let cases: [(&str, Edit, &str); 6] = [
+        ("devices", |it| it.switches[0].counters = None, "the switch hangs"),
+        ("devices", |it| it.switches[0].error = "no table".into(), "what that error names"),
+        ("devices", |it| it.hosts[0].activity = None, "restart the agent"),
+        ("devices", |it| it.hosts[0].error = "no BTF".into(), "`quench agent status`"),
+        ("queue rates", |it| it.switches[0].ports[3].rate_bps = None, "give each port a `rate`"),
+        ("queue rates", |it| it.switches[0].ports[3].rate_bps = Some(9_000_000), "the next sweep"),
+    ];
+    for (name, edit, fix) in cases {
+        let mut star = Star::dctcp();
+        edit(&mut star.0);
+        assert!(star.check(name).fix.unwrap().contains(fix), "{fix}");
+    }
+    let mut star = Star::dctcp();
+    star.0.switches[0].target = "bmv2".into();
+    star.counters().sent_bytes *= 6;
+    assert!(star.check("queue rates").fix.unwrap().contains("`packet_size`"));
+    star.counters().sent_packets *= 6;
+    assert!(star.check("queue rates").fix.unwrap().contains("`thrift`"));
+}
