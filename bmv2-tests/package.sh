@@ -18,7 +18,7 @@ traces() {
     ip -brief link
     ip route
     tc qdisc show
-    bpftool prog list | grep -E 'sched_cls|struct_ops' || true
+    bpftool prog list | grep -E 'sched_cls|struct_ops|sock_ops' || true
     cat /proc/sys/net/ipv4/tcp_available_congestion_control
 }
 
@@ -48,10 +48,9 @@ printf 'name: h1\ninterface: nic\n' >>/etc/quench/agent.yaml
 systemctl enable --now quench-controller quench-agent
 quench status
 logged quench-agent 6 'revision 1 is in force'
-# With this g the kernel's DCTCP will not do, so the agent loads its own.
 sed -i 's|1/16|1/8|' policy.yaml
 await 'quench policy apply policy.yaml'
-await 'traces | grep struct_ops && traces | grep sched_cls && ip route | grep congctl'
+await 'traces | grep struct_ops && traces | grep sched_cls && traces | grep sock_ops'
 
 sed -i 's|rtt: 2 ms|rtt: 3 ms|' /etc/quench/fabric.yaml
 systemctl reload quench-controller

@@ -1,4 +1,4 @@
-"""The agent's tests again on Debian's kernels, which have `fq` and a DCTCP of their own."""
+"""The agent's tests again on Debian's kernels, which have `fq`, VLANs and more tunnels."""
 
 import pytest
 
@@ -37,7 +37,7 @@ def test_the_agent_works(kernel):
     passes(kernel, "test_agent*.py")
 
 
-def test_the_senders_work_and_so_does_the_kernel_s_own_dctcp(kernel):
+def test_the_senders_work(kernel):
     output = passes(kernel, "test_sender*.py")
-    assert "test_the_kernel_s_own_dctcp_is_used_and_holds_the_queue PASSED" in output
+    assert "test_dctcp_is_quench_s_own_even_where_the_kernel_has_one PASSED" in output
     assert "SKIPPED" not in output

@@ -14,6 +14,7 @@ import pytest
 
 from harness import QUENCH, Process, quench, run, wait_for
 from harness.lab import DCTCP, QCN, Lab, measure, scenario
+from quench_mininet.cgroup import mount_point
 
 
 def alive(pid):
@@ -94,6 +95,8 @@ def test_nothing_outlives_a_run_however_it_ends(target, tmp_path, how):
     assert len(daemons) == 7
     folder = Path(f"/run/quench/labs/run.{pid}")
     assert folder.exists()
+    (cgroup,) = mount_point().glob(f"quench-lab-{pid}.*")
+    assert set(daemons) < set((cgroup / "cgroup.procs").read_text().split())
 
     lab.child.send_signal(how)
     assert lab.child.wait() == (1 if how == signal.SIGINT else -how)
@@ -101,6 +104,7 @@ def test_nothing_outlives_a_run_however_it_ends(target, tmp_path, how):
     if how == signal.SIGKILL:
         assert measure(scenario(tmp_path, DCTCP, seconds=(1, 0)), target)["marks"] > 0
     assert not folder.exists()
+    assert not cgroup.exists()
     assert run("ip", "-brief", "link").stdout == links
 
 
@@ -176,9 +180,24 @@ def test_the_next_lab_ends_what_ran_in_one_that_was_killed(tmp_path):
             wait_for(lambda: not alive(pid), "the process to end")
 
 
+def test_a_program_that_exec_starts_gets_the_sender(tmp_path):
+    serve = "import socket; s = socket.create_server(('', 9)); print(flush=True); s.accept()"
+    ask = "import socket; print(socket.create_connection(('10.0.0.2', 9)).getsockopt(6, 13, 16))"
+    with Lab(scenario(tmp_path, DCTCP, senders=1), "embedded") as lab:
+        command = ["lab", "exec", *lab.name, "h2", "--", sys.executable, "-c", serve]
+        Process(tmp_path / "log", QUENCH, *command).printed("\n")
+        assert lab.python("h1", ask).startswith("b'dctcp_")
+
+
+@pytest.mark.full
+def test_more_hosts_than_one_cgroup_takes_all_get_the_sender(tmp_path):
+    path = scenario(tmp_path, "sender: reno", senders=65, rate=5, seconds=(2, 0))
+    assert {flow["sender"] for flow in measure(path, "embedded")["flows"]} == {"reno"}
+
+
 def test_a_flow_that_does_not_get_dctcp_fails_the_lab(tmp_path):
     rules = "{profiles: {p: {sender: dctcp}}, apply: [{profile: p, hosts: [h2]}]}"
     path = scenario(tmp_path, senders=1, policy=rules)
     for command in (["run"], ["up", "--traffic", "--lab", f"test-{os.getpid()}"]):
         refusal = quench("lab", *command, path, "--switch", "embedded", status=1).stderr
-        assert re.search("the receiver runs (dctcp-)?reno and not dctcp", refusal)
+        assert "the receiver runs cubic and not dctcp" in refusal

@@ -10,10 +10,11 @@ import pytest
 from mininet.link import TCLink
 from mininet.topo import Topo
 
-from harness import ROOT, await_queue, quench, run, wait_for
+from harness import ROOT, Process, await_queue, quench, run, wait_for
 from harness.lab import DCTCP, QCN, policy, scenario
 from harness.topologies import LEAF_SPINE, on_odd_fabric
 from quench_mininet import QuenchError, QuenchNet, ScenarioTopo
+from quench_mininet.cgroup import mount_point
 
 FOLDER = ROOT / "deploy/mininet"
 
@@ -146,6 +147,17 @@ def test_any_fabric_file_runs(tmp_path, forwarding, ttl):
 def test_a_topology_of_ones_own_can_be_routed():
     with started(Triangle(), "embedded", forwarding="routed") as net:
         assert [ping(net["a"], net[name].IP())[0] for name in ("b", "sink")] == [63, 62]
+        assert "0::/quench-mininet-" in net["a"].cmd("cat /proc/self/cgroup")
+    assert not list(mount_point().glob("quench-mininet-*"))
+
+
+def test_a_script_that_is_killed_leaves_no_cgroup(tmp_path):
+    code = "import quench_mininet as q, time; q.QuenchNet(); print(flush=True); time.sleep(60)"
+    script = Process(tmp_path / "log", "env", f"PYTHONPATH={FOLDER}", sys.executable, "-c", code)
+    script.printed("\n")
+    (cgroup,) = mount_point().glob("quench-mininet-*")
+    script.stop()
+    wait_for(lambda: not cgroup.exists(), "the cgroup to go")
 
 
 def test_the_script_runs_a_scenario_and_measures_its_links():

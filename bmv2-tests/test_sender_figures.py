@@ -1,9 +1,11 @@
-"""The RTT-fair and FAST senders in the closed loop. `-s` prints the figures of docs/figures.md."""
+"""The senders in the closed loop. `-s` prints the figures of docs/figures.md."""
+
+import sys
 
 import pytest
 
-from harness import ROOT, await_queue
-from harness.lab import Lab, measure, scenario
+from harness import QUENCH, ROOT, Process, await_queue
+from harness.lab import DCTCP, Lab, measure, scenario
 
 pytestmark = pytest.mark.full
 
@@ -70,3 +72,51 @@ def test_a_port_that_only_drops_stays_full(tmp_path, sender, most_lost):
     # The port sends 16,500 packets in these 4 s.
     assert 0 < result["drops"] < most_lost * 16_500
     assert result["jain"] > 0.8
+
+
+POD = """
+sysctl -q net.ipv4.ip_forward=1
+unshare --net sleep 600 >/dev/null 2>&1 &
+until [ "$(readlink /proc/$!/ns/net)" != "$(readlink /proc/$$/ns/net)" ]; do sleep 0.01; done
+ip link add pod up mtu 1450 type veth peer name eth0 mtu 1450 netns $!
+ip address add 172.17.0.1/24 dev pod
+nsenter -n -t $! sh -ec 'ip link set eth0 up gso_max_segs 1; ip address add 172.17.0.2/24 dev eth0
+    ip route add default via 172.17.0.1'
+nft 'add table ip pods; add chain ip pods out { type nat hook postrouting priority 100; }
+    add rule ip pods out ip saddr 172.17.0.2 masquerade'
+echo $!
+"""
+SINK = """import socket, threading
+def drain(connection):
+    while connection.recv(65536): pass
+listener = socket.create_server(("", 9))
+print(flush=True)
+while True: threading.Thread(target=drain, args=listener.accept()[:1]).start()
+"""
+# An agent takes up to a second to see a new tunnel.
+SOURCE = """import socket, sys, time
+while b"dctcp_" not in (s := socket.create_connection((sys.argv[1], 9))).getsockopt(6, 13, 16):
+    time.sleep(0.1)
+print(flush=True)
+while True: s.sendall(bytes(65536))
+"""
+
+
+@pytest.mark.parametrize("receiver", ["10.0.0.3", "172.20.0.3"], ids=["nat", "vxlan"])
+def test_a_container_s_flows_hold_the_queue_at_k(tmp_path, receiver):
+    with Lab(scenario(tmp_path, DCTCP, senders=2, rate=20), "embedded") as lab:
+        tunnel = "ip link add vx up type vxlan id 5 dstport 4789 remote 10.0.0.{}"
+        for own, far in ((1, 3), (2, 3), (3, 1)):
+            lab.exec(f"h{own}", "sh", "-ec", tunnel.format(far))
+            lab.exec(f"h{own}", "ip", "address", "add", f"172.20.0.{own}/24", "dev", "vx")
+        lab.exec("h3", "sh", "-ec", "bridge fdb append 00:00:00:00:00:00 dev vx dst 10.0.0.2")
+        pods = {host: lab.exec(host, "sh", "-ec", POD).strip() for host in ("h1", "h2")}
+        background = [QUENCH, "lab", "exec", *lab.name]
+        Process(tmp_path / "sink", *background, "h3", "--", sys.executable, "-c", SINK).printed(
+            "\n"
+        )
+        for host, pod in pods.items():
+            source = ["nsenter", "-n", "-t", pod, sys.executable, "-c", SOURCE, receiver]
+            Process(tmp_path / host, *background, host, "--", *source).printed("\n")
+        await_queue(lab.card["metrics"], 14, 26, port=3)
+        assert lab.metrics().sum("quench_drops_total") == 0

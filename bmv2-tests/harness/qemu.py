@@ -30,7 +30,7 @@ SERIES = {"6.1": "linux-image-amd64", "6.12": "linux-image-6.12-amd64"}
 # The drivers of real hardware are most of a package.
 USEFUL = re.compile(
     r"/vmlinuz-|/modules\.\w+|/kernel/(arch|crypto|lib|net|fs/(9p|fscache|netfs|overlayfs))/"
-    r"|/kernel/drivers/(virtio|net|net/bonding)/[^/]+\.ko"
+    r"|/kernel/drivers/(virtio|net|net/bonding|net/vxlan)/[^/]+\.ko"
 )
 BOOT_MODULES = ["virtio_pci", "9pnet_virtio", "9p", "overlay"]
 SHARE = "local,path={},mount_tag=host,security_model=none,readonly=on,multidevs=remap"
@@ -43,7 +43,8 @@ for module in /modules/*; do /busybox insmod $module; done
 /busybox mount -t tmpfs memory /memory
 /busybox mkdir /memory/upper /memory/work
 /busybox mount -t overlay -o lowerdir=/host,upperdir=/memory/upper,workdir=/memory/work root /guest
-for pair in proc:proc sysfs:sys devtmpfs:dev tmpfs:run tmpfs:dev/shm bpf:sys/fs/bpf; do
+for pair in proc:proc sysfs:sys devtmpfs:dev tmpfs:run tmpfs:dev/shm bpf:sys/fs/bpf \\
+    cgroup2:sys/fs/cgroup; do
     /busybox mkdir -p /guest/${pair#*:}
     /busybox mount -t ${pair%:*} none /guest/${pair#*:}
 done

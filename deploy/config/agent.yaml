@@ -8,6 +8,9 @@ controller: 127.0.0.1:9560
 #name: h1
 #interface: eth0
 
+# Give the TCP sender only to the programs in this cgroup. By default all of them get it.
+#cgroup: /system.slice
+
 #metrics: 127.0.0.1:9562
 
 # Root must own these, or anyone must be able to read them.

@@ -10,7 +10,23 @@ typedef unsigned long long u64;
 #define INLINE static inline __attribute__((always_inline))
 #define RELOCATED __attribute__((preserve_access_index))
 
+struct sock_common {
+	u32 skc_daddr, skc_rcv_wnd;
+	unsigned short skc_family;
+	u8 skc_state;
+	struct {
+		struct net *net;
+	} RELOCATED skc_net;
+	struct in6_addr {
+		u32 words[4];
+	} skc_v6_daddr;
+	struct sock *skc_listener;
+} RELOCATED;
+
 struct sock {
+	struct sock_common __sk_common;
+	struct dst_entry *sk_dst_cache;
+	unsigned short sk_type, sk_protocol;
 	unsigned long sk_pacing_rate, sk_max_pacing_rate;
 } RELOCATED;
 
@@ -23,6 +39,8 @@ struct inet_connection_sock {
 	struct {
 		u8 pending;
 	} RELOCATED icsk_ack;
+	struct tcp_congestion_ops *icsk_ca_ops;
+	u8 icsk_ca_setsockopt : 1, icsk_ca_dst_locked : 1;
 	u64 icsk_ca_priv[13];
 } RELOCATED;
 
@@ -61,12 +79,17 @@ static long (*const bpf_setsockopt)(void *socket, int level, int name, void *val
 	(void *)49;
 static long (*const bpf_tcp_send_ack)(void *socket, u32 rcv_nxt) = (void *)116;
 
-// A bit field's place is known only at load time, as a byte offset and two shifts.
+enum { BYTE_OFFSET = 0, LEFT_SHIFT = 4, RIGHT_SHIFT = 5 };
+
+// A bit field's place is known only at load time, as a byte offset and two shifts. `word` is what
+// has been read at that offset.
+#define BIT_FIELD_AT(owner, field) \
+	((u8 *)(owner) + __builtin_preserve_field_info((owner)->field, BYTE_OFFSET))
+#define BIT_FIELD(owner, field, word) \
+	((u64)(word) << __builtin_preserve_field_info((owner)->field, LEFT_SHIFT) >> \
+	 __builtin_preserve_field_info((owner)->field, RIGHT_SHIFT))
+
 INLINE int is_cwnd_limited(struct tcp_sock *tp)
 {
-	enum { BYTE_OFFSET = 0, LEFT_SHIFT = 4, RIGHT_SHIFT = 5 };
-	u64 byte = *((u8 *)tp + __builtin_preserve_field_info(tp->is_cwnd_limited, BYTE_OFFSET));
-
-	byte <<= __builtin_preserve_field_info(tp->is_cwnd_limited, LEFT_SHIFT);
-	return byte >> __builtin_preserve_field_info(tp->is_cwnd_limited, RIGHT_SHIFT);
+	return BIT_FIELD(tp, is_cwnd_limited, *BIT_FIELD_AT(tp, is_cwnd_limited));
 }

@@ -4,12 +4,10 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 
 use anyhow::{Context, Result, ensure};
 use quench_congestion::tcp::{FIXED_ONE, Sender};
-use quench_congestion::units::Fraction;
 use quench_linux::tcp;
 
-use crate::bpf::Registered;
+use crate::bpf::{self, Registered};
 
-const KERNEL_SHIFT: &str = "/sys/module/tcp_dctcp/parameters/dctcp_shift_g";
 /// A name is a prefix and so many hexadecimal digits.
 const DIGITS: usize = 8;
 /// How many names an owner tries. Only what a killed agent could not pin takes one for good.
@@ -26,7 +24,7 @@ static DCTCP: &[u8] = include_bytes!("../bpf/compiled/dctcp.bpf.o");
 
 static PROGRAMS: [Program; 4] = [
     Program { algorithm: "dctcp", prefix: "dctcp_", object: DCTCP },
-    // With a gain of 0.
+    // With a gain of 0. It does not say that it needs ECN, so Linux treats it as RFC 3168 says.
     Program { algorithm: "reno-ecn", prefix: "ecn_", object: DCTCP },
     Program {
         algorithm: "dctcp-rtt-fair",
@@ -65,10 +63,24 @@ fn globals(sender: Sender) -> [u8; 12] {
     globals
 }
 
-/// The kernel's DCTCP has one g for the whole machine, which is not ours to change.
-fn kernel_dctcp_has(g: Fraction) -> bool {
-    let shift = || std::fs::read_to_string(KERNEL_SHIFT).ok()?.trim().parse().ok();
-    tcp::kernel_has("dctcp") && g.log2() == Some(-shift().unwrap_or(4))
+/// How a sender's connections use ECN.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Ecn {
+    None,
+    /// RFC 8257: every packet has ECT, the SYN too, and each mark is echoed once.
+    Dctcp,
+    /// RFC 3168: only new data has ECT, and a mark is echoed until the sender has reacted.
+    Classic,
+}
+
+impl Ecn {
+    fn of(sender: Sender) -> Self {
+        match sender {
+            Sender::RenoEcn => Self::Classic,
+            _ if sender.needs_ecn() => Self::Dctcp,
+            _ => Self::None,
+        }
+    }
 }
 
 /// A TCP congestion control that the kernel knows for as long as this lives.
@@ -79,23 +91,20 @@ pub struct Algorithm {
 
 impl Algorithm {
     /// Names are machine-wide, so `owner` tells our copies apart.
+    ///
+    /// DCTCP is Quench's own even where the kernel has one. That rounds each cut down to whole
+    /// segments, so it holds a longer queue than the simulator and the models say.
     pub fn provide(sender: Sender, owner: impl Hash) -> Result<Self> {
         let algorithm = sender.algorithm();
-        let is_kernels = matches!(sender, Sender::Dctcp { g } if kernel_dctcp_has(g));
-        let program = PROGRAMS.iter().find(|program| program.algorithm == algorithm);
-        let Some(program) = program.filter(|_| !is_kernels) else {
+        let Some(program) = PROGRAMS.iter().find(|program| program.algorithm == algorithm) else {
             let fix = format!("try `modprobe tcp_{algorithm}`");
             ensure!(tcp::kernel_has(algorithm), "the kernel has no TCP {algorithm}; {fix}");
             return Ok(Self { sender, own: None });
         };
         let names = (0..NAMES).map(|attempt| program.name((&owner, attempt)));
-        let own = Registered::new(names, program.object, globals(sender), sender.needs_ecn());
-        let own = own.with_context(|| {
-            format!(
-                "the kernel has no TCP {sender}, and Quench's own does not load (it needs Linux \
-                 6.1 with BTF, and root or CAP_BPF, CAP_PERFMON and CAP_NET_ADMIN)"
-            )
-        })?;
+        let own =
+            Registered::new(names, program.object, globals(sender), Ecn::of(sender) == Ecn::Dctcp);
+        let own = own.with_context(|| format!("TCP {sender} does not load ({})", bpf::NEEDS))?;
         Ok(Self { sender, own: Some(own) })
     }
 
@@ -114,8 +123,13 @@ impl Algorithm {
         Program::called(name).is_some()
     }
 
-    pub(crate) fn sender(&self) -> Sender {
-        self.sender
+    pub(crate) fn ecn(&self) -> Ecn {
+        Ecn::of(self.sender)
+    }
+
+    /// It is false once someone has unregistered it, or removed its module for good.
+    pub(crate) fn exists(&self) -> bool {
+        tcp::kernel_has(self.name())
     }
 
     /// Becomes `sender`, for live connections too. Gives false if that takes another algorithm.

@@ -1,4 +1,5 @@
-//! Registers a TCP congestion control that is written in eBPF (`struct_ops`).
+//! Registers a TCP congestion control that is written in eBPF (`struct_ops`), and has what else
+//! `aya` lacks.
 //!
 //! `aya-obj` parses and relocates the object. No Rust library attaches `struct_ops` without libbpf.
 
@@ -10,9 +11,13 @@ use std::io::{self, ErrorKind};
 use std::os::fd::{AsRawFd, OwnedFd};
 
 use anyhow::{Context, Result, anyhow, bail};
+use aya::Ebpf;
+use aya::maps::{Map, MapError};
+use aya::programs::ProgramError;
 use aya_obj::Object;
 use aya_obj::btf::{Btf, BtfFeatures};
 use btfparse::{Offset, Readable, TypeInformation, TypeVariant};
+pub use syscall::sock_ops_programs;
 use syscall::{Cell, OperationsMap};
 use unlinked::Unlinked;
 pub use unlinked::remove_leftovers;
@@ -20,6 +25,21 @@ pub use unlinked::remove_leftovers;
 const KERNEL_TYPES: &str = "/sys/kernel/btf/vmlinux";
 const OPERATIONS: &str = "tcp_congestion_ops";
 const TCP_CONG_NEEDS_ECN: u32 = 2;
+pub const NEEDS: &str = "that takes Linux 6.1 with BTF, and CAP_BPF, CAP_PERFMON and CAP_NET_ADMIN";
+
+pub fn take_map<T: TryFrom<Map, Error = MapError>>(object: &mut Ebpf, name: &str) -> Result<T> {
+    Ok(object.take_map(name).with_context(|| format!("there is no map `{name}`"))?.try_into()?)
+}
+
+/// Why the program `name` did not load, in one line.
+pub fn refusal(name: &str, error: &ProgramError) -> anyhow::Error {
+    // The verifier's log lists the program, and then gives the reason and statistics.
+    const STATISTICS: [&str; 3] = ["processed ", "stack depth ", "verification time "];
+    let is_reason =
+        |line: &&str| !line.is_empty() && !STATISTICS.iter().any(|s| line.starts_with(s));
+    let log = error.to_string();
+    anyhow!("the kernel refuses `{name}`: {}", log.lines().rfind(is_reason).unwrap_or_default())
+}
 
 /// The algorithm has its name until this is dropped. Connections that use it then keep it.
 /// `N` is the size of the object's variables.

@@ -1,39 +1,50 @@
 //! All that the agent changes on the host: the limiters and the TCP sender.
 
-use std::path::PathBuf;
-
 use anyhow::Result;
-use quench_api::v1::{self, AgentSettings};
-use quench_linux::{Link, Netlink};
+use quench_api::v1::AgentSettings;
+use quench_linux::Netlink;
+use quench_service::describe;
 
 use crate::limiting::Limiting;
 use crate::reactions::Reactions;
 use crate::reactor::Shared;
-use crate::sender::{Census, Sender};
-use crate::{Config, state};
+use crate::sender::{Census, Ledger, Sender};
+use crate::{Config, bpf};
 
 pub struct Host {
     netlink: Netlink,
-    interface: Link,
-    /// The file of what the routes had.
-    ledger: PathBuf,
+    interface: String,
     limiting: Limiting,
+    /// Settings whose reactions are not in force yet.
+    pending: Option<AgentSettings>,
     sender: Sender,
-    wanted_sender: Option<v1::Sender>,
+    /// Those whose routes have not all been put back yet.
+    ledgers: Vec<Ledger>,
+}
+
+/// How one pass over the host went.
+#[derive(Default)]
+pub struct Health {
+    /// Why the settings, or a part of them, are not in force.
+    pub errors: Vec<String>,
+    pub warnings: Vec<String>,
+    pub census: Census,
 }
 
 impl Host {
     pub fn open(config: &Config) -> Result<Self> {
         let mut netlink = Netlink::open()?;
         let interface = netlink.link(&config.interface)?;
-        let ledger = state::path(&config.state, &config.name, &config.interface, state::LEDGER);
+        bpf::remove_leftovers();
+        let ledgers = Ledger::all(&config.state, &interface.name);
         Ok(Self {
             limiting: Limiting::new(&interface, config.pacer, config.max_limiters)?,
-            sender: Sender::new(interface.clone(), &ledger)?,
-            wanted_sender: None,
+            pending: None,
+            sender: Sender::new(config.cgroup.clone())?,
+            // A state folder that cannot be used must not stop the agent.
+            ledgers: ledgers.inspect_err(|error| tracing::warn!("{error:#}")).unwrap_or_default(),
             netlink,
-            interface,
-            ledger,
+            interface: interface.name,
         })
     }
 
@@ -41,24 +52,44 @@ impl Host {
         self.limiting.core.clone()
     }
 
-    /// Applies `pending`, and mends whatever has changed under the agent.
-    pub fn look_over(&mut self, pending: Option<&AgentSettings>) -> Result<Census> {
-        let interface = self.netlink.link(&self.interface.name)?;
+    /// The kernel's name of the algorithm that new connections into the fabric get.
+    pub fn algorithm(&self) -> Option<&str> {
+        self.sender.algorithm()
+    }
+
+    /// The next [`Self::reconcile`] puts these in force.
+    pub fn configure(&mut self, settings: &AgentSettings) {
+        self.sender.configure(settings);
+        self.pending = Some(settings.clone());
+    }
+
+    /// Applies the settings, and mends whatever has changed under the agent. The limiters and the
+    /// sender each work whether or not the other does.
+    pub fn reconcile(&mut self) -> Health {
+        let mut health = Health::default();
         // An interface whose driver is loaded again comes back with another index.
-        if interface.index != self.interface.index {
-            self.sender = Sender::new(interface.clone(), &self.ledger)?;
-        }
-        self.interface = interface;
-        if let Some(settings) = pending {
-            self.wanted_sender.clone_from(&settings.sender);
-        }
-        let limiting = match pending.map(Reactions::new).transpose() {
-            Ok(Some(reactions)) => self.limiting.set(reactions, &self.interface),
-            // Reactions that are refused leave the earlier ones in force.
-            other => other.and(self.limiting.check(&self.interface)),
+        let interface = match self.netlink.link(&self.interface) {
+            Ok(interface) => interface,
+            Err(error) => return Health { errors: vec![error.to_string()], ..health },
         };
-        // Neither waits for the other to work.
-        self.sender.set(self.wanted_sender.as_ref()).and(limiting)?;
-        self.sender.census()
+        self.ledgers.retain_mut(|ledger| {
+            let restored = ledger.restore(&mut self.netlink, &interface);
+            restored.inspect_err(|error| health.warnings.push(describe(error))).is_err()
+        });
+        let limiting = match self.pending.as_ref().map(Reactions::new).transpose() {
+            Ok(Some(reactions)) => self.limiting.set(reactions, &interface),
+            // Reactions that are refused leave the earlier ones in force.
+            other => other.and(self.limiting.check(&interface)),
+        };
+        match limiting {
+            Ok(()) => self.pending = None,
+            Err(error) => health.errors.push(describe(&error) + " (the limiters are not in force)"),
+        }
+        match self.sender.reconcile(&interface) {
+            Ok(census) => health.census = census,
+            Err(error) => health.errors.push(describe(&error)),
+        }
+        health.warnings.append(&mut health.census.warnings);
+        health
     }
 }

@@ -18,7 +18,14 @@ pub struct Status {
     pub interface: String,
     /// That of the settings in force, or 0.
     pub revision: u64,
+    /// Why the sender or the limiters are not in force.
     pub error: String,
+    /// What needs attention although they are.
+    #[serde(default)]
+    pub warning: String,
+    /// The kernel's name of the sender. It is `None` while no sender is in force.
+    #[serde(default)]
+    pub congestion_control: Option<String>,
     /// `None` while the policy has no reaction.
     pub pacer: Option<Pacer>,
     pub max_limiters: u16,

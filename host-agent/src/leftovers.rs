@@ -6,8 +6,8 @@ use anyhow::{Context, Result};
 use quench_linux::{Link, Netlink};
 
 use crate::datapath::Datapath;
-use crate::sender::Sender;
-use crate::{bpf, inspect, state};
+use crate::sender::Ledger;
+use crate::{bpf, inspect};
 
 /// It does so on each interface of this namespace, and gives those that it left to a live agent.
 /// `folder` is the state of the agents. A failure on one interface does not stop the others.
@@ -28,6 +28,6 @@ pub fn remove_leftovers(folder: &Path) -> Result<Vec<String>> {
 }
 
 fn restore_routes(folder: &Path, link: &Link) -> Result<()> {
-    let ledgers = state::paths(folder, &link.name, state::LEDGER)?;
-    ledgers.iter().try_for_each(|ledger| Sender::new(link.clone(), ledger)?.set(None))
+    let netlink = &mut Netlink::open()?;
+    Ledger::all(folder, &link.name)?.iter_mut().try_for_each(|ledger| ledger.restore(netlink, link))
 }

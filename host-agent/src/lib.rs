@@ -33,6 +33,7 @@ use quench_api::v1::AgentReport;
 use quench_linux::Netlink;
 use quench_service::Listener;
 use quench_service::leader::Controllers;
+pub use sender::{SenderCgroup, choose_cgroup};
 use tokio::net::UnixListener;
 use tokio::sync::watch as channel;
 
@@ -48,6 +49,7 @@ pub struct Config {
     /// `None` is `fq` if the kernel has it.
     pub pacer: Option<Pacer>,
     pub max_limiters: u16,
+    pub cgroup: SenderCgroup,
     /// The folder of what outlasts a restart.
     pub state: PathBuf,
     /// What the controller tells Prometheus to scrape, or nothing.

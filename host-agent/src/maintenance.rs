@@ -7,12 +7,12 @@ use quench_api::v1::{AgentReport, AgentSettings};
 use quench_service::describe;
 use tokio::sync::watch as channel;
 
-use crate::host::Host;
+use crate::host::{Health, Host};
 use crate::inspect::Status;
 use crate::saved::Saved;
 use crate::sender::Census;
 
-/// How often the interface, its routes, the data path and the live connections are looked over.
+/// How often the interface, its routes, the data path and the live connections are checked.
 const PERIOD: Duration = Duration::from_secs(1);
 
 pub struct Maintenance {
@@ -29,37 +29,36 @@ impl Maintenance {
         mut settings: channel::Receiver<Option<AgentSettings>>,
     ) -> Infallible {
         let stored = self.saved.read().inspect_err(|error| tracing::warn!("{error:#}"));
+        // It is written to the state folder once it is in force.
         let mut pending = stored.unwrap_or_default();
+        pending.iter().for_each(|settings| self.host.configure(settings));
         // Stored settings confirm nothing: a controller without a store counts from 1 again.
-        let (mut is_stored, mut is_new, mut held, mut unsaved) = (true, false, 0, String::new());
+        let (mut is_stored, mut is_new, mut held, mut unsaved) = (true, false, 0, None);
         loop {
-            let before = self.report.borrow().clone();
-            let mut report = AgentReport { error: String::new(), ..before.clone() };
-            let looked = self.host.look_over(pending.as_ref());
-            if looked.is_ok()
-                && let Some(taken) = pending.take()
-            {
+            let Health { errors, mut warnings, census } = self.host.reconcile();
+            if let Some(taken) = pending.take_if(|_| errors.is_empty()) {
                 held = taken.revision;
                 if is_stored {
                     tracing::info!("the stored settings, of revision {held}, are in force");
                 } else {
-                    unsaved =
-                        self.saved.write(&taken).err().map_or(String::new(), |e| describe(&e));
+                    unsaved = self.saved.write(&taken).err().map(|error| describe(&error));
                 }
             }
-            match looked {
-                Ok(census) => {
-                    report.revision = if is_stored { 0 } else { held };
-                    let warnings =
-                        [&*census.warning, &unsaved].into_iter().filter(|w| !w.is_empty());
-                    report.warning = warnings.collect::<Vec<_>>().join("; ");
-                    self.census.send_replace(census);
-                }
-                Err(error) => (report.revision, report.error) = (0, describe(&error)),
-            }
+            warnings.extend(unsaved.clone());
+            let in_force = if errors.is_empty() { held } else { 0 };
+            let before = self.report.borrow().clone();
+            let report = AgentReport {
+                revision: if is_stored { 0 } else { in_force },
+                error: errors.join("; "),
+                warning: warnings.join("; "),
+                ..before.clone()
+            };
+            self.census.send_replace(census);
             self.status.send_modify(|status| {
-                status.revision = if report.error.is_empty() { held } else { 0 };
+                status.revision = in_force;
                 status.error.clone_from(&report.error);
+                status.warning.clone_from(&report.warning);
+                status.congestion_control = self.host.algorithm().map(Into::into);
             });
             log_news(&before, &report);
             // A controller that has just been reached must hear even what has not changed.
@@ -69,6 +68,7 @@ impl Maintenance {
             is_new = matches!(tokio::time::timeout(PERIOD, settings.changed()).await, Ok(Ok(())));
             if is_new {
                 (pending, is_stored) = (settings.borrow_and_update().clone(), false);
+                pending.iter().for_each(|settings| self.host.configure(settings));
             }
         }
     }

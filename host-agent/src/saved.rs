@@ -14,7 +14,7 @@ pub struct Saved(StateFile);
 
 impl Saved {
     pub fn new(path: PathBuf) -> Self {
-        Self(StateFile { path, format: "quench agent settings 1", is_synced: true })
+        Self(StateFile { path, format: "quench agent settings 1" })
     }
 
     pub fn read(&self) -> Result<Option<AgentSettings>> {

@@ -7,9 +7,6 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use tempfile::NamedTempFile;
 
-/// The extension of the file that has what the routes were before the agent.
-pub const LEDGER: &str = "routes";
-
 /// A file of this host and interface in `folder`. Any name is safe in it.
 pub fn path(folder: &Path, host: &str, interface: &str, extension: &str) -> PathBuf {
     let escape = |byte: u8| match byte.is_ascii_alphanumeric() || b"-_.".contains(&byte) {
@@ -36,8 +33,6 @@ pub struct StateFile {
     pub path: PathBuf,
     /// The first line.
     pub format: &'static str,
-    /// Whether it must outlast a crash of the machine.
-    pub is_synced: bool,
 }
 
 impl StateFile {
@@ -58,9 +53,7 @@ impl StateFile {
         fs::create_dir_all(folder)?;
         let mut file = NamedTempFile::new_in(folder)?;
         file.write_all(&[self.format.as_bytes(), b"\n", contents].concat())?;
-        if self.is_synced {
-            file.as_file().sync_all()?;
-        }
+        file.as_file().sync_all()?;
         file.persist(&self.path).map(drop).map_err(|failed| failed.error)
     }
 }

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 
 use anyhow::{Context, Result, anyhow, bail};
-use quench_linux::process;
+use quench_linux::{Cgroup, process};
 use quench_policy::fabric::{Switch, Target};
 use serde::{Deserialize, Serialize};
 
@@ -171,12 +171,12 @@ impl Daemons {
         }
     }
 
-    pub fn start_agent(&mut self, host: &Node) -> Result<()> {
+    pub fn start_agent(&mut self, host: &Node, cgroup: &Cgroup) -> Result<()> {
         let mut command = Command::new(&self.quench);
         command.args(["agent", "--controller", &self.socket(), &format!("--name={}", host.name)]);
         let state = self.file(Some(host), "state");
         fs::create_dir(&state)?;
-        command.env("STATE_DIRECTORY", state);
+        command.env("STATE_DIRECTORY", state).arg("--cgroup").arg(cgroup.name());
         command.args(["--interface", HOST_INTERFACE, "--metrics", AGENT_METRICS]);
         let relay = Relay::open(AGENT_METRICS, host.namespace.path())?;
         command.args(["--advertise-metrics", &relay.address.to_string()]);

@@ -4,15 +4,16 @@ use std::fs;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow, bail};
 use quench_api::v1::{ApplyPolicyRequest, Device, GetStatusRequest, device};
 use quench_linux::{clock, process};
 use quench_policy::{Fabric, Policy, Scenario};
 use quench_service::leader::{Client, Controllers};
 
 use crate::SwitchKind;
+use crate::cgroups::Cgroups;
 use crate::daemons::Daemons;
-use crate::network::Network;
+use crate::network::{HostNode, Network};
 use crate::registry::{Card, FABRIC_FILE, Folder};
 use crate::traffic::Traffic;
 
@@ -44,12 +45,19 @@ fn complaint(devices: &[Device]) -> String {
     lines.join("\n")
 }
 
+fn is_behind(device: &Device) -> bool {
+    device.revision != device.wanted_revision
+}
+
 impl Lab {
     /// Returns once every device holds the policy. Call it on a thread that outlives the lab.
     pub async fn up(scenario: &Scenario, options: &Options) -> Result<Self> {
         process::allow_many_files();
         let folder = Folder::claim(&options.name)?;
         let mut fabric = scenario.fabric();
+        let id = format!("{}.{}", std::process::id(), clock::now().0);
+        let cgroups = Cgroups::enter(&folder.path, &id, fabric.hosts.len());
+        let cgroups = cgroups.context("the lab needs a cgroup of its own")?;
         let network = Network::build(&fabric, &scenario.topology.delays())?;
         for (switch, node) in fabric.switches.iter_mut().zip(&network.switches) {
             (switch.target, switch.netns) = (options.switch.target(), Some(node.namespace.path()));
@@ -64,7 +72,9 @@ impl Lab {
             daemons.start_switch(switch, node)?;
         }
         let (controller, metrics) = daemons.start_controller(&fabric_path, &policy_path)?;
-        network.hosts.iter().try_for_each(|host| daemons.start_agent(&host.node))?;
+        for (position, host) in network.hosts.iter().enumerate() {
+            daemons.start_agent(&host.node, cgroups.of_host(position))?;
+        }
 
         let card = Card {
             name: options.name.clone(),
@@ -73,7 +83,7 @@ impl Lab {
             metrics,
             socket: daemons.socket(),
             folder: folder.path.clone(),
-            id: format!("{}.{}", std::process::id(), clock::now().0),
+            id,
             pid: std::process::id(),
             nodes: network.nodes().map(|node| (node.name.clone(), node.namespace.path())).collect(),
         };
@@ -81,22 +91,21 @@ impl Lab {
         let client = Controllers { addresses, tls: None }.connect().await?;
         let mut lab = Self { traffic: None, daemons, network, client, fabric, card, folder };
         lab.settle().await?;
+        lab.follow_senders()?;
         lab.folder.publish(&lab.card)?;
         Ok(lab)
     }
 
-    /// The devices that do not hold the current revision.
-    async fn behind(&mut self) -> Result<Vec<Device>> {
-        let mut status = self.client.get_status(GetStatusRequest::default()).await?.into_inner();
-        status.devices.retain(|device| device.revision != device.wanted_revision);
-        Ok(status.devices)
+    async fn devices(&mut self) -> Result<Vec<Device>> {
+        Ok(self.client.get_status(GetStatusRequest::default()).await?.into_inner().devices)
     }
 
     async fn settle(&mut self) -> Result<()> {
         let began = Instant::now();
         loop {
             self.daemons.check()?;
-            let mut behind = self.behind().await?;
+            let mut behind = self.devices().await?;
+            behind.retain(is_behind);
             if behind.is_empty() {
                 return Ok(());
             }
@@ -132,6 +141,7 @@ impl Lab {
     }
 
     fn follow_senders(&mut self) -> Result<()> {
+        self.network.hosts.iter_mut().try_for_each(HostNode::read_algorithm)?;
         self.traffic.as_mut().map_or(Ok(()), |traffic| traffic.follow_senders(&self.network))
     }
 
@@ -149,11 +159,18 @@ impl Lab {
     /// Keeps the traffic in step with the policy, for ever. A daemon that ends is only logged:
     /// people stop them on purpose, to see what the others do.
     pub async fn stand(&mut self) -> std::convert::Infallible {
+        let mut followed = Vec::new();
         loop {
             tokio::time::sleep(10 * GLANCE).await;
             let mut outcome = self.daemons.check();
-            if outcome.is_ok() && self.behind().await.is_ok_and(|behind| behind.is_empty()) {
-                outcome = self.follow_senders();
+            if outcome.is_ok()
+                && let Ok(devices) = self.devices().await
+                && !devices.iter().any(is_behind)
+            {
+                let revisions = Vec::from_iter(devices.iter().map(|device| device.revision));
+                if revisions != followed {
+                    outcome = self.follow_senders().map(|()| followed = revisions);
+                }
             }
             let flows = || self.traffic.as_ref().map_or(Ok(()), |traffic| traffic.read().map(drop));
             if let Err(error) = outcome.and_then(|()| flows()) {

@@ -4,6 +4,7 @@
 //! The namespaces have no names and the daemons die with their parent, so the kernel removes a lab
 //! however its process ends. Only its folder can be left over, and the next lab sweeps that away.
 
+mod cgroups;
 mod daemons;
 mod demand;
 mod lab;

@@ -9,7 +9,7 @@ use anyhow::{Context, Result, bail};
 use quench_linux::process;
 use serde::{Deserialize, Serialize};
 
-use crate::SwitchKind;
+use crate::{SwitchKind, cgroups};
 
 const ROOT: &str = "/run/quench/labs";
 /// The variable that marks what runs inside a lab with the lab's id.
@@ -37,7 +37,7 @@ pub struct Card {
     pub nodes: BTreeMap<String, PathBuf>,
 }
 
-/// It is removed when this is dropped.
+/// It is removed when this is dropped, and the lab's cgroups with it.
 pub struct Folder {
     pub path: PathBuf,
     _lock: File,
@@ -53,6 +53,7 @@ fn sweep() -> Result<File> {
             let path = entry?.path();
             if File::open(&path).is_ok_and(|folder| folder.try_lock().is_ok()) {
                 end_leftovers(&path);
+                cgroups::remove(&path);
                 fs::remove_dir_all(&path)?;
             }
         }
@@ -95,6 +96,7 @@ impl Folder {
 
 impl Drop for Folder {
     fn drop(&mut self) {
+        cgroups::remove(&self.path);
         let _list = sweep();
         let _ = fs::remove_dir_all(&self.path);
     }

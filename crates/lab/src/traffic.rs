@@ -154,8 +154,8 @@ impl Traffic {
             None => (
                 0,
                 Some([
-                    network.host(&flow.from)?.algorithm()?,
-                    network.host(&flow.to)?.algorithm()?,
+                    network.host(&flow.from)?.algorithm.clone(),
+                    network.host(&flow.to)?.algorithm.clone(),
                 ]),
             ),
         })

@@ -16,6 +16,7 @@ use quench_congestion::ethernet::Mac;
 use crate::{Link, Netlink, explain};
 
 const RTAX_CC_ALGO: u32 = 16;
+const RTAX_FEATURE_ECN: u32 = 1;
 /// A default route that someone adds later comes first.
 const LAST_RESORT: u32 = 4096;
 /// The tables below it include the kernel's own.
@@ -38,11 +39,32 @@ fn family(ipv6: bool) -> AddressFamily {
 
 impl Netlink {
     pub fn add_default_route(&mut self, link: &Link, route: DefaultRoute<'_>) -> io::Result<()> {
+        self.add_with_features(link, route, 0)
+    }
+
+    /// The route's connections ask for ECN as RFC 3168 says, whatever their algorithm.
+    pub fn add_default_route_with_ecn(
+        &mut self,
+        link: &Link,
+        route: DefaultRoute<'_>,
+    ) -> io::Result<()> {
+        self.add_with_features(link, route, RTAX_FEATURE_ECN)
+    }
+
+    fn add_with_features(
+        &mut self,
+        link: &Link,
+        route: DefaultRoute<'_>,
+        features: u32,
+    ) -> io::Result<()> {
         let mut message = RouteMessage::default();
         message.header.address_family = family(route.ipv6);
         message.header.protocol = RouteProtocol::Static;
         message.header.kind = RouteType::Unicast;
-        let mut metrics = vec![RouteMetric::CcAlgo(route.congestion_control.into())];
+        let mut metrics = vec![
+            RouteMetric::CcAlgo(route.congestion_control.into()),
+            RouteMetric::Features(features),
+        ];
         let mut table = RouteHeader::RT_TABLE_MAIN.into();
         if let Some(mark) = route.mark {
             table = FIRST_TABLE + mark;

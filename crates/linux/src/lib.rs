@@ -3,7 +3,9 @@
 //!
 //! A socket stays in the network namespace in which it was opened, whichever thread uses it.
 
+pub mod cgroup;
 pub mod clock;
+mod forwarding;
 mod gateway;
 mod link;
 mod namespace;
@@ -18,8 +20,10 @@ pub mod tcp;
 use std::io;
 use std::os::fd::AsRawFd;
 
+pub use cgroup::Cgroup;
+pub use forwarding::{Neighbor, NextHop};
 pub use gateway::DefaultRoute;
-pub use link::{Link, VethEnd};
+pub use link::{Link, Stacking, Tunnel, VethEnd, stacked_on};
 pub use namespace::Namespace;
 pub use netlink::Netlink;
 pub use packet::{FrameSender, Frames, PacketSocket, wait_for_input};

@@ -1,5 +1,7 @@
 //! Interfaces and their addresses.
 
+mod stacking;
+
 use std::io;
 use std::net::IpAddr;
 use std::os::fd::{AsFd, AsRawFd};
@@ -13,6 +15,7 @@ use netlink_packet_route::link::{
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage};
 use quench_congestion::ethernet::Mac;
 use quench_congestion::units::{Bytes, Packets};
+pub use stacking::{Stacking, Tunnel, stacked_on};
 
 use crate::{Namespace, Netlink, explain};
 
@@ -28,13 +31,15 @@ pub struct Link {
     /// Whether it is a veth or a tap, which hands its frames on as they are.
     pub is_virtual: bool,
     pub received_packets: u64,
+    pub stacking: Stacking,
 }
 
 impl From<LinkMessage> for Link {
     fn from(message: LinkMessage) -> Self {
         let running = message.header.flags.contains(LinkFlags::Up | LinkFlags::Running);
         let up = message.header.flags.contains(LinkFlags::Up);
-        let mut link = Self { index: message.header.index, up, running, ..Self::default() };
+        let (index, stacking) = (message.header.index, Stacking::new(&message.attributes));
+        let mut link = Self { index, up, running, stacking, ..Self::default() };
         for attribute in message.attributes {
             match attribute {
                 LinkAttribute::IfName(name) => link.name = name,

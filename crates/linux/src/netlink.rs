@@ -23,11 +23,7 @@ pub struct Netlink {
 
 impl Netlink {
     pub fn open() -> io::Result<Self> {
-        Self::with_protocol(NETLINK_ROUTE)
-    }
-
-    pub(crate) fn with_protocol(protocol: isize) -> io::Result<Self> {
-        let mut socket = Socket::new(protocol)?;
+        let mut socket = Socket::new(NETLINK_ROUTE)?;
         socket.bind_auto()?;
         socket.connect(&SocketAddr::new(0, 0))?;
         socket.set_cap_ack(true)?;

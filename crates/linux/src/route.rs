@@ -1,21 +1,20 @@
 //! The congestion control of routes.
 //!
-//! A route's `congctl` chooses the algorithm of new connections at both ends, for unmodified
-//! programs. Unlike the sysctl it works in any namespace, and touches no other interface.
+//! A route's `congctl` chooses the algorithm of new connections at both ends. The lab sets it in its
+//! own namespaces, and the agent only puts back what its first release changed.
 
 use std::collections::HashSet;
 use std::io;
-use std::net::IpAddr;
 
 use netlink_packet_core::NLM_F_REPLACE;
-use netlink_packet_route::link::{InfoKind, LinkAttribute, LinkInfo, LinkMessage};
 use netlink_packet_route::route::{
     RouteAddress, RouteAttribute, RouteFlags, RouteMessage, RouteMetric, RouteNextHopFlags,
     RouteType,
 };
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage};
 
-use crate::{Link, Netlink, explain};
+use crate::forwarding::destination;
+use crate::{Link, Netlink, explain, stacked_on};
 
 /// The bit of `RTAX_CC_ALGO` among a route's locks.
 const ALGORITHM_LOCK: u32 = 1 << 16;
@@ -35,15 +34,9 @@ pub struct Route {
 /// What a replacement finds a route by.
 fn key(message: &RouteMessage) -> String {
     let header = &message.header;
-    let mut destination = IpAddr::from([0; 4]);
-    if header.address_family == AddressFamily::Inet6 {
-        destination = IpAddr::from([0; 16]);
-    }
     let (mut table, mut metric, mut source) = (header.table.into(), 0, String::new());
     for attribute in &message.attributes {
         match attribute {
-            RouteAttribute::Destination(RouteAddress::Inet(ip)) => destination = (*ip).into(),
-            RouteAttribute::Destination(RouteAddress::Inet6(ip)) => destination = (*ip).into(),
             RouteAttribute::Source(RouteAddress::Inet6(ip)) => {
                 source = format!(" from {ip}/{}", header.source_prefix_length);
             }
@@ -52,8 +45,8 @@ fn key(message: &RouteMessage) -> String {
             _ => {}
         }
     }
-    let (length, tos) = (header.destination_prefix_length, header.tos);
-    format!("{destination}/{length}{source} table {table} metric {metric} tos {tos}")
+    let (destination, tos) = (destination(message).unwrap_or_default(), header.tos);
+    format!("{destination}{source} table {table} metric {metric} tos {tos}")
 }
 
 impl Route {
@@ -98,10 +91,6 @@ impl Route {
         key(&self.message)
     }
 
-    pub fn is_multipath(&self) -> bool {
-        self.interfaces.len() > 1
-    }
-
     /// Whether it was made with `congctl lock`, which lets no program choose another algorithm.
     pub fn is_locked(&self) -> bool {
         let locks =
@@ -121,20 +110,7 @@ impl Route {
 }
 
 impl Netlink {
-    /// The indexes of `link`, and of the VLANs, macvlans and ipvlans that send through it.
-    pub fn carried_by(&mut self, link: &Link) -> io::Result<Vec<u32>> {
-        let answers = self.dump(RouteNetlinkMessage::GetLink(LinkMessage::default()))?;
-        let stacked: Vec<_> = answers.iter().filter_map(upper_and_lower).collect();
-        let (mut carried, mut next) = (vec![link.index], 0);
-        while let Some(&index) = carried.get(next) {
-            let above = stacked.iter().filter(|(_, lower)| *lower == index);
-            carried.extend(above.map(|(upper, _)| upper));
-            next += 1;
-        }
-        Ok(carried)
-    }
-
-    /// The routes with a next hop on `link` or on what it carries, in every table.
+    /// The routes with a next hop on `link` or on what is stacked on it, in every table.
     ///
     /// Left out are those that a rewrite would harm: link-local IPv6 ones, which all interfaces
     /// share, and those that expire. So is one behind another of its key, as a rewrite would
@@ -145,7 +121,7 @@ impl Netlink {
             RouteAttribute::Destination(RouteAddress::Inet6(ip)) => ip.is_unicast_link_local(),
             _ => false,
         };
-        let carried = self.carried_by(link)?;
+        let carried = stacked_on(&self.links()?, link.index);
         let (mut routes, mut keys) = (Vec::new(), HashSet::new());
         for answer in self.dump(RouteNetlinkMessage::GetRoute(RouteMessage::default()))? {
             if let RouteNetlinkMessage::NewRoute(route) = answer
@@ -179,22 +155,4 @@ impl Netlink {
         };
         replaced.map(drop).map_err(explain(format_args!("set congctl {name} on the route {key}")))
     }
-}
-
-/// The indexes of an interface, and of the one in this namespace that it sends through.
-fn upper_and_lower(answer: &RouteNetlinkMessage) -> Option<(u32, u32)> {
-    let RouteNetlinkMessage::NewLink(link) = answer else { return None };
-    let (mut lower, mut stacks) = (None, false);
-    for attribute in &link.attributes {
-        match attribute {
-            LinkAttribute::LinkNetNsId(_) => return None,
-            LinkAttribute::Link(index) => lower = Some(*index),
-            LinkAttribute::LinkInfo(facts) => {
-                let kinds = [InfoKind::Vlan, InfoKind::MacVlan, InfoKind::IpVlan];
-                stacks = kinds.into_iter().any(|kind| facts.contains(&LinkInfo::Kind(kind)));
-            }
-            _ => {}
-        }
-    }
-    Some((link.header.index, lower.filter(|_| stacks)?))
 }

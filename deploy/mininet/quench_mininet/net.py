@@ -7,7 +7,7 @@ import tempfile
 import time
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 from mininet.link import Link, TCLink, TCULink
 from mininet.log import warn
@@ -16,6 +16,7 @@ from mininet.node import Node
 from mininet.topo import Topo
 
 from . import fabric, host
+from .cgroup import Cgroups
 from .daemon import Daemon, QuenchError, quench, run
 from .link import QuenchLink
 from .scenario import ScenarioTopo
@@ -23,6 +24,7 @@ from .switch import QuenchSwitch, choose_target
 
 PATIENCE_S = 60
 FABRIC = "fabric.json"
+MOST_HOSTS = 1024
 
 
 class QuenchNet(Mininet):
@@ -32,6 +34,10 @@ class QuenchNet(Mininet):
 
     After `start`, `controller_address` and `metrics_url` are on the caller's loopback.
     """
+
+    # A host's processes inherit the script's cgroup, so all of a script's networks share these.
+    _cgroups: ClassVar[Cgroups]
+    _live: ClassVar[set["QuenchNet"]] = set()
 
     def __init__(
         self,
@@ -54,6 +60,13 @@ class QuenchNet(Mininet):
         self.daemons: list[Daemon] = []
         self.folder: Path | None = None
         defaults = {"switch": switch, "controller": None, "autoSetMacs": True}
+        if not QuenchNet._live:
+            try:
+                QuenchNet._cgroups = Cgroups("quench-mininet-", MOST_HOSTS)
+            except OSError as error:
+                message = f"the network needs a cgroup of its own: {error}"
+                raise QuenchError(message, bad_input=False) from error
+        QuenchNet._live.add(self)
         super().__init__(topo, **{**defaults, **params, "build": False})
         if topo and params.get("build", True):
             try:
@@ -121,6 +134,7 @@ class QuenchNet(Mininet):
     def _start_agent(self, node: Node, controller: str, state: Path) -> None:
         state.mkdir()
         flags = [f"--name={node.name}", "--interface", node.defaultIntf().name]
+        flags += ["--cgroup", self._cgroups.for_next_agent()]
         command = [quench(), "agent", "--controller", controller, *flags]
         command = ["env", f"STATE_DIRECTORY={state}", *command]
         self.daemons.append(Daemon(f"the agent of {node.name}", node, command))
@@ -159,3 +173,6 @@ class QuenchNet(Mininet):
         super().stop()
         if self.folder:
             shutil.rmtree(self.folder, ignore_errors=True)
+        if self._live == {self}:
+            self._cgroups.remove()
+        self._live.discard(self)

@@ -3,15 +3,16 @@
 
 use std::ffi::{CStr, CString};
 use std::io;
-use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
+use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use anyhow::{Result, anyhow};
-use aya_obj::generated::bpf_attach_type::BPF_STRUCT_OPS;
+use aya_obj::generated::bpf_attach_type::{BPF_CGROUP_SOCK_OPS, BPF_STRUCT_OPS};
 use aya_obj::generated::bpf_map_type::{BPF_MAP_TYPE_ARRAY, BPF_MAP_TYPE_STRUCT_OPS};
 use aya_obj::generated::bpf_prog_type::BPF_PROG_TYPE_STRUCT_OPS;
 use aya_obj::generated::{bpf_cmd, bpf_insn};
+use quench_linux::cgroup::MOST_PROGRAMS;
 
 const BPF_F_LINK: u32 = 1 << 13;
 const LOG_BYTES: usize = 1 << 20;
@@ -77,10 +78,38 @@ struct Pin {
     flags: u32,
 }
 
+#[repr(C)]
+#[derive(Default)]
+struct ProgramQuery {
+    target_fd: RawFd,
+    attach_type: u32,
+    unused_flags: [u32; 2],
+    ids: u64,
+    count: u32,
+    /// Later kernels write a revision here, whatever size they are given.
+    unused: [u32; 9],
+}
+
+/// The ids of the `sock_ops` programs that are attached to `cgroup` itself.
+pub fn sock_ops_programs(cgroup: BorrowedFd<'_>) -> io::Result<Vec<u32>> {
+    let mut ids = vec![0u32; MOST_PROGRAMS];
+    let mut query = ProgramQuery {
+        target_fd: cgroup.as_raw_fd(),
+        attach_type: BPF_CGROUP_SOCK_OPS as u32,
+        ids: ids.as_mut_ptr() as u64,
+        count: MOST_PROGRAMS as u32,
+        ..ProgramQuery::default()
+    };
+    // SAFETY: the kernel writes to `query`, and at most `count` numbers to `ids`.
+    unsafe { bpf(bpf_cmd::BPF_PROG_QUERY, &raw mut query) }?;
+    ids.truncate(query.count as usize);
+    Ok(ids)
+}
+
 /// # Safety
-/// Each address in `attributes` must be valid for what `command` does with it.
-unsafe fn bpf<T>(command: bpf_cmd, attributes: &T) -> io::Result<RawFd> {
-    // SAFETY: the kernel reads `attributes` itself, and the caller answers for what it points to.
+/// `attributes`, and each address in it, must be valid for what `command` does with it.
+unsafe fn bpf<T>(command: bpf_cmd, attributes: *const T) -> io::Result<RawFd> {
+    // SAFETY: the caller answers for all that the kernel reads and writes.
     match unsafe { libc::syscall(libc::SYS_bpf, command as u32, attributes, size_of::<T>()) } {
         ..0 => Err(io::Error::last_os_error()),
         result => Ok(result as RawFd),

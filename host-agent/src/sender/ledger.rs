@@ -1,4 +1,5 @@
-//! What the routes had before the agent changed them, kept in a file for the agent after it.
+//! Puts back the routes that an agent of the first release changed and, being killed, did not
+//! restore. That agent set each route's `congctl`, and kept what the routes had in a ledger:
 //!
 //! ```text
 //! quench routes 1
@@ -9,28 +10,50 @@
 //! ```
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::path::Path;
-use std::{fmt, fs};
+use std::fs;
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
-use quench_linux::Namespace;
+use quench_linux::{Link, Namespace, Netlink, Route};
 
-use crate::state::StateFile;
+use crate::Algorithm;
+use crate::state::{self, StateFile};
 
 const BOOT: &str = "/proc/sys/kernel/random/boot_id";
 const NONE: &str = "-";
 
-#[derive(Debug, Clone, Default, PartialEq, Eq)]
+#[derive(Default)]
 pub struct Ledger {
+    path: PathBuf,
     /// The algorithms that the agent may have put on a route.
-    pub given: BTreeSet<String>,
+    given: BTreeSet<String>,
     /// The algorithm that each changed route had, by the route's key.
-    pub found: BTreeMap<String, Option<String>>,
+    found: BTreeMap<String, Option<String>>,
 }
 
 impl Ledger {
-    fn parse<'a>(lines: impl Iterator<Item = &'a str>) -> Result<Self> {
-        let mut ledger = Self::default();
+    /// The ledgers of `interface` in the state folder. One that cannot be read must not stop the
+    /// agent, so it is only logged.
+    pub fn all(folder: &Path, interface: &str) -> Result<Vec<Self>> {
+        let read = |path: PathBuf| {
+            let fix = "check the routes' `congctl` with `ip route`";
+            let warn = |error| tracing::warn!("{} is ignored ({error:#}); {fix}", path.display());
+            Self::read(&path).map_err(warn).ok()?
+        };
+        Ok(state::paths(folder, interface, "routes")?.into_iter().filter_map(read).collect())
+    }
+
+    /// Routes belong to one boot and one network namespace. This gives `None` for any other's.
+    fn read(path: &Path) -> Result<Option<Self>> {
+        let boot = fs::read_to_string(BOOT).with_context(|| format!("cannot read {BOOT}"))?;
+        let place = format!("in {} {}", boot.trim(), Namespace::current()?.id()?);
+        let file = StateFile { path: path.into(), format: "quench routes 1" };
+        let text = String::from_utf8(file.read()?.unwrap_or_default())?;
+        let (mut lines, mut ledger) = (text.lines(), Self { path: file.path, ..Self::default() });
+        if lines.next() != Some(&place) {
+            return Ok(None);
+        }
         for line in lines {
             match line.splitn(3, ' ').collect::<Vec<_>>()[..] {
                 ["gave", name] => drop(ledger.given.insert(name.into())),
@@ -40,62 +63,36 @@ impl Ledger {
                 _ => bail!("`{line}` means nothing"),
             }
         }
-        Ok(ledger)
+        Ok(Some(ledger))
     }
-}
 
-impl fmt::Display for Ledger {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.given.iter().try_for_each(|name| writeln!(f, "gave {name}"))?;
-        let mut found = self.found.iter();
-        found.try_for_each(|(key, name)| {
-            writeln!(f, "found {} {key}", name.as_deref().unwrap_or(NONE))
-        })
-    }
-}
-
-pub struct LedgerFile {
-    file: StateFile,
-    /// Routes belong to one boot and one network namespace.
-    place: String,
-    saved: Ledger,
-}
-
-impl LedgerFile {
-    /// Also gives what it holds. A file that cannot be used must not stop the agent.
-    pub fn open(path: &Path) -> Result<(Self, Ledger)> {
-        let boot = fs::read_to_string(BOOT).with_context(|| format!("cannot read {BOOT}"))?;
-        let place = format!("in {} {}", boot.trim(), Namespace::current()?.id()?);
-        // No route outlives a crash of the machine.
-        let file = StateFile { path: path.into(), format: "quench routes 1", is_synced: false };
-        let mut file = Self { file, place, saved: Ledger::default() };
-        match file.read() {
-            Ok(ledger) => file.saved = ledger,
-            Err(error) => tracing::warn!(
-                "{} is ignored ({error:#}); check the routes' `congctl` with `ip route`",
-                path.display()
-            ),
+    /// Whether nobody has written `route` since the old agent did.
+    fn is_unchanged(&self, route: &Route) -> bool {
+        match &route.congestion_control {
+            Some(name) => self.given.contains(name),
+            // The kernel shows no name on a route whose algorithm has gone with its agent.
+            None => self.given.iter().any(|name| Algorithm::is_own(name)),
         }
-        let ledger = file.saved.clone();
-        Ok((file, ledger))
     }
 
-    fn read(&self) -> Result<Ledger> {
-        let text = String::from_utf8(self.file.read()?.unwrap_or_default())?;
-        let mut lines = text.lines();
-        if lines.next() == Some(&self.place) { Ledger::parse(lines) } else { Ok(Ledger::default()) }
-    }
-
-    /// A full disk must not keep the policy from the routes, so a failure is only logged.
-    pub fn save(&mut self, ledger: &Ledger) {
-        if self.saved != *ledger {
-            self.saved.clone_from(ledger);
-            if let Err(error) = self.file.write(format!("{}\n{ledger}", self.place).as_bytes()) {
-                tracing::warn!(
-                    "cannot write {} ({error}), so after SIGKILL the routes would not be restored",
-                    self.file.path.display()
-                );
+    /// Writes each route at most once, whatever becomes of the others, and then removes the file.
+    /// After a failure the next call tries only what is left.
+    pub fn restore(&mut self, netlink: &mut Netlink, link: &Link) -> Result<()> {
+        let (mut left, mut outcome) = (BTreeMap::new(), Ok(()));
+        for route in netlink.routes(link)? {
+            if !route.is_locked()
+                && self.is_unchanged(&route)
+                && let Some((key, found)) = self.found.remove_entry(&route.key())
+                && let Err(error) = netlink.set_congestion_control(&route, found.as_deref())
+                && error.kind() != ErrorKind::NotFound
+            {
+                left.insert(key, found);
+                outcome = Err(error);
             }
         }
+        self.found = left;
+        let path = self.path.display();
+        outcome.with_context(|| format!("a route that {path} lists is not restored yet"))?;
+        fs::remove_file(&self.path).with_context(|| format!("cannot remove {path}"))
     }
 }

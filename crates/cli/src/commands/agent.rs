@@ -28,7 +28,7 @@ pub struct Arguments {
 enum Command {
     #[command(flatten)]
     Inspect(inspect::Command),
-    /// Remove what killed agents left on this host, and put its routes back
+    /// Remove what killed agents left on this host
     #[command(after_help = "Example: sudo quench agent clean")]
     Clean {
         /// Where those agents kept their state

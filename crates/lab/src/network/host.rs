@@ -3,11 +3,14 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use anyhow::{Context, Result};
+use quench_agent::Algorithm;
+use quench_agent::inspect::Client;
 use quench_congestion::ethernet::Mac;
+use quench_congestion::tcp::Sender;
 use quench_linux::{DefaultRoute, Link};
 use quench_policy::fabric::{Fabric, Host, Mode};
 
-use super::Node;
+use super::{HOST_INTERFACE, Node};
 
 /// The machine's own default may be another.
 const PLAIN_TCP: &str = "cubic";
@@ -17,6 +20,8 @@ pub struct HostNode {
     pub host: Host,
     link: Link,
     routed: bool,
+    /// The kernel's name of the algorithm that a new connection with no mark gets.
+    pub algorithm: String,
 }
 
 /// How a host reaches the others.
@@ -67,7 +72,7 @@ impl HostNode {
             node.netlink().set_congestion_control(&route, Some(PLAIN_TCP))?;
         }
         let routed = matches!(reach, Reach::Router(_));
-        let this = Self { node, host: host.clone(), link, routed };
+        let this = Self { node, host: host.clone(), link, routed, algorithm: PLAIN_TCP.into() };
         for ipv6 in this.families() {
             if let Reach::Router(mac) = reach {
                 this.node.netlink().set_neighbor(&this.link, gateway(host, ipv6), mac)?;
@@ -88,7 +93,12 @@ impl HostNode {
     fn add_route(&self, ipv6: bool, congestion_control: &str, mark: Option<u32>) -> Result<()> {
         let gateway = self.routed.then(|| gateway(&self.host, ipv6));
         let route = DefaultRoute { ipv6, gateway, congestion_control, mark };
-        let added = self.node.netlink().add_default_route(&self.link, route);
+        let mut netlink = self.node.netlink();
+        // Quench's reno-ecn leaves it to others to ask for ECN.
+        let added = match Algorithm::family(congestion_control) == Sender::RenoEcn.algorithm() {
+            true => netlink.add_default_route_with_ecn(&self.link, route),
+            false => netlink.add_default_route(&self.link, route),
+        };
         added.with_context(|| format!("cannot prepare {}", self.host.name))
     }
 
@@ -97,12 +107,16 @@ impl HostNode {
         self.families().into_iter().try_for_each(|ipv6| self.add_route(ipv6, algorithm, Some(mark)))
     }
 
-    /// The kernel's name of the algorithm that a new connection with no mark gets.
-    pub fn algorithm(&self) -> Result<String> {
-        let routes = self.node.netlink().routes(&self.link)?;
-        let named =
-            routes.into_iter().filter(|r| !r.is_locked()).find_map(|r| r.congestion_control);
-        named
-            .with_context(|| format!("the route of {} names no congestion control", self.node.name))
+    /// Brings `algorithm` up to date, by asking the host's agent.
+    pub fn read_algorithm(&mut self) -> Result<()> {
+        let ask = || {
+            let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+            Ok(runtime.block_on(Client::status(HOST_INTERFACE)))
+        };
+        let status = self.node.namespace.run(ask)?;
+        let status =
+            status.with_context(|| format!("cannot ask {} for its sender", self.node.name))?;
+        self.algorithm = status.congestion_control.unwrap_or(PLAIN_TCP.into());
+        Ok(())
     }
 }

@@ -28,7 +28,7 @@ pub(super) fn start(
     ])
 }
 
-/// DCTCP quietly turns into Reno if ECN was not negotiated, so each end asks its live socket.
+/// A connection that did not negotiate ECN quietly runs another algorithm, so each end asks its live socket.
 fn confirm(job: &Job, socket: &Socket, expected: &str, end: &str) -> Result<String> {
     let actual = socket.tcp_congestion()?;
     let actual = String::from_utf8_lossy(&actual);

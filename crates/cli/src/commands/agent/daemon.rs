@@ -3,14 +3,15 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
-use quench_agent::{Agent, Config, MOST_LIMITERS, Pacer};
+use quench_agent::{Agent, Config, MOST_LIMITERS, Pacer, SenderCgroup};
+use quench_linux::Cgroup;
 use quench_service::leader::Controllers;
 use quench_service::{Address, describe, metrics};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use super::DEFAULT_STATE;
 use crate::security::Tls;
-use crate::{input, log, output, root, runtime};
+use crate::{BadInput, input, log, output, root, runtime};
 
 #[derive(clap::Args, PartialEq)]
 pub struct Daemon {
@@ -30,6 +31,9 @@ pub struct Daemon {
     /// Where to keep the last settings, for a restart without a controller
     #[arg(long, value_name = "DIR", env = "STATE_DIRECTORY", default_value = DEFAULT_STATE)]
     state: PathBuf,
+    /// Give the sender only to the programs in this cgroup, such as /system.slice
+    #[arg(long, value_name = "PATH")]
+    cgroup: Option<PathBuf>,
     /// What holds packets back: auto is fq where the kernel has it
     #[arg(long, value_enum, default_value = "auto")]
     pacer: PacerChoice,
@@ -59,7 +63,9 @@ enum PacerChoice {
 
 impl Daemon {
     pub fn run(mut self) -> Result<()> {
-        self.check()?;
+        // Finding it may take privileges that the agent does not keep.
+        let root_cgroup = Cgroup::root().map_err(Into::into);
+        self.check(&root_cgroup)?;
         quench_agent::shed_privileges().map_err(root::suggest)?;
         log::start();
         let reloads = self.config.is_some();
@@ -71,9 +77,9 @@ impl Daemon {
         loop {
             let next = runtime::block_on(async {
                 tokio::select! {
-                    ended = self.serve() => ended.map(|()| None),
+                    ended = self.serve(&root_cgroup) => ended.map(|()| None),
                     () = &mut stop => Ok(None),
-                    Some(next) = self.changed(hang_ups.as_mut()) => Ok(Some(next)),
+                    Some(next) = self.changed(hang_ups.as_mut(), &root_cgroup) => Ok(Some(next)),
                 }
             })?;
             let Some(next) = next else { return Ok(()) };
@@ -82,11 +88,14 @@ impl Daemon {
     }
 
     /// Finds what is wrong with the flags, as far as that changes nothing.
-    fn check(&self) -> Result<Config> {
+    fn check(&self, root_cgroup: &SenderCgroup) -> Result<Config> {
         let both = self.name.clone().zip(self.interface.clone());
         let (name, interface) = both.expect("clap requires both");
         input::check_interface(&interface)?;
+        let cgroup = quench_agent::choose_cgroup(root_cgroup, self.cgroup.as_deref());
+        let cgroup = cgroup.map_err(|error| BadInput(format!("{error}; correct --cgroup")))?;
         Ok(Config {
+            cgroup,
             controllers: Controllers {
                 addresses: self.controller.clone(),
                 tls: self.tls.client()?,
@@ -108,8 +117,8 @@ impl Daemon {
         self.tls.listen(address, self.insecure_metrics, "--insecure-metrics").await
     }
 
-    async fn serve(&self) -> Result<()> {
-        let mut config = self.check()?;
+    async fn serve(&self, root_cgroup: &SenderCgroup) -> Result<()> {
+        let mut config = self.check(root_cgroup)?;
         let page = match &self.metrics {
             Some(address) => Some(self.listen(address).await?),
             None => None,
@@ -127,11 +136,15 @@ impl Daemon {
     }
 
     /// Waits for a SIGHUP after which the config file says something new, and usable.
-    async fn changed(&self, hang_ups: Option<&mut Signal>) -> Option<Self> {
+    async fn changed(
+        &self,
+        hang_ups: Option<&mut Signal>,
+        root_cgroup: &SenderCgroup,
+    ) -> Option<Self> {
         let hang_ups = hang_ups?;
         loop {
             hang_ups.recv().await?;
-            match self.reread().await {
+            match self.reread(root_cgroup).await {
                 Ok(next) if next == *self => tracing::info!("the config file says the same"),
                 Ok(next) => {
                     tracing::info!("the config file has changed, so the agent starts anew");
@@ -144,11 +157,11 @@ impl Daemon {
         }
     }
 
-    async fn reread(&self) -> Result<Self> {
+    async fn reread(&self, root_cgroup: &SenderCgroup) -> Result<Self> {
         let crate::Command::Agent(next) = crate::Arguments::read()?.command else {
             unreachable!("the command line is the same");
         };
-        next.daemon.check()?;
+        next.daemon.check(root_cgroup)?;
         if let Some(trial) = self.trial(&next.daemon) {
             next.daemon.listen(&trial).await?;
         }

@@ -4,8 +4,8 @@ use std::io::{self, Write};
 use std::time::Duration;
 
 use anyhow::{Result, bail};
-use quench_agent::Pacer;
 use quench_agent::inspect::{self, Client, Event, Limiter, Status};
+use quench_agent::{Algorithm, Pacer};
 use quench_policy::printable;
 
 use crate::report::rate;
@@ -73,6 +73,8 @@ impl Command {
             Self::Trace(trace) => trace.run(),
             Self::Status { agent, json } => {
                 let status = runtime::block_on(Client::status(&agent.interface()?))?;
+                let warning = Some(&status.warning).filter(|warning| !warning.is_empty());
+                output::warn(warning.map(|warning| printable(warning, 2000)));
                 if json { output::json(&status) } else { output::show(summary(&status)) }
             }
         }
@@ -87,6 +89,10 @@ fn summary(status: &Status) -> String {
         _ => format!("{name} on {interface} holds revision {revision}."),
     }];
     parts[0] = printable(&parts[0], 2000);
+    parts.extend(status.congestion_control.as_ref().map(|name| {
+        let sender = Algorithm::family(name);
+        printable(&format!("New connections into the fabric get {sender}, as `{name}`."), 200)
+    }));
     parts.push(match status.pacer {
         None if *revision == 0 => "It limits nothing.".into(),
         None => "It limits nothing without a `reaction`.".into(),

@@ -11,7 +11,7 @@ use anyhow::{Context, Result, bail};
 use nix::unistd::{dup2_stderr, dup2_stdout, setsid};
 use quench_lab::Lab;
 use quench_lab::registry::{self, Card};
-use quench_linux::Namespace;
+use quench_linux::{Cgroup, Namespace};
 use quench_policy::{Scenario, Source};
 
 use super::SwitchFlag;
@@ -132,7 +132,11 @@ pub fn exec(lab: &Name, node: &str, command: &[OsString]) -> Result<()> {
         let nodes: Vec<_> = card.nodes.keys().map(String::as_str).collect();
         bail!(BadInput(format!("the lab has no node {node:?}; use one of {}", nodes.join(", "))));
     };
-    Namespace::open(namespace)?.enter().with_context(|| format!("cannot enter {node}"))?;
+    let enter = || {
+        Cgroup::of(card.pid)?.enter()?;
+        Namespace::open(namespace)?.enter()
+    };
+    enter().with_context(|| format!("cannot enter {node}"))?;
     let error = Command::new(&command[0])
         .args(&command[1..])
         .env("QUENCH_CONTROLLER", &card.socket)
