@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from harness import inside, quench, wait_for
+from harness import QUENCH, inside, quench, run, wait_for
 from harness.iperf import connect
 from harness.lab import DCTCP, QCN, Lab, policy, scenario
 from harness.thrift import Wide, thrift
@@ -138,6 +138,16 @@ def test_the_advice_for_a_device_or_a_controller_fits_its_trouble(fleet, tmp_pat
     assert agent.startswith("start `quench agent`")
     controller.stop()
     assert advice().startswith("start the controller")
+
+
+@pytest.mark.quiet
+def test_the_doctor_fails_a_machine_whose_cgroups_are_read_only():
+    point = run("findmnt", "-lnt", "cgroup2", "-o", "TARGET").stdout.split()[-1]
+    script = 'mount -o remount,bind,ro "$1" && exec "$0" doctor --json'
+    report = json.loads(run("unshare", "-m", "sh", "-c", script, QUENCH, point, status=1).stdout)
+    assert [it["name"] for it in report["checks"] if it["required"] and not it["ok"]] == [
+        "cgroup v2"
+    ]
 
 
 def test_the_doctor_finds_a_port_without_a_rate(fleet):

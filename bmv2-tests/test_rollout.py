@@ -197,7 +197,7 @@ def test_a_new_sender_is_held_until_the_old_connections_have_gone(tmp_path):
         old = connect(lab, 1, 2)
         held = roll_out(lab, policy(DCTCP), *NO_PORT_GUARDS, status=1).stderr
         # iperf3 has two connections, and each has two ends.
-        assert "stage 1 changes `sender`, but on h1,h2 4 open connections run" in held
+        assert "stage 1 changes `sender`, but 4 open connections on h1,h2 run" in held
         os.kill(old, signal.SIGKILL)
         connect(lab, 1, 2)
 

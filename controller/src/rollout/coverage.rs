@@ -118,10 +118,11 @@ impl Evidence<'_> {
         }
         let stage = self.progress.stage;
         found.add_gap(&stale, |hosts| {
-            let run = if count == 1 { "connection runs" } else { "connections run" };
+            let [open, run] =
+                if count == 1 { ["connection", "runs"] } else { ["connections", "run"] };
             format!(
-                "stage {stage} changes `sender`, but on {hosts} {count} open {run} {}: a connection \
-                 keeps its sender until it connects again, and ECN needs both ends",
+                "stage {stage} changes `sender`, but {count} open {open} on {hosts} {run} {}: a \
+                 connection keeps its sender until it connects again, and DCTCP needs both ends",
                 listed(algorithms)
             )
         });

@@ -8,7 +8,7 @@ use quench_lab::BMV2;
 use quench_linux::process::{is_root, which};
 use quench_linux::qdisc::{Handle, Qdisc};
 use quench_linux::{
-    DefaultRoute, Frames, Link, Namespace, Netlink, PacketSocket, VethEnd, offload,
+    Cgroup, DefaultRoute, Frames, Link, Namespace, Netlink, PacketSocket, VethEnd, offload,
 };
 
 use crate::Check;
@@ -35,6 +35,8 @@ pub fn examine() -> Vec<Check> {
         let found =
             inside.as_ref().map(|_| "yes".into()).map_err(|error| anyhow::anyhow!("{error}"));
         checks.push(check("network namespaces", true, found, "in a container, add --privileged"));
+        let fix = "mount cgroup2 for writing; in a container, add --privileged";
+        checks.push(check("cgroup v2", true, cgroup(), fix));
         checks.extend(inside.unwrap_or_default());
     }
     checks.extend([
@@ -47,6 +49,13 @@ pub fn examine() -> Vec<Check> {
         check("Mininet", false, program("mnexec"), "sudo apt install mininet"),
     ]);
     checks
+}
+
+/// An agent gives connections their sender through a cgroup, and a lab makes one for its agents.
+fn cgroup() -> Result<String> {
+    let id = std::process::id();
+    Cgroup::of(id)?.create_child(&format!("quench-doctor-{id}"))?.remove()?;
+    Ok("yes".into())
 }
 
 fn veth(namespace: &Namespace) -> Result<(Netlink, Link)> {

@@ -119,7 +119,7 @@ fn a_new_sender_is_judged_only_when_every_connection_is_known_to_run_it() {
     let mut case = Case::new("", DCTCP);
     case.finds(&[], &[]);
     case.connections = Some(vec![("bbr", 1), ("cubic", 2), ("dctcp", 4)]);
-    case.finds(&["changes `sender`, but on h2 3 open connections run bbr,cubic"], &[]);
+    case.finds(&["changes `sender`, but 3 open connections on h2 run bbr,cubic"], &[]);
     case.profiles[0] = "ecn: {k: 8 pkt}, sender: dctcp";
     case.finds(&[], &[]);
     Case { connections: None, ..Case::new("", DCTCP) }.finds(&["no agent on h2 lists"], &[]);

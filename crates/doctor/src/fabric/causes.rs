@@ -13,8 +13,7 @@ use quench_policy::names;
 use super::finding::Cause;
 use super::{EVIDENCE, Evidence, Host, Port};
 
-pub const RECONNECT: &str =
-    "restart those connections, unless their program sets TCP_CONGESTION or their peer refuses ECN";
+pub const RECONNECT: &str = "restart those connections; if that changes nothing, look for TCP_CONGESTION, a peer that refuses ECN, or the agent's --cgroup";
 
 /// Hosts that together send less than this part of what a port carries do not fill its queue.
 const SUSPECT_SHARE: f64 = 0.1;
