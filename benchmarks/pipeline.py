@@ -14,13 +14,14 @@ from harness.programs import Entry, Program
 
 OWN = Path(QUENCH).with_name("examples") / "pipeline"
 FRAMES, FRAME_BYTES, SECONDS = 4096, 128, 0.3
+NOT_ECT, ECT = 0, 2
 ROUTER_MAC, PORTS = 6 << 40, range(2, 8)
 # The program, its entries, and the stations and the addresses that frames go to.
 Work = tuple[str, list[Any], list[int], list[int]]
 
 
-def frame(chance: random.Random, station: int, address: int) -> bytes:
-    start = struct.pack("!BBHIBB", 0x45, 2, FRAME_BYTES - 14, 0, 64, 6)
+def frame(chance: random.Random, station: int, address: int, ecn: int) -> bytes:
+    start = struct.pack("!BBHIBB", 0x45, ecn, FRAME_BYTES - 14, 0, 64, 6)
     ends = struct.pack("!II", 10 << 24 | chance.getrandbits(16), address)
     ports = struct.pack("!HH", chance.getrandbits(16), chance.randrange(1024))
     link = station.to_bytes(6) + (2 << 40 | chance.getrandbits(8)).to_bytes(6) + b"\x08\x00"
@@ -30,10 +31,19 @@ def frame(chance: random.Random, station: int, address: int) -> bytes:
 
 
 def congestion() -> list[Any]:
-    """Each port marks above 20 packets, and samples 1%."""
+    """Each port marks above 20 packets, and samples 1%. It protects ECN-capable traffic."""
     point = [0, 22, 1, 2**31 // 100, 0, 0, 1, 110, -(-(63 << 56) // 110), 1500]
     marks = [Entry("quench_ecn", [port, 0], "quench_mark", [20, 20, 0, 0]) for port in PORTS]
-    return marks + [Entry("quench_qcn", [port, 0], "quench_sample", point) for port in PORTS]
+    points = [Entry("quench_qcn", [port, 0], "quench_sample", point) for port in PORTS]
+    return marks + points + [group(port) for port in PORTS]
+
+
+def group(port: int) -> Any:
+    meters = [15, 0, 4_000_000, 0, port << 7 | 127]
+    limits = [30, 30, 5, 188]
+    return Entry(
+        "quench_groups", [port, (0, 0)], "quench_join", [port, 0, 0, 1, 0, *meters, *limits]
+    )
 
 
 def prefixes(chance: random.Random, count: int) -> list[tuple[int, int]]:
@@ -86,12 +96,13 @@ def sketch(chance: random.Random) -> Work:
     return "sketch", entries, [ROUTER_MAC], [chance.getrandbits(32) for _ in range(200)]
 
 
-def written(work: Work, script: Path) -> list[Path]:
-    """The paths of its program and its script."""
+def written(work: Work, script: Path, ecn: tuple[int, ...] = (ECT,)) -> list[Path]:
+    """The paths of its program and its script. The frames take the `ecn` values in turn."""
     (name, entries, stations, addresses), chance = work, random.Random(2)
     program = Program(name)
     frames = [
-        frame(chance, chance.choice(stations), chance.choice(addresses)) for _ in range(FRAMES)
+        frame(chance, chance.choice(stations), chance.choice(addresses), ecn[at % len(ecn)])
+        for at in range(FRAMES)
     ]
     lines = [*map(program.line, entries), *(f"packet 1 {one.hex()}" for one in frames)]
     script.write_text("\n".join(lines))
@@ -123,6 +134,9 @@ def main(folder: Path) -> None:
         commands = {"embedded": [OWN, *paths]} | ({"bmv2": [bmv2, *paths]} if bmv2 else {})
         commands |= {"by hand": [OWN, "by-hand", paths[1]]} if make is bridged else {}
         compare(f"{work[0]}.p4 ({make.__name__})", commands, is_same_work=True)
+    paths = written(bridged(random.Random(1)), folder / "script.stf", (ECT, NOT_ECT))
+    commands = {"embedded": [OWN, *paths]} | ({"bmv2": [bmv2, *paths]} if bmv2 else {})
+    compare("quench.p4 (bridged, half of it not ECN-capable)", commands, is_same_work=True)
     for title, sized in (("Exact entries", bridged), ("Prefixes", routed)):
         commands = {
             f"{count:,}": [OWN, *written(sized(random.Random(1), count), folder / f"{count}.stf")]

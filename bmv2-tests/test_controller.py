@@ -35,7 +35,8 @@ def test_apply_changes_the_settings_in_place_with_no_push_and_no_register(bench,
     assert notifications == [notification(forwarded[2], 10, 0, 1)]
 
     updates = [update for write in proxy.seen(pb.WriteRequest) for update in write.updates]
-    assert [update.type for update in updates] == [pb.Update.MODIFY] * 2
+    # The marker, the congestion point, and the limits of the protection
+    assert [update.type for update in updates] == [pb.Update.MODIFY] * 3
     assert proxy.seen(Push) == []
     bench.await_metric("quench_ecn_marks_total", 1)
     read = {e.WhichOneof("entity") for r in proxy.seen(pb.ReadRequest) for e in r.entities}

@@ -36,7 +36,7 @@ POOLS = {
 }
 # No packet depends on chance, on the time or on a queue, which stays below every threshold.
 CERTAIN = {"sampling": [0, 2**31], "sampling_step": [0], "offset_shift": [0, 1], "delta_shift": [0]}
-TIMED = {"quench_virtual_queues", "quench_rem", "quench_rcp"}
+TIMED = {"quench_virtual_queues", "quench_rem", "quench_rcp", "quench_groups", "quench_monitors"}
 
 
 class Side:

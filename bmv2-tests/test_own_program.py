@@ -140,3 +140,15 @@ def test_the_example_runs_as_its_guide_says(bench):
     bench.await_switch()
     bench.send(1, to_router(ipv4()))
     assert bench.receive(3) == from_router(ipv4(ttl=63))
+
+
+def test_a_program_without_the_protection_takes_the_policy_with_a_warning(bench):
+    info = copy.deepcopy(INFO)
+    (table,) = [table for table in info.tables if table.preamble.name == "quench_groups"]
+    table.preamble.name = table.preamble.alias = "other"
+    install(info, PROGRAM.replace(b'"quench_groups"', b'"other"'))
+    bench.start(BOTH, pipeline="external")
+    assert "apply QuenchAdmission of <quench/protection.p4>" in bench.status()["warning"]
+    assert_marks_and_notifies(bench)
+    install()
+    wait_for(lambda: not bench.status()["warning"], "the warning to go")

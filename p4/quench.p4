@@ -8,10 +8,12 @@
 #include <quench/ecn.p4>
 #include <quench/guard.p4>
 #include <quench/notification.p4>
+#include <quench/protection.p4>
 #include <quench/qcn.p4>
 #include <quench/rcp.p4>
 #include <quench/rem.p4>
 #include <quench/telemetry.p4>
+#include <quench/unresponsive.p4>
 #include <quench/virtual_queue.p4>
 
 #include "headers.p4"
@@ -40,9 +42,14 @@ control Multipath(inout headers_t hdr, in bit<32> salt, in bit<9> members, out b
 
 struct metadata_t {
     kind_t          kind;
-    bool            numbered;
     bit<32>         number;
     quench_sample_t sample;
+
+    quench_dscp_or_none_t dscp;
+    quench_ecn_t          ecn;
+    quench_metering_t     metering;
+    // The share of the link that other groups have, in units of 1/256.
+    bit<32>               others;
 
     @field_list(QUENCH_CLONED) bool routed;
     // The source of a routed frame, as it arrived.
@@ -73,6 +80,37 @@ control Hop(inout headers_t hdr, inout metadata_t meta, in quench_mac_t next) {
     }
 }
 
+const bit<16> ETHERTYPE_ARP   = 0x0806;
+const bit<8>  PROTOCOL_ICMP   = 1;
+const bit<8>  PROTOCOL_ICMPV6 = 58;
+// A TCP segment of at most this size may be all header.
+const bit<16> MAX_TCP_HEADER = 60;
+
+control Protection(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
+    apply {
+        bool is_control;
+        bit<128> source;
+        if (hdr.ipv4.isValid()) {
+            source = (bit<128>)hdr.ipv4.source;
+            is_control = meta.kind != KIND_DATA || hdr.ipv4.protocol == PROTOCOL_ICMP
+                || (hdr.ipv4.protocol == PROTOCOL_TCP && hdr.ipv4.total_length <= 20 + MAX_TCP_HEADER);
+        } else if (hdr.ipv6.isValid()) {
+            source = hdr.ipv6.source;
+            is_control = meta.kind != KIND_DATA || hdr.ipv6.next_header == PROTOCOL_ICMPV6
+                || (hdr.ipv6.next_header == PROTOCOL_TCP && hdr.ipv6.payload_length <= MAX_TCP_HEADER);
+        } else {
+            source = (bit<128>)hdr.ethernet.source;
+            is_control = meta.kind != KIND_DATA || hdr.ethertype.value == ETHERTYPE_ARP;
+        }
+        bool refused;
+        QuenchAdmission.apply(std, meta.dscp, meta.ecn, source, is_control, meta.metering, refused);
+        if (refused) {
+            mark_to_drop(std);
+            exit;
+        }
+    }
+}
+
 @noWarn("uninitialized-use")
 control QuenchIngress(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
     apply {
@@ -86,6 +124,16 @@ control QuenchIngress(inout headers_t hdr, inout metadata_t meta, inout standard
                 mark_to_drop(std);
                 exit;
             }
+        }
+
+        if (hdr.ipv4.isValid()) {
+            meta.dscp = (quench_dscp_or_none_t)hdr.ipv4.dscp;
+            meta.ecn = hdr.ipv4.ecn;
+        } else if (hdr.ipv6.isValid()) {
+            meta.dscp = (quench_dscp_or_none_t)hdr.ipv6.dscp;
+            meta.ecn = hdr.ipv6.ecn;
+        } else {
+            meta.dscp = QUENCH_NOT_IP;
         }
 
         way_t way;
@@ -110,36 +158,36 @@ control QuenchIngress(inout headers_t hdr, inout metadata_t meta, inout standard
         if (std.egress_spec == std.ingress_port) {
             mark_to_drop(std);
         } else {
-            meta.numbered = true;
+            bool is_sole;
+            QuenchSoleTraffic.apply(std, meta.dscp, meta.ecn, is_sole);
+            if (!is_sole) {
+                Protection.apply(hdr, meta, std);
+            }
             QuenchQueueEntry.apply(std.egress_spec, meta.number);
         }
     }
 }
 
 // Finds the class of an IP packet, and marks or stamps it.
-control Marking(inout headers_t hdr, in standard_metadata_t std, out quench_class_t class) {
+control Marking(inout headers_t hdr, in standard_metadata_t std, in quench_dscp_t dscp,
+                in quench_ecn_t ecn, in bit<32> others, out quench_class_t class) {
     apply {
-        quench_dscp_t dscp;
-        quench_ecn_t ecn;
-        if (hdr.ipv4.isValid()) {
-            dscp = hdr.ipv4.dscp;
-            ecn = hdr.ipv4.ecn;
-        } else {
-            dscp = hdr.ipv6.dscp;
-            ecn = hdr.ipv6.ecn;
-        }
-        quench_port_t port = std.egress_port;
         quench_uses_t uses;
-        QuenchClassifier.apply(port, dscp, class, uses);
+        QuenchClassifier.apply(std.egress_port, dscp, class, uses);
 
         quench_depth_t met = std.enq_qdepth;
         quench_depth_t left = std.deq_qdepth;
         if (uses != 0) {
             if (QUENCH_USES_VIRTUAL_QUEUE(uses)) {
                 QuenchVirtualQueue.apply(std, met, left);
+                // Where other groups have over half of the link, they keep the virtual queue full.
+                if (others > 128) {
+                    met = std.enq_qdepth;
+                    left = std.deq_qdepth;
+                }
             }
             if (QUENCH_USES_AVERAGE(uses)) {
-                QuenchAverage.apply(port, met, left);
+                QuenchAverage.apply(std.egress_port, met, left);
             }
             if (QUENCH_USES_RCP(uses)) {
                 QuenchRcp.apply(std, hdr.rcp.rate);
@@ -147,9 +195,9 @@ control Marking(inout headers_t hdr, in standard_metadata_t std, out quench_clas
         }
         bool mark;
         if (QUENCH_USES_REM(uses)) {
-            QuenchRemMarker.apply(port, class, met, ecn, mark);
+            QuenchRemMarker.apply(std.egress_port, class, met, ecn, mark);
         } else {
-            QuenchEcnMarker.apply(port, class, met, left, ecn, mark);
+            QuenchEcnMarker.apply(std.egress_port, class, met, left, ecn, mark);
         }
         if (mark) {
             if (hdr.ipv4.isValid()) {
@@ -159,6 +207,30 @@ control Marking(inout headers_t hdr, in standard_metadata_t std, out quench_clas
                 hdr.ipv6.ecn = QUENCH_ECN_CE;
             }
         }
+    }
+}
+
+// Follows up on a notification, to see whether its flow slows down.
+control Monitoring(inout headers_t hdr, in standard_metadata_t std, in quench_class_t class,
+                   in bit<6> feedback) {
+    apply {
+        bit<128> source;
+        bit<128> destination;
+        if (hdr.ipv4.isValid()) {
+            source = (bit<128>)hdr.ipv4.source;
+            destination = (bit<128>)hdr.ipv4.destination;
+        } else if (hdr.ipv6.isValid()) {
+            source = hdr.ipv6.source;
+            destination = hdr.ipv6.destination;
+        } else {
+            source = (bit<128>)hdr.ethernet.source;
+            destination = (bit<128>)(hdr.ethernet.destination ++ hdr.ethertype.value);
+        }
+        bit<32> ports = 0;
+        if (hdr.ports.isValid()) {
+            ports = hdr.ports.both;
+        }
+        QuenchSourceMonitor.apply(std, class, feedback, source, destination, ports);
     }
 }
 
@@ -195,6 +267,9 @@ control Notification(inout headers_t hdr, in metadata_t meta, in standard_metada
     }
 }
 
+// The `instance_type` of a packet that is neither a clone nor flooded.
+const bit<32> UNICAST = 0;
+
 control QuenchEgress(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
     apply {
         if (meta.sample.feedback != 0) {
@@ -203,20 +278,26 @@ control QuenchEgress(inout headers_t hdr, inout metadata_t meta, inout standard_
             mark_to_drop(std);
         } else {
             QuenchSent.apply(std.egress_port);
-            if (meta.numbered) {
+            if (std.instance_type == UNICAST) {
                 QuenchQueueExit.apply(std, meta.number);
+            }
+            if (meta.metering.window != 0) {
+                QuenchGroupDepth.apply(std, meta.metering, meta.others);
             }
             // Notifications are neither marked nor sampled.
             if (meta.kind == KIND_DATA) {
                 quench_class_t class;
-                if (hdr.ipv4.isValid() || hdr.ipv6.isValid()) {
-                    Marking.apply(hdr, std, class);
+                if (meta.dscp != QUENCH_NOT_IP) {
+                    Marking.apply(hdr, std, (quench_dscp_t)meta.dscp, meta.ecn, meta.others, class);
                 } else {
                     class = 0;
                 }
                 // A notification to a group address would be flooded.
                 if (!IS_GROUP(hdr.ethernet.source)) {
-                    QuenchCongestionPoint.apply(std, class, meta.sample);
+                    QuenchCongestionPoint.apply(std, class, meta.sample, meta.metering.group);
+                    if (meta.sample.feedback != 0) {
+                        Monitoring.apply(hdr, std, class, meta.sample.feedback);
+                    }
                 }
             }
         }

@@ -23,9 +23,9 @@ use self::totals::{Rising, Totals};
 use crate::switch::dialect::Dialect;
 use crate::switch::p4runtime::Session;
 
-/// The counters that every program indexes by port.
-const TOTALS: [Counter; 8] =
-    [Sent, Received, Marks, Samples, Notifications, Requests, Refused, Unroutable];
+/// The counters that are indexed by port, in every program that has them.
+const TOTALS: [Counter; 9] =
+    [Sent, Received, Marks, Samples, Notifications, Requests, Refused, Unroutable, ProtectionDrops];
 
 /// How one program counts, and what is kept of its queues from one reading to the next.
 trait Telemetry: Send {
@@ -158,7 +158,7 @@ impl Reader {
                 sent_packets: packets(Sent),
                 sent_bytes: bytes(Sent),
                 drops: queue.drops,
-                protection_drops: 0,
+                protection_drops: packets(ProtectionDrops),
                 marks: packets(Marks),
                 samples: packets(Samples),
                 notification_requests: packets(Requests),

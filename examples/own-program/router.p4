@@ -8,7 +8,9 @@
 #include <quench/ecn.p4>
 #include <quench/guard.p4>
 #include <quench/notification.p4>
+#include <quench/protection.p4>
 #include <quench/qcn.p4>
+#include <quench/unresponsive.p4>
 
 header ethernet_t {
     bit<48> dst;
@@ -37,8 +39,10 @@ struct headers_t {
 }
 
 struct metadata_t {
-    quench_sample_t sample;
-    bool            is_notification;
+    quench_sample_t   sample;
+    quench_metering_t metering;
+    bool              is_notification;
+    bit<32>           ports;
     @field_list(QUENCH_CLONED) bit<48> previous_hop;
 }
 
@@ -55,13 +59,16 @@ parser RouterParser(packet_in packet, out headers_t hdr, inout metadata_t meta,
     state ipv4 {
         packet.extract(hdr.ipv4);
         transition select(hdr.ipv4.protocol) {
-            17:      udp;
+            6:       transport;
+            17:      transport;
             default: accept;
         }
     }
 
-    state udp {
-        meta.is_notification = packet.lookahead<bit<32>>() == QUENCH_QCN_PORT ++ QUENCH_QCN_PORT;
+    state transport {
+        meta.ports = packet.lookahead<bit<32>>();
+        meta.is_notification = hdr.ipv4.protocol == 17
+                            && meta.ports == QUENCH_QCN_PORT ++ QUENCH_QCN_PORT;
         transition accept;
     }
 }
@@ -91,10 +98,17 @@ control RouterIngress(inout headers_t hdr, inout metadata_t meta, inout standard
         if (meta.is_notification) {
             QuenchGuard.apply(std.ingress_port, refused);
         }
-        if (!refused && hdr.ipv4.isValid() && hdr.ipv4.ttl > 1) {
-            routes.apply();
-        } else {
+        if (refused || !hdr.ipv4.isValid() || hdr.ipv4.ttl <= 1) {
             drop();
+        } else if (routes.apply().hit) {
+            // Notifications, ICMP, and TCP segments that are short enough to be all header
+            bool is_control = meta.is_notification || hdr.ipv4.protocol == 1
+                           || (hdr.ipv4.protocol == 6 && hdr.ipv4.length <= 80);
+            QuenchAdmission.apply(std, (bit<7>)hdr.ipv4.dscp, hdr.ipv4.ecn, (bit<128>)hdr.ipv4.src,
+                                  is_control, meta.metering, refused);
+            if (refused) {
+                drop();
+            }
         }
     }
 }
@@ -108,6 +122,10 @@ control RouterEgress(inout headers_t hdr, inout metadata_t meta, inout standard_
             QuenchNotifier.apply(hdr.quench, meta.sample, hdr.ethernet.dst, hdr.ethernet.src,
                                  hdr.ethernet.ether_type, 0, 14, std.packet_length - 14);
         } else if (!meta.is_notification) {
+            if (meta.metering.window != 0) {
+                QuenchGroupDepth.apply(std, meta.metering, _);
+            }
+
             quench_class_t class;
             QuenchClassifier.apply(std.egress_port, hdr.ipv4.dscp, class, _);
 
@@ -119,7 +137,11 @@ control RouterEgress(inout headers_t hdr, inout metadata_t meta, inout standard_
                 hdr.ipv4.ecn = QUENCH_ECN_CE;
             }
 
-            QuenchCongestionPoint.apply(std, class, meta.sample);
+            QuenchCongestionPoint.apply(std, class, meta.sample, meta.metering.group);
+            if (meta.sample.feedback != 0) {
+                QuenchSourceMonitor.apply(std, class, meta.sample.feedback, (bit<128>)hdr.ipv4.src,
+                                          (bit<128>)hdr.ipv4.dst, meta.ports);
+            }
         }
     }
 }

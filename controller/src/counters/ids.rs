@@ -17,9 +17,10 @@ pub enum Counter {
     Notifications,
     Refused,
     Unroutable,
+    ProtectionDrops,
 }
 
-const NAMES: [(Counter, &str); 12] = [
+const NAMES: [(Counter, &str); 13] = [
     (Counter::Sent, "quench_port_sent"),
     (Counter::Received, "quench_port_received"),
     (Counter::Offered, "quench_queue_offered"),
@@ -32,6 +33,7 @@ const NAMES: [(Counter, &str); 12] = [
     (Counter::Notifications, quench_policy::pipeline::NOTIFICATIONS),
     (Counter::Refused, "quench_qcn_refused"),
     (Counter::Unroutable, "quench_unroutable"),
+    (Counter::ProtectionDrops, quench_policy::pipeline::PROTECTION_DROPS),
 ];
 
 /// These mean something only together: without the depths, all that was offered would be a drop.
@@ -75,7 +77,10 @@ mod tests {
         };
         assert_eq!(lacks(&P4INFO), [Counter::Taken]);
         for chip in [Chip::Tofino1, Chip::Tofino2] {
-            assert_eq!(lacks(Dialect::Stratum(chip).info()), [Counter::Gaps]);
+            assert_eq!(
+                lacks(Dialect::Stratum(chip).info()),
+                [Counter::Gaps, Counter::ProtectionDrops]
+            );
         }
         info.counters.retain(|counter| counter.name() != "quench_queue_depth");
         let ids = Ids::of_program(&info);

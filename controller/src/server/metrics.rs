@@ -47,7 +47,7 @@ const MARGIN: Name =
     ("quench_stability_margin", "What the loop has over what a model says it needs. 1 is enough.");
 
 /// Each with the counter that it is read from.
-fn totals(port: &PortCounters, discards: Discards) -> [(Counter, Name, u64); 11] {
+fn totals(port: &PortCounters, discards: Discards) -> [(Counter, Name, u64); 12] {
     use Counter::*;
     let row = |counter, name, value, help| (counter, (name, help), value);
     [
@@ -71,6 +71,12 @@ fn totals(port: &PortCounters, discards: Discards) -> [(Counter, Name, u64); 11]
             "Bytes of the frames that were forwarded.",
         ),
         row(Offered, "quench_drops_total", port.drops, "Unicast packets that met a full queue."),
+        row(
+            ProtectionDrops,
+            "quench_protection_drops_total",
+            port.protection_drops,
+            "Packets of unresponsive traffic that were dropped to protect other traffic.",
+        ),
         row(Marks, "quench_ecn_marks_total", port.marks, "Packets that became CE here."),
         row(
             Samples,

@@ -6,7 +6,8 @@ use std::sync::Arc;
 use anyhow::{Context, Result, bail, ensure};
 use p4runtime_proto::config::{P4Info, Table};
 use quench_policy::pipeline::{
-    AVERAGES, CLASSES, CONTROL_TABLES, Contents, ECN, QCN, RCP, REM, TRUSTED, VIRTUAL_QUEUES,
+    AVERAGES, CLASSES, CONTROL_TABLES, Contents, ECN, GROUPS, MONITORS, QCN, RCP, REM, TRUSTED,
+    VIRTUAL_QUEUES,
 };
 
 use crate::switch::dialect::P4INFO;
@@ -16,13 +17,15 @@ use crate::switch::reconcile;
 use crate::switch::shapes;
 
 /// The control that has each table, and its file.
-const CONTROLS: [(&str, &str, &str); 8] = [
+const CONTROLS: [(&str, &str, &str); 10] = [
     (VIRTUAL_QUEUES, "QuenchVirtualQueue", "virtual_queue.p4"),
     (AVERAGES, "QuenchAverage", "average.p4"),
     (REM, "QuenchRemMarker", "rem.p4"),
     (RCP, "QuenchRcp", "rcp.p4"),
     (ECN, "QuenchEcnMarker", "ecn.p4"),
     (QCN, "QuenchCongestionPoint", "qcn.p4"),
+    (MONITORS, "QuenchSourceMonitor", "unresponsive.p4"),
+    (GROUPS, "QuenchAdmission", "protection.p4"),
     (CLASSES, "QuenchClassifier", "classes.p4"),
     (TRUSTED, "QuenchGuard", "guard.p4"),
 ];
@@ -42,6 +45,19 @@ pub fn has(info: &P4Info, table: &str) -> bool {
 /// Those of Quench's tables that the program has.
 pub fn tables(info: &P4Info) -> impl Iterator<Item = &'static str> {
     CONTROL_TABLES.into_iter().filter(|table| has(info, table))
+}
+
+/// What a program lacks of the protection that the `wanted` entries would give. A policy is in force
+/// without it, so it is a warning.
+pub fn missing_protection(info: &P4Info, wanted: &Contents) -> Option<String> {
+    let is_missing =
+        |table| !has(info, table) && wanted.entries.iter().any(|entry| entry.table == table);
+    let missing = |table| CONTROLS.into_iter().find(|row| row.0 == table && is_missing(table));
+    let (table, control, file) = missing(GROUPS).or_else(|| missing(MONITORS))?;
+    Some(format!(
+        "its program has no table {table}, so traffic that ignores marks or notifications can \
+         starve the rest; apply {control} of <quench/{file}> there"
+    ))
 }
 
 impl Guest {

@@ -14,7 +14,7 @@ use tonic::transport::Channel;
 use super::dialect::{Dialect, P4INFO};
 use super::p4runtime::Session;
 use super::reconcile::{self, Disagreement, Pass, Scope};
-use super::{Manager, Share, fabric_folder, queues, stratum};
+use super::{Manager, Share, fabric_folder, guest, queues, stratum};
 use crate::counters::Ids;
 
 /// How a pass ended, the updates that it sent, and the drift that it found.
@@ -152,6 +152,8 @@ impl Manager {
             Ok(info) => info,
             Err(error) => return Ok((Err(error), 0, 0)),
         };
+        let warning = guest::missing_protection(&info, &wanted).unwrap_or_default();
+        self.cell.device.update(|device| device.warning = warning);
         session.visit(info.clone());
         let mut pass =
             Pass { session, scope: Scope::Controls(&info), is_sweep, writes: 0, drift: 0 };

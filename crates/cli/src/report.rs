@@ -83,6 +83,7 @@ pub fn ports(ports: &[PortFigures]) -> String {
             format!("{:.1}", port.queue_packets.mean),
             port.queue_packets.p99.to_string(),
             port.drops.to_string(),
+            port.protection_drops.to_string(),
             port.marks.to_string(),
             port.notifications.to_string(),
         ]
@@ -95,6 +96,7 @@ pub fn ports(ports: &[PortFigures]) -> String {
         "mean queue",
         "p99",
         "drops",
+        "protection drops",
         "marks",
         "notifications",
     ];

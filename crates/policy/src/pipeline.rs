@@ -4,6 +4,7 @@
 //! [`tofino`].
 
 mod mechanisms;
+mod protection;
 mod routes;
 
 use std::ops::RangeInclusive;
@@ -13,7 +14,7 @@ use quench_congestion::qcn::MAX_FEEDBACK;
 use quench_congestion::units::{Bytes, Fraction, Packets};
 use sha2::{Digest, Sha256};
 
-use crate::fabric::{Forwarding, IpNet, MAX_PORT, Switch};
+use crate::fabric::{Forwarding, IpNet, MAX_PORT, Switch, Target};
 use crate::plan::{Class, CongestionPoint, Marking, PortPlan, SwitchPlan};
 use crate::policy::Measured;
 use crate::{Place, tofino};
@@ -23,17 +24,33 @@ pub const PROGRAM: &str = include_str!("../../../p4/compiled/quench.json");
 pub const P4INFO: &str = include_str!("../../../p4/compiled/quench.p4info.txtpb");
 
 /// The tables that Quench owns. An entry refers only to entries of the tables before its own.
-pub const TABLES: [&str; 12] =
-    [VIRTUAL_QUEUES, AVERAGES, REM, RCP, ECN, QCN, CLASSES, TRUSTED, NEXT_HOPS, IPV4, IPV6, L2];
+pub const TABLES: [&str; 14] = [
+    VIRTUAL_QUEUES,
+    AVERAGES,
+    REM,
+    RCP,
+    ECN,
+    QCN,
+    MONITORS,
+    GROUPS,
+    CLASSES,
+    TRUSTED,
+    NEXT_HOPS,
+    IPV4,
+    IPV6,
+    L2,
+];
 /// Those of the controls that another program can include.
-pub const CONTROL_TABLES: [&str; 8] =
-    [VIRTUAL_QUEUES, AVERAGES, REM, RCP, ECN, QCN, CLASSES, TRUSTED];
+pub const CONTROL_TABLES: [&str; 10] =
+    [VIRTUAL_QUEUES, AVERAGES, REM, RCP, ECN, QCN, MONITORS, GROUPS, CLASSES, TRUSTED];
 pub const VIRTUAL_QUEUES: &str = "quench_virtual_queues";
 pub const AVERAGES: &str = "quench_averages";
 pub const REM: &str = "quench_rem";
 pub const RCP: &str = "quench_rcp";
 pub const ECN: &str = "quench_ecn";
 pub const QCN: &str = "quench_qcn";
+pub const MONITORS: &str = "quench_monitors";
+pub const GROUPS: &str = "quench_groups";
 pub const CLASSES: &str = "quench_classes";
 pub const TRUSTED: &str = "quench_trusted";
 pub(crate) const NEXT_HOPS: &str = "quench_next_hops";
@@ -41,9 +58,10 @@ pub(crate) const IPV4: &str = "quench_ipv4";
 pub(crate) const IPV6: &str = "quench_ipv6";
 pub(crate) const L2: &str = "quench_l2";
 
-/// Two of its counters, whose index is the port.
+/// Three of its counters, whose index is the port.
 pub const MARKS: &str = "quench_ecn_marks";
 pub const NOTIFICATIONS: &str = "quench_qcn_notifications";
+pub const PROTECTION_DROPS: &str = "quench_protection_drops";
 
 /// The multicast group that floods.
 pub const FLOOD_GROUP: u32 = 1;
@@ -144,14 +162,14 @@ impl Contents {
         let router = forwarding.router.as_ref();
         match switch.target.chip() {
             Some(chip) => tofino::add_to(&mut contents, chip, switch, plan, router, packet_size),
-            None => contents.add_v1model(plan, packet_size),
+            None => contents.add_v1model(plan, &switch.target, packet_size),
         }
         contents.entries.extend(plan.ports.iter().flat_map(class_entries));
         contents.entries.extend(forwarding_entries(forwarding));
         contents
     }
 
-    fn add_v1model(&mut self, plan: &SwitchPlan, packet_size: Bytes) {
+    fn add_v1model(&mut self, plan: &SwitchPlan, target: &Target, packet_size: Bytes) {
         for port in &plan.ports {
             for class in &port.classes {
                 let entry = |table, call| Entry::of_class(table, port, class, call);
@@ -160,6 +178,7 @@ impl Contents {
                 self.entries.extend(class.ecn.map(mark).into_iter().chain(class.qcn.map(sample)));
             }
             self.entries.extend(mechanisms::entries(port, packet_size));
+            self.entries.extend(protection::entries(port, target, packet_size));
             self.clone_sessions.push((u32::from(port.id) + 1, port.id));
         }
     }

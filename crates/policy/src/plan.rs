@@ -18,7 +18,7 @@ use crate::document::{self, Item};
 use crate::fabric::ASSUMED_RTT;
 use crate::policy::Sender;
 use crate::problem::Findings;
-use crate::{Fabric, Policy, Problem, Problems, Source};
+use crate::{Fabric, Policy, Problem, Problems, Source, names};
 
 #[derive(Debug, Clone, Serialize)]
 #[non_exhaustive]
@@ -115,7 +115,21 @@ impl Plan {
             plan.ports.iter().any(|port| port.id == 0)
                 && plan.ports.iter().flat_map(|port| &port.classes).any(|class| class.qcn.is_some())
         });
+        let has_responsive_traffic = |plan: &SwitchPlan| {
+            plan.ports.iter().flat_map(|port| &port.classes).any(|class| class.is_active())
+        };
+        let unprotected = tofinos().filter(|(_, plan)| has_responsive_traffic(plan));
+        let unprotected = Vec::from_iter(unprotected.map(|(switch, _)| &switch.name));
         let doubts = [
+            (
+                !unprotected.is_empty(),
+                format!(
+                    "the Tofino program on {} has no protection for mixed traffic: flows that ignore \
+                     marks or notifications can starve those that obey, and so can one class \
+                     another; keep each port's traffic to one kind there",
+                    names::list(unprotected)
+                ),
+            ),
             (
                 is_unheard,
                 "Stratum cannot mirror to a Tofino's port 0, so under it the senders behind that \

@@ -44,6 +44,7 @@ fn write(folder: &Path, scenario: &Scenario, outcome: &Outcome) -> Result<()> {
         "notifications",
         "peer",
         "throughput_bps",
+        "protection_drops",
     ])?;
     flows.write_record(["time_s", "flow", "from", "to", "goodput_bps"])?;
     let mut fairness = csv::Writer::from_path(folder.join("fairness.csv"))?;
@@ -67,6 +68,7 @@ fn write(folder: &Path, scenario: &Scenario, outcome: &Outcome) -> Result<()> {
                 port.notifications,
                 port.peer.as_deref().map(cell),
                 port.throughput_bps,
+                port.protection_drops,
             ))?;
         }
         for (number, (flow, goodput)) in outcome.flows.iter().zip(&interval.goodput_bps).enumerate()

@@ -20,7 +20,10 @@ pub struct Outcome {
     pub jain: Option<f64>,
     /// How long those flows took to share it evenly, if they did.
     pub convergence_s: Option<f64>,
+    /// At a full queue.
     pub drops: u64,
+    /// Of unresponsive traffic, before the queue.
+    pub protection_drops: u64,
     pub marks: u64,
     pub notifications: u64,
     pub flows: Vec<FlowOutcome>,
@@ -88,7 +91,10 @@ pub struct PortFigures {
     /// It is 0 for a port that has no rate.
     pub utilization: f64,
     pub queue_packets: Queue,
+    /// At a full queue.
     pub drops: u64,
+    /// Of unresponsive traffic, before the queue.
+    pub protection_drops: u64,
     pub marks: u64,
     pub notifications: u64,
 }
@@ -108,6 +114,7 @@ impl PortFigures {
             utilization: of.utilization(rate),
             queue_packets: of.queue(),
             drops: of.count(|port| port.drops),
+            protection_drops: of.count(|port| port.protection_drops),
             marks: of.count(|port| port.marks),
             notifications: of.count(|port| port.notifications),
         }

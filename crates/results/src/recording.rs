@@ -91,6 +91,7 @@ impl Recording {
             jain: jain(&rates),
             convergence_s: fairness::convergence(scenario, &self.series, &long),
             drops: total(|port| port.drops),
+            protection_drops: total(|port| port.protection_drops),
             marks: total(|port| port.marks),
             notifications: total(|port| port.notifications),
             flows,

@@ -34,6 +34,9 @@ pub struct Figures {
     pub jain: Option<f64>,
     pub convergence_s: Option<f64>,
     pub drops: u64,
+    /// A run of release 0.1 has none.
+    #[serde(default)]
+    pub protection_drops: u64,
     pub marks: u64,
     pub notifications: u64,
     pub cpu_limited: bool,
@@ -80,11 +83,12 @@ impl Saved {
 }
 
 impl Figures {
-    pub const HEADER: [&str; 8] = [
+    pub const HEADER: [&str; 9] = [
         "utilization",
         "mean queue",
         "p99",
         "drops",
+        "protection drops",
         "marks",
         "notifications",
         "Jain",
@@ -100,12 +104,13 @@ impl Figures {
         serde_json::to_value(outcome).and_then(Self::deserialize).expect("it is a part of one")
     }
 
-    pub fn in_words(&self) -> [String; 8] {
+    pub fn in_words(&self) -> [String; 9] {
         [
             format!("{:.3}", self.utilization),
             format!("{:.1}", self.queue_packets.mean),
             self.queue_packets.p99.to_string(),
             self.drops.to_string(),
+            self.protection_drops.to_string(),
             self.marks.to_string(),
             self.notifications.to_string(),
             self.jain.map_or("-".into(), |jain| format!("{jain:.3}")),

@@ -8,7 +8,7 @@ use quench_api::v1::{PortCounters, SwitchCounters};
 use quench_congestion::ethernet::Mac;
 use quench_congestion::units::{Rate, Time};
 use quench_policy::fabric::{Forwarding, Peer};
-use quench_policy::pipeline::{Contents, MARKS, NOTIFICATIONS, PROGRAM};
+use quench_policy::pipeline::{Contents, MARKS, NOTIFICATIONS, PROGRAM, PROTECTION_DROPS};
 use quench_policy::{Fabric, Plan};
 use quench_switch::{Program, Switch};
 use rand::{Rng, RngExt};
@@ -152,6 +152,7 @@ impl Node {
             port: id.into(),
             sent_bytes: port.sent_bytes,
             drops: self.switch.drops(id),
+            protection_drops: self.switch.count(PROTECTION_DROPS, id.into())?,
             marks: self.switch.count(MARKS, id.into())?,
             notifications: self.switch.count(NOTIFICATIONS, id.into())?,
             queue_depths: BTreeMap::from_iter(depths),

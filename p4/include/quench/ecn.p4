@@ -12,22 +12,23 @@
 
 // Decides whether a packet is to become CE. Not-ECT and CE packets are left as they are.
 // `met` and `left` are its depths at enqueue and at dequeue.
-@noWarn("uninitialized-use")
 control QuenchEcnMarker(in quench_port_t port, in quench_class_t class, in quench_depth_t met,
                         in quench_depth_t left, in quench_ecn_t ecn, out bool mark) {
-    // Set by the action, and read only after a hit.
-    quench_depth_t depth;
-    quench_depth_t ramp_start;
-    quench_depth_t ramp_end;
-    quench_probability_t ramp_slope;
-
     @name(".quench_mark")
     action set_curve(quench_depth_t min, quench_depth_t max, quench_probability_t slope,
                      bit<1> at_dequeue) {
-        depth = at_dequeue == 1 ? left : met;
-        ramp_start = min;
-        ramp_end = max;
-        ramp_slope = slope;
+        quench_depth_t depth = met;
+        if (at_dequeue == 1) {
+            depth = left;
+        }
+        if (depth > min) {
+            quench_probability_t draw;
+            random(draw, 0, QUENCH_MAX_DRAW);
+            if (depth > max || draw < slope * (bit<32>)(depth - min)) {
+                mark = true;
+                quench_ecn_marks.count((bit<32>)port);
+            }
+        }
     }
 
     @name(".quench_ecn")
@@ -44,16 +45,7 @@ control QuenchEcnMarker(in quench_port_t port, in quench_class_t class, in quenc
     apply {
         mark = false;
         if (ecn == QUENCH_ECN_ECT0 || ecn == QUENCH_ECN_ECT1) {
-            if (curves.apply().hit) {
-                if (depth > ramp_start) {
-                    quench_probability_t draw;
-                    random(draw, 0, QUENCH_MAX_DRAW);
-                    if (depth > ramp_end || draw < ramp_slope * (bit<32>)(depth - ramp_start)) {
-                        mark = true;
-                        quench_ecn_marks.count((bit<32>)port);
-                    }
-                }
-            }
+            curves.apply();
         }
     }
 }

@@ -9,6 +9,7 @@
 #ifndef QUENCH_QCN_P4
 #define QUENCH_QCN_P4
 
+#include "groups.p4"
 #include "types.p4"
 
 const bit<6> QUENCH_MAX_FEEDBACK = 63;
@@ -17,13 +18,18 @@ const bit<6> QUENCH_MAX_FEEDBACK = 63;
 // for every FbMax below 2^28.
 const bit<8> QUENCH_FB_SCALE_BITS = 56;
 
-// A number of packets in the notification's 64-byte units, rounded down and saturated to 16 bits.
-bit<16> quench_in_cnm_units(in int<32> packets, in bit<16> packet_size) {
-    int<48> units = ((int<48>)packets * (int<48>)(bit<48>)packet_size) >> 6;
-    units = units > 32767 ? 48s32767 : units;
-    units = units < -32768 ? -48s32768 : units;
-    return (bit<16>)(bit<48>)units;
-}
+// Sets `units` to a number of packets in the notification's 64-byte units, rounded down and
+// saturated to 16 bits.
+#define QUENCH_IN_CNM_UNITS(units, packets, packet_size)                      \
+    if (QUENCH_CNM_UNITS(packets, packet_size) > 32767) {                     \
+        units = 0x7fff;                                                       \
+    } else if (QUENCH_CNM_UNITS(packets, packet_size) < -32768) {             \
+        units = 0x8000;                                                       \
+    } else {                                                                  \
+        units = (bit<16>)(bit<48>)QUENCH_CNM_UNITS(packets, packet_size);     \
+    }
+#define QUENCH_CNM_UNITS(packets, packet_size) \
+    (((int<48>)(packets) * (int<48>)(bit<48>)packet_size) >> 6)
 
 // Egress cannot change a packet's port, so each port has a clone session that leads out of it.
 // Session 0 does not exist.
@@ -33,27 +39,14 @@ bit<32> quench_clone_session_to(in quench_port_t port) {
 
 // When the packet's sender is to be notified, this fills `sample`, and clones the packet to the
 // port that it came in on. The clone passes egress again, and is known by its `sample.feedback`.
-@noWarn("uninitialized-use")
+// A program that applies QuenchAdmission passes `metering.group`.
 control QuenchCongestionPoint(in standard_metadata_t std, in quench_class_t class,
-                              inout quench_sample_t sample) {
+                              inout quench_sample_t sample, in quench_group_t group = 0) {
     @name(".quench_qcn_samples")  counter(QUENCH_PORTS, CounterType.packets) samples;
     @name(".quench_qcn_requests") counter(QUENCH_PORTS, CounterType.packets) requests;
 
     // One cell for each port and class. A port's packets pass egress one at a time.
     @name(".quench_qcn_qold") register<quench_depth_t>(65536) previous_depth;
-
-    // Set by the action, and read only for a candidate.
-    quench_depth_t depth;
-    quench_depth_t target;
-    quench_probability_t base;
-    quench_probability_t step;
-    bit<8> offset_bits;
-    bit<8> delta_bits;
-    bit<32> limit;
-    bit<64> scale;
-    bit<16> bytes_per_packet;
-    quench_probability_t draw;
-    bool candidate;
 
     // A packet is sampled with probability sampling + sampling_step * its feedback.
     @name(".quench_sample")
@@ -61,27 +54,59 @@ control QuenchCongestionPoint(in standard_metadata_t std, in quench_class_t clas
                      quench_probability_t sampling, quench_probability_t sampling_step,
                      bit<8> offset_shift, bit<8> delta_shift, bit<32> fb_max, bit<64> fb_scale,
                      bit<16> packet_size) {
+        quench_probability_t draw;
         random(draw, 0, QUENCH_MAX_DRAW);
         // Most packets would not be sampled at any Fb, and skip all the rest.
-        candidate = draw < sampling + sampling_step * (bit<32>)QUENCH_MAX_FEEDBACK;
-        if (candidate) {
-            sample.cpid = cpid;
-            depth = at_dequeue == 1 ? std.deq_qdepth : std.enq_qdepth;
-            target = qeq;
-            base = sampling;
-            step = sampling_step;
-            offset_bits = offset_shift;
-            delta_bits = delta_shift;
-            limit = fb_max;
-            scale = fb_scale;
-            bytes_per_packet = packet_size;
+        if (draw < sampling + sampling_step * (bit<32>)QUENCH_MAX_FEEDBACK) {
+            quench_depth_t depth = std.enq_qdepth;
+            if (at_dequeue == 1) {
+                depth = std.deq_qdepth;
+            }
+            // Unresponsive packets see another depth, which must not become their class's Qold.
+            bit<32> cell = (bit<32>)(std.egress_port ++ class);
+            if (group == QUENCH_UNRESPONSIVE) {
+                cell[6:0] = QUENCH_UNRESPONSIVE;
+            }
+            quench_depth_t previous;
+            previous_depth.read(previous, cell);
+
+            int<32> offset = (int<32>)(bit<32>)depth - (int<32>)(bit<32>)qeq;
+            int<32> delta = (int<32>)(bit<32>)depth - (int<32>)(bit<32>)previous;
+            int<32> fb = (offset << offset_shift) + (delta << delta_shift);
+
+            bit<6> quantized = 0;
+            if (fb >= (int<32>)fb_max) {
+                quantized = QUENCH_MAX_FEEDBACK;
+            } else if (fb > 0) {
+                quantized = (bit<6>)(((bit<64>)(bit<32>)fb * fb_scale) >> QUENCH_FB_SCALE_BITS);
+            }
+
+            if (draw < sampling + sampling_step * (bit<32>)quantized) {
+                previous_depth.write(cell, depth);
+                // The port.
+                cell = cell >> 7;
+                samples.count(cell);
+                if (quantized != 0) {
+                    requests.count(cell);
+                    sample.feedback = quantized;
+                    sample.cpid = cpid;
+                    QUENCH_IN_CNM_UNITS(sample.queue_offset, -offset, packet_size)
+                    QUENCH_IN_CNM_UNITS(sample.queue_delta, delta, packet_size)
+                    sample.port = std.egress_port;
+                    // A packet that returns through its ingress port gets none, since that would
+                    // join the queue that it reports on.
+                    if (std.ingress_port != std.egress_port) {
+                        clone_preserving_field_list(CloneType.E2E,
+                                                    quench_clone_session_to(std.ingress_port),
+                                                    QUENCH_CLONED);
+                    }
+                }
+            }
         }
     }
 
     @name(".quench_skip")
-    action skip() {
-        candidate = false;
-    }
+    action skip() {}
 
     @name(".quench_qcn")
     table points {
@@ -96,42 +121,6 @@ control QuenchCongestionPoint(in standard_metadata_t std, in quench_class_t clas
 
     apply {
         points.apply();
-        if (candidate) {
-            quench_port_t port = std.egress_port;
-            bit<32> cell = (bit<32>)(port ++ class);
-            quench_depth_t previous;
-            previous_depth.read(previous, cell);
-
-            int<32> offset = (int<32>)(bit<32>)depth - (int<32>)(bit<32>)target;
-            int<32> delta = (int<32>)(bit<32>)depth - (int<32>)(bit<32>)previous;
-            int<32> fb = (offset << offset_bits) + (delta << delta_bits);
-
-            bit<6> quantized = 0;
-            if (fb >= (int<32>)limit) {
-                quantized = QUENCH_MAX_FEEDBACK;
-            } else if (fb > 0) {
-                quantized = (bit<6>)(((bit<64>)(bit<32>)fb * scale) >> QUENCH_FB_SCALE_BITS);
-            }
-
-            if (draw < base + step * (bit<32>)quantized) {
-                samples.count((bit<32>)port);
-                previous_depth.write(cell, depth);
-                if (quantized != 0) {
-                    requests.count((bit<32>)port);
-                    sample.feedback = quantized;
-                    sample.queue_offset = quench_in_cnm_units(-offset, bytes_per_packet);
-                    sample.queue_delta = quench_in_cnm_units(delta, bytes_per_packet);
-                    sample.port = port;
-                    // A packet that returns through its ingress port gets none, since that would
-                    // join the queue that it reports on.
-                    if (std.ingress_port != port) {
-                        clone_preserving_field_list(CloneType.E2E,
-                                                    quench_clone_session_to(std.ingress_port),
-                                                    QUENCH_CLONED);
-                    }
-                }
-            }
-        }
     }
 }
 

@@ -7,7 +7,7 @@
 #include "ecn.p4"
 #include "types.p4"
 
-// 2^-x, to within 0.00016. Both are in units of 2^-31. The terms are (ln 2)^n / n!.
+// 2^-x, to within 0.00016, for an x below 32. Both are in units of 2^-31. The terms are (ln 2)^n / n!.
 quench_probability_t quench_halved(in bit<64> x) {
     bit<64> part = x & 0x7fffffff;
     bit<64> sum = 20654775 - (part * 2863360 >> 31);
@@ -15,7 +15,7 @@ quench_probability_t quench_halved(in bit<64> x) {
     sum = 515882496 - (part * sum >> 31);
     sum = 1488522236 - (part * sum >> 31);
     sum = 2147483648 - (part * sum >> 31);
-    return x >> 31 > 31 ? 0 : (quench_probability_t)(sum >> (bit<8>)(x >> 31));
+    return (quench_probability_t)(sum >> (bit<8>)(x >> 31));
 }
 
 // Decides whether a packet is to become CE. Not-ECT and CE packets are left as they are.
@@ -26,7 +26,9 @@ control QuenchRemMarker(in quench_port_t port, in quench_class_t class, in quenc
     action price(bit<32> halvings) {
         quench_probability_t draw;
         random(draw, 0, QUENCH_MAX_DRAW);
-        mark = draw >= quench_halved((bit<64>)halvings * (bit<64>)depth);
+        bit<64> exponent = (bit<64>)halvings * (bit<64>)depth;
+        quench_probability_t unmarked = quench_halved(exponent);
+        mark = exponent >> 31 > 31 || draw >= unmarked;
     }
 
     @name(".quench_rem")

@@ -30,18 +30,25 @@ control QuenchDropCounter(in quench_port_t port, in bit<32> number) {
     apply {
         bit<32> expected;
         next_number.read(expected, (bit<32>)port);
-        bit<32> gap = number - expected;
-        if (gap != 0) {
+        if (number != expected) {
             // The next packets count what four digits cannot hold.
+            bit<32> gap = number - expected;
             if (gap > 0xffff) {
                 gap = 0xffff;
             }
-            gaps.count((bit<32>)(port ++ 2w0 ++ gap[3:0]));
-            gaps.count((bit<32>)(port ++ 2w1 ++ gap[7:4]));
-            gaps.count((bit<32>)(port ++ 2w2 ++ gap[11:8]));
-            gaps.count((bit<32>)(port ++ 2w3 ++ gap[15:12]));
+            expected = expected + gap;
+            bit<32> cell = (bit<32>)port << 6;
+            cell[5:0] = 2w0 ++ gap[3:0];
+            gaps.count(cell);
+            cell[5:0] = 2w1 ++ gap[7:4];
+            gaps.count(cell);
+            cell[5:0] = 2w2 ++ gap[11:8];
+            gaps.count(cell);
+            cell[5:0] = 2w3 ++ gap[15:12];
+            gaps.count(cell);
         }
-        next_number.write((bit<32>)port, expected + gap + 1);
+        expected = expected + 1;
+        next_number.write((bit<32>)port, expected);
     }
 }
 
@@ -50,18 +57,19 @@ control QuenchDepthHistogram(in quench_port_t port, in quench_depth_t depth) {
     @name(".quench_queue_depth") counter(QUENCH_PORTS * 512, CounterType.packets) depths;
 
     apply {
-        bit<9> bin = (bit<9>)depth;
+        bit<32> cell = (bit<32>)depth;
         if (depth >= 256) {
-            // Halve until 16 <= top < 32.
+            // Halve until 16 <= top < 32. Each halving is worth 16 bins.
             quench_depth_t top = depth >> 4;
-            bit<9> doublings = 0;
-            if (top >= 4096) { top = top >> 8; doublings = doublings + 8; }
-            if (top >= 256)  { top = top >> 4; doublings = doublings + 4; }
-            if (top >= 64)   { top = top >> 2; doublings = doublings + 2; }
-            if (top >= 32)   { top = top >> 1; doublings = doublings + 1; }
-            bin = 240 + (doublings << 4) + (bit<9>)top;
+            cell = 240;
+            if (top >= 4096) { top = top >> 8; cell = cell + 128; }
+            if (top >= 256)  { top = top >> 4; cell = cell + 64; }
+            if (top >= 64)   { top = top >> 2; cell = cell + 32; }
+            if (top >= 32)   { top = top >> 1; cell = cell + 16; }
+            cell = cell + (bit<32>)top;
         }
-        depths.count((bit<32>)(port ++ bin));
+        cell = cell + ((bit<32>)port << 9);
+        depths.count(cell);
     }
 }
 

@@ -16,24 +16,31 @@ control QuenchVirtualQueue(in standard_metadata_t std, inout quench_depth_t met,
     @name(".quench_virtual_backlog") register<bit<64>>(QUENCH_PORTS) backlogs;
     @name(".quench_virtual_arrival") register<bit<32>>(QUENCH_PORTS) arrivals;
 
+    // Were this set in the action, p4c would give each use a field of its own.
+    bit<32> port;
+
     // Any backlog is gone after `longest` microseconds. A packet that meets `buffer` does not join.
     @name(".quench_drain")
     action drain(bit<32> per_byte, bit<64> per_microsecond, bit<32> longest, quench_depth_t buffer) {
-        bit<32> port = (bit<32>)std.egress_port;
-        bit<32> previous;
-        arrivals.read(previous, port);
+        bit<32> elapsed;
+        arrivals.read(elapsed, port);
         arrivals.write(port, std.enq_timestamp);
-        bit<32> elapsed = std.enq_timestamp - previous;
-        bit<64> drained = (bit<64>)(elapsed < longest ? elapsed : longest) * per_microsecond;
+        elapsed = std.enq_timestamp - elapsed;
+        if (elapsed > longest) {
+            elapsed = longest;
+        }
 
         bit<64> backlog;
         backlogs.read(backlog, port);
-        backlog = backlog > drained ? backlog - drained : 0;
-        bool is_full = backlog >> 32 >= (bit<64>)buffer;
-        met = is_full ? buffer : (quench_depth_t)(backlog >> 32);
+        backlog = backlog |-| (bit<64>)elapsed * per_microsecond;
+        if (backlog >> 32 >= (bit<64>)buffer) {
+            met = buffer;
+        } else {
+            met = (quench_depth_t)(backlog >> 32);
+            backlog = backlog + (bit<64>)std.packet_length * (bit<64>)per_byte;
+        }
         left = met;
-        bit<64> added = is_full ? 0 : (bit<64>)std.packet_length * (bit<64>)per_byte;
-        backlogs.write(port, backlog + added);
+        backlogs.write(port, backlog);
     }
 
     @name(".quench_virtual_queues")
@@ -45,6 +52,7 @@ control QuenchVirtualQueue(in standard_metadata_t std, inout quench_depth_t met,
     }
 
     apply {
+        port = (bit<32>)std.egress_port;
         queues.apply();
     }
 }

@@ -2,8 +2,8 @@
 
 use std::collections::{BTreeMap, HashSet};
 
-use quench_congestion::qcn::PointId;
-use quench_congestion::units::{Fraction, Packets, Rate};
+use quench_congestion::qcn::{Constants, PointId};
+use quench_congestion::units::{Fraction, Packets, Rate, Time};
 use serde::Serialize;
 
 use super::selection::{Binding, Effort};
@@ -21,6 +21,9 @@ pub struct PortPlan {
     pub id: u16,
     pub rate: Option<Rate>,
     pub buffer: Packets,
+    /// The delay around the control loop of its flows.
+    #[serde(skip)]
+    pub loop_delay: Time,
     /// In the order of their rules. Traffic in no class meets plain tail drop.
     pub classes: Vec<Class>,
 }
@@ -41,6 +44,9 @@ pub struct Class {
     pub ecn: Option<Marking>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub qcn: Option<CongestionPoint>,
+    /// How a host that obeys reacts to the notifications of `qcn`.
+    #[serde(skip)]
+    pub reaction: Option<Box<Constants>>,
     /// It is `None` if it would be empty.
     #[serde(flatten)]
     pub mechanisms: Option<Box<Mechanisms>>,
@@ -110,7 +116,8 @@ pub fn resolve(
     effort: &mut Effort,
     problems: &mut Findings,
 ) -> Result<Vec<SwitchPlan>, Problem> {
-    let mut switches: Vec<_> = fabric.switches.iter().map(without_classes).collect();
+    let unplanned = |switch| without_classes(switch, fabric.loop_delay());
+    let mut switches: Vec<_> = fabric.switches.iter().map(unplanned).collect();
     let mut taken: Vec<_> =
         switches.iter().map(|s| vec![Taken::default(); s.ports.len()]).collect();
     let mut by_selection = vec![Taken::default(); bindings.len()];
@@ -166,11 +173,12 @@ impl Taken {
     }
 }
 
-fn without_classes(switch: &Switch) -> SwitchPlan {
+fn without_classes(switch: &Switch, loop_delay: Time) -> SwitchPlan {
     let port = |port: &Port| PortPlan {
         id: port.id,
         rate: port.rate,
         buffer: port.buffer,
+        loop_delay,
         classes: Vec::new(),
     };
     SwitchPlan { name: switch.name.clone(), ports: switch.ports.iter().map(port).collect() }

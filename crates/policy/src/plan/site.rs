@@ -33,6 +33,7 @@ impl<'a> Site<'a> {
     pub fn class(&self, rule: &Rule, profile: &Profile, dscp: DscpSet) -> Class {
         let ecn = profile.ecn.as_ref().map(|ecn| self.marking(ecn));
         let qcn = profile.qcn.as_ref().zip(self.port.rate);
+        let reaction = qcn.and_then(|(_, rate)| profile.constants(rate, self.fabric.loop_delay()));
         let qcn = qcn.map(|(qcn, rate)| self.congestion_point(qcn, rate));
         let cells = self.switch.target.chip().map(|chip| {
             let cells = |packets| chip.cells(packets, self.fabric.packet_size);
@@ -46,6 +47,7 @@ impl<'a> Site<'a> {
             rule: rule.place.clone(),
             ecn,
             qcn,
+            reaction: reaction.map(Box::new),
             mechanisms: Some(self.mechanisms(profile))
                 .filter(|all| *all != Mechanisms::default())
                 .map(Box::new),

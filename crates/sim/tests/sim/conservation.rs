@@ -52,7 +52,7 @@ proptest! {
         let frames = outcome.frames.unwrap();
         prop_assert!(frames.delivered > 0);
         prop_assert_eq!(frames.sent, frames.delivered + frames.dropped + frames.in_flight);
-        prop_assert_eq!(frames.dropped, outcome.drops);
+        prop_assert_eq!(frames.dropped, outcome.drops + outcome.protection_drops);
         for (flow, result) in scenario.flows.iter().zip(&outcome.flows) {
             prop_assert_eq!(result.completion_s.is_some(), flow.size.is_some_and(|size| size.0 == result.bytes));
         }

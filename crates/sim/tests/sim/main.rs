@@ -4,6 +4,7 @@ mod algorithms;
 mod conservation;
 mod figures;
 mod mechanics;
+mod mixed;
 mod workloads;
 
 use quench_policy::{Scenario, Source};

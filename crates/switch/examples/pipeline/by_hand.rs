@@ -38,7 +38,8 @@ impl Bridge {
             match entry.split(' ').nth(1) {
                 Some("quench_l2") => _ = stations.insert(value("destination")?, port as u16),
                 Some("quench_ecn") => ports[port as usize].k = Some(value("min")?),
-                _ => ports[port as usize].sampling = value("sampling")?,
+                Some("quench_qcn") => ports[port as usize].sampling = value("sampling")?,
+                _ => {}
             }
         }
         Ok(Self { stations, ports, random: Xoshiro256PlusPlus::seed_from_u64(1) })

@@ -46,7 +46,12 @@ impl Estimate {
 }
 
 fn named(run: &Figures) -> Vec<(String, f64)> {
-    let counts = [("drops", run.drops), ("marks", run.marks), ("notifications", run.notifications)];
+    let counts = [
+        ("drops", run.drops),
+        ("protection_drops", run.protection_drops),
+        ("marks", run.marks),
+        ("notifications", run.notifications),
+    ];
     let queue = run.queue_packets;
     let plain = SHOWN.into_iter().zip([run.utilization, queue.mean, queue.p99.into()]);
     let plain = plain.chain(counts.map(|(name, count)| (name, count as f64)));

@@ -1,0 +1,179 @@
+//! Entries that protect responsive traffic from the rest of its port. `docs/protection.md` derives
+//! each number.
+
+use quench_congestion::ethernet::frame_size;
+use quench_congestion::qcn::MAX_FEEDBACK;
+use quench_congestion::units::{Bytes, Fraction, Packets, Rate, Time};
+
+use super::{Call, Entry, GROUPS, MONITORS, Match, exact};
+use crate::fabric::Target;
+use crate::plan::{Class, PortPlan};
+
+/// The group of all traffic that no mark or notification slows.
+const UNRESPONSIVE: u8 = 127;
+/// The key's bits: a DSCP, and one more for frames that are not IP.
+const DSCP_KEY_BITS: u32 = 7;
+/// The fixed-point 1 of a group's share of the link, and of the logarithm of a rate cut.
+const WHOLE_LINK: u64 = 1 << 30;
+const WHOLE_CUT: f64 = (1 << 18) as f64;
+
+/// A window of TCP may arrive as one train, so a share is averaged over several.
+const ROUND_TRIPS_AVERAGED: u64 = 4;
+/// TCP needs some packets of queue, however low the threshold is.
+const LEAST_EXTRA_DEPTH: Packets = Packets(8);
+/// The part of the buffer that is kept from unresponsive traffic, while other traffic is present.
+const HEADROOM_DIVISOR: u64 = 16;
+const LEAST_HEADROOM: Packets = Packets(4);
+/// A flow that obeys is down to 1/20 of its rate after cuts whose logarithms add up to this.
+const DEEP_CUT: f64 = 3.0;
+/// What one timer cycle can undo: the rate goes from a tenth of its target to over half of it.
+const TIMER_RECOVERY: f64 = 1.7;
+/// A flow with at most this part of the link is not judged, unless `min_rate` is higher.
+const SLOW_FLOW: u64 = 32;
+/// An agent is a process, and may be late by this much, or by the time of so many frames.
+const AGENT_DELAY: Time = Time::from_millis(1);
+const AGENT_DELAY_FRAMES: u64 = 500;
+
+/// The depths between which a class keeps its queue when it is alone.
+#[derive(Clone, Copy)]
+struct Band {
+    low: Packets,
+    high: Packets,
+}
+
+impl Band {
+    /// `None` for a class that neither marks nor notifies.
+    fn of(class: &Class, buffer: Packets) -> Option<Self> {
+        let mechanisms = class.mechanisms();
+        let bands = [
+            class.ecn.map(|ecn| (ecn.min, ecn.max)),
+            class.qcn.map(|qcn| (qcn.qeq, qcn.qeq)),
+            // REM marks 22% there.
+            mechanisms.rem.map(|rem| (Packets(0), Packets((0.25 / rem.gamma.as_f64()) as u64))),
+        ];
+        let (low, high) =
+            bands.into_iter().flatten().reduce(|a, b| (a.0.min(b.0), a.1.max(b.1)))?;
+        // The top of a ramp, and a threshold of a virtual queue, may lie far beyond the real queue.
+        let most = Packets(buffer.0 / 3);
+        let low = if mechanisms.virtual_queue.is_some() { low.min(most) } else { low };
+        Some(Self { low, high: high.min(most).max(low) })
+    }
+}
+
+/// What the groups of one port have in common.
+struct Sharing {
+    /// The highest threshold of the port.
+    threshold: Packets,
+    /// How far the queue rises above that when two groups share the link evenly.
+    extra: Packets,
+    buffer: Packets,
+    /// The log2 of the meters' time constant in microseconds.
+    window: u32,
+    per_frame: u64,
+    per_256_bytes: u64,
+}
+
+impl Sharing {
+    /// `None` for a port that has no responsive traffic.
+    fn new(port: &PortPlan, target: &Target, frame: Bytes) -> Option<Self> {
+        let bands = port.classes.iter().filter_map(|class| Band::of(class, port.buffer));
+        let (threshold, rate) = (bands.map(|band| band.high).max()?, port.rate?);
+        let extra = threshold.max(LEAST_EXTRA_DEPTH).min(Packets((port.buffer - threshold).0 / 3));
+        let round_trip = port.loop_delay + rate.time_for(Bytes((threshold + extra).0 * frame.0));
+        let window =
+            (ROUND_TRIPS_AVERAGED * round_trip.0 / 1000).clamp(1 << 4, 1 << 28).next_power_of_two();
+        let in_window = rate.bytes_in(Time::from_micros(window)).0.max(1);
+        let cost = |bytes: u64| (WHOLE_LINK * bytes / in_window).clamp(1, u32::MAX.into());
+        // bmv2's rate is in frames, whatever their size.
+        let (per_frame, per_256_bytes) = match target {
+            Target::Bmv2 { .. } => (cost(frame.0), 0),
+            _ => (0, cost(256)),
+        };
+        let (buffer, window) = (port.buffer, window.ilog2());
+        Some(Self { threshold, extra, buffer, window, per_frame, per_256_bytes })
+    }
+
+    /// For the packets of `class`, or for those that are in none.
+    fn join(&self, port: &PortPlan, class: Option<&Class>) -> Call {
+        let band = class.and_then(|class| Band::of(class, self.buffer));
+        let group = class.filter(|_| band.is_some()).map_or(UNRESPONSIVE, |it| group_of(port, it));
+        let Self { threshold: Packets(threshold), extra: Packets(extra), buffer, .. } = *self;
+        let offset = band.map_or(0, |band| (threshold + extra).wrapping_sub(2 * band.low.0));
+        let headroom = Packets(buffer.0 / HEADROOM_DIVISOR).max(LEAST_HEADROOM);
+        let parameters = vec![
+            ("port", port.id.into()),
+            ("salt", salt(port, class.map_or(0, |class| class.id))),
+            ("group", group.into()),
+            ("marks", class.is_some_and(Class::marks).into()),
+            ("notifies", class.is_some_and(|class| class.qcn.is_some()).into()),
+            ("window", self.window.into()),
+            ("offset", offset % (1 << 32)),
+            ("per_frame", self.per_frame),
+            ("per_byte", self.per_256_bytes),
+            ("unresponsive_meter", u64::from(port.id) << 7 | u64::from(UNRESPONSIVE)),
+            ("own_limit", threshold + extra / 2),
+            ("others_limit", extra * 3 / 2),
+            ("least_waiting", threshold / 4),
+            ("most_depth", (buffer - headroom).0),
+        ];
+        ("quench_join", parameters)
+    }
+}
+
+/// Classes with the same settings are one group, so their marks and feedback ignore the division.
+fn group_of(port: &PortPlan, class: &Class) -> u8 {
+    let is_alike = |other: &&Class| {
+        (other.ecn, other.qcn, &other.mechanisms) == (class.ecn, class.qcn, &class.mechanisms)
+    };
+    port.classes.iter().filter(is_alike).map(|other| other.id).min().unwrap_or(class.id)
+}
+
+pub fn entries(port: &PortPlan, target: &Target, packet_size: Bytes) -> Vec<Entry> {
+    let frame = frame_size(packet_size);
+    let Some(sharing) = Sharing::new(port, target, frame) else { return Vec::new() };
+    let entry = |value: u8, length, call| {
+        let dscp = Match::Leading { value: value.into(), length };
+        Entry::new(GROUPS, vec![("port", exact(port.id)), ("dscp", dscp)], call)
+    };
+    let mut entries = Vec::new();
+    for class in port.classes.iter().filter(|class| class.id != 0) {
+        let call = sharing.join(port, Some(class));
+        entries.extend(class.dscp.iter().map(|dscp| entry(dscp, DSCP_KEY_BITS, call.clone())));
+    }
+    entries.push(entry(0, 0, sharing.join(port, port.classes.iter().find(|class| class.id == 0))));
+    entries.extend(port.classes.iter().filter_map(|class| {
+        let call = monitor(port, class, frame)?;
+        // With no rule, so that a program without this table can still take the policy.
+        Some(Entry { rule: None, ..Entry::of_class(MONITORS, port, class, call) })
+    }));
+    entries
+}
+
+/// What sets a source's listing on this port and class apart from its others.
+fn salt(port: &PortPlan, class: u8) -> u64 {
+    const GOLDEN_RATIO: u32 = 0x9e37_79b1;
+    (u32::from(port.id) << 7 | u32::from(class)).wrapping_mul(GOLDEN_RATIO).into()
+}
+
+/// `None` for a class that does not notify.
+fn monitor(port: &PortPlan, class: &Class, frame: Bytes) -> Option<Call> {
+    let (rate, point, reaction) = (port.rate?, class.qcn?, class.reaction.as_ref()?);
+    let steps = f64::from(MAX_FEEDBACK);
+    let step = reaction.gd.as_f64().min((1.0 - reaction.min_factor.as_f64()) / steps);
+    let sampling = (point.sampling.as_f64() * if point.adaptive { 10.0 } else { 1.0 }).min(1.0);
+    // A slow flow may draw the strongest notifications for ever, and its timer undoes some cuts.
+    let slow = Rate(rate.0 / SLOW_FLOW).max(reaction.min_rate * Fraction::new(2, 1));
+    let per_second = sampling * steps * step / slow.time_for(frame).as_secs_f64()
+        + TIMER_RECOVERY / reaction.timer.as_secs_f64();
+    let lateness = AGENT_DELAY.max(rate.time_for(Bytes(AGENT_DELAY_FRAMES * frame.0)));
+    let delay = port.loop_delay + port.loop_delay + lateness;
+    let parameters = vec![
+        ("port", port.id.into()),
+        ("salt", salt(port, class.id)),
+        ("step", (step * WHOLE_CUT) as u64),
+        ("deep", (DEEP_CUT * WHOLE_CUT) as u64),
+        ("recovery", ((per_second * 256e-6 * WHOLE_CUT).ceil() as u64).min(u32::MAX.into())),
+        ("delay", (delay.0 / 1000).min((1 << 23) - 1)),
+    ];
+    Some(("quench_monitor", parameters))
+}
