@@ -127,7 +127,8 @@ def test_one_policy_goes_to_every_target_in_its_own_units(target, tmp_path):
             return all(("quench_drops_total", "1", None) in each for each in found) and found
 
         first, second, third = wait_for(series, "the counters")
-        assert first == second == third
+        # The Tofino program has no protection, and so no count of its drops.
+        assert first == second == {one for one in third if "protection" not in one[0]} != third
 
 
 @EACH_CHIP
