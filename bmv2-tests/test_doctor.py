@@ -82,6 +82,13 @@ def test_the_doctor_fails_a_full_queue_and_names_its_cause(tmp_path):
         assert "fix: restart those connections" in done.stdout
         assert "the fabric has faults (queues, ECN)" in done.stderr
 
+        # Beside a new flow, the switch holds the queue by dropping from the old ones.
+        connect(lab, 1, 3)
+        wait_for(lambda: faults(*lab.name).keys() == {"protection", "ECN"}, "the queue to be held")
+        await_fault(lab, "protection", "old connections that run cubic")
+        shown = r"^s1:3 .* 0 +[1-9]\d*$"
+        wait_for(lambda: re.search(shown, quench("top", *lab.name).stdout, re.M), "those drops")
+
 
 def test_the_doctor_finds_too_many_flows_for_the_threshold(tmp_path):
     """40 windows of 2 packets are far more than the path's 3 packets and K together."""

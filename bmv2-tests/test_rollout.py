@@ -19,9 +19,9 @@ from test_own_program import install
 NO_PORT_GUARDS = ["--max-drop-rise=off", "--max-utilization-fall=off", "--max-queue-rise=off"]
 
 
-def roll_out(lab, text, *flags, status):
+def roll_out(lab, text, *flags, soak="2s", status):
     (path := lab.folder / "next.yaml").write_text(text)
-    staging = ["--canary", "s1", "--soak", "2s"]
+    staging = ["--canary", "s1", "--soak", soak]
     return quench("policy", "apply", path, *staging, *flags, *lab.name, status=status)
 
 
@@ -226,9 +226,25 @@ def test_the_host_guard_undoes_a_policy_that_starves_one_sender(tmp_path):
 def test_the_host_guard_passes_udp_that_qcn_brings_down_to_equal_shares(target, tmp_path):
     """Each of six senders falls from the link's rate to a sixth of it, which is over 80%."""
     with Lab(scenario(tmp_path, "", "udp", senders=6, rate=20), target, "--traffic") as lab:
-        (path := tmp_path / "next.yaml").write_text(policy(QCN))
-        done = quench("policy", "apply", path, "--canary=s1", "--soak=8s", *lab.name)
+        done = roll_out(lab, policy(QCN), *NO_PORT_GUARDS, soak="8s", status=0)
         assert done.stdout == "The rollout of revision 2 is done.\n"
+
+
+@pytest.mark.full
+def test_the_drop_guard_leaves_out_what_the_switch_drops_to_protect_dctcp(target, tmp_path):
+    """Beside FAST, UDP has 80% of the link and no drops. Beside DCTCP it is cut to 60%."""
+    traffic = (
+        "[{kind: tcp, from: h1, to: receiver}, {kind: udp, from: h2, to: receiver, rate: 16 Mb/s}]"
+    )
+    with Lab(
+        scenario(tmp_path, "sender: fast", senders=2, rate=20, traffic=traffic), target, "--traffic"
+    ) as lab:
+        flags = ["--max-utilization-fall=off", "--max-queue-rise=off", "--allow-unjudged"]
+        done = roll_out(lab, policy(DCTCP), *flags, status=0)
+        assert "warning: s1:3 dropped traffic that ignores marks" in done.stderr
+        page = lab.metrics()
+        dropped = page.sum("quench_protection_drops_total", port=3)
+        assert dropped > 0.01 * page.sum("quench_sent_packets_total", port=3)
 
 
 @pytest.mark.full

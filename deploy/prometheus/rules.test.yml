@@ -102,6 +102,20 @@ tests:
             exp_annotations:
               summary: "s1 port 1 drops 1% of its packets."
 
+  - name: protection drops that go on, and not those that end after half an hour
+    interval: 1m
+    input_series:
+      - {series: 'quench_protection_drops_total{switch="s1",port="1"}', values: 0+60x70}
+      - {series: 'quench_protection_drops_total{switch="s1",port="2"}', values: 0+60x29 1800x40}
+    alert_rule_test:
+      - {eval_time: 50m, alertname: QuenchUnresponsiveTraffic}
+      - eval_time: 65m
+        alertname: QuenchUnresponsiveTraffic
+        exp_alerts:
+          - exp_labels: {severity: warning, switch: s1, port: "1"}
+            exp_annotations:
+              summary: "s1 port 1 has dropped unresponsive traffic for an hour. `quench doctor` names the cause."
+
   - name: a mean of 150 KB against a K of 30 KB, and not if the port also has a Qeq of 40 KB
     interval: 30s
     input_series:

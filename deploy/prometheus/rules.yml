@@ -54,6 +54,14 @@ groups:
         annotations:
           summary: "{{ $labels.switch }} port {{ $labels.port }} drops {{ $value | humanizePercentage }} of its packets."
 
+      # These drops are expected for a while, as old connections drain after a change of `sender`.
+      - alert: QuenchUnresponsiveTraffic
+        expr: sum by (switch, port) (rate(quench_protection_drops_total[2m])) > 0
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.switch }} port {{ $labels.port }} has dropped unresponsive traffic for an hour. `quench doctor` names the cause."
+
       - alert: QuenchQueueAboveTarget
         expr: |
           sum by (switch, port) (rate(quench_queue_depth_bytes_sum[2m]))

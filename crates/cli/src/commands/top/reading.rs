@@ -30,8 +30,6 @@ struct Port {
     buffer_packets: u64,
     /// Qeq, or else the depth above which all is marked.
     target_packets: Option<u64>,
-    /// What the switch dropped to protect the traffic that obeys. They are not among `drops`.
-    protection_drops: u64,
 }
 
 #[derive(Serialize)]
@@ -52,7 +50,6 @@ impl Reading {
                 span_s: window.span().as_secs_f64(),
                 buffer_packets: port.buffer_packets,
                 target_packets: port.qeq_packets.or(port.mark_packets),
-                protection_drops: window.count(|it| it.protection_drops),
             }
         });
         let mut ports = Vec::from_iter(ports);
@@ -129,7 +126,7 @@ impl Port {
             each_second(it.marks),
             each_second(it.notifications),
             each_second(it.drops),
-            each_second(self.protection_drops),
+            each_second(it.protection_drops),
         ]
     }
 }
