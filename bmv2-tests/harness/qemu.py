@@ -33,6 +33,8 @@ USEFUL = re.compile(
     r"|/kernel/drivers/(virtio|net|net/bonding|net/vxlan)/[^/]+\.ko"
 )
 BOOT_MODULES = ["virtio_pci", "9pnet_virtio", "9p", "overlay"]
+# On a busy machine the emulated timer can tick too late for the kernel's check of it.
+KERNEL_FLAGS = "console=ttyS0 loglevel=5 panic=-1 mitigations=off tsc=reliable no_timer_check"
 SHARE = "local,path={},mount_tag=host,security_model=none,readonly=on,multidevs=remap"
 
 INIT = """#!/busybox sh
@@ -194,7 +196,7 @@ def boot_once(kernel, command, patience, echo, system):
             *("-accel", accelerator(), "-cpu", "Nehalem", "-smp", 2, "-m", "2G"),
             *("-display", "none", "-nic", "none"),
             *("-kernel", image, "-initrd", initramfs(kernel, command, scratch, job)),
-            *("-append", "console=ttyS0 loglevel=5 panic=-1 mitigations=off tsc=reliable"),
+            *("-append", KERNEL_FLAGS),
             *("-virtfs", SHARE.format(system or "/")),
             *("-serial", f"file:{log}", "-serial", "stdio", "-serial", f"file:{status}"),
         ]
