@@ -93,7 +93,7 @@ impl Algorithm {
     /// Names are machine-wide, so `owner` tells our copies apart.
     ///
     /// DCTCP is Quench's own even where the kernel has one. That rounds each cut down to whole
-    /// segments, so it holds a longer queue than the simulator and the models say.
+    /// segments, so it needs more marks than the simulator and the models say.
     pub fn provide(sender: Sender, owner: impl Hash) -> Result<Self> {
         let algorithm = sender.algorithm();
         let Some(program) = PROGRAMS.iter().find(|program| program.algorithm == algorithm) else {
