@@ -170,7 +170,8 @@ control QuenchIngress(inout headers_t hdr, inout metadata_t meta, inout standard
 
 // Finds the class of an IP packet, and marks or stamps it.
 control Marking(inout headers_t hdr, in standard_metadata_t std, in quench_dscp_t dscp,
-                in quench_ecn_t ecn, in bit<32> others, out quench_class_t class) {
+                in quench_ecn_t ecn, in quench_group_t group, in bit<32> others,
+                out quench_class_t class) {
     apply {
         quench_uses_t uses;
         QuenchClassifier.apply(std.egress_port, dscp, class, uses);
@@ -186,7 +187,8 @@ control Marking(inout headers_t hdr, in standard_metadata_t std, in quench_dscp_
                     left = std.deq_qdepth;
                 }
             }
-            if (QUENCH_USES_AVERAGE(uses)) {
+            // The unresponsive group's deeper part of the queue would have all others marked.
+            if (QUENCH_USES_AVERAGE(uses) && group != QUENCH_UNRESPONSIVE) {
                 QuenchAverage.apply(std.egress_port, met, left);
             }
             if (QUENCH_USES_RCP(uses)) {
@@ -288,7 +290,8 @@ control QuenchEgress(inout headers_t hdr, inout metadata_t meta, inout standard_
             if (meta.kind == KIND_DATA) {
                 quench_class_t class;
                 if (meta.dscp != QUENCH_NOT_IP) {
-                    Marking.apply(hdr, std, (quench_dscp_t)meta.dscp, meta.ecn, meta.others, class);
+                    Marking.apply(hdr, std, (quench_dscp_t)meta.dscp, meta.ecn, meta.metering.group,
+                                  meta.others, class);
                 } else {
                     class = 0;
                 }

@@ -45,10 +45,12 @@ const bit<32> QUENCH_SMALL_FRAME = 192;
 @name(".quench_port_meters")  register<bit<64>>(QUENCH_PORTS)       quench_port_meters;
 @name(".quench_group_meters") register<bit<64>>(QUENCH_PORTS * 128) quench_group_meters;
 
-// A meter's rate `now`. It has fallen by 1 / 2^window for each microsecond.
-#define QUENCH_RATE(meter, now, window)                                                    \
-    ((meter & 0xffffffff)                                                                  \
-     |-| ((meter & 0xffffffff) * (((bit<64>)now - (meter >> 32)) & 0xffffffff) >> window))
+// A meter's rate after a time. It falls by 1 / 2^window for each microsecond.
+#define QUENCH_RATE(meter, elapsed, window) \
+    ((meter & 0xffffffff) |-| ((meter & 0xffffffff) * (elapsed) >> window))
+#define QUENCH_SINCE(meter, now) ((bit<64>)(now) - (meter >> 32)) & 0xffffffff
+// In ingress, `now` is when the packet arrived. On bmv2, egress may have written the meter since.
+#define QUENCH_SINCE_OR_0(meter, now) (QUENCH_SINCE(meter, now + (1 << 24))) |-| (1 << 24)
 
 // The sources that ignore notifications, which unresponsive.p4 lists, as a hash table with no chains.
 // Each cell is a tag, and the time at which its source's listing ends.
@@ -176,8 +178,8 @@ control QuenchAdmission(in standard_metadata_t std, in quench_dscp_or_none_t dsc
                 if ((bit<64>)last_depth > own_limit && others_until > QUENCH_PERIOD(std)) {
                     quench_group_meters.read(own, unresponsive_meter);
                     quench_port_meters.read(others, port);
-                    own = QUENCH_RATE(own, now, window);
-                    others = QUENCH_RATE(others, now, window) |-| own;
+                    own = QUENCH_RATE(own, QUENCH_SINCE_OR_0(own, now), window);
+                    others = QUENCH_RATE(others, QUENCH_SINCE_OR_0(others, now), window) |-| own;
                     // The group is over its part, and others wait or the buffer is nearly full.
                     if ((bit<64>)last_depth * own > (own_limit * own + others_limit * others)
                                           << (bit<1>)(std.packet_length <= QUENCH_SMALL_FRAME)
@@ -224,10 +226,10 @@ control QuenchAdmission(in standard_metadata_t std, in quench_dscp_or_none_t dsc
 // `others` is the other groups' share of the link, in units of 1/256.
 control QuenchGroupDepth(inout standard_metadata_t std, in quench_metering_t metering,
                          out bit<32> others) {
-#define QUENCH_COUNT(meters, meter)                                                     \
-    meters.read(meter, cell);                                                           \
-    meter = ((bit<64>)std.egress_global_timestamp << 32) + (bit<64>)metering.cost       \
-          + QUENCH_RATE(meter, std.egress_global_timestamp, metering.window);           \
+#define QUENCH_COUNT(meters, meter)                                                              \
+    meters.read(meter, cell);                                                                    \
+    meter = ((bit<64>)std.egress_global_timestamp << 32) + (bit<64>)metering.cost                \
+          + QUENCH_RATE(meter, QUENCH_SINCE(meter, std.egress_global_timestamp), metering.window); \
     meters.write(cell, meter)
 
 // The offset may be negative. The 2^22 packets on both sides keep the other groups' part positive.

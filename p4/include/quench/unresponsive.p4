@@ -2,63 +2,95 @@
 //
 // The switch adds up the rate cuts that it has asked of each flow. Once they are deep, it waits for
 // a reaction time. A flow that obeys is slow by then, and draws few more notifications. One that
-// draws as many again has not slowed down, and its source is listed as unresponsive.
+// draws as many again has not slowed down, and its source is listed as unresponsive. A source with
+// many slow flows is found later, by how long it goes on drawing the greatest feedback.
 
 #ifndef QUENCH_UNRESPONSIVE_P4
 #define QUENCH_UNRESPONSIVE_P4
 
 #include "protection.p4"
+#include "qcn.p4"
 #include "types.p4"
 
 // An elapsed time from here up is negative, by at most 16 s.
 const bit<32> QUENCH_NEGATIVE_TIME = 0xff000000;
 
+// Feedback up to this comes to every flow of a healthy port, and recovery undoes it.
+const bit<6> QUENCH_MILD_FEEDBACK = 8;
+// The sum of the greatest cuts at which a source is listed, in units of 2^-12. It would take 80 flows
+// from their link's rate to the standard's floor.
+const bit<64> QUENCH_SOURCE_CUTS = 600 << 12;
+
+// Both hash tables have no chains. A cell is a tag, a sum of cuts, and the time up to which that sum
+// is known. This reads one, and starts it afresh if it was another's.
+#define QUENCH_READ_CUTS(cuts, known, cell, tag)         \
+    cuts.read(known, cell);                              \
+    if (known[63:56] != tag) {                           \
+        known = tag ++ 24w0 ++ std.enq_timestamp;        \
+    }
+// What is left of its sum, which loses `recovery` in 2^bits microseconds.
+#define QUENCH_CUTS_LEFT(known, recovery, bits) \
+    ((bit<64>)known[55:32] |-| ((bit<64>)(std.enq_timestamp - known[31:0]) * (bit<64>)recovery >> bits))
+
 // Apply it in egress after QuenchCongestionPoint, if that has set `sample.feedback`. `source` is the
 // address that QuenchAdmission got. With `destination` and the transport's `ports` it names the flow.
 control QuenchSourceMonitor(in standard_metadata_t std, in quench_class_t class, in bit<6> feedback,
                             in bit<128> source, in bit<128> destination, in bit<32> ports) {
-    // A hash table with no chains. Each cell is a tag, the sum of its flow's cuts, and the time up to
-    // which that sum is known. While the flow has time to react, that time is in the future.
-    @name(".quench_flow_cuts") register<bit<64>>(1 << 12) cuts;
+    // While a flow has time to react, the time of its cell is in the future.
+    @name(".quench_flow_cuts")   register<bit<64>>(1 << 12) flow_cuts;
+    @name(".quench_source_cuts") register<bit<64>>(1 << 14) source_cuts;
 
     // A cut is the natural logarithm of the factor by which a rate falls, in units of 2^-18. `step`
     // is the cut for one step of feedback, and `deep` the sum after which a flow must be slow.
-    // `recovery` is the most that a slow flow undoes in 256 microseconds. `delay` is in microseconds.
-    // `port` repeats the key, and `salt` is that of `quench_join`.
+    // `recovery` is what a slow flow may draw in 2^8 microseconds, and `source_recovery` what a slow
+    // source may in 2^14, in the source's units. `delay` is in microseconds. `port` repeats the key,
+    // and `salt` is that of `quench_join`.
     @name(".quench_monitor")
     action monitor(bit<32> port, bit<32> salt, bit<18> step, bit<23> deep, bit<32> recovery,
-                   bit<23> delay) {
-        bit<32> cell;
-        hash(cell, HashAlgorithm.crc32, 32w0, { source, destination, ports }, 64w1 << 32);
-        bit<8> tag = cell[31:24];
-        cell = cell & 0xfff;
-        bit<64> known;
-        cuts.read(known, cell);
-        if (known[63:56] != tag) {
-            known = tag ++ 24w0 ++ std.enq_timestamp;
-        }
-
-        // The clock is the time of arrival, since what was already queued could not react.
-        bit<32> elapsed = std.enq_timestamp - known[31:0];
-        if (elapsed < QUENCH_NEGATIVE_TIME) {
-            bit<64> before = (bit<64>)known[55:32] |-| ((bit<64>)elapsed * (bit<64>)recovery >> 8);
-            bit<64> after = before + (bit<64>)step * (bit<64>)feedback;
-            if (after >= (bit<64>)deep << 1) {
-                known[55:0] = ((bit<24>)deep << 1) ++ std.enq_timestamp;
-                cuts.write(cell, known);
-                QUENCH_FIND_SOURCE(cell, known, source, salt);
-                known[47:0] = std.egress_global_timestamp + QUENCH_LISTED_MICROSECONDS;
-                quench_listed_sources.write(cell, known);
-                quench_listed_until.write(port, known[47:0]);
-                QUENCH_FORGET_SOLE_TRAFFIC(port);
-            } else {
-                if (before < (bit<64>)deep && after >= (bit<64>)deep) {
+                   bit<32> source_recovery, bit<23> delay) {
+        if (feedback > QUENCH_MILD_FEEDBACK) {
+            bool is_unresponsive = false;
+            bit<32> cell;
+            hash(cell, HashAlgorithm.crc32, 32w0, { source, destination, ports }, 64w1 << 32);
+            bit<8> tag = cell[31:24];
+            cell = cell & 0xfff;
+            bit<64> known;
+            QUENCH_READ_CUTS(flow_cuts, known, cell, tag)
+            // The clock is the time of arrival, since what was already queued could not react.
+            if (std.enq_timestamp - known[31:0] < QUENCH_NEGATIVE_TIME) {
+                bit<64> before = QUENCH_CUTS_LEFT(known, recovery, 8);
+                bit<64> after = before + (bit<64>)step * (bit<64>)(feedback - QUENCH_MILD_FEEDBACK);
+                if (after >= (bit<64>)deep << 1) {
+                    known[55:0] = ((bit<24>)deep << 1) ++ std.enq_timestamp;
+                    is_unresponsive = true;
+                } else if (before < (bit<64>)deep && after >= (bit<64>)deep) {
                     known[55:0] = (bit<24>)after
                                ++ (std.enq_timestamp + std.deq_timedelta + (bit<32>)delay);
                 } else {
                     known[55:0] = (bit<24>)after ++ std.enq_timestamp;
                 }
-                cuts.write(cell, known);
+                flow_cuts.write(cell, known);
+            }
+
+            bit<64> listing;
+            QUENCH_FIND_SOURCE(cell, listing, source, salt);
+            if (feedback == QUENCH_MAX_FEEDBACK) {
+                QUENCH_READ_CUTS(source_cuts, known, cell, listing[63:56])
+                known[55:0] = (bit<24>)(QUENCH_CUTS_LEFT(known, source_recovery, 14)
+                                        + ((bit<64>)step * (bit<64>)feedback >> 6))
+                           ++ std.enq_timestamp;
+                if ((bit<64>)known[55:32] >= QUENCH_SOURCE_CUTS) {
+                    known[55:32] = (bit<24>)QUENCH_SOURCE_CUTS;
+                    is_unresponsive = true;
+                }
+                source_cuts.write(cell, known);
+            }
+
+            if (is_unresponsive) {
+                listing[47:0] = std.egress_global_timestamp + QUENCH_LISTED_MICROSECONDS;
+                quench_listed_sources.write(cell, listing);
+                quench_listed_until.write(port, listing[47:0]);
+                QUENCH_FORGET_SOLE_TRAFFIC(port);
             }
         }
     }

@@ -20,16 +20,18 @@ const WHOLE_CUT: f64 = (1 << 18) as f64;
 /// A window of TCP may arrive as one train, so a share is averaged over several.
 const ROUND_TRIPS_AVERAGED: u64 = 4;
 /// TCP needs some packets of queue, however low the threshold is.
-const LEAST_EXTRA_DEPTH: Packets = Packets(8);
+const LEAST_EXTRA_DEPTH: Packets = Packets(4);
 /// The part of the buffer that is kept from unresponsive traffic, while other traffic is present.
 const HEADROOM_DIVISOR: u64 = 16;
 const LEAST_HEADROOM: Packets = Packets(4);
 /// A flow that obeys is down to 1/20 of its rate after cuts whose logarithms add up to this.
 const DEEP_CUT: f64 = 3.0;
-/// What one timer cycle can undo: the rate goes from a tenth of its target to over half of it.
-const TIMER_RECOVERY: f64 = 1.7;
-/// A flow with at most this part of the link is not judged, unless `min_rate` is higher.
+/// A flow or a source with at most one part in so many of the link is not judged, and neither is one
+/// below twice `min_rate`.
 const SLOW_FLOW: u64 = 32;
+const SLOW_SOURCE: u64 = 256;
+/// The steps of each feedback that do not count against a flow.
+const MILD_FEEDBACK: f64 = 8.0;
 /// An agent is a process, and may be late by this much, or by the time of so many frames.
 const AGENT_DELAY: Time = Time::from_millis(1);
 const AGENT_DELAY_FRAMES: u64 = 500;
@@ -161,10 +163,12 @@ fn monitor(port: &PortPlan, class: &Class, frame: Bytes) -> Option<Call> {
     let steps = f64::from(MAX_FEEDBACK);
     let step = reaction.gd.as_f64().min((1.0 - reaction.min_factor.as_f64()) / steps);
     let sampling = (point.sampling.as_f64() * if point.adaptive { 10.0 } else { 1.0 }).min(1.0);
-    // A slow flow may draw the strongest notifications for ever, and its timer undoes some cuts.
-    let slow = Rate(rate.0 / SLOW_FLOW).max(reaction.min_rate * Fraction::new(2, 1));
-    let per_second = sampling * steps * step / slow.time_for(frame).as_secs_f64()
-        + TIMER_RECOVERY / reaction.timer.as_secs_f64();
+    // What is slow may draw the greatest feedback for ever. This is its cuts in 256 microseconds.
+    let recovery = |divisor: u64, steps: f64| {
+        let slow = Rate(rate.0 / divisor).max(reaction.min_rate * Fraction::new(2, 1));
+        let cuts = sampling * steps * step * 256e-6 / slow.time_for(frame).as_secs_f64();
+        ((cuts * WHOLE_CUT).ceil() as u64).min(u32::MAX.into())
+    };
     let lateness = AGENT_DELAY.max(rate.time_for(Bytes(AGENT_DELAY_FRAMES * frame.0)));
     let delay = port.loop_delay + port.loop_delay + lateness;
     let parameters = vec![
@@ -172,7 +176,9 @@ fn monitor(port: &PortPlan, class: &Class, frame: Bytes) -> Option<Call> {
         ("salt", salt(port, class.id)),
         ("step", (step * WHOLE_CUT) as u64),
         ("deep", (DEEP_CUT * WHOLE_CUT) as u64),
-        ("recovery", ((per_second * 256e-6 * WHOLE_CUT).ceil() as u64).min(u32::MAX.into())),
+        ("recovery", recovery(SLOW_FLOW, steps - MILD_FEEDBACK)),
+        // Its units are 64 times as large, and its time 64 times as long.
+        ("source_recovery", recovery(SLOW_SOURCE, steps)),
         ("delay", (delay.0 / 1000).min((1 << 23) - 1)),
     ];
     Some(("quench_monitor", parameters))

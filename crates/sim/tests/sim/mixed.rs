@@ -43,6 +43,7 @@ impl Link {
              ramp: {{ecn: {{min: 5 pkt, max: 40 pkt, probability: 10%}}, reaction: dcqcn}}, \
              virtual: {{ecn: {{k: {k} pkt}}, virtual_queue: {{capacity: 95%}}, sender: dctcp}}, \
              rem: {{rem: {{gamma: 0.01}}, sender: dctcp}}, \
+             average: {{ecn: {{k: {k} pkt, weight: 1/16}}, sender: dctcp}}, \
              deep: {{qcn: {{qeq: 120 pkt}}}}, plain: {{}}"
         );
         let traffic = Vec::from_iter(traffic.iter().map(|it| format!("{{{it}, to: receiver}}")));
@@ -119,7 +120,8 @@ fn nobody_starves_at_datacenter_rates() {
 
 #[test]
 fn the_other_markers_are_protected_too() {
-    for (profile, kind) in [("ramp", "udp"), ("virtual", "tcp"), ("rem", "tcp")] {
+    for (profile, kind) in [("ramp", "udp"), ("virtual", "tcp"), ("rem", "tcp"), ("average", "tcp")]
+    {
         let traffic =
             [&format!("kind: {kind}, from: [h1, h2, h3]"), "kind: tcp, from: h4, sender: cubic"];
         let outcome = SLOW.run(4, &format!("{{profile: {profile}}}"), &traffic);
@@ -182,5 +184,15 @@ fn hosts_that_obey_qcn_are_never_taken_for_unresponsive() {
     ] {
         let outcome = from_the_start.run(senders, "{profile: qcn}", &[traffic]);
         assert_eq!(outcome.protection_drops, 0, "{traffic}");
+    }
+}
+
+#[test]
+fn many_flows_and_several_hosts_with_no_agent_are_found() {
+    let link = Link { times: "duration: 20 s, warmup: 14 s", ..SLOW };
+    for (senders, others) in [(4, "h4, count: 40"), (10, "[h4, h5, h6, h7, h8, h9, h10]")] {
+        let traffic = [THREE, &format!("kind: tcp, from: {others}")];
+        let outcome = link.run(senders, "{profile: qcn, hosts: [h1, h2, h3]}", &traffic);
+        link.assert_shared(others, &outcome, 3, [0.25, 0.25]);
     }
 }
