@@ -191,8 +191,10 @@ def test_a_program_that_exec_starts_gets_the_sender(tmp_path):
 
 @pytest.mark.full
 def test_more_hosts_than_one_cgroup_takes_all_get_the_sender(tmp_path):
-    path = scenario(tmp_path, "sender: reno", senders=65, rate=5, seconds=(2, 0))
-    assert {flow["sender"] for flow in measure(path, "embedded")["flows"]} == {"reno"}
+    # The first host and the last attach to different cgroups.
+    traffic = "[{kind: tcp, from: h1, to: receiver}, {kind: tcp, from: h65, to: receiver}]"
+    path = scenario(tmp_path, "sender: reno", senders=65, rate=20, seconds=(2, 0), traffic=traffic)
+    assert [flow["sender"] for flow in measure(path, "embedded")["flows"]] == ["reno"] * 2
 
 
 def test_a_flow_that_does_not_get_dctcp_fails_the_lab(tmp_path):
