@@ -119,8 +119,9 @@ def busy(pacer: str, flows: int, seconds: int = 10) -> float:
         host.run(LOAD, "send", f"{OWN[4]}:5000", f"{PEER[4]}:{FIRST_PORT}", flows, 20_000)
 
         def all_are_limited() -> bool:
-            # Five cuts in a row make a flow give up its link's rate as its target.
-            load(host, notifications(flows, 63, 5), "notify", "far", 10_000, 5 * flows)
+            # So slow a flow seems short, and gets its own limiter only after 16 notifications.
+            # They also make it give up its link's rate as its target.
+            load(host, notifications(flows, 63, 16), "notify", "far", 20_000, 16 * flows)
             return bool(host.metrics().sum("quench_agent_limiters") == flows)
 
         # The second time brings the rates so low that byte cycles are not merged away.

@@ -1,10 +1,13 @@
 """The agent as a guest on a server: what it believes, what it changes, and how it fails."""
 
+import ctypes
 import json
 import os
+import re
 import shutil
 import signal
 import socket
+import struct
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -15,7 +18,7 @@ import pytest
 from harness import ROOT, quench, run, wait_for
 from harness.api import generated
 from harness.frames import frame
-from harness.host import NOTIFICATIONS, cut, datagram, frozen, tagged, udp
+from harness.host import NOTIFICATIONS, commands, cut, datagram, frozen, tagged, udp
 from harness.lab import DCTCP
 
 FLOW = "udp 10.9.0.1:5000 > 10.9.0.3:5001"
@@ -77,7 +80,7 @@ def test_a_flood_stops_at_the_least_rate_and_what_is_not_heard_is_counted(host):
 def test_a_stop_leaves_the_host_as_it_was_and_loses_nothing(paced_host):
     host, before = paced_host, paced_host.settings()
     agent = host.start(f"{frozen()}, {DCTCP}")
-    assert "congctl dctcp" in host.settings()
+    assert host.status()["congestion_control"].startswith("dctcp")
     host.notify(*SLOWEST)
     (sender, to), tap = host.sender(), host.tap()
     for _ in range(20):
@@ -170,6 +173,72 @@ def test_it_mends_a_detour_that_was_taken_apart(host, damage):
     agent.printed("the limiters start anew")
     wait_for(lambda: host.status()["pacer"], "the limiters")
     assert limits(host)
+
+
+def detach_from_interface(agent):
+    """Does what `bpftool link detach` would to the agent's `tcx` links, or removes its filters."""
+    libc, pidfd = ctypes.CDLL(None), os.pidfd_open(agent.child.pid)
+    pidfd_getfd, bpf, link_detach = 438, {"x86_64": 321, "aarch64": 280}[os.uname().machine], 34
+    files = Path(f"/proc/{agent.child.pid}/fdinfo").iterdir()
+    links = [int(one.name) for one in files if re.search(r"link_type:\stcx", one.read_text())]
+    for number in links:
+        link = libc.syscall(pidfd_getfd, pidfd, number, 0)
+        assert libc.syscall(bpf, link_detach, struct.pack("I", link), 4) == 0
+        os.close(link)
+    os.close(pidfd)
+    if not links:
+        commands("tc qdisc delete dev nic clsact")
+
+
+def test_it_attaches_again_what_was_detached_from_the_interface(host):
+    agent = host.start(frozen())
+    detach_from_interface(agent)
+    agent.printed("the limiters start anew")
+    wait_for(lambda: host.status()["pacer"], "the limiters")
+    assert limits(host)
+
+
+def test_limiters_that_cannot_be_built_anew_are_an_error_until_they_are(host):
+    agent, taken = host.start(frozen()), f"quench{socket.if_nametoindex('nic')}p"
+    agent.child.send_signal(signal.SIGSTOP)
+    commands(f"ip link delete {taken}", f"ip link add {taken} type veth peer nic2")
+    agent.child.send_signal(signal.SIGCONT)
+    wait_for(lambda: "cannot make the veth" in host.status()["error"], "the error")
+    commands("ip link delete nic2")
+    wait_for(lambda: not host.status()["error"], "the limiters")
+    assert limits(host)
+
+
+@pytest.mark.parametrize(
+    ("kind", "words"),
+    [
+        ("vxlan id 7 dstport 4789", "is a tunnel, and notifications are about the packets that"),
+        ("bridge", "has no port that leads to the fabric; add one"),
+    ],
+)
+def test_an_interface_on_which_limiters_would_see_nothing_is_an_error(host, kind, words):
+    commands(f"ip link add nic-other type {kind}")
+    host.controller(frozen())
+    host.agent(interface="nic-other").printed(words)
+    assert words in host.status()["error"]
+
+
+def test_traffic_that_goes_round_the_limiters_is_an_error_while_it_lasts(host):
+    host.start(frozen())
+    raw, packet_layer, qdisc_bypass = host.open(socket.AF_PACKET, socket.SOCK_RAW), 263, 20
+    raw.bind(("nic", 0))
+    raw.setsockopt(packet_layer, qdisc_bypass, 1)
+    # This host's IPv6 would send frames of its own.
+    Path("/proc/sys/net/ipv6/conf/nic/disable_ipv6").write_text("1")
+
+    def error():
+        for _ in range(20):
+            raw.send(frame())
+        return host.status()["error"]
+
+    assert "the limiters see nothing that nic sends" in wait_for(error, "the error")
+    raw.setsockopt(packet_layer, qdisc_bypass, 0)
+    wait_for(lambda: not error(), "the error to end")
 
 
 def test_it_keeps_up_the_earlier_reaction_while_it_refuses_a_new_one(host):

@@ -97,6 +97,57 @@ def test_a_policy_widens_a_limiter_to_a_destination_or_a_class(host, per, traffi
     assert slowed(host, *map(frame, others)) == verdicts
 
 
+def test_new_flows_share_a_limiter_until_they_have_sent_their_allowance(host):
+    host.start(frozen().replace("1 GB", "1 KB").replace("min_rate", "threshold: 1000, min_rate"))
+    host.notify(cut(udp(1)))
+    events = "quench_agent_limiter_events_total"
+    wait_for(lambda: host.metrics().sum(events), "the look at which that flow has ended")
+    host.notify(*[cut(udp(port), 63) for port in range(2, 9)])
+    assert host.rates()["new flows, dscp all"] == 1e6
+    ack = ip() / TCP(sport=7, dport=8, flags="A", options=[("NOP", None)] * 4)
+    raw, tap = host.open(socket.AF_PACKET, socket.SOCK_RAW), host.tap()
+    raw.bind(("nic", 0))
+
+    def limited_bytes(one, count):
+        """A feedback of 1 has the agent read the count, and hardly changes the rate."""
+        before = sent_bytes()
+        for _ in range(count):
+            raw.send(one)
+            tap.take(1, lambda data: data == one)
+        return sent_bytes() - before
+
+    def sent_bytes():
+        host.notify(cut(udp(next(ports)), 1))
+        shared = [one for one in host.status()["limiters"] if one["traffic"].startswith("new")]
+        return shared[0]["sent_bytes"]
+
+    ports = iter(range(100, 200))
+    # The allowance is 16 byte cycles, which the eleventh frame uses up.
+    assert limited_bytes(frame(udp(9)), 15) == 11 * 1514
+    assert limited_bytes(frame(udp(10, dst=SECOND_PEER)), 1) == 0
+    assert limited_bytes(frame(ack, size=14 + len(ack)), 1) == 0
+    assert limited_bytes(frame(ack), 1) == 1514
+    host.notify(cut(udp(9), 1))
+    assert limited_bytes(frame(udp(9)), 1) == 1514
+
+
+def test_a_full_limiter_for_new_flows_still_takes_a_packet_of_each_tcp_flow(host):
+    host.start(frozen().replace("1 GB", "100 KB").replace("1 Mb/s", "20 kb/s"))
+    host.notify(cut(udp(1)))
+    events = "quench_agent_limiter_events_total"
+    wait_for(lambda: host.metrics().sum(events), "the look at which that flow has ended")
+    host.notify(*[cut(udp(port), 63) for port in range(2, 16)])
+    raw, refusals = host.open(socket.AF_PACKET, socket.SOCK_RAW), []
+    raw.bind(("nic", 0))
+    # The queue holds 5,000 B, and sends a frame in 0.6 s.
+    for one in [frame(udp(99))] * 10 + [frame(ip() / TCP(sport=port)) for port in range(10)]:
+        try:
+            raw.send(one)
+        except OSError:
+            refusals.append(one[23])
+    assert set(refusals) == {socket.IPPROTO_UDP}
+
+
 def test_a_notification_may_come_in_udp_and_with_a_tag(host):
     def strays():
         counters = run("nstat", "--noupdate", "--ignore", "--json", "UdpNoPorts", "Udp6NoPorts")

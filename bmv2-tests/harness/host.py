@@ -24,12 +24,18 @@ rtt: 2 ms
 switches:
   - {{name: s1, address: "127.0.0.1:1", target: embedded, mac: "{SWITCH_MAC}",
      ports: [{{id: 1, rate: RATE, peer: h1}}, {{id: 3, rate: RATE}}]}}
-hosts: [{{name: h1, mac: "{mac(1)}"}}]
+hosts: [{{name: h1, mac: "{mac(1)}", subnets: SUBNETS}}]
 """
 OWN = {4: "10.9.0.1", 6: "fd09::1"}
 PEER = {4: "10.9.0.3", 6: "fd09::3"}
 SECOND_PEER = "10.9.0.4"
+FORWARDING = Path("/proc/sys/net/ipv4/ip_forward")
 NOTIFICATIONS = "quench_agent_notifications_total"
+
+
+def commands(*lines):
+    for line in lines:
+        run(*line.split())
 
 
 def has_fq():
@@ -72,10 +78,14 @@ def tagged(untagged, vlan=7):
 class Host:
     def __init__(self, folder, pacer="auto"):
         self.folder, self.pacer, self.processes, self.sockets = folder, pacer, [], []
-        self.holder = self.run("unshare", "--net", "sh", "-c", "echo ready; exec sleep infinity")
-        self.holder.printed("ready")
-        self.namespace = f"/proc/{self.holder.child.pid}/ns/net"
+        self.holder, self.namespace = self.new_namespace()
+        self.forwarded_before, self.has_nat = FORWARDING.read_text(), False
         self.plug()
+
+    def new_namespace(self):
+        holder = self.run("unshare", "--net", "sh", "-c", "echo ready; exec sleep infinity")
+        holder.printed("ready")
+        return holder, f"/proc/{holder.child.pid}/ns/net"
 
     def plug(self):
         far = ["name", "far", "address", mac(3), "netns", self.holder.child.pid]
@@ -97,6 +107,53 @@ class Host:
         run("ip", "link", "set", "nic", "up")
         for peer in (*PEER.values(), SECOND_PEER):
             run("ip", "neighbor", "replace", peer, "lladdr", mac(3), "dev", "nic")
+
+    def bridge(self):
+        """Makes `nic` a port of `nic-bridge`, which has another MAC address and takes its IPv4."""
+        commands(
+            f"ip link add nic-bridge address {mac(0x21)} type bridge",
+            "ip address flush dev nic",
+            "ip link set nic master nic-bridge",
+            f"ip address add {OWN[4]}/24 dev nic-bridge",
+            "ip link set nic-bridge up",
+        )
+
+    def guest(self, address, gateway=None):
+        """A namespace behind the veth `nic-guest`. Without a `gateway` it is on the bridge."""
+        holder, namespace = self.new_namespace()
+        commands(f"ip link add nic-guest up type veth peer eth0 netns {holder.child.pid}")
+        with inside(namespace):
+            commands(f"ip address add {address}/24 dev eth0", "ip link set eth0 up")
+            if gateway:
+                commands(f"ip route add default via {gateway}")
+        if gateway:
+            commands(f"ip address add {gateway}/24 dev nic-guest")
+            FORWARDING.write_text("1")
+        else:
+            commands("ip link set nic-guest master nic-bridge")
+        return namespace
+
+    def masquerade(self):
+        chain = "chain out { type nat hook postrouting priority 100; oifname nic masquerade; }"
+        run("nft", f"table ip guests {{ {chain}; }}")
+        self.has_nat = True
+
+    def vxlan(self, port=4789, options="", mtu=1450):
+        """A tunnel to the peer, with 10.7.0.1 and fd07::1 at this end, and .3 and ::3 at that."""
+
+        def end(own, other):
+            ends = f"local 10.9.0.{own} remote 10.9.0.{other} dstport {port}"
+            commands(f"ip link add nic-vxlan mtu {mtu} type vxlan id 7 {ends} {options}")
+            Path("/proc/sys/net/ipv6/conf/nic-vxlan/disable_ipv6").write_text("0")
+            commands(
+                f"ip address add 10.7.0.{own}/24 dev nic-vxlan",
+                f"ip address add fd07::{own}/64 dev nic-vxlan nodad",
+                "ip link set nic-vxlan up",
+            )
+
+        end(1, 3)
+        with self.at_far_end():
+            end(3, 1)
 
     def at_far_end(self):
         return inside(self.namespace)
@@ -132,21 +189,22 @@ class Host:
         (rules := self.folder / "policy.yaml").write_text(text if "apply" in text else policy(text))
         return rules
 
-    def controller(self, text, *flags, rate="100 Mb/s"):
-        (fabric := self.folder / "fabric.yaml").write_text(FABRIC.replace("RATE", rate))
+    def controller(self, text, *flags, rate="100 Mb/s", subnets=""):
+        described = FABRIC.replace("RATE", rate).replace("SUBNETS", f"[{subnets}]")
+        (fabric := self.folder / "fabric.yaml").write_text(described)
         files = ["--fabric", fabric, "--policy", self.policy(text)]
         self.leader = self.run(QUENCH, "controller", *files, *flags)
         return self.leader
 
-    def agent(self, *flags, name="h1", through=()):
-        flags += ("--name", name, "--interface", "nic", "--metrics", "127.0.0.1:9562")
+    def agent(self, *flags, name="h1", through=(), interface="nic"):
+        flags += ("--name", name, "--interface", interface, "--metrics", "127.0.0.1:9562")
         flags += ("--pacer", self.pacer, "--state", self.folder / "state")
         flags += ("--controller", "127.0.0.1:2,127.0.0.1:9560")
         return self.run(*through, QUENCH, "agent", *flags)
 
-    def start(self, text, *flags, **options):
+    def start(self, text, *flags, interface="nic", **options):
         self.controller(text, **options)
-        agent = self.agent(*flags)
+        agent = self.agent(*flags, interface=interface)
         agent.printed("revision 1 is in force")
         return agent
 
@@ -176,9 +234,9 @@ class Host:
 
     def settings(self):
         """All that an agent might change."""
-        commands = ["tc qdisc show", "ip -brief link", "ip route"]
-        commands += [f"tc filter show dev nic {side}" for side in ("ingress", "egress")]
-        return "".join(run(*command.split()).stdout for command in commands)
+        lines = ["tc qdisc show", "ip -brief link", "ip route"]
+        lines += [f"tc filter show dev nic {side}" for side in ("ingress", "egress")]
+        return "".join(run(*line.split()).stdout for line in lines)
 
     def close(self):
         for process in self.processes[:0:-1]:
@@ -191,6 +249,9 @@ class Host:
         for link in json.loads(run("ip", "-json", "link").stdout):
             if link["ifname"].startswith(("nic", "quench")):
                 run("ip", "link", "delete", link["ifname"], status=None)
+        FORWARDING.write_text(self.forwarded_before)
+        if self.has_nat:
+            run("nft", "delete table ip guests")
         self.holder.stop()
 
 

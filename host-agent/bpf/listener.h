@@ -43,17 +43,32 @@ INLINE int is_notification(struct key *flow)
 	return port == flow->ports[1] && (port == BIG(QCN_PORT) || port == BIG(DCQCN_PORT));
 }
 
+// On a bridge's port, the kernel takes a frame for the bridge to be another host's.
+INLINE int is_for_host(struct __sk_buff *skb, struct settings *given)
+{
+	be16 to[3] = {};
+
+	load_bytes(skb, 0, to, sizeof(to));
+	return skb->pkt_type == PACKET_HOST ||
+	       (to[0] == given->mac[0] && to[1] == given->mac[1] && to[2] == given->mac[2]);
+}
+
 // On the interface's ingress.
 PROGRAM int quench_listen(struct __sk_buff *skb)
 {
 	struct settings *given = at(&settings, 0);
+	struct tally *counted = at(&tally, 0);
 	struct packet packet = {};
-	int is_ours = skb->pkt_type == PACKET_HOST, notifies;
+	int notifies;
 	u64 now, *until;
 
+	if (!given || !counted)
+		return NEXT;
+	if (counted->ingress_ran != given->lease)
+		counted->ingress_ran = given->lease;
 	read_packet(skb, &packet);
 	notifies = is_notification(&packet.flow);
-	if (!given || !(notifies || (packet.ecn == CE && is_ours && is_dcqcn(&packet, given))))
+	if (!notifies && !(packet.ecn == CE && !packet.to_group && is_dcqcn(&packet, given)))
 		return NEXT;
 	now = monotonic_time();
 	if (now > given->lease)
@@ -61,7 +76,7 @@ PROGRAM int quench_listen(struct __sk_buff *skb)
 	if (notifies) {
 		report(skb, NOTIFICATION, now);
 		// The host would answer a UDP one with an ICMP error.
-		return is_ours ? DROP : NEXT;
+		return is_for_host(skb, given) ? DROP : NEXT;
 	}
 	until = lookup(&quiet_until, &packet.flow);
 	if (!until || now >= *until) {

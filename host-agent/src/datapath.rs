@@ -14,10 +14,12 @@ use detour::Detour;
 pub use detour::Pacer;
 use hooks::Hooks;
 pub use maps::{Report, Tally};
+use quench_congestion::ethernet::Mac;
+use quench_congestion::flow::Flow;
 use quench_congestion::units::{Bytes, Time};
 use quench_linux::{Link, Netlink};
 
-use crate::limiters::{Kernel, Limit, Slot};
+use crate::limiters::{Kernel, Limit, Load, Slot};
 use crate::reactions::Reactions;
 use crate::traffic::Traffic;
 
@@ -31,11 +33,12 @@ pub struct Datapath {
     hooks: Hooks,
     detour: Detour,
     given: maps::Settings,
-    /// The live limiters of each scope.
-    by_scope: [usize; 3],
+    /// The keys of each kind that `slots` has.
+    by_kind: [usize; 4],
     settings: Array<MapData, maps::Settings>,
     tally: Array<MapData, Tally>,
     slots: HashMap<MapData, maps::Key, u32>,
+    allowances: HashMap<MapData, maps::Key, [u64; 2]>,
     limits: Array<MapData, maps::Limit>,
     queues: Array<MapData, maps::Queue>,
 }
@@ -76,9 +79,11 @@ impl Datapath {
     pub fn load(interface: &Link, wish: Option<Pacer>, capacity: Slot) -> Result<(Self, Reports)> {
         Self::remove_leftovers(interface)?;
         let mut loader = EbpfLoader::new();
-        for name in ["slots", "limits", "queues"] {
+        for name in ["limits", "queues"] {
             loader.map_max_entries(name, u32::from(capacity) + 1);
         }
+        // The limiters for new flows may have as many destinations as the table has limiters.
+        loader.map_max_entries("slots", 2 * u32::from(capacity) + 1);
         let loaded = loader.btf(None).load(OBJECT);
         let mut programs = loaded.context(
             "the limiters do not load (they need CAP_BPF, CAP_PERFMON and CAP_NET_ADMIN, and Linux 6.1)",
@@ -92,17 +97,19 @@ impl Datapath {
                 dcqcn: 0,
                 interval: [0; 64],
                 classes: [0; 64],
-                scopes: 0,
+                kinds: 0,
                 interface: interface.index,
                 splitter: detour.splitter.index,
                 pacer: detour.pacer.index,
                 htb: if detour.kind == Pacer::Htb { detour::QDISC.into() } else { 0 },
-                padding: 0,
+                mac: interface.mac.0,
+                padding: [0; 6],
             },
-            by_scope: [0; 3],
+            by_kind: [0; 4],
             settings: take(maps, "settings")?,
             tally: take(maps, "tally")?,
             slots: take(maps, "slots")?,
+            allowances: take(maps, "allowances")?,
             limits: take(maps, "limits")?,
             queues: take(maps, "queues")?,
             hooks: Hooks::attach(programs, interface, &detour)?,
@@ -130,6 +137,12 @@ impl Datapath {
         self.publish()
     }
 
+    /// The address that the host sends from. Notifications for it go no further than the agent.
+    pub fn set_mac(&mut self, mac: Mac) -> Result<()> {
+        self.given.mac = mac.0;
+        self.publish()
+    }
+
     /// Past this time the data path lets everything through.
     pub fn lease_until(&mut self, end: Time) -> Result<()> {
         self.given.lease = end.0;
@@ -147,10 +160,10 @@ impl Datapath {
     }
 
     fn count(&mut self, traffic: &Traffic, change: isize) -> Result<()> {
-        let live = &mut self.by_scope[traffic.scope() as usize];
+        let live = &mut self.by_kind[maps::kind(traffic)];
         *live = live.saturating_add_signed(change);
-        let scopes = self.by_scope.iter().rfold(0, |bits, live| bits << 1 | u32::from(*live != 0));
-        if std::mem::replace(&mut self.given.scopes, scopes) == scopes {
+        let kinds = self.by_kind.iter().rfold(0, |bits, live| bits << 1 | u32::from(*live != 0));
+        if std::mem::replace(&mut self.given.kinds, kinds) == kinds {
             Ok(())
         } else {
             self.publish()
@@ -159,30 +172,39 @@ impl Datapath {
 }
 
 impl Kernel for Datapath {
-    fn open(&mut self, slot: Slot, traffic: &Traffic, limit: Limit) -> Result<()> {
+    fn open(&mut self, slot: Slot, limit: Limit) -> Result<()> {
         self.queues.set(slot.into(), maps::Queue::default(), 0)?;
-        self.set(slot, limit)?;
+        self.set(slot, limit)
+    }
+
+    fn set(&mut self, slot: Slot, limit: Limit) -> Result<()> {
+        self.detour.set_rate(slot, limit.rate)?;
+        Ok(self.limits.set(slot.into(), maps::Limit::from(limit), 0)?)
+    }
+
+    fn bind(&mut self, traffic: &Traffic, slot: Slot) -> Result<()> {
         self.slots.insert(maps::Key::from(traffic), u32::from(slot), 0)?;
         self.count(traffic, 1)
     }
 
-    fn set(&mut self, slot: Slot, Limit { rate, max_backlog, cycle_end }: Limit) -> Result<()> {
-        self.detour.set_rate(slot, rate)?;
-        let bytes_per_second = (rate.0 / 8).max(1);
-        let limit =
-            maps::Limit { bytes_per_second, max_backlog: max_backlog.0, cycle_end: cycle_end.0 };
-        Ok(self.limits.set(slot.into(), limit, 0)?)
-    }
-
-    fn counts(&mut self, slot: Slot) -> Result<(Bytes, Bytes)> {
-        let queue = self.queues.get(&slot.into(), 0)?;
-        Ok((Bytes(queue.left), Bytes(queue.entered) - Bytes(queue.left)))
-    }
-
-    fn close(&mut self, traffic: &Traffic) -> Result<()> {
+    fn unbind(&mut self, traffic: &Traffic) -> Result<()> {
         self.slots.remove(&traffic.into())?;
         self.count(traffic, -1)
     }
+
+    fn renew_allowance(&mut self, flow: Flow) {
+        // It fails if the flow has used none.
+        let _ = self.allowances.remove(&(&Traffic::Flow(flow)).into());
+    }
+
+    fn load(&mut self, slot: Slot) -> Result<Load> {
+        let queue = self.queues.get(&slot.into(), 0)?;
+        let (sent, new_flows) = (Bytes(queue.left), queue.new_flows.max(queue.joined));
+        Ok(Load { sent, backlog: Bytes(queue.entered) - sent, new_flows })
+    }
+
+    /// The queue stays for the slot's next limiter.
+    fn close(&mut self, _: Slot) {}
 }
 
 /// Gives what still waits a moment to leave.

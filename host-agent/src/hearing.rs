@@ -3,6 +3,7 @@
 use std::collections::HashSet;
 use std::net::IpAddr;
 
+use ipnet::IpNet;
 use quench_congestion::ethernet::Mac;
 use quench_congestion::flow::{Quoted, UDP};
 use quench_congestion::{dcqcn, qcn};
@@ -12,8 +13,10 @@ use crate::reactions::Cause;
 /// What this host sends from.
 #[derive(Debug, Default)]
 pub struct Identity {
-    pub mac: Mac,
+    pub macs: Vec<Mac>,
     pub addresses: HashSet<IpAddr>,
+    /// Those of its pods and guests, and whatever else it forwards for.
+    pub subnets: Vec<IpNet>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -43,6 +46,27 @@ pub struct Heard {
 }
 
 impl Identity {
+    /// Whether a frame is this host's business, given the address of this end of its flow.
+    /// A guest on its bridge has a MAC address of its own.
+    fn is_receiver(&self, frame: &[u8], address: Option<IpAddr>) -> bool {
+        let is_guest = |address| {
+            self.subnets.iter().any(|subnet| subnet.prefix_len() != 0 && subnet.contains(&address))
+        };
+        self.macs.iter().any(|mac| frame.starts_with(&mac.0)) || address.is_some_and(is_guest)
+    }
+
+    fn sends_from(&self, address: IpAddr) -> bool {
+        self.addresses.contains(&address) || self.subnets.iter().any(|net| net.contains(&address))
+    }
+
+    /// DCQCN's notification about a marked frame, if this host is the one to send it.
+    pub fn answer(&self, marked: &[u8]) -> Option<Vec<u8>> {
+        let (flow, answer) = dcqcn::answer(marked)?;
+        let to = flow.destination;
+        let is_forwarded = self.is_receiver(marked, Some(to)) && self.sends_from(to);
+        (self.addresses.contains(&to) || is_forwarded).then_some(answer)
+    }
+
     pub fn hear(&self, frame: &[u8]) -> Result<Heard, Outcome> {
         let quoted = |quote| Quoted::parse(quote).map_err(|_| Outcome::Malformed);
         let (heard, sender) = if let Ok(qcn) = qcn::Notification::parse(frame) {
@@ -55,12 +79,16 @@ impl Identity {
             let cause = Cause { point, quoted: quoted(dcqcn.quoted)?, sampled_destination };
             (Heard { cause, feedback: 1, starts_limiter: true }, Some(dcqcn.sender))
         };
-        if !frame.starts_with(&self.mac.0) {
+        let source = match heard.cause.quoted {
+            Quoted::Ip { flow, .. } => Some(flow.source),
+            Quoted::Other { .. } => None,
+        };
+        if !self.is_receiver(frame, source) {
             return Err(Outcome::Unmatched);
         }
         let is_credible = match heard.cause.quoted {
             Quoted::Ip { flow, .. } => {
-                self.addresses.contains(&flow.source)
+                self.sends_from(flow.source)
                     && sender
                         .is_none_or(|sender| sender == flow.destination && flow.protocol == UDP)
             }

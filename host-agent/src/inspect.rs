@@ -6,7 +6,7 @@ use quench_congestion::flow::Quoted;
 use quench_congestion::units::Time;
 use serde::{Deserialize, Serialize};
 pub use socket::{Client, interfaces};
-pub(crate) use socket::{claim, serve};
+pub(crate) use socket::{claim, claim_port, serve};
 
 use crate::Pacer;
 use crate::limiters::{self, Change};

@@ -1,14 +1,16 @@
 //! The table of limiters: when each starts, changes its rate and ends. It has no clock and no I/O.
 
+mod new_flows;
 #[cfg(test)]
 mod tests;
 
 use std::collections::{BTreeSet, HashMap, VecDeque};
 
 use anyhow::Result;
+use new_flows::NewFlows;
 use quench_congestion::ethernet::Mac;
-use quench_congestion::flow::{Quoted, Scope};
-use quench_congestion::qcn::ReactionPoint;
+use quench_congestion::flow::{Flow, Quoted, Scope};
+use quench_congestion::qcn::{Constants, ReactionPoint};
 use quench_congestion::units::{Bytes, Rate, Time};
 
 use crate::hearing::{Heard, Outcome};
@@ -26,6 +28,13 @@ const IDLE: Time = Time::from_secs(10);
 const LINGER: Time = Time::from_secs(1);
 /// A queue is limited to what the least rate sends in this time, so a dead agent's drains by then.
 const DRAIN: Time = Time::from_secs(2);
+/// Forwarded packets wait at most this long, which is about what TCP Small Queues allows the host's
+/// own. Their senders learn of the limit only from a loss.
+const FORWARDED_WAIT: Time = Time::from_millis(12);
+/// At any rate they have room for a loss to be followed by three duplicate ACKs.
+const LEAST_FORWARDED: Bytes = Bytes(6000);
+/// Once that wait holds four GSO packets, it shrinks as the rate grows, down to the second of these.
+const AMPLE_FORWARDED: (Bytes, Time) = (Bytes(256 << 10), Time::from_millis(2));
 
 /// A limiter's place in the kernel, from 1.
 pub type Slot = u16;
@@ -34,19 +43,37 @@ pub type Slot = u16;
 pub struct Limit {
     pub rate: Rate,
     pub max_backlog: Bytes,
+    /// The part of the backlog that packets without a socket may have.
+    pub max_forwarded: Bytes,
     /// The count of bytes sent at which to call [`Limiters::on_cycle_end`].
     pub cycle_end: Bytes,
+    /// A flow that has sent so much as [`Traffic::NewFlowsTo`] is no longer new.
+    pub allowance: Bytes,
+}
+
+/// What has passed a limiter, and what waits in it.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Load {
+    pub sent: Bytes,
+    pub backlog: Bytes,
+    /// The new flows that joined its queue during this round or the one before, whichever are more.
+    /// A round is the time in which the queue sends all that it held.
+    pub new_flows: u32,
 }
 
 /// What enforces the limits.
 pub trait Kernel {
-    /// Starts to limit `traffic`, with a count of 0.
-    fn open(&mut self, slot: Slot, traffic: &Traffic, limit: Limit) -> Result<()>;
+    /// Makes an empty queue, with a count of 0.
+    fn open(&mut self, slot: Slot, limit: Limit) -> Result<()>;
     fn set(&mut self, slot: Slot, limit: Limit) -> Result<()>;
-    /// The bytes that have been sent, and those that wait.
-    fn counts(&mut self, slot: Slot) -> Result<(Bytes, Bytes)>;
+    /// Sends `traffic`, which is not bound yet, through the queue.
+    fn bind(&mut self, traffic: &Traffic, slot: Slot) -> Result<()>;
+    fn unbind(&mut self, traffic: &Traffic) -> Result<()>;
+    /// Forgets how much of its allowance `flow` has used.
+    fn renew_allowance(&mut self, flow: Flow);
+    fn load(&mut self, slot: Slot) -> Result<Load>;
     /// What still waits leaves under the last limit.
-    fn close(&mut self, traffic: &Traffic) -> Result<()>;
+    fn close(&mut self, slot: Slot);
 }
 
 #[derive(Debug, Clone)]
@@ -59,6 +86,8 @@ pub struct Limiter {
     pub sent: Bytes,
     /// It is wider than its rule asks, because the table was nearly full.
     widened: bool,
+    /// When to see whether its flow has ended, for as long as that may be a short one.
+    quiet_at: Option<Time>,
     limit: Limit,
     active_at: Time,
     /// When it was last seen below the link's rate.
@@ -106,6 +135,7 @@ pub struct Limiters {
     /// The one that was freed first is used first, so that its queue has had time to drain.
     free: VecDeque<Slot>,
     agenda: BTreeSet<(Time, Slot)>,
+    new_flows: NewFlows,
 }
 
 impl Limiters {
@@ -118,9 +148,14 @@ impl Limiters {
         Self { is_exact: true, ..Self::new(capacity) }
     }
 
-    /// The limiter that a packet passes.
-    pub fn covering(&self, quoted: Quoted, sampled_destination: Mac) -> Option<Slot> {
-        self.find(&Cause { point: None, quoted, sampled_destination }, Scope::Class)
+    /// The limiter that a packet passes, as `find_slot` in `bpf/datapath.bpf.c` chooses it.
+    /// `is_new` is asked whether the packet is within its flow's allowance in a slot.
+    pub fn covering(&self, quoted: Quoted, is_new: impl FnOnce(Slot) -> bool) -> Option<Slot> {
+        let cause = Cause { point: None, quoted, sampled_destination: Mac::default() };
+        (self.slot_of(&cause, Scope::Flow))
+            .or_else(|| self.shared_slot(&cause).filter(|slot| is_new(*slot)))
+            .or_else(|| self.slot_of(&cause, Scope::Destination))
+            .or_else(|| self.slot_of(&cause, Scope::Class))
     }
 
     pub fn reactions(&self) -> &Reactions {
@@ -144,7 +179,14 @@ impl Limiters {
         for (&slot, limiter) in &mut self.live {
             let rule = reactions.rule(&limiter.cause).filter(|rule| {
                 let scope = if limiter.widened { Scope::Destination } else { rule.scope };
-                same_link && reactions.traffic(&limiter.cause, scope) == limiter.traffic
+                let wanted = match limiter.traffic {
+                    Traffic::NewFlowsTo(_, class) | Traffic::NewFlowsThrough(_, class) => {
+                        let shared = new_flows::keys(&reactions, &limiter.cause);
+                        scope == Scope::Flow && shared.is_some_and(|keys| keys.class == class)
+                    }
+                    traffic => reactions.traffic(&limiter.cause, scope) == traffic,
+                };
+                same_link && wanted
             });
             match rule {
                 Some(rule) if rule.constants != *limiter.point.constants() => {
@@ -175,22 +217,18 @@ impl Limiters {
         let Heard { cause, feedback, starts_limiter } = heard;
         let Some(rule) = self.reactions.rule(&cause) else { return Ok(Outcome::Unmatched) };
         let (scope, constants) = (rule.scope, rule.constants);
+        if feedback == 0
+            || scope == Scope::Flow && self.slow_new_flows(heard, constants, now, kernel)?
+        {
+            return Ok(Outcome::Accepted);
+        }
         match self.find(&cause, scope) {
-            Some(slot) if feedback != 0 => {
-                self.visit(slot, Change::Cut { feedback }, now, kernel, |limiter| {
-                    (limiter.cause, limiter.active_at) = (cause, now);
-                    limiter.notifications += 1;
-                    limiter.point.set_constants(constants);
-                    limiter.point.on_feedback(feedback, now);
-                })?
-            }
+            Some(slot) => self.cut(slot, heard, constants, now, kernel)?,
             None if starts_limiter => {
-                let seed = now.0 ^ cause.sampled_destination.to_bits();
-                let mut point = ReactionPoint::new(constants, self.reactions.link_rate, seed, now);
-                point.on_feedback(feedback, now);
-                self.start(heard, scope, point, now, kernel)?;
+                let point = self.first_cut(heard, constants, now);
+                self.start_for(heard, scope, point, now, kernel)?;
             }
-            _ => {}
+            None => {}
         }
         Ok(Outcome::Accepted)
     }
@@ -214,15 +252,48 @@ impl Limiters {
         self.visit(slot, Change::Timer, now, kernel, |_| ()).map(|()| true)
     }
 
+    fn slot_of(&self, cause: &Cause, scope: Scope) -> Option<Slot> {
+        self.slots.get(&self.reactions.traffic(cause, scope)).copied()
+    }
+
     /// The narrowest limiter over the packet, as in the kernel, unless it is wider than `scope`.
     fn find(&self, cause: &Cause, scope: Scope) -> Option<Slot> {
-        let within = |wider: Scope| self.slots.get(&self.reactions.traffic(cause, wider)).copied();
-        let slot = Scope::ALL.into_iter().find_map(within)?;
+        let slot = Scope::ALL.into_iter().find_map(|wider| self.slot_of(cause, wider))?;
         let limiter = &self.live[&slot];
         (limiter.widened || limiter.traffic.scope() as u8 <= scope as u8).then_some(slot)
     }
 
-    fn start(
+    /// A reaction point that was at the link's rate until this notification.
+    fn first_cut(&self, heard: Heard, constants: Constants, now: Time) -> ReactionPoint {
+        let seed = now.0 ^ heard.cause.sampled_destination.to_bits();
+        let mut point = ReactionPoint::new(constants, self.reactions.link_rate, seed, now);
+        point.on_feedback(heard.feedback, now);
+        point
+    }
+
+    fn cut(
+        &mut self,
+        slot: Slot,
+        Heard { cause, feedback, .. }: Heard,
+        constants: Constants,
+        now: Time,
+        kernel: &mut impl Kernel,
+    ) -> Result<()> {
+        self.visit(slot, Change::Cut { feedback }, now, kernel, |limiter| {
+            (limiter.cause, limiter.active_at) = (cause, now);
+            limiter.notifications += 1;
+            limiter.point.set_constants(constants);
+            limiter.point.on_feedback(feedback, now);
+        })
+    }
+
+    /// Whether the table is down to its last eighth, which is for limiters that cover many flows.
+    fn is_crowded(&self) -> bool {
+        self.live.len() >= usize::from(self.capacity - self.capacity / 8)
+    }
+
+    /// Starts the limiter of `scope` that a notification calls for, as far as the table has room.
+    fn start_for(
         &mut self,
         heard: Heard,
         scope: Scope,
@@ -230,30 +301,49 @@ impl Limiters {
         now: Time,
         kernel: &mut impl Kernel,
     ) -> Result<()> {
-        let (cause, used) = (heard.cause, self.live.len() as Slot);
-        if used == self.capacity {
+        if self.is_full() {
             self.counts.ignored += 1;
             return Ok(());
         }
-        // The last eighth of the table is for limiters that cover many flows each.
-        let wide = self.reactions.traffic(&cause, Scope::Destination);
+        let wide = self.reactions.traffic(&heard.cause, Scope::Destination);
         let widened = scope == Scope::Flow
-            && used >= self.capacity - self.capacity / 8
+            && self.is_crowded()
             && wide.scope() == Scope::Destination
             && !self.slots.contains_key(&wide);
         self.counts.widened += u64::from(widened);
-        let traffic = if widened { wide } else { self.reactions.traffic(&cause, scope) };
-        let (slot, sent) = (self.free.pop_front().unwrap_or(used + 1), Bytes(0));
-        let (limit, due) =
-            (limit(&point, sent, self.is_exact), self.next_visit(&point, now + IDLE, now));
-        kernel.open(slot, &traffic, limit)?;
+        let traffic = if widened { wide } else { self.reactions.traffic(&heard.cause, scope) };
+        let slot = self.start(traffic, heard, point, now, kernel)?;
+        self.live.entry(slot).and_modify(|limiter| limiter.widened = widened);
+        kernel.bind(&traffic, slot)
+    }
+
+    fn is_full(&self) -> bool {
+        self.live.len() == usize::from(self.capacity)
+    }
+
+    /// The table must have room. No traffic is bound to the slot yet.
+    fn start(
+        &mut self,
+        traffic: Traffic,
+        heard: Heard,
+        point: ReactionPoint,
+        now: Time,
+        kernel: &mut impl Kernel,
+    ) -> Result<Slot> {
+        let (slot, sent) = (self.free.pop_front().unwrap_or(self.live.len() as Slot + 1), Bytes(0));
+        let quiet_at = matches!(traffic, Traffic::Flow(_))
+            .then(|| now + new_flows::quiet_time(&point, self.reactions.link_rate));
+        let limit = limit(&point, sent, self.is_exact);
+        let due = self.next_visit(&point, quiet_at.unwrap_or(now + IDLE).min(now + IDLE), now);
+        kernel.open(slot, limit)?;
         let limiter = Limiter {
             traffic,
             point,
-            cause,
+            cause: heard.cause,
             notifications: 1,
             sent,
-            widened,
+            widened: false,
+            quiet_at,
             limit,
             active_at: now,
             slowed_at: now,
@@ -263,7 +353,7 @@ impl Limiters {
         self.slots.insert(traffic, slot);
         self.agenda.insert((due, slot));
         self.live.insert(slot, limiter);
-        Ok(())
+        Ok(slot)
     }
 
     /// Brings a limiter up to date with its bytes and the time, lets `act` change it, and enforces it.
@@ -276,13 +366,17 @@ impl Limiters {
         act: impl FnOnce(&mut Limiter),
     ) -> Result<()> {
         let Some(limiter) = self.live.get_mut(&slot) else { return Ok(()) };
-        let (sent, backlog) = kernel.counts(slot)?;
+        let Load { sent, backlog, new_flows } = kernel.load(slot)?;
         if sent > limiter.sent {
             limiter.point.on_sent(sent - limiter.sent);
             (limiter.sent, limiter.active_at) = (sent, now);
         }
+        // A look at whether a flow has ended is no event.
+        let is_event = change != Change::Timer || now >= limiter.point.deadline();
         limiter.point.on_time(now);
+        limiter.point.set_weight(new_flows);
         act(limiter);
+        self.new_flows.watch_for_end(limiter, backlog, self.reactions.link_rate, now);
 
         let is_recovered = limiter.point.may_release(Bytes(0));
         if !is_recovered || limiter.limit.rate != limiter.point.rate() {
@@ -302,22 +396,25 @@ impl Limiters {
             kernel.set(slot, limit)?;
         }
         let limiter = &self.live[&slot];
-        let due = self.next_visit(&limiter.point, ends_at, now);
+        let latest = limiter.quiet_at.map_or(ends_at, |quiet_at| quiet_at.min(ends_at));
+        let due = self.next_visit(&limiter.point, latest, now);
         self.agenda.remove(&(limiter.due, slot));
         self.agenda.insert((due, slot));
-        note(&mut self.changes, change, limiter);
+        if is_event {
+            note(&mut self.changes, change, limiter);
+        }
         self.live.entry(slot).and_modify(|limiter| limiter.due = due);
         Ok(())
     }
 
-    fn next_visit(&self, point: &ReactionPoint, ends_at: Time, now: Time) -> Time {
+    fn next_visit(&self, point: &ReactionPoint, latest: Time, now: Time) -> Time {
         if self.is_exact {
-            return point.deadline().min(ends_at);
+            return point.deadline().min(latest);
         }
         let merged = TICK.max(Time(TICK_PER_LIMITER.0 * self.live.len() as u64));
         // Limiters that are due at nearly the same time share one wake-up.
         let grid = Time(merged.0 / 64).clamp(TICK, Time::from_micros(500));
-        Time(point.deadline().min(ends_at).max(now + merged).0.next_multiple_of(grid.0))
+        Time(point.deadline().min(latest).max(now + merged).0.next_multiple_of(grid.0))
     }
 
     fn end(&mut self, slot: Slot, why: Change, kernel: &mut impl Kernel) -> Result<()> {
@@ -327,7 +424,11 @@ impl Limiters {
         self.free.push_back(slot);
         let rate = self.reactions.link_rate;
         kernel.set(slot, Limit { rate, cycle_end: Bytes(u64::MAX), ..limiter.limit })?;
-        kernel.close(&limiter.traffic)?;
+        match limiter.traffic {
+            Traffic::NewFlowsThrough(..) => self.release_destinations(slot, kernel)?,
+            traffic => kernel.unbind(&traffic)?,
+        }
+        kernel.close(slot);
         note(&mut self.changes, why, &limiter);
         Ok(())
     }
@@ -343,10 +444,13 @@ fn limit(point: &ReactionPoint, sent: Bytes, is_exact: bool) -> Limit {
     let rate = point.rate();
     // The rate is below the floor if another port's rule, with a lower one, took it there.
     let least = rate.min(point.constants().min_rate);
+    let ample = AMPLE_FORWARDED.0.max(rate.bytes_in(AMPLE_FORWARDED.1));
     Limit {
         rate,
+        max_forwarded: rate.bytes_in(FORWARDED_WAIT).clamp(LEAST_FORWARDED, ample),
         max_backlog: least.bytes_in(DRAIN).clamp(Bytes(4 << 10), Bytes(16 << 20)),
         cycle_end: sent
             + point.bytes_left().max(rate.bytes_in(if is_exact { Time(0) } else { TICK })),
+        allowance: new_flows::allowance(point),
     }
 }

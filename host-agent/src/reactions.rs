@@ -3,6 +3,7 @@
 use std::collections::{HashMap, HashSet};
 
 use anyhow::{Context, Result, ensure};
+use ipnet::IpNet;
 use quench_api::v1::{self, AgentSettings};
 use quench_congestion::ethernet::Mac;
 use quench_congestion::flow::{ICMPV6, Quoted, Scope};
@@ -25,6 +26,8 @@ pub struct Cause {
 #[derive(Debug, Default)]
 pub struct Reactions {
     pub link_rate: Rate,
+    /// Those that the host forwards for.
+    pub subnets: Vec<IpNet>,
     rules: Vec<Rule>,
     /// By DSCP.
     classes: Vec<Class>,
@@ -74,8 +77,12 @@ impl Reactions {
             Class(rules.iter().fold(u64::MAX, |class, rule| class & side(rule.won_dscp)))
         };
         let macs = settings.switches.iter().map(|&mac| Mac::from_bits(mac));
+        let subnets = settings.subnets.iter().map(|subnet| {
+            subnet.parse().with_context(|| format!("the controller gives the subnet `{subnet}`"))
+        });
         Ok(Self {
             link_rate: Rate(settings.link_bps),
+            subnets: subnets.collect::<Result<_>>()?,
             classes: (0..64).map(class).collect(),
             switch_names: macs.zip(settings.switch_names.lines().map(Into::into)).collect(),
             rules,

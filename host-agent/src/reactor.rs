@@ -6,7 +6,6 @@ use std::thread::JoinHandle;
 
 use anyhow::Result;
 use nix::sys::eventfd::{EfdFlags, EventFd};
-use quench_congestion::dcqcn;
 use quench_congestion::units::Time;
 use quench_linux::{FrameSender, Link, clock, process, wait_for_input};
 use tokio::sync::broadcast;
@@ -133,9 +132,7 @@ impl Core {
                 self.heard[outcome as usize] += 1;
             }
             Report::Marked(frame) => {
-                if let Some((flow, answer)) = dcqcn::answer(&frame)
-                    && self.identity.addresses.contains(&flow.destination)
-                {
+                if let Some(answer) = self.identity.answer(&frame) {
                     // One that a full or a downed interface refuses is as one that is lost.
                     self.sent += u64::from(socket.send(&answer).is_ok());
                 }

@@ -5,6 +5,7 @@ use std::net::IpAddr;
 
 use quench_congestion::ethernet::Mac;
 use quench_congestion::flow::{Flow, Scope};
+use quench_congestion::qcn::PointId;
 use quench_policy::policy::DscpSet;
 
 /// DSCPs that the policy treats alike. Bit n stands for DSCP n.
@@ -18,12 +19,18 @@ pub enum Traffic {
     Frames(u16, Mac),
     Destination(IpAddr, Class),
     Class(Class),
+    /// The flows to a destination that have no limiter of their own, within their allowance.
+    NewFlowsTo(IpAddr, Class),
+    /// The same for all the destinations that a congestion point has named.
+    NewFlowsThrough(PointId, Class),
 }
 
 impl Traffic {
+    /// The `per` of a policy that asks for such a limiter.
     pub fn scope(&self) -> Scope {
         match self {
             Self::Flow(_) | Self::Frames(..) => Scope::Flow,
+            Self::NewFlowsTo(..) | Self::NewFlowsThrough(..) => Scope::Flow,
             Self::Destination(..) => Scope::Destination,
             Self::Class(_) => Scope::Class,
         }
@@ -37,6 +44,8 @@ impl fmt::Display for Traffic {
             Self::Frames(ethertype, to) => write!(f, "ethertype {ethertype:#06x} > {to}"),
             Self::Destination(to, class) => write!(f, "dscp {} > {to}", DscpSet(class.0)),
             Self::Class(class) => write!(f, "dscp {}", DscpSet(class.0)),
+            Self::NewFlowsTo(to, class) => write!(f, "new flows, dscp {} > {to}", DscpSet(class.0)),
+            Self::NewFlowsThrough(_, class) => write!(f, "new flows, dscp {}", DscpSet(class.0)),
         }
     }
 }

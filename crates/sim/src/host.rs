@@ -5,7 +5,6 @@ use quench_agent::hearing::{Heard, Identity};
 use quench_agent::limiters::{DEFAULT_CAPACITY, Limiters};
 use quench_agent::reactions::Reactions;
 use quench_api::v1::AgentSettings;
-use quench_congestion::ethernet::Mac;
 use quench_congestion::flow::Quoted;
 use quench_congestion::units::Time;
 use quench_policy::fabric;
@@ -15,7 +14,7 @@ use rand::{Rng, RngExt};
 use crate::agenda::Alarm;
 use crate::network::Uplink;
 use crate::nic::Nic;
-use crate::wire::Frame;
+use crate::wire::{Frame, Tag};
 
 pub struct Host {
     pub identity: Identity,
@@ -30,7 +29,8 @@ pub struct Host {
 impl Host {
     pub fn new(host: &fabric::Host, uplink: Uplink) -> Self {
         let (alarm, nic, pace, last_arrival) = Default::default();
-        let identity = Identity { mac: host.mac, addresses: host.ips().collect() };
+        let identity =
+            Identity { macs: vec![host.mac], addresses: host.ips().collect(), subnets: Vec::new() };
         let limiters = Limiters::exact(DEFAULT_CAPACITY);
         Self { identity, uplink, alarm, limiters, nic, pace, last_arrival }
     }
@@ -52,7 +52,16 @@ impl Host {
     pub fn push(&mut self, frame: Frame) {
         let may_be_limited = self.nic.has_limiters() && frame.cargo.tag.is_some();
         let quoted = may_be_limited.then(|| Quoted::parse(&frame.bytes[12..]).ok()).flatten();
-        self.nic.push(frame, quoted.and_then(|ip| self.limiters.covering(ip, Mac::default())));
+        let has_data = matches!(Tag::of(frame.cargo), Some(Tag::Data(_)));
+        let slot = quoted.and_then(|quoted| {
+            self.limiters.covering(quoted, |slot| match quoted {
+                Quoted::Ip { flow, .. } => {
+                    has_data && self.nic.take_allowance(slot, flow, frame.length())
+                }
+                Quoted::Other { .. } => false,
+            })
+        });
+        self.nic.push(frame, slot);
     }
 
     /// When to call [`transmit`](Self::transmit).

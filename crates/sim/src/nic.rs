@@ -3,18 +3,23 @@
 use std::collections::{BTreeSet, HashMap, VecDeque};
 
 use anyhow::{Context, Result};
-use quench_agent::limiters::{Kernel, Limit, Slot};
+use quench_agent::limiters::{Kernel, Limit, Load, Slot};
 use quench_agent::traffic::Traffic;
+use quench_congestion::flow::Flow;
 use quench_congestion::units::{Bytes, Time};
 use quench_switch::Pace;
 
 use crate::wire::Frame;
 
+/// The flows whose allowances are kept, as in the agent's data path.
+const MOST_FLOWS: usize = 16_384;
+
 #[derive(Default)]
 pub struct Nic {
     pub queue: VecDeque<Frame>,
     lanes: HashMap<Slot, Lane>,
-    slots: HashMap<Traffic, Slot>,
+    new_flows: HashMap<Flow, NewFlow>,
+    rounds: u64,
     /// For each lane that has frames, when the first leaves.
     schedule: BTreeSet<(Time, Slot)>,
 }
@@ -23,12 +28,59 @@ struct Lane {
     frames: VecDeque<Frame>,
     limit: Limit,
     pace: Pace,
-    sent: Bytes,
+    load: Load,
+    round: Round,
+}
+
+/// The time in which a lane sends all that it held.
+#[derive(Default)]
+struct Round {
+    number: u64,
+    /// The count of bytes sent at which it ends.
+    end: Bytes,
+    /// The new flows that have joined the lane during it.
+    joined: u32,
+}
+
+#[derive(Default)]
+struct NewFlow {
+    /// What it has sent since its latest notification.
+    used: Bytes,
+    /// The latest in which it joined a lane.
+    round: u64,
 }
 
 impl Nic {
     pub fn has_limiters(&self) -> bool {
         !self.lanes.is_empty()
+    }
+
+    /// Counts a frame against its flow's allowance in a slot, unless that is used up.
+    pub fn take_allowance(&mut self, slot: Slot, flow: Flow, length: Bytes) -> bool {
+        let Some(lane) = self.lanes.get_mut(&slot) else { return false };
+        let allowance = lane.limit.allowance;
+        if self.new_flows.len() > MOST_FLOWS {
+            // Those that are no longer new are the ones that must not be forgotten.
+            self.new_flows.retain(|_, flow| flow.used >= allowance);
+            if self.new_flows.len() > MOST_FLOWS / 2 {
+                self.new_flows.clear();
+            }
+        }
+        let flow = self.new_flows.entry(flow).or_default();
+        if flow.used >= allowance {
+            return false;
+        }
+        flow.used = flow.used + length;
+        if lane.load.sent >= lane.round.end {
+            self.rounds += 1;
+            lane.load.new_flows = lane.round.joined;
+            let end = lane.load.sent + lane.load.backlog + Bytes(1);
+            lane.round = Round { number: self.rounds, end, joined: 0 };
+        }
+        lane.round.joined += u32::from(flow.round != lane.round.number);
+        lane.load.new_flows = lane.load.new_flows.max(lane.round.joined);
+        flow.round = lane.round.number;
+        true
     }
 
     pub fn push(&mut self, frame: Frame, slot: Option<Slot>) {
@@ -37,6 +89,7 @@ impl Nic {
             return self.queue.push_back(frame);
         };
         self.schedule.insert((lane.pace.free_at(), slot));
+        lane.load.backlog = lane.load.backlog + frame.length();
         lane.frames.push_back(frame);
     }
 
@@ -52,12 +105,13 @@ impl Nic {
             let lane = self.lanes.get_mut(&slot)?;
             let frame = lane.frames.pop_front()?;
             let free_at = lane.pace.occupy(Some(lane.limit.rate), frame.length(), now);
-            lane.sent = lane.sent + frame.length();
+            (lane.load.sent, lane.load.backlog) =
+                (lane.load.sent + frame.length(), lane.load.backlog - frame.length());
             self.queue.push_back(frame);
             if !lane.frames.is_empty() {
                 self.schedule.insert((free_at, slot));
             }
-            if lane.sent >= lane.limit.cycle_end {
+            if lane.load.sent >= lane.limit.cycle_end {
                 return Some(slot);
             }
         }
@@ -70,10 +124,9 @@ impl Nic {
 }
 
 impl Kernel for Nic {
-    fn open(&mut self, slot: Slot, traffic: &Traffic, limit: Limit) -> Result<()> {
-        let (frames, pace, sent) = Default::default();
-        self.lanes.insert(slot, Lane { frames, limit, pace, sent });
-        self.slots.insert(*traffic, slot);
+    fn open(&mut self, slot: Slot, limit: Limit) -> Result<()> {
+        let (frames, pace, load, round) = Default::default();
+        self.lanes.insert(slot, Lane { frames, limit, pace, load, round });
         Ok(())
     }
 
@@ -81,17 +134,27 @@ impl Kernel for Nic {
         self.lane(slot).map(|lane| lane.limit = limit)
     }
 
-    fn counts(&mut self, slot: Slot) -> Result<(Bytes, Bytes)> {
-        let lane = self.lane(slot)?;
-        Ok((lane.sent, lane.frames.iter().fold(Bytes(0), |sum, frame| sum + frame.length())))
+    /// The host asks its limiters for each frame's slot.
+    fn bind(&mut self, _: &Traffic, _: Slot) -> Result<()> {
+        Ok(())
     }
 
-    fn close(&mut self, traffic: &Traffic) -> Result<()> {
-        let slot = self.slots.remove(traffic).context("the limiter is not open")?;
+    fn unbind(&mut self, _: &Traffic) -> Result<()> {
+        Ok(())
+    }
+
+    fn renew_allowance(&mut self, flow: Flow) {
+        self.new_flows.remove(&flow);
+    }
+
+    fn load(&mut self, slot: Slot) -> Result<Load> {
+        self.lane(slot).map(|lane| lane.load)
+    }
+
+    fn close(&mut self, slot: Slot) {
         if let Some(lane) = self.lanes.remove(&slot) {
             self.schedule.remove(&(lane.pace.free_at(), slot));
             self.queue.extend(lane.frames);
         }
-        Ok(())
     }
 }

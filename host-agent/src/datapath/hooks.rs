@@ -5,7 +5,9 @@
 
 use anyhow::{Context, Result, anyhow, ensure};
 use aya::Ebpf;
-use aya::programs::tc::{NlOptions, TcAttachOptions, TcHandle, qdisc_detach_program};
+use aya::programs::tc::{
+    NlOptions, SchedClassifierLinkId, TcAttachOptions, TcHandle, qdisc_detach_program,
+};
 use aya::programs::{LinkOrder, SchedClassifier, TcAttachType};
 use quench_linux::qdisc::{HOOKS, Handle, Qdisc};
 use quench_linux::{Link, Netlink};
@@ -25,6 +27,8 @@ pub struct Hooks {
     /// The link of each filter.
     filtered: Vec<Link>,
     made_clsact: bool,
+    /// The `tcx` links, by their programs' names.
+    links: Vec<(&'static str, SchedClassifierLinkId)>,
 }
 
 impl Hooks {
@@ -66,6 +70,7 @@ impl Hooks {
             interface: interface.clone(),
             filtered: Vec::new(),
             made_clsact: false,
+            links: Vec::new(),
         };
         // These are filters on every kernel, so that what waits still leaves once the agent is dead.
         for (name, link, side) in [
@@ -77,8 +82,9 @@ impl Hooks {
         }
         for (name, side) in ON_INTERFACE {
             let first = TcAttachOptions::TcxOrder(LinkOrder::first());
-            if hooks.program(name)?.attach_with_options(&interface.name, side, first).is_err() {
-                hooks.add_filter(name, interface, side)?;
+            match hooks.program(name)?.attach_with_options(&interface.name, side, first) {
+                Ok(link) => hooks.links.push((name, link)),
+                Err(_) => hooks.add_filter(name, interface, side)?,
             }
         }
         Ok(hooks)
@@ -119,8 +125,16 @@ impl Hooks {
         Ok(())
     }
 
-    /// Fails if someone has removed a filter.
+    /// Fails if someone has detached a link or removed a filter.
     pub fn check(&mut self) -> Result<()> {
+        for (name, link) in std::mem::take(&mut self.links) {
+            // To give a link the program that it has changes nothing, and fails once it is detached.
+            let program = self.program(name)?;
+            let link = program.take_link(link).and_then(|link| program.attach_to_link(link));
+            let link =
+                link.map_err(|_| anyhow!("`{name}` was detached from {}", self.interface.name))?;
+            self.links.push((name, link));
+        }
         for same in self.filtered.chunk_by(|a, b| a.index == b.index) {
             let filters = self.netlink.filters(&same[0])?;
             let own = filters.iter().filter(|handle| **handle == FILTER).count();

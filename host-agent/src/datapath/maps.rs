@@ -5,7 +5,7 @@ use std::net::IpAddr;
 
 use aya::Pod;
 
-use crate::limiters::Slot;
+use crate::limiters::{self, Slot};
 use crate::traffic::{Class, Traffic};
 
 #[repr(C)]
@@ -26,12 +26,13 @@ pub struct Settings {
     pub dcqcn: u64,
     pub interval: [u32; 64],
     pub classes: [u8; 64],
-    pub scopes: u32,
+    pub kinds: u32,
     pub interface: u32,
     pub splitter: u32,
     pub pacer: u32,
     pub htb: u32,
-    pub padding: u32,
+    pub mac: [u8; 6],
+    pub padding: [u8; 6],
 }
 
 #[repr(C)]
@@ -39,7 +40,21 @@ pub struct Settings {
 pub struct Limit {
     pub bytes_per_second: u64,
     pub max_backlog: u64,
+    pub max_forwarded: u64,
     pub cycle_end: u64,
+    pub allowance: u64,
+}
+
+impl From<limiters::Limit> for Limit {
+    fn from(limit: limiters::Limit) -> Self {
+        Self {
+            bytes_per_second: (limit.rate.0 / 8).max(1),
+            max_backlog: limit.max_backlog.0,
+            max_forwarded: limit.max_forwarded.0,
+            cycle_end: limit.cycle_end.0,
+            allowance: limit.allowance.0,
+        }
+    }
 }
 
 #[repr(C)]
@@ -48,7 +63,9 @@ pub struct Queue {
     lock_and_priority: u64,
     pub entered: u64,
     pub left: u64,
-    rest: [u64; 4],
+    rest: [u64; 9],
+    pub joined: u32,
+    pub new_flows: u32,
 }
 
 #[repr(C)]
@@ -56,6 +73,8 @@ pub struct Queue {
 pub struct Tally {
     pub refused: u64,
     pub shed: u64,
+    pub egress_ran: u64,
+    pub ingress_ran: u64,
     budgets: [u64; 4],
 }
 
@@ -69,6 +88,19 @@ unsafe impl Pod for Limit {}
 unsafe impl Pod for Queue {}
 // SAFETY: as above.
 unsafe impl Pod for Tally {}
+
+/// It is set in the class of a key for new flows.
+const NEW_FLOWS_KEY: u8 = 0x80;
+
+/// The bit of [`Settings::kinds`] that has the data path look for such traffic.
+pub fn kind(traffic: &Traffic) -> usize {
+    match traffic {
+        Traffic::Flow(_) | Traffic::Frames(..) => 0,
+        Traffic::Destination(..) => 1,
+        Traffic::Class(_) => 2,
+        Traffic::NewFlowsTo(..) | Traffic::NewFlowsThrough(..) => 3,
+    }
+}
 
 /// It is never 0, which is that of a flow.
 pub fn class_number(class: Class) -> u8 {
@@ -105,6 +137,10 @@ impl From<&Traffic> for Key {
             },
             Traffic::Destination(to, class) => Self { class: class_number(class), ..Self::to(to) },
             Traffic::Class(class) => Self { class: class_number(class), ..Self::default() },
+            Traffic::NewFlowsTo(to, class) => {
+                Self { class: class_number(class) | NEW_FLOWS_KEY, ..Self::to(to) }
+            }
+            Traffic::NewFlowsThrough(..) => unreachable!("only its destinations are bound"),
         }
     }
 }

@@ -25,11 +25,21 @@ use crate::datapath::Datapath;
 use crate::reactor::Shared;
 
 const PREFIX: &str = "quench-agent/";
+/// An agent that was given a bridge holds this name for the port that has its limiters.
+const PORT_PREFIX: &str = "quench-port/";
 const MOST_READERS: usize = 16;
 const PATIENCE: Duration = Duration::from_secs(5);
 
 fn address(interface: &str) -> io::Result<SocketAddr> {
     SocketAddr::from_abstract_name(format!("{PREFIX}{interface}"))
+}
+
+fn port_address(port: &str) -> io::Result<SocketAddr> {
+    SocketAddr::from_abstract_name(format!("{PORT_PREFIX}{port}"))
+}
+
+fn is_held_by_agent(address: &SocketAddr) -> bool {
+    connect(address).is_ok_and(|holder| is_trusted(&holder))
 }
 
 /// Whether the other end is root's or our own user's.
@@ -40,6 +50,10 @@ fn is_trusted(stream: &impl std::os::fd::AsFd) -> bool {
 
 /// Gives `None` if another user holds the name. That must not keep the agent from running.
 pub fn claim(interface: &str) -> Result<Option<UnixListener>> {
+    ensure!(
+        !is_held_by_agent(&port_address(interface)?),
+        "another agent runs on the bridge of {interface}; stop it first"
+    );
     let address = address(interface)?;
     match net::UnixListener::bind_addr(&address) {
         Ok(listener) => {
@@ -47,13 +61,23 @@ pub fn claim(interface: &str) -> Result<Option<UnixListener>> {
             Ok(Some(listener.try_into()?))
         }
         Err(error) => {
-            if connect(&address).is_ok_and(|holder| is_trusted(&holder)) {
+            if is_held_by_agent(&address) {
                 bail!("another agent runs on {interface}; stop it first");
             }
             tracing::warn!("`quench agent status` will not work: @{PREFIX}{interface}: {error}");
             Ok(None)
         }
     }
+}
+
+/// As [`claim`], for a port of the claimed bridge. Nothing is served there.
+pub fn claim_port(port: &str) -> Result<Option<net::UnixListener>> {
+    let listener = net::UnixListener::bind_addr(&port_address(port)?).ok();
+    ensure!(
+        !is_held_by_agent(&address(port)?),
+        "another agent runs on {port}; stop one of the two"
+    );
+    Ok(listener)
 }
 
 /// It does not wait for a listener whose queue is full.

@@ -11,6 +11,10 @@ use super::alpha::Alpha;
 use super::{Algorithm, Constants};
 use crate::units::{Bytes, Fraction, Rate, Time};
 
+/// The bounds of [`ReactionPoint::set_weight`]. Both are empirical.
+const STEPS_PER_FLOW: u64 = 48;
+const STEPS_WHILE_UNCONGESTED: u32 = 16;
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Phase {
     /// The rate closes in on the target, which is where it was before the decrease.
@@ -46,6 +50,11 @@ pub struct ReactionPoint {
     timer_stage: u32,
     bytes_left: Bytes,
     deadline: Time,
+    /// The flows that it stands for, and as how many of them it counts.
+    flows: u32,
+    weight: u32,
+    /// The notifications since it last heeded one.
+    unheeded: u32,
     alpha: Alpha,
     jitter: Xoshiro256PlusPlus,
 }
@@ -62,6 +71,9 @@ impl ReactionPoint {
             timer_stage: 0,
             bytes_left: constants.byte_cycle.max(Bytes(1)),
             deadline: now + constants.timer.max(Time(1)),
+            flows: 1,
+            weight: 1,
+            unheeded: 0,
             alpha: Alpha::new(now),
             jitter: Xoshiro256PlusPlus::seed_from_u64(seed),
         }
@@ -76,6 +88,29 @@ impl ReactionPoint {
         self.constants = constants;
     }
 
+    /// Has it take the share of `flows` flows, by behaving as so many do that move in step. It then
+    /// heeds one notification in `flows`, and its byte cycles and steps are `flows` times as large.
+    /// The rates are kept, and so is `min_rate`. The standard has no such weight.
+    ///
+    /// QCN's queue grows with the number of flows. So the weight is at most what leaves each flow 48
+    /// steps of `increase`, which bounds the sum of a port's weights: by 26 to 41 with the defaults.
+    /// That bound would make recovery from a deep cut slow. So once `threshold` timer cycles have
+    /// passed without any notification, a step counts up to 16 flows whatever the rate.
+    pub fn set_weight(&mut self, flows: u32) {
+        let most = self.current.0 / self.constants.increase.0.saturating_mul(STEPS_PER_FLOW).max(1);
+        self.flows = flows;
+        self.weight = flows.min(most.try_into().unwrap_or(u32::MAX)).max(1);
+    }
+
+    /// The reaction point of one of the flows that this stands for.
+    pub fn for_one_flow(&self) -> Self {
+        let part = |whole: u64| whole / u64::from(self.weight);
+        let current = Rate(part(self.current.0)).max(self.constants.min_rate.min(self.current));
+        let target = Rate(part(self.target.0)).max(current);
+        let bytes_left = Bytes(part(self.bytes_left.0).max(1));
+        Self { current, target, bytes_left, flows: 1, weight: 1, unheeded: 0, ..self.clone() }
+    }
+
     /// Brings the rates up to a `min_rate` that has risen above them.
     pub fn lift_to_floor(&mut self) {
         self.current = self.current.max(self.constants.min_rate).min(self.max_rate);
@@ -88,11 +123,16 @@ impl ReactionPoint {
         if feedback == 0 {
             return;
         }
-        let Constants { algorithm, min_factor, min_rate, byte_cycle, timer, .. } = self.constants;
+        self.unheeded += 1;
+        if self.unheeded < self.weight {
+            return;
+        }
+        self.unheeded = 0;
+        let Constants { algorithm, min_factor, min_rate, timer, .. } = self.constants;
         // Extra fast recovery: notifications within one byte cycle share the first one's target.
         if self.byte_stage != 0 || algorithm != Algorithm::Qcn {
             self.target = self.current;
-            self.bytes_left = byte_cycle.max(Bytes(1));
+            self.bytes_left = self.byte_cycle().max(Bytes(1));
         }
         self.byte_stage = 0;
         self.timer_stage = 0;
@@ -112,7 +152,7 @@ impl ReactionPoint {
         while bytes >= self.bytes_left {
             bytes = bytes - self.bytes_left;
             self.byte_stage = self.byte_stage.saturating_add(1);
-            self.bytes_left = Bytes(self.reload(self.constants.byte_cycle.0, self.byte_stage));
+            self.bytes_left = Bytes(self.reload(self.byte_cycle().0, self.byte_stage));
             self.increase();
             if self.current == self.max_rate {
                 return;
@@ -167,6 +207,10 @@ impl ReactionPoint {
         self.current == self.max_rate && backlog == Bytes(0)
     }
 
+    fn byte_cycle(&self) -> Bytes {
+        Bytes(self.constants.byte_cycle.0.saturating_mul(self.weight.into()))
+    }
+
     /// A cycle's length: halved after fast recovery, and varied by 15% to keep senders out of step.
     fn reload(&mut self, full: u64, stage: u32) -> u64 {
         let is_halved = stage >= self.constants.threshold && !self.is_additive();
@@ -198,13 +242,16 @@ impl ReactionPoint {
     }
 
     fn step(&self) -> Rate {
-        match self.phase() {
+        let step = match self.phase() {
             Phase::FastRecovery => Rate(0),
             Phase::ActiveIncrease => self.constants.increase,
             Phase::HyperActiveIncrease => {
                 let cycles = self.byte_stage.min(self.timer_stage) - self.constants.threshold;
                 self.constants.hyper_increase * Fraction::new(cycles.into(), 1)
             }
-        }
+        };
+        let is_uncongested = self.timer_stage > self.constants.threshold && self.unheeded == 0;
+        let least = if is_uncongested { self.flows.min(STEPS_WHILE_UNCONGESTED) } else { 1 };
+        Rate(step.0.saturating_mul(self.weight.max(least).into()))
     }
 }

@@ -5,6 +5,7 @@ mod conservation;
 mod figures;
 mod mechanics;
 mod mixed;
+mod short_flows;
 mod workloads;
 
 use quench_policy::{Scenario, Source};
@@ -18,7 +19,8 @@ fn scenario(topology: &str, profile: &str, traffic: &str, rest: &str) -> Scenari
     );
     let load = |name: &str| {
         let trace = "0 2 3 100 1000000 2\n1 2 3 100 1000000 2\n0 2 3 100 1000000 2.05";
-        Ok(Source::new(name, if name == "trace" { trace } else { "0 0\n8000 100" }))
+        let sizes = if name == "50k" { "49999 0\n50000 100" } else { "0 0\n8000 100" };
+        Ok(Source::new(name, if name == "trace" { trace } else { sizes }))
     };
     Scenario::parse(&Source::new("s.yaml", &text), &load).expect(&text)
 }
