@@ -39,12 +39,13 @@ def after_some_have_left(bench, first, leaving, then):
 
 
 def test_a_threshold_is_judged_by_the_groups_own_part_of_the_depth(bench):
-    bench.start("ecn: {k: 8 pkt, at: dequeue}")
+    bench.start("ecn: {k: 4 pkt, at: dequeue}")
     capable = frame(ipv4(ecn=ECT0))
-    forwarded, _ = bench.burst([capable] + [frame(ipv4())] * 60 + [capable] * 20)
-    # After 60 frames the others have 1 - 0.9881^60 = 51% of the link. So the depths 19 to 16 are
-    # worth 10 or 9, and 14 and below at most 8. The whole depth would mark 11 frames.
-    marks = marked(forwarded[61:])
+    forwarded, _ = bench.burst([capable] + [frame(ipv4())] * 30 + [capable] * 12)
+    # This K halves the time constant. After 30 frames the others have 1 - 0.9762^30 = 51% of the
+    # link. So the depths 11 to 9 are worth 5 or more, and 6 and below at most 4. The whole depth
+    # would mark 7 frames.
+    marks = marked(forwarded[31:])
     assert marks[:3] == [True] * 3
     assert not any(marks[5:])
 

@@ -86,6 +86,19 @@ tests:
             exp_annotations:
               summary: "A rollout was rolled back. `quench policy history` says why."
 
+  - name: a rollout has been held for ten minutes
+    interval: 1m
+    input_series:
+      - {series: 'quench_rollout_held', values: 1x15}
+    alert_rule_test:
+      - {eval_time: 9m, alertname: QuenchRolloutHeld}
+      - eval_time: 11m
+        alertname: QuenchRolloutHeld
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: "A rollout is held. `quench status` says why."
+
   - name: one packet in a hundred is dropped, and not one in ten thousand
     interval: 30s
     input_series:

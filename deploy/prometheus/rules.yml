@@ -42,6 +42,13 @@ groups:
         annotations:
           summary: A rollout was rolled back. `quench policy history` says why.
 
+      - alert: QuenchRolloutHeld
+        expr: max(quench_rollout_held) == 1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: A rollout is held. `quench status` says why.
+
   - name: quench-queues
     rules:
       - alert: QuenchDrops

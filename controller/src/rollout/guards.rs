@@ -33,7 +33,7 @@ impl Guards {
         })
     }
 
-    /// Gives the warnings, or says which guards fail on the first port and the first host where one
+    /// Gives what could not be judged, or says which guards fail on the first port and the first host where one
     /// does. Ports are judged on the switches that the revision has `reached`. Hosts are judged
     /// everywhere, since their traffic crosses those switches.
     pub fn judge(
@@ -50,10 +50,10 @@ impl Guards {
                 .then(|| format!("on {switch} port {port}, {}", breaches.join("; ")))
         });
         let hosts = self.max_host_fall.map(|limit| host_guard::judge(limit, before, after));
-        let host_guard::Findings { failures, warnings } = hosts.unwrap_or_default();
+        let host_guard::Findings { failures, gaps } = hosts.unwrap_or_default();
         let found = [summary(failed_ports, "port"), summary(failures.into_iter(), "host")];
         let reason = found.into_iter().flatten().reduce(|ports, hosts| ports + "; " + &hosts);
-        reason.map_or(Ok(warnings), Err)
+        reason.map_or(Ok(gaps), Err)
     }
 
     fn breaches(&self, before: &Figures, after: &Figures) -> Vec<String> {

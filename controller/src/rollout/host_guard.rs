@@ -21,7 +21,8 @@ const STOPPED: f64 = 1e-5;
 pub struct Findings {
     /// One for each host that failed.
     pub failures: Vec<String>,
-    pub warnings: Vec<String>,
+    /// A host whose traffic has stopped may have finished, or may be cut off. No counter says which.
+    pub gaps: Vec<String>,
 }
 
 /// Gives a host's load in one direction, and then in the other.
@@ -94,12 +95,12 @@ pub fn judge(max_fall: f64, before: &Survey, after: &Survey) -> Findings {
     }
     stopped.sort();
     stopped.dedup();
-    let warning = format!(
-        "the traffic of {} has stopped, which the host guard takes for a change in the load",
+    let gap = format!(
+        "the traffic of {} has stopped, and the host guard cannot tell whether it had finished",
         names::list(stopped.iter().copied())
     );
-    let warnings = Vec::from_iter((!stopped.is_empty()).then_some(warning));
-    Findings { failures: failures.into_values().collect(), warnings }
+    let gaps = Vec::from_iter((!stopped.is_empty()).then_some(gap));
+    Findings { failures: failures.into_values().collect(), gaps }
 }
 
 #[cfg(test)]
@@ -160,8 +161,8 @@ mod tests {
         before.bottleneck_bps = Some(10_000_000);
         assert_eq!(judge(0.8, &before, &after).failures.len(), 1, "it had 9% of the bottleneck");
         after.hosts.get_mut("h1").unwrap().sent.late_bps = 0;
-        let Findings { failures, warnings } = judge(0.8, &before, &after);
-        assert!(failures.is_empty() && warnings[0].starts_with("the traffic of h1 has stopped"));
+        let Findings { failures, gaps } = judge(0.8, &before, &after);
+        assert!(failures.is_empty() && gaps[0].starts_with("the traffic of h1 has stopped"));
     }
 
     proptest! {

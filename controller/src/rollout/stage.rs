@@ -108,14 +108,15 @@ impl Stage<'_> {
                 return Err(format!("{name} stopped answering: {error}"));
             }
         }
-        let mut warnings = progress.guards.judge(before, &after, &judged)?;
-        warnings.extend(self.await_agents(before, Instant::now() + PATIENCE).await?);
+        let gaps = progress.guards.judge(before, &after, &judged)?;
+        let warnings = self.await_agents(before, Instant::now() + PATIENCE).await?;
 
         let ids = |&at: &usize| (at, layout.switches[at].supplement.borrow().ids);
         let (counters, scope, after) = (scope.ports.keys().map(ids).collect(), &scope, &after);
         let evidence =
             Evidence { progress, previous, current, scope, before, after, counters, connections };
         let mut coverage = evidence.coverage();
+        coverage.gaps.extend(gaps);
         coverage.warnings.extend(warnings);
         Ok(coverage)
     }

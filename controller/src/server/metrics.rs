@@ -15,6 +15,7 @@ use crate::state::State;
 const LEADER: Name = ("quench_controller_leader", "1 if this controller leads.");
 const REVISION: Name = ("quench_policy_revision", "The revision of the current policy.");
 const ROLLING: Name = ("quench_rollout_running", "1 while a revision goes out in stages.");
+const HELD: Name = ("quench_rollout_held", "1 while a rollout waits to be continued.");
 const STAGE: Name = ("quench_rollout_stage", "The stage of the rollout that runs.");
 const UNDONE: Name = ("quench_rollout_rolled_back", "1 if the current revision undid a rollout.");
 
@@ -128,6 +129,7 @@ pub fn page(state: Option<&State>) -> Page {
     let (layout, revision) = (desired.layout(), desired.current.number);
     page.gauge(REVISION, &[], revision as f64);
     page.gauge(ROLLING, &[], desired.running().is_some().into());
+    page.gauge(HELD, &[], desired.running().is_some_and(|it| it.is_held()).into());
     if let Some(running) = desired.running() {
         page.gauge(STAGE, &[], running.stage as f64);
     }

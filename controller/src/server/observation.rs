@@ -6,6 +6,7 @@ use std::time::Duration;
 use quench_api::v1::{Device, HostObservation, Observation, PortFacts, SwitchObservation};
 use quench_congestion::qcn::Algorithm;
 use quench_policy::fabric::Port;
+use quench_policy::pipeline;
 use quench_policy::plan::{Class, PortPlan};
 use quench_policy::policy::DscpSet;
 
@@ -100,6 +101,7 @@ fn facts((port, plan): (&Port, &PortPlan)) -> PortFacts {
         buffer_packets: port.buffer.0,
         mark_packets: classes().filter(by_depth).filter_map(|it| Some(it.ecn?.max.0)).max(),
         qeq_packets: classes().filter_map(|class| Some(class.qcn?.qeq.0)).max(),
+        mixed_packets: pipeline::mixed_depth(plan).unwrap_or_default().0,
         unmanaged_dscp: unmanaged.map_or(String::new(), |set| set.to_string()),
     }
 }

@@ -10,6 +10,7 @@ mod routes;
 use std::ops::RangeInclusive;
 
 pub(crate) use mechanisms::rcp_misfit;
+pub use protection::mixed_depth;
 use quench_congestion::qcn::MAX_FEEDBACK;
 use quench_congestion::units::{Bytes, Fraction, Packets};
 use sha2::{Digest, Sha256};

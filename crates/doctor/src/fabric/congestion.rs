@@ -17,13 +17,16 @@ const SLACK: u64 = 10;
 const STANDING: f64 = 0.5;
 
 /// The mean queue above which a port is far from its target, and that target in words. A target
-/// close to the buffer has no room for a multiple, so there the limit is halfway to the buffer.
+/// close to the buffer has no room for a multiple, so there the limit is halfway to the buffer. The
+/// limit is always somewhat above where the switch holds a mixed port.
 fn queue_limit(port: &PortFacts) -> Option<(u64, String)> {
     let targets = [(port.mark_packets, TIMES_K, "K"), (port.qeq_packets, TIMES_QEQ, "Qeq")];
+    let mixed = port.mixed_packets;
+    let above_mixed = (mixed + mixed / 6).min(mixed.midpoint(port.buffer_packets));
     let limit = |(target, times, name): (Option<u64>, u64, &str)| {
         let target = target?;
         let limit = (times * target).min(target.midpoint(port.buffer_packets));
-        Some((limit.max(target + SLACK), format!("{name} = {target} pkt")))
+        Some((limit.max(target + SLACK).max(above_mixed), format!("{name} = {target} pkt")))
     };
     targets.into_iter().filter_map(limit).max()
 }

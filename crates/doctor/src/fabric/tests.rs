@@ -122,6 +122,16 @@ fn a_queue_fails_past_a_multiple_of_its_target_or_halfway_to_the_buffer() {
 }
 
 #[test]
+fn a_queue_passes_where_the_switch_holds_a_mixed_port() {
+    // Two classes with K = 20 and unresponsive traffic stand at 70 packets.
+    for (depth, ok) in [(81, true), (82, false)] {
+        let mut star = Star::dctcp().queue(depth, FRAMES);
+        star.facts().mixed_packets = 70;
+        assert_eq!(star.check("queues").ok, ok, "{depth}");
+    }
+}
+
+#[test]
 fn bursts_are_a_warning_and_a_queue_that_is_not_counted_is_unknown() {
     let mut star = Star::dctcp().queue(165, FRAMES);
     star.counters().sent_bytes /= 10;

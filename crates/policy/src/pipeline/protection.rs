@@ -62,11 +62,28 @@ impl Band {
     }
 }
 
+/// The port's highest threshold, and how far its queue rises above that when two groups share the link
+/// evenly.
+fn threshold_and_extra(port: &PortPlan) -> Option<(Packets, Packets)> {
+    let bands = port.classes.iter().filter_map(|class| Band::of(class, port.buffer));
+    let threshold = bands.map(|band| band.high).max()?;
+    let room = Packets((port.buffer - threshold).0 / 3);
+    Some((threshold, threshold.max(LEAST_EXTRA_DEPTH).min(room)))
+}
+
+/// About the depth at which the queue stands when all of the port's groups are busy.
+pub fn mixed_depth(port: &PortPlan) -> Option<Packets> {
+    let (threshold, extra) = threshold_and_extra(port)?;
+    let is_first_of_group = |class: &&Class| {
+        Band::of(class, port.buffer).is_some() && group_of(port, class) == class.id
+    };
+    let responsive = port.classes.iter().filter(is_first_of_group).count() as u64;
+    Some(Packets(threshold.0 + extra.0 * responsive + extra.0 / 2).min(port.buffer))
+}
+
 /// What the groups of one port have in common.
 struct Sharing {
-    /// The highest threshold of the port.
     threshold: Packets,
-    /// How far the queue rises above that when two groups share the link evenly.
     extra: Packets,
     buffer: Packets,
     /// The log2 of the meters' time constant in microseconds.
@@ -78,9 +95,7 @@ struct Sharing {
 impl Sharing {
     /// `None` for a port that has no responsive traffic.
     fn new(port: &PortPlan, target: &Target, frame: Bytes) -> Option<Self> {
-        let bands = port.classes.iter().filter_map(|class| Band::of(class, port.buffer));
-        let (threshold, rate) = (bands.map(|band| band.high).max()?, port.rate?);
-        let extra = threshold.max(LEAST_EXTRA_DEPTH).min(Packets((port.buffer - threshold).0 / 3));
+        let ((threshold, extra), rate) = (threshold_and_extra(port)?, port.rate?);
         let round_trip = port.loop_delay + rate.time_for(Bytes((threshold + extra).0 * frame.0));
         let window =
             (ROUND_TRIPS_AVERAGED * round_trip.0 / 1000).clamp(1 << 4, 1 << 28).next_power_of_two();
