@@ -7,10 +7,11 @@ import socket
 from pathlib import Path
 
 import pytest
-from scapy.layers.inet import TCP
+from scapy.layers.inet import IP, TCP
 from scapy.layers.l2 import Ether
 
 from harness import quench, run, wait_for
+from harness.frames import frame
 from harness.host import OWN, PEER
 from harness.lab import Lab, scenario
 from harness.tcp import (
@@ -114,6 +115,27 @@ def test_dctcp_sets_ect_on_its_handshake_and_is_not_used_with_a_stock_peer(host)
     far.algorithm = given(host)
     connect(host, far, near)
     assert next_segments(tap, OWN[4], 1) == [("SAE", 2, False)]
+
+
+@pytest.mark.parametrize("version", [4, 6])
+def test_dctcp_is_not_given_to_a_client_that_asks_for_classic_ecn(host, version):
+    host.start("sender: dctcp")
+    with host.at_far_end():
+        Path("/proc/sys/net/ipv4/tcp_ecn").write_text("1")
+    near, far = End(HERE, OWN[version]), End(host.namespace, PEER[version])
+    assert state(connect(host, far, near)[1]) == (HOST_OWN, True)
+    far.algorithm = given(host)
+    assert state(connect(host, far, near)[1]) == (given(host), True)
+
+
+def test_reno_ecn_refuses_ecn_to_a_syn_with_ect(host):
+    host.start("sender: reno-ecn")
+    tap = host.tap()
+    for port, ect in ((40001, 2), (40002, 0)):
+        with socket.create_server((OWN[4], port)):
+            syn = IP(src=PEER[4], dst=OWN[4], tos=ect) / TCP(dport=port, flags="SEC")
+            host.far.send(frame(syn, source=3, destination=1, size=54))
+            assert next_segments(tap, OWN[4], 1) == [("SA" if ect else "SAE", 0, False)]
 
 
 @pytest.mark.parametrize("version", [4, 6])

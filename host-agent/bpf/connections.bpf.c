@@ -19,6 +19,7 @@ struct bpf_sock_ops {
 };
 
 enum { ACTIVE_ESTABLISHED = 4, PASSIVE_ESTABLISHED = 5, NEEDS_ECN = 6 };
+enum { ECN_FIELD = 3 };
 enum { HDR_OPT_LEN = 14, WRITE_HDR_OPT_FLAG = 1 << 6 };
 
 struct handshake {
@@ -28,7 +29,8 @@ struct handshake {
 	u32 had_callback;
 };
 
-// The connections that this host is opening under classic ECN, by the socket's cookie.
+// By the socket's cookie: the connections that this host is opening under classic ECN, and those
+// that it is accepting from a DCTCP peer.
 TABLE(handshakes, LRU_HASH, 0, 1 << 14, u64, struct handshake);
 
 static long (*const bpf_map_update_elem)(void *map, void *key, void *value, u64 flags) = (void *)2;
@@ -78,11 +80,30 @@ INLINE int asks_for_ecn(struct bpf_sock_ops *context, struct settings *given)
 
 // Linux asks before it would refuse ECN to a SYN that it has received, when the request has no
 // window yet. It asks again before it sends the SYN-ACK, and then a yes only sets ECT on that.
-INLINE int accepts_ecn(struct inet_request_sock *request, struct settings *given)
+//
+// DCTCP and classic ECN echo marks differently, and only DCTCP's SYN has ECT. Linux refuses such a
+// SYN by itself, and accepts a classic one unless `tcp_ecn` is 0.
+INLINE int accepts_ecn(struct bpf_sock_ops *context, struct settings *given)
 {
-	if (!READ(((struct sock_common *)request)->skc_rcv_wnd))
+	struct sock_common *request = (void *)socket_of(context);
+	int is_first = !READ(request->skc_rcv_wnd);
+	struct handshake handshake = {};
+	u64 cookie;
+
+	if (given->ecn == CLASSIC_ECN) {
+		struct net *net = READ(request->skc_net.net);
+
+		return is_first && !READ(net->ipv4.sysctl_tcp_ecn);
+	}
+	// The SYN's ECT is not known at first, and under Fast Open the connection is made before it is.
+	cookie = bpf_get_socket_cookie(context);
+	if (is_first || (READ_BITS((struct inet_request_sock *)request, ecn_ok) &&
+			 READ(((struct tcp_request_sock *)request)->syn_tos) & ECN_FIELD)) {
+		bpf_map_update_elem(&handshakes, &cookie, &handshake, 0);
 		return 1;
-	return given->ecn == DCTCP_ECN && READ_BITS(request, ecn_ok);
+	}
+	bpf_map_delete_elem(&handshakes, &cookie);
+	return 0;
 }
 
 INLINE int needs_ecn(struct bpf_sock_ops *context, struct settings *given)
@@ -91,7 +112,7 @@ INLINE int needs_ecn(struct bpf_sock_ops *context, struct settings *given)
 		return 0;
 	if (context->is_fullsock)
 		return asks_for_ecn(context, given);
-	return accepts_ecn((void *)socket_of(context), given);
+	return accepts_ecn(context, given);
 }
 
 // This runs while the SYN is built. Only a change of algorithm clears ECT on a TCP socket, so a
@@ -115,6 +136,8 @@ INLINE void choose(struct bpf_sock_ops *context, struct settings *given)
 	u64 cookie = bpf_get_socket_cookie(context);
 	struct handshake *handshake = bpf_map_lookup_elem(&handshakes, &cookie);
 
+	if (given->ecn == DCTCP_ECN && context->op == PASSIVE_ESTABLISHED && !handshake)
+		can_run = 0;
 	if (handshake && handshake->replaced[0])
 		set_algorithm(context, can_run ? given->algorithm : handshake->replaced);
 	else if (can_run && is_wanted(context, given))

@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: (BSD-2-Clause OR GPL-2.0-only)
-// DCTCP (RFC 8257), for kernels that lack their own, or whose own has another g.
+// DCTCP (RFC 8257). Unlike the kernel's own, it carries the fraction of a cut to the next.
 
 #include "dctcp.h"
 

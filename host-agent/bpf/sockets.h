@@ -13,6 +13,9 @@ struct net {
 	struct ns_common {
 		u32 inum;
 	} RELOCATED ns;
+	struct netns_ipv4 {
+		u8 sysctl_tcp_ecn;
+	} RELOCATED ipv4;
 	struct list_head dev_base_head;
 } RELOCATED;
 
@@ -38,6 +41,10 @@ struct dst_entry {
 
 struct inet_request_sock {
 	unsigned short ecn_ok : 1;
+} RELOCATED;
+
+struct tcp_request_sock {
+	u8 syn_tos;
 } RELOCATED;
 
 struct tcp_congestion_ops {

@@ -22,7 +22,7 @@ use crate::Algorithm;
 
 const UNKNOWN: &str = "the controller asks for an unknown sender; upgrade the agent";
 const IN_CONTAINER: &str = "the agent has the host's network but a container's cgroups; give it \
-                            the host's cgroup and PID namespaces, or pass `--cgroup /`";
+                            the host's cgroup and PID namespaces";
 /// Only the machine's first network namespace has this file.
 const INITIAL_NAMESPACE_ONLY: &str = "/proc/sys/net/core/netdev_max_backlog";
 
