@@ -96,6 +96,15 @@ def test_a_notification_for_the_bridge_goes_no_further_than_the_agent(host):
     assert (listener.recv(200), len(host.rates())) == (b"other", 1)
 
 
+def test_a_notification_for_an_interface_above_the_named_one_counts(host):
+    commands(f"ip link add above link nic address {mac(0x22)} type macvlan")
+    host.start(frozen())
+    host.notify(octets(mac(0x23)) + cut()[6:])
+    assert len(host.rates()) == 0
+    host.notify(octets(mac(0x22)) + cut()[6:])
+    assert len(host.rates()) == 1
+
+
 def test_a_bridge_and_its_port_have_one_agent_and_cleaning_leaves_it_alone(host):
     host.bridge()
     agent = host.start(frozen(), interface="nic-bridge")

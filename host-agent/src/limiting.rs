@@ -8,7 +8,7 @@ use std::os::unix::net::UnixListener;
 use anyhow::{Context, Result, anyhow, ensure};
 use bypass::Bypass;
 use quench_linux::qdisc::Layer;
-use quench_linux::{Link, Netlink, clock};
+use quench_linux::{Link, Netlink, clock, stacked_on};
 use uplink::Uplink;
 
 use crate::datapath::{Datapath, Pacer};
@@ -85,9 +85,13 @@ impl Limiting {
         let Uplink { port, mac } = Uplink::find(interface, &mut self.netlink)?;
         let addresses = self.netlink.all_addresses()?.into_iter().map(|(_, address)| address);
         let addresses = addresses.filter(|address| !address.is_loopback()).collect();
+        // A bridge on a VLAN, or a macvlan, sends from an address of its own.
+        let links = self.netlink.links()?;
+        let above = stacked_on(&links, port.link.index);
+        let macs = links.iter().filter(|link| above.contains(&link.index)).map(|link| link.mac);
         {
             let identity = &mut self.core.lock().identity;
-            (identity.macs, identity.addresses) = (vec![mac, port.link.mac], addresses);
+            (identity.macs, identity.addresses) = (macs.collect(), addresses);
         }
         match self.damage(&port.link) {
             Some(damage) => {
