@@ -49,7 +49,7 @@ def anchors(page):
 
 @pytest.mark.quiet
 def test_every_link_leads_somewhere_and_every_page_has_one_from_the_readme():
-    pages, broken = [ROOT / "README.md", *ROOT.glob("docs/**/*.md")], []
+    pages, broken = [ROOT / "README.md", ROOT / "CHANGELOG.md", *ROOT.glob("docs/**/*.md")], []
     for page in pages:
         for path, anchor in re.findall(r"\]\((?!https?:)([^)#\s]*)#?([^)\s]*)\)", page.read_text()):
             target = page.parent / path if path else page

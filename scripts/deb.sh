@@ -15,7 +15,7 @@ mkdir -p $stage/completions
 "$quench" completions fish >$stage/completions/quench.fish
 cp "$quench" $stage/quench
 cp deploy/mininet/run.py $stage/quench-mininet
-cp -r README.md docs deploy/debian $stage
+cp -r README.md CHANGELOG.md docs deploy/debian $stage
 cp -r deploy/config deploy/systemd $stage/deploy
 python3 scripts/licenses.py >$stage/debian/copyright
 cat >$stage/debian/changelog <<END

@@ -31,6 +31,7 @@ if [ "${1:-}" = tests ]; then
     fi
     need ip iproute2
     need ethtool ethtool
+    need nft nftables
     need iperf3 iperf3
     need ping iputils-ping
     need mnexec mininet
