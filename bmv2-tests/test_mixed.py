@@ -10,6 +10,8 @@ from harness import await_queue, wait_for
 from harness.lab import DCTCP, QCN, Lab, measure, policy, scenario
 
 K, QEQ = 20, 22
+# In Mb/s. On two cores, bmv2 cannot also take in a flood at 100.
+RATES = {"embedded": 100, "bmv2": 50}
 THREE = "kind: tcp, from: [h1, h2, h3]"
 PARTLY_QCN = f"{{profiles: {{p: {{{QCN}}}}}, apply: [{{profile: p, hosts: [h1, h2, h3]}}]}}"
 TWO_CLASSES = (
@@ -69,7 +71,7 @@ def test_both_sides_keep_a_share(target, tmp_path, name):
 @pytest.mark.full
 @pytest.mark.parametrize("name", MIXES)
 def test_each_mix_meets_its_targets(target, tmp_path, name):
-    assert run_mix(name, target, tmp_path, 100, (20, 6)) >= 0.95
+    assert run_mix(name, target, tmp_path, RATES[target], (20, 6)) >= 0.95
 
 
 class Iperf:
@@ -89,8 +91,8 @@ class Iperf:
         return json.loads(started.result())["end"]["sum_received"]["bits_per_second"]
 
 
-def utilization(lab, during):
-    """Of port 5 at 100 Mb/s, with its mean queue, while `during` runs."""
+def utilization(lab, rate, during):
+    """Of port 5 at `rate` Mb/s, with its mean queue, while `during` runs."""
     before = lab.metrics()
     during()
     after = lab.metrics()
@@ -100,7 +102,7 @@ def utilization(lab, during):
 
     seconds = growth("quench_switch_counters_timestamp_seconds")
     depths = [growth(f"quench_queue_depth_bytes_{part}", port=5) for part in ("sum", "count")]
-    return growth("quench_sent_bytes_total", port=5) * 8 / seconds / 100e6, depths[0] / depths[
+    return growth("quench_sent_bytes_total", port=5) * 8 / seconds / rate / 1e6, depths[0] / depths[
         1
     ] / 1500
 
@@ -117,14 +119,17 @@ def has_bbr():
 @pytest.mark.full
 @pytest.mark.skipif(not has_bbr(), reason="this kernel has no BBR")
 def test_dctcp_and_bbr_both_keep_a_share_and_no_ping_is_lost(target, tmp_path):
-    with Lab(scenario(tmp_path, DCTCP, rate=100), target) as lab:
+    # iperf3 sets its algorithm after the handshake, in which h4's sender would have got ECN.
+    rules = policy(DCTCP).replace("{profile: p}", "{profile: p, hosts: [h1, h2, h3, h5]}")
+    rate = RATES[target]
+    with Lab(scenario(tmp_path, rate=rate, policy=rules), target) as lab:
         iperf, pings = Iperf(lab), []
         flows = [iperf.start(host, 14) for host in ("h1", "h2", "h3")]
         flows.append(iperf.start("h4", 14, "-C", "bbr"))
         await_queue(lab.card["metrics"], 10, 200, port=5)
         ping = ["ping", "-q", "-c", 200, "-i", 0.05, "10.0.0.5"]
-        used, mean = utilization(lab, lambda: pings.append(lab.exec("h4", *ping)))
-        *dctcp, bbr = (iperf.goodput(flow) / 100e6 for flow in flows)
+        used, mean = utilization(lab, rate, lambda: pings.append(lab.exec("h4", *ping)))
+        *dctcp, bbr = (iperf.goodput(flow) / rate / 1e6 for flow in flows)
     print(f" shares {sum(dctcp):.2f} and {bbr:.2f}, utilization {used:.3f}, mean {mean:.1f} ")
     assert min(sum(dctcp), bbr) >= 0.25
     assert used >= 0.95
@@ -134,14 +139,17 @@ def test_dctcp_and_bbr_both_keep_a_share_and_no_ping_is_lost(target, tmp_path):
 
 @pytest.mark.full
 def test_a_new_flow_keeps_its_rate_when_dctcp_comes_under_an_old_connection(target, tmp_path):
-    with Lab(scenario(tmp_path, rate=100), target) as lab:
+    rate = RATES[target]
+    with Lab(scenario(tmp_path, rate=rate), target) as lab:
         iperf, after = Iperf(lab), []
+        # One sender alone cannot fill the queue, as its link is no faster than the port.
         iperf.start("h1", 60)
+        iperf.start("h3", 60)
         await_queue(lab.card["metrics"], 100, 200, port=5)
         before = iperf.goodput(iperf.start("h2", 10, omitted=0))
         lab.apply(DCTCP)
         new = iperf.start("h2", 10, omitted=0)
-        used, mean = utilization(lab, lambda: after.append(iperf.goodput(new)))
+        used, mean = utilization(lab, rate, lambda: after.append(iperf.goodput(new)))
         assert "cubic" in lab.exec("h1", "ss", "-tin", "dst", "10.0.0.5")
     assert "dctcp" in json.loads(new.result())["end"]["sender_tcp_congestion"]
     print(f" {before / 1e6:.1f}, then {after[0] / 1e6:.1f} Mb/s, used {used:.3f}, mean {mean:.1f} ")
