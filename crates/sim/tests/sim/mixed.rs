@@ -31,7 +31,7 @@ const HUNDRED_GIGABITS: Link = Link {
     rtt: "20 us",
     buffer: 2600,
     k: 65,
-    times: "duration: 60 ms, warmup: 30 ms",
+    times: "duration: 40 ms, warmup: 20 ms",
 };
 
 impl Link {
