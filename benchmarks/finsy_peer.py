@@ -44,7 +44,10 @@ async def main(fabric: Path, values: list[int]) -> None:
             switches.append((await stack.enter_async_context(switch), described["ports"]))
         for k in values:
             before = time.process_time()
-            await asyncio.gather(*(set_k(switch, ports, k) for switch, ports in switches))
+            # All at once, the first writes would pass their deadline while the last are encoded.
+            for first in range(0, len(switches), 100):
+                batch = switches[first : first + 100]
+                await asyncio.gather(*(set_k(switch, ports, k) for switch, ports in batch))
             print(time.process_time() - before, flush=True)
 
 
