@@ -39,7 +39,7 @@ def congestion() -> list[Any]:
 
 
 def group(port: int) -> Any:
-    meters = [15, 0, 4_000_000, 0, port << 7 | 127]
+    meters = [15, 0, 4_000_000, 0]
     limits = [30, 30, 5, 188]
     return Entry(
         "quench_groups", [port, (0, 0)], "quench_join", [port, 0, 0, 1, 0, *meters, *limits]

@@ -47,9 +47,10 @@ struct metadata_t {
 
     quench_dscp_or_none_t dscp;
     quench_ecn_t          ecn;
+    quench_hash_t         source;
     quench_metering_t     metering;
     // The share of the link that other groups have, in units of 1/256.
-    bit<32>               others;
+    bit<64>               others;
 
     @field_list(QUENCH_CLONED) bool routed;
     // The source of a routed frame, as it arrived.
@@ -86,27 +87,25 @@ const bit<8>  PROTOCOL_ICMPV6 = 58;
 // A TCP segment of at most this size may be all header.
 const bit<16> MAX_TCP_HEADER = 60;
 
-control Protection(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
+// Reads what the protection needs to know of a packet. It never drops one that `is_control`.
+control Traffic(in headers_t hdr, inout metadata_t meta, out bool is_control) {
     apply {
-        bool is_control;
-        bit<128> source;
         if (hdr.ipv4.isValid()) {
-            source = (bit<128>)hdr.ipv4.source;
+            meta.dscp = (quench_dscp_or_none_t)hdr.ipv4.dscp;
+            meta.ecn = hdr.ipv4.ecn;
+            meta.source = quench_hash((bit<64>)hdr.ipv4.source);
             is_control = meta.kind != KIND_DATA || hdr.ipv4.protocol == PROTOCOL_ICMP
                 || (hdr.ipv4.protocol == PROTOCOL_TCP && hdr.ipv4.total_length <= 20 + MAX_TCP_HEADER);
         } else if (hdr.ipv6.isValid()) {
-            source = hdr.ipv6.source;
+            meta.dscp = (quench_dscp_or_none_t)hdr.ipv6.dscp;
+            meta.ecn = hdr.ipv6.ecn;
+            meta.source = quench_hash_ipv6(hdr.ipv6.source);
             is_control = meta.kind != KIND_DATA || hdr.ipv6.next_header == PROTOCOL_ICMPV6
                 || (hdr.ipv6.next_header == PROTOCOL_TCP && hdr.ipv6.payload_length <= MAX_TCP_HEADER);
         } else {
-            source = (bit<128>)hdr.ethernet.source;
+            meta.dscp = QUENCH_NOT_IP;
+            meta.source = quench_hash((bit<64>)hdr.ethernet.source);
             is_control = meta.kind != KIND_DATA || hdr.ethertype.value == ETHERTYPE_ARP;
-        }
-        bool refused;
-        QuenchAdmission.apply(std, meta.dscp, meta.ecn, source, is_control, meta.metering, refused);
-        if (refused) {
-            mark_to_drop(std);
-            exit;
         }
     }
 }
@@ -126,15 +125,8 @@ control QuenchIngress(inout headers_t hdr, inout metadata_t meta, inout standard
             }
         }
 
-        if (hdr.ipv4.isValid()) {
-            meta.dscp = (quench_dscp_or_none_t)hdr.ipv4.dscp;
-            meta.ecn = hdr.ipv4.ecn;
-        } else if (hdr.ipv6.isValid()) {
-            meta.dscp = (quench_dscp_or_none_t)hdr.ipv6.dscp;
-            meta.ecn = hdr.ipv6.ecn;
-        } else {
-            meta.dscp = QUENCH_NOT_IP;
-        }
+        bool is_control;
+        Traffic.apply(hdr, meta, is_control);
 
         way_t way;
         bit<32> salt;
@@ -158,11 +150,7 @@ control QuenchIngress(inout headers_t hdr, inout metadata_t meta, inout standard
         if (std.egress_spec == std.ingress_port) {
             mark_to_drop(std);
         } else {
-            bool is_sole;
-            QuenchSoleTraffic.apply(std, meta.dscp, meta.ecn, is_sole);
-            if (!is_sole) {
-                Protection.apply(hdr, meta, std);
-            }
+            QuenchAdmission.apply(std, meta.dscp, meta.ecn, meta.source, is_control, meta.metering);
             QuenchQueueEntry.apply(std.egress_spec, meta.number);
         }
     }
@@ -170,7 +158,7 @@ control QuenchIngress(inout headers_t hdr, inout metadata_t meta, inout standard
 
 // Finds the class of an IP packet, and marks or stamps it.
 control Marking(inout headers_t hdr, in standard_metadata_t std, in quench_dscp_t dscp,
-                in quench_ecn_t ecn, in quench_group_t group, in bit<32> others,
+                in quench_ecn_t ecn, in quench_group_t group, in bit<64> others,
                 out quench_class_t class) {
     apply {
         quench_uses_t uses;
@@ -213,26 +201,21 @@ control Marking(inout headers_t hdr, in standard_metadata_t std, in quench_dscp_
 }
 
 // Follows up on a notification, to see whether its flow slows down.
-control Monitoring(inout headers_t hdr, in standard_metadata_t std, in quench_class_t class,
-                   in bit<6> feedback) {
+control Monitoring(in headers_t hdr, in metadata_t meta, in standard_metadata_t std,
+                   in quench_class_t class) {
     apply {
-        bit<128> source;
-        bit<128> destination;
+        bit<64> destination;
         if (hdr.ipv4.isValid()) {
-            source = (bit<128>)hdr.ipv4.source;
-            destination = (bit<128>)hdr.ipv4.destination;
+            destination = quench_hash((bit<64>)hdr.ipv4.destination);
         } else if (hdr.ipv6.isValid()) {
-            source = hdr.ipv6.source;
-            destination = hdr.ipv6.destination;
+            destination = quench_hash_ipv6(hdr.ipv6.destination);
         } else {
-            source = (bit<128>)hdr.ethernet.source;
-            destination = (bit<128>)(hdr.ethernet.destination ++ hdr.ethertype.value);
+            destination = quench_hash(hdr.ethernet.destination ++ hdr.ethertype.value);
         }
-        bit<32> ports = 0;
         if (hdr.ports.isValid()) {
-            ports = hdr.ports.both;
+            destination = destination + (bit<64>)hdr.ports.both;
         }
-        QuenchSourceMonitor.apply(std, class, feedback, source, destination, ports);
+        QuenchSourceMonitor.apply(std, class, meta.sample.feedback, meta.source, destination);
     }
 }
 
@@ -299,7 +282,7 @@ control QuenchEgress(inout headers_t hdr, inout metadata_t meta, inout standard_
                 if (!IS_GROUP(hdr.ethernet.source)) {
                     QuenchCongestionPoint.apply(std, class, meta.sample, meta.metering.group);
                     if (meta.sample.feedback != 0) {
-                        Monitoring.apply(hdr, std, class, meta.sample.feedback);
+                        Monitoring.apply(hdr, meta, std, class);
                     }
                 }
             }

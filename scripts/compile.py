@@ -23,7 +23,7 @@ PROGRAMS = [ROOT / "p4" / "quench.p4", ROOT / "examples" / "own-program" / "rout
 TOFINO = ROOT / "p4" / "tofino" / "quench.p4"
 WRAPPER = ROOT / "bmv2-tests" / "tofino" / "wrapper.p4"
 SAMPLES = [
-    ROOT / "bmv2-tests/programs" / f"{name}.p4" for name in ("router", "acl", "sketch", "punt")
+    ROOT / "bmv2-tests/programs" / f"{name}.p4" for name in ("router", "acl", "sketch", "punt", "numbered")
 ]
 INCLUDE = ROOT / "p4" / "include"
 BPF = ROOT / "host-agent" / "bpf"
@@ -80,7 +80,7 @@ def compile_p4(source: Path, scratch: Path) -> None:
 
 def compile_samples(scratch: Path) -> None:
     for source in SAMPLES:
-        compile_p4(source, scratch)
+        compile_v1model(source, scratch / f"{source.stem}.json", "--Wdisable=unused")
 
 
 def compile_wrapper(scratch: Path) -> None:

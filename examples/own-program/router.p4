@@ -104,11 +104,8 @@ control RouterIngress(inout headers_t hdr, inout metadata_t meta, inout standard
             // Notifications, ICMP, and TCP segments that are short enough to be all header
             bool is_control = meta.is_notification || hdr.ipv4.protocol == 1
                            || (hdr.ipv4.protocol == 6 && hdr.ipv4.length <= 80);
-            QuenchAdmission.apply(std, (bit<7>)hdr.ipv4.dscp, hdr.ipv4.ecn, (bit<128>)hdr.ipv4.src,
-                                  is_control, meta.metering, refused);
-            if (refused) {
-                drop();
-            }
+            QuenchAdmission.apply(std, (bit<7>)hdr.ipv4.dscp, hdr.ipv4.ecn,
+                                  quench_hash((bit<64>)hdr.ipv4.src), is_control, meta.metering);
         }
     }
 }
@@ -139,8 +136,9 @@ control RouterEgress(inout headers_t hdr, inout metadata_t meta, inout standard_
 
             QuenchCongestionPoint.apply(std, class, meta.sample, meta.metering.group);
             if (meta.sample.feedback != 0) {
-                QuenchSourceMonitor.apply(std, class, meta.sample.feedback, (bit<128>)hdr.ipv4.src,
-                                          (bit<128>)hdr.ipv4.dst, meta.ports);
+                QuenchSourceMonitor.apply(std, class, meta.sample.feedback,
+                                          quench_hash((bit<64>)hdr.ipv4.src),
+                                          quench_hash((bit<64>)hdr.ipv4.dst) + (bit<64>)meta.ports);
             }
         }
     }

@@ -36,7 +36,7 @@ impl Drops {
         } else if now - self.since >= patience.max(SETTLING.into()) {
             self.total = self.total.max(offered.saturating_sub(dequeued));
         }
-        self.total = self.total.max(gaps);
+        self.total = self.total.max(gaps.min(offered));
         self.is_settled |= offered <= dequeued + self.total;
         self.total
     }
@@ -63,5 +63,6 @@ mod tests {
         assert_eq!(at(4, 150, 60, 5), 40);
         assert_eq!(at(5, 150, 70, 40), 40);
         assert_eq!(at(6, 3, 3, 0), 0, "the switch has restarted");
+        assert_eq!(at(7, 9, 4, 65_535), 9, "no more than was offered");
     }
 }

@@ -9,6 +9,7 @@ pub enum Counter {
     Received,
     Offered,
     Gaps,
+    Late,
     Taken,
     Depths,
     Marks,
@@ -20,11 +21,12 @@ pub enum Counter {
     ProtectionDrops,
 }
 
-const NAMES: [(Counter, &str); 13] = [
+const NAMES: [(Counter, &str); 14] = [
     (Counter::Sent, "quench_port_sent"),
     (Counter::Received, "quench_port_received"),
     (Counter::Offered, "quench_queue_offered"),
     (Counter::Gaps, "quench_queue_gaps"),
+    (Counter::Late, "quench_queue_late"),
     (Counter::Taken, "quench_queue_taken"),
     (Counter::Depths, "quench_queue_depth"),
     (Counter::Marks, quench_policy::pipeline::MARKS),
@@ -79,7 +81,7 @@ mod tests {
         for chip in [Chip::Tofino1, Chip::Tofino2] {
             assert_eq!(
                 lacks(Dialect::Stratum(chip).info()),
-                [Counter::Gaps, Counter::ProtectionDrops]
+                [Counter::Gaps, Counter::Late, Counter::ProtectionDrops]
             );
         }
         info.counters.retain(|counter| counter.name() != "quench_queue_depth");

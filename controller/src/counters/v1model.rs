@@ -10,7 +10,7 @@ use quench_policy::fabric::{MAX_BUFFER, Port, Switch};
 
 use super::cells::{Cells, Wanted};
 use super::drops::{Drops, SETTLING};
-use super::ids::Counter::{self, Depths, Gaps, Offered};
+use super::ids::Counter::{self, Depths, Gaps, Late, Offered};
 use super::totals::Rising;
 use super::{Queue, TOTALS, Telemetry};
 
@@ -81,7 +81,7 @@ impl Memory {
             let bin = |bin| (depth_of(bin), cells.packets(Depths, number * DEPTH_CELLS + bin));
             depths.extend(self.bins(port).map(bin).filter(|(_, packets)| *packets != 0));
             let gap = |(cell, weight)| cells.packets(Gaps, number * GAP_CELLS + cell) * weight;
-            gaps = gap_cells().map(gap).sum();
+            gaps = gap_cells().map(gap).sum::<u64>().saturating_sub(cells.packets(Late, number));
         }
         let deepest = depths.keys().next_back().map_or(0, |&depth| depth.into());
         self.last_bin = Some(bin_of(port.buffer.0.max(deepest)));
@@ -108,6 +108,7 @@ impl Telemetry for Queues {
         for port in switch.ports.iter().filter(|port| is_used(port, cells)) {
             let (number, memory) = (i64::from(port.id), self.0.entry(port.id).or_default());
             wanted.extend(gap_cells().map(|(cell, _)| (Gaps, Some(number * GAP_CELLS + cell))));
+            wanted.push((Late, Some(number)));
             wanted.extend(memory.bins(port).map(|bin| (Depths, Some(number * DEPTH_CELLS + bin))));
         }
         wanted

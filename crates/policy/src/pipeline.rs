@@ -225,9 +225,14 @@ fn marking(ecn: Marking) -> Vec<(&'static str, u64)> {
     ]
 }
 
+/// How many times as often a congestion point samples at the greatest feedback as at none.
+fn most_sampling_factor(qcn: CongestionPoint) -> u64 {
+    if qcn.adaptive { 10 } else { 1 }
+}
+
 fn sampling(qcn: CongestionPoint, packet_size: Bytes) -> Vec<(&'static str, u64)> {
     let base = qcn.sampling.of(CERTAIN).max(1);
-    let step = if qcn.adaptive { 9 * base / u64::from(MAX_FEEDBACK) } else { 0 };
+    let step = (most_sampling_factor(qcn) - 1) * base / u64::from(MAX_FEEDBACK);
     let fb_max = scaled_fb_max(qcn.qeq, qcn.w);
     vec![
         ("cpid", qcn.id.0),

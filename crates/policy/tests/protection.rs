@@ -61,7 +61,7 @@ fn each_setting_is_a_group_and_the_rest_is_unresponsive() {
 fn a_flow_gets_two_round_trips_and_500_frames_to_react() {
     let (entries, _) = planned("embedded", "p: {qcn: {qeq: 22 pkt}}", "{profile: p}");
     // 500 frames take 60.56 ms, and a step of feedback cuts 1/128.
-    assert_eq!(values(&entries[1], ["delay", "step", "deep"]), [64_560, 2048, 3 << 18]);
+    assert_eq!(values(&entries[1], ["delay", "step"]), [64_560, 2048]);
     assert_eq!(values(&entries[0], ["salt"]), values(&entries[1], ["salt"]));
 }
 

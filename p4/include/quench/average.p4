@@ -11,14 +11,17 @@ control QuenchAverage(in quench_port_t port, inout quench_depth_t met, inout que
     // In units of 2^-20 packets.
     @name(".quench_average_depth") register<bit<64>>(QUENCH_PORTS) averages;
 
+    // Were this set in the action, p4c would give each use a field of its own.
+    bit<32> cell;
+
     // `weight` is in units of 2^-24.
     @name(".quench_fold")
     action fold(bit<25> weight, bit<1> at_dequeue) {
         bit<64> depth = (bit<64>)(at_dequeue == 1 ? left : met) << 20;
         bit<64> average;
-        averages.read(average, (bit<32>)port);
+        averages.read(average, cell);
         average = (average * ((1 << 24) - (bit<64>)weight) + depth * (bit<64>)weight) >> 24;
-        averages.write((bit<32>)port, average);
+        averages.write(cell, average);
         met = (quench_depth_t)((average + (1 << 19)) >> 20);
         left = met;
     }
@@ -32,6 +35,7 @@ control QuenchAverage(in quench_port_t port, inout quench_depth_t met, inout que
     }
 
     apply {
+        cell = (bit<32>)port;
         weights.apply();
     }
 }

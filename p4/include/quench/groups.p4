@@ -16,7 +16,7 @@ struct quench_metering_t {
     // complement.
     bit<32>        offset;
     // What the packet adds to the meters.
-    bit<32>        cost;
+    bit<64>        cost;
 }
 
 #endif

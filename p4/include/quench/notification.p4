@@ -29,9 +29,10 @@ control QuenchNotifier(inout quench_headers_t hdr, in quench_sample_t sample,
     @name(".quench_qcn_notifications") counter(QUENCH_PORTS, CounterType.packets) notifications;
 
     apply {
-        bit<32> quoted = packet_bytes + 2;
-        if (quoted > QUENCH_MAX_QUOTE) {
-            quoted = QUENCH_MAX_QUOTE;
+        // It begins with the quote, and grows by each header.
+        bit<32> length = packet_bytes + 2;
+        if (length > QUENCH_MAX_QUOTE) {
+            length = QUENCH_MAX_QUOTE;
         }
         hdr.cnm.setValid();
         hdr.cnm.version = 0;
@@ -43,13 +44,13 @@ control QuenchNotifier(inout quench_headers_t hdr, in quench_sample_t sample,
         hdr.cnm.sampled_priority = priority;
         hdr.cnm.padding = 0;
         hdr.cnm.sampled_destination = destination;
-        hdr.cnm.quoted_length = (bit<16>)quoted;
+        hdr.cnm.quoted_length = (bit<16>)length;
         hdr.cnm.sampled_ethertype = ethertype;
 
         destination = source;
         source = sample.cpid[63:16];
 
-        bit<32> length = QUENCH_CNM_BYTES + quoted;
+        length = length + QUENCH_CNM_BYTES;
         if (hdr.ipv4.isValid() || hdr.ipv6.isValid()) {
             length = length + 8;
             hdr.udp.setValid();
@@ -74,7 +75,8 @@ control QuenchNotifier(inout quench_headers_t hdr, in quench_sample_t sample,
         }
 
         // bmv2 refuses a clone session with a length, so the cut is made here.
-        truncate(link_bytes + length);
+        length = length + link_bytes;
+        truncate(length);
         notifications.count((bit<32>)sample.port);
     }
 }

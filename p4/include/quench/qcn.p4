@@ -96,9 +96,8 @@ control QuenchCongestionPoint(in standard_metadata_t std, in quench_class_t clas
                     // A packet that returns through its ingress port gets none, since that would
                     // join the queue that it reports on.
                     if (std.ingress_port != std.egress_port) {
-                        clone_preserving_field_list(CloneType.E2E,
-                                                    quench_clone_session_to(std.ingress_port),
-                                                    QUENCH_CLONED);
+                        cell[9:0] = quench_clone_session_to(std.ingress_port)[9:0];
+                        clone_preserving_field_list(CloneType.E2E, cell, QUENCH_CLONED);
                     }
                 }
             }

@@ -2,7 +2,8 @@
 // controller/src/counters.rs turns the cells back into depths and drops.
 //
 // A tail drop is invisible to P4. So ingress numbers the unicast packets of each egress port, and
-// egress adds up the numbers that never came.
+// egress adds up the numbers that never came. A packet that was overtaken is among those at first,
+// so egress counts it as late, and the controller takes it off again.
 
 #ifndef QUENCH_TELEMETRY_P4
 #define QUENCH_TELEMETRY_P4
@@ -12,32 +13,53 @@
 
 control QuenchQueueEntry(in quench_port_t port, out bit<32> number) {
     @name(".quench_queue_offered") counter(QUENCH_PORTS, CounterType.packets) offered;
-    @name(".quench_queue_next_in") register<bit<32>>(QUENCH_PORTS) next_number;
+    @name(".quench_queue_last_in") register<bit<32>>(QUENCH_PORTS) last_numbers;
+
+    // Were this set in the action, p4c would give each use a field of its own.
+    bit<32> cell;
+
+    action count() {
+        offered.count(cell);
+        last_numbers.read(number, cell);
+        number = number + 1;
+        last_numbers.write(cell, number);
+    }
 
     apply {
-        offered.count((bit<32>)port);
-        next_number.read(number, (bit<32>)port);
-        next_number.write((bit<32>)port, number + 1);
+        cell = (bit<32>)port;
+        count();
     }
 }
 
-control QuenchDropCounter(in quench_port_t port, in bit<32> number) {
+// For each packet that passed QuenchQueueEntry, with the number that it got there.
+control QuenchQueueExit(in standard_metadata_t std, in bit<32> number) {
+    @name(".quench_queue_last_out") register<bit<32>>(QUENCH_PORTS) last_numbers;
     // A counter only adds 1, so a gap is counted as its four hexadecimal digits.
     // The index is port ++ position ++ digit.
     @name(".quench_queue_gaps") counter(QUENCH_PORTS * 64, CounterType.packets) gaps;
-    @name(".quench_queue_next_out") register<bit<32>>(QUENCH_PORTS) next_number;
+    @name(".quench_queue_late") counter(QUENCH_PORTS, CounterType.packets) late;
+    // One bin for each depth below 256, then 16 bins for each doubling. The index is port ++ bin.
+    @name(".quench_queue_depth") counter(QUENCH_PORTS * 512, CounterType.packets) depths;
 
-    apply {
-        bit<32> expected;
-        next_number.read(expected, (bit<32>)port);
-        if (number != expected) {
+    // Each action finds the port here.
+    bit<32> cell;
+
+    action count_drops() {
+        bit<32> last;
+        last_numbers.read(last, cell);
+        if (number - last == 1) {
+            last_numbers.write(cell, number);
+        } else if (last - number < 1 << 31) {
+            late.count(cell);
+        } else {
             // The next packets count what four digits cannot hold.
-            bit<32> gap = number - expected;
+            bit<32> gap = number - last - 1;
             if (gap > 0xffff) {
                 gap = 0xffff;
             }
-            expected = expected + gap;
-            bit<32> cell = (bit<32>)port << 6;
+            last = last + gap + 1;
+            last_numbers.write(cell, last);
+            cell = cell << 6;
             cell[5:0] = 2w0 ++ gap[3:0];
             gaps.count(cell);
             cell[5:0] = 2w1 ++ gap[7:4];
@@ -46,38 +68,34 @@ control QuenchDropCounter(in quench_port_t port, in bit<32> number) {
             gaps.count(cell);
             cell[5:0] = 2w3 ++ gap[15:12];
             gaps.count(cell);
+            cell = cell >> 6;
         }
-        expected = expected + 1;
-        next_number.write((bit<32>)port, expected);
     }
-}
 
-// One bin for each depth below 256, then 16 bins for each doubling. The index is port ++ bin.
-control QuenchDepthHistogram(in quench_port_t port, in quench_depth_t depth) {
-    @name(".quench_queue_depth") counter(QUENCH_PORTS * 512, CounterType.packets) depths;
-
-    apply {
-        bit<32> cell = (bit<32>)depth;
-        if (depth >= 256) {
+    action count_depth() {
+        if (std.enq_qdepth < 256) {
+            cell = (cell << 9) | (bit<32>)std.enq_qdepth;
+        } else {
             // Halve until 16 <= top < 32. Each halving is worth 16 bins.
-            quench_depth_t top = depth >> 4;
-            cell = 240;
+            quench_depth_t top = std.enq_qdepth >> 4;
+            cell = (cell << 9) | 240;
             if (top >= 4096) { top = top >> 8; cell = cell + 128; }
             if (top >= 256)  { top = top >> 4; cell = cell + 64; }
             if (top >= 64)   { top = top >> 2; cell = cell + 32; }
             if (top >= 32)   { top = top >> 1; cell = cell + 16; }
             cell = cell + (bit<32>)top;
         }
-        cell = cell + ((bit<32>)port << 9);
         depths.count(cell);
     }
-}
 
-// For each packet that passed QuenchQueueEntry, with the number that it got there.
-control QuenchQueueExit(in standard_metadata_t std, in bit<32> number) {
+    action count() {
+        count_drops();
+        count_depth();
+    }
+
     apply {
-        QuenchDropCounter.apply(std.egress_port, number);
-        QuenchDepthHistogram.apply(std.egress_port, std.enq_qdepth);
+        cell = (bit<32>)std.egress_port;
+        count();
     }
 }
 

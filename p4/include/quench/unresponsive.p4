@@ -15,8 +15,8 @@
 // An elapsed time from here up is negative, by at most 16 s.
 const bit<32> QUENCH_NEGATIVE_TIME = 0xff000000;
 
-// Feedback up to this comes to every flow of a healthy port, and recovery undoes it.
-const bit<6> QUENCH_MILD_FEEDBACK = 8;
+// A flow that obeys is down to 1/20 of its rate after cuts that add up to this, in units of 2^-18.
+const bit<64> QUENCH_DEEP_CUT = 3 << 18;
 // The sum of the greatest cuts at which a source is listed, in units of 2^-12. It would take 80 flows
 // from their link's rate to the standard's floor.
 const bit<64> QUENCH_SOURCE_CUTS = 600 << 12;
@@ -33,37 +33,37 @@ const bit<64> QUENCH_SOURCE_CUTS = 600 << 12;
     ((bit<64>)known[55:32] |-| ((bit<64>)(std.enq_timestamp - known[31:0]) * (bit<64>)recovery >> bits))
 
 // Apply it in egress after QuenchCongestionPoint, if that has set `sample.feedback`. `source` is the
-// address that QuenchAdmission got. With `destination` and the transport's `ports` it names the flow.
+// hash that QuenchAdmission got. `destination` tells the source's flows apart, as the sum of the
+// destination address's hash and the transport's ports does.
 control QuenchSourceMonitor(in standard_metadata_t std, in quench_class_t class, in bit<6> feedback,
-                            in bit<128> source, in bit<128> destination, in bit<32> ports) {
+                            in quench_hash_t source, in bit<64> destination) {
     // While a flow has time to react, the time of its cell is in the future.
     @name(".quench_flow_cuts")   register<bit<64>>(1 << 12) flow_cuts;
     @name(".quench_source_cuts") register<bit<64>>(1 << 14) source_cuts;
 
+    // Feedback up to `mild` comes to every flow of a healthy port, and recovery undoes it.
     // A cut is the natural logarithm of the factor by which a rate falls, in units of 2^-18. `step`
-    // is the cut for one step of feedback, and `deep` the sum after which a flow must be slow.
-    // `recovery` is what a slow flow may draw in 2^8 microseconds, and `source_recovery` what a slow
-    // source may in 2^14, in the source's units. `delay` is in microseconds. `port` repeats the key,
-    // and `salt` is that of `quench_join`.
+    // is the cut for one step of feedback. `recovery` is what a slow flow may draw in 2^8
+    // microseconds, and `source_recovery` what a slow source may in 2^14, in the source's units.
+    // `delay` is in microseconds. `port` repeats the key, and `salt` is that of `quench_join`.
     @name(".quench_monitor")
-    action monitor(bit<32> port, bit<32> salt, bit<18> step, bit<23> deep, bit<32> recovery,
+    action monitor(bit<32> port, bit<64> salt, bit<6> mild, bit<18> step, bit<32> recovery,
                    bit<32> source_recovery, bit<23> delay) {
-        if (feedback > QUENCH_MILD_FEEDBACK) {
+        if (feedback > mild) {
             bool is_unresponsive = false;
-            bit<32> cell;
-            hash(cell, HashAlgorithm.crc32, 32w0, { source, destination, ports }, 64w1 << 32);
-            bit<8> tag = cell[31:24];
-            cell = cell & 0xfff;
+            quench_hash_t flow = quench_hash(quench_hash(source) + destination);
+            bit<32> cell = 0;
+            cell[11:0] = flow[63:52];
             bit<64> known;
-            QUENCH_READ_CUTS(flow_cuts, known, cell, tag)
+            QUENCH_READ_CUTS(flow_cuts, known, cell, flow[51:44])
             // The clock is the time of arrival, since what was already queued could not react.
             if (std.enq_timestamp - known[31:0] < QUENCH_NEGATIVE_TIME) {
                 bit<64> before = QUENCH_CUTS_LEFT(known, recovery, 8);
-                bit<64> after = before + (bit<64>)step * (bit<64>)(feedback - QUENCH_MILD_FEEDBACK);
-                if (after >= (bit<64>)deep << 1) {
-                    known[55:0] = ((bit<24>)deep << 1) ++ std.enq_timestamp;
+                bit<64> after = before + (bit<64>)step * (bit<64>)(feedback - mild);
+                if (after >= QUENCH_DEEP_CUT << 1) {
+                    known[55:0] = ((bit<24>)QUENCH_DEEP_CUT << 1) ++ std.enq_timestamp;
                     is_unresponsive = true;
-                } else if (before < (bit<64>)deep && after >= (bit<64>)deep) {
+                } else if (before < QUENCH_DEEP_CUT && after >= QUENCH_DEEP_CUT) {
                     known[55:0] = (bit<24>)after
                                ++ (std.enq_timestamp + std.deq_timedelta + (bit<32>)delay);
                 } else {
@@ -72,10 +72,9 @@ control QuenchSourceMonitor(in standard_metadata_t std, in quench_class_t class,
                 flow_cuts.write(cell, known);
             }
 
-            bit<64> listing;
-            QUENCH_FIND_SOURCE(cell, listing, source, salt);
+            cell[13:0] = QUENCH_SOURCE_CELL(source, salt);
             if (feedback == QUENCH_MAX_FEEDBACK) {
-                QUENCH_READ_CUTS(source_cuts, known, cell, listing[63:56])
+                QUENCH_READ_CUTS(source_cuts, known, cell, (source + salt)[49:42])
                 known[55:0] = (bit<24>)(QUENCH_CUTS_LEFT(known, source_recovery, 14)
                                         + ((bit<64>)step * (bit<64>)feedback >> 6))
                            ++ std.enq_timestamp;
@@ -87,10 +86,9 @@ control QuenchSourceMonitor(in standard_metadata_t std, in quench_class_t class,
             }
 
             if (is_unresponsive) {
-                listing[47:0] = std.egress_global_timestamp + QUENCH_LISTED_MICROSECONDS;
-                quench_listed_sources.write(cell, listing);
-                quench_listed_until.write(port, listing[47:0]);
-                QUENCH_FORGET_SOLE_TRAFFIC(port);
+                QUENCH_LIST(port, cell, source, std.egress_global_timestamp, known);
+                cell[13:0] = port[13:0];
+                QUENCH_FORGET_SOLE_TRAFFIC(cell);
             }
         }
     }

@@ -5,7 +5,7 @@ use quench_congestion::ethernet::frame_size;
 use quench_congestion::qcn::MAX_FEEDBACK;
 use quench_congestion::units::{Bytes, Fraction, Packets, Rate, Time};
 
-use super::{Call, Entry, GROUPS, MONITORS, Match, exact};
+use super::{Call, Entry, GROUPS, MONITORS, Match, exact, most_sampling_factor};
 use crate::fabric::Target;
 use crate::plan::{Class, PortPlan};
 
@@ -24,14 +24,12 @@ const LEAST_EXTRA_DEPTH: Packets = Packets(4);
 /// The part of the buffer that is kept from unresponsive traffic, while other traffic is present.
 const HEADROOM_DIVISOR: u64 = 16;
 const LEAST_HEADROOM: Packets = Packets(4);
-/// A flow that obeys is down to 1/20 of its rate after cuts whose logarithms add up to this.
-const DEEP_CUT: f64 = 3.0;
 /// A flow or a source with at most one part in so many of the link is not judged, and neither is one
 /// below twice `min_rate`.
 const SLOW_FLOW: u64 = 32;
 const SLOW_SOURCE: u64 = 256;
 /// The steps of each feedback that do not count against a flow.
-const MILD_FEEDBACK: f64 = 8.0;
+const MILD_FEEDBACK: u8 = 8;
 /// An agent is a process, and may be late by this much, or by the time of so many frames.
 const AGENT_DELAY: Time = Time::from_millis(1);
 const AGENT_DELAY_FRAMES: u64 = 500;
@@ -127,7 +125,6 @@ impl Sharing {
             ("offset", offset % (1 << 32)),
             ("per_frame", self.per_frame),
             ("per_byte", self.per_256_bytes),
-            ("unresponsive_meter", u64::from(port.id) << 7 | u64::from(UNRESPONSIVE)),
             ("own_limit", threshold + extra / 2),
             ("others_limit", extra * 3 / 2),
             ("least_waiting", threshold / 4),
@@ -168,8 +165,10 @@ pub fn entries(port: &PortPlan, target: &Target, packet_size: Bytes) -> Vec<Entr
 
 /// What sets a source's listing on this port and class apart from its others.
 fn salt(port: &PortPlan, class: u8) -> u64 {
-    const GOLDEN_RATIO: u32 = 0x9e37_79b1;
-    (u32::from(port.id) << 7 | u32::from(class)).wrapping_mul(GOLDEN_RATIO).into()
+    // The switch multiplies addresses by the golden ratio. With that here too, the next address
+    // would have the cell and the tag of the next class.
+    const ROOT_OF_TWO: u64 = 0x6a09_e667_f3bc_c909;
+    (u64::from(port.id) << 7 | u64::from(class)).wrapping_mul(ROOT_OF_TWO)
 }
 
 /// `None` for a class that does not notify.
@@ -177,7 +176,7 @@ fn monitor(port: &PortPlan, class: &Class, frame: Bytes) -> Option<Call> {
     let (rate, point, reaction) = (port.rate?, class.qcn?, class.reaction.as_ref()?);
     let steps = f64::from(MAX_FEEDBACK);
     let step = reaction.gd.as_f64().min((1.0 - reaction.min_factor.as_f64()) / steps);
-    let sampling = (point.sampling.as_f64() * if point.adaptive { 10.0 } else { 1.0 }).min(1.0);
+    let sampling = (point.sampling.as_f64() * most_sampling_factor(point) as f64).min(1.0);
     // What is slow may draw the greatest feedback for ever. This is its cuts in 256 microseconds.
     let recovery = |divisor: u64, steps: f64| {
         let slow = Rate(rate.0 / divisor).max(reaction.min_rate * Fraction::new(2, 1));
@@ -189,9 +188,9 @@ fn monitor(port: &PortPlan, class: &Class, frame: Bytes) -> Option<Call> {
     let parameters = vec![
         ("port", port.id.into()),
         ("salt", salt(port, class.id)),
+        ("mild", MILD_FEEDBACK.into()),
         ("step", (step * WHOLE_CUT) as u64),
-        ("deep", (DEEP_CUT * WHOLE_CUT) as u64),
-        ("recovery", recovery(SLOW_FLOW, steps - MILD_FEEDBACK)),
+        ("recovery", recovery(SLOW_FLOW, steps - f64::from(MILD_FEEDBACK))),
         // Its units are 64 times as large, and its time 64 times as long.
         ("source_recovery", recovery(SLOW_SOURCE, steps)),
         ("delay", (delay.0 / 1000).min((1 << 23) - 1)),
