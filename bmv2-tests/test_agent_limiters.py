@@ -97,11 +97,15 @@ def test_a_policy_widens_a_limiter_to_a_destination_or_a_class(host, per, traffi
     assert slowed(host, *map(frame, others)) == verdicts
 
 
-def test_new_flows_share_a_limiter_until_they_have_sent_their_allowance(host):
-    host.start(frozen().replace("1 GB", "1 KB").replace("min_rate", "threshold: 1000, min_rate"))
+def end_a_limited_flow(host):
     host.notify(cut(udp(1)))
     events = "quench_agent_limiter_events_total"
     wait_for(lambda: host.metrics().sum(events), "the look at which that flow has ended")
+
+
+def test_new_flows_share_a_limiter_until_they_have_sent_their_allowance(host):
+    host.start(frozen().replace("1 GB", "1 KB").replace("min_rate", "threshold: 1000, min_rate"))
+    end_a_limited_flow(host)
     host.notify(*[cut(udp(port), 63) for port in range(2, 9)])
     assert host.rates()["new flows, dscp all"] == 1e6
     ack = ip() / TCP(sport=7, dport=8, flags="A", options=[("NOP", None)] * 4)
@@ -133,9 +137,7 @@ def test_new_flows_share_a_limiter_until_they_have_sent_their_allowance(host):
 
 def test_a_full_limiter_for_new_flows_still_takes_a_packet_of_each_tcp_flow(host):
     host.start(frozen().replace("1 GB", "100 KB").replace("1 Mb/s", "20 kb/s"))
-    host.notify(cut(udp(1)))
-    events = "quench_agent_limiter_events_total"
-    wait_for(lambda: host.metrics().sum(events), "the look at which that flow has ended")
+    end_a_limited_flow(host)
     host.notify(*[cut(udp(port), 63) for port in range(2, 16)])
     raw, refusals = host.open(socket.AF_PACKET, socket.SOCK_RAW), []
     raw.bind(("nic", 0))

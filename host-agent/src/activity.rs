@@ -1,7 +1,7 @@
 //! What the agent tells a controller that asks what it is doing.
 
 use quench_api::v1::{self, AgentActivity};
-use quench_linux::{Netlink, offload};
+use quench_linux::{Kind, Netlink, offload};
 
 use crate::hearing::Outcome;
 use crate::inspect::Limiter;
@@ -12,7 +12,7 @@ const MOST_SHOWN: usize = 8;
 
 pub fn describe(interface: &str, core: &Shared, census: &Census) -> AgentActivity {
     let link = Netlink::open().and_then(|mut netlink| netlink.link(interface));
-    let offloads = match link.is_ok_and(|link| link.is_virtual) {
+    let offloads = match link.is_ok_and(|link| link.kind == Kind::Virtual) {
         true => offload::enabled(interface).unwrap_or_default(),
         false => Vec::new(),
     };

@@ -8,8 +8,8 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use aya::maps::{Array, HashMap, Map, MapData, MapError, RingBuf};
-use aya::{Ebpf, EbpfLoader};
+use aya::maps::{Array, HashMap, MapData, RingBuf};
+use aya::EbpfLoader;
 use detour::Detour;
 pub use detour::Pacer;
 use hooks::Hooks;
@@ -19,6 +19,7 @@ use quench_congestion::flow::Flow;
 use quench_congestion::units::{Bytes, Time};
 use quench_linux::{Link, Netlink};
 
+use crate::bpf::take_map;
 use crate::limiters::{Kernel, Limit, Load, Slot};
 use crate::reactions::Reactions;
 use crate::traffic::Traffic;
@@ -45,11 +46,6 @@ pub struct Datapath {
 
 /// What the data path has to tell.
 pub struct Reports(RingBuf<MapData>);
-
-fn take<T: TryFrom<Map, Error = MapError>>(programs: &mut Ebpf, name: &str) -> Result<T> {
-    let map = programs.take_map(name).with_context(|| format!("the data path has no `{name}`"))?;
-    Ok(map.try_into()?)
-}
 
 impl Datapath {
     /// Removes what a killed agent left.
@@ -90,7 +86,7 @@ impl Datapath {
         )?;
         Hooks::verify(&mut programs)?;
         let (detour, maps) = (Detour::new(interface, wish)?, &mut programs);
-        let reports = Reports(take(maps, "reports")?);
+        let reports = Reports(take_map(maps, "reports")?);
         let datapath = Self {
             given: maps::Settings {
                 lease: 0,
@@ -106,12 +102,12 @@ impl Datapath {
                 padding: [0; 6],
             },
             by_kind: [0; 4],
-            settings: take(maps, "settings")?,
-            tally: take(maps, "tally")?,
-            slots: take(maps, "slots")?,
-            allowances: take(maps, "allowances")?,
-            limits: take(maps, "limits")?,
-            queues: take(maps, "queues")?,
+            settings: take_map(maps, "settings")?,
+            tally: take_map(maps, "tally")?,
+            slots: take_map(maps, "slots")?,
+            allowances: take_map(maps, "allowances")?,
+            limits: take_map(maps, "limits")?,
+            queues: take_map(maps, "queues")?,
             hooks: Hooks::attach(programs, interface, &detour)?,
             detour,
         };

@@ -68,24 +68,27 @@ impl Host {
     pub fn reconcile(&mut self) -> Health {
         let mut health = Health::default();
         // An interface whose driver is loaded again comes back with another index.
-        let interface = match self.netlink.link(&self.interface) {
-            Ok(interface) => interface,
-            Err(error) => return Health { errors: vec![error.to_string()], ..health },
+        let interface = self.netlink.link(&self.interface);
+        let (interface, links) = match (interface, self.netlink.links()) {
+            (Ok(interface), Ok(links)) => (interface, links),
+            (Err(error), _) | (_, Err(error)) => {
+                return Health { errors: vec![error.to_string()], ..health };
+            }
         };
         self.ledgers.retain_mut(|ledger| {
             let restored = ledger.restore(&mut self.netlink, &interface);
             restored.inspect_err(|error| health.warnings.push(describe(error))).is_err()
         });
         let limiting = match self.pending.as_ref().map(Reactions::new).transpose() {
-            Ok(Some(reactions)) => self.limiting.set(reactions, &interface),
+            Ok(Some(reactions)) => self.limiting.set(reactions, &interface, &links),
             // Reactions that are refused leave the earlier ones in force.
-            other => other.and(self.limiting.check(&interface)),
+            other => other.and(self.limiting.check(&interface, &links)),
         };
         match limiting {
             Ok(()) => self.pending = None,
             Err(error) => health.errors.push(describe(&error) + " (the limiters are not in force)"),
         }
-        match self.sender.reconcile(&interface) {
+        match self.sender.reconcile(&interface, links) {
             Ok(census) => health.census = census,
             Err(error) => health.errors.push(describe(&error)),
         }

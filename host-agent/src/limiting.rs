@@ -7,7 +7,6 @@ use std::os::unix::net::UnixListener;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use bypass::Bypass;
-use quench_linux::qdisc::Layer;
 use quench_linux::{Link, Netlink, clock, stacked_on};
 use uplink::Uplink;
 
@@ -47,20 +46,20 @@ impl Limiting {
         Datapath::remove_leftovers(interface)?;
         let (core, mut netlink) = (Shared::new(capacity), Netlink::open()?);
         // Whatever fails here is an error only under a policy that needs the limiters.
-        if let Ok(Uplink { port, .. }) = Uplink::find(interface, &mut netlink)
-            && let Ok(Some(_claim)) = claim_port(interface, &port.link)
+        if let Ok(Uplink { port, .. }) = Uplink::find(interface, &netlink.links()?)
+            && let Ok(Some(_claim)) = claim_port(interface, port)
         {
-            Datapath::remove_leftovers(&port.link)?;
+            Datapath::remove_leftovers(port)?;
         }
         Ok(Self { core, netlink, wish, capacity, is_wanted: false, running: None })
     }
 
     /// Fails, with the cause and the fix, if the limiters cannot act.
-    pub fn set(&mut self, reactions: Reactions, interface: &Link) -> Result<()> {
+    pub fn set(&mut self, reactions: Reactions, interface: &Link, links: &[Link]) -> Result<()> {
         if reactions.is_empty() {
             self.stop();
         } else {
-            self.ensure_running(interface)?;
+            self.ensure_running(interface, links)?;
             self.is_wanted = true;
         }
         let core = &mut *self.core.lock();
@@ -77,33 +76,32 @@ impl Limiting {
 
     /// Follows the host's addresses, and builds the data path anew if it has been damaged.
     /// Fails as [`set`](Self::set) does.
-    pub fn check(&mut self, interface: &Link) -> Result<()> {
-        if self.is_wanted { self.ensure_running(interface) } else { Ok(()) }
+    pub fn check(&mut self, interface: &Link, links: &[Link]) -> Result<()> {
+        if self.is_wanted { self.ensure_running(interface, links) } else { Ok(()) }
     }
 
-    fn ensure_running(&mut self, interface: &Link) -> Result<()> {
-        let Uplink { port, mac } = Uplink::find(interface, &mut self.netlink)?;
+    fn ensure_running(&mut self, interface: &Link, links: &[Link]) -> Result<()> {
+        let Uplink { port, mac } = Uplink::find(interface, links)?;
         let addresses = self.netlink.all_addresses()?.into_iter().map(|(_, address)| address);
         let addresses = addresses.filter(|address| !address.is_loopback()).collect();
         // A bridge on a VLAN, or a macvlan, sends from an address of its own.
-        let links = self.netlink.links()?;
-        let above = stacked_on(&links, port.link.index);
+        let above = stacked_on(links, port.index);
         let macs = links.iter().filter(|link| above.contains(&link.index)).map(|link| link.mac);
         {
             let identity = &mut self.core.lock().identity;
             (identity.macs, identity.addresses) = (macs.collect(), addresses);
         }
-        match self.damage(&port.link) {
+        match self.damage(port) {
             Some(damage) => {
                 tracing::warn!("{damage:#}; the limiters start anew");
-                self.start(interface, &port.link)
+                self.start(interface, port)
                     .with_context(|| format!("{damage:#}, and the limiters cannot start anew"))?;
             }
-            None if self.running.is_none() => self.start(interface, &port.link)?,
+            None if self.running.is_none() => self.start(interface, port)?,
             None => {}
         }
         self.core.lock().datapath.as_mut().map_or(Ok(()), |datapath| datapath.set_mac(mac))?;
-        self.check_bypass(&port)
+        self.check_bypass(port)
     }
 
     fn start(&mut self, interface: &Link, port: &Link) -> Result<()> {
@@ -135,16 +133,16 @@ impl Limiting {
             .or_else(|| core.datapath.as_mut()?.check().err())
     }
 
-    fn check_bypass(&mut self, port: &Layer) -> Result<()> {
+    fn check_bypass(&mut self, port: &Link) -> Result<()> {
         let core = self.core.lock();
         let (Some(running), Some(datapath)) = (&mut self.running, &core.datapath) else {
             return Ok(());
         };
-        let (tally, name) = (datapath.tally(), &port.link.name);
+        let (tally, name) = (datapath.tally(), &port.name);
         // The agent's own notifications go straight to the driver.
         let sent = port.sent_packets.saturating_sub(core.sent);
         let misses_egress = running.egress.check(sent, tally.egress_ran);
-        let misses_ingress = running.ingress.check(port.link.received_packets, tally.ingress_ran);
+        let misses_ingress = running.ingress.check(port.received_packets, tally.ingress_ran);
         ensure!(
             !misses_egress,
             "the limiters see nothing that {name} sends, as it bypasses tc or an earlier tc program \

@@ -10,7 +10,7 @@ use std::io;
 use std::path::Path;
 use std::sync::Arc;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use ipnet::IpNet;
 pub use ledger::Ledger;
 use programs::Programs;
@@ -47,7 +47,7 @@ pub struct Sender {
     cgroup: SenderCgroup,
     wanted: Option<v1::Sender>,
     /// They are absent from the settings of the first release.
-    prefixes: Option<v1::Prefixes>,
+    prefixes: Option<Result<Vec<IpNet>>>,
     /// The programs go first, so that they never name an algorithm that has gone.
     programs: Option<Programs>,
     algorithm: Option<Algorithm>,
@@ -71,7 +71,7 @@ impl Sender {
     /// The next [`Self::reconcile`] puts these in force.
     pub fn configure(&mut self, settings: &AgentSettings) {
         self.wanted.clone_from(&settings.sender);
-        self.prefixes.clone_from(&settings.prefixes);
+        self.prefixes = settings.prefixes.as_ref().map(scope::unpack);
     }
 
     /// The kernel's name of the algorithm that new connections get.
@@ -81,15 +81,14 @@ impl Sender {
     }
 
     /// Follows the host's routes, and replaces whatever has been removed under the agent.
-    pub fn reconcile(&mut self, interface: &Link) -> Result<Census> {
+    pub fn reconcile(&mut self, interface: &Link, links: Vec<Link>) -> Result<Census> {
         let Some(wanted) = &self.wanted else {
             (self.programs, self.algorithm) = (None, None);
             return Ok(Census::default());
         };
         let wanted = wanted.sender().context(UNKNOWN)?;
-        let fabric = self.prefixes.as_ref().map(scope::unpack).transpose()?.unwrap_or_default();
         let host = (Namespace::current()?.id()?, interface.index);
-        let mut steps = || {
+        let steps = || {
             let is_kept = match &mut self.algorithm {
                 Some(algorithm) => algorithm.exists() && algorithm.retune(wanted)?,
                 None => false,
@@ -101,7 +100,7 @@ impl Sender {
                 // left behind would come to use one of the same name.
                 false => self.algorithm.replace(Algorithm::provide(wanted, (host, "sock_ops"))?),
             };
-            self.update_programs(host, &fabric)
+            self.update_programs(host, links)
         };
         let connections = steps()
             .with_context(|| format!("the sender {} is not in force", wanted.algorithm()))?;
@@ -109,9 +108,14 @@ impl Sender {
     }
 
     /// Brings the programs up to date, and gives the algorithm of each live connection.
-    fn update_programs(&mut self, host: (u64, u32), fabric: &[IpNet]) -> Result<Vec<String>> {
+    fn update_programs(&mut self, host: (u64, u32), links: Vec<Link>) -> Result<Vec<String>> {
         let cgroup = self.cgroup.clone()?;
-        let scope = Scope::new(host.1, fabric, &Network::read(&mut self.netlink)?);
+        let fabric = match &self.prefixes {
+            None => &[][..],
+            Some(Ok(prefixes)) => prefixes,
+            Some(Err(error)) => bail!("{error:#}"),
+        };
+        let scope = Scope::new(host.1, fabric, &Network::read(&mut self.netlink, links)?);
         // If a map cannot be written, the next pass loads them anew.
         let mut programs = self.programs.take().map_or_else(Programs::load, Ok)?;
         programs.set_scope(scope)?;

@@ -23,7 +23,7 @@ use std::os::fd::AsRawFd;
 pub use cgroup::Cgroup;
 pub use forwarding::{Neighbor, NextHop};
 pub use gateway::DefaultRoute;
-pub use link::{Link, Stacking, Tunnel, VethEnd, stacked_on};
+pub use link::{Kind, Link, Stacking, Tunnel, VethEnd, stacked_on};
 pub use namespace::Namespace;
 pub use netlink::Netlink;
 pub use packet::{FrameSender, Frames, PacketSocket, wait_for_input};

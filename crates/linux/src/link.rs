@@ -1,11 +1,13 @@
 //! Interfaces and their addresses.
 
+mod kind;
 mod stacking;
 
 use std::io;
 use std::net::IpAddr;
 use std::os::fd::{AsFd, AsRawFd};
 
+pub use kind::Kind;
 use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL};
 use netlink_packet_route::address::{AddressAttribute, AddressHeaderFlags, AddressMessage};
 use netlink_packet_route::link::{
@@ -28,8 +30,8 @@ pub struct Link {
     pub up: bool,
     /// Whether it is up and has a carrier.
     pub running: bool,
-    /// Whether it is a veth or a tap, which hands its frames on as they are.
-    pub is_virtual: bool,
+    pub kind: Kind,
+    pub sent_packets: u64,
     pub received_packets: u64,
     pub stacking: Stacking,
 }
@@ -47,10 +49,16 @@ impl From<LinkMessage> for Link {
                     link.mac = Mac(bytes.try_into().unwrap_or_default())
                 }
                 LinkAttribute::Mtu(mtu) => link.mtu = Bytes(mtu.into()),
-                LinkAttribute::Stats64(counts) => link.received_packets = counts.rx_packets,
+                LinkAttribute::Stats64(counts) => {
+                    (link.sent_packets, link.received_packets) =
+                        (counts.tx_packets, counts.rx_packets)
+                }
                 LinkAttribute::LinkInfo(all) => {
-                    let kinds = [InfoKind::Veth, InfoKind::Tun].map(LinkInfo::Kind);
-                    link.is_virtual = kinds.iter().any(|kind| all.contains(kind));
+                    let kind = all.iter().find_map(|info| match info {
+                        LinkInfo::Kind(kind) => Some(kind.into()),
+                        _ => None,
+                    });
+                    link.kind = kind.unwrap_or_default();
                 }
                 _ => {}
             }

@@ -1,10 +1,7 @@
 //! Queueing disciplines. The options are laid out as in the kernel's `linux/pkt_sched.h`.
 
-mod layer;
-
 use std::io;
 
-pub use layer::{Kind, Layer};
 use netlink_packet_core::{DefaultNla, NLM_F_CREATE, NLM_F_ECHO, NLM_F_REPLACE};
 use netlink_packet_route::RouteNetlinkMessage;
 pub use netlink_packet_route::tc::TcHandle as Handle;

@@ -6,7 +6,7 @@ use anyhow::{Context, Result, ensure};
 use quench_congestion::ethernet::frame_size;
 use quench_congestion::units::{Bytes, Packets, Rate, Time};
 use quench_linux::qdisc::{Handle, Qdisc};
-use quench_linux::{Link, Namespace, Netlink, VethEnd};
+use quench_linux::{Kind, Link, Namespace, Netlink, VethEnd};
 use serde::{Deserialize, Serialize};
 
 use crate::limiters::Slot;
@@ -46,7 +46,7 @@ fn names(interface: &Link) -> [String; 2] {
 /// The index of the interface whose detour `link` is an end of.
 pub fn served_by(link: &Link) -> Option<u32> {
     let index = link.name.strip_prefix("quench")?.strip_suffix(['s', 'p'])?;
-    index.parse().ok().filter(|_| link.is_virtual)
+    index.parse().ok().filter(|_| link.kind == Kind::Virtual)
 }
 
 impl Detour {

@@ -12,6 +12,8 @@ use aya::programs::{LinkOrder, SchedClassifier, TcAttachType};
 use quench_linux::qdisc::{HOOKS, Handle, Qdisc};
 use quench_linux::{Link, Netlink};
 
+use crate::bpf::refusal;
+
 use super::detour::Detour;
 
 const ON_INTERFACE: [(&str, TcAttachType); 2] =
@@ -46,19 +48,9 @@ impl Hooks {
 
     pub fn verify(programs: &mut Ebpf) -> Result<()> {
         for (name, program) in programs.programs_mut() {
-            <&mut SchedClassifier>::try_from(program)?.load().map_err(|error| {
-                // The verifier's log lists the program, and then gives the reason and statistics.
-                let error = error.to_string();
-                let mut lines = error.lines().rev().filter(|line| {
-                    !["processed ", "stack depth ", "verification time "]
-                        .iter()
-                        .any(|s| line.starts_with(s))
-                });
-                anyhow!(
-                    "the kernel refuses `{name}`: {}",
-                    lines.find(|l| !l.is_empty()).unwrap_or_default()
-                )
-            })?;
+            <&mut SchedClassifier>::try_from(program)?
+                .load()
+                .map_err(|error| refusal(name, &error))?;
         }
         Ok(())
     }

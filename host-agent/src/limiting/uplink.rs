@@ -4,26 +4,21 @@
 
 use anyhow::{Result, bail, ensure};
 use quench_congestion::ethernet::Mac;
-use quench_linux::qdisc::{Kind, Layer};
-use quench_linux::{Link, Netlink};
+use quench_linux::{Kind, Link};
 
-pub struct Uplink {
-    pub port: Layer,
+pub struct Uplink<'a> {
+    pub port: &'a Link,
     /// The address that the host sends from, which is its bridge's if it has one.
     pub mac: Mac,
 }
 
-impl Uplink {
-    /// `named` is the interface that the agent was given.
-    pub fn find(named: &Link, netlink: &mut Netlink) -> Result<Self> {
+impl<'a> Uplink<'a> {
+    /// `named` is the interface that the agent was given, and `links` are all of the host's.
+    pub fn find(named: &'a Link, links: &'a [Link]) -> Result<Self> {
         let name = &named.name;
         ensure!(named.mac != Mac::default(), "{name} is not Ethernet; correct --interface");
-        let port = netlink.layer(named.index)?;
-        match port.kind {
-            Kind::Bridge => {
-                let port = choose_port(named, netlink.layers()?)?;
-                return Ok(Self { port, mac: named.mac });
-            }
+        match named.kind {
+            Kind::Bridge => return Ok(Self { port: choose_port(named, links)?, mac: named.mac }),
             Kind::Tunnel => bail!(
                 "{name} is a tunnel, and notifications are about the packets that carry it; give \
                  --interface the interface under it"
@@ -31,42 +26,42 @@ impl Uplink {
             Kind::Dummy => bail!("{name} carries no traffic into the fabric; correct --interface"),
             _ => {}
         }
-        let mac = match port.link.stacking.master.map(|index| netlink.layer(index)).transpose()? {
-            Some(Layer { kind: Kind::Bridge, link, .. }) => link.mac,
-            Some(Layer { kind: Kind::Bond, link, .. }) => bail!(
-                "{name} carries only a part of the traffic of the bond {0}; use --interface {0}",
-                link.name
+        let mac = match links.iter().find(|link| Some(link.index) == named.stacking.master) {
+            Some(Link { kind: Kind::Bridge, mac, .. }) => *mac,
+            Some(Link { kind: Kind::Bond, name: bond, .. }) => bail!(
+                "{name} carries only a part of the traffic of the bond {bond}; use --interface {bond}"
             ),
             _ => named.mac,
         };
-        Ok(Self { port, mac })
+        Ok(Self { port: named, mac })
     }
 }
 
 /// The port of a bridge that leads to the fabric. That is its hardware. If it has none, as in a
 /// container, it is the host's oldest link, since a host has that before it has guests.
-fn choose_port(bridge: &Link, mut links: Vec<Layer>) -> Result<Layer> {
-    links.retain(|layer| matches!(layer.kind, Kind::Other | Kind::Bond | Kind::Virtual));
-    links.sort_by_key(|layer| layer.link.index);
-    let is_port = |layer: &Layer| layer.link.stacking.master == Some(bridge.index);
-    let is_in_use = |layer: &&Layer| layer.link.up && layer.link.mac != Mac::default();
-    let oldest = links.iter().find(|layer| is_port(layer) || is_in_use(layer));
-    let hardware = |layer: &&Layer| is_port(layer) && layer.kind != Kind::Virtual;
-    let mut candidates = Vec::from_iter(links.iter().filter(hardware));
-    if candidates.is_empty() && links.iter().any(is_port) {
+fn choose_port<'a>(bridge: &Link, links: &'a [Link]) -> Result<&'a Link> {
+    let may_lead_out = |link: &&Link| matches!(link.kind, Kind::Other | Kind::Bond | Kind::Virtual);
+    let links = links.iter().filter(may_lead_out);
+    let is_port = |link: &Link| link.stacking.master == Some(bridge.index);
+    let mut ports = Vec::from_iter(links.clone().filter(|link| is_port(link)));
+    ports.sort_by_key(|port| port.index);
+    let mut candidates = ports.clone();
+    candidates.retain(|port| port.kind != Kind::Virtual);
+    if candidates.is_empty() && !ports.is_empty() {
+        let is_in_use = |link: &&Link| is_port(link) || link.up && link.mac != Mac::default();
+        candidates.extend(links.filter(is_in_use).min_by_key(|link| link.index));
         // Another port that has the host's address leaves it in doubt.
-        let has_address = |layer: &&Layer| is_port(layer) && layer.link.mac == bridge.mac;
-        candidates.extend(oldest.into_iter().chain(links.iter().filter(has_address)));
-        candidates.dedup_by_key(|layer| layer.link.index);
+        candidates.extend(ports.iter().filter(|port| port.mac == bridge.mac));
+        candidates.dedup_by_key(|link| link.index);
     }
     let name = &bridge.name;
     match candidates[..] {
-        [port] if is_port(port) => Ok(port.clone()),
+        [port] if is_port(port) => Ok(port),
         [] => bail!(
             "the bridge {name} has no port that leads to the fabric; add one, or correct --interface"
         ),
         _ => {
-            let names = Vec::from_iter(candidates.iter().map(|one| &*one.link.name)).join(" or ");
+            let names = Vec::from_iter(candidates.iter().map(|one| &*one.name)).join(" or ");
             bail!(
                 "the bridge {name} may reach the fabric through {names}; give --interface the one \
                  that leads there"
@@ -91,13 +86,9 @@ mod tests {
             stacking: Stacking { master: (index > 1).then_some(99), ..Stacking::default() },
             ..Link::default()
         };
-        let layer = |&(index, kind): &(u32, Kind)| Layer {
-            link: link(index, index.into()),
-            kind,
-            ..Layer::default()
-        };
-        choose_port(&link(99, bridge_mac), ports.iter().map(layer).collect())
-            .map_or_else(|error| error.to_string(), |port| port.link.name)
+        let port = |&(index, kind): &(u32, Kind)| Link { kind, ..link(index, index.into()) };
+        choose_port(&link(99, bridge_mac), &Vec::from_iter(ports.iter().map(port)))
+            .map_or_else(|error| error.to_string(), |port| port.name.clone())
     }
 
     #[test]

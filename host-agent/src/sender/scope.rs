@@ -61,9 +61,9 @@ pub fn unpack(prefixes: &v1::Prefixes) -> Result<Vec<IpNet>> {
 }
 
 impl Network {
-    pub fn read(netlink: &mut Netlink) -> io::Result<Self> {
+    pub fn read(netlink: &mut Netlink, links: Vec<Link>) -> io::Result<Self> {
         let mut network = Self {
-            links: netlink.links()?,
+            links,
             addresses: netlink.all_addresses()?.into_iter().map(|(_, address)| address).collect(),
             hops: netlink.next_hops()?,
             ..Self::default()

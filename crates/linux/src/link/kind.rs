@@ -1,0 +1,34 @@
+//! The kinds of interface, which decide what a filter on one of them sees.
+
+use netlink_packet_route::link::InfoKind;
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub enum Kind {
+    Bridge,
+    /// A bond or a team.
+    Bond,
+    /// A veth, a netkit or a tap, which usually leads to a container or a virtual machine.
+    Virtual,
+    /// An Ethernet tunnel, whose packets leave through another interface.
+    Tunnel,
+    /// A dummy or an ifb, which leads nowhere.
+    Dummy,
+    /// Hardware, or a VLAN or the like over it.
+    #[default]
+    Other,
+}
+
+impl From<&InfoKind> for Kind {
+    fn from(kind: &InfoKind) -> Self {
+        match kind {
+            InfoKind::Bridge => Self::Bridge,
+            InfoKind::Bond | InfoKind::Team => Self::Bond,
+            InfoKind::Veth | InfoKind::Netkit | InfoKind::Tun => Self::Virtual,
+            InfoKind::Vxlan | InfoKind::Geneve | InfoKind::GreTap | InfoKind::GreTap6 => {
+                Self::Tunnel
+            }
+            InfoKind::Dummy | InfoKind::Ifb => Self::Dummy,
+            _ => Self::Other,
+        }
+    }
+}
