@@ -23,7 +23,8 @@ PROGRAMS = [ROOT / "p4" / "quench.p4", ROOT / "examples" / "own-program" / "rout
 TOFINO = ROOT / "p4" / "tofino" / "quench.p4"
 WRAPPER = ROOT / "bmv2-tests" / "tofino" / "wrapper.p4"
 SAMPLES = [
-    ROOT / "bmv2-tests/programs" / f"{name}.p4" for name in ("router", "acl", "sketch", "punt", "numbered")
+    ROOT / "bmv2-tests/programs" / f"{name}.p4"
+    for name in ("router", "acl", "sketch", "punt", "numbered")
 ]
 INCLUDE = ROOT / "p4" / "include"
 BPF = ROOT / "host-agent" / "bpf"

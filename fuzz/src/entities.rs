@@ -76,7 +76,7 @@ fn table_entry(info: &P4Info, input: &mut Unstructured) -> Result<v1::TableEntry
     let params = info.by_id::<config::Action>(action_id).unwrap().params.iter().map(|param| {
         Ok(v1::action::Param {
             param_id: param.id,
-            value: bytestring::encode(number(param.bitwidth, input)?),
+            value: bytestring::encode(number(param.bitwidth, input)?).into(),
         })
     });
     let action = v1::Action { action_id, params: params.collect::<Result<_>>()? };

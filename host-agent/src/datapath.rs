@@ -8,8 +8,8 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use aya::maps::{Array, HashMap, MapData, RingBuf};
 use aya::EbpfLoader;
+use aya::maps::{Array, HashMap, MapData, RingBuf};
 use detour::Detour;
 pub use detour::Pacer;
 use hooks::Hooks;

@@ -7,6 +7,10 @@ fn main() -> Result<(), Box<dyn Error>> {
     let descriptors = protox::compile(["p4/v1/p4runtime.proto"], ["proto"])?;
     let out = PathBuf::from(env::var("OUT_DIR")?);
     fs::write(out.join("descriptors.bin"), descriptors.encode_to_vec())?;
-    tonic_prost_build::configure().btree_map(".").compile_fds(descriptors)?;
+    // An entry has up to 13 parameters, and as `Bytes` they share one allocation.
+    tonic_prost_build::configure()
+        .btree_map(".")
+        .bytes(".p4.v1.Action.Param.value")
+        .compile_fds(descriptors)?;
     Ok(())
 }

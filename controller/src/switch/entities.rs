@@ -89,8 +89,8 @@ pub fn resolve(entry: &Entry, info: &P4Info) -> Result<(Key, Value)> {
         Ok(value)
     };
     let (mut fields, mut prefix) = (Vec::with_capacity(table.match_fields.len()), None);
-    for field in &table.match_fields {
-        let (value, length) = given(entry, &entry.key, &field.name)?.bits();
+    for (at, field) in table.match_fields.iter().enumerate() {
+        let (value, length) = given(entry, &entry.key, &field.name, at)?.bits();
         let value = fit(value, &field.name, field.bitwidth)?;
         match length {
             None => fields.push((field.id, value)),
@@ -99,8 +99,8 @@ pub fn resolve(entry: &Entry, info: &P4Info) -> Result<(Key, Value)> {
         }
     }
     let mut arguments = Vec::with_capacity(action.params.len());
-    for param in &action.params {
-        let value = given(entry, &entry.parameters, &param.name)?;
+    for (at, param) in action.params.iter().enumerate() {
+        let value = given(entry, &entry.parameters, &param.name, at)?;
         arguments.push((param.id, fit(value.into(), &param.name, param.bitwidth)?));
     }
     Ok((
@@ -109,8 +109,9 @@ pub fn resolve(entry: &Entry, info: &P4Info) -> Result<(Key, Value)> {
     ))
 }
 
-fn given<T: Copy>(entry: &Entry, values: &[(&str, T)], name: &str) -> Result<T> {
-    let found = values.iter().find(|(given, _)| *given == name);
+/// It looks first at `usual`, since entries list their values in the program's order.
+fn given<T: Copy>(entry: &Entry, values: &[(&str, T)], name: &str, usual: usize) -> Result<T> {
+    let found = values.get(usual).into_iter().chain(values).find(|(given, _)| *given == name);
     Ok(found.with_context(|| format!("{} needs `{name}`", entry.table))?.1)
 }
 
@@ -228,9 +229,10 @@ fn entry(table_id: u32, prefix: Option<Prefix>, fields: &Fields, value: &Value) 
         v1::FieldMatch { field_id: field, field_match_type: Some(FieldMatchType::Lpm(lpm)) }
     }));
     if let Value::Call { action, arguments } = value {
-        let param =
-            |&(param_id, value)| v1::action::Param { param_id, value: bytestring::encode(value) };
-        let call = v1::Action { action_id: *action, params: arguments.iter().map(param).collect() };
+        let values = bytestring::encode_all(arguments.iter().map(|(_, value)| *value));
+        let param = |(&(param_id, _), value)| v1::action::Param { param_id, value };
+        let params = arguments.iter().zip(values).map(param).collect();
+        let call = v1::Action { action_id: *action, params };
         entry.action = Some(v1::TableAction { r#type: Some(table_action::Type::Action(call)) });
     }
     entry

@@ -1,9 +1,21 @@
 //! Integers as P4Runtime byte strings (specification, section 8.4).
 
+use prost::bytes::Bytes;
+
+fn leading_zero_bytes(value: u128) -> usize {
+    (value.leading_zeros() as usize / 8).min(15)
+}
+
 /// The canonical form: big-endian, with no leading zero bytes, and zero as one byte.
 pub fn encode(value: u128) -> Vec<u8> {
-    let leading_zero_bytes = (value.leading_zeros() as usize / 8).min(15);
-    value.to_be_bytes()[leading_zero_bytes..].to_vec()
+    value.to_be_bytes()[leading_zero_bytes(value)..].to_vec()
+}
+
+/// The canonical form of each value, as slices of one buffer.
+pub fn encode_all(values: impl Iterator<Item = u128> + Clone) -> impl Iterator<Item = Bytes> {
+    let all = Bytes::from(Vec::from_iter(values.clone().map(u128::to_be_bytes)).into_flattened());
+    let slice = move |(at, value)| all.slice(16 * at + leading_zero_bytes(value)..16 * (at + 1));
+    values.enumerate().map(slice)
 }
 
 /// Reads a canonical or zero-padded string. Gives `None` if it is empty or exceeds 128 bits.
@@ -28,6 +40,8 @@ mod tests {
         assert_eq!(encode(0), [0]);
         assert_eq!(encode(255), [255]);
         assert_eq!(encode(256), [1, 0]);
+        let all = Vec::from_iter(encode_all([256, 0, u128::MAX].into_iter()));
+        assert_eq!(all, [&[1, 0][..], &[0], &[255; 16]]);
     }
 
     #[test]

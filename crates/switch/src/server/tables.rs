@@ -224,7 +224,7 @@ pub fn read(
 fn action(ids: &TableIds, call: &Call) -> v1::TableAction {
     let param = |(&param_id, value): (&u32, &BigUint)| v1::action::Param {
         param_id,
-        value: value.to_bytes_be(),
+        value: value.to_bytes_be().into(),
     };
     let action = &ids.actions[call.action];
     let params = action.parameters.iter().zip(&call.arguments).map(param).collect();
