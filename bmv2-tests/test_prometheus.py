@@ -25,6 +25,37 @@ def test_promtool_accepts_the_config_and_each_alert_has_a_test():
     assert tested == {rule["alert"] for rule in RULES}
 
 
+def test_every_range_that_is_shipped_gives_an_answer_at_the_shipped_scrape_interval(tmp_path):
+    config = yaml.safe_load((FOLDER / "prometheus.yml").read_text())
+    assert not any("scrape_interval" in job for job in config["scrape_configs"])
+    interval = int(config["global"]["scrape_interval"].removesuffix("s"))
+    manual = "".join(page.read_text() for page in [ROOT / "README.md", *ROOT.glob("docs/**/*.md")])
+    panels = [query["expr"] for panel in DASHBOARD["panels"] for query in panel["targets"]]
+    # This is Grafana's value while its data source has the default interval, of 15 s.
+    panels = [query.replace("$__rate_interval", "60s") for query in panels]
+    texts = [manual, *panels, *(rule["expr"] for rule in RULES)]
+    ranges = {it for text in texts for it in re.findall(r"quench_\w+(?:{.*?})?(\[\w+\])", text)}
+    (mean_queue,) = re.findall(r"^rate\(quench_queue_depth.*", manual, re.M)
+
+    # Each scrape finds 1,000 more packets, which met 20 packets of 1500 B. One scrape is lost.
+    def series(name, step):
+        values = " ".join("_" if at == 8 else str(at * step) for at in range(12))
+        return {"series": f"quench_queue_depth_bytes_{name}", "values": values}
+
+    answers = {f"count(rate(quench_queue_depth_bytes_sum{it}))": 1 for it in ranges}
+    answers[f"round({mean_queue}, 0.5)"] = 20
+    checks = [
+        {"expr": query, "eval_time": f"{time}s", "exp_samples": [{"labels": "{}", "value": value}]}
+        for query, value in answers.items()
+        for time in range(5 * interval, 11 * interval, 4)
+    ]
+    inputs = [series("count", 1000), series("sum", 1000 * 20 * 1500)]
+    test = {"interval": f"{interval}s", "input_series": inputs, "promql_expr_test": checks}
+    document = {"evaluation_interval": test["interval"], "tests": [test]}
+    (path := tmp_path / "ranges.yml").write_text(json.dumps(document))
+    run("promtool", "test", "rules", path)
+
+
 def test_prometheus_scrapes_a_lab_and_answers_every_query(target, fleet):
     with Lab(scenario(fleet.folder, BOTH, "udp"), target, "--traffic") as lab:
         pages = urllib.parse.urlsplit(lab.card["metrics"]).netloc
