@@ -49,7 +49,14 @@ systemctl enable --now quench-controller quench-agent
 quench status
 logged quench-agent 6 'revision 1 is in force'
 sed -i 's|1/16|1/8|' policy.yaml
-await 'quench policy apply policy.yaml'
+useradd alice
+as_alice() { setpriv --reuid alice --regid alice --init-groups quench "$@"; }
+chmod go+rx .
+as_alice status
+(as_alice policy apply policy.yaml || true) 2>&1 | grep 'alice may not change the network'
+usermod --append --groups quench alice
+await 'as_alice policy apply policy.yaml'
+quench policy history | grep '^2 .* alice '
 await 'traces | grep struct_ops && traces | grep sched_cls && traces | grep sock_ops'
 
 sed -i 's|rtt: 2 ms|rtt: 3 ms|' /etc/quench/fabric.yaml

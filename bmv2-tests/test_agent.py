@@ -20,6 +20,7 @@ from harness.api import generated
 from harness.frames import frame
 from harness.host import NOTIFICATIONS, commands, cut, datagram, frozen, tagged, udp
 from harness.lab import DCTCP
+from harness.users import accounts, as_user
 
 FLOW = "udp 10.9.0.1:5000 > 10.9.0.3:5001"
 SO_SNDBUFFORCE = 32
@@ -302,13 +303,11 @@ def test_it_needs_four_capabilities_and_keeps_few_more(host):
     agent.child.wait()
 
     four = "-all,+net_admin,+net_raw,+perfmon,+bpf"
-    user = ["setpriv", "--reuid", 65534, "--inh-caps", four, "--ambient-caps", four]
-    # The program's folder may be closed to that user, so it is opened first.
-    script = f'exec 9<"$0" {" ".join(map(str, user))} /proc/self/fd/9 "$@"'
-    agent = host.agent(through=["sh", "-c", script])
-    agent.printed("revision 1 is in force")
-    assert held(agent) == net_admin | net_raw | perfmon | bpf
-    assert limits(host)
+    with accounts():
+        agent = host.agent(through=as_user("member", "--inh-caps", four, "--ambient-caps", four))
+        agent.printed("revision 1 is in force")
+        assert held(agent) == net_admin | net_raw | perfmon | bpf
+        assert limits(host)
 
 
 def test_a_missing_capability_is_named(host):

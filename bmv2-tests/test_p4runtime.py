@@ -39,6 +39,30 @@ def test_only_the_highest_election_id_may_write(client):
     assert client.standing() == code.OK
 
 
+@embedded_only
+def test_a_client_with_no_election_id_is_never_the_primary(bench):
+    """P4Runtime, "Unset Election ID" and "Client Arbitration Notifications"."""
+    with Client(election_id=None) as standby, Client(election_id=None) as another:
+        told = next(standby.answers).arbitration
+        assert (told.status.code, told.HasField("election_id")) == (code.NOT_FOUND, False)
+        assert another.standing() == code.NOT_FOUND
+        assert refusal(standby.push).code() == grpc.StatusCode.PERMISSION_DENIED
+        with Client(election_id=0) as lowest:
+            assert (lowest.standing(), standby.standing()) == (code.OK, code.ALREADY_EXISTS)
+            lowest.push()
+            denied = refusal(standby.write, (INSERT, station(b"\x01", b"\x01")))
+            assert denied.code() == grpc.StatusCode.PERMISSION_DENIED
+        told = next(standby.answers).arbitration
+        assert (told.status.code, told.HasField("election_id")) == (code.NOT_FOUND, True)
+        standby.requests.put(pb.StreamMessageRequest(packet={"payload": frame(ipv4())}))
+        assert next(standby.answers).error.canonical_code == code.PERMISSION_DENIED
+
+        for bid, standing in (({"low": 1}, code.OK), (None, code.NOT_FOUND)):
+            update = {"device_id": 1, "election_id": bid}
+            standby.requests.put(pb.StreamMessageRequest(arbitration=update))
+            assert standby.standing() == standing
+
+
 def test_each_update_of_a_batch_has_its_own_outcome(client):
     assert refusal(client.read, station(b"\x01")).code() == grpc.StatusCode.FAILED_PRECONDITION
     client.push()

@@ -58,7 +58,7 @@ def test_a_rollout_holds_off_other_changes_until_a_rollback_ends_it(fleet):
     assert "being rolled out" in controller.ask("policy", "rollback", 3, status=1).stderr
     assert controller.metrics().values("quench_rollout_running") == [1]
     assert controller.json("policy", "rollback", "--author", "noc\n")["restores"] == 2
-    assert r"revision 3 was rolled back: noc\n ended it" in controller.ask("status").stdout
+    assert r"revision 3 was rolled back: root (noc\n) ended it" in controller.ask("status").stdout
     assert controller.metrics().values("quench_rollout_rolled_back") == [1]
     # The policy that was undone is not the one to go back to.
     assert controller.json("policy", "rollback")["restores"] == 1
@@ -153,7 +153,9 @@ def test_a_stage_with_no_traffic_holds_the_rollout_until_an_operator_goes_on(fle
         (2, False),
     ]
     shown = controller.ask("policy", "history").stdout
-    assert re.search(r"noc +continue, stage 1 +No hosts\n2 .* quench +hold, stage 1 +stage", shown)
+    assert re.search(
+        r"root +noc +continue, stage 1 +No hosts\n2 .* quench +hold, stage 1 +stage", shown
+    )
     assert controller.ask("fabric", "reload").stdout == "Revision 3 is current.\n"
 
 

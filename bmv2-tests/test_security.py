@@ -91,7 +91,7 @@ def test_tls_or_the_flag_lets_it_listen_widely(fleet, authority):
 
 def test_roles_limit_operators_and_the_certificate_names_the_author(guarded, authority):
     guarded.apply(marking(5), "--author", "someone else")
-    assert guarded.history()[0]["author"] == "operator"
+    assert guarded.history()[0]["user"] == guarded.history()[0]["author"] == "operator"
     guarded.client_flags = authority.flags("prometheus")
     assert guarded.ask("policy", "get").stdout == marking(5)
     assert "needs a certificate with OU=write" in guarded.apply(marking(6), status=1).stderr

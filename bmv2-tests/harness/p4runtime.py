@@ -74,7 +74,8 @@ class Client:
     def __init__(self, election_id=1, address=P4RUNTIME):
         self.channel, self.requests = connect(address), queue.Queue()
         self.stub = p4runtime_pb2_grpc.P4RuntimeStub(self.channel)
-        self.who = {"device_id": 1, "election_id": {"low": election_id}}
+        bid = None if election_id is None else {"low": election_id}
+        self.who = {"device_id": 1, "election_id": bid}
         self.requests.put(pb.StreamMessageRequest(arbitration=self.who))
         self.answers = self.stub.StreamChannel(iter(self.requests.get, None))
 

@@ -15,7 +15,7 @@ async fn main() -> Result<()> {
     let mut arguments = std::env::args().skip(1);
     let mut next = || arguments.next().context("usage: agents ADDR COUNT");
     let address = next()?.parse().map_err(|fix| anyhow!("{fix}"))?;
-    let controllers = Controllers { addresses: vec![address], tls: None };
+    let controllers = Controllers::new(vec![address], None);
     let mut agents = JoinSet::new();
     for number in 1..=next()?.parse::<u32>()? {
         let hello = AgentReport { name: format!("h{number}"), ..Default::default() };

@@ -17,6 +17,8 @@ use crate::state::State;
 /// Who asks for a change, and why.
 #[derive(Debug, Default)]
 pub struct Asker {
+    /// These two are as in [`Record`].
+    pub user: String,
     pub author: String,
     pub message: String,
     /// The revision that must be current, or 0.
@@ -34,13 +36,15 @@ pub struct Outcome {
 impl Asker {
     /// The controller itself.
     pub fn quench(message: impl Into<String>) -> Self {
-        Self { author: "quench".into(), message: message.into(), expected: 0 }
+        let user = "the controller".into();
+        Self { user, author: "quench".into(), message: message.into(), expected: 0 }
     }
 
     pub fn record(self, cause: Cause, revision: &Revision) -> Record {
         Record {
             revision: revision.number,
             time: Timestamp::now(),
+            user: self.user,
             author: self.author,
             message: self.message,
             cause,
@@ -50,6 +54,16 @@ impl Asker {
             fabric: revision.layout.file.clone(),
             holds: Vec::new(),
         }
+    }
+}
+
+/// The verified user, and beside it the author if that says something else.
+fn signature(user: &str, author: &str) -> String {
+    let verified = if user.is_empty() { "an unverified caller" } else { &printable(user, 200) };
+    if author == user {
+        verified.into()
+    } else {
+        format!("{verified} ({})", printable(author, 200))
     }
 }
 
@@ -165,8 +179,9 @@ impl State {
         let head = Head { revision: desired.current.number, rollout: desired.rollout.clone() };
         self.history.commit(&head, record, texts).await.map_err(store_failed)?;
         let record = record.filter(|record| record.revision > self.desired().current.number);
-        if let Some(Record { revision, author, message, .. }) = record {
-            tracing::info!("revision {revision} is stored, by {author:?}: {message:?}");
+        if let Some(Record { revision, user, author, message, .. }) = record {
+            let who = signature(user, author);
+            tracing::info!("revision {revision} is stored, by {who}: {message:?}");
         }
         let desired = Arc::new(desired);
         self.desired.send_replace(desired.clone());
@@ -221,7 +236,7 @@ impl State {
         }
         let reason = match cause {
             Cause::Guard => asker.message.clone(),
-            _ => format!("{} ended it", printable(&asker.author, 200)),
+            _ => format!("{} ended it", signature(&asker.user, &asker.author)),
         };
         let rollout = base.running().map(|running| running.undone(reason)).or(base.rollout.clone());
         let (restores, ends_rollout) = (Some(target.revision), base.running().is_some());
@@ -238,11 +253,12 @@ impl State {
             return Err(Status::failed_precondition(cause.trim_end_matches('.')));
         };
         let mut record = self.history.record(held.revision).await.map_err(store_failed)?;
-        let Asker { author, message, .. } = asker;
-        let news = format!("{author:?} continued the rollout at stage {}: {message:?}", held.stage);
+        let Asker { user, author, message, .. } = asker;
+        let who = signature(&user, &author);
+        let news = format!("{who} continued the rollout at stage {}: {message:?}", held.stage);
         if let Some(hold) = record.holds.last_mut() {
             let (time, retry) = (Timestamp::now(), how.retry);
-            hold.continuation = Some(Continuation { time, author, message, retry });
+            hold.continuation = Some(Continuation { time, user, author, message, retry });
         }
         let outcome = self.commit(base.at(held.resumed(how)), Some(&record), &[]).await?;
         tracing::info!("{news}");

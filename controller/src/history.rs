@@ -28,6 +28,10 @@ pub struct Head {
 pub struct Record {
     pub revision: u64,
     pub time: Timestamp,
+    /// Who asked, as the kernel or a certificate says. It is empty if neither did.
+    #[serde(default)]
+    pub user: String,
+    /// What the caller says of itself.
     pub author: String,
     pub message: String,
     pub cause: Cause,
@@ -54,6 +58,9 @@ pub struct Hold {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Continuation {
     pub time: Timestamp,
+    /// These two are as in [`Record`].
+    #[serde(default)]
+    pub user: String,
     pub author: String,
     pub message: String,
     pub retry: bool,

@@ -140,7 +140,7 @@ impl Manager {
     async fn connect(&mut self, switch: &Switch) -> Result<Infallible> {
         let folder = fabric_folder(&self.state);
         let tls = switch.tls.as_ref().map(|given| tls_client(given, folder)).transpose()?;
-        let dialer = Dialer { netns: switch.netns.clone(), tls, pings: false };
+        let dialer = Dialer { netns: switch.netns.clone(), tls, ..Dialer::default() };
         let channel = dialer.channel(&Address::Tcp(switch.address.clone())).await?;
         let mut session =
             Session::new(channel.clone(), switch.device_id, self.state.mandate.clone());

@@ -1,7 +1,7 @@
 # The flags of quench-agent(1). A relative path starts at this file's folder.
 # After a change here, run `systemctl reload quench-agent`.
 
-# One address, or a list.
+# One address, or a list. A controller on this machine must run as root, or in the group quench.
 controller: 127.0.0.1:9560
 
 # This host's name in the fabric, and the interface that leads there. Both are needed.

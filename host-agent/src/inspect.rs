@@ -1,12 +1,15 @@
 //! What `quench agent status` and `quench agent trace` show.
 
+mod claim;
 mod socket;
 
+pub use claim::interfaces;
+pub(crate) use claim::{claim, claim_port, try_claim};
 use quench_congestion::flow::Quoted;
 use quench_congestion::units::Time;
 use serde::{Deserialize, Serialize};
-pub use socket::{Client, interfaces};
-pub(crate) use socket::{claim, claim_port, serve};
+pub use socket::Client;
+pub(crate) use socket::serve;
 
 use crate::Pacer;
 use crate::limiters::{self, Change};

@@ -14,8 +14,8 @@ use crate::{bpf, inspect};
 pub fn remove_leftovers(folder: &Path) -> Result<Vec<String>> {
     let (mut occupied, mut outcome) = (Vec::new(), Ok(()));
     for link in Netlink::open()?.links()?.into_iter().filter(|link| !Datapath::owns(link)) {
-        // No agent can start here meanwhile. If a stranger has the name, one may be running.
-        let Ok(Some(_claim)) = inspect::claim(&link.name) else {
+        // No agent can start here meanwhile.
+        let Some(_claim) = inspect::try_claim(&link.name)? else {
             occupied.push(link.name);
             continue;
         };

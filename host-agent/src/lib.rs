@@ -59,7 +59,7 @@ pub struct Config {
 /// Dropping it undoes all that it did to the host.
 pub struct Agent {
     maintenance: Maintenance,
-    socket: Option<UnixListener>,
+    socket: UnixListener,
     controllers: Controllers,
 }
 
@@ -93,7 +93,7 @@ impl Agent {
     /// Runs until the listener fails or the future is dropped.
     pub async fn run(self, metrics: Option<Listener>) -> Result<()> {
         let Maintenance { host, report, status, census, .. } = &self.maintenance;
-        let inspect = inspect::serve(self.socket.as_ref(), host.core(), status.subscribe());
+        let inspect = inspect::serve(&self.socket, host.core(), status.subscribe());
         let (deliver, settings) = channel::channel(None);
         let (core, interface, seen) =
             (host.core(), status.borrow().interface.clone(), census.subscribe());

@@ -39,7 +39,7 @@ impl Agents for Api {
         let mut reports = request.into_inner();
         let AgentReport { name, metrics_url, takes_questions, .. } =
             reports.message().await?.unwrap_or_default();
-        caller.may(Need::Agent(&name))?;
+        caller.may(Need::Agent(&name)).await?;
         let state = self.0.borrow().leading()?;
         let layout = state.desired().layout().clone();
         let cell =

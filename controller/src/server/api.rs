@@ -39,10 +39,16 @@ fn source(file_name: String, text: &str) -> Result<Source, Status> {
     Ok(Source::new(if name.is_empty() { "policy" } else { &name }, text))
 }
 
-fn asker(caller: &Caller, author: String, message: String, expected: u64) -> Result<Asker, Status> {
-    let author = at_most(200, "author", caller.name().map_or(author, Into::into))?;
-    let author = if author.is_empty() { "unknown".into() } else { author };
-    Ok(Asker { author, message: at_most(2000, "message", message)?, expected })
+async fn asker(
+    caller: &Caller,
+    author: String,
+    message: String,
+    expected: u64,
+) -> Result<Asker, Status> {
+    let user = caller.name().await.unwrap_or_default();
+    let author = if caller.has_certificate() || author.is_empty() { user.clone() } else { author };
+    let author = if author.is_empty() { "unknown".into() } else { at_most(200, "author", author)? };
+    Ok(Asker { user, author, message: at_most(2000, "message", message)?, expected })
 }
 
 fn patience(timeout_ms: u32) -> Duration {
@@ -53,6 +59,7 @@ fn listed(record: Record) -> v1::Revision {
     v1::Revision {
         revision: record.revision,
         time: in_seconds(record.time),
+        user: record.user,
         author: record.author,
         message: record.message,
         cause: format!("{:?}", record.cause).to_lowercase(),
@@ -64,20 +71,20 @@ fn listed(record: Record) -> v1::Revision {
 }
 
 fn listed_hold(Hold { stage, time, reason, continuation }: Hold) -> v1::Hold {
-    let continuation = continuation.map(|Continuation { time, author, message, retry }| {
-        v1::hold::Continuation { time: in_seconds(time), author, message, retry }
+    let continuation = continuation.map(|Continuation { time, user, author, message, retry }| {
+        v1::hold::Continuation { time: in_seconds(time), user, author, message, retry }
     });
     v1::Hold { stage: stage as u32, time: in_seconds(time), reason, continuation }
 }
 
 impl Api {
-    fn admit<T>(
+    async fn admit<T>(
         &self,
         call: Request<T>,
         need: Need<'_>,
     ) -> Result<(Arc<State>, Caller, T), Status> {
         let caller = Caller::of(&call)?;
-        caller.may(need)?;
+        caller.may(need).await?;
         Ok((self.0.borrow().leading()?, caller, call.into_inner()))
     }
 }
@@ -123,7 +130,7 @@ impl Controller for Api {
         &self,
         call: Request<v1::DiffPolicyRequest>,
     ) -> Answer<v1::DiffPolicyResponse> {
-        let (state, _, request) = self.admit(call, Need::Read)?;
+        let (state, _, request) = self.admit(call, Need::Read).await?;
         let desired = state.desired();
         let next = desired.next(source(request.file_name, &request.text)?, request.strict).await?;
         let compare = move || {
@@ -144,9 +151,10 @@ impl Controller for Api {
         &self,
         call: Request<v1::ApplyPolicyRequest>,
     ) -> Answer<ApplyPolicyResponse> {
-        let (state, caller, request) = self.admit(call, Need::Write)?;
+        let (state, caller, request) = self.admit(call, Need::Write).await?;
         let source = source(request.file_name, &request.text)?;
-        let asker = asker(&caller, request.author, request.message, request.expected_revision)?;
+        let asker =
+            asker(&caller, request.author, request.message, request.expected_revision).await?;
         let change = async move |state: Arc<State>| {
             state.apply(source, request.strict, request.rollout, asker).await
         };
@@ -154,8 +162,9 @@ impl Controller for Api {
     }
 
     async fn roll_back(&self, call: Request<v1::RollBackRequest>) -> Answer<ApplyPolicyResponse> {
-        let (state, caller, request) = self.admit(call, Need::Write)?;
-        let asker = asker(&caller, request.author, request.message, request.expected_revision)?;
+        let (state, caller, request) = self.admit(call, Need::Write).await?;
+        let asker =
+            asker(&caller, request.author, request.message, request.expected_revision).await?;
         let to = request.revision;
         let change =
             async move |state: Arc<State>| state.roll_back(to, Cause::Rollback, asker).await;
@@ -166,8 +175,9 @@ impl Controller for Api {
         &self,
         call: Request<v1::ContinueRolloutRequest>,
     ) -> Answer<ApplyPolicyResponse> {
-        let (state, caller, request) = self.admit(call, Need::Write)?;
-        let asker = asker(&caller, request.author, request.message, request.expected_revision)?;
+        let (state, caller, request) = self.admit(call, Need::Write).await?;
+        let asker =
+            asker(&caller, request.author, request.message, request.expected_revision).await?;
         let how = Resumption { retry: request.retry, allow_unjudged: request.allow_unjudged };
         let change = async move |state: Arc<State>| state.continue_rollout(how, asker).await;
         carry_out(state, request.timeout_ms, change).await
@@ -177,8 +187,9 @@ impl Controller for Api {
         &self,
         call: Request<v1::ReloadFabricRequest>,
     ) -> Answer<ApplyPolicyResponse> {
-        let (state, caller, request) = self.admit(call, Need::Write)?;
-        let asker = asker(&caller, request.author, request.message, request.expected_revision)?;
+        let (state, caller, request) = self.admit(call, Need::Write).await?;
+        let asker =
+            asker(&caller, request.author, request.message, request.expected_revision).await?;
         let change = async move |state: Arc<State>| state.reload_fabric(asker).await;
         carry_out(state, request.timeout_ms, change).await
     }
@@ -187,7 +198,7 @@ impl Controller for Api {
         &self,
         call: Request<v1::AwaitDevicesRequest>,
     ) -> Answer<v1::AwaitDevicesResponse> {
-        let (state, _, request) = self.admit(call, Need::Read)?;
+        let (state, _, request) = self.admit(call, Need::Read).await?;
         let unconfirmed = state.desired().unconfirmed(patience(request.timeout_ms)).await;
         state.mandate.check()?;
         Ok(Response::new(v1::AwaitDevicesResponse { unconfirmed }))
@@ -197,7 +208,7 @@ impl Controller for Api {
         &self,
         call: Request<v1::GetPolicyRequest>,
     ) -> Answer<v1::GetPolicyResponse> {
-        let (state, _, request) = self.admit(call, Need::Read)?;
+        let (state, _, request) = self.admit(call, Need::Read).await?;
         let newest = state.desired().current.number;
         let revision = if request.revision == 0 { newest } else { request.revision };
         let record = state.history.named(revision, newest).await?;
@@ -209,7 +220,7 @@ impl Controller for Api {
         &self,
         call: Request<v1::ListRevisionsRequest>,
     ) -> Answer<v1::ListRevisionsResponse> {
-        let (state, _, request) = self.admit(call, Need::Read)?;
+        let (state, _, request) = self.admit(call, Need::Read).await?;
         let newest = state.desired().current.number.min(request.before.wrapping_sub(1));
         let limit = if request.limit == 0 { 20 } else { request.limit.min(1000) };
         let mut revisions = Vec::new();
@@ -221,7 +232,7 @@ impl Controller for Api {
 
     async fn get_rollout(&self, call: Request<v1::GetRolloutRequest>) -> Answer<v1::Rollout> {
         let rollout =
-            self.admit(call, Need::Read)?.0.desired().rollout.as_ref().map(Progress::report);
+            self.admit(call, Need::Read).await?.0.desired().rollout.as_ref().map(Progress::report);
         rollout.map(Response::new).ok_or_else(|| Status::not_found("there has been no rollout"))
     }
 
@@ -229,7 +240,7 @@ impl Controller for Api {
         &self,
         call: Request<v1::GetStatusRequest>,
     ) -> Answer<v1::GetStatusResponse> {
-        let (state, _, request) = self.admit(call, Need::Read)?;
+        let (state, _, request) = self.admit(call, Need::Read).await?;
         let desired = state.desired();
         let warnings = desired.current.review.warnings().chain(state.warnings()).collect();
         let gather = move || {
@@ -250,7 +261,7 @@ impl Controller for Api {
         &self,
         call: Request<v1::ReadCountersRequest>,
     ) -> Answer<v1::ReadCountersResponse> {
-        let state = self.admit(call, Need::Read)?.0;
+        let state = self.admit(call, Need::Read).await?.0;
         let cells = state.desired().layout().switches.clone();
         let mut switches = Vec::new();
         for (cell, reading) in cells.iter().zip(state.read_counters(&cells, PATIENCE).await) {
@@ -263,6 +274,6 @@ impl Controller for Api {
     }
 
     async fn observe(&self, call: Request<v1::ObserveRequest>) -> Answer<v1::Observation> {
-        Ok(Response::new(observation::take(&self.admit(call, Need::Read)?.0).await))
+        Ok(Response::new(observation::take(&self.admit(call, Need::Read).await?.0).await))
     }
 }

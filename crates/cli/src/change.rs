@@ -16,7 +16,7 @@ pub struct Change {
     /// Why, for the history
     #[arg(short, long, value_name = "TEXT", default_value = "", hide_default_value = true)]
     pub message: String,
-    /// Who, for the history. Under TLS the certificate says [default: your user name]
+    /// A note for the history, beside the verified user. Under TLS the certificate says [default: your user name]
     #[arg(long, value_name = "NAME")]
     author: Option<String>,
     /// Do nothing unless this revision is current

@@ -36,7 +36,7 @@ pub struct Remote {
 
 pub fn of_lab(card: &Card) -> Result<Controllers> {
     let address = card.socket.parse().map_err(|fix| anyhow!("{fix}"))?;
-    Ok(Controllers { addresses: vec![address], tls: None })
+    Ok(Controllers::new(vec![address], None))
 }
 
 /// It counts only where no controller is named, so it is not the flag's own variable.
@@ -60,7 +60,7 @@ impl Remote {
             },
             (None, named) => named.into(),
         };
-        Ok(Controllers { addresses, tls: self.tls.client()? })
+        Ok(Controllers::new(addresses, self.tls.client()?))
     }
 
     /// For a command that only looks: the controller that is named, or that runs here, or else that

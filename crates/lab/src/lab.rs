@@ -88,7 +88,7 @@ impl Lab {
             nodes: network.nodes().map(|node| (node.name.clone(), node.namespace.path())).collect(),
         };
         let addresses = vec![card.socket.parse().map_err(|fix| anyhow!("{fix}"))?];
-        let client = Controllers { addresses, tls: None }.connect().await?;
+        let client = Controllers::new(addresses, None).connect().await?;
         let mut lab = Self { traffic: None, daemons, network, client, fabric, card, folder };
         lab.settle().await?;
         lab.follow_senders()?;

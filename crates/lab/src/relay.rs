@@ -1,4 +1,7 @@
 //! A port on the caller's loopback that leads to a server inside a node.
+//!
+//! Any user can reach the port, and the server takes each of them for the lab's own user. So a relay
+//! must lead only to a server that changes nothing, such as an agent's metrics.
 
 use std::net::SocketAddr;
 use std::path::PathBuf;

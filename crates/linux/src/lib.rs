@@ -15,6 +15,7 @@ mod packet;
 pub mod process;
 pub mod qdisc;
 mod route;
+pub mod socket_owner;
 pub mod tcp;
 
 use std::io;

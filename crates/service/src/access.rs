@@ -1,21 +1,34 @@
 //! Who is calling, and what they may do.
 
+use std::io;
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use tonic::{Request, Status};
 use x509_parser::prelude::{AttributeTypeAndValue, FromDer, X509Certificate};
 
+use crate::{GROUP, User};
+
 /// The other end of a connection.
-#[derive(Debug, Clone, Default)]
+#[derive(Debug, Clone)]
 pub struct Caller {
     pub ip: Option<IpAddr>,
-    /// It is `None` only on a listener that asks for none, where everyone may do everything.
-    subject: Option<Subject>,
+    identity: Identity,
+    /// Whether its listener lets a caller with no certificate do everything.
+    insecure: bool,
+}
+
+#[derive(Debug, Clone)]
+pub(crate) enum Identity {
+    Certificate(Subject),
+    User(User),
+    /// Why the kernel named no user.
+    Unknown(Arc<io::Error>),
 }
 
 /// A certificate's common name and organizational unit.
 #[derive(Debug, Clone, Default)]
-struct Subject {
+pub(crate) struct Subject {
     name: String,
     role: String,
 }
@@ -23,9 +36,12 @@ struct Subject {
 #[derive(Debug, Clone, Copy)]
 pub enum Need<'a> {
     Read,
+    /// To change what a controller holds.
     Write,
     /// To speak for this host.
     Agent(&'a str),
+    /// To change a switch, which knows no roles.
+    Switch,
 }
 
 /// A subject that has several has none.
@@ -34,17 +50,43 @@ fn only<'a>(mut values: impl Iterator<Item = &'a AttributeTypeAndValue<'a>>) -> 
     first.and_then(|value| value.as_str().ok()).unwrap_or_default().into()
 }
 
-impl Caller {
-    /// `certificate` has been verified.
-    pub(crate) fn new(ip: IpAddr, certificate: Option<&[u8]>) -> Self {
-        let subject = |der| match X509Certificate::from_der(der) {
+impl Identity {
+    /// `der` has been verified.
+    pub(crate) fn of_certificate(der: &[u8]) -> Self {
+        Self::Certificate(match X509Certificate::from_der(der) {
             Ok((_, parsed)) => Subject {
                 name: only(parsed.subject().iter_common_name()),
                 role: only(parsed.subject().iter_organizational_unit()),
             },
             Err(_) => Subject::default(),
+        })
+    }
+
+    pub(crate) fn of_user(found: io::Result<User>) -> Self {
+        found.map_or_else(|cause| Self::Unknown(cause.into()), Self::User)
+    }
+}
+
+impl Subject {
+    fn may(&self, need: Need<'_>) -> Result<(), String> {
+        let Self { name, role } = self;
+        let needed = match (need, &**role) {
+            (Need::Read, "read" | "write") | (Need::Write, "write") => return Ok(()),
+            (Need::Agent(host), "agent") if host == name => return Ok(()),
+            (Need::Switch, _) => return Ok(()),
+            (Need::Read, _) => "OU=read or OU=write".into(),
+            (Need::Write, _) => "OU=write".into(),
+            (Need::Agent(host), _) => format!("OU=agent and CN={host:.80?}"),
         };
-        Self { ip: Some(ip.to_canonical()), subject: certificate.map(subject) }
+        Err(format!(
+            "this needs a certificate with {needed}, and yours has OU={role:?} and CN={name:?}"
+        ))
+    }
+}
+
+impl Caller {
+    pub(crate) fn new(ip: Option<IpAddr>, identity: Identity, insecure: bool) -> Self {
+        Self { ip: ip.map(|ip| ip.to_canonical()), identity, insecure }
     }
 
     pub fn of<T>(request: &Request<T>) -> Result<Self, Status> {
@@ -52,22 +94,40 @@ impl Caller {
         caller.ok_or_else(|| Status::unauthenticated("the caller is unknown"))
     }
 
-    /// The name in its certificate.
-    pub fn name(&self) -> Option<&str> {
-        self.subject.as_ref().map(|subject| &*subject.name)
+    pub fn has_certificate(&self) -> bool {
+        matches!(self.identity, Identity::Certificate(_))
     }
 
-    pub fn may(&self, need: Need<'_>) -> Result<(), Status> {
-        let Some(Subject { name, role }) = &self.subject else { return Ok(()) };
-        let needed = match (need, &**role) {
-            (Need::Read, "read" | "write") | (Need::Write, "write") => return Ok(()),
-            (Need::Agent(host), "agent") if host == name => return Ok(()),
-            (Need::Read, _) => "OU=read or OU=write".into(),
-            (Need::Write, _) => "OU=write".into(),
-            (Need::Agent(host), _) => format!("OU=agent and CN={host:.80?}"),
+    /// The name in its certificate, or else that of its user.
+    pub async fn name(&self) -> Option<String> {
+        match &self.identity {
+            Identity::Certificate(subject) => Some(subject.name.clone()),
+            Identity::User(user) => Some(user.name().await),
+            Identity::Unknown(_) => None,
+        }
+    }
+
+    pub async fn may(&self, need: Need<'_>) -> Result<(), Status> {
+        let (action, daemon) = match need {
+            Need::Switch => ("change this switch", "switch"),
+            Need::Agent(_) => ("act as an agent", "controller"),
+            Need::Read | Need::Write => ("change the network", "controller"),
         };
-        Err(Status::permission_denied(format!(
-            "this needs a certificate with {needed}, and yours has OU={role:?} and CN={name:?}"
-        )))
+        Err(Status::permission_denied(match &self.identity {
+            Identity::Certificate(subject) => {
+                return subject.may(need).map_err(Status::permission_denied);
+            }
+            _ if self.insecure || matches!(need, Need::Read) => return Ok(()),
+            Identity::User(user) if user.is_trusted().await => return Ok(()),
+            Identity::User(user) => format!(
+                "{} may not {action}, which is for root, the {daemon}'s own user, the user who \
+                 started it with sudo, and the group {GROUP}; use sudo, or join that group",
+                user.name().await
+            ),
+            Identity::Unknown(cause) => format!(
+                "only known users may {action}, and the {daemon} cannot tell who you are: {cause}; \
+                 call it on a Unix socket, or with a certificate"
+            ),
+        }))
     }
 }

@@ -6,14 +6,16 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use hyper_util::rt::TokioIo;
-use quench_linux::Namespace;
+use quench_linux::{Namespace, socket_owner};
 use tokio::net::{TcpSocket, TcpStream, UnixStream};
+use tokio::time::Instant;
 use tonic::transport::{Channel, Endpoint};
 
 use crate::listener::Io;
-use crate::{Address, tls};
+use crate::{Address, GROUP, User, tls};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+const ACCEPT_POLL: Duration = Duration::from_millis(10);
 const PING_PERIOD: Duration = Duration::from_secs(3);
 const PING_TIMEOUT: Duration = Duration::from_secs(4);
 /// A failed P4Runtime batch carries about 100 bytes of metadata for each of its updates.
@@ -46,6 +48,9 @@ pub struct Dialer {
     pub tls: Option<tls::Client>,
     /// Notices a server that has stopped. Only Quench's own bear this: others hang up.
     pub pings: bool,
+    /// Refuses a server with no certificate, on loopback or a Unix socket, unless its user is
+    /// [trusted](User::is_trusted). Anyone may listen on a port that is free.
+    pub checks_user: bool,
 }
 
 impl Dialer {
@@ -67,11 +72,46 @@ impl Dialer {
 
     async fn connect(&self, address: &Address) -> io::Result<Box<dyn Io>> {
         let stream = match address {
-            Address::Unix(path) => return Ok(Box::new(UnixStream::connect(path).await?)),
+            Address::Unix(path) => {
+                let stream = UnixStream::connect(path).await?;
+                if self.checks_user {
+                    require_trust(User::of_unix_peer(&stream)).await?;
+                }
+                return Ok(Box::new(stream));
+            }
             Address::Tcp(address) => dial(address, self.netns.as_deref()).await?,
         };
-        let Some(tls) = &self.tls else { return Ok(Box::new(stream)) };
+        let Some(tls) = &self.tls else {
+            if self.checks_user && stream.peer_addr()?.ip().to_canonical().is_loopback() {
+                require_trust(accepting_user(&stream).await).await?;
+            }
+            return Ok(Box::new(stream));
+        };
         let handshake = tls.connect(address.host().unwrap_or_default(), stream);
         Ok(Box::new(tokio::time::timeout(CONNECT_TIMEOUT, handshake).await??))
     }
+}
+
+/// The server's end of a connection has no user until the server accepts it.
+async fn accepting_user(stream: &TcpStream) -> io::Result<User> {
+    let deadline = Instant::now() + CONNECT_TIMEOUT;
+    while Instant::now() < deadline {
+        if let Some(uid) = socket_owner::of_tcp_peer(stream)? {
+            return User::new(uid);
+        }
+        tokio::time::sleep(ACCEPT_POLL).await;
+    }
+    Err(io::Error::other("the kernel's tcp_diag shows no process that has accepted the call"))
+}
+
+async fn require_trust(server: io::Result<User>) -> io::Result<()> {
+    Err(io::Error::other(match server {
+        Ok(user) if user.is_trusted().await => return Ok(()),
+        Ok(user) => format!(
+            "it is run by {}, who may not change the network; add that user to the group {GROUP}, \
+             or accept any user with --insecure",
+            user.name().await
+        ),
+        Err(cause) => format!("cannot tell who runs it: {cause}"),
+    }))
 }

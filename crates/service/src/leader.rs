@@ -18,11 +18,18 @@ const PATIENCE: Duration = Duration::from_secs(10);
 pub struct Controllers {
     pub addresses: Vec<Address>,
     pub tls: Option<tls::Client>,
+    /// As [`Dialer::checks_user`]. It holds for a leader that a follower names too.
+    pub checks_user: bool,
 }
 
 pub type Client = ControllerClient<Channel>;
 
 impl Controllers {
+    /// For an operator, who may ask any user's controller.
+    pub fn new(addresses: Vec<Address>, tls: Option<tls::Client>) -> Self {
+        Self { addresses, tls, checks_user: false }
+    }
+
     /// A client of the leader's service for operators.
     pub async fn connect(&self) -> Result<Client> {
         let found = self.leader().await;
@@ -34,7 +41,12 @@ impl Controllers {
     /// Asks them all at once, so that one that hangs costs no time. It waits out an election, but
     /// fails at once if none can be reached.
     pub async fn leader(&self) -> Result<(Address, Channel)> {
-        let dialer = Dialer { tls: self.tls.clone(), pings: true, netns: None };
+        let dialer = Dialer {
+            tls: self.tls.clone(),
+            pings: true,
+            netns: None,
+            checks_user: self.checks_user,
+        };
         let (mut searches, deadline) = (JoinSet::new(), Instant::now() + PATIENCE);
         for address in &self.addresses {
             let (dialer, address, listed) =

@@ -1,4 +1,4 @@
-//! What Quench's daemons share: addresses, TLS, the metrics page and the signal to stop.
+//! What Quench's daemons share: addresses, access, TLS, the metrics page and the signal to stop.
 //! This crate is internal to Quench, and its API may change in any release.
 
 mod access;
@@ -9,6 +9,7 @@ mod listener;
 pub mod metrics;
 pub mod stream;
 pub mod tls;
+mod user;
 
 use std::time::Duration;
 
@@ -17,6 +18,7 @@ pub use address::Address;
 pub use dial::{Dialer, dial};
 pub use listener::{Listener, Security, Unguarded};
 use tokio::signal::unix::{SignalKind, signal};
+pub use user::{GROUP, User};
 
 /// The largest gRPC message, which must hold a whole policy file or a compiled program.
 pub const MAX_MESSAGE_BYTES: usize = 256 << 20;

@@ -7,6 +7,7 @@ use std::time::Duration;
 use std::{fmt, fs, io};
 
 use anyhow::{Context, Result, bail};
+use quench_linux::socket_owner;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream};
 use tokio::sync::mpsc;
@@ -16,14 +17,16 @@ use tonic::service::Routes;
 use tonic::transport::server::{Connected, Server};
 use tower::util::MapResponseLayer;
 
-use crate::{Address, Caller, stream, tls};
+use crate::access::Identity;
+use crate::{Address, Caller, User, stream, tls, user};
 
 const KEEPALIVE: Duration = Duration::from_secs(10);
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// What guards a listener on TCP. A Unix socket is guarded by its file's permissions.
+/// What guards a listener. A caller with no certificate is known by its user.
 #[derive(Clone, Default)]
 pub struct Security {
+    /// It is not used on a Unix socket.
     pub tls: Option<tls::Server>,
     /// Whether anyone who can reach it may use it.
     pub insecure: bool,
@@ -49,7 +52,7 @@ enum Socket {
 pub struct Listener {
     socket: Socket,
     address: Address,
-    tls: Option<tls::Server>,
+    security: Security,
 }
 
 impl Listener {
@@ -63,8 +66,8 @@ impl Listener {
                 if !(bound.ip().to_canonical().is_loopback() || mutual || security.insecure) {
                     bail!(Unguarded(address.clone()));
                 }
-                let (address, tls) = (Address::Tcp(bound.to_string()), security.tls.clone());
-                Ok(Self { socket: Socket::Tcp(listener), address, tls })
+                let (address, security) = (Address::Tcp(bound.to_string()), security.clone());
+                Ok(Self { socket: Socket::Tcp(listener), address, security })
             }
             Address::Unix(path) => {
                 let is_socket = fs::metadata(path).is_ok_and(|file| file.file_type().is_socket());
@@ -72,7 +75,9 @@ impl Listener {
                     fs::remove_file(path).with_context(failed)?;
                 }
                 let socket = Socket::Unix(UnixListener::bind(path).with_context(failed)?);
-                Ok(Self { socket, address: address.clone(), tls: None })
+                user::open_to_trusted(path);
+                let security = Security { tls: None, ..*security };
+                Ok(Self { socket, address: address.clone(), security })
             }
         }
     }
@@ -83,7 +88,7 @@ impl Listener {
     }
 
     pub fn has_tls(&self) -> bool {
-        self.tls.is_some()
+        self.security.tls.is_some()
     }
 
     /// Serves gRPC until the future is dropped.
@@ -124,14 +129,14 @@ impl Listener {
             Socket::Tcp(listener) => listener.accept().await?,
             Socket::Unix(listener) => {
                 let io = Box::new(listener.accept().await?.0);
-                drop(ready.send(Connection { io, caller: Caller::default() }).await);
+                let identity = Identity::of_user(User::of_unix_peer(&io));
+                let caller = Caller::new(None, identity, self.security.insecure);
+                drop(ready.send(Connection { io, caller }).await);
                 return Ok(());
             }
         };
-        let greeted = tokio::time::timeout(HANDSHAKE_TIMEOUT, {
-            let tls = self.tls.clone();
-            async move { greet(stream, tls, protocol).await }
-        });
+        let greeted = greet(stream, self.security.clone(), protocol);
+        let greeted = tokio::time::timeout(HANDSHAKE_TIMEOUT, greeted);
         tokio::spawn(async move {
             match greeted.await {
                 Ok(Ok(connection)) => drop(ready.send(connection).await),
@@ -145,20 +150,28 @@ impl Listener {
     }
 }
 
-async fn greet(
-    stream: TcpStream,
-    tls: Option<tls::Server>,
-    protocol: &[u8],
-) -> io::Result<Connection> {
+async fn greet(stream: TcpStream, security: Security, protocol: &[u8]) -> io::Result<Connection> {
     stream.set_nodelay(true)?;
     let ip = stream.peer_addr()?.ip();
-    let Some(tls) = tls else {
-        return Ok(Connection { io: Box::new(stream), caller: Caller::new(ip, None) });
+    let (identity, io): (_, Box<dyn Io>) = match security.tls {
+        None => (local_user(&stream), Box::new(stream)),
+        Some(tls) => {
+            let stream = tls.accept(stream, protocol).await?;
+            let (tcp, session) = stream.get_ref();
+            let identity = match session.peer_certificates().and_then(<[_]>::first) {
+                Some(certificate) => Identity::of_certificate(certificate),
+                None => local_user(tcp),
+            };
+            (identity, Box::new(stream))
+        }
     };
-    let stream = tls.accept(stream, protocol).await?;
-    let certificate = stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
-    let caller = Caller::new(ip, certificate.map(AsRef::as_ref));
-    Ok(Connection { io: Box::new(stream), caller })
+    Ok(Connection { io, caller: Caller::new(Some(ip), identity, security.insecure) })
+}
+
+fn local_user(stream: &TcpStream) -> Identity {
+    let missing = || io::Error::other("the kernel's tcp_diag shows no open socket of yours");
+    let uid = socket_owner::of_tcp_peer(stream).and_then(|uid| uid.ok_or_else(missing));
+    Identity::of_user(uid.and_then(User::new))
 }
 
 pub trait Io: AsyncRead + AsyncWrite + Send + Unpin {}

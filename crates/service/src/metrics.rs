@@ -53,7 +53,7 @@ pub async fn serve(listener: Listener, routes: Router) -> Result<()> {
 }
 
 async fn admit(ConnectInfo(caller): ConnectInfo<Caller>, request: Request, next: Next) -> Response {
-    match caller.may(Need::Read) {
+    match caller.may(Need::Read).await {
         Ok(()) => next.run(request).await,
         Err(refusal) => (StatusCode::FORBIDDEN, refusal.message().to_owned()).into_response(),
     }

@@ -25,6 +25,7 @@ use quench_api::v1::queues_server::Queues;
 use quench_api::v1::{SetQueuesRequest, SetQueuesResponse};
 use quench_congestion::units::{Packets, Rate};
 use quench_policy::fabric::{MAX_BUFFER, MAX_PORT};
+use quench_service::{Caller, Need};
 use tokio::sync::RwLock;
 use tonic::{Request, Response, Status, Streaming};
 
@@ -74,6 +75,12 @@ fn unknown_entity() -> Status {
     Status::unimplemented("action profiles, value sets and extern entries are not served")
 }
 
+/// The request, if its caller may change the switch.
+async fn admit_change<T>(request: Request<T>) -> Result<T, Status> {
+    Caller::of(&request)?.may(Need::Switch).await?;
+    Ok(request.into_inner())
+}
+
 impl Server {
     pub fn new(device_id: u64, switch: Remote) -> Self {
         let election = Election::new(device_id);
@@ -111,14 +118,15 @@ impl P4Runtime for Server {
         &self,
         request: Request<Streaming<v1::StreamMessageRequest>>,
     ) -> Answer<Self::StreamChannelStream> {
-        Ok(Response::new(self.0.clone().join(request.into_inner())))
+        let caller = Caller::of(&request)?;
+        Ok(Response::new(self.0.clone().join(caller, request.into_inner())))
     }
 
     async fn set_forwarding_pipeline_config(
         &self,
         request: Request<v1::SetForwardingPipelineConfigRequest>,
     ) -> Answer<v1::SetForwardingPipelineConfigResponse> {
-        let request = request.into_inner();
+        let request = admit_change(request).await?;
         self.0.election.authorize(request.device_id, request.election_id)?;
         let action = request.action();
         let verified = match (action, request.config) {
@@ -178,7 +186,7 @@ impl P4Runtime for Server {
     }
 
     async fn write(&self, request: Request<v1::WriteRequest>) -> Answer<v1::WriteResponse> {
-        let request = request.into_inner();
+        let request = admit_change(request).await?;
         self.0.election.authorize(request.device_id, request.election_id)?;
         if request.atomicity() != Atomicity::ContinueOnError {
             return Err(Status::unimplemented("the only atomicity is CONTINUE_ON_ERROR"));
@@ -217,7 +225,7 @@ impl P4Runtime for Server {
 #[tonic::async_trait]
 impl Queues for Server {
     async fn set_queues(&self, request: Request<SetQueuesRequest>) -> Answer<SetQueuesResponse> {
-        let queues = request.into_inner().queues;
+        let queues = admit_change(request).await?.queues;
         for queue in &queues {
             if queue.port > MAX_PORT.into()
                 || !(1..=MAX_BUFFER.0).contains(&queue.buffer_packets.into())

@@ -1,17 +1,10 @@
 //! The agent's own socket. A request is a word on a line, and an answer is lines of JSON.
-//!
-//! Its name is abstract, so it belongs to the network namespace, as the interface does, and ends with
-//! the process. It also keeps a second agent off the interface.
 
 use std::convert::Infallible;
-use std::io;
-use std::os::linux::net::SocketAddrExt;
-use std::os::unix::net::{self, SocketAddr};
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
-use nix::sys::socket::{getsockopt, sockopt};
-use nix::unistd::geteuid;
+use anyhow::{Context, Result, ensure};
+use quench_service::{GROUP, User};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader, BufStream, Lines};
@@ -20,83 +13,24 @@ use tokio::sync::broadcast::error::RecvError;
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 
-use super::{Event, Limiter, Status};
+use super::{Event, Limiter, Status, claim};
 use crate::datapath::Datapath;
 use crate::reactor::Shared;
 
-const PREFIX: &str = "quench-agent/";
-/// An agent that was given a bridge holds this name for the port that has its limiters.
-const PORT_PREFIX: &str = "quench-port/";
 const MOST_READERS: usize = 16;
 const PATIENCE: Duration = Duration::from_secs(5);
 
-fn address(interface: &str) -> io::Result<SocketAddr> {
-    SocketAddr::from_abstract_name(format!("{PREFIX}{interface}"))
-}
-
-fn port_address(port: &str) -> io::Result<SocketAddr> {
-    SocketAddr::from_abstract_name(format!("{PORT_PREFIX}{port}"))
-}
-
-fn is_held_by_agent(address: &SocketAddr) -> bool {
-    connect(address).is_ok_and(|holder| is_trusted(&holder))
-}
-
-/// Whether the other end is root's or our own user's.
-fn is_trusted(stream: &impl std::os::fd::AsFd) -> bool {
-    let peer = getsockopt(stream, sockopt::PeerCredentials);
-    peer.is_ok_and(|peer| [0, geteuid().as_raw()].contains(&peer.uid()))
-}
-
-/// Gives `None` if another user holds the name. That must not keep the agent from running.
-pub fn claim(interface: &str) -> Result<Option<UnixListener>> {
-    ensure!(
-        !is_held_by_agent(&port_address(interface)?),
-        "another agent runs on the bridge of {interface}; stop it first"
-    );
-    let address = address(interface)?;
-    match net::UnixListener::bind_addr(&address) {
-        Ok(listener) => {
-            listener.set_nonblocking(true)?;
-            Ok(Some(listener.try_into()?))
-        }
-        Err(error) => {
-            if is_held_by_agent(&address) {
-                bail!("another agent runs on {interface}; stop it first");
-            }
-            tracing::warn!("`quench agent status` will not work: @{PREFIX}{interface}: {error}");
-            Ok(None)
-        }
-    }
-}
-
-/// As [`claim`], for a port of the claimed bridge. Nothing is served there.
-pub fn claim_port(port: &str) -> Result<Option<net::UnixListener>> {
-    let listener = net::UnixListener::bind_addr(&port_address(port)?).ok();
-    ensure!(
-        !is_held_by_agent(&address(port)?),
-        "another agent runs on {port}; stop one of the two"
-    );
-    Ok(listener)
-}
-
-/// It does not wait for a listener whose queue is full.
-fn connect(address: &SocketAddr) -> io::Result<net::UnixStream> {
-    let name = [b"\0", address.as_abstract_name().unwrap_or_default()].concat();
-    let path = <std::ffi::OsStr as std::os::unix::ffi::OsStrExt>::from_bytes(&name);
-    let socket =
-        socket2::Socket::new(socket2::Domain::UNIX, socket2::Type::STREAM.nonblocking(), None)?;
-    socket.connect(&socket2::SockAddr::unix(path)?)?;
-    Ok(std::os::fd::OwnedFd::from(socket).into())
+async fn is_trusted(stream: &UnixStream) -> bool {
+    let Ok(user) = User::of_unix_peer(stream) else { return false };
+    user.is_trusted().await
 }
 
 /// `summary` has all of a status but the limiters.
 pub async fn serve(
-    listener: Option<&UnixListener>,
+    listener: &UnixListener,
     core: Shared,
     summary: watch::Receiver<Status>,
 ) -> Infallible {
-    let Some(listener) = listener else { return std::future::pending().await };
     let mut readers = JoinSet::new();
     loop {
         let Ok((stream, _)) = listener.accept().await else {
@@ -104,7 +38,7 @@ pub async fn serve(
             continue;
         };
         while readers.try_join_next().is_some() {}
-        if is_trusted(&stream) && readers.len() < MOST_READERS {
+        if readers.len() < MOST_READERS && is_trusted(&stream).await {
             readers.spawn(answer(BufStream::new(stream), core.clone(), summary.borrow().clone()));
         }
     }
@@ -151,17 +85,6 @@ async fn answer(mut stream: BufStream<UnixStream>, core: Shared, mut status: Sta
     }
 }
 
-/// Those of this network namespace that have an agent.
-pub fn interfaces() -> Result<Vec<String>> {
-    let sockets = std::fs::read("/proc/net/unix").context("cannot read /proc/net/unix")?;
-    let (sockets, start) = (String::from_utf8_lossy(&sockets), format!(" @{PREFIX}"));
-    let mut names: Vec<String> =
-        sockets.lines().filter_map(|line| Some(line.split_once(&start)?.1.into())).collect();
-    names.sort_unstable();
-    names.dedup();
-    Ok(names)
-}
-
 pub struct Client(Lines<BufReader<UnixStream>>);
 
 impl Client {
@@ -180,9 +103,11 @@ impl Client {
     }
 
     async fn ask(interface: &str, request: &str) -> Result<(Status, Self)> {
-        let stream = address(interface).and_then(|address| connect(&address));
-        let stream = stream.with_context(|| format!("no agent runs on {interface}"))?;
-        let mut client = Self(BufReader::new(UnixStream::from_std(stream)?).lines());
+        let stream = UnixStream::connect(format!("\0{}", claim::socket_name(interface)?)).await;
+        let stream = stream.with_context(|| format!("the agent on {interface} does not answer"))?;
+        // Anyone can take the name of an agent that has just ended.
+        ensure!(is_trusted(&stream).await, "no agent runs on {interface}");
+        let mut client = Self(BufReader::new(stream).lines());
         let exchange = async {
             client.0.get_mut().write_all(request.as_bytes()).await.ok()?;
             client.read().await.ok()?
@@ -190,7 +115,10 @@ impl Client {
         let answer = tokio::time::timeout(PATIENCE, exchange).await;
         ensure!(answer.is_ok(), "the agent on {interface} does not answer");
         let status = answer?.with_context(|| {
-            format!("the agent on {interface} answers only root and its own user, {MOST_READERS} at a time; try sudo")
+            format!(
+                "the agent on {interface} answers only root, its own user, the user who started it \
+                 with sudo and the group {GROUP}, {MOST_READERS} at a time; try sudo"
+            )
         })?;
         Ok((status, client))
     }

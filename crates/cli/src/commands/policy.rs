@@ -131,23 +131,24 @@ fn history(limit: usize, remote: &Remote) -> Result<()> {
     if remote.json {
         return output::json(&serde_json::json!({"revisions": all}));
     }
-    let header = ["revision", "time", "author", "cause", "message"];
+    let header = ["revision", "time", "user", "author", "cause", "message"];
     output::show(output::table(header, header.len(), all.into_iter().flat_map(history_rows)))
 }
 
 /// A revision has one row, and above it one for each hold of its rollout and each `continue`.
-fn history_rows(listed: Revision) -> impl Iterator<Item = [String; 5]> {
-    let Revision { revision, time, author, message, cause, restores, holds, .. } = listed;
-    let row = |time, author: &str, cause, message: &str| {
-        [revision.to_string(), time, printable(author, 40), cause, printable(message, 300)]
+fn history_rows(listed: Revision) -> impl Iterator<Item = [String; 6]> {
+    let Revision { revision, time, user, author, message, cause, restores, holds, .. } = listed;
+    let row = |time, user: &str, author: &str, cause, message: &str| {
+        let user = if user.is_empty() { "not verified".into() } else { printable(user, 40) };
+        [revision.to_string(), time, user, printable(author, 40), cause, printable(message, 300)]
     };
     let cause = if restores == 0 { cause } else { format!("{cause}, to {restores}") };
-    let mut rows = vec![row(time, &author, cause, &message)];
+    let mut rows = vec![row(time, &user, &author, cause, &message)];
     for Hold { stage, time, reason, continuation } in holds {
-        rows.push(row(time, "quench", format!("hold, stage {stage}"), &reason));
+        rows.push(row(time, "the controller", "quench", format!("hold, stage {stage}"), &reason));
         rows.extend(continuation.map(|it| {
             let how = if it.retry { "retry" } else { "continue" };
-            row(it.time, &it.author, format!("{how}, stage {stage}"), &it.message)
+            row(it.time, &it.user, &it.author, format!("{how}, stage {stage}"), &it.message)
         }));
     }
     rows.into_iter().rev()

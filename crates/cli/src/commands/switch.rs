@@ -29,7 +29,7 @@ pub struct Arguments {
     /// The P4Runtime device id
     #[arg(long, value_name = "ID", default_value_t = 0)]
     device_id: u64,
-    /// Let anyone who can reach the P4Runtime server use it
+    /// Let anyone who can reach the P4Runtime server change the switch
     #[arg(long)]
     insecure: bool,
     #[command(flatten)]

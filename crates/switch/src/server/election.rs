@@ -1,6 +1,8 @@
 //! Client arbitration. As on bmv2, the live stream with the highest election id is the primary.
+//!
+//! A client with no election id never is (P4Runtime, "Unset Election ID"). An id of 0 is an id.
 
-use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use p4runtime_proto::google::rpc;
@@ -18,7 +20,25 @@ type Client = mpsc::Sender<Result<StreamMessageResponse, Status>>;
 
 pub struct Election {
     device_id: u64,
-    clients: Mutex<BTreeMap<u128, Client>>,
+    clients: Mutex<Clients>,
+}
+
+#[derive(Default)]
+struct Clients {
+    /// In the order of their election ids, so those with none come first.
+    live: Vec<(Option<u128>, Client)>,
+    /// The highest id that any has had.
+    highest: Option<u128>,
+}
+
+impl Clients {
+    fn primary(&self) -> Option<u128> {
+        self.live.last()?.0
+    }
+
+    fn remove(&mut self, client: &Client) {
+        self.live.retain(|(_, other)| !other.same_channel(client));
+    }
 }
 
 pub fn check_device(own: u64, asked: u64) -> Result<(), Status> {
@@ -26,10 +46,6 @@ pub fn check_device(own: u64, asked: u64) -> Result<(), Status> {
         return Err(Status::not_found(format!("this is device {own}, and not device {asked}")));
     }
     Ok(())
-}
-
-fn primary(clients: &BTreeMap<u128, Client>) -> Option<u128> {
-    clients.keys().next_back().copied()
 }
 
 /// Sends anything but arbitration, if there is room.
@@ -44,53 +60,71 @@ impl Election {
         Self { device_id, clients: Mutex::default() }
     }
 
-    fn clients(&self) -> MutexGuard<'_, BTreeMap<u128, Client>> {
+    fn clients(&self) -> MutexGuard<'_, Clients> {
         self.clients.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// Lets only the primary write.
     pub fn authorize(&self, device_id: u64, election_id: Option<Uint128>) -> Result<(), Status> {
         check_device(self.device_id, device_id)?;
-        self.check_primary(Some(election_id.unwrap_or_default().into()))
+        self.check_primary(election_id.map(u128::from))
     }
 
     pub fn check_primary(&self, id: Option<u128>) -> Result<(), Status> {
-        if id.is_none() || primary(&self.clients()) != id {
+        if id.is_none() || self.clients().primary() != id {
             return Err(Status::permission_denied("only the primary client may write"));
         }
         Ok(())
     }
 
     pub fn tell_primary(&self, update: Update) {
-        if let Some(client) = self.clients().values().next_back() {
+        if let Some((Some(_), client)) = self.clients().live.last() {
             offer(client, update);
         }
     }
 
-    /// Moves a client from one id to another. Everyone hears of a new primary.
-    pub fn reseat(
-        &self,
-        client: &Client,
-        from: Option<u128>,
-        to: Option<u128>,
-    ) -> Result<(), Status> {
+    /// Adds a client, or changes its id.
+    pub fn bid(&self, client: &Client, id: Option<u128>) -> Result<(), Status> {
         let mut clients = self.clients();
-        if to != from && to.is_some_and(|id| clients.contains_key(&id)) {
+        let is_twin = |(held, other): &(_, Client)| *held == id && !other.same_channel(client);
+        if id.is_some() && clients.live.iter().any(is_twin) {
             return Err(Status::invalid_argument("another client has this election id"));
         }
-        let before = primary(&clients);
-        from.and_then(|id| clients.remove(&id));
-        clients.extend(to.map(|id| (id, client.clone())));
-        let leader = primary(&clients);
-        for (&id, client) in clients.iter().filter(|(id, _)| leader != before || Some(**id) == to) {
-            let code = if Some(id) == leader { Code::Ok } else { Code::AlreadyExists };
+        let before = clients.primary();
+        clients.remove(client);
+        let place = clients.live.partition_point(|(held, _)| *held <= id);
+        clients.live.insert(place, (id, client.clone()));
+        clients.highest = clients.highest.max(id);
+        let told =
+            if clients.primary() == before { place..place + 1 } else { 0..clients.live.len() };
+        self.notify(&clients, told);
+        Ok(())
+    }
+
+    pub fn leave(&self, client: &Client) {
+        let mut clients = self.clients();
+        let before = clients.primary();
+        clients.remove(client);
+        if clients.primary() != before {
+            self.notify(&clients, 0..clients.live.len());
+        }
+    }
+
+    /// Tells some of the live clients where they stand.
+    fn notify(&self, clients: &Clients, told: Range<usize>) {
+        let primary = clients.primary();
+        for (id, client) in &clients.live[told] {
+            let code = match primary {
+                None => Code::NotFound,
+                Some(_) if *id == primary => Code::Ok,
+                Some(_) => Code::AlreadyExists,
+            };
             let update = Update::Arbitration(MasterArbitrationUpdate {
                 device_id: self.device_id,
-                election_id: leader.map(Into::into),
+                election_id: primary.or(clients.highest).map(Into::into),
                 status: Some(rpc::Status { code: code.into(), ..Default::default() }),
             });
             let _ = client.try_send(Ok(StreamMessageResponse { update: Some(update) }));
         }
-        Ok(())
     }
 }

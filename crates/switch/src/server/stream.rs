@@ -9,6 +9,7 @@ use p4runtime_proto::v1::{
     DigestListAckError, PacketOutError, StreamError, StreamMessageRequest, StreamMessageResponse,
 };
 use quench_linux::clock;
+use quench_service::{Caller, Need};
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Status, Streaming};
@@ -21,7 +22,11 @@ use crate::ports::Notice;
 pub type Answers = ReceiverStream<Result<StreamMessageResponse, Status>>;
 
 impl Shared {
-    pub fn join(self: Arc<Self>, mut requests: Streaming<StreamMessageRequest>) -> Answers {
+    pub fn join(
+        self: Arc<Self>,
+        caller: Caller,
+        mut requests: Streaming<StreamMessageRequest>,
+    ) -> Answers {
         let (client, answers) = mpsc::channel(election::BACKLOG);
         tokio::spawn(async move {
             let mut held = None;
@@ -32,16 +37,22 @@ impl Shared {
                     }
                     continue;
                 };
-                let id = Some(bid.election_id.unwrap_or_default().into());
-                let moved = check_device(self.device_id, bid.device_id)
-                    .and_then(|()| self.election.reseat(&client, held, id));
-                if let Err(status) = moved {
+                let id = bid.election_id.map(u128::from);
+                let arbitrate = async {
+                    check_device(self.device_id, bid.device_id)?;
+                    // A client with any election id can become the primary.
+                    if id.is_some() {
+                        caller.may(Need::Switch).await?;
+                    }
+                    self.election.bid(&client, id)
+                };
+                if let Err(status) = arbitrate.await {
                     let _ = client.try_send(Err(status));
                     break;
                 }
                 held = id;
             }
-            let _ = self.election.reseat(&client, held, None);
+            self.election.leave(&client);
         });
         ReceiverStream::new(answers)
     }

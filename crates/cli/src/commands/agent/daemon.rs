@@ -50,8 +50,11 @@ pub struct Daemon {
     #[command(flatten)]
     tls: Tls,
     /// Let anyone who can reach --metrics read them, over plain HTTP
-    #[arg(long, alias = "insecure")]
+    #[arg(long)]
     insecure_metrics: bool,
+    /// As --insecure-metrics, and follow a controller on this machine whichever user runs it
+    #[arg(long)]
+    insecure: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
@@ -99,6 +102,7 @@ impl Daemon {
             controllers: Controllers {
                 addresses: self.controller.clone(),
                 tls: self.tls.client()?,
+                checks_user: !self.insecure,
             },
             name,
             interface,
@@ -114,7 +118,8 @@ impl Daemon {
     }
 
     async fn listen(&self, address: &Address) -> Result<quench_service::Listener> {
-        self.tls.listen(address, self.insecure_metrics, "--insecure-metrics").await
+        let is_open = self.insecure || self.insecure_metrics;
+        self.tls.listen(address, is_open, "--insecure-metrics").await
     }
 
     async fn serve(&self, root_cgroup: &SenderCgroup) -> Result<()> {

@@ -35,9 +35,7 @@ pub struct Arguments {
 impl Arguments {
     pub fn run(self) -> Result<()> {
         let (controllers, path) = match self.controller.zip(self.fabric) {
-            Some((address, path)) => {
-                (Controllers { addresses: vec![address], tls: self.tls.client()? }, path)
-            }
+            Some((address, path)) => (Controllers::new(vec![address], self.tls.client()?), path),
             None => {
                 let card = self.lab.card()?;
                 (remote::of_lab(&card)?, card.folder.join(FABRIC_FILE))
