@@ -8,7 +8,7 @@ fabric:
   properties:
     version: {$ref: "#/definitions/version", description: The version of the file format.}
     rtt:
-      description: The round trip or a range of them, at most 1 s. Defaults are derived from the longest, or from 200 us.
+      description: The round trip or a range of them, at most 1 s. Defaults are derived from the longest. Without it, they follow from the ports' delays, or else from 200 us.
       anyOf:
         - $ref: "#/definitions/time"
         - type: object
@@ -105,6 +105,7 @@ port:
     name: {$ref: "#/definitions/name", description: A name for rules to use. It cannot be a number.}
     rate: {$ref: "#/definitions/rate", description: A port with no rate has no queue.}
     buffer: {$ref: "#/definitions/queue", description: "Up to 524287 packets. The default is 64, and on a Tofino all that it can count."}
+    delay: {$ref: "#/definitions/time", description: "The delay of its link, one way. It may be written at one end or at both."}
     peer:
       description: A host, or SWITCH:PORT. A link may be written at one end or at both.
       type: [string, number, boolean]

@@ -3,6 +3,7 @@
 mod addresses;
 mod aggregate;
 mod claims;
+mod delays;
 mod forwarding;
 mod graph;
 mod links;
@@ -48,7 +49,8 @@ pub const ASSUMED_RTT: Time = Time::from_micros(200);
 #[non_exhaustive]
 pub struct Fabric {
     pub version: u32,
-    /// The round trip without queueing, or the longest of a range.
+    /// The round trip without queueing, or the longest of a range. If the file gives none, it
+    /// follows from the ports' delays.
     pub rtt: Option<Time>,
     /// The shortest of a range, which is below `rtt`.
     pub min_rtt: Option<Time>,
@@ -137,6 +139,9 @@ pub struct Port {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub rate: Option<Rate>,
     pub buffer: Packets,
+    /// That of its link, one way. Both ends of a link have the same.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub delay: Option<Time>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub peer: Option<Peer>,
     /// Whether QCN notifications may come in, though its peer is not a switch of the fabric.
@@ -236,7 +241,7 @@ impl Switch {
 
 impl Port {
     pub fn new(id: u16, rate: Option<Rate>, buffer: Packets, peer: Option<Peer>) -> Self {
-        Self { id, name: None, rate, buffer, peer, trusted: false }
+        Self { id, name: None, rate, buffer, delay: None, peer, trusted: false }
     }
 
     /// Whether QCN notifications that arrive here are forwarded.

@@ -132,3 +132,48 @@ fn a_round_trip_may_be_a_range() {
     }
     assert_eq!(with("{min: 2 ms, max: 1 ms}").unwrap_err()[0].place.column, 12);
 }
+
+/// Two leaves under two spines. `h1` and `h2` share a leaf, and `$` is for more keys of `far:1`.
+const CLOS: &str = "version: 1
+switches:
+  - {name: left, address: 'a:1', target: embedded, ports: [
+      {id: 1, peer: h1, delay: 1 us}, {id: 2, peer: h2, delay: 2 us},
+      {id: 8, peer: 'near:1', delay: 10 us}, {id: 9, peer: 'far:1'}]}
+  - {name: right, address: 'b:1', target: embedded, ports: [
+      {id: 1, peer: h3}, {id: 8, peer: 'near:2', delay: 10 us}, {id: 9, peer: 'far:2', delay: 50 us}]}
+  - {name: near, address: 'c:1', target: embedded, ports: [{id: 1}, {id: 2, delay: 0.01 ms}]}
+  - {name: far, address: 'd:1', target: embedded, ports: [{id: 1, $}, {id: 2}]}
+hosts:
+  - {name: h1, mac: '02:00:00:00:00:01'}
+  - {name: h2, mac: '02:00:00:00:00:02'}
+  - {name: h3, mac: '02:00:00:00:00:03'}";
+
+#[test]
+fn a_delay_at_either_end_is_the_links_and_the_delays_give_the_round_trips() {
+    let text = CLOS.replace('$', "delay: 30 us");
+    let fabric = parse(&text).unwrap();
+    let delays = fabric.ports().map(|(_, port)| port.delay.map_or(0, |delay| delay.0 / 1000));
+    assert_eq!(Vec::from_iter(delays), [1, 2, 10, 30, 0, 10, 50, 10, 10, 30, 50]);
+    // From h1 to h2 is 1 + 2 us, and from h2 over the far spine to h3 is 2 + 30 + 50 us.
+    assert_eq!((fabric.min_rtt, fabric.rtt), ("6 us".parse().ok(), "164 us".parse().ok()));
+    let stated = parse(&format!("{text}\nrtt: 1 ms")).unwrap();
+    assert_eq!((stated.min_rtt, stated.rtt), (None, "1 ms".parse().ok()));
+    assert_eq!(parse(RING).unwrap().rtt, None);
+}
+
+#[test]
+fn delays_that_disagree_or_pass_the_longest_round_trip_are_refused() {
+    for (text, cause) in [
+        (
+            CLOS.replace('$', "").replace("0.01 ms", "11 us"),
+            "this link has a `delay` of 10 us here, and of 11 us at its other end",
+        ),
+        (
+            CLOS.replace('$', "delay: 600 ms"),
+            "the links' delays add up to a round trip of 1.200104 s",
+        ),
+    ] {
+        let causes: Vec<_> = parse(&text).unwrap_err().iter().map(|p| p.cause.clone()).collect();
+        assert_eq!(causes, [cause]);
+    }
+}

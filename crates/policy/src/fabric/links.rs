@@ -1,4 +1,5 @@
-//! Resolves each port's `peer`. A link between switches may be written at one end or at both.
+//! Resolves each port's `peer`. A link between switches, and its `delay`, may be written at one end
+//! or at both.
 
 use std::collections::{HashMap, HashSet};
 
@@ -44,6 +45,7 @@ impl Links<'_> {
                         Peer::Switch { name: switch.name.clone(), port: switch.ports[port].id };
                     attach(&mut fabric.switches, from, peer, item);
                 }
+                share_delay(&mut fabric.switches, [near, far], item);
             } else if switches.contains_key(text) || text.contains(':') {
                 if !self.lost_port {
                     item.report(cause(), "write SWITCH:PORT, for a port that another switch lists");
@@ -66,5 +68,19 @@ fn attach(switches: &mut [Switch], (switch, port): End, peer: Peer, item: Item<'
             format!("{name}:{} is linked to both {other} and {peer}", port.id),
             "make the two ends of each link name each other",
         ),
+    }
+}
+
+/// Gives both `ends` of a link the delay that either has.
+fn share_delay(switches: &mut [Switch], ends: [End; 2], item: Item<'_>) {
+    let [near, far] = ends.map(|(switch, port)| switches[switch].ports[port].delay);
+    if let Some((near, far)) = near.zip(far).filter(|(near, far)| near != far) {
+        item.report(
+            format!("this link has a `delay` of {near} here, and of {far} at its other end"),
+            "make the two equal, or remove one",
+        );
+    }
+    for (switch, port) in ends {
+        switches[switch].ports[port].delay = near.or(far);
     }
 }

@@ -1,6 +1,7 @@
 //! Reads and checks a fabric file.
 
 use std::net::IpAddr;
+use std::ops::RangeInclusive;
 use std::path::PathBuf;
 
 use quench_congestion::ethernet::Mac;
@@ -49,10 +50,7 @@ fn parts(item: Item<'_>) -> Option<(Fabric, Vec<(usize, Place)>)> {
     });
     let mut reader = Reader { packet_size: packet_size(&fields), ..Reader::default() };
     let switches = fields.require("switches", "[{name: s1, address: HOST:PORT, target: embedded}]");
-    let (min_rtt, rtt) = fields.read("rtt", round_trips).unzip();
     let mut fabric = Fabric {
-        rtt,
-        min_rtt: min_rtt.filter(|_| min_rtt != rtt),
         reaction_delay: fields.read("reaction_delay", round_trip),
         flows: fields.read("flows", flows),
         packet_size: reader.packet_size.unwrap_or(DEFAULT_PACKET_SIZE),
@@ -72,6 +70,8 @@ fn parts(item: Item<'_>) -> Option<(Fabric, Vec<(usize, Place)>)> {
         reader.links.lost_host = fabric.hosts.len() < list.items().len();
     }
     reader.links.connect(&mut fabric);
+    fabric.set_round_trips(fields.read("rtt", round_trips).or_else(|| fabric.link_round_trips()));
+    fabric.check_round_trip(item);
     Some((fabric, reader.tofinos))
 }
 
@@ -80,14 +80,14 @@ pub fn round_trip(item: Item<'_>) -> Option<Time> {
 }
 
 /// The shortest and the longest, of one time or of `{min, max}`.
-fn round_trips(item: Item<'_>) -> Option<(Time, Time)> {
+fn round_trips(item: Item<'_>) -> Option<RangeInclusive<Time>> {
     if !item.is_mapping() {
-        return round_trip(item).map(|rtt| (rtt, rtt));
+        return round_trip(item).map(|rtt| rtt..=rtt);
     }
     let fields = item.fields(&["min", "max"])?;
     let max = fields.require("max", "200 us").and_then(round_trip);
     let min = fields.read_or("min", max?, |item| item.within(Time(0)..=max?));
-    min.zip(max)
+    Some(min?..=max?)
 }
 
 pub fn packet_size(fields: &Fields<'_>) -> Option<Bytes> {
@@ -287,9 +287,10 @@ impl<'a> Reader<'a> {
         chip: Option<Chip>,
         claims: &mut Claims,
     ) -> Option<(Port, Option<Item<'a>>)> {
-        let fields = item.fields(&["id", "name", "rate", "buffer", "peer", "trusted"])?;
+        let fields = item.fields(&["id", "name", "rate", "buffer", "delay", "peer", "trusted"])?;
         let rate = fields.read_or("rate", None, |item| item.within(RATES).map(Some));
         let buffer = fields.read("buffer", |item| buffer(item, self.packet_size, rate));
+        let delay = fields.read("delay", round_trip);
         let name = fields.read_or("name", None, |item| match PortName::new(&item.name()?) {
             PortName::Id(_) => {
                 item.refuse("a port's name cannot be a number", "add a letter, or use only `id`")
@@ -305,7 +306,8 @@ impl<'a> Reader<'a> {
         let packet_size = self.packet_size.unwrap_or(DEFAULT_PACKET_SIZE);
         let usual = chip.map_or(DEFAULT_BUFFER, |chip| chip.most_packets(packet_size));
         let (name, rate, buffer) = (name.flatten(), rate.flatten(), buffer.unwrap_or(usual));
-        let port = Port { id, name, rate, buffer, peer: None, trusted: trusted == Some(true) };
+        let trusted = trusted == Some(true);
+        let port = Port { id, name, rate, buffer, delay, peer: None, trusted };
         claims
             .claim(item, format_args!("port {id} of {switch}"))
             .then(|| (port, fields.get("peer")))

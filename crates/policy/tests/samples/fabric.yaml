@@ -15,7 +15,7 @@ switches:
     mac: 06:00:00:00:00:aa
     ports:
       - {id: 1, rate: 100 Mb/s, buffer: 200 pkt, peer: h1}
-      - {id: 2, name: uplink, rate: 1 Gb/s, buffer: 2 ms}
+      - {id: 2, name: uplink, rate: 1 Gb/s, buffer: 2 ms, delay: 500 us}
   - name: s2
     address: "[::1]:9559"
     target: embedded
