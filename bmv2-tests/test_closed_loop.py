@@ -17,7 +17,7 @@ def test_tail_drop_keeps_a_standing_queue(target, tmp_path):
     # A full frame of 1,514 B carries 1,448 B of TCP payload.
     goodput = sum(flow["goodput_bps"] for flow in result["flows"])
     assert goodput == pytest.approx(result["utilization"] * 50e6 * 1448 / 1514, rel=0.05)
-    assert 0.85 < result["utilization"] < 1.02
+    assert 0.85 < max(port["throughput_bps"] for port in result["ports"]) / 50e6 < 1.02
 
 
 @pytest.mark.parametrize(

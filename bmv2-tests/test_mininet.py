@@ -12,7 +12,7 @@ from mininet.topo import Topo
 
 from harness import ROOT, Process, await_queue, quench, run, wait_for
 from harness.lab import DCTCP, QCN, policy, scenario
-from harness.topologies import LEAF_SPINE, on_odd_fabric
+from harness.topologies import LEAF_SPINE, PARKING_LOT, on_odd_fabric
 from quench_mininet import QuenchError, QuenchNet, ScenarioTopo
 from quench_mininet.cgroup import mount_point
 
@@ -44,6 +44,8 @@ def test_the_queue_follows_k_and_then_qeq_under_iperf3(target, tmp_path):
     try:
         net.start()
         assert net.pingAll(timeout="5") == 0
+        checked = quench("policy", "check", rules, "--fabric", net.folder / "fabric.json", "--json")
+        assert json.loads(checked.stdout)["rtt"] == "2 ms"
         sink = net["sink"]
         for host, port in (("a", "5201"), ("b", "5202")):
             flows.append(sink.popen(["iperf3", "-s", "-p", port], **quiet))
@@ -142,6 +144,13 @@ def test_any_fabric_file_runs(tmp_path, forwarding, ttl):
             assert (hops, 20 <= rtt < 40) == (ttl, True)
         assert "mtu 1400" in net["sink"].cmd("ip link")
         assert "congctl cubic" in net["sink"].cmd("ip -6 route show default")
+
+
+def test_every_link_of_a_scenario_has_its_link_delay(tmp_path):
+    topology = PARKING_LOT.replace("switches: 3", "switches: 2").replace("40 ms", "10 ms")
+    with started(ScenarioTopo(scenario(tmp_path, topology=topology)), "embedded") as net:
+        assert 40 <= ping(net["h1"], "10.0.0.2")[1] < 60
+        assert 60 <= ping(net["h1"], "10.0.0.3")[1] < 80
 
 
 def test_a_topology_of_ones_own_can_be_routed():

@@ -1,14 +1,15 @@
 """Labs of several switches. `-s` prints the figures of docs/figures.md."""
 
 import csv
+import json
 import re
 import shutil
 
 import pytest
 
 from harness import ROOT, quench
-from harness.lab import Lab, measure, scenario
-from harness.topologies import BMV2_IN_FULL_RUNS, LEAF_SPINE, on_odd_fabric
+from harness.lab import DCTCP, Lab, measure, scenario
+from harness.topologies import BMV2_IN_FULL_RUNS, LEAF_SPINE, PARKING_LOT, on_odd_fabric
 
 EXAMPLES = ROOT / "examples"
 QEQ = 22
@@ -47,9 +48,10 @@ def test_any_fabric_file_runs(target, tmp_path, forwarding):
     assert all(flow["goodput_bps"] > 500e3 for flow in flows)
     assert result["jain"] == pytest.approx(jain(flows[:2]))
     assert ports[trunk]["marks"] == result["marks"] > 0
-    assert 0.7 < ports[trunk]["utilization"] < 1.05
+    assert 0.7 < ports[trunk]["throughput_bps"] / 10e6 < 1.05
     assert ports[last]["utilization"] == pytest.approx(ports[trunk]["utilization"] / 4, rel=0.2)
     assert ports["top:2"]["throughput_bps"] < 10e3
+    assert "`pipeline: external` is ignored on a-switch-with-a-long-name" in result["warnings"][0]
 
     rows = list(csv.DictReader((out / "ports.csv").read_text().splitlines()))
     in_csv = {"-v6 höst": "'-v6 höst"}
@@ -57,7 +59,8 @@ def test_any_fabric_file_runs(target, tmp_path, forwarding):
         (port["port"], in_csv.get(port["peer"], port["peer"])) for port in result["ports"]
     }
     again, first = (
-        quench("lab", "describe", file).stdout for file in (out / "scenario.yaml", path)
+        json.loads(quench("lab", "describe", file).stdout) | {"warnings": []}
+        for file in (out / "scenario.yaml", path)
     )
     assert again == first
 
@@ -94,6 +97,28 @@ def test_a_leaf_spine_stands_with_its_delay_and_shows_its_links(tmp_path):
         assert "spine2-eth2" in lab.exec("spine2", "ls", "/sys/class/net")
         shown = quench("lab", "links", *lab.name, "--duration", "500 ms").stdout
         assert re.match(r"leaf2:2 +h4 +\S+ +0\.[3-6]", shown.splitlines()[1]), shown
+
+
+def test_every_link_has_the_link_delay_and_the_result_has_the_round_trips(tmp_path):
+    traffic = "[{kind: udp, from: h1, to: [h2, h3, h6], size: 100 B, stagger: 200 ms}]"
+    path = scenario(tmp_path, DCTCP, topology=PARKING_LOT, traffic=traffic, seconds=(1, 0))
+    result = measure(path, "embedded")
+    # The three paths have 2, 3 and 4 links of 40 ms.
+    assert [flow["rtt_s"] for flow in result["flows"]] == [0.16, 0.24, 0.32]
+    assert result["rtt_s"] == {"min": 0.16, "max": 0.32}
+    for flow in result["flows"]:
+        assert 0 < flow["completion_s"] - flow["rtt_s"] / 2 < 0.04 + result["paused_s"]
+    assert result["warnings"][0].startswith("the policy acts on none of the traffic")
+
+
+@pytest.mark.full
+def test_a_run_begins_only_once_all_of_its_many_flows_are_ready(tmp_path):
+    traffic = "[{kind: tcp, from: senders, to: receiver, count: 60, size: 1 KB, stagger: 2 ms}]"
+    result = measure(scenario(tmp_path, senders=16, traffic=traffic, seconds=(3, 0)), "embedded")
+    times = sorted(flow["completion_s"] for flow in result["flows"])
+    # A flow needs one and a half round trips of 2 ms.
+    assert len(times) == 960
+    assert 0.003 < times[480] < 0.03
 
 
 def test_a_topology_that_is_too_large_for_a_lab_is_refused(tmp_path):

@@ -12,6 +12,10 @@ LEAF_SPINE = (
     "{kind: leaf-spine, leaves: 2, spines: 2, hosts_per_leaf: 2, rate: 20 Mb/s,"
     " uplink_rate: 4 Mb/s, rtt: 2 ms, buffer: 50 pkt}"
 )
+PARKING_LOT = (
+    "{kind: parking-lot, switches: 3, hosts_per_switch: 2, rate: 20 Mb/s, link_delay: 40 ms,"
+    " buffer: 50 pkt}"
+)
 
 # A loop of switches whose bottleneck is `left/1:7`, with all that a file from elsewhere may have.
 ODD_FABRIC = """

@@ -57,7 +57,8 @@ topology:
     - required: [kind, switches, hosts_per_switch, rate, buffer]
     - required: [kind, k, rate, buffer]
     - {required: [fabric], maxProperties: 1}
-  not: {required: [rtt, rtts]}
+  not:
+    anyOf: [{required: [rtt, rtts]}, {required: [rtt, link_delay]}, {required: [rtts, link_delay]}]
   properties:
     kind:
       description: A star is one switch. A leaf-spine and a fat tree are routed. The last host is the receiver.
@@ -90,10 +91,13 @@ topology:
       anyOf: [{type: integer, minimum: 2, maximum: 24, multipleOf: 2}, {$ref: "#/definitions/digits"}]
     rate: {$ref: "#/definitions/rate", description: Every link's.}
     uplink_rate: {$ref: "#/definitions/rate", description: "In place of `rate`, between switches."}
-    rtt: {$ref: "#/definitions/time", description: "The delay added on each sender's link, half each way."}
+    rtt:
+      $ref: "#/definitions/time"
+      description: The round trip between any two hosts. In a star and a dumbbell, it is that between a sender and a receiver.
     rtts:
-      description: In place of `rtt`, one for each sender.
+      description: In place of `rtt`, the round trip that each sender's own link adds.
       anyOf: [{type: array, items: {$ref: "#/definitions/time"}}, {$ref: "#/definitions/time"}]
+    link_delay: {$ref: "#/definitions/time", description: "In place of `rtt`, the delay of every link, one way."}
     buffer: {$ref: "#/definitions/queue", description: Every port's.}
     packet_size:
       $ref: "#/definitions/size"

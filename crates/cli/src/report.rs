@@ -113,8 +113,12 @@ fn of(scenario: &Scenario, outcome: &Outcome) -> String {
         ]
     };
     let flows = shortened(["flow", "sender", "Mb/s", "done in"], outcome.flows.iter().map(row));
+    let hidden = match outcome.warmup_drops {
+        0 => String::new(),
+        drops => format!(", which had {drops} drops"),
+    };
     let title = format!(
-        "Mean queue of {} in packets. The figures leave out the first {}.",
+        "Mean queue of {} in packets. The figures leave out the first {}{hidden}.",
         outcome.port, scenario.warmup
     );
     let name = outcome.seed.map_or(outcome.switch.into(), |seed| format!("seed {seed}"));
@@ -122,6 +126,7 @@ fn of(scenario: &Scenario, outcome: &Outcome) -> String {
     let mut parts = vec![headline, ports(&outcome.ports)];
     parts.extend((!outcome.flows.is_empty()).then_some(flows));
     parts.extend(outcome.completions.as_deref().filter(|all| !all.is_empty()).map(completions));
+    parts.extend(outcome.rtt_s.map(|round_trips| round_trips.to_string()));
     parts.extend([title, plot(&[outcome])]);
     parts.join("\n\n")
 }

@@ -105,7 +105,7 @@ fn a_capture_has_both_directions_with_their_true_lengths() {
     while let Some(packet) = reader.next_packet() {
         frames.push(packet.map(|packet| (packet.orig_len(), packet.len())).unwrap());
     }
-    assert_eq!(frames, [(1514, 96), (1514, 96), (66, 66)]);
+    assert_eq!(frames, [(1514, 96), (1514, 96), (66, 66), (66, 66)]);
 }
 
 #[test]

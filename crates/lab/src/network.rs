@@ -13,7 +13,7 @@ use host::Reach;
 pub use node::Node;
 use quench_congestion::units::{Bytes, Time};
 use quench_linux::{Frames, PacketSocket, VethEnd, process};
-use quench_policy::fabric::{Fabric, Host, Mode, Peer};
+use quench_policy::fabric::{Fabric, Host, Mode, Peer, Port};
 
 use crate::pause::PauseGuard;
 use crate::uplink::Uplink;
@@ -23,6 +23,7 @@ pub const HOST_INTERFACE: &str = "eth0";
 const MAX_INTERFACE_LETTERS: usize = 15;
 
 /// An interface of a switch, or with no switch, of the delay line.
+#[derive(Clone)]
 struct Jack {
     switch: Option<usize>,
     interface: String,
@@ -56,8 +57,7 @@ pub fn port_interface(switch: &str, port: u16) -> String {
 }
 
 impl Network {
-    /// `delays` is what each host's link adds to a round trip.
-    pub fn build(fabric: &Fabric, delays: &[Time]) -> Result<Self> {
+    pub fn build(fabric: &Fabric) -> Result<Self> {
         let switches = fabric.switches.iter().map(|switch| Node::new(&switch.name, true));
         let mut network = Self {
             wire: None,
@@ -76,14 +76,15 @@ impl Network {
             interface: port_interface(switch, port),
         };
 
-        let mut attached = HashMap::new();
+        let (mut attached, mut spans) = (HashMap::new(), Vec::new());
         for (position, (switch, port)) in fabric.ports().enumerate() {
             match &port.peer {
                 Some(Peer::Host(host)) => _ = attached.insert(host, (switch, port)),
                 Some(Peer::Switch { name, port: far_port }) => {
                     let (near, far) = (jack(&switch.name, port.id), jack(name, *far_port));
                     if near.switch < far.switch {
-                        network.join(&near, &far)?;
+                        let end = network.behind_delay(&far, port, &mut spans)?;
+                        network.join(&near, &end)?;
                     }
                     network.trunks.push((position, far));
                 }
@@ -91,21 +92,15 @@ impl Network {
             }
         }
 
-        let (mut spans, mut uplinks) = (Vec::new(), Vec::new());
+        let mut uplinks = Vec::new();
         let without_router = Reach::without_router(fabric);
-        for (number, (host, delay)) in fabric.hosts.iter().zip(delays).enumerate() {
-            let ends = ["host", "switch"].map(|side| format!("{side}{number}"));
-            let [near, far] = ends.clone().map(|interface| Jack { switch: None, interface });
+        for (number, host) in fabric.hosts.iter().enumerate() {
             let Some(&(switch, port)) = attached.get(&host.name) else {
-                network.add_host(host, &near, without_router)?;
+                let loose = Jack { switch: None, interface: format!("host{number}") };
+                network.add_host(host, &loose, without_router)?;
                 continue;
             };
-            let mut inlet = jack(&switch.name, port.id);
-            if delay.0 != 0 {
-                network.join(&far, &inlet)?;
-                spans.push(Span { ends, delay: Time(delay.0 / 2) });
-                inlet = near;
-            }
+            let inlet = network.behind_delay(&jack(&switch.name, port.id), port, &mut spans)?;
             let routed = fabric.forwarding == Mode::Routed;
             let reach = if routed { Reach::Router(switch.mac) } else { without_router };
             let node = &network.add_host(host, &inlet, reach)?.node;
@@ -136,6 +131,17 @@ impl Network {
     fn join(&self, near: &Jack, far: &Jack) -> Result<()> {
         self.plug(&self.node(near).end(&near.interface), far)?;
         self.node(near).raise(&near.interface).map(drop)
+    }
+
+    /// Where to plug in the other end of the link of `port`, whose one end is `jack`. If the link has
+    /// a delay, `jack` is joined to a new span of the delay line, and that is the span's free end.
+    fn behind_delay(&self, jack: &Jack, port: &Port, spans: &mut Vec<Span>) -> Result<Jack> {
+        let Some(delay) = port.delay.filter(|delay| delay.0 != 0) else { return Ok(jack.clone()) };
+        let ends = ["near", "far"].map(|side| format!("{side}{}", spans.len()));
+        let [near, far] = ends.clone().map(|interface| Jack { switch: None, interface });
+        self.join(&far, jack)?;
+        spans.push(Span { ends, delay });
+        Ok(near)
     }
 
     fn add_host(&mut self, host: &Host, far: &Jack, reach: Reach) -> Result<&HostNode> {

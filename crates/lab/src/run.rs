@@ -6,7 +6,7 @@ use quench_congestion::units::{Rate, Time};
 use quench_linux::clock;
 use quench_policy::scenario::Paths;
 use quench_policy::{Fabric, Scenario, Source};
-use quench_results::{Outcome, Progress, Recording, Snapshot, schedule};
+use quench_results::{Outcome, Progress, Recording, RoundTrips, Snapshot, schedule};
 
 use crate::demand::Demand;
 use crate::load::{CpuTime, Load};
@@ -56,9 +56,23 @@ pub async fn run(
     for (flow, path) in traced.iter().enumerate() {
         path.iter().for_each(|path| outcome.set_path(flow, path));
     }
+    add_round_trips(&mut outcome, &fabric, &paths);
     let cpu_limited = symptom.is_some();
     outcome.warnings.extend(doubt.into_iter().chain(symptom));
     Ok(Outcome { cpu_limited, ceiling_bps: Some(ceiling.0), paused_s, ..outcome })
+}
+
+/// A flow is taken to come back by a way as long as its path.
+fn add_round_trips(outcome: &mut Outcome, fabric: &Fabric, paths: &[Vec<usize>]) {
+    let of_hosts = fabric.host_delays();
+    let of_ports = Vec::from_iter(fabric.ports().map(|(_, port)| port.delay.unwrap_or_default()));
+    for (flow, path) in outcome.flows.iter_mut().zip(paths) {
+        let first = of_hosts.get(&*flow.from).copied().unwrap_or_default();
+        let one_way = path.iter().fold(first, |sum, &port| sum + of_ports[port]);
+        let rtt = one_way + one_way;
+        flow.rtt_s = Some(rtt.as_secs_f64());
+        outcome.rtt_s = Some(RoundTrips::including(outcome.rtt_s, rtt));
+    }
 }
 
 /// Gives the first shortest path to each flow that has none, and a warning if one is a long flow.
@@ -82,7 +96,7 @@ fn guess_the_rest(
 
 /// What one TCP flow carries through one switch, with no limit on any link.
 async fn ceiling(scenario: &Scenario, options: &Options) -> Result<Rate> {
-    let delayed = scenario.topology.delays().iter().any(|delay| delay.0 != 0);
+    let delayed = scenario.fabric().ports().any(|(_, port)| port.delay > Some(Time(0)));
     let text = format!(
         "version: 1
 topology: {{kind: star, senders: 1, rate: 1000 Gb/s, buffer: 1000 pkt, rtt: {} us, packet_size: {}}}
@@ -101,7 +115,7 @@ async fn mark(lab: &mut Lab) -> Result<(Snapshot, Mark)> {
     lab.daemons.check()?;
     let (mut flows, mut time) = (Vec::new(), Time(0));
     if let Some(traffic) = &lab.traffic {
-        (flows, time) = (traffic.read()?, clock::now() - traffic.started);
+        (flows, time) = (traffic.read()?, clock::now() - traffic.started());
     }
     let (cpu, frames_sent) = (CpuTime::now(), lab.network.frames_sent()?);
     let switches = lab.client.read_counters(ReadCountersRequest {}).await;
@@ -120,7 +134,7 @@ async fn record(
     snapshot.flows.resize_with(scenario.flows.len(), Default::default);
     let before = clock::now();
     lab.start_traffic(scenario)?;
-    let started = lab.traffic.as_ref().context("the traffic did not start")?.started;
+    let started = lab.traffic.as_ref().context("the traffic did not start")?.started();
     // Nothing was sent between the first reading and the start.
     snapshot.switches.iter_mut().for_each(|switch| switch.time_ns += (started - before).0);
 

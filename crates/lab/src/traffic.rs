@@ -35,7 +35,10 @@ struct Meter {
 /// What the two threads of one connection share.
 #[derive(Default)]
 struct Job {
-    start: Time,
+    /// When the traffic starts, which is known once every flow is prepared.
+    origin: Arc<OnceLock<Time>>,
+    /// How long after that this flow starts.
+    offset: Time,
     size: Option<Bytes>,
     meter: Arc<Meter>,
     /// The kernel's name of the algorithm that the sender's live socket has.
@@ -47,6 +50,11 @@ struct Job {
 }
 
 impl Job {
+    /// When the flow starts. It blocks until every flow is prepared.
+    fn start(&self) -> Time {
+        *self.origin.wait() + self.offset
+    }
+
     /// Repeats a call that times out, until it succeeds. Gives `None` once the job is to stop.
     fn retry<T>(&self, mut call: impl FnMut() -> io::Result<T>) -> io::Result<Option<T>> {
         use io::ErrorKind::{Interrupted, WouldBlock};
@@ -113,26 +121,36 @@ pub struct Traffic {
     /// The senders that flows name for themselves. Each has a socket mark, counted from 1.
     own_senders: Vec<(Sender, Algorithm)>,
     packet_size: Bytes,
-    pub started: Time,
+    origin: Arc<OnceLock<Time>>,
 }
 
 impl Traffic {
     pub fn start(flows: &[Flow], network: &Network, packet_size: Bytes) -> Result<Self> {
-        let mut traffic =
-            Self { flows: Vec::new(), own_senders: Vec::new(), packet_size, started: Time(0) };
+        let mut traffic = Self {
+            flows: Vec::new(),
+            own_senders: Vec::new(),
+            packet_size,
+            origin: Arc::default(),
+        };
         for flow in flows {
             if let Transport::Tcp { sender: Some(sender) } = flow.transport {
                 traffic.provide(sender, network)?;
             }
         }
         network.lose_while_held(|host| sends_only_long_udp(host, flows));
-        // Flows that start together must not start while the others are still being prepared.
-        traffic.started = clock::now() + Time::from_millis(flows.len() as u64);
         for flow in flows {
             let connection = traffic.connect(flow, network, Arc::default())?;
             traffic.flows.push((flow.clone(), connection));
         }
+        // Preparing can take seconds, so the run's clock starts only now. The threads that wait for
+        // it get a moment to wake.
+        traffic.origin.get_or_init(|| clock::now() + Time::from_millis(flows.len() as u64));
         Ok(traffic)
+    }
+
+    /// The time from which the flows' starts and the run's readings count.
+    pub fn started(&self) -> Time {
+        *self.origin.wait()
     }
 
     fn provide(&mut self, sender: Sender, network: &Network) -> Result<()> {
@@ -166,6 +184,8 @@ impl Traffic {
         let kind = if algorithms.is_some() { Type::STREAM } else { Type::DGRAM };
         let (from, to) = (network.host(&flow.from)?, network.host(&flow.to)?);
         let [near, far] = scenario::ends(&from.host, &to.host).context("no family is shared")?;
+        from.add_neighbor(far, &to.host)?;
+        to.add_neighbor(near, &from.host)?;
         let open = |host: &HostNode, ip| {
             let address = SocketAddr::new(ip, 0);
             let domain = Domain::for_address(address);
@@ -182,8 +202,8 @@ impl Traffic {
         };
         let ((source, near), (sink, far)) = (open(from, near)?, open(to, far)?);
         let tuple = FiveTuple { is_tcp: algorithms.is_some(), source: near, destination: far };
-        let start = self.started + flow.start;
-        let job = Arc::new(Job { start, size: flow.size, meter, ..Job::default() });
+        let (origin, offset) = (self.origin.clone(), flow.start);
+        let job = Arc::new(Job { origin, offset, size: flow.size, meter, ..Job::default() });
         let threads = match flow.transport {
             Transport::Tcp { .. } => {
                 tcp::start(&job, source, sink, algorithms.clone().unwrap_or_default())
@@ -214,7 +234,7 @@ impl Traffic {
         let mut old = Vec::new();
         for index in 0..self.flows.len() {
             let (flow, connection) = &self.flows[index];
-            let can_restart = flow.size.is_none() || clock::now() < connection.job.start;
+            let can_restart = flow.size.is_none() || clock::now() < connection.job.start();
             if can_restart && self.route(flow, network)?.1 != connection.algorithms {
                 connection.signal_stop();
                 let fresh = self.connect(flow, network, connection.job.meter.clone())?;
@@ -235,8 +255,9 @@ impl Traffic {
             }
             Ok(Reading {
                 bytes: Bytes(meter.bytes.load(Ordering::Relaxed)),
-                finished: meter.finished.get().map(|time| *time - self.started),
+                finished: meter.finished.get().map(|time| *time - self.started()),
                 sender: connection.job.algorithm.get().map(|name| Algorithm::family(name).into()),
+                rtt: None,
             })
         };
         self.flows.iter().map(read).collect()
@@ -253,5 +274,7 @@ fn sends_only_long_udp(host: &str, flows: &[Flow]) -> bool {
 impl Drop for Traffic {
     fn drop(&mut self) {
         self.flows.iter().for_each(|(_, connection)| connection.signal_stop());
+        // If a flow could not be prepared, the others still wait for this.
+        self.origin.get_or_init(clock::now);
     }
 }

@@ -3,6 +3,8 @@
 mod addresses;
 mod chain;
 mod columns;
+mod coverage;
+mod delay;
 mod fabric_file;
 mod fat_tree;
 mod leaf_spine;
@@ -14,12 +16,12 @@ mod tcp;
 mod topology;
 mod trace;
 mod traffic;
+mod warnings;
 mod workload;
-
-use std::collections::BTreeSet;
 
 pub use addresses::ends;
 pub use chain::{Dumbbell, ParkingLot};
+pub use delay::Delay;
 pub use fabric_file::FabricFile;
 pub use fat_tree::FatTree;
 pub use leaf_spine::LeafSpine;
@@ -122,13 +124,19 @@ impl Scenario {
             (self.tcp.is_some(), "tcp"),
             (self.flows.iter().any(|flow| flow.bursts.is_some()), "burst"),
         ];
+        let sender = self.senders().find(|sender| !sender.runs_on_linux());
+        let key = keys.into_iter().find_map(|(is_used, key)| is_used.then_some(key));
+        sender.map(Sender::algorithm).or(key)
+    }
+
+    /// Those that its flows, its workloads and its policies name.
+    fn senders(&self) -> impl Iterator<Item = Sender> {
         let own = self.flows.iter().filter_map(|flow| match flow.transport {
             Transport::Tcp { sender } => sender,
             Transport::Udp { .. } => None,
         });
-        let sender = own.chain(self.hosts_senders()).find(|sender| !sender.runs_on_linux());
-        let key = keys.into_iter().find_map(|(is_used, key)| is_used.then_some(key));
-        sender.map(Sender::algorithm).or(key)
+        let drawn = self.workloads.iter().filter_map(|workload| workload.sender);
+        own.chain(drawn).chain(self.hosts_senders())
     }
 
     /// Those that any of its policies gives to hosts.
@@ -140,20 +148,8 @@ impl Scenario {
         [&self.policy].into_iter().chain(self.changes.iter().map(|change| &change.policy))
     }
 
-    /// What it allows, but probably does not mean.
-    pub fn warnings(&self) -> Vec<String> {
-        let fabric = self.fabric();
-        let plans = self.policies().filter_map(|policy| Plan::new(policy, &fabric).ok());
-        let warnings: BTreeSet<String> = plans.flat_map(|plan| plan.warnings).collect();
-        let addresses = match &self.topology {
-            Topology::File(file) => &file.warnings[..],
-            _ => &[],
-        };
-        let unread = self.workloads.iter().filter_map(Workload::warning);
-        addresses.iter().cloned().chain(warnings).chain(unread).collect()
-    }
-
-    /// The topology as a fabric of embedded switches, in which every host has an address.
+    /// The topology as a fabric of embedded switches, in which every host has an address and every
+    /// port the delay that a run gives it.
     pub fn fabric(&self) -> Fabric {
         self.topology.fabric()
     }
@@ -176,6 +172,9 @@ fn read(item: Item<'_>, load: Loader<'_>) -> Option<Scenario> {
     let topology = fields.require("topology", example).map(|item| Draft::read(item, load));
     let topology = topology.unwrap_or_default();
     let fabric = topology.whole.as_ref().map(Topology::fabric);
+    if let Some((fabric, item)) = fabric.as_ref().zip(fields.get("topology")) {
+        fabric.check_round_trip(item);
+    }
     let read_policy = |item: Item<'_>| read_policy(item, load, fabric.as_ref());
     let policy = fields.read("policy", read_policy).unwrap_or_default();
 
@@ -204,7 +203,7 @@ fn read(item: Item<'_>, load: Loader<'_>) -> Option<Scenario> {
     let tcp = fields.read("tcp", Tcp::read);
     let (mut topology, duration) = (topology.whole?, duration?);
     if let Topology::File(file) = &mut topology {
-        file.warnings = addresses::complete(&mut file.fabric, &flows, !workloads.is_empty());
+        file.warnings.extend(addresses::complete(&mut file.fabric, &flows, !workloads.is_empty()));
     }
     Some(Scenario {
         version: FORMAT_VERSION,

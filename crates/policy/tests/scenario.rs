@@ -32,7 +32,8 @@ fn a_star_has_its_receiver_last_and_no_delay_there() {
 #[test]
 fn a_scenario_that_is_written_out_stands_alone() {
     let on_file = on_fabric(TRIANGLE, "{kind: udp, from: senders, to: receiver}");
-    for scenario in [parse(STAR), parse(LEAF_SPINE), on_file].map(Result::unwrap) {
+    let per_link = parse(&LEAF_SPINE.replace("rtt: 2", "link_delay: 2"));
+    for scenario in [parse(STAR), parse(LEAF_SPINE), per_link, on_file].map(Result::unwrap) {
         let files = scenario.files();
         let file = |name: &str| Source::new(name, &files.iter().find(|f| f.0 == name).unwrap().1);
         let again = Scenario::parse(&file(Scenario::FILE), &|name| Ok(file(name))).unwrap();
@@ -53,6 +54,9 @@ fn each_mistake_has_its_place_and_its_cause() {
     let cases = [
         ("kind: star", "kind: ring", "s.yaml:2:", "`ring`"),
         ("[1 ms, 3 ms]", "[1 ms]", "s.yaml:2:", "1 values for 2 senders"),
+        ("rtts:", "link_delay: 1 us, rtts:", "s.yaml:2:", "cannot stand beside `rtts`"),
+        ("rtts: [1 ms, 3 ms]", "rtt: 1 ms, link_delay: 1 us", "s.yaml:2:", "beside `link_delay`"),
+        ("rtts: [1 ms, 3 ms]", "link_delay: 300 ms", "s.yaml:2:", "a round trip of 1.2 s"),
         ("300 KB", "30 KB", "p.yaml:2:", "not below the buffer"),
         ("at: 5 s", "at: 20 s", "s.yaml:4:", "not before the end"),
         ("count: 2", "rate: 1 Mb/s", "s.yaml:6:", "belongs to `kind: udp`"),
@@ -102,7 +106,7 @@ fn addresses(scenario: &Scenario) -> Vec<String> {
 fn a_leaf_spine_is_routed_and_its_senders_are_under_the_other_leaves() {
     let scenario = parse(LEAF_SPINE).unwrap();
     assert_eq!(ends(&scenario), ["h1>h6", "h2>h6", "h3>h6", "h4>h6"]);
-    assert_eq!(scenario.topology.delays(), [2, 2, 2, 2, 0, 0].map(Time::from_millis));
+    assert_eq!(scenario.topology.delays(), [Time::from_millis(1); 6]);
     let fabric = scenario.fabric();
     assert_eq!(fabric.forwarding, Mode::Routed);
     let ports = |switch: usize| {
@@ -122,7 +126,7 @@ fn a_fabric_file_has_its_last_linked_host_as_receiver_and_no_way_to_real_switche
     // The link of v6 has no rate, so it offers that of the fastest port.
     let offers = [10, 1000].map(|mbps| Transport::Udp { rate: Rate::from_mbps(mbps) });
     assert_eq!(Vec::from_iter(scenario.flows.iter().map(|flow| flow.transport)), offers);
-    assert_eq!(scenario.topology.delays(), [Time::from_millis(2); 4]);
+    assert_eq!(scenario.topology.delays(), [2, 2, 2, 0].map(Time::from_millis));
     let first = &scenario.fabric().switches[0];
     assert_eq!(*first, Switch::new("a", first.ports.clone()));
 }
@@ -131,7 +135,7 @@ fn a_fabric_file_has_its_last_linked_host_as_receiver_and_no_way_to_real_switche
 fn hosts_get_only_the_addresses_that_their_flows_lack() {
     let idle = on_fabric(TRIANGLE, "").unwrap();
     assert_eq!(addresses(&idle), ["10.0.0.1", "fd00::2", "10.0.0.2", "fd00::4"]);
-    assert!(idle.warnings()[0].starts_with("v4 runs without its address 127.0.0.1"));
+    assert!(idle.warnings()[1].starts_with("v4 runs without its address 127.0.0.1"));
     let mixed = on_fabric(TRIANGLE, "{kind: tcp, from: v4, to: v6}").unwrap();
     assert_eq!(addresses(&mixed), ["10.0.0.1", "fd00::2 10.0.0.2", "10.0.0.3", "fd00::4"]);
     let small = on_fabric(&format!("{TRIANGLE}\npacket_size: 1279 B"), "").unwrap();

@@ -2,13 +2,22 @@
 
 use quench_congestion::units::Time;
 use quench_policy::Scenario;
+use quench_policy::scenario::Flow;
 
 use crate::Interval;
 
 /// Two flows have this index when both are a tenth from the fair share.
 const CONVERGED: f64 = 0.99;
+/// Flows that have converged still vary from moment to moment, but their index stays above this.
+/// Two flows have it when both are 23% from the fair share.
+const STILL_FAIR: f64 = 0.95;
 /// Rates mean little over fewer round trips.
 const ROUND_TRIPS: f64 = 4.0;
+/// Convergence goes by the rates over this part of the time that the flows have had. Sawteeth then
+/// average out, and an early burst of losses does not.
+const AVERAGED_PART: f64 = 0.1;
+/// Fairness must be seen to last for this part of the time that the flows have had by the end.
+const LASTING_PART: f64 = 0.2;
 
 /// Jain's fairness index.
 pub fn jain(rates: &[f64]) -> Option<f64> {
@@ -16,46 +25,122 @@ pub fn jain(rates: &[f64]) -> Option<f64> {
     (squares > 0.0).then(|| rates.iter().sum::<f64>().powi(2) / (rates.len() as f64 * squares))
 }
 
-/// For each interval's end, the index over the last few round trips, of those of the long `flows`
-/// that are running.
-pub fn over_time(scenario: &Scenario, series: &[Interval], flows: &[usize]) -> Vec<Option<f64>> {
-    let span = ROUND_TRIPS * scenario.fabric().loop_delay().as_secs_f64();
-    let start = |at: usize| at.checked_sub(1).map_or(0.0, |before| series[before].end_s);
-    let mut first = 0;
-    let index = |last: usize| {
-        let end = series[last].end_s;
-        while first < last && start(first + 1) <= end - span {
-            first += 1;
-        }
-        let is_there = |&&flow: &&usize| {
-            let flow = &scenario.flows[flow];
-            flow.start.as_secs_f64() < end && flow.stop.is_none_or(|stop| stop.as_secs_f64() >= end)
-        };
-        let bits = |&flow: &usize| -> f64 {
-            let of =
-                |at: usize| series[at].goodput_bps[flow] as f64 * (series[at].end_s - start(at));
-            (first..=last).map(of).sum()
-        };
-        jain(&Vec::from_iter(flows.iter().filter(is_there).map(bits))).filter(|_| end >= span)
-    };
-    (0..series.len()).map(index).collect()
+/// The long flows of one port over a run. Reading 0 is the start, and reading n ends interval n - 1.
+pub struct Shares<'a> {
+    scenario: &'a Scenario,
+    flows: Vec<&'a Flow>,
+    /// The time of each reading, in seconds.
+    times: Vec<f64>,
+    /// For each reading, the bits that each flow has delivered by then.
+    totals: Vec<Vec<f64>>,
+    least_span: f64,
 }
 
-/// From the last time that one of the `flows` came or went, or that the policy changed, until they
-/// first share evenly.
-pub fn convergence(scenario: &Scenario, series: &[Interval], flows: &[usize]) -> Option<f64> {
-    let flows = flows.iter().map(|&at| &scenario.flows[at]);
-    let moves = flows.flat_map(|flow| [Some(flow.start), flow.stop]).flatten();
-    let changes = scenario.changes.iter().map(|change| change.at);
-    let last = moves.chain(changes).filter(|time| *time < scenario.duration).max();
-    let last = last.map(Time::as_secs_f64)?;
-    let mut after = series.iter().filter(|interval| interval.end_s > last);
-    Some(after.find(|interval| interval.jain >= Some(CONVERGED))?.end_s - last)
+impl<'a> Shares<'a> {
+    /// `flows` are positions among the scenario's.
+    pub fn new(scenario: &'a Scenario, series: &[Interval], flows: &[usize]) -> Self {
+        let (mut times, mut totals) = (vec![0.0], vec![vec![0.0; flows.len()]]);
+        for (before, interval) in series.iter().enumerate() {
+            let span = interval.end_s - times[before];
+            let bits = flows.iter().map(|&flow| interval.goodput_bps[flow] as f64 * span);
+            totals.push(bits.zip(&totals[before]).map(|(bits, total)| total + bits).collect());
+            times.push(interval.end_s);
+        }
+        let flows = flows.iter().map(|&flow| &scenario.flows[flow]).collect();
+        let least_span = ROUND_TRIPS * scenario.fabric().loop_delay().as_secs_f64();
+        Self { scenario, flows, times, totals, least_span }
+    }
+
+    /// For each interval's end, the index over the last few round trips.
+    pub fn over_time(&self) -> impl Iterator<Item = Option<f64>> {
+        (1..self.times.len()).map(|reading| self.recent(reading, self.least_span))
+    }
+
+    /// From the last time that a flow came or went, or that the policy changed, until the flows share
+    /// evenly and go on doing so.
+    pub fn convergence(&self) -> Option<f64> {
+        let (since, end) = (self.last_change()?.as_secs_f64(), self.times.len() - 1);
+        let elapsed = |reading: usize| self.times[reading] - since;
+        let index =
+            |reading| self.recent(reading, self.least_span.max(AVERAGED_PART * elapsed(reading)));
+        let is_fair =
+            |&reading: &usize| elapsed(reading) > 0.0 && index(reading) >= Some(STILL_FAIR);
+        let fair_from = (1..=end).rev().take_while(is_fair).last()?;
+        let is_early = |&reading: &usize| elapsed(reading) <= (1.0 - LASTING_PART) * elapsed(end);
+        let has_converged = |&reading: &usize| {
+            index(reading) >= Some(CONVERGED) && self.between(reading, end) >= Some(CONVERGED)
+        };
+        (fair_from..=end).take_while(is_early).find(has_converged).map(elapsed)
+    }
+
+    fn last_change(&self) -> Option<Time> {
+        let moves = self.flows.iter().flat_map(|flow| [Some(flow.start), flow.stop]).flatten();
+        let changes = self.scenario.changes.iter().map(|change| change.at);
+        moves.chain(changes).filter(|time| *time < self.scenario.duration).max()
+    }
+
+    /// The index over the fewest intervals before a reading that cover `span`, if there are enough.
+    fn recent(&self, reading: usize, span: f64) -> Option<f64> {
+        let start = self.times[reading] - span;
+        let first = self.times[..reading].partition_point(|time| *time <= start).checked_sub(1)?;
+        self.between(first, reading)
+    }
+
+    /// The index between two readings, of the flows that are running at the last.
+    fn between(&self, first: usize, last: usize) -> Option<f64> {
+        let end = self.times[last];
+        let is_running = |&at: &usize| {
+            let Flow { start, stop, .. } = self.flows[at];
+            start.as_secs_f64() < end && stop.is_none_or(|stop| stop.as_secs_f64() >= end)
+        };
+        let bits = |at: usize| self.totals[last][at] - self.totals[first][at];
+        jain(&Vec::from_iter((0..self.flows.len()).filter(is_running).map(bits)))
+    }
 }
 
 #[cfg(test)]
 mod tests {
+    use quench_policy::Source;
+
     use super::*;
+
+    /// Of two flows over 100 s. `share` is the first one's percentage in each second, from 1.
+    fn convergence(share: impl Fn(u64) -> u64) -> Option<f64> {
+        let text = "{version: 1, topology: {kind: star, senders: 2, rate: 1 Mb/s, buffer: 9 pkt},
+                     traffic: {kind: udp, from: senders, to: receiver}, duration: 100 s}";
+        let scenario = Scenario::parse(&Source::new("s", text), &|_| unreachable!()).unwrap();
+        let interval = |second| Interval {
+            end_s: second as f64,
+            ports: Vec::new(),
+            goodput_bps: vec![share(second), 100 - share(second)],
+            jain: None,
+        };
+        Shares::new(&scenario, &Vec::from_iter((1..=100).map(interval)), &[0, 1]).convergence()
+    }
+
+    #[test]
+    fn flows_have_converged_only_once_their_fairness_lasts() {
+        assert_eq!(convergence(|_| 50), Some(1.0));
+        // They start in step, and drift far apart or settle a little apart.
+        assert_eq!(convergence(|second| if second < 3 { 50 } else { 80 }), None);
+        assert_eq!(convergence(|second| if second < 3 { 50 } else { 58 }), None);
+        // They pass each other, or fall apart at the end.
+        assert_eq!(convergence(|second| second), None);
+        assert_eq!(convergence(|second| if second < 95 { 50 } else { 100 }), None);
+        // The rates at 34 s are over 4 s, which are the first with none of the unfair ones.
+        assert_eq!(
+            convergence(|second| if (3..=30).contains(&second) { 90 } else { 50 }),
+            Some(34.0)
+        );
+        // A tenth of the run is too little to tell.
+        assert_eq!(convergence(|second| if second <= 80 { 90 } else { 50 }), None);
+    }
+
+    #[test]
+    fn sawteeth_about_the_fair_share_do_not_undo_convergence() {
+        // One second has an index of 0.86. From 11 s on, rates are over two seconds or more.
+        assert_eq!(convergence(|second| if second % 2 == 0 { 30 } else { 70 }), Some(11.0));
+    }
 
     #[test]
     fn jain_runs_from_one_over_n_to_one() {

@@ -10,11 +10,12 @@ mod plots;
 mod recording;
 mod saved;
 mod text;
+mod warnings;
 mod window;
 
 pub use completions::{Completion, Completions, SizeClass, Spread};
 pub use export::export;
-pub use outcome::{FlowOutcome, Frames, Interval, Outcome, PortFigures, Queue};
+pub use outcome::{FlowOutcome, Frames, Interval, Outcome, PortFigures, Queue, RoundTrips};
 pub use page::{document, page};
 pub use plots::smoothed;
 pub use recording::{Progress, Recording, schedule};

@@ -1,11 +1,13 @@
 //! The result of a run. `docs/lab.md` defines each figure.
 
 use std::cmp::Ordering;
+use std::fmt;
 
+use quench_analysis::study::figures::amount;
 use quench_api::window::PortWindow;
 pub use quench_api::window::Queue;
-use quench_congestion::units::Rate;
-use serde::Serialize;
+use quench_congestion::units::{Rate, Time};
+use serde::{Deserialize, Serialize};
 
 use crate::SizeClass;
 
@@ -18,10 +20,14 @@ pub struct Outcome {
     pub queue_packets: Queue,
     /// `None` if no long flow crosses the port.
     pub jain: Option<f64>,
-    /// How long those flows took to share it evenly, if they did.
+    /// How long those flows took to share it evenly for good, if they did.
     pub convergence_s: Option<f64>,
+    /// Of all flows, and `None` if there is none.
+    pub rtt_s: Option<RoundTrips>,
     /// At a full queue.
     pub drops: u64,
+    /// The same during the warm-up.
+    pub warmup_drops: u64,
     /// Of unresponsive traffic, before the queue.
     pub protection_drops: u64,
     pub marks: u64,
@@ -56,6 +62,33 @@ pub struct Frames {
     pub in_flight: u64,
 }
 
+/// The least and the greatest round trip, in seconds. They count only the delays of links.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub struct RoundTrips {
+    pub min: f64,
+    pub max: f64,
+}
+
+impl RoundTrips {
+    /// Those that are `known`, and one more.
+    pub fn including(known: Option<Self>, rtt: Time) -> Self {
+        let rtt = rtt.as_secs_f64();
+        let Self { min, max } = known.unwrap_or(Self { min: rtt, max: rtt });
+        Self { min: min.min(rtt), max: max.max(rtt) }
+    }
+}
+
+/// As a sentence.
+impl fmt::Display for RoundTrips {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match [self.min, self.max].map(|seconds| amount("time_s", seconds, 3)) {
+            [min, max] if min == max => write!(f, "Every flow's round trip is {max}"),
+            [min, max] => write!(f, "The flows' round trips are {min} to {max}"),
+        }?;
+        f.write_str(", without queueing.")
+    }
+}
+
 impl Outcome {
     /// Gives a flow the ports at these positions as its path.
     pub fn set_path(&mut self, flow: usize, ports: &[usize]) {
@@ -74,6 +107,8 @@ pub struct FlowOutcome {
     pub bytes: u64,
     /// From its start until its last byte arrived, for a flow with a size that got through.
     pub completion_s: Option<f64>,
+    /// The delay of the links there and back.
+    pub rtt_s: Option<f64>,
     /// The ports that a long flow was seen to leave through, as the run ended.
     pub path: Option<Vec<String>>,
 }
@@ -88,7 +123,7 @@ pub struct PortFigures {
     pub rate_bps: Option<u64>,
     /// The frame bits that it sent.
     pub throughput_bps: u64,
-    /// It is 0 for a port that has no rate.
+    /// At most 1, and 0 for a port that has no rate.
     pub utilization: f64,
     pub queue_packets: Queue,
     /// At a full queue.
@@ -111,7 +146,9 @@ impl PortFigures {
             peer,
             rate_bps: rate.map(|rate| rate.0),
             throughput_bps: of.throughput().0,
-            utilization: of.utilization(rate),
+            // Counters and their time are not read at one instant, and a software switch that was
+            // held up sends faster for a moment.
+            utilization: of.utilization(rate).min(1.0),
             queue_packets: of.queue(),
             drops: of.count(|port| port.drops),
             protection_drops: of.count(|port| port.protection_drops),

@@ -3,8 +3,9 @@
 use quench_congestion::units::Time;
 use quench_policy::{Fabric, Scenario, pipeline};
 
-use crate::fairness::{self, jain};
+use crate::fairness::{Shares, jain};
 use crate::outcome::{Interval, Outcome, PortFigures};
+use crate::warnings;
 use crate::window::{Snapshot, Window};
 
 #[derive(Debug)]
@@ -16,6 +17,7 @@ pub enum Progress<'a> {
 
 pub struct Recording {
     warmup: Time,
+    warmup_drops: u64,
     /// The ends of the measured window.
     first: Snapshot,
     last: Snapshot,
@@ -42,13 +44,15 @@ fn bottleneck(ports: &[PortFigures]) -> usize {
 
 impl Recording {
     pub fn new(scenario: &Scenario, start: Snapshot) -> Self {
-        Self { warmup: scenario.warmup, first: start.clone(), last: start, series: Vec::new() }
+        let (warmup, first) = (scenario.warmup, start.clone());
+        Self { warmup, warmup_drops: 0, first, last: start, series: Vec::new() }
     }
 
     /// Takes the reading that was due at `time` of the [`schedule`].
     pub fn add(&mut self, time: Time, next: Snapshot, fabric: &Fabric) -> Progress<'_> {
         self.series.push(Window { from: &self.last, to: &next }.interval(fabric));
         if time == self.warmup {
+            self.warmup_drops = Window { from: &self.first, to: &next }.drops();
             self.first = next.clone();
         }
         self.last = next;
@@ -74,14 +78,18 @@ impl Recording {
     ) -> Outcome {
         let window = self.window();
         let (ports, flows) = (window.ports(&scenario.fabric()), window.flows(&scenario.flows));
+        let mut warnings = scenario.warnings();
+        warnings.extend(warnings::of_flows(scenario, &window));
         let worst = bottleneck(&ports);
         let is_long =
             |at: &usize| scenario.flows[*at].size.is_none() && paths[*at].contains(&worst);
         let long = Vec::from_iter((0..flows.len()).filter(is_long));
         let staying = long.iter().filter(|&&at| scenario.flows[at].stays_until(scenario.duration));
         let rates: Vec<f64> = staying.map(|&at| flows[at].goodput_bps as f64).collect();
-        let indices = fairness::over_time(scenario, &self.series, &long);
-        self.series.iter_mut().zip(indices).for_each(|(interval, jain)| interval.jain = jain);
+        let shares = Shares::new(scenario, &self.series, &long);
+        for (interval, jain) in self.series.iter_mut().zip(shares.over_time()) {
+            interval.jain = jain;
+        }
         let total = |count: fn(&PortFigures) -> u64| ports.iter().map(count).sum();
         Outcome {
             switch,
@@ -89,8 +97,10 @@ impl Recording {
             utilization: ports[worst].utilization,
             queue_packets: ports[worst].queue_packets,
             jain: jain(&rates),
-            convergence_s: fairness::convergence(scenario, &self.series, &long),
+            convergence_s: shares.convergence(),
+            rtt_s: None,
             drops: total(|port| port.drops),
+            warmup_drops: self.warmup_drops,
             protection_drops: total(|port| port.protection_drops),
             marks: total(|port| port.marks),
             notifications: total(|port| port.notifications),
@@ -102,7 +112,7 @@ impl Recording {
             seed: None,
             frames: None,
             completions: None,
-            warnings: scenario.warnings(),
+            warnings,
             program_sha256: hex::encode(pipeline::program_hash()),
             series: self.series,
         }

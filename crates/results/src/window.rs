@@ -15,6 +15,8 @@ pub struct Reading {
     pub finished: Option<Time>,
     /// TCP's algorithm, as a policy names it.
     pub sender: Option<String>,
+    /// The delay of the links that its frames were seen to cross, there and back.
+    pub rtt: Option<Time>,
 }
 
 #[derive(Debug, Clone)]
@@ -44,6 +46,11 @@ impl Window<'_> {
         last_hops.fold(Rate(0), |sum, (_, port)| sum + port.throughput())
     }
 
+    /// The packets that met a full queue.
+    pub fn drops(&self) -> u64 {
+        self.counters().map(|port| port.count(|port| port.drops)).sum()
+    }
+
     pub fn frames_received(&self) -> u64 {
         self.counters().map(|port| port.count(|port| port.received_packets)).sum()
     }
@@ -71,6 +78,7 @@ impl Window<'_> {
                 goodput_bps: Rate::of(to.bytes - from.bytes, active).0,
                 bytes: (to.bytes - from.bytes).0,
                 completion_s: finished.map(|end| (end - flow.start).as_secs_f64()),
+                rtt_s: to.rtt.map(Time::as_secs_f64),
                 path: None,
             }
         };

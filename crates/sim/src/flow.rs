@@ -19,6 +19,11 @@ pub struct Connection {
     pub alarm: Alarm,
     /// On/off UDP sends nothing while this holds.
     pub is_paused: bool,
+    /// The delay of the links that its data crosses, once some has arrived.
+    pub delay: Time,
+    /// That delay and the delay of its ACKs, once one has arrived. UDP has twice its own.
+    round_trip: Option<Time>,
+    is_round_trip_taken: bool,
     waiting: u8,
     ends: Ends,
 }
@@ -31,7 +36,8 @@ enum Ends {
 impl Connection {
     pub fn tcp(ways: [Way; 2], cut: Segments, algorithm: Algorithm, rtt: Time, tcp: Tcp) -> Self {
         let sender = Box::new(Sender::new(algorithm, cut, rtt, tcp));
-        Self::new(ways, cut, Ends::Tcp { algorithm, sender, receiver: Receiver::new(tcp) })
+        let receiver = Receiver::new(tcp, cut.full, rtt);
+        Self::new(ways, cut, Ends::Tcp { algorithm, sender, receiver })
     }
 
     pub fn udp(ways: [Way; 2], cut: Segments, rate: Rate) -> Self {
@@ -40,7 +46,23 @@ impl Connection {
     }
 
     fn new([forth, back]: [Way; 2], cut: Segments, ends: Ends) -> Self {
-        Self { forth, back, cut, alarm: Alarm::default(), is_paused: false, waiting: 0, ends }
+        Self {
+            forth,
+            back,
+            cut,
+            alarm: Alarm::default(),
+            is_paused: false,
+            delay: Time(0),
+            round_trip: None,
+            is_round_trip_taken: false,
+            waiting: 0,
+            ends,
+        }
+    }
+
+    /// Gives the round trip once, as a flow keeps to its paths.
+    pub fn take_round_trip(&mut self) -> Option<Time> {
+        self.round_trip.filter(|_| !std::mem::replace(&mut self.is_round_trip_taken, true))
     }
 
     pub fn change_to(&mut self, new: Algorithm) {
@@ -118,6 +140,7 @@ impl Connection {
         interval: impl Fn() -> Option<Time>,
         now: Time,
     ) -> [Option<Frame>; 2] {
+        self.delay = frame.cargo.delay;
         match &mut self.ends {
             Ends::Tcp { receiver, .. } => {
                 let Some(index) = frame.segment(&self.cut, receiver.next()) else {
@@ -129,6 +152,7 @@ impl Connection {
                     .map(|report| self.ack(report, now))
             }
             Ends::Udp { received, notified_at, .. } => {
+                self.round_trip = Some(self.delay + self.delay);
                 *received = *received + frame.datagram_payload();
                 let has_passed = |interval| notified_at.is_none_or(|last| last + interval <= now);
                 if !frame.is_marked() || !interval().is_some_and(has_passed) {
@@ -145,6 +169,7 @@ impl Connection {
         if let Ends::Tcp { sender, .. } = &mut self.ends
             && let Some(report) = frame.report(&self.cut, sender.acknowledged())
         {
+            self.round_trip = Some(self.delay + frame.cargo.delay);
             sender.on_report(&report, now);
         }
     }

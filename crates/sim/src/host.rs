@@ -77,9 +77,10 @@ impl Host {
             self.limiters.on_cycle_end(slot, now, &mut self.nic)?;
         }
         let is_free = self.pace.free_at() <= now;
-        let Some(frame) = is_free.then(|| self.nic.queue.pop_front()).flatten() else {
+        let Some(mut frame) = is_free.then(|| self.nic.queue.pop_front()).flatten() else {
             return Ok(None);
         };
+        frame.cargo.delay = self.uplink.delay;
         let done = self.pace.occupy(self.uplink.rate, frame.length(), now);
         // Hosts in perfect step would always win a full queue's last place in the same order: Floyd
         // and Jacobson, "On Traffic Phase Effects in Packet-Switched Gateways".

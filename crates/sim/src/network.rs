@@ -6,7 +6,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result};
 use quench_api::v1::{PortCounters, SwitchCounters};
 use quench_congestion::ethernet::Mac;
-use quench_congestion::units::{Rate, Time};
+use quench_congestion::units::{Bytes, Rate, Time};
 use quench_policy::fabric::{Forwarding, Peer};
 use quench_policy::pipeline::{Contents, MARKS, NOTIFICATIONS, PROGRAM, PROTECTION_DROPS};
 use quench_policy::{Fabric, Plan};
@@ -38,8 +38,12 @@ struct Port {
     /// Among all of the fabric's.
     position: usize,
     peer: Option<End>,
+    rate: Option<Rate>,
     delay: Time,
-    sent_bytes: u64,
+    /// The bytes of all frames that it has begun to send.
+    begun: Bytes,
+    /// When the latest of them will have left.
+    busy_until: Time,
     /// How many frames have met each depth.
     depths: Vec<u64>,
 }
@@ -68,8 +72,7 @@ pub struct Network {
 }
 
 impl Network {
-    /// `delays` are those of the hosts' links, there and back.
-    pub fn new(fabric: &Fabric, delays: &[Time], random: &mut impl Rng) -> Result<Self> {
+    pub fn new(fabric: &Fabric, random: &mut impl Rng) -> Result<Self> {
         let hosts: HashMap<_, u32> = fabric.hosts.iter().map(|host| &host.name).zip(0..).collect();
         let switches: HashMap<_, u32> = fabric.switches.iter().map(|s| &s.name).zip(0..).collect();
         let (mut nodes, mut uplinks) = (Vec::new(), vec![Uplink::default(); hosts.len()]);
@@ -83,9 +86,8 @@ impl Network {
                     Peer::Host(name) => End::Host(hosts[name]),
                     Peer::Switch { name, port } => End::Switch(switches[name], *port),
                 });
-                let mut delay = Time(0);
+                let delay = port.delay.unwrap_or_default();
                 if let Some(End::Host(host)) = peer {
-                    delay = Time(delays[host as usize].0 / 2);
                     uplinks[host as usize] = Uplink {
                         switch,
                         port: port.id,
@@ -96,7 +98,7 @@ impl Network {
                 }
                 let id = usize::from(port.id);
                 node.ports.resize_with(node.ports.len().max(id + 1), Port::default);
-                node.ports[id] = Port { position, peer, delay, ..Port::default() };
+                node.ports[id] = Port { position, peer, rate: port.rate, delay, ..Port::default() };
             }
             nodes.push(node);
         }
@@ -114,7 +116,7 @@ impl Network {
 
     pub fn counters(&self, fabric: &Fabric, now: Time) -> Result<Vec<SwitchCounters>> {
         let read = |(node, switch): (&Node, &quench_policy::fabric::Switch)| {
-            let ports = switch.ports.iter().map(|port| node.counters(port.id));
+            let ports = switch.ports.iter().map(|port| node.counters(port.id, now));
             let ports = ports.collect::<Option<_>>().context("the program lacks a counter")?;
             Ok(SwitchCounters { name: switch.name.clone(), time_ns: now.0, ports })
         };
@@ -132,9 +134,10 @@ impl Node {
         while self.switch.next_departure()? <= now {
             let mut bytes = Vec::new();
             let Some(left) = self.switch.depart(&mut bytes) else { continue };
-            let (frame, met) = (Frame { bytes, cargo: left.cargo }, left.met.0 as usize);
+            let (mut frame, met) = (Frame { bytes, cargo: left.cargo }, left.met.0 as usize);
             let port = &mut self.ports[usize::from(left.port)];
-            port.sent_bytes += frame.length().0;
+            (port.begun, port.busy_until) = (port.begun + frame.length(), left.done);
+            frame.cargo.delay = frame.cargo.delay + port.delay;
             if port.depths.len() <= met {
                 port.depths.resize(met + 1, 0);
             }
@@ -145,12 +148,14 @@ impl Node {
         None
     }
 
-    fn counters(&self, id: u16) -> Option<PortCounters> {
+    fn counters(&self, id: u16, now: Time) -> Option<PortCounters> {
         let port = &self.ports[usize::from(id)];
         let depths = (0..).zip(port.depths.iter().copied()).filter(|(_, frames)| *frames != 0);
+        // A reading can be shorter than a frame, so only the part that has left counts.
+        let unsent = port.rate.unwrap_or_default().bytes_in(port.busy_until - now);
         Some(PortCounters {
             port: id.into(),
-            sent_bytes: port.sent_bytes,
+            sent_bytes: (port.begun - unsent).0,
             drops: self.switch.drops(id),
             protection_drops: self.switch.count(PROTECTION_DROPS, id.into())?,
             marks: self.switch.count(MARKS, id.into())?,

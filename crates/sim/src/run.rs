@@ -50,10 +50,14 @@ pub fn run(scenario: &Scenario, seed: u64, observer: &mut dyn Observer) -> Resul
         let mut due = scenario.changes.iter().filter(|change| change.at == time);
         due.try_for_each(|change| world.apply(&change.policy))?;
     }
-    let (frames, (paths, completions)) = (world.frames(), world.finish());
+    let (frames, rtt_s) = (world.frames(), world.round_trips);
+    let warnings = world.workload_warnings();
+    let (paths, completions) = world.finish();
     let mut outcome = recording.finish("embedded", scenario, &paths);
+    outcome.warnings.extend(warnings);
     paths.iter().enumerate().for_each(|(flow, path)| outcome.set_path(flow, path));
     Ok(Outcome {
+        rtt_s,
         seed: Some(seed),
         frames: Some(frames),
         completions: Some(completions),

@@ -186,7 +186,7 @@ impl Way {
         let seen = SEEN.saturating_sub(bytes.len()).min(payload.0 as usize);
         bytes.resize(bytes.len() + seen, 0);
         let unseen = (payload.0 - seen as u64) as u32;
-        Frame { bytes, cargo: Cargo { unseen, tag: Some(self.tag.to_bits()) } }
+        Frame { bytes, cargo: Cargo { unseen, tag: Some(self.tag.to_bits()), delay: Time(0) } }
     }
 }
 

@@ -3,6 +3,7 @@
 mod flows;
 mod patterns;
 mod starts;
+mod warnings;
 
 use anyhow::{Result, ensure};
 use foldhash::HashMap;
@@ -10,7 +11,7 @@ use quench_congestion::tcp::Sender;
 use quench_congestion::units::Time;
 use quench_controller::Settings;
 use quench_policy::{Fabric, Plan, Policy, Scenario};
-use quench_results::{Completions, Frames, Snapshot};
+use quench_results::{Completions, Frames, RoundTrips, Snapshot};
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
@@ -45,8 +46,12 @@ pub struct World<'a> {
     streams: Vec<Stream<'a>>,
     /// How many flows the workloads have begun.
     drawn: u64,
+    /// For each workload, whether it has begun a flow since the warm-up.
+    is_measured: Vec<bool>,
     ideal: Ideal<'a>,
     completions: Completions,
+    /// Of all flows so far.
+    pub round_trips: Option<RoundTrips>,
     /// Those that hosts have sent and got, and those that left a port with no peer.
     frames: Frames,
 }
@@ -59,7 +64,7 @@ impl<'a> World<'a> {
         observer: &'a mut dyn Observer,
     ) -> Result<Self> {
         let mut random = Xoshiro256PlusPlus::seed_from_u64(seed);
-        let network = Network::new(fabric, &scenario.topology.delays(), &mut random)?;
+        let network = Network::new(fabric, &mut random)?;
         let ideal = Ideal::new(fabric, network.uplinks.clone());
         let hosts = fabric.hosts.iter().zip(&network.uplinks);
         let mut world = Self {
@@ -78,8 +83,10 @@ impl<'a> World<'a> {
             listed: Vec::new(),
             streams: Vec::new(),
             drawn: 0,
+            is_measured: vec![false; scenario.workloads.len()],
             ideal,
             completions: Completions::default(),
+            round_trips: None,
             frames: Frames::default(),
         };
         world.configure()?;
@@ -131,7 +138,10 @@ impl<'a> World<'a> {
                 Event::Stop(flow) => _ = self.flows.remove(&flow),
                 Event::Step(flow, step) => self.step(flow, step)?,
                 Event::Turn(flow) => self.turn(flow)?,
-                Event::Workload(at, arrival) => self.start_drawn(at, arrival)?,
+                Event::Workload(at, arrival) => {
+                    self.is_measured[at as usize] = now >= self.scenario.warmup;
+                    self.start_drawn(at, arrival)?;
+                }
             }
         }
         self.now = end;

@@ -12,6 +12,8 @@ pub struct Cargo {
     pub unseen: u32,
     /// The owner's own. A clone has none.
     pub tag: Option<u32>,
+    /// The sum of the delays of the links that it has crossed.
+    pub delay: Time,
 }
 
 #[derive(Debug, Clone, Default)]

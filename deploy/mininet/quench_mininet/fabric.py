@@ -9,21 +9,6 @@ from .daemon import QuenchError, run
 from .switch import QuenchSwitch
 
 
-def longest_round_trip_ns(hosts: list[Node]) -> int:
-    """Between any two hosts, along the paths of fewest hops that the controller picks."""
-    longest = 0
-    for host in hosts:
-        delays, frontier = {host: 0}, [host]
-        for node in frontier:
-            for link in (intf.link for intf in node.intfList() if intf.link):
-                neighbor = link.far_end(node).node
-                if neighbor not in delays:
-                    delays[neighbor] = delays[node] + link.delay_ns
-                    frontier.append(neighbor)
-        longest = max(longest, *(2 * delays.get(other, 0) for other in hosts))
-    return longest
-
-
 def common_mtu(nodes: list[Node]) -> int:
     """A software switch loses a frame that is too large for a port, and tells no one."""
     mtus = {}
@@ -60,11 +45,10 @@ def describe(
         is_switch = isinstance(far.node, Switch)
         peer = f"{far.node.name}:{far.node.ports[far]}" if is_switch else far.node.name
         queue = {"rate": link.rate or rate, "buffer": link.buffer or buffer}
-        return {"id": number, **queue, "peer": peer}
+        delay = {"delay": f"{link.delay_ns} ns"} if link.delay_ns else {}
+        return {"id": number, **queue, **delay, "peer": peer}
 
     fabric: dict[str, Any] = {"version": 1, "packet_size": f"{common_mtu([*switches, *hosts])} B"}
-    if rtt := longest_round_trip_ns(hosts):
-        fabric["rtt"] = f"{rtt} ns"
     fabric["switches"] = [
         {**s.describe(), "ports": [port(s, n, intf.link) for n, intf in s.data_ports().items()]}
         for s in switches

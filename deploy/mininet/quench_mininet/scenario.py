@@ -39,7 +39,7 @@ class ScenarioTopo(Topo):
         self.warnings: list[str] = described["warnings"]
         self.packet_bytes: int = described["packet_bytes"]
         hosts, switches = self.fabric["hosts"], self.fabric["switches"]
-        rtts = dict(zip((host["name"] for host in hosts), described["host_rtts_ns"], strict=True))
+        unlinked = {host["name"] for host in hosts}
         for host in hosts:
             self.addHost(host["name"], mac=host["mac"], ip=None)
         for switch in switches:
@@ -48,14 +48,16 @@ class ScenarioTopo(Topo):
         for switch in switches:
             for port in (port for port in switch["ports"] if "peer" in port):
                 near, peer = (switch["name"], port["id"]), port["peer"]
-                if peer in rtts:
-                    self._link((peer, 0), near, delay=f"{rtts.pop(peer) // 2} ns")
+                delay = port.get("delay", "0 s")
+                if peer in unlinked:
+                    unlinked.remove(peer)
+                    self._link((peer, 0), near, delay=delay)
                 else:
                     name, number = peer.rsplit(":", 1)
                     if near < (name, int(number)):
-                        self._link(near, (name, int(number)))
+                        self._link(near, (name, int(number)), delay=delay)
         # A host with no link still needs an interface for its agent.
-        for name in rtts:
+        for name in sorted(unlinked):
             self._link((name, 0), (name, 1))
 
     def _link(self, near: tuple[str, int], far: tuple[str, int], **options: str) -> None:

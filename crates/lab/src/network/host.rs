@@ -102,6 +102,15 @@ impl HostNode {
         added.with_context(|| format!("cannot prepare {}", self.host.name))
     }
 
+    /// Spares a flow to the address `ip` of `peer` its ARP or neighbor discovery. A request that a full
+    /// queue drops would cost a second, and Linux learns only 1,024 neighbors for all namespaces together.
+    pub fn add_neighbor(&self, ip: IpAddr, peer: &Host) -> Result<()> {
+        if !self.routed {
+            self.node.netlink().set_neighbor(&self.link, ip, peer.mac)?;
+        }
+        Ok(())
+    }
+
     /// Makes the connections of sockets with this `mark` use `algorithm`, whatever the agent sets.
     pub fn reserve(&self, mark: u32, algorithm: &str) -> Result<()> {
         self.families().into_iter().try_for_each(|ipv6| self.add_route(ipv6, algorithm, Some(mark)))

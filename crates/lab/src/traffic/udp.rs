@@ -42,7 +42,7 @@ fn send(job: &Job, socket: &Socket, rate: Rate, packet_size: Bytes) -> Result<()
     let headers = if socket.local_addr()?.is_ipv4() { IPV4_HEADERS } else { IPV6_HEADERS };
     let (payload, interval) = ((packet_size - headers).0, rate.time_for(frame_size(packet_size)));
     let (zeros, mut left) = (vec![0; payload as usize], job.size.map_or(u64::MAX, |size| size.0));
-    let mut due = job.start;
+    let mut due = job.start();
     while left > 0 {
         job.sleep_until(due);
         let Some(sent) = job.retry(|| socket.send(&zeros[..left.min(payload) as usize]))? else {

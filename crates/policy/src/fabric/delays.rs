@@ -48,6 +48,12 @@ impl Fabric {
         self.ports().any(|(_, port)| port.delay.is_some())
     }
 
+    /// The one-way delay of the link of each host that has one.
+    pub fn host_delays(&self) -> HashMap<&str, Time> {
+        let hosts = self.ports().filter_map(|(_, port)| Some((port.host()?, port.delay?)));
+        hosts.collect()
+    }
+
     /// The shortest and the longest round trip that the ports' delays put between two hosts, over
     /// all paths of fewest hops. It is `None` if no port has a delay, or no host reaches another.
     pub fn link_round_trips(&self) -> Option<RangeInclusive<Time>> {

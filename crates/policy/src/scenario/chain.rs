@@ -43,13 +43,10 @@ impl Dumbbell {
         let cast = sizes.map(|(near, far)| parts::cast((near + far).into(), near.into()));
         let links = Links::with_uplinks(fields, cast.as_ref());
         let whole = sizes.zip(links).map(|((senders, receivers), (links, uplink_rate))| {
+            let links = links.with_rtt_on(senders);
             Topology::Dumbbell(Self { senders, receivers, uplink_rate, links })
         });
         Draft { whole, cast }
-    }
-
-    pub(super) fn hosts(&self) -> u16 {
-        self.senders + self.receivers
     }
 
     pub(super) fn fabric(&self) -> Fabric {
@@ -70,10 +67,6 @@ impl ParkingLot {
             },
         );
         Draft { whole, cast }
-    }
-
-    pub(super) fn hosts(&self) -> u16 {
-        self.switches * self.hosts_per_switch
     }
 
     pub(super) fn fabric(&self) -> Fabric {

@@ -3,21 +3,20 @@
 use std::collections::HashSet;
 use std::mem::take;
 
-use quench_congestion::units::Time;
 use serde::{Serialize, Serializer};
 
 use super::topology::{Cast, Draft, MAX_HOSTS, Topology};
-use super::{Loader, read_edited_file};
-use crate::Fabric;
+use super::{Delay, Loader, read_edited_file};
 use crate::document::Item;
-use crate::fabric::Switch;
+use crate::fabric::{Pipeline, Switch};
+use crate::{Fabric, names, printable};
 
 /// The receiver is the last host that has a link, and the senders are the others that do.
 #[derive(Debug, Clone, Serialize)]
 pub struct FabricFile {
     #[serde(serialize_with = "by_name")]
     pub(super) fabric: Fabric,
-    /// The addresses that had to be left out.
+    /// The settings and the addresses that had to be left out.
     #[serde(skip)]
     pub(super) warnings: Vec<String>,
 }
@@ -31,21 +30,19 @@ impl FabricFile {
     pub(super) const NAME: &str = "scenario.fabric.yaml";
 
     pub(super) fn read(path: Item<'_>, load: Loader<'_>) -> Draft {
-        let Some(fabric) = Self::read_fabric(path, load) else { return Draft::default() };
+        let Some(file) = Self::read_fabric(path, load) else { return Draft::default() };
+        let fabric = &file.fabric;
         let linked: HashSet<&str> = fabric.ports().filter_map(|(_, port)| port.host()).collect();
         let names = fabric.hosts.iter().map(|host| host.name.clone());
         let (mut hosts, unlinked): (Vec<_>, Vec<_>) =
             names.partition(|name| linked.contains(&**name));
         let senders = hosts.len().saturating_sub(1);
         hosts.splice(senders..senders, unlinked);
-        Draft {
-            whole: Some(Topology::File(Self { fabric, warnings: Vec::new() })),
-            cast: Some(Cast { hosts, senders }),
-        }
+        Draft { whole: Some(Topology::File(file)), cast: Some(Cast { hosts, senders }) }
     }
 
     /// A runner brings its own switches, so the way to the real ones is forgotten.
-    fn read_fabric(path: Item<'_>, load: Loader<'_>) -> Option<Fabric> {
+    fn read_fabric(path: Item<'_>, load: Loader<'_>) -> Option<Self> {
         let mut fabric = read_edited_file(path, load, Fabric::parse)?;
         if fabric.ports().next().is_none() {
             return path.refuse("this fabric has no port", "give its switches `ports`");
@@ -54,15 +51,60 @@ impl FabricFile {
             let cause = format!("this fabric has more than {MAX_HOSTS} hosts");
             return path.refuse(cause, "run a part of it");
         }
+        let warnings = ignored(&fabric);
         for (switch, device_id) in fabric.switches.iter_mut().zip(1..) {
             let own = Switch::new(take(&mut switch.name), take(&mut switch.ports));
             *switch = Switch { device_id, mac: switch.mac, ..own };
         }
-        Some(fabric)
+        Some(Self { fabric, warnings })
     }
 
-    /// Each host's link has half of the fabric's `rtt`, so any two hosts are that far apart.
-    pub(super) fn delays(&self) -> Vec<Time> {
-        vec![Time(self.fabric.rtt.unwrap_or_default().0 / 2); self.fabric.hosts.len()]
+    /// If no port has a delay, any two hosts are the fabric's `rtt` apart.
+    pub(super) fn with_delays(&self) -> Fabric {
+        let mut fabric = self.fabric.clone();
+        if let Some(rtt) = fabric.rtt.filter(|_| !fabric.has_delays()) {
+            let ports = fabric.switches.iter_mut().flat_map(|switch| &mut switch.ports);
+            for (position, port) in ports.filter(|port| port.host().is_some()).enumerate() {
+                port.delay = Delay::BetweenHosts(rtt).of_host(position);
+            }
+        }
+        fabric
     }
+}
+
+/// A warning for each setting of `fabric` that a run does not follow. The keys that only say how
+/// to reach a real switch get none.
+fn ignored(fabric: &Fabric) -> Vec<String> {
+    let on_switches = |is_set: fn(&Switch) -> bool, key: &str, instead: &str| {
+        let found = Vec::from_iter(fabric.switches.iter().filter(|s| is_set(s)).map(|s| &s.name));
+        (!found.is_empty()).then(|| {
+            format!("{key} is ignored on {}: {instead}", printable(&names::list(found), 200))
+        })
+    };
+    let pipeline = on_switches(
+        |switch| switch.pipeline == Pipeline::External,
+        "`pipeline: external`",
+        "a run uses Quench's own program and forwarding",
+    );
+    let target = on_switches(
+        |switch| switch.target.chip().is_some(),
+        "the Tofino `target`",
+        "a run uses the v1model program, whose queues and protection differ from the chip's",
+    );
+    let rtt = fabric.rtt.and_then(|rtt| match fabric.link_round_trips() {
+        Some(links) => (*links.end() != rtt).then(|| {
+            format!(
+                "`rtt` is {rtt}, but the ports' delays put hosts at most {} apart: a run follows \
+                 the delays, and the policy's defaults follow `rtt`; remove `rtt` to make them agree",
+                links.end()
+            )
+        }),
+        None => fabric.min_rtt.map(|_| {
+            format!(
+                "the `min` of `rtt` is ignored: a run puts any two hosts {rtt} apart; give the \
+                 ports a `delay` to make their round trips differ"
+            )
+        }),
+    });
+    [pipeline, target, rtt].into_iter().flatten().collect()
 }

@@ -1,7 +1,7 @@
 //! The three tiers of "A Scalable, Commodity Data Center Network Architecture", by Al-Fares,
 //! Loukissas and Vahdat.
 
-use quench_congestion::units::{Rate, Time};
+use quench_congestion::units::Rate;
 use serde::Serialize;
 
 use super::parts::{self, Links};
@@ -19,9 +19,6 @@ pub struct FatTree {
     pub k: u16,
     /// That of the links between switches.
     pub uplink_rate: Rate,
-    /// Between any two hosts.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub rtt: Option<Time>,
     #[serde(flatten)]
     pub links: Links,
 }
@@ -35,19 +32,14 @@ impl FatTree {
         let cast = k.map(usize::from).map(|k| parts::cast(k * k * k / 4, k * k * k / 4 - k / 2));
         let links =
             Links::with_uplinks(fields, cast.as_ref().filter(|_| fields.get("rtts").is_none()));
-        let whole = k.zip(links).map(|(k, (mut links, uplink_rate))| {
-            let rtt = std::mem::take(&mut links.rtts).pop();
-            Topology::FatTree(Self { k, uplink_rate, rtt, links })
-        });
+        let whole = k
+            .zip(links)
+            .map(|(k, (links, uplink_rate))| Topology::FatTree(Self { k, uplink_rate, links }));
         Draft { whole, cast }
     }
 
     fn hosts(&self) -> u16 {
         self.k.pow(3) / 4
-    }
-
-    pub(super) fn delays(&self) -> Vec<Time> {
-        vec![Time(self.rtt.unwrap_or_default().0 / 2); self.hosts().into()]
     }
 
     pub(super) fn fabric(&self) -> Fabric {
@@ -76,10 +68,6 @@ impl FatTree {
             Switch::new(name("core", at), down.collect())
         });
         let switches = edges.chain(aggregation).chain(cores).collect();
-        Fabric {
-            forwarding: Mode::Routed,
-            rtt: self.rtt,
-            ..self.links.fabric(switches, self.hosts())
-        }
+        Fabric { forwarding: Mode::Routed, ..self.links.fabric(switches, self.hosts()) }
     }
 }

@@ -46,7 +46,7 @@ impl LeafSpine {
         Draft { whole, cast }
     }
 
-    pub(super) fn hosts(&self) -> u16 {
+    fn hosts(&self) -> u16 {
         self.leaves * self.hosts_per_leaf
     }
 

@@ -1,11 +1,11 @@
 //! What the topologies that have a `kind` are made of.
 
 use quench_congestion::ethernet::Mac;
-use quench_congestion::units::{Bytes, Packets, QueueSize, Rate, Time};
+use quench_congestion::units::{Bytes, Packets, QueueSize, Rate};
 use serde::Serialize;
 
-use super::addresses;
 use super::topology::{Cast, MAX_HOSTS};
+use super::{Delay, addresses};
 use crate::document::Fields;
 use crate::fabric::{self, Fabric, Host, Peer, Port, RATES, Switch};
 
@@ -17,9 +17,8 @@ pub(super) const MAX_HOSTS_PER_SWITCH: u16 = 250;
 pub struct Links {
     /// That of the hosts' links.
     pub rate: Rate,
-    /// The delay added on each sender's link, half each way.
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    pub rtts: Vec<Time>,
+    #[serde(flatten)]
+    pub delay: Option<Delay>,
     /// Every port's. A time holds more packets on a faster link.
     pub buffer: QueueSize,
     pub packet_size: Bytes,
@@ -40,20 +39,18 @@ impl Links {
                 .try_for_each(|rate| fabric::buffer(item, packet_size, rate.map(Some)).map(drop))?;
             item.parse()
         });
-        let rtt = fields.read("rtt", fabric::round_trip);
-        let rtts = match fields.get("rtts") {
-            Some(list) => {
-                fields.forbid(&["rtt"], "cannot stand beside `rtts`");
-                let given = list.items().len();
-                if let Some(senders) = senders.filter(|&senders| senders != given) {
-                    let cause = format!("`rtts` has {given} values for {senders} senders");
-                    list.report(cause, "give one for each sender");
-                }
-                list.each(fabric::round_trip)
+        let delay = Delay::read(fields, senders);
+        Some(Self { rate: rate?, delay, buffer: buffer?, packet_size: packet_size? })
+    }
+
+    /// In a star and a dumbbell, `rtt` is all on the links of the `senders`.
+    pub(super) fn with_rtt_on(self, senders: u16) -> Self {
+        match self.delay {
+            Some(Delay::BetweenHosts(rtt)) => {
+                Self { delay: Some(Delay::Senders(vec![rtt; senders.into()])), ..self }
             }
-            None => rtt.zip(senders).map_or(Vec::new(), |(rtt, count)| vec![rtt; count]),
-        };
-        Some(Self { rate: rate?, rtts, buffer: buffer?, packet_size: packet_size? })
+            _ => self,
+        }
     }
 
     /// Also gives the rate of the links between switches.
@@ -64,18 +61,15 @@ impl Links {
         Some((links, uplink_rate))
     }
 
-    /// The senders are the first of the hosts.
-    pub(super) fn delays(&self, hosts: u16) -> Vec<Time> {
-        (0..hosts.into()).map(|at| self.rtts.get(at).copied().unwrap_or_default()).collect()
-    }
-
     pub(super) fn port(&self, id: u16, rate: Rate, peer: Peer) -> Port {
         let buffer = self.buffer.in_packets(self.packet_size, Some(rate)).unwrap_or(Packets(1));
-        Port::new(id, Some(rate), buffer, Some(peer))
+        let delay = self.delay.as_ref().and_then(Delay::between_switches);
+        Port { delay, ..Port::new(id, Some(rate), buffer, Some(peer)) }
     }
 
     pub(super) fn host_port(&self, id: u16, host: u16) -> Port {
-        self.port(id, self.rate, Peer::Host(host_name(host)))
+        let delay = self.delay.as_ref().and_then(|delay| delay.of_host(usize::from(host) - 1));
+        Port { delay, ..self.port(id, self.rate, Peer::Host(host_name(host))) }
     }
 
     pub(super) fn fabric(&self, mut switches: Vec<Switch>, hosts: u16) -> Fabric {
@@ -84,15 +78,14 @@ impl Links {
             Host::new(host_name(number), mac, [addresses::numbered(number.into())])
         };
         switches.iter_mut().zip(1..).for_each(|(switch, id)| switch.device_id = id);
-        let (min_rtt, rtt) = (self.rtts.iter().min().copied(), self.rtts.iter().max().copied());
-        Fabric {
-            rtt,
-            min_rtt: min_rtt.filter(|_| min_rtt != rtt),
+        let mut fabric = Fabric {
             packet_size: self.packet_size,
             switches,
             hosts: (1..=hosts).map(host).collect(),
             ..Fabric::default()
-        }
+        };
+        fabric.set_round_trips(self.delay.as_ref().and_then(|delay| delay.round_trips(&fabric)));
+        fabric
     }
 }
 

@@ -50,7 +50,43 @@ impl<'a> Paths<'a> {
         self.shortest_over(from, to, |_| true)
     }
 
-    /// The same, where only the `open` ports lead from one switch to another.
+    /// The ports of every path of fewest hops from one host to any of the others.
+    pub(super) fn all_shortest<'b>(
+        &self,
+        from: &str,
+        to: impl Iterator<Item = &'b str>,
+    ) -> Vec<usize> {
+        let Some(&(first, _)) = self.hosts.get(from) else { return Vec::new() };
+        let (mut hops, mut by_distance) = (vec![None; self.trunks.len()], vec![first]);
+        hops[first] = Some(0);
+        let mut visited = 0;
+        while let Some(&near) = by_distance.get(visited) {
+            visited += 1;
+            for &(_, far) in &self.trunks[near] {
+                if hops[far].is_none() {
+                    hops[far] = hops[near].map(|hops| hops + 1);
+                    by_distance.push(far);
+                }
+            }
+        }
+        let (mut ports, mut is_on_a_path) = (Vec::new(), vec![false; hops.len()]);
+        let sinks = to.filter(|sink| *sink != from).filter_map(|sink| self.hosts.get(sink));
+        for &(last, exit) in sinks.filter(|(last, _)| hops[*last].is_some()) {
+            is_on_a_path[last] = true;
+            ports.push(exit);
+        }
+        for &near in by_distance.iter().rev() {
+            for &(port, far) in &self.trunks[near] {
+                if is_on_a_path[far] && hops[far] > hops[near] {
+                    is_on_a_path[near] = true;
+                    ports.push(port);
+                }
+            }
+        }
+        ports
+    }
+
+    /// Like [`shortest`](Self::shortest), where only the `open` ports lead from one switch to another.
     pub fn shortest_over(
         &self,
         from: &str,

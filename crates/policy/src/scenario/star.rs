@@ -23,14 +23,14 @@ impl Star {
         let count = senders.map(usize::from);
         let links = Links::read(fields, count, None);
         Draft {
-            whole: senders
-                .zip(links)
-                .map(|(senders, links)| Topology::Star(Self { senders, links })),
+            whole: senders.zip(links).map(|(senders, links)| {
+                Topology::Star(Self { senders, links: links.with_rtt_on(senders) })
+            }),
             cast: count.map(|senders| parts::cast(senders + 1, senders)),
         }
     }
 
-    pub(super) fn hosts(&self) -> u16 {
+    fn hosts(&self) -> u16 {
         self.senders + 1
     }
 

@@ -9,7 +9,7 @@ use crate::document::{Fields, Item};
 
 pub(super) const MAX_HOSTS: usize = 4096;
 
-const KEYS: [&str; 16] = [
+const KEYS: [&str; 17] = [
     "kind",
     "senders",
     "receivers",
@@ -23,6 +23,7 @@ const KEYS: [&str; 16] = [
     "uplink_rate",
     "rtt",
     "rtts",
+    "link_delay",
     "buffer",
     "packet_size",
     "fabric",
@@ -89,16 +90,12 @@ impl Draft {
 }
 
 impl Topology {
-    /// The delay added on each host's link, there and back, in the order of the fabric's hosts.
+    /// The delay of each host's own link, there and back, in the order of the fabric's hosts.
     pub fn delays(&self) -> Vec<Time> {
-        match self {
-            Self::Star(star) => star.links.delays(star.hosts()),
-            Self::LeafSpine(clos) => clos.links.delays(clos.hosts()),
-            Self::Dumbbell(bell) => bell.links.delays(bell.hosts()),
-            Self::ParkingLot(lot) => lot.links.delays(lot.hosts()),
-            Self::FatTree(tree) => tree.delays(),
-            Self::File(file) => file.delays(),
-        }
+        let fabric = self.fabric();
+        let delays = fabric.host_delays();
+        let one_way = fabric.hosts.iter().map(|host| delays.get(&*host.name).copied());
+        one_way.map(|delay| delay.map_or(Time(0), |delay| delay + delay)).collect()
     }
 
     pub(super) fn fabric(&self) -> Fabric {
@@ -108,7 +105,7 @@ impl Topology {
             Self::Dumbbell(bell) => bell.fabric(),
             Self::ParkingLot(lot) => lot.fabric(),
             Self::FatTree(tree) => tree.fabric(),
-            Self::File(file) => file.fabric.clone(),
+            Self::File(file) => file.with_delays(),
         }
     }
 }

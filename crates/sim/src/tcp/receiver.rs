@@ -1,6 +1,6 @@
-//! Delayed and selective ACKs, and DCTCP's echo of marks (RFC 8257, section 3.2).
+//! Quick, delayed and selective ACKs, and DCTCP's echo of marks (RFC 8257, section 3.2).
 
-use quench_congestion::units::{Rate, Time};
+use quench_congestion::units::{Bytes, Rate, Time};
 use quench_policy::scenario::Tcp;
 use rangemap::RangeSet;
 
@@ -8,6 +8,10 @@ use super::Report;
 
 /// Linux waits 40 ms, which is a fifth of its least timeout.
 const DELAYS_PER_TIMEOUT: u64 = 5;
+/// Linux's `TCP_MAX_QUICKACKS`.
+const MAX_QUICK_ACKS: u64 = 16;
+/// About the window that a Linux receiver first offers.
+const FIRST_WINDOW: Bytes = Bytes(65_535);
 
 pub struct Receiver {
     settings: Tcp,
@@ -19,10 +23,40 @@ pub struct Receiver {
     pub offer: Option<Rate>,
     unreported: u64,
     deadline: Option<Time>,
+    quick_acks: QuickAcks,
+}
+
+/// Linux delays none of its first ACKs, as the sender's window may be one segment. It does the same
+/// after a silence longer than its own timeout. See `tcp_event_data_recv` in `tcp_input.c`.
+struct QuickAcks {
+    /// How many it sends each time.
+    quota: u64,
+    left: u64,
+    silence: Time,
+    last_arrival: Option<Time>,
+}
+
+impl QuickAcks {
+    fn new(segment: Bytes, rtt: Time, min_rto: Time) -> Self {
+        Self {
+            quota: (FIRST_WINDOW.0 / (2 * segment.0)).min(MAX_QUICK_ACKS),
+            left: 0,
+            // The receiver's one sample is the handshake, which gives a timeout of three round trips.
+            silence: min_rto.max(Time(3 * rtt.0)),
+            last_arrival: None,
+        }
+    }
+
+    fn on_segment(&mut self, now: Time) {
+        if self.last_arrival.replace(now).is_none_or(|last| now - last > self.silence) {
+            self.left = self.quota;
+        }
+    }
 }
 
 impl Receiver {
-    pub fn new(settings: Tcp) -> Self {
+    /// `segment` is the payload of a full one.
+    pub fn new(settings: Tcp, segment: Bytes, rtt: Time) -> Self {
         Self {
             settings,
             next: 0,
@@ -31,6 +65,7 @@ impl Receiver {
             offer: None,
             unreported: 0,
             deadline: None,
+            quick_acks: QuickAcks::new(segment, rtt, settings.min_rto),
         }
     }
 
@@ -61,7 +96,9 @@ impl Receiver {
         }
         self.unreported += 1;
         self.deadline.get_or_insert(now + Time(self.settings.min_rto.0 / DELAYS_PER_TIMEOUT));
-        let is_due = changed || !is_plain || self.unreported >= self.settings.ack_every;
+        self.quick_acks.on_segment(now);
+        let is_quick = self.quick_acks.left > 0;
+        let is_due = is_quick || changed || !is_plain || self.unreported >= self.settings.ack_every;
         [earlier, is_due.then(|| self.report(index))]
     }
 
@@ -72,6 +109,7 @@ impl Receiver {
     /// Its first block has the segment `latest`, and the others are the highest.
     fn report(&mut self, latest: u64) -> Report {
         (self.unreported, self.deadline) = (0, None);
+        self.quick_acks.left = self.quick_acks.left.saturating_sub(1);
         let first = self.later.get(&latest);
         let others = self.later.iter().rev().filter(|run| Some(*run) != first);
         let blocks = first.into_iter().chain(others).take(3).cloned().collect();

@@ -1,4 +1,5 @@
 use std::collections::VecDeque;
+use std::ops::Range;
 
 use proptest::prelude::*;
 use quench_congestion::tcp::Sender as Algorithm;
@@ -19,6 +20,10 @@ fn sender(algorithm: Algorithm, segments: Option<u64>) -> Sender {
     Sender::new(algorithm, cut, RTT, Tcp::default())
 }
 
+fn receiver(settings: Tcp) -> Receiver {
+    Receiver::new(settings, Bytes(1000), RTT)
+}
+
 fn burst(sender: &mut Sender, now: Time) -> Vec<u64> {
     std::iter::from_fn(|| sender.send(now)).collect()
 }
@@ -28,7 +33,7 @@ fn rounds(count: u64, mut losses: Vec<u64>) -> Vec<Vec<u64>> {
     let mut sender = sender(Algorithm::Reno, None);
     let mut settings = Tcp::default();
     settings.ack_every = 1;
-    let mut receiver = Receiver::new(settings);
+    let mut receiver = receiver(settings);
     let mut all = vec![burst(&mut sender, Time(0))];
     for round in 1..count {
         let (now, mut sent) = (Time(round * RTT.0), Vec::new());
@@ -74,19 +79,37 @@ fn a_timeout_resends_one_segment_and_doubles() {
     }
 }
 
+/// How many of the first `segments` each get an ACK of their own, when all arrive at `now`.
+fn acknowledged_at_once(receiver: &mut Receiver, segments: Range<u64>, now: Time) -> usize {
+    let answers = segments.map(|index| receiver.on_segment(index, false, now)[1].is_some());
+    Vec::from_iter(answers).into_iter().take_while(|is_answered| *is_answered).count()
+}
+
+#[test]
+fn the_first_acks_are_quick_and_so_are_those_after_a_timeout() {
+    let mut receiver = receiver(Tcp::default());
+    assert_eq!(acknowledged_at_once(&mut receiver, 0..20, Time(0)), 16);
+    assert_eq!(acknowledged_at_once(&mut receiver, 20..40, Time::from_millis(200)), 0);
+    assert_eq!(acknowledged_at_once(&mut receiver, 40..60, Time::from_millis(401)), 16);
+    // Half of a window of 64 KB holds three jumbo segments.
+    let mut jumbo = Receiver::new(Tcp::default(), Bytes(8948), RTT);
+    assert_eq!(acknowledged_at_once(&mut jumbo, 0..20, Time(0)), 3);
+}
+
 #[test]
 fn the_receiver_delays_acks_and_reports_each_change_of_the_mark() {
-    let mut receiver = Receiver::new(Tcp::default());
+    let mut receiver = receiver(Tcp::default());
+    acknowledged_at_once(&mut receiver, 0..16, Time(0));
     let mut said = Vec::new();
-    for (index, marked) in (0..).zip([false, false, false, true, true, true, false, false]) {
+    for (index, marked) in (16..).zip([false, false, false, true, true, true, false, false]) {
         let reports = receiver.on_segment(index, marked, Time(0)).into_iter().flatten();
         said.extend(reports.map(|report| (report.next, report.marked)));
     }
-    assert_eq!(said, [(2, false), (3, false), (4, true), (6, true), (7, false)]);
+    assert_eq!(said, [(18, false), (19, false), (20, true), (22, true), (23, false)]);
     assert_eq!(receiver.on_time(Time::from_millis(39)), None);
     assert_eq!(
         receiver.on_time(Time::from_millis(40)),
-        Some(Report { next: 8, ..Report::default() })
+        Some(Report { next: 24, ..Report::default() })
     );
 }
 
@@ -100,7 +123,7 @@ proptest! {
         segments in 1..300u64,
         fates in prop::collection::vec(0..4u8, 0..400),
     ) {
-        let (mut sender, mut receiver) = (sender(algorithm, Some(segments)), Receiver::new(Tcp::default()));
+        let (mut sender, mut receiver) = (sender(algorithm, Some(segments)), receiver(Tcp::default()));
         let (most, mut fates) = (segments + 3 * fates.len() as u64, fates.into_iter());
         let (mut now, mut reports, mut sent) = (Time(0), VecDeque::new(), 0);
         while !sender.is_done() {

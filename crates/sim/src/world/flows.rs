@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use quench_congestion::units::Time;
-use quench_results::{Completion, Reading, SizeClass};
+use quench_results::{Completion, Reading, RoundTrips, SizeClass};
 use rand::rngs::Xoshiro256PlusPlus;
 
 use super::World;
@@ -105,9 +105,15 @@ impl World<'_> {
         self.review(id);
     }
 
-    /// Ends the flow, or sets its alarm.
+    /// Notes the flow's round trip if that is new. Then ends the flow, or sets its alarm.
     fn review(&mut self, id: u32) {
         let Some(Flow { connection, .. }) = self.flows.get_mut(&id) else { return };
+        if let Some(rtt) = connection.take_round_trip() {
+            self.round_trips = Some(RoundTrips::including(self.round_trips, rtt));
+            if let Some(listed) = self.listed.get_mut(id as usize) {
+                listed.reading.rtt = Some(rtt);
+            }
+        }
         if connection.is_over() {
             self.flows.remove(&id);
         } else {
@@ -120,6 +126,7 @@ impl World<'_> {
         let Flow { hosts, start, connection } = &self.flows[&id];
         let [from, to] = hosts.map(|host| &*self.fabric.hosts[host as usize].name);
         let completion_s = (self.now - *start).as_secs_f64();
+        let ideal_s = self.ideal.time(*hosts, &connection.cut, connection.delay);
         let completion = Completion {
             from,
             to,
@@ -127,7 +134,7 @@ impl World<'_> {
             start_s: start.as_secs_f64(),
             completion_s,
             // Rounding to nanoseconds can put a flow just ahead of the ideal.
-            slowdown: (completion_s / self.ideal.time(*hosts, &connection.cut)).max(1.0),
+            slowdown: (completion_s / ideal_s).max(1.0),
         };
         self.observer.completion(&completion);
         if *start >= self.scenario.warmup {

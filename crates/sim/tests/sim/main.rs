@@ -2,9 +2,11 @@
 
 mod algorithms;
 mod conservation;
+mod delays;
 mod figures;
 mod mechanics;
 mod mixed;
+mod results;
 mod short_flows;
 mod workloads;
 

@@ -10,6 +10,15 @@ fn one_segment_takes_two_frame_times_and_the_delay() {
 }
 
 #[test]
+fn a_first_window_of_one_segment_doubles_without_waiting_for_a_delayed_ack() {
+    let flow = "{kind: tcp, from: h1, to: h2, size: 14480 B}";
+    let rest = "duration: 1 ms, tcp: {initial_window: 1 pkt}";
+    let outcome = run(&star(1, "100 Gb/s", "10 us", 100), "", flow, rest);
+    // Ten segments leave in rounds of 1, 2, 4 and 3, and the last round needs only one way.
+    near(outcome.flows[0].completion_s.unwrap(), 35e-6, 0.08);
+}
+
+#[test]
 fn rates_are_exact_where_a_frame_takes_under_a_nanosecond() {
     let tiny = format!("{}, packet_size: 68 B", star(1, "800 Gb/s", "1 us", 100));
     for (offered, utilization) in [("800 Gb/s", 1.0), ("700 Gb/s", 0.875)] {
@@ -76,13 +85,14 @@ fn the_seed_alone_decides_the_result_and_the_paths() {
 /// one result, and change only with the model.
 #[test]
 fn a_seed_gives_the_recorded_counts() {
-    let clos = "kind: leaf-spine, leaves: 3, spines: 2, hosts_per_leaf: 2, rate: 10 Gb/s, rtt: 50 us, buffer: 60 pkt";
+    let clos = "kind: leaf-spine, leaves: 3, spines: 2, hosts_per_leaf: 2, rate: 10 Gb/s, \
+                rtts: [50 us, 50 us, 50 us, 50 us], buffer: 60 pkt";
     for (profile, traffic, recorded) in [
-        ("", TCP, [26051, 498, 0, 0, 14575568]),
-        ("ecn: {k: 20 pkt}, sender: dctcp", TCP, [25279, 12, 3684, 0, 6142416]),
+        ("", TCP, [26114, 370, 0, 0, 6223504]),
+        ("ecn: {k: 20 pkt}, sender: dctcp", TCP, [25290, 15, 3625, 0, 6045400]),
         ("qcn: {qeq: 22 pkt}", UDP, [17249, 580, 0, 132, 10348160]),
         ("ecn: {min: 5 pkt, max: 40 pkt}, reaction: dcqcn", UDP, [15611, 708, 961, 0, 11038528]),
-        ("rem: {gamma: 0.01}, sender: tcp-like", TCP, [19964, 0, 329, 0, 4603192]),
+        ("rem: {gamma: 0.01}, sender: tcp-like", TCP, [19399, 0, 358, 0, 4717584]),
     ] {
         let it = run(clos, profile, traffic, "duration: 20 ms, tcp: {min_rto: 1 ms}");
         let counts =

@@ -1,7 +1,7 @@
 use quench_results::{Completion, Outcome};
 use quench_sim::Observer;
 
-use crate::{near, run, scenario, star};
+use crate::{near, scenario, star};
 
 /// The source, the size, the start and the slowdown of each flow that ended.
 #[derive(Default)]
@@ -57,9 +57,12 @@ fn two_flows_that_share_a_link_are_slowed_twice_and_one_alone_is_not() {
 fn a_flow_that_leaves_gives_its_share_back() {
     let flows = "{kind: tcp, from: h1, to: h3}, {kind: tcp, from: h2, to: h4, stop: 50 ms}";
     let bell = "kind: dumbbell, senders: 2, rate: 2 Gb/s, uplink_rate: 1 Gb/s, rtt: 100 us, buffer: 100 pkt";
-    let outcome = run(bell, "ecn: {k: 20 pkt}, sender: dctcp", flows, "duration: 100 ms");
+    let scenario = scenario(bell, "ecn: {k: 20 pkt}, sender: dctcp", flows, "duration: 100 ms");
+    // Slow start favors one flow or the other by chance, so the shares are means over seeds.
+    let runs = [1, 2, 3].map(|seed| quench_sim::run(&scenario, seed, &mut ()).unwrap());
+    let mean = |at: usize| runs.iter().map(|run| run.flows[at].goodput_bps as f64 / 3.0).sum();
     let full = 1e9 * 1448.0 / 1514.0;
-    assert_eq!((&*outcome.port, outcome.jain), ("s1:3", Some(1.0)));
-    near(outcome.flows[0].goodput_bps as f64, 0.75 * full, 0.05);
-    near(outcome.flows[1].goodput_bps as f64, 0.5 * full, 0.1);
+    assert_eq!((&*runs[0].port, runs[0].jain), ("s1:3", Some(1.0)));
+    near(mean(0), 0.75 * full, 0.05);
+    near(mean(1), 0.5 * full, 0.1);
 }

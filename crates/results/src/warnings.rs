@@ -1,0 +1,38 @@
+//! Why a run's figures say nothing about some of its flows.
+
+use quench_policy::scenario::Flow;
+use quench_policy::{Scenario, printable};
+
+use crate::Window;
+
+/// `window` is the measured part of the run.
+pub fn of_flows(scenario: &Scenario, window: &Window<'_>) -> Vec<String> {
+    if scenario.flows.is_empty() && scenario.workloads.is_empty() {
+        return vec!["the scenario has no flows; add `traffic`".into()];
+    }
+    let (mut early, mut silent) = (Vec::new(), Vec::new());
+    let readings = window.from.flows.iter().zip(&window.to.flows);
+    for (flow, (first, last)) in scenario.flows.iter().zip(readings) {
+        let has_left = flow.stop.is_some_and(|stop| stop <= scenario.warmup);
+        if first.finished.is_some() {
+            early.push(flow);
+        } else if last.bytes == first.bytes && !has_left {
+            silent.push(flow);
+        }
+    }
+    let warning = |flows: &[&Flow], what: &str| {
+        let example = flows.first().map(|flow| format!("{} > {}", flow.from, flow.to))?;
+        let (count, all) = (flows.len(), scenario.flows.len());
+        Some(format!("{count} of {all} flows (the first is {}) {what}", printable(&example, 200)))
+    };
+    let early = warning(
+        &early,
+        "ended during the warm-up, so they show 0 bytes and no completion time; lower `warmup`, \
+         or raise their `start`",
+    );
+    let silent = warning(
+        &silent,
+        "delivered nothing in the measured time; their packets were lost, or `duration` is too short",
+    );
+    early.into_iter().chain(silent).collect()
+}
