@@ -9,13 +9,9 @@ import sys
 import pytest
 
 from harness import QUENCH, ROOT, quench, run
+from harness.files import tree
 
 pytestmark = pytest.mark.quiet
-
-
-def tree(folder):
-    files = (path for path in folder.rglob("*") if "__pycache__" not in path.parts)
-    return {path.relative_to(folder): path.read_bytes() for path in files if path.is_file()}
 
 
 def test_what_init_writes_passes_the_strict_check_and_holds_the_queue(tmp_path):
@@ -27,22 +23,6 @@ def test_what_init_writes_passes_the_strict_check_and_holds_the_queue(tmp_path):
     result = json.loads(quench("sim", "scenario.yaml", *shorter, "--json", **there).stdout)
     assert result["utilization"] > 0.98
     assert 12 < result["queue_packets"]["mean"] < 25
-
-
-@pytest.mark.parametrize(
-    ("command", "name"),
-    [(["init"], "scenario.yaml"), (["export", "schemas"], "schemas/scenario.schema.json")],
-)
-def test_a_users_file_is_not_replaced_and_then_nothing_is_written(tmp_path, command, name):
-    (own := tmp_path / name).parent.mkdir(exist_ok=True)
-    own.write_text("mine")
-    refusal = quench(*command, cwd=tmp_path, status=2).stderr
-    assert name in refusal
-    assert "--force" in refusal
-    assert list(tree(tmp_path).values()) == [b"mine"]
-    quench(*command, "--force", cwd=tmp_path)
-    assert own.read_text() != "mine"
-    quench(*command, cwd=tmp_path)
 
 
 def test_export_writes_the_files_of_the_source(tmp_path):

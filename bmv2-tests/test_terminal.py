@@ -7,6 +7,7 @@ import signal
 import pytest
 
 from harness import QUENCH, Process, quench, run, wait_for
+from harness.files import tree
 from harness.fleet import marking
 from harness.lab import DCTCP, scenario
 from harness.terminal import Terminal
@@ -21,14 +22,16 @@ def test_no_color_is_respected(variables, has_style):
 
 
 def test_an_interrupted_simulation_leaves_an_earlier_result_whole(tmp_path):
-    (tmp_path / "completions.csv").write_text("earlier")
-    path = scenario(tmp_path, DCTCP, seconds=(3000, 0))
-    with Terminal(QUENCH, "sim", path, "--out", tmp_path) as terminal:
+    path, out = scenario(tmp_path, DCTCP, seconds=(3000, 0)), tmp_path / "out"
+    command = ["sim", path, "--out", out, "--capture", f"s1:1={out}/h1.pcap"]
+    quench(*command, "--set", "duration=10ms")
+    earlier = tree(tmp_path)
+    with Terminal(QUENCH, *command) as terminal:
         terminal.shows("of 3000 s|of 50 min")
         terminal.type("\x03")
         terminal.shows("error: interrupted: there is no result")
         assert terminal.child.wait() == 1
-    assert [file.read_text() for file in tmp_path.glob("completions*")] == ["earlier"]
+    assert tree(tmp_path) == earlier
 
 
 def test_an_interrupted_sweep_goes_on_where_it_was(tmp_path):

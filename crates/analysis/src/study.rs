@@ -22,6 +22,9 @@ pub use sweep::MAX_POINTS;
 use crate::Refusal;
 use inputs::Inputs;
 
+const RESULT: &str = "result.json";
+const SWEEP: &str = "sweep.csv";
+
 /// One subcommand of `quench analyze`.
 pub struct Model {
     pub name: &'static str,
@@ -32,6 +35,8 @@ pub struct Model {
     pub assumptions: &'static [&'static str],
     /// The figures that a sweep shows and plots, by their keys or the start of them.
     headline: &'static [&'static str],
+    /// The names of the charts that a single point can have.
+    plots: &'static [&'static str],
     /// It must be quick, since a sweep reads all of its points before it runs one.
     read: fn(&Inputs) -> Reading,
 }
@@ -79,6 +84,21 @@ impl Model {
 impl Plan {
     pub fn points(&self) -> usize {
         self.points.len()
+    }
+
+    /// The names that the study's [`files`](Study::files) can have.
+    pub fn file_names(&self) -> Vec<String> {
+        let Model { headline, plots, .. } = self.model;
+        let both = |name| [format!("{name}.csv"), format!("{name}.svg")];
+        let mut names = match self.swept.len() {
+            0 => plots.iter().flat_map(both).collect(),
+            1 => headline.iter().map(|start| format!("sweep-{start}.svg")).collect(),
+            2 => vec!["region.svg".into()],
+            _ => Vec::new(),
+        };
+        names.extend((!self.swept.is_empty()).then(|| SWEEP.into()));
+        names.push(RESULT.into());
+        names
     }
 
     /// Calls `progress` after each point.
@@ -135,9 +155,9 @@ impl Study {
 
     /// The names and contents of the files for `--out`. This works out the plots, which takes a while.
     pub fn files(&self) -> Vec<(String, String)> {
-        let mut files = vec![("result.json".into(), format!("{:#}\n", self.json()))];
+        let mut files = vec![(RESULT.into(), format!("{:#}\n", self.json()))];
         if self.is_sweep() {
-            files.push(("sweep.csv".into(), self.sweep_csv()));
+            files.push((SWEEP.into(), self.sweep_csv()));
             files.extend(self.sweep_charts().iter().map(Chart::svg_file));
         } else if let Ok(analysis) = &self.plan.points[0].1 {
             let charts = analysis.charts();

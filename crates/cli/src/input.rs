@@ -1,7 +1,10 @@
 //! Finds the files and interfaces that a command names. Where there is no folder `examples`, a path
 //! in it means the program's own copy.
 
-use std::path::Path;
+use std::cell::RefCell;
+use std::collections::HashMap;
+use std::collections::hash_map::Entry;
+use std::path::{Path, PathBuf};
 
 use quench_linux::Netlink;
 use quench_policy::{Edit, Fabric, Problem, Problems, Scenario, Source};
@@ -32,10 +35,28 @@ pub fn fabric(path: &Path) -> Result<Fabric, Problems> {
     Fabric::parse(&source(path)?)
 }
 
-pub fn scenario(path: &Path, edits: &[Edit]) -> Result<Scenario, Problems> {
-    Scenario::read_through(path, edits, read).inspect_err(|_| {
-        output::remark(edits.iter().map(|edit| format!("this is with --set {edit}")));
-    })
+/// The files that a command has read, which its output must not replace. Each is read from the disk
+/// only once, however many scenarios are made of it.
+#[derive(Default)]
+pub struct Inputs(RefCell<HashMap<PathBuf, Source>>);
+
+impl Inputs {
+    pub fn scenario(&self, path: &Path, edits: &[Edit]) -> Result<Scenario, Problems> {
+        Scenario::read_through(path, edits, |path| self.read(path)).inspect_err(|_| {
+            output::remark(edits.iter().map(|edit| format!("this is with --set {edit}")));
+        })
+    }
+
+    pub fn paths(&self) -> Vec<PathBuf> {
+        self.0.borrow().keys().cloned().collect()
+    }
+
+    fn read(&self, path: &Path) -> Result<Source, Problem> {
+        Ok(match self.0.borrow_mut().entry(path.into()) {
+            Entry::Occupied(known) => known.get().clone(),
+            Entry::Vacant(place) => place.insert(read(path)?).clone(),
+        })
+    }
 }
 
 /// The program's own copy, whatever the folder holds.

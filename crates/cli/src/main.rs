@@ -5,7 +5,6 @@ mod change;
 mod commands;
 mod config;
 mod failure;
-mod folder;
 mod input;
 mod log;
 mod output;
@@ -13,11 +12,13 @@ mod progress;
 mod remote;
 mod report;
 mod root;
+mod run_folder;
 mod runtime;
 mod security;
 #[cfg(test)]
 mod tests;
 mod values;
+mod writer;
 
 use std::process::ExitCode;
 

@@ -2,10 +2,18 @@
 
 use std::fmt::Display;
 use std::io::{self, Write};
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use anyhow::{Context, Result};
 use comfy_table::{CellAlignment, Row, Table, presets};
 use serde::Serialize;
+
+static ARE_RESULTS_MOVED: AtomicBool = AtomicBool::new(false);
+
+/// For a command that writes a file to /dev/stdout, into which nothing else may be mixed.
+pub fn move_results_to_standard_error() {
+    ARE_RESULTS_MOVED.store(true, Ordering::Relaxed);
+}
 
 /// A reader that has gone away, such as `head`, is no error.
 pub fn show(text: impl Display) -> Result<()> {
@@ -14,7 +22,11 @@ pub fn show(text: impl Display) -> Result<()> {
 
 /// Like [`show`], and gives whether the reader is still there.
 pub fn offer(text: impl Display) -> Result<bool> {
-    match writeln!(io::stdout(), "{text}") {
+    let written = match ARE_RESULTS_MOVED.load(Ordering::Relaxed) {
+        true => writeln!(io::stderr(), "{text}"),
+        false => writeln!(io::stdout(), "{text}"),
+    };
+    match written {
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(false),
         written => written.map(|()| true).context("cannot write to standard output"),
     }

@@ -1,52 +1,14 @@
-//! A run's result, for the terminal and for a folder.
+//! A run's result, for the terminal.
 
-use std::path::PathBuf;
-
-use anyhow::Result;
 use quench_analysis::study::figures::amount;
 use quench_congestion::units::Rate;
 use quench_policy::Scenario;
 use quench_results::{Figures, FlowOutcome, Outcome, PortFigures, SizeClass};
 use textplots::{Chart, LabelBuilder, LabelFormat, Plot, Shape};
 
-use crate::output::{self, table, table_of_any_width};
-use crate::{BadInput, folder};
+use crate::output::{table, table_of_any_width};
 
 const MAX_ROWS: usize = 16;
-
-#[derive(clap::Args)]
-pub struct Destination {
-    /// Print the result as JSON
-    #[arg(long)]
-    json: bool,
-    /// Also write the result, CSV and plots over time, the resolved scenario and an HTML report there
-    #[arg(long, value_name = "DIR")]
-    pub out: Option<PathBuf>,
-}
-
-impl Destination {
-    /// Finds a bad folder before the run. Only in that of an earlier run are the copies of the
-    /// scenario's files replaced, since anywhere else they are the user's own.
-    pub fn prepare(&self, scenario: &Scenario) -> Result<(), BadInput> {
-        let Some(out) = &self.out else { return Ok(()) };
-        let files = scenario.files();
-        let files = Vec::from_iter(files.iter().map(|(name, text)| (out.join(name), text)));
-        match folder::replaced(&files).filter(|_| !out.join("result.json").exists()) {
-            Some(cause) => Err(BadInput(format!("--out: {cause}; name another folder"))),
-            None => folder::make(out),
-        }
-    }
-
-    pub fn has_plots(&self) -> bool {
-        !self.json || self.out.is_some()
-    }
-
-    pub fn deliver(&self, scenario: &Scenario, outcome: &Outcome) -> Result<()> {
-        output::warn(&outcome.warnings);
-        if self.json { output::json(outcome) } else { output::show(of(scenario, outcome)) }?;
-        self.out.iter().try_for_each(|folder| quench_results::export(folder, scenario, outcome))
-    }
-}
 
 /// To four digits.
 pub fn rate(bits_per_second: u64) -> String {
@@ -103,7 +65,7 @@ pub fn ports(ports: &[PortFigures]) -> String {
     shortened(header, ranked.into_iter().map(row))
 }
 
-fn of(scenario: &Scenario, outcome: &Outcome) -> String {
+pub fn of(scenario: &Scenario, outcome: &Outcome) -> String {
     let row = |flow: &FlowOutcome| {
         [
             format!("{} > {}", flow.from, flow.to),

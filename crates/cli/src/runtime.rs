@@ -1,9 +1,10 @@
 //! Runs a command's asynchronous part.
 
 use anyhow::{Result, anyhow};
+use nix::sys::signal::{SigSet, Signal};
 use tokio::runtime::Builder;
 
-use crate::{failure, log, progress};
+use crate::{failure, log, progress, writer};
 
 /// Runs on the main thread.
 pub fn block_on<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
@@ -28,15 +29,19 @@ pub fn until_stopped<T>(work: impl Future<Output = Result<T>>) -> Result<Option<
     })
 }
 
-/// For work that is not asynchronous. At a signal, `wind_up` runs on another thread and says where
-/// things stand, and the program ends.
-pub fn on_interrupt(wind_up: impl FnOnce() -> &'static str + Send + 'static) -> Result<()> {
+/// For work that is not asynchronous. At a signal the unfinished files are removed, and the program
+/// ends with `state`, which says where things stand.
+pub fn on_interrupt(state: impl FnOnce() -> &'static str + Send + 'static) -> Result<()> {
+    // A write past `ulimit -f` then fails as on a full disk, in place of ending the program.
+    SigSet::from(Signal::SIGXFSZ).thread_block()?;
     let runtime = Builder::new_current_thread().enable_all().build()?;
     let stop = runtime.block_on(async { quench_service::stop_signal(true).map(Box::pin) })?;
     std::thread::spawn(move || {
         runtime.block_on(stop);
         progress::hide_all();
-        std::process::exit(failure::report(&anyhow!("interrupted: {}", wind_up())).into())
+        writer::remove_all_and(|| {
+            std::process::exit(failure::report(&anyhow!("interrupted: {}", state())).into())
+        })
     });
     Ok(())
 }

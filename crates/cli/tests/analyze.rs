@@ -72,7 +72,7 @@ fn out_makes_its_folder_and_holds_the_result() {
     assert!(read("phase.svg").starts_with("<svg"));
 
     let (out, error) = analyze(&format!("{DCTCP} --out '{}/phase.svg'", folder.display()), 2);
-    assert!(out.is_empty() && error.contains("--out: cannot make the folder"), "{error}");
+    assert!(out.is_empty() && error.contains("cannot make the folder"), "{error}");
 }
 
 #[test]

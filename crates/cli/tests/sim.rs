@@ -186,18 +186,6 @@ fn a_papers_experiment_can_be_repeated_from_its_folder() {
 }
 
 #[test]
-fn a_run_replaces_an_earlier_one_and_never_a_users_scenario() {
-    let (folder, own) = (Folder::new("replace"), format!("# Mine\n{SCENARIO}"));
-    folder.write("scenario.yaml", &own);
-    let [_, error] = folder.quench("sim scenario.yaml --out .", 2);
-    assert!(error.contains("this would replace ./scenario.yaml; name another folder"), "{error}");
-    assert_eq!(folder.read("scenario.yaml"), own);
-    folder.quench("sim scenario.yaml --out run", 0);
-    folder.quench("sim scenario.yaml --set duration=20ms --out run", 0);
-    assert!(folder.read("run/scenario.yaml").contains("duration: 20 ms"));
-}
-
-#[test]
 #[ignore = "it takes ten million events"]
 fn a_long_flow_on_a_path_that_takes_no_time_is_refused() {
     let folder = Folder::new("instant");

@@ -28,6 +28,7 @@ pub const PEAK: Experiment = Experiment {
     likely_cause: "The bound is for a fluid, in which all flows slow by a little. In SYS-3 one mark \
         takes a third of one flow's rate. SYS-2's marking is that of an M/M/1 queue, and paced frames \
         of one size queue less, so that even its mean is far above the model's equilibrium.",
+    plots: &["bounds-threshold", "bounds-power", "bounds-log"],
     perform: peak,
 };
 
@@ -40,6 +41,7 @@ pub const OVERPROVISIONING: Experiment = Experiment {
         depend on the number of flows.",
     likely_cause: "The paper gives neither its bins nor its virtual queue. It also measures from the \
         equilibrium, which its mean falls short of, and so gets less for many flows.",
+    plots: &["bounds-overprovisioning"],
     perform: overprovisioning,
 };
 

@@ -19,6 +19,7 @@ pub const QUEUE: Experiment = Experiment {
     method: "Figure 2. The figures are the mean queue in packets, and its range. The paper claims that \
         the model matches, which counts as reproduced within 15% of the mean and with a full link.",
     likely_cause: "Windows are whole packets and ACKs are delayed, and the model has neither.",
+    plots: &["dctcp-queue-2", "dctcp-queue-10", "dctcp-queue-100"],
     perform: queue,
 };
 
@@ -30,6 +31,7 @@ pub const THRESHOLD: Experiment = Experiment {
         counts as full from 99.5%. TCP is Reno with ECN.",
     likely_cause: "Unpaced windows arrive in bursts, which pass a small K while the link is not yet \
         full. The fluid model has no bursts.",
+    plots: &["dctcp-threshold-2", "dctcp-threshold-25"],
     perform: threshold,
 };
 
@@ -41,6 +43,7 @@ pub const CONVERGENCE: Experiment = Experiment {
         mean of five seeds. It counts as reproduced within 25% of the paper's.",
     likely_cause: "The hybrid model has both flows cut at every congestion event. A packet flow with \
         a small window often misses the marks.",
+    plots: &["dctcp-convergence"],
     perform: convergence,
 };
 
@@ -52,6 +55,7 @@ pub const RTTS: Experiment = Experiment {
         The paper's \"about\" is taken as within 0.25.",
     likely_cause: "The ratio is of the delays alone, as in the paper. The queue adds up to 40 µs to \
         each, which is much of the shorter one and makes every θ smaller.",
+    plots: &["dctcp-rtts"],
     perform: rtts,
 };
 

@@ -2,7 +2,7 @@
 
 use std::num::NonZero;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use quench_analysis::study::Chart;
 use serde::Serialize;
 
@@ -16,6 +16,8 @@ pub struct Experiment {
     pub(crate) method: &'static str,
     /// It is shown only if a claim is not reproduced.
     pub(crate) likely_cause: &'static str,
+    /// The names of its charts, whose files are reserved before it runs.
+    pub(crate) plots: &'static [&'static str],
     pub(crate) perform: fn(&mut Findings) -> Result<()>,
 }
 
@@ -52,6 +54,8 @@ impl Experiment {
         let mut findings =
             Findings { name, paper, title, method, claims, likely_cause, commands, charts, jobs };
         (self.perform)(&mut findings).with_context(|| format!("in the experiment `{name}`"))?;
+        let drawn = Vec::from_iter(findings.charts.iter().map(|chart| &chart.name));
+        ensure!(drawn == self.plots, "the experiment `{name}` drew {drawn:?}, not its `plots`");
         let has_failed = findings.claims.iter().any(|claim| claim.reproduced == Some(false));
         Ok(Findings { likely_cause: has_failed.then_some(self.likely_cause), ..findings })
     }

@@ -26,6 +26,7 @@ pub const STEPS: Experiment = Experiment {
         half a packet.",
     likely_cause: "The added packets stay together, and come round again each round trip. The models \
         spread them out.",
+    plots: &["link-alone", "link-cross-traffic", "link-two-delays"],
     perform: steps,
 };
 
@@ -37,6 +38,7 @@ pub const FAST: Experiment = Experiment {
         It counts as stable if the deviation is below a tenth of the 100 packets that the flows aim at.",
     likely_cause: "The model changes its windows smoothly. A sender changes its own in one step, and \
         waits a round trip and a tenth to see the effect. The paper does not say which tenth it measures.",
+    plots: &["fast"],
     perform: fast,
 };
 

@@ -21,6 +21,7 @@ pub const FLUID: Experiment = Experiment {
     method: "The baseline at 50 µs, since the paper gives no settings for its Figure 7. The queue \
         counts as reproduced within 30% of the model's, and the flows' mean rate within 2%.",
     likely_cause: "The model has no sampling noise, no rounding of the feedback and no timer.",
+    plots: &["qcn-queue", "qcn-rate"],
     perform: fluid,
 };
 
@@ -33,6 +34,7 @@ pub const AIMD: Experiment = Experiment {
         189 µs for QCN-AIMD's margin, which its own theorem does not give.",
     likely_cause: "The exact margin of QCN-AIMD is above 200 µs, and the nonlinear fluid model does not \
         show the paper's contrast either.",
+    plots: &["qcn-aimd-50", "qcn-aimd-200", "qcn-aimd-350"],
     perform: aimd,
 };
 
@@ -44,6 +46,7 @@ pub const RCP: Experiment = Experiment {
         8 s, in bins of 50 ms and as a part of the link's. Below 2% it counts as stable.",
     likely_cause: "The paper does not say when its switch measures or how its sources follow. The model, \
         with the printed gains, also has margins 14 to 25% below the paper's.",
+    plots: &["rcp-standard", "rcp-ap", "rcp-pd"],
     perform: rcp,
 };
 
@@ -56,6 +59,7 @@ pub const SHORT_BUFFER: Experiment = Experiment {
     likely_cause: "The paper gives neither the span over which it takes a rate, nor QCN's constants \
         for this run. With the baseline's, even the mildest notification takes 136 Mb/s from a flow \
         of 10 Gb/s, which is more than each printed deviation.",
+    plots: &["qcn-short-buffer-120", "qcn-short-buffer-250", "qcn-short-buffer-500"],
     perform: short_buffer,
 };
 

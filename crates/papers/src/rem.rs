@@ -24,6 +24,7 @@ pub const VIRTUAL: Experiment = Experiment {
         within 5%.",
     likely_cause: "The models are limits of many flows with Poisson arrivals. Few flows halve in large \
         steps, and on/off traffic is slow beside the queue.",
+    plots: &["rem-virtual-queue", "rem-virtual-rate"],
     perform: |findings| {
         scalings(findings, "rem-virtual", Fraction::new(17, 20), Fraction::new(3, 400))
     },
@@ -39,6 +40,7 @@ pub const REAL: Experiment = Experiment {
     likely_cause: "With γ/N the model's equilibrium is unstable, as its delay margin is below the \
         round trip of 100 ms, so the queue swings and the link idles. With a fixed γ the model has \
         Poisson arrivals, and paced flows queue less at the same load.",
+    plots: &["rem-real-queue", "rem-real-rate"],
     perform: |findings| scalings(findings, "rem-real", Fraction::ONE, Fraction::new(1, 20)),
 };
 

@@ -4,7 +4,10 @@ use maud::{Markup, PreEscaped, html};
 use serde::Serialize;
 
 use crate::runs::SCENARIOS;
-use crate::{Claim, Findings};
+use crate::{Claim, Experiment, Findings};
+
+const PAGE: &str = "report.html";
+const FIGURES: &str = "report.json";
 
 #[derive(Default, Serialize)]
 pub struct Report {
@@ -24,14 +27,24 @@ impl Report {
         )
     }
 
+    /// The file name and the text of each scenario, which go beside a report.
+    pub fn scenarios() -> impl Iterator<Item = (String, &'static str)> {
+        SCENARIOS.into_iter().map(|(name, text)| (format!("{name}.yaml"), text))
+    }
+
+    /// Those that [`files`](Self::files) will have for these experiments.
+    pub fn names(experiments: &[&Experiment]) -> impl Iterator<Item = String> {
+        let plots = experiments.iter().flat_map(|it| it.plots).map(|name| format!("{name}.csv"));
+        [PAGE, FIGURES].map(String::from).into_iter().chain(plots)
+    }
+
     /// The name and the text of each.
     pub fn files(&self) -> Vec<(String, String)> {
         let figures = serde_json::to_string_pretty(self).expect("its keys are all text");
-        let mut files = vec![("report.html".into(), self.page()), ("report.json".into(), figures)];
+        let mut files = vec![(PAGE.into(), self.page()), (FIGURES.into(), figures)];
         files.extend(
             self.experiments.iter().flat_map(|it| &it.charts).map(|chart| chart.csv_file()),
         );
-        files.extend(SCENARIOS.map(|(name, text)| (format!("{name}.yaml"), text.into())));
         files
     }
 

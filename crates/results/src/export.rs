@@ -1,37 +1,48 @@
-//! Writes a run to a folder.
+//! The files of a run's folder.
 
-use std::fs;
-use std::path::Path;
-
-use anyhow::{Context, Result};
+use anyhow::Result;
 use quench_policy::Scenario;
 
+use crate::saved::{FAIRNESS, FLOWS, PORTS};
 use crate::{Outcome, Queue, Saved, cell, page, plots};
 
-pub fn export(folder: &Path, scenario: &Scenario, outcome: &Outcome) -> Result<()> {
-    write(folder, scenario, outcome)
-        .and_then(|()| draw(folder))
-        .with_context(|| format!("cannot write to {}", folder.display()))
-}
+const PROGRAM: &str = "program.sha256";
+const REPORT: &str = "report.html";
+const PLOTS: [&str; 5] = ["queue", "throughput", "goodput", "fairness", "slowdown"];
 
-/// The report, and each of its plots alone.
-fn draw(folder: &Path) -> Result<()> {
-    let run = [Saved::read(folder)?];
-    for chart in plots::of(&run, &[plots::prediction(&run[0])]) {
-        let (name, text) = chart.svg_file();
-        fs::write(folder.join(name), text)?;
+impl Saved {
+    /// Those that [`export`] can give.
+    pub fn names() -> impl Iterator<Item = String> {
+        let others = Self::DATA.into_iter().chain([PROGRAM, REPORT]).map(String::from);
+        others.chain(PLOTS.map(|name| format!("{name}.svg")))
     }
-    Ok(fs::write(folder.join("report.html"), page(&run))?)
 }
 
-fn write(folder: &Path, scenario: &Scenario, outcome: &Outcome) -> Result<()> {
-    fs::create_dir_all(folder)?;
-    fs::write(folder.join("result.json"), serde_json::to_string_pretty(outcome)? + "\n")?;
-    scenario.files().iter().try_for_each(|(name, text)| fs::write(folder.join(name), text))?;
-    fs::write(folder.join("program.sha256"), format!("{}\n", outcome.program_sha256))?;
+/// The name and the contents of each file, but for the scenario's own. The report calls it `title`.
+pub fn export(
+    title: &str,
+    scenario: &Scenario,
+    outcome: &Outcome,
+) -> Result<Vec<(String, String)>> {
+    let run = [Saved::of(title, scenario, outcome)];
+    let [ports, flows, fairness] = tables(outcome)?;
+    let files = [
+        (Saved::RESULT, serde_json::to_string_pretty(outcome)? + "\n"),
+        (PORTS, ports),
+        (FLOWS, flows),
+        (FAIRNESS, fairness),
+        (PROGRAM, format!("{}\n", outcome.program_sha256)),
+        (REPORT, page(&run)),
+    ];
+    let charts = plots::of(&run, &[plots::prediction(&run[0])]);
+    let files = files.into_iter().map(|(name, text)| (name.into(), text));
+    Ok(files.chain(charts.iter().map(|chart| chart.svg_file())).collect())
+}
 
-    let mut ports = csv::Writer::from_path(folder.join("ports.csv"))?;
-    let mut flows = csv::Writer::from_path(folder.join("flows.csv"))?;
+/// The ports, the flows and their fairness over time, as CSV.
+fn tables(outcome: &Outcome) -> Result<[String; 3]> {
+    let [mut ports, mut flows, mut fairness] =
+        [(); 3].map(|()| csv::Writer::from_writer(Vec::new()));
     ports.write_record([
         "time_s",
         "port",
@@ -47,7 +58,6 @@ fn write(folder: &Path, scenario: &Scenario, outcome: &Outcome) -> Result<()> {
         "protection_drops",
     ])?;
     flows.write_record(["time_s", "flow", "from", "to", "goodput_bps"])?;
-    let mut fairness = csv::Writer::from_path(folder.join("fairness.csv"))?;
     fairness.write_record(["time_s", "jain"])?;
     let digits = if outcome.seed.is_some() { 9 } else { 3 };
     for interval in &outcome.series {
@@ -76,7 +86,6 @@ fn write(folder: &Path, scenario: &Scenario, outcome: &Outcome) -> Result<()> {
             flows.serialize((&time, number, cell(&flow.from), cell(&flow.to), goodput))?;
         }
     }
-    ports.flush()?;
-    fairness.flush()?;
-    Ok(flows.flush()?)
+    let text = |table: csv::Writer<_>| anyhow::Ok(String::from_utf8(table.into_inner()?)?);
+    Ok([text(ports)?, text(flows)?, text(fairness)?])
 }

@@ -1,16 +1,22 @@
-//! A run that was written to a folder, read back for its report.
+//! What a report shows of a run, which may be read back from its folder.
+
+mod legacy;
 
 use std::path::Path;
 
 use anyhow::{Context, Result};
 use quench_analysis::study::figures::amount;
-use quench_policy::Scenario;
+use quench_policy::{Problems, Scenario};
 use serde::Deserialize;
 
-use crate::{Queue, SizeClass, cell};
+use crate::{Outcome, Queue, SizeClass, cell};
 
 /// A plot has a line for each of so many flows.
 const MAX_FLOWS: usize = 6;
+
+pub(crate) const PORTS: &str = "ports.csv";
+pub(crate) const FLOWS: &str = "flows.csv";
+pub(crate) const FAIRNESS: &str = "fairness.csv";
 
 pub struct Saved {
     pub name: String,
@@ -68,17 +74,46 @@ pub(crate) struct FlowRow {
 }
 
 impl Saved {
-    pub fn read(folder: &Path) -> Result<Self> {
-        let figures = Figures::read(&folder.join("result.json"))?;
+    pub const RESULT: &str = "result.json";
+    /// The files that [`read`](Self::read) needs beside the scenario.
+    pub const DATA: [&str; 4] = [Self::RESULT, PORTS, FLOWS, FAIRNESS];
+
+    pub fn read(
+        folder: &Path,
+        read_scenario: impl FnOnce(&Path) -> Result<Scenario, Problems>,
+    ) -> Result<Self> {
+        let figures = Figures::read(&folder.join(Self::RESULT))?;
         let port = cell(&figures.port);
         Ok(Self {
             name: folder.display().to_string(),
-            scenario: Scenario::read(&folder.join(Scenario::FILE))?,
-            port: rows(&folder.join("ports.csv"), |row: &PortRow| row.port == port)?,
-            flows: rows(&folder.join("flows.csv"), |row: &FlowRow| row.flow < MAX_FLOWS)?,
-            fairness: rows(&folder.join("fairness.csv"), |_| true)?,
+            scenario: read_scenario(&folder.join(Scenario::FILE))?,
+            port: rows(&folder.join(PORTS), |row: &PortRow| row.port == port)?,
+            flows: rows(&folder.join(FLOWS), |row: &FlowRow| row.flow < MAX_FLOWS)?,
+            fairness: rows(&folder.join(FAIRNESS), |_| true)?,
             figures,
         })
+    }
+
+    pub(crate) fn of(name: &str, scenario: &Scenario, outcome: &Outcome) -> Self {
+        let (mut port, mut flows, mut fairness) = (Vec::new(), Vec::new(), Vec::new());
+        for interval in &outcome.series {
+            let time_s = interval.end_s;
+            let own = interval.ports.iter().find(|it| it.port == outcome.port);
+            port.extend(own.map(|it| PortRow {
+                time_s,
+                port: it.port.clone(),
+                throughput_bps: it.throughput_bps as f64,
+                queue_mean_packets: it.queue_packets.mean,
+                queue_max_packets: it.queue_packets.max.into(),
+            }));
+            let shown = interval.goodput_bps.iter().take(outcome.flows.len().min(MAX_FLOWS));
+            let row =
+                |(flow, &bps): (usize, &u64)| FlowRow { time_s, flow, goodput_bps: bps as f64 };
+            flows.extend(shown.enumerate().map(row));
+            fairness.push((time_s, interval.jain));
+        }
+        let figures = Figures::of(outcome);
+        Self { name: name.into(), scenario: scenario.clone(), figures, port, flows, fairness }
     }
 }
 
@@ -100,7 +135,7 @@ impl Figures {
         read().with_context(|| format!("cannot read {}", file.display()))
     }
 
-    pub fn of(outcome: &crate::Outcome) -> Self {
+    pub fn of(outcome: &Outcome) -> Self {
         serde_json::to_value(outcome).and_then(Self::deserialize).expect("it is a part of one")
     }
 

@@ -172,6 +172,26 @@ fn two_ranges_give_a_region() {
     assert_eq!(file(&sweep.files(), "region.svg").matches("<circle").count(), 6 + 2);
 }
 
+/// The command reserves the plan's names before it runs it.
+fn announced_files(line: &str) -> Vec<(String, String)> {
+    let plan = plan(line).unwrap();
+    let names = plan.file_names();
+    let files = plan.run(|| {}).files();
+    files.iter().for_each(|(name, _)| assert!(names.contains(name), "{line}: {name}"));
+    files
+}
+
+#[test]
+fn a_plan_announces_the_files_of_sweeps_and_of_shares() {
+    for (line, count) in [
+        (format!("{FAST} --gamma 1..2:2"), 4),
+        (format!("{FAST} --gamma 1..2:2 --alpha 40..60:2"), 3),
+        (format!("{DCTCP} --flows 1,1 --rtt 100us,200us"), 3),
+    ] {
+        assert_eq!(announced_files(&line).len(), count, "{line}");
+    }
+}
+
 #[test]
 fn each_example_has_its_plots_and_the_manual_has_each_flag() {
     let manual = include_str!("../../../../docs/analysis.md");
@@ -188,7 +208,7 @@ fn each_example_has_its_plots_and_the_manual_has_each_flag() {
         all,
     ];
     for (model, plots) in MODELS.iter().zip(plots) {
-        let files = study(&format!("{} {}", model.name, model.example)).files();
+        let files = announced_files(&format!("{} {}", model.name, model.example));
         assert_eq!(files.len(), 1 + 2 * plots.len());
         for plot in plots {
             assert!(

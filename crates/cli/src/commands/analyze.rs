@@ -8,7 +8,8 @@ use clap::{Arg, ArgMatches, Args, FromArgMatches};
 use quench_analysis::study::{Absent, MAX_POINTS, MODELS, Model, Parameter, Study};
 
 use crate::progress::Tally;
-use crate::{BadInput, folder, output, runtime};
+use crate::writer::{Force, Writer};
+use crate::{BadInput, output, runtime};
 
 pub struct Command {
     model: &'static Model,
@@ -24,6 +25,8 @@ struct Results {
     /// Also write the result, and plots as CSV and SVG, there
     #[arg(long, value_name = "DIR")]
     out: Option<PathBuf>,
+    #[command(flatten)]
+    force: Force,
 }
 
 impl Command {
@@ -31,8 +34,12 @@ impl Command {
         let Self { model, matches, results } = self;
         let plan = model.plan(|flag| matches.get_one::<String>(flag).cloned());
         let plan = plan.map_err(|refusal| BadInput(refusal.to_string()))?;
-        results.out.as_deref().map_or(Ok(()), folder::make)?;
         runtime::on_interrupt(|| "a smaller COUNT in each range takes less time")?;
+        let writer = Writer::new("analyze", results.force, Vec::new());
+        let mut folder = results.out.map(|out| writer.folder(&out)).transpose()?;
+        if let Some(folder) = &mut folder {
+            folder.reserve(plan.file_names().into_iter().map(|name| (name, None)))?;
+        }
         let study = {
             let tally = (plan.points() > 1).then(|| Tally::new("analyze", plan.points()));
             plan.run(|| tally.iter().for_each(Tally::count_one))
@@ -41,8 +48,9 @@ impl Command {
             true => output::json(&study.json())?,
             false => output::show(describe(model, &study))?,
         }
-        let Some(out) = results.out else { return Ok(()) };
-        study.files().into_iter().try_for_each(|(name, text)| folder::write(&out.join(name), text))
+        let Some(mut folder) = folder else { return Ok(()) };
+        folder.write(study.files())?;
+        folder.commit()
     }
 }
 

@@ -7,7 +7,9 @@ use anyhow::Result;
 use quench_results::Saved;
 use serde_json::{Value, json};
 
-use crate::{BadInput, folder, output, report};
+use crate::input::Inputs;
+use crate::writer::{Force, Writer};
+use crate::{BadInput, output, report, runtime};
 
 #[derive(clap::Args)]
 #[command(after_help = "Example: quench compare results/dctcp results/qcn --out both.html")]
@@ -21,25 +23,34 @@ pub struct Arguments {
     /// Print their results as JSON
     #[arg(long)]
     json: bool,
+    #[command(flatten)]
+    force: Force,
 }
 
 impl Arguments {
     pub fn run(self) -> Result<()> {
-        let runs = self.folders.iter().map(|folder| Saved::read(folder));
+        let inputs = Inputs::default();
+        let read = |folder: &PathBuf| Saved::read(folder, |path| inputs.scenario(path, &[]));
+        let runs = self.folders.iter().map(read);
         let runs = runs.collect::<Result<Vec<_>>>().map_err(|error| {
             BadInput(format!("{error:#}; name a folder that a run's `--out` wrote"))
         })?;
+        let results = self.folders.iter().flat_map(|it| Saved::DATA.map(|name| it.join(name)));
+        let writer = Writer::new("compare", self.force, results.chain(inputs.paths()).collect());
+        runtime::on_interrupt(|| "no file is half written")?;
+        if let Some(path) = &self.out {
+            writer.file(path)?.write(&quench_results::page(&runs))?;
+        }
         if self.json {
             let run = |folder: &PathBuf| {
-                let result: Value = serde_json::from_slice(&fs::read(folder.join("result.json"))?)?;
+                let result: Value = serde_json::from_slice(&fs::read(folder.join(Saved::RESULT))?)?;
                 Ok(json!({"name": folder.to_string_lossy(), "result": result}))
             };
             output::json(
                 &json!({"runs": self.folders.iter().map(run).collect::<Result<Vec<_>>>()?}),
-            )?;
+            )
         } else {
-            output::show(report::table_of(runs.iter().map(|run| (&*run.name, &run.figures))))?;
+            output::show(report::table_of(runs.iter().map(|run| (&*run.name, &run.figures))))
         }
-        self.out.iter().try_for_each(|file| folder::write(file, quench_results::page(&runs)))
     }
 }

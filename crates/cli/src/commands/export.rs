@@ -9,8 +9,8 @@ use std::path::PathBuf;
 use anyhow::Result;
 use clap::ValueEnum;
 
-use crate::folder::Overwrite;
-use crate::{assets, output};
+use crate::writer::{Force, Writer};
+use crate::{assets, output, runtime};
 
 #[derive(clap::Args)]
 #[command(args_conflicts_with_subcommands = true)]
@@ -27,7 +27,7 @@ pub struct Arguments {
     #[arg(long, value_name = "DIR", default_value = ".")]
     out: PathBuf,
     #[command(flatten)]
-    overwrite: Overwrite,
+    force: Force,
 }
 
 #[derive(clap::Subcommand)]
@@ -88,7 +88,8 @@ impl Arguments {
                 _ => files.extend(assets::under(part.folder()).map(|(at, it)| (at, it.into()))),
             }
         }
-        self.overwrite.write_all(&self.out, &files)?;
+        runtime::on_interrupt(|| "no file is half written")?;
+        Writer::new("export", self.force, Vec::new()).write_all(&self.out, &files)?;
         chosen
             .map(|part| self.out.join(part.folder()))
             .try_for_each(|it| output::show(it.display()))

@@ -4,8 +4,8 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 
-use crate::folder::Overwrite;
-use crate::output;
+use crate::writer::{Force, Writer};
+use crate::{output, runtime};
 
 const FILES: [(&str, &str); 3] = [
     ("fabric.yaml", include_str!("../../templates/fabric.yaml")),
@@ -20,12 +20,13 @@ pub struct Arguments {
     #[arg(value_name = "DIR", default_value = ".")]
     folder: PathBuf,
     #[command(flatten)]
-    overwrite: Overwrite,
+    force: Force,
 }
 
 impl Arguments {
     pub fn run(self) -> Result<()> {
-        self.overwrite
+        runtime::on_interrupt(|| "no file is half written")?;
+        Writer::new("init", self.force, Vec::new())
             .write_all(&self.folder, &FILES.map(|(name, text)| (name.into(), text.into())))?;
         output::show(format_args!(
             "fabric.yaml, policy.yaml and scenario.yaml are in {}. There, try:

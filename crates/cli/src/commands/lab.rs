@@ -12,7 +12,10 @@ use quench_lab::{Options, SwitchKind, limits};
 use quench_policy::Scenario;
 use quench_results::{Outcome, Progress};
 
-use crate::{BadInput, input, output, progress, report, root, runtime};
+use crate::input::Inputs;
+use crate::run_folder::{self, Destination};
+use crate::writer::Writer;
+use crate::{BadInput, output, progress, root, runtime};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -24,7 +27,7 @@ pub enum Command {
         #[command(flatten)]
         switch: SwitchFlag,
         #[command(flatten)]
-        destination: report::Destination,
+        destination: Destination,
     },
     /// Build a scenario's network and leave it up
     #[command(after_help = "Example: sudo quench lab up examples/dctcp.yaml --traffic")]
@@ -105,11 +108,11 @@ impl Command {
         match self {
             Self::Run { scenario, switch, destination } => run(&scenario, &switch, &destination),
             Self::Up { scenario, settings, json } => {
-                standing::up(&read(&scenario)?, &settings, json)
+                standing::up(&read(&scenario, &Inputs::default())?, &settings, json)
             }
             Self::Exec { node, lab, command } => standing::exec(&lab, &node, &command),
             Self::Links(arguments) => arguments.run(),
-            Self::Describe { scenario, .. } => describe(&read(&scenario)?),
+            Self::Describe { scenario, .. } => describe(&read(&scenario, &Inputs::default())?),
             Self::Down(lab) => standing::down(&lab),
             Self::Stand(settings) => standing::stand(&settings),
         }
@@ -117,8 +120,8 @@ impl Command {
 }
 
 /// Refuses a scenario that the lab cannot build.
-fn read(path: &Path) -> Result<Scenario> {
-    let scenario = input::scenario(path, &[])?;
+fn read(path: &Path, inputs: &Inputs) -> Result<Scenario> {
+    let scenario = inputs.scenario(path, &[])?;
     if let Some(key) = scenario.simulator_key() {
         let cause = format!("the lab does not take `{key}`; remove it, or use `quench sim`");
         bail!(BadInput(format!("{}: {cause}", path.display())));
@@ -147,9 +150,15 @@ fn measure(title: &str, scenario: &Scenario, options: &Options) -> Result<Outcom
     outcome.context("the run was interrupted, and the lab is removed")
 }
 
-fn run(path: &Path, switch: &SwitchFlag, destination: &report::Destination) -> Result<()> {
-    let scenario = read(path)?;
+fn run(path: &Path, switch: &SwitchFlag, destination: &Destination) -> Result<()> {
+    let inputs = Inputs::default();
+    let scenario = read(path, &inputs)?;
     let options = switch.for_run()?;
-    destination.prepare(&scenario)?;
-    destination.deliver(&scenario, &measure(options.switch.name(), &scenario, &options)?)
+    let writer = Writer::new(run_folder::LAB_RUN, destination.force, inputs.paths());
+    let folder = destination.reserve(&writer, &scenario)?;
+    let outcome = measure(options.switch.name(), &scenario, &options)?;
+    runtime::on_interrupt(|| "the result was not saved, and the lab is removed")?;
+    let printed = destination.print(&scenario, &outcome);
+    folder.map_or(Ok(()), |folder| run_folder::save(folder, &scenario, &outcome))?;
+    printed
 }

@@ -7,7 +7,8 @@ use anyhow::Result;
 use clap::builder::PossibleValuesParser;
 use quench_papers::{Claim, EXPERIMENTS, Report};
 
-use crate::{folder, output, runtime};
+use crate::writer::{Digest, Force, Writer};
+use crate::{output, runtime};
 
 #[derive(clap::Args)]
 #[command(after_help = "Example: quench papers --only dctcp-queue,fast --out papers")]
@@ -25,27 +26,38 @@ pub struct Arguments {
     /// Print the figures as JSON
     #[arg(long)]
     json: bool,
+    #[command(flatten)]
+    force: Force,
 }
 
 impl Arguments {
     pub fn run(self) -> Result<()> {
-        self.out.as_deref().map_or(Ok(()), folder::make)?;
         runtime::on_interrupt(|| "nothing was written; --only runs fewer experiments")?;
         let is_chosen = |name: &str| self.only.is_empty() || self.only.iter().any(|it| it == name);
         let chosen = Vec::from_iter(EXPERIMENTS.iter().filter(|one| is_chosen(one.name)));
+        let writer = Writer::new("papers", self.force, Vec::new());
+        let mut folder = self.out.as_ref().map(|out| writer.folder(out)).transpose()?;
+        if let Some(folder) = &mut folder {
+            let scenarios = Report::scenarios().map(|(name, text)| (name, Some(Digest::of(text))));
+            folder.reserve(scenarios.chain(Report::names(&chosen).map(|name| (name, None))))?;
+        }
         let mut report = Report::default();
         for (experiment, number) in chosen.iter().zip(1..) {
             output::note(format_args!("papers: {}, {number} of {}", experiment.name, chosen.len()));
             report.experiments.push(experiment.perform(self.jobs)?);
         }
-        if let Some(out) = &self.out {
-            report
-                .files()
-                .into_iter()
-                .try_for_each(|(name, it)| folder::write(&out.join(name), it))?;
+        let printed = self.print(&report);
+        if let Some(mut folder) = folder {
+            folder.write(Report::scenarios())?;
+            folder.write(report.files())?;
+            folder.commit()?;
         }
+        printed
+    }
+
+    fn print(&self, report: &Report) -> Result<()> {
         if self.json {
-            return output::json(&report);
+            return output::json(report);
         }
         for one in &report.experiments {
             let table = output::table(Claim::HEADER, 5, one.claims.iter().map(Claim::in_words));

@@ -2,7 +2,6 @@
 
 mod capture;
 
-use std::fs::{self, File};
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
@@ -11,10 +10,14 @@ use quench_policy::Edit;
 use quench_results::{Completion, Progress};
 use quench_sim::Observer;
 
+use crate::input::Inputs;
 use crate::progress::Bar;
-use crate::report::Destination;
-use crate::{input, runtime};
+use crate::run_folder::{self, Destination};
+use crate::runtime;
+use crate::writer::{Batch, Output, Writer};
 use capture::Captures;
+
+const COMPLETIONS: &str = "completions.csv";
 
 #[derive(clap::Args)]
 #[command(after_help = "Example: quench sim examples/dctcp-10g.yaml --out results")]
@@ -34,15 +37,17 @@ pub struct Arguments {
     destination: Destination,
 }
 
-struct Watch {
+/// With `--out` its file, or else what stopped it.
+type Completions = csv::Result<Option<csv::Writer<Output>>>;
+
+struct Watch<'a> {
     bar: Bar,
-    captures: Captures,
+    captures: Captures<'a>,
     has_plots: bool,
-    /// With `--out`, or else what stopped it.
-    completions: csv::Result<Option<csv::Writer<File>>>,
+    completions: Completions,
 }
 
-impl Observer for Watch {
+impl Observer for Watch<'_> {
     fn wants_ports_over_time(&self) -> bool {
         self.has_plots
     }
@@ -66,27 +71,34 @@ impl Observer for Watch {
 
 impl Arguments {
     pub fn run(self) -> Result<()> {
-        let scenario = input::scenario(&self.scenario, &self.set)?;
-        self.destination.prepare(&scenario)?;
-        let captures = Captures::open(&self.capture, &scenario.fabric())?;
-        let path = self.destination.out.as_ref().map(|folder| folder.join("completions.csv"));
-        // An earlier run's file stays until this one has ended.
-        let partial = path.as_ref().map(|path| path.with_extension("partial"));
-        let unfinished = partial.clone();
-        runtime::on_interrupt(move || {
-            let _ = unfinished.map(fs::remove_file);
-            "there is no result; a shorter `duration` takes less time"
-        })?;
-        let completions = partial.as_ref().map(csv::Writer::from_path).transpose();
+        let inputs = Inputs::default();
+        let scenario = inputs.scenario(&self.scenario, &self.set)?;
+        runtime::on_interrupt(|| "there is no result; a shorter `duration` takes less time")?;
+        let writer = Writer::new(run_folder::SIM, self.destination.force, inputs.paths());
+        let mut folder = self.destination.reserve(&writer, &scenario)?;
+        folder.iter_mut().try_for_each(|it| it.reserve([(COMPLETIONS, None)]))?;
+        let captures = Captures::open(&self.capture, &scenario.fabric(), &writer)?;
+        let completions = folder.as_mut().map(|it| it.create(COMPLETIONS)).transpose()?;
+        let completions = Ok(completions.map(csv::Writer::from_writer));
         let (bar, has_plots) = (Bar::new("sim", scenario.duration), self.destination.has_plots());
         let mut watch = Watch { bar, captures, has_plots, completions };
         let outcome = quench_sim::run(&scenario, self.seed, &mut watch)?;
         drop(watch.bar);
-        self.destination.deliver(&scenario, &outcome)?;
-        let flushed =
-            watch.completions.and_then(|file| Ok(file.map(|mut file| file.flush()).transpose()?));
-        flushed.context("cannot write completions.csv")?;
-        partial.zip(path).map_or(Ok(()), |(partial, path)| fs::rename(partial, path))?;
-        watch.captures.close()
+
+        // A failure of one output does not lose the others.
+        let printed = self.destination.print(&scenario, &outcome);
+        let captured = watch.captures.close();
+        if let Some(mut folder) = folder {
+            finish_completions(&mut folder, watch.completions)?;
+            run_folder::save(folder, &scenario, &outcome)?;
+        }
+        printed.and(captured)
     }
+}
+
+fn finish_completions(folder: &mut Batch<'_>, rows: Completions) -> Result<()> {
+    let flush = |rows: csv::Writer<_>| rows.into_inner().map_err(|error| error.into_error());
+    let file = rows.and_then(|rows| Ok(rows.map(flush).transpose()?));
+    let file = file.with_context(|| folder.cannot_write(COMPLETIONS))?;
+    file.map_or(Ok(()), |file| folder.finish(file))
 }

@@ -1,19 +1,25 @@
 //! `quench sweep`: simulations over a grid of values and seeds.
 
 mod grid;
+mod runs;
 mod summary;
 
+use std::fs;
 use std::num::NonZero;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Result, bail};
 use quench_policy::Edit;
 use quench_results::Figures;
 
-use crate::progress::Tally;
-use crate::{BadInput, folder, output, runtime};
-use grid::{Grid, Run};
+use crate::writer::{Batch, Force, Writer};
+use crate::{BadInput, output, runtime};
+use grid::Grid;
+use runs::Runs;
 use summary::Summary;
+
+const RUNS: &str = "runs";
+const TABLE: &str = "sweep.csv";
 
 #[derive(clap::Args)]
 #[command(after_help = "Example:
@@ -43,6 +49,8 @@ pub struct Arguments {
     /// Print the table as JSON
     #[arg(long)]
     json: bool,
+    #[command(flatten)]
+    force: Force,
 }
 
 impl Arguments {
@@ -58,31 +66,35 @@ impl Arguments {
                 bail!(BadInput(format!("--point {point}: make it 0 to {}", grid.len() - 1)))
             }
         };
-        // A mistake at any point is found before the first run.
-        let runs = grid.runs(numbers, &out.join("runs"))?;
-        folder::make(&out.join("runs"))?;
+        let runs = Runs::new(&grid, numbers, out.join(RUNS))?;
+        let files = runs.files();
         runtime::on_interrupt(|| "the runs that had ended are kept; the same command goes on")?;
-        self.make(&runs)?;
-        if self.point.is_some() {
-            return output::show(runs[0].file.display());
-        }
-        let figures =
-            runs.iter().map(|run| Figures::read(&run.file)).collect::<Result<Vec<_>>>()?;
+        let writer = Writer::new("sweep", self.force, grid.inputs.paths());
+        let folder = self.point.is_none().then(|| reserve_table(&writer, out)).transpose()?;
+        runs.make(&writer, self.jobs)?;
+        let Some(mut folder) = folder else { return output::show(files[0].display()) };
+        let figures = files.iter().map(|file| Figures::read(file)).collect::<Result<Vec<_>>>()?;
         let warnings = figures.iter().flat_map(|one| &one.warnings);
         output::warn(std::collections::BTreeSet::from_iter(warnings));
         let summary = Summary::new(&grid, &figures);
-        summary.write(&out.join("sweep.csv")).context("cannot write sweep.csv")?;
+        folder.write([(TABLE, summary.csv()?)])?;
+        folder.commit()?;
         if self.json { output::json(&summary) } else { output::show(summary.table()) }
     }
+}
 
-    fn make(&self, runs: &[Run]) -> Result<()> {
-        let mut due: Vec<_> = runs.iter().filter(|run| Figures::read(&run.file).is_err()).collect();
-        output::note(format_args!("sweep: {} of {} runs to make", due.len(), runs.len()));
-        // Two spellings of one value are one run.
-        let mut files = std::collections::HashSet::new();
-        due.retain(|run| files.insert(&run.file));
-        let tally = Tally::new("sweep", due.len());
-        let make = |run: &&Run| run.make(&self.scenario).inspect(|()| tally.count_one());
-        quench_sim::in_parallel(&due, self.jobs, make).map(drop)
+fn reserve_table<'a>(writer: &'a Writer, out: &Path) -> Result<Batch<'a>> {
+    let mut folder = writer.folder(out)?;
+    if !folder.is_recorded(TABLE) && is_of_earlier_release(out) {
+        folder.adopt(TABLE);
     }
+    folder.reserve([(TABLE, None)])?;
+    Ok(folder)
+}
+
+/// Whether the folder has runs, and a table with a sweep's last columns.
+fn is_of_earlier_release(out: &Path) -> bool {
+    let is_table = |text: String| text.contains(",utilization,utilization_ci95\n");
+    let table = out.join(TABLE);
+    out.join(RUNS).is_dir() && table.is_file() && fs::read_to_string(table).is_ok_and(is_table)
 }

@@ -11,7 +11,8 @@ use quench_policy::fabric::{
 };
 
 use crate::values::{self, span, within};
-use crate::{BadInput, folder, input, output};
+use crate::writer::{Force, Writer};
+use crate::{BadInput, input, output, runtime};
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
@@ -47,6 +48,8 @@ pub struct Arguments {
     /// Print the policy and its figures as JSON
     #[arg(long)]
     json: bool,
+    #[command(flatten)]
+    force: Force,
     #[command(flatten)]
     link: Link,
 }
@@ -131,15 +134,16 @@ impl Arguments {
             Some(file) => input::fabric(file)?,
             None => self.link.fabric()?,
         };
+        runtime::on_interrupt(|| "no file is half written")?;
+        let writer = Writer::new("tune", self.force, Vec::from_iter(self.fabric.clone()));
+        let file = self.out.as_ref().map(|path| writer.file(path)).transpose()?;
         let tuning = tune::tune(&fabric, &self.wish()).or_else(|impasse| {
             if self.json {
                 output::json(&impasse)?;
             }
             Err(anyhow::Error::new(BadInput(impasse.to_string())))
         })?;
-        if let Some(file) = &self.out {
-            folder::write(file, &tuning.policy)?;
-        }
+        file.map_or(Ok(()), |file| file.write(&tuning.policy))?;
         if self.json { output::json(&tuning) } else { output::show(tuning.policy.trim_end()) }
     }
 

@@ -56,6 +56,7 @@ pub const MODEL: Model = Model {
         "A margin is of the model near equilibrium, with w held as the round trip grows.",
     ],
     headline: &["utilization", "delay_margin_s"],
+    plots: &["trajectory", "phase", "nyquist", "region"],
     read,
 };
 

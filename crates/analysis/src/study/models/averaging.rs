@@ -37,6 +37,7 @@ pub const MODEL: Model = Model {
         "A margin is the least delay at which the loop is unstable. Any longer one counts as unstable.",
     ],
     headline: &["delay_margin_s"],
+    plots: &["trajectory", "nyquist", "region"],
     read,
 };
 

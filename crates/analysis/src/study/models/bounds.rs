@@ -42,6 +42,7 @@ pub const MODEL: Model = Model {
         "The lower bound is loose for unequal round trips, and for TCP-like flows often near 0.",
     ],
     headline: &["bound_bps", "overprovisioning", "gain_margin"],
+    plots: &["trajectory", "phase", "nyquist", "region"],
     read,
 };
 

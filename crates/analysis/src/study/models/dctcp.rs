@@ -35,6 +35,7 @@ pub const MODEL: Model = Model {
         "shares.standard.per_flow",
         "shares.rtt_fair.per_flow",
     ],
+    plots: &["trajectory", "alpha", "phase", "region", "shares"],
     read,
 };
 

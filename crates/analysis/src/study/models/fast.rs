@@ -34,6 +34,7 @@ pub const MODEL: Model = Model {
         "The sufficient bounds are for the joint model, and a queue whose delay is small beside the round trips.",
     ],
     headline: &["critical_gamma", "queue_packets"],
+    plots: &["trajectory", "phase", "nyquist", "region"],
     read,
 };
 

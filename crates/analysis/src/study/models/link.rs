@@ -40,6 +40,7 @@ pub const MODEL: Model = Model {
         "The queue has settled once it is within a tenth of its whole change from where it ends.",
     ],
     headline: &["queue_packets", "settling_time_s"],
+    plots: &["trajectory"],
     read,
 };
 

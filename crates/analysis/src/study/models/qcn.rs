@@ -50,6 +50,7 @@ pub const MODEL: Model = Model {
         "Feedback stops just below that point, so the queue can ripple even within the margin.",
     ],
     headline: &["delay_margin_s", "exact_delay_margin_s", "fixed_point.queue_packets"],
+    plots: &["trajectory", "phase", "nyquist", "region"],
     read: |inputs| read(inputs, Recovery::Averaging, inputs.get("threshold")),
 };
 

@@ -32,6 +32,7 @@ pub const MODEL: Model = Model {
         "The paper's packet runs bear a sixth to a third more delay than this model.",
     ],
     headline: &["delay_margin_s"],
+    plots: &["trajectory", "phase", "region"],
     read,
 };
 

@@ -1,53 +1,47 @@
 //! Ports' frames as pcap files.
 
-use std::fs::File;
-use std::io::{BufWriter, Write};
+use std::io::Write;
 
 use anyhow::{Context, Result};
-
 use pcap_file::pcap::{PcapHeader, PcapPacket, PcapTsResolution, PcapWriter};
 use quench_congestion::units::{Bytes, Time};
 use quench_policy::Fabric;
 
 use crate::BadInput;
+use crate::writer::{Output, SingleFile, Writer};
 
-pub struct Captures(Vec<Capture>);
+pub struct Captures<'a>(Vec<Capture<'a>>);
 
-struct Capture {
+struct Capture<'a> {
     /// The port's position in the fabric.
     port: usize,
     path: String,
+    file: SingleFile<'a>,
     /// Or else what stopped it.
-    writer: Result<PcapWriter<BufWriter<File>>>,
+    writer: Result<PcapWriter<Output>>,
 }
 
-impl Captures {
-    /// No file is made unless every port exists.
-    pub fn open(wishes: &[String], fabric: &Fabric) -> Result<Self, BadInput> {
+impl<'a> Captures<'a> {
+    /// No file is opened unless every port exists and every file may be written.
+    pub fn open(wishes: &[String], fabric: &Fabric, writer: &'a Writer) -> Result<Self> {
         let names: Vec<_> =
             fabric.ports().map(|(switch, port)| format!("{}:{}", switch.name, port.id)).collect();
-        let mut wanted: Vec<(usize, &str)> = Vec::new();
+        let mut wanted: Vec<(usize, &str, SingleFile<'a>)> = Vec::new();
         for wish in wishes {
             let refuse = |cause| BadInput(format!("--capture {wish}: {cause}"));
             let example = format!("write a port and a file, such as {}=port.pcap", names[0]);
             let (name, path) = wish.split_once('=').ok_or_else(|| refuse(example.clone()))?;
             let port = names.iter().position(|known| known == name.trim());
             let port = port.ok_or_else(|| refuse(format!("there is no port {name}; {example}")))?;
-            if wanted.iter().any(|(_, taken)| *taken == path) {
-                return Err(refuse("the file is named twice; give each port its own".into()));
-            }
-            wanted.push((port, path));
+            wanted.push((port, path, writer.file(path.as_ref())?));
         }
-        let open = |(port, path): (usize, &str)| {
-            let file = File::create(path).map_err(|error| {
-                BadInput(format!("--capture: {path}: {error}; name a file that can be made"))
-            })?;
+        let open = |(port, path, mut file): (usize, &str, SingleFile<'a>)| {
             let header =
                 PcapHeader { ts_resolution: PcapTsResolution::NanoSecond, ..Default::default() };
-            let writer = PcapWriter::with_header(BufWriter::new(file), header).map_err(Into::into);
-            Ok(Capture { port, path: path.into(), writer })
+            let writer = PcapWriter::with_header(file.create()?, header).map_err(Into::into);
+            Ok(Capture { port, path: path.into(), file, writer })
         };
-        wanted.into_iter().map(open).collect::<Result<_, _>>().map(Self)
+        wanted.into_iter().map(open).collect::<Result<_>>().map(Self)
     }
 
     pub fn add(&mut self, port: usize, now: Time, start: &[u8], length: Bytes) {
@@ -60,11 +54,12 @@ impl Captures {
         }
     }
 
+    /// Each that can be completed is, and the first failure is given.
     pub fn close(self) -> Result<()> {
-        self.0.into_iter().try_for_each(|Capture { path, writer, .. }| {
-            let flushed = writer.and_then(|mut writer| Ok(writer.flush()?));
-            flushed.with_context(|| format!("cannot write {path}"))
-        })
+        let close = |Capture { path, file, writer, .. }| {
+            file.commit(writer.with_context(|| format!("cannot write {path}"))?.into_inner())
+        };
+        Vec::from_iter(self.0.into_iter().map(close)).into_iter().collect()
     }
 }
 

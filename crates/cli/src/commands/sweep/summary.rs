@@ -1,7 +1,6 @@
 //! A sweep's table: each figure's mean over the seeds, with its 95% confidence interval.
 
 use std::collections::BTreeMap;
-use std::path::Path;
 
 use quench_analysis::study::figures::number;
 use quench_results::{Figures, cell};
@@ -105,12 +104,12 @@ impl Summary {
         table_of_any_width(header, self.swept.len(), rows)
     }
 
-    pub fn write(&self, file: &Path) -> csv::Result<()> {
+    pub fn csv(&self) -> anyhow::Result<Vec<u8>> {
         let names = std::collections::BTreeSet::from_iter(
             self.points.iter().flat_map(|p| p.figures.keys()),
         );
         let texts = |all: &[String]| Vec::from_iter(all.iter().map(|text| cell(text).into_owned()));
-        let mut writer = csv::Writer::from_path(file)?;
+        let mut writer = csv::Writer::from_writer(Vec::new());
         let columns = names.iter().flat_map(|name| [name.to_string(), format!("{name}_ci95")]);
         writer.write_record(texts(&self.swept).into_iter().chain(columns))?;
         for Point { values, figures } in &self.points {
@@ -120,7 +119,7 @@ impl Summary {
             let cells = numbers.map(|number| number.map_or(String::new(), |n| n.to_string()));
             writer.write_record(texts(values).into_iter().chain(cells))?;
         }
-        Ok(writer.flush()?)
+        Ok(writer.into_inner()?)
     }
 }
 

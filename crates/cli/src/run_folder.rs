@@ -1,0 +1,66 @@
+//! Where the result of `sim` or `lab run` goes: to the terminal, and with `--out` to a folder.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
+use quench_policy::Scenario;
+use quench_results::{Outcome, Saved};
+
+use crate::writer::{Batch, Digest, Force, Writer};
+use crate::{output, report};
+
+pub const SIM: &str = "sim";
+pub const LAB_RUN: &str = "lab run";
+
+#[derive(clap::Args)]
+pub struct Destination {
+    /// Print the result as JSON
+    #[arg(long)]
+    json: bool,
+    /// Also write the result, CSV and plots over time, the resolved scenario and an HTML report there
+    #[arg(long, value_name = "DIR")]
+    out: Option<PathBuf>,
+    #[command(flatten)]
+    pub force: Force,
+}
+
+impl Destination {
+    /// Refuses a bad folder before the run.
+    pub fn reserve<'a>(
+        &self,
+        writer: &'a Writer,
+        scenario: &Scenario,
+    ) -> Result<Option<Batch<'a>>> {
+        self.out.as_ref().map(|folder| reserve(writer, folder, scenario)).transpose()
+    }
+
+    pub fn has_plots(&self) -> bool {
+        !self.json || self.out.is_some()
+    }
+
+    pub fn print(&self, scenario: &Scenario, outcome: &Outcome) -> Result<()> {
+        output::warn(&outcome.warnings);
+        if self.json { output::json(outcome) } else { output::show(report::of(scenario, outcome)) }
+    }
+}
+
+fn reserve<'a>(writer: &'a Writer, folder: &Path, scenario: &Scenario) -> Result<Batch<'a>> {
+    let mut batch = writer.folder(folder)?;
+    if !batch.is_recorded(Saved::RESULT) {
+        Saved::files_of_earlier_release(folder).iter().for_each(|name| batch.adopt(name));
+    }
+    let copies = scenario.files().into_iter().map(|(name, text)| (name, Some(Digest::of(text))));
+    batch.reserve(copies.chain(Saved::names().map(|name| (name, None))))?;
+    Ok(batch)
+}
+
+/// A folder holds one run, so an earlier run's other files are removed.
+pub fn save(mut batch: Batch<'_>, scenario: &Scenario, outcome: &Outcome) -> Result<()> {
+    batch.write(scenario.files())?;
+    batch.write(quench_results::export(
+        &batch.folder().display().to_string(),
+        scenario,
+        outcome,
+    )?)?;
+    batch.commit_in_place_of(&[SIM, LAB_RUN])
+}

@@ -1,0 +1,112 @@
+//! The one writer of every file that a command makes for its user. `docs/files.md` has its rules.
+//!
+//! A command opens a [`Batch`] and reserves its names before the work starts. It then writes each
+//! file under a temporary name, and [`Batch::commit`] renames them all.
+
+mod batch;
+mod conflict;
+mod digest;
+mod file;
+mod owner;
+mod record;
+mod target;
+mod temporary;
+
+use std::collections::HashSet;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::sync::Mutex;
+
+use anyhow::{Result, bail};
+
+pub use batch::Batch;
+pub use digest::Digest;
+pub use file::Output;
+use record::Record;
+use target::Slot;
+use temporary::Temporaries;
+pub use temporary::remove_all_and;
+
+use crate::BadInput;
+
+#[derive(Clone, Copy, clap::Args)]
+pub struct Force {
+    /// Replace files that this command did not write, or that were edited, but never an input
+    #[arg(long)]
+    force: bool,
+}
+
+pub struct Writer {
+    /// The words after `quench`. A command replaces only the files that were recorded under them.
+    command: &'static str,
+    force: bool,
+    inputs: Vec<PathBuf>,
+    /// Those of all its batches, so that no two outputs share a file.
+    reserved: Mutex<HashSet<Slot>>,
+}
+
+/// An output that the user has named alone, and not as a part of a folder.
+pub struct SingleFile<'a> {
+    batch: Batch<'a>,
+    name: PathBuf,
+}
+
+impl Writer {
+    pub fn new(command: &'static str, Force { force }: Force, inputs: Vec<PathBuf>) -> Self {
+        Self { command, force, inputs, reserved: Mutex::default() }
+    }
+
+    /// Makes the folder. If nothing is committed to a new one, it is removed again.
+    pub fn folder(&self, path: &Path) -> Result<Batch<'_>> {
+        self.batch_in(path, Some(Record::NAME.into()))
+    }
+
+    /// For files that are named by a hash of what decides their contents. They are never due to be
+    /// replaced, so they need no record, and any number of processes can add to the folder at once.
+    pub fn cache(&self, path: &Path) -> Result<Batch<'_>> {
+        self.batch_in(path, None)
+    }
+
+    fn batch_in(&self, folder: &Path, record_name: Option<PathBuf>) -> Result<Batch<'_>> {
+        let mut temporaries = Temporaries::default();
+        temporaries.folder(folder)?;
+        Ok(Batch::new(self, folder, record_name, temporaries))
+    }
+
+    /// Reserves the file. It has a record of its own, since its folder may be shared, as /tmp is.
+    pub fn file(&self, path: &Path) -> Result<SingleFile<'_>> {
+        let name = path.file_name();
+        let name = name.filter(|name| path.as_os_str().as_bytes().ends_with(name.as_bytes()));
+        let Some((folder, name)) = path.parent().zip(name) else {
+            bail!(BadInput(format!("`{}` is not the name of a file; name one", path.display())));
+        };
+        let record_name = Some(Record::name_beside(name));
+        let mut batch = Batch::new(self, folder, record_name, Temporaries::default());
+        batch.reserve([(name, None)])?;
+        Ok(SingleFile { batch, name: name.into() })
+    }
+
+    /// Writes all of the `files` into the folder, or none of them.
+    pub fn write_all(&self, folder: &Path, files: &[(PathBuf, Vec<u8>)]) -> Result<()> {
+        let mut batch = self.folder(folder)?;
+        batch.reserve(files.iter().map(|(name, contents)| (name, Some(Digest::of(contents)))))?;
+        batch.write(files.iter().map(|(name, contents)| (name, contents)))?;
+        batch.commit()
+    }
+}
+
+impl SingleFile<'_> {
+    pub fn create(&mut self) -> Result<Output> {
+        self.batch.create(&self.name)
+    }
+
+    pub fn commit(mut self, output: Output) -> Result<()> {
+        self.batch.finish(output)?;
+        self.batch.commit()
+    }
+
+    pub fn write(mut self, contents: &str) -> Result<()> {
+        self.batch.write([(&self.name, contents)])?;
+        self.batch.commit()
+    }
+}

@@ -1,0 +1,51 @@
+//! The SHA-256 of a file's contents.
+
+use std::fs::File;
+use std::io::{self, BufReader, Write};
+use std::path::Path;
+
+use serde::{Deserialize, Serialize};
+use sha2::{Digest as _, Sha256};
+
+/// In hexadecimal.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub struct Digest(pub String);
+
+impl Digest {
+    pub fn of(contents: impl AsRef<[u8]>) -> Self {
+        Self(hex::encode(Sha256::digest(contents)))
+    }
+
+    /// Its memory does not grow with the file.
+    pub fn of_file(path: &Path) -> io::Result<Self> {
+        let mut hashing = Hashing::new(io::sink());
+        io::copy(&mut BufReader::with_capacity(1 << 16, File::open(path)?), &mut hashing)?;
+        Ok(hashing.finish().1)
+    }
+}
+
+/// Hashes what it passes on.
+pub struct Hashing<W> {
+    inner: W,
+    hash: Sha256,
+}
+
+impl<W> Hashing<W> {
+    pub fn new(inner: W) -> Self {
+        Self { inner, hash: Sha256::new() }
+    }
+
+    pub fn finish(self) -> (W, Digest) {
+        (self.inner, Digest(hex::encode(self.hash.finalize())))
+    }
+}
+
+impl<W: Write> Write for Hashing<W> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.inner.write(bytes).inspect(|&count| self.hash.update(&bytes[..count]))
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.inner.flush()
+    }
+}

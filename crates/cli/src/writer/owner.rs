@@ -1,0 +1,30 @@
+//! Who owns what is written. A failure is ignored, since some filesystems keep no owners or modes.
+
+use std::fs::{File, Metadata, Permissions};
+use std::os::unix::fs::{MetadataExt, PermissionsExt, fchown, lchown};
+use std::path::Path;
+
+use nix::sys::stat::Mode;
+use quench_linux::process::is_root;
+
+use super::target::folder_of;
+
+/// Gives a new file the owner and the permissions of the one that it is to replace.
+pub fn inherit(file: &File, old: &Metadata) {
+    // Only root can set the user, but any member can set the group.
+    let _ = fchown(file, is_root().then_some(old.uid()), Some(old.gid()));
+    let _ = file.set_permissions(Permissions::from_mode(old.mode() & 0o777));
+}
+
+/// Under sudo, gives a new file or folder to the user who ran it, if it is in a folder of theirs or
+/// in one that is open to all. What is written to /etc stays root's.
+pub fn give_to_sudo_user(path: &Path) {
+    let id = |name| std::env::var(name).ok()?.parse::<u32>().ok();
+    let Some(user) = id("SUDO_UID").filter(|_| is_root()) else { return };
+    let Ok(folder) = folder_of(path).metadata() else { return };
+    let mode = Mode::from_bits_truncate(folder.mode());
+    if folder.uid() == user || mode.contains(Mode::S_IWOTH) {
+        let group = id("SUDO_GID").filter(|_| !mode.contains(Mode::S_ISGID));
+        let _ = lchown(path, Some(user), group);
+    }
+}
