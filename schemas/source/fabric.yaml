@@ -8,7 +8,7 @@ fabric:
   properties:
     version: {$ref: "#/definitions/version", description: The version of the file format.}
     rtt:
-      description: The round trip or a range of them, at most 1 s. Defaults are derived from the longest. Without it, they follow from the ports' delays, or else from 200 us.
+      description: The round trip or a range such as `20us..100us`, at most 1 s. Defaults are derived from the longest. Without it, they follow from the ports' delays, or else from 200 us.
       anyOf:
         - $ref: "#/definitions/time"
         - type: object
@@ -19,17 +19,19 @@ fabric:
             max: {$ref: "#/definitions/time", description: The longest.}
     reaction_delay: {$ref: "#/definitions/time", description: A host's time to react. It adds to `rtt`.}
     flows:
-      description: How many long flows may share a port. Policies are analyzed over this range, or for 2 to 10.
-      type: object
-      additionalProperties: false
-      required: [max]
-      properties:
-        min:
-          description: The fewest.
-          anyOf: [{type: integer, minimum: 1}, {$ref: "#/definitions/digits"}]
-        max:
-          description: The most.
-          anyOf: [{type: integer, minimum: 1}, {$ref: "#/definitions/digits"}]
+      description: How many long flows may share a port, such as `2..40`. Policies are analyzed over this range, or for 2 to 10.
+      anyOf:
+        - {type: [string, integer], minimum: 1, pattern: '^\s*[0-9]'}
+        - type: object
+          additionalProperties: false
+          required: [max]
+          properties:
+            min:
+              description: The fewest.
+              anyOf: [{type: integer, minimum: 1}, {$ref: "#/definitions/digits"}]
+            max:
+              description: The most.
+              anyOf: [{type: integer, minimum: 1}, {$ref: "#/definitions/digits"}]
     packet_size:
       $ref: "#/definitions/size"
       description: The IP packet, 68 to 9216 B. The default is 1500 B.

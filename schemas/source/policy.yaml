@@ -19,6 +19,7 @@ profile:
   description: An empty profile turns marking and sampling off.
   type: [object, "null"]
   additionalProperties: false
+  patternProperties: {'^(ecn|rem|virtual_queue|qcn|rcp|sender|reaction)\.': {type: [string, number]}}
   properties:
     ecn: {$ref: "#/definitions/ecn", description: "Mark packets, at a step or along a ramp."}
     rem: {$ref: "#/definitions/rem", description: "In place of `ecn`, mark as REM does."}
@@ -95,7 +96,7 @@ qcn:
       description: A probability for each packet, or `adaptive` (the default), which rises with the feedback.
       anyOf:
         - {enum: [adaptive]}
-        - {type: string, pattern: "^[aA][dD][aA][pP][tT][iI][vV][eE]$"}
+        - {type: string, pattern: "^[aA][dD][aA][pP][tT][iI][vV][eE]($| [fF][rR][oO][mM] )"}
         - {$ref: "#/definitions/fraction"}
     base:
       $ref: "#/definitions/fraction"
@@ -108,6 +109,7 @@ senderAlgorithm:
 sender:
   anyOf:
     - {$ref: "#/definitions/senderAlgorithm"}
+    - {type: string, pattern: ",.*="}
     - type: object
       additionalProperties: false
       required: [algorithm]
@@ -175,11 +177,12 @@ rule:
   properties:
     profile: {$ref: "#/definitions/name", description: One of `profiles`.}
     switch: {$ref: "#/definitions/names", description: "The name of a switch, or a list."}
-    ports: {$ref: "#/definitions/names", description: "Ids, or the names that the fabric gives."}
+    ports: {$ref: "#/definitions/names", description: "Ids, ranges such as `1-48`, or the names that the fabric gives."}
     rate: {$ref: "#/definitions/rate", description: Selects the ports of this rate.}
     dscp:
-      description: Numbers, or names such as `ef`, `af31` and `cs3`.
+      description: Numbers, ranges such as `24-31`, or names such as `ef`, `af31` and `cs3`.
       anyOf:
         - {$ref: "#/definitions/dscp"}
-        - {type: array, minItems: 1, items: {$ref: "#/definitions/dscp"}}
+        - {$ref: "#/definitions/dscps"}
+        - {type: array, minItems: 1, items: {anyOf: [{$ref: "#/definitions/dscp"}, {$ref: "#/definitions/dscps"}]}}
     hosts: {$ref: "#/definitions/names", description: Who gets the `sender` and the `reaction`.}

@@ -17,6 +17,7 @@ name:
 names:
   anyOf:
     - {$ref: "#/definitions/name"}
+    - {type: string, pattern: ","}
     - {type: array, minItems: 1, items: {$ref: "#/definitions/name"}}
 path:
   type: string
@@ -30,8 +31,8 @@ mac:
   examples: ["02:00:00:00:00:09", "0200.0000.0009"]
 rate:
   type: string
-  pattern: '^\s*\+?[0-9._].*[bB]'
-  examples: [100 Mb/s, 10Gbps, 10gbit]
+  pattern: '^\s*\+?[0-9._].*([bB]|[gG][eE])'
+  examples: [100 Mb/s, 10Gbps, 10gbit, 25GbE, 10GE]
 size:
   type: string
   pattern: '^\s*\+?[0-9._].*[bB]'
@@ -43,7 +44,7 @@ time:
   examples: [200 us, 2 ms]
 queue:
   type: string
-  pattern: '^\s*\+?[0-9._].*[a-zA-Z]\s*$'
+  pattern: '^\s*\+?[0-9._].*[a-zA-Z)]\s*$'
   examples: [20 pkt, 30 KB, 2 ms]
 fraction:
   type: [string, number]
@@ -56,3 +57,8 @@ dscp:
     - {$ref: "#/definitions/digits"}
     - {type: string, pattern: "^([eE][fF]|[cC][sS][0-7]|[aA][fF][1-4][1-3])$"}
   examples: [26, ef, af31, cs3]
+dscps:
+  description: DSCPs and ranges of them with commas between, `all`, or `all but` some.
+  type: string
+  pattern: '[,–]|.-|\.\.| to |^[aA][lL][lL]( |$)'
+  examples: [24-31, "24,26", all, all but 46]

@@ -5,14 +5,10 @@ use std::ops::RangeInclusive;
 use std::str::FromStr;
 use std::time::Duration;
 
-use quench_congestion::units::{Fraction, ParseError, Time};
-
-fn explain(error: ParseError) -> String {
-    format!("{}; {}", error.cause, error.fix)
-}
+use quench_congestion::units::{Fraction, ParseError, Time, split_range};
 
 pub fn quantity<T: FromStr<Err = ParseError>>(text: &str) -> Result<T, String> {
-    text.parse().map_err(explain)
+    text.parse().map_err(|error: ParseError| error.to_string())
 }
 
 /// What clap takes to read a flag.
@@ -30,10 +26,13 @@ where
     }
 }
 
-/// The least and the greatest, of one value, of `FROM..TO` or of a list.
+/// The least and the greatest, of one value, of a range such as `FROM..TO`, or of a list.
 pub fn span<T: Ord + Copy>(read: impl Reader<T>) -> impl Reader<(T, T)> {
     move |text: &str| {
-        let parts = text.split("..").flat_map(|part| part.split(','));
+        let parts = text.split(',').flat_map(|part| {
+            let (from, to) = split_range(part).unwrap_or((part, part));
+            [from, to]
+        });
         let mut values = parts.map(&read).collect::<Result<Vec<_>, _>>()?;
         values.sort_unstable();
         Ok((values[0], values[values.len() - 1]))
@@ -41,7 +40,7 @@ pub fn span<T: Ord + Copy>(read: impl Reader<T>) -> impl Reader<(T, T)> {
 }
 
 pub fn period(text: &str) -> Result<Duration, String> {
-    let time: Time = text.parse().map_err(explain)?;
+    let time: Time = quantity(text)?;
     let fits = (Time::from_millis(100)..=Time::from_secs(24 * 3600)).contains(&time);
     fits.then(|| Duration::from_nanos(time.0)).ok_or_else(|| "make it 100 ms to 24 hours".into())
 }
@@ -50,6 +49,6 @@ pub fn period(text: &str) -> Result<Duration, String> {
 pub fn limit(text: &str) -> Result<f64, String> {
     match text.eq_ignore_ascii_case("off") {
         true => Ok(f64::INFINITY),
-        false => text.parse().map(Fraction::as_f64).map_err(explain),
+        false => quantity(text).map(Fraction::as_f64),
     }
 }

@@ -4,11 +4,13 @@
 
 mod fraction;
 mod number;
+mod range;
 mod spelling;
 
 use std::time::Duration;
 
 pub use fraction::Fraction;
+pub use range::split_range;
 
 use crate::ethernet;
 

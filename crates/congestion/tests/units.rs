@@ -1,7 +1,7 @@
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use quench_congestion::ethernet::Mac;
-use quench_congestion::units::{Bytes, Fraction, Packets, QueueSize, Rate, Time};
+use quench_congestion::units::{Bytes, Fraction, Packets, QueueSize, Rate, Time, split_range};
 
 #[test]
 fn rates_in_every_usual_spelling() {
@@ -19,6 +19,12 @@ fn rates_in_every_usual_spelling() {
         " +10 gigabits/second ",
         "10 gigabits per second",
         "10 Gb∕s",
+        "10GbE",
+        "10 GBE",
+        "10GE",
+        "10gige",
+        "0.01TbE",
+        "10 Gb/s (825627 pkt/s)",
     ] {
         assert_eq!(text.parse(), Ok(Rate(10_000_000_000)), "{text}");
     }
@@ -36,6 +42,25 @@ fn queue_sizes_in_three_units() {
     }
     for text in ["80 us", "80µs", "80 μs", "0.08 ms", "80 usecs", "8e-5 s"] {
         assert_eq!(size(text), QueueSize::Time(Time(80_000)), "{text}");
+    }
+}
+
+#[test]
+fn what_a_size_comes_to_may_follow_it_and_no_other_remark() {
+    for text in ["2 ms (24 pkt)", "2 ms (24 pkt, 450 cells)", "2 ms (1 cell)"] {
+        assert_eq!(text.parse(), Ok(QueueSize::Time(Time(2_000_000))), "{text}");
+    }
+    assert!("2 ms (one way)".parse::<QueueSize>().is_err());
+}
+
+#[test]
+fn a_range_has_two_ends() {
+    for text in ["1e-5 s..2 ms", "1e-5 s to 2 ms", "1e-5 s-2 ms", "1e-5 s – 2 ms"] {
+        assert_eq!(split_range(text), Some(("1e-5 s", "2 ms")), "{text}");
+        assert!(text.parse::<Time>().unwrap_err().cause.contains("is a range"));
+    }
+    for text in ["1e-5 s", "2^-4", "-3", "3..", "1ms...5ms"] {
+        assert_eq!(split_range(text), None, "{text}");
     }
 }
 

@@ -5,6 +5,7 @@
 
 mod edit;
 mod fields;
+mod parts;
 mod syntax;
 mod tree;
 
@@ -32,7 +33,7 @@ pub fn read<T>(source: &Source, reader: impl FnOnce(Item<'_>) -> Option<T>) -> R
     let onward = source.edits.iter().filter_map(|edit| edit.apply(&mut root, source).transpose());
     let onward = RefCell::new(onward.collect::<Result<_, _>>()?);
     let document = Document { source, root: &root, onward, problems: RefCell::default() };
-    let value = reader(Item { key: "", node: &root, document: &document });
+    let value = reader(Item { key: "", node: &root, view: View::Whole, document: &document });
     document.problems.into_inner().finish()?;
     if let Some(Onward { from: (line, column), edit }) = document.onward.into_inner().pop() {
         let cause = format!("this is a single value, with no `{}` to set", edit.key());
@@ -56,7 +57,18 @@ pub struct Item<'a> {
     /// The nearest key above it.
     key: &'a str,
     node: &'a Node<'a>,
+    view: View<'a>,
     document: &'a Document<'a>,
+}
+
+/// The part of its node that an item stands for.
+#[derive(Clone, Copy)]
+enum View<'a> {
+    Whole,
+    /// A part of a scalar.
+    Text(&'a str),
+    /// The keys of a mapping that start with this name and a dot, such as `ecn.k` and `ecn.at`.
+    Section(&'a str),
 }
 
 impl<'a> Item<'a> {
@@ -65,7 +77,8 @@ impl<'a> Item<'a> {
     }
 
     pub fn place(self) -> Place {
-        self.node.place(self.document.source)
+        let first_key = matches!(self.view, View::Section(_)).then(|| self.pairs().next());
+        first_key.flatten().map_or(self.node, |(key, _)| key.node).place(self.document.source)
     }
 
     /// The edits for the file whose path this is.
@@ -109,7 +122,7 @@ impl<'a> Item<'a> {
 
     /// The text, if this is a scalar. Nothing is recorded if it is not.
     pub fn as_text(self) -> Option<&'a str> {
-        self.node.text()
+        if let View::Text(part) = self.view { Some(part) } else { self.node.text() }
     }
 
     pub fn text(self) -> Option<&'a str> {
@@ -197,7 +210,7 @@ impl<'a> Item<'a> {
     pub fn items(self) -> Vec<Self> {
         match &self.node.value {
             Value::Null => Vec::new(),
-            Value::List(nodes) => nodes.iter().map(|node| Self { node, ..self }).collect(),
+            Value::List(nodes) => nodes.iter().map(|node| self.child(node)).collect(),
             _ => vec![self],
         }
     }
@@ -217,19 +230,14 @@ impl<'a> Item<'a> {
 
     /// The keys and values of a mapping. Of a key that is given twice, it has the first.
     pub fn entries(self) -> Option<Vec<(Self, Self)>> {
-        let pairs = match &self.node.value {
-            Value::Null => &[][..],
-            Value::Map(pairs) => pairs,
-            _ => {
-                return self.refuse(
-                    format!("{} must hold keys", self.title()),
-                    "write `key: value`, with a space after the colon",
-                );
-            }
-        };
+        if !matches!(self.node.value, Value::Null | Value::Map(_)) {
+            return self.refuse(
+                format!("{} must hold keys", self.title()),
+                "write `key: value`, with a space after the colon",
+            );
+        }
         let mut lines = HashMap::new();
-        let entry = |(key, node): &'a (Node<'a>, Node<'a>)| {
-            let key = Self { node: key, ..self };
+        let entry = |(key, value): (Self, Self)| {
             let name = key.as_text().or_else(|| {
                 key.refuse("this key is not a name", "write a word before the colon, or quote it")
             })?;
@@ -239,17 +247,31 @@ impl<'a> Item<'a> {
                     "keep one of the two",
                 );
             }
-            Some((key, Self { key: name, node, ..self }))
+            Some((key, Self { key: name, ..value }))
         };
-        Some(pairs.iter().take_while(|_| !self.gave_up()).filter_map(entry).collect())
+        Some(self.pairs().take_while(|_| !self.gave_up()).filter_map(entry).collect())
     }
 
     /// Where each key of a mapping has its value. Nothing is recorded if this is no mapping.
     pub fn places(self) -> impl Iterator<Item = (&'a str, Place)> {
+        self.pairs().filter_map(|(key, value)| Some((key.as_text()?, value.place())))
+    }
+
+    fn pairs(self) -> impl Iterator<Item = (Self, Self)> {
         let pairs = if let Value::Map(pairs) = &self.node.value { &pairs[..] } else { &[] };
-        pairs
-            .iter()
-            .filter_map(move |(key, node)| Some((key.text()?, Self { node, ..self }.place())))
+        pairs.iter().filter_map(move |(key, value)| {
+            let key = match (self.child(key), self.view) {
+                (key, View::Section(name)) => {
+                    key.part(key.as_text()?.strip_prefix(name)?.strip_prefix('.')?)
+                }
+                (key, _) => key,
+            };
+            Some((key, self.child(value)))
+        })
+    }
+
+    fn child(self, node: &'a Node<'a>) -> Self {
+        Self { node, view: View::Whole, ..self }
     }
 
     pub fn is_mapping(self) -> bool {

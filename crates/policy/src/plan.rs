@@ -47,7 +47,7 @@ impl Plan {
     /// come together.
     pub fn read(policy: &Source, fabric: &Fabric) -> Result<(Policy, Self), Problems> {
         document::read(policy, |root| {
-            let policy = Policy::read(root, true)?;
+            let policy = Policy::read(root, true, Some(fabric))?;
             for (sender, place) in policy.senders().filter(|(one, _)| !one.runs_on_linux()) {
                 let cause = format!("Linux has no sender `{}`", sender.algorithm());
                 root.record(place.problem(cause, "choose another, or use `quench sim`"));

@@ -4,6 +4,7 @@ mod dscp;
 mod mechanisms;
 mod profile;
 mod reaction;
+mod selectors;
 mod sender;
 
 use std::collections::BTreeMap;
@@ -14,12 +15,13 @@ pub use profile::{Ecn, LEAST_FRACTION, Measured, Profile, Qcn, Sampling};
 pub use quench_congestion::tcp::Sender;
 use quench_congestion::units::Rate;
 pub use reaction::Reaction;
+use selectors::Selectors;
 pub(crate) use sender::{read_sender, segments};
 use serde::Serialize;
 
 use crate::document::{self, Item};
 use crate::suggest::Suggester;
-use crate::{FORMAT_VERSION, Place, Placed, Problems, Source};
+use crate::{FORMAT_VERSION, Fabric, Place, Placed, Problems, Source};
 
 const MAX_PROFILES: usize = 100_000;
 
@@ -99,10 +101,11 @@ impl Default for Policy {
 
 impl Policy {
     pub fn parse(source: &Source) -> Result<Self, Problems> {
-        document::read(source, |root| Self::read(root, true))
+        document::read(source, |root| Self::read(root, true, None))
     }
 
-    pub(crate) fn read(item: Item<'_>, whole_file: bool) -> Option<Self> {
+    /// `fabric` says which texts are names, though they look like lists or ranges.
+    pub(crate) fn read(item: Item<'_>, whole_file: bool, fabric: Option<&Fabric>) -> Option<Self> {
         let fields = item.fields(&["version", "profiles", "apply"])?;
         fields.check_version(whole_file);
         let mut policy = Self::default();
@@ -128,7 +131,8 @@ impl Policy {
             Some(name)
         };
         if let Some(rules) = fields.get("apply") {
-            policy.rules = rules.each(|rule| Rule::read(rule, read_profile));
+            let selectors = Selectors::new(fabric);
+            policy.rules = rules.each(|rule| Rule::read(rule, read_profile, &selectors));
         }
         Some(policy)
     }
@@ -145,30 +149,21 @@ impl Policy {
 }
 
 impl Rule {
-    fn read(item: Item<'_>, read_profile: impl Fn(Item<'_>) -> Option<String>) -> Option<Self> {
+    fn read(item: Item<'_>, read_profile: impl Fn(Item<'_>) -> Option<String>, selectors: &Selectors<'_>) -> Option<Self> {
         let keys = ["profile", "switch", "ports", "rate", "dscp", "hosts"];
         let (fields, keys_known) = item.watch(|| item.fields(&keys));
         let fields = fields?;
         let profile = fields.require("profile", "NAME").and_then(read_profile);
-        let port = |item: Item<'_>| Some(PortName::new(&item.name()?));
         let (rule, selectors_read) = item.watch(|| Self {
-            switches: fields.read("switch", |list| set(list, Item::name)),
-            ports: fields.read("ports", |list| set(list, port)),
+            switches: fields.read("switch", |list| selectors.names(list)),
+            ports: fields.read("ports", |list| selectors.ports(list)),
             rate: fields.read("rate", Item::parse),
             dscp: fields.read("dscp", DscpSet::read).unwrap_or(DscpSet::ALL),
-            hosts: fields.read("hosts", |list| set(list, Item::name)),
+            hosts: fields.read("hosts", |list| selectors.names(list)),
             place: item.place(),
             profile: profile.unwrap_or_default(),
             vague: false,
         });
         Some(Self { vague: !(keys_known && selectors_read), ..rule })
     }
-}
-
-/// A list in which order and repetition mean nothing. It is `None` if any of it is wrong.
-fn set<'a, T: Ord>(list: Item<'a>, read: impl Fn(Item<'a>) -> Option<T>) -> Option<Vec<Placed<T>>> {
-    let (mut values, all_read) = list.watch(|| list.some(|item| Some(item.placed(read(item)?))));
-    values.sort_by(|a, b| a.value.cmp(&b.value));
-    values.dedup_by(|a, b| a.value == b.value);
-    all_read.then_some(values)
 }

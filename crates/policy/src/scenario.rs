@@ -231,7 +231,7 @@ fn during(item: Item<'_>, duration: Option<Time>) -> Option<Time> {
 /// Reads a policy or the path of one, and checks it against the fabric if that is known.
 fn read_policy(item: Item<'_>, load: Loader<'_>, fabric: Option<&Fabric>) -> Option<Policy> {
     let read = |item: Item<'_>, whole_file| {
-        let policy = Policy::read(item, whole_file)?;
+        let policy = Policy::read(item, whole_file, fabric)?;
         if let Some(fabric) = fabric {
             Plan::or_report(item, &policy, fabric)?;
         }

@@ -1,10 +1,8 @@
 //! A file's text.
 
-use std::borrow::Cow;
 use std::fs::File;
 use std::io::Read;
 use std::path::Path;
-use std::str::Utf8Error;
 use std::sync::Arc;
 
 use crate::{Edit, Place, Problem};
@@ -30,7 +28,7 @@ impl Source {
         Self { name: name.into(), text: plain(text), edits: Vec::new() }
     }
 
-    /// Reads a file in UTF-8 or UTF-16.
+    /// Reads a file in UTF-8, or in UTF-16 with a byte order mark.
     pub fn read(path: &Path) -> Result<Self, Problem> {
         let name = path.display().to_string();
         let mut bytes = Vec::new();
@@ -43,14 +41,17 @@ impl Source {
         Self::decode(&name, &bytes)
     }
 
-    /// Takes the bytes of a file in UTF-8 or UTF-16.
+    /// Takes the bytes of a file in UTF-8, or in UTF-16 with a byte order mark.
     pub fn decode(name: &str, bytes: &[u8]) -> Result<Self, Problem> {
         check_size(name, bytes.len())?;
-        decode(bytes).map(|text| Self::new(name, &text)).map_err(|start| {
-            let start = Self::new(name, &start);
-            let place = start.place(start.text.len());
-            place.problem("this is neither UTF-8 nor UTF-16", "save the file as UTF-8")
-        })
+        let (text, _, is_malformed) = encoding_rs::UTF_8.decode(bytes);
+        let source = Self::new(name, &text);
+        if is_malformed {
+            let place = source.place(source.text.find(char::REPLACEMENT_CHARACTER).unwrap_or(0));
+            let cause = "this is neither UTF-8 nor UTF-16 with a byte order mark";
+            return Err(place.problem(cause, "save the file as UTF-8"));
+        }
+        Ok(source)
     }
 
     pub fn name(&self) -> &str {
@@ -64,11 +65,7 @@ impl Source {
     /// Refuses what is too large, or is not text.
     pub(crate) fn check(&self) -> Result<(), Problem> {
         check_size(&self.name, self.text.len())?;
-        let is_odd = |letter: char| letter.is_control() && !matches!(letter, '\t' | '\n' | '\r');
-        self.text.char_indices().find(|(_, letter)| is_odd(*letter)).map_or(Ok(()), |(at, odd)| {
-            let cause = format!("here is the control character U+{:04X}", u32::from(odd));
-            Err(self.place(at).problem(cause, "remove it, or save the file as UTF-8 text"))
-        })
+        check_characters(&self.text, |offset| self.place(offset))
     }
 
     fn place(&self, offset: usize) -> Place {
@@ -101,22 +98,13 @@ fn check_size(name: &str, bytes: usize) -> Result<(), Problem> {
     Err(whole_file(name).problem(cause, "check that it is the right file"))
 }
 
-/// The text, or as an error the part of it before the first byte that is not text.
-fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, Cow<'_, str>> {
-    // YAML 1.2, section 5.2: without a byte order mark, the first character is ASCII.
-    let unit = match bytes {
-        [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => u16::from_le_bytes,
-        [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => u16::from_be_bytes,
-        _ => {
-            let start = |error: Utf8Error| String::from_utf8_lossy(&bytes[..error.valid_up_to()]);
-            return str::from_utf8(bytes).map(Cow::from).map_err(start);
-        }
+/// Refuses a control character. `place` says where an offset into `text` is.
+pub(crate) fn check_characters(text: &str, place: impl Fn(usize) -> Place) -> Result<(), Problem> {
+    let is_odd = |letter: char| letter.is_control() && !matches!(letter, '\t' | '\n' | '\r');
+    let Some((at, odd)) = text.char_indices().find(|(_, letter)| is_odd(*letter)) else {
+        return Ok(());
     };
-    let (pairs, odd_byte) = bytes.as_chunks();
-    let mut text = String::new();
-    for letter in char::decode_utf16(pairs.iter().copied().map(unit)) {
-        let Ok(letter) = letter else { return Err(text.into()) };
-        text.push(letter);
-    }
-    if odd_byte.is_empty() { Ok(text.into()) } else { Err(text.into()) }
+    let hint = if odd == '\0' { ", as in UTF-16 without a byte order mark" } else { "" };
+    let cause = format!("here is the control character U+{:04X}{hint}", u32::from(odd));
+    Err(place(at).problem(cause, "save the file as UTF-8 text, or remove it"))
 }

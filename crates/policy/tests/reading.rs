@@ -42,8 +42,6 @@ fn a_file_reads_the_same_however_it_was_saved() {
             ("CR", text.replace('\n', "\r").into()),
             ("UTF-16LE", utf16(&windows, u16::to_le_bytes)),
             ("UTF-16BE", utf16(&windows, u16::to_be_bytes)),
-            ("UTF-16LE with no BOM", utf16(text, u16::to_le_bytes)),
-            ("UTF-16BE with no BOM", utf16(text, u16::to_be_bytes)),
             ("markers", format!("%YAML 1.2\n---\n{text}...\n").into()),
             ("empty documents", format!("---\n# Ours.\n---\n{text}---\n").into()),
             ("long comments", text.replace(":\n", &format!(":\n{}", "# No.\n".repeat(50))).into()),
@@ -61,6 +59,17 @@ fn a_file_reads_the_same_however_it_was_saved() {
         let expected = read(&Source::new("clean", text)).unwrap();
         for (name, bytes) in forms {
             assert_eq!(read(&Source::decode(name, &bytes).unwrap()), Ok(expected.clone()));
+        }
+    }
+}
+
+#[test]
+fn utf16_without_a_byte_order_mark_is_refused_with_the_cause_and_the_fix() {
+    for text in ["version: 1", "version: 1 # 80 µs"] {
+        for order in [u16::to_le_bytes, u16::to_be_bytes] {
+            let Problem { cause, fix, .. } = problem(utf16(text, order));
+            assert!(cause.contains("UTF-16") && cause.contains("byte order mark"), "{cause}");
+            assert!(fix.starts_with("save the file as UTF-8"), "{fix}");
         }
     }
 }

@@ -4,7 +4,7 @@ use std::fmt;
 use std::str::FromStr;
 
 use super::number::{self, Number};
-use super::{Bytes, Packets, ParseError, QueueSize, Rate, Time};
+use super::{Bytes, Packets, ParseError, QueueSize, Rate, Time, split_range};
 
 const KILO: u128 = 1_000;
 const MEGA: u128 = KILO * KILO;
@@ -21,7 +21,11 @@ struct Written<'a> {
 
 impl<'a> Written<'a> {
     fn new(text: &'a str, example: &'static str) -> Result<Self, ParseError> {
-        let (number, unit) = number::split(text, example)?;
+        let (number, mut unit) = number::split(text, example)?;
+        // Quench prints what a value comes to on a port after it, as in `2 ms (24 pkt)`.
+        if ["pkt)", "pkt/s)", "cell)", "cells)"].iter().any(|end| unit.ends_with(end)) {
+            unit.truncate(unit.find('(').unwrap_or(unit.len()));
+        }
         Ok(Self { text, example, number, unit })
     }
 
@@ -32,6 +36,8 @@ impl<'a> Written<'a> {
     fn unknown_unit(&self) -> ParseError {
         self.refuse(if self.unit.is_empty() {
             "has no unit"
+        } else if split_range(self.text).is_some() {
+            "is a range, where one value is needed"
         } else {
             "has a unit that does not fit here"
         })
@@ -48,7 +54,12 @@ impl<'a> Written<'a> {
 
     fn rate(&self) -> Option<Result<Rate, ParseError>> {
         let lower = self.unit.to_lowercase();
-        let (scale, rest) = split_prefix(&lower);
+        // Ethernet is named for its rate in bits, as in `25GbE` and `10GE`.
+        let (scale, rest) = match &*lower {
+            "ge" | "gige" => (GIGA, "bit"),
+            "mbe" | "gbe" | "tbe" => (split_prefix(&lower).0, "bit"),
+            _ => split_prefix(&lower),
+        };
         let per_second = ["/second", "/sec", "/s", "persecond", "persec", "ps"];
         let counted = per_second.iter().find_map(|end| rest.strip_suffix(end)).unwrap_or(rest);
         match counted {

@@ -1,6 +1,6 @@
 //! Mappings whose keys are fixed.
 
-use super::Item;
+use super::{Item, View};
 use crate::FORMAT_VERSION;
 use crate::suggest::{nearest, suggest};
 
@@ -17,8 +17,34 @@ impl<'a> Item<'a> {
     ///
     /// A misspelt key is reported, and then read as the one that was meant.
     pub fn fields(self, known: &[&'static str]) -> Option<Fields<'a>> {
+        Some(self.fields_of(self.entries()?, known))
+    }
+
+    /// Like [`fields`](Self::fields), where `ecn.k: 20 pkt` may stand for `ecn: {k: 20 pkt}`.
+    pub fn dotted_fields(self, known: &[&'static str]) -> Option<Fields<'a>> {
+        let section = |(_, value): &(Self, Self)| {
+            value.key.split_once('.').map(|(name, _)| name).filter(|name| known.contains(name))
+        };
+        let (dotted, mut entries): (Vec<_>, Vec<_>) =
+            self.entries()?.into_iter().partition(|entry| section(entry).is_some());
+        for &name in known {
+            let Some((key, first)) = dotted.iter().find(|entry| section(entry) == Some(name))
+            else {
+                continue;
+            };
+            if entries.iter().any(|(_, value)| value.key == name) {
+                let fix = format!("move it under `{name}`");
+                key.report(format!("`{}` cannot stand beside `{name}`", first.key), fix);
+            } else {
+                entries.push((*key, Self { key: name, view: View::Section(name), ..self }));
+            }
+        }
+        Some(self.fields_of(entries, known))
+    }
+
+    pub(super) fn fields_of(self, entries: Vec<(Self, Self)>, known: &[&'static str]) -> Fields<'a> {
         let (entries, mut unknown): (Vec<_>, Vec<_>) =
-            self.entries()?.into_iter().partition(|(_, value)| known.contains(&value.key));
+            entries.into_iter().partition(|(_, value)| known.contains(&value.key));
         if self.is_root() {
             // The first is for editors, and the others are a place for anchors.
             unknown.retain(|(_, value)| value.key != "$schema" && !value.key.starts_with("x-"));
@@ -30,7 +56,7 @@ impl<'a> Item<'a> {
             let fix = fields.take_unknown(value, known);
             key.report(format!("{} has no key `{}`", self.title(), value.key), fix);
         }
-        Some(fields)
+        fields
     }
 }
 

@@ -79,10 +79,10 @@ pub fn round_trip(item: Item<'_>) -> Option<Time> {
     item.within(super::ROUND_TRIPS)
 }
 
-/// The shortest and the longest, of one time or of `{min, max}`.
+/// The shortest and the longest, of one time, of a range or of `{min, max}`.
 fn round_trips(item: Item<'_>) -> Option<RangeInclusive<Time>> {
     if !item.is_mapping() {
-        return round_trip(item).map(|rtt| rtt..=rtt);
+        return item.range(round_trip);
     }
     let fields = item.fields(&["min", "max"])?;
     let max = fields.require("max", "200 us").and_then(round_trip);
@@ -119,6 +119,10 @@ pub fn buffer(
 }
 
 fn flows(item: Item<'_>) -> Option<RangeOfFlows> {
+    if item.as_text().is_some() {
+        let (min, max) = item.range(|end| end.integer(1..=u32::MAX))?.into_inner();
+        return Some(RangeOfFlows { min, max });
+    }
     let fields = item.fields(&["min", "max"])?;
     let min = fields.read("min", |item| item.integer(1..=u32::MAX)).unwrap_or(1);
     Some(RangeOfFlows { min, max: fields.require("max", "40")?.integer(min..=u32::MAX)? })

@@ -145,8 +145,13 @@ fn select(
 }
 
 fn report_unmatched(rule: &Rule, selection: &Selection, problems: &mut Findings) {
+    // The ports of a range are written in one place, and only the first that is missing is named.
+    let mut places = BTreeSet::new();
     for (position, fix) in &selection.missing {
         let name = &rule.ports.as_deref().unwrap_or_default()[*position];
+        if !places.insert(&name.place) {
+            continue;
+        }
         let cause = format!("no switch of this rule has a port `{}`", **name);
         problems.push(name.place.problem(cause, fix));
     }

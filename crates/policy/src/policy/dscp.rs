@@ -25,9 +25,23 @@ impl DscpSet {
         (0..64).filter(move |&dscp| self.contains(dscp))
     }
 
+    /// Values and ranges, as a list or as a set prints: `24-31,46`, `all` or `all but 46`.
     pub(crate) fn read(list: Item<'_>) -> Option<Self> {
-        let (values, all_read) = list.watch(|| list.some(Self::read_one));
-        all_read.then(|| Self(values.into_iter().fold(0, |bits, dscp| bits | 1 << dscp)))
+        let Some(others) = list.after("all but") else { return Self::read_union(list) };
+        match Self::read_union(others)? {
+            Self::ALL => list.refuse("this leaves no DSCP", "leave out fewer"),
+            others => Some(Self(!others.0)),
+        }
+    }
+
+    fn read_union(list: Item<'_>) -> Option<Self> {
+        let bits = |item: Item<'_>| match item.text()? {
+            text if text.eq_ignore_ascii_case("all") => Some(Self::ALL.0),
+            _ => item.range(Self::read_one).map(|range| range.map(|dscp| 1 << dscp).sum()),
+        };
+        let each = |item: Item<'_>| item.split_at_commas().into_iter().try_fold(0, |all, part| Some(all | bits(part)?));
+        let (sets, all_read) = list.watch(|| list.some(each));
+        all_read.then(|| Self(sets.into_iter().fold(0, |all, bits| all | bits)))
     }
 
     /// A number, or a name from RFC 2474, 2597 or 3246.

@@ -98,7 +98,7 @@ fn queue_size(fields: &Fields<'_>, key: &str, example: &str) -> Option<Placed<Qu
 impl Profile {
     pub(super) fn read(item: Item<'_>) -> Option<Self> {
         let keys = ["ecn", "rem", "virtual_queue", "qcn", "rcp", "sender", "reaction"];
-        let fields = item.fields(&keys)?;
+        let fields = item.dotted_fields(&keys)?;
         if fields.get("ecn").is_some() {
             fields.forbid(&["rem"], "marks in place of `ecn`, and cannot stand beside it");
         }
@@ -189,25 +189,28 @@ impl Qcn {
                 )
             })
         });
+        let inline_base = fields.read("sampling", |item| item.after("adaptive from"));
         let sampling = fields.read("sampling", |item| match item.text()? {
+            _ if inline_base.is_some() => Some(Sampling::Adaptive),
             word if word.starts_with(char::is_alphabetic) => {
                 item.choice(&[("adaptive", Sampling::Adaptive)])
             }
             _ => item.within(up_to(Fraction::ONE)).map(Sampling::Fixed),
         });
-        if matches!(sampling, Some(Sampling::Fixed(_))) {
+        if inline_base.is_some() || matches!(sampling, Some(Sampling::Fixed(_))) {
             fields.forbid(&["base"], "belongs to `sampling: adaptive`");
         }
+        let base = inline_base.or(fields.get("base"));
         Some(Self {
             w: w.unwrap_or(Fraction::new(2, 1)),
             sampling: sampling.unwrap_or(Sampling::Adaptive),
-            base: fields.read("base", |item| item.within(up_to(Fraction::new(1, 10)))),
+            base: base.and_then(|item| item.within(up_to(Fraction::new(1, 10)))),
             // The program samples as a packet leaves. By then the depth that it met is as old as
             // the queue is long, and that delay would be added to the loop.
             at: measured(&fields, Measured::Dequeue),
             qeq: qeq?,
             w_place: fields.get("w").unwrap_or(item).place(),
-            base_place: fields.get("base").unwrap_or(item).place(),
+            base_place: base.unwrap_or(item).place(),
         })
     }
 

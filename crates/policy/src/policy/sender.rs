@@ -7,13 +7,13 @@ use crate::document::Item;
 
 const KEYS: [&str; 7] = ["algorithm", "g", "gamma", "alpha", "gain", "weight", "window"];
 
-/// Reads `{algorithm: dctcp, g: 1/16}`, or just `dctcp`.
+/// Reads `{algorithm: dctcp, g: 1/16}`, `dctcp, g = 1/16`, or just `dctcp`.
 pub fn read_sender(item: Item<'_>) -> Option<Sender> {
     let choices = Sender::all().map(|sender| (sender.algorithm(), sender));
-    if item.as_text().is_some() {
+    if item.as_text().is_some_and(|text| !text.contains(',')) {
         return item.choice(&choices);
     }
-    let fields = item.fields(&KEYS)?;
+    let fields = item.inline_fields(&KEYS)?;
     let fraction = |key, least, most| fields.read(key, |item| item.within(least..=most));
     let g = fraction("g", Fraction::new(1, 1024), Fraction::ONE);
     let gamma = fraction("gamma", Fraction::new(1, 1024), Fraction::new(2, 1));
