@@ -160,6 +160,12 @@ workload:
     from: {$ref: "#/definitions/names", description: The sources. The default is every host.}
     to: {$ref: "#/definitions/names", description: The sinks. The default is every host.}
     trace: {$ref: "#/definitions/path", description: "In place of those four, a file of flows."}
+    columns:
+      $ref: "#/definitions/names"
+      description: The trace's form, which is `hpcc`, `conweave` or `ns3-rdma`, or a name for each of its columns. By default its heading or its values tell.
+    unit:
+      description: What the file's sizes count, which is `B`, `KB`, `pkt` or a size such as `1460 B`. Sizes in three columns or in Homa's form need it.
+      type: string
     sender: {$ref: "#/definitions/sender", description: In place of the hosts' sender.}
     dscp: {$ref: "#/definitions/dscp", description: The DSCP of the packets. The default is 0.}
     start: {$ref: "#/definitions/time", description: When the first flow may begin.}

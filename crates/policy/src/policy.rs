@@ -149,7 +149,11 @@ impl Policy {
 }
 
 impl Rule {
-    fn read(item: Item<'_>, read_profile: impl Fn(Item<'_>) -> Option<String>, selectors: &Selectors<'_>) -> Option<Self> {
+    fn read(
+        item: Item<'_>,
+        read_profile: impl Fn(Item<'_>) -> Option<String>,
+        selectors: &Selectors<'_>,
+    ) -> Option<Self> {
         let keys = ["profile", "switch", "ports", "rate", "dscp", "hosts"];
         let (fields, keys_known) = item.watch(|| item.fields(&keys));
         let fields = fields?;

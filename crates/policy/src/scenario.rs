@@ -85,7 +85,7 @@ impl Scenario {
 
     /// Reads a scenario file, and the files that it names relative to its own folder.
     pub fn read(path: &std::path::Path) -> Result<Self, Problems> {
-        Self::read_through(path, &[], Source::read)
+        Self::read_through(path, &[], Source::open)
     }
 
     /// With `edits` in place of its own values. `read` gives it, and each file that it names.
@@ -102,8 +102,8 @@ impl Scenario {
         document::read(source, |root| read(root, load))
     }
 
-    /// The names and texts of files that need no others: the scenario, and copies of those
-    /// that it names.
+    /// The names and texts of the scenario and of its fabric. Together with its
+    /// [`workload_files`](Self::workload_files), they need no others.
     pub fn files(&self) -> Vec<(String, String)> {
         fn yaml(value: &impl Serialize) -> String {
             serde_saphyr::to_string(value).expect("its keys are all text")
@@ -112,8 +112,13 @@ impl Scenario {
         if let Topology::File(file) = &self.topology {
             files.push((FabricFile::NAME.into(), yaml(&file.fabric)));
         }
-        files.extend(self.workloads.iter().map(Workload::file));
         files
+    }
+
+    /// The sizes and traces that it names, each once, under the names that [`files`](Self::files)
+    /// has for them.
+    pub fn workload_files(&self) -> impl Iterator<Item = &Source> {
+        workload::copies(&self.workloads)
     }
 
     /// The first of its keys and senders that only the simulator takes.

@@ -1,9 +1,18 @@
 //! A file's text.
 
+mod disk;
+mod lines;
+mod memo;
+
 use std::fs::File;
-use std::io::Read;
+use std::io::{self, BufRead, BufReader, Read};
 use std::path::Path;
 use std::sync::Arc;
+
+use disk::LargeFile;
+pub(crate) use disk::ReadAt;
+use memo::Memo;
+use sha2::{Digest, Sha256};
 
 use crate::{Edit, Place, Problem};
 
@@ -11,12 +20,15 @@ use crate::{Edit, Place, Problem};
 #[derive(Debug, Clone)]
 pub struct Source {
     pub(crate) name: Arc<str>,
-    pub(crate) text: String,
+    pub(crate) text: Arc<str>,
+    /// In place of the text. See [`open`](Self::open).
+    pub(crate) large: Option<Arc<LargeFile>>,
+    pub(crate) memo: Memo,
     pub(crate) edits: Vec<Edit>,
 }
 
 impl Source {
-    /// The largest file that is read.
+    /// The largest file that is held in memory. Only a trace may be larger.
     pub const MAX_BYTES: usize = 16 << 20;
 
     /// The same text, to be read with these values in place of its own.
@@ -25,31 +37,46 @@ impl Source {
     }
 
     pub fn new(name: &str, text: &str) -> Self {
-        Self { name: name.into(), text: plain(text), edits: Vec::new() }
+        let (name, text) = (name.into(), plain(text).into());
+        Self { name, text, large: None, memo: Memo::default(), edits: Vec::new() }
     }
 
     /// Reads a file in UTF-8, or in UTF-16 with a byte order mark.
     pub fn read(path: &Path) -> Result<Self, Problem> {
+        let source = Self::open(path)?;
+        source.check_size()?;
+        Ok(source)
+    }
+
+    /// Like [`read`](Self::read), for a file that may be a trace. One that is larger than
+    /// [`MAX_BYTES`](Self::MAX_BYTES) stays on disk, and has only a [`reader`](Self::reader) and no
+    /// [`text`](Self::text). Parsing it as anything but a trace refuses it.
+    pub fn open(path: &Path) -> Result<Self, Problem> {
         let name = path.display().to_string();
-        let mut bytes = Vec::new();
-        File::open(path)
-            .and_then(|file| file.take(Self::MAX_BYTES as u64 + 1).read_to_end(&mut bytes))
-            .map_err(|error| {
-                let cause = format!("cannot read it: {error}");
-                whole_file(&name).problem(cause, "check the path and its permissions")
-            })?;
-        Self::decode(&name, &bytes)
+        let open = || {
+            let file = File::open(path)?;
+            let metadata = file.metadata()?;
+            if metadata.len() > Self::MAX_BYTES as u64 {
+                let large = Some(LargeFile { file, metadata }.into());
+                return Ok(Ok(Self { large, ..Self::new(&name, "") }));
+            }
+            let mut bytes = Vec::new();
+            file.take(Self::MAX_BYTES as u64 + 1).read_to_end(&mut bytes)?;
+            Ok(Self::decode(&name, &bytes))
+        };
+        open().map_err(|error| unreadable(&name, &error))?
     }
 
     /// Takes the bytes of a file in UTF-8, or in UTF-16 with a byte order mark.
     pub fn decode(name: &str, bytes: &[u8]) -> Result<Self, Problem> {
-        check_size(name, bytes.len())?;
+        if bytes.len() > Self::MAX_BYTES {
+            return Err(too_large(name));
+        }
         let (text, _, is_malformed) = encoding_rs::UTF_8.decode(bytes);
         let source = Self::new(name, &text);
         if is_malformed {
             let place = source.place(source.text.find(char::REPLACEMENT_CHARACTER).unwrap_or(0));
-            let cause = "this is neither UTF-8 nor UTF-16 with a byte order mark";
-            return Err(place.problem(cause, "save the file as UTF-8"));
+            return Err(malformed(&place));
         }
         Ok(source)
     }
@@ -62,9 +89,40 @@ impl Source {
         &self.text
     }
 
+    /// All its bytes, wherever they are.
+    pub fn reader(&self) -> Box<dyn Read + '_> {
+        match &self.large {
+            Some(file) => Box::new(file.reader()),
+            None => Box::new(self.text.as_bytes()),
+        }
+    }
+
+    /// Of those bytes.
+    pub fn sha256(&self) -> io::Result<[u8; 32]> {
+        self.memo.get_or_make((), || {
+            let (mut reader, mut hash) = (BufReader::new(self.reader()), Sha256::new());
+            while let block @ [_, ..] = reader.fill_buf()? {
+                hash.update(block);
+                let length = block.len();
+                reader.consume(length);
+            }
+            Ok(hash.finalize().into())
+        })
+    }
+
+    /// The place that stands for the whole file.
+    pub(crate) fn whole(&self) -> Place {
+        whole_file(&self.name)
+    }
+
+    fn check_size(&self) -> Result<(), Problem> {
+        let fits = self.large.is_none() && self.text.len() <= Self::MAX_BYTES;
+        if fits { Ok(()) } else { Err(too_large(&self.name)) }
+    }
+
     /// Refuses what is too large, or is not text.
     pub(crate) fn check(&self) -> Result<(), Problem> {
-        check_size(&self.name, self.text.len())?;
+        self.check_size()?;
         check_characters(&self.text, |offset| self.place(offset))
     }
 
@@ -90,16 +148,26 @@ fn whole_file(name: &str) -> Place {
     Place { file: name.into(), ..Place::default() }
 }
 
-fn check_size(name: &str, bytes: usize) -> Result<(), Problem> {
-    if bytes <= Source::MAX_BYTES {
-        return Ok(());
-    }
+fn too_large(name: &str) -> Problem {
     let cause = format!("it is larger than {} MiB", Source::MAX_BYTES >> 20);
-    Err(whole_file(name).problem(cause, "check that it is the right file"))
+    let fix = "check that it is the right file; only a trace may be larger, and not through a pipe";
+    whole_file(name).problem(cause, fix)
+}
+
+fn unreadable(name: &str, error: &io::Error) -> Problem {
+    whole_file(name)
+        .problem(format!("cannot read it: {error}"), "check the path and its permissions")
+}
+
+fn malformed(place: &Place) -> Problem {
+    place.problem(
+        "this is neither UTF-8 nor UTF-16 with a byte order mark",
+        "save the file as UTF-8",
+    )
 }
 
 /// Refuses a control character. `place` says where an offset into `text` is.
-pub(crate) fn check_characters(text: &str, place: impl Fn(usize) -> Place) -> Result<(), Problem> {
+fn check_characters(text: &str, place: impl Fn(usize) -> Place) -> Result<(), Problem> {
     let is_odd = |letter: char| letter.is_control() && !matches!(letter, '\t' | '\n' | '\r');
     let Some((at, odd)) = text.char_indices().find(|(_, letter)| is_odd(*letter)) else {
         return Ok(());

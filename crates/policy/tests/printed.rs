@@ -8,7 +8,8 @@ use serde_json::{Value, json};
 
 fn policy(profile: &str, rule: &str) -> Source {
     let [profile, rule] = [profile, rule].map(|lines| lines.replace('\n', "\n    "));
-    let text = format!("version: 1\nprofiles:\n  p:\n    {profile}\napply:\n  - profile: p\n    {rule}");
+    let text =
+        format!("version: 1\nprofiles:\n  p:\n    {profile}\napply:\n  - profile: p\n    {rule}");
     Source::new("p.yaml", &text)
 }
 
@@ -18,7 +19,7 @@ fn meaning(profile: &str, rule: &str) -> Result<Value, Problems> {
 
 /// One switch, whose port 3 is called `1-2`.
 fn fabric(more: &str) -> Result<Fabric, Problems> {
-    let ports = "[{id: 1, rate: 25GbE}, {id: 2, rate: 10GE}, {id: 3, name: 1-2}]";
+    let ports = "[{id: 1, rate: 25GbE}, {id: 2, rate: 10GE}, {id: 3, name: 1-2, rate: 1GbE}]";
     let switch = format!("{{name: 'a,b', address: 'a:1', target: embedded, ports: {ports}}}");
     Fabric::parse(&Source::new("f.yaml", &format!("version: 1\nswitches: {switch}\n{more}")))
 }

@@ -19,6 +19,7 @@ pub enum Event {
     Flow(u32),
     /// One of the scenario's listed flows.
     Start(u32),
+    /// Any flow leaves.
     Stop(u32),
     /// A listed flow takes the step at this position.
     Step(u32, u32),
@@ -68,6 +69,15 @@ impl<E> Agenda<E> {
         let digit = (time.0 >> (level * DIGIT_BITS)) as usize % DIGITS;
         self.occupied[level as usize] |= 1 << digit;
         self.buckets[level as usize * DIGITS + digit].push_back((time, event));
+    }
+
+    /// Removes the events that `is_wanted` rejects. The others keep their order.
+    pub fn retain(&mut self, is_wanted: impl Fn(&E) -> bool) {
+        for (at, bucket) in self.buckets.iter_mut().enumerate() {
+            bucket.retain(|(_, event)| is_wanted(event));
+            bucket.shrink_to(KEPT_EVENTS);
+            self.occupied[at / DIGITS] &= !(u64::from(bucket.is_empty()) << (at % DIGITS));
+        }
     }
 
     #[inline]
@@ -136,6 +146,10 @@ mod tests {
             let (mut agenda, mut sorted, mut now) = (Agenda::default(), BTreeSet::new(), Time(0));
             for (serial, (kind, digit, shift)) in steps.into_iter().enumerate() {
                 let time = now + Time(digit << shift);
+                if serial % 50 == 49 {
+                    agenda.retain(|kept| kept % 3 != 0);
+                    sorted.retain(|(_, kept)| kept % 3 != 0);
+                }
                 if kind != 0 {
                     agenda.add(time, serial);
                     sorted.insert((time, serial));

@@ -1,6 +1,7 @@
 //! A workload's flows, one at a time.
 
 use std::collections::HashMap;
+use std::io;
 
 use quench_congestion::units::Time;
 use quench_policy::scenario::{Arrival, Arrivals, Sizes, Workload};
@@ -9,7 +10,7 @@ use rand::{RngExt, SeedableRng};
 
 use crate::network::Uplink;
 
-pub type Stream<'a> = Box<dyn Iterator<Item = Arrival> + 'a>;
+pub type Stream<'a> = Box<dyn Iterator<Item = io::Result<Arrival>> + 'a>;
 
 /// It has randomness of its own, so that a seed gives the same flows under every policy.
 struct Poisson<'a> {
@@ -30,7 +31,7 @@ pub fn stream<'a>(
     seed: u64,
 ) -> Stream<'a> {
     let arrivals: Stream<'a> = match &workload.arrivals {
-        Arrivals::Trace { trace } => Box::new(trace.value.arrivals.iter().copied()),
+        Arrivals::Trace { trace } => Box::new(trace.value.arrivals()),
         Arrivals::Poisson { sizes, load, from, to } => {
             let [sources, sinks] =
                 [from, to].map(|all| Vec::from_iter(all.iter().map(|n| hosts[n])));
@@ -42,11 +43,13 @@ pub fn stream<'a>(
             };
             let (rates, random) =
                 (sources.iter().map(add).collect(), SeedableRng::seed_from_u64(seed));
-            Box::new(Poisson { sizes: &sizes.value, sources, rates, sinks, seconds: 0.0, random })
+            let sizes = &sizes.value;
+            Box::new(Poisson { sizes, sources, rates, sinks, seconds: 0.0, random }.map(Ok))
         }
     };
-    let shifted = arrivals.map(|one| Arrival { start: workload.start + one.start, ..one });
-    Box::new(shifted.take_while(|one| workload.stop.is_none_or(|stop| one.start < stop)))
+    let shifted = arrivals.map(|one| one.map(|one| one.shifted(|time| workload.start + time)));
+    let is_late = |one: &Arrival| workload.stop.is_some_and(|stop| one.start >= stop);
+    Box::new(shifted.take_while(move |one| !one.as_ref().is_ok_and(is_late)))
 }
 
 /// With a mean of 1. The platform's logarithm may differ from one machine to the next.
@@ -65,6 +68,7 @@ impl Iterator for Poisson<'_> {
         let size = self.sizes.quantile(self.random.random());
         let mut sinks = std::iter::repeat_with(|| self.random.random_range(0..self.sinks.len()));
         let sink = self.sinks[sinks.find(|at| self.sinks[*at] != source)?];
-        Some(Arrival { hosts: [source, sink], size, start: Time((self.seconds * 1e9) as u64) })
+        let start = Time((self.seconds * 1e9) as u64);
+        Some(Arrival { hosts: [source, sink], size, start, stop: None })
     }
 }

@@ -90,7 +90,7 @@ impl<'a> World<'a> {
             frames: Frames::default(),
         };
         world.configure()?;
-        world.schedule_flows();
+        world.schedule_flows()?;
         Ok(world)
     }
 

@@ -42,7 +42,11 @@ impl<'a> Item<'a> {
         Some(self.fields_of(entries, known))
     }
 
-    pub(super) fn fields_of(self, entries: Vec<(Self, Self)>, known: &[&'static str]) -> Fields<'a> {
+    pub(super) fn fields_of(
+        self,
+        entries: Vec<(Self, Self)>,
+        known: &[&'static str],
+    ) -> Fields<'a> {
         let (entries, mut unknown): (Vec<_>, Vec<_>) =
             entries.into_iter().partition(|(_, value)| known.contains(&value.key));
         if self.is_root() {

@@ -1,12 +1,25 @@
-//! A list of flows, in the form of the HPCC simulator's flow file.
+//! A list of flows, which is read once and may be of any length.
 
-use quench_congestion::units::{Bytes, Time};
+mod flows;
+mod forms;
+mod layout;
+mod store;
 
-use super::Paths;
-use super::columns::{Row, rows};
-use crate::{Fabric, Place, Problem, Source};
+use std::io;
+use std::sync::Arc;
 
-const FORM: &str = "source, destination, priority, port, bytes and start in seconds";
+use flows::FlowReader;
+pub(super) use flows::Hosts;
+pub(super) use layout::ColumnNames;
+use layout::Layout;
+use quench_congestion::units::{Bytes, QueueSize, Time};
+use store::{CHUNK, Sorter, Store};
+
+use super::columns::{Row, Table, Unit};
+use crate::{Problem, Source};
+
+/// The form of a trace with no heading is told from so many of its first rows.
+const SAMPLE_ROWS: usize = 1000;
 
 /// One flow of a workload.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -15,57 +28,108 @@ pub struct Arrival {
     pub hosts: [u32; 2],
     pub size: Bytes,
     pub start: Time,
+    /// When it leaves, whatever it has sent.
+    pub stop: Option<Time>,
 }
 
+/// Its clones share its flows.
 #[derive(Debug, Clone)]
 pub struct Trace {
-    /// In order of time, which the first has as 0.
-    pub arrivals: Vec<Arrival>,
-    pub(super) warning: Option<String>,
+    store: Arc<Store>,
+    /// The earliest start in the file.
+    origin: Time,
+    /// How many flows it has.
+    pub flows: u64,
+    /// When the last of them starts. The first starts at 0.
+    pub last_start: Time,
+}
+
+impl Arrival {
+    /// The same flow, with each of its times changed by `shift`.
+    pub fn shifted(self, shift: impl Fn(Time) -> Time) -> Self {
+        Self { start: shift(self.start), stop: self.stop.map(shift), ..self }
+    }
 }
 
 impl Trace {
-    pub(super) fn parse(source: &Source, fabric: &Fabric) -> Result<Self, Problem> {
-        let mut rows = rows(source)?.skip_while(Row::is_prose).peekable();
-        let heading = rows.next_if(|row| row.words.len() == 1);
-        let count = heading.as_ref().map(|row| row.numbers("the number of flows")).transpose()?;
-        let count = count.map(|[count]| count as usize);
-        let islands = Paths::new(fabric).islands(fabric);
-        let listed = rows.by_ref().take(count.unwrap_or(usize::MAX));
-        let mut arrivals =
-            listed.map(|row| arrival(&row, &islands)).collect::<Result<Vec<_>, _>>()?;
-        let place = heading
-            .map_or(Place { file: source.name.clone(), ..Place::default() }, |row| row.place);
-        if arrivals.len() < count.unwrap_or(0).max(1) {
-            let cause = format!("only {} flows follow", arrivals.len());
+    /// In order of time. Those of a long trace come from a temporary file, so reading can fail.
+    pub fn arrivals(&self) -> impl Iterator<Item = io::Result<Arrival>> {
+        self.store.iter().map(|arrival| Ok(arrival?.shifted(|time| time - self.origin)))
+    }
+
+    /// How many of its flows start before `time`. It reads only a few of them.
+    pub fn flows_before(&self, time: Time) -> io::Result<u64> {
+        self.store.count_before(self.origin + time)
+    }
+
+    /// `columns` and `unit` are the workload's keys. It also gives its warnings about the file.
+    pub(super) fn parse(
+        source: &Source,
+        columns: Option<&ColumnNames>,
+        unit: Option<Unit>,
+        hosts: &Hosts,
+        packet_size: Bytes,
+    ) -> Result<(Self, Vec<String>), Problem> {
+        let Table { titles, lone_number, mut rows } = Table::read(source, |row, above| {
+            let is_below_heading =
+                above.iter().any(|row| !row.is_comment && Layout::is_heading(row));
+            Layout::is_heading(row) || !is_below_heading && is_prose(row, hosts)
+        })?;
+        let count = lone_number.as_ref().map(|row| row.number(row.words()[0])).transpose()?;
+        let count = count.map(|count| count as usize);
+        let place = lone_number.map_or(source.whole(), |row| row.place);
+
+        let mut listed = rows.by_ref().take(count.unwrap_or(usize::MAX));
+        let sample = listed.by_ref().take(SAMPLE_ROWS).collect::<Result<Vec<_>, _>>()?;
+        let (mut sorter, mut warnings) = (Sorter::new(CHUNK), Vec::new());
+        let (mut flows, mut origin, mut latest) = (0, Time(u64::MAX), Time(0));
+        if let Some(first) = sample.first() {
+            let layout = match columns {
+                Some(names) => names.layout(),
+                None => Layout::find(&titles, &sample, &mut warnings)?,
+            };
+            let unit = Unit::settle(layout.size.1, unit)
+                .map_err(|error| first.place.problem(error.cause, error.fix))?;
+            let unit = unit.unwrap_or(Unit::BYTE).in_bytes(packet_size);
+            let mut reader = FlowReader { hosts, layout, unit, previous: Time(0) };
+            for row in sample.into_iter().map(Ok).chain(listed) {
+                let arrival = reader.read(&row?)?;
+                (origin, latest) = (origin.min(arrival.start), latest.max(arrival.start));
+                flows += 1;
+                sorter.push(arrival).map_err(|error| cannot_sort(source, &error))?;
+            }
+        }
+
+        if flows < count.unwrap_or(1) {
+            let cause = format!("only {flows} flows follow");
             return Err(place.problem(cause, "correct the number, or add the flows"));
         }
-        let warning = rows.next().filter(|row| !row.is_prose()).map(|row| {
-            format!("{}: the flows from here on are left out, by the number at {place}", row.place)
-        });
-        arrivals.sort_by_key(|arrival| arrival.start);
-        let first = arrivals[0].start;
-        arrivals.iter_mut().for_each(|arrival| arrival.start = arrival.start - first);
-        Ok(Self { arrivals, warning })
+        match rows.next().transpose()?.filter(|row| !is_prose(row, hosts)) {
+            Some(Row { place: rest, .. }) => warnings.push(format!(
+                "{rest}: the flows from here on are left out, by the number at {place}"
+            )),
+            None if flows == 0 => warnings.push(format!("{place}: this trace has no flows")),
+            None => {}
+        }
+        let store = sorter.finish().map_err(|error| cannot_sort(source, &error))?;
+        let (flows, last_start) = (flows as u64, latest - origin);
+        Ok((Self { store: store.into(), origin, flows, last_start }, warnings))
     }
 }
 
-fn arrival(row: &Row<'_>, islands: &[Option<usize>]) -> Result<Arrival, Problem> {
-    let [from, to, _, _, size, start] = row.numbers(FORM)?;
-    if let Some(wrong) =
-        [from, to].into_iter().find(|n| n.fract() != 0.0 || *n >= islands.len() as f64)
-    {
-        let fix = format!("count hosts from 0 to {}", islands.len().saturating_sub(1));
-        return Err(row.place.problem(format!("the topology has no host {wrong}"), fix));
-    }
-    let [near, far] = [from, to].map(|host| islands[host as usize]);
-    if from == to || near.is_none() || near != far {
-        let cause = format!("no path leads from host {from} to host {to}");
-        return Err(row.place.problem(cause, "name two hosts that are linked"));
-    }
-    if size < 1.0 {
-        return Err(row.place.problem("this flow has no bytes", "give it some, or remove it"));
-    }
-    let (size, start) = (Bytes(size as u64), Time((start * 1e9).round() as u64));
-    Ok(Arrival { hosts: [from as u32, to as u32], size, start })
+/// Whether a line is a title or a note. One that may be a flow is not, even if its hosts are unknown.
+fn is_prose(row: &Row, hosts: &Hosts) -> bool {
+    let words = row.words();
+    let is_value = |word: &&&str| row.number(word).is_ok() || word.parse::<QueueSize>().is_ok();
+    let values = words.iter().filter(is_value).count();
+    let names = words.iter().filter(|word| hosts.has_name(word)).count();
+    let is_flow = words.len() >= 4
+        && (2 * (values + names) > words.len() || words[2..].iter().all(|word| is_value(&word)))
+        || hosts.has_name(words[0]) && values > 0;
+    row.starts_with_letter() && !is_flow
+}
+
+fn cannot_sort(source: &Source, error: &io::Error) -> Problem {
+    let cause = format!("cannot keep its flows in {}: {error}", std::env::temp_dir().display());
+    source.whole().problem(cause, "make room there, or set TMPDIR to another folder")
 }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::{Scenario, Topology, Transport, Workload, coverage};
+use super::{Scenario, Topology, Transport, coverage, workload};
 use crate::Plan;
 use crate::policy::Sender;
 
@@ -22,7 +22,7 @@ impl Scenario {
             Topology::File(file) => file.warnings.clone(),
             _ => Vec::new(),
         };
-        let unread = self.workloads.iter().filter_map(Workload::warning);
+        let unread = workload::warnings(&self.workloads);
         let all = of_file.into_iter().chain(of_plans).chain(of_traffic);
         all.chain(self.ignored_keys()).chain(unread).collect()
     }

@@ -1,16 +1,21 @@
 //! Many TCP flows with sizes, which are drawn at random or read from a file.
 
-use std::collections::HashMap;
+mod files;
 
+use std::collections::{HashMap, HashSet};
+
+pub use files::Attached;
+use files::{Attachment, Files, Format};
 use quench_congestion::units::{Fraction, Time};
-use serde::{Serialize, Serializer};
+use serde::Serialize;
 
 use super::topology::Cast;
-use super::{Loader, Paths, Sizes, Trace, read_file, traffic};
+use super::{Loader, Paths, Sizes, Trace, traffic};
 use crate::document::{Fields, Item};
+use crate::fabric::DEFAULT_PACKET_SIZE;
 use crate::policy::{DscpSet, Sender};
 use crate::suggest::Suggester;
-use crate::{Fabric, Problem, Source};
+use crate::{Fabric, Source};
 
 const MAX_WORKLOADS: usize = 64;
 
@@ -19,6 +24,8 @@ const MAX_WORKLOADS: usize = 64;
 pub struct Workload {
     #[serde(flatten)]
     pub arrivals: Arrivals,
+    #[serde(flatten)]
+    format: Format,
     /// Takes the place of the hosts' sender.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub sender: Option<Sender>,
@@ -45,32 +52,22 @@ pub enum Arrivals {
     },
 }
 
-/// What a file says. A scenario that is written out has a copy of the file beside it.
-#[derive(Debug, Clone)]
-pub struct Attached<T> {
-    pub value: T,
-    name: String,
-    text: String,
+/// The copies of the files that `workloads` name, each once.
+pub(super) fn copies(workloads: &[Workload]) -> impl Iterator<Item = &Source> {
+    attachments(workloads).map(|attachment| &attachment.copy)
 }
 
-impl<T> Serialize for Attached<T> {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.serialize_str(&self.name)
-    }
+pub(super) fn warnings(workloads: &[Workload]) -> impl Iterator<Item = String> {
+    attachments(workloads).flat_map(|attachment| attachment.warnings.iter().cloned())
 }
 
-impl Workload {
-    /// The name and the text of its copy.
-    pub(super) fn file(&self) -> (String, String) {
-        let (Arrivals::Poisson { sizes: Attached { name, text, .. }, .. }
-        | Arrivals::Trace { trace: Attached { name, text, .. } }) = &self.arrivals;
-        (name.clone(), text.clone())
-    }
-
-    pub(super) fn warning(&self) -> Option<String> {
-        let Arrivals::Trace { trace } = &self.arrivals else { return None };
-        trace.value.warning.clone()
-    }
+fn attachments(workloads: &[Workload]) -> impl Iterator<Item = &Attachment> {
+    let all = workloads.iter().map(|workload| match &workload.arrivals {
+        Arrivals::Poisson { sizes, .. } => &*sizes.file,
+        Arrivals::Trace { trace } => &*trace.file,
+    });
+    let mut names = HashSet::new();
+    all.filter(move |attachment| names.insert(attachment.copy.name()))
 }
 
 /// What workloads are read against. A part that could not be read is `None`.
@@ -87,39 +84,47 @@ impl Reader<'_> {
             return list
                 .refuse(format!("there are more than {MAX_WORKLOADS} workloads"), "merge some");
         }
-        let mut numbers = 1..;
-        Some(
-            list.each(|item| {
-                self.workload(item, format!("scenario.workload{}.txt", numbers.next()?))
-            }),
-        )
+        let mut files = Files::new(self.load);
+        Some(list.each(|item| {
+            files.workload += 1;
+            self.workload(item, &mut files)
+        }))
     }
 
-    fn workload(&self, item: Item<'_>, name: String) -> Option<Workload> {
-        let keys = ["sizes", "load", "from", "to", "trace", "sender", "dscp", "start", "stop"];
+    fn workload(&self, item: Item<'_>, files: &mut Files<'_>) -> Option<Workload> {
+        let keys = [
+            "sizes", "load", "from", "to", "trace", "columns", "unit", "sender", "dscp", "start",
+            "stop",
+        ];
         let fields = item.fields(&keys)?;
         let sender = fields.read("sender", crate::policy::read_sender);
         let dscp = fields.read("dscp", DscpSet::read_one).unwrap_or(0);
         let (start, stop) = traffic::span(&fields, self.duration);
+        let format = Format::read(&fields);
         let arrivals = match fields.get("trace") {
             Some(path) => {
                 fields.forbid(&keys[..4], "cannot stand beside `trace`");
-                let fabric = self.fabric?;
-                Arrivals::Trace {
-                    trace: self.attach(path, name, |file| Trace::parse(file, fabric))?,
-                }
+                Arrivals::Trace { trace: files.trace(path, format.as_ref()?, self.fabric?)? }
             }
-            None => self.poisson(item, &fields, name)?,
+            None => self.poisson(item, &fields, format.as_ref(), files)?,
         };
-        Some(Workload { arrivals, sender, dscp, start, stop })
+        Some(Workload { arrivals, format: format?, sender, dscp, start, stop })
     }
 
-    fn poisson(&self, item: Item<'_>, fields: &Fields<'_>, name: String) -> Option<Arrivals> {
+    fn poisson(
+        &self,
+        item: Item<'_>,
+        fields: &Fields<'_>,
+        format: Option<&Format>,
+        files: &mut Files<'_>,
+    ) -> Option<Arrivals> {
         if ["sizes", "load", "from", "to"].iter().all(|key| fields.get(key).is_none()) {
             fields.require("trace", "flows.txt")?;
         }
+        fields.forbid(&["columns"], "belongs to a `trace`");
+        let packet_size = self.fabric.map_or(DEFAULT_PACKET_SIZE, |fabric| fabric.packet_size);
         let sizes = fields.require("sizes", "web-search.txt");
-        let sizes = sizes.and_then(|path| self.attach(path, name, Sizes::parse));
+        let sizes = sizes.and_then(|path| files.sizes(path, format?, packet_size));
         let loads = Fraction::new(1, 1_000_000)..=Fraction::ONE;
         let load = fields.require("load", "50%").and_then(|item| item.within(loads));
         let suggester = Suggester::default();
@@ -147,16 +152,5 @@ impl Reader<'_> {
         }
         let [from, to] = [from, to].map(|names| names.into_iter().map(String::from).collect());
         Some(Arrivals::Poisson { sizes: sizes?, load: load?, from, to })
-    }
-
-    fn attach<T>(
-        &self,
-        path: Item<'_>,
-        name: String,
-        parse: impl FnOnce(&Source) -> Result<T, Problem>,
-    ) -> Option<Attached<T>> {
-        read_file(path, self.load, |file| {
-            Ok(Attached { value: parse(file)?, name, text: file.text.clone() })
-        })
     }
 }

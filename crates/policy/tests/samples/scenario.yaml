@@ -20,7 +20,7 @@ traffic:
   - {kind: tcp, from: h1, to: h3, sender: {algorithm: tcp-like, gain: 2/3, weight: 1.5}}
 workloads:
   - {sizes: sizes.txt, load: 30%, from: senders, to: receivers, sender: reno, dscp: 8, start: 1 s, stop: 9 s}
-  - {trace: trace.txt}
+  - {trace: trace.txt, columns: hpcc, unit: B}
 tcp: {min_rto: 5 ms, ack_every: 1, initial_window: 2 pkt, initial_threshold: 8 pkt, fast_span: 10%}
 duration: 1 min
 warmup: 25 s

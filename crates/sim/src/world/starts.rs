@@ -23,9 +23,11 @@ const PORTS: u32 = 16_384;
 /// The ids of the workloads' flows come round again after so many.
 const IDS: u64 = 1 << 30;
 const MAX_LIVE_FLOWS: usize = 1_000_000;
+/// The timers of flows that have ended are cleared away each time that so many more have begun.
+const FLOWS_BETWEEN_PURGES: u64 = 1 << 16;
 
 impl World<'_> {
-    pub(super) fn schedule_flows(&mut self) {
+    pub(super) fn schedule_flows(&mut self) -> Result<()> {
         let hosts: HashMap<_, u32> = self.fabric.hosts.iter().map(|h| &h.name).zip(0..).collect();
         for (flow, id) in self.scenario.flows.iter().zip(0..) {
             let (reading, path) = Default::default();
@@ -42,8 +44,9 @@ impl World<'_> {
                 &self.network.uplinks,
                 self.random.random(),
             ));
-            self.draw(at);
+            self.draw(at)?;
         }
+        Ok(())
     }
 
     pub(super) fn start_listed(&mut self, id: u32) -> Result<()> {
@@ -60,13 +63,27 @@ impl World<'_> {
             "at {}, {MAX_LIVE_FLOWS} flows are under way; lower the load, or make the flows larger",
             self.now
         );
-        self.draw(at);
+        self.draw(at)?;
         let workload = &self.scenario.workloads[at as usize];
         let id = (self.listed.len() as u64 + self.drawn % IDS) as u32;
         self.drawn += 1;
         let transport = Transport::Tcp { sender: workload.sender };
         self.open(id, arrival.hosts, transport, workload.dscp, Some(arrival.size))?;
+        arrival.stop.into_iter().for_each(|stop| self.agenda.add(stop, Event::Stop(id)));
+        if self.drawn.is_multiple_of(FLOWS_BETWEEN_PURGES) {
+            self.purge_timers();
+        }
         self.resume(id)
+    }
+
+    /// A short flow ends long before its timeout is due, so such events would pile up by the million.
+    fn purge_timers(&mut self) {
+        self.agenda.retain(|event| match event {
+            Event::Flow(id) | Event::Stop(id) => {
+                (*id as usize) < self.listed.len() || self.flows.contains_key(id)
+            }
+            _ => true,
+        });
     }
 
     /// As in the lab, a flow with a size keeps the sender that it began with.
@@ -83,10 +100,13 @@ impl World<'_> {
         }
     }
 
-    fn draw(&mut self, at: u32) {
+    fn draw(&mut self, at: u32) -> Result<()> {
         if let Some(next) = self.streams[at as usize].next() {
+            let next =
+                next.context("cannot read a trace's flows back from their temporary file")?;
             self.agenda.add(next.start, Event::Workload(at, next));
         }
+        Ok(())
     }
 
     /// Puts the sender that a listed flow would now get in its reading. UDP has none.
