@@ -15,20 +15,20 @@ fn built_in(path: &Path) -> Result<Source, Problem> {
     let inside = path.strip_prefix(".").unwrap_or(path);
     match assets::under("examples").find(|(own, _)| own == inside) {
         Some((_, bytes)) => Source::decode(&path.display().to_string(), bytes),
-        None => Source::read(path),
+        None => Source::open(path),
     }
 }
 
-fn read(path: &Path) -> Result<Source, Problem> {
+fn open(path: &Path) -> Result<Source, Problem> {
     if path.exists() || Path::new("examples").exists() {
-        Source::read(path)
+        Source::open(path)
     } else {
         built_in(path)
     }
 }
 
 pub fn source(path: &Path) -> Result<Source, Problems> {
-    Ok(read(path)?)
+    Ok(open(path)?.in_memory()?)
 }
 
 pub fn fabric(path: &Path) -> Result<Fabric, Problems> {
@@ -54,7 +54,7 @@ impl Inputs {
     fn read(&self, path: &Path) -> Result<Source, Problem> {
         Ok(match self.0.borrow_mut().entry(path.into()) {
             Entry::Occupied(known) => known.get().clone(),
-            Entry::Vacant(place) => place.insert(read(path)?).clone(),
+            Entry::Vacant(place) => place.insert(open(path)?).clone(),
         })
     }
 }

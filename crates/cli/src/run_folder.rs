@@ -1,8 +1,9 @@
 //! Where the result of `sim` or `lab run` goes: to the terminal, and with `--out` to a folder.
 
+use std::io;
 use std::path::{Path, PathBuf};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use quench_policy::Scenario;
 use quench_results::{Outcome, Saved};
 
@@ -51,6 +52,13 @@ fn reserve<'a>(writer: &'a Writer, folder: &Path, scenario: &Scenario) -> Result
     }
     let copies = scenario.files().into_iter().map(|(name, text)| (name, Some(Digest::of(text))));
     batch.reserve(copies.chain(Saved::names().map(|name| (name, None))))?;
+    // These are copied before the run, during which a script may already write its next trace.
+    for file in scenario.workload_files() {
+        batch.reserve([(file.name(), Some(Digest::of_source(file)?))])?;
+        let mut copy = batch.create(file.name())?;
+        io::copy(&mut file.reader(), &mut copy).with_context(|| batch.cannot_write(file.name()))?;
+        batch.finish(copy)?;
+    }
     Ok(batch)
 }
 

@@ -43,9 +43,12 @@ impl Source {
 
     /// Reads a file in UTF-8, or in UTF-16 with a byte order mark.
     pub fn read(path: &Path) -> Result<Self, Problem> {
-        let source = Self::open(path)?;
-        source.check_size()?;
-        Ok(source)
+        Self::open(path)?.in_memory()
+    }
+
+    /// Refuses a file that has no [`text`](Self::text) because it is too large.
+    pub fn in_memory(self) -> Result<Self, Problem> {
+        self.check_size().map(|()| self)
     }
 
     /// Like [`read`](Self::read), for a file that may be a trace. One that is larger than

@@ -77,7 +77,7 @@ fn details(run: &Saved, prediction: Option<Outlook>) -> Markup {
         pre { (command) }
         details {
             summary { "The resolved settings" }
-            @for (file, text) in scenario.files().iter().filter(|(file, _)| file.ends_with(".yaml")) {
+            @for (file, text) in scenario.files() {
                 pre { "# " (file) "\n" (text) }
             }
             p { "The P4 program's SHA-256 is " code { (figures.program_sha256) } "." }

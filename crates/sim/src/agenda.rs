@@ -103,13 +103,9 @@ impl<E> Agenda<E> {
 }
 
 impl Agenda {
-    /// In no order.
-    pub fn pending(&self) -> impl Iterator<Item = &Event> {
-        self.buckets.iter().flatten().map(|(_, event)| event)
-    }
-
     pub fn frames_on_links(&self) -> u64 {
-        self.pending().filter(|event| matches!(event, Event::Arrive(..))).count() as u64
+        let events = self.buckets.iter().flatten();
+        events.filter(|(_, event)| matches!(event, Event::Arrive(..))).count() as u64
     }
 }
 

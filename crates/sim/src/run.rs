@@ -51,7 +51,7 @@ pub fn run(scenario: &Scenario, seed: u64, observer: &mut dyn Observer) -> Resul
         due.try_for_each(|change| world.apply(&change.policy))?;
     }
     let (frames, rtt_s) = (world.frames(), world.round_trips);
-    let warnings = world.workload_warnings();
+    let warnings = world.workload_warnings()?;
     let (paths, completions) = world.finish();
     let mut outcome = recording.finish("embedded", scenario, &paths);
     outcome.warnings.extend(warnings);

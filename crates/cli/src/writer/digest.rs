@@ -4,6 +4,8 @@ use std::fs::File;
 use std::io::{self, BufReader, Write};
 use std::path::Path;
 
+use anyhow::{Context, Result};
+use quench_policy::Source;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest as _, Sha256};
 
@@ -14,6 +16,11 @@ pub struct Digest(pub String);
 impl Digest {
     pub fn of(contents: impl AsRef<[u8]>) -> Self {
         Self(hex::encode(Sha256::digest(contents)))
+    }
+
+    pub fn of_source(source: &Source) -> Result<Self> {
+        let hash = source.sha256().with_context(|| format!("cannot hash {}", source.name()))?;
+        Ok(Self(hex::encode(hash)))
     }
 
     /// Its memory does not grow with the file.

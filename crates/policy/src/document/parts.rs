@@ -29,7 +29,10 @@ impl<'a> Item<'a> {
     }
 
     /// The ends of a range such as `20us..100us` or `24-31`. One value is both ends.
-    pub fn range<T: Ord + Copy>(self, read: impl Fn(Self) -> Option<T>) -> Option<RangeInclusive<T>> {
+    pub fn range<T: Ord + Copy>(
+        self,
+        read: impl Fn(Self) -> Option<T>,
+    ) -> Option<RangeInclusive<T>> {
         let text = self.text()?;
         let Some((from, to)) = split_range(text) else { return read(self).map(|one| one..=one) };
         match read(self.part(from)).zip(read(self.part(to)))? {

@@ -39,7 +39,9 @@ impl DscpSet {
             text if text.eq_ignore_ascii_case("all") => Some(Self::ALL.0),
             _ => item.range(Self::read_one).map(|range| range.map(|dscp| 1 << dscp).sum()),
         };
-        let each = |item: Item<'_>| item.split_at_commas().into_iter().try_fold(0, |all, part| Some(all | bits(part)?));
+        let each = |item: Item<'_>| {
+            item.split_at_commas().into_iter().try_fold(0, |all, part| Some(all | bits(part)?))
+        };
         let (sets, all_read) = list.watch(|| list.some(each));
         all_read.then(|| Self(sets.into_iter().fold(0, |all, bits| all | bits)))
     }

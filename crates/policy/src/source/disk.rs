@@ -42,6 +42,6 @@ impl Read for Unchanged<'_> {
         if (then.len(), then.modified()?) == (now.len(), now.modified()?) {
             return Ok(0);
         }
-        Err(io::Error::other("the file that it comes from was changed while Quench was using it"))
+        Err(io::Error::other("the input changed while Quench was reading it"))
     }
 }

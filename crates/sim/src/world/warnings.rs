@@ -1,31 +1,28 @@
 //! The flows of workloads that a run has left out of its figures.
 
+use anyhow::Result;
+use quench_congestion::units::Time;
 use quench_policy::scenario::Arrivals;
 
 use super::World;
-use crate::agenda::Event;
 
 impl World<'_> {
-    /// Call it at the end of the run. It reads each trace to its end.
-    pub fn workload_warnings(&mut self) -> Vec<String> {
-        let mut is_waiting = vec![false; self.streams.len()];
-        for event in self.agenda.pending() {
-            if let Event::Workload(at, _) = event {
-                is_waiting[*at as usize] = true;
-            }
-        }
-        let mut warnings = Vec::new();
-        for (at, (workload, stream)) in
-            self.scenario.workloads.iter().zip(&mut self.streams).enumerate()
-        {
+    /// Call it at the end of the run.
+    pub fn workload_warnings(&self) -> Result<Vec<String>> {
+        let (mut warnings, end) = (Vec::new(), self.scenario.duration);
+        for (at, workload) in self.scenario.workloads.iter().enumerate() {
             let number = at + 1;
-            if is_waiting[at] && matches!(workload.arrivals, Arrivals::Trace { .. }) {
-                warnings.push(format!(
-                    "workload {number}: {} of the trace's flows would start after the end of the run, at \
-                     {}; raise `duration`, or leave them out with `stop`",
-                    1 + stream.count(),
-                    self.scenario.duration
-                ));
+            if let Arrivals::Trace { trace } = &workload.arrivals {
+                let before = |time: Time| trace.value.flows_before(time - workload.start);
+                let wanted = workload.stop.map_or(Ok(trace.value.flows), before)?;
+                let late = wanted.saturating_sub(before(end)?);
+                if late > 0 {
+                    warnings.push(format!(
+                        "workload {number}: {late} of the trace's flows would start after the end of the run, at \
+                         {end}, and its last at {}; raise `duration`, or leave them out with `stop`",
+                        workload.start + trace.value.last_start
+                    ));
+                }
             }
             if !self.is_measured[at] {
                 warnings.push(format!(
@@ -34,6 +31,6 @@ impl World<'_> {
                 ));
             }
         }
-        warnings
+        Ok(warnings)
     }
 }

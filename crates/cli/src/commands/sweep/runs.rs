@@ -54,7 +54,9 @@ impl<'a> Runs<'a> {
         for alike in Vec::from_iter(numbers).chunk_by(|a, b| a / grid.seeds == b / grid.seeds) {
             let number = alike[0] / grid.seeds;
             let scenario = grid.scenario(number)?;
-            let Digest(key) = Digest::of(serde_json::to_vec(&(&build, scenario.files()))?);
+            let workloads = scenario.workload_files().map(Digest::of_source);
+            let inputs = (&build, scenario.files(), workloads.collect::<Result<Vec<_>>>()?);
+            let Digest(key) = Digest::of(serde_json::to_vec(&inputs)?);
             let seeds = alike.iter().map(|run| (run % grid.seeds + 1) as u64);
             let runs = seeds.map(|seed| Run { seed, name: format!("{key:.24}-{seed}.json") });
             let scenario = (points.len() < POINTS_AT_ONCE).then_some(scenario);
