@@ -18,7 +18,9 @@ pytestmark = pytest.mark.quiet
 
 def scenario(folder, workloads, duration):
     path = folder / "run.yaml"
-    path.write_text(f"{{version: 1, topology: {STAR}, workloads: [{workloads}], duration: {duration}}}")
+    path.write_text(
+        f"{{version: 1, topology: {STAR}, workloads: [{workloads}], duration: {duration}}}"
+    )
     return path
 
 
@@ -98,7 +100,9 @@ def test_the_table_of_policy_check_can_be_pasted_into_a_policy(tmp_path):
     rows, profiles, rules = table(SAMPLES / "policy.yaml"), "", ""
     for number, (switch, ports, dscp, *settings) in enumerate(rows):
         profiles += f"  p{number}:\n" + "".join(f"    {line}\n" for line in settings)
-        rules += f"  - profile: p{number}\n    switch: {switch}\n    ports: {ports}\n    dscp: {dscp}\n"
+        rules += (
+            f"  - profile: p{number}\n    switch: {switch}\n    ports: {ports}\n    dscp: {dscp}\n"
+        )
     (tmp_path / "pasted.yaml").write_text(f"version: 1\nprofiles:\n{profiles}apply:\n{rules}")
     assert len(rows) > 5
     assert table(tmp_path / "pasted.yaml") == rows

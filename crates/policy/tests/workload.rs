@@ -54,6 +54,13 @@ fn pairs_in_order_go_round_the_sinks() {
 }
 
 #[test]
+fn hosts_may_be_listed_as_they_are_printed() {
+    let flows =
+        parse("star, senders: 3", "traffic: {kind: tcp, from: 'h3,h1', to: h4}", "").unwrap().flows;
+    assert!(flows.iter().map(|flow| &flow.from).eq(["h3", "h1"]));
+}
+
+#[test]
 fn a_mistake_is_named_at_its_line() {
     let topology = |kind| parse(kind, "", "").err();
     for (problems, said) in [

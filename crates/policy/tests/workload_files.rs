@@ -199,6 +199,8 @@ fn a_mistake_is_named_at_its_line() {
         (of_sizes("6 1 1 1"), "f.txt:1:1: this line has 4 values"),
         (of_sizes("0 0\n10 0,5"), "f.txt:2:1: `0,5` is not a number"),
         (of_sizes("l0 0.5\n20 1"), "f.txt:1:1: `l0` is not a number"),
+        (of_sizes("size,cdf\n,0.5\n20,1"), "f.txt:2:1: this line has 1 values"),
+        (of_trace("src,dst,size,start\n0,1,5,"), "f.txt:2:1: a cell of this line is empty"),
         (of_sizes(""), "f.txt: it has no sizes"),
         (sizes("unit: pkt", "bytes cdf\n9 1").err(), "f.txt:1:1: the sizes are in units of 1 B"),
         (sizes("unit: us", "9 1").err(), "`us` is not a unit of size"),

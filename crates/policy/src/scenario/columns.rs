@@ -70,7 +70,7 @@ impl Row {
     }
 
     fn is_lone_number(&self) -> bool {
-        self.words().len() == 1 && !self.starts_with_letter()
+        self.words().len() == 1 && !self.starts_with_letter() && !self.text.starts_with([',', ';'])
     }
 
     pub fn starts_with_letter(&self) -> bool {
@@ -104,12 +104,23 @@ impl Row {
         ways.map(|names| names.into_iter().map(Column::named).collect()).collect()
     }
 
+    pub fn first_number(&self) -> Result<f64, Problem> {
+        self.number(self.words()[0])
+    }
+
     /// One of its values, as a number from 0 up.
     pub fn number(&self, value: &str) -> Result<f64, Problem> {
         let number = value.trim_end_matches('%').parse().ok();
         number.filter(|number| (0.0..=MAX_NUMBER).contains(number)).ok_or_else(|| {
             let cause = format!("`{value}` is not a number from 0 to {MAX_NUMBER:e}");
-            self.place.problem(cause, "write decimals with a point, and leave thousands unmarked")
+            match value {
+                "" => self
+                    .place
+                    .problem("a cell of this line is empty", "fill it in, or remove the line"),
+                _ => self
+                    .place
+                    .problem(cause, "write digits, with a point for decimals and no other mark"),
+            }
         })
     }
 }

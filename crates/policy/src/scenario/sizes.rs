@@ -38,7 +38,8 @@ impl Sizes {
         packet_size: Bytes,
     ) -> Result<(Self, Vec<String>), Problem> {
         source.check()?;
-        let Table { titles, lone_number: stated_mean, rows } = Table::read(source, is_title)?;
+        let Table { titles, lone_number, rows } = Table::read(source, is_title)?;
+        let stated_mean = lone_number.as_ref().map(Row::first_number).transpose()?;
         let mut rows = rows.peekable();
         let first = match rows.peek() {
             Some(first) => first.as_ref().map_err(Problem::clone)?,
@@ -50,14 +51,13 @@ impl Sizes {
         let layout = Layout::find(&titles, first, unit)?;
         let is_plain = layout.width == 2 && stated_mean.is_none();
         let unit = layout.unit.or(is_plain.then_some(Unit::BYTE)).ok_or_else(|| {
-            stated_mean.as_ref().unwrap_or(first).place.problem(
+            lone_number.as_ref().unwrap_or(first).place.problem(
                 "some files of this form count bytes, and others packets",
                 "add `unit: B` or `unit: pkt` to the workload",
             )
         })?;
         let (mut points, mut warnings) = (read_points(rows, &layout)?, Vec::new());
-        if let Some(row) = stated_mean {
-            let stated = row.number(row.words()[0])?;
+        if let Some((row, stated)) = lone_number.zip(stated_mean) {
             // Homa draws only the sizes that it lists, and its means are of such steps.
             let (steps, error) =
                 (as_steps(&points), |points: &[Point]| (mean(points) - stated).abs());

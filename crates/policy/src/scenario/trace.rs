@@ -75,7 +75,7 @@ impl Trace {
                 above.iter().any(|row| !row.is_comment && Layout::is_heading(row));
             Layout::is_heading(row) || !is_below_heading && is_prose(row, hosts)
         })?;
-        let count = lone_number.as_ref().map(|row| row.number(row.words()[0])).transpose()?;
+        let count = lone_number.as_ref().map(Row::first_number).transpose()?;
         let count = count.map(|count| count as usize);
         let place = lone_number.map_or(source.whole(), |row| row.place);
 

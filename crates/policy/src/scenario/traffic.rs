@@ -239,7 +239,7 @@ pub(super) fn hosts<'a>(
     let all = &cast.hosts;
     let mut listed = vec![false; all.len()];
     let mut hosts = Vec::new();
-    let read = |item: Item<'_>| {
+    let mut read = |item: Item<'_>| {
         let name = item.text()?;
         let indices = match (all.iter().position(|host| host == name), name) {
             (Some(index), _) => index..index + 1,
@@ -261,6 +261,10 @@ pub(super) fn hosts<'a>(
         hosts.extend(new.map(|index| &*all[index]));
         Some(())
     };
-    let (_, all_read) = list.watch(|| list.some(read));
+    let read_each = |item: Item<'_>| match item.text()? {
+        text if all.iter().any(|host| host == text) => read(item),
+        _ => item.split_at_commas().into_iter().try_for_each(&mut read),
+    };
+    let (_, all_read) = list.watch(|| list.some(read_each));
     all_read.then_some(hosts)
 }

@@ -42,7 +42,8 @@ impl Hosts {
     /// A number is a position, and anything else a name.
     fn find(&self, row: &Row, value: &str) -> Result<u32, Problem> {
         let count = self.islands.len();
-        let number = row.number(value).ok();
+        let number =
+            value.parse().ok().filter(|number: &f64| (0.0..f64::INFINITY).contains(number));
         let found = match number {
             Some(at) => (at.fract() == 0.0 && at < count as f64).then_some(at as u32),
             None => self.positions.get(value).copied(),
@@ -103,11 +104,13 @@ impl FlowReader<'_> {
 
 /// A number of `unit`, or a time with a unit of its own.
 fn time(row: &Row, value: &str, unit: Time) -> Result<Time, Problem> {
-    let nanoseconds = match (value.parse::<u64>(), value.parse::<f64>()) {
+    let nanoseconds = match value.parse::<u64>() {
         // Nanoseconds since 1970 have more digits than a float.
-        (Ok(whole), _) => whole.saturating_mul(unit.0),
-        (_, Ok(number)) if number >= 0.0 => (number * unit.0 as f64).round() as u64,
-        _ => value.parse::<Time>().map_err(|error| row.place.problem(error.cause, error.fix))?.0,
+        Ok(whole) => whole.saturating_mul(unit.0),
+        Err(_) => match row.number(value) {
+            Ok(number) => (number * unit.0 as f64).round() as u64,
+            Err(problem) => value.parse::<Time>().map_err(|_| problem)?.0,
+        },
     };
     if nanoseconds == u64::MAX {
         let fix = "give the column its unit, in a heading or in `columns`, as in `start_ns`";
