@@ -91,7 +91,7 @@ def refused(line, cause):
 def test_a_command_replaces_only_its_own_unedited_files(line, name):
     (file := Path("out", name)).parent.mkdir(exist_ok=True)
     file.write_text("mine")
-    assert "add --force" in refused(line, f"{file}: Quench has no record")
+    assert "add --force" in refused(line, f"{file}: this command has no record")
     call(f"{line} --force")
     written, inode = file.read_bytes(), file.stat().st_ino
     assert written != b"mine"
@@ -138,7 +138,7 @@ def test_a_record_cannot_have_a_file_outside_its_folder_removed():
     assert Path("mine.csv").exists()
     path.write_text("damaged")
     Path("out/flows.csv").write_text("mine")
-    refused("sim star.yaml --out out", "out/flows.csv: Quench has no record")
+    refused("sim star.yaml --out out", "out/flows.csv: this command has no record")
 
 
 @pytest.mark.parametrize("name", [name for name in INPUTS if name != "star.yaml"])
@@ -331,7 +331,7 @@ def test_a_users_file_in_an_earlier_releases_folder_is_not_taken_for_the_runs(na
     earlier_release()
     file = Path("run", name)
     file.write_text(file.read_text() + "# mine\n" if file.suffix == ".yaml" else "mine")
-    refused("sim s.yaml --out run", f"{file}: Quench has no record")
+    refused("sim s.yaml --out run", f"{file}: this command has no record")
 
 
 def test_a_stored_record_still_says_what_may_be_replaced():

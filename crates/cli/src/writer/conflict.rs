@@ -90,7 +90,7 @@ impl fmt::Display for Conflict {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Input(path) => write!(f, "this command reads it, as {}", path.display()),
-            Self::Unrecorded => f.write_str("Quench has no record of writing it"),
+            Self::Unrecorded => f.write_str("this command has no record of writing it"),
             Self::OtherCommand(command) => write!(f, "`quench {command}` wrote it"),
             Self::Edited => f.write_str("it has changed since Quench wrote it"),
             Self::ReadOnly => f.write_str("it is read-only"),
