@@ -2,9 +2,9 @@
 
 import csv
 import json
-import os
 import re
 import subprocess
+import sys
 
 import pytest
 
@@ -12,6 +12,12 @@ from harness import QUENCH, ROOT, quench
 
 SAMPLES = ROOT / "crates/policy/tests/samples"
 STAR = "{kind: star, senders: 3, rate: 10GbE, rtt: 10 us, buffer: 500 pkt}"
+# A child's peak starts at its parent's, so a small process starts it in place of pytest.
+MEASURE = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], check=True)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
 
 pytestmark = pytest.mark.quiet
 
@@ -38,11 +44,9 @@ def write_trace(path, flows):
 
 def measured(*arguments):
     """The result of `quench sim`, and its peak memory in MiB."""
-    with subprocess.Popen([QUENCH, "sim", *arguments, "--json"], stdout=subprocess.PIPE) as run:
-        result = run.stdout.read()
-        _, status, usage = os.wait4(run.pid, 0)
-    assert status == 0
-    return json.loads(result), usage.ru_maxrss / 1024
+    command = [sys.executable, "-c", MEASURE, QUENCH, "sim", *arguments, "--json"]
+    result, kibibytes = subprocess.check_output(command, text=True).rsplit(maxsplit=1)
+    return json.loads(result), int(kibibytes) / 1024
 
 
 def test_a_flow_of_ns3_rdma_sends_its_packets_or_leaves_at_its_stop(tmp_path):
