@@ -22,7 +22,7 @@ use socket2::{Domain, Socket, Type};
 use crate::network::{HostNode, Network};
 use crate::trace::FiveTuple;
 
-/// How long a blocked thread takes to notice that it should stop.
+/// How long a thread that is blocked on a socket takes to notice that it should stop.
 const POLL: Duration = Duration::from_millis(100);
 
 /// What a flow's receiver has seen.
@@ -67,9 +67,10 @@ impl Job {
         Ok(None)
     }
 
+    /// Only a stop wakes it early. A thousand threads that polled would take a processor.
     fn sleep_until(&self, time: Time) {
         while clock::now() < time && !self.stop.load(Ordering::Relaxed) {
-            thread::sleep(POLL.min((time - clock::now()).into()));
+            thread::park_timeout((time - clock::now()).into());
         }
     }
 
@@ -80,12 +81,14 @@ impl Job {
             && self.meter.finished.set(clock::now()).is_ok()
     }
 
+    /// Does `work` on a thread of its own, from the flow's start.
     fn spawn(
         self: &Arc<Self>,
         work: impl FnOnce(&Self) -> Result<()> + Send + 'static,
     ) -> JoinHandle<()> {
         let job = self.clone();
         thread::spawn(move || {
+            job.sleep_until(job.start());
             if let Err(error) = work(&job)
                 && !job.stop.load(Ordering::Relaxed)
             {
@@ -106,6 +109,7 @@ struct Connection {
 impl Connection {
     fn signal_stop(&self) {
         self.job.stop.store(true, Ordering::Relaxed);
+        self.threads.iter().for_each(|handle| handle.thread().unpark());
     }
 }
 

@@ -41,7 +41,6 @@ fn confirm(job: &Job, socket: &Socket, expected: &str, end: &str) -> Result<Stri
 }
 
 fn send(job: &Job, socket: &Socket, address: &SockAddr, algorithm: &str) -> Result<()> {
-    job.sleep_until(job.start());
     let connect = || {
         socket.connect(address).or_else(|error| match error.raw_os_error().map(Errno::from_raw) {
             Some(Errno::EISCONN) => Ok(()),
