@@ -81,7 +81,7 @@ def test_offline_commands_keep_their_json_keys_and_csv_columns(tmp_path):
     lines = {
         "sim": ["sim", FILES / "scenario.yaml", "--out", "run"],
         "compare": ["compare", "run"],
-        "sweep": ["sweep", *run, "--set", "topology.senders=2", "--seeds", 2, "--out", "sweep"],
+        "sweep": ["sweep", *run, "--set", "topology.senders=1,2", "--seeds", 2, "--out", "sweep"],
         "tune": ["tune", *link],
         "tune qcn": ["tune", *link, "--algorithm", "qcn"],
         "papers": ["papers", "--only", "qcn-fluid"],

@@ -75,12 +75,8 @@ pub fn of(scenario: &Scenario, outcome: &Outcome) -> String {
         ]
     };
     let flows = shortened(["flow", "sender", "Mb/s", "done in"], outcome.flows.iter().map(row));
-    let hidden = match outcome.warmup_drops {
-        0 => String::new(),
-        drops => format!(", which had {drops} drops"),
-    };
     let title = format!(
-        "Mean queue of {} in packets. The figures leave out the first {}{hidden}.",
+        "Mean queue of {} in packets. The figures leave out the first {}.",
         outcome.port, scenario.warmup
     );
     let name = outcome.seed.map_or(outcome.switch.into(), |seed| format!("seed {seed}"));

@@ -109,6 +109,34 @@ fn a_capture_has_both_directions_with_their_true_lengths() {
 }
 
 #[test]
+fn a_sweep_and_a_comparison_show_round_trips_warm_up_drops_and_ignored_keys() {
+    let folder = Folder::new("ignored");
+    let fabric = "version: 1
+hosts: [{name: a, mac: '02:00:00:00:00:01'}, {name: b, mac: '02:00:00:00:00:02'}]
+switches:
+  - {name: s1, address: 'x:1', target: embedded, pipeline: quench, ports: [
+      {id: 1, peer: a, rate: 2 Gb/s, delay: 5 us}, {id: 2, peer: b, rate: 1 Gb/s, buffer: 9 pkt}]}";
+    let scenario = "{version: 1, topology: {fabric: f.yaml}, traffic: {kind: udp, from: a, to: b},
+                     duration: 3 ms, warmup: 2 ms}";
+    folder.write("f.yaml", fabric);
+    folder.write("s.yaml", scenario);
+    let sweep = "sweep s.yaml --seeds 1 --out sweep";
+    let figures = &folder.json(sweep)["points"][0]["figures"];
+    assert_eq!(figures["rtt_max_s"]["mean"], 10e-6);
+    assert_eq!(figures["converged"]["mean"], 1.0);
+    // In 2 ms, 165 frames are too many for the slower link, and 9 of them fill its queue.
+    let drops = figures["warmup_drops"]["mean"].as_f64().unwrap();
+    assert!((152.0..=158.0).contains(&drops), "{drops}");
+    folder.write("f.yaml", &fabric.replace("quench", "external"));
+    assert!(folder.quench(sweep, 0)[1].contains("`pipeline: external` is ignored on s1"));
+
+    folder.quench("sim s.yaml --out run", 0);
+    let [table, _] = folder.quench("compare run --out page.html", 0);
+    assert!(table.contains("warm-up drops") && table.contains(&format!(" {drops} ")), "{table}");
+    assert!(folder.read("page.html").contains("round trip is 10 us"));
+}
+
+#[test]
 fn a_sweep_resumes_and_shares_its_points() {
     let folder = Folder::new("sweep");
     let sweep = "sweep s.yaml --set topology.senders=2,3 --set policy.profiles.p.ecn.k=20pkt,80pkt --out out";

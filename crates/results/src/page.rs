@@ -63,6 +63,7 @@ fn details(run: &Saved, prediction: Option<Outlook>) -> Markup {
         p {
             "It ran " (place) " for " (scenario.duration) ", with a warm-up of " (scenario.warmup)
             ". Its most loaded port is " (figures.port) ". "
+            @if let Some(round_trips) = figures.rtt_s { (round_trips) " " }
             @match prediction.map(|outlook| (outlook.model, outlook.in_words())) {
                 Some((model, [queue, throughput, margin])) => {
                     "The " (model) " model gives it a queue of " (queue) ", a throughput of "

@@ -9,7 +9,7 @@ use quench_analysis::study::figures::amount;
 use quench_policy::{Problems, Scenario};
 use serde::Deserialize;
 
-use crate::{Outcome, Queue, SizeClass, cell};
+use crate::{Outcome, Queue, RoundTrips, SizeClass, cell};
 
 /// A plot has a line for each of so many flows.
 const MAX_FLOWS: usize = 6;
@@ -39,7 +39,10 @@ pub struct Figures {
     pub queue_packets: Queue,
     pub jain: Option<f64>,
     pub convergence_s: Option<f64>,
+    /// A run of release 0.1 has neither this nor `warmup_drops`.
+    pub rtt_s: Option<RoundTrips>,
     pub drops: u64,
+    pub warmup_drops: Option<u64>,
     /// A run of release 0.1 has none.
     #[serde(default)]
     pub protection_drops: u64,
@@ -118,11 +121,12 @@ impl Saved {
 }
 
 impl Figures {
-    pub const HEADER: [&str; 9] = [
+    pub const HEADER: [&str; 10] = [
         "utilization",
         "mean queue",
         "p99",
         "drops",
+        "warm-up drops",
         "protection drops",
         "marks",
         "notifications",
@@ -139,12 +143,13 @@ impl Figures {
         serde_json::to_value(outcome).and_then(Self::deserialize).expect("it is a part of one")
     }
 
-    pub fn in_words(&self) -> [String; 9] {
+    pub fn in_words(&self) -> [String; 10] {
         [
             format!("{:.3}", self.utilization),
             format!("{:.1}", self.queue_packets.mean),
             self.queue_packets.p99.to_string(),
             self.drops.to_string(),
+            self.warmup_drops.map_or("-".into(), |drops| drops.to_string()),
             self.protection_drops.to_string(),
             self.marks.to_string(),
             self.notifications.to_string(),

@@ -55,7 +55,9 @@ impl<'a> Runs<'a> {
             let number = alike[0] / grid.seeds;
             let scenario = grid.scenario(number)?;
             let workloads = scenario.workload_files().map(Digest::of_source);
-            let inputs = (&build, scenario.files(), workloads.collect::<Result<Vec<_>>>()?);
+            let workloads = workloads.collect::<Result<Vec<_>>>()?;
+            // The files leave out the keys that a run ignores, but its result warns of them.
+            let inputs = (&build, scenario.files(), workloads, scenario.warnings());
             let Digest(key) = Digest::of(serde_json::to_vec(&inputs)?);
             let seeds = alike.iter().map(|run| (run % grid.seeds + 1) as u64);
             let runs = seeds.map(|seed| Run { seed, name: format!("{key:.24}-{seed}.json") });

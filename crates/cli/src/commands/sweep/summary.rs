@@ -54,9 +54,17 @@ fn named(run: &Figures) -> Vec<(String, f64)> {
     let queue = run.queue_packets;
     let plain = SHOWN.into_iter().zip([run.utilization, queue.mean, queue.p99.into()]);
     let plain = plain.chain(counts.map(|(name, count)| (name, count as f64)));
-    let shares = [("jain", run.jain), ("convergence_s", run.convergence_s)];
-    let shares = shares.into_iter().filter_map(|(name, value)| Some((name, value?)));
-    let mut all = Vec::from_iter(plain.chain(shares).map(|(name, value)| (name.into(), value)));
+    let optional = [
+        ("jain", run.jain),
+        ("convergence_s", run.convergence_s),
+        // The mean time is only of the seeds that converged, and this is their share.
+        ("converged", run.jain.map(|_| run.convergence_s.is_some().into())),
+        ("warmup_drops", run.warmup_drops.map(|drops| drops as f64)),
+        ("rtt_min_s", run.rtt_s.map(|all| all.min)),
+        ("rtt_max_s", run.rtt_s.map(|all| all.max)),
+    ];
+    let optional = optional.into_iter().filter_map(|(name, value)| Some((name, value?)));
+    let mut all = Vec::from_iter(plain.chain(optional).map(|(name, value)| (name.into(), value)));
     for class in run.completions.iter().flatten() {
         let size = class.up_to_bytes.map_or("larger".into(), |bytes| format!("up_to_{bytes}"));
         all.push((format!("{size}_unfinished"), class.unfinished as f64));
@@ -105,9 +113,9 @@ impl Summary {
     }
 
     pub fn csv(&self) -> anyhow::Result<Vec<u8>> {
-        let names = std::collections::BTreeSet::from_iter(
-            self.points.iter().flat_map(|p| p.figures.keys()),
-        );
+        let found = self.points.iter().flat_map(|point| point.figures.keys()).map(String::as_str);
+        // A script finds this column even if no run has converged.
+        let names = std::collections::BTreeSet::from_iter(found.chain(["convergence_s"]));
         let texts = |all: &[String]| Vec::from_iter(all.iter().map(|text| cell(text).into_owned()));
         let mut writer = csv::Writer::from_writer(Vec::new());
         let columns = names.iter().flat_map(|name| [name.to_string(), format!("{name}_ci95")]);
