@@ -119,10 +119,23 @@ fn hosts() -> impl Strategy<Value = Vec<(usize, IpNet)>> {
 }
 
 /// A random tree, and some more links.
-fn links() -> impl Strategy<Value = Vec<(usize, usize)>> {
+fn mesh() -> impl Strategy<Value = Vec<(usize, usize)>> {
     let tree: Vec<_> = (1..SWITCHES).map(|at| (Just(at), 0..at)).collect();
     let more = prop::collection::vec((0..SWITCHES, 0..SWITCHES), 0..5);
     (tree, more).prop_map(|(tree, more)| [tree, more].concat())
+}
+
+/// Switches 0 to 3 each have some of 4 and 5 above them, so many have the same neighbors.
+fn two_tiers() -> impl Strategy<Value = Vec<(usize, usize)>> {
+    let uplinks = prop_oneof![3 => Just(vec![4, 5]), 1 => Just(vec![4]), 1 => Just(vec![5])];
+    prop::collection::vec(uplinks, 3).prop_map(|others| {
+        let all = [vec![4, 5]].into_iter().chain(others).enumerate();
+        all.flat_map(|(leaf, spines)| spines.into_iter().map(move |spine| (leaf, spine))).collect()
+    })
+}
+
+fn links() -> impl Strategy<Value = Vec<(usize, usize)>> {
+    prop_oneof![mesh(), two_tiers()]
 }
 
 fn longest<T: Copy>(routes: impl Iterator<Item = (IpNet, T)>, address: IpAddr) -> Option<T> {

@@ -31,7 +31,7 @@ impl Fabric {
             Mode::Bridged => bridge(&Graph::of(self), &mut all),
             Mode::Routed => {
                 let routing = Routing::new(self);
-                all.iter_mut().zip(0..).for_each(|(own, at)| own.router = Some(routing.router(at)));
+                all.iter_mut().zip(routing.routers()).for_each(|(own, it)| own.router = Some(it));
             }
         }
         for (forwarding, switch) in all.iter_mut().zip(&self.switches) {

@@ -1,5 +1,7 @@
 //! The routes of a routed fabric: to each host's addresses and subnets, over all shortest paths.
 
+mod destinations;
+mod distances;
 mod transition;
 
 use std::collections::HashMap;
@@ -7,10 +9,12 @@ use std::collections::HashMap;
 use ipnet::IpNet;
 use quench_congestion::ethernet::Mac;
 
+use self::destinations::{Destination, Destinations};
+use self::distances::Distances;
 pub use self::transition::Transition;
 use super::Fabric;
 use super::aggregate::aggregate;
-use super::graph::{Graph, Hops, UNREACHABLE};
+use super::graph::Graph;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct NextHop {
@@ -43,10 +47,14 @@ pub struct Routing<'a> {
     graph: Graph,
     /// For each switch, the routes to its own hosts.
     attached: Vec<Vec<(IpNet, Way)>>,
-    /// The whole fabric's prefixes, aggregated, each with its *home*: the switch that it leads to.
-    prefixes: Vec<(IpNet, usize)>,
-    /// For each switch that is a home, how far all are from it.
-    distances: Vec<Option<Vec<Hops>>>,
+    /// The whole fabric's prefixes, aggregated.
+    prefixes: Vec<Destination>,
+    distances: Distances,
+}
+
+/// The switches that have a route to a host of their own.
+fn homes(attached: &[Vec<(IpNet, Way)>]) -> impl Iterator<Item = usize> {
+    (0..attached.len()).filter(|&switch| !attached[switch].is_empty())
 }
 
 impl<'a> Routing<'a> {
@@ -64,19 +72,15 @@ impl<'a> Routing<'a> {
             prefixes.extend(own.iter().map(|&(prefix, _)| (prefix, home)));
             attached.push(own);
         }
-        let from = |home: usize| (!attached[home].is_empty()).then(|| graph.distances(home));
-        let distances = (0..attached.len()).map(from).collect();
+        let distances = Distances::new(&graph, homes(&attached));
         Self { fabric, graph, attached, prefixes: aggregate(prefixes, |_| true), distances }
-    }
-
-    fn distance(&self, switch: usize, home: usize) -> Hops {
-        self.distances[home].as_ref().map_or(UNREACHABLE, |distances| distances[switch])
     }
 
     /// The neighbors of `switch` that are closer to `home`.
     fn next_hops(&self, switch: usize, home: usize) -> Vec<NextHop> {
-        let own = self.distance(switch, home);
-        let closer = self.graph.0[switch].iter().filter(|link| self.distance(link.far, home) < own);
+        let distance = self.distances.to(home);
+        let own = distance(switch);
+        let closer = self.graph.0[switch].iter().filter(|link| distance(link.far) < own);
         let mut hops: Vec<_> = closer
             .map(|link| NextHop { port: link.near_port, mac: self.fabric.switches[link.far].mac })
             .collect();
@@ -84,11 +88,22 @@ impl<'a> Routing<'a> {
         hops
     }
 
-    pub fn router(&self, switch: usize) -> Router {
-        self.router_with(switch, |home| self.next_hops(switch, home))
+    /// The router of each switch, in order.
+    pub fn routers(&self) -> impl Iterator<Item = Router> {
+        let twins = |home| self.distances.twin_number(home);
+        let destinations = Destinations::new(homes(&self.attached), &self.prefixes, twins);
+        (0..self.attached.len()).map(move |switch| {
+            let seen = destinations.seen_from(|home| self.distances.tells_from_twins(switch, home));
+            self.router(switch, seen, |home| self.next_hops(switch, home))
+        })
     }
 
-    fn router_with(&self, switch: usize, toward: impl Fn(usize) -> Vec<NextHop>) -> Router {
+    fn router(
+        &self,
+        switch: usize,
+        destinations: impl Iterator<Item = Destination>,
+        toward: impl Fn(usize) -> Vec<NextHop>,
+    ) -> Router {
         let (mut groups, mut positions) = (Vec::new(), HashMap::new());
         let mut way = |home| {
             let hops = Some(toward(home)).filter(|hops| !hops.is_empty())?;
@@ -97,9 +112,9 @@ impl<'a> Routing<'a> {
                 groups.len() - 1
             })))
         };
-        let (mut ways, mut routes) = (vec![None; self.attached.len()], Vec::new());
-        for &(prefix, home) in self.prefixes.iter().filter(|(_, home)| *home != switch) {
-            routes.extend(ways[home].get_or_insert_with(|| way(home)).map(|way| (prefix, way)));
+        let (mut ways, mut routes) = (HashMap::new(), Vec::new());
+        for (prefix, home) in destinations.filter(|(_, home)| *home != switch) {
+            routes.extend(ways.entry(home).or_insert_with(|| way(home)).map(|way| (prefix, way)));
         }
         routes.extend(&self.attached[switch]);
         let mut routes = aggregate(routes, |way| matches!(way, Way::Switches(_)));

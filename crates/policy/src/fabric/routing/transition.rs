@@ -2,7 +2,8 @@
 
 use std::collections::{BTreeSet, HashMap};
 
-use super::{Router, Routing};
+use super::destinations::{Destinations, HomeGroup};
+use super::{NextHop, Router, Routing, homes};
 use crate::fabric::graph::{Hops, UNREACHABLE};
 use crate::fabric::{Fabric, Mode, Pipeline};
 
@@ -27,41 +28,86 @@ impl Fabric {
         if (earlier.forwarding, self.forwarding) != (Mode::Routed, Mode::Routed) {
             return Transition::default();
         }
-        let (old, new) = (Routing::new(earlier), Routing::new(self));
-        let names: HashMap<_, _> = earlier.switches.iter().map(|s| &s.name).zip(0..).collect();
-        let was: Vec<Option<usize>> =
-            self.switches.iter().map(|switch| names.get(&switch.name).copied()).collect();
-        let old_hops = |switch: usize, home: usize| {
-            let both = was[switch].zip(was[home]);
-            both.map_or(Vec::new(), |(switch, home)| old.next_hops(switch, home))
+        let change = Change::new(earlier, self);
+        let distances = |switch: usize| match self.switches[switch].pipeline {
+            Pipeline::Quench => change.distances_that_change(switch),
+            Pipeline::External => BTreeSet::new(),
         };
-
-        // For each switch, its distances from the homes to which its next hops change.
-        let changes = |switch| -> BTreeSet<Hops> {
-            let homes = (0..was.len()).filter(|&home| new.distance(switch, home) != UNREACHABLE);
-            let changed =
-                homes.filter(|&home| old_hops(switch, home) != new.next_hops(switch, home));
-            changed.map(|home| new.distance(switch, home)).collect()
-        };
-        let is_ours = |&switch: &usize| self.switches[switch].pipeline == Pipeline::Quench;
-        let changes: Vec<_> = (0..was.len())
-            .map(|switch| Some(switch).filter(is_ours).map(changes).unwrap_or_default())
-            .collect();
+        let switches = 0..self.switches.len();
+        let changes = Vec::from_iter(switches.clone().map(distances));
         let mut reaches: BTreeSet<Hops> = changes.iter().flatten().copied().collect();
         reaches.pop_last();
 
         let router = |switch: usize, reach: Hops| {
-            let toward = |home| match old_hops(switch, home) {
-                hops if new.distance(switch, home) > reach && !hops.is_empty() => hops,
-                _ => new.next_hops(switch, home),
-            };
             let is_pending = changes[switch].last().is_some_and(|&farthest| farthest > reach);
-            is_pending.then(|| new.router_with(switch, toward))
+            is_pending.then(|| change.router(switch, reach))
         };
-        let round = |reach| (0..was.len()).map(|switch| router(switch, reach)).collect();
+        let round = |reach| switches.clone().map(|switch| router(switch, reach)).collect();
         Transition {
             rounds: reaches.into_iter().map(round).collect(),
-            movers: (0..was.len()).filter(|&switch| !changes[switch].is_empty()).collect(),
+            movers: switches.clone().filter(|&switch| !changes[switch].is_empty()).collect(),
         }
+    }
+}
+
+/// The routes of two fabrics. Switches are known by their positions in the new one.
+struct Change<'a> {
+    old: Routing<'a>,
+    new: Routing<'a>,
+    /// Each switch's position in the old fabric.
+    old_switches: Vec<Option<usize>>,
+    /// The same, for those that had hosts there.
+    old_homes: Vec<Option<usize>>,
+    /// The homes of a group are twins in both fabrics.
+    destinations: Destinations,
+}
+
+impl<'a> Change<'a> {
+    fn new(earlier: &'a Fabric, later: &'a Fabric) -> Self {
+        let (old, new) = (Routing::new(earlier), Routing::new(later));
+        let names: HashMap<_, _> = earlier.switches.iter().map(|s| &s.name).zip(0..).collect();
+        let old_switches: Vec<Option<usize>> =
+            later.switches.iter().map(|switch| names.get(&switch.name).copied()).collect();
+        let as_home = |was: &Option<usize>| was.filter(|&was| !old.attached[was].is_empty());
+        let old_homes = Vec::from_iter(old_switches.iter().map(as_home));
+        let twins = |home: usize| {
+            let before = old_homes[home].map(|was| old.distances.twin_number(was));
+            (before, new.distances.twin_number(home))
+        };
+        let destinations = Destinations::new(homes(&new.attached), &new.prefixes, twins);
+        Self { old, new, old_switches, old_homes, destinations }
+    }
+
+    fn old_hops(&self, switch: usize, home: usize) -> Vec<NextHop> {
+        let both = self.old_switches[switch].zip(self.old_homes[home]);
+        both.map_or(Vec::new(), |(switch, home)| self.old.next_hops(switch, home))
+    }
+
+    /// Whether `switch` tells `home` from the rest of its group, in either fabric.
+    fn is_near(&self, switch: usize, home: usize) -> bool {
+        let both = self.old_switches[switch].zip(self.old_homes[home]);
+        self.new.distances.tells_from_twins(switch, home)
+            || both.is_some_and(|(switch, home)| self.old.distances.tells_from_twins(switch, home))
+    }
+
+    /// The distances of `switch` from the homes to which its next hops change.
+    fn distances_that_change(&self, switch: usize) -> BTreeSet<Hops> {
+        let homes = self.destinations.0.iter().flat_map(|HomeGroup { homes, .. }| {
+            if self.is_near(switch, homes[0]) { homes } else { &homes[..1] }
+        });
+        let changed =
+            homes.filter(|&&home| self.old_hops(switch, home) != self.new.next_hops(switch, home));
+        let distances = changed.map(|&home| self.new.distances.to(home)(switch));
+        distances.filter(|&distance| distance != UNREACHABLE).collect()
+    }
+
+    /// It has the new next hops to the homes within `reach`, and the old ones to the others.
+    fn router(&self, switch: usize, reach: Hops) -> Router {
+        let toward = |home| match self.old_hops(switch, home) {
+            hops if self.new.distances.to(home)(switch) > reach && !hops.is_empty() => hops,
+            _ => self.new.next_hops(switch, home),
+        };
+        let seen = self.destinations.seen_from(|home| self.is_near(switch, home));
+        self.new.router(switch, seen, toward)
     }
 }
