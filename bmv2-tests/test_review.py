@@ -41,6 +41,21 @@ def test_a_finding_warns_and_under_strict_refuses(fleet):
     assert fleet.thresholds() == [{12}, {12}]
 
 
+def test_a_profile_that_no_rule_uses_is_a_finding(fleet):
+    controller, path = fleet.start(1), fleet.folder / "next.yaml"
+    unbound = LOW.split("apply")[0]
+    finding = (
+        "next.yaml:3:3: no rule uses the profile `low`, and with no rules every port gets tail"
+    )
+    assert finding in controller.apply(unbound, "--strict", status=2).stderr
+    for command in ([], ["--fabric", fleet.fabric]):
+        assert quench("policy", "check", path, *command).stderr.count(finding) == 1
+    assert finding in controller.apply(unbound).stderr
+    assert finding in controller.ask("status").stderr
+    said = controller.apply(unbound + "  other: {}\napply: [{profile: other}]\n").stderr
+    assert ("`low`, so it has no effect" in said, "`other`" in said) == (True, False)
+
+
 def test_each_ports_margin_is_a_metric(fleet):
     controller = fleet.start(1)
     controller.apply(LOW)

@@ -29,7 +29,7 @@ pub struct Review {
     pub conditions: Conditions,
     /// In the order of their first ports.
     pub settings: Vec<Setting>,
-    /// What a model says will go wrong, and a value that works.
+    /// What a model says will go wrong, with a value that works, and each profile that is unused.
     pub findings: Vec<Problem>,
     /// What no model describes.
     pub notes: Vec<String>,
@@ -102,6 +102,7 @@ impl Review {
                 _ => {}
             }
         }
+        findings.extend(policy.unused_profiles().take(MAX_REMARKS - findings.len()));
         Self { conditions, settings, findings, notes, analyses: analyst.analyses(), members }
     }
 

@@ -7,7 +7,7 @@ mod reaction;
 mod selectors;
 mod sender;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 
 pub use dscp::DscpSet;
 pub use mechanisms::{Rcp, Rem, VirtualQueue};
@@ -21,7 +21,7 @@ use serde::Serialize;
 
 use crate::document::{self, Item};
 use crate::suggest::Suggester;
-use crate::{FORMAT_VERSION, Fabric, Place, Placed, Problems, Source};
+use crate::{FORMAT_VERSION, Fabric, Place, Placed, Problem, Problems, Source};
 
 const MAX_PROFILES: usize = 100_000;
 
@@ -118,7 +118,8 @@ impl Policy {
         });
         let all_known = profiles.is_some() && !fields.may_hide("profiles");
         for (name, profile) in profiles.unwrap_or_default() {
-            let profile = Profile::read(profile).unwrap_or_default();
+            let mut profile = Profile::read(profile).unwrap_or_default();
+            profile.name_place = name.place();
             policy.profiles.extend(name.name().map(|name| (name, profile)));
         }
         let suggester = Suggester::default();
@@ -140,6 +141,21 @@ impl Policy {
     /// Each sender that it gives to hosts, with where that is written.
     pub fn senders(&self) -> impl Iterator<Item = (Sender, &Place)> {
         self.bindings().filter_map(|(_, profile)| profile.sender.zip(profile.place("sender")))
+    }
+
+    /// A finding for each profile that no rule uses.
+    pub fn unused_profiles(&self) -> impl Iterator<Item = Problem> {
+        let used: HashSet<_> = self.rules.iter().map(|rule| &rule.profile).collect();
+        let effect = match self.rules.is_empty() {
+            true => "and with no rules every port gets tail drop",
+            false => "so it has no effect",
+        };
+        let unused = self.profiles.iter().filter(move |(name, _)| !used.contains(name));
+        unused.map(move |(name, profile)| {
+            let cause = format!("no rule uses the profile `{name}`, {effect}");
+            let fix = format!("add `- {{profile: {name}}}` under `apply`, or remove the profile");
+            profile.name_place.problem(cause, fix)
+        })
     }
 
     /// Each rule, in order, with its profile.

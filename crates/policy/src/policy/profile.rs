@@ -30,6 +30,8 @@ pub struct Profile {
     /// Of its parts, and of their keys.
     #[serde(skip)]
     places: Vec<(String, Place)>,
+    #[serde(skip)]
+    pub(super) name_place: Place,
 }
 
 /// Which queue depth a mechanism reads: the one that a packet met, or the one that it leaves.
@@ -111,6 +113,7 @@ impl Profile {
         }
         Some(Self {
             places,
+            name_place: Place::default(),
             ecn: fields.read("ecn", Ecn::read),
             rem: fields.read("rem", Rem::read),
             virtual_queue: fields.read("virtual_queue", VirtualQueue::read),

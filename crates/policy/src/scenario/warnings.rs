@@ -17,6 +17,7 @@ impl Scenario {
             let Ok(plan) = Plan::new(policy, &fabric) else { continue };
             of_traffic.extend(coverage::warning(self, &fabric, &plan, &title));
             of_plans.extend(plan.warnings);
+            of_plans.extend(policy.unused_profiles().map(|finding| finding.in_one_line()));
         }
         let of_file = match &self.topology {
             Topology::File(file) => file.warnings.clone(),

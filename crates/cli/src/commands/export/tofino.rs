@@ -30,10 +30,11 @@ pub struct Arguments {
 impl Arguments {
     pub fn run(self) -> Result<()> {
         let fabric = input::fabric(&self.fabric)?;
-        let (_, plan) = Plan::read(&input::source(&self.file)?, &fabric)?;
+        let (policy, plan) = Plan::read(&input::source(&self.file)?, &fabric)?;
         let at = choose(&fabric, self.device.as_deref())
             .map_err(|cause| BadInput(format!("{}: {cause}", self.fabric.display())))?;
         output::warn(&plan.warnings);
+        output::warn(policy.unused_profiles().map(|finding| finding.in_one_line()));
         let (switch, forwarding) = (&fabric.switches[at], &fabric.forwarding()[at]);
         let contents = Contents::new(switch, &plan.switches[at], forwarding, plan.packet_size);
         output::json(&bfrt::document(switch, &contents))

@@ -45,6 +45,7 @@ impl Arguments {
         let source = input::source(&self.file)?;
         let Some(fabric) = &self.fabric else {
             let policy = Policy::parse(&source)?;
+            output::warn(policy.unused_profiles().map(|finding| finding.in_one_line()));
             return match self.json {
                 true => output::json(&policy),
                 false => output::show(format_args!(
