@@ -24,6 +24,7 @@ PARTS = {
     "unshaped": forwarding.unshaped,
     "closed-loops": forwarding.closed_loops,
     "controller": script("scale.py"),
+    "startup": script("startup.py"),
     "agent": script("agent.py"),
     "models": script("analysis.py"),
     "review": script("review.py"),

@@ -126,7 +126,7 @@ def test_a_second_controller_waits_until_the_first_is_gone(bench):
         assert bench.burst(frames)[0] == [frames[0], frame(ipv4(ecn=CE))]
         bench.controller.stop()
         second.printed("s1 holds revision 1")
-        assert bench.burst(frames)[0] == frames
+        assert bench.burst(frames)[0] == [frames[0], frame(ipv4(ecn=CE))]
     finally:
         second.stop()
 

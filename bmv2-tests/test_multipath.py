@@ -22,9 +22,10 @@ from scapy.layers.l2 import Ether
 
 from harness import ROOT, run, wait_for
 from harness.bench import receive, waiting
+from harness.fleet import marking
 from harness.frames import QCN_PORT, frame, mac, octets
 from harness.network import Network
-from harness.p4runtime import Proxy
+from harness.p4runtime import P4INFO, Client, Proxy, id_of, thresholds
 
 MANUAL = (ROOT / "docs/fabric.md").read_text().split("## Routed")[1]
 LEAF1, LEAF2 = "06:00:00:00:00:01", "06:00:00:00:00:02"
@@ -192,6 +193,49 @@ def test_a_dead_switch_keeps_no_other_from_its_new_routes(fleet, fabric):
     fleet.fabric.write_text(json.dumps(fabric))
     controller.ask("fabric", "reload", "--timeout", "100ms", status=1)
     controller.await_switches(0, 2, 2, 2)
+
+
+@pytest.mark.parametrize("end", ["mended", "reverted"])
+def test_routes_lead_to_no_switch_that_has_refused_its_own(fleet, fabric, end):
+    """A second spine is linked, and refuses its routes for longer than a dead one is waited for."""
+    for switch in fabric["switches"]:
+        switch |= fleet.run_switch(switch["name"])
+        switch["ports"] = [port | {"rate": "1 Gb/s"} for port in switch["ports"]]
+    with contextlib.closing(Proxy(fabric["switches"][2]["address"])) as proxy:
+        fabric["switches"][2]["address"] = proxy.address
+        before = copy.deepcopy(fabric)
+        for leaf in before["switches"][:2]:
+            del leaf["ports"][1]["peer"]
+        fleet.fabric.write_text(json.dumps(before))
+        controller = fleet.controller()
+        controller.await_switches(1, 1, 1, 1)
+
+        def spoil(request):
+            for update in getattr(request, "updates", []):
+                if update.entity.table_entry.table_id == id_of(P4INFO.tables, "quench_ipv4"):
+                    update.entity.table_entry.action.action.params[0].value = b"\xff\xff"
+
+        def spreads():
+            table = {"table_entry": {"table_id": id_of(P4INFO.tables, "quench_next_hops")}}
+            with Client(address=fabric["switches"][0]["address"]) as reader:
+                return bool(reader.read(table))
+
+        proxy.tamper = spoil
+        fleet.fabric.write_text(json.dumps(fabric))
+        controller.ask("fabric", "reload", "--timeout", "100ms", status=1)
+        warning = "the change of routes waits for spine1, which refused"
+        wait_for(lambda: warning in controller.ask("status").stderr, "the refusal")
+        # The switches that wait still take a policy.
+        controller.apply(marking(5), "--timeout", "4s" if end == "mended" else "100ms", status=1)
+        wait_for(lambda: thresholds(fabric["switches"][0]["address"]) == {5}, "the policy")
+        assert not spreads()
+        if end == "mended":
+            proxy.tamper = lambda request: None
+        else:
+            fleet.fabric.write_text(json.dumps(before))
+            controller.ask("fabric", "reload")
+        controller.await_switches(*[3 if end == "mended" else 4] * 4)
+        assert (spreads(), controller.json("status")["warnings"]) == (end == "mended", [])
 
 
 def test_hosts_that_follow_the_manual_reach_each_other(network, fabric):

@@ -2,13 +2,15 @@
 
 import contextlib
 import hashlib
+import json
 import shutil
 import sqlite3
 from pathlib import Path
 
 import pytest
 
-from harness import ROOT, quench, wait_for
+from harness import QUENCH, ROOT, quench, wait_for
+from harness.api import Agent
 from harness.fleet import marking
 
 FORMAT_1 = ROOT / "promises/state/format-1.sql"
@@ -29,17 +31,28 @@ def test_what_was_acknowledged_outlasts_a_kill_and_the_first_policy(fleet):
     assert fleet.thresholds() == [{8}]
 
 
-def test_a_controller_without_a_store_says_so(fleet):
-    fleet.add_switch()
-    assert "forgets its revisions" in fleet.controller().apply(marking(3)).stderr
-
-
 def put(path, key, value):
     with contextlib.closing(sqlite3.connect(path)) as database, database:
         database.execute("DELETE FROM entries WHERE key = ?", [key])
         if value is not None:
             checksum = hashlib.sha256(key.encode() + b"\0" + value).digest()
             database.execute("INSERT INTO entries VALUES (?, ?, ?)", [key, value, checksum])
+
+
+def test_a_first_revision_of_an_earlier_release_still_means_tail_drop(fleet):
+    """Such a release acknowledged an empty policy without storing anything."""
+    controller = fleet.start(1)
+    controller.stop()
+    other = fleet.controller()
+    other.apply(marking(5))
+    other.stop()
+    with contextlib.closing(sqlite3.connect(path := fleet.folder / "state/quench.db")) as database:
+        (text,) = database.execute("SELECT value FROM entries WHERE key = 'revision/1'").fetchone()
+    del (record := json.loads(text))["no_policy"]
+    put(path, "revision/1", json.dumps(record).encode())
+    controller.start()
+    controller.await_switches(1)
+    assert (fleet.thresholds(), controller.json("status")["no_policy"]) == ([set()], False)
 
 
 SPOILERS = {
@@ -84,21 +97,55 @@ def test_controllers_with_copies_of_one_store_do_not_fight_on(fleet):
     wait_for(lambda: any(one.devices()["s1"]["backup"] for one in (first, second)), "one to yield")
 
 
-def test_a_full_disk_refuses_a_revision_and_loses_none(fleet):
+def on_a_small_disk(fleet):
+    """Gives a controller of one switch, and a function that fills its disk and gives the filler."""
     fleet.add_switch()
     (disk := fleet.folder / "disk").mkdir()
     mount = 'mount -t tmpfs -o size=1m none "$0" && exec "$@"'
     controller = fleet.controller(
         "--state", disk, within=["unshare", "-m", "sh", "-c", mount, disk]
     )
+
+    def fill():
+        process = Path(f"/proc/{controller.process.child.pid}")
+        assert f"{disk} tmpfs" in (process / "mounts").read_text()
+        with pytest.raises(OSError, match="No space"):
+            (filler := Path(f"{process}/root{disk}/filler")).write_bytes(bytes(2 << 20))
+        return filler
+
+    return controller, fill
+
+
+def test_a_full_disk_refuses_a_revision_and_loses_none(fleet):
+    controller, fill = on_a_small_disk(fleet)
     controller.apply(marking(5))
-    filler = Path(f"/proc/{controller.process.child.pid}/root{disk}/filler")
-    with pytest.raises(OSError, match="No space"):
-        filler.write_bytes(bytes(2 << 20))
+    filler = fill()
     assert "is full; free some space" in controller.apply(marking(6), status=1).stderr
     assert (len(controller.history()), fleet.thresholds()) == (2, [{5}])
     filler.unlink()
     assert controller.apply(marking(6)).stdout == "Revision 3 is current.\n"
+
+
+def test_a_rollout_that_waits_for_a_full_disk_says_so_and_then_goes_on(fleet):
+    controller, fill = on_a_small_disk(fleet)
+    controller.apply(marking(5))
+    (path := fleet.folder / "staged.yaml").write_text(marking(6))
+    flags = ["--canary", "s1", "--soak", "500ms", "--controller", controller.address]
+    with Agent(controller.address, "h1") as agent:
+        agent.confirm()
+        following = fleet.run("apply", QUENCH, "policy", "apply", path, *flags).process
+        next(agent.settings)
+        filler = fill()
+        agent.report(revision=3)
+        following.printed("warning: the rollout cannot go on: the disk .* is full")
+    status = controller.ask("status")
+    assert ("is stalled at stage 1" in status.stdout, "is full" in status.stderr) == (True, True)
+    assert controller.metrics().values("quench_rollout_stalled") == [1]
+    assert "is full" in controller.ask("doctor", "--duration", "100ms", status=1).stdout
+    filler.unlink()
+    following.printed("is held at stage 1")
+    status = controller.json("status")
+    assert (status["warnings"], status["rollout"]["stalled"]) == ([], "")
 
 
 def test_a_store_of_format_1_opens_whole(fleet):

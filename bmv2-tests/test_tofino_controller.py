@@ -6,12 +6,14 @@ A packet of 1500 B is queued as 1520 B: 19 cells of 80 B, or 9 of 176 B.
 import contextlib
 import copy
 import json
+import signal
 from ipaddress import ip_address
 
 import pytest
 from p4.v1 import p4runtime_pb2 as pb
 
 from harness import api, quench, wait_for
+from harness.etcd import Etcd, await_leader
 from harness.fleet import Fleet, marking
 from harness.frames import mac
 from harness.lab import QCN, policy
@@ -188,6 +190,52 @@ def test_a_program_that_someone_else_pushed_is_managed_without_a_file(site):
     controller.apply(marking(30))
     assert not controller.devices()["s1"].get("warning")
     assert (stratum.resets, stratum.config.cookie.cookie) == (1, 7)
+
+
+@quiet
+def test_a_controller_with_no_policy_neither_writes_nor_pushes_over_one(site):
+    stratum = site.add_with_file("tofino")
+    site.lead(policy(f"{RAMP}, {QCN}")).stop()
+    before = (stratum.resets, stratum.writes)
+    controller = site.controller()
+    controller.await_switches(1)
+    (site.folder / "next.bin").write_bytes(device_config("tofino", binary=b"next"))
+    site.described[0]["device_config"] = "next.bin"
+    site.write_fabric()
+    controller.restart()
+    await_trouble(controller, "a push would erase its congestion settings")
+    assert (stratum.resets, stratum.writes) == before
+    controller.apply(marking(20))
+    assert (stratum.resets, steps(stratum)[1]) == (2, (380, 380))
+
+
+@quiet
+def test_leaders_outbid_the_ids_from_before_etcd_was_restored(site):
+    stratum, etcd = site.add_with_file("tofino"), Etcd(site)
+    first = await_leader([site.controller("--etcd", etcd.addresses[0])])
+    first.await_switches(1)
+    first.apply(marking(20))
+    etcd.ctl("snapshot", "save", site.folder / "backup.db")
+    for number in range(20):
+        etcd.ctl("put", "elsewhere", number)
+    first.signal(signal.SIGTERM)
+    first.process.child.wait()
+    first.start()
+    await_leader([first]).await_switches(2)
+    first.stop()
+    before, highest = (stratum.resets, stratum.writes), stratum.election.highest
+
+    etcd.restore(site.folder / "backup.db")
+    first.start()
+    await_leader([first]).await_switches(2)
+    assert (stratum.resets, stratum.writes) == before
+    assert stratum.election.highest >> 64 == (highest >> 64) + 1
+    # A successor must outrank a leader whose stream is still open.
+    second = site.controller("--etcd", etcd.addresses[0])
+    with first.paused():
+        await_leader([second]).apply(marking(30))
+    assert (stratum.resets, steps(stratum)[1]) == (1, (570, 570))
+    assert "fencing number is now" not in second.log.read_text()
 
 
 def altered(name, change):

@@ -54,8 +54,9 @@ def isolate():
         if name.startswith("QUENCH_") or name.lower().endswith("_proxy"):
             del os.environ[name]
     os.environ |= {"QUENCH": QUENCH, "QUENCH_CONFIG": os.devnull}
-    # No agent keeps its settings in the machine's own folder.
-    os.environ["STATE_DIRECTORY"] = state = tempfile.mkdtemp(prefix="quench-agents-")
+    # No agent or controller keeps its state in the machine's or the user's own folder.
+    state = tempfile.mkdtemp(prefix="quench-state-")
+    os.environ |= {"STATE_DIRECTORY": state, "XDG_STATE_HOME": state}
     atexit.register(shutil.rmtree, state)
 
 

@@ -39,9 +39,9 @@ def channel(address, credentials=None):
 class Agent:
     """An agent's stream, with nothing behind it."""
 
-    def __init__(self, address, name, credentials=None):
+    def __init__(self, address, name, credentials=None, **hello):
         self.channel, self.reports = channel(address, credentials), queue.Queue()
-        self.report(name=name)
+        self.report(name=name, **hello)
         self.settings = generated().AgentsStub(self.channel).Watch(iter(self.reports.get, None))
 
     def report(self, **fields):

@@ -1,6 +1,7 @@
 """An etcd cluster, and a link to it that can be cut."""
 
 import contextlib
+import shutil
 import socket
 import threading
 
@@ -28,6 +29,17 @@ class Etcd:
             self.members.append(fleet.run(f"etcd{number}", "etcd", *words, *flags))
         for member in self.members:
             member.process.printed("ready to serve client requests")
+
+    def restore(self, snapshot):
+        """Starts a cluster of one member again, on a backup."""
+        (member,) = self.members
+        member.stop()
+        flags = dict(str(word).split("=", 1) for word in member.command[1:])
+        shutil.rmtree(flags["--data-dir"])
+        kept = ("--name", "--data-dir", "--initial-cluster", "--initial-advertise-peer-urls")
+        self.ctl("snapshot", "restore", snapshot, *(f"{name}={flags[name]}" for name in kept))
+        member.start()
+        member.process.printed("ready to serve client requests")
 
     def ctl(self, *command):
         return run("etcdctl", "--endpoints", self.addresses[0], *command).stdout

@@ -193,7 +193,12 @@ class Host:
         described = FABRIC.replace("RATE", rate).replace("SUBNETS", f"[{subnets}]")
         (fabric := self.folder / "fabric.yaml").write_text(described)
         files = ["--fabric", fabric, "--policy", self.policy(text)]
-        self.leader = self.run(QUENCH, "controller", *files, *flags)
+        return self.lead(*files, *flags)
+
+    def lead(self, *flags):
+        """Each controller has a history of its own."""
+        store = self.folder / f"history{len(self.processes)}"
+        self.leader = self.run(QUENCH, "controller", "--state", store, *flags)
         return self.leader
 
     def agent(self, *flags, name="h1", through=(), interface="nic"):

@@ -5,7 +5,7 @@ import socket
 from dataclasses import dataclass
 from pathlib import Path
 
-from . import QUENCH, inside, run
+from . import inside, run
 from .frames import mac
 
 HERE = "/proc/thread-self/ns/net"
@@ -104,7 +104,7 @@ def lead(host, policy, *peers):
     files = ["--fabric", write_fabric(host, *peers), "--policy", host.policy(policy)]
     address = f"unix:{host.folder}/controller.sock"
     listeners = ["--listen", "127.0.0.1:9560", "--listen", address]
-    host.leader = host.run(QUENCH, "controller", *files, *listeners)
+    host.lead(*files, *listeners)
     return address
 
 

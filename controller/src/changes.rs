@@ -4,15 +4,16 @@ use std::sync::Arc;
 
 use jiff::Timestamp;
 use quench_api::v1::RolloutOptions;
-use quench_policy::{Policy, Problems, Source, printable};
+use quench_policy::{Fabric, Policy, Problems, Source, printable};
 use quench_service::describe;
 use tonic::Status;
 
-use crate::history::{Blob, Cause, Continuation, Head, History, Record};
+use crate::files::Parsed;
+use crate::history::{Blob, Cause, Continuation, Head, History, NoPolicy, Record};
 use crate::layout::{Layout, meaning};
 use crate::revision::{Desired, Revision};
 use crate::rollout::{Progress, Resumption};
-use crate::state::State;
+use crate::state::{State, Trouble};
 
 /// Who asks for a change, and why.
 #[derive(Debug, Default)]
@@ -31,6 +32,7 @@ pub struct Outcome {
     pub restores: Option<u64>,
     /// Whether it passed the last stage of a rollout.
     pub completes_rollout: bool,
+    pub warning: Option<String>,
 }
 
 impl Asker {
@@ -52,6 +54,7 @@ impl Asker {
             ends_rollout: false,
             policy: Blob::of(&revision.source),
             fabric: revision.layout.file.clone(),
+            no_policy: revision.no_policy.clone(),
             holds: Vec::new(),
         }
     }
@@ -121,8 +124,33 @@ impl Desired {
         }))
     }
 
+    /// What undoing the rollout that runs comes to, if there was no policy before it. Once it has
+    /// reached every device, that is plain tail drop.
+    fn no_policy_after_undoing(&self) -> Option<NoPolicy> {
+        let rollout = self.running().filter(|rollout| !rollout.is_at_last_stage())?;
+        let mut no_policy = self.previous.as_ref()?.no_policy.clone()?;
+        no_policy.cleared.extend(rollout.reached().cloned());
+        Some(no_policy)
+    }
+
+    /// The layout of a fabric file that is to follow this one.
+    async fn next_layout(&self, file: Parsed<Fabric>) -> Result<(Source, Arc<Layout>), Status> {
+        let (Parsed { source, value }, earlier) = (file, self.layout().clone());
+        checked(move || {
+            let layout = Layout::new(value, &source, Some(&earlier));
+            Ok((source, Arc::new(layout)))
+        })
+        .await
+    }
+
     fn unchanged(self: Arc<Self>) -> Outcome {
-        Outcome { desired: self, changed: false, restores: None, completes_rollout: false }
+        Outcome {
+            desired: self,
+            changed: false,
+            restores: None,
+            completes_rollout: false,
+            warning: None,
+        }
     }
 }
 
@@ -186,7 +214,7 @@ impl State {
         let desired = Arc::new(desired);
         self.desired.send_replace(desired.clone());
         let restores = record.and_then(|record| record.restores);
-        Ok(Outcome { desired, changed: true, restores, completes_rollout: false })
+        Ok(Outcome { desired, changed: true, restores, completes_rollout: false, warning: None })
     }
 
     pub async fn apply(
@@ -203,7 +231,8 @@ impl State {
             staging.map(|options| Progress::new(&options, next.number, &next.layout.fabric));
         let staged = staged.transpose().map_err(Status::invalid_argument)?;
         let restages = base.running().zip(staged.as_ref()).is_some_and(|(a, b)| !a.is_like(b));
-        if next.meaning == base.current.meaning && !restages {
+        self.clear(Trouble::Policy);
+        if next.means_the_same(&base.current) && !restages {
             return Ok(base.unchanged());
         }
         base.refuse_during_rollout()?;
@@ -227,11 +256,13 @@ impl State {
             _ => self.history.named(to, base.current.number).await?,
         };
         let source = self.history.source(&target.policy).await.map_err(store_failed)?;
-        let next = Arc::new(base.next(source, false).await.map_err(|refusal| {
+        let next = base.next(source, false).await.map_err(|refusal| {
             let (revision, problems) = (target.revision, refusal.message());
             Status::new(refusal.code(), format!("revision {revision} no longer fits:\n{problems}"))
-        })?);
-        if next.meaning == base.current.meaning {
+        })?;
+        let no_policy = base.no_policy_after_undoing().filter(|_| to == 0);
+        let next = Arc::new(Revision { no_policy, ..next });
+        if next.means_the_same(&base.current) {
             return base.refuse_during_rollout().map(|()| base.unchanged());
         }
         let reason = match cause {
@@ -241,7 +272,11 @@ impl State {
         let rollout = base.running().map(|running| running.undone(reason)).or(base.rollout.clone());
         let (restores, ends_rollout) = (Some(target.revision), base.running().is_some());
         let record = Record { restores, ends_rollout, ..asker.record(cause, &next) };
-        self.commit(Desired::new(next, rollout, None), Some(&record), &[]).await
+        let warning = (target.no_policy.is_some() && next.no_policy.is_none()).then(|| {
+            format!("revision {} had no policy, so every port now gets tail drop", target.revision)
+        });
+        let outcome = self.commit(Desired::new(next, rollout, None), Some(&record), &[]).await?;
+        Ok(Outcome { warning, ..outcome })
     }
 
     pub async fn continue_rollout(&self, how: Resumption, asker: Asker) -> Result<Outcome, Status> {
@@ -265,16 +300,16 @@ impl State {
         Ok(Outcome { completes_rollout: outcome.desired.running().is_none(), ..outcome })
     }
 
-    /// The fabric file and its layout, if it means something else than the fabric in force.
-    pub async fn edited_fabric(&self) -> Result<Option<(Source, Arc<Layout>)>, Status> {
+    /// The fabric file, if it means something else than the fabric in force.
+    pub async fn edited_fabric(&self) -> Result<Option<Parsed<Fabric>>, Status> {
         let (path, held) = (self.options.fabric.clone(), self.desired().layout().clone());
         checked(move || {
             let source = Source::read(&path)?;
             if Blob::of(&source).sha256 == held.file.sha256 {
                 return Ok(None);
             }
-            let layout = Layout::read(&source, Some(&held))?;
-            Ok((layout.meaning != held.meaning).then(|| (source, Arc::new(layout))))
+            let value = Fabric::parse(&source)?;
+            Ok((meaning(&value) != held.meaning).then_some(Parsed { source, value }))
         })
         .await
     }
@@ -282,22 +317,44 @@ impl State {
     pub async fn reload_fabric(&self, asker: Asker) -> Result<Outcome, Status> {
         let _pen = self.pen.lock().await;
         let base = self.base(&asker)?;
-        let Some((file, layout)) = self.edited_fabric().await? else {
-            self.stale_fabric.send_replace(None);
+        let Some(file) = self.edited_fabric().await? else {
+            self.clear(Trouble::Fabric);
             return Ok(base.unchanged());
         };
         base.refuse_during_rollout()?;
+        let (file, layout) = base.next_layout(file).await?;
         let (number, policy) = (base.current.number + 1, base.current.source.clone());
-        let next = checked(move || Revision::new(number, policy, layout)).await;
-        let next = Arc::new(next.map_err(|refusal| {
+        let next = checked(move || Revision::new(number, policy, layout)).await.map_err(|refusal| {
             let lead =
                 "the current policy does not fit the new fabric; first apply one that fits both";
             Status::new(refusal.code(), format!("{lead}:\n{}", refusal.message()))
-        })?);
+        })?;
+        let next = Arc::new(Revision { no_policy: base.current.no_policy.clone(), ..next });
         let record = asker.record(Cause::Fabric, &next);
         let desired = Desired::new(next, base.rollout.clone(), None);
         let outcome = self.commit(desired, Some(&record), &[&file]).await?;
-        self.stale_fabric.send_replace(None);
+        self.clear(Trouble::Fabric);
         Ok(outcome)
+    }
+
+    /// Makes one revision of `policy`, and of `fabric` if there is one. No rollout runs.
+    pub async fn replace(
+        &self,
+        policy: Source,
+        fabric: Option<Parsed<Fabric>>,
+        asker: Asker,
+    ) -> Result<(), Status> {
+        let _pen = self.pen.lock().await;
+        let base = self.base(&asker)?;
+        let (file, layout) = match fabric {
+            Some(file) => base.next_layout(file).await.map(|(file, new)| (Some(file), new))?,
+            None => (None, base.layout().clone()),
+        };
+        let number = base.current.number + 1;
+        let next = Arc::new(checked(move || Revision::new(number, policy, layout)).await?);
+        let record = asker.record(Cause::Start, &next);
+        let texts = Vec::from_iter(file.iter().chain([&next.source]));
+        let desired = Desired::new(next.clone(), base.rollout.clone(), None);
+        self.commit(desired, Some(&record), &texts).await.map(drop)
     }
 }

@@ -1,5 +1,7 @@
 //! The format of what is stored. `docs/operations.md` describes it.
 
+use std::collections::BTreeSet;
+
 use anyhow::{Result, bail, ensure};
 use jiff::Timestamp;
 use quench_policy::Source;
@@ -13,6 +15,7 @@ use crate::store::{MAX_VALUE, Pair, Store, Unusable};
 const FORMAT_KEY: &str = "format";
 const FORMAT: u32 = 1;
 pub const HEAD_KEY: &str = "head";
+const POLICY_FILE_KEY: &str = "policy-file";
 /// How many holds a record keeps, so that it stays small.
 const MAX_HOLDS: usize = 20;
 
@@ -41,9 +44,20 @@ pub struct Record {
     pub ends_rollout: bool,
     pub policy: Blob,
     pub fabric: Blob,
+    /// With this, `policy` is an empty one that nobody asked for.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub no_policy: Option<NoPolicy>,
     /// The last times that its rollout was held. Nothing else changes once a record is stored.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub holds: Vec<Hold>,
+}
+
+/// The controller has been given no policy, and leaves the devices' congestion settings alone.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct NoPolicy {
+    /// The switches that a rollout reached before it was undone. What they held before it is not
+    /// known, so they and their hosts get tail drop.
+    pub cleared: BTreeSet<String>,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -110,6 +124,11 @@ fn pair(key: &str, value: &impl Serialize) -> Pair {
     (key.into(), serde_json::to_vec(value).expect("it is plain data"))
 }
 
+fn pieces(source: &Source) -> impl Iterator<Item = Pair> {
+    let (blob, pieces) = (Blob::of(source), source.text().as_bytes().chunks(MAX_VALUE));
+    pieces.enumerate().map(move |(at, piece)| (blob.key(at), piece.to_vec()))
+}
+
 pub struct History(pub Store);
 
 impl History {
@@ -161,6 +180,18 @@ impl History {
         Ok(source)
     }
 
+    /// The `--policy` file as it was at the last start. Only a default store has it.
+    pub async fn policy_file(&self) -> Result<Option<Source>> {
+        if self.0.get(POLICY_FILE_KEY).await?.is_none() {
+            return Ok(None);
+        }
+        self.source(&self.read(POLICY_FILE_KEY).await?).await.map(Some)
+    }
+
+    pub async fn set_policy_file(&self, file: &Source) -> Result<()> {
+        self.0.write(pieces(file).chain([pair(POLICY_FILE_KEY, &Blob::of(file))]).collect()).await
+    }
+
     /// Makes `head` current, with the record and the texts that are new or changed.
     pub async fn commit(
         &self,
@@ -168,11 +199,7 @@ impl History {
         record: Option<&Record>,
         texts: &[&Source],
     ) -> Result<()> {
-        let mut pairs = Vec::new();
-        for source in texts {
-            let (blob, pieces) = (Blob::of(source), source.text().as_bytes().chunks(MAX_VALUE));
-            pairs.extend(pieces.enumerate().map(|(at, piece)| (blob.key(at), piece.to_vec())));
-        }
+        let mut pairs = Vec::from_iter(texts.iter().flat_map(|source| pieces(source)));
         // etcd refuses a key twice in one request.
         pairs.sort();
         pairs.dedup();

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use quench_policy::fabric::{Forwarding, Switch};
-use quench_policy::{Fabric, Problems, Source};
+use quench_policy::{Fabric, Source};
 use sha2::{Digest, Sha256};
 
 use crate::devices::{HostCell, SwitchCell};
@@ -43,9 +43,9 @@ pub fn meaning(parsed: &impl serde::Serialize) -> [u8; 32] {
 }
 
 impl Layout {
-    /// Devices that `earlier` has under the same name keep what is known of them.
-    pub fn read(source: &Source, earlier: Option<&Self>) -> Result<Self, Problems> {
-        let fabric = Fabric::parse(source)?;
+    /// `source` is the fabric's file. Devices that `earlier` has under the same name keep
+    /// what is known of them.
+    pub fn new(fabric: Fabric, source: &Source, earlier: Option<&Self>) -> Self {
         let switch = |name: &String| {
             let kept =
                 earlier.and_then(|old| Some(old.switches[*old.switch_index.get(name)?].clone()));
@@ -65,8 +65,10 @@ impl Layout {
                 homes[host] = Some(switch_index[&switch.name]);
             }
         }
-        let transition = earlier.map(|earlier| fabric.transition_from(&earlier.fabric));
-        Ok(Self {
+        // Rounds start from the earlier routes, which the switches hold only once its own are over.
+        let settled = earlier.filter(|earlier| earlier.rounds.are_over());
+        let transition = settled.map(|earlier| fabric.transition_from(&earlier.fabric));
+        Self {
             file: Blob::of(source),
             meaning: meaning(&fabric),
             forwarding: fabric.forwarding(),
@@ -78,6 +80,6 @@ impl Layout {
             switch_index,
             host_index,
             fabric,
-        })
+        }
     }
 }

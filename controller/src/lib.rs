@@ -2,10 +2,12 @@
 //! the `quench.v1` API and the metrics.
 //! This crate is internal to Quench, and its API may change in any release.
 
+mod adoption;
 mod changes;
 mod counters;
 pub mod describe;
 mod devices;
+mod files;
 mod history;
 mod layout;
 mod mandate;
@@ -14,6 +16,7 @@ mod rollout;
 mod rounds;
 mod server;
 mod settings;
+mod standalone;
 mod state;
 mod store;
 mod succession;
@@ -31,18 +34,18 @@ pub use store::etcd::Etcd;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::watch;
 
-use crate::history::History;
-use crate::state::{Role, State};
-use crate::store::Store;
-use crate::store::sqlite::Database;
+use crate::files::Files;
+use crate::standalone::Standalone;
+use crate::state::Role;
 use crate::succession::Candidate;
-use crate::term::Files;
 
-/// Where revisions are kept.
+/// Where revisions are kept. Other controllers send callers to `advertised` while this one leads.
 pub enum Storage {
-    Memory,
+    /// In the user's state folder, which has a store for each fabric file.
+    Default {
+        advertised: String,
+    },
     Folder(PathBuf),
-    /// Other controllers send callers to `advertised` while this one leads.
     Etcd {
         etcd: Box<Etcd>,
         advertised: String,
@@ -50,7 +53,7 @@ pub enum Storage {
 }
 
 enum Standing {
-    Sole(Arc<State>),
+    Sole(Standalone),
     Peer(Box<Candidate>),
 }
 
@@ -60,25 +63,24 @@ pub struct Controller {
 }
 
 impl Controller {
-    /// Checks the files, and opens an embedded store. No device is contacted yet.
+    /// Reads the files, and opens an embedded store. No device is contacted yet.
     pub async fn open(options: Options, storage: Storage) -> Result<Self> {
         let hang_ups = signal(SignalKind::hangup())?;
-        let files = Files::read(&options)?;
-        files.check()?;
-        let is_volatile = matches!(storage, Storage::Memory);
-        let database = match storage {
-            Storage::Memory => Database::in_memory()?,
-            Storage::Folder(folder) => Database::open(&folder)?,
+        let files = Arc::new(Files::read(&options));
+        let standing = match storage {
+            Storage::Default { advertised } => {
+                Standing::Sole(Standalone::by_default(options, files, advertised).await?)
+            }
+            Storage::Folder(folder) => {
+                Standing::Sole(Standalone::in_folder(options, files, &folder).await?)
+            }
             Storage::Etcd { etcd, advertised } => {
                 let candidate = Candidate { options, files, etcd: etcd.into(), advertised };
-                return Ok(Self { standing: Standing::Peer(candidate.into()), hang_ups });
+                candidate.check_files().await?;
+                Standing::Peer(candidate.into())
             }
         };
-        let history = History(Store::embedded(database));
-        let state = State { is_volatile, ..State::load(options, &files, history, None).await? };
-        state.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
-        state.adopt_fabric("the fabric file had changed when the controller started").await;
-        Ok(Self { standing: Standing::Sole(Arc::new(state)), hang_ups })
+        Ok(Self { standing, hang_ups })
     }
 
     /// Runs until `stop`, or until something fails. Devices keep their settings after it.
@@ -89,7 +91,7 @@ impl Controller {
         stop: impl Future<Output = ()>,
     ) -> Result<()> {
         let role = watch::Sender::new(match &self.standing {
-            Standing::Sole(state) => Role::Leader(state.clone()),
+            Standing::Sole(standalone) => standalone.role(),
             Standing::Peer(_) => Role::Follower(String::new()),
         });
         let mut tasks = server::start(api, metrics, &role.subscribe()).await?;
@@ -97,8 +99,8 @@ impl Controller {
         let work = async {
             match self.standing {
                 Standing::Peer(candidate) => candidate.run(&role, stop).await,
-                Standing::Sole(state) => tokio::select! {
-                    failed = state.lead() => match failed? {},
+                Standing::Sole(standalone) => tokio::select! {
+                    failed = standalone.run(&role) => match failed? {},
                     () = stop => Ok(()),
                 },
             }

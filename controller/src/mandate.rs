@@ -10,12 +10,16 @@ use tonic::Status;
 
 /// A controller has many ids, so that it can outbid a dead connection of its own.
 const ID_BITS: u32 = 20;
+/// No etcd revision is higher. A fence above this would leave later leaders too little room.
+const MAX_RIVAL: u64 = i64::MAX as u64;
 
 #[derive(Clone)]
 pub struct Mandate(Arc<Terms>);
 
 struct Terms {
-    first_id: u128,
+    first_id: watch::Sender<u128>,
+    /// The highest fencing number of another client that a switch has been found to remember.
+    rival: watch::Sender<u64>,
     /// When the lease runs out, if there is one.
     until: Option<Mutex<Instant>>,
     ended: watch::Sender<bool>,
@@ -35,11 +39,41 @@ impl Mandate {
     }
 
     fn new(first_id: u128, until: Option<Mutex<Instant>>) -> Self {
-        Self(Arc::new(Terms { first_id, until, ended: watch::Sender::new(false) }))
+        let (rival, ended) = Default::default();
+        Self(Arc::new(Terms { first_id: watch::Sender::new(first_id), rival, until, ended }))
     }
 
     pub fn election_ids(&self) -> Range<u128> {
-        self.0.first_id..self.0.first_id + (1 << ID_BITS)
+        let first = *self.0.first_id.borrow();
+        first..first + (1 << ID_BITS)
+    }
+
+    /// The high half of its election ids.
+    pub fn fence(&self) -> u64 {
+        fence_of(self.election_ids().start)
+    }
+
+    /// The caller has seen to it that every later leader's fence is higher still.
+    pub fn set_fence(&self, fence: u64) {
+        self.0.first_id.send_replace(u128::from(fence) << 64);
+    }
+
+    /// Asks for ids above one that a switch remembers, and waits for them. A leader that has been
+    /// deposed never gets them, so it cannot outbid its successor. It gives false at once for an id
+    /// that is too high.
+    pub async fn outrank(&self, id: u128) -> bool {
+        let is_possible = fence_of(id) <= MAX_RIVAL;
+        if is_possible {
+            self.0.rival.send_modify(|rival| *rival = fence_of(id).max(*rival));
+            drop(self.0.first_id.subscribe().wait_for(|first| *first > id).await);
+        }
+        is_possible
+    }
+
+    /// Waits until a switch calls for a higher fence, and gives the number to exceed.
+    pub async fn rival(&self) -> u64 {
+        let mut rivals = self.0.rival.subscribe();
+        *rivals.wait_for(|rival| *rival >= self.fence()).await.expect("it holds the sender")
     }
 
     pub fn is_elected(&self) -> bool {
@@ -70,6 +104,10 @@ impl Mandate {
         drop(self.0.ended.subscribe().wait_for(|ended| *ended).await);
         deposed()
     }
+}
+
+fn fence_of(election_id: u128) -> u64 {
+    (election_id >> 64) as u64
 }
 
 fn deposed() -> Status {

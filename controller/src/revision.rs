@@ -4,12 +4,13 @@ use std::borrow::Cow;
 use std::sync::Arc;
 
 use quench_analysis::review::Review;
-use quench_api::v1::Device;
+use quench_api::v1::{Device, PortSettings, Setting};
 use quench_policy::pipeline::Contents;
-use quench_policy::{Plan, Policy, Problems, Source};
+use quench_policy::{Plan, Policy, Problems, Source, names};
 
-use crate::describe::Resolved;
+use crate::describe::{self, Resolved};
 use crate::devices::{DeviceCell, holds};
+use crate::history::NoPolicy;
 use crate::layout::{Layout, meaning};
 use crate::rollout::Progress;
 use crate::settings::Settings;
@@ -21,6 +22,7 @@ pub struct Revision {
     pub policy: Policy,
     /// It is the same for files that mean the same.
     pub meaning: [u8; 32],
+    pub no_policy: Option<NoPolicy>,
     pub plan: Plan,
     pub review: Review,
     pub settings: Settings,
@@ -31,7 +33,43 @@ impl Revision {
         let (policy, plan) = Plan::read(&source, &layout.fabric)?;
         let settings = Settings::new(&plan, &layout.fabric);
         let (meaning, review) = (meaning(&policy), Review::new(&policy, &layout.fabric, &plan));
-        Ok(Self { number, layout, source, meaning, policy, plan, review, settings })
+        Ok(Self {
+            number,
+            layout,
+            source,
+            meaning,
+            no_policy: None,
+            policy,
+            plan,
+            review,
+            settings,
+        })
+    }
+
+    /// Whether the two ask the same of every device, on the same fabric.
+    pub fn means_the_same(&self, other: &Self) -> bool {
+        self.meaning == other.meaning && self.no_policy.is_none() && other.no_policy.is_none()
+    }
+
+    /// Whether it decides the switch's congestion settings. Otherwise they stay as they are.
+    pub fn manages_switch(&self, switch: usize) -> bool {
+        let name = &self.layout.fabric.switches[switch].name;
+        self.no_policy.as_ref().is_none_or(|it| it.cleared.contains(name))
+    }
+
+    /// The same for a host's agent.
+    pub fn manages_host(&self, host: usize) -> bool {
+        self.layout.homes[host].map_or(self.no_policy.is_none(), |home| self.manages_switch(home))
+    }
+
+    /// The settings of a switch's ports, for people to read.
+    pub fn ports(&self, switch: usize) -> Vec<PortSettings> {
+        let mut ports = describe::ports(self.resolved(), switch);
+        if !self.manages_switch(switch) {
+            let unknown = Setting { key: "no policy".into(), value: "left as found".into() };
+            ports.iter_mut().for_each(|port| port.settings.push(unknown.clone()));
+        }
+        ports
     }
 
     pub fn resolved(&self) -> Resolved<'_> {
@@ -88,6 +126,30 @@ impl Desired {
     /// A rollout that is held counts as running, since it has not ended.
     pub fn running(&self) -> Option<&Progress> {
         self.rollout.as_ref().filter(|rollout| rollout.is_running())
+    }
+
+    /// What an operator must know while some devices have no policy from this controller.
+    pub fn no_policy_warning(&self) -> Option<String> {
+        if self.previous.as_ref().is_some_and(|previous| previous.no_policy.is_some()) {
+            return Some(
+                "the controller had no policy before this rollout, so it cannot bring one back: if \
+                 the rollout is undone, the devices that it has reached get tail drop"
+                    .into(),
+            );
+        }
+        let cleared = &self.current.no_policy.as_ref()?.cleared;
+        let exception = match cleared.is_empty() {
+            true => String::new(),
+            false => format!(
+                ", but for {}, which an undone rollout left with tail drop",
+                names::list(cleared)
+            ),
+        };
+        Some(format!(
+            "the controller has no policy, so it leaves the congestion settings of switches and \
+             agents as it finds them{exception}; give it one with `quench policy apply`, or check \
+             its --state"
+        ))
     }
 
     fn choose(&self, is_reached: bool) -> &Arc<Revision> {

@@ -20,7 +20,7 @@ use self::stage::{Stage, Verdict};
 use crate::changes::{Asker, store_failed};
 use crate::history::{Blob, Cause, Hold};
 use crate::revision::Desired;
-use crate::state::State;
+use crate::state::{State, Trouble};
 
 /// All that it goes by is stored, so another leader carries on, from the start of the stage.
 pub async fn conduct(state: Arc<State>) {
@@ -30,6 +30,7 @@ pub async fn conduct(state: Arc<State>) {
     };
     let mut losses = count_losses(&state.desired());
     loop {
+        state.clear(Trouble::Rollout);
         let desired = news.borrow_and_update().clone();
         let Some(progress) = desired.running().filter(|rollout| !rollout.is_held()) else {
             drop(news.changed().await);
@@ -39,20 +40,34 @@ pub async fn conduct(state: Arc<State>) {
         };
         let stage = Stage { state: &state, desired: &desired, progress, losses: &losses };
         let verdict = tokio::select! {
-            verdict = persist(|| stage.watch()) => verdict,
+            verdict = stage.watch() => verdict,
             _ = news.changed() => continue,
         };
         losses = count_losses(&desired);
-        persist(|| conclude(&state, &desired, progress, &verdict)).await;
+        let task = match &verdict {
+            Verdict::Failed(reason) => format!("be rolled back, though {reason}"),
+            _ => "go on".into(),
+        };
+        persist(&state, &task, || conclude(&state, &desired, progress, &verdict)).await;
     }
 }
 
-/// Tries until the store works again.
-async fn persist<T, F: Future<Output = Result<T, Status>>>(attempt: impl Fn() -> F) -> T {
+/// Tries until the store works again. Meanwhile the rollout shows as stalled, and unable to do its
+/// `task`.
+async fn persist<T, F>(state: &State, task: &str, attempt: impl Fn() -> F) -> T
+where
+    F: Future<Output = Result<T, Status>>,
+{
     loop {
         match attempt().await {
-            Ok(done) => return done,
-            Err(error) => tracing::warn!("the rollout waits for the store: {}", error.message()),
+            Ok(done) => {
+                state.clear(Trouble::Rollout);
+                return done;
+            }
+            Err(error) => {
+                let warning = format!("the rollout cannot {task}: {}", error.message());
+                state.warn(Trouble::Rollout, warning);
+            }
         }
         tokio::time::sleep(Duration::from_secs(1)).await;
     }

@@ -10,6 +10,7 @@ use quench_congestion::ethernet::Mac;
 use quench_policy::fabric::{Host, Switch};
 use quench_policy::plan::ReactionPlan;
 use quench_policy::{Fabric, Plan};
+use sha2::{Digest, Sha256};
 
 use crate::revision::Revision;
 
@@ -18,39 +19,68 @@ pub struct Settings {
     reactions: Vec<v1::Reaction>,
     /// Those of each host.
     subnets: Vec<Vec<String>>,
-    /// An encoded `AgentSettings` that has only `prefixes`. All streams send this one copy, since
-    /// a copy for each would grow with the square of the number of hosts.
-    pub prefixes: Bytes,
+    pub lists: Lists,
+}
+
+/// What every agent is told of the whole fabric, as two encoded `AgentSettings`: one that has the
+/// switches, and after it one that has the prefixes. All streams send this one copy, since a copy
+/// for each would grow with the square of the fabric.
+#[derive(Clone, Default)]
+pub struct Lists {
+    encoded: Bytes,
+    /// Where the prefixes begin.
+    split: usize,
+    /// Of each of the two.
+    hashes: [[u8; 32]; 2],
+}
+
+impl Lists {
+    fn new(fabric: &Fabric) -> Self {
+        let prefixes = v1::AgentSettings { prefixes: Some(prefixes(fabric)), ..Default::default() };
+        let both = [listing(&fabric.switches), prefixes].map(|list| list.encode_to_vec());
+        let hashes = both.each_ref().map(|list| Sha256::digest(list).into());
+        Self { encoded: both.concat().into(), split: both[0].len(), hashes }
+    }
+
+    /// Those of the two that differ from what an agent was `told`.
+    pub fn since(&self, told: &Self) -> Bytes {
+        let [switches, prefixes] = [0, 1].map(|list| self.hashes[list] != told.hashes[list]);
+        let start = if switches { 0 } else { self.split };
+        self.encoded.slice(start..if prefixes { self.encoded.len() } else { self.split })
+    }
 }
 
 impl Settings {
     pub fn new(plan: &Plan, fabric: &Fabric) -> Self {
         let positions = fabric.switches.iter().map(|switch| switch.mac).zip(0..).collect();
         let subnets = |host: &Host| host.subnets.iter().map(ToString::to_string).collect();
-        let shared = v1::AgentSettings { prefixes: Some(prefixes(fabric)), ..Default::default() };
         Self {
             reactions: plan.reactions.iter().map(|one| for_agents(one, &positions)).collect(),
             subnets: fabric.hosts.iter().map(subnets).collect(),
-            prefixes: shared.encode_to_vec().into(),
+            lists: Lists::new(fabric),
         }
     }
 
-    /// `switches` is the fabric's, or empty for an agent that has been told them.
+    /// `switches` is the fabric's, or empty for an agent that gets them from the [`Lists`].
     pub fn of_host(&self, plan: &Plan, host: usize, switches: &[Switch]) -> v1::AgentSettings {
         let (subnets, host) = (self.subnets[host].clone(), &plan.hosts[host]);
         let all = plan.reactions.iter().zip(&self.reactions);
         let own = all.filter(|(planned, _)| planned.is_for(&host.name));
         v1::AgentSettings {
-            revision: 0,
             link_bps: host.rate.unwrap_or_default().0,
             sender: host.sender.map(Into::into),
             reactions: own.map(|(_, reaction)| reaction.clone()).collect(),
-            switches: switches.iter().map(|switch| switch.mac.to_bits()).collect(),
-            switch_names: switches.iter().flat_map(|switch| [&switch.name, "\n"]).collect(),
-            is_question: false,
             subnets,
-            prefixes: None,
+            ..listing(switches)
         }
+    }
+}
+
+fn listing(switches: &[Switch]) -> v1::AgentSettings {
+    v1::AgentSettings {
+        switches: switches.iter().map(|switch| switch.mac.to_bits()).collect(),
+        switch_names: switches.iter().flat_map(|switch| [&switch.name, "\n"]).collect(),
+        ..Default::default()
     }
 }
 
@@ -93,12 +123,10 @@ fn for_agents(reaction: &ReactionPlan, positions: &HashMap<Mac, u32>) -> v1::Rea
 }
 
 impl Revision {
-    /// `listed` is the fabric whose switches the agent has been told, by its meaning.
-    pub fn settings(&self, host: usize, listed: Option<[u8; 32]>) -> v1::AgentSettings {
-        let is_listed = listed == Some(self.layout.meaning);
-        let switches = if is_listed { &[][..] } else { &self.layout.fabric.switches };
-        let settings = self.settings.of_host(&self.plan, host, switches);
-        v1::AgentSettings { revision: self.number, ..settings }
+    /// All but the [`Lists`].
+    pub fn settings(&self, host: usize) -> v1::AgentSettings {
+        let settings = self.settings.of_host(&self.plan, host, &[]);
+        v1::AgentSettings { revision: self.number, no_policy: !self.manages_host(host), ..settings }
     }
 }
 

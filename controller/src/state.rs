@@ -1,11 +1,13 @@
 //! What the tasks of a leading controller share.
 
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use quench_api::v1::SwitchCounters;
+use quench_api::v1::{Rollout, SwitchCounters};
 use quench_congestion::units::Time;
+use quench_policy::names;
 use tokio::sync::{Mutex, watch};
 
 use crate::devices::SwitchCell;
@@ -20,7 +22,7 @@ pub const PATIENCE: Duration = Duration::from_secs(10);
 #[derive(Debug, Clone)]
 pub struct Options {
     pub fabric: PathBuf,
-    /// What a new history begins with.
+    /// The policy for a store that has none. A default store also follows its changes.
     pub policy: Option<PathBuf>,
     /// How often each switch is compared with what it should hold.
     pub sweep: Duration,
@@ -34,11 +36,22 @@ pub struct State {
     pub turns: Turns,
     /// Whoever holds it may commit.
     pub pen: Mutex<()>,
-    /// Why the fabric in force is not that of the file.
-    pub stale_fabric: watch::Sender<Option<String>>,
-    /// Whether the history ends with this process.
-    pub is_volatile: bool,
+    /// The warning for each trouble that lasts.
+    pub troubles: watch::Sender<BTreeMap<Trouble, String>>,
     pub started: Instant,
+}
+
+/// What can be wrong with the controller itself.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Trouble {
+    /// The history ends with this process.
+    Volatile,
+    /// The fabric in force is not that of the file.
+    Fabric,
+    /// The `--policy` file could not be used.
+    Policy,
+    /// The rollout that runs cannot read or write the store.
+    Rollout,
 }
 
 /// What a controller is at present.
@@ -72,11 +85,40 @@ impl State {
         self.desired.borrow().clone()
     }
 
+    /// Logs a warning if it is new, and shows it to callers until it is [cleared](Self::clear).
+    pub fn warn(&self, trouble: Trouble, warning: String) {
+        self.troubles.send_modify(|all| {
+            if all.get(&trouble) != Some(&warning) {
+                tracing::warn!("{warning}");
+            }
+            all.insert(trouble, warning);
+        });
+    }
+
+    pub fn clear(&self, trouble: Trouble) {
+        self.troubles.send_modify(|all| _ = all.remove(&trouble));
+    }
+
     /// What is wrong with the controller itself.
     pub fn warnings(&self) -> Vec<String> {
-        let volatile = "the controller has no --state, so it forgets its revisions when it stops";
-        let volatile = self.is_volatile.then(|| volatile.into());
-        volatile.into_iter().chain(self.stale_fabric.borrow().clone()).collect()
+        let desired = self.desired();
+        let layout = desired.layout();
+        let refusing = layout.rounds.refused_by();
+        let routes = (!refusing.is_empty()).then(|| {
+            format!(
+                "the change of routes waits for {}, which refused the new ones; mend what its error \
+                 names, or take it out of the fabric",
+                names::list(refusing.iter().map(|&at| &layout.fabric.switches[at].name))
+            )
+        });
+        let troubles = Vec::from_iter(self.troubles.borrow().values().cloned());
+        desired.no_policy_warning().into_iter().chain(troubles).chain(routes).collect()
+    }
+
+    /// The rollout of `desired` that runs, or else its last.
+    pub fn rollout(&self, desired: &Desired) -> Option<Rollout> {
+        let stalled = desired.running().and(self.troubles.borrow().get(&Trouble::Rollout).cloned());
+        Some(Rollout { stalled: stalled.unwrap_or_default(), ..desired.rollout.as_ref()?.report() })
     }
 
     /// Reads the counters of all at once. A switch that does not answer in time has `None`.

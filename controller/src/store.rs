@@ -1,5 +1,6 @@
 //! Keys and values that outlast the controller.
 
+pub mod default_folder;
 pub mod election;
 pub mod etcd;
 pub mod sqlite;

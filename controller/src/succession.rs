@@ -9,24 +9,34 @@ use quench_policy::Problems;
 use quench_service::describe;
 use tokio::sync::watch;
 
+use crate::files::Files;
 use crate::history::{HEAD_KEY, History};
 use crate::state::{Options, Role, State};
 use crate::store::election::{Ballot, Seat};
 use crate::store::etcd::Etcd;
 use crate::store::{Store, Unusable};
-use crate::term::Files;
 
 /// How often a follower looks whether the seat is free.
-const POLL: Duration = Duration::from_millis(250);
+pub const POLL: Duration = Duration::from_millis(250);
 
 pub struct Candidate {
     pub options: Options,
-    pub files: Files,
+    pub files: Arc<Files>,
     pub etcd: Arc<Etcd>,
     pub advertised: String,
 }
 
 impl Candidate {
+    /// Files with errors stop a controller only if etcd says that it has no revision to start on.
+    pub async fn check_files(&self) -> Result<()> {
+        let Err(problems) = self.files.valid() else { return Ok(()) };
+        if self.etcd.holds(HEAD_KEY).await.is_ok_and(|has_history| !has_history) {
+            return Err(problems.into());
+        }
+        tracing::warn!("this controller can lead only on what etcd holds: {problems}");
+        Ok(())
+    }
+
     pub async fn run(
         &self,
         role: &watch::Sender<Role>,
@@ -40,6 +50,7 @@ impl Candidate {
             };
             let ended = tokio::select! {
                 lost = seat.keep() => Some(lost),
+                never = seat.raise_fence_on_demand() => match never {},
                 Err(failed) = self.lead(&seat, role, &mut has_history) => Some(failed),
                 () = &mut stop => None,
             };
@@ -94,6 +105,7 @@ impl Candidate {
         role: &watch::Sender<Role>,
         has_history: &mut bool,
     ) -> Result<Infallible> {
+        seat.read_fence().await?;
         let history = History(Store::Etcd(seat.clone()));
         let lost = *has_history && history.head().await?.is_none();
         ensure!(!lost, Unusable::damaged(history.0.name(), "its revisions are gone"));
@@ -101,9 +113,8 @@ impl Candidate {
         let state = State::load(self.options.clone(), &self.files, history, mandate).await?;
         let state = Arc::new(state);
         *has_history = true;
-        state.compare_fabric().await;
-        let fence = seat.mandate.election_ids().start >> 64;
-        tracing::info!("leading, with the fencing number {fence}");
+        state.compare_files(&self.files).await;
+        tracing::info!("leading, with the fencing number {}", seat.mandate.fence());
         role.send_replace(Role::Leader(state.clone()));
         state.lead().await
     }

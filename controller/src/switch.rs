@@ -3,6 +3,7 @@
 pub mod dialect;
 pub mod entities;
 pub mod guest;
+mod no_policy;
 pub mod p4runtime;
 mod passes;
 mod queues;
@@ -46,7 +47,12 @@ struct Share(Arc<Revision>, usize, Option<usize>);
 impl Share {
     fn of(desired: &Desired, name: &str) -> Option<Self> {
         let index = *desired.layout().switch_index.get(name)?;
-        Some(Self(desired.for_switch(index).clone(), index, None))
+        Some(Self(desired.for_switch(index).clone(), index, desired.layout().rounds.open_to(index)))
+    }
+
+    /// Whether the switch's congestion settings are to be written, and not left as they are.
+    fn has_policy(&self) -> bool {
+        self.0.manages_switch(self.1)
     }
 
     fn switch(&self) -> &Switch {
@@ -113,6 +119,9 @@ pub async fn manage(state: Arc<State>, cell: Arc<SwitchCell>) {
             Err(error) = manager.connect(share.switch()) => Some(describe(&error)),
         };
         manager.cell.device.disconnect(failure.as_deref().unwrap_or("connecting"));
+        if let Ok(share) = manager.share() {
+            share.0.layout.rounds.disconnect(share.1);
+        }
         match failure {
             Some(_) => manager.backoff.wait().await,
             None => manager.known = None,
@@ -172,7 +181,7 @@ impl Manager {
         let (mut news, cell) = (self.state.desired.subscribe(), self.cell.clone());
         let (mut next_sweep, mut next_reading) = (Instant::now(), Instant::now());
         let state = self.state.clone();
-        let (mut tried, mut is_first_reading) = (0, true);
+        let (mut tried, mut is_first_reading) = (None, true);
         loop {
             news.mark_unchanged();
             let share = self.share()?;
@@ -180,25 +189,25 @@ impl Manager {
             if is_external && self.known.is_some() && self.guest.was_replaced(session).await {
                 next_sweep = Instant::now();
             }
+            // What the switch holds of a policy is not known while it is left alone.
+            self.known.take_if(|known| known.has_policy() != share.has_policy());
             let is_sweep = next_sweep <= Instant::now() || self.known.is_none();
-            if next_sweep <= Instant::now() || share.0.number != tried {
-                let sweep = self.state.options.sweep;
-                let rounds = &share.0.layout.rounds;
-                while let Some(round) = rounds.open_to(share.1) {
-                    let step = Share(share.0.clone(), share.1, Some(round));
-                    let is_sweep = self.known.is_none();
-                    state.turns.take(self.reconcile(session, channel, &step, is_sweep)).await?;
-                    rounds.end(round, share.1).await;
-                }
+            let (rounds, step) = (&share.0.layout.rounds, Some((share.0.number, share.2)));
+            if next_sweep <= Instant::now() || step != tried {
+                let (sweep, is_first) = (self.state.options.sweep, tried.is_none());
                 match state.turns.take(self.reconcile(session, channel, &share, is_sweep)).await? {
                     false => {
-                        next_sweep = Instant::now() + if tried == 0 { PERIOD / 10 } else { PERIOD }
+                        next_sweep = Instant::now() + if is_first { PERIOD / 10 } else { PERIOD }
                     }
-                    true if tried == 0 => next_sweep = Instant::now() + share.offset(sweep),
+                    true if is_first => next_sweep = Instant::now() + share.offset(sweep),
                     true if is_sweep => next_sweep = Instant::now() + sweep,
                     true => {}
                 }
-                tried = share.0.number;
+                if let Some(round) = share.2 {
+                    // A switch that refused only its queues has the routes.
+                    rounds.answer(round, share.1, self.known.is_some());
+                }
+                tried = step;
             }
             if next_reading <= Instant::now() {
                 let ports = share.0.layout.ports as f64;
@@ -210,8 +219,13 @@ impl Manager {
                 };
                 next_reading = Instant::now() + pause;
             }
+            let next_round = async {
+                rounds.await_end(share.2?).await;
+                Some(())
+            };
             tokio::select! {
                 _ = news.changed() => {}
+                Some(()) = next_round => {}
                 () = cell.wanted.notified() => next_reading = Instant::now(),
                 () = sleep_until(next_sweep.min(next_reading)) => {}
             }

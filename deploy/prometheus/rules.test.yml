@@ -99,6 +99,32 @@ tests:
             exp_annotations:
               summary: "A rollout is held. `quench status` says why."
 
+  - name: a rollout waits for a full disk
+    interval: 1m
+    input_series:
+      - {series: 'quench_rollout_stalled', values: 0 0 1x5}
+    alert_rule_test:
+      - {eval_time: 2m, alertname: QuenchRolloutStalled}
+      - eval_time: 4m
+        alertname: QuenchRolloutStalled
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: "A rollout can neither go on nor be undone. `quench status` says why."
+
+  - name: the controller has had no policy for ten minutes
+    interval: 1m
+    input_series:
+      - {series: 'quench_policy_missing', values: 1x15}
+    alert_rule_test:
+      - {eval_time: 9m, alertname: QuenchNoPolicy}
+      - eval_time: 11m
+        alertname: QuenchNoPolicy
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: "The controller has no policy, so a switch that restarts gets none back."
+
   - name: one packet in a hundred is dropped, and not one in ten thousand
     interval: 30s
     input_series:

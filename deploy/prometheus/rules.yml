@@ -10,6 +10,13 @@ groups:
         annotations:
           summary: No controller leads. Devices keep their last settings.
 
+      - alert: QuenchNoPolicy
+        expr: max(quench_policy_missing) == 1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: The controller has no policy, so a switch that restarts gets none back.
+
       - alert: QuenchSwitchBehind
         expr: max by (switch) (quench_switch_up) == 0
         for: 2m
@@ -48,6 +55,13 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: A rollout is held. `quench status` says why.
+
+      - alert: QuenchRolloutStalled
+        expr: max(quench_rollout_stalled) == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: A rollout can neither go on nor be undone. `quench status` says why.
 
   - name: quench-queues
     rules:

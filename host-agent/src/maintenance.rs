@@ -32,8 +32,10 @@ impl Maintenance {
         // It is written to the state folder once it is in force.
         let mut pending = stored.unwrap_or_default();
         pending.iter().for_each(|settings| self.host.configure(settings));
-        // Stored settings confirm nothing: a controller without a store counts from 1 again.
+        // Stored settings confirm nothing: a controller with a new store counts from 1 again.
         let (mut is_stored, mut is_new, mut held, mut unsaved) = (true, false, 0, None);
+        // The revision of a controller that has no policy. Any settings satisfy it.
+        let mut without_policy = None;
         loop {
             let Health { errors, mut warnings, census } = self.host.reconcile();
             if let Some(taken) = pending.take_if(|_| errors.is_empty()) {
@@ -48,7 +50,7 @@ impl Maintenance {
             let in_force = if errors.is_empty() { held } else { 0 };
             let before = self.report.borrow().clone();
             let report = AgentReport {
-                revision: if is_stored { 0 } else { in_force },
+                revision: without_policy.unwrap_or(if is_stored { 0 } else { in_force }),
                 error: errors.join("; "),
                 warning: warnings.join("; "),
                 ..before.clone()
@@ -66,9 +68,16 @@ impl Maintenance {
                 self.report.send_replace(report);
             }
             is_new = matches!(tokio::time::timeout(PERIOD, settings.changed()).await, Ok(Ok(())));
-            if is_new {
-                (pending, is_stored) = (settings.borrow_and_update().clone(), false);
-                pending.iter().for_each(|settings| self.host.configure(settings));
+            let Some(latest) = is_new.then(|| settings.borrow_and_update().clone()).flatten()
+            else {
+                continue;
+            };
+            without_policy = latest.no_policy.then_some(latest.revision);
+            if latest.no_policy {
+                tracing::warn!("the controller has no policy, so this host keeps its settings");
+            } else {
+                self.host.configure(&latest);
+                (pending, is_stored) = (Some(latest), false);
             }
         }
     }

@@ -51,7 +51,10 @@ async fn stream(
     loop {
         let answer = answers.message().await.with_context(lost)?;
         let settings = answer.context("it closed the stream").with_context(lost)?;
-        if settings.is_question {
+        if settings.no_policy {
+            deliver(settings);
+            continue;
+        } else if settings.is_question {
             // If a reply still waits, it answers this question too.
             drop(reply.try_send(AgentReport { activity: Some(activity()), ..Default::default() }));
             continue;

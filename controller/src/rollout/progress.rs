@@ -92,6 +92,10 @@ impl Progress {
         self.state == State::Running
     }
 
+    pub fn is_undone(&self) -> bool {
+        matches!(self.state, State::RolledBack(_))
+    }
+
     pub fn is_held(&self) -> bool {
         !self.held.is_empty()
     }
@@ -172,6 +176,7 @@ impl Progress {
             switches: self.switches().into(),
             reason,
             warnings: self.warnings.clone(),
+            stalled: String::new(),
         }
     }
 }

@@ -9,12 +9,13 @@ use tokio::task::spawn_blocking;
 use tokio::time::{Instant, sleep, timeout_at};
 use tonic::Status;
 
-use super::Progress;
 use super::coverage::{Connections, Coverage, Evidence};
 use super::scope::Scope;
 use super::survey::{Survey, byte_counts};
+use super::{Progress, persist};
 use crate::changes::store_failed;
 use crate::devices::{DeviceCell, ask_agents, holds};
+use crate::history::Blob;
 use crate::layout::Layout;
 use crate::revision::{Desired, Revision};
 use crate::state::{PATIENCE, State};
@@ -57,12 +58,16 @@ impl Stage<'_> {
         self.desired.layout()
     }
 
-    pub async fn watch(&self) -> Result<Verdict, Status> {
-        let Some(blob) = &self.progress.baseline else { return Ok(self.measure().await) };
+    pub async fn watch(&self) -> Verdict {
+        let Some(blob) = &self.progress.baseline else { return self.measure().await };
+        let baseline = persist(self.state, "go on", || self.baseline(blob)).await;
+        self.judge(&baseline).await.map_or_else(Verdict::Failed, Verdict::Watched)
+    }
+
+    async fn baseline(&self, blob: &Blob) -> Result<Survey, Status> {
         let stored = self.state.history.source(blob).await.map_err(store_failed)?;
-        let baseline = serde_json::from_str(stored.text())
-            .map_err(|error| Status::internal(format!("its baseline cannot be read: {error}")))?;
-        Ok(self.judge(&baseline).await.map_or_else(Verdict::Failed, Verdict::Watched))
+        serde_json::from_str(stored.text())
+            .map_err(|error| Status::internal(format!("its baseline cannot be read: {error}")))
     }
 
     async fn measure(&self) -> Verdict {

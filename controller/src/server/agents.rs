@@ -13,6 +13,7 @@ use tonic::{Request, Response, Status, Streaming};
 
 use crate::devices::{HostCell, NO_AGENT, Stream};
 use crate::server::discovery::Target;
+use crate::settings::Lists;
 use crate::state::{Role, State};
 
 pub struct Api(pub watch::Receiver<Role>);
@@ -69,8 +70,7 @@ struct Attendant {
 #[derive(Default)]
 struct Sent {
     revision: u64,
-    fabric: Option<[u8; 32]>,
-    prefixes: Bytes,
+    lists: Lists,
 }
 
 impl Attendant {
@@ -92,8 +92,8 @@ impl Attendant {
         }
     }
 
-    /// The host's settings, unless they were `sent` already, and the encoded prefixes if those are
-    /// new as well.
+    /// The host's settings, unless they were `sent` already, and those of the encoded lists that
+    /// are new as well.
     fn news(&self, sent: &mut Sent) -> Result<Option<(AgentSettings, Bytes)>, Status> {
         self.state.mandate.check()?;
         let desired = self.state.desired();
@@ -105,12 +105,13 @@ impl Attendant {
         if revision.number == sent.revision {
             return Ok(None);
         }
-        let (fabric, prefixes) = (Some(layout.meaning), &revision.settings.prefixes);
-        let now = Sent { revision: revision.number, fabric, prefixes: prefixes.clone() };
-        let before = std::mem::replace(sent, now);
-        let are_known = before.fabric == fabric || before.prefixes == prefixes;
-        let prefixes = if are_known { Bytes::new() } else { prefixes.clone() };
-        Ok(Some((revision.settings(host, before.fabric), prefixes)))
+        sent.revision = revision.number;
+        let settings = revision.settings(host);
+        if settings.no_policy && self.cell.stream.borrow().takes_questions {
+            return Ok(Some((AgentSettings { is_question: true, ..settings }, Bytes::new())));
+        }
+        let lists = &revision.settings.lists;
+        Ok(Some((settings, lists.since(&std::mem::replace(&mut sent.lists, lists.clone())))))
     }
 
     async fn converse(
@@ -126,8 +127,8 @@ impl Attendant {
                 biased;
                 _ = desired.changed() => {
                     let Some(room) = outbox.reserve().await else { return Ok(()) };
-                    if let Some((settings, prefixes)) = self.news(&mut sent)? {
-                        room.send_merged(&settings, prefixes);
+                    if let Some((settings, lists)) = self.news(&mut sent)? {
+                        room.send_merged(&settings, lists);
                     }
                 }
                 report = reports.message() => {

@@ -14,7 +14,7 @@ use crate::changes::{Asker, Outcome, checked, store_failed};
 use crate::describe;
 use crate::devices::in_seconds;
 use crate::history::{Cause, Continuation, Hold, Record};
-use crate::rollout::{Progress, Resumption};
+use crate::rollout::Resumption;
 use crate::server::observation;
 use crate::state::{PATIENCE, Role, State};
 
@@ -96,9 +96,8 @@ async fn carry_out<F: Future<Output = Result<Outcome, Status>> + Send + 'static>
     change: impl FnOnce(Arc<State>) -> F,
 ) -> Answer<ApplyPolicyResponse> {
     let done = tokio::spawn(change(state.clone())).await;
-    let Outcome { desired, changed, restores, completes_rollout } =
+    let Outcome { desired, changed, restores, completes_rollout, warning } =
         done.map_err(|error| Status::internal(error.to_string()))??;
-    let rollout = desired.rollout.as_ref().filter(|it| it.is_running() || completes_rollout);
     let unconfirmed = match desired.running() {
         Some(_) => Vec::new(),
         None => tokio::select! {
@@ -110,9 +109,11 @@ async fn carry_out<F: Future<Output = Result<Outcome, Status>> + Send + 'static>
         revision: desired.current.number,
         changed,
         unconfirmed,
-        warnings: [desired.current.warnings(), state.warnings()].concat(),
+        warnings: [desired.current.warnings(), Vec::from_iter(warning), state.warnings()].concat(),
         notes: desired.current.review.notes.clone(),
-        rollout: rollout.map(Progress::report),
+        rollout: state
+            .rollout(&desired)
+            .filter(|_| desired.running().is_some() || completes_rollout),
         restores: restores.unwrap_or(0),
     }))
 }
@@ -137,10 +138,10 @@ impl Controller for Api {
             let (before, after) = (desired.current.resolved(), next.resolved());
             Ok(v1::DiffPolicyResponse {
                 revision: desired.current.number,
-                changed: next.meaning != desired.current.meaning,
+                changed: !next.means_the_same(&desired.current),
                 ports: describe::port_changes(before, after),
                 hosts: describe::host_changes(before, after),
-                warnings: next.warnings(),
+                warnings: next.warnings().into_iter().chain(desired.no_policy_warning()).collect(),
                 notes: next.review.notes.clone(),
             })
         };
@@ -231,8 +232,8 @@ impl Controller for Api {
     }
 
     async fn get_rollout(&self, call: Request<v1::GetRolloutRequest>) -> Answer<v1::Rollout> {
-        let rollout =
-            self.admit(call, Need::Read).await?.0.desired().rollout.as_ref().map(Progress::report);
+        let state = self.admit(call, Need::Read).await?.0;
+        let rollout = state.rollout(&state.desired());
         rollout.map(Response::new).ok_or_else(|| Status::not_found("there has been no rollout"))
     }
 
@@ -245,13 +246,14 @@ impl Controller for Api {
         let warnings = desired.current.review.warnings().chain(state.warnings()).collect();
         let gather = move || {
             let switches = 0..if request.ports { desired.layout().switches.len() } else { 0 };
-            let ports = |at| describe::ports(desired.for_switch(at).resolved(), at);
+            let ports = |at| desired.for_switch(at).ports(at);
             Ok(v1::GetStatusResponse {
                 revision: desired.current.number,
                 devices: desired.devices().collect(),
                 ports: switches.flat_map(ports).collect(),
-                rollout: desired.rollout.as_ref().map(Progress::report),
+                rollout: state.rollout(&desired),
                 warnings,
+                no_policy: desired.current.no_policy.is_some(),
             })
         };
         checked(gather).await.map(Response::new)

@@ -14,8 +14,10 @@ use crate::state::State;
 
 const LEADER: Name = ("quench_controller_leader", "1 if this controller leads.");
 const REVISION: Name = ("quench_policy_revision", "The revision of the current policy.");
+const NO_POLICY: Name = ("quench_policy_missing", "1 until the controller is given a policy.");
 const ROLLING: Name = ("quench_rollout_running", "1 while a revision goes out in stages.");
 const HELD: Name = ("quench_rollout_held", "1 while a rollout waits to be continued.");
+const STALLED: Name = ("quench_rollout_stalled", "1 while a rollout waits for the store.");
 const STAGE: Name = ("quench_rollout_stage", "The stage of the rollout that runs.");
 const UNDONE: Name = ("quench_rollout_rolled_back", "1 if the current revision undid a rollout.");
 
@@ -125,15 +127,18 @@ fn bounds(buffer: Packets, packet_size: Bytes) -> Vec<u64> {
 pub fn page(state: Option<&State>) -> Page {
     let mut page = Page::default();
     page.gauge(LEADER, &[], state.is_some().into());
-    let Some(desired) = state.map(State::desired) else { return page };
+    let Some(state) = state else { return page };
+    let desired = state.desired();
     let (layout, revision) = (desired.layout(), desired.current.number);
     page.gauge(REVISION, &[], revision as f64);
+    page.gauge(NO_POLICY, &[], desired.current.no_policy.is_some().into());
     page.gauge(ROLLING, &[], desired.running().is_some().into());
     page.gauge(HELD, &[], desired.running().is_some_and(|it| it.is_held()).into());
     if let Some(running) = desired.running() {
         page.gauge(STAGE, &[], running.stage as f64);
     }
-    let last = desired.rollout.as_ref().map(|last| last.report()).unwrap_or_default();
+    let last = state.rollout(&desired).unwrap_or_default();
+    page.gauge(STALLED, &[], (!last.stalled.is_empty()).into());
     let undone = last.state() == rollout::State::RolledBack && last.revision + 1 == revision;
     page.gauge(UNDONE, &[], undone.into());
 

@@ -12,7 +12,6 @@ use quench_policy::policy::DscpSet;
 
 use crate::counters::Counter;
 use crate::devices::{DeviceCell, ask_agents, holds};
-use crate::rollout::Progress;
 use crate::state::State;
 
 const SWITCHES_PATIENCE: Duration = Duration::from_secs(2);
@@ -74,7 +73,8 @@ pub async fn take(state: &State) -> Observation {
         switches: switches.collect(),
         hosts: hosts.collect(),
         packet_bytes: layout.fabric.packet_size.0,
-        rollout: desired.running().map(Progress::report),
+        rollout: desired.running().and(state.rollout(&desired)),
+        no_policy: desired.current.no_policy.is_some(),
     }
 }
 

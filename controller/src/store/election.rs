@@ -1,17 +1,24 @@
 //! The leader is whoever created one key in etcd, for as long as its lease keeps that key alive.
 
+use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, bail, ensure};
+use quench_service::describe;
+use tokio::runtime::Builder;
+use tokio::task::spawn_blocking;
 use tokio::time::{sleep, timeout_at};
 use tonic::{Code, Status};
 
 use super::etcd::Etcd;
-use super::{MAX_VALUE, Pair};
+use super::{MAX_VALUE, Pair, Unusable};
 use crate::mandate::Mandate;
 
 const LEADER: &str = "leader";
+/// What a leader adds to the revision at which it won, to get its fence. It is absent until a switch
+/// has seen a higher fence than etcd can account for, as after etcd was restored from a backup.
+const FENCE_OFFSET: &str = "fence-offset";
 const LEASE: Duration = Duration::from_secs(3);
 /// For how long after it asked for a lease a leader relies on it. The rest allows for clock drift.
 const TRUSTED: Duration = Duration::from_millis(2800);
@@ -25,7 +32,7 @@ pub struct Seat {
     pub mandate: Mandate,
     lease: i64,
     /// The revision of etcd at which it was won.
-    fence: i64,
+    revision: i64,
     won: Instant,
 }
 
@@ -48,22 +55,63 @@ impl Etcd {
         let won = Instant::now();
         let lease = self.grant(LEASE).await?;
         let claim = vec![(LEADER.into(), address.into())];
-        let Some(fence) = self.put_if((LEADER, 0), claim, lease).await? else {
+        let Some(revision) = self.put_if((LEADER, 0), claim, lease).await? else {
             return Ok(Ballot::Lost(String::new()));
         };
-        let mandate = Mandate::elected(fence as u64, won + TRUSTED);
-        Ok(Ballot::Won(Seat { etcd: self.clone(), mandate, lease, fence, won }))
+        let mandate = Mandate::elected(revision as u64, won + TRUSTED);
+        Ok(Ballot::Won(Seat { etcd: self.clone(), mandate, lease, revision, won }))
     }
 }
 
 impl Seat {
     async fn is_held(&self) -> Result<bool> {
         let renewed = self.etcd.renew(self.lease).await?;
-        Ok(renewed && self.etcd.glance(LEADER).await?.is_some_and(|(_, at)| at == self.fence))
+        Ok(renewed && self.etcd.glance(LEADER).await?.is_some_and(|(_, at)| at == self.revision))
     }
 
-    /// Renews the lease until the seat is lost, and gives the reason.
+    /// A new leader calls this before it contacts a switch.
+    pub async fn read_fence(&self) -> Result<()> {
+        let Some(stored) = self.etcd.value(FENCE_OFFSET).await? else { return Ok(()) };
+        let offset = serde_json::from_slice::<i64>(&stored).ok().filter(|offset| *offset >= 0);
+        let how = format_args!("{FENCE_OFFSET:?} is not a number");
+        let offset = offset.ok_or_else(|| Unusable::damaged(self.etcd.name(), how))?;
+        self.mandate.set_fence(self.revision as u64 + offset as u64);
+        Ok(())
+    }
+
+    /// Raises the fence above each that a switch remembers. etcd takes the write only from the
+    /// leader, which proves that the fence that the switch saw was no successor's.
+    pub async fn raise_fence_on_demand(&self) -> Infallible {
+        loop {
+            let fence = self.mandate.rival().await + 1;
+            let offset = (fence - self.revision as u64).to_string();
+            match self.write(vec![(FENCE_OFFSET.into(), offset.into())]).await {
+                Ok(()) => {
+                    tracing::warn!(
+                        "a switch has seen a higher election id, as after a restore of etcd, so \
+                         the fencing number is now {fence}"
+                    );
+                    self.mandate.set_fence(fence);
+                }
+                Err(error) => {
+                    tracing::warn!("cannot raise the fencing number: {}", describe(&error));
+                    sleep(LEASE).await;
+                }
+            }
+        }
+    }
+
+    /// Renews the lease until the seat is lost or left, and gives the reason. It has a thread and a
+    /// connection of its own, so that no amount of other work delays a renewal.
     pub async fn keep(&self) -> anyhow::Error {
+        let seat = Self { etcd: Arc::new(self.etcd.duplicate()), ..self.clone() };
+        let renew =
+            move || Ok(Builder::new_current_thread().enable_all().build()?.block_on(seat.renew()));
+        let ended: Result<_> = async { spawn_blocking(renew).await? }.await;
+        ended.unwrap_or_else(|error| error)
+    }
+
+    async fn renew(&self) -> anyhow::Error {
         let (mut until, mut pause) = (self.won + TRUSTED, RENEWAL);
         let mut trouble = anyhow!("this process did not get to run");
         loop {
@@ -98,7 +146,7 @@ impl Seat {
         for request in requests(pairs) {
             self.mandate.check()?;
             let Some((last_key, last_value)) = request.last().cloned() else { continue };
-            let error = match self.etcd.put_if((LEADER, self.fence), request, 0).await {
+            let error = match self.etcd.put_if((LEADER, self.revision), request, 0).await {
                 Ok(Some(_)) => continue,
                 Ok(None) => anyhow!("another controller leads"),
                 Err(error) => error,
@@ -108,7 +156,7 @@ impl Seat {
             if matches!(code, Some(Code::ResourceExhausted | Code::PermissionDenied))
                 && let Ok(stored) = self.etcd.value(&last_key).await
             {
-                let cause = quench_service::describe(&error);
+                let cause = describe(&error);
                 ensure!(stored == Some(last_value), "etcd refuses to store it: {cause}");
                 continue;
             }
@@ -116,7 +164,7 @@ impl Seat {
             self.mandate.end();
             bail!(Status::unavailable(format!(
                 "{}. It may or may not be stored: see `quench policy history`",
-                quench_service::describe(&error)
+                describe(&error)
             )));
         }
         Ok(())

@@ -42,6 +42,17 @@ impl Etcd {
         }
     }
 
+    /// Another client of the same cluster, with a connection of its own.
+    pub(super) fn duplicate(&self) -> Self {
+        let (members, dialer) = (self.members.clone(), self.dialer.clone());
+        Self {
+            members,
+            dialer,
+            prefix: self.prefix.clone(),
+            link: Mutex::new((self.link().0, None)),
+        }
+    }
+
     pub(super) fn name(&self) -> String {
         format!("the store under {} in etcd", self.prefix)
     }

@@ -1,5 +1,6 @@
 //! The embedded store: one table in SQLite.
 
+use std::fmt;
 use std::fs::{self, DirBuilder, File, TryLockError};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
@@ -24,6 +25,26 @@ pub struct Database {
     folder: Option<(PathBuf, File)>,
     /// The file comes to exist with its first contents, so one that is empty is damaged.
     connection: Option<Connection>,
+}
+
+/// Another controller has the store in this folder.
+#[derive(Debug)]
+pub struct InUse(PathBuf);
+
+impl fmt::Display for InUse {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let folder = self.0.display();
+        write!(f, "another controller uses {folder}; stop it, or share the state through --etcd")
+    }
+}
+
+fn cannot_use(folder: &Path) -> String {
+    format!("cannot keep the state in {}", folder.display())
+}
+
+/// Only its owner may enter it.
+pub fn create_folder(folder: &Path) -> Result<()> {
+    DirBuilder::new().recursive(true).mode(0o700).create(folder).with_context(|| cannot_use(folder))
 }
 
 /// SQLite checks its structure but not its values.
@@ -92,14 +113,10 @@ impl Database {
 
     /// Locks the folder, and checks all that it holds.
     pub fn open(folder: &Path) -> Result<Self> {
-        let failed = || format!("cannot keep the state in {}", folder.display());
-        DirBuilder::new().recursive(true).mode(0o700).create(folder).with_context(failed)?;
+        let failed = || cannot_use(folder);
         let handle = File::open(folder).with_context(failed)?;
         match handle.try_lock() {
-            Err(TryLockError::WouldBlock) => bail!(
-                "another controller uses {}; stop it, or share the state through --etcd",
-                folder.display()
-            ),
+            Err(TryLockError::WouldBlock) => bail!(InUse(folder.into())),
             locked => locked.with_context(failed)?,
         }
         let mut database = Self { folder: Some((folder.into(), handle)), connection: None };

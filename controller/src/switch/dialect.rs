@@ -52,6 +52,14 @@ impl Dialect {
         }
     }
 
+    /// Whether a policy fills this one of its tables. The others follow from the fabric.
+    pub fn holds_policy(self, table: &str) -> bool {
+        match self {
+            Self::Bmv2 => pipeline::CONTROL_TABLES.contains(&table) && table != pipeline::TRUSTED,
+            Self::Stratum(_) => tofino::POLICY_TABLES.contains(&table),
+        }
+    }
+
     /// The clone sessions that Quench owns.
     pub fn sessions(self) -> RangeInclusive<u32> {
         match self {

@@ -159,15 +159,12 @@ impl Session {
         outbids_itself: bool,
         on_backup: impl Fn() -> Result<()>,
     ) -> Result<Election> {
-        // The switch may still hold a stream of an earlier attempt, whose id cannot be used twice.
-        let own = self.mandate.election_ids();
-        let salt = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros();
-        self.election_id = own.start + salt % ((own.end - own.start) / 2);
+        let own_ids = self.choose_id();
         let (requests, queued) = mpsc::channel(1);
         requests.send(self.bid()).await?;
         let answers = in_time(self.stub.stream_channel(ReceiverStream::new(queued))).await;
         let answers = answers.context("cannot open a P4Runtime stream")?.into_inner();
-        let mut election = Election { requests, answers, own_ids: own.clone() };
+        let mut election = Election { requests, answers, own_ids };
         loop {
             let Ok(update) = tokio::time::timeout(PATIENCE, election.next()).await else {
                 // Silence may mean that the switch is gone.
@@ -176,26 +173,45 @@ impl Session {
             };
             let update = update?;
             let highest = highest(&update);
+            let is_own = election.own_ids.contains(&highest.saturating_add(1));
             match standing(&update) {
                 Code::Ok => return Ok(election),
-                Code::AlreadyExists
-                    if outbids_itself && own.contains(&highest.saturating_add(1)) => {}
-                Code::NotFound if own.contains(&highest.saturating_add(1)) => {}
+                Code::AlreadyExists if outbids_itself && is_own => {}
+                Code::NotFound if is_own => {}
                 Code::AlreadyExists => {
                     on_backup()?;
                     continue;
                 }
                 // Nobody leads, but the server remembers a higher id (specification, section 5.3).
-                Code::NotFound if self.mandate.is_elected() => bail!(
-                    "the switch has seen the election id {highest}, which is above this leader's; \
-                     if no later leader exists, restart the switch"
-                ),
+                Code::NotFound if self.mandate.is_elected() => {
+                    let raised = tokio::time::timeout(PATIENCE, self.mandate.outrank(highest));
+                    let seen = format!("the switch has seen the election id {highest}");
+                    match raised.await {
+                        Ok(true) => {}
+                        Ok(false) => {
+                            bail!("{seen}, which is too high to outbid; restart the switch")
+                        }
+                        Err(_) => bail!("{seen}, and etcd has not yet stored a higher one"),
+                    }
+                    election.own_ids = self.choose_id();
+                    election.requests.send(self.bid()).await?;
+                    continue;
+                }
                 Code::NotFound => {}
                 other => bail!("arbitration failed with {other:?}"),
             }
             self.election_id = highest.saturating_add(1);
             election.requests.send(self.bid()).await?;
         }
+    }
+
+    /// Takes one of the controller's ids, and gives them all. The switch may still hold a stream of
+    /// an earlier attempt, whose id cannot be used twice.
+    fn choose_id(&mut self) -> Range<u128> {
+        let own = self.mandate.election_ids();
+        let salt = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros();
+        self.election_id = own.start + salt % ((own.end - own.start) / 2);
+        own
     }
 
     fn bid(&self) -> v1::StreamMessageRequest {

@@ -14,7 +14,7 @@ use tonic::transport::Channel;
 use super::dialect::{Dialect, P4INFO};
 use super::p4runtime::Session;
 use super::reconcile::{self, Disagreement, Pass, Scope};
-use super::{Manager, Share, fabric_folder, guest, queues, stratum};
+use super::{Manager, Share, fabric_folder, guest, no_policy, queues, stratum};
 use crate::counters::Ids;
 
 /// How a pass ended, the updates that it sent, and the drift that it found.
@@ -82,17 +82,29 @@ impl Manager {
         share: &Share,
         is_sweep: bool,
     ) -> Result<Passed> {
-        let mut drift = 0;
+        let (mut drift, has_policy) = (0, share.has_policy());
+        let kept = match !has_policy && session.cookie().await? != Some(reconcile::cookie()) {
+            true => no_policy::program_with_settings(session, Dialect::Bmv2).await?,
+            false => None,
+        };
         let start_over = self.disagreements >= 2
+            && has_policy
             && !self.has_started_over
             && reconcile::holds_only_ours(session).await?;
-        if is_sweep && reconcile::pipeline(session, start_over).await? {
+        if is_sweep && kept.is_none() && reconcile::pipeline(session, start_over).await? {
             self.note_push();
             (drift, self.has_started_over) = (start_over.into(), start_over);
         }
-        self.counted = Some(Ids::of_program(&P4INFO));
+        let info = kept.as_ref().unwrap_or(&P4INFO);
+        self.counted = Some(Ids::of_program(info));
+        let warning = kept.as_ref().map_or("", |_| no_policy::NO_PUSH);
+        self.cell.device.update(|device| device.warning = warning.into());
+        if let Some(Err(error)) = kept.as_ref().map(no_policy::check_forwarding) {
+            return Ok((Err(error), 0, 0));
+        }
+        let scope = Scope::Whole(Dialect::Bmv2, info);
         let known = self.known.take().map(|known| known.contents());
-        let mut pass = Pass { session, scope: Scope::v1model(), is_sweep, writes: 0, drift };
+        let mut pass = Pass { session, scope, is_sweep, has_policy, writes: 0, drift };
         Ok((pass.run(&share.contents(), known.as_ref()).await, pass.writes, pass.drift))
     }
 
@@ -106,6 +118,8 @@ impl Manager {
     ) -> Result<Passed> {
         let folder = fabric_folder(&self.state);
         let file = device_config.map(|name| stratum::File { folder, name });
+        let has_policy = share.has_policy();
+        self.loader.has_policy = has_policy;
         let loaded = self.loader.load(session, chip, file).await?;
         self.counted = loaded.as_ref().ok().map(|running| Ids::of_program(&running.info));
         let running = match loaded {
@@ -127,7 +141,7 @@ impl Manager {
         let warning = running.warning.unwrap_or_default();
         self.cell.device.update(|device| device.warning = warning);
         let known = self.known.take().map(|known| known.contents());
-        let mut pass = Pass { session, scope, is_sweep, writes: 0, drift: 0 };
+        let mut pass = Pass { session, scope, is_sweep, has_policy, writes: 0, drift: 0 };
         Ok((pass.run(&share.contents(), known.as_ref()).await, pass.writes, pass.drift))
     }
 
@@ -155,8 +169,8 @@ impl Manager {
         let warning = guest::missing_protection(&info, &wanted).unwrap_or_default();
         self.cell.device.update(|device| device.warning = warning);
         session.visit(info.clone());
-        let mut pass =
-            Pass { session, scope: Scope::Controls(&info), is_sweep, writes: 0, drift: 0 };
+        let (scope, has_policy) = (Scope::Controls(&info), share.has_policy());
+        let mut pass = Pass { session, scope, is_sweep, has_policy, writes: 0, drift: 0 };
         let passed = (pass.run(&wanted, known.as_ref()).await, pass.writes, pass.drift);
         session.leave();
         Ok(passed)

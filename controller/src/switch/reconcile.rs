@@ -85,11 +85,15 @@ pub async fn is_blank(session: &mut Session, scope: Scope<'_>) -> Result<bool> {
     Ok(true)
 }
 
+/// That of this release's v1model program.
+pub fn cookie() -> u64 {
+    pipeline::program_hash()[..8].iter().fold(0, |cookie, &byte| cookie << 8 | u64::from(byte))
+}
+
 /// Pushes the v1model program if the switch does not run it, or is to `start_over`. Gives true after
 /// a push.
 pub async fn pipeline(session: &mut Session, start_over: bool) -> Result<bool> {
-    let hash = pipeline::program_hash();
-    let cookie = hash[..8].iter().fold(0, |cookie, &byte| cookie << 8 | u64::from(byte));
+    let cookie = cookie();
     match session.cookie().await? {
         Some(running) if running == cookie && !start_over => return Ok(false),
         // bmv2 keeps these through a push while its server forgets them.
@@ -152,6 +156,8 @@ pub struct Pass<'a> {
     pub scope: Scope<'a>,
     /// Whether it also reads the parts in which `known` and `wanted` agree.
     pub is_sweep: bool,
+    /// Without one, it leaves the tables alone that a policy fills.
+    pub has_policy: bool,
     /// The updates that it sent.
     pub writes: u64,
     /// The entities that were not as `known`.
@@ -215,6 +221,9 @@ impl Pass<'_> {
     pub async fn run(&mut self, wanted: &Contents, known: Option<&Contents>) -> Result<()> {
         let mut deferred = Vec::new();
         for part in self.scope.parts() {
+            if !self.has_policy && part.0.is_some_and(|it| self.scope.dialect().holds_policy(it)) {
+                continue;
+            }
             if !self.is_sweep && known.is_some_and(|known| part.is_same(known, wanted)) {
                 continue;
             }

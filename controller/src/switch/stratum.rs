@@ -20,8 +20,7 @@ use self::device_config::{Cookie, DeviceConfig, Stamp};
 use crate::switch::dialect::Dialect;
 use crate::switch::entities::Key;
 use crate::switch::p4runtime::Session;
-use crate::switch::reconcile;
-use crate::switch::shapes;
+use crate::switch::{no_policy, reconcile, shapes};
 
 /// A program of Quench's that a switch runs.
 pub struct Running {
@@ -39,6 +38,8 @@ pub struct Loader {
     verdict: Option<(Stamp, Result<Cookie, String>)>,
     /// After a push that it refused, Stratum names the program from before, which may be gone.
     was_refused: bool,
+    /// Whether the controller could write the congestion settings that a push erases.
+    pub has_policy: bool,
 }
 
 /// A push for the wrong chip would stop a switch that works, whatever program it runs.
@@ -140,11 +141,17 @@ impl Loader {
         chip: Chip,
         file: File<'_>,
     ) -> Result<Result<Running>> {
+        let dialect = Dialect::Stratum(chip);
+        if !self.has_policy
+            && !self.was_refused
+            && no_policy::program_with_settings(session, dialect).await?.is_some()
+        {
+            return Ok(Err(anyhow!(no_policy::NO_PUSH)));
+        }
         let config = match self.read(chip, file).await {
             Ok(config) => config,
             Err(error) => return Ok(Err(error)),
         };
-        let dialect = Dialect::Stratum(chip);
         let Err(status) = session.push(dialect, config.bytes, config.cookie.into()).await else {
             let info = Arc::new(dialect.info().clone());
             return Ok(Ok(Running { info, is_new: true, warning: None }));

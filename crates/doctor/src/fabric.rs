@@ -57,7 +57,7 @@ pub fn examine(
     let software = software.map(|it| (it, inspect(it))).collect();
     let it = Evidence { now, ports, hosts: hosts.collect(), software };
     let mut checks = vec![it.devices()];
-    checks.extend(it.rollout());
+    checks.extend(it.policy().into_iter().chain(it.rollout()));
     checks.extend([it.queues(), it.protection(), it.ecn(), it.notifications()]);
     checks.extend([it.queue_rates(), it.qdiscs(), it.offloads()]);
     checks

@@ -21,6 +21,8 @@ pub const TABLES: [&str; 18] = [
     ARRIVALS, DEPARTURES, POINTS, DEPTH_BINS, RAMP, HALVINGS, ODDS, RATIOS, FEEDBACK, ECN, QCN,
     CLASSES, TRUSTED, SHARES, NEXT_HOPS, IPV4, IPV6, L2,
 ];
+/// Those that a policy fills. The others follow from the fabric.
+pub const POLICY_TABLES: [&str; 8] = [RAMP, HALVINGS, ODDS, RATIOS, FEEDBACK, ECN, QCN, CLASSES];
 const ARRIVALS: &str = "quench_arrivals";
 const DEPARTURES: &str = "quench_departures";
 const POINTS: &str = "quench_points";

@@ -26,13 +26,16 @@ impl v1::device::Kind {
 /// One line on where it stands.
 impl fmt::Display for v1::Rollout {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { revision, stage, stages, switches, reason, .. } = self;
+        let Self { revision, stage, stages, switches, reason, stalled, .. } = self;
         write!(f, "The rollout of revision {revision} ")?;
         match (self.state(), &switches[..]) {
             (v1::rollout::State::Done, _) => write!(f, "is done."),
             (v1::rollout::State::RolledBack, _) => write!(f, "was rolled back: {reason}."),
             (v1::rollout::State::Held, _) => {
                 write!(f, "is held at stage {stage} of {stages}: {reason}.")
+            }
+            _ if !stalled.is_empty() => {
+                write!(f, "is stalled at stage {stage} of {stages}.")
             }
             (_, []) => write!(f, "is measuring the period before it."),
             (_, [one]) => write!(f, "is at stage {stage} of {stages}: {one}."),

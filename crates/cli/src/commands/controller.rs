@@ -20,13 +20,15 @@ pub struct Arguments {
     /// The switches, ports and hosts that exist
     #[arg(long, value_name = "FILE")]
     fabric: PathBuf,
-    /// The first policy, if no revision is stored [default: tail drop everywhere]
+    /// The policy, if the store has none. Without --state or --etcd, also whenever the file has
+    /// changed since the last start [default: the devices keep their congestion settings]
     #[arg(long, value_name = "FILE")]
     policy: Option<PathBuf>,
     /// A file with values for these flags
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
-    /// The folder in which revisions are kept [default: they are kept in memory]
+    /// The folder in which revisions are kept [default: one for each fabric file, under
+    /// ~/.local/state/quench/controller]
     #[arg(long, value_name = "DIR", conflicts_with = "etcd")]
     state: Option<PathBuf>,
     /// Where to serve operators and agents: HOST:PORT or unix:PATH. May be repeated
@@ -99,7 +101,10 @@ impl Arguments {
             let is_open = self.insecure || self.insecure_metrics;
             let page = self.tls.listen(&self.metrics, is_open, "--insecure-metrics").await?;
             let storage = match self.cluster.etcd.is_empty() {
-                true => self.state.map_or(Storage::Memory, Storage::Folder),
+                true => {
+                    let default = Storage::Default { advertised: api[0].address().to_string() };
+                    self.state.map_or(default, Storage::Folder)
+                }
                 false => self.cluster.storage(&api[0])?,
             };
             let options = Options { fabric: self.fabric, policy: self.policy, sweep: self.sweep };

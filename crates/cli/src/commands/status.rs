@@ -68,7 +68,10 @@ impl Arguments {
         if self.remote.json {
             return output::json(&status);
         }
-        let mut parts = vec![format!("The policy is at revision {}.", status.revision)];
+        let mut parts = vec![match status.no_policy {
+            true => format!("There is no policy at revision {}.", status.revision),
+            false => format!("The policy is at revision {}.", status.revision),
+        }];
         let recent = status.rollout.filter(|rollout| rollout.revision + 1 >= status.revision);
         if let Some(rollout) = recent {
             if matches!(rollout.state(), State::Running | State::Held) {

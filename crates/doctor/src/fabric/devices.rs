@@ -70,10 +70,29 @@ impl Evidence<'_> {
         check("devices", findings, well)
     }
 
-    /// There is no such check unless a rollout is held.
+    /// There is no such check if the controller has a policy.
+    pub(super) fn policy(&self) -> Option<Check> {
+        let trouble =
+            "the controller has no policy, so the devices keep settings that it does not know";
+        let fix = "give it one with `quench policy apply`, or check its --state";
+        let finding = Finding::new(Severity::Warning, trouble.into(), fix);
+        self.now.no_policy.then(|| check("policy", vec![finding], ""))
+    }
+
+    /// There is no such check unless a rollout is held or stalled.
     pub(super) fn rollout(&self) -> Option<Check> {
-        let held = self.now.rollout.as_ref().filter(|rollout| rollout.state() == State::Held)?;
-        let fix = "end the hold with `quench policy continue` or `quench policy rollback`";
-        Some(check("rollout", vec![Finding::new(Severity::Warning, held.to_string(), fix)], ""))
+        let rollout = self.now.rollout.as_ref()?;
+        let finding = if rollout.state() == State::Held {
+            let fix = "end the hold with `quench policy continue` or `quench policy rollback`";
+            Finding::new(Severity::Warning, rollout.to_string(), fix)
+        } else if !rollout.stalled.is_empty() {
+            Finding::fault(
+                rollout.stalled.clone(),
+                "mend the store, and the rollout goes on by itself",
+            )
+        } else {
+            return None;
+        };
+        Some(check("rollout", vec![finding], ""))
     }
 }

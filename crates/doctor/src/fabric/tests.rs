@@ -51,7 +51,7 @@ impl Star {
         };
         let switches = vec![switch("s1", &["h1", "h2", "h3", "h4"], ports.collect())];
         let hosts = (1..=4).map(host).collect();
-        Self(Observation { revision: 1, switches, hosts, packet_bytes: 1500, rollout: None })
+        Self(Observation { revision: 1, switches, hosts, packet_bytes: 1500, ..Default::default() })
             .queue(20, 0)
     }
 

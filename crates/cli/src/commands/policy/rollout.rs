@@ -9,6 +9,7 @@ use quench_api::v1::{
     ApplyPolicyResponse, AwaitDevicesRequest, ContinueRolloutRequest, Device, GetRolloutRequest,
     Rollout,
 };
+use quench_policy::printable;
 use quench_service::leader::{Client, Controllers};
 use tonic::{Code, Status};
 
@@ -122,6 +123,8 @@ async fn follow(
 
 fn print_news(known: &Rollout, latest: &Rollout) {
     output::warn(latest.warnings.iter().filter(|warning| !known.warnings.contains(warning)));
+    let stall = Some(&latest.stalled).filter(|it| !it.is_empty() && **it != known.stalled);
+    output::warn(stall.map(|why| printable(why, 2000)));
     if latest.state() == State::Running && latest.stage != known.stage {
         output::note(latest);
     }
