@@ -69,7 +69,11 @@ struct Group<'a> {
 
 impl Review {
     pub fn new(policy: &Policy, fabric: &Fabric, plan: &Plan) -> Self {
-        let conditions = Conditions::of(fabric);
+        Self::under(Conditions::of(fabric), policy, plan)
+    }
+
+    /// For other flows or round trips than those that the plan's fabric states.
+    pub fn under(conditions: Conditions, policy: &Policy, plan: &Plan) -> Self {
         let mut analyst = Analyst::new(policy, conditions);
         let (groups, members) = group(plan, analyst.has_delay_based_senders());
         let mut remarks: BTreeMap<(Place, Remark), Vec<(usize, u16)>> = BTreeMap::new();

@@ -137,6 +137,20 @@ switches:
 }
 
 #[test]
+fn a_reports_model_has_the_round_trip_that_the_flows_had() {
+    let folder = Folder::new("round-trip");
+    let model = |edits: &str| {
+        folder.quench(&format!("sim s.yaml --set duration=16ms {edits} --out run"), 0);
+        let page = folder.read("run/report.html");
+        page.split("model gives it").nth(1).unwrap().split("</p>").next().unwrap().to_owned()
+    };
+    // Two senders of a star are twice its `rtt` apart.
+    let senders = "--set topology.senders=3 --set traffic.to=h3 --set topology.rtt=500us";
+    assert_eq!(model(senders), model("--set topology.rtt=1ms"));
+    assert_ne!(model(senders), model("--set topology.rtt=500us"));
+}
+
+#[test]
 fn a_sweep_resumes_and_shares_its_points() {
     let folder = Folder::new("sweep");
     let sweep = "sweep s.yaml --set topology.senders=2,3 --set policy.profiles.p.ecn.k=20pkt,80pkt --out out";

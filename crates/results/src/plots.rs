@@ -1,7 +1,8 @@
 //! The plots of one run, or of several together.
 
-use quench_analysis::review::{Outlook, Review};
+use quench_analysis::review::{Conditions, Outlook, Review, Span};
 use quench_analysis::study::{Axis, Chart, Style};
+use quench_congestion::units::Time;
 use quench_policy::Plan;
 use quench_policy::fabric::RangeOfFlows;
 
@@ -35,19 +36,24 @@ fn from_zero(mut chart: Chart) -> Chart {
     chart
 }
 
-/// What a model expects of the port under the last policy, with the long flows that stay on it.
+/// What a model expects of the port under the last policy, with the long flows that stay on it and
+/// the round trips that they had.
 pub fn prediction(run: &Saved) -> Option<Outlook> {
     let Saved { scenario, figures, .. } = run;
     let flows = scenario.flows.iter().zip(&figures.flows).filter(|(flow, route)| {
         flow.stays_until(scenario.duration)
             && route.path.iter().flatten().any(|port| *port == figures.port)
     });
-    let flows: Vec<_> = flows.map(|(flow, _)| flow).collect();
+    let (flows, routes): (Vec<_>, Vec<_>) = flows.unzip();
+    let rtts = routes.iter().filter_map(|route| Some(Time((route.rtt_s? * 1e9).round() as u64)));
+    let rtt = rtts.clone().min().zip(rtts.max()).map(|(min, max)| Span { min, max });
     let (dscp, count) = (flows.first()?.dscp, flows.len() as u32);
     let mut fabric = scenario.fabric();
     fabric.flows = Some(RangeOfFlows { min: count, max: count });
     let policy = scenario.changes.last().map_or(&scenario.policy, |change| &change.policy);
-    let review = Review::new(policy, &fabric, &Plan::new(policy, &fabric).ok()?);
+    let stated = Conditions::of(&fabric);
+    let conditions = rtt.map_or(stated, |rtt| stated.with_rtt(rtt));
+    let review = Review::under(conditions, policy, &Plan::new(policy, &fabric).ok()?);
     let (name, id) = figures.port.rsplit_once(':')?;
     let switch = fabric.switches.iter().position(|switch| switch.name == name)?;
     let mut own = review.on_switch(switch).filter(|(port, class, _)| {

@@ -57,6 +57,7 @@ pub struct Figures {
 
 #[derive(Deserialize)]
 pub(crate) struct Route {
+    pub rtt_s: Option<f64>,
     pub path: Option<Vec<String>>,
 }
 

@@ -55,6 +55,11 @@ impl Conditions {
         }
     }
 
+    /// With the round trips that some flows really have. Defaults still follow the fabric's.
+    pub fn with_rtt(self, rtt: Span<Time>) -> Self {
+        Self { rtt: rtt.map(|time| time.max(LEAST_RTT)), rtt_assumed: false, ..self }
+    }
+
     pub(crate) fn port(&self, rate: Rate) -> Port {
         Port { rate, packet_size: self.frame }
     }
