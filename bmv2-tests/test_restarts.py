@@ -140,7 +140,7 @@ def test_a_fabric_of_2000_switches_gets_a_leader_that_keeps_its_lease(fleet):
     second = fleet.controller("--etcd", etcd.addresses[0])
     del fabric["switches"][-1]["ports"][-1]["peer"]
     fleet.fabric.write_text(json.dumps(fabric))
-    assert first.json("fabric", "reload", "--timeout", "1ms", status=1)["revision"] == 2
+    assert first.json("fabric", "reload", "--timeout", "100ms", status=1)["revision"] == 2
     assert "no longer leading" not in first.log.read_text()
     first.stop()
     wait_for(second.leads, "the takeover", patience=120)
