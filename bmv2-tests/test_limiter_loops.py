@@ -90,8 +90,8 @@ def test_two_senders_of_fragmented_datagrams_share_the_link(target, tmp_path):
     with Lab(scenario(tmp_path, QCN, senders=2, rate=20), target) as lab:
         goodputs = udp_goodputs(lab, "10.0.0.3", "-l 4000")
     print(f" {goodputs[0]:.1f} and {goodputs[1]:.1f} Mb/s ")
-    # 4,000 B take 4,110 B in frames, so the link carries 19.5 Mb/s.
-    assert sum(goodputs) > 17.5
+    # 4,000 B take 4,110 B in three frames. bmv2 gives each frame the time of a full one.
+    assert sum(goodputs) > 0.9 * 20 * 4000 / (3 * 1514 if target == "bmv2" else 4110)
     assert min(goodputs) > 7
 
 
