@@ -4,8 +4,9 @@
 //! pinned in a folder that its owner keeps locked. A folder with no lock is that of a dead owner,
 //! and the next agent clears it away.
 
-use std::fs::{self, File};
+use std::fs::{self, DirBuilder, File};
 use std::io::{self, ErrorKind};
+use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 use super::syscall::OperationsMap;
@@ -50,7 +51,7 @@ impl Unlinked {
         if let Err(error) = &claim {
             tracing::warn!(
                 "cannot pin {name} in {FOLDERS} ({error}), so after SIGKILL it would stay in the \
-                 kernel; run `mount -t bpf bpf /sys/fs/bpf`"
+                 kernel; run `mount -t bpf -o mode=700 bpf /sys/fs/bpf`"
             );
         }
         Ok(Self { map, _claim: claim.ok() })
@@ -65,7 +66,8 @@ impl Drop for Unlinked {
 
 impl Claim {
     fn new(map: &OperationsMap, name: &str) -> io::Result<Self> {
-        fs::create_dir_all(FOLDERS)?;
+        // Whoever can open the folder can hold its lock.
+        DirBuilder::new().recursive(true).mode(0o700).create(FOLDERS)?;
         // A new folder has no lock for a moment, and must not be taken for a dead owner's.
         let _all = lock_and_clear()?;
         let folder = Path::new(FOLDERS).join(name);
