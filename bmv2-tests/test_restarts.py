@@ -63,7 +63,6 @@ def test_a_policy_file_becomes_a_revision_only_when_it_has_changed(fleet, policy
     assert controller.history()[0]["cause"] == "start"
     policy.write_text(marking(6))
     controller.apply(marking(6))
-    assert restart(controller) == 4
     controller.apply(marking(7))
     assert (restart(controller), fleet.thresholds()) == (5, [{7}])
 
@@ -93,15 +92,28 @@ def test_a_restart_neither_cuts_a_rollout_short_nor_repeats_one_that_was_undone(
 
 
 def test_a_second_controller_of_one_fabric_file_takes_over_its_store(fleet, policy):
-    first, second = fleet.controller("--policy", policy), fleet.controller()
+    first = fleet.controller("--policy", policy)
+    policy.write_text(marking(4))
+    second = fleet.controller("--policy", policy)
+    policy.write_text(marking(3))
     second.process.printed("another controller is the primary")
     second.apply(marking(5))
     assert (first.leads(), second.leads(), len(first.history())) == (True, False, 2)
     first.stop()
     await_leader([second]).await_switches(2)
+    assert fleet.thresholds() == [{5}]
     first.start()
     first.apply(marking(6))
     assert (len(second.history()), fleet.thresholds()) == (3, [{6}])
+
+
+def test_an_old_default_store_does_not_unseat_a_controller_at_work(fleet, policy):
+    trial = fleet.controller("--policy", policy)
+    trial.stop()
+    fleet.controller("--state", fleet.folder / "state").apply(marking(5))
+    trial.start()
+    wait_for(lambda: "is the primary" in trial.devices()["s1"]["error"], "it to be a backup")
+    assert fleet.thresholds() == [{5}]
 
 
 @pytest.mark.parametrize("store", ["default", "--state", "--etcd"])

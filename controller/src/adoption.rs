@@ -2,10 +2,11 @@
 //! warning, and the stored revision stays in force.
 
 use quench_policy::{Policy, Source};
+use tokio::task::spawn_blocking;
 use tonic::{Code, Status};
 
 use crate::changes::{Asker, store_failed};
-use crate::files::{Files, Parsed};
+use crate::files::{self, Files, Parsed};
 use crate::state::{State, Trouble};
 
 /// What `--policy` is for.
@@ -44,6 +45,22 @@ impl State {
                 "the file changed during a rollout; once that has ended, run `quench fabric reload`",
             ),
             Err(refusal) => self.keep_stored_fabric(refusal.message()),
+        }
+    }
+
+    /// If `applied` is the `--policy` file's, the next start must not apply that again, since the
+    /// operator may have replaced it or rolled it back by then.
+    pub async fn note_applied(&self, applied: &Source) {
+        self.clear(Trouble::Policy);
+        let Some(path) = self.options.policy.clone().filter(|_| !self.mandate.is_elected()) else {
+            return;
+        };
+        let applied = applied.clone();
+        let read = move || files::read(&path, Policy::parse).ok().filter(|it| it.means(&applied));
+        if let Ok(Some(file)) = spawn_blocking(read).await
+            && let Err(error) = self.history.set_policy_file(&file.source).await
+        {
+            tracing::warn!("cannot note that --policy has been applied: {error:#}");
         }
     }
 

@@ -231,14 +231,16 @@ impl State {
             staging.map(|options| Progress::new(&options, next.number, &next.layout.fabric));
         let staged = staged.transpose().map_err(Status::invalid_argument)?;
         let restages = base.running().zip(staged.as_ref()).is_some_and(|(a, b)| !a.is_like(b));
-        self.clear(Trouble::Policy);
-        if next.means_the_same(&base.current) && !restages {
-            return Ok(base.unchanged());
-        }
-        base.refuse_during_rollout()?;
-        let rollout = staged.or(base.rollout.clone());
-        let desired = Desired::new(next.clone(), rollout, Some(base.current.clone()));
-        self.commit(desired, Some(&asker.record(Cause::Apply, &next)), &[&next.source]).await
+        let outcome = if next.means_the_same(&base.current) && !restages {
+            base.unchanged()
+        } else {
+            base.refuse_during_rollout()?;
+            let rollout = staged.or(base.rollout.clone());
+            let desired = Desired::new(next.clone(), rollout, Some(base.current.clone()));
+            self.commit(desired, Some(&asker.record(Cause::Apply, &next)), &[&next.source]).await?
+        };
+        self.note_applied(&next.source).await;
+        Ok(outcome)
     }
 
     /// `to` is a revision, or 0 for the last other policy.

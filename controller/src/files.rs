@@ -19,7 +19,7 @@ pub struct Files {
     pub policy: Option<Result<Parsed<Policy>, Problems>>,
 }
 
-fn read<T>(
+pub fn read<T>(
     path: &std::path::Path,
     parse: fn(&Source) -> Result<T, Problems>,
 ) -> Result<Parsed<T>, Problems> {

@@ -5,12 +5,14 @@ use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::Result;
+use jiff::Timestamp;
 use quench_service::describe;
 use tokio::sync::watch;
 
 use crate::adoption::PolicyFile;
 use crate::files::Files;
 use crate::history::History;
+use crate::mandate::Mandate;
 use crate::state::{Options, Role, State, Trouble};
 use crate::store::Store;
 use crate::store::default_folder::DefaultFolder;
@@ -38,22 +40,25 @@ fn prepare(folder: &Path, files: &Files) -> Result<()> {
     create_folder(folder)
 }
 
-async fn start(
+/// Only `--state` gives a store the rank of its age. Otherwise one that is left from a trial would
+/// unseat the controller that is at work.
+async fn load_as_newcomer(
     options: Options,
     files: &Arc<Files>,
     database: Database,
-    policy_file: PolicyFile,
-) -> Result<Arc<State>> {
-    let state = State::load(options, files, History(Store::embedded(database)), None).await?;
-    state.adopt_files(files, policy_file).await;
-    Ok(Arc::new(state))
+) -> Result<State> {
+    let mandate = Mandate::sole(Timestamp::now());
+    State::load(options, files, History(Store::embedded(database)), Some(mandate)).await
 }
 
 impl Standalone {
     /// With the store that `--state` names.
     pub async fn in_folder(options: Options, files: Arc<Files>, folder: &Path) -> Result<Self> {
         prepare(folder, &files)?;
-        start(options, &files, Database::open(folder)?, PolicyFile::First).await.map(Self::Leader)
+        let history = History(Store::embedded(Database::open(folder)?));
+        let state = State::load(options, &files, history, None).await?;
+        state.adopt_files(&files, PolicyFile::First).await;
+        Ok(Self::Leader(state.into()))
     }
 
     /// With the store of its fabric file. A standby sends callers to `advertised`.
@@ -66,19 +71,21 @@ impl Standalone {
         match folder.and_then(|folder| prepare(&folder.0, &files).map(|()| folder)) {
             Ok(folder) => {
                 let standby = Standby { options, files, folder, advertised };
-                let state = standby.take_over().await?;
-                Ok(state.map_or_else(|| Self::Standby(standby.into()), Self::Leader))
+                let Some(state) = standby.take_over().await? else {
+                    return Ok(Self::Standby(standby.into()));
+                };
+                state.adopt_files(&standby.files, PolicyFile::Tracked).await;
+                Ok(Self::Leader(state))
             }
             // Such a user has no store that the files could override.
             Err(error) => {
-                let state =
-                    start(options, &files, Database::in_memory()?, PolicyFile::First).await?;
+                let state = load_as_newcomer(options, &files, Database::in_memory()?).await?;
                 let warning = format!(
                     "the controller forgets its revisions when it stops, so give it --state: {}",
                     describe(&error)
                 );
                 state.warn(Trouble::Volatile, warning);
-                Ok(Self::Leader(state))
+                Ok(Self::Leader(state.into()))
             }
         }
     }
@@ -114,7 +121,7 @@ impl Standby {
         };
         tracing::info!("revisions are kept in {}", self.folder.0.display());
         self.folder.advertise(&self.advertised);
-        start(self.options.clone(), &self.files, database, PolicyFile::Tracked).await.map(Some)
+        Ok(Some(load_as_newcomer(self.options.clone(), &self.files, database).await?.into()))
     }
 
     async fn wait(self, role: &watch::Sender<Role>) -> Result<Arc<State>> {
@@ -126,6 +133,8 @@ impl Standby {
         loop {
             tokio::time::sleep(POLL).await;
             if let Some(state) = self.take_over().await? {
+                // Its files may be days older than the store.
+                state.compare_files(&self.files).await;
                 role.send_replace(Role::Leader(state.clone()));
                 return Ok(state);
             }

@@ -56,7 +56,7 @@ async fn stored(history: &History, head: Head, files: &Arc<Files>) -> Result<Des
 }
 
 impl State {
-    /// Takes up the stored history, or begins one. A controller with no peers has no `mandate` yet.
+    /// Takes up the stored history, or begins one. Without a `mandate`, it ranks by the history's age.
     pub async fn load(
         options: Options,
         files: &Arc<Files>,

@@ -143,7 +143,7 @@ impl Sender {
         if self.prefixes.is_none() {
             census.warnings.push(
                 "the settings do not list the fabric's addresses, so the sender applies only on \
-                 the interface's own link; upgrade the controller"
+                 the interface's own link; upgrade the controller, and apply a policy"
                     .into(),
             );
         }
