@@ -53,6 +53,23 @@ impl Folder {
 }
 
 #[test]
+fn a_folder_that_lost_its_record_is_not_taken_for_an_earlier_releases() {
+    let folder = Folder::new("lost-record");
+    folder.write("s.yaml", &SCENARIO.replace("30 ms", "2 ms").replace("15 ms", "1 ms"));
+    for (line, file) in [
+        ("sim s.yaml --out run", "run/flows.csv"),
+        ("sweep s.yaml --seeds 1 --out sweep", "sweep/sweep.csv"),
+    ] {
+        folder.quench(line, 0);
+        fs::remove_file(folder.0.join(file).with_file_name(".quench-written")).unwrap();
+        let edited = folder.read(file) + "mine\n";
+        folder.write(file, &edited);
+        assert!(folder.quench(line, 2)[1].contains("has no record"), "{line}");
+        assert_eq!(folder.read(file), edited);
+    }
+}
+
+#[test]
 fn a_report_has_the_model_and_a_command_that_repeats_the_run() {
     let folder = Folder::new("report");
     let first = folder.json("sim s.yaml --seed 9 --set policy.profiles.p.ecn.k=50pkt --out a");

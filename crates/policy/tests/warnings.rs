@@ -55,6 +55,16 @@ fn a_policy_that_acts_on_none_of_the_traffic_is_told_why() {
 }
 
 #[test]
+fn a_trace_is_judged_by_the_hosts_that_it_has() {
+    let policy = policy(QCN, "ports: 1");
+    let keys = format!("topology: {{{STAR}}}, {policy}, workloads: {{trace: f}}");
+    let is_unused = |file| warnings(&keys, file).iter().any(|it| it.contains("no flow leaves"));
+    assert!(is_unused("h1 h3 3 5000 0\nh2 h3 3 5000 0"));
+    assert!(!is_unused("h1 h3 3 5000 0\nh2 h1 3 5000 0"));
+    assert!(!is_unused("0"));
+}
+
+#[test]
 fn a_policy_that_may_act_on_one_flow_gets_no_warning() {
     let both = "traffic: [{kind: tcp, from: h1, to: h3}, {kind: udp, from: h2, to: h3, dscp: 26}]";
     let own = "traffic: {kind: tcp, from: h1, to: h3, sender: dctcp}";

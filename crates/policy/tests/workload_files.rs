@@ -53,6 +53,9 @@ fn a_distribution_is_straight_between_its_points_however_it_is_typed() {
         ("", "# Ours.\n 0\t0%\n1000;50%\n5000, 100 # the largest"),
         ("", "Table 3\nFlow size\n0 0\r1000 50\r5000 100"),
         ("", "Flow size (KB),CDF\n0,0\n1,0.5\n5,1"),
+        ("", "# Packet trace\n0 0\n1000 0.5\n5000 1"),
+        ("", "# Flow size distribution, web search\n0 0\n1000 0.5\n5000 1"),
+        ("", "# size_kb weight\n0 0\n1 0.5\n5 1"),
         ("", "# cdf size_kb\n0 0\n0.5 1\n1 5"),
         ("", "bytes weight cdf\n0 1 0\n1000 1 0.5\n5000 1 1"),
         ("unit: B", "0 1 0\n1000 1 0.5\n5000 1 1"),
@@ -176,6 +179,13 @@ fn a_form_that_is_not_clear_is_refused_with_the_key_that_settles_it() {
         "1 0 3 4000 1 6",
         "1 0 3 4000 1.5 0",
         "1 0 3 4000 1.0 6.0\n1 0 3 4000 7.0 6.0",
+        "1 0 3 4000 2 6\n2 0 3 4000 7 6",
+        "1 0 3 4000 2 6\n2 0 3 4000 3 6\n2 0 3 4000 9000 6",
+        "0 1 0.001 50000 100",
+        "0 1 0.001 100 50000 7",
+        "0 1 3 0.001 50000 7",
+        "src,dst,size,start_us,stop_ticks\n0,1,5000,0,9",
+        "# src,dst,size,start_us,stop_ticks\n0,1,5,1,9",
         "0 2 3 5000000 100 0",
         "0 2 5000 0",
         "0 2 5000 1 2",
@@ -185,6 +195,69 @@ fn a_form_that_is_not_clear_is_refused_with_the_key_that_settles_it() {
         "src,dst,packets,bytes,start\n0,2,3,5000,0",
     ] {
         assert!(trace("", file).expect_err(file)[0].fix.contains("`columns: "), "{file}");
+    }
+}
+
+#[test]
+fn a_form_is_not_guessed_against_a_title() {
+    let (six, five) = ("0 1 3 50000 100 0", "0 1 3 50 100");
+    for (title, row) in [
+        ("src dst pg bytes port start time", six),
+        ("# client server prio bytes port start", six),
+        ("# format: client server a bytes c start", six),
+        ("# src_ip dst_ip pg dport size_kb start_us", six),
+        ("# format: src dst prio size_kb start_us", five),
+        ("#<src> <dst> <pg> <dport> <size (KB)> <start time (us)>", six),
+        ("# src dst pg dport size start time (ticks)", six),
+        ("# format: dst src x y z", five),
+        ("# id client server size start", five),
+        ("# The size is in bytes, with the start in us", five),
+        ("# Each line has the src, dst, prio, bytes, port and start of one flow", six),
+    ] {
+        let problems = trace("", &format!("{title}\n{row}")).expect_err(title);
+        assert!(problems[0].fix.contains("`columns: "), "{title}");
+        assert!(problems.to_string().starts_with("f.txt:1:1: "), "{title}: {problems}");
+    }
+    for title in [
+        "src dst pg dport size start time",
+        "# format: src dst pg dport size start",
+        "# client server prio port bytes start",
+        "#<src> <dst> <pg> <dport> <flow size (bytes)> <start time (seconds)>",
+        "# Each line has the src, dst, prio, port, bytes and start of one flow",
+        "# 2 flows from h1 to h3",
+        "# Traffic to the cache from the web servers",
+        "# The receiver gets 50 KB from each sender",
+        "# Packet trace, start at 2 s",
+        "# Made with t_max 5",
+    ] {
+        let read = trace("", &format!("{title}\n{six}")).expect(title);
+        assert_eq!(read, (vec![flow([0, 1], 100, 0)], vec![]), "{title}");
+    }
+}
+
+#[test]
+fn a_row_of_data_is_never_taken_for_a_title() {
+    let columns = "columns: [skip, skip, skip, src, dst, size, start, skip]";
+    let row = "tcp,web,f1,0,1,50000,0,ok\n";
+    for (keys, above, row) in [
+        (columns, "", row),
+        (columns, "Run 3 of 5\na,b,c,d,e,f,g,h\n", row),
+        ("", "# kind,app,src,dst,size,start,a,b\n", "tcp,web,0,1,50000,0,x,y\n"),
+    ] {
+        let read = trace(keys, &format!("{above}{row}{row}")).expect(above);
+        assert_eq!(read, (vec![flow([0, 1], 50_000, 0); 2], vec![]), "{above}");
+    }
+    assert!(trace(columns, &format!("1\n{row}{row}")).unwrap().1[0].contains("are left out"));
+    let (tagged, good) = ("columns: [src, dst, size, start, skip, skip]", "h1,h2,50000,0,tcp,web");
+    for (keys, above, bad, good, said) in [
+        (tagged, "", "H1,H2,50000,0,tcp,web", good, "no host H1"),
+        ("", "# src,dst,size,start,a,b\n", "H1,H2,50000,0,tcp,web", good, "no host H1"),
+        (tagged, "", "H1,H2,50000,0,tcp", good, "has 5 values"),
+        (columns, "", "tcp,web,f1,0,1,big,now,ok", row, "`big` is not a number"),
+        ("", "", "H1 H2 high 100 5000 0", "0 1 3 100 5000 0", "is no priority"),
+    ] {
+        let problems = trace(keys, &format!("{above}{bad}\n{good}")).expect_err(bad).to_string();
+        assert!(problems.contains(said), "{bad}: {problems}");
     }
 }
 
@@ -222,6 +295,8 @@ fn a_mistake_is_named_at_its_line() {
         (of_trace("0 1 3 5 0\r\n0 1\0 3 5 0"), "f.txt:2:4: here is the control character"),
         (of_trace(&long), "f.txt:2:1: this line is longer than 64 KiB"),
         (trace("columns: ns3-rdma", "0 1 3 5 2 1").err(), "f.txt:1:1: this flow stops at 1 s"),
+        (trace("columns: [src, dst, size, t, stop_ticks]", "").err(), "`stop_ticks` is no known"),
+        (of_trace("src,dst,size,start,stop_ticks\n0,1,5,0,9"), "the unit of column 5 is not known"),
         (trace("columns: [src, dst, size]", "").err(), "no column holds the start"),
         (trace("columns: [src, dst, size, strat]", "").err(), "`strat` is no known column"),
     ] {

@@ -8,9 +8,11 @@ use crate::Interval;
 
 /// Two flows have this index when both are a tenth from the fair share.
 const CONVERGED: f64 = 0.99;
-/// Flows that have converged still vary from moment to moment, but their index stays above this.
-/// Two flows have it when both are 23% from the fair share.
+/// Flows that have converged still vary from moment to moment, but their index is below this only
+/// briefly. Two flows have it when both are 23% from the fair share.
 const STILL_FAIR: f64 = 0.95;
+/// An index below this undoes convergence at once. Of two flows, one then has twice the other's rate.
+const UNFAIR: f64 = 0.9;
 /// Rates mean little over fewer round trips.
 const ROUND_TRIPS: f64 = 4.0;
 /// Convergence goes by the rates over this part of the time that the flows have had. Sawteeth then
@@ -61,11 +63,19 @@ impl<'a> Shares<'a> {
     pub fn convergence(&self) -> Option<f64> {
         let (since, end) = (self.last_change()?.as_secs_f64(), self.times.len() - 1);
         let elapsed = |reading: usize| self.times[reading] - since;
-        let index =
-            |reading| self.recent(reading, self.least_span.max(AVERAGED_PART * elapsed(reading)));
-        let is_fair =
-            |&reading: &usize| elapsed(reading) > 0.0 && index(reading) >= Some(STILL_FAIR);
-        let fair_from = (1..=end).rev().take_while(is_fair).last()?;
+        let span = |reading| self.least_span.max(AVERAGED_PART * elapsed(reading));
+        let index = |reading| self.recent(reading, span(reading));
+        let first = self.times.partition_point(|time| *time <= since);
+        // A dip counts if it is deep, or if it outlasts the span that the rates are over.
+        let (mut fair_from, mut last_fair) = (first, 0.0);
+        for reading in first..=end {
+            let index = index(reading);
+            if index >= Some(STILL_FAIR) {
+                last_fair = elapsed(reading);
+            } else if index < Some(UNFAIR) || elapsed(reading) - last_fair > span(reading) {
+                fair_from = reading + 1;
+            }
+        }
         let is_early = |&reading: &usize| elapsed(reading) <= (1.0 - LASTING_PART) * elapsed(end);
         let has_converged = |&reading: &usize| {
             index(reading) >= Some(CONVERGED) && self.between(reading, end) >= Some(CONVERGED)
@@ -134,6 +144,17 @@ mod tests {
         );
         // A tenth of the run is too little to tell.
         assert_eq!(convergence(|second| if second <= 80 { 90 } else { 50 }), None);
+    }
+
+    #[test]
+    fn only_a_deep_or_lasting_dip_undoes_convergence() {
+        let dip = |seconds: std::ops::RangeInclusive<u64>, share| {
+            convergence(|second| if seconds.contains(&second) { share } else { 50 })
+        };
+        // Rates are over 9 s then. A share of 62 has an index of 0.946, and one of 68 has 0.885.
+        assert_eq!(dip(77..=85, 62), Some(1.0));
+        assert_eq!(dip(77..=85, 68), None);
+        assert_eq!(dip(66..=85, 62), None);
     }
 
     #[test]

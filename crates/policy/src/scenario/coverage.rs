@@ -68,7 +68,7 @@ fn ports(plan: &Plan) -> impl Iterator<Item = &[Class]> {
     plan.switches.iter().flat_map(|switch| &switch.ports).map(|port| &port.classes[..])
 }
 
-/// A trace is taken to have flows between all hosts.
+/// A trace is taken to have flows from each of its sources to each of its sinks.
 fn traffic<'a>(scenario: &'a Scenario, fabric: &'a Fabric) -> Vec<Traffic<'a>> {
     let listed = scenario.flows.iter().map(|flow| Traffic {
         transport: flow.transport,
@@ -77,18 +77,19 @@ fn traffic<'a>(scenario: &'a Scenario, fabric: &'a Fabric) -> Vec<Traffic<'a>> {
         to: vec![&flow.to],
     });
     let drawn = scenario.workloads.iter().map(|workload| {
-        let [from, to] = match &workload.arrivals {
-            Arrivals::Poisson { from, to, .. } => {
-                [from, to].map(|names| names.iter().map(String::as_str).collect())
-            }
-            Arrivals::Trace { .. } => {
-                [(); 2].map(|()| fabric.hosts.iter().map(|host| &*host.name).collect())
-            }
-        };
+        let [from, to] =
+            match &workload.arrivals {
+                Arrivals::Poisson { from, to, .. } => {
+                    [from, to].map(|names| names.iter().map(String::as_str).collect())
+                }
+                Arrivals::Trace { trace } => trace.value.hosts.each_ref().map(|hosts| {
+                    hosts.iter().map(|&at| &*fabric.hosts[at as usize].name).collect()
+                }),
+            };
         let transport = Transport::Tcp { sender: workload.sender };
         Traffic { transport, dscp: workload.dscp, from, to }
     });
-    listed.chain(drawn).collect()
+    listed.chain(drawn).filter(|entry| !entry.from.is_empty()).collect()
 }
 
 /// What a plan gives to hosts.

@@ -113,9 +113,13 @@ impl Layout {
         for (row, columns) in headings.filter(|(_, columns)| columns.len() == width) {
             let is_size = |column: &Column| matches!(column, Column::Size(_) | Column::UnknownUnit);
             let named = columns.iter().position(|column| *column == Column::Share);
+            // A comment such as `# Packet trace` is prose, but `# size_kb weight` gives a unit.
+            let is_heading = !row.is_comment
+                || matches!(columns[0], Column::Size(Some(_)))
+                    && row.words()[0].to_lowercase().starts_with("size");
             let (size, share) = match (columns.iter().position(is_size), named) {
                 (Some(size), Some(share)) => (size, share),
-                (Some(0), None) if (2..=3).contains(&width) => (0, usual.share),
+                (Some(0), None) if is_heading && (2..=3).contains(&width) => (0, usual.share),
                 _ => continue,
             };
             let own = match columns[size] {

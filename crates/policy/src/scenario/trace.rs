@@ -4,7 +4,9 @@ mod flows;
 mod forms;
 mod layout;
 mod store;
+mod titles;
 
+use std::collections::BTreeSet;
 use std::io;
 use std::sync::Arc;
 
@@ -42,6 +44,8 @@ pub struct Trace {
     pub flows: u64,
     /// When the last of them starts. The first starts at 0.
     pub last_start: Time,
+    /// The hosts that send and those that receive, by their positions in the fabric.
+    pub(super) hosts: Arc<[BTreeSet<u32>; 2]>,
 }
 
 impl Arrival {
@@ -70,11 +74,9 @@ impl Trace {
         hosts: &Hosts,
         packet_size: Bytes,
     ) -> Result<(Self, Vec<String>), Problem> {
-        let Table { titles, lone_number, mut rows } = Table::read(source, |row, above| {
-            let is_below_heading =
-                above.iter().any(|row| !row.is_comment && Layout::is_heading(row));
-            Layout::is_heading(row) || !is_below_heading && is_prose(row, hosts)
-        })?;
+        let mut known = columns.map(ColumnNames::layout);
+        let Table { titles, lone_number, mut rows } =
+            Table::read(source, |row, above| is_title(row, above, known, hosts))?;
         let count = lone_number.as_ref().map(Row::first_number).transpose()?;
         let count = count.map(|count| count as usize);
         let place = lone_number.map_or(source.whole(), |row| row.place);
@@ -83,11 +85,13 @@ impl Trace {
         let sample = listed.by_ref().take(SAMPLE_ROWS).collect::<Result<Vec<_>, _>>()?;
         let (mut sorter, mut warnings) = (Sorter::new(CHUNK), Vec::new());
         let (mut flows, mut origin, mut latest) = (0, Time(u64::MAX), Time(0));
+        let mut ends = [BTreeSet::new(), BTreeSet::new()];
         if let Some(first) = sample.first() {
-            let layout = match columns {
-                Some(names) => names.layout(),
+            let layout = match known {
+                Some(layout) => layout,
                 None => Layout::find(&titles, &sample, &mut warnings)?,
             };
+            known = Some(layout);
             let unit = Unit::settle(layout.size.1, unit)
                 .map_err(|error| first.place.problem(error.cause, error.fix))?;
             let unit = unit.unwrap_or(Unit::BYTE).in_bytes(packet_size);
@@ -96,6 +100,8 @@ impl Trace {
                 let arrival = reader.read(&row?)?;
                 (origin, latest) = (origin.min(arrival.start), latest.max(arrival.start));
                 flows += 1;
+                ends[0].insert(arrival.hosts[0]);
+                ends[1].insert(arrival.hosts[1]);
                 sorter.push(arrival).map_err(|error| cannot_sort(source, &error))?;
             }
         }
@@ -104,7 +110,9 @@ impl Trace {
             let cause = format!("only {flows} flows follow");
             return Err(place.problem(cause, "correct the number, or add the flows"));
         }
-        match rows.next().transpose()?.filter(|row| !is_prose(row, hosts)) {
+        let is_flow =
+            |row: &Row| known.is_some_and(|it| fits(row, it, hosts)) || !is_prose(row, hosts);
+        match rows.next().transpose()?.filter(is_flow) {
             Some(Row { place: rest, .. }) => warnings.push(format!(
                 "{rest}: the flows from here on are left out, by the number at {place}"
             )),
@@ -113,18 +121,49 @@ impl Trace {
         }
         let store = sorter.finish().map_err(|error| cannot_sort(source, &error))?;
         let (flows, last_start) = (flows as u64, latest - origin);
-        Ok((Self { store: store.into(), origin, flows, last_start }, warnings))
+        Ok((Self { store: store.into(), origin, flows, last_start, hosts: ends.into() }, warnings))
     }
+}
+
+/// Whether a line is no flow, but a heading or a title. `given` is from the workload's `columns`.
+fn is_title(row: &Row, above: &[Row], given: Option<Layout>, hosts: &Hosts) -> bool {
+    let headings =
+        Vec::from_iter(above.iter().filter_map(|it| Some((it, Layout::of_heading(it)?))));
+    let mut layouts = given.into_iter().chain(headings.iter().map(|(_, layout)| *layout));
+    let is_below_heading = headings.iter().any(|(heading, _)| !heading.is_comment);
+    !layouts.any(|layout| fits(row, layout, hosts))
+        && (Layout::of_heading(row).is_some() || !is_below_heading && is_prose(row, hosts))
+}
+
+/// Whether a line may be a flow in this layout, even one that has mistakes.
+fn fits(row: &Row, layout: Layout, hosts: &Hosts) -> bool {
+    match row.split(layout.width) {
+        Ok(cells) => {
+            [layout.size.0, layout.start.0].iter().any(|at| is_value(row, cells[*at]))
+                || Layout::of_heading(row).is_none()
+                    && layout
+                        .hosts
+                        .iter()
+                        .all(|at| hosts.has_name(cells[*at]) || is_value(row, cells[*at]))
+        }
+        Err(_) => row.words().windows(2).any(|pair| pair.iter().all(|word| is_value(row, word))),
+    }
+}
+
+fn is_value(row: &Row, word: &str) -> bool {
+    row.number(word).is_ok() || word.parse::<QueueSize>().is_ok() || word.parse::<Time>().is_ok()
 }
 
 /// Whether a line is a title or a note. One that may be a flow is not, even if its hosts are unknown.
 fn is_prose(row: &Row, hosts: &Hosts) -> bool {
     let words = row.words();
-    let is_value = |word: &&&str| row.number(word).is_ok() || word.parse::<QueueSize>().is_ok();
-    let values = words.iter().filter(is_value).count();
+    let are_values = |words: &[&str]| words.iter().all(|word| is_value(row, word));
+    let values = words.iter().filter(|word| is_value(row, word)).count();
     let names = words.iter().filter(|word| hosts.has_name(word)).count();
     let is_flow = words.len() >= 4
-        && (2 * (values + names) > words.len() || words[2..].iter().all(|word| is_value(&word)))
+        && (2 * (values + names) > words.len() || are_values(&words[2..]))
+        // Each form that needs no heading has five or six columns, and ends in two numbers.
+        || (5..=6).contains(&words.len()) && are_values(&words[words.len() - 2..])
         || hosts.has_name(words[0]) && values > 0;
     row.starts_with_letter() && !is_flow
 }

@@ -26,8 +26,8 @@ const BEGINNINGS: [(&str, &str); 11] = [
 ];
 
 impl Saved {
-    /// The names of the run's own files, or none if the folder holds no run. That release would
-    /// write among a user's files, so a name alone does not make a file the run's.
+    /// The names of the run's own files, or none if the folder holds no run of that release.
+    /// It would write among a user's files, so a name alone does not make a file the run's.
     pub fn files_of_earlier_release(folder: &Path) -> Vec<String> {
         let begins = |name: &str, beginning: &str| {
             let mut start = vec![0; beginning.len()];
@@ -41,7 +41,8 @@ impl Saved {
         let has = |name: &str| names.iter().any(|known| known == name);
         let figures = has(Self::RESULT).then(|| Figures::read(&folder.join(Self::RESULT)));
         let Some(Ok(figures)) = figures else { return Vec::new() };
-        if !begins("program.sha256", &figures.program_sha256) {
+        // Only later releases count warm-up drops. A folder of theirs with no record is a copy.
+        if !begins("program.sha256", &figures.program_sha256) || figures.warmup_drops.is_some() {
             return Vec::new();
         }
         let read = |name: &str| fs::read_to_string(folder.join(name)).unwrap_or_default();

@@ -19,12 +19,13 @@ pub enum Column {
     Start(Time),
     /// In place of the start, the time since the flow on the line before.
     Interarrival(Time),
-    Stop(Time),
+    /// Its unit is `None` if that is not known, as in `stop_ticks`.
+    Stop(Option<Time>),
     /// The share of flows that are no larger.
     Share,
     /// Known, and of no use here.
     Unused,
-    /// A size or a time in a unit that is not known, such as `size_bits` or `start_ticks`.
+    /// A size or a start in a unit that is not known, such as `size_bits` or `start_ticks`.
     UnknownUnit,
     Unknown,
 }
@@ -54,7 +55,7 @@ impl Column {
                 time(Self::Start)
             }
             ("interarrival" | "gap", _) => time(Self::Interarrival),
-            ("stop" | "stoptime", _) => time(Self::Stop),
+            ("stop" | "stoptime", _) => Self::Stop(time_unit(&unit)),
             (
                 "cdf" | "cumulative" | "share" | "probability" | "prob" | "percent" | "percentile",
                 _,

@@ -4,6 +4,7 @@ use quench_congestion::units::Time;
 use serde::{Serialize, Serializer};
 
 use super::forms::{FORMS, Form, NAME_THE_COLUMNS, recognize};
+use super::titles::{agrees, contradicts, names_hosts};
 use crate::Problem;
 use crate::document::Item;
 use crate::scenario::columns::{Column, Row, Unit};
@@ -33,7 +34,10 @@ impl ColumnNames {
         }
         let name = |item: Item<'_>| {
             let name = item.name()?;
-            if matches!(Column::named(&name), Column::Unknown | Column::UnknownUnit) {
+            if matches!(
+                Column::named(&name),
+                Column::Unknown | Column::UnknownUnit | Column::Stop(None)
+            ) {
                 let fix =
                     "write `src`, `dst`, `size`, `start` or `skip`; a unit goes as in `size_kb`";
                 return item.refuse(format!("`{name}` is no known column"), fix);
@@ -82,13 +86,22 @@ impl Layout {
         });
         let [source, destination] = hosts;
         let (hosts, size, start) = ([source?.0, destination?.0], size?, start?);
+        let stop =
+            stop?.map(|(at, unit)| Ok::<_, String>((at, unit.ok_or_else(|| unknown_unit(at))?)));
         let is_interarrival = matches!(columns[start.0], Column::Interarrival(_));
-        Ok(Self { width: columns.len(), hosts, size, start, is_interarrival, stop: stop? })
+        Ok(Self {
+            width: columns.len(),
+            hosts,
+            size,
+            start,
+            is_interarrival,
+            stop: stop.transpose()?,
+        })
     }
 
-    /// Whether `row` names every column that a trace needs.
-    pub fn is_heading(row: &Row) -> bool {
-        row.headings().iter().any(|columns| Self::new(columns).is_ok())
+    /// That of `row`, if it names every column that a trace needs.
+    pub fn of_heading(row: &Row) -> Option<Self> {
+        row.headings().iter().find_map(|columns| Self::new(columns).ok())
     }
 
     /// `sample` has the first rows of data, and at least one.
@@ -106,36 +119,44 @@ impl Layout {
                 match Self::new(&columns) {
                     Ok(layout) if fits(&columns) || is_surely_heading => return Ok(layout),
                     Err(cause) if fits(&columns) && columns.len() >= 4 && partial.is_none() => {
-                        let names_hosts = columns.contains(&Column::Source)
-                            && columns.contains(&Column::Destination);
-                        partial = (!row.is_comment || names_hosts).then_some((row, columns, cause));
+                        partial =
+                            (!row.is_comment || names_hosts(row)).then_some((row, columns, cause));
                     }
                     _ => {}
                 }
             }
         }
-        let Some((row, named, cause)) = partial else {
-            return Ok(Self::of_form(recognize(sample)?));
+        let form = match partial {
+            Some((row, named, cause)) => {
+                let is_named = |form: &Form| {
+                    form.len() == named.len()
+                        && named.iter().zip(columns(form)).all(|(one, usual)| agrees(*one, usual))
+                };
+                let form = recognize(sample).ok().filter(is_named).ok_or_else(|| {
+                    row.place.problem(format!("by this heading, {cause}"), NAME_THE_COLUMNS)
+                })?;
+                let names = form.join(", ");
+                let doubt =
+                    format!("by this heading, {cause}, so the columns are taken for {names}");
+                warnings.push(row.place.problem(doubt, NAME_THE_COLUMNS).in_one_line());
+                form
+            }
+            None => recognize(sample)?,
         };
-        let agrees = |form: &Form| {
-            let agree = |(named, usual): (&Column, Column)| match (*named, usual) {
-                (Column::Unknown, _) | (Column::Size(Some(Unit::BYTE)), Column::Size(None)) => true,
-                (named, usual) => named == usual,
-            };
-            form.len() == named.len() && named.iter().zip(columns(form)).all(agree)
-        };
-        let form = recognize(sample).ok().filter(agrees).ok_or_else(|| {
-            row.place.problem(format!("by this heading, {cause}"), NAME_THE_COLUMNS)
-        })?;
-        let doubt =
-            format!("by this heading, {cause}, so the columns are taken for {}", form.join(", "));
-        warnings.push(row.place.problem(doubt, NAME_THE_COLUMNS).in_one_line());
-        Ok(Self::of_form(form))
+        let guessed = columns(form);
+        if let Some(row) = titles.iter().rev().find(|row| contradicts(row, &guessed)) {
+            let cause = format!(
+                "this line is no clear heading, and differs from the form that the values have ({})",
+                form.join(", ")
+            );
+            return Err(row.place.problem(cause, NAME_THE_COLUMNS));
+        }
+        Ok(Self::new(&guessed).expect("each form has every column"))
     }
+}
 
-    fn of_form(names: Form) -> Self {
-        Self::new(&columns(names)).expect("each form has every column")
-    }
+fn unknown_unit(at: usize) -> String {
+    format!("the unit of column {} is not known", at + 1)
 }
 
 fn optional<T>(
@@ -160,7 +181,7 @@ fn required<T>(
 ) -> Result<(usize, T), String> {
     optional(columns, what, pick)?.ok_or_else(|| {
         match columns.iter().position(|column| *column == Column::UnknownUnit) {
-            Some(at) => format!("the unit of column {} is not known", at + 1),
+            Some(at) => unknown_unit(at),
             None => format!("no column holds the {what}"),
         }
     })
