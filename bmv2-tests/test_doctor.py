@@ -160,8 +160,10 @@ def test_the_doctor_fails_a_machine_whose_cgroups_are_read_only():
 def test_the_doctor_finds_a_port_without_a_rate(fleet):
     fleet.add_switch(ports=[{"id": 1, "peer": "h1"}, {"id": 2}])
     (controller := fleet.controller()).await_switches(1)
+    unknown = "the controller has no policy, so the devices keep settings that it does not know"
     assert faults("--controller", controller.address) == {
-        "queue rates": "s1 has no rate on port 1, so no queue forms there"
+        "policy": unknown,
+        "queue rates": "s1 has no rate on port 1, so no queue forms there",
     }
 
 

@@ -262,8 +262,9 @@ def test_a_stranger_who_takes_the_agents_names_first_hinders_nothing(fleet):
     flags = ["--controller", start(fleet).address, "--state", fleet.folder / "agent"]
     with fleet.agent("h1", *flags) as agent:
         agent.process.printed("revision 1 is in force")
-        for asker in ([], as_user("member")):
-            assert "h1 on h1 holds revision 1" in run(*asker, QUENCH, "agent", "status").stdout
+        holds = "h1 on h1 holds revision 1"
+        wait_for(lambda: holds in quench("agent", "status").stdout, "the agent's status")
+        assert holds in run(*as_user("member"), QUENCH, "agent", "status").stdout
         said = run(*as_user("owner"), QUENCH, "agent", "status", status=1).stderr
         assert "answers only root" in said
         second = quench("agent", "--name=h1", "--interface=h1", *flags, status=1)
