@@ -137,7 +137,7 @@ def test_a_real_agent_follows_the_leader(fleet):
     first = await_leader([fleet.controller("--etcd", etcd.addresses[0])])
     second = fleet.controller("--etcd", etcd.addresses[0])
     with fleet.agent("h1", "--controller", f"{second.address},{first.address}") as agent:
-        agent.process.printed("revision 1 is in force")
+        agent.process.printed("the controller has no policy")
         with first.paused():
             await_leader([second]).apply(marking(5))
             assert agent.process.printed("revision 2 is in force")

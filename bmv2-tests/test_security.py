@@ -128,7 +128,7 @@ def test_an_agent_speaks_for_its_own_host_alone(fleet, guarded, authority):
         wait_for(lambda: guarded.devices()["h1"]["revision"], "the report")
     assert guarded.devices()["h2"]["revision"] == 0
     with fleet.agent("h1", "--controller", guarded.address, *authority.flags("h1")) as agent:
-        assert agent.process.printed("revision 1 is in force")
+        assert agent.process.printed("the controller has no policy")
 
 
 def test_new_certificates_need_no_restart_and_half_of_them_do_no_harm(guarded, authority, tmp_path):

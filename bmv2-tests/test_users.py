@@ -207,7 +207,7 @@ def test_an_agent_takes_no_settings_from_a_strangers_controller(fleet, kind):
         agent.process.printed(f"it is run by owner, who {REFUSED}")
         assert not controller.devices()["h1"]["connected"]
     with fleet.agent("h1", *flags, "--insecure") as agent:
-        agent.process.printed("revision 1 is in force")
+        agent.process.printed("the controller has no policy")
 
 
 def test_a_stranger_reads_a_switch_and_changes_nothing(fleet):
@@ -259,12 +259,13 @@ def test_a_stranger_who_takes_the_agents_names_first_hinders_nothing(fleet):
     assert "no agent runs in this" in quench("agent", "status", status=1).stderr
     assert "no agent runs on h1" in quench("agent", "status", "--interface=h1", status=1).stderr
 
-    flags = ["--controller", start(fleet).address, "--state", fleet.folder / "agent"]
+    (policy := fleet.folder / "policy.yaml").write_text(marking(3))
+    address = start(fleet, "--policy", policy).address
+    flags = ["--controller", address, "--state", fleet.folder / "agent"]
     with fleet.agent("h1", *flags) as agent:
         agent.process.printed("revision 1 is in force")
-        holds = "h1 on h1 holds revision 1"
-        wait_for(lambda: holds in quench("agent", "status").stdout, "the agent's status")
-        assert holds in run(*as_user("member"), QUENCH, "agent", "status").stdout
+        for asker in ([], as_user("member")):
+            assert "h1 on h1 holds revision 1" in run(*asker, QUENCH, "agent", "status").stdout
         said = run(*as_user("owner"), QUENCH, "agent", "status", status=1).stderr
         assert "answers only root" in said
         second = quench("agent", "--name=h1", "--interface=h1", *flags, status=1)

@@ -62,7 +62,7 @@ impl Maintenance {
                 status.warning.clone_from(&report.warning);
                 status.congestion_control = self.host.algorithm().map(Into::into);
             });
-            log_news(&before, &report);
+            log_news(&before, &report, without_policy.is_none());
             // A controller that has just been reached must hear even what has not changed.
             if is_new || report != before {
                 self.report.send_replace(report);
@@ -83,8 +83,8 @@ impl Maintenance {
     }
 }
 
-fn log_news(before: &AgentReport, report: &AgentReport) {
-    if report.revision != before.revision && report.revision != 0 {
+fn log_news(before: &AgentReport, report: &AgentReport, has_policy: bool) {
+    if has_policy && report.revision != before.revision && report.revision != 0 {
         tracing::info!("revision {} is in force", report.revision);
     }
     for (now, was) in [(&report.error, &before.error), (&report.warning, &before.warning)] {
