@@ -46,7 +46,7 @@ pub const RCP: Experiment = Experiment {
         8 s, in bins of 50 ms and as a part of the link's. Below 2% it counts as stable.",
     likely_cause: "The paper does not say when its switch measures or how its sources follow. The model, \
         with the printed gains, also has margins 14 to 25% below the paper's.",
-    plots: &["rcp-standard", "rcp-ap", "rcp-pd"],
+    plots: &["rcp-standard", "rcp-ap", "rcp-pd", "rcp-ap2"],
     perform: rcp,
 };
 
