@@ -20,7 +20,7 @@ use btfparse::{Offset, Readable, TypeInformation, TypeVariant};
 pub use syscall::sock_ops_programs;
 use syscall::{Cell, OperationsMap};
 use unlinked::Unlinked;
-pub use unlinked::remove_leftovers;
+pub use unlinked::remove_abandoned_senders;
 
 const KERNEL_TYPES: &str = "/sys/kernel/btf/vmlinux";
 const OPERATIONS: &str = "tcp_congestion_ops";

@@ -35,7 +35,7 @@ impl Host {
     pub fn open(config: &Config) -> Result<Self> {
         let mut netlink = Netlink::open()?;
         let interface = netlink.link(&config.interface)?;
-        bpf::remove_leftovers();
+        bpf::remove_abandoned_senders();
         let ledgers = Ledger::all(&config.state, &interface.name);
         Ok(Self {
             limiting: Limiting::new(&interface, config.pacer, config.max_limiters)?,

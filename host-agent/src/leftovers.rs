@@ -23,7 +23,7 @@ pub fn remove_leftovers(folder: &Path) -> Result<Vec<String>> {
         outcome = outcome.and(cleaned.with_context(|| format!("cannot clean {}", link.name)));
     }
     let orphans = Datapath::remove_orphans();
-    bpf::remove_leftovers();
+    bpf::remove_abandoned_senders();
     outcome.and(orphans).map(|()| occupied)
 }
 

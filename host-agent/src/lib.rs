@@ -26,6 +26,7 @@ use std::path::PathBuf;
 
 pub use algorithm::Algorithm;
 use anyhow::Result;
+pub use bpf::remove_abandoned_senders;
 pub use datapath::{MOST_LIMITERS, Pacer};
 pub use leftovers::remove_leftovers;
 pub use privileges::shed_privileges;

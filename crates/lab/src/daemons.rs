@@ -199,5 +199,7 @@ impl Drop for Daemons {
     fn drop(&mut self) {
         self.children.iter_mut().for_each(|daemon| drop(daemon.process.kill()));
         self.children.iter_mut().for_each(|daemon| drop(daemon.process.wait()));
+        // Before Linux 6.4, a killed agent's sender stays in the kernel.
+        quench_agent::remove_abandoned_senders();
     }
 }

@@ -26,7 +26,7 @@ struct Claim {
 }
 
 /// Removes the algorithms of owners that were killed.
-pub fn remove_leftovers() {
+pub fn remove_abandoned_senders() {
     let _ = lock_and_clear();
 }
 
