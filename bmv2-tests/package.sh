@@ -47,7 +47,7 @@ printf 'name: h1\ninterface: nic\n' >>/etc/quench/agent.yaml
 # They have said that they are ready when this returns.
 systemctl enable --now quench-controller quench-agent
 quench status
-logged quench-agent 6 'revision 1 is in force'
+logged quench-agent 4 'the controller has no policy'
 sed -i 's|1/16|1/8|' policy.yaml
 useradd alice
 as_alice() { setpriv --reuid alice --regid alice --init-groups quench "$@"; }
@@ -57,6 +57,7 @@ as_alice status
 usermod --append --groups quench alice
 await 'as_alice policy apply policy.yaml'
 quench policy history | grep '^2 .* alice '
+logged quench-agent 6 'revision 2 is in force'
 await 'traces | grep struct_ops && traces | grep sched_cls && traces | grep sock_ops'
 
 sed -i 's|rtt: 2 ms|rtt: 3 ms|' /etc/quench/fabric.yaml
