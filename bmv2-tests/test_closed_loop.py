@@ -6,18 +6,20 @@ import pytest
 
 from harness import Metrics, await_queue, wait_for
 from harness.lab import DCTCP, QCN, Lab, measure, policy, scenario
+from harness.pace import choose_pace
 
 
 def test_tail_drop_keeps_a_standing_queue(target, tmp_path):
-    result = measure(scenario(tmp_path), target)
+    pace = choose_pace(target, 50)
+    result, rate = measure(pace.scenario(tmp_path), target), pace.rate(50e6)
     assert result["switch"] == target
     assert result["queue_packets"]["mean"] > 100
     assert (result["marks"], result["notifications"]) == (0, 0)
     assert {flow["sender"] for flow in result["flows"]} == {"cubic"}
     # A full frame of 1,514 B carries 1,448 B of TCP payload.
     goodput = sum(flow["goodput_bps"] for flow in result["flows"])
-    assert goodput == pytest.approx(result["utilization"] * 50e6 * 1448 / 1514, rel=0.05)
-    assert 0.85 < max(port["throughput_bps"] for port in result["ports"]) / 50e6 < 1.02
+    assert goodput == pytest.approx(result["utilization"] * rate * 1448 / 1514, rel=0.05)
+    assert 0.85 < max(port["throughput_bps"] for port in result["ports"]) / rate < 1.02
 
 
 @pytest.mark.parametrize(
@@ -26,7 +28,7 @@ def test_tail_drop_keeps_a_standing_queue(target, tmp_path):
     ids=["dctcp", "qcn-udp", "qcn-cubic"],
 )
 def test_the_queue_stays_near_the_set_point(target, tmp_path, profile, kind, signal):
-    result = measure(scenario(tmp_path, profile, kind), target)
+    result = measure(choose_pace(target, 50).scenario(tmp_path, profile, kind), target)
     assert result["port"] == "s1:5"
     assert 8 < result["queue_packets"]["mean"] < 45
     assert result["utilization"] > 0.8
@@ -44,7 +46,7 @@ def test_the_queue_stays_near_the_set_point(target, tmp_path, profile, kind, sig
 )
 @pytest.mark.full
 def test_the_other_reactions_hold_the_queue_too(target, tmp_path, profile, signal):
-    result = measure(scenario(tmp_path, profile, "udp", rate=100), target)
+    result = measure(choose_pace(target, 100).scenario(tmp_path, profile, "udp", rate=100), target)
     assert result["queue_packets"]["mean"] < 45
     assert result["utilization"] > 0.6
     assert result["jain"] > 0.7
@@ -62,7 +64,7 @@ def test_a_port_that_is_not_overloaded_marks_nothing(target, tmp_path):
 
 
 def test_the_queue_follows_k_and_then_qeq_on_a_running_fabric(target, tmp_path):
-    with Lab(scenario(tmp_path, DCTCP), target, "--traffic") as lab:
+    with Lab(choose_pace(target, 50).scenario(tmp_path, DCTCP), target, "--traffic") as lab:
         url = lab.card["metrics"]
         await_queue(url, 12, 28, port=5)
         for host in ("h1", "h5"):
@@ -93,7 +95,7 @@ def test_the_queue_follows_k_and_then_qeq_on_a_running_fabric(target, tmp_path):
 @pytest.mark.parametrize("profile", [DCTCP, QCN], ids=["dctcp", "qcn"])
 @pytest.mark.full
 def test_the_loop_goes_on_with_no_controller(target, fleet, profile):
-    with Lab(scenario(fleet.folder, profile), target, "--traffic") as lab:
+    with Lab(choose_pace(target, 50).scenario(fleet.folder, profile), target, "--traffic") as lab:
         await_queue(lab.card["metrics"], 8, 35, port=5)
         before, command = lab.metrics(), lab.kill_controller()
 
@@ -121,7 +123,9 @@ def test_a_scenario_can_change_its_policy_during_the_run(target, tmp_path):
     starts = [f"size: 20 KB, start: {2000 + 2 * step} ms" for step in range(10)]
     traffic = [f"{{kind: tcp, from: h1, to: receiver, {start}}}" for start in starts]
     traffic = f"[{{kind: tcp, from: senders, to: receiver}}, {', '.join(traffic)}]"
-    result = measure(scenario(tmp_path, seconds=(6, 4), changes=changes, traffic=traffic), target)
+    pace = choose_pace(target, 50)
+    path = pace.scenario(tmp_path, seconds=(6, 4), changes=changes, traffic=traffic)
+    result = measure(path, target)
     assert 10 < result["queue_packets"]["mean"] < 30
     assert {flow["sender"] for flow in result["flows"][:4]} == {"dctcp"}
 

@@ -4,17 +4,21 @@ import itertools
 
 import pytest
 
-from harness import ROOT
-from harness.lab import LOOPS, measure, misses, scenario, shown
+from harness.lab import LOOPS, measure, misses, shown
+from harness.pace import choose_pace
 
 pytestmark = pytest.mark.full
 
-# Senders, Mb/s and ms: the demo, and then each corner of the range.
+# Each setting is the senders, the nominal Mb/s and the nominal ms. The demo's comes first, and then
+# each corner of the range.
 SETTINGS = [(4, 100, 2), *itertools.product((2, 8), (50, 100), (0, 4))]
+# The whole grid runs at the pace of its highest rate, so that its rates stay distinct.
+MAX_RATE = max(rate for _, rate, _ in SETTINGS)
 
 
 def figures(folder, target, profile, kind, setting):
-    return shown(measure(scenario(folder, profile, kind, *setting, seconds=(20, 6)), target))
+    path = choose_pace(target, MAX_RATE).scenario(folder, profile, kind, *setting, seconds=(20, 6))
+    return shown(measure(path, target))
 
 
 def test_the_baseline(target, tmp_path):
@@ -24,7 +28,7 @@ def test_the_baseline(target, tmp_path):
 @pytest.mark.parametrize("ramp", ["example", "paper"])
 def test_dcqcn(target, tmp_path, ramp):
     if ramp == "example":
-        result = shown(measure(ROOT / "examples/dcqcn.yaml", target))
+        result = shown(measure(choose_pace(target, 100).example(tmp_path, "dcqcn"), target))
     else:
         profile = "ecn: {min: 5 KB, max: 200 KB, probability: 1%}, reaction: dcqcn"
         result = figures(tmp_path, target, profile, "udp", SETTINGS[0])

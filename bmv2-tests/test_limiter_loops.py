@@ -13,6 +13,7 @@ import pytest
 
 from harness import ROOT, wait_for
 from harness.lab import QCN, Lab, scenario
+from harness.pace import choose_pace
 
 pytestmark = pytest.mark.full
 
@@ -20,9 +21,11 @@ SHORT_FLOWS = ROOT / "bmv2-tests/harness/short_flows.py"
 
 
 def beside_short_flows(folder, target, profile, long, short, load):
-    """The mean queue, h1's long flow in Mb/s, and the short flows' times, on a link of 50 Mb/s."""
+    """The mean queue, h1's long flow in Mb/s, and the short flows' times, at a nominal 50 Mb/s."""
     traffic = f"[{{kind: tcp, from: [{long}], to: receiver}}]"
-    with Lab(scenario(folder, profile, traffic=traffic), target, "--traffic") as lab:
+    pace = choose_pace(target, 50)
+    duration, warmup = pace.seconds(13, 4)
+    with Lab(pace.scenario(folder, profile, traffic=traffic), target, "--traffic") as lab:
 
         def reading():
             page = lab.metrics()
@@ -32,7 +35,7 @@ def beside_short_flows(folder, target, profile, long, short, load):
             return time.monotonic(), received, *depths
 
         def source(host):
-            words = ["10.0.0.5", load * 50e6 / len(short), 14, host[1]]
+            words = ["10.0.0.5", load * pace.rate(50e6) / len(short), duration + 1, host[1]]
             return json.loads(lab.exec(host, sys.executable, SHORT_FLOWS, *words))
 
         lab.exec(
@@ -42,9 +45,9 @@ def beside_short_flows(folder, target, profile, long, short, load):
         with ThreadPoolExecutor() as pool:
             sources = pool.map(source, short)
             # These are the warm-up and the measurement.
-            time.sleep(4)
+            time.sleep(warmup)
             first = reading()
-            time.sleep(9)
+            time.sleep(duration - warmup)
             seconds, received, depth, packets = map(operator.sub, reading(), first)
             times = [one for source in sources for one in source]
     return depth / packets / 1500, received * 8e-6 / seconds, times

@@ -12,6 +12,7 @@ from mininet.topo import Topo
 
 from harness import ROOT, Process, await_queue, quench, run, wait_for
 from harness.lab import DCTCP, QCN, policy, scenario
+from harness.pace import NOMINAL, choose_pace
 from harness.topologies import LEAF_SPINE, PARKING_LOT, on_odd_fabric
 from quench_mininet import QuenchError, QuenchNet, ScenarioTopo
 from quench_mininet.cgroup import mount_point
@@ -22,18 +23,21 @@ FOLDER = ROOT / "deploy/mininet"
 class Triangle(Topo):
     """Three switches in a loop, written for TCLink. The bottleneck is port 1 of `left`."""
 
-    def build(self):
+    def build(self, pace=NOMINAL):
         left, right, top = (self.addSwitch(name) for name in ("left", "right", "top"))
-        self.addLink(left, right, cls=TCLink, bw=30, delay="1ms", max_queue_size=150)
+        rate, delay = pace.rate(30), f"{pace.time(1):g}ms"
+        self.addLink(left, right, cls=TCLink, bw=rate, delay=delay, max_queue_size=150)
         self.addLink(left, top)
         self.addLink(top, right)
         for name, switch in (("a", left), ("b", left), ("sink", right)):
-            self.addLink(self.addHost(name), switch, bw=60)
+            self.addLink(self.addHost(name), switch, bw=2 * rate)
 
 
 def test_the_queue_follows_k_and_then_qeq_under_iperf3(target, tmp_path):
     (rules := tmp_path / "policy.yaml").write_text(policy(DCTCP))
-    net, flows = QuenchNet(Triangle(), rules, target), []
+    # The bottleneck's 30 Mb/s cross two switches.
+    pace = choose_pace(target, 2 * 30)
+    net, flows = QuenchNet(Triangle(pace), rules, target), []
     quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
 
     def expect(profile, low, high):
@@ -45,7 +49,7 @@ def test_the_queue_follows_k_and_then_qeq_under_iperf3(target, tmp_path):
         net.start()
         assert net.pingAll(timeout="5") == 0
         checked = quench("policy", "check", rules, "--fabric", net.folder / "fabric.json", "--json")
-        assert json.loads(checked.stdout)["rtt"] == "2 ms"
+        assert json.loads(checked.stdout)["rtt"] == f"{pace.time(2):g} ms"
         sink = net["sink"]
         for host, port in (("a", "5201"), ("b", "5202")):
             flows.append(sink.popen(["iperf3", "-s", "-p", port], **quiet))

@@ -7,11 +7,12 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from harness import await_queue, wait_for
-from harness.lab import DCTCP, QCN, Lab, measure, policy, scenario
+from harness.lab import DCTCP, QCN, Lab, measure, policy
+from harness.pace import choose_pace
 
 K, QEQ = 20, 22
-# In Mb/s. On two cores, bmv2 cannot also take in a flood at 100.
-RATES = {"embedded": 100, "bmv2": 50}
+# The nominal rate of the long runs, in Mb/s.
+RATE = 100
 THREE = "kind: tcp, from: [h1, h2, h3]"
 PARTLY_QCN = f"{{profiles: {{p: {{{QCN}}}}}, apply: [{{profile: p, hosts: [h1, h2, h3]}}]}}"
 TWO_CLASSES = (
@@ -46,11 +47,14 @@ def run_mix(name, target, folder, rate, seconds):
     """Asserts each side's share and the queue, and gives the utilization."""
     rules, (ours, count, least), (theirs, more, their_least), deepest = MIXES[name]
     traffic = f"[{{{ours}, to: receiver}}, {{{theirs}, to: receiver}}]"
-    path = scenario(
+    # A flood offers the link's whole rate on top, and each frame that is dropped costs about half
+    # as much as one that is forwarded.
+    pace = choose_pace(target, rate * (1.5 if theirs == UDP else 1))
+    path = pace.scenario(
         folder, senders=count + more, rate=rate, seconds=seconds, policy=rules, traffic=traffic
     )
     result = measure(path, target)
-    shares = [flow["goodput_bps"] / rate / 1e6 for flow in result["flows"]]
+    shares = [flow["goodput_bps"] / pace.rate(rate) / 1e6 for flow in result["flows"]]
     shares, mean = (sum(shares[:count]), sum(shares[count:])), result["queue_packets"]["mean"]
     print(
         f" shares {shares[0]:.2f} and {shares[1]:.2f}, utilization {result['utilization']:.3f},"
@@ -71,7 +75,7 @@ def test_both_sides_keep_a_share(target, tmp_path, name):
 @pytest.mark.full
 @pytest.mark.parametrize("name", MIXES)
 def test_each_mix_meets_its_targets(target, tmp_path, name):
-    assert run_mix(name, target, tmp_path, RATES[target], (20, 6)) >= 0.95
+    assert run_mix(name, target, tmp_path, RATE, (20, 6)) >= 0.95
 
 
 class Iperf:
@@ -102,9 +106,8 @@ def utilization(lab, rate, during):
 
     seconds = growth("quench_switch_counters_timestamp_seconds")
     depths = [growth(f"quench_queue_depth_bytes_{part}", port=5) for part in ("sum", "count")]
-    return growth("quench_sent_bytes_total", port=5) * 8 / seconds / rate / 1e6, depths[0] / depths[
-        1
-    ] / 1500
+    megabits = growth("quench_sent_bytes_total", port=5) * 8 / 1e6
+    return megabits / seconds / rate, depths[0] / depths[1] / 1500
 
 
 def has_bbr():
@@ -121,8 +124,9 @@ def has_bbr():
 def test_dctcp_and_bbr_both_keep_a_share_and_no_ping_is_lost(target, tmp_path):
     # iperf3 sets its algorithm after the handshake, in which h4's sender would have got ECN.
     rules = policy(DCTCP).replace("{profile: p}", "{profile: p, hosts: [h1, h2, h3, h5]}")
-    rate = RATES[target]
-    with Lab(scenario(tmp_path, rate=rate, policy=rules), target) as lab:
+    pace = choose_pace(target, RATE)
+    rate = pace.rate(RATE)
+    with Lab(pace.scenario(tmp_path, rate=RATE, policy=rules), target) as lab:
         iperf, pings = Iperf(lab), []
         flows = [iperf.start(host, 14) for host in ("h1", "h2", "h3")]
         flows.append(iperf.start("h4", 14, "-C", "bbr"))
@@ -139,8 +143,9 @@ def test_dctcp_and_bbr_both_keep_a_share_and_no_ping_is_lost(target, tmp_path):
 
 @pytest.mark.full
 def test_a_new_flow_keeps_its_rate_when_dctcp_comes_under_an_old_connection(target, tmp_path):
-    rate = RATES[target]
-    with Lab(scenario(tmp_path, rate=rate), target) as lab:
+    pace = choose_pace(target, RATE)
+    rate = pace.rate(RATE)
+    with Lab(pace.scenario(tmp_path, rate=RATE), target) as lab:
         iperf, after = Iperf(lab), []
         # One sender alone cannot fill the queue, as its link is no faster than the port.
         iperf.start("h1", 60)

@@ -8,7 +8,8 @@ import yaml
 
 from harness import ROOT, fetch, run, wait_for
 from harness.fleet import accepts, new_address
-from harness.lab import Lab, scenario
+from harness.lab import Lab
+from harness.pace import choose_pace
 
 FOLDER = ROOT / "deploy/prometheus"
 DASHBOARD = json.loads((ROOT / "deploy/grafana/quench.json").read_text())
@@ -57,7 +58,9 @@ def test_every_range_that_is_shipped_gives_an_answer_at_the_shipped_scrape_inter
 
 
 def test_prometheus_scrapes_a_lab_and_answers_every_query(target, fleet):
-    with Lab(scenario(fleet.folder, BOTH, "udp"), target, "--traffic") as lab:
+    with Lab(
+        choose_pace(target, 50).scenario(fleet.folder, BOTH, "udp"), target, "--traffic"
+    ) as lab:
         pages = urllib.parse.urlsplit(lab.card["metrics"]).netloc
         config = (FOLDER / "prometheus.yml").read_text().replace("127.0.0.1:9561", pages)
         config = config.replace("15s", "1s").replace("rules.yml", str(FOLDER / "rules.yml"))

@@ -13,6 +13,7 @@ from harness.api import Agent
 from harness.fleet import marking
 from harness.iperf import connect
 from harness.lab import DCTCP, QCN, Lab, policy, scenario
+from harness.pace import choose_pace
 from test_own_program import install
 
 # The figures of ports move with the load on the machine.
@@ -251,7 +252,7 @@ def test_the_drop_guard_leaves_out_what_the_switch_drops_to_protect_dctcp(target
 
 @pytest.mark.full
 def test_guards_on_real_traffic_pass_a_good_policy_and_undo_bad_ones(target, tmp_path):
-    with Lab(scenario(tmp_path, DCTCP), target, "--traffic") as lab:
+    with Lab(choose_pace(target, 50).scenario(tmp_path, DCTCP), target, "--traffic") as lab:
 
         def attempt(profile, *flags, status):
             await_queue(lab.card["metrics"], 5, 32, port=5)

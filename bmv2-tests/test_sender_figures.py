@@ -4,14 +4,15 @@ import sys
 
 import pytest
 
-from harness import QUENCH, ROOT, Process, await_queue
+from harness import QUENCH, Process, await_queue
 from harness.lab import DCTCP, Lab, measure, scenario
+from harness.pace import choose_pace
 
 pytestmark = pytest.mark.full
 
 
-def example(name, target):
-    result = measure(ROOT / f"examples/{name}.yaml", target)
+def example(name, target, folder):
+    result = measure(choose_pace(target, 100).example(folder, name), target)
     rates = [flow["goodput_bps"] for flow in result["flows"]]
     result["ratio"], queue = sum(rates[:2]) / sum(rates[2:]), result["queue_packets"]
     print(
@@ -24,16 +25,19 @@ def example(name, target):
     return result
 
 
-def test_the_rtt_fair_sender_is_fairer_between_1_ms_and_4_ms(target):
-    standard, fair = (example(f"two-rtts-{name}", target) for name in ("dctcp", "dctcp-rtt-fair"))
+def test_the_rtt_fair_sender_is_fairer_between_1_ms_and_4_ms(target, tmp_path):
+    standard, fair = (
+        example(f"two-rtts-{name}", target, tmp_path) for name in ("dctcp", "dctcp-rtt-fair")
+    )
     assert 1 < fair["ratio"] < 0.85 * standard["ratio"]
-    # Section 5 of the paper: equal windows. K = 20 adds 2.4 ms to each RTT.
+    # Section 5 of the paper: equal windows. K = 20 adds 2.4 ms to each RTT. A slower pace
+    # stretches all three times alike.
     assert fair["ratio"] == pytest.approx((4 + 2.4) / (1 + 2.4), rel=0.3)
     assert 12 < fair["queue_packets"]["mean"] < 28
 
 
-def test_four_fast_flows_queue_four_alpha(target):
-    result = example("fast", target)
+def test_four_fast_flows_queue_four_alpha(target, tmp_path):
+    result = example("fast", target, tmp_path)
     # It is 4 alpha if each flow has seen the queue empty. If each joins behind the queue q' of
     # those before it, the sum of alpha / (q - q') is 1, and q is 1, 2.62, 4.59 and 6.84 alpha.
     assert 0.75 * 40 < result["queue_packets"]["mean"] < 68.4
@@ -50,7 +54,9 @@ def test_the_queue_follows_alpha_on_a_running_fabric(target, tmp_path):
             ).splitlines()
         ]
 
-    with Lab(scenario(tmp_path, "sender: fast", senders=2), target, "--traffic") as lab:
+    with Lab(
+        choose_pace(target, 50).scenario(tmp_path, "sender: fast", senders=2), target, "--traffic"
+    ) as lab:
         await_queue(lab.card["metrics"], 14, 28, port=3)
         before = connections()
         lab.apply("sender: {algorithm: fast, alpha: 40 pkt}")

@@ -11,6 +11,7 @@ import pytest
 
 from harness import ROOT, peers, quench, run
 from harness.lab import measure
+from harness.pace import choose_pace
 
 pytestmark = pytest.mark.full
 
@@ -27,8 +28,8 @@ def test_dctcp_does_as_in_ns3(tmp_path, senders):
 
 @pytest.mark.parametrize("target", ["bmv2"], indirect=True)
 @pytest.mark.parametrize("name", ["tail-drop", "dctcp", "qcn-udp", "qcn-cubic"])
-def test_the_demo_does_as_in_the_lab(target, name):
-    path = ROOT / f"examples/{name}.yaml"
+def test_the_demo_does_as_in_the_lab(target, tmp_path, name):
+    path = choose_pace(target, 100).example(tmp_path, name)
     both = json.loads(quench("sim", path, "--json").stdout), measure(path, target)
     queues, uses = (
         [one["queue_packets"]["mean"] for one in both],

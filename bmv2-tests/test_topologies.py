@@ -3,15 +3,14 @@
 import csv
 import json
 import re
-import shutil
 
 import pytest
 
-from harness import ROOT, quench
+from harness import quench
 from harness.lab import DCTCP, Lab, measure, scenario
+from harness.pace import choose_pace
 from harness.topologies import BMV2_IN_FULL_RUNS, LEAF_SPINE, PARKING_LOT, on_odd_fabric
 
-EXAMPLES = ROOT / "examples"
 QEQ = 22
 
 
@@ -130,8 +129,9 @@ def test_a_topology_that_is_too_large_for_a_lab_is_refused(tmp_path):
 @pytest.mark.full
 @pytest.mark.parametrize("kind", ["udp", "tcp"])
 def test_a_flow_into_a_free_port_keeps_its_rate(target, tmp_path, kind):
-    folder = shutil.copytree(EXAMPLES, tmp_path / "examples")
-    lines = (folder / "free-flow.yaml").read_text().replace("udp", kind).splitlines(keepends=True)
+    # The free port carries 100 Mb/s, and the slow one 10.
+    example = choose_pace(target, 100 + 10).example(tmp_path, "free-flow")
+    folder, lines = example.parent, example.read_text().replace("udp", kind).splitlines(True)
     (folder / "shared.yaml").write_text("".join(lines))
     (folder / "alone.yaml").write_text("".join(line for line in lines if "to: slow" not in line))
     alone, shared = (measure(folder / f"{name}.yaml", target) for name in ("alone", "shared"))
@@ -144,8 +144,9 @@ def test_a_flow_into_a_free_port_keeps_its_rate(target, tmp_path, kind):
 
 
 @pytest.mark.full
-def test_qcn_holds_an_incast_across_a_routed_fabric(target):
-    result = measure(EXAMPLES / "leaf-spine.yaml", target)
+def test_qcn_holds_an_incast_across_a_routed_fabric(target, tmp_path):
+    # The receiver's 50 Mb/s cross a leaf, a spine and another leaf.
+    result = measure(choose_pace(target, 3 * 50).example(tmp_path, "leaf-spine"), target)
     queue = result["queue_packets"]
     print(
         f" {result['port']}: utilization {result['utilization']:.3f}, mean {queue['mean']:.1f},"
