@@ -40,12 +40,12 @@ test-full: test build
 	cd bmv2-tests && $(SUDO) ../.venv/bin/python -m harness.debian
 	$(PYTEST) -m full -v -s
 
-# This rewrites docs/reference/, and adds what is new to promises/.
+# This rewrites docs/reference/, and adds what is new to compat/.
 reference: set-up-tests
 	cargo build --workspace --locked
-	$(SUDO) env RECORD=1 QUENCH="$(CURDIR)/target/debug/quench" .venv/bin/pytest bmv2-tests/test_promises.py
+	$(SUDO) env RECORD=1 QUENCH="$(CURDIR)/target/debug/quench" .venv/bin/pytest bmv2-tests/manual/test_compat.py
 
-# docs/figures.md has what these two print. They share the tests' harness.
+# docs/reference/figures.md has what these two print. They share the tests' harness.
 MEASURE := $(SUDO) env PYTHONPATH=bmv2-tests .venv/bin/python
 
 soak: set-up-tests build

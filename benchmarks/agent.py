@@ -1,6 +1,6 @@
 """The agent's latency, its cost to traffic that has no limiter, and its cost with 10,000 limiters.
 
-Each is measured beside its peer in the same run. docs/figures.md has the method.
+Each is measured beside its peer in the same run. docs/reference/figures.md has the method.
 """
 
 import argparse

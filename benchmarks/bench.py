@@ -1,4 +1,4 @@
-"""Measures Quench beside each peer that is installed. docs/figures.md has what this prints."""
+"""Measures Quench beside each peer that is installed. The manual has the figures."""
 
 import argparse
 import runpy

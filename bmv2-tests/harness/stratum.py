@@ -1,6 +1,6 @@
 """A P4Runtime server that behaves as Stratum does on a Tofino, for any P4Info.
 
-It follows the source of the revision that docs/stratum.md names, and forwards no packets.
+It follows the source of the revision that docs/guides/stratum.md names, and forwards no packets.
 """
 
 import queue

@@ -1,6 +1,6 @@
 """What users' programs depend on, read from the product.
 
-Each module gives one part of it as facts, which `promises/` keeps, and as a page of the reference.
+Each module gives one part of it as facts, which `compat/` keeps, and as a page of the reference.
 """
 
 import os
@@ -13,7 +13,7 @@ NOTICE = "<!-- `make reference` writes this page. -->\n"
 
 def keep(name, facts):
     """Every fact that was recorded must still hold. Recording only ever adds."""
-    path = ROOT / "promises" / f"{name}.txt"
+    path = ROOT / "compat" / f"{name}.txt"
     promised = set(path.read_text().splitlines()) if path.exists() else set()
     lost = sorted(promised - set(facts))
     assert not lost, f"users rely on these lines of {path}: {lost}"

@@ -9,10 +9,10 @@ from pathlib import Path
 import pytest
 
 from harness import QUENCH, inside, quench, run, wait_for
+from harness.certificates import Authority
 from harness.iperf import connect
 from harness.lab import DCTCP, QCN, Lab, policy, scenario
 from harness.thrift import Wide, thrift
-from test_security import Authority
 
 
 def faults(*where):

@@ -13,7 +13,7 @@ from harness import QUENCH, ROOT, quench, wait_for
 from harness.api import Agent
 from harness.fleet import marking
 
-FORMAT_1 = ROOT / "promises/state/format-1.sql"
+FORMAT_1 = ROOT / "compat/state/format-1.sql"
 
 
 def test_what_was_acknowledged_outlasts_a_kill_and_the_first_policy(fleet):

@@ -16,37 +16,19 @@ from harness.frames import (
     from_router,
     in_udp,
     ipv4,
-    mac,
-    octets,
     routed_notification,
     to_router,
 )
-from harness.p4runtime import P4INFO, Client, Push, route
+from harness.own_program import EXAMPLE, INFO, PROGRAM, install, to_host
+from harness.p4runtime import Client, Push
 
-EXAMPLE = ROOT / "examples/own-program"
-PROGRAM = (EXAMPLE / "compiled/router.json").read_bytes()
-INFO = text_format.Parse((EXAMPLE / "compiled/router.p4info.txtpb").read_text(), type(P4INFO)())
 BOTH = "ecn: {k: 0 pkt}, qcn: {qeq: 1 pkt, w: 2, sampling: 100%, at: enqueue}"
 INSERT = pb.Update.INSERT
-
-
-def to_host(number):
-    hop = bytes([number]), octets(mac(number))
-    return route(INFO, "RouterIngress.routes", f"10.0.0.{number}/32", "RouterIngress.forward", *hop)
 
 
 def session(number):
     entry = {"session_id": number, "replicas": [{"egress_port": 2, "instance": 1}]}
     return pb.Entity(packet_replication_engine_entry={"clone_session_entry": entry})
-
-
-def install(info=INFO, program=PROGRAM, entries=()):
-    """Pushes with an election id above the controller's, so that it cannot be in the way."""
-    with Client(1 << 63) as owner:
-        assert owner.standing() == 0
-        owner.push(program, info=info)
-        updates = [(INSERT, entity) for entity in [*map(to_host, (1, 2, 3)), *entries]]
-        assert owner.write(*updates) == [0] * len(updates)
 
 
 def assert_marks_and_notifies(bench):

@@ -14,7 +14,7 @@ from harness import QUENCH, ROOT, fetch, quench, wait_for
 from harness.lab import Lab, policy, scenario
 from surface import api, commands, keep, keys, leaves, metrics, publish, shape, tables
 
-FILES = ROOT / "promises/files"
+FILES = ROOT / "compat/files"
 EVERYTHING = "ecn: {k: 10 pkt}, qcn: {qeq: 22 pkt}, sender: {algorithm: dctcp, g: 1/8}"
 
 
@@ -61,7 +61,7 @@ def test_stored_files_open_and_mean_the_same(tmp_path):
 
 @pytest.mark.quiet
 def test_a_stored_result_opens_whole(tmp_path):
-    stored = ROOT / "promises/state/result"
+    stored = ROOT / "compat/state/result"
     shown = quench("compare", stored, "--out", tmp_path / "page.html").stdout
     figures = json.loads((stored / "result.json").read_text())
     assert f"{figures['queue_packets']['mean']:.1f}" in shown

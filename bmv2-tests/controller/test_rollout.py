@@ -13,8 +13,8 @@ from harness.api import Agent
 from harness.fleet import marking
 from harness.iperf import connect
 from harness.lab import DCTCP, QCN, Lab, policy, scenario
+from harness.own_program import install
 from harness.pace import choose_pace
-from test_own_program import install
 
 # The figures of ports move with the load on the machine.
 NO_PORT_GUARDS = ["--max-drop-rise=off", "--max-utilization-fall=off", "--max-queue-rise=off"]

@@ -1,47 +1,17 @@
 """Listeners, roles and certificates. The certificates are made as the manual says."""
 
-import re
 import shutil
-import ssl
 import urllib.error
-import urllib.request
 
-import grpc
 import pytest
 
-from harness import ROOT, quench, run, wait_for
+from harness import ROOT, quench, wait_for
 from harness.api import Agent, refusal
+from harness.certificates import Authority
 from harness.etcd import Etcd
 from harness.fleet import Fleet, marking
 
-GUIDE = (ROOT / "docs/guides/failover.md").read_text()
-RECIPE = re.search(r"```sh\n(.*?)```", GUIDE, re.S)[1]
 FABRIC = ["--fabric", ROOT / "examples/fabric.yaml"]
-
-
-class Authority:
-    def __init__(self, folder):
-        self.folder = folder
-        folder.mkdir()
-        run("sh", "-e", "-c", RECIPE, cwd=folder)
-        self.ca = folder / "ca.pem"
-
-    def files(self, name):
-        return self.ca, self.folder / f"{name}.pem", self.folder / f"{name}.key"
-
-    def flags(self, name, names=("--tls-ca", "--tls-cert", "--tls-key")):
-        return [word for pair in zip(names, self.files(name), strict=True) for word in pair]
-
-    def credentials(self, name):
-        ca, certificate, key = (path.read_bytes() for path in self.files(name))
-        return grpc.ssl_channel_credentials(ca, key, certificate)
-
-    def get(self, name, url):
-        context = ssl.create_default_context(cafile=self.ca)
-        context.load_cert_chain(*self.files(name)[1:])
-        handlers = urllib.request.ProxyHandler({}), urllib.request.HTTPSHandler(context=context)
-        with urllib.request.build_opener(*handlers).open(url, timeout=10) as page:
-            return page.read().decode()
 
 
 @pytest.fixture

@@ -27,7 +27,7 @@ from harness.frames import QCN_PORT, frame, mac, octets
 from harness.network import Network
 from harness.p4runtime import P4INFO, Client, Proxy, id_of, thresholds
 
-MANUAL = (ROOT / "docs/fabric.md").read_text().split("## Routed")[1]
+MANUAL = (ROOT / "docs/reference/fabric.md").read_text().split("## Routed")[1]
 LEAF1, LEAF2 = "06:00:00:00:00:01", "06:00:00:00:00:02"
 IPV4, IPV6 = IP(src="10.0.1.1", dst="10.0.2.1"), IPv6(src="fd00:1::1", dst="fd00:2::1")
 

@@ -1,4 +1,4 @@
-"""What the models expect, beside what the lab measures. `-s` prints docs/figures.md's table."""
+"""What the models expect, beside what the lab measures. `-s` prints the manual's figures."""
 
 import json
 

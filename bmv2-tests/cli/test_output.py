@@ -49,7 +49,7 @@ COMMANDS = {
     "sim": (SIM, "flows.csv"),
     "capture": ("sim s.yaml --capture s1:1=out/h1.pcap", "h1.pcap"),
     "sweep": ("sweep s.yaml --seeds 1 --out out", "sweep.csv"),
-    "compare": (f"compare {ROOT}/promises/state/result --out out/both.html", "both.html"),
+    "compare": (f"compare {ROOT}/compat/state/result --out out/both.html", "both.html"),
     "papers": ("papers --only qcn-fluid --out out", "qcn.yaml"),
     "analyze": (
         "analyze link --rate 100Mb/s --rtt 200ms --flows 20 --window 125 --out out",
@@ -306,7 +306,7 @@ def test_a_file_that_appears_during_the_work_stays_and_the_result_is_kept_too(he
 
 def earlier_release():
     """Unpacks the folders `run` and `sweep`, as release 0.1 wrote them."""
-    run("tar", "xzf", ROOT / "promises/state/folders-0.1.tar.gz")
+    run("tar", "xzf", ROOT / "compat/state/folders-0.1.tar.gz")
 
 
 def test_the_folders_of_an_earlier_release_open_and_are_replaced():
@@ -320,7 +320,7 @@ def test_the_folders_of_an_earlier_release_open_and_are_replaced():
     assert Path("run/result.json").read_text() == Path("out/result.json").read_text()
     assert "1 of 1 runs to make" in call("sweep s.yaml --seeds 1 --out sweep").stderr
     # This one has no report.
-    shutil.copytree(ROOT / "promises/state/result", "bare")
+    shutil.copytree(ROOT / "compat/state/result", "bare")
     call("sim s.yaml --out bare")
 
 
@@ -335,7 +335,7 @@ def test_a_users_file_in_an_earlier_releases_folder_is_not_taken_for_the_runs(na
 
 
 def test_a_stored_record_still_says_what_may_be_replaced():
-    shutil.copytree(ROOT / "promises/state/written", "stored")
+    shutil.copytree(ROOT / "compat/state/written", "stored")
     call("init stored")
     assert "profiles" in Path("stored/policy.yaml").read_text()
 

@@ -17,7 +17,7 @@ def route(prefix):
 def write_ledger(host, more="", boot=BOOT):
     """It gave cubic to 10.3.0.0/24, which had reno."""
     place = f"{boot} {Path('/proc/thread-self/ns/net').stat().st_ino}"
-    text = (ROOT / "promises/state/agent-format-1.routes").read_text()
+    text = (ROOT / "compat/state/agent-format-1.routes").read_text()
     (path := host.folder / "state/h1@nic.routes").parent.mkdir(exist_ok=True)
     path.write_text(text.replace("BOOT NAMESPACE", place) + more)
     return path

@@ -1,8 +1,10 @@
 """The agent's tests again on Debian's kernels, which have `fq`, VLANs and more tunnels."""
 
+from pathlib import Path
+
 import pytest
 
-from harness import ROOT, qemu
+from harness import qemu
 
 pytestmark = [pytest.mark.full, pytest.mark.timeout(1900)]
 
@@ -16,7 +18,7 @@ def kernel(request):
 
 def passes(kernel, pattern):
     """Runs the short tests of the files that match, and gives what they printed."""
-    files = sorted((ROOT / "bmv2-tests").glob(pattern))
+    files = sorted(Path(__file__).parent.glob(pattern))
     assert files
     outcome = qemu.boot(kernel, ".venv/bin/pytest", "-v", "-m", "not full", *files)
     assert outcome.status == 0, outcome.output

@@ -1,4 +1,4 @@
-"""The closed loop's targets, with default constants. `-s` prints the figures of docs/figures.md."""
+"""The closed loop's targets, with default constants. `-s` prints the manual's figures."""
 
 import itertools
 

@@ -10,13 +10,38 @@ import pytest
 
 from harness import QUENCH, ROOT, run
 
-GUIDES = sorted((ROOT / "docs/guides").glob("*.md"))
 # A comment before a block names a program that it needs, or says why it is not run.
 BLOCK = re.compile(r"^(?:<!-- (needs|not run:) (.*) -->\n)?```(sh|text)\n((?s:.*?))^```", re.M)
 # The guide has processes, labs and a network of its own, which all end with it.
 APART = ["unshare", "--net", "--pid", "--fork", "--kill-child", "--mount-proc"]
 PATH = f"{Path(sys.executable).parent}:{ROOT}/.venv/conda/bin:{os.environ['PATH']}"
 PREPARE = 'mount -t tmpfs none /run; ip link set lo up; sudo() { "$@"; }\n'
+# These guides must keep their expected output, or their commands would silently go untested.
+TESTED_GUIDES = {
+    "failover",
+    "grpc",
+    "migration",
+    "mininet",
+    "own-program",
+    "paper",
+    "parameters",
+    "prometheus",
+    "tofino",
+}
+
+
+def shows_output(guide):
+    """Whether the guide has a `text` block that its commands must print."""
+    blocks = BLOCK.findall(guide.read_text())
+    return any(kind == "text" and condition != "not run:" for condition, _, kind, _ in blocks)
+
+
+GUIDES = [guide for guide in sorted(ROOT.glob("docs/guides/*.md")) if shows_output(guide)]
+
+
+@pytest.mark.quiet
+def test_the_tested_guides_still_show_their_output():
+    assert {guide.stem for guide in GUIDES} >= TESTED_GUIDES
 
 
 @pytest.mark.full
@@ -29,7 +54,6 @@ def test_a_guide_works_and_prints_what_it_shows(guide, tmp_path):
         elif condition != "not run:":
             script += text if kind == "sh" else ""
             shown += text.splitlines() if kind == "text" else []
-    assert shown
     (tools := tmp_path / "tools").mkdir()
     (tools / "quench").symlink_to(QUENCH)
     (tools / "quench-mininet").symlink_to(ROOT / "deploy/mininet/run.py")

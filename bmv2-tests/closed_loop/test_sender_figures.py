@@ -1,4 +1,4 @@
-"""The senders in the closed loop. `-s` prints the figures of docs/figures.md."""
+"""The senders in the closed loop. `-s` prints the manual's figures."""
 
 import sys
 

@@ -1,4 +1,4 @@
-"""Labs of several switches. `-s` prints the figures of docs/figures.md."""
+"""Labs of several switches. `-s` prints the manual's figures."""
 
 import csv
 import json

@@ -167,7 +167,7 @@ def test_a_stranger_who_hangs_up_before_the_controller_looks_is_not_root(fleet):
 def test_the_authors_of_an_earlier_release_stay_and_are_not_verified(fleet):
     (fleet.folder / "state").mkdir()
     with contextlib.closing(sqlite3.connect(fleet.folder / "state/quench.db")) as database:
-        database.executescript((ROOT / "promises/state/format-1.sql").read_text())
+        database.executescript((ROOT / "compat/state/format-1.sql").read_text())
         rows = database.execute(
             "SELECT value FROM entries WHERE key LIKE 'revision/%' ORDER BY key"
         )

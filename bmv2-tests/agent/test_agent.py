@@ -132,7 +132,7 @@ def test_a_restart_goes_on_with_the_last_settings_and_confirms_nothing_by_them(h
 
 def test_settings_in_format_1_still_open(host):
     (state := host.folder / "state").mkdir()
-    shutil.copy(ROOT / "promises/state/agent-format-1.settings", state / "h1@nic.settings")
+    shutil.copy(ROOT / "compat/state/agent-format-1.settings", state / "h1@nic.settings")
     host.agent().printed("the stored settings")
     host.notify(CUT)
     assert host.rates() == {FLOW: 75e6}

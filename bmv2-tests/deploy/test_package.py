@@ -15,7 +15,7 @@ def test_it_installs_serves_reloads_upgrades_and_leaves_nothing():
     for name, version in (("first", "0~test1"), ("second", "0~test2")):
         made = run(ROOT / "scripts/deb.sh", version).stdout.strip()
         shutil.move(ROOT / made, debian.SYSTEM / f"srv/{name}.deb")
-    shutil.copy(ROOT / "bmv2-tests/package.sh", debian.SYSTEM / "srv")
+    shutil.copy(ROOT / "bmv2-tests/deploy/package.sh", debian.SYSTEM / "srv")
     outcome = qemu.boot(
         debian.KERNEL, "/bin/bash", "/srv/package.sh", system=debian.SYSTEM, patience=900
     )
