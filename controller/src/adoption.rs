@@ -1,7 +1,8 @@
 //! When the controller's files take the place of what is stored. A file that cannot be used gives a
 //! warning, and the stored revision stays in force.
 
-use quench_policy::{Policy, Source};
+use quench_policy::Policy;
+use quench_yaml::Source;
 use tokio::task::spawn_blocking;
 use tonic::{Code, Status};
 

@@ -4,8 +4,10 @@ use std::sync::Arc;
 
 use jiff::Timestamp;
 use quench_api::v1::RolloutOptions;
-use quench_policy::{Fabric, Policy, Problems, Source, printable};
+use quench_fabric::Fabric;
+use quench_policy::Policy;
 use quench_service::describe;
+use quench_yaml::{Problems, Source, printable};
 use tonic::Status;
 
 use crate::files::Parsed;
@@ -310,7 +312,7 @@ impl State {
             if Blob::of(&source).sha256 == held.file.sha256 {
                 return Ok(None);
             }
-            let value = Fabric::parse(&source)?;
+            let value = quench_targets::read_fabric(&source)?;
             Ok((meaning(&value) != held.meaning).then_some(Parsed { source, value }))
         })
         .await

@@ -12,8 +12,8 @@ use std::time::Duration;
 
 use anyhow::Result;
 use quench_api::v1::{PortCounters, SwitchCounters};
-use quench_congestion::units::{Bytes, Time};
-use quench_policy::fabric::Switch;
+use quench_fabric::Switch;
+use quench_units::{Bytes, Time};
 
 use self::cells::{Cells, Wanted};
 pub use self::drops::SETTLING;

@@ -6,7 +6,7 @@ use std::time::Duration;
 use jiff::Timestamp;
 use quench_api::v1::device::Kind;
 use quench_api::v1::{AgentActivity, Device, SwitchCounters};
-use quench_policy::printable;
+use quench_yaml::printable;
 use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, timeout_at};
 
@@ -54,7 +54,6 @@ pub struct HostCell {
 pub struct Stream {
     pub number: u64,
     pub metrics: Option<crate::server::discovery::Target>,
-    pub takes_questions: bool,
 }
 
 /// A time as the API gives it.
@@ -135,7 +134,7 @@ impl HostCell {
 pub async fn ask_agents(hosts: &[Arc<HostCell>], timeout: Duration) -> Vec<Option<AgentActivity>> {
     let question = |host: &Arc<HostCell>| {
         let is_connected = host.device.0.borrow().connected;
-        (is_connected && host.stream.borrow().takes_questions).then(|| {
+        is_connected.then(|| {
             let answer = host.activity.subscribe();
             host.question.notify_one();
             answer

@@ -1,6 +1,8 @@
 //! The files that the controller was started with.
 
-use quench_policy::{Fabric, Policy, Problems, Source};
+use quench_fabric::Fabric;
+use quench_policy::Policy;
+use quench_yaml::{Problems, Source};
 
 use crate::layout::meaning;
 use crate::state::Options;
@@ -37,7 +39,7 @@ impl Parsed<Policy> {
 impl Files {
     pub fn read(options: &Options) -> Self {
         let policy = options.policy.as_deref().map(|path| read(path, Policy::parse));
-        Self { fabric: read(&options.fabric, Fabric::parse), policy }
+        Self { fabric: read(&options.fabric, quench_targets::read_fabric), policy }
     }
 
     /// Both, or the errors of both. Whether the policy fits the fabric is not checked.
@@ -53,7 +55,7 @@ impl Files {
     pub fn parse_fabric(&self, stored: &Source) -> Result<Fabric, Problems> {
         match &self.fabric {
             Ok(file) if file.source.text() == stored.text() => Ok(file.value.clone()),
-            _ => Fabric::parse(stored),
+            _ => quench_targets::read_fabric(stored),
         }
     }
 }

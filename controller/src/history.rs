@@ -1,10 +1,10 @@
-//! The format of what is stored. `docs/operations.md` describes it.
+//! The format of what is stored. `docs/guides/operations.md` describes it.
 
 use std::collections::BTreeSet;
 
 use anyhow::{Result, bail, ensure};
 use jiff::Timestamp;
-use quench_policy::Source;
+use quench_yaml::Source;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};

@@ -3,8 +3,8 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use quench_policy::fabric::{Forwarding, Switch};
-use quench_policy::{Fabric, Source};
+use quench_fabric::{Fabric, Forwarding, Switch};
+use quench_yaml::Source;
 use sha2::{Digest, Sha256};
 
 use crate::devices::{HostCell, SwitchCell};

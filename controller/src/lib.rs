@@ -5,7 +5,6 @@
 mod adoption;
 mod changes;
 mod counters;
-pub mod describe;
 mod devices;
 mod files;
 mod history;

@@ -5,10 +5,11 @@ use std::sync::Arc;
 
 use quench_analysis::review::Review;
 use quench_api::v1::{Device, PortSettings, Setting};
-use quench_policy::pipeline::Contents;
-use quench_policy::{Plan, Policy, Problems, Source, names};
+use quench_describe::Resolved;
+use quench_policy::{Plan, Policy};
+use quench_targets::entries::PipelineEntries;
+use quench_yaml::{Problems, Source, names};
 
-use crate::describe::{self, Resolved};
 use crate::devices::{DeviceCell, holds};
 use crate::history::NoPolicy;
 use crate::layout::{Layout, meaning};
@@ -30,7 +31,7 @@ pub struct Revision {
 
 impl Revision {
     pub fn new(number: u64, source: Source, layout: Arc<Layout>) -> Result<Self, Problems> {
-        let (policy, plan) = Plan::read(&source, &layout.fabric)?;
+        let (policy, plan) = quench_targets::read_policy(&source, &layout.fabric)?;
         let settings = Settings::new(&plan, &layout.fabric);
         let (meaning, review) = (meaning(&policy), Review::new(&policy, &layout.fabric, &plan));
         Ok(Self {
@@ -64,7 +65,7 @@ impl Revision {
 
     /// The settings of a switch's ports, for people to read.
     pub fn ports(&self, switch: usize) -> Vec<PortSettings> {
-        let mut ports = describe::ports(self.resolved(), switch);
+        let mut ports = quench_describe::ports(self.resolved(), switch);
         if !self.manages_switch(switch) {
             let unknown = Setting { key: "no policy".into(), value: "left as found".into() };
             ports.iter_mut().for_each(|port| port.settings.push(unknown.clone()));
@@ -77,17 +78,18 @@ impl Revision {
     }
 
     pub fn warnings(&self) -> Vec<String> {
-        self.plan.warnings.iter().cloned().chain(self.review.warnings()).collect()
+        let warnings = quench_targets::warnings(&self.plan, &self.layout.fabric);
+        warnings.into_iter().chain(self.review.warnings()).collect()
     }
 
     /// With a `round`, the routes are those of that round of the layout's transition.
-    pub fn contents(&self, switch: usize, round: Option<usize>) -> Contents {
+    pub fn contents(&self, switch: usize, round: Option<usize>) -> PipelineEntries {
         let mut forwarding = Cow::Borrowed(&self.layout.forwarding[switch]);
         if let Some(router) = round.and_then(|round| self.layout.rounds.router(round, switch)) {
             forwarding.to_mut().router = Some(router.clone());
         }
         let own = &self.layout.fabric.switches[switch];
-        Contents::new(own, &self.plan.switches[switch], &forwarding, self.plan.packet_size)
+        PipelineEntries::new(own, &self.plan.switches[switch], &forwarding, self.plan.packet_size)
     }
 }
 

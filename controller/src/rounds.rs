@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use quench_policy::fabric::{Router, Transition};
+use quench_fabric::{Router, Transition};
 use tokio::sync::watch;
 use tokio::time::{Instant, timeout_at};
 

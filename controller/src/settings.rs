@@ -6,10 +6,10 @@ use ipnet::IpNet;
 use prost::Message;
 use prost::bytes::Bytes;
 use quench_api::v1;
-use quench_congestion::ethernet::Mac;
-use quench_policy::fabric::{Host, Switch};
+use quench_fabric::{Fabric, Host, Switch};
+use quench_policy::Plan;
 use quench_policy::plan::ReactionPlan;
-use quench_policy::{Fabric, Plan};
+use quench_units::ethernet::Mac;
 use sha2::{Digest, Sha256};
 
 use crate::revision::Revision;
@@ -132,7 +132,7 @@ impl Revision {
 
 #[cfg(test)]
 mod tests {
-    use quench_policy::Source;
+    use quench_yaml::Source;
 
     use super::*;
 
@@ -143,7 +143,7 @@ switches: [{name: s, address: 'a:1', target: embedded, ports: [{id: 1}]}]
 hosts:
 - {name: a, mac: '02:00:00:00:00:01', ip: 10.0.0.2, subnets: [0.0.0.0/0, '::/0']}
 - {name: b, mac: '02:00:00:00:00:02', ip: [10.0.0.3, 10.1.2.3], subnets: [10.1.0.0/16, 'fd00::/8']}";
-        let packed = prefixes(&Fabric::parse(&Source::new("fabric", text)).unwrap());
+        let packed = prefixes(&quench_targets::read_fabric(&Source::new("fabric", text)).unwrap());
         assert_eq!(packed.ipv4, [10, 0, 0, 2, 31, 10, 1, 0, 0, 16]);
         assert_eq!(packed.ipv6, [&[0xfd][..], &[0; 15], &[8]].concat());
     }

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use quench_api::v1::{Rollout, SwitchCounters};
-use quench_congestion::units::Time;
-use quench_policy::names;
+use quench_units::Time;
+use quench_yaml::names;
 use tokio::sync::{Mutex, watch};
 
 use crate::devices::SwitchCell;

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use quench_policy::Problems;
 use quench_service::describe;
+use quench_yaml::Problems;
 use tokio::sync::watch;
 
 use crate::files::Files;

@@ -19,17 +19,16 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use jiff::Timestamp;
-use quench_policy::fabric::{Pipeline, Switch, Tls};
-use quench_policy::pipeline::Contents;
+use quench_fabric::{Pipeline, Switch, Tls};
 use quench_service::{Address, Backoff, Dialer, describe, tls};
+use quench_targets::entries::PipelineEntries;
 use tokio::time::{Instant, sleep_until};
 use tonic::transport::Channel;
 use tonic::{Code, Status};
 
 use self::guest::Guest;
 use self::p4runtime::{Session, Twin};
-use crate::counters;
-use crate::counters::Ids;
+use crate::counters::{self, Ids};
 use crate::devices::SwitchCell;
 use crate::layout::same_endpoint;
 use crate::revision::{Desired, Revision};
@@ -59,7 +58,7 @@ impl Share {
         &self.0.layout.fabric.switches[self.1]
     }
 
-    fn contents(&self) -> Contents {
+    fn contents(&self) -> PipelineEntries {
         self.0.contents(self.1, self.2)
     }
 

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use anyhow::Result;
-use quench_policy::Source;
+use quench_yaml::Source;
 use tokio::sync::{Mutex, watch};
 use tokio::task::{AbortHandle, JoinSet, spawn_blocking};
 

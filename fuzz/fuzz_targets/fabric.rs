@@ -1,16 +1,18 @@
 #![no_main]
 
+use quench_fabric::Fabric;
 use quench_fuzz::{check_file, check_plan};
-use quench_policy::{Fabric, Plan, Source};
+use quench_policy::Plan;
+use quench_yaml::Source;
 
 const POLICY: &str = "version: 1
 profiles: {p: {ecn: {k: 1 KB}, qcn: {qeq: 1 ms}, sender: dctcp}}
 apply: [{profile: p}]";
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
-    let Some(fabric) = check_file(bytes, Fabric::parse) else { return };
+    let Some(fabric) = check_file(bytes, quench_targets::read_fabric) else { return };
     for policy in ["version: 1", POLICY] {
-        if let Ok((_, plan)) = Plan::read(&Source::new("policy", policy), &fabric) {
+        if let Ok((_, plan)) = quench_targets::read_policy(&Source::new("policy", policy), &fabric) {
             check_plan(&plan, &fabric);
         }
     }

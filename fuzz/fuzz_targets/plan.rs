@@ -4,8 +4,10 @@
 
 use std::sync::LazyLock;
 
+use quench_fabric::Fabric;
 use quench_fuzz::{FABRIC, POLICY, check_plan};
-use quench_policy::{Fabric, Plan, Source};
+use quench_policy::Plan;
+use quench_yaml::Source;
 use serde_json::Value;
 
 static FILES: LazyLock<[Value; 2]> =
@@ -35,8 +37,8 @@ libfuzzer_sys::fuzz_target!(|edits: Vec<(u8, u16, i8)>| {
         .into();
     }
     let [policy, fabric] = files.map(|file| Source::new("input", &file.to_string()));
-    let Ok(fabric) = Fabric::parse(&fabric) else { return };
-    if let Ok((_, plan)) = Plan::read(&policy, &fabric) {
+    let Ok(fabric) = quench_targets::read_fabric(&fabric) else { return };
+    if let Ok((_, plan)) = quench_targets::read_policy(&policy, &fabric) {
         check_plan(&plan, &fabric);
     }
 });

@@ -1,7 +1,9 @@
 #![no_main]
 
 use quench_fuzz::{check_file, check_plan};
-use quench_policy::{Plan, Scenario, Source};
+use quench_policy::Plan;
+use quench_scenario::Scenario;
+use quench_yaml::Source;
 
 const POLICY: &str = include_str!("../../examples/policies/qcn.yaml");
 
@@ -11,5 +13,5 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let Some(scenario) = check_file(bytes, parse) else { return };
     let fabric = scenario.fabric();
     assert_eq!(scenario.topology.delays().len(), fabric.hosts.len());
-    check_plan(&Plan::new(&scenario.policy, &fabric).unwrap(), &fabric);
+    check_plan(&quench_targets::plan(&scenario.policy, &fabric).unwrap(), &fabric);
 });

@@ -7,11 +7,11 @@ use std::sync::LazyLock;
 use libfuzzer_sys::arbitrary::{Result, Unstructured};
 use p4runtime_proto::config::P4Info;
 use p4runtime_proto::v1::{Entity, ForwardingPipelineConfig, Update};
-use quench_congestion::units::Time;
+use quench_dataplane::Switch;
 use quench_fuzz::entities::{damaged, entity};
 use quench_fuzz::switch::{FRAME, drain};
-use quench_switch::Switch;
 use quench_switch::handlers::{Found, Schema, read, verify, write};
+use quench_units::Time;
 
 macro_rules! config {
     ($($stem:literal),*) => {

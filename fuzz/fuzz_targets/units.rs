@@ -1,7 +1,7 @@
 #![no_main]
 
-use quench_congestion::units::{Bytes, Fraction, QueueSize, Rate, Time};
 use quench_fuzz::check_value;
+use quench_units::{Bytes, Fraction, QueueSize, Rate, Time};
 
 libfuzzer_sys::fuzz_target!(|text: &str| {
     check_value::<Rate>(text);

@@ -1,7 +1,7 @@
 #![no_main]
 
-use quench_policy::scenario::Arrivals;
-use quench_policy::{Scenario, Source};
+use quench_scenario::{Arrivals, Scenario};
+use quench_yaml::Source;
 
 const STAR: &str = "{kind: star, senders: 3, rate: 10 Gb/s, buffer: 100 pkt}";
 const WORKLOADS: [&str; 4] = [

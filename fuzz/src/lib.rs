@@ -6,13 +6,15 @@ pub mod switch;
 use std::fmt::{Debug, Display};
 use std::str::FromStr;
 
-use quench_congestion::units::ParseError;
-use quench_policy::pipeline::Contents;
-use quench_policy::{Fabric, Plan, Problems, Source};
+use quench_fabric::Fabric;
+use quench_policy::Plan;
+use quench_targets::entries::PipelineEntries;
+use quench_units::ParseError;
+use quench_yaml::{Problems, Source};
 use serde::Serialize;
 
-pub const POLICY: &str = include_str!("../../crates/policy/tests/samples/policy.yaml");
-pub const FABRIC: &str = include_str!("../../crates/policy/tests/samples/fabric.yaml");
+pub const POLICY: &str = include_str!("../../crates/scenario/tests/samples/policy.yaml");
+pub const FABRIC: &str = include_str!("../../crates/scenario/tests/samples/fabric.yaml");
 
 /// A value prints as text that parses back to it, and an error quotes the text and has a fix.
 pub fn check_value<T: FromStr<Err = ParseError> + Display + Debug + PartialEq>(text: &str) {
@@ -39,9 +41,9 @@ pub fn check_file<T: Serialize>(
 
 fn check_problems(problems: &Problems, source: &Source) {
     let lines = source.text().split(['\n', '\r']).count() as u32;
-    for problem in problems.iter().filter(|problem| &*problem.place.file == source.name()) {
-        assert!((1..=lines + 1).contains(&problem.place.line), "{problem}");
-        assert!(problem.place.column >= 1 && !problem.fix.is_empty(), "{problem}");
+    for problem in problems.iter().filter(|problem| &*problem.location.file == source.name()) {
+        assert!((1..=lines + 1).contains(&problem.location.line), "{problem}");
+        assert!(problem.location.column >= 1 && !problem.fix.is_empty(), "{problem}");
     }
     assert!(!problems.to_string().contains(|letter: char| letter.is_control() && letter != '\n'));
 }
@@ -50,7 +52,7 @@ fn check_problems(problems: &Problems, source: &Source) {
 pub fn check_plan(plan: &Plan, fabric: &Fabric) {
     for (at, forwarding) in fabric.forwarding().iter().enumerate() {
         let (switch, own) = (&fabric.switches[at], &plan.switches[at]);
-        let entries = Contents::new(switch, own, forwarding, fabric.packet_size).entries;
+        let entries = PipelineEntries::new(switch, own, forwarding, fabric.packet_size).entries;
         let mut keys: Vec<_> = entries.iter().map(|entry| (entry.table, &entry.key)).collect();
         keys.sort();
         assert!(keys.windows(2).all(|pair| pair[0] != pair[1]), "{keys:?}");

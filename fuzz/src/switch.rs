@@ -2,7 +2,7 @@
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 
-use quench_switch::Switch;
+use quench_dataplane::Switch;
 
 /// A TCP segment over IPv4, with a right checksum.
 pub const FRAME: [u8; 54] = *b"\0\0\0\0\0\x01\0\0\0\0\0\x02\x08\0\

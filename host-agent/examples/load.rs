@@ -8,8 +8,8 @@ use std::thread::sleep;
 
 use anyhow::{Result, bail};
 use nix::sys::socket::{setsockopt, sockopt};
-use quench_congestion::units::Time;
 use quench_linux::{FrameSender, Netlink, clock, process};
+use quench_units::Time;
 
 fn frames() -> Result<Vec<Vec<u8>>> {
     let (mut input, mut frames) = (Vec::new(), Vec::new());

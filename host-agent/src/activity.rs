@@ -1,9 +1,9 @@
 //! What the agent tells a controller that asks what it is doing.
 
 use quench_api::v1::{self, AgentActivity};
+use quench_limiter::validation::Outcome;
 use quench_linux::{Kind, Netlink, offload};
 
-use crate::hearing::Outcome;
 use crate::inspect::Limiter;
 use crate::reactor::Shared;
 use crate::sender::Census;
@@ -29,12 +29,12 @@ pub fn describe(interface: &str, core: &Shared, census: &Census) -> AgentActivit
             Limiter::new(limiter, core.limiters.reactions());
         v1::Limiter { traffic, point, phase, rate_bps, target_bps }
     });
-    let accepted = core.heard[Outcome::Accepted as usize];
+    let accepted = core.notification[Outcome::Accepted as usize];
     AgentActivity {
         interface: interface.into(),
         offloads: offloads.into_iter().map(Into::into).collect(),
         accepted,
-        refused: core.heard.iter().sum::<u64>() - accepted,
+        refused: core.notification.iter().sum::<u64>() - accepted,
         limiters,
         slowest: shown.collect(),
         connections: census.connections.clone(),

@@ -14,15 +14,15 @@ use detour::Detour;
 pub use detour::Pacer;
 use hooks::Hooks;
 pub use maps::{Report, Tally};
-use quench_congestion::ethernet::Mac;
 use quench_congestion::flow::Flow;
-use quench_congestion::units::{Bytes, Time};
+use quench_limiter::limiters::{Limit, Load, RateEnforcer, Slot};
+use quench_limiter::reactions::Reactions;
+use quench_limiter::traffic::Traffic;
 use quench_linux::{Link, Netlink};
+use quench_units::ethernet::Mac;
+use quench_units::{Bytes, Time};
 
 use crate::bpf::take_map;
-use crate::limiters::{Kernel, Limit, Load, Slot};
-use crate::reactions::Reactions;
-use crate::traffic::Traffic;
 
 const OBJECT: &[u8] = aya::include_bytes_aligned!("../bpf/compiled/datapath.bpf.o");
 /// A packet carries its slot in 15 bits.
@@ -167,7 +167,7 @@ impl Datapath {
     }
 }
 
-impl Kernel for Datapath {
+impl RateEnforcer for Datapath {
     fn open(&mut self, slot: Slot, limit: Limit) -> Result<()> {
         self.queues.set(slot.into(), maps::Queue::default(), 0)?;
         self.set(slot, limit)

@@ -2,11 +2,11 @@
 
 use anyhow::Result;
 use quench_api::v1::AgentSettings;
+use quench_limiter::reactions::Reactions;
 use quench_linux::Netlink;
 use quench_service::describe;
 
 use crate::limiting::Limiting;
-use crate::reactions::Reactions;
 use crate::reactor::Shared;
 use crate::sender::{Census, Ledger, Sender};
 use crate::{Config, bpf};

@@ -6,14 +6,15 @@ mod socket;
 pub use claim::interfaces;
 pub(crate) use claim::{claim, claim_port, try_claim};
 use quench_congestion::flow::Quoted;
-use quench_congestion::units::Time;
+use quench_units::Time;
 use serde::{Deserialize, Serialize};
 pub use socket::Client;
 pub(crate) use socket::serve;
 
+use quench_limiter::limiters::{self, Change};
+use quench_limiter::reactions::Reactions;
+
 use crate::Pacer;
-use crate::limiters::{self, Change};
-use crate::reactions::Reactions;
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct Status {

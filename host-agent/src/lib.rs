@@ -5,21 +5,17 @@ mod activity;
 mod algorithm;
 mod bpf;
 mod datapath;
-pub mod hearing;
 mod host;
 pub mod inspect;
 mod leftovers;
-pub mod limiters;
 mod limiting;
 mod maintenance;
 mod metrics;
 mod privileges;
-pub mod reactions;
 mod reactor;
 mod saved;
 mod sender;
 mod state;
-pub mod traffic;
 mod watch;
 
 use std::path::PathBuf;
@@ -77,7 +73,6 @@ impl Agent {
             report: channel::Sender::new(AgentReport {
                 name: name.clone(),
                 metrics_url,
-                takes_questions: true,
                 ..Default::default()
             }),
             status: channel::Sender::new(Status {

@@ -7,13 +7,13 @@ use std::os::unix::net::UnixListener;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use bypass::Bypass;
+use quench_limiter::limiters::Slot;
+use quench_limiter::reactions::Reactions;
 use quench_linux::{Link, Netlink, clock, stacked_on};
 use uplink::Uplink;
 
 use crate::datapath::{Datapath, Pacer};
 use crate::inspect;
-use crate::limiters::Slot;
-use crate::reactions::Reactions;
 use crate::reactor::{Reactor, Shared};
 
 /// Dropping it ends every limit, and removes the data path.

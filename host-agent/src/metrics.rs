@@ -1,9 +1,9 @@
 //! The agent's `/metrics`. `make reference` lists them in the manual.
 
+use quench_limiter::validation::Outcome;
 use quench_service::metrics::{Name, Page};
 
 use crate::datapath::Datapath;
-use crate::hearing::Outcome;
 use crate::reactor::Core;
 use crate::sender::Census;
 
@@ -23,7 +23,7 @@ pub fn page(revision: u64, core: &Core, census: &Census) -> Page {
     let mut page = Page::default();
     page.gauge(REVISION, &[], revision as f64);
     for (outcome, word) in Outcome::ALL {
-        page.counter(NOTIFICATIONS, &[("outcome", word)], core.heard[outcome as usize]);
+        page.counter(NOTIFICATIONS, &[("outcome", word)], core.notification[outcome as usize]);
     }
     page.counter(SENT, &[], core.sent);
     let tally = core.datapath.as_ref().map(Datapath::tally).unwrap_or_default();

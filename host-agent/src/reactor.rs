@@ -6,14 +6,14 @@ use std::thread::JoinHandle;
 
 use anyhow::Result;
 use nix::sys::eventfd::{EfdFlags, EventFd};
-use quench_congestion::units::Time;
+use quench_limiter::limiters::{Limiters, Slot};
+use quench_limiter::validation::Identity;
 use quench_linux::{FrameSender, Link, clock, process, wait_for_input};
+use quench_units::Time;
 use tokio::sync::broadcast;
 
 use crate::datapath::{Datapath, Report, Reports};
-use crate::hearing::Identity;
 use crate::inspect::Event;
-use crate::limiters::{Limiters, Slot};
 
 /// A thread that hangs or dies stops renewing the lease, and so all limits end.
 const LEASE: Time = Time::from_millis(1500);
@@ -31,7 +31,7 @@ pub struct Core {
     /// Why the thread gave up.
     pub failure: Option<anyhow::Error>,
     /// By outcome.
-    pub heard: [u64; 4],
+    pub notification: [u64; 4],
     /// DCQCN's notifications.
     pub sent: u64,
     pub trace: broadcast::Sender<Event>,
@@ -47,7 +47,7 @@ impl Shared {
             identity: Identity::default(),
             datapath: None,
             failure: None,
-            heard: [0; 4],
+            notification: [0; 4],
             sent: 0,
             trace: broadcast::Sender::new(TRACE_BACKLOG),
         })))
@@ -125,11 +125,13 @@ impl Core {
         match report {
             Report::CycleEnded(slot) => self.limiters.on_cycle_end(slot, now, datapath)?,
             Report::Notification(frame) => {
-                let outcome = match self.identity.hear(&frame) {
-                    Ok(heard) => self.limiters.on_notification(heard, now, datapath)?,
+                let outcome = match self.identity.validate(&frame) {
+                    Ok(notification) => {
+                        self.limiters.on_notification(notification, now, datapath)?
+                    }
                     Err(outcome) => outcome,
                 };
-                self.heard[outcome as usize] += 1;
+                self.notification[outcome as usize] += 1;
             }
             Report::Marked(frame) => {
                 if let Some(answer) = self.identity.answer(&frame) {

@@ -1,18 +1,10 @@
-use std::{env, error::Error, fs, path::PathBuf};
-
-use prost::Message;
+use std::error::Error;
 
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo::rerun-if-changed=proto");
     let files = ["controller", "agents", "queues"].map(|name| format!("quench/v1/{name}.proto"));
-    let descriptors = protox::compile(files, ["proto"])?;
-    let out = PathBuf::from(env::var("OUT_DIR")?);
-    fs::write(out.join("descriptors.bin"), descriptors.encode_to_vec())?;
     tonic_prost_build::configure()
-        .btree_map(".")
-        .message_attribute(".", "#[derive(serde::Serialize)]")
-        .field_attribute("Device.kind", r#"#[serde(serialize_with = "crate::kind_as_word")]"#)
-        .field_attribute("Rollout.state", r#"#[serde(serialize_with = "crate::state_as_word")]"#)
-        .compile_fds(descriptors)?;
+        .extern_path(".quench.v1", "::quench_messages::v1")
+        .compile_fds(protox::compile(files, ["proto"])?)?;
     Ok(())
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use quench_congestion::units::Time;
+use quench_units::Time;
 
 /// For how long counts must stand still before what did not leave counts as dropped.
 pub const SETTLING: Duration = Duration::from_millis(500);

@@ -29,13 +29,13 @@ const NAMES: [(Counter, &str); 14] = [
     (Counter::Late, "quench_queue_late"),
     (Counter::Taken, "quench_queue_taken"),
     (Counter::Depths, "quench_queue_depth"),
-    (Counter::Marks, quench_policy::pipeline::MARKS),
+    (Counter::Marks, quench_targets::v1model::MARKS),
     (Counter::Samples, "quench_qcn_samples"),
     (Counter::Requests, "quench_qcn_requests"),
-    (Counter::Notifications, quench_policy::pipeline::NOTIFICATIONS),
+    (Counter::Notifications, quench_targets::v1model::NOTIFICATIONS),
     (Counter::Refused, "quench_qcn_refused"),
     (Counter::Unroutable, "quench_unroutable"),
-    (Counter::ProtectionDrops, quench_policy::pipeline::PROTECTION_DROPS),
+    (Counter::ProtectionDrops, quench_targets::v1model::PROTECTION_DROPS),
 ];
 
 /// These mean something only together: without the depths, all that was offered would be a drop.
@@ -65,7 +65,7 @@ impl Ids {
 
 #[cfg(test)]
 mod tests {
-    use quench_policy::tofino::Chip;
+    use quench_targets::tofino::Chip;
 
     use super::*;
     use crate::switch::dialect::{Dialect, P4INFO};

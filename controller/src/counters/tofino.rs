@@ -6,10 +6,10 @@
 use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
 
-use quench_congestion::ethernet::frame_size;
-use quench_congestion::units::{Bytes, Time};
-use quench_policy::fabric::{Port, Switch};
-use quench_policy::tofino::{self, BINS, BRIDGE_BYTES, COLORS, Chip, FCS_BYTES};
+use quench_fabric::{Port, Switch};
+use quench_targets::tofino::{self, BINS, BRIDGE_BYTES, COLORS, Chip, FCS_BYTES};
+use quench_units::ethernet::frame_size;
+use quench_units::{Bytes, Time};
 
 use super::cells::{Cells, Wanted};
 use super::drops::Drops;

@@ -4,9 +4,9 @@ use std::collections::{BTreeMap, HashMap};
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use quench_congestion::ethernet::frame_size;
-use quench_congestion::units::{Bytes, Time};
-use quench_policy::fabric::{MAX_BUFFER, Port, Switch};
+use quench_fabric::{MAX_BUFFER, Port, Switch};
+use quench_units::ethernet::frame_size;
+use quench_units::{Bytes, Time};
 
 use super::cells::{Cells, Wanted};
 use super::drops::{Drops, SETTLING};

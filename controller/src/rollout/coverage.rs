@@ -2,8 +2,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use quench_policy::fabric::{Port, Switch};
-use quench_policy::{names, printable};
+use quench_fabric::{Port, Switch};
+use quench_yaml::{names, printable};
 
 use super::Progress;
 use super::scope::Scope;

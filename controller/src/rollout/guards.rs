@@ -50,7 +50,7 @@ impl Guards {
                 .then(|| format!("on {switch} port {port}, {}", breaches.join("; ")))
         });
         let hosts = self.max_host_fall.map(|limit| host_guard::judge(limit, before, after));
-        let host_guard::Findings { failures, gaps } = hosts.unwrap_or_default();
+        let host_guard::ProblemSet { failures, gaps } = hosts.unwrap_or_default();
         let found = [summary(failed_ports, "port"), summary(failures.into_iter(), "host")];
         let reason = found.into_iter().flatten().reduce(|ports, hosts| ports + "; " + &hosts);
         reason.map_or(Ok(gaps), Err)

@@ -5,10 +5,10 @@
 
 use std::collections::BTreeMap;
 
-use quench_analysis::study::figures::amount;
 use quench_api::window::carries_data;
-use quench_congestion::units::Rate;
-use quench_policy::names;
+use quench_plot::format::amount;
+use quench_units::Rate;
+use quench_yaml::names;
 
 use super::survey::{HostTraffic, Load, Survey};
 
@@ -18,7 +18,7 @@ const ACTIVE: f64 = 0.01;
 const STOPPED: f64 = 1e-5;
 
 #[derive(Default)]
-pub struct Findings {
+pub struct ProblemSet {
     /// One for each host that failed.
     pub failures: Vec<String>,
     /// A host whose traffic has stopped may have finished, or may be cut off. No counter says which.
@@ -63,7 +63,7 @@ fn contenders<'a>(before: &'a Survey, after: &Survey, direction: Direction) -> V
 ///
 /// Hosts behind a slow link all have less than the fabric's equal share. So a host also passes if
 /// half of what it lost went to hosts that it is now within `max_fall` of.
-pub fn judge(max_fall: f64, before: &Survey, after: &Survey) -> Findings {
+pub fn judge(max_fall: f64, before: &Survey, after: &Survey) -> ProblemSet {
     let (kept, mut failures, mut stopped) = (1.0 - max_fall, BTreeMap::new(), Vec::new());
     for (verb, direction) in DIRECTIONS {
         let hosts = contenders(before, after, direction);
@@ -100,7 +100,7 @@ pub fn judge(max_fall: f64, before: &Survey, after: &Survey) -> Findings {
         names::list(stopped.iter().copied())
     );
     let gaps = Vec::from_iter((!stopped.is_empty()).then_some(gap));
-    Findings { failures: failures.into_values().collect(), gaps }
+    ProblemSet { failures: failures.into_values().collect(), gaps }
 }
 
 #[cfg(test)]
@@ -161,7 +161,7 @@ mod tests {
         before.bottleneck_bps = Some(10_000_000);
         assert_eq!(judge(0.8, &before, &after).failures.len(), 1, "it had 9% of the bottleneck");
         after.hosts.get_mut("h1").unwrap().sent.late_bps = 0;
-        let Findings { failures, gaps } = judge(0.8, &before, &after);
+        let ProblemSet { failures, gaps } = judge(0.8, &before, &after);
         assert!(failures.is_empty() && gaps[0].starts_with("the traffic of h1 has stopped"));
     }
 

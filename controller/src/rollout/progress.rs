@@ -4,7 +4,8 @@ use std::collections::HashSet;
 use std::time::Duration;
 
 use quench_api::v1::{self, RolloutOptions, rollout};
-use quench_policy::{Fabric, printable};
+use quench_fabric::Fabric;
+use quench_yaml::printable;
 use serde::{Deserialize, Serialize};
 
 use super::coverage::Coverage;
@@ -185,7 +186,7 @@ impl Progress {
 mod tests {
     use proptest::prelude::*;
     use proptest::test_runner::RngSeed;
-    use quench_policy::Source;
+    use quench_yaml::Source;
 
     use super::*;
 
@@ -195,7 +196,7 @@ mod tests {
         let text = format!("{{version: 1, switches: [{}]}}", all.join(","));
         let canaries = canaries.iter().map(|n| format!("s{n}")).collect();
         let options = RolloutOptions { canaries, batch, ..RolloutOptions::default() };
-        Progress::new(&options, 2, &Fabric::parse(&Source::new("f", &text)).unwrap())
+        Progress::new(&options, 2, &quench_targets::read_fabric(&Source::new("f", &text)).unwrap())
     }
 
     #[test]

@@ -2,8 +2,9 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use quench_describe::switch_changes;
+
 use super::Progress;
-use crate::describe::switch_changes;
 use crate::revision::Revision;
 
 /// Switches and hosts are given by their positions in the fabric.

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use quench_api::v1::{Device, SwitchCounters};
-use quench_policy::Source;
+use quench_yaml::Source;
 use tokio::task::spawn_blocking;
 use tokio::time::{Instant, sleep, timeout_at};
 use tonic::Status;

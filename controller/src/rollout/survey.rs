@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use quench_api::v1::{PortCounters, SwitchCounters};
 use quench_api::window::PortWindow;
-use quench_congestion::units::{Bytes, Rate};
-use quench_policy::fabric::{Peer, Switch};
+use quench_fabric::{Peer, Switch};
+use quench_units::{Bytes, Rate};
 use serde::{Deserialize, Serialize};
 
 /// Below this, utilization follows the applications and not the policy.
@@ -139,8 +139,8 @@ impl Survey {
 
 #[cfg(test)]
 mod tests {
-    use quench_congestion::units::Packets;
-    use quench_policy::fabric::Port;
+    use quench_fabric::Port;
+    use quench_units::Packets;
 
     use super::*;
 

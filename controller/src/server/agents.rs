@@ -5,9 +5,9 @@ use std::sync::Arc;
 use prost::bytes::Bytes;
 use quench_api::v1::agents_server::Agents;
 use quench_api::v1::{AgentReport, AgentSettings};
-use quench_policy::printable;
 use quench_service::stream::{self, Answers};
 use quench_service::{Caller, Need};
+use quench_yaml::printable;
 use tokio::sync::watch;
 use tonic::{Request, Response, Status, Streaming};
 
@@ -38,8 +38,7 @@ impl Agents for Api {
     ) -> Result<Response<Self::WatchStream>, Status> {
         let caller = Caller::of(&request)?;
         let mut reports = request.into_inner();
-        let AgentReport { name, metrics_url, takes_questions, .. } =
-            reports.message().await?.unwrap_or_default();
+        let AgentReport { name, metrics_url, .. } = reports.message().await?.unwrap_or_default();
         caller.may(Need::Agent(&name)).await?;
         let state = self.0.borrow().leading()?;
         let layout = state.desired().layout().clone();
@@ -48,8 +47,7 @@ impl Agents for Api {
         let mut number = 0;
         cell.stream.send_modify(|stream| {
             number = stream.number + 1;
-            *stream =
-                Stream { number, metrics: Target::new(&metrics_url, caller.ip), takes_questions };
+            *stream = Stream { number, metrics: Target::new(&metrics_url, caller.ip) };
             cell.device.update(|d| (d.connected, d.revision, d.error) = (true, 0, String::new()));
         });
         let (outbox, response) = Outbox::open();
@@ -107,7 +105,7 @@ impl Attendant {
         }
         sent.revision = revision.number;
         let settings = revision.settings(host);
-        if settings.no_policy && self.cell.stream.borrow().takes_questions {
+        if settings.no_policy {
             return Ok(Some((AgentSettings { is_question: true, ..settings }, Bytes::new())));
         }
         let lists = &revision.settings.lists;
@@ -121,7 +119,6 @@ impl Attendant {
     ) -> Result<(), Status> {
         let (mut desired, mut sent) = (self.state.desired.subscribe(), Sent::default());
         desired.mark_changed();
-        let takes_questions = self.cell.stream.borrow().takes_questions;
         loop {
             tokio::select! {
                 biased;
@@ -144,7 +141,7 @@ impl Attendant {
                         (device.error, device.warning) = (report.error, report.warning);
                     });
                 }
-                () = self.cell.question.notified(), if takes_questions => {
+                () = self.cell.question.notified() => {
                     let Some(room) = outbox.reserve().await else { return Ok(()) };
                     room.send(&AgentSettings { is_question: true, ..Default::default() });
                 }

@@ -5,13 +5,13 @@ use std::time::Duration;
 
 use quench_api::v1::controller_server::Controller;
 use quench_api::v1::{self, ApplyPolicyResponse};
-use quench_policy::Source;
+use quench_describe;
 use quench_service::{Caller, Need};
+use quench_yaml::Source;
 use tokio::sync::watch;
 use tonic::{Request, Response, Status};
 
 use crate::changes::{Asker, Outcome, checked, store_failed};
-use crate::describe;
 use crate::devices::in_seconds;
 use crate::history::{Cause, Continuation, Hold, Record};
 use crate::rollout::Resumption;
@@ -139,8 +139,8 @@ impl Controller for Api {
             Ok(v1::DiffPolicyResponse {
                 revision: desired.current.number,
                 changed: !next.means_the_same(&desired.current),
-                ports: describe::port_changes(before, after),
-                hosts: describe::host_changes(before, after),
+                ports: quench_describe::port_changes(before, after),
+                hosts: quench_describe::host_changes(before, after),
                 warnings: next.warnings().into_iter().chain(desired.no_policy_warning()).collect(),
                 notes: next.review.notes.clone(),
             })

@@ -4,9 +4,9 @@ use jiff::Timestamp;
 use quench_analysis::review::Review;
 use quench_api::v1::device::Kind;
 use quench_api::v1::{Device, PortCounters, rollout};
-use quench_congestion::units::{Bytes, Packets};
 use quench_policy::plan::SwitchPlan;
 use quench_service::metrics::{Name, Page};
+use quench_units::{Bytes, Packets};
 
 use crate::counters::{Counter, Discards};
 use crate::devices::{Work, holds};
@@ -224,11 +224,11 @@ fn thresholds(page: &mut Page, switch: &SwitchPlan, packet_size: Bytes) {
         for class in &port.classes {
             let dscp = class.dscp.to_string();
             let labels = [labels[0], labels[1], ("dscp", &dscp), ("profile", &class.profile)];
-            if let Some(ecn) = class.ecn {
+            if let Some(ecn) = class.mechanisms.ecn {
                 page.gauge(ECN_MIN, &labels, bytes(ecn.min));
                 page.gauge(ECN_MAX, &labels, bytes(ecn.max));
             }
-            if let Some(qcn) = class.qcn {
+            if let Some(qcn) = class.mechanisms.qcn {
                 page.gauge(QEQ, &labels, bytes(qcn.qeq));
             }
         }

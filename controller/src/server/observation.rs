@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use quench_api::v1::{Device, HostObservation, Observation, PortFacts, SwitchObservation};
 use quench_congestion::qcn::Algorithm;
-use quench_policy::fabric::Port;
-use quench_policy::pipeline;
+use quench_fabric::Port;
+use quench_policy::DscpSet;
 use quench_policy::plan::{Class, PortPlan};
-use quench_policy::policy::DscpSet;
+use quench_targets::v1model;
 
 use crate::counters::Counter;
 use crate::devices::{DeviceCell, ask_agents, holds};
@@ -40,7 +40,7 @@ pub async fn take(state: &State) -> Observation {
         let counts_depths = cell.supplement.borrow().ids.of(Counter::Depths).is_some();
         SwitchObservation {
             name: switch.name.clone(),
-            target: switch.target.name().into(),
+            target: switch.target.name.into(),
             address: switch.address.clone(),
             netns: switch.netns.as_ref().map_or(String::new(), |path| path.display().to_string()),
             error: trouble(&cell.device, held.number),
@@ -88,8 +88,8 @@ fn trouble(cell: &DeviceCell, wanted: u64) -> String {
 
 fn facts((port, plan): (&Port, &PortPlan)) -> PortFacts {
     let by_depth = |class: &&Class| {
-        let mechanisms = class.mechanisms();
-        mechanisms.virtual_queue.is_none() && mechanisms.average.is_none()
+        let mechanisms = class.mechanisms;
+        mechanisms.virtual_queue.is_none() && mechanisms.ecn.is_none_or(|ecn| ecn.weight.is_none())
     };
     let classes = || plan.classes.iter();
     let managed = classes().filter(|class| class.is_active()).fold(0, |all, it| all | it.dscp.0);
@@ -99,9 +99,12 @@ fn facts((port, plan): (&Port, &PortPlan)) -> PortFacts {
         peer: port.peer.as_ref().map_or(String::new(), ToString::to_string),
         rate_bps: port.rate.map(|rate| rate.0),
         buffer_packets: port.buffer.0,
-        mark_packets: classes().filter(by_depth).filter_map(|it| Some(it.ecn?.max.0)).max(),
-        qeq_packets: classes().filter_map(|class| Some(class.qcn?.qeq.0)).max(),
-        mixed_packets: pipeline::mixed_depth(plan).unwrap_or_default().0,
+        mark_packets: classes()
+            .filter(by_depth)
+            .filter_map(|it| Some(it.mechanisms.ecn?.max.0))
+            .max(),
+        qeq_packets: classes().filter_map(|class| Some(class.mechanisms.qcn?.qeq.0)).max(),
+        mixed_packets: v1model::mixed_depth(plan).unwrap_or_default().0,
         unmanaged_dscp: unmanaged.map_or(String::new(), |set| set.to_string()),
     }
 }

@@ -5,13 +5,13 @@ use std::sync::LazyLock;
 use std::time::Duration;
 
 use p4runtime_proto::config::P4Info;
-use quench_policy::fabric::Target;
-use quench_policy::pipeline;
-use quench_policy::tofino::{self, Chip};
+use quench_fabric::Target;
+use quench_targets::tofino::{self, Chip};
+use quench_targets::v1model;
 
 use crate::switch::entities::Value;
 
-pub static P4INFO: LazyLock<P4Info> = LazyLock::new(|| compiled(pipeline::P4INFO));
+pub static P4INFO: LazyLock<P4Info> = LazyLock::new(|| compiled(v1model::P4INFO));
 static TOFINO_1: LazyLock<P4Info> = LazyLock::new(|| compiled(Chip::Tofino1.p4info()));
 static TOFINO_2: LazyLock<P4Info> = LazyLock::new(|| compiled(Chip::Tofino2.p4info()));
 
@@ -29,10 +29,7 @@ pub enum Dialect {
 
 impl Dialect {
     pub fn of(target: &Target) -> Self {
-        match target {
-            Target::Embedded | Target::Bmv2 { .. } => Self::Bmv2,
-            Target::Tofino { chip, .. } => Self::Stratum(*chip),
-        }
+        Chip::of(target).map_or(Self::Bmv2, Self::Stratum)
     }
 
     /// That of this release's program.
@@ -47,7 +44,7 @@ impl Dialect {
     /// In the order of writing.
     pub fn tables(self) -> &'static [&'static str] {
         match self {
-            Self::Bmv2 => &pipeline::TABLES,
+            Self::Bmv2 => &v1model::TABLES,
             Self::Stratum(_) => &tofino::TABLES,
         }
     }
@@ -55,7 +52,10 @@ impl Dialect {
     /// Whether a policy fills this one of its tables. The others follow from the fabric.
     pub fn holds_policy(self, table: &str) -> bool {
         match self {
-            Self::Bmv2 => pipeline::CONTROL_TABLES.contains(&table) && table != pipeline::TRUSTED,
+            Self::Bmv2 => {
+                v1model::CONTROLS.iter().any(|it| it.table == table)
+                    && table != quench_targets::entries::TRUSTED
+            }
             Self::Stratum(_) => tofino::POLICY_TABLES.contains(&table),
         }
     }
@@ -63,7 +63,7 @@ impl Dialect {
     /// The clone sessions that Quench owns.
     pub fn sessions(self) -> RangeInclusive<u32> {
         match self {
-            Self::Bmv2 => pipeline::CLONE_SESSIONS,
+            Self::Bmv2 => v1model::CLONE_SESSIONS,
             Self::Stratum(_) => tofino::CLONE_SESSIONS,
         }
     }

@@ -11,7 +11,7 @@ use p4runtime_proto::v1::entity::Entity as Kind;
 use p4runtime_proto::v1::field_match::{Exact, FieldMatchType, Lpm};
 use p4runtime_proto::v1::packet_replication_engine_entry::Type as Replication;
 use p4runtime_proto::v1::{self, Entity, Replica, TableEntry, table_action};
-use quench_policy::pipeline::Entry;
+use quench_targets::entries::Entry;
 
 /// Ids and their values, sorted.
 type Fields = Vec<(u32, u128)>;

@@ -5,30 +5,13 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
 use p4runtime_proto::config::{P4Info, Table};
-use quench_policy::pipeline::{
-    AVERAGES, CLASSES, CONTROL_TABLES, Contents, ECN, GROUPS, MONITORS, QCN, RCP, REM, TRUSTED,
-    VIRTUAL_QUEUES,
-};
+use quench_targets::entries::PipelineEntries;
+use quench_targets::v1model::{CONTROLS, GROUPS, IncludableControl, MONITORS};
 
 use crate::switch::dialect::P4INFO;
 use crate::switch::entities::{self, Key};
 use crate::switch::p4runtime::Session;
-use crate::switch::reconcile;
-use crate::switch::shapes;
-
-/// The control that has each table, and its file.
-const CONTROLS: [(&str, &str, &str); 10] = [
-    (VIRTUAL_QUEUES, "QuenchVirtualQueue", "virtual_queue.p4"),
-    (AVERAGES, "QuenchAverage", "average.p4"),
-    (REM, "QuenchRemMarker", "rem.p4"),
-    (RCP, "QuenchRcp", "rcp.p4"),
-    (ECN, "QuenchEcnMarker", "ecn.p4"),
-    (QCN, "QuenchCongestionPoint", "qcn.p4"),
-    (MONITORS, "QuenchSourceMonitor", "unresponsive.p4"),
-    (GROUPS, "QuenchAdmission", "protection.p4"),
-    (CLASSES, "QuenchClassifier", "classes.p4"),
-    (TRUSTED, "QuenchGuard", "guard.p4"),
-];
+use crate::switch::{reconcile, shapes};
 
 #[derive(Default)]
 pub struct Guest {
@@ -44,16 +27,17 @@ pub fn has(info: &P4Info, table: &str) -> bool {
 
 /// Those of Quench's tables that the program has.
 pub fn tables(info: &P4Info) -> impl Iterator<Item = &'static str> {
-    CONTROL_TABLES.into_iter().filter(|table| has(info, table))
+    CONTROLS.iter().map(|control| control.table).filter(|table| has(info, table))
 }
 
 /// What a program lacks of the protection that the `wanted` entries would give. A policy is in force
 /// without it, so it is a warning.
-pub fn missing_protection(info: &P4Info, wanted: &Contents) -> Option<String> {
+pub fn missing_protection(info: &P4Info, wanted: &PipelineEntries) -> Option<String> {
     let is_missing =
         |table| !has(info, table) && wanted.entries.iter().any(|entry| entry.table == table);
-    let missing = |table| CONTROLS.into_iter().find(|row| row.0 == table && is_missing(table));
-    let (table, control, file) = missing(GROUPS).or_else(|| missing(MONITORS))?;
+    let missing = |table| CONTROLS.iter().find(|it| it.table == table && is_missing(table));
+    let IncludableControl { table, name: control, file } =
+        missing(GROUPS).or_else(|| missing(MONITORS))?;
     Some(format!(
         "its program has no table {table}, so traffic that ignores marks or notifications can \
          starve the rest; apply {control} of <quench/{file}> there"
@@ -81,11 +65,11 @@ impl Guest {
     }
 
     /// Gives the program, if it can hold what is `wanted`.
-    pub fn expect(&mut self, wanted: &Contents) -> Result<Arc<P4Info>> {
+    pub fn expect(&mut self, wanted: &PipelineEntries) -> Result<Arc<P4Info>> {
         let info = self.info.clone().context(
             "it has no pipeline; push your program over P4Runtime, or remove `pipeline: external`",
         )?;
-        for (table, control, file) in CONTROLS {
+        for &IncludableControl { table, name: control, file } in &*CONTROLS {
             let mut entries = wanted.entries.iter().filter(|entry| entry.table == table);
             if has(&info, table) {
                 ensure!(

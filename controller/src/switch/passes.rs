@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use jiff::Timestamp;
-use quench_policy::fabric::{Pipeline, Target};
-use quench_policy::tofino::Chip;
+use quench_fabric::Pipeline;
 use quench_service::{Backoff, describe};
+use quench_targets::tofino::Chip;
 use tokio::time::Instant;
 use tonic::transport::Channel;
 
@@ -37,11 +37,12 @@ impl Manager {
             let (packet_size, mandate) = (share.0.plan.packet_size, &self.state.mandate);
             queues = queues::configure(switch, channel.clone(), packet_size, mandate).await;
         }
-        let (outcome, writes, drift) = match (switch.pipeline, &switch.target) {
+        let (outcome, writes, drift) = match (switch.pipeline, Chip::of(&switch.target)) {
             (Pipeline::External, _) => self.pass_as_guest(session, share, is_sweep).await?,
-            (_, Target::Tofino { chip, device_config }) => {
-                let file = device_config.as_deref();
-                self.pass_on_stratum(session, share, is_sweep, *chip, file).await?
+            (_, Some(chip)) => {
+                let file =
+                    switch.target.option(quench_targets::tofino::DEVICE_CONFIG).map(Path::new);
+                self.pass_on_stratum(session, share, is_sweep, chip, file).await?
             }
             _ => self.pass_as_owner(session, share, is_sweep).await?,
         };

@@ -7,8 +7,8 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow};
 use quench_api::v1::queues_client::QueuesClient;
 use quench_api::v1::{Queue, SetQueuesRequest};
-use quench_congestion::units::Bytes;
-use quench_policy::fabric::{Port, Switch, Target};
+use quench_fabric::{Port, Switch, Target};
+use quench_units::Bytes;
 use thrift::protocol::{
     TBinaryInputProtocol, TBinaryOutputProtocol, TFieldIdentifier, TInputProtocol,
     TMessageIdentifier, TMessageType, TMultiplexedOutputProtocol, TOutputProtocol, TType,
@@ -28,8 +28,8 @@ pub async fn configure(
     mandate: &Mandate,
 ) -> Result<()> {
     mandate.check()?;
-    match &switch.target {
-        Target::Embedded => {
+    match switch.target.option(quench_targets::v1model::THRIFT) {
+        None if switch.target == Target::EMBEDDED => {
             let queue = |port: &Port| Queue {
                 port: port.id.into(),
                 rate_bps: port.rate.unwrap_or_default().0,
@@ -39,8 +39,8 @@ pub async fn configure(
             let set = in_time(QueuesClient::new(channel).set_queues(request)).await;
             set.map(drop).context("cannot set the queues (if this is bmv2, write `target: bmv2`)")
         }
-        Target::Bmv2 { thrift: None } | Target::Tofino { .. } => Ok(()),
-        Target::Bmv2 { thrift: Some(address) } => {
+        None => Ok(()),
+        Some(address) => {
             let set = async {
                 let stream = quench_service::dial(address, switch.netns.as_deref()).await?;
                 let (stream, ports) = (stream.into_std()?, switch.ports.clone());

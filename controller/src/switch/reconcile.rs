@@ -7,8 +7,10 @@ use anyhow::{Context, Result, anyhow};
 use p4runtime_proto::config::P4Info;
 use p4runtime_proto::v1::Update;
 use p4runtime_proto::v1::update::Type;
-use quench_policy::Place;
-use quench_policy::pipeline::{self, Contents, Entry, FLOOD_GROUP, QCN};
+use quench_mechanisms::qcn::CONGESTION_POINT;
+use quench_targets::entries::{Entry, FLOOD_GROUP, PipelineEntries};
+use quench_targets::v1model;
+use quench_yaml::SourceLocation;
 use tonic::{Code, Status};
 
 use crate::switch::dialect::{Dialect, P4INFO};
@@ -17,7 +19,7 @@ use crate::switch::guest;
 use crate::switch::p4runtime::Session;
 
 /// An entity, and the rule that asks for it.
-type Wanted<'a> = (Key, Value, Option<&'a Place>);
+type Wanted<'a> = (Key, Value, Option<&'a SourceLocation>);
 type Found = BTreeMap<Key, Value>;
 
 /// bmv2's P4Runtime server keeps a list of its own of each table's entries. After an entry is added
@@ -87,7 +89,7 @@ pub async fn is_blank(session: &mut Session, scope: Scope<'_>) -> Result<bool> {
 
 /// That of this release's v1model program.
 pub fn cookie() -> u64 {
-    pipeline::program_hash()[..8].iter().fold(0, |cookie, &byte| cookie << 8 | u64::from(byte))
+    v1model::program_hash()[..8].iter().fold(0, |cookie, &byte| cookie << 8 | u64::from(byte))
 }
 
 /// Pushes the v1model program if the switch does not run it, or is to `start_over`. Gives true after
@@ -103,7 +105,7 @@ pub async fn pipeline(session: &mut Session, start_over: bool) -> Result<bool> {
         }
         None => {}
     }
-    session.push(Dialect::Bmv2, pipeline::PROGRAM.into(), cookie).await.with_context(|| {
+    session.push(Dialect::Bmv2, v1model::PROGRAM.into(), cookie).await.with_context(|| {
         format!(
             "cannot push the pipeline (check that the switch has `device_id` {}; if a client saved \
              a pipeline there and never committed it, send COMMIT or restart the switch)",
@@ -144,7 +146,9 @@ impl<'a> Scope<'a> {
     fn parts(self) -> Vec<Part> {
         let (tables, clones): (Vec<_>, _) = match self {
             Self::Whole(dialect, _) => (dialect.tables().into(), true),
-            Self::Controls(info) => (guest::tables(info).collect(), guest::has(info, QCN)),
+            Self::Controls(info) => {
+                (guest::tables(info).collect(), guest::has(info, CONGESTION_POINT.table))
+            }
         };
         clones.then_some(None).into_iter().chain(tables.into_iter().map(Some)).map(Part).collect()
     }
@@ -169,11 +173,11 @@ pub struct Pass<'a> {
 struct Part(Option<&'static str>);
 
 impl Part {
-    fn entries(self, contents: &Contents) -> impl Iterator<Item = &Entry> {
+    fn entries(self, contents: &PipelineEntries) -> impl Iterator<Item = &Entry> {
         contents.entries.iter().filter(move |entry| Some(entry.table) == self.0)
     }
 
-    fn is_same(self, a: &Contents, b: &Contents) -> bool {
+    fn is_same(self, a: &PipelineEntries, b: &PipelineEntries) -> bool {
         let [ours, theirs] =
             [a, b].map(|of| self.entries(of).map(|e| (&e.key, e.action, &e.parameters)));
         match self.0 {
@@ -182,7 +186,7 @@ impl Part {
         }
     }
 
-    fn of<'a>(self, contents: &'a Contents, scope: Scope<'_>) -> Result<Vec<Wanted<'a>>> {
+    fn of<'a>(self, contents: &'a PipelineEntries, scope: Scope<'_>) -> Result<Vec<Wanted<'a>>> {
         if self.0.is_some() {
             let mut wanted = Vec::with_capacity(self.entries(contents).count());
             for entry in self.entries(contents) {
@@ -218,7 +222,11 @@ impl Part {
 impl Pass<'_> {
     /// Nothing is referred to before it exists, or after it is gone, so traffic sees no gap. Routes
     /// come longest first and go shortest first, so each packet meets its old route or its new one.
-    pub async fn run(&mut self, wanted: &Contents, known: Option<&Contents>) -> Result<()> {
+    pub async fn run(
+        &mut self,
+        wanted: &PipelineEntries,
+        known: Option<&PipelineEntries>,
+    ) -> Result<()> {
         let mut deferred = Vec::new();
         for part in self.scope.parts() {
             if !self.has_policy && part.0.is_some_and(|it| self.scope.dialect().holds_policy(it)) {
@@ -311,7 +319,7 @@ fn compare(wanted: Vec<Wanted<'_>>, mut found: Found) -> (Writes<'_>, Writes<'_>
 mod tests {
     use p4runtime_proto::v1::entity::Entity as Kind;
     use p4runtime_proto::v1::field_match::FieldMatchType;
-    use quench_policy::pipeline::Match;
+    use quench_targets::entries::Match;
 
     use super::*;
 

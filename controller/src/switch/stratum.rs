@@ -11,8 +11,9 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use p4runtime_proto::config::P4Info;
-use quench_policy::tofino::Chip;
+use quench_fabric::TargetKind;
 use quench_service::describe;
+use quench_targets::tofino::Chip;
 use tonic::{Code, Status};
 
 pub use self::device_config::File;
@@ -80,7 +81,7 @@ impl Loader {
         };
         let Some(file) = file else {
             return Ok(Err(anyhow!(
-                "{need}; build Quench's device config as docs/stratum.md says, and name it in the \
+                "{need}; build Quench's device config as docs/guides/stratum.md says, and name it in the \
                  switch's `device_config`"
             )));
         };

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use quench_analysis::dctcp::{Dctcp, Setting};
 use quench_analysis::{Flows, Port, Step};
-use quench_congestion::units::{Bytes, Fraction, Packets, Rate, Time};
+use quench_units::{Bytes, Fraction, Packets, Rate, Time};
 
 /// The median time of a call, in seconds.
 fn time<T>(call: impl Fn() -> T) -> f64 {

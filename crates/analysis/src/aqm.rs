@@ -4,7 +4,7 @@
 
 mod profile;
 
-use quench_congestion::units::{Fraction, Packets, Rate, Time};
+use quench_units::{Fraction, Packets, Rate, Time};
 
 pub use profile::Profile;
 

@@ -6,7 +6,7 @@ mod controller;
 mod sampled;
 
 use nalgebra::DMatrix;
-use quench_congestion::units::{Fraction, Time};
+use quench_units::{Fraction, Time};
 
 pub(crate) use controller::act;
 pub use quench_congestion::averaging::Controller;

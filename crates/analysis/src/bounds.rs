@@ -6,15 +6,14 @@ mod marking;
 
 use std::f64::consts::{FRAC_PI_2, TAU};
 
-use quench_congestion::units::{Fraction, Rate};
+use marking::Marking;
+use quench_units::{Fraction, Rate};
 
-use crate::network;
 use crate::numerics::Complex;
 use crate::numerics::delay::{self, Integrator, Past};
 use crate::numerics::margin::{self, OpenLoop, delayed};
 use crate::numerics::trace::Trace;
-use crate::{Flows, Port, Refusal, Step, Utility};
-use marking::Marking;
+use crate::{Flows, Port, Refusal, Step, Utility, network};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Source {

@@ -5,7 +5,7 @@ mod fluid;
 mod hybrid;
 mod shares;
 
-use quench_congestion::units::{Fraction, Packets, Time};
+use quench_units::{Fraction, Packets, Time};
 
 pub use hybrid::Convergence;
 pub use shares::{Mix, Shares};

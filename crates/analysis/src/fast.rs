@@ -3,7 +3,7 @@
 
 mod linear;
 
-use quench_congestion::units::{Fraction, Packets, Rate, Time};
+use quench_units::{Fraction, Packets, Rate, Time};
 
 pub use linear::{Linear, MAX_GAMMA, Path, bound_for_any_delays, bound_for_uniform_delays};
 

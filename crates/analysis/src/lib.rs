@@ -2,7 +2,7 @@
 //!
 //! Each model is made from a `Setting`, which it may refuse, and then answers in figures. [`study`]
 //! turns those into the reports of `quench analyze`, [`review`] judges a policy by them, and [`tune`]
-//! writes one. `docs/analysis.md` names the papers, and numbers in brackets are their equations.
+//! writes one. `docs/concepts/models.md` names the papers, and numbers in brackets are their equations.
 //! Inside a model, units are packets and seconds.
 //!
 //! This crate is internal to Quench, and its API may change in any release.

@@ -1,7 +1,7 @@
 //! How a queue follows its flows' windows, after "An Accurate Link Model and Its Application to
 //! Stability Analysis of FAST TCP".
 
-use quench_congestion::units::{Fraction, Packets, Rate, Time};
+use quench_units::{Fraction, Packets, Rate, Time};
 
 use crate::network::{self, time};
 use crate::numerics::delay::{self, Integrator, Past};

@@ -1,6 +1,6 @@
 //! What the models share: a bottleneck, and the flows through it.
 
-use quench_congestion::units::{Bytes, Fraction, Packets, Rate, Time};
+use quench_units::{Bytes, Fraction, Packets, Rate, Time};
 
 use crate::refusal::{Refusal, within};
 

@@ -3,7 +3,7 @@
 use std::f64::consts::TAU;
 
 use quench_congestion::qcn::MAX_FEEDBACK;
-use quench_congestion::units::{Bytes, Fraction, Packets, Rate, Time};
+use quench_units::{Bytes, Fraction, Packets, Rate, Time};
 
 use crate::network::{self, time};
 use crate::numerics::delay::{self, Integrator, Past};

@@ -4,7 +4,7 @@
 //! only that floor keeps it stable, so margins come from trajectories. These scale with their first
 //! disturbance, so that neither its size nor the link's rate matters. Time is in periods.
 
-use quench_congestion::units::{Fraction, Time};
+use quench_units::{Fraction, Time};
 
 use crate::averaging::{Controller, act};
 use crate::network::{self, time};

@@ -1,4 +1,4 @@
-//! A policy on a fabric, judged by the models. `docs/tuning.md` says what is checked.
+//! A policy on a fabric, judged by the models. `docs/guides/parameters.md` says what is checked.
 
 mod analyst;
 pub(crate) mod conditions;
@@ -9,15 +9,15 @@ pub(crate) mod verdict;
 
 use std::collections::{BTreeMap, HashMap};
 
-use quench_congestion::units::{Packets, Rate};
-use quench_policy::plan::{Class, PortPlan};
-use quench_policy::policy::DscpSet;
-use quench_policy::{Fabric, Place, Plan, Policy, Problem, Problems, names};
-use serde::Serialize;
-
 use analyst::Analyst;
 pub use conditions::Conditions;
 use conditions::Queue;
+use quench_fabric::Fabric;
+use quench_policy::plan::{Class, PortPlan};
+use quench_policy::{DscpSet, Plan, Policy};
+use quench_units::{Packets, Rate};
+use quench_yaml::{Problem, Problems, SourceLocation, names};
+use serde::Serialize;
 pub use verdict::{Outlook, Span};
 use verdict::{Remark, Verdict};
 
@@ -76,7 +76,7 @@ impl Review {
     pub fn under(conditions: Conditions, policy: &Policy, plan: &Plan) -> Self {
         let mut analyst = Analyst::new(policy, conditions);
         let (groups, members) = group(plan, analyst.has_delay_based_senders());
-        let mut remarks: BTreeMap<(Place, Remark), Vec<(usize, u16)>> = BTreeMap::new();
+        let mut remarks: BTreeMap<(SourceLocation, Remark), Vec<(usize, u16)>> = BTreeMap::new();
         let mut settings = Vec::new();
         for Group { queue, class, ports } in groups {
             let (profile, Verdict { outlooks, remarks: made }) = analyst.judge(queue, class);
@@ -94,14 +94,14 @@ impl Review {
         }
 
         let (mut findings, mut notes) = (Vec::new(), Vec::new());
-        for ((place, remark), ports) in remarks {
+        for ((location, remark), ports) in remarks {
             let on = |text| format!("on {}, {text}", in_words(plan, ports));
             match remark {
                 Remark::Fault { effect, fix } if findings.len() < MAX_REMARKS => {
-                    findings.push(place.problem(on(effect), fix));
+                    findings.push(location.problem(on(effect), fix));
                 }
                 Remark::Outside(why) if notes.len() < MAX_REMARKS => {
-                    notes.push(place.problem(on(why), "try it in the lab").in_one_line());
+                    notes.push(location.problem(on(why), "try it in the lab").in_one_line());
                 }
                 _ => {}
             }

@@ -2,19 +2,16 @@
 //!
 //! A [`Model`] makes a [`Plan`] from the text of its flags, and running that gives a [`Study`].
 
-mod chart;
-pub mod figures;
 mod inputs;
+pub mod json;
 mod models;
 mod overview;
 mod parameter;
-mod scale;
-mod svg;
 mod sweep;
 
+use quench_plot::{Chart, format};
 use serde_json::{Map, Value, json};
 
-pub use chart::{Axis, Chart, Points, Style};
 pub use models::MODELS;
 pub use parameter::{Absent, Parameter};
 pub use sweep::MAX_POINTS;
@@ -127,9 +124,9 @@ impl Study {
         if self.is_sweep() {
             return self.sweep_table();
         }
-        let all = figures::flatten(&self.reports[0].figures);
+        let all = crate::study::json::flatten(&self.reports[0].figures);
         let row =
-            |(key, value): &(String, Value)| vec![figures::label(key), figures::show(key, value)];
+            |(key, value): &(String, Value)| vec![format::label(key), format::show(key, value)];
         (vec!["figure".into(), "value".into()], all.iter().map(row).collect())
     }
 

@@ -7,8 +7,9 @@ mod text;
 
 use std::collections::BTreeMap;
 
-use quench_congestion::units::{Fraction, Packets, Rate, Time};
-use quench_policy::{Fabric, Plan, Source};
+use quench_fabric::Fabric;
+use quench_units::{Fraction, Packets, Rate, Time};
+use quench_yaml::Source;
 use serde::Serialize;
 
 use crate::Refusal;
@@ -116,7 +117,7 @@ pub fn tune(fabric: &Fabric, wish: &Wish) -> Result<Tuning, Impasse> {
     };
     let policy = text::policy(&conditions, wish, &profiles);
     // A switch has limits of its own, which only the plan knows.
-    let checked = Plan::read(&Source::new("the tuned policy", &policy), fabric)
+    let checked = quench_targets::read_policy(&Source::new("the tuned policy", &policy), fabric)
         .and_then(|(policy, plan)| Review::new(&policy, fabric, &plan).strictly());
     checked.map_err(|problems| Impasse {
         binds: Constraint::Fabric,

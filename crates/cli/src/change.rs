@@ -7,7 +7,7 @@ use nix::unistd::{Uid, User};
 use quench_api::v1::device::Kind;
 use quench_api::v1::rollout::State;
 use quench_api::v1::{ApplyPolicyResponse, Device, Rollout};
-use quench_policy::names;
+use quench_yaml::names;
 
 use crate::{output, values};
 

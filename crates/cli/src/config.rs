@@ -10,8 +10,8 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 use clap::parser::ValueSource;
 use clap::{Arg, ArgAction, Command};
-use quench_policy::config::{self, Takes};
-use quench_policy::{Placed, Problem, Problems, Source};
+use quench_yaml::config::{self, Takes};
+use quench_yaml::{Located, Problem, Problems, Source};
 
 /// What an operator's file may set. A daemon's may set every flag.
 const OPERATORS_KEYS: [&str; 4] = ["controller", "tls_ca", "tls_cert", "tls_key"];
@@ -101,7 +101,7 @@ fn located(flag: &Arg, value: &str, file: &Path) -> OsString {
 }
 
 /// What the flag's own parser has against a value.
-fn refusal(flag: &Arg, value: &Placed<String>) -> Option<Problem> {
+fn refusal(flag: &Arg, value: &Located<String>) -> Option<Problem> {
     let alone = Arg::new("value").long("value").value_parser(flag.get_value_parser().clone());
     let trial = Command::new("").arg(alone.value_delimiter(flag.get_value_delimiter()));
     let error = trial.try_get_matches_from(["", &format!("--value={}", **value)]).err()?;
@@ -113,5 +113,5 @@ fn refusal(flag: &Arg, value: &Placed<String>) -> Option<Problem> {
         None if choices.is_empty() => "give it a value, or remove it".into(),
         None => format!("use one of {}", choices.join(", ")),
     };
-    Some(value.place.problem(format!("`{}` cannot be `{}`", flag.get_id(), **value), fix))
+    Some(value.location.problem(format!("`{}` cannot be `{}`", flag.get_id(), **value), fix))
 }

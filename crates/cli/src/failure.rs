@@ -3,7 +3,7 @@
 use std::fmt;
 use std::io::{self, ErrorKind};
 
-use quench_policy::Problems;
+use quench_yaml::Problems;
 
 use crate::{log, output};
 

@@ -6,8 +6,10 @@ use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 use std::path::{Path, PathBuf};
 
+use quench_fabric::Fabric;
 use quench_linux::Netlink;
-use quench_policy::{Edit, Fabric, Problem, Problems, Scenario, Source};
+use quench_scenario::Scenario;
+use quench_yaml::{Edit, Problem, Problems, Source};
 
 use crate::{BadInput, assets, output};
 
@@ -32,7 +34,7 @@ pub fn source(path: &Path) -> Result<Source, Problems> {
 }
 
 pub fn fabric(path: &Path) -> Result<Fabric, Problems> {
-    Fabric::parse(&source(path)?)
+    quench_targets::read_fabric(&source(path)?)
 }
 
 /// The files that a command has read, which its output must not replace. Each is read from the disk

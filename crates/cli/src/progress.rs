@@ -4,8 +4,8 @@ use std::sync::LazyLock;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use indicatif::{MultiProgress, ProgressBar, ProgressDrawTarget, ProgressFinish, ProgressStyle};
-use quench_congestion::units::Time;
 use quench_results::Progress;
+use quench_units::Time;
 
 use crate::{output, report};
 

@@ -1,9 +1,9 @@
 //! A run's result, for the terminal.
 
-use quench_analysis::study::figures::amount;
-use quench_congestion::units::Rate;
-use quench_policy::Scenario;
+use quench_plot::format::amount;
 use quench_results::{Figures, FlowOutcome, Outcome, PortFigures, SizeClass};
+use quench_scenario::Scenario;
+use quench_units::Rate;
 use textplots::{Chart, LabelBuilder, LabelFormat, Plot, Shape};
 
 use crate::output::{table, table_of_any_width};

@@ -4,8 +4,8 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
-use quench_policy::Scenario;
 use quench_results::{Outcome, Saved};
+use quench_scenario::Scenario;
 
 use crate::writer::{Batch, Digest, Force, Writer};
 use crate::{output, report};

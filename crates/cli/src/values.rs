@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 use std::str::FromStr;
 use std::time::Duration;
 
-use quench_congestion::units::{Fraction, ParseError, Time, split_range};
+use quench_units::{Fraction, ParseError, Time, split_range};
 
 pub fn quantity<T: FromStr<Err = ParseError>>(text: &str) -> Result<T, String> {
     text.parse().map_err(|error: ParseError| error.to_string())

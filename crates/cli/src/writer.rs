@@ -1,4 +1,4 @@
-//! The one writer of every file that a command makes for its user. `docs/files.md` has its rules.
+//! The one writer of every file that a command makes for its user. `docs/reference/files.md` has its rules.
 //!
 //! A command opens a [`Batch`] and reserves its names before the work starts. It then writes each
 //! file under a temporary name, and [`Batch::commit`] renames them all.

@@ -46,8 +46,10 @@ fn the_three_fixed_forms() {
 
 #[test]
 fn the_manual_shows_what_its_commands_print() {
-    let manual =
-        [include_str!("../../../docs/analysis.md"), include_str!("../../../docs/tuning.md")];
+    let manual = [
+        include_str!("../../../docs/concepts/models.md"),
+        include_str!("../../../docs/guides/parameters.md"),
+    ];
     let examples: Vec<_> = manual.iter().flat_map(|page| page.split("$ quench ").skip(1)).collect();
     assert!(examples.len() >= 4);
     for example in examples {

@@ -1,4 +1,4 @@
-//! DCQCN's notification, which a receiver sends for marked packets. `docs/notifications.md` has the
+//! DCQCN's notification, which a receiver sends for marked packets. `docs/concepts/notifications.md` has the
 //! layout. The reaction to it is in [`qcn`](crate::qcn), whose recovery it shares.
 
 use std::net::IpAddr;
@@ -14,7 +14,6 @@ const DSCP: IpDscp = IpDscp::CS6;
 const HOP_LIMIT: u8 = 64;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct Notification<'a> {
     /// The address that it came from.
     pub sender: IpAddr,

@@ -10,7 +10,6 @@ const CN_TAG: u16 = 0x22e9;
 
 /// Why a frame is not a notification.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
 pub enum Malformed {
     #[error("the frame ends before the notification does")]
     Truncated,

@@ -1,11 +1,9 @@
-//! Units, wire formats and control laws. Nothing here reads a clock or does I/O.
+//! Wire formats and control laws. Nothing here reads a clock or does I/O.
 
 pub mod averaging;
 pub mod dcqcn;
-pub mod ethernet;
 pub mod flow;
 mod frame;
 pub mod qcn;
 pub mod rcp;
 pub mod tcp;
-pub mod units;

@@ -1,6 +1,6 @@
 //! RCP's header, which stands between IP and the transport. `p4/include/quench/rcp.p4` stamps it.
 
-use crate::units::Rate;
+use quench_units::Rate;
 
 /// RFC 3692 sets this IP protocol aside for experiments.
 pub const PROTOCOL: u8 = 253;

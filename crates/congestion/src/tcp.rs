@@ -29,12 +29,11 @@ pub use rtt_fair::DctcpRttFair;
 use serde::Serialize;
 pub use window::Window;
 
-use crate::units::{Fraction, Packets, Time};
+use quench_units::{Fraction, Packets, Time};
 
 /// A host's TCP congestion control.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize)]
 #[serde(tag = "algorithm", rename_all = "kebab-case")]
-#[non_exhaustive]
 pub enum Sender {
     Cubic,
     Reno,

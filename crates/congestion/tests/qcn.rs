@@ -1,10 +1,10 @@
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
-use quench_congestion::ethernet::Mac;
 use quench_congestion::qcn::{
     Constants, Malformed, Notification, Phase, PointId, ReactionPoint, default_sampling,
 };
-use quench_congestion::units::{Bytes, Fraction, Rate, Time};
+use quench_units::ethernet::Mac;
+use quench_units::{Bytes, Fraction, Rate, Time};
 
 const LINK: Rate = Rate::from_mbps(10_000);
 

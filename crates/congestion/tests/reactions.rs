@@ -1,7 +1,7 @@
 //! QCN-AIMD and DCQCN. The expected rates are worked by hand from the papers' equations.
 
 use quench_congestion::qcn::{Algorithm, Constants, Phase, ReactionPoint};
-use quench_congestion::units::{Bytes, Fraction, Rate, Time};
+use quench_units::{Bytes, Fraction, Rate, Time};
 
 const LINK: Rate = Rate::from_mbps(40_000);
 

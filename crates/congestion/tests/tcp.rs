@@ -1,7 +1,7 @@
 //! The TCP senders' laws, against values worked by hand from RFC 8257 and the papers.
 
 use quench_congestion::tcp::{Ack, Dctcp, DctcpRttFair, Fast, Law, Window};
-use quench_congestion::units::{Bytes, Fraction, Packets, Time};
+use quench_units::{Bytes, Fraction, Packets, Time};
 
 /// A sender that fills its window, in segments of 1000 B.
 struct Connection<L> {

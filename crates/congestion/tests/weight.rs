@@ -1,7 +1,7 @@
 //! A reaction point that stands for several flows. The expected rates are worked by hand.
 
 use quench_congestion::qcn::{Constants, ReactionPoint};
-use quench_congestion::units::{Bytes, Rate, Time};
+use quench_units::{Bytes, Rate, Time};
 
 /// It has been cut from 10 to 7.5 Gb/s.
 fn weighted(flows: u32) -> ReactionPoint {

@@ -3,13 +3,13 @@
 use anyhow::{Context, Result, ensure};
 use quench_agent::Algorithm;
 use quench_congestion::tcp::Sender;
-use quench_congestion::units::{Bytes, Fraction, Rate};
 use quench_lab::BMV2;
 use quench_linux::process::{is_root, which};
 use quench_linux::qdisc::{Handle, Qdisc};
 use quench_linux::{
     Cgroup, DefaultRoute, Frames, Link, Namespace, Netlink, PacketSocket, VethEnd, offload,
 };
+use quench_units::{Bytes, Fraction, Rate};
 
 use crate::Check;
 

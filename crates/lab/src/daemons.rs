@@ -7,8 +7,8 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 
 use anyhow::{Context, Result, anyhow, bail};
+use quench_fabric::{Switch, Target};
 use quench_linux::{Cgroup, process};
-use quench_policy::fabric::{Switch, Target};
 use serde::{Deserialize, Serialize};
 
 use crate::network::{HOST_INTERFACE, Node, is_plain, port_interface};
@@ -51,8 +51,8 @@ impl SwitchKind {
 
     pub(crate) fn target(self) -> Target {
         match self {
-            Self::Bmv2 => Target::Bmv2 { thrift: Some(format!("127.0.0.1:{THRIFT_PORT}")) },
-            Self::Embedded => Target::Embedded,
+            Self::Bmv2 => quench_targets::v1model::bmv2(format!("127.0.0.1:{THRIFT_PORT}")),
+            Self::Embedded => Target::EMBEDDED,
         }
     }
 }
@@ -128,7 +128,7 @@ impl Daemons {
     pub fn start_switch(&mut self, switch: &Switch, node: &Node) -> Result<()> {
         let mut command = Command::new(&self.quench);
         command.arg("switch");
-        if switch.target != Target::Embedded {
+        if switch.target != Target::EMBEDDED {
             command = Command::new(BMV2);
             command.args(["--thrift-port", THRIFT_PORT, "--log-level", "warn"]);
             // A build with nanomsg has this flag, and without it two switches could share a socket.

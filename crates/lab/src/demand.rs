@@ -2,10 +2,9 @@
 
 use std::collections::HashMap;
 
-use quench_congestion::units::Rate;
-use quench_policy::Scenario;
-use quench_policy::fabric::RATES;
-use quench_policy::scenario::{Flow, Transport};
+use quench_fabric::RATES;
+use quench_scenario::{Flow, Scenario, Transport};
+use quench_units::Rate;
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Demand {
@@ -82,8 +81,8 @@ fn fair_shares(claims: Vec<(Rate, Vec<Link>)>, capacity: impl Fn(Link) -> Rate) 
 
 #[cfg(test)]
 mod tests {
-    use quench_policy::Source;
-    use quench_policy::scenario::Paths;
+    use quench_scenario::Paths;
+    use quench_yaml::Source;
 
     use super::*;
 

@@ -6,8 +6,10 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail};
 use quench_api::v1::{ApplyPolicyRequest, Device, GetStatusRequest, device};
+use quench_fabric::Fabric;
 use quench_linux::{clock, process};
-use quench_policy::{Fabric, Policy, Scenario};
+use quench_policy::Policy;
+use quench_scenario::Scenario;
 use quench_service::leader::{Client, Controllers};
 
 use crate::SwitchKind;

@@ -1,6 +1,6 @@
 //! The largest network that a lab builds. Each node is a process, and each link holds a few MB.
 
-use quench_policy::Scenario;
+use quench_scenario::Scenario;
 
 const MAX_NODES: usize = 512;
 const MAX_PORTS: usize = 1024;

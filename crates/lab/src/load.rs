@@ -1,7 +1,7 @@
 //! Whether a run's load was limited by the CPU.
 
-use quench_congestion::units::Rate;
 use quench_linux::process;
+use quench_units::Rate;
 
 use crate::demand::Demand;
 

@@ -11,9 +11,9 @@ use anyhow::{Context, Result};
 pub use host::HostNode;
 use host::Reach;
 pub use node::Node;
-use quench_congestion::units::{Bytes, Time};
+use quench_fabric::{Fabric, Host, Mode, Peer, Port};
 use quench_linux::{Frames, PacketSocket, VethEnd, process};
-use quench_policy::fabric::{Fabric, Host, Mode, Peer, Port};
+use quench_units::{Bytes, Time};
 
 use crate::pause::PauseGuard;
 use crate::uplink::Uplink;

@@ -5,13 +5,14 @@
 //! So a thread on each processor keeps a heartbeat, and holds the links while another's is late.
 //! The pause then costs utilization, as any outage does, and nothing else.
 
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::thread::{self, JoinHandle};
 
-use quench_congestion::ethernet::Mac;
-use quench_congestion::units::Time;
 use quench_linux::{clock, process};
+use quench_units::Time;
+use quench_units::ethernet::Mac;
 
 use crate::load::shared_processors;
 use crate::uplink::Uplink;

@@ -2,11 +2,12 @@
 
 use anyhow::{Context, Result};
 use quench_api::v1::ReadCountersRequest;
-use quench_congestion::units::{Rate, Time};
+use quench_fabric::Fabric;
 use quench_linux::clock;
-use quench_policy::scenario::Paths;
-use quench_policy::{Fabric, Scenario, Source};
 use quench_results::{Outcome, Progress, Recording, RoundTrips, Snapshot, schedule};
+use quench_scenario::{Paths, Scenario};
+use quench_units::{Rate, Time};
+use quench_yaml::Source;
 
 use crate::demand::Demand;
 use crate::load::{CpuTime, Load};

@@ -8,8 +8,8 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use etherparse::{NetSlice, SlicedPacket, TransportSlice};
-use quench_policy::Fabric;
-use quench_policy::scenario::{Flow, Paths};
+use quench_fabric::Fabric;
+use quench_scenario::{Flow, Paths};
 
 use crate::network::Network;
 

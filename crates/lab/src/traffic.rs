@@ -12,11 +12,11 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use quench_agent::Algorithm;
-use quench_congestion::units::{Bytes, Time};
 use quench_linux::clock;
-use quench_policy::policy::Sender;
-use quench_policy::scenario::{self, Flow, Transport};
+use quench_policy::Sender;
 use quench_results::Reading;
+use quench_scenario::{Flow, Transport};
+use quench_units::{Bytes, Time};
 use socket2::{Domain, Socket, Type};
 
 use crate::network::{HostNode, Network};
@@ -187,7 +187,8 @@ impl Traffic {
         let (mark, algorithms) = self.route(flow, network)?;
         let kind = if algorithms.is_some() { Type::STREAM } else { Type::DGRAM };
         let (from, to) = (network.host(&flow.from)?, network.host(&flow.to)?);
-        let [near, far] = scenario::ends(&from.host, &to.host).context("no family is shared")?;
+        let [near, far] =
+            quench_scenario::ends(&from.host, &to.host).context("no family is shared")?;
         from.add_neighbor(far, &to.host)?;
         to.add_neighbor(near, &from.host)?;
         let open = |host: &HostNode, ip| {

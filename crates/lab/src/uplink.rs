@@ -2,10 +2,10 @@
 
 use std::io;
 
-use quench_congestion::ethernet::{Mac, frame_size};
-use quench_congestion::units::{Bytes, Rate, Time};
 use quench_linux::qdisc::{Handle, Qdisc};
 use quench_linux::{Frames, Link, Netlink, PacketSocket};
+use quench_units::ethernet::{Mac, frame_size};
+use quench_units::{Bytes, Rate, Time};
 
 const BUCKET: Handle = Handle { major: 1, minor: 0 };
 /// How long the largest GSO packet takes at 10 Gb/s. TCP would send a millisecond's worth at a time.

@@ -4,10 +4,10 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use quench_api::v1::ReadCountersRequest;
-use quench_congestion::units::Time;
-use quench_policy::Fabric;
+use quench_fabric::Fabric;
 use quench_results::{PortFigures, Snapshot, Window};
 use quench_service::leader::Client;
+use quench_units::Time;
 
 /// The figures of each port of a running `fabric`, over the next `span`.
 pub async fn watch_ports(

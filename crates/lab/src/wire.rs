@@ -7,8 +7,8 @@ use std::thread::JoinHandle;
 
 use anyhow::Result;
 use nix::sys::eventfd::{EfdFlags, EventFd};
-use quench_congestion::units::Time;
 use quench_linux::{Frames, Netlink, PacketSocket, clock, process, wait_for_input};
+use quench_units::Time;
 
 /// The most frames in flight on one link, each way.
 const CAPACITY: usize = 200_000;

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use nix::time::{ClockId, clock_gettime};
-use quench_congestion::units::Time;
+use quench_units::Time;
 
 fn read(clock: ClockId) -> Time {
     Duration::from(clock_gettime(clock).expect("Linux has this clock")).into()

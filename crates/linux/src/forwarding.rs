@@ -9,7 +9,7 @@ use netlink_packet_route::route::{
     RouteAddress, RouteAttribute, RouteFlags, RouteMessage, RouteType, RouteVia,
 };
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage};
-use quench_congestion::ethernet::Mac;
+use quench_units::ethernet::Mac;
 
 use crate::Netlink;
 

@@ -11,7 +11,7 @@ use netlink_packet_route::route::{
 };
 use netlink_packet_route::rule::{RuleAction, RuleAttribute, RuleMessage};
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage};
-use quench_congestion::ethernet::Mac;
+use quench_units::ethernet::Mac;
 
 use crate::{Link, Netlink, explain};
 

@@ -15,8 +15,8 @@ use netlink_packet_route::link::{
     LinkFlags, LinkInfo, LinkMessage,
 };
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage};
-use quench_congestion::ethernet::Mac;
-use quench_congestion::units::{Bytes, Packets};
+use quench_units::ethernet::Mac;
+use quench_units::{Bytes, Packets};
 pub use stacking::{Stacking, Tunnel, stacked_on};
 
 use crate::{Namespace, Netlink, explain};

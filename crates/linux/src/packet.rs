@@ -12,7 +12,7 @@ use libc::{c_int, tpacket2_hdr};
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, ppoll};
 use nix::sys::mman::{MapFlags, ProtFlags, mmap, munmap};
-use quench_congestion::units::Time;
+use quench_units::Time;
 use socket2::{Domain, Socket, Type};
 
 use crate::{Link, checked, clock, explain};

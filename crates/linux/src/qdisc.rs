@@ -6,7 +6,7 @@ use netlink_packet_core::{DefaultNla, NLM_F_CREATE, NLM_F_ECHO, NLM_F_REPLACE};
 use netlink_packet_route::RouteNetlinkMessage;
 pub use netlink_packet_route::tc::TcHandle as Handle;
 use netlink_packet_route::tc::{TcAttribute, TcMessage, TcOption};
-use quench_congestion::units::{Bytes, Packets, Rate};
+use quench_units::{Bytes, Packets, Rate};
 
 use crate::{Link, Netlink, explain};
 

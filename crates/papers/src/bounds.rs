@@ -2,9 +2,9 @@
 
 use anyhow::Result;
 use quench_analysis::bounds::{Bounds, Marker, Setting, Source};
-use quench_analysis::study::{Axis, Chart};
 use quench_analysis::{Flows, Port};
-use quench_congestion::units::{Bytes, Fraction, Rate, Time};
+use quench_plot::{Axis, Chart};
+use quench_units::{Bytes, Fraction, Rate, Time};
 use statrs::statistics::Statistics;
 
 use crate::experiment::{Experiment, Findings};
@@ -107,7 +107,7 @@ impl System {
 }
 
 fn percent(part: f64) -> String {
-    format!("{}%", quench_analysis::study::figures::round(100.0 * part, 3))
+    format!("{}%", quench_plot::format::round(100.0 * part, 3))
 }
 
 fn peak(findings: &mut Findings) -> Result<()> {

@@ -2,9 +2,9 @@
 
 use anyhow::{Context, Result};
 use quench_analysis::dctcp::{Cut, Dctcp, Mix, Setting};
-use quench_analysis::study::{Axis, Chart, Style};
 use quench_analysis::{Flows, Step};
-use quench_congestion::units::{Fraction, Packets, Time};
+use quench_plot::{Axis, Chart, Style};
+use quench_units::{Fraction, Packets, Time};
 use statrs::statistics::Statistics;
 
 use crate::experiment::{Experiment, Findings, is_near};

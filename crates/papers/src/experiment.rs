@@ -3,7 +3,7 @@
 use std::num::NonZero;
 
 use anyhow::{Context, Result, ensure};
-use quench_analysis::study::Chart;
+use quench_plot::Chart;
 use serde::Serialize;
 
 use crate::runs::{Run, Trial};

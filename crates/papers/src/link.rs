@@ -3,9 +3,9 @@
 use anyhow::Result;
 use quench_analysis::fast::{self, Fast};
 use quench_analysis::link::{Link, Model, Setting};
-use quench_analysis::study::Chart;
 use quench_analysis::{Flows, Step};
-use quench_congestion::units::{Fraction, Packets, Rate, Time};
+use quench_plot::Chart;
+use quench_units::{Fraction, Packets, Rate, Time};
 use statrs::statistics::Statistics;
 
 use crate::experiment::{Experiment, Findings};

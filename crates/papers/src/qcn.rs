@@ -2,11 +2,11 @@
 
 use anyhow::Result;
 use quench_analysis::qcn::{Gain, Qcn, Recovery, Setting};
-use quench_analysis::study::Chart;
-use quench_analysis::study::figures::{amount, duration};
 use quench_analysis::{Step, rcp};
 use quench_congestion::averaging::Controller;
-use quench_congestion::units::{Bytes, Fraction, Packets, Rate, Time};
+use quench_plot::Chart;
+use quench_plot::format::{amount, duration};
+use quench_units::{Bytes, Fraction, Packets, Rate, Time};
 use statrs::statistics::Statistics;
 
 use crate::experiment::{Experiment, Findings, is_near};

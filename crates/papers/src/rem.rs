@@ -2,10 +2,10 @@
 
 use anyhow::Result;
 use quench_analysis::aqm::{Aqm, Marker, Regime, Setting};
-use quench_analysis::study::figures::duration;
-use quench_analysis::study::{Axis, Chart};
 use quench_analysis::{Flows, Utility};
-use quench_congestion::units::{Fraction, Rate, Time};
+use quench_plot::format::duration;
+use quench_plot::{Axis, Chart};
+use quench_units::{Fraction, Rate, Time};
 
 use crate::experiment::{Experiment, Findings, is_near};
 use crate::runs::Run;

@@ -4,12 +4,13 @@ use std::fmt::Display;
 
 use anyhow::{Context, Result};
 use quench_analysis::Port;
-pub use quench_analysis::study::Points;
-use quench_congestion::ethernet::HEADER;
-use quench_congestion::units::{Bytes, Rate, Time};
-use quench_policy::{Edit, Scenario, Source};
+pub use quench_plot::Points;
 use quench_results::{Outcome, PortFigures};
+use quench_scenario::Scenario;
 use quench_sim::Observer;
+use quench_units::ethernet::HEADER;
+use quench_units::{Bytes, Rate, Time};
+use quench_yaml::{Edit, Source};
 
 macro_rules! embed {
     ($($name:literal),*) => {

@@ -1,7 +1,6 @@
 //! The policy file: named profiles, and rules that bind them to ports.
 
 mod dscp;
-mod mechanisms;
 mod profile;
 mod reaction;
 mod selectors;
@@ -9,19 +8,20 @@ mod sender;
 
 use std::collections::{BTreeMap, HashSet};
 
+use quench_fabric::PortName;
+
 pub use dscp::DscpSet;
-pub use mechanisms::{Rcp, Rem, VirtualQueue};
-pub use profile::{Ecn, LEAST_FRACTION, Measured, Profile, Qcn, Sampling};
+pub use profile::Profile;
 pub use quench_congestion::tcp::Sender;
-use quench_congestion::units::Rate;
+use quench_fabric::Fabric;
+use quench_units::Rate;
+use quench_yaml::document::{self, Item};
+use quench_yaml::suggest::Suggester;
+use quench_yaml::{FORMAT_VERSION, Located, Problem, Problems, Source, SourceLocation};
 pub use reaction::Reaction;
 use selectors::Selectors;
-pub(crate) use sender::{read_sender, segments};
+pub use sender::{read_sender, segments};
 use serde::Serialize;
-
-use crate::document::{self, Item};
-use crate::suggest::Suggester;
-use crate::{FORMAT_VERSION, Fabric, Place, Placed, Problem, Problems, Source};
 
 const MAX_PROFILES: usize = 100_000;
 
@@ -29,7 +29,6 @@ const MAX_PROFILES: usize = 100_000;
 ///
 /// It serializes to a policy file, and files that mean the same serialize alike.
 #[derive(Debug, Clone, Serialize)]
-#[non_exhaustive]
 pub struct Policy {
     pub version: u32,
     pub profiles: BTreeMap<String, Profile>,
@@ -40,56 +39,24 @@ pub struct Policy {
 
 /// A selector that is `None` matches everything.
 #[derive(Debug, Clone, Serialize)]
-#[non_exhaustive]
 pub struct Rule {
     pub profile: String,
     #[serde(rename = "switch", skip_serializing_if = "Option::is_none")]
-    pub switches: Option<Vec<Placed<String>>>,
+    pub switches: Option<Vec<Located<String>>>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub ports: Option<Vec<Placed<PortName>>>,
+    pub ports: Option<Vec<Located<PortName>>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub rate: Option<Rate>,
     #[serde(skip_serializing_if = "DscpSet::is_all")]
     pub dscp: DscpSet,
     /// The hosts that get the profile's `sender` and `reaction`.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub hosts: Option<Vec<Placed<String>>>,
+    pub hosts: Option<Vec<Located<String>>>,
     #[serde(skip)]
-    pub place: Place,
+    pub location: SourceLocation,
     /// A selector could not be read, and stands here as one that matches everything.
     #[serde(skip)]
     pub(crate) vague: bool,
-}
-
-/// A port, by its id or by the name that the fabric gives it.
-#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize)]
-#[serde(untagged)]
-pub enum PortName {
-    Id(u16),
-    Name(String),
-}
-
-impl PortName {
-    pub(crate) fn new(text: &str) -> Self {
-        text.parse().map_or_else(|_| Self::Name(text.into()), Self::Id)
-    }
-
-    /// A borrowed form that sorts alike.
-    pub(crate) fn order(&self) -> Result<u16, &str> {
-        match self {
-            Self::Id(id) => Ok(*id),
-            Self::Name(name) => Err(name),
-        }
-    }
-}
-
-impl std::fmt::Display for PortName {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        match self {
-            Self::Id(id) => id.fmt(f),
-            Self::Name(name) => name.fmt(f),
-        }
-    }
 }
 
 /// No profiles and no rules: tail drop everywhere.
@@ -105,7 +72,7 @@ impl Policy {
     }
 
     /// `fabric` says which texts are names, though they look like lists or ranges.
-    pub(crate) fn read(item: Item<'_>, whole_file: bool, fabric: Option<&Fabric>) -> Option<Self> {
+    pub fn read(item: Item<'_>, whole_file: bool, fabric: Option<&Fabric>) -> Option<Self> {
         let fields = item.fields(&["version", "profiles", "apply"])?;
         fields.check_version(whole_file);
         let mut policy = Self::default();
@@ -119,7 +86,7 @@ impl Policy {
         let all_known = profiles.is_some() && !fields.may_hide("profiles");
         for (name, profile) in profiles.unwrap_or_default() {
             let mut profile = Profile::read(profile).unwrap_or_default();
-            profile.name_place = name.place();
+            profile.name_location = name.location();
             policy.profiles.extend(name.name().map(|name| (name, profile)));
         }
         let suggester = Suggester::default();
@@ -139,8 +106,8 @@ impl Policy {
     }
 
     /// Each sender that it gives to hosts, with where that is written.
-    pub fn senders(&self) -> impl Iterator<Item = (Sender, &Place)> {
-        self.bindings().filter_map(|(_, profile)| profile.sender.zip(profile.place("sender")))
+    pub fn senders(&self) -> impl Iterator<Item = (Sender, &SourceLocation)> {
+        self.bindings().filter_map(|(_, profile)| profile.sender.zip(profile.location("sender")))
     }
 
     /// A finding for each profile that no rule uses.
@@ -154,7 +121,7 @@ impl Policy {
         unused.map(move |(name, profile)| {
             let cause = format!("no rule uses the profile `{name}`, {effect}");
             let fix = format!("add `- {{profile: {name}}}` under `apply`, or remove the profile");
-            profile.name_place.problem(cause, fix)
+            profile.name_location.problem(cause, fix)
         })
     }
 
@@ -180,7 +147,7 @@ impl Rule {
             rate: fields.read("rate", Item::parse),
             dscp: fields.read("dscp", DscpSet::read).unwrap_or(DscpSet::ALL),
             hosts: fields.read("hosts", |list| selectors.names(list)),
-            place: item.place(),
+            location: item.location(),
             profile: profile.unwrap_or_default(),
             vague: false,
         });

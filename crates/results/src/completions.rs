@@ -1,8 +1,8 @@
 //! How long flows take, by their size. Its memory does not grow with their number.
 
 use hdrhistogram::Histogram;
-use quench_analysis::study::figures::amount;
-use quench_congestion::units::Bytes;
+use quench_plot::format::amount;
+use quench_units::Bytes;
 use serde::{Deserialize, Serialize};
 
 use crate::text::as_cell;

@@ -1,7 +1,7 @@
 //! The files of a run's folder.
 
 use anyhow::Result;
-use quench_policy::Scenario;
+use quench_scenario::Scenario;
 
 use crate::saved::{FAIRNESS, FLOWS, PORTS};
 use crate::{Outcome, Queue, Saved, cell, page, plots};

@@ -1,8 +1,7 @@
 //! How evenly flows share a port, and how soon they come to.
 
-use quench_congestion::units::Time;
-use quench_policy::Scenario;
-use quench_policy::scenario::Flow;
+use quench_scenario::{Flow, Scenario};
+use quench_units::Time;
 
 use crate::Interval;
 
@@ -110,7 +109,7 @@ impl<'a> Shares<'a> {
 
 #[cfg(test)]
 mod tests {
-    use quench_policy::Source;
+    use quench_yaml::Source;
 
     use super::*;
 

@@ -3,10 +3,10 @@
 use std::cmp::Ordering;
 use std::fmt;
 
-use quench_analysis::study::figures::amount;
-use quench_api::window::PortWindow;
-pub use quench_api::window::Queue;
-use quench_congestion::units::{Rate, Time};
+use quench_messages::window::PortWindow;
+pub use quench_messages::window::Queue;
+use quench_plot::format::amount;
+use quench_units::{Rate, Time};
 use serde::{Deserialize, Serialize};
 
 use crate::SizeClass;

@@ -2,7 +2,7 @@
 
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 use quench_analysis::review::Outlook;
-use quench_policy::Scenario;
+use quench_scenario::Scenario;
 
 use crate::{Figures, Saved, SizeClass, plots};
 

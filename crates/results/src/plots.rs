@@ -1,10 +1,9 @@
 //! The plots of one run, or of several together.
 
 use quench_analysis::review::{Conditions, Outlook, Review, Span};
-use quench_analysis::study::{Axis, Chart, Style};
-use quench_congestion::units::Time;
-use quench_policy::Plan;
-use quench_policy::fabric::RangeOfFlows;
+use quench_fabric::RangeOfFlows;
+use quench_plot::{Axis, Chart, Style};
+use quench_units::Time;
 
 use crate::Saved;
 use crate::saved::PortRow;
@@ -53,7 +52,7 @@ pub fn prediction(run: &Saved) -> Option<Outlook> {
     let policy = scenario.changes.last().map_or(&scenario.policy, |change| &change.policy);
     let stated = Conditions::of(&fabric);
     let conditions = rtt.map_or(stated, |rtt| stated.with_rtt(rtt));
-    let review = Review::under(conditions, policy, &Plan::new(policy, &fabric).ok()?);
+    let review = Review::under(conditions, policy, &quench_targets::plan(policy, &fabric).ok()?);
     let (name, id) = figures.port.rsplit_once(':')?;
     let switch = fabric.switches.iter().position(|switch| switch.name == name)?;
     let mut own = review.on_switch(switch).filter(|(port, class, _)| {

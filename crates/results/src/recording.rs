@@ -1,7 +1,9 @@
 //! The readings of one run, from its start to its outcome.
 
-use quench_congestion::units::Time;
-use quench_policy::{Fabric, Scenario, pipeline};
+use quench_fabric::Fabric;
+use quench_scenario::Scenario;
+use quench_targets::v1model;
+use quench_units::Time;
 
 use crate::fairness::{Shares, jain};
 use crate::outcome::{Interval, Outcome, PortFigures};
@@ -113,7 +115,7 @@ impl Recording {
             frames: None,
             completions: None,
             warnings,
-            program_sha256: hex::encode(pipeline::program_hash()),
+            program_sha256: hex::encode(v1model::program_hash()),
             series: self.series,
         }
     }

@@ -5,8 +5,9 @@ mod legacy;
 use std::path::Path;
 
 use anyhow::{Context, Result};
-use quench_analysis::study::figures::amount;
-use quench_policy::{Problems, Scenario};
+use quench_plot::format::amount;
+use quench_scenario::Scenario;
+use quench_yaml::Problems;
 use serde::Deserialize;
 
 use crate::{Outcome, Queue, RoundTrips, SizeClass, cell};

@@ -1,7 +1,7 @@
 //! Why a run's figures say nothing about some of its flows.
 
-use quench_policy::scenario::Flow;
-use quench_policy::{Scenario, printable};
+use quench_scenario::{Flow, Scenario};
+use quench_yaml::printable;
 
 use crate::Window;
 

@@ -1,10 +1,10 @@
 //! Turns snapshots of the switches' counters and the receivers' byte counts into figures.
 
-use quench_api::v1::SwitchCounters;
-use quench_api::window::PortWindow;
-use quench_congestion::units::{Bytes, Rate, Time};
-use quench_policy::Fabric;
-use quench_policy::scenario::{Flow, Transport};
+use quench_fabric::Fabric;
+use quench_messages::v1::SwitchCounters;
+use quench_messages::window::PortWindow;
+use quench_scenario::{Flow, Transport};
+use quench_units::{Bytes, Rate, Time};
 
 use crate::outcome::{FlowOutcome, Interval, PortFigures};
 

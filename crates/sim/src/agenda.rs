@@ -2,9 +2,9 @@
 
 use std::collections::VecDeque;
 
-use quench_agent::hearing::Heard;
-use quench_congestion::units::Time;
-use quench_policy::scenario::Arrival;
+use quench_limiter::validation::ValidNotification;
+use quench_scenario::Arrival;
+use quench_units::Time;
 
 use crate::network::End;
 use crate::wire::Frame;
@@ -13,7 +13,7 @@ pub enum Event {
     /// A frame's last bit reaches the end of a link.
     Arrive(End, Frame),
     /// A host acts on a notification.
-    React(u32, Box<Heard>),
+    React(u32, Box<ValidNotification>),
     Switch(u32),
     Host(u32),
     Flow(u32),

@@ -3,8 +3,8 @@
 use std::collections::HashMap;
 use std::io;
 
-use quench_congestion::units::Time;
-use quench_policy::scenario::{Arrival, Arrivals, Sizes, Workload};
+use quench_scenario::{Arrival, Arrivals, Sizes, Workload};
+use quench_units::Time;
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 

@@ -1,9 +1,9 @@
 //! The two ends of a flow that is under way.
 
 use quench_congestion::tcp::Sender as Algorithm;
-use quench_congestion::units::{Bytes, Rate, Time};
-use quench_policy::scenario::Tcp;
-use quench_switch::Pace;
+use quench_dataplane::Pace;
+use quench_scenario::Tcp;
+use quench_units::{Bytes, Rate, Time};
 
 use crate::agenda::Alarm;
 use crate::tcp::{Receiver, Report, Sender};
@@ -140,7 +140,7 @@ impl Connection {
         interval: impl Fn() -> Option<Time>,
         now: Time,
     ) -> [Option<Frame>; 2] {
-        self.delay = frame.cargo.delay;
+        self.delay = frame.metadata.delay;
         match &mut self.ends {
             Ends::Tcp { receiver, .. } => {
                 let Some(index) = frame.segment(&self.cut, receiver.next()) else {
@@ -169,7 +169,7 @@ impl Connection {
         if let Ends::Tcp { sender, .. } = &mut self.ends
             && let Some(report) = frame.report(&self.cut, sender.acknowledged())
         {
-            self.round_trip = Some(self.delay + frame.cargo.delay);
+            self.round_trip = Some(self.delay + frame.metadata.delay);
             sender.on_report(&report, now);
         }
     }

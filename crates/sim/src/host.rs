@@ -1,14 +1,13 @@
 //! A host: the agent's limiters, its queues and its link.
 
 use anyhow::Result;
-use quench_agent::hearing::{Heard, Identity};
-use quench_agent::limiters::{DEFAULT_CAPACITY, Limiters};
-use quench_agent::reactions::Reactions;
-use quench_api::v1::AgentSettings;
 use quench_congestion::flow::Quoted;
-use quench_congestion::units::Time;
-use quench_policy::fabric;
-use quench_switch::Pace;
+use quench_dataplane::Pace;
+use quench_limiter::limiters::{DEFAULT_CAPACITY, Limiters};
+use quench_limiter::reactions::Reactions;
+use quench_limiter::validation::{Identity, ValidNotification};
+use quench_messages::v1::AgentSettings;
+use quench_units::Time;
 use rand::{Rng, RngExt};
 
 use crate::agenda::Alarm;
@@ -27,7 +26,7 @@ pub struct Host {
 }
 
 impl Host {
-    pub fn new(host: &fabric::Host, uplink: Uplink) -> Self {
+    pub fn new(host: &quench_fabric::Host, uplink: Uplink) -> Self {
         let (alarm, nic, pace, last_arrival) = Default::default();
         let identity =
             Identity { macs: vec![host.mac], addresses: host.ips().collect(), subnets: Vec::new() };
@@ -44,15 +43,15 @@ impl Host {
         self.limiters.reactions().interval(dscp)
     }
 
-    pub fn react(&mut self, heard: Heard, now: Time) -> Result<()> {
-        self.limiters.on_notification(heard, now, &mut self.nic).map(drop)
+    pub fn react(&mut self, notification: ValidNotification, now: Time) -> Result<()> {
+        self.limiters.on_notification(notification, now, &mut self.nic).map(drop)
     }
 
     /// A notification of its own passes no limiter.
     pub fn push(&mut self, frame: Frame) {
-        let may_be_limited = self.nic.has_limiters() && frame.cargo.tag.is_some();
+        let may_be_limited = self.nic.has_limiters() && frame.metadata.tag.is_some();
         let quoted = may_be_limited.then(|| Quoted::parse(&frame.bytes[12..]).ok()).flatten();
-        let has_data = matches!(Tag::of(frame.cargo), Some(Tag::Data(_)));
+        let has_data = matches!(Tag::of(frame.metadata), Some(Tag::Data(_)));
         let slot = quoted.and_then(|quoted| {
             self.limiters.covering(quoted, |slot| match quoted {
                 Quoted::Ip { flow, .. } => {
@@ -80,7 +79,7 @@ impl Host {
         let Some(mut frame) = is_free.then(|| self.nic.queue.pop_front()).flatten() else {
             return Ok(None);
         };
-        frame.cargo.delay = self.uplink.delay;
+        frame.metadata.delay = self.uplink.delay;
         let done = self.pace.occupy(self.uplink.rate, frame.length(), now);
         // Hosts in perfect step would always win a full queue's last place in the same order: Floyd
         // and Jacobson, "On Traffic Phase Effects in Packet-Switched Gateways".

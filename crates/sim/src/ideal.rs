@@ -1,8 +1,8 @@
 //! The time that a flow would take through an idle network, if it sent at once all that it has.
 
-use quench_congestion::units::{Bytes, Rate, Time};
-use quench_policy::Fabric;
-use quench_policy::scenario::Paths;
+use quench_fabric::Fabric;
+use quench_scenario::Paths;
+use quench_units::{Bytes, Rate, Time};
 
 use crate::network::Uplink;
 use crate::wire::Segments;

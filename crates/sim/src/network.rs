@@ -4,13 +4,14 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
-use quench_api::v1::{PortCounters, SwitchCounters};
-use quench_congestion::ethernet::Mac;
-use quench_congestion::units::{Bytes, Rate, Time};
-use quench_policy::fabric::{Forwarding, Peer};
-use quench_policy::pipeline::{Contents, MARKS, NOTIFICATIONS, PROGRAM, PROTECTION_DROPS};
-use quench_policy::{Fabric, Plan};
-use quench_switch::{Program, Switch};
+use quench_dataplane::{Program, Switch};
+use quench_fabric::{Fabric, Forwarding, Peer};
+use quench_messages::v1::{PortCounters, SwitchCounters};
+use quench_policy::Plan;
+use quench_targets::entries::PipelineEntries;
+use quench_targets::v1model::{MARKS, NOTIFICATIONS, PROGRAM, PROTECTION_DROPS};
+use quench_units::ethernet::Mac;
+use quench_units::{Bytes, Rate, Time};
 use rand::{Rng, RngExt};
 
 use crate::agenda::Alarm;
@@ -107,15 +108,19 @@ impl Network {
 
     pub fn configure(&mut self, fabric: &Fabric, plan: &Plan) -> Result<()> {
         for (at, (node, switch)) in self.nodes.iter_mut().zip(&fabric.switches).enumerate() {
-            let contents =
-                Contents::new(switch, &plan.switches[at], &self.forwarding[at], plan.packet_size);
+            let contents = PipelineEntries::new(
+                switch,
+                &plan.switches[at],
+                &self.forwarding[at],
+                plan.packet_size,
+            );
             node.switch.install(&contents).with_context(|| format!("on {}", switch.name))?;
         }
         Ok(())
     }
 
     pub fn counters(&self, fabric: &Fabric, now: Time) -> Result<Vec<SwitchCounters>> {
-        let read = |(node, switch): (&Node, &quench_policy::fabric::Switch)| {
+        let read = |(node, switch): (&Node, &quench_fabric::Switch)| {
             let ports = switch.ports.iter().map(|port| node.counters(port.id, now));
             let ports = ports.collect::<Option<_>>().context("the program lacks a counter")?;
             Ok(SwitchCounters { name: switch.name.clone(), time_ns: now.0, ports })
@@ -134,10 +139,10 @@ impl Node {
         while self.switch.next_departure()? <= now {
             let mut bytes = Vec::new();
             let Some(left) = self.switch.depart(&mut bytes) else { continue };
-            let (mut frame, met) = (Frame { bytes, cargo: left.cargo }, left.met.0 as usize);
+            let (mut frame, met) = (Frame { bytes, metadata: left.metadata }, left.met.0 as usize);
             let port = &mut self.ports[usize::from(left.port)];
             (port.begun, port.busy_until) = (port.begun + frame.length(), left.done);
-            frame.cargo.delay = frame.cargo.delay + port.delay;
+            frame.metadata.delay = frame.metadata.delay + port.delay;
             if port.depths.len() <= met {
                 port.depths.resize(met + 1, 0);
             }

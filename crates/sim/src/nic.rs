@@ -3,11 +3,11 @@
 use std::collections::{BTreeSet, HashMap, VecDeque};
 
 use anyhow::{Context, Result};
-use quench_agent::limiters::{Kernel, Limit, Load, Slot};
-use quench_agent::traffic::Traffic;
 use quench_congestion::flow::Flow;
-use quench_congestion::units::{Bytes, Time};
-use quench_switch::Pace;
+use quench_dataplane::Pace;
+use quench_limiter::limiters::{Limit, Load, RateEnforcer, Slot};
+use quench_limiter::traffic::Traffic;
+use quench_units::{Bytes, Time};
 
 use crate::wire::Frame;
 
@@ -123,7 +123,7 @@ impl Nic {
     }
 }
 
-impl Kernel for Nic {
+impl RateEnforcer for Nic {
     fn open(&mut self, slot: Slot, limit: Limit) -> Result<()> {
         let (frames, pace, load, round) = Default::default();
         self.lanes.insert(slot, Lane { frames, limit, pace, load, round });

@@ -1,9 +1,9 @@
 //! One run, from a scenario to its outcome.
 
 use anyhow::Result;
-use quench_congestion::units::{Bytes, Time};
-use quench_policy::Scenario;
 use quench_results::{Completion, Outcome, Progress, Recording, schedule};
+use quench_scenario::Scenario;
+use quench_units::{Bytes, Time};
 
 use crate::world::World;
 

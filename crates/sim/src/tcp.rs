@@ -11,7 +11,7 @@ mod tests;
 
 use std::ops::Range;
 
-use quench_congestion::units::Rate;
+use quench_units::Rate;
 pub use receiver::Receiver;
 pub use sender::Sender;
 

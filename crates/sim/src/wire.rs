@@ -7,11 +7,11 @@ use etherparse::{
     EtherType, Ethernet2Header, IpDscp, IpEcn, IpNumber, Ipv4Header, Ipv6Header, TcpHeader,
     TcpHeaderSlice, TcpOptionElement, UdpHeader,
 };
-use quench_congestion::ethernet::{HEADER, Mac};
 use quench_congestion::flow::{self, TCP};
 use quench_congestion::rcp;
-use quench_congestion::units::{Bytes, Rate, Time};
-use quench_switch::Cargo;
+use quench_dataplane::SimMetadata;
+use quench_units::ethernet::{HEADER, Mac};
+use quench_units::{Bytes, Rate, Time};
 
 use crate::tcp::Report;
 
@@ -24,7 +24,7 @@ const HOP_LIMIT: u8 = 64;
 #[derive(Debug, Clone, Default)]
 pub struct Frame {
     pub bytes: Vec<u8>,
-    pub cargo: Cargo,
+    pub metadata: SimMetadata,
 }
 
 /// Whose a frame is. It travels beside the frame, and saves looking its addresses up.
@@ -56,8 +56,10 @@ pub struct Segments {
 }
 
 impl Tag {
-    pub fn of(cargo: Cargo) -> Option<Self> {
-        cargo.tag.map(|tag| if tag & 1 == 0 { Self::Data(tag >> 1) } else { Self::Ack(tag >> 1) })
+    pub fn of(metadata: SimMetadata) -> Option<Self> {
+        metadata
+            .tag
+            .map(|tag| if tag & 1 == 0 { Self::Data(tag >> 1) } else { Self::Ack(tag >> 1) })
     }
 
     fn to_bits(self) -> u32 {
@@ -186,14 +188,17 @@ impl Way {
         let seen = SEEN.saturating_sub(bytes.len()).min(payload.0 as usize);
         bytes.resize(bytes.len() + seen, 0);
         let unseen = (payload.0 - seen as u64) as u32;
-        Frame { bytes, cargo: Cargo { unseen, tag: Some(self.tag.to_bits()), delay: Time(0) } }
+        Frame {
+            bytes,
+            metadata: SimMetadata { unseen, tag: Some(self.tag.to_bits()), delay: Time(0) },
+        }
     }
 }
 
 /// Those that read headers are for the frames of a [`Way`].
 impl Frame {
     pub fn length(&self) -> Bytes {
-        Bytes(self.bytes.len() as u64 + u64::from(self.cargo.unseen))
+        Bytes(self.bytes.len() as u64 + u64::from(self.metadata.unseen))
     }
 
     pub fn is_marked(&self) -> bool {
@@ -220,7 +225,7 @@ impl Frame {
     }
 
     pub fn datagram_payload(&self) -> Bytes {
-        Bytes((self.transport().len() - UdpHeader::LEN) as u64 + u64::from(self.cargo.unseen))
+        Bytes((self.transport().len() - UdpHeader::LEN) as u64 + u64::from(self.metadata.unseen))
     }
 
     pub fn segment(&self, cut: &Segments, near: u64) -> Option<u64> {

@@ -6,12 +6,15 @@ mod starts;
 mod warnings;
 
 use anyhow::{Result, ensure};
+use flows::{Flow, Listed};
 use foldhash::HashMap;
 use quench_congestion::tcp::Sender;
-use quench_congestion::units::Time;
 use quench_controller::Settings;
-use quench_policy::{Fabric, Plan, Policy, Scenario};
+use quench_fabric::Fabric;
+use quench_policy::{Plan, Policy};
 use quench_results::{Completions, Frames, RoundTrips, Snapshot};
+use quench_scenario::Scenario;
+use quench_units::Time;
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
@@ -22,7 +25,6 @@ use crate::host::Host;
 use crate::ideal::Ideal;
 use crate::network::{End, Network, Sent};
 use crate::wire::{Frame, Tag};
-use flows::{Flow, Listed};
 
 /// So many events at one instant are a flow that goes round without taking any time.
 const MAX_AT_ONCE: u32 = 10_000_000;
@@ -71,7 +73,7 @@ impl<'a> World<'a> {
             scenario,
             fabric,
             observer,
-            plan: Plan::new(&scenario.policy, fabric)?,
+            plan: quench_targets::plan(&scenario.policy, fabric)?,
             now: Time(0),
             agenda: Agenda::default(),
             port_seed: random.random(),
@@ -96,7 +98,7 @@ impl<'a> World<'a> {
 
     /// Every switch and host changes at once.
     pub fn apply(&mut self, policy: &Policy) -> Result<()> {
-        self.plan = Plan::new(policy, self.fabric)?;
+        self.plan = quench_targets::plan(policy, self.fabric)?;
         self.configure()?;
         self.change_senders();
         (0..self.hosts.len() as u32).try_for_each(|host| self.serve_host(host))
@@ -122,8 +124,8 @@ impl<'a> World<'a> {
             match event {
                 Event::Arrive(End::Switch(switch, port), frame) => self.enter(switch, port, frame),
                 Event::Arrive(End::Host(host), frame) => self.deliver(host, &frame)?,
-                Event::React(host, heard) => {
-                    self.hosts[host as usize].react(*heard, now)?;
+                Event::React(host, notification) => {
+                    self.hosts[host as usize].react(*notification, now)?;
                     self.serve_host(host)?;
                 }
                 Event::Switch(at) if self.network.nodes[at as usize].alarm.rings(now) => {
@@ -158,8 +160,8 @@ impl<'a> World<'a> {
     pub fn frames(&self) -> Frames {
         let mut frames = Frames { in_flight: self.agenda.frames_on_links(), ..self.frames };
         for switch in self.network.nodes.iter().map(|node| &node.switch) {
-            frames.sent += switch.tally().made;
-            frames.dropped += switch.tally().ended;
+            frames.sent += switch.packet_counts().made;
+            frames.dropped += switch.packet_counts().ended;
             frames.in_flight += switch.queued();
         }
         frames
@@ -170,7 +172,7 @@ impl<'a> World<'a> {
         self.drain(switch);
         let node = &mut self.network.nodes[switch as usize];
         self.observer.frame(node.position(port), self.now, &frame.bytes, frame.length());
-        node.switch.take(port, &mut frame.bytes, frame.cargo, self.now);
+        node.switch.take(port, &mut frame.bytes, frame.metadata, self.now);
         self.serve_switch(switch);
     }
 
@@ -184,7 +186,7 @@ impl<'a> World<'a> {
         while let Some(sent) = self.network.nodes[switch as usize].depart(self.now) {
             let Sent { frame, position, peer, arrives_at } = sent;
             self.observer.frame(position, self.now, &frame.bytes, frame.length());
-            if let Some(Tag::Data(flow)) = Tag::of(frame.cargo)
+            if let Some(Tag::Data(flow)) = Tag::of(frame.metadata)
                 && let Some(listed) = self.listed.get_mut(flow as usize)
             {
                 listed.cross(position);
@@ -198,13 +200,14 @@ impl<'a> World<'a> {
 
     fn deliver(&mut self, host: u32, frame: &Frame) -> Result<()> {
         self.frames.delivered += 1;
-        match Tag::of(frame.cargo) {
+        match Tag::of(frame.metadata) {
             Some(Tag::Data(flow)) => self.take_data(flow, frame),
             Some(Tag::Ack(flow)) => self.take_ack(flow, frame),
             None => {
-                if let Ok(heard) = self.hosts[host as usize].identity.hear(&frame.bytes) {
+                if let Ok(notification) = self.hosts[host as usize].identity.validate(&frame.bytes)
+                {
                     let due = self.now + self.fabric.reaction_delay.unwrap_or_default();
-                    self.agenda.add(due, Event::React(host, Box::new(heard)));
+                    self.agenda.add(due, Event::React(host, Box::new(notification)));
                 }
                 return Ok(());
             }
@@ -217,7 +220,7 @@ impl<'a> World<'a> {
         while let Some((arrives_at, frame)) =
             self.hosts[at as usize].transmit(self.now, &mut self.random)?
         {
-            if let Some(Tag::Data(flow)) = Tag::of(frame.cargo) {
+            if let Some(Tag::Data(flow)) = Tag::of(frame.metadata) {
                 self.observer.sent(self.now, frame.length());
                 self.refill(flow);
             }

@@ -5,13 +5,13 @@ use std::sync::Arc;
 use anyhow::Result;
 use p4runtime_proto::v1::p4_runtime_server::P4RuntimeServer;
 use quench_api::v1::queues_server::QueuesServer;
+use quench_dataplane::{Program, Switch};
 use quench_service::{Listener, MAX_MESSAGE_BYTES};
 use tokio::sync::mpsc::Receiver;
 use tonic::service::Routes;
 
 use crate::ports::{Notice, Ports};
 use crate::server::{Server, seed};
-use crate::{Program, Switch};
 
 pub struct Config {
     pub device_id: u64,

@@ -11,14 +11,13 @@ use std::sync::{Arc, mpsc};
 use anyhow::{Context, Result};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use num_bigint::BigUint;
-use quench_congestion::units::Time;
+use quench_dataplane::packet::SimMetadata;
+use quench_dataplane::switch::{DROP_PORT, Switch};
 use quench_linux::{Frames, Netlink, PacketSocket, clock, process, wait_for_input};
+use quench_units::Time;
 use tokio::sync::mpsc::{Receiver, Sender, channel};
 use tokio::sync::oneshot;
 use tonic::Status;
-
-use crate::packet::Cargo;
-use crate::switch::{DROP_PORT, Switch};
 
 /// The most frames that are handled before the control plane gets a turn.
 const BATCH: usize = 256;
@@ -196,7 +195,12 @@ impl Ports {
         } else if let Some((socket, _)) = arrival {
             self.time = horizon;
             if self.sockets[socket].receive(&mut self.frame) && !self.frame.is_empty() {
-                switch.take(self.names[socket].0, &mut self.frame, Cargo::default(), self.time);
+                switch.take(
+                    self.names[socket].0,
+                    &mut self.frame,
+                    SimMetadata::default(),
+                    self.time,
+                );
             } else {
                 self.warn(
                     socket,

@@ -15,6 +15,8 @@ mod values;
 use std::hash::BuildHasher;
 use std::sync::Arc;
 
+use election::Election;
+use handlers::verify;
 use p4runtime_proto::batch;
 use p4runtime_proto::v1::get_forwarding_pipeline_config_request::ResponseType;
 use p4runtime_proto::v1::p4_runtime_server::P4Runtime;
@@ -23,18 +25,16 @@ use p4runtime_proto::v1::write_request::Atomicity;
 use p4runtime_proto::v1::{self, Entity, ForwardingPipelineConfig};
 use quench_api::v1::queues_server::Queues;
 use quench_api::v1::{SetQueuesRequest, SetQueuesResponse};
-use quench_congestion::units::{Packets, Rate};
-use quench_policy::fabric::{MAX_BUFFER, MAX_PORT};
+use quench_dataplane::Switch;
+use quench_fabric::{MAX_BUFFER, MAX_PORT};
 use quench_service::{Caller, Need};
+use quench_units::{Packets, Rate};
+use schema::Schema;
 use tokio::sync::RwLock;
 use tonic::{Request, Response, Status, Streaming};
-
-use crate::Switch;
-use crate::ports::Remote;
-use election::Election;
-use handlers::verify;
-use schema::Schema;
 use values::Found;
+
+use crate::ports::Remote;
 
 /// Keeps each answer to a read well below the 4 MB that clients accept by default.
 const ENTITIES_PER_ANSWER: usize = 10_000;

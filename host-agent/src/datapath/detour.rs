@@ -3,13 +3,12 @@
 //! The interface keeps its own qdisc, and traffic that has no limiter never meets this one.
 
 use anyhow::{Context, Result, ensure};
-use quench_congestion::ethernet::frame_size;
-use quench_congestion::units::{Bytes, Packets, Rate, Time};
+use quench_limiter::limiters::Slot;
 use quench_linux::qdisc::{Handle, Qdisc};
 use quench_linux::{Kind, Link, Namespace, Netlink, VethEnd};
+use quench_units::ethernet::frame_size;
+use quench_units::{Bytes, Packets, Rate, Time};
 use serde::{Deserialize, Serialize};
-
-use crate::limiters::Slot;
 
 pub const QDISC: Handle = Handle { major: 1, minor: 0 };
 /// The data path limits each queue by its bytes, so the qdisc's own limits are out of the way.

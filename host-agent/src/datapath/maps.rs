@@ -4,9 +4,8 @@
 use std::net::IpAddr;
 
 use aya::Pod;
-
-use crate::limiters::{self, Slot};
-use crate::traffic::{Class, Traffic};
+use quench_limiter::limiters::{self, Slot};
+use quench_limiter::traffic::{Class, Traffic};
 
 #[repr(C)]
 #[derive(Clone, Copy, Default)]

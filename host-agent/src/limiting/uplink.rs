@@ -3,8 +3,8 @@
 //! A bridge does not see its guests' frames pass, nor the notifications for them. Its port does.
 
 use anyhow::{Result, bail, ensure};
-use quench_congestion::ethernet::Mac;
 use quench_linux::{Kind, Link};
+use quench_units::ethernet::Mac;
 
 pub struct Uplink<'a> {
     pub port: &'a Link,

@@ -7,8 +7,8 @@ use std::net::IpAddr;
 use anyhow::{Context, Result, ensure};
 use ipnet::IpNet;
 use quench_api::v1;
-use quench_congestion::ethernet::Mac;
 use quench_linux::{Link, Neighbor, Netlink, NextHop, stacked_on};
+use quench_units::ethernet::Mac;
 
 /// What the kernel says of the host's network.
 #[derive(Default)]

@@ -7,7 +7,7 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use quench_congestion::tcp::{Ack, Sender, Window};
-use quench_congestion::units::{Bytes, Fraction, Packets, Time};
+use quench_units::{Bytes, Fraction, Packets, Time};
 use socket::HelperCall;
 use stack::{CWR, Stack, TCP_ECN_OK};
 

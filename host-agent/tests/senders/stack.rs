@@ -3,7 +3,7 @@
 //! Linux spreads a reduction over a round trip (RFC 6937). Here the window gets there at once.
 
 use quench_congestion::tcp::{Ack, FIXED_ONE, Sender, Window};
-use quench_congestion::units::{Fraction, Packets, Time};
+use quench_units::{Fraction, Packets, Time};
 
 use crate::socket::Socket;
 

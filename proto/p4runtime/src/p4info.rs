@@ -9,7 +9,6 @@ use crate::{DESCRIPTORS, text};
 
 /// Why a P4Info could not be read, or lacks something.
 #[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
 pub enum Error {
     #[error("the P4Info is not valid protobuf text: {0}")]
     Syntax(String),

@@ -2,7 +2,7 @@ use std::sync::Arc;
 
 use p4runtime_proto::p4info::Object;
 use quench_api::v1::RolloutOptions;
-use quench_policy::{Fabric, Source};
+use quench_yaml::Source;
 
 use super::*;
 use crate::layout::Layout;
@@ -55,7 +55,8 @@ impl Case {
 
     fn coverage(&self) -> Coverage {
         let file = Source::new("fabric", FABRIC);
-        let layout = Arc::new(Layout::new(Fabric::parse(&file).unwrap(), &file, None));
+        let layout =
+            Arc::new(Layout::new(quench_targets::read_fabric(&file).unwrap(), &file, None));
         let [previous, current] = &[0, 1].map(|at| {
             let (profile, rule) = (self.profiles[at], self.rule);
             let text = format!(

@@ -1,6 +1,6 @@
 //! The hybrid model (19-25): all flows cut together, and time is in round trips.
 
-use quench_congestion::units::Time;
+use quench_units::Time;
 
 use crate::network::time;
 use crate::numerics::solve;

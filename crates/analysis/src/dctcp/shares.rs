@@ -3,7 +3,7 @@
 //! The paper's fluid model describes the RTT-fair sender. Standard DCTCP is the same model with the
 //! cut made as the algorithm (4) makes it, which is what the paper blames for its bias.
 
-use quench_congestion::units::{Fraction, Packets};
+use quench_units::{Fraction, Packets};
 
 use super::fluid::{Cut, Fluid, Group, Lap, Motion};
 use super::{Dctcp, Setting};

@@ -3,10 +3,12 @@
 use std::collections::{HashMap, HashSet};
 
 use quench_congestion::qcn::Algorithm;
-use quench_congestion::units::{Fraction, Packets};
-use quench_policy::plan::{Class, CongestionPoint, Marking};
-use quench_policy::policy::{Profile, Rule, Sender};
-use quench_policy::{Place, Policy};
+use quench_mechanisms::ecn::Marking;
+use quench_mechanisms::qcn::CongestionPoint;
+use quench_policy::plan::Class;
+use quench_policy::{Policy, Profile, Rule, Sender};
+use quench_units::{Fraction, Packets};
+use quench_yaml::SourceLocation;
 
 use super::conditions::{Conditions, Queue};
 use super::verdict::{Keyed, Remark, Verdict};
@@ -72,25 +74,26 @@ impl<'a> Analyst<'a> {
     pub fn judge(&mut self, queue: Queue, class: Option<&Class>) -> (String, Verdict) {
         let Some(class) = class else { return self.delay_based(queue) };
         let (profile, mut verdict) = (&self.policy.profiles[&class.profile], Verdict::default());
-        let mechanisms = class.mechanisms();
-        for key in mechanisms.keys() {
-            let place = profile.place(key).unwrap_or(&class.rule).clone();
+        let mechanisms = class.mechanisms;
+        for key in mechanisms.controls().filter(|it| it.uses_bit.is_some()).map(|it| it.key) {
+            let location = profile.location(key).unwrap_or(&class.rule).clone();
             let remark = match key {
                 "ecn.weight" => Remark::outside("an averaged queue"),
                 "rcp" => Remark::Outside("only `quench analyze rcp` describes RCP".into()),
                 _ => Remark::Outside(format!("only `quench analyze aqm` describes `{key}`")),
             };
-            verdict.remarks.push((place, remark));
+            verdict.remarks.push((location, remark));
         }
-        let is_plain = mechanisms.virtual_queue.is_none() && mechanisms.average.is_none();
-        if let Some(marking) = class.ecn.filter(|_| is_plain) {
+        let is_plain = mechanisms.virtual_queue.is_none()
+            && mechanisms.ecn.is_none_or(|ecn| ecn.weight.is_none());
+        if let Some(marking) = class.mechanisms.ecn.filter(|_| is_plain) {
             self.marked(queue, marking, (class, profile), &mut verdict);
         }
-        if let Some(point) = class.qcn {
+        if let Some(point) = class.mechanisms.qcn {
             self.notified(queue, point, (class, profile), &mut verdict);
         }
         let mut outside = |what| verdict.remarks.push((class.rule.clone(), Remark::outside(what)));
-        if class.marks() && class.qcn.is_some() {
+        if class.mechanisms.marks() && class.mechanisms.qcn.is_some() {
             outside("a flow that heeds both marks and notifications, so each is analyzed alone");
         }
         if self.partial.contains(&*class.profile) {
@@ -106,7 +109,7 @@ impl<'a> Analyst<'a> {
         (class, profile): (&Class, &Profile),
         verdict: &mut Verdict,
     ) {
-        let place = locate("ecn.k", profile, &class.rule);
+        let location = locate("ecn.k", profile, &class.rule);
         let is_heeded = self.senders.iter().any(|(sender, ..)| sender.gain().is_some());
         let outside = if profile.reaction.is_some_and(|r| r.algorithm == Algorithm::Dcqcn) {
             Some("DCQCN")
@@ -116,7 +119,7 @@ impl<'a> Analyst<'a> {
             (k != max).then_some("DCTCP under a ramp")
         };
         if let Some(what) = outside {
-            return verdict.remarks.push((place, Remark::outside(what)));
+            return verdict.remarks.push((location, Remark::outside(what)));
         }
         for at in 0..self.senders.len() {
             let (sender, rule, giver) = self.senders[at];
@@ -125,10 +128,10 @@ impl<'a> Analyst<'a> {
             let answer = self.ask(queue, Question::Dctcp { k, g }, effort, |analyst| {
                 analyst.dctcp.judge(queue, k, g)
             });
-            let Some(answer) = answer else { return verdict.remarks.push(unanalyzed(&place)) };
+            let Some(answer) = answer else { return verdict.remarks.push(unanalyzed(&location)) };
             verdict.absorb(answer, |key| match key {
-                "sender.g" => locate(key, giver, &rule.place),
-                _ => place.clone(),
+                "sender.g" => locate(key, giver, &rule.location),
+                _ => location.clone(),
             });
         }
     }
@@ -159,12 +162,12 @@ impl<'a> Analyst<'a> {
                     fast::judge(&analyst.conditions, queue, gamma, alpha)
                 });
             let Some(answer) = answer else {
-                verdict.remarks.push(unanalyzed(&rule.place));
+                verdict.remarks.push(unanalyzed(&rule.location));
                 name.get_or_insert(&rule.profile);
                 break;
             };
             let before = verdict.outlooks.first().copied();
-            verdict.absorb(answer, |key| locate(key, profile, &rule.place));
+            verdict.absorb(answer, |key| locate(key, profile, &rule.location));
             if name.is_none() || verdict.outlooks.first() != before.as_ref() {
                 name = Some(&rule.profile);
             }
@@ -193,19 +196,19 @@ impl<'a> Analyst<'a> {
     }
 }
 
-fn unanalyzed(place: &Place) -> (Place, Remark) {
+fn unanalyzed(location: &SourceLocation) -> (SourceLocation, Remark) {
     let effect = "nothing was analyzed, since the policy has too many distinct settings".into();
     let fix = "let ports share profiles and buffer sizes, or check the fabric in parts".into();
-    (Place { line: 0, column: 0, ..place.clone() }, Remark::Fault { effect, fix })
+    (SourceLocation { line: 0, column: 0, ..location.clone() }, Remark::Fault { effect, fix })
 }
 
 /// Where `key` is written. One that is left to its default stands at what holds it.
-fn locate(key: &str, profile: &Profile, rule: &Place) -> Place {
-    let qeq = profile.qcn.as_ref().map(|qcn| &qcn.qeq.place);
+fn locate(key: &str, profile: &Profile, rule: &SourceLocation) -> SourceLocation {
+    let qeq = profile.mechanisms.qcn.as_ref().map(|qcn| &qcn.qeq.location);
     let found = match key.split_once('.').map_or(key, |(part, _)| part) {
-        "ecn" => profile.ecn.as_ref().map(|ecn| &ecn.min.place),
+        "ecn" => profile.mechanisms.ecn.as_ref().map(|ecn| &ecn.min.location),
         "qcn" => qeq,
-        part => profile.place(key).or(profile.place(part)).or(qeq),
+        part => profile.location(key).or(profile.location(part)).or(qeq),
     };
     found.unwrap_or(rule).clone()
 }

@@ -2,10 +2,9 @@
 
 use std::fmt;
 
-use quench_congestion::ethernet::frame_size;
-use quench_congestion::units::{Bytes, Packets, Rate, Time};
-use quench_policy::Fabric;
-use quench_policy::fabric::{ASSUMED_RTT, RangeOfFlows};
+use quench_fabric::{ASSUMED_RTT, Fabric, RangeOfFlows};
+use quench_units::ethernet::frame_size;
+use quench_units::{Bytes, Packets, Rate, Time};
 use serde::Serialize;
 
 use super::Span;

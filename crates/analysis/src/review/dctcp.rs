@@ -5,12 +5,12 @@
 
 use std::collections::HashMap;
 
-use quench_congestion::units::{Fraction, Packets, Rate, Time};
+use quench_plot::format::{amount, duration, number};
+use quench_units::{Fraction, Packets, Rate, Time};
 
 use super::conditions::{Conditions, Queue, with_flows};
 use super::verdict::{Keyed, Outlook, Span};
 use crate::dctcp::{Dctcp, GainRange, Setting, WorstDip};
-use crate::study::figures::{amount, duration, number};
 use crate::{Flows, Refusal, Step};
 
 /// The paper's rule for K, as a part of the bandwidth-delay product.

@@ -1,11 +1,11 @@
 //! FAST over a range of flows and round trips, on the joint link.
 
-use quench_congestion::units::{Fraction, Packets, Rate};
+use quench_plot::format::number;
+use quench_units::{Fraction, Packets, Rate};
 
 use super::conditions::{Conditions, Queue, with_flows};
 use super::verdict::{Keyed, Outlook, Span};
 use crate::fast::{Fast, MAX_GAMMA, Setting};
-use crate::study::figures::number;
 use crate::{Flows, Refusal, link};
 
 /// About the milliseconds that [`judge`] takes.

@@ -1,16 +1,17 @@
 //! A policy's QCN loop over a range of flows, at the longest round trip.
 
 use quench_congestion::qcn::{Algorithm, Constants, MAX_FEEDBACK};
-use quench_congestion::units::{Bytes, Fraction, Packets, Rate, Time};
-use quench_policy::plan::CongestionPoint;
-use quench_policy::policy::{LEAST_FRACTION, Measured, Profile, Sampling};
+use quench_mechanisms::qcn::{CongestionPoint, Sampling};
+use quench_mechanisms::{MIN_FRACTION, Measured};
+use quench_plot::format::{duration, number, round};
+use quench_policy::Profile;
+use quench_units::{Bytes, Fraction, Packets, Rate, Time};
 
 use super::conditions::{Conditions, Queue, with_flows};
 use super::verdict::{Keyed, Outlook, Span};
 use crate::Refusal;
 use crate::numerics::solve;
 use crate::qcn::{Gain, Qcn, Recovery, Setting};
-use crate::study::figures::{duration, number, round};
 
 /// About the milliseconds that [`judge`] takes when it has to look for a remedy.
 pub const EFFORT: f64 = 5.0;
@@ -166,7 +167,7 @@ pub fn safe_min_rate(conditions: &Conditions, rate: Rate) -> Rate {
 
 pub fn halved(value: Fraction, times: u32) -> Option<Fraction> {
     let half = Fraction::new(value.numerator(), value.denominator().checked_mul(1 << times)?);
-    (half >= LEAST_FRACTION).then_some(half)
+    (half >= MIN_FRACTION).then_some(half)
 }
 
 pub fn judge(
@@ -188,7 +189,7 @@ pub fn judge(
     // The constants that a policy leaves out follow its sampling.
     let resampled = |sampling| {
         let mut profile = profile.clone();
-        match profile.qcn.as_mut() {
+        match profile.mechanisms.qcn.as_mut() {
             Some(qcn) if adaptive => qcn.base = Some(sampling),
             Some(qcn) => qcn.sampling = Sampling::Fixed(sampling),
             None => {}

@@ -2,11 +2,11 @@
 
 use std::fmt;
 
-use quench_policy::Place;
+use quench_plot::format::{number, percent};
+use quench_yaml::SourceLocation;
 use serde::Serialize;
 
 use crate::Refusal;
-use crate::study::figures::{number, percent};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
 pub struct Span<T> {
@@ -40,7 +40,7 @@ pub enum Remark {
 
 /// `At` says which value a remark is about.
 #[derive(Debug, Clone)]
-pub struct Verdict<At = Place> {
+pub struct Verdict<At = SourceLocation> {
     pub outlooks: Vec<Outlook>,
     pub remarks: Vec<(At, Remark)>,
 }
@@ -112,8 +112,8 @@ impl Keyed {
 
 impl Verdict {
     /// Of two outlooks from one model, that with the lesser margin stays.
-    pub fn absorb(&mut self, other: Keyed, place: impl Fn(&str) -> Place) {
-        self.remarks.extend(other.remarks.into_iter().map(|(key, remark)| (place(key), remark)));
+    pub fn absorb(&mut self, other: Keyed, location: impl Fn(&str) -> SourceLocation) {
+        self.remarks.extend(other.remarks.into_iter().map(|(key, remark)| (location(key), remark)));
         self.outlooks.extend(other.outlooks);
         self.outlooks.sort_by(|a, b| a.model.cmp(b.model).then(a.margin.total_cmp(&b.margin)));
         self.outlooks.dedup_by_key(|outlook| outlook.model);

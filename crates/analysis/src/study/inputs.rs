@@ -1,6 +1,6 @@
 //! The value of each flag at one point of a sweep.
 
-use quench_congestion::units::{Bytes, Fraction, Packets, Rate, Time};
+use quench_units::{Bytes, Fraction, Packets, Rate, Time};
 use serde_json::Value;
 
 use super::parameter::{Kind, Parameter, Quantity};

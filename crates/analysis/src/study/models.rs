@@ -10,7 +10,7 @@ mod qcn;
 mod rcp;
 mod shares;
 
-use quench_congestion::units::Time;
+use quench_units::Time;
 use serde_json::Value;
 
 use super::Model;

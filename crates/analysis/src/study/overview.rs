@@ -1,9 +1,9 @@
 //! A sweep as a whole: its verdict, its table and its plots.
 
+use quench_plot::{self, Axis, Chart, Style, format};
 use serde_json::Value;
 
-use super::chart::{self, Axis, Chart, Style};
-use super::{Study, figures};
+use super::Study;
 
 /// The swept values, the outcome and the figures at one point.
 type Row = Vec<(String, Value)>;
@@ -23,9 +23,9 @@ impl Study {
                 |outcome| format!("{} of {} points: {outcome}.", count(outcome), rows.len());
             return self.outcomes().into_iter().map(sentence).collect();
         };
-        let value = |row: &Row| figures::show(key, &row[0].1);
+        let value = |row: &Row| format::show(key, &row[0].1);
         let sentence = |run: &[Row]| {
-            let outcome = figures::show("", &run[0][1].1);
+            let outcome = format::show("", &run[0][1].1);
             match run {
                 [first, .., last] => {
                     format!("From {} to {}: {outcome}.", value(first), value(last))
@@ -41,8 +41,8 @@ impl Study {
         let mut keys = self.swept_keys();
         keys.push("outcome".into());
         keys.extend(self.plan.model.headline.iter().flat_map(|start| under(start, &rows)));
-        let cells = |row: &Row| keys.iter().map(|key| figures::show(key, cell(row, key))).collect();
-        (keys.iter().map(|key| figures::label(key)).collect(), rows.iter().map(cells).collect())
+        let cells = |row: &Row| keys.iter().map(|key| format::show(key, cell(row, key))).collect();
+        (keys.iter().map(|key| format::label(key)).collect(), rows.iter().map(cells).collect())
     }
 
     pub(super) fn sweep_csv(&self) -> String {
@@ -54,7 +54,7 @@ impl Study {
             other => other.to_string(),
         };
         let cells = |row: &Row| keys.iter().map(|key| text(cell(row, key))).collect();
-        chart::csv([keys.clone()].into_iter().chain(rows.iter().map(cells)))
+        quench_plot::csv([keys.clone()].into_iter().chain(rows.iter().map(cells)))
     }
 
     /// The main figures against one range, or the outcome over two.
@@ -66,12 +66,12 @@ impl Study {
         match &axes[..] {
             [x] => Vec::from_iter(self.plan.model.headline.iter().filter_map(|start| {
                 let title =
-                    format!("{name}: {} by {}", figures::label(start), figures::label(&x.key));
+                    format!("{name}: {} by {}", format::label(start), format::label(&x.key));
                 let chart = Chart::new(&format!("sweep-{start}"), title, x.clone(), *start);
                 let chart = under(start, &rows).iter().fold(chart, |chart, key| {
                     let short = key.strip_prefix(&format!("{start}.")).unwrap_or(key);
                     chart.line(
-                        &figures::label(short),
+                        &format::label(short),
                         rows.iter().filter_map(|row| point(row, &x.key, key)),
                     )
                 });
@@ -101,7 +101,7 @@ impl Study {
         let points = self.plan.points.iter().zip(&self.reports);
         Vec::from_iter(points.map(|((inputs, _), report)| {
             let outcome = ("outcome".into(), report.outcome.into());
-            [inputs.swept(), vec![outcome], figures::flatten(&report.figures)].concat()
+            [inputs.swept(), vec![outcome], crate::study::json::flatten(&report.figures)].concat()
         }))
     }
 

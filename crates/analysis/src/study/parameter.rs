@@ -1,6 +1,6 @@
 //! A model's flags, and the values that they take.
 
-use quench_congestion::units::{Bytes, Fraction, Packets, ParseError, QueueSize, Rate, Time};
+use quench_units::{Bytes, Fraction, Packets, ParseError, QueueSize, Rate, Time};
 
 #[derive(Debug, Clone, Copy)]
 pub struct Parameter {

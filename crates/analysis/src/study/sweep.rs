@@ -4,9 +4,9 @@
 
 use std::mem::discriminant;
 
-use quench_congestion::units::ParseError;
+use quench_plot::format::round;
+use quench_units::ParseError;
 
-use super::figures::round;
 use super::inputs::Inputs;
 use super::parameter::{Absent, Kind, Parameter, Quantity};
 use crate::Refusal;

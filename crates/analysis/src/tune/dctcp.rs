@@ -1,6 +1,6 @@
 //! DCTCP's K for each rate, and the one g that all hosts have.
 
-use quench_congestion::units::{Fraction, Packets, Time};
+use quench_units::{Fraction, Packets, Time};
 
 use super::ladder::{Gains, Ladder, Rung};
 use super::{Goal, Impasse, Tuned, Wish};

@@ -1,13 +1,14 @@
 //! The choice of a threshold, K or Qeq, from the lowest that keeps the margin upward.
 
-use quench_congestion::units::{Fraction, Packets, Time};
+use quench_plot::format::duration;
+use quench_units::{Fraction, Packets, Time};
 use serde::Serialize;
 
 use super::{Algorithm, Goal, Impasse, Tuned, Wish};
 use crate::review::conditions::Queue;
 use crate::review::qcn::Loop;
 use crate::review::{Conditions, Outlook};
-use crate::study::figures::{duration, seconds};
+use crate::study::json::seconds;
 
 /// The thresholds that are shown, in quarters of the lowest. None above the last is chosen.
 const QUARTERS: [u64; 6] = [1, 2, 4, 6, 8, 16];

@@ -6,9 +6,10 @@
 use std::f64::consts::LN_2;
 
 use quench_congestion::qcn::{self, Constants, default_sampling};
-use quench_congestion::units::{Fraction, Packets, Rate, Time};
-use quench_policy::fabric::MAX_BUFFER;
-use quench_policy::policy::{LEAST_FRACTION, Measured};
+use quench_fabric::MAX_BUFFER;
+use quench_mechanisms::{MIN_FRACTION, Measured};
+use quench_plot::format::number;
+use quench_units::{Fraction, Packets, Rate, Time};
 
 use super::ladder::{Constraint, Gains, Ladder, Rung};
 use super::{Goal, Impasse, Tuned, Wish};
@@ -16,7 +17,6 @@ use crate::network;
 use crate::review::Conditions;
 use crate::review::conditions::Queue;
 use crate::review::qcn::{Loop, halved, round_rate, safe_min_rate};
-use crate::study::figures::number;
 
 /// The model has no noise. In the lab, the queue's p99 is up to twice its fixed point.
 const PEAK: f64 = 2.0;
@@ -115,7 +115,7 @@ fn candidates(conditions: &Conditions, rate: Rate, qeq: Packets) -> impl Iterato
         .into_iter()
         .chain(delays)
         .map(move |delay| (default_sampling(rate, delay), Constants::derive(rate, delay, None)));
-    let mut defaults: Vec<_> = defaults.filter(|(base, _)| *base >= LEAST_FRACTION).collect();
+    let mut defaults: Vec<_> = defaults.filter(|(base, _)| *base >= MIN_FRACTION).collect();
     defaults.dedup();
     defaults.into_iter().flat_map(move |(sampling, mut constants)| {
         let (w, at, usual) = (Fraction::new(2, 1), Measured::Dequeue, constants.gd);

@@ -3,12 +3,12 @@
 use std::fmt::Display;
 
 use quench_congestion::qcn::Constants;
+use quench_plot::format::{duration, number};
 
 use super::ladder::{Constraint, Gains, Rung};
 use super::{Algorithm, Goal, Tuned, Wish};
 use crate::review::qcn::Loop;
 use crate::review::{Conditions, Outlook};
-use crate::study::figures::{duration, number};
 
 pub fn policy(conditions: &Conditions, wish: &Wish, profiles: &[Tuned]) -> String {
     let goal = match wish.goal {

@@ -2,7 +2,7 @@ use quench_analysis::aqm::{Aqm, Marker, Profile, Regime, Setting};
 use quench_analysis::numerics::Complex;
 use quench_analysis::numerics::delay::Past;
 use quench_analysis::{Port, Step, Utility};
-use quench_congestion::units::{Packets, Rate};
+use quench_units::{Packets, Rate};
 
 use crate::support::*;
 

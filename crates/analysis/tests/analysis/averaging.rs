@@ -1,6 +1,6 @@
 use quench_analysis::Step;
 use quench_analysis::averaging::{Averaging, Controller, Setting};
-use quench_congestion::units::Time;
+use quench_units::Time;
 
 use crate::support::*;
 

@@ -3,7 +3,7 @@ use std::f64::consts::PI;
 use quench_analysis::bounds::{Bounds, Marker, Setting, Source};
 use quench_analysis::numerics::delay::Past;
 use quench_analysis::{Flows, Port, Step};
-use quench_congestion::units::{Bytes, Rate, Time};
+use quench_units::{Bytes, Rate, Time};
 
 use crate::support::*;
 

@@ -1,7 +1,7 @@
 use quench_analysis::Step;
 use quench_analysis::dctcp::{Cut, Dctcp, Mix, Setting, Shares, WorstDip};
 use quench_analysis::numerics::solve::geometric;
-use quench_congestion::units::{Packets, Time};
+use quench_units::{Packets, Time};
 
 use crate::support::*;
 
@@ -156,7 +156,7 @@ fn shares_under_unequal_round_trips() {
     near(equal.queue_packets.min, alone.queue_packets.min, 1e-3);
 }
 
-/// `docs/figures.md` has these ratios for `examples/two-rtts-dctcp.yaml`, on the embedded switch.
+/// `docs/reference/figures.md` has these ratios for `examples/two-rtts-dctcp.yaml`, on the embedded switch.
 #[test]
 fn shares_agree_with_real_senders() {
     let groups = [flows(2, "1 ms"), flows(2, "4 ms")];

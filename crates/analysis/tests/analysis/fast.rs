@@ -4,7 +4,7 @@ use quench_analysis::fast::{
 };
 use quench_analysis::link::Model;
 use quench_analysis::numerics::delay::Past;
-use quench_congestion::units::{Packets, Rate};
+use quench_units::{Packets, Rate};
 
 use crate::support::*;
 

@@ -1,6 +1,6 @@
 use quench_analysis::link::{Link, Model, Setting};
 use quench_analysis::{Flows, Port, Step};
-use quench_congestion::units::{Bytes, Packets};
+use quench_units::{Bytes, Packets};
 
 use crate::support::*;
 

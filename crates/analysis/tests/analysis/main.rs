@@ -1,4 +1,4 @@
-//! Expected values are a paper's, or were worked out apart from this crate. `docs/analysis.md` lists
+//! Expected values are a paper's, or were worked out apart from this crate. `docs/concepts/models.md` lists
 //! those that differ from what a paper prints.
 
 mod aqm;

@@ -1,7 +1,7 @@
 use quench_analysis::Step;
 use quench_analysis::numerics::delay::Past;
 use quench_analysis::qcn::{Gain, Qcn, Recovery, Setting};
-use quench_congestion::units::{Bytes, Packets, Rate, Time};
+use quench_units::{Bytes, Packets, Rate, Time};
 
 use crate::support::*;
 

@@ -1,7 +1,8 @@
 //! Policies on fabrics. The settings are the papers' own, so their figures are known.
 
 use quench_analysis::review::{Outlook, Review};
-use quench_policy::{Fabric, Source};
+use quench_fabric::Fabric;
+use quench_yaml::Source;
 
 use crate::support::{Random, fabric, follows, near, prints, review};
 
@@ -150,7 +151,7 @@ fn with_ports(switches: usize, buffer: impl Fn(usize) -> usize) -> Fabric {
         format!("- {{name: s{at}, address: 's{at}:1', target: embedded, ports: [{ports}]}}\n")
     };
     let switches: String = (0..switches).map(switch).collect();
-    Fabric::parse(&Source::new(
+    quench_targets::read_fabric(&Source::new(
         "f.yaml",
         &format!("version: 1\nrtt: 100 us\nswitches:\n{switches}"),
     ))
@@ -184,7 +185,7 @@ fn the_k_that_a_finding_offers_passes() {
         let (k, g) = (random.whole(1, buffer - 2), format!("1/{}", random.whole(2, 32)));
         let about_k = |k, buffer| {
             let found = review(&dctcp(k, &g), &fabric(&rate, buffer, &keys)).findings;
-            found.into_iter().find(|finding| finding.place.line == 4)
+            found.into_iter().find(|finding| finding.location.line == 4)
         };
         let Some(finding) = about_k(k, buffer) else { continue };
         let numbers: Vec<u64> = finding.fix.split(' ').filter_map(|it| it.parse().ok()).collect();

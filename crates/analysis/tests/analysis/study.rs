@@ -194,7 +194,7 @@ fn a_plan_announces_the_files_of_sweeps_and_of_shares() {
 
 #[test]
 fn each_example_has_its_plots_and_the_manual_has_each_flag() {
-    let manual = include_str!("../../../../docs/analysis.md");
+    let manual = include_str!("../../../../docs/concepts/models.md");
     let all = ["trajectory", "phase", "nyquist", "region"].as_slice();
     let plots = [
         &["trajectory", "alpha", "phase", "region"],

@@ -5,8 +5,9 @@ use quench_analysis::numerics::delay::{Integrator, Slope};
 use quench_analysis::review::Review;
 use quench_analysis::study::{MODELS, Plan, Study};
 use quench_analysis::{Flows, Port, Refusal};
-use quench_congestion::units::{Bytes, Fraction};
-use quench_policy::{Fabric, Source};
+use quench_fabric::Fabric;
+use quench_units::{Bytes, Fraction};
+use quench_yaml::Source;
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
@@ -46,11 +47,12 @@ pub fn fabric(rate: &str, buffer: u64, keys: &str) -> Fabric {
     let [one, two] = [1, 2].map(|id| format!("{{id: {id}, rate: {rate}, buffer: {buffer} pkt}}"));
     let switch = format!("{{name: s1, address: 'a:1', target: embedded, ports: [{one}, {two}]}}");
     let text = format!("{{version: 1, packet_size: 1486 B, {keys}, switches: [{switch}]}}");
-    Fabric::parse(&Source::new("fabric.yaml", &text)).unwrap()
+    quench_targets::read_fabric(&Source::new("fabric.yaml", &text)).unwrap()
 }
 
 pub fn review(policy: &str, fabric: &Fabric) -> Review {
-    let (policy, plan) = quench_policy::Plan::read(&Source::new("p.yaml", policy), fabric).unwrap();
+    let (policy, plan) =
+        quench_targets::read_policy(&Source::new("p.yaml", policy), fabric).unwrap();
     Review::new(&policy, fabric, &plan)
 }
 

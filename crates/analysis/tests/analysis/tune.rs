@@ -1,6 +1,7 @@
 use quench_analysis::tune::{Algorithm, Constraint, Goal, Tuned, Wish, tune};
-use quench_congestion::units::{Packets, Time};
-use quench_policy::{Fabric, Plan, Source};
+use quench_fabric::Fabric;
+use quench_units::{Packets, Time};
+use quench_yaml::Source;
 
 use crate::support::{Random, fabric, review, unit};
 
@@ -89,10 +90,11 @@ fn where_the_agents_defaults_have_the_margin_they_are_the_tuners() {
     let written = tune(&network, &wish(Algorithm::Qcn, Goal::LowestQueue, None)).unwrap().policy;
     let bare = "{version: 1, profiles: {p: {qcn: {qeq: 22 pkt}}}, apply: [{profile: p}]}";
     let [written, bare] = [&*written, bare].map(|text| {
-        let (policy, plan) = Plan::read(&Source::new("p.yaml", text), &network).unwrap();
+        let (policy, plan) =
+            quench_targets::read_policy(&Source::new("p.yaml", text), &network).unwrap();
         let profile = policy.profiles.values().next().unwrap();
         let constants = profile.constants(unit("100 Mb/s"), network.loop_delay());
-        (constants.unwrap(), plan.switches[0].ports[0].classes[0].qcn.unwrap())
+        (constants.unwrap(), plan.switches[0].ports[0].classes[0].mechanisms.qcn.unwrap())
     });
     assert_eq!(written, bare);
 }

@@ -9,8 +9,8 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
 use quench_lab::{Options, SwitchKind, limits};
-use quench_policy::Scenario;
 use quench_results::{Outcome, Progress};
+use quench_scenario::Scenario;
 
 use crate::input::Inputs;
 use crate::run_folder::{self, Destination};

@@ -9,7 +9,8 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use quench_api::v1::{GetPolicyRequest, Hold, ListRevisionsRequest, Revision, RollBackRequest};
-use quench_policy::{Policy, Source, printable};
+use quench_policy::Policy;
+use quench_yaml::{Source, printable};
 
 use crate::change::{self, Change};
 use crate::remote::Remote;

@@ -5,17 +5,17 @@ mod capture;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
-use quench_congestion::units::{Bytes, Time};
-use quench_policy::Edit;
+use capture::Captures;
 use quench_results::{Completion, Progress};
 use quench_sim::Observer;
+use quench_units::{Bytes, Time};
+use quench_yaml::Edit;
 
 use crate::input::Inputs;
 use crate::progress::Bar;
 use crate::run_folder::{self, Destination};
 use crate::runtime;
 use crate::writer::{Batch, Output, Writer};
-use capture::Captures;
 
 const COMPLETIONS: &str = "completions.csv";
 

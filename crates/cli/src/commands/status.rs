@@ -4,7 +4,7 @@ use anyhow::Result;
 use quench_api::v1::device::Kind;
 use quench_api::v1::rollout::State;
 use quench_api::v1::{Device, GetStatusRequest, PortSettings};
-use quench_policy::{names, printable};
+use quench_yaml::{names, printable};
 
 use crate::change::HOLD_ADVICE;
 use crate::output;

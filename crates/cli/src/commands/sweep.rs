@@ -9,14 +9,14 @@ use std::num::NonZero;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
-use quench_policy::Edit;
+use grid::Grid;
 use quench_results::Figures;
+use quench_yaml::Edit;
+use runs::Runs;
+use summary::Summary;
 
 use crate::writer::{Batch, Force, Writer};
 use crate::{BadInput, output, runtime};
-use grid::Grid;
-use runs::Runs;
-use summary::Summary;
 
 const RUNS: &str = "runs";
 const TABLE: &str = "sweep.csv";

@@ -5,8 +5,9 @@ use std::path::PathBuf;
 
 use anyhow::{Result, bail};
 use clap::Parser;
+use quench_dataplane::{DROP_PORT, Program};
 use quench_service::{Address, Security, tls};
-use quench_switch::{Config, DROP_PORT, Daemon, Program};
+use quench_switch::{Config, Daemon};
 
 use crate::{BadInput, input, output, root, runtime, security};
 

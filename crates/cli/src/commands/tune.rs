@@ -4,11 +4,11 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use quench_analysis::tune::{self, Algorithm, Goal, Wish};
-use quench_congestion::units::{Bytes, Fraction, Packets, QueueSize, Rate, Time};
-use quench_policy::Fabric;
-use quench_policy::fabric::{
-    DEFAULT_PACKET_SIZE, MAX_BUFFER, PACKET_SIZES, Port, RATES, ROUND_TRIPS, RangeOfFlows, Switch,
+use quench_fabric::{
+    DEFAULT_PACKET_SIZE, Fabric, MAX_BUFFER, PACKET_SIZES, Port, RATES, ROUND_TRIPS, RangeOfFlows,
+    Switch,
 };
+use quench_units::{Bytes, Fraction, Packets, QueueSize, Rate, Time};
 
 use crate::values::{self, span, within};
 use crate::writer::{Force, Writer};

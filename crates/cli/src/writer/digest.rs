@@ -5,7 +5,7 @@ use std::io::{self, BufReader, Write};
 use std::path::Path;
 
 use anyhow::{Context, Result};
-use quench_policy::Source;
+use quench_yaml::Source;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest as _, Sha256};
 

@@ -1,6 +1,6 @@
 //! DCQCN's estimate of how often a flow is notified.
 
-use crate::units::{Fraction, Time};
+use quench_units::{Fraction, Time};
 
 const ONE: u64 = 1 << 32;
 

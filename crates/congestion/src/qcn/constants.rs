@@ -3,12 +3,11 @@
 //! The standard's values suit 10 Gb/s and a round trip of up to 200 µs, which holds 250 KB. What
 //! matters to the loop is the number of samples in a round trip. A link that holds more is slowed
 //! in proportion. One that holds much less can bear more samples, and needs them to become fair
-//! within seconds. `docs/reactions.md` has the table.
+//! within seconds. `docs/concepts/reactions.md` has the table.
 
+use quench_units::{Bytes, Fraction, Rate, Time};
 use serde::ser::SerializeMap;
 use serde::{Serialize, Serializer};
-
-use crate::units::{Bytes, Fraction, Rate, Time};
 
 const STANDARD_RATE: Rate = Rate::from_mbps(10_000);
 const STANDARD_RTT: Time = Time::from_micros(200);
@@ -62,7 +61,6 @@ const QUICKER: [Gear; 2] = [
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "kebab-case")]
-#[non_exhaustive]
 pub enum Algorithm {
     #[default]
     Qcn,
@@ -97,7 +95,6 @@ impl Algorithm {
 
 /// The names in brackets are those of IEEE8021-CN-MIB. Only those in use are serialized.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct Constants {
     pub algorithm: Algorithm,
     /// The part of the rate that one step of quantized feedback takes away (rpgGd).

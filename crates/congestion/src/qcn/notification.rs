@@ -1,8 +1,9 @@
-//! The congestion notification message. `docs/notifications.md` has the layout.
+//! The congestion notification message. `docs/concepts/notifications.md` has the layout.
 
 use std::fmt;
 
-use crate::ethernet::Mac;
+use quench_units::ethernet::Mac;
+
 use crate::frame::{Cursor, Malformed};
 
 pub const ETHERTYPE: u16 = 0x22e7;
@@ -13,6 +14,12 @@ pub const MAX_FEEDBACK: u8 = 63;
 /// A congestion point's name, the CPID: its switch's address, then its port.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct PointId(pub u64);
+
+impl serde::Serialize for PointId {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
 
 impl PointId {
     pub fn new(switch: Mac, port: u16) -> Self {
@@ -35,7 +42,6 @@ impl fmt::Display for PointId {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct Notification<'a> {
     /// The quantized Fb, 0 to 63. More means more congested.
     pub feedback: u8,

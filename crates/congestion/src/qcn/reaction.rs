@@ -4,12 +4,12 @@
 //! "Stability Analysis of QCN" by Alizadeh, Kabbani, Atikoglu and Prabhakar, and DCQCN that of
 //! "Congestion Control for Large-Scale RDMA Deployments" by Zhu and others.
 
+use quench_units::{Bytes, Fraction, Rate, Time};
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
 use super::alpha::Alpha;
 use super::{Algorithm, Constants};
-use crate::units::{Bytes, Fraction, Rate, Time};
 
 /// The bounds of [`ReactionPoint::set_weight`]. Both are empirical.
 const STEPS_PER_FLOW: u64 = 48;

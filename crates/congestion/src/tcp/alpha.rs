@@ -1,7 +1,8 @@
 //! DCTCP's estimate of the part of its bytes that is marked (RFC 8257, section 3.3).
 
+use quench_units::{Bytes, Fraction};
+
 use super::{Ack, FIXED_ONE};
-use crate::units::{Bytes, Fraction};
 
 #[derive(Debug, Clone)]
 pub(super) struct Alpha {

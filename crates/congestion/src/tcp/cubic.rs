@@ -1,7 +1,8 @@
 //! CUBIC (RFC 9438), with the ordinary slow start.
 
+use quench_units::{Packets, Time};
+
 use super::{Ack, FIXED_ONE, Law, Window};
-use crate::units::{Packets, Time};
 
 const C: f64 = 0.4;
 const BETA: f64 = 0.7;

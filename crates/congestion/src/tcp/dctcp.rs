@@ -1,8 +1,9 @@
 //! DCTCP's sender (RFC 8257, section 3).
 
+use quench_units::{Bytes, Fraction};
+
 use super::alpha::Alpha;
 use super::{Ack, FIXED_ONE, Law, Window};
-use crate::units::{Bytes, Fraction};
 
 /// Cuts its window by alpha / 2 of itself at a mark, and at most once for each window of data.
 #[derive(Debug, Clone)]

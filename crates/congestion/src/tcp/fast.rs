@@ -1,7 +1,8 @@
 //! Equation 5 of "An Accurate Link Model and Its Application to Stability Analysis of FAST TCP".
 
+use quench_units::{Bytes, Fraction, Packets, Time};
+
 use super::{Ack, FIXED_ONE, Law, Window};
-use crate::units::{Bytes, Fraction, Packets, Time};
 
 /// Once a round trip, w += gamma (alpha - w q / (d + q)).
 ///

@@ -1,7 +1,8 @@
 //! A window that nothing changes, for studying what ACKs alone do to a queue.
 
+use quench_units::Packets;
+
 use super::{Ack, Law, Window};
-use crate::units::Packets;
 
 #[derive(Debug, Clone)]
 pub struct Fixed {

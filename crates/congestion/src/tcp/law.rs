@@ -1,7 +1,8 @@
 //! What a connection tells its control law.
 
+use quench_units::{Bytes, Packets, Rate, Time};
+
 use super::Window;
-use crate::units::{Bytes, Packets, Rate, Time};
 
 /// The fixed-point number 1, for gains and for parts of a segment.
 pub const FIXED_ONE: u64 = 1 << 20;

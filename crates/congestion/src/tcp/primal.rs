@@ -1,8 +1,9 @@
 //! The rate controllers of "Bounds on the Throughput of Congestion Controllers in the Presence of
 //! Feedback Delay" and of "Rate-Based versus Queue-Based Models of Congestion Control".
 
+use quench_units::{Bytes, Fraction, Time};
+
 use super::{Ack, Law, Window};
-use crate::units::{Bytes, Fraction, Time};
 
 /// With x in packets a second and m the marks a second, a proportionally fair sender has
 /// x' = k (w - m), and a TCP-like one x' = k (w / r^2 - x m), where r is its least round trip.

@@ -1,7 +1,8 @@
 //! RCP's sender, which sends at the rate that its path last offered.
 
+use quench_units::{Bytes, Rate, Time};
+
 use super::{Ack, Law, Window};
-use crate::units::{Bytes, Rate, Time};
 
 /// Only its first window, and the one after a timeout, go without an offer.
 #[derive(Debug, Clone, Default)]

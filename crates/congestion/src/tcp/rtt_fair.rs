@@ -1,8 +1,9 @@
 //! Equation 36 of "Analysis of DCTCP: Stability, Convergence, and Fairness".
 
+use quench_units::Fraction;
+
 use super::alpha::Alpha;
 use super::{Ack, FIXED_ONE, Law, Window};
-use crate::units::Fraction;
 
 /// For each segment acknowledged, W += 1 / W, less alpha / 2 if it was marked.
 ///

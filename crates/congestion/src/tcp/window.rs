@@ -1,7 +1,8 @@
 //! The congestion window.
 
+use quench_units::Packets;
+
 use super::FIXED_ONE;
-use crate::units::Packets;
 
 const LEAST: u64 = 2;
 /// More than TCP's largest window holds. It keeps each product within 64 bits.

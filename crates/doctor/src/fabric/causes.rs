@@ -7,8 +7,8 @@ use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
 use quench_api::v1::{AgentActivity, HostObservation};
 use quench_api::window::carries_data;
-use quench_congestion::units::Rate;
-use quench_policy::names;
+use quench_units::Rate;
+use quench_yaml::names;
 
 use super::finding::Cause;
 use super::{EVIDENCE, Evidence, Host, Port};

@@ -1,7 +1,7 @@
 //! Whether the ports' queues are held, and whether marks and notifications take effect.
 
 use quench_api::v1::PortFacts;
-use quench_policy::names;
+use quench_yaml::names;
 
 use super::causes::{self, RECONNECT};
 use super::finding::{Finding, MOST_LISTED, Severity, check};

@@ -1,6 +1,6 @@
 //! What a check of the fabric finds, each with the advice that fits it.
 
-use quench_policy::printable;
+use quench_yaml::printable;
 
 use crate::Check;
 

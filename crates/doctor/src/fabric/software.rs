@@ -3,9 +3,9 @@
 use std::collections::HashSet;
 
 use quench_api::v1::SwitchObservation;
-use quench_congestion::ethernet::frame_size;
-use quench_congestion::units::{Bytes, Rate};
-use quench_policy::names;
+use quench_units::ethernet::frame_size;
+use quench_units::{Bytes, Rate};
+use quench_yaml::names;
 
 use super::finding::{Finding, Severity, check};
 use super::{EVIDENCE, Evidence, Port};

@@ -5,10 +5,10 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use anyhow::{Context, Result};
 use quench_agent::Algorithm;
 use quench_agent::inspect::Client;
-use quench_congestion::ethernet::Mac;
 use quench_congestion::tcp::Sender;
+use quench_fabric::{Fabric, Host, Mode};
 use quench_linux::{DefaultRoute, Link};
-use quench_policy::fabric::{Fabric, Host, Mode};
+use quench_units::ethernet::Mac;
 
 use super::{HOST_INTERFACE, Node};
 

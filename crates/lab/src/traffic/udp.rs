@@ -7,9 +7,9 @@ use std::time::Duration;
 
 use anyhow::Result;
 use nix::sys::socket::{setsockopt, sockopt};
-use quench_congestion::ethernet::frame_size;
-use quench_congestion::units::{Bytes, Rate, Time};
 use quench_linux::clock;
+use quench_units::ethernet::frame_size;
+use quench_units::{Bytes, Rate, Time};
 use socket2::Socket;
 
 use super::Job;

@@ -2,21 +2,19 @@
 
 use std::collections::BTreeMap;
 
-use quench_congestion::ethernet::Mac;
 use quench_congestion::flow::Scope;
 use quench_congestion::qcn::{Algorithm, Constants};
-use quench_congestion::units::Rate;
+use quench_fabric::{Fabric, Host};
+use quench_units::Rate;
+use quench_units::ethernet::Mac;
+use quench_yaml::{Problem, ProblemSet};
 use serde::Serialize;
 
 use super::SwitchPlan;
 use super::selection::{Binding, Effort};
-use crate::fabric::Host;
-use crate::policy::{DscpSet, Sender};
-use crate::problem::Findings;
-use crate::{Fabric, Problem};
+use crate::{DscpSet, Sender};
 
 #[derive(Debug, Clone, Serialize)]
-#[non_exhaustive]
 pub struct HostPlan {
     pub name: String,
     /// The rate of its link. If the fabric gives none, it is that of the fastest port.
@@ -28,7 +26,6 @@ pub struct HostPlan {
 /// One rule's reaction to the congestion points of one rate. DCQCN's notifications name no point, so
 /// it has none, and takes the rule's slowest rate.
 #[derive(Debug, Clone, Serialize)]
-#[non_exhaustive]
 pub struct ReactionPlan {
     pub profile: String,
     /// The hosts that react, sorted. `None` is all.
@@ -65,7 +62,7 @@ impl ReactionPlan {
 pub fn resolve(
     bindings: &[Binding<'_>],
     fabric: &Fabric,
-    problems: &mut Findings,
+    problems: &mut ProblemSet,
 ) -> Vec<HostPlan> {
     let (rates, fastest) = (fabric.link_rates(), fabric.fastest());
     let plan = |(host, sender): (&Host, _)| HostPlan {
@@ -80,7 +77,7 @@ pub fn resolve(
 fn senders(
     bindings: &[Binding<'_>],
     fabric: &Fabric,
-    problems: &mut Findings,
+    problems: &mut ProblemSet,
 ) -> Vec<Option<Sender>> {
     let givers = || {
         let sure = bindings.iter().filter(|binding| !binding.rule.vague);
@@ -107,10 +104,10 @@ fn senders(
             let later = binding.rule;
             let cause = format!(
                 "host {} gets the sender `{other}` from this rule (profile `{}`), and `{sender}` from the rule at {} (profile `{}`)",
-                fabric.hosts[host].name, later.profile, earlier.place, earlier.profile,
+                fabric.hosts[host].name, later.profile, earlier.location, earlier.profile,
             );
             let fix = "a host has one sender: make them equal, or give the rules separate `hosts`";
-            problems.push(later.place.problem(cause, fix));
+            problems.push(later.location.problem(cause, fix));
         }
     }
     senders
@@ -131,7 +128,8 @@ pub fn reactions(
         let mut won = DscpSet(0);
         for (switch, port) in selection.ports() {
             let classes = &switches[switch].ports[port].classes;
-            won.0 |= classes.iter().find(|class| class.rule == rule.place).map_or(0, |c| c.dscp.0);
+            won.0 |=
+                classes.iter().find(|class| class.rule == rule.location).map_or(0, |c| c.dscp.0);
             let switch = &fabric.switches[switch];
             let port = &switch.ports[port];
             let Some(points) = port.rate.map(|rate| by_rate.entry(rate).or_default()) else {

@@ -2,21 +2,19 @@
 
 use std::collections::{BTreeMap, HashSet};
 
-use quench_congestion::qcn::{Constants, PointId};
-use quench_congestion::units::{Fraction, Packets, Rate, Time};
+use quench_congestion::qcn::Constants;
+use quench_fabric::{Fabric, Port, Switch};
+use quench_mechanisms::Settings;
+use quench_units::{Packets, Rate, Time};
+use quench_yaml::{Problem, ProblemSet, SourceLocation};
 use serde::Serialize;
 
+use super::class::ProfileOnPort;
 use super::selection::{Binding, Effort};
-use super::site::Site;
-use super::{Mechanisms, SwitchPlan, mechanisms};
-use crate::fabric::{Port, Switch};
-use crate::policy::{DscpSet, Measured, Rule};
-use crate::problem::Findings;
-use crate::tofino::{Cells, limits};
-use crate::{Fabric, Place, Problem};
+use super::{SwitchPlan, TargetChecks};
+use crate::{DscpSet, Rule};
 
 #[derive(Debug, Clone, Serialize)]
-#[non_exhaustive]
 pub struct PortPlan {
     pub id: u16,
     pub rate: Option<Rate>,
@@ -30,7 +28,6 @@ pub struct PortPlan {
 
 /// The traffic of one port that one rule wins.
 #[derive(Debug, Clone, Serialize)]
-#[non_exhaustive]
 pub struct Class {
     /// 0 for a rule without `dscp`, which also gets frames that are not IP.
     /// Otherwise one more than the lowest DSCP, so that it outlasts changes to other rules.
@@ -39,67 +36,19 @@ pub struct Class {
     pub dscp: DscpSet,
     pub profile: String,
     #[serde(skip)]
-    pub rule: Place,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub ecn: Option<Marking>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub qcn: Option<CongestionPoint>,
-    /// How a host that obeys reacts to the notifications of `qcn`.
+    pub rule: SourceLocation,
+    #[serde(flatten)]
+    pub mechanisms: Settings,
+    /// How a host that obeys reacts to this class's QCN notifications.
     #[serde(skip)]
     pub reaction: Option<Box<Constants>>,
-    /// It is `None` if it would be empty.
-    #[serde(flatten)]
-    pub mechanisms: Option<Box<Mechanisms>>,
-    /// On a Tofino, the thresholds as the chip gets them.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub cells: Option<Box<Thresholds>>,
 }
 
 impl Class {
-    pub fn mechanisms(&self) -> Mechanisms {
-        self.mechanisms.as_deref().copied().unwrap_or_default()
-    }
-
-    pub fn marks(&self) -> bool {
-        self.ecn.is_some() || self.mechanisms().rem.is_some()
-    }
-
-    /// Whether its traffic meets more than tail drop.
+    /// Whether the class gets more than tail drop.
     pub fn is_active(&self) -> bool {
-        self.ecn.is_some() || self.qcn.is_some() || self.mechanisms.is_some()
+        !self.mechanisms.is_empty()
     }
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
-#[non_exhaustive]
-pub struct Thresholds {
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub min: Option<Cells>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub max: Option<Cells>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub qeq: Option<Cells>,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
-#[non_exhaustive]
-pub struct Marking {
-    pub min: Packets,
-    pub max: Packets,
-    pub probability: Fraction,
-    pub at: Measured,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
-#[non_exhaustive]
-pub struct CongestionPoint {
-    pub id: PointId,
-    pub qeq: Packets,
-    pub w: Fraction,
-    /// The probability of sampling. If `adaptive`, it is that at a feedback of 0.
-    pub sampling: Fraction,
-    pub adaptive: bool,
-    pub at: Measured,
 }
 
 /// The DSCPs of one port that later rules have taken.
@@ -113,8 +62,9 @@ struct Taken {
 pub fn resolve(
     bindings: &[Binding<'_>],
     fabric: &Fabric,
+    targets: &dyn TargetChecks,
     effort: &mut Effort,
-    problems: &mut Findings,
+    problems: &mut ProblemSet,
 ) -> Result<Vec<SwitchPlan>, Problem> {
     let unplanned = |switch| without_classes(switch, fabric.loop_delay());
     let mut switches: Vec<_> = fabric.switches.iter().map(unplanned).collect();
@@ -122,8 +72,9 @@ pub fn resolve(
         switches.iter().map(|s| vec![Taken::default(); s.ports.len()]).collect();
     let mut by_selection = vec![Taken::default(); bindings.len()];
     // One wrong value is one problem, however many ports it fails on.
-    let mut misfits = BTreeMap::new();
-    let mut note = |problem: Problem| _ = misfits.entry(problem.place.clone()).or_insert(problem);
+    let mut by_location = BTreeMap::new();
+    let mut note =
+        |problem: Problem| _ = by_location.entry(problem.location.clone()).or_insert(problem);
 
     for Binding { rule, profile, selection, .. } in bindings.iter().rev() {
         if by_selection[selection.id].take(rule) == 0 {
@@ -134,32 +85,31 @@ pub fn resolve(
             let taken = &mut taken[switch][port];
             let dscp = taken.take(rule);
             let Some(profile) = profile.filter(|_| dscp != 0 && !rule.vague) else { continue };
-            let site = Site::new(fabric, switch, port);
+            let applied = ProfileOnPort::new(rule, profile, fabric, (switch, port));
             if dscp & !taken.perhaps != 0 {
-                site.misfits(rule, profile).into_iter().for_each(&mut note);
+                applied.validate(targets).into_iter().for_each(&mut note);
             }
             let classes = &mut switches[switch].ports[port].classes;
             classes.reserve_exact(1);
-            classes.insert(0, site.class(rule, profile, DscpSet(dscp)));
+            classes.insert(0, applied.into_class(DscpSet(dscp)));
         }
     }
 
     for (plan, switch) in switches.iter().zip(&fabric.switches) {
-        let check = match switch.target.chip() {
-            Some(_) => limits::classes,
-            None => mechanisms::conflict,
-        };
-        plan.ports.iter().filter_map(|port| check(port, &plan.name)).for_each(&mut note);
+        let validate = |port| targets.validate_classes(switch, port);
+        plan.ports.iter().filter_map(validate).for_each(&mut note);
     }
 
     // However the vague rules are mended, a value that fits none of a rule's ports is wrong.
     if bindings.iter().any(|binding| binding.rule.vague) {
         let mut seen = HashSet::new();
         for binding in bindings.iter().filter(|b| seen.insert((b.selection.id, &b.rule.profile))) {
-            misfits_everywhere(binding, fabric, effort)?.into_iter().for_each(&mut note);
+            problems_on_every_port(binding, fabric, targets, effort)?
+                .into_iter()
+                .for_each(&mut note);
         }
     }
-    misfits.into_values().for_each(|problem| problems.push(problem));
+    by_location.into_values().for_each(|problem| problems.push(problem));
     Ok(switches)
 }
 
@@ -185,20 +135,21 @@ fn without_classes(switch: &Switch, loop_delay: Time) -> SwitchPlan {
 }
 
 /// The problems that a rule's profile has on every one of its ports that has a queue.
-fn misfits_everywhere(
+fn problems_on_every_port(
     Binding { rule, profile, selection, .. }: &Binding<'_>,
     fabric: &Fabric,
+    targets: &dyn TargetChecks,
     effort: &mut Effort,
 ) -> Result<Vec<Problem>, Problem> {
     let Some(profile) = profile else { return Ok(Vec::new()) };
     effort.spend(selection.ports().len(), rule)?;
-    let sites = selection.ports().map(|(switch, port)| Site::new(fabric, switch, port));
-    let mut each = sites.filter(Site::has_queue).map(|site| site.misfits(rule, profile));
+    let ports = selection.ports().map(|port| ProfileOnPort::new(rule, profile, fabric, port));
+    let mut each = ports.filter(ProfileOnPort::has_rate).map(|port| port.validate(targets));
     let mut common = each.next().unwrap_or_default();
     while !common.is_empty()
         && let Some(here) = each.next()
     {
-        common.retain(|problem| here.iter().any(|other| other.place == problem.place));
+        common.retain(|problem| here.iter().any(|other| other.location == problem.location));
     }
     Ok(common)
 }

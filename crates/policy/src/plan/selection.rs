@@ -7,16 +7,15 @@ use std::cell::LazyCell;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::rc::Rc;
 
-use quench_congestion::units::Rate;
+use quench_fabric::{Fabric, Port, PortName};
+use quench_units::Rate;
+use quench_yaml::suggest::Suggester;
+use quench_yaml::{Located, Problem, ProblemSet, Problems};
 
-use crate::fabric::Port;
-use crate::policy::{PortName, Profile, Rule};
-use crate::problem::Findings;
-use crate::suggest::Suggester;
-use crate::{Fabric, Placed, Policy, Problem, Problems};
+use crate::{Policy, Profile, Rule};
 
 /// Where the sorted `names` have the port's id, and where its name.
-fn positions(names: &[Placed<PortName>], port: &Port) -> impl Iterator<Item = usize> {
+fn positions(names: &[Located<PortName>], port: &Port) -> impl Iterator<Item = usize> {
     let find = |wanted| names.binary_search_by_key(&wanted, |name| name.order()).ok();
     find(Ok(port.id)).into_iter().chain(port.name.as_deref().and_then(|name| find(Err(name))))
 }
@@ -39,7 +38,7 @@ impl Effort {
         if self.0 <= MAX_VISITS {
             return Ok(());
         }
-        Err(rule.place.problem(
+        Err(rule.location.problem(
             format!(
                 "with this rule, the policy passes the limit of {MAX_VISITS} ports to go through"
             ),
@@ -79,7 +78,7 @@ pub fn bind<'a>(
     policy: &'a Policy,
     fabric: &'a Fabric,
     effort: &mut Effort,
-    problems: &mut Findings,
+    problems: &mut ProblemSet,
 ) -> Result<Vec<Binding<'a>>, Problem> {
     let switch_names = Names::new("switch", fabric.switches.iter().map(|switch| &*switch.name));
     let host_names = Names::new("host", fabric.hosts.iter().map(|host| &*host.name));
@@ -144,20 +143,20 @@ fn select(
     Selection { id, ports, missing: missing.map(|at| (at, fix(&names[at]))).collect() }
 }
 
-fn report_unmatched(rule: &Rule, selection: &Selection, problems: &mut Findings) {
+fn report_unmatched(rule: &Rule, selection: &Selection, problems: &mut ProblemSet) {
     // The ports of a range are written in one place, and only the first that is missing is named.
-    let mut places = BTreeSet::new();
+    let mut locations = BTreeSet::new();
     for (position, fix) in &selection.missing {
         let name = &rule.ports.as_deref().unwrap_or_default()[*position];
-        if !places.insert(&name.place) {
+        if !locations.insert(&name.location) {
             continue;
         }
         let cause = format!("no switch of this rule has a port `{}`", **name);
-        problems.push(name.place.problem(cause, fix));
+        problems.push(name.location.problem(cause, fix));
     }
     if selection.missing.is_empty() && selection.ports.is_empty() && !rule.vague {
         let fix = "compare its `switch`, `ports` and `rate` with the fabric, or remove it";
-        problems.push(rule.place.problem("this rule matches no port", fix));
+        problems.push(rule.location.problem("this rule matches no port", fix));
     }
 }
 
@@ -177,7 +176,7 @@ impl<'a> Names<'a> {
     }
 
     /// The sorted indices of those of `names` that exist. The others are reported.
-    fn find(&self, names: &[Placed<String>], problems: &mut Findings) -> Vec<usize> {
+    fn find(&self, names: &[Located<String>], problems: &mut ProblemSet) -> Vec<usize> {
         let mut indices = Vec::new();
         for name in names {
             if let Some(&index) = self.index.get(name.as_str()) {
@@ -185,7 +184,7 @@ impl<'a> Names<'a> {
             } else if !problems.overflowed() {
                 let cause = format!("the fabric has no {} `{}`", self.kind, **name);
                 let fix = self.suggester.suggest(name, self.in_order.iter().copied());
-                problems.push(name.place.problem(cause, fix));
+                problems.push(name.location.problem(cause, fix));
             }
         }
         indices.sort_unstable();

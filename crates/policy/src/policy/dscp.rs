@@ -2,9 +2,8 @@
 
 use std::fmt;
 
+use quench_yaml::document::Item;
 use serde::{Serialize, Serializer};
-
-use crate::document::Item;
 
 /// Bit n stands for DSCP n.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -26,7 +25,7 @@ impl DscpSet {
     }
 
     /// Values and ranges, as a list or as a set prints: `24-31,46`, `all` or `all but 46`.
-    pub(crate) fn read(list: Item<'_>) -> Option<Self> {
+    pub fn read(list: Item<'_>) -> Option<Self> {
         let Some(others) = list.after("all but") else { return Self::read_union(list) };
         match Self::read_union(others)? {
             Self::ALL => list.refuse("this leaves no DSCP", "leave out fewer"),
@@ -47,7 +46,7 @@ impl DscpSet {
     }
 
     /// A number, or a name from RFC 2474, 2597 or 3246.
-    pub(crate) fn read_one(item: Item<'_>) -> Option<u8> {
+    pub fn read_one(item: Item<'_>) -> Option<u8> {
         match item.text()?.to_ascii_lowercase().as_bytes() {
             b"ef" => Some(46),
             [b'c', b's', class @ b'0'..=b'7'] => Some((class - b'0') * 8),

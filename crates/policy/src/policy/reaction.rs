@@ -2,16 +2,15 @@
 
 use quench_congestion::flow::Scope;
 use quench_congestion::qcn::{Algorithm, Constants};
-use quench_congestion::units::{Bytes, Fraction, Rate, Time};
+use quench_fabric::RATES;
+use quench_mechanisms::fractions_up_to;
+use quench_units::{Bytes, Fraction, Rate, Time};
+use quench_yaml::document::Item;
+use quench_yaml::is_default;
 use serde::Serialize;
-
-use super::profile::up_to;
-use crate::document::Item;
-use crate::fabric::{RATES, is_default};
 
 /// The [`Constants`] of the reaction point that the policy sets. The others are derived.
 #[derive(Debug, Clone, Copy, Default, Serialize)]
-#[non_exhaustive]
 pub struct Reaction {
     #[serde(skip_serializing_if = "is_default")]
     pub algorithm: Algorithm,
@@ -87,10 +86,10 @@ impl Reaction {
             per: fields
                 .read("per", |item| item.choice(&Scope::ALL.map(|one| (one.word(), one))))
                 .unwrap_or_default(),
-            g: fields.read("g", |item| item.within(up_to(Fraction::ONE))),
+            g: fields.read("g", |item| item.within(fractions_up_to(Fraction::ONE))),
             alpha_timer: time("alpha_timer", Time::from_secs(3600)),
             interval: time("interval", Time::from_secs(1)),
-            gd: fields.read("gd", |item| item.within(up_to(Fraction::new(1, 2)))),
+            gd: fields.read("gd", |item| item.within(fractions_up_to(Fraction::new(1, 2)))),
             min_factor: fields
                 .read("min_factor", |item| item.within(Fraction::new(1, 100)..=Fraction::ONE)),
             byte_cycle: fields

@@ -3,12 +3,12 @@
 use std::cell::{Cell, OnceCell};
 use std::collections::HashSet;
 
-use quench_congestion::units::split_range;
+use quench_fabric::{Fabric, MAX_PORT};
+use quench_units::split_range;
+use quench_yaml::Located;
+use quench_yaml::document::Item;
 
-use super::PortName;
-use crate::document::Item;
-use crate::fabric::MAX_PORT;
-use crate::{Fabric, Placed};
+use quench_fabric::PortName;
 
 /// The most values that a policy's lists and ranges may stand for.
 const MAX_VALUES: usize = 2_000_000;
@@ -26,11 +26,11 @@ impl<'a> Selectors<'a> {
         Self { fabric, names: OnceCell::new(), values: Cell::new(0) }
     }
 
-    pub fn names(&self, list: Item<'_>) -> Option<Vec<Placed<String>>> {
+    pub fn names(&self, list: Item<'_>) -> Option<Vec<Located<String>>> {
         self.set(list, |item| Some(vec![item.name()?]))
     }
 
-    pub fn ports(&self, list: Item<'_>) -> Option<Vec<Placed<PortName>>> {
+    pub fn ports(&self, list: Item<'_>) -> Option<Vec<Located<PortName>>> {
         self.set(list, |item| {
             let name = item.name()?;
             let ends = split_range(&name).and_then(|(a, b)| a.parse().ok().zip(b.parse().ok()));
@@ -48,7 +48,7 @@ impl<'a> Selectors<'a> {
         &self,
         list: Item<'_>,
         read: impl Fn(Item<'_>) -> Option<Vec<T>>,
-    ) -> Option<Vec<Placed<T>>> {
+    ) -> Option<Vec<Located<T>>> {
         let mut values = Vec::new();
         let add = |item: Item<'_>| {
             let is_list = item.as_text().is_some_and(|text| text.contains(',') && !self.has(text));
@@ -59,7 +59,7 @@ impl<'a> Selectors<'a> {
                 }
                 let more = read(part)?;
                 self.values.set(self.values.get() + more.len());
-                values.extend(more.into_iter().map(|value| item.placed(value)));
+                values.extend(more.into_iter().map(|value| item.located(value)));
             }
             Some(())
         };

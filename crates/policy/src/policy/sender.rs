@@ -1,9 +1,10 @@
 //! A profile's `sender`.
 
-use quench_congestion::units::{Fraction, Packets, QueueSize};
+use quench_mechanisms::MIN_FRACTION;
+use quench_units::{Fraction, Packets, QueueSize};
+use quench_yaml::document::Item;
 
-use super::{LEAST_FRACTION, Sender};
-use crate::document::Item;
+use super::Sender;
 
 const KEYS: [&str; 7] = ["algorithm", "g", "gamma", "alpha", "gain", "weight", "window"];
 
@@ -17,11 +18,11 @@ pub fn read_sender(item: Item<'_>) -> Option<Sender> {
     let fraction = |key, least, most| fields.read(key, |item| item.within(least..=most));
     let g = fraction("g", Fraction::new(1, 1024), Fraction::ONE);
     let gamma = fraction("gamma", Fraction::new(1, 1024), Fraction::new(2, 1));
-    let weight = fraction("weight", LEAST_FRACTION, Fraction::new(1_000_000_000, 1));
+    let weight = fraction("weight", MIN_FRACTION, Fraction::new(1_000_000_000, 1));
     let (alpha, window) = (fields.read("alpha", segments), fields.read("window", segments));
     let mut sender = fields.require("algorithm", "dctcp")?.choice(&choices)?;
     let most_gain = if matches!(sender, Sender::TcpLike { .. }) { 1 } else { 1_000_000 };
-    let gain = fraction("gain", LEAST_FRACTION, Fraction::new(most_gain, 1));
+    let gain = fraction("gain", MIN_FRACTION, Fraction::new(most_gain, 1));
     let own: &[&str] = match &mut sender {
         Sender::Dctcp { g: usual } | Sender::DctcpRttFair { g: usual } => {
             *usual = g.unwrap_or(*usual);

@@ -5,7 +5,7 @@ use std::io::Read;
 use std::path::Path;
 
 use maud::html;
-use quench_policy::Scenario;
+use quench_scenario::Scenario;
 
 use super::{Figures, Saved};
 

@@ -1,7 +1,7 @@
 //! Quick, delayed and selective ACKs, and DCTCP's echo of marks (RFC 8257, section 3.2).
 
-use quench_congestion::units::{Bytes, Rate, Time};
-use quench_policy::scenario::Tcp;
+use quench_scenario::Tcp;
+use quench_units::{Bytes, Rate, Time};
 use rangemap::RangeSet;
 
 use super::Report;

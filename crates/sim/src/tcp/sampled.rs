@@ -1,7 +1,7 @@
 //! FAST's estimate of the delay, as its paper's packet runs take it.
 
 use quench_congestion::tcp::{Ack, Law, Window};
-use quench_congestion::units::{Bytes, Fraction, Time};
+use quench_units::{Bytes, Fraction, Time};
 
 /// Shows a law that acts once a round trip only the first ACKs of its latest window.
 pub struct Sampled {

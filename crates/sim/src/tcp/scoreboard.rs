@@ -5,7 +5,7 @@
 
 use std::collections::{BTreeSet, VecDeque};
 
-use quench_congestion::units::Time;
+use quench_units::Time;
 use rangemap::RangeSet;
 
 use super::Report;

@@ -1,8 +1,8 @@
 //! What a sender may send, and how it recovers from losses. Its law sets the window or the pace.
 
 use quench_congestion::tcp::{Ack, Cubic, Law, Reno, Sender as Algorithm};
-use quench_congestion::units::{Packets, Time};
-use quench_policy::scenario::Tcp;
+use quench_scenario::Tcp;
+use quench_units::{Packets, Time};
 
 use super::Report;
 use super::sampled::Sampled;

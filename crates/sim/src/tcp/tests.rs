@@ -3,8 +3,8 @@ use std::ops::Range;
 
 use proptest::prelude::*;
 use quench_congestion::tcp::Sender as Algorithm;
-use quench_congestion::units::{Bytes, Time};
-use quench_policy::scenario::Tcp;
+use quench_scenario::Tcp;
+use quench_units::{Bytes, Time};
 
 use super::{Receiver, Report, Sender};
 use crate::wire::Segments;

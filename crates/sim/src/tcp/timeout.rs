@@ -1,6 +1,6 @@
 //! The retransmission timeout (RFC 6298).
 
-use quench_congestion::units::Time;
+use quench_units::Time;
 
 const MOST: Time = Time::from_secs(60);
 

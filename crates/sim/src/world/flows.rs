@@ -1,8 +1,8 @@
 //! The frames and the end of a flow that is under way.
 
 use anyhow::Result;
-use quench_congestion::units::Time;
 use quench_results::{Completion, Reading, RoundTrips, SizeClass};
+use quench_units::Time;
 use rand::rngs::Xoshiro256PlusPlus;
 
 use super::World;

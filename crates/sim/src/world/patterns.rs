@@ -2,8 +2,8 @@
 
 use anyhow::Result;
 use quench_congestion::tcp::Sender;
-use quench_congestion::units::Time;
-use quench_policy::scenario::Bursts;
+use quench_scenario::Bursts;
+use quench_units::Time;
 use rand::RngExt;
 
 use super::World;

@@ -5,9 +5,9 @@ use std::collections::HashMap;
 use anyhow::{Context, Result, ensure};
 use quench_congestion::flow::{self, TCP, UDP};
 use quench_congestion::tcp::Sender;
-use quench_congestion::units::Bytes;
-use quench_policy::fabric::Mode;
-use quench_policy::scenario::{Arrival, Transport, ends};
+use quench_fabric::Mode;
+use quench_scenario::{Arrival, Transport, ends};
+use quench_units::Bytes;
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 

@@ -1,8 +1,8 @@
 //! The flows of workloads that a run has left out of its figures.
 
 use anyhow::Result;
-use quench_congestion::units::Time;
-use quench_policy::scenario::Arrivals;
+use quench_scenario::Arrivals;
+use quench_units::Time;
 
 use super::World;
 

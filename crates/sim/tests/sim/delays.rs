@@ -1,7 +1,8 @@
 //! Round trips, as frames meet them and as a result gives them.
 
-use quench_policy::{Scenario, Source};
 use quench_results::Outcome;
+use quench_scenario::Scenario;
+use quench_yaml::Source;
 
 use crate::{near, run, scenario};
 

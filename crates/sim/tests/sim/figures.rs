@@ -2,8 +2,8 @@
 
 use quench_analysis::dctcp::{Dctcp, Setting};
 use quench_analysis::{Flows, Port, Step};
-use quench_congestion::units::{Bytes, Fraction, Packets, Time};
 use quench_results::Outcome;
+use quench_units::{Bytes, Fraction, Packets, Time};
 
 use crate::{TCP, UDP, near, run, star};
 

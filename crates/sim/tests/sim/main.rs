@@ -10,8 +10,9 @@ mod results;
 mod short_flows;
 mod workloads;
 
-use quench_policy::{Scenario, Source};
 use quench_results::Outcome;
+use quench_scenario::Scenario;
+use quench_yaml::Source;
 
 /// `profile` goes to every port, and `rest` is the scenario's other keys.
 fn scenario(topology: &str, profile: &str, traffic: &str, rest: &str) -> Scenario {

@@ -1,8 +1,9 @@
 //! Responsive traffic beside other traffic on one port.
 
-use quench_congestion::units::Rate;
-use quench_policy::{Scenario, Source};
 use quench_results::Outcome;
+use quench_scenario::Scenario;
+use quench_units::Rate;
+use quench_yaml::Source;
 
 use super::star;
 

@@ -7,13 +7,13 @@ use p4runtime_proto::v1::entity::Entity as Kind;
 use p4runtime_proto::v1::p4_data::Data;
 use p4runtime_proto::v1::update::Type;
 use p4runtime_proto::v1::{CounterEntry, Index, MeterEntry, P4Data, RegisterEntry};
+use quench_dataplane::formula::from_words;
+use quench_dataplane::pipeline::Pipeline;
+use quench_dataplane::program::Array;
 use tonic::Status;
 
 use super::schema::{Schema, chosen};
 use super::values::{self, Found};
-use crate::formula::from_words;
-use crate::pipeline::Pipeline;
-use crate::program::Array;
 
 /// For each array that is meant, its id, the array, and the indices that are meant.
 type Selection<'a> = Vec<(u32, &'a Array, Range<usize>)>;

@@ -13,12 +13,12 @@ use p4runtime_proto::v1::entity::Entity as Kind;
 use p4runtime_proto::v1::p4_data::Data;
 use p4runtime_proto::v1::update::Type;
 use p4runtime_proto::v1::{DigestEntry, DigestList, P4Data, P4StructLike};
-use quench_congestion::units::Time;
+use quench_dataplane::Program;
+use quench_units::Time;
 use tonic::Status;
 
 use super::schema::{Schema, by_id, chosen};
 use super::values::Found;
-use crate::Program;
 
 /// With so many unacknowledged, all may be sent again.
 const MAX_PENDING: usize = 1 << 16;

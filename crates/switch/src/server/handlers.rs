@@ -10,8 +10,9 @@ use tonic::Status;
 
 pub use super::schema::Schema;
 pub use super::values::Found;
+use quench_dataplane::{Program, Switch};
+
 use super::{arrays, digests, no_pipeline, replication, seed, tables, unknown_entity};
-use crate::{Program, Switch};
 
 /// PI's `p4.tmp.P4DeviceConfig`, in which p4lang's tutorials send their JSON.
 #[derive(Message)]

@@ -6,10 +6,10 @@
 use num_bigint::BigUint;
 use p4runtime_proto::v1::field_match::{self as form, FieldMatchType as Form};
 use p4runtime_proto::v1::{FieldMatch, TableEntry};
+use quench_dataplane::table::{Field, Key, Kind, Match, Shape};
 use tonic::Status;
 
 use super::values::number;
-use crate::table::{Field, Key, Kind, Match, Shape};
 
 fn matched(field: &Field, given: Option<&FieldMatch>) -> Result<Match, Status> {
     let Field { name, bits, .. } = field;

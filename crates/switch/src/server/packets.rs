@@ -4,10 +4,10 @@ use anyhow::{Result, ensure};
 use num_bigint::BigUint;
 use p4runtime_proto::config::{ControllerPacketMetadata, P4Info};
 use p4runtime_proto::v1::{PacketIn, PacketMetadata, PacketOut};
+use quench_dataplane::formula::ones;
 use tonic::Status;
 
 use super::values;
-use crate::formula::ones;
 
 const MAX_PAYLOAD_BYTES: usize = 1 << 16;
 

@@ -6,10 +6,10 @@ use p4runtime_proto::v1::update::Type;
 use p4runtime_proto::v1::{
     CloneSessionEntry, MulticastGroupEntry, PacketReplicationEngineEntry, Replica,
 };
+use quench_dataplane::switch::{DROP_PORT, Replicas, Switch};
 use tonic::Status;
 
 use super::values::Found;
-use crate::switch::{DROP_PORT, Replicas, Switch};
 
 const MAX_ID: u32 = 32_767;
 

@@ -6,13 +6,13 @@ use anyhow::{Context, Result, ensure};
 use p4runtime_proto::config::action_ref::Scope;
 use p4runtime_proto::config::{self, P4Info};
 use p4runtime_proto::p4info::Object;
+use quench_dataplane::Program;
+use quench_dataplane::program::Array;
+use quench_dataplane::table::Shape;
 use tonic::Status;
 
 use super::digests::Digest;
 use super::packets::Layout;
-use crate::Program;
-use crate::program::Array;
-use crate::table::Shape;
 
 /// The maps of arrays go from an id to a position in the program.
 pub struct Schema {

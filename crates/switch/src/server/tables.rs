@@ -5,12 +5,12 @@ use p4runtime_proto::config::action_ref::Scope;
 use p4runtime_proto::v1::entity::Entity as Kind;
 use p4runtime_proto::v1::update::Type;
 use p4runtime_proto::v1::{self, DirectCounterEntry, DirectMeterEntry, TableEntry, table_action};
+use quench_dataplane::table::{Call, DEFAULT, Key, Row, Shape, Table};
 use tonic::Status;
 
 use super::keys;
 use super::schema::{Schema, TableIds, by_id, chosen};
 use super::values::{self, Found};
-use crate::table::{Call, DEFAULT, Key, Row, Shape, Table};
 
 fn no_entry() -> Status {
     Status::not_found("there is no such entry")

@@ -2,9 +2,8 @@
 
 use num_bigint::BigUint;
 use p4runtime_proto::v1::{CounterData, Entity, MeterConfig, entity};
+use quench_dataplane::meter::{Allowance, Meter};
 use tonic::Status;
-
-use crate::meter::{Allowance, Meter};
 
 const MAX_ENTITIES: usize = 1 << 21;
 

@@ -1,12 +1,13 @@
-use quench_congestion::units::{Fraction, Packets};
+use quench_plot::format::{duration, percent};
+use quench_plot::{Axis, Chart};
+use quench_units::{Fraction, Packets};
 use serde_json::json;
 
 use super::{CROSS_TRAFFIC, PACKET_SIZE, RATE, SOURCE, utility};
 use crate::aqm::{Aqm, Marker, Regime, Setting};
 use crate::numerics::solve::geometric;
-use crate::study::chart::{Axis, Chart};
-use crate::study::figures::{duration, percent, seconds};
 use crate::study::inputs::Inputs;
+use crate::study::json::seconds;
 use crate::study::parameter::{Kind, Parameter, Quantity};
 use crate::study::{Analysis, Model, Reading, Report};
 use crate::{Flows, Step};

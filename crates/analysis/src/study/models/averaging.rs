@@ -1,12 +1,13 @@
-use quench_congestion::units::{Fraction, Time};
+use quench_plot::format::duration;
+use quench_plot::{Axis, Chart, Points};
+use quench_units::{Fraction, Time};
 use serde_json::json;
 
 use super::{by_name, judge};
 use crate::Step;
 use crate::averaging::{Averaging, Controller, Setting};
-use crate::study::chart::{Axis, Chart, Points};
-use crate::study::figures::{duration, seconds};
 use crate::study::inputs::Inputs;
+use crate::study::json::seconds;
 use crate::study::parameter::{Kind, Parameter};
 use crate::study::{Analysis, Model, Reading, Report};
 

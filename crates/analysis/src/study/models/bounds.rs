@@ -1,12 +1,13 @@
-use quench_congestion::units::{Fraction, Rate};
+use quench_plot::format::{amount, number, percent};
+use quench_plot::{Axis, Chart};
+use quench_units::{Fraction, Rate};
 use serde_json::json;
 
 use super::{FLOWS_PER_RTT, PACKET_SIZE, RTTS, SOURCE, utility};
 use crate::bounds::{Bounds, Marker, Setting, Source};
 use crate::numerics::solve::geometric;
-use crate::study::chart::{Axis, Chart};
-use crate::study::figures::{amount, extent, number, percent};
 use crate::study::inputs::Inputs;
+use crate::study::json::extent;
 use crate::study::parameter::{Kind, Parameter};
 use crate::study::{Analysis, Model, Reading, Report};
 use crate::{Flows, Refusal, Step, Utility, network};

@@ -1,12 +1,13 @@
-use quench_congestion::units::Packets;
+use quench_plot::format::{duration, number, percent};
+use quench_plot::{Axis, Chart};
+use quench_units::Packets;
 use serde_json::json;
 
 use super::{FLOWS_PER_RTT, PACKET_SIZE, RATE, RTTS, shares};
 use crate::dctcp::{Dctcp, Setting, Steady, WorstDip};
 use crate::numerics::solve::geometric;
-use crate::study::chart::{Axis, Chart};
-use crate::study::figures::{duration, extent, number, percent, seconds};
 use crate::study::inputs::Inputs;
+use crate::study::json::{extent, seconds};
 use crate::study::parameter::{Kind, Parameter};
 use crate::study::{Absent, Analysis, Model, Reading, Report};
 use crate::{Flows, Step};

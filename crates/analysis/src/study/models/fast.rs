@@ -1,11 +1,12 @@
+use quench_plot::format::{duration, number};
+use quench_plot::{Axis, Chart};
 use serde_json::json;
 
 use super::{CROSS_TRAFFIC, FLOWS_PER_RTT, PACKET_SIZE, RATE, RTTS, by_name};
 use crate::fast::{Fast, Setting, bound_for_any_delays, bound_for_uniform_delays};
 use crate::numerics::solve::geometric;
-use crate::study::chart::{Axis, Chart};
-use crate::study::figures::{duration, number, seconds};
 use crate::study::inputs::Inputs;
+use crate::study::json::seconds;
 use crate::study::parameter::{Kind, Parameter};
 use crate::study::{Analysis, Model, Reading, Report};
 use crate::{Step, link};

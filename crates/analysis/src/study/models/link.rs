@@ -1,12 +1,13 @@
-use quench_congestion::units::{Fraction, Time};
+use quench_plot::Chart;
+use quench_plot::format::{amount, duration, percent};
+use quench_units::{Fraction, Time};
 use serde_json::json;
 
 use super::{CROSS_TRAFFIC, FLOWS_PER_RTT, PACKET_SIZE, RATE, RTTS, by_name};
 use crate::Step;
 use crate::link::{self, Link, Setting};
-use crate::study::chart::Chart;
-use crate::study::figures::{amount, duration, percent, seconds};
 use crate::study::inputs::Inputs;
+use crate::study::json::seconds;
 use crate::study::parameter::{Kind, Parameter};
 use crate::study::{Analysis, Model, Reading, Report};
 

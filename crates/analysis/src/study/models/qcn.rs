@@ -1,12 +1,13 @@
-use quench_congestion::units::{Fraction, Time};
+use quench_plot::format::{duration, number};
+use quench_plot::{Axis, Chart};
+use quench_units::{Fraction, Time};
 use serde_json::json;
 
 use super::{PACKET_SIZE, RATE, judge};
 use crate::numerics::solve::geometric;
 use crate::qcn::{Gain, Margins, Qcn, Recovery, Setting};
-use crate::study::chart::{Axis, Chart};
-use crate::study::figures::{duration, extent, number, seconds};
 use crate::study::inputs::Inputs;
+use crate::study::json::{extent, seconds};
 use crate::study::parameter::{Kind, Parameter};
 use crate::study::{Analysis, Model, Reading, Report};
 use crate::{Refusal, Step};

@@ -1,11 +1,11 @@
-use quench_congestion::units::Time;
+use quench_plot::Chart;
+use quench_plot::format::duration;
+use quench_units::Time;
 
 use super::averaging::{compare, each, region};
 use crate::Step;
 use crate::averaging::Controller;
 use crate::rcp::{Rcp, Setting};
-use crate::study::chart::Chart;
-use crate::study::figures::duration;
 use crate::study::inputs::Inputs;
 use crate::study::parameter::{Kind, Parameter};
 use crate::study::{Analysis, Model, Reading, Report};

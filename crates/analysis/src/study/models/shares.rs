@@ -1,11 +1,12 @@
 //! `dctcp` with several round trips.
 
-use quench_congestion::units::{Fraction, Packets};
+use quench_plot::format::{number, percent};
+use quench_plot::{Axis, Chart, Style};
+use quench_units::{Fraction, Packets};
 use serde_json::json;
 
 use crate::dctcp::{Cut, Mix, Shares};
-use crate::study::chart::{Axis, Chart, Style};
-use crate::study::figures::{extent, number, percent};
+use crate::study::json::extent;
 use crate::study::{Analysis, Reading, Report};
 use crate::{Flows, Port, Step};
 

@@ -38,7 +38,7 @@ pub struct Daemon {
     #[arg(long, value_enum, default_value = "auto")]
     pacer: PacerChoice,
     /// The most limiters at one time
-    #[arg(long, value_name = "N", default_value_t = quench_agent::limiters::DEFAULT_CAPACITY)]
+    #[arg(long, value_name = "N", default_value_t = quench_limiter::limiters::DEFAULT_CAPACITY)]
     #[arg(value_parser = clap::value_parser!(u16).range(1..=i64::from(MOST_LIMITERS)))]
     max_limiters: u16,
     /// Where to serve /metrics

@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::{Result, bail};
 use quench_agent::inspect::{self, Client, Event, Limiter, Status};
 use quench_agent::{Algorithm, Pacer};
-use quench_policy::printable;
+use quench_yaml::printable;
 
 use crate::report::rate;
 use crate::{BadInput, output, runtime, values};

@@ -3,9 +3,9 @@
 
 use std::net::IpAddr;
 
-use quench_policy::fabric::Switch;
-use quench_policy::pipeline::{Contents, Entry, FLOOD_GROUP, Match};
-use quench_policy::tofino::{MIRRORED_BYTES, TABLES};
+use quench_fabric::Switch;
+use quench_targets::entries::{Entry, FLOOD_GROUP, Match, PipelineEntries};
+use quench_targets::tofino::{MIRRORED_BYTES, TABLES};
 use serde::Serialize;
 use serde_json::{Value, json};
 
@@ -57,7 +57,7 @@ fn as_map<S: serde::Serializer>(
     serializer.collect_map(pairs.iter().map(|(name, value)| (name, value)))
 }
 
-pub fn document(switch: &Switch, contents: &Contents) -> Document {
+pub fn document(switch: &Switch, contents: &PipelineEntries) -> Document {
     let sessions = contents.clone_sessions.iter().map(|&(id, port)| mirror(id, port));
     let mut tables = vec![
         table("$mirror.cfg".into(), sessions),
@@ -68,7 +68,7 @@ pub fn document(switch: &Switch, contents: &Contents) -> Document {
         let own = contents.entries.iter().filter(|entry| entry.table == name);
         table(format!("{PIPELINE}.{name}"), own.map(parts))
     }));
-    Document { version: VERSION, switch: switch.name.clone(), target: switch.target.name(), tables }
+    Document { version: VERSION, switch: switch.name.clone(), target: switch.target.name, tables }
 }
 
 /// `bfrt_python` knows the chip's own tables by their names without the `$`.

@@ -3,8 +3,10 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
-use quench_policy::pipeline::Contents;
-use quench_policy::{Fabric, Plan, names};
+use quench_fabric::Fabric;
+use quench_targets::entries::PipelineEntries;
+use quench_targets::tofino::Chip;
+use quench_yaml::names;
 
 use super::bfrt;
 use crate::{BadInput, input, output};
@@ -30,13 +32,14 @@ pub struct Arguments {
 impl Arguments {
     pub fn run(self) -> Result<()> {
         let fabric = input::fabric(&self.fabric)?;
-        let (policy, plan) = Plan::read(&input::source(&self.file)?, &fabric)?;
+        let (policy, plan) = quench_targets::read_policy(&input::source(&self.file)?, &fabric)?;
         let at = choose(&fabric, self.device.as_deref())
             .map_err(|cause| BadInput(format!("{}: {cause}", self.fabric.display())))?;
-        output::warn(&plan.warnings);
+        output::warn(quench_targets::warnings(&plan, &fabric));
         output::warn(policy.unused_profiles().map(|finding| finding.in_one_line()));
         let (switch, forwarding) = (&fabric.switches[at], &fabric.forwarding()[at]);
-        let contents = Contents::new(switch, &plan.switches[at], forwarding, plan.packet_size);
+        let contents =
+            PipelineEntries::new(switch, &plan.switches[at], forwarding, plan.packet_size);
         output::json(&bfrt::document(switch, &contents))
     }
 }
@@ -44,7 +47,7 @@ impl Arguments {
 /// The index of the Tofino with this `name`, or of the only one.
 fn choose(fabric: &Fabric, name: Option<&str>) -> Result<usize, String> {
     let all = fabric.switches.iter().enumerate();
-    let tofinos: Vec<_> = all.filter(|(_, switch)| switch.target.chip().is_some()).collect();
+    let tofinos: Vec<_> = all.filter(|(_, switch)| Chip::of(&switch.target).is_some()).collect();
     let names = names::list(tofinos.iter().map(|(_, switch)| &switch.name));
     match (name, &tofinos[..]) {
         (_, []) => Err("no switch is a Tofino; give one `target: tofino` or `tofino2`".into()),

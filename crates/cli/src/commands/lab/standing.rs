@@ -12,7 +12,8 @@ use nix::unistd::{dup2_stderr, dup2_stdout, setsid};
 use quench_lab::Lab;
 use quench_lab::registry::{self, Card};
 use quench_linux::{Cgroup, Namespace};
-use quench_policy::{Scenario, Source};
+use quench_scenario::Scenario;
+use quench_yaml::Source;
 
 use super::SwitchFlag;
 use crate::{BadInput, output, root, runtime};

@@ -5,11 +5,10 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use quench_analysis::review::{Outlook, Review, Setting};
-use quench_congestion::ethernet::frame_size;
-use quench_controller::describe::{self, Resolved};
+use quench_describe::Resolved;
 use quench_policy::plan::ReactionPlan;
-use quench_policy::tofino::Chip;
-use quench_policy::{Plan, Policy, Problems, names};
+use quench_policy::{Plan, Policy};
+use quench_yaml::{Problems, names};
 use serde::Serialize;
 
 use crate::commands::status;
@@ -36,7 +35,7 @@ pub struct Arguments {
 #[derive(Serialize)]
 struct Checked<'a> {
     #[serde(flatten)]
-    plan: &'a Plan,
+    plan: serde_json::Value,
     analysis: &'a Review,
 }
 
@@ -57,18 +56,22 @@ impl Arguments {
         let fabric = input::fabric(fabric).map_err(|found| {
             Policy::parse(&source).err().into_iter().fold(found, Problems::merge)
         })?;
-        let (policy, plan) = Plan::read(&source, &fabric)?;
+        let (policy, plan) = quench_targets::read_policy(&source, &fabric)?;
         let review = Review::new(&policy, &fabric, &plan);
-        output::warn(&plan.warnings);
+        output::warn(quench_targets::warnings(&plan, &fabric));
         output::remark(&review.notes);
         if self.strictness.strict {
             review.strictly()?;
         }
         output::warn(review.warnings());
+        let resolved = Resolved { policy: &policy, fabric: &fabric, plan: &plan };
         if self.json {
-            return output::json(&Checked { plan: &plan, analysis: &review });
+            return output::json(&Checked {
+                plan: quench_describe::json(resolved),
+                analysis: &review,
+            });
         }
-        let summary = summary(Resolved { policy: &policy, fabric: &fabric, plan: &plan });
+        let summary = summary(resolved);
         output::show(
             [summary].into_iter().chain(outlooks(&review)).collect::<Vec<_>>().join("\n\n"),
         )
@@ -90,16 +93,10 @@ fn outlooks(review: &Review) -> Option<String> {
 }
 
 fn summary(resolved: Resolved<'_>) -> String {
-    let (plan, size) = (resolved.plan, resolved.plan.packet_size);
-    let ports = (0..plan.switches.len()).flat_map(|switch| describe::ports(resolved, switch));
-    let mut packet = format!("A packet is {size}, and {} on a link.", frame_size(size));
-    for chip in [Chip::Tofino1, Chip::Tofino2] {
-        if resolved.fabric.switches.iter().any(|switch| switch.target.chip() == Some(chip)) {
-            let cells = chip.cells_per_packet(size);
-            packet += &format!(" On {chip} it takes {cells} of {}.", chip.cell());
-        }
-    }
-    let mut parts = vec![packet, status::ports_table(ports)];
+    let plan = resolved.plan;
+    let ports =
+        (0..plan.switches.len()).flat_map(|switch| quench_describe::ports(resolved, switch));
+    let mut parts = vec![quench_describe::packet(resolved.fabric), status::ports_table(ports)];
     let mut senders: BTreeMap<String, Vec<&String>> = BTreeMap::new();
     for (host, sender) in plan.hosts.iter().filter_map(|host| Some((host, host.sender?))) {
         senders.entry(sender.to_string()).or_default().push(&host.name);
@@ -118,6 +115,6 @@ fn reaction_constants(plan: &Plan, reaction: &ReactionPlan) -> String {
     format!(
         "Reaction of `{profile}` on {hosts}, for DSCP {dscp}, ports of {rate} and an RTT of {}:{}",
         plan.rtt,
-        describe::reaction(reaction).into_iter().map(line).collect::<String>()
+        quench_describe::reaction(reaction).into_iter().map(line).collect::<String>()
     )
 }

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use anyhow::Result;
 use quench_api::v1::{Change, DiffPolicyRequest, DiffPolicyResponse};
-use quench_policy::names;
+use quench_yaml::names;
 
 use crate::output;
 use crate::remote::Remote;

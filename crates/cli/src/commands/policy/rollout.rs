@@ -9,8 +9,8 @@ use quench_api::v1::{
     ApplyPolicyResponse, AwaitDevicesRequest, ContinueRolloutRequest, Device, GetRolloutRequest,
     Rollout,
 };
-use quench_policy::printable;
 use quench_service::leader::{Client, Controllers};
+use quench_yaml::printable;
 use tonic::{Code, Status};
 
 use crate::change::{self, Change};

@@ -4,8 +4,8 @@ use std::io::Write;
 
 use anyhow::{Context, Result};
 use pcap_file::pcap::{PcapHeader, PcapPacket, PcapTsResolution, PcapWriter};
-use quench_congestion::units::{Bytes, Time};
-use quench_policy::Fabric;
+use quench_fabric::Fabric;
+use quench_units::{Bytes, Time};
 
 use crate::BadInput;
 use crate::writer::{Output, SingleFile, Writer};

@@ -3,7 +3,8 @@
 use std::path::Path;
 
 use anyhow::{Result, bail};
-use quench_policy::{Edit, Problems, Scenario};
+use quench_scenario::Scenario;
+use quench_yaml::{Edit, Problems};
 
 use crate::BadInput;
 use crate::input::Inputs;

@@ -6,8 +6,8 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
-use quench_policy::Scenario;
 use quench_results::Figures;
+use quench_scenario::Scenario;
 
 use super::grid::Grid;
 use crate::output;

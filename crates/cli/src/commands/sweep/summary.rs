@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use quench_analysis::study::figures::number;
+use quench_plot::format::number;
 use quench_results::{Figures, cell};
 use serde::Serialize;
 use statrs::distribution::{ContinuousCDF, StudentsT};

@@ -1,9 +1,9 @@
 //! What a fabric did between two looks at it.
 
 use quench_api::v1::{Limiter, Observation};
-use quench_congestion::units::Rate;
-use quench_policy::{names, printable};
 use quench_results::PortFigures;
+use quench_units::Rate;
+use quench_yaml::{names, printable};
 use serde::Serialize;
 
 use crate::{output, report};

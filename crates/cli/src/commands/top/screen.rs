@@ -4,7 +4,7 @@ use std::io::{self, IsTerminal, Read, Write};
 
 use console::Term;
 use nix::sys::termios::{self, LocalFlags, SetArg, SpecialCharacterIndices, Termios};
-use quench_policy::printable;
+use quench_yaml::printable;
 use tokio::sync::oneshot;
 
 /// To the other screen with no cursor and no wrapping, and back.

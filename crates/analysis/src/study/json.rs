@@ -1,0 +1,30 @@
+//! The JSON of a report, whose keys end in their units.
+
+use quench_units::Time;
+use serde_json::{Value, json};
+
+use crate::numerics::trace::Extent;
+
+/// Every number and word, under keys such as `queue_packets.min`. Lists count from 1.
+pub fn flatten(value: &Value) -> Vec<(String, Value)> {
+    let inner: Vec<(String, &Value)> = match value {
+        Value::Object(map) => map.iter().map(|(key, value)| (key.clone(), value)).collect(),
+        Value::Array(items) => (1..).map(|at: u32| at.to_string()).zip(items).collect(),
+        leaf => return vec![(String::new(), leaf.clone())],
+    };
+    let nest = |(outer, value): (String, &Value)| {
+        let join = move |key: String| {
+            if key.is_empty() { outer.clone() } else { format!("{outer}.{key}") }
+        };
+        flatten(value).into_iter().map(move |(key, leaf)| (join(key), leaf))
+    };
+    inner.into_iter().flat_map(nest).collect()
+}
+
+pub fn seconds(time: impl Into<Option<Time>>) -> Value {
+    time.into().map(Time::as_secs_f64).into()
+}
+
+pub fn extent(extent: Extent) -> Value {
+    json!({"min": extent.min, "max": extent.max, "mean": extent.mean})
+}

@@ -1,0 +1,60 @@
+//! The cost of a packet with no I/O, for `make bench`.
+//!
+//! `pipeline PROGRAM SCRIPT SECONDS` prints what each packet of an STF script becomes, and then the
+//! nanoseconds that one takes. PROGRAM is bmv2 JSON, or `by-hand`.
+
+mod by_hand;
+
+use std::fs;
+use std::hint::black_box;
+use std::time::Instant;
+
+use anyhow::{Result, bail};
+use quench_dataplane::Program;
+use quench_dataplane::stf::Session;
+use quench_units::Time;
+
+/// `pass` gives the port of the frame that it leaves in its last argument.
+fn measure(
+    frames: &[(u16, Vec<u8>)],
+    seconds: f64,
+    mut pass: impl FnMut(u16, &[u8], &mut Vec<u8>) -> Option<u16>,
+) {
+    let mut sent = Vec::new();
+    for (port, frame) in frames {
+        if let Some(port) = pass(*port, frame, &mut sent) {
+            println!("{port} {}", hex::encode(&sent));
+        }
+    }
+    let (began, mut count) = (Instant::now(), 0);
+    while began.elapsed().as_secs_f64() < seconds {
+        frames
+            .iter()
+            .for_each(|(port, frame)| _ = black_box(pass(*port, frame, black_box(&mut sent))));
+        count += frames.len();
+    }
+    println!("{}", began.elapsed().as_nanos() as f64 / count as f64);
+}
+
+fn main() -> Result<()> {
+    let [program, script, seconds] = &Vec::from_iter(std::env::args().skip(1))[..] else {
+        bail!("name a program, a script and the seconds to run for");
+    };
+    let (script, mut frames) = (fs::read_to_string(script)?, Vec::new());
+    let (entries, packets) = script.split_at(script.find("packet ").unwrap_or_default());
+    for [_, port, digits] in Vec::from_iter(packets.split_whitespace()).as_chunks().0 {
+        frames.push((port.parse()?, hex::decode(digits)?));
+    }
+    if program == "by-hand" {
+        let mut bridge = by_hand::Bridge::new(entries)?;
+        measure(&frames, seconds.parse()?, |port, frame, sent| bridge.pass(port, frame, sent));
+        return Ok(());
+    }
+    let mut session = Session::new(Program::compile(&fs::read(program)?)?);
+    session.run(entries)?;
+    measure(&frames, seconds.parse()?, |port, frame, sent| {
+        session.switch.receive(port, frame, Time(0));
+        Some(session.switch.depart(sent)?.port)
+    });
+    Ok(())
+}

@@ -1,0 +1,123 @@
+//! The routes of a routed fabric: to each host's addresses and subnets, over all shortest paths.
+
+mod destinations;
+mod distances;
+mod transition;
+
+use std::collections::HashMap;
+
+use ipnet::IpNet;
+use quench_units::ethernet::Mac;
+
+use self::destinations::{Destination, Destinations};
+use self::distances::Distances;
+pub use self::transition::Transition;
+use super::Fabric;
+use super::aggregate::aggregate;
+use super::graph::Graph;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct NextHop {
+    pub port: u16,
+    pub mac: Mac,
+}
+
+/// Where a route leads.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Way {
+    Host(NextHop),
+    /// The position of a set in [`Router::groups`].
+    Switches(usize),
+}
+
+/// One switch's routes.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Router {
+    /// Frames to this address are routed.
+    pub mac: Mac,
+    /// The longest prefixes come first.
+    pub routes: Vec<(IpNet, Way)>,
+    /// Sets of next hops that cost the same, each in the order of its ports.
+    pub groups: Vec<Vec<NextHop>>,
+}
+
+pub struct Routing<'a> {
+    fabric: &'a Fabric,
+    graph: Graph,
+    /// For each switch, the routes to its own hosts.
+    attached: Vec<Vec<(IpNet, Way)>>,
+    /// The whole fabric's prefixes, aggregated.
+    prefixes: Vec<Destination>,
+    distances: Distances,
+}
+
+/// The switches that have a route to a host of their own.
+fn homes(attached: &[Vec<(IpNet, Way)>]) -> impl Iterator<Item = usize> {
+    (0..attached.len()).filter(|&switch| !attached[switch].is_empty())
+}
+
+impl<'a> Routing<'a> {
+    pub fn new(fabric: &'a Fabric) -> Self {
+        let hosts: HashMap<_, _> = fabric.hosts.iter().map(|host| (&*host.name, host)).collect();
+        let (graph, mut attached, mut prefixes) = (Graph::of(fabric), Vec::new(), Vec::new());
+        for (home, switch) in fabric.switches.iter().enumerate() {
+            let mut own = Vec::new();
+            for port in &switch.ports {
+                let Some(host) = port.host().and_then(|name| hosts.get(name)) else { continue };
+                let way = Way::Host(NextHop { port: port.id, mac: host.mac });
+                let all = host.ips().map(IpNet::from).chain(host.subnets.iter().copied());
+                own.extend(all.map(|prefix| (prefix, way)));
+            }
+            prefixes.extend(own.iter().map(|&(prefix, _)| (prefix, home)));
+            attached.push(own);
+        }
+        let distances = Distances::new(&graph, homes(&attached));
+        Self { fabric, graph, attached, prefixes: aggregate(prefixes, |_| true), distances }
+    }
+
+    /// The neighbors of `switch` that are closer to `home`.
+    fn next_hops(&self, switch: usize, home: usize) -> Vec<NextHop> {
+        let distance = self.distances.to(home);
+        let own = distance(switch);
+        let closer = self.graph.0[switch].iter().filter(|link| distance(link.far) < own);
+        let mut hops: Vec<_> = closer
+            .map(|link| NextHop { port: link.near_port, mac: self.fabric.switches[link.far].mac })
+            .collect();
+        hops.sort_unstable();
+        hops
+    }
+
+    /// The router of each switch, in order.
+    pub fn routers(&self) -> impl Iterator<Item = Router> {
+        let twins = |home| self.distances.twin_number(home);
+        let destinations = Destinations::new(homes(&self.attached), &self.prefixes, twins);
+        (0..self.attached.len()).map(move |switch| {
+            let seen = destinations.seen_from(|home| self.distances.tells_from_twins(switch, home));
+            self.router(switch, seen, |home| self.next_hops(switch, home))
+        })
+    }
+
+    fn router(
+        &self,
+        switch: usize,
+        destinations: impl Iterator<Item = Destination>,
+        toward: impl Fn(usize) -> Vec<NextHop>,
+    ) -> Router {
+        let (mut groups, mut positions) = (Vec::new(), HashMap::new());
+        let mut way = |home| {
+            let hops = Some(toward(home)).filter(|hops| !hops.is_empty())?;
+            Some(Way::Switches(*positions.entry(hops).or_insert_with_key(|hops| {
+                groups.push(hops.clone());
+                groups.len() - 1
+            })))
+        };
+        let (mut ways, mut routes) = (HashMap::new(), Vec::new());
+        for (prefix, home) in destinations.filter(|(_, home)| *home != switch) {
+            routes.extend(ways.entry(home).or_insert_with(|| way(home)).map(|way| (prefix, way)));
+        }
+        routes.extend(&self.attached[switch]);
+        let mut routes = aggregate(routes, |way| matches!(way, Way::Switches(_)));
+        routes.sort_by_key(|(prefix, _)| std::cmp::Reverse(prefix.prefix_len()));
+        Router { mac: self.fabric.switches[switch].mac, routes, groups }
+    }
+}

@@ -1,0 +1,108 @@
+//! A switch's `target`, and what each kind of target adds to the fabric file.
+//!
+//! This crate knows no kind of target. The `targets` crate implements [`TargetKind`] for each, and
+//! passes the list to [`Fabric::parse`](crate::Fabric::parse).
+
+use quench_units::{Bytes, Packets};
+use quench_yaml::document::{Fields, Item};
+use quench_yaml::{Problem, SourceLocation};
+use serde::ser::SerializeMap;
+use serde::{Serialize, Serializer};
+
+use crate::{DEFAULT_BUFFER, Forwarding, Port};
+
+/// What the fabric file says about the kind of one switch.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Target {
+    /// The value of the key `target`.
+    pub name: &'static str,
+    /// The values of the keys that only this kind of target has, such as bmv2's `thrift`.
+    pub options: Vec<(&'static str, String)>,
+}
+
+/// A key of a switch that only some kinds of target have, and the function that reads its value.
+pub type TargetKey = (&'static str, fn(Item<'_>) -> Option<String>);
+
+/// The keys, the defaults and the limits that one kind of target has in a fabric file.
+pub trait TargetKind {
+    /// The value of the key `target` that selects this kind.
+    fn name(&self) -> &'static str;
+
+    fn keys(&self) -> &'static [TargetKey] {
+        &[]
+    }
+
+    fn default_device_id(&self) -> u64 {
+        0
+    }
+
+    fn default_buffer(&self, _packet_size: Bytes) -> Packets {
+        DEFAULT_BUFFER
+    }
+
+    /// Checks the port with this `id`, which follows `earlier` other ports in its switch.
+    fn validate_port(&self, _id: u16, _earlier: usize, _: &SourceLocation) -> Option<Problem> {
+        None
+    }
+
+    /// Checks a switch's keys against each other, and records the problems in their items.
+    fn validate_switch(&self, _switch: &Fields<'_>, _ports: &[Port]) {}
+
+    /// Checks that a switch's forwarding state fits its tables. That state is computed only if
+    /// `forwarding` is called, because it takes a search of the whole fabric.
+    fn validate_forwarding<'a>(
+        &self,
+        _switch: &str,
+        _forwarding: &dyn Fn() -> &'a Forwarding,
+        _: &SourceLocation,
+    ) -> Vec<Problem> {
+        Vec::new()
+    }
+}
+
+impl Target {
+    /// Quench's own software switch, which generated topologies use.
+    pub const EMBEDDED: Self = Self { name: "embedded", options: Vec::new() };
+
+    pub fn option(&self, key: &str) -> Option<&str> {
+        self.options.iter().find(|(own, _)| *own == key).map(|(_, value)| &**value)
+    }
+}
+
+/// The keys that belong to any of `kinds`, each once.
+pub(crate) fn all_keys(kinds: &[&dyn TargetKind]) -> Vec<TargetKey> {
+    let mut keys: Vec<TargetKey> = Vec::new();
+    for key in kinds.iter().flat_map(|kind| kind.keys()) {
+        if keys.iter().all(|(known, _)| *known != key.0) {
+            keys.push(*key);
+        }
+    }
+    keys
+}
+
+/// Reads a switch's `target` and that target's keys, and refuses the keys of other targets.
+pub(crate) fn read<'k>(
+    switch: &Fields<'_>,
+    kinds: &[&'k dyn TargetKind],
+) -> Option<(&'k dyn TargetKind, Target)> {
+    let keys = all_keys(kinds);
+    let options = keys.iter().filter_map(|&(key, read)| Some((key, switch.read(key, read)?)));
+    let options: Vec<_> = options.collect();
+    let choices = Vec::from_iter(kinds.iter().map(|&kind| (kind.name(), kind)));
+    let kind = switch.require("target", Target::EMBEDDED.name)?.choice(&choices)?;
+    let has = |kind: &dyn TargetKind, key| kind.keys().iter().any(|(own, _)| *own == key);
+    for (key, _) in keys.into_iter().filter(|&(key, _)| !has(kind, key)) {
+        let owners = Vec::from_iter(kinds.iter().filter(|it| has(**it, key)).map(|it| it.name()));
+        switch.forbid(&[key], &format!("belongs to `target: {}`", owners.join("` or `")));
+    }
+    Some((kind, Target { name: kind.name(), options }))
+}
+
+impl Serialize for Target {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let mut map = serializer.serialize_map(None)?;
+        map.serialize_entry("target", self.name)?;
+        self.options.iter().try_for_each(|(key, value)| map.serialize_entry(key, value))?;
+        map.end()
+    }
+}

@@ -1,0 +1,40 @@
+//! A mechanism's P4 controls, and the actions that configure them.
+
+use quench_units::{Bytes, Rate};
+
+/// A probability of 1, in the fixed-point format of `quench_probability_t`.
+pub const PROBABILITY_ONE: u64 = 1 << 31;
+
+/// An action's name, and the name and value of each of its parameters.
+pub type Action = (&'static str, Vec<(&'static str, u64)>);
+
+/// A control of `p4/include/quench/`, which has one table.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Control {
+    /// The policy key that turns the control on.
+    pub key: &'static str,
+    pub name: &'static str,
+    pub file: &'static str,
+    pub table: &'static str,
+    pub scope: Scope,
+    /// The control's bit in `quench_uses_t`, by which the program skips it for other classes. It is
+    /// `None` for a control that is applied to every packet.
+    pub uses_bit: Option<u32>,
+}
+
+/// What a control's table is keyed by.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Scope {
+    /// Each class of a port has its own entry.
+    Class,
+    /// The classes of a port share one entry, and the state behind it.
+    Port,
+}
+
+/// What the fixed-point parameters of an action depend on.
+#[derive(Debug, Clone, Copy)]
+pub struct Link {
+    pub rate: Rate,
+    /// The size of an IP packet.
+    pub packet_size: Bytes,
+}

@@ -1,0 +1,207 @@
+//! QCN's congestion point (IEEE 802.1Qau), which samples packets and sends their sources the
+//! feedback Fb = (Q - Qeq) + w (Q - Qold).
+
+use std::ops::RangeInclusive;
+
+use quench_congestion::qcn::{MAX_FEEDBACK, PointId, default_sampling};
+use quench_units::{Fraction, Packets, QueueSize};
+use quench_yaml::document::Item;
+use quench_yaml::{Located, Problem, SourceLocation};
+use serde::{Serialize, Serializer};
+
+use crate::depth::read_threshold;
+use crate::{
+    Action, ClassContext, Control, EgressPort, FormatDepth, KeyValues, Link, Measured, Mechanism,
+    PROBABILITY_ONE, Scope, fractions_up_to,
+};
+
+pub const CONGESTION_POINT: Control = Control {
+    key: "qcn",
+    name: "QuenchCongestionPoint",
+    file: "qcn.p4",
+    table: "quench_qcn",
+    scope: Scope::Class,
+    uses_bit: None,
+};
+
+/// The control divides by FbMax through a multiplication, which is exact up to this value.
+const MAX_SCALED_FB: u64 = (1 << 28) - 1;
+/// The fraction bits of the multiplier that quantizes Fb.
+const FB_SCALE_BITS: u32 = 56;
+
+#[derive(Debug, Clone, Serialize)]
+pub struct QcnConfig {
+    pub qeq: Located<QueueSize>,
+    pub w: Fraction,
+    pub sampling: Sampling,
+    /// The probability at which adaptive sampling starts. The default depends on the port.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub base: Option<Fraction>,
+    pub at: Measured,
+    #[serde(skip)]
+    pub w_location: SourceLocation,
+    #[serde(skip)]
+    pub base_location: SourceLocation,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Sampling {
+    Fixed(Fraction),
+    /// The probability rises with the feedback, from a base to ten times that base.
+    Adaptive,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+pub struct CongestionPoint {
+    pub id: PointId,
+    pub qeq: Packets,
+    pub w: Fraction,
+    /// The sampling probability. If `adaptive` is set, this is its value at a feedback of 0.
+    pub sampling: Fraction,
+    pub adaptive: bool,
+    pub at: Measured,
+}
+
+impl QcnConfig {
+    /// The base of an adaptive sampling that would notify about as often as the policy's sampling.
+    /// It is `None` if the policy leaves the sampling to the default.
+    pub fn equivalent_base(&self) -> Option<Fraction> {
+        match self.sampling {
+            Sampling::Fixed(p) => Some(Fraction::new(2 * p.of(1_000_000), 3_000_000)),
+            Sampling::Adaptive => self.base,
+        }
+    }
+
+    /// The lowest sampling probability, if the policy sets it.
+    pub fn given_sampling(&self) -> Option<Fraction> {
+        match self.sampling {
+            Sampling::Fixed(probability) => Some(probability),
+            Sampling::Adaptive => self.base,
+        }
+    }
+}
+
+impl CongestionPoint {
+    /// The sampling probability at the greatest feedback, divided by that at no feedback.
+    pub fn max_sampling_factor(self) -> u64 {
+        if self.adaptive { 10 } else { 1 }
+    }
+
+    /// FbMax, which is Qeq (2w + 1), times the denominator of `w`.
+    fn scaled_fb_max(self) -> u64 {
+        self.qeq.0 * (2 * self.w.numerator() + self.w.denominator())
+    }
+}
+
+impl Mechanism for QcnConfig {
+    const KEY: &'static str = CONGESTION_POINT.key;
+    const CONTROLS: &'static [Control] = &[CONGESTION_POINT];
+    const MARKS: bool = false;
+
+    type Settings = CongestionPoint;
+
+    fn read(item: Item<'_>) -> Option<Self> {
+        let fields = item.fields(&["qeq", "w", "sampling", "base", "at"])?;
+        let qeq = read_threshold(&fields, "qeq", "22 pkt");
+        let w = fields.read("w", |item| {
+            let w = item.within(Fraction::new(1, 1024)..=Fraction::new(1024, 1))?;
+            w.log2().map(|_| w).or_else(|| {
+                item.refuse(
+                    format!("`w` is {w}, which is not a power of two"),
+                    "write 1/2, 1, 2, 4 or the like",
+                )
+            })
+        });
+        let inline_base = fields.read("sampling", |item| item.after("adaptive from"));
+        let sampling = fields.read("sampling", |item| match item.text()? {
+            _ if inline_base.is_some() => Some(Sampling::Adaptive),
+            word if word.starts_with(char::is_alphabetic) => {
+                item.choice(&[("adaptive", Sampling::Adaptive)])
+            }
+            _ => item.within(fractions_up_to(Fraction::ONE)).map(Sampling::Fixed),
+        });
+        if inline_base.is_some() || matches!(sampling, Some(Sampling::Fixed(_))) {
+            fields.forbid(&["base"], "belongs to `sampling: adaptive`");
+        }
+        let base = inline_base.or(fields.get("base"));
+        Some(Self {
+            w: w.unwrap_or(Fraction::new(2, 1)),
+            sampling: sampling.unwrap_or(Sampling::Adaptive),
+            base: base.and_then(|item| item.within(fractions_up_to(Fraction::new(1, 10)))),
+            // The program samples a packet as it leaves. The depth at enqueue is by then one
+            // queueing delay old, which would lengthen the control loop.
+            at: Measured::read(&fields, Measured::Dequeue),
+            qeq: qeq?,
+            w_location: fields.get("w").unwrap_or(item).location(),
+            base_location: base.unwrap_or(item).location(),
+        })
+    }
+
+    fn resolve(&self, port: EgressPort<'_>) -> CongestionPoint {
+        let default = || default_sampling(port.rate, port.fabric.loop_delay());
+        CongestionPoint {
+            id: PointId::new(port.switch.mac, port.port.id),
+            qeq: port.packets(*self.qeq),
+            w: self.w,
+            sampling: self.given_sampling().unwrap_or_else(default),
+            adaptive: self.sampling == Sampling::Adaptive,
+            at: self.at,
+        }
+    }
+
+    fn validate(&self, _: CongestionPoint, class: &ClassContext<'_>) -> Vec<Problem> {
+        let port = class.port;
+        Vec::from_iter(port.validate_threshold(&self.qeq, Packets(1), (port.port.buffer, "port")))
+    }
+
+    fn validate_controls(&self, qcn: CongestionPoint, class: &ClassContext<'_>) -> Vec<Problem> {
+        // `validate` reports a Qeq that is beyond the buffer, which is the more useful message.
+        if qcn.qeq >= class.port.port.buffer || qcn.scaled_fb_max() <= MAX_SCALED_FB {
+            return Vec::new();
+        }
+        let cause = format!("{} with `w: {}` overflows the switch's arithmetic", qcn.qeq, qcn.w);
+        vec![self.qeq.location.problem(cause, "lower `qeq`, or bring `w` nearer to 1")]
+    }
+
+    fn actions(qcn: CongestionPoint, link: Link) -> Vec<(&'static Control, Action)> {
+        let base = qcn.sampling.of(PROBABILITY_ONE).max(1);
+        let step = (qcn.max_sampling_factor() - 1) * base / u64::from(MAX_FEEDBACK);
+        let fb_max = qcn.scaled_fb_max();
+        let parameters = vec![
+            ("cpid", qcn.id.0),
+            ("qeq", qcn.qeq.0),
+            qcn.at.parameter(),
+            ("sampling", base),
+            ("sampling_step", step),
+            ("offset_shift", qcn.w.denominator().ilog2().into()),
+            ("delta_shift", qcn.w.numerator().ilog2().into()),
+            ("fb_max", fb_max),
+            ("fb_scale", (u64::from(MAX_FEEDBACK) << FB_SCALE_BITS).div_ceil(fb_max)),
+            ("packet_size", link.packet_size.0),
+        ];
+        vec![(&CONGESTION_POINT, ("quench_sample", parameters))]
+    }
+
+    fn queue_range(qcn: CongestionPoint) -> Option<RangeInclusive<Packets>> {
+        Some(qcn.qeq..=qcn.qeq)
+    }
+
+    fn describe(&self, qcn: CongestionPoint, depth: FormatDepth<'_>) -> KeyValues {
+        let prefix = if qcn.adaptive { "adaptive from " } else { "" };
+        vec![
+            ("qcn.qeq".into(), depth(*self.qeq, qcn.qeq)),
+            ("qcn.w".into(), qcn.w.to_string()),
+            ("qcn.sampling".into(), format!("{prefix}{}", qcn.sampling)),
+            ("qcn.at".into(), qcn.at.name().into()),
+        ]
+    }
+}
+
+impl Serialize for Sampling {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        match self {
+            Self::Fixed(probability) => probability.serialize(serializer),
+            Self::Adaptive => serializer.serialize_str("adaptive"),
+        }
+    }
+}

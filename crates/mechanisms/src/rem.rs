@@ -1,0 +1,55 @@
+//! REM's marking (Athuraliya, Low, Li and Yin, "REM: Active Queue Management").
+
+use std::ops::RangeInclusive;
+
+use quench_units::{Fraction, Packets};
+use quench_yaml::document::Item;
+use serde::Serialize;
+
+use crate::{
+    Action, Control, EgressPort, Link, Mechanism, PROBABILITY_ONE, Scope, fractions_up_to,
+};
+
+const MARKER: Control = Control {
+    key: "rem",
+    name: "QuenchRemMarker",
+    file: "rem.p4",
+    table: "quench_rem",
+    scope: Scope::Class,
+    uses_bit: Some(2),
+};
+
+/// A packet is marked with the probability 1 - exp(-gamma depth), where the depth is in packets.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+pub struct RemConfig {
+    pub gamma: Fraction,
+}
+
+impl Mechanism for RemConfig {
+    const KEY: &'static str = MARKER.key;
+    const CONTROLS: &'static [Control] = &[MARKER];
+    const MARKS: bool = true;
+    const EXCLUDED_BY: Option<(&'static str, &'static str)> =
+        Some(("ecn", "marks in place of `ecn`, and cannot stand beside it"));
+
+    type Settings = Self;
+
+    fn read(item: Item<'_>) -> Option<Self> {
+        let gamma = item.fields(&["gamma"])?.require("gamma", "0.0075")?;
+        Some(Self { gamma: gamma.within(fractions_up_to(Fraction::ONE))? })
+    }
+
+    fn resolve(&self, _: EgressPort<'_>) -> Self {
+        *self
+    }
+
+    fn actions(rem: Self, _: Link) -> Vec<(&'static Control, Action)> {
+        let halvings = rem.gamma.as_f64() * std::f64::consts::LOG2_E * PROBABILITY_ONE as f64;
+        vec![(&MARKER, ("quench_price", vec![("halvings", halvings.round() as u64)]))]
+    }
+
+    /// REM has no threshold, so its range ends at the depth where it marks 22% of the packets.
+    fn queue_range(rem: Self) -> Option<RangeInclusive<Packets>> {
+        Some(Packets(0)..=Packets((0.25 / rem.gamma.as_f64()) as u64))
+    }
+}

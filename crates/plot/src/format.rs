@@ -1,0 +1,63 @@
+//! Figures for people. They are made from the JSON, whose keys end in their units.
+
+use quench_units::{Bytes, Rate, Time};
+use serde_json::Value;
+
+const UNITS: [&str; 4] = ["_s", "_bps", "_bytes", "_packets"];
+
+/// A key in words, without its unit.
+pub fn label(key: &str) -> String {
+    let words = |part: &str| {
+        UNITS.iter().find_map(|unit| part.strip_suffix(unit)).unwrap_or(part).replace('_', " ")
+    };
+    key.split('.').map(words).collect::<Vec<_>>().join(" ")
+}
+
+pub fn show(key: &str, value: &Value) -> String {
+    match value {
+        Value::Null => "none".into(),
+        Value::Bool(yes) => if *yes { "yes" } else { "no" }.into(),
+        Value::String(word) => word.clone(),
+        // Bounds on a rate can be within a thousandth of each other.
+        _ => amount(key, value.as_f64().unwrap_or(0.0), if unit(key) == "_bps" { 6 } else { 4 }),
+    }
+}
+
+/// A `value` in the unit of its `key`, to so many significant `digits`.
+pub fn amount(key: &str, value: f64, digits: usize) -> String {
+    let (sign, size) = (if value < 0.0 { "-" } else { "" }, round(value.abs(), digits));
+    let plain = || match size {
+        0.0 | 1e-4..1e3 => size.to_string(),
+        1e3..1e9 => round(value.abs(), digits.max(value.abs().log10() as usize + 1)).to_string(),
+        _ => format!("{size:e}"),
+    };
+    match unit(key) {
+        "_s" => format!("{sign}{}", Time((size * 1e9).round() as u64)),
+        "_bps" => format!("{sign}{}", Rate(size.round() as u64)),
+        "_bytes" => format!("{sign}{}", Bytes(value.abs() as u64)),
+        "_packets" => format!("{sign}{} pkt", plain()),
+        _ => format!("{sign}{}", plain()),
+    }
+}
+
+fn unit(key: &str) -> &'static str {
+    let found = UNITS.into_iter().find(|unit| key.split('.').any(|part| part.ends_with(unit)));
+    found.unwrap_or("")
+}
+
+pub fn round(value: f64, digits: usize) -> f64 {
+    format!("{value:.*e}", digits - 1).parse().unwrap_or(value)
+}
+
+pub fn number(value: f64) -> String {
+    amount("", value, 3)
+}
+
+/// A part just short of the whole is not rounded up to it.
+pub fn percent(part: f64) -> String {
+    format!("{}%", number(100.0 * if part < 1.0 { part.min(0.999) } else { part }))
+}
+
+pub fn duration(time: Time) -> String {
+    amount("_s", time.as_secs_f64(), 3)
+}

@@ -1,0 +1,90 @@
+//! Switches in a row, each linked to the next: the dumbbell and the parking lot.
+
+use quench_fabric::{Fabric, Peer, Switch};
+use quench_units::Rate;
+use quench_yaml::document::Fields;
+use serde::Serialize;
+
+use super::parts::{self, Links, MAX_HOSTS_PER_SWITCH};
+use super::topology::{Draft, Topology};
+
+const MAX_SWITCHES: u16 = 64;
+
+/// `s1` has the senders, and `s2` the receivers.
+#[derive(Debug, Clone, Serialize)]
+pub struct Dumbbell {
+    pub senders: u16,
+    pub receivers: u16,
+    /// That of the link between the switches.
+    pub uplink_rate: Rate,
+    #[serde(flatten)]
+    pub links: Links,
+}
+
+/// The senders are the hosts of all switches but the last.
+#[derive(Debug, Clone, Serialize)]
+pub struct ParkingLot {
+    pub switches: u16,
+    pub hosts_per_switch: u16,
+    /// That of the links between switches.
+    pub uplink_rate: Rate,
+    #[serde(flatten)]
+    pub links: Links,
+}
+
+impl Dumbbell {
+    pub(super) fn read(fields: &Fields<'_>) -> Draft {
+        let count = |item: quench_yaml::document::Item<'_>| item.integer(1..=MAX_HOSTS_PER_SWITCH);
+        let senders = fields.require("senders", "4").and_then(count);
+        let sizes = senders
+            .and_then(|senders| Some((senders, fields.read_or("receivers", senders, count)?)));
+        let cast = sizes.map(|(near, far)| parts::cast((near + far).into(), near.into()));
+        let links = Links::with_uplinks(fields, cast.as_ref());
+        let whole = sizes.zip(links).map(|((senders, receivers), (links, uplink_rate))| {
+            let links = links.with_rtt_on(senders);
+            Topology::Dumbbell(Self { senders, receivers, uplink_rate, links })
+        });
+        Draft { whole, cast }
+    }
+
+    pub(super) fn fabric(&self) -> Fabric {
+        row(&self.links, self.uplink_rate, &[self.senders, self.receivers])
+    }
+}
+
+impl ParkingLot {
+    pub(super) fn read(fields: &Fields<'_>) -> Draft {
+        let switches =
+            fields.require("switches", "3").and_then(|item| item.integer(2..=MAX_SWITCHES));
+        let (each, cast) =
+            parts::hosts_of_each(fields, "hosts_per_switch", ("switches", switches)).unzip();
+        let links = Links::with_uplinks(fields, cast.as_ref());
+        let whole = switches.zip(each).zip(links).map(
+            |((switches, hosts_per_switch), (links, uplink_rate))| {
+                Topology::ParkingLot(Self { switches, hosts_per_switch, uplink_rate, links })
+            },
+        );
+        Draft { whole, cast }
+    }
+
+    pub(super) fn fabric(&self) -> Fabric {
+        row(&self.links, self.uplink_rate, &vec![self.hosts_per_switch; self.switches.into()])
+    }
+}
+
+/// A switch has its hosts on its first ports, then the next switch, and then the one before.
+fn row(links: &Links, rate: Rate, sizes: &[u16]) -> Fabric {
+    let name = |at: usize| format!("s{}", at + 1);
+    let onward = |at: usize| sizes[at] + 1;
+    let back = |at: usize| onward(at) + u16::from(at + 1 < sizes.len());
+    let trunk = |id, at, port| links.port(id, rate, Peer::Switch { name: name(at), port });
+    let (mut switches, mut hosts) = (Vec::new(), 0);
+    for (at, &size) in sizes.iter().enumerate() {
+        let mut ports: Vec<_> = (1..=size).map(|id| links.host_port(id, hosts + id)).collect();
+        ports.extend((at + 1 < sizes.len()).then(|| trunk(onward(at), at + 1, back(at + 1))));
+        ports.extend((at > 0).then(|| trunk(back(at), at - 1, onward(at - 1))));
+        switches.push(Switch::new(name(at), ports));
+        hosts += size;
+    }
+    links.fabric(switches, hosts)
+}

@@ -1,0 +1,186 @@
+//! Whether a policy acts on any of a scenario's traffic.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+
+use quench_congestion::qcn::Algorithm;
+use quench_fabric::Fabric;
+use quench_policy::plan::{Class, ReactionPlan};
+use quench_policy::{Plan, Sender};
+use quench_yaml::names;
+
+use super::{Arrivals, Paths, Scenario, Transport};
+
+/// Flows of one kind, from each of some hosts to each of some others.
+struct Traffic<'a> {
+    transport: Transport,
+    dscp: u8,
+    from: Vec<&'a str>,
+    to: Vec<&'a str>,
+}
+
+/// The signals of a switch that make a flow slow down.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Response {
+    to_marks: bool,
+    to_notifications: bool,
+    to_offers: bool,
+}
+
+/// How near a policy comes to acting on a flow. Each reason passes the test of those before it.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Miss {
+    Ports,
+    Dscp,
+    Response,
+}
+
+/// A warning that begins with `title`, if `plan` has settings and none of them meets the traffic.
+pub(super) fn warning(
+    scenario: &Scenario,
+    fabric: &Fabric,
+    plan: &Plan,
+    title: &str,
+) -> Option<String> {
+    let traffic = traffic(scenario, fabric);
+    let hosts = Hosts::new(plan);
+    let is_active = ports(plan).flatten().any(Class::is_active);
+    if traffic.is_empty() || !is_active && hosts.senders.is_empty() {
+        return None;
+    }
+    // A sender that heeds no switch acts by itself, and the others only with the switches.
+    let sender_acts = traffic.iter().any(|entry| {
+        let mut given = entry.from.iter().filter_map(|host| hosts.senders.get(host));
+        entry.transport == Transport::Tcp { sender: None }
+            && given.any(|s| !is_active || !s.needs_ecn() && *s != Sender::Rcp)
+    });
+    let reason = match is_active {
+        true => explain(miss(&traffic, &hosts, fabric, plan)?, &traffic, plan),
+        false if sender_acts => return None,
+        false => "it has only a `sender`, and no TCP flow takes its sender from it".into(),
+    };
+    Some(match sender_acts {
+        true => format!("apart from its `sender`, {title} acts on none of the traffic: {reason}"),
+        false => format!("{title} acts on none of the traffic: {reason}"),
+    })
+}
+
+/// The classes of each port, in the order of the fabric.
+fn ports(plan: &Plan) -> impl Iterator<Item = &[Class]> {
+    plan.switches.iter().flat_map(|switch| &switch.ports).map(|port| &port.classes[..])
+}
+
+/// A trace is taken to have flows from each of its sources to each of its sinks.
+fn traffic<'a>(scenario: &'a Scenario, fabric: &'a Fabric) -> Vec<Traffic<'a>> {
+    let listed = scenario.flows.iter().map(|flow| Traffic {
+        transport: flow.transport,
+        dscp: flow.dscp,
+        from: vec![&flow.from],
+        to: vec![&flow.to],
+    });
+    let drawn = scenario.workloads.iter().map(|workload| {
+        let [from, to] =
+            match &workload.arrivals {
+                Arrivals::Poisson { from, to, .. } => {
+                    [from, to].map(|names| names.iter().map(String::as_str).collect())
+                }
+                Arrivals::Trace { trace } => trace.value.hosts.each_ref().map(|hosts| {
+                    hosts.iter().map(|&at| &*fabric.hosts[at as usize].name).collect()
+                }),
+            };
+        let transport = Transport::Tcp { sender: workload.sender };
+        Traffic { transport, dscp: workload.dscp, from, to }
+    });
+    listed.chain(drawn).filter(|entry| !entry.from.is_empty()).collect()
+}
+
+/// What a plan gives to hosts.
+struct Hosts<'a> {
+    senders: HashMap<&'a str, Sender>,
+    reactions: &'a [ReactionPlan],
+}
+
+impl<'a> Hosts<'a> {
+    fn new(plan: &'a Plan) -> Self {
+        let senders = plan.hosts.iter().filter_map(|host| Some((&*host.name, host.sender?)));
+        Self { senders: senders.collect(), reactions: &plan.reactions }
+    }
+
+    /// That of the flows of `entry` that leave `source`.
+    fn response(&self, entry: &Traffic<'_>, source: &str) -> Response {
+        let reacts = |host, by_dcqcn| {
+            self.reactions.iter().any(|reaction| {
+                (reaction.constants.algorithm == Algorithm::Dcqcn) == by_dcqcn
+                    && reaction.dscp.contains(entry.dscp)
+                    && reaction.is_for(host)
+            })
+        };
+        let sender = |host| match entry.transport {
+            Transport::Tcp { sender } => sender.or(self.senders.get(host).copied()),
+            Transport::Udp { .. } => None,
+        };
+        let heeds_marks = |host| match entry.transport {
+            Transport::Tcp { .. } => sender(host).is_some_and(Sender::needs_ecn),
+            Transport::Udp { .. } => reacts(host, true),
+        };
+        Response {
+            to_marks: heeds_marks(source)
+                && entry.to.iter().any(|sink| *sink != source && heeds_marks(sink)),
+            to_notifications: reacts(source, false),
+            to_offers: sender(source) == Some(Sender::Rcp),
+        }
+    }
+}
+
+impl Response {
+    fn heeds(self, class: &Class) -> bool {
+        self.to_marks && class.mechanisms.marks()
+            || self.to_notifications && class.mechanisms.qcn.is_some()
+            || self.to_offers && class.mechanisms.rcp.is_some()
+    }
+}
+
+/// It is `None` if some flow may cross a port whose signals it heeds.
+fn miss(traffic: &[Traffic<'_>], hosts: &Hosts<'_>, fabric: &Fabric, plan: &Plan) -> Option<Miss> {
+    let mut sinks = BTreeMap::<_, Vec<&[&str]>>::new();
+    for entry in traffic {
+        for source in &entry.from {
+            let key = (*source, entry.dscp, hosts.response(entry, source));
+            sinks.entry(key).or_default().push(&entry.to);
+        }
+    }
+    let (paths, ports) = (Paths::new(fabric), Vec::from_iter(ports(plan)));
+    let mut nearest = Miss::Ports;
+    for ((source, dscp, response), sinks) in sinks {
+        let crossed = paths.all_shortest(source, sinks.into_iter().flatten().copied());
+        for class in crossed.into_iter().flat_map(|port| ports[port]).filter(|c| c.is_active()) {
+            nearest = nearest.max(match class.dscp.contains(dscp) {
+                true if response.heeds(class) => return None,
+                true => Miss::Response,
+                false => Miss::Dscp,
+            });
+        }
+    }
+    Some(nearest)
+}
+
+fn explain(miss: Miss, traffic: &[Traffic<'_>], plan: &Plan) -> String {
+    let has_dcqcn = plan.reactions.iter().any(|r| r.constants.algorithm == Algorithm::Dcqcn);
+    let is_tcp = |entry: &Traffic<'_>| matches!(entry.transport, Transport::Tcp { .. });
+    match miss {
+        Miss::Ports => "no flow leaves through a port that its rules name".into(),
+        Miss::Dscp => {
+            let used = BTreeSet::from_iter(traffic.iter().map(|entry| u32::from(entry.dscp)));
+            format!(
+                "on the flows' ports, its rules are for other DSCPs than the traffic's ({})",
+                names::ranges(&Vec::from_iter(used))
+            )
+        }
+        Miss::Response if has_dcqcn && traffic.iter().all(is_tcp) => {
+            "DCQCN slows only UDP, and every flow is TCP".into()
+        }
+        Miss::Response => "no flow heeds its signals; marks need a TCP `sender` that uses \
+                           ECN or UDP under `reaction: dcqcn` at both ends, `qcn` needs the source \
+                           among the rule's `hosts`, and `rcp` needs `sender: rcp`"
+            .into(),
+    }
+}

@@ -1,0 +1,67 @@
+//! The delay of a topology, and the links that have it.
+
+use std::ops::RangeInclusive;
+
+use quench_fabric::{Fabric, round_trip};
+use quench_units::Time;
+use quench_yaml::document::Fields;
+use serde::Serialize;
+
+#[derive(Debug, Clone, Serialize)]
+pub enum Delay {
+    /// A round trip for each sender, all of it on the sender's own link.
+    #[serde(rename = "rtts")]
+    Senders(Vec<Time>),
+    /// The round trip between any two hosts. Each host's link has half of it.
+    #[serde(rename = "rtt")]
+    BetweenHosts(Time),
+    /// That of every link, one way.
+    #[serde(rename = "link_delay")]
+    PerLink(Time),
+}
+
+impl Delay {
+    /// From the `fields` of a topology that has so many `senders`, if that is known.
+    pub(super) fn read(fields: &Fields<'_>, senders: Option<usize>) -> Option<Self> {
+        if let Some(list) = fields.get("rtts") {
+            fields.forbid(&["rtt", "link_delay"], "cannot stand beside `rtts`");
+            let given = list.items().len();
+            if let Some(senders) = senders.filter(|&senders| senders != given) {
+                let cause = format!("`rtts` has {given} values for {senders} senders");
+                list.report(cause, "give one for each sender");
+            }
+            Some(Self::Senders(list.each(round_trip)))
+        } else if let Some(item) = fields.get("link_delay") {
+            fields.forbid(&["rtt"], "cannot stand beside `link_delay`");
+            round_trip(item).map(Self::PerLink)
+        } else {
+            fields.read("rtt", round_trip).map(Self::BetweenHosts)
+        }
+    }
+
+    /// The one-way delay of the link of the host at this position. The senders come first.
+    pub(super) fn of_host(&self, position: usize) -> Option<Time> {
+        match self {
+            Self::Senders(rtts) => rtts.get(position).map(|rtt| Time(rtt.0 / 2)),
+            Self::BetweenHosts(rtt) => Some(Time(rtt.0 / 4)),
+            Self::PerLink(delay) => Some(*delay),
+        }
+    }
+
+    /// The one-way delay of a link between two switches.
+    pub(super) fn between_switches(&self) -> Option<Time> {
+        match self {
+            Self::PerLink(delay) => Some(*delay),
+            Self::Senders(_) | Self::BetweenHosts(_) => None,
+        }
+    }
+
+    /// Those that defaults and models go by, on a `fabric` whose ports have this delay.
+    pub(super) fn round_trips(&self, fabric: &Fabric) -> Option<RangeInclusive<Time>> {
+        match self {
+            Self::Senders(rtts) => Some(*rtts.iter().min()?..=*rtts.iter().max()?),
+            Self::BetweenHosts(rtt) => Some(*rtt..=*rtt),
+            Self::PerLink(_) => fabric.link_round_trips(),
+        }
+    }
+}

@@ -1,0 +1,111 @@
+//! A topology that a fabric file gives.
+
+use std::collections::HashSet;
+use std::mem::take;
+
+use quench_fabric::{Fabric, Pipeline, Switch};
+use quench_targets::tofino::Chip;
+use quench_yaml::document::Item;
+use quench_yaml::{names, printable};
+use serde::{Serialize, Serializer};
+
+use super::topology::{Cast, Draft, MAX_HOSTS, Topology};
+use super::{Delay, Loader, read_edited_file};
+
+/// The receiver is the last host that has a link, and the senders are the others that do.
+#[derive(Debug, Clone, Serialize)]
+pub struct FabricFile {
+    #[serde(serialize_with = "by_name")]
+    pub(super) fabric: Fabric,
+    /// The settings and the addresses that had to be left out.
+    #[serde(skip)]
+    pub(super) warnings: Vec<String>,
+}
+
+fn by_name<S: Serializer>(_: &Fabric, serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.serialize_str(FabricFile::NAME)
+}
+
+impl FabricFile {
+    /// What a scenario that is written out calls the file.
+    pub(super) const NAME: &str = "scenario.fabric.yaml";
+
+    pub(super) fn read(path: Item<'_>, load: Loader<'_>) -> Draft {
+        let Some(file) = Self::read_fabric(path, load) else { return Draft::default() };
+        let fabric = &file.fabric;
+        let linked: HashSet<&str> = fabric.ports().filter_map(|(_, port)| port.host()).collect();
+        let names = fabric.hosts.iter().map(|host| host.name.clone());
+        let (mut hosts, unlinked): (Vec<_>, Vec<_>) =
+            names.partition(|name| linked.contains(&**name));
+        let senders = hosts.len().saturating_sub(1);
+        hosts.splice(senders..senders, unlinked);
+        Draft { whole: Some(Topology::File(file)), cast: Some(Cast { hosts, senders }) }
+    }
+
+    /// A runner brings its own switches, so the way to the real ones is forgotten.
+    fn read_fabric(path: Item<'_>, load: Loader<'_>) -> Option<Self> {
+        let mut fabric = read_edited_file(path, load, quench_targets::read_fabric)?;
+        if fabric.ports().next().is_none() {
+            return path.refuse("this fabric has no port", "give its switches `ports`");
+        }
+        if fabric.hosts.len() > MAX_HOSTS {
+            let cause = format!("this fabric has more than {MAX_HOSTS} hosts");
+            return path.refuse(cause, "run a part of it");
+        }
+        let warnings = ignored(&fabric);
+        for (switch, device_id) in fabric.switches.iter_mut().zip(1..) {
+            let own = Switch::new(take(&mut switch.name), take(&mut switch.ports));
+            *switch = Switch { device_id, mac: switch.mac, ..own };
+        }
+        Some(Self { fabric, warnings })
+    }
+
+    /// If no port has a delay, any two hosts are the fabric's `rtt` apart.
+    pub(super) fn with_delays(&self) -> Fabric {
+        let mut fabric = self.fabric.clone();
+        if let Some(rtt) = fabric.rtt.filter(|_| !fabric.has_delays()) {
+            let ports = fabric.switches.iter_mut().flat_map(|switch| &mut switch.ports);
+            for (position, port) in ports.filter(|port| port.host().is_some()).enumerate() {
+                port.delay = Delay::BetweenHosts(rtt).of_host(position);
+            }
+        }
+        fabric
+    }
+}
+
+/// A warning for each setting of `fabric` that a run does not follow. The keys that only say how
+/// to reach a real switch get none.
+fn ignored(fabric: &Fabric) -> Vec<String> {
+    let on_switches = |is_set: fn(&Switch) -> bool, key: &str, instead: &str| {
+        let found = Vec::from_iter(fabric.switches.iter().filter(|s| is_set(s)).map(|s| &s.name));
+        (!found.is_empty()).then(|| {
+            format!("{key} is ignored on {}: {instead}", printable(&names::list(found), 200))
+        })
+    };
+    let pipeline = on_switches(
+        |switch| switch.pipeline == Pipeline::External,
+        "`pipeline: external`",
+        "a run uses Quench's own program and forwarding",
+    );
+    let target = on_switches(
+        |switch| Chip::of(&switch.target).is_some(),
+        "the Tofino `target`",
+        "a run uses the v1model program, whose queues and protection differ from the chip's",
+    );
+    let rtt = fabric.rtt.and_then(|rtt| match fabric.link_round_trips() {
+        Some(links) => (*links.end() != rtt).then(|| {
+            format!(
+                "`rtt` is {rtt}, but the ports' delays put hosts at most {} apart: a run follows \
+                 the delays, and the policy's defaults follow `rtt`; remove `rtt` to make them agree",
+                links.end()
+            )
+        }),
+        None => fabric.min_rtt.map(|_| {
+            format!(
+                "the `min` of `rtt` is ignored: a run puts any two hosts {rtt} apart; give the \
+                 ports a `delay` to make their round trips differ"
+            )
+        }),
+    });
+    [pipeline, target, rtt].into_iter().flatten().collect()
+}

@@ -1,0 +1,72 @@
+//! The three tiers of "A Scalable, Commodity Data Center Network Architecture", by Al-Fares,
+//! Loukissas and Vahdat.
+
+use quench_fabric::{Fabric, Mode, Peer, Switch};
+use quench_units::Rate;
+use quench_yaml::document::Fields;
+use serde::Serialize;
+
+use super::parts::{self, Links};
+use super::topology::{Draft, Topology};
+
+const MAX_K: u16 = 24;
+
+/// Each switch has `k` ports, of which the first half lead down, or in the core all. Each of `k` pods
+/// has `k / 2` switches `edgeN` and as many `aggN`. The senders are the hosts of all edges but the last.
+#[derive(Debug, Clone, Serialize)]
+pub struct FatTree {
+    pub k: u16,
+    /// That of the links between switches.
+    pub uplink_rate: Rate,
+    #[serde(flatten)]
+    pub links: Links,
+}
+
+impl FatTree {
+    pub(super) fn read(fields: &Fields<'_>) -> Draft {
+        let k = fields.require("k", "4").and_then(|item| match item.integer(2..=MAX_K)? {
+            k if k % 2 == 0 => Some(k),
+            k => item.refuse("`k` must be even", format!("write {} or {}", k - 1, k + 1)),
+        });
+        let cast = k.map(usize::from).map(|k| parts::cast(k * k * k / 4, k * k * k / 4 - k / 2));
+        let links =
+            Links::with_uplinks(fields, cast.as_ref().filter(|_| fields.get("rtts").is_none()));
+        let whole = k
+            .zip(links)
+            .map(|(k, (links, uplink_rate))| Topology::FatTree(Self { k, uplink_rate, links }));
+        Draft { whole, cast }
+    }
+
+    fn hosts(&self) -> u16 {
+        self.k.pow(3) / 4
+    }
+
+    pub(super) fn fabric(&self) -> Fabric {
+        // Switches and ports count from 0 here, and from 1 in the fabric.
+        let (k, half) = (self.k, self.k / 2);
+        let name = |tier: &str, at: u16| format!("{tier}{}", at + 1);
+        let trunk = |id: u16, tier, at, port: u16| {
+            let peer = Peer::Switch { name: name(tier, at), port: port + 1 };
+            self.links.port(id + 1, self.uplink_rate, peer)
+        };
+        let edges = (0..k * half).map(|at| {
+            let (first, own) = (at - at % half, at % half);
+            let down = (1..=half).map(|id| self.links.host_port(id, at * half + id));
+            let up = (0..half).map(|n| trunk(half + n, "agg", first + n, own));
+            Switch::new(name("edge", at), down.chain(up).collect())
+        });
+        let aggregation = (0..k * half).map(|at| {
+            let (pod, own) = (at / half, at % half);
+            let down = (0..half).map(|n| trunk(n, "edge", pod * half + n, half + own));
+            let up = (0..half).map(|n| trunk(half + n, "core", own * half + n, pod));
+            Switch::new(name("agg", at), down.chain(up).collect())
+        });
+        let cores = (0..half * half).map(|at| {
+            let down =
+                (0..k).map(|pod| trunk(pod, "agg", pod * half + at / half, half + at % half));
+            Switch::new(name("core", at), down.collect())
+        });
+        let switches = edges.chain(aggregation).chain(cores).collect();
+        Fabric { forwarding: Mode::Routed, ..self.links.fabric(switches, self.hosts()) }
+    }
+}

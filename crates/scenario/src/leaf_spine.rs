@@ -1,0 +1,76 @@
+//! A routed fabric of two tiers.
+
+use quench_fabric::{Fabric, Mode, Peer, Switch};
+use quench_units::Rate;
+use quench_yaml::document::Fields;
+use serde::Serialize;
+
+use super::parts::{self, Links};
+use super::topology::{Draft, Topology};
+
+const MAX_LEAVES: u16 = 64;
+const MAX_SPINES: u16 = 16;
+
+/// Each of `leaf1`, `leaf2`, ... has a link to each of `spine1`, `spine2`, ...
+///
+/// Hosts are numbered leaf by leaf. A leaf has its hosts on its first ports and then the spines,
+/// and port N of a spine leads to leaf N. The last host is the receiver, and the senders are the
+/// hosts of the other leaves.
+#[derive(Debug, Clone, Serialize)]
+pub struct LeafSpine {
+    pub leaves: u16,
+    pub spines: u16,
+    pub hosts_per_leaf: u16,
+    /// That of the links between leaves and spines.
+    pub uplink_rate: Rate,
+    #[serde(flatten)]
+    pub links: Links,
+}
+
+impl LeafSpine {
+    pub(super) fn read(fields: &Fields<'_>) -> Draft {
+        let leaves = fields.require("leaves", "3").and_then(|item| item.integer(2..=MAX_LEAVES));
+        let spines = fields.require("spines", "2").and_then(|item| item.integer(1..=MAX_SPINES));
+        let (each, cast) =
+            parts::hosts_of_each(fields, "hosts_per_leaf", ("leaves", leaves)).unzip();
+        let whole = Links::with_uplinks(fields, cast.as_ref()).and_then(|(links, uplink_rate)| {
+            Some(Topology::LeafSpine(Self {
+                leaves: leaves?,
+                spines: spines?,
+                hosts_per_leaf: each?,
+                uplink_rate,
+                links,
+            }))
+        });
+        Draft { whole, cast }
+    }
+
+    fn hosts(&self) -> u16 {
+        self.leaves * self.hosts_per_leaf
+    }
+
+    pub(super) fn fabric(&self) -> Fabric {
+        let each = self.hosts_per_leaf;
+        let trunk =
+            |id, name, port| self.links.port(id, self.uplink_rate, Peer::Switch { name, port });
+        let leaves = (1..=self.leaves).map(|leaf| {
+            let down = (1..=each).map(|id| self.links.host_port(id, (leaf - 1) * each + id));
+            let up = (1..=self.spines).map(|spine| trunk(each + spine, spine_name(spine), leaf));
+            Switch::new(leaf_name(leaf), down.chain(up).collect())
+        });
+        let spines = (1..=self.spines).map(|spine| {
+            let down = (1..=self.leaves).map(|leaf| trunk(leaf, leaf_name(leaf), each + spine));
+            Switch::new(spine_name(spine), down.collect())
+        });
+        let switches = leaves.chain(spines).collect();
+        Fabric { forwarding: Mode::Routed, ..self.links.fabric(switches, self.hosts()) }
+    }
+}
+
+fn leaf_name(number: u16) -> String {
+    format!("leaf{number}")
+}
+
+fn spine_name(number: u16) -> String {
+    format!("spine{number}")
+}

@@ -1,0 +1,275 @@
+//! The scenario file: a topology, a policy and traffic.
+
+mod addresses;
+mod chain;
+mod columns;
+mod coverage;
+mod delay;
+mod fabric_file;
+mod fat_tree;
+mod leaf_spine;
+mod parts;
+mod paths;
+mod sizes;
+mod star;
+mod tcp;
+mod topology;
+mod trace;
+mod traffic;
+mod warnings;
+mod workload;
+
+pub use addresses::ends;
+pub use chain::{Dumbbell, ParkingLot};
+pub use delay::Delay;
+pub use fabric_file::FabricFile;
+pub use fat_tree::FatTree;
+pub use leaf_spine::LeafSpine;
+pub use parts::Links;
+pub use paths::Paths;
+use quench_units::Time;
+use serde::Serialize;
+pub use sizes::Sizes;
+pub use star::Star;
+pub use tcp::Tcp;
+use topology::Draft;
+pub use topology::Topology;
+pub use trace::{Arrival, Trace};
+pub use traffic::{Bursts, Flow, Step, Transport};
+pub use workload::{Arrivals, Attached, Workload};
+
+use quench_fabric::Fabric;
+use quench_policy::{Plan, Policy, Sender};
+use quench_yaml::document::{self, Item};
+use quench_yaml::{Edit, FORMAT_VERSION, Problem, Problems, Source};
+
+const DEFAULT_DURATION: Time = Time::from_secs(20);
+const MAX_CHANGES: usize = 1000;
+const MAX_DURATION: Time = Time::from_secs(24 * 3600);
+
+/// A scenario, with its defaults filled in. [`files`](Self::files) writes it out.
+#[derive(Debug, Clone, Serialize)]
+pub struct Scenario {
+    pub version: u32,
+    pub topology: Topology,
+    pub policy: Policy,
+    /// In order of time.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub changes: Vec<Change>,
+    #[serde(rename = "traffic")]
+    pub flows: Vec<Flow>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub workloads: Vec<Workload>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tcp: Option<Tcp>,
+    /// The length of a run, with its warm-up.
+    pub duration: Time,
+    /// The start of a run, which no figure includes.
+    pub warmup: Time,
+}
+
+/// A policy that takes over during the run.
+#[derive(Debug, Clone, Serialize)]
+pub struct Change {
+    pub at: Time,
+    pub policy: Policy,
+}
+
+/// Fetches the file that a scenario names by this path.
+pub type Loader<'a> = &'a dyn Fn(&str) -> Result<Source, Problem>;
+
+impl Scenario {
+    /// The name of the first of its [`files`](Self::files).
+    pub const FILE: &str = "scenario.yaml";
+
+    /// Reads a scenario file, and the files that it names relative to its own folder.
+    pub fn read(path: &std::path::Path) -> Result<Self, Problems> {
+        Self::read_through(path, &[], Source::open)
+    }
+
+    /// With `edits` in place of its own values. `read` gives it, and each file that it names.
+    pub fn read_through(
+        path: &std::path::Path,
+        edits: &[Edit],
+        read: impl Fn(&std::path::Path) -> Result<Source, quench_yaml::Problem>,
+    ) -> Result<Self, Problems> {
+        let folder = path.parent().unwrap_or(path);
+        Self::parse(&read(path)?.with_edits(edits), &|name| read(&folder.join(name)))
+    }
+
+    pub fn parse(source: &Source, load: Loader<'_>) -> Result<Self, Problems> {
+        document::read(source, |root| read(root, load))
+    }
+
+    /// The names and texts of the scenario and of its fabric. Together with its
+    /// [`workload_files`](Self::workload_files), they need no others.
+    pub fn files(&self) -> Vec<(String, String)> {
+        fn yaml(value: &impl Serialize) -> String {
+            serde_saphyr::to_string(value).expect("its keys are all text")
+        }
+        let mut files = vec![(Self::FILE.into(), yaml(self))];
+        if let Topology::File(file) = &self.topology {
+            files.push((FabricFile::NAME.into(), yaml(&file.fabric)));
+        }
+        files
+    }
+
+    /// The sizes and traces that it names, each once, under the names that [`files`](Self::files)
+    /// has for them.
+    pub fn workload_files(&self) -> impl Iterator<Item = &Source> {
+        workload::copies(&self.workloads)
+    }
+
+    /// The first of its keys and senders that only the simulator takes.
+    pub fn simulator_key(&self) -> Option<&'static str> {
+        let keys = [
+            (self.flows.iter().any(|flow| flow.stop.is_some()), "stop"),
+            (!self.workloads.is_empty(), "workloads"),
+            (self.tcp.is_some(), "tcp"),
+            (self.flows.iter().any(|flow| flow.bursts.is_some()), "burst"),
+        ];
+        let sender = self.senders().find(|sender| !sender.runs_on_linux());
+        let key = keys.into_iter().find_map(|(is_used, key)| is_used.then_some(key));
+        sender.map(Sender::algorithm).or(key)
+    }
+
+    /// Those that its flows, its workloads and its policies name.
+    fn senders(&self) -> impl Iterator<Item = Sender> {
+        let own = self.flows.iter().filter_map(|flow| match flow.transport {
+            Transport::Tcp { sender } => sender,
+            Transport::Udp { .. } => None,
+        });
+        let drawn = self.workloads.iter().filter_map(|workload| workload.sender);
+        own.chain(drawn).chain(self.hosts_senders())
+    }
+
+    /// Those that any of its policies gives to hosts.
+    pub fn hosts_senders(&self) -> impl Iterator<Item = Sender> {
+        self.policies().flat_map(Policy::senders).map(|(sender, _)| sender)
+    }
+
+    fn policies(&self) -> impl Iterator<Item = &Policy> {
+        [&self.policy].into_iter().chain(self.changes.iter().map(|change| &change.policy))
+    }
+
+    /// The topology as a fabric of embedded switches, in which every host has an address and every
+    /// port the delay that a run gives it.
+    pub fn fabric(&self) -> Fabric {
+        self.topology.fabric()
+    }
+}
+
+fn read(item: Item<'_>, load: Loader<'_>) -> Option<Scenario> {
+    let fields = item.fields(&[
+        "version",
+        "topology",
+        "policy",
+        "changes",
+        "traffic",
+        "workloads",
+        "tcp",
+        "duration",
+        "warmup",
+    ])?;
+    fields.check_version(true);
+    let example = "{kind: star, senders: 4, rate: 100 Mb/s, buffer: 200 pkt}";
+    let topology = fields.require("topology", example).map(|item| Draft::read(item, load));
+    let topology = topology.unwrap_or_default();
+    let fabric = topology.whole.as_ref().map(Topology::fabric);
+    if let Some((fabric, item)) = fabric.as_ref().zip(fields.get("topology")) {
+        fabric.check_round_trip(item);
+    }
+    let read_policy = |item: Item<'_>| read_policy(item, load, fabric.as_ref());
+    let policy = fields.read("policy", read_policy).unwrap_or_default();
+
+    let duration =
+        fields.read_or("duration", DEFAULT_DURATION, |item| item.within(Time(1)..=MAX_DURATION));
+    let warmup = fields.read("warmup", |item| during(item, duration)).unwrap_or_default();
+
+    let read_change = |item: Item<'_>| {
+        let fields = item.fields(&["at", "policy"])?;
+        let at = fields.require("at", "10 s").and_then(|item| during(item, duration));
+        let policy = read_policy(fields.require("policy", "other.yaml")?);
+        Some(Change { at: at?, policy: policy? })
+    };
+    let changes = fields.read("changes", |list| match list.items().len() {
+        ..=MAX_CHANGES => Some(list.each(read_change)),
+        _ => list.refuse(format!("there are more than {MAX_CHANGES} changes"), "split the run"),
+    });
+    let mut changes = changes.unwrap_or_default();
+    changes.sort_by_key(|change| change.at);
+
+    let read_flows = |list| traffic::read(list, topology.cast.as_ref(), fabric.as_ref(), duration);
+    let flows = fields.get("traffic").map_or(Vec::new(), read_flows);
+    let reader =
+        workload::Reader { load, cast: topology.cast.as_ref(), fabric: fabric.as_ref(), duration };
+    let workloads = fields.read("workloads", |list| reader.read(list)).unwrap_or_default();
+    let tcp = fields.read("tcp", Tcp::read);
+    let (mut topology, duration) = (topology.whole?, duration?);
+    if let Topology::File(file) = &mut topology {
+        file.warnings.extend(addresses::complete(&mut file.fabric, &flows, !workloads.is_empty()));
+    }
+    Some(Scenario {
+        version: FORMAT_VERSION,
+        topology,
+        policy,
+        changes,
+        flows,
+        workloads,
+        tcp,
+        duration,
+        warmup,
+    })
+}
+
+/// A time before the end of the run, as far as that is known.
+fn during(item: Item<'_>, duration: Option<Time>) -> Option<Time> {
+    let time: Time = item.parse()?;
+    if let Some(duration) = duration.filter(|&duration| time >= duration) {
+        let cause = format!("{time} is not before the end of the run, at {duration}");
+        return item.refuse(cause, "lower it, or raise `duration`");
+    }
+    Some(time)
+}
+
+/// Reads a policy or the path of one, and checks it against the fabric if that is known.
+fn read_policy(item: Item<'_>, load: Loader<'_>, fabric: Option<&Fabric>) -> Option<Policy> {
+    let read = |item: Item<'_>, whole_file| {
+        let policy = Policy::read(item, whole_file, fabric)?;
+        if let Some(fabric) = fabric {
+            Plan::or_report(item, &policy, fabric, &quench_targets::AllTargets)?;
+        }
+        Some(policy)
+    };
+    match item.as_text() {
+        Some(_) => {
+            read_edited_file(item, load, |source| document::read(source, |root| read(root, true)))
+        }
+        None => read(item, false),
+    }
+}
+
+/// For a file of keys, into which an edit can reach.
+fn read_edited_file<T>(
+    path: Item<'_>,
+    load: Loader<'_>,
+    parse: impl FnOnce(&Source) -> Result<T, Problems>,
+) -> Option<T> {
+    read_file(path, load, |source| parse(&Source { edits: path.take_edits(), ..source.clone() }))
+}
+
+/// Reads the file at `path`. Its problems join those of the scenario.
+fn read_file<T>(
+    path: Item<'_>,
+    load: Loader<'_>,
+    parse: impl FnOnce(&Source) -> Result<T, Problems>,
+) -> Option<T> {
+    match load(path.text()?).map(|source| parse(&source)) {
+        Ok(Ok(value)) => return Some(value),
+        Ok(Err(problems)) => path.record_all(problems),
+        Err(problem) => {
+            path.report(format!("{}: {}", problem.location, problem.cause), problem.fix)
+        }
+    }
+    None
+}

@@ -1,0 +1,115 @@
+//! What the topologies that have a `kind` are made of.
+
+use quench_fabric::{Fabric, Host, Peer, Port, RATES, Switch};
+use quench_units::ethernet::Mac;
+use quench_units::{Bytes, Packets, QueueSize, Rate};
+use quench_yaml::document::Fields;
+use serde::Serialize;
+
+use super::topology::{Cast, MAX_HOSTS};
+use super::{Delay, addresses};
+
+pub(super) const MAX_HOSTS_PER_SWITCH: u16 = 250;
+
+/// The settings of a topology's links.
+#[derive(Debug, Clone, Serialize)]
+pub struct Links {
+    /// That of the hosts' links.
+    pub rate: Rate,
+    #[serde(flatten)]
+    pub delay: Option<Delay>,
+    /// Every port's. A time holds more packets on a faster link.
+    pub buffer: QueueSize,
+    pub packet_size: Bytes,
+}
+
+impl Links {
+    /// `other_rate` is that of links which the buffer must suit too.
+    pub(super) fn read(
+        fields: &Fields<'_>,
+        senders: Option<usize>,
+        other_rate: Option<Rate>,
+    ) -> Option<Self> {
+        let rate = fields.require("rate", "100 Mb/s").and_then(|item| item.within(RATES));
+        let packet_size = quench_fabric::packet_size(fields);
+        let buffer = fields.require("buffer", "200 pkt").and_then(|item| {
+            let mut rates = [rate, other_rate.or(rate)].into_iter();
+            rates.try_for_each(|rate| {
+                quench_fabric::buffer(item, packet_size, rate.map(Some)).map(drop)
+            })?;
+            item.parse()
+        });
+        let delay = Delay::read(fields, senders);
+        Some(Self { rate: rate?, delay, buffer: buffer?, packet_size: packet_size? })
+    }
+
+    /// In a star and a dumbbell, `rtt` is all on the links of the `senders`.
+    pub(super) fn with_rtt_on(self, senders: u16) -> Self {
+        match self.delay {
+            Some(Delay::BetweenHosts(rtt)) => {
+                Self { delay: Some(Delay::Senders(vec![rtt; senders.into()])), ..self }
+            }
+            _ => self,
+        }
+    }
+
+    /// Also gives the rate of the links between switches.
+    pub(super) fn with_uplinks(fields: &Fields<'_>, cast: Option<&Cast>) -> Option<(Self, Rate)> {
+        let uplink_rate = fields.read("uplink_rate", |item| item.within(RATES));
+        let links = Self::read(fields, cast.map(|cast| cast.senders), uplink_rate)?;
+        let uplink_rate = uplink_rate.unwrap_or(links.rate);
+        Some((links, uplink_rate))
+    }
+
+    pub(super) fn port(&self, id: u16, rate: Rate, peer: Peer) -> Port {
+        let buffer = self.buffer.in_packets(self.packet_size, Some(rate)).unwrap_or(Packets(1));
+        let delay = self.delay.as_ref().and_then(Delay::between_switches);
+        Port { delay, ..Port::new(id, Some(rate), buffer, Some(peer)) }
+    }
+
+    pub(super) fn host_port(&self, id: u16, host: u16) -> Port {
+        let delay = self.delay.as_ref().and_then(|delay| delay.of_host(usize::from(host) - 1));
+        Port { delay, ..self.port(id, self.rate, Peer::Host(host_name(host))) }
+    }
+
+    pub(super) fn fabric(&self, mut switches: Vec<Switch>, hosts: u16) -> Fabric {
+        let host = |number: u16| {
+            let mac = Mac::from_bits(0x0200_0000_0000 + u64::from(number));
+            Host::new(host_name(number), mac, [addresses::numbered(number.into())])
+        };
+        switches.iter_mut().zip(1..).for_each(|(switch, id)| switch.device_id = id);
+        let mut fabric = Fabric {
+            packet_size: self.packet_size,
+            switches,
+            hosts: (1..=hosts).map(host).collect(),
+            ..Fabric::default()
+        };
+        fabric.set_round_trips(self.delay.as_ref().and_then(|delay| delay.round_trips(&fabric)));
+        fabric
+    }
+}
+
+/// The value of `key`, for so many switches that each have hosts. The last one's are no senders.
+pub(super) fn hosts_of_each(
+    fields: &Fields<'_>,
+    key: &str,
+    (other_key, switches): (&str, Option<u16>),
+) -> Option<(u16, Cast)> {
+    let item = fields.require(key, "2")?;
+    let (each, switches) = (item.integer(1..=MAX_HOSTS_PER_SWITCH)?, switches?);
+    match usize::from(switches * each) {
+        hosts @ ..=MAX_HOSTS => Some((each, cast(hosts, hosts - usize::from(each)))),
+        hosts => item.refuse(
+            format!("this makes {hosts} hosts, and a scenario has at most {MAX_HOSTS}"),
+            format!("lower it, or `{other_key}`"),
+        ),
+    }
+}
+
+pub(super) fn cast(hosts: usize, senders: usize) -> Cast {
+    Cast { hosts: (1..=hosts as u16).map(host_name).collect(), senders }
+}
+
+fn host_name(number: u16) -> String {
+    format!("h{number}")
+}

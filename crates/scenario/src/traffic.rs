@@ -1,0 +1,267 @@
+//! A scenario's traffic.
+
+use std::collections::HashMap;
+
+use quench_fabric::{Fabric, RATES};
+use quench_policy::{DscpSet, Sender, segments};
+use quench_units::{Bytes, Packets, Rate, Time};
+use quench_yaml::document::{Fields, Item};
+use quench_yaml::suggest::Suggester;
+use serde::Serialize;
+
+use super::topology::Cast;
+use super::{Paths, during};
+
+const MAX_FLOWS: usize = 10_000;
+const MAX_STEPS: usize = 100;
+
+/// One flow. A traffic entry gives `count` of them for each pair of its hosts.
+#[derive(Debug, Clone, Serialize)]
+pub struct Flow {
+    #[serde(flatten)]
+    pub transport: Transport,
+    pub from: String,
+    pub to: String,
+    pub dscp: u8,
+    pub start: Time,
+    /// When it leaves, whatever it has sent.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub stop: Option<Time>,
+    /// The bytes of payload to send. A flow with no size is a long flow.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub size: Option<Bytes>,
+    /// For a fixed window, in order of time.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub steps: Vec<Step>,
+    #[serde(flatten)]
+    pub bursts: Option<Bursts>,
+}
+
+/// A fixed window's new size.
+#[derive(Debug, Clone, Copy, Serialize)]
+pub struct Step {
+    pub at: Time,
+    pub window: Packets,
+}
+
+/// UDP that is on and off in turns, for exponentially distributed times with these means.
+#[derive(Debug, Clone, Copy, Serialize)]
+pub struct Bursts {
+    pub burst: Time,
+    pub pause: Time,
+}
+
+impl Flow {
+    /// Whether it is a long flow that has not left by then.
+    pub fn stays_until(&self, end: Time) -> bool {
+        self.size.is_none() && self.stop.is_none_or(|stop| stop >= end)
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(tag = "kind", rename_all = "lowercase")]
+pub enum Transport {
+    Tcp {
+        /// Takes the place of the host's sender.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        sender: Option<Sender>,
+    },
+    Udp {
+        /// The rate of frames offered.
+        rate: Rate,
+    },
+}
+
+/// What flows are checked against.
+struct Network<'a> {
+    paths: Paths<'a>,
+    link_rates: HashMap<&'a str, Rate>,
+    fastest: Option<Rate>,
+}
+
+impl<'a> Network<'a> {
+    fn new(fabric: &'a Fabric) -> Self {
+        Self {
+            paths: Paths::new(fabric),
+            link_rates: fabric.link_rates(),
+            fastest: fabric.fastest(),
+        }
+    }
+
+    /// What UDP from `host` offers if its `entry` does not say.
+    fn line_rate(&self, entry: Item<'_>, host: &str) -> Option<Rate> {
+        self.link_rates.get(host).copied().or(self.fastest).or_else(|| {
+            entry
+                .refuse("no port has a `rate` for UDP to offer", "add one, such as `rate: 10 Mb/s`")
+        })
+    }
+}
+
+/// `cast` and `fabric` are `None` as far as the topology could not be read.
+pub(super) fn read(
+    list: Item<'_>,
+    cast: Option<&Cast>,
+    fabric: Option<&Fabric>,
+    duration: Option<Time>,
+) -> Vec<Flow> {
+    let network = fabric.map(Network::new);
+    let suggester = Suggester::default();
+    let mut flows = Vec::new();
+    let mut too_many = false;
+    list.each(|item| {
+        let fields = item.fields(&[
+            "kind", "from", "to", "pairs", "count", "rate", "sender", "dscp", "start", "stop",
+            "size", "stagger", "steps", "burst", "pause",
+        ])?;
+        let rate = fields.read_or("rate", None, |item| item.within(RATES).map(Some));
+        let sender = fields.read("sender", quench_policy::read_sender);
+        let is_tcp = fields
+            .require("kind", "tcp")
+            .and_then(|item| item.choice(&[("tcp", true), ("udp", false)]));
+        match is_tcp {
+            Some(true) => fields.forbid(&["rate", "burst", "pause"], "belongs to `kind: udp`"),
+            Some(false) => fields.forbid(&["sender"], "belongs to `kind: tcp`"),
+            None => {}
+        }
+        let count = fields.read("count", |item| item.integer(1..=MAX_FLOWS)).unwrap_or(1);
+        let dscp = fields.read("dscp", DscpSet::read_one).unwrap_or(0);
+        let (start, stop) = span(&fields, duration);
+        let stagger = fields.read("stagger", Item::parse::<Time>).unwrap_or_default();
+        let (steps, bursts) = (steps(&fields, sender, duration), bursts(&fields));
+        let in_order =
+            fields.read("pairs", |item| item.choice(&[("all", false), ("in-order", true)]));
+        let size = fields.read("size", |item| item.within(Bytes(1)..=Bytes(1_000_000_000_000_000)));
+        let [from, to] = [("from", "senders"), ("to", "receiver")]
+            .map(|(key, example)| hosts(fields.require(key, example)?, cast?, &suggester));
+        let (is_tcp, from, to) = (is_tcp?, from?, to?);
+        if too_many {
+            return None;
+        }
+
+        let sinks =
+            |at: usize| if in_order == Some(true) { &to[at % to.len()..][..1] } else { &to[..] };
+        let pairs = from
+            .iter()
+            .enumerate()
+            .flat_map(|(at, from)| sinks(at).iter().map(move |to| (from, to)));
+        let pairs: Vec<_> = pairs.filter(|(from, to)| from != to).take(MAX_FLOWS + 1).collect();
+        if pairs.is_empty() {
+            return item.refuse("this entry sends from a host to itself", "change `from` or `to`");
+        }
+        if flows.len() + pairs.len() * count > MAX_FLOWS {
+            too_many = true;
+            return item.refuse(
+                format!("the traffic passes {MAX_FLOWS} flows here"),
+                "use fewer hosts or a lower `count`",
+            );
+        }
+        let network = network.as_ref()?;
+        let last = start + Time(stagger.0.saturating_mul((pairs.len() * count - 1) as u64));
+        if let Some(end) = stop.into_iter().chain(duration).min().filter(|end| last >= *end) {
+            let cause = format!("the last of these flows would start at {last}, not before {end}");
+            return fields.get("stagger")?.refuse(cause, "lower `stagger`");
+        }
+        let mut starts = (0..).map(|earlier| start + Time(stagger.0 * earlier));
+        for (from, to) in pairs {
+            if network.paths.shortest(from, to).is_none() {
+                let cause = format!("no path leads from {from} to {to}");
+                return item.refuse(cause, "link them, with the `peer` of the fabric's ports");
+            }
+            let transport = match is_tcp {
+                true => Transport::Tcp { sender },
+                false => Transport::Udp { rate: rate?.or_else(|| network.line_rate(item, from))? },
+            };
+            let flow = Flow {
+                transport,
+                from: from.to_string(),
+                to: to.to_string(),
+                dscp,
+                start,
+                stop,
+                size,
+                steps: steps.clone(),
+                bursts,
+            };
+            flows.extend(starts.by_ref().take(count).map(|start| Flow { start, ..flow.clone() }));
+        }
+        Some(())
+    });
+    flows
+}
+
+fn steps(fields: &Fields<'_>, sender: Option<Sender>, duration: Option<Time>) -> Vec<Step> {
+    let is_unreadable = sender.is_none() && fields.get("sender").is_some();
+    if !is_unreadable && !matches!(sender, Some(Sender::Fixed { .. })) {
+        fields.forbid(&["steps"], "needs the entry's own `sender: fixed`");
+    }
+    let step = |item: Item<'_>| {
+        let fields = item.fields(&["at", "window"])?;
+        let at = fields.require("at", "10 s").and_then(|item| during(item, duration));
+        let window = fields.require("window", "20 pkt").and_then(segments);
+        Some(Step { at: at?, window: window? })
+    };
+    let steps = fields.read("steps", |list| match list.items().len() {
+        ..=MAX_STEPS => Some(list.each(step)),
+        _ => list.refuse(format!("there are more than {MAX_STEPS} steps"), "split the run"),
+    });
+    let mut steps = steps.unwrap_or_default();
+    steps.sort_by_key(|step| step.at);
+    steps
+}
+
+fn bursts(fields: &Fields<'_>) -> Option<Bursts> {
+    fields.get("burst").or(fields.get("pause"))?;
+    let means = Time::from_micros(1)..=Time::from_secs(3600);
+    let [burst, pause] =
+        ["burst", "pause"].map(|key| fields.require(key, "200 ms")?.within(means.clone()));
+    Some(Bursts { burst: burst?, pause: pause? })
+}
+
+/// The `start` and the `stop` of an entry.
+pub(super) fn span(fields: &Fields<'_>, duration: Option<Time>) -> (Time, Option<Time>) {
+    let start = fields.read("start", |item| during(item, duration)).unwrap_or_default();
+    let stop = fields.read("stop", |item| match item.parse()? {
+        stop if stop > start => Some(stop),
+        stop => item.refuse(format!("{stop} is not after the start, at {start}"), "raise it"),
+    });
+    (start, stop)
+}
+
+/// The hosts that `list` names, each once. A host's own name wins over a role.
+pub(super) fn hosts<'a>(
+    list: Item<'_>,
+    cast: &'a Cast,
+    suggester: &Suggester,
+) -> Option<Vec<&'a str>> {
+    let all = &cast.hosts;
+    let mut listed = vec![false; all.len()];
+    let mut hosts = Vec::new();
+    let mut read = |item: Item<'_>| {
+        let name = item.text()?;
+        let indices = match (all.iter().position(|host| host == name), name) {
+            (Some(index), _) => index..index + 1,
+            (None, "senders" | "receiver" | "receivers") if cast.senders == 0 => {
+                let cause = format!("`{name}` needs a fabric in which two hosts have a link");
+                return item.refuse(cause, "name each host as the `peer` of a port");
+            }
+            (None, "senders") => 0..cast.senders,
+            (None, "receiver") => all.len() - 1..all.len(),
+            (None, "receivers") => cast.senders..all.len(),
+            (None, _) => {
+                let roles = ["senders", "receiver", "receivers"].into_iter();
+                let known: Vec<_> = roles.chain(all.iter().map(String::as_str)).collect();
+                let fix = suggester.suggest(name, known.into_iter());
+                return item.refuse(format!("the topology has no host `{name}`"), fix);
+            }
+        };
+        let new = indices.filter(|&index| !std::mem::replace(&mut listed[index], true));
+        hosts.extend(new.map(|index| &*all[index]));
+        Some(())
+    };
+    let read_each = |item: Item<'_>| match item.text()? {
+        text if all.iter().any(|host| host == text) => read(item),
+        _ => item.split_at_commas().into_iter().try_for_each(&mut read),
+    };
+    let (_, all_read) = list.watch(|| list.some(read_each));
+    all_read.then_some(hosts)
+}

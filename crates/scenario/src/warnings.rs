@@ -1,0 +1,48 @@
+//! What a scenario allows, but probably does not mean.
+
+use std::collections::BTreeSet;
+
+use quench_policy::Sender;
+
+use super::{Scenario, Topology, Transport, coverage, workload};
+
+impl Scenario {
+    /// Those that are known before it runs.
+    pub fn warnings(&self) -> Vec<String> {
+        let fabric = self.fabric();
+        let changes = self.changes.iter().map(|change| format!("the policy at {}", change.at));
+        let titles = ["the policy".into()].into_iter().chain(changes);
+        let (mut of_plans, mut of_traffic) = (BTreeSet::new(), Vec::new());
+        for (policy, title) in self.policies().zip(titles) {
+            let Ok(plan) = quench_targets::plan(policy, &fabric) else { continue };
+            of_traffic.extend(coverage::warning(self, &fabric, &plan, &title));
+            of_plans.extend(quench_targets::warnings(&plan, &fabric));
+            of_plans.extend(policy.unused_profiles().map(|finding| finding.in_one_line()));
+        }
+        let of_file = match &self.topology {
+            Topology::File(file) => file.warnings.clone(),
+            _ => Vec::new(),
+        };
+        let unread = workload::warnings(&self.workloads);
+        let all = of_file.into_iter().chain(of_plans).chain(of_traffic);
+        all.chain(self.ignored_keys()).chain(unread).collect()
+    }
+
+    fn ignored_keys(&self) -> impl Iterator<Item = String> {
+        let is_tcp = |transport| matches!(transport, Transport::Tcp { .. });
+        let has_tcp = !self.workloads.is_empty() || self.flows.iter().any(|f| is_tcp(f.transport));
+        let has_fast = self.senders().any(|sender| matches!(sender, Sender::Fast { .. }));
+        let has_late_step = self.flows.iter().any(|flow| {
+            flow.steps.last().zip(flow.stop).is_some_and(|(step, stop)| step.at >= stop)
+        });
+        let keys = [
+            (self.tcp.is_some() && !has_tcp, "`tcp` is ignored, as no flow is TCP"),
+            (
+                self.tcp.is_some_and(|tcp| tcp.fast_span.is_some()) && !has_fast,
+                "`fast_span` is ignored, as no sender is `fast`",
+            ),
+            (has_late_step, "the `steps` that come after a flow's `stop` are ignored"),
+        ];
+        keys.into_iter().filter(|(is_ignored, _)| *is_ignored).map(|(_, warning)| warning.into())
+    }
+}

@@ -1,0 +1,155 @@
+//! Many TCP flows with sizes, which are drawn at random or read from a file.
+
+mod files;
+
+use std::collections::{HashMap, HashSet};
+
+pub use files::Attached;
+use files::{Attachment, Files, Format};
+use quench_fabric::{DEFAULT_PACKET_SIZE, Fabric};
+use quench_policy::{DscpSet, Sender};
+use quench_units::{Fraction, Time};
+use quench_yaml::Source;
+use quench_yaml::document::{Fields, Item};
+use quench_yaml::suggest::Suggester;
+use serde::Serialize;
+
+use super::topology::Cast;
+use super::{Loader, Paths, Sizes, Trace, traffic};
+
+const MAX_WORKLOADS: usize = 64;
+
+#[derive(Debug, Clone, Serialize)]
+pub struct Workload {
+    #[serde(flatten)]
+    pub arrivals: Arrivals,
+    #[serde(flatten)]
+    format: Format,
+    /// Takes the place of the hosts' sender.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub sender: Option<Sender>,
+    pub dscp: u8,
+    /// Flows begin between these times.
+    pub start: Time,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub stop: Option<Time>,
+}
+
+#[derive(Debug, Clone, Serialize)]
+#[serde(untagged)]
+pub enum Arrivals {
+    /// Each source begins flows at random times, each to one of the other sinks.
+    Poisson {
+        sizes: Attached<Sizes>,
+        /// The payload that a source offers, as a part of its link's rate.
+        load: Fraction,
+        from: Vec<String>,
+        to: Vec<String>,
+    },
+    Trace {
+        trace: Attached<Trace>,
+    },
+}
+
+/// The copies of the files that `workloads` name, each once.
+pub(super) fn copies(workloads: &[Workload]) -> impl Iterator<Item = &Source> {
+    attachments(workloads).map(|attachment| &attachment.copy)
+}
+
+pub(super) fn warnings(workloads: &[Workload]) -> impl Iterator<Item = String> {
+    attachments(workloads).flat_map(|attachment| attachment.warnings.iter().cloned())
+}
+
+fn attachments(workloads: &[Workload]) -> impl Iterator<Item = &Attachment> {
+    let all = workloads.iter().map(|workload| match &workload.arrivals {
+        Arrivals::Poisson { sizes, .. } => &*sizes.file,
+        Arrivals::Trace { trace } => &*trace.file,
+    });
+    let mut names = HashSet::new();
+    all.filter(move |attachment| names.insert(attachment.copy.name()))
+}
+
+/// What workloads are read against. A part that could not be read is `None`.
+pub(super) struct Reader<'a> {
+    pub load: Loader<'a>,
+    pub cast: Option<&'a Cast>,
+    pub fabric: Option<&'a Fabric>,
+    pub duration: Option<Time>,
+}
+
+impl Reader<'_> {
+    pub fn read(&self, list: Item<'_>) -> Option<Vec<Workload>> {
+        if list.items().len() > MAX_WORKLOADS {
+            return list
+                .refuse(format!("there are more than {MAX_WORKLOADS} workloads"), "merge some");
+        }
+        let mut files = Files::new(self.load);
+        Some(list.each(|item| {
+            files.workload += 1;
+            self.workload(item, &mut files)
+        }))
+    }
+
+    fn workload(&self, item: Item<'_>, files: &mut Files<'_>) -> Option<Workload> {
+        let keys = [
+            "sizes", "load", "from", "to", "trace", "columns", "unit", "sender", "dscp", "start",
+            "stop",
+        ];
+        let fields = item.fields(&keys)?;
+        let sender = fields.read("sender", quench_policy::read_sender);
+        let dscp = fields.read("dscp", DscpSet::read_one).unwrap_or(0);
+        let (start, stop) = traffic::span(&fields, self.duration);
+        let format = Format::read(&fields);
+        let arrivals = match fields.get("trace") {
+            Some(path) => {
+                fields.forbid(&keys[..4], "cannot stand beside `trace`");
+                Arrivals::Trace { trace: files.trace(path, format.as_ref()?, self.fabric?)? }
+            }
+            None => self.poisson(item, &fields, format.as_ref(), files)?,
+        };
+        Some(Workload { arrivals, format: format?, sender, dscp, start, stop })
+    }
+
+    fn poisson(
+        &self,
+        item: Item<'_>,
+        fields: &Fields<'_>,
+        format: Option<&Format>,
+        files: &mut Files<'_>,
+    ) -> Option<Arrivals> {
+        if ["sizes", "load", "from", "to"].iter().all(|key| fields.get(key).is_none()) {
+            fields.require("trace", "flows.txt")?;
+        }
+        fields.forbid(&["columns"], "belongs to a `trace`");
+        let packet_size = self.fabric.map_or(DEFAULT_PACKET_SIZE, |fabric| fabric.packet_size);
+        let sizes = fields.require("sizes", "web-search.txt");
+        let sizes = sizes.and_then(|path| files.sizes(path, format?, packet_size));
+        let loads = Fraction::new(1, 1_000_000)..=Fraction::ONE;
+        let load = fields.require("load", "50%").and_then(|item| item.within(loads));
+        let suggester = Suggester::default();
+        let [from, to] = ["from", "to"].map(|key| match fields.get(key) {
+            Some(list) => traffic::hosts(list, self.cast?, &suggester),
+            None => Some(self.cast?.hosts.iter().map(String::as_str).collect()),
+        });
+        let (fabric, mut from, to) = (self.fabric?, from?, to?);
+        from.retain(|source| to != [*source]);
+        if from.is_empty() {
+            return item.refuse("this entry sends from a host to itself", "change `from` or `to`");
+        }
+        let names = fabric.hosts.iter().map(|host| &*host.name);
+        let islands: HashMap<_, _> = names.zip(Paths::new(fabric).islands(fabric)).collect();
+        let is_apart =
+            |host: &&&str| islands[**host].is_none() || islands[**host] != islands[from[0]];
+        if let Some(apart) = from.iter().chain(&to).find(is_apart) {
+            let cause = format!("no path leads between {apart} and the other hosts");
+            return item.refuse(cause, "link them, or leave it out of `from` and `to`");
+        }
+        let rates = fabric.link_rates();
+        if let Some(host) = from.iter().find(|host| !rates.contains_key(**host)) {
+            return item
+                .refuse(format!("the link of {host} has no `rate` to load"), "give its port one");
+        }
+        let [from, to] = [from, to].map(|names| names.into_iter().map(String::from).collect());
+        Some(Arrivals::Poisson { sizes: sizes?, load: load?, from, to })
+    }
+}

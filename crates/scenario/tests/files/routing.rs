@@ -1,0 +1,225 @@
+//! The routes of routed fabrics.
+
+use std::collections::BTreeSet;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+use quench_fabric::{Fabric, Host, IpNet, Mode, Peer, Port, Router, Switch, Way};
+use quench_units::Packets;
+use quench_units::ethernet::Mac;
+
+/// Switch N is `sN`, and its port M leads to switch M. Host N is on port 100 + N of its switch.
+fn fabric(switches: usize, links: &[(usize, usize)], hosts: &[(usize, IpNet)]) -> Fabric {
+    let port = |id: usize, peer| Port::new(id as u16, None, Packets(64), Some(peer));
+    let mut fabric = Fabric::default();
+    fabric.forwarding = Mode::Routed;
+    fabric.switches.extend((0..switches).map(|at| Switch::new(format!("s{at}"), Vec::new())));
+    let ends = links.iter().filter(|(a, b)| a != b).flat_map(|&(a, b)| [(a, b), (b, a)]);
+    for (near, far) in BTreeSet::from_iter(ends) {
+        let peer = Peer::Switch { name: format!("s{far}"), port: near as u16 };
+        fabric.switches[near].ports.push(port(far, peer));
+    }
+    for (number, &(switch, prefix)) in hosts.iter().enumerate() {
+        let mut host = Host::new(format!("h{number}"), Mac::from_bits(number as u64), []);
+        host.subnets.push(prefix);
+        fabric.switches[switch].ports.push(port(100 + number, Peer::Host(host.name.clone())));
+        fabric.hosts.push(host);
+    }
+    fabric
+}
+
+fn routers(fabric: &Fabric) -> Vec<Router> {
+    fabric.forwarding().into_iter().map(|switch| switch.router.unwrap()).collect()
+}
+
+fn ports(router: &Router, way: Way) -> Vec<usize> {
+    match way {
+        Way::Host(hop) => vec![hop.port.into()],
+        Way::Switches(group) => router.groups[group].iter().map(|hop| hop.port.into()).collect(),
+    }
+}
+
+fn table(router: &Router) -> Vec<String> {
+    router
+        .routes
+        .iter()
+        .map(|(prefix, way)| format!("{prefix} {:?}", ports(router, *way)))
+        .collect()
+}
+
+/// Leaves 0 to 3 under spines 4 and 5. Leaf N has the hosts 10.0.N.1 to 10.0.N.3.
+fn leaf_spine(more: &[(usize, &str)]) -> Fabric {
+    let links: Vec<_> = (0..4).flat_map(|leaf| [(leaf, 4), (leaf, 5)]).collect();
+    let own = (0..12).map(|at| (at / 3, format!("10.0.{}.{}/32", at / 3, at % 3 + 1)));
+    let all = own.chain(more.iter().map(|&(leaf, prefix)| (leaf, prefix.into())));
+    fabric(6, &links, &Vec::from_iter(all.map(|(leaf, text)| (leaf, text.parse().unwrap()))))
+}
+
+#[test]
+fn a_spine_has_a_route_for_each_leaf_and_a_leaf_fewer() {
+    let routers = routers(&leaf_spine(&[]));
+    let own = ["10.0.0.1/32 [100]", "10.0.0.2/32 [101]", "10.0.0.3/32 [102]"];
+    assert_eq!(
+        table(&routers[0]),
+        [&own[..], &["10.0.1.0/30 [4, 5]", "10.0.2.0/23 [4, 5]"]].concat()
+    );
+    let leaves = ["10.0.0.0/30 [0]", "10.0.1.0/30 [1]", "10.0.2.0/30 [2]", "10.0.3.0/30 [3]"];
+    assert_eq!(table(&routers[4]), leaves);
+}
+
+#[test]
+fn a_gateway_keeps_the_addresses_that_no_host_has() {
+    let routers = routers(&leaf_spine(&[(3, "0.0.0.0/0")]));
+    assert_eq!(table(&routers[0])[3..], ["0.0.0.0/0 [4, 5]"]);
+    let hosts = ["10.0.0.1/32 [0]", "10.0.1.1/32 [1]", "10.0.2.1/32 [2]"];
+    let pairs = ["10.0.0.2/31 [0]", "10.0.1.2/31 [1]", "10.0.2.2/31 [2]"];
+    assert_eq!(table(&routers[4]), [&hosts[..], &pairs, &["0.0.0.0/0 [3]"]].concat());
+}
+
+#[test]
+fn stations_and_floods_stay_on_their_switch() {
+    let all = leaf_spine(&[]).forwarding();
+    assert_eq!((all[1].stations.len(), &all[1].flood[..]), (3, &[103, 104, 105][..]));
+    assert_eq!((all[4].stations.len(), all[4].flood.len()), (0, 0));
+    assert_eq!(all[1].trusted, [4, 5]);
+}
+
+#[test]
+fn a_change_of_hosts_alone_takes_no_rounds() {
+    let before = leaf_spine(&[]);
+    assert!(leaf_spine(&[(2, "10.0.0.9/32")]).transition_from(&before).rounds.is_empty());
+}
+
+const SWITCHES: usize = 6;
+/// The random fabrics use the last 32 addresses of a family.
+const ADDRESSES: u8 = 32;
+
+fn address(is_ipv6: bool, low: u8) -> IpAddr {
+    match is_ipv6 {
+        true => Ipv6Addr::from_bits(!u128::from(ADDRESSES - 1 - low)).into(),
+        false => Ipv4Addr::from_bits(!u32::from(ADDRESSES - 1 - low)).into(),
+    }
+}
+
+fn addresses() -> impl Iterator<Item = IpAddr> {
+    (0..ADDRESSES).flat_map(|low| [address(false, low), address(true, low)])
+}
+
+fn hosts() -> impl Strategy<Value = Vec<(usize, IpNet)>> {
+    let spare_bits = prop_oneof![16 => Just(0), 4 => 1..=5u8, 1 => Just(128)];
+    let prefix = (any::<bool>(), 0..ADDRESSES, spare_bits).prop_map(|(is_ipv6, low, spare)| {
+        let host = IpNet::from(address(is_ipv6, low));
+        IpNet::new_assert(host.addr(), host.prefix_len().saturating_sub(spare)).trunc()
+    });
+    let switch = prop_oneof![3 => Just(0), 2 => 0..SWITCHES];
+    prop::collection::btree_map(prefix, switch, 1..40)
+        .prop_map(|hosts| hosts.into_iter().map(|(prefix, switch)| (switch, prefix)).collect())
+}
+
+/// A random tree, and some more links.
+fn mesh() -> impl Strategy<Value = Vec<(usize, usize)>> {
+    let tree: Vec<_> = (1..SWITCHES).map(|at| (Just(at), 0..at)).collect();
+    let more = prop::collection::vec((0..SWITCHES, 0..SWITCHES), 0..5);
+    (tree, more).prop_map(|(tree, more)| [tree, more].concat())
+}
+
+/// Switches 0 to 3 each have some of 4 and 5 above them, so many have the same neighbors.
+fn two_tiers() -> impl Strategy<Value = Vec<(usize, usize)>> {
+    let uplinks = prop_oneof![3 => Just(vec![4, 5]), 1 => Just(vec![4]), 1 => Just(vec![5])];
+    prop::collection::vec(uplinks, 3).prop_map(|others| {
+        let all = [vec![4, 5]].into_iter().chain(others).enumerate();
+        all.flat_map(|(leaf, spines)| spines.into_iter().map(move |spine| (leaf, spine))).collect()
+    })
+}
+
+fn links() -> impl Strategy<Value = Vec<(usize, usize)>> {
+    prop_oneof![mesh(), two_tiers()]
+}
+
+fn longest<T: Copy>(routes: impl Iterator<Item = (IpNet, T)>, address: IpAddr) -> Option<T> {
+    let matches = routes.filter(|(prefix, _)| prefix.contains(&address));
+    matches.max_by_key(|(prefix, _)| prefix.prefix_len()).map(|(_, way)| way)
+}
+
+/// The ports of every path that a packet may take. A path that is dropped ends in no host's port.
+fn paths(
+    choices: &[Vec<&Router>],
+    at: usize,
+    to: IpAddr,
+    so_far: &[usize],
+) -> BTreeSet<Vec<usize>> {
+    assert!(so_far.len() < 2 * SWITCHES, "{to} loops: {so_far:?}");
+    let mut all = BTreeSet::new();
+    for router in &choices[at] {
+        let Some(way) = longest(router.routes.iter().copied(), to) else {
+            all.insert(so_far.to_vec());
+            continue;
+        };
+        for port in ports(router, way) {
+            let path = [so_far, &[port]].concat();
+            all.extend(if port < SWITCHES {
+                paths(choices, port, to, &path)
+            } else {
+                [path].into()
+            });
+        }
+    }
+    all
+}
+
+/// By trying every walk of one hop, then of two, and so on.
+fn shortest(links: &[(usize, usize)], from: usize, to: usize) -> Vec<Vec<usize>> {
+    let mut walks = vec![vec![from]];
+    while !walks.iter().any(|walk| walk.ends_with(&[to])) {
+        let ends = || links.iter().flat_map(|&(a, b)| [(a, b), (b, a)]);
+        let longer = |walk: &Vec<usize>| {
+            let next = ends().filter(|(near, far)| walk.ends_with(&[*near]) && !walk.contains(far));
+            Vec::from_iter(next.map(|(_, far)| [&walk[..], &[far]].concat()))
+        };
+        walks = walks.iter().flat_map(longer).collect();
+    }
+    walks.into_iter().filter(|walk| walk.ends_with(&[to])).map(|walk| walk[1..].to_vec()).collect()
+}
+
+fn owner(hosts: &[(usize, IpNet)], address: IpAddr) -> Option<usize> {
+    longest(hosts.iter().map(|host| host.1).zip(0..), address)
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), cases: 200, ..Default::default() })]
+
+    #[test]
+    fn an_address_takes_all_shortest_paths_to_its_host_or_reaches_none(links in links(), hosts in hosts()) {
+        let routers = routers(&fabric(SWITCHES, &links, &hosts));
+        let choices = Vec::from_iter(routers.iter().map(|router| vec![router]));
+        for (to, from) in addresses().flat_map(|to| (0..SWITCHES).map(move |from| (to, from))) {
+            let taken = paths(&choices, from, to, &[]);
+            let Some(host) = owner(&hosts, to) else {
+                prop_assert!(taken.iter().flatten().all(|&port| port < SWITCHES), "{to}: {taken:?}");
+                continue;
+            };
+            let all = shortest(&links, from, hosts[host].0).into_iter();
+            prop_assert_eq!(taken, all.map(|path| [path, vec![100 + host]].concat()).collect());
+        }
+    }
+
+    #[test]
+    fn in_every_round_of_a_transition_every_path_arrives(old in links(), new in links(), hosts in hosts()) {
+        let [old, new] = [old, new].map(|links| fabric(SWITCHES, &links, &hosts));
+        let (first, last, transition) = (routers(&old), routers(&new), new.transition_from(&old));
+        let mut states = vec![Vec::from_iter(&first)];
+        for round in &transition.rounds {
+            states.push(round.iter().zip(&last).map(|(now, last)| now.as_ref().unwrap_or(last)).collect());
+        }
+        states.push(Vec::from_iter(&last));
+        for pair in states.windows(2) {
+            let choices = Vec::from_iter(pair[0].iter().zip(&pair[1]).map(|(a, b)| vec![*a, *b]));
+            for (to, host) in addresses().step_by(3).filter_map(|to| Some((to, owner(&hosts, to)?))) {
+                for path in (0..SWITCHES).flat_map(|from| paths(&choices, from, to, &[])) {
+                    prop_assert_eq!(path.last(), Some(&(100 + host)));
+                }
+            }
+        }
+    }
+}

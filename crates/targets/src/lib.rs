@@ -1,0 +1,127 @@
+//! The kinds of switch: what each can do, and its translation of a plan into table entries.
+//!
+//! Each kind implements [`Capabilities`], and is one line in [`TARGETS`]. The functions here read a
+//! fabric and resolve a policy with the checks of all those kinds.
+//!
+//! ```
+//! use quench_yaml::Source;
+//!
+//! let fabric = quench_targets::read_fabric(&Source::new("fabric.yaml", "
+//!     version: 1
+//!     switches:
+//!       - {name: s1, address: '127.0.0.1:9559', target: embedded,
+//!          ports: [{id: 1, rate: 100 Mb/s, buffer: 200 pkt}]}"))?;
+//! let (_policy, plan) = quench_targets::read_policy(&Source::new("policy.yaml", "
+//!     version: 1
+//!     profiles: {low-latency: {ecn: {k: 30 KB}, sender: {algorithm: dctcp}}}
+//!     apply: [{profile: low-latency}]"), &fabric)?;
+//!
+//! let marking = plan.switches[0].ports[0].classes[0].mechanisms.ecn.unwrap();
+//! assert_eq!(marking.min.to_string(), "20 pkt");
+//! # Ok::<(), quench_yaml::Problems>(())
+//! ```
+
+pub mod entries;
+mod routes;
+pub mod tofino;
+pub mod v1model;
+
+use entries::PipelineEntries;
+use quench_fabric::{Fabric, Forwarding, Switch, Target, TargetKind};
+use quench_mechanisms::ClassContext;
+use quench_policy::plan::{PortPlan, SwitchPlan, TargetChecks};
+use quench_policy::{Plan, Policy};
+use quench_units::{Bytes, Packets};
+use quench_yaml::{Problem, Problems, Source};
+
+/// Every kind of switch that a fabric file can name.
+pub const TARGETS: &[&dyn Capabilities] = &[
+    &v1model::SoftwareSwitch::Embedded,
+    &v1model::SoftwareSwitch::Bmv2,
+    &tofino::Chip::Tofino1,
+    &tofino::Chip::Tofino2,
+];
+
+/// What one kind of switch can do with a plan. [`TargetKind`] has its part of the fabric file.
+pub trait Capabilities: TargetKind + Sync {
+    /// Whether a port has a queue even when the fabric gives it no `rate`, as in hardware.
+    fn queues_without_rate(&self) -> bool;
+
+    /// Refuses the mechanisms that the target lacks, and the values that it cannot hold.
+    fn validate_class(&self, class: &ClassContext<'_>) -> Vec<Problem>;
+
+    /// Refuses classes that the target cannot have together on one port.
+    fn validate_classes(&self, switch: &Switch, port: &PortPlan) -> Option<Problem>;
+
+    /// Finds what is allowed but risky on `switches`, which are all those of this kind.
+    fn warnings(&self, switches: &[(&Switch, &SwitchPlan)]) -> Vec<String>;
+
+    /// Gives a depth in buffer cells, such as `380 cells`. It is `None` if the target's queues
+    /// count packets.
+    fn cells(&self, depth: Packets, packet_size: Bytes) -> Option<String>;
+
+    /// Says how much of a queue one packet takes, if that is not obvious.
+    fn describe_packet(&self, packet_size: Bytes) -> Option<String>;
+
+    /// Describes a port's queue as the target gets it, such as `64 pkt at 100 Mb/s`.
+    fn describe_queue(&self, port: &PortPlan, packet_size: Bytes) -> String;
+
+    /// Translates one switch's plan and forwarding state into the entries of its P4 program.
+    fn entries(
+        &self,
+        switch: &Switch,
+        plan: &SwitchPlan,
+        forwarding: &Forwarding,
+        packet_size: Bytes,
+    ) -> PipelineEntries;
+}
+
+/// Finds the kind of a switch that [`read_fabric`] has read.
+pub fn capabilities(target: &Target) -> &'static dyn Capabilities {
+    *TARGETS.iter().find(|kind| kind.name() == target.name).expect("fabrics are read with TARGETS")
+}
+
+pub fn read_fabric(source: &Source) -> Result<Fabric, Problems> {
+    Fabric::parse(source, &Vec::from_iter(TARGETS.iter().map(|&kind| kind as &dyn TargetKind)))
+}
+
+/// Parses a policy, and resolves it for real switches and hosts.
+pub fn read_policy(source: &Source, fabric: &Fabric) -> Result<(Policy, Plan), Problems> {
+    Plan::read(source, fabric, &AllTargets)
+}
+
+/// Resolves a policy that has already been parsed.
+pub fn plan(policy: &Policy, fabric: &Fabric) -> Result<Plan, Problems> {
+    Plan::new(policy, fabric, &AllTargets)
+}
+
+/// Gives all of a plan's warnings: first those of each target, and then the common ones.
+pub fn warnings(plan: &Plan, fabric: &Fabric) -> Vec<String> {
+    let mut warnings = Vec::new();
+    for kind in TARGETS {
+        let switches = fabric.switches.iter().zip(&plan.switches);
+        let own = Vec::from_iter(switches.filter(|(switch, _)| switch.target.name == kind.name()));
+        let mut found = kind.warnings(&own);
+        found.retain(|warning| !warnings.contains(warning));
+        warnings.extend(found);
+    }
+    warnings.extend(plan.common_warnings(fabric));
+    warnings
+}
+
+/// Passes each of the planner's checks to the target of the switch in question.
+pub struct AllTargets;
+
+impl TargetChecks for AllTargets {
+    fn queues_without_rate(&self, switch: &Switch) -> bool {
+        capabilities(&switch.target).queues_without_rate()
+    }
+
+    fn validate_class(&self, class: &ClassContext<'_>) -> Vec<Problem> {
+        capabilities(&class.port.switch.target).validate_class(class)
+    }
+
+    fn validate_classes(&self, switch: &Switch, port: &PortPlan) -> Option<Problem> {
+        capabilities(&switch.target).validate_classes(switch, port)
+    }
+}

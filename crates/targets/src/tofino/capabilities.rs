@@ -1,0 +1,141 @@
+//! What a Tofino accepts of a fabric and a plan.
+
+use quench_fabric::{Forwarding, Port, Switch, TargetKey, TargetKind};
+use quench_mechanisms::{ClassContext, ecn, qcn};
+use quench_policy::plan::{PortPlan, SwitchPlan};
+use quench_units::{Bytes, Packets};
+use quench_yaml::document::Fields;
+use quench_yaml::{Problem, SourceLocation, names};
+
+use super::{Chip, DEVICE_CONFIG, entries, limits};
+use crate::Capabilities;
+use crate::entries::PipelineEntries;
+
+/// The policy keys whose controls have been ported to `p4/tofino/`. Any other is refused.
+const PORTED_CONTROLS: [&str; 2] = [ecn::MARKER.key, qcn::CONGESTION_POINT.key];
+
+impl TargetKind for Chip {
+    /// The Tofino compiler calls the chips by the same names.
+    fn name(&self) -> &'static str {
+        match self {
+            Self::Tofino1 => "tofino",
+            Self::Tofino2 => "tofino2",
+        }
+    }
+
+    fn keys(&self) -> &'static [TargetKey] {
+        &[(DEVICE_CONFIG, quench_fabric::path)]
+    }
+
+    /// Stratum has no device 0.
+    fn default_device_id(&self) -> u64 {
+        1
+    }
+
+    fn default_buffer(&self, packet_size: Bytes) -> Packets {
+        self.max_packets(packet_size)
+    }
+
+    fn validate_port(&self, id: u16, earlier: usize, at: &SourceLocation) -> Option<Problem> {
+        limits::port(id, earlier, at)
+    }
+
+    fn validate_switch(&self, switch: &Fields<'_>, _: &[Port]) {
+        if let Some(pipeline) = switch.get("pipeline")
+            && pipeline.as_text().is_some_and(|text| text.eq_ignore_ascii_case("external"))
+        {
+            pipeline.report(
+                "on a Tofino, Quench manages only its own program",
+                "remove `pipeline`; for a program of your own, use `quench export tofino`",
+            );
+        }
+    }
+
+    fn validate_forwarding<'a>(
+        &self,
+        switch: &str,
+        forwarding: &dyn Fn() -> &'a Forwarding,
+        location: &SourceLocation,
+    ) -> Vec<Problem> {
+        limits::forwarding(forwarding(), switch, location)
+    }
+}
+
+impl Capabilities for Chip {
+    fn queues_without_rate(&self) -> bool {
+        true
+    }
+
+    fn validate_class(&self, class: &ClassContext<'_>) -> Vec<Problem> {
+        let (port, configs) = (class.port, class.configs);
+        let keys = class.settings.controls().map(|control| control.key);
+        let missing = keys.filter(|key| !PORTED_CONTROLS.contains(key)).map(|key| {
+            let cause = format!("the Tofino program has no `{key}`, for {port}");
+            (class.location)(key).problem(cause, "remove it, or leave the Tofino out of the rule")
+        });
+        let thresholds = configs.ecn.iter().flat_map(|ecn| [&ecn.min, &ecn.max]);
+        let thresholds = thresholds.chain(configs.qcn.iter().map(|qcn| &qcn.qeq));
+        missing
+            .chain(thresholds.filter_map(|size| limits::threshold(*self, size, port)))
+            .chain(configs.qcn.iter().flat_map(|qcn| limits::congestion_point(qcn, port)))
+            .collect()
+    }
+
+    fn validate_classes(&self, switch: &Switch, port: &PortPlan) -> Option<Problem> {
+        limits::classes(port, &switch.name)
+    }
+
+    fn warnings(&self, switches: &[(&Switch, &SwitchPlan)]) -> Vec<String> {
+        let mut warnings = Vec::new();
+        let is_active = |plan: &SwitchPlan| plan.classes().any(|class| class.is_active());
+        let unprotected = switches.iter().filter(|(_, plan)| is_active(plan));
+        let unprotected = Vec::from_iter(unprotected.map(|(switch, _)| &switch.name));
+        if !unprotected.is_empty() {
+            warnings.push(format!(
+                "the Tofino program on {} has no protection for mixed traffic: flows that ignore \
+                 marks or notifications can starve those that obey, and so can one class \
+                 another; keep each port's traffic to one kind there",
+                names::list(unprotected)
+            ));
+        }
+        let notifies_port_0 = |plan: &SwitchPlan| {
+            plan.ports.iter().any(|port| port.id == 0)
+                && plan.classes().any(|class| class.mechanisms.qcn.is_some())
+        };
+        if switches.iter().any(|(_, plan)| notifies_port_0(plan)) {
+            warnings.push(
+                "Stratum cannot mirror to a Tofino's port 0, so under it the senders behind that \
+                 port get no notifications"
+                    .into(),
+            );
+        }
+        if switches.iter().any(|(switch, _)| switch.device_id == 0) {
+            warnings.push("a Tofino has `device_id: 0`, which Stratum refuses".into());
+        }
+        warnings
+    }
+
+    fn cells(&self, depth: Packets, packet_size: Bytes) -> Option<String> {
+        Some(self.to_cells(depth, packet_size).to_string())
+    }
+
+    fn describe_packet(&self, packet_size: Bytes) -> Option<String> {
+        let cells = self.cells_per_packet(packet_size);
+        Some(format!("On {self} it takes {cells} of {}.", self.cell()))
+    }
+
+    fn describe_queue(&self, port: &PortPlan, packet_size: Bytes) -> String {
+        let rate = port.rate.map_or(", no rate".into(), |rate| format!(" at {rate}"));
+        format!("{} ({}){rate}", port.buffer, self.to_cells(port.buffer, packet_size))
+    }
+
+    fn entries(
+        &self,
+        switch: &Switch,
+        plan: &SwitchPlan,
+        forwarding: &Forwarding,
+        packet_size: Bytes,
+    ) -> PipelineEntries {
+        entries::translate(*self, switch, plan, forwarding, packet_size)
+    }
+}

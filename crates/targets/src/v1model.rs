@@ -1,0 +1,143 @@
+//! The targets that run the v1model program of `p4/quench.p4`: bmv2 and the embedded switch.
+//!
+//! This program has the control of every mechanism, so the mechanisms give their own entries.
+
+mod program;
+mod protection;
+
+pub use program::*;
+pub use protection::mixed_depth;
+use quench_fabric::{DEFAULT_BUFFER, Forwarding, Port, Switch, Target, TargetKey, TargetKind};
+use quench_mechanisms::{ClassContext, Link, Scope};
+use quench_policy::plan::{PortPlan, SwitchPlan};
+use quench_units::{Bytes, Packets};
+use quench_yaml::Problem;
+use quench_yaml::document::Fields;
+
+use crate::Capabilities;
+use crate::entries::{Entry, Match, PipelineEntries, uses_bits};
+
+/// The key that gives the HOST:PORT of bmv2's Thrift server, which sets queue rates and depths.
+pub const THRIFT: &str = "thrift";
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum SoftwareSwitch {
+    Embedded,
+    Bmv2,
+}
+
+/// The target of a bmv2 whose Thrift server is at this HOST:PORT.
+pub fn bmv2(thrift: String) -> Target {
+    Target { name: SoftwareSwitch::Bmv2.name(), options: vec![(THRIFT, thrift)] }
+}
+
+impl TargetKind for SoftwareSwitch {
+    fn name(&self) -> &'static str {
+        match self {
+            Self::Embedded => Target::EMBEDDED.name,
+            Self::Bmv2 => "bmv2",
+        }
+    }
+
+    fn keys(&self) -> &'static [TargetKey] {
+        match self {
+            Self::Embedded => &[],
+            Self::Bmv2 => &[(THRIFT, quench_fabric::address)],
+        }
+    }
+
+    fn validate_switch(&self, switch: &Fields<'_>, ports: &[Port]) {
+        let sets_queue = |port: &Port| port.rate.is_some() || port.buffer != DEFAULT_BUFFER;
+        if *self == Self::Bmv2
+            && ports.iter().any(sets_queue)
+            && let (Some(target), None) = (switch.get("target"), switch.get(THRIFT))
+        {
+            target.report(
+                "bmv2 takes port rates and buffers only over Thrift",
+                "add `thrift: 127.0.0.1:9090`",
+            );
+        }
+    }
+}
+
+impl Capabilities for SoftwareSwitch {
+    fn queues_without_rate(&self) -> bool {
+        false
+    }
+
+    fn validate_class(&self, class: &ClassContext<'_>) -> Vec<Problem> {
+        class.validate_controls()
+    }
+
+    /// Finds the first class that would set up a port-wide control unlike an earlier class does.
+    fn validate_classes(&self, switch: &Switch, port: &PortPlan) -> Option<Problem> {
+        let classes = Vec::from_iter(port.classes.iter().filter(|class| uses_bits(class) != 0));
+        let mut pairs = (0..classes.len()).flat_map(|at| (0..at).map(move |before| (before, at)));
+        pairs.find_map(|(before, at)| {
+            let (earlier, later) = (classes[before], classes[at]);
+            let keys = earlier.mechanisms.conflict(&later.mechanisms)?;
+            let cause = format!(
+                "this rule's {keys} differs from that of the rule at {}, and {} port {} has only one",
+                earlier.rule, switch.name, port.id
+            );
+            Some(later.rule.problem(cause, "make them equal, or give the rules separate ports"))
+        })
+    }
+
+    fn warnings(&self, _: &[(&Switch, &SwitchPlan)]) -> Vec<String> {
+        Vec::new()
+    }
+
+    fn cells(&self, _: Packets, _: Bytes) -> Option<String> {
+        None
+    }
+
+    fn describe_packet(&self, _: Bytes) -> Option<String> {
+        None
+    }
+
+    fn describe_queue(&self, PortPlan { rate, buffer, .. }: &PortPlan, size: Bytes) -> String {
+        match (rate, self) {
+            (None, _) => format!("{buffer}, no rate"),
+            (Some(rate), Self::Embedded) => format!("{buffer} at {rate}"),
+            (Some(rate), Self::Bmv2) => {
+                format!("{buffer} at {rate} ({} pkt/s)", rate.packets_per_second(size))
+            }
+        }
+    }
+
+    fn entries(
+        &self,
+        _: &Switch,
+        plan: &SwitchPlan,
+        forwarding: &Forwarding,
+        packet_size: Bytes,
+    ) -> PipelineEntries {
+        let mut entries = Vec::new();
+        for port in &plan.ports {
+            entries.extend(mechanism_entries(port, packet_size));
+            entries.extend(protection::entries(port, *self, packet_size));
+        }
+        let sessions = plan.ports.iter().map(|port| (u32::from(port.id) + 1, port.id)).collect();
+        PipelineEntries::with_common_entries(entries, sessions, plan, forwarding)
+    }
+}
+
+fn mechanism_entries(port: &PortPlan, packet_size: Bytes) -> Vec<Entry> {
+    let link = Link { rate: port.rate.unwrap_or_default(), packet_size };
+    let mut entries: Vec<Entry> = Vec::new();
+    for class in &port.classes {
+        for (control, action) in class.mechanisms.actions(link) {
+            match control.scope {
+                Scope::Class => entries.push(Entry::of_class(control.table, port, class, action)),
+                // `validate_classes` has checked that all classes want the same entry.
+                Scope::Port if entries.iter().any(|entry| entry.table == control.table) => {}
+                Scope::Port => {
+                    let key = vec![("port", Match::exact(port.id))];
+                    entries.push(Entry::new(control.table, key, action).needed_by(class));
+                }
+            }
+        }
+    }
+    entries
+}

@@ -1,0 +1,59 @@
+//! The compiled v1model program, and the names of its tables and counters.
+
+use std::ops::RangeInclusive;
+use std::sync::LazyLock;
+
+use quench_fabric::MAX_PORT;
+use sha2::{Digest, Sha256};
+
+use crate::entries::{CLASSES, IPV4, IPV6, L2, NEXT_HOPS, TRUSTED};
+
+/// p4c's output for bmv2, which the embedded switch runs too.
+pub const PROGRAM: &str = include_str!("../../../../p4/compiled/quench.json");
+pub const P4INFO: &str = include_str!("../../../../p4/compiled/quench.p4info.txtpb");
+
+/// The two tables of the protection for mixed traffic.
+pub const MONITORS: &str = "quench_monitors";
+pub const GROUPS: &str = "quench_groups";
+
+/// Three of the program's counters, each indexed by port.
+pub const MARKS: &str = "quench_ecn_marks";
+pub const NOTIFICATIONS: &str = "quench_qcn_notifications";
+pub const PROTECTION_DROPS: &str = "quench_protection_drops";
+
+/// The clone sessions that Quench owns. Session N + 1 sends its clones out of port N.
+pub const CLONE_SESSIONS: RangeInclusive<u32> = 1..=MAX_PORT as u32 + 1;
+
+/// A control of `p4/include/quench/`, which a user's own program can include.
+#[derive(Debug, Clone, Copy)]
+pub struct IncludableControl {
+    pub name: &'static str,
+    pub file: &'static str,
+    pub table: &'static str,
+}
+
+/// The controls of all mechanisms, and then those of the protection, the classifier and the guard.
+pub static CONTROLS: LazyLock<Vec<IncludableControl>> = LazyLock::new(|| {
+    let others = [
+        ("QuenchSourceMonitor", "unresponsive.p4", MONITORS),
+        ("QuenchAdmission", "protection.p4", GROUPS),
+        ("QuenchClassifier", "classes.p4", CLASSES),
+        ("QuenchGuard", "guard.p4", TRUSTED),
+    ];
+    let mechanisms = quench_mechanisms::all_controls().map(|it| (it.name, it.file, it.table));
+    let all = mechanisms.chain(others);
+    all.map(|(name, file, table)| IncludableControl { name, file, table }).collect()
+});
+
+/// The tables that Quench owns, in the order of writing: an entry refers only to earlier tables.
+pub static TABLES: LazyLock<Vec<&str>> = LazyLock::new(|| {
+    CONTROLS.iter().map(|control| control.table).chain([NEXT_HOPS, IPV4, IPV6, L2]).collect()
+});
+
+/// The SHA-256 of the compiled program and its P4Info.
+pub fn program_hash() -> [u8; 32] {
+    static HASH: LazyLock<[u8; 32]> = LazyLock::new(|| {
+        Sha256::new().chain_update(PROGRAM).chain_update(P4INFO).finalize().into()
+    });
+    *HASH
+}
