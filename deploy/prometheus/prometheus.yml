@@ -1,5 +1,5 @@
 # Scrapes Quench's controllers, and the agents that the leader lists.
-# Name every controller in both jobs. docs/metrics.md says what to add for TLS.
+# Name every controller in both jobs. docs/guides/prometheus.md says what to add for TLS.
 global:
   scrape_interval: 15s
   evaluation_interval: 15s

@@ -1,5 +1,5 @@
 -- Dissects Quench's congestion notifications: QCN, native or in UDP, and DCQCN.
--- docs/notifications.md has the layouts.
+-- docs/concepts/notifications.md has the layouts.
 
 local ETHERTYPE_IPV4, ETHERTYPE_IPV6 = 0x0800, 0x86dd
 local ETHERTYPE_CNM, ETHERTYPE_CN_TAG = 0x22e7, 0x22e9

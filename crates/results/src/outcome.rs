@@ -1,4 +1,4 @@
-//! The result of a run. `docs/lab.md` defines each figure.
+//! The result of a run. `docs/guides/lab.md` defines each figure.
 
 use std::cmp::Ordering;
 use std::fmt;

@@ -1,6 +1,6 @@
 //! The simulator: a scenario in virtual time, through the embedded switch's executor and the agent's
 //! limiters. It has no clock, and its only I/O is to read the flows of a long trace.
-//! `docs/simulator.md` says what is modelled.
+//! `docs/concepts/simulator.md` says what is modelled.
 //! This crate is internal to Quench, and its API may change in any release.
 
 mod agenda;

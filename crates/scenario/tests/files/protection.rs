@@ -1,4 +1,4 @@
-//! The protection's entries, against figures worked out by hand from `docs/protection.md`.
+//! The protection's entries, against figures worked out by hand from `docs/concepts/protection.md`.
 
 use quench_targets::entries::{Entry, Match, PipelineEntries};
 use quench_targets::v1model::{GROUPS, MONITORS};

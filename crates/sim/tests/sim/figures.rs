@@ -1,4 +1,4 @@
-//! `--nocapture` prints the figures of `docs/figures.md`.
+//! `--nocapture` prints the figures of `docs/reference/figures.md`.
 
 use quench_analysis::dctcp::{Dctcp, Setting};
 use quench_analysis::{Flows, Port, Step};

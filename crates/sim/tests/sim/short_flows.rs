@@ -1,4 +1,4 @@
-//! QCN beside streams of 50 KB flows. `--ignored --nocapture` prints `docs/figures.md`'s table.
+//! QCN beside streams of 50 KB flows. `--ignored --nocapture` prints `docs/reference/figures.md`'s table.
 
 use quench_results::Outcome;
 

@@ -1,4 +1,4 @@
-//! Entries that protect responsive traffic from the rest of its port. `docs/protection.md` derives
+//! Entries that protect responsive traffic from the rest of its port. `docs/concepts/protection.md` derives
 //! each number.
 
 use quench_congestion::qcn::MAX_FEEDBACK;
