@@ -1,4 +1,5 @@
-// Quench for v1model: bmv2 and the embedded switch.
+// Quench's program for v1model, which bmv2, the embedded switch and the simulator all run.
+// QuenchIngress and QuenchEgress list the stages in order.
 
 #include <core.p4>
 #include <v1model.p4>
@@ -27,9 +28,9 @@ const bit<32> NEXT_HOPS   = 131072;
 #include "bridging.p4"
 #include "flow.p4"
 
-// `salt` is an odd number that differs from switch to switch. A CRC is linear, so a salt among its
-// inputs would only rename the paths, and the flows that one tier sends one way would stay together
-// in the next. A product's high bits part them.
+// Picks a flow's next hop among `members`. `salt` is an odd number that differs between switches, and
+// prevents hash polarization. It multiplies the hash: a CRC is linear, so with the salt among its
+// inputs, flows that took the same path in one tier would also take the same path in the next.
 control Multipath(inout headers_t hdr, in bit<32> salt, in bit<9> members, out bit<9> member) {
     apply {
         bit<32> flow;
@@ -66,8 +67,8 @@ parser QuenchParser(packet_in packet, out headers_t hdr, inout metadata_t meta,
     }
 }
 
-// Readies a routed frame for the next link.
-control Hop(inout headers_t hdr, inout metadata_t meta, in quench_mac_t next) {
+// Rewrites the MAC addresses of a routed frame, and decrements its TTL or hop limit.
+control RewriteForNextHop(inout headers_t hdr, inout metadata_t meta, in quench_mac_t next) {
     apply {
         meta.previous_hop = hdr.ethernet.source;
         hdr.ethernet.source = hdr.ethernet.destination;
@@ -84,11 +85,12 @@ control Hop(inout headers_t hdr, inout metadata_t meta, in quench_mac_t next) {
 const bit<16> ETHERTYPE_ARP   = 0x0806;
 const bit<8>  PROTOCOL_ICMP   = 1;
 const bit<8>  PROTOCOL_ICMPV6 = 58;
-// A TCP segment of at most this size may be all header.
+// A TCP segment of at most this size may have no payload.
 const bit<16> MAX_TCP_HEADER = 60;
 
-// Reads what the protection needs to know of a packet. It never drops one that `is_control`.
-control Traffic(in headers_t hdr, inout metadata_t meta, out bool is_control) {
+// Reads the fields by which the protection sorts packets. `is_control` is set for handshakes, pure
+// ACKs, ARP, ICMP and notifications, which the protection never drops.
+control ReadTrafficType(in headers_t hdr, inout metadata_t meta, out bool is_control) {
     apply {
         if (hdr.ipv4.isValid()) {
             meta.dscp = (quench_dscp_or_none_t)hdr.ipv4.dscp;
@@ -126,7 +128,7 @@ control QuenchIngress(inout headers_t hdr, inout metadata_t meta, inout standard
         }
 
         bool is_control;
-        Traffic.apply(hdr, meta, is_control);
+        ReadTrafficType.apply(hdr, meta, is_control);
 
         way_t way;
         bit<32> salt;
@@ -142,11 +144,11 @@ control QuenchIngress(inout headers_t hdr, inout metadata_t meta, inout standard
                 mark_to_drop(std);
                 exit;
             }
-            Hop.apply(hdr, meta, next);
+            RewriteForNextHop.apply(hdr, meta, next);
         }
 
-        // No frame returns through its ingress port. A notification leaves through that port, so it
-        // never joins the queue that it reports on.
+        // A frame is never sent back through its ingress port. A notification leaves through that
+        // port, and so never waits in the congested queue that it reports.
         if (std.egress_spec == std.ingress_port) {
             mark_to_drop(std);
         } else {
@@ -156,7 +158,7 @@ control QuenchIngress(inout headers_t hdr, inout metadata_t meta, inout standard
     }
 }
 
-// Finds the class of an IP packet, and marks or stamps it.
+// Finds the class of an IP packet, and applies the class's markers and RCP.
 control Marking(inout headers_t hdr, in standard_metadata_t std, in quench_dscp_t dscp,
                 in quench_ecn_t ecn, in quench_group_t group, in bit<64> others,
                 out quench_class_t class) {
@@ -164,20 +166,22 @@ control Marking(inout headers_t hdr, in standard_metadata_t std, in quench_dscp_
         quench_uses_t uses;
         QuenchClassifier.apply(std.egress_port, dscp, class, uses);
 
-        quench_depth_t met = std.enq_qdepth;
-        quench_depth_t left = std.deq_qdepth;
+        quench_depth_t enq_qdepth = std.enq_qdepth;
+        quench_depth_t deq_qdepth = std.deq_qdepth;
         if (uses != 0) {
             if (QUENCH_USES_VIRTUAL_QUEUE(uses)) {
-                QuenchVirtualQueue.apply(std, met, left);
-                // Where other groups have over half of the link, they keep the virtual queue full.
+                QuenchVirtualQueue.apply(std, enq_qdepth, deq_qdepth);
+                // Other groups that use over half of the link would keep the virtual queue full, so
+                // marking then reads the real queue.
                 if (others > 128) {
-                    met = std.enq_qdepth;
-                    left = std.deq_qdepth;
+                    enq_qdepth = std.enq_qdepth;
+                    deq_qdepth = std.deq_qdepth;
                 }
             }
-            // The unresponsive group's deeper part of the queue would have all others marked.
+            // The unresponsive group sees a deeper queue. If that entered the average, the packets
+            // of all other groups would be marked.
             if (QUENCH_USES_AVERAGE(uses) && group != QUENCH_UNRESPONSIVE) {
-                QuenchAverage.apply(std.egress_port, met, left);
+                QuenchAverage.apply(std.egress_port, enq_qdepth, deq_qdepth);
             }
             if (QUENCH_USES_RCP(uses)) {
                 QuenchRcp.apply(std, hdr.rcp.rate);
@@ -185,9 +189,9 @@ control Marking(inout headers_t hdr, in standard_metadata_t std, in quench_dscp_
         }
         bool mark;
         if (QUENCH_USES_REM(uses)) {
-            QuenchRemMarker.apply(std.egress_port, class, met, ecn, mark);
+            QuenchRemMarker.apply(std.egress_port, class, enq_qdepth, ecn, mark);
         } else {
-            QuenchEcnMarker.apply(std.egress_port, class, met, left, ecn, mark);
+            QuenchEcnMarker.apply(std.egress_port, class, enq_qdepth, deq_qdepth, ecn, mark);
         }
         if (mark) {
             if (hdr.ipv4.isValid()) {
@@ -200,7 +204,7 @@ control Marking(inout headers_t hdr, in standard_metadata_t std, in quench_dscp_
     }
 }
 
-// Follows up on a notification, to see whether its flow slows down.
+// Records a notification, to find out whether the flow slows down afterwards.
 control Monitoring(in headers_t hdr, in metadata_t meta, in standard_metadata_t std,
                    in quench_class_t class) {
     apply {
@@ -219,7 +223,8 @@ control Monitoring(in headers_t hdr, in metadata_t meta, in standard_metadata_t 
     }
 }
 
-// A bridged frame is answered with a native notification, and a routed one in UDP.
+// Turns a sampled clone into a notification: an 802.1Qau frame if the sample was bridged, and a UDP
+// datagram if it was routed.
 control Notification(inout headers_t hdr, in metadata_t meta, in standard_metadata_t std) {
     apply {
         bit<32> link_bytes = 14;

@@ -1,5 +1,5 @@
 // An IPv4 router with headers and tables of its own, which includes Quench's controls.
-// docs/own-program.md goes through it.
+// docs/guides/own-program.md goes through it.
 
 #include <core.p4>
 #include <v1model.p4>
@@ -33,7 +33,7 @@ header ipv4_t {
 
 struct headers_t {
     ethernet_t       ethernet;
-    // It goes just after the EtherType.
+    // A notification's headers go just after the EtherType.
     quench_headers_t quench;
     ipv4_t           ipv4;
 }

@@ -7,19 +7,18 @@
 #include "checksum.p4"
 #include "types.p4"
 
-// Every marker counts here.
+// All markers add to this one counter.
 @name(".quench_ecn_marks") counter(QUENCH_PORTS, CounterType.packets) quench_ecn_marks;
 
 // Decides whether a packet is to become CE. Not-ECT and CE packets are left as they are.
-// `met` and `left` are its depths at enqueue and at dequeue.
-control QuenchEcnMarker(in quench_port_t port, in quench_class_t class, in quench_depth_t met,
-                        in quench_depth_t left, in quench_ecn_t ecn, out bool mark) {
+control QuenchEcnMarker(in quench_port_t port, in quench_class_t class, in quench_depth_t enq_qdepth,
+                        in quench_depth_t deq_qdepth, in quench_ecn_t ecn, out bool mark) {
     @name(".quench_mark")
     action set_curve(quench_depth_t min, quench_depth_t max, quench_probability_t slope,
                      bit<1> at_dequeue) {
-        quench_depth_t depth = met;
+        quench_depth_t depth = enq_qdepth;
         if (at_dequeue == 1) {
-            depth = left;
+            depth = deq_qdepth;
         }
         if (depth > min) {
             quench_probability_t draw;
@@ -50,7 +49,7 @@ control QuenchEcnMarker(in quench_port_t port, in quench_class_t class, in quenc
     }
 }
 
-// The IPv4 checksum once `ecn` has become CE.
+// Gives the IPv4 checksum after the ECN field has changed from `ecn` to CE.
 bit<16> quench_checksum_after_marking(in bit<16> checksum, in quench_ecn_t ecn) {
     return quench_checksum_after(checksum, (bit<16>)(QUENCH_ECN_CE - ecn));
 }

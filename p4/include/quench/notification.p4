@@ -1,5 +1,5 @@
 // Turns the clone of a sampled frame into a notification for that frame's source.
-// docs/notifications.md has the layout.
+// docs/concepts/notifications.md has the layout.
 //
 // The clone keeps the frame's own link headers, and the rest of it becomes the quote. So all that
 // is new is a `quench_headers_t`, which the deparser emits just after the EtherType.
@@ -29,7 +29,7 @@ control QuenchNotifier(inout quench_headers_t hdr, in quench_sample_t sample,
     @name(".quench_qcn_notifications") counter(QUENCH_PORTS, CounterType.packets) notifications;
 
     apply {
-        // It begins with the quote, and grows by each header.
+        // The length starts as that of the quoted packet, and each header adds to it.
         bit<32> length = packet_bytes + 2;
         if (length > QUENCH_MAX_QUOTE) {
             length = QUENCH_MAX_QUOTE;
@@ -56,7 +56,7 @@ control QuenchNotifier(inout quench_headers_t hdr, in quench_sample_t sample,
             hdr.udp.setValid();
             hdr.udp.ports = QUENCH_QCN_PORT ++ QUENCH_QCN_PORT;
             hdr.udp.length = (bit<16>)length;
-            // The quote reaches beyond what was parsed, so it cannot be summed (RFC 6936).
+            // The UDP checksum is 0 (RFC 6936), because P4 cannot sum the unparsed part of the quote.
             hdr.udp.checksum = 0;
         }
         if (hdr.ipv4.isValid()) {
@@ -74,7 +74,7 @@ control QuenchNotifier(inout quench_headers_t hdr, in quench_sample_t sample,
             ethertype = QUENCH_ETHERTYPE_CNM;
         }
 
-        // bmv2 refuses a clone session with a length, so the cut is made here.
+        // bmv2 refuses a clone session with a length, so the clone is truncated here.
         length = length + link_bytes;
         truncate(length);
         notifications.count((bit<32>)sample.port);

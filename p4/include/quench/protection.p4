@@ -1,5 +1,5 @@
 // Protects traffic that obeys marks or notifications from the other traffic on its port.
-// docs/protection.md has the method, and crates/policy/src/pipeline/protection.rs the entries.
+// docs/concepts/protection.md explains the method, and crates/targets/ computes the entries.
 //
 // A port's packets fall into groups: one for each congestion setting, and one for all that is
 // unresponsive. In a FIFO, a group's share of the backlog is its share of the link. So egress
@@ -20,25 +20,25 @@ typedef bit<7> quench_dscp_or_none_t;
 @noWarn("unused")
 const quench_dscp_or_none_t QUENCH_NOT_IP = 64;
 
-// A group counts as present until the end of the next period of 1.05 s after its last packet, which
-// spans the repetition of a lost SYN.
+// Time is divided into periods of 1.05 s. A group counts as present until the end of the period after
+// that of its last packet, which is long enough for a lost SYN to be retransmitted.
 #define QUENCH_PRESENT_UNTIL(now) ((now | 0xfffff) + 0x100001)
 
 // Unresponsive frames up to this size get twice the limit. That spares DNS, and ACKs and pings in a
 // tunnel, while larger frames are there to be dropped.
 const bit<32> QUENCH_SMALL_FRAME = 192;
 
-// While a port has one group, this holds the DSCP and ECN of its last small frame and of its last
-// large one. They are good for at most 16 ms, so that a new policy or a growing queue is noticed.
-// A packet that is just like them skips the rest of the protection.
+// This is the fast path for a port with one group. It caches the DSCP and ECN of the port's last small
+// frame and of its last large one, and a packet with the same values skips the rest of the protection.
+// An entry expires within 16 ms, so that a new policy or a growing queue is noticed.
 @name(".quench_sole_traffic") register<bit<64>>(2 * QUENCH_PORTS) quench_sole_traffic;
-// `cell` is either of a port's two.
+// Clears both of a port's entries. `cell` is the index of either one.
 #define QUENCH_FORGET_SOLE_TRAFFIC(cell) \
     quench_sole_traffic.write(cell, 0);  \
     cell = cell ^ QUENCH_PORTS;          \
     quench_sole_traffic.write(cell, 0)
 
-// The depth that each port's last metered packet left behind.
+// The depth at dequeue of each port's last metered packet.
 @name(".quench_last_depth") register<quench_depth_t>(QUENCH_PORTS) quench_last_depth;
 
 // A meter is a time in microseconds, and the moving average of a rate at that time. 2^30 is the
@@ -46,12 +46,12 @@ const bit<32> QUENCH_SMALL_FRAME = 192;
 @name(".quench_port_meters")  register<bit<64>>(QUENCH_PORTS)       quench_port_meters;
 @name(".quench_group_meters") register<bit<64>>(QUENCH_PORTS * 128) quench_group_meters;
 
-// A meter's rate after a time. It falls by 1 / 2^window for each microsecond.
+// A meter's rate after `elapsed` microseconds. It falls by 1 / 2^window for each microsecond.
 #define QUENCH_RATE(meter, elapsed, window) \
     ((meter & 0xffffffff) |-| ((meter & 0xffffffff) * (elapsed) >> window))
 #define QUENCH_SINCE(meter, now) (((bit<64>)(now) - (meter >> 32)) & 0xffffffff)
 
-// The sources that ignore notifications, which unresponsive.p4 lists, as a hash table with no chains.
+// The sources that ignore notifications, which unresponsive.p4 lists, as a direct-mapped hash table.
 // A cell is the sum of a source's hash and the time at which its listing ends.
 @name(".quench_listed_sources") register<bit<64>>(1 << 14) quench_listed_sources;
 // For each port, the time at which its last listing ends.
@@ -59,8 +59,8 @@ const bit<32> QUENCH_SMALL_FRAME = 192;
 
 // A source stays listed for 4.2 s after the last sign that it is unresponsive.
 const bit<48> QUENCH_LISTED_MICROSECONDS = 1 << 22;
-// A drop is such a sign, once in this time on each port. So a source that has begun to obey, and has
-// a small part of the drops, leaves the list.
+// A drop renews the listing of its source, but at most once in this time on each port. A source that
+// has begun to obey gets few of the drops, and so leaves the list.
 const bit<48> QUENCH_RELISTING_MICROSECONDS = 1 << 15;
 
 // A source's cell. Each port and class has a `salt`.
@@ -73,8 +73,8 @@ const bit<48> QUENCH_RELISTING_MICROSECONDS = 1 << 15;
     until = until + source;                          \
     quench_listed_sources.write(cell, until)
 
-// The hash of an address. It is a product with 2^64 over the golden ratio, which differs from
-// another's most of all in its top bits (Knuth, volume 3, section 6.4).
+// The hash of an address. This is Fibonacci hashing (Knuth, volume 3, section 6.4), in which the top
+// bits are the best mixed.
 typedef bit<64> quench_hash_t;
 quench_hash_t quench_hash(in bit<64> address) {
     return address * 0x9e3779b97f4a7c15;
@@ -103,7 +103,7 @@ control QuenchAdmission(inout standard_metadata_t std, in quench_dscp_or_none_t 
     bit<48> others_until;
     quench_depth_t last_depth;
     bit<32> source_cell;
-    // What was last read of a register.
+    // This one variable takes the result of every register read.
     bit<64> stored;
 
     action note_sole_traffic() {
@@ -127,7 +127,8 @@ control QuenchAdmission(inout standard_metadata_t std, in quench_dscp_or_none_t 
     action note_group(in bit<32> port, in bit<64> own_limit) {
         last_groups.read(stored, port);
         if (is_control) {
-            // It needs room in the buffer only behind a long queue of unresponsive traffic.
+            // A control packet makes its group present only if unresponsive traffic has built a long
+            // queue, since only then does it need room kept for it.
             quench_last_depth.read(last_depth, port);
             if (stored[6:0] == QUENCH_UNRESPONSIVE && stored[54:7] > QUENCH_NOW
                 && (bit<64>)last_depth > own_limit) {
@@ -147,7 +148,7 @@ control QuenchAdmission(inout standard_metadata_t std, in quench_dscp_or_none_t 
             QUENCH_FORGET_SOLE_TRAFFIC(index);
         } else {
             note_sole_traffic();
-            // Unresponsive traffic is metered now and then even so, for its depth.
+            // Unresponsive traffic is still metered on a cache miss, to keep `quench_last_depth` fresh.
             if (metering.group != QUENCH_UNRESPONSIVE) {
                 metering.window = 0;
             }
@@ -169,7 +170,8 @@ control QuenchAdmission(inout standard_metadata_t std, in quench_dscp_or_none_t 
     // nearly full. bmv2 evaluates both sides of `&&`, so the tests are nested.
     action drop_excess(in bit<32> port, in bit<1> notifies, in bit<8> window, in bit<64> own_limit,
                        in bit<64> others_limit, in bit<64> least_waiting, in bit<64> most_depth) {
-        // On bmv2 egress runs meanwhile. In this order the port's meter is the later one.
+        // On bmv2, egress updates the meters from another thread. Reading the port's meter second
+        // ensures that its time is not before the group's.
         index[15:0] = port[8:0] ++ QUENCH_UNRESPONSIVE;
         quench_group_meters.read(stored, index);
         bit<64> all;
@@ -180,7 +182,7 @@ control QuenchAdmission(inout standard_metadata_t std, in quench_dscp_or_none_t 
         bit<64> depth = (bit<64>)last_depth;
         if (depth * own > (own_limit * own + others_limit * others)
                           << (bit<1>)(std.packet_length <= QUENCH_SMALL_FRAME)) {
-            // The depth and the meters say nothing once no packet has left for a time constant.
+            // The depth and the meters are stale if no packet has left for one time constant.
             // The 2^24 allows for a packet that left after this one arrived.
             bool is_recent = QUENCH_SINCE(all, QUENCH_NOW + (1 << 24)) < (64w1 << window) + (1 << 24);
             if (is_recent && (depth * others > least_waiting * (own + others) || depth > most_depth)) {
@@ -210,7 +212,7 @@ control QuenchAdmission(inout standard_metadata_t std, in quench_dscp_or_none_t 
             metering.offset = offset;
         }
 
-        // Once two groups have come in this period, there is nothing more to note.
+        // Once two groups have been seen in this period, their presence needs no further update.
         others_untils.read(others_until, port);
         if (others_until != QUENCH_PRESENT_UNTIL(QUENCH_NOW)) {
             note_group(port, own_limit);

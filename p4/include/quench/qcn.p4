@@ -31,21 +31,22 @@ const bit<8> QUENCH_FB_SCALE_BITS = 56;
 #define QUENCH_CNM_UNITS(packets, packet_size) \
     (((int<48>)(packets) * (int<48>)(bit<48>)packet_size) >> 6)
 
-// Egress cannot change a packet's port, so each port has a clone session that leads out of it.
-// Session 0 does not exist.
+// Egress cannot change a packet's port, so each port has a clone session that sends clones out of it.
+// Its id is the port plus 1, because P4Runtime has no session 0.
 bit<32> quench_clone_session_to(in quench_port_t port) {
     return (bit<32>)port + 1;
 }
 
-// When the packet's sender is to be notified, this fills `sample`, and clones the packet to the
-// port that it came in on. The clone passes egress again, and is known by its `sample.feedback`.
+// If the packet's source must be notified, this control fills `sample` and clones the packet to its
+// ingress port. The clone passes egress again, where a nonzero `sample.feedback` identifies it.
 // A program that applies QuenchAdmission passes `metering.group`.
 control QuenchCongestionPoint(in standard_metadata_t std, in quench_class_t class,
                               inout quench_sample_t sample, in quench_group_t group = 0) {
     @name(".quench_qcn_samples")  counter(QUENCH_PORTS, CounterType.packets) samples;
     @name(".quench_qcn_requests") counter(QUENCH_PORTS, CounterType.packets) requests;
 
-    // One cell for each port and class. A port's packets pass egress one at a time.
+    // This has one cell for each port and class. It needs no lock, because a port's packets pass
+    // egress one at a time.
     @name(".quench_qcn_qold") register<quench_depth_t>(65536) previous_depth;
 
     // A packet is sampled with probability sampling + sampling_step * its feedback.
@@ -56,7 +57,7 @@ control QuenchCongestionPoint(in standard_metadata_t std, in quench_class_t clas
                      bit<16> packet_size) {
         quench_probability_t draw;
         random(draw, 0, QUENCH_MAX_DRAW);
-        // Most packets would not be sampled at any Fb, and skip all the rest.
+        // Most packets would not be sampled even at the greatest Fb, so they skip its computation.
         if (draw < sampling + sampling_step * (bit<32>)QUENCH_MAX_FEEDBACK) {
             quench_depth_t depth = std.enq_qdepth;
             if (at_dequeue == 1) {
@@ -83,7 +84,7 @@ control QuenchCongestionPoint(in standard_metadata_t std, in quench_class_t clas
 
             if (draw < sampling + sampling_step * (bit<32>)quantized) {
                 previous_depth.write(cell, depth);
-                // The port.
+                // Without the class's 7 bits, the index is the port.
                 cell = cell >> 7;
                 samples.count(cell);
                 if (quantized != 0) {
@@ -93,8 +94,8 @@ control QuenchCongestionPoint(in standard_metadata_t std, in quench_class_t clas
                     QUENCH_IN_CNM_UNITS(sample.queue_offset, -offset, packet_size)
                     QUENCH_IN_CNM_UNITS(sample.queue_delta, delta, packet_size)
                     sample.port = std.egress_port;
-                    // A packet that returns through its ingress port gets none, since that would
-                    // join the queue that it reports on.
+                    // A packet that returns through its ingress port causes no notification, because
+                    // the notification would wait in the congested queue.
                     if (std.ingress_port != std.egress_port) {
                         cell[9:0] = quench_clone_session_to(std.ingress_port)[9:0];
                         clone_preserving_field_list(CloneType.E2E, cell, QUENCH_CLONED);

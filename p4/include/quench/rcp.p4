@@ -5,7 +5,7 @@
 // which is (34) of "Stability Analysis of QCN: The Averaging Principle". Under AP and AP2, R then
 // goes halfway back once or twice within the period. Under PD, F is 3/4 F less 1/4 of the last F.
 //
-// The first packet that leaves after a step is due takes that step.
+// P4 has no timers, so an update is made by the first packet that leaves after it is due.
 
 #ifndef QUENCH_RCP_P4
 #define QUENCH_RCP_P4
@@ -15,36 +15,39 @@
 // RFC 3692 sets this IP protocol aside for experiments.
 const bit<8> QUENCH_PROTOCOL_RCP = 253;
 
-// Between IP and the transport. Rates are of frames, in kb/s.
+// This header sits between IP and the transport header. Its rates count whole frames, in kb/s.
 header quench_rcp_h {
     bit<8>  protocol;
     bit<24> reserved;
-    // The least that any port so far has offered. A sender starts it at all ones.
+    // The lowest rate that a port on the path has offered. The sender sets it to all ones.
     bit<32> rate;
     // The `rate` that last arrived from the other end, or 0.
     bit<32> echo;
 }
 
-// A port whose last period began so many periods ago starts afresh.
+// A port that has been idle for this many periods goes back to its initial rate.
 const bit<64> QUENCH_RCP_MEMORY = 16;
 
-// Counts a packet, with an RCP header or without. It lowers `rate` to what the port offers.
+// Adds a packet to the port's load, whether or not it has an RCP header, and lowers `rate` to the rate
+// that the port offers.
 control QuenchRcp(in standard_metadata_t std, inout bit<32> rate) {
     // R, and R before this period's change, in units of 2^-32 of the link's rate.
     @name(".quench_rcp_share")    register<bit<64>>(QUENCH_PORTS) shares;
     @name(".quench_rcp_target")   register<bit<64>>(QUENCH_PORTS) targets;
-    // Of this period: when it began, the depth and F then, the bytes sent, and the halvings made.
+    // These describe the current period: its start, the depth and F at its start, the bytes sent,
+    // and how often R has gone halfway back.
     @name(".quench_rcp_start")    register<bit<64>>(QUENCH_PORTS) starts;
     @name(".quench_rcp_depth")    register<quench_depth_t>(QUENCH_PORTS) depths;
     @name(".quench_rcp_change")   register<bit<64>>(QUENCH_PORTS) changes;
     @name(".quench_rcp_sent")     register<bit<64>>(QUENCH_PORTS) bytes;
     @name(".quench_rcp_halvings") register<bit<64>>(QUENCH_PORTS) halvings_made;
 
-    // Were this set in the action, p4c would give each use a field of its own.
+    // The index is set outside the action. Inside it, p4c would make a new variable for each use.
     bit<32> port;
 
-    // Times are in microseconds. `capacity` is the bytes of a period. F is `per_byte` for each of
-    // them that was spare, less `per_packet` for each packet queued, in units of 2^-44.
+    // Times are in microseconds. `capacity` is the bytes that the link carries in a period. F gains
+    // `per_byte` for each of them that was unused, and loses `per_packet` for each queued packet.
+    // Both are in units of 2^-44.
     @name(".quench_offer")
     action set_law(bit<32> period, bit<32> part, bit<2> halvings, bit<1> derivative,
                    bit<48> capacity, bit<16> frame_size, bit<62> per_byte, bit<62> per_packet,
@@ -59,7 +62,7 @@ control QuenchRcp(in standard_metadata_t std, inout bit<32> rate) {
         halvings_made.read(made, port);
 
         bit<64> elapsed = (bit<64>)std.egress_global_timestamp - start;
-        // The target of a halving, or the last F.
+        // This holds either the R to which a halving moves, or the last F.
         bit<64> earlier;
         if (share == 0 || elapsed >= QUENCH_RCP_MEMORY * (bit<64>)period) {
             share = (bit<64>)initial;
@@ -76,7 +79,7 @@ control QuenchRcp(in standard_metadata_t std, inout bit<32> rate) {
             quench_depth_t before;
             depths.read(before, port);
             changes.read(earlier, port);
-            // What arrived is what was sent, and what the queue grew by.
+            // The bytes that arrived are those that were sent, plus the queue's growth.
             int<64> depth = (int<64>)(bit<64>)std.deq_qdepth;
             int<64> arrived = (int<64>)sent
                             + (depth - (int<64>)(bit<64>)before) * (int<64>)(bit<64>)frame_size;

@@ -1,5 +1,5 @@
-// REM's marking (Athuraliya, Low, Li and Yin, "REM: Active Queue Management"), with the queue as
-// its price. The probability is 1 - exp(-gamma depth).
+// REM's marking (Athuraliya, Low, Li and Yin, "REM: Active Queue Management"), with the queue's
+// depth as REM's price. The probability is 1 - exp(-gamma depth).
 
 #ifndef QUENCH_REM_P4
 #define QUENCH_REM_P4
@@ -7,7 +7,8 @@
 #include "ecn.p4"
 #include "types.p4"
 
-// 2^-x, to within 0.00016, for an x below 32. Both are in units of 2^-31. The terms are (ln 2)^n / n!.
+// Gives 2^-x to within 0.00016, for an x below 32. Both are in units of 2^-31. The constants are the
+// terms (ln 2)^n / n! of the Taylor series.
 quench_probability_t quench_halved(in bit<64> x) {
     bit<64> part = x & 0x7fffffff;
     bit<64> sum = 20654775 - (part * 2863360 >> 31);

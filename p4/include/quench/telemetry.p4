@@ -1,9 +1,9 @@
-// Queue telemetry. It is all counters, since bmv2's P4Runtime cannot read registers.
-// controller/src/counters.rs turns the cells back into depths and drops.
+// Queue telemetry. It uses only counters, because bmv2's P4Runtime cannot read registers.
+// The controller turns the counters back into depths and drops.
 //
 // A tail drop is invisible to P4. So ingress numbers the unicast packets of each egress port, and
-// egress adds up the numbers that never came. A packet that was overtaken is among those at first,
-// so egress counts it as late, and the controller takes it off again.
+// egress adds up the gaps in those sequence numbers. A reordered packet first looks like a gap. When
+// it arrives, egress counts it as late, and the controller subtracts it from the drops.
 
 #ifndef QUENCH_TELEMETRY_P4
 #define QUENCH_TELEMETRY_P4
@@ -15,7 +15,7 @@ control QuenchQueueEntry(in quench_port_t port, out bit<32> number) {
     @name(".quench_queue_offered") counter(QUENCH_PORTS, CounterType.packets) offered;
     @name(".quench_queue_last_in") register<bit<32>>(QUENCH_PORTS) last_numbers;
 
-    // Were this set in the action, p4c would give each use a field of its own.
+    // The index is set outside the action. Inside it, p4c would make a new variable for each use.
     bit<32> cell;
 
     action count() {
@@ -31,7 +31,7 @@ control QuenchQueueEntry(in quench_port_t port, out bit<32> number) {
     }
 }
 
-// For each packet that passed QuenchQueueEntry, with the number that it got there.
+// Apply this in egress to each packet that passed QuenchQueueEntry, with the number that it got there.
 control QuenchQueueExit(in standard_metadata_t std, in bit<32> number) {
     @name(".quench_queue_last_out") register<bit<32>>(QUENCH_PORTS) last_numbers;
     // A counter only adds 1, so a gap is counted as its four hexadecimal digits.
@@ -41,7 +41,7 @@ control QuenchQueueExit(in standard_metadata_t std, in bit<32> number) {
     // One bin for each depth below 256, then 16 bins for each doubling. The index is port ++ bin.
     @name(".quench_queue_depth") counter(QUENCH_PORTS * 512, CounterType.packets) depths;
 
-    // Each action finds the port here.
+    // This holds the port when an action starts.
     bit<32> cell;
 
     action count_drops() {
@@ -52,7 +52,7 @@ control QuenchQueueExit(in standard_metadata_t std, in bit<32> number) {
         } else if (last - number < 1 << 31) {
             late.count(cell);
         } else {
-            // The next packets count what four digits cannot hold.
+            // If the gap does not fit in four digits, the following packets count the rest.
             bit<32> gap = number - last - 1;
             if (gap > 0xffff) {
                 gap = 0xffff;

@@ -1,9 +1,9 @@
-// Finds the sources that ignore QCN's notifications. docs/protection.md has the method.
+// Finds the sources that ignore QCN's notifications. docs/concepts/protection.md explains the method.
 //
 // The switch adds up the rate cuts that it has asked of each flow. Once they are deep, it waits for
-// a reaction time. A flow that obeys is slow by then, and draws few more notifications. One that
-// draws as many again has not slowed down, and its source is listed as unresponsive. A source with
-// many slow flows is found later, by how long it goes on drawing the greatest feedback.
+// a reaction time. A flow that obeys is slow by then, and causes few more notifications. One that
+// causes as many again has not slowed down, and its source is listed as unresponsive. A source with
+// many slow flows is found later, by how long it goes on getting the greatest feedback.
 
 #ifndef QUENCH_UNRESPONSIVE_P4
 #define QUENCH_UNRESPONSIVE_P4
@@ -12,7 +12,7 @@
 #include "qcn.p4"
 #include "types.p4"
 
-// An elapsed time from here up is negative, by at most 16 s.
+// An elapsed time of this or more has wrapped round, and stands for a negative time of at most 16 s.
 const bit<32> QUENCH_NEGATIVE_TIME = 0xff000000;
 
 // A flow that obeys is down to 1/20 of its rate after cuts that add up to this, in units of 2^-18.
@@ -21,14 +21,14 @@ const bit<64> QUENCH_DEEP_CUT = 3 << 18;
 // from their link's rate to the standard's floor.
 const bit<64> QUENCH_SOURCE_CUTS = 600 << 12;
 
-// Both hash tables have no chains. A cell is a tag, a sum of cuts, and the time up to which that sum
-// is known. This reads one, and starts it afresh if it was another's.
+// Both hash tables are direct-mapped. A cell holds a tag, a sum of cuts, and the time of that sum.
+// This macro reads a cell into `known`, and resets it if the tag belongs to another flow or source.
 #define QUENCH_READ_CUTS(cuts, known, cell, tag)         \
     cuts.read(known, cell);                              \
     if (known[63:56] != tag) {                           \
         known = tag ++ 24w0 ++ std.enq_timestamp;        \
     }
-// What is left of its sum, which loses `recovery` in 2^bits microseconds.
+// Gives the sum of cuts as of now. The sum loses `recovery` in 2^bits microseconds.
 #define QUENCH_CUTS_LEFT(known, recovery, bits) \
     ((bit<64>)known[55:32] |-| ((bit<64>)(std.enq_timestamp - known[31:0]) * (bit<64>)recovery >> bits))
 
@@ -43,8 +43,8 @@ control QuenchSourceMonitor(in standard_metadata_t std, in quench_class_t class,
 
     // Feedback up to `mild` comes to every flow of a healthy port, and recovery undoes it.
     // A cut is the natural logarithm of the factor by which a rate falls, in units of 2^-18. `step`
-    // is the cut for one step of feedback. `recovery` is what a slow flow may draw in 2^8
-    // microseconds, and `source_recovery` what a slow source may in 2^14, in the source's units.
+    // is the cut for one step of feedback. `recovery` is the cuts that a slow flow may get in 2^8
+    // microseconds. `source_recovery` is the same for a slow source in 2^14, in units of 2^-12.
     // `delay` is in microseconds. `port` repeats the key, and `salt` is that of `quench_join`.
     @name(".quench_monitor")
     action monitor(bit<32> port, bit<64> salt, bit<6> mild, bit<18> step, bit<32> recovery,

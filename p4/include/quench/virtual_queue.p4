@@ -8,18 +8,19 @@
 
 #include "types.p4"
 
-// Replaces a packet's depths at enqueue and at dequeue by the one that it meets in the virtual queue.
-// As in the real one, that leaves out the packet which is being sent.
-control QuenchVirtualQueue(in standard_metadata_t std, inout quench_depth_t met,
-                           inout quench_depth_t left) {
-    // In units of 2^-32 packets, as are `per_byte` and `per_microsecond`.
+// Replaces a packet's depths at enqueue and at dequeue by the virtual queue's depth at its arrival.
+// As with the real queue, the depth does not count the packet that is being sent.
+control QuenchVirtualQueue(in standard_metadata_t std, inout quench_depth_t enq_qdepth,
+                           inout quench_depth_t deq_qdepth) {
+    // The backlog, `per_byte` and `per_microsecond` are all in units of 2^-32 packets.
     @name(".quench_virtual_backlog") register<bit<64>>(QUENCH_PORTS) backlogs;
     @name(".quench_virtual_arrival") register<bit<32>>(QUENCH_PORTS) arrivals;
 
-    // Were this set in the action, p4c would give each use a field of its own.
+    // The index is set outside the action. Inside it, p4c would make a new variable for each use.
     bit<32> port;
 
-    // Any backlog is gone after `longest` microseconds. A packet that meets `buffer` does not join.
+    // `longest` is the time in microseconds in which a full queue drains. A packet that arrives at a
+    // depth of `buffer` is not added.
     @name(".quench_drain")
     action drain(bit<32> per_byte, bit<64> per_microsecond, bit<32> longest, quench_depth_t buffer) {
         bit<32> elapsed;
@@ -34,12 +35,12 @@ control QuenchVirtualQueue(in standard_metadata_t std, inout quench_depth_t met,
         backlogs.read(backlog, port);
         backlog = backlog |-| (bit<64>)elapsed * per_microsecond;
         if (backlog >> 32 >= (bit<64>)buffer) {
-            met = buffer;
+            enq_qdepth = buffer;
         } else {
-            met = (quench_depth_t)(backlog >> 32);
+            enq_qdepth = (quench_depth_t)(backlog >> 32);
             backlog = backlog + (bit<64>)std.packet_length * (bit<64>)per_byte;
         }
-        left = met;
+        deq_qdepth = enq_qdepth;
         backlogs.write(port, backlog);
     }
 
