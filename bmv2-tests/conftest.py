@@ -1,3 +1,5 @@
+"""The fixtures of the black-box tests, and the namespaces that they run in."""
+
 import shutil
 from pathlib import Path
 
@@ -9,8 +11,13 @@ from harness.fleet import Fleet
 from harness.host import Host, has_fq
 from harness.p4runtime import Proxy
 from harness.tofino import Wrapper
+from parts import PARTS, part_of
 
 NO_BMV2 = f"{BMV2} is not on PATH, so nothing was run on bmv2"
+
+
+def pytest_addoption(parser):
+    parser.addoption("--part", choices=PARTS, help="run one part of the tests marked `full`")
 
 
 def pytest_sessionstart():
@@ -23,11 +30,16 @@ def pytest_sessionstart():
 
 
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
     for item in items:
         used = set(item.fixturenames)
         if used & {"fleet", "host", "paced_host"} and "target" not in used:
             item.add_marker("quiet")
+    if part := config.getoption("--part"):
+        full = (item for item in items if item.get_closest_marker("full"))
+        chosen = [item for item in full if part_of(item.nodeid) == part]
+        config.hook.pytest_deselected(items=[item for item in items if item not in chosen])
+        items[:] = chosen
 
 
 def pytest_terminal_summary(terminalreporter):

@@ -23,7 +23,8 @@ SHORT_FLOWS = ROOT / "bmv2-tests/harness/short_flows.py"
 def beside_short_flows(folder, target, profile, long, short, load):
     """The mean queue, h1's long flow in Mb/s, and the short flows' times, at a nominal 50 Mb/s."""
     traffic = f"[{{kind: tcp, from: [{long}], to: receiver}}]"
-    pace = choose_pace(target, 50)
+    # The load counts twice, as Python makes the short flows on the same cores as the switch.
+    pace = choose_pace(target, 2 * 50)
     duration, warmup = pace.seconds(13, 4)
     with Lab(pace.scenario(folder, profile, traffic=traffic), target, "--traffic") as lab:
 

@@ -158,7 +158,7 @@ def test_an_agent_keeps_its_settings_and_its_file(host):
 def test_an_agent_that_knows_no_such_controller_gets_only_a_question(fleet):
     fleet.add_switch(mac="06:00:00:00:00:01")
     controller = fleet.controller()
-    with Agent(controller.address, "h1", takes_questions=True) as agent:
+    with Agent(controller.address, "h1") as agent:
         assert agent.confirm().is_question
         controller.apply(marking(5), "--timeout", "100ms", status=1)
         settings = agent.confirm()

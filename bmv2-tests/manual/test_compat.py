@@ -1,4 +1,4 @@
-"""Holds this release to what earlier ones promised, and the reference to the product."""
+"""Checks the product against `compat/`, and the generated reference against the product."""
 
 import inspect
 import json
@@ -12,10 +12,27 @@ import yaml
 import quench_mininet
 from harness import QUENCH, ROOT, fetch, quench, wait_for
 from harness.lab import Lab, policy, scenario
-from surface import api, commands, keep, keys, leaves, metrics, publish, shape, tables
+from surface import (
+    api,
+    assert_compatible,
+    assert_page_is_current,
+    commands,
+    json_keys,
+    keys,
+    leaves,
+    metrics,
+    tables,
+)
 
 FILES = ROOT / "compat/files"
 EVERYTHING = "ecn: {k: 10 pkt}, qcn: {qeq: 22 pkt}, sender: {algorithm: dctcp, g: 1/8}"
+# The Mininet classes and methods that the manual shows.
+MININET_METHODS = {
+    "QuenchLink": ["__init__"],
+    "QuenchNet": ["__init__", "measure", "start", "stop"],
+    "QuenchSwitch": ["__init__"],
+    "ScenarioTopo": ["build"],
+}
 
 
 def answer(*command, **options):
@@ -26,22 +43,22 @@ def answer(*command, **options):
 @pytest.mark.parametrize("part", [api, commands, keys, tables], ids=lambda it: it.__name__)
 def test_nothing_is_removed_or_changed(part):
     name = part.__name__.removeprefix("surface.")
-    keep(name, list(part.facts()))
+    assert_compatible(name, list(part.facts()))
     if hasattr(part, "page"):
-        publish(name, part.page())
+        assert_page_is_current(name, part.page())
 
 
 @pytest.mark.quiet
 def test_the_mininet_classes_keep_their_methods_and_arguments():
     facts = []
-    for name in quench_mininet.__all__:
-        for member, function in vars(getattr(quench_mininet, name)).items():
-            if inspect.isfunction(function) and not re.match("_[a-z]", member):
-                for at, it in enumerate(inspect.signature(function).parameters.values()):
-                    place = "" if it.kind == it.VAR_KEYWORD else f" at {at}"
-                    default = "" if it.default is it.empty else f" = {it.default!r}"
-                    facts.append(f"{name}.{member} {it.name}{place}{default}")
-    keep("mininet", facts)
+    for name, methods in MININET_METHODS.items():
+        for method in methods:
+            signature = inspect.signature(getattr(getattr(quench_mininet, name), method))
+            for at, it in enumerate(signature.parameters.values()):
+                place = "" if it.kind == it.VAR_KEYWORD else f" at {at}"
+                default = "" if it.default is it.empty else f" = {it.default!r}"
+                facts.append(f"{name}.{method} {it.name}{place}{default}")
+    assert_compatible("mininet", facts)
 
 
 @pytest.mark.quiet
@@ -56,7 +73,8 @@ def test_stored_files_open_and_mean_the_same(tmp_path):
         "leaf-spine": answer("lab", "describe", FILES / "leaf-spine.yaml")["fabric"],
     }
     facts = [f"{path[1:]} = {value}" for path, value in leaves(meanings, numbered=True)]
-    keep("meanings", facts)
+    # The number of a class is private to the controller and the switch.
+    assert_compatible("meanings", [it for it in facts if not re.search(r"classes\[\d+\]\.id ", it)])
 
 
 @pytest.mark.quiet
@@ -80,11 +98,9 @@ def test_offline_commands_keep_their_json_keys_and_csv_columns(tmp_path):
     run = [scenario(tmp_path, EVERYTHING, seconds=(1, 0))]
     lines = {
         "sim": ["sim", FILES / "scenario.yaml", "--out", "run"],
-        "compare": ["compare", "run"],
         "sweep": ["sweep", *run, "--set", "topology.senders=1,2", "--seeds", 2, "--out", "sweep"],
         "tune": ["tune", *link],
         "tune qcn": ["tune", *link, "--algorithm", "qcn"],
-        "papers": ["papers", "--only", "qcn-fluid"],
         "policy check": [
             "policy",
             "check",
@@ -99,12 +115,14 @@ def test_offline_commands_keep_their_json_keys_and_csv_columns(tmp_path):
     }
     for command in commands.commands():
         if command.words.startswith("quench analyze "):
-            lines[command.words[7:]] = command.closing.split("Example: quench ")[1].split()
-    facts = set().union(*(shape(name, answer(*it, cwd=tmp_path)) for name, it in lines.items()))
+            lines[command.words[7:]] = command.epilog.split("Example: quench ")[1].split()
+    facts = set().union(
+        *(json_keys.facts(name, answer(*it, cwd=tmp_path)) for name, it in lines.items())
+    )
     for file in [*tmp_path.glob("run/*.csv"), tmp_path / "sweep/sweep.csv"]:
         columns = file.read_text().splitlines()[0].split(",")
         facts |= {f"{file.name} has the column {column}" for column in columns}
-    keep("json", facts)
+    assert_compatible("json", facts)
 
 
 def test_a_live_fabric_keeps_its_metrics_and_its_json_keys(tmp_path):
@@ -138,9 +156,9 @@ def test_a_live_fabric_keeps_its_metrics_and_its_json_keys(tmp_path):
         scrapes = {"controller": fetch(lab.card["metrics"]), "agent": agent}
         for command in ("rollback", "history"):
             seen[command] = answer("policy", command, *lab.name)
-    keep("metrics", list(metrics.facts(scrapes)))
-    publish("metrics", metrics.page(scrapes))
+    assert_compatible("metrics", list(metrics.facts(scrapes)))
+    assert_page_is_current("metrics", metrics.page(scrapes))
     # Whether these appear depends on the machine, or on the moment.
     by_chance = re.compile(r"\.(warnings|fix|missed|convergence_s|path|silent)\b")
-    facts = {fact for name, it in seen.items() for fact in shape(name, it)}
-    keep("json-live", [fact for fact in facts if not by_chance.search(fact)])
+    facts = {fact for name, it in seen.items() for fact in json_keys.facts(name, it)}
+    assert_compatible("json-live", [fact for fact in facts if not by_chance.search(fact)])

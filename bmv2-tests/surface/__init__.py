@@ -1,6 +1,7 @@
-"""What users' programs depend on, read from the product.
+"""Reads the product's public interface, which users' programs depend on.
 
-Each module gives one part of it as facts, which `compat/` keeps, and as a page of the reference.
+Each module describes one part of it as facts, one to a line, which are compared with `compat/`.
+Some also write a page of the reference. Only what the manual shows belongs in the facts.
 """
 
 import os
@@ -11,19 +12,20 @@ IS_RECORDING = bool(os.environ.get("RECORD"))
 NOTICE = "<!-- `make reference` writes this page. -->\n"
 
 
-def keep(name, facts):
+def assert_compatible(name, facts):
     """Every fact that was recorded must still hold. Recording only ever adds."""
     path = ROOT / "compat" / f"{name}.txt"
-    promised = set(path.read_text().splitlines()) if path.exists() else set()
-    lost = sorted(promised - set(facts))
+    recorded = set(path.read_text().splitlines()) if path.exists() else set()
+    lost = sorted(recorded - set(facts))
     assert not lost, f"users rely on these lines of {path}: {lost}"
     if IS_RECORDING:
         path.write_text("".join(f"{fact}\n" for fact in sorted(set(facts))))
     else:
-        assert sorted(set(facts) - promised) == [], "run `make reference`"
+        assert sorted(set(facts) - recorded) == [], "run `make reference`"
 
 
-def publish(name, text):
+def assert_page_is_current(name, text):
+    """The generated page of the reference must be `text`. Recording rewrites it."""
     path = ROOT / "docs/reference" / f"{name}.md"
     if IS_RECORDING:
         path.write_text(NOTICE + text)
@@ -37,7 +39,7 @@ def table(header, rows):
 
 
 def leaves(value, path="", numbered=False):
-    """The path and the value of each scalar in a JSON document."""
+    """Yields the path and the value of each scalar in a JSON document."""
     if isinstance(value, dict):
         for key, inner in value.items():
             yield from leaves(inner, f"{path}.{key}", numbered)
@@ -46,8 +48,3 @@ def leaves(value, path="", numbered=False):
             yield from leaves(inner, f"{path}[{at if numbered else ''}]", numbered)
     elif value is not None:
         yield path, value
-
-
-def shape(name, document):
-    kinds = {bool: "boolean", int: "number", float: "number", str: "string"}
-    return {f"{name} {path} {kinds[type(value)]}" for path, value in leaves(document)}

@@ -1,4 +1,8 @@
-"""`quench.v1`, from its descriptors."""
+"""The gRPC package `quench.v1`, read from its descriptors.
+
+The facts include the agents' messages, because an agent stores its settings in that format, and
+because a controller is upgraded before its agents.
+"""
 
 import functools
 import sys
@@ -13,7 +17,8 @@ from . import table
 
 INTRODUCTION = """# The package `quench.v1`
 
-[The gRPC API](../api.md) has the roles and the errors, and `quench export proto` writes the files.
+[The gRPC API](../guides/grpc.md#methods) has the roles and the errors, and
+`quench export proto` writes the files.
 """
 # The numbers of the descriptors' own fields, by which comments are located.
 MESSAGES, SERVICES, MEMBERS, NESTED = 4, 6, 2, 3
@@ -27,7 +32,7 @@ def files():
         return sorted(FileDescriptorSet.FromString(out.read()).file, key=lambda file: file.name)
 
 
-def short(name):
+def short_name(name):
     return name.removeprefix(".quench.v1.")
 
 
@@ -38,18 +43,18 @@ def messages(listed, place=(MESSAGES,), prefix=""):
             yield from messages(message.nested_type, (*place, at, NESTED), f"{message.name}.")
 
 
-def kind(field, message):
+def field_type(field, message):
     for entry in message.nested_type:
         if entry.options.map_entry and field.type_name.endswith(f".{entry.name}"):
-            return f"map<{', '.join(kind(part, entry) for part in entry.field)}>"
-    name = short(field.type_name) or FieldDescriptorProto.Type.Name(field.type)[5:].lower()
+            return f"map<{', '.join(field_type(part, entry) for part in entry.field)}>"
+    name = short_name(field.type_name) or FieldDescriptorProto.Type.Name(field.type)[5:].lower()
     is_list = field.label == field.LABEL_REPEATED
     return f"{'repeated ' * is_list}{'optional ' * field.proto3_optional}{name}"
 
 
 def signature(method):
     streams = ("stream " * method.client_streaming, "stream " * method.server_streaming)
-    return streams[0] + short(method.input_type), streams[1] + short(method.output_type)
+    return streams[0] + short_name(method.input_type), streams[1] + short_name(method.output_type)
 
 
 def facts():
@@ -60,7 +65,7 @@ def facts():
                 yield f"{route} takes {' and gives '.join(signature(method))}"
         for name, _, message in messages(file.message_type):
             yield from (
-                f"{name}.{it.name} = {it.number} {kind(it, message)}" for it in message.field
+                f"{name}.{it.name} = {it.number} {field_type(it, message)}" for it in message.field
             )
             for enum in message.enum_type:
                 yield from (f"{name}.{enum.name}.{it.name} = {it.number}" for it in enum.value)
@@ -70,23 +75,28 @@ def page():
     services, types = [], []
     for file in files():
         places = file.source_code_info.location
-        said = {tuple(it.path): " ".join(it.leading_comments.split()) for it in places}
+        comments = {tuple(it.path): " ".join(it.leading_comments.split()) for it in places}
         for at, service in enumerate(file.service):
             rows = [
                 (
                     *(f"`{word}`" for word in (it.name, *signature(it))),
-                    said[SERVICES, at, MEMBERS, n],
+                    comments[SERVICES, at, MEMBERS, n],
                 )
                 for n, it in enumerate(service.method)
             ]
-            services += [f"## Service `{service.name}`\n", f"{said[SERVICES, at]}\n"]
+            services += [f"## Service `{service.name}`\n", f"{comments[SERVICES, at]}\n"]
             services.append(table(["Method", "Takes", "Gives", "Meaning"], rows))
         for name, place, message in messages(file.message_type):
             rows = [
-                (f"`{it.name}`", it.number, f"`{kind(it, message)}`", said[*place, MEMBERS, n])
+                (
+                    f"`{it.name}`",
+                    it.number,
+                    f"`{field_type(it, message)}`",
+                    comments[*place, MEMBERS, n],
+                )
                 for n, it in enumerate(message.field)
             ]
-            types += [f"### `{name}`\n"] + [f"{said[place]}\n"] * bool(said[place])
+            types += [f"### `{name}`\n"] + [f"{comments[place]}\n"] * bool(comments[place])
             types.append(
                 table(["Field", "Number", "Type", "Meaning"], rows) if rows else "Empty.\n"
             )

@@ -1,4 +1,4 @@
-"""The commands and their flags, from `-h`."""
+"""The commands and their flags, read from `-h`, which leaves out hidden ones."""
 
 import functools
 import os
@@ -14,8 +14,11 @@ INTRODUCTION = """# Commands
 
 The exit status is 0 when done, 1 after a failure while running, and 2 for bad input. With `--json`,
 standard output is one JSON document.
-[Installing](../install.md#settings) says how variables and config files give flags their values.
+[Installing](../guides/install.md#settings) says how variables and config files give flags their
+values.
 """
+# A default that the help describes in words is not a fact, as those words may improve.
+LITERAL = re.compile(r'\S+|"?\d+ \w+"?')
 
 
 @dataclass
@@ -24,25 +27,25 @@ class Command:
     about: str
     usage: str
     flags: list
-    closing: str
+    epilog: str
 
 
 def read(words):
     text = quench(*words.split()[1:], "-h", env={"PATH": os.environ["PATH"]}).stdout
     about, usage, *sections = text.strip().split("\n\n")
-    entries, inner, closing = [], [], []
+    entries, inner, epilog = [], [], []
     for section in sections:
         heading, _, body = section.partition("\n")
-        if closing or heading.startswith("Example") or not heading.endswith(":"):
-            closing.append(section)
+        if epilog or heading.startswith("Example") or not heading.endswith(":"):
+            epilog.append(section)
             continue
         for entry in re.split(r"\n(?= {2,6}\S)", body):
-            name, about_it = re.match(r"\s*(.*?)(?:\s\s+(.*))?$", entry, re.S).groups("")
+            name, meaning = re.match(r"\s*(.*?)(?:\s\s+(.*))?$", entry, re.S).groups("")
             listed = inner if heading in ("Commands:", "Model:") else entries
-            listed.append((name, " ".join(about_it.split())))
+            listed.append((name, " ".join(meaning.split())))
     flags = [entry for entry in entries if entry[0] != "-h, --help"]
     usage = re.sub(r"\n +", "\n", usage.removeprefix("Usage: "))
-    yield Command(words, " ".join(about.split()), usage, flags, "\n\n".join(closing))
+    yield Command(words, " ".join(about.split()), usage, flags, "\n\n".join(epilog))
     for name, _ in inner:
         if name != "help":
             yield from read(f"{words} {name}")
@@ -55,7 +58,7 @@ def commands():
 
 def facts():
     for command in commands():
-        # It lists what is required.
+        # The usage line lists the required arguments.
         yield f"{command.usage.splitlines()[0].replace(' [OPTIONS]', '')}"
         for name, about in command.flags:
             takes = " VALUE" if " <" in name else ""
@@ -63,7 +66,8 @@ def facts():
                 yield f"{command.words}: {flag}{takes}"
             for kind, value in re.findall(r"\[(default|env|possible values): (.*?)=?\]", about):
                 for one in value.split(", ") if kind == "possible values" else [value]:
-                    yield f"{command.words}: {flag} {kind} {one}"
+                    if LITERAL.fullmatch(one):
+                        yield f"{command.words}: {flag} {kind} {one}"
 
 
 def rows(flags):
@@ -84,5 +88,5 @@ def page():
             parts.append(
                 "It also takes [the flags that reach a controller](#reaching-a-controller).\n"
             )
-        parts.append(f"```\n{command.closing}\n```\n")
+        parts.append(f"```\n{command.epilog}\n```\n")
     return "\n".join(parts)

@@ -1,4 +1,4 @@
-"""The keys of the three files, from their schemas, which other tests hold to the parser."""
+"""The keys of the three kinds of file, read from the schemas. Other tests check those schemas."""
 
 import json
 
@@ -8,8 +8,8 @@ from . import table
 
 INTRODUCTION = """# File keys
 
-[Policies](../policy.md), [fabrics](../fabric.md) and [scenarios](../lab.md#scenario) have pages
-that explain these, and [How files are read](../files.md#values) has the spellings of each kind of
+[Policies](policy.md), [fabrics](fabric.md) and [scenarios](scenario.md) have pages
+that explain these, and [How files are read](files.md#values) has the spellings of each kind of
 value. `[]` is an item of a list, and `*` a name of your own.
 """
 KINDS = ["policy", "fabric", "scenario"]
@@ -18,7 +18,7 @@ VALUES |= {"size", "time"}
 
 
 def forms(schema, definitions):
-    """Each form that a value may take. A named kind of value is given by its name."""
+    """Yields each form that a value may take. A named kind of value is given by its name."""
     name = schema.get("$ref", "").rpartition("/")[2]
     if name in VALUES:
         yield name

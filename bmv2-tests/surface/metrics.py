@@ -1,4 +1,4 @@
-"""The metrics, from scrapes."""
+"""The metrics of the controller and the agent, read from a scrape of each."""
 
 import re
 
@@ -6,12 +6,12 @@ from . import table
 
 INTRODUCTION = """# Metric names
 
-[Metrics](../metrics.md) says how they are counted, and when one is absent.
+[The Prometheus guide](../guides/prometheus.md) says how they are counted, and when one is absent.
 """
 
 
 def families(text):
-    """The name, the type, the labels and the help of each."""
+    """Yields the name, the type, the labels and the help of each metric in a scrape."""
     for name, about, kind in re.findall(r"# HELP (\w+) (.*)\n# TYPE \w+ (\w+)", text):
         series = re.findall(rf"^{name}(?:_count)?{{(.*)}}", text, re.M)
         labels = sorted({label for one in series for label in re.findall(r'(\w+)="', one)})
