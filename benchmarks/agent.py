@@ -16,7 +16,7 @@ from pathlib import Path
 from statistics import median, quantiles
 
 from harness import QUENCH, isolate, run, wait_for
-from harness.host import NOTIFICATIONS, OWN, PEER, Host, cut, frozen, udp
+from harness.host import NOTIFICATIONS, OWN, PEER, Host, no_recovery, notification_about, udp
 
 LOAD = Path(QUENCH).with_name("examples") / "load"
 FIRST_PORT = 10_000
@@ -38,8 +38,8 @@ def new_host(pacer: str) -> Iterator[Host]:
 
 
 def notifications(flows: int, feedback: int, times: int = 1) -> bytes:
-    """For `load`: so many about each flow in turn."""
-    first = cut(udp(to_port=FIRST_PORT), feedback)
+    """Builds the input of `load`, which has `times` notifications about each flow in turn."""
+    first = notification_about(udp(to_port=FIRST_PORT), feedback)
     ports = (struct.pack("!H", FIRST_PORT + flow) for flow in range(flows))
     return b"".join(
         (struct.pack("!H", len(first)) + first[:62] + p + first[64:]) * times for p in ports
@@ -57,10 +57,10 @@ def load(host: Host, frames: bytes, *arguments: object) -> str:
 def latency(pacer: str) -> None:
     flows, cuts = 500, 10
     with new_host(pacer) as host:
-        host.start(frozen())
-        host.run(LOAD, "echo", f"{OWN[4]}:7").printed("ready")
+        host.start(no_recovery())
+        host.run(LOAD, "echo", f"{OWN[4]}:7").await_output("ready")
         tracer = host.run(QUENCH, "agent", "trace", "--json-lines", "--count", flows * cuts)
-        tracer.printed("^Tracing")
+        tracer.await_output("^Tracing")
         lines = load(host, notifications(flows, 8, cuts), "probe", "far", f"{OWN[4]}:7")
         tracer.child.wait(10)
         events = [json.loads(line) for line in tracer.log.read_text().splitlines()[1:]]
@@ -82,17 +82,17 @@ def throughput(pacer: str, rounds: int = 25) -> None:
         return float(json.loads(result.stdout)["end"]["sum_received"]["bits_per_second"])
 
     with new_host(pacer) as host:
-        host.controller(frozen())
+        host.controller(no_recovery())
         with host.at_far_end():
-            host.run("iperf3", "--server", "--forceflush").printed("listening")
+            host.run("iperf3", "--server", "--forceflush").await_output("listening")
         for name, segments, size in [("64 KB GSO", 65535, "800M"), ("single frames", 1, "80M")]:
             run("ip", "link", "set", "nic", "gso_max_segs", segments)
             rates = []
             for _ in range(rounds):
                 before, agent = rate(size), host.agent()
-                agent.printed("revision 1 is in force")
+                agent.await_output("revision 1 is in force")
                 idle = rate(size)
-                host.notify(cut())
+                host.notify(notification_about())
                 beside = rate(size)
                 agent.child.terminate()
                 agent.child.wait()
@@ -105,7 +105,7 @@ def throughput(pacer: str, rounds: int = 25) -> None:
 
 
 def busy(pacer: str, flows: int, seconds: int = 10) -> float:
-    """Gives the CPU time for each event."""
+    """Keeps that many limiters busy, and returns the agent's CPU time for each event."""
     with new_host(pacer) as host:
         process = Path(f"/proc/{host.start(BUSY, rate='10 Gb/s').child.pid}")
 
@@ -132,12 +132,13 @@ def busy(pacer: str, flows: int, seconds: int = 10) -> float:
         took, cpu, *events = (b - a for a, b in zip(before, counts(), strict=True))
         sending = sum(limiter["sent_bytes"] > 0 for limiter in host.status()["limiters"])
         peak = int((process / "status").read_text().split("VmHWM:")[1].split()[0]) * 1024
-        notes = [one.read_text() for one in process.glob("fdinfo/*") if one.exists()]
-        maps = dict(re.findall(r"memlock:\s*(\d+)\nmap_id:\s*(\d+)", "".join(notes)))
-    heard, timers, cycles = (round(count / took) for count in events)
+        fd_infos = [one.read_text() for one in process.glob("fdinfo/*") if one.exists()]
+        maps = dict(re.findall(r"memlock:\s*(\d+)\nmap_id:\s*(\d+)", "".join(fd_infos)))
+    received, timers, cycles = (round(count / took) for count in events)
     print(
-        f"{sending:6} limiters that send: each second {heard} notifications, {timers} timers and "
-        f"{cycles} byte cycles; {cpu / took:.2f} cores, {cpu / sum(events) * 1e6:.1f} us an event, "
+        f"{sending:6} limiters that send: each second {received} notifications, {timers} timers "
+        f"and {cycles} byte cycles; {cpu / took:.2f} cores, "
+        f"{cpu / sum(events) * 1e6:.1f} us an event, "
         f"{peak / 1e6:.0f} MB and {sum(map(int, maps)) / 1e6:.0f} MB of maps"
     )
     return cpu / sum(events)

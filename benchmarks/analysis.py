@@ -24,8 +24,8 @@ from scipy.linalg import eigvals, solve
 CYCLE = Path(__file__).resolve().parent.parent / "target" / "release" / "examples" / "cycle"
 CAPACITY, RTT, K, G = 10e9 / 12e3, 100e-6, 65, 1 / 16
 IN_FLIGHT = CAPACITY * RTT + K
-NUDGE = 1e-5
-TARGET = 20
+DIFFERENCE_STEP = 1e-5
+MIN_SPEEDUP = 20
 
 Vector = list[float]
 
@@ -38,7 +38,7 @@ class Model:
     method: str
     tolerance: float
 
-    def stretch(
+    def integrate(
         self, state: Vector, marked: int, until: int | None
     ) -> tuple[float, Vector, Vector]:
         """Runs for one lag, or until the queue passes K in the direction given.
@@ -63,11 +63,11 @@ class Model:
         run = solve_ivp(slope, span, state, self.method, events=events, **accuracy)
         return run.t[-1], list(run.y[:, -1]), [x[2] for x in run.y_events[0]]
 
-    def lap(self, point: Vector) -> tuple[Vector, Vector]:
-        """From one fall through K to the next: where it ends, and the figures."""
+    def return_map(self, point: Vector) -> tuple[Vector, Vector]:
+        """Follows one cycle, between two falls through K. Returns its end point and its figures."""
         state, period, turns = [self.window - math.exp(point[0]), math.exp(point[1]), 0, 0], 0.0, []
         for marked, until in ((1, None), (0, 1), (0, None), (1, -1)):
-            time, state, more = self.stretch(state, marked, until)
+            time, state, more = self.integrate(state, marked, until)
             period += time
             turns += more
         queue = [K + IN_FLIGHT * value for value in (min(turns), max(turns), state[3] / period)]
@@ -75,15 +75,17 @@ class Model:
         return end, [*queue, period * IN_FLIGHT / CAPACITY]
 
     def cycle(self) -> Vector:
-        """The queue's least, greatest and mean in packets, and the period in seconds."""
-        point, _ = self.lap([math.log(0.5 - 1 / self.window), math.log(2 / self.window) / 2])
+        """Returns the least, greatest and mean queue in packets, and the period in seconds."""
+        point, _ = self.return_map([math.log(0.5 - 1 / self.window), math.log(2 / self.window) / 2])
         for _round in range(20):
-            end, figures = self.lap(point)
-            nudged = [
-                self.lap([point[0] - NUDGE, point[1]]),
-                self.lap([point[0], point[1] - NUDGE]),
+            end, figures = self.return_map(point)
+            shifted = [
+                self.return_map([point[0] - DIFFERENCE_STEP, point[1]]),
+                self.return_map([point[0], point[1] - DIFFERENCE_STEP]),
             ]
-            jacobian = [[(end[row] - near[row]) / NUDGE for near, _ in nudged] for row in (0, 1)]
+            jacobian = [
+                [(end[row] - near[row]) / DIFFERENCE_STEP for near, _ in shifted] for row in (0, 1)
+            ]
             if math.dist(end, point) < max(1e-7, self.tolerance):
                 assert max(abs(eigvals(jacobian))) < 1
                 return figures
@@ -103,14 +105,14 @@ def compare(flows: int) -> float:
     exact = Model(window, "DOP853", 1e-12).cycle()
     ours: dict[str, Any] = json.loads(subprocess.check_output([CYCLE, str(flows)]))
     allowed = error(ours["figures"], exact)
-    rivals = []
+    candidates = []
     for method in ("RK45", "DOP853", "LSODA"):
         models = (Model(window, method, 10 ** (-half / 2)) for half in range(8, 25))
         model = next(model for model in models if error(model.cycle(), exact) <= allowed)
-        rivals.append(
+        candidates.append(
             (median(timeit.repeat(model.cycle, timer=process_time, number=1, repeat=7)), model)
         )
-    seconds, model = min(rivals, key=lambda rival: rival[0])
+    seconds, model = min(candidates, key=lambda candidate: candidate[0])
     ratio: float = seconds / ours["steady_s"]
     print(
         f"{flows} flows, error {allowed:.0e}: Quench {ours['steady_s'] * 1e3:.2f} ms, "
@@ -121,5 +123,5 @@ def compare(flows: int) -> float:
 
 
 if __name__ == "__main__":
-    if min(compare(flows) for flows in (2, 10, 40)) < TARGET:
-        sys.exit(f"under the target of {TARGET} times")
+    if min(compare(flows) for flows in (2, 10, 40)) < MIN_SPEEDUP:
+        sys.exit(f"under the target of {MIN_SPEEDUP} times")

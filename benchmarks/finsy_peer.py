@@ -22,7 +22,7 @@ async def set_k(switch: fy.Switch, ports: list[dict[str, Any]], k: int) -> None:
 
 
 def protection(port: int, k: int) -> Any:
-    """The limits for unresponsive traffic follow K."""
+    """Builds a port's entry of `quench_groups`, whose limits for unresponsive traffic follow K."""
     group = {"port": port, "salt": port, "group": 0, "marks": 1, "notifies": 0, "offset": 0}
     meters = {"window": 10, "per_frame": 0, "per_byte": 1 << 18}
     limits = {"own_limit": k, "others_limit": k, "least_waiting": k // 4, "most_depth": 4 * k}

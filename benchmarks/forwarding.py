@@ -10,13 +10,13 @@ from pathlib import Path
 from rounds import interleaved, show
 
 from harness import BMV2, Process, peers, quench, run, wait_for
-from harness.lab import LOOPS, Lab, measure, misses, scenario
+from harness.lab import LOOPS, Lab, measure, missed_targets, scenario
 
 MEGABITS = [100, 150, 200, 250, 300, 400, 500, 750, 1000, 1250, 1500, 2000]
 IPERF = ["iperf3", "--client", "10.0.0.2", "--time", "2", "--json", "--congestion", "cubic"]
 SERVER = ["iperf3", "--server", "--forceflush"]
 
-# The profile of a loop at a rate in Mb/s.
+# A scaling returns the profile of a closed loop for a rate in Mb/s.
 Scaling = Callable[[str, int], str]
 
 
@@ -32,13 +32,13 @@ def through_switch(folder: Path, target: str) -> float:
 
 
 def through_bridge(folder: Path) -> float:
-    """Between two namespaces, over veths that are set up as the lab's are."""
+    """Measures a Linux bridge between two namespaces, over veths that are set up as the lab's."""
     hosts = [Process(folder / f"h{n}.log", "unshare", "--net", *SERVER) for n in (1, 2)]
     inside = [["nsenter", "--net", "--target", host.child.pid] for host in hosts]
     offloads = [word for name in ("tso", "gso", "gro", "sg", "tx", "rx") for word in (name, "off")]
     run("ip", "link", "add", "name", "br0", "up", "type", "bridge")
     for n, (host, enter) in enumerate(zip(hosts, inside, strict=True), start=1):
-        host.printed("listening")
+        host.await_output("listening")
         peer = ["type", "veth", "peer", "eth0", "netns", host.child.pid]
         run("ip", "link", "add", f"port{n}", "up", "master", "br0", *peer)
         run("ethtool", "-K", f"port{n}", *offloads)
@@ -54,7 +54,7 @@ def through_bridge(folder: Path) -> float:
 
 
 def with_defaults(loop: str, rate: int) -> str:
-    """The demo's profile, with K or Qeq scaled by the rate."""
+    """Returns the demo's profile, with K or Qeq scaled by the rate."""
     profile: str = LOOPS[loop][0]
     for size in (20, 22):
         profile = profile.replace(f" {size} pkt", f" {size * rate // 100} pkt")
@@ -62,7 +62,7 @@ def with_defaults(loop: str, rate: int) -> str:
 
 
 def with_constants(_loop: str, rate: int) -> str:
-    """QCN's constants scale too, so a second has as many samples and cycles as in the demo."""
+    """Scales QCN's constants too, so that a second has as many samples and cycles as the demo's."""
     point = f"qeq: {22 * rate // 100} pkt, base: {300 / rate:.3f}%"
     cycles = f"gd: 1/128, byte_cycle: {250 * rate} B, timer: 28 ms"
     steps = f"increase: {800 * rate} b/s, hyper_increase: {1600 * rate} b/s"
@@ -70,14 +70,16 @@ def with_constants(_loop: str, rate: int) -> str:
 
 
 def misses_at(folder: Path, target: str, loop: str, scaled: Scaling, rate: int) -> bool:
-    """The demo at another rate, with the buffer scaled too. A live run has two tries."""
+    """Whether the demo misses a target at this rate, with a scaled buffer. A lab gets two tries."""
     profile, kind = scaled(loop, rate), LOOPS[loop][1]
     topology = f"{{kind: star, senders: 4, rate: {rate} Mb/s, rtt: 2 ms, buffer: {2 * rate} pkt}}"
     path = scenario(folder, profile, kind, seconds=(12, 6), topology=topology)
     if target == "simulator":
-        return bool(misses(loop, json.loads(quench("sim", path, "--json").stdout), rate / 100))
+        return bool(
+            missed_targets(loop, json.loads(quench("sim", path, "--json").stdout), rate / 100)
+        )
     for _ in range(2):
-        if not (missed := misses(loop, measure(path, target), rate / 100)):
+        if not (missed := missed_targets(loop, measure(path, target), rate / 100)):
             return False
     print(f"  {loop} on {target} misses at {rate} Mb/s: {', '.join(missed)}", flush=True)
     return True
@@ -90,13 +92,13 @@ def targets() -> list[str]:
 
 
 def unshaped(folder: Path) -> None:
-    works = {target: partial(through_switch, folder, target) for target in targets()}
-    works["Linux bridge"] = partial(through_bridge, folder)
-    show("One TCP flow, in frames of the MTU", "Mb/s", interleaved(works))
+    measurements = {target: partial(through_switch, folder, target) for target in targets()}
+    measurements["Linux bridge"] = partial(through_bridge, folder)
+    show("One TCP flow, in frames of the MTU", "Mb/s", interleaved(measurements))
 
 
 def closed_loop(folder: Path, loop: str, scaled: Scaling) -> None:
-    """Bisects among the rates at which the policy itself holds, with no limit from a CPU."""
+    """Finds each switch's highest rate, among those at which the simulator meets the targets."""
     title = f"{loop} {scaled.__name__.replace('_', ' ')}"
     rates = [rate for rate in MEGABITS if not misses_at(folder, "simulator", loop, scaled, rate)]
     print(f"{title} holds its targets in the simulator at these Mb/s: {rates}", flush=True)

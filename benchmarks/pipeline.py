@@ -12,26 +12,26 @@ from scapy.utils import checksum
 from harness import QUENCH, peers, run
 from harness.programs import Entry, Program
 
-OWN = Path(QUENCH).with_name("examples") / "pipeline"
+EMBEDDED = Path(QUENCH).with_name("examples") / "pipeline"
 FRAMES, FRAME_BYTES, SECONDS = 4096, 128, 0.3
 NOT_ECT, ECT = 0, 2
 ROUTER_MAC, PORTS = 6 << 40, range(2, 8)
-# The program, its entries, and the stations and the addresses that frames go to.
-Work = tuple[str, list[Any], list[int], list[int]]
+# A workload is a program, its entries, and the MAC and IP addresses that frames go to.
+Workload = tuple[str, list[Any], list[int], list[int]]
 
 
-def frame(chance: random.Random, station: int, address: int, ecn: int) -> bytes:
+def frame(rng: random.Random, station: int, address: int, ecn: int) -> bytes:
     start = struct.pack("!BBHIBB", 0x45, ecn, FRAME_BYTES - 14, 0, 64, 6)
-    ends = struct.pack("!II", 10 << 24 | chance.getrandbits(16), address)
-    ports = struct.pack("!HH", chance.getrandbits(16), chance.randrange(1024))
-    link = station.to_bytes(6) + (2 << 40 | chance.getrandbits(8)).to_bytes(6) + b"\x08\x00"
+    ends = struct.pack("!II", 10 << 24 | rng.getrandbits(16), address)
+    ports = struct.pack("!HH", rng.getrandbits(16), rng.randrange(1024))
+    link = station.to_bytes(6) + (2 << 40 | rng.getrandbits(8)).to_bytes(6) + b"\x08\x00"
     return bytes(link + start + checksum(start + ends).to_bytes(2) + ends + ports).ljust(
         FRAME_BYTES, b"\0"
     )
 
 
 def congestion() -> list[Any]:
-    """Each port marks above 20 packets, and samples 1%. It protects ECN-capable traffic."""
+    """Returns entries with which each port marks above 20 packets, samples 1%, and protects."""
     point = [0, 22, 1, 2**31 // 100, 0, 0, 1, 110, -(-(63 << 56) // 110), 1500]
     marks = [Entry("quench_ecn", [port, 0], "quench_mark", [20, 20, 0, 0]) for port in PORTS]
     points = [Entry("quench_qcn", [port, 0], "quench_sample", point) for port in PORTS]
@@ -46,22 +46,20 @@ def group(port: int) -> Any:
     )
 
 
-def prefixes(chance: random.Random, count: int) -> list[tuple[int, int]]:
-    """Of three lengths, and with no overlap."""
-    starts = chance.sample(range(1 << 20), count)
+def prefixes(rng: random.Random, count: int) -> list[tuple[int, int]]:
+    """Returns random prefixes of three lengths that do not overlap."""
+    starts = rng.sample(range(1 << 20), count)
     return [(start << 12, (20, 24, 32)[at % 3]) for at, start in enumerate(starts)]
 
 
-def bridged(chance: random.Random, count: int = 100) -> Work:
-    stations = [2 << 40 | low for low in chance.sample(range(1 << 32), count)]
-    entries = [
-        Entry("quench_l2", [one], "quench_forward", [chance.choice(PORTS)]) for one in stations
-    ]
+def bridged(rng: random.Random, count: int = 100) -> Workload:
+    stations = [2 << 40 | low for low in rng.sample(range(1 << 32), count)]
+    entries = [Entry("quench_l2", [one], "quench_forward", [rng.choice(PORTS)]) for one in stations]
     return "quench", entries + congestion(), stations, [1]
 
 
-def routed(chance: random.Random, count: int = 100) -> Work:
-    routes = prefixes(chance, count)
+def routed(rng: random.Random, count: int = 100) -> Workload:
+    routes = prefixes(rng, count)
     entries = [Entry("quench_l2", [ROUTER_MAC], "quench_route", [0x9E3779B1]), *congestion()]
     entries += [Entry("quench_ipv4", [one], "quench_spread", [1, len(PORTS)]) for one in routes]
     entries += [
@@ -71,37 +69,37 @@ def routed(chance: random.Random, count: int = 100) -> Work:
     return "quench", entries, [ROUTER_MAC], [address for address, _ in routes]
 
 
-def router(chance: random.Random) -> Work:
-    routes = prefixes(chance, 1000)
-    entries = [Entry("routes", [one], "via", [chance.randrange(64)]) for one in routes]
-    entries += [Entry("hops", [hop], "forward", [chance.choice(PORTS), hop]) for hop in range(64)]
+def router(rng: random.Random) -> Workload:
+    routes = prefixes(rng, 1000)
+    entries = [Entry("routes", [one], "via", [rng.randrange(64)]) for one in routes]
+    entries += [Entry("hops", [hop], "forward", [rng.choice(PORTS), hop]) for hop in range(64)]
     return "router", entries, [ROUTER_MAC], [address for address, _ in routes]
 
 
-def acl(chance: random.Random) -> Work:
-    """200 rules with 8 different masks, and 16 classes."""
-    addresses, entries = [chance.getrandbits(32) for _ in range(200)], []
+def acl(rng: random.Random) -> Workload:
+    """Returns a workload of 200 rules with 8 different masks, and 16 classes."""
+    addresses, entries = [rng.getrandbits(32) for _ in range(200)], []
     for rank, address in enumerate(addresses, start=1):
-        near, far = chance.choice([0, 0xFFFF0000]), chance.choice([0xFFFFFF00, 0xFFFFFFFF])
-        key = [(10 << 24 & near, near), (address & far, far), chance.choice([(0, 0), (6, 0xFF)])]
-        key.append(chance.choice([(0, 0xFFFF), (0, 511)]))
-        action = ("permit", [chance.choice(PORTS)]) if rank % 10 else ("deny", [])
+        near, far = rng.choice([0, 0xFFFF0000]), rng.choice([0xFFFFFF00, 0xFFFFFFFF])
+        key = [(10 << 24 & near, near), (address & far, far), rng.choice([(0, 0), (6, 0xFF)])]
+        key.append(rng.choice([(0, 0xFFFF), (0, 511)]))
+        action = ("permit", [rng.choice(PORTS)]) if rank % 10 else ("deny", [])
         entries.append(Entry("rules", key, *action, rank))
     entries += [Entry("classes", [(at, 0xF), (0, 0)], "remark", [at], at + 1) for at in range(16)]
     return "acl", entries, [ROUTER_MAC], addresses
 
 
-def sketch(chance: random.Random) -> Work:
-    entries = [Entry("buckets", [at], "forward", [chance.choice(PORTS)]) for at in range(16)]
-    return "sketch", entries, [ROUTER_MAC], [chance.getrandbits(32) for _ in range(200)]
+def sketch(rng: random.Random) -> Workload:
+    entries = [Entry("buckets", [at], "forward", [rng.choice(PORTS)]) for at in range(16)]
+    return "sketch", entries, [ROUTER_MAC], [rng.getrandbits(32) for _ in range(200)]
 
 
-def written(work: Work, script: Path, ecn: tuple[int, ...] = (ECT,)) -> list[Path]:
-    """The paths of its program and its script. The frames take the `ecn` values in turn."""
-    (name, entries, stations, addresses), chance = work, random.Random(2)
+def write_script(work: Workload, script: Path, ecn: tuple[int, ...] = (ECT,)) -> list[Path]:
+    """Writes an STF script whose frames cycle through `ecn`. Returns the program and script."""
+    (name, entries, stations, addresses), rng = work, random.Random(2)
     program = Program(name)
     frames = [
-        frame(chance, chance.choice(stations), chance.choice(addresses), ecn[at % len(ecn)])
+        frame(rng, rng.choice(stations), rng.choice(addresses), ecn[at % len(ecn)])
         for at in range(FRAMES)
     ]
     lines = [*map(program.line, entries), *(f"packet 1 {one.hex()}" for one in frames)]
@@ -110,10 +108,10 @@ def written(work: Work, script: Path, ecn: tuple[int, ...] = (ECT,)) -> list[Pat
 
 
 def compare(title: str, commands: dict[str, list[Any]], is_same_work: bool) -> None:
-    works = {name: partial(run, *command, SECONDS) for name, command in commands.items()}
+    measurements = {name: partial(run, *command, SECONDS) for name, command in commands.items()}
     printed = {
         name: [done.stdout.splitlines() for done in runs]
-        for name, runs in interleaved(works).items()
+        for name, runs in interleaved(measurements).items()
     }
     sent = {tuple(lines[:-1]) for runs in printed.values() for lines in runs}
     assert len(sent) == (1 if is_same_work else len(commands)), "the packets differ"
@@ -130,16 +128,19 @@ def main(folder: Path) -> None:
         print(peers.MISSING["bmv2"])
     for make in (bridged, routed, router, acl, sketch):
         work = make(random.Random(1))
-        paths = written(work, folder / "script.stf")
-        commands = {"embedded": [OWN, *paths]} | ({"bmv2": [bmv2, *paths]} if bmv2 else {})
-        commands |= {"by hand": [OWN, "by-hand", paths[1]]} if make is bridged else {}
+        paths = write_script(work, folder / "script.stf")
+        commands = {"embedded": [EMBEDDED, *paths]} | ({"bmv2": [bmv2, *paths]} if bmv2 else {})
+        commands |= {"by hand": [EMBEDDED, "by-hand", paths[1]]} if make is bridged else {}
         compare(f"{work[0]}.p4 ({make.__name__})", commands, is_same_work=True)
-    paths = written(bridged(random.Random(1)), folder / "script.stf", (ECT, NOT_ECT))
-    commands = {"embedded": [OWN, *paths]} | ({"bmv2": [bmv2, *paths]} if bmv2 else {})
+    paths = write_script(bridged(random.Random(1)), folder / "script.stf", (ECT, NOT_ECT))
+    commands = {"embedded": [EMBEDDED, *paths]} | ({"bmv2": [bmv2, *paths]} if bmv2 else {})
     compare("quench.p4 (bridged, half of it not ECN-capable)", commands, is_same_work=True)
     for title, sized in (("Exact entries", bridged), ("Prefixes", routed)):
         commands = {
-            f"{count:,}": [OWN, *written(sized(random.Random(1), count), folder / f"{count}.stf")]
+            f"{count:,}": [
+                EMBEDDED,
+                *write_script(sized(random.Random(1), count), folder / f"{count}.stf"),
+            ]
             for count in (10, 1000, 100_000)
         }
         compare(title, commands, is_same_work=False)

@@ -13,8 +13,8 @@ from pathlib import Path
 
 QUENCH = Path(__file__).resolve().parent.parent / "target" / "release" / "quench"
 PORTS = 64
-# A thousand times the ports may cost this part of what analyzing each of them would.
-TARGET = 0.01
+# Checking a thousand times the ports may cost this share of what analyzing each would cost.
+MAX_COST_SHARE = 0.01
 
 
 def write_fabric(path: Path, switches: int, settings: int) -> None:
@@ -28,7 +28,7 @@ def write_fabric(path: Path, switches: int, settings: int) -> None:
 
 
 def seconds(folder: Path, sender: str) -> float:
-    """The least of nine runs."""
+    """Returns the CPU time of the fastest of nine checks."""
     profile = f"{{ecn: {{k: 200 pkt}}, {sender}}}"
     policy = folder / "policy.yaml"
     policy.write_text(f"{{version: 1, profiles: {{p: {profile}}}, apply: [{{profile: p}}]}}")
@@ -60,5 +60,5 @@ if __name__ == "__main__":
         }
     ratio = cost[1000, PORTS] / cost[1, PORTS]
     print(f"A thousand times the ports cost the models {ratio:.2f} times as much.")
-    if ratio > 1000 * TARGET:
+    if ratio > 1000 * MAX_COST_SHARE:
         sys.exit("the cost follows the ports")

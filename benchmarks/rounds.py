@@ -1,4 +1,4 @@
-"""Measures several things in turn, and compares them."""
+"""Measures several things in result, and compares them."""
 
 import statistics
 from collections.abc import Callable, Mapping
@@ -8,20 +8,21 @@ ROUNDS = 5
 T = TypeVar("T")
 
 
-def interleaved(works: Mapping[str, Callable[[], T]], rounds: int = ROUNDS) -> dict[str, list[T]]:
-    turns = [{name: work() for name, work in works.items()} for _ in range(rounds)]
-    return {name: [turn[name] for turn in turns] for name in works}
+def interleaved(
+    measurements: Mapping[str, Callable[[], T]], rounds: int = ROUNDS
+) -> dict[str, list[T]]:
+    """Takes the measurements in turn, so that a change in the machine's speed affects all alike."""
+    results = [{name: measure() for name, measure in measurements.items()} for _ in range(rounds)]
+    return {name: [result[name] for result in results] for name in measurements}
 
 
 def spread(values: list[float]) -> str:
-    middle, least, most = (
-        f"{float(f'{of(values):.3g}'):g}" for of in (statistics.median, min, max)
-    )
-    return f"{middle} ({least} to {most})"
+    middle, low, high = (f"{float(f'{of(values):.3g}'):g}" for of in (statistics.median, min, max))
+    return f"{middle} ({low} to {high})"
 
 
 def show(title: str, unit: str, figures: Mapping[str, list[float]]) -> None:
-    """Each ratio is to the first figure of its own round."""
+    """Prints each measurement's spread, and its ratio to the first one of the same round."""
     print(f"\n{title}, in {unit}")
     first = next(iter(figures.values()))
     for name, values in figures.items():

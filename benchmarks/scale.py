@@ -18,20 +18,20 @@ from typing import Any
 
 from harness import QUENCH, ROOT, fetch, isolate, run, wait_for
 from harness.api import channel, generated
-from harness.fleet import Fleet, marking
+from harness.fleet import Fleet, ecn_policy
 from harness.lab import policy
 from harness.p4runtime import thresholds
 
 PORTS, HOSTS_PER_SWITCH, CHANGES = 64, 10, 5
 AGENTS = Path(QUENCH).with_name("examples") / "agents"
 PEER = [ROOT / ".venv/finsy/bin/python", ROOT / "benchmarks/finsy_peer.py"]
-# This reaches every host too, with a sender and a reaction.
+# This policy has a sender and a reaction, so a change to it reaches every host too.
 FULL = policy("ecn: {k: SIZE}, qcn: {qeq: SIZE}, sender: dctcp")
 
 
 @dataclass
 class Cost:
-    """Seconds for one change, as medians."""
+    """The CPU time and the elapsed time of one change, in seconds."""
 
     cpu: float
     wall: float
@@ -51,7 +51,7 @@ def peak_mib(daemon: Any) -> float:
 def write_fabric(fleet: Any, size: int) -> None:
     switches = []
     hosts: list[dict[str, object]] = []
-    for described in fleet.described[:size]:
+    for described in fleet.switch_entries[:size]:
         ports = [{"id": n + 1, "rate": "100 Gb/s", "buffer": "200 pkt"} for n in range(PORTS)]
         for port in ports[:HOSTS_PER_SWITCH]:
             port["peer"] = f"h{len(hosts) + 1}"
@@ -62,7 +62,10 @@ def write_fabric(fleet: Any, size: int) -> None:
 
 
 def changes(controller: Any, policies: list[str], absent: int) -> Cost:
-    """The first policy inserts the entries, and is not counted."""
+    """Applies each policy, and returns the median cost.
+
+    The first policy inserts the entries, and is not counted. `absent` devices never confirm.
+    """
     v1, cpu, wall = generated(), [], []
     with channel(controller.address) as link:
         for text in policies:
@@ -88,21 +91,21 @@ def await_all(controller: Any, absent: int) -> None:
         time.sleep(1)
         return sum(not device["revision"] for device in controller.devices().values()) == absent
 
-    wait_for(settled, "the devices", patience=900)
+    wait_for(settled, "the devices", timeout=900)
 
 
 def against_finsy(fleet: Any, size: int) -> None:
     controller = start(fleet, size)
-    sample = fleet.described[:: max(size // 20, 1)]
+    sample = fleet.switch_entries[:: max(size // 20, 1)]
     values = range(10, 11 + CHANGES)
-    ours = changes(controller, [marking(k) for k in values], size * HOSTS_PER_SWITCH)
+    ours = changes(controller, [ecn_policy(k) for k in values], size * HOSTS_PER_SWITCH)
     controller.stop()
     assert all(thresholds(switch["address"]) == {values[-1]} for switch in sample)
     values = range(30, 31 + CHANGES)
     # The harness's setting would deny finsy the fast protobuf.
     plain = {name: value for name, value in os.environ.items() if "PROTOCOL_BUFFERS" not in name}
-    said = run(*PEER, fleet.fabric, *values, env=plain)
-    theirs = statistics.median(float(line) for line in said.stdout.split()[1:])
+    output = run(*PEER, fleet.fabric, *values, env=plain)
+    theirs = statistics.median(float(line) for line in output.stdout.split()[1:])
     assert all(thresholds(switch["address"]) == {values[-1]} for switch in sample)
     print(
         f"One change to {size} switches: Quench {ours.cpu:.2f} s of CPU ({ours.wall:.2f} s in all),"
@@ -118,7 +121,7 @@ def with_agents(fleet: Any, size: int) -> list[float]:
         controller, [FULL.replace("SIZE", f"{k} pkt") for k in range(10, 11 + CHANGES)], 0
     )
     began = time.monotonic()
-    page = fetch(f"http://{controller.pages}/metrics", patience=600)
+    page = fetch(f"http://{controller.metrics_address}/metrics", timeout=600)
     scrape, before = time.monotonic() - began, cpu_seconds(controller)
     time.sleep(30)
     idle, memory = (cpu_seconds(controller) - before) / 30, peak_mib(controller)
@@ -137,8 +140,8 @@ def main() -> None:
     parser.add_argument("--switches", type=int, default=1000)
     size = parser.parse_args().switches
     isolate()
-    most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
-    resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+    hard_limit = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    resource.setrlimit(resource.RLIMIT_NOFILE, (hard_limit, hard_limit))
     with tempfile.TemporaryDirectory() as folder, Fleet(Path(folder)) as fleet:
         for _ in range(size):
             fleet.add_switch()

@@ -46,14 +46,14 @@ def beside_peers(folder: Path) -> None:
 
 
 def growth() -> None:
-    """Fat trees at half load, with about the same number of frames."""
-    works = {}
+    """Measures fat trees of three sizes at half load, each with about as many frames."""
+    measurements = {}
     for k, duration in ((4, 8000), (8, 1000), (18, 100)):
         edits = ["--set", f"topology.k={k}", "--set", f"duration={duration}us", "--json"]
-        works[f"{k**3 // 4:,} hosts"] = partial(
+        measurements[f"{k**3 // 4:,} hosts"] = partial(
             timed, [QUENCH, "sim", ROOT / "examples/fat-tree.yaml", *edits]
         )
-    runs = interleaved(works, rounds=3)
+    runs = interleaved(measurements, rounds=3)
     costs = {
         name: [1e9 * one.seconds / one.result["frames"]["sent"] for one in each]
         for name, each in runs.items()

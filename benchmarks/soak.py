@@ -19,18 +19,18 @@ import grpc
 
 from harness import BMV2, isolate, wait_for
 from harness.api import channel, generated
-from harness.etcd import Etcd, Link, await_leader
-from harness.fleet import Fleet, marking
+from harness.etcd import Etcd, TcpProxy, await_leader
+from harness.fleet import Fleet, ecn_policy
 
 SWITCHES = 3
 
 
-def apply(address: str, k: int, patience: float = 20) -> int | None:
-    """The revision, if the controller acknowledged one."""
+def apply(address: str, k: int, timeout: float = 20) -> int | None:
+    """Applies a policy, and returns its revision if the controller acknowledged one."""
     v1 = generated()
     with channel(address) as link, contextlib.suppress(grpc.RpcError):
-        request = v1.ApplyPolicyRequest(text=marking(k), message=str(k))
-        return int(v1.ControllerStub(link).ApplyPolicy(request, timeout=patience).revision)
+        request = v1.ApplyPolicyRequest(text=ecn_policy(k), message=str(k))
+        return int(v1.ControllerStub(link).ApplyPolicy(request, timeout=timeout).revision)
     return None
 
 
@@ -42,13 +42,13 @@ def audit(fleet: Any, controller: Any, acknowledged: dict[int, int]) -> int:
     messages = {record["revision"]: record["message"] for record in history}
     assert all(messages[revision] == str(k) for revision, k in acknowledged.items())
     k = int(messages[newest])
-    assert controller.ask("policy", "get").stdout == marking(k)
+    assert controller.cli("policy", "get").stdout == ecn_policy(k)
     controller.await_switches(*[newest] * SWITCHES)
     wait_for(lambda: fleet.thresholds() == [{k}] * SWITCHES, "the switches' own tables")
     return k
 
 
-def kills(fleet: Any, count: int, dice: random.Random) -> None:
+def kills(fleet: Any, count: int, rng: random.Random) -> None:
     controller = fleet.start(SWITCHES)
     began = time.monotonic()
     acknowledged = {apply(controller.address, k) or 0: k for k in range(190, 195)}
@@ -58,7 +58,7 @@ def kills(fleet: Any, count: int, dice: random.Random) -> None:
         for turn in range(count):
             k = turn % 190
             call = pool.submit(apply, controller.address, k)
-            time.sleep(dice.uniform(0, span))
+            time.sleep(rng.uniform(0, span))
             controller.stop()
             revision = call.result()
             touched = any(k in held for held in fleet.thresholds())
@@ -74,11 +74,11 @@ def kills(fleet: Any, count: int, dice: random.Random) -> None:
     print(f"{count} kills, no revision lost or half stored: {dict(outcomes)}")
 
 
-def takeovers(fleet: Any, count: int, dice: random.Random) -> None:
+def takeovers(fleet: Any, count: int, rng: random.Random) -> None:
     for _ in range(SWITCHES):
         fleet.add_switch()
     etcd = Etcd(fleet, 3)
-    links = [Link(address) for address in etcd.addresses]
+    links = [TcpProxy(address) for address in etcd.addresses]
     controllers = [fleet.controller("--etcd", link.address, "--sweep", "1s") for link in links]
     acknowledged: dict[int, int] = {}
     for fault in ("killed", "paused", "cut off"):
@@ -87,21 +87,21 @@ def takeovers(fleet: Any, count: int, dice: random.Random) -> None:
             old = await_leader(controllers)
             others = [one for one in controllers if one is not old]
             acknowledged[apply(old.address, 2 * turn) or 0] = 2 * turn
-            time.sleep(dice.uniform(0, 0.5))
-            with contextlib.ExitStack() as trouble:
+            time.sleep(rng.uniform(0, 0.5))
+            with contextlib.ExitStack() as recovery:
                 began = time.monotonic()
                 if fault == "killed":
                     old.stop()
-                    trouble.callback(old.start)
+                    recovery.callback(old.start)
                 elif fault == "paused":
-                    trouble.enter_context(old.paused())
+                    recovery.enter_context(old.paused())
                 else:
-                    trouble.enter_context(links[controllers.index(old)].cut())
-                heir = await_leader(others)
-                acknowledged[apply(heir.address, 2 * turn + 1) or 0] = 2 * turn + 1
+                    recovery.enter_context(links[controllers.index(old)].cut())
+                successor = await_leader(others)
+                acknowledged[apply(successor.address, 2 * turn + 1) or 0] = 2 * turn + 1
                 seconds.append(time.monotonic() - began)
-            assert apply(old.address, 199, patience=2) is None, "the old leader took a revision"
-            assert audit(fleet, heir, acknowledged) == 2 * turn + 1
+            assert apply(old.address, 199, timeout=2) is None, "the old leader took a revision"
+            assert audit(fleet, successor, acknowledged) == 2 * turn + 1
         print(
             f"leader {fault} {count} times: the next had a revision on every switch after"
             f" {statistics.median(seconds):.2f} s (median), {max(seconds):.2f} s (worst)"

@@ -17,13 +17,13 @@ from scale import Cost, cpu_seconds
 from harness import isolate, wait_for
 from harness.etcd import Etcd
 from harness.fat_tree import fat_tree
-from harness.fleet import Fleet, marking
+from harness.fleet import Fleet, ecn_policy
 
 PODS = (26, 57)
 
 
 def cost_until(controller: Any, logged: str, since: Cost) -> Cost:
-    wait_for(lambda: logged in controller.log.read_text(), logged, patience=120)
+    wait_for(lambda: logged in controller.log.read_text(), logged, timeout=120)
     return Cost(cpu_seconds(controller) - since.cpu, time.monotonic() - since.wall)
 
 
@@ -32,9 +32,12 @@ def clocks(controller: Any) -> Cost:
 
 
 def measure(fleet: Any, pods: int) -> dict[str, Cost]:
-    """The reload takes one link away. The second controller has the file from before that."""
+    """Measures a start, a reload that removes one link, and a takeover.
+
+    The second controller has read the fabric file from before the reload.
+    """
     fleet.fabric.write_text(json.dumps(fabric := fat_tree(pods)))
-    (policy := fleet.folder / "policy.yaml").write_text(marking(65))
+    (policy := fleet.folder / "policy.yaml").write_text(ecn_policy(65))
     flags = ["--policy", policy, "--etcd", Etcd(fleet).addresses[0]]
     since = Cost(0, time.monotonic())
     costs = {"start": cost_until(first := fleet.controller(*flags), "leading", since)}

@@ -29,23 +29,23 @@ SAMPLES = [
 INCLUDE = ROOT / "p4" / "include"
 BPF = ROOT / "host-agent" / "bpf"
 
-# Each chip's architecture, and the bytes of its cell.
+# Each chip has its architecture, and the size of its buffer cell in bytes.
 CHIPS = {"tofino": ("tna", 80), "tofino2": ("t2na", 176)}
 
 
 def with_includes(sources: list[Path]) -> list[Path]:
-    """The sources, and every file of the project that they include."""
-    found, waiting = set(), list(sources)
-    while waiting:
-        if (path := waiting.pop().resolve()) not in found and path.exists():
+    """Returns the sources, and every file of the project that they include."""
+    found, pending = set(), list(sources)
+    while pending:
+        if (path := pending.pop().resolve()) not in found and path.exists():
             found.add(path)
             for mark, name in re.findall(r'^#include (["<])(.+)[">]', path.read_text(), re.M):
-                waiting.append((path.parent if mark == '"' else INCLUDE) / name)
+                pending.append((path.parent if mark == '"' else INCLUDE) / name)
     return sorted(found)
 
 
 def digest(sources: list[Path], folder: Path) -> str:
-    """Their hashes, as `sha256sum` prints them in `folder`."""
+    """Returns the hashes of the sources, as `sha256sum` prints them in `folder`."""
     return "".join(
         f"{hashlib.sha256(path.read_bytes()).hexdigest()}  {os.path.relpath(path, folder)}\n"
         for path in with_includes(sources)
@@ -53,7 +53,7 @@ def digest(sources: list[Path], folder: Path) -> str:
 
 
 def strip(node: object) -> object:
-    """Leaves out p4c's notes of paths and source fragments."""
+    """Removes p4c's paths and source fragments, so that the output is the same everywhere."""
     if isinstance(node, dict):
         return {k: strip(v) for k, v in node.items() if k not in ("source_info", "program")}
     if isinstance(node, list):
@@ -90,7 +90,7 @@ def compile_wrapper(scratch: Path) -> None:
 
 
 def compile_tofino(chip: str, scratch: Path) -> None:
-    """All of the compiler's output stays in target/, since a device config is made from it."""
+    """Compiles for one chip. The full output stays in target/, to make a device config from."""
     output, info = ROOT / "target" / chip, "quench.p4info.txtpb"
     shutil.rmtree(output, ignore_errors=True)
     output.mkdir(parents=True)
@@ -115,6 +115,7 @@ def compile_bpf(scratch: Path) -> None:
 
 
 def rewrite(folder: Path, sources: list[Path], build: Callable[[Path], None]) -> None:
+    """Replaces the output in `folder`, but only after `build` has succeeded."""
     with tempfile.TemporaryDirectory() as scratch:
         build(Path(scratch))
         folder.mkdir(exist_ok=True)

@@ -13,7 +13,7 @@ from typing import Any
 ROOT = Path(__file__).resolve().parent.parent
 PERMISSIVE = {"0BSD", "Apache-2.0", "BSD-2-Clause", "BSD-3-Clause", "BSL-1.0", "CC0-1.0", "ISC"}
 PERMISSIVE |= {"MIT", "MIT-0", "Unicode-3.0", "Unlicense", "Zlib"}
-# It binds only the crate's own files, which are used unchanged.
+# The MPL covers only the crate's own files, which are used unchanged.
 ALLOWED = PERMISSIVE | {"MPL-2.0"}
 INTRODUCTION = """Quench is under the Apache License 2.0: /usr/share/common-licenses/Apache-2.0.
 Its eBPF programs are under BSD-2-Clause or GPL-2.0-only.
@@ -22,7 +22,7 @@ It is built from the crates below, unchanged. The source of each is on crates.io
 
 
 def is_allowed(expression: str) -> bool:
-    """Of an SPDX expression, in which AND binds more tightly than OR."""
+    """Evaluates an SPDX expression, in which AND binds more tightly than OR."""
     while inner := re.search(r"\(([^()]*)\)", expression):
         expression = expression.replace(inner[0], "MIT" if is_allowed(inner[1]) else "refused")
     choices = (choice.split(" AND ") for choice in re.split(r" OR |/", expression))

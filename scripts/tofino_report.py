@@ -5,18 +5,18 @@ import re
 from pathlib import Path
 
 
-def share(what: str, used: int, present: int) -> str:
+def usage_line(what: str, used: int, present: int) -> str:
     return f"{what:<24}{used:>4} of {present:>4}  {used / present:>4.0%}\n"
 
 
 def stages(logs: Path, gress: str) -> int:
-    """The log has every attempt at a placement, and the last one stands."""
+    """Returns the stages used. The log has every attempt at a placement, and the last counts."""
     log = (logs / "table_summary.log").read_text()
     return int(re.findall(rf"stages for {gress} table allocation: (\d+)", log)[-1])
 
 
 def summary(output: Path) -> str:
-    """Of one pipe. `output` is the folder that the compiler wrote."""
+    """Summarizes the resources of one pipe. `output` is the folder that the compiler wrote."""
     logs = output / "pipe" / "logs"
     used = json.loads((logs / "metrics.json").read_text())
     chip = json.loads((logs / "resources.json").read_text())["resources"]
@@ -24,13 +24,15 @@ def summary(output: Path) -> str:
 
     text = f"One pipe of {used['target']}, by compiler {used['compiler_version']}\n\n"
     for gress in ("ingress", "egress"):
-        text += share(f"{gress.title()} stages", stages(logs, gress), depth)
+        text += usage_line(f"{gress.title()} stages", stages(logs, gress), depth)
     for what, key, grid in (("SRAM", "srams", "rams"), ("TCAM", "tcams", "tcams")):
         blocks = depth * stage[grid]["nRows"] * stage[grid]["nColumns"]
-        text += share(f"{what} blocks", used["mau"][key], blocks)
+        text += usage_line(f"{what} blocks", used["mau"][key], blocks)
     for kind, sizes in used["phv"].items():
         present = {size["width"]: size["units"] for size in chip["phv_containers"][kind]}
         for size in sizes:
             width = size["bit_width"]
-            text += share(f"PHV {kind}, {width} bits", size["containers_occupied"], present[width])
+            text += usage_line(
+                f"PHV {kind}, {width} bits", size["containers_occupied"], present[width]
+            )
     return text

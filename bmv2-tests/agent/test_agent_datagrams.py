@@ -10,10 +10,10 @@ from scapy.layers.inet6 import IPv6ExtHdrFragment, IPv6ExtHdrHopByHop, fragment6
 
 from harness import wait_for
 from harness.frames import frame, notification
-from harness.host import cut, frozen, ip, udp
+from harness.host import ip, no_recovery, notification_about, udp
 
 # The queue holds 25,000 B, which 100 kb/s send in 2 s.
-SLOW = frozen().replace("1 Mb/s", "100 kb/s")
+SLOW = no_recovery().replace("1 Mb/s", "100 kb/s")
 REFUSED = "quench_agent_refused_packets_total"
 UDP_SEGMENT = 103
 
@@ -24,7 +24,7 @@ def host(paced_host):
 
 
 def fragments(kind, number):
-    """The three of a datagram that is filled with its number."""
+    """Returns the three fragments of a datagram that is filled with its number."""
     payload = UDP(sport=5000, dport=5001) / bytes([number] * 4000)
     if kind == "ipv4":
         parts = (ip(id=number) / payload).fragment(1480)
@@ -47,7 +47,7 @@ def drained(host, tap):
 
 
 @pytest.mark.parametrize("kind", ["ipv4", "ipv6", "ipv6 with options"])
-def test_fragments_fare_alike_in_any_order(host, kind):
+def test_fragments_are_treated_alike_in_any_order(host, kind):
     datagrams = [fragments(kind, number) for number in range(1, 21)]
     host.start(SLOW)
     host.notify(*[notification(datagrams[0][0], 63, -5, 1)] * 11)
@@ -66,10 +66,10 @@ def test_fragments_fare_alike_in_any_order(host, kind):
 
 @pytest.mark.parametrize("kind", ["ipv4", "ipv6", "gso"])
 def test_all_that_an_overloaded_limiter_sends_is_of_use(host, kind):
-    host.start(frozen("per: destination").replace("1 Mb/s", "20 kb/s"))
+    host.start(no_recovery("per: destination").replace("1 Mb/s", "20 kb/s"))
     version = 6 if kind == "ipv6" else 4
     # 100 Mb/s * 0.75^16 = 1 Mb/s, and the queue holds 5,000 B.
-    host.notify(*[cut(udp(version=version))] * 16)
+    host.notify(*[notification_about(udp(version=version))] * 16)
     (sender, to), tap = host.sender(version=version), host.tap()
     if kind == "gso":
         sender.setsockopt(socket.IPPROTO_UDP, UDP_SEGMENT, 1400)

@@ -9,9 +9,18 @@ import time
 
 import pytest
 
-from harness import inside, quench, wait_for
+from harness import in_netns, quench, wait_for
 from harness.frames import frame, mac, notification, octets
-from harness.host import NOTIFICATIONS, OWN, PEER, commands, cut, datagram, frozen, udp
+from harness.host import (
+    NOTIFICATIONS,
+    OWN,
+    PEER,
+    commands,
+    datagram,
+    no_recovery,
+    notification_about,
+    udp,
+)
 
 POD, GUEST = "10.8.0.2", "10.9.0.130"
 SUBNETS = "10.8.0.0/24, 10.9.0.128/25"
@@ -20,7 +29,7 @@ HERE = "/proc/thread-self/ns/net"
 
 
 def build(host, layout):
-    """Gives the sender's namespace and the receiver's address."""
+    """Returns the sender's namespace and the receiver's address."""
     if layout in ("bridge", "guest"):
         host.bridge()
         return HERE if layout == "bridge" else host.guest(GUEST), PEER[4]
@@ -58,8 +67,8 @@ def slow_down(host, sampled, cuts):
 )
 def test_a_notification_slows_the_flow_wherever_on_the_host_it_began(host, layout, interface):
     namespace, receiver = build(host, layout)
-    host.start(frozen(), interface=interface, subnets=SUBNETS)
-    with inside(namespace):
+    host.start(no_recovery(), interface=interface, subnets=SUBNETS)
+    with in_netns(namespace):
         sender = host.open(socket.AF_INET, socket.SOCK_DGRAM)
     tap = host.tap()
 
@@ -76,8 +85,8 @@ def test_a_notification_slows_the_flow_wherever_on_the_host_it_began(host, layou
 
 
 def test_a_guest_or_a_pod_counts_only_within_the_host_s_subnets(host):
-    host.start(frozen(), subnets="10.8.0.0/24, 0.0.0.0/0")
-    other_station = [cut(udp(src=source)) for source in (POD, "10.6.0.1")]
+    host.start(no_recovery(), subnets="10.8.0.0/24, 0.0.0.0/0")
+    other_station = [notification_about(udp(src=source)) for source in (POD, "10.6.0.1")]
     page = host.notify(*[octets(mac(9)) + one[6:] for one in other_station])
     assert [page.sum(NOTIFICATIONS, outcome=one) for one in ("accepted", "unmatched")] == [1, 1]
     # A gateway forwards from any address, under its own MAC address.
@@ -87,10 +96,10 @@ def test_a_guest_or_a_pod_counts_only_within_the_host_s_subnets(host):
 
 def test_a_notification_for_the_bridge_goes_no_further_than_the_agent(host):
     host.bridge()
-    host.start(frozen())
+    host.start(no_recovery())
     listener = host.open(socket.AF_INET, socket.SOCK_DGRAM)
     listener.bind((OWN[4], 8935))
-    host.notify(octets(mac(0x21)) + datagram(cut()[14:], 8935)[6:])
+    host.notify(octets(mac(0x21)) + datagram(notification_about()[14:], 8935)[6:])
     with host.at_far_end():
         host.open(socket.AF_INET, socket.SOCK_DGRAM).sendto(b"other", (OWN[4], 8935))
     assert (listener.recv(200), len(host.rates())) == (b"other", 1)
@@ -98,23 +107,23 @@ def test_a_notification_for_the_bridge_goes_no_further_than_the_agent(host):
 
 def test_a_notification_for_an_interface_above_the_named_one_counts(host):
     commands(f"ip link add above link nic address {mac(0x22)} type macvlan")
-    host.start(frozen())
-    host.notify(octets(mac(0x23)) + cut()[6:])
+    host.start(no_recovery())
+    host.notify(octets(mac(0x23)) + notification_about()[6:])
     assert len(host.rates()) == 0
-    host.notify(octets(mac(0x22)) + cut()[6:])
+    host.notify(octets(mac(0x22)) + notification_about()[6:])
     assert len(host.rates()) == 1
 
 
 def test_a_bridge_and_its_port_have_one_agent_and_cleaning_leaves_it_alone(host):
     host.bridge()
-    agent = host.start(frozen(), interface="nic-bridge")
+    agent = host.start(no_recovery(), interface="nic-bridge")
     flags = ["--controller", "127.0.0.1:9560", "--name", "h1", "--interface", "nic"]
     assert "another agent runs on the bridge of nic" in quench("agent", *flags, status=1).stderr
     before = host.settings()
     quench("agent", "clean", status=None)
     assert host.settings() == before
     agent.stop()
-    host.leader.stop()
+    host.controller_process.stop()
     host.start("", interface="nic-bridge")
     assert "quench" not in host.settings()
 
@@ -132,9 +141,9 @@ def test_dcqcn_answers_for_a_guest_and_not_for_another_station(host):
 def test_forwarded_packets_have_room_for_12_ms_whatever_the_host_s_own_take(paced_host):
     host = paced_host
     pod, _ = build(host, "routed pod")
-    host.start(frozen("per: destination"), subnets=SUBNETS)
-    host.notify(*[cut()] * 17)
-    with inside(pod):
+    host.start(no_recovery("per: destination"), subnets=SUBNETS)
+    host.notify(*[notification_about()] * 17)
+    with in_netns(pod):
         sender = host.open(socket.AF_INET, socket.SOCK_DGRAM)
     (own, to), tap = host.sender(), host.tap()
     for _ in range(50):
@@ -149,12 +158,12 @@ def test_forwarded_packets_have_room_for_12_ms_whatever_the_host_s_own_take(pace
 def limited_tcp(host, layout, cuts, seconds):
     """The median round trip and the goodput of CUBIC in a limiter, and the limiter's rate."""
     namespace, receiver = build(host, layout)
-    host.start(frozen(), subnets=SUBNETS, rate="1 Gb/s")
+    host.start(no_recovery(), subnets=SUBNETS, rate="1 Gb/s")
     with host.at_far_end():
         server = host.open()
     server.bind((receiver, 5001))
     server.listen()
-    with inside(namespace):
+    with in_netns(namespace):
         client = host.open()
     client.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, b"cubic")
     client.connect((receiver, 5001))

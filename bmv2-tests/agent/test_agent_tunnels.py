@@ -9,7 +9,7 @@ from scapy.layers.inet import ICMP, IP, TCP, UDP
 from scapy.layers.inet6 import IPv6
 from scapy.layers.l2 import ARP, Dot1Q, Ether
 
-from harness import inside, run
+from harness import in_netns, run
 from harness.frames import CE, ECT0, NOT_ECT, frame, mac
 from harness.host import PEER, commands, ip, udp
 
@@ -35,7 +35,7 @@ def wrapped(payload, version=4, ecn=NOT_ECT, port=5001):
 
 
 def forward(host, *frames):
-    """What leaves the host for each. A raw socket's frames are as those that a host forwards."""
+    """Returns what leaves the host for each frame. A raw socket sends as a forwarding host does."""
     raw, tap = host.open(socket.AF_PACKET, socket.SOCK_RAW), host.tap()
     raw.bind(("nic", 0))
     for one in frames:
@@ -140,12 +140,12 @@ def test_vxlan_loses_nothing_at_a_port_that_marks_all_it_can(host, port, options
     receiver.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RECVTCLASS, 1)
     receiver.bind(("::", 7001))
     host.start(DCQCN)
-    with inside(namespace):
+    with in_netns(namespace):
         sender = host.open(socket.AF_INET6, socket.SOCK_DGRAM)
         for size in (56, mtu - 28, 4000):
             pinged = run("ping", "-c", 5, "-i", 0.01, "-s", size, "10.7.0.3", status=None)
             assert " 0% packet loss" in pinged.stdout
-    # UDP is marked inside too, so DCQCN still hears of its congestion.
+    # UDP is marked inside too, so DCQCN still learns of its congestion.
     for address in ["::ffff:10.7.0.3"] + ([] if from_pod else ["fd07::3"]):
         sender.sendto(OPAQUE, (address, 7001))
         data, ((_, _, traffic_class),), *_ = receiver.recvmsg(2000, 64)

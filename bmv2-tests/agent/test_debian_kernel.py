@@ -11,7 +11,7 @@ pytestmark = [pytest.mark.full, pytest.mark.timeout(1900)]
 
 @pytest.fixture(params=qemu.SERIES)
 def kernel(request):
-    if reason := qemu.lacking(request.param):
+    if reason := qemu.missing_requirement(request.param):
         pytest.skip(reason)
     return request.param
 
@@ -22,7 +22,7 @@ def passes(kernel, pattern):
     assert files
     outcome = qemu.boot(kernel, ".venv/bin/pytest", "-v", "-m", "not full", *files)
     assert outcome.status == 0, outcome.output
-    assert not outcome.kernel_complained, outcome.kernel_log
+    assert not outcome.has_kernel_trace, outcome.kernel_log
     return outcome.output
 
 

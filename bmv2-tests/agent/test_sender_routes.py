@@ -15,7 +15,7 @@ def route(prefix):
 
 
 def write_ledger(host, more="", boot=BOOT):
-    """It gave cubic to 10.3.0.0/24, which had reno."""
+    """Writes the ledger of an agent that gave CUBIC to 10.3.0.0/24, which had Reno."""
     place = f"{boot} {Path('/proc/thread-self/ns/net').stat().st_ino}"
     text = (ROOT / "compat/state/agent-format-1.routes").read_text()
     (path := host.folder / "state/h1@nic.routes").parent.mkdir(exist_ok=True)
@@ -69,7 +69,7 @@ def test_a_multipath_route_is_put_back_once_its_other_interface_is_up(host):
     ip("route add 10.3.0.0/24 congctl cubic nexthop via 10.2.0.3 nexthop via 10.9.0.3")
     ip("link set nic2 down")
     ledger = write_ledger(host)
-    host.start("").printed("is not restored yet")
+    host.start("").await_output("is not restored yet")
     ip("link set nic2 up")
     wait_for(lambda: not ledger.exists(), "the ledger to go")
     assert "congctl reno" in route("10.3.0.0/24")

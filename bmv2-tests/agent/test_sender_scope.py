@@ -5,31 +5,31 @@ from pathlib import Path
 
 import pytest
 
-from harness import QUENCH, inside, quench, run, wait_for
+from harness import QUENCH, in_netns, quench, run, wait_for
 from harness.host import OWN, PEER, SECOND_PEER
 from harness.tcp import (
+    DEFAULT_ALGORITHM,
     HERE,
-    HOST_OWN,
     End,
+    agent_algorithm,
     algorithm,
     both_ways,
     connect,
     connect_to,
-    given,
     ip,
-    lead,
     new_namespace,
     start,
+    start_controller,
     state,
     write_fabric,
 )
 
 DCTCP = "sender: dctcp"
-UNCHANGED = (HOST_OWN, False)
+UNCHANGED = (DEFAULT_ALGORITHM, False)
 
 
 def behind_peer(host, *addresses):
-    """Gives the far end these addresses too, and makes it the host's router."""
+    """Returns the far end these addresses too, and makes it the host's router."""
     ip("link set lo up", *(f"address add {it} dev lo" for it in addresses), at=host.namespace)
     ip(*(f"route add default via {it}" for it in PEER.values()))
 
@@ -46,7 +46,7 @@ def test_only_connections_into_the_fabric_get_the_sender(host):
     older = End(HERE, "::").listen(host)
     gateway = {"ip": listed[:2], "subnets": ["10.8.0.0/16", "fd08::/64", "0.0.0.0/0", "::/0"]}
     start(host, DCTCP, gateway)
-    name = given(host)
+    name = agent_algorithm(host)
     for address in [*PEER.values(), *listed, *outside]:
         expected = UNCHANGED if address in outside else (name, True)
         # The far end would run DCTCP with anyone.
@@ -72,27 +72,27 @@ def test_the_sender_follows_the_fabric_file_and_outlasts_the_controller(host):
         return [algorithm(near) for near, _ in ends]
 
     agent = start(host, "sender: fast", {"ip": addresses[0]})
-    assert algorithms() == [given(host), HOST_OWN]
+    assert algorithms() == [agent_algorithm(host), DEFAULT_ALGORITHM]
     write_fabric(host, {"ip": addresses[1]})
-    host.leader.child.send_signal(signal.SIGHUP)
-    agent.printed("revision 2 is in force")
+    host.controller_process.child.send_signal(signal.SIGHUP)
+    agent.await_output("revision 2 is in force")
     # This revision comes without the prefixes, which have not changed.
     quench("policy", "apply", "--timeout", "100 ms", host.policy("sender: reno"), status=1)
-    agent.printed("revision 3 is in force")
-    assert algorithms() == [HOST_OWN, "reno"]
+    agent.await_output("revision 3 is in force")
+    assert algorithms() == [DEFAULT_ALGORITHM, "reno"]
     wait_for(lambda: b"reno" in (host.folder / "state/h1@nic.settings").read_bytes(), "the file")
-    host.leader.stop()
+    host.controller_process.stop()
     agent.stop()
-    assert algorithms() == [HOST_OWN] * 2
-    host.agent().printed("the stored settings, of revision 3, are in force")
-    assert algorithms() == [HOST_OWN, "reno"]
+    assert algorithms() == [DEFAULT_ALGORITHM] * 2
+    host.agent().await_output("the stored settings, of revision 3, are in force")
+    assert algorithms() == [DEFAULT_ALGORITHM, "reno"]
 
 
 def test_a_host_whose_interface_is_in_a_bridge_gets_the_sender(host):
     ip("link add nic-br up type bridge", "address flush dev nic", "link set nic master nic-br")
     ip(f"address add {OWN[4]}/24 dev nic-br")
     start(host, DCTCP)
-    far = End(host.namespace, PEER[4], name := given(host))
+    far = End(host.namespace, PEER[4], name := agent_algorithm(host))
     assert both_ways(host, End(HERE, OWN[4]), far) == [(name, True)] * 2
     wait_for(lambda: counted(host) == {"dctcp": 2}, "the count")
 
@@ -127,7 +127,7 @@ def test_a_routed_container_gets_the_sender_toward_the_fabric_alone(host, pod):
     ip(f"route add 10.244.1.0/24 via {OWN[4]}", at=host.namespace)
     older = connect(host, pod, End(host.namespace, PEER[4]))
     start(host, DCTCP, {"subnets": "10.244.0.0/16"})
-    name = given(host)
+    name = agent_algorithm(host)
     assert both_ways(host, pod, End(host.namespace, PEER[4], name)) == [(name, True)] * 2
     assert both_ways(host, pod, End(host.namespace, "10.7.0.2", name)) == [UNCHANGED] * 2
     for own in (OWN[4], "10.244.1.1"):
@@ -147,7 +147,7 @@ def test_a_container_behind_nat_gets_the_sender(host, pod):
     run("nft", "-f", "-", input=rules)
     try:
         start(host, DCTCP)
-        far = End(host.namespace, PEER[4], name := given(host))
+        far = End(host.namespace, PEER[4], name := agent_algorithm(host))
         near, accepted = connect(host, pod, far)
         assert (state(near), accepted.getpeername()[0]) == ((name, True), OWN[4])
         assert state(connect_to(host, far, listener, OWN[4])[1]) == (name, True)
@@ -160,7 +160,7 @@ def test_a_container_on_a_macvlan_gets_the_sender(host):
     ip(f"link add link nic name eth0 netns {pid} type macvlan")
     ip("link set eth0 up", "address add 10.9.0.7/24 dev eth0", at=namespace)
     start(host, DCTCP)
-    far = End(host.namespace, PEER[4], name := given(host))
+    far = End(host.namespace, PEER[4], name := agent_algorithm(host))
     assert both_ways(host, End(namespace, "10.9.0.7"), far) == [(name, True)] * 2
 
 
@@ -180,7 +180,7 @@ def test_a_tunnel_gets_the_sender_while_its_far_end_is_in_the_fabric(host, pod, 
         at=host.namespace,
     )
     agent = start(host, DCTCP, {"ip": remote})
-    name = given(host)
+    name = agent_algorithm(host)
 
     def states():
         ends = [(End(HERE, "172.20.0.1"), "172.20.0.3"), (pod, "172.21.0.3")]
@@ -190,8 +190,8 @@ def test_a_tunnel_gets_the_sender_while_its_far_end_is_in_the_fabric(host, pod, 
 
     assert states() == {(name, True)}
     write_fabric(host, {"ip": "10.7.0.2"})
-    host.leader.child.send_signal(signal.SIGHUP)
-    agent.printed("revision 2 is in force")
+    host.controller_process.child.send_signal(signal.SIGHUP)
+    agent.await_output("revision 2 is in force")
     assert states() == {UNCHANGED}
 
 
@@ -203,13 +203,13 @@ def test_agents_in_one_cgroup_leave_each_other_s_connections_alone(host):
     rules = """{version: 1, profiles: {a: {sender: dctcp}, b: {sender: reno}, c: {sender: fast}},
       apply: [{profile: a, hosts: [h1]}, {profile: b, hosts: [h2]}, {profile: c, hosts: [h3]}]}"""
     peers = {"ip": [OWN[4], "10.2.0.1"]}, {"ip": [PEER[4], SECOND_PEER, "10.2.0.3"]}
-    controller = lead(host, rules, *peers)
-    host.agent().printed("revision 1 is in force")
-    name = given(host)
+    controller = start_controller(host, rules, *peers)
+    host.agent().await_output("revision 1 is in force")
+    name = agent_algorithm(host)
 
     def start_agent(*flags):
         agent = host.run(QUENCH, "agent", "--controller", controller, *flags)
-        agent.printed("revision 1 is in force")
+        agent.await_output("revision 1 is in force")
 
     start_agent("--name", "h2", "--interface", "nic2", "--state", host.folder)
     first, second = End(HERE, OWN[4]), End(HERE, "10.2.0.1")
@@ -217,7 +217,7 @@ def test_agents_in_one_cgroup_leave_each_other_s_connections_alone(host):
     assert both_ways(host, second, End(host.namespace, "10.2.0.3", name)) == [("reno", False)] * 2
     for near, address in ((first, PEER[4]), (second, "10.2.0.3")):
         assert both_ways(host, End(host.namespace, address), near) == [UNCHANGED] * 2
-    with inside(host.namespace):
+    with in_netns(host.namespace):
         start_agent("--name", "h3", "--interface", "far", "--state", host.folder)
     accepted, opened = connect(host, End(host.namespace, PEER[4]), first)[::-1]
     assert (algorithm(opened)[:5], state(accepted)) == ("fast_", UNCHANGED)

@@ -9,8 +9,8 @@ import subprocess
 import pytest
 
 from harness import QUENCH, ROOT, quench, wait_for
-from harness.fleet import accepts, new_address
-from harness.host import cut, frozen
+from harness.fleet import is_listening, new_address
+from harness.host import no_recovery, notification_about
 
 pytestmark = pytest.mark.quiet
 
@@ -80,7 +80,7 @@ def test_a_controller_takes_both_and_tells_systemd_and_the_journal(tmp_path):
         ):
             try:
                 assert systemd.recv(100).strip() == b"READY=1"
-                assert (accepts(api), accepts(pages)) == (True, True)
+                assert (is_listening(api), is_listening(pages)) == (True, True)
                 assert (tmp_path / "state/quench.db").exists()
                 assert any(line.startswith("<4>s1: cannot connect") for line in journal.makefile())
             finally:
@@ -89,13 +89,13 @@ def test_a_controller_takes_both_and_tells_systemd_and_the_journal(tmp_path):
 
 def test_an_agent_reads_its_file_again_and_keeps_its_settings_if_that_is_bad(host):
     (file := host.folder / "agent.yaml").write_text("max_limiters: 5\n")
-    agent = host.start(frozen(), "--config", file)
-    host.notify(cut())
+    agent = host.start(no_recovery(), "--config", file)
+    host.notify(notification_about())
 
     def reload(text, logged):
         file.write_text(text)
         agent.child.send_signal(signal.SIGHUP)
-        agent.printed(logged)
+        agent.await_output(logged)
 
     reload("max-limiters: 5 # As before\n", "says the same")
     reload("max_limiters: many\n", r"stay as they are: .*agent.yaml:1:15.*\s.*write a whole number")
@@ -103,14 +103,14 @@ def test_an_agent_reads_its_file_again_and_keeps_its_settings_if_that_is_bad(hos
     assert (host.status()["max_limiters"], len(host.rates())) == (5, 1)
     reload("max_limiters: 9\n", r"starts anew(.|\n)*revision 1 is in force")
     assert (host.status()["max_limiters"], host.rates()) == (9, {})
-    assert host.notify(cut()).sum("quench_agent_limiters") == 1
+    assert host.notify(notification_about()).sum("quench_agent_limiters") == 1
     agent.child.terminate()
     assert agent.child.wait() == 0
 
 
 def test_clean_removes_what_a_killed_agent_left_and_spares_a_live_one(host):
     before = host.settings()
-    agent = host.start(f"{frozen()}, sender: cubic")
+    agent = host.start(f"{no_recovery()}, sender: cubic")
     clean = ["agent", "clean", "--state", host.folder / "state"]
     during = host.settings()
     assert "nic is left to the agent" in quench(*clean).stderr

@@ -8,11 +8,11 @@ from pathlib import Path
 
 import pytest
 
-from harness import QUENCH, inside, quench, run, wait_for
+from harness import QUENCH, in_netns, quench, run, wait_for
 from harness.certificates import Authority
 from harness.iperf import connect
 from harness.lab import DCTCP, QCN, Lab, policy, scenario
-from harness.thrift import Wide, thrift
+from harness.thrift import I64, thrift
 
 
 def faults(*where):
@@ -28,7 +28,7 @@ def await_fault(lab, name, text):
 
 
 def agent_of(lab, host):
-    pid = lab.card["pid"]
+    pid = lab.info["pid"]
     children = Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
     (agent,) = [
         it for it in children if f"--name={host}\0" in Path(f"/proc/{it}/cmdline").read_text()
@@ -36,7 +36,7 @@ def agent_of(lab, host):
     return int(agent)
 
 
-def test_top_shows_a_qcn_loop_and_the_doctor_a_sender_that_hears_nothing(target, tmp_path):
+def test_top_shows_a_qcn_loop_and_the_doctor_a_sender_that_gets_no_notifications(target, tmp_path):
     with Lab(scenario(tmp_path, QCN, "udp", senders=2, rate=20), target, "--traffic") as lab:
 
         def settled():
@@ -126,9 +126,9 @@ def test_the_doctor_finds_a_peer_that_refuses_ecn(target, tmp_path):
         await_fault(lab, "queues", "the receiver h3 refuses ECN")
 
 
-def test_the_advice_for_a_device_or_a_controller_fits_its_trouble(fleet, tmp_path):
+def test_the_advice_for_a_device_or_a_controller_fits_its_problem(fleet, tmp_path):
     def advice(*flags):
-        done = controller.ask("doctor", "--duration", "100ms", "--json", *flags, status=1)
+        done = controller.cli("doctor", "--duration", "100ms", "--json", *flags, status=1)
         return json.loads(done.stdout)["fabric"][0]["fix"]
 
     fleet.add_switch()
@@ -170,6 +170,6 @@ def test_the_doctor_finds_a_port_without_a_rate(fleet):
 @pytest.mark.parametrize("target", ["bmv2"], indirect=True)
 def test_the_doctor_finds_a_rate_that_someone_has_lifted(target, tmp_path):
     with Lab(scenario(tmp_path, "", "udp", senders=3, rate=10), target, "--traffic") as lab:
-        with inside(lab.card["nodes"]["s1"]):
-            thrift("simple_switch:set_egress_queue_rate", (1, 4), (2, Wide(100_000)))
+        with in_netns(lab.info["nodes"]["s1"]):
+            thrift("simple_switch:set_egress_queue_rate", (1, 4), (2, I64(100_000)))
         await_fault(lab, "queue rates", "s1:4 sent")

@@ -44,7 +44,7 @@ hosts: [{name: h1, mac: '02:00:00:00:00:01'}, {name: h2, mac: '02:00:00:00:00:02
 SIM = "sim s.yaml --out out"
 TUNE = "tune --fabric f.yaml --out"
 LAB = "lab run star.yaml --switch embedded --out out"
-# Each writes to the folder `out`. The second is one of its files.
+# Each command writes to the folder `out`, and is listed with one of the files that it writes.
 COMMANDS = {
     "sim": (SIM, "flows.csv"),
     "capture": ("sim s.yaml --capture s1:1=out/h1.pcap", "h1.pcap"),
@@ -77,7 +77,7 @@ def call(line, **options):
 
 
 def refused(line, cause):
-    """Nothing is worked out, printed or changed."""
+    """Asserts that the command is refused before it computes, prints or changes anything."""
     before = tree(Path()), set(Path().rglob("*"))
     done = call(line, status=2)
     assert done.stderr.startswith("error: "), done.stderr

@@ -8,7 +8,7 @@ import pytest
 
 from harness import QUENCH, Process, quench, run, wait_for
 from harness.files import tree
-from harness.fleet import marking
+from harness.fleet import ecn_policy
 from harness.lab import DCTCP, scenario
 from harness.terminal import Terminal
 
@@ -18,7 +18,7 @@ pytestmark = pytest.mark.quiet
 @pytest.mark.parametrize(("variables", "has_style"), [({}, True), ({"NO_COLOR": "1"}, False)])
 def test_no_color_is_respected(variables, has_style):
     with Terminal(QUENCH, "sim", "--bogus", **variables) as terminal:
-        assert ("\x1b[" in terminal.shows("For more information")) == has_style
+        assert ("\x1b[" in terminal.read_until("For more information")) == has_style
 
 
 def test_an_interrupted_simulation_leaves_an_earlier_result_whole(tmp_path):
@@ -27,9 +27,9 @@ def test_an_interrupted_simulation_leaves_an_earlier_result_whole(tmp_path):
     quench(*command, "--set", "duration=10ms")
     earlier = tree(tmp_path)
     with Terminal(QUENCH, *command) as terminal:
-        terminal.shows("of 3000 s|of 50 min")
+        terminal.read_until("of 3000 s|of 50 min")
         terminal.type("\x03")
-        terminal.shows("error: interrupted: there is no result")
+        terminal.read_until("error: interrupted: there is no result")
         assert terminal.child.wait() == 1
     assert tree(tmp_path) == earlier
 
@@ -40,18 +40,18 @@ def test_an_interrupted_sweep_goes_on_where_it_was(tmp_path):
     wait_for(lambda: len(list(tmp_path.glob("runs/*.json"))) >= 2, "two runs")
     running.child.send_signal(signal.SIGINT)
     assert running.child.wait() == 1
-    running.printed("the same command goes on")
+    running.await_output("the same command goes on")
     assert "0 of 2 runs to make" in quench(*sweep, "--seeds", 2).stderr
 
 
 def test_an_interrupted_apply_says_that_the_rollout_goes_on(fleet):
     controller = fleet.start(1)
-    (path := fleet.folder / "next.yaml").write_text(marking(9))
+    (path := fleet.folder / "next.yaml").write_text(ecn_policy(9))
     flags = ["--controller", controller.address, "--canary", "s1", "--soak", "1 h"]
     with Terminal(QUENCH, "policy", "apply", path, *flags) as terminal:
-        terminal.shows("The rollout of revision 2")
+        terminal.read_until("The rollout of revision 2")
         terminal.type("\x03")
-        terminal.shows("the rollout goes on")
+        terminal.read_until("the rollout goes on")
     assert controller.json("status")["rollout"]["state"] == "running"
 
 
@@ -61,14 +61,14 @@ def test_top_outlasts_a_restart_and_gives_the_terminal_back(fleet, key):
     with Terminal(
         QUENCH, "top", "--controller", controller.address, "--interval=100ms"
     ) as terminal:
-        terminal.shows(r"s1:1 +h1")
+        terminal.read_until(r"s1:1 +h1")
         assert not terminal.echoes()
         controller.stop()
-        terminal.shows("Trying again")
+        terminal.read_until("Trying again")
         controller.start()
-        terminal.shows(r"s1:1 +h1")
+        terminal.read_until(r"s1:1 +h1")
         terminal.type(key)
-        terminal.shows(r"\x1b\[\?1049l")
+        terminal.read_until(r"\x1b\[\?1049l")
         assert (terminal.child.wait(), terminal.echoes()) == (0, True)
 
 
@@ -80,7 +80,7 @@ def test_top_ends_with_its_reader_and_names_a_dead_switch(fleet):
     environment = os.environ | {"QUENCH_CONTROLLER": controller.address}
     reading = json.loads(run("bash", "-c", script, QUENCH, env=environment).stdout)
     assert ({port["port"][:2] for port in reading["ports"]}, reading["silent"]) == ({"s1"}, ["s2"])
-    assert "\x1b" not in controller.ask("top", "--interval", "100ms").stdout
+    assert "\x1b" not in controller.cli("top", "--interval", "100ms").stdout
 
 
 def test_a_failed_system_call_says_what_to_do(fleet):

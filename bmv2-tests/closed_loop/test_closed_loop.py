@@ -65,7 +65,7 @@ def test_a_port_that_is_not_overloaded_marks_nothing(target, tmp_path):
 
 def test_the_queue_follows_k_and_then_qeq_on_a_running_fabric(target, tmp_path):
     with Lab(choose_pace(target, 50).scenario(tmp_path, DCTCP), target, "--traffic") as lab:
-        url = lab.card["metrics"]
+        url = lab.info["metrics"]
         await_queue(url, 12, 28, port=5)
         for host in ("h1", "h5"):
             assert re.search(r"\sdctcp(_\w+)? ", lab.exec(host, "ss", "-tin", "dst", "10.0.0.0/24"))
@@ -96,7 +96,7 @@ def test_the_queue_follows_k_and_then_qeq_on_a_running_fabric(target, tmp_path):
 @pytest.mark.full
 def test_the_loop_goes_on_with_no_controller(target, fleet, profile):
     with Lab(choose_pace(target, 50).scenario(fleet.folder, profile), target, "--traffic") as lab:
-        await_queue(lab.card["metrics"], 8, 35, port=5)
+        await_queue(lab.info["metrics"], 8, 35, port=5)
         before, command = lab.metrics(), lab.kill_controller()
 
         def sent():
@@ -104,7 +104,7 @@ def test_the_loop_goes_on_with_no_controller(target, fleet, profile):
 
         enough = sent() + 12_000
         wait_for(lambda: sent() > enough, "traffic")
-        url = fleet.run("controller", *command).process.printed("^metrics (.*)")[1]
+        url = fleet.run("controller", *command).process.await_output("^metrics (.*)")[1]
         after = wait_for(
             lambda: (page := Metrics.of(url)).sum("quench_sent_bytes_total") and page, "it"
         )

@@ -4,7 +4,7 @@ import itertools
 
 import pytest
 
-from harness.lab import LOOPS, measure, misses, shown
+from harness.lab import LOOPS, measure, missed_targets, print_figures
 from harness.pace import choose_pace
 
 pytestmark = pytest.mark.full
@@ -18,7 +18,7 @@ MAX_RATE = max(rate for _, rate, _ in SETTINGS)
 
 def figures(folder, target, profile, kind, setting):
     path = choose_pace(target, MAX_RATE).scenario(folder, profile, kind, *setting, seconds=(20, 6))
-    return shown(measure(path, target))
+    return print_figures(measure(path, target))
 
 
 def test_the_baseline(target, tmp_path):
@@ -28,7 +28,7 @@ def test_the_baseline(target, tmp_path):
 @pytest.mark.parametrize("ramp", ["example", "paper"])
 def test_dcqcn(target, tmp_path, ramp):
     if ramp == "example":
-        result = shown(measure(choose_pace(target, 100).example(tmp_path, "dcqcn"), target))
+        result = print_figures(measure(choose_pace(target, 100).example(tmp_path, "dcqcn"), target))
     else:
         profile = "ecn: {min: 5 KB, max: 200 KB, probability: 1%}, reaction: dcqcn"
         result = figures(tmp_path, target, profile, "udp", SETTINGS[0])
@@ -40,4 +40,4 @@ def test_dcqcn(target, tmp_path, ramp):
 @pytest.mark.parametrize("setting", SETTINGS, ids=lambda s: "{}x{}Mbps-{}ms".format(*s))
 @pytest.mark.parametrize("loop", LOOPS)
 def test_the_targets(target, tmp_path, loop, setting):
-    assert misses(loop, figures(tmp_path, target, *LOOPS[loop][:2], setting)) == []
+    assert missed_targets(loop, figures(tmp_path, target, *LOOPS[loop][:2], setting)) == []

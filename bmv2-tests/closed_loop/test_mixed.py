@@ -47,8 +47,8 @@ def run_mix(name, target, folder, rate, seconds):
     """Asserts each side's share and the queue, and gives the utilization."""
     rules, (ours, count, least), (theirs, more, their_least), deepest = MIXES[name]
     traffic = f"[{{{ours}, to: receiver}}, {{{theirs}, to: receiver}}]"
-    # A flood offers the link's whole rate on top, and each frame that is dropped costs about half
-    # as much as one that is forwarded.
+    # A flood offers the link's whole rate on top, which counts half, because the frames that the
+    # switch drops pass only its ingress.
     pace = choose_pace(target, rate * (1.5 if theirs == UDP else 1))
     path = pace.scenario(
         folder, senders=count + more, rate=rate, seconds=seconds, policy=rules, traffic=traffic
@@ -79,7 +79,7 @@ def test_each_mix_meets_its_targets(target, tmp_path, name):
 
 
 class Iperf:
-    """Connections to h5, each on a port of its own."""
+    """Starts iperf3 flows to h5, each on a port of its own."""
 
     def __init__(self, lab):
         self.lab, self.pool, self.port = lab, ThreadPoolExecutor(8), 5200
@@ -96,7 +96,7 @@ class Iperf:
 
 
 def utilization(lab, rate, during):
-    """Of port 5 at `rate` Mb/s, with its mean queue, while `during` runs."""
+    """Returns the utilization and the mean queue of port 5, at `rate` Mb/s, while `during` runs."""
     before = lab.metrics()
     during()
     after = lab.metrics()
@@ -130,7 +130,7 @@ def test_dctcp_and_bbr_both_keep_a_share_and_no_ping_is_lost(target, tmp_path):
         iperf, pings = Iperf(lab), []
         flows = [iperf.start(host, 14) for host in ("h1", "h2", "h3")]
         flows.append(iperf.start("h4", 14, "-C", "bbr"))
-        await_queue(lab.card["metrics"], 10, 200, port=5)
+        await_queue(lab.info["metrics"], 10, 200, port=5)
         ping = ["ping", "-q", "-c", 200, "-i", 0.05, "10.0.0.5"]
         used, mean = utilization(lab, rate, lambda: pings.append(lab.exec("h4", *ping)))
         *dctcp, bbr = (iperf.goodput(flow) / rate / 1e6 for flow in flows)
@@ -150,7 +150,7 @@ def test_a_new_flow_keeps_its_rate_when_dctcp_comes_under_an_old_connection(targ
         # One sender alone cannot fill the queue, as its link is no faster than the port.
         iperf.start("h1", 60)
         iperf.start("h3", 60)
-        await_queue(lab.card["metrics"], 100, 200, port=5)
+        await_queue(lab.info["metrics"], 100, 200, port=5)
         before = iperf.goodput(iperf.start("h2", 10, omitted=0))
         lab.apply(DCTCP)
         new = iperf.start("h2", 10, omitted=0)

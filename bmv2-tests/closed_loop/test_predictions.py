@@ -5,7 +5,7 @@ import json
 import pytest
 
 from harness import quench
-from harness.lab import measure, policy, shown
+from harness.lab import measure, policy, print_figures
 from harness.pace import choose_pace
 
 pytestmark = pytest.mark.full
@@ -26,7 +26,7 @@ def write_fabric(folder, pace, senders, rate, rtt):
 
 
 def compare(folder, target, pace, kind, setting):
-    """The analysis of policy.yaml, and its run."""
+    """Returns the analysis of policy.yaml, and the result of running it in the lab."""
     file, fabric = folder / "policy.yaml", write_fabric(folder, pace, *setting)
     checked = quench("policy", "check", file, "--fabric", fabric, "--json")
     analysis = json.loads(checked.stdout)["analysis"]
@@ -37,7 +37,7 @@ def compare(folder, target, pace, kind, setting):
         f" queue {queue['min']:.1f} to {queue['max']:.1f}"
     )
     run = pace.scenario(folder, "", kind, *setting, seconds=(20, 6), policy=file)
-    return analysis, shown(measure(run, target))
+    return analysis, print_figures(measure(run, target))
 
 
 @pytest.mark.parametrize("setting", SETTINGS, ids=lambda s: "{}x{}Mbps-{}ms".format(*s))

@@ -57,10 +57,10 @@ def test_the_queue_follows_alpha_on_a_running_fabric(target, tmp_path):
     with Lab(
         choose_pace(target, 50).scenario(tmp_path, "sender: fast", senders=2), target, "--traffic"
     ) as lab:
-        await_queue(lab.card["metrics"], 14, 28, port=3)
+        await_queue(lab.info["metrics"], 14, 28, port=3)
         before = connections()
         lab.apply("sender: {algorithm: fast, alpha: 40 pkt}")
-        await_queue(lab.card["metrics"], 65, 100, port=3)
+        await_queue(lab.info["metrics"], 65, 100, port=3)
         assert connections() == before != []
 
 
@@ -118,11 +118,11 @@ def test_a_container_s_flows_hold_the_queue_at_k(tmp_path, receiver):
         lab.exec("h3", "sh", "-ec", "bridge fdb append 00:00:00:00:00:00 dev vx dst 10.0.0.2")
         pods = {host: lab.exec(host, "sh", "-ec", POD).strip() for host in ("h1", "h2")}
         background = [QUENCH, "lab", "exec", *lab.name]
-        Process(tmp_path / "sink", *background, "h3", "--", sys.executable, "-c", SINK).printed(
-            "\n"
-        )
+        Process(
+            tmp_path / "sink", *background, "h3", "--", sys.executable, "-c", SINK
+        ).await_output("\n")
         for host, pod in pods.items():
             source = ["nsenter", "-n", "-t", pod, sys.executable, "-c", SOURCE, receiver]
-            Process(tmp_path / host, *background, host, "--", *source).printed("\n")
-        await_queue(lab.card["metrics"], 14, 26, port=3)
+            Process(tmp_path / host, *background, host, "--", *source).await_output("\n")
+        await_queue(lab.info["metrics"], 14, 26, port=3)
         assert lab.metrics().sum("quench_drops_total") == 0

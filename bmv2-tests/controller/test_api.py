@@ -7,8 +7,8 @@ import grpc
 import pytest
 
 from harness import ROOT, run, wait_for
-from harness.api import channel, generated, refusal
-from harness.fleet import marking
+from harness.api import channel, generated, rpc_error
+from harness.fleet import ecn_policy
 
 GRPCURL = shutil.which("grpcurl") or shutil.which(ROOT / ".venv/conda/bin/grpcurl")
 
@@ -27,8 +27,8 @@ def test_grpcurl_needs_no_proto_files(fleet):
     assert "Checks a policy against the whole fabric" in described
     for service in ("", "quench.v1.Controller"):
         assert call("grpc.health.v1.Health/Check", service=service) == {"status": "SERVING"}
-    assert call("quench.v1.Controller/ApplyPolicy", text=marking(9))["revision"] == "2"
-    assert call("quench.v1.Controller/GetPolicy")["text"] == marking(9)
+    assert call("quench.v1.Controller/ApplyPolicy", text=ecn_policy(9))["revision"] == "2"
+    assert call("quench.v1.Controller/GetPolicy")["text"] == ecn_policy(9)
     assert fleet.thresholds() == [{9}]
 
 
@@ -37,18 +37,18 @@ def test_a_generated_python_client_can_do_it_all(fleet):
     with channel(fleet.start(2).address) as link:
         stub = v1.ControllerStub(link)
         assert stub.GetLeader(v1.GetLeaderRequest()).leads
-        diff = stub.DiffPolicy(v1.DiffPolicyRequest(text=marking(9)))
+        diff = stub.DiffPolicy(v1.DiffPolicyRequest(text=ecn_policy(9)))
         assert v1.Change(key="ecn.k", after="9 pkt") in diff.ports[1].changes
-        request = v1.ApplyPolicyRequest(text=marking(9), author="a script", expected_revision=1)
+        request = v1.ApplyPolicyRequest(text=ecn_policy(9), author="a script", expected_revision=1)
         assert [device.name for device in stub.ApplyPolicy(request).unconfirmed] == ["h1", "h2"]
         assert fleet.thresholds() == [{9}, {9}]
 
-        assert refusal(stub.ApplyPolicy, request).startswith("ABORTED")
-        bad = v1.ApplyPolicyRequest(text=marking(200).replace("p}", "p, switch: [s1, s9]}"))
-        problems = refusal(stub.ApplyPolicy, bad)
+        assert rpc_error(stub.ApplyPolicy, request).startswith("ABORTED")
+        bad = v1.ApplyPolicyRequest(text=ecn_policy(200).replace("p}", "p, switch: [s1, s9]}"))
+        problems = rpc_error(stub.ApplyPolicy, bad)
         assert problems.startswith("INVALID_ARGUMENT: policy:2:25: 200 pkt is not below")
         assert "no switch `s9`" in problems
-        assert refusal(stub.GetRollout, v1.GetRolloutRequest()).startswith("NOT_FOUND")
+        assert rpc_error(stub.GetRollout, v1.GetRolloutRequest()).startswith("NOT_FOUND")
 
         assert stub.RollBack(v1.RollBackRequest()).restores == 1
         page = stub.ListRevisions(v1.ListRevisionsRequest(before=3, limit=1)).revisions
@@ -71,17 +71,17 @@ def test_a_client_sees_a_hold_and_ends_it(fleet):
 
         def begin(k, **options):
             options = v1.RolloutOptions(canaries=["s1"], soak_ms=100, **options)
-            return stub.ApplyPolicy(v1.ApplyPolicyRequest(text=marking(k), rollout=options))
+            return stub.ApplyPolicy(v1.ApplyPolicyRequest(text=ecn_policy(k), rollout=options))
 
         go_on = v1.ContinueRolloutRequest(author="a script")
-        assert refusal(stub.ContinueRollout, go_on) == "FAILED_PRECONDITION: no rollout is held"
-        assert "max_host_fall is -1" in refusal(lambda: begin(9, max_host_fall=-1))
+        assert rpc_error(stub.ContinueRollout, go_on) == "FAILED_PRECONDITION: no rollout is held"
+        assert "max_host_fall is -1" in rpc_error(lambda: begin(9, max_host_fall=-1))
         begin(9)
         for stage, following in ((1, v1.Rollout.STATE_RUNNING), (2, v1.Rollout.STATE_DONE)):
             held = wait_for(stopped, "the hold")
             assert (held.state, held.stage) == (v1.Rollout.STATE_HELD, stage)
             assert held.reason.startswith(f"stage {stage} carried no traffic")
-            assert refusal(begin, 8).startswith("FAILED_PRECONDITION")
+            assert rpc_error(begin, 8).startswith("FAILED_PRECONDITION")
             assert stub.ContinueRollout(go_on).rollout.state == following
         holds = stub.ListRevisions(v1.ListRevisionsRequest()).revisions[0].holds
         assert [hold.continuation.author for hold in holds] == ["a script"] * 2
@@ -94,5 +94,5 @@ def test_a_refusal_with_many_long_problems_reaches_a_client_with_default_limits(
     v1 = generated()
     text = "version: 1\n" + "".join(f"{'é' * 300}{n}: 1\n" for n in range(50))
     with grpc.insecure_channel(fleet.start(1).address, [("grpc.enable_http_proxy", 0)]) as link:
-        found = refusal(v1.ControllerStub(link).ApplyPolicy, v1.ApplyPolicyRequest(text=text))
+        found = rpc_error(v1.ControllerStub(link).ApplyPolicy, v1.ApplyPolicyRequest(text=text))
     assert found.startswith("INVALID_ARGUMENT: policy:2:1: ")

@@ -24,7 +24,7 @@ def assert_one_copy_of_each(bench):
 
 def test_apply_changes_the_settings_in_place_with_no_push_and_no_register(bench, proxy):
     bench.start(f"ecn: {{k: 5 pkt}}, {SAMPLE_ALL}", address=proxy.address)
-    assert [push.action for push in proxy.seen(Push)] == [Push.VERIFY_AND_COMMIT]
+    assert [push.action for push in proxy.requests_of(Push)] == [Push.VERIFY_AND_COMMIT]
     proxy.requests.clear()
 
     changed = "ecn: {k: 1 pkt}, qcn: {qeq: 2 pkt, w: 1, sampling: 100%, at: enqueue}"
@@ -34,12 +34,12 @@ def test_apply_changes_the_settings_in_place_with_no_push_and_no_register(bench,
     # Fb = 0 + 1 and FbMax = 6. The quote is of the packet as it left.
     assert notifications == [notification(forwarded[2], 10, 0, 1)]
 
-    updates = [update for write in proxy.seen(pb.WriteRequest) for update in write.updates]
+    updates = [update for write in proxy.requests_of(pb.WriteRequest) for update in write.updates]
     # The marker, the congestion point, and the limits of the protection
     assert [update.type for update in updates] == [pb.Update.MODIFY] * 3
-    assert proxy.seen(Push) == []
+    assert proxy.requests_of(Push) == []
     bench.await_metric("quench_ecn_marks_total", 1)
-    read = {e.WhichOneof("entity") for r in proxy.seen(pb.ReadRequest) for e in r.entities}
+    read = {e.WhichOneof("entity") for r in proxy.requests_of(pb.ReadRequest) for e in r.entities}
     assert read == {"table_entry", "counter_entry"}
 
 
@@ -75,7 +75,7 @@ def test_a_restart_pushes_nothing_writes_nothing_and_loses_nothing(bench, proxy)
     bench.start(SAMPLE_ALL, address=proxy.address)
     assert [bench.receive(3) for _ in frames] == frames
     bench.await_metric("quench_sent_packets_total", 60)
-    assert proxy.seen(Push) == proxy.seen(pb.WriteRequest) == []
+    assert proxy.requests_of(Push) == proxy.requests_of(pb.WriteRequest) == []
 
 
 def test_restarts_and_other_pipelines_never_multiply_a_notification(bench):
@@ -84,7 +84,7 @@ def test_restarts_and_other_pipelines_never_multiply_a_notification(bench):
         if restart in (3, 7):
             bench.controller.stop()
             with Client(election_id=1 << 63) as other:
-                assert other.standing() == 0
+                assert other.arbitration_status() == 0
                 other.push(cookie=restart)
     assert_one_copy_of_each(bench)
 
@@ -109,9 +109,9 @@ def test_one_refused_update_in_a_batch_of_500_is_named_and_retried(bench, proxy)
     bench.launch(every, more_ports=range(4, 11), address=proxy.address)
     # Ten ports have 50 entries each, so update 321 is DSCP 21 of the seventh.
     named = "s1: cannot insert the entry port=7 dscp=21 of table quench_classes, for the rule at "
-    assert bench.controller.printed(named + r".*policy\.yaml:4:3: \S")
+    assert bench.controller.await_output(named + r".*policy\.yaml:4:3: \S")
     bench.await_switch()
-    assert len(proxy.seen(pb.WriteRequest)[-2].updates) == 1
+    assert len(proxy.requests_of(pb.WriteRequest)[-2].updates) == 1
 
 
 def test_a_second_controller_waits_until_the_first_is_gone(bench):
@@ -121,11 +121,11 @@ def test_a_second_controller_waits_until_the_first_is_gone(bench):
         bench.folder / "second.log", QUENCH, "controller", *flags, "--metrics", "127.0.0.1:0"
     )
     try:
-        second.printed("another controller is the primary")
+        second.await_output("another controller is the primary")
         frames = [frame(ipv4(ecn=ECT0))] * 2
         assert bench.burst(frames)[0] == [frames[0], frame(ipv4(ecn=CE))]
         bench.controller.stop()
-        second.printed("s1 holds revision 1")
+        second.await_output("s1 holds revision 1")
         assert bench.burst(frames)[0] == [frames[0], frame(ipv4(ecn=CE))]
     finally:
         second.stop()
@@ -133,7 +133,7 @@ def test_a_second_controller_waits_until_the_first_is_gone(bench):
 
 def test_a_wrong_device_id_is_named(bench):
     bench.launch(device_id=5)
-    assert bench.controller.printed(r"s1: .*(`device_id` 5|not device 5)")
+    assert bench.controller.await_output(r"s1: .*(`device_id` 5|not device 5)")
     failed = quench(
         "policy", "apply", bench.policy("ecn: {k: 1 pkt}"), "--json", "--timeout=1s", status=1
     )
@@ -143,13 +143,13 @@ def test_a_wrong_device_id_is_named(bench):
 @pytest.mark.parametrize("target", ["bmv2"], indirect=True)
 def test_a_stuck_swap_is_named_with_its_remedy(bench):
     with Client() as other:
-        assert other.standing() == 0
+        assert other.arbitration_status() == 0
         other.push()
         other.push(cookie=8, action=Push.VERIFY_AND_SAVE)
     bench.launch(SAMPLE_ALL)
-    assert bench.controller.printed("never committed it, send COMMIT")
+    assert bench.controller.await_output("never committed it, send COMMIT")
     with Client(election_id=1 << 63) as other:
-        assert other.standing() == 0
+        assert other.arbitration_status() == 0
         other.push(action=Push.COMMIT)
     bench.await_switch()
     assert_one_copy_of_each(bench)

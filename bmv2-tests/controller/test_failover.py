@@ -5,9 +5,9 @@ import signal
 import pytest
 
 from harness import quench, wait_for
-from harness.api import Agent, channel, generated, refusal
-from harness.etcd import Etcd, Link, await_leader
-from harness.fleet import Fleet, marking
+from harness.api import Agent, channel, generated, rpc_error
+from harness.etcd import Etcd, TcpProxy, await_leader
+from harness.fleet import Fleet, ecn_policy
 from harness.p4runtime import Client
 
 
@@ -16,11 +16,11 @@ def test_another_takes_over_and_the_old_leader_changes_nothing(target, tmp_path,
     with Fleet(tmp_path, target) as fleet:
         fleet.add_switch()
         etcd = Etcd(fleet)
-        link = Link(etcd.addresses[0])
+        link = TcpProxy(etcd.addresses[0])
         old = await_leader([fleet.controller("--etcd", link.address, "--sweep", "100ms")])
         new = fleet.controller("--etcd", etcd.addresses[0])
-        old.apply(marking(5), "-m", "Before")
-        (path := tmp_path / "after.yaml").write_text(marking(6))
+        old.apply(ecn_policy(5), "-m", "Before")
+        (path := tmp_path / "after.yaml").write_text(ecn_policy(6))
 
         if fault == "killed":
             old.stop()
@@ -29,7 +29,7 @@ def test_another_takes_over_and_the_old_leader_changes_nothing(target, tmp_path,
             quench("policy", "apply", path, "--controller", f"{old.address},{new.address}")
         if fault == "killed":
             old.start()
-        old.process.printed(f"following {new.address}")
+        old.process.await_output(f"following {new.address}")
         assert [record["message"] for record in old.history()] == ["", "Before", ""]
         assert fleet.thresholds() == [{6}]
         assert new.devices()["s1"]["repairs"] == 0
@@ -41,16 +41,16 @@ def test_the_fencing_number_is_the_election_id_and_followers_point_to_the_leader
     etcd = Etcd(fleet)
     leader = await_leader([fleet.controller("--etcd", etcd.addresses[0])])
     follower = fleet.controller("--etcd", etcd.addresses[0])
-    follower.process.printed("following")
+    follower.process.await_output("following")
     follower.await_switches(1)
     fields = etcd.ctl("get", "/quench/leader", "-w", "fields")
-    with Client(address=fleet.described[0]["address"]) as observer:
+    with Client(address=fleet.switch_entries[0]["address"]) as observer:
         assert (
             f'"CreateRevision" : {next(observer.answers).arbitration.election_id.high}\n' in fields
         )
     v1 = generated()
     with channel(follower.address) as link:
-        found = refusal(v1.ControllerStub(link).GetStatus, v1.GetStatusRequest())
+        found = rpc_error(v1.ControllerStub(link).GetStatus, v1.GetStatusRequest())
         assert found == f"UNAVAILABLE: this controller does not lead; ask {leader.address}"
         # The answer is one field, whose value 2 is NOT_SERVING.
         check = link.unary_unary("/grpc.health.v1.Health/Check")
@@ -69,7 +69,7 @@ def test_a_rollout_and_a_large_policy_outlast_the_leader_and_a_member_of_etcd(fl
     etcd = Etcd(fleet, 3)
     controllers = [fleet.controller("--etcd", ",".join(etcd.addresses)) for _ in range(2)]
     leader = await_leader(controllers)
-    long = marking(6) + f"# {'x' * 97}\n" * 25_000
+    long = ecn_policy(6) + f"# {'x' * 97}\n" * 25_000
     leader.apply(long, "--canary", "s2", "--soak", "2s", "--no-wait")
     leader.await_switches(1, 2)
     leader.stop()
@@ -77,8 +77,8 @@ def test_a_rollout_and_a_large_policy_outlast_the_leader_and_a_member_of_etcd(fl
     controllers.remove(leader)
     heir = await_leader(controllers)
     wait_for(lambda: heir.json("status")["rollout"]["state"] == "held", "the stage's end")
-    heir.ask("policy", "continue", "--allow-unjudged")
-    assert heir.ask("policy", "get").stdout == long
+    heir.cli("policy", "continue", "--allow-unjudged")
+    assert heir.cli("policy", "get").stdout == long
     assert fleet.thresholds() == [{6}, {6}]
 
 
@@ -88,7 +88,7 @@ def test_a_hold_outlasts_the_leader(fleet):
     etcd = Etcd(fleet)
     leader = await_leader([fleet.controller("--etcd", etcd.addresses[0])])
     heir = fleet.controller("--etcd", etcd.addresses[0])
-    leader.apply(marking(6), "--canary", "s2", "--soak", "200ms", status=1)
+    leader.apply(ecn_policy(6), "--canary", "s2", "--soak", "200ms", status=1)
     held = leader.json("status")["rollout"]
     leader.signal(signal.SIGTERM)
     await_leader([heir]).await_switches(1, 2)
@@ -101,12 +101,12 @@ def test_without_etcd_nobody_leads_and_agents_are_let_go(fleet):
     fleet.add_switch()
     etcd = Etcd(fleet)
     controller = await_leader([fleet.controller("--etcd", etcd.addresses[0])])
-    controller.apply(marking(5))
+    controller.apply(ecn_policy(5))
     with Agent(controller.address, "h1") as agent:
         agent.confirm()
         etcd.members[0].stop()
-        assert refusal(agent.confirm) == "UNAVAILABLE: this controller no longer leads"
-    assert not controller.leads()
+        assert rpc_error(agent.confirm) == "UNAVAILABLE: this controller no longer leads"
+    assert not controller.is_leader()
     assert fleet.thresholds() == [{5}]
     etcd.members[0].start()
     await_leader([controller]).await_switches(2)
@@ -123,7 +123,7 @@ def test_a_history_in_etcd_is_never_replaced(fleet, edits, message):
     fleet.add_switch()
     etcd = Etcd(fleet)
     controller = await_leader([fleet.controller("--etcd", etcd.addresses[0])])
-    controller.apply(marking(5))
+    controller.apply(ecn_policy(5))
     for edit in edits:
         etcd.ctl(*edit)
     assert controller.process.child.wait(30) == 1
@@ -137,7 +137,7 @@ def test_a_real_agent_follows_the_leader(fleet):
     first = await_leader([fleet.controller("--etcd", etcd.addresses[0])])
     second = fleet.controller("--etcd", etcd.addresses[0])
     with fleet.agent("h1", "--controller", f"{second.address},{first.address}") as agent:
-        agent.process.printed("the controller has no policy")
+        agent.process.await_output("the controller has no policy")
         with first.paused():
-            await_leader([second]).apply(marking(5))
-            assert agent.process.printed("revision 2 is in force")
+            await_leader([second]).apply(ecn_policy(5))
+            assert agent.process.await_output("revision 2 is in force")

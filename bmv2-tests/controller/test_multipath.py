@@ -21,8 +21,8 @@ from scapy.layers.inet6 import IPv6, IPv6ExtHdrFragment, fragment6
 from scapy.layers.l2 import Ether
 
 from harness import ROOT, run, wait_for
-from harness.bench import receive, waiting
-from harness.fleet import marking
+from harness.bench import pending_frames, receive
+from harness.fleet import ecn_policy
 from harness.frames import QCN_PORT, frame, mac, octets
 from harness.network import Network
 from harness.p4runtime import P4INFO, Client, Proxy, id_of, thresholds
@@ -38,7 +38,7 @@ def block(language):
 
 @pytest.fixture
 def fabric():
-    """That of the manual: h1 on leaf1 and h2 on leaf2, whose ports 8 and 9 lead to two spines."""
+    """The manual's fabric: h1 is on leaf1 and h2 on leaf2, whose ports 8 and 9 lead to spines."""
     return yaml.safe_load(block("yaml"))
 
 
@@ -61,7 +61,7 @@ def flows(count):
 
 
 def carry(network, frames, *links):
-    """Sends the frames from h1 to h2. Gives for each those of the `links` at which it arrived."""
+    """Sends the frames from h1 to h2. Returns for each those of the `links` at which it arrived."""
     taps, sender, receiver = (
         {link: network.at(link) for link in links},
         network.at("h1"),
@@ -71,12 +71,12 @@ def carry(network, frames, *links):
     for one in frames:
         sender.send(one)
         assert receive(receiver)[-8:] == one[-8:]
-        ways.append(tuple(link for link, raw in taps.items() if waiting(raw)))
+        ways.append(tuple(link for link, raw in taps.items() if pending_frames(raw)))
     return ways
 
 
 def choice(packet, router, members):
-    """As the manual gives it."""
+    """Computes a flow's next hop with the formula that the manual gives."""
     ip, transport = packet, packet.payload
     key = ip_address(ip.src).packed + ip_address(ip.dst).packed
     key += struct.pack("!BHH", 6 if TCP in packet else 17, transport.sport, transport.dport)
@@ -86,7 +86,7 @@ def choice(packet, router, members):
 
 def test_a_flow_takes_the_port_of_its_hash_and_fragments_stay_together(network, fabric):
     network.build(fabric)
-    network.lead(fabric)
+    network.start_controller(fabric)
     spines, packets = ["spine1-1", "spine2-1"], flows(120)
     ways = carry(network, map(from_h1, packets), *spines)
     assert ways == [(spines[choice(packet, LEAF1, 2)],) for packet in packets]
@@ -109,7 +109,7 @@ def test_the_second_tier_parts_the_flows_that_the_first_sent_one_way(network, fa
     spine["ports"] += [{"id": 3}, {"id": 4}]
     fabric["switches"].pop()
     network.build(fabric)
-    network.lead(fabric)
+    network.start_controller(fabric)
     links = ["spine1-1", "spine1-3", "leaf2-8", "leaf2-9"]
     ways = Counter(carry(network, map(from_h1, flows(200)), *links))
     # Each of the four paths expects 50, with a standard deviation of 6.
@@ -120,7 +120,7 @@ def test_the_second_tier_parts_the_flows_that_the_first_sent_one_way(network, fa
 def test_a_notification_crosses_two_routers_and_a_flood_none(network, fabric):
     fabric["switches"][1]["ports"][0] |= {"rate": "1.2 Mb/s", "buffer": "50 pkt"}
     network.build(fabric)
-    controller = network.lead(fabric)
+    controller = network.start_controller(fabric)
     controller.apply(
         """version: 1
 profiles: {p: {qcn: {qeq: 1 pkt, sampling: 100%}}}
@@ -139,7 +139,7 @@ apply: [{profile: p, switch: leaf2, ports: [1]}]"""
         quoted = type(ip)(message[26:])
         assert message[2:10] == octets(LEAF2) + b"\0\1"
         assert (quoted.src, quoted.dst, quoted.sport, quoted.dport) == (ip.src, ip.dst, 5000, 5001)
-    assert [one[0] for raw in others for one in waiting(raw)] == [6] * 20
+    assert [one[0] for raw in others for one in pending_frames(raw)] == [6] * 20
 
 
 def test_links_and_a_spine_come_and_go_without_a_lost_packet(network, fabric):
@@ -152,7 +152,10 @@ def test_links_and_a_spine_come_and_go_without_a_lost_packet(network, fabric):
         del without_spine["switches"][2]
         for leaf in without_spine["switches"][:2]:
             del leaf["ports"][1]["peer"]
-        controller, frames = network.lead(without_spine), [from_h1(one) for one in flows(20)]
+        controller, frames = (
+            network.start_controller(without_spine),
+            [from_h1(one) for one in flows(20)],
+        )
         held, released = threading.Event(), threading.Event()
 
         def hold(request):
@@ -170,7 +173,7 @@ def test_links_and_a_spine_come_and_go_without_a_lost_packet(network, fabric):
             released.clear()
             network.describe(after)
             with ThreadPoolExecutor() as pool:
-                reload = pool.submit(controller.ask, "fabric", "reload")
+                reload = pool.submit(controller.cli, "fabric", "reload")
                 while not reload.done():
                     if held.is_set():
                         spines()
@@ -191,7 +194,7 @@ def test_a_dead_switch_keeps_no_other_from_its_new_routes(fleet, fabric):
     fleet.switches[0].stop()
     del fabric["switches"][1]["ports"][1]["peer"]
     fleet.fabric.write_text(json.dumps(fabric))
-    controller.ask("fabric", "reload", "--timeout", "100ms", status=1)
+    controller.cli("fabric", "reload", "--timeout", "100ms", status=1)
     controller.await_switches(0, 2, 2, 2)
 
 
@@ -222,31 +225,31 @@ def test_routes_lead_to_no_switch_that_has_refused_its_own(fleet, fabric, end):
 
         proxy.tamper = spoil
         fleet.fabric.write_text(json.dumps(fabric))
-        controller.ask("fabric", "reload", "--timeout", "100ms", status=1)
+        controller.cli("fabric", "reload", "--timeout", "100ms", status=1)
         warning = "the change of routes waits for spine1, which refused"
-        wait_for(lambda: warning in controller.ask("status").stderr, "the refusal")
+        wait_for(lambda: warning in controller.cli("status").stderr, "the refusal")
         # The switches that wait still take a policy.
-        controller.apply(marking(5), "--timeout", "4s" if end == "mended" else "100ms", status=1)
+        controller.apply(ecn_policy(5), "--timeout", "4s" if end == "mended" else "100ms", status=1)
         wait_for(lambda: thresholds(fabric["switches"][0]["address"]) == {5}, "the policy")
         assert not spreads()
         if end == "mended":
             proxy.tamper = lambda request: None
         else:
             fleet.fabric.write_text(json.dumps(before))
-            controller.ask("fabric", "reload")
+            controller.cli("fabric", "reload")
         controller.await_switches(*[3 if end == "mended" else 4] * 4)
         assert (spreads(), controller.json("status")["warnings"]) == (end == "mended", [])
 
 
 def test_hosts_that_follow_the_manual_reach_each_other(network, fabric):
     network.build(fabric)
-    network.lead(fabric)
+    network.start_controller(fabric)
     enter = {}
     for number, gateway in [(1, LEAF1), (2, LEAF2)]:
         holder = network.run(
             f"h{number}", "unshare", "--net", "sh", "-c", "echo ready; exec sleep inf"
         )
-        holder.process.printed("ready")
+        holder.process.await_output("ready")
         enter[number] = ["nsenter", "--net", "--target", holder.process.child.pid]
         run("ip", "link", "set", f"h{number}", "netns", holder.process.child.pid, "name", "eth0")
         set_up = f"""ip link set eth0 address {mac(number)} up

@@ -56,15 +56,15 @@ def test_the_controller_fills_only_its_own_tables(bench, proxy):
     ]
     install(entries=theirs)
     with Client() as owner:
-        assert owner.standing() == 0
+        assert owner.arbitration_status() == 0
         bench.start(BOTH, pipeline="external", address=proxy.address, flags=["--sweep", "100ms"])
         # The owner was a backup for one pass, and can write again.
-        assert (owner.standing() != 0, owner.standing()) == (True, 0)
+        assert (owner.arbitration_status() != 0, owner.arbitration_status()) == (True, 0)
         assert owner.write((INSERT, to_host(4))) == [0]
         assert_marks_and_notifies(bench)
         assert owner.cookie() == 7
         assert len(owner.read(*theirs, *map(to_host, (1, 2, 3, 4)))) == 6
-    assert proxy.seen(Push) == []
+    assert proxy.requests_of(Push) == []
 
     bench.send(1, to_router(ipv4())[:12] + in_udp(bytes(24), "10.0.0.1", "10.0.0.3"))
     page = bench.await_metric("quench_qcn_refused_total", 1, port=1)
@@ -104,7 +104,7 @@ def test_it_says_what_a_program_lacks_and_needs_no_more_than_the_policy(bench):
 def test_it_waits_for_a_client_with_a_higher_election_id(bench):
     install()
     with Client(1 << 63) as owner:
-        assert owner.standing() == 0
+        assert owner.arbitration_status() == 0
         bench.launch(BOTH, pipeline="external")
         wait_for(lambda: "another client is the primary" in bench.status()["error"], "the reason")
         wait_for(lambda: bench.metrics().values("quench_ecn_marks_total"), "the counters")
@@ -118,7 +118,7 @@ def test_the_example_runs_as_its_guide_says(bench):
     if bench.target == "bmv2":
         fabric["switches"][0] |= {"target": "bmv2", "thrift": "127.0.0.1:9090"}
     (path := bench.folder / "fabric.json").write_text(json.dumps(fabric))
-    bench.lead("--fabric", path, "--policy", ROOT / "examples/policies/qcn.yaml")
+    bench.start_controller("--fabric", path, "--policy", ROOT / "examples/policies/qcn.yaml")
     bench.await_switch()
     bench.send(1, to_router(ipv4()))
     assert bench.receive(3) == from_router(ipv4(ttl=63))

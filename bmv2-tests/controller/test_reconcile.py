@@ -10,7 +10,7 @@ from harness.frames import CE, ECT0, frame, ipv4, mac, octets
 from harness.p4runtime import P4INFO, PROGRAM, Client, Push, id_of, station
 from harness.thrift import thrift
 
-ABOVE_ALL = 1 << 63
+HIGHEST_ELECTION_ID = 1 << 63
 MARK_ALL = "ecn: {k: 0 pkt}"
 FRAMES = [frame(ipv4(ecn=ECT0))] * 2
 MARKED = [FRAMES[0], frame(ipv4(ecn=CE))]
@@ -31,8 +31,8 @@ def group(number, *ports):
 
 def test_outside_edits_are_repaired_and_counted(bench):
     bench.start(MARK_ALL)
-    with Client(ABOVE_ALL) as other:
-        assert other.standing() == 0
+    with Client(HIGHEST_ELECTION_ID) as other:
+        assert other.arbitration_status() == 0
         wait_for(lambda: bench.metrics().values("quench_switch_backup") == [1], "it to step back")
         (marking,) = other.read(whole("quench_ecn"))
         edits = [(DELETE, marking), (MODIFY, station(octets(mac(3)), b"\x02"))]
@@ -50,23 +50,25 @@ def test_sweeps_and_a_repeated_apply_write_nothing(bench, proxy):
     """The values have every length of byte string, and the address begins with zeros."""
     ramp = "ecn: {min: 0 pkt, max: 255 pkt, probability: 1}, qcn: {qeq: 256 pkt}"
     stray = [{"name": "h9", "mac": "00:00:00:00:01:00"}]
-    bench.start(ramp, buffer=300, address=proxy.address, flags=["--sweep", "100ms"], strays=stray)
+    bench.start(
+        ramp, buffer=300, address=proxy.address, flags=["--sweep", "100ms"], extra_hosts=stray
+    )
     proxy.requests.clear()
     assert "nothing changed" in bench.apply(ramp).stdout
 
     def table_reads():
-        reads = proxy.seen(pb.ReadRequest)
+        reads = proxy.requests_of(pb.ReadRequest)
         return sum(read.entities[0].HasField("table_entry") for read in reads)
 
     wait_for(lambda: table_reads() > 3 * len(P4INFO.tables), "three sweeps")
-    assert proxy.seen(pb.WriteRequest) == proxy.seen(Push) == []
+    assert proxy.requests_of(pb.WriteRequest) == proxy.requests_of(Push) == []
     assert bench.status()["repairs"] == 0
 
 
 def test_no_client_can_change_a_default_action(bench):
     bench.start(MARK_ALL)
-    with Client(ABOVE_ALL) as other:
-        assert other.standing() == 0
+    with Client(HIGHEST_ELECTION_ID) as other:
+        assert other.arbitration_status() == 0
         for table in P4INFO.tables:
             assert table.const_default_action_id
         default = station(b"", b"\x02")
@@ -93,8 +95,8 @@ def test_tables_and_groups_of_others_are_left_alone(bench):
     )
     entry = station(b"\x07", b"\x01")
     entry.table_entry.table_id = 0x02000999
-    with Client(ABOVE_ALL) as other:
-        assert other.standing() == 0
+    with Client(HIGHEST_ELECTION_ID) as other:
+        assert other.arbitration_status() == 0
         other.push(json.dumps(program).encode(), other.cookie(), info=info)
         assert other.write((INSERT, entry), (INSERT, group(77, 2))) == [0, 0]
     wait_for(lambda: bench.status()["repairs"], "its own entries to be back")
@@ -125,8 +127,8 @@ def test_a_sweep_repairs_what_was_done_over_thrift(bench):
 @pytest.mark.parametrize("target", ["bmv2"], indirect=True)
 def test_no_push_costs_others_their_groups_and_apply_says_what_is_wrong(bench):
     def write(verb):
-        with Client(ABOVE_ALL) as other:
-            assert (other.standing(), other.write((verb, group(77, 2)))) == (0, [0])
+        with Client(HIGHEST_ELECTION_ID) as other:
+            assert (other.arbitration_status(), other.write((verb, group(77, 2)))) == (0, [0])
 
     bench.start(MARK_ALL, flags=["--sweep", "200ms"])
     write(INSERT)
@@ -147,9 +149,9 @@ def test_a_dead_connection_of_its_own_does_not_lock_a_controller_out(bench):
     bench.controller.stop()
     # This is the highest id that it may have begun with.
     with Client(held | 0x7FFFF) as ghost:
-        wait_for(lambda: ghost.standing() == 0, "the killed controller's stream to end")
+        wait_for(lambda: ghost.arbitration_status() == 0, "the killed controller's stream to end")
         bench.start(MARK_ALL, flags=flags)
-        assert ghost.standing() != 0
+        assert ghost.arbitration_status() != 0
 
 
 def test_a_loaded_port_leaves_the_queues_of_the_others_empty(bench):

@@ -18,26 +18,26 @@ apply:
 FINDING = ["next.yaml:4:14", "on s1,s2 port 4,", "K = 12 pkt is below 0.17", "use 29 pkt"]
 
 
-def says(text):
+def reports(text):
     return all(part in text for part in FINDING)
 
 
 def test_a_finding_warns_and_under_strict_refuses(fleet):
     controller = fleet.start(2)
-    assert says(controller.apply(LOW, "--strict", status=2).stderr)
+    assert reports(controller.apply(LOW, "--strict", status=2).stderr)
     assert len(controller.history()) == 1
     path = fleet.folder / "next.yaml"
     for flags, status in (([], 0), (["--strict"], 2)):
-        assert says(controller.ask("policy", "diff", path, *flags, status=status).stderr)
+        assert reports(controller.cli("policy", "diff", path, *flags, status=status).stderr)
         checked = quench("policy", "check", path, "--fabric", fleet.fabric, *flags, status=status)
-        assert says(checked.stderr)
+        assert reports(checked.stderr)
     assert "--fabric" in quench("policy", "check", path, "--strict", status=2).stderr
 
-    assert says(controller.apply(LOW).stderr)
+    assert reports(controller.apply(LOW).stderr)
     assert fleet.thresholds() == [{12}, {12}]
-    assert says(controller.ask("status").stderr)
+    assert reports(controller.cli("status").stderr)
     assert "0.17" not in controller.apply(LOW.replace("12", "29"), "--strict").stderr
-    controller.ask("policy", "rollback")
+    controller.cli("policy", "rollback")
     assert fleet.thresholds() == [{12}, {12}]
 
 
@@ -51,7 +51,7 @@ def test_a_profile_that_no_rule_uses_is_a_finding(fleet):
     for command in ([], ["--fabric", fleet.fabric]):
         assert quench("policy", "check", path, *command).stderr.count(finding) == 1
     assert finding in controller.apply(unbound).stderr
-    assert finding in controller.ask("status").stderr
+    assert finding in controller.cli("status").stderr
     said = controller.apply(unbound + "  other: {}\napply: [{profile: other}]\n").stderr
     assert ("`low`, so it has no effect" in said, "`other`" in said) == (True, False)
 
@@ -77,14 +77,14 @@ def test_a_tuned_policy_applies_under_strict(fleet, algorithm):
     flags = ["--fabric", fleet.fabric, "--algorithm", algorithm]
     tuning = json.loads(quench("tune", *flags, "--json", "--out", path).stdout)
     assert path.read_text() == tuning["policy"] == quench("tune", *flags).stdout
-    assert "tuned.yaml" not in controller.ask("policy", "apply", path, "--strict").stderr
+    assert "tuned.yaml" not in controller.cli("policy", "apply", path, "--strict").stderr
     slow, fast = (profile["chosen"]["margin"] for profile in tuning["profiles"])
     margins = controller.metrics().values("quench_stability_margin", switch="s2", model=algorithm)
     assert margins == pytest.approx([slow, slow, slow, fast])
     assert min(margins) >= 1.25
 
 
-def test_an_impasse_writes_nothing(tmp_path):
+def test_an_infeasible_goal_writes_nothing(tmp_path):
     link = ["--rate", "10Gb/s", "--rtt", "100us", "--buffer", "200pkt", "--latency", "5us"]
     refused = quench("tune", *link, "--json", "--out", tmp_path / "tuned.yaml", status=2)
     assert json.loads(refused.stdout)["binds"] == "latency"

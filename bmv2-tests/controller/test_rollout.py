@@ -10,7 +10,7 @@ import pytest
 
 from harness import QUENCH, Process, await_queue, quench, wait_for
 from harness.api import Agent
-from harness.fleet import marking
+from harness.fleet import ecn_policy
 from harness.iperf import connect
 from harness.lab import DCTCP, QCN, Lab, policy, scenario
 from harness.own_program import install
@@ -28,10 +28,10 @@ def roll_out(lab, text, *flags, soak="2s", status):
 
 def test_canaries_go_first_with_their_hosts_and_a_restart_loses_nothing(fleet):
     controller = fleet.start(4)
-    controller.apply(marking(5))
+    controller.apply(ecn_policy(5))
     flags = ["--canary", "s3", "--batch", 2, "--soak", "3s", "--allow-unjudged", "--json"]
     with ThreadPoolExecutor() as pool:
-        following = pool.submit(controller.apply, marking(6), *flags)
+        following = pool.submit(controller.apply, ecn_policy(6), *flags)
         controller.await_switches(2, 2, 3, 2)
         wanted = [device["wanted_revision"] for device in controller.devices().values()]
         controller.stop()
@@ -51,15 +51,15 @@ def test_canaries_go_first_with_their_hosts_and_a_restart_loses_nothing(fleet):
 
 def test_a_rollout_holds_off_other_changes_until_a_rollback_ends_it(fleet):
     controller = fleet.start(2)
-    controller.apply(marking(5))
-    assert "`s9` is no switch" in controller.apply(marking(6), "--canary", "s9", status=2).stderr
-    controller.apply(marking(6), "--canary", "s1", "--soak", "600s", "--no-wait")
-    assert "revision 3 is being rolled out" in controller.apply(marking(7), status=1).stderr
-    assert "being rolled out" in controller.apply(marking(6), "--canary", "s2", status=1).stderr
-    assert "being rolled out" in controller.ask("policy", "rollback", 3, status=1).stderr
+    controller.apply(ecn_policy(5))
+    assert "`s9` is no switch" in controller.apply(ecn_policy(6), "--canary", "s9", status=2).stderr
+    controller.apply(ecn_policy(6), "--canary", "s1", "--soak", "600s", "--no-wait")
+    assert "revision 3 is being rolled out" in controller.apply(ecn_policy(7), status=1).stderr
+    assert "being rolled out" in controller.apply(ecn_policy(6), "--canary", "s2", status=1).stderr
+    assert "being rolled out" in controller.cli("policy", "rollback", 3, status=1).stderr
     assert controller.metrics().values("quench_rollout_running") == [1]
     assert controller.json("policy", "rollback", "--author", "noc\n")["restores"] == 2
-    assert r"revision 3 was rolled back: root (noc\n) ended it" in controller.ask("status").stdout
+    assert r"revision 3 was rolled back: root (noc\n) ended it" in controller.cli("status").stdout
     assert controller.metrics().values("quench_rollout_rolled_back") == [1]
     # The policy that was undone is not the one to go back to.
     assert controller.json("policy", "rollback")["restores"] == 1
@@ -77,7 +77,7 @@ def test_a_device_that_fails_under_the_new_revision_undoes_it(fleet, fault, reas
     controller = fleet.start(2)
     with Agent(controller.address, "h1") as agent:
         agent.confirm()
-        controller.apply(marking(6), "--canary", "s1", "--soak", "2s", "--no-wait")
+        controller.apply(ecn_policy(6), "--canary", "s1", "--soak", "2s", "--no-wait")
         agent.confirm()
         controller.await_switches(2, 1)
         if fault == "crash":
@@ -102,36 +102,36 @@ def test_an_agent_that_was_failing_before_does_not_undo_a_rollout(fleet):
         agent.report(error="no BTF")
         wait_for(lambda: controller.devices()["h1"]["error"] == "no BTF", "the report")
         flags = ["--canary", "s1", "--soak", "200ms", "--timeout", "200ms", "--allow-unjudged"]
-        assert "is done" in controller.apply(marking(6), *flags, status=1).stdout
+        assert "is done" in controller.apply(ecn_policy(6), *flags, status=1).stdout
 
 
 def test_a_stage_with_no_traffic_holds_the_rollout_until_an_operator_goes_on(fleet):
     controller = fleet.start(3)
-    assert "no rollout is held" in controller.ask("policy", "continue", status=1).stderr
+    assert "no rollout is held" in controller.cli("policy", "continue", status=1).stderr
     flags = ["--canary", "s2", "--batch", 1, "--soak", "200ms"]
-    held = controller.apply(marking(6), *flags, status=1)
+    held = controller.apply(ecn_policy(6), *flags, status=1)
     assert "revision 2 is held at stage 1 of 3: stage 1 carried no traffic" in held.stderr
     assert "fix: `quench policy continue`" in held.stderr
     assert (held.stdout, fleet.thresholds()) == ("", [set(), {6}, set()])
 
     # Neither a restart nor another change ends the hold.
-    fleet.described[0]["ports"][1]["buffer"] = "100 pkt"
+    fleet.switch_entries[0]["ports"][1]["buffer"] = "100 pkt"
     fleet.write_fabric()
     controller.restart()
     controller.await_switches(1, 2, 1)
-    assert "is held at stage 1 of 3" in controller.ask("status").stdout
+    assert "is held at stage 1 of 3" in controller.cli("status").stdout
     for again in (flags, []):
-        answer = json.loads(controller.apply(marking(6), *again, "--json", status=1).stdout)
+        answer = json.loads(controller.apply(ecn_policy(6), *again, "--json", status=1).stdout)
         assert (answer["changed"], answer["rollout"]["state"]) == (False, "held")
     for refused in (
-        controller.apply(marking(7), status=1),
-        controller.apply(marking(6), *flags, "--allow-unjudged", status=1),
-        controller.ask("fabric", "reload", status=1),
+        controller.apply(ecn_policy(7), status=1),
+        controller.apply(ecn_policy(6), *flags, "--allow-unjudged", status=1),
+        controller.cli("fabric", "reload", status=1),
     ):
         assert "is held at stage 1; go on with `quench policy continue`" in refused.stderr
     report = controller.json("doctor", "--duration", "100ms")
     assert [it["ok"] for it in report["fabric"] if it["name"] == "rollout"] == [False]
-    stale = controller.ask("policy", "continue", "--expect-revision", 1, status=1)
+    stale = controller.cli("policy", "continue", "--expect-revision", 1, status=1)
     assert "the current revision is 2" in stale.stderr
 
     # A switch that restarts during a hold has failed no stage.
@@ -140,12 +140,12 @@ def test_a_stage_with_no_traffic_holds_the_rollout_until_an_operator_goes_on(fle
     controller.await_switches(1, 2, 1)
     retried = controller.json("policy", "continue", "--retry", "--author", "ann", status=1)
     assert (retried["rollout"]["state"], retried["rollout"]["stage"]) == ("held", 1)
-    passed = controller.ask("policy", "continue", "--author", "noc", "-m", "No hosts", status=1)
+    passed = controller.cli("policy", "continue", "--author", "noc", "-m", "No hosts", status=1)
     assert "is held at stage 2 of 3" in passed.stderr
     assert fleet.thresholds() == [{6}, {6}, set()]
     done = controller.json("policy", "continue", "--allow-unjudged")["rollout"]
     assert (done["state"], len(done["warnings"]), fleet.thresholds()) == ("done", 3, [{6}] * 3)
-    assert "revision 2 is done" in controller.ask("policy", "continue", status=1).stderr
+    assert "revision 2 is done" in controller.cli("policy", "continue", status=1).stderr
 
     newest, _ = controller.history()
     assert [(it["stage"], it["continuation"]["retry"]) for it in newest["holds"]] == [
@@ -153,24 +153,24 @@ def test_a_stage_with_no_traffic_holds_the_rollout_until_an_operator_goes_on(fle
         (1, False),
         (2, False),
     ]
-    shown = controller.ask("policy", "history").stdout
+    shown = controller.cli("policy", "history").stdout
     assert re.search(
         r"root +noc +continue, stage 1 +No hosts\n2 .* quench +hold, stage 1 +stage", shown
     )
-    assert controller.ask("fabric", "reload").stdout == "Revision 3 is current.\n"
+    assert controller.cli("fabric", "reload").stdout == "Revision 3 is current.\n"
 
 
 def test_a_hold_at_the_last_stage_ends_either_way(fleet):
     controller = fleet.start(1)
-    controller.apply(marking(5), "--batch", 1, "--soak", "100ms", status=1)
-    assert controller.ask("policy", "continue").stdout == "The rollout of revision 2 is done.\n"
-    controller.apply(marking(6), "--batch", 1, "--soak", "100ms", status=1)
+    controller.apply(ecn_policy(5), "--batch", 1, "--soak", "100ms", status=1)
+    assert controller.cli("policy", "continue").stdout == "The rollout of revision 2 is done.\n"
+    controller.apply(ecn_policy(6), "--batch", 1, "--soak", "100ms", status=1)
     assert fleet.thresholds() == [{6}]
     assert controller.json("policy", "rollback")["restores"] == 2
     assert fleet.thresholds() == [{5}]
     assert controller.json("status")["rollout"]["state"] == "rolled_back"
     assert [it["continuation"] for it in controller.history()[1]["holds"]] == [None]
-    assert "was rolled back" in controller.ask("policy", "continue", status=1).stderr
+    assert "was rolled back" in controller.cli("policy", "continue", status=1).stderr
 
 
 def test_what_the_models_find_is_printed_before_the_first_stage(fleet):
@@ -178,7 +178,7 @@ def test_what_the_models_find_is_printed_before_the_first_stage(fleet):
     (path := fleet.folder / "next.yaml").write_text(policy("ecn: {k: 1 pkt}, sender: dctcp"))
     flags = ["--controller", controller.address, "--canary", "s1", "--soak", "1 h"]
     following = Process(fleet.folder / "apply.log", QUENCH, "policy", "apply", path, *flags)
-    following.printed("is measuring the period before")
+    following.await_output("is measuring the period before")
     following.stop()
     assert re.match("warning: .*K = 1 pkt is below", following.log.read_text())
 
@@ -255,7 +255,7 @@ def test_guards_on_real_traffic_pass_a_good_policy_and_undo_bad_ones(target, tmp
     with Lab(choose_pace(target, 50).scenario(tmp_path, DCTCP), target, "--traffic") as lab:
 
         def attempt(profile, *flags, status):
-            await_queue(lab.card["metrics"], 5, 32, port=5)
+            await_queue(lab.info["metrics"], 5, 32, port=5)
             return roll_out(lab, policy(profile), *flags, status=status)
 
         good = attempt("ecn: {k: 22 pkt}, sender: dctcp", "--max-utilization-fall", "50%", status=0)

@@ -6,10 +6,10 @@ import urllib.error
 import pytest
 
 from harness import ROOT, quench, wait_for
-from harness.api import Agent, refusal
+from harness.api import Agent, rpc_error
 from harness.certificates import Authority
 from harness.etcd import Etcd
-from harness.fleet import Fleet, marking
+from harness.fleet import Fleet, ecn_policy
 
 FABRIC = ["--fabric", ROOT / "examples/fabric.yaml"]
 
@@ -56,49 +56,49 @@ def test_tls_or_the_flag_lets_it_listen_widely(fleet, authority):
     fleet.add_switch()
     for flags in (["--insecure"], authority.flags("controller")):
         controller = fleet.controller("--listen", "0.0.0.0:0", *flags)
-        assert controller.process.printed(r"^controller 0\.0\.0\.0:\d+")
+        assert controller.process.await_output(r"^controller 0\.0\.0\.0:\d+")
 
 
 def test_roles_limit_operators_and_the_certificate_names_the_author(guarded, authority):
-    guarded.apply(marking(5), "--author", "someone else")
+    guarded.apply(ecn_policy(5), "--author", "someone else")
     assert guarded.history()[0]["user"] == guarded.history()[0]["author"] == "operator"
     guarded.client_flags = authority.flags("prometheus")
-    assert guarded.ask("policy", "get").stdout == marking(5)
-    assert "needs a certificate with OU=write" in guarded.apply(marking(6), status=1).stderr
+    assert guarded.cli("policy", "get").stdout == ecn_policy(5)
+    assert "needs a certificate with OU=write" in guarded.apply(ecn_policy(6), status=1).stderr
     for change in (["policy", "rollback"], ["fabric", "reload"]):
-        assert "OU=write" in guarded.ask(*change, status=1).stderr
+        assert "OU=write" in guarded.cli(*change, status=1).stderr
     guarded.client_flags = authority.flags("h1")
     for question in (["status"], ["policy", "get"], ["policy", "history"]):
-        assert "OU=read or OU=write" in guarded.ask(*question, status=1).stderr
+        assert "OU=read or OU=write" in guarded.cli(*question, status=1).stderr
 
     for page, content in (("metrics", "quench_policy_revision 2"), ("targets", "[]")):
-        assert content in authority.get("prometheus", f"https://{guarded.pages}/{page}")
+        assert content in authority.get("prometheus", f"https://{guarded.metrics_address}/{page}")
         with pytest.raises(urllib.error.HTTPError, match="403"):
-            authority.get("h1", f"https://{guarded.pages}/{page}")
+            authority.get("h1", f"https://{guarded.metrics_address}/{page}")
 
 
-def test_strangers_are_turned_away_and_told_why(guarded, authority, tmp_path):
+def test_untrusted_clients_are_refused_and_told_why(guarded, authority, tmp_path):
     other = Authority(tmp_path / "other")
     guarded.client_flags = []
-    assert "if it has TLS, give --tls-ca" in guarded.ask("status", status=1).stderr
+    assert "if it has TLS, give --tls-ca" in guarded.cli("status", status=1).stderr
     guarded.client_flags = other.flags("operator")
-    assert "invalid peer certificate" in guarded.ask("status", status=1).stderr
+    assert "invalid peer certificate" in guarded.cli("status", status=1).stderr
     guarded.client_flags[1] = authority.ca
-    assert "check that it trusts your certificate" in guarded.ask("status", status=1).stderr
+    assert "check that it trusts your certificate" in guarded.cli("status", status=1).stderr
     guarded.client_flags[3] = authority.files("operator")[1]
-    assert "check that they belong together" in guarded.ask("status", status=2).stderr
+    assert "check that they belong together" in guarded.cli("status", status=2).stderr
 
 
 def test_an_agent_speaks_for_its_own_host_alone(fleet, guarded, authority):
     for certificate, name in (("h1", "h2"), ("operator", "operator"), ("operator", "h2")):
         with Agent(guarded.address, name, authority.credentials(certificate)) as agent:
-            assert refusal(agent.confirm).startswith("PERMISSION_DENIED")
+            assert rpc_error(agent.confirm).startswith("PERMISSION_DENIED")
     with Agent(guarded.address, "h1", authority.credentials("h1")) as agent:
         agent.report(name="h2", revision=next(agent.settings).revision)
         wait_for(lambda: guarded.devices()["h1"]["revision"], "the report")
     assert guarded.devices()["h2"]["revision"] == 0
     with fleet.agent("h1", "--controller", guarded.address, *authority.flags("h1")) as agent:
-        assert agent.process.printed("the controller has no policy")
+        assert agent.process.await_output("the controller has no policy")
 
 
 def test_new_certificates_need_no_restart_and_half_of_them_do_no_harm(guarded, authority, tmp_path):
@@ -108,13 +108,13 @@ def test_new_certificates_need_no_restart_and_half_of_them_do_no_harm(guarded, a
         str(word).replace(str(authority.folder), str(old)) for word in guarded.client_flags
     ]
     shutil.copy(renewed.files("controller")[1], authority.folder)
-    guarded.ask("status")
-    guarded.process.printed("the old certificates stay in use")
+    guarded.cli("status")
+    guarded.process.await_output("the old certificates stay in use")
     for path in renewed.files("controller"):
         shutil.copy(path, authority.folder)
-    guarded.ask("status", status=1)
+    guarded.cli("status", status=1)
     guarded.client_flags = renewed.flags("operator")
-    guarded.ask("status")
+    guarded.cli("status")
 
 
 def test_mutual_tls_to_a_switch(target, tmp_path, authority):
@@ -131,8 +131,8 @@ def test_mutual_tls_to_a_switch(target, tmp_path, authority):
             fleet.add_switch(*flags, tls=tls)
         controller = fleet.controller()
         controller.await_switches(1, 1, 0, 0)
-        assert controller.process.printed('s3: .*not valid for name "s3"')
-        assert controller.process.printed("WARN s4: (?!cannot connect.*refused)")
+        assert controller.process.await_output('s3: .*not valid for name "s3"')
+        assert controller.process.await_output("WARN s4: (?!cannot connect.*refused)")
 
 
 def test_mutual_tls_to_etcd(fleet, authority):
@@ -142,5 +142,5 @@ def test_mutual_tls_to_etcd(fleet, authority):
     flags = authority.flags("operator", ["--etcd-cacert", "--etcd-cert", "--etcd-key"])
     assert (
         "Revision 2"
-        in fleet.controller("--etcd", etcd.addresses[0], *flags).apply(marking(5)).stdout
+        in fleet.controller("--etcd", etcd.addresses[0], *flags).apply(ecn_policy(5)).stdout
     )

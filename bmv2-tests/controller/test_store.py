@@ -11,22 +11,22 @@ import pytest
 
 from harness import QUENCH, ROOT, quench, wait_for
 from harness.api import Agent
-from harness.fleet import marking
+from harness.fleet import ecn_policy
 
 FORMAT_1 = ROOT / "compat/state/format-1.sql"
 
 
 def test_what_was_acknowledged_outlasts_a_kill_and_the_first_policy(fleet):
-    (first := fleet.folder / "first.yaml").write_text(marking(3))
+    (first := fleet.folder / "first.yaml").write_text(ecn_policy(3))
     controller = fleet.start(1, "--policy", first)
     # This takes several pieces in the store.
-    long = marking(8) + f"# {'é' * 98}\n" * 11_000
+    long = ecn_policy(8) + f"# {'é' * 98}\n" * 11_000
     controller.apply(long, "-m", "Kept")
     history = controller.history()
     controller.restart()
     assert controller.history() == history
-    assert controller.ask("policy", "get").stdout == long
-    assert controller.process.printed("the stored revision 2 stands")
+    assert controller.cli("policy", "get").stdout == long
+    assert controller.process.await_output("the stored revision 2 stands")
     controller.await_switches(2)
     assert fleet.thresholds() == [{8}]
 
@@ -44,7 +44,7 @@ def test_a_first_revision_of_an_earlier_release_still_means_tail_drop(fleet):
     controller = fleet.start(1)
     controller.stop()
     other = fleet.controller()
-    other.apply(marking(5))
+    other.apply(ecn_policy(5))
     other.stop()
     with contextlib.closing(sqlite3.connect(path := fleet.folder / "state/quench.db")) as database:
         (text,) = database.execute("SELECT value FROM entries WHERE key = 'revision/1'").fetchone()
@@ -55,7 +55,7 @@ def test_a_first_revision_of_an_earlier_release_still_means_tail_drop(fleet):
     assert (fleet.thresholds(), controller.json("status")["no_policy"]) == ([set()], False)
 
 
-SPOILERS = {
+CORRUPTIONS = {
     "emptied": (lambda path: path.write_bytes(b""), "is damaged: it is empty"),
     "cut": (lambda path: path.write_bytes(path.read_bytes()[:5000]), "is damaged"),
     "text": (lambda path: path.write_text("not a database\n" * 99), "is damaged"),
@@ -68,12 +68,12 @@ SPOILERS = {
 }
 
 
-@pytest.mark.parametrize("how", SPOILERS)
+@pytest.mark.parametrize("how", CORRUPTIONS)
 def test_a_store_that_cannot_be_used_is_refused_and_left_as_it_is(fleet, how):
     controller = fleet.start(1)
-    controller.apply(marking(8))
+    controller.apply(ecn_policy(8))
     controller.stop()
-    spoil, message = SPOILERS[how]
+    spoil, message = CORRUPTIONS[how]
     spoil(path := fleet.folder / "state/quench.db")
     before = path.read_bytes()
     refusal = quench(*controller.command[1:], status=1).stderr
@@ -98,7 +98,7 @@ def test_controllers_with_copies_of_one_store_do_not_fight_on(fleet):
 
 
 def on_a_small_disk(fleet):
-    """Gives a controller of one switch, and a function that fills its disk and gives the filler."""
+    """Returns a controller, and a function that fills its disk and returns the filler."""
     fleet.add_switch()
     (disk := fleet.folder / "disk").mkdir()
     mount = 'mount -t tmpfs -o size=1m none "$0" && exec "$@"'
@@ -118,18 +118,18 @@ def on_a_small_disk(fleet):
 
 def test_a_full_disk_refuses_a_revision_and_loses_none(fleet):
     controller, fill = on_a_small_disk(fleet)
-    controller.apply(marking(5))
+    controller.apply(ecn_policy(5))
     filler = fill()
-    assert "is full; free some space" in controller.apply(marking(6), status=1).stderr
+    assert "is full; free some space" in controller.apply(ecn_policy(6), status=1).stderr
     assert (len(controller.history()), fleet.thresholds()) == (2, [{5}])
     filler.unlink()
-    assert controller.apply(marking(6)).stdout == "Revision 3 is current.\n"
+    assert controller.apply(ecn_policy(6)).stdout == "Revision 3 is current.\n"
 
 
 def test_a_rollout_that_waits_for_a_full_disk_says_so_and_then_goes_on(fleet):
     controller, fill = on_a_small_disk(fleet)
-    controller.apply(marking(5))
-    (path := fleet.folder / "staged.yaml").write_text(marking(6))
+    controller.apply(ecn_policy(5))
+    (path := fleet.folder / "staged.yaml").write_text(ecn_policy(6))
     flags = ["--canary", "s1", "--soak", "500ms", "--controller", controller.address]
     with Agent(controller.address, "h1") as agent:
         agent.confirm()
@@ -137,13 +137,13 @@ def test_a_rollout_that_waits_for_a_full_disk_says_so_and_then_goes_on(fleet):
         next(agent.settings)
         filler = fill()
         agent.report(revision=3)
-        following.printed("warning: the rollout cannot go on: the disk .* is full")
-    status = controller.ask("status")
+        following.await_output("warning: the rollout cannot go on: the disk .* is full")
+    status = controller.cli("status")
     assert ("is stalled at stage 1" in status.stdout, "is full" in status.stderr) == (True, True)
     assert controller.metrics().values("quench_rollout_stalled") == [1]
-    assert "is full" in controller.ask("doctor", "--duration", "100ms", status=1).stdout
+    assert "is full" in controller.cli("doctor", "--duration", "100ms", status=1).stdout
     filler.unlink()
-    following.printed("is held at stage 1")
+    following.await_output("is held at stage 1")
     status = controller.json("status")
     assert (status["warnings"], status["rollout"]["stalled"]) == ([], "")
 
@@ -164,8 +164,8 @@ def test_a_store_of_format_1_opens_whole(fleet):
         (2, "apply", 0, "First"),
         (1, "start", 0, ""),
     ]
-    texts = [controller.ask("policy", "get", number).stdout for number in (2, 3, 4, 5)]
-    assert texts == [marking(k) for k in (5, 6, 5, 7)]
+    texts = [controller.cli("policy", "get", number).stdout for number in (2, 3, 4, 5)]
+    assert texts == [ecn_policy(k) for k in (5, 6, 5, 7)]
     status = controller.json("status")
     assert (status["rollout"]["state"], status["rollout"]["switches"]) == ("running", ["s2"])
     assert [device["wanted_revision"] for device in status["devices"]] == [4, 5, 4, 5]

@@ -13,9 +13,9 @@ from google.rpc import code_pb2 as code
 from p4.v1 import p4runtime_pb2 as pb
 
 from harness import QUENCH, ROOT, fetch, quench, run, wait_for
-from harness.api import Agent, channel, generated, refusal
+from harness.api import Agent, channel, generated, rpc_error
 from harness.etcd import Etcd
-from harness.fleet import Fleet, marking, new_address
+from harness.fleet import Fleet, ecn_policy, new_address
 from harness.host import OWN
 from harness.lab import Lab, scenario
 from harness.p4runtime import Client, station
@@ -35,24 +35,24 @@ def fleet(monkeypatch):
 
 
 def start(fleet, *flags, within=()):
-    """A switch that is root's, and a controller."""
+    """Starts a switch that root owns, and a controller."""
     fleet.add_switch()
     return fleet.controller("--state", fleet.folder / "state", *flags, within=within)
 
 
 def apply(fleet, through, address, k, *flags, status=0):
-    (path := fleet.folder / f"k{k}.yaml").write_text(marking(k))
+    (path := fleet.folder / f"k{k}.yaml").write_text(ecn_policy(k))
     command = ["policy", "apply", path, "--controller", address, *flags]
     return run(*through, QUENCH, *command, status=status).stderr
 
 
-def signatures(controller):
+def users_and_authors(controller):
     """The user and the author of each revision after the first."""
     return [(it["user"], it["author"]) for it in reversed(controller.history())][1:]
 
 
 @pytest.mark.parametrize("kind", ["ipv4", "ipv6", "mapped", "unix"])
-def test_a_stranger_reads_and_the_trusted_users_change(fleet, kind):
+def test_an_untrusted_user_reads_and_the_trusted_users_change(fleet, kind):
     port = new_address().split(":")[1]
     listened, address = {
         "ipv4": (f"127.0.0.2:{port}",) * 2,
@@ -73,28 +73,33 @@ def test_a_stranger_reads_and_the_trusted_users_change(fleet, kind):
     for change in ("policy rollback", "policy continue", "fabric reload"):
         said = run(*stranger, *change.split(), "--controller", address, status=1).stderr
         assert f"nobody {REFUSED}" in said
-    assert run(*stranger, "policy", "get", "--controller", address).stdout == marking(6)
+    assert run(*stranger, "policy", "get", "--controller", address).stdout == ecn_policy(6)
     shown = run(*stranger, "policy", "history", "--controller", address).stdout
     assert re.search(r"^2 .* admin +root +apply", shown, re.M)
-    assert [user for user, _ in signatures(controller)] == ["admin", "member", "quench", "root"]
+    assert [user for user, _ in users_and_authors(controller)] == [
+        "admin",
+        "member",
+        "quench",
+        "root",
+    ]
     assert fleet.thresholds() == [{6}]
 
 
 def test_a_controller_trusts_its_own_user_and_follows_the_group_as_it_changes(fleet):
     controller = start(fleet, within=as_user("owner"))
-    controller.process.printed("s1: .*owner may not change this switch")
+    controller.process.await_output("s1: .*owner may not change this switch")
     stub = generated().ControllerStub(channel(tunnel(fleet, "member", controller.address)))
 
     def apply_as_member(k):
-        stub.ApplyPolicy(generated().ApplyPolicyRequest(text=marking(k), timeout_ms=1))
+        stub.ApplyPolicy(generated().ApplyPolicyRequest(text=ecn_policy(k), timeout_ms=1))
 
     said = apply(fleet, as_user("owner"), controller.address, 3, "--timeout", "100ms", status=1)
     assert "s1 has not confirmed" in said
     assert REFUSED in apply(fleet, as_user("admin"), controller.address, 4, status=1)
     apply_as_member(5)
     (fleet.folder / "group").write_text(f"quench:x:{UIDS['quench']}:\n")
-    assert refusal(apply_as_member, 6).startswith(f"PERMISSION_DENIED: member {REFUSED}")
-    assert signatures(controller) == [("owner", "owner"), ("member", "member")]
+    assert rpc_error(apply_as_member, 6).startswith(f"PERMISSION_DENIED: member {REFUSED}")
+    assert users_and_authors(controller) == [("owner", "owner"), ("member", "member")]
 
 
 def test_insecure_admits_anyone_and_records_whom_it_can(fleet, host):
@@ -103,8 +108,8 @@ def test_insecure_admits_anyone_and_records_whom_it_can(fleet, host):
     apply(fleet, as_user("nobody"), controller.address, 3, "--author", "root")
     afar = ["nsenter", f"--net={host.namespace}"]
     apply(fleet, afar, f"{OWN[4]}:{port}", 4, "--author", "root")
-    assert signatures(controller) == [("nobody", "root"), ("", "root")]
-    assert re.search("not verified +root", controller.ask("policy", "history").stdout)
+    assert users_and_authors(controller) == [("nobody", "root"), ("", "root")]
+    assert re.search("not verified +root", controller.cli("policy", "history").stdout)
     with Agent(tunnel(fleet, "nobody", controller.address), "h1") as agent:
         assert agent.confirm().revision == 3
 
@@ -129,10 +134,10 @@ def test_a_controller_in_a_user_namespace_takes_no_outsider_for_its_own_user(fle
     assert len(controller.history()) == 1
 
 
-def test_a_stranger_who_hangs_up_before_the_controller_looks_is_not_root(fleet):
+def test_an_untrusted_user_who_hangs_up_before_the_controller_looks_is_not_root(fleet):
     """The kernel gives 0 as the user of a socket that has been closed."""
     controller = start(fleet)
-    body = generated().ApplyPolicyRequest(text=marking(3), timeout_ms=1).SerializeToString()
+    body = generated().ApplyPolicyRequest(text=ecn_policy(3), timeout_ms=1).SerializeToString()
     fields = {
         ":method": "POST",
         ":scheme": "http",
@@ -161,7 +166,9 @@ def test_a_stranger_who_hangs_up_before_the_controller_looks_is_not_root(fleet):
             send(UIDS["nobody"]).close()
     # The same bytes do make a revision.
     with send(UIDS["member"]):
-        assert wait_for(lambda: signatures(controller), "a revision") == [("member", "member")]
+        assert wait_for(lambda: users_and_authors(controller), "a revision") == [
+            ("member", "member")
+        ]
 
 
 def test_the_authors_of_an_earlier_release_stay_and_are_not_verified(fleet):
@@ -173,60 +180,60 @@ def test_the_authors_of_an_earlier_release_stay_and_are_not_verified(fleet):
         )
         authors = [json.loads(value)["author"] for (value,) in rows]
     controller = start(fleet)
-    controller.ask("policy", "rollback", "--timeout", "100ms", status=1)
-    assert signatures(controller) == [*(("", it) for it in authors[1:]), ("root", "root")]
+    controller.cli("policy", "rollback", "--timeout", "100ms", status=1)
+    assert users_and_authors(controller) == [*(("", it) for it in authors[1:]), ("root", "root")]
 
 
 def test_a_follower_and_its_leader_both_check(fleet):
     fleet.add_switch()
     flags = ["--etcd", Etcd(fleet, 1).addresses[0]]
-    wait_for((leader := fleet.controller(*flags)).leads, "a leader")
+    wait_for((leader := fleet.controller(*flags)).is_leader, "a leader")
     follower = fleet.controller(*flags)
     assert f"nobody {REFUSED}" in apply(fleet, as_user("nobody"), follower.address, 3, status=1)
     apply(fleet, as_user("member"), follower.address, 4)
-    assert signatures(leader) == [("member", "member")]
+    assert users_and_authors(leader) == [("member", "member")]
 
 
-def test_a_stranger_cannot_pose_as_an_agent(fleet):
+def test_an_untrusted_user_cannot_pose_as_an_agent(fleet):
     controller = start(fleet)
     with Agent(tunnel(fleet, "member", controller.address), "h1") as real:
         real.confirm()
         with Agent(tunnel(fleet, "nobody", controller.address), "h1") as posing:
-            assert refusal(posing.confirm).startswith("PERMISSION_DENIED: nobody may not act as")
-        controller.apply(marking(3), "--timeout", "100ms", status=1)
+            assert rpc_error(posing.confirm).startswith("PERMISSION_DENIED: nobody may not act as")
+        controller.apply(ecn_policy(3), "--timeout", "100ms", status=1)
         assert real.confirm().revision == 2
 
 
 @pytest.mark.parametrize("kind", ["tcp", "unix"])
-def test_an_agent_takes_no_settings_from_a_strangers_controller(fleet, kind):
+def test_an_agent_takes_no_settings_from_an_untrusted_controller(fleet, kind):
     path = f"unix:{fleet.folder}/api.sock"
     controller = start(fleet, "--listen", path, within=as_user("owner"))
     flags = ["--controller", controller.address if kind == "tcp" else path]
     flags += ["--state", fleet.folder / "agent"]
     with fleet.agent("h1", *flags) as agent:
-        agent.process.printed(f"it is run by owner, who {REFUSED}")
+        agent.process.await_output(f"it is run by owner, who {REFUSED}")
         assert not controller.devices()["h1"]["connected"]
     with fleet.agent("h1", *flags, "--insecure") as agent:
-        agent.process.printed("the controller has no policy")
+        agent.process.await_output("the controller has no policy")
 
 
-def test_a_stranger_reads_a_switch_and_changes_nothing(fleet):
+def test_an_untrusted_user_reads_a_switch_and_changes_nothing(fleet):
     own = fleet.run_switch("s1")["address"]
     with Client(address=own) as primary:
-        assert primary.standing() == code.OK
+        assert primary.arbitration_status() == code.OK
         primary.push()
         primary.write(entry := (pb.Update.INSERT, station(b"\x01", b"\x01")))
         address = tunnel(fleet, "nobody", own)
         denied = "PERMISSION_DENIED: nobody may not change this switch"
         with Client(election_id=2, address=address) as stranger:
-            assert refusal(stranger.standing).startswith(denied)
+            assert rpc_error(stranger.arbitration_status).startswith(denied)
             # The primary's id is no secret.
-            stranger.who = primary.who
-            assert refusal(stranger.write, (pb.Update.DELETE, entry[1])).startswith(denied)
-            assert refusal(stranger.push).startswith(denied)
+            stranger.identity = primary.identity
+            assert rpc_error(stranger.write, (pb.Update.DELETE, entry[1])).startswith(denied)
+            assert rpc_error(stranger.push).startswith(denied)
             assert stranger.read(pb.Entity(table_entry={})) == [entry[1]]
         with Client(election_id=None, address=address) as stranger:
-            assert stranger.standing() == code.ALREADY_EXISTS
+            assert stranger.arbitration_status() == code.ALREADY_EXISTS
         assert primary.write(entry) == [code.ALREADY_EXISTS]
 
     def slow_down(address):
@@ -234,14 +241,14 @@ def test_a_stranger_reads_a_switch_and_changes_nothing(fleet):
         with channel(address) as opened:
             generated().QueuesStub(opened).SetQueues(generated().SetQueuesRequest(queues=queues))
 
-    assert refusal(slow_down, address).startswith(denied)
+    assert rpc_error(slow_down, address).startswith(denied)
     slow_down(tunnel(fleet, "member", own))
     flags = ["--no-p4", "--insecure", "--", "--grpc-server-addr", open_to_all := new_address()]
-    fleet.run("s2", QUENCH, "switch", *flags).process.printed("^p4runtime")
+    fleet.run("s2", QUENCH, "switch", *flags).process.await_output("^p4runtime")
     slow_down(tunnel(fleet, "nobody", open_to_all))
 
 
-SQUATTER = """
+NAME_HOLDER = """
 import os, socket, sys, time
 os.seteuid(65534)
 held = [socket.socket(socket.AF_UNIX) for _ in sys.argv[1:]]
@@ -253,17 +260,17 @@ time.sleep(600)
 """
 
 
-def test_a_stranger_who_takes_the_agents_names_first_hinders_nothing(fleet):
+def test_an_untrusted_user_who_takes_the_agents_names_first_blocks_nothing(fleet):
     names = ["quench-agent/h1", "quench-agent/h1/0", "quench-port/h1/0", "quench-agent/eth9"]
-    fleet.run("squatter", sys.executable, "-c", SQUATTER, *names).process.printed("ready")
+    fleet.run("squatter", sys.executable, "-c", NAME_HOLDER, *names).process.await_output("ready")
     assert "no agent runs in this" in quench("agent", "status", status=1).stderr
     assert "no agent runs on h1" in quench("agent", "status", "--interface=h1", status=1).stderr
 
-    (policy := fleet.folder / "policy.yaml").write_text(marking(3))
+    (policy := fleet.folder / "policy.yaml").write_text(ecn_policy(3))
     address = start(fleet, "--policy", policy).address
     flags = ["--controller", address, "--state", fleet.folder / "agent"]
     with fleet.agent("h1", *flags) as agent:
-        agent.process.printed("revision 1 is in force")
+        agent.process.await_output("revision 1 is in force")
         for asker in ([], as_user("member")):
             assert "h1 on h1 holds revision 1" in run(*asker, QUENCH, "agent", "status").stdout
         said = run(*as_user("owner"), QUENCH, "agent", "status", status=1).stderr
@@ -279,11 +286,11 @@ def test_a_lab_is_for_the_user_who_ran_sudo(fleet, monkeypatch):
     monkeypatch.setenv("SUDO_UID", str(UIDS["admin"]))
     with Lab(scenario(fleet.folder, senders=1), "embedded") as lab:
         monkeypatch.delenv("SUDO_UID")
-        address = lab.card["controller"]
+        address = lab.info["controller"]
         assert REFUSED in apply(fleet, as_user("nobody"), address, 3, status=1)
         apply(fleet, as_user("admin"), address, 4)
         # Only these ports of the lab are on the machine's loopback, and the relays lead to pages.
-        pages = lab.card["metrics"].split("/")[2]
+        pages = lab.info["metrics"].split("/")[2]
         relays = [it["targets"][0] for it in json.loads(fetch(f"http://{pages}/targets"))]
         listening = {line.split()[3] for line in run("ss", "-Hltn").stdout.splitlines()}
         assert listening == {address, pages, *relays}

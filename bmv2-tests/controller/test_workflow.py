@@ -7,8 +7,8 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from harness import wait_for
-from harness.api import Agent, refusal
-from harness.fleet import marking
+from harness.api import Agent, rpc_error
+from harness.fleet import ecn_policy
 
 BEFORE = """# The first one.
 version: 1
@@ -31,7 +31,7 @@ def test_diff_speaks_of_ports_in_the_units_of_the_file_and_changes_nothing(fleet
     controller = fleet.start(2)
     controller.apply(BEFORE)
     (path := fleet.folder / "after.yaml").write_text(AFTER)
-    shown = controller.ask("policy", "diff", path).stdout
+    shown = controller.cli("policy", "diff", path).stdout
     # In 2 ms, 100 Mb/s carry 25,000 B, which is 16 frames of 1514 B. 1 Gb/s carries 165.
     for part in (
         "s1 ports 1-3, DSCP all\n  ~ ecn.k: 30 KB (20 pkt) -> 2 ms (16 pkt)\n\n",
@@ -47,30 +47,30 @@ def test_diff_speaks_of_ports_in_the_units_of_the_file_and_changes_nothing(fleet
     assert fleet.thresholds() == [{20}, {20}]
     assert len(controller.history()) == 2
     path.write_text(BEFORE.replace("30 KB", "'30000 B'"))
-    assert controller.ask("policy", "diff", path).stdout == "It means the same as revision 2.\n"
+    assert controller.cli("policy", "diff", path).stdout == "It means the same as revision 2.\n"
 
 
 def test_history_keeps_who_why_and_the_file_as_it_was_written(fleet):
     controller = fleet.start(1)
     controller.apply(BEFORE, "--author", "noc", "-m", "Try DCTCP\x1b[2J")
     assert "nothing changed" in controller.apply(BEFORE + "# Again.\n").stdout
-    controller.apply(marking(7))
-    assert controller.ask("policy", "get", 2).stdout == BEFORE
+    controller.apply(ecn_policy(7))
+    assert controller.cli("policy", "get", 2).stdout == BEFORE
     newest, second, first = controller.history()
     assert (second["revision"], second["author"]) == (2, "noc")
     assert second["message"] == "Try DCTCP\x1b[2J"
     assert (newest["cause"], first["cause"]) == ("apply", "start")
-    assert r"Try DCTCP\u{1b}[2J" in controller.ask("policy", "history").stdout
-    assert "the newest is 3" in controller.ask("policy", "get", 9, status=2).stderr
+    assert r"Try DCTCP\u{1b}[2J" in controller.cli("policy", "history").stdout
+    assert "the newest is 3" in controller.cli("policy", "get", 9, status=2).stderr
     assert "longer than 2000" in controller.apply(BEFORE, "-m", "x" * 2001, status=2).stderr
 
 
 def test_rollback_brings_back_the_last_other_policy_or_a_named_one(fleet):
     controller = fleet.start(1)
-    assert "no earlier policy" in controller.ask("policy", "rollback", status=1).stderr
+    assert "no earlier policy" in controller.cli("policy", "rollback", status=1).stderr
     for k in (5, 6, 7):
-        controller.apply(marking(k))
-    done = controller.ask("policy", "rollback")
+        controller.apply(ecn_policy(k))
+    done = controller.cli("policy", "rollback")
     assert done.stdout == "Revision 5 is current, with the policy of revision 3.\n"
     assert fleet.thresholds() == [{6}]
     assert controller.json("policy", "rollback", 2)["restores"] == 2
@@ -82,8 +82,8 @@ def test_of_writers_that_expect_the_same_revision_one_wins(fleet):
     controller = fleet.start(1)
 
     def write(k):
-        (path := fleet.folder / f"{k}.yaml").write_text(marking(k))
-        return controller.ask("policy", "apply", path, "--expect-revision", 1, status=None)
+        (path := fleet.folder / f"{k}.yaml").write_text(ecn_policy(k))
+        return controller.cli("policy", "apply", path, "--expect-revision", 1, status=None)
 
     with ThreadPoolExecutor(6) as pool:
         outcomes = dict(enumerate(pool.map(write, range(6))))
@@ -96,7 +96,7 @@ def test_a_switch_that_hangs_or_is_dead_delays_no_other_and_is_listed(fleet):
     controller = fleet.start(3)
     fleet.switches[1].stop()
     with fleet.switches[0].paused():
-        done = controller.apply(marking(5), "--timeout", "2s", "--json", status=1)
+        done = controller.apply(ecn_policy(5), "--timeout", "2s", "--json", status=1)
         behind = [
             d["name"] for d in json.loads(done.stdout)["unconfirmed"] if d["kind"] == "switch"
         ]
@@ -112,7 +112,7 @@ def test_a_switch_that_hangs_or_is_dead_delays_no_other_and_is_listed(fleet):
     assert fleet.thresholds() == [{5}] * 3
     s2 = controller.devices()["s2"]
     assert (s2["error"], s2["repairs"]) == ("", 0)
-    assert f"at {s2['last_error_time']}: {s2['last_error']}" in controller.ask("status").stdout
+    assert f"at {s2['last_error_time']}: {s2['last_error']}" in controller.cli("status").stdout
 
 
 def test_apply_waits_for_an_agent_that_is_there(fleet):
@@ -127,7 +127,7 @@ def test_apply_waits_for_an_agent_that_is_there(fleet):
         controller.apply(BEFORE)
 
 
-def test_an_agent_hears_of_the_switches_once_and_of_its_points_by_position(fleet):
+def test_an_agent_is_told_of_the_switches_once_and_of_its_points_by_position(fleet):
     for number in range(4):
         fleet.add_switch(mac=f"06:00:00:00:00:0{number}")
     controller = fleet.controller()
@@ -158,20 +158,20 @@ def test_status_names_the_rule_behind_each_setting(fleet):
 @pytest.mark.parametrize("way", ["command", "signal", "restart"])
 def test_the_fabric_gains_and_loses_devices(fleet, way):
     controller = fleet.start(2)
-    controller.apply(marking(5))
+    controller.apply(ecn_policy(5))
     with Agent(controller.address, "h2") as leaving:
         leaving.confirm()
         fleet.add_switch()
-        del fleet.described[1]
+        del fleet.switch_entries[1]
         fleet.write_fabric()
         if way == "command":
-            assert controller.ask("fabric", "reload").stdout == "Revision 3 is current.\n"
+            assert controller.cli("fabric", "reload").stdout == "Revision 3 is current.\n"
         elif way == "signal":
             controller.signal(signal.SIGHUP)
         else:
             controller.restart()
         controller.await_switches(3, 3)
-        ended = refusal(leaving.confirm)
+        ended = rpc_error(leaving.confirm)
         assert way == "restart" or ended.startswith("NOT_FOUND: the fabric has no host `h2`")
     assert list(controller.devices()) == ["s1", "s3", "h1", "h3"]
     assert fleet.thresholds() == [{5}, {5}]
@@ -184,29 +184,29 @@ def test_the_fabric_gains_and_loses_devices(fleet, way):
 
 def test_a_switch_that_moves_is_followed(fleet):
     controller = fleet.start(1)
-    controller.apply(marking(5))
+    controller.apply(ecn_policy(5))
     fleet.add_switch()
-    fleet.described[0]["address"] = fleet.described.pop()["address"]
+    fleet.switch_entries[0]["address"] = fleet.switch_entries.pop()["address"]
     fleet.write_fabric()
-    controller.ask("fabric", "reload")
+    controller.cli("fabric", "reload")
     assert fleet.thresholds() == [{5}]
 
 
 def test_a_fabric_that_the_policy_does_not_fit_changes_nothing(fleet):
     controller = fleet.start(1)
-    controller.apply(marking(50))
-    fleet.described[0]["ports"][1]["buffer"] = "40 pkt"
+    controller.apply(ecn_policy(50))
+    fleet.switch_entries[0]["ports"][1]["buffer"] = "40 pkt"
     fleet.write_fabric()
     assert (
-        "not below the buffer of s1 port 2" in controller.ask("fabric", "reload", status=2).stderr
+        "not below the buffer of s1 port 2" in controller.cli("fabric", "reload", status=2).stderr
     )
     controller.restart()
     controller.await_switches(2)
-    assert "the stored fabric is in force" in controller.ask("status").stderr
-    controller.apply(marking(30))
-    controller.ask("fabric", "reload")
+    assert "the stored fabric is in force" in controller.cli("status").stderr
+    controller.apply(ecn_policy(30))
+    controller.cli("fabric", "reload")
     wait_for(
         lambda: controller.metrics().values("quench_port_buffer_bytes", port=2) == [60_000], "it"
     )
-    assert controller.ask("status").stderr == ""
-    assert "no longer fits" in controller.ask("policy", "rollback", status=2).stderr
+    assert controller.cli("status").stderr == ""
+    assert "no longer fits" in controller.cli("policy", "rollback", status=2).stderr

@@ -7,7 +7,7 @@ import urllib.parse
 import yaml
 
 from harness import ROOT, fetch, run, wait_for
-from harness.fleet import accepts, new_address
+from harness.fleet import is_listening, new_address
 from harness.lab import Lab
 from harness.pace import choose_pace
 
@@ -61,7 +61,7 @@ def test_prometheus_scrapes_a_lab_and_answers_every_query(target, fleet):
     with Lab(
         choose_pace(target, 50).scenario(fleet.folder, BOTH, "udp"), target, "--traffic"
     ) as lab:
-        pages = urllib.parse.urlsplit(lab.card["metrics"]).netloc
+        pages = urllib.parse.urlsplit(lab.info["metrics"]).netloc
         config = (FOLDER / "prometheus.yml").read_text().replace("127.0.0.1:9561", pages)
         config = config.replace("15s", "1s").replace("rules.yml", str(FOLDER / "rules.yml"))
         (path := fleet.folder / "prometheus.yml").write_text(config)
@@ -69,8 +69,8 @@ def test_prometheus_scrapes_a_lab_and_answers_every_query(target, fleet):
         server = fleet.run(
             "prometheus", "prometheus", *flags, f"--web.listen-address={(web := new_address())}"
         )
-        server.process.printed("Server is ready")
-        wait_for(lambda: accepts(web), "Prometheus")
+        server.process.await_output("Server is ready")
+        wait_for(lambda: is_listening(web), "Prometheus")
 
         def ask(route, **query):
             return json.loads(
@@ -95,7 +95,7 @@ def test_prometheus_scrapes_a_lab_and_answers_every_query(target, fleet):
         ]
         wait_for(lambda: 0.7 < max(values(utilization["expr"])) < 1.3, "a full link")
 
-        # A rule that names no real metric would be silent too.
+        # A rule that names no real metric would be silent too, so each name is looked up.
         for rule in RULES:
             for name in re.findall(r"quench_\w+", rule["expr"]):
                 assert values(name), name
@@ -110,5 +110,5 @@ def test_prometheus_scrapes_a_lab_and_answers_every_query(target, fleet):
         wait_for(lambda: loaded() == ["ok"] * len(RULES), "the rules")
 
         agent = json.loads(fetch(f"http://{pages}/targets"))[0]["targets"][0]
-        for page in (fetch(lab.card["metrics"]), fetch(f"http://{agent}/metrics")):
+        for page in (fetch(lab.info["metrics"]), fetch(f"http://{agent}/metrics")):
             run("promtool", "check", "metrics", input=page)

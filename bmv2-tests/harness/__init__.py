@@ -1,4 +1,4 @@
-"""What the tests share. They see the product only as a user does."""
+"""The helpers that the black-box tests share. They use the product only as a user does."""
 
 import atexit
 import contextlib
@@ -25,6 +25,7 @@ os.environ["PROTOCOL_BUFFERS_PYTHON_IMPLEMENTATION"] = "python"
 
 
 def run(*command, status=0, **options):
+    """Runs a command, which must exit with `status`. A `status` of None accepts any."""
     words = [str(word) for word in command]
     done = subprocess.run(words, capture_output=True, text=True, check=False, **options)
     assert status in (done.returncode, None), f"{words}:\n{done.stdout}{done.stderr}"
@@ -61,7 +62,7 @@ def isolate():
 
 
 @contextlib.contextmanager
-def inside(namespace):
+def in_netns(namespace):
     """Moves this thread into the network namespace at that path, for a while."""
     libc = ctypes.CDLL(None)
     with open("/proc/thread-self/ns/net") as home, open(namespace) as far:
@@ -76,18 +77,18 @@ def quench(*arguments, **options):
     return run(QUENCH, *arguments, **options)
 
 
-def wait_for(condition, what, patience=40):
-    """Gives the first true value of `condition`."""
-    deadline = time.monotonic() + patience
+def wait_for(condition, what, timeout=40):
+    """Polls `condition`, and returns its first true value. `what` names it if time runs out."""
+    deadline = time.monotonic() + timeout
     while not (value := condition()):
-        assert time.monotonic() < deadline, f"waited {patience} s for {what}"
+        assert time.monotonic() < deadline, f"waited {timeout} s for {what}"
         time.sleep(0.03)
     return value
 
 
-def fetch(url, patience=10):
+def fetch(url, timeout=10):
     opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-    with opener.open(url, timeout=patience) as page:
+    with opener.open(url, timeout=timeout) as page:
         return page.read().decode()
 
 
@@ -100,7 +101,8 @@ class Process:
             words = ["setpriv", "--pdeathsig", "KILL", *map(str, command)]
             self.child = subprocess.Popen(words, stdout=output, stderr=output)
 
-    def printed(self, pattern):
+    def await_output(self, pattern):
+        """Waits until the log matches `pattern`, and returns the match."""
         return wait_for(lambda: re.search(pattern, self.log.read_text(), re.M), pattern)
 
     def stop(self):
@@ -109,7 +111,7 @@ class Process:
 
 
 class Metrics:
-    """One scrape."""
+    """One scrape of a Prometheus page, whose samples are selected by name and labels."""
 
     def __init__(self, text):
         self.text = text
@@ -129,7 +131,7 @@ class Metrics:
 
 
 def await_queue(url, low, high, **labels):
-    """Waits for two spans of 4,000 packets in a row whose mean queue is `low` to `high`."""
+    """Waits until the mean queue is `low` to `high` packets over two spans of 4,000 in a row."""
 
     def totals():
         page = Metrics.of(url)

@@ -17,7 +17,7 @@ PROTO = ROOT / "proto/api/proto"
 
 @functools.cache
 def generated():
-    """All messages and stubs."""
+    """Compiles the .proto files, and returns all their messages and stubs in one namespace."""
     names = {}
     with tempfile.TemporaryDirectory() as out:
         files = sorted(PROTO.glob("quench/v1/*.proto"))
@@ -37,7 +37,7 @@ def channel(address, credentials=None):
 
 
 class Agent:
-    """An agent's stream, with nothing behind it."""
+    """A fake agent, which opens an agent's stream and sends whatever the test tells it to."""
 
     def __init__(self, address, name, credentials=None, **hello):
         self.channel, self.reports = channel(address, credentials), queue.Queue()
@@ -48,7 +48,7 @@ class Agent:
         self.reports.put(generated().AgentReport(**fields))
 
     def confirm(self):
-        """Takes the next settings."""
+        """Receives the next settings, reports their revision as applied, and returns them."""
         settings = next(self.settings)
         self.report(revision=settings.revision)
         return settings
@@ -61,8 +61,8 @@ class Agent:
         self.channel.close()
 
 
-def refusal(call, *arguments):
-    """The code's name and the message, of a call that must fail."""
+def rpc_error(call, *arguments):
+    """Makes a call that must fail, and returns its error as `CODE: message`."""
     try:
         call(*arguments)
     except grpc.RpcError as error:

@@ -19,7 +19,7 @@ SOL_PACKET, PACKET_AUXDATA, PACKET_IGNORE_OUTGOING, TP_STATUS_VLAN_VALID = 263, 
 SO_RCVBUFFORCE, SO_TIMESTAMPNS = 33, 35
 
 
-def cable(one, other):
+def add_veth_pair(one, other):
     run("ip", "link", "add", one, "type", "veth", "peer", "name", other)
     for end in (one, other):
         # With offloads, bmv2's capture buffer is cut into so few slots that a burst is lost.
@@ -28,7 +28,7 @@ def cable(one, other):
 
 
 def tap(interface):
-    """A raw socket, which gets the frames that arrive at `interface`."""
+    """Opens a raw socket that receives the frames that arrive at `interface`."""
     raw = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0)
     raw.setsockopt(SOL_PACKET, PACKET_AUXDATA, 1)
     raw.setsockopt(SOL_PACKET, PACKET_IGNORE_OUTGOING, 1)
@@ -40,11 +40,11 @@ def tap(interface):
 
 
 def receive_timed(raw):
-    """When the next frame arrived, and that frame, with the tag that the kernel took off."""
-    data, notes, _, _ = raw.recvmsg(1 << 17, 256)
-    notes = {kind: value for _, kind, value in notes}
-    status, *_, tci, tpid = struct.unpack("IIIHHHH", notes[PACKET_AUXDATA])
-    seconds, nanoseconds = struct.unpack("qq", notes[SO_TIMESTAMPNS])
+    """Returns the next frame's arrival time and its bytes, with its VLAN tag put back."""
+    data, ancillary, _, _ = raw.recvmsg(1 << 17, 256)
+    ancillary = {kind: value for _, kind, value in ancillary}
+    status, *_, tci, tpid = struct.unpack("IIIHHHH", ancillary[PACKET_AUXDATA])
+    seconds, nanoseconds = struct.unpack("qq", ancillary[SO_TIMESTAMPNS])
     tag = struct.pack("!HH", tpid, tci) if status & TP_STATUS_VLAN_VALID else b""
     return seconds + nanoseconds / 1e9, data[:12] + tag + data[12:]
 
@@ -53,8 +53,8 @@ def receive(raw):
     return receive_timed(raw)[1]
 
 
-def waiting(raw):
-    """The frames that have arrived by now."""
+def pending_frames(raw):
+    """Returns the frames that have arrived so far, without waiting for more."""
     frames = []
     while select.select([raw], [], [], 0)[0]:
         frames.append(receive(raw))
@@ -62,11 +62,13 @@ def waiting(raw):
 
 
 class Bench:
+    """A test calls `start` with a policy, and then sends and receives frames by port number."""
+
     def __init__(self, target, folder):
         self.target, self.folder = target, folder
         self.switch = self.controller = None
         for port in PORTS:
-            cable(f"host{port}", f"port{port}")
+            add_veth_pair(f"host{port}", f"port{port}")
         self.sockets = {port: tap(f"host{port}") for port in PORTS}
         self.start_switch()
 
@@ -77,7 +79,7 @@ class Bench:
         self.switch = Process(self.folder / "switch.log", *program, *flags)
 
     def policy(self, text):
-        """`text` is a whole policy, or one profile for port 3."""
+        """Writes a policy file. `text` is a whole policy, or one profile for port 3."""
         if not text.startswith("version"):
             text = f"version: 1\nprofiles: {{p: {{{text}}}}}\napply: [{{profile: p, ports: [3]}}]"
         (self.folder / "policy.yaml").write_text(text)
@@ -90,15 +92,16 @@ class Bench:
         buffer=200,
         more_ports=(),
         flags=(),
-        strays=(),
+        extra_hosts=(),
         routed=False,
         subnets=None,
         trusted=(),
         **switch,
     ):
-        """Starts the controller, in place of any that runs. `strays` are hosts from port 100 on.
+        """Starts the controller, in place of any that runs.
 
-        If the fabric is `routed`, host N is 10.0.0.N and fd00::N.
+        `extra_hosts` are on the ports from 100 on. If the fabric is `routed`, host N is 10.0.0.N
+        and fd00::N.
         """
         if self.controller:
             self.controller.stop()
@@ -110,11 +113,11 @@ class Bench:
         for port in trusted:
             ports[port - 1]["trusted"] = True
         ports += [{"id": port, "rate": "1 Gb/s"} for port in more_ports]
-        ports += [{"id": 100 + at, "peer": host["name"]} for at, host in enumerate(strays)]
+        ports += [{"id": 100 + at, "peer": host["name"]} for at, host in enumerate(extra_hosts)]
         own = {"name": "s1", "address": P4RUNTIME, "device_id": 1, "mac": SWITCH_MAC}
         own |= {"target": self.target, "ports": ports}
         own |= {"thrift": "127.0.0.1:9090"} if self.target == "bmv2" else {}
-        hosts = [{"name": f"h{port}", "mac": mac(port)} for port in PORTS] + list(strays)
+        hosts = [{"name": f"h{port}", "mac": mac(port)} for port in PORTS] + list(extra_hosts)
         fabric = {"version": 1, "rtt": "2 ms", "switches": [own | switch], "hosts": hosts}
         if routed:
             fabric["forwarding"] = "routed"
@@ -122,11 +125,13 @@ class Bench:
                 hosts[port - 1]["ip"] = [f"10.0.0.{port}", f"fd00::{port}"]
                 hosts[port - 1]["subnets"] = (subnets or {}).get(port, [])
         (self.folder / "fabric.json").write_text(json.dumps(fabric))
-        self.lead("--fabric", self.folder / "fabric.json", "--policy", self.policy(policy), *flags)
+        self.start_controller(
+            "--fabric", self.folder / "fabric.json", "--policy", self.policy(policy), *flags
+        )
 
-    def lead(self, *flags):
+    def start_controller(self, *flags):
         self.controller = Process(self.folder / "controller.log", QUENCH, "controller", *flags)
-        self.controller.printed("^metrics")
+        self.controller.await_output("^metrics")
 
     def start(self, *arguments, **options):
         self.launch(*arguments, **options)
@@ -145,7 +150,7 @@ class Bench:
         return Metrics.of("http://127.0.0.1:9561/metrics")
 
     def await_metric(self, name, value, port=3):
-        """Gives the first scrape in which a counter has reached `value`, which it must not pass."""
+        """Returns the first scrape in which a counter reaches `value`, which it must not pass."""
 
         def reached():
             page = self.metrics()
@@ -163,7 +168,7 @@ class Bench:
         return receive(self.sockets[port])
 
     def drain(self, port):
-        """All that has been queued for `port`. A last frame is sent to mark the end."""
+        """Returns all that is queued for `port`, by sending a last frame that marks the end."""
         source = 1 if port == 2 else 2
         last = frame(source=source, destination=port, size=60)[:12] + b"\x88\xb5the end".ljust(48)
         self.send(source, last)
@@ -173,26 +178,26 @@ class Bench:
         """Sends frames from port 1 so that the one at position n meets a queue of exactly n.
 
         A first frame keeps port 3 busy meanwhile. It meets an empty queue, and leaves one.
-        Gives what leaves port 3, and the notifications that leave port 1.
+        Returns what leaves port 3, and the notifications that leave port 1.
         """
-        plug = frame(ipv4(number=0xFFFF))
+        blocker = frame(ipv4(number=0xFFFF))
         last = frame(ipv4(), destination=2)
         for _ in range(5):
-            self.send(1, plug)
-            assert self.receive(3) == plug
+            self.send(1, blocker)
+            assert self.receive(3) == blocker
             self.send(1, *frames, last)
             assert self.receive(2) == last
             if not select.select([self.sockets[3]], [], [], 0)[0]:
                 return [self.receive(3) for _ in range(kept or len(frames))], self.drain(1)
-            self._start_over()
+            self._restart_switch()
         raise AssertionError("this machine is too slow to fill the queue within a frame's time")
 
-    def _start_over(self):
-        """For when a frame left before the last one was queued."""
+    def _restart_switch(self):
+        """Resets the switch after a burst in which a frame left before the last was queued."""
         self.switch.stop()
         wait_for(lambda: not self.status()["connected"], "the switch to be missed")
         for raw in self.sockets.values():
-            waiting(raw)
+            pending_frames(raw)
         self.start_switch()
         self.await_switch()
 

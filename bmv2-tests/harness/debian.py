@@ -11,7 +11,10 @@ PACKAGES = "bpftool,ethtool,iproute2,kmod,procps,systemd"
 
 
 def make():
-    """It needs root and the network. It is of this machine's release, as the program's libc is."""
+    """Installs the system, which needs root and the network.
+
+    It is of this machine's Debian release, because the program is linked against that libc.
+    """
     if not SYSTEM.exists():
         partial = SYSTEM.with_suffix(".partial")
         shutil.rmtree(partial, ignore_errors=True)
@@ -21,10 +24,10 @@ def make():
         partial.rename(SYSTEM)
 
 
-def lacking():
-    """Why it cannot be booted, or nothing."""
+def missing_requirement():
+    """Returns why the system cannot be booted, or None if it can."""
     missing = None if SYSTEM.exists() else f"there is no {SYSTEM}; run `python -m harness.debian`"
-    return qemu.lacking(KERNEL) or missing
+    return qemu.missing_requirement(KERNEL) or missing
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""An etcd cluster, and a link to it that can be cut."""
+"""An etcd cluster, and a TCP proxy with which a test can cut a controller off from it."""
 
 import contextlib
 import shutil
@@ -28,10 +28,10 @@ class Etcd:
             words = [f"--{name}={value}" for name, value in options.items()]
             self.members.append(fleet.run(f"etcd{number}", "etcd", *words, *flags))
         for member in self.members:
-            member.process.printed("ready to serve client requests")
+            member.process.await_output("ready to serve client requests")
 
     def restore(self, snapshot):
-        """Starts a cluster of one member again, on a backup."""
+        """Restarts a cluster of one member from a snapshot."""
         (member,) = self.members
         member.stop()
         flags = dict(str(word).split("=", 1) for word in member.command[1:])
@@ -39,18 +39,18 @@ class Etcd:
         kept = ("--name", "--data-dir", "--initial-cluster", "--initial-advertise-peer-urls")
         self.ctl("snapshot", "restore", snapshot, *(f"{name}={flags[name]}" for name in kept))
         member.start()
-        member.process.printed("ready to serve client requests")
+        member.process.await_output("ready to serve client requests")
 
     def ctl(self, *command):
         return run("etcdctl", "--endpoints", self.addresses[0], *command).stdout
 
 
-class Link:
-    """Passes TCP on to `address`. While it is cut, bytes wait, as in a network that is down."""
+class TcpProxy:
+    """Forwards TCP to `address`. While it is cut, bytes wait, as in a network that is down."""
 
     def __init__(self, address):
-        self.address, self.whole = new_address(), threading.Event()
-        self.whole.set()
+        self.address, self.connected = new_address(), threading.Event()
+        self.connected.set()
         self.far = ("127.0.0.1", int(address.split(":")[1]))
         self.server = socket.create_server(("127.0.0.1", int(self.address.split(":")[1])))
         threading.Thread(target=self._accept, daemon=True).start()
@@ -66,20 +66,20 @@ class Link:
 
     def _pass(self, source, sink):
         with contextlib.suppress(OSError):
-            while (data := source.recv(65536)) and self.whole.wait():
+            while (data := source.recv(65536)) and self.connected.wait():
                 sink.sendall(data)
-            self.whole.wait()
+            self.connected.wait()
             sink.shutdown(socket.SHUT_RDWR)
 
     @contextlib.contextmanager
     def cut(self):
-        self.whole.clear()
+        self.connected.clear()
         try:
             yield
         finally:
-            self.whole.set()
+            self.connected.set()
 
 
 def await_leader(controllers):
-    """Gives the one that leads."""
-    return wait_for(lambda: next((one for one in controllers if one.leads()), None), "a leader")
+    """Waits until one of the controllers is the leader, and returns it."""
+    return wait_for(lambda: next((one for one in controllers if one.is_leader()), None), "a leader")

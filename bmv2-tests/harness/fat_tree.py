@@ -4,8 +4,11 @@ import itertools
 
 
 def fat_tree(pods):
-    """A pod has 16 spines, and 16 leaves with ten hosts each. Each of the 192 cores has a port for
-    every pod."""
+    """Returns the contents of the fabric file for that many pods.
+
+    A pod has 16 spines, and 16 leaves with ten hosts each. Each of the 192 cores has a port for
+    every pod.
+    """
     switches, hosts, tier, cores = [], [], range(16), range(12)
 
     def add(name, peers):

@@ -1,4 +1,4 @@
-"""Switches without traffic, and controllers for them."""
+"""Switches that carry no traffic, and their controllers, for tests of the control plane."""
 
 import contextlib
 import itertools
@@ -19,12 +19,13 @@ def new_address():
     return f"127.0.0.1:{next(_ports)}"
 
 
-def accepts(address):
+def is_listening(address):
     with socket.socket() as probe:
         return probe.connect_ex(("127.0.0.1", int(address.split(":")[1]))) == 0
 
 
-def marking(k):
+def ecn_policy(k):
+    """Returns a policy that marks at `k` packets on every port."""
     return f"version: 1\nprofiles: {{p: {{ecn: {{k: {k} pkt}}}}}}\napply:\n- {{profile: p}}\n"
 
 
@@ -59,23 +60,24 @@ class Daemon:
 
 class Controller(Daemon):
     def __init__(self, log, fabric, *flags, within=()):
-        self.address, self.pages, self.client_flags = new_address(), new_address(), []
-        listeners = ["--listen", self.address, "--metrics", self.pages]
+        self.address, self.metrics_address, self.client_flags = new_address(), new_address(), []
+        listeners = ["--listen", self.address, "--metrics", self.metrics_address]
         super().__init__(log, *within, QUENCH, "controller", "--fabric", fabric, *listeners, *flags)
 
     def start(self):
         super().start()
-        self.process.printed("^metrics")
+        self.process.await_output("^metrics")
 
-    def ask(self, *command, **options):
+    def cli(self, *command, **options):
+        """Runs a `quench` command against this controller."""
         return quench(*command, "--controller", self.address, *self.client_flags, **options)
 
     def json(self, *command, **options):
-        return json.loads(self.ask(*command, "--json", **options).stdout)
+        return json.loads(self.cli(*command, "--json", **options).stdout)
 
     def apply(self, text, *flags, **options):
         (path := self.log.with_name("next.yaml")).write_text(text)
-        return self.ask("policy", "apply", path, *flags, **options)
+        return self.cli("policy", "apply", path, *flags, **options)
 
     def history(self):
         return self.json("policy", "history", "-n", 10_000)["revisions"]
@@ -84,25 +86,28 @@ class Controller(Daemon):
         return {device["name"]: device for device in self.json("status", "--devices")["devices"]}
 
     def switches(self):
-        """The revision that each holds."""
+        """Returns the revision that each switch holds."""
         return [d["revision"] for d in self.devices().values() if d["kind"] == "switch"]
 
     def await_switches(self, *revisions):
         wait_for(lambda: self.switches() == list(revisions), f"the switches to hold {revisions}")
 
     def metrics(self):
-        return Metrics.of(f"http://{self.pages}/metrics")
+        return Metrics.of(f"http://{self.metrics_address}/metrics")
 
-    def leads(self):
+    def is_leader(self):
         return self.metrics().values("quench_controller_leader") == [1]
 
 
 class Fleet:
-    """Switch sN has ports 1 to 4, of which the last is faster, and host hN on port 1."""
+    """Starts switches and controllers, keeps their fabric file, and stops them all on exit.
+
+    Switch sN has ports 1 to 4, of which the last is faster, and host hN on port 1.
+    """
 
     def __init__(self, folder, target="embedded"):
         self.folder, self.target = folder, target
-        self.daemons, self.switches, self.described, self.tofinos = [], [], [], []
+        self.daemons, self.switches, self.switch_entries, self.tofinos = [], [], [], []
         self.fabric = folder / "fabric.json"
 
     def __enter__(self):
@@ -117,7 +122,7 @@ class Fleet:
         return self.daemons[-1]
 
     def run_switch(self, name, *target_flags, interfaces=()):
-        """Gives the keys that say where it is. `interfaces` are written PORT@NAME."""
+        """Starts a switch, and returns its fabric entry. `interfaces` are written PORT@NAME."""
         address, thrift = new_address(), new_address()
         program = [BMV2] if self.target == "bmv2" else [QUENCH, "switch"]
         flags = ["--no-p4", "--device-id", 1, "--thrift-port", thrift.split(":")[1]]
@@ -131,7 +136,7 @@ class Fleet:
         self.describe_switch(self.run_switch(f"s{len(self.switches) + 1}", *target_flags), keys)
 
     def add_tofino(self, chip, **keys):
-        """Gives its Stratum, which has no pipeline yet."""
+        """Adds a Tofino, and returns its Stratum, which has no pipeline yet."""
         self.tofinos.append(stratum := Stratum(chip, new_address()))
         self.switches.append(stratum)
         own = {"name": f"s{len(self.switches)}", "address": stratum.address, "target": chip}
@@ -142,13 +147,13 @@ class Fleet:
         number = len(self.switches)
         ports = [{"id": port, "rate": "100 Mb/s", "buffer": "200 pkt"} for port in (1, 2, 3, 4)]
         ports[0]["peer"], ports[3]["rate"] = f"h{number}", "1 Gb/s"
-        self.described.append(own | {"ports": ports} | keys)
+        self.switch_entries.append(own | {"ports": ports} | keys)
         self.write_fabric()
 
     def write_fabric(self):
-        numbers = [int(switch["name"][1:]) for switch in self.described]
+        numbers = [int(switch["name"][1:]) for switch in self.switch_entries]
         hosts = [{"name": f"h{number}", "mac": mac(number)} for number in numbers]
-        fabric = {"version": 1, "rtt": "2 ms", "switches": self.described, "hosts": hosts}
+        fabric = {"version": 1, "rtt": "2 ms", "switches": self.switch_entries, "hosts": hosts}
         self.fabric.write_text(json.dumps(fabric, indent=1))
 
     def controller(self, *flags, **options):
@@ -158,7 +163,7 @@ class Fleet:
 
     @contextlib.contextmanager
     def agent(self, name, *flags):
-        """A real agent, on a link that leads nowhere."""
+        """Runs a real agent on a link that leads nowhere."""
         run("ip", "link", "add", name, "up", "type", "veth", "peer", "name", f"{name}-far")
         agent = self.run(name, QUENCH, "agent", "--name", name, "--interface", name, *flags)
         try:
@@ -168,7 +173,7 @@ class Fleet:
             run("ip", "link", "delete", name)
 
     def start(self, switches, *flags):
-        """Gives a controller with a store, once the switches hold its first revision."""
+        """Starts that many switches and a controller, and returns it once they hold revision 1."""
         for _ in range(switches):
             self.add_switch()
         controller = self.controller("--state", self.folder / "state", *flags)
@@ -176,5 +181,5 @@ class Fleet:
         return controller
 
     def thresholds(self):
-        """The values of K that each switch holds, read from the switch itself."""
-        return [thresholds(switch["address"]) for switch in self.described]
+        """Returns the values of K that each switch holds, read from the switch itself."""
+        return [thresholds(switch["address"]) for switch in self.switch_entries]

@@ -20,7 +20,7 @@ def octets(address):
 
 
 def frame(*layers, source=1, destination=3, size=1514):
-    """A frame that is padded with zeros, inside its last layer, to `size` bytes."""
+    """Builds a frame that is padded with zeros, inside its last layer, to `size` bytes."""
     packet = Ether(src=mac(source), dst=mac(destination))
     for layer in layers:
         packet /= layer
@@ -42,7 +42,7 @@ def marked(frames):
 
 
 def addressed(one, source, destination):
-    """The frame `one`, between other stations."""
+    """Returns the frame `one` with other MAC addresses."""
     return octets(destination) + octets(source) + one[12:]
 
 
@@ -55,7 +55,7 @@ def from_router(*layers, router=SWITCH_MAC, destination=3, **options):
 
 
 def in_udp(payload, source, destination, port=QCN_PORT, hops=64):
-    """The EtherType and the IP packet of a notification."""
+    """Returns the EtherType and the IP packet of a notification that travels in UDP."""
     if ":" in source:
         ethertype, ip = b"\x86\xdd", IPv6(src=source, dst=destination, tc=48 << 2, hlim=hops)
     else:
@@ -65,14 +65,16 @@ def in_udp(payload, source, destination, port=QCN_PORT, hops=64):
 
 
 def dcqcn(marked, source, destination):
-    """The same of what a receiver sends about the frame `marked`."""
+    """Returns the EtherType and the IP packet of a receiver's notification about `marked`."""
     quoted = marked[12:][:64]
     return in_udp(struct.pack("!HH", 0, len(quoted)) + quoted, source, destination, DCQCN_PORT)
 
 
 def routed_notification(delivered, feedback, offset, delta, tags=b"", priority=0, skipped=0):
-    """What host 1 gets about a frame that was routed to host 3, and there had `skipped` more bytes
-    of tags than the notification's `tags`."""
+    """Builds the notification that host 1 gets about a frame that was routed to host 3.
+
+    The delivered frame had `skipped` more bytes of tags than the notification's `tags`.
+    """
     bare = delivered[:12] + delivered[12 + len(tags) + skipped :]
     message = notification(bare, feedback, offset, delta, priority=priority)[14:]
     ends = ("10.0.0.3", "10.0.0.1") if bare[12:14] == b"\x08\x00" else ("fd00::3", "fd00::1")
@@ -80,7 +82,10 @@ def routed_notification(delivered, feedback, offset, delta, tags=b"", priority=0
 
 
 def notification(sampled, feedback, offset, delta, tags=b"", priority=0):
-    """The CNM from port 3. `offset` is Qeq - Q and `delta` is Q - Qold, in packets of 1500 B."""
+    """Builds the congestion notification message (CNM) that port 3 sends about `sampled`.
+
+    `offset` is Qeq - Q and `delta` is Q - Qold, in packets of 1500 B.
+    """
     quoted = sampled[12 + len(tags) :][:64]
     return b"".join(
         [

@@ -14,7 +14,7 @@ from pathlib import Path
 from scapy.layers.inet import IP, UDP
 from scapy.layers.inet6 import IPv6
 
-from . import QUENCH, Metrics, Process, inside, quench, run, wait_for
+from . import QUENCH, Metrics, Process, in_netns, quench, run, wait_for
 from .bench import receive_timed, tap
 from .frames import SWITCH_MAC, frame, mac, notification
 from .lab import policy
@@ -44,8 +44,8 @@ def has_fq():
     ).returncode
 
 
-def frozen(more=""):
-    """A profile whose limiters never recover, and stop at 1 Mb/s."""
+def no_recovery(more=""):
+    """Returns a QCN profile whose limiters never recover, and slow to 1 Mb/s at the least."""
     keys = "timer: 1000 s, byte_cycle: 1 GB, min_rate: 1 Mb/s"
     return f"qcn: {{qeq: 22 pkt}}, reaction: {{{keys}, {more}}}"
 
@@ -59,13 +59,13 @@ def udp(port=5000, version=4, to_port=5001, **fields):
     return ip(version, **fields) / UDP(sport=port, dport=to_port)
 
 
-def cut(packet=None, feedback=32):
-    """The native notification about `packet`. A feedback of 32 takes away a quarter."""
+def notification_about(packet=None, feedback=32):
+    """Builds the native notification about `packet`. A feedback of 32 cuts a quarter."""
     return notification(frame(packet or udp()), feedback, -5, 1)
 
 
 def datagram(payload, port, version=4, **fields):
-    """A frame from the peer to this host, with `port` at both ends."""
+    """Builds a frame from the peer to this host, with `port` at both ends."""
     fields = {"src": PEER[version], "dst": OWN[version]} | fields
     packet = udp(port, version, port, **fields) / payload
     return frame(packet, source=3, destination=1, size=14 + len(packet))
@@ -76,22 +76,24 @@ def tagged(untagged, vlan=7):
 
 
 class Host:
+    """A test calls `start` with a profile, sends notifications with `notify`, and reads `tap`."""
+
     def __init__(self, folder, pacer="auto"):
         self.folder, self.pacer, self.processes, self.sockets = folder, pacer, [], []
         self.holder, self.namespace = self.new_namespace()
         self.forwarded_before, self.has_nat = FORWARDING.read_text(), False
-        self.plug()
+        self.create_link()
 
     def new_namespace(self):
         holder = self.run("unshare", "--net", "sh", "-c", "echo ready; exec sleep infinity")
-        holder.printed("ready")
+        holder.await_output("ready")
         return holder, f"/proc/{holder.child.pid}/ns/net"
 
-    def plug(self):
+    def create_link(self):
         far = ["name", "far", "address", mac(3), "netns", self.holder.child.pid]
         run("ip", "link", "add", "nic", "address", mac(1), "type", "veth", "peer", *far)
         Path("/proc/sys/net/ipv6/conf/nic/disable_ipv6").write_text("0")
-        self.raise_nic()
+        self.bring_up_nic()
         with self.at_far_end():
             for address in (f"{PEER[4]}/24", f"{SECOND_PEER}/24"):
                 run("ip", "address", "add", address, "dev", "far")
@@ -101,7 +103,7 @@ class Host:
             self.far.bind(("far", 0))
         wait_for(lambda: "state UP" in run("ip", "link", "show", "nic").stdout, "the carrier")
 
-    def raise_nic(self):
+    def bring_up_nic(self):
         run("ip", "address", "replace", f"{OWN[4]}/24", "dev", "nic")
         run("ip", "address", "replace", f"{OWN[6]}/64", "dev", "nic", "nodad")
         run("ip", "link", "set", "nic", "up")
@@ -119,10 +121,10 @@ class Host:
         )
 
     def guest(self, address, gateway=None):
-        """A namespace behind the veth `nic-guest`. Without a `gateway` it is on the bridge."""
+        """Adds a namespace behind the veth `nic-guest`, which is bridged if it has no `gateway`."""
         holder, namespace = self.new_namespace()
         commands(f"ip link add nic-guest up type veth peer eth0 netns {holder.child.pid}")
-        with inside(namespace):
+        with in_netns(namespace):
             commands(f"ip address add {address}/24 dev eth0", "ip link set eth0 up")
             if gateway:
                 commands(f"ip route add default via {gateway}")
@@ -139,7 +141,7 @@ class Host:
         self.has_nat = True
 
     def vxlan(self, port=4789, options="", mtu=1450):
-        """A tunnel to the peer, with 10.7.0.1 and fd07::1 at this end, and .3 and ::3 at that."""
+        """Adds a tunnel to the peer. This end is 10.7.0.1 and fd07::1, and that is .3 and ::3."""
 
         def end(own, other):
             ends = f"local 10.9.0.{own} remote 10.9.0.{other} dstport {port}"
@@ -156,7 +158,7 @@ class Host:
             end(3, 1)
 
     def at_far_end(self):
-        return inside(self.namespace)
+        return in_netns(self.namespace)
 
     def open(self, *kind):
         return self.keep(socket.socket(*kind))
@@ -167,7 +169,7 @@ class Host:
         return opened
 
     def sender(self, port=5000, version=4, to=None, dscp=0):
-        """A UDP socket toward port 5001. ICMP errors do not reach it."""
+        """Returns a UDP socket and its destination, port 5001. ICMP errors do not reach it."""
         family = socket.AF_INET if version == 4 else socket.AF_INET6
         sender = self.open(family, socket.SOCK_DGRAM)
         sender.bind((OWN[version], port))
@@ -185,7 +187,7 @@ class Host:
         return self.processes[-1]
 
     def policy(self, text):
-        """`text` is a whole policy, or one profile."""
+        """Writes a policy file. `text` is a whole policy, or one profile."""
         (rules := self.folder / "policy.yaml").write_text(text if "apply" in text else policy(text))
         return rules
 
@@ -193,13 +195,13 @@ class Host:
         described = FABRIC.replace("RATE", rate).replace("SUBNETS", f"[{subnets}]")
         (fabric := self.folder / "fabric.yaml").write_text(described)
         files = ["--fabric", fabric, "--policy", self.policy(text)]
-        return self.lead(*files, *flags)
+        return self.start_controller(*files, *flags)
 
-    def lead(self, *flags):
-        """Each controller has a history of its own."""
+    def start_controller(self, *flags):
+        """Starts a controller with a store of its own, so that its revisions begin at 1."""
         store = self.folder / f"history{len(self.processes)}"
-        self.leader = self.run(QUENCH, "controller", "--state", store, *flags)
-        return self.leader
+        self.controller_process = self.run(QUENCH, "controller", "--state", store, *flags)
+        return self.controller_process
 
     def agent(self, *flags, name="h1", through=(), interface="nic"):
         flags += ("--name", name, "--interface", interface, "--metrics", "127.0.0.1:9562")
@@ -210,15 +212,15 @@ class Host:
     def start(self, text, *flags, interface="nic", **options):
         self.controller(text, **options)
         agent = self.agent(*flags, interface=interface)
-        agent.printed("revision 1 is in force")
+        agent.await_output("revision 1 is in force")
         return agent
 
     def notify(self, *frames):
-        """Gives the metrics once the agent has heard the frames."""
-        heard = self.metrics().sum(NOTIFICATIONS) + len(frames)
+        """Sends the frames to the agent, and returns its metrics once it has counted them."""
+        received = self.metrics().sum(NOTIFICATIONS) + len(frames)
         for one in frames:
             self.far.send(one)
-        wait_for(lambda: self.metrics().sum(NOTIFICATIONS) == heard, "the notifications")
+        wait_for(lambda: self.metrics().sum(NOTIFICATIONS) == received, "the notifications")
         return self.metrics()
 
     def metrics(self):
@@ -231,14 +233,14 @@ class Host:
         return {one["traffic"]: one["rate_bps"] for one in self.status()["limiters"]}
 
     def trace(self, *flags):
-        """Returns once the trace has begun."""
+        """Starts `quench agent trace`, and returns its process once the trace has begun."""
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
         tracer = subprocess.Popen([QUENCH, "agent", "trace", *map(str, flags)], **pipes)
         assert tracer.stderr.readline().startswith("Tracing")
         return tracer
 
     def settings(self):
-        """All that an agent might change."""
+        """Returns a listing of all the network settings that an agent might change."""
         lines = ["tc qdisc show", "ip -brief link", "ip route"]
         lines += [f"tc filter show dev nic {side}" for side in ("ingress", "egress")]
         return "".join(run(*line.split()).stdout for line in lines)
@@ -261,13 +263,13 @@ class Host:
 
 
 class Tap:
-    """The frames that leave the host, each with the time at which it did."""
+    """Captures the frames that leave the host, each with the time at which it did."""
 
     def __init__(self, raw):
         self.raw = raw
 
     def take(self, count, wanted=lambda frame: len(frame) > 400):
-        """The default leaves out neighbor discovery and the like."""
+        """Waits for `count` frames. By default it skips small ones, such as neighbor discovery."""
         taken = []
         while len(taken) < count:
             when, data = receive_timed(self.raw)

@@ -8,7 +8,7 @@ _ports = itertools.count(5201)
 
 
 def connect(lab, source, destination):
-    """Starts a flow between two hosts, given by their numbers. Gives the client's process id."""
+    """Starts a flow between two hosts, given by number, and returns the client's process id."""
     port, server = next(_ports), f"h{destination}"
     lab.exec(server, "iperf3", "--server", "--daemon", "--port", port)
     wait_for(lambda: f":{port}" in lab.exec(server, "ss", "-tln"), "iperf3")

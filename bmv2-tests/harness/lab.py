@@ -1,4 +1,4 @@
-"""Scenarios, and labs that stand."""
+"""Writes scenarios, runs them with `quench lab run`, and drives labs that stay up."""
 
 import json
 import os
@@ -11,7 +11,8 @@ from . import Metrics, quench
 
 DCTCP = "ecn: {k: 20 pkt}, sender: dctcp"
 QCN = "qcn: {qeq: 22 pkt}"
-# The profile, the traffic, the range of the mean queue, the greatest p99 and the least Jain.
+# Each closed loop has its profile and its traffic, and then its targets: the range of the mean
+# queue, the greatest p99 queue, and the least Jain index.
 LOOPS = {
     "dctcp": (DCTCP, "tcp", (0, 25), 40, 0.97),
     "qcn-udp": (QCN, "udp", (11, 33), 55, 0.95),
@@ -19,13 +20,13 @@ LOOPS = {
 }
 
 
-def misses(loop, result, scale=1):
-    """The targets that a run has missed. Those of the queue grow with `scale`."""
-    (least, most), p99, jain = LOOPS[loop][2:]
+def missed_targets(loop, result, scale=1):
+    """Returns the targets of `loop` that a run missed. The queue's grow with `scale`."""
+    (low, high), p99, jain = LOOPS[loop][2:]
     figures = result | result["queue_packets"]
     met = {
         "utilization": figures["utilization"] >= 0.95,
-        "mean": least <= figures["mean"] / scale <= most,
+        "mean": low <= figures["mean"] / scale <= high,
         "p99": figures["p99"] / scale <= p99,
         "drops": figures["drops"] == 0,
         "jain": figures["jain"] >= jain,
@@ -39,7 +40,11 @@ def policy(profile):
 
 
 def scenario(folder, profile="", kind="tcp", senders=4, rate=50, rtt=2, seconds=(7, 3), **keys):
-    """A star. `rate` is in Mb/s, `rtt` in ms, and `seconds` the duration and the warm-up."""
+    """Writes a scenario with a star topology, and returns its path.
+
+    `rate` is in Mb/s, `rtt` is in ms, and `seconds` is the duration and the warm-up. `keys` add
+    keys to the file, or replace them.
+    """
     links = f"rate: {rate} Mb/s, rtt: {rtt} ms, buffer: 200 pkt"
     lines = {
         "version": 1,
@@ -55,7 +60,7 @@ def scenario(folder, profile="", kind="tcp", senders=4, rate=50, rtt=2, seconds=
 
 
 def measure(path, target, *flags):
-    """Runs a scenario. A run in which the machine itself stood still too long is made again."""
+    """Runs a scenario and returns its result. It retries if the machine itself paused too long."""
     for _ in range(3):
         result = json.loads(quench("lab", "run", path, "--switch", target, "--json", *flags).stdout)
         if result["paused_s"] < 0.3:
@@ -63,7 +68,7 @@ def measure(path, target, *flags):
     return result
 
 
-def shown(result):
+def print_figures(result):
     queue = result["queue_packets"]
     print(
         f" utilization {result['utilization']:.3f}, mean {queue['mean']:.1f}, p99 {queue['p99']},"
@@ -74,10 +79,12 @@ def shown(result):
 
 
 class Lab:
+    """A lab that stays up for the length of a `with` block. `info` is what `lab up` printed."""
+
     def __init__(self, path, target, *flags):
         self.folder, self.name = path.parent, ["--lab", f"test-{uuid.uuid4().hex[:8]}"]
         up = quench("lab", "up", path, "--switch", target, "--json", *self.name, *flags)
-        self.card = json.loads(up.stdout)
+        self.info = json.loads(up.stdout)
 
     def __enter__(self):
         return self
@@ -94,12 +101,12 @@ class Lab:
     def apply(self, profile):
         (self.folder / "next.yaml").write_text(policy(profile))
         quench(
-            "policy", "apply", self.folder / "next.yaml", "--controller", self.card["controller"]
+            "policy", "apply", self.folder / "next.yaml", "--controller", self.info["controller"]
         )
 
     def kill_controller(self):
-        """Gives the command that had started it."""
-        pid = self.card["pid"]
+        """Kills the lab's controller, and returns the command that had started it."""
+        pid = self.info["pid"]
         for child in Path(f"/proc/{pid}/task/{pid}/children").read_text().split():
             command = Path(f"/proc/{child}/cmdline").read_text().split("\0")[:-1]
             if command[1] == "controller":
@@ -108,7 +115,7 @@ class Lab:
         raise AssertionError("the lab has no controller")
 
     def metrics(self):
-        return Metrics.of(self.card["metrics"])
+        return Metrics.of(self.info["metrics"])
 
     def agent_metrics(self, host):
         ask = "c = http.client.HTTPConnection('127.0.0.1', 9562); c.request('GET', '/metrics')"

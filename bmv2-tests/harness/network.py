@@ -3,7 +3,7 @@
 import json
 
 from . import run
-from .bench import cable, tap
+from .bench import add_veth_pair, tap
 from .fleet import Fleet
 
 
@@ -19,24 +19,27 @@ class Network(Fleet):
         for raw in self.taps.values():
             raw.close()
         for end in self.cables:
-            # One that led into a namespace may have gone with it.
+            # A veth that led into a namespace may have gone with that namespace.
             run("ip", "link", "delete", end, status=None)
         for daemon in self.daemons:
             print(daemon.log.name, daemon.log.read_text()[-2000:], sep="\n")
 
     def build(self, fabric):
-        """Each link is written at one end. This adds the switches' addresses to `fabric`."""
+        """Cables and starts the switches, and adds their addresses to `fabric`.
+
+        The fabric must name each link at one end only.
+        """
         for switch in fabric["switches"]:
             for port in filter(lambda port: "peer" in port, switch["ports"]):
                 self.cables.append(f"{switch['name']}-{port['id']}")
-                cable(self.cables[-1], port["peer"].replace(":", "-"))
+                add_veth_pair(self.cables[-1], port["peer"].replace(":", "-"))
         for switch in fabric["switches"]:
             name = switch["name"]
             interfaces = [f"{port['id']}@{name}-{port['id']}" for port in switch["ports"]]
             switch |= self.run_switch(name, interfaces=interfaces)
 
-    def lead(self, fabric):
-        """Gives a controller, once the switches hold its first revision."""
+    def start_controller(self, fabric):
+        """Starts a controller, and returns it once the switches hold its first revision."""
         self.describe(fabric)
         controller = self.controller()
         controller.await_switches(*[1] * len(fabric["switches"]))
@@ -46,7 +49,7 @@ class Network(Fleet):
         self.fabric.write_text(json.dumps(fabric, indent=1))
 
     def at(self, interface):
-        """A raw socket. It misses what arrived before it was first asked for."""
+        """Returns a raw socket on `interface`, which misses what arrived before the first call."""
         if interface not in self.taps:
             self.taps[interface] = tap(interface)
         return self.taps[interface]

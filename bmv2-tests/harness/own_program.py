@@ -20,7 +20,7 @@ def to_host(number):
 def install(info=INFO, program=PROGRAM, entries=()):
     """Pushes with an election id above the controller's, so that it cannot be in the way."""
     with Client(1 << 63) as owner:
-        assert owner.standing() == 0
+        assert owner.arbitration_status() == 0
         owner.push(program, info=info)
         updates = [(pb.Update.INSERT, entity) for entity in [*map(to_host, (1, 2, 3)), *entries]]
         assert owner.write(*updates) == [0] * len(updates)

@@ -39,7 +39,7 @@ def id_of(objects, name):
 
 
 def station(address, port=None):
-    """An entry of `quench_l2`, from byte strings."""
+    """Builds an entry of `quench_l2` from byte strings."""
     entry = pb.TableEntry(table_id=id_of(P4INFO.tables, "quench_l2"))
     entry.match.add(field_id=1).exact.value = address
     if port is not None:
@@ -49,7 +49,7 @@ def station(address, port=None):
 
 
 def route(info, table, prefix, action, *arguments):
-    """An entry whose one key is an IP prefix. A prefix of no bits is left out."""
+    """Builds an entry whose one key is an IP prefix. A prefix of length 0 is left out."""
     entry, network = pb.TableEntry(table_id=id_of(info.tables, table)), ip_interface(prefix)
     if length := network.network.prefixlen:
         entry.match.add(field_id=1, lpm={"value": network.packed, "prefix_len": length})
@@ -60,7 +60,7 @@ def route(info, table, prefix, action, *arguments):
 
 
 def thresholds(address):
-    """The values of `min` in a switch's `quench_ecn`."""
+    """Returns the values of `min` in a switch's `quench_ecn`."""
     table = {"table_entry": {"table_id": id_of(P4INFO.tables, "quench_ecn")}}
     with connect(address) as channel:
         answers = p4runtime_pb2_grpc.P4RuntimeStub(channel).Read(
@@ -74,9 +74,9 @@ class Client:
     def __init__(self, election_id=1, address=P4RUNTIME):
         self.channel, self.requests = connect(address), queue.Queue()
         self.stub = p4runtime_pb2_grpc.P4RuntimeStub(self.channel)
-        bid = None if election_id is None else {"low": election_id}
-        self.who = {"device_id": 1, "election_id": bid}
-        self.requests.put(pb.StreamMessageRequest(arbitration=self.who))
+        election = None if election_id is None else {"low": election_id}
+        self.identity = {"device_id": 1, "election_id": election}
+        self.requests.put(pb.StreamMessageRequest(arbitration=self.identity))
         self.answers = self.stub.StreamChannel(iter(self.requests.get, None))
 
     def __enter__(self):
@@ -88,7 +88,8 @@ class Client:
             list(self.answers)
         self.channel.close()
 
-    def standing(self):
+    def arbitration_status(self):
+        """Waits for the next arbitration update, and returns its code. The primary gets 0."""
         return next(self.answers).arbitration.status.code
 
     def cookie(self):
@@ -98,12 +99,12 @@ class Client:
     def push(self, program=PROGRAM, cookie=7, action=Push.VERIFY_AND_COMMIT, info=P4INFO):
         config = {"p4info": info, "p4_device_config": program, "cookie": {"cookie": cookie}}
         config = None if action == Push.COMMIT else config
-        self.stub.SetForwardingPipelineConfig(Push(**self.who, action=action, config=config))
+        self.stub.SetForwardingPipelineConfig(Push(**self.identity, action=action, config=config))
 
     def write(self, *updates):
-        """Gives the code of each (type, entity)."""
+        """Writes a batch of (type, entity) pairs, and returns the status code of each."""
         request = pb.WriteRequest(
-            **self.who, updates=[{"type": t, "entity": e} for t, e in updates]
+            **self.identity, updates=[{"type": t, "entity": e} for t, e in updates]
         )
         try:
             self.stub.Write(request)
@@ -121,7 +122,7 @@ class Client:
 
 
 class Proxy(grpc.GenericRpcHandler):
-    """Stands before the switch. It records each push, write and read, and lets `tamper` edit it."""
+    """A proxy for the switch that records each push, write and read, and lets `tamper` edit it."""
 
     def __init__(self, switch=P4RUNTIME):
         self.channel, self.requests, self.tamper = connect(switch), [], lambda request: None
@@ -151,7 +152,7 @@ class Proxy(grpc.GenericRpcHandler):
 
         return grpc.stream_stream_rpc_method_handler(forward)
 
-    def seen(self, kind):
+    def requests_of(self, kind):
         return [request for request in self.requests if isinstance(request, kind)]
 
     def close(self):

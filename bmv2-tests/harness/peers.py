@@ -1,4 +1,4 @@
-"""Our programs in `benchmarks/peers/`, each linked against a peer that is installed."""
+"""Builds the programs in `benchmarks/peers/`, each against a peer that is installed."""
 
 import os
 import shutil
@@ -26,13 +26,13 @@ def flags(name):
         prefix = Path(found).resolve().parents[1]
         places = [f"-I{prefix}/include", f"-L{prefix}/lib", f"-Wl,-rpath,{prefix}/lib"]
         if (prefix / "include/bm/simple_switch/runner.h").exists():
-            # Its libraries do not name those that they need.
+            # The libraries of bmv2 do not declare those that they depend on.
             return [*places, "-Wl,--no-as-needed", *(f"-l{one}" for one in BMV2_LIBRARIES.split())]
     return None
 
 
 def built(name):
-    """The program, or None if its peer is not installed."""
+    """Builds the program and returns its path, or returns None if its peer is not installed."""
     if (needed := flags(name)) is None:
         return None
     folder, program = ROOT / "benchmarks/peers", ROOT / "target/peers" / name
@@ -45,7 +45,7 @@ def built(name):
 
 @dataclass
 class Setting:
-    """As in `benchmarks/peers/setting.h`. Times are in seconds."""
+    """One experiment, with the fields of `benchmarks/peers/setting.h`. Times are in seconds."""
 
     senders: int
     leaves: int = 0
@@ -75,7 +75,7 @@ duration: {self.duration} s""")
 
 
 def figures(result):
-    """Quench's result, as the peers give theirs."""
+    """Converts Quench's result to the form in which the peers print theirs."""
     if "flows" not in result:
         return result
     goodput = sum(flow["goodput_bps"] for flow in result["flows"])

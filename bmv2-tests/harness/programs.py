@@ -14,8 +14,10 @@ Match = p4info_pb2.MatchField
 
 @dataclass
 class Entry:
-    """Values are in the order of the P4Info. A prefix is (value, length), a ternary match
-    (value, mask), and a range (low, high)."""
+    """A table entry, whose values are in the order of the P4Info.
+
+    A prefix is (value, length), a ternary match is (value, mask), and a range is (low, high).
+    """
 
     table: str
     key: list
@@ -47,7 +49,7 @@ class Program:
         return table, action, key, zip(action.params, entry.arguments, strict=True)
 
     def entity(self, entry):
-        """A field that matches anything is left out."""
+        """Converts an entry for P4Runtime, where a field that matches anything is left out."""
         table, action, key, arguments = self.parts(entry)
         written = pb.TableEntry(table_id=table.preamble.id, priority=entry.priority)
         for one, value in key:
@@ -68,7 +70,7 @@ class Program:
         return pb.Entity(table_entry=written)
 
     def line(self, entry):
-        """Each number has all of its digits, and a ternary match is in binary."""
+        """Converts an entry for STF, with numbers at full width and ternary matches in binary."""
         _, _, key, arguments = self.parts(entry)
 
         def number(value, one):

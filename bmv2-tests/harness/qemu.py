@@ -27,8 +27,8 @@ CACHE = ROOT / "target" / "kernels"
 TOOLS = CACHE / "tools"
 # Each of these packages depends on the latest build of its series.
 SERIES = {"6.1": "linux-image-amd64", "6.12": "linux-image-6.12-amd64"}
-# The drivers of real hardware are most of a package.
-USEFUL = re.compile(
+# Only these files are unpacked, as drivers of real hardware make up most of a package.
+WANTED_FILES = re.compile(
     r"/vmlinuz-|/modules\.\w+|/kernel/(arch|crypto|lib|net|fs/(9p|fscache|netfs|overlayfs))/"
     r"|/kernel/drivers/(virtio|net|net/bonding|net/vxlan)/[^/]+\.ko"
 )
@@ -76,13 +76,13 @@ exec /lib/systemd/systemd --unit=job.service
 
 
 @dataclass
-class Outcome:
+class GuestRun:
     status: int
     output: str
     kernel_log: str
 
     @property
-    def kernel_complained(self):
+    def has_kernel_trace(self):
         return "Call Trace:" in self.kernel_log
 
 
@@ -98,7 +98,7 @@ def unpack(package, name):
         deb = subprocess.Popen(["dpkg-deb", "--fsys-tarfile", package], stdout=subprocess.PIPE)
         with deb, tarfile.open(fileobj=deb.stdout, mode="r|") as archive:
             for member in archive:
-                if member.isfile() and USEFUL.search(member.name):
+                if member.isfile() and WANTED_FILES.search(member.name):
                     path = folder / member.name.removeprefix("./usr/")
                     path.parent.mkdir(parents=True, exist_ok=True)
                     path.write_bytes(archive.extractfile(member).read())
@@ -125,8 +125,8 @@ def fetch():
                 unpack(*download(image[1], into=scratch), name)
 
 
-def lacking(kernel):
-    """Why `kernel` cannot be booted, or nothing."""
+def missing_requirement(kernel):
+    """Returns why `kernel` cannot be booted, or None if it can."""
     if not shutil.which(QEMU):
         return f"{QEMU} is not on PATH; run `apt install qemu-system-x86`"
     if not (CACHE / kernel).exists():
@@ -138,8 +138,8 @@ def initramfs(kernel, command, scratch, job):
     (modules,) = (CACHE / kernel).glob("lib/modules/*")
     tree, kmod = scratch / "tree", TOOLS / "bin/kmod"
     (tree / "modules").mkdir(parents=True)
-    ask = ["--dirname", CACHE / kernel, "--set-version", modules.name, "--show-depends", "--all"]
-    needed = run("modprobe", *ask, *BOOT_MODULES, executable=kmod).stdout
+    query = ["--dirname", CACHE / kernel, "--set-version", modules.name, "--show-depends", "--all"]
+    needed = run("modprobe", *query, *BOOT_MODULES, executable=kmod).stdout
     for order, module in enumerate(dict.fromkeys(re.findall(r"^insmod (\S+)", needed, re.M))):
         shutil.copy(module, tree / "modules" / f"{order:02}-{Path(module).name}")
     shutil.copy(TOOLS / "bin/busybox", tree)
@@ -162,13 +162,13 @@ def initramfs(kernel, command, scratch, job):
 
 
 def accelerator():
-    """A virtual machine may have /dev/kvm, and yet no processor that can run a guest."""
+    """Chooses KVM or emulation. A virtual machine may have /dev/kvm, yet be unable to use it."""
     capable = re.search(r"\b(vmx|svm)\b", Path("/proc/cpuinfo").read_text())
     return "kvm" if capable and os.access("/dev/kvm", os.R_OK | os.W_OK) else "tcg"
 
 
-def boot(kernel, *command, patience=1800, echo=None, system=None):
-    """Runs `command` on `kernel` for `patience` seconds at most. `echo` gets each line at once.
+def boot(kernel, *command, timeout=1800, echo=None, system=None):
+    """Runs `command` on `kernel` for `timeout` seconds at most. `echo` gets each line at once.
 
     With a `system`, that folder is the root, and its systemd starts the command.
 
@@ -176,22 +176,22 @@ def boot(kernel, *command, patience=1800, echo=None, system=None):
     running that breakpoint after it is gone, and the guest dies. Such a run is made once more.
     """
     try:
-        return boot_once(kernel, command, patience, echo, system)
+        return boot_once(kernel, command, timeout, echo, system)
     except RuntimeError as crash:
         if accelerator() != "tcg" or " int3: 0000 " not in str(crash):
             raise
     print("The emulator ran a stale breakpoint, so the guest starts again.", file=sys.stderr)
-    return boot_once(kernel, command, patience, echo, system)
+    return boot_once(kernel, command, timeout, echo, system)
 
 
-def boot_once(kernel, command, patience, echo, system):
+def boot_once(kernel, command, timeout, echo, system):
     with tempfile.TemporaryDirectory() as folder:
         scratch = Path(folder)
         (image,) = (CACHE / kernel).glob("boot/vmlinuz-*")
         job = UNDER_SYSTEMD if system else JOB + WORK
         log, status = scratch / "log", scratch / "status"
         words = [
-            *("setpriv", "--pdeathsig", "KILL", "timeout", "--foreground", patience),
+            *("setpriv", "--pdeathsig", "KILL", "timeout", "--foreground", timeout),
             *("setpriv", "--pdeathsig", "KILL", QEMU, "-nodefaults", "-no-reboot"),
             *("-accel", accelerator(), "-cpu", "Nehalem", "-smp", 2, "-m", "2G"),
             *("-display", "none", "-nic", "none"),
@@ -212,8 +212,8 @@ def boot_once(kernel, command, patience, echo, system):
                 qemu.kill()
         kernel_log = log.read_text(errors="replace") if log.exists() else ""
         if not (status.exists() and status.read_text()):
-            raise RuntimeError(f"the guest crashed, or took {patience} s:\n{output}{kernel_log}")
-        return Outcome(int(status.read_text()), output, kernel_log)
+            raise RuntimeError(f"the guest crashed, or took {timeout} s:\n{output}{kernel_log}")
+        return GuestRun(int(status.read_text()), output, kernel_log)
 
 
 def main():
@@ -221,7 +221,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=layout)
     parser.add_argument("--fetch", action="store_true", help="only fill the cache")
     parser.add_argument("--kernel", default="6.1", help=f"{', '.join(SERIES)}, or a .deb file")
-    parser.add_argument("--patience", type=int, default=1800, metavar="SECONDS")
+    parser.add_argument("--timeout", type=int, default=1800, metavar="SECONDS")
     parser.add_argument("command", nargs="*")
     arguments = parser.parse_args()
     if arguments.fetch == bool(arguments.command):
@@ -232,10 +232,10 @@ def main():
     kernel = Path(arguments.kernel).name
     if kernel.endswith(".deb") and not (CACHE / kernel).exists():
         unpack(arguments.kernel, kernel)
-    if reason := lacking(kernel):
+    if reason := missing_requirement(kernel):
         return reason
-    outcome = boot(kernel, *arguments.command, patience=arguments.patience, echo=sys.stdout)
-    if outcome.kernel_complained:
+    outcome = boot(kernel, *arguments.command, timeout=arguments.timeout, echo=sys.stdout)
+    if outcome.has_kernel_trace:
         print(outcome.kernel_log, end="", file=sys.stderr)
     return outcome.status
 

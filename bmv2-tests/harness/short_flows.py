@@ -37,9 +37,9 @@ async def flow(address):
 
 
 async def source(address, rate, seconds, seed):
-    draw, flows, due = random.Random(seed), [], time.monotonic()
+    rng, flows, due = random.Random(seed), [], time.monotonic()
     end = due + seconds
-    while (due := due + draw.expovariate(rate / (8 * SIZE))) < end:
+    while (due := due + rng.expovariate(rate / (8 * SIZE))) < end:
         await asyncio.sleep(due - time.monotonic())
         flows.append(asyncio.create_task(flow(address)))
     await asyncio.wait(flows, timeout=1)

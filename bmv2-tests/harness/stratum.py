@@ -33,7 +33,7 @@ class Election:
     def __init__(self):
         self.streams, self.highest = {}, 0
 
-    def bid(self, answers, update):
+    def arbitrate(self, answers, update):
         require(update.device_id, "Invalid node (aka device) ID.")
         require(id_of(update), "Invalid election ID.")
         unknown = f"Node with ID {update.device_id} is unknown"
@@ -42,15 +42,15 @@ class Election:
         require(len(self.streams) < MAX_STREAMS, full, codes.RESOURCE_EXHAUSTED)
         others = [held for stream, held in self.streams.items() if stream is not answers]
         require(id_of(update) not in others, "Election ID is already used by another connection")
-        is_news = self.streams.get(answers) == self.highest or id_of(update) >= self.highest
+        concerns_all = self.streams.get(answers) == self.highest or id_of(update) >= self.highest
         self.streams[answers], self.highest = id_of(update), max(self.highest, id_of(update))
-        self.tell(self.streams if is_news else [answers])
+        self.notify(self.streams if concerns_all else [answers])
 
     def leave(self, answers):
         if self.streams.pop(answers, None) == self.highest:
-            self.tell(self.streams)
+            self.notify(self.streams)
 
-    def tell(self, streams):
+    def notify(self, streams):
         backup = codes.ALREADY_EXISTS if self.highest in self.streams.values() else codes.NOT_FOUND
         highest = {"high": self.highest >> 64, "low": self.highest % (1 << 64)}
         for answers in streams:
@@ -66,7 +66,7 @@ class Election:
 
 
 def attempt(work, *arguments):
-    """Gives the result, and the outcome as a batch reports it."""
+    """Calls `work`, and returns its result and its status as a batch reports it."""
     try:
         return work(*arguments), pb.Error()
     except Refusal as refusal:
@@ -123,7 +123,7 @@ class Stratum:
         self.start()
 
     def handler(self, method, kind):
-        """`method` yields its answers, encoded."""
+        """Wraps `method`, which yields its answers already encoded, as a gRPC handler."""
 
         def serve(request, context):
             try:
@@ -142,7 +142,7 @@ class Stratum:
             try:
                 for request in requests:
                     with self.lock:
-                        election.bid(answers, request.arbitration)
+                        election.arbitrate(answers, request.arbitration)
             except Refusal as refusal:
                 ending = refusal
             except grpc.RpcError:
@@ -190,7 +190,7 @@ class Stratum:
         yield pb.GetForwardingPipelineConfigResponse(config=config).SerializeToString()
 
     def each(self, verb, items):
-        """Does every item, whether or not those before it failed."""
+        """Applies `verb` to every item, even after one has failed."""
         require(self.chip, "the chip has no program", codes.INTERNAL)
         done = [attempt(getattr(self.chip, verb), item) for item in items]
         self.refused += [outcome.message for _, outcome in done if outcome.canonical_code]

@@ -13,7 +13,7 @@ from p4.v1 import p4runtime_pb2 as pb
 Match = p4info_pb2.MatchField
 KINDS = {Match.EXACT: "exact", Match.LPM: "lpm", Match.TERNARY: "ternary", Match.RANGE: "range"}
 MAX_PRIORITY = (1 << 24) - 1
-# Stratum's limit, and on Tofino 2 the chip's 8 bits.
+# The highest session id is Stratum's limit, and on Tofino 2 what the chip's 8 bits hold.
 LAST_SESSION = {"tofino": 1015, "tofino2": 255}
 PORTS = 512
 
@@ -53,7 +53,7 @@ def shortest(value):
 
 
 def checked_match(match, key):
-    """Gives the values of a match, and leaves them in it without padding."""
+    """Checks a match and returns its values. It also strips their padding in place."""
     kind = match.WhichOneof("field_match_type")
     require(kind == KINDS.get(key.match_type), f"{key.name} takes no {kind} match")
     given, values, ones = getattr(match, kind), [], (1 << key.bitwidth) - 1
@@ -73,7 +73,7 @@ def checked_match(match, key):
 
 
 def cell(counter_id, index, packets=0, octets=0):
-    """One entity of a ReadResponse."""
+    """Encodes one counter entity of a ReadResponse."""
     data = (b"\x08" + varint(octets) if octets else b"") + b"\x10" + varint(packets)
     entry = b"\x08" + varint(counter_id) + field(2, b"\x08" + varint(index)) + field(3, data)
     return field(1, field(7, entry))
@@ -107,7 +107,7 @@ class Chip:
         )
         self.entries = {table: {} for table in self.tables}
         self.groups, self.sessions = {}, {}
-        # By a counter's name and an index, the packets and the bytes.
+        # This maps a counter's name and an index to the packets and the bytes.
         self.counts = {counter.preamble.name: {} for counter in info.counters}
 
     def write(self, update):
@@ -186,7 +186,7 @@ class Chip:
         change(self.groups, verb, group.multicast_group_id, entity)
 
     def read(self, entity):
-        """Gives one ReadResponse, encoded."""
+        """Returns the encoded ReadResponse for one entity."""
         replication = entity.packet_replication_engine_entry
         if entity.HasField("counter_entry"):
             return self.read_counter(entity.counter_entry)
@@ -234,13 +234,13 @@ class Chip:
         return rows
 
     def mirrors(self):
-        """By session, its port and the length that it cuts to."""
+        """Returns the port and the truncation length of each mirror session."""
         entities = decoded(self.sessions)
         sessions = [each.packet_replication_engine_entry.clone_session_entry for each in entities]
         return {s.session_id: (s.replicas[0].egress_port, s.packet_length_bytes) for s in sessions}
 
     def contents(self):
-        """All that was written, in a form that can be compared."""
+        """Returns all that was written, in a form that can be compared."""
         tables = {self.tables[id].preamble.name: dict(held) for id, held in self.entries.items()}
         return tables | {"groups": dict(self.groups), "sessions": dict(self.sessions)}
 

@@ -25,7 +25,7 @@ def schema(target):
 
 
 def device_config(target, tables=None, binary=b"registers"):
-    """Of `context.json` it has only the target, and `binary` stands in for `tofino.bin`."""
+    """Builds a device config. Its `context.json` has only the target, and `binary` is a dummy."""
     context = json.dumps({"target": target, "tables": []}).encode()
     profile = field(1, b"pipe") + field(2, context) + field(3, binary) + field(4, bytes(range(4)))
     tables = json.dumps(tables or schema(target)).encode()
@@ -42,14 +42,14 @@ def fields(data):
 
 
 def verify(config):
-    """All that Stratum checks before it resets the chip."""
+    """Makes all the checks that Stratum makes before it resets the chip."""
     require(config.HasField("p4info"), "Missing P4 info")
     require(config.p4_device_config, "Missing P4 device config")
     fields(config.p4_device_config)
 
 
 def check_load(target, config):
-    """What fails only once the chip was reset."""
+    """Makes the checks that can fail only after Stratum has reset the chip."""
     parts, info = fields(config.p4_device_config), config.p4info
     require(2 in parts and 3 in parts, "the device config has no pipeline")
     built_for = json.loads(fields(parts[3])[2])["target"]

@@ -20,7 +20,7 @@ OVERHEADS = {"quench_port_received": 4, "quench_port_sent": 6}
 
 
 def ids(ours, theirs):
-    """For each of our objects that they have, its id there and the ids of its parts."""
+    """Maps the id of each object in both P4Infos to its id in `theirs`, with its parts' ids."""
 
     def parts(of):
         return getattr(of, "match_fields", None) or getattr(of, "params", ())
@@ -36,13 +36,13 @@ def ids(ours, theirs):
 class Relay(Chip):
     def __init__(self, client, target, info):
         super().__init__(target, info)
-        self.client, self.ids, self.length, self.waiting = client, {}, None, []
+        self.client, self.ids, self.length, self.pending = client, {}, None, []
         for kind in ("tables", "actions", "counters"):
             self.ids |= ids(getattr(info, kind), getattr(INFO, kind))
-        # bmv2 keeps these through a push while its server forgets them.
+        # bmv2 keeps sessions and groups through a push, although its server forgets them.
         kinds = ("clone_session_entry", "multicast_group_entry")
         held = client.read(*(pb.Entity(packet_replication_engine_entry={k: {}}) for k in kinds))
-        self.waiting += [(pb.Update.DELETE, entity) for entity in held]
+        self.pending += [(pb.Update.DELETE, entity) for entity in held]
         self.flush()
         client.push((COMPILED / f"{target}.json").read_bytes(), info=INFO)
         self.set("wrapper_queue", "wrapper_scale", cells=CELLS_PER_PACKET[target])
@@ -50,7 +50,7 @@ class Relay(Chip):
 
     def set(self, table, action, **data):
         row = {"key": {"on": 1}, "action": action, "data": data}
-        self.waiting.append((pb.Update.INSERT, table_entry(table, row)))
+        self.pending.append((pb.Update.INSERT, table_entry(table, row)))
 
     def write(self, update):
         super().write(update)
@@ -73,10 +73,10 @@ class Relay(Chip):
                 self.set("wrapper_mirror", "wrapper_cut", bytes=self.length)
             assert session.packet_length_bytes == self.length, "the wrapper has one length"
             session.packet_length_bytes = 0
-        self.waiting.append((update.type, entity))
+        self.pending.append((update.type, entity))
 
     def flush(self):
-        updates, self.waiting = self.waiting, []
+        updates, self.pending = self.pending, []
         outcomes = zip(self.client.write(*updates), updates, strict=True)
         refused = [(code, update) for code, update in outcomes if code]
         assert not refused, f"the wrapper refused {refused[0]}"
@@ -100,7 +100,7 @@ class Relay(Chip):
 
 def main(target, address, switch):
     with Client(1 << 63, switch) as client:
-        assert client.standing() == 0
+        assert client.arbitration_status() == 0
         stratum = Stratum(target, address, functools.partial(Relay, client))
         print("serving", flush=True)
         stratum.server.wait_for_termination()

@@ -1,21 +1,21 @@
-"""TCP connections between namespaces around a `Host`, and what the kernel gave them."""
+"""TCP connections between namespaces around a `Host`, and the algorithms that they get."""
 
 import json
 import socket
 from dataclasses import dataclass
 from pathlib import Path
 
-from . import inside, run
+from . import in_netns, run
 from .frames import mac
 
 HERE = "/proc/thread-self/ns/net"
 # A new namespace starts with the machine's algorithm.
-HOST_OWN = Path("/proc/sys/net/ipv4/tcp_congestion_control").read_text().strip()
+DEFAULT_ALGORITHM = Path("/proc/sys/net/ipv4/tcp_congestion_control").read_text().strip()
 TCPI_OPT_ECN = 8
 
 
 def ip(*commands, at=HERE):
-    with inside(at):
+    with in_netns(at):
         for command in commands:
             run("ip", *command.split())
 
@@ -32,8 +32,8 @@ def state(end):
     return algorithm(end), has_ecn(end)
 
 
-def given(host):
-    """The kernel's name of the agent's sender."""
+def agent_algorithm(host):
+    """Returns the name under which the agent's sender is registered in the kernel."""
     return host.status()["congestion_control"]
 
 
@@ -46,7 +46,7 @@ class End:
     algorithm: str | None = None
 
     def open(self, host):
-        with inside(self.namespace):
+        with in_netns(self.namespace):
             opened = host.open(socket.AF_INET6 if ":" in self.address else socket.AF_INET)
         if self.algorithm:
             opened.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, self.algorithm.encode())
@@ -59,7 +59,7 @@ class End:
 
 
 def connect_to(host, client, listener, address=None):
-    """Gives the client's socket and the server's. The client dials `address`, if given."""
+    """Returns the client's socket and the server's. The client dials `address`, if given."""
     own_address, port = listener.getsockname()[:2]
     (opened := client.open(host)).connect((address or own_address, port))
     return opened, host.keep(listener.accept()[0])
@@ -70,7 +70,7 @@ def connect(host, client, server, address=None):
 
 
 def both_ways(host, near, far):
-    """The state of the near end in a connection that it opens, and in one that it accepts."""
+    """Returns the near end's state in a connection that it opens, and in one that it accepts."""
     return [state(connect(host, near, far)[0]), state(connect(host, far, near)[1])]
 
 
@@ -83,14 +83,14 @@ def round_trips(ends, count, size=1):
 
 
 def new_namespace(host):
-    """Gives its path, and the process by which `ip link` can name it."""
+    """Returns a new namespace's path, and the process id by which `ip link` can name it."""
     holder = host.run("unshare", "--net", "sh", "-c", "echo ready; exec sleep infinity")
-    holder.printed("ready")
+    holder.await_output("ready")
     return f"/proc/{holder.child.pid}/ns/net", holder.child.pid
 
 
 def write_fabric(host, *peers):
-    """The fabric has h1, and h2 and so on with the keys in `peers`."""
+    """Writes a fabric with the host h1, and then h2 and so on with the keys in `peers`."""
     hosts = [{"name": f"h{n}", "mac": mac(n)} | keys for n, keys in enumerate([{}, *peers], 1)]
     port = {"id": 1, "rate": "100 Mb/s", "peer": "h1"}
     switch = {"name": "s1", "address": "127.0.0.1:1", "target": "embedded", "ports": [port]}
@@ -99,16 +99,16 @@ def write_fabric(host, *peers):
     return path
 
 
-def lead(host, policy, *peers):
-    """Starts a controller for that fabric, and gives its address from any namespace."""
+def start_controller(host, policy, *peers):
+    """Starts a controller for that fabric, and returns an address that any namespace reaches."""
     files = ["--fabric", write_fabric(host, *peers), "--policy", host.policy(policy)]
     address = f"unix:{host.folder}/controller.sock"
     listeners = ["--listen", "127.0.0.1:9560", "--listen", address]
-    host.lead(*files, *listeners)
+    host.start_controller(*files, *listeners)
     return address
 
 
 def start(host, policy, *peers):
-    lead(host, policy, *peers)
-    (agent := host.agent()).printed("revision 1 is in force")
+    start_controller(host, policy, *peers)
+    (agent := host.agent()).await_output("revision 1 is in force")
     return agent

@@ -11,10 +11,10 @@ from . import wait_for
 
 class Terminal:
     def __init__(self, *command, **variables):
-        self.outside, self.inside = os.openpty()
-        termios.tcsetwinsize(self.inside, (24, 100))
+        self.primary, self.secondary = os.openpty()
+        termios.tcsetwinsize(self.secondary, (24, 100))
         environment = {key: value for key, value in os.environ.items() if key != "NO_COLOR"}
-        streams = dict.fromkeys(("stdin", "stdout", "stderr"), self.inside)
+        streams = dict.fromkeys(("stdin", "stdout", "stderr"), self.secondary)
         words = ["setsid", "--ctty", *map(str, command)]
         self.child = subprocess.Popen(
             words, env=environment | {"TERM": "xterm"} | variables, **streams
@@ -27,15 +27,15 @@ class Terminal:
     def __exit__(self, *_):
         self.child.kill()
         self.child.wait()
-        os.close(self.outside)
-        os.close(self.inside)
+        os.close(self.primary)
+        os.close(self.secondary)
 
-    def shows(self, pattern):
-        """Gives what it has printed since the last call, up to a match."""
+    def read_until(self, pattern):
+        """Returns what the command has printed since the last call, up to a match of `pattern`."""
 
         def match():
-            while select.select([self.outside], [], [], 0)[0]:
-                self.unread += os.read(self.outside, 65536).decode(errors="replace")
+            while select.select([self.primary], [], [], 0)[0]:
+                self.unread += os.read(self.primary, 65536).decode(errors="replace")
             return re.search(pattern, self.unread)
 
         end = wait_for(match, pattern).end()
@@ -43,7 +43,7 @@ class Terminal:
         return shown
 
     def type(self, keys):
-        os.write(self.outside, keys.encode())
+        os.write(self.primary, keys.encode())
 
     def echoes(self):
-        return bool(termios.tcgetattr(self.outside)[3] & termios.ECHO)
+        return bool(termios.tcgetattr(self.primary)[3] & termios.ECHO)

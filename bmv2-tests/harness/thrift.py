@@ -4,8 +4,8 @@ import socket
 import struct
 
 
-class Wide(int):
-    """A number of 64 bits."""
+class I64(int):
+    """Marks a number that Thrift must encode in 64 bits."""
 
 
 def text(value):
@@ -13,13 +13,13 @@ def text(value):
 
 
 def thrift(method, *fields):
-    """A field is its id and a number or a text."""
+    """Calls `method`. Each field is a pair of its id and a number or a string."""
     call = struct.pack("!I", 0x80010001) + text(method) + bytes(4)
     for number, value in fields:
         if isinstance(value, str):
             call += struct.pack("!bh", 11, number) + text(value)
         else:
-            layout, kind = ("!bhq", 10) if isinstance(value, Wide) else ("!bhi", 8)
+            layout, kind = ("!bhq", 10) if isinstance(value, I64) else ("!bhi", 8)
             call += struct.pack(layout, kind, number, value)
     with socket.create_connection(("127.0.0.1", 9090)) as server:
         server.sendall(call + b"\0")

@@ -18,10 +18,11 @@ COMPILED = ROOT / "bmv2-tests/tofino/compiled"
 INFO = text_format.Parse((COMPILED / "wrapper.p4info.txtpb").read_text(), p4info_pb2.P4Info())
 
 CELL_BYTES = {"tofino": 80, "tofino2": 176}
-# 1500 B of IP, 14 of Ethernet, 4 of checksum and the 2 that ingress adds, in whole cells.
+# A packet is 1500 B of IP, 14 of Ethernet, 4 of checksum and the 2 that ingress adds, rounded up to
+# whole cells.
 CELLS_PER_PACKET = {"tofino": 19, "tofino2": 9}
 MAX_DEPTH = 2**19 - 1
-# Less than a software switch's queue holds until it is told otherwise.
+# A batch is smaller than a software switch's default queue, so that no frame is dropped.
 BATCH = 40
 
 PLAIN = {ecn: frame(ipv4(ecn=ecn), size=100) for ecn in range(4)}
@@ -41,12 +42,15 @@ def fabric(chip, routed=False):
 
 
 def at_depth(one, enqueue, dequeue=0):
-    """The frame `one`, with the source address that dictates its depths in cells."""
+    """Returns the frame with a source address that tells the wrapper its depths, in cells."""
     return one[:6] + (2 << 40 | dequeue << 20 | enqueue).to_bytes(6) + one[12:]
 
 
 def probe(number, depth, dice=(0, 0), ecn=0):
-    """A numbered IPv4 frame at one depth, whose addresses are the faces of loaded dice."""
+    """Builds a numbered IPv4 frame at one depth.
+
+    Its two addresses carry `dice`, which the wrapper can use in place of random numbers.
+    """
     one = PLAIN[ecn]
     one = one[:18] + struct.pack("!H", number) + one[20:26] + struct.pack("!II", *dice) + one[34:]
     return at_depth(one, depth, depth)
@@ -58,7 +62,7 @@ def octets(number):
 
 @functools.cache
 def padding(table):
-    """The zeros that the wrapper puts before the table's `lpm` key, to fill its bytes."""
+    """Returns how many zero bits the wrapper puts before the table's `lpm` key, to fill a byte."""
     (known,) = (each for each in p4info("tofino").tables if each.preamble.name == table)
     (key,) = (field for field in known.match_fields if field.match_type == field.LPM)
     return -key.bitwidth % 8
@@ -87,16 +91,19 @@ def replication(kind, ports, **identity):
 
 
 class Wrapper:
-    """Takes over a bench that has no controller."""
+    """Loads the wrapper program into a bench that has no controller, and fills its tables."""
 
     def __init__(self, bench, chip):
         self.bench, self.chip, self.client = bench, chip, Client()
         self.per_packet, self.held = CELLS_PER_PACKET[chip], {}
-        assert self.client.standing() == 0
+        assert self.client.arbitration_status() == 0
         self.client.push((COMPILED / f"{chip}.json").read_bytes(), info=INFO)
 
     def load(self, policy, queue="wrapper_dictate", layout=None):
-        """`queue` is an action of `wrapper_queue`. The registers keep what they hold."""
+        """Writes a policy's entries, and leaves the registers as they are.
+
+        `queue` is the action of `wrapper_queue` that decides where depths come from.
+        """
         path = self.bench.folder / "fabric.json"
         path.write_text(json.dumps(layout or fabric(self.chip)))
         exported = quench("export", "tofino", self.bench.policy(policy), "--fabric", path)
@@ -126,7 +133,7 @@ class Wrapper:
         self.held = wanted
 
     def run(self, frames):
-        """Sends frames from port 1. Gives what leaves port 3, and the notifications from port 1."""
+        """Sends frames from port 1. Returns what leaves port 3, and port 1's notifications."""
         delivered, notifications = [], []
         for start in range(0, len(frames), BATCH):
             self.bench.send(1, *(batch := frames[start : start + BATCH]))
@@ -135,7 +142,10 @@ class Wrapper:
         return delivered, notifications
 
     def drain(self, port):
-        """All that has been queued for `port`. A frame from a group address is never sampled."""
+        """Returns all that is queued for `port`.
+
+        The frame that marks the end comes from a group address, which is never sampled.
+        """
         last = frame(destination=port, size=60)[:6] + b"\x03\0\0\0\0\0\x88\xb5the end".ljust(54)
         self.bench.send(2 if port == 1 else 1, last)
         return list(iter(lambda: self.bench.receive(port), last))

@@ -39,7 +39,7 @@ while True:
 
 @contextlib.contextmanager
 def accounts():
-    """Gives a folder that all of them can write."""
+    """Creates the accounts for a while, and yields a folder that all of them can write."""
     passwd = [f"{name}:x:{uid}:{uid}::/:/bin/sh" for name, uid in ({"root": 0} | UIDS).items()]
     files = {"passwd": passwd, "group": ["root:x:0:", f"quench:x:{UIDS['quench']}:member"]}
     with tempfile.TemporaryDirectory() as name, contextlib.ExitStack() as mounts:
@@ -52,7 +52,10 @@ def accounts():
 
 
 def as_user(user, *flags):
-    """What goes before a program. Its folder may be closed to that user, so it is opened first."""
+    """Returns the prefix that runs a program as `user`.
+
+    The program is opened first, because its folder may be closed to that user.
+    """
     uid = UIDS.get(user, user)
     groups = "--init-groups" if user in UIDS else "--clear-groups"
     become = f"setpriv --pdeathsig KILL --reuid {uid} --regid {uid} {groups} {' '.join(flags)}"
@@ -60,10 +63,10 @@ def as_user(user, *flags):
 
 
 def tunnel(fleet, user, address):
-    """An address from which calls go on to `address` on sockets of `user`, as with `ssh -L`."""
+    """Returns an address that forwards to `address` from sockets of `user`, like `ssh -L`."""
     near = new_address()
     words = [near.split(":")[1], UIDS[user], *address.split(":")]
     fleet.run(
         f"tunnel{len(fleet.daemons)}", sys.executable, "-c", FORWARDER, *words
-    ).process.printed("ready")
+    ).process.await_output("ready")
     return near

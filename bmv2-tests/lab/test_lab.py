@@ -18,7 +18,7 @@ from quench_mininet.cgroup import mount_point
 
 
 def alive(pid):
-    """The first thread can be a zombie while others still hold the process's files and locks."""
+    """Whether any thread runs. The first can be a zombie while others hold files and locks."""
     try:
         status = Path(f"/proc/{pid}/status").read_text()
         return "State:\tZ" not in status or "Threads:\t1\n" not in status
@@ -89,7 +89,7 @@ def test_nothing_outlives_a_run_however_it_ends(target, tmp_path, how):
     links = run("ip", "-brief", "link").stdout
     path = scenario(tmp_path, DCTCP, seconds=(8, 0))
     lab = Process(tmp_path / "log", QUENCH, "lab", "run", path, "--switch", target)
-    lab.printed("2 s of 8 s")
+    lab.await_output("2 s of 8 s")
     pid = lab.child.pid
     daemons = Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
     assert len(daemons) == 7
@@ -126,8 +126,8 @@ def test_down_ends_what_exec_left_running(tmp_path):
         lab.exec("h1", "sh", "-c", "exit 7", status=7)
         assert "use one of h1" in quench("lab", "exec", *lab.name, "h9", "true", status=2).stderr
         assert "is up already" in quench("lab", "up", path, *lab.name, status=1).stderr
-    wait_for(lambda: not alive(pid) and not alive(lab.card["pid"]), "the processes to end")
-    assert not Path(lab.card["folder"]).exists()
+    wait_for(lambda: not alive(pid) and not alive(lab.info["pid"]), "the processes to end")
+    assert not Path(lab.info["folder"]).exists()
     assert "no lab is up" in quench("lab", "exec", *lab.name, "h1", "true", status=1).stderr
 
 
@@ -158,12 +158,12 @@ def test_links_are_held_while_a_processor_stands_still_and_then_go_on(tmp_path):
         pytest.skip("links are held only on a small virtual machine")
     path = scenario(tmp_path, QCN, "udp", seconds=(8, 1))
     lab = Process(tmp_path / "log", QUENCH, "lab", "run", path, "--switch", "embedded", "--json")
-    lab.printed("2 s of 8 s")
+    lab.await_output("2 s of 8 s")
     hog = "import time\nend = time.monotonic() + 0.25\nwhile time.monotonic() < end: pass"
     for processor in processors[:2] * 2:
         run("taskset", "-c", processor, "chrt", "--fifo", 2, sys.executable, "-c", hog)
     assert lab.child.wait() == 0
-    result = json.loads(lab.printed(r"(?s)^\{.*\}")[0])
+    result = json.loads(lab.await_output(r"(?s)^\{.*\}")[0])
     assert result["paused_s"] > 0.2
     assert 0.5 < result["utilization"] < 0.98
     # If what the limiters let out were kept, each of the four pauses would overflow the buffer.
@@ -173,8 +173,8 @@ def test_links_are_held_while_a_processor_stands_still_and_then_go_on(tmp_path):
 def test_the_next_lab_ends_what_ran_in_one_that_was_killed(tmp_path):
     with Lab(scenario(tmp_path), "embedded") as lab:
         pid = int(lab.exec("h1", "sh", "-c", "sleep 600 >/dev/null 2>&1 & echo $!"))
-        os.kill(lab.card["pid"], signal.SIGKILL)
-        wait_for(lambda: not alive(lab.card["pid"]), "the lab to end")
+        os.kill(lab.info["pid"], signal.SIGKILL)
+        wait_for(lambda: not alive(lab.info["pid"]), "the lab to end")
         assert alive(pid)
         with Lab(scenario(tmp_path), "embedded"):
             wait_for(lambda: not alive(pid), "the process to end")
@@ -185,7 +185,7 @@ def test_a_program_that_exec_starts_gets_the_sender(tmp_path):
     ask = "import socket; print(socket.create_connection(('10.0.0.2', 9)).getsockopt(6, 13, 16))"
     with Lab(scenario(tmp_path, DCTCP, senders=1), "embedded") as lab:
         command = ["lab", "exec", *lab.name, "h2", "--", sys.executable, "-c", serve]
-        Process(tmp_path / "log", QUENCH, *command).printed("\n")
+        Process(tmp_path / "log", QUENCH, *command).await_output("\n")
         assert lab.python("h1", ask).startswith("b'dctcp_")
 
 

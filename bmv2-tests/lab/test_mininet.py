@@ -167,7 +167,7 @@ def test_a_topology_of_ones_own_can_be_routed():
 def test_a_script_that_is_killed_leaves_no_cgroup(tmp_path):
     code = "import quench_mininet as q, time; q.QuenchNet(); print(flush=True); time.sleep(60)"
     script = Process(tmp_path / "log", "env", f"PYTHONPATH={FOLDER}", sys.executable, "-c", code)
-    script.printed("\n")
+    script.await_output("\n")
     (cgroup,) = mount_point().glob("quench-mininet-*")
     script.stop()
     wait_for(lambda: not cgroup.exists(), "the cgroup to go")

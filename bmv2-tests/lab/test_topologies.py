@@ -84,7 +84,7 @@ def test_fairness_is_of_the_flows_that_ecmp_sent_through_the_worst_port(target, 
     assert result["jain"] == pytest.approx(jain(worst))
 
 
-def test_a_leaf_spine_stands_with_its_delay_and_shows_its_links(tmp_path):
+def test_a_leaf_spine_comes_up_with_its_delay_and_shows_its_links(tmp_path):
     topology = LEAF_SPINE.replace("rtt: 2 ms", "rtts: [40 ms, 0 ms]")
     traffic = "[{kind: udp, from: h3, to: h4, rate: 10 Mb/s}]"
     with Lab(

@@ -35,7 +35,7 @@ MININET_METHODS = {
 }
 
 
-def answer(*command, **options):
+def json_of(*command, **options):
     return json.loads(quench(*command, "--json", **options).stdout)
 
 
@@ -63,14 +63,14 @@ def test_the_mininet_classes_keep_their_methods_and_arguments():
 
 @pytest.mark.quiet
 def test_stored_files_open_and_mean_the_same(tmp_path):
-    plan = answer("policy", "check", "policy.yaml", "--fabric", "fabric.yaml", cwd=FILES)
+    plan = json_of("policy", "check", "policy.yaml", "--fabric", "fabric.yaml", cwd=FILES)
     quench("sim", FILES / "scenario.yaml", "--out", tmp_path)
     meanings = {
-        "policy": answer("policy", "check", FILES / "policy.yaml"),
-        "typed": answer("policy", "check", FILES / "typed.yaml"),
+        "policy": json_of("policy", "check", FILES / "policy.yaml"),
+        "typed": json_of("policy", "check", FILES / "typed.yaml"),
         "plan": {key: plan[key] for key in ("rtt", "switches", "hosts", "reactions")},
         "scenario": yaml.safe_load((tmp_path / "scenario.yaml").read_text()),
-        "leaf-spine": answer("lab", "describe", FILES / "leaf-spine.yaml")["fabric"],
+        "leaf-spine": json_of("lab", "describe", FILES / "leaf-spine.yaml")["fabric"],
     }
     facts = [f"{path[1:]} = {value}" for path, value in leaves(meanings, numbered=True)]
     # The number of a class is private to the controller and the switch.
@@ -89,7 +89,7 @@ def test_a_stored_result_opens_whole(tmp_path):
 @pytest.mark.parametrize("daemon", ["controller", "agent"])
 def test_a_stored_config_file_starts_its_daemon(host, daemon):
     folder = shutil.copytree(FILES, host.folder / "files")
-    host.run(QUENCH, daemon, "--config", folder / f"{daemon}.yaml").printed("^metrics .*:9571")
+    host.run(QUENCH, daemon, "--config", folder / f"{daemon}.yaml").await_output("^metrics .*:9571")
 
 
 @pytest.mark.quiet
@@ -117,7 +117,7 @@ def test_offline_commands_keep_their_json_keys_and_csv_columns(tmp_path):
         if command.words.startswith("quench analyze "):
             lines[command.words[7:]] = command.epilog.split("Example: quench ")[1].split()
     facts = set().union(
-        *(json_keys.facts(name, answer(*it, cwd=tmp_path)) for name, it in lines.items())
+        *(json_keys.facts(name, json_of(*it, cwd=tmp_path)) for name, it in lines.items())
     )
     for file in [*tmp_path.glob("run/*.csv"), tmp_path / "sweep/sweep.csv"]:
         columns = file.read_text().splitlines()[0].split(",")
@@ -129,7 +129,7 @@ def test_a_live_fabric_keeps_its_metrics_and_its_json_keys(tmp_path):
     traffic = "[{kind: tcp, from: senders, to: receiver}, {kind: udp, from: h1, to: receiver}]"
     path = scenario(tmp_path, EVERYTHING, senders=2, rate=20, seconds=(1, 0), traffic=traffic)
     (rules := tmp_path / "next.yaml").write_text(policy("ecn: {k: 9 pkt}, sender: dctcp"))
-    seen = {"lab run": answer("lab", "run", path, "--switch", "embedded")}
+    seen = {"lab run": json_of("lab", "run", path, "--switch", "embedded")}
     with Lab(path, "embedded", "--traffic") as lab:
 
         def on_host(*command):
@@ -145,17 +145,17 @@ def test_a_live_fabric_keeps_its_metrics_and_its_json_keys(tmp_path):
             return any("feedback" in event for event in events) and events
 
         agent = wait_for(scrape, "a limiter and a connection")
-        seen |= {"lab up": lab.card, "lab links": answer("lab", "links", *lab.name)}
+        seen |= {"lab up": lab.info, "lab links": json_of("lab", "links", *lab.name)}
         seen["agent status"] = wait_for(lambda: (it := on_host("status"))["limiters"] and it, "it")
         seen["agent trace"] = wait_for(trace, "a notification")
         for command in (["top"], ["doctor", "--duration", "100ms"], ["policy", "diff", rules]):
-            seen[command[command[0] == "policy"]] = answer(*command, *lab.name)
+            seen[command[command[0] == "policy"]] = json_of(*command, *lab.name)
         staged = ["--canary", "s1", "--soak", "1 h", "--no-wait"]
-        seen["apply"] = answer("policy", "apply", rules, *staged, *lab.name)
-        seen["status"] = answer("status", *lab.name)
-        scrapes = {"controller": fetch(lab.card["metrics"]), "agent": agent}
+        seen["apply"] = json_of("policy", "apply", rules, *staged, *lab.name)
+        seen["status"] = json_of("status", *lab.name)
+        scrapes = {"controller": fetch(lab.info["metrics"]), "agent": agent}
         for command in ("rollback", "history"):
-            seen[command] = answer("policy", command, *lab.name)
+            seen[command] = json_of("policy", command, *lab.name)
     assert_compatible("metrics", list(metrics.facts(scrapes)))
     assert_page_is_current("metrics", metrics.page(scrapes))
     # Whether these appear depends on the machine, or on the moment.

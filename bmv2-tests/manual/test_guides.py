@@ -13,7 +13,7 @@ from harness import QUENCH, ROOT, run
 # A comment before a block names a program that it needs, or says why it is not run.
 BLOCK = re.compile(r"^(?:<!-- (needs|not run:) (.*) -->\n)?```(sh|text)\n((?s:.*?))^```", re.M)
 # The guide has processes, labs and a network of its own, which all end with it.
-APART = ["unshare", "--net", "--pid", "--fork", "--kill-child", "--mount-proc"]
+ISOLATE = ["unshare", "--net", "--pid", "--fork", "--kill-child", "--mount-proc"]
 PATH = f"{Path(sys.executable).parent}:{ROOT}/.venv/conda/bin:{os.environ['PATH']}"
 PREPARE = 'mount -t tmpfs none /run; ip link set lo up; sudo() { "$@"; }\n'
 # These guides must keep their expected output, or their commands would silently go untested.
@@ -59,7 +59,7 @@ def test_a_guide_works_and_prints_what_it_shows(guide, tmp_path):
     (tools / "quench-mininet").symlink_to(ROOT / "deploy/mininet/run.py")
     (empty := tmp_path / "empty").mkdir()
     environment = os.environ | {"PATH": f"{tools}:{PATH}"}
-    command = [*APART, "bash", "-e", "-o", "pipefail", "-c", f"exec 2>&1; {PREPARE}{script}"]
+    command = [*ISOLATE, "bash", "-e", "-o", "pipefail", "-c", f"exec 2>&1; {PREPARE}{script}"]
     printed = run(*command, cwd=empty, env=environment, input="").stdout
     for line in shown:
         parts = (r"\s+".join(map(re.escape, part.split())) for part in line.split("..."))

@@ -40,7 +40,7 @@ def test_the_demo_does_as_in_the_lab(target, tmp_path, name):
     assert uses[0] == pytest.approx(uses[1], abs=0.03)
 
 
-# It leaves what the browser made of the page in the title.
+# This script stores the browser's measurements of the page in the page's title.
 PROBE = """<script>onload = () => {
   const box = element => element.getBoundingClientRect();
   const plots = [...document.querySelectorAll("svg")];

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from harness import BMV2, QUENCH, ROOT, Process, run
-from harness.bench import P4RUNTIME, cable
+from harness.bench import P4RUNTIME, add_veth_pair
 from harness.p4runtime import connect
 from harness.programs import Program
 
@@ -70,7 +70,7 @@ def command(target):
 
 @pytest.mark.parametrize("client", CLIENTS)
 def test_a_client_pushes_writes_reads_and_streams(target, client, tmp_path):
-    cable("port1", "port2")
+    add_veth_pair("port1", "port2")
     flags = ["--no-p4", "--device-id", 1, "-i", "1@port1", "-i", "2@port2"]
     flags += ["--", "--grpc-server-addr", P4RUNTIME, "--cpu-port", 255]
     switch, program = Process(tmp_path / "switch.log", *command(target), *flags), Program("punt")

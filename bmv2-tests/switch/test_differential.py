@@ -11,7 +11,7 @@ from p4.v1 import p4runtime_pb2 as pb
 from scapy.utils import checksum
 
 from harness import BMV2, QUENCH, Process, run, wait_for
-from harness.bench import PORTS, cable, tap, waiting
+from harness.bench import PORTS, add_veth_pair, pending_frames, tap
 from harness.p4runtime import Client
 from harness.programs import Entry, Match, Program, named
 
@@ -43,17 +43,17 @@ class Side:
     def __init__(self, command, name, port, folder):
         self.name, address = name, f"127.0.0.1:{port}"
         for one in PORTS:
-            cable(f"{name}-host{one}", f"{name}-port{one}")
+            add_veth_pair(f"{name}-host{one}", f"{name}-port{one}")
         self.sockets = {one: tap(f"{name}-host{one}") for one in PORTS}
         flags = [word for one in PORTS for word in ("-i", f"{one}@{name}-port{one}")]
         flags += ["--no-p4", "--device-id", 1, "--", "--grpc-server-addr", address]
         self.process = Process(folder / f"{name}.log", *command, *flags)
         self.client, self.sent = Client(address=address), {one: [] for one in PORTS}
-        self.client.standing()
+        self.client.arbitration_status()
 
     def frames(self):
         for port, raw in self.sockets.items():
-            self.sent[port] += [frame.hex() for frame in waiting(raw)]
+            self.sent[port] += [frame.hex() for frame in pending_frames(raw)]
         return self.sent
 
     def counts(self, counter):
@@ -178,7 +178,7 @@ def test_both_switches_do_the_same(sides, name):
                     "arrivals",
                 )
             with contextlib.suppress(AssertionError):
-                wait_for(lambda: own.frames() == peer.frames(), "the same frames", patience=10)
+                wait_for(lambda: own.frames() == peer.frames(), "the same frames", timeout=10)
             for one in PORTS:
                 for ours, theirs in zip_longest(own.frames()[one], peer.frames()[one]):
                     assert ours == theirs, f"seed {seed}, port {one}:\n{ours}\n{theirs}"

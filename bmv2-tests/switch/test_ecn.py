@@ -9,7 +9,7 @@ from harness.bench import FOR_LONG_BURSTS
 from harness.frames import CE, ECT0, ECT1, NOT_ECT, frame, ipv4, marked
 
 
-def train(*ecn, **fields):
+def frame_series(*ecn, **fields):
     return [frame(ipv4(number, bits, **fields)) for number, bits in enumerate(ecn)]
 
 
@@ -20,14 +20,14 @@ def train(*ecn, **fields):
 )
 def test_a_packet_is_marked_when_the_depth_without_it_exceeds_k(bench, at, expected):
     bench.start(f"ecn: {{k: 3 pkt, at: {at}}}")
-    assert bench.burst(train(*[ECT0] * 7)) == (train(*expected), [])
+    assert bench.burst(frame_series(*[ECT0] * 7)) == (frame_series(*expected), [])
     bench.await_metric("quench_ecn_marks_total", 3)
 
 
 def test_only_ect_becomes_ce_and_only_that_is_counted(bench):
     bench.start("ecn: {k: 0 pkt}")
-    forwarded, _ = bench.burst(train(ECT0, NOT_ECT, ECT1, ECT0, CE))
-    assert forwarded == train(ECT0, NOT_ECT, CE, CE, CE)
+    forwarded, _ = bench.burst(frame_series(ECT0, NOT_ECT, ECT1, ECT0, CE))
+    assert forwarded == frame_series(ECT0, NOT_ECT, CE, CE, CE)
     bench.await_metric("quench_ecn_marks_total", 2)
 
 
@@ -43,7 +43,7 @@ def test_marks_keep_options_tags_and_ipv6_intact(bench):
         ]
 
     bench.start("ecn: {k: 0 pkt}")
-    forwarded, _ = bench.burst(train(NOT_ECT) + kinds(ECT0) + kinds(ECT1))
+    forwarded, _ = bench.burst(frame_series(NOT_ECT) + kinds(ECT0) + kinds(ECT1))
     assert forwarded[1:] == kinds(CE) * 2
 
 
@@ -52,7 +52,7 @@ def test_the_checksum_is_right_where_its_update_carries(bench):
     zero = int.from_bytes(frame(ipv4(0, ECT1))[24:26])
     cases = [(zero + step, ecn) for step in range(-3, 3) for ecn in (ECT0, ECT1)]
     bench.start("ecn: {k: 0 pkt}")
-    forwarded, _ = bench.burst(train(NOT_ECT) + [frame(ipv4(*case)) for case in cases])
+    forwarded, _ = bench.burst(frame_series(NOT_ECT) + [frame(ipv4(*case)) for case in cases])
     assert forwarded[1:] == [frame(ipv4(number, CE)) for number, _ in cases]
 
 

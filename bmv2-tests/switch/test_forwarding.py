@@ -48,7 +48,7 @@ def test_the_buffer_holds_what_the_fabric_says_and_drops_are_exact(bench):
     assert bench.burst(frames, kept=5) == (frames[:5], [])
     # No later packet shows the gap, so these drops are found from the idle port.
     page = bench.await_metric("quench_drops_total", 25)
-    # The first frame and the plug before it met no queue, and the others 1 to 4 packets.
+    # The first frame and the blocker before it met no queue, and the others 1 to 4 packets.
     assert page.values("quench_queue_depth_bytes_bucket", port=3) == [2, 3, 4, 5, 6] + [6] * 19
     assert page.values("quench_queue_depth_bytes_sum", port=3) == [(1 + 2 + 3 + 4) * 1500]
 

@@ -18,7 +18,7 @@ embedded_only = pytest.mark.parametrize("target", ["embedded"], indirect=True)
 @pytest.fixture
 def client(bench):
     with Client() as client:
-        assert client.standing() == code.OK
+        assert client.arbitration_status() == code.OK
         yield client
 
 
@@ -31,12 +31,15 @@ def refusal(call, *arguments):
 def test_only_the_highest_election_id_may_write(client):
     client.push()
     with Client(election_id=2) as higher:
-        assert (higher.standing(), client.standing()) == (code.OK, code.ALREADY_EXISTS)
+        assert (higher.arbitration_status(), client.arbitration_status()) == (
+            code.OK,
+            code.ALREADY_EXISTS,
+        )
         denied = refusal(client.write, (INSERT, station(b"\x01", b"\x01")))
         assert denied.code() == grpc.StatusCode.PERMISSION_DENIED
         with Client(election_id=2) as twin:
-            assert refusal(twin.standing).code() == grpc.StatusCode.INVALID_ARGUMENT
-    assert client.standing() == code.OK
+            assert refusal(twin.arbitration_status).code() == grpc.StatusCode.INVALID_ARGUMENT
+    assert client.arbitration_status() == code.OK
 
 
 @embedded_only
@@ -45,10 +48,13 @@ def test_a_client_with_no_election_id_is_never_the_primary(bench):
     with Client(election_id=None) as standby, Client(election_id=None) as another:
         told = next(standby.answers).arbitration
         assert (told.status.code, told.HasField("election_id")) == (code.NOT_FOUND, False)
-        assert another.standing() == code.NOT_FOUND
+        assert another.arbitration_status() == code.NOT_FOUND
         assert refusal(standby.push).code() == grpc.StatusCode.PERMISSION_DENIED
         with Client(election_id=0) as lowest:
-            assert (lowest.standing(), standby.standing()) == (code.OK, code.ALREADY_EXISTS)
+            assert (lowest.arbitration_status(), standby.arbitration_status()) == (
+                code.OK,
+                code.ALREADY_EXISTS,
+            )
             lowest.push()
             denied = refusal(standby.write, (INSERT, station(b"\x01", b"\x01")))
             assert denied.code() == grpc.StatusCode.PERMISSION_DENIED
@@ -60,7 +66,7 @@ def test_a_client_with_no_election_id_is_never_the_primary(bench):
         for bid, standing in (({"low": 1}, code.OK), (None, code.NOT_FOUND)):
             update = {"device_id": 1, "election_id": bid}
             standby.requests.put(pb.StreamMessageRequest(arbitration=update))
-            assert standby.standing() == standing
+            assert standby.arbitration_status() == standing
 
 
 def test_each_update_of_a_batch_has_its_own_outcome(client):

@@ -28,7 +28,7 @@ def unmarked(one):
 
 
 def after_some_have_left(bench, first, leaving, then):
-    """Queues `first`, and `then` once so many have left. Gives what leaves behind `first`."""
+    """Queues `first`, then queues `then` once some have left, and returns what follows `first`."""
     bench.send(1, *first)
     left = [bench.receive(3) for _ in range(leaving)]
     end = frame(FOUR, ICMP(id=1), size=60)

@@ -10,13 +10,13 @@ def point(qeq, w, at="enqueue", sampling="100%"):
     return f"qcn: {{qeq: {qeq} pkt, w: {w}, sampling: {sampling}, at: {at}}}"
 
 
-def train(length, **options):
+def frame_series(length, **options):
     return [frame(ipv4(number), **options) for number in range(length)]
 
 
 def test_the_layout_of_a_notification(bench):
     bench.start(point(qeq=1, w=2))
-    frames = train(2)
+    frames = frame_series(2)
     # Q = 1 and Qold = 0, so Fb = 0 + 2 = 2. FbMax = 5, and floor(63 * 2 / 5) = 25.
     header = bytes.fromhex(
         "020000000001 0600000000aa 22e7"  # to the sampled source, from the switch
@@ -29,7 +29,7 @@ def test_the_layout_of_a_notification(bench):
 
 def test_a_growing_queue_is_reported_below_qeq_and_fb_is_clamped(bench):
     bench.start(point(qeq=4, w=2))
-    frames = train(24)
+    frames = frame_series(24)
     # Fb = (Q - 4) + 2 and FbMax = 20, so it is 0 or less up to Q = 2, and 20 at Q = 22.
     by_hand = [3, 6, 9, 12, 15, 18, 22, 25, 28, 31, 34, 37, 40, 44, 47, 50, 53, 56, 59, 63, 63]
     expected = [notification(frames[q], fb, 4 - q, 1) for q, fb in enumerate(by_hand, start=3)]
@@ -41,7 +41,7 @@ def test_a_growing_queue_is_reported_below_qeq_and_fb_is_clamped(bench):
 
 def test_a_shrinking_queue_is_not_reported_even_above_qeq(bench):
     bench.start(point(qeq=4, w=2, at="dequeue"))
-    frames = train(10)
+    frames = frame_series(10)
     # Q falls from 9. First Fb = 5 + 2 * 9 = 23, and then Q - 4 - 2, which is 0 at Q = 6.
     by_hand = [(63, -5, 9), (6, -4, -1), (3, -3, -1)]
     expected = [notification(one, *case) for one, case in zip(frames, by_hand, strict=False)]
@@ -50,7 +50,7 @@ def test_a_shrinking_queue_is_not_reported_even_above_qeq(bench):
 
 def test_both_sides_of_every_quantization_edge(bench):
     bench.start(point(qeq=22, w=2))
-    frames = train(133, size=100)
+    frames = frame_series(133, size=100)
     # Fb = Q - 20 takes every value up to 112, and FbMax = 110. Fb = 1 is less than one step.
     steps = {q: min(63, 63 * (q - 20) // 110) for q in range(22, 133)}
     assert set(steps.values()) == set(range(1, 64))
@@ -60,7 +60,7 @@ def test_both_sides_of_every_quantization_edge(bench):
 
 def test_a_weight_below_one_loses_no_bits(bench):
     bench.start(point(qeq=2, w="1/2"))
-    frames = train(7)
+    frames = frame_series(7)
     # Fb = Q - 1.5 and FbMax = 4.
     by_hand = enumerate([7, 23, 39, 55, 63], start=2)
     assert bench.burst(frames)[1] == [notification(frames[q], fb, 2 - q, 1) for q, fb in by_hand]
@@ -109,14 +109,14 @@ def test_notifications_and_frames_from_groups_are_never_sampled(bench):
 
 def test_notifications_leave_although_the_congested_queue_is_full(bench):
     bench.start(point(qeq=1, w=2), buffer=4)
-    frames = train(40)
+    frames = frame_series(40)
     by_hand = enumerate([25, 37, 50], start=1)
     expected = [notification(frames[q], fb, 1 - q, 1) for q, fb in by_hand]
     assert bench.burst(frames, kept=4) == (frames[:4], expected)
 
 
 def overload(bench, frames):
-    """Gives the samples of a burst that stays far above Qeq."""
+    """Returns the samples of a burst that stays far above Qeq."""
     before = bench.metrics()
     for _ in range(frames // 100):
         bench.send(1, *[frame(ipv4())] * 100)

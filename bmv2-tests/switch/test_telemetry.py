@@ -15,7 +15,7 @@ def numbered(number):
 def test_a_packet_that_was_overtaken_is_no_drop(bench):
     program = Program("numbered")
     with Client(1 << 63) as owner:
-        assert owner.standing() == 0
+        assert owner.arbitration_status() == 0
         owner.push(program.json.read_bytes(), info=program.info)
     # The controller may read while 2 or 6 is still missing, but then 8 to 10 are not counted yet.
     numbers = [1, 3, 2, 4, 5, 7, 6, DROPPED, DROPPED, DROPPED, 11, 12]

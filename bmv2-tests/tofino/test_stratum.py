@@ -16,7 +16,7 @@ from google.rpc.code_pb2 import (
 from p4.config.v1 import p4info_pb2
 from p4.v1 import p4runtime_pb2 as pb
 
-from harness.api import refusal
+from harness.api import rpc_error
 from harness.fleet import new_address
 from harness.p4runtime import Client, Push
 from harness.stratum import Stratum
@@ -101,7 +101,7 @@ def stratum():
 @pytest.fixture
 def client(stratum):
     with Client(10, stratum.address) as client:
-        assert client.standing() == OK
+        assert client.arbitration_status() == OK
         client.push(config(), info=INFO)
         yield client
 
@@ -165,7 +165,7 @@ def test_a_table_holds_each_key_once_and_no_more_than_its_size(client):
     codes = [NOT_FOUND, NOT_FOUND, OK, ALREADY_EXISTS, OK, RESOURCE_EXHAUSTED]
     assert client.write(*updates, (INSERT, three)) == codes
     assert client.read(whole(PORTS)) == [one, two]
-    assert refusal(client.read, three) == "UNKNOWN: One or more read operations failed."
+    assert rpc_error(client.read, three) == "UNKNOWN: One or more read operations failed."
 
 
 def test_tofino_2_has_255_sessions(stratum, client):
@@ -184,39 +184,39 @@ def test_each_counter_read_is_a_sync_and_a_wildcard_gives_every_cell(stratum, cl
     assert read(counter_id=SEEN) == [(0, 0, 0), (1, 300, 1 << 40), (2, 0, 0)]
     assert read(counter_id=SEEN, index={"index": 0}) == [(0, 0, 0)]
     assert stratum.syncs == {SEEN: 2}
-    assert "UNKNOWN" in refusal(lambda: read(counter_id=SEEN, index={"index": 3}))
-    assert "UNKNOWN" in refusal(lambda: read(counter_id=0))
+    assert "UNKNOWN" in rpc_error(lambda: read(counter_id=SEEN, index={"index": 3}))
+    assert "UNKNOWN" in rpc_error(lambda: read(counter_id=0))
 
 
 def test_the_highest_election_id_is_remembered(stratum, client):
     with Client(20, stratum.address) as other:
-        assert (other.standing(), client.standing()) == (OK, ALREADY_EXISTS)
-    assert client.standing() == NOT_FOUND
-    assert "PERMISSION_DENIED" in refusal(client.write, (INSERT, GOOD[0]))
-    assert "PERMISSION_DENIED" in refusal(client.push, config())
+        assert (other.arbitration_status(), client.arbitration_status()) == (OK, ALREADY_EXISTS)
+    assert client.arbitration_status() == NOT_FOUND
+    assert "PERMISSION_DENIED" in rpc_error(client.write, (INSERT, GOOD[0]))
+    assert "PERMISSION_DENIED" in rpc_error(client.push, config())
     for number, reason in [(0, "Invalid election ID"), (10, "already used")]:
         with Client(number, stratum.address) as other:
-            assert reason in refusal(other.standing)
+            assert reason in rpc_error(other.arbitration_status)
     with contextlib.ExitStack() as stack:
         others = (stack.enter_context(Client(n, stratum.address)) for n in range(1, 6))
-        assert [next(others).standing() for _ in range(4)] == [NOT_FOUND] * 4
-        assert "RESOURCE_EXHAUSTED" in refusal(next(others).standing)
+        assert [next(others).arbitration_status() for _ in range(4)] == [NOT_FOUND] * 4
+        assert "RESOURCE_EXHAUSTED" in rpc_error(next(others).arbitration_status)
 
 
 def test_nothing_is_served_without_a_pipeline_or_for_device_0(stratum):
     with Client(1, stratum.address) as client:
-        assert client.standing() == OK
+        assert client.arbitration_status() == OK
         for call in (client.cookie, lambda: client.read(whole(0)), lambda: client.write((1, {}))):
-            assert "FAILED_PRECONDITION" in refusal(call)
-        client.who["device_id"] = 0
-        assert "Invalid device ID" in refusal(client.push, config())
+            assert "FAILED_PRECONDITION" in rpc_error(call)
+        client.identity["device_id"] = 0
+        assert "Invalid device ID" in rpc_error(client.push, config())
 
 
 def test_a_restart_keeps_the_pipeline_and_nothing_in_it(stratum, client):
     assert client.write(*[(INSERT, entity) for entity in GOOD]) == [OK] * len(GOOD)
     stratum.restart()
     with Client(1, stratum.address) as client:
-        assert (client.standing(), client.cookie()) == (OK, 7)
+        assert (client.arbitration_status(), client.cookie()) == (OK, 7)
         assert client.read(whole(0), session(0), group(0)) == []
 
 
@@ -231,10 +231,10 @@ def test_a_restart_keeps_the_pipeline_and_nothing_in_it(stratum, client):
 )
 def test_a_wrong_device_config_passes_verification_and_stops_the_switch(client, wrong, reason):
     assert client.write((INSERT, GOOD[0])) == [OK]
-    assert "Unknown format" in refusal(client.push, b'{"json": 1}')
+    assert "Unknown format" in rpc_error(client.push, b'{"json": 1}')
     client.push(wrong, action=Push.VERIFY, info=INFO)
     assert client.read(whole(0)) == GOOD[:1]
-    assert reason in refusal(lambda: client.push(wrong, cookie=8, info=INFO))
+    assert reason in rpc_error(lambda: client.push(wrong, cookie=8, info=INFO))
     assert client.cookie() == 7
     with pytest.raises(grpc.RpcError):
         client.read(whole(0))

@@ -26,13 +26,13 @@ def is_marked(one):
 
 
 def spread(dice, low, high, count):
-    """Both ends, and numbers between that cover every order of magnitude."""
+    """Returns both ends of a range, and numbers between that cover every order of magnitude."""
     between = (round(low - 1 + (high - low + 1) ** dice.random()) for _ in range(count))
     return [low, high, *between]
 
 
 def walk(dice, qeq, w, count):
-    """Depths at which Fb falls all over its range, among leaps across all depths."""
+    """Returns depths that spread Fb over its whole range, mixed with jumps across all depths."""
     depths = [0, MAX_DEPTH, 0, MAX_DEPTH, MAX_DEPTH]
     while len(depths) < count:
         fb = dice.uniform(-0.05, 1.05) * qeq * (2 * w + 1)
@@ -78,7 +78,7 @@ def test_feedback_at_every_weight(wrapper):
     check_feedback(wrapper, [1, 3, 22, 250, 4000, 27000], weights, 1000)
 
 
-def test_the_hurdle_decides_before_qold_is_replaced(wrapper):
+def test_the_sampling_threshold_decides_before_qold_is_replaced(wrapper):
     wrapper.load("qcn: {qeq: 10 pkt, w: 1, base: 5%}", "wrapper_load")
     # At Q = 1.5 Qeq and Qold = Qeq, Fb = Qeq. The program has it times 32 / w, and FbMax is 3 Qeq.
     qeq = 10 * wrapper.per_packet
@@ -105,7 +105,7 @@ def test_adaptive_sampling_rises_tenfold_with_fb(wrapper):
         return pytest.approx(chance, abs=5 * math.sqrt(chance * (1 - chance) / frames))
 
     # On a steady queue Fb = Q - Qeq, and FbMax = 5 Qeq. On Tofino 1 that is 41,040 in the program's
-    # scale, so more than a third of the hurdles are void.
+    # scale, so more than a third of the sampling thresholds are void.
     wrapper.load("qcn: {qeq: 27 pkt, base: 5%}")
     assert [sampled(n * qeq) for n in (1, 3, 7)] == [near(0.05), near(0.23), near(0.5)]
     wrapper.load("qcn: {qeq: 27 pkt, sampling: 25%}")
@@ -131,7 +131,7 @@ def test_a_step_marks_past_k_whole_packets_of_cells(wrapper):
 
 
 def bisect(wrapper, depths, count, dice):
-    """For each depth, how many of `count` faces mark. Those are the first ones."""
+    """Finds for each depth how many of `count` random values mark. The lowest values are those."""
     low, high = [0] * len(depths), [count] * len(depths)
     for _ in range(count.bit_length()):
         faces = [min(count - 1, (a + b) // 2) for a, b in zip(low, high, strict=True)]
@@ -174,7 +174,7 @@ def test_ramps_of_many_shapes(wrapper):
     check_ramps(wrapper, [(*pair, most) for pair in ends for most in ("1/1000", "1/5", "1")], 400)
 
 
-def test_a_ramp_with_fair_dice(wrapper):
+def test_a_ramp_with_real_random_numbers(wrapper):
     wrapper.load("ecn: {min: 10 pkt, max: 50 pkt, probability: 80%}")
     # A fifth of 2000 and three fifths, to five standard deviations.
     for packets, expected, margin in ((20, 400, 90), (40, 1200, 110)):

@@ -14,7 +14,7 @@ from p4.v1 import p4runtime_pb2 as pb
 
 from harness import api, quench, wait_for
 from harness.etcd import Etcd, await_leader
-from harness.fleet import Fleet, marking
+from harness.fleet import Fleet, ecn_policy
 from harness.frames import mac
 from harness.lab import QCN, policy
 from harness.p4runtime import Client, id_of, thresholds
@@ -22,7 +22,7 @@ from harness.stratum_config import CHIPS, device_config, p4info, schema
 from harness.tofino import CELLS_PER_PACKET
 
 BINS, COLORS = 136, 8
-ABOVE_ALL = 1 << 63
+HIGHEST_ELECTION_ID = 1 << 63
 RAMP = "ecn: {min: 5 pkt, max: 40 pkt, probability: 10%}"
 quiet, full = pytest.mark.quiet, pytest.mark.full
 EACH_CHIP = pytest.mark.parametrize(
@@ -44,16 +44,16 @@ class Site(Fleet):
         (path := self.folder / "policy.yaml").write_text(text)
         return self.controller("--policy", path, "--state", self.folder / "state", *flags)
 
-    def lead(self, text, *flags):
+    def start_controller(self, text, *flags):
         controller = self.launch(text, *flags)
-        controller.await_switches(*[1] * len(self.described))
+        controller.await_switches(*[1] * len(self.switch_entries))
         return controller
 
     def change(self, controller, **keys):
         """Changes the first switch. It gives the exit status."""
-        self.described[0] |= keys
+        self.switch_entries[0] |= keys
         self.write_fabric()
-        return controller.ask("fabric", "reload", status=None).returncode
+        return controller.cli("fabric", "reload", status=None).returncode
 
 
 @pytest.fixture
@@ -64,13 +64,13 @@ def site(tmp_path):
 
 @contextlib.contextmanager
 def outsider(stratum):
-    with Client(ABOVE_ALL, stratum.address) as client:
-        assert client.standing() == 0
+    with Client(HIGHEST_ELECTION_ID, stratum.address) as client:
+        assert client.arbitration_status() == 0
         yield client
 
 
-def await_trouble(controller, text, kind="error"):
-    """Gives all of the first switch's error or warning, once it has `text`."""
+def await_problem(controller, text, kind="error"):
+    """Returns all of the first switch's error or warning, once it has `text`."""
 
     def trouble():
         said = controller.devices()["s1"].get(kind) or ""
@@ -107,12 +107,12 @@ def test_one_policy_goes_to_every_target_in_its_own_units(target, tmp_path):
     with Site(tmp_path, target) as site:
         one, two = (site.add_with_file(chip) for chip in CHIPS)
         site.add_switch()
-        controller = site.lead(marking(20))
+        controller = site.start_controller(ecn_policy(20))
         for k in (20, 65):
-            controller.apply(marking(k))
+            controller.apply(ecn_policy(k))
             assert steps(one) == dict.fromkeys((1, 2, 3, 4), (19 * k, 19 * k))
             assert steps(two) == dict.fromkeys((1, 2, 3, 4), (9 * k, 9 * k))
-            assert thresholds(site.described[2]["address"]) == {k}
+            assert thresholds(site.switch_entries[2]["address"]) == {k}
         assert (one.resets, two.resets, one.refused, two.refused) == (1, 1, [], [])
         assert one.config.p4_device_config == device_config("tofino")
 
@@ -136,7 +136,7 @@ def test_one_policy_goes_to_every_target_in_its_own_units(target, tmp_path):
 @EACH_CHIP
 def test_drift_is_repaired_and_restarts_cost_no_push(site, chip):
     stratum = site.add_with_file(chip)
-    controller = site.lead(policy(QCN), "--sweep", "200ms")
+    controller = site.start_controller(policy(QCN), "--sweep", "200ms")
     wanted, writes = stratum.chip.contents(), stratum.writes
     assert stratum.chip.mirrors() == {port: (port, 112) for port in (1, 2, 3, 4)}
     assert {row["qeq"] for row in stratum.chip.rows("quench_qcn")} == {22 * CELLS_PER_PACKET[chip]}
@@ -182,12 +182,12 @@ def test_a_program_that_someone_else_pushed_is_managed_without_a_file(site):
     with outsider(stratum) as other:
         other.push(device_config("tofino", tables), info=theirs)
     stratum.chip.counts["quench_ecn_marks"][2] = (5, 0)
-    controller = site.lead(marking(20))
+    controller = site.start_controller(ecn_policy(20))
     assert steps(stratum)[1] == (380, 380)
     wait_for(lambda: controller.metrics().sum("quench_ecn_marks_total", port=2) == 5, "marks")
 
     (site.folder / "absent.bin").write_bytes(device_config("tofino"))
-    controller.apply(marking(30))
+    controller.apply(ecn_policy(30))
     assert not controller.devices()["s1"].get("warning")
     assert (stratum.resets, stratum.config.cookie.cookie) == (1, 7)
 
@@ -195,17 +195,17 @@ def test_a_program_that_someone_else_pushed_is_managed_without_a_file(site):
 @quiet
 def test_a_controller_with_no_policy_neither_writes_nor_pushes_over_one(site):
     stratum = site.add_with_file("tofino")
-    site.lead(policy(f"{RAMP}, {QCN}")).stop()
+    site.start_controller(policy(f"{RAMP}, {QCN}")).stop()
     before = (stratum.resets, stratum.writes)
     controller = site.controller()
     controller.await_switches(1)
     (site.folder / "next.bin").write_bytes(device_config("tofino", binary=b"next"))
-    site.described[0]["device_config"] = "next.bin"
+    site.switch_entries[0]["device_config"] = "next.bin"
     site.write_fabric()
     controller.restart()
-    await_trouble(controller, "a push would erase its congestion settings")
+    await_problem(controller, "a push would erase its congestion settings")
     assert (stratum.resets, stratum.writes) == before
-    controller.apply(marking(20))
+    controller.apply(ecn_policy(20))
     assert (stratum.resets, steps(stratum)[1]) == (2, (380, 380))
 
 
@@ -214,7 +214,7 @@ def test_leaders_outbid_the_ids_from_before_etcd_was_restored(site):
     stratum, etcd = site.add_with_file("tofino"), Etcd(site)
     first = await_leader([site.controller("--etcd", etcd.addresses[0])])
     first.await_switches(1)
-    first.apply(marking(20))
+    first.apply(ecn_policy(20))
     etcd.ctl("snapshot", "save", site.folder / "backup.db")
     for number in range(20):
         etcd.ctl("put", "elsewhere", number)
@@ -233,7 +233,7 @@ def test_leaders_outbid_the_ids_from_before_etcd_was_restored(site):
     # A successor must outrank a leader whose stream is still open.
     second = site.controller("--etcd", etcd.addresses[0])
     with first.paused():
-        await_leader([second]).apply(marking(30))
+        await_leader([second]).apply(ecn_policy(30))
     assert (stratum.resets, steps(stratum)[1]) == (1, (570, 570))
     assert "fencing number is now" not in second.log.read_text()
 
@@ -251,8 +251,8 @@ def test_a_wrong_device_config_is_named_and_never_pushed(site):
     named(older.tables, "quench_ecn").match_fields[0].bitwidth = 8
     with outsider(stratum) as other:
         other.push(device_config("tofino"), info=older)
-    controller = site.launch(marking(20))
-    error = await_trouble(controller, "name it in the switch's `device_config`")
+    controller = site.launch(ecn_policy(20))
+    error = await_problem(controller, "name it in the switch's `device_config`")
     assert "its table quench_ecn has other keys or parameters" in error
 
     wrong = {
@@ -264,13 +264,13 @@ def test_a_wrong_device_config_is_named_and_never_pushed(site):
         "has another id": altered("quench_bins", lambda t: t["action_specs"][0].update(id=9)),
     }
     path = site.folder / "quench.bin"
-    site.described[0]["device_config"] = path.name
+    site.switch_entries[0]["device_config"] = path.name
     site.write_fabric()
     for reason, content in wrong.items():
         if content:
             path.write_bytes(content)
         controller.restart()
-        assert str(path) in await_trouble(controller, reason)
+        assert str(path) in await_problem(controller, reason)
     assert (stratum.resets, stratum.writes) == (1, 0)
 
     path.write_bytes(device_config("tofino"))
@@ -281,16 +281,16 @@ def test_a_wrong_device_config_is_named_and_never_pushed(site):
 @quiet
 def test_a_rebuilt_device_config_is_pushed_only_under_another_name(site):
     stratum = site.add_with_file("tofino")
-    controller = site.lead(marking(20), "--sweep", "100ms")
+    controller = site.start_controller(ecn_policy(20), "--sweep", "100ms")
     wanted, path = stratum.chip.contents(), site.folder / "tofino.bin"
     path.write_bytes(rebuilt := device_config("tofino", binary=b"built again"))
-    await_trouble(controller, "give it another name in `device_config`", "warning")
+    await_problem(controller, "give it another name in `device_config`", "warning")
     path.unlink()
     wait_for(lambda: not controller.devices()["s1"].get("warning"), "the warning to go")
 
     (site.folder / "wrong.bin").write_bytes(device_config("tofino2"))
     assert site.change(controller, device_config="wrong.bin") == 0
-    await_trouble(controller, "was built for tofino2", "warning")
+    await_problem(controller, "was built for tofino2", "warning")
     assert (stratum.resets, stratum.chip.contents()) == (1, wanted)
 
     (site.folder / "next.bin").write_bytes(rebuilt)
@@ -307,14 +307,14 @@ def test_a_switch_of_the_other_chip_is_left_running(site):
     info.pkg_info.arch = "t2na"
     with outsider(stratum) as other:
         other.push(device_config("tofino2"), info=info)
-    await_trouble(site.launch(marking(20)), "a program for Tofino 2; write `target: tofino2`")
+    await_problem(site.launch(ecn_policy(20)), "a program for Tofino 2; write `target: tofino2`")
     assert (stratum.resets, stratum.writes) == (1, 0)
 
 
 @full
 def test_a_push_that_stratum_refuses_is_not_repeated_and_can_be_undone(site):
     stratum = site.add_with_file("tofino")
-    controller = site.lead(marking(20))
+    controller = site.start_controller(ecn_policy(20))
     wanted, tables = stratum.chip.contents(), schema("tofino")
     tables["tables"].append({"id": 1, "name": "pipe.quench_ecn_marks_too"})
     for table in tables["tables"]:
@@ -322,7 +322,7 @@ def test_a_push_that_stratum_refuses_is_not_repeated_and_can_be_undone(site):
     (site.folder / "next.bin").write_bytes(device_config("tofino", tables))
     # This waits for 10 s, in which the controller looks at the switch each second.
     assert site.change(controller, device_config="next.bin") == 1
-    assert "could be taken for any of" in await_trouble(controller, "Stratum refused")
+    assert "could be taken for any of" in await_problem(controller, "Stratum refused")
     assert (stratum.resets, stratum.chip) == (2, None)
     assert site.change(controller, device_config="tofino.bin") == 0
     assert (stratum.resets, stratum.chip.contents()) == (3, wanted)
@@ -331,7 +331,7 @@ def test_a_push_that_stratum_refuses_is_not_repeated_and_can_be_undone(site):
 @quiet
 def test_a_wrong_device_id_is_named(site):
     site.add_with_file("tofino", device_id=2)
-    await_trouble(site.launch(marking(20)), "check that the switch has `device_id` 2")
+    await_problem(site.launch(ecn_policy(20)), "check that the switch has `device_id` 2")
 
 
 @full
@@ -343,7 +343,7 @@ def test_64_ports_with_8_classes_fit(site, chip):
     rules = "".join(
         f"- {{profile: p{n}, dscp: {list(range(8 * n, 8 * n + 8))}}}\n" for n in range(8)
     )
-    site.lead(f"version: 1\nprofiles:\n{profiles}apply:\n{rules}")
+    site.start_controller(f"version: 1\nprofiles:\n{profiles}apply:\n{rules}")
     points = stratum.chip.rows("quench_qcn")
     expected = [(id, (20 + n) * CELLS_PER_PACKET[chip]) for id in ids for n in range(8)]
     assert sorted((row["port"], row["qeq"]) for row in points) == expected
@@ -367,7 +367,7 @@ def test_a_routed_switch_holds_what_the_export_gives(site, chip):
     hosts[1]["subnets"] = ["0.0.0.0/0"]
     fabric = json.loads(site.fabric.read_text()) | {"forwarding": "routed", "hosts": hosts}
     site.fabric.write_text(json.dumps(fabric))
-    controller = site.lead(policy(f"{RAMP}, {QCN}"), "--sweep", "100ms")
+    controller = site.start_controller(policy(f"{RAMP}, {QCN}"), "--sweep", "100ms")
     routes = {row.get("destination"): row for row in near.chip.rows("quench_ipv4")}
     assert (routes[None]["action"], routes[None]["size"]) == ("quench_spread", 3)
     assert routes[int(ip_address("10.0.1.1")), 32]["port"] == 4
@@ -406,7 +406,7 @@ def api_counters(controller):
 @EACH_CHIP
 def test_counters_become_the_metrics_of_every_target(site, chip):
     stratum = site.add_with_file(chip, ports=ports(8, 132))
-    controller = site.lead(marking(20))
+    controller = site.start_controller(ecn_policy(20))
     wait_for(lambda: controller.metrics().values("quench_drops_total"), "the first reading")
     packets = {"ecn_marks": 3, "qcn_samples": 4, "qcn_requests": 5, "qcn_notifications": 6}
     packets |= {"qcn_refused": 7, "unroutable": 8}
@@ -467,7 +467,7 @@ def test_a_color_that_is_in_use_is_not_judged_and_no_count_begins_too_low(site):
         return read(entity)
 
     stratum.chip.read = read_under_traffic
-    controller = site.lead(marking(20))
+    controller = site.start_controller(ecn_policy(20))
 
     def drops():
         return controller.metrics().values("quench_drops_total", port=1)

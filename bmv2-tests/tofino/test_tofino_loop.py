@@ -18,7 +18,7 @@ from harness.stratum_config import CHIPS, device_config
 
 QEQ, RATE, BOTTLENECK = 22, 20, 5
 STRATUM = "127.0.0.1:9339"
-# A second at this rate.
+# The link sends this many packets in a second.
 PACKETS = RATE * 10**6 // (8 * 1514)
 
 CASES = [
@@ -30,16 +30,16 @@ CASES = [
 
 
 def become_tofino(lab, fleet, chip):
-    path = Path(lab.card["folder"]) / "fabric.yaml"
+    path = Path(lab.info["folder"]) / "fabric.yaml"
     fabric = re.sub(r" *thrift: .*\n", "", path.read_text())
     switch = re.search(r'address: "?([\d.:]+)', fabric)[1]
     within = ["nsenter", "--net=" + re.search(r"netns: (.*)", fabric)[1]]
     relay = ["env", "-C", ROOT / "bmv2-tests", sys.executable, "-m", "harness.stratum_relay"]
-    fleet.run("stratum", *within, *relay, chip, STRATUM, switch).process.printed("^serving")
+    fleet.run("stratum", *within, *relay, chip, STRATUM, switch).process.await_output("^serving")
     (config := fleet.folder / "quench.bin").write_bytes(device_config(chip))
     fabric = re.sub(r"( *)target: .*", rf"\1target: {chip}\n\1device_config: {config}", fabric)
     path.write_text(fabric.replace(switch, STRATUM))
-    quench("fabric", "reload", "--controller", lab.card["controller"], status=None)
+    quench("fabric", "reload", "--controller", lab.info["controller"], status=None)
     wait_for(lambda: lab.metrics().values("quench_switch_revision") == [2], "the Tofino's entries")
 
 
@@ -55,7 +55,7 @@ def test_qcn_holds_the_queue(target, chip, sampling, tmp_path):
     with (
         Lab(path, target, "--traffic") as lab,
         Fleet(tmp_path) as fleet,
-        api.channel(lab.card["controller"]) as channel,
+        api.channel(lab.info["controller"]) as channel,
     ):
         become_tofino(lab, fleet, chip)
 
@@ -65,7 +65,9 @@ def test_qcn_holds_the_queue(target, chip, sampling, tmp_path):
             return answer.switches[0].time_ns, port
 
         def after(seconds, earlier):
-            """A scrape is no work for the switch, as a reading is."""
+            """Waits for that much traffic by scraping, which unlike a reading costs the switch
+            nothing.
+            """
             enough = earlier.sent_packets + seconds * PACKETS
             name = "quench_sent_packets_total"
             wait_for(lambda: lab.metrics().sum(name, port=BOTTLENECK) >= enough, "traffic")

@@ -8,7 +8,7 @@ from scapy.layers.inet import IP, UDP, IPOption_NOP
 from scapy.layers.l2 import Dot1Q
 
 from harness import wait_for
-from harness.bench import waiting
+from harness.bench import pending_frames
 from harness.frames import (
     CE,
     ECT1,
@@ -38,7 +38,7 @@ def message(wrapper, sampled, depths, tags=0, priority=0, quoted=64):
 
 
 def assert_starts(found, expected):
-    """The mirror's cut leaves a trailer, of 13 bytes at most unless the quote is short."""
+    """Allows for the mirror's trailer, which has at most 13 bytes unless the quote is short."""
     assert [one[: len(start)] for one, start in zip(found, expected, strict=True)] == expected
     assert len(found[0]) - len(expected[0]) <= 13
 
@@ -117,7 +117,7 @@ def arrivals(bench, count):
     found = []
 
     def have_come():
-        found.extend((port, one) for port in (2, 3) for one in waiting(bench.sockets[port]))
+        found.extend((port, one) for port in (2, 3) for one in pending_frames(bench.sockets[port]))
         return len(found) >= count
 
     wait_for(have_come, "the frames")

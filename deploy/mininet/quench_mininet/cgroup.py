@@ -5,11 +5,11 @@ import subprocess
 import tempfile
 from pathlib import Path
 
-# Linux attaches at most so many agents to one cgroup.
+# Linux attaches the programs of at most this many agents to one cgroup.
 AGENTS_PER_CGROUP = 64
-# It waits until its input closes, which even SIGKILL of the script does. It then moves whatever is
-# still in the cgroups to their parent, and removes them.
-REMOVER = """
+# This waits until its input closes, which happens even if the Python script gets SIGKILL. It then
+# moves whatever is still in the cgroups to their parent, and removes them.
+CLEANUP_SCRIPT = """
 read _
 for attempt in $(seq 100); do
     for pid in $(find "$1" -name cgroup.procs -exec cat {} +); do
@@ -23,7 +23,7 @@ done
 
 
 def mount_point() -> Path:
-    """Where the root of this process's cgroup namespace is mounted."""
+    """Returns where the root of this process's cgroup namespace is mounted."""
     for line in Path("/proc/thread-self/mountinfo").read_text().splitlines():
         root, point = line.split()[3:5]
         if " - cgroup2 " in line and root == "/":
@@ -32,14 +32,16 @@ def mount_point() -> Path:
 
 
 class Cgroups:
-    """Enough for that many agents, each inside the one before. This process enters the innermost,
-    where the programs of them all apply."""
+    """Creates enough nested cgroups for that many agents.
+
+    This process enters the innermost one, where the eBPF programs of all of them apply.
+    """
 
     def __init__(self, prefix: str, agents: int = 1):
         own = Path("/proc/self/cgroup").read_text().split("0::/")[-1].strip()
         self.paths = [Path(tempfile.mkdtemp(prefix=prefix, dir=mount_point() / own))]
-        self._remover = subprocess.Popen(
-            ["sh", "-c", REMOVER, "sh", self.paths[0]],
+        self._cleanup = subprocess.Popen(
+            ["sh", "-c", CLEANUP_SCRIPT, "sh", self.paths[0]],
             stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,
@@ -53,9 +55,9 @@ class Cgroups:
         self._agents = 0
 
     def for_next_agent(self) -> str:
-        """The value of its --cgroup."""
+        """Returns the value of `--cgroup` for one more agent, spreading the agents evenly."""
         self._agents += 1
         return f"/{self.paths[self._agents % len(self.paths)].relative_to(mount_point())}"
 
     def remove(self) -> None:
-        self._remover.communicate()
+        self._cleanup.communicate()

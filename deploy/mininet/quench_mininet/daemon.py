@@ -8,12 +8,12 @@ from pathlib import Path
 
 from mininet.node import Node
 
-# Variables that begin so are meant for the machine's own daemons.
-SETTINGS = ("QUENCH_AGENT_", "QUENCH_CONTROLLER_")
+# Variables with these prefixes are meant for the machine's own daemons, so ours do not get them.
+DAEMON_VARIABLES = ("QUENCH_AGENT_", "QUENCH_CONTROLLER_")
 
 
 class QuenchError(Exception):
-    """Something that the user can put right. The message says how."""
+    """An error that the user can correct. The message says how."""
 
     def __init__(self, message: str, bad_input: bool = True):
         super().__init__(message)
@@ -21,7 +21,7 @@ class QuenchError(Exception):
 
 
 def quench() -> str:
-    """The program: $QUENCH, or else the one on PATH, or else this checkout's build."""
+    """Finds the program: $QUENCH, or else the one on PATH, or else this checkout's build."""
     built = Path(__file__).resolve().parents[3] / "target" / "release" / "quench"
     found = shutil.which(os.environ.get("QUENCH", "quench")) or shutil.which(built)
     if found is None:
@@ -31,20 +31,22 @@ def quench() -> str:
     return found
 
 
-def _within(node: Node | None) -> list[str]:
+def _namespace_prefix(node: Node | None) -> list[str]:
     return ["mnexec", "-a", str(node.pid)] if node else []
 
 
 def run(node: Node | None, *command: str) -> str:
-    """Gives the output of a command that must succeed. No shell sees its words."""
-    done = subprocess.run([*_within(node), *command], capture_output=True, text=True, check=False)
+    """Runs a command that must succeed, without a shell, and returns its output."""
+    done = subprocess.run(
+        [*_namespace_prefix(node), *command], capture_output=True, text=True, check=False
+    )
     if done.returncode != 0:
         message = done.stderr.strip().removeprefix("error: ") or f"{command[0]} failed"
         raise QuenchError(message, bad_input=node is None and done.returncode == 2)
     return done.stdout
 
 
-def silence(node: Node) -> None:
+def disable_ipv6(node: Node) -> None:
     """Keeps a node's future interfaces from sending frames, which bmv2 would take as input."""
     if Path("/proc/sys/net/ipv6").exists():
         run(node, "sh", "-c", "echo 1 > /proc/sys/net/ipv6/conf/default/disable_ipv6")
@@ -61,21 +63,25 @@ def disable_offloads(node: Node, interface: str) -> None:
 class Daemon:
     """A process that ends with this script, however the script ends."""
 
-    def __init__(self, name: str, node: Node | None, command: list[str], talks: bool = False):
+    def __init__(self, name: str, node: Node | None, command: list[str], pipe_stdout: bool = False):
         self.name = name
         self._log = tempfile.TemporaryFile("a+")  # noqa: SIM115 - it lives as long as the process
         self._process = subprocess.Popen(
-            [*_within(node), "setpriv", "--pdeathsig", "KILL", *command],
+            [*_namespace_prefix(node), "setpriv", "--pdeathsig", "KILL", *command],
             stdin=subprocess.DEVNULL,
-            stdout=subprocess.PIPE if talks else self._log,
+            stdout=subprocess.PIPE if pipe_stdout else self._log,
             stderr=self._log,
             text=True,
             start_new_session=True,
-            env={key: value for key, value in os.environ.items() if not key.startswith(SETTINGS)},
+            env={
+                key: value
+                for key, value in os.environ.items()
+                if not key.startswith(DAEMON_VARIABLES)
+            },
         )
 
     def read_line(self) -> str:
-        """The next line of a daemon that `talks`."""
+        """Returns the next line of output. The daemon must have been started with `pipe_stdout`."""
         line: str = self._process.stdout.readline() if self._process.stdout else ""
         if not line:
             self._process.wait()

@@ -10,7 +10,10 @@ from .switch import QuenchSwitch
 
 
 def common_mtu(nodes: list[Node]) -> int:
-    """A software switch loses a frame that is too large for a port, and tells no one."""
+    """Returns the MTU that every interface must share.
+
+    A software switch silently loses a frame that is too large for a port.
+    """
     mtus = {}
     for node in nodes:
         for link in json.loads(run(node, "ip", "-json", "link", "show", "type", "veth")):
@@ -22,7 +25,7 @@ def common_mtu(nodes: list[Node]) -> int:
 
 
 def addresses_of(host: dict[str, Any]) -> list[str]:
-    """Those of a host's entry in a fabric file."""
+    """Returns the IP addresses of a host's entry in a fabric file."""
     given = host.get("ip", [])
     return [given] if isinstance(given, str) else list(given)
 
@@ -38,7 +41,7 @@ def _describe_host(host: Node) -> dict[str, Any]:
 def describe(
     switches: list[QuenchSwitch], hosts: list[Node], rate: str, buffer: str, forwarding: str
 ) -> dict[str, Any]:
-    """`rate` and `buffer` are for the links that have none of their own."""
+    """Returns the fabric file's contents. `rate` and `buffer` are for links that have none."""
 
     def port(switch: QuenchSwitch, number: int, link: Any) -> dict[str, Any]:
         far = link.far_end(switch)

@@ -5,7 +5,7 @@ from mininet.node import Node
 from .daemon import disable_offloads, run
 
 BITS_PER_SECOND = {"b/s": 1, "kb/s": 10**3, "Mb/s": 10**6, "Gb/s": 10**9, "Tb/s": 10**12}
-# A switch has no address, so these stand for it.
+# A switch has no IP address, so these link-local addresses stand for it as a gateway.
 GATEWAYS = {"-4": "169.254.0.1", "-6": "fe80::1"}
 
 
@@ -14,7 +14,7 @@ def _families(addresses: list[str]) -> set[str]:
 
 
 def shape(host: Node, rate: str | None) -> None:
-    """Gives its link a rate, which is written as `quench` prints one."""
+    """Limits the host's link to `rate`, which is written as `quench` prints a rate."""
     interface = host.defaultIntf().name
     disable_offloads(host, interface)
     if rate is None:
@@ -30,13 +30,13 @@ def shape(host: Node, rate: str | None) -> None:
 
 
 def route_on_link(host: Node, addresses: list[str]) -> None:
-    """For a bridged fabric, whatever the subnets of the other hosts."""
+    """Routes every address on-link, for a bridged fabric whose hosts are in any subnets."""
     for family in _families(addresses):
         run(host, "ip", family, "route", "replace", "default", "dev", host.defaultIntf().name)
 
 
 def route_through(host: Node, addresses: list[str], switch_mac: str) -> None:
-    """For a routed fabric, in which no other host is on its link."""
+    """Routes everything through the switch, as no other host of a routed fabric is on-link."""
     device = ["dev", host.defaultIntf().name]
     for family in _families(addresses):
         ip, gateway = ["ip", family], GATEWAYS[family]
@@ -47,7 +47,7 @@ def route_through(host: Node, addresses: list[str], switch_mac: str) -> None:
 
 
 def default_to_cubic(host: Node, addresses: list[str]) -> None:
-    """As in the lab, TCP is CUBIC unless the policy has a sender. The machine's may be BBR."""
+    """Makes TCP use CUBIC unless the policy has a sender, as the machine's default may be BBR."""
     device = ["dev", host.defaultIntf().name]
     for family in _families(addresses):
         for route in run(host, "ip", family, "route", "show", *device).splitlines():

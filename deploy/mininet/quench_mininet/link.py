@@ -7,7 +7,7 @@ from mininet.link import Link
 from mininet.node import Node
 from mininet.util import makeIntfPair
 
-from .daemon import Daemon, QuenchError, disable_offloads, quench, run, silence
+from .daemon import Daemon, QuenchError, disable_ipv6, disable_offloads, quench, run
 
 NANOSECONDS = {"ns": 1, "us": 10**3, "µs": 10**3, "ms": 10**6, "s": 10**9}
 UNSUPPORTED = ("loss", "jitter", "enable_ecn", "enable_red")
@@ -40,7 +40,7 @@ class QuenchLink(Link):
         self.rate = rate or (f"{bw} Mb/s" if bw else None)
         self.buffer = buffer or (f"{max_queue_size} pkt" if max_queue_size else None)
         self.delay_ns = nanoseconds(delay) if delay else 0
-        self.cable: Node | None = None
+        self.delay_node: Node | None = None
         self.daemon: Daemon | None = None
         for option in UNSUPPORTED:
             if params.get(option):
@@ -53,15 +53,15 @@ class QuenchLink(Link):
         if not self.delay_ns:
             makeIntfPair(name1, name2, addr1, addr2, node1, node2, deleteIntfs=False)
             return
-        self.cable = Node(f"{name1}-cable", inNamespace=True)
-        silence(self.cable)
+        self.delay_node = Node(f"{name1}-cable", inNamespace=True)
+        disable_ipv6(self.delay_node)
         for end, name, address, node in (("a", name1, addr1, node1), ("b", name2, addr2, node2)):
-            peer = ["peer", "name", end, "netns", str(self.cable.pid)]
+            peer = ["peer", "name", end, "netns", str(self.delay_node.pid)]
             run(node, "ip", "link", "add", "name", name, "address", address, "type", "veth", *peer)
-            disable_offloads(self.cable, end)
-            run(self.cable, "ip", "link", "set", "dev", end, "mtu", "9216", "up")
+            disable_offloads(self.delay_node, end)
+            run(self.delay_node, "ip", "link", "set", "dev", end, "mtu", "9216", "up")
         command = [quench(), "wire", f"a,b,{self.delay_ns}ns"]
-        self.daemon = Daemon(self.cable.name, self.cable, command, talks=True)
+        self.daemon = Daemon(self.delay_node.name, self.delay_node, command, pipe_stdout=True)
         self.daemon.read_line()
 
     def far_end(self, node: Node) -> Any:
@@ -72,5 +72,5 @@ class QuenchLink(Link):
         super().stop()
         if self.daemon:
             self.daemon.stop()
-        if self.cable:
-            self.cable.terminate()
+        if self.delay_node:
+            self.delay_node.terminate()

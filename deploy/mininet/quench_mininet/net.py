@@ -22,15 +22,16 @@ from .link import QuenchLink
 from .scenario import ScenarioTopo
 from .switch import QuenchSwitch, choose_target
 
-PATIENCE_S = 60
+START_TIMEOUT_S = 60
 FABRIC = "fabric.json"
-MOST_HOSTS = 1024
+MAX_HOSTS = 1024
 
 
 class QuenchNet(Mininet):
-    """`rate` and `buffer` are for links that have none. `forwarding` is bridged or routed.
+    """A Mininet network whose switches and hosts follow a Quench policy.
 
-    A ScenarioTopo brings its own of these, and a policy. Other arguments go to Mininet.
+    `rate` and `buffer` are for links that have none, and `forwarding` is bridged or routed. A
+    ScenarioTopo brings its own values of these, and a policy. Other arguments go to Mininet.
 
     After `start`, `controller_address` and `metrics_url` are on the caller's loopback.
     """
@@ -62,7 +63,7 @@ class QuenchNet(Mininet):
         defaults = {"switch": switch, "controller": None, "autoSetMacs": True}
         if not QuenchNet._live:
             try:
-                QuenchNet._cgroups = Cgroups("quench-mininet-", MOST_HOSTS)
+                QuenchNet._cgroups = Cgroups("quench-mininet-", MAX_HOSTS)
             except OSError as error:
                 message = f"the network needs a cgroup of its own: {error}"
                 raise QuenchError(message, bad_input=False) from error
@@ -87,7 +88,7 @@ class QuenchNet(Mininet):
             self.topo.configure(self)
 
     def start(self) -> None:
-        """Returns once every switch and agent holds the policy."""
+        """Starts the network, and returns once every switch and agent holds the policy."""
         if not self.built:
             self.build()
         self.folder = Path(tempfile.mkdtemp(prefix="quench-mininet-"))
@@ -105,7 +106,7 @@ class QuenchNet(Mininet):
         listeners = ["--listen", "127.0.0.1:0", "--listen", socket, "--metrics", "127.0.0.1:0"]
         command = [quench(), "controller", "--policy", *files, *listeners]
         command += ["--state", str(self.folder / "state")]
-        self.daemons.append(controller := Daemon("the controller", None, command, talks=True))
+        self.daemons.append(controller := Daemon("the controller", None, command, pipe_stdout=True))
         addresses = [controller.read_line().split()[-1] for _ in range(3)]
         self.controller_address, _, self.metrics_url = addresses
         links = {p.get("peer"): (s, p) for s in described["switches"] for p in s["ports"]}
@@ -122,7 +123,7 @@ class QuenchNet(Mininet):
         self._await_devices(socket)
 
     def _describe(self) -> tuple[dict[str, Any], dict[str, Any], list[str]]:
-        """The fabric, the policy that holds if none was given, and warnings."""
+        """Returns the fabric, the policy that applies if none was given, and any warnings."""
         if isinstance(self.topo, ScenarioTopo):
             given = self.topo.fabric
             switches = [switch | self[switch["name"]].describe() for switch in given["switches"]]
@@ -139,27 +140,29 @@ class QuenchNet(Mininet):
         command = ["env", f"STATE_DIRECTORY={state}", *command]
         self.daemons.append(Daemon(f"the agent of {node.name}", node, command))
 
-    def _watch(self, span: str, *flags: str) -> str:
+    def _read_links(self, span: str, *flags: str) -> str:
         if not self.folder:
             raise QuenchError("the network is not running; call `start` first")
         where = ["--controller", self.controller_address, "--fabric", str(self.folder / FABRIC)]
         return run(None, quench(), "lab", "links", f"--duration={span}", *where, *flags)
 
     def measure(self, span: str = "2 s") -> dict[str, dict[str, Any]]:
-        """The figures of each SWITCH:PORT over the next `span`, as in a lab's result."""
-        return {port["port"]: port for port in json.loads(self._watch(span, "--json"))["ports"]}
+        """Returns the figures of each SWITCH:PORT over the next `span`, as in a lab's result."""
+        return {
+            port["port"]: port for port in json.loads(self._read_links(span, "--json"))["ports"]
+        }
 
     def report(self, span: str = "2 s") -> str:
-        """The same as a table."""
-        return self._watch(span)
+        """Returns the figures of `measure` as a table to print."""
+        return self._read_links(span)
 
     def _await_devices(self, controller: str) -> None:
-        deadline = time.monotonic() + PATIENCE_S
+        deadline = time.monotonic() + START_TIMEOUT_S
         while True:
             for daemon in (*self.daemons, *(switch.daemon for switch in self.switches)):
                 daemon.check()
-            asked = run(None, quench(), "status", "--json", "--controller", controller)
-            behind = [device for device in json.loads(asked)["devices"] if not device["revision"]]
+            status = run(None, quench(), "status", "--json", "--controller", controller)
+            behind = [device for device in json.loads(status)["devices"] if not device["revision"]]
             if not behind:
                 return
             if time.monotonic() > deadline:

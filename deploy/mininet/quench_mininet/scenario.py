@@ -14,7 +14,10 @@ from .fabric import addresses_of
 
 
 class DualStackIntf(Intf):
-    """Mininet finds only IPv4 addresses, and its prompt fails on a host that has none."""
+    """Keeps a known IPv6 address.
+
+    Mininet finds only IPv4 addresses, and its prompt fails on a host that has no address.
+    """
 
     ip: str | None
 
@@ -30,7 +33,7 @@ def _interface(node: str, port: int) -> str:
 
 
 class ScenarioTopo(Topo):
-    """It has the names, ports, addresses and delays that the lab gives the same file."""
+    """A topology with the names, ports, addresses and delays that the lab gives a scenario."""
 
     def build(self, path: str | Path) -> None:
         described = json.loads(run(None, quench(), "lab", "describe", "--", str(path)))
@@ -65,7 +68,7 @@ class ScenarioTopo(Topo):
         self.addLink(near[0], far[0], near[1], far[1], intf=DualStackIntf, **names, **options)
 
     def configure(self, net: Mininet) -> None:
-        """Gives the nodes of a network that was built from this their MTU and their addresses."""
+        """Sets the MTU and the addresses of a network that was built from this topology."""
         mtu = str(self.packet_bytes)
         for interface in (end for link in net.links for end in (link.intf1, link.intf2)):
             run(interface.node, "ip", "link", "set", "dev", interface.name, "mtu", mtu)

@@ -7,37 +7,40 @@ from typing import Any
 from mininet.link import Intf
 from mininet.node import Switch
 
-from .daemon import Daemon, QuenchError, disable_offloads, quench, run, silence
+from .daemon import Daemon, QuenchError, disable_ipv6, disable_offloads, quench, run
 
 BMV2 = "simple_switch_grpc"
-# Each switch has a namespace to itself, where nothing else can reach these.
+# Each switch has a namespace to itself, so all use these ports and nothing else reaches them.
 P4RUNTIME = "127.0.0.1:9559"
 THRIFT_PORT = 9090
 
 
-def choose_target(wish: str) -> str:
-    if wish not in ("auto", "bmv2", "embedded"):
-        raise QuenchError(f"the target is {wish!r}; use auto, bmv2 or embedded")
-    if wish == "bmv2" and not shutil.which(BMV2):
+def choose_target(requested: str) -> str:
+    if requested not in ("auto", "bmv2", "embedded"):
+        raise QuenchError(f"the target is {requested!r}; use auto, bmv2 or embedded")
+    if requested == "bmv2" and not shutil.which(BMV2):
         raise QuenchError(f"{BMV2} is not on PATH; install p4lang's bmv2, or use embedded")
-    return "bmv2" if wish != "embedded" and shutil.which(BMV2) else "embedded"
+    return "bmv2" if requested != "embedded" and shutil.which(BMV2) else "embedded"
 
 
 class QuenchSwitch(Switch):
-    """`target` is auto, bmv2 or embedded. It starts empty, and the controller programs it."""
+    """A switch that starts empty, for the controller to program.
+
+    `target` is auto, bmv2 or embedded.
+    """
 
     def __init__(self, name: str, target: str = "auto", **params: Any):
         self.target = choose_target(target)
         self.daemon: Daemon | None = None
         # Mininet wants a datapath id, which only OpenFlow uses.
         super().__init__(name, **{"dpid": "1", **params, "inNamespace": True})
-        silence(self)
+        disable_ipv6(self)
 
     def data_ports(self) -> dict[int, Intf]:
         return {port: intf for port, intf in sorted(self.intfs.items()) if intf.link}
 
     def describe(self) -> dict[str, Any]:
-        """Its entry in a fabric file, without the ports."""
+        """Returns the switch's entry in a fabric file, without the ports."""
         entry = {"name": self.name, "address": P4RUNTIME, "device_id": 1, "target": self.target}
         thrift = {"thrift": f"127.0.0.1:{THRIFT_PORT}"} if self.target == "bmv2" else {}
         return {**entry, **thrift, "netns": f"/proc/{self.pid}/ns/net"}
