@@ -58,7 +58,7 @@ test-full-slow-rust: set-up
 test-full-papers: set-up papers
 
 test-full-%: set-up-full build
-	$(PYTEST) --part $* -v -s
+	$(PYTEST) --part=$* -v -s
 
 test-full-kernel-6.1 test-full-kernel-6.12: debian-kernels
 test-full-package: debian-system deb

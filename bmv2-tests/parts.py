@@ -1,6 +1,6 @@
 """Divides the tests that are marked `full` into the parts of `make test-full`.
 
-`pytest --part NAME` runs one part, and running this file prints the parts' names for the Makefile.
+`pytest --part=NAME` runs one part, and running this file prints the parts' names for the Makefile.
 Keep each part well under 30 minutes on two cores, and add a part when one grows beyond that.
 """
 
