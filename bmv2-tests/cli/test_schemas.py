@@ -8,7 +8,7 @@ import yaml
 
 from harness import ROOT
 
-SAMPLES = ROOT / "crates/policy/tests/samples"
+SAMPLES = ROOT / "crates/scenario/tests/samples"
 KINDS = ["policy", "fabric", "scenario"]
 
 

@@ -22,7 +22,9 @@ def test_the_list_of_switches_is_not_kept_for_each_agent(fleet):
     hosts = [{"name": f"h{n}", "mac": f"02:00:00:00:00:{n:02x}"} for n in range(HOSTS)]
     fabric = {"version": 1, "rtt": "2 ms", "switches": switches, "hosts": hosts}
     fleet.fabric.write_text(json.dumps(fabric))
-    controller, sizes = fleet.controller(), []
+    # A controller with no policy would send no list of switches.
+    (policy := fleet.folder / "policy.yaml").write_text("version: 1")
+    controller, sizes = fleet.controller("--policy", policy), []
     with contextlib.ExitStack() as agents:
         for host in hosts:
             settings = agents.enter_context(Agent(controller.address, host["name"])).confirm()

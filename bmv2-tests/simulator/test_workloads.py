@@ -10,7 +10,7 @@ import pytest
 
 from harness import QUENCH, ROOT, quench
 
-SAMPLES = ROOT / "crates/policy/tests/samples"
+SAMPLES = ROOT / "crates/scenario/tests/samples"
 STAR = "{kind: star, senders: 3, rate: 10GbE, rtt: 10 us, buffer: 500 pkt}"
 # A child's peak starts at its parent's, so a small process starts it in place of pytest.
 MEASURE = """
