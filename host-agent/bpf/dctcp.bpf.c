@@ -1,5 +1,6 @@
 // SPDX-License-Identifier: (BSD-2-Clause OR GPL-2.0-only)
-// DCTCP (RFC 8257). Unlike the kernel's own, it carries the fraction of a cut to the next.
+// DCTCP (RFC 8257). Unlike the kernel's DCTCP, it carries the fractional part of each window
+// reduction over to the next one.
 
 #include "dctcp.h"
 
@@ -14,7 +15,7 @@ void init(u64 *arguments)
 	struct flow *flow = flow_of(tp);
 
 	flow->cut_remainder = 0;
-	begin(tp);
+	dctcp_init(tp);
 }
 
 void in_ack_event(u64 *arguments)
@@ -22,8 +23,8 @@ void in_ack_event(u64 *arguments)
 	estimate_alpha((void *)arguments[0], arguments[1] & CA_ACK_ECE);
 }
 
-// Section 3.3: the window loses alpha / 2 of itself. Linux counts it in whole segments, so the
-// fraction is carried over. Otherwise a small window would never be cut.
+// Section 3.3: the window is reduced by the fraction alpha / 2. Linux counts the window in whole
+// segments, so the remainder is carried over. Otherwise a small window would never be reduced.
 u32 ssthresh(u64 *arguments)
 {
 	struct tcp_sock *tp = (void *)arguments[0];
@@ -53,7 +54,7 @@ void cong_avoid(u64 *arguments)
 	struct tcp_sock *tp = (void *)arguments[0];
 	u32 acked = arguments[2], window = tp->snd_cwnd;
 
-	if (!fills_window(tp))
+	if (!is_window_used(tp))
 		return;
 	if (window < tp->snd_ssthresh) {
 		u32 growth = min(acked, tp->snd_ssthresh - window);

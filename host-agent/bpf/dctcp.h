@@ -1,10 +1,11 @@
 // SPDX-License-Identifier: (BSD-2-Clause OR GPL-2.0-only)
-// What both forms of DCTCP share: alpha, and the receiver. Sections are those of RFC 8257.
+// The code that both DCTCP senders share: the estimate of alpha, and the receiver's echo of CE.
+// Section numbers refer to RFC 8257.
 #pragma once
 
 #include "sender.h"
 
-// The first member of each form's `struct flow`.
+// This must be the first member of each sender's `struct flow`.
 struct dctcp {
 	u32 alpha;
 	u32 window_end;
@@ -15,12 +16,14 @@ struct dctcp {
 	u32 last_rcv_nxt;
 };
 
-// This may hand the socket to another algorithm, so nothing may follow it.
-INLINE void begin(struct tcp_sock *tp)
+// This may switch the socket to another algorithm, so the caller must not touch its state
+// afterwards.
+INLINE void dctcp_init(struct tcp_sock *tp)
 {
 	struct dctcp *dctcp = flow_of(tp);
 
-	// The peer refused ECN. The new name shows it to the agent, and to `ss`.
+	// If the peer refused ECN, fall back to Reno. The agent and `ss` then see the change of
+	// name.
 	if (!(tp->ecn_flags & (TCP_ECN_CLASSIC | TCP_ECN_ACCURATE))) {
 		char reno[] = "reno";
 
@@ -33,7 +36,7 @@ INLINE void begin(struct tcp_sock *tp)
 	dctcp->last_rcv_nxt = tp->rcv_nxt;
 }
 
-// Section 3.3: once a window, alpha moves toward the part of the bytes that were marked.
+// Section 3.3: once per window, alpha moves toward the fraction of bytes that were marked.
 INLINE void estimate_alpha(struct tcp_sock *tp, u32 ece)
 {
 	struct dctcp *dctcp = flow_of(tp);
@@ -44,7 +47,7 @@ INLINE void estimate_alpha(struct tcp_sock *tp, u32 ece)
 	dctcp->bytes_acked += bytes;
 	if (ece)
 		dctcp->bytes_marked += bytes;
-	if (!has_passed(tp, dctcp->window_end))
+	if (!is_acked_beyond(tp, dctcp->window_end))
 		return;
 
 	marked = ((u64)dctcp->bytes_marked << SCALE) / dctcp->bytes_acked;
@@ -55,7 +58,7 @@ INLINE void estimate_alpha(struct tcp_sock *tp, u32 ece)
 }
 
 // Section 3.2: each ACK echoes the CE of the segments that it covers, so a change is ACKed at once.
-INLINE void echo(struct tcp_sock *tp, u32 ce)
+INLINE void echo_ce(struct tcp_sock *tp, u32 ce)
 {
 	struct dctcp *dctcp = flow_of(tp);
 	u8 flags;
@@ -83,5 +86,5 @@ void cwnd_event(u64 *arguments)
 	if (event == CA_EVENT_LOSS)
 		tp->snd_ssthresh = half_window(tp);
 	else if (event == CA_EVENT_ECN_IS_CE || event == CA_EVENT_ECN_NO_CE)
-		echo(tp, event == CA_EVENT_ECN_IS_CE);
+		echo_ce(tp, event == CA_EVENT_ECN_IS_CE);
 }

@@ -1,8 +1,9 @@
 // SPDX-License-Identifier: (BSD-2-Clause OR GPL-2.0-only)
 // DCTCP that acts on every ACK: equation 36 of "Analysis of DCTCP".
 //
-// After a mark Linux would steer the window itself for a round trip. Only `cong_control` prevents
-// that, and it takes over the window in loss recovery and the pacing rate as well.
+// After a mark, Linux would control the window itself for a round trip. Only defining
+// `cong_control` prevents that, and it makes this sender responsible for loss recovery and the
+// pacing rate too.
 
 #include "dctcp.h"
 
@@ -10,7 +11,7 @@ struct flow {
 	struct dctcp dctcp;
 	u32 fraction;
 	u32 delivered;
-	// Of the ACK that is being handled.
+	// Whether the ACK that is being handled has ECE.
 	u32 ece;
 	u32 recovering;
 };
@@ -22,7 +23,7 @@ void init(u64 *arguments)
 
 	flow->fraction = flow->ece = flow->recovering = 0;
 	flow->delivered = tp->delivered;
-	begin(tp);
+	dctcp_init(tp);
 }
 
 void in_ack_event(u64 *arguments)
@@ -34,7 +35,7 @@ void in_ack_event(u64 *arguments)
 	estimate_alpha(tp, flow->ece);
 }
 
-// The first mark of a window gets no cut of its own.
+// Linux calls this at the first mark of a window. It reduces nothing, as `update_window` does that.
 u32 ssthresh(u64 *arguments)
 {
 	struct tcp_sock *tp = (void *)arguments[0];
@@ -42,7 +43,8 @@ u32 ssthresh(u64 *arguments)
 	return max(tp->snd_cwnd, 2);
 }
 
-// A loss halves the window. CWR with no mark is a loss in this host, or one that a probe repaired.
+// A loss halves the window. Entering CWR without a mark means a drop inside this host, or a loss
+// that a tail loss probe repaired.
 void set_state(u64 *arguments)
 {
 	struct tcp_sock *tp = (void *)arguments[0];
@@ -54,13 +56,14 @@ void set_state(u64 *arguments)
 		tp->snd_cwnd = tp->snd_ssthresh = half_window(tp);
 }
 
-// Equation 36, for each of the segments: W += 1 / W, less alpha / 2 if it was marked.
-INLINE void follow_marks(struct tcp_sock *tp, struct flow *flow, u64 segments)
+// Equation 36: for each acknowledged segment, W grows by 1 / W, and falls by alpha / 2 if the
+// segment was marked.
+INLINE void update_window(struct tcp_sock *tp, struct flow *flow, u64 segments)
 {
 	u64 window = exact_window(tp, flow->fraction), threshold = tp->snd_ssthresh * ONE;
 	u64 cut = flow->ece ? segments * flow->dctcp.alpha / 2 : 0;
 
-	if (fills_window(tp)) {
+	if (is_window_used(tp)) {
 		if (window < threshold && !flow->ece)
 			window = min(window + segments * ONE, threshold);
 		else
@@ -71,7 +74,8 @@ INLINE void follow_marks(struct tcp_sock *tp, struct flow *flow, u64 segments)
 		tp->snd_ssthresh = tp->snd_cwnd;
 }
 
-// RFC 6675: the window stays at the threshold, but the first retransmission waits for no room.
+// RFC 6675: the window stays at the threshold, but the first retransmission is sent even if the
+// window is full.
 INLINE void recover(struct tcp_sock *tp)
 {
 	u32 in_flight = tp->packets_out - tp->sacked_out - tp->lost_out + tp->retrans_out;
@@ -79,8 +83,8 @@ INLINE void recover(struct tcp_sock *tp)
 	tp->snd_cwnd = max(tp->snd_ssthresh, tp->prr_out ? 0 : in_flight + 1);
 }
 
-// Linux's defaults: 2 windows a round trip early in slow start, and otherwise 1.2.
-INLINE void pace(struct tcp_sock *tp)
+// Paces as Linux does by default: 2 windows per round trip early in slow start, and otherwise 1.2.
+INLINE void set_pacing_rate(struct tcp_sock *tp)
 {
 	u64 percent = tp->snd_cwnd < tp->snd_ssthresh / 2 ? 200 : 120;
 	u64 bytes = max(tp->snd_cwnd, tp->packets_out) * tp->mss_cache;
@@ -90,7 +94,7 @@ INLINE void pace(struct tcp_sock *tp)
 	sk->sk_pacing_rate = min(per_second, sk->sk_max_pacing_rate);
 }
 
-// Its other arguments differ between kernels.
+// Only the first argument is used, because the others differ between kernel versions.
 void cong_control(u64 *arguments)
 {
 	struct tcp_sock *tp = (void *)arguments[0];
@@ -101,6 +105,6 @@ void cong_control(u64 *arguments)
 	if (flow->recovering)
 		recover(tp);
 	else if (segments)
-		follow_marks(tp, flow, segments);
-	pace(tp);
+		update_window(tp, flow, segments);
+	set_pacing_rate(tp);
 }

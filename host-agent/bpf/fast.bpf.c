@@ -12,7 +12,7 @@ struct flow {
 	u32 fraction;
 };
 
-// The handshake is the one sample that none of the flow's own data has delayed.
+// The base RTT starts from the handshake, the only sample that the flow's own data has not delayed.
 void init(u64 *arguments)
 {
 	struct tcp_sock *tp = (void *)arguments[0];
@@ -36,22 +36,23 @@ void pkts_acked(u64 *arguments)
 	flow->rtt_count++;
 }
 
-// Once a round trip: w += gamma (alpha - w q / (d + q)), but w at most doubles.
+// Once per round trip, w += gamma (alpha - w q / (d + q)), where d is the base RTT and q the
+// queueing delay. The window at most doubles.
 void cong_avoid(u64 *arguments)
 {
 	struct tcp_sock *tp = (void *)arguments[0];
 	struct flow *flow = flow_of(tp);
 	u64 window = exact_window(tp, flow->fraction), gamma = shared.gain;
-	u64 waiting, queued, next;
+	u64 queueing_delay, queued, next;
 
-	if (!has_passed(tp, flow->round_end) || !flow->rtt_count)
+	if (!is_acked_beyond(tp, flow->round_end) || !flow->rtt_count)
 		return;
-	waiting = flow->rtt_sum - (u64)flow->base_rtt * flow->rtt_count;
-	queued = window * (waiting * ONE / flow->rtt_sum) >> SCALE;
+	queueing_delay = flow->rtt_sum - (u64)flow->base_rtt * flow->rtt_count;
+	queued = window * (queueing_delay * ONE / flow->rtt_sum) >> SCALE;
 	next = window + gamma * shared.queued_segments;
 	next -= min(gamma * queued >> SCALE, next);
 
-	flow->fraction = set_window(tp, min(next, fills_window(tp) ? 2 * window : window));
+	flow->fraction = set_window(tp, min(next, is_window_used(tp) ? 2 * window : window));
 	// Linux paces a window below the threshold as if it were about to double.
 	tp->snd_ssthresh = tp->snd_cwnd;
 	flow->round_end = tp->snd_nxt;

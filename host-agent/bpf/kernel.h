@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: (BSD-2-Clause OR GPL-2.0-only)
-// The few things of the kernel that the TCP senders use. The agent fits each field's offset to the
-// running kernel as it loads them (CO-RE), so no kernel header is needed.
+// The kernel's types, constants and helpers that the programs use. The agent relocates each field's
+// offset to the running kernel when it loads a program (CO-RE), so no kernel header is needed.
 #pragma once
 
 typedef unsigned char u8;
@@ -57,7 +57,7 @@ struct tcp_sock {
 	u32 rcv_nxt, snd_nxt, snd_una, mss_cache;
 	u32 snd_cwnd, snd_cwnd_cnt, snd_cwnd_clamp, snd_ssthresh, prior_cwnd, max_packets_out;
 	u32 delivered, packets_out, sacked_out, lost_out, retrans_out, prr_out;
-	// In eighths of a microsecond.
+	// The smoothed RTT, in eighths of a microsecond.
 	u32 srtt_us;
 	struct minmax rtt_min;
 	u8 ecn_flags;
@@ -75,14 +75,18 @@ enum { ICSK_ACK_TIMER = 2, ICSK_ACK_NOW = 16 };
 enum { TCP_ECN_CLASSIC = 1, TCP_ECN_DEMAND_CWR = 4, TCP_ECN_ACCURATE = 16 };
 enum { SOL_TCP = 6, TCP_CONGESTION = 13 };
 
+// The kernel's helper functions, by their numbers. bpf-helpers(7) describes them.
+static void *(*const bpf_map_lookup_elem)(void *map, const void *key) = (void *)1;
+static long (*const bpf_map_update_elem)(void *map, const void *key, const void *value, u64 flags) =
+	(void *)2;
 static long (*const bpf_setsockopt)(void *socket, int level, int name, void *value, int length) =
 	(void *)49;
 static long (*const bpf_tcp_send_ack)(void *socket, u32 rcv_nxt) = (void *)116;
 
 enum { BYTE_OFFSET = 0, LEFT_SHIFT = 4, RIGHT_SHIFT = 5 };
 
-// A bit field's place is known only at load time, as a byte offset and two shifts. `word` is what
-// has been read at that offset.
+// A bit field's position is known only at load time, as a byte offset and two shifts. `word` is the
+// value that was read at that offset.
 #define BIT_FIELD_AT(owner, field) \
 	((u8 *)(owner) + __builtin_preserve_field_info((owner)->field, BYTE_OFFSET))
 #define BIT_FIELD(owner, field, word) \

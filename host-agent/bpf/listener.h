@@ -1,37 +1,39 @@
 // SPDX-License-Identifier: (BSD-2-Clause OR GPL-2.0-only)
-// Hands the agent the notifications that arrive, and the marked packets that call for one.
+// Reports to the agent the notifications that arrive, and the CE-marked packets that it must answer
+// with a DCQCN notification.
 
 enum { QCN_PORT = 8935, DCQCN_PORT = 8936 };
 enum { CE = 3 };
 
-// Of each kind. It bounds what a flood costs the agent.
-#define REPORTS_A_PERIOD 500
+// The limit applies to each kind of report. It bounds the agent's work during a flood.
+#define MAX_REPORTS_PER_PERIOD 500
 #define PERIOD (SECOND / 100)
 
 INLINE void report(struct __sk_buff *skb, u8 kind, u64 now)
 {
-	struct tally *counted = at(&tally, 0);
+	struct counters *counters = array_lookup(&tally, 0);
 	struct report report = { kind };
 	u64 length = skb->len;
 
-	if (!counted)
+	if (!counters)
 		return;
-	if (counted->budget[kind].period != now / PERIOD) {
-		counted->budget[kind].period = now / PERIOD;
-		counted->budget[kind].reports = 0;
+	if (counters->budget[kind].period != now / PERIOD) {
+		counters->budget[kind].period = now / PERIOD;
+		counters->budget[kind].reports = 0;
 	}
 	if (skb->vlan_present) {
 		report.tag[0] = skb->vlan_proto;
-		report.tag[1] = BIG(skb->vlan_tci);
+		report.tag[1] = htons(skb->vlan_tci);
 	}
 	length = length < sizeof(report.frame) ? length : sizeof(report.frame);
-	// The verifier must see this very register being bounded.
+	// This barrier makes the compiler check and pass the same register, as the verifier
+	// requires.
 	asm volatile("" : "+r"(length));
 	report.length = length;
-	if (counted->budget[kind].reports++ >= REPORTS_A_PERIOD || length < 14 ||
-	    length > sizeof(report.frame) || load_bytes(skb, 0, report.frame, length) ||
-	    ring_output(&reports, &report, sizeof(report), 0))
-		__sync_fetch_and_add(&counted->shed, 1);
+	if (counters->budget[kind].reports++ >= MAX_REPORTS_PER_PERIOD || length < 14 ||
+	    length > sizeof(report.frame) || bpf_skb_load_bytes(skb, 0, report.frame, length) ||
+	    bpf_ringbuf_output(&reports, &report, sizeof(report), 0))
+		__sync_fetch_and_add(&counters->dropped_reports, 1);
 }
 
 INLINE int is_notification(struct key *flow)
@@ -39,51 +41,53 @@ INLINE int is_notification(struct key *flow)
 	be16 port = flow->ports[0];
 
 	if (flow->protocol != UDP)
-		return flow->ethertype == BIG(QCN);
-	return port == flow->ports[1] && (port == BIG(QCN_PORT) || port == BIG(DCQCN_PORT));
+		return flow->ethertype == htons(QCN);
+	return port == flow->ports[1] && (port == htons(QCN_PORT) || port == htons(DCQCN_PORT));
 }
 
-// On a bridge's port, the kernel takes a frame for the bridge to be another host's.
-INLINE int is_for_host(struct __sk_buff *skb, struct settings *given)
+// On a bridge's port, the kernel classifies a frame for the bridge as another host's, so the
+// destination address is compared too.
+INLINE int is_for_host(struct __sk_buff *skb, struct settings *config)
 {
 	be16 to[3] = {};
 
-	load_bytes(skb, 0, to, sizeof(to));
+	bpf_skb_load_bytes(skb, 0, to, sizeof(to));
 	return skb->pkt_type == PACKET_HOST ||
-	       (to[0] == given->mac[0] && to[1] == given->mac[1] && to[2] == given->mac[2]);
+	       (to[0] == config->mac[0] && to[1] == config->mac[1] && to[2] == config->mac[2]);
 }
 
-// On the interface's ingress.
+// Runs on the interface's ingress.
 PROGRAM int quench_listen(struct __sk_buff *skb)
 {
-	struct settings *given = at(&settings, 0);
-	struct tally *counted = at(&tally, 0);
+	struct settings *config = array_lookup(&settings, 0);
+	struct counters *counters = array_lookup(&tally, 0);
 	struct packet packet = {};
 	int notifies;
 	u64 now, *until;
 
-	if (!given || !counted)
-		return NEXT;
-	if (counted->ingress_ran != given->lease)
-		counted->ingress_ran = given->lease;
+	if (!config || !counters)
+		return TC_ACT_UNSPEC;
+	if (counters->ingress_heartbeat != config->lease_end)
+		counters->ingress_heartbeat = config->lease_end;
 	read_packet(skb, &packet);
 	notifies = is_notification(&packet.flow);
-	if (!notifies && !(packet.ecn == CE && !packet.to_group && is_dcqcn(&packet, given)))
-		return NEXT;
-	now = monotonic_time();
-	if (now > given->lease)
-		return NEXT;
+	if (!notifies && !(packet.ecn == CE && !packet.is_multicast && is_dcqcn(&packet, config)))
+		return TC_ACT_UNSPEC;
+	now = bpf_ktime_get_ns();
+	if (now > config->lease_end)
+		return TC_ACT_UNSPEC;
 	if (notifies) {
 		report(skb, NOTIFICATION, now);
-		// The host would answer a UDP one with an ICMP error.
-		return is_for_host(skb, given) ? DROP : NEXT;
+		// Drop the notification, or else the host would answer one in UDP with an ICMP
+		// error.
+		return is_for_host(skb, config) ? TC_ACT_SHOT : TC_ACT_UNSPEC;
 	}
-	until = lookup(&quiet_until, &packet.flow);
+	until = bpf_map_lookup_elem(&quiet_until, &packet.flow);
 	if (!until || now >= *until) {
-		u64 next = now + given->interval[packet.dscp & 63];
+		u64 next = now + config->dcqcn_intervals[packet.dscp & 63];
 
-		update(&quiet_until, &packet.flow, &next, 0);
+		bpf_map_update_elem(&quiet_until, &packet.flow, &next, 0);
 		report(skb, MARKED, now);
 	}
-	return NEXT;
+	return TC_ACT_UNSPEC;
 }

@@ -6,8 +6,8 @@
 #include "sockets.h"
 
 #define NAME_BYTES 16
-// How many of a container's interfaces are looked at, the newest first.
-#define MOST_INTERFACES 8
+// At most this many of a container's interfaces are examined, starting with the newest.
+#define MAX_INTERFACES 8
 
 #define TABLE(name, kind, flags, entries, key_type, value_type) \
 	struct { \
@@ -19,7 +19,7 @@
 enum { HASH = 1, LRU_HASH = 9, LPM_TRIE = 11 };
 enum { NO_PREALLOC = 1 };
 
-// `sender/programs.rs` writes these three maps.
+// src/sender/programs.rs writes the three maps below.
 struct settings {
 	// The inode of the agent's network namespace, and the index of its interface.
 	u32 namespace, interface;
@@ -28,22 +28,22 @@ struct settings {
 };
 
 struct destination {
-	// The bits that count, from `is_ipv6` on.
+	// The prefix length in bits, counted from the start of `is_ipv6`.
 	u32 length;
 	u32 is_ipv6, address[4];
 };
 
-// It has one entry. Unlike an array, a hash replaces that atomically.
+// This map has one entry. It is a hash because a hash, unlike an array, replaces an entry
+// atomically.
 TABLE(settings, HASH, NO_PREALLOC, 1, u32, struct settings);
 // Whether each prefix is in the fabric.
 TABLE(destinations, LPM_TRIE, NO_PREALLOC, 1 << 22, struct destination, u8);
-// The indexes of the interfaces whose packets leave by the agent's.
+// The indexes of the fabric interfaces: those whose packets leave through the agent's interface.
 TABLE(carriers, HASH, NO_PREALLOC, 1 << 14, u32, u8);
 
-static void *(*const bpf_map_lookup_elem)(void *map, const void *key) = (void *)1;
 static long (*const bpf_probe_read_kernel)(void *to, u32 size, const void *from) = (void *)113;
 
-// What cannot be read is 0.
+// Reads a field of a kernel struct. The value is 0 if the read fails.
 #define READ(field) \
 	({ \
 		typeof(field) value; \
@@ -77,16 +77,16 @@ INLINE int has_peer_in_fabric(struct sock_common *sk)
 	return is_in_fabric && *is_in_fabric;
 }
 
-INLINE int is_host(struct net *net, struct settings *given)
+INLINE int is_host(struct net *net, struct settings *config)
 {
-	return READ(net->ns.inum) == given->namespace;
+	return READ(net->ns.inum) == config->namespace;
 }
 
-INLINE int is_carrier(struct net_device *device, struct settings *given)
+INLINE int is_fabric_interface(struct net_device *device, struct settings *config)
 {
 	u32 index = READ(device->ifindex);
 
-	return is_host(READ(device->nd_net.net), given) && bpf_map_lookup_elem(&carriers, &index);
+	return is_host(READ(device->nd_net.net), config) && bpf_map_lookup_elem(&carriers, &index);
 }
 
 // The private data of a veth or a netkit follows its net_device, and begins with its peer.
@@ -98,32 +98,34 @@ INLINE struct net_device *first_private_word(struct net_device *device)
 	return READ(*private);
 }
 
-// Whether an interface of another namespace is a container's way into this host: one end of a pair
-// whose other end is here, or a macvlan, ipvlan or VLAN on a carrier. The peer of the agent's own
-// interface is the fabric, and no container.
-INLINE int leads_to_host(struct net_device *device, struct settings *given)
+// Whether an interface of another namespace connects a container to this host. It is then either
+// one end of a pair whose other end is here, or a macvlan, ipvlan or VLAN on a fabric interface.
+// The peer of the agent's own interface belongs to the fabric, and does not count.
+INLINE int leads_to_host(struct net_device *device, struct settings *config)
 {
 	struct net_device *peer = first_private_word(device);
 	struct list_head *lower = READ(device->adj_list.lower.next);
 
 	if (peer != device && first_private_word(peer) == device)
-		return is_host(READ(peer->nd_net.net), given) && READ(peer->ifindex) != given->interface;
+		return is_host(READ(peer->nd_net.net), config) &&
+		       READ(peer->ifindex) != config->interface;
 	return lower != &device->adj_list.lower &&
-	       is_carrier(READ(CONTAINER_OF(lower, struct netdev_adjacent, list)->dev), given);
+	       is_fabric_interface(READ(CONTAINER_OF(lower, struct netdev_adjacent, list)->dev),
+				   config);
 }
 
-INLINE int is_container(struct net *net, struct settings *given)
+INLINE int is_container(struct net *net, struct settings *config)
 {
 	struct list_head *head = &net->dev_base_head, *at = READ(head->prev);
 
-	for (int count = 0; count < MOST_INTERFACES && at != head; count++, at = READ(at->prev))
-		if (leads_to_host(CONTAINER_OF(at, struct net_device, dev_list), given))
+	for (int count = 0; count < MAX_INTERFACES && at != head; count++, at = READ(at->prev))
+		if (leads_to_host(CONTAINER_OF(at, struct net_device, dev_list), config))
 			return 1;
 	return 0;
 }
 
 // `sk` is a full socket, or the request socket of a SYN that a listener has received.
-INLINE int is_in_scope(struct sock *sk, struct settings *given)
+INLINE int is_in_scope(struct sock *sk, struct settings *config)
 {
 	struct sock_common *common = &sk->__sk_common;
 	struct net *net = READ(common->skc_net.net);
@@ -133,7 +135,7 @@ INLINE int is_in_scope(struct sock *sk, struct settings *given)
 		return 0;
 	if (READ(common->skc_state) != TCP_NEW_SYN_RECV)
 		route = READ(sk->sk_dst_cache);
-	if (is_host(net, given))
-		return !route || is_carrier(READ(route->dev), given);
-	return route ? leads_to_host(READ(route->dev), given) : is_container(net, given);
+	if (is_host(net, config))
+		return !route || is_fabric_interface(READ(route->dev), config);
+	return route ? leads_to_host(READ(route->dev), config) : is_container(net, config);
 }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: (BSD-2-Clause OR GPL-2.0-only)
-// What connections.bpf.c uses of the kernel besides kernel.h: the way from a file to a socket, and
-// from a socket to its interface. The offsets are fitted at load time here too.
+// The kernel types that connections.bpf.c needs in order to get from a file to its socket, and from
+// a socket to its interface. Their offsets are relocated at load time, as in kernel.h.
 #pragma once
 
 #include "kernel.h"

@@ -1,12 +1,14 @@
 // SPDX-License-Identifier: (BSD-2-Clause OR GPL-2.0-only)
-// What a tc program uses of linux/bpf.h. All of it is stable ABI, and needs no fitting to a kernel.
+// The parts of linux/bpf.h that the tc programs use. They are stable ABI, so they need no
+// relocation.
 
 #include "kernel.h"
 
 typedef unsigned short be16;
 
 #define PROGRAM __attribute__((section("classifier"), used))
-#define BIG(word) __builtin_bswap16(word)
+#define htons(word) __builtin_bswap16(word)
+#define ntohs(word) __builtin_bswap16(word)
 #define MAP(name, kind, entries, key_type, value_type) \
 	struct { \
 		int (*type)[kind], (*max_entries)[entries]; \
@@ -33,19 +35,21 @@ struct bpf_spin_lock {
 };
 
 // NEXT leaves the verdict to the programs and filters that follow.
-enum { NEXT = -1, DROP = 2 };
-enum { HASH = 1, ARRAY = 2, LRU_HASH = 9, RING = 27 };
+enum { TC_ACT_UNSPEC = -1, TC_ACT_SHOT = 2 };
+enum { HASH = 1, ARRAY = 2, LRU_HASH = 9, RINGBUF = 27 };
 enum { PACKET_HOST = 0 };
 enum { AF_UNSPEC = 0, AF_INET = 2, AF_INET6 = 10 };
 
-static void *(*const lookup)(void *map, const void *key) = (void *)1;
-static long (*const update)(void *map, const void *key, const void *value, u64 flags) = (void *)2;
-static u64 (*const monotonic_time)(void) = (void *)5;
-static long (*const store_bytes)(void *skb, u32 at, const void *from, u32 n, u64 flags) = (void *)9;
-static long (*const replace_in_checksum)(void *skb, u32 at, u64 old, u64 new, u64 n) = (void *)10;
-static long (*const redirect)(u32 ifindex, u64 flags) = (void *)23;
-static long (*const load_bytes)(const void *skb, u32 at, void *to, u32 n) = (void *)26;
-static long (*const lock)(struct bpf_spin_lock *) = (void *)93;
-static long (*const unlock)(struct bpf_spin_lock *) = (void *)94;
-static struct bpf_sock *(*const full_socket)(struct bpf_sock *) = (void *)95;
-static long (*const ring_output)(void *ring, void *from, u64 n, u64 flags) = (void *)130;
+// The kernel's helper functions, by their numbers. bpf-helpers(7) describes them.
+static u64 (*const bpf_ktime_get_ns)(void) = (void *)5;
+static long (*const bpf_skb_store_bytes)(void *skb, u32 offset, const void *from, u32 length,
+					 u64 flags) = (void *)9;
+static long (*const bpf_l3_csum_replace)(void *skb, u32 offset, u64 old, u64 new, u64 size) =
+	(void *)10;
+static long (*const bpf_redirect)(u32 ifindex, u64 flags) = (void *)23;
+static long (*const bpf_skb_load_bytes)(const void *skb, u32 offset, void *to, u32 length) =
+	(void *)26;
+static long (*const bpf_spin_lock)(struct bpf_spin_lock *) = (void *)93;
+static long (*const bpf_spin_unlock)(struct bpf_spin_lock *) = (void *)94;
+static struct bpf_sock *(*const bpf_sk_fullsock)(struct bpf_sock *) = (void *)95;
+static long (*const bpf_ringbuf_output)(void *ring, void *from, u64 size, u64 flags) = (void *)130;
