@@ -1,4 +1,4 @@
-//! Control groups of version 2.
+//! Finds, creates and removes control groups (cgroup v2).
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind};
@@ -12,24 +12,27 @@ use nix::fcntl::{AtFlags, OFlag, openat};
 use nix::sys::stat::{Mode, fstatat};
 use nix::sys::statfs::{CGROUP2_SUPER_MAGIC, fstatfs};
 
-use crate::explain;
+use crate::process::status_field;
+use crate::sys::error_context;
 
-/// The kernel attaches at most so many programs of one kind to a cgroup.
+/// The kernel attaches at most this many BPF programs of one type to a cgroup.
 pub const MOST_PROGRAMS: usize = 64;
 const PROCESSES: &str = "cgroup.procs";
 /// How long a process that was killed may take to leave its cgroup.
 const EXIT_TIMEOUT: Duration = Duration::from_secs(2);
 
+/// An open cgroup. Start from [`Cgroup::root`] or [`Cgroup::of`]. Its file descriptor is the one to
+/// attach BPF programs to.
 #[derive(Debug, Clone)]
 pub struct Cgroup {
-    /// Where the root is mounted.
+    /// The mount point of the root cgroup.
     mount: PathBuf,
-    /// Its path from the root, as `/proc/PID/cgroup` shows it.
+    /// The cgroup's path from the root, as `/proc/PID/cgroup` shows it.
     name: PathBuf,
     folder: Arc<OwnedFd>,
 }
 
-/// Where `mountinfo` shows the root of the reader's cgroup namespace.
+/// Returns the mount points in `mountinfo` that show the root of the reader's cgroup namespace.
 fn mount_points(mountinfo: &str) -> impl Iterator<Item = &str> {
     mountinfo.lines().filter_map(|line| {
         let (mount, file_system) = line.split_once(" - ")?;
@@ -37,11 +40,6 @@ fn mount_points(mountinfo: &str) -> impl Iterator<Item = &str> {
         let is_root = file_system.starts_with("cgroup2 ") && fields.next()? == "/";
         fields.next().filter(|_| is_root)
     })
-}
-
-fn parent_of(process: &str) -> Option<String> {
-    let status = fs::read_to_string(format!("/proc/{process}/status")).ok()?;
-    Some(status.lines().find_map(|line| line.strip_prefix("PPid:"))?.trim().into())
 }
 
 impl Cgroup {
@@ -52,12 +50,13 @@ impl Cgroup {
         Ok(Self { mount, name, folder: folder.into() })
     }
 
-    /// The root of this process's cgroup namespace, and never a cgroup outside it.
+    /// Opens the root of this process's cgroup namespace, and never a cgroup outside it.
     ///
-    /// `ip netns exec` hides the mount from its command, so the mounts of this process's ancestors
-    /// count too. Mounting it anew would reset its options for the whole machine.
+    /// `ip netns exec` hides the cgroup2 mount from its command, so the mounts of this process's
+    /// ancestors are searched too. Mounting cgroup2 again would reset its options for the whole
+    /// machine.
     pub fn root() -> io::Result<Self> {
-        let seen_by = |process: String| {
+        let root_seen_by = |process: String| {
             let mountinfo = fs::read_to_string(format!("/proc/{process}/mountinfo")).ok()?;
             let view = if process == "self" { "".into() } else { format!("/proc/{process}/root") };
             mount_points(&mountinfo).find_map(|point| {
@@ -67,12 +66,12 @@ impl Cgroup {
             })
         };
         let fix = "cgroup2 is not mounted; run `mount -t cgroup2 none /sys/fs/cgroup`";
-        iter::successors(Some("self".to_owned()), |process| parent_of(process))
-            .find_map(seen_by)
+        iter::successors(Some("self".to_owned()), |process| status_field(process, "PPid"))
+            .find_map(root_seen_by)
             .ok_or_else(|| io::Error::new(ErrorKind::NotFound, fix))
     }
 
-    /// The cgroup at that path from this one. A leading `/` makes no difference.
+    /// Opens the cgroup at `path`, relative to this one. A leading `/` is ignored.
     pub fn descendant(&self, path: &Path) -> io::Result<Self> {
         let path = path.strip_prefix("/").unwrap_or(path);
         let (name, flags) = (self.name.join(path), OFlag::O_DIRECTORY | OFlag::O_CLOEXEC);
@@ -80,17 +79,17 @@ impl Cgroup {
             let folder = openat(&self.folder, &Path::new(".").join(path), flags, Mode::empty())?;
             Self::new(self.mount.clone(), name.clone(), folder)
         };
-        open().map_err(explain(format_args!("open the cgroup {}", name.display())))
+        open().map_err(error_context(format_args!("open the cgroup {}", name.display())))
     }
 
-    /// The cgroup that a process is in.
+    /// Opens the cgroup that a process is in.
     pub fn of(process: u32) -> io::Result<Self> {
         let all = fs::read_to_string(format!("/proc/{process}/cgroup"))?;
         let own = all.lines().find_map(|line| line.strip_prefix("0::")).unwrap_or_default();
         Self::root()?.descendant(own.as_ref())
     }
 
-    /// Its path from the root, such as `/system.slice`.
+    /// The cgroup's path from the root, such as `/system.slice`.
     pub fn name(&self) -> &Path {
         &self.name
     }
@@ -99,7 +98,8 @@ impl Cgroup {
         self.mount.join(self.name.strip_prefix("/").unwrap_or(&self.name))
     }
 
-    /// Whether it holds every process of the machine. Only that cgroup has no type.
+    /// Whether this cgroup holds every process of the machine. It is the only one without the file
+    /// `cgroup.type`.
     pub fn is_machine_root(&self) -> bool {
         fstatat(&self.folder, "cgroup.type", AtFlags::empty()).is_err()
     }
@@ -107,17 +107,17 @@ impl Cgroup {
     pub fn create_child(&self, name: &str) -> io::Result<Self> {
         let path = self.path().join(name);
         fs::create_dir(&path)
-            .map_err(explain(format_args!("make the cgroup {}", path.display())))?;
+            .map_err(error_context(format_args!("make the cgroup {}", path.display())))?;
         self.descendant(name.as_ref())
     }
 
-    /// Moves this process into it. A socket stays in the cgroup in which it was opened.
+    /// Moves this process into the cgroup. A socket stays in the cgroup in which it was opened.
     pub fn enter(&self) -> io::Result<()> {
         fs::write(self.path().join(PROCESSES), "0")
-            .map_err(explain(format_args!("enter the cgroup {}", self.name.display())))
+            .map_err(error_context(format_args!("enter the cgroup {}", self.name.display())))
     }
 
-    /// Removes it with the cgroups below it. The processes in them move to its parent.
+    /// Removes the cgroup and its descendants. Their processes move to its parent.
     pub fn remove(self) -> io::Result<()> {
         let (parent, began) = (self.path().with_file_name(PROCESSES), Instant::now());
         loop {
@@ -130,7 +130,8 @@ impl Cgroup {
                 }
                 removed => {
                     let name = self.name.display();
-                    return removed.map_err(explain(format_args!("remove the cgroup {name}")));
+                    return removed
+                        .map_err(error_context(format_args!("remove the cgroup {name}")));
                 }
             }
         }
@@ -145,7 +146,7 @@ fn remove_tree(cgroup: &Path, move_to: &Path) -> io::Result<()> {
         }
     }
     for process in fs::read_to_string(cgroup.join(PROCESSES))?.lines() {
-        // It fails if the process has ended meanwhile.
+        // The write fails if the process has already exited.
         let _ = fs::write(move_to, process);
     }
     fs::remove_dir(cgroup)

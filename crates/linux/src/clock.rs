@@ -13,7 +13,8 @@ pub fn now() -> Time {
     read(ClockId::CLOCK_MONOTONIC)
 }
 
-/// How far the wall clock, which stamps received frames, is ahead of [`now`].
+/// How far the wall clock is ahead of [`now`]. The kernel stamps received frames with the wall
+/// clock.
 pub fn wall_offset() -> Time {
     read(ClockId::CLOCK_REALTIME) - now()
 }

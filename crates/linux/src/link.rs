@@ -1,26 +1,26 @@
-//! Interfaces and their addresses.
+//! Reads, creates and configures network interfaces.
 
 mod kind;
 mod stacking;
 
 use std::io;
-use std::net::IpAddr;
 use std::os::fd::{AsFd, AsRawFd};
 
-pub use kind::Kind;
 use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL};
-use netlink_packet_route::address::{AddressAttribute, AddressHeaderFlags, AddressMessage};
+use netlink_packet_route::RouteNetlinkMessage;
 use netlink_packet_route::link::{
     AfSpecInet6, AfSpecUnspec, In6AddrGenMode, InfoData, InfoKind, InfoVeth, LinkAttribute,
     LinkFlags, LinkInfo, LinkMessage,
 };
-use netlink_packet_route::{AddressFamily, RouteNetlinkMessage};
 use quench_units::ethernet::Mac;
 use quench_units::{Bytes, Packets};
-pub use stacking::{Stacking, Tunnel, stacked_on};
 
-use crate::{Namespace, Netlink, explain};
+pub use self::kind::Kind;
+pub use self::stacking::{Stacking, Tunnel, stacked_on};
+use crate::sys::error_context;
+use crate::{Namespace, Netlink};
 
+/// A snapshot of a network interface, from [`Netlink::link`] or [`Netlink::links`].
 #[derive(Debug, Clone, Default)]
 pub struct Link {
     pub index: u32,
@@ -28,20 +28,26 @@ pub struct Link {
     pub mac: Mac,
     pub mtu: Bytes,
     pub up: bool,
-    /// Whether it is up and has a carrier.
-    pub running: bool,
     pub kind: Kind,
     pub sent_packets: u64,
     pub received_packets: u64,
     pub stacking: Stacking,
 }
 
+impl Link {
+    /// Starts a request about this interface.
+    fn message(&self) -> LinkMessage {
+        let mut message = LinkMessage::default();
+        message.header.index = self.index;
+        message
+    }
+}
+
 impl From<LinkMessage> for Link {
     fn from(message: LinkMessage) -> Self {
-        let running = message.header.flags.contains(LinkFlags::Up | LinkFlags::Running);
         let up = message.header.flags.contains(LinkFlags::Up);
         let (index, stacking) = (message.header.index, Stacking::new(&message.attributes));
-        let mut link = Self { index, up, running, stacking, ..Self::default() };
+        let mut link = Self { index, up, stacking, ..Self::default() };
         for attribute in message.attributes {
             match attribute {
                 LinkAttribute::IfName(name) => link.name = name,
@@ -67,7 +73,7 @@ impl From<LinkMessage> for Link {
     }
 }
 
-/// One end of a veth pair that is to be made.
+/// One end of a veth pair to create.
 pub struct VethEnd<'a> {
     pub name: &'a str,
     pub namespace: &'a Namespace,
@@ -116,7 +122,7 @@ impl Netlink {
         Ok(answers.into_iter().filter_map(link).collect())
     }
 
-    /// Makes each end straight in its own namespace, so that no name can clash anywhere else.
+    /// Creates each end directly in its own namespace, so that its name cannot clash in another.
     pub fn add_veth(
         &mut self,
         near: &VethEnd<'_>,
@@ -130,28 +136,27 @@ impl Netlink {
             LinkInfo::Data(peer),
         ]));
         let added = self.request(RouteNetlinkMessage::NewLink(message), NLM_F_CREATE | NLM_F_EXCL);
-        added.map(drop).map_err(explain(format_args!("make the veth {}", near.name)))
+        added.map(drop).map_err(error_context(format_args!("make the veth {}", near.name)))
     }
 
     pub fn set_up(&mut self, link: &Link) -> io::Result<()> {
-        let mut message = LinkMessage::default();
-        message.header.index = link.index;
+        let mut message = link.message();
         message.header.flags = LinkFlags::Up;
         message.header.change_mask = LinkFlags::Up;
         let set = self.request(RouteNetlinkMessage::SetLink(message), 0);
-        set.map(drop).map_err(explain(format_args!("bring {} up", link.name)))
+        set.map(drop).map_err(error_context(format_args!("bring {} up", link.name)))
     }
 
-    /// Keeps an interface that is still down from ever sending frames of its own, and gives the
-    /// FIFOs that the kernel makes for it room for `queue`.
-    pub fn make_internal(&mut self, link: &Link, queue: Packets) -> io::Result<()> {
-        let mut message = LinkMessage::default();
-        message.header.index = link.index;
+    /// Turns off ARP, multicast and IPv6 autoconfiguration, so that the interface sends no frames
+    /// of its own. It must still be down. `queue_length` is its `txqueuelen`, which sizes the FIFOs
+    /// that the kernel creates for it.
+    pub fn make_internal(&mut self, link: &Link, queue_length: Packets) -> io::Result<()> {
+        let mut message = link.message();
         message.header.flags = LinkFlags::Noarp;
         message.header.change_mask = LinkFlags::Noarp | LinkFlags::Multicast;
-        message.attributes.push(LinkAttribute::TxQueueLen(queue.0 as u32));
+        message.attributes.push(LinkAttribute::TxQueueLen(queue_length.0 as u32));
         let set = self.request(RouteNetlinkMessage::SetLink(message.clone()), 0);
-        set.map_err(explain(format_args!("prepare {}", link.name)))?;
+        set.map_err(error_context(format_args!("prepare {}", link.name)))?;
         let no_address = AfSpecInet6::AddrGenMode(In6AddrGenMode::None);
         message.attributes =
             vec![LinkAttribute::AfSpecUnspec(vec![AfSpecUnspec::Inet6(vec![no_address])])];
@@ -160,59 +165,18 @@ impl Netlink {
         Ok(())
     }
 
-    /// A veth takes its peer with it.
+    /// Deletes an interface. Deleting one end of a veth pair deletes the other too.
     pub fn delete_link(&mut self, link: &Link) -> io::Result<()> {
-        let mut message = LinkMessage::default();
-        message.header.index = link.index;
-        let deleted = self.request(RouteNetlinkMessage::DelLink(message), 0);
-        deleted.map(drop).map_err(explain(format_args!("remove {}", link.name)))
+        let deleted = self.request(RouteNetlinkMessage::DelLink(link.message()), 0);
+        deleted.map(drop).map_err(error_context(format_args!("remove {}", link.name)))
     }
 
-    /// Limits the segments that TCP puts in one packet, as it does even with offloads off.
+    /// Limits the number of segments in a GSO packet. TCP builds such packets even with offloads
+    /// off.
     pub fn set_gso_segments(&mut self, link: &Link, segments: u16) -> io::Result<()> {
-        let mut message = LinkMessage::default();
-        message.header.index = link.index;
+        let mut message = link.message();
         message.attributes.push(LinkAttribute::GsoMaxSegs(segments.into()));
         let set = self.request(RouteNetlinkMessage::SetLink(message), 0);
-        set.map(drop).map_err(explain(format_args!("limit the GSO packets of {}", link.name)))
-    }
-
-    /// Adds an address that can be used at once.
-    pub fn add_address(
-        &mut self,
-        link: &Link,
-        address: IpAddr,
-        prefix_length: u8,
-    ) -> io::Result<()> {
-        let mut message = AddressMessage::default();
-        message.header.family =
-            if address.is_ipv4() { AddressFamily::Inet } else { AddressFamily::Inet6 };
-        message.header.prefix_len = prefix_length;
-        message.header.index = link.index;
-        message.header.flags = AddressHeaderFlags::Nodad;
-        message.attributes =
-            vec![AddressAttribute::Local(address), AddressAttribute::Address(address)];
-        let added =
-            self.request(RouteNetlinkMessage::NewAddress(message), NLM_F_CREATE | NLM_F_EXCL);
-        added.map(drop).map_err(explain(format_args!("give {} the address {address}", link.name)))
-    }
-
-    /// Each address of this host, after the index of its interface.
-    pub fn all_addresses(&mut self) -> io::Result<Vec<(u32, IpAddr)>> {
-        let own = |answer| {
-            let RouteNetlinkMessage::NewAddress(found) = answer else { return None };
-            let (mut local, mut address) = (None, None);
-            for attribute in found.attributes {
-                match attribute {
-                    AddressAttribute::Local(ip) => local = Some(ip),
-                    AddressAttribute::Address(ip) => address = Some(ip),
-                    _ => {}
-                }
-            }
-            // Where there are both, the second is that of a point-to-point peer.
-            Some((found.header.index, local.or(address)?))
-        };
-        let answers = self.dump(RouteNetlinkMessage::GetAddress(AddressMessage::default()))?;
-        Ok(answers.into_iter().filter_map(own).collect())
+        set.map(drop).map_err(error_context(format_args!("limit the GSO packets of {}", link.name)))
     }
 }

@@ -9,12 +9,12 @@ use std::{io, panic, thread};
 use nix::mount::{MntFlags, MsFlags, mount, umount2};
 use nix::sched::{CloneFlags, setns, unshare};
 
-use crate::explain;
+use crate::sys::error_context;
 
 /// A handle on a network namespace.
 ///
-/// A namespace made here has no name. The kernel removes it, with its interfaces, once nothing
-/// holds it, so not even SIGKILL leaves one behind.
+/// A namespace from [`Namespace::create`] has no name. The kernel removes it and its interfaces
+/// once nothing refers to it, so not even SIGKILL leaves one behind.
 #[derive(Debug)]
 pub struct Namespace(File);
 
@@ -24,10 +24,10 @@ impl Namespace {
             unshare(CloneFlags::CLONE_NEWNET)?;
             Self::current()
         })
-        .map_err(explain("create a network namespace"))
+        .map_err(error_context("create a network namespace"))
     }
 
-    /// That of the calling thread.
+    /// Opens the calling thread's namespace.
     pub fn current() -> io::Result<Self> {
         Self::open(Path::new("/proc/thread-self/ns/net"))
     }
@@ -35,15 +35,15 @@ impl Namespace {
     pub fn open(path: &Path) -> io::Result<Self> {
         File::open(path)
             .map(Self)
-            .map_err(explain(format_args!("open the namespace {}", path.display())))
+            .map_err(error_context(format_args!("open the namespace {}", path.display())))
     }
 
-    /// A path by which other processes can open it, for as long as this handle lives.
+    /// A path by which other processes can open the namespace, for as long as this handle lives.
     pub fn path(&self) -> PathBuf {
         format!("/proc/{}/fd/{}", std::process::id(), self.0.as_raw_fd()).into()
     }
 
-    /// A number that no other live namespace has.
+    /// The namespace's inode number, which no other live namespace has.
     pub fn id(&self) -> io::Result<u64> {
         Ok(self.0.metadata()?.ino())
     }
@@ -60,7 +60,7 @@ impl Namespace {
     pub fn enter(&self) -> io::Result<()> {
         setns(&self.0, CloneFlags::CLONE_NEWNET)?;
         unshare(CloneFlags::CLONE_NEWNS)?;
-        // No mount below may reach the rest of the machine.
+        // Keep the mounts that follow from propagating to the rest of the machine.
         mount(None::<&str>, "/", None::<&str>, MsFlags::MS_SLAVE | MsFlags::MS_REC, None::<&str>)?;
         let _ = umount2("/sys", MntFlags::MNT_DETACH);
         Ok(mount(Some("sysfs"), "/sys", Some("sysfs"), MsFlags::empty(), None::<&str>)?)

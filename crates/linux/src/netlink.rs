@@ -14,7 +14,8 @@ const HEADER_BYTES: usize = 16;
 const BUFFER_BYTES: usize = 64 << 10;
 const NLMSGERR_ATTR_MSG: u16 = 1;
 
-/// A connection to the kernel, for links, routes and queueing disciplines.
+/// A netlink socket. The other modules add its methods for links, addresses, routes, neighbors and
+/// qdiscs. They all act on the network namespace in which the socket was opened.
 pub struct Netlink {
     socket: Socket,
     sequence: u32,
@@ -42,7 +43,7 @@ impl Netlink {
         self.exchange(message, NLM_F_DUMP)
     }
 
-    /// Sends a request, and gives the answers that come before its acknowledgment.
+    /// Sends a request, and returns the replies that come before its acknowledgment.
     pub(crate) fn request<M>(&mut self, message: M, flags: u16) -> io::Result<Vec<M>>
     where
         M: NetlinkSerializable + NetlinkDeserializable,
@@ -75,13 +76,14 @@ impl Netlink {
             {
                 let answer = NetlinkMessage::<M>::deserialize(rest);
                 rest = rest.get(length.max(HEADER_BYTES).next_multiple_of(4)..).unwrap_or_default();
-                // An object of a kind that the library cannot parse is not one of ours.
+                // Skip a message that the library cannot parse, as it describes nothing that Quench
+                // uses.
                 let Ok(answer) = answer else { continue };
                 match answer.payload {
                     _ if answer.header.sequence_number != self.sequence => {}
                     NetlinkPayload::InnerMessage(answer) => answers.push(answer),
                     NetlinkPayload::Error(error) if error.code.is_some() => {
-                        return Err(refusal(&error));
+                        return Err(kernel_error(&error));
                     }
                     _ => return Ok(answers),
                 }
@@ -90,14 +92,14 @@ impl Netlink {
     }
 }
 
-/// The error, with the kernel's own words if it has any.
-fn refusal(error: &ErrorMessage) -> io::Error {
+/// Converts a netlink error. It uses the kernel's extended message if there is one.
+fn kernel_error(error: &ErrorMessage) -> io::Error {
     let plain = error.to_io();
     let attributes = NlasIterator::new(error.header.get(HEADER_BYTES..).unwrap_or_default());
     match attributes.flatten().find(|attribute| attribute.kind() == NLMSGERR_ATTR_MSG) {
-        Some(words) => io::Error::new(
+        Some(text) => io::Error::new(
             plain.kind(),
-            String::from_utf8_lossy(words.value()).trim_end_matches('\0'),
+            String::from_utf8_lossy(text.value()).trim_end_matches('\0'),
         ),
         None => plain,
     }

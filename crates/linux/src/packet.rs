@@ -1,4 +1,5 @@
-//! Raw Ethernet frames, received through a ring that the kernel fills (`TPACKET_V2`).
+//! Sends and receives raw Ethernet frames. They arrive in a ring that the kernel fills
+//! (`TPACKET_V2`).
 #![allow(unsafe_code)]
 
 use std::io;
@@ -6,16 +7,14 @@ use std::num::NonZeroUsize;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::ptr::NonNull;
 use std::sync::atomic::{AtomicU32, Ordering};
-use std::time::Duration;
 
 use libc::{c_int, tpacket2_hdr};
-use nix::errno::Errno;
-use nix::poll::{PollFd, PollFlags, ppoll};
 use nix::sys::mman::{MapFlags, ProtFlags, mmap, munmap};
 use quench_units::Time;
 use socket2::{Domain, Socket, Type};
 
-use crate::{Link, checked, clock, explain};
+use crate::sys::{self, check_result, error_context};
+use crate::{Link, clock};
 
 const SLOTS: usize = 1024;
 const BLOCK_BYTES: usize = 128 << 10;
@@ -23,14 +22,17 @@ const BLOCK_BYTES: usize = 128 << 10;
 const SLOT_OVERHEAD: usize = 128;
 const ADDRESS_BYTES: usize = 12;
 
-/// Which arriving frames a socket gets. It never gets those that this machine sends.
+/// Selects the incoming frames that a socket receives. It never receives outgoing ones.
 #[derive(Debug, Clone, Copy)]
 pub enum Frames {
-    /// All that are on the wire, as a switch port does.
+    /// Every frame on the wire, in promiscuous mode, as on a switch port.
     All,
+    /// The frames with this EtherType.
     OfType(u16),
 }
 
+/// A nonblocking packet socket. Wait for it with [`wait_for_input`](crate::wait_for_input), and
+/// then call [`Self::receive`] until that returns false.
 pub struct PacketSocket {
     socket: Socket,
     ring: NonNull<u8>,
@@ -42,7 +44,7 @@ pub struct PacketSocket {
 unsafe impl Send for PacketSocket {}
 
 fn set_option<T>(socket: &Socket, name: c_int, value: T) -> io::Result<()> {
-    crate::set_option(socket, libc::SOL_PACKET, name, value)
+    sys::set_option(socket, libc::SOL_PACKET, name, value)
 }
 
 fn bind(socket: &Socket, link: &Link, ethertype: u16) -> io::Result<()> {
@@ -56,7 +58,7 @@ fn bind(socket: &Socket, link: &Link, ethertype: u16) -> io::Result<()> {
         sll_addr: [0; 8],
     };
     // SAFETY: the kernel only reads the bytes of `address`.
-    checked(unsafe {
+    check_result(unsafe {
         libc::bind(socket.as_raw_fd(), (&raw const address).cast(), size_of_val(&address) as u32)
     })
 }
@@ -71,7 +73,7 @@ impl FrameSender {
             set_option(&socket, libc::PACKET_QDISC_BYPASS, 1 as c_int)?;
             bind(&socket, link, 0).map(|()| Self(socket))
         };
-        open().map_err(explain(format_args!("open a packet socket on {}", link.name)))
+        open().map_err(error_context(format_args!("open a packet socket on {}", link.name)))
     }
 
     pub fn send(&self, frame: &[u8]) -> io::Result<()> {
@@ -82,7 +84,7 @@ impl FrameSender {
 impl PacketSocket {
     pub fn open(link: &Link, frames: Frames) -> io::Result<Self> {
         Self::try_open(link, frames)
-            .map_err(explain(format_args!("open a packet socket on {}", link.name)))
+            .map_err(error_context(format_args!("open a packet socket on {}", link.name)))
     }
 
     fn try_open(link: &Link, frames: Frames) -> io::Result<Self> {
@@ -121,7 +123,8 @@ impl PacketSocket {
         self.ring.as_ptr().wrapping_add(self.next * self.slot_bytes)
     }
 
-    /// The word by which the kernel hands over the next slot, and we hand it back.
+    /// The next slot's status word, through which the kernel and this socket pass the slot to each
+    /// other.
     fn status(&self) -> &AtomicU32 {
         // SAFETY: a slot is aligned, starts with this word, and is mapped for as long as `self` lives.
         unsafe { AtomicU32::from_ptr(self.slot().cast()) }
@@ -142,7 +145,8 @@ impl PacketSocket {
         Some((header, &slot[header.tp_mac.into()..][..header.tp_snaplen as usize]))
     }
 
-    /// Of `sockets`, the one whose next frame came first, and when that was by [`clock::now`].
+    /// Returns the position of the socket whose next frame arrived first, and that frame's arrival
+    /// time by [`clock::now`].
     pub fn earliest<'a>(sockets: impl IntoIterator<Item = &'a Self>) -> Option<(usize, Time)> {
         let stamp = |(index, socket): (usize, &Self)| {
             let (header, _) = socket.peek()?;
@@ -153,8 +157,9 @@ impl PacketSocket {
         Some((index, wall - clock::wall_offset()))
     }
 
-    /// Moves the next frame into `frame`, with the VLAN tag that the kernel took off it.
-    /// A frame that was too long for its slot comes out empty. Gives false if none is waiting.
+    /// Copies the next frame into `frame`, and restores the VLAN tag that the kernel stripped.
+    /// `frame` is left empty if the frame was too long for its slot. Returns false if no frame is
+    /// waiting.
     pub fn receive(&mut self, frame: &mut Vec<u8>) -> bool {
         let Some((header, bytes)) = self.peek() else { return false };
         frame.clear();
@@ -191,31 +196,4 @@ impl Drop for PacketSocket {
         // SAFETY: this is the whole mapping, and no borrow of it outlives `self`.
         let _ = unsafe { munmap(self.ring.cast(), SLOTS * self.slot_bytes) };
     }
-}
-
-/// Sleeps until one of `sources` has input, or until `deadline` by [`clock::now`].
-/// Gives the positions of those that have.
-pub fn wait_for_input<'a>(
-    sources: impl IntoIterator<Item = BorrowedFd<'a>>,
-    deadline: Option<Time>,
-) -> io::Result<Vec<usize>> {
-    let sources: Vec<_> = sources.into_iter().collect();
-    let mut polled: Vec<_> = sources.iter().map(|fd| PollFd::new(*fd, PollFlags::POLLIN)).collect();
-    let timeout = deadline.map(|deadline| Duration::from(deadline - clock::now()).into());
-    match ppoll(&mut polled, timeout, None) {
-        Ok(_) | Err(Errno::EINTR) => {}
-        Err(error) => return Err(error.into()),
-    }
-    let mut ready = Vec::new();
-    for (position, (fd, polled)) in sources.iter().zip(&polled).enumerate() {
-        let events = polled.revents().unwrap_or(PollFlags::empty());
-        // A socket whose interface went down holds an error, and wakes every poll until it is read.
-        if events.contains(PollFlags::POLLERR) {
-            socket2::SockRef::from(fd).take_error()?;
-        }
-        if events.contains(PollFlags::POLLIN) {
-            ready.push(position);
-        }
-    }
-    Ok(ready)
 }

@@ -1,37 +1,39 @@
-//! The congestion control of routes.
+//! Reads and sets the congestion control (`congctl`) of routes.
 //!
-//! A route's `congctl` chooses the algorithm of new connections at both ends. The lab sets it in its
-//! own namespaces, and the agent only puts back what its first release changed.
+//! A route's `congctl` chooses the algorithm of new connections, both outgoing and accepted. The
+//! lab sets it in its own namespaces. The agent only restores the routes that release 0.1.0
+//! changed.
 
 use std::collections::HashSet;
 use std::io;
 
 use netlink_packet_core::NLM_F_REPLACE;
+use netlink_packet_route::RouteNetlinkMessage;
 use netlink_packet_route::route::{
     RouteAddress, RouteAttribute, RouteFlags, RouteMessage, RouteMetric, RouteNextHopFlags,
     RouteType,
 };
-use netlink_packet_route::{AddressFamily, RouteNetlinkMessage};
 
-use crate::forwarding::destination;
-use crate::{Link, Netlink, explain, stacked_on};
+use crate::next_hop::destination;
+use crate::sys::error_context;
+use crate::{Link, Netlink, stacked_on};
 
 /// The bit of `RTAX_CC_ALGO` among a route's locks.
-const ALGORITHM_LOCK: u32 = 1 << 16;
+pub(crate) const ALGORITHM_LOCK: u32 = 1 << 16;
 
 /// A unicast route.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Route {
-    /// The route as it can be written back, without its congestion control.
+    /// The route in a form that can be written back, without its congestion control.
     message: RouteMessage,
     pub congestion_control: Option<String>,
     /// The interface of each next hop.
     interfaces: Vec<u32>,
-    /// Whether one of those is down.
-    broken: bool,
+    /// Whether one of the next hops is down.
+    has_dead_hop: bool,
 }
 
-/// What a replacement finds a route by.
+/// Formats the fields by which the kernel finds the route to replace.
 fn key(message: &RouteMessage) -> String {
     let header = &message.header;
     let (mut table, mut metric, mut source) = (header.table.into(), 0, String::new());
@@ -51,8 +53,9 @@ fn key(message: &RouteMessage) -> String {
 
 impl Route {
     fn new(mut message: RouteMessage) -> Self {
-        let (mut congestion_control, mut interfaces, mut broken) = (None, Vec::new(), false);
-        // The kernel spells out the hops of a nexthop object, but takes back only its number.
+        let (mut congestion_control, mut interfaces, mut has_dead_hop) = (None, Vec::new(), false);
+        // For a route with a nexthop object, the kernel lists the object's hops, but accepts only
+        // its id when the route is written back.
         let own_hops = !message.attributes.iter().any(|a| matches!(a, RouteAttribute::NhId(_)));
         message.header.flags &= if own_hops { RouteFlags::Onlink } else { RouteFlags::empty() };
         message.attributes.retain_mut(|attribute| match attribute {
@@ -72,7 +75,7 @@ impl Route {
             RouteAttribute::MultiPath(hops) => {
                 for hop in hops {
                     interfaces.push(hop.interface_index);
-                    broken |= hop.flags.contains(RouteNextHopFlags::Dead);
+                    has_dead_hop |= hop.flags.contains(RouteNextHopFlags::Dead);
                     hop.flags &= RouteNextHopFlags::Onlink;
                 }
                 own_hops
@@ -83,15 +86,16 @@ impl Route {
             | RouteAttribute::EncapType(_) => own_hops,
             attribute => !matches!(attribute, RouteAttribute::CacheInfo(_)),
         });
-        Self { message, congestion_control, interfaces, broken }
+        Self { message, congestion_control, interfaces, has_dead_hop }
     }
 
-    /// Such as `10.0.0.0/24 table 254 metric 0 tos 0`. No two that [`Netlink::routes`] gives share it.
+    /// Identifies the route, as in `10.0.0.0/24 table 254 metric 0 tos 0`. The key is unique among
+    /// the routes that [`Netlink::routes`] returns.
     pub fn key(&self) -> String {
         key(&self.message)
     }
 
-    /// Whether it was made with `congctl lock`, which lets no program choose another algorithm.
+    /// Whether the route has `congctl lock`, which keeps programs from choosing another algorithm.
     pub fn is_locked(&self) -> bool {
         let locks =
             |metric: &_| matches!(metric, RouteMetric::Lock(bits) if bits & ALGORITHM_LOCK != 0);
@@ -99,7 +103,7 @@ impl Route {
         attributes.any(|a| matches!(a, RouteAttribute::Metrics(all) if all.iter().any(locks)))
     }
 
-    fn add(&mut self, metric: RouteMetric) {
+    fn add_metric(&mut self, metric: RouteMetric) {
         for attribute in &mut self.message.attributes {
             if let RouteAttribute::Metrics(metrics) = attribute {
                 return metrics.push(metric);
@@ -110,35 +114,34 @@ impl Route {
 }
 
 impl Netlink {
-    /// The routes with a next hop on `link` or on what is stacked on it, in every table.
+    /// Returns the routes, from every table, that have a next hop on `link` or on an interface
+    /// stacked on it.
     ///
-    /// Left out are those that a rewrite would harm: link-local IPv6 ones, which all interfaces
-    /// share, and those that expire. So is one behind another of its key, as a rewrite would
-    /// replace that other.
+    /// It omits the routes that a rewrite would harm: link-local IPv6 routes, which all interfaces
+    /// share, and routes that expire. It also omits a route that has the same key as an earlier
+    /// one, because a rewrite would replace the earlier one.
     pub fn routes(&mut self, link: &Link) -> io::Result<Vec<Route>> {
-        let fragile = |attribute: &RouteAttribute| match attribute {
+        let is_unsafe_to_rewrite = |attribute: &RouteAttribute| match attribute {
             RouteAttribute::CacheInfo(info) => info.expires != 0,
             RouteAttribute::Destination(RouteAddress::Inet6(ip)) => ip.is_unicast_link_local(),
             _ => false,
         };
-        let carried = stacked_on(&self.links()?, link.index);
+        let stacked = stacked_on(&self.links()?, link.index);
         let (mut routes, mut keys) = (Vec::new(), HashSet::new());
-        for answer in self.dump(RouteNetlinkMessage::GetRoute(RouteMessage::default()))? {
-            if let RouteNetlinkMessage::NewRoute(route) = answer
-                && matches!(route.header.address_family, AddressFamily::Inet | AddressFamily::Inet6)
-                && !route.header.flags.contains(RouteFlags::Cloned)
-                && keys.insert(key(&route))
+        for route in self.dump_routes()? {
+            if keys.insert(key(&route))
                 && route.header.kind == RouteType::Unicast
-                && !route.attributes.iter().any(fragile)
+                && !route.attributes.iter().any(is_unsafe_to_rewrite)
             {
                 routes.push(Route::new(route));
             }
         }
-        routes.retain(|route| route.interfaces.iter().any(|index| carried.contains(index)));
+        routes.retain(|route| route.interfaces.iter().any(|index| stacked.contains(index)));
         Ok(routes)
     }
 
-    /// It fails with `NetworkDown` while one of the route's interfaces is down.
+    /// Replaces the route's `congctl`. It fails with `NetworkDown` while one of the route's
+    /// interfaces is down.
     pub fn set_congestion_control(
         &mut self,
         route: &Route,
@@ -147,12 +150,14 @@ impl Netlink {
         let (name, key) = (algorithm.unwrap_or("none"), route.key());
         let mut route = route.clone();
         if let Some(name) = algorithm {
-            route.add(RouteMetric::CcAlgo(name.into()));
+            route.add_metric(RouteMetric::CcAlgo(name.into()));
         }
-        let replaced = match route.broken {
+        let replaced = match route.has_dead_hop {
             true => Err(io::ErrorKind::NetworkDown.into()),
             false => self.request(RouteNetlinkMessage::NewRoute(route.message), NLM_F_REPLACE),
         };
-        replaced.map(drop).map_err(explain(format_args!("set congctl {name} on the route {key}")))
+        replaced
+            .map(drop)
+            .map_err(error_context(format_args!("set congctl {name} on the route {key}")))
     }
 }

@@ -1,7 +1,7 @@
-//! Which user a socket belongs to, from the kernel's `sock_diag`.
+//! Finds the user who owns a socket, through the kernel's `sock_diag`.
 //!
-//! Only the sockets of the calling thread's network namespace are found. A user's id is that in the
-//! caller's user namespace, whichever one the socket was made in.
+//! Only the sockets of the calling thread's network namespace are found. User ids are those of the
+//! caller's user namespace, whichever one the socket was created in.
 
 use std::io;
 use std::net::SocketAddr;
@@ -15,15 +15,16 @@ use netlink_sys::protocols::NETLINK_SOCK_DIAG;
 use nix::unistd::Uid;
 use socket2::{SockAddr, SockRef};
 
-use crate::{Netlink, explain};
+use crate::Netlink;
+use crate::sys::error_context;
 
-/// These three are from `linux/inet_diag.h` and `linux/unix_diag.h`.
+/// These three constants are from `linux/inet_diag.h` and `linux/unix_diag.h`.
 const NO_COOKIE: [u8; 8] = [0xff; 8];
 const UDIAG_SHOW_UID: u32 = 0x40;
 const UNIX_DIAG_UID: u16 = 7;
 
-/// The user at the other end of a TCP connection. It is `None` if no process holds that end open
-/// here: it is on another machine, has been closed, or has not been accepted yet.
+/// Returns the user at the other end of a TCP connection. It is `None` if no local process holds
+/// that end open, because it is on another machine, has been closed, or has not been accepted yet.
 pub fn of_tcp_peer(stream: &impl AsFd) -> io::Result<Option<Uid>> {
     let socket = SockRef::from(stream);
     let canonical = |address: io::Result<SockAddr>| {
@@ -34,7 +35,7 @@ pub fn of_tcp_peer(stream: &impl AsFd) -> io::Result<Option<Uid>> {
     else {
         return Ok(None);
     };
-    let owner = of_tcp_socket(peer, own).map_err(explain("ask the kernel over netlink"))?;
+    let owner = of_tcp_socket(peer, own).map_err(error_context("ask the kernel over netlink"))?;
     // After a reset, another user's connection may have taken the same two addresses.
     Ok(owner.filter(|_| socket.peer_addr().is_ok()))
 }
@@ -82,7 +83,8 @@ pub fn of_abstract_listeners() -> io::Result<Vec<(String, Uid)>> {
         answer.nlas.iter().find(is_uid)?.emit_value(&mut uid);
         Some((String::from_utf8(name.clone()).ok()?, u32::from_ne_bytes(uid).into()))
     };
-    let answers = answers.map_err(explain("list the Unix sockets (the kernel needs unix_diag)"))?;
+    let answers =
+        answers.map_err(error_context("list the Unix sockets (the kernel needs unix_diag)"))?;
     Ok(answers.into_iter().filter_map(listener).collect())
 }
 
@@ -98,7 +100,7 @@ mod tests {
 
     use super::*;
 
-    /// It may share its address with a later socket.
+    /// Binds a socket whose address a later socket may reuse.
     fn bound(address: SocketAddr) -> Socket {
         let socket = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
         socket.set_reuse_address(true).unwrap();
@@ -106,7 +108,7 @@ mod tests {
         socket
     }
 
-    /// The listener, the client, and the server's end.
+    /// Returns a listener, a client, and the server's end of the client's connection.
     fn connection() -> (TcpListener, Socket, TcpStream) {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let client = bound("127.0.0.1:0".parse().unwrap());

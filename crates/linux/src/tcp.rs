@@ -1,18 +1,20 @@
-//! TCP's algorithms and socket options.
+//! TCP congestion controls and socket options.
 
 use std::io;
 
 use socket2::{Domain, Socket, Type};
 
+use crate::sys::set_option;
+
 /// Whether the kernel has `algorithm`, built in or as a module that it can load.
 pub fn kernel_has(algorithm: &str) -> bool {
     let chosen = Socket::new(Domain::IPV4, Type::STREAM, None)
         .and_then(|s| s.set_tcp_congestion(algorithm.as_bytes()));
-    // Only an algorithm that exists can be forbidden.
+    // The kernel denies permission only for an algorithm that exists.
     chosen.is_ok() || chosen.is_err_and(|error| error.kind() == io::ErrorKind::PermissionDenied)
 }
 
-/// Makes a read wait until so many bytes have arrived, or until it times out.
+/// Sets `SO_RCVLOWAT`, so that a read waits until `bytes` have arrived or it times out.
 pub fn wake_reader_after(socket: &Socket, bytes: i32) -> io::Result<()> {
-    crate::set_option(socket, libc::SOL_SOCKET, libc::SO_RCVLOWAT, bytes)
+    set_option(socket, libc::SOL_SOCKET, libc::SO_RCVLOWAT, bytes)
 }

@@ -1,4 +1,4 @@
-//! The kinds of interface, which decide what a filter on one of them sees.
+//! The kinds of interface. The kind decides which traffic a tc filter on the interface sees.
 
 use netlink_packet_route::link::InfoKind;
 
@@ -13,7 +13,7 @@ pub enum Kind {
     Tunnel,
     /// A dummy or an ifb, which leads nowhere.
     Dummy,
-    /// Hardware, or a VLAN or the like over it.
+    /// A hardware NIC, or an interface such as a VLAN on top of one.
     #[default]
     Other,
 }

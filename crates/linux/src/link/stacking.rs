@@ -1,4 +1,4 @@
-//! How interfaces send through one another.
+//! Describes which interfaces send their packets through which others.
 
 use std::collections::BTreeSet;
 use std::net::IpAddr;
@@ -9,25 +9,26 @@ use netlink_packet_route::link::{
 
 use super::Link;
 
-/// An interface's place among the others of its namespace.
+/// An interface's relations to the others in its namespace.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Stacking {
     /// The interface that a VLAN, macvlan or ipvlan sends through.
     pub lower: Option<u32>,
-    /// The bridge, bond or VRF that it is a port of.
+    /// The bridge, bond or VRF of which the interface is a port.
     pub master: Option<u32>,
     pub tunnel: Option<Tunnel>,
-    /// Whether it is one of Open vSwitch's own. Its bridges and all their ports have one master.
+    /// Whether this is an internal interface of Open vSwitch. All its bridges and ports share one
+    /// master.
     pub is_open_vswitch: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Tunnel {
-    /// With none, a forwarding database or each route names the far end.
+    /// The remote endpoint. If there is none, a forwarding database or each route names it.
     pub remote: Option<IpAddr>,
 }
 
-/// `None` for what is no tunnel.
+/// Returns `None` if the interface is not a tunnel.
 fn tunnel(data: &InfoData) -> Option<Tunnel> {
     let remote: Option<IpAddr> = match data {
         InfoData::Vxlan(_) => None,
@@ -55,18 +56,19 @@ fn tunnel(data: &InfoData) -> Option<Tunnel> {
 
 impl Stacking {
     pub(super) fn new(attributes: &[LinkAttribute]) -> Self {
-        let (mut stacking, mut is_upper, mut sends_elsewhere) = (Self::default(), false, false);
+        let (mut stacking, mut is_upper, mut is_in_other_namespace) =
+            (Self::default(), false, false);
         for attribute in attributes {
             match attribute {
                 LinkAttribute::Link(index) => stacking.lower = Some(*index),
                 LinkAttribute::Controller(index) => stacking.master = Some(*index),
-                LinkAttribute::LinkNetNsId(_) => sends_elsewhere = true,
-                LinkAttribute::LinkInfo(facts) => {
+                LinkAttribute::LinkNetNsId(_) => is_in_other_namespace = true,
+                LinkAttribute::LinkInfo(infos) => {
                     let kinds = [InfoKind::Vlan, InfoKind::MacVlan, InfoKind::IpVlan];
-                    is_upper = kinds.into_iter().any(|kind| facts.contains(&LinkInfo::Kind(kind)));
+                    is_upper = kinds.into_iter().any(|kind| infos.contains(&LinkInfo::Kind(kind)));
                     let open_vswitch = LinkInfo::Kind(InfoKind::Other("openvswitch".into()));
-                    stacking.is_open_vswitch = facts.contains(&open_vswitch);
-                    stacking.tunnel = facts.iter().find_map(|fact| match fact {
+                    stacking.is_open_vswitch = infos.contains(&open_vswitch);
+                    stacking.tunnel = infos.iter().find_map(|info| match info {
                         LinkInfo::Data(data) => tunnel(data),
                         _ => None,
                     });
@@ -74,26 +76,26 @@ impl Stacking {
                 _ => {}
             }
         }
-        stacking.lower = stacking.lower.filter(|_| is_upper && !sends_elsewhere);
-        stacking.tunnel = stacking.tunnel.filter(|_| !sends_elsewhere);
+        stacking.lower = stacking.lower.filter(|_| is_upper && !is_in_other_namespace);
+        stacking.tunnel = stacking.tunnel.filter(|_| !is_in_other_namespace);
         stacking
     }
 }
 
-/// The index `bottom`, and those of all of `links` that send through that interface: its bridge or
-/// bond, its VLANs, macvlans and ipvlans, and theirs in turn.
+/// Returns the index `bottom`, and the indexes of all `links` that send through that interface: its
+/// bridge or bond, its VLANs, macvlans and ipvlans, and theirs in turn.
 pub fn stacked_on(links: &[Link], bottom: u32) -> BTreeSet<u32> {
-    let (mut found, mut waiting) = (BTreeSet::new(), vec![bottom]);
-    while let Some(index) = waiting.pop() {
+    let (mut found, mut pending) = (BTreeSet::new(), vec![bottom]);
+    while let Some(index) = pending.pop() {
         if found.insert(index)
-            && let Some(own) = links.iter().find(|link| link.index == index)
+            && let Some(current) = links.iter().find(|link| link.index == index)
         {
             let is_above = |link: &&Link| {
                 link.stacking.lower == Some(index)
-                    || link.stacking.is_open_vswitch && own.stacking.is_open_vswitch
+                    || link.stacking.is_open_vswitch && current.stacking.is_open_vswitch
             };
-            waiting.extend(links.iter().filter(is_above).map(|link| link.index));
-            waiting.extend(own.stacking.master);
+            pending.extend(links.iter().filter(is_above).map(|link| link.index));
+            pending.extend(current.stacking.master);
         }
     }
     found

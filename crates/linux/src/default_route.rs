@@ -1,40 +1,37 @@
-//! The way out of a host: default routes, the rules that choose among them, and fixed neighbors.
+//! Adds default routes, and the policy routing rules that choose among them.
 
 use std::io;
 use std::net::IpAddr;
 
-use netlink_packet_core::{NLM_F_CREATE, NLM_F_REPLACE};
-use netlink_packet_route::neighbour::{NeighbourAttribute, NeighbourMessage, NeighbourState};
+use netlink_packet_core::NLM_F_CREATE;
+use netlink_packet_route::RouteNetlinkMessage;
 use netlink_packet_route::route::{
     RouteAttribute, RouteFlags, RouteHeader, RouteMessage, RouteMetric, RouteProtocol, RouteScope,
     RouteType,
 };
 use netlink_packet_route::rule::{RuleAction, RuleAttribute, RuleMessage};
-use netlink_packet_route::{AddressFamily, RouteNetlinkMessage};
-use quench_units::ethernet::Mac;
 
-use crate::{Link, Netlink, explain};
+use crate::address::family;
+use crate::route::ALGORITHM_LOCK;
+use crate::sys::error_context;
+use crate::{Link, Netlink};
 
-const RTAX_CC_ALGO: u32 = 16;
 const RTAX_FEATURE_ECN: u32 = 1;
-/// A default route that someone adds later comes first.
-const LAST_RESORT: u32 = 4096;
-/// The tables below it include the kernel's own.
+/// The metric is high, so that a default route that someone adds later takes precedence.
+const DEFAULT_ROUTE_METRIC: u32 = 4096;
+/// The routing table of mark 0. Lower numbers include the kernel's own tables.
 const FIRST_TABLE: u32 = 256;
 
-/// A route for all that leaves from addresses of one family.
+/// A default route for one address family.
 #[derive(Debug, Clone, Copy)]
 pub struct DefaultRoute<'a> {
     pub ipv6: bool,
-    /// With none, every destination is on the link.
+    /// Without a gateway, every destination is treated as on-link.
     pub gateway: Option<IpAddr>,
     pub congestion_control: &'a str,
-    /// With one, the route is only for sockets with this `SO_MARK`, and its `congctl` is locked.
+    /// If this is set, the route applies only to sockets with this `SO_MARK`, and its `congctl` is
+    /// locked.
     pub mark: Option<u32>,
-}
-
-fn family(ipv6: bool) -> AddressFamily {
-    if ipv6 { AddressFamily::Inet6 } else { AddressFamily::Inet }
 }
 
 impl Netlink {
@@ -42,7 +39,7 @@ impl Netlink {
         self.add_with_features(link, route, 0)
     }
 
-    /// The route's connections ask for ECN as RFC 3168 says, whatever their algorithm.
+    /// Adds a route whose connections negotiate ECN (RFC 3168), whatever their congestion control.
     pub fn add_default_route_with_ecn(
         &mut self,
         link: &Link,
@@ -68,13 +65,13 @@ impl Netlink {
         let mut table = RouteHeader::RT_TABLE_MAIN.into();
         if let Some(mark) = route.mark {
             table = FIRST_TABLE + mark;
-            metrics.push(RouteMetric::Lock(1 << RTAX_CC_ALGO));
+            metrics.push(RouteMetric::Lock(ALGORITHM_LOCK));
             self.add_rule(route.ipv6, mark, table)?;
         }
         message.attributes = vec![
             RouteAttribute::Table(table),
             RouteAttribute::Oif(link.index),
-            RouteAttribute::Priority(LAST_RESORT),
+            RouteAttribute::Priority(DEFAULT_ROUTE_METRIC),
             RouteAttribute::Metrics(metrics),
         ];
         match route.gateway {
@@ -85,7 +82,9 @@ impl Netlink {
             None => message.header.scope = RouteScope::Link,
         }
         let added = self.request(RouteNetlinkMessage::NewRoute(message), NLM_F_CREATE);
-        added.map(drop).map_err(explain(format_args!("add a default route through {}", link.name)))
+        added
+            .map(drop)
+            .map_err(error_context(format_args!("add a default route through {}", link.name)))
     }
 
     fn add_rule(&mut self, ipv6: bool, mark: u32, table: u32) -> io::Result<()> {
@@ -94,21 +93,6 @@ impl Netlink {
         message.header.action = RuleAction::ToTable;
         message.attributes = vec![RuleAttribute::FwMark(mark), RuleAttribute::Table(table)];
         let added = self.request(RouteNetlinkMessage::NewRule(message), NLM_F_CREATE);
-        added.map(drop).map_err(explain("add a routing rule"))
-    }
-
-    /// Makes `address` a neighbor that is never asked for.
-    pub fn set_neighbor(&mut self, link: &Link, address: IpAddr, mac: Mac) -> io::Result<()> {
-        let mut message = NeighbourMessage::default();
-        message.header.family = family(address.is_ipv6());
-        message.header.ifindex = link.index;
-        message.header.state = NeighbourState::Permanent;
-        message.attributes = vec![
-            NeighbourAttribute::Destination(address.into()),
-            NeighbourAttribute::LinkLayerAddress(mac.0.into()),
-        ];
-        let flags = NLM_F_CREATE | NLM_F_REPLACE;
-        let set = self.request(RouteNetlinkMessage::NewNeighbour(message), flags);
-        set.map(drop).map_err(explain(format_args!("add the neighbor {address}")))
+        added.map(drop).map_err(error_context("add a routing rule"))
     }
 }
