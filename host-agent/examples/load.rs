@@ -1,6 +1,6 @@
-//! The traffic of `benchmarks/agent.py`, which Python cannot send fast or evenly enough.
+//! Generates the traffic of `benchmarks/agent.py`, which Python cannot send fast or evenly enough.
 //!
-//! Frames come on standard input, each after two bytes of length.
+//! The frames to send come on standard input, each after its length in two bytes.
 
 use std::io::Read;
 use std::net::{SocketAddr, UdpSocket};
@@ -23,11 +23,15 @@ fn frames() -> Result<Vec<Vec<u8>>> {
     Ok(frames)
 }
 
-/// Calls `send` so many times a second, with the numbers below `count`.
-fn evenly(per_second: u64, count: usize, mut send: impl FnMut(usize) -> Result<()>) -> Result<()> {
+/// Calls `send` with each number below `count`, evenly spaced at `per_second` calls a second.
+fn send_at_rate(
+    per_second: u64,
+    count: usize,
+    mut send: impl FnMut(usize) -> Result<()>,
+) -> Result<()> {
     let mut due = clock::now();
     for number in 0..count {
-        // After a pause it does not catch up by more than this.
+        // After a stall, catch up by at most 10 ms.
         due =
             due.max(clock::now() - Time::from_millis(10)) + Time(Time::from_secs(1).0 / per_second);
         sleep((due - clock::now()).into());
@@ -51,13 +55,14 @@ fn main() -> Result<()> {
                 socket.send_to(&buffer[..length], peer)?;
             }
         }
-        // Takes turns. It prints when each frame was sent, and how long each echo took.
+        // Alternates between a frame and an echo request. It prints when each frame was sent, and
+        // how long each echo took.
         ["probe", interface, echo] => {
             let (raw, frames, socket) =
                 (open(interface)?, frames()?, UdpSocket::bind("0.0.0.0:0")?);
             socket.connect(echo)?;
             let mut times = Vec::new();
-            evenly(1000, 2 * frames.len(), |turn| {
+            send_at_rate(1000, 2 * frames.len(), |turn| {
                 let began = clock::now();
                 times.push(if turn % 2 == 0 {
                     raw.send(&frames[turn / 2]).map(|()| began)?
@@ -72,18 +77,16 @@ fn main() -> Result<()> {
         }
         ["notify", interface, per_second, count] => {
             let (raw, frames) = (open(interface)?, frames()?);
-            evenly(
-                per_second.parse()?,
-                count.parse()?,
-                |n| Ok(raw.send(&frames[n % frames.len()])?),
-            )
+            send_at_rate(per_second.parse()?, count.parse()?, |n| {
+                Ok(raw.send(&frames[n % frames.len()])?)
+            })
         }
-        // A flow goes to each port from that of `first` on.
+        // Sends one flow to each of `flows` consecutive ports, starting at that of `first`.
         ["send", from, first, flows, per_second] => {
             let (socket, first, flows) =
                 (UdpSocket::bind(from)?, first.parse::<SocketAddr>()?, flows.parse::<usize>()?);
             setsockopt(&socket, sockopt::SndBufForce, &(1 << 30))?;
-            evenly(per_second.parse()?, usize::MAX, |n| {
+            send_at_rate(per_second.parse()?, usize::MAX, |n| {
                 Ok(socket
                     .send_to(&buffer, (first.ip(), first.port() + (n % flows) as u16))
                     .map(drop)?)

@@ -1,42 +1,42 @@
-//! What the agent tells a controller that asks what it is doing.
+//! Builds the agent's reply when the controller asks what it is doing.
 
 use quench_api::v1::{self, AgentActivity};
 use quench_limiter::validation::Outcome;
 use quench_linux::{Kind, Netlink, offload};
 
 use crate::inspect::Limiter;
-use crate::reactor::Shared;
-use crate::sender::Census;
+use crate::limiting::SharedState;
+use crate::sender::TcpStats;
 
-const MOST_SHOWN: usize = 8;
+const MAX_LIMITERS_SHOWN: usize = 8;
 
-pub fn describe(interface: &str, core: &Shared, census: &Census) -> AgentActivity {
+pub fn describe(interface: &str, state: &SharedState, tcp_stats: &TcpStats) -> AgentActivity {
     let link = Netlink::open().and_then(|mut netlink| netlink.link(interface));
     let offloads = match link.is_ok_and(|link| link.kind == Kind::Virtual) {
         true => offload::enabled(interface).unwrap_or_default(),
         false => Vec::new(),
     };
-    let core = core.lock();
-    let mut slowest = Vec::from_iter(core.limiters.iter());
+    let state = state.lock();
+    let mut slowest = Vec::from_iter(state.limiters.iter());
     let limiters = slowest.len() as u32;
-    if slowest.len() > MOST_SHOWN {
-        slowest.select_nth_unstable_by_key(MOST_SHOWN, |limiter| limiter.point.rate());
-        slowest.truncate(MOST_SHOWN);
+    if slowest.len() > MAX_LIMITERS_SHOWN {
+        slowest.select_nth_unstable_by_key(MAX_LIMITERS_SHOWN, |limiter| limiter.point.rate());
+        slowest.truncate(MAX_LIMITERS_SHOWN);
     }
     slowest.sort_by_key(|limiter| limiter.point.rate());
     let shown = slowest.into_iter().map(|limiter| {
         let Limiter { traffic, point, phase, rate_bps, target_bps, .. } =
-            Limiter::new(limiter, core.limiters.reactions());
+            Limiter::new(limiter, state.limiters.reactions());
         v1::Limiter { traffic, point, phase, rate_bps, target_bps }
     });
-    let accepted = core.notification[Outcome::Accepted as usize];
+    let accepted = state.notifications[Outcome::Accepted as usize];
     AgentActivity {
         interface: interface.into(),
         offloads: offloads.into_iter().map(Into::into).collect(),
         accepted,
-        refused: core.notification.iter().sum::<u64>() - accepted,
+        refused: state.notifications.iter().sum::<u64>() - accepted,
         limiters,
         slowest: shown.collect(),
-        connections: census.connections.clone(),
+        connections: tcp_stats.connections.clone(),
     }
 }

@@ -1,19 +1,16 @@
-//! The eBPF data path of `bpf/datapath.bpf.c`, from its loading to its removal.
+//! Loads, configures and removes the rate limiters' BPF data path, which is `bpf/datapath.bpf.c`.
 
-mod detour;
-mod hooks;
 mod maps;
+mod programs;
+mod reports;
+mod veth;
 
-use std::os::fd::{AsFd, BorrowedFd};
 use std::time::{Duration, Instant};
+use std::{array, mem, thread};
 
 use anyhow::{Context, Result};
 use aya::EbpfLoader;
-use aya::maps::{Array, HashMap, MapData, RingBuf};
-use detour::Detour;
-pub use detour::Pacer;
-use hooks::Hooks;
-pub use maps::{Report, Tally};
+use aya::maps::{Array, HashMap, MapData};
 use quench_congestion::flow::Flow;
 use quench_limiter::limiters::{Limit, Load, RateEnforcer, Slot};
 use quench_limiter::reactions::Reactions;
@@ -22,58 +19,66 @@ use quench_linux::{Link, Netlink};
 use quench_units::ethernet::Mac;
 use quench_units::{Bytes, Time};
 
+pub use self::maps::Counters;
+use self::programs::TcPrograms;
+pub use self::reports::{Report, Reports};
+pub use self::veth::Pacer;
+use self::veth::PacingVeth;
 use crate::bpf::take_map;
 
 const OBJECT: &[u8] = aya::include_bytes_aligned!("../bpf/compiled/datapath.bpf.o");
-/// A packet carries its slot in 15 bits.
+/// The highest slot number, as a packet carries its limiter's slot in 15 bits.
 pub const MOST_LIMITERS: Slot = 0x7fff;
 
-/// Dropping it undoes all that it did to the host.
+/// The loaded data path of one interface. The limiters drive it through [`RateEnforcer`]. Dropping
+/// it undoes all its changes to the host.
 pub struct Datapath {
-    // The programs go before the detour, so that none sends a packet into nothing.
-    hooks: Hooks,
-    detour: Detour,
-    given: maps::Settings,
-    /// The keys of each kind that `slots` has.
-    by_kind: [usize; 4],
-    settings: Array<MapData, maps::Settings>,
-    tally: Array<MapData, Tally>,
+    // Fields are dropped in order. The programs must go first, or they would redirect packets to a
+    // veth that has been deleted.
+    programs: TcPrograms,
+    veth: PacingVeth,
+    /// The agent's copy of the one entry of `settings_map`.
+    settings: maps::Settings,
+    /// How many keys of each [`maps::kind`] are in `slots`.
+    keys_by_kind: [usize; 4],
+    settings_map: Array<MapData, maps::Settings>,
+    counters: Array<MapData, Counters>,
     slots: HashMap<MapData, maps::Key, u32>,
     allowances: HashMap<MapData, maps::Key, [u64; 2]>,
     limits: Array<MapData, maps::Limit>,
     queues: Array<MapData, maps::Queue>,
 }
 
-/// What the data path has to tell.
-pub struct Reports(RingBuf<MapData>);
-
 impl Datapath {
-    /// Removes what a killed agent left.
-    pub fn remove_leftovers(interface: &Link) -> Result<()> {
-        let netlink = &mut Netlink::open()?;
-        Hooks::remove_leftovers(interface, netlink)?;
-        Detour::remove_leftover(interface, netlink)
+    /// Removes the filters and the veth pair that a killed agent left for `interface`.
+    pub fn remove_stale(interface: &Link, netlink: &mut Netlink) -> Result<()> {
+        TcPrograms::remove_stale(interface, netlink)?;
+        PacingVeth::remove_stale(interface, netlink)
     }
 
-    /// Whether `link` is a part of some agent's data path.
-    pub fn owns(link: &Link) -> bool {
-        detour::served_by(link).is_some()
+    /// Whether `link` is an end of any agent's veth pair.
+    pub fn is_own_veth(link: &Link) -> bool {
+        veth::owner_index(link).is_some()
     }
 
-    /// Removes what a killed agent left for an interface that has gone since.
-    pub fn remove_orphans() -> Result<()> {
-        let netlink = &mut Netlink::open()?;
+    /// Removes the veth pairs that killed agents left for interfaces that have since been deleted.
+    pub fn remove_orphans(netlink: &mut Netlink) -> Result<()> {
         let links = netlink.links()?;
-        let served = links.iter().filter_map(detour::served_by);
-        for index in served.filter(|index| links.iter().all(|link| link.index != *index)) {
-            Detour::remove_leftover(&Link { index, ..Link::default() }, netlink)?;
+        let owners = links.iter().filter_map(veth::owner_index);
+        for index in owners.filter(|index| links.iter().all(|link| link.index != *index)) {
+            PacingVeth::remove_stale(&Link { index, ..Link::default() }, netlink)?;
         }
         Ok(())
     }
 
-    /// It does nothing until it has a lease.
-    pub fn load(interface: &Link, wish: Option<Pacer>, capacity: Slot) -> Result<(Self, Reports)> {
-        Self::remove_leftovers(interface)?;
+    /// Loads and attaches the data path. It passes all traffic until [`Self::set_lease_end`] is
+    /// called.
+    pub fn load(
+        interface: &Link,
+        requested_pacer: Option<Pacer>,
+        capacity: Slot,
+    ) -> Result<(Self, Reports)> {
+        Self::remove_stale(interface, &mut Netlink::open()?)?;
         let mut loader = EbpfLoader::new();
         for name in ["limits", "queues"] {
             loader.map_max_entries(name, u32::from(capacity) + 1);
@@ -81,88 +86,90 @@ impl Datapath {
         // The limiters for new flows may have as many destinations as the table has limiters.
         loader.map_max_entries("slots", 2 * u32::from(capacity) + 1);
         let loaded = loader.btf(None).load(OBJECT);
-        let mut programs = loaded.context(
+        let mut object = loaded.context(
             "the limiters do not load (they need CAP_BPF, CAP_PERFMON and CAP_NET_ADMIN, and Linux 6.1)",
         )?;
-        Hooks::verify(&mut programs)?;
-        let (detour, maps) = (Detour::new(interface, wish)?, &mut programs);
-        let reports = Reports(take_map(maps, "reports")?);
+        TcPrograms::load(&mut object)?;
+        let veth = PacingVeth::new(interface, requested_pacer)?;
+        let reports = Reports(take_map(&mut object, "reports")?);
         let datapath = Self {
-            given: maps::Settings {
-                lease: 0,
-                dcqcn: 0,
-                interval: [0; 64],
+            settings: maps::Settings {
+                lease_end: 0,
+                dcqcn_dscps: 0,
+                dcqcn_intervals: [0; 64],
                 classes: [0; 64],
-                kinds: 0,
+                key_kinds: 0,
                 interface: interface.index,
-                splitter: detour.splitter.index,
-                pacer: detour.pacer.index,
-                htb: if detour.kind == Pacer::Htb { detour::QDISC.into() } else { 0 },
+                splitter: veth.splitter.index,
+                pacer: veth.pacer.index,
+                htb: if veth.kind == Pacer::Htb { veth::QDISC.into() } else { 0 },
                 mac: interface.mac.0,
                 padding: [0; 6],
             },
-            by_kind: [0; 4],
-            settings: take_map(maps, "settings")?,
-            tally: take_map(maps, "tally")?,
-            slots: take_map(maps, "slots")?,
-            allowances: take_map(maps, "allowances")?,
-            limits: take_map(maps, "limits")?,
-            queues: take_map(maps, "queues")?,
-            hooks: Hooks::attach(programs, interface, &detour)?,
-            detour,
+            keys_by_kind: [0; 4],
+            settings_map: take_map(&mut object, "settings")?,
+            counters: take_map(&mut object, "tally")?,
+            slots: take_map(&mut object, "slots")?,
+            allowances: take_map(&mut object, "allowances")?,
+            limits: take_map(&mut object, "limits")?,
+            queues: take_map(&mut object, "queues")?,
+            programs: TcPrograms::attach(object, interface, &veth)?,
+            veth,
         };
         Ok((datapath, reports))
     }
 
     pub fn pacer(&self) -> Pacer {
-        self.detour.kind
+        self.veth.kind
     }
 
-    pub fn tally(&self) -> Tally {
-        self.tally.get(&0, 0).unwrap_or_default()
+    pub fn counters(&self) -> Counters {
+        self.counters.get(&0, 0).unwrap_or_default()
     }
 
     pub fn configure(&mut self, reactions: &Reactions) -> Result<()> {
-        let intervals: [_; 64] = std::array::from_fn(|dscp| reactions.interval(dscp as u8));
-        self.given.dcqcn =
+        let intervals: [_; 64] = array::from_fn(|dscp| reactions.interval(dscp as u8));
+        self.settings.dcqcn_dscps =
             intervals.iter().rfold(0, |bits, one| bits << 1 | u64::from(one.is_some()));
-        self.given.interval =
+        self.settings.dcqcn_intervals =
             intervals.map(|one| one.unwrap_or_default().0.try_into().unwrap_or(u32::MAX));
-        self.given.classes =
-            std::array::from_fn(|dscp| maps::class_number(reactions.class(dscp as u8)));
-        self.publish()
+        self.settings.classes =
+            array::from_fn(|dscp| maps::class_number(reactions.class(dscp as u8)));
+        self.write_settings()
     }
 
-    /// The address that the host sends from. Notifications for it go no further than the agent.
+    /// Sets the address that the host sends from. The data path drops the notifications to this
+    /// address once it has reported them.
     pub fn set_mac(&mut self, mac: Mac) -> Result<()> {
-        self.given.mac = mac.0;
-        self.publish()
+        self.settings.mac = mac.0;
+        self.write_settings()
     }
 
-    /// Past this time the data path lets everything through.
-    pub fn lease_until(&mut self, end: Time) -> Result<()> {
-        self.given.lease = end.0;
-        self.publish()
+    /// Sets the time after which the data path lets all traffic through.
+    pub fn set_lease_end(&mut self, end: Time) -> Result<()> {
+        self.settings.lease_end = end.0;
+        self.write_settings()
     }
 
-    /// Fails if someone has taken it apart.
+    /// Fails if another program has removed or disabled a part of the data path.
     pub fn check(&mut self) -> Result<()> {
-        self.hooks.check()?;
-        self.detour.backlog().map(drop)
+        self.programs.check()?;
+        self.veth.backlog().map(drop)
     }
 
-    fn publish(&mut self) -> Result<()> {
-        Ok(self.settings.set(0, self.given, 0)?)
+    fn write_settings(&mut self) -> Result<()> {
+        Ok(self.settings_map.set(0, self.settings, 0)?)
     }
 
-    fn count(&mut self, traffic: &Traffic, change: isize) -> Result<()> {
-        let live = &mut self.by_kind[maps::kind(traffic)];
+    fn count_key(&mut self, traffic: &Traffic, change: isize) -> Result<()> {
+        let live = &mut self.keys_by_kind[maps::kind(traffic)];
         *live = live.saturating_add_signed(change);
-        let kinds = self.by_kind.iter().rfold(0, |bits, live| bits << 1 | u32::from(*live != 0));
-        if std::mem::replace(&mut self.given.kinds, kinds) == kinds {
+        let key_kinds =
+            self.keys_by_kind.iter().rfold(0, |bits, live| bits << 1 | u32::from(*live != 0));
+        if mem::replace(&mut self.settings.key_kinds, key_kinds) == key_kinds {
             Ok(())
         } else {
-            self.publish()
+            self.write_settings()
         }
     }
 }
@@ -174,61 +181,42 @@ impl RateEnforcer for Datapath {
     }
 
     fn set(&mut self, slot: Slot, limit: Limit) -> Result<()> {
-        self.detour.set_rate(slot, limit.rate)?;
+        self.veth.set_rate(slot, limit.rate)?;
         Ok(self.limits.set(slot.into(), maps::Limit::from(limit), 0)?)
     }
 
     fn bind(&mut self, traffic: &Traffic, slot: Slot) -> Result<()> {
         self.slots.insert(maps::Key::from(traffic), u32::from(slot), 0)?;
-        self.count(traffic, 1)
+        self.count_key(traffic, 1)
     }
 
     fn unbind(&mut self, traffic: &Traffic) -> Result<()> {
         self.slots.remove(&traffic.into())?;
-        self.count(traffic, -1)
+        self.count_key(traffic, -1)
     }
 
     fn renew_allowance(&mut self, flow: Flow) {
-        // It fails if the flow has used none.
+        // There is no entry if the flow has used none of its allowance.
         let _ = self.allowances.remove(&(&Traffic::Flow(flow)).into());
     }
 
     fn load(&mut self, slot: Slot) -> Result<Load> {
         let queue = self.queues.get(&slot.into(), 0)?;
-        let (sent, new_flows) = (Bytes(queue.left), queue.new_flows.max(queue.joined));
-        Ok(Load { sent, backlog: Bytes(queue.entered) - sent, new_flows })
+        let (sent, new_flows) = (Bytes(queue.dequeued), queue.new_flows.max(queue.joined));
+        Ok(Load { sent, backlog: Bytes(queue.enqueued) - sent, new_flows })
     }
 
-    /// The queue stays for the slot's next limiter.
+    /// Nothing is freed, because the slot's next limiter reuses its queue.
     fn close(&mut self, _: Slot) {}
 }
 
-/// Gives what still waits a moment to leave.
+/// Waits briefly for the queued packets to leave.
 impl Drop for Datapath {
     fn drop(&mut self) {
-        let patience = Instant::now() + Duration::from_millis(500);
-        let _ = self.lease_until(Time(0));
-        while self.detour.backlog().is_ok_and(|bytes| bytes.0 != 0) && Instant::now() < patience {
-            std::thread::sleep(Duration::from_millis(5));
+        let deadline = Instant::now() + Duration::from_millis(500);
+        let _ = self.set_lease_end(Time(0));
+        while self.veth.backlog().is_ok_and(|bytes| bytes.0 != 0) && Instant::now() < deadline {
+            thread::sleep(Duration::from_millis(5));
         }
-    }
-}
-
-impl Iterator for Reports {
-    type Item = Report;
-
-    /// The next that is there already.
-    fn next(&mut self) -> Option<Report> {
-        loop {
-            if let Some(report) = Report::parse(&self.0.next()?) {
-                return Some(report);
-            }
-        }
-    }
-}
-
-impl AsFd for Reports {
-    fn as_fd(&self) -> BorrowedFd<'_> {
-        self.0.as_fd()
     }
 }

@@ -1,4 +1,4 @@
-//! All that the agent changes on the host: the limiters and the TCP sender.
+//! Applies the settings to the host's two independent parts: the rate limiters and the TCP sender.
 
 use anyhow::Result;
 use quench_api::v1::AgentSettings;
@@ -6,11 +6,13 @@ use quench_limiter::reactions::Reactions;
 use quench_linux::Netlink;
 use quench_service::describe;
 
-use crate::limiting::Limiting;
-use crate::reactor::Shared;
-use crate::sender::{Census, Ledger, Sender};
+use crate::limiting::{Limiting, SharedState};
+use crate::sender::{Sender, TcpStats};
+use crate::state::RouteLedger;
 use crate::{Config, bpf};
 
+/// Everything that the agent changes on the host. Call [`Host::configure`] with new settings, and
+/// [`Host::reconcile`] after that and periodically.
 pub struct Host {
     netlink: Netlink,
     interface: String,
@@ -18,17 +20,17 @@ pub struct Host {
     /// Settings whose reactions are not in force yet.
     pending: Option<AgentSettings>,
     sender: Sender,
-    /// Those whose routes have not all been put back yet.
-    ledgers: Vec<Ledger>,
+    /// The ledgers that still list routes to restore.
+    ledgers: Vec<RouteLedger>,
 }
 
-/// How one pass over the host went.
+/// The result of one call of [`Host::reconcile`].
 #[derive(Default)]
-pub struct Health {
+pub struct ReconcileOutcome {
     /// Why the settings, or a part of them, are not in force.
     pub errors: Vec<String>,
     pub warnings: Vec<String>,
-    pub census: Census,
+    pub tcp_stats: TcpStats,
 }
 
 impl Host {
@@ -36,7 +38,7 @@ impl Host {
         let mut netlink = Netlink::open()?;
         let interface = netlink.link(&config.interface)?;
         bpf::remove_abandoned_senders();
-        let ledgers = Ledger::all(&config.state, &interface.name);
+        let ledgers = RouteLedger::all(&config.state, &interface.name);
         Ok(Self {
             limiting: Limiting::new(&interface, config.pacer, config.max_limiters)?,
             pending: None,
@@ -48,8 +50,8 @@ impl Host {
         })
     }
 
-    pub fn core(&self) -> Shared {
-        self.limiting.core.clone()
+    pub fn limiter_state(&self) -> SharedState {
+        self.limiting.state.clone()
     }
 
     /// The kernel's name of the algorithm that new connections into the fabric get.
@@ -57,27 +59,32 @@ impl Host {
         self.sender.algorithm()
     }
 
-    /// The next [`Self::reconcile`] puts these in force.
+    /// Stores the settings. The next [`Self::reconcile`] puts them in force.
     pub fn configure(&mut self, settings: &AgentSettings) {
         self.sender.configure(settings);
         self.pending = Some(settings.clone());
     }
 
-    /// Applies the settings, and mends whatever has changed under the agent. The limiters and the
-    /// sender each work whether or not the other does.
-    pub fn reconcile(&mut self) -> Health {
-        let mut health = Health::default();
-        // An interface whose driver is loaded again comes back with another index.
+    /// Applies the settings, and repairs whatever other programs have changed. A failure of the
+    /// limiters does not affect the sender, nor the other way round.
+    pub fn reconcile(&mut self) -> ReconcileOutcome {
+        let mut outcome = ReconcileOutcome::default();
+        // Look the interface up each time, because it gets a new index if its driver is reloaded.
         let interface = self.netlink.link(&self.interface);
-        let (interface, links) = match (interface, self.netlink.links()) {
+        // Listing every interface is costly on a host with many containers. Only the limiters and
+        // the sender need the list.
+        let needs_links =
+            self.pending.is_some() || self.limiting.is_enabled() || self.sender.is_enabled();
+        let links = if needs_links { self.netlink.links() } else { Ok(Vec::new()) };
+        let (interface, links) = match (interface, links) {
             (Ok(interface), Ok(links)) => (interface, links),
             (Err(error), _) | (_, Err(error)) => {
-                return Health { errors: vec![error.to_string()], ..health };
+                return ReconcileOutcome { errors: vec![error.to_string()], ..outcome };
             }
         };
         self.ledgers.retain_mut(|ledger| {
             let restored = ledger.restore(&mut self.netlink, &interface);
-            restored.inspect_err(|error| health.warnings.push(describe(error))).is_err()
+            restored.inspect_err(|error| outcome.warnings.push(describe(error))).is_err()
         });
         let limiting = match self.pending.as_ref().map(Reactions::new).transpose() {
             Ok(Some(reactions)) => self.limiting.set(reactions, &interface, &links),
@@ -86,13 +93,15 @@ impl Host {
         };
         match limiting {
             Ok(()) => self.pending = None,
-            Err(error) => health.errors.push(describe(&error) + " (the limiters are not in force)"),
+            Err(error) => {
+                outcome.errors.push(describe(&error) + " (the limiters are not in force)")
+            }
         }
         match self.sender.reconcile(&interface, links) {
-            Ok(census) => health.census = census,
-            Err(error) => health.errors.push(describe(&error)),
+            Ok(tcp_stats) => outcome.tcp_stats = tcp_stats,
+            Err(error) => outcome.errors.push(describe(&error)),
         }
-        health.warnings.append(&mut health.census.warnings);
-        health
+        outcome.warnings.append(&mut outcome.tcp_stats.warnings);
+        outcome
     }
 }

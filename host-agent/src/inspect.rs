@@ -1,39 +1,51 @@
-//! What `quench agent status` and `quench agent trace` show.
+//! The protocol behind `quench agent status` and `quench agent trace`.
+//!
+//! A client connects to the agent's Unix socket, and sends `status` or `trace` on one line. The
+//! agent replies with lines of JSON: one [`Status`], and for a trace an [`Event`] for each change
+//! of a limiter.
 
-mod claim;
-mod socket;
+mod client;
+mod server;
 
-pub use claim::interfaces;
-pub(crate) use claim::{claim, claim_port, try_claim};
+use std::time::Duration;
+
 use quench_congestion::flow::Quoted;
-use quench_units::Time;
-use serde::{Deserialize, Serialize};
-pub use socket::Client;
-pub(crate) use socket::serve;
-
 use quench_limiter::limiters::{self, Change};
 use quench_limiter::reactions::Reactions;
+use quench_service::User;
+use quench_units::Time;
+use serde::{Deserialize, Serialize};
+use tokio::net::UnixStream;
 
+pub use self::client::Client;
+pub(crate) use self::server::serve;
 use crate::Pacer;
+pub use crate::interface_lock::interfaces;
+
+const MAX_CLIENTS: usize = 16;
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
+
+async fn is_trusted(stream: &UnixStream) -> bool {
+    let Ok(user) = User::of_unix_peer(stream) else { return false };
+    user.is_trusted().await
+}
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct Status {
     pub name: String,
     pub interface: String,
-    /// That of the settings in force, or 0.
+    /// The revision of the settings in force, or 0 if there are none.
     pub revision: u64,
     /// Why the sender or the limiters are not in force.
     pub error: String,
-    /// What needs attention although they are.
-    #[serde(default)]
+    /// A problem that needs attention although the settings are in force.
     pub warning: String,
     /// The kernel's name of the sender. It is `None` while no sender is in force.
-    #[serde(default)]
     pub congestion_control: Option<String>,
-    /// `None` while the policy has no reaction.
+    /// The pacing qdisc. It is `None` while the policy has no reaction.
     pub pacer: Option<Pacer>,
     pub max_limiters: u16,
-    /// The slowest comes first.
+    /// The active limiters, slowest first.
     pub limiters: Vec<Limiter>,
 }
 
@@ -48,20 +60,20 @@ pub struct Limiter {
     /// Where the latest notification came from: `SWITCH:PORT`, or under DCQCN the receiver.
     pub point: String,
     pub notifications: u64,
-    /// As of its latest event.
+    /// The bytes that the limiter had sent at its latest event.
     pub sent_bytes: u64,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Event {
-    /// When the change was in force, by `CLOCK_MONOTONIC`.
+    /// When the change took effect, by `CLOCK_MONOTONIC`.
     pub time_ns: u64,
     pub event: String,
-    /// That of a QCN notification.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    /// The feedback value, if a QCN notification caused the event.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub feedback: Option<u8>,
-    /// The events before this one that the reader was too slow for.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    /// The number of events before this one that were lost because the client read too slowly.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub missed: Option<u64>,
     #[serde(flatten)]
     pub limiter: Limiter,

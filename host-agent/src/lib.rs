@@ -1,116 +1,122 @@
-//! The host agent: it slows the flows that notifications name, and chooses this host's TCP sender.
-//! This crate is internal to Quench, and its API may change in any release.
+//! The host agent. It rate-limits the flows that congestion notifications name, and sets the TCP
+//! congestion control (the "sender") of this host's connections into the fabric.
+//!
+//! `controller` receives the settings, and `reconciler` applies them to the `host`. The host has
+//! two independent parts: `limiting`, which drives the BPF `datapath`, and `sender`. `inspect`,
+//! `metrics` and `activity` report what they do.
 
 mod activity;
 mod algorithm;
 mod bpf;
+mod cleanup;
+mod controller;
 mod datapath;
 mod host;
 pub mod inspect;
-mod leftovers;
+mod interface_lock;
 mod limiting;
-mod maintenance;
 mod metrics;
 mod privileges;
-mod reactor;
-mod saved;
+mod reconciler;
 mod sender;
 mod state;
-mod watch;
 
+use std::future;
 use std::path::PathBuf;
 
-pub use algorithm::Algorithm;
 use anyhow::Result;
-pub use bpf::remove_abandoned_senders;
-pub use datapath::{MOST_LIMITERS, Pacer};
-pub use leftovers::remove_leftovers;
-pub use privileges::shed_privileges;
 use quench_api::v1::AgentReport;
 use quench_linux::Netlink;
 use quench_service::Listener;
 use quench_service::leader::Controllers;
-pub use sender::{SenderCgroup, choose_cgroup};
+use quench_service::metrics as exporter;
 use tokio::net::UnixListener;
-use tokio::sync::watch as channel;
+use tokio::sync::watch;
 
+pub use crate::algorithm::Algorithm;
+pub use crate::bpf::remove_abandoned_senders;
+pub use crate::cleanup::remove_leftovers;
+pub use crate::datapath::{MOST_LIMITERS, Pacer};
 use crate::host::Host;
 use crate::inspect::Status;
-use crate::maintenance::Maintenance;
-use crate::saved::Saved;
+pub use crate::privileges::shed_privileges;
+use crate::reconciler::Reconciler;
+pub use crate::sender::{SenderCgroup, choose_cgroup};
+use crate::state::SettingsFile;
 
 pub struct Config {
     pub controllers: Controllers,
     pub name: String,
     pub interface: String,
-    /// `None` is `fq` if the kernel has it.
+    /// The qdisc that paces limited packets. `None` chooses `fq` if the kernel has it, and
+    /// otherwise HTB.
     pub pacer: Option<Pacer>,
     pub max_limiters: u16,
     pub cgroup: SenderCgroup,
-    /// The folder of what outlasts a restart.
+    /// The folder in which the agent keeps its settings across restarts.
     pub state: PathBuf,
-    /// What the controller tells Prometheus to scrape, or nothing.
+    /// The URL that the controller gives Prometheus to scrape. It is empty if there is none.
     pub metrics_url: String,
 }
 
-/// Dropping it undoes all that it did to the host.
+/// An agent on one interface. Create it with [`Agent::open`], and then await [`Agent::run`].
+/// Dropping it undoes all its changes to the host.
 pub struct Agent {
-    maintenance: Maintenance,
+    reconciler: Reconciler,
     socket: UnixListener,
     controllers: Controllers,
 }
 
 impl Agent {
     pub fn open(mut config: Config) -> Result<Self> {
-        // An interface may have other names too, and only its first keeps other agents off.
+        // An interface may have alternative names. Every agent must lock the primary one.
         config.interface = Netlink::open()?.link(&config.interface)?.name;
-        let socket = inspect::claim(&config.interface)?;
+        let socket = interface_lock::lock(&config.interface)?;
         let host = Host::open(&config)?;
         let Config { name, interface, max_limiters, metrics_url, .. } = config;
-        let maintenance = Maintenance {
+        let reconciler = Reconciler {
             host,
-            saved: Saved::new(state::path(&config.state, &name, &interface, "settings")),
-            report: channel::Sender::new(AgentReport {
+            settings_file: SettingsFile::new(&config.state, &name, &interface),
+            report: watch::Sender::new(AgentReport {
                 name: name.clone(),
                 metrics_url,
                 ..Default::default()
             }),
-            status: channel::Sender::new(Status {
+            status: watch::Sender::new(Status {
                 name,
                 interface,
                 max_limiters,
                 ..Default::default()
             }),
-            census: channel::Sender::default(),
+            tcp_stats: watch::Sender::default(),
         };
-        Ok(Self { maintenance, socket, controllers: config.controllers })
+        Ok(Self { reconciler, socket, controllers: config.controllers })
     }
 
-    /// Runs until the listener fails or the future is dropped.
+    /// Runs until the `metrics` listener fails or the future is dropped.
     pub async fn run(self, metrics: Option<Listener>) -> Result<()> {
-        let Maintenance { host, report, status, census, .. } = &self.maintenance;
-        let inspect = inspect::serve(&self.socket, host.core(), status.subscribe());
-        let (deliver, settings) = channel::channel(None);
-        let (core, interface, seen) =
-            (host.core(), status.borrow().interface.clone(), census.subscribe());
-        let activity = move || activity::describe(&interface, &core, &seen.borrow());
-        let follow = watch::follow(&self.controllers, report.subscribe(), deliver, activity);
-        let (core, status, census) = (host.core(), status.subscribe(), census.subscribe());
-        let page = move || metrics::page(status.borrow().revision, &core.lock(), &census.borrow());
+        let Reconciler { host, report, status, tcp_stats, .. } = &self.reconciler;
+        let inspect = inspect::serve(&self.socket, host.limiter_state(), status.subscribe());
+        let (deliver, settings) = watch::channel(None);
+        let (state, interface, stats) =
+            (host.limiter_state(), status.borrow().interface.clone(), tcp_stats.subscribe());
+        let activity = move || activity::describe(&interface, &state, &stats.borrow());
+        let follow = controller::follow(&self.controllers, report.subscribe(), deliver, activity);
+        let (state, status, tcp_stats) =
+            (host.limiter_state(), status.subscribe(), tcp_stats.subscribe());
+        let page =
+            move || metrics::page(status.borrow().revision, &state.lock(), &tcp_stats.borrow());
         let serve = async {
             match metrics {
-                Some(listener) => {
-                    quench_service::metrics::serve(listener, quench_service::metrics::route(page))
-                        .await
-                }
-                None => std::future::pending().await,
+                Some(listener) => exporter::serve(listener, exporter::route(page)).await,
+                None => future::pending().await,
             }
         };
         tokio::select! {
             served = serve => served,
             never = inspect => match never {},
             never = follow => match never {},
-            never = self.maintenance.run(settings) => match never {},
+            never = self.reconciler.run(settings) => match never {},
         }
     }
 }

@@ -1,16 +1,17 @@
-//! The agent's `/metrics`. `make reference` lists them in the manual.
+//! The agent's Prometheus metrics. `make reference` lists them in the manual.
 
 use quench_limiter::validation::Outcome;
 use quench_service::metrics::{Name, Page};
 
 use crate::datapath::Datapath;
-use crate::reactor::Core;
-use crate::sender::Census;
+use crate::limiting::LimiterState;
+use crate::sender::TcpStats;
 
 const REVISION: Name = ("quench_agent_revision", "The revision of the policy in force.");
 const NOTIFICATIONS: Name = ("quench_agent_notifications_total", "Notifications that arrived.");
 const SENT: Name = ("quench_agent_notifications_sent_total", "DCQCN notifications that were sent.");
-const SHED: Name = ("quench_agent_shed_total", "Notifications and marks that came too fast.");
+const DROPPED_REPORTS: Name =
+    ("quench_agent_shed_total", "Notifications and marks that came too fast.");
 const LIMIT: Name = ("quench_agent_limit_bytes_per_second", "The rate of the slowest limiter.");
 const LIMITERS: Name = ("quench_agent_limiters", "The limiters that hold traffic back now.");
 const EVENTS: Name = ("quench_agent_limiter_events_total", "Wake-ups of a limiter for its cycles.");
@@ -19,31 +20,31 @@ const REFUSED: Name = ("quench_agent_refused_packets_total", "Packets that met a
 const CONNECTIONS: Name = ("quench_agent_tcp_connections", "Live connections on the interface.");
 const ALPHA: Name = ("quench_agent_dctcp_alpha", "The latest alpha of Quench's own DCTCP.");
 
-pub fn page(revision: u64, core: &Core, census: &Census) -> Page {
+pub fn page(revision: u64, state: &LimiterState, tcp_stats: &TcpStats) -> Page {
     let mut page = Page::default();
     page.gauge(REVISION, &[], revision as f64);
-    for (outcome, word) in Outcome::ALL {
-        page.counter(NOTIFICATIONS, &[("outcome", word)], core.notification[outcome as usize]);
+    for (outcome, name) in Outcome::ALL {
+        page.counter(NOTIFICATIONS, &[("outcome", name)], state.notifications[outcome as usize]);
     }
-    page.counter(SENT, &[], core.sent);
-    let tally = core.datapath.as_ref().map(Datapath::tally).unwrap_or_default();
-    page.counter(SHED, &[], tally.shed);
-    page.counter(REFUSED, &[], tally.refused);
+    page.counter(SENT, &[], state.notifications_sent);
+    let counters = state.datapath.as_ref().map(Datapath::counters).unwrap_or_default();
+    page.counter(DROPPED_REPORTS, &[], counters.dropped_reports);
+    page.counter(REFUSED, &[], counters.refused_packets);
 
-    let counts = core.limiters.counts;
+    let counts = state.limiters.counts;
     page.counter(EVENTS, &[("cycle", "timer")], counts.timer_events);
     page.counter(EVENTS, &[("cycle", "bytes")], counts.byte_events);
     page.counter(FULL, &[("action", "widened")], counts.widened);
     page.counter(FULL, &[("action", "ignored")], counts.ignored);
-    page.gauge(LIMITERS, &[], core.limiters.iter().len() as f64);
-    if let Some(limit) = core.limiters.iter().map(|limiter| limiter.point.rate()).min() {
+    page.gauge(LIMITERS, &[], state.limiters.iter().len() as f64);
+    if let Some(limit) = state.limiters.iter().map(|limiter| limiter.point.rate()).min() {
         page.gauge(LIMIT, &[], limit.0 as f64 / 8.0);
     }
 
-    for (algorithm, count) in &census.connections {
+    for (algorithm, count) in &tcp_stats.connections {
         page.gauge(CONNECTIONS, &[("algorithm", algorithm)], *count as f64);
     }
-    if let Some(alpha) = census.alpha {
+    if let Some(alpha) = tcp_stats.alpha {
         page.gauge(ALPHA, &[], alpha);
     }
     page

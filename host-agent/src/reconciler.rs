@@ -1,78 +1,84 @@
-//! The loop that brings the host to the latest settings, and says how that went.
+//! The loop that applies the latest settings to the host, and reports the result.
 
 use std::convert::Infallible;
 use std::time::Duration;
 
 use quench_api::v1::{AgentReport, AgentSettings};
 use quench_service::describe;
-use tokio::sync::watch as channel;
+use tokio::sync::watch;
 
-use crate::host::{Health, Host};
+use crate::host::{Host, ReconcileOutcome};
 use crate::inspect::Status;
-use crate::saved::Saved;
-use crate::sender::Census;
+use crate::sender::TcpStats;
+use crate::state::SettingsFile;
 
 /// How often the interface, its routes, the data path and the live connections are checked.
 const PERIOD: Duration = Duration::from_secs(1);
 
-pub struct Maintenance {
+/// Owns the host, and publishes its state to the agent's other tasks through `watch` channels.
+pub struct Reconciler {
     pub host: Host,
-    pub saved: Saved,
-    pub report: channel::Sender<AgentReport>,
-    pub status: channel::Sender<Status>,
-    pub census: channel::Sender<Census>,
+    pub settings_file: SettingsFile,
+    pub report: watch::Sender<AgentReport>,
+    pub status: watch::Sender<Status>,
+    pub tcp_stats: watch::Sender<TcpStats>,
 }
 
-impl Maintenance {
-    pub async fn run(
-        mut self,
-        mut settings: channel::Receiver<Option<AgentSettings>>,
-    ) -> Infallible {
-        let stored = self.saved.read().inspect_err(|error| tracing::warn!("{error:#}"));
-        // It is written to the state folder once it is in force.
+impl Reconciler {
+    pub async fn run(mut self, mut settings: watch::Receiver<Option<AgentSettings>>) -> Infallible {
+        let stored = self.settings_file.read().inspect_err(|error| tracing::warn!("{error:#}"));
+        // The settings that are not in force yet. New ones are saved to the state folder once they
+        // are.
         let mut pending = stored.unwrap_or_default();
         pending.iter().for_each(|settings| self.host.configure(settings));
-        // Stored settings confirm nothing: a controller with a new store counts from 1 again.
-        let (mut is_stored, mut is_new, mut held, mut unsaved) = (true, false, 0, None);
-        // The revision of a controller that has no policy. Any settings satisfy it.
-        let mut without_policy = None;
+        // The revision of stored settings is never confirmed to the controller, because a
+        // controller with a new store counts from 1 again.
+        let (mut is_stored, mut has_new_settings, mut revision, mut save_error) =
+            (true, false, 0, None);
+        // If the controller has no policy, its revision is confirmed whatever settings are in
+        // force.
+        let mut no_policy_revision = None;
         loop {
-            let Health { errors, mut warnings, census } = self.host.reconcile();
-            if let Some(taken) = pending.take_if(|_| errors.is_empty()) {
-                held = taken.revision;
+            let ReconcileOutcome { errors, mut warnings, tcp_stats } = self.host.reconcile();
+            if let Some(applied) = pending.take_if(|_| errors.is_empty()) {
+                revision = applied.revision;
                 if is_stored {
-                    tracing::info!("the stored settings, of revision {held}, are in force");
+                    tracing::info!("the stored settings, of revision {revision}, are in force");
                 } else {
-                    unsaved = self.saved.write(&taken).err().map(|error| describe(&error));
+                    save_error =
+                        self.settings_file.write(&applied).err().map(|error| describe(&error));
                 }
             }
-            warnings.extend(unsaved.clone());
-            let in_force = if errors.is_empty() { held } else { 0 };
+            warnings.extend(save_error.clone());
+            let in_force = if errors.is_empty() { revision } else { 0 };
             let before = self.report.borrow().clone();
             let report = AgentReport {
-                revision: without_policy.unwrap_or(if is_stored { 0 } else { in_force }),
+                revision: no_policy_revision.unwrap_or(if is_stored { 0 } else { in_force }),
                 error: errors.join("; "),
                 warning: warnings.join("; "),
                 ..before.clone()
             };
-            self.census.send_replace(census);
+            self.tcp_stats.send_replace(tcp_stats);
             self.status.send_modify(|status| {
                 status.revision = in_force;
                 status.error.clone_from(&report.error);
                 status.warning.clone_from(&report.warning);
                 status.congestion_control = self.host.algorithm().map(Into::into);
             });
-            log_news(&before, &report, without_policy.is_none());
-            // A controller that has just been reached must hear even what has not changed.
-            if is_new || report != before {
+            log_changes(&before, &report, no_policy_revision.is_none());
+            // New settings may come from a new controller, which needs the report even if it has
+            // not changed.
+            if has_new_settings || report != before {
                 self.report.send_replace(report);
             }
-            is_new = matches!(tokio::time::timeout(PERIOD, settings.changed()).await, Ok(Ok(())));
-            let Some(latest) = is_new.then(|| settings.borrow_and_update().clone()).flatten()
+            has_new_settings =
+                matches!(tokio::time::timeout(PERIOD, settings.changed()).await, Ok(Ok(())));
+            let Some(latest) =
+                has_new_settings.then(|| settings.borrow_and_update().clone()).flatten()
             else {
                 continue;
             };
-            without_policy = latest.no_policy.then_some(latest.revision);
+            no_policy_revision = latest.no_policy.then_some(latest.revision);
             if latest.no_policy {
                 tracing::warn!("the controller has no policy, so this host keeps its settings");
             } else {
@@ -83,7 +89,7 @@ impl Maintenance {
     }
 }
 
-fn log_news(before: &AgentReport, report: &AgentReport, has_policy: bool) {
+fn log_changes(before: &AgentReport, report: &AgentReport, has_policy: bool) {
     if has_policy && report.revision != before.revision && report.revision != 0 {
         tracing::info!("revision {} is in force", report.revision);
     }

@@ -1,4 +1,7 @@
-//! The files of the state folder. Each begins with a line that names its format.
+//! The files in the agent's state folder. Each begins with a line that names its format.
+
+mod route_ledger;
+mod settings;
 
 use std::fs;
 use std::io::{self, ErrorKind, Write};
@@ -7,8 +10,12 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use tempfile::NamedTempFile;
 
-/// A file of this host and interface in `folder`. Any name is safe in it.
-pub fn path(folder: &Path, host: &str, interface: &str, extension: &str) -> PathBuf {
+pub use self::route_ledger::RouteLedger;
+pub use self::settings::SettingsFile;
+
+/// Returns the path in `folder` of a file for this host and interface. The names are
+/// percent-encoded, so any name is safe.
+fn path(folder: &Path, host: &str, interface: &str, extension: &str) -> PathBuf {
     let escape = |byte: u8| match byte.is_ascii_alphanumeric() || b"-_.".contains(&byte) {
         true => char::from(byte).to_string(),
         false => format!("%{byte:02x}"),
@@ -18,8 +25,8 @@ pub fn path(folder: &Path, host: &str, interface: &str, extension: &str) -> Path
     folder.join(format!("{host}@{interface}.{extension}"))
 }
 
-/// Those that exist for this interface, whatever the host was called.
-pub fn paths(folder: &Path, interface: &str, extension: &str) -> Result<Vec<PathBuf>> {
+/// Lists the files that exist for this interface, under any host name.
+fn paths(folder: &Path, interface: &str, extension: &str) -> Result<Vec<PathBuf>> {
     let end = path(Path::new(""), "", interface, extension).display().to_string();
     let files: io::Result<Vec<_>> = match fs::read_dir(folder) {
         Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Vec::new()),
@@ -29,15 +36,15 @@ pub fn paths(folder: &Path, interface: &str, extension: &str) -> Result<Vec<Path
     Ok(files.into_iter().filter(|file| file.to_string_lossy().ends_with(&end)).collect())
 }
 
-pub struct StateFile {
-    pub path: PathBuf,
-    /// The first line.
-    pub format: &'static str,
+struct StateFile {
+    path: PathBuf,
+    /// The file's first line, which names its format and version.
+    format: &'static str,
 }
 
 impl StateFile {
-    /// What follows the first line, if there is a file.
-    pub fn read(&self) -> Result<Option<Vec<u8>>> {
+    /// Returns the contents after the first line, or `None` if there is no file.
+    fn read(&self) -> Result<Option<Vec<u8>>> {
         let bytes = match fs::read(&self.path) {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
             bytes => bytes?,
@@ -47,8 +54,8 @@ impl StateFile {
         Ok(Some(rest.into()))
     }
 
-    /// The file is replaced whole, or not at all.
-    pub fn write(&self, contents: &[u8]) -> io::Result<()> {
+    /// Replaces the file atomically.
+    fn write(&self, contents: &[u8]) -> io::Result<()> {
         let folder = self.path.parent().unwrap_or(Path::new("."));
         fs::create_dir_all(folder)?;
         let mut file = NamedTempFile::new_in(folder)?;

@@ -1,10 +1,10 @@
-//! The structs of `bpf/maps.h`, which explains their fields.
+//! The Rust side of the structs in `bpf/maps.h`, which documents their fields.
 #![allow(unsafe_code)]
 
 use std::net::IpAddr;
 
 use aya::Pod;
-use quench_limiter::limiters::{self, Slot};
+use quench_limiter::limiters;
 use quench_limiter::traffic::{Class, Traffic};
 
 #[repr(C)]
@@ -21,11 +21,11 @@ pub struct Key {
 #[repr(C)]
 #[derive(Clone, Copy)]
 pub struct Settings {
-    pub lease: u64,
-    pub dcqcn: u64,
-    pub interval: [u32; 64],
+    pub lease_end: u64,
+    pub dcqcn_dscps: u64,
+    pub dcqcn_intervals: [u32; 64],
     pub classes: [u8; 64],
-    pub kinds: u32,
+    pub key_kinds: u32,
     pub interface: u32,
     pub splitter: u32,
     pub pacer: u32,
@@ -60,8 +60,8 @@ impl From<limiters::Limit> for Limit {
 #[derive(Clone, Copy, Default)]
 pub struct Queue {
     lock_and_priority: u64,
-    pub entered: u64,
-    pub left: u64,
+    pub enqueued: u64,
+    pub dequeued: u64,
     rest: [u64; 9],
     pub joined: u32,
     pub new_flows: u32,
@@ -69,11 +69,11 @@ pub struct Queue {
 
 #[repr(C)]
 #[derive(Debug, Clone, Copy, Default)]
-pub struct Tally {
-    pub refused: u64,
-    pub shed: u64,
-    pub egress_ran: u64,
-    pub ingress_ran: u64,
+pub struct Counters {
+    pub refused_packets: u64,
+    pub dropped_reports: u64,
+    pub egress_heartbeat: u64,
+    pub ingress_heartbeat: u64,
     budgets: [u64; 4],
 }
 
@@ -86,12 +86,13 @@ unsafe impl Pod for Limit {}
 // SAFETY: as above.
 unsafe impl Pod for Queue {}
 // SAFETY: as above.
-unsafe impl Pod for Tally {}
+unsafe impl Pod for Counters {}
 
-/// It is set in the class of a key for new flows.
+/// This bit of `class` marks a key that matches the new flows to a destination.
 const NEW_FLOWS_KEY: u8 = 0x80;
 
-/// The bit of [`Settings::kinds`] that has the data path look for such traffic.
+/// Returns the number of the bit in [`Settings::key_kinds`] that makes the data path look up keys
+/// of this kind.
 pub fn kind(traffic: &Traffic) -> usize {
     match traffic {
         Traffic::Flow(_) | Traffic::Frames(..) => 0,
@@ -101,7 +102,7 @@ pub fn kind(traffic: &Traffic) -> usize {
     }
 }
 
-/// It is never 0, which is that of a flow.
+/// Returns the `class` of a key. It is never 0, which marks the key of a single flow.
 pub fn class_number(class: Class) -> u8 {
     1 + class.0.trailing_zeros() as u8
 }
@@ -141,28 +142,5 @@ impl From<&Traffic> for Key {
             }
             Traffic::NewFlowsThrough(..) => unreachable!("only its destinations are bound"),
         }
-    }
-}
-
-/// The frames are their first bytes, with the tag that the kernel took off.
-pub enum Report {
-    Notification(Vec<u8>),
-    Marked(Vec<u8>),
-    CycleEnded(Slot),
-}
-
-impl Report {
-    pub fn parse(bytes: &[u8]) -> Option<Self> {
-        let (&[kind, length, first, second, ref tag @ ..], rest) =
-            bytes.split_first_chunk::<8>()?;
-        let frame = || {
-            let (addresses, rest) = rest.get(..length.into())?.split_at_checked(12)?;
-            Some([addresses, if tag[..2] == [0, 0] { &[] } else { tag }, rest].concat())
-        };
-        Some(match kind {
-            0 => Self::Notification(frame()?),
-            1 => Self::Marked(frame()?),
-            _ => Self::CycleEnded(Slot::from_ne_bytes([first, second])),
-        })
     }
 }

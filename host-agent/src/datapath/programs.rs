@@ -1,7 +1,10 @@
-//! Attaches the programs, ahead of any others on the interface.
+//! Attaches the data path's tc programs, ahead of any others on the interface.
 //!
-//! From Linux 6.6 those on the interface are `tcx` links, which end with the process. Before it they
-//! are filters of a `clsact` qdisc, which outlive a killed agent but do nothing once its lease ends.
+//! From Linux 6.6, the programs on the interface are `tcx` links, which end with the process. On
+//! older kernels they are filters of a `clsact` qdisc. Those outlive a killed agent, but do nothing
+//! once its lease has ended.
+
+use std::mem;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use aya::Ebpf;
@@ -9,86 +12,88 @@ use aya::programs::tc::{
     NlOptions, SchedClassifierLinkId, TcAttachOptions, TcHandle, qdisc_detach_program,
 };
 use aya::programs::{LinkOrder, SchedClassifier, TcAttachType};
-use quench_linux::qdisc::{HOOKS, Handle, Qdisc};
+use quench_linux::qdisc::{CLSACT_HANDLE, CLSACT_PARENT, Handle, Qdisc};
 use quench_linux::{Link, Netlink};
 
-use crate::bpf::refusal;
+use super::veth::PacingVeth;
+use crate::bpf::load_error;
 
-use super::detour::Detour;
-
-const ON_INTERFACE: [(&str, TcAttachType); 2] =
+const INTERFACE_PROGRAMS: [(&str, TcAttachType); 2] =
     [("quench_enter", TcAttachType::Egress), ("quench_listen", TcAttachType::Ingress)];
-/// It marks a filter as Quench's.
-const FILTER: Handle = Handle { major: 0x7163, minor: 1 };
+/// The handle by which an agent recognizes Quench's filters.
+const FILTER_HANDLE: Handle = Handle { major: 0x7163, minor: 1 };
 
-pub struct Hooks {
-    /// Dropping it detaches the programs.
-    programs: Option<Ebpf>,
+/// The attached programs. Dropping it detaches them.
+pub struct TcPrograms {
+    /// This is an `Option` so that `drop` can detach the programs before it removes the qdisc.
+    object: Option<Ebpf>,
     netlink: Netlink,
     interface: Link,
-    /// The link of each filter.
-    filtered: Vec<Link>,
-    made_clsact: bool,
+    /// The interface of each filter that was added.
+    filter_interfaces: Vec<Link>,
+    created_clsact: bool,
     /// The `tcx` links, by their programs' names.
-    links: Vec<(&'static str, SchedClassifierLinkId)>,
+    tcx_links: Vec<(&'static str, SchedClassifierLinkId)>,
 }
 
-impl Hooks {
+impl TcPrograms {
     /// Removes the filters that a killed agent left.
-    pub fn remove_leftovers(interface: &Link, netlink: &mut Netlink) -> Result<()> {
-        if netlink.filters(interface)?.contains(&FILTER) {
-            for (name, side) in ON_INTERFACE {
-                // The agent may have died between the two.
-                let _ = qdisc_detach_program(&interface.name, side, name);
+    pub fn remove_stale(interface: &Link, netlink: &mut Netlink) -> Result<()> {
+        if netlink.filters(interface)?.contains(&FILTER_HANDLE) {
+            for (name, direction) in INTERFACE_PROGRAMS {
+                // One may be missing, if the agent died after it had attached only the other.
+                let _ = qdisc_detach_program(&interface.name, direction, name);
             }
             remove_unused_clsact(interface, netlink)?;
         }
         Ok(())
     }
 
-    pub fn verify(programs: &mut Ebpf) -> Result<()> {
-        for (name, program) in programs.programs_mut() {
+    /// Loads the programs into the kernel, without attaching them.
+    pub fn load(object: &mut Ebpf) -> Result<()> {
+        for (name, program) in object.programs_mut() {
             <&mut SchedClassifier>::try_from(program)?
                 .load()
-                .map_err(|error| refusal(name, &error))?;
+                .map_err(|error| load_error(name, &error))?;
         }
         Ok(())
     }
 
-    pub fn attach(programs: Ebpf, interface: &Link, detour: &Detour) -> Result<Self> {
-        let mut hooks = Self {
-            programs: Some(programs),
+    pub fn attach(object: Ebpf, interface: &Link, veth: &PacingVeth) -> Result<Self> {
+        let mut attached = Self {
+            object: Some(object),
             netlink: Netlink::open()?,
             interface: interface.clone(),
-            filtered: Vec::new(),
-            made_clsact: false,
-            links: Vec::new(),
+            filter_interfaces: Vec::new(),
+            created_clsact: false,
+            tcx_links: Vec::new(),
         };
-        // These are filters on every kernel, so that what waits still leaves once the agent is dead.
-        for (name, link, side) in [
-            ("quench_split", &detour.pacer, TcAttachType::Ingress),
-            ("quench_stamp", &detour.pacer, TcAttachType::Egress),
-            ("quench_leave", &detour.splitter, TcAttachType::Ingress),
+        // These are filters on every kernel, so that queued packets still leave after the agent has
+        // died.
+        for (name, link, direction) in [
+            ("quench_split", &veth.pacer, TcAttachType::Ingress),
+            ("quench_stamp", &veth.pacer, TcAttachType::Egress),
+            ("quench_leave", &veth.splitter, TcAttachType::Ingress),
         ] {
-            hooks.add_filter(name, link, side)?;
+            attached.add_filter(name, link, direction)?;
         }
-        for (name, side) in ON_INTERFACE {
+        for (name, direction) in INTERFACE_PROGRAMS {
             let first = TcAttachOptions::TcxOrder(LinkOrder::first());
-            match hooks.program(name)?.attach_with_options(&interface.name, side, first) {
-                Ok(link) => hooks.links.push((name, link)),
-                Err(_) => hooks.add_filter(name, interface, side)?,
+            match attached.program(name)?.attach_with_options(&interface.name, direction, first) {
+                Ok(link) => attached.tcx_links.push((name, link)),
+                Err(_) => attached.add_filter(name, interface, direction)?,
             }
         }
-        Ok(hooks)
+        Ok(attached)
     }
 
     fn program(&mut self, name: &str) -> Result<&mut SchedClassifier> {
-        let program = self.programs.as_mut().and_then(|programs| programs.program_mut(name));
+        let program = self.object.as_mut().and_then(|object| object.program_mut(name));
         Ok(program.with_context(|| format!("the data path has no `{name}`"))?.try_into()?)
     }
 
-    fn add_filter(&mut self, name: &str, link: &Link, side: TcAttachType) -> Result<()> {
-        match self.netlink.qdiscs(link)?.into_iter().find(|qdisc| qdisc.parent == HOOKS[0]) {
+    fn add_filter(&mut self, name: &str, link: &Link, direction: TcAttachType) -> Result<()> {
+        match self.netlink.qdiscs(link)?.into_iter().find(|qdisc| qdisc.parent == CLSACT_PARENT) {
             Some(other) => ensure!(
                 other.kind == "clsact",
                 "{} has an ingress qdisc, which excludes the clsact that the agent needs before \
@@ -96,41 +101,43 @@ impl Hooks {
                 link.name
             ),
             None => {
-                self.netlink.set_qdisc(link, HOOKS[0], HOOKS[1], Qdisc::Hooks)?;
-                self.made_clsact |= link.index == self.interface.index;
+                self.netlink.set_qdisc(link, CLSACT_PARENT, CLSACT_HANDLE, Qdisc::Clsact)?;
+                self.created_clsact |= link.index == self.interface.index;
             }
         }
         let program = self.program(name)?;
         let mut attach = |priority| {
             let options = NlOptions {
                 priority,
-                handle: TcHandle::new(FILTER.major, FILTER.minor),
+                handle: TcHandle::new(FILTER_HANDLE.major, FILTER_HANDLE.minor),
                 classid: None,
             };
-            program.attach_with_options(&link.name, side, TcAttachOptions::Netlink(options))
+            program.attach_with_options(&link.name, direction, TcAttachOptions::Netlink(options))
         };
-        // A priority holds filters of one kind. With 0, the kernel picks one.
+        // All filters of one priority must be of one kind, so try several. With 0, the kernel picks
+        // one.
         let attached =
             (1..=16).find_map(|priority| attach(priority).ok()).map_or_else(|| attach(0), Ok);
         attached.with_context(|| format!("cannot attach `{name}` to {}", link.name))?;
-        self.filtered.push(link.clone());
+        self.filter_interfaces.push(link.clone());
         Ok(())
     }
 
     /// Fails if someone has detached a link or removed a filter.
     pub fn check(&mut self) -> Result<()> {
-        for (name, link) in std::mem::take(&mut self.links) {
-            // To give a link the program that it has changes nothing, and fails once it is detached.
+        for (name, link) in mem::take(&mut self.tcx_links) {
+            // Updating a link with the program that it already has changes nothing, but fails if
+            // the link has been detached.
             let program = self.program(name)?;
             let link = program.take_link(link).and_then(|link| program.attach_to_link(link));
             let link =
                 link.map_err(|_| anyhow!("`{name}` was detached from {}", self.interface.name))?;
-            self.links.push((name, link));
+            self.tcx_links.push((name, link));
         }
-        for same in self.filtered.chunk_by(|a, b| a.index == b.index) {
-            let filters = self.netlink.filters(&same[0])?;
-            let own = filters.iter().filter(|handle| **handle == FILTER).count();
-            ensure!(own == same.len(), "a filter of {} was removed", same[0].name);
+        for group in self.filter_interfaces.chunk_by(|a, b| a.index == b.index) {
+            let filters = self.netlink.filters(&group[0])?;
+            let own = filters.iter().filter(|handle| **handle == FILTER_HANDLE).count();
+            ensure!(own == group.len(), "a filter of {} was removed", group[0].name);
         }
         Ok(())
     }
@@ -138,16 +145,16 @@ impl Hooks {
 
 fn remove_unused_clsact(interface: &Link, netlink: &mut Netlink) -> Result<()> {
     if netlink.filters(interface)?.is_empty() {
-        netlink.delete_qdisc(interface, HOOKS[0], HOOKS[1])?;
+        netlink.delete_qdisc(interface, CLSACT_PARENT, CLSACT_HANDLE)?;
     }
     Ok(())
 }
 
-impl Drop for Hooks {
+impl Drop for TcPrograms {
     fn drop(&mut self) {
-        self.programs = None;
-        if self.made_clsact {
-            // It fails if the qdisc or the interface is gone already.
+        self.object = None;
+        if self.created_clsact {
+            // This fails if the qdisc or the interface is already gone.
             let _ = remove_unused_clsact(&self.interface, &mut self.netlink);
         }
     }

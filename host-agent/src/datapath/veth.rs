@@ -1,6 +1,7 @@
-//! The veth pair on which limited packets wait. `bpf/datapath.bpf.c` shows their way.
+//! The veth pair on which rate-limited packets are queued. `bpf/datapath.bpf.c` shows their path.
 //!
-//! The interface keeps its own qdisc, and traffic that has no limiter never meets this one.
+//! Using a veth lets the interface keep its own qdisc, and traffic without a limiter never passes
+//! through the pacing qdisc.
 
 use anyhow::{Context, Result, ensure};
 use quench_limiter::limiters::Slot;
@@ -11,27 +12,30 @@ use quench_units::{Bytes, Packets, Rate, Time};
 use serde::{Deserialize, Serialize};
 
 pub const QDISC: Handle = Handle { major: 1, minor: 0 };
-/// The data path limits each queue by its bytes, so the qdisc's own limits are out of the way.
-const ROOM: Packets = Packets(1 << 20);
-/// For the FIFO of each HTB class. The kernel allows no more.
-const CLASS_ROOM: Packets = Packets(0x7fff);
+/// The data path limits each queue in bytes, so the qdisc's own limit is set too high to matter.
+const QDISC_LIMIT: Packets = Packets(1 << 20);
+/// The limit of each HTB class's FIFO. The kernel allows no more.
+const CLASS_LIMIT: Packets = Packets(0x7fff);
 /// A timer that fires up to this late costs no throughput.
 const BURST: Time = Time::from_micros(250);
-const LARGEST_MTU: Bytes = Bytes(65_535);
+const MAX_MTU: Bytes = Bytes(65_535);
 
-/// What holds packets back.
+/// The qdisc that paces limited packets.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Pacer {
-    /// Departure times.
+    /// `fq`, which releases each packet at the departure time that the data path gives it.
     Fq,
-    /// A class for each limiter.
+    /// HTB, with a class for each limiter.
     Htb,
 }
 
-pub struct Detour {
+/// The veth pair of one interface. Dropping it deletes the pair.
+pub struct PacingVeth {
     netlink: Netlink,
+    /// The end that segments GSO packets.
     pub splitter: Link,
+    /// The end that has the pacing qdisc.
     pub pacer: Link,
     pub kind: Pacer,
     /// The rate of each slot's class. A class is kept for the slot's next limiter.
@@ -42,36 +46,37 @@ fn names(interface: &Link) -> [String; 2] {
     ['s', 'p'].map(|end| format!("quench{}{end}", interface.index))
 }
 
-/// The index of the interface whose detour `link` is an end of.
-pub fn served_by(link: &Link) -> Option<u32> {
+/// If `link` is an end of an agent's veth pair, returns the index of the interface that it serves.
+pub fn owner_index(link: &Link) -> Option<u32> {
     let index = link.name.strip_prefix("quench")?.strip_suffix(['s', 'p'])?;
     index.parse().ok().filter(|_| link.kind == Kind::Virtual)
 }
 
-impl Detour {
-    /// Removes the one that a killed agent left.
-    pub fn remove_leftover(interface: &Link, netlink: &mut Netlink) -> Result<()> {
-        let left = netlink.link(&names(interface)[0]).ok();
-        Ok(left.map_or(Ok(()), |splitter| netlink.delete_link(&splitter))?)
+impl PacingVeth {
+    /// Removes the pair that a killed agent left for `interface`.
+    pub fn remove_stale(interface: &Link, netlink: &mut Netlink) -> Result<()> {
+        let stale = netlink.link(&names(interface)[0]).ok();
+        Ok(stale.map_or(Ok(()), |splitter| netlink.delete_link(&splitter))?)
     }
 
-    /// With no `wish`, it has `fq` if the kernel does.
-    pub fn new(interface: &Link, wish: Option<Pacer>) -> Result<Self> {
+    /// Creates the pair. Without a `requested_pacer`, it uses `fq` if the kernel has it, and
+    /// otherwise HTB.
+    pub fn new(interface: &Link, requested_pacer: Option<Pacer>) -> Result<Self> {
         let (mut netlink, namespace) = (Netlink::open()?, &Namespace::current()?);
         let [splitter, pacer] = names(interface);
         let end = |name| VethEnd { name, namespace, mac: None };
-        netlink.add_veth(&end(&splitter), &end(&pacer), LARGEST_MTU)?;
+        netlink.add_veth(&end(&splitter), &end(&pacer), MAX_MTU)?;
         let (splitter, pacer) = (netlink.link(&splitter)?, netlink.link(&pacer)?);
-        let mut detour = Self { netlink, splitter, pacer, kind: Pacer::Htb, rates: Vec::new() };
+        let mut veth = Self { netlink, splitter, pacer, kind: Pacer::Htb, rates: Vec::new() };
 
-        let Self { netlink, splitter, pacer, kind, .. } = &mut detour;
-        netlink.make_internal(splitter, CLASS_ROOM)?;
-        netlink.make_internal(pacer, CLASS_ROOM)?;
+        let Self { netlink, splitter, pacer, kind, .. } = &mut veth;
+        netlink.make_internal(splitter, CLASS_LIMIT)?;
+        netlink.make_internal(pacer, CLASS_LIMIT)?;
         netlink.set_gso_segments(splitter, 1)?;
         let mut add = |qdisc| netlink.set_qdisc(pacer, Handle::ROOT, QDISC, qdisc);
-        match (wish != Some(Pacer::Htb)).then(|| add(Qdisc::Timed { limit: ROOM })) {
+        match (requested_pacer != Some(Pacer::Htb)).then(|| add(Qdisc::Fq { limit: QDISC_LIMIT })) {
             Some(Ok(())) => *kind = Pacer::Fq,
-            Some(Err(error)) if wish.is_some() => {
+            Some(Err(error)) if requested_pacer.is_some() => {
                 return Err(error)
                     .context("the kernel has no fq (`modprobe sch_fq`, or leave out --pacer)");
             }
@@ -80,12 +85,14 @@ impl Detour {
         }
         netlink.set_up(splitter)?;
         netlink.set_up(pacer)?;
-        // A class's burst and quantum are of the interface's frames.
+        // An HTB class's burst and quantum must be sized for the interface's frames, not the
+        // veth's.
         pacer.mtu = interface.mtu;
-        Ok(detour)
+        Ok(veth)
     }
 
-    /// Under `fq` the data path does it all.
+    /// Sets the rate of a slot's HTB class. With `fq` it does nothing, as the data path does the
+    /// pacing.
     pub fn set_rate(&mut self, slot: Slot, rate: Rate) -> Result<()> {
         let index = usize::from(slot);
         if self.kind == Pacer::Htb && self.rates.get(index) != Some(&rate) {
@@ -102,7 +109,8 @@ impl Detour {
         Ok(())
     }
 
-    /// The bytes that wait. It fails if someone has taken the detour apart.
+    /// Returns the queued bytes. It fails if an end is down, or if the pair or its qdisc has been
+    /// removed.
     pub fn backlog(&mut self) -> Result<Bytes> {
         for end in [&self.splitter, &self.pacer] {
             ensure!(self.netlink.link(&end.name)?.up, "{} is down", end.name);
@@ -111,9 +119,9 @@ impl Detour {
     }
 }
 
-impl Drop for Detour {
+impl Drop for PacingVeth {
     fn drop(&mut self) {
-        // It fails if someone else has removed it.
+        // This fails if another program has already deleted the pair.
         let _ = self.netlink.delete_link(&self.splitter);
     }
 }

@@ -1,29 +1,30 @@
-//! Notices when an interface's traffic does not reach a program that is attached to it.
+//! Detects that an interface's traffic bypasses a tc program that is attached to it.
 
-/// Fewer packets between two checks prove nothing.
-const LEAST_PACKETS: u64 = 10;
-/// A queue may still be draining during the first checks after its program last ran.
-const CHECKS: u8 = 3;
+/// A check counts only if at least this many packets have passed since the previous one.
+const MIN_PACKETS: u64 = 10;
+/// One missed check is not enough, because a queue may still be draining after the program last
+/// ran.
+const MAX_MISSED_CHECKS: u8 = 3;
 
-/// One direction of an interface.
+/// Watches one direction of an interface.
 #[derive(Default)]
-pub struct Bypass {
+pub struct BypassDetector {
     packets: u64,
-    last_run: u64,
+    heartbeat: u64,
     missed_checks: u8,
 }
 
-impl Bypass {
-    /// Whether traffic goes round the program. `packets` is the interface's count, and `last_run`
-    /// changes if the program has run since the previous check.
-    pub fn check(&mut self, packets: u64, last_run: u64) -> bool {
-        if last_run != self.last_run {
+impl BypassDetector {
+    /// Returns whether traffic bypasses the program. `packets` is the interface's packet counter,
+    /// and `heartbeat` changes if the program has run since the previous check.
+    pub fn check(&mut self, packets: u64, heartbeat: u64) -> bool {
+        if heartbeat != self.heartbeat {
             self.missed_checks = 0;
-        } else if packets >= self.packets + LEAST_PACKETS {
+        } else if packets >= self.packets + MIN_PACKETS {
             self.missed_checks = self.missed_checks.saturating_add(1);
         }
-        (self.packets, self.last_run) = (packets, last_run);
-        self.missed_checks >= CHECKS
+        (self.packets, self.heartbeat) = (packets, heartbeat);
+        self.missed_checks >= MAX_MISSED_CHECKS
     }
 }
 
@@ -33,9 +34,9 @@ mod tests {
 
     #[test]
     fn it_takes_three_busy_checks_and_lasts_until_the_program_runs() {
-        let mut bypass = Bypass::default();
+        let mut bypass = BypassDetector::default();
         let checks = [(50, 1), (50, 1), (59, 1), (70, 1), (80, 1), (90, 1), (90, 1), (200, 2)];
-        let verdicts = checks.map(|(packets, last_run)| bypass.check(packets, last_run));
+        let verdicts = checks.map(|(packets, heartbeat)| bypass.check(packets, heartbeat));
         assert_eq!(verdicts, [false, false, false, false, false, true, true, false]);
     }
 }

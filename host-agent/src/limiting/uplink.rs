@@ -1,6 +1,7 @@
-//! Finds the interface on which the limiters see all that the host sends into the fabric.
+//! Finds the interface on which the limiters see everything that the host sends into the fabric.
 //!
-//! A bridge does not see its guests' frames pass, nor the notifications for them. Its port does.
+//! A tc program on a bridge sees neither the frames of its containers and virtual machines, nor the
+//! notifications for them. A program on the bridge's uplink port sees both.
 
 use anyhow::{Result, bail, ensure};
 use quench_linux::{Kind, Link};
@@ -24,7 +25,7 @@ impl<'a> Uplink<'a> {
                  --interface the interface under it"
             ),
             Kind::Dummy => bail!("{name} carries no traffic into the fabric; correct --interface"),
-            _ => {}
+            Kind::Bond | Kind::Virtual | Kind::Other => {}
         }
         let mac = match links.iter().find(|link| Some(link.index) == named.stacking.master) {
             Some(Link { kind: Kind::Bridge, mac, .. }) => *mac,
@@ -37,8 +38,9 @@ impl<'a> Uplink<'a> {
     }
 }
 
-/// The port of a bridge that leads to the fabric. That is its hardware. If it has none, as in a
-/// container, it is the host's oldest link, since a host has that before it has guests.
+/// Chooses the bridge port that leads to the fabric, which is normally its hardware port. If the
+/// bridge has only virtual ports, as inside a container, the host's oldest interface is chosen,
+/// because a host gets its uplink before it starts containers or virtual machines.
 fn choose_port<'a>(bridge: &Link, links: &'a [Link]) -> Result<&'a Link> {
     let may_lead_out = |link: &&Link| matches!(link.kind, Kind::Other | Kind::Bond | Kind::Virtual);
     let links = links.iter().filter(may_lead_out);
@@ -50,7 +52,7 @@ fn choose_port<'a>(bridge: &Link, links: &'a [Link]) -> Result<&'a Link> {
     if candidates.is_empty() && !ports.is_empty() {
         let is_in_use = |link: &&Link| is_port(link) || link.up && link.mac != Mac::default();
         candidates.extend(links.filter(is_in_use).min_by_key(|link| link.index));
-        // Another port that has the host's address leaves it in doubt.
+        // If another port has the bridge's address, the choice is ambiguous.
         candidates.extend(ports.iter().filter(|port| port.mac == bridge.mac));
         candidates.dedup_by_key(|link| link.index);
     }
@@ -99,7 +101,7 @@ mod tests {
     }
 
     #[test]
-    fn a_doubt_is_an_error_that_names_the_ports() {
+    fn an_ambiguous_choice_is_an_error_that_names_the_ports() {
         assert!(chosen(2, &[(2, Kind::Other), (3, Kind::Other)]).contains("through 2 or 3;"));
         assert!(chosen(5, &[(5, Kind::Virtual), (4, Kind::Virtual)]).contains("through 4 or 5;"));
         // A bridge of pods, whose traffic is routed.

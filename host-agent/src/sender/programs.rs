@@ -1,4 +1,4 @@
-//! The two programs of `bpf/connections.bpf.c`, and the maps that steer them.
+//! Loads the two programs of `bpf/connections.bpf.c`, and writes the maps that configure them.
 
 use std::collections::HashMap;
 use std::io::{ErrorKind, Read};
@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 use aya::maps::lpm_trie::{Key, LpmTrie};
 use aya::maps::{self, MapData};
 use aya::programs::sock_ops::SockOpsLink;
-use aya::programs::{CgroupAttachMode, Iter, ProgramError, SockOps};
+use aya::programs::{CgroupAttachMode, Iter, SockOps};
 use aya::{Btf, Ebpf};
 use ipnet::IpNet;
 use quench_linux::Cgroup;
@@ -16,27 +16,27 @@ use quench_linux::Cgroup;
 use super::scope::Scope;
 use crate::Algorithm;
 use crate::algorithm::Ecn;
-use crate::bpf::{self, take_map};
+use crate::bpf::{self, program, take_map};
 
 const OBJECT: &[u8] = aya::include_bytes_aligned!("../../bpf/compiled/connections.bpf.o");
 const CHOOSE: &str = "quench_choose";
 const LIST: &str = "quench_list";
 const NAME_BYTES: usize = 16;
-/// `struct connection` is an inode and a name.
+/// The size of `struct connection`, which is an inode number and a name.
 const CONNECTION_BYTES: usize = 8 + NAME_BYTES;
 
-/// Dropping it detaches the program, and so does the end of the process.
+/// The loaded programs. They are detached when this is dropped or the process ends.
 pub struct Programs {
     object: Ebpf,
     link: Option<SockOpsLink>,
     settings: maps::HashMap<MapData, u32, [u8; 12 + NAME_BYTES]>,
     destinations: LpmTrie<MapData, [u8; 20], u8>,
-    carriers: maps::HashMap<MapData, u32, u8>,
-    /// What the last two hold.
+    fabric_interfaces: maps::HashMap<MapData, u32, u8>,
+    /// The current contents of `destinations` and `fabric_interfaces`.
     scope: Scope,
 }
 
-/// `struct destination`.
+/// Encodes a prefix as a `struct destination`.
 fn key(prefix: IpNet) -> Key<[u8; 20]> {
     let mut data = [0; 20];
     match prefix {
@@ -49,28 +49,21 @@ fn key(prefix: IpNet) -> Key<[u8; 20]> {
     Key::new(32 + u32::from(prefix.prefix_len()), data)
 }
 
-fn program<'a, T>(object: &'a mut Ebpf, name: &str) -> Result<&'a mut T>
-where
-    &'a mut T: TryFrom<&'a mut aya::programs::Program, Error = ProgramError>,
-{
-    Ok(object.program_mut(name).with_context(|| format!("there is no `{name}`"))?.try_into()?)
-}
-
 impl Programs {
     pub fn load() -> Result<Self> {
         let load = || {
             let mut object = Ebpf::load(OBJECT)?;
             let choose = program::<SockOps>(&mut object, CHOOSE)?.load();
-            choose.map_err(|error| bpf::refusal(CHOOSE, &error))?;
+            choose.map_err(|error| bpf::load_error(CHOOSE, &error))?;
             let list = program::<Iter>(&mut object, LIST)?.load("task_file", &Btf::from_sys_fs()?);
-            list.map_err(|error| bpf::refusal(LIST, &error))?;
+            list.map_err(|error| bpf::load_error(LIST, &error))?;
             anyhow::Ok(object)
         };
         let mut object = load().context(format!("its programs do not load ({})", bpf::NEEDS))?;
         Ok(Self {
             settings: take_map(&mut object, "settings")?,
             destinations: take_map(&mut object, "destinations")?,
-            carriers: take_map(&mut object, "carriers")?,
+            fabric_interfaces: take_map(&mut object, "carriers")?,
             scope: Scope::default(),
             link: None,
             object,
@@ -81,7 +74,7 @@ impl Programs {
         self.link.is_some()
     }
 
-    /// Attaches the program that chooses, at first and whenever someone has detached it.
+    /// Attaches `quench_choose` to `cgroup`, unless it is attached already.
     pub fn ensure_attached(&mut self, cgroup: &Cgroup) -> Result<()> {
         let choose = program::<SockOps>(&mut self.object, CHOOSE)?;
         let id = choose.info()?.id();
@@ -91,7 +84,8 @@ impl Programs {
         if self.link.take().is_some() {
             tracing::warn!("the sender's program was detached from its cgroup");
         }
-        // A link takes no flag, and never excludes the cgroup's other programs.
+        // `Single` only means that no flag is passed, as a link requires. A link never excludes the
+        // cgroup's other programs.
         let link = choose.attach(cgroup, CgroupAttachMode::Single);
         let link = link
             .with_context(|| format!("cannot attach to the cgroup {}", cgroup.name().display()))?;
@@ -113,23 +107,24 @@ impl Programs {
         Ok(self.settings.insert(0, settings, 0)?)
     }
 
-    /// Writes only what has changed. After a failure it no longer knows what the maps hold.
+    /// Writes only the entries that have changed. After a failure the maps' contents are unknown,
+    /// so the caller must drop the programs.
     pub fn set_scope(&mut self, scope: Scope) -> Result<()> {
         for (&prefix, &is_in_fabric) in &scope.destinations {
             if self.scope.destinations.get(&prefix) != Some(&is_in_fabric) {
                 self.destinations.insert(&key(prefix), u8::from(is_in_fabric), 0)?;
             }
         }
-        for index in scope.carriers.difference(&self.scope.carriers) {
-            self.carriers.insert(index, 1, 0)?;
+        for index in scope.fabric_interfaces.difference(&self.scope.fabric_interfaces) {
+            self.fabric_interfaces.insert(index, 1, 0)?;
         }
         for &prefix in self.scope.destinations.keys() {
             if !scope.destinations.contains_key(&prefix) {
                 self.destinations.remove(&key(prefix))?;
             }
         }
-        for index in self.scope.carriers.difference(&scope.carriers) {
-            self.carriers.remove(index)?;
+        for index in self.scope.fabric_interfaces.difference(&scope.fabric_interfaces) {
+            self.fabric_interfaces.remove(index)?;
         }
         self.scope = scope;
         Ok(())
@@ -140,7 +135,8 @@ impl Programs {
         let list = program::<Iter>(&mut self.object, LIST)?;
         let link = list.attach()?;
         let (mut file, mut bytes) = (list.take_link(link)?.into_file()?, Vec::new());
-        // A read gives up after a million files that are not in scope, and the next one goes on.
+        // The kernel ends a read with `WouldBlock` after a million files without output. The next
+        // read continues from there.
         while let Err(error) = file.read_to_end(&mut bytes) {
             if error.kind() != ErrorKind::WouldBlock {
                 return Err(error.into());

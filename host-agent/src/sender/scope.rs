@@ -10,40 +10,41 @@ use quench_api::v1;
 use quench_linux::{Link, Neighbor, Netlink, NextHop, stacked_on};
 use quench_units::ethernet::Mac;
 
-/// What the kernel says of the host's network.
+/// A snapshot of the host's interfaces, addresses and routes.
 #[derive(Default)]
-pub struct Network {
+pub struct HostNetwork {
     links: Vec<Link>,
     addresses: BTreeSet<IpAddr>,
     hops: Vec<NextHop>,
-    /// These two are read only if there is a tunnel.
+    /// The neighbors and the tunnel endpoints are read only if the host has a tunnel.
     neighbors: Vec<Neighbor>,
     endpoints: Vec<Neighbor>,
 }
 
-/// Where the sender applies.
+/// The interfaces and destinations whose connections get the sender.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct Scope {
-    /// The indexes of the interfaces whose packets leave by the agent's.
-    pub carriers: BTreeSet<u32>,
-    /// An address is in the fabric if the longest of these prefixes that holds it says so.
+    /// The indexes of the interfaces whose packets leave through the agent's interface.
+    pub fabric_interfaces: BTreeSet<u32>,
+    /// Whether each prefix is in the fabric. The longest prefix that matches an address decides.
     pub destinations: BTreeMap<IpNet, bool>,
 }
 
-/// What a route says of its prefix. Of several for one prefix, the greatest counts.
+/// How the host reaches a prefix. If a prefix has several routes, the greatest variant applies.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Path {
-    /// It is on another link, or behind a tunnel that ends outside the fabric.
+enum Reach {
+    /// The prefix is on another link, or behind a tunnel that ends outside the fabric.
     Outside,
-    /// It is behind a router, so the fabric's own prefixes decide.
+    /// The prefix is behind a router, so the controller's list of the fabric's prefixes decides.
     Routed,
-    /// It is on the interface's link, or behind a tunnel that ends in the fabric.
+    /// The prefix is on the interface's link, or behind a tunnel that ends in the fabric.
     Fabric,
-    /// It is one of the host's addresses.
+    /// The prefix is one of the host's own addresses.
     Local,
 }
 
-pub fn unpack(prefixes: &v1::Prefixes) -> Result<Vec<IpNet>> {
+/// Decodes the packed prefixes of the settings. Each is an address followed by a byte of length.
+pub fn decode_prefixes(prefixes: &v1::Prefixes) -> Result<Vec<IpNet>> {
     fn family<const N: usize>(bytes: &[u8]) -> Result<Vec<IpNet>>
     where
         IpAddr: From<[u8; N]>,
@@ -60,11 +61,11 @@ pub fn unpack(prefixes: &v1::Prefixes) -> Result<Vec<IpNet>> {
     both().context("the fabric's prefixes cannot be read")
 }
 
-impl Network {
+impl HostNetwork {
     pub fn read(netlink: &mut Netlink, links: Vec<Link>) -> io::Result<Self> {
         let mut network = Self {
             links,
-            addresses: netlink.all_addresses()?.into_iter().map(|(_, address)| address).collect(),
+            addresses: netlink.addresses()?.into_iter().collect(),
             hops: netlink.next_hops()?,
             ..Self::default()
         };
@@ -75,7 +76,8 @@ impl Network {
         Ok(network)
     }
 
-    /// A default route leads out of the fabric, and every link has the same link-local prefix.
+    /// Returns the next hops that help to locate the fabric. It skips default routes, which lead
+    /// out of the fabric, and the link-local prefix, which every link has.
     fn specific_hops(&self) -> impl Iterator<Item = &NextHop> {
         self.hops.iter().filter(|hop| match hop.prefix {
             IpNet::V6(prefix) if prefix.addr().is_unicast_link_local() => false,
@@ -84,37 +86,38 @@ impl Network {
     }
 }
 
-/// Whether the far ends of the tunnels under an interface are in the fabric.
+/// Records whether the remote endpoints of the tunnels under an interface are in the fabric.
 #[derive(Default)]
 struct Overlay {
-    /// For all ends together. It is `None` if each route's gateway is the end, as with IP in IP.
+    /// Whether all endpoints are in the fabric. It is `None` if each route's gateway is the
+    /// endpoint, as with IP in IP.
     all: Option<bool>,
     by_mac: HashMap<Mac, bool>,
 }
 
 impl Scope {
     /// `fabric` has the prefixes that the controller lists.
-    pub fn new(interface: u32, fabric: &[IpNet], network: &Network) -> Self {
-        let carriers = stacked_on(&network.links, interface);
-        let mut paths =
-            BTreeMap::from_iter(network.addresses.iter().map(|&ip| (ip.into(), Path::Local)));
+    pub fn new(interface: u32, fabric: &[IpNet], network: &HostNetwork) -> Self {
+        let fabric_interfaces = stacked_on(&network.links, interface);
+        let mut reaches =
+            BTreeMap::from_iter(network.addresses.iter().map(|&ip| (ip.into(), Reach::Local)));
         for hop in network.specific_hops() {
-            match (carriers.contains(&hop.interface), hop.gateway) {
-                (true, None) => add(&mut paths, hop.prefix, Path::Fabric),
-                (true, Some(_)) => add(&mut paths, hop.prefix, Path::Routed),
-                (false, None) => add(&mut paths, hop.prefix, Path::Outside),
+            match (fabric_interfaces.contains(&hop.interface), hop.gateway) {
+                (true, None) => add(&mut reaches, hop.prefix, Reach::Fabric),
+                (true, Some(_)) => add(&mut reaches, hop.prefix, Reach::Routed),
+                (false, None) => add(&mut reaches, hop.prefix, Reach::Outside),
                 // Routing rules may send such a prefix through the interface all the same.
                 (false, Some(_)) => {}
             }
         }
-        let mut scope = Self { carriers, destinations: destinations(fabric, &paths) };
+        let mut scope = Self { fabric_interfaces, destinations: destinations(fabric, &reaches) };
         let tunneled = scope.tunneled(network);
         if !tunneled.is_empty() {
-            for (hop, path) in tunneled {
-                add(&mut paths, hop.prefix, path);
-                scope.carriers.extend((path == Path::Fabric).then_some(hop.interface));
+            for (hop, reach) in tunneled {
+                add(&mut reaches, hop.prefix, reach);
+                scope.fabric_interfaces.extend((reach == Reach::Fabric).then_some(hop.interface));
             }
-            scope.destinations = destinations(fabric, &paths);
+            scope.destinations = destinations(fabric, &reaches);
         }
         scope
     }
@@ -124,30 +127,31 @@ impl Scope {
         prefixes.find_map(|prefix| self.destinations.get(&prefix)) == Some(&true)
     }
 
-    /// The next hops that enter a tunnel, each with where that ends.
-    fn tunneled(&self, network: &Network) -> Vec<(NextHop, Path)> {
+    /// Returns the next hops that enter a tunnel, each with whether the tunnel ends in the fabric.
+    fn tunneled(&self, network: &HostNetwork) -> Vec<(NextHop, Reach)> {
         let overlays = self.overlays(network);
         let mac_of = |neighbor: &Neighbor| ((neighbor.interface, neighbor.address), neighbor.mac);
         let macs: HashMap<_, _> = network.neighbors.iter().map(mac_of).collect();
-        let judge = |hop: &NextHop| {
+        let classify = |hop: &NextHop| {
             let overlay = overlays.get(&hop.interface)?;
             let mac = hop.gateway.and_then(|gateway| macs.get(&(hop.interface, gateway)));
             let ends_in_fabric = (mac.and_then(|mac| overlay.by_mac.get(mac).copied()))
                 .or(overlay.all)
                 .unwrap_or_else(|| hop.gateway.is_some_and(|gateway| self.contains(gateway)));
-            Some((*hop, if ends_in_fabric { Path::Fabric } else { Path::Outside }))
+            Some((*hop, if ends_in_fabric { Reach::Fabric } else { Reach::Outside }))
         };
-        network.specific_hops().filter_map(judge).collect()
+        network.specific_hops().filter_map(classify).collect()
     }
 
-    /// Each tunnel, and each interface that is stacked on one and not on the agent's interface.
-    fn overlays(&self, network: &Network) -> HashMap<u32, Overlay> {
+    /// Returns an overlay, by interface index, for each tunnel and each interface stacked on one.
+    /// It omits the interfaces that are stacked on the agent's.
+    fn overlays(&self, network: &HostNetwork) -> HashMap<u32, Overlay> {
         let mut ends: HashMap<u32, Vec<(Option<Mac>, bool)>> = HashMap::new();
-        // A list of all hosts that a VXLAN floods to may have this one too.
+        // A VXLAN's flood list may include this host itself.
         for end in network.endpoints.iter().filter(|end| !network.addresses.contains(&end.address))
         {
             let is_in_fabric = match end.address.is_multicast() {
-                true => end.underlay.is_some_and(|index| self.carriers.contains(&index)),
+                true => end.underlay.is_some_and(|index| self.fabric_interfaces.contains(&index)),
                 false => self.contains(end.address),
             };
             ends.entry(end.interface).or_default().push((Some(end.mac), is_in_fabric));
@@ -157,7 +161,8 @@ impl Scope {
             let Some(tunnel) = link.stacking.tunnel else { continue };
             let mut ends = ends.remove(&link.index).unwrap_or_default();
             ends.extend(tunnel.remote.map(|remote| (None, self.contains(remote))));
-            for &index in stacked_on(&network.links, link.index).difference(&self.carriers) {
+            for &index in stacked_on(&network.links, link.index).difference(&self.fabric_interfaces)
+            {
                 let overlay = overlays.entry(index).or_default();
                 for &(mac, is_in_fabric) in &ends {
                     *overlay.all.get_or_insert(true) &= is_in_fabric;
@@ -171,27 +176,30 @@ impl Scope {
     }
 }
 
-fn add(paths: &mut BTreeMap<IpNet, Path>, prefix: IpNet, path: Path) {
-    let known = paths.entry(prefix).or_insert(path);
-    *known = path.max(*known);
+fn add(reaches: &mut BTreeMap<IpNet, Reach>, prefix: IpNet, reach: Reach) {
+    let known = reaches.entry(prefix).or_insert(reach);
+    *known = reach.max(*known);
 }
 
-/// Gives only the prefixes that say something else than the next shorter one.
-fn destinations(fabric: &[IpNet], paths: &BTreeMap<IpNet, Path>) -> BTreeMap<IpNet, bool> {
+/// Builds the longest-prefix table. It omits each prefix whose value equals that of the prefix
+/// around it.
+fn destinations(fabric: &[IpNet], reaches: &BTreeMap<IpNet, Reach>) -> BTreeMap<IpNet, bool> {
     let listed: BTreeSet<IpNet> = fabric.iter().copied().collect();
-    let is_in_fabric = |path, is_listed| path == Path::Fabric || path == Path::Routed && is_listed;
-    // In this order a prefix comes after those that hold it, which are then on the stack.
-    let (mut destinations, mut stack) = (BTreeMap::new(), Vec::<(IpNet, Path, bool)>::new());
-    for &prefix in BTreeSet::from_iter(listed.iter().chain(paths.keys())) {
+    let is_in_fabric =
+        |reach, is_listed| reach == Reach::Fabric || reach == Reach::Routed && is_listed;
+    // In sorted order, a prefix comes after all that contain it, so those are on the stack.
+    let (mut destinations, mut stack) = (BTreeMap::new(), Vec::<(IpNet, Reach, bool)>::new());
+    for &prefix in BTreeSet::from_iter(listed.iter().chain(reaches.keys())) {
         while stack.pop_if(|(outer, ..)| !outer.contains(&prefix)).is_some() {}
-        let (outer_path, is_outer_listed) =
-            stack.last().map_or((Path::Routed, false), |&(_, path, is_listed)| (path, is_listed));
-        let path = paths.get(&prefix).copied().unwrap_or(outer_path);
+        let (outer_reach, is_outer_listed) = stack
+            .last()
+            .map_or((Reach::Routed, false), |&(_, reach, is_listed)| (reach, is_listed));
+        let reach = reaches.get(&prefix).copied().unwrap_or(outer_reach);
         let is_listed = is_outer_listed || listed.contains(&prefix);
-        if is_in_fabric(path, is_listed) != is_in_fabric(outer_path, is_outer_listed) {
-            destinations.insert(prefix, is_in_fabric(path, is_listed));
+        if is_in_fabric(reach, is_listed) != is_in_fabric(outer_reach, is_outer_listed) {
+            destinations.insert(prefix, is_in_fabric(reach, is_listed));
         }
-        stack.push((prefix, path, is_listed));
+        stack.push((prefix, reach, is_listed));
     }
     destinations
 }

@@ -1,19 +1,21 @@
-//! The last settings, which an agent that starts while no controller answers goes on with.
+//! Stores the last settings, so that an agent can apply them if it starts while no controller
+//! answers.
 //!
 //! The file is a line that names its format, and then a `quench.v1.AgentSettings`.
 
-use std::path::PathBuf;
+use std::path::Path;
 
 use anyhow::{Context, Result};
 use prost::Message;
 use quench_api::v1::AgentSettings;
 
-use crate::state::StateFile;
+use super::StateFile;
 
-pub struct Saved(StateFile);
+pub struct SettingsFile(StateFile);
 
-impl Saved {
-    pub fn new(path: PathBuf) -> Self {
+impl SettingsFile {
+    pub fn new(folder: &Path, host: &str, interface: &str) -> Self {
+        let path = super::path(folder, host, interface, "settings");
         Self(StateFile { path, format: "quench agent settings 1" })
     }
 

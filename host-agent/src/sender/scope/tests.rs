@@ -29,15 +29,15 @@ fn entry(mac: u8, address: &str) -> Neighbor {
     Neighbor { interface: TUNNEL, mac, address, underlay: None }
 }
 
-/// The fabric is 10.0.0.0/8. This gives those of `addresses` that are in scope.
-fn in_scope<'a>(network: &Network, addresses: &[&'a str]) -> Vec<&'a str> {
+/// Returns the `addresses` that are in scope when the fabric is 10.0.0.0/8.
+fn in_scope<'a>(network: &HostNetwork, addresses: &[&'a str]) -> Vec<&'a str> {
     let scope = Scope::new(NIC, &["10.0.0.0/8".parse().unwrap()], network);
     addresses.iter().copied().filter(|ip| scope.contains(ip.parse().unwrap())).collect()
 }
 
 #[test]
 fn the_fabric_is_its_prefixes_and_the_link_but_not_the_host_or_its_other_links() {
-    let network = Network {
+    let network = HostNetwork {
         links: vec![link(NIC, Stacking { master: Some(BRIDGE), ..Stacking::default() })],
         addresses: ["192.168.0.1".parse().unwrap()].into(),
         hops: vec![
@@ -47,7 +47,7 @@ fn the_fabric_is_its_prefixes_and_the_link_but_not_the_host_or_its_other_links()
             hop("10.1.0.0/16", OTHER, None),
             hop("10.1.1.0/24", BRIDGE, Some("192.168.0.254")),
         ],
-        ..Network::default()
+        ..HostNetwork::default()
     };
     let inside = ["10.2.0.1", "192.168.0.2", "10.1.1.1"];
     let outside = ["8.8.8.8", "192.168.0.1", "172.16.0.1", "10.1.0.1"];
@@ -55,8 +55,8 @@ fn the_fabric_is_its_prefixes_and_the_link_but_not_the_host_or_its_other_links()
 }
 
 #[test]
-fn each_route_into_a_vxlan_is_judged_by_its_own_far_end() {
-    let network = Network {
+fn each_route_into_a_vxlan_is_classified_by_its_own_remote_endpoint() {
+    let network = HostNetwork {
         links: vec![tunnel(None, None)],
         hops: vec![
             hop("172.16.1.0/24", TUNNEL, Some("172.16.1.0")),
@@ -65,7 +65,7 @@ fn each_route_into_a_vxlan_is_judged_by_its_own_far_end() {
         ],
         neighbors: vec![entry(1, "172.16.1.0"), entry(2, "172.16.2.0")],
         endpoints: vec![entry(1, "10.0.0.1"), entry(2, "8.8.8.8")],
-        ..Network::default()
+        ..HostNetwork::default()
     };
     assert_eq!(in_scope(&network, &["172.16.1.1", "172.16.2.1", "172.16.3.1"]), ["172.16.1.1"]);
 }
@@ -83,22 +83,23 @@ fn a_tunnel_leads_into_the_fabric_if_it_ends_there_but_never_for_a_default_route
         (tunnel(None, None), vec![group(OTHER)], TUNNEL, None, false),
     ] {
         let hops = ["172.16.0.0/24", "0.0.0.0/0"].map(|to| hop(to, interface, gateway)).into();
-        let network = Network { links: vec![tunnel], hops, endpoints, ..Network::default() };
+        let network =
+            HostNetwork { links: vec![tunnel], hops, endpoints, ..HostNetwork::default() };
         let found = in_scope(&network, &["172.16.0.1", "9.9.9.9"]);
         assert_eq!(found, Vec::from_iter(expected.then_some("172.16.0.1")), "{:?}", network.hops);
     }
 }
 
 #[test]
-fn prefixes_are_unpacked_or_refused() {
-    let unpack = |ipv4: &[u8], ipv6: &[u8]| {
-        unpack(&v1::Prefixes { ipv4: ipv4.into(), ipv6: ipv6.into() }).ok()
+fn prefixes_are_decoded_or_refused() {
+    let decode = |ipv4: &[u8], ipv6: &[u8]| {
+        decode_prefixes(&v1::Prefixes { ipv4: ipv4.into(), ipv6: ipv6.into() }).ok()
     };
     let expected = ["10.1.0.0/16", "fd00::/8"].map(|prefix| prefix.parse().unwrap());
     let ipv6 = [&[0xfd][..], &[0; 15], &[8]].concat();
-    assert_eq!(unpack(&[10, 1, 0, 0, 16], &ipv6).unwrap(), expected);
+    assert_eq!(decode(&[10, 1, 0, 0, 16], &ipv6).unwrap(), expected);
     for bad in [&[10, 1][..], &[10, 1, 0, 0], &[10, 1, 0, 0, 33]] {
-        assert_eq!(unpack(bad, &[]), None);
+        assert_eq!(decode(bad, &[]), None);
     }
 }
 
@@ -116,17 +117,17 @@ proptest! {
     })]
 
     #[test]
-    fn the_table_says_what_a_search_of_all_routes_does(
+    fn the_table_agrees_with_a_search_of_all_routes(
         fabric in vec(prefix(), 0..8),
-        paths in vec((prefix(), prop::sample::select(vec![Path::Outside, Path::Routed, Path::Fabric])), 0..8),
+        reaches in vec((prefix(), prop::sample::select(vec![Reach::Outside, Reach::Routed, Reach::Fabric])), 0..8),
     ) {
-        let paths = BTreeMap::from_iter(paths);
-        let scope = Scope { destinations: destinations(&fabric, &paths), ..Scope::default() };
+        let reaches = BTreeMap::from_iter(reaches);
+        let scope = Scope { destinations: destinations(&fabric, &reaches), ..Scope::default() };
         for address in (0..=255).map(|last| IpAddr::from([10, 0, 0, last])) {
-            let routes = paths.iter().filter(|(prefix, _)| prefix.contains(&address));
+            let routes = reaches.iter().filter(|(prefix, _)| prefix.contains(&address));
             let expected = match routes.max_by_key(|(prefix, _)| prefix.prefix_len()) {
-                None | Some((_, Path::Routed)) => fabric.iter().any(|one| one.contains(&address)),
-                Some((_, path)) => *path == Path::Fabric,
+                None | Some((_, Reach::Routed)) => fabric.iter().any(|one| one.contains(&address)),
+                Some((_, reach)) => *reach == Reach::Fabric,
             };
             prop_assert_eq!(scope.contains(address), expected, "{}", address);
         }
