@@ -1,6 +1,7 @@
-//! Stands in for many agents, each on a connection of its own, and confirms all that they are sent.
+//! Simulates many agents for `benchmarks/scale.py`. Each has its own connection, and confirms every
+//! revision that it is sent.
 //!
-//! `agents ADDR COUNT` speaks for the hosts h1 to hCOUNT.
+//! `agents ADDR COUNT` acts as the hosts h1 to hCOUNT.
 
 use anyhow::{Context, Result, anyhow};
 use quench_api::v1::AgentReport;

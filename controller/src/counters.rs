@@ -1,72 +1,74 @@
-//! Reads a switch's counters, and gives counts that mean the same on every target.
+//! A switch's counters, in a form that means the same on every target.
+//!
+//! A driver gives a [`Reading`] of counts that start again from 0 whenever the switch resets them.
+//! An [`Accumulator`] turns those into the totals that the API and the metrics show.
 
-mod cells;
-mod drops;
-mod ids;
-mod tofino;
-mod totals;
-mod v1model;
-
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
 use std::time::Duration;
 
-use anyhow::Result;
 use quench_api::v1::{PortCounters, SwitchCounters};
-use quench_fabric::Switch;
-use quench_units::{Bytes, Time};
+use quench_units::Time;
 
-use self::cells::{Cells, Wanted};
-pub use self::drops::SETTLING;
-use self::ids::Counter::*;
-pub use self::ids::{Counter, Ids};
-use self::totals::{Rising, Totals};
-use crate::switch::dialect::Dialect;
-use crate::switch::p4runtime::Session;
+/// How long a queue's counts must stand still before the packets that never left it count as
+/// dropped. A reading that has not settled is repeated after this time.
+pub const SETTLING_TIME: Duration = Duration::from_millis(500);
 
-/// The counters that are indexed by port, in every program that has them.
-const TOTALS: [Counter; 9] =
-    [Sent, Received, Marks, Samples, Notifications, Requests, Refused, Unroutable, ProtectionDrops];
-
-/// How one program counts, and what is kept of its queues from one reading to the next.
-trait Telemetry: Send {
-    /// What to read first. It includes the counts of bytes.
-    fn first_cells(&self, switch: &Switch) -> Vec<Wanted>;
-
-    /// What to read after those `cells`. The two include all [`TOTALS`].
-    fn more_cells(&mut self, switch: &Switch, cells: &Cells) -> Vec<Wanted>;
-
-    /// Takes in a reading, and gives each port's queue.
-    fn queues(&mut self, switch: &Switch, cells: &Cells, packet: Bytes, now: Time) -> Vec<Queue>;
-
-    /// To be called when the switch has set its counters to 0.
-    fn restart(&mut self);
-
-    /// How long it can take to find the drops that a switch had before the first reading.
-    fn settling(&self) -> Duration;
-
-    /// What a counter of bytes adds for each frame.
-    fn overhead(&self, counter: Counter) -> Bytes;
+/// Something that a switch may count. A user's own program can lack any of them.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum CounterKind {
+    Sent,
+    Received,
+    Drops,
+    Depths,
+    Marks,
+    Samples,
+    Requests,
+    Notifications,
+    Refused,
+    Unroutable,
+    ProtectionDrops,
 }
 
-struct Queue {
-    /// Since the switch's counters began.
-    drops: u64,
-    /// Whether that includes all drops from before the first reading.
-    is_settled: bool,
-    /// How many packets have met each depth in packets, through restarts of the switch.
-    depths: BTreeMap<u32, u64>,
-    /// The same, from a switch that measures more finely than in packets.
-    depths_in_bytes: Option<Vec<(u64, u64)>>,
+#[derive(Debug, Clone, Copy, Default)]
+pub struct CounterSet(u32);
+
+impl CounterSet {
+    pub fn contains(self, kind: CounterKind) -> bool {
+        self.0 & 1 << kind as u32 != 0
+    }
 }
 
-/// What a reading has besides the API's counters.
+impl FromIterator<CounterKind> for CounterSet {
+    fn from_iter<I: IntoIterator<Item = CounterKind>>(kinds: I) -> Self {
+        Self(kinds.into_iter().fold(0, |set, kind| set | 1 << kind as u32))
+    }
+}
+
+/// What a driver has read from a switch.
+pub struct Reading {
+    /// When the packet and byte counts were read, by the driver's clock.
+    pub time: Time,
+    /// Every port, in the fabric's order. The counts are since the switch last reset them, but the
+    /// driver itself carries the histograms through a reset.
+    pub ports: Vec<PortCounters>,
+    pub details: CounterDetails,
+    /// Whether the driver knows of a reset since its last reading. A count that fell is taken for a
+    /// reset in any case.
+    pub was_reset: bool,
+    /// How long the driver may still need to find the drops from before its first reading. It is
+    /// zero once they are all counted.
+    pub settles_within: Duration,
+}
+
+/// What a reading has beyond the API's [`SwitchCounters`].
 #[derive(Default)]
-pub struct Supplement {
-    /// The counters that the switch's program has.
-    pub ids: Ids,
+pub struct CounterDetails {
+    /// What the switch counts. Every other count is 0.
+    pub available: CounterSet,
+    /// The discards of each port.
     pub discards: HashMap<u32, Discards>,
-    /// By port, depths in bytes and how many packets met each. It is empty for a switch that
-    /// measures its queues in packets.
+    /// For each port, queue depths in bytes and how many packets met each depth. It is empty for a
+    /// switch that measures its queues in packets.
     pub depths: HashMap<u32, Vec<(u64, u64)>>,
 }
 
@@ -77,100 +79,115 @@ pub struct Discards {
     pub unroutable: u64,
 }
 
+/// A total that never falls, from a counter that can start again from 0.
 #[derive(Default)]
-pub struct Reader {
-    ports: HashMap<u16, Memory>,
-    telemetry: Option<(Dialect, Box<dyn Telemetry>)>,
-    /// From when readings are given out.
-    shown_from: Option<Time>,
+pub struct MonotonicCount {
+    last: u64,
+    /// What the switch had counted before its last reset.
+    carried: u64,
 }
 
-/// What is kept of a port from one reading to the next.
-#[derive(Default)]
-struct Memory {
-    totals: Totals,
-    refused: Rising,
-    unroutable: Rising,
-}
-
-fn telemetry(dialect: Dialect) -> Box<dyn Telemetry> {
-    match dialect {
-        Dialect::Bmv2 => Box::new(v1model::Queues::default()),
-        Dialect::Stratum(chip) => Box::new(tofino::Queues::new(chip)),
+impl MonotonicCount {
+    /// Takes the counter's present value, and gives the total. A value that fell means a reset.
+    pub fn update(&mut self, value: u64) -> u64 {
+        self.carried += if value < self.last { self.last } else { 0 };
+        self.last = value;
+        self.carried + value
     }
 }
 
-impl Reader {
-    /// To be called when the switch has set its counters to 0.
-    pub fn restart(&mut self) {
-        for port in self.ports.values_mut() {
-            port.totals.update(PortCounters::default());
-            port.refused.update(0);
-            port.unroutable.update(0);
-        }
-        if let Some((_, telemetry)) = &mut self.telemetry {
-            telemetry.restart();
-        }
+/// Keeps one switch's totals through resets and reconnections.
+#[derive(Default)]
+pub struct Accumulator {
+    ports: HashMap<u32, [MonotonicCount; 12]>,
+    /// The time from which readings are published.
+    publish_from: Option<Time>,
+}
+
+fn counts<'a>(port: &'a mut PortCounters, discards: &'a mut Discards) -> [&'a mut u64; 12] {
+    [
+        &mut port.received_packets,
+        &mut port.received_bytes,
+        &mut port.sent_packets,
+        &mut port.sent_bytes,
+        &mut port.drops,
+        &mut port.protection_drops,
+        &mut port.marks,
+        &mut port.samples,
+        &mut port.notification_requests,
+        &mut port.notifications,
+        &mut discards.refused,
+        &mut discards.unroutable,
+    ]
+}
+
+impl Accumulator {
+    /// Holds back readings until they settle, as a new driver needs.
+    pub fn wait_until_settled(&mut self) {
+        self.publish_from = None;
     }
 
-    /// Gives `None` at first if a port has packets that are not accounted for. The controller
-    /// before this one may have counted them as drops, and that count must not fall.
-    pub async fn read(
+    /// Adds a reading of the switch `name`, and gives the totals.
+    ///
+    /// It gives `None` while the first readings have not settled. An earlier controller may have
+    /// published the drops that are still to be found, and that count must not fall.
+    pub fn update(
         &mut self,
-        session: &mut Session,
-        ids: Ids,
-        switch: &Switch,
-        packet_size: Bytes,
-        clock: impl Fn() -> Time,
-    ) -> Result<Option<(SwitchCounters, Supplement)>> {
-        let dialect = Dialect::of(&switch.target);
-        self.telemetry.take_if(|(known, _)| *known != dialect);
-        let (_, telemetry) = self.telemetry.get_or_insert_with(|| (dialect, telemetry(dialect)));
-
-        // Rates are worked out from the first request, so it is short and its time well known.
-        let (mut cells, before) = (Cells::new(ids), clock());
-        cells.read(session, telemetry.first_cells(switch)).await?;
-        let now = Time(before.0.midpoint(clock().0));
-        let more = telemetry.more_cells(switch, &cells);
-        cells.read(session, more).await?;
-
-        let queues = telemetry.queues(switch, &cells, packet_size, now);
-        let is_settled = queues.iter().all(|queue| queue.is_settled);
-        let mut supplement = Supplement { ids, ..Default::default() };
-        let mut ports = Vec::with_capacity(switch.ports.len());
-        for (port, queue) in switch.ports.iter().zip(queues) {
-            let (memory, number) = (self.ports.entry(port.id).or_default(), u32::from(port.id));
-            let packets = |counter| cells.packets(counter, number.into());
-            let bytes = |counter| {
-                let overhead = packets(counter).saturating_mul(telemetry.overhead(counter).0);
-                cells.bytes(counter, number.into()).saturating_sub(overhead)
-            };
-            let discards = Discards {
-                refused: memory.refused.update(packets(Refused)),
-                unroutable: memory.unroutable.update(packets(Unroutable)),
-            };
-            supplement.discards.insert(number, discards);
-            supplement.depths.extend(queue.depths_in_bytes.map(|depths| (number, depths)));
-            ports.push(memory.totals.update(PortCounters {
-                port: number,
-                received_packets: packets(Received),
-                received_bytes: bytes(Received),
-                sent_packets: packets(Sent),
-                sent_bytes: bytes(Sent),
-                drops: queue.drops,
-                protection_drops: packets(ProtectionDrops),
-                marks: packets(Marks),
-                samples: packets(Samples),
-                notification_requests: packets(Requests),
-                notifications: packets(Notifications),
-                queue_depths: queue.depths,
-            }));
+        name: &str,
+        Reading { time, mut ports, mut details, was_reset, settles_within }: Reading,
+    ) -> Option<(SwitchCounters, CounterDetails)> {
+        if was_reset {
+            self.ports.values_mut().flatten().for_each(|total| _ = total.update(0));
         }
-        let shown_from = self.shown_from.get_or_insert(now + telemetry.settling().into());
-        if is_settled {
-            *shown_from = now.min(*shown_from);
+        let settled_by = time + settles_within.into();
+        let publish_from = self.publish_from.map_or(settled_by, |earlier| earlier.min(settled_by));
+        self.publish_from = Some(publish_from);
+        if time < publish_from {
+            return None;
         }
-        let counters = SwitchCounters { name: switch.name.clone(), time_ns: now.0, ports };
-        Ok((now >= *shown_from).then_some((counters, supplement)))
+        for port in &mut ports {
+            let totals = self.ports.entry(port.port).or_default();
+            let discards = details.discards.entry(port.port).or_default();
+            for (count, total) in counts(port, discards).into_iter().zip(totals) {
+                *count = total.update(*count);
+            }
+        }
+        Some((SwitchCounters { name: name.into(), time_ns: time.0, ports }, details))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn reading(second: u64, marks: u64) -> Reading {
+        Reading {
+            time: Time::from_secs(second),
+            ports: vec![PortCounters { marks, ..Default::default() }],
+            details: CounterDetails::default(),
+            was_reset: false,
+            settles_within: Duration::ZERO,
+        }
+    }
+
+    #[test]
+    fn counts_go_on_through_a_reset() {
+        let mut totals = Accumulator::default();
+        let mut update = |reading| totals.update("s", reading).unwrap().0.ports[0].marks;
+        assert_eq!([5, 6, 1, 8].map(|marks| update(reading(0, marks))), [5, 6, 7, 14]);
+        assert_eq!(update(Reading { was_reset: true, ..reading(0, 9) }), 14 + 9);
+    }
+
+    #[test]
+    fn readings_are_held_back_until_they_settle_or_their_time_is_up() {
+        let is_published = |totals: &mut Accumulator, second, wait| {
+            let settles_within = Duration::from_secs(wait);
+            totals.update("s", Reading { settles_within, ..reading(second, 0) }).is_some()
+        };
+        let totals = &mut Accumulator::default();
+        assert_eq!([1, 3, 4].map(|second| is_published(totals, second, 3)), [false, false, true]);
+        totals.wait_until_settled();
+        let published = [(5, 3), (6, 0), (7, 3)].map(|(at, wait)| is_published(totals, at, wait));
+        assert_eq!(published, [false, true, true]);
     }
 }

@@ -1,46 +1,57 @@
-//! The controller: it brings switches and agents to the state that the policy asks for, and serves
+//! The controller brings switches and host agents to the state that the policy asks for, and serves
 //! the `quench.v1` API and the metrics.
-//! This crate is internal to Quench, and its API may change in any release.
+//!
+//! Its modules are layers. Each uses only those below it in this table, which a test checks.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `api` | Serves operators, agents and Prometheus |
+//! | `leadership` | Decides whether this controller leads, and starts the leader's tasks |
+//! | `rollout` | Takes a revision through its stages, under guards |
+//! | `switches` | Runs one task for each switch, whatever its kind |
+//! | `state` | Holds what the leader's tasks share, and commits new revisions |
+//! | `drivers` | Speaks to each kind of switch |
+//! | `desired` | Says what each device should hold, and what it is known to hold |
+//! | `store` | Keeps the history of revisions, in SQLite or etcd |
+//! | `counters` | Defines a switch's counters for all targets |
+//! | `lease` | Says whether this controller may still write |
+//!
+//! A policy reaches a switch like this. `api::operators` passes the file to `LeaderState::apply`,
+//! which resolves it into a `Revision`, stores that, and publishes a new `DesiredState`. The task
+//! of each switch wakes up, and hands its `Assignment` to the switch's driver, which writes the
+//! difference. `api::agents` does the same for each host's agent.
 
-mod adoption;
-mod changes;
+mod api;
 mod counters;
-mod devices;
-mod files;
-mod history;
-mod layout;
-mod mandate;
-mod revision;
+mod desired;
+mod drivers;
+#[cfg(test)]
+mod layers;
+mod leadership;
+mod lease;
 mod rollout;
-mod rounds;
-mod server;
-mod settings;
-mod standalone;
 mod state;
 mod store;
-mod succession;
-mod switch;
-mod term;
+mod switches;
 
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::{Result, anyhow};
 use quench_service::Listener;
-pub use settings::Settings;
-pub use state::Options;
-pub use store::etcd::Etcd;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::watch;
 
-use crate::files::Files;
-use crate::standalone::Standalone;
-use crate::state::Role;
-use crate::succession::Candidate;
+pub use crate::desired::agent_settings::Settings;
+use crate::leadership::{Candidate, Role, Standalone};
+pub use crate::state::Options;
+use crate::state::files::Files;
+pub use crate::store::etcd::Etcd;
 
-/// Where revisions are kept. Other controllers send callers to `advertised` while this one leads.
+/// Where the revisions are stored. While this controller leads, the others send callers to
+/// `advertised`.
 pub enum Storage {
-    /// In the user's state folder, which has a store for each fabric file.
+    /// The user's state folder has one store for each fabric file.
     Default {
         advertised: String,
     },
@@ -51,13 +62,14 @@ pub enum Storage {
     },
 }
 
-enum Standing {
-    Sole(Standalone),
-    Peer(Box<Candidate>),
+enum Mode {
+    Standalone(Standalone),
+    Replicated(Box<Candidate>),
 }
 
+/// A controller process. Call [`open`](Self::open) and then [`run`](Self::run).
 pub struct Controller {
-    standing: Standing,
+    mode: Mode,
     hang_ups: Signal,
 }
 
@@ -66,20 +78,20 @@ impl Controller {
     pub async fn open(options: Options, storage: Storage) -> Result<Self> {
         let hang_ups = signal(SignalKind::hangup())?;
         let files = Arc::new(Files::read(&options));
-        let standing = match storage {
+        let mode = match storage {
             Storage::Default { advertised } => {
-                Standing::Sole(Standalone::by_default(options, files, advertised).await?)
+                Mode::Standalone(Standalone::with_default_store(options, files, advertised).await?)
             }
             Storage::Folder(folder) => {
-                Standing::Sole(Standalone::in_folder(options, files, &folder).await?)
+                Mode::Standalone(Standalone::in_folder(options, files, &folder).await?)
             }
             Storage::Etcd { etcd, advertised } => {
                 let candidate = Candidate { options, files, etcd: etcd.into(), advertised };
                 candidate.check_files().await?;
-                Standing::Peer(candidate.into())
+                Mode::Replicated(candidate.into())
             }
         };
-        Ok(Self { standing, hang_ups })
+        Ok(Self { mode, hang_ups })
     }
 
     /// Runs until `stop`, or until something fails. Devices keep their settings after it.
@@ -89,16 +101,16 @@ impl Controller {
         metrics: Listener,
         stop: impl Future<Output = ()>,
     ) -> Result<()> {
-        let role = watch::Sender::new(match &self.standing {
-            Standing::Sole(standalone) => standalone.role(),
-            Standing::Peer(_) => Role::Follower(String::new()),
+        let role = watch::Sender::new(match &self.mode {
+            Mode::Standalone(standalone) => standalone.role(),
+            Mode::Replicated(_) => Role::Follower(String::new()),
         });
-        let mut tasks = server::start(api, metrics, &role.subscribe()).await?;
-        tasks.spawn(reload_on(self.hang_ups, role.subscribe()));
+        let mut tasks = api::serve(api, metrics, &role.subscribe()).await?;
+        tasks.spawn(reload_on_sighup(self.hang_ups, role.subscribe()));
         let work = async {
-            match self.standing {
-                Standing::Peer(candidate) => candidate.run(&role, stop).await,
-                Standing::Sole(standalone) => tokio::select! {
+            match self.mode {
+                Mode::Replicated(candidate) => candidate.run(&role, stop).await,
+                Mode::Standalone(standalone) => tokio::select! {
                     failed = standalone.run(&role) => match failed? {},
                     () = stop => Ok(()),
                 },
@@ -111,7 +123,7 @@ impl Controller {
     }
 }
 
-async fn reload_on(mut hang_ups: Signal, role: watch::Receiver<Role>) -> Result<()> {
+async fn reload_on_sighup(mut hang_ups: Signal, role: watch::Receiver<Role>) -> Result<()> {
     while hang_ups.recv().await.is_some() {
         let leading = role.borrow().leading();
         match leading {

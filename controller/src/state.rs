@@ -1,4 +1,9 @@
-//! What the tasks of a leading controller share.
+//! The state that the leader's tasks share, and the changes that commit a new revision to it.
+
+pub mod adoption;
+pub mod changes;
+pub mod errors;
+pub mod files;
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -10,15 +15,13 @@ use quench_units::Time;
 use quench_yaml::names;
 use tokio::sync::{Mutex, watch};
 
-use crate::devices::SwitchCell;
-use crate::history::History;
-use crate::mandate::Mandate;
-use crate::revision::Desired;
-use crate::switch::turns::Turns;
+use self::adoption::PolicyFileMode;
+use crate::desired::DesiredState;
+use crate::desired::devices::SwitchHandle;
+use crate::lease::LeaderLease;
+use crate::store::history::History;
 
-/// How long devices are waited for, unless a caller says otherwise.
-pub const PATIENCE: Duration = Duration::from_secs(10);
-
+/// The controller's settings from its command line.
 #[derive(Debug, Clone)]
 pub struct Options {
     pub fabric: PathBuf,
@@ -28,24 +31,27 @@ pub struct Options {
     pub sweep: Duration,
 }
 
-pub struct State {
+/// One term of leadership has one of these. Tasks watch `desired`, and only
+/// [`commit`](Self::commit) changes it.
+pub struct LeaderState {
     pub options: Options,
-    pub mandate: Mandate,
+    pub lease: LeaderLease,
     pub history: History,
-    pub desired: watch::Sender<Arc<Desired>>,
-    pub turns: Turns,
-    /// Whoever holds it may commit.
-    pub pen: Mutex<()>,
-    /// The warning for each trouble that lasts.
-    pub troubles: watch::Sender<BTreeMap<Trouble, String>>,
+    pub desired: watch::Sender<Arc<DesiredState>>,
+    pub policy_file_mode: PolicyFileMode,
+    /// A change holds this lock from reading the current revision until it has committed the next.
+    pub commit_lock: Mutex<()>,
+    /// The warnings about the controller itself that still apply.
+    pub active_warnings: watch::Sender<BTreeMap<WarningKind, String>>,
+    /// When this controller began to lead.
     pub started: Instant,
 }
 
 /// What can be wrong with the controller itself.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Trouble {
-    /// The history ends with this process.
-    Volatile,
+pub enum WarningKind {
+    /// The store is in memory, so the history ends with this process.
+    InMemoryStore,
     /// The fabric in force is not that of the file.
     Fabric,
     /// The `--policy` file could not be used.
@@ -54,52 +60,31 @@ pub enum Trouble {
     Rollout,
 }
 
-/// What a controller is at present.
-#[derive(Clone)]
-pub enum Role {
-    Leader(Arc<State>),
-    /// Of the controller at this address, which is empty while none is known.
-    Follower(String),
-}
-
-impl Role {
-    /// A leader whose lease has run out is none, even before it has noticed.
-    pub fn leading(&self) -> Result<Arc<State>, tonic::Status> {
-        match self {
-            Self::Leader(state) => state.mandate.check().map(|()| state.clone()),
-            Self::Follower(leader) => Err(tonic::Status::unavailable(match &**leader {
-                "" => "this controller does not lead, and knows of no leader".into(),
-                _ => format!("this controller does not lead; ask {leader}"),
-            })),
-        }
-    }
-}
-
-impl State {
-    /// The time since the controller began to lead.
-    pub fn now(&self) -> Time {
+impl LeaderState {
+    /// Gives the time since the controller began to lead, which is the clock of counter readings.
+    fn now(&self) -> Time {
         self.started.elapsed().into()
     }
 
-    pub fn desired(&self) -> Arc<Desired> {
+    pub fn desired(&self) -> Arc<DesiredState> {
         self.desired.borrow().clone()
     }
 
     /// Logs a warning if it is new, and shows it to callers until it is [cleared](Self::clear).
-    pub fn warn(&self, trouble: Trouble, warning: String) {
-        self.troubles.send_modify(|all| {
-            if all.get(&trouble) != Some(&warning) {
+    pub fn warn(&self, kind: WarningKind, warning: String) {
+        self.active_warnings.send_modify(|all| {
+            if all.get(&kind) != Some(&warning) {
                 tracing::warn!("{warning}");
             }
-            all.insert(trouble, warning);
+            all.insert(kind, warning);
         });
     }
 
-    pub fn clear(&self, trouble: Trouble) {
-        self.troubles.send_modify(|all| _ = all.remove(&trouble));
+    pub fn clear(&self, kind: WarningKind) {
+        self.active_warnings.send_modify(|all| _ = all.remove(&kind));
     }
 
-    /// What is wrong with the controller itself.
+    /// Gives the warnings about the controller itself, as opposed to its policy or devices.
     pub fn warnings(&self) -> Vec<String> {
         let desired = self.desired();
         let layout = desired.layout();
@@ -111,28 +96,32 @@ impl State {
                 names::list(refusing.iter().map(|&at| &layout.fabric.switches[at].name))
             )
         });
-        let troubles = Vec::from_iter(self.troubles.borrow().values().cloned());
-        desired.no_policy_warning().into_iter().chain(troubles).chain(routes).collect()
+        let active_warnings = Vec::from_iter(self.active_warnings.borrow().values().cloned());
+        desired.no_policy_warning().into_iter().chain(active_warnings).chain(routes).collect()
     }
 
-    /// The rollout of `desired` that runs, or else its last.
-    pub fn rollout(&self, desired: &Desired) -> Option<Rollout> {
-        let stalled = desired.running().and(self.troubles.borrow().get(&Trouble::Rollout).cloned());
+    /// Reports the rollout of `desired` that runs, or else its last one.
+    pub fn rollout(&self, desired: &DesiredState) -> Option<Rollout> {
+        let stalled = desired
+            .running()
+            .and(self.active_warnings.borrow().get(&WarningKind::Rollout).cloned());
         Some(Rollout { stalled: stalled.unwrap_or_default(), ..desired.rollout.as_ref()?.report() })
     }
 
-    /// Reads the counters of all at once. A switch that does not answer in time has `None`.
+    /// Has all `switches` read their counters at once. One that does not answer in time gives
+    /// `None`.
     pub async fn read_counters(
         &self,
-        switches: &[Arc<SwitchCell>],
-        patience: Duration,
+        switches: &[Arc<SwitchHandle>],
+        timeout: Duration,
     ) -> Vec<Option<Arc<SwitchCounters>>> {
-        let (asked, deadline) = (self.now(), tokio::time::Instant::now() + patience);
-        switches.iter().for_each(|switch| switch.wanted.notify_one());
+        let (asked, deadline) = (self.now(), tokio::time::Instant::now() + timeout);
+        switches.iter().for_each(|switch| switch.read_now.notify_one());
         let is_fresh = move |latest: &Option<Arc<SwitchCounters>>| {
             latest.as_ref().is_some_and(|counters| counters.time_ns >= asked.0)
         };
-        // Each is taken as it comes, or those behind a dead switch would be taken at the deadline.
+        // Each reading has its own task. Awaited in turn, those after a dead switch would only be
+        // taken at the deadline.
         let mut readings = Vec::new();
         for switch in switches {
             let mut latest = switch.counters.subscribe();

@@ -1,8 +1,11 @@
-//! Keys and values that outlast the controller.
+//! Durable storage. A [`Store`] holds keys and values in SQLite or in etcd, and the `history`
+//! module defines what they are.
 
 pub mod default_folder;
 pub mod election;
 pub mod etcd;
+pub mod history;
+pub mod progress;
 pub mod sqlite;
 
 use std::fmt;
@@ -10,24 +13,24 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use anyhow::Result;
 
-use self::election::Seat;
+use self::election::Leadership;
 use self::sqlite::Database;
 
-/// The most bytes in a value, and in one request to etcd, which takes 1.5 MiB by default.
+/// The limit in bytes on one value, and on one request to etcd, whose default limit is 1.5 MiB.
 pub const MAX_VALUE: usize = 1 << 20;
 
 pub type Pair = (String, Vec<u8>);
 
 pub enum Store {
     Embedded(Arc<Mutex<Database>>),
-    Etcd(Seat),
+    Etcd(Leadership),
 }
 
-/// What a store holds cannot be used, and trying again will not help.
+/// The error for a store whose contents cannot be used, so that trying again will not help.
 #[derive(Debug)]
-pub struct Unusable(pub String);
+pub struct UnusableStore(pub String);
 
-impl Unusable {
+impl UnusableStore {
     pub fn damaged(store: impl fmt::Display, how: impl fmt::Display) -> Self {
         Self(format!(
             "{store} is damaged: {how}. Nothing in it was changed. Restore a backup, or begin a new \
@@ -36,15 +39,16 @@ impl Unusable {
     }
 }
 
-impl fmt::Display for Unusable {
+impl fmt::Display for UnusableStore {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.0)
     }
 }
 
-impl std::error::Error for Unusable {}
+impl std::error::Error for UnusableStore {}
 
-async fn with<T: Send + 'static>(
+/// Runs `work` on a blocking thread, because SQLite waits for the disk.
+async fn with_database<T: Send + 'static>(
     database: &Arc<Mutex<Database>>,
     work: impl FnOnce(&mut Database) -> Result<T> + Send + 'static,
 ) -> Result<T> {
@@ -62,30 +66,30 @@ impl Store {
         match self {
             Self::Embedded(database) => {
                 let key = key.to_owned();
-                with(database, move |database| database.get(&key)).await
+                with_database(database, move |database| database.get(&key)).await
             }
-            Self::Etcd(seat) => seat.etcd.value(key).await,
+            Self::Etcd(leadership) => leadership.etcd.value(key).await,
         }
     }
 
-    /// Returns once all are durable. After a failure some may be there, but never a later one
-    /// without an earlier one, and the small ones at the end are there together or not at all.
+    /// Returns once all pairs are durable. After a failure, only a prefix of them may be stored,
+    /// and the small pairs at the end are stored together or not at all.
     pub async fn write(&self, pairs: Vec<Pair>) -> Result<()> {
         match self {
             Self::Embedded(database) => {
-                with(database, move |database| database.write(&pairs)).await
+                with_database(database, move |database| database.write(&pairs)).await
             }
-            Self::Etcd(seat) => seat.write(pairs).await,
+            Self::Etcd(leadership) => leadership.write(pairs).await,
         }
     }
 
-    /// What errors call it.
+    /// Names the store in errors.
     pub fn name(&self) -> String {
         match self {
             Self::Embedded(database) => {
                 database.lock().unwrap_or_else(PoisonError::into_inner).name()
             }
-            Self::Etcd(seat) => seat.etcd.name(),
+            Self::Etcd(leadership) => leadership.etcd.name(),
         }
     }
 }

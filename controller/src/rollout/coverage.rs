@@ -1,15 +1,18 @@
-//! Whether a stage that failed no guard was a test of the change at all.
+//! Decides whether a stage that failed no guard really tested the change.
+//!
+//! For example, a stage whose changed ports carried no traffic passes every guard, but proves
+//! nothing.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use quench_fabric::{Port, Switch};
 use quench_yaml::{names, printable};
 
-use super::Progress;
-use super::scope::Scope;
-use super::survey::Survey;
-use crate::counters::{Counter, Ids};
-use crate::revision::Revision;
+use super::scope::StageScope;
+use super::traffic::TrafficSummary;
+use crate::counters::{CounterKind, CounterSet};
+use crate::desired::revision::Revision;
+use crate::store::progress::RolloutProgress;
 
 #[derive(Debug, Default)]
 pub struct Coverage {
@@ -21,43 +24,44 @@ pub struct Coverage {
 /// How many of a host's TCP connections run each algorithm.
 pub type Connections = BTreeMap<String, u64>;
 
-/// All that was seen of one stage. Switches and hosts are given by their positions in the fabric.
+/// All that was observed during one stage. Switches and hosts are given by their positions in the
+/// fabric.
 pub struct Evidence<'a> {
-    pub progress: &'a Progress,
+    pub progress: &'a RolloutProgress,
     pub previous: &'a Revision,
     pub current: &'a Revision,
-    pub scope: &'a Scope,
-    pub before: &'a Survey,
-    pub after: &'a Survey,
-    /// The counters that the program of each of the stage's switches has.
-    pub counters: BTreeMap<usize, Ids>,
-    /// Of each host with a new sender whose agent answered.
+    pub scope: &'a StageScope,
+    pub before: &'a TrafficSummary,
+    pub after: &'a TrafficSummary,
+    /// What each of the stage's switches counts.
+    pub counters: BTreeMap<usize, CounterSet>,
+    /// The connections of each host that has a new sender, and whose agent answered.
     pub connections: BTreeMap<usize, Connections>,
 }
 
-/// Names, or any other words, that fit on a line.
-fn listed<'a>(names: impl IntoIterator<Item = &'a String>) -> String {
+/// Lists names so that they fit on a line.
+fn short_list<'a>(names: impl IntoIterator<Item = &'a String>) -> String {
     printable(&names::list(names), 200)
 }
 
 impl Coverage {
-    /// Adds a gap, unless it is about nothing.
+    /// Adds a gap about `names`, unless there are none.
     fn add_gap(&mut self, names: &[&String], text: impl FnOnce(String) -> String) {
-        self.gaps.extend((!names.is_empty()).then(|| text(listed(names.iter().copied()))));
+        self.gaps.extend((!names.is_empty()).then(|| text(short_list(names.iter().copied()))));
     }
 
     fn add_warning(&mut self, names: &[&String], text: impl FnOnce(String) -> String) {
-        self.warnings.extend((!names.is_empty()).then(|| text(listed(names.iter().copied()))));
+        self.warnings.extend((!names.is_empty()).then(|| text(short_list(names.iter().copied()))));
     }
 }
 
 impl Evidence<'_> {
     pub fn coverage(&self) -> Coverage {
         let mut found = Coverage::default();
-        // A later stage with no change has nothing to judge. But canaries with none would send the
-        // revision on to the other switches untried.
+        // A later stage with no change has nothing to judge. But if the canaries have no change,
+        // the revision would reach the other switches untested.
         if self.scope.misses_canaries {
-            let canaries = listed(&self.progress.canaries);
+            let canaries = short_list(&self.progress.canaries);
             found.gaps.push(format!("the revision changes nothing on the canaries {canaries}"));
         }
         let (present, absent): (Vec<usize>, Vec<usize>) =
@@ -85,18 +89,21 @@ impl Evidence<'_> {
         &self.current.layout.fabric.switches[at]
     }
 
-    /// Those with a port that changes, or with one of these `hosts`. A host that is on no switch may
-    /// send through any.
+    /// Gives the stage's switches that have a changed port, or one of the changed `hosts`. A host
+    /// that is attached to no switch may send through any of them.
     fn changed_switches(&self, hosts: &[usize]) -> Vec<usize> {
-        let homes = BTreeSet::from_iter(hosts.iter().map(|&at| self.current.layout.homes[at]));
+        let host_switches =
+            BTreeSet::from_iter(hosts.iter().map(|&at| self.current.layout.host_switches[at]));
         let changed = self.scope.ports.iter().filter(|(at, ports)| {
-            !ports.is_empty() || homes.contains(&Some(**at)) || homes.contains(&None)
+            !ports.is_empty()
+                || host_switches.contains(&Some(**at))
+                || host_switches.contains(&None)
         });
         changed.map(|(at, _)| *at).collect()
     }
 
-    /// An open connection keeps the algorithm that it began with, so its traffic says nothing of a
-    /// new one.
+    /// Checks that the hosts' connections run the new sender. An open connection keeps the
+    /// algorithm that it began with, so its traffic says nothing about a new one.
     fn check_senders(&self, hosts: &[usize], found: &mut Coverage) {
         let (mut uncounted, mut silent, mut stale) = (Vec::new(), Vec::new(), Vec::new());
         let (mut algorithms, mut count) = (BTreeSet::new(), 0);
@@ -123,7 +130,7 @@ impl Evidence<'_> {
             format!(
                 "stage {stage} changes `sender`, but {count} open {open} on {hosts} {run} {}: a \
                  connection keeps its sender until it connects again, and DCTCP needs both ends",
-                listed(algorithms)
+                short_list(algorithms)
             )
         });
         found.add_gap(&silent, |hosts| {
@@ -137,10 +144,11 @@ impl Evidence<'_> {
         });
     }
 
-    /// Gives the `switches` on which traffic can be seen.
+    /// Checks that the `switches` count what the guards need, and gives those that count traffic at
+    /// all.
     fn check_counters(&self, mut switches: Vec<usize>, found: &mut Coverage) -> Vec<usize> {
         let (guards, stage) = (&self.progress.guards, self.progress.stage);
-        let lacks = |at: usize, counter| self.counters[&at].of(counter).is_none();
+        let lacks = |at: usize, counter| !self.counters[&at].contains(counter);
         let silent = switches
             .extract_if(.., |at| !self.before.switches.contains_key(&self.switch(*at).name));
         let silent = Vec::from_iter(silent.map(|at| &self.switch(at).name));
@@ -149,17 +157,17 @@ impl Evidence<'_> {
         }
         let judges_queues = guards.max_drop_rise.or(guards.max_queue_rise).is_some();
         let is_needed = |at: usize, counter| match counter {
-            Counter::Depths => judges_queues,
-            Counter::Received => {
+            CounterKind::Depths => judges_queues,
+            CounterKind::Received => {
                 guards.max_host_fall.is_some()
                     && self.switch(at).ports.iter().any(|port| port.host().is_some())
             }
             _ => true,
         };
         for (counter, what, controls) in [
-            (Counter::Sent, "sent packets", "QuenchSent"),
-            (Counter::Received, "received packets", "QuenchReceived"),
-            (Counter::Depths, "drops and queue depths", "QuenchQueueEntry and QuenchQueueExit"),
+            (CounterKind::Sent, "sent packets", "QuenchSent"),
+            (CounterKind::Received, "received packets", "QuenchReceived"),
+            (CounterKind::Depths, "drops and queue depths", "QuenchQueueEntry and QuenchQueueExit"),
         ] {
             let lacking =
                 switches.iter().filter(|&&at| is_needed(at, counter) && lacks(at, counter));
@@ -169,27 +177,28 @@ impl Evidence<'_> {
                 )
             });
         }
-        switches.retain(|&at| !lacks(at, Counter::Sent));
+        switches.retain(|&at| !lacks(at, CounterKind::Sent));
         switches
     }
 
-    /// One switch with traffic where the change is, both before and after it, is enough for a stage.
+    /// Checks for traffic where the change is, both before and after it. One switch with such
+    /// traffic is enough for a stage.
     fn check_traffic(&self, switches: &[usize], hosts: &[usize], found: &mut Coverage) {
-        let homes = &self.current.layout.homes;
-        let has_homeless = hosts.iter().any(|&at| homes[at].is_none());
+        let host_switches = &self.current.layout.host_switches;
+        let has_unattached_host = hosts.iter().any(|&at| host_switches[at].is_none());
         let hosts = BTreeSet::from_iter(hosts.iter().map(|&at| &**self.host(at)));
-        let carries = |survey: &Survey, at: usize, port: &Port| {
-            let figures =
-                survey.switches.get(&self.switch(at).name).and_then(|it| it.get(&port.id));
+        let carries = |summary: &TrafficSummary, at: usize, port: &Port| {
+            let traffic =
+                summary.switches.get(&self.switch(at).name).and_then(|it| it.get(&port.id));
             let host = port.host().filter(|name| hosts.contains(name));
-            let is_changed = has_homeless || self.scope.ports[&at].contains(&port.id);
-            (is_changed && figures.is_some_and(|it| it.is_traffic(port.rate)))
-                || host.and_then(|name| survey.hosts.get(name)).is_some_and(|it| it.is_traffic())
+            let is_changed = has_unattached_host || self.scope.ports[&at].contains(&port.id);
+            (is_changed && traffic.is_some_and(|it| it.is_traffic(port.rate)))
+                || host.and_then(|name| summary.hosts.get(name)).is_some_and(|it| it.is_traffic())
         };
-        let idle_in = |surveys: &[&Survey]| {
+        let idle_in = |summaries: &[&TrafficSummary]| {
             let is_idle = |at: &&usize| {
                 let mut ports = self.switch(**at).ports.iter();
-                !ports.any(|port| surveys.iter().all(|survey| carries(survey, **at, port)))
+                !ports.any(|port| summaries.iter().all(|summary| carries(summary, **at, port)))
             };
             Vec::from_iter(switches.iter().filter(is_idle).map(|&at| &self.switch(at).name))
         };
@@ -209,15 +218,15 @@ impl Evidence<'_> {
         }
     }
 
-    /// What the guards pass over on single ports.
+    /// Warns of what the guards ignore on single ports.
     fn note_ports(&self, switches: &[usize], found: &mut Coverage) {
         let (mut unrated, mut mixed) = (Vec::new(), Vec::new());
         for switch in switches.iter().map(|&at| self.switch(at)) {
-            let Some(figures) = self.after.switches.get(&switch.name) else { continue };
-            for (port, figures) in switch.ports.iter().map(|port| (port, &figures[&port.id])) {
+            let Some(traffic) = self.after.switches.get(&switch.name) else { continue };
+            for (port, traffic) in switch.ports.iter().map(|port| (port, &traffic[&port.id])) {
                 let name = || format!("{}:{}", switch.name, port.id);
-                unrated.extend((port.rate.is_none() && figures.is_traffic(None)).then(name));
-                mixed.extend((figures.protection_drops > 0).then(name));
+                unrated.extend((port.rate.is_none() && traffic.is_traffic(None)).then(name));
+                mixed.extend((traffic.protection_drops > 0).then(name));
             }
         }
         if self.progress.guards.max_utilization_fall.is_some() {

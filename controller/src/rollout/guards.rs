@@ -1,93 +1,68 @@
-//! Compares each port and each host under a new revision with the same one before it.
-
-use quench_api::v1::RolloutOptions;
-use serde::{Deserialize, Serialize};
+//! The guards, which compare each port and each host under a new revision with its baseline.
 
 use super::host_guard;
-use super::survey::{BUSY, Figures, Survey};
+use super::traffic::{BUSY_UTILIZATION, PortTraffic, TrafficSummary};
+use crate::store::progress::Guards;
 
 /// A queue may always grow by this many packets.
 const QUEUE_SLACK: f64 = 10.0;
 
-/// `rollout.proto` says what each means. `None` is off.
-#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
-pub struct Guards {
-    pub max_drop_rise: Option<f64>,
-    pub max_utilization_fall: Option<f64>,
-    pub max_queue_rise: Option<f64>,
-    pub max_host_fall: Option<f64>,
+/// Gives what could not be judged. An error describes the first port and the first host that fail a
+/// guard.
+///
+/// Ports are judged only on the switches that the revision has `reached`. Hosts are judged
+/// everywhere, because their traffic crosses those switches.
+pub fn judge(
+    guards: &Guards,
+    before: &TrafficSummary,
+    after: &TrafficSummary,
+    reached: &[&String],
+) -> Result<Vec<String>, String> {
+    let switches = reached.iter().filter_map(|name| after.switches.get_key_value(*name));
+    let ports = switches.flat_map(|(name, ports)| ports.iter().map(move |port| (name, port)));
+    let failed_ports = ports.filter_map(|(switch, (port, after))| {
+        let violations = violations(guards, before.switches.get(switch)?.get(port)?, after);
+        (!violations.is_empty())
+            .then(|| format!("on {switch} port {port}, {}", violations.join("; ")))
+    });
+    let hosts = guards.max_host_fall.map(|limit| host_guard::judge(limit, before, after));
+    let host_guard::HostFindings { failures, gaps } = hosts.unwrap_or_default();
+    let found = [summarize(failed_ports, "port"), summarize(failures.into_iter(), "host")];
+    let reason = found.into_iter().flatten().reduce(|ports, hosts| ports + "; " + &hosts);
+    reason.map_or(Ok(gaps), Err)
 }
 
-impl Guards {
-    pub fn new(options: &RolloutOptions) -> Result<Self, String> {
-        let limit = |name, given: Option<f64>, default| match given.unwrap_or(default) {
-            f64::INFINITY => Ok(None),
-            limit @ 0.0.. => Ok(Some(limit)),
-            other => Err(format!("{name} is {other}; make it 0 or more")),
-        };
-        Ok(Self {
-            max_drop_rise: limit("max_drop_rise", options.max_drop_rise, 0.001)?,
-            max_utilization_fall: limit("max_utilization_fall", options.max_utilization_fall, 0.2)?,
-            max_queue_rise: limit("max_queue_rise", options.max_queue_rise, 1.0)?,
-            max_host_fall: limit("max_host_fall", options.max_host_fall, 0.8)?,
-        })
+fn violations(guards: &Guards, before: &PortTraffic, after: &PortTraffic) -> Vec<String> {
+    let mut found = Vec::new();
+    let (was, is) = (100.0 * before.drop_share(), 100.0 * after.drop_share());
+    if let Some(max) = guards.max_drop_rise.map(|rise| was + 100.0 * rise)
+        && is > max
+    {
+        found.push(format!("drops rose from {was:.2}% to {is:.2}% (at most {max:.2}% pass)"));
     }
-
-    /// Gives what could not be judged, or says which guards fail on the first port and the first host where one
-    /// does. Ports are judged on the switches that the revision has `reached`. Hosts are judged
-    /// everywhere, since their traffic crosses those switches.
-    pub fn judge(
-        &self,
-        before: &Survey,
-        after: &Survey,
-        reached: &[&String],
-    ) -> Result<Vec<String>, String> {
-        let switches = reached.iter().filter_map(|name| after.switches.get_key_value(*name));
-        let ports = switches.flat_map(|(name, ports)| ports.iter().map(move |port| (name, port)));
-        let failed_ports = ports.filter_map(|(switch, (port, after))| {
-            let breaches = self.breaches(before.switches.get(switch)?.get(port)?, after);
-            (!breaches.is_empty())
-                .then(|| format!("on {switch} port {port}, {}", breaches.join("; ")))
-        });
-        let hosts = self.max_host_fall.map(|limit| host_guard::judge(limit, before, after));
-        let host_guard::ProblemSet { failures, gaps } = hosts.unwrap_or_default();
-        let found = [summary(failed_ports, "port"), summary(failures.into_iter(), "host")];
-        let reason = found.into_iter().flatten().reduce(|ports, hosts| ports + "; " + &hosts);
-        reason.map_or(Ok(gaps), Err)
+    let (was, is) = (100.0 * before.utilization, 100.0 * after.utilization);
+    if let Some(min) = guards.max_utilization_fall.map(|fall| was * (1.0 - fall))
+        && before.utilization >= BUSY_UTILIZATION
+        && is < min
+    {
+        found.push(format!(
+            "utilization fell from {was:.0}% to {is:.0}% (at least {min:.0}% passes)"
+        ));
     }
-
-    fn breaches(&self, before: &Figures, after: &Figures) -> Vec<String> {
-        let mut found = Vec::new();
-        let (was, is) = (100.0 * before.drop_share(), 100.0 * after.drop_share());
-        if let Some(most) = self.max_drop_rise.map(|rise| was + 100.0 * rise)
-            && is > most
-        {
-            found.push(format!("drops rose from {was:.2}% to {is:.2}% (at most {most:.2}% pass)"));
-        }
-        let (was, is) = (100.0 * before.utilization, 100.0 * after.utilization);
-        if let Some(least) = self.max_utilization_fall.map(|fall| was * (1.0 - fall))
-            && before.utilization >= BUSY
-            && is < least
-        {
-            found.push(format!(
-                "utilization fell from {was:.0}% to {is:.0}% (at least {least:.0}% passes)"
-            ));
-        }
-        let (was, is) = (f64::from(before.p99), f64::from(after.p99));
-        if let Some(most) = self.max_queue_rise.map(|rise| was + (was * rise).max(QUEUE_SLACK))
-            && is > most
-        {
-            found.push(format!(
-                "the p99 queue rose from {was} to {is} pkt (at most {} pass)",
-                most.floor()
-            ));
-        }
-        found
+    let (was, is) = (f64::from(before.p99), f64::from(after.p99));
+    if let Some(max) = guards.max_queue_rise.map(|rise| was + (was * rise).max(QUEUE_SLACK))
+        && is > max
+    {
+        found.push(format!(
+            "the p99 queue rose from {was} to {is} pkt (at most {} pass)",
+            max.floor()
+        ));
     }
+    found
 }
 
-/// The first failure, and how many others of its `kind` there are.
-fn summary(mut failures: impl Iterator<Item = String>, kind: &str) -> Option<String> {
+/// Gives the first failure, and says how many other ports or hosts (`kind`) have failed.
+fn summarize(mut failures: impl Iterator<Item = String>, kind: &str) -> Option<String> {
     let first = failures.next()?;
     Some(match failures.count() {
         0 => first,
@@ -98,17 +73,29 @@ fn summary(mut failures: impl Iterator<Item = String>, kind: &str) -> Option<Str
 
 #[cfg(test)]
 mod tests {
+    use quench_api::v1::RolloutOptions;
+
     use super::*;
 
-    /// Drops among 10,000 packets, utilization and p99.
+    /// A port's drops among 10,000 packets, its utilization and its p99 queue.
     type Port = (u64, f64, u32);
 
     fn judge(options: &RolloutOptions, before: Port, after: Port) -> Option<String> {
-        let survey = |(drops, utilization, p99)| {
-            let figures = Figures { packets: 10_000, drops, utilization, p99, protection_drops: 0 };
-            Survey { switches: [("s1".into(), [(5, figures)].into())].into(), ..Survey::default() }
+        let summary = |(drops, utilization, p99)| {
+            let traffic =
+                PortTraffic { packets: 10_000, drops, utilization, p99, protection_drops: 0 };
+            TrafficSummary {
+                switches: [("s1".into(), [(5, traffic)].into())].into(),
+                ..TrafficSummary::default()
+            }
         };
-        Guards::new(options).unwrap().judge(&survey(before), &survey(after), &[&"s1".into()]).err()
+        super::judge(
+            &Guards::new(options).unwrap(),
+            &summary(before),
+            &summary(after),
+            &[&"s1".into()],
+        )
+        .err()
     }
 
     #[test]

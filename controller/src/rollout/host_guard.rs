@@ -10,18 +10,21 @@ use quench_plot::format::amount;
 use quench_units::Rate;
 use quench_yaml::names;
 
-use super::survey::{HostTraffic, Load, Survey};
+use super::traffic::{HostTraffic, Load, TrafficSummary};
 
-/// A host is active with this part of its link's rate, or of the bottleneck's if that is lower.
-const ACTIVE: f64 = 0.01;
-/// With this part of its earlier rate, a host has stopped. Limiters and TCP leave it far more.
-const STOPPED: f64 = 1e-5;
+/// A host is active if it uses this share of its link's rate, or of the bottleneck's if that is
+/// lower.
+const ACTIVE_SHARE: f64 = 0.01;
+/// A host with no more than this share of its earlier rate has stopped. Limiters and TCP's backoff
+/// leave it far more.
+const STOPPED_SHARE: f64 = 1e-5;
 
 #[derive(Default)]
-pub struct ProblemSet {
-    /// One for each host that failed.
+pub struct HostFindings {
+    /// One message for each host that failed.
     pub failures: Vec<String>,
-    /// A host whose traffic has stopped may have finished, or may be cut off. No counter says which.
+    /// A host whose traffic has stopped may have finished, or may be cut off. No counter says
+    /// which.
     pub gaps: Vec<String>,
 }
 
@@ -32,42 +35,47 @@ const DIRECTIONS: [(&str, Direction); 2] =
     [("sends", |host| [host.sent, host.received]), ("receives", |host| [host.received, host.sent])];
 
 /// A host that is active in one direction, before or after.
-struct Contender<'a> {
+struct ActiveHost<'a> {
     name: &'a String,
-    /// It is 0 if the host was not active.
+    /// This is 0 if the host was not active before.
     before_bps: f64,
     after_bps: f64,
     has_stopped: bool,
 }
 
-/// The slowest comes first.
-fn contenders<'a>(before: &'a Survey, after: &Survey, direction: Direction) -> Vec<Contender<'a>> {
+/// Gives the hosts that are active in one direction, the slowest first.
+fn active_hosts<'a>(
+    before: &'a TrafficSummary,
+    after: &TrafficSummary,
+    direction: Direction,
+) -> Vec<ActiveHost<'a>> {
     let is_active = |host: &HostTraffic| {
         let [load, opposite] = direction(host);
-        load.reaches(ACTIVE, host.link_bps.into_iter().chain(before.bottleneck_bps).min())
+        load.reaches(ACTIVE_SHARE, host.link_bps.into_iter().chain(before.bottleneck_bps).min())
             && carries_data(Rate(load.bps), Rate(opposite.bps))
     };
-    let contender = |(name, was): (&'a String, &HostTraffic)| {
+    let active_host = |(name, was): (&'a String, &HostTraffic)| {
         let is = after.hosts.get(name).filter(|is| is_active(was) || is_active(is))?;
         let before_bps = if is_active(was) { direction(was)[0].bps as f64 } else { 0.0 };
         let [load, _] = direction(is);
-        let has_stopped = load.late_bps as f64 <= STOPPED * before_bps;
-        Some(Contender { name, before_bps, after_bps: load.bps as f64, has_stopped })
+        let has_stopped = load.late_bps as f64 <= STOPPED_SHARE * before_bps;
+        Some(ActiveHost { name, before_bps, after_bps: load.bps as f64, has_stopped })
     };
-    let mut all = Vec::from_iter(before.hosts.iter().filter_map(contender));
+    let mut all = Vec::from_iter(before.hosts.iter().filter_map(active_host));
     all.sort_by(|a, b| a.after_bps.total_cmp(&b.after_bps));
     all
 }
 
-/// A host fails if it loses more than `max_fall` of its earlier rate, and of an equal share too.
+/// A host fails if its rate is more than `max_fall` below both its earlier rate and an equal share
+/// of the traffic.
 ///
-/// Hosts behind a slow link all have less than the fabric's equal share. So a host also passes if
-/// half of what it lost went to hosts that it is now within `max_fall` of.
-pub fn judge(max_fall: f64, before: &Survey, after: &Survey) -> ProblemSet {
+/// Hosts behind a slow link all get less than the fabric's equal share. So a host also passes if
+/// half of what it lost went to hosts whose new rates are within `max_fall` of its own.
+pub fn judge(max_fall: f64, before: &TrafficSummary, after: &TrafficSummary) -> HostFindings {
     let (kept, mut failures, mut stopped) = (1.0 - max_fall, BTreeMap::new(), Vec::new());
     for (verb, direction) in DIRECTIONS {
-        let hosts = contenders(before, after, direction);
-        // UDP offers more than arrives, and only what arrives is there to be shared.
+        let hosts = active_hosts(before, after, direction);
+        // UDP senders offer more than arrives, and only what arrives can be shared.
         let offered: f64 = hosts.iter().map(|host| host.before_bps).sum();
         let equal_share = offered.min(before.delivered_bps as f64) / hosts.len() as f64;
         let (mut peers, mut peers_gain) = (hosts.iter().peekable(), 0.0);
@@ -75,19 +83,19 @@ pub fn judge(max_fall: f64, before: &Survey, after: &Survey) -> ProblemSet {
             while let Some(peer) = peers.next_if(|peer| kept * peer.after_bps <= host.after_bps) {
                 peers_gain += (peer.after_bps - peer.before_bps).max(0.0);
             }
-            let least = kept * host.before_bps.min(equal_share);
-            if host.after_bps >= least || 2.0 * peers_gain >= host.before_bps - host.after_bps {
+            let min_bps = kept * host.before_bps.min(equal_share);
+            if host.after_bps >= min_bps || 2.0 * peers_gain >= host.before_bps - host.after_bps {
                 continue;
             }
             if host.has_stopped {
                 stopped.push(host.name);
                 continue;
             }
-            let [was, is, least] =
-                [host.before_bps, host.after_bps, least].map(|bps| amount("rate_bps", bps, 2));
+            let [was, is, min_bps] =
+                [host.before_bps, host.after_bps, min_bps].map(|bps| amount("rate_bps", bps, 2));
             failures.entry(host.name).or_insert_with(|| {
                 format!(
-                    "what {} {verb} fell from {was} to {is} (at least {least} passes)",
+                    "what {} {verb} fell from {was} to {is} (at least {min_bps} passes)",
                     host.name
                 )
             });
@@ -100,7 +108,7 @@ pub fn judge(max_fall: f64, before: &Survey, after: &Survey) -> ProblemSet {
         names::list(stopped.iter().copied())
     );
     let gaps = Vec::from_iter((!stopped.is_empty()).then_some(gap));
-    ProblemSet { failures: failures.into_values().collect(), gaps }
+    HostFindings { failures: failures.into_values().collect(), gaps }
 }
 
 #[cfg(test)]
@@ -116,17 +124,17 @@ mod tests {
     }
 
     /// The hosts h1, h2 and so on send these Mb/s on links of 100, and get 4% of that as ACKs.
-    fn survey(rates: &[f64], delivered_mbps: f64) -> Survey {
+    fn summary(rates: &[f64], delivered_mbps: f64) -> TrafficSummary {
         let host = |(at, &mbps): (usize, &f64)| {
             let (link_bps, sent, received) = (Some(100_000_000), load(mbps), load(0.04 * mbps));
             (format!("h{}", at + 1), HostTraffic { link_bps, sent, received })
         };
         let (hosts, delivered_bps) = (rates.iter().enumerate().map(host), load(delivered_mbps).bps);
-        Survey { hosts: hosts.collect(), delivered_bps, ..Survey::default() }
+        TrafficSummary { hosts: hosts.collect(), delivered_bps, ..TrafficSummary::default() }
     }
 
     fn failures(before: &[f64], after: &[f64], delivered_mbps: f64) -> Vec<String> {
-        judge(0.8, &survey(before, delivered_mbps), &survey(after, delivered_mbps)).failures
+        judge(0.8, &summary(before, delivered_mbps), &summary(after, delivered_mbps)).failures
     }
 
     #[test]
@@ -146,7 +154,7 @@ mod tests {
 
     #[test]
     fn a_starved_receiver_fails_and_fewer_acknowledgments_do_not() {
-        let (mut before, mut after) = (survey(&[1.0, 90.0], 100.0), survey(&[1.0, 90.0], 100.0));
+        let (mut before, mut after) = (summary(&[1.0, 90.0], 100.0), summary(&[1.0, 90.0], 100.0));
         before.hosts.get_mut("h1").unwrap().received = load(8.0);
         after.hosts.get_mut("h2").unwrap().received = load(0.1);
         let failures = judge(0.8, &before, &after).failures;
@@ -157,11 +165,11 @@ mod tests {
     #[test]
     fn a_host_that_is_light_or_has_finished_does_not_fail() {
         assert_eq!(failures(&[0.9, 99.0], &[0.01, 99.9], 100.0).len(), 0);
-        let (mut before, mut after) = (survey(&[0.9, 9.1], 10.0), survey(&[0.01, 9.99], 10.0));
+        let (mut before, mut after) = (summary(&[0.9, 9.1], 10.0), summary(&[0.01, 9.99], 10.0));
         before.bottleneck_bps = Some(10_000_000);
         assert_eq!(judge(0.8, &before, &after).failures.len(), 1, "it had 9% of the bottleneck");
         after.hosts.get_mut("h1").unwrap().sent.late_bps = 0;
-        let ProblemSet { failures, gaps } = judge(0.8, &before, &after);
+        let HostFindings { failures, gaps } = judge(0.8, &before, &after);
         assert!(failures.is_empty() && gaps[0].starts_with("the traffic of h1 has stopped"));
     }
 

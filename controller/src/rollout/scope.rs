@@ -1,15 +1,15 @@
-//! What a revision changes in one stage of its rollout.
+//! Finds the ports and hosts that a revision changes in one stage of its rollout.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use quench_describe::switch_changes;
 
-use super::Progress;
-use crate::revision::Revision;
+use crate::desired::revision::Revision;
+use crate::store::progress::RolloutProgress;
 
 /// Switches and hosts are given by their positions in the fabric.
 #[derive(Debug, Default)]
-pub struct Scope {
+pub struct StageScope {
     /// Each switch of the stage, with the ports whose settings change.
     pub ports: BTreeMap<usize, BTreeSet<u16>>,
     /// The hosts whose sender or reactions change.
@@ -18,9 +18,9 @@ pub struct Scope {
     pub misses_canaries: bool,
 }
 
-impl Scope {
-    /// It compares every port of the stage, which takes long in a large one.
-    pub fn new(previous: &Revision, current: &Revision, progress: &Progress) -> Self {
+impl StageScope {
+    /// This compares every port of the stage, so call it on a blocking thread.
+    pub fn new(previous: &Revision, current: &Revision, progress: &RolloutProgress) -> Self {
         let (both, layout) = ([previous, current], &current.layout);
         let switches = progress.switches().iter().map(|name| layout.switch_index[name]);
         let own = Self::of_switches(both, switches, progress.is_at_last_stage());
@@ -31,7 +31,8 @@ impl Scope {
         Self { misses_canaries, ..own }
     }
 
-    /// A host changes with its switch. One that has none changes in the stage that `is_last`.
+    /// Finds the changes on `switches` and their hosts. A host that is attached to no switch
+    /// changes in the last stage.
     fn of_switches(
         [previous, current]: [&Revision; 2],
         switches: impl Iterator<Item = usize>,
@@ -39,16 +40,17 @@ impl Scope {
     ) -> Self {
         let changed_ports = |switch| {
             let all = switch_changes(previous.resolved(), current.resolved(), switch).into_iter();
-            // A profile's name reaches no device.
+            // A change of only the profile's name reaches no device.
             let real = all.filter(|it| it.changes.iter().any(|change| change.key != "profile"));
             (switch, real.flat_map(|it| it.ports).map(|port| port as u16).collect())
         };
         let ports: BTreeMap<_, _> = switches.map(changed_ports).collect();
-        let homes = current.layout.homes.iter().enumerate();
-        let hosts = homes.filter(|(_, home)| home.map_or(is_last, |at| ports.contains_key(&at)));
-        let settings = |of: &Revision, host| of.settings.of_host(&of.plan, host, &[]);
+        let host_switches = current.layout.host_switches.iter().enumerate();
+        let hosts = host_switches
+            .filter(|(_, switch)| switch.map_or(is_last, |at| ports.contains_key(&at)));
         let hosts = hosts.map(|(host, _)| host);
-        let hosts = hosts.filter(|&host| settings(previous, host) != settings(current, host));
+        let hosts =
+            hosts.filter(|&host| previous.host_settings(host) != current.host_settings(host));
         Self { hosts: hosts.collect(), ports, misses_canaries: false }
     }
 

@@ -1,4 +1,4 @@
-//! Watches one stage of a rollout, or the period before the first.
+//! Watches one stage of a rollout, or measures the baseline before the first stage.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -10,45 +10,46 @@ use tokio::time::{Instant, sleep, timeout_at};
 use tonic::Status;
 
 use super::coverage::{Connections, Coverage, Evidence};
-use super::scope::Scope;
-use super::survey::{Survey, byte_counts};
-use super::{Progress, persist};
-use crate::changes::store_failed;
-use crate::devices::{DeviceCell, ask_agents, holds};
-use crate::history::Blob;
-use crate::layout::Layout;
-use crate::revision::{Desired, Revision};
-use crate::state::{PATIENCE, State};
+use super::scope::StageScope;
+use super::traffic::{TrafficSummary, byte_counts};
+use super::{guards, retry_until_stored};
+use crate::desired::DesiredState;
+use crate::desired::devices::{DEVICE_TIMEOUT, DeviceHandle, ask_agents, has_revision};
+use crate::desired::layout::Layout;
+use crate::desired::revision::Revision;
+use crate::state::LeaderState;
+use crate::state::errors::store_error;
+use crate::store::history::Blob;
+use crate::store::progress::RolloutProgress;
 
 pub enum Verdict {
-    /// The period before is over. Only the devices that were well in it are judged.
-    Measured {
-        warnings: Vec<String>,
-        baseline: Source,
-    },
+    /// The baseline has been measured. Only the devices that were healthy during it will be judged.
+    Measured { warnings: Vec<String>, baseline: Source },
     /// No guard has failed.
     Watched(Coverage),
+    /// The revision must be rolled back, for this reason.
     Failed(String),
 }
 
 pub struct Stage<'a> {
-    pub state: &'a State,
-    pub desired: &'a Desired,
-    pub progress: &'a Progress,
-    /// How often each switch had been lost when the stage began.
-    pub losses: &'a [u64],
+    pub state: &'a LeaderState,
+    pub desired: &'a DesiredState,
+    pub progress: &'a RolloutProgress,
+    /// Each switch's count of disconnects when the stage began.
+    pub disconnects: &'a [u64],
 }
 
-/// Waits until `is_done`, and otherwise says why the device has not confirmed.
+/// Waits until `is_done`. At the deadline it fails with the reason why the device has not
+/// confirmed.
 async fn await_device(
-    cell: &DeviceCell,
+    handle: &DeviceHandle,
     deadline: Instant,
     is_done: impl FnMut(&Device) -> bool,
 ) -> Result<(), String> {
-    if timeout_at(deadline, cell.0.subscribe().wait_for(is_done)).await.is_ok() {
+    if timeout_at(deadline, handle.0.subscribe().wait_for(is_done)).await.is_ok() {
         return Ok(());
     }
-    let device = cell.0.borrow();
+    let device = handle.0.borrow();
     let why = if device.error.is_empty() { "it is slow" } else { &device.error };
     Err(format!("{} did not confirm the revision: {why}", device.name))
 }
@@ -59,65 +60,70 @@ impl Stage<'_> {
     }
 
     pub async fn watch(&self) -> Verdict {
-        let Some(blob) = &self.progress.baseline else { return self.measure().await };
-        let baseline = persist(self.state, "go on", || self.baseline(blob)).await;
+        let Some(blob) = &self.progress.baseline else { return self.measure_baseline().await };
+        let baseline = retry_until_stored(self.state, "go on", || self.baseline(blob)).await;
         self.judge(&baseline).await.map_or_else(Verdict::Failed, Verdict::Watched)
     }
 
-    async fn baseline(&self, blob: &Blob) -> Result<Survey, Status> {
-        let stored = self.state.history.source(blob).await.map_err(store_failed)?;
+    async fn baseline(&self, blob: &Blob) -> Result<TrafficSummary, Status> {
+        let stored = self.state.history.source(blob).await.map_err(store_error)?;
         serde_json::from_str(stored.text())
             .map_err(|error| Status::internal(format!("its baseline cannot be read: {error}")))
     }
 
-    async fn measure(&self) -> Verdict {
+    async fn measure_baseline(&self) -> Verdict {
         let all = &self.layout().fabric.switches;
-        let survey = self.survey((0..all.len()).collect()).await;
-        let is_silent = |name: &&String| !survey.switches.contains_key(*name);
+        let traffic = self.measure_traffic((0..all.len()).collect()).await;
+        let is_silent = |name: &&String| !traffic.switches.contains_key(*name);
         if let Some(name) = self.progress.canaries.iter().find(is_silent) {
             return Verdict::Failed(format!("the canary {name} does not answer"));
         }
-        if survey.switches.is_empty() {
+        if traffic.switches.is_empty() {
             return Verdict::Failed("no switch answers".into());
         }
         let silent = all.iter().map(|switch| &switch.name).filter(is_silent);
         let warnings = silent.map(|name| format!("{name} did not answer, and is not judged"));
-        let text = serde_json::to_string(&survey).expect("it is plain data");
+        let text = serde_json::to_string(&traffic).expect("it is plain data");
         Verdict::Measured { warnings: warnings.collect(), baseline: Source::new("baseline", &text) }
     }
 
-    /// An error is the reason to roll back.
-    async fn judge(&self, before: &Survey) -> Result<Coverage, String> {
+    /// Waits for the stage's devices, watches them for the soak, and applies the guards. An error
+    /// is the reason to roll back.
+    async fn judge(&self, before: &TrafficSummary) -> Result<Coverage, String> {
         let (layout, progress) = (self.layout(), self.progress);
         let judged = progress.reached().filter(|name| before.switches.contains_key(*name));
         let judged = Vec::from_iter(judged);
-        let cell = |name: &String| &layout.switches[layout.switch_index[name]];
-        let deadline = Instant::now() + progress.soak().max(PATIENCE);
+        let handle = |name: &String| &layout.switches[layout.switch_index[name]];
+        let deadline = Instant::now() + progress.soak().max(DEVICE_TIMEOUT);
         for name in &judged {
-            await_device(&cell(name).device, deadline, |d| holds(d, progress.revision)).await?;
+            await_device(&handle(name).device, deadline, |d| has_revision(d, progress.revision))
+                .await?;
         }
         self.await_agents(before, deadline).await?;
 
         let current = &self.desired.current;
         let previous = self.desired.previous.as_ref().expect("a rollout has a previous revision");
         let (old, new, stage) = (previous.clone(), current.clone(), progress.clone());
-        let scope = spawn_blocking(move || Scope::new(&old, &new, &stage)).await;
+        let scope = spawn_blocking(move || StageScope::new(&old, &new, &stage)).await;
         let scope = scope.map_err(|error| format!("the controller failed: {error}"))?;
-        let surveyed = self.switches_to_survey(before);
+        let measured = self.switches_to_measure(before);
         let (after, connections) =
-            tokio::join!(self.survey(surveyed), self.connections(&scope, previous));
+            tokio::join!(self.measure_traffic(measured), self.connections(&scope, previous));
         for name in &judged {
-            let losses = self.losses[layout.switch_index[*name]];
-            if !after.switches.contains_key(*name) || cell(name).work.borrow().losses != losses {
-                let error = &cell(name).device.0.borrow().last_error;
+            let disconnects = self.disconnects[layout.switch_index[*name]];
+            if !after.switches.contains_key(*name)
+                || handle(name).stats.borrow().disconnects != disconnects
+            {
+                let error = &handle(name).device.0.borrow().last_error;
                 return Err(format!("{name} stopped answering: {error}"));
             }
         }
-        let gaps = progress.guards.judge(before, &after, &judged)?;
-        let warnings = self.await_agents(before, Instant::now() + PATIENCE).await?;
+        let gaps = guards::judge(&progress.guards, before, &after, &judged)?;
+        let warnings = self.await_agents(before, Instant::now() + DEVICE_TIMEOUT).await?;
 
-        let ids = |&at: &usize| (at, layout.switches[at].supplement.borrow().ids);
-        let (counters, scope, after) = (scope.ports.keys().map(ids).collect(), &scope, &after);
+        let available = |&at: &usize| (at, layout.switches[at].counter_details.borrow().available);
+        let (counters, scope, after) =
+            (scope.ports.keys().map(available).collect(), &scope, &after);
         let evidence =
             Evidence { progress, previous, current, scope, before, after, counters, connections };
         let mut coverage = evidence.coverage();
@@ -126,9 +132,10 @@ impl Stage<'_> {
         Ok(coverage)
     }
 
-    /// Those that have the revision, and for the host guard the others that have hosts. One that
-    /// is away would only hold up the readings.
-    fn switches_to_survey(&self, before: &Survey) -> Vec<usize> {
+    /// Gives the switches that have the revision. For the host guard it adds the other switches
+    /// that have hosts. A disconnected switch is left out, because it would only delay the
+    /// readings.
+    fn switches_to_measure(&self, before: &TrafficSummary) -> Vec<usize> {
         let Layout { fabric, switches, .. } = self.layout();
         let is_needed = |&at: &usize| {
             let has_hosts = || fabric.switches[at].ports.iter().any(|port| port.host().is_some());
@@ -140,45 +147,47 @@ impl Stage<'_> {
         (0..switches.len()).filter(is_needed).collect()
     }
 
-    /// The connections of the hosts that get a new sender, in the middle of the soak and at its end.
-    /// It keeps the higher counts, so the new sender must have run for half of the soak at least.
+    /// Counts the connections of the hosts that get a new sender, in the middle of the soak and at
+    /// its end. It keeps the higher counts, so a stage passes only if the new sender ran for at
+    /// least half of the soak.
     async fn connections(
         &self,
-        scope: &Scope,
+        scope: &StageScope,
         previous: &Revision,
     ) -> BTreeMap<usize, Connections> {
         let sender = |of: &Revision, at: usize| of.plan.hosts[at].sender;
         let is_new = |at: &usize| sender(previous, *at) != sender(&self.desired.current, *at);
         let hosts = Vec::from_iter(scope.hosts.iter().copied().filter(is_new));
-        let cells = Vec::from_iter(hosts.iter().map(|&at| self.layout().hosts[at].clone()));
-        let mut most = BTreeMap::<_, Connections>::new();
+        let handles = Vec::from_iter(hosts.iter().map(|&at| self.layout().hosts[at].clone()));
+        let mut highest = BTreeMap::<_, Connections>::new();
         for _ in 0..2 {
             sleep(self.progress.soak() / 2).await;
-            for (&at, activity) in hosts.iter().zip(ask_agents(&cells, PATIENCE).await) {
+            for (&at, activity) in hosts.iter().zip(ask_agents(&handles, DEVICE_TIMEOUT).await) {
                 let Some(activity) = activity else { continue };
-                let known = most.entry(at).or_default();
+                let known = highest.entry(at).or_default();
                 for (algorithm, count) in activity.connections {
                     known.entry(algorithm).and_modify(|it| *it = count.max(*it)).or_insert(count);
                 }
             }
         }
-        most
+        highest
     }
 
-    /// In a large fabric some host is always restarting, so an agent that has gone away fails only
-    /// the first stage. Later it gives a warning.
+    /// Waits for the agents to confirm, and gives warnings. In a large fabric some host is always
+    /// restarting, so an agent that has disconnected fails only the first stage.
     async fn await_agents(
         &self,
-        before: &Survey,
+        before: &TrafficSummary,
         deadline: Instant,
     ) -> Result<Vec<String>, String> {
         let (layout, revision, mut warnings) = (self.layout(), self.progress.revision, Vec::new());
         for (at, host) in layout.fabric.hosts.iter().enumerate() {
             if self.desired.for_host(at).number == revision && before.agents.contains(&host.name) {
-                let cell = &layout.hosts[at].device;
+                let handle = &layout.hosts[at].device;
                 let may_be_away = |agent: &Device| self.progress.stage > 1 && !agent.connected;
-                await_device(cell, deadline, |d| holds(d, revision) || may_be_away(d)).await?;
-                if !cell.0.borrow().connected {
+                await_device(handle, deadline, |d| has_revision(d, revision) || may_be_away(d))
+                    .await?;
+                if !handle.0.borrow().connected {
                     warnings.push(format!("the agent of {} has gone away", host.name));
                 }
             }
@@ -186,16 +195,18 @@ impl Stage<'_> {
         Ok(warnings)
     }
 
-    /// Reads some switches, each with what is `known` of it. Those that do not answer are left out.
+    /// Reads the counters of some switches, and pairs each reading with what was `known` of that
+    /// switch. Those that do not answer are left out.
     async fn read<T>(&self, known: Vec<(usize, T)>) -> Vec<(usize, (T, Arc<SwitchCounters>))> {
-        let cells = Vec::from_iter(known.iter().map(|(at, _)| self.layout().switches[*at].clone()));
-        let readings = self.state.read_counters(&cells, PATIENCE).await;
+        let handles =
+            Vec::from_iter(known.iter().map(|(at, _)| self.layout().switches[*at].clone()));
+        let readings = self.state.read_counters(&handles, DEVICE_TIMEOUT).await;
         let both = known.into_iter().zip(readings);
         both.filter_map(|((at, known), reading)| Some((at, (known, reading?)))).collect()
     }
 
-    /// Watches some switches for the soak.
-    async fn survey(&self, switches: Vec<usize>) -> Survey {
+    /// Measures the traffic of `switches` for the length of the soak.
+    async fn measure_traffic(&self, switches: Vec<usize>) -> TrafficSummary {
         let (Layout { fabric, hosts, .. }, half) = (self.layout(), self.progress.soak() / 2);
         let started = self.read(switches.into_iter().map(|at| (at, ())).collect()).await;
         sleep(half).await;
@@ -204,12 +215,13 @@ impl Stage<'_> {
             halfway.map(|(at, (((), first), middle))| (at, (first, byte_counts(&middle))));
         let halfway = halfway.collect();
         sleep(half).await;
-        let mut survey = Survey::default();
+        let mut traffic = TrafficSummary::default();
         for (at, ((first, middle), last)) in self.read(halfway).await {
-            survey.add(&fabric.switches[at], [&first, &middle, &last], fabric.packet_size);
+            traffic.add(&fabric.switches[at], [&first, &middle, &last], fabric.packet_size);
         }
-        let agents = hosts.iter().map(|cell| cell.device.0.borrow());
-        survey.agents = agents.filter(|it| holds(it, 1)).map(|it| it.name.clone()).collect();
-        survey
+        let agents = hosts.iter().map(|handle| handle.device.0.borrow());
+        traffic.agents =
+            agents.filter(|it| has_revision(it, 1)).map(|it| it.name.clone()).collect();
+        traffic
     }
 }

@@ -9,13 +9,14 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use rusqlite::{Connection, ErrorCode, OpenFlags, OptionalExtension};
 use sha2::{Digest, Sha256};
 
-use super::{Pair, Unusable};
+use super::{Pair, UnusableStore};
 
 const FILE: &str = "quench.db";
-const DRAFT: &str = "quench.db.new";
-/// An empty file, which shows that the folder has had a database.
-const WITNESS: &str = "quench.db.expected";
-/// "QNCH".
+/// A new database is built under this name and then renamed, so that a crash leaves no half of one.
+const NEW_FILE: &str = "quench.db.new";
+/// An empty file that shows that the folder has had a database, so that a deleted one is noticed.
+const MARKER_FILE: &str = "quench.db.expected";
+/// SQLite's application id for Quench's files, which is "QNCH" in ASCII.
 const APPLICATION_ID: i32 = 0x514e_4348;
 const SCHEMA: &str =
     "CREATE TABLE entries (key TEXT PRIMARY KEY, value BLOB NOT NULL, sha256 BLOB NOT NULL) STRICT";
@@ -23,11 +24,12 @@ const SCHEMA: &str =
 pub struct Database {
     /// The folder and the lock on it. A database in memory has none.
     folder: Option<(PathBuf, File)>,
-    /// The file comes to exist with its first contents, so one that is empty is damaged.
+    /// This is `None` until the first write, which creates the file with its contents. A file that
+    /// is empty is therefore damaged.
     connection: Option<Connection>,
 }
 
-/// Another controller has the store in this folder.
+/// The error for a folder whose store another controller has locked.
 #[derive(Debug)]
 pub struct InUse(PathBuf);
 
@@ -42,19 +44,19 @@ fn cannot_use(folder: &Path) -> String {
     format!("cannot keep the state in {}", folder.display())
 }
 
-/// Only its owner may enter it.
+/// Creates a store's folder, which only its owner may enter.
 pub fn create_folder(folder: &Path) -> Result<()> {
     DirBuilder::new().recursive(true).mode(0o700).create(folder).with_context(|| cannot_use(folder))
 }
 
-/// SQLite checks its structure but not its values.
+/// Each row has a checksum, because SQLite checks its own structure but not the values.
 fn checksum(key: &str, value: &[u8]) -> [u8; 32] {
     Sha256::new().chain_update(key).chain_update([0]).chain_update(value).finalize().into()
 }
 
 fn connect(path: &Path, flags: OpenFlags) -> rusqlite::Result<Connection> {
     let connection = Connection::open_with_flags(path, flags | OpenFlags::SQLITE_OPEN_READ_WRITE)?;
-    // A commit is the removal of the journal, which only this level waits for.
+    // A transaction commits by deleting its journal, and only this level syncs that deletion.
     connection.pragma_update(None, "synchronous", "EXTRA")?;
     Ok(connection)
 }
@@ -62,9 +64,9 @@ fn connect(path: &Path, flags: OpenFlags) -> rusqlite::Result<Connection> {
 fn verify(connection: &Connection) -> Result<()> {
     let id: i32 = connection.pragma_query_value(None, "application_id", |row| row.get(0))?;
     ensure!(id == APPLICATION_ID, "it is empty, or belongs to another program");
-    let verdict: String =
+    let integrity: String =
         connection.query_row("PRAGMA integrity_check(1)", [], |row| row.get(0))?;
-    ensure!(verdict == "ok", "SQLite says {verdict:?}");
+    ensure!(integrity == "ok", "SQLite says {integrity:?}");
     let mut all = connection.prepare("SELECT key, value, sha256 FROM entries")?;
     let (mut rows, mut any) = (all.query([])?, false);
     while let Some(row) = rows.next()? {
@@ -86,16 +88,16 @@ fn insert(connection: &mut Connection, pairs: &[Pair]) -> rusqlite::Result<()> {
 }
 
 fn create(folder: &Path, handle: &File, pairs: &[Pair]) -> Result<Connection> {
-    let draft = folder.join(DRAFT);
-    drop(fs::remove_file(&draft));
-    let mut connection = connect(&draft, OpenFlags::SQLITE_OPEN_CREATE)?;
+    let new_file = folder.join(NEW_FILE);
+    drop(fs::remove_file(&new_file));
+    let mut connection = connect(&new_file, OpenFlags::SQLITE_OPEN_CREATE)?;
     connection.pragma_update(None, "application_id", APPLICATION_ID)?;
     connection.execute(SCHEMA, [])?;
     insert(&mut connection, pairs)?;
     drop(connection);
-    fs::rename(draft, folder.join(FILE))?;
+    fs::rename(new_file, folder.join(FILE))?;
     handle.sync_all()?;
-    File::create(folder.join(WITNESS))?;
+    File::create(folder.join(MARKER_FILE))?;
     File::open(folder.join(".."))?.sync_all()?;
     Ok(connect(&folder.join(FILE), OpenFlags::empty())?)
 }
@@ -121,8 +123,8 @@ impl Database {
         }
         let mut database = Self { folder: Some((folder.into(), handle)), connection: None };
         if folder.join(FILE).symlink_metadata().is_err() {
-            let is_lost = folder.join(WITNESS).exists();
-            ensure!(!is_lost, Unusable::damaged(database.name(), "the file is gone"));
+            let is_lost = folder.join(MARKER_FILE).exists();
+            ensure!(!is_lost, UnusableStore::damaged(database.name(), "the file is gone"));
             return Ok(database);
         }
         let opened = connect(&folder.join(FILE), OpenFlags::empty()).map_err(Into::into);
@@ -130,7 +132,7 @@ impl Database {
             Ok(connection) => database.connection = Some(connection),
             Err(error) => match code(&error) {
                 None | Some(ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase) => {
-                    bail!(Unusable::damaged(database.name(), error))
+                    bail!(UnusableStore::damaged(database.name(), error))
                 }
                 Some(_) => bail!("cannot open {}: {error}", database.name()),
             },
@@ -153,11 +155,11 @@ impl Database {
             found.map_err(|error| anyhow!("cannot read {}: {error}", self.name()))?;
         let Some((value, sum)) = found else { return Ok(None) };
         let how = format_args!("{key:?} does not match its checksum");
-        ensure!(sum == checksum(key, &value), Unusable::damaged(self.name(), how));
+        ensure!(sum == checksum(key, &value), UnusableStore::damaged(self.name(), how));
         Ok(Some(value))
     }
 
-    /// Writes all or none.
+    /// Writes all pairs in one transaction.
     pub fn write(&mut self, pairs: &[Pair]) -> Result<()> {
         let written = match (&mut self.connection, &self.folder) {
             (Some(connection), _) => insert(connection, pairs).map_err(Into::into),
@@ -206,9 +208,9 @@ mod tests {
     }
 
     #[test]
-    fn a_draft_that_a_crash_left_is_no_store() {
+    fn a_new_file_that_a_crash_left_is_not_a_store() {
         let folder = tempfile::tempdir().unwrap();
-        fs::write(folder.path().join(DRAFT), "half of it").unwrap();
+        fs::write(folder.path().join(NEW_FILE), "half of it").unwrap();
         let mut database = Database::open(folder.path()).unwrap();
         assert_eq!(database.get("key 0").unwrap(), None);
         database.write(&pairs()).unwrap();
@@ -224,7 +226,7 @@ mod tests {
         })]
 
         #[test]
-        fn a_spoiled_file_is_refused_untouched_or_reads_whole(
+        fn a_corrupt_file_is_refused_untouched_or_reads_whole(
             at in any::<prop::sample::Index>(),
             flip in prop::option::of(1..=255u8),
         ) {

@@ -1,4 +1,4 @@
-//! Who is calling, and what they may do.
+//! Access control: who is calling, and what they may do.
 
 use std::io;
 use std::net::IpAddr;
@@ -9,12 +9,13 @@ use x509_parser::prelude::{AttributeTypeAndValue, FromDer, X509Certificate};
 
 use crate::{GROUP, User};
 
-/// The other end of a connection.
+/// The client of a connection. A service gets it with [`of`](Self::of), and calls
+/// [`may`](Self::may) before it acts.
 #[derive(Debug, Clone)]
 pub struct Caller {
     pub ip: Option<IpAddr>,
     identity: Identity,
-    /// Whether its listener lets a caller with no certificate do everything.
+    /// Whether the listener lets a caller with no certificate do everything.
     insecure: bool,
 }
 
@@ -22,41 +23,43 @@ pub struct Caller {
 pub(crate) enum Identity {
     Certificate(Subject),
     User(User),
-    /// Why the kernel named no user.
+    /// The kernel could not name the caller's user, for this reason.
     Unknown(Arc<io::Error>),
 }
 
-/// A certificate's common name and organizational unit.
+/// A certificate's common name (CN), and its organizational unit (OU), which is the role.
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Subject {
     name: String,
     role: String,
 }
 
+/// The right that a call needs.
 #[derive(Debug, Clone, Copy)]
 pub enum Need<'a> {
     Read,
-    /// To change what a controller holds.
+    /// The call changes what a controller holds.
     Write,
-    /// To speak for this host.
+    /// The call comes from the agent of this host.
     Agent(&'a str),
-    /// To change a switch, which knows no roles.
+    /// The call changes a switch. A switch has no roles, so any verified certificate will do.
     Switch,
 }
 
-/// A subject that has several has none.
-fn only<'a>(mut values: impl Iterator<Item = &'a AttributeTypeAndValue<'a>>) -> String {
+/// Gives the value of an attribute. A subject with several values is ambiguous, and gets an empty
+/// one.
+fn single_value<'a>(mut values: impl Iterator<Item = &'a AttributeTypeAndValue<'a>>) -> String {
     let first = values.next().filter(|_| values.next().is_none());
     first.and_then(|value| value.as_str().ok()).unwrap_or_default().into()
 }
 
 impl Identity {
-    /// `der` has been verified.
+    /// The TLS handshake must already have verified `der`.
     pub(crate) fn of_certificate(der: &[u8]) -> Self {
         Self::Certificate(match X509Certificate::from_der(der) {
             Ok((_, parsed)) => Subject {
-                name: only(parsed.subject().iter_common_name()),
-                role: only(parsed.subject().iter_organizational_unit()),
+                name: single_value(parsed.subject().iter_common_name()),
+                role: single_value(parsed.subject().iter_organizational_unit()),
             },
             Err(_) => Subject::default(),
         })
@@ -98,7 +101,7 @@ impl Caller {
         matches!(self.identity, Identity::Certificate(_))
     }
 
-    /// The name in its certificate, or else that of its user.
+    /// Gives the name in the caller's certificate, or else that of its user.
     pub async fn name(&self) -> Option<String> {
         match &self.identity {
             Identity::Certificate(subject) => Some(subject.name.clone()),
@@ -107,6 +110,7 @@ impl Caller {
         }
     }
 
+    /// Fails with `PERMISSION_DENIED` unless the caller has the right `need`.
     pub async fn may(&self, need: Need<'_>) -> Result<(), Status> {
         let (action, daemon) = match need {
             Need::Switch => ("change this switch", "switch"),

@@ -1,4 +1,4 @@
-//! Where a server is.
+//! The address of a server, as flags and files write it.
 
 use std::fmt;
 use std::path::PathBuf;
@@ -39,7 +39,7 @@ impl fmt::Display for Address {
 }
 
 impl Address {
-    /// The name or the IP address, without brackets.
+    /// Gives the host's name or IP address, without brackets. A Unix socket has none.
     pub fn host(&self) -> Option<&str> {
         let Self::Tcp(address) = self else { return None };
         Some(address.rsplit_once(':')?.0.trim_matches(['[', ']']))

@@ -1,4 +1,4 @@
-//! The client's end of a connection.
+//! Opens client connections, over TCP, TLS or a Unix socket.
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -44,12 +44,14 @@ pub async fn dial(address: &str, netns: Option<&Path>) -> io::Result<TcpStream> 
 #[derive(Clone, Default)]
 pub struct Dialer {
     pub netns: Option<PathBuf>,
-    /// It is not used on a Unix socket.
+    /// TLS is not used on a Unix socket.
     pub tls: Option<tls::Client>,
-    /// Notices a server that has stopped. Only Quench's own bear this: others hang up.
+    /// Whether to send HTTP/2 pings, which detect a server that has stopped. Only Quench's own
+    /// servers tolerate them, and others hang up.
     pub pings: bool,
-    /// Refuses a server with no certificate, on loopback or a Unix socket, unless its user is
-    /// [trusted](User::is_trusted). Anyone may listen on a port that is free.
+    /// Whether to refuse a local server that has no certificate, unless its user is
+    /// [trusted](User::is_trusted). Any user can listen on a free loopback port, and so pose as the
+    /// controller.
     pub checks_user: bool,
 }
 
@@ -92,7 +94,8 @@ impl Dialer {
     }
 }
 
-/// The server's end of a connection has no user until the server accepts it.
+/// Finds the user who runs a local server. It polls, because the server's socket has no owner until
+/// the server accepts it.
 async fn accepting_user(stream: &TcpStream) -> io::Result<User> {
     let deadline = Instant::now() + CONNECT_TIMEOUT;
     while Instant::now() < deadline {

@@ -11,26 +11,27 @@ use tonic::transport::Channel;
 
 use crate::{Address, Backoff, Dialer, MAX_MESSAGE_BYTES, describe, tls};
 
-/// Longer than an election takes.
-const PATIENCE: Duration = Duration::from_secs(10);
+/// This is longer than an election takes.
+const SEARCH_TIMEOUT: Duration = Duration::from_secs(10);
 
+/// The controllers that a client was told about. Any of them may lead, or name the one that does.
 #[derive(Clone)]
 pub struct Controllers {
     pub addresses: Vec<Address>,
     pub tls: Option<tls::Client>,
-    /// As [`Dialer::checks_user`]. It holds for a leader that a follower names too.
+    /// See [`Dialer::checks_user`]. It also applies to a leader that a follower names.
     pub checks_user: bool,
 }
 
 pub type Client = ControllerClient<Channel>;
 
 impl Controllers {
-    /// For an operator, who may ask any user's controller.
+    /// Makes the list for an operator, who may call a controller that any user runs.
     pub fn new(addresses: Vec<Address>, tls: Option<tls::Client>) -> Self {
         Self { addresses, tls, checks_user: false }
     }
 
-    /// A client of the leader's service for operators.
+    /// Connects to the leader's service for operators.
     pub async fn connect(&self) -> Result<Client> {
         let found = self.leader().await;
         let (_, channel) =
@@ -38,8 +39,8 @@ impl Controllers {
         Ok(Client::new(channel).max_decoding_message_size(MAX_MESSAGE_BYTES))
     }
 
-    /// Asks them all at once, so that one that hangs costs no time. It waits out an election, but
-    /// fails at once if none can be reached.
+    /// Finds the leader. It asks all controllers at once, so that one that hangs costs no time. It
+    /// waits for an election to end, but fails at once if no controller can be reached.
     pub async fn leader(&self) -> Result<(Address, Channel)> {
         let dialer = Dialer {
             tls: self.tls.clone(),
@@ -47,14 +48,15 @@ impl Controllers {
             netns: None,
             checks_user: self.checks_user,
         };
-        let (mut searches, deadline) = (JoinSet::new(), Instant::now() + PATIENCE);
+        let (mut searches, deadline) = (JoinSet::new(), Instant::now() + SEARCH_TIMEOUT);
         for address in &self.addresses {
             let (dialer, address, listed) =
                 (dialer.clone(), address.clone(), self.addresses.clone());
             searches.spawn(async move {
-                let mut trouble = anyhow!("{address} does not answer");
-                let found = timeout_at(deadline, search(&dialer, &address, &listed, &mut trouble));
-                found.await.unwrap_or(Err(trouble))
+                let mut last_error = anyhow!("{address} does not answer");
+                let found =
+                    timeout_at(deadline, search(&dialer, &address, &listed, &mut last_error));
+                found.await.unwrap_or(Err(last_error))
             });
         }
         let mut failures = Vec::new();
@@ -69,29 +71,32 @@ impl Controllers {
     }
 }
 
+/// Asks one controller until it leads, or names a leader that is not `listed`. `last_error` keeps
+/// the reason to report if the search times out.
 async fn search(
     dialer: &Dialer,
     address: &Address,
     listed: &[Address],
-    trouble: &mut anyhow::Error,
+    last_error: &mut anyhow::Error,
 ) -> Result<(Address, Channel)> {
     let (channel, mut backoff) = (dialer.channel(address).await?, Backoff::default());
     loop {
-        let answer = ask(dialer, address, &channel).await?;
+        let answer = get_leader(dialer, address, &channel).await?;
         if answer.leads {
             return Ok((address.clone(), channel));
         }
-        *trouble = anyhow!("{address} knows of no leader; its log says why");
+        *last_error = anyhow!("{address} knows of no leader; its log says why");
         if let Ok(named) = answer.leader.parse::<Address>() {
-            *trouble = anyhow!("{address} follows {named}, which does not answer");
-            // Whoever is named may be paused, and about to be replaced.
-            let glance = Instant::now() + PATIENCE / 5;
-            let visit = async {
+            *last_error = anyhow!("{address} follows {named}, which does not answer");
+            // The named leader may be paused and about to be replaced, so it gets only a short
+            // time.
+            let deadline = Instant::now() + SEARCH_TIMEOUT / 5;
+            let ask_named = async {
                 let channel = dialer.channel(&named).await.ok()?;
-                ask(dialer, &named, &channel).await.ok()?.leads.then_some(channel)
+                get_leader(dialer, &named, &channel).await.ok()?.leads.then_some(channel)
             };
             if !listed.contains(&named)
-                && let Ok(Some(channel)) = timeout_at(glance, visit).await
+                && let Ok(Some(channel)) = timeout_at(deadline, ask_named).await
             {
                 return Ok((named, channel));
             }
@@ -100,7 +105,11 @@ async fn search(
     }
 }
 
-async fn ask(dialer: &Dialer, address: &Address, channel: &Channel) -> Result<GetLeaderResponse> {
+async fn get_leader(
+    dialer: &Dialer,
+    address: &Address,
+    channel: &Channel,
+) -> Result<GetLeaderResponse> {
     let answer = ControllerClient::new(channel.clone()).get_leader(GetLeaderRequest {}).await;
     answer.map(tonic::Response::into_inner).with_context(|| match dialer.tls {
         Some(_) => format!("{address} hung up (check that it trusts your certificate)"),

@@ -1,5 +1,5 @@
-//! What Quench's daemons share: addresses, access, TLS, the metrics page and the signal to stop.
-//! This crate is internal to Quench, and its API may change in any release.
+//! What Quench's daemons and their clients share: addresses, listeners, access control, TLS, the
+//! metrics page and the signal to stop.
 
 mod access;
 mod address;
@@ -23,8 +23,8 @@ pub use user::{GROUP, User};
 /// The largest gRPC message, which must hold a whole policy file or a compiled program.
 pub const MAX_MESSAGE_BYTES: usize = 256 << 20;
 
-/// Takes over SIGINT and SIGTERM at once, and SIGHUP if it `ends_with_terminal` and does not run
-/// under `nohup`. The future ends when one arrives.
+/// Installs handlers for SIGINT and SIGTERM at once, and gives a future that ends when one arrives.
+/// With `ends_with_terminal` it handles SIGHUP too, unless the process runs under `nohup`.
 pub fn stop_signal(ends_with_terminal: bool) -> std::io::Result<impl Future<Output = ()>> {
     let mut interrupt = signal(SignalKind::interrupt())?;
     let mut terminate = signal(SignalKind::terminate())?;
@@ -51,7 +51,7 @@ impl Backoff {
     }
 }
 
-/// An error and its causes on one line, with gRPC's wrappers and repetitions left out.
+/// Formats an error and its causes on one line, without gRPC's wrappers and repetitions.
 pub fn describe(error: &anyhow::Error) -> String {
     let mut parts: Vec<String> = Vec::new();
     for cause in error.chain() {

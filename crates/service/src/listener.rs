@@ -1,4 +1,4 @@
-//! The server's end of a connection.
+//! Accepts server connections, and identifies the caller of each.
 
 use std::os::unix::fs::FileTypeExt;
 use std::pin::Pin;
@@ -23,16 +23,17 @@ use crate::{Address, Caller, User, stream, tls, user};
 const KEEPALIVE: Duration = Duration::from_secs(10);
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// What guards a listener. A caller with no certificate is known by its user.
+/// How a listener authenticates its callers. A caller with no certificate is identified by its user
+/// on this machine.
 #[derive(Clone, Default)]
 pub struct Security {
-    /// It is not used on a Unix socket.
+    /// TLS is not used on a Unix socket.
     pub tls: Option<tls::Server>,
-    /// Whether anyone who can reach it may use it.
+    /// Whether anyone who can reach the listener may use it.
     pub insecure: bool,
 }
 
-/// The refusal to listen beyond loopback with no check of who calls.
+/// The error for an address beyond loopback that would have no authentication.
 #[derive(Debug)]
 pub struct Unguarded(Address);
 
@@ -49,6 +50,7 @@ enum Socket {
     Unix(UnixListener),
 }
 
+/// A bound socket. Bind it early to report a bad address, and then [`serve`](Self::serve) on it.
 pub struct Listener {
     socket: Socket,
     address: Address,
@@ -82,7 +84,7 @@ impl Listener {
         }
     }
 
-    /// The address as bound, which tells what port 0 became.
+    /// Gives the bound address, which has the real port if port 0 was asked for.
     pub fn address(&self) -> &Address {
         &self.address
     }
@@ -94,13 +96,13 @@ impl Listener {
     /// Serves gRPC until the future is dropped.
     pub async fn serve(self, routes: Routes) -> Result<()> {
         let server = Server::builder().http2_keepalive_interval(Some(KEEPALIVE));
-        let server = server.layer(MapResponseLayer::new(stream::unpack)).add_routes(routes);
+        let server = server.layer(MapResponseLayer::new(stream::replace_body)).add_routes(routes);
         let connections = ReceiverStream::new(self.accept(b"h2")).map(io::Result::Ok);
         Ok(server.serve_with_incoming(connections).await?)
     }
 
-    /// Accepts until the receiver is dropped. Neither a slow handshake nor a lack of file
-    /// descriptors stops it.
+    /// Accepts connections until the receiver is dropped. `protocol` is the ALPN name for TLS.
+    /// Neither a slow handshake nor a lack of file descriptors stops it.
     pub(crate) fn accept(self, protocol: &'static [u8]) -> mpsc::Receiver<Connection> {
         let (ready, connections) = mpsc::channel(64);
         tokio::spawn(async move {
@@ -135,10 +137,10 @@ impl Listener {
                 return Ok(());
             }
         };
-        let greeted = greet(stream, self.security.clone(), protocol);
-        let greeted = tokio::time::timeout(HANDSHAKE_TIMEOUT, greeted);
+        let handshaken = handshake(stream, self.security.clone(), protocol);
+        let handshaken = tokio::time::timeout(HANDSHAKE_TIMEOUT, handshaken);
         tokio::spawn(async move {
-            match greeted.await {
+            match handshaken.await {
                 Ok(Ok(connection)) => drop(ready.send(connection).await),
                 Ok(Err(error)) if error.kind() == io::ErrorKind::InvalidData => {
                     tracing::warn!("TLS with {} failed: {error}", peer.ip());
@@ -150,7 +152,11 @@ impl Listener {
     }
 }
 
-async fn greet(stream: TcpStream, security: Security, protocol: &[u8]) -> io::Result<Connection> {
+async fn handshake(
+    stream: TcpStream,
+    security: Security,
+    protocol: &[u8],
+) -> io::Result<Connection> {
     stream.set_nodelay(true)?;
     let ip = stream.peer_addr()?.ip();
     let (identity, io): (_, Box<dyn Io>) = match security.tls {

@@ -23,7 +23,7 @@ use tokio::sync::{Mutex, mpsc};
 use crate::listener::Connection;
 use crate::{Address, Caller, Listener, Need};
 
-/// Where the page is, if `listener` is reached at `address`.
+/// Gives the page's URL, for a `listener` that is reached at `address`.
 pub fn url(listener: &Listener, address: &Address) -> String {
     match address {
         Address::Tcp(address) if listener.has_tls() => format!("https://{address}/metrics"),
@@ -32,12 +32,12 @@ pub fn url(listener: &Listener, address: &Address) -> String {
     }
 }
 
-/// The route of what `page` builds. It is built one at a time, away from the threads that do I/O.
+/// Makes the route `/metrics`. Only one page is built at a time, on a blocking thread.
 pub fn route(page: impl Fn() -> Page + Clone + Send + Sync + 'static) -> Router {
-    let turn = Arc::new(Mutex::new(()));
+    let build_lock = Arc::new(Mutex::new(()));
     let scrape = async move || {
-        let turn = turn.lock_owned().await;
-        let built = tokio::task::spawn_blocking(move || (page().into_text(), turn).0).await;
+        let build_lock = build_lock.lock_owned().await;
+        let built = tokio::task::spawn_blocking(move || (page().into_text(), build_lock).0).await;
         let parts = built.map_err(|_| StatusCode::INTERNAL_SERVER_ERROR)?;
         let body = Body::from_stream(tokio_stream::iter(parts.map(Ok::<_, Infallible>)));
         Ok::<_, StatusCode>(([(CONTENT_TYPE, prometheus::TEXT_FORMAT)], body))
@@ -45,14 +45,18 @@ pub fn route(page: impl Fn() -> Page + Clone + Send + Sync + 'static) -> Router 
     Router::new().route("/metrics", get(scrape))
 }
 
-/// Serves those who may read, until the future is dropped.
+/// Serves `routes` to callers with the right to read, until the future is dropped.
 pub async fn serve(listener: Listener, routes: Router) -> Result<()> {
-    let service = routes.layer(middleware::from_fn(admit));
+    let service = routes.layer(middleware::from_fn(authorize));
     let service = service.into_make_service_with_connect_info::<Caller>();
     Ok(axum::serve(Incoming(listener.accept(b"http/1.1")), service).await?)
 }
 
-async fn admit(ConnectInfo(caller): ConnectInfo<Caller>, request: Request, next: Next) -> Response {
+async fn authorize(
+    ConnectInfo(caller): ConnectInfo<Caller>,
+    request: Request,
+    next: Next,
+) -> Response {
     match caller.may(Need::Read).await {
         Ok(()) => next.run(request).await,
         Err(refusal) => (StatusCode::FORBIDDEN, refusal.message().to_owned()).into_response(),

@@ -1,7 +1,21 @@
-//! A stream of answers that holds no memory between them.
+//! A gRPC response stream that shares encoded bytes between clients, and holds no memory between
+//! messages. The controller uses it for its agents.
 //!
-//! tonic gives each stream a buffer, which grows to the largest message and stays so until the stream
-//! ends. Here each message has its own, which is freed once it is sent.
+//! It frames messages itself, because tonic cannot do either. tonic's encoder copies every message
+//! into one `BytesMut` per stream, and keeps that allocation until the stream ends. A custom
+//! `Codec` can only append to that buffer, and a shared `bytes` field is copied into it too.
+//!
+//! An agent's first message lists the whole fabric: 9 bytes and a name for each switch, and 5 bytes
+//! for each IPv4 prefix. With 1,000 switches and 10,000 agents, tonic would keep 10,000 copies:
+//!
+//! | Fabric | One copy | All copies |
+//! |---|---|---|
+//! | Switches named `s1` to `s1000` | 12,893 B | 123 MiB |
+//! | Names of 16 characters | 25,000 B | 238 MiB |
+//! | The same, with 10,000 host addresses that do not aggregate | 75,000 B | 715 MiB |
+//!
+//! The controller needs 830 MiB at that size without the copies, against a budget of 1 GiB, and the
+//! copies grow with the square of the fabric's size.
 
 use std::marker::PhantomData;
 use std::pin::Pin;
@@ -15,20 +29,23 @@ use tonic::body::Body;
 use tonic::codegen::{Bytes, http};
 use tonic::{Response, Status};
 
-/// The two parts of a message. The second may be empty.
+/// A message's own bytes, and then the shared bytes, which may be empty.
 type Item = Result<[Bytes; 2], Status>;
 
-/// What a method declares that it returns. The listener sends the outbox's messages in its place.
-pub type Answers<M> = tokio_stream::Empty<Result<M, Status>>;
+/// The stream type that a service's method declares. It stays empty, and the listener sends the
+/// outbox's messages in its place.
+pub type ResponseStream<M> = tokio_stream::Empty<Result<M, Status>>;
 
-/// One message at a time waits here for the client. Dropping it ends the stream.
+/// The sending end of a stream, where one message at a time waits for the client. Dropping it ends
+/// the stream.
 pub struct Outbox<M>(mpsc::Sender<Item>, PhantomData<fn(M)>);
 
-/// The place of the next message.
-pub struct Room<'a, M>(mpsc::Permit<'a, Item>, PhantomData<fn(M)>);
+/// The right to send one message. Reserving first lets the sender build the newest message only
+/// when the client is ready for it.
+pub struct Permit<'a, M>(mpsc::Permit<'a, Item>, PhantomData<fn(M)>);
 
 struct Frames {
-    /// It is `None` after the trailers.
+    /// This is `None` once the trailers have been sent.
     items: Option<mpsc::Receiver<Item>>,
     /// The second part of the message that is being sent.
     rest: Bytes,
@@ -36,36 +53,38 @@ struct Frames {
 
 /// Carries the body past tonic, among a response's extensions.
 #[derive(Clone)]
-struct Parcel(Arc<Mutex<Frames>>);
+struct BodyExtension(Arc<Mutex<Frames>>);
 
 impl<M: Message> Outbox<M> {
-    /// Also gives the response, for a method that a [`Listener`](crate::Listener) serves.
-    pub fn open() -> (Self, Response<Answers<M>>) {
+    /// Opens a stream, and gives the response for the method to return. It works only under a
+    /// [`Listener`](crate::Listener).
+    pub fn open() -> (Self, Response<ResponseStream<M>>) {
         let (sender, receiver) = mpsc::channel(1);
         let mut response = Response::new(tokio_stream::empty());
         let frames = Frames { items: Some(receiver), rest: Bytes::new() };
-        response.extensions_mut().insert(Parcel(Arc::new(frames.into())));
+        response.extensions_mut().insert(BodyExtension(Arc::new(frames.into())));
         (Self(sender, PhantomData), response)
     }
 
-    /// Gives `None` once the client has gone.
-    pub async fn reserve(&self) -> Option<Room<'_, M>> {
-        Some(Room(self.0.reserve().await.ok()?, PhantomData))
+    /// Waits until the client has taken the last message. It gives `None` once the client has gone.
+    pub async fn reserve(&self) -> Option<Permit<'_, M>> {
+        Some(Permit(self.0.reserve().await.ok()?, PhantomData))
     }
 
-    /// A client that has not taken the last message does not learn the reason.
+    /// Ends the stream with an error. A client that has not taken the last message does not get the
+    /// reason.
     pub fn fail(self, reason: Status) {
         drop(self.0.try_send(Err(reason)));
     }
 }
 
-impl<M: Message> Room<'_, M> {
+impl<M: Message> Permit<'_, M> {
     pub fn send(self, message: &M) {
         self.send_merged(message, Bytes::new());
     }
 
-    /// `shared` is another encoded `M`, which is not copied. Protocol Buffers decodes the two as
-    /// one message with the fields of both.
+    /// Sends `message` followed by `shared`, which is another encoded `M` and is not copied.
+    /// Protocol Buffers decodes the two as one message with the fields of both.
     pub fn send_merged(self, message: &M, shared: Bytes) {
         // gRPC's prefix is a flag for compression, and the length.
         let length = message.encoded_len();
@@ -103,10 +122,10 @@ impl http_body::Body for Frames {
     }
 }
 
-/// Gives the response of an [`Outbox`] its body, and leaves any other as it is.
-pub(crate) fn unpack(mut response: http::Response<Body>) -> http::Response<Body> {
-    let parcel = response.extensions_mut().remove::<Parcel>();
-    match parcel.and_then(|parcel| Arc::into_inner(parcel.0)?.into_inner().ok()) {
+/// Replaces the body of an [`Outbox`]'s response, and leaves any other response as it is.
+pub(crate) fn replace_body(mut response: http::Response<Body>) -> http::Response<Body> {
+    let extension = response.extensions_mut().remove::<BodyExtension>();
+    match extension.and_then(|extension| Arc::into_inner(extension.0)?.into_inner().ok()) {
         Some(frames) => response.map(|_| Body::new(frames)),
         None => response,
     }

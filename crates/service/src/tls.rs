@@ -15,7 +15,7 @@ use tokio_rustls::{TlsAcceptor, TlsConnector, client, server};
 
 #[derive(Debug, Clone, Default)]
 pub struct Files {
-    /// Who may sign the other end's certificate.
+    /// The CA that must have signed the other end's certificate.
     pub ca: Option<PathBuf>,
     /// This end's certificate and key.
     pub own: Option<(PathBuf, PathBuf)>,
@@ -63,15 +63,15 @@ impl Files {
     }
 }
 
-/// A configuration that follows its files. While they are unusable, as they are halfway through a
-/// renewal, the last good one stays.
-struct Renewed<T> {
+/// A TLS configuration that is rebuilt when its files change. While they are unusable, as they are
+/// halfway through a renewal, the last good configuration stays.
+struct Reloading<T> {
     files: Files,
     build: fn(&Files) -> Result<T>,
     latest: Mutex<(Vec<Vec<u8>>, Arc<T>)>,
 }
 
-impl<T> Renewed<T> {
+impl<T> Reloading<T> {
     fn new(files: Files, build: fn(&Files) -> Result<T>) -> Result<Arc<Self>> {
         let latest = Mutex::new((files.contents(), Arc::new(build(&files)?)));
         Ok(Arc::new(Self { files, build, latest }))
@@ -95,10 +95,10 @@ impl<T> Renewed<T> {
 }
 
 #[derive(Clone)]
-pub struct Server(Arc<Renewed<ServerConfig>>);
+pub struct Server(Arc<Reloading<ServerConfig>>);
 
 impl Server {
-    /// With a CA, it lets in only clients that have a certificate from it.
+    /// If `files` has a CA, the server admits only clients with a certificate from it.
     pub fn new(files: Files) -> Result<Self> {
         let build = |files: &Files| {
             let verifier = match files.ca {
@@ -116,7 +116,7 @@ impl Server {
             config.session_storage = Arc::new(NoServerSessionStorage {});
             Ok(config)
         };
-        Renewed::new(files, build).map(Self)
+        Reloading::new(files, build).map(Self)
     }
 
     pub fn is_mutual(&self) -> bool {
@@ -136,7 +136,7 @@ impl Server {
 
 #[derive(Clone)]
 pub struct Client {
-    config: Arc<Renewed<ClientConfig>>,
+    config: Arc<Reloading<ClientConfig>>,
     name: Option<String>,
 }
 
@@ -156,7 +156,7 @@ impl Client {
             config.alpn_protocols = vec![b"h2".into()];
             Ok(config)
         };
-        Ok(Self { config: Renewed::new(files, build)?, name })
+        Ok(Self { config: Reloading::new(files, build)?, name })
     }
 
     pub(crate) async fn connect(

@@ -11,14 +11,14 @@ use nix::fcntl::AT_FDCWD;
 use nix::sys::stat::{FchmodatFlags, Mode, fchmodat};
 use nix::unistd::{self, Gid, Group, Uid, geteuid, getgrouplist};
 
-/// Its members may change the network.
+/// The Unix group whose members may change the network.
 pub const GROUP: &str = "quench";
 
-/// A user whom the kernel has named.
+/// A user of this machine, as the kernel has identified it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct User(Uid);
 
-/// The user who started this process through `sudo`.
+/// Gives the user who started this process through `sudo`.
 fn sudo_user() -> Option<Uid> {
     std::env::var("SUDO_UID").ok()?.parse().ok().map(Uid::from_raw)
 }
@@ -27,8 +27,8 @@ fn group() -> Option<Gid> {
     Some(Group::from_name(GROUP).ok()??.gid)
 }
 
-/// The one id that the kernel gives for all the users whom this user namespace does not map. It is
-/// `None` if the namespace maps everyone, as the machine's own does.
+/// Gives the uid that the kernel reports for every user whom this user namespace does not map. It
+/// is `None` if the namespace maps everyone, as the initial namespace does.
 fn overflow_uid() -> Option<Uid> {
     let map = fs::read_to_string("/proc/self/uid_map").ok()?;
     let counts = map.lines().filter_map(|line| line.split_whitespace().nth(2)?.parse::<u64>().ok());
@@ -39,7 +39,7 @@ fn overflow_uid() -> Option<Uid> {
 }
 
 impl User {
-    /// Fails if `uid` may stand for anyone.
+    /// Fails if `uid` is the overflow uid, which could be any unmapped user.
     pub fn new(uid: Uid) -> io::Result<Self> {
         static OVERFLOW: LazyLock<Option<Uid>> = LazyLock::new(overflow_uid);
         match Some(uid) == *OVERFLOW {
@@ -52,19 +52,19 @@ impl User {
         Self::new(stream.peer_cred()?.uid().into())
     }
 
-    /// Whether it is root, this process's own user, the one who ran `sudo`, or in [`GROUP`].
-    /// It may block on the user database, which can be a remote directory.
+    /// Whether the user is root, this process's own user, the one who ran `sudo`, or in [`GROUP`].
+    /// This may block on the user database, which can be a remote directory.
     pub fn is_trusted_blocking(self) -> bool {
         self.is_trusted_by_id() || self.is_in_group() == Some(true)
     }
 
-    /// The same, away from the threads that do I/O.
+    /// Does [`is_trusted_blocking`](Self::is_trusted_blocking) on a blocking thread.
     pub async fn is_trusted(self) -> bool {
         let ask = move || self.is_trusted_blocking();
         self.is_trusted_by_id() || tokio::task::spawn_blocking(ask).await.unwrap_or(false)
     }
 
-    /// Its login name, or else its number.
+    /// Gives the login name, or else the uid.
     pub async fn name(self) -> String {
         let account = tokio::task::spawn_blocking(move || self.account()).await.ok().flatten();
         account.map_or_else(|| format!("uid {}", self.0), |account| account.name)
@@ -74,7 +74,7 @@ impl User {
         self.0.is_root() || self.0 == geteuid() || Some(self.0) == sudo_user()
     }
 
-    /// The database decides, since the kernel keeps no groups for a TCP socket.
+    /// Asks the user database, because the kernel keeps no groups for a TCP socket.
     fn is_in_group(self) -> Option<bool> {
         let (group, account) = (group()?, self.account()?);
         let groups = getgrouplist(&CString::new(account.name).ok()?, account.gid).ok()?;
@@ -86,8 +86,8 @@ impl User {
     }
 }
 
-/// Lets the trusted users connect to the Unix socket at `path`, and leaves others to the umask.
-/// A daemon that may not give the file away keeps it.
+/// Lets the trusted users connect to the Unix socket at `path`, and leaves other users to the
+/// umask. Errors are ignored, because an unprivileged daemon may not change the file's owner.
 pub(crate) fn open_to_trusted(path: &Path) {
     let share = |group: Gid| -> io::Result<()> {
         lchown(path, None, Some(group.as_raw()))?;

@@ -9,7 +9,7 @@ use crate::{google::rpc, v1};
 
 const ERROR_TYPE: &str = "type.googleapis.com/p4.v1.Error";
 
-/// The outcome of a whole batch, from those of its updates.
+/// Combines the outcomes of a batch's updates into the status that a server returns.
 pub fn combine(outcomes: Vec<Result<(), Status>>) -> Result<(), Status> {
     if outcomes.iter().all(Result::is_ok) {
         return Ok(());
@@ -30,7 +30,8 @@ pub fn combine(outcomes: Vec<Result<(), Status>>) -> Result<(), Status> {
     Err(Status::with_details(Code::Unknown, "", status.encode_to_vec().into()))
 }
 
-/// The updates that failed, by position in the batch. Empty if the request failed as a whole.
+/// Gives the position and the status of each update that failed. It is empty if the request failed
+/// as a whole.
 pub fn failures(status: &Status) -> Vec<(usize, Status)> {
     let details = rpc::Status::decode(status.details()).unwrap_or_default().details;
     let failure = |(position, any): (usize, prost_types::Any)| {

@@ -6,12 +6,12 @@ fn leading_zero_bytes(value: u128) -> usize {
     (value.leading_zeros() as usize / 8).min(15)
 }
 
-/// The canonical form: big-endian, with no leading zero bytes, and zero as one byte.
+/// Encodes the canonical form: big-endian, with no leading zero bytes, and zero as one byte.
 pub fn encode(value: u128) -> Vec<u8> {
     value.to_be_bytes()[leading_zero_bytes(value)..].to_vec()
 }
 
-/// The canonical form of each value, as slices of one buffer.
+/// Encodes each value, as slices of one buffer, which saves an allocation for each.
 pub fn encode_all(values: impl Iterator<Item = u128> + Clone) -> impl Iterator<Item = Bytes> {
     let all = Bytes::from(Vec::from_iter(values.clone().map(u128::to_be_bytes)).into_flattened());
     let slice = move |(at, value)| all.slice(16 * at + leading_zero_bytes(value)..16 * (at + 1));

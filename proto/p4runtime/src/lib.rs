@@ -57,12 +57,12 @@ impl From<v1::packet_replication_engine_entry::Type> for v1::Entity {
 }
 
 impl v1::Replica {
-    /// A replica in the form that every server accepts.
+    /// Makes a replica with the numeric `egress_port`, which every server accepts.
     pub fn to_port(port: u32, instance: u32) -> Self {
         Self { port_kind: Some(v1::replica::PortKind::EgressPort(port)), instance }
     }
 
-    /// The port, whichever of the two forms names it.
+    /// Gives the port, from either the numeric field or the byte string.
     pub fn port_number(&self) -> Option<u32> {
         match self.port_kind.as_ref()? {
             v1::replica::PortKind::EgressPort(port) => Some(*port),

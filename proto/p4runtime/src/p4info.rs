@@ -32,14 +32,14 @@ impl P4Info {
             .map_err(|error| Error::Syntax(error.to_string()))
     }
 
-    /// The object with this full name or alias.
+    /// Finds the object with this full name or alias.
     pub fn by_name<T: Object>(&self, name: &str) -> Result<&T, Error> {
         let named = |preamble: &Preamble| preamble.name == name || preamble.alias == name;
         let found = T::all(self).iter().find(|object| object.preamble().is_some_and(named));
         found.ok_or_else(|| Error::NoSuchName { kind: T::KIND, name: name.into() })
     }
 
-    /// The object with this id.
+    /// Finds the object with this id.
     pub fn by_id<T: Object>(&self, id: u32) -> Result<&T, Error> {
         let found = T::all(self).iter().find(|object| object.id() == id);
         found.ok_or(Error::NoSuchId { kind: T::KIND, id })
@@ -48,21 +48,19 @@ impl P4Info {
 
 /// A table, an action or another thing that has an id and a name.
 pub trait Object: Sized {
-    /// What error messages call it.
+    /// The name of this kind of object in error messages.
     const KIND: &'static str;
 
-    /// Every object of this kind.
+    /// Gives every object of this kind in a P4Info.
     fn all(info: &P4Info) -> &[Self];
 
-    /// Its id and names.
     fn preamble(&self) -> Option<&Preamble>;
 
-    /// Its id.
     fn id(&self) -> u32 {
         self.preamble().map_or(0, |preamble| preamble.id)
     }
 
-    /// Its full name.
+    /// Gives the full name, as opposed to the alias.
     fn name(&self) -> &str {
         self.preamble().map_or("", |preamble| &preamble.name)
     }

@@ -5,7 +5,7 @@ use prost_reflect::MessageDescriptor;
 const MAX_DEPTH: usize = 64;
 const PUNCTUATION: &str = "{}<>[]:,;";
 
-/// `source` with only the fields that `message` defines.
+/// Gives `source` with only the fields that `message` defines.
 pub fn known_fields(source: &str, message: &MessageDescriptor) -> Result<String, String> {
     let mut reader = Reader { rest: source, kept: String::new() };
     reader.fields(Some(message), "", 0).map_err(|cause| {
@@ -89,7 +89,7 @@ impl<'a> Reader<'a> {
         Ok(token)
     }
 
-    /// The next token, which is empty at the end of the text.
+    /// Gives the next token without consuming it. It is empty at the end of the text.
     fn peek(&mut self) -> Step<&'a str> {
         self.rest = self.rest.trim_start();
         while self.rest.starts_with('#') {

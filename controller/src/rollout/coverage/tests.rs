@@ -1,13 +1,11 @@
 use std::sync::Arc;
 
-use p4runtime_proto::p4info::Object;
 use quench_api::v1::RolloutOptions;
 use quench_yaml::Source;
 
 use super::*;
-use crate::layout::Layout;
-use crate::rollout::survey::{Figures, HostTraffic, Load};
-use crate::switch::dialect::P4INFO;
+use crate::desired::layout::Layout;
+use crate::rollout::traffic::{HostTraffic, Load, PortTraffic};
 
 /// The host hN is on port 1 of sN, and port 2 leads elsewhere.
 const FABRIC: &str = "
@@ -29,28 +27,32 @@ struct Case {
     /// More keys for the one rule.
     rule: &'static str,
     options: RolloutOptions,
-    before: Survey,
-    after: Survey,
-    missing_counter: &'static str,
+    before: TrafficSummary,
+    after: TrafficSummary,
+    missing_counter: Option<CounterKind>,
     connections: Option<Vec<(&'static str, u64)>>,
 }
 
-fn survey() -> Survey {
-    let busy = Figures { packets: 5000, utilization: 0.6, ..Figures::default() };
+fn summary() -> TrafficSummary {
+    let busy = PortTraffic { packets: 5000, utilization: 0.6, ..PortTraffic::default() };
     let switches = ["s1", "s2"].map(|name| (name.into(), [(1, busy), (2, busy)].into())).into();
-    Survey { switches, agents: ["h1".into(), "h2".into()].into(), ..Survey::default() }
+    TrafficSummary {
+        switches,
+        agents: ["h1".into(), "h2".into()].into(),
+        ..TrafficSummary::default()
+    }
 }
 
-fn set(survey: &mut Survey, switch: &str, port: u16, packets: u64, utilization: f64) {
-    let figures = Figures { packets, utilization, ..Figures::default() };
-    survey.switches.get_mut(switch).unwrap().insert(port, figures);
+fn set(summary: &mut TrafficSummary, switch: &str, port: u16, packets: u64, utilization: f64) {
+    let traffic = PortTraffic { packets, utilization, ..PortTraffic::default() };
+    summary.switches.get_mut(switch).unwrap().insert(port, traffic);
 }
 
 impl Case {
     fn new(from: &'static str, to: &'static str) -> Self {
         let (options, connections) = (RolloutOptions::default(), Some(vec![("dctcp", 4)]));
-        let (profiles, before, after) = ([from, to], survey(), survey());
-        Self { profiles, rule: "", options, before, after, missing_counter: "", connections }
+        let (profiles, before, after) = ([from, to], summary(), summary());
+        Self { profiles, rule: "", options, before, after, missing_counter: None, connections }
     }
 
     fn coverage(&self) -> Coverage {
@@ -62,14 +64,14 @@ impl Case {
             let text = format!(
                 "{{version: 1, profiles: {{p{at}: {{{profile}}}}}, apply: [{{profile: p{at}{rule}}}]}}"
             );
-            Revision::new(1, Source::new("policy", &text), layout.clone()).unwrap()
+            Revision::new(1, Source::new("policy", &text), layout.clone(), None).unwrap()
         });
-        let progress = Progress::new(&self.options, 2, &layout.fabric).unwrap();
-        let progress = &progress.watched(&Coverage::default());
-        let scope = &Scope::new(previous, current, progress);
-        let mut info = P4INFO.clone();
-        info.counters.retain(|counter| counter.name() != self.missing_counter);
-        let counters = [(0, Ids::of_program(&P4INFO)), (1, Ids::of_program(&info))].into();
+        let progress = RolloutProgress::new(&self.options, 2, &layout.fabric).unwrap();
+        let progress = &progress.after_stage(&[], &[]);
+        let scope = &StageScope::new(previous, current, progress);
+        let all = [CounterKind::Sent, CounterKind::Received, CounterKind::Depths];
+        let on_s2 = all.into_iter().filter(|&kind| Some(kind) != self.missing_counter);
+        let counters = [(0, CounterSet::from_iter(all)), (1, on_s2.collect())].into();
         let of_h2 = self.connections.iter().map(|open| {
             (1, open.iter().map(|&(algorithm, count)| (algorithm.into(), count)).collect())
         });
@@ -106,8 +108,8 @@ fn a_new_reaction_is_judged_by_what_its_hosts_send() {
     let mut case = Case::new("qcn: {qeq: 9 pkt}", "qcn: {qeq: 9 pkt}, reaction: {gd: 1/64}");
     case.finds(&["carried no traffic"], &[]);
     let sent = Load { packets: 900, bps: 5_000_000, late_bps: 0 };
-    for survey in [&mut case.before, &mut case.after] {
-        survey.hosts.insert("h2".into(), HostTraffic { sent, ..HostTraffic::default() });
+    for summary in [&mut case.before, &mut case.after] {
+        summary.hosts.insert("h2".into(), HostTraffic { sent, ..HostTraffic::default() });
     }
     case.finds(&[], &["carried no traffic where the revision changes s1"]);
     case.after.agents.remove("h1");
@@ -131,16 +133,16 @@ fn a_new_sender_is_judged_only_when_every_connection_is_known_to_run_it() {
 #[test]
 fn a_missing_counter_matters_if_a_guard_needs_it() {
     let off = Some(f64::INFINITY);
-    let mut case = Case { missing_counter: "quench_queue_depth", ..Case::new("", MARKING) };
+    let mut case = Case { missing_counter: Some(CounterKind::Depths), ..Case::new("", MARKING) };
     case.options.max_drop_rise = off;
     case.finds(&["no counter of drops and queue depths on s2"], &[]);
     case.options.max_queue_rise = off;
     case.finds(&[], &[]);
-    case.missing_counter = "quench_port_received";
+    case.missing_counter = Some(CounterKind::Received);
     case.finds(&["no counter of received packets on s2"], &[]);
     case.options.max_host_fall = off;
     case.finds(&[], &[]);
-    case.missing_counter = "quench_port_sent";
+    case.missing_counter = Some(CounterKind::Sent);
     case.finds(&["no counter of sent packets on s2, whose program lacks QuenchSent"], &[]);
     case.before.switches.clear();
     case.finds(&["stage 1 has no counters from s1,s2"], &[]);
@@ -149,12 +151,12 @@ fn a_missing_counter_matters_if_a_guard_needs_it() {
 #[test]
 fn a_stage_that_changes_nothing_passes_unless_it_is_the_canaries() {
     let mut case =
-        Case { rule: ", switch: s2", after: Survey::default(), ..Case::new("", MARKING) };
+        Case { rule: ", switch: s2", after: TrafficSummary::default(), ..Case::new("", MARKING) };
     case.options.batch = 1;
     case.finds(&[], &[]);
     case.options.canaries = vec!["s1".into()];
     case.finds(&["the revision changes nothing on the canaries s1"], &[]);
-    // Now only the profile's name differs.
+    // Here only the profile's name differs.
     case.profiles[0] = MARKING;
     case.finds(&[], &[]);
 }

@@ -1,30 +1,31 @@
-//! The text of one scrape.
+//! Builds the text of one scrape, in Prometheus's exposition format.
 
 use prometheus::TextEncoder;
 use prometheus::proto::{
     Bucket, Counter, Gauge, Histogram, LabelPair, Metric, MetricFamily, MetricType,
 };
 
-/// How many metrics of a family wait to become text, which is many times smaller.
+/// A family's metrics are encoded in batches of this size, because their text is many times
+/// smaller.
 const BATCH: usize = 256;
 
-/// The counts live elsewhere, so a page is built anew each time.
+/// The metrics of one scrape. The daemons keep their own counts, so each scrape builds a new page.
 #[derive(Default)]
 pub struct Page(Vec<Family>);
 
 struct Family {
-    waiting: MetricFamily,
+    pending: MetricFamily,
     text: Vec<String>,
 }
 
 impl Family {
     fn flush(&mut self) {
-        let families = std::slice::from_ref(&self.waiting);
+        let families = std::slice::from_ref(&self.pending);
         let Ok(text) = TextEncoder::new().encode_to_string(families) else { return };
-        // The lines of HELP and TYPE stand once.
+        // Only a family's first batch keeps its HELP and TYPE lines.
         let skipped = if self.text.is_empty() { 0 } else { 2 };
         self.text.extend(text.splitn(skipped + 1, '\n').last().map(str::to_owned));
-        self.waiting.mut_metric().clear();
+        self.pending.mut_metric().clear();
     }
 }
 
@@ -44,7 +45,7 @@ impl Page {
         self.add(name, MetricType::GAUGE, labels, |metric| metric.set_gauge(gauge));
     }
 
-    /// A histogram with the upper `bounds`, of values that were each seen some number of times.
+    /// Adds a histogram with the upper `bounds`. `seen` has each value and how often it occurred.
     pub fn histogram(
         &mut self,
         name: Name,
@@ -84,18 +85,18 @@ impl Page {
         };
         let mut metric = Metric::from_label(labels.iter().map(pair).collect());
         fill(&mut metric);
-        let found = self.0.iter().position(|family| family.waiting.name() == name);
+        let found = self.0.iter().position(|family| family.pending.name() == name);
         let index = found.unwrap_or_else(|| {
-            let mut waiting = MetricFamily::default();
-            waiting.set_name(name.into());
-            waiting.set_help(help.into());
-            waiting.set_field_type(kind);
-            self.0.push(Family { waiting, text: Vec::new() });
+            let mut pending = MetricFamily::default();
+            pending.set_name(name.into());
+            pending.set_help(help.into());
+            pending.set_field_type(kind);
+            self.0.push(Family { pending, text: Vec::new() });
             self.0.len() - 1
         });
         let family = &mut self.0[index];
-        family.waiting.mut_metric().push(metric);
-        if family.waiting.get_metric().len() == BATCH {
+        family.pending.mut_metric().push(metric);
+        if family.pending.get_metric().len() == BATCH {
             family.flush();
         }
     }

@@ -1,0 +1,116 @@
+//! Takes one snapshot of every switch and agent, for `quench top` and `quench doctor`.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use quench_api::v1::{Device, HostObservation, Observation, PortFacts, SwitchObservation};
+use quench_congestion::qcn::Algorithm;
+use quench_fabric::Port;
+use quench_policy::DscpSet;
+use quench_policy::plan::{Class, PortPlan};
+use quench_targets::v1model;
+
+use crate::counters::CounterKind;
+use crate::desired::devices::{DeviceHandle, ask_agents, has_revision};
+use crate::state::LeaderState;
+
+const SWITCH_TIMEOUT: Duration = Duration::from_secs(2);
+const AGENT_TIMEOUT: Duration = Duration::from_secs(1);
+
+pub async fn observe(state: &LeaderState) -> Observation {
+    let desired = state.desired();
+    let layout = desired.layout();
+    let is_read = Vec::from_iter(layout.switches.iter().map(|it| {
+        let device = it.device.0.borrow();
+        device.connected && !device.backup
+    }));
+    let read = layout.switches.iter().zip(&is_read).filter(|(_, is_read)| **is_read);
+    let read = Vec::from_iter(read.map(|(handle, _)| handle.clone()));
+    let (readings, answers) = tokio::join!(
+        state.read_counters(&read, SWITCH_TIMEOUT),
+        ask_agents(&layout.hosts, AGENT_TIMEOUT)
+    );
+
+    let mut readings = readings.into_iter();
+    let switches = layout.fabric.switches.iter().enumerate().map(|(at, switch)| {
+        let revision = desired.for_switch(at);
+        let counters = if is_read[at] { readings.next().flatten() } else { None };
+        let (handle, has_answered) = (&layout.switches[at], counters.is_some());
+        let Device { connected, backup, .. } = *handle.device.0.borrow();
+        let counts_depths = handle.counter_details.borrow().available.contains(CounterKind::Depths);
+        SwitchObservation {
+            name: switch.name.clone(),
+            target: switch.target.name.into(),
+            address: switch.address.clone(),
+            netns: switch.netns.as_ref().map_or(String::new(), |path| path.display().to_string()),
+            error: device_error(&handle.device, revision.number),
+            ports: switch
+                .ports
+                .iter()
+                .zip(&revision.plan.switches[at].ports)
+                .map(port_facts)
+                .collect(),
+            counters: counters.map(Arc::unwrap_or_clone),
+            connected,
+            backup,
+            lacks_queue_depths: has_answered && !counts_depths,
+        }
+    });
+    let hosts = answers.into_iter().enumerate().map(|(at, activity)| {
+        let (revision, handle) = (desired.for_host(at), &layout.hosts[at].device);
+        let (plan, connected) = (&revision.plan.hosts[at], handle.0.borrow().connected);
+        let reactions = revision.plan.reactions.iter().filter(|it| it.is_for(&plan.name));
+        let reactions = Vec::from_iter(reactions.map(|it| it.constants));
+        HostObservation {
+            name: plan.name.clone(),
+            connected,
+            error: device_error(handle, revision.number),
+            sender: plan.sender.map_or("", |sender| sender.algorithm()).into(),
+            sender_needs_ecn: plan.sender.is_some_and(|sender| sender.needs_ecn()),
+            reacts: !reactions.is_empty(),
+            activity,
+            runs_dcqcn: reactions.iter().any(|it| it.algorithm == Algorithm::Dcqcn),
+            min_rate_bps: reactions.iter().map(|it| it.min_rate.0).max().unwrap_or(0),
+        }
+    });
+    Observation {
+        revision: desired.current.number,
+        switches: switches.collect(),
+        hosts: hosts.collect(),
+        packet_bytes: layout.fabric.packet_size.0,
+        rollout: desired.running().and(state.rollout(&desired)),
+        no_policy: desired.current.no_policy.is_some(),
+    }
+}
+
+/// Says why a device does not hold the revision `wanted`. It is empty if the device does.
+fn device_error(handle: &DeviceHandle, wanted: u64) -> String {
+    let device: &Device = &handle.0.borrow();
+    match &*device.error {
+        "" if !has_revision(device, wanted) => format!("it has not confirmed revision {wanted}"),
+        error => error.into(),
+    }
+}
+
+fn port_facts((port, plan): (&Port, &PortPlan)) -> PortFacts {
+    let by_depth = |class: &&Class| {
+        let mechanisms = class.mechanisms;
+        mechanisms.virtual_queue.is_none() && mechanisms.ecn.is_none_or(|ecn| ecn.weight.is_none())
+    };
+    let classes = || plan.classes.iter();
+    let managed = classes().filter(|class| class.is_active()).fold(0, |all, it| all | it.dscp.0);
+    let unmanaged = Some(DscpSet(!managed)).filter(|set| set.0 != 0);
+    PortFacts {
+        port: port.id.into(),
+        peer: port.peer.as_ref().map_or(String::new(), ToString::to_string),
+        rate_bps: port.rate.map(|rate| rate.0),
+        buffer_packets: port.buffer.0,
+        mark_packets: classes()
+            .filter(by_depth)
+            .filter_map(|it| Some(it.mechanisms.ecn?.max.0))
+            .max(),
+        qeq_packets: classes().filter_map(|class| Some(class.mechanisms.qcn?.qeq.0)).max(),
+        mixed_packets: v1model::mixed_depth(plan).unwrap_or_default().0,
+        unmanaged_dscp: unmanaged.map_or(String::new(), |set| set.to_string()),
+    }
+}

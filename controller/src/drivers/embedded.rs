@@ -1,0 +1,35 @@
+//! The driver of Quench's embedded switch: the v1model program over P4Runtime, and the queues over
+//! the `Queues` service on the same channel.
+
+use anyhow::{Context, Result};
+use quench_api::v1::queues_client::QueuesClient;
+use quench_api::v1::{Queue, SetQueuesRequest};
+use quench_fabric::{Port, Switch};
+
+use super::p4runtime::QueueApi;
+use super::p4runtime::session::{Session, with_device_timeout};
+use super::{DriverContext, SwitchDriver, v1model};
+use crate::desired::Assignment;
+
+pub fn driver(context: DriverContext, switch: &Switch) -> Box<dyn SwitchDriver> {
+    v1model::driver(context, switch, &QueuesService)
+}
+
+struct QueuesService;
+
+#[tonic::async_trait]
+impl QueueApi for QueuesService {
+    async fn set_queues(&self, session: &mut Session, wanted: &Assignment) -> Result<()> {
+        let queue = |port: &Port| Queue {
+            port: port.id.into(),
+            rate_bps: port.rate.unwrap_or_default().0,
+            buffer_packets: port.buffer.0 as u32,
+        };
+        let request =
+            SetQueuesRequest { queues: wanted.switch().ports.iter().map(queue).collect() };
+        session.lease().check()?;
+        let set =
+            with_device_timeout(QueuesClient::new(session.channel()).set_queues(request)).await;
+        set.map(drop).context("cannot set the queues (if this is bmv2, write `target: bmv2`)")
+    }
+}

@@ -1,0 +1,148 @@
+//! What all drivers share that speak P4Runtime: the arbitration, the comparison of table entries
+//! and the reading of counters.
+//!
+//! A target supplies the parts that P4Runtime leaves open: a [`PipelineManager`] that sees to the
+//! program, a [`Telemetry`] that interprets its counters, and perhaps a [`QueueApi`].
+
+pub mod counters;
+pub mod entities;
+pub mod no_policy;
+pub mod program;
+pub mod reconcile;
+pub mod session;
+
+use anyhow::Result;
+use quench_fabric::Switch;
+use tonic::{Code, Status};
+
+use self::counters::{CounterReader, Telemetry};
+use self::session::{DuplicateController, Session};
+use super::{
+    Connected, Connection, DriverContext, Event, ReconcileReport, ReconcileRequest, SwitchDriver,
+};
+use crate::counters::Reading;
+use crate::desired::Assignment;
+
+/// Sees to it that a switch runs a usable program, and fills that program's tables.
+#[tonic::async_trait]
+pub trait PipelineManager: Send {
+    /// Whether the controller stays the primary for the whole connection. Otherwise it becomes the
+    /// primary only while it writes, and leaves the switch to its owner in between.
+    fn stays_primary(&self) -> bool;
+
+    /// Does [`Connection::reconcile`], except for the queues. It also tells `device.counters` which
+    /// program it has found.
+    async fn reconcile(
+        &mut self,
+        device: Device<'_>,
+        request: ReconcileRequest<'_>,
+    ) -> Result<ReconcileReport>;
+
+    /// See [`Connection::needs_sweep`].
+    async fn needs_sweep(&mut self, _session: &mut Session) -> bool {
+        false
+    }
+}
+
+/// Sets the rate and the buffer of each port, for which P4Runtime has no messages.
+#[tonic::async_trait]
+pub trait QueueApi: Sync {
+    async fn set_queues(&self, session: &mut Session, wanted: &Assignment) -> Result<()>;
+}
+
+/// The connected switch that a [`PipelineManager`] works on.
+pub struct Device<'a> {
+    pub session: &'a mut Session,
+    pub counters: &'a mut CounterReader,
+    pub context: &'a DriverContext,
+}
+
+impl Device<'_> {
+    /// Records that a push has emptied the switch's tables and zeroed its counters.
+    pub fn record_push(&mut self, request: &mut ReconcileRequest<'_>) {
+        *request.applied = None;
+        self.counters.reset();
+        (self.context.on_event)(Event::ProgramPushed);
+    }
+}
+
+/// Assembles a driver from a target's parts. Without `queues`, the ports are left as they are.
+pub fn driver(
+    context: DriverContext,
+    pipeline: Box<dyn PipelineManager>,
+    telemetry: Box<dyn Telemetry>,
+    queues: Option<&'static dyn QueueApi>,
+) -> Box<dyn SwitchDriver> {
+    let counters = CounterReader::new(telemetry);
+    Box::new(P4RuntimeDriver { context, pipeline, queues, counters, has_duplicate: false })
+}
+
+struct P4RuntimeDriver {
+    context: DriverContext,
+    pipeline: Box<dyn PipelineManager>,
+    queues: Option<&'static dyn QueueApi>,
+    counters: CounterReader,
+    /// Whether the last connection was lost to a [`DuplicateController`]. The next one then does
+    /// not outbid it, or the two would take the switch from each other forever.
+    has_duplicate: bool,
+}
+
+struct P4RuntimeConnection<'a> {
+    driver: &'a mut P4RuntimeDriver,
+    session: Session,
+}
+
+#[tonic::async_trait]
+impl SwitchDriver for P4RuntimeDriver {
+    async fn connect<'a>(&'a mut self, switch: &Switch) -> Result<Connected<'a>> {
+        let context = &self.context;
+        let channel = context.dial(switch).await?;
+        let mut session = Session::new(channel, switch.device_id, context.lease.clone());
+        let on_backup = || {
+            (context.on_event)(Event::WaitingAsBackup);
+            Ok(())
+        };
+        let arbitration = match self.pipeline.stays_primary() {
+            true => Some(session.become_primary(!self.has_duplicate, on_backup).await?),
+            false => None,
+        };
+        let lost = Box::pin(async {
+            match arbitration {
+                Some(mut arbitration) => arbitration.lost().await,
+                None => std::future::pending().await,
+            }
+        });
+        Ok(Connected { connection: Box::new(P4RuntimeConnection { driver: self, session }), lost })
+    }
+}
+
+#[tonic::async_trait]
+impl Connection for P4RuntimeConnection<'_> {
+    async fn reconcile(&mut self, request: ReconcileRequest<'_>) -> Result<ReconcileReport> {
+        let P4RuntimeDriver { context, pipeline, queues, counters, .. } = &mut *self.driver;
+        let is_same_fabric =
+            request.applied.as_ref().is_some_and(|applied| applied.has_same_fabric(request.wanted));
+        let queues = match queues.filter(|_| request.is_sweep || !is_same_fabric) {
+            Some(api) => api.set_queues(&mut self.session, request.wanted).await,
+            None => Ok(()),
+        };
+        let device = Device { session: &mut self.session, counters, context };
+        Ok(ReconcileReport { queues, ..pipeline.reconcile(device, request).await? })
+    }
+
+    async fn read_counters(&mut self, assignment: &Assignment) -> Result<Option<Reading>> {
+        let P4RuntimeDriver { context, counters, .. } = &mut *self.driver;
+        let (switch, packet_size) = (assignment.switch(), assignment.packet_size());
+        counters.read(&mut self.session, switch, packet_size, || context.now()).await
+    }
+
+    async fn needs_sweep(&mut self) -> bool {
+        self.driver.pipeline.needs_sweep(&mut self.session).await
+    }
+
+    fn on_error(&mut self, error: &anyhow::Error) {
+        // A refused write can arrive before the arbitration update that names the new primary.
+        let is_refused = error.downcast_ref().map(Status::code) == Some(Code::PermissionDenied);
+        self.driver.has_duplicate = is_refused || error.is::<DuplicateController>();
+    }
+}

@@ -1,0 +1,130 @@
+//! What a controller does while it leads: it loads the store, and runs the rollout's and the
+//! switches' tasks.
+
+use std::collections::HashMap;
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::Instant;
+
+use anyhow::Result;
+use quench_yaml::Source;
+use tokio::sync::{Mutex, watch};
+use tokio::task::{AbortHandle, JoinSet, spawn_blocking};
+
+use crate::desired::DesiredState;
+use crate::desired::layout::Layout;
+use crate::desired::revision::Revision;
+use crate::lease::LeaderLease;
+use crate::rollout;
+use crate::state::adoption::PolicyFileMode;
+use crate::state::changes::ChangeRequest;
+use crate::state::files::Files;
+use crate::state::{LeaderState, Options};
+use crate::store::UnusableStore;
+use crate::store::history::{Cause, Head, History, NoPolicy, Record};
+use crate::store::progress::RolloutProgress;
+use crate::switches::{self, ConcurrencyLimit};
+
+/// Stores revision 1 from the files. Without a policy file, that revision has no policy.
+async fn create_history(history: &History, files: &Arc<Files>) -> Result<DesiredState> {
+    let (fabric, policy) = files.valid()?;
+    let no_policy = policy.is_none().then(NoPolicy::default);
+    let policy = policy.map_or(Source::new("policy", "version: 1\n"), |file| file.source.clone());
+    let file = fabric.clone();
+    let layout = move || Arc::new(Layout::new(file.value, &file.source, None));
+    let first = spawn_blocking(|| Revision::new(1, policy, layout(), no_policy)).await??;
+    let record = ChangeRequest::quench("").record(Cause::Start, &first);
+    let head = Head { revision: 1, rollout: None };
+    history.commit(&head, Some(&record), &[&first.source, &fabric.source]).await?;
+    Ok(DesiredState::new(Arc::new(first), None, None))
+}
+
+/// Resolves the current revision, and the previous one too if a rollout runs.
+async fn load_history(history: &History, head: Head, files: &Arc<Files>) -> Result<DesiredState> {
+    let unreadable = |problems| {
+        UnusableStore(format!(
+            "this release cannot use what {} holds:\n{problems}",
+            history.0.name()
+        ))
+    };
+    let (source, files) =
+        (history.source(&history.record(head.revision).await?.fabric).await?, files.clone());
+    let read = move || files.parse_fabric(&source).map(|fabric| Layout::new(fabric, &source, None));
+    let layout = Arc::new(spawn_blocking(read).await?.map_err(unreadable)?);
+    let is_staged = head.rollout.as_ref().is_some_and(RolloutProgress::is_running);
+    let mut revisions = Vec::new();
+    for number in head.revision - u64::from(is_staged)..=head.revision {
+        let Record { policy, no_policy, .. } = history.record(number).await?;
+        let (policy, layout) = (history.source(&policy).await?, layout.clone());
+        let read = spawn_blocking(move || Revision::new(number, policy, layout, no_policy));
+        revisions.push(Arc::new(read.await?.map_err(unreadable)?));
+    }
+    let current = revisions.pop().expect("the range holds the head");
+    Ok(DesiredState::new(current, head.rollout, revisions.pop()))
+}
+
+/// Loads the stored history, or begins one. Without a `lease`, the controller's election ids follow
+/// from the history's age.
+pub async fn load(
+    options: Options,
+    files: &Arc<Files>,
+    history: History,
+    lease: Option<LeaderLease>,
+    policy_file_mode: PolicyFileMode,
+) -> Result<LeaderState> {
+    let desired = match history.head().await? {
+        Some(head) => load_history(&history, head, files).await?,
+        None => create_history(&history, files).await?,
+    };
+    let began = history.record(1).await?.time;
+    Ok(LeaderState {
+        options,
+        lease: lease.unwrap_or_else(|| LeaderLease::standalone(began)),
+        history,
+        desired: watch::Sender::new(Arc::new(desired)),
+        policy_file_mode,
+        commit_lock: Mutex::default(),
+        active_warnings: watch::Sender::default(),
+        started: Instant::now(),
+    })
+}
+
+/// Runs the rollout's task and one task for each switch of the current fabric, until the future is
+/// dropped.
+pub async fn run(state: &Arc<LeaderState>) -> Result<Infallible> {
+    let mut warnings = state.desired().current.warnings();
+    warnings.extend(state.desired().no_policy_warning());
+    warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    if let Some(held) = state.desired().running().filter(|rollout| rollout.is_held()) {
+        tracing::warn!("{}", held.report());
+    }
+    let (mut tasks, mut desired) = (JoinSet::new(), state.desired.subscribe());
+    tasks.spawn(rollout::run(state.clone()));
+    let limit = Arc::new(ConcurrencyLimit::default());
+    let mut switch_tasks: HashMap<String, (_, AbortHandle)> = HashMap::new();
+    loop {
+        let layout = desired.borrow_and_update().layout().clone();
+        switch_tasks.retain(|name, (handle, task)| {
+            let listed = layout.switch_index.get(name).map(|&at| &layout.switches[at]);
+            let stays = listed.is_some_and(|listed| Arc::ptr_eq(listed, handle));
+            if !stays {
+                task.abort();
+            }
+            stays
+        });
+        for (switch, handle) in layout.fabric.switches.iter().zip(&layout.switches) {
+            if !switch_tasks.contains_key(&switch.name) {
+                let task = tasks.spawn(switches::run(state.clone(), handle.clone(), limit.clone()));
+                switch_tasks.insert(switch.name.clone(), (handle.clone(), task));
+            }
+        }
+        loop {
+            tokio::select! {
+                _ = desired.changed() => break,
+                Some(Err(ended)) = tasks.join_next() => {
+                    anyhow::ensure!(ended.is_cancelled(), "a task of the controller failed: {ended}");
+                }
+            }
+        }
+    }
+}
