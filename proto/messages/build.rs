@@ -1,3 +1,5 @@
+//! Generates the messages from the `.proto` files, without the services.
+
 use std::{env, error::Error, fs, path::PathBuf};
 
 use prost::Message;
@@ -13,8 +15,8 @@ fn main() -> Result<(), Box<dyn Error>> {
     prost_build::Config::new()
         .btree_map(["."])
         .message_attribute(".", "#[derive(serde::Serialize)]")
-        .field_attribute("Device.kind", r#"#[serde(serialize_with = "crate::kind_as_word")]"#)
-        .field_attribute("Rollout.state", r#"#[serde(serialize_with = "crate::state_as_word")]"#)
+        .field_attribute("Device.kind", r#"#[serde(serialize_with = "crate::kind_as_name")]"#)
+        .field_attribute("Rollout.state", r#"#[serde(serialize_with = "crate::state_as_name")]"#)
         .compile_fds(descriptors)?;
     Ok(())
 }

@@ -1,9 +1,24 @@
-//! Wire formats and control laws. Nothing here reads a clock or does I/O.
+//! Congestion control algorithms and their wire formats. Nothing here reads a clock or does I/O.
+//!
+//! Every algorithm is a [`CongestionControl`], and declares its name, parameters and traits in a
+//! [`Spec`](spec::Spec). There are two lists of them, one for each key of a profile:
+//!
+//! - A [`sender`] runs inside a connection, and is driven by its ACKs.
+//! - A [`reaction`] runs in a rate limiter, and is driven by notifications.
+//!
+//! [`qcn`], [`dcqcn`] and [`telemetry`] have the formats in which the network gives feedback.
 
 pub mod averaging;
+mod control;
 pub mod dcqcn;
 pub mod flow;
 mod frame;
 pub mod qcn;
 pub mod rcp;
-pub mod tcp;
+pub mod reaction;
+pub mod sender;
+pub mod spec;
+pub mod telemetry;
+
+pub use control::{Ack, CongestionControl, PacingRate};
+pub use sender as tcp;

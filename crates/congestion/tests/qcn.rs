@@ -1,8 +1,10 @@
+//! QCN's notification, defaults and reaction point, against the standard and values worked by hand.
+
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
-use quench_congestion::qcn::{
-    Constants, Malformed, Notification, Phase, PointId, ReactionPoint, default_sampling,
-};
+use quench_congestion::CongestionControl;
+use quench_congestion::qcn::{Malformed, Notification, PointId};
+use quench_congestion::reaction::{Constants, Phase, ReactionPoint, default_sampling};
 use quench_units::ethernet::Mac;
 use quench_units::{Bytes, Fraction, Rate, Time};
 
@@ -28,7 +30,7 @@ fn start(feedback: u8, offset: i16) -> Option<ReactionPoint> {
     let frame = frame(&[], feedback, offset, &[]);
     Notification::parse(&frame).unwrap().starts_limiter().then(|| {
         let mut point = ReactionPoint::new(Constants::standard(), LINK, 7, Time(0));
-        point.on_feedback(feedback, Time(0));
+        point.on_notification(feedback, Time(0));
         point
     })
 }
@@ -110,12 +112,12 @@ fn only_a_queue_over_its_set_point_starts_a_limiter() {
 }
 
 #[test]
-fn one_cut_never_passes_the_least_factor() {
+fn one_decrease_never_passes_the_min_factor() {
     let mut point = start(16, -1).unwrap();
     let mut constants = Constants::standard();
     constants.gd = Fraction::new(1, 32);
     point.set_constants(constants);
-    point.on_feedback(63, Time(0));
+    point.on_notification(63, Time(0));
     assert_eq!(point.rate(), Rate::from_mbps(4375));
 }
 
@@ -151,19 +153,19 @@ fn hyper_active_increase_needs_both_counters_and_grows() {
 fn extra_fast_recovery_keeps_the_first_target_and_the_byte_count() {
     let mut point = start(32, -1).unwrap();
     point.on_sent(Bytes(100_000));
-    point.on_feedback(32, Time::from_millis(1));
+    point.on_notification(32, Time::from_millis(1));
     assert_eq!((point.rate(), point.target()), (Rate::from_mbps(5625), LINK));
     assert_eq!((point.bytes_left(), point.deadline()), (Bytes(50_000), Time::from_millis(16)));
 
     byte_cycles(&mut point, 1);
-    point.on_feedback(32, Time::from_millis(2));
+    point.on_notification(32, Time::from_millis(2));
     assert_eq!((point.target(), point.bytes_left()), (Rate(7_812_500_000), Bytes(150_000)));
 }
 
 #[test]
-fn a_deep_cut_divides_the_target_by_eight() {
+fn a_deep_decrease_divides_the_target_by_eight() {
     let mut point = start(32, -1).unwrap();
-    (0..8).for_each(|_| point.on_feedback(32, Time(0)));
+    (0..8).for_each(|_| point.on_notification(32, Time(0)));
     // 0.75^9 = 0.075, which is under a tenth. The next rate is (750.85 + 1250) / 2.
     byte_cycles(&mut point, 1);
     assert_eq!((point.target(), point.rate().0 / 1_000_000), (Rate::from_mbps(1250), 1000));
@@ -197,7 +199,7 @@ proptest! {
     #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
 
     #[test]
-    fn a_notification_parses_whole_and_never_when_cut(
+    fn a_notification_parses_whole_and_never_when_truncated(
         feedback in 0..64u8, offset: i16, quoted in prop::collection::vec(any::<u8>(), 0..=64),
     ) {
         let frame = frame(&[], feedback, offset, &quoted);
@@ -225,7 +227,7 @@ proptest! {
         for event in events {
             let before = point.rate();
             match event {
-                Event::Feedback(feedback) => point.on_feedback(feedback, now),
+                Event::Feedback(feedback) => point.on_notification(feedback, now),
                 Event::Sent(bytes) => point.on_sent(Bytes(bytes)),
                 Event::Wait(time) => {
                     now = now + Time(time);

@@ -1,21 +1,22 @@
 //! A reaction point that stands for several flows. The expected rates are worked by hand.
 
-use quench_congestion::qcn::{Constants, ReactionPoint};
+use quench_congestion::CongestionControl;
+use quench_congestion::reaction::{Constants, ReactionPoint};
 use quench_units::{Bytes, Rate, Time};
 
-/// It has been cut from 10 to 7.5 Gb/s.
+/// Makes a reaction point that has fallen from 10 to 7.5 Gb/s.
 fn weighted(flows: u32) -> ReactionPoint {
     let mut point = ReactionPoint::new(Constants::standard(), Rate::from_mbps(10_000), 7, Time(0));
-    point.on_feedback(32, Time(0));
+    point.on_notification(32, Time(0));
     point.set_weight(flows);
     point
 }
 
 #[test]
-fn it_heeds_one_of_as_many_notifications_as_it_has_flows() {
+fn it_reacts_to_one_of_as_many_notifications_as_it_has_flows() {
     let mut point = weighted(3);
     let rates = [16, 16, 16, 16, 16, 32].map(|feedback| {
-        point.on_feedback(feedback, Time(0));
+        point.on_notification(feedback, Time(0));
         point.rate().0 / 1_000_000
     });
     assert_eq!(rates, [7500, 7500, 6562, 6562, 6562, 4921]);
@@ -39,9 +40,9 @@ fn each_flow_keeps_at_least_48_steps_of_increase() {
 }
 
 #[test]
-fn many_flows_recover_from_a_deep_cut_by_16_steps_at_a_time() {
+fn many_flows_recover_from_a_deep_decrease_by_16_steps_at_a_time() {
     let mut point = weighted(1);
-    (0..20).for_each(|_| point.on_feedback(63, Time(0)));
+    (0..20).for_each(|_| point.on_notification(63, Time(0)));
     point.set_weight(100);
     (0..5).for_each(|_| point.on_time(point.deadline()));
     let before = point.target();

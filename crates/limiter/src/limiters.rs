@@ -8,12 +8,13 @@ use std::collections::{BTreeSet, HashMap, VecDeque};
 
 use anyhow::Result;
 use new_flows::NewFlows;
+use quench_congestion::CongestionControl;
 use quench_congestion::flow::{Flow, Quoted, Scope};
-use quench_congestion::qcn::{Constants, ReactionPoint};
+use quench_congestion::reaction::{Constants, ReactionPoint};
 use quench_units::ethernet::Mac;
 use quench_units::{Bytes, Rate, Time};
 
-use crate::reactions::{Cause, Reactions};
+use crate::reactions::{Reactions, Sample};
 use crate::traffic::Traffic;
 use crate::validation::{Outcome, ValidNotification};
 
@@ -81,7 +82,7 @@ pub struct Limiter {
     pub traffic: Traffic,
     pub point: ReactionPoint,
     /// That of the latest notification.
-    pub cause: Cause,
+    pub cause: Sample,
     pub notifications: u64,
     pub sent: Bytes,
     /// It is wider than its rule asks, because the table was nearly full.
@@ -151,7 +152,7 @@ impl Limiters {
     /// The limiter that a packet passes, as `find_slot` in `bpf/datapath.bpf.c` chooses it.
     /// `is_new` is asked whether the packet is within its flow's allowance in a slot.
     pub fn covering(&self, quoted: Quoted, is_new: impl FnOnce(Slot) -> bool) -> Option<Slot> {
-        let cause = Cause { point: None, quoted, sampled_destination: Mac::default() };
+        let cause = Sample { point: None, quoted, sampled_destination: Mac::default() };
         (self.slot_of(&cause, Scope::Flow))
             .or_else(|| self.shared_slot(&cause).filter(|slot| is_new(*slot)))
             .or_else(|| self.slot_of(&cause, Scope::Destination))
@@ -195,7 +196,7 @@ impl Limiters {
             match rule {
                 Some(rule) if rule.constants != *limiter.point.constants() => {
                     limiter.point.set_constants(rule.constants);
-                    limiter.point.lift_to_floor();
+                    limiter.point.raise_to_min_rate();
                     limiter.limit = limit(&limiter.point, limiter.sent, self.is_exact);
                     changed.push((slot, limiter.limit));
                 }
@@ -261,12 +262,12 @@ impl Limiters {
         self.visit(slot, Change::Timer, now, kernel, |_| ()).map(|()| true)
     }
 
-    fn slot_of(&self, cause: &Cause, scope: Scope) -> Option<Slot> {
+    fn slot_of(&self, cause: &Sample, scope: Scope) -> Option<Slot> {
         self.slots.get(&self.reactions.traffic(cause, scope)).copied()
     }
 
     /// The narrowest limiter over the packet, as in the kernel, unless it is wider than `scope`.
-    fn find(&self, cause: &Cause, scope: Scope) -> Option<Slot> {
+    fn find(&self, cause: &Sample, scope: Scope) -> Option<Slot> {
         let slot = Scope::ALL.into_iter().find_map(|wider| self.slot_of(cause, wider))?;
         let limiter = &self.live[&slot];
         (limiter.widened || limiter.traffic.scope() as u8 <= scope as u8).then_some(slot)
@@ -281,7 +282,7 @@ impl Limiters {
     ) -> ReactionPoint {
         let seed = now.0 ^ notification.cause.sampled_destination.to_bits();
         let mut point = ReactionPoint::new(constants, self.reactions.link_rate, seed, now);
-        point.on_feedback(notification.feedback, now);
+        point.on_notification(notification.feedback, now);
         point
     }
 
@@ -297,7 +298,7 @@ impl Limiters {
             (limiter.cause, limiter.active_at) = (cause, now);
             limiter.notifications += 1;
             limiter.point.set_constants(constants);
-            limiter.point.on_feedback(feedback, now);
+            limiter.point.on_notification(feedback, now);
         })
     }
 

@@ -1,74 +1,47 @@
-//! Which reaction a notification calls for, and for which traffic.
+//! Finds the rule that applies to a notification, and the traffic that its limiter slows.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use ipnet::IpNet;
 use quench_congestion::flow::{ICMPV6, Quoted, Scope};
-use quench_congestion::qcn::{Algorithm, Constants, PointId};
-use quench_messages::v1::{self, AgentSettings};
+use quench_congestion::qcn::PointId;
+use quench_messages::v1::AgentSettings;
 use quench_units::ethernet::Mac;
 use quench_units::{Rate, Time};
 
+use crate::config::{Config, Rule};
 use crate::traffic::{Class, Traffic};
 
-const UNKNOWN: &str = "the controller asks for an unknown reaction; upgrade the agent";
-
-/// What a notification is about.
+/// The packet that a notification is about, and where that packet was sampled.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Cause {
-    /// DCQCN's notifications name none.
+pub struct Sample {
+    /// The congestion point. A receiver's notification names none.
     pub point: Option<PointId>,
     pub quoted: Quoted,
     pub sampled_destination: Mac,
 }
 
+/// A host's [`Config`], checked and indexed for looking up notifications.
 #[derive(Debug, Default)]
 pub struct Reactions {
     pub link_rate: Rate,
-    /// Those that the host forwards for.
+    /// The subnets for which the host forwards.
     pub subnets: Vec<IpNet>,
     rules: Vec<Rule>,
-    /// By DSCP.
+    /// The class of each DSCP.
     classes: Vec<Class>,
     switch_names: HashMap<Mac, String>,
 }
 
-#[derive(Debug)]
-pub struct Rule {
-    points: HashSet<PointId>,
-    dscp: u64,
-    won_dscp: u64,
-    pub scope: Scope,
-    pub constants: Constants,
-}
-
-impl Rule {
-    fn new(reaction: &v1::Reaction, switches: &[u64]) -> Option<Self> {
-        let points = reaction.points.iter().flat_map(|points| {
-            let runs = points.switches.iter();
-            runs.flat_map(|run| switches.iter().skip(run.first as usize).take(run.count as usize))
-                .map(|&switch| Mac::from_bits(switch))
-                .flat_map(|mac| {
-                    points.ports.iter().map(move |&port| PointId::new(mac, port as u16))
-                })
-        });
-        Some(Self {
-            points: points.collect(),
-            dscp: reaction.dscp,
-            won_dscp: reaction.won_dscp,
-            scope: Scope::ALL.into_iter().find(|scope| scope.word() == reaction.per)?,
-            constants: reaction.qcn.as_ref()?.constants()?,
-        })
-    }
-}
-
 impl Reactions {
     pub fn new(settings: &AgentSettings) -> Result<Self> {
-        let rules = settings.reactions.iter().map(|one| Rule::new(one, &settings.switches));
-        let rules: Vec<_> = rules.collect::<Option<_>>().context(UNKNOWN)?;
+        Self::from_config(Config::from_settings(settings)?)
+    }
+
+    pub fn from_config(Config { link_rate, rules, subnets, switch_names }: Config) -> Result<Self> {
         ensure!(
-            rules.is_empty() || settings.link_bps != 0,
+            rules.is_empty() || link_rate != Rate(0),
             "the fabric gives this host's link no `rate`"
         );
         // Two DSCPs are in one class if no rule tells them apart.
@@ -76,48 +49,41 @@ impl Reactions {
             let side = |set: u64| if set >> dscp & 1 == 1 { set } else { !set };
             Class(rules.iter().fold(u64::MAX, |class, rule| class & side(rule.won_dscp)))
         };
-        let macs = settings.switches.iter().map(|&mac| Mac::from_bits(mac));
-        let subnets = settings.subnets.iter().map(|subnet| {
-            subnet.parse().with_context(|| format!("the controller gives the subnet `{subnet}`"))
-        });
-        Ok(Self {
-            link_rate: Rate(settings.link_bps),
-            subnets: subnets.collect::<Result<_>>()?,
-            classes: (0..64).map(class).collect(),
-            switch_names: macs.zip(settings.switch_names.lines().map(Into::into)).collect(),
-            rules,
-        })
+        Ok(Self { link_rate, subnets, classes: (0..64).map(class).collect(), switch_names, rules })
     }
 
     pub fn is_empty(&self) -> bool {
         self.rules.is_empty()
     }
 
-    pub fn rule(&self, cause: &Cause) -> Option<&Rule> {
+    pub fn rule(&self, cause: &Sample) -> Option<&Rule> {
         let dscp = if let Quoted::Ip { dscp, .. } = cause.quoted { Some(dscp) } else { None };
-        let Some(point) = cause.point else { return self.dcqcn(dscp?) };
+        let Some(point) = cause.point else { return self.rule_for_marks(dscp?) };
         // A frame that is not IP has no DSCP, and matches only a rule for all of them.
         let needed = dscp.map_or(u64::MAX, |dscp| 1 << dscp);
         self.rules.iter().rfind(|rule| rule.dscp & needed == needed && rule.points.contains(&point))
     }
 
-    fn dcqcn(&self, dscp: u8) -> Option<&Rule> {
-        let is_dcqcn = |rule: &&Rule| rule.constants.algorithm == Algorithm::Dcqcn;
-        self.rules.iter().filter(is_dcqcn).rfind(|rule| rule.won_dscp >> dscp & 1 == 1)
+    fn rule_for_marks(&self, dscp: u8) -> Option<&Rule> {
+        let mut rules = self.rules.iter();
+        rules.rfind(|it| it.won_dscp >> dscp & 1 == 1 && it.constants.algorithm.reacts_to_marks())
     }
 
-    /// The least time between this host's notifications about a flow, if `dscp` is under DCQCN.
+    /// The shortest time between this host's notifications about a flow that it receives. It is
+    /// `None` unless the reaction for `dscp` is one to marks, such as DCQCN.
     pub fn interval(&self, dscp: u8) -> Option<Time> {
-        self.dcqcn(dscp).map(|rule| rule.constants.interval)
+        self.rule_for_marks(dscp).map(|rule| rule.constants.interval)
     }
 
     pub fn class(&self, dscp: u8) -> Class {
         self.classes.get(usize::from(dscp)).copied().unwrap_or(Class(u64::MAX))
     }
 
-    /// What a limiter of `scope` would slow. ICMPv6, which carries neighbor discovery, and frames
+    /// Gives the traffic that a limiter of `scope` would slow.
+    ///
+    /// ICMPv6, which carries neighbor discovery, and frames
     /// that are not IP are in no wider scope.
-    pub fn traffic(&self, cause: &Cause, scope: Scope) -> Traffic {
+    pub fn traffic(&self, cause: &Sample, scope: Scope) -> Traffic {
         match cause.quoted {
             Quoted::Other { ethertype } => Traffic::Frames(ethertype, cause.sampled_destination),
             Quoted::Ip { flow, dscp } => match scope {
@@ -129,7 +95,7 @@ impl Reactions {
         }
     }
 
-    /// `SWITCH:PORT`, as in the fabric.
+    /// Names a congestion point as the fabric does: `SWITCH:PORT`.
     pub fn name(&self, point: PointId) -> String {
         let switch = self.switch_names.get(&point.switch());
         switch.map_or_else(|| point.to_string(), |switch| format!("{switch}:{}", point.port()))
@@ -137,12 +103,14 @@ impl Reactions {
 }
 
 #[cfg(test)]
-pub mod tests {
+pub(crate) mod tests {
     use quench_congestion::flow::{Flow, UDP};
+    use quench_congestion::reaction::Constants;
+    use quench_messages::v1;
 
     use super::*;
 
-    /// For ports of the switches 7 and 9, of the three switches 7, 8 and 9.
+    /// Makes a rule for `ports` of the switches 7 and 9. The fabric also has a switch 8.
     pub fn reaction(dscp: u64, ports: &[u32], constants: Constants) -> v1::Reaction {
         let runs = [0, 2].map(|first| v1::congestion_points::Run { first, count: 1 });
         let points = vec![v1::CongestionPoints { switches: runs.into(), ports: ports.into() }];
@@ -156,10 +124,10 @@ pub mod tests {
             .unwrap()
     }
 
-    pub fn cause(switch: u64, port: u16, dscp: u8, to: u8, from_port: u16) -> Cause {
+    pub fn cause(switch: u64, port: u16, dscp: u8, to: u8, from_port: u16) -> Sample {
         let (source, destination) = ([10, 0, 0, 1].into(), [10, 0, 0, to].into());
         let flow = Flow { source, destination, protocol: UDP, ports: [from_port, 9] };
-        Cause {
+        Sample {
             point: Some(PointId::new(Mac::from_bits(switch), port)),
             quoted: Quoted::Ip { flow, dscp },
             sampled_destination: Mac::default(),

@@ -8,7 +8,7 @@ use quench_congestion::flow::{Quoted, UDP};
 use quench_congestion::{dcqcn, qcn};
 use quench_units::ethernet::Mac;
 
-use crate::reactions::Cause;
+use crate::reactions::Sample;
 
 /// What this host sends from.
 #[derive(Debug, Default)]
@@ -40,7 +40,7 @@ impl Outcome {
 
 #[derive(Debug, Clone, Copy)]
 pub struct ValidNotification {
-    pub cause: Cause,
+    pub cause: Sample,
     pub feedback: u8,
     pub starts_limiter: bool,
 }
@@ -71,7 +71,7 @@ impl Identity {
         let quoted = |quote| Quoted::parse(quote).map_err(|_| Outcome::Malformed);
         let (notification, sender) = if let Ok(qcn) = qcn::Notification::parse(frame) {
             let (point, sampled_destination) = (Some(qcn.point), qcn.sampled_destination);
-            let cause = Cause { point, quoted: quoted(qcn.quoted)?, sampled_destination };
+            let cause = Sample { point, quoted: quoted(qcn.quoted)?, sampled_destination };
             (
                 ValidNotification {
                     cause,
@@ -83,7 +83,7 @@ impl Identity {
         } else {
             let dcqcn = dcqcn::Notification::parse(frame).map_err(|_| Outcome::Malformed)?;
             let (point, sampled_destination) = (None, Mac::default());
-            let cause = Cause { point, quoted: quoted(dcqcn.quoted)?, sampled_destination };
+            let cause = Sample { point, quoted: quoted(dcqcn.quoted)?, sampled_destination };
             (ValidNotification { cause, feedback: 1, starts_limiter: true }, Some(dcqcn.sender))
         };
         let source = match notification.cause.quoted {

@@ -1,4 +1,4 @@
-//! What a simulated host's TCP takes from the scenario, and a real one from its kernel.
+//! Reads a scenario's `tcp`: the settings of a simulated TCP that a real host takes from its kernel.
 
 use quench_mechanisms::MIN_FRACTION;
 use quench_policy::segments;
@@ -8,7 +8,7 @@ use serde::Serialize;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
 pub struct Tcp {
-    /// The least that a timeout waits beyond the round trip.
+    /// The shortest time that a retransmission timeout waits beyond the round trip.
     pub min_rto: Time,
     /// A receiver acknowledges at least every so many segments.
     pub ack_every: u64,
@@ -22,7 +22,7 @@ pub struct Tcp {
 }
 
 impl Default for Tcp {
-    /// Linux's.
+    /// These are the defaults of Linux.
     fn default() -> Self {
         Self {
             min_rto: Time::from_millis(200),
@@ -37,13 +37,13 @@ impl Default for Tcp {
 impl Tcp {
     pub(super) fn read(item: Item<'_>) -> Option<Self> {
         let keys = ["min_rto", "ack_every", "initial_window", "initial_threshold", "fast_span"];
-        let (fields, usual) = (item.fields(&keys)?, Self::default());
+        let (fields, default) = (item.fields(&keys)?, Self::default());
         let timeouts = Time::from_micros(1)..=Time::from_secs(60);
-        let min_rto = fields.read_or("min_rto", usual.min_rto, |item| item.within(timeouts));
-        let ack_every = fields.read_or("ack_every", usual.ack_every, |item| item.integer(1..=64));
+        let min_rto = fields.read_or("min_rto", default.min_rto, |item| item.within(timeouts));
+        let ack_every = fields.read_or("ack_every", default.ack_every, |item| item.integer(1..=64));
         let initial_threshold = fields.read("initial_threshold", segments);
         let fast_span = fields.read("fast_span", |item| item.within(MIN_FRACTION..=Fraction::ONE));
-        let initial_window = fields.read_or("initial_window", usual.initial_window, segments)?;
+        let initial_window = fields.read_or("initial_window", default.initial_window, segments)?;
         Some(Self {
             min_rto: min_rto?,
             ack_every: ack_every?,

@@ -1,4 +1,4 @@
-//! What a scenario allows, but probably does not mean.
+//! Finds what a scenario allows, but its author probably did not mean.
 
 use std::collections::BTreeSet;
 
@@ -7,7 +7,7 @@ use quench_policy::Sender;
 use super::{Scenario, Topology, Transport, coverage, workload};
 
 impl Scenario {
-    /// Those that are known before it runs.
+    /// Gives the warnings that are known before the scenario runs.
     pub fn warnings(&self) -> Vec<String> {
         let fabric = self.fabric();
         let changes = self.changes.iter().map(|change| format!("the policy at {}", change.at));

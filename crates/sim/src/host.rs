@@ -3,10 +3,10 @@
 use anyhow::Result;
 use quench_congestion::flow::Quoted;
 use quench_dataplane::Pace;
+use quench_limiter::config::Config;
 use quench_limiter::limiters::{DEFAULT_CAPACITY, Limiters};
 use quench_limiter::reactions::Reactions;
 use quench_limiter::validation::{Identity, ValidNotification};
-use quench_messages::v1::AgentSettings;
 use quench_units::Time;
 use rand::{Rng, RngExt};
 
@@ -34,8 +34,8 @@ impl Host {
         Self { identity, uplink, alarm, limiters, nic, pace, last_arrival }
     }
 
-    pub fn configure(&mut self, settings: &AgentSettings) -> Result<()> {
-        self.limiters.set_reactions(Reactions::new(settings)?, &mut self.nic)
+    pub fn configure(&mut self, config: Config) -> Result<()> {
+        self.limiters.set_reactions(Reactions::from_config(config)?, &mut self.nic)
     }
 
     /// The least time between its notifications about a flow, if `dscp` is under DCQCN.

@@ -1,7 +1,6 @@
 //! An established TCP connection that carries data one way. It counts in segments.
 
 mod receiver;
-mod sampled;
 mod scoreboard;
 mod sender;
 mod timeout;

@@ -9,8 +9,8 @@ use anyhow::{Result, ensure};
 use flows::{Flow, Listed};
 use foldhash::HashMap;
 use quench_congestion::tcp::Sender;
-use quench_controller::Settings;
 use quench_fabric::Fabric;
+use quench_limiter::config::Config;
 use quench_policy::{Plan, Policy};
 use quench_results::{Completions, Frames, RoundTrips, Snapshot};
 use quench_scenario::Scenario;
@@ -106,10 +106,8 @@ impl<'a> World<'a> {
 
     fn configure(&mut self) -> Result<()> {
         self.network.configure(self.fabric, &self.plan)?;
-        let settings = Settings::new(&self.plan, self.fabric);
-        let switches = if self.plan.reactions.is_empty() { &[][..] } else { &self.fabric.switches };
-        let mut hosts = self.hosts.iter_mut().enumerate();
-        hosts.try_for_each(|(at, host)| host.configure(&settings.of_host(&self.plan, at, switches)))
+        let mut hosts = self.hosts.iter_mut().zip(Config::for_each_host(&self.plan));
+        hosts.try_for_each(|(host, config)| host.configure(config))
     }
 
     pub fn run_until(&mut self, end: Time) -> Result<()> {

@@ -1,4 +1,4 @@
-//! The compiled eBPF senders: against the laws in Rust, and in what only the kernel asks of them.
+//! Tests the compiled eBPF senders against their Rust forms, and in what only the kernel asks of them.
 
 mod socket;
 mod stack;
@@ -6,7 +6,8 @@ mod stack;
 use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
-use quench_congestion::tcp::{Ack, Sender, Window};
+use quench_congestion::sender::{Connection, Linux, Sender, Window};
+use quench_congestion::{Ack, CongestionControl};
 use quench_units::{Bytes, Fraction, Packets, Time};
 use socket::HelperCall;
 use stack::{CWR, Stack, TCP_ECN_OK};
@@ -61,14 +62,18 @@ fn start() -> impl Strategy<Value = (u32, Time, Window)> {
     (prop_oneof![any::<u32>(), u32::MAX - 500_000..], rtt(), window)
 }
 
-fn gain(most: u64) -> impl Strategy<Value = Fraction> {
-    (1..=1000 * most).prop_map(|thousandths| Fraction::new(thousandths, 1000))
+fn gain(max: u64) -> impl Strategy<Value = Fraction> {
+    (1..=1000 * max).prop_map(|thousandths| Fraction::new(thousandths, 1000))
 }
 
-fn agree(sender: Sender, (first, rtt, window): (u32, Time, Window), events: Vec<Event>) {
+fn assert_same_windows(
+    sender: Sender,
+    (first, rtt, window): (u32, Time, Window),
+    events: Vec<Event>,
+) {
     let mut stack = Stack::connect(sender, first, rtt, window);
-    let mut law = sender.law(rtt).unwrap();
-    *law.window_mut() = window;
+    let connection = Connection { window, handshake_rtt: Some(rtt), ..Connection::default() };
+    let mut control = sender.start(&connection);
     let (mut ack, mut recovery) = (Ack::default(), 0);
     for (step, event) in events.into_iter().enumerate() {
         match event {
@@ -88,21 +93,23 @@ fn agree(sender: Sender, (first, rtt, window): (u32, Time, Window), events: Vec<
                 };
                 recovery -= u32::from(recovering);
                 stack.ack(&ack);
-                law.on_ack(&ack);
+                control.on_ack(&ack);
             }
             // Linux begins no recovery while one is under way.
             _ if recovery > 0 || ack.recovering => {}
             Event::Loss(acks) => {
                 recovery = acks;
                 stack.loss();
-                law.on_loss();
+                control.on_loss();
             }
             Event::Timeout => {
                 stack.timeout();
-                law.on_timeout();
+                control.on_timeout(false);
             }
         }
-        assert_eq!(stack.window(), [law.window().segments, law.window().threshold], "step {step}");
+        let segments = Packets(control.window(Bytes(SEGMENT)).unwrap().0 / SEGMENT);
+        let threshold = control.slow_start_threshold().unwrap();
+        assert_eq!(stack.window(), [segments, threshold], "step {step}");
     }
 }
 
@@ -115,28 +122,28 @@ proptest! {
     })]
 
     #[test]
-    fn dctcp_is_its_law(g in gain(1), start in start(), events in events(true)) {
-        agree(Sender::Dctcp { g }, start, events);
+    fn dctcp_matches_its_rust_form(g in gain(1), start in start(), events in events(true)) {
+        assert_same_windows(Sender::Dctcp { g }, start, events);
     }
 
     #[test]
-    fn reno_with_ecn_is_its_law(start in start(), events in events(true)) {
-        agree(Sender::RenoEcn, start, events);
+    fn reno_with_ecn_matches_its_rust_form(start in start(), events in events(true)) {
+        assert_same_windows(Sender::RenoEcn, start, events);
     }
 
     #[test]
-    fn rtt_fair_dctcp_is_its_law(g in gain(1), start in start(), events in events(true)) {
-        agree(Sender::DctcpRttFair { g }, start, events);
+    fn rtt_fair_dctcp_matches_its_rust_form(g in gain(1), start in start(), events in events(true)) {
+        assert_same_windows(Sender::DctcpRttFair { g }, start, events);
     }
 
     #[test]
-    fn fast_is_its_law(
+    fn fast_matches_its_rust_form(
         gamma in gain(2),
         alpha in prop_oneof![1..50u64, 1..=100_000u64],
         start in start(),
         events in events(false),
     ) {
-        agree(Sender::Fast { gamma, alpha: Packets(alpha) }, start, events);
+        assert_same_windows(Sender::Fast { gamma, alpha: Packets(alpha) }, start, events);
     }
 }
 
@@ -185,11 +192,8 @@ fn without_ecn_dctcp_asks_for_another_algorithm() {
 }
 
 #[test]
-fn each_sender_keeps_to_the_clamp_and_undoes_a_needless_cut() {
-    for sender in Sender::all()
-        .into_iter()
-        .filter(|sender| sender.runs_on_linux() && sender.law(Time(1)).is_some())
-    {
+fn each_sender_keeps_to_the_clamp_and_undoes_a_needless_reduction() {
+    for sender in Sender::all().filter(|sender| sender.spec().traits.linux == Linux::Ebpf) {
         let mut stack = connected(sender, 10, 100);
         stack.socket.set("snd_cwnd_clamp", 12);
         stack.ack(&plain_ack(10));
@@ -225,15 +229,15 @@ fn the_rtt_fair_sender_halves_for_a_loss_that_needed_no_recovery() {
 /// 10 segments of 1000 B in 1 ms are 10 MB/s.
 #[test]
 fn the_rtt_fair_sender_paces_as_linux_would() {
-    let pace = |threshold, most| {
+    let pacing_rate = |threshold, max| {
         let mut socket = connected(Sender::DctcpRttFair { g: G }, 10, threshold).socket;
         socket.set("mss_cache", 1000);
         socket.set("srtt_us", 8 * 1000);
-        socket.set("inet_conn.icsk_inet.sk.sk_max_pacing_rate", most);
+        socket.set("inet_conn.icsk_inet.sk.sk_max_pacing_rate", max);
         socket.call("cong_control", &[]);
         socket.get("inet_conn.icsk_inet.sk.sk_pacing_rate")
     };
-    assert_eq!(pace(100, u64::MAX), 20_000_000);
-    assert_eq!(pace(10, u64::MAX), 12_000_000);
-    assert_eq!(pace(10, 5_000_000), 5_000_000);
+    assert_eq!(pacing_rate(100, u64::MAX), 20_000_000);
+    assert_eq!(pacing_rate(10, u64::MAX), 12_000_000);
+    assert_eq!(pacing_rate(10, 5_000_000), 5_000_000);
 }

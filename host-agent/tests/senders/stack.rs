@@ -2,7 +2,8 @@
 //!
 //! Linux spreads a reduction over a round trip (RFC 6937). Here the window gets there at once.
 
-use quench_congestion::tcp::{Ack, FIXED_ONE, Sender, Window};
+use quench_congestion::Ack;
+use quench_congestion::sender::{FIXED_ONE, Sender, Window};
 use quench_units::{Fraction, Packets, Time};
 
 use crate::socket::Socket;

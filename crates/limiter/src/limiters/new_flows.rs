@@ -13,12 +13,14 @@
 use std::collections::{HashMap, HashSet};
 
 use anyhow::Result;
+use quench_congestion::CongestionControl;
 use quench_congestion::flow::{Flow, ICMPV6, Quoted, Scope};
-use quench_congestion::qcn::{Constants, PointId, ReactionPoint};
+use quench_congestion::qcn::PointId;
+use quench_congestion::reaction::{Constants, ReactionPoint};
 use quench_units::{Bytes, Fraction, Rate, Time};
 
 use super::{IDLE, Limiter, Limiters, RateEnforcer, Slot};
-use crate::reactions::{Cause, Reactions};
+use crate::reactions::{Reactions, Sample};
 use crate::traffic::{Class, Traffic};
 use crate::validation::ValidNotification;
 
@@ -50,7 +52,7 @@ pub struct Keys {
 }
 
 /// ICMPv6 and frames that are not IP share no limiter.
-pub fn keys(reactions: &Reactions, cause: &Cause) -> Option<Keys> {
+pub fn keys(reactions: &Reactions, cause: &Sample) -> Option<Keys> {
     let Quoted::Ip { flow, dscp } = cause.quoted else { return None };
     let class = reactions.class(dscp);
     let destination = Traffic::NewFlowsTo(flow.destination, class);
@@ -94,7 +96,7 @@ impl NewFlows {
 
 impl Limiters {
     /// The limiter that the new flows to a packet's destination share.
-    pub(super) fn shared_slot(&self, cause: &Cause) -> Option<Slot> {
+    pub(super) fn shared_slot(&self, cause: &Sample) -> Option<Slot> {
         self.slots.get(&keys(&self.reactions, cause)?.destination).copied()
     }
 
@@ -178,7 +180,7 @@ impl Limiters {
     ) -> Result<()> {
         let mut point = self.live[&from].point.clone();
         point.set_constants(constants);
-        point.on_feedback(notification.feedback, now);
+        point.on_notification(notification.feedback, now);
         self.new_flows.destinations.entry(from).or_default().remove(&keys.destination);
         self.new_flows.destination_count -= 1;
         let slot = self.start(keys.destination, notification, point, now, kernel)?;

@@ -1,9 +1,9 @@
-//! Each host's sender, and the reactions that hosts choose from.
+//! Resolves each host's sender, and the reactions from which hosts choose.
 
 use std::collections::BTreeMap;
 
 use quench_congestion::flow::Scope;
-use quench_congestion::qcn::{Algorithm, Constants};
+use quench_congestion::reaction::Constants;
 use quench_fabric::{Fabric, Host};
 use quench_units::Rate;
 use quench_units::ethernet::Mac;
@@ -17,23 +17,23 @@ use crate::{DscpSet, Sender};
 #[derive(Debug, Clone, Serialize)]
 pub struct HostPlan {
     pub name: String,
-    /// The rate of its link. If the fabric gives none, it is that of the fastest port.
+    /// The rate of the host's link. If the fabric gives none, this is the fastest port's rate.
     pub rate: Option<Rate>,
     /// `None` leaves the host's TCP as it is.
     pub sender: Option<Sender>,
 }
 
-/// One rule's reaction to the congestion points of one rate. DCQCN's notifications name no point, so
-/// it has none, and takes the rule's slowest rate.
+/// One rule's reaction to the congestion points of one rate. A receiver's notifications name no
+/// congestion point, so a reaction to marks has no `points`, and takes the rule's slowest rate.
 #[derive(Debug, Clone, Serialize)]
 pub struct ReactionPlan {
     pub profile: String,
-    /// The hosts that react, sorted. `None` is all.
+    /// The hosts that react, sorted. `None` stands for all hosts.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub hosts: Option<Vec<String>>,
     #[serde(skip_serializing_if = "DscpSet::is_all")]
     pub dscp: DscpSet,
-    /// Those DSCPs that the rule wins on some port.
+    /// The DSCPs for which this rule is the last match on at least one port.
     #[serde(skip)]
     pub won: DscpSet,
     /// The rate of the ports, from which the constants were derived.
@@ -73,32 +73,33 @@ pub fn resolve(
     fabric.hosts.iter().zip(senders(bindings, fabric, problems)).map(plan).collect()
 }
 
-/// Each host's sender, which is that of the first rule to give it one.
+/// Gives each host the sender of the first rule that has one for it, and reports rules that disagree.
 fn senders(
     bindings: &[Binding<'_>],
     fabric: &Fabric,
     problems: &mut ProblemSet,
 ) -> Vec<Option<Sender>> {
-    let givers = || {
-        let sure = bindings.iter().filter(|binding| !binding.rule.vague);
-        sure.filter_map(|binding| Some((binding, binding.profile?.sender?)))
+    let with_senders = || {
+        let readable = bindings.iter().filter(|binding| !binding.rule.vague);
+        readable.filter_map(|binding| Some((binding, binding.profile?.sender?)))
     };
     let mut first = vec![None; fabric.hosts.len()];
-    for (binding, sender) in givers() {
-        let mut give = |host: usize| _ = first[host].get_or_insert((binding.rule, sender));
+    for (binding, sender) in with_senders() {
+        let mut assign = |host: usize| _ = first[host].get_or_insert((binding.rule, sender));
         let Some(hosts) = &binding.hosts else {
-            (0..fabric.hosts.len()).for_each(give);
+            (0..fabric.hosts.len()).for_each(assign);
             break;
         };
-        hosts.iter().for_each(|&host| give(host));
+        hosts.iter().for_each(|&host| assign(host));
     }
     let senders: Vec<_> = first.iter().map(|given| given.map(|(_, sender)| sender)).collect();
 
-    // A sender for every host differs from some host's only if it differs from one of these two.
-    let unlike = senders.iter().position(|sender| *sender != senders[0]);
-    let witnesses: Vec<usize> = (0..senders.len()).take(1).chain(unlike).collect();
-    for (binding, other) in givers() {
-        let hosts = binding.hosts.as_ref().unwrap_or(&witnesses);
+    // A rule for all hosts is compared with just two: the first host, and the first whose sender
+    // differs from that one's. If the rule conflicts with any host, it conflicts with one of them.
+    let different = senders.iter().position(|sender| *sender != senders[0]);
+    let samples: Vec<usize> = (0..senders.len()).take(1).chain(different).collect();
+    for (binding, other) in with_senders() {
+        let hosts = binding.hosts.as_ref().unwrap_or(&samples);
         let mut given = hosts.iter().filter_map(|&host| Some((host, first[host]?)));
         if let Some((host, (earlier, sender))) = given.find(|(_, (_, sender))| *sender != other) {
             let later = binding.rule;
@@ -140,7 +141,7 @@ pub fn reactions(
                 None => points.push(Points { switch: switch.mac, ports: vec![port.id] }),
             }
         }
-        if reaction.algorithm == Algorithm::Dcqcn {
+        if reaction.algorithm.reacts_to_marks() {
             by_rate = by_rate.into_keys().take(1).map(|rate| (rate, Vec::new())).collect();
         }
         effort.spend(by_rate.len() * rule.hosts.as_ref().map_or(0, Vec::len), rule)?;

@@ -1,11 +1,19 @@
 //! Finds what a plan allows, but its author probably did not mean.
 
-use quench_congestion::qcn::Algorithm;
+use quench_congestion::telemetry::Telemetry;
 use quench_fabric::{ASSUMED_RTT, Fabric};
 use quench_mechanisms::Settings;
 
 use super::Plan;
-use crate::Sender;
+
+/// Gives the test of whether a class stamps `telemetry`, and the warning's end if no class does.
+fn stamping(telemetry: Telemetry) -> (fn(&Settings) -> bool, &'static str) {
+    match telemetry {
+        Telemetry::Rcp => {
+            (|class| class.rcp.is_some(), "no port offers a rate: add `rcp` to a profile")
+        }
+    }
+}
 
 impl Plan {
     /// Gives the warnings that hold on every target. The `targets` crate adds each target's own.
@@ -14,16 +22,21 @@ impl Plan {
         let classes = || ports().flat_map(|port| &port.classes).map(|class| &class.mechanisms);
         let marks = classes().any(Settings::marks);
         let notifies = classes().any(|class| class.qcn.is_some());
-        let offers_rate = classes().any(|class| class.rcp.is_some());
         let assumes_rtt = classes().any(|class| class.rcp.is_some_and(|it| it.rtt == ASSUMED_RTT));
         let senders = || self.hosts.iter().filter_map(|host| host.sender);
         let ecn_hosts = senders().filter(|sender| sender.needs_ecn()).count();
-        let ecn_sender = match senders().find(|sender| sender.needs_ecn()) {
-            Some(sender) if sender.gain().is_none() => sender.algorithm(),
-            _ => "DCTCP",
-        };
-        let (dcqcn, qcn): (Vec<_>, Vec<_>) =
-            self.reactions.iter().partition(|r| r.constants.algorithm == Algorithm::Dcqcn);
+        let ecn_sender = senders().find(|it| it.needs_ecn()).map_or("", |it| it.spec().title);
+        let mut senders_with_telemetry =
+            Vec::from_iter(senders().filter(|it| it.telemetry().is_some()));
+        senders_with_telemetry.dedup();
+        let unstamped = senders_with_telemetry.iter().find_map(|sender| {
+            let (is_stamped, missing) = stamping(sender.telemetry()?);
+            let title = sender.spec().title;
+            (!classes().any(is_stamped)).then(|| format!("hosts run {title} but {missing}"))
+        });
+        let (to_marks, to_switches): (Vec<_>, Vec<_>) =
+            self.reactions.iter().partition(|it| it.constants.algorithm.reacts_to_marks());
+        let ecn_reaction = to_marks.first().map_or("", |it| it.constants.algorithm.spec().title);
         // A depth does not count the packet that reads it, so it is at most one below the buffer.
         let is_unreachable = ports().any(|port| {
             let thresholds = |class: &Settings| {
@@ -33,40 +46,37 @@ impl Plan {
             let all = port.classes.iter().flat_map(|class| thresholds(&class.mechanisms));
             all.flatten().any(|threshold| threshold.0 + 1 >= port.buffer.0)
         });
+        let only_some = |title| {
+            format!("only some hosts run {title}, which works only between two hosts that both do")
+        };
         let warnings = [
             (
                 is_unreachable,
                 "a threshold is one packet below its buffer, which no queue can exceed".into(),
             ),
             (
-                (notifies || assumes_rtt || !dcqcn.is_empty()) && fabric.rtt.is_none(),
+                (notifies || assumes_rtt || !to_marks.is_empty()) && fabric.rtt.is_none(),
                 format!("no `rtt` is given, so defaults assume {ASSUMED_RTT}"),
             ),
             (
                 ecn_hosts > 0 && !marks,
                 format!("hosts run {ecn_sender} but no port marks: add `ecn` to a profile"),
             ),
+            (ecn_hosts > 0 && ecn_hosts < self.hosts.len(), only_some(ecn_sender)),
+            (unstamped.is_some(), unstamped.unwrap_or_default()),
             (
-                ecn_hosts > 0 && ecn_hosts < self.hosts.len(),
-                format!(
-                    "only some hosts run {ecn_sender}, which works only between two hosts that \
-                     both do"
-                ),
+                !to_marks.is_empty() && !marks,
+                format!("hosts run {ecn_reaction} but no port marks: add `ecn` to its profile"),
             ),
             (
-                !offers_rate && senders().any(|sender| sender == Sender::Rcp),
-                "hosts run RCP but no port offers a rate: add `rcp` to a profile".into(),
+                !to_marks.is_empty()
+                    && self.hosts.iter().any(|host| !to_marks.iter().any(|r| r.is_for(&host.name))),
+                only_some(ecn_reaction),
             ),
             (
-                !dcqcn.is_empty() && !marks,
-                "hosts run DCQCN but no port marks: add `ecn` to its profile".into(),
+                !to_switches.is_empty() && !notifies,
+                "a profile has `reaction` but no port has `qcn`".into(),
             ),
-            (
-                !dcqcn.is_empty()
-                    && self.hosts.iter().any(|host| !dcqcn.iter().any(|r| r.is_for(&host.name))),
-                "only some hosts run DCQCN, which works only between two hosts that both do".into(),
-            ),
-            (!qcn.is_empty() && !notifies, "a profile has `reaction` but no port has `qcn`".into()),
         ];
         warnings.into_iter().filter_map(|(applies, warning)| applies.then_some(warning)).collect()
     }

@@ -1,6 +1,6 @@
 //! A profile: what switches and hosts do for the traffic that a rule selects.
 
-use quench_congestion::qcn::{Algorithm, Constants};
+use quench_congestion::reaction::{Constants, Link};
 use quench_mechanisms::Configs;
 use quench_mechanisms::qcn::QcnConfig;
 use quench_units::{Rate, Time};
@@ -18,7 +18,7 @@ pub struct Profile {
     pub sender: Option<Sender>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub reaction: Option<Reaction>,
-    /// Of its parts, and of their keys.
+    /// Where each section, and each key within one, is written.
     #[serde(skip)]
     locations: Vec<(String, SourceLocation)>,
     #[serde(skip)]
@@ -30,7 +30,7 @@ impl Profile {
         let keys = [Configs::KEYS, &["sender", "reaction"]].concat();
         let fields = item.dotted_fields(&keys)?;
         let mechanisms = Configs::read(&fields);
-        let notifies = mechanisms.qcn.is_some();
+        let has_qcn = mechanisms.qcn.is_some();
         let mut locations = Vec::new();
         for (name, item) in keys.into_iter().map(|name| (name, fields.get(name))) {
             locations.extend(item.map(|item| (name.into(), item.location())));
@@ -41,32 +41,27 @@ impl Profile {
             locations,
             name_location: SourceLocation::default(),
             mechanisms,
-            // A sender that is half understood would seem to differ from its equal.
+            // A sender with a bad key is dropped. Otherwise it would take that key's default, and be
+            // reported as conflicting with another rule's sender.
             sender: fields.read("sender", |item| {
                 let (sender, understood) = item.watch(|| read_sender(item));
                 sender.filter(|_| understood)
             }),
             reaction: fields
-                .read("reaction", |item| Reaction::read(item, notifies))
-                .or(notifies.then(Reaction::default)),
+                .read("reaction", |item| Reaction::read(item, has_qcn))
+                .or(has_qcn.then(Reaction::default)),
         })
     }
 
-    /// Where a part such as `reaction`, or a key such as `reaction.gd`, is written.
+    /// Where a section such as `reaction`, or a key such as `reaction.gd`, is written.
     pub fn location(&self, key: &str) -> Option<&SourceLocation> {
         self.locations.iter().find(|(name, _)| name == key).map(|(_, location)| location)
     }
 
-    /// The reaction to a port of `rate`, with what is left out derived from the loop's `delay`.
+    /// Gives the constants of the reaction to a port of `rate`. Those that the policy leaves out are
+    /// derived from that rate and the control loop's `delay`.
     pub fn constants(&self, rate: Rate, delay: Time) -> Option<Constants> {
-        let reaction = self.reaction?;
-        Some(reaction.over(match reaction.algorithm {
-            Algorithm::Dcqcn => Constants::derive_dcqcn(rate, delay),
-            _ => Constants::derive(
-                rate,
-                delay,
-                self.mechanisms.qcn.as_ref().and_then(QcnConfig::equivalent_base),
-            ),
-        }))
+        let sampling = self.mechanisms.qcn.as_ref().and_then(QcnConfig::equivalent_base);
+        Some(self.reaction.as_ref()?.constants(Link { rate, rtt: delay, sampling }))
     }
 }

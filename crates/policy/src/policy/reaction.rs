@@ -1,115 +1,92 @@
-//! A profile's `reaction`.
+//! Reads a profile's `reaction`.
 
 use quench_congestion::flow::Scope;
-use quench_congestion::qcn::{Algorithm, Constants};
-use quench_fabric::RATES;
-use quench_mechanisms::fractions_up_to;
-use quench_units::{Bytes, Fraction, Rate, Time};
+use quench_congestion::reaction::{Algorithm, Constants, Link};
+use quench_congestion::spec::Value;
 use quench_yaml::document::Item;
 use quench_yaml::is_default;
-use serde::Serialize;
+use serde::ser::SerializeStruct;
+use serde::{Serialize, Serializer};
 
-/// The [`Constants`] of the reaction point that the policy sets. The others are derived.
-#[derive(Debug, Clone, Copy, Default, Serialize)]
+use super::sender::read_parameter;
+
+/// A reaction as the policy writes it. The constants that it leaves out are derived for each port.
+#[derive(Debug, Clone, Copy)]
 pub struct Reaction {
-    #[serde(skip_serializing_if = "is_default")]
     pub algorithm: Algorithm,
-    #[serde(skip_serializing_if = "is_default")]
     pub per: Scope,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub gd: Option<Fraction>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub min_factor: Option<Fraction>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub byte_cycle: Option<Bytes>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub timer: Option<Time>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub threshold: Option<u32>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub increase: Option<Rate>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub hyper_increase: Option<Rate>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub min_rate: Option<Rate>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub g: Option<Fraction>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub alpha_timer: Option<Time>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub interval: Option<Time>,
+    /// The value that the policy gives to each of [`Constants::KEYS`].
+    values: [Option<Value>; Constants::KEYS.len()],
 }
 
-const KEYS: [&str; 13] = [
-    "algorithm",
-    "per",
-    "gd",
-    "min_factor",
-    "byte_cycle",
-    "timer",
-    "threshold",
-    "increase",
-    "hyper_increase",
-    "min_rate",
-    "g",
-    "alpha_timer",
-    "interval",
-];
+impl Default for Reaction {
+    fn default() -> Self {
+        let (algorithm, per) = Default::default();
+        Self { algorithm, per, values: [None; _] }
+    }
+}
 
 impl Reaction {
-    /// `is_sampled` says whether the profile has `qcn`.
-    pub(super) fn read(item: Item<'_>, is_sampled: bool) -> Option<Self> {
-        let algorithm = |item: Item<'_>| {
-            let chosen = item.choice(&Algorithm::ALL.map(|one| (one.word(), one)))?;
-            if is_sampled && chosen == Algorithm::Dcqcn {
+    /// `has_qcn` says whether the profile has the `qcn` mechanism.
+    pub(super) fn read(item: Item<'_>, has_qcn: bool) -> Option<Self> {
+        let read_algorithm = |item: Item<'_>| {
+            let choices = Vec::from_iter(Algorithm::ALL.iter().map(|one| (one.word(), *one)));
+            let chosen = item.choice(&choices)?;
+            if has_qcn && chosen.reacts_to_marks() {
+                let name = chosen.word();
                 item.report(
-                    "`dcqcn` reacts to marks, so nothing would heed this profile's `qcn`",
+                    format!("`{name}` reacts to marks, so nothing would heed this profile's `qcn`"),
                     "write `ecn` in place of `qcn`",
                 );
             }
             Some(chosen)
         };
         if item.as_text().is_some() {
-            return Some(Self { algorithm: algorithm(item)?, ..Self::default() });
+            return Some(Self { algorithm: read_algorithm(item)?, ..Self::default() });
         }
-        let fields = item.fields(&KEYS)?;
-        let algorithm = fields.read_or("algorithm", Algorithm::Qcn, algorithm);
+        let fields = item.fields(&[&["algorithm", "per"], Constants::KEYS].concat())?;
+        let algorithm = fields.read_or("algorithm", Algorithm::default(), read_algorithm);
         if let Some(algorithm) = algorithm {
-            let unused: Vec<_> = KEYS.into_iter().filter(|key| !algorithm.uses(key)).collect();
-            fields
-                .forbid(&unused, &format!("has no effect with `algorithm: {}`", algorithm.word()));
+            let unused = Constants::KEYS.iter().copied().filter(|key| !algorithm.uses(key));
+            let reason = format!("has no effect with `algorithm: {}`", algorithm.word());
+            fields.forbid(&Vec::from_iter(unused), &reason);
         }
-        let time = |key, most| fields.read(key, |item| item.within(Time::from_micros(1)..=most));
-        let rate = |key| fields.read(key, |item| item.within(Rate(1)..=*RATES.end()));
+        let spec = algorithm.map(Algorithm::spec);
+        let per = fields.read("per", |item| item.choice(&Scope::ALL.map(|one| (one.word(), one))));
         Some(Self {
             algorithm: algorithm.unwrap_or_default(),
-            per: fields
-                .read("per", |item| item.choice(&Scope::ALL.map(|one| (one.word(), one))))
-                .unwrap_or_default(),
-            g: fields.read("g", |item| item.within(fractions_up_to(Fraction::ONE))),
-            alpha_timer: time("alpha_timer", Time::from_secs(3600)),
-            interval: time("interval", Time::from_secs(1)),
-            gd: fields.read("gd", |item| item.within(fractions_up_to(Fraction::new(1, 2)))),
-            min_factor: fields
-                .read("min_factor", |item| item.within(Fraction::new(1, 100)..=Fraction::ONE)),
-            byte_cycle: fields
-                .read("byte_cycle", |item| item.within(Bytes(1000)..=Bytes(1_000_000_000_000))),
-            timer: time("timer", Time::from_secs(3600)),
-            threshold: fields.read("threshold", |item| item.integer(0..=1000)),
-            increase: rate("increase"),
-            hyper_increase: rate("hyper_increase"),
-            min_rate: rate("min_rate"),
+            per: per.unwrap_or_default(),
+            values: std::array::from_fn(|at| {
+                read_parameter(&fields, Constants::KEYS[at], spec, Algorithm::specs())
+            }),
         })
     }
 
-    /// `constants`, changed wherever the policy has a value.
-    pub fn over(&self, mut constants: Constants) -> Constants {
-        macro_rules! overlay {
-            ($($key:ident),*) => {$(constants.$key = self.$key.unwrap_or(constants.$key);)*};
+    /// The keys and values that the policy sets.
+    fn written(&self) -> impl Iterator<Item = (&'static str, Value)> {
+        Constants::KEYS.iter().zip(self.values).filter_map(|(key, value)| Some((*key, value?)))
+    }
+
+    /// The algorithm's defaults on `link`, changed wherever the policy has a value.
+    pub(super) fn constants(&self, link: Link) -> Constants {
+        let written = |key: &str| self.written().find(|(name, _)| *name == key);
+        self.algorithm.defaults(link).with(|key| Some(written(key)?.1))
+    }
+}
+
+/// Defaults are left out, so that a new key does not change the hash of a stored policy.
+impl Serialize for Reaction {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let (has_algorithm, has_per) = (!is_default(&self.algorithm), !is_default(&self.per));
+        let count = usize::from(has_algorithm) + usize::from(has_per) + self.written().count();
+        let mut fields = serializer.serialize_struct("Reaction", count)?;
+        if has_algorithm {
+            fields.serialize_field("algorithm", &self.algorithm)?;
         }
-        overlay!(gd, min_factor, byte_cycle, timer, threshold, increase, hyper_increase, min_rate);
-        overlay!(g, alpha_timer, interval);
-        constants.algorithm = self.algorithm;
-        constants
+        if has_per {
+            fields.serialize_field("per", &self.per)?;
+        }
+        self.written().try_for_each(|(key, value)| fields.serialize_field(key, &value))?;
+        fields.end()
     }
 }

@@ -1,61 +1,80 @@
-//! A profile's `sender`.
+//! Reads a profile's `sender`, and the parameters that any congestion control declares.
 
-use quench_mechanisms::MIN_FRACTION;
-use quench_units::{Fraction, Packets, QueueSize};
-use quench_yaml::document::Item;
+use std::ops::RangeInclusive;
+
+use quench_congestion::spec::{Range, SEGMENTS, Spec, Value};
+use quench_units::{Packets, QueueSize};
+use quench_yaml::document::{Fields, Item};
 
 use super::Sender;
 
-const KEYS: [&str; 7] = ["algorithm", "g", "gamma", "alpha", "gain", "weight", "window"];
-
 /// Reads `{algorithm: dctcp, g: 1/16}`, `dctcp, g = 1/16`, or just `dctcp`.
 pub fn read_sender(item: Item<'_>) -> Option<Sender> {
-    let choices = Sender::all().map(|sender| (sender.algorithm(), sender));
+    let choices = Vec::from_iter(Sender::specs().map(|spec| (spec.name, spec)));
     if item.as_text().is_some_and(|text| !text.contains(',')) {
-        return item.choice(&choices);
+        let spec = item.choice(&choices)?;
+        return Sender::from_values(spec.name, |key| Some(spec.parameter(key)?.default));
     }
-    let fields = item.inline_fields(&KEYS)?;
-    let fraction = |key, least, most| fields.read(key, |item| item.within(least..=most));
-    let g = fraction("g", Fraction::new(1, 1024), Fraction::ONE);
-    let gamma = fraction("gamma", Fraction::new(1, 1024), Fraction::new(2, 1));
-    let weight = fraction("weight", MIN_FRACTION, Fraction::new(1_000_000_000, 1));
-    let (alpha, window) = (fields.read("alpha", segments), fields.read("window", segments));
-    let mut sender = fields.require("algorithm", "dctcp")?.choice(&choices)?;
-    let most_gain = if matches!(sender, Sender::TcpLike { .. }) { 1 } else { 1_000_000 };
-    let gain = fraction("gain", MIN_FRACTION, Fraction::new(most_gain, 1));
-    let own: &[&str] = match &mut sender {
-        Sender::Dctcp { g: usual } | Sender::DctcpRttFair { g: usual } => {
-            *usual = g.unwrap_or(*usual);
-            &["g"]
+    let mut keys = vec!["algorithm"];
+    for parameter in Sender::specs().flat_map(|spec| &spec.parameters) {
+        if !keys.contains(&parameter.key) {
+            keys.push(parameter.key);
         }
-        Sender::Fast { gamma: usual, alpha: queued } => {
-            (*usual, *queued) = (gamma.unwrap_or(*usual), alpha.unwrap_or(*queued));
-            &["gamma", "alpha"]
-        }
-        Sender::ProportionallyFair { gain: k, weight: w }
-        | Sender::TcpLike { gain: k, weight: w } => {
-            (*k, *w) = (gain.unwrap_or(*k), weight.unwrap_or(*w));
-            &["gain", "weight"]
-        }
-        Sender::Fixed { window: usual } => {
-            *usual = window.unwrap_or(*usual);
-            &["window"]
-        }
-        _ => &[],
-    };
-    let owners = ["dctcp", "fast", "fast", "tcp-like", "tcp-like", "fixed"];
-    for (key, owner) in KEYS[1..].iter().zip(owners).filter(|(key, _)| !own.contains(key)) {
+    }
+    let fields = item.inline_fields(&keys)?;
+    let spec = fields.require("algorithm", "dctcp").and_then(|item| item.choice(&choices));
+    let read = |&key| Some((key, read_parameter(&fields, key, spec, Sender::specs())?));
+    let values = Vec::from_iter(keys[1..].iter().filter_map(read));
+    let spec = spec?;
+    for key in keys[1..].iter().filter(|key| spec.parameter(key).is_none()) {
+        // Where several senders have the key, the message names the one with the shortest name.
+        let owners = Sender::specs().filter(|other| other.parameter(key).is_some());
+        let owner = owners.map(|owner| owner.name).min_by_key(|name| name.len())?;
         fields.forbid(&[key], &format!("belongs to `algorithm: {owner}`"));
     }
-    Some(sender)
+    Sender::from_values(spec.name, |key| {
+        let written = values.iter().find(|(name, _)| *name == key).map(|(_, value)| *value);
+        written.or(Some(spec.parameter(key)?.default))
+    })
 }
 
-/// A sender counts segments, and knows no port's rate.
+/// Reads the parameter `key` of the `chosen` algorithm, which is one of `all`.
+///
+/// One pass reports every problem, so a key of another algorithm is checked too. If the algorithm
+/// could not be read, a key is checked only if all algorithms give it the same range.
+pub(super) fn read_parameter<'a, T>(
+    fields: &Fields<'_>,
+    key: &str,
+    chosen: Option<&'a Spec<T>>,
+    all: impl Iterator<Item = &'a Spec<T>>,
+) -> Option<Value> {
+    let item = fields.get(key)?;
+    let mut ranges = chosen.into_iter().chain(all).filter_map(|it| Some(&it.parameter(key)?.range));
+    let range = ranges.next()?;
+    if chosen.is_none() && ranges.any(|other| other != range) {
+        return None;
+    }
+    match range.clone() {
+        Range::Fraction(range) => item.within(range).map(Value::Fraction),
+        Range::Segments(range) => segments_within(item, range).map(Value::Segments),
+        Range::Bytes(range) => item.within(range).map(Value::Bytes),
+        Range::Time(range) => item.within(range).map(Value::Time),
+        Range::Rate(range) => item.within(range).map(Value::Rate),
+        Range::Count(range) => item.integer(range).map(Value::Count),
+    }
+}
+
+/// Reads a number of segments. Bytes and times are refused, as a sender knows no port's rate.
 pub fn segments(item: Item<'_>) -> Option<Packets> {
+    segments_within(item, SEGMENTS)
+}
+
+fn segments_within(item: Item<'_>, range: RangeInclusive<Packets>) -> Option<Packets> {
     match item.parse()? {
-        QueueSize::Packets(packets @ Packets(1..=100_000)) => Some(packets),
-        other => {
-            item.refuse(format!("`{}` cannot be {other}", item.key()), "write 1 pkt to 100000 pkt")
-        }
+        QueueSize::Packets(packets) if range.contains(&packets) => Some(packets),
+        other => item.refuse(
+            format!("`{}` cannot be {other}", item.key()),
+            format!("write {} pkt to {} pkt", range.start().0, range.end().0),
+        ),
     }
 }

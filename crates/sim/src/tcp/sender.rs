@@ -1,11 +1,12 @@
 //! What a sender may send, and how it recovers from losses. Its law sets the window or the pace.
 
-use quench_congestion::tcp::{Ack, Cubic, Law, Reno, Sender as Algorithm};
+use quench_congestion::sender::{Connection, Sender as Algorithm, SenderControl, Window};
+use quench_congestion::telemetry::Feedback;
+use quench_congestion::{Ack, CongestionControl};
 use quench_scenario::Tcp;
-use quench_units::{Packets, Time};
+use quench_units::{Bytes, Packets, Time};
 
 use super::Report;
-use super::sampled::Sampled;
 use super::scoreboard::Scoreboard;
 use super::timeout::Timeout;
 use crate::wire::Segments;
@@ -14,7 +15,7 @@ use crate::wire::Segments;
 const MAX_OUTSTANDING: u64 = 1 << 30;
 
 pub struct Sender {
-    law: Box<dyn Law>,
+    law: SenderControl,
     cut: Segments,
     board: Scoreboard,
     /// It lasts until so many segments are acknowledged.
@@ -40,21 +41,10 @@ enum Recovery {
     AfterTimeout,
 }
 
-fn law(algorithm: Algorithm, settings: Tcp) -> Box<dyn Law> {
-    // With no handshake, the first ACK gives the least round trip.
-    let mut law = algorithm.law(Time(u64::MAX)).unwrap_or_else(|| match algorithm {
-        Algorithm::Cubic => Box::new(Cubic::default()),
-        _ => Box::new(Reno::default()),
-    });
-    if !matches!(algorithm, Algorithm::Fixed { .. }) {
-        let window = law.window_mut();
-        window.segments = settings.initial_window;
-        window.threshold = settings.initial_threshold.unwrap_or(window.threshold);
-    }
-    match (algorithm, settings.fast_span) {
-        (Algorithm::Fast { .. }, Some(span)) => Box::new(Sampled::new(law, span)),
-        _ => law,
-    }
+fn law(algorithm: Algorithm, settings: Tcp) -> SenderControl {
+    let threshold = settings.initial_threshold.unwrap_or(Window::default().threshold);
+    let window = Window::new(settings.initial_window, threshold);
+    algorithm.start(&Connection { window, fast_span: settings.fast_span, ..Connection::default() })
 }
 
 impl Sender {
@@ -101,14 +91,15 @@ impl Sender {
         if Some(index) == self.cut.count() || outstanding >= MAX_OUTSTANDING {
             return None;
         }
-        let due = self.last_sent + self.law.gap(self.cut.full + self.cut.headers);
+        let window = self.law.window(self.cut.full).unwrap_or(Bytes(u64::MAX));
+        let due = self.last_sent + self.send_interval(window);
         self.paced_until = (now < due).then_some(due);
         if now < due {
             self.filled_at = self.board.sent() + 1;
             return None;
         }
         let is_owed = std::mem::take(&mut self.owes_retransmit);
-        if self.board.in_flight() >= self.law.window().segments.0 && !is_owed {
+        if self.board.in_flight() * self.cut.full.0 >= window.0 && !is_owed {
             self.filled_at = self.board.sent();
             return None;
         }
@@ -119,10 +110,7 @@ impl Sender {
     }
 
     pub fn on_report(&mut self, report: &Report, now: Time) {
-        let (window, in_flight) = (*self.law.window(), self.board.in_flight());
-        // Slow start may go on to twice what is used, as in Linux.
-        let window_limited = self.board.acknowledged() < self.filled_at
-            || (window.segments < window.threshold && window.segments.0 < 2 * in_flight);
+        let window_limited = self.board.acknowledged() < self.filled_at || self.may_slow_start();
         let news = self.board.on_report(report, now);
         news.rtt.into_iter().for_each(|rtt| self.timeout.measure(rtt));
         let (acknowledged, sent) = (self.board.acknowledged(), self.board.sent());
@@ -140,7 +128,7 @@ impl Sender {
             segments: Packets(news.arrived),
             marked: report.marked,
             rtt: news.rtt,
-            offer: report.offer,
+            feedback: report.offer.map(Feedback::Rate),
             window_limited,
             recovering: was_recovering || self.is_recovering(),
         });
@@ -154,15 +142,32 @@ impl Sender {
         if self.deadline.is_none_or(|due| now < due) {
             return;
         }
-        // RFC 5681, section 3.1: one segment's timeouts lower the threshold only once.
-        if self.timed_out_at.replace(self.acknowledged()) != Some(self.acknowledged()) {
-            self.law.on_timeout();
-        }
-        self.law.window_mut().segments = Packets(1);
+        let previous = self.timed_out_at.replace(self.acknowledged());
+        self.law.on_timeout(previous == self.timed_out_at);
         self.board.lose_all();
         self.recovery = Some((Recovery::AfterTimeout, self.board.sent()));
         self.timeout.back_off();
         self.deadline = Some(now + self.timeout.span());
+    }
+
+    /// The shortest time from one segment to the next. A `window` below one segment spreads each
+    /// segment over more than one round trip.
+    fn send_interval(&self, window: Bytes) -> Time {
+        let Segments { full, headers, .. } = self.cut;
+        let paced = self.law.pacing_rate().map_or(Time(0), |rate| rate.interval(full + headers));
+        if window >= full {
+            return paced;
+        }
+        paced.max(Time(self.timeout.smoothed_rtt().0.saturating_mul(full.0) / window.0.max(1)))
+    }
+
+    /// As in Linux, slow start may grow the window to twice what is in flight.
+    fn may_slow_start(&self) -> bool {
+        let full = self.cut.full;
+        let limits = self.law.window(full).zip(self.law.slow_start_threshold());
+        limits.is_some_and(|(window, threshold)| {
+            window.0 < threshold.0.min(2 * self.board.in_flight()) * full.0
+        })
     }
 
     fn is_recovering(&self) -> bool {

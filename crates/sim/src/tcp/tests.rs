@@ -119,7 +119,7 @@ proptest! {
     /// Each frame in either direction takes the next of `fates`: lost, marked or neither.
     #[test]
     fn every_segment_arrives_whatever_is_lost(
-        algorithm in prop::sample::select(Algorithm::all().to_vec()),
+        algorithm in prop::sample::select(Vec::from_iter(Algorithm::all())),
         segments in 1..300u64,
         fates in prop::collection::vec(0..4u8, 0..400),
     ) {

@@ -29,6 +29,10 @@ impl Timeout {
         self.backoff = 0;
     }
 
+    pub fn smoothed_rtt(&self) -> Time {
+        Time(self.smoothed)
+    }
+
     pub fn back_off(&mut self) {
         self.backoff += 1;
     }

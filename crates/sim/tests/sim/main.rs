@@ -3,6 +3,7 @@
 mod algorithms;
 mod conservation;
 mod delays;
+mod dependencies;
 mod figures;
 mod mechanics;
 mod mixed;

@@ -1,13 +1,17 @@
-//! Equation 36 of "Analysis of DCTCP: Stability, Convergence, and Fairness".
+//! DCTCP that acts on every ACK: equation 36 of "Analysis of DCTCP: Stability, Convergence, and
+//! Fairness", by Alizadeh, Javanmard and Prabhakar.
 
 use quench_units::Fraction;
 
 use super::alpha::Alpha;
-use super::{Ack, FIXED_ONE, Law, Window};
+use super::{Connection, Ecn, FIXED_ONE, Linux, SenderAlgorithm, Traits, Window, WindowControl};
+use crate::Ack;
+use crate::spec::Spec;
 
 /// For each segment acknowledged, W += 1 / W, less alpha / 2 if it was marked.
 ///
-/// The paper has an ACK for every segment, and no slow start. Here the first mark ends that.
+/// The paper has an ACK for every segment, and no slow start. Here, slow start lasts until the
+/// first mark.
 #[derive(Debug, Clone)]
 pub struct DctcpRttFair {
     window: Window,
@@ -15,16 +19,29 @@ pub struct DctcpRttFair {
 }
 
 impl DctcpRttFair {
-    pub fn new(g: Fraction) -> Self {
-        Self { window: Window::default(), alpha: Alpha::new(g) }
-    }
-
     pub fn alpha(&self) -> Fraction {
         self.alpha.fraction()
     }
 }
 
-impl Law for DctcpRttFair {
+impl SenderAlgorithm for DctcpRttFair {
+    type Parameters = (Fraction,);
+
+    fn spec() -> Spec<Traits> {
+        Spec {
+            name: "dctcp-rtt-fair",
+            title: "DCTCP",
+            parameters: vec![Alpha::gain_parameter()],
+            traits: Traits { ecn: Ecn::Dctcp, telemetry: None, linux: Linux::Ebpf },
+        }
+    }
+
+    fn new((g,): Self::Parameters, connection: &Connection) -> Self {
+        Self { window: connection.window, alpha: Alpha::new(g) }
+    }
+}
+
+impl WindowControl for DctcpRttFair {
     fn on_ack(&mut self, ack: &Ack) {
         self.alpha.on_ack(ack);
         let segments = ack.segments.0;

@@ -2,11 +2,13 @@
 
 use quench_units::{Bytes, Fraction};
 
-use super::{Ack, FIXED_ONE};
+use super::FIXED_ONE;
+use crate::Ack;
+use crate::spec::Parameter;
 
 #[derive(Debug, Clone)]
 pub(super) struct Alpha {
-    /// In fixed point. It is rounded down, so that it can reach 0 (section 4.2).
+    /// Alpha in fixed point. It is rounded down, so that it can reach 0 (section 4.2).
     pub value: u64,
     g: u64,
     window_start: Bytes,
@@ -16,6 +18,11 @@ pub(super) struct Alpha {
 }
 
 impl Alpha {
+    pub fn gain_parameter() -> Parameter {
+        let range = Fraction::new(1, 1024)..=Fraction::ONE;
+        Parameter::new("g", range, Fraction::new(1, 16), "The gain of DCTCP's alpha.")
+    }
+
     pub fn new(g: Fraction) -> Self {
         Self {
             value: FIXED_ONE,
@@ -27,7 +34,7 @@ impl Alpha {
         }
     }
 
-    /// Once a window, alpha = (1 - g) alpha + g M.
+    /// Once a window, sets alpha = (1 - g) alpha + g M, where M is the marked part of that window.
     pub fn on_ack(&mut self, ack: &Ack) {
         if ack.marked {
             self.marked = self.marked + (ack.acknowledged - self.counted_until);

@@ -2,17 +2,20 @@
 
 use quench_units::{Packets, Time};
 
-use super::{Ack, FIXED_ONE, Law, Window};
+use super::{Connection, Ecn, FIXED_ONE, Linux, SenderAlgorithm, Traits, Window, WindowControl};
+use crate::Ack;
+use crate::spec::Spec;
 
 const C: f64 = 0.4;
 const BETA: f64 = 0.7;
 
 /// Windows are in segments, and times in seconds.
-#[derive(Debug, Clone, Default)]
+#[derive(Debug, Clone)]
 pub struct Cubic {
     window: Window,
-    /// W_max, and the window just before the last cut.
+    /// W_max, the window at which the cubic curve levels off.
     plateau: f64,
+    /// The window just before the last reduction.
     prior: f64,
     epoch: Option<Epoch>,
 }
@@ -21,13 +24,30 @@ pub struct Cubic {
 #[derive(Debug, Clone, Copy)]
 struct Epoch {
     start: Time,
-    /// K.
+    /// K, the time that the curve takes to reach the plateau.
     until_plateau: f64,
-    /// W_est.
+    /// W_est, the window that Reno would have.
     reno: f64,
 }
 
-impl Law for Cubic {
+impl SenderAlgorithm for Cubic {
+    type Parameters = ();
+
+    fn spec() -> Spec<Traits> {
+        Spec {
+            name: "cubic",
+            title: "CUBIC",
+            parameters: Vec::new(),
+            traits: Traits { ecn: Ecn::None, telemetry: None, linux: Linux::Kernel },
+        }
+    }
+
+    fn new((): Self::Parameters, connection: &Connection) -> Self {
+        Self { window: connection.window, plateau: 0.0, prior: 0.0, epoch: None }
+    }
+}
+
+impl WindowControl for Cubic {
     fn on_ack(&mut self, ack: &Ack) {
         if ack.recovering || !ack.window_limited {
             return;
@@ -38,7 +58,7 @@ impl Law for Cubic {
         let (window, acknowledged) = (self.window.as_f64(), ack.segments.0 as f64);
         let epoch = self.epoch.get_or_insert_with(|| {
             self.plateau = self.plateau.max(window);
-            // The platform's cube root may differ from one machine to the next.
+            // `libm` gives the same result on every machine, which the platform's cube root may not.
             let until_plateau = libm::cbrt((self.plateau - window) / C);
             Epoch { start: ack.now, until_plateau, reno: window }
         });
