@@ -20,7 +20,7 @@ pub enum Controller {
 impl Controller {
     pub const ALL: [Self; 4] = [Self::Standard, Self::Ap, Self::Ap2, Self::Pd];
 
-    /// The word for it in a policy.
+    /// The value of `rcp.update` in a policy.
     pub fn word(self) -> &'static str {
         match self {
             Self::Standard => "standard",
@@ -30,7 +30,8 @@ impl Controller {
         }
     }
 
-    /// How much of a change is in force in each equal part of its period, and how much ever after.
+    /// Gives the part of a change that is in force in each equal slice of its period, and the part
+    /// that stays after the period.
     pub fn pulse(self) -> (&'static [f64], f64) {
         match self {
             Self::Standard => (&[1.0], 1.0),

@@ -1,5 +1,5 @@
 //! DCQCN's notification, which a receiver sends for marked packets. `docs/concepts/notifications.md` has the
-//! layout. The reaction to it is in [`qcn`](crate::qcn), whose recovery it shares.
+//! layout. The reaction to it is in [`reaction`](crate::reaction).
 
 use std::net::IpAddr;
 
@@ -15,7 +15,7 @@ const HOP_LIMIT: u8 = 64;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Notification<'a> {
-    /// The address that it came from.
+    /// The address from which the notification came.
     pub sender: IpAddr,
     /// The start of the marked frame, from the EtherType after its tags.
     pub quoted: &'a [u8],
@@ -25,14 +25,14 @@ impl<'a> Notification<'a> {
     /// Parses a whole Ethernet frame.
     pub fn parse(frame: &'a [u8]) -> Result<Self, Malformed> {
         let mut rest = Cursor::after_tags(frame)?;
-        let sender = rest.datagram(UDP_PORT)?.source;
-        rest.versioned()?;
+        let sender = rest.skip_udp_headers(UDP_PORT)?.source;
+        rest.version_word()?;
         Ok(Self { sender, quoted: rest.quote()? })
     }
 }
 
-/// The flow of a marked UDP frame, and the frame that notifies its source. That goes back the way
-/// that the marked one came, with the same tags.
+/// Gives the flow of a marked UDP frame, and the notification for its source. The notification goes
+/// back the way that the marked frame came, with the same tags.
 pub fn answer(marked: &[u8]) -> Option<(Flow, Vec<u8>)> {
     let packet = Cursor::after_tags(marked).ok()?.0;
     let Ok(Quoted::Ip { flow: flow @ Flow { protocol: UDP, .. }, .. }) = Quoted::parse(packet)

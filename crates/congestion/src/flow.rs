@@ -1,4 +1,4 @@
-//! The flow that a notification's quote belongs to, and how much a limiter for it covers.
+//! Finds the flow of the packet that a notification quotes, and says how much a limiter covers.
 
 use std::fmt;
 use std::net::{IpAddr, SocketAddr};
@@ -18,13 +18,14 @@ const SCTP: u8 = 132;
 pub struct Flow {
     pub source: IpAddr,
     pub destination: IpAddr,
-    /// In IPv6, the first Next Header.
+    /// In IPv6, this is the first Next Header.
     pub protocol: u8,
-    /// Source and destination. They are 0 in a fragment, and in all but TCP, UDP and SCTP.
+    /// The source and destination ports. They are 0 in a fragment, and in every protocol but TCP, UDP
+    /// and SCTP.
     pub ports: [u16; 2],
 }
 
-/// What a quote is the start of.
+/// The kind of packet that a notification quotes.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Quoted {
     Ip { flow: Flow, dscp: u8 },
@@ -46,7 +47,7 @@ pub enum Scope {
 impl Scope {
     pub const ALL: [Self; 3] = [Self::Flow, Self::Destination, Self::Class];
 
-    /// The word for it in a policy.
+    /// The value of `per` in a policy.
     pub fn word(self) -> &'static str {
         match self {
             Self::Flow => "flow",
@@ -61,7 +62,7 @@ impl Quoted {
     pub fn parse(quote: &[u8]) -> Result<Self, Malformed> {
         let mut rest = Cursor(quote);
         let (source, destination, protocol, dscp, length): (IpAddr, IpAddr, _, _, _) =
-            match rest.word()? {
+            match rest.u16()? {
                 IPV4 => {
                     let ip = Ipv4HeaderSlice::from_slice(rest.0).map_err(|_| Malformed::Ip)?;
                     let length = (!ip.is_fragmenting_payload()).then_some(ip.slice().len());
@@ -78,7 +79,7 @@ impl Quoted {
         let ports = match length.filter(|length| 2 + length + 4 <= MAX_QUOTED_BYTES) {
             Some(length) if [TCP, UDP, SCTP].contains(&protocol) => {
                 rest.0 = &rest.0[length..];
-                [rest.word()?, rest.word()?]
+                [rest.u16()?, rest.u16()?]
             }
             _ => [0, 0],
         };

@@ -1,4 +1,5 @@
-//! What the notifications of QCN and DCQCN share: the headers around them, and a quote at the end.
+//! Parses what the notifications of QCN and DCQCN share: the headers around them, and the quoted
+//! packet at their end.
 
 use crate::flow::{Flow, Quoted, UDP};
 
@@ -25,16 +26,17 @@ pub enum Malformed {
     QuotedLength(u16),
 }
 
+/// The part of a frame that is still to be parsed.
 #[derive(Clone, Copy)]
 pub(crate) struct Cursor<'a>(pub &'a [u8]);
 
 impl<'a> Cursor<'a> {
-    /// At a frame's EtherType, after any VLAN tag and CN-TAG.
+    /// Starts at a frame's EtherType, after any VLAN tag and CN-TAG.
     pub fn after_tags(frame: &'a [u8]) -> Result<Self, Malformed> {
         let mut rest = Self(frame);
         rest.take::<12>()?;
         for tag in [VLAN_TAG, CN_TAG] {
-            if { rest }.word()? == tag {
+            if { rest }.u16()? == tag {
                 rest.take::<4>()?;
             }
         }
@@ -47,12 +49,12 @@ impl<'a> Cursor<'a> {
         Ok(*bytes)
     }
 
-    pub fn word(&mut self) -> Result<u16, Malformed> {
+    pub fn u16(&mut self) -> Result<u16, Malformed> {
         self.take().map(u16::from_be_bytes)
     }
 
     /// Moves from the EtherType to the payload of a UDP datagram that has `port` at both ends.
-    pub fn datagram(&mut self, port: u16) -> Result<Flow, Malformed> {
+    pub fn skip_udp_headers(&mut self, port: u16) -> Result<Flow, Malformed> {
         let flow = match Quoted::parse(self.0)? {
             Quoted::Ip { flow, .. } => flow,
             Quoted::Other { ethertype } => return Err(Malformed::EtherType(ethertype)),
@@ -66,16 +68,16 @@ impl<'a> Cursor<'a> {
     }
 
     /// Checks the version in the top of a notification's first word, and gives that word.
-    pub fn versioned(&mut self) -> Result<u16, Malformed> {
-        match self.word()? {
+    pub fn version_word(&mut self) -> Result<u16, Malformed> {
+        match self.u16()? {
             word @ ..0x1000 => Ok(word),
             word => Err(Malformed::Version((word >> 12) as u8)),
         }
     }
 
-    /// A length, and so many bytes.
+    /// Reads a length, and then that many bytes.
     pub fn quote(mut self) -> Result<&'a [u8], Malformed> {
-        match self.word()? {
+        match self.u16()? {
             length if usize::from(length) > MAX_QUOTED_BYTES => {
                 Err(Malformed::QuotedLength(length))
             }

@@ -65,17 +65,17 @@ impl<'a> Notification<'a> {
     /// Parses a whole Ethernet frame: native or UDP, with or without a VLAN tag, a CN-TAG and padding.
     pub fn parse(frame: &'a [u8]) -> Result<Self, Malformed> {
         let mut rest = Cursor::after_tags(frame)?;
-        if { rest }.word()? == ETHERTYPE {
-            rest.word()?;
+        if { rest }.u16()? == ETHERTYPE {
+            rest.u16()?;
         } else {
-            rest.datagram(UDP_PORT)?;
+            rest.skip_udp_headers(UDP_PORT)?;
         }
         Ok(Self {
-            feedback: rest.versioned()? as u8 & MAX_FEEDBACK,
+            feedback: rest.version_word()? as u8 & MAX_FEEDBACK,
             point: PointId(u64::from_be_bytes(rest.take()?)),
-            queue_offset: rest.word()?.cast_signed(),
-            queue_delta: rest.word()?.cast_signed(),
-            sampled_priority: (rest.word()? >> 13) as u8,
+            queue_offset: rest.u16()?.cast_signed(),
+            queue_delta: rest.u16()?.cast_signed(),
+            sampled_priority: (rest.u16()? >> 13) as u8,
             sampled_destination: Mac(rest.take()?),
             quoted: rest.quote()?,
         })

@@ -6,14 +6,14 @@ use quench_units::Rate;
 pub const PROTOCOL: u8 = 253;
 /// The unit of a rate in the header.
 pub const UNIT: Rate = Rate(1000);
-/// The most that a header can say.
+/// The highest rate that a header can hold.
 pub const MAX_RATE: Rate = Rate(u32::MAX as u64 * UNIT.0);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Header {
-    /// That of the transport.
+    /// The IP protocol number of the transport.
     pub protocol: u8,
-    /// The least that any port so far has offered. A sender starts it at [`MAX_RATE`].
+    /// The lowest rate that any port so far has offered. A sender starts it at [`MAX_RATE`].
     pub rate: Rate,
     /// The `rate` that last arrived from the other end, or 0.
     pub echo: Rate,

@@ -1,4 +1,4 @@
-//! Quotes, and the notifications that travel in UDP, from literal bytes.
+//! Parses quoted packets, and the notifications that travel in UDP, from literal bytes.
 
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;

@@ -1,4 +1,4 @@
-//! The table of limiters: when each starts, changes its rate and ends. It has no clock and no I/O.
+//! The table of a host's limiters, which decides when each starts, changes its rate and ends.
 
 mod new_flows;
 #[cfg(test)]
@@ -23,23 +23,26 @@ pub const DEFAULT_CAPACITY: Slot = 16_384;
 const TICK: Time = Time::from_micros(100);
 /// Timer cycles are merged over this time for each live limiter, which bounds their total cost.
 const TICK_PER_LIMITER: Time = Time::from_micros(25);
-/// A limiter ends once it has had neither traffic nor a notification for so long.
-const IDLE: Time = Time::from_secs(10);
-/// At the link's rate, it waits this long for its queue to empty, so as to reorder nothing.
-const LINGER: Time = Time::from_secs(1);
-/// A queue is limited to what the least rate sends in this time, so a dead agent's drains by then.
-const DRAIN: Time = Time::from_secs(2);
+/// A limiter ends once it has had neither traffic nor a notification for this long.
+const IDLE_TIMEOUT: Time = Time::from_secs(10);
+/// A limiter that is back at the link's rate waits this long for its queue to empty, so that its
+/// release reorders no packets.
+const MAX_LINGER: Time = Time::from_secs(1);
+/// A queue holds at most what `min_rate` sends in this time, so it drains by then if the agent dies.
+const MAX_DRAIN_TIME: Time = Time::from_secs(2);
 /// Forwarded packets wait at most this long, which is about what TCP Small Queues allows the host's
 /// own. Their senders learn of the limit only from a loss.
 const FORWARDED_WAIT: Time = Time::from_millis(12);
-/// At any rate they have room for a loss to be followed by three duplicate ACKs.
-const LEAST_FORWARDED: Bytes = Bytes(6000);
-/// Once that wait holds four GSO packets, it shrinks as the rate grows, down to the second of these.
+/// At any rate, forwarded packets have room for a loss to be followed by three duplicate ACKs.
+const MIN_FORWARDED: Bytes = Bytes(6000);
+/// Once `FORWARDED_WAIT` holds these bytes, which are four GSO packets, the wait shrinks as the rate
+/// grows, down to this time.
 const AMPLE_FORWARDED: (Bytes, Time) = (Bytes(256 << 10), Time::from_millis(2));
 
-/// A limiter's place in the kernel, from 1.
+/// A limiter's index in its [`RateEnforcer`]. Slots count from 1.
 pub type Slot = u16;
 
+/// What a [`RateEnforcer`] must enforce for one limiter.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Limit {
     pub rate: Rate,
@@ -48,7 +51,7 @@ pub struct Limit {
     pub max_forwarded: Bytes,
     /// The count of bytes sent at which to call [`Limiters::on_cycle_end`].
     pub cycle_end: Bytes,
-    /// A flow that has sent so much as [`Traffic::NewFlowsTo`] is no longer new.
+    /// A flow that has sent this much as [`Traffic::NewFlowsTo`] is no longer new.
     pub allowance: Bytes,
 }
 
@@ -62,9 +65,9 @@ pub struct Load {
     pub new_flows: u32,
 }
 
-/// What enforces the limits.
+/// Queues and paces the limiters' traffic. The agent's data path and a simulated NIC implement it.
 pub trait RateEnforcer {
-    /// Makes an empty queue, with a count of 0.
+    /// Makes an empty queue, whose count of bytes sent is 0.
     fn open(&mut self, slot: Slot, limit: Limit) -> Result<()>;
     fn set(&mut self, slot: Slot, limit: Limit) -> Result<()>;
     /// Sends `traffic`, which is not bound yet, through the queue.
@@ -73,7 +76,7 @@ pub trait RateEnforcer {
     /// Forgets how much of its allowance `flow` has used.
     fn renew_allowance(&mut self, flow: Flow);
     fn load(&mut self, slot: Slot) -> Result<Load>;
-    /// What still waits leaves under the last limit.
+    /// Frees the slot. Packets that still wait leave under the last limit.
     fn close(&mut self, slot: Slot);
 }
 
@@ -81,21 +84,23 @@ pub trait RateEnforcer {
 pub struct Limiter {
     pub traffic: Traffic,
     pub point: ReactionPoint,
-    /// That of the latest notification.
+    /// What the latest notification was about.
     pub cause: Sample,
     pub notifications: u64,
     pub sent: Bytes,
-    /// It is wider than its rule asks, because the table was nearly full.
+    /// Whether the limiter is wider than its rule asks, because the table was nearly full.
     widened: bool,
-    /// When to see whether its flow has ended, for as long as that may be a short one.
-    quiet_at: Option<Time>,
+    /// When to check whether the flow has ended. This is `None` once the flow cannot be a short one.
+    end_check_at: Option<Time>,
     limit: Limit,
     active_at: Time,
-    /// When it was last seen below the link's rate.
+    /// When the limiter was last seen below the link's rate.
     slowed_at: Time,
+    /// The limiter's entry in the schedule.
     due: Time,
 }
 
+/// What happened to a limiter, for the agent's trace.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Change {
     Start {
@@ -108,7 +113,7 @@ pub enum Change {
     Bytes,
     Recovered,
     Expired,
-    /// The policy no longer asks for it.
+    /// The policy no longer asks for the limiter.
     Withdrawn,
 }
 
@@ -116,16 +121,20 @@ pub enum Change {
 pub struct Counts {
     pub timer_events: u64,
     pub byte_events: u64,
-    /// Notifications that met a nearly full table, and started a limiter for a whole destination.
+    /// Notifications that found the table nearly full, and so started a limiter for a whole destination.
     pub widened: u64,
-    /// Those that met a full one.
+    /// Notifications that found the table full.
     pub ignored: u64,
 }
 
+/// All limiters of one host.
+///
+/// The owner reports notifications, the ends of byte cycles and the [`deadline`](Self::deadline).
+/// Each of those calls passes the new rates to the owner's [`RateEnforcer`].
 #[derive(Default)]
 pub struct Limiters {
     pub counts: Counts,
-    /// While it is `Some`, each change is added, with its limiter as that then is.
+    /// While this is `Some`, each change is appended, with a copy of its limiter at that moment.
     pub changes: Option<Vec<(Change, Limiter)>>,
     reactions: Reactions,
     capacity: Slot,
@@ -133,9 +142,9 @@ pub struct Limiters {
     is_exact: bool,
     live: HashMap<Slot, Limiter>,
     slots: HashMap<Traffic, Slot>,
-    /// The one that was freed first is used first, so that its queue has had time to drain.
+    /// Freed slots. The one that was freed first is used first, so that its queue has had time to drain.
     free: VecDeque<Slot>,
-    agenda: BTreeSet<(Time, Slot)>,
+    schedule: BTreeSet<(Time, Slot)>,
     new_flows: NewFlows,
 }
 
@@ -144,7 +153,7 @@ impl Limiters {
         Self { capacity, ..Self::default() }
     }
 
-    /// For virtual time, in which a wake-up costs nothing.
+    /// Makes a table that runs each cycle at its exact time. In a simulation, a wake-up costs nothing.
     pub fn exact(capacity: Slot) -> Self {
         Self { is_exact: true, ..Self::new(capacity) }
     }
@@ -167,17 +176,18 @@ impl Limiters {
         self.live.values()
     }
 
-    /// For when the kernel has lost them.
+    /// Drops all limiters without telling the enforcer, for when the kernel has lost them.
     pub fn forget(&mut self) {
         let (counts, reactions) = (self.counts, std::mem::take(&mut self.reactions));
         *self = Self { counts, reactions, is_exact: self.is_exact, ..Self::new(self.capacity) };
     }
 
-    /// A limiter goes on under its rule's new constants. It ends if that no longer asks for it.
+    /// Changes the rules. Each limiter goes on under its rule's new constants, or ends if no rule
+    /// asks for it any more.
     pub fn set_reactions(
         &mut self,
         reactions: Reactions,
-        kernel: &mut impl RateEnforcer,
+        enforcer: &mut impl RateEnforcer,
     ) -> Result<()> {
         let same_link = self.reactions.link_rate == reactions.link_rate;
         let (mut changed, mut withdrawn) = (Vec::new(), Vec::new());
@@ -204,34 +214,35 @@ impl Limiters {
                 None => withdrawn.push(slot),
             }
         }
-        // The order in which slots are freed must not be that of a hash.
+        // The order in which slots are freed must not depend on a hash, or a simulation would not repeat.
         withdrawn.sort_unstable();
         let ended =
-            withdrawn.into_iter().try_for_each(|slot| self.end(slot, Change::Withdrawn, kernel));
+            withdrawn.into_iter().try_for_each(|slot| self.end(slot, Change::Withdrawn, enforcer));
         self.reactions = reactions;
         ended?;
-        changed.into_iter().try_for_each(|(slot, limit)| kernel.set(slot, limit))
+        changed.into_iter().try_for_each(|(slot, limit)| enforcer.set(slot, limit))
     }
 
     pub fn on_notification(
         &mut self,
         notification: ValidNotification,
         now: Time,
-        kernel: &mut impl RateEnforcer,
+        enforcer: &mut impl RateEnforcer,
     ) -> Result<Outcome> {
         let ValidNotification { cause, feedback, starts_limiter } = notification;
         let Some(rule) = self.reactions.rule(&cause) else { return Ok(Outcome::Unmatched) };
         let (scope, constants) = (rule.scope, rule.constants);
         if feedback == 0
-            || scope == Scope::Flow && self.slow_new_flows(notification, constants, now, kernel)?
+            || scope == Scope::Flow
+                && self.slow_new_flows(notification, constants, now, enforcer)?
         {
             return Ok(Outcome::Accepted);
         }
         match self.find(&cause, scope) {
-            Some(slot) => self.cut(slot, notification, constants, now, kernel)?,
+            Some(slot) => self.decrease(slot, notification, constants, now, enforcer)?,
             None if starts_limiter => {
-                let point = self.first_cut(notification, constants, now);
-                self.start_for(notification, scope, point, now, kernel)?;
+                let point = self.first_decrease(notification, constants, now);
+                self.start_for(notification, scope, point, now, enforcer)?;
             }
             None => {}
         }
@@ -242,39 +253,39 @@ impl Limiters {
         &mut self,
         slot: Slot,
         now: Time,
-        kernel: &mut impl RateEnforcer,
+        enforcer: &mut impl RateEnforcer,
     ) -> Result<()> {
         self.counts.byte_events += 1;
-        self.visit(slot, Change::Bytes, now, kernel, |_| ())
+        self.update(slot, Change::Bytes, now, enforcer, |_| ())
     }
 
     /// When to call [`on_timer`](Self::on_timer).
     pub fn deadline(&self) -> Option<Time> {
-        self.agenda.first().map(|(due, _)| *due)
+        self.schedule.first().map(|(due, _)| *due)
     }
 
-    /// Looks at one limiter that is due. Gives false if there is none.
-    pub fn on_timer(&mut self, now: Time, kernel: &mut impl RateEnforcer) -> Result<bool> {
-        let Some(&(_, slot)) = self.agenda.first().filter(|(due, _)| *due <= now) else {
+    /// Updates one limiter that is due. Gives false if there is none.
+    pub fn on_timer(&mut self, now: Time, enforcer: &mut impl RateEnforcer) -> Result<bool> {
+        let Some(&(_, slot)) = self.schedule.first().filter(|(due, _)| *due <= now) else {
             return Ok(false);
         };
         self.counts.timer_events += 1;
-        self.visit(slot, Change::Timer, now, kernel, |_| ()).map(|()| true)
+        self.update(slot, Change::Timer, now, enforcer, |_| ()).map(|()| true)
     }
 
     fn slot_of(&self, cause: &Sample, scope: Scope) -> Option<Slot> {
         self.slots.get(&self.reactions.traffic(cause, scope)).copied()
     }
 
-    /// The narrowest limiter over the packet, as in the kernel, unless it is wider than `scope`.
+    /// Finds the narrowest limiter over the packet, as the kernel does, unless it is wider than `scope`.
     fn find(&self, cause: &Sample, scope: Scope) -> Option<Slot> {
         let slot = Scope::ALL.into_iter().find_map(|wider| self.slot_of(cause, wider))?;
         let limiter = &self.live[&slot];
         (limiter.widened || limiter.traffic.scope() as u8 <= scope as u8).then_some(slot)
     }
 
-    /// A reaction point that was at the link's rate until this notification.
-    fn first_cut(
+    /// Makes a reaction point that was at the link's rate until this notification.
+    fn first_decrease(
         &self,
         notification: ValidNotification,
         constants: Constants,
@@ -286,15 +297,15 @@ impl Limiters {
         point
     }
 
-    fn cut(
+    fn decrease(
         &mut self,
         slot: Slot,
         ValidNotification { cause, feedback, .. }: ValidNotification,
         constants: Constants,
         now: Time,
-        kernel: &mut impl RateEnforcer,
+        enforcer: &mut impl RateEnforcer,
     ) -> Result<()> {
-        self.visit(slot, Change::Cut { feedback }, now, kernel, |limiter| {
+        self.update(slot, Change::Cut { feedback }, now, enforcer, |limiter| {
             (limiter.cause, limiter.active_at) = (cause, now);
             limiter.notifications += 1;
             limiter.point.set_constants(constants);
@@ -303,7 +314,7 @@ impl Limiters {
     }
 
     /// Whether the table is down to its last eighth, which is for limiters that cover many flows.
-    fn is_crowded(&self) -> bool {
+    fn is_nearly_full(&self) -> bool {
         self.live.len() >= usize::from(self.capacity - self.capacity / 8)
     }
 
@@ -314,7 +325,7 @@ impl Limiters {
         scope: Scope,
         point: ReactionPoint,
         now: Time,
-        kernel: &mut impl RateEnforcer,
+        enforcer: &mut impl RateEnforcer,
     ) -> Result<()> {
         if self.is_full() {
             self.counts.ignored += 1;
@@ -322,36 +333,40 @@ impl Limiters {
         }
         let wide = self.reactions.traffic(&notification.cause, Scope::Destination);
         let widened = scope == Scope::Flow
-            && self.is_crowded()
+            && self.is_nearly_full()
             && wide.scope() == Scope::Destination
             && !self.slots.contains_key(&wide);
         self.counts.widened += u64::from(widened);
         let traffic =
             if widened { wide } else { self.reactions.traffic(&notification.cause, scope) };
-        let slot = self.start(traffic, notification, point, now, kernel)?;
+        let slot = self.start(traffic, notification, point, now, enforcer)?;
         self.live.entry(slot).and_modify(|limiter| limiter.widened = widened);
-        kernel.bind(&traffic, slot)
+        enforcer.bind(&traffic, slot)
     }
 
     fn is_full(&self) -> bool {
         self.live.len() == usize::from(self.capacity)
     }
 
-    /// The table must have room. No traffic is bound to the slot yet.
+    /// Opens a limiter, but binds no traffic to its slot. The table must have room.
     fn start(
         &mut self,
         traffic: Traffic,
         notification: ValidNotification,
         point: ReactionPoint,
         now: Time,
-        kernel: &mut impl RateEnforcer,
+        enforcer: &mut impl RateEnforcer,
     ) -> Result<Slot> {
         let (slot, sent) = (self.free.pop_front().unwrap_or(self.live.len() as Slot + 1), Bytes(0));
-        let quiet_at = matches!(traffic, Traffic::Flow(_))
-            .then(|| now + new_flows::quiet_time(&point, self.reactions.link_rate));
+        let end_check_at = matches!(traffic, Traffic::Flow(_))
+            .then(|| now + new_flows::silence_limit(&point, self.reactions.link_rate));
         let limit = limit(&point, sent, self.is_exact);
-        let due = self.next_visit(&point, quiet_at.unwrap_or(now + IDLE).min(now + IDLE), now);
-        kernel.open(slot, limit)?;
+        let due = self.next_update(
+            &point,
+            end_check_at.unwrap_or(now + IDLE_TIMEOUT).min(now + IDLE_TIMEOUT),
+            now,
+        );
+        enforcer.open(slot, limit)?;
         let limiter = Limiter {
             traffic,
             point,
@@ -359,71 +374,74 @@ impl Limiters {
             notifications: 1,
             sent,
             widened: false,
-            quiet_at,
+            end_check_at,
             limit,
             active_at: now,
             slowed_at: now,
             due,
         };
-        note(&mut self.changes, Change::Start { feedback: notification.feedback }, &limiter);
+        record(&mut self.changes, Change::Start { feedback: notification.feedback }, &limiter);
         self.slots.insert(traffic, slot);
-        self.agenda.insert((due, slot));
+        self.schedule.insert((due, slot));
         self.live.insert(slot, limiter);
         Ok(slot)
     }
 
-    /// Brings a limiter up to date with its bytes and the time, lets `act` change it, and enforces it.
-    fn visit(
+    /// Brings a limiter up to date with its bytes and the time, lets `change_point` change it, and enforces it.
+    fn update(
         &mut self,
         slot: Slot,
         change: Change,
         now: Time,
-        kernel: &mut impl RateEnforcer,
-        act: impl FnOnce(&mut Limiter),
+        enforcer: &mut impl RateEnforcer,
+        change_point: impl FnOnce(&mut Limiter),
     ) -> Result<()> {
         let Some(limiter) = self.live.get_mut(&slot) else { return Ok(()) };
-        let Load { sent, backlog, new_flows } = kernel.load(slot)?;
+        let Load { sent, backlog, new_flows } = enforcer.load(slot)?;
         if sent > limiter.sent {
             limiter.point.on_sent(sent - limiter.sent);
             (limiter.sent, limiter.active_at) = (sent, now);
         }
-        // A look at whether a flow has ended is no event.
+        // A mere check of whether the flow has ended is not traced.
         let is_event = change != Change::Timer || now >= limiter.point.deadline();
         limiter.point.on_time(now);
         limiter.point.set_weight(new_flows);
-        act(limiter);
-        self.new_flows.watch_for_end(limiter, backlog, self.reactions.link_rate, now);
+        change_point(limiter);
+        self.new_flows.detect_short_flow(limiter, backlog, self.reactions.link_rate, now);
 
         let is_recovered = limiter.point.may_release(Bytes(0));
         if !is_recovered || limiter.limit.rate != limiter.point.rate() {
             limiter.slowed_at = now;
         }
-        let ends_at =
-            if is_recovered { limiter.slowed_at + LINGER } else { limiter.active_at + IDLE };
+        let ends_at = if is_recovered {
+            limiter.slowed_at + MAX_LINGER
+        } else {
+            limiter.active_at + IDLE_TIMEOUT
+        };
         if limiter.point.may_release(backlog) || now >= ends_at {
             return self.end(
                 slot,
                 if is_recovered { Change::Recovered } else { Change::Expired },
-                kernel,
+                enforcer,
             );
         }
         let limit = limit(&limiter.point, limiter.sent, self.is_exact);
         if std::mem::replace(&mut limiter.limit, limit) != limit {
-            kernel.set(slot, limit)?;
+            enforcer.set(slot, limit)?;
         }
         let limiter = &self.live[&slot];
-        let latest = limiter.quiet_at.map_or(ends_at, |quiet_at| quiet_at.min(ends_at));
-        let due = self.next_visit(&limiter.point, latest, now);
-        self.agenda.remove(&(limiter.due, slot));
-        self.agenda.insert((due, slot));
+        let latest = limiter.end_check_at.map_or(ends_at, |end_check_at| end_check_at.min(ends_at));
+        let due = self.next_update(&limiter.point, latest, now);
+        self.schedule.remove(&(limiter.due, slot));
+        self.schedule.insert((due, slot));
         if is_event {
-            note(&mut self.changes, change, limiter);
+            record(&mut self.changes, change, limiter);
         }
         self.live.entry(slot).and_modify(|limiter| limiter.due = due);
         Ok(())
     }
 
-    fn next_visit(&self, point: &ReactionPoint, latest: Time, now: Time) -> Time {
+    fn next_update(&self, point: &ReactionPoint, latest: Time, now: Time) -> Time {
         if self.is_exact {
             return point.deadline().min(latest);
         }
@@ -433,24 +451,24 @@ impl Limiters {
         Time(point.deadline().min(latest).max(now + merged).0.next_multiple_of(grid.0))
     }
 
-    fn end(&mut self, slot: Slot, why: Change, kernel: &mut impl RateEnforcer) -> Result<()> {
+    fn end(&mut self, slot: Slot, reason: Change, enforcer: &mut impl RateEnforcer) -> Result<()> {
         let Some(limiter) = self.live.remove(&slot) else { return Ok(()) };
         self.slots.remove(&limiter.traffic);
-        self.agenda.remove(&(limiter.due, slot));
+        self.schedule.remove(&(limiter.due, slot));
         self.free.push_back(slot);
         let rate = self.reactions.link_rate;
-        kernel.set(slot, Limit { rate, cycle_end: Bytes(u64::MAX), ..limiter.limit })?;
+        enforcer.set(slot, Limit { rate, cycle_end: Bytes(u64::MAX), ..limiter.limit })?;
         match limiter.traffic {
-            Traffic::NewFlowsThrough(..) => self.release_destinations(slot, kernel)?,
-            traffic => kernel.unbind(&traffic)?,
+            Traffic::NewFlowsThrough(..) => self.release_destinations(slot, enforcer)?,
+            traffic => enforcer.unbind(&traffic)?,
         }
-        kernel.close(slot);
-        note(&mut self.changes, why, &limiter);
+        enforcer.close(slot);
+        record(&mut self.changes, reason, &limiter);
         Ok(())
     }
 }
 
-fn note(changes: &mut Option<Vec<(Change, Limiter)>>, change: Change, limiter: &Limiter) {
+fn record(changes: &mut Option<Vec<(Change, Limiter)>>, change: Change, limiter: &Limiter) {
     if let Some(changes) = changes {
         changes.push((change, limiter.clone()));
     }
@@ -458,13 +476,13 @@ fn note(changes: &mut Option<Vec<(Change, Limiter)>>, change: Change, limiter: &
 
 fn limit(point: &ReactionPoint, sent: Bytes, is_exact: bool) -> Limit {
     let rate = point.rate();
-    // The rate is below the floor if another port's rule, with a lower one, took it there.
-    let least = rate.min(point.constants().min_rate);
+    // The rate is below `min_rate` if another port's rule, with a lower minimum, took it there.
+    let min_rate = rate.min(point.constants().min_rate);
     let ample = AMPLE_FORWARDED.0.max(rate.bytes_in(AMPLE_FORWARDED.1));
     Limit {
         rate,
-        max_forwarded: rate.bytes_in(FORWARDED_WAIT).clamp(LEAST_FORWARDED, ample),
-        max_backlog: least.bytes_in(DRAIN).clamp(Bytes(4 << 10), Bytes(16 << 20)),
+        max_forwarded: rate.bytes_in(FORWARDED_WAIT).clamp(MIN_FORWARDED, ample),
+        max_backlog: min_rate.bytes_in(MAX_DRAIN_TIME).clamp(Bytes(4 << 10), Bytes(16 << 20)),
         cycle_end: sent
             + point.bytes_left().max(rate.bytes_in(if is_exact { Time(0) } else { TICK })),
         allowance: new_flows::allowance(point),

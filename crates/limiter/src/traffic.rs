@@ -1,4 +1,4 @@
-//! The traffic of one limiter.
+//! Describes the traffic that one limiter slows.
 
 use std::fmt;
 use std::net::IpAddr;
@@ -15,13 +15,13 @@ pub struct Class(pub u64);
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Traffic {
     Flow(Flow),
-    /// Those that are not IP, by EtherType and destination.
+    /// Frames that are not IP, by EtherType and destination.
     Frames(u16, Mac),
     Destination(IpAddr, Class),
     Class(Class),
     /// The flows to a destination that have no limiter of their own, within their allowance.
     NewFlowsTo(IpAddr, Class),
-    /// The same for all the destinations that a congestion point has named.
+    /// The new flows to all the destinations that a congestion point has sampled.
     NewFlowsThrough(PointId, Class),
 }
 

@@ -10,22 +10,24 @@ use quench_units::ethernet::Mac;
 
 use crate::reactions::Sample;
 
-/// What this host sends from.
+/// The addresses from which this host sends.
 #[derive(Debug, Default)]
 pub struct Identity {
     pub macs: Vec<Mac>,
     pub addresses: HashSet<IpAddr>,
-    /// Those of its pods and guests, and whatever else it forwards for.
+    /// The subnets of the host's pods and guests, and of whatever else it forwards for.
     pub subnets: Vec<IpNet>,
 }
 
+/// What became of a notification. The agent's metrics count each outcome.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Outcome {
     Accepted,
     Malformed,
-    /// For another host, or for a port and a DSCP that the policy gives no reaction.
+    /// The notification is for another host, or for a port and a DSCP that the policy gives no reaction.
     Unmatched,
-    /// It quotes what this host cannot have sent, or comes from another than its flow's destination.
+    /// The notification quotes a packet that this host cannot have sent, or it is a receiver's and
+    /// does not come from the flow's destination.
     Foreign,
 }
 
@@ -46,8 +48,8 @@ pub struct ValidNotification {
 }
 
 impl Identity {
-    /// Whether a frame is this host's business, given the address of this end of its flow.
-    /// A guest on its bridge has a MAC address of its own.
+    /// Whether a frame is addressed to this host, given the address of this end of its flow.
+    /// A guest on the host's bridge has a MAC address of its own.
     fn is_receiver(&self, frame: &[u8], address: Option<IpAddr>) -> bool {
         let is_guest = |address| {
             self.subnets.iter().any(|subnet| subnet.prefix_len() != 0 && subnet.contains(&address))
@@ -59,7 +61,7 @@ impl Identity {
         self.addresses.contains(&address) || self.subnets.iter().any(|net| net.contains(&address))
     }
 
-    /// DCQCN's notification about a marked frame, if this host is the one to send it.
+    /// Makes DCQCN's notification about a marked frame, if this host is the one to send it.
     pub fn answer(&self, marked: &[u8]) -> Option<Vec<u8>> {
         let (flow, answer) = dcqcn::answer(marked)?;
         let to = flow.destination;

@@ -132,7 +132,7 @@ impl Socket {
         self.functions.contains_key(member)
     }
 
-    /// Those since the last time.
+    /// Takes the helper calls that the object has made since the last call of this method.
     pub fn helper_calls(&self) -> Vec<HelperCall> {
         CALLS.take()
     }

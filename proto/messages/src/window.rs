@@ -1,4 +1,4 @@
-//! What happened at ports and hosts between two readings of their counters.
+//! Works out what happened at ports and hosts between two readings of their counters.
 
 use std::collections::{BTreeMap, HashMap};
 
@@ -10,7 +10,7 @@ use crate::v1::{
     SwitchObservation,
 };
 
-/// The depths that packets met, in packets.
+/// Statistics of the queue depths that packets found on arrival, in packets.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
 pub struct Queue {
     pub mean: f64,
@@ -19,6 +19,7 @@ pub struct Queue {
     pub max: u32,
 }
 
+/// One port between two readings of its counters.
 #[derive(Debug, Clone, Copy)]
 pub struct PortWindow<'a> {
     from: &'a PortCounters,
@@ -33,7 +34,7 @@ pub fn carries_data(rate: Rate, opposite: Rate) -> bool {
 }
 
 impl SwitchCounters {
-    /// Each port since an `earlier` reading of the same ports.
+    /// Pairs each port with an `earlier` reading of the same ports.
     pub fn since<'a>(&'a self, earlier: &'a Self) -> impl Iterator<Item = PortWindow<'a>> {
         let span = Time(self.time_ns) - Time(earlier.time_ns);
         earlier.ports.iter().zip(&self.ports).map(move |(from, to)| PortWindow { from, to, span })
@@ -80,7 +81,7 @@ impl Observation {
 }
 
 impl HostObservation {
-    /// Whether the policy asks anything of its agent.
+    /// Whether the policy asks anything of the host's agent.
     pub fn is_needed(&self) -> bool {
         self.reacts || !self.sender.is_empty()
     }
@@ -101,12 +102,12 @@ impl PortWindow<'_> {
         Rate::of(Bytes(self.count(of)), self.span)
     }
 
-    /// The frame bits that it sent.
+    /// The rate of the frames that the port sent.
     pub fn throughput(&self) -> Rate {
         self.rate(|port| port.sent_bytes)
     }
 
-    /// It is 0 for a port that has no `rate`.
+    /// The throughput as a part of `rate`. It is 0 for a port that has no `rate`.
     pub fn utilization(&self, rate: Option<Rate>) -> f64 {
         rate.map_or(0.0, |rate| self.throughput().0 as f64 / rate.0 as f64)
     }
@@ -115,7 +116,7 @@ impl PortWindow<'_> {
         Queue::of(&self.depths())
     }
 
-    /// How many packets met each depth.
+    /// How many packets found each queue depth on arrival.
     pub fn depths(&self) -> BTreeMap<u32, u64> {
         let earlier = |depth| self.from.queue_depths.get(depth).copied().unwrap_or(0);
         let depths = self.to.queue_depths.iter();
@@ -124,7 +125,7 @@ impl PortWindow<'_> {
 }
 
 impl Queue {
-    /// From how many packets met each depth.
+    /// Summarizes a histogram of the packets that found each depth.
     fn of(histogram: &BTreeMap<u32, u64>) -> Self {
         let total: u64 = histogram.values().sum();
         let percentile = |percent: u64| {
@@ -150,7 +151,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_percentile_is_the_least_depth_that_covers_it() {
+    fn a_percentile_is_the_lowest_depth_that_covers_it() {
         let queue = Queue::of(&[(0, 50), (10, 49), (110, 1), (200, 0)].into());
         assert_eq!(queue, Queue { mean: 6.0, p50: 0, p99: 10, max: 110 });
         assert_eq!(Queue::of(&BTreeMap::new()), Queue::default());
