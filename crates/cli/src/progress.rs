@@ -7,7 +7,7 @@ use indicatif::{MultiProgress, ProgressBar, ProgressDrawTarget, ProgressFinish, 
 use quench_results::Progress;
 use quench_units::Time;
 
-use crate::{output, report};
+use crate::{format, output};
 
 const LINES: u64 = 4;
 
@@ -69,7 +69,7 @@ impl Bar {
                 let due = time.0 * LINES / self.duration.0;
                 let message = format!(
                     "{} of {}: queue {:.0} pkt at {}, link {:.0}% full",
-                    report::time(time.as_secs_f64()),
+                    format::time(time.as_secs_f64()),
                     self.duration,
                     port.queue_packets.mean,
                     port.port,

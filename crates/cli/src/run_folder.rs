@@ -4,11 +4,12 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
-use quench_results::{Outcome, Saved};
+use quench_report::folder::{self, RESULT};
+use quench_results::Outcome;
 use quench_scenario::Scenario;
 
 use crate::writer::{Batch, Digest, Force, Writer};
-use crate::{output, report};
+use crate::{output, terminal};
 
 pub const SIM: &str = "sim";
 pub const LAB_RUN: &str = "lab run";
@@ -41,17 +42,21 @@ impl Destination {
 
     pub fn print(&self, scenario: &Scenario, outcome: &Outcome) -> Result<()> {
         output::warn(&outcome.warnings);
-        if self.json { output::json(outcome) } else { output::show(report::of(scenario, outcome)) }
+        if self.json {
+            output::json(outcome)
+        } else {
+            output::show(terminal::run_summary(scenario, outcome))
+        }
     }
 }
 
 fn reserve<'a>(writer: &'a Writer, folder: &Path, scenario: &Scenario) -> Result<Batch<'a>> {
     let mut batch = writer.folder(folder)?;
-    if !batch.is_recorded(Saved::RESULT) {
-        Saved::files_of_earlier_release(folder).iter().for_each(|name| batch.adopt(name));
+    if !batch.is_recorded(RESULT) {
+        folder::unrecorded_files(folder).iter().for_each(|name| batch.adopt(name));
     }
     let copies = scenario.files().into_iter().map(|(name, text)| (name, Some(Digest::of(text))));
-    batch.reserve(copies.chain(Saved::names().map(|name| (name, None))))?;
+    batch.reserve(copies.chain(folder::file_names().map(|name| (name, None))))?;
     // These are copied before the run, during which a script may already write its next trace.
     for file in scenario.workload_files() {
         batch.reserve([(file.name(), Some(Digest::of_source(file)?))])?;
@@ -65,10 +70,6 @@ fn reserve<'a>(writer: &'a Writer, folder: &Path, scenario: &Scenario) -> Result
 /// A folder holds one run, so an earlier run's other files are removed.
 pub fn save(mut batch: Batch<'_>, scenario: &Scenario, outcome: &Outcome) -> Result<()> {
     batch.write(scenario.files())?;
-    batch.write(quench_results::export(
-        &batch.folder().display().to_string(),
-        scenario,
-        outcome,
-    )?)?;
+    batch.write(folder::files(&batch.folder().display().to_string(), scenario, outcome)?)?;
     batch.commit_in_place_of(&[SIM, LAB_RUN])
 }

@@ -1,10 +1,9 @@
 //! Runs a command's asynchronous part.
 
-use anyhow::{Result, anyhow};
-use nix::sys::signal::{SigSet, Signal};
+use anyhow::Result;
 use tokio::runtime::Builder;
 
-use crate::{failure, log, progress, writer};
+use crate::log;
 
 /// Runs on the main thread.
 pub fn block_on<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
@@ -27,23 +26,6 @@ pub fn until_stopped<T>(work: impl Future<Output = Result<T>>) -> Result<Option<
             () = stop => Ok(None),
         }
     })
-}
-
-/// For work that is not asynchronous. At a signal the unfinished files are removed, and the program
-/// ends with `state`, which says where things stand.
-pub fn on_interrupt(state: impl FnOnce() -> &'static str + Send + 'static) -> Result<()> {
-    // A write past `ulimit -f` then fails as on a full disk, in place of ending the program.
-    SigSet::from(Signal::SIGXFSZ).thread_block()?;
-    let runtime = Builder::new_current_thread().enable_all().build()?;
-    let stop = runtime.block_on(async { quench_service::stop_signal(true).map(Box::pin) })?;
-    std::thread::spawn(move || {
-        runtime.block_on(stop);
-        progress::hide_all();
-        writer::remove_all_and(|| {
-            std::process::exit(failure::report(&anyhow!("interrupted: {}", state())).into())
-        })
-    });
-    Ok(())
 }
 
 /// Runs with a log on standard error, until a signal.

@@ -18,7 +18,6 @@ use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 
 use anyhow::{Result, bail};
-
 pub use batch::Batch;
 pub use digest::Digest;
 pub use file::Output;
@@ -27,7 +26,7 @@ use target::Slot;
 use temporary::Temporaries;
 pub use temporary::remove_all_and;
 
-use crate::BadInput;
+use crate::{BadInput, interrupt};
 
 #[derive(Clone, Copy, clap::Args)]
 pub struct Force {
@@ -52,7 +51,19 @@ pub struct SingleFile<'a> {
 }
 
 impl Writer {
-    pub fn new(command: &'static str, Force { force }: Force, inputs: Vec<PathBuf>) -> Self {
+    /// Also installs the signal handler that removes unfinished files.
+    pub fn new(command: &'static str, force: Force, inputs: Vec<PathBuf>) -> Result<Self> {
+        interrupt::install_handler("no file is half written")?;
+        Ok(Self::without_interrupt_handler(command, force, inputs))
+    }
+
+    /// Serves a command that handles signals itself for a while, as `lab run` does to remove its
+    /// lab. That command must call [`interrupt::install_handler`] before it writes its results.
+    pub fn without_interrupt_handler(
+        command: &'static str,
+        Force { force }: Force,
+        inputs: Vec<PathBuf>,
+    ) -> Self {
         Self { command, force, inputs, reserved: Mutex::default() }
     }
 

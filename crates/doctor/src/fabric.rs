@@ -53,7 +53,7 @@ pub fn examine(
     let heard = now.hosts_since(earlier).into_iter().map(|(facts, it)| (facts, Some(it)));
     let hosts =
         silent.chain(heard).map(|(facts, activity)| (&*facts.name, Host { facts, activity }));
-    let software = now.switches.iter().filter(|it| software::is_software(it));
+    let software = now.switches.iter().filter(|it| software::software_kind(it).is_some());
     let software = software.map(|it| (it, inspect(it))).collect();
     let it = Evidence { now, ports, hosts: hosts.collect(), software };
     let mut checks = vec![it.devices()];

@@ -7,6 +7,9 @@ pub mod ports;
 
 use serde::Serialize;
 
+/// The executable of bmv2 with P4Runtime.
+const BMV2_PROGRAM: &str = "simple_switch_grpc";
+
 #[derive(Debug, Clone, Serialize)]
 pub struct Check {
     pub name: &'static str,

@@ -3,7 +3,6 @@
 use anyhow::{Context, Result, ensure};
 use quench_agent::Algorithm;
 use quench_congestion::tcp::Sender;
-use quench_lab::BMV2;
 use quench_linux::process::{is_root, which};
 use quench_linux::qdisc::{Handle, Qdisc};
 use quench_linux::{
@@ -11,7 +10,7 @@ use quench_linux::{
 };
 use quench_units::{Bytes, Fraction, Rate};
 
-use crate::Check;
+use crate::{BMV2_PROGRAM, Check};
 
 fn check(name: &'static str, required: bool, outcome: Result<String>, fix: &'static str) -> Check {
     let ok = outcome.is_ok();
@@ -43,7 +42,7 @@ pub fn examine() -> Vec<Check> {
         check(
             "bmv2",
             false,
-            program(BMV2),
+            program(BMV2_PROGRAM),
             "install p4lang's `p4lang-bmv2` package; until then the embedded switch is used",
         ),
         check("Mininet", false, program("mnexec"), "sudo apt install mininet"),

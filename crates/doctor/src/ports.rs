@@ -10,6 +10,8 @@ use quench_api::v1::SwitchObservation;
 use quench_linux::qdisc::Handle;
 use quench_linux::{Namespace, Netlink, offload};
 
+use crate::BMV2_PROGRAM;
+
 const DEFAULT_PORT: &str = "9559";
 
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -67,7 +69,7 @@ fn attached(words: &[&str], served: &str) -> Option<Vec<Interface>> {
         let (port, name) = value.split_once('@')?;
         Some(Interface { port: port.parse().ok()?, name: name.into(), ..Interface::default() })
     });
-    let is_switch = is_embedded || program.ends_with(quench_lab::BMV2);
+    let is_switch = is_embedded || program.ends_with(BMV2_PROGRAM);
     (is_switch && address.rsplit(':').next() == Some(served)).then(|| interfaces.collect())
 }
 

@@ -4,6 +4,7 @@ use anyhow::{Context, Result};
 use quench_analysis::dctcp::{Cut, Dctcp, Mix, Setting};
 use quench_analysis::{Flows, Step};
 use quench_plot::{Axis, Chart, Style};
+use quench_report::downsample;
 use quench_units::{Fraction, Packets, Time};
 use statrs::statistics::Statistics;
 
@@ -154,7 +155,7 @@ fn convergence(findings: &mut Findings) -> Result<()> {
         let [printed, expected, own] =
             [paper, 1e3 * hybrid.time.as_secs_f64(), time].map(|ms| format!("{ms:.0} ms"));
         findings.claim([&about, &printed, &expected, &own], is_near(time, paper, 0.25));
-        chart = chart.line(&about, quench_results::smoothed(last(&trials[0].goodput(1), 0.5)));
+        chart = chart.line(&about, downsample(last(&trials[0].goodput(1), 0.5)));
     }
     findings.charts.push(chart);
     Ok(())

@@ -1,6 +1,7 @@
 //! All findings, as one page and as data.
 
 use maud::{Markup, PreEscaped, html};
+use quench_report::html_document;
 use serde::Serialize;
 
 use crate::runs::SCENARIOS;
@@ -65,7 +66,7 @@ impl Report {
                 @for one in of_paper { (section(one)) }
             }
         };
-        quench_results::document("Five papers, rerun", body)
+        html_document("Five papers, rerun", body)
     }
 }
 

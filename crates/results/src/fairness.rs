@@ -6,19 +6,19 @@ use quench_units::Time;
 use crate::Interval;
 
 /// Two flows have this index when both are a tenth from the fair share.
-const CONVERGED: f64 = 0.99;
+const CONVERGED_INDEX: f64 = 0.99;
 /// Flows that have converged still vary from moment to moment, but their index is below this only
 /// briefly. Two flows have it when both are 23% from the fair share.
-const STILL_FAIR: f64 = 0.95;
+const STILL_FAIR_INDEX: f64 = 0.95;
 /// An index below this undoes convergence at once. Of two flows, one then has twice the other's rate.
-const UNFAIR: f64 = 0.9;
+const UNFAIR_INDEX: f64 = 0.9;
 /// Rates mean little over fewer round trips.
-const ROUND_TRIPS: f64 = 4.0;
+const MIN_ROUND_TRIPS: f64 = 4.0;
 /// Convergence goes by the rates over this part of the time that the flows have had. Sawteeth then
 /// average out, and an early burst of losses does not.
-const AVERAGED_PART: f64 = 0.1;
+const AVERAGING_FRACTION: f64 = 0.1;
 /// Fairness must be seen to last for this part of the time that the flows have had by the end.
-const LASTING_PART: f64 = 0.2;
+const LASTING_FRACTION: f64 = 0.2;
 
 /// Jain's fairness index.
 pub fn jain(rates: &[f64]) -> Option<f64> {
@@ -27,17 +27,17 @@ pub fn jain(rates: &[f64]) -> Option<f64> {
 }
 
 /// The long flows of one port over a run. Reading 0 is the start, and reading n ends interval n - 1.
-pub struct Shares<'a> {
+pub struct Fairness<'a> {
     scenario: &'a Scenario,
     flows: Vec<&'a Flow>,
     /// The time of each reading, in seconds.
     times: Vec<f64>,
     /// For each reading, the bits that each flow has delivered by then.
     totals: Vec<Vec<f64>>,
-    least_span: f64,
+    min_span: f64,
 }
 
-impl<'a> Shares<'a> {
+impl<'a> Fairness<'a> {
     /// `flows` are positions among the scenario's.
     pub fn new(scenario: &'a Scenario, series: &[Interval], flows: &[usize]) -> Self {
         let (mut times, mut totals) = (vec![0.0], vec![vec![0.0; flows.len()]]);
@@ -48,13 +48,13 @@ impl<'a> Shares<'a> {
             times.push(interval.end_s);
         }
         let flows = flows.iter().map(|&flow| &scenario.flows[flow]).collect();
-        let least_span = ROUND_TRIPS * scenario.fabric().loop_delay().as_secs_f64();
-        Self { scenario, flows, times, totals, least_span }
+        let min_span = MIN_ROUND_TRIPS * scenario.fabric().loop_delay().as_secs_f64();
+        Self { scenario, flows, times, totals, min_span }
     }
 
     /// For each interval's end, the index over the last few round trips.
     pub fn over_time(&self) -> impl Iterator<Item = Option<f64>> {
-        (1..self.times.len()).map(|reading| self.recent(reading, self.least_span))
+        (1..self.times.len()).map(|reading| self.recent_index(reading, self.min_span))
     }
 
     /// From the last time that a flow came or went, or that the policy changed, until the flows share
@@ -62,41 +62,44 @@ impl<'a> Shares<'a> {
     pub fn convergence(&self) -> Option<f64> {
         let (since, end) = (self.last_change()?.as_secs_f64(), self.times.len() - 1);
         let elapsed = |reading: usize| self.times[reading] - since;
-        let span = |reading| self.least_span.max(AVERAGED_PART * elapsed(reading));
-        let index = |reading| self.recent(reading, span(reading));
+        let span = |reading| self.min_span.max(AVERAGING_FRACTION * elapsed(reading));
+        let index = |reading| self.recent_index(reading, span(reading));
         let first = self.times.partition_point(|time| *time <= since);
         // A dip counts if it is deep, or if it outlasts the span that the rates are over.
         let (mut fair_from, mut last_fair) = (first, 0.0);
         for reading in first..=end {
             let index = index(reading);
-            if index >= Some(STILL_FAIR) {
+            if index >= Some(STILL_FAIR_INDEX) {
                 last_fair = elapsed(reading);
-            } else if index < Some(UNFAIR) || elapsed(reading) - last_fair > span(reading) {
+            } else if index < Some(UNFAIR_INDEX) || elapsed(reading) - last_fair > span(reading) {
                 fair_from = reading + 1;
             }
         }
-        let is_early = |&reading: &usize| elapsed(reading) <= (1.0 - LASTING_PART) * elapsed(end);
+        let is_early =
+            |&reading: &usize| elapsed(reading) <= (1.0 - LASTING_FRACTION) * elapsed(end);
         let has_converged = |&reading: &usize| {
-            index(reading) >= Some(CONVERGED) && self.between(reading, end) >= Some(CONVERGED)
+            index(reading) >= Some(CONVERGED_INDEX)
+                && self.index_between(reading, end) >= Some(CONVERGED_INDEX)
         };
         (fair_from..=end).take_while(is_early).find(has_converged).map(elapsed)
     }
 
     fn last_change(&self) -> Option<Time> {
-        let moves = self.flows.iter().flat_map(|flow| [Some(flow.start), flow.stop]).flatten();
+        let starts_and_stops =
+            self.flows.iter().flat_map(|flow| [Some(flow.start), flow.stop]).flatten();
         let changes = self.scenario.changes.iter().map(|change| change.at);
-        moves.chain(changes).filter(|time| *time < self.scenario.duration).max()
+        starts_and_stops.chain(changes).filter(|time| *time < self.scenario.duration).max()
     }
 
     /// The index over the fewest intervals before a reading that cover `span`, if there are enough.
-    fn recent(&self, reading: usize, span: f64) -> Option<f64> {
+    fn recent_index(&self, reading: usize, span: f64) -> Option<f64> {
         let start = self.times[reading] - span;
         let first = self.times[..reading].partition_point(|time| *time <= start).checked_sub(1)?;
-        self.between(first, reading)
+        self.index_between(first, reading)
     }
 
     /// The index between two readings, of the flows that are running at the last.
-    fn between(&self, first: usize, last: usize) -> Option<f64> {
+    fn index_between(&self, first: usize, last: usize) -> Option<f64> {
         let end = self.times[last];
         let is_running = |&at: &usize| {
             let Flow { start, stop, .. } = self.flows[at];
@@ -124,7 +127,7 @@ mod tests {
             goodput_bps: vec![share(second), 100 - share(second)],
             jain: None,
         };
-        Shares::new(&scenario, &Vec::from_iter((1..=100).map(interval)), &[0, 1]).convergence()
+        Fairness::new(&scenario, &Vec::from_iter((1..=100).map(interval)), &[0, 1]).convergence()
     }
 
     #[test]

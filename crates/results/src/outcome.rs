@@ -1,19 +1,17 @@
 //! The result of a run. `docs/guides/lab.md` defines each figure.
 
 use std::cmp::Ordering;
-use std::fmt;
 
 use quench_messages::window::PortWindow;
 pub use quench_messages::window::Queue;
-use quench_plot::format::amount;
 use quench_units::{Rate, Time};
 use serde::{Deserialize, Serialize};
 
 use crate::SizeClass;
 
-#[derive(Debug, Clone, Serialize)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Outcome {
-    pub switch: &'static str,
+    pub switch: String,
     /// The port with the highest mean queue, which the next four figures are of.
     pub port: String,
     pub utilization: f64,
@@ -27,8 +25,13 @@ pub struct Outcome {
     /// At a full queue.
     pub drops: u64,
     /// The same during the warm-up.
+    #[serde(default)]
     pub warmup_drops: u64,
+    /// True for a result that was read from release 0.1, which did not count `warmup_drops`.
+    #[serde(skip)]
+    pub lacks_warmup_drops: bool,
     /// Of unresponsive traffic, before the queue.
+    #[serde(default)]
     pub protection_drops: u64,
     pub marks: u64,
     pub notifications: u64,
@@ -54,7 +57,7 @@ pub struct Outcome {
 }
 
 /// Every frame of the whole run, whether a host made it or a switch.
-#[derive(Debug, Clone, Copy, Default, Serialize)]
+#[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
 pub struct Frames {
     pub sent: u64,
     pub delivered: u64,
@@ -78,17 +81,6 @@ impl RoundTrips {
     }
 }
 
-/// As a sentence.
-impl fmt::Display for RoundTrips {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match [self.min, self.max].map(|seconds| amount("time_s", seconds, 3)) {
-            [min, max] if min == max => write!(f, "Every flow's round trip is {max}"),
-            [min, max] => write!(f, "The flows' round trips are {min} to {max}"),
-        }?;
-        f.write_str(", without queueing.")
-    }
-}
-
 impl Outcome {
     /// Gives a flow the ports at these positions as its path.
     pub fn set_path(&mut self, flow: usize, ports: &[usize]) {
@@ -96,11 +88,11 @@ impl Outcome {
     }
 }
 
-#[derive(Debug, Clone, Serialize)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct FlowOutcome {
     pub from: String,
     pub to: String,
-    pub kind: &'static str,
+    pub kind: String,
     /// In the lab, the algorithm that the live socket reported.
     pub sender: Option<String>,
     pub goodput_bps: u64,
@@ -114,7 +106,7 @@ pub struct FlowOutcome {
 }
 
 /// One port, over some span of time.
-#[derive(Debug, Clone, Default, Serialize)]
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct PortFigures {
     /// SWITCH:PORT.
     pub port: String,
@@ -129,6 +121,7 @@ pub struct PortFigures {
     /// At a full queue.
     pub drops: u64,
     /// Of unresponsive traffic, before the queue.
+    #[serde(default)]
     pub protection_drops: u64,
     pub marks: u64,
     pub notifications: u64,
@@ -139,21 +132,21 @@ impl PortFigures {
         port: String,
         peer: Option<String>,
         rate: Option<Rate>,
-        of: &PortWindow<'_>,
+        window: &PortWindow<'_>,
     ) -> Self {
         Self {
             port,
             peer,
             rate_bps: rate.map(|rate| rate.0),
-            throughput_bps: of.throughput().0,
+            throughput_bps: window.throughput().0,
             // Counters and their time are not read at one instant, and a software switch that was
             // held up sends faster for a moment.
-            utilization: of.utilization(rate).min(1.0),
-            queue_packets: of.queue(),
-            drops: of.count(|port| port.drops),
-            protection_drops: of.count(|port| port.protection_drops),
-            marks: of.count(|port| port.marks),
-            notifications: of.count(|port| port.notifications),
+            utilization: window.utilization(rate).min(1.0),
+            queue_packets: window.queue(),
+            drops: window.count(|port| port.drops),
+            protection_drops: window.count(|port| port.protection_drops),
+            marks: window.count(|port| port.marks),
+            notifications: window.count(|port| port.notifications),
         }
     }
 

@@ -5,7 +5,7 @@ use quench_scenario::Scenario;
 use quench_targets::v1model;
 use quench_units::Time;
 
-use crate::fairness::{Shares, jain};
+use crate::fairness::{Fairness, jain};
 use crate::outcome::{Interval, Outcome, PortFigures};
 use crate::warnings;
 use crate::window::{Snapshot, Window};
@@ -30,9 +30,9 @@ pub struct Recording {
 pub fn schedule(scenario: &Scenario, step: Time) -> Vec<Time> {
     let changes = scenario.changes.iter().map(|change| change.at);
     let mut times: Vec<_> = changes.chain([Time(0), scenario.warmup, scenario.duration]).collect();
-    let apart = |time: &Time| times.iter().all(|fixed| fixed.0.abs_diff(time.0) >= step.0 / 2);
+    let is_apart = |time: &Time| times.iter().all(|fixed| fixed.0.abs_diff(time.0) >= step.0 / 2);
     let regular: Vec<_> =
-        (0..scenario.duration.0).step_by(step.0 as usize).map(Time).filter(apart).collect();
+        (0..scenario.duration.0).step_by(step.0 as usize).map(Time).filter(is_apart).collect();
     times.extend(regular);
     times.sort_unstable();
     times.dedup();
@@ -72,37 +72,34 @@ impl Recording {
     }
 
     /// `paths` has each flow's ports, by their positions in the fabric.
-    pub fn finish(
-        mut self,
-        switch: &'static str,
-        scenario: &Scenario,
-        paths: &[Vec<usize>],
-    ) -> Outcome {
+    pub fn finish(mut self, switch: &str, scenario: &Scenario, paths: &[Vec<usize>]) -> Outcome {
         let window = self.window();
         let (ports, flows) = (window.ports(&scenario.fabric()), window.flows(&scenario.flows));
         let mut warnings = scenario.warnings();
         warnings.extend(warnings::of_flows(scenario, &window));
-        let worst = bottleneck(&ports);
+        let busiest = bottleneck(&ports);
         let is_long =
-            |at: &usize| scenario.flows[*at].size.is_none() && paths[*at].contains(&worst);
-        let long = Vec::from_iter((0..flows.len()).filter(is_long));
-        let staying = long.iter().filter(|&&at| scenario.flows[at].stays_until(scenario.duration));
+            |at: &usize| scenario.flows[*at].size.is_none() && paths[*at].contains(&busiest);
+        let long_flows = Vec::from_iter((0..flows.len()).filter(is_long));
+        let staying =
+            long_flows.iter().filter(|&&at| scenario.flows[at].stays_until(scenario.duration));
         let rates: Vec<f64> = staying.map(|&at| flows[at].goodput_bps as f64).collect();
-        let shares = Shares::new(scenario, &self.series, &long);
-        for (interval, jain) in self.series.iter_mut().zip(shares.over_time()) {
+        let fairness = Fairness::new(scenario, &self.series, &long_flows);
+        for (interval, jain) in self.series.iter_mut().zip(fairness.over_time()) {
             interval.jain = jain;
         }
         let total = |count: fn(&PortFigures) -> u64| ports.iter().map(count).sum();
         Outcome {
-            switch,
-            port: ports[worst].port.clone(),
-            utilization: ports[worst].utilization,
-            queue_packets: ports[worst].queue_packets,
+            switch: switch.into(),
+            port: ports[busiest].port.clone(),
+            utilization: ports[busiest].utilization,
+            queue_packets: ports[busiest].queue_packets,
             jain: jain(&rates),
-            convergence_s: shares.convergence(),
+            convergence_s: fairness.convergence(),
             rtt_s: None,
             drops: total(|port| port.drops),
             warmup_drops: self.warmup_drops,
+            lacks_warmup_drops: false,
             protection_drops: total(|port| port.protection_drops),
             marks: total(|port| port.marks),
             notifications: total(|port| port.notifications),

@@ -70,10 +70,14 @@ impl Window<'_> {
             let active = to.finished.or(flow.stop).unwrap_or(self.to.time).min(self.to.time)
                 - self.from.time.max(flow.start);
             let finished = to.finished.filter(|_| from.finished.is_none());
+            let kind = match flow.transport {
+                Transport::Tcp { .. } => "tcp",
+                Transport::Udp { .. } => "udp",
+            };
             FlowOutcome {
                 from: flow.from.clone(),
                 to: flow.to.clone(),
-                kind: if matches!(flow.transport, Transport::Tcp { .. }) { "tcp" } else { "udp" },
+                kind: kind.into(),
                 sender: to.sender.clone(),
                 goodput_bps: Rate::of(to.bytes - from.bytes, active).0,
                 bytes: (to.bytes - from.bytes).0,

@@ -9,7 +9,7 @@ use quench_analysis::study::{Absent, MAX_POINTS, MODELS, Model, Parameter, Study
 
 use crate::progress::Tally;
 use crate::writer::{Force, Writer};
-use crate::{BadInput, output, runtime};
+use crate::{BadInput, interrupt, output};
 
 pub struct Command {
     model: &'static Model,
@@ -34,8 +34,8 @@ impl Command {
         let Self { model, matches, results } = self;
         let plan = model.plan(|flag| matches.get_one::<String>(flag).cloned());
         let plan = plan.map_err(|refusal| BadInput(refusal.to_string()))?;
-        runtime::on_interrupt(|| "a smaller COUNT in each range takes less time")?;
-        let writer = Writer::new("analyze", results.force, Vec::new());
+        interrupt::install_handler("a smaller COUNT in each range takes less time")?;
+        let writer = Writer::new("analyze", results.force, Vec::new())?;
         let mut folder = results.out.map(|out| writer.folder(&out)).transpose()?;
         if let Some(folder) = &mut folder {
             folder.reserve(plan.file_names().into_iter().map(|name| (name, None)))?;

@@ -4,12 +4,13 @@ use std::fs;
 use std::path::PathBuf;
 
 use anyhow::Result;
-use quench_results::Saved;
+use quench_report::folder::{DATA_FILES, RESULT};
+use quench_report::{Report, Run};
 use serde_json::{Value, json};
 
 use crate::input::Inputs;
 use crate::writer::{Force, Writer};
-use crate::{BadInput, output, report, runtime};
+use crate::{BadInput, output, terminal};
 
 #[derive(clap::Args)]
 #[command(after_help = "Example: quench compare results/dctcp results/qcn --out both.html")]
@@ -30,27 +31,26 @@ pub struct Arguments {
 impl Arguments {
     pub fn run(self) -> Result<()> {
         let inputs = Inputs::default();
-        let read = |folder: &PathBuf| Saved::read(folder, |path| inputs.scenario(path, &[]));
+        let read = |folder: &PathBuf| Run::read(folder, |path| inputs.scenario(path, &[]));
         let runs = self.folders.iter().map(read);
         let runs = runs.collect::<Result<Vec<_>>>().map_err(|error| {
             BadInput(format!("{error:#}; name a folder that a run's `--out` wrote"))
         })?;
-        let results = self.folders.iter().flat_map(|it| Saved::DATA.map(|name| it.join(name)));
-        let writer = Writer::new("compare", self.force, results.chain(inputs.paths()).collect());
-        runtime::on_interrupt(|| "no file is half written")?;
+        let results = self.folders.iter().flat_map(|it| DATA_FILES.map(|name| it.join(name)));
+        let writer = Writer::new("compare", self.force, results.chain(inputs.paths()).collect())?;
         if let Some(path) = &self.out {
-            writer.file(path)?.write(&quench_results::page(&runs))?;
+            writer.file(path)?.write(&Report::new(&runs).html())?;
         }
         if self.json {
             let run = |folder: &PathBuf| {
-                let result: Value = serde_json::from_slice(&fs::read(folder.join(Saved::RESULT))?)?;
+                let result: Value = serde_json::from_slice(&fs::read(folder.join(RESULT))?)?;
                 Ok(json!({"name": folder.to_string_lossy(), "result": result}))
             };
             output::json(
                 &json!({"runs": self.folders.iter().map(run).collect::<Result<Vec<_>>>()?}),
             )
         } else {
-            output::show(report::table_of(runs.iter().map(|run| (&*run.name, &run.figures))))
+            output::show(terminal::runs_table(runs.iter().map(|run| (&*run.name, &*run.outcome))))
         }
     }
 }

@@ -10,7 +10,7 @@ use anyhow::Result;
 use clap::ValueEnum;
 
 use crate::writer::{Force, Writer};
-use crate::{assets, output, runtime};
+use crate::{assets, output};
 
 #[derive(clap::Args)]
 #[command(args_conflicts_with_subcommands = true)]
@@ -88,8 +88,7 @@ impl Arguments {
                 _ => files.extend(assets::under(part.folder()).map(|(at, it)| (at, it.into()))),
             }
         }
-        runtime::on_interrupt(|| "no file is half written")?;
-        Writer::new("export", self.force, Vec::new()).write_all(&self.out, &files)?;
+        Writer::new("export", self.force, Vec::new())?.write_all(&self.out, &files)?;
         chosen
             .map(|part| self.out.join(part.folder()))
             .try_for_each(|it| output::show(it.display()))

@@ -4,8 +4,8 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 
+use crate::output;
 use crate::writer::{Force, Writer};
-use crate::{output, runtime};
 
 const FILES: [(&str, &str); 3] = [
     ("fabric.yaml", include_str!("../../templates/fabric.yaml")),
@@ -25,8 +25,7 @@ pub struct Arguments {
 
 impl Arguments {
     pub fn run(self) -> Result<()> {
-        runtime::on_interrupt(|| "no file is half written")?;
-        Writer::new("init", self.force, Vec::new())
+        Writer::new("init", self.force, Vec::new())?
             .write_all(&self.folder, &FILES.map(|(name, text)| (name.into(), text.into())))?;
         output::show(format_args!(
             "fabric.yaml, policy.yaml and scenario.yaml are in {}. There, try:

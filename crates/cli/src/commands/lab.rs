@@ -15,7 +15,7 @@ use quench_scenario::Scenario;
 use crate::input::Inputs;
 use crate::run_folder::{self, Destination};
 use crate::writer::Writer;
-use crate::{BadInput, output, progress, root, runtime};
+use crate::{BadInput, interrupt, output, progress, root, runtime};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -154,10 +154,11 @@ fn run(path: &Path, switch: &SwitchFlag, destination: &Destination) -> Result<()
     let inputs = Inputs::default();
     let scenario = read(path, &inputs)?;
     let options = switch.for_run()?;
-    let writer = Writer::new(run_folder::LAB_RUN, destination.force, inputs.paths());
+    let writer =
+        Writer::without_interrupt_handler(run_folder::LAB_RUN, destination.force, inputs.paths());
     let folder = destination.reserve(&writer, &scenario)?;
     let outcome = measure(options.switch.name(), &scenario, &options)?;
-    runtime::on_interrupt(|| "the result was not saved, and the lab is removed")?;
+    interrupt::install_handler("the result was not saved, and the lab is removed")?;
     let printed = destination.print(&scenario, &outcome);
     folder.map_or(Ok(()), |folder| run_folder::save(folder, &scenario, &outcome))?;
     printed

@@ -8,7 +8,7 @@ use clap::builder::PossibleValuesParser;
 use quench_papers::{Claim, EXPERIMENTS, Report};
 
 use crate::writer::{Digest, Force, Writer};
-use crate::{output, runtime};
+use crate::{interrupt, output};
 
 #[derive(clap::Args)]
 #[command(after_help = "Example: quench papers --only dctcp-queue,fast --out papers")]
@@ -32,10 +32,10 @@ pub struct Arguments {
 
 impl Arguments {
     pub fn run(self) -> Result<()> {
-        runtime::on_interrupt(|| "nothing was written; --only runs fewer experiments")?;
+        interrupt::install_handler("nothing was written; --only runs fewer experiments")?;
         let is_chosen = |name: &str| self.only.is_empty() || self.only.iter().any(|it| it == name);
         let chosen = Vec::from_iter(EXPERIMENTS.iter().filter(|one| is_chosen(one.name)));
-        let writer = Writer::new("papers", self.force, Vec::new());
+        let writer = Writer::new("papers", self.force, Vec::new())?;
         let mut folder = self.out.as_ref().map(|out| writer.folder(out)).transpose()?;
         if let Some(folder) = &mut folder {
             let scenarios = Report::scenarios().map(|(name, text)| (name, Some(Digest::of(text))));

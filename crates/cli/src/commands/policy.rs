@@ -47,13 +47,7 @@ pub enum Command {
     #[command(after_help = "Example: quench policy history -n 5")]
     History {
         /// Stop after so many revisions
-        #[arg(
-            short = 'n',
-            long = "count",
-            alias = "limit",
-            value_name = "N",
-            default_value_t = 20
-        )]
+        #[arg(short = 'n', long = "count", value_name = "N", default_value_t = 20)]
         limit: usize,
         #[command(flatten)]
         remote: Remote,

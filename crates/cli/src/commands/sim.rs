@@ -12,9 +12,9 @@ use quench_units::{Bytes, Time};
 use quench_yaml::Edit;
 
 use crate::input::Inputs;
+use crate::interrupt;
 use crate::progress::Bar;
 use crate::run_folder::{self, Destination};
-use crate::runtime;
 use crate::writer::{Batch, Output, Writer};
 
 const COMPLETIONS: &str = "completions.csv";
@@ -73,8 +73,8 @@ impl Arguments {
     pub fn run(self) -> Result<()> {
         let inputs = Inputs::default();
         let scenario = inputs.scenario(&self.scenario, &self.set)?;
-        runtime::on_interrupt(|| "there is no result; a shorter `duration` takes less time")?;
-        let writer = Writer::new(run_folder::SIM, self.destination.force, inputs.paths());
+        interrupt::install_handler("there is no result; a shorter `duration` takes less time")?;
+        let writer = Writer::new(run_folder::SIM, self.destination.force, inputs.paths())?;
         let mut folder = self.destination.reserve(&writer, &scenario)?;
         folder.iter_mut().try_for_each(|it| it.reserve([(COMPLETIONS, None)]))?;
         let captures = Captures::open(&self.capture, &scenario.fabric(), &writer)?;

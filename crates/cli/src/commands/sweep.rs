@@ -4,19 +4,20 @@ mod grid;
 mod runs;
 mod summary;
 
+use std::collections::BTreeSet;
 use std::fs;
 use std::num::NonZero;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
 use grid::Grid;
-use quench_results::Figures;
+use quench_report::folder::read_outcome;
 use quench_yaml::Edit;
 use runs::Runs;
 use summary::Summary;
 
 use crate::writer::{Batch, Force, Writer};
-use crate::{BadInput, output, runtime};
+use crate::{BadInput, interrupt, output};
 
 const RUNS: &str = "runs";
 const TABLE: &str = "sweep.csv";
@@ -44,7 +45,7 @@ pub struct Arguments {
     #[arg(long, value_name = "N", conflicts_with_all = ["json", "count"])]
     point: Option<usize>,
     /// Only print how many runs there are
-    #[arg(long = "count-runs", alias = "count")]
+    #[arg(long = "count-runs")]
     count: bool,
     /// Print the table as JSON
     #[arg(long)]
@@ -68,14 +69,19 @@ impl Arguments {
         };
         let runs = Runs::new(&grid, numbers, out.join(RUNS))?;
         let files = runs.files();
-        runtime::on_interrupt(|| "the runs that had ended are kept; the same command goes on")?;
-        let writer = Writer::new("sweep", self.force, grid.inputs.paths());
+        interrupt::install_handler("the runs that had ended are kept; the same command goes on")?;
+        let writer = Writer::new("sweep", self.force, grid.inputs.paths())?;
         let folder = self.point.is_none().then(|| reserve_table(&writer, out)).transpose()?;
         runs.make(&writer, self.jobs)?;
         let Some(mut folder) = folder else { return output::show(files[0].display()) };
-        let figures = files.iter().map(|file| Figures::read(file)).collect::<Result<Vec<_>>>()?;
-        let warnings = figures.iter().flat_map(|one| &one.warnings);
-        output::warn(std::collections::BTreeSet::from_iter(warnings));
+        // Only a few numbers of each run are kept, because a sweep can have 100,000 runs.
+        let (mut figures, mut warnings) = (Vec::new(), BTreeSet::new());
+        for file in &files {
+            let outcome = read_outcome(file)?;
+            figures.push(summary::figures(&outcome));
+            warnings.extend(outcome.warnings);
+        }
+        output::warn(warnings);
         let summary = Summary::new(&grid, &figures);
         folder.write([(TABLE, summary.csv()?)])?;
         folder.commit()?;

@@ -12,7 +12,7 @@ use quench_units::{Bytes, Fraction, Packets, QueueSize, Rate, Time};
 
 use crate::values::{self, span, within};
 use crate::writer::{Force, Writer};
-use crate::{BadInput, input, output, runtime};
+use crate::{BadInput, input, output};
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
@@ -134,8 +134,7 @@ impl Arguments {
             Some(file) => input::fabric(file)?,
             None => self.link.fabric()?,
         };
-        runtime::on_interrupt(|| "no file is half written")?;
-        let writer = Writer::new("tune", self.force, Vec::from_iter(self.fabric.clone()));
+        let writer = Writer::new("tune", self.force, Vec::from_iter(self.fabric.clone()))?;
         let file = self.out.as_ref().map(|path| writer.file(path)).transpose()?;
         let tuning = tune::tune(&fabric, &self.wish()).or_else(|impasse| {
             if self.json {

@@ -3,6 +3,8 @@
 use std::collections::HashSet;
 
 use quench_api::v1::SwitchObservation;
+use quench_fabric::TargetKind;
+use quench_targets::v1model::SoftwareSwitch;
 use quench_units::ethernet::frame_size;
 use quench_units::{Bytes, Rate};
 use quench_yaml::names;
@@ -15,8 +17,10 @@ use crate::ports::Interface;
 /// A shaped port stays well below this utilization.
 const UNSHAPED: f64 = 1.25;
 
-pub fn is_software(switch: &SwitchObservation) -> bool {
-    !switch.target.starts_with("tofino")
+/// Returns the kind of a software switch, and `None` for any other target.
+pub fn software_kind(switch: &SwitchObservation) -> Option<SoftwareSwitch> {
+    let kinds = [SoftwareSwitch::Embedded, SoftwareSwitch::Bmv2];
+    kinds.into_iter().find(|kind| kind.name() == switch.target)
 }
 
 fn offloads_fix(place: &str, interface: &str) -> String {
@@ -29,9 +33,9 @@ impl Evidence<'_> {
     pub(super) fn shaper_load(&self, port: &Port<'_>) -> Option<f64> {
         let Port { switch, facts, window } = port;
         let frame = frame_size(Bytes(self.now.packet_bytes));
-        let bytes = match &*switch.target {
-            "bmv2" => window.count(|it| it.sent_packets) * frame.0,
-            _ => window.count(|it| it.sent_bytes),
+        let bytes = match software_kind(switch) {
+            Some(SoftwareSwitch::Bmv2) => window.count(|it| it.sent_packets) * frame.0,
+            Some(SoftwareSwitch::Embedded) | None => window.count(|it| it.sent_bytes),
         };
         Some(Rate::of(Bytes(bytes), window.span()).0 as f64 / facts.rate_bps? as f64)
     }
@@ -50,19 +54,20 @@ impl Evidence<'_> {
                 ));
             }
         }
-        for port in self.ports.iter().filter(|port| is_software(port.switch)) {
+        for port in &self.ports {
+            let Some(kind) = software_kind(port.switch) else { continue };
             let used = port.window.utilization(port.facts.rate_bps.map(Rate));
             if used <= UNSHAPED || port.window.count(|it| it.sent_packets) < EVIDENCE {
                 continue;
             }
-            let fix = match &*port.switch.target {
+            let fix = match kind {
                 _ if self.shaper_load(port).is_some_and(|load| load <= UNSHAPED) => {
                     "bmv2 limits packets, and these are larger than the fabric's `packet_size`: raise that"
                 }
-                "bmv2" => {
+                SoftwareSwitch::Bmv2 => {
                     "see that `thrift` is this switch's, and that nothing else sets its queues"
                 }
-                _ => {
+                SoftwareSwitch::Embedded => {
                     "see that nothing else sets the switch's queues; the next sweep sets them again"
                 }
             };

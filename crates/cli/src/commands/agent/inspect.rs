@@ -8,7 +8,7 @@ use quench_agent::inspect::{self, Client, Event, Limiter, Status};
 use quench_agent::{Algorithm, Pacer};
 use quench_yaml::printable;
 
-use crate::report::rate;
+use crate::format::rate;
 use crate::{BadInput, output, runtime, values};
 
 #[derive(clap::Subcommand)]

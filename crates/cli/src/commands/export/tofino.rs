@@ -22,7 +22,7 @@ pub struct Arguments {
     #[arg(long, value_name = "FILE")]
     fabric: PathBuf,
     /// Which switch, if the fabric has several Tofinos
-    #[arg(long, alias = "switch", value_name = "NAME")]
+    #[arg(long, value_name = "NAME")]
     device: Option<String>,
     /// The output is JSON with or without this
     #[arg(long)]

@@ -6,7 +6,7 @@ use anyhow::Result;
 use quench_results::Outcome;
 
 use super::{SwitchFlag, measure};
-use crate::{input, output, report};
+use crate::{input, output, terminal};
 
 const RUNS: [(&str, &str); 5] = [
     ("tail drop, CUBIC", "tail-drop.yaml"),
@@ -37,12 +37,12 @@ impl Arguments {
             output::warn(&outcome.warnings);
             outcomes.push(outcome);
         }
-        let titled: Vec<_> = RUNS.iter().map(|(title, _)| *title).zip(&outcomes).collect();
+        let titled = RUNS.iter().map(|(title, _)| *title).zip(&outcomes);
         output::show(format_args!(
             "Mean queue in packets, through the five runs:\n\n{}\n\n{}\n\n\
              In the last run CUBIC ignores the marks, so the switch drops its excess:\n\n{}",
-            report::plot(&outcomes.iter().collect::<Vec<_>>()),
-            report::figures(&titled),
+            terminal::queue_plot(&outcomes.iter().collect::<Vec<_>>()),
+            terminal::runs_table(titled),
             shares(&outcomes[outcomes.len() - 1])
         ))
     }
@@ -53,7 +53,7 @@ fn shares(outcome: &Outcome) -> String {
     let mut senders = BTreeMap::<&str, (usize, u64)>::new();
     for flow in &outcome.flows {
         let (flows, goodput) =
-            senders.entry(flow.sender.as_deref().unwrap_or(flow.kind)).or_default();
+            senders.entry(flow.sender.as_deref().unwrap_or(&flow.kind)).or_default();
         (*flows, *goodput) = (*flows + 1, *goodput + flow.goodput_bps);
     }
     let total: u64 = senders.values().map(|(_, goodput)| goodput).sum();

@@ -10,12 +10,12 @@ use quench_service::leader::Controllers;
 
 use super::standing;
 use crate::security::Tls;
-use crate::{input, output, remote, report, runtime, values};
+use crate::{input, output, remote, runtime, terminal, values};
 
 #[derive(clap::Args)]
 pub struct Arguments {
     /// How long to measure
-    #[arg(long = "duration", alias = "for", value_name = "TIME", default_value = "2 s", value_parser = values::period)]
+    #[arg(long = "duration", value_name = "TIME", default_value = "2 s", value_parser = values::period)]
     span: Duration,
     #[command(flatten)]
     lab: standing::Name,
@@ -48,7 +48,7 @@ impl Arguments {
         })?;
         match self.json {
             true => output::json(&serde_json::json!({"ports": ports})),
-            false => output::show(report::ports(&ports)),
+            false => output::show(terminal::ports_table(&ports)),
         }
     }
 }

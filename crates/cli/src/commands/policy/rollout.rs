@@ -15,7 +15,7 @@ use tonic::{Code, Status};
 
 use crate::change::{self, Change};
 use crate::remote::Remote;
-use crate::{output, runtime};
+use crate::{interrupt, output, runtime};
 
 const POLL_PERIOD: Duration = Duration::from_millis(200);
 /// How long a rollout is followed while no controller answers.
@@ -69,8 +69,8 @@ pub fn report(
         && rollout.state() == State::Running
         && !no_wait
     {
-        runtime::on_interrupt(
-            || "the rollout goes on; `quench status` shows it, and `quench policy rollback` ends it",
+        interrupt::install_handler(
+            "the rollout goes on; `quench status` shows it, and `quench policy rollback` ends it",
         )?;
         output::note(&rollout);
         let controllers = remote.controllers()?;

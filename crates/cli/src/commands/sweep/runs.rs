@@ -6,7 +6,7 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
-use quench_results::Figures;
+use quench_report::folder::read_outcome;
 use quench_scenario::Scenario;
 
 use super::grid::Grid;
@@ -79,7 +79,7 @@ impl<'a> Runs<'a> {
         // Two spellings of one value are one run.
         let mut seen = HashSet::new();
         let mut is_due = |run: &Run| {
-            seen.insert(run.name.clone()) && Figures::read(&self.folder.join(&run.name)).is_err()
+            seen.insert(run.name.clone()) && read_outcome(&self.folder.join(&run.name)).is_err()
         };
         self.points.iter_mut().for_each(|point| point.runs.retain(&mut is_due));
         self.points.retain(|point| !point.runs.is_empty());

@@ -1,9 +1,10 @@
 //! A sweep's table: each figure's mean over the seeds, with its 95% confidence interval.
 
-use std::collections::BTreeMap;
+use std::borrow::Cow;
+use std::collections::{BTreeMap, BTreeSet};
 
 use quench_plot::format::number;
-use quench_results::{Figures, cell};
+use quench_results::{Outcome, escape_formula};
 use serde::Serialize;
 use statrs::distribution::{ContinuousCDF, StudentsT};
 use statrs::statistics::Statistics;
@@ -44,7 +45,10 @@ impl Estimate {
     }
 }
 
-fn named(run: &Figures) -> Vec<(String, f64)> {
+/// The figures of one run, under the names of their columns.
+pub type Figures = Vec<(Cow<'static, str>, f64)>;
+
+pub fn figures(run: &Outcome) -> Figures {
     let counts = [
         ("drops", run.drops),
         ("protection_drops", run.protection_drops),
@@ -59,7 +63,7 @@ fn named(run: &Figures) -> Vec<(String, f64)> {
         ("convergence_s", run.convergence_s),
         // The mean time is only of the seeds that converged, and this is their share.
         ("converged", run.jain.map(|_| run.convergence_s.is_some().into())),
-        ("warmup_drops", run.warmup_drops.map(|drops| drops as f64)),
+        ("warmup_drops", Some(run.warmup_drops as f64)),
         ("rtt_min_s", run.rtt_s.map(|all| all.min)),
         ("rtt_max_s", run.rtt_s.map(|all| all.max)),
     ];
@@ -67,11 +71,11 @@ fn named(run: &Figures) -> Vec<(String, f64)> {
     let mut all = Vec::from_iter(plain.chain(optional).map(|(name, value)| (name.into(), value)));
     for class in run.completions.iter().flatten() {
         let size = class.up_to_bytes.map_or("larger".into(), |bytes| format!("up_to_{bytes}"));
-        all.push((format!("{size}_unfinished"), class.unfinished as f64));
+        all.push((format!("{size}_unfinished").into(), class.unfinished as f64));
         for (name, spread) in [("completion_s", class.completion_s), ("slowdown", class.slowdown)] {
             let parts =
                 spread.iter().flat_map(|it| [("mean", it.mean), ("p50", it.p50), ("p99", it.p99)]);
-            all.extend(parts.map(|(part, value)| (format!("{size}_{part}_{name}"), value)));
+            all.extend(parts.map(|(part, value)| (format!("{size}_{part}_{name}").into(), value)));
         }
     }
     all
@@ -82,14 +86,14 @@ impl Summary {
     pub fn new(grid: &Grid<'_>, runs: &[Figures]) -> Self {
         let points = grid.points.iter().zip(runs.chunks(grid.seeds)).map(|(edits, runs)| {
             let mut samples = BTreeMap::<_, Vec<_>>::new();
-            for (name, value) in runs.iter().flat_map(named) {
-                samples.entry(name).or_default().push(value);
+            for (name, value) in runs.iter().flatten() {
+                samples.entry(name).or_default().push(*value);
             }
             Point {
                 values: edits.iter().map(|edit| edit.value.clone()).collect(),
                 figures: samples
                     .into_iter()
-                    .map(|(name, all)| (name, Estimate::of(&all)))
+                    .map(|(name, all)| (name.to_string(), Estimate::of(&all)))
                     .collect(),
             }
         });
@@ -115,8 +119,10 @@ impl Summary {
     pub fn csv(&self) -> anyhow::Result<Vec<u8>> {
         let found = self.points.iter().flat_map(|point| point.figures.keys()).map(String::as_str);
         // A script finds this column even if no run has converged.
-        let names = std::collections::BTreeSet::from_iter(found.chain(["convergence_s"]));
-        let texts = |all: &[String]| Vec::from_iter(all.iter().map(|text| cell(text).into_owned()));
+        let names = BTreeSet::from_iter(found.chain(["convergence_s"]));
+        let texts = |all: &[String]| {
+            Vec::from_iter(all.iter().map(|text| escape_formula(text).into_owned()))
+        };
         let mut writer = csv::Writer::from_writer(Vec::new());
         let columns = names.iter().flat_map(|name| [name.to_string(), format!("{name}_ci95")]);
         writer.write_record(texts(&self.swept).into_iter().chain(columns))?;

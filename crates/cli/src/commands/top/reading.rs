@@ -6,7 +6,7 @@ use quench_units::Rate;
 use quench_yaml::{names, printable};
 use serde::Serialize;
 
-use crate::{output, report};
+use crate::{format, output};
 
 /// The lines that are no row of a table.
 const OTHER_LINES: usize = 8;
@@ -103,7 +103,7 @@ impl Reading {
         let row = |(host, it): &(&Host, &Limiter)| {
             let [host, traffic, point] =
                 [&host.name, &it.traffic, &it.point].map(|text| printable(text, 120));
-            [host, traffic, point, report::rate(it.rate_bps)]
+            [host, traffic, point, format::rate(it.rate_bps)]
         };
         let header = ["host", "limited traffic", "by", "rate"];
         parts.extend((live > 0).then(|| output::table(header, 3, slowest.iter().map(row))));

@@ -4,7 +4,8 @@ use maud::{DOCTYPE, Markup, PreEscaped, html};
 use quench_analysis::review::Outlook;
 use quench_scenario::Scenario;
 
-use crate::{Figures, Saved, SizeClass, plots};
+use crate::prediction::predict;
+use crate::{Run, plots, tables};
 
 const STYLE: &str = "
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2024; max-width: 60rem; margin: 2rem auto; padding: 0 1rem }
@@ -16,21 +17,40 @@ pre { background: #f3f5f7; padding: .8rem; overflow: auto; max-height: 30rem }
 svg { display: block; max-width: 100%; height: auto; margin: 1.5rem 0 }
 .warning { color: #8a4600 }";
 
-pub fn page(runs: &[Saved]) -> String {
-    let title = if runs.len() == 1 { "Quench run" } else { "Quench runs compared" };
-    let rows = runs.iter().map(|run| (run.name.clone(), run.figures.in_words().into()));
-    let predictions: Vec<_> = runs.iter().map(plots::prediction).collect();
-    let body = html! {
-        (table("run", &Figures::HEADER, rows))
-        p { "Queues are in packets. The figures leave out the warm-up, and the plots over time include it." }
-        @for chart in plots::of(runs, &predictions) { (PreEscaped(chart.svg_file().1)) }
-        @for (run, prediction) in runs.iter().zip(&predictions) { (details(run, *prediction)) }
-    };
-    document(title, body)
+/// Solves the models and draws the plots once, for both the page and the SVG files.
+pub struct Report<'a> {
+    runs: &'a [Run<'a>],
+    predictions: Vec<Option<Outlook>>,
+    svg_files: Vec<(String, String)>,
+}
+
+impl<'a> Report<'a> {
+    pub fn new(runs: &'a [Run<'a>]) -> Self {
+        let predictions = Vec::from_iter(runs.iter().map(|it| predict(&it.scenario, &it.outcome)));
+        Self { runs, svg_files: plots::svg_files(runs, &predictions), predictions }
+    }
+
+    pub fn html(&self) -> String {
+        let Self { runs, predictions, svg_files } = self;
+        let title = if runs.len() == 1 { "Quench run" } else { "Quench runs compared" };
+        let rows = runs.iter().map(|run| (run.name.clone(), tables::run_row(&run.outcome).into()));
+        let body = html! {
+            (table("run", &tables::RUN_HEADER, rows))
+            p { "Queues are in packets. The figures leave out the warm-up, and the plots over time include it." }
+            @for (_, svg) in svg_files { (PreEscaped(svg)) }
+            @for (run, prediction) in runs.iter().zip(predictions) { (run_section(run, *prediction)) }
+        };
+        html_document(title, body)
+    }
+
+    /// Returns the file name and the text of each plot.
+    pub(crate) fn into_svg_files(self) -> Vec<(String, String)> {
+        self.svg_files
+    }
 }
 
 /// A page that runs no script and loads nothing.
-pub fn document(title: &str, body: Markup) -> String {
+pub fn html_document(title: &str, body: Markup) -> String {
     let page = html! {
         (DOCTYPE)
         html lang="en" {
@@ -47,23 +67,26 @@ pub fn document(title: &str, body: Markup) -> String {
     page.into_string()
 }
 
-fn details(run: &Saved, prediction: Option<Outlook>) -> Markup {
-    let Saved { name, scenario, figures, .. } = run;
-    let (place, command) = match figures.seed {
+fn run_section(run: &Run<'_>, prediction: Option<Outlook>) -> Markup {
+    let Run { name, scenario, outcome, .. } = run;
+    let (place, command) = match outcome.seed {
         Some(seed) => ("in the simulator", format!("quench sim {} --seed {seed}", Scenario::FILE)),
         None => (
             "in the lab",
-            format!("sudo quench lab run {} --switch {}", Scenario::FILE, figures.switch),
+            format!("sudo quench lab run {} --switch {}", Scenario::FILE, outcome.switch),
         ),
     };
-    let classes =
-        figures.completions.iter().flatten().map(|class| (class.name(), class.in_words().into()));
+    let classes = outcome
+        .completions
+        .iter()
+        .flatten()
+        .map(|class| (tables::size_class_name(class), tables::size_class_row(class).into()));
     html! {
         h2 { (name) }
         p {
             "It ran " (place) " for " (scenario.duration) ", with a warm-up of " (scenario.warmup)
-            ". Its most loaded port is " (figures.port) ". "
-            @if let Some(round_trips) = figures.rtt_s { (round_trips) " " }
+            ". Its most loaded port is " (outcome.port) ". "
+            @if let Some(round_trips) = outcome.rtt_s { (tables::round_trips_sentence(round_trips)) " " }
             @match prediction.map(|outlook| (outlook.model, outlook.in_words())) {
                 Some((model, [queue, throughput, margin])) => {
                     "The " (model) " model gives it a queue of " (queue) ", a throughput of "
@@ -72,8 +95,8 @@ fn details(run: &Saved, prediction: Option<Outlook>) -> Markup {
                 None => "No model describes its traffic.",
             }
         }
-        @for warning in &figures.warnings { p.warning { "Warning: " (warning) } }
-        @if classes.clone().next().is_some() { (table("size", &SizeClass::HEADER, classes)) }
+        @for warning in &outcome.warnings { p.warning { "Warning: " (warning) } }
+        @if classes.clone().next().is_some() { (table("size", &tables::SIZE_CLASS_HEADER, classes)) }
         p { "To repeat it, in its folder:" }
         pre { (command) }
         details {
@@ -81,7 +104,7 @@ fn details(run: &Saved, prediction: Option<Outlook>) -> Markup {
             @for (file, text) in scenario.files() {
                 pre { "# " (file) "\n" (text) }
             }
-            p { "The P4 program's SHA-256 is " code { (figures.program_sha256) } "." }
+            p { "The P4 program's SHA-256 is " code { (outcome.program_sha256) } "." }
         }
     }
 }
@@ -93,7 +116,7 @@ fn table(
 ) -> Markup {
     html! {
         table {
-            tr { th { (corner) } @for word in header { th { (word) } } }
+            tr { th { (corner) } @for heading in header { th { (heading) } } }
             @for (name, cells) in rows {
                 tr { th { (name) } @for cell in cells { td { (cell) } } }
             }

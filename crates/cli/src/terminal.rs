@@ -1,27 +1,17 @@
 //! A run's result, for the terminal.
 
-use quench_plot::format::amount;
-use quench_results::{Figures, FlowOutcome, Outcome, PortFigures, SizeClass};
+use quench_report::{downsample, tables};
+use quench_results::{FlowOutcome, Outcome, PortFigures, SizeClass};
 use quench_scenario::Scenario;
-use quench_units::Rate;
 use textplots::{Chart, LabelBuilder, LabelFormat, Plot, Shape};
 
+use crate::format::time;
 use crate::output::{table, table_of_any_width};
 
 const MAX_ROWS: usize = 16;
 
-/// To four digits.
-pub fn rate(bits_per_second: u64) -> String {
-    let unit = 10u64.pow(bits_per_second.checked_ilog10().unwrap_or(0).saturating_sub(3));
-    Rate((bits_per_second + unit / 2) / unit * unit).to_string()
-}
-
-pub fn time(seconds: f64) -> String {
-    amount("time_s", seconds, 3)
-}
-
 /// A table of the first rows, whose first two columns are words.
-fn shortened<const N: usize>(
+fn truncated_table<const N: usize>(
     header: [&str; N],
     mut rows: impl Iterator<Item = [String; N]>,
 ) -> String {
@@ -33,7 +23,7 @@ fn shortened<const N: usize>(
 }
 
 /// The ports, from the longest queue down. Those with none go by utilization.
-pub fn ports(ports: &[PortFigures]) -> String {
+pub fn ports_table(ports: &[PortFigures]) -> String {
     let mut ranked = Vec::from_iter(ports);
     ranked.sort_by(|a, b| b.compare_load(a));
     let row = |port: &PortFigures| {
@@ -62,54 +52,60 @@ pub fn ports(ports: &[PortFigures]) -> String {
         "marks",
         "notifications",
     ];
-    shortened(header, ranked.into_iter().map(row))
+    truncated_table(header, ranked.into_iter().map(row))
 }
 
-pub fn of(scenario: &Scenario, outcome: &Outcome) -> String {
+pub fn run_summary(scenario: &Scenario, outcome: &Outcome) -> String {
     let row = |flow: &FlowOutcome| {
         [
             format!("{} > {}", flow.from, flow.to),
-            flow.sender.clone().unwrap_or(flow.kind.into()),
+            flow.sender.as_ref().unwrap_or(&flow.kind).clone(),
             format!("{:.1}", flow.goodput_bps as f64 / 1e6),
             flow.completion_s.map_or("-".into(), time),
         ]
     };
-    let flows = shortened(["flow", "sender", "Mb/s", "done in"], outcome.flows.iter().map(row));
+    let flows =
+        truncated_table(["flow", "sender", "Mb/s", "done in"], outcome.flows.iter().map(row));
     let title = format!(
         "Mean queue of {} in packets. The figures leave out the first {}.",
         outcome.port, scenario.warmup
     );
-    let name = outcome.seed.map_or(outcome.switch.into(), |seed| format!("seed {seed}"));
-    let headline = figures(&[(&name, outcome)]);
-    let mut parts = vec![headline, ports(&outcome.ports)];
+    let name = outcome.seed.map_or(outcome.switch.clone(), |seed| format!("seed {seed}"));
+    let headline = runs_table([(&*name, outcome)]);
+    let mut parts = vec![headline, ports_table(&outcome.ports)];
     parts.extend((!outcome.flows.is_empty()).then_some(flows));
-    parts.extend(outcome.completions.as_deref().filter(|all| !all.is_empty()).map(completions));
-    parts.extend(outcome.rtt_s.map(|round_trips| round_trips.to_string()));
-    parts.extend([title, plot(&[outcome])]);
+    parts.extend(
+        outcome.completions.as_deref().filter(|all| !all.is_empty()).map(completions_table),
+    );
+    parts.extend(outcome.rtt_s.map(tables::round_trips_sentence));
+    parts.extend([title, queue_plot(&[outcome])]);
     parts.join("\n\n")
 }
 
-fn completions(classes: &[SizeClass]) -> String {
-    let row =
-        |class: &SizeClass| Vec::from_iter([class.name()].into_iter().chain(class.in_words()));
-    table_of_any_width([&["size"][..], &SizeClass::HEADER].concat(), 1, classes.iter().map(row))
-}
-
-pub fn figures(runs: &[(&str, &Outcome)]) -> String {
-    let all: Vec<_> = runs.iter().map(|(title, run)| (*title, Figures::of(run))).collect();
-    table_of(all.iter().map(|(title, figures)| (*title, figures)))
-}
-
-pub fn table_of<'a>(runs: impl Iterator<Item = (&'a str, &'a Figures)>) -> String {
-    let row = |(title, run): (&str, &Figures)| {
-        let title = format!("{title}{}", if run.cpu_limited { " (CPU-limited)" } else { "" });
-        Vec::from_iter([title].into_iter().chain(run.in_words()))
+fn completions_table(classes: &[SizeClass]) -> String {
+    let row = |class: &SizeClass| {
+        Vec::from_iter(
+            [tables::size_class_name(class)].into_iter().chain(tables::size_class_row(class)),
+        )
     };
-    table_of_any_width([&["run"][..], &Figures::HEADER].concat(), 1, runs.map(row))
+    table_of_any_width(
+        [&["size"][..], &tables::SIZE_CLASS_HEADER].concat(),
+        1,
+        classes.iter().map(row),
+    )
+}
+
+/// Returns a table with the main figures of each run, under its title.
+pub fn runs_table<'a>(runs: impl IntoIterator<Item = (&'a str, &'a Outcome)>) -> String {
+    let row = |(title, run): (&str, &Outcome)| {
+        let title = format!("{title}{}", if run.cpu_limited { " (CPU-limited)" } else { "" });
+        Vec::from_iter([title].into_iter().chain(tables::run_row(run)))
+    };
+    table_of_any_width([&["run"][..], &tables::RUN_HEADER].concat(), 1, runs.into_iter().map(row))
 }
 
 /// The queue of each run's bottleneck, one run after another.
-pub fn plot(runs: &[&Outcome]) -> String {
+pub fn queue_plot(runs: &[&Outcome]) -> String {
     let mut points = Vec::new();
     for run in runs {
         let start = points.last().map_or(0.0, |(time, _)| *time);
@@ -117,7 +113,7 @@ pub fn plot(runs: &[&Outcome]) -> String {
             let port = interval.ports.iter().find(|port| port.port == run.port)?;
             Some((interval.end_s, port.queue_packets.mean))
         });
-        let line = quench_results::smoothed(queues).into_iter();
+        let line = downsample(queues).into_iter();
         points.extend(line.map(|(time, depth)| (start + time as f32, depth as f32)));
     }
     let end = points.last().map_or(1.0, |(time, _)| *time);

@@ -3,11 +3,14 @@
 use std::borrow::Cow;
 
 /// Puts an apostrophe before what a spreadsheet would take for a formula.
-pub fn cell(name: &str) -> Cow<'_, str> {
+pub fn escape_formula(name: &str) -> Cow<'_, str> {
     let is_formula = name.starts_with(['=', '+', '-', '@']);
     if is_formula { format!("'{name}").into() } else { name.into() }
 }
 
-pub(crate) fn as_cell<S: serde::Serializer>(name: &str, serializer: S) -> Result<S::Ok, S::Error> {
-    serializer.serialize_str(&cell(name))
+pub(crate) fn serialize_escaped<S: serde::Serializer>(
+    name: &str,
+    serializer: S,
+) -> Result<S::Ok, S::Error> {
+    serializer.serialize_str(&escape_formula(name))
 }

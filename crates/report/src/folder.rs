@@ -1,0 +1,84 @@
+//! The files of a run's folder. `docs/guides/lab.md` describes each of them.
+
+use std::fs;
+use std::path::Path;
+
+use anyhow::{Context, Result};
+use quench_results::Outcome;
+use quench_scenario::Scenario;
+
+pub use crate::unrecorded::unrecorded_files;
+use crate::{Report, Run, csv_files, plots};
+
+pub const RESULT: &str = "result.json";
+pub(crate) const PORTS: &str = "ports.csv";
+pub(crate) const FLOWS: &str = "flows.csv";
+pub(crate) const FAIRNESS: &str = "fairness.csv";
+const PROGRAM_HASH: &str = "program.sha256";
+const REPORT: &str = "report.html";
+
+/// The files that [`Run::read`] needs in addition to the scenario.
+pub const DATA_FILES: [&str; 4] = [RESULT, PORTS, FLOWS, FAIRNESS];
+
+/// Lists every name that [`files`] can return, so that a command can reserve them before the run.
+pub fn file_names() -> impl Iterator<Item = String> {
+    DATA_FILES
+        .into_iter()
+        .chain([PROGRAM_HASH, REPORT])
+        .map(String::from)
+        .chain(plots::file_names())
+}
+
+/// Returns the name and contents of each file, except the copies of the scenario's own files. The
+/// HTML report calls the run `title`.
+pub fn files(title: &str, scenario: &Scenario, outcome: &Outcome) -> Result<Vec<(String, String)>> {
+    let run = [Run::new(title, scenario, outcome)];
+    let report = Report::new(&run);
+    let [ports, flows, fairness] = csv_files::render(outcome)?;
+    let files = [
+        (RESULT, serde_json::to_string_pretty(outcome)? + "\n"),
+        (PORTS, ports),
+        (FLOWS, flows),
+        (FAIRNESS, fairness),
+        (PROGRAM_HASH, format!("{}\n", outcome.program_sha256)),
+        (REPORT, report.html()),
+    ];
+    let files = files.into_iter().map(|(name, text)| (name.into(), text));
+    Ok(files.chain(report.into_svg_files()).collect())
+}
+
+/// Reads a `result.json` of any release, or one run of a sweep, which has the same format.
+pub fn read_outcome(file: &Path) -> Result<Outcome> {
+    let read = || anyhow::Ok(parse_outcome(&fs::read(file)?)?);
+    read().with_context(|| format!("cannot read {}", file.display()))
+}
+
+fn parse_outcome(json: &[u8]) -> serde_json::Result<Outcome> {
+    #[derive(serde::Deserialize)]
+    struct WarmupDrops {
+        warmup_drops: Option<u64>,
+    }
+
+    let mut outcome: Outcome = serde_json::from_slice(json)?;
+    // Release 0.1 wrote no `rtt_s` either, so a result that has one needs no second look.
+    outcome.lacks_warmup_drops = outcome.rtt_s.is_none()
+        && serde_json::from_slice::<WarmupDrops>(json)?.warmup_drops.is_none();
+    Ok(outcome)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::tables;
+
+    #[test]
+    fn a_result_of_release_0_1_opens_whole_and_shows_no_count_of_warmup_drops() {
+        let json = include_bytes!("../../../compat/state/result/result.json");
+        let old = parse_outcome(json).unwrap();
+        assert_eq!((old.drops, old.flows.len(), old.ports[0].throughput_bps), (345, 4, 813_866));
+        assert_eq!(tables::run_row(&old)[3..5], ["345", "-"]);
+
+        let new = parse_outcome(&serde_json::to_vec(&old).unwrap()).unwrap();
+        assert_eq!(tables::run_row(&new)[3..5], ["345", "0"]);
+    }
+}
