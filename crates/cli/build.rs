@@ -1,4 +1,4 @@
-//! `include_dir!` does not tell cargo which folders it has read.
+//! Tells cargo which folders `include_dir!` embeds, because that macro does not.
 
 fn main() {
     let folders = "deploy/grafana deploy/mininet deploy/prometheus deploy/wireshark examples p4 \

@@ -1,4 +1,4 @@
-//! The files that the program carries, by their paths in the source tree.
+//! The files that are embedded in the program, under their paths in the source tree.
 
 use std::path::{Path, PathBuf};
 
@@ -15,7 +15,7 @@ static FOLDERS: [(&str, Dir<'_>); 8] = [
     ("schemas", include_dir!("$CARGO_MANIFEST_DIR/../../schemas")),
 ];
 
-/// Every file whose path begins with `start`.
+/// Returns the path and the contents of every file whose path begins with `start`.
 pub fn under(start: impl AsRef<Path>) -> impl Iterator<Item = (PathBuf, &'static [u8])> {
     let all = FOLDERS.iter().flat_map(|(path, folder)| {
         files(folder)

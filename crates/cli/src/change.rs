@@ -1,4 +1,4 @@
-//! What the commands that make a revision share.
+//! The flags and the output of the commands that make a new revision, such as `policy apply`.
 
 use std::time::Duration;
 
@@ -13,10 +13,10 @@ use crate::{output, values};
 
 #[derive(clap::Args)]
 pub struct Change {
-    /// Why, for the history
+    /// The reason for the change, which the history keeps
     #[arg(short, long, value_name = "TEXT", default_value = "", hide_default_value = true)]
     pub message: String,
-    /// A note for the history, beside the verified user. Under TLS the certificate says [default: your user name]
+    /// The author that the history shows beside the verified user. Under TLS it comes from the certificate [default: your user name]
     #[arg(long, value_name = "NAME")]
     author: Option<String>,
     /// Do nothing unless this revision is current
@@ -43,30 +43,30 @@ impl Change {
     }
 }
 
-/// An agent that is away gets the policy when it connects.
+/// An agent that is not connected is no failure, because it gets the policy when it connects.
 fn is_absent_agent(device: &Device) -> bool {
     device.kind() == Kind::Host && !device.connected
 }
 
-/// What to do about a rollout that is held.
-pub const HOLD_ADVICE: &str = "`quench policy continue` passes the stage, `quench policy continue \
+/// The advice for a rollout that is held.
+pub const HOLD_FIX: &str = "`quench policy continue` passes the stage, `quench policy continue \
     --retry` watches it again, and `quench policy rollback` ends the rollout";
 
-/// Prints all that a change gives, for one that is not followed.
+/// Prints the warnings and the outcome of a change that has no rollout to wait for.
 pub fn report(answer: &ApplyPolicyResponse, json: bool) -> Result<()> {
-    announce(answer);
-    conclude(answer, json)
+    print_warnings(answer);
+    print_outcome(answer, json)
 }
 
-/// Prints what is known as soon as a change is stored.
-pub fn announce(answer: &ApplyPolicyResponse) {
+/// Prints the warnings and notes, which are known as soon as the controller has stored a change.
+pub fn print_warnings(answer: &ApplyPolicyResponse) {
     output::warn(answer.warnings.iter().chain(answer.rollout.iter().flat_map(|it| &it.warnings)));
-    output::remark(&answer.notes);
+    output::note(&answer.notes);
 }
 
-/// Prints the outcome. It fails if a rollout is held or was undone, or if a device that is expected
-/// does not hold its revision.
-pub fn conclude(answer: &ApplyPolicyResponse, json: bool) -> Result<()> {
+/// Prints the outcome of a change. It fails if a rollout is held or was rolled back, or if a switch
+/// or a connected agent does not hold its revision.
+pub fn print_outcome(answer: &ApplyPolicyResponse, json: bool) -> Result<()> {
     let ApplyPolicyResponse { revision, changed, unconfirmed, rollout, restores, .. } = answer;
     let (absent, behind): (Vec<_>, Vec<_>) = unconfirmed.iter().partition(|d| is_absent_agent(d));
     output::warn(behind.iter().map(|device| {
@@ -105,9 +105,9 @@ fn failure(rollout: &Rollout) -> Option<String> {
     let what = match rollout.state() {
         State::RolledBack => format!("was rolled back: {reason}"),
         State::Held => {
-            format!("is held at stage {stage} of {stages}: {reason}\n  fix: {HOLD_ADVICE}")
+            format!("is held at stage {stage} of {stages}: {reason}\n  fix: {HOLD_FIX}")
         }
-        _ => return None,
+        State::Unspecified | State::Running | State::Done => return None,
     };
     Some(format!("the rollout of revision {revision} {what}"))
 }

@@ -1,4 +1,4 @@
-//! The commands. Each has its flags, its help and its output.
+//! The list of commands. Each command's module has its flags, its help and its output.
 
 mod agent;
 mod analyze;

@@ -13,8 +13,8 @@ use clap::{Arg, ArgAction, Command};
 use quench_yaml::config::{self, Takes};
 use quench_yaml::{Located, Problem, Problems, Source};
 
-/// What an operator's file may set. A daemon's may set every flag.
-const OPERATORS_KEYS: [&str; 4] = ["controller", "tls_ca", "tls_cert", "tls_key"];
+/// The keys that an operator's config file may set. A daemon's file may set every flag.
+const OPERATOR_KEYS: [&str; 4] = ["controller", "tls_ca", "tls_cert", "tls_key"];
 
 /// Gives each of a daemon's flags a variable of its own, such as `QUENCH_AGENT_TLS_CERT`. A daemon
 /// must not take on the identity of the operator whose shell starts it.
@@ -30,17 +30,17 @@ pub fn from_environment(daemon: &'static str) -> impl Fn(Arg) -> Arg {
     }
 }
 
-fn operators_file() -> Option<PathBuf> {
+fn operator_file() -> Option<PathBuf> {
     let own = std::env::var_os("XDG_CONFIG_HOME").filter(|folder| !folder.is_empty());
     let own = own.map(PathBuf::from).or_else(|| Some(std::env::home_dir()?.join(".config")));
     let files = own.into_iter().chain(["/etc".into()]).map(|it| it.join("quench/config.yaml"));
     files.into_iter().find(|file| file.exists())
 }
 
-/// Adds to a command line what its config file says, and gives that file if it said something.
-pub fn complete(root: Command, words: &mut Vec<OsString>) -> Result<Option<PathBuf>> {
+/// Adds the flags from the config file to `args`, and returns that file's path if it added any.
+pub fn add_flags_from_file(root: Command, args: &mut Vec<OsString>) -> Result<Option<PathBuf>> {
     let mut root = root.ignore_errors(true);
-    let Ok(all) = root.try_get_matches_from_mut(words.iter()) else { return Ok(None) };
+    let Ok(all) = root.try_get_matches_from_mut(args.iter()) else { return Ok(None) };
     let (mut command, mut given) = (&root, &all);
     while let Some((name, inner)) = given.subcommand() {
         let Some(found) = command.find_subcommand(name) else { return Ok(None) };
@@ -51,23 +51,23 @@ pub fn complete(root: Command, words: &mut Vec<OsString>) -> Result<Option<PathB
         return Ok(None);
     }
     let is_daemon = ["agent", "controller"].contains(&command.get_name());
-    let file = named.cloned().or_else(|| operators_file().filter(|_| !is_daemon));
+    let file = named.cloned().or_else(|| operator_file().filter(|_| !is_daemon));
     let Some(file) = file else { return Ok(None) };
     let flags = command.get_arguments().filter(|flag| match flag.get_id().as_str() {
         "config" | "help" => false,
-        name => is_daemon || OPERATORS_KEYS.contains(&name),
+        name => is_daemon || OPERATOR_KEYS.contains(&name),
     });
-    let is_open = |flag: &Arg| {
+    let is_unset = |flag: &Arg| {
         matches!(given.value_source(flag.get_id().as_str()), None | Some(ValueSource::DefaultValue))
     };
-    let more = read(&file, &Vec::from_iter(flags))?.into_iter().filter(|(flag, _)| is_open(flag));
-    let (before, end) = (words.len(), words.iter().position(|word| word == "--"));
+    let more = read(&file, &Vec::from_iter(flags))?.into_iter().filter(|(flag, _)| is_unset(flag));
+    let (before, end) = (args.len(), args.iter().position(|arg| arg == "--"));
     let end = end.unwrap_or(before);
-    words.splice(end..end, more.map(|(_, word)| word));
-    Ok((words.len() > before).then_some(file))
+    args.splice(end..end, more.map(|(_, arg)| arg));
+    Ok((args.len() > before).then_some(file))
 }
 
-/// Each word that the file stands for, with its flag.
+/// Returns each argument that the file stands for, with its flag.
 fn read<'a>(file: &Path, flags: &[&'a Arg]) -> Result<Vec<(&'a Arg, OsString)>, Problems> {
     let takes = |flag: &Arg| match flag.get_action() {
         ArgAction::SetTrue => Takes::YesOrNo,
@@ -75,23 +75,24 @@ fn read<'a>(file: &Path, flags: &[&'a Arg]) -> Result<Vec<(&'a Arg, OsString)>, 
         _ => Takes::One,
     };
     let keys = Vec::from_iter(flags.iter().map(|flag| (flag.get_id().as_str(), takes(flag))));
-    let (mut words, mut problems) = (Vec::new(), Vec::new());
+    let (mut args, mut problems) = (Vec::new(), Vec::new());
     for (at, value) in config::read(&Source::read(file)?, &keys)? {
-        let mut word = OsString::from(format!("--{}", flags[at].get_long().unwrap_or_default()));
+        let mut arg = OsString::from(format!("--{}", flags[at].get_long().unwrap_or_default()));
         if keys[at].1 != Takes::YesOrNo {
-            problems.extend(refusal(flags[at], &value));
-            word.push("=");
-            word.push(located(flags[at], &value, file));
+            problems.extend(validate(flags[at], &value));
+            arg.push("=");
+            arg.push(resolve_path(flags[at], &value, file));
         } else if *value == "false" {
             continue;
         }
-        words.push((flags[at], word));
+        args.push((flags[at], arg));
     }
-    Problems::of(problems).map(|()| words)
+    Problems::of(problems).map(|()| args)
 }
 
-/// A path starts at the file's folder.
-fn located(flag: &Arg, value: &str, file: &Path) -> OsString {
+/// Resolves a relative path from the config file's folder, and expands `~/`. Other values stay as
+/// they are.
+fn resolve_path(flag: &Arg, value: &str, file: &Path) -> OsString {
     let is_path = |name: &clap::builder::Str| name == "FILE" || name == "DIR";
     if !flag.get_value_names().is_some_and(|names| names.iter().any(is_path)) {
         return value.into();
@@ -100,11 +101,11 @@ fn located(flag: &Arg, value: &str, file: &Path) -> OsString {
     at_home.unwrap_or_else(|| file.parent().unwrap_or(file).join(value)).into()
 }
 
-/// What the flag's own parser has against a value.
-fn refusal(flag: &Arg, value: &Located<String>) -> Option<Problem> {
+/// Runs the flag's own parser on a value, so that an error can name its place in the file.
+fn validate(flag: &Arg, value: &Located<String>) -> Option<Problem> {
     let alone = Arg::new("value").long("value").value_parser(flag.get_value_parser().clone());
-    let trial = Command::new("").arg(alone.value_delimiter(flag.get_value_delimiter()));
-    let error = trial.try_get_matches_from(["", &format!("--value={}", **value)]).err()?;
+    let probe = Command::new("").arg(alone.value_delimiter(flag.get_value_delimiter()));
+    let error = probe.try_get_matches_from(["", &format!("--value={}", **value)]).err()?;
     let choices =
         Vec::from_iter(flag.get_possible_values().iter().map(|it| it.get_name().to_owned()));
     let fix = match error.source() {

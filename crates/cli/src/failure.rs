@@ -1,4 +1,4 @@
-//! How a command that has failed ends.
+//! Reports a command's error, and chooses the exit status.
 
 use std::fmt;
 use std::io::{self, ErrorKind};
@@ -7,7 +7,7 @@ use quench_yaml::Problems;
 
 use crate::{log, output};
 
-/// Marks an error as the fault of a flag or a file.
+/// An error that a flag or a file caused. It gives the exit status 2.
 #[derive(Debug)]
 pub struct BadInput(pub String);
 
@@ -26,7 +26,7 @@ pub fn is_bad_input(error: &anyhow::Error) -> bool {
         || matches!(code, Some(tonic::Code::InvalidArgument | tonic::Code::NotFound))
 }
 
-/// Prints it, and gives the exit status.
+/// Prints the error, and returns the exit status.
 pub fn report(error: &anyhow::Error) -> u8 {
     let mut text = format!("error: {}", quench_service::describe(error));
     let has_advice = text.contains("; ") || text.contains('\n');
@@ -34,13 +34,13 @@ pub fn report(error: &anyhow::Error) -> u8 {
         text += &format!("\n  fix: {fix}");
     }
     match log::goes_to_journal() {
-        true => output::note(log::for_journal(tracing::Level::ERROR, &text)),
-        false => output::note(text),
+        true => output::status(log::for_journal(tracing::Level::ERROR, &text)),
+        false => output::status(text),
     }
     if is_bad_input(error) { 2 } else { 1 }
 }
 
-/// What to do about a failed system call, whatever it was for.
+/// Returns general advice for a failed system call.
 fn advice(error: &io::Error) -> Option<&'static str> {
     Some(match error.kind() {
         ErrorKind::PermissionDenied => "check its permissions, or use sudo",

@@ -1,5 +1,5 @@
-//! Finds the files and interfaces that a command names. Where there is no folder `examples`, a path
-//! in it means the program's own copy.
+//! Reads the files that a command names. If there is no folder `examples`, a path in that folder
+//! refers to the copy that is embedded in the program.
 
 use std::cell::RefCell;
 use std::collections::HashMap;
@@ -7,11 +7,10 @@ use std::collections::hash_map::Entry;
 use std::path::{Path, PathBuf};
 
 use quench_fabric::Fabric;
-use quench_linux::Netlink;
 use quench_scenario::Scenario;
 use quench_yaml::{Edit, Problem, Problems, Source};
 
-use crate::{BadInput, assets, output};
+use crate::{assets, output};
 
 fn built_in(path: &Path) -> Result<Source, Problem> {
     let inside = path.strip_prefix(".").unwrap_or(path);
@@ -45,7 +44,7 @@ pub struct Inputs(RefCell<HashMap<PathBuf, Source>>);
 impl Inputs {
     pub fn scenario(&self, path: &Path, edits: &[Edit]) -> Result<Scenario, Problems> {
         Scenario::read_through(path, edits, |path| self.read(path)).inspect_err(|_| {
-            output::remark(edits.iter().map(|edit| format!("this is with --set {edit}")));
+            output::note(edits.iter().map(|edit| format!("this is with --set {edit}")));
         })
     }
 
@@ -61,12 +60,7 @@ impl Inputs {
     }
 }
 
-/// The program's own copy, whatever the folder holds.
+/// Reads an example that is embedded in the program, even if a folder `examples` exists.
 pub fn example(name: &str) -> Result<Scenario, Problems> {
     Scenario::read_through(&Path::new("examples").join(name), &[], built_in)
-}
-
-/// Refuses the name of an interface that does not exist.
-pub fn check_interface(name: &str) -> anyhow::Result<()> {
-    Ok(Netlink::open()?.link(name).map(drop).map_err(|error| BadInput(error.to_string()))?)
 }

@@ -9,7 +9,7 @@ use tracing_subscriber::fmt::format::Writer;
 use tracing_subscriber::fmt::{FmtContext, FormatEvent, FormatFields};
 use tracing_subscriber::registry::LookupSpan;
 
-/// The log goes to standard error.
+/// Starts logging to standard error.
 pub fn start() {
     let log = tracing_subscriber::fmt().with_ansi(false).with_target(false);
     // A log that cannot be written, as on a full disk, must not stop the daemon.
@@ -17,20 +17,21 @@ pub fn start() {
     if goes_to_journal() { log.event_format(Journal).init() } else { log.init() }
 }
 
-/// Outside systemd it does nothing.
-pub fn announce_ready() {
+/// Tells systemd that the daemon is ready. Outside systemd it does nothing.
+pub fn notify_ready() {
     if let Err(error) = sd_notify::notify(&[NotifyState::Ready]) {
         tracing::warn!("cannot tell systemd that it is ready: {error}");
     }
 }
 
-/// systemd.exec(5) says to compare, as a child may inherit the variable and not the stream.
+/// Returns whether standard error is the journal. systemd.exec(5) says to compare the device and
+/// inode, because a child may inherit the variable without the stream.
 pub fn goes_to_journal() -> bool {
     let own = std::fs::metadata("/proc/self/fd/2").map(|it| format!("{}:{}", it.dev(), it.ino()));
     std::env::var("JOURNAL_STREAM").is_ok_and(|named| own.is_ok_and(|own| own == named))
 }
 
-/// Each line begins with its priority, as in sd-daemon(3).
+/// Prefixes each line with its priority, as in sd-daemon(3).
 pub fn for_journal(level: Level, text: &str) -> String {
     let priority = match level {
         Level::ERROR => 3,
@@ -40,7 +41,7 @@ pub fn for_journal(level: Level, text: &str) -> String {
     Vec::from_iter(text.lines().map(|line| format!("<{priority}>{line}"))).join("\n")
 }
 
-/// The journal adds the time.
+/// The log format for the journal. It has no timestamp, because the journal adds one.
 struct Journal;
 
 impl<S, N> FormatEvent<S, N> for Journal

@@ -1,4 +1,5 @@
-//! The `quench` program.
+//! The `quench` program. [`commands`] has one module for each command, and the other modules are
+//! what the commands share.
 
 mod assets;
 mod change;
@@ -7,6 +8,7 @@ mod config;
 mod failure;
 mod format;
 mod input;
+mod interface;
 mod interrupt;
 mod log;
 mod output;
@@ -29,7 +31,8 @@ use clap::{CommandFactory, Parser};
 use commands::Command;
 use failure::{BadInput, is_bad_input};
 
-/// P4Runtime messages are many small pieces, and glibc's allocator took a third of the controller's CPU.
+/// P4Runtime messages need many small allocations, for which glibc's allocator takes a third of the
+/// controller's CPU.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
@@ -51,12 +54,12 @@ struct Arguments {
 }
 
 impl Arguments {
-    /// From the command line, the environment and a config file.
+    /// Reads the flags from the command line, the environment and a config file.
     fn read() -> Result<Self> {
-        let mut words = Vec::from_iter(std::env::args_os());
-        match config::complete(Self::command(), &mut words)? {
-            None => Ok(Self::try_parse_from(words)?),
-            Some(file) => Self::try_parse_from(words)
+        let mut args = Vec::from_iter(std::env::args_os());
+        match config::add_flags_from_file(Self::command(), &mut args)? {
+            None => Ok(Self::try_parse_from(args)?),
+            Some(file) => Self::try_parse_from(args)
                 .with_context(|| format!("some flags come from {}", file.display())),
         }
     }
@@ -69,7 +72,7 @@ fn main() -> ExitCode {
     let Some(usage) = error.downcast_ref::<clap::Error>() else {
         return failure::report(&error).into();
     };
-    output::remark(
+    output::note(
         (!error.chain().next().is_some_and(|it| it.is::<clap::Error>())).then_some(&error),
     );
     usage.exit()

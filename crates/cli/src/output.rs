@@ -1,4 +1,4 @@
-//! Results go to standard output, and all else to standard error.
+//! Prints to the terminal. Results go to standard output, and everything else to standard error.
 
 use std::fmt::Display;
 use std::io::{self, Write};
@@ -10,18 +10,19 @@ use serde::Serialize;
 
 static ARE_RESULTS_MOVED: AtomicBool = AtomicBool::new(false);
 
-/// For a command that writes a file to /dev/stdout, into which nothing else may be mixed.
+/// Sends later results to standard error. A command that writes a file to /dev/stdout must not mix
+/// anything else into it.
 pub fn move_results_to_standard_error() {
     ARE_RESULTS_MOVED.store(true, Ordering::Relaxed);
 }
 
-/// A reader that has gone away, such as `head`, is no error.
+/// Prints a result. It is not an error if the reader has exited, as `head` does.
 pub fn show(text: impl Display) -> Result<()> {
-    offer(text).map(drop)
+    try_show(text).map(drop)
 }
 
-/// Like [`show`], and gives whether the reader is still there.
-pub fn offer(text: impl Display) -> Result<bool> {
+/// Prints a result like [`show`], and returns whether the reader is still there.
+pub fn try_show(text: impl Display) -> Result<bool> {
     let written = match ARE_RESULTS_MOVED.load(Ordering::Relaxed) {
         true => writeln!(io::stderr(), "{text}"),
         false => writeln!(io::stdout(), "{text}"),
@@ -36,20 +37,21 @@ pub fn json(value: &impl Serialize) -> Result<()> {
     show(serde_json::to_string_pretty(value)?)
 }
 
-pub fn note(text: impl Display) {
+/// Prints a line to standard error as it is, such as a line of progress.
+pub fn status(text: impl Display) {
     let _ = writeln!(io::stderr(), "{text}");
 }
 
 pub fn warn(warnings: impl IntoIterator<Item = impl Display>) {
-    warnings.into_iter().for_each(|warning| note(format_args!("warning: {warning}")));
+    warnings.into_iter().for_each(|warning| status(format_args!("warning: {warning}")));
 }
 
-/// What is neither good nor bad.
-pub fn remark(notes: impl IntoIterator<Item = impl Display>) {
-    notes.into_iter().for_each(|text| note(format_args!("note: {text}")));
+/// Prints each text after `note:`, for information that is not a warning.
+pub fn note(notes: impl IntoIterator<Item = impl Display>) {
+    notes.into_iter().for_each(|text| status(format_args!("note: {text}")));
 }
 
-/// The columns from `first_number` on are set to the right.
+/// Lays out a table. The columns from `first_number` on are aligned to the right.
 pub fn table<const N: usize>(
     header: [&str; N],
     first_number: usize,

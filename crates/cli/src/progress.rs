@@ -1,4 +1,4 @@
-//! Progress: a bar on a terminal, and a few lines anywhere else.
+//! Shows progress as a bar on a terminal, and as a few lines anywhere else.
 
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -9,7 +9,7 @@ use quench_units::Time;
 
 use crate::{format, output};
 
-const LINES: u64 = 4;
+const LINES_PER_RUN: u64 = 4;
 
 static BARS: LazyLock<MultiProgress> = LazyLock::new(MultiProgress::new);
 
@@ -19,54 +19,55 @@ fn bar(title: &str, length: u64, template: &str) -> ProgressBar {
     bar.with_finish(ProgressFinish::AndClear)
 }
 
-/// Takes the bars off the terminal for good.
+/// Removes all bars from the terminal, and keeps them from being drawn again.
 pub fn hide_all() {
     let _ = BARS.clear();
     BARS.set_draw_target(ProgressDrawTarget::hidden());
 }
 
-/// For many pieces of work, on any thread.
-pub struct Tally {
+/// The progress of many tasks, which may finish on any thread.
+pub struct TaskProgress {
     bar: ProgressBar,
     done: AtomicUsize,
     total: usize,
 }
 
-impl Tally {
+impl TaskProgress {
     pub fn new(title: &str, total: usize) -> Self {
         let bar = bar(title, total as u64, "{prefix} {bar:24} {pos} of {len}, {eta} left");
         Self { bar, done: AtomicUsize::new(0), total }
     }
 
-    /// Work that takes under a second gets no lines.
-    pub fn count_one(&self) {
+    /// Counts one finished task. Without a terminal it prints a line for each tenth of the tasks,
+    /// except in the first second.
+    pub fn finish_one(&self) {
         let done = self.done.fetch_add(1, Ordering::Relaxed) + 1;
         self.bar.inc(1);
-        let is_news = done * 10 / self.total > (done - 1) * 10 / self.total && self.total > 1;
-        if self.bar.is_hidden() && is_news && self.bar.elapsed().as_secs() > 0 {
-            output::note(format_args!("{}: {done} of {}", self.bar.prefix(), self.total));
+        let is_due = done * 10 / self.total > (done - 1) * 10 / self.total && self.total > 1;
+        if self.bar.is_hidden() && is_due && self.bar.elapsed().as_secs() > 0 {
+            output::status(format_args!("{}: {done} of {}", self.bar.prefix(), self.total));
         }
     }
 }
 
-/// For one run.
-pub struct Bar {
+/// The progress of one run of a scenario.
+pub struct RunProgress {
     bar: ProgressBar,
     duration: Time,
     lines: u64,
 }
 
-impl Bar {
+impl RunProgress {
     pub fn new(title: &str, duration: Time) -> Self {
         Self { bar: bar(title, duration.0, "{prefix} {bar:24} {msg}"), duration, lines: 0 }
     }
 
     pub fn show(&mut self, progress: &Progress<'_>) {
-        let (message, is_news) = match progress {
+        let (message, is_due) = match progress {
             Progress::Stage(stage) => (stage.to_string(), true),
             Progress::Running(time, port) => {
                 self.bar.set_position(time.0);
-                let due = time.0 * LINES / self.duration.0;
+                let due = time.0 * LINES_PER_RUN / self.duration.0;
                 let message = format!(
                     "{} of {}: queue {:.0} pkt at {}, link {:.0}% full",
                     format::time(time.as_secs_f64()),
@@ -78,8 +79,8 @@ impl Bar {
                 (message, std::mem::replace(&mut self.lines, due) < due)
             }
         };
-        if self.bar.is_hidden() && is_news {
-            output::note(format_args!("{}: {message}", self.bar.prefix()));
+        if self.bar.is_hidden() && is_due {
+            output::status(format_args!("{}: {message}", self.bar.prefix()));
         }
         self.bar.set_message(message);
     }

@@ -1,4 +1,4 @@
-//! Where the result of `sim` or `lab run` goes: to the terminal, and with `--out` to a folder.
+//! Sends the result of `sim` or `lab run` to the terminal, and with `--out` to a folder.
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -27,7 +27,7 @@ pub struct Destination {
 }
 
 impl Destination {
-    /// Refuses a bad folder before the run.
+    /// Reserves the folder's files, so that a conflict is reported before the run.
     pub fn reserve<'a>(
         &self,
         writer: &'a Writer,
@@ -57,7 +57,8 @@ fn reserve<'a>(writer: &'a Writer, folder: &Path, scenario: &Scenario) -> Result
     }
     let copies = scenario.files().into_iter().map(|(name, text)| (name, Some(Digest::of(text))));
     batch.reserve(copies.chain(folder::file_names().map(|name| (name, None))))?;
-    // These are copied before the run, during which a script may already write its next trace.
+    // Workload files are copied before the run, because a script may write its next trace while the
+    // run lasts.
     for file in scenario.workload_files() {
         batch.reserve([(file.name(), Some(Digest::of_source(file)?))])?;
         let mut copy = batch.create(file.name())?;
@@ -67,7 +68,7 @@ fn reserve<'a>(writer: &'a Writer, folder: &Path, scenario: &Scenario) -> Result
     Ok(batch)
 }
 
-/// A folder holds one run, so an earlier run's other files are removed.
+/// Writes the run's files. A folder holds one run, so any other file of an earlier run is removed.
 pub fn save(mut batch: Batch<'_>, scenario: &Scenario, outcome: &Outcome) -> Result<()> {
     batch.write(scenario.files())?;
     batch.write(folder::files(&batch.folder().display().to_string(), scenario, outcome)?)?;

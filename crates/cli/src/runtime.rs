@@ -5,7 +5,7 @@ use tokio::runtime::Builder;
 
 use crate::log;
 
-/// Runs on the main thread.
+/// Runs `work` on the main thread.
 pub fn block_on<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
     run(Builder::new_current_thread(), work)
 }
@@ -17,7 +17,8 @@ fn run<T>(mut builder: Builder, work: impl Future<Output = Result<T>>) -> Result
     outcome
 }
 
-/// Gives `None` if a signal asks to stop. `work` is dropped first, and cleans up as it is.
+/// Runs `work`, and returns `None` if a signal stops it. `work` is then dropped, so its destructors
+/// clean up.
 pub fn until_stopped<T>(work: impl Future<Output = Result<T>>) -> Result<Option<T>> {
     block_on(async {
         let stop = quench_service::stop_signal(true)?;
@@ -28,13 +29,13 @@ pub fn until_stopped<T>(work: impl Future<Output = Result<T>>) -> Result<Option<
     })
 }
 
-/// Runs with a log on standard error, until a signal.
+/// Runs `work` with a log on standard error, until a signal stops it.
 pub fn daemon(work: impl Future<Output = Result<()>>) -> Result<()> {
     log::start();
     until_stopped(work).map(drop)
 }
 
-/// Runs with a log, and leaves the signals to `work`.
+/// Runs `work` on all cores, with a log. `work` must handle the signals itself.
 pub fn on_every_core(work: impl Future<Output = Result<()>>) -> Result<()> {
     log::start();
     run(Builder::new_multi_thread(), work)

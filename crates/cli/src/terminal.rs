@@ -1,4 +1,4 @@
-//! A run's result, for the terminal.
+//! Formats a run's result for the terminal, as tables and a plot of its queue.
 
 use quench_report::{downsample, tables};
 use quench_results::{FlowOutcome, Outcome, PortFigures, SizeClass};
@@ -10,7 +10,8 @@ use crate::output::{table, table_of_any_width};
 
 const MAX_ROWS: usize = 16;
 
-/// A table of the first rows, whose first two columns are words.
+/// Lays out the first [`MAX_ROWS`] rows, and counts the rest. The first two columns are text, and
+/// the others are numbers.
 fn truncated_table<const N: usize>(
     header: [&str; N],
     mut rows: impl Iterator<Item = [String; N]>,
@@ -22,7 +23,7 @@ fn truncated_table<const N: usize>(
     }
 }
 
-/// The ports, from the longest queue down. Those with none go by utilization.
+/// Lists the ports, the longest queue first. Ports with no queue are ordered by utilization.
 pub fn ports_table(ports: &[PortFigures]) -> String {
     let mut ranked = Vec::from_iter(ports);
     ranked.sort_by(|a, b| b.compare_load(a));
@@ -104,7 +105,7 @@ pub fn runs_table<'a>(runs: impl IntoIterator<Item = (&'a str, &'a Outcome)>) ->
     table_of_any_width([&["run"][..], &tables::RUN_HEADER].concat(), 1, runs.into_iter().map(row))
 }
 
-/// The queue of each run's bottleneck, one run after another.
+/// Plots the queue of each run's most loaded port, one run after another.
 pub fn queue_plot(runs: &[&Outcome]) -> String {
     let mut points = Vec::new();
     for run in runs {

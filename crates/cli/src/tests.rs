@@ -1,4 +1,4 @@
-//! What holds for every command.
+//! Checks the rules that every command's help and flags must follow.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -6,7 +6,7 @@ use clap::{Command, CommandFactory};
 
 use crate::Arguments;
 
-/// Each with the words that call it.
+/// Returns every visible command, with the words that invoke it, such as `quench lab run`.
 fn commands() -> Vec<(String, Command)> {
     let mut root = Arguments::command().disable_help_subcommand(true);
     root.build();
@@ -46,7 +46,8 @@ fn everything_that_help_lists_is_described() {
     }
 }
 
-/// `switch` has bmv2's flags, and each model has its paper's symbols.
+/// `switch` and the models are exempt, because `switch` has bmv2's flags and each model has its
+/// paper's symbols.
 #[test]
 fn a_flag_takes_the_same_kind_of_value_everywhere() {
     let mut kinds = BTreeMap::<_, BTreeSet<_>>::new();

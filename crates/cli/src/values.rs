@@ -1,4 +1,4 @@
-//! Quantities in flags, which are written as in files.
+//! Parses the quantities in flags, which are written as they are in files.
 
 use std::fmt::Display;
 use std::ops::RangeInclusive;
@@ -11,12 +11,12 @@ pub fn quantity<T: FromStr<Err = ParseError>>(text: &str) -> Result<T, String> {
     text.parse().map_err(|error: ParseError| error.to_string())
 }
 
-/// What clap takes to read a flag.
-pub trait Reader<T>: Fn(&str) -> Result<T, String> + Clone + Send + Sync + 'static {}
+/// A function that clap can use as a flag's `value_parser`.
+pub trait Parser<T>: Fn(&str) -> Result<T, String> + Clone + Send + Sync + 'static {}
 
-impl<T, F: Fn(&str) -> Result<T, String> + Clone + Send + Sync + 'static> Reader<T> for F {}
+impl<T, F: Fn(&str) -> Result<T, String> + Clone + Send + Sync + 'static> Parser<T> for F {}
 
-pub fn within<T>(range: RangeInclusive<T>) -> impl Reader<T>
+pub fn within<T>(range: RangeInclusive<T>) -> impl Parser<T>
 where
     T: FromStr<Err = ParseError> + PartialOrd + Display + Clone + Send + Sync + 'static,
 {
@@ -26,14 +26,14 @@ where
     }
 }
 
-/// The least and the greatest, of one value, of a range such as `FROM..TO`, or of a list.
-pub fn span<T: Ord + Copy>(read: impl Reader<T>) -> impl Reader<(T, T)> {
+/// Parses one value, a range such as `FROM..TO` or a list, and returns the minimum and the maximum.
+pub fn span<T: Ord + Copy>(parse: impl Parser<T>) -> impl Parser<(T, T)> {
     move |text: &str| {
         let parts = text.split(',').flat_map(|part| {
             let (from, to) = split_range(part).unwrap_or((part, part));
             [from, to]
         });
-        let mut values = parts.map(&read).collect::<Result<Vec<_>, _>>()?;
+        let mut values = parts.map(&parse).collect::<Result<Vec<_>, _>>()?;
         values.sort_unstable();
         Ok((values[0], values[values.len() - 1]))
     }
@@ -45,7 +45,7 @@ pub fn period(text: &str) -> Result<Duration, String> {
     fits.then(|| Duration::from_nanos(time.0)).ok_or_else(|| "make it 100 ms to 24 hours".into())
 }
 
-/// A fraction, or `off`, which is infinity.
+/// Parses a fraction, or `off`, which gives infinity.
 pub fn limit(text: &str) -> Result<f64, String> {
     match text.eq_ignore_ascii_case("off") {
         true => Ok(f64::INFINITY),

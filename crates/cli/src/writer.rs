@@ -1,4 +1,5 @@
-//! The one writer of every file that a command makes for its user. `docs/reference/files.md` has its rules.
+//! Writes every file that a command makes for its user. `docs/reference/files.md` has the rules for
+//! what may be replaced.
 //!
 //! A command opens a [`Batch`] and reserves its names before the work starts. It then writes each
 //! file under a temporary name, and [`Batch::commit`] renames them all.
@@ -36,15 +37,17 @@ pub struct Force {
 }
 
 pub struct Writer {
-    /// The words after `quench`. A command replaces only the files that were recorded under them.
+    /// The command's name, such as `lab run`. A command replaces only files that were recorded
+    /// under its name.
     command: &'static str,
     force: bool,
     inputs: Vec<PathBuf>,
-    /// Those of all its batches, so that no two outputs share a file.
+    /// The paths that any of this writer's batches has reserved, so that no two outputs share a
+    /// file.
     reserved: Mutex<HashSet<Slot>>,
 }
 
-/// An output that the user has named alone, and not as a part of a folder.
+/// An output that the user has named as a file, and not as part of a folder.
 pub struct SingleFile<'a> {
     batch: Batch<'a>,
     name: PathBuf,
@@ -57,8 +60,8 @@ impl Writer {
         Ok(Self::without_interrupt_handler(command, force, inputs))
     }
 
-    /// Serves a command that handles signals itself for a while, as `lab run` does to remove its
-    /// lab. That command must call [`interrupt::install_handler`] before it writes its results.
+    /// Makes a writer for a command that first handles signals itself, as `lab run` does to remove
+    /// its lab. That command must call [`interrupt::install_handler`] before it writes its results.
     pub fn without_interrupt_handler(
         command: &'static str,
         Force { force }: Force,
@@ -67,13 +70,15 @@ impl Writer {
         Self { command, force, inputs, reserved: Mutex::default() }
     }
 
-    /// Makes the folder. If nothing is committed to a new one, it is removed again.
+    /// Starts a batch in a folder, which it makes if needed. A new folder is removed again if
+    /// nothing is committed to it.
     pub fn folder(&self, path: &Path) -> Result<Batch<'_>> {
         self.batch_in(path, Some(Record::NAME.into()))
     }
 
-    /// For files that are named by a hash of what decides their contents. They are never due to be
-    /// replaced, so they need no record, and any number of processes can add to the folder at once.
+    /// Starts a batch of files that are named by a hash of their inputs. Such files never need
+    /// replacing, so they have no record, and any number of processes can add to the folder at
+    /// once.
     pub fn cache(&self, path: &Path) -> Result<Batch<'_>> {
         self.batch_in(path, None)
     }
@@ -84,7 +89,8 @@ impl Writer {
         Ok(Batch::new(self, folder, record_name, temporaries))
     }
 
-    /// Reserves the file. It has a record of its own, since its folder may be shared, as /tmp is.
+    /// Reserves one file. The file gets its own record, because its folder may be shared, as /tmp
+    /// is.
     pub fn file(&self, path: &Path) -> Result<SingleFile<'_>> {
         let name = path.file_name();
         let name = name.filter(|name| path.as_os_str().as_bytes().ends_with(name.as_bytes()));

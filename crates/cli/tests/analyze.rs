@@ -5,23 +5,25 @@ use std::process::Command;
 
 use serde_json::Value;
 
-/// Standard output and standard error.
+/// Runs `quench analyze`, checks its exit status, and returns its standard output and standard
+/// error.
 fn analyze(line: &str, status: i32) -> (String, String) {
     quench(&format!("analyze {line}"), status)
 }
 
 fn quench(line: &str, status: i32) -> (String, String) {
     let mut command = Command::new(env!("CARGO_BIN_EXE_quench"));
-    let done = command.args(shlex::split(line).unwrap()).output().unwrap();
-    let [out, error] = [done.stdout, done.stderr].map(|bytes| String::from_utf8(bytes).unwrap());
-    assert_eq!(done.status.code(), Some(status), "{line}: {error}");
+    let output = command.args(shlex::split(line).unwrap()).output().unwrap();
+    let [out, error] =
+        [output.stdout, output.stderr].map(|bytes| String::from_utf8(bytes).unwrap());
+    assert_eq!(output.status.code(), Some(status), "{line}: {error}");
     (out, error)
 }
 
 const DCTCP: &str = "dctcp --rate 10Gb/s --rtt 100us --flows 2 --k 65pkt --g 1/16";
 
 #[test]
-fn the_three_fixed_forms() {
+fn three_models_print_their_known_figures() {
     let qcn = "qcn --rate 10Gb/s --flows 10 --w 2 --sampling 1% --gd 1/128 --ai-rate 5Mb/s";
     let fast = "fast --rate 120Mb/s --rtt 400ms,700ms --alpha 50";
     for (line, key, printed) in [

@@ -1,4 +1,5 @@
-//! `quench sim`, `sweep` and `compare` as a user runs them. The simulator's own tests are in `crates/sim`.
+//! `quench sim`, `sweep` and `compare` as a user runs them. The simulator's own tests are in
+//! `crates/sim`.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -37,14 +38,16 @@ impl Folder {
         fs::read_to_string(self.0.join(name)).unwrap()
     }
 
-    /// Standard output and standard error.
+    /// Runs `quench` in this folder, checks its exit status, and returns its standard output and
+    /// standard error.
     #[track_caller]
     fn quench(&self, line: &str, status: i32) -> [String; 2] {
         let mut command = Command::new(env!("CARGO_BIN_EXE_quench"));
-        let done = command.current_dir(&self.0).args(shlex::split(line).unwrap()).output().unwrap();
-        let said = [done.stdout, done.stderr].map(|bytes| String::from_utf8(bytes).unwrap());
-        assert_eq!(done.status.code(), Some(status), "{line}: {}", said[1]);
-        said
+        let output =
+            command.current_dir(&self.0).args(shlex::split(line).unwrap()).output().unwrap();
+        let printed = [output.stdout, output.stderr].map(|bytes| String::from_utf8(bytes).unwrap());
+        assert_eq!(output.status.code(), Some(status), "{line}: {}", printed[1]);
+        printed
     }
 
     fn json(&self, line: &str) -> Value {

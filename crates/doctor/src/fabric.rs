@@ -1,26 +1,28 @@
-//! The faults of a running fabric that raise no error, from two looks at it.
+//! Finds the faults of a running fabric that raise no error, by comparing two observations of it.
 
 mod causes;
 mod congestion;
 mod devices;
 mod finding;
+mod host_faults;
 mod software;
 #[cfg(test)]
 mod tests;
 
 use std::collections::HashMap;
 
-pub use devices::unseen;
+pub use devices::controller_unreachable;
 use quench_api::v1::{AgentActivity, HostObservation, Observation, PortFacts, SwitchObservation};
 use quench_api::window::PortWindow;
 
 use crate::Check;
-use crate::ports::Interface;
+use crate::interfaces::Interface;
 
-/// Fewer packets or notifications than this prove nothing, as the readings are not of one instant.
-const EVIDENCE: u64 = 20;
+/// A count of packets or notifications below this proves nothing, because the devices are not all
+/// read at one instant.
+const MIN_SIGNIFICANT_COUNT: u64 = 20;
 
-/// One port, between the two looks.
+/// What one port did between the two observations.
 struct Port<'a> {
     switch: &'a SwitchObservation,
     facts: &'a PortFacts,
@@ -29,19 +31,21 @@ struct Port<'a> {
 
 struct Host<'a> {
     facts: &'a HostObservation,
-    /// Between the two looks, if its agent answered both.
+    /// What the host's agent did between the two observations, if it answered both.
     activity: Option<AgentActivity>,
 }
 
-struct Evidence<'a> {
+/// The data that the checks work on. Each check is a method, in the module of its subject.
+struct Examination<'a> {
     now: &'a Observation,
-    /// Those of one switch are together.
+    /// The ports of each switch are adjacent.
     ports: Vec<Port<'a>>,
     hosts: HashMap<&'a str, Host<'a>>,
     /// Each software switch, and its interfaces if they could be examined.
     software: Vec<(&'a SwitchObservation, Option<Vec<Interface>>)>,
 }
 
+/// Runs every check. `inspect` finds the interfaces of a software switch.
 pub fn examine(
     earlier: &Observation,
     now: &Observation,
@@ -50,16 +54,17 @@ pub fn examine(
     let ports = now.ports_since(earlier).into_iter();
     let ports = ports.map(|(switch, facts, window)| Port { switch, facts, window }).collect();
     let silent = now.hosts.iter().map(|facts| (facts, None));
-    let heard = now.hosts_since(earlier).into_iter().map(|(facts, it)| (facts, Some(it)));
+    let answered =
+        now.hosts_since(earlier).into_iter().map(|(facts, activity)| (facts, Some(activity)));
     let hosts =
-        silent.chain(heard).map(|(facts, activity)| (&*facts.name, Host { facts, activity }));
-    let software = now.switches.iter().filter(|it| software::software_kind(it).is_some());
-    let software = software.map(|it| (it, inspect(it))).collect();
-    let it = Evidence { now, ports, hosts: hosts.collect(), software };
-    let mut checks = vec![it.devices()];
-    checks.extend(it.policy().into_iter().chain(it.rollout()));
-    checks.extend([it.queues(), it.protection(), it.ecn(), it.notifications()]);
-    checks.extend([it.queue_rates(), it.qdiscs(), it.offloads()]);
+        silent.chain(answered).map(|(facts, activity)| (&*facts.name, Host { facts, activity }));
+    let software = now.switches.iter().filter(|switch| software::software_kind(switch).is_some());
+    let software = software.map(|switch| (switch, inspect(switch))).collect();
+    let exam = Examination { now, ports, hosts: hosts.collect(), software };
+    let mut checks = vec![exam.devices()];
+    checks.extend(exam.policy().into_iter().chain(exam.rollout()));
+    checks.extend([exam.queues(), exam.protection(), exam.ecn(), exam.notifications()]);
+    checks.extend([exam.queue_rates(), exam.qdiscs(), exam.offloads()]);
     checks
 }
 
@@ -69,8 +74,8 @@ impl Port<'_> {
     }
 }
 
-impl<'a> Evidence<'a> {
-    /// The hosts whose agents answered, in the fabric's order.
+impl<'a> Examination<'a> {
+    /// Returns the hosts whose agents answered, in the fabric's order.
     fn agents(&self) -> impl Iterator<Item = (&'a HostObservation, &AgentActivity)> {
         let activity = |host: &HostObservation| self.hosts[&*host.name].activity.as_ref();
         self.now.hosts.iter().filter_map(move |host| Some((host, activity(host)?)))

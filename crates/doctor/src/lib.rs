@@ -1,26 +1,27 @@
-//! Finds what a machine lacks, and what is silently wrong with a running fabric.
-//! This crate is internal to Quench, and its API may change in any release.
+//! The checks of `quench doctor`. [`machine`] finds what this machine lacks, and [`fabric`] finds
+//! what is silently wrong with a running fabric. Each returns a list of [`Check`]s.
 
 pub mod fabric;
+pub mod interfaces;
 pub mod machine;
-pub mod ports;
 
 use serde::Serialize;
 
 /// The executable of bmv2 with P4Runtime.
 const BMV2_PROGRAM: &str = "simple_switch_grpc";
 
+/// The result of one check, which is one row of the doctor's table.
 #[derive(Debug, Clone, Serialize)]
 pub struct Check {
     pub name: &'static str,
-    /// Whether the doctor fails without it.
+    /// Whether the doctor exits with an error if this check fails.
     pub required: bool,
     pub ok: bool,
     /// It is false for a check that could not be made.
     pub examined: bool,
     /// What was found, or what went wrong.
     pub detail: String,
-    /// One on each line.
+    /// What to do about a failure, with one fix on each line.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub fix: Option<String>,
 }

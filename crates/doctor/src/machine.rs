@@ -1,4 +1,4 @@
-//! Finds what this machine lacks, by trying each thing inside a namespace of its own.
+//! Finds what this machine lacks, by trying each kernel feature in a temporary network namespace.
 
 use anyhow::{Context, Result, ensure};
 use quench_agent::Algorithm;
@@ -18,7 +18,7 @@ fn check(name: &'static str, required: bool, outcome: Result<String>, fix: &'sta
     Check { name, required, ok, examined: true, detail, fix: (!ok).then(|| fix.into()) }
 }
 
-fn program(name: &str) -> Result<String> {
+fn find_program(name: &str) -> Result<String> {
     Ok(which(name).with_context(|| format!("{name} is not on PATH"))?.display().to_string())
 }
 
@@ -29,35 +29,36 @@ pub fn examine() -> Vec<Check> {
     };
     let mut checks = vec![check("root", true, root(), "sudo quench doctor")];
     if is_root() {
-        let inside =
-            Namespace::create().and_then(|namespace| namespace.run(|| Ok(kernel(&namespace))));
+        let inside = Namespace::create()
+            .and_then(|namespace| namespace.run(|| Ok(kernel_checks(&namespace))));
         let found =
             inside.as_ref().map(|_| "yes".into()).map_err(|error| anyhow::anyhow!("{error}"));
         checks.push(check("network namespaces", true, found, "in a container, add --privileged"));
         let fix = "mount cgroup2 for writing; in a container, add --privileged";
-        checks.push(check("cgroup v2", true, cgroup(), fix));
+        checks.push(check("cgroup v2", true, try_cgroup(), fix));
         checks.extend(inside.unwrap_or_default());
     }
     checks.extend([
         check(
             "bmv2",
             false,
-            program(BMV2_PROGRAM),
+            find_program(BMV2_PROGRAM),
             "install p4lang's `p4lang-bmv2` package; until then the embedded switch is used",
         ),
-        check("Mininet", false, program("mnexec"), "sudo apt install mininet"),
+        check("Mininet", false, find_program("mnexec"), "sudo apt install mininet"),
     ]);
     checks
 }
 
-/// An agent gives connections their sender through a cgroup, and a lab makes one for its agents.
-fn cgroup() -> Result<String> {
+/// Tries to make a cgroup. An agent sets the congestion control of connections through a cgroup,
+/// and a lab makes one for its agents.
+fn try_cgroup() -> Result<String> {
     let id = std::process::id();
     Cgroup::of(id)?.create_child(&format!("quench-doctor-{id}"))?.remove()?;
     Ok("yes".into())
 }
 
-fn veth(namespace: &Namespace) -> Result<(Netlink, Link)> {
+fn create_veth(namespace: &Namespace) -> Result<(Netlink, Link)> {
     let mut netlink = Netlink::open()?;
     let end = |name| VethEnd { name, namespace, mac: None };
     netlink.add_veth(&end("near"), &end("far"), Bytes(1500))?;
@@ -66,11 +67,11 @@ fn veth(namespace: &Namespace) -> Result<(Netlink, Link)> {
     Ok((netlink, link))
 }
 
-/// Runs inside `namespace`.
-fn kernel(namespace: &Namespace) -> Vec<Check> {
+/// The calling thread must be inside `namespace`.
+fn kernel_checks(namespace: &Namespace) -> Vec<Check> {
     let done = |outcome: std::io::Result<()>| Ok(outcome.map(|()| "yes".to_owned())?);
     let mut checks = Vec::new();
-    match veth(namespace) {
+    match create_veth(namespace) {
         Err(error) => checks.push(check("veth", true, Err(error), "sudo modprobe veth")),
         Ok((mut netlink, link)) => {
             let bucket = Qdisc::TokenBucket {

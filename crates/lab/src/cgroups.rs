@@ -6,16 +6,16 @@ use std::{fs, io};
 use quench_linux::Cgroup;
 use quench_linux::cgroup::MOST_PROGRAMS;
 
-/// In the lab's folder, this file has the name of its outermost cgroup.
+/// The file in a lab's folder that holds the name of its outermost cgroup.
 const FILE: &str = "cgroup";
 const PREFIX: &str = "quench-lab-";
 
-/// A cgroup takes only so many agents, so there are several, each inside the one before. The lab
-/// runs in the innermost, where the programs of them all apply.
+/// A chain of nested cgroups. The kernel limits the BPF programs on one cgroup, so the agents are
+/// spread over several. The lab runs in the innermost, where all of their programs apply.
 pub struct Cgroups(Vec<Cgroup>);
 
 impl Cgroups {
-    /// Makes them inside the present cgroup, and moves this process into them.
+    /// Makes the cgroups inside the current one, and moves this process into the innermost.
     pub fn enter(folder: &Path, id: &str, hosts: usize) -> io::Result<Self> {
         let (parent, name) = (Cgroup::of(std::process::id())?, format!("{PREFIX}{id}"));
         fs::write(folder.join(FILE), parent.name().join(&name).as_os_str().as_encoded_bytes())?;
@@ -27,7 +27,7 @@ impl Cgroups {
         Ok(Self(all))
     }
 
-    /// Where the agent of the host at this position attaches.
+    /// Returns the cgroup to which the agent of the host with this index attaches.
     pub fn of_host(&self, host: usize) -> &Cgroup {
         &self.0[host / MOST_PROGRAMS]
     }

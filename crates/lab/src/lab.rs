@@ -1,4 +1,4 @@
-//! A lab that is up.
+//! Starts a lab's network and daemons, and keeps its traffic in step with the policy.
 
 use std::fs;
 use std::path::PathBuf;
@@ -16,33 +16,34 @@ use crate::SwitchKind;
 use crate::cgroups::Cgroups;
 use crate::daemons::Daemons;
 use crate::network::{HostNode, Network};
-use crate::registry::{Card, FABRIC_FILE, Folder};
+use crate::registry::{FABRIC_FILE, LabFolder, LabInfo};
 use crate::traffic::Traffic;
 
-const PATIENCE: Duration = Duration::from_secs(60);
-const GLANCE: Duration = Duration::from_millis(20);
+const STARTUP_TIMEOUT: Duration = Duration::from_secs(60);
+const POLL_INTERVAL: Duration = Duration::from_millis(20);
 
 #[derive(Debug, Clone)]
 pub struct Options {
     /// The `quench` program, from which the daemons are started.
     pub quench: PathBuf,
     pub switch: SwitchKind,
-    /// No two labs that are up have the same one.
+    /// The lab's name, which is unique among the running labs.
     pub name: String,
 }
 
-/// Dropping it removes the lab, part by part in this order.
+/// A running lab. Dropping it removes the lab, and the fields are in the order in which the parts
+/// must go.
 pub struct Lab {
     pub(crate) traffic: Option<Traffic>,
     pub(crate) daemons: Daemons,
     pub(crate) network: Network,
     pub(crate) client: Client,
     pub(crate) fabric: Fabric,
-    pub card: Card,
-    folder: Folder,
+    pub info: LabInfo,
+    folder: LabFolder,
 }
 
-fn complaint(devices: &[Device]) -> String {
+fn device_errors(devices: &[Device]) -> String {
     let lines: Vec<_> = devices.iter().map(|d| format!("{}: {}", d.name, d.error)).collect();
     lines.join("\n")
 }
@@ -52,10 +53,11 @@ fn is_behind(device: &Device) -> bool {
 }
 
 impl Lab {
-    /// Returns once every device holds the policy. Call it on a thread that outlives the lab.
+    /// Builds a lab, and returns once every device holds the policy. The calling thread must
+    /// outlive the lab, because the daemons are killed when that thread ends.
     pub async fn up(scenario: &Scenario, options: &Options) -> Result<Self> {
         process::allow_many_files();
-        let folder = Folder::claim(&options.name)?;
+        let folder = LabFolder::create(&options.name)?;
         let mut fabric = scenario.fabric();
         let id = format!("{}.{}", std::process::id(), clock::now().0);
         let cgroups = Cgroups::enter(&folder.path, &id, fabric.hosts.len());
@@ -71,14 +73,14 @@ impl Lab {
         fs::write(&policy_path, serde_saphyr::to_string(&scenario.policy)?)?;
         let mut daemons = Daemons::new(&options.quench, &folder.path);
         for (switch, node) in fabric.switches.iter().zip(&network.switches) {
-            daemons.start_switch(switch, node)?;
+            daemons.start_switch(options.switch, switch, node)?;
         }
         let (controller, metrics) = daemons.start_controller(&fabric_path, &policy_path)?;
         for (position, host) in network.hosts.iter().enumerate() {
             daemons.start_agent(&host.node, cgroups.of_host(position))?;
         }
 
-        let card = Card {
+        let info = LabInfo {
             name: options.name.clone(),
             switch: options.switch,
             controller,
@@ -89,12 +91,12 @@ impl Lab {
             pid: std::process::id(),
             nodes: network.nodes().map(|node| (node.name.clone(), node.namespace.path())).collect(),
         };
-        let addresses = vec![card.socket.parse().map_err(|fix| anyhow!("{fix}"))?];
+        let addresses = vec![info.socket.parse().map_err(|fix| anyhow!("{fix}"))?];
         let client = Controllers::new(addresses, None).connect().await?;
-        let mut lab = Self { traffic: None, daemons, network, client, fabric, card, folder };
-        lab.settle().await?;
-        lab.follow_senders()?;
-        lab.folder.publish(&lab.card)?;
+        let mut lab = Self { traffic: None, daemons, network, client, fabric, info, folder };
+        lab.await_policy().await?;
+        lab.update_senders()?;
+        lab.folder.publish(&lab.info)?;
         Ok(lab)
     }
 
@@ -102,8 +104,10 @@ impl Lab {
         Ok(self.client.get_status(GetStatusRequest::default()).await?.into_inner().devices)
     }
 
-    async fn settle(&mut self) -> Result<()> {
-        let began = Instant::now();
+    /// Waits until every device holds the policy. An error from a connected agent fails at once,
+    /// and any other device has until the timeout.
+    async fn await_policy(&mut self) -> Result<()> {
+        let started = Instant::now();
         loop {
             self.daemons.check()?;
             let mut behind = self.devices().await?;
@@ -111,7 +115,7 @@ impl Lab {
             if behind.is_empty() {
                 return Ok(());
             }
-            if began.elapsed() < PATIENCE {
+            if started.elapsed() < STARTUP_TIMEOUT {
                 behind.retain(|d| {
                     d.kind() == device::Kind::Host && d.connected && !d.error.is_empty()
                 });
@@ -119,10 +123,10 @@ impl Lab {
             if !behind.is_empty() {
                 bail!(
                     "the policy is not in force (`quench doctor` may say why):\n{}",
-                    complaint(&behind)
+                    device_errors(&behind)
                 );
             }
-            tokio::time::sleep(GLANCE).await;
+            tokio::time::sleep(POLL_INTERVAL).await;
         }
     }
 
@@ -132,19 +136,20 @@ impl Lab {
         Ok(())
     }
 
-    /// Waits a while for the first bytes of the flows that start at once, and fails if one does.
+    /// Waits a few seconds for the first bytes of the flows that start at time 0. It fails if a
+    /// flow fails.
     pub async fn await_traffic(&self) -> Result<()> {
-        let (Some(traffic), began) = (&self.traffic, Instant::now()) else { return Ok(()) };
-        while !traffic.is_flowing() && began.elapsed() < PATIENCE / 10 {
-            tokio::time::sleep(GLANCE).await;
+        let (Some(traffic), started) = (&self.traffic, Instant::now()) else { return Ok(()) };
+        while !traffic.is_flowing() && started.elapsed() < STARTUP_TIMEOUT / 10 {
+            tokio::time::sleep(POLL_INTERVAL).await;
             traffic.read()?;
         }
         Ok(())
     }
 
-    fn follow_senders(&mut self) -> Result<()> {
+    fn update_senders(&mut self) -> Result<()> {
         self.network.hosts.iter_mut().try_for_each(HostNode::read_algorithm)?;
-        self.traffic.as_mut().map_or(Ok(()), |traffic| traffic.follow_senders(&self.network))
+        self.traffic.as_mut().map_or(Ok(()), |traffic| traffic.update_senders(&self.network))
     }
 
     pub(crate) async fn apply(&mut self, policy: &Policy) -> Result<()> {
@@ -153,25 +158,25 @@ impl Lab {
         let request = ApplyPolicyRequest { text, author, ..Default::default() };
         let unconfirmed = self.client.apply_policy(request).await?.into_inner().unconfirmed;
         if !unconfirmed.is_empty() {
-            bail!("a change of policy is not in force:\n{}", complaint(&unconfirmed));
+            bail!("a change of policy is not in force:\n{}", device_errors(&unconfirmed));
         }
-        self.follow_senders()
+        self.update_senders()
     }
 
-    /// Keeps the traffic in step with the policy, for ever. A daemon that ends is only logged:
-    /// people stop them on purpose, to see what the others do.
-    pub async fn stand(&mut self) -> std::convert::Infallible {
-        let mut followed = Vec::new();
+    /// Keeps the traffic in step with the policy, and never returns. A daemon that exits is only
+    /// logged, because people stop daemons on purpose to see what the others do.
+    pub async fn supervise(&mut self) -> std::convert::Infallible {
+        let mut seen_revisions = Vec::new();
         loop {
-            tokio::time::sleep(10 * GLANCE).await;
+            tokio::time::sleep(10 * POLL_INTERVAL).await;
             let mut outcome = self.daemons.check();
             if outcome.is_ok()
                 && let Ok(devices) = self.devices().await
                 && !devices.iter().any(is_behind)
             {
                 let revisions = Vec::from_iter(devices.iter().map(|device| device.revision));
-                if revisions != followed {
-                    outcome = self.follow_senders().map(|()| followed = revisions);
+                if revisions != seen_revisions {
+                    outcome = self.update_senders().map(|()| seen_revisions = revisions);
                 }
             }
             let flows = || self.traffic.as_ref().map_or(Ok(()), |traffic| traffic.read().map(drop));

@@ -1,28 +1,34 @@
-//! The lab: a scenario on real traffic, in network namespaces, through the real switch, controller
-//! and agents. This crate is internal to Quench, and its API may change in any release.
+//! The lab runs a scenario with real traffic in network namespaces, through the real switch,
+//! controller and agents.
+//!
+//! [`run`] builds a lab, measures one run and removes the lab. [`Lab::up`] builds one that stays
+//! up, which other processes find through the [`registry`].
 //!
 //! The namespaces have no names and the daemons die with their parent, so the kernel removes a lab
-//! however its process ends. Only its folder can be left over, and the next lab sweeps that away.
+//! however its process ends. Only its folder and cgroups can be left over, and the next lab removes
+//! those.
 
 mod cgroups;
+mod cpu;
 mod daemons;
-mod demand;
+pub mod delay_line;
+mod idle_spinner;
 mod lab;
 pub mod limits;
-mod load;
+mod measure;
 mod network;
-mod pause;
+mod offered_load;
+mod overload;
+mod path_trace;
+mod port_forward;
 pub mod registry;
-mod relay;
 mod run;
-mod trace;
+mod stall_guard;
+mod switch_kind;
 mod traffic;
 mod uplink;
-mod vigil;
-mod watch;
-pub mod wire;
 
-pub use daemons::{BMV2, SwitchKind};
 pub use lab::{Lab, Options};
+pub use measure::measure_ports;
 pub use run::run;
-pub use watch::watch_ports;
+pub use switch_kind::SwitchKind;

@@ -1,4 +1,4 @@
-//! The largest network that a lab builds. Each node is a process, and each link holds a few MB.
+//! Limits the size of a lab, because each node is a process and each link takes a few MB.
 
 use quench_scenario::Scenario;
 
@@ -6,8 +6,8 @@ const MAX_NODES: usize = 512;
 const MAX_PORTS: usize = 1024;
 const MAX_FLOWS: usize = 1000;
 
-/// Why `scenario` is too large, and what to do about it.
-pub fn excess(scenario: &Scenario) -> Option<String> {
+/// Returns the error message for a scenario that is too large.
+pub fn size_error(scenario: &Scenario) -> Option<String> {
     let fabric = scenario.fabric();
     let linked = fabric.ports().filter(|(_, port)| port.peer.is_some()).count();
     let counts = [
@@ -15,8 +15,8 @@ pub fn excess(scenario: &Scenario) -> Option<String> {
         (linked, MAX_PORTS, "ports with a peer"),
         (scenario.flows.len(), MAX_FLOWS, "flows"),
     ];
-    let (count, most, what) = counts.into_iter().find(|(count, most, _)| count > most)?;
+    let (count, max, what) = counts.into_iter().find(|(count, max, _)| count > max)?;
     Some(format!(
-        "the scenario has {count} {what}, and a lab builds at most {most}; make it smaller"
+        "the scenario has {count} {what}, and a lab builds at most {max}; make it smaller"
     ))
 }

@@ -1,4 +1,5 @@
-//! The folders of the labs on this machine. A lab holds a lock on its own while it lives.
+//! The registry of this machine's labs. Each lab has a folder, on which it holds a lock while it
+//! runs.
 
 use std::collections::BTreeMap;
 use std::fs::{self, DirBuilder, File};
@@ -12,39 +13,40 @@ use serde::{Deserialize, Serialize};
 use crate::{SwitchKind, cgroups};
 
 const ROOT: &str = "/run/quench/labs";
-/// The variable that marks what runs inside a lab with the lab's id.
-pub const MARK: &str = "QUENCH_LAB_ID";
-/// The fabric that the lab's controller runs, in its folder.
+/// Every process that `lab exec` starts has the lab's id in this environment variable.
+pub const ID_VARIABLE: &str = "QUENCH_LAB_ID";
+/// The name of the controller's fabric file in a lab's folder.
 pub const FABRIC_FILE: &str = "fabric.yaml";
-const CARD: &str = "lab.json";
+const INFO_FILE: &str = "lab.json";
 
-/// What others need to know of a lab that is up.
+/// What other processes need to know about a running lab. `lab up --json` prints it.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Card {
+pub struct LabInfo {
     pub name: String,
     pub switch: SwitchKind,
-    /// HOST:PORT, on the loopback of whoever started the lab.
+    /// The controller's HOST:PORT, on the loopback of the namespace in which the lab was started.
     pub controller: String,
     pub metrics: String,
-    /// The controller's address from any namespace.
+    /// The controller's Unix socket, which can be reached from any namespace.
     pub socket: String,
-    /// Where the fabric file and the daemons' logs are.
+    /// The folder that holds the fabric file and the daemons' logs.
     pub folder: PathBuf,
     pub pid: u32,
-    /// No other lab has had it since the machine started.
+    /// An id that no other lab has had since the machine started.
     pub id: String,
     /// The path of each node's network namespace.
     pub nodes: BTreeMap<String, PathBuf>,
 }
 
-/// It is removed when this is dropped, and the lab's cgroups with it.
-pub struct Folder {
+/// A lab's locked folder. Dropping this removes the folder and the lab's cgroups.
+pub struct LabFolder {
     pub path: PathBuf,
     _lock: File,
 }
 
-/// Keeps others from the list of labs, and removes the folders of those that were killed.
-fn sweep() -> Result<File> {
+/// Locks the registry until the returned file is dropped, and cleans up after labs that were
+/// killed.
+fn lock_registry() -> Result<File> {
     let locked = || {
         DirBuilder::new().recursive(true).mode(0o700).create(ROOT)?;
         let lock = File::open(ROOT)?;
@@ -52,7 +54,7 @@ fn sweep() -> Result<File> {
         for entry in fs::read_dir(ROOT)? {
             let path = entry?.path();
             if File::open(&path).is_ok_and(|folder| folder.try_lock().is_ok()) {
-                end_leftovers(&path);
+                kill_leftovers(&path);
                 cgroups::remove(&path);
                 fs::remove_dir_all(&path)?;
             }
@@ -62,21 +64,21 @@ fn sweep() -> Result<File> {
     locked().with_context(|| format!("cannot use {ROOT}"))
 }
 
-/// Ends what `lab exec` started in a lab that was killed. The numbers of its namespaces may be in
-/// use again by now, so the processes are known by their mark.
-fn end_leftovers(folder: &Path) {
-    let card = fs::read(folder.join(CARD)).unwrap_or_default();
-    let Ok(Card { id, .. }) = serde_json::from_slice(&card) else { return };
-    let mark = format!("{MARK}={id}");
+/// Kills what `lab exec` started in a lab that was killed. The kernel may have reused the inode
+/// numbers of its namespaces, so the processes are found by [`ID_VARIABLE`].
+fn kill_leftovers(folder: &Path) {
+    let info = fs::read(folder.join(INFO_FILE)).unwrap_or_default();
+    let Ok(LabInfo { id, .. }) = serde_json::from_slice(&info) else { return };
+    let marker = format!("{ID_VARIABLE}={id}");
     process::kill_where(|process| {
         let environment = fs::read(process.join("environ")).unwrap_or_default();
-        environment.split(|&byte| byte == 0).any(|variable| variable == mark.as_bytes())
+        environment.split(|&byte| byte == 0).any(|variable| variable == marker.as_bytes())
     });
 }
 
-impl Folder {
-    pub fn claim(name: &str) -> Result<Self> {
-        let (_list, path) = (sweep()?, Path::new(ROOT).join(name));
+impl LabFolder {
+    pub fn create(name: &str) -> Result<Self> {
+        let (_registry, path) = (lock_registry()?, Path::new(ROOT).join(name));
         if path.exists() {
             bail!(
                 "the lab `{name}` is up already; end it with `quench lab down --lab {name}`, or name another"
@@ -88,35 +90,35 @@ impl Folder {
         Ok(Self { path, _lock: lock })
     }
 
-    pub fn publish(&self, card: &Card) -> Result<()> {
-        let _list = sweep()?;
-        Ok(fs::write(self.path.join(CARD), serde_json::to_vec(card)?)?)
+    pub fn publish(&self, info: &LabInfo) -> Result<()> {
+        let _registry = lock_registry()?;
+        Ok(fs::write(self.path.join(INFO_FILE), serde_json::to_vec(info)?)?)
     }
 }
 
-impl Drop for Folder {
+impl Drop for LabFolder {
     fn drop(&mut self) {
         cgroups::remove(&self.path);
-        let _list = sweep();
+        let _registry = lock_registry();
         let _ = fs::remove_dir_all(&self.path);
     }
 }
 
-/// The lab of this name, if it is up.
-pub fn find(name: &str) -> Result<Option<Card>> {
-    let _list = sweep()?;
-    let Ok(card) = fs::read(Path::new(ROOT).join(name).join(CARD)) else { return Ok(None) };
-    Ok(serde_json::from_slice(&card)?)
+/// Returns the lab with this name, if it is up.
+pub fn find(name: &str) -> Result<Option<LabInfo>> {
+    let _registry = lock_registry()?;
+    let Ok(info) = fs::read(Path::new(ROOT).join(name).join(INFO_FILE)) else { return Ok(None) };
+    Ok(serde_json::from_slice(&info)?)
 }
 
-impl Card {
-    /// Asks the lab to end, and waits until it has.
+impl LabInfo {
+    /// Sends the lab SIGTERM, and waits until it has exited.
     pub fn take_down(&self) -> Result<()> {
         let folder = File::open(&self.folder)?;
         let pid = nix::unistd::Pid::from_raw(self.pid as i32);
         nix::sys::signal::kill(pid, nix::sys::signal::SIGTERM)?;
         folder.lock_shared()?;
         drop(folder);
-        sweep().map(drop)
+        lock_registry().map(drop)
     }
 }

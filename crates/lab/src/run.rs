@@ -1,4 +1,4 @@
-//! One measured run: build, drive, read, remove.
+//! One measured run, which builds a lab, drives its traffic, reads its counters and removes it.
 
 use anyhow::{Context, Result};
 use quench_api::v1::ReadCountersRequest;
@@ -9,19 +9,20 @@ use quench_scenario::{Paths, Scenario};
 use quench_units::{Rate, Time};
 use quench_yaml::Source;
 
-use crate::demand::Demand;
-use crate::load::{CpuTime, Load};
+use crate::cpu::CpuTime;
+use crate::idle_spinner::IdleSpinner;
+use crate::offered_load::OfferedLoad;
+use crate::overload::LoadSummary;
 use crate::traffic::Traffic;
-use crate::vigil::Vigil;
-use crate::{Lab, Options, trace};
+use crate::{Lab, Options, path_trace};
 
 /// Reading counters takes a software switch some time, so it is not done more often than this.
 const MIN_INTERVAL: Time = Time::from_millis(250);
 const MAX_INTERVALS: u64 = 2000;
 
-/// The signs of load at one time.
+/// The counters that show whether the CPU is the limit, at one time.
 #[derive(Clone, Copy)]
-struct Mark {
+struct LoadSample {
     cpu: CpuTime,
     paused: Time,
     frames_sent: u64,
@@ -33,70 +34,74 @@ pub async fn run(
     progress: &mut dyn FnMut(Progress<'_>),
 ) -> Result<Outcome> {
     progress(Progress::Stage("measuring the switch's ceiling"));
-    let ceiling = ceiling(scenario, options).await?;
+    let ceiling = measure_ceiling(scenario, options).await?;
     progress(Progress::Stage("building the lab"));
     let mut lab = Lab::up(scenario, options).await?;
     let (recording, [first, last]) = record(&mut lab, scenario, progress).await?;
     let tuples: Vec<_> = lab.traffic.iter().flat_map(Traffic::five_tuples).collect();
-    let traced = trace::paths(&lab.network, &lab.fabric, &tuples).await?;
+    let traced = path_trace::trace_paths(&lab.network, &lab.fabric, &tuples).await?;
     drop(lab);
 
     let (fabric, window) = (scenario.fabric(), recording.window());
-    let (paths, doubt) = guess_the_rest(scenario, &fabric, &traced);
+    let (paths, path_warning) = fill_in_untraced_paths(scenario, &fabric, &traced);
     let paused_s = (last.paused - first.paused).as_secs_f64();
-    let load = Load {
+    let load = LoadSummary {
         paused: paused_s / (scenario.duration - scenario.warmup).as_secs_f64(),
-        demand: Demand::of(scenario, &paths),
+        offered: OfferedLoad::new(scenario, &paths),
         delivered: window.delivered(&fabric),
         ceiling,
         busy: last.cpu.busy_since(&first.cpu),
         frames: (last.frames_sent - first.frames_sent, window.frames_received()),
     };
-    let symptom = load.symptom().map(|sign| format!("the CPU limited this run: {sign}"));
+    let cpu_limit_reason =
+        load.cpu_limit_reason().map(|reason| format!("the CPU limited this run: {reason}"));
     let mut outcome = recording.finish(options.switch.name(), scenario, &paths);
     for (flow, path) in traced.iter().enumerate() {
         path.iter().for_each(|path| outcome.set_path(flow, path));
     }
     add_round_trips(&mut outcome, &fabric, &paths);
-    let cpu_limited = symptom.is_some();
-    outcome.warnings.extend(doubt.into_iter().chain(symptom));
+    let cpu_limited = cpu_limit_reason.is_some();
+    outcome.warnings.extend(path_warning.into_iter().chain(cpu_limit_reason));
     Ok(Outcome { cpu_limited, ceiling_bps: Some(ceiling.0), paused_s, ..outcome })
 }
 
-/// A flow is taken to come back by a way as long as its path.
+/// Sets each flow's round trip. It assumes that the way back has the same delay as the path.
 fn add_round_trips(outcome: &mut Outcome, fabric: &Fabric, paths: &[Vec<usize>]) {
-    let of_hosts = fabric.host_delays();
-    let of_ports = Vec::from_iter(fabric.ports().map(|(_, port)| port.delay.unwrap_or_default()));
+    let host_delays = fabric.host_delays();
+    let port_delays =
+        Vec::from_iter(fabric.ports().map(|(_, port)| port.delay.unwrap_or_default()));
     for (flow, path) in outcome.flows.iter_mut().zip(paths) {
-        let first = of_hosts.get(&*flow.from).copied().unwrap_or_default();
-        let one_way = path.iter().fold(first, |sum, &port| sum + of_ports[port]);
+        let first = host_delays.get(&*flow.from).copied().unwrap_or_default();
+        let one_way = path.iter().fold(first, |sum, &port| sum + port_delays[port]);
         let rtt = one_way + one_way;
         flow.rtt_s = Some(rtt.as_secs_f64());
         outcome.rtt_s = Some(RoundTrips::including(outcome.rtt_s, rtt));
     }
 }
 
-/// Gives the first shortest path to each flow that has none, and a warning if one is a long flow.
-fn guess_the_rest(
+/// Gives the first shortest path to each flow that was not traced. Also returns a warning if any of
+/// them is a long flow.
+fn fill_in_untraced_paths(
     scenario: &Scenario,
     fabric: &Fabric,
     traced: &[Option<Vec<usize>>],
 ) -> (Vec<Vec<usize>>, Option<String>) {
-    let (links, mut unseen) = (Paths::new(fabric), 0);
+    let (links, mut untraced) = (Paths::new(fabric), 0);
     let paths = scenario.flows.iter().zip(traced).map(|(flow, path)| {
-        unseen += usize::from(path.is_none() && flow.size.is_none());
+        untraced += usize::from(path.is_none() && flow.size.is_none());
         path.clone().or_else(|| links.shortest(&flow.from, &flow.to)).unwrap_or_default()
     });
     let paths = paths.collect();
-    let doubt = format!(
-        "{unseen} of the long flows sent too little to show their path, so `jain` takes the first \
+    let path_warning = format!(
+        "{untraced} of the long flows sent too little to show their path, so `jain` takes the first \
          shortest one"
     );
-    (paths, (unseen != 0).then_some(doubt))
+    (paths, (untraced != 0).then_some(path_warning))
 }
 
-/// What one TCP flow carries through one switch, with no limit on any link.
-async fn ceiling(scenario: &Scenario, options: &Options) -> Result<Rate> {
+/// Measures what one TCP flow can carry through one switch on this machine, with no limit on any
+/// link.
+async fn measure_ceiling(scenario: &Scenario, options: &Options) -> Result<Rate> {
     let delayed = scenario.fabric().ports().any(|(_, port)| port.delay > Some(Time(0)));
     let text = format!(
         "version: 1
@@ -112,7 +117,7 @@ warmup: 100 ms",
     Ok(record(&mut lab, &probe, &mut |_| {}).await?.0.window().delivered(&lab.fabric))
 }
 
-async fn mark(lab: &mut Lab) -> Result<(Snapshot, Mark)> {
+async fn take_readings(lab: &mut Lab) -> Result<(Snapshot, LoadSample)> {
     lab.daemons.check()?;
     let (mut flows, mut time) = (Vec::new(), Time(0));
     if let Some(traffic) = &lab.traffic {
@@ -122,16 +127,17 @@ async fn mark(lab: &mut Lab) -> Result<(Snapshot, Mark)> {
     let switches = lab.client.read_counters(ReadCountersRequest {}).await;
     lab.daemons.check()?;
     let snapshot = Snapshot { time, flows, switches: switches?.into_inner().switches };
-    Ok((snapshot, Mark { cpu, paused: lab.network.paused(), frames_sent }))
+    Ok((snapshot, LoadSample { cpu, paused: lab.network.paused(), frames_sent }))
 }
 
-/// The marks are of the measured window's ends.
+/// Runs the scenario's traffic and its changes of policy. The two samples are from the start and
+/// the end of the measured window.
 async fn record(
     lab: &mut Lab,
     scenario: &Scenario,
     progress: &mut dyn FnMut(Progress<'_>),
-) -> Result<(Recording, [Mark; 2])> {
-    let (mut snapshot, start) = mark(lab).await?;
+) -> Result<(Recording, [LoadSample; 2])> {
+    let (mut snapshot, start) = take_readings(lab).await?;
     snapshot.flows.resize_with(scenario.flows.len(), Default::default);
     let before = clock::now();
     lab.start_traffic(scenario)?;
@@ -140,13 +146,13 @@ async fn record(
     snapshot.switches.iter_mut().for_each(|switch| switch.time_ns += (started - before).0);
 
     let mut recording = Recording::new(scenario, snapshot);
-    let (mut first, mut last, mut vigil) = (start, start, None);
+    let (mut first, mut last, mut spinner) = (start, start, None);
     for time in schedule(scenario, MIN_INTERVAL.max(Time(scenario.duration.0 / MAX_INTERVALS))) {
         tokio::time::sleep((started + time - clock::now()).into()).await;
         if time != Time(0) {
-            (snapshot, last) = mark(lab).await?;
+            (snapshot, last) = take_readings(lab).await?;
             progress(recording.add(time, snapshot, &lab.fabric));
-            vigil = vigil.or_else(|| Vigil::if_needed(&start.cpu, &last.cpu));
+            spinner = spinner.or_else(|| IdleSpinner::if_needed(&start.cpu, &last.cpu));
         }
         if time == scenario.warmup {
             first = last;

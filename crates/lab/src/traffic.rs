@@ -1,16 +1,16 @@
-//! A scenario's flows, on ordinary sockets in the hosts' namespaces.
+//! Runs a scenario's flows on ordinary sockets in the hosts' namespaces.
 
+mod connection;
 mod tcp;
 mod udp;
 
-use std::io;
 use std::net::SocketAddr;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::sync::{Arc, Mutex, OnceLock, PoisonError};
-use std::thread::{self, JoinHandle};
+use std::sync::atomic::Ordering;
+use std::sync::{Arc, OnceLock, PoisonError};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
+use connection::{Connection, FlowState, ReceiveCounter};
 use quench_agent::Algorithm;
 use quench_linux::clock;
 use quench_policy::Sender;
@@ -20,112 +20,19 @@ use quench_units::{Bytes, Time};
 use socket2::{Domain, Socket, Type};
 
 use crate::network::{HostNode, Network};
-use crate::trace::FiveTuple;
+use crate::path_trace::FiveTuple;
 
-/// How long a thread that is blocked on a socket takes to notice that it should stop.
-const POLL: Duration = Duration::from_millis(100);
+/// The timeout of each socket call, after which its thread checks whether it should stop.
+const STOP_POLL_INTERVAL: Duration = Duration::from_millis(100);
 
-/// What a flow's receiver has seen.
-#[derive(Debug, Default)]
-struct Meter {
-    bytes: AtomicU64,
-    finished: OnceLock<Time>,
-}
-
-/// What the two threads of one connection share.
-#[derive(Default)]
-struct Job {
-    /// When the traffic starts, which is known once every flow is prepared.
-    origin: Arc<OnceLock<Time>>,
-    /// How long after that this flow starts.
-    offset: Time,
-    size: Option<Bytes>,
-    meter: Arc<Meter>,
-    /// The kernel's name of the algorithm that the sender's live socket has.
-    algorithm: OnceLock<String>,
-    /// Set once the policy may have changed the algorithms that this job was prepared for.
-    outdated: AtomicBool,
-    failure: Mutex<Option<anyhow::Error>>,
-    stop: AtomicBool,
-}
-
-impl Job {
-    /// When the flow starts. It blocks until every flow is prepared.
-    fn start(&self) -> Time {
-        *self.origin.wait() + self.offset
-    }
-
-    /// Repeats a call that times out, until it succeeds. Gives `None` once the job is to stop.
-    fn retry<T>(&self, mut call: impl FnMut() -> io::Result<T>) -> io::Result<Option<T>> {
-        use io::ErrorKind::{Interrupted, WouldBlock};
-        while !self.stop.load(Ordering::Relaxed) {
-            match call() {
-                Err(error) if matches!(error.kind(), WouldBlock | Interrupted) => {}
-                result => return result.map(Some),
-            }
-        }
-        Ok(None)
-    }
-
-    /// Only a stop wakes it early. A thousand threads that polled would take a processor.
-    fn sleep_until(&self, time: Time) {
-        while clock::now() < time && !self.stop.load(Ordering::Relaxed) {
-            thread::park_timeout((time - clock::now()).into());
-        }
-    }
-
-    /// Counts bytes that arrived. Gives true when the flow is complete.
-    fn deliver(&self, bytes: usize) -> bool {
-        let total = self.meter.bytes.fetch_add(bytes as u64, Ordering::Relaxed) + bytes as u64;
-        self.size.is_some_and(|size| total >= size.0)
-            && self.meter.finished.set(clock::now()).is_ok()
-    }
-
-    /// Does `work` on a thread of its own, from the flow's start.
-    fn spawn(
-        self: &Arc<Self>,
-        work: impl FnOnce(&Self) -> Result<()> + Send + 'static,
-    ) -> JoinHandle<()> {
-        let job = self.clone();
-        thread::spawn(move || {
-            job.sleep_until(job.start());
-            if let Err(error) = work(&job)
-                && !job.stop.load(Ordering::Relaxed)
-            {
-                job.failure.lock().unwrap_or_else(PoisonError::into_inner).get_or_insert(error);
-            }
-        })
-    }
-}
-
-struct Connection {
-    job: Arc<Job>,
-    threads: Vec<JoinHandle<()>>,
-    tuple: FiveTuple,
-    /// For TCP, the kernel's name of the algorithm at the sender and at the receiver.
-    algorithms: Option<[String; 2]>,
-}
-
-impl Connection {
-    fn signal_stop(&self) {
-        self.job.stop.store(true, Ordering::Relaxed);
-        self.threads.iter().for_each(|handle| handle.thread().unpark());
-    }
-}
-
-impl Drop for Connection {
-    fn drop(&mut self) {
-        self.signal_stop();
-        self.threads.drain(..).for_each(|thread| drop(thread.join()));
-    }
-}
-
+/// The running flows of a lab. Dropping it stops them.
 pub struct Traffic {
     flows: Vec<(Flow, Connection)>,
-    /// The senders that flows name for themselves. Each has a socket mark, counted from 1.
+    /// The congestion controls that flows name for themselves. Each is selected by a socket mark,
+    /// which is its index plus 1.
     own_senders: Vec<(Sender, Algorithm)>,
     packet_size: Bytes,
-    origin: Arc<OnceLock<Time>>,
+    traffic_start: Arc<OnceLock<Time>>,
 }
 
 impl Traffic {
@@ -134,43 +41,55 @@ impl Traffic {
             flows: Vec::new(),
             own_senders: Vec::new(),
             packet_size,
-            origin: Arc::default(),
+            traffic_start: Arc::default(),
         };
         for flow in flows {
-            if let Transport::Tcp { sender: Some(sender) } = flow.transport {
-                traffic.provide(sender, network)?;
+            match flow.transport {
+                Transport::Tcp { sender: Some(sender) } => traffic.load_sender(sender, network)?,
+                Transport::Tcp { sender: None } | Transport::Udp { .. } => {}
             }
         }
-        network.lose_while_held(|host| sends_only_long_udp(host, flows));
+        network.drop_while_paused(|host| sends_only_long_udp(host, flows));
         for flow in flows {
             let connection = traffic.connect(flow, network, Arc::default())?;
             traffic.flows.push((flow.clone(), connection));
         }
-        // Preparing can take seconds, so the run's clock starts only now. The threads that wait for
-        // it get a moment to wake.
-        traffic.origin.get_or_init(|| clock::now() + Time::from_millis(flows.len() as u64));
+        // Setting up the flows can take seconds, so the run's clock starts only here. Their threads
+        // get a millisecond each to wake.
+        traffic.traffic_start.get_or_init(|| clock::now() + Time::from_millis(flows.len() as u64));
         Ok(traffic)
     }
 
-    /// The time from which the flows' starts and the run's readings count.
+    /// Returns the time from which the flows' starts and the run's snapshots count.
     pub fn started(&self) -> Time {
-        *self.origin.wait()
+        *self.traffic_start.wait()
     }
 
-    fn provide(&mut self, sender: Sender, network: &Network) -> Result<()> {
+    fn load_sender(&mut self, sender: Sender, network: &Network) -> Result<()> {
         if self.own_senders.iter().all(|(known, _)| *known != sender) {
             let mark = self.own_senders.len() as u32 + 1;
             let owner = (network.switches[0].namespace.id()?, "traffic", mark);
             let algorithm = Algorithm::provide(sender, owner)?;
-            network.hosts.iter().try_for_each(|host| host.reserve(mark, algorithm.name()))?;
+            network
+                .hosts
+                .iter()
+                .try_for_each(|host| host.route_marked_sockets(mark, algorithm.name()))?;
             self.own_senders.push((sender, algorithm));
         }
         Ok(())
     }
 
-    /// The flow's socket mark, and the algorithms that a new connection would get.
-    fn route(&self, flow: &Flow, network: &Network) -> Result<(u32, Option<[String; 2]>)> {
-        let Transport::Tcp { sender } = flow.transport else { return Ok((0, None)) };
+    /// Returns the flow's socket mark and, for TCP, the algorithms that a new connection would get
+    /// at its two ends.
+    fn mark_and_algorithms(
+        &self,
+        flow: &Flow,
+        network: &Network,
+    ) -> Result<(u32, Option<[String; 2]>)> {
+        let sender = match flow.transport {
+            Transport::Tcp { sender } => sender,
+            Transport::Udp { .. } => return Ok((0, None)),
+        };
         Ok(match self.own_senders.iter().zip(1..).find(|((own, _), _)| Some(*own) == sender) {
             Some(((_, algorithm), mark)) => (mark, Some([(); 2].map(|()| algorithm.name().into()))),
             None => (
@@ -183,9 +102,17 @@ impl Traffic {
         })
     }
 
-    fn connect(&self, flow: &Flow, network: &Network, meter: Arc<Meter>) -> Result<Connection> {
-        let (mark, algorithms) = self.route(flow, network)?;
-        let kind = if algorithms.is_some() { Type::STREAM } else { Type::DGRAM };
+    fn connect(
+        &self,
+        flow: &Flow,
+        network: &Network,
+        received: Arc<ReceiveCounter>,
+    ) -> Result<Connection> {
+        let (mark, algorithms) = self.mark_and_algorithms(flow, network)?;
+        let kind = match flow.transport {
+            Transport::Tcp { .. } => Type::STREAM,
+            Transport::Udp { .. } => Type::DGRAM,
+        };
         let (from, to) = (network.host(&flow.from)?, network.host(&flow.to)?);
         let [near, far] =
             quench_scenario::ends(&from.host, &to.host).context("no family is shared")?;
@@ -200,68 +127,75 @@ impl Traffic {
             let set_class =
                 if address.is_ipv4() { Socket::set_tos_v4 } else { Socket::set_tclass_v6 };
             set_class(&socket, u32::from(flow.dscp) << 2)?;
-            socket.set_read_timeout(Some(POLL))?;
-            socket.set_write_timeout(Some(POLL))?;
+            socket.set_read_timeout(Some(STOP_POLL_INTERVAL))?;
+            socket.set_write_timeout(Some(STOP_POLL_INTERVAL))?;
             let bound = socket.local_addr()?.as_socket().context("a socket has no IP address")?;
             anyhow::Ok((socket, bound))
         };
         let ((source, near), (sink, far)) = (open(from, near)?, open(to, far)?);
-        let tuple = FiveTuple { is_tcp: algorithms.is_some(), source: near, destination: far };
-        let (origin, offset) = (self.origin.clone(), flow.start);
-        let job = Arc::new(Job { origin, offset, size: flow.size, meter, ..Job::default() });
+        let tuple = FiveTuple { is_tcp: kind == Type::STREAM, source: near, destination: far };
+        let (traffic_start, offset) = (self.traffic_start.clone(), flow.start);
+        let state = Arc::new(FlowState {
+            traffic_start,
+            offset,
+            size: flow.size,
+            received,
+            ..FlowState::default()
+        });
         let threads = match flow.transport {
             Transport::Tcp { .. } => {
-                tcp::start(&job, source, sink, algorithms.clone().unwrap_or_default())
+                tcp::start(&state, source, sink, algorithms.clone().unwrap_or_default())
             }
-            Transport::Udp { rate } => udp::start(&job, source, sink, rate, self.packet_size),
+            Transport::Udp { rate } => udp::start(&state, source, sink, rate, self.packet_size),
         }?;
-        Ok(Connection { job, threads: threads.into(), tuple, algorithms })
+        Ok(Connection { state, threads: threads.into(), tuple, algorithms })
     }
 
     pub fn five_tuples(&self) -> impl Iterator<Item = (&Flow, FiveTuple)> {
         self.flows.iter().map(|(flow, connection)| (flow, connection.tuple))
     }
 
-    /// Call it before a new policy, which a connection that is just being made may get or miss.
+    /// Call this before applying a new policy. A connection that is being opened at that moment may
+    /// get either the old sender or the new one, and neither is an error.
     pub fn expect_new_senders(&self) {
-        self.flows.iter().for_each(|(_, c)| c.job.outdated.store(true, Ordering::Relaxed));
+        self.flows.iter().for_each(|(_, c)| c.state.policy_changed.store(true, Ordering::Relaxed));
     }
 
-    /// Whether each flow that starts at once has delivered something.
+    /// Returns whether every flow that starts at time 0 has delivered something.
     pub fn is_flowing(&self) -> bool {
-        let delivers = |c: &Connection| c.job.meter.bytes.load(Ordering::Relaxed) != 0;
+        let delivers = |c: &Connection| c.state.received.bytes.load(Ordering::Relaxed) != 0;
         self.flows.iter().all(|(flow, connection)| flow.start.0 != 0 || delivers(connection))
     }
 
-    /// A connection keeps the sender that it began with. So after a new policy, the long flows
-    /// whose sender changed connect again, and the flows yet to start are prepared again.
-    pub fn follow_senders(&mut self, network: &Network) -> Result<()> {
+    /// Reconnects the long flows whose sender a new policy has changed, because a connection keeps
+    /// the sender that it began with. Flows that have yet to start are also set up again.
+    pub fn update_senders(&mut self, network: &Network) -> Result<()> {
         let mut old = Vec::new();
         for index in 0..self.flows.len() {
             let (flow, connection) = &self.flows[index];
-            let can_restart = flow.size.is_none() || clock::now() < connection.job.start();
-            if can_restart && self.route(flow, network)?.1 != connection.algorithms {
+            let can_restart = flow.size.is_none() || clock::now() < connection.state.start();
+            if can_restart && self.mark_and_algorithms(flow, network)?.1 != connection.algorithms {
                 connection.signal_stop();
-                let fresh = self.connect(flow, network, connection.job.meter.clone())?;
+                let fresh = self.connect(flow, network, connection.state.received.clone())?;
                 old.push(std::mem::replace(&mut self.flows[index].1, fresh));
             }
         }
         Ok(())
     }
 
-    /// Fails if a flow has, once for each.
+    /// Returns what each flow has delivered. If a flow has failed, it returns that error, once.
     pub fn read(&self) -> Result<Vec<Reading>> {
         let read = |(flow, connection): &(Flow, Connection)| {
-            let meter = &connection.job.meter;
+            let received = &connection.state.received;
             if let Some(failure) =
-                connection.job.failure.lock().unwrap_or_else(PoisonError::into_inner).take()
+                connection.state.failure.lock().unwrap_or_else(PoisonError::into_inner).take()
             {
                 bail!("the flow from {} to {} failed: {failure:#}", flow.from, flow.to);
             }
             Ok(Reading {
-                bytes: Bytes(meter.bytes.load(Ordering::Relaxed)),
-                finished: meter.finished.get().map(|time| *time - self.started()),
-                sender: connection.job.algorithm.get().map(|name| Algorithm::family(name).into()),
+                bytes: Bytes(received.bytes.load(Ordering::Relaxed)),
+                finished: received.finished.get().map(|time| *time - self.started()),
+                sender: connection.state.algorithm.get().map(|name| Algorithm::family(name).into()),
                 rtt: None,
             })
         };
@@ -269,9 +203,13 @@ impl Traffic {
     }
 }
 
-/// No flow of such a host waits for a frame that it has lost.
+/// Returns whether everything that `host` sends is long UDP flows, which never wait for a lost
+/// frame.
 fn sends_only_long_udp(host: &str, flows: &[Flow]) -> bool {
-    let is_udp = |flow: &Flow| matches!(flow.transport, Transport::Udp { .. });
+    let is_udp = |flow: &Flow| match flow.transport {
+        Transport::Udp { .. } => true,
+        Transport::Tcp { .. } => false,
+    };
     let mut sent = flows.iter().filter(|f| f.from == host || f.to == host && !is_udp(f)).peekable();
     sent.peek().is_some() && sent.all(|flow| is_udp(flow) && flow.size.is_none())
 }
@@ -279,7 +217,8 @@ fn sends_only_long_udp(host: &str, flows: &[Flow]) -> bool {
 impl Drop for Traffic {
     fn drop(&mut self) {
         self.flows.iter().for_each(|(_, connection)| connection.signal_stop());
-        // If a flow could not be prepared, the others still wait for this.
-        self.origin.get_or_init(clock::now);
+        // If one flow could not be set up, the other flows' threads are still waiting for the start
+        // time.
+        self.traffic_start.get_or_init(clock::now);
     }
 }

@@ -1,4 +1,4 @@
-//! The five papers' experiments. This crate is internal to Quench, and its API may change in any release.
+//! Reruns the experiments of the five papers, for `quench papers`.
 //!
 //! An [`Experiment`] runs scenarios of `examples/papers/`, and sets each [`Claim`] of its paper
 //! beside the model's figure and the simulator's.
@@ -10,7 +10,7 @@ mod link;
 mod qcn;
 mod rem;
 mod report;
-mod runs;
+mod simulation;
 
 pub use experiment::{Claim, Experiment, Findings};
 pub use report::Report;

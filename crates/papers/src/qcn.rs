@@ -4,15 +4,30 @@ use anyhow::Result;
 use quench_analysis::qcn::{Gain, Qcn, Recovery, Setting};
 use quench_analysis::{Step, rcp};
 use quench_congestion::averaging::Controller;
-use quench_plot::Chart;
 use quench_plot::format::{amount, duration};
 use quench_units::{Bytes, Fraction, Packets, Rate, Time};
 use statrs::statistics::Statistics;
 
-use crate::experiment::{Experiment, Findings, is_near};
-use crate::runs::{Run, Trial, last};
+use crate::experiment::{Experiment, Findings, is_near, plot_names, stability};
+use crate::simulation::{RunResult, RunSpec, last_seconds};
 
 const PAPER: &str = "Stability Analysis of QCN: The Averaging Principle";
+
+/// The name and the axis of each quantity, in the order of the fluid model's trace.
+const FLUID_QUANTITIES: [(&str, &str); 2] = [("queue", "queue_packets"), ("rate", "rate_bps")];
+/// Each round trip in µs, and whether the paper's queue runs dry under QCN and under QCN-AIMD.
+const AIMD_CASES: [(u64, [bool; 2]); 3] =
+    [(50, [false, false]), (200, [false, true]), (350, [false, true])];
+/// Each form of RCP, with round trips in ms and whether the paper finds it stable at each.
+const RCP_CASES: [(Controller, &[(u64, bool)]); 4] = [
+    (Controller::Standard, &[(70, true), (110, true), (115, false)]),
+    (Controller::Ap, &[(115, true), (240, true), (250, false)]),
+    (Controller::Pd, &[(115, true), (240, true), (250, false)]),
+    (Controller::Ap2, &[(250, true), (480, true)]),
+];
+/// Each round trip in µs, and the paper's deviation of the rate in b/s under TCP and under QCN.
+const SHORT_BUFFER_CASES: [(u64, [f64; 2]); 3] =
+    [(120, [265e6, 14e6]), (250, [783e6, 33e6]), (500, [1250e6, 95e6])];
 
 pub const FLUID: Experiment = Experiment {
     name: "qcn-fluid",
@@ -21,7 +36,7 @@ pub const FLUID: Experiment = Experiment {
     method: "The baseline at 50 µs, since the paper gives no settings for its Figure 7. The queue \
         counts as reproduced within 30% of the model's, and the flows' mean rate within 2%.",
     likely_cause: "The model has no sampling noise, no rounding of the feedback and no timer.",
-    plots: &["qcn-queue", "qcn-rate"],
+    plots: || plot_names("qcn", FLUID_QUANTITIES.map(|(name, _)| name)),
     perform: fluid,
 };
 
@@ -34,7 +49,7 @@ pub const AIMD: Experiment = Experiment {
         189 µs for QCN-AIMD's margin, which its own theorem does not give.",
     likely_cause: "The exact margin of QCN-AIMD is above 200 µs, and the nonlinear fluid model does not \
         show the paper's contrast either.",
-    plots: &["qcn-aimd-50", "qcn-aimd-200", "qcn-aimd-350"],
+    plots: || plot_names("qcn-aimd", AIMD_CASES.map(|(rtt, _)| rtt)),
     perform: aimd,
 };
 
@@ -46,7 +61,7 @@ pub const RCP: Experiment = Experiment {
         8 s, in bins of 50 ms and as a part of the link's. Below 2% it counts as stable.",
     likely_cause: "The paper does not say when its switch measures or how its sources follow. The model, \
         with the printed gains, also has margins 14 to 25% below the paper's.",
-    plots: &["rcp-standard", "rcp-ap", "rcp-pd", "rcp-ap2"],
+    plots: || plot_names("rcp", RCP_CASES.map(|(form, _)| form.word())),
     perform: rcp,
 };
 
@@ -59,14 +74,14 @@ pub const SHORT_BUFFER: Experiment = Experiment {
     likely_cause: "The paper gives neither the span over which it takes a rate, nor QCN's constants \
         for this run. With the baseline's, even the mildest notification takes 136 Mb/s from a flow \
         of 10 Gb/s, which is more than each printed deviation.",
-    plots: &["qcn-short-buffer-120", "qcn-short-buffer-250", "qcn-short-buffer-500"],
+    plots: || plot_names("qcn-short-buffer", SHORT_BUFFER_CASES.map(|(rtt, _)| rtt)),
     perform: short_buffer,
 };
 
-fn model(trial: &Trial, recovery: Recovery) -> Result<Qcn> {
+fn model(result: &RunResult, recovery: Recovery) -> Result<Qcn> {
     Ok(Qcn::new(Setting {
         recovery,
-        port: trial.port(),
+        port: result.port(),
         flows: 10,
         qeq: Packets(22),
         w: Fraction::new(2, 1),
@@ -83,35 +98,32 @@ fn rate(bits_per_second: f64) -> String {
 }
 
 fn fluid(findings: &mut Findings) -> Result<()> {
-    let trial = findings.run([Run::of("qcn").binned(Time::from_micros(500))])?.remove(0);
-    let model = model(&trial, Recovery::Averaging)?;
+    let result = findings.run([RunSpec::new("qcn").binned(Time::from_micros(500))])?.remove(0);
+    let model = model(&result, Recovery::Averaging)?;
     let (point, trace) = (model.fixed_point(), model.trajectory(Time::from_micros(50), Step::Full));
-    let mean = trial.outcome.queue_packets.mean;
-    let [expected, own] = [point.queue_packets, mean].map(|packets| format!("{packets:.1} pkt"));
+    let mean = result.outcome.queue_packets.mean;
+    let [expected, simulated] =
+        [point.queue_packets, mean].map(|packets| format!("{packets:.1} pkt"));
     findings.claim(
-        ["mean queue", "the model's", &expected, &own],
+        ["mean queue", "the model's", &expected, &simulated],
         is_near(mean, point.queue_packets, 0.3),
     );
-    let each = Vec::from_iter(trial.sent.iter().map(|(time, total)| (*time, total / 10.0)));
-    let (mean, expected) = (trial.settled(&each).mean(), point.rate.0 as f64);
+    let each = Vec::from_iter(result.sent.iter().map(|(time, total)| (*time, total / 10.0)));
+    let (mean, expected) = (result.after_warmup(&each).mean(), point.rate.0 as f64);
     findings.claim(
         ["a flow's rate", "the model's", &rate(expected), &rate(mean)],
         is_near(mean, expected, 0.02),
     );
-    for (name, key, own, quantity) in
-        [("queue", "queue_packets", trial.queue(), 0), ("rate", "rate_bps", each, 1)]
+    for (quantity, ((name, key), simulated)) in
+        FLUID_QUANTITIES.into_iter().zip([result.queue(), each]).enumerate()
     {
         let span = trace.duration().min(0.05);
-        let chart = Chart::new(
-            &format!("qcn-{name}"),
-            format!("The {name}, at the end of each run"),
-            "time_s",
-            key,
-        );
+        let chart =
+            findings.next_chart(format!("The {name}, at the end of each run"), "time_s", key);
         findings.charts.push(
             chart
-                .line("simulated", last(&own, span))
-                .line("fluid model", last(&trace.over_time(quantity), span)),
+                .line("simulated", last_seconds(&simulated, span))
+                .line("fluid model", last_seconds(&trace.over_time(quantity), span)),
         );
     }
     Ok(())
@@ -119,24 +131,20 @@ fn fluid(findings: &mut Findings) -> Result<()> {
 
 fn aimd(findings: &mut Findings) -> Result<()> {
     let kinds = [("qcn", Recovery::Averaging), ("qcn-aimd", Recovery::Additive)];
-    for (rtt, runs_dry) in [(50, [false, false]), (200, [false, true]), (350, [false, true])] {
+    for (rtt, runs_dry) in AIMD_CASES {
         let rtt = Time::from_micros(rtt);
         let run = |(name, _)| {
-            Run::of("qcn")
+            RunSpec::new("qcn")
                 .set("topology.rtt", rtt)
                 .set("policy.profiles.paper.reaction.algorithm", name)
         };
-        let mut chart = Chart::new(
-            &format!("qcn-aimd-{}", rtt.0 / 1000),
-            format!("The queue at {rtt}"),
-            "time_s",
-            "queue_packets",
-        );
-        for (((name, recovery), runs_dry), trial) in
+        let mut chart =
+            findings.next_chart(format!("The queue at {rtt}"), "time_s", "queue_packets");
+        for (((name, recovery), runs_dry), result) in
             kinds.into_iter().zip(runs_dry).zip(findings.run(kinds.map(run))?)
         {
-            let (margin, outcome) = (model(&trial, recovery)?.margins().exact, &trial.outcome);
-            let deviation = trial.settled(&trial.queue()).std_dev();
+            let (margin, outcome) = (model(&result, recovery)?.margins().exact, &result.outcome);
+            let deviation = result.after_warmup(&result.queue()).std_dev();
             findings.claim(
                 [
                     &format!("{name} at {rtt}"),
@@ -150,15 +158,11 @@ fn aimd(findings: &mut Findings) -> Result<()> {
                 ],
                 (outcome.utilization < 0.995) == runs_dry,
             );
-            chart = chart.line(name, last(&trial.queue(), 0.1));
+            chart = chart.line(name, last_seconds(&result.queue(), 0.1));
         }
         findings.charts.push(chart);
     }
     Ok(())
-}
-
-pub fn stability(is_stable: bool) -> &'static str {
-    if is_stable { "stable" } else { "unstable" }
 }
 
 fn rcp(findings: &mut Findings) -> Result<()> {
@@ -169,39 +173,33 @@ fn rcp(findings: &mut Findings) -> Result<()> {
         period,
         assumed_rtt,
     })?;
-    for (form, rtts) in [
-        (Controller::Standard, &[(70, true), (110, true), (115, false)][..]),
-        (Controller::Ap, &[(115, true), (240, true), (250, false)]),
-        (Controller::Pd, &[(115, true), (240, true), (250, false)]),
-        (Controller::Ap2, &[(250, true), (480, true)]),
-    ] {
-        let (word, margin) =
+    for (form, rtts) in RCP_CASES {
+        let (form_name, margin) =
             (form.word(), model.delay_margin(form, Step::Full).unwrap_or_default());
         let run = |&(rtt, _): &(u64, bool)| {
-            Run::of("rcp")
+            RunSpec::new("rcp")
                 .set("topology.rtt", Time::from_millis(rtt))
-                .set("policy.profiles.paper.rcp.update", word)
+                .set("policy.profiles.paper.rcp.update", form_name)
                 .binned(period)
         };
-        let mut chart = Chart::new(
-            &format!("rcp-{word}"),
-            format!("The senders' total under `{word}`"),
+        let mut chart = findings.next_chart(
+            format!("The senders' total under `{form_name}`"),
             "time_s",
             "rate_bps",
         );
-        for (&(rtt, is_stable), trial) in rtts.iter().zip(findings.run(rtts.iter().map(run))?) {
+        for (&(rtt, is_stable), result) in rtts.iter().zip(findings.run(rtts.iter().map(run))?) {
             let (rtt, deviation) =
-                (Time::from_millis(rtt), trial.settled(&trial.sent).std_dev() / 2.4e9);
+                (Time::from_millis(rtt), result.after_warmup(&result.sent).std_dev() / 2.4e9);
             findings.claim(
                 [
-                    &format!("{word} at {rtt}"),
+                    &format!("{form_name} at {rtt}"),
                     stability(is_stable),
                     &format!("{}, with a margin of {}", stability(rtt < margin), duration(margin)),
                     &format!("{}, {:.1}%", stability(deviation < 0.02), 100.0 * deviation),
                 ],
                 (deviation < 0.02) == is_stable,
             );
-            chart = chart.line(&rtt.to_string(), trial.sent);
+            chart = chart.line(&rtt.to_string(), result.sent);
         }
         findings.charts.push(chart);
     }
@@ -210,29 +208,27 @@ fn rcp(findings: &mut Findings) -> Result<()> {
 
 fn short_buffer(findings: &mut Findings) -> Result<()> {
     let kinds = [("tcp", "tcp"), ("qcn", "udp")];
-    for (rtt, printed) in [(120, [265e6, 14e6]), (250, [783e6, 33e6]), (500, [1250e6, 95e6])] {
+    for (rtt, published) in SHORT_BUFFER_CASES {
         let rtt = Time::from_micros(rtt);
         let run = |(profile, transport)| {
-            let run =
-                Run::of("qcn-short-buffer").set("topology.rtt", rtt).binned(Time::from_millis(1));
+            let run = RunSpec::new("qcn-short-buffer")
+                .set("topology.rtt", rtt)
+                .binned(Time::from_millis(1));
             run.set("policy.apply.0.profile", profile).set("traffic.0.kind", transport)
         };
-        let mut chart = Chart::new(
-            &format!("qcn-short-buffer-{}", rtt.0 / 1000),
-            format!("The sending rate at {rtt}"),
-            "time_s",
-            "rate_bps",
-        );
-        for (((name, _), paper), trial) in
-            kinds.into_iter().zip(printed).zip(findings.run(kinds.map(run))?)
+        let mut chart =
+            findings.next_chart(format!("The sending rate at {rtt}"), "time_s", "rate_bps");
+        for (((name, _), paper), result) in
+            kinds.into_iter().zip(published).zip(findings.run(kinds.map(run))?)
         {
-            let deviation = trial.settled(&trial.sent).std_dev();
-            let own = format!("{}, {:.1}%", rate(deviation), 100.0 * trial.outcome.utilization);
+            let deviation = result.after_warmup(&result.sent).std_dev();
+            let simulated =
+                format!("{}, {:.1}%", rate(deviation), 100.0 * result.outcome.utilization);
             findings.claim(
-                [&format!("{name} at {rtt}"), &rate(paper), "none", &own],
+                [&format!("{name} at {rtt}"), &rate(paper), "none", &simulated],
                 (0.5..=2.0).contains(&(deviation / paper)),
             );
-            chart = chart.line(name, last(&trial.sent, 0.5));
+            chart = chart.line(name, last_seconds(&result.sent, 0.5));
         }
         findings.charts.push(chart);
     }

@@ -3,17 +3,21 @@
 use anyhow::Result;
 use quench_analysis::aqm::{Aqm, Marker, Regime, Setting};
 use quench_analysis::{Flows, Utility};
+use quench_plot::Axis;
 use quench_plot::format::duration;
-use quench_plot::{Axis, Chart};
 use quench_units::{Fraction, Rate, Time};
 
-use crate::experiment::{Experiment, Findings, is_near};
-use crate::runs::Run;
+use crate::experiment::{Experiment, Findings, is_near, plot_names};
+use crate::simulation::RunSpec;
 
 const PAPER: &str = "Rate-Based versus Queue-Based Models of Congestion Control";
 /// The link's rate for each controlled flow: 80 frames a second.
-const SHARE: u64 = 80 * 8 * 1514;
-const COUNTS: [u64; 4] = [10, 25, 100, 500];
+const RATE_PER_FLOW: u64 = 80 * 8 * 1514;
+const FLOW_COUNTS: [u64; 4] = [10, 25, 100, 500];
+
+/// Each scaling's regime, its name in the claims, and what its model is based on.
+const SCALINGS: [(Regime, &str, &str); 2] =
+    [(Regime::QueueBased, "γ/N", "queue"), (Regime::RateBased, "fixed γ", "rate")];
 
 pub const VIRTUAL: Experiment = Experiment {
     name: "rem-virtual",
@@ -24,7 +28,7 @@ pub const VIRTUAL: Experiment = Experiment {
         within 5%.",
     likely_cause: "The models are limits of many flows with Poisson arrivals. Few flows halve in large \
         steps, and on/off traffic is slow beside the queue.",
-    plots: &["rem-virtual-queue", "rem-virtual-rate"],
+    plots: || plot_names("rem-virtual", SCALINGS.map(|(.., basis)| basis)),
     perform: |findings| {
         scalings(findings, "rem-virtual", Fraction::new(17, 20), Fraction::new(3, 400))
     },
@@ -40,7 +44,7 @@ pub const REAL: Experiment = Experiment {
     likely_cause: "With γ/N the model's equilibrium is unstable, as its delay margin is below the \
         round trip of 100 ms, so the queue swings and the link idles. With a fixed γ the model has \
         Poisson arrivals, and paced flows queue less at the same load.",
-    plots: &["rem-real-queue", "rem-real-rate"],
+    plots: || plot_names("rem-real", SCALINGS.map(|(.., basis)| basis)),
     perform: |findings| scalings(findings, "rem-real", Fraction::ONE, Fraction::new(1, 20)),
 };
 
@@ -50,28 +54,26 @@ fn scalings(
     capacity: Fraction,
     gamma: Fraction,
 ) -> Result<()> {
-    for (regime, name, word) in
-        [(Regime::QueueBased, "γ/N", "queue"), (Regime::RateBased, "fixed γ", "rate")]
-    {
+    for (regime, name, basis) in SCALINGS {
         let slope = |count| match regime {
             Regime::QueueBased => Fraction::new(gamma.numerator(), gamma.denominator() * count),
             Regime::RateBased => gamma,
         };
         let run = |count: u64| {
-            let run = Run::of(scenario)
-                .set("topology.rate", Rate(SHARE * count))
+            let run = RunSpec::new(scenario)
+                .set("topology.rate", Rate(RATE_PER_FLOW * count))
                 .set("policy.profiles.paper.rem.gamma", slope(count));
             run.set("traffic.0.count", count / 5)
                 .set("traffic.1.count", count / 5)
                 .set("traffic.0.stagger", Time(1_000_000_000 / count))
         };
-        let trials = findings.run(COUNTS.map(run))?;
+        let results = findings.run(FLOW_COUNTS.map(run))?;
         let mut lines = [const { Vec::new() }; 3];
-        for (count, trial) in COUNTS.into_iter().zip(&trials) {
+        for (count, result) in FLOW_COUNTS.into_iter().zip(&results) {
             let model = Aqm::new(Setting {
-                port: trial.port(),
+                port: result.port(),
                 flows: Flows { count, rtt: Time::from_millis(100) },
-                cross_traffic: Rate(SHARE * count / 4),
+                cross_traffic: Rate(RATE_PER_FLOW * count / 4),
                 virtual_capacity: capacity,
                 marker: Marker::Rem { slope: slope(count) },
                 utility: Utility::TcpLike,
@@ -81,11 +83,11 @@ fn scalings(
             let [by_queue, by_rate, expected] = [Regime::QueueBased, Regime::RateBased, regime]
                 .map(|it| model.equilibrium(it).utilization);
             let margin = model.delay_margin(regime).map_or("any delay".into(), duration);
-            let (used, queue) = (trial.outcome.utilization, trial.outcome.queue_packets.mean);
+            let (used, queue) = (result.outcome.utilization, result.outcome.queue_packets.mean);
             findings.claim(
                 [
                     &format!("{name}, {count} flows"),
-                    &format!("{word}-based"),
+                    &format!("{basis}-based"),
                     &format!("{by_queue:.3} by queue, {by_rate:.3} by rate, stable to {margin}"),
                     &format!("{used:.3}, {queue:.1} pkt"),
                 ],
@@ -98,7 +100,7 @@ fn scalings(
         }
         if capacity == Fraction::ONE {
             let growth =
-                trials[3].outcome.queue_packets.mean / trials[1].outcome.queue_packets.mean;
+                results[3].outcome.queue_packets.mean / results[1].outcome.queue_packets.mean;
             let grows = regime == Regime::QueueBased;
             let [paper, model] =
                 if grows { ["grows", "20 times"] } else { ["does not grow", "the same"] };
@@ -107,12 +109,7 @@ fn scalings(
                 (growth >= 5.0) == grows,
             );
         }
-        let chart = Chart::new(
-            &format!("{scenario}-{word}"),
-            format!("With {name}"),
-            Axis::log("flows"),
-            "utilization",
-        );
+        let chart = findings.next_chart(format!("With {name}"), Axis::log("flows"), "utilization");
         findings.charts.push(
             chart.lines(
                 ["simulated", "queue-based model", "rate-based model"].into_iter().zip(lines),

@@ -1,21 +1,21 @@
-//! All findings, as one page and as data.
+//! The findings of all experiments, as an HTML page, as JSON and as CSV files.
 
 use maud::{Markup, PreEscaped, html};
 use quench_report::html_document;
 use serde::Serialize;
 
-use crate::runs::SCENARIOS;
+use crate::simulation::SCENARIOS;
 use crate::{Claim, Experiment, Findings};
 
-const PAGE: &str = "report.html";
-const FIGURES: &str = "report.json";
+const HTML_FILE: &str = "report.html";
+const JSON_FILE: &str = "report.json";
 
 #[derive(Default, Serialize)]
 pub struct Report {
     pub experiments: Vec<Findings>,
 }
 
-fn tally<'a>(claims: impl Iterator<Item = &'a Claim> + Clone) -> String {
+fn count_reproduced<'a>(claims: impl Iterator<Item = &'a Claim> + Clone) -> String {
     let verdicts = claims.filter_map(|claim| claim.reproduced);
     format!("{} of {}", verdicts.clone().filter(|holds| *holds).count(), verdicts.count())
 }
@@ -24,25 +24,26 @@ impl Report {
     pub fn summary(&self) -> String {
         format!(
             "{} claims are reproduced.",
-            tally(self.experiments.iter().flat_map(|it| &it.claims))
+            count_reproduced(self.experiments.iter().flat_map(|it| &it.claims))
         )
     }
 
-    /// The file name and the text of each scenario, which go beside a report.
+    /// Returns the file name and the text of each scenario. They are written beside the report.
     pub fn scenarios() -> impl Iterator<Item = (String, &'static str)> {
         SCENARIOS.into_iter().map(|(name, text)| (format!("{name}.yaml"), text))
     }
 
-    /// Those that [`files`](Self::files) will have for these experiments.
-    pub fn names(experiments: &[&Experiment]) -> impl Iterator<Item = String> {
-        let plots = experiments.iter().flat_map(|it| it.plots).map(|name| format!("{name}.csv"));
-        [PAGE, FIGURES].map(String::from).into_iter().chain(plots)
+    /// Lists the names that [`files`](Self::files) will return for these experiments.
+    pub fn file_names(experiments: &[&Experiment]) -> impl Iterator<Item = String> {
+        let plots =
+            experiments.iter().flat_map(|it| (it.plots)()).map(|name| format!("{name}.csv"));
+        [HTML_FILE, JSON_FILE].map(String::from).into_iter().chain(plots)
     }
 
-    /// The name and the text of each.
+    /// Returns the name and the text of each file of the report.
     pub fn files(&self) -> Vec<(String, String)> {
         let figures = serde_json::to_string_pretty(self).expect("its keys are all text");
-        let mut files = vec![(PAGE.into(), self.page()), (FIGURES.into(), figures)];
+        let mut files = vec![(HTML_FILE.into(), self.page()), (JSON_FILE.into(), figures)];
         files.extend(
             self.experiments.iter().flat_map(|it| &it.charts).map(|chart| chart.csv_file()),
         );
@@ -57,13 +58,13 @@ impl Report {
             }
             table.prose {
                 tr { th { "experiment" } th { "claims reproduced" } }
-                @for one in &self.experiments {
-                    tr { td { a href={ "#" (one.name) } { (one.title) } } td { (tally(one.claims.iter())) } }
+                @for findings in &self.experiments {
+                    tr { td { a href={ "#" (findings.name) } { (findings.title) } } td { (count_reproduced(findings.claims.iter())) } }
                 }
             }
             @for of_paper in self.experiments.chunk_by(|a, b| a.paper == b.paper) {
                 h2 { (of_paper[0].paper) }
-                @for one in of_paper { (section(one)) }
+                @for findings in of_paper { (section(findings)) }
             }
         };
         html_document("Five papers, rerun", body)
@@ -75,9 +76,9 @@ fn section(findings: &Findings) -> Markup {
         h3 id=(findings.name) { (findings.title) }
         p { (findings.method) }
         table.prose {
-            tr { @for word in Claim::HEADER { th { (word) } } }
+            tr { @for heading in Claim::HEADER { th { (heading) } } }
             @for claim in &findings.claims {
-                tr.warning[claim.reproduced == Some(false)] { @for cell in claim.in_words() { td { (cell) } } }
+                tr.warning[claim.reproduced == Some(false)] { @for cell in claim.row() { td { (cell) } } }
             }
         }
         @if let Some(cause) = findings.likely_cause { p.warning { "Likely cause: " (cause) } }

@@ -1,4 +1,4 @@
-//! The report of one run or of several, as one HTML file that needs no other.
+//! The report of one run or of several, as a self-contained HTML page.
 
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 use quench_analysis::review::Outlook;
@@ -17,7 +17,8 @@ pre { background: #f3f5f7; padding: .8rem; overflow: auto; max-height: 30rem }
 svg { display: block; max-width: 100%; height: auto; margin: 1.5rem 0 }
 .warning { color: #8a4600 }";
 
-/// Solves the models and draws the plots once, for both the page and the SVG files.
+/// The report of some runs. It solves the models and draws the plots once, for both the page and
+/// the SVG files.
 pub struct Report<'a> {
     runs: &'a [Run<'a>],
     predictions: Vec<Option<Outlook>>,
@@ -49,7 +50,7 @@ impl<'a> Report<'a> {
     }
 }
 
-/// A page that runs no script and loads nothing.
+/// Wraps `body` in a page that runs no script and loads nothing.
 pub fn html_document(title: &str, body: Markup) -> String {
     let page = html! {
         (DOCTYPE)

@@ -6,9 +6,9 @@ use quench_results::Outcome;
 use quench_scenario::Scenario;
 use quench_units::Time;
 
-/// Solves the model of the most loaded port under the scenario's last policy. It uses the long flows
-/// that are still on that port at the end, and the round trips that they had. Returns `None` if no
-/// model describes that traffic.
+/// Solves the model of the most loaded port under the scenario's last policy. It uses the long
+/// flows that are still on that port at the end, and the round trips that they had. Returns `None`
+/// if no model describes that traffic.
 pub fn predict(scenario: &Scenario, outcome: &Outcome) -> Option<Outlook> {
     let flows = scenario.flows.iter().zip(&outcome.flows).filter(|(flow, measured)| {
         flow.stays_until(scenario.duration)

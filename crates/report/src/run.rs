@@ -46,7 +46,8 @@ pub(crate) struct FlowRow {
 }
 
 impl<'a> Run<'a> {
-    /// Loads a run's folder. The caller reads the scenario, so that it can note which files those are.
+    /// Loads a run's folder. The caller reads the scenario, so that it can note which files those
+    /// are.
     pub fn read(
         folder: &Path,
         read_scenario: impl FnOnce(&Path) -> Result<Scenario, Problems>,

@@ -1,4 +1,4 @@
-//! Recognizes a run's folder from a release that kept no record of the files that it wrote.
+//! Recognizes a run's folder from release 0.1, which kept no record of the files that it wrote.
 
 use std::fs::{self, File};
 use std::io::Read;
@@ -10,7 +10,7 @@ use quench_scenario::Scenario;
 use crate::folder::{RESULT, read_outcome};
 
 const SVG_PREFIX: &str = "<svg width=\"900\" ";
-/// Its files but for the scenario's, and how each begins.
+/// The files of such a folder, except the scenario's, and the text with which each starts.
 const FILE_PREFIXES: [(&str, &str); 11] = [
     ("result.json", "{\n  \"switch\": "),
     ("ports.csv", "time_s,port,utilization,queue_mean_packets,"),
@@ -25,8 +25,9 @@ const FILE_PREFIXES: [(&str, &str); 11] = [
     ("slowdown.svg", SVG_PREFIX),
 ];
 
-/// The names of the run's own files, or none if the folder holds no run of that release.
-/// It would write among a user's files, so a name alone does not make a file the run's.
+/// Lists the files that release 0.1 wrote to `folder`, and none if it holds no such run. That
+/// release wrote among the user's own files, so a file is identified by its contents as well as by
+/// its name.
 pub fn unrecorded_files(folder: &Path) -> Vec<String> {
     let starts_with = |name: &str, prefix: &str| {
         let mut start = vec![0; prefix.len()];
@@ -40,7 +41,8 @@ pub fn unrecorded_files(folder: &Path) -> Vec<String> {
     let has = |name: &str| names.iter().any(|known| known == name);
     let outcome = has(RESULT).then(|| read_outcome(&folder.join(RESULT)));
     let Some(Ok(outcome)) = outcome else { return Vec::new() };
-    // Only later releases count warm-up drops. A folder of theirs with no record is a copy.
+    // Only later releases count warm-up drops. If one of their folders has no record, it is a
+    // user's copy.
     if !starts_with("program.sha256", &outcome.program_sha256) || !outcome.lacks_warmup_drops {
         return Vec::new();
     }

@@ -1,4 +1,5 @@
-//! How long flows take, by their size. Its memory does not grow with their number.
+//! Flow completion times, grouped by flow size. They are kept in histograms, so the memory does not
+//! grow with the number of flows.
 
 use hdrhistogram::Histogram;
 use quench_units::Bytes;
@@ -6,14 +7,14 @@ use serde::{Deserialize, Serialize};
 
 use crate::spreadsheet::serialize_escaped;
 
-/// The greatest size of each class but the last.
+/// The largest flow, in bytes, of each size class but the last.
 const SIZE_BOUNDS: [u64; 5] = [1_000, 10_000, 100_000, 1_000_000, 10_000_000];
-/// A percentile is right to so many digits.
+/// The precision of the histograms, and so of the percentiles.
 const SIGNIFICANT_DIGITS: u8 = 3;
-/// Values are counted in billionths.
+/// A histogram holds integers, so each value is multiplied by this first.
 const SCALE: f64 = 1e9;
 
-/// A flow that got through.
+/// A flow whose last byte has arrived. It is one row of `completions.csv`.
 #[derive(Debug, Clone, Serialize)]
 pub struct Completion<'a> {
     #[serde(serialize_with = "serialize_escaped")]
@@ -23,16 +24,18 @@ pub struct Completion<'a> {
     pub bytes: u64,
     pub start_s: f64,
     pub completion_s: f64,
-    /// That time over the least that an idle network would take.
+    /// The completion time, divided by the shortest one that an idle network allows.
     pub slowdown: f64,
 }
 
+/// The figures of the flows in one range of sizes.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct SizeClass {
     /// The last class has no bound.
     pub up_to_bytes: Option<u64>,
-    /// Those that began after the warm-up, and of them those that did not end.
+    /// The flows that started after the warm-up.
     pub flows: u64,
+    /// How many of those flows had not completed when the run ended.
     pub unfinished: u64,
     pub mean_bytes: f64,
     pub completion_s: Option<Spread>,
@@ -46,6 +49,8 @@ pub struct Spread {
     pub p99: f64,
 }
 
+/// Collects the figures of each size class. Call [`begin`](Self::begin) when a flow starts, and
+/// [`add`](Self::add) when it completes.
 #[derive(Default)]
 pub struct Completions([ClassStats; SIZE_BOUNDS.len() + 1]);
 
@@ -94,7 +99,7 @@ impl Completions {
         class.slowdowns.add(completion.slowdown);
     }
 
-    /// Those that have a flow.
+    /// Returns the figures of each class that has at least one flow.
     pub fn classes(&self) -> Vec<SizeClass> {
         let figures = |(at, class): (usize, &ClassStats)| SizeClass {
             up_to_bytes: SIZE_BOUNDS.get(at).copied(),

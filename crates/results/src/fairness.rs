@@ -1,23 +1,25 @@
-//! How evenly flows share a port, and how soon they come to.
+//! Measures how evenly long flows share a port, and how soon they converge to fair shares.
 
 use quench_scenario::{Flow, Scenario};
 use quench_units::Time;
 
 use crate::Interval;
 
-/// Two flows have this index when both are a tenth from the fair share.
+/// Flows have converged at this value of Jain's index. Two flows have it when each is 10% away from
+/// the fair share.
 const CONVERGED_INDEX: f64 = 0.99;
-/// Flows that have converged still vary from moment to moment, but their index is below this only
-/// briefly. Two flows have it when both are 23% from the fair share.
+/// The rates of converged flows still vary, but their index falls below this value only briefly.
+/// Two flows have it when each is 23% away from the fair share.
 const STILL_FAIR_INDEX: f64 = 0.95;
-/// An index below this undoes convergence at once. Of two flows, one then has twice the other's rate.
+/// An index below this value undoes convergence at once. Two flows have it when one has twice the
+/// rate of the other.
 const UNFAIR_INDEX: f64 = 0.9;
-/// Rates mean little over fewer round trips.
+/// A rate is averaged over at least this many round trips, because it means little over fewer.
 const MIN_ROUND_TRIPS: f64 = 4.0;
-/// Convergence goes by the rates over this part of the time that the flows have had. Sawteeth then
-/// average out, and an early burst of losses does not.
+/// To judge convergence, rates are averaged over this fraction of the time since the last change.
+/// That averages out sawteeth, but does not hide an early burst of losses.
 const AVERAGING_FRACTION: f64 = 0.1;
-/// Fairness must be seen to last for this part of the time that the flows have had by the end.
+/// Fairness must last for at least this fraction of the time from the last change to the run's end.
 const LASTING_FRACTION: f64 = 0.2;
 
 /// Jain's fairness index.
@@ -26,7 +28,8 @@ pub fn jain(rates: &[f64]) -> Option<f64> {
     (squares > 0.0).then(|| rates.iter().sum::<f64>().powi(2) / (rates.len() as f64 * squares))
 }
 
-/// The long flows of one port over a run. Reading 0 is the start, and reading n ends interval n - 1.
+/// What the long flows of one port delivered during a run. Reading 0 is the run's start, and
+/// reading n is the end of interval n - 1.
 pub struct Fairness<'a> {
     scenario: &'a Scenario,
     flows: Vec<&'a Flow>,
@@ -38,7 +41,7 @@ pub struct Fairness<'a> {
 }
 
 impl<'a> Fairness<'a> {
-    /// `flows` are positions among the scenario's.
+    /// `flows` holds indexes into the scenario's flows.
     pub fn new(scenario: &'a Scenario, series: &[Interval], flows: &[usize]) -> Self {
         let (mut times, mut totals) = (vec![0.0], vec![vec![0.0; flows.len()]]);
         for (before, interval) in series.iter().enumerate() {
@@ -52,20 +55,21 @@ impl<'a> Fairness<'a> {
         Self { scenario, flows, times, totals, min_span }
     }
 
-    /// For each interval's end, the index over the last few round trips.
+    /// Returns Jain's index at the end of each interval, over the last few round trips.
     pub fn over_time(&self) -> impl Iterator<Item = Option<f64>> {
         (1..self.times.len()).map(|reading| self.recent_index(reading, self.min_span))
     }
 
-    /// From the last time that a flow came or went, or that the policy changed, until the flows share
-    /// evenly and go on doing so.
+    /// Returns the seconds that the flows took to share the port evenly and lastingly. The time
+    /// counts from the last start or stop of a flow, or the last change of policy.
     pub fn convergence(&self) -> Option<f64> {
         let (since, end) = (self.last_change()?.as_secs_f64(), self.times.len() - 1);
         let elapsed = |reading: usize| self.times[reading] - since;
         let span = |reading| self.min_span.max(AVERAGING_FRACTION * elapsed(reading));
         let index = |reading| self.recent_index(reading, span(reading));
         let first = self.times.partition_point(|time| *time <= since);
-        // A dip counts if it is deep, or if it outlasts the span that the rates are over.
+        // A dip of the index undoes convergence if it is deep, or if it outlasts the span over
+        // which the rates are averaged.
         let (mut fair_from, mut last_fair) = (first, 0.0);
         for reading in first..=end {
             let index = index(reading);
@@ -91,14 +95,15 @@ impl<'a> Fairness<'a> {
         starts_and_stops.chain(changes).filter(|time| *time < self.scenario.duration).max()
     }
 
-    /// The index over the fewest intervals before a reading that cover `span`, if there are enough.
+    /// Returns the index over the fewest intervals before `reading` that cover `span`, or `None` if
+    /// the run is not yet that long.
     fn recent_index(&self, reading: usize, span: f64) -> Option<f64> {
         let start = self.times[reading] - span;
         let first = self.times[..reading].partition_point(|time| *time <= start).checked_sub(1)?;
         self.index_between(first, reading)
     }
 
-    /// The index between two readings, of the flows that are running at the last.
+    /// Returns the index between two readings, of the flows that are running at the later one.
     fn index_between(&self, first: usize, last: usize) -> Option<f64> {
         let end = self.times[last];
         let is_running = |&at: &usize| {
@@ -116,7 +121,8 @@ mod tests {
 
     use super::*;
 
-    /// Of two flows over 100 s. `share` is the first one's percentage in each second, from 1.
+    /// Returns the convergence time of two flows in a run of 100 s. `share` gives the first flow's
+    /// percentage in each second, counted from 1.
     fn convergence(share: impl Fn(u64) -> u64) -> Option<f64> {
         let text = "{version: 1, topology: {kind: star, senders: 2, rate: 1 Mb/s, buffer: 9 pkt},
                      traffic: {kind: udp, from: senders, to: receiver}, duration: 100 s}";
@@ -133,13 +139,14 @@ mod tests {
     #[test]
     fn flows_have_converged_only_once_their_fairness_lasts() {
         assert_eq!(convergence(|_| 50), Some(1.0));
-        // They start in step, and drift far apart or settle a little apart.
+        // The flows start in step, and then drift far apart or settle a little apart.
         assert_eq!(convergence(|second| if second < 3 { 50 } else { 80 }), None);
         assert_eq!(convergence(|second| if second < 3 { 50 } else { 58 }), None);
-        // They pass each other, or fall apart at the end.
+        // The flows' rates cross, or diverge at the end.
         assert_eq!(convergence(|second| second), None);
         assert_eq!(convergence(|second| if second < 95 { 50 } else { 100 }), None);
-        // The rates at 34 s are over 4 s, which are the first with none of the unfair ones.
+        // The rates at 34 s are averaged over 4 s, and that is the first span with no unfair
+        // second.
         assert_eq!(
             convergence(|second| if (3..=30).contains(&second) { 90 } else { 50 }),
             Some(34.0)
@@ -153,7 +160,8 @@ mod tests {
         let dip = |seconds: std::ops::RangeInclusive<u64>, share| {
             convergence(|second| if seconds.contains(&second) { share } else { 50 })
         };
-        // Rates are over 9 s then. A share of 62 has an index of 0.946, and one of 68 has 0.885.
+        // At that time, rates are averaged over 9 s. A share of 62 has an index of 0.946, and a
+        // share of 68 has 0.885.
         assert_eq!(dip(77..=85, 62), Some(1.0));
         assert_eq!(dip(77..=85, 68), None);
         assert_eq!(dip(66..=85, 62), None);

@@ -9,40 +9,45 @@ use serde::{Deserialize, Serialize};
 
 use crate::SizeClass;
 
+/// The figures of a whole run. Its JSON is `result.json`, which is a stored format: a field that
+/// release 0.1 did not write needs a default.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Outcome {
     pub switch: String,
-    /// The port with the highest mean queue, which the next four figures are of.
+    /// The port with the highest mean queue. The next four figures describe this port.
     pub port: String,
     pub utilization: f64,
     pub queue_packets: Queue,
-    /// `None` if no long flow crosses the port.
+    /// Jain's fairness index of the port's long flows. It is `None` if no long flow crosses the
+    /// port.
     pub jain: Option<f64>,
-    /// How long those flows took to share it evenly for good, if they did.
+    /// How long those flows took to share the port evenly and lastingly, if they did.
     pub convergence_s: Option<f64>,
-    /// Of all flows, and `None` if there is none.
+    /// The range of all flows' round trips. It is `None` if there is no flow.
     pub rtt_s: Option<RoundTrips>,
-    /// At a full queue.
+    /// The packets dropped at a full queue, on all ports.
     pub drops: u64,
-    /// The same during the warm-up.
+    /// The packets dropped at a full queue during the warm-up.
     #[serde(default)]
     pub warmup_drops: u64,
     /// True for a result that was read from release 0.1, which did not count `warmup_drops`.
     #[serde(skip)]
     pub lacks_warmup_drops: bool,
-    /// Of unresponsive traffic, before the queue.
+    /// The packets of unresponsive traffic that were dropped before the queue, on all ports.
     #[serde(default)]
     pub protection_drops: u64,
     pub marks: u64,
     pub notifications: u64,
     pub flows: Vec<FlowOutcome>,
     pub ports: Vec<PortFigures>,
+    /// Whether the lab's CPU, and not the network, limited the load.
     pub cpu_limited: bool,
     /// What one unshaped TCP flow carried through this switch, just before the run.
     pub ceiling_bps: Option<u64>,
-    /// How long the hosts' links were held because a processor of the machine stood still.
+    /// How long the lab paused the hosts' links because one of the machine's processors had
+    /// stalled.
     pub paused_s: f64,
-    /// Only a simulation has these three.
+    /// Only a simulation has a seed, `frames` and `completions`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub seed: Option<u64>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -51,12 +56,12 @@ pub struct Outcome {
     pub completions: Option<Vec<SizeClass>>,
     pub warnings: Vec<String>,
     pub program_sha256: String,
-    /// The whole run, with its warm-up.
+    /// The figures of each interval, including the warm-up. They are saved as CSV, and not as JSON.
     #[serde(skip)]
     pub series: Vec<Interval>,
 }
 
-/// Every frame of the whole run, whether a host made it or a switch.
+/// Counts every frame of the whole run, whether a host or a switch made it.
 #[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
 pub struct Frames {
     pub sent: u64,
@@ -65,7 +70,7 @@ pub struct Frames {
     pub in_flight: u64,
 }
 
-/// The least and the greatest round trip, in seconds. They count only the delays of links.
+/// The shortest and the longest round trip, in seconds. They count only the delays of links.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub struct RoundTrips {
     pub min: f64,
@@ -73,7 +78,7 @@ pub struct RoundTrips {
 }
 
 impl RoundTrips {
-    /// Those that are `known`, and one more.
+    /// Widens the `known` range, if there is one, to include `rtt`.
     pub fn including(known: Option<Self>, rtt: Time) -> Self {
         let rtt = rtt.as_secs_f64();
         let Self { min, max } = known.unwrap_or(Self { min: rtt, max: rtt });
@@ -82,7 +87,7 @@ impl RoundTrips {
 }
 
 impl Outcome {
-    /// Gives a flow the ports at these positions as its path.
+    /// Sets a flow's path. `ports` holds indexes into the fabric's ports.
     pub fn set_path(&mut self, flow: usize, ports: &[usize]) {
         self.flows[flow].path = Some(ports.iter().map(|&at| self.ports[at].port.clone()).collect());
     }
@@ -92,35 +97,36 @@ impl Outcome {
 pub struct FlowOutcome {
     pub from: String,
     pub to: String,
+    /// The transport: `tcp` or `udp`.
     pub kind: String,
-    /// In the lab, the algorithm that the live socket reported.
+    /// The TCP congestion control. In the lab, it is the one that the live socket reported.
     pub sender: Option<String>,
     pub goodput_bps: u64,
     pub bytes: u64,
-    /// From its start until its last byte arrived, for a flow with a size that got through.
+    /// The time from the flow's start until its last byte arrived. Only a flow with a size has one.
     pub completion_s: Option<f64>,
-    /// The delay of the links there and back.
+    /// The total delay of the flow's links, there and back.
     pub rtt_s: Option<f64>,
-    /// The ports that a long flow was seen to leave through, as the run ended.
+    /// The egress ports on which a long flow was seen at the end of the run.
     pub path: Option<Vec<String>>,
 }
 
-/// One port, over some span of time.
+/// The figures of one port over a span of time.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct PortFigures {
-    /// SWITCH:PORT.
+    /// The port's name, as SWITCH:PORT.
     pub port: String,
-    /// A host, or SWITCH:PORT.
+    /// The other end of its link: a host, or SWITCH:PORT.
     pub peer: Option<String>,
     pub rate_bps: Option<u64>,
-    /// The frame bits that it sent.
+    /// The rate of the frames that the port sent.
     pub throughput_bps: u64,
-    /// At most 1, and 0 for a port that has no rate.
+    /// The fraction of its rate that the port used. It is at most 1, and 0 for a port with no rate.
     pub utilization: f64,
     pub queue_packets: Queue,
-    /// At a full queue.
+    /// The packets dropped because the queue was full.
     pub drops: u64,
-    /// Of unresponsive traffic, before the queue.
+    /// The packets of unresponsive traffic that were dropped before the queue.
     #[serde(default)]
     pub protection_drops: u64,
     pub marks: u64,
@@ -139,8 +145,8 @@ impl PortFigures {
             peer,
             rate_bps: rate.map(|rate| rate.0),
             throughput_bps: window.throughput().0,
-            // Counters and their time are not read at one instant, and a software switch that was
-            // held up sends faster for a moment.
+            // The raw figure can exceed 1, because counters and their time are not read at one
+            // instant, and a software switch that was delayed sends faster for a moment.
             utilization: window.utilization(rate).min(1.0),
             queue_packets: window.queue(),
             drops: window.count(|port| port.drops),
@@ -150,8 +156,8 @@ impl PortFigures {
         }
     }
 
-    /// By the mean queue. Ports whose mean is below one packet have no queue to speak of, and go by
-    /// how busy they are.
+    /// Orders ports by their mean queue. A mean below one packet is no real queue, so such ports
+    /// are ordered by how busy they are.
     pub fn compare_load(&self, other: &Self) -> Ordering {
         let rank =
             |port: &Self| (port.queue_packets.mean.max(1.0), port.utilization, port.throughput_bps);
@@ -159,11 +165,12 @@ impl PortFigures {
     }
 }
 
+/// The figures between two consecutive snapshots.
 #[derive(Debug, Clone)]
 pub struct Interval {
     pub end_s: f64,
     pub ports: Vec<PortFigures>,
     pub goodput_bps: Vec<u64>,
-    /// Of the long flows on the outcome's port.
+    /// Jain's index of the long flows on the outcome's most loaded port.
     pub jain: Option<f64>,
 }

@@ -1,4 +1,4 @@
-//! The readings of one run, from its start to its outcome.
+//! Collects the snapshots of one run, and turns them into its outcome.
 
 use quench_fabric::Fabric;
 use quench_scenario::Scenario;
@@ -10,23 +10,27 @@ use crate::outcome::{Interval, Outcome, PortFigures};
 use crate::warnings;
 use crate::window::{Snapshot, Window};
 
+/// What a runner reports while it works, for a progress bar.
 #[derive(Debug)]
 pub enum Progress<'a> {
     Stage(&'static str),
-    /// The time into the run, and the bottleneck over the last interval.
+    /// The time since the run began, and the most loaded port in the last interval.
     Running(Time, &'a PortFigures),
 }
 
+/// A run in progress. Pass each scheduled snapshot to [`add`](Self::add), and then call
+/// [`finish`](Self::finish).
 pub struct Recording {
     warmup: Time,
     warmup_drops: u64,
-    /// The ends of the measured window.
+    /// The start of the measured window, which is the end of the warm-up.
     first: Snapshot,
     last: Snapshot,
     series: Vec<Interval>,
 }
 
-/// When to take readings: every `step`, and at each time that the scenario names.
+/// Returns the times at which to take snapshots: every `step`, and at each time that the scenario
+/// names.
 pub fn schedule(scenario: &Scenario, step: Time) -> Vec<Time> {
     let changes = scenario.changes.iter().map(|change| change.at);
     let mut times: Vec<_> = changes.chain([Time(0), scenario.warmup, scenario.duration]).collect();
@@ -39,7 +43,7 @@ pub fn schedule(scenario: &Scenario, step: Time) -> Vec<Time> {
     times
 }
 
-/// The position of the first of the most loaded ports.
+/// Returns the index of the most loaded port. The first one wins a tie.
 fn bottleneck(ports: &[PortFigures]) -> usize {
     (0..ports.len()).min_by(|&a, &b| ports[b].compare_load(&ports[a])).unwrap_or(0)
 }
@@ -50,7 +54,7 @@ impl Recording {
         Self { warmup, warmup_drops: 0, first, last: start, series: Vec::new() }
     }
 
-    /// Takes the reading that was due at `time` of the [`schedule`].
+    /// Adds the snapshot that was due at `time` in the [`schedule`].
     pub fn add(&mut self, time: Time, next: Snapshot, fabric: &Fabric) -> Progress<'_> {
         self.series.push(Window { from: &self.last, to: &next }.interval(fabric));
         if time == self.warmup {
@@ -62,16 +66,17 @@ impl Recording {
         Progress::Running(time, &ports[bottleneck(ports)])
     }
 
-    /// Frees the ports' figures of the newest reading, which only plots and CSV files need.
+    /// Frees the ports' figures of the newest interval, which only plots and CSV files need.
     pub fn forget_ports(&mut self) {
         self.series.last_mut().into_iter().for_each(|interval| interval.ports = Vec::new());
     }
 
+    /// Returns the measured part of the run so far.
     pub fn window(&self) -> Window<'_> {
         Window { from: &self.first, to: &self.last }
     }
 
-    /// `paths` has each flow's ports, by their positions in the fabric.
+    /// `paths` holds the egress ports of each flow, as indexes into the fabric's ports.
     pub fn finish(mut self, switch: &str, scenario: &Scenario, paths: &[Vec<usize>]) -> Outcome {
         let window = self.window();
         let (ports, flows) = (window.ports(&scenario.fabric()), window.flows(&scenario.flows));

@@ -1,8 +1,8 @@
-//! Names in CSV files.
+//! Keeps a spreadsheet from running a name in a CSV file as a formula.
 
 use std::borrow::Cow;
 
-/// Puts an apostrophe before what a spreadsheet would take for a formula.
+/// Puts an apostrophe before a name that a spreadsheet would take for a formula.
 pub fn escape_formula(name: &str) -> Cow<'_, str> {
     let is_formula = name.starts_with(['=', '+', '-', '@']);
     if is_formula { format!("'{name}").into() } else { name.into() }

@@ -1,4 +1,4 @@
-//! Why a run's figures say nothing about some of its flows.
+//! Warns of flows about which a run's figures say nothing.
 
 use quench_scenario::{Flow, Scenario};
 use quench_yaml::printable;

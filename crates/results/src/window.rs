@@ -8,20 +8,21 @@ use quench_units::{Bytes, Rate, Time};
 
 use crate::outcome::{FlowOutcome, Interval, PortFigures};
 
-/// What a flow's receiver has got.
+/// What one flow's receiver has seen so far.
 #[derive(Debug, Clone, Default)]
 pub struct Reading {
     pub bytes: Bytes,
     pub finished: Option<Time>,
-    /// TCP's algorithm, as a policy names it.
+    /// The flow's TCP congestion control, as a policy names it.
     pub sender: Option<String>,
-    /// The delay of the links that its frames were seen to cross, there and back.
+    /// The total delay of the links that the flow's frames were seen to cross, there and back.
     pub rtt: Option<Time>,
 }
 
+/// The cumulative counts of every flow and switch at one time.
 #[derive(Debug, Clone)]
 pub struct Snapshot {
-    /// When the flows were read, since the traffic started.
+    /// The time at which the flows were read, counted from the start of the traffic.
     pub time: Time,
     pub flows: Vec<Reading>,
     pub switches: Vec<SwitchCounters>,
@@ -34,19 +35,19 @@ pub struct Window<'a> {
 }
 
 impl Window<'_> {
-    /// In the order of the fabric.
+    /// Returns the counters of each port, in the fabric's order.
     fn counters(&self) -> impl Iterator<Item = PortWindow<'_>> {
         self.from.switches.iter().zip(&self.to.switches).flat_map(|(from, to)| to.since(from))
     }
 
-    /// The frame bits that were sent to hosts.
+    /// Returns the total rate of the frames that switches sent to hosts.
     pub fn delivered(&self, fabric: &Fabric) -> Rate {
         let last_hops =
             fabric.ports().zip(self.counters()).filter(|((_, p), _)| p.host().is_some());
         last_hops.fold(Rate(0), |sum, (_, port)| sum + port.throughput())
     }
 
-    /// The packets that met a full queue.
+    /// Counts the packets that were dropped at a full queue.
     pub fn drops(&self) -> u64 {
         self.counters().map(|port| port.count(|port| port.drops)).sum()
     }
@@ -64,7 +65,7 @@ impl Window<'_> {
         figures.collect()
     }
 
-    /// A flow's goodput is over the part of the window in which it ran.
+    /// Each flow's goodput is averaged over the part of the window in which that flow ran.
     pub fn flows(&self, flows: &[Flow]) -> Vec<FlowOutcome> {
         let outcome = |(flow, (from, to)): (&Flow, (&Reading, &Reading))| {
             let active = to.finished.or(flow.stop).unwrap_or(self.to.time).min(self.to.time)

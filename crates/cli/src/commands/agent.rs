@@ -1,4 +1,4 @@
-//! `quench agent`.
+//! `quench agent` runs a host's agent, and its subcommands inspect one or clean up after one.
 
 mod daemon;
 mod inspect;
@@ -51,7 +51,7 @@ fn clean(state: &Path) -> Result<()> {
     quench_agent::shed_privileges().map_err(root::suggest)?;
     log::start();
     let occupied = runtime::block_on(async { quench_agent::remove_leftovers(state) })?;
-    output::remark(
+    output::note(
         occupied.iter().map(|name| format!("{name} is left to the agent that runs on it")),
     );
     Ok(())

@@ -7,7 +7,7 @@ use clap::error::ErrorKind;
 use clap::{Arg, ArgMatches, Args, FromArgMatches};
 use quench_analysis::study::{Absent, MAX_POINTS, MODELS, Model, Parameter, Study};
 
-use crate::progress::Tally;
+use crate::progress::TaskProgress;
 use crate::writer::{Force, Writer};
 use crate::{BadInput, interrupt, output};
 
@@ -41,8 +41,8 @@ impl Command {
             folder.reserve(plan.file_names().into_iter().map(|name| (name, None)))?;
         }
         let study = {
-            let tally = (plan.points() > 1).then(|| Tally::new("analyze", plan.points()));
-            plan.run(|| tally.iter().for_each(Tally::count_one))
+            let progress = (plan.points() > 1).then(|| TaskProgress::new("analyze", plan.points()));
+            plan.run(|| progress.iter().for_each(TaskProgress::finish_one))
         };
         match results.json {
             true => output::json(&study.json())?,
@@ -73,7 +73,7 @@ fn subcommand(model: &Model) -> clap::Command {
 
 fn flag(parameter: &Parameter) -> Arg {
     let Parameter { flag, help, absent, .. } = *parameter;
-    // A negative value is for the model to take or to explain.
+    // A negative value must reach the model, which accepts it or explains why not.
     let flag = Arg::new(flag).long(flag).help(help).allow_hyphen_values(true);
     let flag = flag.value_name(parameter.placeholder());
     match absent {

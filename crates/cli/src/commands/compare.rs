@@ -1,4 +1,4 @@
-//! `quench compare`.
+//! `quench compare` reads runs back from their folders, and sets them side by side.
 
 use std::fs;
 use std::path::PathBuf;

@@ -1,4 +1,4 @@
-//! `quench completions`.
+//! `quench completions` prints a shell's completion script.
 
 use anyhow::Result;
 use clap::CommandFactory;

@@ -1,4 +1,4 @@
-//! `quench controller`.
+//! `quench controller` opens the controller's listeners and its store, and runs it.
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -44,10 +44,10 @@ pub struct Arguments {
     cluster: Cluster,
     #[command(flatten)]
     tls: Tls,
-    /// Let anyone who can reach --listen change the policy, and --metrics read them
+    /// Let anyone who can reach --listen change the policy, and anyone who can reach --metrics read the metrics
     #[arg(long, conflicts_with = "tls_cert")]
     insecure: bool,
-    /// Let anyone who can reach --metrics read them, over plain HTTP
+    /// Let anyone who can reach --metrics read the metrics, over plain HTTP
     #[arg(long)]
     insecure_metrics: bool,
 }
@@ -64,13 +64,13 @@ struct Cluster {
     /// The certificate of the CA that signs etcd's. It turns TLS on
     #[arg(long, value_name = "FILE", requires = "etcd")]
     etcd_cacert: Option<PathBuf>,
-    /// The certificate that etcd is shown
+    /// The client certificate to present to etcd
     #[arg(long, value_name = "FILE", requires_all = ["etcd_cacert", "etcd_key"])]
     etcd_cert: Option<PathBuf>,
-    /// Its key
+    /// The private key of --etcd-cert
     #[arg(long, value_name = "FILE", requires = "etcd_cert")]
     etcd_key: Option<PathBuf>,
-    /// Where the others send callers while this one leads [default: the first --listen]
+    /// The address to which the other controllers redirect clients while this one leads [default: the first --listen]
     #[arg(long, value_name = "ADDR", requires = "etcd")]
     advertise: Option<Address>,
 }
@@ -83,7 +83,8 @@ impl Cluster {
         }
         let own = self.etcd_cert.zip(self.etcd_key);
         let files = self.etcd_cacert.map(|ca| tls::Files { ca: Some(ca), own });
-        let tls = security::usable(files.map(|files| tls::Client::new(files, None)).transpose())?;
+        let tls =
+            security::or_bad_input(files.map(|files| tls::Client::new(files, None)).transpose())?;
         let etcd = Box::new(Etcd::new(self.etcd, &self.etcd_prefix, tls));
         Ok(Storage::Etcd { etcd, advertised: advertised.to_string() })
     }
@@ -99,7 +100,8 @@ impl Arguments {
                 api.push(self.tls.listen(address, self.insecure, "--insecure").await?);
             }
             let is_open = self.insecure || self.insecure_metrics;
-            let page = self.tls.listen(&self.metrics, is_open, "--insecure-metrics").await?;
+            let metrics_listener =
+                self.tls.listen(&self.metrics, is_open, "--insecure-metrics").await?;
             let storage = match self.cluster.etcd.is_empty() {
                 true => {
                     let default = Storage::Default { advertised: api[0].address().to_string() };
@@ -112,9 +114,12 @@ impl Arguments {
             for listener in &api {
                 output::show(format_args!("controller {}", listener.address()))?;
             }
-            output::show(format_args!("metrics {}", metrics::url(&page, page.address())))?;
-            log::announce_ready();
-            controller.run(api, page, stop).await
+            output::show(format_args!(
+                "metrics {}",
+                metrics::url(&metrics_listener, metrics_listener.address())
+            ))?;
+            log::notify_ready();
+            controller.run(api, metrics_listener, stop).await
         })
     }
 }

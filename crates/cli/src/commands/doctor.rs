@@ -1,11 +1,11 @@
-//! `quench doctor`.
+//! `quench doctor` runs the checks of this machine and of a running fabric, and prints them.
 
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use quench_doctor::{Check, fabric, machine, ports};
+use quench_doctor::{Check, fabric, interfaces, machine};
 
-use crate::remote::{Remote, observe};
+use crate::remote::{ControllerFlags, observe};
 use crate::{output, runtime, values};
 
 #[derive(clap::Args)]
@@ -21,7 +21,7 @@ pub struct Arguments {
     #[arg(long, value_name = "TIME", default_value = "2 s", value_parser = values::period)]
     duration: Duration,
     #[command(flatten)]
-    remote: Remote,
+    remote: ControllerFlags,
 }
 
 impl Arguments {
@@ -31,7 +31,8 @@ impl Arguments {
             output::show(table("the fabric", &live, ["FAULT", "warning"]) + "\n")?;
         }
         let mut checks = machine::examine();
-        // Whoever asks about a fabric may have no use for the lab.
+        // Someone who examines a fabric may not need the lab, so the machine's checks are then
+        // optional.
         checks.iter_mut().for_each(|check| check.required &= live.is_empty());
         let failed = checks.iter().chain(&live).filter(|check| check.required && !check.ok);
         let failed = Vec::from_iter(failed.map(|check| check.name));
@@ -51,21 +52,21 @@ impl Arguments {
 
     fn examine_fabric(&self) -> Result<Vec<Check>> {
         let Some(controllers) = self.remote.find()? else { return Ok(Vec::new()) };
-        let looks = runtime::block_on(async {
+        let observations = runtime::block_on(async {
             let mut client = controllers.connect().await?;
             let earlier = observe(&mut client).await?;
-            output::note(format_args!("Watching the fabric for {:?}.", self.duration));
+            output::status(format_args!("Watching the fabric for {:?}.", self.duration));
             tokio::time::sleep(self.duration).await;
             Ok((earlier, observe(&mut client).await?))
         });
-        Ok(match looks {
-            Ok((earlier, now)) => fabric::examine(&earlier, &now, ports::inspect),
-            Err(error) => vec![fabric::unseen(quench_service::describe(&error))],
+        Ok(match observations {
+            Ok((earlier, now)) => fabric::examine(&earlier, &now, interfaces::inspect),
+            Err(error) => vec![fabric::controller_unreachable(quench_service::describe(&error))],
         })
     }
 }
 
-/// The two words are for a check that fails, and is required or not.
+/// `required` and `optional` are the states that a failed check of each kind shows.
 fn table(title: &str, checks: &[Check], [required, optional]: [&str; 2]) -> String {
     let row = |check: &Check| {
         let state = match (check.ok, check.required) {

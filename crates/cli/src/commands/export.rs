@@ -1,4 +1,4 @@
-//! `quench export`.
+//! `quench export` writes out the files that are embedded in the program, and the man pages.
 
 mod bfrt;
 mod manual;
@@ -23,7 +23,7 @@ pub struct Arguments {
     /// What to write [default: all of them]
     #[arg(value_name = "PART")]
     parts: Vec<Part>,
-    /// Where to write them, under their paths in Quench's source
+    /// The folder to write the files to, under their paths in Quench's source
     #[arg(long, value_name = "DIR", default_value = ".")]
     out: PathBuf,
     #[command(flatten)]
@@ -83,9 +83,12 @@ impl Arguments {
         let chosen = all.filter(|part| self.parts.is_empty() || self.parts.contains(part));
         let mut files = Vec::new();
         for part in chosen.clone() {
-            match part {
-                Part::Man => files.extend(manual::pages(part.folder().as_ref())?),
-                _ => files.extend(assets::under(part.folder()).map(|(at, it)| (at, it.into()))),
+            // The man pages are generated, and every other part is embedded in the program.
+            if *part == Part::Man {
+                files.extend(manual::pages(part.folder().as_ref())?);
+            } else {
+                files
+                    .extend(assets::under(part.folder()).map(|(path, bytes)| (path, bytes.into())));
             }
         }
         Writer::new("export", self.force, Vec::new())?.write_all(&self.out, &files)?;

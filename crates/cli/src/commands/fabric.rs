@@ -1,10 +1,10 @@
-//! `quench fabric`.
+//! `quench fabric` changes the fabric of a running controller.
 
 use anyhow::Result;
 use quench_api::v1::ReloadFabricRequest;
 
 use crate::change::{self, Change};
-use crate::remote::Remote;
+use crate::remote::ControllerFlags;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -14,7 +14,7 @@ pub enum Command {
         #[command(flatten)]
         change: Change,
         #[command(flatten)]
-        remote: Remote,
+        remote: ControllerFlags,
     },
 }
 
@@ -27,7 +27,7 @@ impl Command {
             expected_revision: change.expected(),
             message: change.message,
         };
-        let answer = remote.ask(async |mut client| client.reload_fabric(request).await)?;
+        let answer = remote.call(async |mut client| client.reload_fabric(request).await)?;
         change::report(&answer, remote.json)
     }
 }

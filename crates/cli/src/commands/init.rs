@@ -1,4 +1,4 @@
-//! `quench init`.
+//! `quench init` writes a fabric, a policy and a scenario from the templates.
 
 use std::path::PathBuf;
 
@@ -16,7 +16,7 @@ const FILES: [(&str, &str); 3] = [
 #[derive(clap::Args)]
 #[command(after_help = "Example: quench init my-fabric")]
 pub struct Arguments {
-    /// Where to write them
+    /// The folder to write the three files to
     #[arg(value_name = "DIR", default_value = ".")]
     folder: PathBuf,
     #[command(flatten)]

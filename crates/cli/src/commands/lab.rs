@@ -1,8 +1,8 @@
-//! `quench lab`.
+//! `quench lab` runs scenarios with real traffic, in network namespaces.
 
 pub mod demo;
 mod links;
-pub mod standing;
+pub mod persistent;
 
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
@@ -35,7 +35,7 @@ pub enum Command {
         /// The topology, the policy and the traffic
         scenario: PathBuf,
         #[command(flatten)]
-        settings: standing::Settings,
+        settings: persistent::Settings,
         /// Print its addresses as JSON
         #[arg(long)]
         json: bool,
@@ -46,7 +46,7 @@ pub enum Command {
         /// The host or the switch
         node: String,
         #[command(flatten)]
-        lab: standing::Name,
+        lab: persistent::LabName,
         /// The program and its arguments
         #[arg(required = true, trailing_var_arg = true, allow_hyphen_values = true)]
         command: Vec<OsString>,
@@ -65,14 +65,14 @@ pub enum Command {
     },
     /// Remove a lab that is up, and end all that runs in it
     #[command(after_help = "Example: sudo quench lab down")]
-    Down(standing::Name),
+    Down(persistent::LabName),
     /// The process behind `up`. It reads the scenario's files from standard input.
     #[command(hide = true)]
-    Stand(standing::Settings),
+    Serve(persistent::Settings),
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
-enum Wish {
+enum SwitchChoice {
     /// bmv2 if simple_switch_grpc is on PATH
     Auto,
     Bmv2,
@@ -83,21 +83,26 @@ enum Wish {
 pub struct SwitchFlag {
     /// The switch that runs the P4 program
     #[arg(long, value_enum, default_value = "auto")]
-    switch: Wish,
+    switch: SwitchChoice,
 }
 
 impl SwitchFlag {
     fn options(&self, name: String) -> Result<Options> {
         root::require()?;
-        let wish = match self.switch {
-            Wish::Auto => None,
-            Wish::Bmv2 => Some(SwitchKind::Bmv2),
-            Wish::Embedded => Some(SwitchKind::Embedded),
+        let requested = match self.switch {
+            SwitchChoice::Auto => None,
+            SwitchChoice::Bmv2 => Some(SwitchKind::Bmv2),
+            SwitchChoice::Embedded => Some(SwitchKind::Embedded),
         };
-        Ok(Options { quench: std::env::current_exe()?, switch: SwitchKind::choose(wish)?, name })
+        Ok(Options {
+            quench: std::env::current_exe()?,
+            switch: SwitchKind::choose(requested)?,
+            name,
+        })
     }
 
-    /// For a lab that lasts one run. No lab that stands can have such a name.
+    /// Returns the options of a lab that lasts for one run. Its name has a dot, so it cannot
+    /// collide with a name from `lab up`.
     fn for_run(&self) -> Result<Options> {
         self.options(format!("run.{}", std::process::id()))
     }
@@ -108,26 +113,26 @@ impl Command {
         match self {
             Self::Run { scenario, switch, destination } => run(&scenario, &switch, &destination),
             Self::Up { scenario, settings, json } => {
-                standing::up(&read(&scenario, &Inputs::default())?, &settings, json)
+                persistent::up(&read(&scenario, &Inputs::default())?, &settings, json)
             }
-            Self::Exec { node, lab, command } => standing::exec(&lab, &node, &command),
+            Self::Exec { node, lab, command } => persistent::exec(&lab, &node, &command),
             Self::Links(arguments) => arguments.run(),
             Self::Describe { scenario, .. } => describe(&read(&scenario, &Inputs::default())?),
-            Self::Down(lab) => standing::down(&lab),
-            Self::Stand(settings) => standing::stand(&settings),
+            Self::Down(lab) => persistent::down(&lab),
+            Self::Serve(settings) => persistent::serve(&settings),
         }
     }
 }
 
-/// Refuses a scenario that the lab cannot build.
+/// Reads a scenario, and refuses it if the lab cannot build it.
 fn read(path: &Path, inputs: &Inputs) -> Result<Scenario> {
     let scenario = inputs.scenario(path, &[])?;
     if let Some(key) = scenario.simulator_key() {
         let cause = format!("the lab does not take `{key}`; remove it, or use `quench sim`");
         bail!(BadInput(format!("{}: {cause}", path.display())));
     }
-    if let Some(excess) = limits::excess(&scenario) {
-        bail!(BadInput(format!("{}: {excess}", path.display())));
+    if let Some(cause) = limits::size_error(&scenario) {
+        bail!(BadInput(format!("{}: {cause}", path.display())));
     }
     Ok(scenario)
 }
@@ -144,7 +149,7 @@ fn describe(scenario: &Scenario) -> Result<()> {
 }
 
 fn measure(title: &str, scenario: &Scenario, options: &Options) -> Result<Outcome> {
-    let mut bar = progress::Bar::new(title, scenario.duration);
+    let mut bar = progress::RunProgress::new(title, scenario.duration);
     let mut show = |progress: Progress<'_>| bar.show(&progress);
     let outcome = runtime::until_stopped(quench_lab::run(scenario, options, &mut show))?;
     outcome.context("the run was interrupted, and the lab is removed")

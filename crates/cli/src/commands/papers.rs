@@ -1,4 +1,4 @@
-//! `quench papers`.
+//! `quench papers` runs the papers' experiments, and prints or writes their report.
 
 use std::num::NonZero;
 use std::path::PathBuf;
@@ -39,11 +39,16 @@ impl Arguments {
         let mut folder = self.out.as_ref().map(|out| writer.folder(out)).transpose()?;
         if let Some(folder) = &mut folder {
             let scenarios = Report::scenarios().map(|(name, text)| (name, Some(Digest::of(text))));
-            folder.reserve(scenarios.chain(Report::names(&chosen).map(|name| (name, None))))?;
+            folder
+                .reserve(scenarios.chain(Report::file_names(&chosen).map(|name| (name, None))))?;
         }
         let mut report = Report::default();
         for (experiment, number) in chosen.iter().zip(1..) {
-            output::note(format_args!("papers: {}, {number} of {}", experiment.name, chosen.len()));
+            output::status(format_args!(
+                "papers: {}, {number} of {}",
+                experiment.name,
+                chosen.len()
+            ));
             report.experiments.push(experiment.perform(self.jobs)?);
         }
         let printed = self.print(&report);
@@ -60,7 +65,7 @@ impl Arguments {
             return output::json(report);
         }
         for one in &report.experiments {
-            let table = output::table(Claim::HEADER, 5, one.claims.iter().map(Claim::in_words));
+            let table = output::table(Claim::HEADER, 5, one.claims.iter().map(Claim::row));
             let cause = one.likely_cause.map(|cause| format!("\nLikely cause: {cause}"));
             output::show(format_args!("{}\n{table}{}\n", one.title, cause.unwrap_or_default()))?;
         }

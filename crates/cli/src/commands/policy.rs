@@ -1,19 +1,20 @@
-//! `quench policy`.
+//! `quench policy` and its subcommands. The larger ones have their own modules.
 
 mod apply;
 mod check;
 mod diff;
+mod history;
 mod rollout;
 
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
-use quench_api::v1::{GetPolicyRequest, Hold, ListRevisionsRequest, Revision, RollBackRequest};
+use quench_api::v1::{GetPolicyRequest, RollBackRequest};
 use quench_policy::Policy;
-use quench_yaml::{Source, printable};
+use quench_yaml::Source;
 
 use crate::change::{self, Change};
-use crate::remote::Remote;
+use crate::remote::ControllerFlags;
 use crate::{input, output};
 
 #[derive(clap::Subcommand)]
@@ -28,7 +29,7 @@ pub enum Command {
         #[command(flatten)]
         strictness: Strictness,
         #[command(flatten)]
-        remote: Remote,
+        remote: ControllerFlags,
     },
     /// Make a policy current, at once or in stages, and wait for the devices
     Apply(apply::Arguments),
@@ -41,7 +42,7 @@ pub enum Command {
         #[arg(value_parser = clap::value_parser!(u64).range(1..))]
         revision: Option<u64>,
         #[command(flatten)]
-        remote: Remote,
+        remote: ControllerFlags,
     },
     /// List the revisions, the newest first
     #[command(after_help = "Example: quench policy history -n 5")]
@@ -50,7 +51,7 @@ pub enum Command {
         #[arg(short = 'n', long = "count", value_name = "N", default_value_t = 20)]
         limit: usize,
         #[command(flatten)]
-        remote: Remote,
+        remote: ControllerFlags,
     },
     /// Bring back an earlier policy as a new revision, and end any rollout
     #[command(after_help = "Example: quench policy rollback 7 -m 'K was too low'")]
@@ -61,7 +62,7 @@ pub enum Command {
         #[command(flatten)]
         change: Change,
         #[command(flatten)]
-        remote: Remote,
+        remote: ControllerFlags,
     },
 }
 
@@ -80,7 +81,7 @@ impl Command {
             Self::Apply(arguments) => arguments.run(),
             Self::Continue(arguments) => arguments.run(),
             Self::Get { revision, remote } => get(revision.unwrap_or(0), &remote),
-            Self::History { limit, remote } => history(limit, &remote),
+            Self::History { limit, remote } => history::run(limit, &remote),
             Self::Rollback { revision, change, remote } => {
                 let request = RollBackRequest {
                     revision: revision.unwrap_or(0),
@@ -89,15 +90,15 @@ impl Command {
                     expected_revision: change.expected(),
                     message: change.message,
                 };
-                let answer = remote.ask(async |mut client| client.roll_back(request).await)?;
+                let answer = remote.call(async |mut client| client.roll_back(request).await)?;
                 change::report(&answer, remote.json)
             }
         }
     }
 }
 
-/// Sends a file to the controller, which finds all its problems at once. If that cannot be done,
-/// the problems that need no fabric still come first.
+/// Sends a policy file to the controller, which finds all its problems at once. If the call fails
+/// for another reason, the problems that need no fabric are reported in place of that failure.
 fn submit<T>(file: &Path, send: impl FnOnce(&Source) -> Result<T>) -> Result<T> {
     let source = input::source(file)?;
     send(&source).map_err(|error| match Policy::parse(&source) {
@@ -106,45 +107,12 @@ fn submit<T>(file: &Path, send: impl FnOnce(&Source) -> Result<T>) -> Result<T> 
     })
 }
 
-fn get(revision: u64, remote: &Remote) -> Result<()> {
+fn get(revision: u64, remote: &ControllerFlags) -> Result<()> {
     let request = GetPolicyRequest { revision };
-    let found = remote.ask(async |mut client| client.get_policy(request).await)?;
-    output::note(format_args!("This is revision {}.", found.revision));
+    let found = remote.call(async |mut client| client.get_policy(request).await)?;
+    output::status(format_args!("This is revision {}.", found.revision));
     match remote.json {
         true => output::json(&Policy::parse(&Source::new("the policy", &found.text))?),
         false => output::show(found.text.strip_suffix('\n').unwrap_or(&found.text)),
     }
-}
-
-fn history(limit: usize, remote: &Remote) -> Result<()> {
-    let mut all: Vec<Revision> = Vec::new();
-    while all.len() < limit && all.last().is_none_or(|oldest| oldest.revision > 1) {
-        let before = all.last().map_or(0, |oldest| oldest.revision);
-        let request = ListRevisionsRequest { before, limit: (limit - all.len()).min(1000) as u32 };
-        all.extend(remote.ask(async |mut client| client.list_revisions(request).await)?.revisions);
-    }
-    if remote.json {
-        return output::json(&serde_json::json!({"revisions": all}));
-    }
-    let header = ["revision", "time", "user", "author", "cause", "message"];
-    output::show(output::table(header, header.len(), all.into_iter().flat_map(history_rows)))
-}
-
-/// A revision has one row, and above it one for each hold of its rollout and each `continue`.
-fn history_rows(listed: Revision) -> impl Iterator<Item = [String; 6]> {
-    let Revision { revision, time, user, author, message, cause, restores, holds, .. } = listed;
-    let row = |time, user: &str, author: &str, cause, message: &str| {
-        let user = if user.is_empty() { "not verified".into() } else { printable(user, 40) };
-        [revision.to_string(), time, user, printable(author, 40), cause, printable(message, 300)]
-    };
-    let cause = if restores == 0 { cause } else { format!("{cause}, to {restores}") };
-    let mut rows = vec![row(time, &user, &author, cause, &message)];
-    for Hold { stage, time, reason, continuation } in holds {
-        rows.push(row(time, "the controller", "quench", format!("hold, stage {stage}"), &reason));
-        rows.extend(continuation.map(|it| {
-            let how = if it.retry { "retry" } else { "continue" };
-            row(it.time, &it.user, &it.author, format!("{how}, stage {stage}"), &it.message)
-        }));
-    }
-    rows.into_iter().rev()
 }

@@ -1,4 +1,4 @@
-//! `quench sim`.
+//! `quench sim` runs one scenario in the simulator.
 
 mod capture;
 
@@ -13,7 +13,7 @@ use quench_yaml::Edit;
 
 use crate::input::Inputs;
 use crate::interrupt;
-use crate::progress::Bar;
+use crate::progress::RunProgress;
 use crate::run_folder::{self, Destination};
 use crate::writer::{Batch, Output, Writer};
 
@@ -27,7 +27,7 @@ pub struct Arguments {
     /// The same seed gives the same result
     #[arg(long, value_name = "N", default_value_t = 1)]
     seed: u64,
-    /// In place of a value of the scenario, as in topology.rtt=100us
+    /// Override a value of the scenario, as in topology.rtt=100us
     #[arg(long, value_name = "KEY=VALUE")]
     set: Vec<Edit>,
     /// Write the frames of a port to a pcap file, as in s1:5=s1.pcap
@@ -37,17 +37,17 @@ pub struct Arguments {
     destination: Destination,
 }
 
-/// With `--out` its file, or else what stopped it.
+/// The writer of `completions.csv`, which exists only with `--out`, or the error that stopped it.
 type Completions = csv::Result<Option<csv::Writer<Output>>>;
 
-struct Watch<'a> {
-    bar: Bar,
+struct SimObserver<'a> {
+    bar: RunProgress,
     captures: Captures<'a>,
     has_plots: bool,
     completions: Completions,
 }
 
-impl Observer for Watch<'_> {
+impl Observer for SimObserver<'_> {
     fn wants_ports_over_time(&self) -> bool {
         self.has_plots
     }
@@ -80,16 +80,17 @@ impl Arguments {
         let captures = Captures::open(&self.capture, &scenario.fabric(), &writer)?;
         let completions = folder.as_mut().map(|it| it.create(COMPLETIONS)).transpose()?;
         let completions = Ok(completions.map(csv::Writer::from_writer));
-        let (bar, has_plots) = (Bar::new("sim", scenario.duration), self.destination.has_plots());
-        let mut watch = Watch { bar, captures, has_plots, completions };
-        let outcome = quench_sim::run(&scenario, self.seed, &mut watch)?;
-        drop(watch.bar);
+        let (bar, has_plots) =
+            (RunProgress::new("sim", scenario.duration), self.destination.has_plots());
+        let mut observer = SimObserver { bar, captures, has_plots, completions };
+        let outcome = quench_sim::run(&scenario, self.seed, &mut observer)?;
+        drop(observer.bar);
 
         // A failure of one output does not lose the others.
         let printed = self.destination.print(&scenario, &outcome);
-        let captured = watch.captures.close();
+        let captured = observer.captures.close();
         if let Some(mut folder) = folder {
-            finish_completions(&mut folder, watch.completions)?;
+            finish_completions(&mut folder, observer.completions)?;
             run_folder::save(folder, &scenario, &outcome)?;
         }
         printed.and(captured)

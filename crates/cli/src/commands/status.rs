@@ -1,4 +1,4 @@
-//! `quench status`.
+//! `quench status` shows the controller's view of each device and port.
 
 use anyhow::Result;
 use quench_api::v1::device::Kind;
@@ -6,9 +6,9 @@ use quench_api::v1::rollout::State;
 use quench_api::v1::{Device, GetStatusRequest, PortSettings};
 use quench_yaml::{names, printable};
 
-use crate::change::HOLD_ADVICE;
+use crate::change::HOLD_FIX;
 use crate::output;
-use crate::remote::Remote;
+use crate::remote::ControllerFlags;
 
 #[derive(clap::Args)]
 #[command(after_help = "Example: quench status --controller 127.0.0.1:9560 --devices")]
@@ -17,7 +17,7 @@ pub struct Arguments {
     #[arg(long)]
     devices: bool,
     #[command(flatten)]
-    remote: Remote,
+    remote: ControllerFlags,
 }
 
 pub fn ports_table(ports: impl IntoIterator<Item = PortSettings>) -> String {
@@ -51,19 +51,19 @@ fn row(device: &Device) -> [String; 6] {
     let drift = match (device.kind(), repairs) {
         (Kind::Switch, 0) => drift.to_string(),
         (Kind::Switch, _) => format!("{drift} ({repairs} repaired)"),
-        _ => "-".into(),
+        (Kind::Host | Kind::Unspecified, _) => "-".into(),
     };
     let past = format!("at {}: {}", device.last_error_time, device.last_error);
     let past = if device.last_error.is_empty() { "" } else { &past };
-    let trouble = [&*device.error, &device.warning, past].into_iter().find(|text| !text.is_empty());
-    let (kind, trouble) = (device.kind().word().into(), printable(trouble.unwrap_or(""), 600));
-    [device.name.clone(), kind, connection.into(), revision, drift, trouble]
+    let problem = [&*device.error, &device.warning, past].into_iter().find(|text| !text.is_empty());
+    let (kind, problem) = (device.kind().word().into(), printable(problem.unwrap_or(""), 600));
+    [device.name.clone(), kind, connection.into(), revision, drift, problem]
 }
 
 impl Arguments {
     pub fn run(self) -> Result<()> {
         let request = GetStatusRequest { ports: !self.devices };
-        let status = self.remote.ask(async |mut client| client.get_status(request).await)?;
+        let status = self.remote.call(async |mut client| client.get_status(request).await)?;
         output::warn(&status.warnings);
         if self.remote.json {
             return output::json(&status);
@@ -78,7 +78,7 @@ impl Arguments {
                 output::warn(&rollout.warnings);
             }
             parts.push(printable(&rollout.to_string(), 2000));
-            parts.extend((rollout.state() == State::Held).then(|| format!("{HOLD_ADVICE}.")));
+            parts.extend((rollout.state() == State::Held).then(|| format!("{HOLD_FIX}.")));
         }
         let header = ["device", "kind", "connected", "revision", "drift", "last error"];
         parts.push(output::table(header, header.len(), status.devices.iter().map(row)));

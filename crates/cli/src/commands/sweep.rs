@@ -98,7 +98,8 @@ fn reserve_table<'a>(writer: &'a Writer, out: &Path) -> Result<Batch<'a>> {
     Ok(folder)
 }
 
-/// Whether the folder has runs, and a table with a sweep's last columns.
+/// Recognizes a sweep's folder from release 0.1, which kept no record. It has runs, and a table
+/// that ends in that release's last columns.
 fn is_of_earlier_release(out: &Path) -> bool {
     let is_table = |text: String| text.contains(",utilization,utilization_ci95\n");
     let table = out.join(TABLE);

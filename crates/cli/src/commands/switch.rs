@@ -1,4 +1,5 @@
-//! `quench switch`.
+//! `quench switch` runs the embedded switch. It takes bmv2's flags, so that it can stand in for
+//! bmv2.
 
 use std::collections::HashSet;
 use std::path::PathBuf;
@@ -9,7 +10,7 @@ use quench_dataplane::{DROP_PORT, Program};
 use quench_service::{Address, Security, tls};
 use quench_switch::{Config, Daemon};
 
-use crate::{BadInput, input, output, root, runtime, security};
+use crate::{BadInput, interface, output, root, runtime, security};
 
 #[derive(clap::Args)]
 #[command(
@@ -99,7 +100,7 @@ impl Arguments {
         let target = TargetFlags::parse_from(&self.target);
         let (mut ports, mut names) = (HashSet::new(), HashSet::new());
         for (port, name) in &self.interface {
-            input::check_interface(name)?;
+            interface::require(name)?;
             if !ports.insert(port) || !names.insert(name) {
                 bail!(BadInput(format!(
                     "-i {port}@{name} repeats a port or an interface; give each once"
@@ -117,9 +118,10 @@ impl Arguments {
             ca: target.grpc_server_cacert.filter(|_| target.grpc_server_with_client_auth),
             own: target.grpc_server_cert.zip(target.grpc_server_key),
         };
-        let tls =
-            security::usable(target.grpc_server_ssl.then(|| tls::Server::new(files)).transpose())?;
-        let guard = Security { tls, insecure: self.insecure };
+        let tls = security::or_bad_input(
+            target.grpc_server_ssl.then(|| tls::Server::new(files)).transpose(),
+        )?;
+        let listener_security = Security { tls, insecure: self.insecure };
         runtime::daemon(async {
             let config = Config {
                 device_id: self.device_id,
@@ -129,7 +131,8 @@ impl Arguments {
             };
             let daemon = Daemon::open(config).map_err(root::suggest)?;
             let fix = "turn on --grpc-server-with-client-auth, or accept that with --insecure before `--`";
-            let listener = security::listen(&target.grpc_server_addr, &guard, fix).await?;
+            let listener =
+                security::listen(&target.grpc_server_addr, &listener_security, fix).await?;
             output::show(format_args!("p4runtime {}", listener.address()))?;
             daemon.run(listener).await
         })

@@ -1,4 +1,4 @@
-//! `quench top`.
+//! `quench top` shows a fabric's queues and limiters as they change.
 
 mod reading;
 mod screen;
@@ -12,11 +12,11 @@ use quench_service::leader::{Client, Controllers};
 use reading::Reading;
 use screen::Screen;
 
-use crate::remote::{Remote, observe};
+use crate::remote::{ControllerFlags, observe};
 use crate::{output, runtime, values};
 
-/// The rows that a reading has where no terminal limits them.
-const ROWS: usize = 60;
+/// The number of rows of a reading when no terminal limits them.
+const DEFAULT_ROWS: usize = 60;
 
 #[derive(clap::Args)]
 #[command(
@@ -37,17 +37,17 @@ pub struct Arguments {
     #[arg(long, conflicts_with = "json")]
     json_lines: bool,
     #[command(flatten)]
-    remote: Remote,
+    remote: ControllerFlags,
 }
 
-/// Takes one reading after another, each from where the last ended.
-struct Watch {
+/// Takes one reading after another, each starting where the last one ended.
+struct Poller {
     controllers: Controllers,
     interval: Duration,
     last: Option<(Client, Observation)>,
 }
 
-impl Watch {
+impl Poller {
     async fn next(&mut self) -> Result<Reading> {
         let (mut client, earlier) = match self.last.take() {
             Some(last) => last,
@@ -66,25 +66,25 @@ impl Watch {
 impl Arguments {
     pub fn run(self) -> Result<()> {
         let controllers = self.remote.controllers_or_lab()?;
-        let watch = Watch { controllers, interval: self.interval, last: None };
+        let poller = Poller { controllers, interval: self.interval, last: None };
         let is_plain = self.remote.json || self.json_lines || self.count.is_some();
-        match !is_plain && Screen::is_there() {
-            true => runtime::until_stopped(draw(watch)),
-            false => runtime::until_stopped(self.print(watch)),
+        match !is_plain && Screen::is_available() {
+            true => runtime::until_stopped(draw(poller)),
+            false => runtime::until_stopped(self.print(poller)),
         }
         .map(drop)
     }
 
-    async fn print(&self, mut watch: Watch) -> Result<()> {
+    async fn print(&self, mut poller: Poller) -> Result<()> {
         let usual = if self.json_lines { u64::MAX } else { 1 };
         for _ in 0..self.count.map_or(usual, NonZero::get) {
-            let reading = watch.next().await?;
+            let reading = poller.next().await?;
             let text = match (self.remote.json, self.json_lines) {
                 (true, _) => serde_json::to_string_pretty(&reading)?,
                 (_, true) => serde_json::to_string(&reading)?,
-                _ => reading.in_words(ROWS) + "\n",
+                _ => reading.to_text(DEFAULT_ROWS) + "\n",
             };
-            if !output::offer(text)? {
+            if !output::try_show(text)? {
                 break;
             }
         }
@@ -92,20 +92,21 @@ impl Arguments {
     }
 }
 
-/// Once the controller has answered, this waits out its restarts and elections.
-async fn draw(mut watch: Watch) -> Result<()> {
-    let mut latest = Ok(watch.next().await?);
+/// Redraws the screen until the user quits. Once the controller has answered, later errors are
+/// retried, to ride out restarts and elections.
+async fn draw(mut poller: Poller) -> Result<()> {
+    let mut latest = Ok(poller.next().await?);
     let (screen, quit) = Screen::open()?;
     let refresh = async {
         loop {
             match latest {
-                Ok(reading) => screen.show(&reading.in_words(screen.rows()))?,
+                Ok(reading) => screen.show(&reading.to_text(screen.rows()))?,
                 Err(error) => {
                     screen.show(&format!("{}\nTrying again.", quench_service::describe(&error)))?;
-                    tokio::time::sleep(watch.interval).await;
+                    tokio::time::sleep(poller.interval).await;
                 }
             }
-            latest = watch.next().await;
+            latest = poller.next().await;
         }
     };
     tokio::select! {

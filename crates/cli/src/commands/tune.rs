@@ -1,4 +1,5 @@
-//! `quench tune`.
+//! `quench tune` asks the tuner for a policy, for a fabric file or for one port that flags
+//! describe.
 
 use std::path::PathBuf;
 
@@ -22,10 +23,10 @@ pub struct Arguments {
     /// The ports, round trips and flows to tune for
     #[arg(long, value_name = "FILE", conflicts_with = "Link")]
     fabric: Option<PathBuf>,
-    /// What the policy is to use
+    /// The algorithm that the policy will use
     #[arg(long, value_enum, ignore_case = true, default_value = "dctcp")]
     algorithm: AlgorithmName,
-    /// What to make best [default: lowest-queue, or with --latency that]
+    /// What to optimize [default: lowest-queue, or latency if --latency is given]
     #[arg(long, value_enum, ignore_case = true)]
     goal: Option<GoalName>,
     /// The longest that a packet may wait in a queue
@@ -35,7 +36,7 @@ pub struct Arguments {
     /// The longest that convergence may take [default: none for DCTCP, 20 times the defaults' for QCN]
     #[arg(long, value_name = "TIME", value_parser = within(Time(1)..=Time(u64::MAX)))]
     convergence: Option<Time>,
-    /// How much more than it needs the loop must have
+    /// The safety margin that the control loop must have, beyond what it needs
     #[arg(long, value_name = "FRACTION", default_value = "25%")]
     #[arg(value_parser = within(Fraction::ZERO..=Fraction::new(9, 1)))]
     margin: Fraction,
@@ -108,23 +109,26 @@ fn threshold(text: &str) -> Result<Packets, String> {
 }
 
 impl Link {
-    /// A fabric with this one port.
+    /// Returns a fabric that has only this port.
     fn fabric(&self) -> Result<Fabric, BadInput> {
-        let mut fabric = Fabric::default();
-        fabric.packet_size = self.packet_size.unwrap_or(DEFAULT_PACKET_SIZE);
-        (fabric.min_rtt, fabric.rtt) = self.rtt.unzip();
-        fabric.reaction_delay = self.reaction_delay;
-        fabric.flows = self.flows.map(|(min, max)| RangeOfFlows { min, max });
-        let buffer = self.buffer.and_then(|size| size.in_packets(fabric.packet_size, self.rate));
+        let packet_size = self.packet_size.unwrap_or(DEFAULT_PACKET_SIZE);
+        let buffer = self.buffer.and_then(|size| size.in_packets(packet_size, self.rate));
         let buffer = buffer.unwrap_or_default();
         if !(Packets(1)..=MAX_BUFFER).contains(&buffer) {
             return Err(BadInput(format!(
                 "--buffer: it is {buffer}; make it 1 pkt to {MAX_BUFFER}"
             )));
         }
-        fabric.switches =
-            vec![Switch::new("the switch", vec![Port::new(1, self.rate, buffer, None)])];
-        Ok(fabric)
+        let (min_rtt, rtt) = self.rtt.unzip();
+        Ok(Fabric {
+            packet_size,
+            min_rtt,
+            rtt,
+            reaction_delay: self.reaction_delay,
+            flows: self.flows.map(|(min, max)| RangeOfFlows { min, max }),
+            switches: vec![Switch::new("the switch", vec![Port::new(1, self.rate, buffer, None)])],
+            ..Fabric::default()
+        })
     }
 }
 
@@ -136,17 +140,17 @@ impl Arguments {
         };
         let writer = Writer::new("tune", self.force, Vec::from_iter(self.fabric.clone()))?;
         let file = self.out.as_ref().map(|path| writer.file(path)).transpose()?;
-        let tuning = tune::tune(&fabric, &self.wish()).or_else(|impasse| {
+        let tuning = tune::tune(&fabric, &self.request()).or_else(|infeasible| {
             if self.json {
-                output::json(&impasse)?;
+                output::json(&infeasible)?;
             }
-            Err(anyhow::Error::new(BadInput(impasse.to_string())))
+            Err(anyhow::Error::new(BadInput(infeasible.to_string())))
         })?;
         file.map_or(Ok(()), |file| file.write(&tuning.policy))?;
         if self.json { output::json(&tuning) } else { output::show(tuning.policy.trim_end()) }
     }
 
-    fn wish(&self) -> Wish {
+    fn request(&self) -> Wish {
         let algorithm = match self.algorithm {
             AlgorithmName::Dctcp => Algorithm::Dctcp,
             AlgorithmName::Qcn => Algorithm::Qcn,

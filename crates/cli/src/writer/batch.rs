@@ -1,4 +1,4 @@
-//! Files of one folder that appear together, or not at all.
+//! A batch is a set of files in one folder that appear together, or not at all.
 
 use std::fs;
 use std::io::{self, Write};
@@ -24,7 +24,7 @@ pub struct Batch<'a> {
 }
 
 impl<'a> Batch<'a> {
-    /// `temporaries` has the folder, if it was made for this batch.
+    /// `temporaries` holds the folder if it was made for this batch.
     pub(super) fn new(
         writer: &'a Writer,
         folder: &Path,
@@ -51,16 +51,16 @@ impl<'a> Batch<'a> {
         self.record.get(name.as_ref()).is_some()
     }
 
-    /// Counts a file as this command's own, as it is now. This is for the output of a release that
-    /// kept no record.
+    /// Records a file, with its current contents, as this command's own. This is for the output of
+    /// release 0.1, which kept no record.
     pub fn adopt(&mut self, name: &str) {
         if let Ok(digest) = Digest::of_file(&self.folder.join(name)) {
             self.record.insert(name.as_ref(), self.writer.command, digest);
         }
     }
 
-    /// Refuses the names that cannot or may not be written. Each comes with the digest of its new
-    /// contents, if those are known before the work.
+    /// Fails if any of these files cannot or may not be written. Each name comes with the digest of
+    /// its new contents, if those are known before the work.
     pub fn reserve(
         &mut self,
         files: impl IntoIterator<Item = (impl AsRef<Path>, Option<Digest>)>,
@@ -68,20 +68,20 @@ impl<'a> Batch<'a> {
         let mut conflicts = Vec::new();
         for (name, new) in files {
             let (name, path) = (name.as_ref(), self.folder.join(&name));
-            let unfit = |error| {
+            let unwritable = |error| {
                 BadInput(format!("cannot write {}: {error}; write elsewhere", path.display()))
             };
             if name.components().count() > 1 {
                 self.temporaries.folder(folder_of(&path))?;
             }
-            let target = Target::of(&path).map_err(unfit)?;
-            if let Some(slot) = target.slot().map_err(unfit)?
+            let target = Target::of(&path).map_err(unwritable)?;
+            if let Some(slot) = target.slot().map_err(unwritable)?
                 && !self.writer.reserved.lock().expect("no holder panics").insert(slot)
             {
                 bail!(BadInput(format!("two outputs go to {}; give each its own", path.display())));
             }
             match self.writer.decide(&path, &target, self.record.get(name), new.as_ref()) {
-                Decision::Write => target.check_access().map_err(unfit)?,
+                Decision::Write => target.check_access().map_err(unwritable)?,
                 Decision::Keep => {}
                 Decision::Refuse(conflict) => conflicts.push((path, conflict)),
             }
@@ -103,7 +103,7 @@ impl<'a> Batch<'a> {
         Ok(())
     }
 
-    /// Creates and finishes each. A script is made executable.
+    /// Creates and finishes each file. One that starts with `#!` is made executable.
     pub fn write(
         &mut self,
         files: impl IntoIterator<Item = (impl AsRef<Path>, impl AsRef<[u8]>)>,
@@ -134,17 +134,18 @@ impl<'a> Batch<'a> {
         Ok(Output::new(name, file, Some(temporary)))
     }
 
-    /// The context of an error.
+    /// Returns the context for an error in writing the file `name`.
     pub fn cannot_write(&self, name: impl AsRef<Path>) -> String {
         format!("cannot write {}", self.folder.join(name).display())
     }
 
-    /// Gives each finished file its name.
+    /// Renames each finished file into place.
     pub fn commit(self) -> Result<()> {
         self.commit_in_place_of(&[])
     }
 
-    /// Also removes the other files that these commands wrote to the folder, unless they were edited.
+    /// Commits, and also removes the other files that these `commands` wrote to the folder, unless
+    /// they were edited.
     pub fn commit_in_place_of(mut self, commands: &[&str]) -> Result<()> {
         self.read_record();
         let outdated = self.take_outdated(commands);
@@ -182,11 +183,12 @@ impl<'a> Batch<'a> {
         Ok(())
     }
 
-    /// Takes them out of the record, and gives their paths.
+    /// Takes the files that the commit will remove out of the record, and returns their paths.
     fn take_outdated(&mut self, commands: &[&str]) -> Vec<PathBuf> {
         let outdated = self.record.entries().filter(|(name, entry)| {
             commands.contains(&&*entry.command)
-                // A record that came with someone else's folder cannot name a file outside it.
+                // A record may come with someone else's folder, so it must not name a file outside
+                // that folder.
                 && name.file_name() == Some(name.as_os_str())
                 && self.finished.iter().all(|new| new.name != *name)
                 && self.writer.is_disposable(&self.folder.join(name), entry)
@@ -196,7 +198,8 @@ impl<'a> Batch<'a> {
         names.iter().map(|name| self.folder.join(name)).collect()
     }
 
-    /// Gives its rename. No user has named the record, so a link in its place is not followed.
+    /// Writes the record under a temporary name, and returns the rename that commits it. The user
+    /// did not name this file, so a symbolic link in its place is not followed.
     fn stage_record(&mut self) -> Result<Option<(PathBuf, PathBuf)>> {
         let Some(name) = self.record_name.clone() else { return Ok(None) };
         let path = self.folder.join(&name);

@@ -18,7 +18,7 @@ pub enum Decision {
 }
 
 pub enum Conflict {
-    /// With the path by which the command read it.
+    /// The file is an input, which the command read by this path.
     Input(PathBuf),
     Unrecorded,
     OtherCommand(String),
@@ -28,7 +28,8 @@ pub enum Conflict {
 }
 
 impl Writer {
-    /// `entry` is what the record has for the path, and `new` is of the output if that is known yet.
+    /// `entry` is the record's entry for the path, and `new` is the digest of the output, if that
+    /// is known yet.
     pub(super) fn decide(
         &self,
         path: &Path,
@@ -36,7 +37,7 @@ impl Writer {
         entry: Option<&Entry>,
         new: Option<&Digest>,
     ) -> Decision {
-        let is_there = |new| target.kind == Kind::File && holds(path, new);
+        let is_there = |new| target.kind == Kind::File && has_digest(path, new);
         match self.conflict(path, target, entry) {
             None => Decision::Write,
             Some(_) if new.is_some_and(is_there) => Decision::Keep,
@@ -56,16 +57,17 @@ impl Writer {
         };
         match entry {
             _ if old.permissions().readonly() => Some(Conflict::ReadOnly),
-            // Scripts pass what `mktemp` has made.
+            // An empty file may be replaced, because scripts pass files that `mktemp` has made.
             _ if old.len() == 0 => None,
             None => Some(Conflict::Unrecorded),
-            Some(entry) if !holds(path, &entry.sha256) => Some(Conflict::Edited),
+            Some(entry) if !has_digest(path, &entry.sha256) => Some(Conflict::Edited),
             Some(entry) if entry.command == self.command => None,
             Some(entry) => Some(Conflict::OtherCommand(entry.command.clone())),
         }
     }
 
-    /// Whether an earlier output can be removed with no loss, which `--force` does not change.
+    /// Returns whether an earlier output can be removed with no loss. `--force` has no effect on
+    /// this.
     pub(super) fn is_disposable(&self, path: &Path, entry: &Entry) -> bool {
         let is_plain = |target: Target| {
             let is_writable = |old: &std::fs::Metadata| !old.permissions().readonly();
@@ -73,7 +75,9 @@ impl Writer {
                 && target.existing.as_ref().is_some_and(is_writable)
                 && self.input_at(&target).is_none()
         };
-        !path.is_symlink() && Target::of(path).is_ok_and(is_plain) && holds(path, &entry.sha256)
+        !path.is_symlink()
+            && Target::of(path).is_ok_and(is_plain)
+            && has_digest(path, &entry.sha256)
     }
 
     fn input_at(&self, target: &Target) -> Option<&PathBuf> {
@@ -82,7 +86,7 @@ impl Writer {
     }
 }
 
-fn holds(path: &Path, digest: &Digest) -> bool {
+fn has_digest(path: &Path, digest: &Digest) -> bool {
     Digest::of_file(path).is_ok_and(|old| old == *digest)
 }
 
@@ -99,7 +103,8 @@ impl fmt::Display for Conflict {
     }
 }
 
-/// Inputs are listed first, since `--force` does not help with them.
+/// Turns any conflicts into one error. Inputs are listed first, because `--force` does not help
+/// with them.
 pub fn refuse(mut conflicts: Vec<(PathBuf, Conflict)>) -> Result<(), BadInput> {
     let is_input = |conflict: &Conflict| matches!(conflict, Conflict::Input(_));
     conflicts.sort_by_key(|(_, conflict)| !is_input(conflict));

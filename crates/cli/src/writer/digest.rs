@@ -9,7 +9,7 @@ use quench_yaml::Source;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest as _, Sha256};
 
-/// In hexadecimal.
+/// A SHA-256 hash, in hexadecimal.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct Digest(pub String);
 
@@ -23,7 +23,7 @@ impl Digest {
         Ok(Self(hex::encode(hash)))
     }
 
-    /// Its memory does not grow with the file.
+    /// Hashes a file as a stream, so that a large one needs no more memory.
     pub fn of_file(path: &Path) -> io::Result<Self> {
         let mut hashing = Hashing::new(io::sink());
         io::copy(&mut BufReader::with_capacity(1 << 16, File::open(path)?), &mut hashing)?;
@@ -31,7 +31,7 @@ impl Digest {
     }
 }
 
-/// Hashes what it passes on.
+/// A writer that hashes the bytes that it passes on to `inner`.
 pub struct Hashing<W> {
     inner: W,
     hash: Sha256,

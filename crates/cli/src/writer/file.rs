@@ -1,4 +1,4 @@
-//! One output, while it is written.
+//! An output file that is being written.
 
 use std::fs::File;
 use std::io::{self, BufWriter, ErrorKind, IntoInnerError, Write};
@@ -7,15 +7,16 @@ use std::path::{Path, PathBuf};
 use super::Digest;
 use super::digest::Hashing;
 
-/// It is discarded unless it is passed back to what created it.
+/// An open output. It is discarded unless it is handed back to the batch or the single file that
+/// created it.
 pub struct Output {
     name: PathBuf,
     file: BufWriter<Hashing<IgnoreBrokenPipe>>,
-    /// A stream has none.
+    /// The temporary path. A stream has none, because it is written directly.
     temporary: Option<PathBuf>,
 }
 
-/// A whole file, still under its temporary name.
+/// A complete file that still has its temporary name.
 pub struct Finished {
     pub name: PathBuf,
     pub temporary: PathBuf,
@@ -32,12 +33,13 @@ impl Output {
         &self.name
     }
 
-    /// Gives `None` for a stream, which has nothing to rename.
+    /// Flushes the file to disk. Returns `None` for a stream, which has nothing to rename.
     pub(super) fn close(self) -> io::Result<Option<Finished>> {
         let hashing = self.file.into_inner().map_err(IntoInnerError::into_error)?;
         let (IgnoreBrokenPipe(file), digest) = hashing.finish();
         let Some(temporary) = self.temporary else { return Ok(None) };
-        // NFS may report a full disk only here. And a power cut must not find the rename done first.
+        // NFS may report a full disk only here. The data must also reach the disk before the rename
+        // does, in case of a power cut.
         file.sync_all()?;
         Ok(Some(Finished { name: self.name, temporary, digest }))
     }
@@ -53,7 +55,7 @@ impl Write for Output {
     }
 }
 
-/// A reader that has gone away, such as `head`, is no error.
+/// A file for which it is not an error if the reader has exited, as `head` does.
 struct IgnoreBrokenPipe(File);
 
 impl Write for IgnoreBrokenPipe {

@@ -1,4 +1,5 @@
-//! Who owns what is written. A failure is ignored, since some filesystems keep no owners or modes.
+//! Sets the owner and the permissions of outputs. Failures are ignored, because some filesystems
+//! keep neither.
 
 use std::fs::{File, Metadata, Permissions};
 use std::os::unix::fs::{MetadataExt, PermissionsExt, fchown, lchown};
@@ -16,8 +17,8 @@ pub fn inherit(file: &File, old: &Metadata) {
     let _ = file.set_permissions(Permissions::from_mode(old.mode() & 0o777));
 }
 
-/// Under sudo, gives a new file or folder to the user who ran it, if it is in a folder of theirs or
-/// in one that is open to all. What is written to /etc stays root's.
+/// Under sudo, gives a new file or folder to the user who ran sudo, if it is in a folder that they
+/// own or that everyone can write to. What is written to /etc stays root's.
 pub fn give_to_sudo_user(path: &Path) {
     let id = |name| std::env::var(name).ok()?.parse::<u32>().ok();
     let Some(user) = id("SUDO_UID").filter(|_| is_root()) else { return };

@@ -1,4 +1,5 @@
-//! The hidden file that says which command wrote each file beside it, and with what contents.
+//! The record is a hidden file that says which command wrote each file beside it, and with what
+//! contents.
 
 use std::collections::BTreeMap;
 use std::ffi::{OsStr, OsString};
@@ -15,7 +16,7 @@ const VERSION: u32 = 1;
 #[derive(Serialize, Deserialize)]
 pub struct Record {
     version: u32,
-    /// By their paths from the record's folder.
+    /// The keys are paths relative to the record's folder.
     files: BTreeMap<String, Entry>,
 }
 
@@ -32,15 +33,16 @@ impl Default for Record {
 }
 
 impl Record {
-    /// That of a folder.
+    /// The file name of a folder's record.
     pub const NAME: &str = ".quench-written";
 
-    /// That of a single file.
+    /// Returns the file name of a single file's record.
     pub fn name_beside(file: &OsStr) -> PathBuf {
         OsString::from_iter([".".as_ref(), file, Self::NAME.as_ref()]).into()
     }
 
-    /// One that is missing, damaged or of another format lists nothing, so no file is lost by it.
+    /// Reads a record. One that is missing, damaged or in another format lists nothing, so it lets
+    /// no file be replaced.
     pub fn read(path: &Path) -> Self {
         let file = path.is_file().then(|| File::open(path).ok()).flatten();
         let record = file.and_then(|file| serde_json::from_reader(BufReader::new(file)).ok());
@@ -63,7 +65,7 @@ impl Record {
         self.files.iter().map(|(name, entry)| (Path::new(name), entry))
     }
 
-    /// Takes the entries of `newer` in place of its own.
+    /// Adds the entries of `newer`, which replace any with the same names.
     pub fn update(&mut self, newer: Self) {
         self.files.extend(newer.files);
     }

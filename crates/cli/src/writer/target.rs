@@ -1,4 +1,4 @@
-//! What the path of an output leads to.
+//! Finds out what an output's path leads to: a regular file, a stream or standard output.
 
 use std::ffi::OsString;
 use std::fs::{self, File, Metadata};
@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 
 use nix::unistd::{AccessFlags, eaccess};
 
-/// Equal for all names of one file.
+/// Identifies a file, whichever of its names or links is used.
 #[derive(PartialEq, Eq, Hash)]
 pub struct FileId {
     device: u64,
@@ -22,21 +22,21 @@ impl FileId {
     }
 }
 
-/// A folder and a name in it, which tell a file that does not exist yet from any other.
+/// A folder and a name in it. The pair identifies a file even before it exists.
 pub type Slot = (FileId, OsString);
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Kind {
-    /// A regular file or none. It is replaced by a rename.
+    /// A regular file, or a path with nothing there yet. It is replaced by a rename.
     File,
-    /// A device, a FIFO, or a descriptor such as /dev/fd/3. It is written to as it is.
+    /// A device, a FIFO, or a descriptor such as /dev/fd/3. It is written to directly.
     Stream,
     StandardOutput,
 }
 
 pub struct Target {
     pub kind: Kind,
-    /// Where its symbolic links end.
+    /// The path after all symbolic links are followed.
     pub path: PathBuf,
     pub existing: Option<Metadata>,
 }
@@ -55,7 +55,8 @@ impl Target {
         };
         let mut path = Path::new(".").join(path);
         let kind = loop {
-            // A link in /proc stands for an open file, which must not be replaced by its name.
+            // A link in /proc stands for an open file, which must be written to and not renamed
+            // over.
             let folder = folder_of(&path).canonicalize()?;
             if folder.starts_with("/proc") {
                 let is_own = folder == Path::new("/proc/self/fd").canonicalize()?;
@@ -74,7 +75,8 @@ impl Target {
         Ok(Self { kind, path, existing })
     }
 
-    /// A character device has none, since /dev/null takes any number of outputs.
+    /// Returns the slot to reserve. A character device has none, because /dev/null takes any number
+    /// of outputs.
     pub fn slot(&self) -> io::Result<Option<Slot>> {
         let folder = FileId::of(&folder_of(&self.path).metadata()?);
         let is_device = self.existing.as_ref().is_some_and(|it| it.file_type().is_char_device());
@@ -89,7 +91,8 @@ impl Target {
         }?)
     }
 
-    /// Gives `None` for a [`Kind::File`]. A FIFO opens once it has a reader.
+    /// Opens a stream, and returns `None` for a [`Kind::File`]. Opening a FIFO blocks until it has
+    /// a reader.
     pub fn open_stream(&self) -> io::Result<Option<File>> {
         Ok(match self.kind {
             Kind::File => None,

@@ -17,7 +17,7 @@ enum Item {
     Folder(PathBuf),
 }
 
-/// In the order in which they were made.
+/// The temporary files and folders of the whole process, oldest first.
 static ITEMS: Mutex<Vec<Item>> = Mutex::new(Vec::new());
 
 fn items() -> MutexGuard<'static, Vec<Item>> {
@@ -34,20 +34,21 @@ impl Item {
     }
 }
 
-/// Removes those of every thread, and lets no thread make or rename another until `end` returns.
+/// Removes the temporaries of every thread, and then calls `end`. No thread can make or rename
+/// another until `end` returns.
 pub fn remove_all_and<T>(end: impl FnOnce() -> T) -> T {
     let items = items();
     items.iter().rev().for_each(Item::remove);
     end()
 }
 
-/// An interrupt waits until `renames` has returned.
+/// Calls `renames`, and makes an interrupt wait until it has returned.
 pub fn uninterrupted<T>(renames: impl FnOnce() -> T) -> T {
     let _items = items();
     renames()
 }
 
-/// Those of one batch, which are removed when it is dropped.
+/// The temporary files and folders of one batch, which are removed when this is dropped.
 #[derive(Default)]
 pub struct Temporaries(Vec<Item>);
 
@@ -64,7 +65,7 @@ impl Temporaries {
         Ok((file, path))
     }
 
-    /// Makes the folder and those above it, as far as they are missing.
+    /// Makes the folder, and any missing folders above it.
     pub fn folder(&mut self, path: &Path) -> Result<(), BadInput> {
         let is_missing = |path: &&Path| !path.as_os_str().is_empty() && !path.is_dir();
         for path in Vec::from_iter(path.ancestors().take_while(is_missing)).into_iter().rev() {

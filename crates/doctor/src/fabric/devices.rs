@@ -1,16 +1,16 @@
-//! Whether the controller, the switches and the agents answer, and hold the policy.
+//! Checks that the controller, the switches and the agents answer, and that they hold the policy.
 
 use quench_api::v1::rollout::State;
 use quench_api::v1::{HostObservation, SwitchObservation};
 
-use super::Evidence;
+use super::Examination;
 use super::finding::{Finding, Severity, check};
 use crate::Check;
 
-const SILENT: &str = "it does not answer";
+const NO_ANSWER: &str = "it does not answer";
 
-/// All that can be said of a fabric whose controller gave this `error`.
-pub fn unseen(error: String) -> Check {
+/// Returns the only check that is possible when the call to the controller fails with `error`.
+pub fn controller_unreachable(error: String) -> Check {
     let says = |parts: &[&str]| parts.iter().any(|part| error.contains(part));
     let fix = if says(&["needs a certificate with"]) {
         "give --tls-cert and --tls-key of a certificate with the role `read`"
@@ -24,10 +24,10 @@ pub fn unseen(error: String) -> Check {
     check("controller", vec![Finding::fault(error, fix)], "")
 }
 
-fn of_switch(switch: &SwitchObservation) -> Option<Finding> {
-    let (trouble, fix) = match &*switch.error {
+fn switch_fault(switch: &SwitchObservation) -> Option<Finding> {
+    let (problem, fix) = match &*switch.error {
         "" if switch.counters.is_some() => return None,
-        "" => (SILENT, "see whether the switch hangs, or lacks the CPU to serve P4Runtime"),
+        "" => (NO_ANSWER, "see whether the switch hangs, or lacks the CPU to serve P4Runtime"),
         error if switch.backup => {
             (error, "stop the other P4Runtime client, or give the switch `pipeline: external`")
         }
@@ -39,47 +39,47 @@ fn of_switch(switch: &SwitchObservation) -> Option<Finding> {
             "start the switch, or correct its `address`, `device_id` or `tls` and run `quench fabric reload`",
         ),
     };
-    Some(Finding::fault(format!("{}: {trouble}", switch.name), fix))
+    Some(Finding::fault(format!("{}: {problem}", switch.name), fix))
 }
 
-fn of_host(host: &HostObservation) -> Option<Finding> {
-    let (trouble, fix) = match &*host.error {
+fn host_fault(host: &HostObservation) -> Option<Finding> {
+    let (problem, fix) = match &*host.error {
         _ if !host.connected && !host.is_needed() => return None,
         "" if host.activity.is_some() || !host.is_needed() => return None,
-        "" => (SILENT, "restart the agent, which is connected but hangs or lacks the CPU"),
+        "" => (NO_ANSWER, "restart the agent, which is connected but hangs or lacks the CPU"),
         error if host.connected => (
             error,
             "run `quench agent status` and `quench doctor` on that host, to see what it lacks",
         ),
         error => (error, "start `quench agent` there, with that --name and this --controller"),
     };
-    Some(Finding::fault(format!("{}: {trouble}", host.name), fix))
+    Some(Finding::fault(format!("{}: {problem}", host.name), fix))
 }
 
-impl Evidence<'_> {
+impl Examination<'_> {
     pub(super) fn devices(&self) -> Check {
-        let switches = self.now.switches.iter().filter_map(of_switch);
-        let findings = switches.chain(self.now.hosts.iter().filter_map(of_host)).collect();
+        let switches = self.now.switches.iter().filter_map(switch_fault);
+        let findings = switches.chain(self.now.hosts.iter().filter_map(host_fault)).collect();
         let (revision, all) = (self.now.revision, "all that the policy needs hold revision");
-        let well = match self.now.rollout {
+        let all_clear = match self.now.rollout {
             Some(_) => {
                 format!("{all} {revision}, or {} until the rollout reaches them", revision - 1)
             }
             None => format!("{all} {revision}"),
         };
-        check("devices", findings, well)
+        check("devices", findings, all_clear)
     }
 
-    /// There is no such check if the controller has a policy.
+    /// Warns of a controller that has no policy. Otherwise the check is left out.
     pub(super) fn policy(&self) -> Option<Check> {
-        let trouble =
+        let problem =
             "the controller has no policy, so the devices keep settings that it does not know";
         let fix = "give it one with `quench policy apply`, or check its --state";
-        let finding = Finding::new(Severity::Warning, trouble.into(), fix);
+        let finding = Finding::new(Severity::Warning, problem.into(), fix);
         self.now.no_policy.then(|| check("policy", vec![finding], ""))
     }
 
-    /// There is no such check unless a rollout is held or stalled.
+    /// Reports a rollout that is held or stalled. Otherwise the check is left out.
     pub(super) fn rollout(&self) -> Option<Check> {
         let rollout = self.now.rollout.as_ref()?;
         let finding = if rollout.state() == State::Held {

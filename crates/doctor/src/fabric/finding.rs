@@ -1,11 +1,11 @@
-//! What a check of the fabric finds, each with the advice that fits it.
+//! The findings of a check of the fabric, each with its fix.
 
 use quench_yaml::printable;
 
 use crate::Check;
 
 /// How many findings of one check are shown.
-pub const MOST_LISTED: usize = 6;
+pub const MAX_LISTED: usize = 6;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Severity {
@@ -21,7 +21,7 @@ pub struct Finding {
     fixes: Vec<String>,
 }
 
-/// Why something was found, and what removes that.
+/// A likely cause of a finding, and its fix.
 pub struct Cause {
     pub text: String,
     pub fix: &'static str,
@@ -43,12 +43,17 @@ impl Finding {
     }
 }
 
-/// The check is as bad as its worst finding. `well` is what to say if there is none.
-pub fn check(name: &'static str, mut findings: Vec<Finding>, well: impl Into<String>) -> Check {
+/// Combines findings into a check, which is as severe as the worst of them. `all_clear` is its text
+/// if there is no finding.
+pub fn check(
+    name: &'static str,
+    mut findings: Vec<Finding>,
+    all_clear: impl Into<String>,
+) -> Check {
     findings.sort_by_key(|finding| finding.severity);
     let worst = findings.first().map(|finding| finding.severity);
     let (mut lines, mut fixes) = (Vec::new(), Vec::new());
-    for finding in findings.iter().take(MOST_LISTED) {
+    for finding in findings.iter().take(MAX_LISTED) {
         lines.extend(finding.lines.iter().map(|line| printable(line, 400)));
         for fix in finding.fixes.iter().map(|fix| printable(fix, 400)) {
             if !fixes.contains(&fix) {
@@ -56,15 +61,15 @@ pub fn check(name: &'static str, mut findings: Vec<Finding>, well: impl Into<Str
             }
         }
     }
-    if findings.len() > MOST_LISTED {
-        lines.push(format!("and {} more", findings.len() - MOST_LISTED));
+    if findings.len() > MAX_LISTED {
+        lines.push(format!("and {} more", findings.len() - MAX_LISTED));
     }
     Check {
         name,
         required: worst.is_none_or(|worst| worst == Severity::Fault),
         ok: worst.is_none(),
         examined: worst != Some(Severity::Unknown),
-        detail: if worst.is_none() { well.into() } else { lines.join("\n") },
+        detail: if worst.is_none() { all_clear.into() } else { lines.join("\n") },
         fix: worst.map(|_| fixes.join("\n")),
     }
 }

@@ -1,4 +1,5 @@
-//! The faults that only a software switch can have.
+//! Checks for the faults that only a software switch can have: missing shaping, extra qdiscs and
+//! offloads.
 
 use std::collections::HashSet;
 
@@ -10,12 +11,12 @@ use quench_units::{Bytes, Rate};
 use quench_yaml::names;
 
 use super::finding::{Finding, Severity, check};
-use super::{EVIDENCE, Evidence, Port};
+use super::{Examination, MIN_SIGNIFICANT_COUNT, Port};
 use crate::Check;
-use crate::ports::Interface;
+use crate::interfaces::Interface;
 
-/// A shaped port stays well below this utilization.
-const UNSHAPED: f64 = 1.25;
+/// A port whose shaper works stays well below this utilization.
+const MAX_SHAPED_UTILIZATION: f64 = 1.25;
 
 /// Returns the kind of a software switch, and `None` for any other target.
 pub fn software_kind(switch: &SwitchObservation) -> Option<SoftwareSwitch> {
@@ -27,9 +28,9 @@ fn offloads_fix(place: &str, interface: &str) -> String {
     format!("on {place}, run `ethtool -K {interface} tso off gso off gro off sg off tx off rx off`")
 }
 
-impl Evidence<'_> {
-    /// How much of its rate a port used, as its switch counts that. bmv2 counts packets, and takes
-    /// each for one of the fabric's `packet_size`.
+impl Examination<'_> {
+    /// Returns the fraction of its rate that a port used, as its switch's shaper counts it. bmv2
+    /// counts packets, and assumes that each has the fabric's `packet_size`.
     pub(super) fn shaper_load(&self, port: &Port<'_>) -> Option<f64> {
         let Port { switch, facts, window } = port;
         let frame = frame_size(Bytes(self.now.packet_bytes));
@@ -43,9 +44,9 @@ impl Evidence<'_> {
     pub(super) fn queue_rates(&self) -> Check {
         let mut findings = Vec::new();
         for (switch, _) in &self.software {
-            let bare =
+            let without_rate =
                 switch.ports.iter().filter(|it| it.rate_bps.is_none() && !it.peer.is_empty());
-            let ids = Vec::from_iter(bare.map(|it| it.port));
+            let ids = Vec::from_iter(without_rate.map(|it| it.port));
             if !ids.is_empty() {
                 let (name, ports) = (&switch.name, names::ports(&ids));
                 findings.push(Finding::fault(
@@ -57,11 +58,13 @@ impl Evidence<'_> {
         for port in &self.ports {
             let Some(kind) = software_kind(port.switch) else { continue };
             let used = port.window.utilization(port.facts.rate_bps.map(Rate));
-            if used <= UNSHAPED || port.window.count(|it| it.sent_packets) < EVIDENCE {
+            if used <= MAX_SHAPED_UTILIZATION
+                || port.window.count(|it| it.sent_packets) < MIN_SIGNIFICANT_COUNT
+            {
                 continue;
             }
             let fix = match kind {
-                _ if self.shaper_load(port).is_some_and(|load| load <= UNSHAPED) => {
+                _ if self.shaper_load(port).is_some_and(|load| load <= MAX_SHAPED_UTILIZATION) => {
                     "bmv2 limits packets, and these are larger than the fabric's `packet_size`: raise that"
                 }
                 SoftwareSwitch::Bmv2 => {
@@ -77,8 +80,9 @@ impl Evidence<'_> {
         check("queue rates", findings, "every linked port has one, and keeps to it")
     }
 
-    /// `fault` gives what is wrong with an interface of the named switch, and the fix.
-    fn of_interfaces(
+    /// Checks each interface of each software switch. `fault` takes the switch's name and the
+    /// interface, and returns the problem and its fix.
+    fn check_interfaces(
         &self,
         name: &'static str,
         mut findings: Vec<Finding>,
@@ -93,10 +97,10 @@ impl Evidence<'_> {
                 );
             }
         }
-        let unseen = self.software.iter().filter(|it| it.1.is_none()).map(|it| &it.0.name);
-        let unseen = names::list(unseen);
-        if !unseen.is_empty() {
-            let text = format!("the interfaces of {unseen} were not examined");
+        let unexamined = self.software.iter().filter(|it| it.1.is_none()).map(|it| &it.0.name);
+        let unexamined = names::list(unexamined);
+        if !unexamined.is_empty() {
+            let text = format!("the interfaces of {unexamined} were not examined");
             let fix = "run this as root on the machine of each software switch";
             findings.push(Finding::new(Severity::Unknown, text, fix));
         }
@@ -104,7 +108,7 @@ impl Evidence<'_> {
     }
 
     pub(super) fn qdiscs(&self) -> Check {
-        self.of_interfaces("second queues", Vec::new(), |switch, it| {
+        self.check_interfaces("second queues", Vec::new(), |switch, it| {
             let (kind, name) = (it.qdisc.as_ref()?, &it.name);
             Some((
                 format!("has a {kind} qdisc, which the P4 program cannot see"),
@@ -113,7 +117,8 @@ impl Evidence<'_> {
         })
     }
 
-    /// A software switch passes on their bad checksums, and loses their large frames.
+    /// Offloads leave frames with unfinished checksums, which a software switch passes on, and
+    /// frames above the MTU, which it loses.
     pub(super) fn offloads(&self) -> Check {
         let ports = self.software.iter().flat_map(|(switch, _)| &switch.ports);
         let attached: HashSet<_> = ports.map(|port| &port.peer).collect();
@@ -123,7 +128,7 @@ impl Evidence<'_> {
                 format!("{} ({}) has {} on", host.name, it.interface, it.offloads.join(", "));
             Finding::fault(text, offloads_fix(&host.name, &it.interface))
         });
-        self.of_interfaces("offloads", findings.collect(), |switch, it| {
+        self.check_interfaces("offloads", findings.collect(), |switch, it| {
             let text = format!("has {} on", it.offloads.join(", "));
             (!it.offloads.is_empty()).then(|| (text, offloads_fix(switch, &it.name)))
         })

@@ -55,7 +55,8 @@ impl Star {
             .queue(20, 0)
     }
 
-    /// With a Qeq of 22, a full buffer, and 100 notifications accepted by each sender.
+    /// Returns the star under QCN, with a Qeq of 22, a full buffer, and 100 notifications accepted
+    /// by each sender.
     fn qcn() -> Self {
         let mut star = Self::dctcp().queue(190, 0);
         (star.facts().mark_packets, star.facts().qeq_packets) = (None, Some(22));
@@ -97,9 +98,9 @@ impl Star {
         checks.into_iter().find(|check| check.name == name).unwrap()
     }
 
-    /// The check must give one cause, and the one fix for it.
+    /// Asserts that the named check gives exactly this one cause and this one fix.
     #[track_caller]
-    fn blames(&self, name: &str, cause: &str, fix: &str) {
+    fn assert_cause(&self, name: &str, cause: &str, fix: &str) {
         let Check { detail, fix: found, .. } = self.check(name);
         let (causes, found) = (Vec::from_iter(detail.lines().skip(1)), found.unwrap_or_default());
         assert!(causes.len() == 1 && causes[0].contains(cause), "{detail}");
@@ -152,37 +153,45 @@ fn unmarked_traffic_is_traced_to_its_hosts() {
     assert!(
         star.check("queues").detail.starts_with("s1:4 has a mean queue of 165 pkt, for K = 20")
     );
-    star.blames("queues", "(h1,h2,h3) also send traffic that is not ECN-capable", "`qcn`");
+    star.assert_cause("queues", "(h1,h2,h3) also send traffic that is not ECN-capable", "`qcn`");
     star.facts().unmanaged_dscp = "26".into();
-    star.blames("queues", "neither marks nor notifies DSCP 26", "give it a profile");
+    star.assert_cause("queues", "neither marks nor notifies DSCP 26", "give it a profile");
     star.facts().unmanaged_dscp.clear();
     star.agent(2).connections.clear();
-    star.blames("queues", "h2 sends traffic that is not ECN-capable, such as UDP", "`qcn`");
+    star.assert_cause("queues", "h2 sends traffic that is not ECN-capable, such as UDP", "`qcn`");
     star.agent(2).connections.insert("cubic".into(), 2);
-    star.blames("queues", "h2 has 2 old connections that run cubic", "restart those connections");
+    star.assert_cause(
+        "queues",
+        "h2 has 2 old connections that run cubic",
+        "restart those connections",
+    );
     assert!(star.check("ECN").fix.unwrap().starts_with("restart those connections"));
 
     let receiver = star.0.hosts[3].activity.take();
-    star.blames("queues", "the receiver h4 refuses ECN", "give the receiver an agent");
+    star.assert_cause("queues", "the receiver h4 refuses ECN", "give the receiver an agent");
     assert!(star.check("ECN").fix.unwrap().starts_with("give h4 an agent"));
     (star.0.hosts[3].activity, star.0.hosts[1].activity) = (receiver, None);
-    star.blames("queues", "h2 sends, and no agent answers there", "start `quench agent`");
+    star.assert_cause("queues", "h2 sends, and no agent answers there", "start `quench agent`");
     star.0.hosts[1].sender_needs_ecn = false;
-    star.blames("queues", "has no `sender` that uses ECN", "`sender: dctcp`");
+    star.assert_cause("queues", "has no `sender` that uses ECN", "`sender: dctcp`");
 
     // At a twentieth of the port's rate, h2 cannot be what fills it.
     star.0.switches[0].counters.as_mut().unwrap().ports[1] = port(2, FRAMES / 20, 0);
-    star.blames("queues", "(h1,h3,h2) also send", "`qcn`");
+    star.assert_cause("queues", "(h1,h3,h2) also send", "`qcn`");
 }
 
 #[test]
 fn marked_traffic_has_too_many_flows_or_does_not_slow_down() {
     let mut star = Star::dctcp().queue(120, FRAMES);
-    star.blames("queues", "marked, but their senders (h1,h2,h3) do not slow", "sets ECT");
+    star.assert_cause("queues", "marked, but their senders (h1,h2,h3) do not slow", "sets ECT");
     star.agent(1).connections.insert("dctcp".into(), 68);
-    star.blames("queues", "too many flows for the threshold: each of 70", "fewer connections");
+    star.assert_cause(
+        "queues",
+        "too many flows for the threshold: each of 70",
+        "fewer connections",
+    );
     star.0.hosts[0].runs_dcqcn = true;
-    star.blames("queues", "the receiver h4 does not run DCQCN", "the same `reaction`");
+    star.assert_cause("queues", "the receiver h4 does not run DCQCN", "the same `reaction`");
 }
 
 #[test]
@@ -192,34 +201,34 @@ fn senders_and_marks_are_followed_through_another_switch() {
     let far = vec![port(1, FRAMES / 3, 0), port(2, 0, FRAMES / 3)];
     star.0.switches.push(switch("s2", &["h1", "s1:1"], far));
     star.agent(1).connections.insert("bbr".into(), 1);
-    star.blames("queues", "h1 has 1 old connection that runs bbr", "restart");
+    star.assert_cause("queues", "h1 has 1 old connection that runs bbr", "restart");
     star.0.switches[1].counters.as_mut().unwrap().ports[1].marks = FRAMES / 2;
-    star.blames("queues", "its packets are marked", "sets ECT");
+    star.assert_cause("queues", "its packets are marked", "sets ECT");
 }
 
 #[test]
 fn a_full_queue_under_qcn_is_traced_along_the_notifications_way() {
     let mut star = Star::qcn();
     assert!(star.check("notifications").ok);
-    star.blames("queues", "end or recover too soon", "`per: destination`");
+    star.assert_cause("queues", "end or recover too soon", "`per: destination`");
     star.agent(1).limiters = 88;
-    star.blames("queues", "90 limiters (h1,h2,h3) send 112.5 Mb/s", "lower the reaction's");
+    star.assert_cause("queues", "90 limiters (h1,h2,h3) send 112.5 Mb/s", "lower the reaction's");
     star.counters().notification_requests = 400;
-    star.blames("queues", "only 300 of its 400 notifications left", "toward the senders");
+    star.assert_cause("queues", "only 300 of its 400 notifications left", "toward the senders");
 
     let mut star = Star::qcn();
-    let blames = |star: &Star, cause, fix| {
-        star.blames("queues", cause, fix);
-        star.blames("notifications", cause, fix);
+    let assert_cause = |star: &Star, cause, fix| {
+        star.assert_cause("queues", cause, fix);
+        star.assert_cause("notifications", cause, fix);
     };
     star.agent(3).accepted = 0;
-    blames(&star, "lost between the switch and the agents", "--interface");
+    assert_cause(&star, "lost between the switch and the agents", "--interface");
     star.agent(3).refused = 100;
-    blames(&star, "h3 refused 100 notifications", "`subnets`");
+    assert_cause(&star, "h3 refused 100 notifications", "`subnets`");
     star.0.hosts[2].activity = None;
-    blames(&star, "h3 sends, and no agent answers there", "start `quench agent`");
+    assert_cause(&star, "h3 sends, and no agent answers there", "start `quench agent`");
     star.0.hosts[2].reacts = false;
-    blames(&star, "h3 sends, and has no `reaction`", "the `hosts` of the rule");
+    assert_cause(&star, "h3 sends, and has no `reaction`", "the `hosts` of the rule");
 }
 
 #[test]
@@ -229,12 +238,12 @@ fn protection_drops_are_a_warning_with_their_cause() {
     star.0.hosts[2].sender_needs_ecn = false;
     let Check { ok, required, detail, .. } = star.check("protection");
     assert!(!ok && !required && detail.starts_with("s1:4 dropped 12 packets"), "{detail}");
-    star.blames("protection", "h3 sends traffic that is not ECN-capable", "`sender: dctcp`");
+    star.assert_cause("protection", "h3 sends traffic that is not ECN-capable", "`sender: dctcp`");
     assert!(star.check("queues").ok && star.check("ECN").ok);
 }
 
 #[test]
-fn each_trouble_of_a_device_or_of_a_rate_has_its_own_fix() {
+fn each_problem_of_a_device_or_of_a_rate_has_its_own_fix() {
     type Edit = fn(&mut Observation);
     let cases: [(&str, Edit, &str); 6] = [
         ("devices", |it| it.switches[0].counters = None, "the switch hangs"),

@@ -13,11 +13,14 @@ pub struct Node {
 }
 
 impl Node {
-    /// A node that only carries frames must send none of its own: bmv2 would take them as input.
-    pub fn new(name: &str, silent: bool) -> Result<Self> {
+    /// A node that is `transit_only` gets no IPv6, so that it sends no frames of its own. bmv2
+    /// would take those as input.
+    pub fn new(name: &str, transit_only: bool) -> Result<Self> {
         let namespace = Namespace::create()?;
         let netlink = namespace.run(|| {
-            match silent.then(|| fs::write("/proc/sys/net/ipv6/conf/default/disable_ipv6", "1")) {
+            match transit_only
+                .then(|| fs::write("/proc/sys/net/ipv6/conf/default/disable_ipv6", "1"))
+            {
                 Some(Err(error)) if error.kind() != io::ErrorKind::NotFound => Err(error),
                 _ => Netlink::open(),
             }
@@ -37,11 +40,12 @@ impl Node {
         self.netlink().link(interface)
     }
 
-    pub(super) fn end<'a>(&'a self, name: &'a str) -> VethEnd<'a> {
+    pub(super) fn veth_end<'a>(&'a self, name: &'a str) -> VethEnd<'a> {
         VethEnd { name, namespace: &self.namespace, mac: None }
     }
 
-    pub(super) fn raise(&self, interface: &str) -> Result<Link> {
+    /// Turns the interface's offloads off, and brings it up.
+    pub(super) fn bring_up(&self, interface: &str) -> Result<Link> {
         self.namespace.run(|| offload::disable(interface))?;
         let link = self.link(interface)?;
         self.netlink().set_up(&link)?;

@@ -10,12 +10,12 @@ use anyhow::{Result, ensure};
 use nix::errno::Errno;
 use socket2::{SockAddr, Socket};
 
-use super::Job;
+use super::connection::FlowState;
 
-const CHUNK: usize = 64 << 10;
+const CHUNK_BYTES: usize = 64 << 10;
 
 pub(super) fn start(
-    job: &Arc<Job>,
+    state: &Arc<FlowState>,
     source: Socket,
     sink: Socket,
     algorithms: [String; 2],
@@ -23,24 +23,30 @@ pub(super) fn start(
     sink.listen(1)?;
     let (address, [sending, receiving]) = (sink.local_addr()?, algorithms);
     Ok([
-        job.spawn(move |job| send(job, &source, &address, &sending)),
-        job.spawn(move |job| receive(job, &sink, &receiving)),
+        state.spawn(move |state| send(state, &source, &address, &sending)),
+        state.spawn(move |state| receive(state, &sink, &receiving)),
     ])
 }
 
-/// A connection that did not negotiate ECN quietly runs another algorithm, so each end asks its live socket.
-fn confirm(job: &Job, socket: &Socket, expected: &str, end: &str) -> Result<String> {
+/// Returns the congestion control of a live socket, and fails if it is not the `expected` one. A
+/// connection that did not negotiate ECN silently falls back to another algorithm.
+fn check_algorithm(
+    state: &FlowState,
+    socket: &Socket,
+    expected: &str,
+    end: &str,
+) -> Result<String> {
     let actual = socket.tcp_congestion()?;
     let actual = String::from_utf8_lossy(&actual);
     let actual = actual.trim_end_matches('\0');
     ensure!(
-        actual == expected || job.outdated.load(Ordering::Relaxed),
+        actual == expected || state.policy_changed.load(Ordering::Relaxed),
         "the {end} runs {actual} and not {expected}; give both hosts the same `sender`"
     );
     Ok(actual.into())
 }
 
-fn send(job: &Job, socket: &Socket, address: &SockAddr, algorithm: &str) -> Result<()> {
+fn send(state: &FlowState, socket: &Socket, address: &SockAddr, algorithm: &str) -> Result<()> {
     let connect = || {
         socket.connect(address).or_else(|error| match error.raw_os_error().map(Errno::from_raw) {
             Some(Errno::EISCONN) => Ok(()),
@@ -48,15 +54,15 @@ fn send(job: &Job, socket: &Socket, address: &SockAddr, algorithm: &str) -> Resu
             _ => Err(error),
         })
     };
-    if job.retry(connect)?.is_none() {
+    if state.retry(connect)?.is_none() {
         return Ok(());
     }
-    let _ = job.algorithm.set(confirm(job, socket, algorithm, "sender")?);
-    let (zeros, mut left) = (vec![0; CHUNK], job.size.map_or(u64::MAX, |size| size.0));
+    let _ = state.algorithm.set(check_algorithm(state, socket, algorithm, "sender")?);
+    let (zeros, mut left) = (vec![0; CHUNK_BYTES], state.size.map_or(u64::MAX, |size| size.0));
     while left > 0 {
-        let chunk = &zeros[..left.min(CHUNK as u64) as usize];
-        let Some(sent) = job.retry(|| socket.send(chunk))? else {
-            // What is unsent is dropped, so that the socket does not outlive the lab.
+        let chunk = &zeros[..left.min(CHUNK_BYTES as u64) as usize];
+        let Some(sent) = state.retry(|| socket.send(chunk))? else {
+            // A linger of zero discards unsent data, so that the socket does not outlive the lab.
             return Ok(socket.set_linger(Some(Duration::ZERO))?);
         };
         left -= sent as u64;
@@ -64,18 +70,18 @@ fn send(job: &Job, socket: &Socket, address: &SockAddr, algorithm: &str) -> Resu
     Ok(())
 }
 
-fn receive(job: &Job, listener: &Socket, algorithm: &str) -> Result<()> {
-    let Some((mut socket, _)) = job.retry(|| listener.accept())? else { return Ok(()) };
-    confirm(job, &socket, algorithm, "receiver")?;
+fn receive(state: &FlowState, listener: &Socket, algorithm: &str) -> Result<()> {
+    let Some((mut socket, _)) = state.retry(|| listener.accept())? else { return Ok(()) };
+    check_algorithm(state, &socket, algorithm, "receiver")?;
     socket.set_linger(Some(Duration::ZERO))?;
-    if job.size.is_none() {
+    if state.size.is_none() {
         // Waking for each segment would take more processor time than the switch does.
-        quench_linux::tcp::wake_reader_after(&socket, CHUNK as i32 / 4)?;
+        quench_linux::tcp::wake_reader_after(&socket, CHUNK_BYTES as i32 / 4)?;
     }
-    let mut buffer = vec![0; CHUNK];
-    while let Some(bytes) = job.retry(|| socket.read(&mut buffer))? {
+    let mut buffer = vec![0; CHUNK_BYTES];
+    while let Some(bytes) = state.retry(|| socket.read(&mut buffer))? {
         ensure!(bytes != 0, "the connection closed early");
-        if job.deliver(bytes) {
+        if state.count_received(bytes) {
             break;
         }
     }

@@ -1,4 +1,4 @@
-//! `quench agent` itself.
+//! Runs the agent, and restarts it when SIGHUP finds its config file changed.
 
 use std::path::PathBuf;
 
@@ -11,7 +11,7 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use super::DEFAULT_STATE;
 use crate::security::Tls;
-use crate::{BadInput, input, log, output, root, runtime};
+use crate::{BadInput, interface, log, output, root, runtime};
 
 #[derive(clap::Args, PartialEq)]
 pub struct Daemon {
@@ -34,7 +34,7 @@ pub struct Daemon {
     /// Give the sender only to the programs in this cgroup, such as /system.slice
     #[arg(long, value_name = "PATH")]
     cgroup: Option<PathBuf>,
-    /// What holds packets back: auto is fq where the kernel has it
+    /// The qdisc that paces limited flows. auto uses fq if the kernel has it
     #[arg(long, value_enum, default_value = "auto")]
     pacer: PacerChoice,
     /// The most limiters at one time
@@ -44,12 +44,12 @@ pub struct Daemon {
     /// Where to serve /metrics
     #[arg(long, value_name = "ADDR")]
     metrics: Option<Address>,
-    /// Where Prometheus reaches that, if it is another address
+    /// The address at which Prometheus reaches the metrics, if it differs from --metrics
     #[arg(long, value_name = "ADDR", requires = "metrics")]
     advertise_metrics: Option<Address>,
     #[command(flatten)]
     tls: Tls,
-    /// Let anyone who can reach --metrics read them, over plain HTTP
+    /// Let anyone who can reach --metrics read the metrics, over plain HTTP
     #[arg(long)]
     insecure_metrics: bool,
     /// As --insecure-metrics, and follow a controller on this machine whichever user runs it
@@ -66,23 +66,24 @@ enum PacerChoice {
 
 impl Daemon {
     pub fn run(mut self) -> Result<()> {
-        // Finding it may take privileges that the agent does not keep.
+        // Finding the root cgroup may need privileges that the agent is about to drop.
         let root_cgroup = Cgroup::root().map_err(Into::into);
         self.check(&root_cgroup)?;
         quench_agent::shed_privileges().map_err(root::suggest)?;
         log::start();
         let reloads = self.config.is_some();
-        // The signals outlast each runtime, whose end closes every connection of the agent before.
-        let (mut stop, mut hang_ups) = runtime::block_on(async {
-            let hang_ups = reloads.then(|| signal(SignalKind::hangup())).transpose()?;
-            Ok((Box::pin(quench_service::stop_signal(!reloads)?), hang_ups))
+        // Each configuration gets its own runtime, whose end closes all of that agent's
+        // connections. The signal handlers outlive those runtimes.
+        let (mut stop, mut sighup) = runtime::block_on(async {
+            let sighup = reloads.then(|| signal(SignalKind::hangup())).transpose()?;
+            Ok((Box::pin(quench_service::stop_signal(!reloads)?), sighup))
         })?;
         loop {
             let next = runtime::block_on(async {
                 tokio::select! {
                     ended = self.serve(&root_cgroup) => ended.map(|()| None),
                     () = &mut stop => Ok(None),
-                    Some(next) = self.changed(hang_ups.as_mut(), &root_cgroup) => Ok(Some(next)),
+                    Some(next) = self.await_new_config(sighup.as_mut(), &root_cgroup) => Ok(Some(next)),
                 }
             })?;
             let Some(next) = next else { return Ok(()) };
@@ -90,11 +91,12 @@ impl Daemon {
         }
     }
 
-    /// Finds what is wrong with the flags, as far as that changes nothing.
+    /// Validates the flags as far as it can without changing anything, and returns the agent's
+    /// configuration.
     fn check(&self, root_cgroup: &SenderCgroup) -> Result<Config> {
         let both = self.name.clone().zip(self.interface.clone());
         let (name, interface) = both.expect("clap requires both");
-        input::check_interface(&interface)?;
+        interface::require(&interface)?;
         let cgroup = quench_agent::choose_cgroup(root_cgroup, self.cgroup.as_deref());
         let cgroup = cgroup.map_err(|error| BadInput(format!("{error}; correct --cgroup")))?;
         Ok(Config {
@@ -124,31 +126,34 @@ impl Daemon {
 
     async fn serve(&self, root_cgroup: &SenderCgroup) -> Result<()> {
         let mut config = self.check(root_cgroup)?;
-        let page = match &self.metrics {
+        let metrics_listener = match &self.metrics {
             Some(address) => Some(self.listen(address).await?),
             None => None,
         };
-        if let Some(page) = &page {
-            let reached = self.advertise_metrics.as_ref().unwrap_or(page.address());
-            config.metrics_url = metrics::url(page, reached);
+        if let Some(metrics_listener) = &metrics_listener {
+            let reached = self.advertise_metrics.as_ref().unwrap_or(metrics_listener.address());
+            config.metrics_url = metrics::url(metrics_listener, reached);
         }
         let agent = Agent::open(config)?;
-        if let Some(page) = &page {
-            output::show(format_args!("metrics {}", metrics::url(page, page.address())))?;
+        if let Some(metrics_listener) = &metrics_listener {
+            output::show(format_args!(
+                "metrics {}",
+                metrics::url(metrics_listener, metrics_listener.address())
+            ))?;
         }
-        log::announce_ready();
-        agent.run(page).await
+        log::notify_ready();
+        agent.run(metrics_listener).await
     }
 
-    /// Waits for a SIGHUP after which the config file says something new, and usable.
-    async fn changed(
+    /// Waits for a SIGHUP after which the config file is both different and valid.
+    async fn await_new_config(
         &self,
-        hang_ups: Option<&mut Signal>,
+        sighup: Option<&mut Signal>,
         root_cgroup: &SenderCgroup,
     ) -> Option<Self> {
-        let hang_ups = hang_ups?;
+        let sighup = sighup?;
         loop {
-            hang_ups.recv().await?;
+            sighup.recv().await?;
             match self.reread(root_cgroup).await {
                 Ok(next) if next == *self => tracing::info!("the config file says the same"),
                 Ok(next) => {
@@ -167,14 +172,15 @@ impl Daemon {
             unreachable!("the command line is the same");
         };
         next.daemon.check(root_cgroup)?;
-        if let Some(trial) = self.trial(&next.daemon) {
-            next.daemon.listen(&trial).await?;
+        if let Some(test_address) = self.test_address(&next.daemon) {
+            next.daemon.listen(&test_address).await?;
         }
         Ok(next.daemon)
     }
 
-    /// An address that shows whether `next` can serve its metrics, while the present one is taken.
-    fn trial(&self, next: &Self) -> Option<Address> {
+    /// Returns an address to bind as a test of whether `next` can serve its metrics. It avoids the
+    /// port that the running agent still holds.
+    fn test_address(&self, next: &Self) -> Option<Address> {
         let port = |address: &str| Some(address.rsplit_once(':')?.1.to_owned());
         match (&self.metrics, next.metrics.as_ref()?) {
             (Some(Address::Tcp(old)), Address::Tcp(new)) if port(old) == port(new) => {

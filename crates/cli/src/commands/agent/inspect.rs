@@ -17,7 +17,7 @@ pub enum Command {
     #[command(after_help = "Example: sudo quench agent status --json")]
     Status {
         #[command(flatten)]
-        agent: Which,
+        agent: AgentFlag,
         /// Print one JSON document
         #[arg(long)]
         json: bool,
@@ -27,7 +27,7 @@ pub enum Command {
 }
 
 #[derive(clap::Args)]
-pub struct Which {
+pub struct AgentFlag {
     /// The agent's interface, if the host has several agents
     #[arg(long, value_name = "IF")]
     interface: Option<String>,
@@ -37,7 +37,7 @@ pub struct Which {
 #[command(after_help = "Example: sudo quench agent trace --duration 5s")]
 pub struct Trace {
     #[command(flatten)]
-    agent: Which,
+    agent: AgentFlag,
     /// Stop after so many events
     #[arg(long, value_name = "N")]
     count: Option<u64>,
@@ -52,7 +52,7 @@ pub struct Trace {
     json_lines: bool,
 }
 
-impl Which {
+impl AgentFlag {
     fn interface(&self) -> Result<String> {
         match (&self.interface, &inspect::interfaces()?[..]) {
             (Some(named), _) | (None, [named]) => Ok(named.clone()),
@@ -97,7 +97,10 @@ fn summary(status: &Status) -> String {
         None if *revision == 0 => "It limits nothing.".into(),
         None => "It limits nothing without a `reaction`.".into(),
         Some(pacer) => {
-            let pacer = if pacer == Pacer::Fq { "fq" } else { "HTB" };
+            let pacer = match pacer {
+                Pacer::Fq => "fq",
+                Pacer::Htb => "HTB",
+            };
             format!("{} of {max_limiters} limiters are live, paced by {pacer}.", limiters.len())
         }
     });
@@ -140,7 +143,7 @@ impl Trace {
         let mut is_open = false;
         let ended = runtime::until_stopped(async {
             let (status, mut client) = Client::trace(&self.agent.interface()?).await?;
-            output::note(printable(
+            output::status(printable(
                 &format!("Tracing {} on {}.", status.name, status.interface),
                 200,
             ));

@@ -1,4 +1,4 @@
-//! A switch's contents in the names of BF Runtime. Each table's entries have the form that
+//! Converts a switch's entries to JSON for BF Runtime. Each table's entries have the form that
 //! `add_from_json` takes in `bfrt_python`.
 
 use std::net::IpAddr;
@@ -20,7 +20,7 @@ pub struct Document {
     version: u32,
     switch: String,
     target: &'static str,
-    /// In the order to fill them.
+    /// The tables are in the order in which they must be filled.
     tables: Vec<Table>,
 }
 
@@ -40,7 +40,7 @@ struct Row {
     data: Vec<(&'static str, Value)>,
 }
 
-/// A JSON `Value` cannot hold an IPv6 address as a number.
+/// One field of a key. It is not a JSON `Value`, which cannot hold an IPv6 address as a number.
 #[derive(Serialize)]
 #[serde(untagged)]
 enum Field {
@@ -48,6 +48,7 @@ enum Field {
     Prefix(u128, u32),
 }
 
+/// The action, the key and the data of one entry.
 type Parts = (Option<&'static str>, Vec<(&'static str, Field)>, Vec<(&'static str, Value)>);
 
 fn as_map<S: serde::Serializer>(
@@ -57,15 +58,15 @@ fn as_map<S: serde::Serializer>(
     serializer.collect_map(pairs.iter().map(|(name, value)| (name, value)))
 }
 
-pub fn document(switch: &Switch, contents: &PipelineEntries) -> Document {
-    let sessions = contents.clone_sessions.iter().map(|&(id, port)| mirror(id, port));
+pub fn document(switch: &Switch, pipeline: &PipelineEntries) -> Document {
+    let sessions = pipeline.clone_sessions.iter().map(|&(id, port)| mirror(id, port));
     let mut tables = vec![
         table("$mirror.cfg".into(), sessions),
-        table("$pre.node".into(), [flood_node(&contents.flood)]),
+        table("$pre.node".into(), [flood_node(&pipeline.flood)]),
         table("$pre.mgid".into(), [flood_group()]),
     ];
     tables.extend(TABLES.map(|name| {
-        let own = contents.entries.iter().filter(|entry| entry.table == name);
+        let own = pipeline.entries.iter().filter(|entry| entry.table == name);
         table(format!("{PIPELINE}.{name}"), own.map(parts))
     }));
     Document { version: VERSION, switch: switch.name.clone(), target: switch.target.name, tables }

@@ -23,7 +23,7 @@ pub fn pages(folder: &Path) -> io::Result<Vec<(PathBuf, Vec<u8>)>> {
     Ok(pages)
 }
 
-/// Their lines stay as they are.
+/// Renders the text below a command's help, without reflowing its lines.
 fn examples(command: &Command) -> Roff {
     let mut roff = Roff::new();
     roff.control("SH", ["NOTES"]).control("nf", []);

@@ -1,4 +1,4 @@
-//! `quench export tofino`.
+//! `quench export tofino` prints the table entries that a policy gives one Tofino.
 
 use std::path::PathBuf;
 
@@ -38,13 +38,13 @@ impl Arguments {
         output::warn(quench_targets::warnings(&plan, &fabric));
         output::warn(policy.unused_profiles().map(|finding| finding.in_one_line()));
         let (switch, forwarding) = (&fabric.switches[at], &fabric.forwarding()[at]);
-        let contents =
+        let pipeline =
             PipelineEntries::new(switch, &plan.switches[at], forwarding, plan.packet_size);
-        output::json(&bfrt::document(switch, &contents))
+        output::json(&bfrt::document(switch, &pipeline))
     }
 }
 
-/// The index of the Tofino with this `name`, or of the only one.
+/// Returns the index of the Tofino with this `name`, or of the only Tofino if no name is given.
 fn choose(fabric: &Fabric, name: Option<&str>) -> Result<usize, String> {
     let all = fabric.switches.iter().enumerate();
     let tofinos: Vec<_> = all.filter(|(_, switch)| Chip::of(&switch.target).is_some()).collect();

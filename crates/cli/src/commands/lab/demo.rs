@@ -48,7 +48,7 @@ impl Arguments {
     }
 }
 
-/// What the flows of each TCP algorithm got together.
+/// Returns a table of the total goodput of each TCP algorithm's flows.
 fn shares(outcome: &Outcome) -> String {
     let mut senders = BTreeMap::<&str, (usize, u64)>::new();
     for flow in &outcome.flows {

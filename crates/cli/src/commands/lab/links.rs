@@ -1,4 +1,4 @@
-//! `quench lab links`.
+//! `quench lab links` measures each port of a running lab, or of another controller's fabric.
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -8,7 +8,7 @@ use quench_lab::registry::FABRIC_FILE;
 use quench_service::Address;
 use quench_service::leader::Controllers;
 
-use super::standing;
+use super::persistent;
 use crate::security::Tls;
 use crate::{input, output, remote, runtime, terminal, values};
 
@@ -18,7 +18,7 @@ pub struct Arguments {
     #[arg(long = "duration", value_name = "TIME", default_value = "2 s", value_parser = values::period)]
     span: Duration,
     #[command(flatten)]
-    lab: standing::Name,
+    lab: persistent::LabName,
     /// In place of a lab, the controller of another network, such as Mininet's
     #[arg(long, value_name = "ADDR", requires = "fabric")]
     controller: Option<Address>,
@@ -37,14 +37,14 @@ impl Arguments {
         let (controllers, path) = match self.controller.zip(self.fabric) {
             Some((address, path)) => (Controllers::new(vec![address], self.tls.client()?), path),
             None => {
-                let card = self.lab.card()?;
-                (remote::of_lab(&card)?, card.folder.join(FABRIC_FILE))
+                let info = self.lab.info()?;
+                (remote::lab_controller(&info)?, info.folder.join(FABRIC_FILE))
             }
         };
         let fabric = input::fabric(&path)?;
         let ports = runtime::block_on(async {
             let client = controllers.connect().await?;
-            quench_lab::watch_ports(client, &fabric, self.span).await
+            quench_lab::measure_ports(client, &fabric, self.span).await
         })?;
         match self.json {
             true => output::json(&serde_json::json!({"ports": ports})),

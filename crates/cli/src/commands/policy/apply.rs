@@ -1,4 +1,4 @@
-//! `quench policy apply`.
+//! `quench policy apply` sends a policy to the controller, with the options of its rollout.
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -8,7 +8,7 @@ use quench_api::v1::{ApplyPolicyRequest, RolloutOptions};
 
 use super::rollout;
 use crate::change::Change;
-use crate::remote::Remote;
+use crate::remote::ControllerFlags;
 use crate::values;
 
 #[derive(clap::Args)]
@@ -23,7 +23,7 @@ pub struct Arguments {
     #[command(flatten)]
     strictness: super::Strictness,
     #[command(flatten)]
-    remote: Remote,
+    remote: ControllerFlags,
     #[command(flatten)]
     staging: Staging,
 }
@@ -32,7 +32,7 @@ pub struct Arguments {
 #[command(next_help_heading = "Staged rollout")]
 #[command(group(clap::ArgGroup::new("staged").multiple(true)))]
 struct Staging {
-    /// The switches that get it first
+    /// The switches that get the policy first
     #[arg(long, value_name = "SWITCH", value_delimiter = ',', group = "staged")]
     canary: Vec<String>,
     /// How many switches each later stage has [default: all that are left]
@@ -56,7 +56,7 @@ struct Staging {
     /// Pass a stage that the guards could not judge, and do not hold the rollout there
     #[arg(long, requires = "staged")]
     allow_unjudged: bool,
-    /// Return once it has begun
+    /// Return as soon as the rollout has begun
     #[arg(long, requires = "staged")]
     no_wait: bool,
 }
@@ -90,7 +90,7 @@ impl Arguments {
                 rollout: staging.options(),
                 strict: strictness.strict,
             };
-            remote.ask(async |mut client| client.apply_policy(request).await)
+            remote.call(async |mut client| client.apply_policy(request).await)
         })?;
         rollout::report(answer, &change, &remote, staging.no_wait)
     }

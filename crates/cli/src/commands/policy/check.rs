@@ -1,4 +1,4 @@
-//! `quench policy check`.
+//! `quench policy check` validates and resolves a policy, with no controller.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -59,7 +59,7 @@ impl Arguments {
         let (policy, plan) = quench_targets::read_policy(&source, &fabric)?;
         let review = Review::new(&policy, &fabric, &plan);
         output::warn(quench_targets::warnings(&plan, &fabric));
-        output::remark(&review.notes);
+        output::note(&review.notes);
         if self.strictness.strict {
             review.strictly()?;
         }

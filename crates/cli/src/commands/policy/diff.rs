@@ -1,4 +1,4 @@
-//! `quench policy diff`.
+//! `quench policy diff` asks the controller what a policy would change.
 
 use std::path::Path;
 
@@ -7,17 +7,17 @@ use quench_api::v1::{Change, DiffPolicyRequest, DiffPolicyResponse};
 use quench_yaml::names;
 
 use crate::output;
-use crate::remote::Remote;
+use crate::remote::ControllerFlags;
 
-pub fn run(file: &Path, strict: bool, remote: &Remote) -> Result<()> {
+pub fn run(file: &Path, strict: bool, remote: &ControllerFlags) -> Result<()> {
     let diff = super::submit(file, |source| {
         let (text, file_name) = (source.text().into(), source.name().into());
         let request = DiffPolicyRequest { text, file_name, strict };
-        remote.ask(async |mut client| client.diff_policy(request).await)
+        remote.call(async |mut client| client.diff_policy(request).await)
     })?;
     output::warn(&diff.warnings);
-    output::remark(&diff.notes);
-    if remote.json { output::json(&diff) } else { output::show(in_words(&diff)) }
+    output::note(&diff.notes);
+    if remote.json { output::json(&diff) } else { output::show(to_text(&diff)) }
 }
 
 fn block(title: String, changes: &[Change]) -> String {
@@ -29,7 +29,7 @@ fn block(title: String, changes: &[Change]) -> String {
     title + &changes.iter().map(line).collect::<String>()
 }
 
-fn in_words(
+fn to_text(
     DiffPolicyResponse { revision, changed, ports, hosts, .. }: &DiffPolicyResponse,
 ) -> String {
     let of_ports = ports.iter().map(|change| {

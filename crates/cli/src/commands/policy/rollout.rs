@@ -1,4 +1,4 @@
-//! `quench policy continue`, and how it and `apply` follow a rollout.
+//! `quench policy continue`, and the code with which it and `apply` follow a rollout.
 
 use std::pin::pin;
 use std::time::{Duration, Instant};
@@ -14,12 +14,12 @@ use quench_yaml::printable;
 use tonic::{Code, Status};
 
 use crate::change::{self, Change};
-use crate::remote::Remote;
+use crate::remote::ControllerFlags;
 use crate::{interrupt, output, runtime};
 
 const POLL_PERIOD: Duration = Duration::from_millis(200);
-/// How long a rollout is followed while no controller answers.
-const OUTAGE: Duration = Duration::from_secs(60);
+/// The command gives up following a rollout after no controller has answered for this long.
+const MAX_OUTAGE: Duration = Duration::from_secs(60);
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
@@ -32,13 +32,13 @@ pub struct Arguments {
     /// From now on, pass each stage that the guards could not judge
     #[arg(long)]
     allow_unjudged: bool,
-    /// Return once it goes on
+    /// Return as soon as the rollout resumes
     #[arg(long)]
     no_wait: bool,
     #[command(flatten)]
     change: Change,
     #[command(flatten)]
-    remote: Remote,
+    remote: ControllerFlags,
 }
 
 impl Arguments {
@@ -52,19 +52,20 @@ impl Arguments {
             message: change.message.clone(),
             expected_revision: change.expected(),
         };
-        let answer = remote.ask(async |mut client| client.continue_rollout(request).await)?;
+        let answer = remote.call(async |mut client| client.continue_rollout(request).await)?;
         report(answer, &change, &remote, no_wait)
     }
 }
 
-/// Prints what a change gave. If a rollout runs, it follows that until it ends or is held.
+/// Prints the outcome of a change. If a rollout is running, it first follows that until it ends or
+/// is held.
 pub fn report(
     mut answer: ApplyPolicyResponse,
     change: &Change,
-    remote: &Remote,
+    remote: &ControllerFlags,
     no_wait: bool,
 ) -> Result<()> {
-    change::announce(&answer);
+    change::print_warnings(&answer);
     if let Some(rollout) = &mut answer.rollout
         && rollout.state() == State::Running
         && !no_wait
@@ -72,36 +73,38 @@ pub fn report(
         interrupt::install_handler(
             "the rollout goes on; `quench status` shows it, and `quench policy rollback` ends it",
         )?;
-        output::note(&rollout);
+        output::status(&rollout);
         let controllers = remote.controllers()?;
         answer.unconfirmed = runtime::block_on(follow(&controllers, rollout, change.timeout_ms()))?;
     }
-    change::conclude(&answer, remote.json)
+    change::print_outcome(&answer, remote.json)
 }
 
-/// Keeps `rollout` up to date through restarts and elections, for as long as it runs. Gives the
-/// devices that are behind after it.
+/// Updates `rollout` for as long as it runs, through restarts and elections. Returns the devices
+/// that are still behind afterwards.
 async fn follow(
     controllers: &Controllers,
     rollout: &mut Rollout,
     timeout_ms: u32,
 ) -> Result<Vec<Device>> {
-    let mut heard = Instant::now();
+    let mut last_answer = Instant::now();
     loop {
         let attempt = async {
             let mut client = controllers.connect().await?;
             loop {
                 let latest = client.get_rollout(GetRolloutRequest {}).await?.into_inner();
-                heard = Instant::now();
+                last_answer = Instant::now();
                 if latest.revision != rollout.revision {
                     return anyhow::Ok(None);
                 }
-                print_news(rollout, &latest);
+                print_changes(rollout, &latest);
                 *rollout = latest;
                 match rollout.state() {
                     State::Running => tokio::time::sleep(POLL_PERIOD).await,
                     State::Held => return Ok(Some(Vec::new())),
-                    _ => return await_devices(&mut client, rollout, timeout_ms).await.map(Some),
+                    State::Done | State::RolledBack | State::Unspecified => {
+                        return await_devices(&mut client, rollout, timeout_ms).await.map(Some);
+                    }
                 }
             }
         };
@@ -113,7 +116,7 @@ async fn follow(
             Err(error) if error.downcast_ref().map(Status::code) == Some(Code::NotFound) => {
                 return Err(error).context("the controller has forgotten the rollout; apply again");
             }
-            Err(error) if heard.elapsed() > OUTAGE => {
+            Err(error) if last_answer.elapsed() > MAX_OUTAGE => {
                 return Err(error).context("the rollout goes on when a controller is back");
             }
             Err(_) => tokio::time::sleep(POLL_PERIOD).await,
@@ -121,16 +124,17 @@ async fn follow(
     }
 }
 
-fn print_news(known: &Rollout, latest: &Rollout) {
+fn print_changes(known: &Rollout, latest: &Rollout) {
     output::warn(latest.warnings.iter().filter(|warning| !known.warnings.contains(warning)));
     let stall = Some(&latest.stalled).filter(|it| !it.is_empty() && **it != known.stalled);
     output::warn(stall.map(|why| printable(why, 2000)));
     if latest.state() == State::Running && latest.stage != known.stage {
-        output::note(latest);
+        output::status(latest);
     }
 }
 
-/// If the devices take long, it says meanwhile how the rollout has `ended`.
+/// Waits for the devices to confirm. If that takes over a second, it prints how the rollout has
+/// `ended` in the meantime.
 async fn await_devices(
     client: &mut Client,
     ended: &Rollout,
@@ -140,7 +144,7 @@ async fn await_devices(
     let answer = match tokio::time::timeout(Duration::from_secs(1), &mut call).await {
         Ok(answer) => answer,
         Err(_) => {
-            output::note(format_args!("{ended} Waiting for the devices."));
+            output::status(format_args!("{ended} Waiting for the devices."));
             call.await
         }
     };

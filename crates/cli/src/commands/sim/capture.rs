@@ -1,4 +1,4 @@
-//! Ports' frames as pcap files.
+//! Writes the frames of simulated ports to pcap files, for `--capture`.
 
 use std::io::Write;
 
@@ -13,24 +13,25 @@ use crate::writer::{Output, SingleFile, Writer};
 pub struct Captures<'a>(Vec<Capture<'a>>);
 
 struct Capture<'a> {
-    /// The port's position in the fabric.
+    /// The port's index in the fabric.
     port: usize,
     path: String,
     file: SingleFile<'a>,
-    /// Or else what stopped it.
+    /// The pcap writer, or the error that stopped it.
     writer: Result<PcapWriter<Output>>,
 }
 
 impl<'a> Captures<'a> {
-    /// No file is opened unless every port exists and every file may be written.
-    pub fn open(wishes: &[String], fabric: &Fabric, writer: &'a Writer) -> Result<Self> {
+    /// Opens a capture for each of the `flags`. No file is opened unless every port exists and
+    /// every file may be written.
+    pub fn open(flags: &[String], fabric: &Fabric, writer: &'a Writer) -> Result<Self> {
         let names: Vec<_> =
             fabric.ports().map(|(switch, port)| format!("{}:{}", switch.name, port.id)).collect();
         let mut wanted: Vec<(usize, &str, SingleFile<'a>)> = Vec::new();
-        for wish in wishes {
-            let refuse = |cause| BadInput(format!("--capture {wish}: {cause}"));
+        for flag in flags {
+            let refuse = |cause| BadInput(format!("--capture {flag}: {cause}"));
             let example = format!("write a port and a file, such as {}=port.pcap", names[0]);
-            let (name, path) = wish.split_once('=').ok_or_else(|| refuse(example.clone()))?;
+            let (name, path) = flag.split_once('=').ok_or_else(|| refuse(example.clone()))?;
             let port = names.iter().position(|known| known == name.trim());
             let port = port.ok_or_else(|| refuse(format!("there is no port {name}; {example}")))?;
             wanted.push((port, path, writer.file(path.as_ref())?));
@@ -54,7 +55,7 @@ impl<'a> Captures<'a> {
         }
     }
 
-    /// Each that can be completed is, and the first failure is given.
+    /// Commits every capture that can be completed, and returns the first error.
     pub fn close(self) -> Result<()> {
         let close = |Capture { path, file, writer, .. }| {
             file.commit(writer.with_context(|| format!("cannot write {path}"))?.into_inner())

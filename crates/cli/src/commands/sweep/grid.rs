@@ -1,4 +1,4 @@
-//! The runs of a sweep, in order: the seed changes fastest, and then the last key.
+//! Numbers the runs of a sweep. The seed changes fastest, and then the last key.
 
 use std::path::Path;
 
@@ -14,7 +14,7 @@ const MAX_RUNS: usize = 100_000;
 pub struct Grid<'a> {
     scenario: &'a Path,
     pub inputs: Inputs,
-    /// For each combination, a value of each key.
+    /// Each point is one combination, and holds a value for each key.
     pub points: Vec<Vec<Edit>>,
     pub seeds: usize,
 }

@@ -1,4 +1,4 @@
-//! Makes the runs of a sweep that its folder does not have yet.
+//! Simulates the runs of a sweep that its folder does not have yet.
 
 use std::collections::HashSet;
 use std::num::NonZero;
@@ -11,10 +11,10 @@ use quench_scenario::Scenario;
 
 use super::grid::Grid;
 use crate::output;
-use crate::progress::Tally;
+use crate::progress::TaskProgress;
 use crate::writer::{Digest, Writer};
 
-/// The scenarios of so many points are in memory at once.
+/// At most this many points have their scenarios in memory at once.
 const POINTS_AT_ONCE: usize = 128;
 
 pub struct Runs<'a> {
@@ -25,14 +25,16 @@ pub struct Runs<'a> {
 
 struct Point {
     number: usize,
-    /// Only the first points keep theirs. The others are parsed again when it is their turn.
+    /// Only the first points keep their scenario. The others are parsed again when their turn
+    /// comes.
     scenario: Option<Scenario>,
     runs: Vec<Run>,
 }
 
 struct Run {
     seed: u64,
-    /// Of its file. It follows from all that decides the result, so no stale one is taken for it.
+    /// The file name. It is a hash of everything that decides the result, so a stale result is
+    /// never reused.
     name: String,
 }
 
@@ -45,21 +47,24 @@ impl quench_sim::Observer for FiguresOnly {
 }
 
 impl<'a> Runs<'a> {
-    /// Those with these numbers. A mistake at any of their points is found here.
+    /// Prepares the runs with these `numbers`. A mistake in any of their scenarios is reported
+    /// here, before any run starts.
     pub fn new(grid: &'a Grid<'a>, numbers: Range<usize>, folder: PathBuf) -> Result<Self> {
-        // The program holds the simulator and the P4. This path opens it even if it was replaced.
+        // The hash covers the program, which contains the simulator and the P4. This path opens it
+        // even if its file was replaced.
         let build =
             Digest::of_file("/proc/self/exe".as_ref()).context("cannot read the program")?;
         let mut points = Vec::new();
-        for alike in Vec::from_iter(numbers).chunk_by(|a, b| a / grid.seeds == b / grid.seeds) {
-            let number = alike[0] / grid.seeds;
+        for same_point in Vec::from_iter(numbers).chunk_by(|a, b| a / grid.seeds == b / grid.seeds)
+        {
+            let number = same_point[0] / grid.seeds;
             let scenario = grid.scenario(number)?;
             let workloads = scenario.workload_files().map(Digest::of_source);
             let workloads = workloads.collect::<Result<Vec<_>>>()?;
             // The files leave out the keys that a run ignores, but its result warns of them.
             let inputs = (&build, scenario.files(), workloads, scenario.warnings());
             let Digest(key) = Digest::of(serde_json::to_vec(&inputs)?);
-            let seeds = alike.iter().map(|run| (run % grid.seeds + 1) as u64);
+            let seeds = same_point.iter().map(|run| (run % grid.seeds + 1) as u64);
             let runs = seeds.map(|seed| Run { seed, name: format!("{key:.24}-{seed}.json") });
             let scenario = (points.len() < POINTS_AT_ONCE).then_some(scenario);
             points.push(Point { number, scenario, runs: runs.collect() });
@@ -67,7 +72,7 @@ impl<'a> Runs<'a> {
         Ok(Self { grid, folder, points })
     }
 
-    /// In the grid's order.
+    /// Returns the path of each run's result, in the grid's order.
     pub fn files(&self) -> Vec<PathBuf> {
         let runs = self.points.iter().flat_map(|point| &point.runs);
         runs.map(|run| self.folder.join(&run.name)).collect()
@@ -86,8 +91,8 @@ impl<'a> Runs<'a> {
         let mut cache = writer.cache(&self.folder)?;
         cache.reserve(self.points.iter().flat_map(|it| &it.runs).map(|run| (&run.name, None)))?;
 
-        output::note(format_args!("sweep: {} of {all} runs to make", count(&self.points)));
-        let tally = Tally::new("sweep", count(&self.points));
+        output::status(format_args!("sweep: {} of {all} runs to make", count(&self.points)));
+        let progress = TaskProgress::new("sweep", count(&self.points));
         for points in self.points.chunks_mut(POINTS_AT_ONCE) {
             let scenario = |point: &mut Point| {
                 point.scenario.take().map_or_else(|| self.grid.scenario(point.number), Ok)
@@ -96,7 +101,7 @@ impl<'a> Runs<'a> {
             let runs = points.iter().zip(&scenarios);
             let runs = runs.flat_map(|(point, it)| point.runs.iter().map(move |run| (run, it)));
             quench_sim::in_parallel(&Vec::from_iter(runs), jobs, |(run, scenario)| {
-                run.make(scenario, writer, &self.folder).inspect(|()| tally.count_one())
+                run.make(scenario, writer, &self.folder).inspect(|()| progress.finish_one())
             })?;
         }
         Ok(())

@@ -12,8 +12,8 @@ use statrs::statistics::Statistics;
 use super::grid::Grid;
 use crate::output::table_of_any_width;
 
-/// Those that the terminal shows.
-const SHOWN: [&str; 5] =
+/// The figures that the terminal's table shows. The CSV and the JSON have all of them.
+const TERMINAL_COLUMNS: [&str; 5] =
     ["utilization", "queue_mean_packets", "queue_p99_packets", "drops", "jain"];
 
 #[derive(Serialize)]
@@ -32,7 +32,7 @@ struct Point {
 #[derive(Debug, Clone, Copy, Serialize)]
 struct Estimate {
     mean: f64,
-    /// Half of the interval, by Student's t. One value has none.
+    /// Half the width of the 95% confidence interval, by Student's t. A single value has none.
     ci95: Option<f64>,
 }
 
@@ -56,12 +56,12 @@ pub fn figures(run: &Outcome) -> Figures {
         ("notifications", run.notifications),
     ];
     let queue = run.queue_packets;
-    let plain = SHOWN.into_iter().zip([run.utilization, queue.mean, queue.p99.into()]);
+    let plain = TERMINAL_COLUMNS.into_iter().zip([run.utilization, queue.mean, queue.p99.into()]);
     let plain = plain.chain(counts.map(|(name, count)| (name, count as f64)));
     let optional = [
         ("jain", run.jain),
         ("convergence_s", run.convergence_s),
-        // The mean time is only of the seeds that converged, and this is their share.
+        // The mean time covers only the seeds that converged, and this is their share.
         ("converged", run.jain.map(|_| run.convergence_s.is_some().into())),
         ("warmup_drops", Some(run.warmup_drops as f64)),
         ("rtt_min_s", run.rtt_s.map(|all| all.min)),
@@ -110,15 +110,17 @@ impl Summary {
             }
         };
         let rows = self.points.iter().map(|Point { values, figures }| {
-            Vec::from_iter(values.iter().cloned().chain(SHOWN.map(|name| show(figures.get(name)))))
+            Vec::from_iter(
+                values.iter().cloned().chain(TERMINAL_COLUMNS.map(|name| show(figures.get(name)))),
+            )
         });
-        let header = Vec::from_iter(self.swept.iter().map(String::as_str).chain(SHOWN));
+        let header = Vec::from_iter(self.swept.iter().map(String::as_str).chain(TERMINAL_COLUMNS));
         table_of_any_width(header, self.swept.len(), rows)
     }
 
     pub fn csv(&self) -> anyhow::Result<Vec<u8>> {
         let found = self.points.iter().flat_map(|point| point.figures.keys()).map(String::as_str);
-        // A script finds this column even if no run has converged.
+        // This column is always there for scripts, even if no run has converged.
         let names = BTreeSet::from_iter(found.chain(["convergence_s"]));
         let texts = |all: &[String]| {
             Vec::from_iter(all.iter().map(|text| escape_formula(text).into_owned()))
@@ -142,7 +144,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_interval_is_students() {
+    fn the_confidence_interval_uses_students_t() {
         // The deviation is 2, and t is 4.303 for two degrees of freedom.
         let Estimate { mean, ci95 } = Estimate::of(&[1.0, 3.0, 5.0]);
         assert_eq!((mean, format!("{:.2}", ci95.unwrap())), (3.0, "4.97".into()));

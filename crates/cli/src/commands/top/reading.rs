@@ -1,4 +1,4 @@
-//! What a fabric did between two looks at it.
+//! One reading of `quench top`, which is what a fabric did between two observations.
 
 use quench_api::v1::{Limiter, Observation};
 use quench_results::PortFigures;
@@ -8,17 +8,17 @@ use serde::Serialize;
 
 use crate::{format, output};
 
-/// The lines that are no row of a table.
-const OTHER_LINES: usize = 8;
+/// The number of lines that the title, the headers and the gaps take.
+const NON_TABLE_LINES: usize = 8;
 
 #[derive(Serialize)]
 pub struct Reading {
     revision: u64,
-    /// The most loaded comes first.
+    /// The most loaded port comes first.
     ports: Vec<Port>,
-    /// Those whose agents answered.
+    /// The hosts whose agents answered.
     hosts: Vec<Host>,
-    /// The switches and the needed agents that did not.
+    /// The switches, and the agents that the policy needs, that did not answer.
     silent: Vec<String>,
 }
 
@@ -28,7 +28,7 @@ struct Port {
     figures: PortFigures,
     span_s: f64,
     buffer_packets: u64,
-    /// Qeq, or else the depth above which all is marked.
+    /// Qeq, or else the depth above which every packet is marked.
     target_packets: Option<u64>,
 }
 
@@ -64,12 +64,13 @@ impl Reading {
         Self { revision: now.revision, ports, hosts: hosts.collect(), silent }
     }
 
-    /// In about so many `lines`. Where they are too few, the limiters get a third.
-    pub fn in_words(&self, lines: usize) -> String {
+    /// Formats the reading in about this many `lines`. If not everything fits, the limiters get a
+    /// third of them.
+    pub fn to_text(&self, lines: usize) -> String {
         let each = self.hosts.iter().flat_map(|host| host.slowest.iter().map(move |it| (host, it)));
         let mut slowest = Vec::from_iter(each);
         slowest.sort_by_key(|(_, limiter)| limiter.rate_bps);
-        let room = lines.saturating_sub(OTHER_LINES).max(3);
+        let room = lines.saturating_sub(NON_TABLE_LINES).max(3);
         slowest.truncate((room / 3).max(room.saturating_sub(self.ports.len())));
         let ports = &self.ports[..self.ports.len().min(room - slowest.len())];
         let live: u64 = self.hosts.iter().map(|host| u64::from(host.limiters)).sum();

@@ -1,4 +1,4 @@
-//! A terminal that is taken over, and given back as it was.
+//! Takes over the terminal for a full-screen display, and restores it afterwards.
 
 use std::io::{self, IsTerminal, Read, Write};
 
@@ -7,7 +7,7 @@ use nix::sys::termios::{self, LocalFlags, SetArg, SpecialCharacterIndices, Termi
 use quench_yaml::printable;
 use tokio::sync::oneshot;
 
-/// To the other screen with no cursor and no wrapping, and back.
+/// These switch to the alternate screen, with no cursor and no wrapping, and back.
 const ENTER: &str = "\x1b[?1049h\x1b[?25l\x1b[?7l";
 const LEAVE: &str = "\x1b[?7h\x1b[?25h\x1b[?1049l";
 const HOME: &str = "\x1b[H";
@@ -15,18 +15,18 @@ const CLEAR_LINE: &str = "\x1b[K";
 const CLEAR_REST: &str = "\x1b[J";
 
 pub struct Screen {
-    /// The keyboard's settings before, if there is one.
+    /// The terminal settings to restore, if standard input is a terminal.
     keyboard: Option<Termios>,
 }
 
 impl Screen {
-    pub fn is_there() -> bool {
+    pub fn is_available() -> bool {
         io::stdout().is_terminal() && std::env::var("TERM").is_ok_and(|kind| kind != "dumb")
     }
 
-    /// The receiver hears of the key q.
+    /// Switches to the alternate screen. The receiver completes when the user presses q.
     pub fn open() -> io::Result<(Self, oneshot::Receiver<()>)> {
-        let (screen, (quit, heard)) =
+        let (screen, (quit, quit_pressed)) =
             (Self { keyboard: termios::tcgetattr(io::stdin()).ok() }, oneshot::channel());
         if let Some(mut settings) = screen.keyboard.clone() {
             settings.local_flags.remove(LocalFlags::ICANON | LocalFlags::ECHO);
@@ -41,7 +41,7 @@ impl Screen {
             });
         }
         send(ENTER)?;
-        Ok((screen, heard))
+        Ok((screen, quit_pressed))
     }
 
     pub fn rows(&self) -> usize {

@@ -1,9 +1,9 @@
-//! Pauses the hosts' links while one of the machine's processors is not running.
+//! Pauses the hosts' links while one of the machine's processors is stalled.
 //!
-//! The host of a virtual machine stops single processors, at times for 100 ms. If the switch or the
-//! delay line is on that one, senders on the others pile up a burst that no real network would see.
-//! So a thread on each processor keeps a heartbeat, and holds the links while another's is late.
-//! The pause then costs utilization, as any outage does, and nothing else.
+//! A hypervisor stops single processors, at times for 100 ms. If the switch or the delay line is on
+//! that processor, senders on the others pile up a burst that no real network would see. So a
+//! thread on each processor keeps a heartbeat, and pauses the links while another's heartbeat is
+//! late. The stall then costs utilization, as any outage does, and nothing else.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
@@ -14,32 +14,33 @@ use quench_linux::{clock, process};
 use quench_units::Time;
 use quench_units::ethernet::Mac;
 
-use crate::load::shared_processors;
+use crate::cpu::shared_processors;
 use crate::uplink::Uplink;
 
-const BEAT: Time = Time::from_millis(1);
-const LATE: Time = Time::from_millis(3);
+const HEARTBEAT_PERIOD: Time = Time::from_millis(1);
+const STALL_THRESHOLD: Time = Time::from_millis(3);
 
 struct Shared {
-    /// For each processor, when its thread last ran.
-    beats: Vec<AtomicU64>,
-    /// The links, and since when they have been held.
+    /// For each processor, the time at which its thread last ran.
+    heartbeats: Vec<AtomicU64>,
+    /// The links and, while they are paused, the time at which the pause began.
     links: Mutex<(Vec<Uplink>, Option<Time>)>,
     paused: AtomicU64,
     stop: AtomicBool,
 }
 
-pub struct PauseGuard {
+/// The heartbeat threads, which run until this is dropped.
+pub struct StallGuard {
     shared: Arc<Shared>,
     threads: Vec<JoinHandle<()>>,
 }
 
-impl PauseGuard {
-    /// On a machine that has never lost a processor, it does nothing.
+impl StallGuard {
+    /// Starts no thread on a machine from which no processor time has ever been stolen.
     pub fn start(links: Vec<Uplink>) -> Self {
         let processors = shared_processors();
         let shared = Arc::new(Shared {
-            beats: processors.iter().map(|_| AtomicU64::new(u64::MAX)).collect(),
+            heartbeats: processors.iter().map(|_| AtomicU64::new(u64::MAX)).collect(),
             links: Mutex::new((links, None)),
             paused: AtomicU64::new(0),
             stop: AtomicBool::new(false),
@@ -54,12 +55,12 @@ impl PauseGuard {
         Self { threads: processors.into_iter().enumerate().map(spawn).collect(), shared }
     }
 
-    pub fn lose_while_held(&self, hosts: &[Mac]) {
+    pub fn drop_while_paused(&self, hosts: &[Mac]) {
         let mut links = self.shared.links.lock().unwrap_or_else(PoisonError::into_inner);
-        links.0.iter_mut().for_each(|link| link.lose_while_held(hosts));
+        links.0.iter_mut().for_each(|link| link.drop_while_paused(hosts));
     }
 
-    /// How long the links have been held, in all.
+    /// Returns the total time for which the links have been paused.
     pub fn paused(&self) -> Time {
         Time(self.shared.paused.load(Relaxed))
     }
@@ -69,22 +70,25 @@ impl Shared {
     fn watch(&self, own: usize) {
         while !self.stop.load(Relaxed) {
             let now = clock::now();
-            self.beats[own].store(now.0, Relaxed);
-            let hold = self.beats.iter().any(|beat| now - Time(beat.load(Relaxed)) > LATE);
+            self.heartbeats[own].store(now.0, Relaxed);
+            let is_stalled = self
+                .heartbeats
+                .iter()
+                .any(|heartbeat| now - Time(heartbeat.load(Relaxed)) > STALL_THRESHOLD);
             if let Ok(mut links) = self.links.try_lock()
-                && hold != links.1.is_some()
+                && is_stalled != links.1.is_some()
             {
                 // A link that the user has removed needs no pause.
-                links.0.iter_mut().for_each(|link| drop(link.hold(hold)));
-                let since = std::mem::replace(&mut links.1, hold.then_some(now));
+                links.0.iter_mut().for_each(|link| drop(link.set_paused(is_stalled)));
+                let since = std::mem::replace(&mut links.1, is_stalled.then_some(now));
                 self.paused.fetch_add(since.map_or(0, |since| (now - since).0), Relaxed);
             }
-            thread::sleep(BEAT.into());
+            thread::sleep(HEARTBEAT_PERIOD.into());
         }
     }
 }
 
-impl Drop for PauseGuard {
+impl Drop for StallGuard {
     fn drop(&mut self) {
         self.shared.stop.store(true, Relaxed);
         self.threads.drain(..).for_each(|thread| drop(thread.join()));

@@ -1,6 +1,7 @@
 //! Finds the paths of flows, by watching their packets on the links between switches.
 //!
-//! The choice among equal paths is the P4 program's, and this has no copy of its hash.
+//! The P4 program chooses among equal-cost paths. Watching the packets avoids a second copy of its
+//! hash.
 
 use std::collections::HashSet;
 use std::net::SocketAddr;
@@ -13,9 +14,9 @@ use quench_scenario::{Flow, Paths};
 
 use crate::network::Network;
 
-const PATIENCE: Duration = Duration::from_secs(3);
-const GLANCE: Duration = Duration::from_millis(5);
-/// The most frames that one link gives before the others get a turn.
+const TIMEOUT: Duration = Duration::from_secs(3);
+const POLL_INTERVAL: Duration = Duration::from_millis(5);
+/// At most this many frames are read from one link before the others get a turn.
 const BATCH: usize = 1024;
 
 /// What the packets of one flow have in common.
@@ -27,7 +28,7 @@ pub struct FiveTuple {
 }
 
 impl FiveTuple {
-    fn of(frame: &[u8]) -> Option<Self> {
+    fn parse(frame: &[u8]) -> Option<Self> {
         let packet = SlicedPacket::from_ethernet(frame).ok()?;
         let (is_tcp, from, to) = match packet.transport? {
             TransportSlice::Tcp(tcp) => (true, tcp.source_port(), tcp.destination_port()),
@@ -49,16 +50,16 @@ impl FiveTuple {
     }
 }
 
-/// For each flow, the positions of the ports that it leaves through. A flow with a size has none,
-/// nor has one that sent nothing all the way while this watched.
-pub async fn paths(
+/// Returns the egress ports of each flow, as indexes into the fabric's ports. A flow with a size
+/// gets `None`, as does one that was not seen along a whole path before the timeout.
+pub async fn trace_paths(
     network: &Network,
     fabric: &Fabric,
     flows: &[(&Flow, FiveTuple)],
 ) -> Result<Vec<Option<Vec<usize>>>> {
     let (links, mut taps) = (Paths::new(fabric), Vec::new());
     let (mut found, mut seen) = (vec![None; flows.len()], HashSet::new());
-    let (began, mut frame) = (Instant::now(), Vec::new());
+    let (started, mut frame) = (Instant::now(), Vec::new());
     loop {
         let mut missing = false;
         for ((flow, tuple), path) in flows.iter().zip(&mut found) {
@@ -68,19 +69,19 @@ pub async fn paths(
                 missing |= path.is_none();
             }
         }
-        if !missing || began.elapsed() > PATIENCE {
+        if !missing || started.elapsed() > TIMEOUT {
             return Ok(found);
         }
         if taps.is_empty() {
             taps = network.tap_trunks()?;
         }
-        tokio::time::sleep(GLANCE).await;
+        tokio::time::sleep(POLL_INTERVAL).await;
         for (port, tap) in &mut taps {
             for _ in 0..BATCH {
                 if !tap.receive(&mut frame) {
                     break;
                 }
-                seen.extend(FiveTuple::of(&frame).map(|tuple| (tuple, *port)));
+                seen.extend(FiveTuple::parse(&frame).map(|tuple| (tuple, *port)));
             }
         }
     }

@@ -1,6 +1,6 @@
-//! The interfaces behind a software switch's ports, if it runs on this machine.
+//! Inspects the interfaces behind a software switch's ports, if the switch runs on this machine.
 //!
-//! P4Runtime names no interface, so they are taken from the switch's command line.
+//! P4Runtime does not name interfaces, so they are taken from the switch's command line.
 
 use std::fs;
 use std::net::{ToSocketAddrs, UdpSocket};
@@ -23,30 +23,30 @@ pub struct Interface {
     pub offloads: Vec<&'static str>,
 }
 
-/// Gives `None` if the switch runs elsewhere, or if this user may not look.
+/// Returns `None` if the switch runs on another machine, or if this user may not inspect it.
 pub fn inspect(switch: &SwitchObservation) -> Option<Vec<Interface>> {
-    let home = match &*switch.netns {
+    let namespace = match &*switch.netns {
         "" => Namespace::current().ok().filter(|_| is_local(&switch.address))?,
         path => Namespace::open(Path::new(path)).ok()?,
     };
-    let (id, served) = (home.id().ok()?, switch.address.rsplit(':').next()?);
-    let attached = fs::read_dir("/proc").ok()?.flatten().find_map(|process| {
+    let (id, grpc_port) = (namespace.id().ok()?, switch.address.rsplit(':').next()?);
+    let switch_interfaces = fs::read_dir("/proc").ok()?.flatten().find_map(|process| {
         let line = fs::read_to_string(process.path().join("cmdline")).ok()?;
-        let attached = attached(&Vec::from_iter(line.split('\0')), served)?;
+        let switch_interfaces = switch_interfaces(&Vec::from_iter(line.split('\0')), grpc_port)?;
         let theirs = Namespace::open(&process.path().join("ns/net")).ok()?;
-        (theirs.id().ok()? == id).then_some(attached)
+        (theirs.id().ok()? == id).then_some(switch_interfaces)
     })?;
     let examine = |Interface { port, name, .. }: Interface| {
         let mut netlink = Netlink::open()?;
         let link = netlink.link(&name)?;
-        // The kernel's own default has no handle.
+        // The kernel's default qdisc has the handle 0, which tells it from one that was added.
         let added = netlink.qdiscs(&link)?.into_iter().find(|qdisc| {
             qdisc.parent == Handle::ROOT && qdisc.handle.major != 0 && qdisc.kind != "noqueue"
         });
         let (qdisc, offloads) = (added.map(|it| it.kind), offload::enabled(&name)?);
         Ok(Interface { port, name, qdisc, offloads })
     };
-    home.run(|| attached.into_iter().map(examine).collect()).ok()
+    namespace.run(|| switch_interfaces.into_iter().map(examine).collect()).ok()
 }
 
 fn is_local(address: &str) -> bool {
@@ -54,13 +54,14 @@ fn is_local(address: &str) -> bool {
     all.any(|address| UdpSocket::bind((address.ip(), 0)).is_ok())
 }
 
-/// The interfaces on the command line of a switch whose P4Runtime has the TCP port `served`.
-fn attached(words: &[&str], served: &str) -> Option<Vec<Interface>> {
-    let program = words.first()?.rsplit('/').next()?;
-    let is_embedded = program.contains("quench") && words.get(1) == Some(&"switch");
+/// Returns the interfaces in `args`, if that is the command line of a switch that serves P4Runtime
+/// on `grpc_port`.
+fn switch_interfaces(args: &[&str], grpc_port: &str) -> Option<Vec<Interface>> {
+    let program = args.first()?.rsplit('/').next()?;
+    let is_embedded = program.contains("quench") && args.get(1) == Some(&"switch");
     let values = |flag: &'static str| {
-        words.iter().enumerate().filter_map(move |(at, word)| match word.strip_prefix(flag)? {
-            "" => words.get(at + 1).copied(),
+        args.iter().enumerate().filter_map(move |(at, arg)| match arg.strip_prefix(flag)? {
+            "" => args.get(at + 1).copied(),
             joined => Some(joined.trim_start_matches('=')),
         })
     };
@@ -70,7 +71,7 @@ fn attached(words: &[&str], served: &str) -> Option<Vec<Interface>> {
         Some(Interface { port: port.parse().ok()?, name: name.into(), ..Interface::default() })
     });
     let is_switch = is_embedded || program.ends_with(BMV2_PROGRAM);
-    (is_switch && address.rsplit(':').next() == Some(served)).then(|| interfaces.collect())
+    (is_switch && address.rsplit(':').next() == Some(grpc_port)).then(|| interfaces.collect())
 }
 
 #[cfg(test)]
@@ -79,8 +80,8 @@ mod tests {
 
     #[test]
     fn a_switch_is_known_by_its_program_and_its_port() {
-        let ports = |line: &str, served| {
-            let found = attached(&Vec::from_iter(line.split(' ')), served)?;
+        let ports = |line: &str, grpc_port| {
+            let found = switch_interfaces(&Vec::from_iter(line.split(' ')), grpc_port)?;
             Some(
                 Vec::from_iter(found.iter().map(|it| format!("{}@{}", it.port, it.name))).join(" "),
             )

@@ -1,4 +1,4 @@
-//! The ports of a fabric that is running.
+//! Measures the ports of a running fabric, for `quench lab links`.
 
 use std::time::Duration;
 
@@ -9,8 +9,8 @@ use quench_results::{PortFigures, Snapshot, Window};
 use quench_service::leader::Client;
 use quench_units::Time;
 
-/// The figures of each port of a running `fabric`, over the next `span`.
-pub async fn watch_ports(
+/// Returns the figures of each port over the next `span`.
+pub async fn measure_ports(
     mut controller: Client,
     fabric: &Fabric,
     span: Duration,

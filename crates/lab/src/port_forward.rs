@@ -1,7 +1,7 @@
-//! A port on the caller's loopback that leads to a server inside a node.
+//! Forwards a TCP port on the caller's loopback to a server in a node's namespace.
 //!
-//! Any user can reach the port, and the server takes each of them for the lab's own user. So a relay
-//! must lead only to a server that changes nothing, such as an agent's metrics.
+//! Any user can reach the port, and the server takes each of them for the lab's own user. So
+//! forward only to a read-only server, such as an agent's metrics.
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -11,13 +11,13 @@ use anyhow::Result;
 use tokio::net::TcpListener;
 use tokio::task::AbortHandle;
 
-/// It closes when it is dropped.
-pub struct Relay {
+/// A forwarded port, which closes when this is dropped.
+pub struct PortForwarder {
     pub address: SocketAddr,
     task: AbortHandle,
 }
 
-impl Relay {
+impl PortForwarder {
     pub fn open(inner: &'static str, namespace: PathBuf) -> Result<Self> {
         let listener = std::net::TcpListener::bind("127.0.0.1:0")?;
         listener.set_nonblocking(true)?;
@@ -39,7 +39,7 @@ impl Relay {
     }
 }
 
-impl Drop for Relay {
+impl Drop for PortForwarder {
     fn drop(&mut self) {
         self.task.abort();
     }

@@ -1,4 +1,6 @@
-//! A lab that stays up: `up`, `exec` and `down`.
+//! `quench lab up`, `exec` and `down`, for a lab that outlives its command.
+//!
+//! `up` starts the hidden command `lab serve` in the background, and that process owns the lab.
 
 use std::collections::HashMap;
 use std::ffi::OsString;
@@ -10,7 +12,7 @@ use std::process::{Command, Stdio};
 use anyhow::{Context, Result, bail};
 use nix::unistd::{dup2_stderr, dup2_stdout, setsid};
 use quench_lab::Lab;
-use quench_lab::registry::{self, Card};
+use quench_lab::registry::{self, LabInfo};
 use quench_linux::{Cgroup, Namespace};
 use quench_scenario::Scenario;
 use quench_yaml::Source;
@@ -18,23 +20,23 @@ use quench_yaml::Source;
 use super::SwitchFlag;
 use crate::{BadInput, output, root, runtime};
 
-pub const VARIABLE: &str = "QUENCH_LAB";
-pub const DEFAULT: &str = "default";
+pub const NAME_VARIABLE: &str = "QUENCH_LAB";
+pub const DEFAULT_NAME: &str = "default";
 
 #[derive(clap::Args)]
-pub struct Name {
+pub struct LabName {
     /// Which lab, if several are up
-    #[arg(long, value_name = "NAME", env = VARIABLE, default_value = DEFAULT, value_parser = name)]
+    #[arg(long, value_name = "NAME", env = NAME_VARIABLE, default_value = DEFAULT_NAME, value_parser = parse_name)]
     lab: String,
 }
 
-impl Name {
-    pub fn card(&self) -> Result<Card> {
-        card(&self.lab)
+impl LabName {
+    pub fn info(&self) -> Result<LabInfo> {
+        info(&self.lab)
     }
 }
 
-pub fn card(lab: &str) -> Result<Card> {
+pub fn info(lab: &str) -> Result<LabInfo> {
     root::require()?;
     let missing =
         || format!("no lab is up as `{lab}`; start one with `quench lab up SCENARIO --lab {lab}`");
@@ -49,10 +51,10 @@ pub struct Settings {
     #[arg(long)]
     traffic: bool,
     #[command(flatten)]
-    name: Name,
+    name: LabName,
 }
 
-pub fn name(text: &str) -> Result<String, &'static str> {
+pub fn parse_name(text: &str) -> Result<String, &'static str> {
     let plain = text.chars().all(|letter| letter.is_ascii_alphanumeric() || "_-".contains(letter));
     (plain && (1..=40).contains(&text.len()))
         .then(|| text.into())
@@ -71,7 +73,7 @@ pub fn up(scenario: &Scenario, settings: &Settings, json: bool) -> Result<()> {
     let mut command = Command::new(&options.quench);
     command.args([
         "lab",
-        "stand",
+        "serve",
         "--switch",
         options.switch.name(),
         &format!("--lab={}", options.name),
@@ -82,31 +84,31 @@ pub fn up(scenario: &Scenario, settings: &Settings, json: bool) -> Result<()> {
     let text = serde_json::to_string(&HashMap::<_, _>::from_iter(scenario.files()))?;
     child.stdin.take().context("no input")?.write_all(text.as_bytes())?;
 
-    // The lab lets go of both pipes when it is ready, or when it has failed.
-    let complaints = io::read_to_string(child.stderr.take().context("no output")?)?;
-    let Ok(card) = serde_json::from_reader::<_, Card>(child.stdout.take().context("no output")?)
+    // The background process closes both pipes when the lab is ready, or when it has failed.
+    let errors = io::read_to_string(child.stderr.take().context("no output")?)?;
+    let Ok(info) = serde_json::from_reader::<_, LabInfo>(child.stdout.take().context("no output")?)
     else {
         let status = child.wait()?;
-        match complaints.trim().trim_start_matches("error: ") {
+        match errors.trim().trim_start_matches("error: ") {
             "" => bail!("the lab ended before it was up ({status}); try again"),
-            complaint => bail!("{complaint}"),
+            error => bail!("{error}"),
         }
     };
     if json {
-        return output::json(&card);
+        return output::json(&info);
     }
-    let nodes: Vec<_> = card.nodes.keys().map(String::as_str).collect();
+    let nodes: Vec<_> = info.nodes.keys().map(String::as_str).collect();
     output::show(format_args!(
         "controller {}\nmetrics    {}\nswitch     {}\nnodes      {}\nlogs       {}",
-        card.controller,
-        card.metrics,
-        card.switch.name(),
+        info.controller,
+        info.metrics,
+        info.switch.name(),
         nodes.join(" "),
-        card.folder.display()
+        info.folder.display()
     ))
 }
 
-pub fn stand(settings: &Settings) -> Result<()> {
+pub fn serve(settings: &Settings) -> Result<()> {
     let options = settings.switch.options(settings.name.lab.clone())?;
     let files: HashMap<String, String> = serde_json::from_reader(io::stdin().lock())?;
     let file = |name: &str| Source::new(name, files.get(name).map_or("", String::as_str));
@@ -119,39 +121,39 @@ pub fn stand(settings: &Settings) -> Result<()> {
             lab.await_traffic().await?;
         }
         // If `up` was interrupted this fails, and the lab is removed.
-        writeln!(io::stdout(), "{}", serde_json::to_string(&lab.card)?)?;
-        let log = File::create(lab.card.folder.join("lab.log"))?;
+        writeln!(io::stdout(), "{}", serde_json::to_string(&lab.info)?)?;
+        let log = File::create(lab.info.folder.join("lab.log"))?;
         dup2_stdout(&log)?;
         dup2_stderr(&log)?;
-        match lab.stand().await {}
+        match lab.supervise().await {}
     })
 }
 
-pub fn exec(lab: &Name, node: &str, command: &[OsString]) -> Result<()> {
-    let card = lab.card()?;
-    let Some(namespace) = card.nodes.get(node) else {
-        let nodes: Vec<_> = card.nodes.keys().map(String::as_str).collect();
+pub fn exec(lab: &LabName, node: &str, command: &[OsString]) -> Result<()> {
+    let info = lab.info()?;
+    let Some(namespace) = info.nodes.get(node) else {
+        let nodes: Vec<_> = info.nodes.keys().map(String::as_str).collect();
         bail!(BadInput(format!("the lab has no node {node:?}; use one of {}", nodes.join(", "))));
     };
     let enter = || {
-        Cgroup::of(card.pid)?.enter()?;
+        Cgroup::of(info.pid)?.enter()?;
         Namespace::open(namespace)?.enter()
     };
     enter().with_context(|| format!("cannot enter {node}"))?;
     let error = Command::new(&command[0])
         .args(&command[1..])
-        .env("QUENCH_CONTROLLER", &card.socket)
-        .env(registry::MARK, &card.id)
+        .env("QUENCH_CONTROLLER", &info.socket)
+        .env(registry::ID_VARIABLE, &info.id)
         .exec();
     Err(error).with_context(|| format!("cannot run {}", command[0].display()))
 }
 
-pub fn down(Name { lab }: &Name) -> Result<()> {
+pub fn down(LabName { lab }: &LabName) -> Result<()> {
     root::require()?;
     match registry::find(lab)? {
-        Some(card) => card.take_down(),
+        Some(info) => info.take_down(),
         None => {
-            output::note(format_args!("The lab `{lab}` is not up."));
+            output::status(format_args!("The lab `{lab}` is not up."));
             Ok(())
         }
     }
