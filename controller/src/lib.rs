@@ -42,7 +42,6 @@ use quench_service::Listener;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::watch;
 
-pub use crate::desired::agent_settings::Settings;
 use crate::leadership::{Candidate, Role, Standalone};
 pub use crate::state::Options;
 use crate::state::files::Files;

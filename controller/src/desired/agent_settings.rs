@@ -12,6 +12,7 @@ use quench_policy::plan::ReactionPlan;
 use quench_units::ethernet::Mac;
 use sha2::{Digest, Sha256};
 
+/// The parts of the agents' messages that are translated once for each revision.
 pub struct Settings {
     /// The plan's reactions, translated once for all hosts.
     reactions: Vec<v1::Reaction>,
@@ -58,8 +59,8 @@ impl Settings {
         }
     }
 
-    /// `switches` is the fabric's, or empty for an agent that gets them from the [`FabricLists`].
-    pub fn of_host(&self, plan: &Plan, host: usize, switches: &[Switch]) -> v1::AgentSettings {
+    /// Gives a host's own settings, without the [`FabricLists`].
+    pub fn of_host(&self, plan: &Plan, host: usize) -> v1::AgentSettings {
         let (subnets, host) = (self.subnets[host].clone(), &plan.hosts[host]);
         let all = plan.reactions.iter().zip(&self.reactions);
         let own = all.filter(|(planned, _)| planned.is_for(&host.name));
@@ -68,7 +69,7 @@ impl Settings {
             sender: host.sender.map(Into::into),
             reactions: own.map(|(_, reaction)| reaction.clone()).collect(),
             subnets,
-            ..switch_list(switches)
+            ..Default::default()
         }
     }
 }

@@ -94,7 +94,7 @@ impl Revision {
     /// Gives what the policy sets on a host, without the revision's number, so that two revisions
     /// can be compared.
     pub fn host_settings(&self, host: usize) -> AgentSettings {
-        self.settings.of_host(&self.plan, host, &[])
+        self.settings.of_host(&self.plan, host)
     }
 
     /// Gives the message for a host's agent, except for the layout's `lists`.
