@@ -1,6 +1,6 @@
 //! Runs the v1model STF tests of a folder, such as p4c's `testdata/p4_16_samples`.
 //!
-//! `conformance FOLDER CACHE` needs `p4c-bm2-ss`, and keeps what that writes in CACHE.
+//! `conformance FOLDER CACHE` needs `p4c-bm2-ss`, and keeps the compiler's output in CACHE.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -8,18 +8,18 @@ use std::process::Command;
 
 use anyhow::{Context, Result, bail, ensure};
 use quench_dataplane::Program;
-use quench_dataplane::stf::Session;
+use quench_dataplane::stf::Runner;
 
 #[derive(Clone, Copy, PartialEq, Debug)]
 enum Verdict {
     Passed,
     Refused,
     Wrong,
-    /// p4c fails on it, so that bmv2 cannot run it either.
+    /// p4c cannot compile the program, so bmv2 cannot run it either.
     Uncompiled,
 }
 
-/// Whether a source, or one that it includes from beside it, uses v1model.
+/// Returns whether a source file, or a local file that it includes, uses v1model.
 fn is_v1model(source: &Path, depth: u32) -> bool {
     let text = fs::read_to_string(source).unwrap_or_default();
     let mut included =
@@ -28,7 +28,7 @@ fn is_v1model(source: &Path, depth: u32) -> bool {
         || depth < 4 && included.any(|name| is_v1model(&source.with_file_name(name), depth + 1))
 }
 
-fn judge(script: &Path, cache: &Path) -> Result<(Verdict, String)> {
+fn run_test(script: &Path, cache: &Path) -> Result<(Verdict, String)> {
     let compiled = cache.join(script.file_name().unwrap_or_default()).with_extension("json");
     if !compiled.exists() {
         let mut p4c = Command::new("p4c-bm2-ss");
@@ -36,8 +36,8 @@ fn judge(script: &Path, cache: &Path) -> Result<(Verdict, String)> {
         let done = done.context("cannot run p4c-bm2-ss; install p4lang's p4c package")?;
         if !done.status.success() {
             let _ = fs::remove_file(compiled);
-            let complaints = String::from_utf8_lossy(&done.stderr);
-            let first = complaints.lines().find(|line| line.contains("error"));
+            let diagnostics = String::from_utf8_lossy(&done.stderr);
+            let first = diagnostics.lines().find(|line| line.contains("error"));
             return Ok((Verdict::Uncompiled, first.unwrap_or_default().into()));
         }
     }
@@ -50,8 +50,8 @@ fn judge(script: &Path, cache: &Path) -> Result<(Verdict, String)> {
         Err(error) => return Ok((Verdict::Wrong, format!("{error:#}"))),
     };
     let script = fs::read_to_string(script)?;
-    let passes = |mut session: Session| session.run(&script).and_then(|()| session.check());
-    Ok(match programs.into_iter().map(Session::new).try_for_each(passes) {
+    let passes = |mut runner: Runner| runner.run(&script).and_then(|()| runner.check());
+    Ok(match programs.into_iter().map(Runner::new).try_for_each(passes) {
         Ok(()) => (Verdict::Passed, String::new()),
         Err(error) => (Verdict::Wrong, format!("{error:#}")),
     })
@@ -72,7 +72,7 @@ fn main() -> Result<()> {
     scripts.sort();
     let mut verdicts = Vec::new();
     for script in &scripts {
-        let (verdict, cause) = judge(script, cache)?;
+        let (verdict, cause) = run_test(script, cache)?;
         if verdict != Verdict::Passed {
             println!("{verdict:?}: {}: {cause}", script.file_name().unwrap_or_default().display());
         }

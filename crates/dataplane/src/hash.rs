@@ -11,25 +11,27 @@ pub enum Algorithm {
     Crc16,
     CrcCcitt,
     Crc32,
-    /// RFC 1071's.
+    /// The Internet checksum of RFC 1071.
     Checksum,
-    /// Of words of so many bytes.
+    /// The XOR of words of this many bytes.
     Xor(usize),
-    /// The first eight bytes.
+    /// The first eight bytes of the input.
     Identity,
 }
 
-/// An algorithm over parts that are packed, and then padded with zeros to whole bytes.
+/// A hash algorithm with the layout of its input. The input's parts are concatenated, and padded
+/// with zeros to whole bytes.
 #[derive(Debug, Clone)]
 pub struct Calculation {
     pub algorithm: Algorithm,
-    /// The bits of each part, up to 64.
+    /// The width of each part in bits, at most 64.
     pub widths: Vec<u32>,
     pub has_payload: bool,
 }
 
 impl Algorithm {
-    /// The custom ones have the parameters that bmv2 starts with.
+    /// Looks an algorithm up by its name in the JSON. The custom CRCs use bmv2's default
+    /// parameters.
     pub fn named(name: &str) -> Option<Self> {
         Some(match name {
             "crc16" | "crc16_custom" => Self::Crc16,
@@ -55,7 +57,7 @@ impl Algorithm {
                 let (whole, rest) = bytes.as_chunks::<2>();
                 let sum: u64 = whole.iter().map(|word| u64::from(u16::from_be_bytes(*word))).sum();
                 let sum = sum + (number(rest) << 8);
-                // One's complement addition gives 0xffff for any multiple of that but 0.
+                // In one's complement addition, every nonzero multiple of 0xffff sums to 0xffff.
                 sum.checked_sub(1).map_or(0xffff, |less| 0xfffe - less % 0xffff)
             }
             Self::Xor(size) => words(size).fold(0, |sum, word| sum ^ word),
@@ -65,7 +67,7 @@ impl Algorithm {
 }
 
 impl Calculation {
-    /// A part that is `None` is left out. `bytes` is room to work in.
+    /// Computes the hash, and skips the parts that are `None`. `bytes` is scratch space.
     pub fn value(
         &self,
         parts: impl Iterator<Item = Option<u64>>,

@@ -1,27 +1,45 @@
-//! Runs a v1model P4 program, with no clock and no I/O. The embedded switch and the simulator both
-//! use it.
+//! Compiles and runs v1model P4 programs, with no clock and no I/O. The embedded switch and the
+//! simulator both use this crate.
 //!
-//! A [`Program`] is p4c's bmv2 JSON, compiled to instructions on words and then to machine code. A
-//! [`Switch`] runs one inside bmv2's v1model architecture.
+//! The interface has three parts.
+//!
+//! - [`Program`] is p4c's bmv2 JSON, compiled to machine code. It also lists the tables, arrays
+//!   and digests that the P4 program declares.
+//! - [`Switch`] is the packet path. It runs a program in the v1model architecture, with one egress
+//!   queue for each port.
+//! - [`Pipeline`] and [`table`] are the control plane's view of a running program: its entries,
+//!   counters, meters and registers. The P4Runtime server uses them, whereas the simulator calls
+//!   [`Switch::install`].
+//!
+//! Tests and benchmarks drive a switch with the scripts of [`stf`].
+//!
+//! Inside the crate, `compiler` translates the JSON to the intermediate representation of `ir`,
+//! which is then optimized and assembled. `jit` runs the result as machine code where it can, and
+//! `interpreter` runs it everywhere else.
 
-mod code;
-pub mod formula;
+mod bigint;
+mod compiler;
+mod graph;
 mod hash;
 mod header;
 mod install;
-pub mod meter;
-mod native;
+mod interpreter;
+mod ir;
+mod jit;
+mod meter;
 mod pace;
-pub mod packet;
-pub mod pipeline;
-pub mod program;
+mod packet;
+mod pipeline;
+mod program;
 mod queues;
 mod slots;
 pub mod stf;
-pub mod switch;
+mod switch;
 pub mod table;
 
+pub use meter::{Meter, TokenBucket};
 pub use pace::Pace;
 pub use packet::SimMetadata;
-pub use program::Program;
-pub use switch::{DROP_PORT, Departure, PacketCounts, Switch};
+pub use pipeline::Pipeline;
+pub use program::{Array, Program};
+pub use switch::{DROP_PORT, Departure, Digest, PacketCounts, ReplicaGroups, Switch};

@@ -1,25 +1,30 @@
-//! When a link is free again.
+//! The serialization delay of a link.
 
 use quench_units::{Bytes, Rate, Time};
 
-/// Each frame's time is rounded to a nanosecond, and what that leaves is carried to the next.
+/// Tracks when a link is free to send again. Each frame's time is rounded down to a nanosecond, and
+/// the remainder is carried over to the next frame, so the rate does not drift.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Pace {
     free_at: Time,
-    /// A part of a nanosecond, times the rate.
+    /// The carried fraction of a nanosecond, multiplied by the rate.
     remainder: u64,
 }
 
 impl Pace {
+    /// Returns the time at which the last frame has left.
+    #[inline]
     pub fn free_at(&self) -> Time {
         self.free_at
     }
 
-    /// Starts to send `bytes` at `now`, and gives when they have left. With no rate that is at once.
+    /// Starts to send `bytes` at `now`, and returns when they have left. Without a rate, that is
+    /// `now`.
+    #[inline]
     pub fn occupy(&mut self, rate: Option<Rate>, bytes: Bytes, now: Time) -> Time {
         self.free_at = now;
         if let Some(Rate(rate @ 1..)) = rate {
-            // The rate may have fallen since.
+            // The rate may have been lowered since the remainder was computed.
             let carried = self.remainder.min(rate - 1);
             let bit_nanoseconds = (bytes.0 * 8_000_000_000).saturating_add(carried);
             self.free_at = now + Time(bit_nanoseconds / rate);

@@ -1,69 +1,71 @@
-//! A packet on its way through a switch.
+//! A packet inside the switch: its bytes, and the state that goes with it through a queue.
 
 use quench_units::{Packets, Time};
 
 use crate::header::{Header, SLACK};
 use crate::slots::Slots;
 
-/// What goes along with a frame in a simulation, unseen by the program.
+/// The data that the simulator attaches to a frame. The P4 program cannot see it.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct SimMetadata {
-    /// The bytes that follow the frame's given ones. They take time, and no memory.
+    /// The number of payload bytes after the stored ones. They take time on a link, but no memory.
     pub unseen: u32,
-    /// The owner's own. A clone has none.
+    /// An identifier that the simulator chooses. Clones do not inherit it.
     pub tag: Option<u32>,
-    /// The sum of the delays of the links that it has crossed.
+    /// The total propagation delay of the links that the frame has crossed.
     pub delay: Time,
 }
 
 #[derive(Debug, Clone, Default)]
 pub struct Packet {
-    /// The frame as it arrived, and how much of it the parser took.
+    /// The frame as it arrived. The parser has consumed its first `parsed` bytes.
     pub frame: Vec<u8>,
     pub parsed: usize,
     pub metadata: SimMetadata,
-    pub arrival_port: u16,
-    /// How often it and its copies may still be resubmitted, recirculated or cloned in egress.
-    pub returns: u32,
-    /// While it is queued: the slots that egress needs, and what it met.
-    pub carried: Vec<u64>,
-    pub queued_at: Time,
-    pub met: Packets,
+    pub ingress_port: u16,
+    /// How many more times the packet and its copies may be resubmitted, recirculated or cloned in
+    /// egress.
+    pub loopbacks_left: u32,
+    /// While the packet is queued, this holds the values of the slots that egress needs.
+    pub queued_slots: Vec<u64>,
+    pub enq_timestamp: Time,
+    pub enq_qdepth: Packets,
 }
 
 impl Packet {
+    /// Returns the length on the wire, including the bytes that a simulation does not store.
     #[inline]
     pub fn length(&self) -> u64 {
         self.frame.len() as u64 + u64::from(self.metadata.unseen)
     }
 
-    /// What the parser has not taken.
+    /// Returns the bytes that the parser has not consumed.
     #[inline]
-    pub fn rest(&self) -> &[u8] {
+    pub fn unparsed(&self) -> &[u8] {
         &self.frame[self.parsed..]
     }
 
-    /// Becomes a copy of `other` as it arrived, in the memory that it has.
-    pub fn imitate(&mut self, other: &Self) {
+    /// Makes this packet a copy of `other` as it arrived, and reuses the allocation.
+    pub fn copy_from(&mut self, other: &Self) {
         self.frame.clone_from(&other.frame);
         (self.parsed, self.metadata) = (other.parsed, other.metadata);
-        (self.arrival_port, self.returns) = (other.arrival_port, other.returns);
+        (self.ingress_port, self.loopbacks_left) = (other.ingress_port, other.loopbacks_left);
     }
 
-    /// Puts the valid headers in place of those that were parsed, and keeps at most `limit` bytes.
-    /// The payload moves only if their length has changed. `room` is to work in.
-    pub fn deparse(&mut self, headers: &[Header], slots: &Slots, limit: u64, room: &mut Vec<u8>) {
+    /// Replaces the parsed headers with the valid ones, and truncates the packet to `limit` bytes.
+    /// The payload is moved only if the headers' length has changed. `buffer` is scratch space.
+    pub fn deparse(&mut self, headers: &[Header], slots: &Slots, limit: u64, buffer: &mut Vec<u8>) {
         let mut length = 0;
         for header in headers.iter().filter(|header| slots[usize::from(header.valid)] != 0) {
-            if room.len() < length + header.bytes + SLACK {
-                room.resize(length + header.bytes + SLACK, 0);
+            if buffer.len() < length + header.bytes + SLACK {
+                buffer.resize(length + header.bytes + SLACK, 0);
             }
-            length += header.emit(slots, &mut room[length..]);
+            length += header.emit(slots, &mut buffer[length..]);
         }
         if length == self.parsed {
-            self.frame[..length].copy_from_slice(&room[..length]);
+            self.frame[..length].copy_from_slice(&buffer[..length]);
         } else {
-            self.frame.splice(..self.parsed, room[..length].iter().copied());
+            self.frame.splice(..self.parsed, buffer[..length].iter().copied());
         }
         self.frame.truncate(limit.try_into().unwrap_or(usize::MAX));
         self.metadata.unseen =

@@ -1,4 +1,4 @@
-//! The ports' tail-drop queues, and the pace at which they drain.
+//! The egress queues: one tail-drop FIFO for each port, which drains at the port's rate.
 
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, VecDeque};
@@ -17,13 +17,13 @@ struct Queue {
     rate: Option<Rate>,
     pace: Pace,
     drops: u64,
-    is_held: bool,
+    is_paused: bool,
 }
 
-/// A packet leaves its queue when the link starts to send it.
+/// The queues of all ports. A packet leaves its queue when the link starts to send it.
 pub struct Queues {
     ports: Vec<Queue>,
-    /// For each port that has packets, when the first one leaves.
+    /// The next departure time of each port that has packets and is not paused.
     schedule: BinaryHeap<Reverse<(Time, u16)>>,
 }
 
@@ -40,15 +40,15 @@ impl Queues {
         (queue.rate, queue.buffer) = (rate.filter(|rate| rate.0 != 0), buffer);
     }
 
-    /// Nothing leaves the port until it is released.
-    pub fn hold(&mut self, port: u16) {
-        self.ports[usize::from(port)].is_held = true;
+    /// Stops the port's departures until [`resume`](Self::resume) is called.
+    pub fn pause(&mut self, port: u16) {
+        self.ports[usize::from(port)].is_paused = true;
         self.schedule.retain(|Reverse((_, own))| *own != port);
     }
 
-    pub fn release(&mut self, port: u16, now: Time) {
+    pub fn resume(&mut self, port: u16, now: Time) {
         let queue = &mut self.ports[usize::from(port)];
-        if std::mem::take(&mut queue.is_held) && !queue.packets.is_empty() {
+        if std::mem::take(&mut queue.is_paused) && !queue.packets.is_empty() {
             self.schedule.push(Reverse((queue.pace.free_at().max(now), port)));
         }
     }
@@ -70,33 +70,35 @@ impl Queues {
         self.ports.iter().map(|queue| queue.packets.len() as u64).sum()
     }
 
-    /// Gives the packet back if there is no room for it.
+    /// Enqueues a packet, or returns it if the queue is full.
     pub fn push(&mut self, port: u16, mut packet: Box<Packet>, now: Time) -> Option<Box<Packet>> {
         let Some(queue) = self.ports.get_mut(usize::from(port)) else { return Some(packet) };
         if queue.packets.len() as u64 >= queue.buffer.0 {
             queue.drops += 1;
             return Some(packet);
         }
-        if queue.packets.is_empty() && !queue.is_held {
+        if queue.packets.is_empty() && !queue.is_paused {
             self.schedule.push(Reverse((queue.pace.free_at().max(now), port)));
         }
-        (packet.queued_at, packet.met) = (now, Packets(queue.packets.len() as u64));
+        (packet.enq_timestamp, packet.enq_qdepth) = (now, Packets(queue.packets.len() as u64));
         queue.packets.push_back(packet);
         None
     }
 
+    #[inline]
     pub fn next_departure(&self) -> Option<Time> {
         self.schedule.peek().map(|Reverse((time, _))| *time)
     }
 
-    /// The next packet to leave. Its port rests until [`occupy`](Self::occupy) is called.
+    /// Dequeues the next packet that is due. Its port is not scheduled again until
+    /// [`transmit`](Self::transmit) is called.
     pub fn pop(&mut self) -> Option<(Time, u16, Box<Packet>)> {
         let Reverse((time, port)) = self.schedule.pop()?;
         Some((time, port, self.ports[usize::from(port)].packets.pop_front()?))
     }
 
-    /// Accounts for the `bytes` that a port began to send at `now`, and gives when they have left.
-    pub fn occupy(&mut self, port: u16, bytes: Bytes, now: Time) -> Time {
+    /// Records that a port began to send `bytes` at `now`, and returns when it will have finished.
+    pub fn transmit(&mut self, port: u16, bytes: Bytes, now: Time) -> Time {
         let queue = &mut self.ports[usize::from(port)];
         let free_at = queue.pace.occupy(queue.rate, bytes, now);
         if !queue.packets.is_empty() {

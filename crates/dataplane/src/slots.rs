@@ -1,15 +1,16 @@
-//! The memory in which a packet is worked on.
+//! The working memory that holds a packet's headers and metadata while a program runs, like the
+//! packet header vector (PHV) of a hardware pipeline.
 
 use std::cell::RefCell;
 
-use crate::code::ONES;
+use crate::ir::ONES;
 
-/// It has every slot that there can be, so that no access needs a check.
+/// The array covers every possible slot number, so no access needs a bounds check.
 pub type Slots = [u64; 1 << 16];
 
 thread_local! {
-    /// It holds nothing between packets. All of a simulation's switches share it, and so it stays
-    /// in the cache.
+    /// The slots hold nothing between packets. All switches of a simulation can therefore share one
+    /// array, which then stays in the cache.
     static SLOTS: RefCell<Box<Slots>> = {
         let mut slots = vec![0; 1 << 16];
         slots[usize::from(ONES)] = u64::MAX;

@@ -1,4 +1,5 @@
-//! Runs the scripts in which p4c's tests are written: entries, packets, and what must come out.
+//! Runs scripts in STF, the format of p4c's packet tests. A script adds table entries, injects
+//! packets, and lists the packets that must come out.
 
 mod entries;
 
@@ -9,19 +10,22 @@ use quench_units::{Packets, Time};
 
 use crate::{DROP_PORT, Program, Switch};
 
-/// A switch, and what a script has done with it so far.
-pub struct Session {
+/// Runs STF scripts on one switch. Call [`run`](Self::run) for each script, and then
+/// [`check`](Self::check) to compare what was sent with what was expected.
+pub struct Runner {
     pub switch: Switch,
     ports: BTreeMap<u16, Port>,
-    /// The replicas of each multicast node.
+    /// The replicas of each multicast node, as pairs of port and instance.
     nodes: Vec<Vec<(u16, u16)>>,
 }
 
 #[derive(Default)]
 struct Port {
-    /// Whether the script names it. As in p4c's runner, what leaves by another is lost.
+    /// Whether the script mentions the port. Like p4c's runner, this one ignores packets that leave
+    /// by any other port.
     is_named: bool,
-    /// In hexadecimal. An expected one may have `*` for any digit, and ends in `$` if nothing may follow.
+    /// The packets in hexadecimal. An expected packet may have `*` for any digit, and ends in `$`
+    /// if no further bytes may follow.
     sent: Vec<String>,
     expected: Vec<String>,
 }
@@ -30,14 +34,15 @@ fn number<T: TryFrom<num_bigint::BigUint>>(text: &str) -> Result<T> {
     T::try_from(entries::number(text)?.0).ok().with_context(|| format!("`{text}` is too large"))
 }
 
-fn is_like(expected: &str, sent: &str) -> bool {
+fn matches_pattern(expected: &str, sent: &str) -> bool {
     let digits = expected.trim_end_matches('$');
     let is_long_enough =
         if digits == expected { sent.len() >= digits.len() } else { sent.len() == digits.len() };
     is_long_enough && digits.chars().zip(sent.chars()).all(|(want, got)| want == '*' || want == got)
 }
 
-impl Session {
+impl Runner {
+    /// Creates a switch that runs `program`, with no rate limit on any port.
     pub fn new(program: Program) -> Self {
         let mut switch = Switch::default();
         switch.load(program, 1);
@@ -45,12 +50,13 @@ impl Session {
         Self { switch, ports: BTreeMap::new(), nodes: Vec::new() }
     }
 
+    /// Runs the commands of a script.
     pub fn run(&mut self, script: &str) -> Result<()> {
-        for (line, place) in script.lines().zip(1..) {
+        for (line, line_number) in script.lines().zip(1..) {
             let command = line.split('#').next().unwrap_or_default();
             let words: Vec<_> =
                 command.split([' ', '\t', '(', ')', ',']).filter(|word| !word.is_empty()).collect();
-            self.command(&words).with_context(|| format!("line {place}"))?;
+            self.command(&words).with_context(|| format!("line {line_number}"))?;
         }
         Ok(())
     }
@@ -62,7 +68,7 @@ impl Session {
             ("packet", [port, digits @ ..]) => {
                 let frame = hex::decode(digits.concat()).context("a packet is whole bytes")?;
                 self.port(port)?;
-                self.pass(number(port)?, frame);
+                self.inject(number(port)?, frame);
             }
             ("expect", [port, digits @ ..]) => {
                 self.port(port)?.expected.push(digits.concat().to_lowercase());
@@ -99,23 +105,24 @@ impl Session {
         Ok(port)
     }
 
-    fn pass(&mut self, port: u16, mut frame: Vec<u8>) {
+    fn inject(&mut self, port: u16, mut frame: Vec<u8>) {
         self.switch.receive(port, &frame, Time(0));
         while self.switch.next_departure().is_some() {
-            if let Some(left) = self.switch.depart(&mut frame) {
-                self.ports.entry(left.port).or_default().sent.push(hex::encode(&frame));
+            if let Some(departure) = self.switch.depart(&mut frame) {
+                self.ports.entry(departure.port).or_default().sent.push(hex::encode(&frame));
             }
         }
     }
 
-    /// Fails unless each port sent what was expected of it. An `expect` with no packet allows any.
+    /// Fails unless each port sent the expected packets. An `expect` without a packet accepts any
+    /// output on its port.
     pub fn check(&self) -> Result<()> {
         for (port, Port { sent, expected, .. }) in self.ports.iter().filter(|(_, it)| it.is_named) {
             if expected.iter().any(String::is_empty) {
                 continue;
             }
             for (want, got) in expected.iter().zip(sent) {
-                ensure!(is_like(want, got), "port {port} sent {got} in place of {want}");
+                ensure!(matches_pattern(want, got), "port {port} sent {got} in place of {want}");
             }
             ensure!(
                 sent.len() == expected.len(),

@@ -1,4 +1,4 @@
-//! A switch with no I/O and no clock.
+//! A whole switch: a pipeline, the packet replication engine and the egress queues.
 
 mod v1model;
 
@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use num_bigint::BigUint;
 use quench_units::{Packets, Rate, Time};
-use v1model::Pass;
+use v1model::PacketContext;
 
 use crate::packet::{Packet, SimMetadata};
 use crate::pipeline::Pipeline;
@@ -15,54 +15,71 @@ use crate::program::Program;
 use crate::queues::Queues;
 use crate::slots::with_slots;
 
+/// The value of `egress_spec` that drops a packet. It is also the highest port number.
 pub const DROP_PORT: u16 = 511;
 
-/// For each id, the port and the instance of each replica.
-pub type Replicas = BTreeMap<u32, Vec<(u16, u16)>>;
+/// Maps the id of a multicast group or clone session to the port and instance of each replica.
+pub type ReplicaGroups = BTreeMap<u32, Vec<(u16, u16)>>;
 
-/// Its owner calls [`receive`](Self::receive) and [`depart`](Self::depart) in order of time.
+/// A v1model switch with no I/O and no clock.
+///
+/// Start from [`Switch::default`], [`load`](Self::load) a program, and configure each port with
+/// [`set_queue`](Self::set_queue). Then call [`receive`](Self::receive) for each arriving frame and
+/// [`depart`](Self::depart) whenever [`next_departure`](Self::next_departure) is due. These calls
+/// must be made in order of time.
 #[derive(Default)]
 pub struct Switch {
-    pub pipeline: Option<Pipeline>,
-    pub multicast_groups: Replicas,
-    pub clone_sessions: Replicas,
-    pub traffic: Traffic,
+    pub(crate) pipeline: Option<Pipeline>,
+    pub multicast_groups: ReplicaGroups,
+    pub clone_sessions: ReplicaGroups,
+    traffic_manager: TrafficManager,
 }
 
+/// The part of the switch that outlives a change of program: the queues and their buffers.
 #[derive(Default)]
-pub struct Traffic {
-    pub queues: Queues,
-    /// Packets that have left, kept for their memory.
+struct TrafficManager {
+    queues: Queues,
+    /// Packets that have left or were dropped. They are reused to avoid allocation.
     #[expect(clippy::vec_box, reason = "they move to and from the queues")]
-    spare: Vec<Box<Packet>>,
+    packet_pool: Vec<Box<Packet>>,
     packet_counts: PacketCounts,
-    /// Room for the deparser.
-    headers: Vec<u8>,
-    /// The id and the values of each digest that the owner has yet to take, if it takes them.
-    pub digests: Option<Vec<(u64, Vec<BigUint>)>>,
+    /// Scratch space for the deparser.
+    deparser_buffer: Vec<u8>,
+    /// The digests that the caller has not drained yet, or `None` if it does not collect them.
+    digests: Option<Vec<Digest>>,
 }
 
-/// The packets that a switch has made and ended.
+/// How many packets a switch has created and discarded, so that a caller can account for every one.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct PacketCounts {
-    /// Clones and replicas.
+    /// The clones and multicast replicas that were created.
     pub made: u64,
-    /// By the program, by a full queue, or for replicas to take their place.
+    /// The packets that the program or a full queue dropped, or that replicas replaced.
     pub ended: u64,
 }
 
+/// The message of one `digest` call, for the control plane.
+pub struct Digest {
+    /// The id of the field list, as [`Program::digest_id`] gives it.
+    pub id: u64,
+    /// The value of each field in the list.
+    pub values: Vec<BigUint>,
+}
+
+/// Describes a packet that has started to leave a port.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Departure {
     pub port: u16,
-    /// The depth that it met.
+    /// The depth of the queue when the packet was enqueued, which v1model calls `enq_qdepth`.
     pub met: Packets,
-    /// When its last bit has left.
+    /// The time at which the packet's last bit leaves the port.
     pub done: Time,
     pub metadata: SimMetadata,
 }
 
 impl Switch {
-    /// Starts `program` afresh. Queued packets are dropped, and the queues keep their settings.
+    /// Starts `program` with fresh state, and seeds its random numbers. Queued packets are dropped,
+    /// and the queues keep their settings.
     pub fn load(&mut self, program: impl Into<Arc<Program>>, seed: u64) {
         self.take_over(Self {
             pipeline: Some(Pipeline::new(program.into(), seed)),
@@ -70,71 +87,110 @@ impl Switch {
         });
     }
 
-    /// Like [`load`](Self::load), with the program and the entries that `other` has.
+    /// Like [`load`](Self::load), but takes the program and all entries from `other`.
     pub fn take_over(&mut self, other: Self) {
-        *self = Self { traffic: std::mem::take(&mut self.traffic), ..other };
-        self.traffic.queues.clear();
+        *self = Self { traffic_manager: std::mem::take(&mut self.traffic_manager), ..other };
+        self.traffic_manager.queues.clear();
     }
 
-    /// `port` is at most [`DROP_PORT`]. With no rate, packets leave as they arrive.
+    /// Sets a port's rate and buffer size. Without a rate, packets leave as soon as they arrive.
+    /// `port` must not exceed [`DROP_PORT`].
     pub fn set_queue(&mut self, port: u16, rate: Option<Rate>, buffer: Packets) {
-        self.traffic.queues.configure(port, rate, buffer);
+        self.traffic_manager.queues.configure(port, rate, buffer);
+    }
+
+    /// Returns the loaded program with its state, or `None` before the first [`load`](Self::load).
+    pub fn pipeline(&self) -> Option<&Pipeline> {
+        self.pipeline.as_ref()
+    }
+
+    pub fn pipeline_mut(&mut self) -> Option<&mut Pipeline> {
+        self.pipeline.as_mut()
+    }
+
+    /// Stops a port's departures, for example while its interface has no room. Its queue still
+    /// accepts packets.
+    pub fn pause_port(&mut self, port: u16) {
+        self.traffic_manager.queues.pause(port);
+    }
+
+    /// Lets a paused port send again from `now` on.
+    pub fn resume_port(&mut self, port: u16, now: Time) {
+        self.traffic_manager.queues.resume(port, now);
+    }
+
+    /// Makes the switch keep digests, which it otherwise discards. The caller must then call
+    /// [`drain_digests`](Self::drain_digests) regularly.
+    pub fn collect_digests(&mut self) {
+        self.traffic_manager.digests.get_or_insert_default();
+    }
+
+    /// Removes and returns the digests that were generated since the last call.
+    #[inline]
+    pub fn drain_digests(&mut self) -> impl Iterator<Item = Digest> {
+        self.traffic_manager.digests.iter_mut().flat_map(|digests| digests.drain(..))
     }
 
     #[inline]
-    fn pass<T>(&mut self, now: Time, work: impl FnOnce(Pass<'_>) -> T) -> Option<T> {
-        let Self { pipeline, multicast_groups: groups, clone_sessions: sessions, traffic } = self;
+    fn with_context<T>(
+        &mut self,
+        now: Time,
+        process: impl FnOnce(PacketContext<'_>) -> T,
+    ) -> Option<T> {
+        let Self { pipeline, multicast_groups: groups, clone_sessions: sessions, traffic_manager } =
+            self;
         let Pipeline { program, state } = pipeline.as_mut()?;
         Some(with_slots(|slots| {
-            work(Pass { program, state, groups, sessions, traffic, slots, now })
+            process(PacketContext { program, state, groups, sessions, traffic_manager, slots, now })
         }))
     }
 
-    /// Takes a frame through the parser and ingress, and into its queues.
+    /// Runs a frame through the parser and ingress, and enqueues it.
     pub fn receive(&mut self, port: u16, frame: &[u8], now: Time) {
-        let mut packet = self.traffic.spare.pop().unwrap_or_default();
+        let mut packet = self.traffic_manager.packet_pool.pop().unwrap_or_default();
         frame.clone_into(&mut packet.frame);
         packet.metadata = SimMetadata::default();
-        self.pass(now, |mut pass| pass.receive(packet, port));
+        self.with_context(now, |mut context| context.receive(packet, port));
     }
 
-    /// Like [`receive`](Self::receive), with no copy: `frame` is left with some spare memory. It
-    /// must have all that the parser reads.
+    /// Like [`receive`](Self::receive), but avoids the copy by swapping `frame` with a spare
+    /// buffer. The frame must contain every byte that the parser reads.
     pub fn take(&mut self, port: u16, frame: &mut Vec<u8>, metadata: SimMetadata, now: Time) {
-        let mut packet = self.traffic.spare.pop().unwrap_or_default();
+        let mut packet = self.traffic_manager.packet_pool.pop().unwrap_or_default();
         std::mem::swap(frame, &mut packet.frame);
         packet.metadata = metadata;
-        self.pass(now, |mut pass| pass.receive(packet, port));
+        self.with_context(now, |mut context| context.receive(packet, port));
     }
 
-    /// When [`depart`](Self::depart) is due.
+    /// Returns the time at which [`depart`](Self::depart) must next be called.
     #[inline]
     pub fn next_departure(&self) -> Option<Time> {
-        self.traffic.queues.next_departure()
+        self.traffic_manager.queues.next_departure()
     }
 
-    /// Takes the next packet through egress, as of the time that it is due. Unless egress drops or
-    /// recirculates it, `frame` becomes the frame.
+    /// Dequeues the next packet and runs it through egress, at the time that it was due. The
+    /// outgoing bytes are left in `frame`. Returns `None` if egress drops or recirculates the
+    /// packet.
     pub fn depart(&mut self, frame: &mut Vec<u8>) -> Option<Departure> {
-        let (now, port, packet) = self.traffic.queues.pop()?;
-        self.pass(now, |mut pass| pass.send(packet, port, frame))?
+        let (now, port, packet) = self.traffic_manager.queues.pop()?;
+        self.with_context(now, |mut context| context.egress(packet, port, frame))?
     }
 
     pub fn packet_counts(&self) -> PacketCounts {
-        self.traffic.packet_counts
+        self.traffic_manager.packet_counts
     }
 
-    /// The packets in all of its queues.
+    /// Returns the number of packets in all queues.
     pub fn queued(&self) -> u64 {
-        self.traffic.queues.total_depth()
+        self.traffic_manager.queues.total_depth()
     }
 
-    /// The packets that met the port's queue full.
+    /// Returns the number of packets that the port has tail-dropped.
     pub fn drops(&self, port: u16) -> u64 {
-        self.traffic.queues.drops(port)
+        self.traffic_manager.queues.drops(port)
     }
 
-    /// The packets in one cell of a counter, if the program has it.
+    /// Returns the packet count of one cell of a counter, or `None` if there is no such cell.
     pub fn count(&self, counter: &str, index: usize) -> Option<u64> {
         let Pipeline { program, state } = self.pipeline.as_ref()?;
         let counter = program.arrays.counters.iter().find(|array| array.name == counter)?;

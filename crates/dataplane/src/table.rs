@@ -1,62 +1,69 @@
 //! Match-action tables.
 //!
-//! Entries with the same mask share a hash table, and a lookup tries these from the best rank down:
-//! Srinivasan, Suri and Varghese, "Packet Classification Using Tuple Space Search".
+//! Lookups use tuple space search: entries with the same mask share a hash table, and the hash
+//! tables are tried from the highest rank down. See Srinivasan, Suri and Varghese, "Packet
+//! Classification Using Tuple Space Search".
 
-mod shape;
+mod schema;
 
 use std::hash::{BuildHasher, Hasher};
 use std::sync::Arc;
 
 use hashbrown::HashTable;
-pub use shape::{Action, Call, Field, Key, Kind, Match, Parameter, Shape};
+pub use schema::{Action, ActionCall, Key, Match, MatchField, MatchKind, Parameter, TableSchema};
 
 use crate::meter::Meter;
 
-/// An entry's number.
-pub type Row = u32;
+/// Identifies an entry of a table, until that entry is removed.
+pub type EntryHandle = u32;
 
-pub const DEFAULT: Row = 0;
+/// The handle of the default entry, which every table has.
+pub const DEFAULT_ENTRY: EntryHandle = 0;
 
-/// A row has the action, the rank, the words of the key, the two ends of each range, and the arguments.
+/// Each entry is stored as a row of words: the action, the rank, the key, the two ends of each
+/// range, and the arguments. These are the offsets in a row.
 const ACTION: usize = 0;
 const RANK: usize = 1;
 const KEY: usize = 2;
 
+/// A table with its entries. The control plane gets an [`EntryHandle`] from [`find`](Self::find) or
+/// [`insert`](Self::insert), and uses it to read or change that entry.
 #[derive(Debug, Clone)]
 pub struct Table {
-    pub shape: Arc<Shape>,
+    pub(crate) schema: Arc<TableSchema>,
     rows: Vec<u64>,
-    /// Where a row's arguments begin, and its length.
+    /// The offset of the arguments in a row. `stride` is the length of a row.
     arguments: usize,
     stride: usize,
-    /// By their best rank, downwards.
-    groups: Vec<Group>,
-    /// Whether entries can overlap in any way, and not only as prefixes do.
+    /// The groups, sorted by `max_rank` in descending order.
+    groups: Vec<MaskGroup>,
+    /// Whether entries can overlap in any way, rather than only as prefixes do.
     is_ranked: bool,
-    /// For each row.
-    pub extras: Vec<Extras>,
-    free: Vec<Row>,
-    /// Of two entries with one priority, the earlier wins.
-    additions: u32,
+    /// The data of each entry, by its handle.
+    entry_data: Vec<EntryData>,
+    free_rows: Vec<EntryHandle>,
+    /// Counts insertions, so that the earlier of two entries with the same priority wins.
+    insertions: u32,
 }
 
+/// The direct resources of an entry, and the controller's opaque data for it.
 #[derive(Debug, Clone, Default)]
-pub struct Extras {
-    /// Packets and bytes.
+pub struct EntryData {
+    /// The packets and the bytes of the direct counter.
     pub count: [u64; 2],
     pub meter: Option<Box<Meter>>,
-    /// The controller's own.
+    /// The controller's opaque `controller_metadata`. Like `metadata`, it is only stored.
     pub cookie: u64,
     pub metadata: Box<[u8]>,
 }
 
+/// The entries that share one mask.
 #[derive(Debug, Clone)]
-struct Group {
+struct MaskGroup {
     mask: Box<[u64]>,
-    /// No entry of its ranks higher.
-    best: u64,
-    rows: HashTable<Row>,
+    /// An upper bound on the ranks of the group's entries.
+    max_rank: u64,
+    rows: HashTable<EntryHandle>,
 }
 
 #[inline(always)]
@@ -67,64 +74,64 @@ fn hash(key: &[u64], mask: &[u64]) -> u64 {
 }
 
 impl Table {
-    pub fn new(shape: Arc<Shape>) -> Self {
-        let arguments = KEY + shape.key_words + 2 * shape.ranges.len();
-        let stride = arguments + shape.actions.iter().map(Action::words).max().unwrap_or(0);
+    pub(crate) fn new(schema: Arc<TableSchema>) -> Self {
+        let arguments = KEY + schema.key_words + 2 * schema.ranges.len();
+        let stride = arguments + schema.actions.iter().map(Action::words).max().unwrap_or(0);
         let mut table = Self {
             rows: vec![0; stride],
             arguments,
             stride,
             groups: Vec::new(),
-            is_ranked: shape.has_priorities(),
-            extras: vec![Extras::default()],
-            free: Vec::new(),
-            additions: 0,
-            shape,
+            is_ranked: schema.has_priorities(),
+            entry_data: vec![EntryData::default()],
+            free_rows: Vec::new(),
+            insertions: 0,
+            schema,
         };
-        table.set_call(DEFAULT, &table.shape.default.clone());
+        table.set_action_call(DEFAULT_ENTRY, &table.schema.default.clone());
         table
     }
 
     #[inline(always)]
-    fn row(&self, row: Row) -> &[u64] {
+    fn row(&self, row: EntryHandle) -> &[u64] {
         &self.rows[row as usize * self.stride..][..self.stride]
     }
 
     #[inline(always)]
-    fn has_key(&self, row: Row, key: &[u64], mask: &[u64]) -> bool {
+    fn has_key(&self, row: EntryHandle, key: &[u64], mask: &[u64]) -> bool {
         let own = &self.rows[row as usize * self.stride + KEY..][..key.len()];
         own.iter().zip(key).zip(mask).all(|((own, word), mask)| *own == word & mask)
     }
 
-    /// The entry that a packet's key matches, or else the default one.
+    /// Returns the entry that a packet's key matches, or the default entry on a miss.
     #[inline(always)]
-    pub fn lookup(&self, key: &[u64]) -> Row {
+    pub(crate) fn lookup(&self, key: &[u64]) -> EntryHandle {
         if self.is_ranked {
             return self.best_match(key);
         }
-        for Group { mask, rows, .. } in &self.groups {
+        for MaskGroup { mask, rows, .. } in &self.groups {
             let mask = &mask[..key.len()];
             if let Some(&row) = rows.find(hash(key, mask), |&row| self.has_key(row, key, mask)) {
                 return row;
             }
         }
-        DEFAULT
+        DEFAULT_ENTRY
     }
 
-    fn best_match(&self, key: &[u64]) -> Row {
-        let (mut best, mut best_rank) = (DEFAULT, 0);
-        for Group { mask, rows, best: possible } in &self.groups {
-            if *possible <= best_rank {
+    fn best_match(&self, key: &[u64]) -> EntryHandle {
+        let (mut best, mut best_rank) = (DEFAULT_ENTRY, 0);
+        for MaskGroup { mask, rows, max_rank: group_rank } in &self.groups {
+            if *group_rank <= best_rank {
                 break;
             }
             for &row in rows.iter_hash(hash(key, mask)) {
                 let words = self.row(row);
                 let ends = words[KEY + key.len()..].chunks(2);
-                let mut ranges = self.shape.ranges.iter().zip(ends);
+                let mut ranges = self.schema.ranges.iter().zip(ends);
                 if words[RANK] > best_rank
                     && self.has_key(row, key, mask)
                     && ranges.all(|(at, ends)| {
-                        (ends[0]..=ends[1]).contains(&self.shape.fields[*at].narrow(key))
+                        (ends[0]..=ends[1]).contains(&self.schema.fields[*at].low_word(key))
                     })
                 {
                     (best, best_rank) = (row, words[RANK]);
@@ -134,73 +141,104 @@ impl Table {
         best
     }
 
-    /// The position of an entry's action, and the words of its arguments with perhaps some more.
+    /// Returns the index of an entry's action, and the words of its arguments, which may be
+    /// followed by padding.
     #[inline(always)]
-    pub fn action(&self, row: Row) -> (usize, &[u64]) {
+    pub(crate) fn action(&self, row: EntryHandle) -> (usize, &[u64]) {
         let words = self.row(row);
         (words[ACTION] as usize, &words[self.arguments..])
     }
 
-    pub fn call(&self, row: Row) -> Call {
-        let (action, words) = self.action(row);
-        Call { action, arguments: self.shape.actions[action].unpack(words) }
+    /// Returns what the program declares about the table.
+    #[inline]
+    pub fn schema(&self) -> &Arc<TableSchema> {
+        &self.schema
     }
 
-    pub fn set_call(&mut self, row: Row, call: &Call) {
+    #[inline]
+    pub fn entry_data(&self, row: EntryHandle) -> &EntryData {
+        &self.entry_data[row as usize]
+    }
+
+    #[inline]
+    pub fn entry_data_mut(&mut self, row: EntryHandle) -> &mut EntryData {
+        &mut self.entry_data[row as usize]
+    }
+
+    /// Returns the index of an entry's action, without unpacking its arguments.
+    #[inline]
+    pub fn action_index(&self, row: EntryHandle) -> usize {
+        self.action(row).0
+    }
+
+    pub fn action_call(&self, row: EntryHandle) -> ActionCall {
+        let (action, words) = self.action(row);
+        ActionCall { action, arguments: self.schema.actions[action].unpack(words) }
+    }
+
+    pub fn set_action_call(&mut self, row: EntryHandle, action_call: &ActionCall) {
         let words = &mut self.rows[row as usize * self.stride..][..self.stride];
-        words[ACTION] = call.action as u64;
-        self.shape.actions[call.action].pack(&call.arguments, &mut words[self.arguments..]);
+        words[ACTION] = action_call.action as u64;
+        self.schema.actions[action_call.action]
+            .pack(&action_call.arguments, &mut words[self.arguments..]);
     }
 
     pub fn is_full(&self) -> bool {
-        self.extras.len() - self.free.len() > self.shape.capacity
+        self.entry_data.len() - self.free_rows.len() > self.schema.capacity
     }
 
-    pub fn find(&self, key: &Key) -> Option<Row> {
-        let (words, mask) = self.shape.pack(key);
+    /// Returns the entry with exactly this key and priority.
+    pub fn find(&self, key: &Key) -> Option<EntryHandle> {
+        let (words, mask) = self.schema.pack(key);
         let group = self.groups.iter().find(|group| *group.mask == mask)?;
-        let is_same = |&row: &Row| {
+        let is_same = |&row: &EntryHandle| {
             let own = self.row(row);
             own[KEY..self.arguments] == words && own[RANK] >> 32 == u64::from(key.priority)
         };
         group.rows.find(hash(&words, &mask), is_same).copied()
     }
 
-    /// Adds an entry whose key is new.
-    pub fn insert(&mut self, key: &Key, call: &Call) -> Row {
-        let (words, mask) = self.shape.pack(key);
-        self.additions = self.additions.wrapping_add(1);
+    /// Adds an entry. The caller must have checked that the key is new and that the table is not
+    /// full.
+    pub fn insert(&mut self, key: &Key, action_call: &ActionCall) -> EntryHandle {
+        let (words, mask) = self.schema.pack(key);
+        self.insertions = self.insertions.wrapping_add(1);
         let tie = match self.is_ranked {
-            true => (!self.additions).max(1),
+            true => (!self.insertions).max(1),
             false => mask.iter().map(|word| word.count_ones()).sum(),
         };
         let rank = u64::from(key.priority) << 32 | u64::from(tie);
-        let row = self.free.pop().unwrap_or_else(|| {
+        let row = self.free_rows.pop().unwrap_or_else(|| {
             self.rows.resize(self.rows.len() + self.stride, 0);
-            self.extras.push(Extras::default());
-            self.extras.len() as Row - 1
+            self.entry_data.push(EntryData::default());
+            self.entry_data.len() as EntryHandle - 1
         });
         let (start, stride) = (row as usize * self.stride, self.stride);
         self.rows[start + RANK] = rank;
         self.rows[start + KEY..start + self.arguments].copy_from_slice(&words);
-        self.set_call(row, call);
+        self.set_action_call(row, action_call);
 
         let at = self.groups.iter().position(|group| *group.mask == mask).unwrap_or_else(|| {
-            self.groups.push(Group { mask: mask[..].into(), best: 0, rows: HashTable::new() });
+            self.groups.push(MaskGroup {
+                mask: mask[..].into(),
+                max_rank: 0,
+                rows: HashTable::new(),
+            });
             self.groups.len() - 1
         });
-        let rehash = |&row: &Row| hash(&self.rows[row as usize * stride + KEY..], &mask);
+        let rehash = |&row: &EntryHandle| hash(&self.rows[row as usize * stride + KEY..], &mask);
         self.groups[at].rows.insert_unique(hash(&words, &mask), row, rehash);
-        if rank > self.groups[at].best {
-            self.groups[at].best = rank;
-            let place = self.groups[..at].partition_point(|group| group.best >= rank);
+        if rank > self.groups[at].max_rank {
+            self.groups[at].max_rank = rank;
+            let place = self.groups[..at].partition_point(|group| group.max_rank >= rank);
             self.groups[place..=at].rotate_right(1);
         }
         row
     }
 
+    /// Removes the entry with this key, if there is one.
     pub fn remove(&mut self, key: &Key) {
-        let (words, mask) = self.shape.pack(key);
+        let (words, mask) = self.schema.pack(key);
         let at = self.groups.iter().position(|group| *group.mask == mask);
         let Some((at, row)) = at.zip(self.find(key)) else { return };
         let rows = &mut self.groups[at].rows;
@@ -210,17 +248,17 @@ impl Table {
         if rows.is_empty() {
             self.groups.remove(at);
         }
-        self.extras[row as usize] = Extras::default();
-        self.free.push(row);
+        self.entry_data[row as usize] = EntryData::default();
+        self.free_rows.push(row);
     }
 
-    /// All but the default one.
-    pub fn entries(&self) -> impl Iterator<Item = (Key, Row)> {
+    /// Lists all entries except the default entry.
+    pub fn entries(&self) -> impl Iterator<Item = (Key, EntryHandle)> {
         let of_group = move |group| {
-            let Group { mask, rows, .. }: &Group = group;
+            let MaskGroup { mask, rows, .. }: &MaskGroup = group;
             rows.iter().map(move |&row| {
                 let words = self.row(row);
-                (self.shape.unpack(&words[KEY..], mask, (words[RANK] >> 32) as u32), row)
+                (self.schema.unpack(&words[KEY..], mask, (words[RANK] >> 32) as u32), row)
             })
         };
         self.groups.iter().flat_map(of_group)

@@ -1,4 +1,4 @@
-//! The switch as a process: real ports and a gRPC server.
+//! The switch daemon, which combines the forwarding thread with the gRPC server.
 
 use std::sync::Arc;
 
@@ -10,47 +10,54 @@ use quench_service::{Listener, MAX_MESSAGE_BYTES};
 use tokio::sync::mpsc::Receiver;
 use tonic::service::Routes;
 
-use crate::ports::{Notice, Ports};
-use crate::server::{Server, seed};
+use crate::forwarding::Forwarder;
+use crate::handle::SwitchEvent;
+use crate::server::{Server, random_seed};
 
 pub struct Config {
     pub device_id: u64,
-    /// Each port's number and interface.
+    /// The number and the network interface of each port.
     pub interfaces: Vec<(u16, String)>,
-    /// The port of packet-in and packet-out.
+    /// The port for packet-in and packet-out.
     pub cpu_port: Option<u16>,
-    /// What runs until a controller pushes a pipeline.
+    /// The program to run until a controller pushes a pipeline.
     pub program: Option<Program>,
 }
 
+/// A switch process. [`open`](Self::open) binds the interfaces, and [`run`](Self::run) starts it.
 pub struct Daemon {
-    ports: Ports,
+    forwarder: Forwarder,
     switch: Switch,
     server: Arc<Server>,
-    notices: Receiver<Notice>,
+    events: Receiver<SwitchEvent>,
 }
 
 impl Daemon {
     pub fn open(config: Config) -> Result<Self> {
-        let (ports, remote, notices) = Ports::open(config.interfaces, config.cpu_port)?;
+        let (forwarder, handle, events) = Forwarder::open(config.interfaces, config.cpu_port)?;
         let mut switch = Switch::default();
         if let Some(program) = config.program {
-            switch.load(program, seed());
+            switch.load(program, random_seed());
         }
-        Ok(Self { ports, switch, notices, server: Arc::new(Server::new(config.device_id, remote)) })
+        Ok(Self {
+            forwarder,
+            switch,
+            events,
+            server: Arc::new(Server::new(config.device_id, handle)),
+        })
     }
 
-    /// Runs until something fails or the future is dropped.
+    /// Forwards frames and serves gRPC, until either fails or the future is dropped.
     pub async fn run(self, listener: Listener) -> Result<()> {
-        let Self { ports, switch, server, notices } = self;
+        let Self { forwarder, switch, server, events } = self;
         let shared = server.0.clone();
         let p4runtime = P4RuntimeServer::from_arc(server.clone());
         let routes = Routes::new(p4runtime.max_decoding_message_size(MAX_MESSAGE_BYTES))
             .add_service(QueuesServer::from_arc(server));
         tokio::select! {
             served = listener.serve(routes) => served,
-            () = async { shared.relay(notices).await; std::future::pending().await } => Ok(()),
-            forwarded = tokio::task::spawn_blocking(move || ports.run(switch)) => forwarded?,
+            () = async { shared.relay(events).await; std::future::pending().await } => Ok(()),
+            forwarded = tokio::task::spawn_blocking(move || forwarder.run(switch)) => forwarded?,
         }
     }
 }

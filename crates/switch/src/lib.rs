@@ -1,8 +1,9 @@
-//! The embedded switch. [`Daemon`] gives the `dataplane` crate's switch real ports and a P4Runtime
-//! server.
+//! The embedded switch. [`Daemon`] connects the switch of the `dataplane` crate to network
+//! interfaces, and serves P4Runtime for it.
 
 mod daemon;
-mod ports;
+mod forwarding;
+mod handle;
 mod server;
 
 pub use daemon::{Config, Daemon};

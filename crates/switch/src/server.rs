@@ -1,11 +1,13 @@
-//! The switch's gRPC services: P4Runtime, and the sizes of its queues.
+//! The switch's gRPC server. This module implements P4Runtime, and `queues` implements Quench's
+//! service for port rates and buffer sizes.
 
+mod arbitration;
 mod arrays;
 mod digests;
-mod election;
 pub mod handlers;
 mod keys;
-mod packets;
+mod packet_io;
+mod queues;
 mod replication;
 mod schema;
 mod stream;
@@ -15,55 +17,53 @@ mod values;
 use std::hash::BuildHasher;
 use std::sync::Arc;
 
-use election::Election;
-use handlers::verify;
 use p4runtime_proto::batch;
 use p4runtime_proto::v1::get_forwarding_pipeline_config_request::ResponseType;
 use p4runtime_proto::v1::p4_runtime_server::P4Runtime;
 use p4runtime_proto::v1::set_forwarding_pipeline_config_request::Action;
 use p4runtime_proto::v1::write_request::Atomicity;
 use p4runtime_proto::v1::{self, Entity, ForwardingPipelineConfig};
-use quench_api::v1::queues_server::Queues;
-use quench_api::v1::{SetQueuesRequest, SetQueuesResponse};
 use quench_dataplane::Switch;
-use quench_fabric::{MAX_BUFFER, MAX_PORT};
 use quench_service::{Caller, Need};
-use quench_units::{Packets, Rate};
-use schema::Schema;
 use tokio::sync::RwLock;
 use tonic::{Request, Response, Status, Streaming};
-use values::Found;
 
-use crate::ports::Remote;
+use self::arbitration::Arbiter;
+use self::handlers::verify;
+use self::schema::Schema;
+use self::values::Found;
+use crate::handle::SwitchHandle;
 
-/// Keeps each answer to a read well below the 4 MB that clients accept by default.
-const ENTITIES_PER_ANSWER: usize = 10_000;
+/// This keeps each read response well below the 4 MB that clients accept by default.
+const ENTITIES_PER_RESPONSE: usize = 10_000;
 
-type Answer<T> = Result<Response<T>, Status>;
+type RpcResult<T> = Result<Response<T>, Status>;
 
 pub struct Server(pub Arc<Shared>);
 
+/// The state that the gRPC handlers and the clients' stream tasks share.
 pub struct Shared {
     device_id: u64,
-    switch: Remote,
-    election: Election,
-    /// A job holds this until it has run, so it never meets another program.
-    pushed: Arc<RwLock<Pushes>>,
+    switch: SwitchHandle,
+    arbiter: Arbiter,
+    /// A job holds this lock until it has run, so the program cannot change under it.
+    configs: Arc<RwLock<PipelineConfigs>>,
 }
 
 #[derive(Default)]
-struct Pushes {
-    running: Option<Pushed>,
-    /// After `VERIFY_AND_SAVE`, this takes the writes and reads until `COMMIT`.
-    saved: Option<(Pushed, Switch)>,
+struct PipelineConfigs {
+    running: Option<PipelineConfig>,
+    /// After `VERIFY_AND_SAVE`, reads and writes go to this staged switch until `COMMIT`.
+    saved: Option<(PipelineConfig, Switch)>,
 }
 
-struct Pushed {
+struct PipelineConfig {
     config: ForwardingPipelineConfig,
     schema: Schema,
 }
 
-pub fn seed() -> u64 {
+/// Returns a random seed for a program's `random` extern.
+pub fn random_seed() -> u64 {
     std::hash::RandomState::new().hash_one(())
 }
 
@@ -75,26 +75,26 @@ fn unknown_entity() -> Status {
     Status::unimplemented("action profiles, value sets and extern entries are not served")
 }
 
-/// The request, if its caller may change the switch.
-async fn admit_change<T>(request: Request<T>) -> Result<T, Status> {
+/// Returns the request's message, if the caller is allowed to change the switch.
+async fn authorize_change<T>(request: Request<T>) -> Result<T, Status> {
     Caller::of(&request)?.may(Need::Switch).await?;
     Ok(request.into_inner())
 }
 
 impl Server {
-    pub fn new(device_id: u64, switch: Remote) -> Self {
-        let election = Election::new(device_id);
-        Self(Arc::new(Shared { device_id, switch, election, pushed: Arc::default() }))
+    pub fn new(device_id: u64, switch: SwitchHandle) -> Self {
+        let arbiter = Arbiter::new(device_id);
+        Self(Arc::new(Shared { device_id, switch, arbiter, configs: Arc::default() }))
     }
 
     async fn with_schema<T: Send + 'static>(
         &self,
         job: impl FnOnce(&mut Switch, &Schema) -> Result<T, Status> + Send + 'static,
     ) -> Result<T, Status> {
-        let mut pushed = self.0.pushed.clone().write_owned().await;
-        let job = move |switch: &mut Switch| match &mut *pushed {
-            Pushes { saved: Some((saved, own)), .. } => job(own, &saved.schema),
-            Pushes { running, .. } => {
+        let mut configs = self.0.configs.clone().write_owned().await;
+        let job = move |switch: &mut Switch| match &mut *configs {
+            PipelineConfigs { saved: Some((saved, own)), .. } => job(own, &saved.schema),
+            PipelineConfigs { running, .. } => {
                 job(switch, &running.as_ref().ok_or_else(no_pipeline)?.schema)
             }
         };
@@ -104,35 +104,36 @@ impl Server {
 
 #[tonic::async_trait]
 impl P4Runtime for Server {
-    type StreamChannelStream = stream::Answers;
+    type StreamChannelStream = stream::ResponseStream;
     type ReadStream = tokio_stream::Iter<std::vec::IntoIter<Result<v1::ReadResponse, Status>>>;
 
     async fn capabilities(
         &self,
         _: Request<v1::CapabilitiesRequest>,
-    ) -> Answer<v1::CapabilitiesResponse> {
+    ) -> RpcResult<v1::CapabilitiesResponse> {
         Ok(Response::new(v1::CapabilitiesResponse { p4runtime_api_version: "1.3.0".into() }))
     }
 
     async fn stream_channel(
         &self,
         request: Request<Streaming<v1::StreamMessageRequest>>,
-    ) -> Answer<Self::StreamChannelStream> {
+    ) -> RpcResult<Self::StreamChannelStream> {
         let caller = Caller::of(&request)?;
-        Ok(Response::new(self.0.clone().join(caller, request.into_inner())))
+        Ok(Response::new(self.0.clone().open_stream(caller, request.into_inner())))
     }
 
     async fn set_forwarding_pipeline_config(
         &self,
         request: Request<v1::SetForwardingPipelineConfigRequest>,
-    ) -> Answer<v1::SetForwardingPipelineConfigResponse> {
-        let request = admit_change(request).await?;
-        self.0.election.authorize(request.device_id, request.election_id)?;
+    ) -> RpcResult<v1::SetForwardingPipelineConfigResponse> {
+        let request = authorize_change(request).await?;
+        self.0.arbiter.authorize(request.device_id, request.election_id)?;
         let action = request.action();
         let verified = match (action, request.config) {
             (Action::Verify | Action::VerifyAndSave | Action::VerifyAndCommit, Some(config)) => {
                 let verified = tokio::task::spawn_blocking(move || {
-                    verify(&config).map(|(schema, switch)| (Pushed { config, schema }, switch))
+                    verify(&config)
+                        .map(|(schema, switch)| (PipelineConfig { config, schema }, switch))
                 });
                 let verified = verified.await;
                 let verified = verified.map_err(|error| Status::internal(error.to_string()))?;
@@ -148,16 +149,16 @@ impl P4Runtime for Server {
                 ));
             }
         };
-        let mut pushed = self.0.pushed.clone().write_owned().await;
+        let mut configs = self.0.configs.clone().write_owned().await;
         if action == Action::VerifyAndSave {
-            pushed.saved = verified;
+            configs.saved = verified;
         } else if action != Action::Verify {
             let commit = move |switch: &mut Switch| {
-                let ready = verified.or(pushed.saved.take());
+                let ready = verified.or(configs.saved.take());
                 let (own, ready) =
                     ready.ok_or_else(|| Status::not_found("no config has been saved"))?;
                 switch.take_over(ready);
-                pushed.running = Some(own);
+                configs.running = Some(own);
                 Ok(())
             };
             self.0.switch.call(commit).await?;
@@ -168,10 +169,10 @@ impl P4Runtime for Server {
     async fn get_forwarding_pipeline_config(
         &self,
         request: Request<v1::GetForwardingPipelineConfigRequest>,
-    ) -> Answer<v1::GetForwardingPipelineConfigResponse> {
-        election::check_device(self.0.device_id, request.get_ref().device_id)?;
-        let pushed = self.0.pushed.read().await;
-        let latest = pushed.saved.as_ref().map(|(saved, _)| saved).or(pushed.running.as_ref());
+    ) -> RpcResult<v1::GetForwardingPipelineConfigResponse> {
+        arbitration::check_device(self.0.device_id, request.get_ref().device_id)?;
+        let configs = self.0.configs.read().await;
+        let latest = configs.saved.as_ref().map(|(saved, _)| saved).or(configs.running.as_ref());
         let Some(mut config) = latest.map(|latest| latest.config.clone()) else {
             return Ok(Response::new(v1::GetForwardingPipelineConfigResponse { config: None }));
         };
@@ -185,9 +186,9 @@ impl P4Runtime for Server {
         Ok(Response::new(v1::GetForwardingPipelineConfigResponse { config: Some(config) }))
     }
 
-    async fn write(&self, request: Request<v1::WriteRequest>) -> Answer<v1::WriteResponse> {
-        let request = admit_change(request).await?;
-        self.0.election.authorize(request.device_id, request.election_id)?;
+    async fn write(&self, request: Request<v1::WriteRequest>) -> RpcResult<v1::WriteResponse> {
+        let request = authorize_change(request).await?;
+        self.0.arbiter.authorize(request.device_id, request.election_id)?;
         if request.atomicity() != Atomicity::ContinueOnError {
             return Err(Status::unimplemented("the only atomicity is CONTINUE_ON_ERROR"));
         }
@@ -201,9 +202,9 @@ impl P4Runtime for Server {
         batch::combine(outcomes.await?).map(|()| Response::new(v1::WriteResponse {}))
     }
 
-    async fn read(&self, request: Request<v1::ReadRequest>) -> Answer<Self::ReadStream> {
+    async fn read(&self, request: Request<v1::ReadRequest>) -> RpcResult<Self::ReadStream> {
         let request = request.into_inner();
-        election::check_device(self.0.device_id, request.device_id)?;
+        arbitration::check_device(self.0.device_id, request.device_id)?;
         let found = self.with_schema(|switch, schema| {
             let mut found = Found::default();
             request
@@ -213,36 +214,11 @@ impl P4Runtime for Server {
             Ok(found.0)
         });
         let found = found.await?;
-        let answer = |entities: &[Entity]| Ok(v1::ReadResponse { entities: entities.to_vec() });
-        let mut answers: Vec<_> = found.chunks(ENTITIES_PER_ANSWER).map(answer).collect();
-        if answers.is_empty() {
-            answers.push(answer(&[]));
+        let response = |entities: &[Entity]| Ok(v1::ReadResponse { entities: entities.to_vec() });
+        let mut responses: Vec<_> = found.chunks(ENTITIES_PER_RESPONSE).map(response).collect();
+        if responses.is_empty() {
+            responses.push(response(&[]));
         }
-        Ok(Response::new(tokio_stream::iter(answers)))
-    }
-}
-
-#[tonic::async_trait]
-impl Queues for Server {
-    async fn set_queues(&self, request: Request<SetQueuesRequest>) -> Answer<SetQueuesResponse> {
-        let queues = admit_change(request).await?.queues;
-        for queue in &queues {
-            if queue.port > MAX_PORT.into()
-                || !(1..=MAX_BUFFER.0).contains(&queue.buffer_packets.into())
-            {
-                return Err(Status::invalid_argument(format!(
-                    "port {} with a buffer of {}: ports are 0 to {MAX_PORT}, and buffers 1 to {} packets",
-                    queue.port, queue.buffer_packets, MAX_BUFFER.0
-                )));
-            }
-        }
-        let configure = move |switch: &mut Switch| {
-            for queue in queues {
-                let (rate, buffer) = (Rate(queue.rate_bps), Packets(queue.buffer_packets.into()));
-                switch.set_queue(queue.port as u16, Some(rate), buffer);
-            }
-            Ok(Response::new(SetQueuesResponse {}))
-        };
-        self.0.switch.call(configure).await
+        Ok(Response::new(tokio_stream::iter(responses)))
     }
 }

@@ -1,4 +1,5 @@
-//! What Quench's program does with a bridged IPv4 frame at an empty queue, written directly.
+//! The benchmark's baseline: plain Rust that does what Quench's P4 program does with a bridged IPv4
+//! frame at an empty queue.
 
 use std::hint::black_box;
 
@@ -9,7 +10,7 @@ use rand::{Rng, SeedableRng};
 
 #[derive(Clone, Copy, Default)]
 struct Port {
-    /// Packets and bytes.
+    /// Each of the two counters holds packets and bytes.
     received: [u64; 2],
     sent: [u64; 2],
     offered: u64,
@@ -21,14 +22,14 @@ struct Port {
 }
 
 pub struct Bridge {
-    stations: HashMap<u64, u16>,
+    mac_table: HashMap<u64, u16>,
     ports: Vec<Port>,
     random: Xoshiro256PlusPlus,
 }
 
 impl Bridge {
     pub fn new(entries: &str) -> Result<Self> {
-        let (mut stations, mut ports) = (HashMap::default(), vec![Port::default(); 512]);
+        let (mut mac_table, mut ports) = (HashMap::default(), vec![Port::default(); 512]);
         for entry in entries.lines() {
             let value = |name: &str| {
                 let digits = entry.split(&format!(" {name}:0x")).nth(1).unwrap_or_default();
@@ -36,21 +37,21 @@ impl Bridge {
             };
             let port = value("port")?;
             match entry.split(' ').nth(1) {
-                Some("quench_l2") => _ = stations.insert(value("destination")?, port as u16),
+                Some("quench_l2") => _ = mac_table.insert(value("destination")?, port as u16),
                 Some("quench_ecn") => ports[port as usize].k = Some(value("min")?),
                 Some("quench_qcn") => ports[port as usize].sampling = value("sampling")?,
                 _ => {}
             }
         }
-        Ok(Self { stations, ports, random: Xoshiro256PlusPlus::seed_from_u64(1) })
+        Ok(Self { mac_table, ports, random: Xoshiro256PlusPlus::seed_from_u64(1) })
     }
 
-    pub fn pass(&mut self, arrival: u16, frame: &[u8], sent: &mut Vec<u8>) -> Option<u16> {
+    pub fn forward(&mut self, ingress_port: u16, frame: &[u8], sent: &mut Vec<u8>) -> Option<u16> {
         let count = |[packets, bytes]: [u64; 2]| [packets + 1, bytes + frame.len() as u64];
-        let own = &mut self.ports[usize::from(arrival)];
+        let own = &mut self.ports[usize::from(ingress_port)];
         own.received = count(own.received);
         let destination = u64::from_be_bytes(*frame.first_chunk()?) >> 16;
-        let id = *self.stations.get(&destination).filter(|id| **id != arrival)?;
+        let id = *self.mac_table.get(&destination).filter(|id| **id != ingress_port)?;
         frame.clone_into(sent);
 
         let (port, depth) = (&mut self.ports[usize::from(id)], black_box(0));

@@ -1,7 +1,7 @@
-//! The cost of a packet with no I/O, for `make bench`.
+//! Measures the processing time of a packet without I/O, for `make bench`.
 //!
-//! `pipeline PROGRAM SCRIPT SECONDS` prints what each packet of an STF script becomes, and then the
-//! nanoseconds that one takes. PROGRAM is bmv2 JSON, or `by-hand`.
+//! `pipeline PROGRAM SCRIPT SECONDS` prints the output for each packet of an STF script, and then
+//! the nanoseconds per packet. PROGRAM is a bmv2 JSON file, or `by-hand` for the baseline in Rust.
 
 mod by_hand;
 
@@ -11,29 +11,29 @@ use std::time::Instant;
 
 use anyhow::{Result, bail};
 use quench_dataplane::Program;
-use quench_dataplane::stf::Session;
+use quench_dataplane::stf::Runner;
 use quench_units::Time;
 
-/// `pass` gives the port of the frame that it leaves in its last argument.
+/// Times `forward`, which writes the outgoing frame to its last argument and returns the port.
 fn measure(
     frames: &[(u16, Vec<u8>)],
     seconds: f64,
-    mut pass: impl FnMut(u16, &[u8], &mut Vec<u8>) -> Option<u16>,
+    mut forward: impl FnMut(u16, &[u8], &mut Vec<u8>) -> Option<u16>,
 ) {
     let mut sent = Vec::new();
     for (port, frame) in frames {
-        if let Some(port) = pass(*port, frame, &mut sent) {
+        if let Some(port) = forward(*port, frame, &mut sent) {
             println!("{port} {}", hex::encode(&sent));
         }
     }
-    let (began, mut count) = (Instant::now(), 0);
-    while began.elapsed().as_secs_f64() < seconds {
+    let (started, mut count) = (Instant::now(), 0);
+    while started.elapsed().as_secs_f64() < seconds {
         frames
             .iter()
-            .for_each(|(port, frame)| _ = black_box(pass(*port, frame, black_box(&mut sent))));
+            .for_each(|(port, frame)| _ = black_box(forward(*port, frame, black_box(&mut sent))));
         count += frames.len();
     }
-    println!("{}", began.elapsed().as_nanos() as f64 / count as f64);
+    println!("{}", started.elapsed().as_nanos() as f64 / count as f64);
 }
 
 fn main() -> Result<()> {
@@ -47,14 +47,14 @@ fn main() -> Result<()> {
     }
     if program == "by-hand" {
         let mut bridge = by_hand::Bridge::new(entries)?;
-        measure(&frames, seconds.parse()?, |port, frame, sent| bridge.pass(port, frame, sent));
+        measure(&frames, seconds.parse()?, |port, frame, sent| bridge.forward(port, frame, sent));
         return Ok(());
     }
-    let mut session = Session::new(Program::compile(&fs::read(program)?)?);
-    session.run(entries)?;
+    let mut runner = Runner::new(Program::compile(&fs::read(program)?)?);
+    runner.run(entries)?;
     measure(&frames, seconds.parse()?, |port, frame, sent| {
-        session.switch.receive(port, frame, Time(0));
-        Some(session.switch.depart(sent)?.port)
+        runner.switch.receive(port, frame, Time(0));
+        Some(runner.switch.depart(sent)?.port)
     });
     Ok(())
 }

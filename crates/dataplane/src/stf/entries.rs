@@ -1,11 +1,11 @@
-//! The `add` and `setdefault` of a script.
+//! The STF commands `add` and `setdefault`, which write table entries.
 
 use anyhow::{Context, Result, ensure};
 use num_bigint::BigUint;
 
-use crate::table::{Call, DEFAULT, Field, Key, Kind, Match, Table};
+use crate::table::{ActionCall, DEFAULT_ENTRY, Key, Match, MatchField, MatchKind, Table};
 
-/// A number, and a mask of the digits that are written as `*`.
+/// Parses a number, and also returns the mask of the digits that are written as `*`.
 pub fn number(text: &str) -> Result<(BigUint, BigUint)> {
     let (radix, top, digits) = match text.split_at_checked(2) {
         Some(("0x", digits)) => (16, "f", digits),
@@ -18,7 +18,7 @@ pub fn number(text: &str) -> Result<(BigUint, BigUint)> {
     value.zip(any).with_context(|| format!("`{text}` is not a number"))
 }
 
-/// A script may give only the end of a name, `a$0` for `a[0]`, and `valid` for `$valid$`.
+/// Finds a name. A script may give only its suffix, `a$0` for `a[0]`, and `valid` for `$valid$`.
 fn position<'a>(names: impl Iterator<Item = &'a str>, wanted: &str) -> Result<usize> {
     let plain = |name: &str| name.replace("$valid$", "valid").replace('[', "$").replace(']', "");
     let (names, end): (Vec<_>, _) = (names.map(plain).collect(), plain(wanted));
@@ -27,11 +27,11 @@ fn position<'a>(names: impl Iterator<Item = &'a str>, wanted: &str) -> Result<us
     found.or_else(|| ending(&end)).with_context(|| format!("there is no `{wanted}`"))
 }
 
-/// `LOW..HIGH` for a range is this runner's own.
-fn matched(field: &Field, text: &str) -> Result<Match> {
-    if field.kind == Kind::Range {
+/// Parses the match of one field. The range syntax `LOW..HIGH` is an extension of this runner.
+fn field_match(field: &MatchField, text: &str) -> Result<Match> {
+    if field.kind == MatchKind::Range {
         let (low, high) = text.split_once("..").unwrap_or((text, text));
-        return Ok(Match::Between(super::number(low)?, super::number(high)?));
+        return Ok(Match::Range(super::number(low)?, super::number(high)?));
     }
     let (text, length) = text.split_once('/').map_or((text, None), |(text, it)| (text, Some(it)));
     let (value, any) = number(text)?;
@@ -41,25 +41,29 @@ fn matched(field: &Field, text: &str) -> Result<Match> {
     })
 }
 
-/// `words` are a priority if there is one, the key, the action and its arguments.
+/// Writes an entry. `words` holds an optional priority, the key, the action and its arguments.
 pub fn write(tables: &mut [Table], name: &str, words: &[&str], is_default: bool) -> Result<()> {
-    let table = &mut tables[position(tables.iter().map(|table| &*table.shape.name), name)?];
-    let (shape, priority) =
-        (table.shape.clone(), words.first().and_then(|it| it.parse::<u32>().ok()));
+    let table = &mut tables[position(tables.iter().map(|table| &*table.schema.name), name)?];
+    let (schema, priority) =
+        (table.schema.clone(), words.first().and_then(|it| it.parse::<u32>().ok()));
     let mut words = words[priority.iter().len()..].iter();
-    let unnamed = |field: &Field| {
-        if field.kind == Kind::Exact { field.exactly(BigUint::ZERO) } else { field.anything() }
+    let unnamed = |field: &MatchField| {
+        if field.kind == MatchKind::Exact {
+            field.exact_match(BigUint::ZERO)
+        } else {
+            field.wildcard()
+        }
     };
-    let mut matches: Vec<_> = shape.fields.iter().map(unnamed).collect();
+    let mut matches: Vec<_> = schema.fields.iter().map(unnamed).collect();
     let action = loop {
         let word = words.next().context("the action is missing")?;
         let Some((name, value)) = word.rsplit_once(':') else {
-            break position(shape.actions.iter().map(|action| &*action.name), word)?;
+            break position(schema.actions.iter().map(|action| &*action.name), word)?;
         };
-        let at = position(shape.fields.iter().map(|field| &*field.name), name)?;
-        matches[at] = matched(&shape.fields[at], value)?;
+        let at = position(schema.fields.iter().map(|field| &*field.name), name)?;
+        matches[at] = field_match(&schema.fields[at], value)?;
     };
-    let parameters = &shape.actions[action].parameters;
+    let parameters = &schema.actions[action].parameters;
     let mut arguments = vec![BigUint::ZERO; parameters.len()];
     for word in words {
         let (name, value) = word.split_once(':').context("an argument is NAME:VALUE")?;
@@ -67,12 +71,12 @@ pub fn write(tables: &mut [Table], name: &str, words: &[&str], is_default: bool)
         arguments[at] = number(value)?.0;
         ensure!(arguments[at].bits() <= parameters[at].bits.into(), "`{word}` is too large");
     }
-    let priority = priority.filter(|_| shape.has_priorities()).unwrap_or(0);
-    let (key, call) = (Key { matches, priority }, Call { action, arguments });
+    let priority = priority.filter(|_| schema.has_priorities()).unwrap_or(0);
+    let (key, action_call) = (Key { matches, priority }, ActionCall { action, arguments });
     if is_default {
-        table.set_call(DEFAULT, &call);
+        table.set_action_call(DEFAULT_ENTRY, &action_call);
     } else if table.find(&key).is_none() {
-        table.insert(&key, &call);
+        table.insert(&key, &action_call);
     }
     Ok(())
 }

@@ -1,17 +1,18 @@
-//! The v1model architecture, as bmv2's `simple_switch` has it.
+//! The v1model architecture, which leads a packet through the stages as bmv2's `simple_switch`
+//! does.
 
 use num_bigint::BigUint;
 use quench_units::{Bytes, Time};
 
-use super::{DROP_PORT, Departure, Replicas, Traffic};
-use crate::code::Operand;
-use crate::native::Part;
+use super::{DROP_PORT, Departure, Digest, ReplicaGroups, TrafficManager};
+use crate::ir::Operand;
+use crate::jit::Stage;
 use crate::packet::Packet;
 use crate::pipeline::State;
 use crate::program::Program;
 use crate::slots::Slots;
 
-/// Values of `instance_type`.
+/// The values of `standard_metadata.instance_type`.
 const NORMAL: u64 = 0;
 const INGRESS_CLONE: u64 = 1;
 const EGRESS_CLONE: u64 = 2;
@@ -19,20 +20,21 @@ const RECIRCULATED: u64 = 4;
 const REPLICA: u64 = 5;
 const RESUBMITTED: u64 = 6;
 
-/// bmv2 has no such limit, and can go round for ever.
-const MAX_RETURNS: u32 = 4096;
+/// The limit on resubmissions, recirculations and egress clones that stem from one packet. bmv2 has
+/// no such limit, and can loop forever.
+const MAX_LOOPBACKS: u32 = 4096;
 const MAX_FRAME_BYTES: usize = 1 << 17;
 
-/// The fields of a field list, with their values.
-type Kept = Vec<(Operand, u64)>;
+/// The fields of a field list with their values, which a clone or a loopback preserves.
+type PreservedFields = Vec<(Operand, u64)>;
 
-/// The work on one packet, and on its copies.
-pub struct Pass<'a> {
+/// Everything that is needed to process one packet and its copies at one instant.
+pub(super) struct PacketContext<'a> {
     pub program: &'a Program,
     pub state: &'a mut State,
-    pub groups: &'a Replicas,
-    pub sessions: &'a Replicas,
-    pub traffic: &'a mut Traffic,
+    pub groups: &'a ReplicaGroups,
+    pub sessions: &'a ReplicaGroups,
+    pub traffic_manager: &'a mut TrafficManager,
     pub slots: &'a mut Slots,
     pub now: Time,
 }
@@ -41,251 +43,266 @@ fn microseconds(time: Time) -> u64 {
     time.0 / 1000
 }
 
-impl<'a> Pass<'a> {
+impl<'a> PacketContext<'a> {
+    /// Processes a packet that has arrived at `port`.
     pub fn receive(&mut self, mut packet: Box<Packet>, port: u16) {
-        let signals = &self.program.interface.signals;
-        (packet.arrival_port, packet.returns) = (port, MAX_RETURNS);
-        self.clear(self.program.interface.cleared.start);
-        signals.ingress_port.write(self.slots, port.into());
-        signals.ingress_global_timestamp.write(self.slots, microseconds(self.now));
+        let intrinsics = &self.program.interface.intrinsics;
+        (packet.ingress_port, packet.loopbacks_left) = (port, MAX_LOOPBACKS);
+        self.clear(self.program.interface.zeroed_slots.start);
+        intrinsics.ingress_port.write(self.slots, port.into());
+        intrinsics.ingress_global_timestamp.write(self.slots, microseconds(self.now));
         self.ingress(packet, NORMAL);
     }
 
-    /// The slots are clear, but for what the packet brings.
+    /// Runs the parser and ingress, and enqueues the packet or its replicas. The caller must have
+    /// zeroed the slots and then set the metadata that the packet arrives with.
     fn ingress(&mut self, mut packet: Box<Packet>, mut instance_type: u64) {
-        let (program, signals) = (self.program, &self.program.interface.signals);
+        let (program, intrinsics) = (self.program, &self.program.interface.intrinsics);
         loop {
-            signals.instance_type.write(self.slots, instance_type);
+            intrinsics.instance_type.write(self.slots, instance_type);
             self.parse(&mut packet);
-            if signals.abandoned.read(self.slots) == 0 {
+            if intrinsics.aborted.read(self.slots) == 0 {
                 self.run(&program.ingress, &mut packet);
             }
-            if signals.abandoned.read(self.slots) != 0 {
-                return self.end(packet);
+            if intrinsics.aborted.read(self.slots) != 0 {
+                return self.discard(packet);
             }
-            if signals.digest.read(self.slots) != 0 {
+            if intrinsics.digest.read(self.slots) != 0 {
                 self.digest();
             }
             if let Some(replicas) = self.requested_clones() {
                 self.clone_from_ingress(&mut packet, replicas);
             }
-            if signals.resubmit.read(self.slots) == 0 {
+            if intrinsics.resubmit.read(self.slots) == 0 {
                 break;
             }
-            if !self.start_over(&mut packet, signals.resubmit) {
-                return self.end(packet);
+            if !self.prepare_loopback(&mut packet, intrinsics.resubmit) {
+                return self.discard(packet);
             }
             instance_type = RESUBMITTED;
         }
-        match (signals.mcast_grp.read(self.slots), signals.egress_spec.read(self.slots)) {
+        match (intrinsics.mcast_grp.read(self.slots), intrinsics.egress_spec.read(self.slots)) {
             (0, port) if port < DROP_PORT.into() => {
-                signals.instance_type.write(self.slots, NORMAL);
+                intrinsics.instance_type.write(self.slots, NORMAL);
                 return self.enqueue(packet, port as u16);
             }
             (0, _) => {}
             (group, _) => {
-                signals.instance_type.write(self.slots, REPLICA);
+                intrinsics.instance_type.write(self.slots, REPLICA);
                 let replicas = self.groups.get(&(group as u32)).map_or(&[][..], Vec::as_slice);
-                packet.returns /= replicas.len().max(1) as u32;
+                packet.loopbacks_left /= replicas.len().max(1) as u32;
                 self.replicate(&packet, replicas);
             }
         }
-        self.end(packet);
+        self.discard(packet);
     }
 
-    pub fn send(
+    /// Runs a dequeued packet through egress and the deparser.
+    pub fn egress(
         &mut self,
         mut packet: Box<Packet>,
         port: u16,
         frame: &mut Vec<u8>,
     ) -> Option<Departure> {
-        let (program, now, met) = (self.program, self.now, packet.met);
-        let signals = &program.interface.signals;
-        self.slots[program.interface.carried.clone()].copy_from_slice(&packet.carried);
-        let queued_at = microseconds(packet.queued_at);
-        signals.enq_timestamp.write(self.slots, queued_at);
-        signals.enq_qdepth.write(self.slots, met.0);
-        signals.egress_global_timestamp.write(self.slots, microseconds(now));
-        signals.deq_timedelta.write(self.slots, microseconds(now).wrapping_sub(queued_at));
-        signals.deq_qdepth.write(self.slots, self.traffic.queues.depth(port).0);
-        signals.egress_port.write(self.slots, port.into());
-        signals.egress_spec.write(self.slots, 0);
+        let (program, now, enq_qdepth) = (self.program, self.now, packet.enq_qdepth);
+        let intrinsics = &program.interface.intrinsics;
+        self.slots[program.interface.queued_slots.clone()].copy_from_slice(&packet.queued_slots);
+        let enq_timestamp = microseconds(packet.enq_timestamp);
+        intrinsics.enq_timestamp.write(self.slots, enq_timestamp);
+        intrinsics.enq_qdepth.write(self.slots, enq_qdepth.0);
+        intrinsics.egress_global_timestamp.write(self.slots, microseconds(now));
+        intrinsics.deq_timedelta.write(self.slots, microseconds(now).wrapping_sub(enq_timestamp));
+        intrinsics.deq_qdepth.write(self.slots, self.traffic_manager.queues.depth(port).0);
+        intrinsics.egress_port.write(self.slots, port.into());
+        intrinsics.egress_spec.write(self.slots, 0);
         self.run(&program.egress, &mut packet);
 
-        let is_abandoned = signals.abandoned.read(self.slots) != 0;
+        let is_aborted = intrinsics.aborted.read(self.slots) != 0;
         let is_dropped =
-            is_abandoned || signals.egress_spec.read(self.slots) == u64::from(DROP_PORT);
-        let is_returning = !is_dropped && signals.recirculate.read(self.slots) != 0;
-        // The clones have the headers as they now stand, and join their queues once this has left.
-        let clones = self.requested_clones().filter(|_| !is_abandoned && packet.returns != 0);
+            is_aborted || intrinsics.egress_spec.read(self.slots) == u64::from(DROP_PORT);
+        let is_recirculated = !is_dropped && intrinsics.recirculate.read(self.slots) != 0;
+        // Egress clones take the headers as they are at this point, but are enqueued only after the
+        // original has left.
+        let clones = self.requested_clones().filter(|_| !is_aborted && packet.loopbacks_left != 0);
         let clones = clones.map(|replicas| {
-            packet.returns =
-                (packet.returns - 1) / (replicas.len() as u32 + u32::from(is_returning)).max(1);
-            (self.copy(&packet), self.saved(), replicas)
+            packet.loopbacks_left = (packet.loopbacks_left - 1)
+                / (replicas.len() as u32 + u32::from(is_recirculated)).max(1);
+            (self.copy(&packet), self.save_slots(), replicas)
         });
         if !is_dropped {
             self.run(&program.deparser, &mut packet);
-            let limit = !signals.cut.read(self.slots);
-            packet.deparse(&program.emitted, self.slots, limit, &mut self.traffic.headers);
+            let limit = !intrinsics.truncation.read(self.slots);
+            packet.deparse(
+                &program.emitted,
+                self.slots,
+                limit,
+                &mut self.traffic_manager.deparser_buffer,
+            );
         }
-        let is_sent = !is_dropped && !is_returning;
+        let is_sent = !is_dropped && !is_recirculated;
         let length = Bytes(if is_sent { packet.length() } else { 0 });
-        let (done, metadata) = (self.traffic.queues.occupy(port, length, now), packet.metadata);
+        let (done, metadata) =
+            (self.traffic_manager.queues.transmit(port, length, now), packet.metadata);
         if let Some((clone, saved, replicas)) = clones {
-            let own = self.saved();
-            self.restore(&saved);
-            let (kept, length) = (self.kept(signals.clone_fields), signals.length.read(self.slots));
-            self.send_clones(clone, &kept, EGRESS_CLONE, length, replicas);
-            self.restore(&own);
+            let own = self.save_slots();
+            self.restore_slots(&saved);
+            let (preserved, length) =
+                (self.read_field_list(intrinsics.clone_fields), intrinsics.length.read(self.slots));
+            self.send_clones(clone, &preserved, EGRESS_CLONE, length, replicas);
+            self.restore_slots(&own);
         }
         if is_sent {
             std::mem::swap(frame, &mut packet.frame);
-            self.traffic.spare.push(packet);
-        } else if is_returning && self.start_over(&mut packet, signals.recirculate) {
+            self.traffic_manager.packet_pool.push(packet);
+        } else if is_recirculated && self.prepare_loopback(&mut packet, intrinsics.recirculate) {
             self.ingress(packet, RECIRCULATED);
         } else {
-            self.end(packet);
+            self.discard(packet);
         }
-        is_sent.then_some(Departure { port, met, done, metadata })
+        is_sent.then_some(Departure { port, met: enq_qdepth, done, metadata })
     }
 
     #[inline]
-    fn run(&mut self, part: &Part, packet: &mut Packet) {
-        part.run(self.state, self.program, self.slots, packet, self.now);
+    fn run(&mut self, stage: &Stage, packet: &mut Packet) {
+        stage.run(self.state, self.program, self.slots, packet, self.now);
     }
 
     fn parse(&mut self, packet: &mut Packet) {
-        let (program, signals) = (self.program, &self.program.interface.signals);
-        signals.packet_length.write(self.slots, packet.length());
-        signals.length.write(self.slots, packet.length());
+        let (program, intrinsics) = (self.program, &self.program.interface.intrinsics);
+        intrinsics.packet_length.write(self.slots, packet.length());
+        intrinsics.length.write(self.slots, packet.length());
         packet.parsed = 0;
         self.run(&program.parser, packet);
     }
 
     fn clear(&mut self, first: usize) {
-        self.slots[first..self.program.interface.cleared.end].fill(0);
+        self.slots[first..self.program.interface.zeroed_slots.end].fill(0);
     }
 
-    fn saved(&self) -> Vec<u64> {
-        self.slots[self.program.interface.cleared.clone()].to_vec()
+    fn save_slots(&self) -> Vec<u64> {
+        self.slots[self.program.interface.zeroed_slots.clone()].to_vec()
     }
 
-    fn restore(&mut self, saved: &[u64]) {
-        self.slots[self.program.interface.cleared.clone()].copy_from_slice(saved);
+    fn restore_slots(&mut self, saved: &[u64]) {
+        self.slots[self.program.interface.zeroed_slots.clone()].copy_from_slice(saved);
     }
 
-    /// The field list whose id is in `request`.
-    fn kept(&self, request: Operand) -> Kept {
+    /// Reads the fields of the list whose id is in `request`.
+    fn read_field_list(&self, request: Operand) -> PreservedFields {
         let list = self.program.interface.field_lists.get(&request.read(self.slots));
         list.into_iter().flatten().map(|&field| (field, field.read(self.slots))).collect()
     }
 
-    fn put_back(&mut self, kept: &Kept) {
-        for (field, value) in kept.iter().filter(|(field, _)| field.known().is_none()) {
+    fn restore_preserved(&mut self, preserved: &PreservedFields) {
+        for (field, value) in preserved.iter().filter(|(field, _)| field.as_constant().is_none()) {
             let slot = &mut self.slots[usize::from(field.slot)];
-            *slot = *slot & !field.footprint() | value << field.shift;
+            *slot = *slot & !field.slot_mask() | value << field.shift;
         }
     }
 
-    /// Makes a packet ready for the parser once more, if it may return.
-    fn start_over(&mut self, packet: &mut Packet, request: Operand) -> bool {
-        let kept = self.kept(request);
-        self.clear(self.program.interface.cleared.start);
-        self.put_back(&kept);
-        let left = packet.returns.checked_sub(1).filter(|_| packet.frame.len() <= MAX_FRAME_BYTES);
-        left.inspect(|left| packet.returns = *left).is_some()
+    /// Prepares a packet for resubmission or recirculation. Returns false if it has used up its
+    /// loopbacks or has grown too large.
+    fn prepare_loopback(&mut self, packet: &mut Packet, request: Operand) -> bool {
+        let preserved = self.read_field_list(request);
+        self.clear(self.program.interface.zeroed_slots.start);
+        self.restore_preserved(&preserved);
+        let left =
+            packet.loopbacks_left.checked_sub(1).filter(|_| packet.frame.len() <= MAX_FRAME_BYTES);
+        left.inspect(|left| packet.loopbacks_left = *left).is_some()
     }
 
     fn digest(&mut self) {
-        let id = self.program.interface.signals.digest.read(self.slots);
-        let value = |pieces: &Vec<(Operand, u32)>| {
-            let join = |high: BigUint, (piece, bits): &(Operand, u32)| {
-                (high << bits) + piece.read(self.slots)
+        let id = self.program.interface.intrinsics.digest.read(self.slots);
+        let value = |segments: &Vec<(Operand, u32)>| {
+            let join = |high: BigUint, (segment, bits): &(Operand, u32)| {
+                (high << bits) + segment.read(self.slots)
             };
-            pieces.iter().rev().fold(BigUint::ZERO, join)
+            segments.iter().rev().fold(BigUint::ZERO, join)
         };
-        if let Some((waiting, list)) =
-            self.traffic.digests.as_mut().zip(self.program.interface.digests.get(&id))
+        if let Some((pending, list)) =
+            self.traffic_manager.digests.as_mut().zip(self.program.interface.digests.get(&id))
         {
-            waiting.push((id, list.fields.iter().map(value).collect()));
+            pending.push(Digest { id, values: list.fields.iter().map(value).collect() });
         }
     }
 
-    /// Takes the request back.
+    /// Returns the replicas of the clone session that the program requested, and clears the
+    /// request.
     #[inline]
     fn requested_clones(&mut self) -> Option<&'a [(u16, u16)]> {
-        let request = self.program.interface.signals.clone;
+        let request = self.program.interface.intrinsics.clone;
         let session = request.read(self.slots).checked_sub(1 << 15)?;
         request.write(self.slots, 0);
         self.sessions.get(&(session as u32)).map(Vec::as_slice)
     }
 
-    /// The clones have the headers as they arrived.
+    /// Sends ingress clones. They are parsed anew, because they carry the headers as those arrived.
     fn clone_from_ingress(&mut self, packet: &mut Packet, replicas: &[(u16, u16)]) {
         let interface = &self.program.interface;
-        packet.returns /= replicas.len() as u32 + 1;
-        let (mut clone, own) = (self.copy(packet), self.saved());
-        let kept = self.kept(interface.signals.clone_fields);
-        self.clear(interface.cleared.start);
-        interface.signals.ingress_port.write(self.slots, packet.arrival_port.into());
+        packet.loopbacks_left /= replicas.len() as u32 + 1;
+        let (mut clone, own) = (self.copy(packet), self.save_slots());
+        let preserved = self.read_field_list(interface.intrinsics.clone_fields);
+        self.clear(interface.zeroed_slots.start);
+        interface.intrinsics.ingress_port.write(self.slots, packet.ingress_port.into());
         self.parse(&mut clone);
-        self.send_clones(clone, &kept, INGRESS_CLONE, packet.length(), replicas);
-        self.restore(&own);
+        self.send_clones(clone, &preserved, INGRESS_CLONE, packet.length(), replicas);
+        self.restore_slots(&own);
     }
 
-    /// Of the metadata, they have only their field list.
+    /// Enqueues the clones, which keep only the metadata in their field list.
     fn send_clones(
         &mut self,
         mut clone: Box<Packet>,
-        kept: &Kept,
+        preserved: &PreservedFields,
         instance_type: u64,
         length: u64,
         replicas: &[(u16, u16)],
     ) {
         let interface = &self.program.interface;
-        self.clear(interface.metadata);
-        self.put_back(kept);
-        interface.signals.instance_type.write(self.slots, instance_type);
-        interface.signals.length.write(self.slots, length);
+        self.clear(interface.metadata_start);
+        self.restore_preserved(preserved);
+        interface.intrinsics.instance_type.write(self.slots, instance_type);
+        interface.intrinsics.length.write(self.slots, length);
         clone.metadata.tag = None;
         self.replicate(&clone, replicas);
-        self.traffic.spare.push(clone);
+        self.traffic_manager.packet_pool.push(clone);
     }
 
     fn copy(&mut self, packet: &Packet) -> Box<Packet> {
-        let mut copy = self.traffic.spare.pop().unwrap_or_default();
-        copy.imitate(packet);
+        let mut copy = self.traffic_manager.packet_pool.pop().unwrap_or_default();
+        copy.copy_from(packet);
         copy
     }
 
-    /// A replica inherits no request to be recirculated or cut.
+    /// Enqueues a copy for each replica. Copies inherit no request to recirculate or truncate.
     fn replicate(&mut self, packet: &Packet, replicas: &[(u16, u16)]) {
-        let signals = &self.program.interface.signals;
-        signals.recirculate.write(self.slots, 0);
-        signals.cut.write(self.slots, 0);
+        let intrinsics = &self.program.interface.intrinsics;
+        intrinsics.recirculate.write(self.slots, 0);
+        intrinsics.truncation.write(self.slots, 0);
         for &(port, instance) in replicas {
-            signals.egress_rid.write(self.slots, instance.into());
-            self.traffic.packet_counts.made += 1;
+            intrinsics.egress_rid.write(self.slots, instance.into());
+            self.traffic_manager.packet_counts.made += 1;
             let copy = self.copy(packet);
             self.enqueue(copy, port);
         }
     }
 
-    /// A port has one queue, which is that of priority 0.
+    /// Enqueues the packet. A port has only the queue of priority 0, so any other priority is
+    /// dropped.
     #[inline]
     fn enqueue(&mut self, mut packet: Box<Packet>, port: u16) {
         let interface = &self.program.interface;
-        if interface.signals.priority.read(self.slots) != 0 {
-            return self.end(packet);
+        if interface.intrinsics.priority.read(self.slots) != 0 {
+            return self.discard(packet);
         }
-        self.slots[interface.carried.clone()].clone_into(&mut packet.carried);
-        if let Some(refused) = self.traffic.queues.push(port, packet, self.now) {
-            self.end(refused);
+        self.slots[interface.queued_slots.clone()].clone_into(&mut packet.queued_slots);
+        if let Some(rejected) = self.traffic_manager.queues.push(port, packet, self.now) {
+            self.discard(rejected);
         }
     }
 
-    fn end(&mut self, packet: Box<Packet>) {
-        self.traffic.packet_counts.ended += 1;
-        self.traffic.spare.push(packet);
+    fn discard(&mut self, packet: Box<Packet>) {
+        self.traffic_manager.packet_counts.ended += 1;
+        self.traffic_manager.packet_pool.push(packet);
     }
 }

@@ -1,4 +1,4 @@
-//! Counters, meters and registers over P4Runtime.
+//! Reads and writes indirect counters, meters and registers.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -7,84 +7,82 @@ use p4runtime_proto::v1::entity::Entity as Kind;
 use p4runtime_proto::v1::p4_data::Data;
 use p4runtime_proto::v1::update::Type;
 use p4runtime_proto::v1::{CounterEntry, Index, MeterEntry, P4Data, RegisterEntry};
-use quench_dataplane::formula::from_words;
-use quench_dataplane::pipeline::Pipeline;
-use quench_dataplane::program::Array;
+use quench_dataplane::{Array, Pipeline};
 use tonic::Status;
 
-use super::schema::{Schema, chosen};
+use super::schema::{Schema, select_by_id};
+use super::unknown_entity;
 use super::values::{self, Found};
 
-/// For each array that is meant, its id, the array, and the indices that are meant.
-type Selection<'a> = Vec<(u32, &'a Array, Range<usize>)>;
+/// The cells of one array that a request selects.
+struct Selection {
+    /// The array's P4Info id.
+    id: u32,
+    /// The array's index in the program.
+    array: usize,
+    indices: Range<usize>,
+}
 
-fn select<'a>(
+/// Resolves the wildcards of a request: the id 0 means every array, and no index means every cell.
+fn select(
     ids: &BTreeMap<u32, usize>,
-    arrays: &'a [Array],
+    arrays: &[Array],
     id: u32,
     index: Option<Index>,
-) -> Result<Selection<'a>, Status> {
-    let of_array = |(id, position): (u32, &usize)| {
-        let array = &arrays[*position];
-        let size = array.cells.count as usize;
-        match index.map(|Index { index }| usize::try_from(index)) {
-            None => Ok((id, array, 0..size)),
-            Some(Ok(index)) if index < size => Ok((id, array, index..index + 1)),
-            Some(_) => Err(Status::out_of_range(format!("`{}` has {size} cells", array.name))),
-        }
+) -> Result<Vec<Selection>, Status> {
+    let of_array = |(id, &array): (u32, &usize)| {
+        let (name, size) = (&arrays[array].name, arrays[array].size());
+        let indices = match index.map(|Index { index }| usize::try_from(index)) {
+            None => 0..size,
+            Some(Ok(index)) if index < size => index..index + 1,
+            Some(_) => return Err(Status::out_of_range(format!("`{name}` has {size} cells"))),
+        };
+        Ok(Selection { id, array, indices })
     };
-    chosen(ids, id)?.into_iter().map(of_array).collect()
+    select_by_id(ids, id)?.into_iter().map(of_array).collect()
 }
 
-/// The one array that a write means.
-fn written<'a>(
+/// Like [`select`], for a write, which must name one array.
+fn select_one(
     ids: &BTreeMap<u32, usize>,
-    arrays: &'a [Array],
+    arrays: &[Array],
     id: u32,
     index: Option<Index>,
-) -> Result<(&'a Array, Range<usize>), Status> {
-    let found = select(ids, arrays, id, index)?.pop().filter(|_| id != 0);
-    let (_, array, indices) = found.ok_or_else(|| Status::invalid_argument("the id is missing"))?;
-    Ok((array, indices))
-}
-
-fn start(array: &Array) -> usize {
-    array.cells.start as usize
+) -> Result<Selection, Status> {
+    let selection = select(ids, arrays, id, index)?.pop().filter(|_| id != 0);
+    selection.ok_or_else(|| Status::invalid_argument("the id is missing"))
 }
 
 pub fn write(
     pipeline: &mut Pipeline,
     schema: &Schema,
-    verb: Type,
+    update_type: Type,
     entity: Kind,
 ) -> Result<(), Status> {
-    if verb != Type::Modify {
+    if update_type != Type::Modify {
         return Err(Status::invalid_argument("counters, meters and registers take only MODIFY"));
     }
-    let (arrays, state) = (&pipeline.program.arrays, &mut pipeline.state);
+    let program = pipeline.program();
     match entity {
         Kind::CounterEntry(CounterEntry { counter_id, index, data }) => {
-            let (array, indices) = written(&schema.counters, &arrays.counters, counter_id, index)?;
-            let cells = state.cells[start(array)..].as_chunks_mut().0;
-            cells[indices].fill(values::count(data.unwrap_or_default()));
+            let cells = select_one(&schema.counters, program.counters(), counter_id, index)?;
+            let count = values::count(data.unwrap_or_default());
+            pipeline.set_counters(cells.array, cells.indices, count);
         }
         Kind::MeterEntry(MeterEntry { meter_id, index, config }) => {
-            let (array, indices) = written(&schema.meters, &arrays.meters, meter_id, index)?;
-            state.meters[start(array)..][indices].fill(values::meter(config)?);
+            let cells = select_one(&schema.meters, program.meters(), meter_id, index)?;
+            pipeline.set_meters(cells.array, cells.indices, values::meter(config)?);
         }
         Kind::RegisterEntry(RegisterEntry { register_id, index, data }) => {
-            let (array, indices) =
-                written(&schema.registers, &arrays.registers, register_id, index)?;
+            let cells = select_one(&schema.registers, program.registers(), register_id, index)?;
             let Some(Data::Bitstring(bytes)) = data.and_then(|data| data.data) else {
                 return Err(Status::invalid_argument("a register takes a bitstring"));
             };
-            let value = values::number(&bytes, &array.name, array.bits)?;
-            for (run, word) in array.runs().zip(value.iter_u64_digits().chain(std::iter::repeat(0)))
-            {
-                state.cells[run.start as usize..][indices.clone()].fill(word);
-            }
+            let register = &program.registers()[cells.array];
+            let value = values::number(&bytes, &register.name, register.bits)?;
+            pipeline.set_registers(cells.array, cells.indices, &value);
         }
-        _ => return Err(super::unknown_entity()),
+        _ => return Err(unknown_entity()),
     }
     Ok(())
 }
@@ -92,36 +90,35 @@ pub fn write(
 pub fn read(
     pipeline: &Pipeline,
     schema: &Schema,
-    asked: &Kind,
+    requested: &Kind,
     found: &mut Found,
 ) -> Result<(), Status> {
-    let (arrays, state) = (&pipeline.program.arrays, &pipeline.state);
-    let selection = match asked {
+    let program = pipeline.program();
+    let selections = match requested {
         Kind::CounterEntry(it) => {
-            select(&schema.counters, &arrays.counters, it.counter_id, it.index)
+            select(&schema.counters, program.counters(), it.counter_id, it.index)
         }
-        Kind::MeterEntry(it) => select(&schema.meters, &arrays.meters, it.meter_id, it.index),
+        Kind::MeterEntry(it) => select(&schema.meters, program.meters(), it.meter_id, it.index),
         Kind::RegisterEntry(it) => {
-            select(&schema.registers, &arrays.registers, it.register_id, it.index)
+            select(&schema.registers, program.registers(), it.register_id, it.index)
         }
-        _ => Err(super::unknown_entity()),
+        _ => Err(unknown_entity()),
     };
-    for (id, array, indices) in selection? {
-        for at in indices {
-            let index = Some(Index { index: at as i64 });
-            found.push(match asked {
+    for Selection { id, array, indices } in selections? {
+        for cell in indices {
+            let index = Some(Index { index: cell as i64 });
+            found.push(match requested {
                 Kind::CounterEntry(_) => {
-                    let data = Some(values::counter_data(&state.cells[start(array) + 2 * at..]));
+                    let data = Some(values::counter_data(pipeline.counter(array, cell)));
                     Kind::CounterEntry(CounterEntry { counter_id: id, index, data })
                 }
                 Kind::MeterEntry(_) => {
-                    let config = values::meter_config(state.meters[start(array) + at].as_deref());
+                    let config = values::meter_config(pipeline.meter(array, cell));
                     Kind::MeterEntry(MeterEntry { meter_id: id, index, config })
                 }
                 _ => {
-                    let value =
-                        from_words(array.runs().map(|run| state.cells[run.start as usize + at]));
-                    let data = Some(P4Data { data: Some(Data::Bitstring(value.to_bytes_be())) });
+                    let value = pipeline.register(array, cell).to_bytes_be();
+                    let data = Some(P4Data { data: Some(Data::Bitstring(value)) });
                     Kind::RegisterEntry(RegisterEntry { register_id: id, index, data })
                 }
             })?;

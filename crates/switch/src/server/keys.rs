@@ -1,83 +1,92 @@
-//! The keys of table entries over P4Runtime.
+//! Decodes and encodes the match keys of table entries.
 //!
-//! Specification, section 9.1.1: a field that matches anything is left out, and the bits of a value
-//! that do not count are 0.
+//! Section 9.1.1 of the P4Runtime specification requires that a wildcard field is omitted, and that
+//! the masked-out bits of a value are 0.
 
 use num_bigint::BigUint;
-use p4runtime_proto::v1::field_match::{self as form, FieldMatchType as Form};
+use p4runtime_proto::v1::field_match::{self, FieldMatchType as MatchType};
 use p4runtime_proto::v1::{FieldMatch, TableEntry};
-use quench_dataplane::table::{Field, Key, Kind, Match, Shape};
+use quench_dataplane::table::{Key, Match, MatchField, MatchKind, TableSchema};
 use tonic::Status;
 
 use super::values::number;
 
-fn matched(field: &Field, given: Option<&FieldMatch>) -> Result<Match, Status> {
-    let Field { name, bits, .. } = field;
-    let wrong = |cause: &str| Err(Status::invalid_argument(format!("`{name}` {cause}")));
+fn decode_field(field: &MatchField, given: Option<&FieldMatch>) -> Result<Match, Status> {
+    let MatchField { name, bits, .. } = field;
+    let invalid = |cause: &str| Err(Status::invalid_argument(format!("`{name}` {cause}")));
     let read = |bytes| number(bytes, name, *bits);
     let end = |bytes| read(bytes).map(|end| end.iter_u64_digits().next().unwrap_or(0));
-    let matched = match (field.kind, given.map(|given| given.field_match_type.as_ref())) {
-        (Kind::Exact, None) => return wrong("is missing"),
-        (_, None) => return Ok(field.anything()),
-        (Kind::Exact, Some(Some(Form::Exact(it)))) => field.exactly(read(&it.value)?),
-        (Kind::Optional, Some(Some(Form::Optional(it)))) => field.exactly(read(&it.value)?),
-        (Kind::Lpm, Some(Some(Form::Lpm(it)))) => match u32::try_from(it.prefix_len) {
+    let decoded = match (field.kind, given.map(|given| given.field_match_type.as_ref())) {
+        (MatchKind::Exact, None) => return invalid("is missing"),
+        (_, None) => return Ok(field.wildcard()),
+        (MatchKind::Exact, Some(Some(MatchType::Exact(it)))) => field.exact_match(read(&it.value)?),
+        (MatchKind::Optional, Some(Some(MatchType::Optional(it)))) => {
+            field.exact_match(read(&it.value)?)
+        }
+        (MatchKind::Lpm, Some(Some(MatchType::Lpm(it)))) => match u32::try_from(it.prefix_len) {
             Ok(length) if length <= *bits => field.prefix(read(&it.value)?, length),
-            _ => return wrong(&format!("has no prefix of {} bits", it.prefix_len)),
+            _ => return invalid(&format!("has no prefix of {} bits", it.prefix_len)),
         },
-        (Kind::Ternary, Some(Some(Form::Ternary(it)))) => {
+        (MatchKind::Ternary, Some(Some(MatchType::Ternary(it)))) => {
             Match::Masked { value: read(&it.value)?, mask: read(&it.mask)? }
         }
-        (Kind::Range, Some(Some(Form::Range(it)))) => Match::Between(end(&it.low)?, end(&it.high)?),
-        _ => return wrong("is of another match kind"),
-    };
-    match &matched {
-        Match::Masked { value, mask } if value & mask != *value => {
-            wrong("has bits outside its mask")
+        (MatchKind::Range, Some(Some(MatchType::Range(it)))) => {
+            Match::Range(end(&it.low)?, end(&it.high)?)
         }
-        Match::Between(low, high) if low > high => wrong("has a range that ends before it starts"),
-        _ if matched == field.anything() => wrong("matches anything; leave it out"),
-        _ => Ok(matched),
+        _ => return invalid("is of another match kind"),
+    };
+    match &decoded {
+        Match::Masked { value, mask } if value & mask != *value => {
+            invalid("has bits outside its mask")
+        }
+        Match::Range(low, high) if low > high => invalid("has a range that ends before it starts"),
+        _ if decoded == field.wildcard() => invalid("matches anything; leave it out"),
+        _ => Ok(decoded),
     }
 }
 
-/// `ids` are those of the table's fields.
-pub fn decode(shape: &Shape, ids: &[u32], entry: &TableEntry) -> Result<Key, Status> {
+/// Decodes and validates an entry's key. `ids` are the P4Info ids of the table's match fields.
+pub fn decode(table_schema: &TableSchema, ids: &[u32], entry: &TableEntry) -> Result<Key, Status> {
     let given = |id: &u32| entry.r#match.iter().find(|field| field.field_id == *id);
     if ids.is_empty() || ids.iter().filter_map(given).count() != entry.r#match.len() {
         return Err(Status::invalid_argument(
             "an entry needs its table's key, with no field twice",
         ));
     }
-    let priority = match (shape.has_priorities(), entry.priority) {
+    let priority = match (table_schema.has_priorities(), entry.priority) {
         (true, 1..) | (false, 0) => entry.priority as u32,
         (true, _) => return Err(Status::invalid_argument("the entry needs a priority above 0")),
         (false, _) => return Err(Status::invalid_argument("the table takes no priority")),
     };
-    let matches = shape.fields.iter().zip(ids).map(|(field, id)| matched(field, given(id)));
+    let matches =
+        table_schema.fields.iter().zip(ids).map(|(field, id)| decode_field(field, given(id)));
     Ok(Key { matches: matches.collect::<Result<_, _>>()?, priority })
 }
 
-pub fn encode(shape: &Shape, ids: &[u32], key: &Key) -> Vec<FieldMatch> {
-    let form = |field: &Field, matched: &Match| match matched {
-        Match::Between(low, high) => {
+pub fn encode(table_schema: &TableSchema, ids: &[u32], key: &Key) -> Vec<FieldMatch> {
+    let encode_field = |field: &MatchField, decoded: &Match| match decoded {
+        Match::Range(low, high) => {
             let [low, high] = [low, high].map(|end| BigUint::from(*end).to_bytes_be());
-            Form::Range(form::Range { low, high })
+            MatchType::Range(field_match::Range { low, high })
         }
         Match::Masked { value, mask } => match (field.kind, value.to_bytes_be()) {
-            (Kind::Exact, value) => Form::Exact(form::Exact { value }),
-            (Kind::Optional, value) => Form::Optional(form::Optional { value }),
-            (Kind::Lpm, value) => {
-                Form::Lpm(form::Lpm { value, prefix_len: mask.count_ones() as i32 })
+            (MatchKind::Exact, value) => MatchType::Exact(field_match::Exact { value }),
+            (MatchKind::Optional, value) => MatchType::Optional(field_match::Optional { value }),
+            (MatchKind::Lpm, value) => {
+                MatchType::Lpm(field_match::Lpm { value, prefix_len: mask.count_ones() as i32 })
             }
-            (_, value) => Form::Ternary(form::Ternary { value, mask: mask.to_bytes_be() }),
+            (_, value) => {
+                MatchType::Ternary(field_match::Ternary { value, mask: mask.to_bytes_be() })
+            }
         },
     };
-    let all = shape.fields.iter().zip(&key.matches).zip(ids);
-    all.filter(|((field, matched), _)| field.kind == Kind::Exact || **matched != field.anything())
-        .map(|((field, matched), &field_id)| FieldMatch {
-            field_id,
-            field_match_type: Some(form(field, matched)),
-        })
-        .collect()
+    let all = table_schema.fields.iter().zip(&key.matches).zip(ids);
+    all.filter(|((field, decoded), _)| {
+        field.kind == MatchKind::Exact || **decoded != field.wildcard()
+    })
+    .map(|((field, decoded), &field_id)| FieldMatch {
+        field_id,
+        field_match_type: Some(encode_field(field, decoded)),
+    })
+    .collect()
 }

@@ -1,4 +1,4 @@
-//! Multicast groups and clone sessions over P4Runtime.
+//! Reads and writes multicast groups and clone sessions.
 
 use p4runtime_proto::v1::entity::Entity as Kind;
 use p4runtime_proto::v1::packet_replication_engine_entry::Type as Replication;
@@ -6,7 +6,7 @@ use p4runtime_proto::v1::update::Type;
 use p4runtime_proto::v1::{
     CloneSessionEntry, MulticastGroupEntry, PacketReplicationEngineEntry, Replica,
 };
-use quench_dataplane::switch::{DROP_PORT, Replicas, Switch};
+use quench_dataplane::{DROP_PORT, ReplicaGroups, Switch};
 use tonic::Status;
 
 use super::values::Found;
@@ -19,7 +19,7 @@ fn no_type() -> Status {
 
 pub fn write(
     switch: &mut Switch,
-    verb: Type,
+    update_type: Type,
     entry: PacketReplicationEngineEntry,
 ) -> Result<(), Status> {
     let (all, id, given) = match entry.r#type.ok_or_else(no_type)? {
@@ -36,7 +36,7 @@ pub fn write(
     if !(1..=MAX_ID).contains(&id) {
         return Err(Status::invalid_argument(format!("the id must be 1 to {MAX_ID}")));
     }
-    match (verb, all.contains_key(&id)) {
+    match (update_type, all.contains_key(&id)) {
         (Type::Insert, true) => return Err(Status::already_exists("the id is in use")),
         (Type::Insert, false) | (Type::Modify, true) => all.insert(id, replicas(&given)?),
         (_, true) => all.remove(&id),
@@ -62,24 +62,25 @@ fn replicas(given: &[Replica]) -> Result<Vec<(u16, u16)>, Status> {
 
 pub fn read(
     switch: &Switch,
-    asked: PacketReplicationEngineEntry,
+    requested: PacketReplicationEngineEntry,
     found: &mut Found,
 ) -> Result<(), Status> {
-    let mut list = |all: &Replicas, wanted: u32, entry: fn(u32, Vec<Replica>) -> Replication| {
-        if wanted != 0 && !all.contains_key(&wanted) {
-            return Err(Status::not_found("nothing has this id"));
-        }
-        for (&id, pairs) in all.iter().filter(|(id, _)| wanted == 0 || wanted == **id) {
-            let replica =
-                |&(port, instance): &(u16, u16)| Replica::to_port(port.into(), instance.into());
-            let r#type = Some(entry(id, pairs.iter().map(replica).collect()));
-            found.push(Kind::PacketReplicationEngineEntry(PacketReplicationEngineEntry {
-                r#type,
-            }))?;
-        }
-        Ok(())
-    };
-    match asked.r#type.ok_or_else(no_type)? {
+    let mut list =
+        |all: &ReplicaGroups, wanted: u32, entry: fn(u32, Vec<Replica>) -> Replication| {
+            if wanted != 0 && !all.contains_key(&wanted) {
+                return Err(Status::not_found("nothing has this id"));
+            }
+            for (&id, pairs) in all.iter().filter(|(id, _)| wanted == 0 || wanted == **id) {
+                let replica =
+                    |&(port, instance): &(u16, u16)| Replica::to_port(port.into(), instance.into());
+                let r#type = Some(entry(id, pairs.iter().map(replica).collect()));
+                found.push(Kind::PacketReplicationEngineEntry(PacketReplicationEngineEntry {
+                    r#type,
+                }))?;
+            }
+            Ok(())
+        };
+    match requested.r#type.ok_or_else(no_type)? {
         Replication::MulticastGroupEntry(group) => list(
             &switch.multicast_groups,
             group.multicast_group_id,

@@ -1,4 +1,4 @@
-//! The stream between the switch and each client.
+//! Serves each client's `StreamChannel`: arbitration, packet I/O and digests.
 
 use std::sync::Arc;
 
@@ -8,61 +8,67 @@ use p4runtime_proto::v1::stream_message_response::Update;
 use p4runtime_proto::v1::{
     DigestListAckError, PacketOutError, StreamError, StreamMessageRequest, StreamMessageResponse,
 };
+use quench_dataplane::Digest;
 use quench_linux::clock;
 use quench_service::{Caller, Need};
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Status, Streaming};
 
-use super::election::{self, check_device};
+use super::arbitration::{self, check_device};
 use super::schema::by_id;
 use super::{Shared, no_pipeline};
-use crate::ports::Notice;
+use crate::handle::SwitchEvent;
 
-pub type Answers = ReceiverStream<Result<StreamMessageResponse, Status>>;
+pub type ResponseStream = ReceiverStream<Result<StreamMessageResponse, Status>>;
 
 impl Shared {
-    pub fn join(
+    /// Spawns the task that serves one client, and returns the stream of messages to that client.
+    pub fn open_stream(
         self: Arc<Self>,
         caller: Caller,
         mut requests: Streaming<StreamMessageRequest>,
-    ) -> Answers {
-        let (client, answers) = mpsc::channel(election::BACKLOG);
+    ) -> ResponseStream {
+        let (client, responses) = mpsc::channel(arbitration::QUEUE_CAPACITY);
         tokio::spawn(async move {
-            let mut held = None;
+            let mut election_id = None;
             while let Ok(Some(request)) = requests.message().await {
-                let Some(Request::Arbitration(bid)) = request.update else {
-                    if let Err(error) = self.obey(held, request.update).await {
-                        election::offer(&client, Update::Error(error));
+                let Some(Request::Arbitration(claim)) = request.update else {
+                    if let Err(error) = self.handle_request(election_id, request.update).await {
+                        arbitration::send_or_drop(&client, Update::Error(error));
                     }
                     continue;
                 };
-                let id = bid.election_id.map(u128::from);
+                let id = claim.election_id.map(u128::from);
                 let arbitrate = async {
-                    check_device(self.device_id, bid.device_id)?;
-                    // A client with any election id can become the primary.
+                    check_device(self.device_id, claim.device_id)?;
+                    // A client with any election id can become the primary, so it needs permission.
                     if id.is_some() {
                         caller.may(Need::Switch).await?;
                     }
-                    self.election.bid(&client, id)
+                    self.arbiter.arbitrate(&client, id)
                 };
                 if let Err(status) = arbitrate.await {
                     let _ = client.try_send(Err(status));
                     break;
                 }
-                held = id;
+                election_id = id;
             }
-            self.election.leave(&client);
+            self.arbiter.leave(&client);
         });
-        ReceiverStream::new(answers)
+        ReceiverStream::new(responses)
     }
 
-    /// A packet-out or an acknowledgment from the client that holds the election id `held`.
-    async fn obey(&self, held: Option<u128>, request: Option<Request>) -> Result<(), StreamError> {
+    /// Handles a packet-out or a digest acknowledgment from the client with this `election_id`.
+    async fn handle_request(
+        &self,
+        election_id: Option<u128>,
+        request: Option<Request>,
+    ) -> Result<(), StreamError> {
         let outcome = async {
-            self.election.check_primary(held)?;
-            let pushed = self.pushed.read().await;
-            let schema = &pushed.running.as_ref().ok_or_else(no_pipeline)?.schema;
+            self.arbiter.check_primary(election_id)?;
+            let configs = self.configs.read().await;
+            let schema = &configs.running.as_ref().ok_or_else(no_pipeline)?.schema;
             match &request {
                 Some(Request::Packet(packet)) => {
                     self.switch.inject(schema.packet_out.frame(packet)?).await
@@ -93,22 +99,24 @@ impl Shared {
         })
     }
 
-    /// Passes packet-ins and digests on to the primary.
-    pub async fn relay(&self, mut notices: mpsc::Receiver<Notice>) {
-        while let Some(notice) = notices.recv().await {
-            let pushed = self.pushed.read().await;
-            let Some(schema) = pushed.running.as_ref().map(|it| &it.schema) else { continue };
-            let update = match notice {
-                Notice::Frame(frame) => schema.packet_in.packet_in(&frame).map(Update::Packet),
-                Notice::Digest(list, values) => {
+    /// Relays packet-ins and digests to the primary.
+    pub async fn relay(&self, mut events: mpsc::Receiver<SwitchEvent>) {
+        while let Some(event) = events.recv().await {
+            let configs = self.configs.read().await;
+            let Some(schema) = configs.running.as_ref().map(|it| &it.schema) else { continue };
+            let update = match event {
+                SwitchEvent::PacketIn(frame) => {
+                    schema.packet_in.packet_in(&frame).map(Update::Packet)
+                }
+                SwitchEvent::Digest(Digest { id: list, values }) => {
                     let found = schema.digests.iter().find(|(_, digest)| digest.list == list);
                     let now = clock::now() + clock::wall_offset();
                     found
-                        .and_then(|(id, digest)| digest.announce(*id, values, now))
+                        .and_then(|(id, digest)| digest.digest_list(*id, values, now))
                         .map(Update::Digest)
                 }
             };
-            update.into_iter().for_each(|update| self.election.tell_primary(update));
+            update.into_iter().for_each(|update| self.arbiter.send_to_primary(update));
         }
     }
 }

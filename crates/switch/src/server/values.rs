@@ -1,13 +1,13 @@
-//! Numbers, counts and rates in P4Runtime's forms.
+//! Converts numbers, counter data and meter settings to and from their P4Runtime messages.
 
 use num_bigint::BigUint;
 use p4runtime_proto::v1::{CounterData, Entity, MeterConfig, entity};
-use quench_dataplane::meter::{Allowance, Meter};
+use quench_dataplane::{Meter, TokenBucket};
 use tonic::Status;
 
 const MAX_ENTITIES: usize = 1 << 21;
 
-/// What a read has found.
+/// Collects the entities that a read returns, up to a limit.
 #[derive(Default)]
 pub struct Found(pub Vec<Entity>);
 
@@ -23,14 +23,14 @@ impl Found {
     }
 }
 
-/// Specification, section 8.4.
+/// Decodes a bytestring of at most `bits` bits (P4Runtime specification, section 8.4).
 pub fn number(bytes: &[u8], name: &str, bits: u32) -> Result<BigUint, Status> {
     let value = Some(BigUint::from_bytes_be(bytes)).filter(|_| !bytes.is_empty());
     let value = value.filter(|value| value.bits() <= bits.into());
     value.ok_or_else(|| Status::out_of_range(format!("`{name}` has {bits} bits")))
 }
 
-/// The number for each of `wanted`, which has its id, name and bits. No others may be given.
+/// Decodes one value for each id, name and width in `wanted`. `given` must hold no other values.
 pub fn numbers<'a>(
     wanted: impl ExactSizeIterator<Item = (u32, &'a str, u32)>,
     given: &[(u32, &[u8])],
@@ -51,11 +51,11 @@ pub fn count(data: CounterData) -> [u64; 2] {
     [data.packet_count as u64, data.byte_count as u64]
 }
 
-pub fn counter_data(count: &[u64]) -> CounterData {
-    CounterData { packet_count: count[0] as i64, byte_count: count[1] as i64 }
+pub fn counter_data([packets, bytes]: [u64; 2]) -> CounterData {
+    CounterData { packet_count: packets as i64, byte_count: bytes as i64 }
 }
 
-/// Without rates, every packet is green.
+/// Creates a meter. Without a configuration there is none, and every packet is green.
 pub fn meter(config: Option<MeterConfig>) -> Result<Option<Box<Meter>>, Status> {
     let Some(MeterConfig { cir, cburst, pir, pburst }) = config else { return Ok(None) };
     if cir.min(cburst).min(pburst) < 0 || pir < cir {
@@ -63,13 +63,13 @@ pub fn meter(config: Option<MeterConfig>) -> Result<Option<Box<Meter>>, Status> 
             "a meter needs 0 <= cir <= pir, and no negative burst",
         ));
     }
-    let allowance =
-        |rate: i64, burst: i64| Allowance { per_second: rate as u64, burst: burst as u64 };
-    Ok(Some(Box::new(Meter::new([allowance(cir, cburst), allowance(pir, pburst)]))))
+    let bucket =
+        |rate: i64, burst: i64| TokenBucket { per_second: rate as u64, burst: burst as u64 };
+    Ok(Some(Box::new(Meter::new([bucket(cir, cburst), bucket(pir, pburst)]))))
 }
 
 pub fn meter_config(meter: Option<&Meter>) -> Option<MeterConfig> {
     let [(cir, cburst), (pir, pburst)] =
-        meter?.allowances.map(|one| (one.per_second as i64, one.burst as i64));
+        meter?.buckets().map(|one| (one.per_second as i64, one.burst as i64));
     Some(MeterConfig { cir, cburst, pir, pburst })
 }

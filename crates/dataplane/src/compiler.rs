@@ -1,0 +1,115 @@
+//! Compiles bmv2 JSON to a [`Program`].
+//!
+//! The compiler resolves every name, translates each stage to the IR, and links the stages. It
+//! rejects any construct that it cannot run exactly as bmv2 does.
+
+mod arrays;
+mod condition;
+mod control;
+mod expression;
+mod externs;
+mod fields;
+mod flow_graph;
+mod hash;
+mod headers;
+mod json;
+mod layout;
+mod link;
+mod parser;
+mod statement;
+mod table;
+mod wide;
+
+use anyhow::{Context, Result, anyhow};
+
+use self::layout::{Field, Layout};
+use crate::ir::{Builder, Label, Slot};
+use crate::jit::Stage;
+use crate::program::{Arrays, Interface, Program};
+use crate::table::Table;
+
+const MAX_BITS: u32 = 1 << 16;
+const TOO_WIDE: &str = "numbers of more than 65,536 bits";
+
+fn unsupported(construct: impl std::fmt::Display) -> anyhow::Error {
+    anyhow!("the embedded switch does not support {construct}; run this program on bmv2")
+}
+
+/// The state of one compilation. Each submodule adds the methods for one kind of construct.
+struct Compiler<'a> {
+    json: &'a json::Program,
+    code: Builder,
+    layout: Layout<'a>,
+    arrays: Arrays,
+    tables: Vec<Table>,
+    /// The parameters of the action that is being compiled.
+    parameters: Vec<Field>,
+    /// The parser's error exits, while the parser is being compiled.
+    error_labels: Option<parser::ErrorLabels>,
+    /// While an action with an `exit` is being compiled, the slot that records whether that has
+    /// run.
+    exit_flag: Option<Slot>,
+}
+
+impl Program {
+    /// Compiles the JSON that `p4c-bm2-ss` writes. The error names any unsupported construct.
+    pub fn compile(text: &[u8]) -> Result<Self> {
+        let json: json::Program = serde_json::from_slice(text)
+            .context("this is not bmv2 JSON, as `p4c-bm2-ss` writes it")?;
+        if let Some(first) = json.extern_instances.first() {
+            return Err(unsupported(format_args!("extern instances, such as {}", first["name"])));
+        }
+        let mut code = Builder::default();
+        let (layout, arrays) = (Layout::new(&json, &mut code)?, Arrays::new(&json)?);
+        let (tables, parameters, error_labels, exit_flag) = Default::default();
+        let mut compiler = Compiler {
+            json: &json,
+            code,
+            layout,
+            arrays,
+            tables,
+            parameters,
+            error_labels,
+            exit_flag,
+        };
+        let starts = [
+            compiler.stage(Compiler::parser)?,
+            compiler.stage(|compiler| compiler.control("ingress"))?,
+            compiler.stage(|compiler| compiler.control("egress"))?,
+            compiler.stage(Compiler::deparser)?,
+        ];
+
+        let Compiler { mut code, layout, arrays, tables, .. } = compiler;
+        let order = json::named(&json.deparsers, "deparser", "deparser")?.order.iter();
+        let emitted = order.map(|name| Ok(layout.headers[layout.header(name)?].clone()));
+        let emitted: Vec<_> = emitted.collect::<Result<_>>()?;
+        if emitted.iter().map(|header| header.bytes).sum::<usize>() > 1 << 16 {
+            return Err(unsupported("more than 64 KiB of headers"));
+        }
+        let (interface, stages) = Interface::link(&json, &layout, &mut code, starts)?;
+        let headers = layout.headers;
+        let [parser, ingress, egress, deparser] = stages.map(|ops| Stage::new(ops, &headers));
+        Ok(Self { parser, ingress, egress, deparser, interface, headers, emitted, tables, arrays })
+    }
+}
+
+impl Compiler<'_> {
+    fn stage(&mut self, compile: impl FnOnce(&mut Self) -> Result<()>) -> Result<Label> {
+        let start = self.code.label();
+        self.code.start_block(start);
+        compile(self)?;
+        self.code.end();
+        self.check_size().map(|()| start)
+    }
+
+    fn check_size(&self) -> Result<()> {
+        self.code.exceeded_limit().map_or(Ok(()), |limit| Err(unsupported(limit)))
+    }
+
+    fn deparser(&mut self) -> Result<()> {
+        self.update_checksums()?;
+        let statements = &json::named(&self.json.deparsers, "deparser", "deparser")?.primitives;
+        self.parameters.clear();
+        self.statements(statements).context("in the deparser")
+    }
+}
