@@ -1,4 +1,4 @@
-//! Times the calls that checking a DCTCP port makes, for `benchmarks/analysis.py`.
+//! Times the model calls that the review of a DCTCP port makes, for `benchmarks/analysis.py`.
 
 use std::hint::black_box;
 use std::time::{Duration, Instant};
@@ -7,7 +7,7 @@ use quench_analysis::dctcp::{Dctcp, Setting};
 use quench_analysis::{Flows, Port, Step};
 use quench_units::{Bytes, Fraction, Packets, Rate, Time};
 
-/// The median time of a call, in seconds.
+/// Returns the median time of a call in seconds.
 fn time<T>(call: impl Fn() -> T) -> f64 {
     let once = |_| {
         let start = Instant::now();
@@ -32,7 +32,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     let result = serde_json::json!({
         "figures": [queue.min, queue.max, queue.mean, cycle.period.as_secs_f64()],
         "steady_s": time(|| black_box(&model).steady(Step::Full)),
-        "least_k_s": time(|| black_box(&model).least_k()),
+        "least_k_s": time(|| black_box(&model).min_k()),
     });
     println!("{result}");
     Ok(())

@@ -1,6 +1,7 @@
-//! REM and RED on a virtual queue, after "Rate-Based versus Queue-Based Models of Congestion Control".
+//! Models of REM and RED on a virtual queue, from "Rate-Based versus Queue-Based Models of
+//! Congestion Control".
 //!
-//! Rates are for each controlled flow, and so is the queue of the queue-based model.
+//! Rates are per controlled flow, and so is the queue of the queue-based model.
 
 mod profile;
 
@@ -9,21 +10,21 @@ use quench_units::{Fraction, Packets, Rate, Time};
 pub use profile::Profile;
 
 use crate::network::{self, time};
-use crate::numerics::delay::{self, Integrator, Past};
+use crate::numerics::delay::{self, History, Integrator};
 use crate::numerics::margin::OpenLoop;
 use crate::numerics::solve;
 use crate::numerics::trace::Trace;
-use crate::{Flows, Port, Refusal, Step, Utility};
+use crate::{Flows, ParameterError, Port, Step, Utility};
 
-/// A trajectory starts with the rate this far below equilibrium.
-const SHORTFALL: f64 = 0.01;
+/// A trajectory starts with the rate this fraction below equilibrium.
+const INITIAL_SHORTFALL: f64 = 0.01;
 
-/// The marking probability by the packets Q in the virtual queue.
+/// The marking probability as a function of the virtual queue's length Q in packets.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Marker {
     /// 1 - exp(-slope Q).
     Rem { slope: Fraction },
-    /// slope (Q - min), from 0 to 1.
+    /// slope (Q - min), clamped between 0 and 1.
     Red { slope: Fraction, min: Packets },
 }
 
@@ -31,21 +32,21 @@ pub enum Marker {
 pub struct Setting {
     pub port: Port,
     pub flows: Flows,
-    /// The mean rate of all that does not respond to marks.
+    /// The mean rate of the traffic that does not respond to marks.
     pub cross_traffic: Rate,
-    /// The virtual queue's rate over the link's, theta.
+    /// The virtual queue's rate divided by the link's, the paper's theta.
     pub virtual_capacity: Fraction,
     pub marker: Marker,
     pub utility: Utility,
-    /// k and w of x' = k (w - marks), where a TCP-like source weighs its marks by its rate.
-    /// w defaults to 1 / RTT^2 for such a source, and else to 1.
+    /// `gain` and `weight` are k and w in x' = k (w - marks), where a TCP-like source weights its
+    /// marks by its rate. The default w is 1 / RTT^2 for such a source, and 1 otherwise.
     pub gain: Fraction,
     pub weight: Option<Fraction>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Regime {
-    /// The queue forgets its past so quickly that marking follows the arrival rate.
+    /// The queue relaxes so quickly that marking follows the arrival rate.
     RateBased,
     /// The queue integrates the excess rate, and marking follows the queue.
     QueueBased,
@@ -56,7 +57,7 @@ pub struct Aqm {
     port: Port,
     flows: f64,
     rtt: f64,
-    /// The paper's c, its c with a tilde, and a.
+    /// `capacity`, `drain` and `cross` are the paper's c, c with a tilde, and a.
     capacity: f64,
     drain: f64,
     cross: f64,
@@ -68,17 +69,17 @@ pub struct Aqm {
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Equilibrium {
-    /// Of each controlled flow.
+    /// The rate of each controlled flow.
     pub rate: Rate,
-    /// Of the real link, with the cross traffic.
+    /// The utilization of the real link, including the cross traffic.
     pub utilization: f64,
     pub marking_probability: f64,
-    /// The mean of the virtual queue.
+    /// The mean length of the virtual queue.
     pub queue_packets: f64,
 }
 
-/// An equilibrium, with the derivatives of the marking probability by the rate and by the queue.
-struct Point {
+/// An equilibrium, with the partial derivatives of the marking probability by rate and by queue.
+struct OperatingPoint {
     rate: f64,
     queue: f64,
     by_rate: f64,
@@ -86,11 +87,11 @@ struct Point {
 }
 
 impl Aqm {
-    pub fn new(setting: Setting) -> Result<Self, Refusal> {
+    pub fn new(setting: Setting) -> Result<Self, ParameterError> {
         let Setting { port, utility, .. } = setting;
         let (flows, rtt) = setting.flows.checked()?;
         let capacity = port.capacity()? / flows;
-        let cross = capacity - port.left_by(setting.cross_traffic)? / flows;
+        let cross = capacity - port.available_capacity(setting.cross_traffic)? / flows;
         let drain = capacity * network::gain("virtual-capacity", setting.virtual_capacity, 100, 1)?;
         let profile = Profile::new(setting.marker)?;
         let gain = network::gain("gain", setting.gain, 1_000_000, 1_000_000)?;
@@ -98,7 +99,7 @@ impl Aqm {
         let weight = weight.transpose()?.unwrap_or(utility.per_mark(1.0 / (rtt * rtt)));
         if cross > 0.999 * drain {
             let cause = "it fills the virtual queue by itself";
-            return Err(Refusal::outside(
+            return Err(ParameterError::outside(
                 "cross-traffic",
                 cause,
                 "lower it, or raise --virtual-capacity",
@@ -106,23 +107,24 @@ impl Aqm {
         }
         let model =
             Self { port, flows, rtt, capacity, drain, cross, profile, utility, gain, weight };
-        if model.needed(drain - cross) > 0.999 {
+        if model.required_marking(drain - cross) > 0.999 {
             let cause = "the flows would fill the virtual queue even with every packet marked";
-            return Err(Refusal::outside("flows", cause, "have fewer, or lower --weight"));
+            return Err(ParameterError::outside("flows", cause, "have fewer, or lower --weight"));
         }
         Ok(model)
     }
 
-    /// How long the queue of the rate-based equilibrium takes to forget its past.
+    /// Returns the relaxation time of the queue at the rate-based equilibrium.
     ///
-    /// Near a load of 1 it is a reflected random walk, which relaxes in 2 / (1 - load)^2 slots.
+    /// Near a load of 1, the queue is a reflected random walk, which relaxes in 2 / (1 - load)^2
+    /// slots.
     pub fn relaxation_time(&self) -> Time {
         let idle = 1.0 - self.load(self.point(Regime::RateBased).rate);
         time(2.0 / (idle * idle * self.flows * self.drain))
     }
 
-    /// The paper's regimes are limits of many flows. This takes the queue to be quick if it relaxes
-    /// within a round trip.
+    /// Returns the regime that fits better. The paper's regimes are limits for many flows, so this
+    /// treats a queue as rate-based if it relaxes within one round trip.
     pub fn regime(&self) -> Regime {
         match self.relaxation_time().as_secs_f64() < self.rtt {
             true => Regime::RateBased,
@@ -131,33 +133,34 @@ impl Aqm {
     }
 
     pub fn equilibrium(&self, regime: Regime) -> Equilibrium {
-        let Point { rate, queue, .. } = self.point(regime);
+        let OperatingPoint { rate, queue, .. } = self.point(regime);
         Equilibrium {
             rate: self.port.rate_of(rate),
             utilization: (rate + self.cross) / self.capacity,
-            marking_probability: self.needed(rate),
+            marking_probability: self.required_marking(rate),
             queue_packets: queue * self.flows,
         }
     }
 
-    /// The round trip at which the equilibrium becomes unstable, if w stays as it is. None if none.
+    /// Returns the round-trip time at which the equilibrium becomes unstable with w held fixed, or
+    /// `None` if it never does.
     ///
-    /// This is the exact margin of (43-44). The paper's test (45) passes loops that are unstable.
+    /// This is the exact margin of (43-44). The paper's test (45) accepts some unstable loops.
     pub fn delay_margin(&self, regime: Regime) -> Option<Time> {
         self.open_loop(regime).delay_margin().map(|margin| time(margin.delay))
     }
 
-    /// The linear loop without its delay.
+    /// Returns the linearized open loop without its delay.
     pub fn open_loop(&self, regime: Regime) -> OpenLoop<'static> {
-        let Point { rate, by_rate, by_queue, .. } = self.point(regime);
-        let (p, cut) = (self.needed(rate), self.gain * self.utility.per_mark(rate));
+        let OperatingPoint { rate, by_rate, by_queue, .. } = self.point(regime);
+        let (p, cut) = (self.required_marking(rate), self.gain * self.utility.per_mark(rate));
         let (a, b) = (cut * (p + rate * by_rate), cut * rate * by_queue);
         let own = self.gain * self.utility.per_mark_slope() * rate * p;
         OpenLoop::rational(a + b.sqrt(), move |s| (a * s + b) / (s * (s + own)))
     }
 
-    /// The nonlinear model from a rate 1% too low: each flow's rate in bits a second, and the
-    /// probability of the marks that it is hearing of.
+    /// Integrates the nonlinear model from a rate 1% too low. The trace has each flow's rate in
+    /// bits per second, and the delayed marking probability that the flow sees.
     pub fn trajectory(&self, regime: Regime, step: Step) -> Trace<2> {
         let marking = |rate: f64, queue: f64| match regime {
             Regime::RateBased => self.profile.by_load(self.load(rate)),
@@ -165,28 +168,28 @@ impl Aqm {
                 self.profile.by_queue(queue * self.flows, (self.load(rate) - 1.0) * self.flows)
             }
         };
-        let slope = |now: f64, state: &[f64], past: &Past, slope: &mut [f64]| {
-            let then = past.at(now - self.rtt);
+        let derivative = |now: f64, state: &[f64], history: &History, derivative: &mut [f64]| {
+            let then = history.at(now - self.rtt);
             let marks = then.get(0) * marking(then.get(0), then.get(1));
-            slope[0] = self.gain * (self.weight - self.utility.per_mark(state[0]) * marks);
-            slope[1] = state[0] + self.cross - self.drain;
+            derivative[0] = self.gain * (self.weight - self.utility.per_mark(state[0]) * marks);
+            derivative[1] = state[0] + self.cross - self.drain;
         };
 
-        let Point { rate, queue, .. } = self.point(regime);
+        let OperatingPoint { rate, queue, .. } = self.point(regime);
         let crossover = self.open_loop(regime).delay_margin().map(|margin| margin.frequency);
         let turn = crossover.map_or(self.rtt, |frequency| frequency.recip());
         let decay = self.gain * self.utility.per_mark_slope() * self.drain;
         let full_step = (turn.min(self.rtt.max(turn / 16.0)) / 16.0).min(1.0 / decay);
-        // Marking by the load is slow to work out.
-        let end = delay::affordable(100.0 * turn.max(self.rtt), full_step / 10.0);
+        // The rate-based marking probability is expensive to compute, so allow fewer steps.
+        let end = delay::limit_duration(100.0 * turn.max(self.rtt), full_step / 10.0);
         let mut integrator =
-            Integrator::new(vec![rate * (1.0 - SHORTFALL), queue], self.rtt + full_step)
-                .never_negative(0..2);
+            Integrator::new(vec![rate * (1.0 - INITIAL_SHORTFALL), queue], self.rtt + full_step)
+                .non_negative(0..2);
         let mut trace = Trace::default();
-        integrator.run(end, step.of(full_step), &slope, |now| {
-            let then = now.past.at(now.time - self.rtt);
-            let heard = marking(then.get(0), then.get(1));
-            trace.0.push((now.time, [now.state[0] * self.port.packet_bits(), heard]));
+        integrator.run(end, step.of(full_step), &derivative, |now| {
+            let then = now.history.at(now.time - self.rtt);
+            let delayed_marking = marking(then.get(0), then.get(1));
+            trace.0.push((now.time, [now.state[0] * self.port.packet_bits(), delayed_marking]));
         });
         trace
     }
@@ -195,27 +198,35 @@ impl Aqm {
         (rate + self.cross) / self.drain
     }
 
-    /// The marking probability that holds a source at `rate`.
-    fn needed(&self, rate: f64) -> f64 {
+    /// Returns the marking probability that holds a source at `rate`.
+    fn required_marking(&self, rate: f64) -> f64 {
         self.weight / (rate * self.utility.per_mark(rate))
     }
 
-    fn point(&self, regime: Regime) -> Point {
+    fn point(&self, regime: Regime) -> OperatingPoint {
         let full = self.drain - self.cross;
         if regime == Regime::QueueBased {
-            let (queue, slope) = self.profile.inverse(self.needed(full));
+            let (queue, slope) = self.profile.inverse(self.required_marking(full));
             let (queue, by_queue) = (queue / self.flows, slope * self.flows);
-            // Over one update the mean queue is ahead of its start by half of the excess load.
-            return Point { rate: full, queue, by_rate: by_queue / (2.0 * self.drain), by_queue };
+            // Over one update, the mean queue exceeds its starting value by half of the excess
+            // load.
+            return OperatingPoint {
+                rate: full,
+                queue,
+                by_rate: by_queue / (2.0 * self.drain),
+                by_queue,
+            };
         }
         let marking = |rate| self.profile.by_load(self.load(rate));
-        let rate = solve::root(1e-15 * full, full, |rate| marking(rate) / self.needed(rate) - 1.0);
-        let (load, nudge) =
+        let rate = solve::root(1e-15 * full, full, |rate| {
+            marking(rate) / self.required_marking(rate) - 1.0
+        });
+        let (load, delta) =
             (self.load(rate).min(1.0 - 1e-15), 1e-4 * rate.min(full - rate).max(1e-11 * full));
-        Point {
+        OperatingPoint {
             rate,
             queue: load * (2.0 - load) / (2.0 * (1.0 - load)) / self.flows,
-            by_rate: (marking(rate + nudge) - marking(rate - nudge)) / (2.0 * nudge),
+            by_rate: (marking(rate + delta) - marking(rate - delta)) / (2.0 * delta),
             by_queue: 0.0,
         }
     }

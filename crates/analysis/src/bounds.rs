@@ -1,40 +1,42 @@
-//! Rates under delay, after "Bounds on the Throughput of Congestion Controllers in the Presence of
-//! Feedback Delay". The paper's d is half of a round trip, and its unit of data is a packet here.
+//! Bounds on the total rate under feedback delay, from "Bounds on the Throughput of Congestion
+//! Controllers in the Presence of Feedback Delay". The paper's d is half of a round trip, and its
+//! unit of data is a packet here.
 
 mod limits;
 mod marking;
 
 use std::f64::consts::{FRAC_PI_2, TAU};
 
-use marking::Marking;
 use quench_units::{Fraction, Rate};
 
+use self::marking::Marking;
 use crate::numerics::Complex;
-use crate::numerics::delay::{self, Integrator, Past};
+use crate::numerics::delay::{self, History, Integrator};
 use crate::numerics::margin::{self, OpenLoop, delayed};
 use crate::numerics::trace::Trace;
-use crate::{Flows, Port, Refusal, Step, Utility, network};
+use crate::{Flows, ParameterError, Port, Step, Utility, network};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Source {
-    /// (2): its rate gains `increase` each second.
+    /// Equation (2): the rate grows by `increase` every second.
     ProportionallyFair { increase: Rate },
-    /// (3): its window gains a packet each round trip.
+    /// Equation (3): the window grows by one packet every round trip.
     TcpLike,
 }
 
-/// How the marking probability follows the rate x. Its scale is set to give the equilibrium asked for.
+/// The marking probability as a function of the rate x. It is scaled to give the requested
+/// equilibrium.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Marker {
-    /// The part of x that is over a threshold.
+    /// Marks the fraction of x that exceeds a threshold.
     Threshold,
-    /// This power of x.
+    /// Marks in proportion to this power of x.
     Power(Fraction),
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Setting {
-    /// Its rate is the flows' total at equilibrium.
+    /// The port's rate is the total rate of the flows at equilibrium.
     pub port: Port,
     pub flows: Vec<Flows>,
     pub source: Source,
@@ -44,11 +46,11 @@ pub struct Setting {
 
 #[derive(Debug, Clone, Copy)]
 struct Group {
-    /// Its part of all flows.
+    /// The group's fraction of all flows.
     weight: f64,
     rtt: f64,
     increase: f64,
-    /// Each flow's, at equilibrium.
+    /// The rate of each flow at equilibrium.
     rate: f64,
 }
 
@@ -60,12 +62,12 @@ pub struct Bounds {
     utility: Utility,
     beta: f64,
     marking: Marking,
-    /// The mean rate of a flow at equilibrium, c.
+    /// The mean rate of a flow at equilibrium, the paper's c.
     share: f64,
 }
 
 impl Bounds {
-    pub fn new(setting: &Setting) -> Result<Self, Refusal> {
+    pub fn new(setting: &Setting) -> Result<Self, ParameterError> {
         let port = setting.port;
         let (capacity, all) =
             (port.capacity()?, Flows::all_checked(setting.flows.iter().copied())?);
@@ -79,14 +81,16 @@ impl Bounds {
         let flows: f64 = all.iter().map(|(count, _)| count).sum();
         let share = capacity / flows;
 
-        // At equilibrium a flow's rate goes as 1 / RTT if it is TCP-like, and is the same if not.
-        let claim = |rtt: f64| utility.per_mark(1.0 / rtt);
-        let claims: f64 = all.iter().map(|(count, rtt)| count * claim(*rtt)).sum();
+        // At equilibrium, TCP-like flows have rates proportional to 1 / RTT, and the others have
+        // equal rates.
+        let relative_rate = |rtt: f64| utility.per_mark(1.0 / rtt);
+        let total_relative_rate: f64 =
+            all.iter().map(|(count, rtt)| count * relative_rate(*rtt)).sum();
         let groups = Vec::from_iter(all.iter().map(|&(count, rtt)| Group {
             weight: count / flows,
             rtt,
             increase: increase.unwrap_or(1.0 / (rtt * rtt)),
-            rate: capacity * claim(rtt) / claims,
+            rate: capacity * relative_rate(rtt) / total_relative_rate,
         }));
         let Group { increase, rate, .. } = groups[0];
         let marking =
@@ -94,79 +98,82 @@ impl Bounds {
         Ok(Self { port, flows, groups, utility, beta, marking, share })
     }
 
-    /// The marking probability at equilibrium.
+    /// Returns the marking probability at equilibrium.
     pub fn marking_probability(&self) -> f64 {
         self.marking.at(self.share)
     }
 
-    /// In the long run the total rate stays at or below this, by (7).
+    /// Returns the long-run upper bound on the total rate, by equation (7).
     pub fn upper_bound(&self) -> Rate {
         self.total(self.upper())
     }
 
-    /// In the long run the total rate stays at or above this.
+    /// Returns the long-run lower bound on the total rate.
     pub fn lower_bound(&self) -> Rate {
         self.total(self.lower())
     }
 
-    /// The part of the equilibrium's rate that the link needs on top of it, to lose nothing.
+    /// Returns the spare capacity that the link needs to avoid loss, as a fraction of the
+    /// equilibrium rate.
     pub fn overprovisioning(&self) -> f64 {
         self.upper() / self.share - 1.0
     }
 
-    /// How many times steeper the marking could be at equilibrium before that is locally unstable.
-    /// So it is unstable if this is below 1. It is 0 if no slope is stable, and at most 10^6.
+    /// Returns the factor by which the marking slope could grow before the equilibrium becomes
+    /// locally unstable. Below 1, it is unstable already. The result is 0 if no slope is stable,
+    /// and at most 10^6.
     pub fn gain_margin(&self) -> f64 {
         let own_marks = self.beta * self.marking_probability() * self.longest();
         if self.utility == Utility::ProportionallyFair && own_marks >= FRAC_PI_2 {
             return 0.0;
         }
-        self.open_loop().gain_at_half_turn().max(1e-6).recip()
+        self.open_loop().phase_crossover_gain().max(1e-6).recip()
     }
 
-    /// The linear loop, cut at the marker.
+    /// Returns the linearized loop, opened at the marker.
     pub fn open_loop(&self) -> OpenLoop<'_> {
         let (p, slope) = (self.marking_probability(), self.marking.slope(self.share));
         let frequencies =
             margin::frequencies(1e-3 / self.longest(), 4.0 * TAU / self.shortest(), self.longest());
         OpenLoop::new(frequencies, move |frequency| {
             let term = |group: &Group| {
-                let (echo, cut) =
+                let (delay_term, cut) =
                     (delayed(frequency, group.rtt), self.beta * self.utility.per_mark(group.rate));
-                let own = cut * p * (echo + self.utility.per_mark_slope());
-                group.weight * cut * group.rate * slope * echo
+                let own = cut * p * (delay_term + self.utility.per_mark_slope());
+                group.weight * cut * group.rate * slope * delay_term
                     / (Complex::new(0.0, frequency) + own)
             };
             self.groups.iter().map(term).sum()
         })
     }
 
-    /// The total rate in bits a second, from a little below equilibrium, and the same one longest
-    /// round trip before.
+    /// Integrates from just below equilibrium. The trace has the total rate in bits per second, and
+    /// the same rate one longest round trip earlier.
     pub fn trajectory(&self, step: Step) -> Trace<2> {
         let (longest, upper) = (self.longest(), self.upper());
-        let mean = |past: &Past, at: f64| -> f64 {
+        let mean = |history: &History, at: f64| -> f64 {
             let groups = self.groups.iter().enumerate();
             groups
-                .map(|(which, group)| group.weight * past.at(at - group.rtt / 2.0).get(which))
+                .map(|(which, group)| group.weight * history.at(at - group.rtt / 2.0).get(which))
                 .sum()
         };
-        let slope = |now: f64, state: &[f64], past: &Past, slope: &mut [f64]| {
+        let derivative = |now: f64, state: &[f64], history: &History, derivative: &mut [f64]| {
             for (at, group) in self.groups.iter().enumerate() {
-                let marks = past.at(now - group.rtt).get(at)
-                    * self.marking.at(mean(past, now - group.rtt / 2.0));
-                slope[at] = group.increase - self.beta * self.utility.per_mark(state[at]) * marks;
+                let marks = history.at(now - group.rtt).get(at)
+                    * self.marking.at(mean(history, now - group.rtt / 2.0));
+                derivative[at] =
+                    group.increase - self.beta * self.utility.per_mark(state[at]) * marks;
             }
         };
 
         let fastest = self.groups.iter().map(|group| group.rate).fold(upper, f64::max);
         let decay = self.beta * fastest * self.marking.at(upper) * self.utility.per_mark_slope();
         let full_step = (self.shortest() / 32.0).min(0.25 / decay);
-        // Each step looks up every pair of groups.
+        // Each step looks up the history for every pair of groups, so many groups get fewer steps.
         let pairs = self.groups.len().pow(2) as f64;
         let steepness = self.marking_probability() + self.share * self.marking.slope(self.share);
         let relaxation = 1.0 / (self.beta * self.utility.per_mark(self.share) * steepness);
-        let end = delay::affordable(
+        let end = delay::limit_duration(
             (150.0 * longest).max(30.0 * relaxation),
             full_step * (4.0 / pairs).min(1.0),
         );
@@ -174,11 +181,11 @@ impl Bounds {
             |group: &Group| (group.rate - 4.0 * longest * group.increase).max(group.rate / 2.0);
         let mut integrator =
             Integrator::new(self.groups.iter().map(below).collect(), longest + full_step)
-                .never_negative(0..self.groups.len());
+                .non_negative(0..self.groups.len());
         let (mut trace, scale) = (Trace::default(), self.flows * self.port.packet_bits());
-        integrator.run(end, step.of(full_step), &slope, |now| {
+        integrator.run(end, step.of(full_step), &derivative, |now| {
             let total = |at: f64| {
-                let (then, groups) = (now.past.at(at), self.groups.iter().enumerate());
+                let (then, groups) = (now.history.at(at), self.groups.iter().enumerate());
                 scale * groups.map(|(which, group)| group.weight * then.get(which)).sum::<f64>()
             };
             trace.0.push((now.time, [total(now.time), total(now.time - longest)]));

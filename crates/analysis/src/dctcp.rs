@@ -1,4 +1,4 @@
-//! DCTCP, after "Analysis of DCTCP: Stability, Convergence, and Fairness".
+//! Models of DCTCP, from "Analysis of DCTCP: Stability, Convergence, and Fairness".
 
 mod cycle;
 mod fluid;
@@ -12,17 +12,18 @@ pub use shares::{Mix, Shares};
 
 use crate::network::{self, time};
 use crate::numerics::solve;
-use crate::numerics::trace::{Extent, Trace};
-use crate::{Flows, Port, Refusal, Step};
+use crate::numerics::trace::{Summary, Trace};
+use crate::{Flows, ParameterError, Port, Step};
 use cycle::Cycle;
 pub use fluid::Cut;
-use fluid::{Fluid, Motion};
+use fluid::{FluidModel, FluidSolver};
 
 const MAX_WINDOW: f64 = 1e7;
-/// A large window's cycle lasts in proportion to the window times g. This many take seconds to follow.
+/// The limit on the window times g. The cycle of a large window lasts in proportion to that
+/// product, and at this limit it takes seconds to integrate.
 const MAX_CUT: f64 = 1e5;
-/// Up to this window, every packet is marked and there is no cycle. The excess covers rounding.
-const LEAST_WINDOW: f64 = 2.0 + 1e-9;
+/// Up to this window, every packet is marked and there is no cycle. The 1e-9 allows for rounding.
+const MIN_WINDOW: f64 = 2.0 + 1e-9;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Setting {
@@ -32,114 +33,124 @@ pub struct Setting {
     pub g: Fraction,
 }
 
+/// Identical DCTCP flows at one port. [`steady`](Self::steady) gives their queue and throughput.
 #[derive(Debug, Clone, Copy)]
 pub struct Dctcp {
     capacity: f64,
     flows: f64,
-    /// The bandwidth-delay product, Cd.
-    pipe: f64,
+    /// The bandwidth-delay product, the paper's Cd.
+    bdp: f64,
     k: f64,
     g: f64,
 }
 
-/// Where the fluid model ends up.
+/// The steady state of the fluid model: a limit cycle or a fixed point.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub struct Steady {
-    pub queue_packets: Extent,
-    /// The part of the link's rate that is used. It is exactly 1 if the queue never empties.
+pub struct SteadyState {
+    pub queue_packets: Summary,
+    /// The fraction of the link's rate that is used. It is exactly 1 if the queue never runs empty.
     pub throughput: f64,
-    /// None at the fixed point, where each window is 2 packets and the queue is above K.
+    /// This is `None` at the fixed point, where each window is 2 packets and the queue stays above
+    /// K.
     pub cycle: Option<LimitCycle>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct LimitCycle {
     pub period: Time,
-    /// The spectral radius of the return map: what one period leaves of a small disturbance.
+    /// The spectral radius of the return map: the factor by which one period scales a small
+    /// disturbance.
     pub spectral_radius: f64,
     pub stable: bool,
 }
 
-/// The paper's guideline (27). It is empty, with `min` above `max`, if Cd + K is under 25 packets.
+/// The paper's guideline (27) for g. The range is empty, with `min` above `max`, if Cd + K is under
+/// 25 packets.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct GainRange {
-    /// Below this, g slows convergence.
+    /// A smaller g slows convergence.
     pub min: f64,
-    /// Above this, alpha swings with the queue and deepens its dips.
+    /// With a larger g, alpha oscillates with the queue and deepens the undershoot.
     pub max: f64,
 }
 
-/// The deepest that the queue dips below K, whatever the number of flows.
+/// The largest undershoot of the queue below K, over all flow counts.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub struct WorstDip {
-    /// As a part of Cd + K.
+pub struct WorstUndershoot {
+    /// The undershoot as a fraction of Cd + K.
     pub depth: f64,
-    /// The window of each flow at which it does so.
+    /// The window per flow at which it occurs.
     pub window_packets: f64,
 }
 
-impl WorstDip {
-    /// Over windows of up to 1,000 packets.
-    pub fn new(g: Fraction) -> Result<Self, Refusal> {
-        let (g, windows) = (checked_g(g)?, Vec::from_iter(solve::geometric(2.5, 1000.0, 12)));
-        let (window_packets, lowest) = solve::least(&windows, |window| -dip(window, g));
+impl WorstUndershoot {
+    /// Searches windows of up to 1,000 packets.
+    pub fn new(g: Fraction) -> Result<Self, ParameterError> {
+        let (g, windows) = (checked_g(g)?, Vec::from_iter(solve::log_spaced(2.5, 1000.0, 12)));
+        let (window_packets, lowest) = solve::minimize(&windows, |window| -undershoot(window, g));
         Ok(Self { depth: -lowest, window_packets })
     }
 
-    /// The K that keeps the queue from emptying, as a part of Cd.
-    pub fn k_over_pipe(self) -> f64 {
+    /// Returns the K that keeps the queue from running empty, as a fraction of Cd.
+    pub fn k_over_bdp(self) -> f64 {
         self.depth / (1.0 - self.depth)
     }
 }
 
 impl Dctcp {
-    pub fn new(setting: Setting) -> Result<Self, Refusal> {
+    pub fn new(setting: Setting) -> Result<Self, ParameterError> {
         let capacity = setting.port.capacity()?;
         let (flows, rtt) = setting.flows.checked()?;
         let (k, g) = (network::packets("k", setting.k, 0)?, checked_g(setting.g)?);
-        let model = Self { capacity, flows, pipe: capacity * rtt, k, g };
-        let most = MAX_WINDOW.min(MAX_CUT / g);
-        if model.window_packets() > most {
-            let cause = format!("each flow's window would pass {most:.0} packets");
-            return Err(Refusal::outside("rtt", cause, "lower it, the rate or g, or add flows"));
+        let model = Self { capacity, flows, bdp: capacity * rtt, k, g };
+        let max_window = MAX_WINDOW.min(MAX_CUT / g);
+        if model.window_packets() > max_window {
+            let cause = format!("each flow's window would pass {max_window:.0} packets");
+            return Err(ParameterError::outside(
+                "rtt",
+                cause,
+                "lower it, the rate or g, or add flows",
+            ));
         }
         Ok(model)
     }
 
-    /// The bandwidth-delay product.
-    pub fn pipe_packets(&self) -> f64 {
-        self.pipe
+    /// Returns the bandwidth-delay product.
+    pub fn bdp_packets(&self) -> f64 {
+        self.bdp
     }
 
-    /// Each flow's window when the queue is at K.
+    /// Returns each flow's window when the queue is at K.
     pub fn window_packets(&self) -> f64 {
         self.in_flight() / self.flows
     }
 
-    pub fn steady(&self, step: Step) -> Steady {
-        if self.window_packets() <= LEAST_WINDOW {
-            let queue = 2.0 * self.flows - self.pipe;
-            let queue_packets = Extent { min: queue, max: queue, mean: queue };
-            return Steady { queue_packets, throughput: 1.0, cycle: None };
+    pub fn steady(&self, step: Step) -> SteadyState {
+        if self.window_packets() <= MIN_WINDOW {
+            let queue = 2.0 * self.flows - self.bdp;
+            let queue_packets = Summary { min: queue, max: queue, mean: queue };
+            return SteadyState { queue_packets, throughput: 1.0, cycle: None };
         }
         let fluid = self.fluid();
-        let Cycle { lap, spectral_radius, closed } = Cycle::find(&fluid, step);
-        let (period, stable) = (time(lap.duration * self.lag()), closed && spectral_radius < 1.0);
-        Steady {
-            queue_packets: lap.queue.map(|queue| self.packets(queue)),
-            throughput: lap.throughput,
+        let Cycle { interval, spectral_radius, closed } = Cycle::find(&fluid, step);
+        let (period, stable) =
+            (time(interval.duration * self.lag()), closed && spectral_radius < 1.0);
+        SteadyState {
+            queue_packets: interval.queue.map(|queue| self.packets(queue)),
+            throughput: interval.throughput,
             cycle: Some(LimitCycle { period, spectral_radius, stable }),
         }
     }
 
-    /// The least K at which these flows keep the link full. The setting's own K plays no part.
-    pub fn least_k(&self) -> Packets {
-        let lowest = |k: f64| k - (self.pipe + k) * dip((self.pipe + k) / self.flows, self.g);
+    /// Returns the lowest K at which these flows keep the link full. It does not depend on the
+    /// setting's K.
+    pub fn min_k(&self) -> Packets {
+        let lowest = |k: f64| k - (self.bdp + k) * undershoot((self.bdp + k) / self.flows, self.g);
         if lowest(0.0) >= 0.0 {
             return Packets(0);
         }
-        // No dip takes away three quarters of what is in flight.
-        Packets(solve::root_within(1e-6, 0.0, 3.0 * self.pipe, lowest).ceil() as u64)
+        // No undershoot reaches three quarters of the packets in flight, so 3 Cd brackets the root.
+        Packets(solve::root_within(1e-6, 0.0, 3.0 * self.bdp, lowest).ceil() as u64)
     }
 
     pub fn gain_range(&self) -> GainRange {
@@ -147,41 +158,43 @@ impl Dctcp {
         GainRange { min: (5.0 / in_flight).min(1.0), max: in_flight.sqrt().recip().min(1.0) }
     }
 
-    /// How the last of these flows gets its share, or a second flow if there is only one.
-    /// None if their windows are under 2 packets, which the hybrid model does not describe.
+    /// Returns how the last of these flows converges to its share, or how a second flow does if
+    /// there is only one. Returns `None` for windows under 2 packets, which the hybrid model does
+    /// not describe.
     pub fn convergence(&self) -> Option<Convergence> {
         Convergence::new(self.in_flight(), self.flows.max(2.0), self.g, self.lag())
     }
 
-    /// The queue and a window in packets, and alpha, on the way from an empty queue.
+    /// Integrates from an empty queue. The trace has the queue and one window in packets, and
+    /// alpha.
     pub fn trajectory(&self) -> Trace<3> {
         let (fluid, window) = (self.fluid(), self.window_packets());
         let alpha = (2.0 / window).sqrt().min(1.0) / 2.0;
-        let mut motion =
-            Motion::new(&fluid, fluid.floor, self.pipe / self.flows, alpha, Step::Half);
+        let mut solver =
+            FluidSolver::new(&fluid, fluid.floor, self.bdp / self.flows, alpha, Step::Half);
         let end = match self.steady(Step::Full).cycle {
             Some(cycle) => 12.0 * cycle.period.as_secs_f64() / self.lag(),
             None => (20.0 + 6.0 / self.g) * 2.0 / window,
         };
         let (mut trace, mut due) = (Trace::default(), 0.0);
-        while motion.time() < end && !motion.is_spent() {
-            if motion.time() >= due {
-                let (window, alpha) = motion.sender(0);
-                let values = [self.packets(motion.queue()), window, alpha];
-                trace.0.push((motion.time() * self.lag(), values));
-                due = motion.time() + end / 3000.0;
+        while solver.time() < end && !solver.is_out_of_steps() {
+            if solver.time() >= due {
+                let (window, alpha) = solver.sender(0);
+                let values = [self.packets(solver.queue()), window, alpha];
+                trace.0.push((solver.time() * self.lag(), values));
+                due = solver.time() + end / 3000.0;
             }
-            motion.advance();
+            solver.advance();
         }
         trace
     }
 
-    /// Cd + K.
+    /// Returns Cd + K.
     fn in_flight(&self) -> f64 {
-        self.pipe + self.k
+        self.bdp + self.k
     }
 
-    /// R*, the round trip when the queue is at K.
+    /// Returns R*, the round-trip time when the queue is at K.
     fn lag(&self) -> f64 {
         self.in_flight() / self.capacity
     }
@@ -195,19 +208,21 @@ impl Dctcp {
         -self.k / self.in_flight()
     }
 
-    fn fluid(&self) -> Fluid {
-        Fluid::alike(self.window_packets(), self.g, self.fluid_floor())
+    fn fluid(&self) -> FluidModel {
+        FluidModel::homogeneous(self.window_packets(), self.g, self.fluid_floor())
     }
 }
 
-fn checked_g(g: Fraction) -> Result<f64, Refusal> {
+fn checked_g(g: Fraction) -> Result<f64, ParameterError> {
     network::gain("g", g, 10_000, 1)
 }
 
-/// How far the queue dips below K if nothing stops it, as a part of Cd + K.
-fn dip(window: f64, g: f64) -> f64 {
-    match window <= LEAST_WINDOW {
+/// Returns how far the queue would fall below K without a floor, as a fraction of Cd + K.
+fn undershoot(window: f64, g: f64) -> f64 {
+    match window <= MIN_WINDOW {
         true => 0.0,
-        false => -Cycle::find(&Fluid::alike(window, g, -1.0), Step::Full).lap.queue.min,
+        false => {
+            -Cycle::find(&FluidModel::homogeneous(window, g, -1.0), Step::Full).interval.queue.min
+        }
     }
 }

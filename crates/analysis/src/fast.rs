@@ -1,5 +1,5 @@
-//! FAST TCP on one link, after "An Accurate Link Model and Its Application to Stability Analysis of
-//! FAST TCP".
+//! A model of FAST TCP on one link, from "An Accurate Link Model and Its Application to Stability
+//! Analysis of FAST TCP".
 
 mod linear;
 
@@ -8,17 +8,17 @@ use quench_units::{Fraction, Packets, Rate, Time};
 pub use linear::{Linear, MAX_GAMMA, Path, bound_for_any_delays, bound_for_uniform_delays};
 
 use crate::network::{self, time};
-use crate::numerics::delay::{self, Integrator, Past};
+use crate::numerics::delay::{self, History, Integrator};
 use crate::numerics::trace::Trace;
-use crate::{Flows, Port, Refusal, Step};
+use crate::{Flows, ParameterError, Port, Step};
 
-/// A trajectory starts with every window this far above equilibrium, as a part of its alpha.
-const EXCESS: f64 = 0.05;
+/// A trajectory starts with every window above equilibrium by this fraction of its alpha.
+const INITIAL_EXCESS: f64 = 0.05;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Setting {
     pub port: Port,
-    /// Each with the packets that one of its flows tries to keep queued.
+    /// Each group with its alpha, the number of packets that one of its flows tries to keep queued.
     pub flows: Vec<(Flows, Packets)>,
     pub cross_traffic: Rate,
     pub gamma: Fraction,
@@ -33,9 +33,9 @@ pub struct Fast {
 }
 
 impl Fast {
-    pub fn new(setting: &Setting) -> Result<Self, Refusal> {
+    pub fn new(setting: &Setting) -> Result<Self, ParameterError> {
         let (capacity, available) =
-            (setting.port.capacity()?, setting.port.left_by(setting.cross_traffic)?);
+            (setting.port.capacity()?, setting.port.available_capacity(setting.cross_traffic)?);
         let gamma = network::gain("gamma", setting.gamma, 1024, 100)?;
         let all = Flows::all_checked(setting.flows.iter().map(|(flows, _)| *flows))?;
         let alphas = setting.flows.iter().map(|(_, alpha)| network::packets("alpha", *alpha, 1));
@@ -51,7 +51,7 @@ impl Fast {
         Ok(Self { capacity, available, gamma, linear })
     }
 
-    /// At equilibrium, with the cross traffic's packets.
+    /// Returns the equilibrium queue, including the packets of the cross traffic.
     pub fn queue_packets(&self) -> f64 {
         self.linear.queue_delay * self.capacity
     }
@@ -60,33 +60,34 @@ impl Fast {
         time(self.linear.queue_delay)
     }
 
-    /// The nonlinear model (7) on the joint link, with all of the delay on the way back: the queue,
-    /// and the sum of the windows, in packets.
+    /// Integrates the nonlinear model (7) with the joint link model, and with all delay on the
+    /// return path. The trace has the queue and the sum of the windows, in packets.
     pub fn trajectory(&self, step: Step) -> Trace<2> {
         let Linear { paths, queue_delay } = &self.linear;
         let queue = paths.len();
         let alpha = |path: &Path| path.share * self.queue_packets();
-        let slope = |now: f64, state: &[f64], past: &Past, slope: &mut [f64]| {
+        let derivative = |now: f64, state: &[f64], history: &History, derivative: &mut [f64]| {
             let mut arrivals = 0.0;
             for (at, path) in paths.iter().enumerate() {
-                let seen = past.at(now - path.latency - queue_delay).get(queue);
+                let seen = history.at(now - path.latency - queue_delay).get(queue);
                 let rtt = path.latency + seen;
-                slope[at] = self.gamma * (alpha(path) - state[at] * seen / rtt) / rtt;
-                arrivals += state[at] / (path.latency + state[queue]) + slope[at];
+                derivative[at] = self.gamma * (alpha(path) - state[at] * seen / rtt) / rtt;
+                arrivals += state[at] / (path.latency + state[queue]) + derivative[at];
             }
-            slope[queue] = (arrivals - self.available) / self.capacity;
+            derivative[queue] = (arrivals - self.available) / self.capacity;
         };
 
         let (shortest, longest) = self.linear.rtts();
         let full_step = shortest / (32.0 * self.gamma.max(1.0));
-        let end = delay::affordable(60.0 * longest / self.gamma.min(1.0), full_step);
-        let window = |path: &Path| alpha(path) * (path.latency / queue_delay + 1.0 + EXCESS);
+        let end = delay::limit_duration(60.0 * longest / self.gamma.min(1.0), full_step);
+        let window =
+            |path: &Path| alpha(path) * (path.latency / queue_delay + 1.0 + INITIAL_EXCESS);
         let start = paths.iter().map(window).chain([*queue_delay]).collect();
         let mut trace = Trace::default();
-        Integrator::new(start, longest).never_negative(0..=queue).run(
+        Integrator::new(start, longest).non_negative(0..=queue).run(
             end,
             step.of(full_step),
-            &slope,
+            &derivative,
             |now| {
                 trace.0.push((
                     now.time,

@@ -1,27 +1,28 @@
-//! Models of congestion control loops, from five papers. Nothing here reads a clock or does I/O.
+//! Control-theoretic models of congestion control, from five papers. Nothing in this crate reads a
+//! clock or does I/O.
 //!
-//! Each model is made from a `Setting`, which it may refuse, and then answers in figures. [`study`]
-//! turns those into the reports of `quench analyze`, [`review`] judges a policy by them, and [`tune`]
-//! writes one. `docs/concepts/models.md` names the papers, and numbers in brackets are their equations.
-//! Inside a model, units are packets and seconds.
+//! Each model is built from a `Setting`, which it validates, and then computes figures such as its
+//! fixed point and its delay margin. Three modules build on the models: [`study`] produces the
+//! reports of `quench analyze`, [`review`] checks a policy, and [`tune`] writes one.
 //!
-//! This crate is internal to Quench, and its API may change in any release.
+//! `docs/concepts/models.md` lists the papers, and numbers in parentheses refer to their equations.
+//! Inside a model, the units are packets and seconds.
 
 pub mod aqm;
 pub mod averaging;
 pub mod bounds;
 pub mod dctcp;
+mod error;
 pub mod fast;
 pub mod link;
 mod network;
 pub mod numerics;
 pub mod qcn;
 pub mod rcp;
-mod refusal;
 pub mod review;
 pub mod study;
 pub mod tune;
 
+pub use error::ParameterError;
 pub use network::{Flows, Port, Utility};
 pub use numerics::delay::Step;
-pub use refusal::Refusal;

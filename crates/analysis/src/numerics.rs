@@ -1,4 +1,4 @@
-//! The numerical methods that every model uses.
+//! The numerical methods that the models share.
 
 pub mod delay;
 pub mod margin;

@@ -1,36 +1,37 @@
-//! QCN and QCN-AIMD, after "Stability Analysis of QCN: The Averaging Principle".
+//! The fluid model of QCN and QCN-AIMD, from "Stability Analysis of QCN: The Averaging Principle".
 
 use std::f64::consts::TAU;
 
 use quench_congestion::qcn::MAX_FEEDBACK;
 use quench_units::{Bytes, Fraction, Packets, Rate, Time};
 
+use crate::error::check_range;
 use crate::network::{self, time};
-use crate::numerics::delay::{self, Integrator, Past};
+use crate::numerics::delay::{self, History, Integrator};
 use crate::numerics::margin::{DelayMargin, OpenLoop};
 use crate::numerics::trace::Trace;
-use crate::refusal::within;
-use crate::{Port, Refusal, Step};
+use crate::{ParameterError, Port, Step};
 
-/// A trajectory starts with every rate this far above its share.
-const EXCESS: f64 = 0.05;
-/// No notification takes away more of the rate.
+/// A trajectory starts with every rate this fraction above its fair share.
+const INITIAL_EXCESS: f64 = 0.05;
+/// The largest fraction of the rate that one notification can cut.
 const MAX_CUT: f64 = 0.5;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Recovery {
-    /// QCN: each cycle goes halfway back to a target.
+    /// QCN: each cycle moves the rate halfway back to its target.
     Averaging,
-    /// QCN-AIMD: each cycle adds a fixed step.
+    /// QCN-AIMD: each cycle adds a fixed step to the rate.
     Additive,
 }
 
-/// The part of its rate that a sender gives up.
+/// The decrease gain Gd: the fraction of its rate that a sender gives up per unit of feedback.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Gain {
-    /// For each packet of Fb, as in the paper.
+    /// The gain per packet of Fb, as in the paper.
     PerPacket(Fraction),
-    /// For each step of quantized feedback, as in a policy. 63 steps are Qeq (2w + 1) packets.
+    /// The gain per step of quantized feedback, as in a policy. 63 steps equal Qeq (2w + 1)
+    /// packets.
     PerStep(Fraction),
 }
 
@@ -45,10 +46,11 @@ pub struct Setting {
     pub gd: Gain,
     pub increase: Rate,
     pub byte_cycle: Bytes,
-    /// The cycles of fast recovery.
+    /// The number of fast recovery cycles.
     pub threshold: u64,
 }
 
+/// The fluid model of identical QCN flows at one port, in packets and seconds.
 #[derive(Debug, Clone, Copy)]
 pub struct Qcn {
     recovery: Recovery,
@@ -61,7 +63,7 @@ pub struct Qcn {
     gd: f64,
     increase: f64,
     cycle_packets: f64,
-    /// For each packet sent, the cycles that end, and those that end in active increase.
+    /// Per packet sent, `eta` cycles end, and `zeta` of them end in active increase.
     eta: f64,
     zeta: f64,
 }
@@ -69,27 +71,28 @@ pub struct Qcn {
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct FixedPoint {
     pub rate: Rate,
-    /// QCN-AIMD has none.
+    /// The target rate RT, which QCN-AIMD does not have.
     pub target_rate: Option<Rate>,
     pub queue_packets: f64,
-    /// How long that queue takes to drain.
+    /// The time that this queue takes to drain.
     pub queue_delay: Time,
-    /// It needs more feedback than six bits hold, or cuts of over half. The model has no such limit,
-    /// so its figures then do not describe a real switch, whose queue would go on growing.
+    /// Whether the fixed point needs more feedback than six bits hold, or cuts of more than half.
+    /// The model has no such limits, so it then does not describe a real switch, whose queue would
+    /// keep growing.
     pub saturated: bool,
 }
 
-/// The longest delay round the loop at which the linearized model is stable.
+/// The delay margins: the longest loop delays at which the linearized model is stable.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Margins {
-    /// Theorem 1's for QCN, and for QCN-AIMD Theorem 2's, which is also exact.
+    /// The sufficient bound of Theorem 1 for QCN, or of Theorem 2 for QCN-AIMD, where it is exact.
     pub sufficient: Time,
     pub exact: Time,
     /// The period of the oscillation at the exact margin.
     pub period: Time,
 }
 
-/// The constants of the linear loop, by the paper's names.
+/// The coefficients of the linearized loop, named as in the paper.
 struct Linear {
     a3: f64,
     b: f64,
@@ -100,7 +103,7 @@ struct Linear {
 }
 
 impl Qcn {
-    pub fn new(setting: Setting) -> Result<Self, Refusal> {
+    pub fn new(setting: Setting) -> Result<Self, ParameterError> {
         let Setting { recovery, port, .. } = setting;
         let (capacity, flows) = (port.capacity()?, network::flow_count(setting.flows)?);
         let qeq = network::packets("qeq", setting.qeq, 1)?;
@@ -114,12 +117,16 @@ impl Qcn {
             }
         };
         let increase = port.increase("ai-rate", setting.increase)?;
-        let cycle =
-            within("byte-cycle", setting.byte_cycle, port.packet_size, Bytes(1_000_000_000_000))?;
+        let cycle = check_range(
+            "byte-cycle",
+            setting.byte_cycle,
+            port.packet_size,
+            Bytes(1_000_000_000_000),
+        )?;
         let cycle_packets = cycle.0 as f64 / port.packet_size.0 as f64;
-        let threshold = within("threshold", setting.threshold, 0, 1000)? as f64;
+        let threshold = check_range("threshold", setting.threshold, 0, 1000)? as f64;
 
-        // The logarithm of the chance that a whole cycle goes unsampled.
+        // This is the logarithm of the probability that no packet of a cycle is sampled.
         let unsampled = cycle_packets * (-p).ln_1p();
         let eta = p / (-unsampled).exp_m1();
         let zeta = eta * unsampled.exp().powf(threshold);
@@ -139,7 +146,7 @@ impl Qcn {
         })
     }
 
-    /// The paper's Gd.
+    /// Returns the paper's Gd.
     pub fn gd_per_packet(&self) -> f64 {
         self.gd
     }
@@ -155,7 +162,7 @@ impl Qcn {
         }
     }
 
-    /// The quantized feedback at the fixed point, before it is rounded down and held to six bits.
+    /// Returns the quantized feedback at the fixed point, before rounding and saturation.
     pub fn steady_steps(&self) -> f64 {
         f64::from(MAX_FEEDBACK) * self.steady_feedback() / full_scale(self.qeq, self.w)
     }
@@ -177,15 +184,15 @@ impl Qcn {
         Margins { sufficient: time(sufficient), exact: time(delay), period: time(TAU / frequency) }
     }
 
-    /// The left sides of Theorem 3's conditions (23) and (24). If they are under 0.1 and 0.2, QCN
-    /// bears more delay than QCN-AIMD.
+    /// Returns the left sides of conditions (23) and (24) of Theorem 3. If they are below 0.1 and
+    /// 0.2, QCN tolerates more delay than QCN-AIMD.
     pub fn averaging_conditions(&self) -> [f64; 2] {
         let Self { eta, p, gd, w, .. } = *self;
         let largest = (eta * eta / (p * gd)).max((2.0 * eta + 4.0 * p) / gd).max(eta * w / p);
         [largest, self.flows].map(|factor| factor * self.increase / self.capacity)
     }
 
-    /// The linear loop without its delay.
+    /// Returns the linearized open loop without its delay.
     pub fn open_loop(&self) -> OpenLoop<'static> {
         let Linear { a3, b, alpha, beta, gamma, a_hat } = self.linear();
         match self.recovery {
@@ -198,37 +205,40 @@ impl Qcn {
         }
     }
 
-    /// The nonlinear model (4-8, 20) with this `delay` round the loop, from rates 5% too high: the
-    /// queue in packets, and each flow's rate in bits a second.
+    /// Integrates the nonlinear model (4-8, 20) with a loop delay of `delay`, starting from rates
+    /// that are 5% too high. The trace has the queue in packets, and each flow's rate in bits per
+    /// second.
     pub fn trajectory(&self, delay: Time, step: Step) -> Trace<2> {
         let Self { capacity, flows, qeq, w, p, gd, increase, .. } = *self;
         let (delay, unsampled) = (delay.as_secs_f64(), 1.0 / self.cycle_packets);
-        let slope = |now: f64, state: &[f64], past: &Past, slope: &mut [f64]| {
-            let (then, rate, gap) = (past.at(now - delay), state[1], state[2] - state[1]);
+        let derivative = |now: f64, state: &[f64], history: &History, derivative: &mut [f64]| {
+            let (then, rate, gap) = (history.at(now - delay), state[1], state[2] - state[1]);
             let feedback =
                 then.get(0) - qeq + w * (flows * then.get(1) - capacity) / (capacity * p);
             let (sampled, eta, zeta) =
                 if feedback > 0.0 { (p, self.eta, self.zeta) } else { (0.0, unsampled, unsampled) };
             let recovered = if self.recovery == Recovery::Averaging { gap / 2.0 } else { increase };
-            // Under a long delay rates grow exponentially, but no sender outruns the link for long.
+            // Under a long delay the model's rates grow exponentially, but a real sender cannot
+            // outrun the link for long.
             let sent = then.get(1).min(2.0 * capacity);
-            slope[0] = flows * rate - capacity;
-            slope[1] = sent * (recovered * eta - (gd * feedback).min(MAX_CUT) * rate * sampled);
-            slope[2] = sent * (increase * zeta - gap * sampled);
+            derivative[0] = flows * rate - capacity;
+            derivative[1] =
+                sent * (recovered * eta - (gd * feedback).min(MAX_CUT) * rate * sampled);
+            derivative[2] = sent * (increase * zeta - gap * sampled);
         };
 
         let Linear { beta, a_hat, .. } = self.linear();
         let Margins { period, .. } = self.margins();
-        let quickest = beta.max(a_hat).max(self.share() * unsampled).max(increase * unsampled);
-        let full_step = (period.as_secs_f64().max(1e-9) / 500.0).min(0.25 / quickest);
-        let end = delay::affordable(200.0 * period.as_secs_f64().max(4.0 * delay), full_step);
-        let rate = (1.0 + EXCESS) * self.share();
+        let fastest_rate = beta.max(a_hat).max(self.share() * unsampled).max(increase * unsampled);
+        let full_step = (period.as_secs_f64().max(1e-9) / 500.0).min(0.25 / fastest_rate);
+        let end = delay::limit_duration(200.0 * period.as_secs_f64().max(4.0 * delay), full_step);
+        let rate = (1.0 + INITIAL_EXCESS) * self.share();
         let start = vec![self.qeq + self.steady_feedback(), rate, rate + self.steady_gap()];
         let mut trace = Trace::default();
-        Integrator::new(start, delay).never_negative(0..3).run(
+        Integrator::new(start, delay).non_negative(0..3).run(
             end,
             step.of(full_step),
-            &slope,
+            &derivative,
             |at| {
                 trace.0.push((at.time, [at.state[0], at.state[1] * self.port.packet_bits()]));
             },
@@ -240,12 +250,12 @@ impl Qcn {
         self.capacity / self.flows
     }
 
-    /// RT - RC at the fixed point.
+    /// Returns RT - RC at the fixed point.
     fn steady_gap(&self) -> f64 {
         self.zeta * self.increase / self.p
     }
 
-    /// Q - Qeq at the fixed point.
+    /// Returns Q - Qeq at the fixed point.
     fn steady_feedback(&self) -> f64 {
         let recovered = match self.recovery {
             Recovery::Averaging => self.steady_gap() / 2.0,
@@ -267,7 +277,7 @@ impl Qcn {
         }
     }
 
-    /// Where a3 (s + gamma) / (s (s + pole)) has a gain of 1.
+    /// Returns the frequency at which a3 (s + gamma) / (s (s + pole)) has a gain of 1.
     fn crossover(&self, pole: f64) -> f64 {
         let Linear { a3, gamma, .. } = self.linear();
         let (h, product) = ((a3 * a3 - pole * pole) / 2.0, gamma * a3);
@@ -276,7 +286,7 @@ impl Qcn {
     }
 }
 
-/// The Fb, in packets, at which the quantized feedback is greatest.
+/// Returns the Fb, in packets, at which the quantized feedback saturates.
 fn full_scale(qeq: f64, w: f64) -> f64 {
     qeq * (2.0 * w + 1.0)
 }

@@ -1,68 +1,74 @@
-//! A policy on a fabric, judged by the models. `docs/guides/parameters.md` says what is checked.
+//! Checks a policy on a fabric against the models. `docs/guides/parameters.md` lists the checks.
 
-mod analyst;
 pub(crate) mod conditions;
-pub(crate) mod dctcp;
+mod dctcp;
+pub(crate) mod dctcp_model;
 mod fast;
-pub(crate) mod qcn;
-pub(crate) mod verdict;
+mod qcn;
+pub(crate) mod qcn_loop;
+mod reviewer;
+mod verdict;
 
 use std::collections::{BTreeMap, HashMap};
 
-use analyst::Analyst;
-pub use conditions::Conditions;
-use conditions::Queue;
 use quench_fabric::Fabric;
 use quench_policy::plan::{Class, PortPlan};
 use quench_policy::{DscpSet, Plan, Policy};
 use quench_units::{Packets, Rate};
 use quench_yaml::{Problem, Problems, SourceLocation, names};
 use serde::Serialize;
+
+pub use conditions::Conditions;
+use conditions::PortQueue;
+use reviewer::Reviewer;
+use verdict::{Diagnostic, Verdict};
 pub use verdict::{Outlook, Span};
-use verdict::{Remark, Verdict};
 
-/// A review shows no more findings than this, and no more notes.
-const MAX_REMARKS: usize = 100;
+/// The maximum number of findings in a review, and also of notes.
+const MAX_DIAGNOSTICS: usize = 100;
 
+/// What the models predict for a policy. Create it with [`new`](Self::new), and then show its
+/// [`warnings`](Self::warnings) or reject the policy with [`strictly`](Self::strictly).
 #[derive(Debug, Clone, Serialize)]
 pub struct Review {
     pub conditions: Conditions,
-    /// In the order of their first ports.
+    /// The distinct settings, in the order of their first ports.
     pub settings: Vec<Setting>,
-    /// What a model says will go wrong, with a value that works, and each profile that is unused.
+    /// The problems that a model predicts, each with a value that works, and the unused profiles.
     pub findings: Vec<Problem>,
-    /// What no model describes.
+    /// The parts of the policy that no model describes.
     pub notes: Vec<String>,
-    /// How many times a model was asked.
+    /// The number of model evaluations that the review took.
     #[serde(skip)]
     pub analyses: usize,
-    /// For each switch.
+    /// For each switch, the setting of each port and traffic class.
     #[serde(skip)]
-    members: Vec<Vec<Member>>,
+    port_settings: Vec<Vec<PortSetting>>,
 }
 
-/// A profile on the ports of one rate and buffer.
+/// One profile on all the ports that have the same rate and buffer.
 #[derive(Debug, Clone, Serialize)]
 pub struct Setting {
-    /// In words.
+    /// A description of the ports, such as `s1 ports 1-2`.
     pub ports: String,
     pub profile: String,
     pub rate: Rate,
     pub buffer: Packets,
-    /// One for each model that describes it.
+    /// One prediction from each model that describes the setting.
     pub outlooks: Vec<Outlook>,
 }
 
 #[derive(Debug, Clone, Copy)]
-struct Member {
+struct PortSetting {
     port: u16,
     dscp: DscpSet,
     setting: usize,
 }
 
-/// The ports of one setting, by the index of their switch. Delay-based senders need no class.
+/// The ports of one setting, as pairs of switch index and port. `class` is `None` for the
+/// delay-based senders, which need no class on the switch.
 struct Group<'a> {
-    queue: Queue,
+    queue: PortQueue,
     class: Option<&'a Class>,
     ports: Vec<(usize, u16)>,
 }
@@ -72,20 +78,21 @@ impl Review {
         Self::under(Conditions::of(fabric), policy, plan)
     }
 
-    /// For other flows or round trips than those that the plan's fabric states.
+    /// Like [`new`](Self::new), for other flow counts or RTTs than the fabric states.
     pub fn under(conditions: Conditions, policy: &Policy, plan: &Plan) -> Self {
-        let mut analyst = Analyst::new(policy, conditions);
-        let (groups, members) = group(plan, analyst.has_delay_based_senders());
-        let mut remarks: BTreeMap<(SourceLocation, Remark), Vec<(usize, u16)>> = BTreeMap::new();
+        let mut reviewer = Reviewer::new(policy, conditions);
+        let (groups, port_settings) = group(plan, reviewer.has_delay_based_senders());
+        let mut diagnostics: BTreeMap<(SourceLocation, Diagnostic), Vec<(usize, u16)>> =
+            BTreeMap::new();
         let mut settings = Vec::new();
         for Group { queue, class, ports } in groups {
-            let (profile, Verdict { outlooks, remarks: made }) = analyst.judge(queue, class);
-            for remark in made {
-                remarks.entry(remark).or_default().extend(&ports);
+            let (profile, Verdict { outlooks, diagnostics: made }) = reviewer.check(queue, class);
+            for diagnostic in made {
+                diagnostics.entry(diagnostic).or_default().extend(&ports);
             }
-            let Queue { rate, buffer } = queue;
+            let PortQueue { rate, buffer } = queue;
             settings.push(Setting {
-                ports: in_words(plan, ports),
+                ports: describe_ports(plan, ports),
                 profile,
                 rate,
                 buffer,
@@ -94,43 +101,47 @@ impl Review {
         }
 
         let (mut findings, mut notes) = (Vec::new(), Vec::new());
-        for ((location, remark), ports) in remarks {
-            let on = |text| format!("on {}, {text}", in_words(plan, ports));
-            match remark {
-                Remark::Fault { effect, fix } if findings.len() < MAX_REMARKS => {
+        for ((location, diagnostic), ports) in diagnostics {
+            let on = |text| format!("on {}, {text}", describe_ports(plan, ports));
+            match diagnostic {
+                Diagnostic::Warning { effect, fix } if findings.len() < MAX_DIAGNOSTICS => {
                     findings.push(location.problem(on(effect), fix));
                 }
-                Remark::Outside(why) if notes.len() < MAX_REMARKS => {
+                Diagnostic::NotModeled(why) if notes.len() < MAX_DIAGNOSTICS => {
                     notes.push(location.problem(on(why), "try it in the lab").in_one_line());
                 }
                 _ => {}
             }
         }
-        findings.extend(policy.unused_profiles().take(MAX_REMARKS - findings.len()));
-        Self { conditions, settings, findings, notes, analyses: analyst.analyses(), members }
+        findings.extend(policy.unused_profiles().take(MAX_DIAGNOSTICS - findings.len()));
+        Self { conditions, settings, findings, notes, analyses: reviewer.analyses(), port_settings }
     }
 
     pub fn warnings(&self) -> impl Iterator<Item = String> {
         self.findings.iter().map(Problem::in_one_line)
     }
 
-    /// Refuses the policy if there is a finding.
+    /// Fails if the review has any finding.
     pub fn strictly(&self) -> Result<(), Problems> {
         Problems::of(self.findings.iter().cloned())
     }
 
-    /// Each port of the switch with this index, with a class of its traffic and that one's setting.
+    /// Lists each port and traffic class of the switch at this index, with its setting.
     pub fn on_switch(&self, switch: usize) -> impl Iterator<Item = (u16, DscpSet, &Setting)> {
-        self.members[switch].iter().map(|one| (one.port, one.dscp, &self.settings[one.setting]))
+        self.port_settings[switch]
+            .iter()
+            .map(|one| (one.port, one.dscp, &self.settings[one.setting]))
     }
 }
 
-fn group(plan: &Plan, is_delay_based: bool) -> (Vec<Group<'_>>, Vec<Vec<Member>>) {
+fn group(plan: &Plan, is_delay_based: bool) -> (Vec<Group<'_>>, Vec<Vec<PortSetting>>) {
     let (mut groups, mut known) = (Vec::new(), HashMap::new());
-    let mut members = vec![Vec::new(); plan.switches.len()];
-    for (switch, members) in members.iter_mut().enumerate() {
+    let mut port_settings = vec![Vec::new(); plan.switches.len()];
+    for (switch, port_settings) in port_settings.iter_mut().enumerate() {
         for PortPlan { id, rate, buffer, classes, .. } in &plan.switches[switch].ports {
-            let Some(queue) = rate.map(|rate| Queue { rate, buffer: *buffer }) else { continue };
+            let Some(queue) = rate.map(|rate| PortQueue { rate, buffer: *buffer }) else {
+                continue;
+            };
             let active = classes.iter().filter(|class| class.is_active());
             for class in active.map(Some).chain(is_delay_based.then_some(None)) {
                 let key = (queue, class.map(|class| &class.profile));
@@ -140,14 +151,14 @@ fn group(plan: &Plan, is_delay_based: bool) -> (Vec<Group<'_>>, Vec<Vec<Member>>
                 });
                 groups[setting].ports.push((switch, *id));
                 let dscp = class.map_or(DscpSet::ALL, |class| class.dscp);
-                members.push(Member { port: *id, dscp, setting });
+                port_settings.push(PortSetting { port: *id, dscp, setting });
             }
         }
     }
-    (groups, members)
+    (groups, port_settings)
 }
 
-fn in_words(plan: &Plan, mut ports: Vec<(usize, u16)>) -> String {
+fn describe_ports(plan: &Plan, mut ports: Vec<(usize, u16)>) -> String {
     ports.sort_unstable();
     ports.dedup();
     names::ports_of_switches(ports.chunk_by(|a, b| a.0 == b.0).map(|run| {

@@ -1,13 +1,13 @@
-//! `quench analyze`, apart from its I/O: flags in, and verdicts, figures and files out.
+//! The logic of `quench analyze`, without its I/O. It turns flags into verdicts, figures and files.
 //!
-//! A [`Model`] makes a [`Plan`] from the text of its flags, and running that gives a [`Study`].
+//! A [`Model`] parses its flags into a [`SweepPlan`], and running that plan gives a [`Study`].
 
 mod inputs;
-pub mod json;
+pub(crate) mod json;
 mod models;
-mod overview;
 mod parameter;
 mod sweep;
+mod sweep_report;
 
 use quench_plot::{Chart, format};
 use serde_json::{Map, Value, json};
@@ -16,7 +16,7 @@ pub use models::MODELS;
 pub use parameter::{Absent, Parameter};
 pub use sweep::MAX_POINTS;
 
-use crate::Refusal;
+use crate::ParameterError;
 use inputs::Inputs;
 
 const RESULT: &str = "result.json";
@@ -26,64 +26,71 @@ const SWEEP: &str = "sweep.csv";
 pub struct Model {
     pub name: &'static str,
     pub about: &'static str,
-    /// Flags that give a result.
+    /// Example flags that give a result.
     pub example: &'static str,
     pub parameters: &'static [Parameter],
     pub assumptions: &'static [&'static str],
-    /// The figures that a sweep shows and plots, by their keys or the start of them.
+    /// The figures that a sweep shows and plots, by their keys or by prefixes of those.
     headline: &'static [&'static str],
-    /// The names of the charts that a single point can have.
+    /// The names of the charts that a single point can produce.
     plots: &'static [&'static str],
-    /// It must be quick, since a sweep reads all of its points before it runs one.
-    read: fn(&Inputs) -> Reading,
+    /// Validates one point's inputs. It must be fast, because a sweep validates all points before
+    /// it runs any.
+    validate: fn(&Inputs) -> ValidatedPoint,
 }
 
-type Reading = Result<Box<dyn Analysis>, Refusal>;
+type ValidatedPoint = Result<Box<dyn Analysis>, ParameterError>;
 
+/// A model with validated inputs, which is ready to be evaluated.
 trait Analysis {
     fn report(&self) -> Report;
     fn charts(&self) -> Vec<Chart>;
 }
 
 struct Report {
-    /// One word for scripts and for the plot of a region.
+    /// A keyword for scripts, and for the legend of a region plot.
     outcome: &'static str,
-    /// Sentences, of which the first says the most.
+    /// Sentences for people, the most important first.
     verdict: Vec<String>,
     figures: Value,
 }
 
-/// The points of a sweep, or just one, all known to make sense.
-pub struct Plan {
+/// The validated points of a sweep, or a single point, ready to [`run`](Self::run).
+pub struct SweepPlan {
     model: &'static Model,
-    /// The flags that are ranges, and whether each is logarithmic.
+    /// The flags that are ranges, and whether each range is logarithmic.
     swept: Vec<(&'static str, bool)>,
-    points: Vec<(Inputs, Reading)>,
+    points: Vec<(Inputs, ValidatedPoint)>,
 }
 
+/// The results of a single point or of a sweep.
 pub struct Study {
-    plan: Plan,
+    plan: SweepPlan,
     reports: Vec<Report>,
 }
 
 impl Model {
-    /// `given` has the text of each flag, by its name without dashes.
-    pub fn plan(&'static self, given: impl Fn(&str) -> Option<String>) -> Result<Plan, Refusal> {
+    /// Parses and validates the flags. `given` returns the text of a flag by its name without
+    /// dashes.
+    pub fn plan(
+        &'static self,
+        given: impl Fn(&str) -> Option<String>,
+    ) -> Result<SweepPlan, ParameterError> {
         let sweep::Sweep { swept, points } = sweep::expand(self.parameters, given)?;
-        let readings = points.into_iter().map(|inputs| match (self.read)(&inputs) {
-            Err(refusal) if !refusal.outside_model || swept.is_empty() => Err(refusal),
-            reading => Ok((inputs, reading)),
+        let validated = points.into_iter().map(|inputs| match (self.validate)(&inputs) {
+            Err(error) if !error.outside_model || swept.is_empty() => Err(error),
+            point => Ok((inputs, point)),
         });
-        Ok(Plan { model: self, points: readings.collect::<Result<_, _>>()?, swept })
+        Ok(SweepPlan { model: self, points: validated.collect::<Result<_, _>>()?, swept })
     }
 }
 
-impl Plan {
+impl SweepPlan {
     pub fn points(&self) -> usize {
         self.points.len()
     }
 
-    /// The names that the study's [`files`](Study::files) can have.
+    /// Returns every name that the study's [`files`](Study::files) can have.
     pub fn file_names(&self) -> Vec<String> {
         let Model { headline, plots, .. } = self.model;
         let both = |name| [format!("{name}.csv"), format!("{name}.svg")];
@@ -98,13 +105,13 @@ impl Plan {
         names
     }
 
-    /// Calls `progress` after each point.
+    /// Evaluates every point, and calls `progress` after each.
     pub fn run(self, mut progress: impl FnMut()) -> Study {
-        let report = |(_, reading): &(Inputs, Reading)| match reading {
+        let report = |(_, point): &(Inputs, ValidatedPoint)| match point {
             Ok(analysis) => analysis.report(),
-            Err(refusal) => Report {
+            Err(error) => Report {
                 outcome: "outside-model",
-                verdict: vec![format!("Outside the model: {refusal}.")],
+                verdict: vec![format!("Outside the model: {error}.")],
                 figures: json!({}),
             },
         };
@@ -114,24 +121,25 @@ impl Plan {
 }
 
 impl Study {
-    /// Sentences for people.
+    /// Returns the conclusion as sentences for people.
     pub fn verdict(&self) -> Vec<String> {
         if self.is_sweep() { self.sweep_verdict() } else { self.reports[0].verdict.clone() }
     }
 
-    /// A header and rows for people: each figure, or a sweep's main figures at each point.
+    /// Returns a table's header and rows: every figure of a single point, or a sweep's main figures
+    /// at each point.
     pub fn table(&self) -> (Vec<String>, Vec<Vec<String>>) {
         if self.is_sweep() {
             return self.sweep_table();
         }
-        let all = crate::study::json::flatten(&self.reports[0].figures);
+        let all = json::flatten(&self.reports[0].figures);
         let row =
             |(key, value): &(String, Value)| vec![format::label(key), format::show(key, value)];
         (vec!["figure".into(), "value".into()], all.iter().map(row).collect())
     }
 
     pub fn json(&self) -> Value {
-        let point = |((inputs, _), report): (&(Inputs, Reading), &Report)| {
+        let point = |((inputs, _), report): (&(Inputs, ValidatedPoint), &Report)| {
             let mut point = report.figures.as_object().cloned().unwrap_or_default();
             point.insert("outcome".into(), report.outcome.into());
             point.insert("verdict".into(), report.verdict.join(" ").into());
@@ -150,7 +158,8 @@ impl Study {
         document.into()
     }
 
-    /// The names and contents of the files for `--out`. This works out the plots, which takes a while.
+    /// Returns the names and contents of the files for `--out`. This computes the plots, which is
+    /// slow.
     pub fn files(&self) -> Vec<(String, String)> {
         let mut files = vec![(RESULT.into(), format!("{:#}\n", self.json()))];
         if self.is_sweep() {

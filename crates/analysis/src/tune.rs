@@ -1,9 +1,10 @@
-//! `quench tune`: a policy for a fabric and a goal, from the models that judge policies.
+//! The tuner of `quench tune`, which writes a policy for a fabric and a goal. It uses the same
+//! models that review policies.
 
 mod dctcp;
-mod ladder;
+mod policy_file;
 mod qcn;
-mod text;
+mod search;
 
 use std::collections::BTreeMap;
 
@@ -12,10 +13,10 @@ use quench_units::{Fraction, Packets, Rate, Time};
 use quench_yaml::Source;
 use serde::Serialize;
 
-use crate::Refusal;
-use crate::review::conditions::Queue;
+use crate::ParameterError;
+use crate::review::conditions::PortQueue;
 use crate::review::{Conditions, Review};
-pub use ladder::{Constraint, Rung};
+pub use search::{Candidate, Constraint};
 
 const MAX_RATES: usize = 32;
 
@@ -25,62 +26,69 @@ pub enum Algorithm {
     Qcn,
 }
 
-/// Each keeps the link full, the margin, and the queue within the buffer and any bound on latency.
+/// What the tuner optimizes. Every goal keeps the link full and the margin intact, and keeps the
+/// queue within the buffer and within any latency bound.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Goal {
     LowestQueue,
-    /// The widest margin that the bound on latency leaves room for.
+    /// The largest margin that the latency bound allows.
     Latency,
     FastestConvergence,
 }
 
+/// What the user asks of the tuner.
 #[derive(Debug, Clone, Copy)]
 pub struct Wish {
     pub algorithm: Algorithm,
     pub goal: Goal,
-    /// The longest that a packet may wait in a queue.
+    /// The longest time that a packet may wait in a queue.
     pub latency: Option<Time>,
-    /// The longest that [`Rung::convergence`] may be. QCN has a bound of its own if this is None.
+    /// The upper bound on [`Candidate::convergence`]. If it is `None`, QCN uses a default bound.
     pub convergence: Option<Time>,
-    /// By how much the margin must exceed 1.
+    /// The amount by which the safety factor must exceed 1.
     pub margin: Fraction,
-    /// The least K or Qeq, for the bursts that the models leave out. None is the algorithm's own.
+    /// The lowest K or Qeq to use, as room for the bursts that the models ignore. `None` means
+    /// [`Algorithm::min_threshold`].
     pub min_threshold: Option<Packets>,
 }
 
+/// The tuner's result. Its fields are the JSON of `quench tune --json`.
 #[derive(Debug, Clone, Serialize)]
 pub struct Tuning {
-    /// A commented policy file.
+    /// The text of the policy file, with comments.
     pub policy: String,
     pub conditions: Conditions,
-    /// One for each rate, from the slowest.
+    /// One profile for each port rate, slowest first.
     pub profiles: Vec<Tuned>,
 }
 
+/// The profile that was tuned for the ports of one rate.
 #[derive(Debug, Clone, Serialize)]
 pub struct Tuned {
     pub name: String,
     pub rate: Rate,
-    /// The least of the ports of this rate.
+    /// The smallest buffer among the ports of this rate.
     pub buffer: Packets,
-    pub chosen: Rung,
-    /// What keeps the threshold from being lower, or for [`Goal::Latency`] higher.
+    pub chosen: Candidate,
+    /// The constraint that keeps the threshold from being lower, or from being higher for
+    /// [`Goal::Latency`].
     pub bound_by: Constraint,
-    /// The thresholds around the chosen one, and that one.
-    pub trade_off: Vec<Rung>,
+    /// The chosen threshold and its neighbors, for comparison.
+    pub trade_off: Vec<Candidate>,
 }
 
-/// Why nothing satisfies the goal.
+/// The error when no setting meets the request. It names the binding constraint.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, thiserror::Error)]
 #[error("{cause}; {fix}")]
-pub struct Impasse {
+pub struct Infeasible {
     pub binds: Constraint,
     pub cause: String,
     pub fix: String,
 }
 
 impl Algorithm {
-    /// These are empirical: on bmv2 at 100 Mb/s, lower ones leave the link idle at times.
+    /// Returns the default lower limit on the threshold. The values are empirical: on bmv2 at 100
+    /// Mb/s, lower ones sometimes leave the link idle.
     pub fn min_threshold(self) -> Packets {
         match self {
             Self::Dctcp => Packets(12),
@@ -90,36 +98,37 @@ impl Algorithm {
 }
 
 impl Wish {
-    fn least_margin(&self) -> f64 {
+    fn required_margin(&self) -> f64 {
         1.0 + self.margin.as_f64()
     }
 
-    fn floor(&self) -> Packets {
+    fn threshold_floor(&self) -> Packets {
         self.min_threshold.unwrap_or(self.algorithm.min_threshold()).max(Packets(1))
     }
 }
 
-impl From<Refusal> for Impasse {
-    fn from(refusal: Refusal) -> Self {
-        let cause = format!("no model describes this fabric ({}: {})", refusal.flag, refusal.cause);
-        Self { binds: Constraint::Model, cause, fix: refusal.fix }
+impl From<ParameterError> for Infeasible {
+    fn from(error: ParameterError) -> Self {
+        let cause = format!("no model describes this fabric ({}: {})", error.flag, error.cause);
+        Self { binds: Constraint::Model, cause, fix: error.fix }
     }
 }
 
-pub fn tune(fabric: &Fabric, wish: &Wish) -> Result<Tuning, Impasse> {
+/// Writes the policy that best meets `request` on `fabric`, and checks that it passes a review.
+pub fn tune(fabric: &Fabric, request: &Wish) -> Result<Tuning, Infeasible> {
     let (conditions, queues) = (Conditions::of(fabric), queues(fabric)?);
-    let profiles = match wish.algorithm {
-        Algorithm::Dctcp => dctcp::tune(&conditions, &queues, wish)?,
+    let profiles = match request.algorithm {
+        Algorithm::Dctcp => dctcp::tune(&conditions, &queues, request)?,
         Algorithm::Qcn => {
-            let each = queues.iter().map(|queue| qcn::tune(&conditions, *queue, wish));
+            let each = queues.iter().map(|queue| qcn::tune(&conditions, *queue, request));
             each.collect::<Result<_, _>>()?
         }
     };
-    let policy = text::policy(&conditions, wish, &profiles);
-    // A switch has limits of its own, which only the plan knows.
+    let policy = policy_file::render(&conditions, request, &profiles);
+    // Switches have limits of their own, which show only when the policy is resolved to a plan.
     let checked = quench_targets::read_policy(&Source::new("the tuned policy", &policy), fabric)
         .and_then(|(policy, plan)| Review::new(&policy, fabric, &plan).strictly());
-    checked.map_err(|problems| Impasse {
+    checked.map_err(|problems| Infeasible {
         binds: Constraint::Fabric,
         cause: format!("the best policy does not fit the fabric: {}", problems[0].cause),
         fix: problems[0].fix.clone(),
@@ -127,21 +136,24 @@ pub fn tune(fabric: &Fabric, wish: &Wish) -> Result<Tuning, Impasse> {
     Ok(Tuning { policy, conditions, profiles })
 }
 
-/// Each rate, with the least buffer that it comes with.
-fn queues(fabric: &Fabric) -> Result<Vec<Queue>, Impasse> {
-    let mut least = BTreeMap::new();
+/// Lists each port rate with the smallest buffer that it has in the fabric.
+fn queues(fabric: &Fabric) -> Result<Vec<PortQueue>, Infeasible> {
+    let mut min_buffers = BTreeMap::new();
     for (rate, buffer) in fabric.ports().filter_map(|(_, port)| Some((port.rate?, port.buffer))) {
-        least
+        min_buffers
             .entry(rate)
-            .and_modify(|held: &mut Packets| *held = buffer.min(*held))
+            .and_modify(|buffer_so_far: &mut Packets| *buffer_so_far = buffer.min(*buffer_so_far))
             .or_insert(buffer);
     }
-    let (cause, fix) = match least.len() {
+    let (cause, fix) = match min_buffers.len() {
         0 => ("no port of the fabric has a `rate`".into(), "give the ports one"),
         1..=MAX_RATES => {
-            return Ok(least.into_iter().map(|(rate, buffer)| Queue { rate, buffer }).collect());
+            return Ok(min_buffers
+                .into_iter()
+                .map(|(rate, buffer)| PortQueue { rate, buffer })
+                .collect());
         }
         _ => (format!("the ports have over {MAX_RATES} rates"), "tune for some of them"),
     };
-    Err(Impasse { binds: Constraint::Fabric, cause, fix: fix.into() })
+    Err(Infeasible { binds: Constraint::Fabric, cause, fix: fix.into() })
 }

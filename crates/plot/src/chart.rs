@@ -1,4 +1,4 @@
-//! What a plot shows, and the same as CSV.
+//! The contents of a chart, and their export as CSV.
 
 use std::f64::consts::TAU;
 
@@ -6,8 +6,10 @@ use super::svg;
 
 pub type Points = Vec<(f64, f64)>;
 
+/// A two-dimensional chart. Start with [`new`](Self::new), add series with [`line`](Self::line) and
+/// its siblings, and export it with [`svg_file`](Self::svg_file) or [`csv_file`](Self::csv_file).
 pub struct Chart {
-    /// Of its files.
+    /// The stem of the chart's file names.
     pub name: String,
     pub title: String,
     pub x: Axis,
@@ -17,10 +19,10 @@ pub struct Chart {
 
 #[derive(Clone)]
 pub struct Axis {
-    /// Its name, which ends in its unit.
+    /// The name of the quantity, with its unit as a suffix, such as `time_s`.
     pub key: String,
     pub log: bool,
-    /// What it shows, if that is not all of the points.
+    /// The range to show, or `None` to show all points.
     pub window: Option<(f64, f64)>,
 }
 
@@ -34,7 +36,7 @@ pub struct Series {
 pub enum Style {
     Line,
     Dots,
-    /// A dashed line to compare with.
+    /// A dashed reference line.
     Guide,
 }
 
@@ -66,11 +68,12 @@ impl Chart {
         }
     }
 
-    /// With -1 and the unit circle, and as wide as makes that round.
+    /// Creates a Nyquist chart with the point -1 and the unit circle. The axes are scaled so that
+    /// the circle is round.
     pub fn nyquist(title: impl Into<String>) -> Self {
         let axis = |key: &str, window| Axis { window: Some(window), ..key.into() };
         let circle = (0..=96).map(|at| (f64::from(at) * TAU / 96.0).sin_cos());
-        let half_width = 1.6 * svg::ASPECT;
+        let half_width = 1.6 * svg::ASPECT_RATIO;
         let (x, y) =
             (axis("real", (-0.6 - half_width, half_width - 0.6)), axis("imaginary", (-1.9, 1.3)));
         Self::new("nyquist", title, x, y).with(Style::Guide, "unit circle", circle).with(
@@ -102,17 +105,19 @@ impl Chart {
         self.with(Style::Dots, name, point.into())
     }
 
-    /// A guide at this height, across the series so far.
+    /// Adds a horizontal reference line at `y`, which spans the series that were added before it.
     pub fn level(self, name: &str, y: f64) -> Self {
         let all = || self.series.iter().flat_map(|series| &series.points).map(|(x, _)| *x);
         let ends = all().reduce(f64::min).into_iter().chain(all().reduce(f64::max));
         self.with(Style::Guide, name, ends.map(|x| (x, y)))
     }
 
+    /// Returns the name and the contents of the chart's SVG file.
     pub fn svg_file(&self) -> (String, String) {
         (format!("{}.svg", self.name), svg::draw(self))
     }
 
+    /// Returns the name and the contents of a CSV file with the chart's points.
     pub fn csv_file(&self) -> (String, String) {
         let header = ["series", &self.x.key, &self.y.key].map(String::from).into();
         let rows = self.series.iter().flat_map(|Series { name, points, .. }| {
@@ -122,6 +127,7 @@ impl Chart {
     }
 }
 
+/// Formats rows as CSV. All rows must have the same length.
 pub fn csv(rows: impl IntoIterator<Item = Vec<String>>) -> String {
     let mut writer = csv::Writer::from_writer(Vec::new());
     rows.into_iter().for_each(|row| writer.write_record(row).expect("all rows are of one length"));

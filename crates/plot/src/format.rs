@@ -1,11 +1,11 @@
-//! Figures for people. They are made from the JSON, whose keys end in their units.
+//! Formats numbers for people to read. The suffix of a value's JSON key gives its unit.
 
 use quench_units::{Bytes, Rate, Time};
 use serde_json::Value;
 
 const UNITS: [&str; 4] = ["_s", "_bps", "_bytes", "_packets"];
 
-/// A key in words, without its unit.
+/// Turns a key into words without its unit: `queue_packets.min` becomes `queue min`.
 pub fn label(key: &str) -> String {
     let words = |part: &str| {
         UNITS.iter().find_map(|unit| part.strip_suffix(unit)).unwrap_or(part).replace('_', " ")
@@ -13,17 +13,18 @@ pub fn label(key: &str) -> String {
     key.split('.').map(words).collect::<Vec<_>>().join(" ")
 }
 
+/// Formats a JSON value in the unit of its key.
 pub fn show(key: &str, value: &Value) -> String {
     match value {
         Value::Null => "none".into(),
         Value::Bool(yes) => if *yes { "yes" } else { "no" }.into(),
         Value::String(word) => word.clone(),
-        // Bounds on a rate can be within a thousandth of each other.
+        // Rates get more digits, because the two bounds on a rate can differ by under a thousandth.
         _ => amount(key, value.as_f64().unwrap_or(0.0), if unit(key) == "_bps" { 6 } else { 4 }),
     }
 }
 
-/// A `value` in the unit of its `key`, to so many significant `digits`.
+/// Formats `value` in the unit of `key`, with `digits` significant digits.
 pub fn amount(key: &str, value: f64, digits: usize) -> String {
     let (sign, size) = (if value < 0.0 { "-" } else { "" }, round(value.abs(), digits));
     let plain = || match size {
@@ -45,19 +46,22 @@ fn unit(key: &str) -> &'static str {
     found.unwrap_or("")
 }
 
+/// Rounds to `digits` significant digits.
 pub fn round(value: f64, digits: usize) -> f64 {
     format!("{value:.*e}", digits - 1).parse().unwrap_or(value)
 }
 
+/// Formats a number without a unit, with three significant digits.
 pub fn number(value: f64) -> String {
     amount("", value, 3)
 }
 
-/// A part just short of the whole is not rounded up to it.
+/// Formats a fraction as a percentage. A value just below 1 is never rounded up to 100%.
 pub fn percent(part: f64) -> String {
     format!("{}%", number(100.0 * if part < 1.0 { part.min(0.999) } else { part }))
 }
 
+/// Formats a time with three significant digits.
 pub fn duration(time: Time) -> String {
     amount("_s", time.as_secs_f64(), 3)
 }

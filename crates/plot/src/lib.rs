@@ -1,4 +1,5 @@
-//! Charts as SVG, and numbers formatted for people. The models and the runs' reports both use them.
+//! Draws charts as SVG, and formats numbers for people to read. The models and the reports of runs
+//! both use this crate.
 
 mod chart;
 pub mod format;

@@ -1,4 +1,4 @@
-//! Draws a chart.
+//! Renders a chart as SVG.
 
 use std::error::Error;
 
@@ -12,10 +12,10 @@ const SIZE: (u32, u32) = (900, 580);
 const LEGEND_HEIGHT: u32 = 40;
 const LEGEND_LEFT: i32 = 122;
 const LEGEND_ROW: i32 = 22;
-/// The width of the plotted area over its height.
-pub const ASPECT: f64 = 1.7;
+/// The aspect ratio of the plotting area: its width divided by its height.
+pub const ASPECT_RATIO: f64 = 1.7;
 
-/// Okabe and Ito's, which color-blind readers can tell apart.
+/// The palette of Okabe and Ito, whose colors color-blind readers can tell apart.
 const COLORS: [RGBColor; 6] = [
     RGBColor(0, 114, 178),
     RGBColor(213, 94, 0),
@@ -33,10 +33,10 @@ pub fn draw(chart: &Chart) -> String {
     text
 }
 
-/// Where each name starts. One that does not fit its row begins the next.
-fn legend_places(all: &[&Series]) -> Vec<(i32, i32)> {
+/// Returns the position of each legend entry. An entry that does not fit its row starts a new one.
+fn legend_positions(all: &[&Series]) -> Vec<(i32, i32)> {
     let (mut left, mut top) = (LEGEND_LEFT, 0);
-    let place = |series: &&Series| {
+    let position = |series: &&Series| {
         let width = 45 + 15 * series.name.chars().count() as i32 / 2;
         if left > LEGEND_LEFT && left + width > SIZE.0 as i32 {
             (left, top) = (LEGEND_LEFT, top + LEGEND_ROW);
@@ -44,7 +44,7 @@ fn legend_places(all: &[&Series]) -> Vec<(i32, i32)> {
         left += width;
         (left - width, top)
     };
-    all.iter().map(place).collect()
+    all.iter().map(position).collect()
 }
 
 fn draw_into(text: &mut String, chart: &Chart) -> Result<(), Box<dyn Error>> {
@@ -54,8 +54,8 @@ fn draw_into(text: &mut String, chart: &Chart) -> Result<(), Box<dyn Error>> {
     let inside = |at: &(f64, f64)| x.range().contains(&at.0) && y.range().contains(&at.1);
 
     let shown: Vec<_> = chart.series.iter().filter(|series| !series.points.is_empty()).collect();
-    let places = legend_places(&shown);
-    let height = SIZE.1 + places.last().map_or(0, |(_, top)| *top as u32);
+    let positions = legend_positions(&shown);
+    let height = SIZE.1 + positions.last().map_or(0, |(_, top)| *top as u32);
     let page = SVGBackend::with_string(text, (SIZE.0, height)).into_drawing_area();
     page.fill(&WHITE)?;
     let (upper, legend) = page.split_vertically(SIZE.1 - LEGEND_HEIGHT);
@@ -77,7 +77,7 @@ fn draw_into(text: &mut String, chart: &Chart) -> Result<(), Box<dyn Error>> {
         .draw()?;
 
     let (mut colors, mut grays) = (COLORS.iter().cycle(), GRAYS.iter().cycle());
-    for (Series { name, style, points }, (left, top)) in shown.into_iter().zip(places) {
+    for (Series { name, style, points }, (left, top)) in shown.into_iter().zip(positions) {
         let color =
             if *style == Style::Guide { grays.next() } else { colors.next() }.unwrap_or(&BLACK);
         let style = if points.len() == 1 { Style::Dots } else { *style };

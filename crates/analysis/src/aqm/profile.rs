@@ -1,24 +1,25 @@
 //! The mean marking probability of a virtual queue, in both regimes.
 //!
-//! In each slot the queue sends a packet and gains a Poisson number: Q <- (Q - 1)+ + A, with a mean
-//! A of the load. The paper works out REM as (8) and (29), and leaves RED to the reader.
+//! In each time slot, the queue sends one packet and receives a Poisson number A of them, whose
+//! mean is the load: Q <- (Q - 1)+ + A. The paper solves REM as (8) and (29), and leaves RED to the
+//! reader.
 
 use super::Marker;
 use crate::numerics::solve;
-use crate::{Refusal, network};
+use crate::{ParameterError, network};
 
 /// From this depth on, the stationary distribution is geometric to within rounding.
-const HEAD: usize = 24;
+const EXACT_DEPTHS: usize = 24;
 
 #[derive(Debug, Clone, Copy)]
 pub struct Profile {
     slope: f64,
-    /// RED's minimum. REM has none.
+    /// RED's minimum threshold, or `None` for REM.
     min: Option<f64>,
 }
 
 impl Profile {
-    pub fn new(marker: Marker) -> Result<Self, Refusal> {
+    pub fn new(marker: Marker) -> Result<Self, ParameterError> {
         let (slope, min) = match marker {
             Marker::Rem { slope } => (slope, None),
             Marker::Red { slope, min } => (slope, Some(network::packets("min", min, 0)?)),
@@ -26,8 +27,9 @@ impl Profile {
         Ok(Self { slope: network::gain("slope", slope, 100_000_000, 1)?, min })
     }
 
-    /// The queue-based regime: the mean while the queue moves steadily from `packets` by `change`,
-    /// or to 0 and stays there. That is the rise of the profile's integral, over the change.
+    /// Returns the mean probability in the queue-based regime, while the queue moves linearly from
+    /// `packets` by `change`, stopping at 0. That is the increase of the profile's integral divided
+    /// by the change.
     pub fn by_queue(self, packets: f64, change: f64) -> f64 {
         if change.abs() * self.slope < 1e-6 {
             return self.at((packets + change / 2.0).max(0.0));
@@ -39,7 +41,8 @@ impl Profile {
         ((integral((packets + change).max(0.0)) - integral(packets)) / change).clamp(0.0, 1.0)
     }
 
-    /// The rate-based regime: the mean over the stationary queue at this `load`.
+    /// Returns the mean probability in the rate-based regime, over the stationary queue at this
+    /// `load`.
     pub fn by_load(self, load: f64) -> f64 {
         if load >= 1.0 || load <= 0.0 {
             return load.clamp(0.0, 1.0);
@@ -53,18 +56,21 @@ impl Profile {
         };
 
         // RED is the difference of two ramps, and a ramp has a closed sum over a geometric tail.
-        let (chances, decay) = (stationary(load), tail_decay(load));
+        let (probabilities, decay) = (stationary(load), tail_decay(load));
         let (ratio, rest) = ((-decay).exp(), -(-decay).exp_m1());
         let ramp = |from: f64| {
-            let first = from.ceil().max(HEAD as f64);
-            (-decay * (first - HEAD as f64)).exp() * (first - from + ratio / rest) / rest
+            let first = from.ceil().max(EXACT_DEPTHS as f64);
+            (-decay * (first - EXACT_DEPTHS as f64)).exp() * (first - from + ratio / rest) / rest
         };
-        let head: f64 = (0..HEAD).map(|depth| chances[depth] * self.at(depth as f64)).sum();
-        (head + chances[HEAD] * self.slope * (ramp(min) - ramp(min + 1.0 / self.slope)))
-            .clamp(0.0, 1.0)
+        let head: f64 =
+            (0..EXACT_DEPTHS).map(|depth| probabilities[depth] * self.at(depth as f64)).sum();
+        (head
+            + probabilities[EXACT_DEPTHS] * self.slope * (ramp(min) - ramp(min + 1.0 / self.slope)))
+        .clamp(0.0, 1.0)
     }
 
-    /// The packets at which it marks with a `probability` between 0 and 1, and its slope there.
+    /// Returns the queue length that gives `probability`, which must be between 0 and 1, and the
+    /// slope there.
     pub(super) fn inverse(self, probability: f64) -> (f64, f64) {
         match self.min {
             None => (-(-probability).ln_1p() / self.slope, self.slope * (1.0 - probability)),
@@ -80,26 +86,28 @@ impl Profile {
     }
 }
 
-/// The chance of each depth up to [`HEAD`]. The queue falls past a level as often as it rises past
-/// it, which gives each from those below with no subtraction.
-fn stationary(load: f64) -> [f64; HEAD + 1] {
-    let mut arrivals = [(-load).exp(); 2 * HEAD];
+/// Returns the stationary probability of each depth up to [`EXACT_DEPTHS`]. The queue crosses each
+/// level downward as often as upward, which gives each probability from the lower ones without a
+/// subtraction.
+fn stationary(load: f64) -> [f64; EXACT_DEPTHS + 1] {
+    let mut arrivals = [(-load).exp(); 2 * EXACT_DEPTHS];
     (1..arrivals.len())
         .for_each(|count| arrivals[count] = arrivals[count - 1] * load / count as f64);
-    let mut more_than = [0.0; 2 * HEAD];
+    let mut more_than = [0.0; 2 * EXACT_DEPTHS];
     (1..arrivals.len())
         .rev()
         .for_each(|count| more_than[count - 1] = more_than[count] + arrivals[count]);
 
-    let mut chances = [1.0 - load; HEAD + 1];
-    for level in 0..HEAD {
-        let rising = |from: usize| chances[from] * more_than[level - from.saturating_sub(1)];
-        chances[level + 1] = (0..=level).map(rising).sum::<f64>() / arrivals[0];
+    let mut probabilities = [1.0 - load; EXACT_DEPTHS + 1];
+    for level in 0..EXACT_DEPTHS {
+        let rising = |from: usize| probabilities[from] * more_than[level - from.saturating_sub(1)];
+        probabilities[level + 1] = (0..=level).map(rising).sum::<f64>() / arrivals[0];
     }
-    chances
+    probabilities
 }
 
-/// In the tail each depth is exp(-u) times as likely as the last, where u = load (exp(u) - 1).
+/// Returns the u for which each depth in the tail is exp(-u) times as likely as the one before. It
+/// solves u = load (exp(u) - 1).
 fn tail_decay(load: f64) -> f64 {
     let (low, high) = (-load.ln(), -2.0 * load.ln());
     solve::root(low, high.min(700.0), |u| load * u.exp_m1() / u - 1.0)

@@ -1,11 +1,11 @@
-//! One period of a controller, in an integration.
+//! Applies one period of a controller's action during an integration.
 
 use super::Controller;
 use crate::numerics::delay::Integrator;
 
-/// Makes a `change` to the variable `input`, and has `run` go through the parts of one period,
-/// which is the unit of time.
-pub(crate) fn act(
+/// Applies `change` to the state variable `input` as the controller does, and calls `run` to
+/// integrate each part of the period. The period is the unit of time.
+pub(crate) fn apply_control(
     controller: Controller,
     integrator: &mut Integrator,
     input: usize,

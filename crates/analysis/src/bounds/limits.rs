@@ -1,11 +1,11 @@
-//! The bounds on the mean rate of a flow.
+//! Computes the upper and the lower bound on the mean rate of a flow.
 
 use super::{Bounds, Group};
 use crate::Utility;
 use crate::numerics::solve;
 
 impl Bounds {
-    /// M of (7).
+    /// Returns the upper bound M of equation (7).
     pub(super) fn upper(&self) -> f64 {
         let increase = self.mean(|group| group.increase);
         let own_rise =
@@ -23,17 +23,21 @@ impl Bounds {
         }
     }
 
-    /// The paper has this only for proportionally fair flows with one delay, as (12). Its argument
-    /// carries over, if the flows of each round trip move together. At a minimum of the mean rate
-    /// some flow is not rising, so the router saw at least a certain rate within the longest round
-    /// trip. Since then the mean has fallen no faster than the marks at the upper bound can make it.
+    /// Returns the lower bound.
+    ///
+    /// The paper derives it, as (12), only for proportionally fair flows with one delay. Its
+    /// argument carries over if the flows of each round-trip time move together. At a minimum of
+    /// the mean rate, some flow is not increasing, so the router must have seen at least a certain
+    /// rate within the longest round trip. Since then, the mean has fallen no faster than the marks
+    /// at the upper bound can make it fall.
     pub(super) fn lower(&self) -> f64 {
         let (upper, longest, shortest) = (self.upper(), self.longest(), self.shortest());
         let increase = self.mean(|group| group.increase);
-        // A rate rises by at most its increase, which bounds means of rates at unequal times.
+        // A rate grows by at most its increase, which bounds a mean of rates taken at different
+        // times.
         let rise = |time: &dyn Fn(f64) -> f64| self.mean(|group| group.increase * time(group.rtt));
-        let most_marked = self.marking.at(upper + rise(&|rtt| (longest - rtt) / 2.0));
-        // The most that the flows can have sent a round trip ago: on average, or in any one group.
+        let max_marking = self.marking.at(upper + rise(&|rtt| (longest - rtt) / 2.0));
+        // This bounds what the flows sent one round trip ago: on average, or in any one group.
         let smallest = self.groups.iter().map(|group| group.weight).fold(1.0, f64::min);
         let sent = match self.utility {
             Utility::ProportionallyFair => upper + rise(&|rtt| longest - rtt),
@@ -42,11 +46,11 @@ impl Bounds {
         let seen = match self.groups.len() == 1 {
             true => self.share,
             false => {
-                let least_marked = increase / (self.beta * sent * self.utility.per_mark(upper));
-                self.marking.inverse(least_marked) - rise(&|rtt| longest - (shortest + rtt) / 2.0)
+                let min_marking = increase / (self.beta * sent * self.utility.per_mark(upper));
+                self.marking.inverse(min_marking) - rise(&|rtt| longest - (shortest + rtt) / 2.0)
             }
         };
-        let fall = self.beta * most_marked * sent;
+        let fall = self.beta * max_marking * sent;
         let lower = match self.utility {
             Utility::ProportionallyFair => seen - longest * (fall - increase),
             Utility::TcpLike => {

@@ -1,20 +1,20 @@
-//! The marking probability, by the mean rate of a flow.
+//! The marking probability as a function of the mean rate x of a flow.
 
 use super::Marker;
-use crate::{Refusal, network};
+use crate::{ParameterError, network};
 
 #[derive(Debug, Clone, Copy)]
 pub enum Marking {
-    /// (x - threshold) / x. The threshold is `below` the equilibrium `rate`, often by less than the
-    /// rounding of either, so it is never formed.
+    /// (x - threshold) / x. The threshold lies `below` the equilibrium `rate`, often by less than
+    /// the rounding error of either, so it is never computed on its own.
     Threshold { rate: f64, below: f64 },
-    /// (x / full)^exponent, up to 1.
+    /// (x / full)^exponent, capped at 1.
     Power { full: f64, exponent: f64 },
 }
 
 impl Marking {
-    /// The one that gives `probability` at `rate`.
-    pub fn new(marker: Marker, rate: f64, probability: f64) -> Result<Self, Refusal> {
+    /// Scales the marking function so that it gives `probability` at `rate`.
+    pub fn new(marker: Marker, rate: f64, probability: f64) -> Result<Self, ParameterError> {
         let marking = match marker {
             Marker::Threshold => Self::Threshold { rate, below: rate * probability },
             Marker::Power(exponent) => {
@@ -24,7 +24,7 @@ impl Marking {
         };
         (probability < 1.0).then_some(marking).ok_or_else(|| {
             let cause = "the flows would send more than this even with every packet marked";
-            Refusal::outside("rate", cause, "raise it or --beta, or have fewer flows")
+            ParameterError::outside("rate", cause, "raise it or --beta, or have fewer flows")
         })
     }
 
@@ -35,7 +35,7 @@ impl Marking {
         }
     }
 
-    /// Where there is marking.
+    /// Returns the derivative at a rate `x` at which some packets are marked.
     pub fn slope(self, x: f64) -> f64 {
         match self {
             Self::Threshold { .. } => (1.0 - self.at(x)) / x,
@@ -43,7 +43,7 @@ impl Marking {
         }
     }
 
-    /// The rate that gives a `probability` between 0 and 1.
+    /// Returns the rate that gives `probability`, which must be between 0 and 1.
     pub fn inverse(self, probability: f64) -> f64 {
         match self {
             Self::Threshold { rate, below } => (rate - below) / (1.0 - probability),

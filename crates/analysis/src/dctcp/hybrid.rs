@@ -1,21 +1,22 @@
-//! The hybrid model (19-25): all flows cut together, and time is in round trips.
+//! DCTCP's convergence in the hybrid model (19-25), in which all flows cut their windows together
+//! and time is in round trips.
 
 use quench_units::Time;
 
 use crate::network::time;
 use crate::numerics::solve;
 
-/// A flow has converged when its window is this near its share.
-const NEAR: f64 = 0.1;
+/// A flow has converged when its window is within this fraction of its fair share.
+const CONVERGED_WITHIN: f64 = 0.1;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Convergence {
-    /// The alpha at which all flows end.
+    /// The alpha to which all flows converge.
     pub alpha: f64,
-    /// The exponent with which differences between windows die out, and TCP's.
+    /// The exponential rate at which differences between windows decay. The next field is TCP's.
     pub rate_per_rtt: f64,
     pub tcp_rate_per_rtt: f64,
-    /// How long a new flow takes to come within 10% of its share, and how long under TCP.
+    /// The time that a new flow takes to come within 10% of its share. The next field is TCP's.
     pub time: Time,
     pub tcp_time: Time,
 }
@@ -31,17 +32,22 @@ impl Convergence {
             alpha,
             rate_per_rtt: g.min(rate(alpha)),
             tcp_rate_per_rtt: rate(1.0),
-            time: time(rtt * join(in_flight, flows, 0.0, next_alpha)),
-            tcp_time: time(rtt * join(in_flight, flows, 1.0, |_, _| 1.0)),
+            time: time(rtt * rounds_to_converge(in_flight, flows, 0.0, next_alpha)),
+            tcp_time: time(rtt * rounds_to_converge(in_flight, flows, 1.0, |_, _| 1.0)),
         })
     }
 }
 
-/// The round trips until a flow with a window of 1 and an alpha of 1 is near its share, at a
-/// congestion event. The others begin with equal windows and `their_alpha`.
-fn join(in_flight: f64, flows: f64, their_alpha: f64, next_alpha: impl Fn(f64, f64) -> f64) -> f64 {
+/// Returns the round trips until a new flow, with a window of 1 and an alpha of 1, is near its
+/// share at a congestion event. The other flows start with equal windows and `their_alpha`.
+fn rounds_to_converge(
+    in_flight: f64,
+    flows: f64,
+    their_alpha: f64,
+    next_alpha: impl Fn(f64, f64) -> f64,
+) -> f64 {
     let (mut window, mut alphas, mut elapsed) = (1.0, [1.0, their_alpha], 0.0);
-    while window < (1.0 - NEAR) * in_flight / flows {
+    while window < (1.0 - CONVERGED_WITHIN) * in_flight / flows {
         let cuts = [window * alphas[0] / 2.0, (in_flight - window) * alphas[1] / 2.0];
         let regained = (cuts[0] + cuts[1]) / flows;
         window += regained - cuts[0];

@@ -1,22 +1,22 @@
-//! How flows with different round trips share the link (section 5).
+//! How DCTCP flows with different round-trip times share the link (section 5).
 //!
-//! The paper's fluid model describes the RTT-fair sender. Standard DCTCP is the same model with the
-//! cut made as the algorithm (4) makes it, which is what the paper blames for its bias.
+//! The paper's fluid model describes the RTT-fair sender. For standard DCTCP, the same model cuts
+//! the window as the algorithm (4) does, which is what the paper blames for the bias.
 
 use quench_units::{Fraction, Packets};
 
-use super::fluid::{Cut, Fluid, Group, Lap, Motion};
+use super::fluid::{Cut, FluidModel, FluidSolver, Group, IntervalStats};
 use super::{Dctcp, Setting};
 use crate::numerics::solve;
-use crate::numerics::trace::Extent;
-use crate::{Flows, Port, Refusal, Step};
+use crate::numerics::trace::Summary;
+use crate::{Flows, ParameterError, Port, Step};
 
-/// The longest that each third of a run may be, in the shortest round trip.
-const MAX_LAP: f64 = 60_000.0;
+/// The maximum length of each third of a run, in shortest round trips.
+const MAX_INTERVAL: f64 = 60_000.0;
 
-/// Flows of several round trips through one port.
+/// Groups of DCTCP flows with different round-trip times at one port.
 pub struct Mix {
-    /// The flows of the shortest round trip, which set the fluid model's units.
+    /// The group with the shortest round trip, which defines the fluid model's units.
     unit: Dctcp,
     counts: Vec<f64>,
     groups: Vec<Group>,
@@ -24,17 +24,22 @@ pub struct Mix {
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct Shares {
-    /// For each round trip, the part of the link's rate that one of its flows gets.
+    /// For each group, the fraction of the link's rate that one of its flows gets.
     pub per_flow: Vec<f64>,
     pub jain: f64,
-    pub queue_packets: Extent,
+    pub queue_packets: Summary,
     pub throughput: f64,
     /// Whether the run was long enough: its last two thirds agree within 5% on every share.
     pub settled: bool,
 }
 
 impl Mix {
-    pub fn new(port: Port, flows: &[Flows], k: Packets, g: Fraction) -> Result<Self, Refusal> {
+    pub fn new(
+        port: Port,
+        flows: &[Flows],
+        k: Packets,
+        g: Fraction,
+    ) -> Result<Self, ParameterError> {
         let all = Flows::all_checked(flows.iter().copied())?;
         let shortest = flows.iter().min_by_key(|flows| flows.rtt).expect("it has been checked");
         let unit = Dctcp::new(Setting { port, flows: *shortest, k, g })?;
@@ -48,47 +53,51 @@ impl Mix {
 
     pub fn shares(&self, cut: Cut, step: Step) -> Shares {
         let Self { unit, counts, groups } = self;
-        let fluid = Fluid { groups: groups.clone(), g: unit.g, floor: unit.fluid_floor(), cut };
+        let fluid =
+            FluidModel { groups: groups.clone(), g: unit.g, floor: unit.fluid_floor(), cut };
 
-        // Equal windows that fill the link, with the queue at K unless that leaves them under 2.
+        // Start from equal windows that fill the link. The queue starts at K, or higher if the
+        // windows would otherwise be under 2 packets.
         let window_at = |queue: f64| {
             1.0 / groups.iter().map(|group| group.weight / (group.lag + queue)).sum::<f64>()
         };
         let deepest = 2.0 * groups.iter().map(|group| group.weight).sum::<f64>();
         let queue = solve::root(0.0, deepest, |queue| window_at(queue) - 2.0);
         let window = window_at(queue);
-        let mut motion = Motion::new(&fluid, queue, window, (2.0 / window).sqrt().min(1.0), step);
+        let mut solver =
+            FluidSolver::new(&fluid, queue, window, (2.0 / window).sqrt().min(1.0), step);
 
         let longest = queue + groups.iter().map(|group| group.lag).fold(0.0, f64::max);
         let rounds = (10.0 * window).max(10.0 / unit.g).max(2000.0);
-        let length = (rounds * longest).min(MAX_LAP * (1.0 + queue));
-        let most_steps = (MAX_LAP * 16.0 / step.of(1.0)) as u64;
+        let length = (rounds * longest).min(MAX_INTERVAL * (1.0 + queue));
+        let max_steps = (MAX_INTERVAL * 16.0 / step.of(1.0)) as u64;
         let [_, earlier, later] = [(); 3].map(|()| {
-            let (end, last_step) = (motion.time() + length, motion.steps() + most_steps);
-            while motion.time() < end && motion.steps() < last_step {
-                motion.advance();
+            let (end, last_step) = (solver.time() + length, solver.steps() + max_steps);
+            while solver.time() < end && solver.steps() < last_step {
+                solver.advance();
             }
-            motion.lap()
+            solver.interval()
         });
 
-        let mean = |of: &dyn Fn(&Lap) -> f64| {
+        let mean = |of: &dyn Fn(&IntervalStats) -> f64| {
             (of(&earlier) * earlier.duration + of(&later) * later.duration)
                 / (earlier.duration + later.duration)
         };
-        let per_flow =
-            Vec::from_iter((0..counts.len()).map(|at| mean(&|lap| lap.loads[at]) / counts[at]));
+        let per_flow = Vec::from_iter(
+            (0..counts.len()).map(|at| mean(&|interval| interval.loads[at]) / counts[at]),
+        );
         let moment =
             |power| counts.iter().zip(&per_flow).map(|(n, x)| n * x.powi(power)).sum::<f64>();
         let agree = earlier.loads.iter().zip(&later.loads).all(|(a, b)| (a / b - 1.0).abs() < 0.05);
-        let queue = Extent {
+        let queue = Summary {
             min: earlier.queue.min.min(later.queue.min),
             max: earlier.queue.max.max(later.queue.max),
-            mean: mean(&|lap| lap.queue.mean),
+            mean: mean(&|interval| interval.queue.mean),
         };
         Shares {
             jain: moment(1).powi(2) / (moment(0) * moment(2)),
             queue_packets: queue.map(|queue| unit.packets(queue)),
-            throughput: mean(&|lap| lap.throughput),
+            throughput: mean(&|interval| interval.throughput),
             settled: agree && later.duration > window * longest,
             per_flow,
         }

@@ -1,11 +1,11 @@
-//! Roots, minima and eigenvalues.
+//! Root finding, minimization and eigenvalues.
 
 use nalgebra::DMatrix;
 use roots::{Convergency, find_root_brent};
 
 use super::Complex;
 
-/// Ends a search by the relative width of its bracket.
+/// A stopping rule that tests the relative width of the bracket.
 struct Relative(f64);
 
 impl Convergency<f64> for Relative {
@@ -22,31 +22,33 @@ impl Convergency<f64> for Relative {
     }
 }
 
-/// Where `f` is 0 between `low` and `high`. If it keeps its sign, the end at which it is nearer 0.
+/// Finds a root of `f` between `low` and `high`. If `f` does not change sign, returns the end at
+/// which it is closer to 0.
 pub fn root(low: f64, high: f64, f: impl FnMut(f64) -> f64) -> f64 {
     root_within(1e-14, low, high, f)
 }
 
-/// [`root`] to a relative `tolerance`, for an `f` that is costly.
+/// Like [`root`], with a relative `tolerance`, for an `f` that is expensive.
 pub fn root_within(tolerance: f64, low: f64, high: f64, mut f: impl FnMut(f64) -> f64) -> f64 {
-    // The library asks again for values that it has had, and returns a point older than its best.
-    let mut seen: Vec<(f64, f64)> = Vec::new();
-    let mut remembered = |x: f64| match seen.iter().rfind(|(at, _)| *at == x) {
+    // The library evaluates some points twice, and returns a point older than its best. Caching the
+    // evaluations solves both problems.
+    let mut cache: Vec<(f64, f64)> = Vec::new();
+    let mut cached = |x: f64| match cache.iter().rfind(|(at, _)| *at == x) {
         Some(&(_, y)) => y,
         None => {
             let y = f(x);
-            seen.push((x, y));
+            cache.push((x, y));
             y
         }
     };
-    let remembered: &mut dyn FnMut(f64) -> f64 = &mut remembered;
-    if let Ok(found) = find_root_brent(low, high, remembered, &mut Relative(tolerance)) {
-        seen.retain(|(x, _)| (x - found).abs() <= 1e3 * tolerance * found.abs());
+    let cached: &mut dyn FnMut(f64) -> f64 = &mut cached;
+    if let Ok(found) = find_root_brent(low, high, cached, &mut Relative(tolerance)) {
+        cache.retain(|(x, _)| (x - found).abs() <= 1e3 * tolerance * found.abs());
     }
-    seen.iter().min_by(|a, b| a.1.abs().total_cmp(&b.1.abs())).map_or(low, |best| best.0)
+    cache.iter().min_by(|a, b| a.1.abs().total_cmp(&b.1.abs())).map_or(low, |best| best.0)
 }
 
-/// The first root of `f` along `points`, of which there may be no end if there is a root.
+/// Finds the first root of `f` along `points`. The points may be endless if a root exists.
 pub fn first_root(
     tolerance: f64,
     points: impl IntoIterator<Item = f64>,
@@ -64,8 +66,9 @@ pub fn first_root(
     None
 }
 
-/// Where `f` is least, and its value there. The `grid` must be fine enough to show every dip.
-pub fn least(grid: &[f64], mut f: impl FnMut(f64) -> f64) -> (f64, f64) {
+/// Returns the position and the value of the minimum of `f`. `grid` must be fine enough to show
+/// every local minimum.
+pub fn minimize(grid: &[f64], mut f: impl FnMut(f64) -> f64) -> (f64, f64) {
     let values: Vec<_> = grid.iter().map(|&x| f(x)).collect();
     let neighbors = |at: usize| (at.saturating_sub(1), (at + 1).min(grid.len() - 1));
     let mut best = (grid[0], values[0]);
@@ -74,8 +77,8 @@ pub fn least(grid: &[f64], mut f: impl FnMut(f64) -> f64) -> (f64, f64) {
         if values[at] > values[left] || values[at] > values[right] {
             continue;
         }
-        let nudge = 1e-3 * (grid[right] - grid[left]);
-        let mut slope = |x: f64| f(x + nudge) - f(x - nudge);
+        let delta = 1e-3 * (grid[right] - grid[left]);
+        let mut slope = |x: f64| f(x + delta) - f(x - delta);
         let downhill = if slope(grid[at]) > 0.0 { left } else { right };
         let x = root_within(1e-6, grid[at], grid[downhill], slope);
         for candidate in [(grid[at], values[at]), (x, f(x))] {
@@ -85,12 +88,12 @@ pub fn least(grid: &[f64], mut f: impl FnMut(f64) -> f64) -> (f64, f64) {
     best
 }
 
-/// `count` numbers from `low` to `high`, each the same multiple of the one before.
-pub fn geometric(low: f64, high: f64, count: usize) -> impl Iterator<Item = f64> {
+/// Returns `count` numbers from `low` to `high`, evenly spaced on a logarithmic scale.
+pub fn log_spaced(low: f64, high: f64, count: usize) -> impl Iterator<Item = f64> {
     (0..count).map(move |at| low * (high / low).powf(at as f64 / (count - 1).max(1) as f64))
 }
 
-/// None if the matrix is not finite.
+/// Returns the eigenvalues, or `None` if the matrix is not finite.
 pub fn eigenvalues(matrix: &DMatrix<f64>) -> Option<Vec<Complex>> {
     // The QR iteration can stall on a matrix with exact symmetries, which a little noise breaks.
     let size = matrix.nrows();

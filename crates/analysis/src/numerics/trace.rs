@@ -1,20 +1,20 @@
-//! A trajectory, kept for its figures and its plots.
+//! A recorded trajectory, from which statistics and plots are taken.
 
-/// More points than this add nothing to a plot.
-const PLOTTED: usize = 3000;
+/// The maximum number of points to plot. More would not be visible.
+const MAX_PLOTTED_POINTS: usize = 3000;
 
 /// The values of `N` quantities against time in seconds.
 #[derive(Debug, Clone, Default)]
 pub struct Trace<const N: usize>(pub Vec<(f64, [f64; N])>);
 
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub struct Extent {
+pub struct Summary {
     pub min: f64,
     pub max: f64,
     pub mean: f64,
 }
 
-impl Extent {
+impl Summary {
     pub fn map(self, increasing: impl Fn(f64) -> f64) -> Self {
         Self { min: increasing(self.min), max: increasing(self.max), mean: increasing(self.mean) }
     }
@@ -25,12 +25,13 @@ impl<const N: usize> Trace<N> {
         self.0.last().map_or(0.0, |(time, _)| *time)
     }
 
-    /// The extent of a quantity from this `part` of the duration on. Steps must be equal.
-    pub fn extent_after(&self, part: f64, quantity: usize) -> Extent {
+    /// Summarizes a quantity from the fraction `part` of the duration onward. The mean assumes
+    /// equal time steps.
+    pub fn summary_after(&self, part: f64, quantity: usize) -> Summary {
         let from = part * self.duration();
         let late = &self.0[self.0.partition_point(|(time, _)| *time < from)..];
         let values = || late.iter().map(|(_, values)| values[quantity]);
-        Extent {
+        Summary {
             min: values().fold(f64::INFINITY, f64::min),
             max: values().fold(f64::NEG_INFINITY, f64::max),
             mean: values().sum::<f64>() / late.len() as f64,
@@ -42,17 +43,17 @@ impl<const N: usize> Trace<N> {
         self
     }
 
-    /// Points of a quantity against time.
+    /// Returns the points of a quantity against time.
     pub fn over_time(&self, quantity: usize) -> Vec<(f64, f64)> {
-        self.thinned().map(|(time, values)| (*time, values[quantity])).collect()
+        self.downsampled().map(|(time, values)| (*time, values[quantity])).collect()
     }
 
-    /// Points of the quantity `y` against `x`.
+    /// Returns the points of the quantity `y` against the quantity `x`.
     pub fn phase(&self, x: usize, y: usize) -> Vec<(f64, f64)> {
-        self.thinned().map(|(_, values)| (values[x], values[y])).collect()
+        self.downsampled().map(|(_, values)| (values[x], values[y])).collect()
     }
 
-    fn thinned(&self) -> impl Iterator<Item = &(f64, [f64; N])> {
-        self.0.iter().step_by(self.0.len().div_ceil(PLOTTED).max(1))
+    fn downsampled(&self) -> impl Iterator<Item = &(f64, [f64; N])> {
+        self.0.iter().step_by(self.0.len().div_ceil(MAX_PLOTTED_POINTS).max(1))
     }
 }

@@ -1,4 +1,4 @@
-//! What a setting has to hold under.
+//! The operating conditions under which a setting must work: the ranges of flow counts and RTTs.
 
 use std::fmt;
 
@@ -12,29 +12,29 @@ use crate::Port;
 use crate::network::{self, MAX_FLOWS};
 
 const ASSUMED_FLOWS: RangeOfFlows = RangeOfFlows { min: 2, max: 10 };
-/// A fabric may say 0, which no model takes.
-const LEAST_RTT: Time = Time::from_micros(1);
+/// A fabric may give an RTT of 0, which no model accepts.
+const MIN_RTT: Time = Time::from_micros(1);
 
 #[derive(Debug, Clone, Copy, Serialize)]
 pub struct Conditions {
-    /// The long flows that share a port.
+    /// The number of long-lived flows that share a port.
     pub flows: Span<u64>,
-    /// Without queueing.
+    /// The round-trip time, excluding queueing delay.
     pub rtt: Span<Time>,
     pub reaction_delay: Time,
-    /// Whether the fabric left these out.
+    /// Whether the fabric omitted the flow count, so that it is assumed. Likewise for the RTT.
     pub flows_assumed: bool,
     pub rtt_assumed: bool,
-    /// What the fabric's defaults are derived from.
+    /// The loop delay from which a policy's defaults are derived.
     #[serde(skip)]
     pub(crate) loop_delay: Time,
     #[serde(skip)]
     frame: Bytes,
 }
 
-/// All that the models ask of a port.
+/// The properties of a port that the models depend on.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub struct Queue {
+pub struct PortQueue {
     pub rate: Rate,
     pub buffer: Packets,
 }
@@ -45,7 +45,7 @@ impl Conditions {
         let rtt = fabric.rtt.unwrap_or(ASSUMED_RTT);
         Self {
             flows: Span { min: flows.min, max: flows.max }.map(|n| MAX_FLOWS.min(n.into())),
-            rtt: Span { min: fabric.min_rtt.unwrap_or(rtt), max: rtt }.map(|t| t.max(LEAST_RTT)),
+            rtt: Span { min: fabric.min_rtt.unwrap_or(rtt), max: rtt }.map(|t| t.max(MIN_RTT)),
             reaction_delay: fabric.reaction_delay.unwrap_or_default(),
             flows_assumed: fabric.flows.is_none(),
             rtt_assumed: fabric.rtt.is_none(),
@@ -54,16 +54,17 @@ impl Conditions {
         }
     }
 
-    /// With the round trips that some flows really have. Defaults still follow the fabric's.
+    /// Replaces the RTT range with that of actual flows. Defaults are still derived from the
+    /// fabric's.
     pub fn with_rtt(self, rtt: Span<Time>) -> Self {
-        Self { rtt: rtt.map(|time| time.max(LEAST_RTT)), rtt_assumed: false, ..self }
+        Self { rtt: rtt.map(|time| time.max(MIN_RTT)), rtt_assumed: false, ..self }
     }
 
     pub(crate) fn port(&self, rate: Rate) -> Port {
         Port { rate, packet_size: self.frame }
     }
 
-    /// How long a port of `rate` takes to send `packets`.
+    /// Returns the time that a port of `rate` takes to send `packets`.
     pub(crate) fn drain_time(&self, rate: Rate, packets: f64) -> Time {
         network::time(packets / self.port(rate).packets_per_second(rate))
     }
@@ -82,7 +83,7 @@ impl fmt::Display for Conditions {
     }
 }
 
-/// Such as `with 10 flows`.
+/// Returns a phrase such as `with 10 flows`.
 pub fn with_flows(count: u64) -> String {
     format!("with {count} {}", if count == 1 { "flow" } else { "flows" })
 }

@@ -1,4 +1,4 @@
-//! What a model says of a setting.
+//! The results of checking one setting: the models' predictions, and diagnostics.
 
 use std::fmt;
 
@@ -6,47 +6,48 @@ use quench_plot::format::{number, percent};
 use quench_yaml::SourceLocation;
 use serde::Serialize;
 
-use crate::Refusal;
+use crate::ParameterError;
 
+/// An inclusive range of values.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
 pub struct Span<T> {
     pub min: T,
     pub max: T,
 }
 
-/// The worst of each figure, over the range of flows and round trips.
+/// A model's prediction, with the worst value of each figure over all flow counts and RTTs.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize)]
 pub struct Outlook {
-    /// As in `quench analyze`.
+    /// The model's name in `quench analyze`.
     pub model: &'static str,
-    /// What the loop has over what it needs: K over the least K, the delay margin over the delay, or
-    /// the critical gamma over gamma. Below 1 the queue runs empty or oscillates.
+    /// The safety factor: K divided by the minimum K, the delay margin divided by the delay, or the
+    /// critical gamma divided by gamma. Below 1, the queue runs empty or oscillates.
     pub margin: f64,
-    /// The part of the link's rate that is used. None if the loop is unstable.
+    /// The fraction of the link's rate that is used, or `None` if the loop is unstable.
     pub throughput: Option<f64>,
-    /// DCTCP's cycle, or where the others settle if they are stable.
+    /// The range of DCTCP's limit cycle, or of the other algorithms' equilibrium if that is stable.
     pub queue_packets: Span<f64>,
 }
 
+/// Something to tell the user about one value of a policy.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Remark {
-    Fault {
-        effect: String,
-        fix: String,
-    },
-    /// Why no model describes it.
-    Outside(String),
+pub enum Diagnostic {
+    /// A model predicts this effect, and the fix avoids it.
+    Warning { effect: String, fix: String },
+    /// No model describes the setting, for this reason.
+    NotModeled(String),
 }
 
-/// `At` says which value a remark is about.
+/// The predictions and diagnostics for one setting. `At` locates the value that a diagnostic is
+/// about.
 #[derive(Debug, Clone)]
 pub struct Verdict<At = SourceLocation> {
     pub outlooks: Vec<Outlook>,
-    pub remarks: Vec<(At, Remark)>,
+    pub diagnostics: Vec<(At, Diagnostic)>,
 }
 
-/// A verdict whose remarks name a profile's keys, such as `reaction.gd`.
-pub type Keyed = Verdict<&'static str>;
+/// A verdict whose diagnostics are located by a profile's keys, such as `reaction.gd`.
+pub type KeyedVerdict = Verdict<&'static str>;
 
 impl<T> Span<T> {
     pub(crate) fn map<U>(self, increasing: impl Fn(T) -> U) -> Span<U> {
@@ -77,43 +78,46 @@ impl Outlook {
         [
             format!("{} pkt", self.queue_packets.map(number)),
             self.throughput.map_or("unstable".into(), percent),
-            // A margin just short of 1 is not rounded up to it.
+            // A margin just below 1 must not be rounded up to 1.
             number(if self.margin < 1.0 { self.margin.min(0.999) } else { self.margin }),
         ]
     }
 }
 
-impl Remark {
-    pub fn outside(what: impl fmt::Display) -> Self {
-        Self::Outside(format!("no model describes {what}"))
+impl Diagnostic {
+    pub fn not_modeled(what: impl fmt::Display) -> Self {
+        Self::NotModeled(format!("no model describes {what}"))
     }
 }
 
 impl<At> Default for Verdict<At> {
     fn default() -> Self {
-        Self { outlooks: Vec::new(), remarks: Vec::new() }
+        Self { outlooks: Vec::new(), diagnostics: Vec::new() }
     }
 }
 
-impl Keyed {
+impl KeyedVerdict {
     pub fn of(outlook: Outlook) -> Self {
-        Self { outlooks: vec![outlook], remarks: Vec::new() }
+        Self { outlooks: vec![outlook], diagnostics: Vec::new() }
     }
 
-    pub fn refused(key: &'static str, refusal: &Refusal) -> Self {
-        let why = format!("this setting ({}: {})", refusal.flag, refusal.cause);
-        Self { outlooks: Vec::new(), remarks: vec![(key, Remark::outside(why))] }
+    pub fn from_error(key: &'static str, error: &ParameterError) -> Self {
+        let why = format!("this setting ({}: {})", error.flag, error.cause);
+        Self { outlooks: Vec::new(), diagnostics: vec![(key, Diagnostic::not_modeled(why))] }
     }
 
-    pub fn fault(&mut self, key: &'static str, effect: String, fix: String) {
-        self.remarks.push((key, Remark::Fault { effect, fix }));
+    pub fn warn(&mut self, key: &'static str, effect: String, fix: String) {
+        self.diagnostics.push((key, Diagnostic::Warning { effect, fix }));
     }
 }
 
 impl Verdict {
-    /// Of two outlooks from one model, that with the lesser margin stays.
-    pub fn absorb(&mut self, other: Keyed, location: impl Fn(&str) -> SourceLocation) {
-        self.remarks.extend(other.remarks.into_iter().map(|(key, remark)| (location(key), remark)));
+    /// Merges `other` into this verdict. Of two predictions from one model, it keeps the one with
+    /// the smaller margin.
+    pub fn merge(&mut self, other: KeyedVerdict, location: impl Fn(&str) -> SourceLocation) {
+        self.diagnostics.extend(
+            other.diagnostics.into_iter().map(|(key, diagnostic)| (location(key), diagnostic)),
+        );
         self.outlooks.extend(other.outlooks);
         self.outlooks.sort_by(|a, b| a.model.cmp(b.model).then(a.margin.total_cmp(&b.margin)));
         self.outlooks.dedup_by_key(|outlook| outlook.model);

@@ -3,9 +3,9 @@
 use quench_units::{Bytes, Fraction, Packets, Rate, Time};
 use serde_json::Value;
 
-use super::parameter::{Kind, Parameter, Quantity};
-use crate::refusal::within;
-use crate::{Flows, Port, Refusal};
+use super::parameter::{Parameter, Quantity, ValueKind};
+use crate::error::check_range;
+use crate::{Flows, ParameterError, Port};
 
 #[derive(Debug, Clone, Default)]
 pub struct Inputs(Vec<Entry>);
@@ -17,7 +17,7 @@ struct Entry {
     swept: bool,
 }
 
-/// A type that the values of a flag have.
+/// A Rust type that a flag's value can be read as.
 pub trait Input: Sized {
     fn from(value: Quantity) -> Option<Self>;
 }
@@ -32,15 +32,18 @@ macro_rules! inputs {
     )*};
 }
 
-inputs!(Rate Rate, Time Time, Bytes Bytes, Packets Packets, Count u64, Fraction Fraction, Real f64, Word &'static str);
+inputs!(Rate Rate, Time Time, Bytes Bytes, Packets Packets, Count u64, Fraction Fraction, Real f64, Keyword &'static str);
 
 impl Inputs {
     pub fn with(&self, parameter: &'static Parameter, value: Quantity, swept: bool) -> Self {
         Self(self.0.iter().cloned().chain([Entry { parameter, value, swept }]).collect())
     }
 
+    /// Returns the value of a flag.
+    ///
     /// # Panics
-    /// If the model has no such flag with this type, or it is optional and absent.
+    ///
+    /// Panics if the model has no such flag of this type, or if the flag is optional and absent.
     pub fn get<T: Input>(&self, flag: &str) -> T {
         self.optional(flag).unwrap_or_else(|| panic!("the model's --{flag} is not as it is read"))
     }
@@ -57,36 +60,40 @@ impl Inputs {
         Port { rate: self.get("rate"), packet_size: self.get("packet-size") }
     }
 
-    /// From `--rtt` and `--flows`.
-    pub fn flows(&self) -> Result<Vec<Flows>, Refusal> {
+    /// Returns the groups of flows that `--rtt` and `--flows` describe.
+    pub fn flows(&self) -> Result<Vec<Flows>, ParameterError> {
         let groups = self.per_rtt("flows")?.into_iter().zip(self.list("rtt"));
         Ok(groups.map(|(count, rtt)| Flows { count, rtt }).collect())
     }
 
-    /// A value for each of `--rtt`, from a flag that has as many or one for all.
-    pub fn per_rtt<T: Input + Clone>(&self, flag: &'static str) -> Result<Vec<T>, Refusal> {
+    /// Returns one value for each `--rtt`. The flag must have that many values, or one for all.
+    pub fn per_rtt<T: Input + Clone>(&self, flag: &'static str) -> Result<Vec<T>, ParameterError> {
         let (values, rtts) = (self.list::<T>(flag), self.entries("rtt").count());
         match values.len() {
             1 => Ok(vec![values[0].clone(); rtts]),
             count if count == rtts => Ok(values),
             count => {
                 let cause = format!("it has {count} values, and --rtt has {rtts}");
-                Err(Refusal::new(flag, cause, "give one for all, or one for each round trip"))
+                Err(ParameterError::new(
+                    flag,
+                    cause,
+                    "give one for all, or one for each round trip",
+                ))
             }
         }
     }
 
-    /// An optional delay to compare with a margin.
-    pub fn delay(&self, flag: &'static str) -> Result<Option<Time>, Refusal> {
+    /// Returns an optional delay, which is to be compared with a margin.
+    pub fn delay(&self, flag: &'static str) -> Result<Option<Time>, ParameterError> {
         self.optional(flag)
-            .map(|time| within(flag, time, Time(0), Time::from_secs(100_000)))
+            .map(|time| check_range(flag, time, Time(0), Time::from_secs(100_000)))
             .transpose()
     }
 
-    /// Refuses a flag that has no effect unless `needed` is given too.
-    pub fn forbid(&self, flag: &'static str, needed: &str) -> Result<(), Refusal> {
+    /// Fails if `flag` is given, because it would have no effect without `needed`.
+    pub fn forbid(&self, flag: &'static str, needed: &str) -> Result<(), ParameterError> {
         match self.entries(flag).next() {
-            Some(_) => Err(Refusal::new(
+            Some(_) => Err(ParameterError::new(
                 flag,
                 "it has no effect here",
                 format!("leave it out, or add {needed}"),
@@ -108,7 +115,7 @@ impl Inputs {
         flags.map(pair).collect()
     }
 
-    /// The key and the value of each flag that is a range.
+    /// Returns the key and the value of each flag that is a range.
     pub fn swept(&self) -> Vec<(String, Value)> {
         self.0
             .iter()
@@ -121,11 +128,12 @@ impl Inputs {
         self.0.iter().filter(move |entry| entry.parameter.flag == flag)
     }
 
-    /// Gives a queue in whole packets. Unlike a policy's, a drain time counts no framing.
+    /// Converts a queue size to whole packets. Unlike in a policy, a drain time includes no
+    /// framing.
     fn resolve(&self, entry: &Entry) -> Quantity {
         let bytes = match (entry.parameter.kind, entry.value) {
-            (Kind::Queue, Quantity::Bytes(bytes)) => bytes,
-            (Kind::Queue, Quantity::Time(time)) => self.port().rate.bytes_in(time),
+            (ValueKind::Queue, Quantity::Bytes(bytes)) => bytes,
+            (ValueKind::Queue, Quantity::Time(time)) => self.port().rate.bytes_in(time),
             (_, value) => return value,
         };
         Quantity::Packets(Packets(bytes.0 / self.port().packet_size.0.max(1)))
@@ -138,7 +146,7 @@ impl Inputs {
             | Quantity::Bytes(Bytes(n))
             | Quantity::Packets(Packets(n))
             | Quantity::Count(n) => n.into(),
-            Quantity::Word(word) => word.into(),
+            Quantity::Keyword(keyword) => keyword.into(),
             number => number.number().into(),
         }
     }

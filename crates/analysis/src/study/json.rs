@@ -1,11 +1,11 @@
-//! The JSON of a report, whose keys end in their units.
+//! Helpers for the JSON of a report, whose keys end in their units.
 
 use quench_units::Time;
 use serde_json::{Value, json};
 
-use crate::numerics::trace::Extent;
+use crate::numerics::trace::Summary;
 
-/// Every number and word, under keys such as `queue_packets.min`. Lists count from 1.
+/// Lists every leaf value under a dotted key such as `queue_packets.min`. List items count from 1.
 pub fn flatten(value: &Value) -> Vec<(String, Value)> {
     let inner: Vec<(String, &Value)> = match value {
         Value::Object(map) => map.iter().map(|(key, value)| (key.clone(), value)).collect(),
@@ -25,6 +25,6 @@ pub fn seconds(time: impl Into<Option<Time>>) -> Value {
     time.into().map(Time::as_secs_f64).into()
 }
 
-pub fn extent(extent: Extent) -> Value {
-    json!({"min": extent.min, "max": extent.max, "mean": extent.mean})
+pub fn summary(summary: Summary) -> Value {
+    json!({"min": summary.min, "max": summary.max, "mean": summary.mean})
 }

@@ -1,19 +1,20 @@
-//! A model's flags, and the values that they take.
+//! Describes a model's flags, and parses their values.
 
 use quench_units::{Bytes, Fraction, Packets, ParseError, QueueSize, Rate, Time};
 
+/// One flag of a model.
 #[derive(Debug, Clone, Copy)]
 pub struct Parameter {
-    /// Without its dashes.
+    /// The flag's name without its dashes.
     pub flag: &'static str,
     pub help: &'static str,
     pub absent: Absent,
-    pub(super) kind: Kind,
-    /// Whether it takes several values, with commas between them.
+    pub(super) kind: ValueKind,
+    /// Whether the flag takes several values, separated by commas.
     pub(super) list: bool,
 }
 
-/// What leaving a flag out means.
+/// What it means to omit a flag: an error, no value, or a default value.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Absent {
     Refused,
@@ -22,20 +23,20 @@ pub enum Absent {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Kind {
+pub enum ValueKind {
     Rate,
     Time,
     Bytes,
-    /// In packets, bytes or drain time.
+    /// A queue size in packets, bytes or drain time.
     Queue,
-    /// With or without `pkt`.
+    /// A number of packets, with or without `pkt`.
     Packets,
     Count,
     Fraction,
-    /// A number of either sign.
+    /// A number that may be negative.
     Real,
-    /// One of these, which have `|` between them.
-    Word(&'static str),
+    /// One of these keywords, which are separated by `|`.
+    Keyword(&'static str),
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -47,11 +48,11 @@ pub enum Quantity {
     Count(u64),
     Fraction(Fraction),
     Real(f64),
-    Word(&'static str),
+    Keyword(&'static str),
 }
 
 impl Parameter {
-    pub(super) const fn new(flag: &'static str, kind: Kind, help: &'static str) -> Self {
+    pub(super) const fn new(flag: &'static str, kind: ValueKind, help: &'static str) -> Self {
         Self { flag, help, absent: Absent::Refused, kind, list: false }
     }
 
@@ -67,41 +68,41 @@ impl Parameter {
         Self { list: true, ..self }
     }
 
-    /// What stands for its value in the help.
+    /// Returns the placeholder for the flag's value in the help.
     pub fn placeholder(&self) -> &'static str {
         let [one, several] = match self.kind {
-            Kind::Rate => ["RATE", "RATE,..."],
-            Kind::Time => ["TIME", "TIME,..."],
-            Kind::Bytes | Kind::Queue => ["SIZE", "SIZE,..."],
-            Kind::Packets => ["PACKETS", "PACKETS,..."],
-            Kind::Count => ["COUNT", "COUNT,..."],
-            Kind::Fraction | Kind::Real => ["NUMBER", "NUMBER,..."],
-            Kind::Word(words) => [words; 2],
+            ValueKind::Rate => ["RATE", "RATE,..."],
+            ValueKind::Time => ["TIME", "TIME,..."],
+            ValueKind::Bytes | ValueKind::Queue => ["SIZE", "SIZE,..."],
+            ValueKind::Packets => ["PACKETS", "PACKETS,..."],
+            ValueKind::Count => ["COUNT", "COUNT,..."],
+            ValueKind::Fraction | ValueKind::Real => ["NUMBER", "NUMBER,..."],
+            ValueKind::Keyword(keywords) => [keywords; 2],
         };
         if self.list { several } else { one }
     }
 
-    /// Its name in JSON and CSV, which ends in its unit.
+    /// Returns the flag's key in JSON and CSV, which ends in its unit.
     pub(super) fn key(&self) -> String {
         let unit = match self.kind {
-            Kind::Rate => "_bps",
-            Kind::Time => "_s",
-            Kind::Bytes => "_bytes",
-            Kind::Queue | Kind::Packets => "_packets",
+            ValueKind::Rate => "_bps",
+            ValueKind::Time => "_s",
+            ValueKind::Bytes => "_bytes",
+            ValueKind::Queue | ValueKind::Packets => "_packets",
             _ => "",
         };
         self.flag.replace('-', "_") + unit
     }
 }
 
-impl Kind {
+impl ValueKind {
     pub fn parse(self, text: &str) -> Result<Quantity, ParseError> {
-        let refuse = |what: &str, fix: &str| {
+        let invalid = |what: &str, fix: &str| {
             ParseError::new(format!("`{text}` is not {what}"), format!("write {fix}"))
         };
         let count = || match text.parse::<Fraction>() {
             Ok(number) if number.denominator() == 1 => Ok(number.numerator()),
-            _ => Err(refuse("a whole number", "one such as `10`")),
+            _ => Err(invalid("a whole number", "one such as `10`")),
         };
         Ok(match self {
             Self::Rate if text.trim() == "0" => Quantity::Rate(Rate(0)),
@@ -117,7 +118,7 @@ impl Kind {
                 (Ok(QueueSize::Packets(packets)), _) => Quantity::Packets(packets),
                 (_, Ok(count)) => Quantity::Packets(Packets(count)),
                 _ => {
-                    return Err(refuse(
+                    return Err(invalid(
                         "a whole number of packets",
                         "one such as `50` or `50 pkt`",
                     ));
@@ -128,19 +129,22 @@ impl Kind {
             Self::Real => {
                 let number = text.trim().parse().ok().filter(|number: &f64| number.is_finite());
                 Quantity::Real(
-                    number.ok_or_else(|| refuse("a number", "one such as `1.6` or `-2e3`"))?,
+                    number.ok_or_else(|| invalid("a number", "one such as `1.6` or `-2e3`"))?,
                 )
             }
-            Self::Word(words) => {
-                let word = words.split('|').find(|word| word.eq_ignore_ascii_case(text.trim()));
-                Quantity::Word(word.ok_or_else(|| refuse("a choice", &words.replace('|', " or ")))?)
+            Self::Keyword(keywords) => {
+                let keyword =
+                    keywords.split('|').find(|keyword| keyword.eq_ignore_ascii_case(text.trim()));
+                Quantity::Keyword(
+                    keyword.ok_or_else(|| invalid("a choice", &keywords.replace('|', " or ")))?,
+                )
             }
         })
     }
 }
 
 impl Quantity {
-    /// In its smallest unit. A word has none.
+    /// Returns the value in its smallest unit, or `None` for a keyword.
     pub fn number(self) -> Option<f64> {
         match self {
             Self::Rate(Rate(n))
@@ -150,12 +154,13 @@ impl Quantity {
             | Self::Count(n) => Some(n as f64),
             Self::Fraction(fraction) => Some(fraction.as_f64()),
             Self::Real(number) => Some(number),
-            Self::Word(_) => None,
+            Self::Keyword(_) => None,
         }
     }
 
-    /// The nearest to `number` in the same unit. None for a fraction too small to be written.
-    pub fn like(self, number: f64) -> Option<Self> {
+    /// Returns the quantity of the same type that is closest to `number`, or `None` if a fraction
+    /// would be too small to represent.
+    pub fn with_number(self, number: f64) -> Option<Self> {
         let whole = number.round() as u64;
         Some(match self {
             Self::Rate(_) => Self::Rate(Rate(whole)),
@@ -165,7 +170,7 @@ impl Quantity {
             Self::Count(_) => Self::Count(whole),
             Self::Fraction(_) => Self::Fraction(format!("{number:.8e}").parse().ok()?),
             Self::Real(_) => Self::Real(number),
-            Self::Word(_) => self,
+            Self::Keyword(_) => self,
         })
     }
 }

@@ -1,4 +1,4 @@
-//! Turns the text of flags into every combination of their values.
+//! Expands the text of the flags into every combination of their values.
 //!
 //! A range is `FROM..TO`, then optionally `:COUNT`, then optionally `:log`.
 
@@ -8,15 +8,15 @@ use quench_plot::format::round;
 use quench_units::ParseError;
 
 use super::inputs::Inputs;
-use super::parameter::{Absent, Kind, Parameter, Quantity};
-use crate::Refusal;
+use super::parameter::{Absent, Parameter, Quantity, ValueKind};
+use crate::ParameterError;
 
 pub const MAX_POINTS: usize = 1000;
 const DEFAULT_COUNT: usize = 11;
 const MAX_LIST: usize = 64;
 
 pub struct Sweep {
-    /// The flags that hold a range, and whether it is logarithmic.
+    /// The flags that hold a range, and whether each range is logarithmic.
     pub swept: Vec<(&'static str, bool)>,
     pub points: Vec<Inputs>,
 }
@@ -24,31 +24,31 @@ pub struct Sweep {
 pub fn expand(
     parameters: &'static [Parameter],
     given: impl Fn(&str) -> Option<String>,
-) -> Result<Sweep, Refusal> {
+) -> Result<Sweep, ParameterError> {
     let mut sweep = Sweep { swept: Vec::new(), points: vec![Inputs::default()] };
     for parameter in parameters {
-        let refuse = |cause: String, fix: &str| Refusal::new(parameter.flag, cause, fix);
+        let invalid = |cause: String, fix: &str| ParameterError::new(parameter.flag, cause, fix);
         let text = match (given(parameter.flag), parameter.absent) {
             (Some(text), _) => text,
             (None, Absent::Default(text)) => text.into(),
             (None, Absent::Allowed) => continue,
-            (None, Absent::Refused) => return Err(refuse("it is missing".into(), "give it")),
+            (None, Absent::Refused) => return Err(invalid("it is missing".into(), "give it")),
         };
         let items: Vec<_> =
             if parameter.list { text.split(',').collect() } else { vec![text.as_str()] };
         if items.len() > MAX_LIST {
-            return Err(refuse(format!("it has {} values", items.len()), "give fewer"));
+            return Err(invalid(format!("it has {} values", items.len()), "give fewer"));
         }
         if items.iter().filter(|item| item.contains("..")).count() > 1 {
-            return Err(refuse("it has several ranges".into(), "make one of its values a range"));
+            return Err(invalid("it has several ranges".into(), "make one of its values a range"));
         }
         for item in items {
             let (values, log) =
-                values(parameter.kind, item).map_err(|error| refuse(error.cause, &error.fix))?;
+                values(parameter.kind, item).map_err(|error| invalid(error.cause, &error.fix))?;
             let points = sweep.points.len() * values.len();
             if points > MAX_POINTS {
                 let fix = format!("keep it to {MAX_POINTS} with a lower count, as in `FROM..TO:5`");
-                return Err(refuse(format!("the sweep comes to {points} points"), &fix));
+                return Err(invalid(format!("the sweep comes to {points} points"), &fix));
             }
             sweep.swept.extend(log.map(|log| (parameter.flag, log)));
             let with_each = |inputs: &Inputs| {
@@ -62,15 +62,15 @@ pub fn expand(
     Ok(sweep)
 }
 
-/// One value, or those of a range and whether it is logarithmic.
-fn values(kind: Kind, text: &str) -> Result<(Vec<Quantity>, Option<bool>), ParseError> {
+/// Parses a value or a range. For a range, it also returns whether that is logarithmic.
+fn values(kind: ValueKind, text: &str) -> Result<(Vec<Quantity>, Option<bool>), ParseError> {
     let Some((from, rest)) = text.split_once("..") else {
         return Ok((vec![kind.parse(text)?], None));
     };
-    let refuse =
+    let invalid =
         |cause: &str, fix: &str| ParseError::new(format!("the range `{text}` {cause}"), fix);
     let malformed =
-        || refuse("is malformed", "write FROM..TO, FROM..TO:COUNT or FROM..TO:COUNT:log");
+        || invalid("is malformed", "write FROM..TO, FROM..TO:COUNT or FROM..TO:COUNT:log");
     let mut parts: Vec<_> = rest.split(':').map(str::trim).collect();
     let log = parts.pop_if(|last| last.eq_ignore_ascii_case("log")).is_some();
     let (to, count) = match parts[..] {
@@ -82,29 +82,29 @@ fn values(kind: Kind, text: &str) -> Result<(Vec<Quantity>, Option<bool>), Parse
         _ => return Err(malformed()),
     };
     if !(2..=MAX_POINTS).contains(&count) {
-        return Err(refuse(
+        return Err(invalid(
             &format!("has a count of {count}"),
             &format!("make that 2 to {MAX_POINTS}"),
         ));
     }
     let (from, to) = (kind.parse(from)?, kind.parse(to)?);
     let (low, high) =
-        from.number().zip(to.number()).ok_or_else(|| refuse("is of words", "give one of them"))?;
+        from.number().zip(to.number()).ok_or_else(|| invalid("is of words", "give one of them"))?;
     if discriminant(&from) != discriminant(&to) {
-        return Err(refuse("mixes units", "write both ends as packets, as bytes or as times"));
+        return Err(invalid("mixes units", "write both ends as packets, as bytes or as times"));
     }
     if low >= high {
-        return Err(refuse("does not rise", "write the lower end first"));
+        return Err(invalid("does not rise", "write the lower end first"));
     }
     if log && low <= 0.0 {
-        return Err(refuse("is logarithmic, so it cannot reach 0", "start it above 0"));
+        return Err(invalid("is logarithmic, so it cannot reach 0", "start it above 0"));
     }
     let between = (1..count - 1).map(|at| {
         let part = at as f64 / (count - 1) as f64;
         let number =
             if log { low * (high / low).powf(part) } else { low * (1.0 - part) + high * part };
-        from.like(round(number, 9))
-            .ok_or_else(|| refuse("has values too small to write", "start it higher"))
+        from.with_number(round(number, 9))
+            .ok_or_else(|| invalid("has values too small to write", "start it higher"))
     });
     let mut values =
         [Ok(from)].into_iter().chain(between).chain([Ok(to)]).collect::<Result<Vec<_>, _>>()?;

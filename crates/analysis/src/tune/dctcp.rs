@@ -1,100 +1,127 @@
-//! DCTCP's K for each rate, and the one g that all hosts have.
+//! Tunes DCTCP's K for each port rate, and the single g that all hosts share.
 
 use quench_units::{Fraction, Packets, Time};
 
-use super::ladder::{Gains, Ladder, Rung};
-use super::{Goal, Impasse, Tuned, Wish};
+use super::search::{Candidate, Gains, ThresholdSearch};
+use super::{Goal, Infeasible, Tuned, Wish};
 use crate::review::Conditions;
-use crate::review::conditions::Queue;
-use crate::review::dctcp::Model;
+use crate::review::conditions::PortQueue;
+use crate::review::dctcp_model::DctcpEvaluator;
 
-/// RFC 8257's g is 2 to the minus this. A policy's least is 2 to the minus 10.
-const USUAL: u32 = 4;
+/// RFC 8257 recommends g = 2^-4. The smallest g that a policy allows is 2^-10.
+const DEFAULT_G_EXPONENT: u32 = 4;
 
 struct Tuner<'a> {
-    model: Model,
+    model: DctcpEvaluator,
     conditions: &'a Conditions,
-    wish: &'a Wish,
+    request: &'a Wish,
 }
 
-pub fn tune(conditions: &Conditions, queues: &[Queue], wish: &Wish) -> Result<Vec<Tuned>, Impasse> {
-    let mut tuner = Tuner { model: Model::new(*conditions), conditions, wish };
-    let g = tuner.gain(queues)?;
-    let each = |&queue| {
-        let ladder = tuner.ladder(queue, g)?;
-        ladder.climb(|k| tuner.rung(&ladder, k, g))
+pub fn tune(
+    conditions: &Conditions,
+    queues: &[PortQueue],
+    request: &Wish,
+) -> Result<Vec<Tuned>, Infeasible> {
+    let mut tuner = Tuner { model: DctcpEvaluator::new(*conditions), conditions, request };
+    let g = tuner.choose_g(queues)?;
+    let tune_queue = |&queue| {
+        let search = tuner.search(queue, g)?;
+        search.choose(|k| tuner.candidate(&search, k, g))
     };
-    queues.iter().map(each).collect()
+    queues.iter().map(tune_queue).collect()
 }
 
 impl<'a> Tuner<'a> {
-    /// The first in order that fits, or for the fastest convergence the quickest on the slowest port.
-    fn gain(&mut self, queues: &[Queue]) -> Result<Fraction, Impasse> {
-        let (mut best, mut impasse) = (None::<(Time, Fraction)>, None);
-        for g in self.in_order(queues)? {
+    /// Chooses the first feasible g in order of preference. When tuning for convergence, it chooses
+    /// the g that converges fastest on the slowest port.
+    fn choose_g(&mut self, queues: &[PortQueue]) -> Result<Fraction, Infeasible> {
+        let (mut best, mut infeasible) = (None::<(Time, Fraction)>, None);
+        for g in self.gains_by_preference(queues)? {
             let lowest = queues.iter().map(|&queue| {
-                let ladder = self.ladder(queue, g)?;
-                ladder.check(self.rung(&ladder, ladder.lowest(), g)?)
+                let search = self.search(queue, g)?;
+                search.check(self.candidate(&search, search.lowest(), g)?)
             });
-            let rungs = match lowest.collect::<Result<Vec<_>, _>>() {
-                Ok(rungs) => rungs,
+            let candidates = match lowest.collect::<Result<Vec<_>, _>>() {
+                Ok(candidates) => candidates,
                 Err(found) => {
-                    impasse.get_or_insert(found);
+                    infeasible.get_or_insert(found);
                     continue;
                 }
             };
-            let is_slow = |(queue, rung): (&Queue, &Rung)| {
-                self.model.quicker_g(queue.rate, rung.threshold, g).is_some()
+            let is_slow = |(queue, candidate): (&PortQueue, &Candidate)| {
+                self.model.faster_g(queue.rate, candidate.threshold, g).is_some()
             };
-            let time = rungs.iter().filter_map(|rung| rung.convergence).max().unwrap_or_default();
-            if !queues.iter().zip(&rungs).any(is_slow) && best.is_none_or(|(least, _)| time < least)
+            let time = candidates
+                .iter()
+                .filter_map(|candidate| candidate.convergence)
+                .max()
+                .unwrap_or_default();
+            if !queues.iter().zip(&candidates).any(is_slow)
+                && best.is_none_or(|(fastest, _)| time < fastest)
             {
                 best = Some((time, g));
             }
-            if best.is_some() && self.wish.goal != Goal::FastestConvergence {
+            if best.is_some() && self.request.goal != Goal::FastestConvergence {
                 break;
             }
         }
-        best.map(|(_, g)| g).ok_or_else(|| impasse.expect("a g of 1/2 is never too slow"))
+        best.map(|(_, g)| g).ok_or_else(|| infeasible.expect("a g of 1/2 is never too slow"))
     }
 
-    /// Powers of two, by how far they are outside the paper's guideline and then from the usual g.
-    fn in_order(&mut self, queues: &[Queue]) -> Result<Vec<Fraction>, Impasse> {
+    /// Lists the powers of two for g, ordered by how far they lie outside the paper's guideline,
+    /// and then by their distance from the default.
+    fn gains_by_preference(&mut self, queues: &[PortQueue]) -> Result<Vec<Fraction>, Infeasible> {
         let mut ranges = Vec::new();
         for &queue in queues {
-            let k = self.ladder(queue, Fraction::new(1, 1 << USUAL))?.lowest();
+            let k = self.search(queue, Fraction::new(1, 1 << DEFAULT_G_EXPONENT))?.lowest();
             ranges.push(self.model.gain_range(queue.rate, k)?);
         }
-        // With under 25 packets in flight there is no guideline.
+        // With fewer than 25 packets in flight, the guideline's range is empty.
         ranges.retain(|range| range.min <= range.max);
         let rank = |power: &u32| {
             let g = 0.5f64.powi(*power as i32);
             let outside = ranges.iter().map(|range| (range.min / g).max(g / range.max).log2());
-            // To the nearest doubling, since the guideline is no sharper.
-            (outside.fold(0.0, f64::max).round() as u32, power.abs_diff(USUAL))
+            // Round to whole doublings, because the guideline is no more precise than that.
+            (outside.fold(0.0, f64::max).round() as u32, power.abs_diff(DEFAULT_G_EXPONENT))
         };
         let mut powers: Vec<_> = (1..=10).collect();
         powers.sort_by_key(rank);
         Ok(powers.into_iter().map(|power| Fraction::new(1, 1 << power)).collect())
     }
 
-    fn ladder(&mut self, queue: Queue, g: Fraction) -> Result<Ladder<'a>, Impasse> {
-        let (conditions, wish) = (self.conditions, self.wish);
-        let least = self.model.least_k(queue.rate, g)?;
-        let needed = Packets((least.0 as f64 * wish.least_margin()).ceil() as u64);
-        let patience = wish.convergence;
-        let mut ladder = Ladder { conditions, queue, wish, needed, patience, crowding: None };
-        let forecast = self.model.forecast(queue.rate, ladder.lowest(), g)?;
-        ladder.crowding = forecast.overloaded.then(|| {
-            format!("each of {} flows keeps 2 packets in flight whatever K is", forecast.peak_flows)
+    fn search(&mut self, queue: PortQueue, g: Fraction) -> Result<ThresholdSearch<'a>, Infeasible> {
+        let (conditions, request) = (self.conditions, self.request);
+        let min_k = self.model.min_k(queue.rate, g)?;
+        let required_threshold =
+            Packets((min_k.0 as f64 * request.required_margin()).ceil() as u64);
+        let max_convergence = request.convergence;
+        let mut search = ThresholdSearch {
+            conditions,
+            queue,
+            request,
+            required_threshold,
+            max_convergence,
+            overload_reason: None,
+        };
+        let worst_case = self.model.worst_case(queue.rate, search.lowest(), g)?;
+        search.overload_reason = worst_case.overloaded.then(|| {
+            format!(
+                "each of {} flows keeps 2 packets in flight whatever K is",
+                worst_case.peak_flows
+            )
         });
-        Ok(ladder)
+        Ok(search)
     }
 
-    fn rung(&mut self, ladder: &Ladder<'_>, k: Packets, g: Fraction) -> Result<Rung, Impasse> {
-        let rate = ladder.queue.rate;
-        let outlook = self.model.forecast(rate, k, g)?.outlook;
-        let rung = ladder.rung(k, outlook, outlook.queue_packets.max, Gains::Dctcp { g });
-        Ok(Rung { convergence: self.model.convergence(rate, k, g), ..rung })
+    fn candidate(
+        &mut self,
+        search: &ThresholdSearch<'_>,
+        k: Packets,
+        g: Fraction,
+    ) -> Result<Candidate, Infeasible> {
+        let rate = search.queue.rate;
+        let outlook = self.model.worst_case(rate, k, g)?.outlook;
+        let candidate = search.candidate(k, outlook, outlook.queue_packets.max, Gains::Dctcp { g });
+        Ok(Candidate { convergence: self.model.convergence(rate, k, g), ..candidate })
     }
 }

@@ -1,7 +1,7 @@
-//! QCN's constants for one rate.
+//! Tunes QCN's constants for one port rate.
 //!
-//! They start as the defaults that a policy derives. Where those leave too little margin, they are
-//! the defaults for a longer round trip, or have less gain.
+//! The search starts from the defaults that a policy derives. If those leave too little margin, it
+//! tries lower gains, and the defaults for longer round trips.
 
 use std::f64::consts::LN_2;
 
@@ -11,42 +11,58 @@ use quench_mechanisms::{MIN_FRACTION, Measured};
 use quench_plot::format::number;
 use quench_units::{Fraction, Packets, Rate, Time};
 
-use super::ladder::{Constraint, Gains, Ladder, Rung};
-use super::{Goal, Impasse, Tuned, Wish};
+use super::search::{Candidate, Constraint, Gains, ThresholdSearch};
+use super::{Goal, Infeasible, Tuned, Wish};
 use crate::network;
 use crate::review::Conditions;
-use crate::review::conditions::Queue;
-use crate::review::qcn::{Loop, halved, round_rate, safe_min_rate};
+use crate::review::conditions::PortQueue;
+use crate::review::qcn_loop::{QcnLoop, halved, round_rate, safe_min_rate};
 
-/// The model has no noise. In the lab, the queue's p99 is up to twice its fixed point.
-const PEAK: f64 = 2.0;
-/// Even without averaging, the most flows may hold the queue only this part of Qeq above it.
-const EXCESS: f64 = 0.25;
-/// For the fastest convergence, a step of increase is at most this part of the least share.
-const MAX_STEP: f64 = 0.05;
+/// The ratio of the peak queue to the fixed point. The model has no noise, but in the lab the
+/// queue's 99th percentile is up to twice the fixed point.
+const PEAK_FACTOR: f64 = 2.0;
+/// With the largest flow count, the queue may exceed Qeq by at most this fraction of Qeq, even
+/// without averaging.
+const MAX_EXCESS_QUEUE: f64 = 0.25;
+/// When tuning for convergence, an increase step is at most this fraction of the smallest share.
+const MAX_INCREASE_FRACTION: f64 = 0.05;
 const MAX_STRETCH: u64 = 1 << 20;
-/// Unless it is bounded otherwise, convergence takes at most this many times as long as by default.
-const PATIENCE: u64 = 20;
-/// For the fastest convergence, this many of the candidates that keep the margin are compared.
-const COMPARED: usize = 16;
+/// Unless the request bounds it, convergence may take this many times as long as with the defaults.
+const MAX_SLOWDOWN: u64 = 20;
+/// When tuning for convergence, the search compares this many candidates that keep the margin.
+const MAX_COMPARED: usize = 16;
 
-pub fn tune(conditions: &Conditions, queue: Queue, wish: &Wish) -> Result<Tuned, Impasse> {
-    let usual = candidates(conditions, queue.rate, wish.floor()).next();
-    let by_default = usual.map(|usual| doubling(conditions, &usual) * Fraction::new(PATIENCE, 1));
-    let patience = wish.convergence.or(by_default);
-    let mut ladder =
-        Ladder { conditions, queue, wish, needed: Packets(0), patience, crowding: None };
-    ladder.needed = quick_enough(&ladder).or_else(|| quickest(&ladder)).unwrap_or_default();
-    ladder.climb(|qeq| rung(&ladder, qeq))
+pub fn tune(
+    conditions: &Conditions,
+    queue: PortQueue,
+    request: &Wish,
+) -> Result<Tuned, Infeasible> {
+    let initial = loops_to_try(conditions, queue.rate, request.threshold_floor()).next();
+    let default_bound =
+        initial.map(|initial| doubling_time(conditions, &initial) * Fraction::new(MAX_SLOWDOWN, 1));
+    let max_convergence = request.convergence.or(default_bound);
+    let mut search = ThresholdSearch {
+        conditions,
+        queue,
+        request,
+        required_threshold: Packets(0),
+        max_convergence,
+        overload_reason: None,
+    };
+    search.required_threshold =
+        lowest_timely_qeq(&search).or_else(|| fastest_qeq(&search)).unwrap_or_default();
+    search.choose(|qeq| best_candidate(&search, qeq))
 }
 
-/// The least Qeq that converges in time. A step of feedback stands for more packets at a higher
-/// Qeq, so the same margin allows more gain for each step, and that holds down a greater increase.
-fn quick_enough(ladder: &Ladder<'_>) -> Option<Packets> {
-    let holds = |qeq| rung(ladder, qeq).is_ok_and(|rung| !ladder.is_slow(&rung));
-    let mut enough = doubled(ladder).find(|qeq| holds(*qeq))?;
-    let mut too_low = Packets(enough.0 / 2).max(ladder.wish.floor());
-    // To within a sixteenth.
+/// Finds the lowest Qeq that converges in time. At a higher Qeq, one step of feedback stands for
+/// more packets. The same margin then allows more gain per step, which can balance a larger
+/// increase.
+fn lowest_timely_qeq(search: &ThresholdSearch<'_>) -> Option<Packets> {
+    let holds =
+        |qeq| best_candidate(search, qeq).is_ok_and(|candidate| !search.is_slow(&candidate));
+    let mut enough = doubling_qeqs(search).find(|qeq| holds(*qeq))?;
+    let mut too_low = Packets(enough.0 / 2).max(search.request.threshold_floor());
+    // Bisect to within one sixteenth.
     while enough - too_low > Packets(1.max(enough.0 / 16)) {
         let middle = Packets(too_low.0.midpoint(enough.0));
         *(if holds(middle) { &mut enough } else { &mut too_low }) = middle;
@@ -54,60 +70,73 @@ fn quick_enough(ladder: &Ladder<'_>) -> Option<Packets> {
     Some(enough)
 }
 
-/// Of those that fit, though all are too slow.
-fn quickest(ladder: &Ladder<'_>) -> Option<Packets> {
-    let rungs = doubled(ladder).filter_map(|qeq| rung(ladder, qeq).ok());
-    let fitting = rungs.filter(|rung| ladder.passed(rung) == Some(Constraint::Convergence));
-    fitting.min_by_key(|rung| rung.convergence).map(|rung| rung.threshold)
+/// Finds the Qeq that converges fastest, among those that violate only the convergence bound.
+fn fastest_qeq(search: &ThresholdSearch<'_>) -> Option<Packets> {
+    let candidates = doubling_qeqs(search).filter_map(|qeq| best_candidate(search, qeq).ok());
+    let fitting = candidates
+        .filter(|candidate| search.violated_constraint(candidate) == Some(Constraint::Convergence));
+    fitting.min_by_key(|candidate| candidate.convergence).map(|candidate| candidate.threshold)
 }
 
-fn doubled(ladder: &Ladder<'_>) -> impl Iterator<Item = Packets> {
-    let all = std::iter::successors(Some(ladder.wish.floor()), |qeq| Some(*qeq + *qeq));
+fn doubling_qeqs(search: &ThresholdSearch<'_>) -> impl Iterator<Item = Packets> {
+    let all =
+        std::iter::successors(Some(search.request.threshold_floor()), |qeq| Some(*qeq + *qeq));
     all.take_while(|qeq| *qeq <= MAX_BUFFER)
 }
 
-/// How long active increase takes to double a flow's rate.
-fn doubling(conditions: &Conditions, tuned: &Loop) -> Time {
+/// Returns the time that active increase takes to double a flow's rate.
+fn doubling_time(conditions: &Conditions, tuned: &QcnLoop) -> Time {
     let cycle = 8.0 * tuned.cycle(conditions, conditions.flows.min).0 as f64;
     network::time(LN_2 * cycle / tuned.constants.increase.0 as f64)
 }
 
-/// The first candidate that keeps the margin and converges in time, or else the quickest.
-fn rung(ladder: &Ladder<'_>, qeq: Packets) -> Result<Rung, Impasse> {
-    let Ladder { conditions, queue: Queue { rate, .. }, wish, .. } = *ladder;
-    let (mut widest, mut stable) = (0f64, Vec::new());
-    for candidate in candidates(conditions, rate, qeq) {
-        let tuned = paced(conditions, candidate, wish.goal)?;
-        let forecast = tuned.forecast(conditions)?;
-        let outlook = forecast.outlook;
-        widest = widest.max(outlook.margin);
-        if outlook.margin < wish.least_margin() || forecast.fullest.saturated {
+/// Returns the first setting for `qeq` that keeps the margin and converges in time, or else the one
+/// that converges fastest.
+fn best_candidate(search: &ThresholdSearch<'_>, qeq: Packets) -> Result<Candidate, Infeasible> {
+    let ThresholdSearch { conditions, queue: PortQueue { rate, .. }, request, .. } = *search;
+    let (mut best_margin, mut stable) = (0f64, Vec::new());
+    for qcn_loop in loops_to_try(conditions, rate, qeq) {
+        let tuned = fit_increase(conditions, qcn_loop, request.goal)?;
+        let worst_case = tuned.worst_case(conditions)?;
+        let outlook = worst_case.outlook;
+        best_margin = best_margin.max(outlook.margin);
+        if outlook.margin < request.required_margin() || worst_case.fullest.saturated {
             continue;
         }
-        let rung = ladder.rung(qeq, outlook, PEAK * outlook.queue_packets.max, Gains::Qcn(tuned));
-        let rung = Rung { convergence: Some(doubling(conditions, &tuned)), ..rung };
-        if wish.goal != Goal::FastestConvergence && !ladder.is_slow(&rung) {
-            return Ok(rung);
+        let candidate = search.candidate(
+            qeq,
+            outlook,
+            PEAK_FACTOR * outlook.queue_packets.max,
+            Gains::Qcn(tuned),
+        );
+        let candidate =
+            Candidate { convergence: Some(doubling_time(conditions, &tuned)), ..candidate };
+        if request.goal != Goal::FastestConvergence && !search.is_slow(&candidate) {
+            return Ok(candidate);
         }
-        stable.push(rung);
-        if stable.len() == COMPARED {
+        stable.push(candidate);
+        if stable.len() == MAX_COMPARED {
             break;
         }
     }
-    stable.into_iter().min_by_key(|rung| rung.convergence).ok_or_else(|| Impasse {
+    stable.into_iter().min_by_key(|candidate| candidate.convergence).ok_or_else(|| Infeasible {
         binds: Constraint::Margin,
         cause: format!(
             "the margin binds on ports of {rate}: the least sampling and gain leave only {}",
-            number(widest)
+            number(best_margin)
         ),
         fix: "lower --margin or the round trip, or allow more flows".into(),
     })
 }
 
-/// From the quickest loop to the calmest.
-fn candidates(conditions: &Conditions, rate: Rate, qeq: Packets) -> impl Iterator<Item = Loop> {
+/// Lists the loops to try, from the most aggressive to the most conservative.
+fn loops_to_try(
+    conditions: &Conditions,
+    rate: Rate,
+    qeq: Packets,
+) -> impl Iterator<Item = QcnLoop> {
     let stretches = std::iter::successors(Some(1), |n| Some(n + 1.max(n / 3)));
-    // A round trip of 0 would not grow.
+    // A delay of 0 could not be scaled up, so start from at least the queue's drain time.
     let delay = conditions.loop_delay.max(conditions.drain_time(rate, qeq.0 as f64));
     let delays =
         stretches.take_while(|n| *n < MAX_STRETCH).map(move |n| delay * Fraction::new(n, 1));
@@ -118,31 +147,36 @@ fn candidates(conditions: &Conditions, rate: Rate, qeq: Packets) -> impl Iterato
     let mut defaults: Vec<_> = defaults.filter(|(base, _)| *base >= MIN_FRACTION).collect();
     defaults.dedup();
     defaults.into_iter().flat_map(move |(sampling, mut constants)| {
-        let (w, at, usual) = (Fraction::new(2, 1), Measured::Dequeue, constants.gd);
+        let (w, at, initial) = (Fraction::new(2, 1), Measured::Dequeue, constants.gd);
         (0..4).map_while(move |times| {
-            constants.gd = halved(usual, times)?;
-            Some(Loop { rate, qeq, w, sampling, adaptive: true, at, constants })
+            constants.gd = halved(initial, times)?;
+            Some(QcnLoop { rate, qeq, w, sampling, adaptive: true, at, constants })
         })
     })
 }
 
-/// With the steps of increase and the floor made to suit the most flows.
-fn paced(conditions: &Conditions, mut tuned: Loop, goal: Goal) -> Result<Loop, Impasse> {
-    let (usual, flows) = (tuned.constants, conditions.flows.max);
-    let mut additive = Loop { adaptive: false, ..tuned };
+/// Adjusts the increase steps and the minimum rate to suit the largest flow count.
+fn fit_increase(
+    conditions: &Conditions,
+    mut tuned: QcnLoop,
+    goal: Goal,
+) -> Result<QcnLoop, Infeasible> {
+    let (initial, flows) = (tuned.constants, conditions.flows.max);
+    let mut additive = QcnLoop { adaptive: false, ..tuned };
     additive.constants.algorithm = qcn::Algorithm::QcnAimd;
     let qeq = tuned.qeq.0 as f64;
     let excess = additive.model(conditions, flows)?.fixed_point().queue_packets - qeq;
-    // That excess is in proportion to the step.
-    let most = usual.increase.0 as f64 * EXCESS * qeq / excess.max(f64::MIN_POSITIVE);
+    // The excess queue is proportional to the increase step.
+    let max_increase =
+        initial.increase.0 as f64 * MAX_EXCESS_QUEUE * qeq / excess.max(f64::MIN_POSITIVE);
     let wanted = match goal {
-        Goal::FastestConvergence => MAX_STEP * (tuned.rate.0 / flows) as f64,
+        Goal::FastestConvergence => MAX_INCREASE_FRACTION * (tuned.rate.0 / flows) as f64,
         _ => 0.0,
     };
-    let increase = round_rate(most.min(wanted.max(usual.increase.0 as f64))).max(Rate(1));
-    let faster = Fraction::new(increase.0, usual.increase.0);
+    let increase = round_rate(max_increase.min(wanted.max(initial.increase.0 as f64))).max(Rate(1));
+    let faster = Fraction::new(increase.0, initial.increase.0);
     tuned.constants.increase = increase;
-    tuned.constants.hyper_increase = round_rate((usual.hyper_increase * faster).0 as f64);
-    tuned.constants.min_rate = usual.min_rate.min(safe_min_rate(conditions, tuned.rate));
+    tuned.constants.hyper_increase = round_rate((initial.hyper_increase * faster).0 as f64);
+    tuned.constants.min_rate = initial.min_rate.min(safe_min_rate(conditions, tuned.rate));
     Ok(tuned)
 }

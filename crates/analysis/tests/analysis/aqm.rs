@@ -1,6 +1,8 @@
+//! Tests the REM and RED models against a Markov chain, and against a linearized loop.
+
 use quench_analysis::aqm::{Aqm, Marker, Profile, Regime, Setting};
 use quench_analysis::numerics::Complex;
-use quench_analysis::numerics::delay::Past;
+use quench_analysis::numerics::delay::History;
 use quench_analysis::{Port, Step, Utility};
 use quench_units::{Packets, Rate};
 
@@ -14,26 +16,26 @@ fn red(slope: f64, min: u64) -> Marker {
     Marker::Red { slope: fraction(slope), min: Packets(min) }
 }
 
-/// The paper's: 80 packets a second for each flow, of which 20 do not respond.
+/// The paper's setting: 80 packets per second for each flow, of which 20 are unresponsive.
 fn setting(count: u64, marker: Marker, utility: Utility) -> Setting {
     Setting {
         port: Port { rate: Rate(count * 80 * 12_000), ..port("1 Gb/s") },
         flows: flows(count, "100 ms"),
         cross_traffic: Rate(count * 20 * 12_000),
-        virtual_capacity: unit("0.85"),
+        virtual_capacity: parse("0.85"),
         marker,
         utility,
-        gain: unit("1"),
+        gain: parse("1"),
         weight: None,
     }
 }
 
-/// One slot of Q <- (Q - 1)+ + Poisson(load), on the chance of each depth.
-fn slot(chances: &[f64], load: f64) -> Vec<f64> {
-    let mut next = vec![0.0; chances.len()];
+/// Advances the distribution of the depth by one slot of Q <- (Q - 1)+ + Poisson(load).
+fn slot(probabilities: &[f64], load: f64) -> Vec<f64> {
+    let mut next = vec![0.0; probabilities.len()];
     let chance_of = |count: i32| load.powi(count) / (1..=count).map(f64::from).product::<f64>();
     let arrivals: Vec<_> = (0..30).map(|count| (-load).exp() * chance_of(count)).collect();
-    for (depth, chance) in chances.iter().enumerate().filter(|(_, chance)| **chance > 1e-40) {
+    for (depth, chance) in probabilities.iter().enumerate().filter(|(_, chance)| **chance > 1e-40) {
         for (cell, arrival) in next[depth.saturating_sub(1)..].iter_mut().zip(&arrivals) {
             *cell += chance * arrival;
         }
@@ -41,35 +43,39 @@ fn slot(chances: &[f64], load: f64) -> Vec<f64> {
     next
 }
 
-fn marked(chances: &[f64], marker: Marker) -> f64 {
+fn marked(probabilities: &[f64], marker: Marker) -> f64 {
     let probability = |depth: f64| match marker {
         Marker::Rem { slope } => 1.0 - (-slope.as_f64() * depth).exp(),
         Marker::Red { slope, min } => (slope.as_f64() * (depth - min.0 as f64)).clamp(0.0, 1.0),
     };
-    chances.iter().enumerate().map(|(depth, chance)| chance * probability(depth as f64)).sum()
+    probabilities.iter().enumerate().map(|(depth, chance)| chance * probability(depth as f64)).sum()
 }
 
 fn chain(depths: usize, start: usize, load: f64) -> impl Iterator<Item = Vec<f64>> {
     let first = (0..depths).map(|depth| f64::from(depth == start)).collect::<Vec<_>>();
-    std::iter::successors(Some(first), move |chances| Some(slot(chances, load)))
+    std::iter::successors(Some(first), move |probabilities| Some(slot(probabilities, load)))
 }
 
 #[test]
 fn rems_two_formulas() {
-    prints(Profile::new(rem(0.0075)).unwrap().by_load(0.9), "0.03581448");
-    // For one flow, q is the packets and an update changes it by the load less 1.
-    prints(Profile::new(rem(0.5)).unwrap().by_queue(0.05, -0.2), "0.00309912");
-    near(Profile::new(rem(0.5)).unwrap().by_queue(2.0, 0.0), 1.0 - (-1f64).exp(), 1e-12);
+    assert_rounds_to(Profile::new(rem(0.0075)).unwrap().by_load(0.9), "0.03581448");
+    // With one flow, q is in packets, and one update changes it by the load minus 1.
+    assert_rounds_to(Profile::new(rem(0.5)).unwrap().by_queue(0.05, -0.2), "0.00309912");
+    assert_near(Profile::new(rem(0.5)).unwrap().by_queue(2.0, 0.0), 1.0 - (-1f64).exp(), 1e-12);
 }
 
 #[test]
 fn the_rate_based_regime_is_the_stationary_markov_chain() {
     for load in [0.3, 0.7, 0.9] {
-        let chances = chain(200, 0, load).nth(5000).unwrap();
+        let probabilities = chain(200, 0, load).nth(5000).unwrap();
         for marker in
             [rem(0.0075), rem(0.5), red(0.01, 0), red(0.3, 2), red(0.03, 10), red(0.07, 25)]
         {
-            near(Profile::new(marker).unwrap().by_load(load), marked(&chances, marker), 1e-7);
+            assert_near(
+                Profile::new(marker).unwrap().by_load(load),
+                marked(&probabilities, marker),
+                1e-7,
+            );
         }
     }
 }
@@ -80,13 +86,15 @@ fn the_queue_based_regime_is_the_markov_chain_over_one_update_of_many_flows() {
     let markers = [rem(0.5 / 3000.0), red(1.0 / 3000.0, 300), red(2.0 / 3000.0, 150)];
     for (start, load) in [(1200, 0.5), (1200, 1.0), (0, 1.8)] {
         let mut mean = vec![0.0; FLOWS + 200];
-        for chances in chain(mean.len(), start, load).take(FLOWS) {
-            mean.iter_mut().zip(chances).for_each(|(mean, chance)| *mean += chance / FLOWS as f64);
+        for probabilities in chain(mean.len(), start, load).take(FLOWS) {
+            mean.iter_mut()
+                .zip(probabilities)
+                .for_each(|(mean, chance)| *mean += chance / FLOWS as f64);
         }
         for marker in markers {
             let fluid =
                 Profile::new(marker).unwrap().by_queue(start as f64, (load - 1.0) * FLOWS as f64);
-            near(fluid, marked(&mean, marker), 0.01);
+            assert_near(fluid, marked(&mean, marker), 0.01);
         }
     }
 }
@@ -96,7 +104,7 @@ fn tcp_leaves_capacity_unused_only_in_the_rate_based_regime() {
     for (theta, slope, printed) in [("0.85", 0.0075, "0.793"), ("1", 0.05, "0.712")] {
         let model = |slope| {
             Aqm::new(Setting {
-                virtual_capacity: unit(theta),
+                virtual_capacity: parse(theta),
                 ..setting(1000, rem(slope), Utility::TcpLike)
             })
             .unwrap()
@@ -105,8 +113,12 @@ fn tcp_leaves_capacity_unused_only_in_the_rate_based_regime() {
             (model(slope).regime(), model(slope / 1000.0).regime()),
             (Regime::RateBased, Regime::QueueBased)
         );
-        prints(model(slope).equilibrium(Regime::RateBased).utilization, printed);
-        near(model(slope / 1000.0).equilibrium(Regime::QueueBased).utilization, unit(theta), 1e-12);
+        assert_rounds_to(model(slope).equilibrium(Regime::RateBased).utilization, printed);
+        assert_near(
+            model(slope / 1000.0).equilibrium(Regime::QueueBased).utilization,
+            parse(theta),
+            1e-12,
+        );
     }
 }
 
@@ -116,8 +128,11 @@ fn fair(slope: f64) -> Aqm {
 
 #[test]
 fn the_margins_of_both_regimes() {
-    prints(fair(0.0075).delay_margin(Regime::RateBased).unwrap().as_secs_f64(), "11.76");
-    prints(fair(0.0075e-3).delay_margin(Regime::QueueBased).unwrap().as_secs_f64(), "0.0664");
+    assert_rounds_to(fair(0.0075).delay_margin(Regime::RateBased).unwrap().as_secs_f64(), "11.76");
+    assert_rounds_to(
+        fair(0.0075e-3).delay_margin(Regime::QueueBased).unwrap().as_secs_f64(),
+        "0.0664",
+    );
 }
 
 #[test]
@@ -133,8 +148,8 @@ fn a_loop_that_passes_the_printed_test_grows_by_its_root() {
             .map(|three| (three[1].0, three[1].1[0] - 48.0 * 12e3));
         let peaks: Vec<_> = peaks.take(5).collect();
         let time = peaks[4].0 - peaks[0].0;
-        follows((peaks[4].1 / peaks[0].1).ln() / time, root.re);
-        follows(4.0 * std::f64::consts::TAU / time, root.im);
+        assert_within_3_percent((peaks[4].1 / peaks[0].1).ln() / time, root.re);
+        assert_within_3_percent(4.0 * std::f64::consts::TAU / time, root.im);
     }
 }
 
@@ -145,9 +160,10 @@ fn the_margin_is_where_the_linear_loop_turns_unstable() {
         let utility = [Utility::ProportionallyFair, Utility::TcpLike][case % 2];
         let regime = [Regime::RateBased, Regime::QueueBased][case / 2 % 2];
         let slope =
-            random.between(0.005, 0.2) / if regime == Regime::RateBased { 1.0 } else { 100.0 };
-        let marker = [rem(slope), red(slope, random.between(1.0, 20.0) as u64)][case / 4 % 2];
-        let (k, w) = (random.between(0.3, 3.0), random.between(2.0, 10.0) * [1.0, 30.0][case % 2]);
+            random.log_uniform(0.005, 0.2) / if regime == Regime::RateBased { 1.0 } else { 100.0 };
+        let marker = [rem(slope), red(slope, random.log_uniform(1.0, 20.0) as u64)][case / 4 % 2];
+        let (k, w) =
+            (random.log_uniform(0.3, 3.0), random.log_uniform(2.0, 10.0) * [1.0, 30.0][case % 2]);
         let setting = Setting {
             gain: fraction(k),
             weight: Some(fraction(w)),
@@ -157,7 +173,8 @@ fn the_margin_is_where_the_linear_loop_turns_unstable() {
         let point = model.equilibrium(regime);
         let (rate, queue) = (point.rate.0 as f64 / 12e3, point.queue_packets);
 
-        // The nonlinear model's marks, by the rate now, and the rate and the queue a round trip ago.
+        // The nonlinear model's marks, as a function of the current rate and of the rate and the
+        // queue one round trip ago.
         let marks = |[now, then, queued]: [f64; 3]| {
             let load = (rate + then + 20.0) / 68.0;
             let p = match regime {
@@ -168,20 +185,20 @@ fn the_margin_is_where_the_linear_loop_turns_unstable() {
             };
             k * [1.0, rate + now][case % 2] * (rate + then) * p
         };
-        near(marks([0.0; 3]), k * w, 1e-3);
+        assert_near(marks([0.0; 3]), k * w, 1e-3);
         let nudged = |at, by| marks([0, 1, 2].map(|which| if which == at { by } else { 0.0 }));
         let [a, b, c] = [0, 1, 2].map(|at| (nudged(at, 1e-3) - nudged(at, -1e-3)) / 2e-3);
 
         let margin = model.delay_margin(regime).unwrap().as_secs_f64();
         let turn = (b + c.sqrt()).recip();
         for (factor, unstable) in EITHER_SIDE {
-            let slope = |now: f64, x: &[f64], past: &Past, slope: &mut [f64]| {
-                let then = past.at(now - factor * margin);
-                slope.copy_from_slice(&[-a * x[0] - b * then.get(0) - c * then.get(1), x[0]]);
+            let derivative = |now: f64, x: &[f64], history: &History, derivative: &mut [f64]| {
+                let then = history.at(now - factor * margin);
+                derivative.copy_from_slice(&[-a * x[0] - b * then.get(0) - c * then.get(1), x[0]]);
             };
             let step = margin.min(turn / 16.0);
             assert_eq!(
-                grows(vec![1.0, 0.0], 2.0 * margin, step, 1000.0 * turn, slope),
+                grows(vec![1.0, 0.0], 2.0 * margin, step, 1000.0 * turn, derivative),
                 unstable,
                 "{setting:?} {regime:?}"
             );

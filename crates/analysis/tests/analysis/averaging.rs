@@ -1,3 +1,5 @@
+//! Tests the delay margins of the averaging controllers against their step responses.
+
 use quench_analysis::Step;
 use quench_analysis::averaging::{Averaging, Controller, Setting};
 use quench_units::Time;
@@ -6,7 +8,7 @@ use crate::support::*;
 
 fn plant(numerator: &[f64], denominator: &[f64], gain: f64) -> Averaging {
     let (numerator, denominator) = (numerator.into(), denominator.into());
-    Averaging::new(&Setting { numerator, denominator, gain: fraction(gain), period: unit("1 s") })
+    Averaging::new(&Setting { numerator, denominator, gain: fraction(gain), period: parse("1 s") })
         .unwrap()
 }
 
@@ -19,18 +21,18 @@ fn the_margins_of_the_papers_plant() {
     for (controller, printed) in
         Controller::ALL.into_iter().zip(["6.17", "14.78", "30.84", "14.76"])
     {
-        prints(example().delay_margin(controller).unwrap().as_secs_f64(), printed);
+        assert_rounds_to(example().delay_margin(controller).unwrap().as_secs_f64(), printed);
     }
 }
 
 #[test]
 fn ap_and_pd_respond_alike_at_either_step() {
     let response =
-        |controller, step| example().step_response(controller, unit("8 s"), unit("600 s"), step);
-    let peak = |controller, step| response(controller, step).extent_after(0.0, 0).max - 1.0;
-    follows(peak(Controller::Ap, Step::Full), peak(Controller::Pd, Step::Full));
-    near(peak(Controller::Ap, Step::Full), peak(Controller::Ap, Step::Half), 1e-3);
-    near(response(Controller::Ap, Step::Full).extent_after(0.9, 0).mean, 1.0, 1e-3);
+        |controller, step| example().step_response(controller, parse("8 s"), parse("600 s"), step);
+    let peak = |controller, step| response(controller, step).summary_after(0.0, 0).max - 1.0;
+    assert_within_3_percent(peak(Controller::Ap, Step::Full), peak(Controller::Pd, Step::Full));
+    assert_near(peak(Controller::Ap, Step::Full), peak(Controller::Ap, Step::Half), 1e-3);
+    assert_near(response(Controller::Ap, Step::Full).summary_after(0.9, 0).mean, 1.0, 1e-3);
     assert!(peak(Controller::Standard, Step::Full) > 10.0);
 }
 
@@ -45,23 +47,19 @@ fn a_loop_that_is_unstable_with_no_delay_has_no_margin() {
 fn response_grows(model: &Averaging, controller: Controller, delay: f64, duration: f64) -> bool {
     let [delay, duration] = [delay, duration].map(|seconds| Time((seconds * 1e9) as u64));
     let trace = model.step_response(controller, delay, duration, Step::Full);
-    let (end, late) = (trace.duration(), trace.extent_after(0.75, 0));
-    let early = trace.until(end / 2.0).extent_after(0.5, 0);
+    let (end, late) = (trace.duration(), trace.summary_after(0.75, 0));
+    let early = trace.until(end / 2.0).summary_after(0.5, 0);
     late.max - late.min > (early.max - early.min).max(1e-9)
 }
 
-/// A pole, a zero and a pair of poles, with a gain of 1 when steady.
-fn random_plant(
-    random: &mut Random,
-    fastest: f64,
-    least_damping: f64,
-    most_gain: f64,
-) -> Averaging {
-    let (pole, natural) = (random.between(0.1, fastest), random.between(0.3, fastest));
-    let (damping, square) = (2.0 * natural * random.between(least_damping, 1.5), natural * natural);
+/// Draws a plant with a real pole, a zero and a pair of poles, and with a DC gain of 1.
+fn random_plant(random: &mut Random, fastest: f64, min_damping: f64, max_gain: f64) -> Averaging {
+    let (pole, natural) = (random.log_uniform(0.1, fastest), random.log_uniform(0.3, fastest));
+    let (damping, square) =
+        (2.0 * natural * random.log_uniform(min_damping, 1.5), natural * natural);
     let denominator = [1.0, pole + damping, pole * damping + square, pole * square];
-    let numerator = [pole * square * random.between(0.1, 3.0), pole * square];
-    plant(&numerator, &denominator, random.between(0.03, most_gain))
+    let numerator = [pole * square * random.log_uniform(0.1, 3.0), pole * square];
+    plant(&numerator, &denominator, random.log_uniform(0.03, max_gain))
 }
 
 #[test]
@@ -77,7 +75,7 @@ fn the_margin_is_where_the_step_response_starts_to_grow() {
     }
 }
 
-/// Such a loop can be unstable for only a little of each period of delay.
+/// Such a loop can be unstable for only a small part of each period of delay.
 #[test]
 #[ignore = "it takes a minute"]
 fn a_plant_that_rings_between_samples_is_stable_up_to_its_margin() {
@@ -85,7 +83,7 @@ fn a_plant_that_rings_between_samples_is_stable_up_to_its_margin() {
     for controller in Controller::ALL.repeat(100) {
         let model = random_plant(&mut random, 8.0, 0.01, 1.5);
         let grows = |delay| response_grows(&model, controller, delay, 4000.0);
-        let sound = match model.delay_margin(controller).map(Time::as_secs_f64) {
+        let valid = match model.delay_margin(controller).map(Time::as_secs_f64) {
             None => grows(0.0),
             Some(margin) => {
                 let mut inside = [0.0, 0.33, 0.5, 0.98].into_iter().map(|part| part * margin);
@@ -93,6 +91,6 @@ fn a_plant_that_rings_between_samples_is_stable_up_to_its_margin() {
                 !inside.any(grows) && beyond.any(grows)
             }
         };
-        assert!(sound, "{controller:?} {model:?}");
+        assert!(valid, "{controller:?} {model:?}");
     }
 }

@@ -1,10 +1,11 @@
-//! Every model, from 10 Mb/s to 800 Gb/s and from 1 to 10,000 flows.
+//! Runs every model from 10 Mb/s to 800 Gb/s and from 1 to 10,000 flows, and checks that its output
+//! is sane.
 
 use serde_json::Value;
 
 use crate::support::{Random, plan};
 
-/// The figures that a model may lack. JSON has no NaN, so any other null is one.
+/// The figures that a model may omit. JSON writes NaN as null, so any other null is a NaN.
 const OPTIONAL: [&str; 7] = [
     "period_s",
     "spectral_radius",
@@ -32,19 +33,20 @@ fn check(line: &str, path: &str, value: &Value) {
         }
         Value::Number(_) if path.starts_with(".parameters") => {}
         Value::Number(number) => {
-            let most = if is_share { 1.0 + 1e-9 } else { 1e19 };
-            assert!((0.0..=most).contains(&number.as_f64().unwrap()), "{line}: {path} is {number}");
+            let max = if is_share { 1.0 + 1e-9 } else { 1e19 };
+            assert!((0.0..=max).contains(&number.as_f64().unwrap()), "{line}: {path} is {number}");
         }
         Value::Bool(_) => {}
     }
 }
 
-/// Whether the model describes the setting. If not, it must say so.
-fn is_sound(line: &str, with_plots: bool) -> bool {
+/// Checks the output for one command line. Returns false if the model reports that the setting is
+/// outside its range.
+fn has_sane_output(line: &str, with_plots: bool) -> bool {
     let study = match plan(line) {
         Ok(plan) => plan.run(|| {}),
-        Err(refusal) => {
-            assert!(refusal.outside_model, "{line}: {refusal}");
+        Err(error) => {
+            assert!(error.outside_model, "{line}: {error}");
             return false;
         }
     };
@@ -78,30 +80,32 @@ fn the_corners_give_figures_or_say_that_they_are_outside_the_model() {
     for (rate, flows, outside) in
         [("10Mb/s", 1, 2), ("10Mb/s", 10_000, 2), ("800Gb/s", 1, 0), ("800Gb/s", 10_000, 2)]
     {
-        // TCP-like sources of `bounds` and `aqm` need over a packet each in a round trip.
-        let refused = lines(rate, flows, 100.0).into_iter().filter(|line| !is_sound(line, false));
-        assert_eq!(refused.count(), outside, "{rate} {flows}");
+        // The TCP-like sources of `bounds` and `aqm` each need more than one packet per round trip.
+        let rejected =
+            lines(rate, flows, 100.0).into_iter().filter(|line| !has_sane_output(line, false));
+        assert_eq!(rejected.count(), outside, "{rate} {flows}");
     }
 }
 
 #[test]
 #[ignore = "it takes minutes"]
 fn the_whole_grid_with_its_plots() {
-    let mut sound = 0;
+    let mut valid = 0;
     for rate in ["10Mb/s", "1Gb/s", "40Gb/s", "800Gb/s"] {
         for (flows, rtt) in
             [1, 10, 300, 10_000].into_iter().flat_map(|n| [2.0, 200.0, 2e4].map(|rtt| (n, rtt)))
         {
-            sound += lines(rate, flows, rtt).iter().filter(|line| is_sound(line, true)).count();
+            valid +=
+                lines(rate, flows, rtt).iter().filter(|line| has_sane_output(line, true)).count();
         }
     }
-    assert!(sound > 250, "{sound}");
+    assert!(valid > 250, "{valid}");
 }
 
 #[test]
 #[ignore = "it takes minutes"]
 fn random_settings_of_every_flag() {
-    let (mut random, mut sound) = (Random::new(7), 0);
+    let (mut random, mut valid) = (Random::new(7), 0);
     let templates = [
         "dctcp --rate R --flows N --rtt T --k [0.4,2000]pkt --g {0.001,1}",
         "dctcp --rate R --flows N,N --rtt T,T --k [0.4,2000]pkt --g {0.001,1}",
@@ -121,10 +125,10 @@ fn random_settings_of_every_flag() {
             .replace('R', "[1e7,8e11]b/s")
             .replace('N', "[1,1e4]")
             .replace('T', "[1,1e5]us");
-        // Square brackets hold the range of a whole number, and braces that of any.
+        // Square brackets hold the range of an integer, and braces hold the range of a real number.
         while let Some((start, end)) = line.find(['[', '{']).zip(line.find([']', '}'])) {
             let (low, high) = line[start + 1..end].split_once(',').unwrap();
-            let value = random.between(low.parse().unwrap(), high.parse().unwrap());
+            let value = random.log_uniform(low.parse().unwrap(), high.parse().unwrap());
             let text = if line[start..].starts_with('[') {
                 format!("{value:.0}")
             } else {
@@ -132,7 +136,7 @@ fn random_settings_of_every_flag() {
             };
             line.replace_range(start..=end, &text);
         }
-        sound += usize::from(is_sound(&line, case < 5 * templates.len()));
+        valid += usize::from(has_sane_output(&line, case < 5 * templates.len()));
     }
-    assert!(sound > 350, "{sound}");
+    assert!(valid > 350, "{valid}");
 }

@@ -1,5 +1,5 @@
-//! Expected values are a paper's, or were worked out apart from this crate. `docs/concepts/models.md` lists
-//! those that differ from what a paper prints.
+//! The expected values come from the papers, or were computed independently of this crate.
+//! `docs/concepts/models.md` lists those that differ from what a paper prints.
 
 mod aqm;
 mod averaging;

@@ -1,3 +1,5 @@
+//! Tests RCP's delay margins with and without averaging.
+
 use quench_analysis::Step;
 use quench_analysis::averaging::Controller;
 use quench_analysis::rcp::{Rcp, Setting};
@@ -6,10 +8,10 @@ use crate::support::*;
 
 fn rcp(alpha: &str, beta: &str, assumed_rtt: &str) -> Rcp {
     let setting = Setting {
-        alpha: unit(alpha),
-        beta: unit(beta),
-        period: unit("50 ms"),
-        assumed_rtt: unit(assumed_rtt),
+        alpha: parse(alpha),
+        beta: parse(beta),
+        period: parse("50 ms"),
+        assumed_rtt: parse(assumed_rtt),
     };
     Rcp::new(setting).unwrap()
 }
@@ -20,8 +22,8 @@ fn each_averaging_step_doubles_the_margin() {
     for (controller, expected) in Controller::ALL.into_iter().zip([84.0, 194.0, 411.0, 193.0]) {
         let [full, half] =
             [Step::Full, Step::Half].map(|step| model.delay_margin(controller, step).unwrap());
-        follows(full.as_secs_f64() * 1e3, expected);
-        near(half.as_secs_f64(), full.as_secs_f64(), 2e-3);
+        assert_within_3_percent(full.as_secs_f64() * 1e3, expected);
+        assert_near(half.as_secs_f64(), full.as_secs_f64(), 2e-3);
     }
 }
 
@@ -38,11 +40,12 @@ fn a_rate_gain_over_2_is_unstable_with_no_delay() {
     assert_eq!(rcp("1", "1", "20 ms").delay_margin(Controller::Standard, Step::Full), None);
 }
 
-/// Figure 13, on either side of both this model's margin and the packet runs'.
+/// Reproduces figure 13, at delays on either side of both this model's margin and that of the
+/// paper's packet simulations.
 #[test]
 fn the_rate_settles_inside_the_margin_and_runs_away_outside_it() {
     let last =
-        |rtt| rcp("0.1", "1", "20 ms").trajectory(Controller::Ap, unit(rtt)).extent_after(0.9, 0);
-    near(last("110 ms").min, 1.0, 1e-5);
+        |rtt| rcp("0.1", "1", "20 ms").trajectory(Controller::Ap, parse(rtt)).summary_after(0.9, 0);
+    assert_near(last("110 ms").min, 1.0, 1e-5);
     assert!(last("480 ms").max - last("480 ms").min > 0.05);
 }

@@ -1,12 +1,14 @@
-//! Policies on fabrics. The settings are the papers' own, so their figures are known.
+//! Tests the review of policies. The settings come from the papers, so their figures are known.
 
 use quench_analysis::review::{Outlook, Review};
 use quench_fabric::Fabric;
 use quench_yaml::Source;
 
-use crate::support::{Random, fabric, follows, near, prints, review};
+use crate::support::{
+    Random, assert_near, assert_rounds_to, assert_within_3_percent, fabric, review,
+};
 
-/// Its profile's keys stand one on each line, from line 4.
+/// Builds a policy whose profile has one key on each line, starting at line 4.
 fn policy(keys: &[&str]) -> String {
     let keys = keys.join("\n    ");
     format!("version: 1\nprofiles:\n  p:\n    {keys}\napply: [{{profile: p}}]\n")
@@ -16,7 +18,8 @@ fn dctcp(k: u64, g: &str) -> String {
     policy(&[&format!("ecn: {{k: {k} pkt}}"), &format!("sender: {{algorithm: dctcp, g: {g}}}")])
 }
 
-/// The QCN paper's baseline. 63 steps are 110 packets, so its 1/128 is 110/(63 x 128) for each.
+/// Builds the QCN paper's baseline. 63 steps equal 110 packets, so its gain of 1/128 per packet is
+/// 110/(63 x 128) per step.
 fn baseline(at: &str, reaction: &str) -> String {
     policy(&[
         &format!("qcn: {{qeq: 22 pkt, w: 2, sampling: 1%, at: {at}}}"),
@@ -39,7 +42,7 @@ fn warning(review: &Review) -> String {
 }
 
 #[test]
-fn dctcp_is_judged_at_the_worst_number_of_flows() {
+fn dctcp_is_checked_at_the_worst_flow_count() {
     let over = |flows| {
         let network = fabric("10 Gb/s", 200, &format!("rtt: 100 us, flows: {flows}"));
         let review = review(&dctcp(65, "1/16"), &network);
@@ -47,15 +50,15 @@ fn dctcp_is_judged_at_the_worst_number_of_flows() {
         assert_eq!(review.settings[0].ports, "s1 ports 1-2");
         outlook(&review).queue_packets
     };
-    for (flows, least, most) in
+    for (flows, min, max) in
         [("{min: 2, max: 2}", "51.47", "67.22"), ("{min: 2, max: 10}", "44.18", "76.48")]
     {
-        prints(over(flows).min, least);
-        prints(over(flows).max, most);
+        assert_rounds_to(over(flows).min, min);
+        assert_rounds_to(over(flows).max, max);
     }
-    // The deepest dip is inside this range: 0.1425 of the 148.3 packets in flight.
-    follows(65.0 - over("{min: 2, max: 100}").min, 0.1425 * 148.33);
-    prints(over("{min: 2, max: 100}").max, "116.7");
+    // The largest undershoot lies inside this range: 0.1425 of the 148.3 packets in flight.
+    assert_within_3_percent(65.0 - over("{min: 2, max: 100}").min, 0.1425 * 148.33);
+    assert_rounds_to(over("{min: 2, max: 100}").max, "116.7");
 }
 
 #[test]
@@ -101,13 +104,13 @@ fn qcn_has_its_gain_converted_and_every_delay_added() {
         let network =
             fabric("10 Gb/s", 200, &format!("{keys}, reaction_delay: {reaction_delay} us"));
         let review = review(&baseline(at, &format!("algorithm: {algorithm}")), &network);
-        near(outlook(&review).margin, margin, 1e-3);
+        assert_near(outlook(&review).margin, margin, 1e-3);
         assert_eq!((outlook(&review).model, review.strictly().is_ok()), (algorithm, margin > 1.0));
     }
 }
 
 #[test]
-fn qcn_faults_name_the_key_to_change() {
+fn qcn_warnings_name_the_key_to_change() {
     let network = |rtt| fabric("10 Gb/s", 200, &format!("rtt: {rtt}, flows: {{min: 10, max: 10}}"));
     let late = warning(&review(&baseline("dequeue", "threshold: 5"), &network("350 us")));
     assert!(late.starts_with("p.yaml:5:"), "{late}");
@@ -117,7 +120,7 @@ fn qcn_faults_name_the_key_to_change() {
 }
 
 #[test]
-fn fast_is_judged_on_the_joint_link_and_by_its_queue() {
+fn fast_is_checked_with_the_joint_model_and_against_the_buffer() {
     let network =
         fabric("120 Mb/s", 99, "rtt: {min: 400 ms, max: 700 ms}, flows: {min: 2, max: 2}");
     let fast = policy(&["sender: {algorithm: fast, gamma: 1/2, alpha: 50 pkt}"]);
@@ -128,7 +131,7 @@ fn fast_is_judged_on_the_joint_link_and_by_its_queue() {
 }
 
 #[test]
-fn what_no_model_describes_is_said_and_not_refused() {
+fn an_unmodeled_setting_gets_a_note_and_is_accepted() {
     let network = fabric("10 Gb/s", 200, "rtt: 100 us");
     for (keys, what) in [
         (&["ecn: {k: 1 pkt}"][..], "marks without a DCTCP sender"),
@@ -159,7 +162,7 @@ fn with_ports(switches: usize, buffer: impl Fn(usize) -> usize) -> Fabric {
 }
 
 #[test]
-fn the_work_follows_distinct_settings_and_not_ports() {
+fn the_work_grows_with_distinct_settings_and_not_with_ports() {
     for switches in [1, 100] {
         let review = review(&dctcp(65, "1/16"), &with_ports(switches, |_| 1000));
         assert_eq!(review.analyses, 2);
@@ -181,8 +184,8 @@ fn too_many_settings_are_a_finding() {
 fn the_k_that_a_finding_offers_passes() {
     let (mut random, mut offered) = (Random::new(61), 0);
     for _ in 0..60 {
-        let ((rate, keys), mut buffer) = (random.network(), random.whole(20, 20_000));
-        let (k, g) = (random.whole(1, buffer - 2), format!("1/{}", random.whole(2, 32)));
+        let ((rate, keys), mut buffer) = (random.network(), random.integer(20, 20_000));
+        let (k, g) = (random.integer(1, buffer - 2), format!("1/{}", random.integer(2, 32)));
         let about_k = |k, buffer| {
             let found = review(&dctcp(k, &g), &fabric(&rate, buffer, &keys)).findings;
             found.into_iter().find(|finding| finding.location.line == 4)
@@ -200,7 +203,7 @@ fn the_k_that_a_finding_offers_passes() {
 fn the_qcn_keys_that_a_finding_offers_pass() {
     let (mut random, mut offered) = (Random::new(62), 0);
     for _ in 0..60 {
-        let ((rate, keys), qeq) = (random.network(), random.whole(4, 400));
+        let ((rate, keys), qeq) = (random.network(), random.integer(4, 400));
         let network = fabric(&rate, 1000, &keys);
         let check = |changes: &[&str]| {
             let of = |names: &[&str]| {

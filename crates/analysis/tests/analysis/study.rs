@@ -1,4 +1,4 @@
-//! Flags in, and verdicts, sweeps and files out.
+//! Tests the logic of `quench analyze`, from flags to verdicts, sweeps and files.
 
 use quench_analysis::study::MODELS;
 use serde_json::{Value, json};
@@ -50,7 +50,7 @@ fn each_outcome_has_a_setting() {
 }
 
 #[test]
-fn senseless_input_is_refused_with_its_flag_a_cause_and_a_fix() {
+fn invalid_input_is_rejected_with_its_flag_a_cause_and_a_fix() {
     let many = format!("--rtt {}", ["1ms"; 17].join(","));
     for (base, more, message) in [
         (DCTCP, "--k 65", "--k: `65` has no unit; write a queue size"),
@@ -103,8 +103,8 @@ fn senseless_input_is_refused_with_its_flag_a_cause_and_a_fix() {
         (QCN, "--qeq 1pkt..1MB", "--qeq: the range `1pkt..1MB` mixes units"),
         (FAST, "--rtt 1ms..2ms,3ms..4ms", "--rtt: it has several ranges"),
     ] {
-        let refusal = plan(&format!("{base} {more}")).err().expect(more).to_string();
-        assert!(refusal.contains(message), "{refusal}");
+        let error = plan(&format!("{base} {more}")).err().expect(more).to_string();
+        assert!(error.contains(message), "{error}");
     }
 }
 
@@ -172,7 +172,8 @@ fn two_ranges_give_a_region() {
     assert_eq!(file(&sweep.files(), "region.svg").matches("<circle").count(), 6 + 2);
 }
 
-/// The command reserves the plan's names before it runs it.
+/// Returns a study's files, and checks that the plan listed each, because the command reserves the
+/// names in advance.
 fn announced_files(line: &str) -> Vec<(String, String)> {
     let plan = plan(line).unwrap();
     let names = plan.file_names();

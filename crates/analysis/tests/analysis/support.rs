@@ -1,34 +1,36 @@
+//! Builders, tolerances and random settings that the tests share.
+
 use std::fmt::Debug;
 use std::str::FromStr;
 
-use quench_analysis::numerics::delay::{Integrator, Slope};
+use quench_analysis::numerics::delay::{Derivative, Integrator};
 use quench_analysis::review::Review;
-use quench_analysis::study::{MODELS, Plan, Study};
-use quench_analysis::{Flows, Port, Refusal};
+use quench_analysis::study::{MODELS, Study, SweepPlan};
+use quench_analysis::{Flows, ParameterError, Port};
 use quench_fabric::Fabric;
 use quench_units::{Bytes, Fraction};
 use quench_yaml::Source;
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
-pub fn unit<T: FromStr<Err: Debug>>(text: &str) -> T {
+pub fn parse<T: FromStr<Err: Debug>>(text: &str) -> T {
     text.parse().unwrap()
 }
 
 pub fn port(rate: &str) -> Port {
-    Port { rate: unit(rate), packet_size: Bytes(1500) }
+    Port { rate: parse(rate), packet_size: Bytes(1500) }
 }
 
 pub fn flows(count: u64, rtt: &str) -> Flows {
-    Flows { count, rtt: unit(rtt) }
+    Flows { count, rtt: parse(rtt) }
 }
 
 pub fn fraction(value: f64) -> Fraction {
-    unit(&format!("{value:.8e}"))
+    parse(&format!("{value:.8e}"))
 }
 
-/// From a model's name and its flags, in which no value has a space.
-pub fn plan(line: &str) -> Result<Plan, Refusal> {
+/// Parses a model's name followed by its flags. No value may contain a space.
+pub fn plan(line: &str) -> Result<SweepPlan, ParameterError> {
     let words: Vec<_> = line.split_whitespace().collect();
     let model = MODELS.iter().find(|model| model.name == words[0]).unwrap();
     let is_known = |pair: &[&str]| model.parameters.iter().any(|known| pair[0][2..] == *known.flag);
@@ -42,7 +44,8 @@ pub fn study(line: &str) -> Study {
     plan(line).unwrap().run(|| {})
 }
 
-/// One switch with two ports, whose frames are the papers' 1500 B. `keys` are the fabric's own.
+/// Builds one switch with two ports and the papers' frames of 1500 B. `keys` are added to the
+/// fabric.
 pub fn fabric(rate: &str, buffer: u64, keys: &str) -> Fabric {
     let [one, two] = [1, 2].map(|id| format!("{{id: {id}, rate: {rate}, buffer: {buffer} pkt}}"));
     let switch = format!("{{name: s1, address: 'a:1', target: embedded, ports: [{one}, {two}]}}");
@@ -56,22 +59,22 @@ pub fn review(policy: &str, fabric: &Fabric) -> Review {
     Review::new(&policy, fabric, &plan)
 }
 
-/// Rounded as `printed` is, `value` is that or one off in the last digit.
+/// Asserts that `value` rounds to `printed`, give or take one in the last digit.
 #[track_caller]
-pub fn prints(value: f64, printed: &str) {
+pub fn assert_rounds_to(value: f64, printed: &str) {
     let digit = 0.1f64.powi(printed.split_once('.').map_or(0, |(_, rest)| rest.len() as i32));
-    assert!((value - unit::<f64>(printed)).abs() <= 1.5 * digit, "{value} is not {printed}");
+    assert!((value - parse::<f64>(printed)).abs() <= 1.5 * digit, "{value} is not {printed}");
 }
 
 #[track_caller]
-pub fn near(value: f64, expected: f64, part: f64) {
+pub fn assert_near(value: f64, expected: f64, part: f64) {
     assert!((value - expected).abs() <= part * expected.abs(), "{value} is not {expected}");
 }
 
-/// The tolerance for what comes from a trajectory.
+/// Asserts agreement within 3%, the tolerance for figures that come from a trajectory.
 #[track_caller]
-pub fn follows(value: f64, expected: f64) {
-    near(value, expected, 0.03);
+pub fn assert_within_3_percent(value: f64, expected: f64) {
+    assert_near(value, expected, 0.03);
 }
 
 pub struct Random(Xoshiro256PlusPlus);
@@ -81,33 +84,41 @@ impl Random {
         Self(Xoshiro256PlusPlus::seed_from_u64(seed))
     }
 
-    /// Uniform in its logarithm.
-    pub fn between(&mut self, low: f64, high: f64) -> f64 {
+    /// Draws from a log-uniform distribution.
+    pub fn log_uniform(&mut self, low: f64, high: f64) -> f64 {
         self.0.random_range(low.ln()..high.ln()).exp()
     }
 
-    pub fn whole(&mut self, low: u64, high: u64) -> u64 {
-        self.between(low as f64, high as f64 + 1.0) as u64
+    pub fn integer(&mut self, low: u64, high: u64) -> u64 {
+        self.log_uniform(low as f64, high as f64 + 1.0) as u64
     }
 
-    /// A rate from 10 Mb/s to 800 Gb/s, and a fabric's keys for ranges of round trips and flows.
+    /// Draws a rate from 10 Mb/s to 800 Gb/s, and the fabric keys for ranges of RTTs and flow
+    /// counts.
     pub fn network(&mut self) -> (String, String) {
-        let (rtt, flows) = (self.whole(10, 2000), self.whole(1, 10_000));
-        let (near, few) = (self.whole(5, rtt), self.whole(1, flows));
+        let (rtt, flows) = (self.integer(10, 2000), self.integer(1, 10_000));
+        let (near, few) = (self.integer(5, rtt), self.integer(1, flows));
         let rtt = format!("{{min: {near} us, max: {rtt} us}}");
         let keys = format!("rtt: {rtt}, flows: {{min: {few}, max: {flows}}}");
-        (format!("{} Mb/s", self.whole(10, 800_000)), keys)
+        (format!("{} Mb/s", self.integer(10, 800_000)), keys)
     }
 }
 
-/// How far inside and outside a margin its loop is integrated.
+/// The multiples of a margin at which to integrate a loop, and whether it must be unstable there.
 pub const EITHER_SIDE: [(f64, bool); 2] = [(0.98, false), (1.02, true)];
 
-/// Whether a linear system's first variable swings more at the end of a run than halfway through.
-/// Its swing is that of its change in a step, which a slow drift does not hide.
-pub fn grows(start: Vec<f64>, delay: f64, step: f64, end: f64, slope: impl Slope) -> bool {
+/// Returns whether a linear system's first variable oscillates more at the end of a run than
+/// halfway through. It measures the change per step, so that a slow drift does not hide the
+/// oscillation.
+pub fn grows(
+    start: Vec<f64>,
+    delay: f64,
+    step: f64,
+    end: f64,
+    derivative: impl Derivative,
+) -> bool {
     let (mut swings, mut last) = ([0f64; 4], start[0]);
-    Integrator::new(start, delay).run(end, step, &slope, |now| {
+    Integrator::new(start, delay).run(end, step, &derivative, |now| {
         let swing = &mut swings[((4.0 * now.time / end) as usize).min(3)];
         *swing = swing.max((now.state[0] - last).abs());
         last = now.state[0];

@@ -1,17 +1,19 @@
+//! Tests that the tuner meets its goals, and that its errors suggest fixes that work.
+
 use quench_analysis::tune::{Algorithm, Constraint, Goal, Tuned, Wish, tune};
 use quench_fabric::Fabric;
 use quench_units::{Packets, Time};
 use quench_yaml::Source;
 
-use crate::support::{Random, fabric, review, unit};
+use crate::support::{Random, fabric, parse, review};
 
-fn wish(algorithm: Algorithm, goal: Goal, latency: Option<&str>) -> Wish {
-    let (latency, margin) = (latency.map(unit), unit("25%"));
+fn request(algorithm: Algorithm, goal: Goal, latency: Option<&str>) -> Wish {
+    let (latency, margin) = (latency.map(parse), parse("25%"));
     Wish { algorithm, goal, latency, convergence: None, margin, min_threshold: None }
 }
 
-fn tuned(fabric: &Fabric, wish: Wish) -> Tuned {
-    tune(fabric, &wish).unwrap().profiles.remove(0)
+fn tuned(fabric: &Fabric, request: Wish) -> Tuned {
+    tune(fabric, &request).unwrap().profiles.remove(0)
 }
 
 fn paper(buffer: u64) -> Fabric {
@@ -20,16 +22,16 @@ fn paper(buffer: u64) -> Fabric {
 
 #[test]
 fn the_lowest_k_is_the_papers_with_the_margin() {
-    let wish = wish(Algorithm::Dctcp, Goal::LowestQueue, None);
-    // 0.166 of 83.3 packets is 13.8, and a quarter more than 14 is 17.5.
+    let request = request(Algorithm::Dctcp, Goal::LowestQueue, None);
+    // 0.166 of 83.3 packets is 13.8, which rounds up to 14. A margin of 25% makes that 17.5.
     for (margin, k) in [("0%", 14), ("25%", 18), ("100%", 28)] {
         let Tuned { chosen, bound_by, trade_off, .. } =
-            tuned(&paper(200), Wish { margin: unit(margin), ..wish });
+            tuned(&paper(200), Wish { margin: parse(margin), ..request });
         assert_eq!((chosen.threshold, bound_by), (Packets(k), Constraint::Margin));
         assert!(trade_off[0].outlook.throughput < Some(0.99));
-        assert!(trade_off.is_sorted_by_key(|rung| rung.latency) && trade_off.len() == 6);
+        assert!(trade_off.is_sorted_by_key(|candidate| candidate.latency) && trade_off.len() == 6);
     }
-    let floored = tuned(&paper(200), Wish { min_threshold: Some(Packets(30)), ..wish });
+    let floored = tuned(&paper(200), Wish { min_threshold: Some(Packets(30)), ..request });
     assert_eq!(
         (floored.chosen.threshold, floored.bound_by),
         (Packets(30), Constraint::MinThreshold)
@@ -37,10 +39,10 @@ fn the_lowest_k_is_the_papers_with_the_margin() {
 }
 
 #[test]
-fn a_bound_on_latency_is_used_up() {
+fn the_latency_goal_uses_the_whole_bound() {
     for algorithm in [Algorithm::Dctcp, Algorithm::Qcn] {
-        // 60 us are 50 packets.
-        let found = tuned(&paper(200), wish(algorithm, Goal::Latency, Some("60 us")));
+        // 60 us is the drain time of 50 packets.
+        let found = tuned(&paper(200), request(algorithm, Goal::Latency, Some("60 us")));
         assert_eq!(found.bound_by, Constraint::Latency);
         assert!((48..=50).contains(&found.chosen.peak.0), "{found:#?}");
     }
@@ -50,50 +52,50 @@ fn a_bound_on_latency_is_used_up() {
 fn the_fastest_convergence_beats_the_lowest_queue() {
     for algorithm in [Algorithm::Dctcp, Algorithm::Qcn] {
         let [lowest, fastest] = [Goal::LowestQueue, Goal::FastestConvergence].map(|goal| {
-            tuned(&paper(200), wish(algorithm, goal, None)).chosen.convergence.unwrap()
+            tuned(&paper(200), request(algorithm, goal, None)).chosen.convergence.unwrap()
         });
         assert!(fastest < lowest, "{algorithm:?}: {fastest} and {lowest}");
     }
 }
 
 #[test]
-fn an_impasse_names_what_binds_and_its_fix_works() {
-    let lowest = wish(Algorithm::Dctcp, Goal::LowestQueue, None);
+fn an_infeasible_request_names_the_binding_constraint_and_its_fix_works() {
+    let lowest = request(Algorithm::Dctcp, Goal::LowestQueue, None);
     let small = tune(&paper(20), &lowest).unwrap_err();
     assert_eq!(small.binds, Constraint::Buffer);
     let enough = small.fix.split(' ').find_map(|word| word.parse().ok()).unwrap();
     assert!(tune(&paper(enough), &lowest).is_ok());
 
     let offered = |fix: &str| -> Option<Time> {
-        Some(unit(fix.split_once(" to ").unwrap().1.split_once(',').unwrap().0))
+        Some(parse(fix.split_once(" to ").unwrap().1.split_once(',').unwrap().0))
     };
     for algorithm in [Algorithm::Dctcp, Algorithm::Qcn] {
-        let hasty = wish(algorithm, Goal::Latency, Some("10 us"));
-        let late = tune(&paper(200), &hasty).unwrap_err();
+        let tight = request(algorithm, Goal::Latency, Some("10 us"));
+        let late = tune(&paper(200), &tight).unwrap_err();
         assert_eq!(late.binds, Constraint::Latency);
-        assert!(tune(&paper(200), &Wish { latency: offered(&late.fix), ..hasty }).is_ok());
+        assert!(tune(&paper(200), &Wish { latency: offered(&late.fix), ..tight }).is_ok());
 
-        let hasty = Wish { convergence: Some(unit("10 us")), algorithm, ..lowest };
-        let slow = tune(&paper(200), &hasty).unwrap_err();
+        let tight = Wish { convergence: Some(parse("10 us")), algorithm, ..lowest };
+        let slow = tune(&paper(200), &tight).unwrap_err();
         assert_eq!(slow.binds, Constraint::Convergence);
-        assert!(tune(&paper(200), &Wish { convergence: offered(&slow.fix), ..hasty }).is_ok());
+        assert!(tune(&paper(200), &Wish { convergence: offered(&slow.fix), ..tight }).is_ok());
     }
 
-    // 200 flows of 2 packets, less the 83.3 that the path holds.
+    // The queue holds 200 flows of 2 packets each, minus the 83.3 packets on the path.
     let crowded = tune(&fabric("10 Gb/s", 200, "rtt: 100 us, flows: {max: 200}"), &lowest);
     assert_eq!(crowded.unwrap_err().fix, "raise the buffer to 317 pkt, or allow fewer flows");
 }
 
 #[test]
-fn where_the_agents_defaults_have_the_margin_they_are_the_tuners() {
+fn the_tuner_keeps_the_defaults_if_they_have_the_margin() {
     let network = fabric("100 Mb/s", 200, "rtt: 2 ms");
-    let written = tune(&network, &wish(Algorithm::Qcn, Goal::LowestQueue, None)).unwrap().policy;
+    let written = tune(&network, &request(Algorithm::Qcn, Goal::LowestQueue, None)).unwrap().policy;
     let bare = "{version: 1, profiles: {p: {qcn: {qeq: 22 pkt}}}, apply: [{profile: p}]}";
     let [written, bare] = [&*written, bare].map(|text| {
         let (policy, plan) =
             quench_targets::read_policy(&Source::new("p.yaml", text), &network).unwrap();
         let profile = policy.profiles.values().next().unwrap();
-        let constants = profile.constants(unit("100 Mb/s"), network.loop_delay());
+        let constants = profile.constants(parse("100 Mb/s"), network.loop_delay());
         (constants.unwrap(), plan.switches[0].ports[0].classes[0].mechanisms.qcn.unwrap())
     });
     assert_eq!(written, bare);
@@ -103,22 +105,22 @@ fn where_the_agents_defaults_have_the_margin_they_are_the_tuners() {
 fn any_tuned_policy_passes_at_points_inside_its_ranges() {
     let (mut random, mut written) = (Random::new(63), 0);
     for round in 0..60 {
-        let ((rate, keys), buffer) = (random.network(), random.whole(100, 100_000));
+        let ((rate, keys), buffer) = (random.network(), random.integer(100, 100_000));
         let algorithm = [Algorithm::Dctcp, Algorithm::Qcn][round % 2];
         let goal = [Goal::LowestQueue, Goal::Latency, Goal::FastestConvergence][round % 3];
         let latency = (goal == Goal::Latency).then_some("20 ms");
-        let tuning = match tune(&fabric(&rate, buffer, &keys), &wish(algorithm, goal, latency)) {
+        let tuning = match tune(&fabric(&rate, buffer, &keys), &request(algorithm, goal, latency)) {
             Ok(tuning) => tuning,
-            Err(impasse) => {
+            Err(infeasible) => {
                 let limits = [Constraint::Buffer, Constraint::Latency, Constraint::Convergence];
-                assert!(limits.contains(&impasse.binds), "{rate}, {keys}: {impasse}");
+                assert!(limits.contains(&infeasible.binds), "{rate}, {keys}: {infeasible}");
                 continue;
             }
         };
         let (flows, rtt) = (tuning.conditions.flows, tuning.conditions.rtt);
         for _ in 0..4 {
             let (count, rtt) =
-                (random.whole(flows.min, flows.max), random.whole(rtt.min.0, rtt.max.0));
+                (random.integer(flows.min, flows.max), random.integer(rtt.min.0, rtt.max.0));
             let inside = format!("rtt: {}, flows: {{min: {count}, max: {count}}}", Time(rtt));
             let review = review(&tuning.policy, &fabric(&rate, buffer, &inside));
             let context = format!("{rate}, {keys} at {inside}: {review:#?}\n{}", tuning.policy);

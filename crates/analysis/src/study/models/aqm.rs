@@ -1,3 +1,5 @@
+//! The flags, the report and the plots of `quench analyze aqm`.
+
 use quench_plot::format::{duration, percent};
 use quench_plot::{Axis, Chart};
 use quench_units::{Fraction, Packets};
@@ -5,11 +7,11 @@ use serde_json::json;
 
 use super::{CROSS_TRAFFIC, PACKET_SIZE, RATE, SOURCE, utility};
 use crate::aqm::{Aqm, Marker, Regime, Setting};
-use crate::numerics::solve::geometric;
+use crate::numerics::solve::log_spaced;
 use crate::study::inputs::Inputs;
 use crate::study::json::seconds;
-use crate::study::parameter::{Kind, Parameter, Quantity};
-use crate::study::{Analysis, Model, Reading, Report};
+use crate::study::parameter::{Parameter, Quantity, ValueKind};
+use crate::study::{Analysis, Model, Report, ValidatedPoint};
 use crate::{Flows, Step};
 
 pub const MODEL: Model = Model {
@@ -18,33 +20,38 @@ pub const MODEL: Model = Model {
     example: "--rate 96Mb/s --flows 100 --rtt 100ms --cross-traffic 24Mb/s --virtual-capacity 85% --slope 0.0075",
     parameters: &[
         RATE,
-        Parameter::new("flows", Kind::Count, "The flows that respond to marks"),
-        Parameter::new("rtt", Kind::Time, "Their round trip"),
+        Parameter::new("flows", ValueKind::Count, "The flows that respond to marks"),
+        Parameter::new("rtt", ValueKind::Time, "Their round trip"),
         Parameter::new(
             "marker",
-            Kind::Word("rem|red"),
+            ValueKind::Keyword("rem|red"),
             "Marks with 1 - exp(-slope Q), or with slope (Q - min)",
         )
         .or("rem"),
         Parameter::new(
             "slope",
-            Kind::Fraction,
+            ValueKind::Fraction,
             "The marking's slope, per packet of the virtual queue Q",
         ),
-        Parameter::new("min", Kind::Queue, "Where RED starts to mark [default: 0pkt]").optional(),
+        Parameter::new("min", ValueKind::Queue, "Where RED starts to mark [default: 0pkt]")
+            .optional(),
         Parameter::new(
             "virtual-capacity",
-            Kind::Fraction,
+            ValueKind::Fraction,
             "The virtual queue's part of the link's rate",
         )
         .or("100%"),
         CROSS_TRAFFIC,
         SOURCE,
-        Parameter::new("gain", Kind::Fraction, "k in x' = k (w - marks), in packets and seconds")
-            .or("1"),
+        Parameter::new(
+            "gain",
+            ValueKind::Fraction,
+            "k in x' = k (w - marks), in packets and seconds",
+        )
+        .or("1"),
         Parameter::new(
             "weight",
-            Kind::Fraction,
+            ValueKind::Fraction,
             "w in the same [default: 1 / RTT^2 if TCP-like, else 1]",
         )
         .optional(),
@@ -58,21 +65,21 @@ pub const MODEL: Model = Model {
     ],
     headline: &["utilization", "delay_margin_s"],
     plots: &["trajectory", "phase", "nyquist", "region"],
-    read,
+    validate,
 };
 
 const REGIMES: [(Regime, &str); 2] =
     [(Regime::RateBased, "rate-based"), (Regime::QueueBased, "queue-based")];
-/// Within this factor of the boundary between the regimes, neither model is close.
-const BORDER: f64 = 3.0;
+/// Within this factor of the boundary between the regimes, neither model is accurate.
+const BOUNDARY_FACTOR: f64 = 3.0;
 
-struct Queue {
+struct AqmAnalysis {
     setting: Setting,
     slope: Fraction,
     model: Aqm,
 }
 
-fn read(inputs: &Inputs) -> Reading {
+fn validate(inputs: &Inputs) -> ValidatedPoint {
     let slope = inputs.get("slope");
     let marker = match inputs.get("marker") {
         "red" => Marker::Red { slope, min: inputs.optional("min").unwrap_or(Packets(0)) },
@@ -88,16 +95,16 @@ fn read(inputs: &Inputs) -> Reading {
         gain: inputs.get("gain"),
         weight: inputs.optional("weight"),
     };
-    Ok(Box::new(Queue { setting, slope, model: Aqm::new(setting)? }))
+    Ok(Box::new(AqmAnalysis { setting, slope, model: Aqm::new(setting)? }))
 }
 
-impl Queue {
+impl AqmAnalysis {
     fn regime(&self) -> (Regime, &'static str) {
         REGIMES[usize::from(self.model.regime() == Regime::QueueBased)]
     }
 
     fn with_slope(&self, slope: f64) -> Option<Aqm> {
-        let Quantity::Fraction(slope) = Quantity::Fraction(self.slope).like(slope)? else {
+        let Quantity::Fraction(slope) = Quantity::Fraction(self.slope).with_number(slope)? else {
             return None;
         };
         let marker = match self.setting.marker {
@@ -108,7 +115,7 @@ impl Queue {
     }
 }
 
-impl Analysis for Queue {
+impl Analysis for AqmAnalysis {
     fn report(&self) -> Report {
         let (model, rtt, (regime, name)) = (&self.model, self.setting.flows.rtt, self.regime());
         let (margin, point, relaxation) =
@@ -142,7 +149,9 @@ impl Analysis for Queue {
                 percent(point.marking_probability)
             ),
         ];
-        if (1.0 / BORDER..BORDER).contains(&(relaxation.as_secs_f64() / rtt.as_secs_f64())) {
+        if (1.0 / BOUNDARY_FACTOR..BOUNDARY_FACTOR)
+            .contains(&(relaxation.as_secs_f64() / rtt.as_secs_f64()))
+        {
             verdict
                 .push("It is near the border between the regimes, so compare both models.".into());
         }
@@ -178,7 +187,7 @@ impl Analysis for Queue {
                 |slope| Some((slope, self.with_slope(slope)?.delay_margin(regime)?.as_secs_f64()));
             (
                 name,
-                geometric(slope / 1000.0, (slope * 1000.0).min(1.0), 61)
+                log_spaced(slope / 1000.0, (slope * 1000.0).min(1.0), 61)
                     .filter_map(margin)
                     .collect(),
             )

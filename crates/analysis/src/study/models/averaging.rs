@@ -1,15 +1,17 @@
+//! The flags, the report and the plots of `quench analyze averaging`.
+
 use quench_plot::format::duration;
 use quench_plot::{Axis, Chart, Points};
 use quench_units::{Fraction, Time};
 use serde_json::json;
 
-use super::{by_name, judge};
+use super::{by_name, outcome_of};
 use crate::Step;
 use crate::averaging::{Averaging, Controller, Setting};
 use crate::study::inputs::Inputs;
 use crate::study::json::seconds;
-use crate::study::parameter::{Kind, Parameter};
-use crate::study::{Analysis, Model, Reading, Report};
+use crate::study::parameter::{Parameter, ValueKind};
+use crate::study::{Analysis, Model, Report, ValidatedPoint};
 
 pub const MODEL: Model = Model {
     name: "averaging",
@@ -18,18 +20,18 @@ pub const MODEL: Model = Model {
     parameters: &[
         Parameter::new(
             "numerator",
-            Kind::Real,
+            ValueKind::Real,
             "The plant's, from the highest power of s down, with s in 1/s",
         )
         .list(),
-        Parameter::new("denominator", Kind::Real, "The same, of a higher degree").list(),
+        Parameter::new("denominator", ValueKind::Real, "The same, of a higher degree").list(),
         Parameter::new(
             "gain",
-            Kind::Fraction,
+            ValueKind::Fraction,
             "What each sample adds to the input, per unit of error",
         ),
-        Parameter::new("period", Kind::Time, "The time between samples"),
-        Parameter::new("delay", Kind::Time, "The delay round the loop").optional(),
+        Parameter::new("period", ValueKind::Time, "The time between samples"),
+        Parameter::new("delay", ValueKind::Time, "The delay round the loop").optional(),
     ],
     assumptions: &[
         "The plant is linear, and each sample of the error moves its input at once.",
@@ -39,31 +41,35 @@ pub const MODEL: Model = Model {
     ],
     headline: &["delay_margin_s"],
     plots: &["trajectory", "nyquist", "region"],
-    read,
+    validate,
 };
 
-/// In the order of [`Controller::ALL`].
+/// The controllers' names, in the order of [`Controller::ALL`].
 const NAMES: [&str; 4] = ["standard", "AP", "AP2", "PD"];
 
-struct Plant {
+struct AveragingAnalysis {
     setting: Setting,
     model: Averaging,
     delay: Option<Time>,
 }
 
-fn read(inputs: &Inputs) -> Reading {
+fn validate(inputs: &Inputs) -> ValidatedPoint {
     let setting = Setting {
         numerator: inputs.list("numerator"),
         denominator: inputs.list("denominator"),
         gain: inputs.get("gain"),
         period: inputs.get("period"),
     };
-    Ok(Box::new(Plant { model: Averaging::new(&setting)?, setting, delay: inputs.delay("delay")? }))
+    Ok(Box::new(AveragingAnalysis {
+        model: Averaging::new(&setting)?,
+        setting,
+        delay: inputs.delay("delay")?,
+    }))
 }
 
-/// Compares the margins of [`Controller::ALL`] with the user's `delay`.
+/// Reports how the margins of [`Controller::ALL`] compare with the user's `delay`.
 pub fn compare(margins: [Option<Time>; 4], delay: Option<Time>) -> Report {
-    let outcomes = margins.map(|margin| judge(margin, delay));
+    let outcomes = margins.map(|margin| outcome_of(margin, delay));
     let outcome = match outcomes {
         ["unstable", "unstable", "unstable", _] => "unstable",
         ["unstable", ..] => "stable-only-with-averaging",
@@ -76,22 +82,22 @@ pub fn compare(margins: [Option<Time>; 4], delay: Option<Time>) -> Report {
         "stable" => format!("Stable{at}, even without averaging."),
         _ => "Stable while the delay is within the controller's margin.".into(),
     };
-    let each = NAMES.iter().zip(margins).map(|(name, margin)| match margin {
+    let sentences = NAMES.iter().zip(margins).map(|(name, margin)| match margin {
         Some(margin) => format!("The {name} controller bears {}.", duration(margin)),
         None => format!("The {name} controller is unstable even with no delay."),
     });
     let figures = json!({"delay_margin_s": by_name(&Controller::ALL.map(Controller::word), margins.map(seconds))});
-    Report { outcome, verdict: [first].into_iter().chain(each).collect(), figures }
+    Report { outcome, verdict: [first].into_iter().chain(sentences).collect(), figures }
 }
 
-/// A line for each controller.
-pub fn each(
+/// Returns one named line for each controller.
+pub fn controller_lines(
     points: impl FnMut(Controller) -> Points,
 ) -> impl Iterator<Item = (&'static str, Points)> {
     NAMES.into_iter().zip(Controller::ALL.map(points))
 }
 
-/// The margins against a gain, from an eighth of the user's to four times it.
+/// Plots the margins against a gain, from an eighth of the user's value to four times it.
 pub fn region(
     key: &str,
     gain: Fraction,
@@ -114,11 +120,11 @@ pub fn region(
         Axis::log(key),
         Axis::log("delay_s"),
     )
-    .lines(each(line))
+    .lines(controller_lines(line))
     .dot("this setting", delay.map(|delay| (gain.as_f64(), delay.as_secs_f64())))
 }
 
-impl Analysis for Plant {
+impl Analysis for AveragingAnalysis {
     fn report(&self) -> Report {
         compare(Controller::ALL.map(|controller| self.model.delay_margin(controller)), self.delay)
     }
@@ -130,7 +136,7 @@ impl Analysis for Plant {
         let shown = (slowest + delay + period + period) * Fraction::new(12, 1);
         let mut response =
             Chart::new("trajectory", title("The response to a unit step"), "time_s", "output")
-                .lines(each(|controller| {
+                .lines(controller_lines(|controller| {
                     self.model.step_response(controller, delay, shown, Step::Full).over_time(0)
                 }))
                 .level("target", 1.0);
@@ -143,7 +149,7 @@ impl Analysis for Plant {
         vec![
             response,
             Chart::nyquist(title("The open loop"))
-                .lines(each(|controller| self.model.nyquist(controller, delay))),
+                .lines(controller_lines(|controller| self.model.nyquist(controller, delay))),
             region("gain", self.setting.gain, self.delay, |gain, controller| {
                 Averaging::new(&Setting { gain, ..self.setting.clone() })
                     .ok()?

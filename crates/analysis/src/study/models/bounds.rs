@@ -1,3 +1,5 @@
+//! The flags, the report and the plots of `quench analyze bounds`.
+
 use quench_plot::format::{amount, number, percent};
 use quench_plot::{Axis, Chart};
 use quench_units::{Fraction, Rate};
@@ -5,32 +7,32 @@ use serde_json::json;
 
 use super::{FLOWS_PER_RTT, PACKET_SIZE, RTTS, SOURCE, utility};
 use crate::bounds::{Bounds, Marker, Setting, Source};
-use crate::numerics::solve::geometric;
+use crate::numerics::solve::log_spaced;
 use crate::study::inputs::Inputs;
-use crate::study::json::extent;
-use crate::study::parameter::{Kind, Parameter};
-use crate::study::{Analysis, Model, Reading, Report};
-use crate::{Flows, Refusal, Step, Utility, network};
+use crate::study::json::summary;
+use crate::study::parameter::{Parameter, ValueKind};
+use crate::study::{Analysis, Model, Report, ValidatedPoint};
+use crate::{Flows, ParameterError, Step, Utility, network};
 
 pub const MODEL: Model = Model {
     name: "bounds",
     about: "How far delay can take the total rate from its target, under marking by rate",
     example: "--rate 24Mb/s --rtt 50ms,100ms,150ms --flows 5",
     parameters: &[
-        Parameter::new("rate", Kind::Rate, "The flows' total rate at equilibrium"),
+        Parameter::new("rate", ValueKind::Rate, "The flows' total rate at equilibrium"),
         RTTS,
         FLOWS_PER_RTT,
         SOURCE,
         Parameter::new(
             "increase",
-            Kind::Rate,
+            ValueKind::Rate,
             "What a proportionally fair flow's rate gains each second",
         )
         .optional(),
-        Parameter::new("beta", Kind::Fraction, "The gain of the decrease").or("2/3"),
+        Parameter::new("beta", ValueKind::Fraction, "The gain of the decrease").or("2/3"),
         Parameter::new(
             "exponent",
-            Kind::Fraction,
+            ValueKind::Fraction,
             "Mark by this power of the rate, and not by its part over a threshold",
         )
         .optional(),
@@ -44,22 +46,22 @@ pub const MODEL: Model = Model {
     ],
     headline: &["bound_bps", "overprovisioning", "gain_margin"],
     plots: &["trajectory", "phase", "nyquist", "region"],
-    read,
+    validate,
 };
 
-struct Sources {
+struct BoundsAnalysis {
     setting: Setting,
     model: Bounds,
 }
 
-fn read(inputs: &Inputs) -> Reading {
+fn validate(inputs: &Inputs) -> ValidatedPoint {
     let source = match (utility(inputs.get("source")), inputs.optional("increase")) {
         (Utility::TcpLike, _) => {
             inputs.forbid("increase", "--source proportionally-fair").map(|()| Source::TcpLike)?
         }
         (Utility::ProportionallyFair, Some(increase)) => Source::ProportionallyFair { increase },
         (Utility::ProportionallyFair, None) => {
-            return Err(Refusal::new(
+            return Err(ParameterError::new(
                 "increase",
                 "a proportionally fair source needs it",
                 "give a rate such as `100 kb/s`",
@@ -74,15 +76,15 @@ fn read(inputs: &Inputs) -> Reading {
         beta: inputs.get("beta"),
         marker,
     };
-    Ok(Box::new(Sources { model: Bounds::new(&setting)?, setting }))
+    Ok(Box::new(BoundsAnalysis { model: Bounds::new(&setting)?, setting }))
 }
 
-impl Analysis for Sources {
+impl Analysis for BoundsAnalysis {
     fn report(&self) -> Report {
         let (model, trace) = (&self.model, self.model.trajectory(Step::Full));
         let (lower, upper, margin) =
             (model.lower_bound(), model.upper_bound(), model.gain_margin());
-        let (late, rate) = (trace.extent_after(0.5, 0), |bps: f64| amount("_bps", bps, 6));
+        let (late, rate) = (trace.summary_after(0.5, 0), |bps: f64| amount("_bps", bps, 6));
         let (outcome, first) = match margin {
             1.0.. => (
                 "stable",
@@ -115,8 +117,8 @@ impl Analysis for Sources {
             "overprovisioning": model.overprovisioning(),
             "gain_margin": margin,
             "marking_probability": model.marking_probability(),
-            "peak_rate_bps": trace.extent_after(0.0, 0).max,
-            "total_rate_bps": extent(late),
+            "peak_rate_bps": trace.summary_after(0.0, 0).max,
+            "total_rate_bps": summary(late),
         });
         Report { outcome, verdict, figures }
     }
@@ -126,7 +128,7 @@ impl Analysis for Sources {
         let bits = |rate: Rate| rate.0 as f64;
         let longest =
             self.setting.flows.iter().map(|flows| flows.rtt.as_secs_f64()).fold(0.0, f64::max);
-        let margins = geometric(1.0 / 16.0, 16.0, 33).filter_map(|stretch| {
+        let margins = log_spaced(1.0 / 16.0, 16.0, 33).filter_map(|stretch| {
             let stretched = |flows: &Flows| Flows {
                 rtt: network::time(flows.rtt.as_secs_f64() * stretch),
                 ..*flows

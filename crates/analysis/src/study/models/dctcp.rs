@@ -1,15 +1,17 @@
+//! The flags, the report and the plots of `quench analyze dctcp`.
+
 use quench_plot::format::{duration, number, percent};
 use quench_plot::{Axis, Chart};
 use quench_units::Packets;
 use serde_json::json;
 
 use super::{FLOWS_PER_RTT, PACKET_SIZE, RATE, RTTS, shares};
-use crate::dctcp::{Dctcp, Setting, Steady, WorstDip};
-use crate::numerics::solve::geometric;
+use crate::dctcp::{Dctcp, Setting, SteadyState, WorstUndershoot};
+use crate::numerics::solve::log_spaced;
 use crate::study::inputs::Inputs;
-use crate::study::json::{extent, seconds};
-use crate::study::parameter::{Kind, Parameter};
-use crate::study::{Absent, Analysis, Model, Reading, Report};
+use crate::study::json::{seconds, summary};
+use crate::study::parameter::{Parameter, ValueKind};
+use crate::study::{Absent, Analysis, Model, Report, ValidatedPoint};
 use crate::{Flows, Step};
 
 pub const MODEL: Model = Model {
@@ -20,8 +22,8 @@ pub const MODEL: Model = Model {
         RATE,
         RTTS,
         Parameter { absent: Absent::Refused, ..FLOWS_PER_RTT },
-        Parameter::new("k", Kind::Queue, "The marking threshold"),
-        Parameter::new("g", Kind::Fraction, "The gain of alpha").or("1/16"),
+        Parameter::new("k", ValueKind::Queue, "The marking threshold"),
+        Parameter::new("g", ValueKind::Fraction, "The gain of alpha").or("1/16"),
         PACKET_SIZE,
     ],
     assumptions: &[
@@ -37,27 +39,27 @@ pub const MODEL: Model = Model {
         "shares.rtt_fair.per_flow",
     ],
     plots: &["trajectory", "alpha", "phase", "region", "shares"],
-    read,
+    validate,
 };
 
-struct Alike {
+struct DctcpAnalysis {
     setting: Setting,
     model: Dctcp,
 }
 
-fn read(inputs: &Inputs) -> Reading {
+fn validate(inputs: &Inputs) -> ValidatedPoint {
     let (port, k, g) = (inputs.port(), inputs.get("k"), inputs.get("g"));
     match inputs.flows()?[..] {
         [flows] => {
             let setting = Setting { port, flows, k, g };
-            Ok(Box::new(Alike { setting, model: Dctcp::new(setting)? }))
+            Ok(Box::new(DctcpAnalysis { setting, model: Dctcp::new(setting)? }))
         }
-        ref flows => shares::read(port, flows, k, g),
+        ref flows => shares::validate(port, flows, k, g),
     }
 }
 
-impl Alike {
-    fn judge(&self, steady: &Steady, least_k: Packets) -> (&'static str, String) {
+impl DctcpAnalysis {
+    fn outcome_of(&self, steady: &SteadyState, min_k: Packets) -> (&'static str, String) {
         let (queue, k) = (steady.queue_packets, self.setting.k);
         let (low, high, used) = (number(queue.min), number(queue.max), percent(steady.throughput));
         match steady.cycle {
@@ -76,7 +78,7 @@ impl Alike {
             Some(_) if steady.throughput < 1.0 => (
                 "underflow",
                 format!(
-                    "The queue runs empty at K = {k}: expect {used} throughput. Use {least_k} or more."
+                    "The queue runs empty at K = {k}: expect {used} throughput. Use {min_k} or more."
                 ),
             ),
             Some(cycle) => {
@@ -109,18 +111,18 @@ impl Alike {
     }
 }
 
-impl Analysis for Alike {
+impl Analysis for DctcpAnalysis {
     fn report(&self) -> Report {
         let model = &self.model;
-        let (steady, least_k, convergence) =
-            (model.steady(Step::Full), model.least_k(), model.convergence());
-        let worst = WorstDip::new(self.setting.g).map_or(0.0, WorstDip::k_over_pipe);
-        let any_flows = Packets((worst * model.pipe_packets()).ceil() as u64).max(least_k);
-        let (outcome, first) = self.judge(&steady, least_k);
+        let (steady, min_k, convergence) =
+            (model.steady(Step::Full), model.min_k(), model.convergence());
+        let worst = WorstUndershoot::new(self.setting.g).map_or(0.0, WorstUndershoot::k_over_bdp);
+        let any_flows = Packets((worst * model.bdp_packets()).ceil() as u64).max(min_k);
+        let (outcome, first) = self.outcome_of(&steady, min_k);
         let mut verdict = vec![
             first,
             format!(
-                "Full throughput needs a K of {least_k} for these flows. {any_flows} is enough for any number."
+                "Full throughput needs a K of {min_k} for these flows. {any_flows} is enough for any number."
             ),
             self.advice_on_g(),
         ];
@@ -132,14 +134,14 @@ impl Analysis for Alike {
             )
         }));
         let figures = json!({
-            "queue_packets": extent(steady.queue_packets),
+            "queue_packets": summary(steady.queue_packets),
             "throughput": steady.throughput,
             "steady_state": if steady.cycle.is_some() { "limit-cycle" } else { "fixed-point" },
             "period_s": seconds(steady.cycle.map(|cycle| cycle.period)),
             "spectral_radius": steady.cycle.map(|cycle| cycle.spectral_radius),
-            "bandwidth_delay_packets": model.pipe_packets(),
+            "bandwidth_delay_packets": model.bdp_packets(),
             "window_packets": model.window_packets(),
-            "least_k_packets": least_k.0,
+            "least_k_packets": min_k.0,
             "least_k_for_any_flows_packets": any_flows.0,
             "g_range": {"min": model.gain_range().min, "max": model.gain_range().max},
             "convergence": convergence.map(|found| json!({
@@ -155,14 +157,14 @@ impl Analysis for Alike {
 
     fn charts(&self) -> Vec<Chart> {
         let (trace, Setting { flows, k, .. }) = (self.model.trajectory(), self.setting);
-        let (pipe, k) = (self.model.pipe_packets(), k.0 as f64);
-        let counts = geometric((pipe / 3000.0).max(1.0), (pipe * 0.6).max(4.0), 40).map(f64::round);
-        let least_k = counts.filter_map(|count| {
+        let (bdp, k) = (self.model.bdp_packets(), k.0 as f64);
+        let counts = log_spaced((bdp / 3000.0).max(1.0), (bdp * 0.6).max(4.0), 40).map(f64::round);
+        let min_k = counts.filter_map(|count| {
             let model = Dctcp::new(Setting {
                 flows: Flows { count: count as u64, ..flows },
                 ..self.setting
             });
-            Some((count, model.ok()?.least_k().0 as f64))
+            Some((count, model.ok()?.min_k().0 as f64))
         });
         vec![
             Chart::new("trajectory", "DCTCP, from an empty queue", "time_s", "queue_packets")
@@ -184,7 +186,7 @@ impl Analysis for Alike {
                 Axis::log("flows"),
                 "k_packets",
             )
-            .line("least K", least_k)
+            .line("least K", min_k)
             .dot("this setting", (flows.count as f64, k)),
         ]
     }

@@ -1,14 +1,16 @@
+//! The flags, the report and the plots of `quench analyze fast`.
+
 use quench_plot::format::{duration, number};
 use quench_plot::{Axis, Chart};
 use serde_json::json;
 
 use super::{CROSS_TRAFFIC, FLOWS_PER_RTT, PACKET_SIZE, RATE, RTTS, by_name};
 use crate::fast::{Fast, Setting, bound_for_any_delays, bound_for_uniform_delays};
-use crate::numerics::solve::geometric;
+use crate::numerics::solve::log_spaced;
 use crate::study::inputs::Inputs;
 use crate::study::json::seconds;
-use crate::study::parameter::{Kind, Parameter};
-use crate::study::{Analysis, Model, Reading, Report};
+use crate::study::parameter::{Parameter, ValueKind};
+use crate::study::{Analysis, Model, Report, ValidatedPoint};
 use crate::{Step, link};
 
 pub const MODEL: Model = Model {
@@ -21,11 +23,11 @@ pub const MODEL: Model = Model {
         FLOWS_PER_RTT,
         Parameter::new(
             "alpha",
-            Kind::Packets,
+            ValueKind::Packets,
             "The packets that a flow keeps queued, at each round trip",
         )
         .list(),
-        Parameter::new("gamma", Kind::Fraction, "The gain of the window's update").or("1/2"),
+        Parameter::new("gamma", ValueKind::Fraction, "The gain of the window's update").or("1/2"),
         CROSS_TRAFFIC,
         PACKET_SIZE,
     ],
@@ -36,10 +38,10 @@ pub const MODEL: Model = Model {
     ],
     headline: &["critical_gamma", "queue_packets"],
     plots: &["trajectory", "phase", "nyquist", "region"],
-    read,
+    validate,
 };
 
-fn read(inputs: &Inputs) -> Reading {
+fn validate(inputs: &Inputs) -> ValidatedPoint {
     Ok(Box::new(Fast::new(&Setting {
         port: inputs.port(),
         flows: inputs.flows()?.into_iter().zip(inputs.per_rtt("alpha")?).collect(),
@@ -80,7 +82,7 @@ impl Analysis for Fast {
             ),
         ];
         let loop_gain = |link| {
-            linear.open_loop(link, self.gamma, 0.05 * self.gamma.min(1.0)).gain_at_half_turn()
+            linear.open_loop(link, self.gamma, 0.05 * self.gamma.min(1.0)).phase_crossover_gain()
         };
         let figures = json!({
             "critical_gamma": by_name(&link::Model::NAMES, critical),
@@ -103,7 +105,7 @@ impl Analysis for Fast {
             link::Model::ALL.map(|link| linear.open_loop(link, self.gamma, 0.03).nyquist(0.0));
         let last = linear.paths.len() - 1;
         let limits = link::Model::ALL.map(|link| {
-            Vec::from_iter(geometric(0.1, 10.0, 61).filter_map(|stretch| {
+            Vec::from_iter(log_spaced(0.1, 10.0, 61).filter_map(|stretch| {
                 let mut linear = linear.clone();
                 linear.paths[last].latency *= stretch;
                 Some((linear.paths[last].latency, linear.critical_gamma(link)?))

@@ -1,3 +1,5 @@
+//! The flags, the report and the plots of `quench analyze link`.
+
 use quench_plot::Chart;
 use quench_plot::format::{amount, duration, percent};
 use quench_units::{Fraction, Time};
@@ -8,8 +10,8 @@ use crate::Step;
 use crate::link::{self, Link, Setting};
 use crate::study::inputs::Inputs;
 use crate::study::json::seconds;
-use crate::study::parameter::{Kind, Parameter};
-use crate::study::{Analysis, Model, Reading, Report};
+use crate::study::parameter::{Parameter, ValueKind};
+use crate::study::{Analysis, Model, Report, ValidatedPoint};
 
 pub const MODEL: Model = Model {
     name: "link",
@@ -19,16 +21,16 @@ pub const MODEL: Model = Model {
         RATE,
         RTTS,
         FLOWS_PER_RTT,
-        Parameter::new("window", Kind::Packets, "A flow's window, at each round trip").list(),
+        Parameter::new("window", ValueKind::Packets, "A flow's window, at each round trip").list(),
         Parameter::new(
             "window-step",
-            Kind::Fraction,
+            ValueKind::Fraction,
             "The part by which one flow of the first round trip raises its window",
         )
         .or("10%"),
         Parameter::new(
             "forward-delay",
-            Kind::Time,
+            ValueKind::Time,
             "From that flow to the queue [default: half its round trip]",
         )
         .optional(),
@@ -42,10 +44,10 @@ pub const MODEL: Model = Model {
     ],
     headline: &["queue_packets", "settling_time_s"],
     plots: &["trajectory"],
-    read,
+    validate,
 };
 
-fn read(inputs: &Inputs) -> Reading {
+fn validate(inputs: &Inputs) -> ValidatedPoint {
     let half = inputs.get::<Time>("rtt") * Fraction::new(1, 2);
     Ok(Box::new(Link::new(&Setting {
         port: inputs.port(),

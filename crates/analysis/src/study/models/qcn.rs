@@ -1,42 +1,49 @@
+//! The flags, the report and the plots of `quench analyze qcn` and `qcn-aimd`.
+
 use quench_plot::format::{duration, number};
 use quench_plot::{Axis, Chart};
 use quench_units::{Fraction, Time};
 use serde_json::json;
 
-use super::{PACKET_SIZE, RATE, judge};
-use crate::numerics::solve::geometric;
+use super::{PACKET_SIZE, RATE, outcome_of};
+use crate::numerics::solve::log_spaced;
 use crate::qcn::{Gain, Margins, Qcn, Recovery, Setting};
 use crate::study::inputs::Inputs;
-use crate::study::json::{extent, seconds};
-use crate::study::parameter::{Kind, Parameter};
-use crate::study::{Analysis, Model, Reading, Report};
-use crate::{Refusal, Step};
+use crate::study::json::{seconds, summary};
+use crate::study::parameter::{Parameter, ValueKind};
+use crate::study::{Analysis, Model, Report, ValidatedPoint};
+use crate::{ParameterError, Step};
 
 const PARAMETERS: &[Parameter] = &[
     RATE,
-    Parameter::new("flows", Kind::Count, "The flows through the port"),
+    Parameter::new("flows", ValueKind::Count, "The flows through the port"),
     Parameter::new(
         "rtt",
-        Kind::Time,
+        ValueKind::Time,
         "The round trip without queueing, with the host's time to react",
     )
     .optional(),
-    Parameter::new("qeq", Kind::Queue, "The queue that the switch aims for").or("22pkt"),
-    Parameter::new("w", Kind::Fraction, "The weight of the queue's change in Fb").or("2"),
-    Parameter::new("sampling", Kind::Fraction, "The probability of sampling a packet").or("1%"),
-    Parameter::new("gd", Kind::Fraction, "The paper's gain, per packet of Fb [default: 1/128]")
-        .optional(),
+    Parameter::new("qeq", ValueKind::Queue, "The queue that the switch aims for").or("22pkt"),
+    Parameter::new("w", ValueKind::Fraction, "The weight of the queue's change in Fb").or("2"),
+    Parameter::new("sampling", ValueKind::Fraction, "The probability of sampling a packet")
+        .or("1%"),
+    Parameter::new(
+        "gd",
+        ValueKind::Fraction,
+        "The paper's gain, per packet of Fb [default: 1/128]",
+    )
+    .optional(),
     Parameter::new(
         "gd-per-step",
-        Kind::Fraction,
+        ValueKind::Fraction,
         "A policy's `gd`, per step of quantized feedback, in place of --gd",
     )
     .optional(),
-    Parameter::new("ai-rate", Kind::Rate, "The step of active increase").or("5Mb/s"),
-    Parameter::new("byte-cycle", Kind::Bytes, "What a flow sends in a cycle of recovery")
+    Parameter::new("ai-rate", ValueKind::Rate, "The step of active increase").or("5Mb/s"),
+    Parameter::new("byte-cycle", ValueKind::Bytes, "What a flow sends in a cycle of recovery")
         .or("150KB"),
     PACKET_SIZE,
-    Parameter::new("threshold", Kind::Count, "The cycles of fast recovery").or("5"),
+    Parameter::new("threshold", ValueKind::Count, "The cycles of fast recovery").or("5"),
 ];
 
 pub const MODEL: Model = Model {
@@ -52,28 +59,32 @@ pub const MODEL: Model = Model {
     ],
     headline: &["delay_margin_s", "exact_delay_margin_s", "fixed_point.queue_packets"],
     plots: &["trajectory", "phase", "nyquist", "region"],
-    read: |inputs| read(inputs, Recovery::Averaging, inputs.get("threshold")),
+    validate: |inputs| validate(inputs, Recovery::Averaging, inputs.get("threshold")),
 };
 
 pub const AIMD: Model = Model {
     name: "qcn-aimd",
     about: "The same for QCN with a fixed increase in place of its averaging",
     parameters: PARAMETERS.split_at(PARAMETERS.len() - 1).0,
-    read: |inputs| read(inputs, Recovery::Additive, 0),
+    validate: |inputs| validate(inputs, Recovery::Additive, 0),
     ..MODEL
 };
 
-struct Loop {
+struct QcnAnalysis {
     setting: Setting,
     model: Qcn,
-    /// The round trip, with the queue's own delay.
+    /// The round-trip time plus the queueing delay.
     delay: Option<Time>,
 }
 
-fn read(inputs: &Inputs, recovery: Recovery, threshold: u64) -> Reading {
+fn validate(inputs: &Inputs, recovery: Recovery, threshold: u64) -> ValidatedPoint {
     let gd = match (inputs.optional("gd"), inputs.optional("gd-per-step")) {
         (Some(_), Some(_)) => {
-            return Err(Refusal::new("gd-per-step", "--gd sets the same gain", "give one of them"));
+            return Err(ParameterError::new(
+                "gd-per-step",
+                "--gd sets the same gain",
+                "give one of them",
+            ));
         }
         (None, Some(gd)) => Gain::PerStep(gd),
         (gd, None) => Gain::PerPacket(gd.unwrap_or(Fraction::new(1, 128))),
@@ -92,14 +103,14 @@ fn read(inputs: &Inputs, recovery: Recovery, threshold: u64) -> Reading {
     };
     let model = Qcn::new(setting)?;
     let delay = inputs.delay("rtt")?.map(|rtt| rtt + model.fixed_point().queue_delay);
-    Ok(Box::new(Loop { setting, model, delay }))
+    Ok(Box::new(QcnAnalysis { setting, model, delay }))
 }
 
-impl Analysis for Loop {
+impl Analysis for QcnAnalysis {
     fn report(&self) -> Report {
         let (point, margins) = (self.model.fixed_point(), self.model.margins());
         let (margin, queueing) = (duration(margins.exact), duration(point.queue_delay));
-        let mut outcome = judge(
+        let mut outcome = outcome_of(
             Some(margins.exact),
             self.delay.or(Some(point.queue_delay).filter(|own| *own >= margins.exact)),
         );
@@ -124,7 +135,7 @@ impl Analysis for Loop {
             verdict.insert(0, "The fixed point needs more feedback than a notification holds, so a real queue would keep growing.".into());
         }
         let swing =
-            self.delay.map(|delay| self.model.trajectory(delay, Step::Full).extent_after(0.75, 0));
+            self.delay.map(|delay| self.model.trajectory(delay, Step::Full).summary_after(0.75, 0));
         verdict.extend(swing.map(|queue| {
             format!(
                 "After a disturbance, the nonlinear model's queue ends at {} to {} pkt.",
@@ -145,7 +156,7 @@ impl Analysis for Loop {
                 "queue_packets": point.queue_packets,
                 "queue_delay_s": seconds(point.queue_delay),
             },
-            "queue_packets": swing.map(extent),
+            "queue_packets": swing.map(summary),
             "averaging_sure_to_help": gains < 0.1 && flows < 0.2,
         });
         Report { outcome, verdict, figures }
@@ -158,7 +169,7 @@ impl Analysis for Loop {
         let shown = 25.0 * margins.period.as_secs_f64().max(4.0 * delay.as_secs_f64());
         let trace = self.model.trajectory(delay, Step::Full).until(shown);
         let by_flows = |margin: fn(Margins) -> Time| {
-            geometric(1.0, 1e4, 41).map(f64::round).filter_map(move |flows| {
+            log_spaced(1.0, 1e4, 41).map(f64::round).filter_map(move |flows| {
                 let model = Qcn::new(Setting { flows: flows as u64, ..self.setting }).ok()?;
                 Some((flows, margin(model.margins()).as_secs_f64()))
             })

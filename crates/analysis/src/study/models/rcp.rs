@@ -1,29 +1,31 @@
+//! The flags, the report and the plots of `quench analyze rcp`.
+
 use quench_plot::Chart;
 use quench_plot::format::duration;
 use quench_units::Time;
 
-use super::averaging::{compare, each, region};
+use super::averaging::{compare, controller_lines, region};
 use crate::Step;
 use crate::averaging::Controller;
 use crate::rcp::{Rcp, Setting};
 use crate::study::inputs::Inputs;
-use crate::study::parameter::{Kind, Parameter};
-use crate::study::{Analysis, Model, Reading, Report};
+use crate::study::parameter::{Parameter, ValueKind};
+use crate::study::{Analysis, Model, Report, ValidatedPoint};
 
 pub const MODEL: Model = Model {
     name: "rcp",
     about: "The round trip that RCP bears with fixed gains, with and without averaging",
     example: "--alpha 0.1 --beta 1 --period 50ms --assumed-rtt 20ms --rtt 150ms",
     parameters: &[
-        Parameter::new("alpha", Kind::Fraction, "The gain on spare capacity"),
-        Parameter::new("beta", Kind::Fraction, "The gain on the queue"),
-        Parameter::new("period", Kind::Time, "The time between updates of the rate"),
+        Parameter::new("alpha", ValueKind::Fraction, "The gain on spare capacity"),
+        Parameter::new("beta", ValueKind::Fraction, "The gain on the queue"),
+        Parameter::new("period", ValueKind::Time, "The time between updates of the rate"),
         Parameter::new(
             "assumed-rtt",
-            Kind::Time,
+            ValueKind::Time,
             "The round trip that the router scales its gains by, d0",
         ),
-        Parameter::new("rtt", Kind::Time, "The real round trip").optional(),
+        Parameter::new("rtt", ValueKind::Time, "The real round trip").optional(),
     ],
     assumptions: &[
         "Changes of rate are small, so the link's rate and the number of flows do not matter.",
@@ -33,26 +35,26 @@ pub const MODEL: Model = Model {
     ],
     headline: &["delay_margin_s"],
     plots: &["trajectory", "phase", "region"],
-    read,
+    validate,
 };
 
-struct Router {
+struct RcpAnalysis {
     setting: Setting,
     model: Rcp,
     rtt: Option<Time>,
 }
 
-fn read(inputs: &Inputs) -> Reading {
+fn validate(inputs: &Inputs) -> ValidatedPoint {
     let setting = Setting {
         alpha: inputs.get("alpha"),
         beta: inputs.get("beta"),
         period: inputs.get("period"),
         assumed_rtt: inputs.get("assumed-rtt"),
     };
-    Ok(Box::new(Router { setting, model: Rcp::new(setting)?, rtt: inputs.delay("rtt")? }))
+    Ok(Box::new(RcpAnalysis { setting, model: Rcp::new(setting)?, rtt: inputs.delay("rtt")? }))
 }
 
-impl Analysis for Router {
+impl Analysis for RcpAnalysis {
     fn report(&self) -> Report {
         let margins =
             Controller::ALL.map(|controller| self.model.delay_margin(controller, Step::Full));
@@ -71,9 +73,9 @@ impl Analysis for Router {
         let trace = |controller| self.model.trajectory(controller, rtt);
         vec![
             Chart::new("trajectory", &title, "time_s", "load")
-                .lines(each(|controller| trace(controller).over_time(0))),
+                .lines(controller_lines(|controller| trace(controller).over_time(0))),
             Chart::new("phase", &title, "load", "queue_delay_s")
-                .lines(each(|controller| trace(controller).phase(0, 1))),
+                .lines(controller_lines(|controller| trace(controller).phase(0, 1))),
             region("alpha", self.setting.alpha, self.rtt, |alpha, controller| {
                 Rcp::new(Setting { alpha, ..self.setting })
                     .ok()?

@@ -1,4 +1,4 @@
-//! `dctcp` with several round trips.
+//! `quench analyze dctcp` with several round-trip times.
 
 use quench_plot::format::{number, percent};
 use quench_plot::{Axis, Chart, Style};
@@ -6,32 +6,32 @@ use quench_units::{Fraction, Packets};
 use serde_json::json;
 
 use crate::dctcp::{Cut, Mix, Shares};
-use crate::study::json::extent;
-use crate::study::{Analysis, Reading, Report};
+use crate::study::json::summary;
+use crate::study::{Analysis, Report, ValidatedPoint};
 use crate::{Flows, Port, Step};
 
-struct Unequal {
+struct SharesAnalysis {
     mix: Mix,
     flows: Vec<Flows>,
 }
 
-pub fn read(port: Port, flows: &[Flows], k: Packets, g: Fraction) -> Reading {
-    Ok(Box::new(Unequal { mix: Mix::new(port, flows, k, g)?, flows: flows.into() }))
+pub fn validate(port: Port, flows: &[Flows], k: Packets, g: Fraction) -> ValidatedPoint {
+    Ok(Box::new(SharesAnalysis { mix: Mix::new(port, flows, k, g)?, flows: flows.into() }))
 }
 
-impl Unequal {
+impl SharesAnalysis {
     fn both(&self) -> [Shares; 2] {
         [Cut::AtOnce, Cut::Spread].map(|cut| self.mix.shares(cut, Step::Full))
     }
 }
 
-/// The largest share over the smallest.
+/// Returns the largest share divided by the smallest.
 fn ratio(shares: &Shares) -> f64 {
     let all = || shares.per_flow.iter().copied();
     all().fold(0.0, f64::max) / all().fold(f64::MAX, f64::min)
 }
 
-impl Analysis for Unequal {
+impl Analysis for SharesAnalysis {
     fn report(&self) -> Report {
         let [standard, fair] = self.both();
         let mut verdict = vec![
@@ -68,7 +68,7 @@ impl Analysis for Unequal {
             })
         };
         let figures = json!({
-            "queue_packets": extent(standard.queue_packets),
+            "queue_packets": summary(standard.queue_packets),
             "throughput": standard.throughput,
             "shares": {"standard": of(&standard), "rtt_fair": of(&fair)},
         });

@@ -1,19 +1,19 @@
-//! Why a setting gets no answer.
+//! The error for a parameter that a model cannot accept.
 
 use std::fmt::Display;
 
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[error("--{flag}: {cause}; {fix}")]
-pub struct Refusal {
-    /// The parameter at fault, by its name in `quench analyze`.
+pub struct ParameterError {
+    /// The parameter at fault, by its flag in `quench analyze`.
     pub flag: &'static str,
     pub cause: String,
     pub fix: String,
-    /// The setting makes sense, but the model does not describe it.
+    /// Whether the setting is valid, but lies outside the range that the model describes.
     pub outside_model: bool,
 }
 
-impl Refusal {
+impl ParameterError {
     pub(crate) fn new(flag: &'static str, cause: impl Display, fix: impl Display) -> Self {
         Self { flag, cause: cause.to_string(), fix: fix.to_string(), outside_model: false }
     }
@@ -23,7 +23,14 @@ impl Refusal {
     }
 }
 
-pub(crate) fn within<T>(flag: &'static str, value: T, low: T, high: T) -> Result<T, Refusal>
+/// Returns `value` if it lies between `low` and `high` inclusive, and otherwise an error for
+/// `flag`.
+pub(crate) fn check_range<T>(
+    flag: &'static str,
+    value: T,
+    low: T,
+    high: T,
+) -> Result<T, ParameterError>
 where
     T: PartialOrd + Display,
 {
@@ -31,5 +38,5 @@ where
         return Ok(value);
     }
     let cause = format!("{value} is too {}", if value < low { "small" } else { "large" });
-    Err(Refusal::new(flag, cause, format!("make it {low} to {high}")))
+    Err(ParameterError::new(flag, cause, format!("make it {low} to {high}")))
 }

@@ -1,11 +1,12 @@
-//! A sweep as a whole: its verdict, its table and its plots.
+//! Summarizes a whole sweep in a verdict, a table and plots.
 
-use quench_plot::{self, Axis, Chart, Style, format};
+use quench_plot::{Axis, Chart, Style, format};
 use serde_json::Value;
 
 use super::Study;
+use super::json::flatten;
 
-/// The swept values, the outcome and the figures at one point.
+/// The swept values, the outcome and the figures of one point.
 type Row = Vec<(String, Value)>;
 
 impl Study {
@@ -13,7 +14,7 @@ impl Study {
         self.plan.points[0].0.swept().into_iter().map(|(key, _)| key).collect()
     }
 
-    /// How often each outcome occurs, or for one range where.
+    /// Says how often each outcome occurs, or for a single range, where it occurs.
     pub(super) fn sweep_verdict(&self) -> Vec<String> {
         let rows = self.rows();
         let [key] = &self.swept_keys()[..] else {
@@ -40,7 +41,7 @@ impl Study {
         let rows = self.rows();
         let mut keys = self.swept_keys();
         keys.push("outcome".into());
-        keys.extend(self.plan.model.headline.iter().flat_map(|start| under(start, &rows)));
+        keys.extend(self.plan.model.headline.iter().flat_map(|start| keys_under(start, &rows)));
         let cells = |row: &Row| keys.iter().map(|key| format::show(key, cell(row, key))).collect();
         (keys.iter().map(|key| format::label(key)).collect(), rows.iter().map(cells).collect())
     }
@@ -50,14 +51,14 @@ impl Study {
         let keys = keys(&rows);
         let text = |value: &Value| match value {
             Value::Null => String::new(),
-            Value::String(word) => word.clone(),
+            Value::String(keyword) => keyword.clone(),
             other => other.to_string(),
         };
         let cells = |row: &Row| keys.iter().map(|key| text(cell(row, key))).collect();
         quench_plot::csv([keys.clone()].into_iter().chain(rows.iter().map(cells)))
     }
 
-    /// The main figures against one range, or the outcome over two.
+    /// Plots the main figures against a single range, or the outcome over two ranges.
     pub(super) fn sweep_charts(&self) -> Vec<Chart> {
         let (rows, name) = (self.rows(), self.plan.model.name);
         let axis = |(key, (_, log)): (String, &(&str, bool))| Axis { key, log: *log, window: None };
@@ -68,7 +69,7 @@ impl Study {
                 let title =
                     format!("{name}: {} by {}", format::label(start), format::label(&x.key));
                 let chart = Chart::new(&format!("sweep-{start}"), title, x.clone(), *start);
-                let chart = under(start, &rows).iter().fold(chart, |chart, key| {
+                let chart = keys_under(start, &rows).iter().fold(chart, |chart, key| {
                     let short = key.strip_prefix(&format!("{start}.")).unwrap_or(key);
                     chart.line(
                         &format::label(short),
@@ -101,7 +102,7 @@ impl Study {
         let points = self.plan.points.iter().zip(&self.reports);
         Vec::from_iter(points.map(|((inputs, _), report)| {
             let outcome = ("outcome".into(), report.outcome.into());
-            [inputs.swept(), vec![outcome], crate::study::json::flatten(&report.figures)].concat()
+            [inputs.swept(), vec![outcome], flatten(&report.figures)].concat()
         }))
     }
 
@@ -114,17 +115,17 @@ fn cell<'a>(row: &'a Row, key: &str) -> &'a Value {
     row.iter().find(|(name, _)| name == key).map_or(&Value::Null, |(_, value)| value)
 }
 
-/// Those of all rows, without any that is only the null in place of a group of figures.
+/// Returns the keys of all rows, except those that only hold a null in place of a group of figures.
 fn keys(rows: &[Row]) -> Vec<String> {
     let all = distinct(rows.iter().flatten().map(|(key, _)| key));
     let is_group = |key: &str| all.iter().any(|other| other.starts_with(&format!("{key}.")));
     all.iter().filter(|key| !is_group(key)).map(|key| key.to_string()).collect()
 }
 
-/// The key `start`, or the keys within it.
-fn under(start: &str, rows: &[Row]) -> Vec<String> {
-    let within = format!("{start}.");
-    keys(rows).into_iter().filter(|key| key == start || key.starts_with(&within)).collect()
+/// Returns the key `start`, or the keys nested in it.
+fn keys_under(start: &str, rows: &[Row]) -> Vec<String> {
+    let prefix = format!("{start}.");
+    keys(rows).into_iter().filter(|key| key == start || key.starts_with(&prefix)).collect()
 }
 
 fn distinct<T: PartialEq>(items: impl Iterator<Item = T>) -> Vec<T> {

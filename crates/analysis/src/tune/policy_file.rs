@@ -1,23 +1,23 @@
-//! The tuned policy as a file, with its reasons in comments.
+//! Writes the tuned policy as a file, with comments that explain each choice.
 
 use std::fmt::Display;
 
 use quench_congestion::qcn::Constants;
 use quench_plot::format::{duration, number};
 
-use super::ladder::{Constraint, Gains, Rung};
+use super::search::{Candidate, Constraint, Gains};
 use super::{Algorithm, Goal, Tuned, Wish};
-use crate::review::qcn::Loop;
+use crate::review::qcn_loop::QcnLoop;
 use crate::review::{Conditions, Outlook};
 
-pub fn policy(conditions: &Conditions, wish: &Wish, profiles: &[Tuned]) -> String {
-    let goal = match wish.goal {
+pub fn render(conditions: &Conditions, request: &Wish, profiles: &[Tuned]) -> String {
+    let goal = match request.goal {
         Goal::LowestQueue => "the lowest queue at full throughput",
         Goal::Latency => "full throughput",
         Goal::FastestConvergence => "the fastest convergence at full throughput",
     };
-    let bound = wish.latency.map(|bound| format!(", and at most {bound} in a queue"));
-    let (name, margin, convergence) = match wish.algorithm {
+    let bound = request.latency.map(|bound| format!(", and at most {bound} in a queue"));
+    let (name, margin, convergence) = match request.algorithm {
         Algorithm::Dctcp => {
             ("DCTCP", "K over the least K that keeps the link full", "a new flow nears its share")
         }
@@ -37,7 +37,7 @@ pub fn policy(conditions: &Conditions, wish: &Wish, profiles: &[Tuned]) -> Strin
     ];
     for tuned in profiles {
         lines.extend(
-            reasons(wish, tuned).iter().map(|line| format!("  # {line}").trim_end().into()),
+            explanation(request, tuned).iter().map(|line| format!("  # {line}").trim_end().into()),
         );
         lines.push(format!("  {}:", tuned.name));
         lines.extend(keys(&tuned.chosen).iter().map(|line| format!("    {line}")));
@@ -48,14 +48,17 @@ pub fn policy(conditions: &Conditions, wish: &Wish, profiles: &[Tuned]) -> Strin
     lines.join("\n") + "\n"
 }
 
-fn reasons(wish: &Wish, tuned: &Tuned) -> Vec<String> {
+fn explanation(request: &Wish, tuned: &Tuned) -> Vec<String> {
     let Tuned { rate, buffer, chosen, .. } = tuned;
-    let name = wish.algorithm.threshold_name();
+    let name = request.algorithm.threshold_name();
     let limit = match tuned.bound_by {
-        Constraint::Margin if wish.goal != Goal::Latency => {
-            format!("A lower {name} would leave less margin than {}.", number(wish.least_margin()))
+        Constraint::Margin if request.goal != Goal::Latency => {
+            format!(
+                "A lower {name} would leave less margin than {}.",
+                number(request.required_margin())
+            )
         }
-        Constraint::Convergence if wish.goal != Goal::Latency => {
+        Constraint::Convergence if request.goal != Goal::Latency => {
             format!("A lower {name} would converge too slowly.")
         }
         Constraint::Convergence => format!("A higher {name} would converge too slowly."),
@@ -75,29 +78,29 @@ fn reasons(wish: &Wish, tuned: &Tuned) -> Vec<String> {
         format!("Ports of {rate}, with a buffer of {buffer}. {limit}"),
         row("", [name, queue, throughput, margin, "peak latency", "convergence"]),
     ];
-    lines.extend(tuned.trade_off.iter().map(|rung| {
-        let [queue, throughput, margin] = rung.outlook.in_words();
-        let (threshold, latency) = (rung.threshold.to_string(), duration(rung.latency));
-        let convergence = rung.convergence.map_or("-".into(), duration);
-        let mark = if rung.threshold == chosen.threshold { ">" } else { "" };
+    lines.extend(tuned.trade_off.iter().map(|candidate| {
+        let [queue, throughput, margin] = candidate.outlook.in_words();
+        let (threshold, latency) = (candidate.threshold.to_string(), duration(candidate.latency));
+        let convergence = candidate.convergence.map_or("-".into(), duration);
+        let mark = if candidate.threshold == chosen.threshold { ">" } else { "" };
         row(mark, [&threshold, &queue, &throughput, &margin, &latency, &convergence])
     }));
     lines
 }
 
-fn keys(rung: &Rung) -> Vec<String> {
+fn keys(candidate: &Candidate) -> Vec<String> {
     let key = |name: &str, value: &dyn Display, why: &str| {
         format!("  {:<28} # {why}", format!("{name}: {value}"))
     };
-    match rung.gains {
+    match candidate.gains {
         Gains::Dctcp { g } => vec![
             "ecn:".into(),
-            key("k", &rung.threshold, "Packets are marked above this depth."),
+            key("k", &candidate.threshold, "Packets are marked above this depth."),
             "sender:".into(),
             "  algorithm: dctcp".into(),
             key("g", &g, "How quickly a sender's estimate follows the marks."),
         ],
-        Gains::Qcn(Loop { qeq, w, sampling, constants, .. }) => {
+        Gains::Qcn(QcnLoop { qeq, w, sampling, constants, .. }) => {
             let Constants { gd, min_factor, byte_cycle, timer, threshold, .. } = constants;
             vec![
                 "qcn:".into(),

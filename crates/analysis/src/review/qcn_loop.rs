@@ -1,0 +1,145 @@
+//! Evaluates a QCN loop over the range of flow counts, at the longest RTT. The review and the tuner
+//! both use it.
+
+use quench_congestion::qcn::{Algorithm, Constants, MAX_FEEDBACK};
+use quench_mechanisms::{MIN_FRACTION, Measured};
+use quench_plot::format::round;
+use quench_units::{Bytes, Fraction, Packets, Rate, Time};
+
+use super::conditions::Conditions;
+use super::verdict::{Outlook, Span};
+use crate::ParameterError;
+use crate::numerics::solve;
+use crate::qcn::{Gain, Qcn, Recovery, Setting};
+
+/// The number of flow counts at which the loop is evaluated.
+const FLOW_COUNTS: usize = 5;
+
+/// The parameters of QCN's congestion point and reaction point, on a port of `rate`.
+#[derive(Debug, Clone, Copy)]
+pub struct QcnLoop {
+    pub rate: Rate,
+    pub qeq: Packets,
+    pub w: Fraction,
+    /// The sampling probability, or its base if `adaptive` is set.
+    pub sampling: Fraction,
+    pub adaptive: bool,
+    pub at: Measured,
+    pub constants: Constants,
+}
+
+/// The loop's steady state and delay margin with one flow count.
+#[derive(Debug, Clone, Copy)]
+pub struct OperatingPoint {
+    pub flows: u64,
+    pub queue_packets: f64,
+    pub saturated: bool,
+    pub delay: Time,
+    pub delay_margin: Time,
+}
+
+pub struct WorstCase {
+    pub outlook: Outlook,
+    /// The operating point with the smallest margin. `fullest` has the longest queue.
+    pub tightest: OperatingPoint,
+    pub fullest: OperatingPoint,
+}
+
+impl OperatingPoint {
+    pub fn margin(&self) -> f64 {
+        self.delay_margin.as_secs_f64() / self.delay.as_secs_f64()
+    }
+}
+
+impl QcnLoop {
+    pub fn worst_case(&self, conditions: &Conditions) -> Result<WorstCase, ParameterError> {
+        let Span { min, max } = conditions.flows.map(|count| count as f64);
+        let mut counts: Vec<_> = solve::log_spaced(min, max, FLOW_COUNTS).map(f64::round).collect();
+        counts.dedup();
+        let points = counts.into_iter().map(|count| self.operating_point(conditions, count as u64));
+        let mut points = points.collect::<Result<Vec<_>, _>>()?;
+        points.sort_by(|a, b| a.queue_packets.total_cmp(&b.queue_packets));
+        let (emptiest, fullest) = (points[0], points[points.len() - 1]);
+        points.sort_by(|a, b| a.margin().total_cmp(&b.margin()));
+        let outlook = Outlook {
+            model: self.constants.algorithm.word(),
+            margin: points[0].margin(),
+            throughput: (points[0].margin() >= 1.0).then_some(1.0),
+            queue_packets: Span { min: emptiest.queue_packets, max: fullest.queue_packets },
+        };
+        Ok(WorstCase { outlook, tightest: points[0], fullest })
+    }
+
+    /// Returns the bytes in one recovery cycle. The model has only a byte counter, so if the timer
+    /// ends a cycle sooner, the bytes sent in that time replace it.
+    pub fn cycle(&self, conditions: &Conditions, flows: u64) -> Bytes {
+        let by_timer = Rate(self.rate.0 / flows).bytes_in(self.constants.timer);
+        self.constants.byte_cycle.min(by_timer).max(conditions.port(self.rate).packet_size)
+    }
+
+    /// Builds the model for `flows` flows. Adaptive sampling is modeled by its probability at the
+    /// fixed point.
+    pub fn model(&self, conditions: &Conditions, flows: u64) -> Result<Qcn, ParameterError> {
+        let Self { qeq, w, constants, .. } = *self;
+        let averages = constants.algorithm == Algorithm::Qcn;
+        let at = |sampling| {
+            Qcn::new(Setting {
+                recovery: if averages { Recovery::Averaging } else { Recovery::Additive },
+                port: conditions.port(self.rate),
+                flows,
+                qeq,
+                w,
+                sampling,
+                gd: Gain::PerStep(constants.gd),
+                increase: constants.increase,
+                byte_cycle: self.cycle(conditions, flows),
+                threshold: constants.threshold.into(),
+            })
+        };
+        let max_feedback = u64::from(MAX_FEEDBACK);
+        for step in 0..if self.adaptive { max_feedback } else { 0 } {
+            let billionths =
+                self.sampling.of(1_000_000_000) * (max_feedback + 9 * step) / max_feedback;
+            let model = at(Fraction::new(billionths, 1_000_000_000))?;
+            if model.steady_steps() < (step + 1) as f64 {
+                return Ok(model);
+            }
+        }
+        let factor = if self.adaptive { 10 } else { 1 };
+        at(Fraction::new(factor * self.sampling.of(1_000_000_000), 1_000_000_000))
+    }
+
+    pub fn operating_point(
+        &self,
+        conditions: &Conditions,
+        flows: u64,
+    ) -> Result<OperatingPoint, ParameterError> {
+        let model = self.model(conditions, flows)?;
+        let point = model.fixed_point();
+        // A depth measured at enqueue is one queueing delay old when the packet is sampled.
+        let waits = if self.at == Measured::Enqueue { 2 } else { 1 };
+        let queueing = point.queue_delay * Fraction::new(waits, 1);
+        Ok(OperatingPoint {
+            flows,
+            queue_packets: point.queue_packets,
+            saturated: point.saturated,
+            delay: conditions.rtt.max + conditions.reaction_delay + queueing,
+            delay_margin: model.margins().exact,
+        })
+    }
+}
+
+/// Rounds a rate to two significant digits.
+pub fn round_rate(bits_per_second: f64) -> Rate {
+    Rate(round(bits_per_second, 2) as u64)
+}
+
+/// Returns the minimum rate at which the largest flow count takes half of the link.
+pub fn safe_min_rate(conditions: &Conditions, rate: Rate) -> Rate {
+    round_rate(rate.0 as f64 / (2 * conditions.flows.max) as f64).max(Rate(1))
+}
+
+pub fn halved(value: Fraction, times: u32) -> Option<Fraction> {
+    let half = Fraction::new(value.numerator(), value.denominator().checked_mul(1 << times)?);
+    (half >= MIN_FRACTION).then_some(half)
+}
