@@ -1,4 +1,4 @@
-//! A workload's flows, one at a time.
+//! Generates a workload's flows, one at a time.
 
 use std::collections::HashMap;
 use std::io;
@@ -12,12 +12,12 @@ use crate::network::Uplink;
 
 pub type Stream<'a> = Box<dyn Iterator<Item = io::Result<Arrival>> + 'a>;
 
-/// It has randomness of its own, so that a seed gives the same flows under every policy.
+/// Poisson arrivals. They have their own random stream, so that a seed gives the same flows under every policy.
 struct Poisson<'a> {
     sizes: &'a Sizes,
     sources: Vec<u32>,
-    /// For each source, the flows a second of it and those before it.
-    rates: Vec<f64>,
+    /// For each source, the flows a second that it and the sources before it start.
+    cumulative_rates: Vec<f64>,
     sinks: Vec<u32>,
     seconds: f64,
     random: Xoshiro256PlusPlus,
@@ -41,10 +41,12 @@ pub fn stream<'a>(
                     uplinks[host as usize].rate.unwrap_or_default().0 as f64 * load.as_f64() / bits;
                 total
             };
-            let (rates, random) =
+            let (cumulative_rates, random) =
                 (sources.iter().map(add).collect(), SeedableRng::seed_from_u64(seed));
             let sizes = &sizes.value;
-            Box::new(Poisson { sizes, sources, rates, sinks, seconds: 0.0, random }.map(Ok))
+            Box::new(
+                Poisson { sizes, sources, cumulative_rates, sinks, seconds: 0.0, random }.map(Ok),
+            )
         }
     };
     let shifted = arrivals.map(|one| one.map(|one| one.shifted(|time| workload.start + time)));
@@ -52,7 +54,8 @@ pub fn stream<'a>(
     Box::new(shifted.take_while(move |one| !one.as_ref().is_ok_and(is_late)))
 }
 
-/// With a mean of 1. The platform's logarithm may differ from one machine to the next.
+/// Draws an exponential variate with a mean of 1. `libm` gives the same result on every machine,
+/// which the platform's logarithm may not.
 pub fn exponential(random: &mut Xoshiro256PlusPlus) -> f64 {
     -libm::log(1.0 - random.random::<f64>())
 }
@@ -61,10 +64,10 @@ impl Iterator for Poisson<'_> {
     type Item = Arrival;
 
     fn next(&mut self) -> Option<Arrival> {
-        let total = *self.rates.last()?;
+        let total = *self.cumulative_rates.last()?;
         self.seconds += exponential(&mut self.random) / total;
         let drawn = total * self.random.random::<f64>();
-        let source = self.sources[self.rates.partition_point(|rate| *rate < drawn)];
+        let source = self.sources[self.cumulative_rates.partition_point(|rate| *rate < drawn)];
         let size = self.sizes.quantile(self.random.random());
         let mut sinks = std::iter::repeat_with(|| self.random.random_range(0..self.sinks.len()));
         let sink = self.sinks[sinks.find(|at| self.sinks[*at] != source)?];

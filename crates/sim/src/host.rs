@@ -1,4 +1,4 @@
-//! A host: the agent's limiters, its queues and its link.
+//! A simulated host, with the agent's limiters, its queues and its link.
 
 use anyhow::Result;
 use quench_congestion::flow::Quoted;
@@ -8,9 +8,10 @@ use quench_limiter::limiters::{DEFAULT_CAPACITY, Limiters};
 use quench_limiter::reactions::Reactions;
 use quench_limiter::validation::{Identity, ValidNotification};
 use quench_units::Time;
-use rand::{Rng, RngExt};
+use rand::rngs::Xoshiro256PlusPlus;
+use rand::{RngExt, SeedableRng};
 
-use crate::agenda::Alarm;
+use crate::event::{Sequence, Timer};
 use crate::network::Uplink;
 use crate::nic::Nic;
 use crate::wire::{Frame, Tag};
@@ -18,36 +19,41 @@ use crate::wire::{Frame, Tag};
 pub struct Host {
     pub identity: Identity,
     pub uplink: Uplink,
-    pub alarm: Alarm,
+    pub timer: Timer,
+    pub sequence: Sequence,
+    /// The random stream for the jitter of the link.
+    random: Xoshiro256PlusPlus,
     limiters: Limiters,
     nic: Nic,
-    pace: Pace,
+    pacer: Pace,
+    /// When the latest frame reaches the switch. Jitter never puts a later frame ahead of it.
     last_arrival: Time,
 }
 
 impl Host {
-    pub fn new(host: &quench_fabric::Host, uplink: Uplink) -> Self {
-        let (alarm, nic, pace, last_arrival) = Default::default();
+    pub fn new(host: &quench_fabric::Host, uplink: Uplink, sequence: Sequence, seed: u64) -> Self {
+        let (timer, nic, pacer, last_arrival) = Default::default();
         let identity =
             Identity { macs: vec![host.mac], addresses: host.ips().collect(), subnets: Vec::new() };
         let limiters = Limiters::exact(DEFAULT_CAPACITY);
-        Self { identity, uplink, alarm, limiters, nic, pace, last_arrival }
+        let random = Xoshiro256PlusPlus::seed_from_u64(seed);
+        Self { identity, uplink, timer, sequence, random, limiters, nic, pacer, last_arrival }
     }
 
     pub fn configure(&mut self, config: Config) -> Result<()> {
         self.limiters.set_reactions(Reactions::from_config(config)?, &mut self.nic)
     }
 
-    /// The least time between its notifications about a flow, if `dscp` is under DCQCN.
-    pub fn interval(&self, dscp: u8) -> Option<Time> {
-        self.limiters.reactions().interval(dscp)
+    pub fn reactions(&self) -> &Reactions {
+        self.limiters.reactions()
     }
 
     pub fn react(&mut self, notification: ValidNotification, now: Time) -> Result<()> {
         self.limiters.on_notification(notification, now, &mut self.nic).map(drop)
     }
 
-    /// A notification of its own passes no limiter.
+    /// Queues a frame behind the limiter that covers it, if any does. A notification that the host
+    /// sends passes no limiter.
     pub fn push(&mut self, frame: Frame) {
         let may_be_limited = self.nic.has_limiters() && frame.metadata.tag.is_some();
         let quoted = may_be_limited.then(|| Quoted::parse(&frame.bytes[12..]).ok()).flatten();
@@ -65,25 +71,25 @@ impl Host {
 
     /// When to call [`transmit`](Self::transmit).
     pub fn deadline(&self) -> Option<Time> {
-        let link = (!self.nic.queue.is_empty()).then(|| self.pace.free_at());
+        let link = (!self.nic.queue.is_empty()).then(|| self.pacer.free_at());
         [link, self.nic.deadline(), self.limiters.deadline()].into_iter().flatten().min()
     }
 
-    /// The frame that goes on the link now, if one does, and when it reaches the switch.
-    pub fn transmit(&mut self, now: Time, random: &mut impl Rng) -> Result<Option<(Time, Frame)>> {
+    /// Gives the frame that goes on the link now, if one does, and when it reaches the switch.
+    pub fn transmit(&mut self, now: Time) -> Result<Option<(Time, Frame)>> {
         while self.limiters.on_timer(now, &mut self.nic)? {}
         while let Some(slot) = self.nic.release(now) {
             self.limiters.on_cycle_end(slot, now, &mut self.nic)?;
         }
-        let is_free = self.pace.free_at() <= now;
+        let is_free = self.pacer.free_at() <= now;
         let Some(mut frame) = is_free.then(|| self.nic.queue.pop_front()).flatten() else {
             return Ok(None);
         };
-        frame.metadata.delay = self.uplink.delay;
-        let done = self.pace.occupy(self.uplink.rate, frame.length(), now);
+        frame.metadata.delay = frame.metadata.delay + self.uplink.delay;
+        let done = self.pacer.occupy(self.uplink.rate, frame.length(), now);
         // Hosts in perfect step would always win a full queue's last place in the same order: Floyd
         // and Jacobson, "On Traffic Phase Effects in Packet-Switched Gateways".
-        let jitter = Time(random.random_range(0..=(done - now).0));
+        let jitter = Time(self.random.random_range(0..=(done - now).0));
         self.last_arrival = self.last_arrival.max(done + self.uplink.delay + jitter);
         Ok(Some((self.last_arrival, frame)))
     }

@@ -1,17 +1,17 @@
-//! The time that a flow would take through an idle network, if it sent at once all that it has.
+//! The ideal completion time of a flow: its time through an idle network, with no slow start.
 
 use quench_fabric::Fabric;
 use quench_scenario::Paths;
 use quench_units::{Bytes, Rate, Time};
 
 use crate::network::Uplink;
-use crate::wire::Segments;
+use crate::segmentation::Segmentation;
 
 pub struct Ideal<'a> {
     fabric: &'a Fabric,
     paths: Paths<'a>,
     uplinks: Vec<Uplink>,
-    /// Of each port.
+    /// The rate of each port, in the fabric's order.
     rates: Vec<Option<Rate>>,
 }
 
@@ -21,16 +21,17 @@ impl<'a> Ideal<'a> {
         Self { fabric, paths: Paths::new(fabric), uplinks, rates }
     }
 
-    /// In seconds: the `delay` of its path, all frames on the slowest link, and the first frame on
-    /// each other.
-    pub fn time(&self, hosts: [u32; 2], cut: &Segments, delay: Time) -> f64 {
+    /// Gives the time in seconds. It is the `delay` of the path, plus the time of all frames on the
+    /// slowest link, plus that of the first frame on each other link.
+    pub fn time(&self, hosts: [u32; 2], segments: &Segmentation, delay: Time) -> f64 {
         let [from, to] = hosts.map(|host| &*self.fabric.hosts[host as usize].name);
-        let near = self.uplinks[hosts[0] as usize];
+        let uplink = self.uplinks[hosts[0] as usize];
         let ports = self.paths.shortest(from, to).unwrap_or_default();
-        let rates = ports.into_iter().map(|port| self.rates[port]).chain([near.rate]).flatten();
+        let rates = ports.into_iter().map(|port| self.rates[port]).chain([uplink.rate]).flatten();
         let per_byte: Vec<_> = rates.map(|rate| 8.0 / rate.0 as f64).collect();
-        let first = cut.length(0) + cut.headers;
-        let all = cut.size.unwrap_or_default() + Bytes(cut.count().unwrap_or(0) * cut.headers.0);
+        let first = segments.length(0) + segments.headers;
+        let all = segments.size.unwrap_or_default()
+            + Bytes(segments.count().unwrap_or(0) * segments.headers.0);
         delay.as_secs_f64()
             + first.0 as f64 * per_byte.iter().sum::<f64>()
             + (all - first).0 as f64 * per_byte.into_iter().fold(0.0, f64::max)

@@ -14,11 +14,12 @@ use quench_units::ethernet::Mac;
 use quench_units::{Bytes, Rate, Time};
 use rand::{Rng, RngExt};
 
-use crate::agenda::Alarm;
+use crate::event::{Sequence, Timer};
 use crate::wire::Frame;
 
+/// The end of a link: a host, or a switch and its port.
 #[derive(Debug, Clone, Copy)]
-pub enum End {
+pub enum Endpoint {
     Host(u32),
     Switch(u32, u16),
 }
@@ -30,44 +31,44 @@ pub struct Uplink {
     pub port: u16,
     pub router: Mac,
     pub rate: Option<Rate>,
-    /// One way.
+    /// The delay in one direction.
     pub delay: Time,
 }
 
 #[derive(Default)]
 struct Port {
-    /// Among all of the fabric's.
+    /// The port's position among all ports of the fabric.
     position: usize,
-    peer: Option<End>,
+    peer: Option<Endpoint>,
     rate: Option<Rate>,
     delay: Time,
-    /// The bytes of all frames that it has begun to send.
-    begun: Bytes,
+    /// The bytes of all frames that the port has begun to send.
+    started_bytes: Bytes,
     /// When the latest of them will have left.
     busy_until: Time,
-    /// How many frames have met each depth.
+    /// How many frames found each queue depth on arrival.
     depths: Vec<u64>,
 }
 
-#[derive(Default)]
-pub struct Node {
+pub struct SwitchNode {
     pub switch: Switch,
-    pub alarm: Alarm,
-    /// By id.
+    pub timer: Timer,
+    pub sequence: Sequence,
+    /// The ports, indexed by id.
     ports: Vec<Port>,
 }
 
 /// A frame that a port has begun to send.
-pub struct Sent {
+pub struct Transmission {
     pub frame: Frame,
     pub position: usize,
-    pub peer: Option<End>,
+    pub peer: Option<Endpoint>,
     pub arrives_at: Time,
 }
 
 pub struct Network {
-    pub nodes: Vec<Node>,
-    /// For each host. One that has no link sends nothing.
+    pub switches: Vec<SwitchNode>,
+    /// The link of each host. A host that has no link sends nothing.
     pub uplinks: Vec<Uplink>,
     forwarding: Vec<Forwarding>,
 }
@@ -75,20 +76,26 @@ pub struct Network {
 impl Network {
     pub fn new(fabric: &Fabric, random: &mut impl Rng) -> Result<Self> {
         let hosts: HashMap<_, u32> = fabric.hosts.iter().map(|host| &host.name).zip(0..).collect();
-        let switches: HashMap<_, u32> = fabric.switches.iter().map(|s| &s.name).zip(0..).collect();
-        let (mut nodes, mut uplinks) = (Vec::new(), vec![Uplink::default(); hosts.len()]);
+        let switch_ids: HashMap<_, u32> =
+            fabric.switches.iter().map(|s| &s.name).zip(0..).collect();
+        let (mut switches, mut uplinks) = (Vec::new(), vec![Uplink::default(); hosts.len()]);
         let (program, mut positions) = (Arc::new(Program::compile(PROGRAM.as_bytes())?), 0..);
         for (described, switch) in fabric.switches.iter().zip(0..) {
-            let mut node = Node::default();
+            let mut node = SwitchNode {
+                switch: Switch::default(),
+                timer: Timer::default(),
+                sequence: Sequence::of_node(hosts.len() + switch as usize),
+                ports: Vec::new(),
+            };
             node.switch.load(program.clone(), random.random());
             for (port, position) in described.ports.iter().zip(&mut positions) {
                 node.switch.set_queue(port.id, port.rate, port.buffer);
                 let peer = port.peer.as_ref().map(|peer| match peer {
-                    Peer::Host(name) => End::Host(hosts[name]),
-                    Peer::Switch { name, port } => End::Switch(switches[name], *port),
+                    Peer::Host(name) => Endpoint::Host(hosts[name]),
+                    Peer::Switch { name, port } => Endpoint::Switch(switch_ids[name], *port),
                 });
                 let delay = port.delay.unwrap_or_default();
-                if let Some(End::Host(host)) = peer {
+                if let Some(Endpoint::Host(host)) = peer {
                     uplinks[host as usize] = Uplink {
                         switch,
                         port: port.id,
@@ -101,54 +108,61 @@ impl Network {
                 node.ports.resize_with(node.ports.len().max(id + 1), Port::default);
                 node.ports[id] = Port { position, peer, rate: port.rate, delay, ..Port::default() };
             }
-            nodes.push(node);
+            switches.push(node);
         }
-        Ok(Self { nodes, uplinks, forwarding: fabric.forwarding() })
+        Ok(Self { switches, uplinks, forwarding: fabric.forwarding() })
     }
 
     pub fn configure(&mut self, fabric: &Fabric, plan: &Plan) -> Result<()> {
-        for (at, (node, switch)) in self.nodes.iter_mut().zip(&fabric.switches).enumerate() {
-            let contents = PipelineEntries::new(
+        for (at, (node, switch)) in self.switches.iter_mut().zip(&fabric.switches).enumerate() {
+            let entries = PipelineEntries::new(
                 switch,
                 &plan.switches[at],
                 &self.forwarding[at],
                 plan.packet_size,
             );
-            node.switch.install(&contents).with_context(|| format!("on {}", switch.name))?;
+            node.switch.install(&entries).with_context(|| format!("on {}", switch.name))?;
         }
         Ok(())
     }
 
     pub fn counters(&self, fabric: &Fabric, now: Time) -> Result<Vec<SwitchCounters>> {
-        let read = |(node, switch): (&Node, &quench_fabric::Switch)| {
+        let read = |(node, switch): (&SwitchNode, &quench_fabric::Switch)| {
             let ports = switch.ports.iter().map(|port| node.counters(port.id, now));
             let ports = ports.collect::<Option<_>>().context("the program lacks a counter")?;
             Ok(SwitchCounters { name: switch.name.clone(), time_ns: now.0, ports })
         };
-        self.nodes.iter().zip(&fabric.switches).map(read).collect()
+        self.switches.iter().zip(&fabric.switches).map(read).collect()
     }
 }
 
-impl Node {
+impl SwitchNode {
     pub fn position(&self, port: u16) -> usize {
         self.ports[usize::from(port)].position
     }
 
-    /// The next frame that leaves by `now`.
-    pub fn depart(&mut self, now: Time) -> Option<Sent> {
+    /// Takes the next frame that begins to leave by `now`.
+    pub fn depart(&mut self, now: Time) -> Option<Transmission> {
         while self.switch.next_departure()? <= now {
             let mut bytes = Vec::new();
-            let Some(left) = self.switch.depart(&mut bytes) else { continue };
-            let (mut frame, met) = (Frame { bytes, metadata: left.metadata }, left.met.0 as usize);
-            let port = &mut self.ports[usize::from(left.port)];
-            (port.begun, port.busy_until) = (port.begun + frame.length(), left.done);
+            let Some(departure) = self.switch.depart(&mut bytes) else { continue };
+            let (mut frame, depth) =
+                (Frame { bytes, metadata: departure.metadata }, departure.met.0 as usize);
+            let port = &mut self.ports[usize::from(departure.port)];
+            (port.started_bytes, port.busy_until) =
+                (port.started_bytes + frame.length(), departure.done);
             frame.metadata.delay = frame.metadata.delay + port.delay;
-            if port.depths.len() <= met {
-                port.depths.resize(met + 1, 0);
+            if port.depths.len() <= depth {
+                port.depths.resize(depth + 1, 0);
             }
-            port.depths[met] += 1;
+            port.depths[depth] += 1;
             let Port { position, peer, delay, .. } = *port;
-            return Some(Sent { frame, position, peer, arrives_at: left.done + delay });
+            return Some(Transmission {
+                frame,
+                position,
+                peer,
+                arrives_at: departure.done + delay,
+            });
         }
         None
     }
@@ -156,11 +170,11 @@ impl Node {
     fn counters(&self, id: u16, now: Time) -> Option<PortCounters> {
         let port = &self.ports[usize::from(id)];
         let depths = (0..).zip(port.depths.iter().copied()).filter(|(_, frames)| *frames != 0);
-        // A reading can be shorter than a frame, so only the part that has left counts.
+        // The time between two readings can be shorter than a frame's, so only the part that has left counts.
         let unsent = port.rate.unwrap_or_default().bytes_in(port.busy_until - now);
         Some(PortCounters {
             port: id.into(),
-            sent_bytes: (port.begun - unsent).0,
+            sent_bytes: (port.started_bytes - unsent).0,
             drops: self.switch.drops(id),
             protection_drops: self.switch.count(PROTECTION_DROPS, id.into())?,
             marks: self.switch.count(MARKS, id.into())?,

@@ -1,4 +1,4 @@
-//! A host's queues: one for each limiter, and behind them that of its link.
+//! A host's queues. Each limiter has one, and they all feed the queue of the host's link.
 
 use std::collections::{BTreeSet, HashMap, VecDeque};
 
@@ -11,58 +11,59 @@ use quench_units::{Bytes, Time};
 
 use crate::wire::Frame;
 
-/// The flows whose allowances are kept, as in the agent's data path.
-const MOST_FLOWS: usize = 16_384;
+/// The number of flows whose allowances are tracked, as in the agent's data path.
+const MAX_FLOWS: usize = 16_384;
 
 #[derive(Default)]
 pub struct Nic {
     pub queue: VecDeque<Frame>,
-    lanes: HashMap<Slot, Lane>,
+    limiters: HashMap<Slot, LimiterQueue>,
     new_flows: HashMap<Flow, NewFlow>,
+    /// How many rounds have begun, in all limiters together.
     rounds: u64,
-    /// For each lane that has frames, when the first leaves.
+    /// For each limiter that has frames, when its first frame leaves.
     schedule: BTreeSet<(Time, Slot)>,
 }
 
-struct Lane {
+struct LimiterQueue {
     frames: VecDeque<Frame>,
     limit: Limit,
-    pace: Pace,
+    pacer: Pace,
     load: Load,
     round: Round,
 }
 
-/// The time in which a lane sends all that it held.
+/// The time in which a limiter sends all that it held when the round began.
 #[derive(Default)]
 struct Round {
     number: u64,
-    /// The count of bytes sent at which it ends.
+    /// The count of bytes sent at which the round ends.
     end: Bytes,
-    /// The new flows that have joined the lane during it.
+    /// How many new flows have joined the queue during the round.
     joined: u32,
 }
 
 #[derive(Default)]
 struct NewFlow {
-    /// What it has sent since its latest notification.
+    /// What the flow has sent since its latest notification.
     used: Bytes,
-    /// The latest in which it joined a lane.
+    /// The latest round in which the flow joined a limiter's queue.
     round: u64,
 }
 
 impl Nic {
     pub fn has_limiters(&self) -> bool {
-        !self.lanes.is_empty()
+        !self.limiters.is_empty()
     }
 
     /// Counts a frame against its flow's allowance in a slot, unless that is used up.
     pub fn take_allowance(&mut self, slot: Slot, flow: Flow, length: Bytes) -> bool {
-        let Some(lane) = self.lanes.get_mut(&slot) else { return false };
-        let allowance = lane.limit.allowance;
-        if self.new_flows.len() > MOST_FLOWS {
-            // Those that are no longer new are the ones that must not be forgotten.
+        let Some(limiter) = self.limiters.get_mut(&slot) else { return false };
+        let allowance = limiter.limit.allowance;
+        if self.new_flows.len() > MAX_FLOWS {
+            // A flow that has used up its allowance must be remembered, or it would be new again.
             self.new_flows.retain(|_, flow| flow.used >= allowance);
-            if self.new_flows.len() > MOST_FLOWS / 2 {
+            if self.new_flows.len() > MAX_FLOWS / 2 {
                 self.new_flows.clear();
             }
         }
@@ -71,26 +72,27 @@ impl Nic {
             return false;
         }
         flow.used = flow.used + length;
-        if lane.load.sent >= lane.round.end {
+        if limiter.load.sent >= limiter.round.end {
             self.rounds += 1;
-            lane.load.new_flows = lane.round.joined;
-            let end = lane.load.sent + lane.load.backlog + Bytes(1);
-            lane.round = Round { number: self.rounds, end, joined: 0 };
+            limiter.load.new_flows = limiter.round.joined;
+            let end = limiter.load.sent + limiter.load.backlog + Bytes(1);
+            limiter.round = Round { number: self.rounds, end, joined: 0 };
         }
-        lane.round.joined += u32::from(flow.round != lane.round.number);
-        lane.load.new_flows = lane.load.new_flows.max(lane.round.joined);
-        flow.round = lane.round.number;
+        limiter.round.joined += u32::from(flow.round != limiter.round.number);
+        limiter.load.new_flows = limiter.load.new_flows.max(limiter.round.joined);
+        flow.round = limiter.round.number;
         true
     }
 
     pub fn push(&mut self, frame: Frame, slot: Option<Slot>) {
-        let Some((slot, lane)) = slot.and_then(|slot| Some((slot, self.lanes.get_mut(&slot)?)))
+        let Some((slot, limiter)) =
+            slot.and_then(|slot| Some((slot, self.limiters.get_mut(&slot)?)))
         else {
             return self.queue.push_back(frame);
         };
-        self.schedule.insert((lane.pace.free_at(), slot));
-        lane.load.backlog = lane.load.backlog + frame.length();
-        lane.frames.push_back(frame);
+        self.schedule.insert((limiter.pacer.free_at(), slot));
+        limiter.load.backlog = limiter.load.backlog + frame.length();
+        limiter.frames.push_back(frame);
     }
 
     /// When to call [`release`](Self::release).
@@ -102,39 +104,39 @@ impl Nic {
     pub fn release(&mut self, now: Time) -> Option<Slot> {
         while self.deadline()? <= now {
             let (_, slot) = self.schedule.pop_first()?;
-            let lane = self.lanes.get_mut(&slot)?;
-            let frame = lane.frames.pop_front()?;
-            let free_at = lane.pace.occupy(Some(lane.limit.rate), frame.length(), now);
-            (lane.load.sent, lane.load.backlog) =
-                (lane.load.sent + frame.length(), lane.load.backlog - frame.length());
+            let limiter = self.limiters.get_mut(&slot)?;
+            let frame = limiter.frames.pop_front()?;
+            let free_at = limiter.pacer.occupy(Some(limiter.limit.rate), frame.length(), now);
+            (limiter.load.sent, limiter.load.backlog) =
+                (limiter.load.sent + frame.length(), limiter.load.backlog - frame.length());
             self.queue.push_back(frame);
-            if !lane.frames.is_empty() {
+            if !limiter.frames.is_empty() {
                 self.schedule.insert((free_at, slot));
             }
-            if lane.load.sent >= lane.limit.cycle_end {
+            if limiter.load.sent >= limiter.limit.cycle_end {
                 return Some(slot);
             }
         }
         None
     }
 
-    fn lane(&mut self, slot: Slot) -> Result<&mut Lane> {
-        self.lanes.get_mut(&slot).context("the limiter is not open")
+    fn limiter(&mut self, slot: Slot) -> Result<&mut LimiterQueue> {
+        self.limiters.get_mut(&slot).context("the limiter is not open")
     }
 }
 
 impl RateEnforcer for Nic {
     fn open(&mut self, slot: Slot, limit: Limit) -> Result<()> {
-        let (frames, pace, load, round) = Default::default();
-        self.lanes.insert(slot, Lane { frames, limit, pace, load, round });
+        let (frames, pacer, load, round) = Default::default();
+        self.limiters.insert(slot, LimiterQueue { frames, limit, pacer, load, round });
         Ok(())
     }
 
     fn set(&mut self, slot: Slot, limit: Limit) -> Result<()> {
-        self.lane(slot).map(|lane| lane.limit = limit)
+        self.limiter(slot).map(|limiter| limiter.limit = limit)
     }
 
-    /// The host asks its limiters for each frame's slot.
+    /// Nothing needs binding, because the host asks its limiters for each frame's slot.
     fn bind(&mut self, _: &Traffic, _: Slot) -> Result<()> {
         Ok(())
     }
@@ -148,13 +150,13 @@ impl RateEnforcer for Nic {
     }
 
     fn load(&mut self, slot: Slot) -> Result<Load> {
-        self.lane(slot).map(|lane| lane.load)
+        self.limiter(slot).map(|limiter| limiter.load)
     }
 
     fn close(&mut self, slot: Slot) {
-        if let Some(lane) = self.lanes.remove(&slot) {
-            self.schedule.remove(&(lane.pace.free_at(), slot));
-            self.queue.extend(lane.frames);
+        if let Some(limiter) = self.limiters.remove(&slot) {
+            self.schedule.remove(&(limiter.pacer.free_at(), slot));
+            self.queue.extend(limiter.frames);
         }
     }
 }

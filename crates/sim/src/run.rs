@@ -1,4 +1,4 @@
-//! One run, from a scenario to its outcome.
+//! Runs one scenario, and records its outcome.
 
 use anyhow::Result;
 use quench_results::{Completion, Outcome, Progress, Recording, schedule};
@@ -7,20 +7,22 @@ use quench_units::{Bytes, Time};
 
 use crate::world::World;
 
-/// A run is read at most so many times, and less often if that would pass so many rows.
+/// The counters are read at most `MAX_INTERVALS` times, and less often if the series would then
+/// pass `MAX_ROWS`.
 const MAX_INTERVALS: u64 = 1000;
 const MAX_ROWS: u64 = 500_000;
 const MIN_INTERVALS: u64 = 20;
 
+/// Follows a run as it goes, for progress, captures and files that are too large to keep in memory.
 pub trait Observer {
-    /// Whether the outcome's series is to have the ports, which take most of a small run's memory.
+    /// Whether the outcome's series must include the ports, which take most of a small run's memory.
     fn wants_ports_over_time(&self) -> bool {
         true
     }
 
     fn progress(&mut self, _progress: &Progress<'_>) {}
 
-    /// A flow with a size has got through, in the warm-up or after it.
+    /// A flow with a size has completed, in the warm-up or after it.
     fn completion(&mut self, _completion: &Completion<'_>) {}
 
     /// A host begins to send a frame of data.
@@ -33,6 +35,7 @@ pub trait Observer {
 
 impl Observer for () {}
 
+/// Runs `scenario` to its end. The same `seed` always gives the same outcome.
 pub fn run(scenario: &Scenario, seed: u64, observer: &mut dyn Observer) -> Result<Outcome> {
     let fabric = scenario.fabric();
     let mut world = World::new(scenario, &fabric, seed, observer)?;

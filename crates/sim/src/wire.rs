@@ -1,24 +1,17 @@
-//! Frames as Linux would send them. Only their first bytes exist, and TCP and UDP have no checksum.
+//! Frames, and their headers below the transport. Only the first bytes of a frame exist in memory.
 
 use std::net::IpAddr;
-use std::ops::Range;
 
-use etherparse::{
-    EtherType, Ethernet2Header, IpDscp, IpEcn, IpNumber, Ipv4Header, Ipv6Header, TcpHeader,
-    TcpHeaderSlice, TcpOptionElement, UdpHeader,
-};
-use quench_congestion::flow::{self, TCP};
-use quench_congestion::rcp;
+use etherparse::{EtherType, Ethernet2Header, IpDscp, IpEcn, IpNumber, Ipv4Header, Ipv6Header};
+use quench_congestion::flow::Flow;
+use quench_congestion::telemetry::{Feedback, Telemetry};
 use quench_dataplane::SimMetadata;
 use quench_units::ethernet::{HEADER, Mac};
-use quench_units::{Bytes, Rate, Time};
+use quench_units::{Bytes, Time};
 
-use crate::tcp::Report;
-
-/// All that the program parses, or a notification quotes.
-const SEEN: usize = 96;
-/// With the option for timestamps.
-const TCP_HEADER: u64 = 32;
+/// The bytes of a frame that are stored. They cover all that the P4 program parses, and all that a
+/// notification quotes.
+const STORED_BYTES: usize = 96;
 const HOP_LIMIT: u8 = 64;
 
 #[derive(Debug, Clone, Default)]
@@ -27,32 +20,23 @@ pub struct Frame {
     pub metadata: SimMetadata,
 }
 
-/// Whose a frame is. It travels beside the frame, and saves looking its addresses up.
+/// The flow and the direction of a frame. The tag travels beside the frame, which saves looking up
+/// its addresses. A notification has no tag.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Tag {
     Data(u32),
     Ack(u32),
 }
 
-/// One direction of a flow.
+/// The Ethernet, IP and telemetry headers of one direction of a flow.
 #[derive(Debug, Clone, Copy)]
-pub struct Way {
+pub struct Headers {
     pub tag: Tag,
-    /// The source, and the host or the router that it is for.
+    /// The source's address, and that of the next hop, which is the destination or a router.
     pub macs: [Mac; 2],
-    pub tuple: flow::Flow,
+    pub tuple: Flow,
     pub dscp: u8,
-    /// Whether its frames have RCP's header.
-    pub has_rcp: bool,
-}
-
-/// How a flow's bytes are cut into segments.
-#[derive(Debug, Clone, Copy)]
-pub struct Segments {
-    pub full: Bytes,
-    pub size: Option<Bytes>,
-    /// What a frame has besides.
-    pub headers: Bytes,
+    pub telemetry: Option<Telemetry>,
 }
 
 impl Tag {
@@ -70,94 +54,57 @@ impl Tag {
     }
 }
 
-impl Segments {
-    /// A segment has a byte even where the headers fill the packet.
-    pub fn new(Way { tuple, has_rcp, .. }: &Way, packet_size: Bytes, size: Option<Bytes>) -> Self {
-        let transport = if tuple.protocol == TCP { TCP_HEADER } else { UdpHeader::LEN as u64 };
-        let ip = if tuple.source.is_ipv4() { Ipv4Header::MIN_LEN } else { Ipv6Header::LEN };
-        let inner = Bytes((ip + usize::from(*has_rcp) * rcp::Header::LENGTH) as u64 + transport);
-        Self { full: (packet_size - inner).max(Bytes(1)), size, headers: HEADER + inner }
+impl Headers {
+    /// The length of the IP and telemetry headers.
+    pub fn length(&self) -> Bytes {
+        Bytes((self.ip_length() + self.telemetry_length()) as u64)
     }
 
-    pub fn count(&self) -> Option<u64> {
-        self.size.map(|size| size.0.div_ceil(self.full.0))
+    /// The bytes of a frame from its transport header on. The frame is of either direction of this
+    /// flow, as is that of the next two methods.
+    pub fn transport<'a>(&self, frame: &'a Frame) -> &'a [u8] {
+        &self.above_ip(frame)[self.telemetry_length()..]
     }
 
-    /// The bytes before a segment.
-    pub fn offset(&self, segment: u64) -> Bytes {
-        Bytes(segment * self.full.0).min(self.size.unwrap_or(Bytes(u64::MAX)))
+    /// What the switches wrote into a frame's telemetry header.
+    pub fn stamped(&self, frame: &Frame) -> Option<Feedback> {
+        self.telemetry?.stamped(self.above_ip(frame))
     }
 
-    pub fn length(&self, segment: u64) -> Bytes {
-        self.offset(segment + 1) - self.offset(segment)
+    /// What the other end echoes in a frame's telemetry header.
+    pub fn echoed(&self, frame: &Frame) -> Option<Feedback> {
+        self.telemetry?.echoed(self.above_ip(frame))
     }
 
-    fn sequence(&self, segment: u64) -> u32 {
-        self.offset(segment).0 as u32
+    fn above_ip<'a>(&self, frame: &'a Frame) -> &'a [u8] {
+        &frame.bytes[HEADER.0 as usize + self.ip_length()..]
     }
 
-    /// The segment at a sequence number that is within 2 GiB of the segment `near`.
-    fn at(&self, sequence: u32, near: u64) -> u64 {
-        let ahead = sequence.wrapping_sub(self.sequence(near)).cast_signed();
-        self.offset(near).0.saturating_add_signed(ahead.into()).div_ceil(self.full.0)
-    }
-}
-
-impl Way {
-    pub fn datagram(&self, payload: Bytes, is_capable: bool) -> Frame {
-        let [source_port, destination_port] = self.tuple.ports;
-        let length = (UdpHeader::LEN as u64 + payload.0) as u16;
-        let header = UdpHeader { source_port, destination_port, length, checksum: 0 };
-        self.frame(&header.to_bytes(), payload, is_capable, None)
+    fn ip_length(&self) -> usize {
+        if self.tuple.source.is_ipv4() { Ipv4Header::MIN_LEN } else { Ipv6Header::LEN }
     }
 
-    pub fn segment(&self, cut: &Segments, index: u64, is_capable: bool, now: Time) -> Frame {
-        let header = TcpHeader { sequence_number: cut.sequence(index), ..self.tcp(&[], now) };
-        self.frame(&header.to_bytes(), cut.length(index), is_capable, None)
+    fn telemetry_length(&self) -> usize {
+        self.telemetry.map_or(0, Telemetry::length)
     }
 
-    pub fn ack(&self, cut: &Segments, report: &Report, now: Time) -> Frame {
-        let edges = |block: &Range<u64>| (cut.sequence(block.start), cut.sequence(block.end));
-        let blocks: Vec<_> = report.blocks.iter().map(edges).collect();
-        let acknowledgment_number = cut.sequence(report.next);
-        let header =
-            TcpHeader { acknowledgment_number, ece: report.marked, ..self.tcp(&blocks, now) };
-        self.frame(&header.to_bytes(), Bytes(0), false, report.offer)
-    }
-
-    fn tcp(&self, blocks: &[(u32, u32)], now: Time) -> TcpHeader {
-        use TcpOptionElement::{Noop, SelectiveAcknowledgement, Timestamp};
-        let [source, destination] = self.tuple.ports;
-        let mut header =
-            TcpHeader { ack: true, ..TcpHeader::new(source, destination, 0, u16::MAX) };
-        let block = |at: usize| blocks.get(at).copied();
-        let sack =
-            SelectiveAcknowledgement(block(0).unwrap_or_default(), [block(1), block(2), None]);
-        let options = [Noop, Noop, Timestamp((now.0 / 1000) as u32, 0), Noop, Noop, sack];
-        let used = if blocks.is_empty() { 3 } else { 6 };
-        header.set_options(&options[..used]).expect("three blocks fit beside a timestamp");
-        header
-    }
-
-    fn frame(
+    /// Makes a frame of these headers, a `transport` header and a `payload` of zeros. `echo` goes
+    /// into the telemetry header.
+    pub fn frame(
         &self,
         transport: &[u8],
         payload: Bytes,
-        is_capable: bool,
-        echo: Option<Rate>,
+        is_ect: bool,
+        echo: Option<Feedback>,
     ) -> Frame {
-        let flow::Flow { source, destination, protocol, .. } = self.tuple;
-        let shim = rcp::Header { protocol, rate: rcp::MAX_RATE, echo: echo.unwrap_or_default() };
-        let (shim, protocol) = match self.has_rcp {
-            true => (&shim.to_bytes()[..], IpNumber(rcp::PROTOCOL)),
-            false => (&[][..], IpNumber(protocol)),
-        };
-        let length = ((shim.len() + transport.len()) as u64 + payload.0) as u16;
-        let ecn = if is_capable { IpEcn::Ect0 } else { IpEcn::NotEct };
+        let Flow { source, destination, protocol, .. } = self.tuple;
+        let protocol = IpNumber(self.telemetry.map_or(protocol, Telemetry::protocol));
+        let length = ((self.telemetry_length() + transport.len()) as u64 + payload.0) as u16;
+        let ecn = if is_ect { IpEcn::Ect0 } else { IpEcn::NotEct };
         let ether_type = if source.is_ipv4() { EtherType::IPV4 } else { EtherType::IPV6 };
         let ethernet =
             Ethernet2Header { source: self.macs[0].0, destination: self.macs[1].0, ether_type };
-        let mut bytes = Vec::with_capacity(SEEN);
+        let mut bytes = Vec::with_capacity(STORED_BYTES);
         bytes.extend_from_slice(&ethernet.to_bytes());
         match (source, destination) {
             (IpAddr::V4(from), IpAddr::V4(to)) => {
@@ -183,11 +130,13 @@ impl Way {
             }
             _ => unreachable!("a flow's ends are of one family"),
         }
-        bytes.extend_from_slice(shim);
+        if let Some(telemetry) = self.telemetry {
+            telemetry.write(self.tuple.protocol, echo, &mut bytes);
+        }
         bytes.extend_from_slice(transport);
-        let seen = SEEN.saturating_sub(bytes.len()).min(payload.0 as usize);
-        bytes.resize(bytes.len() + seen, 0);
-        let unseen = (payload.0 - seen as u64) as u32;
+        let stored = STORED_BYTES.saturating_sub(bytes.len()).min(payload.0 as usize);
+        bytes.resize(bytes.len() + stored, 0);
+        let unseen = (payload.0 - stored as u64) as u32;
         Frame {
             bytes,
             metadata: SimMetadata { unseen, tag: Some(self.tag.to_bits()), delay: Time(0) },
@@ -195,75 +144,14 @@ impl Way {
     }
 }
 
-/// Those that read headers are for the frames of a [`Way`].
 impl Frame {
     pub fn length(&self) -> Bytes {
         Bytes(self.bytes.len() as u64 + u64::from(self.metadata.unseen))
     }
 
+    /// Whether the frame, which must be IP, has CE.
     pub fn is_marked(&self) -> bool {
         let ip = &self.bytes[HEADER.0 as usize..];
         (if ip[0] >> 4 == 4 { ip[1] } else { ip[1] >> 4 }) & 3 == 3
-    }
-
-    /// What follows the IP header, and whether that is RCP's.
-    fn above_ip(&self) -> (&[u8], bool) {
-        match &self.bytes[HEADER.0 as usize..] {
-            ip if ip[0] >> 4 == 4 => (&ip[Ipv4Header::MIN_LEN..], ip[9] == rcp::PROTOCOL),
-            ip => (&ip[Ipv6Header::LEN..], ip[6] == rcp::PROTOCOL),
-        }
-    }
-
-    pub fn rcp(&self) -> Option<rcp::Header> {
-        let (rest, has_rcp) = self.above_ip();
-        has_rcp.then(|| rcp::Header::parse(rest))?
-    }
-
-    fn transport(&self) -> &[u8] {
-        let (rest, has_rcp) = self.above_ip();
-        &rest[usize::from(has_rcp) * rcp::Header::LENGTH..]
-    }
-
-    pub fn datagram_payload(&self) -> Bytes {
-        Bytes((self.transport().len() - UdpHeader::LEN) as u64 + u64::from(self.metadata.unseen))
-    }
-
-    pub fn segment(&self, cut: &Segments, near: u64) -> Option<u64> {
-        Some(cut.at(TcpHeaderSlice::from_slice(self.transport()).ok()?.sequence_number(), near))
-    }
-
-    pub fn report(&self, cut: &Segments, near: u64) -> Option<Report> {
-        let header = TcpHeaderSlice::from_slice(self.transport()).ok()?;
-        let mut blocks = Vec::new();
-        for option in header.options_iterator() {
-            if let Ok(TcpOptionElement::SelectiveAcknowledgement(first, rest)) = option {
-                let all = [first].into_iter().chain(rest.into_iter().flatten());
-                blocks.extend(all.map(|(start, end)| cut.at(start, near)..cut.at(end, near)));
-            }
-        }
-        Some(Report {
-            next: cut.at(header.acknowledgment_number(), near),
-            blocks,
-            marked: header.ece(),
-            offer: self.rcp().map(|header| header.echo).filter(|echo| *echo != Rate(0)),
-        })
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn segments_are_found_again_past_4_gib() {
-        let cut =
-            Segments { full: Bytes(1448), size: Some(Bytes(10_000_000_001)), headers: Bytes(66) };
-        // 2^32 / 1448 is 2,966,137.6, and the last segment has 1,953 less 1,448 bytes.
-        assert_eq!((cut.count(), cut.length(6_906_077)), (Some(6_906_078), Bytes(505)));
-        for (segment, near) in
-            [(2_966_138, 2_966_000), (2_966_000, 2_966_138), (6_906_078, 6_900_000)]
-        {
-            assert_eq!(cut.at(cut.sequence(segment), near), segment);
-        }
     }
 }

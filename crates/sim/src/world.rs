@@ -1,4 +1,4 @@
-//! Carries each event out among the switches, hosts and flows.
+//! The state of a run, and the loop that hands each event to its switch, host or flow.
 
 mod flows;
 mod patterns;
@@ -6,9 +6,10 @@ mod starts;
 mod warnings;
 
 use anyhow::{Result, ensure};
-use flows::{Flow, Listed};
+use flows::{Listed, Sink, Source};
 use foldhash::HashMap;
-use quench_congestion::tcp::Sender;
+use quench_congestion::sender::Sender;
+use quench_congestion::telemetry::Telemetry;
 use quench_fabric::Fabric;
 use quench_limiter::config::Config;
 use quench_policy::{Plan, Policy};
@@ -19,15 +20,16 @@ use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
 use crate::Observer;
-use crate::agenda::{Agenda, Event};
 use crate::arrivals::Stream;
+use crate::event::{Event, Sequence};
+use crate::event_queue::EventQueue;
 use crate::host::Host;
 use crate::ideal::Ideal;
-use crate::network::{End, Network, Sent};
+use crate::network::{Endpoint, Network, Transmission};
 use crate::wire::{Frame, Tag};
 
-/// So many events at one instant are a flow that goes round without taking any time.
-const MAX_AT_ONCE: u32 = 10_000_000;
+/// This many events at one instant mean that some flow's round trip takes no time.
+const MAX_SIMULTANEOUS_EVENTS: u32 = 10_000_000;
 
 pub struct World<'a> {
     scenario: &'a Scenario,
@@ -35,26 +37,29 @@ pub struct World<'a> {
     pub observer: &'a mut dyn Observer,
     plan: Plan,
     now: Time,
-    agenda: Agenda,
-    random: Xoshiro256PlusPlus,
-    port_seed: u64,
-    /// Whether hosts may get the RCP sender, whose header a flow then has from its start.
-    has_rcp: bool,
+    events: EventQueue<Event>,
+    /// Numbers the scenario's own events, which start and stop flows.
+    sequence: Sequence,
+    /// The random streams of the hosts and the flows are derived from this.
+    base_seed: u64,
+    /// See [`HostPolicy::telemetry`](crate::transport::HostPolicy::telemetry).
+    telemetry: Option<Telemetry>,
     network: Network,
     hosts: Vec<Host>,
-    /// Those under way. The scenario's listed flows have the first ids.
-    flows: HashMap<u32, Flow>,
+    /// The halves of the flows under way, by flow id. The scenario's listed flows have the first ids.
+    sources: HashMap<u32, Box<Source>>,
+    sinks: HashMap<u32, Box<Sink>>,
     listed: Vec<Listed>,
     streams: Vec<Stream<'a>>,
     /// How many flows the workloads have begun.
-    drawn: u64,
+    workload_flows: u64,
     /// For each workload, whether it has begun a flow since the warm-up.
     is_measured: Vec<bool>,
     ideal: Ideal<'a>,
     completions: Completions,
-    /// Of all flows so far.
+    /// The range of the round trips of all flows so far.
     pub round_trips: Option<RoundTrips>,
-    /// Those that hosts have sent and got, and those that left a port with no peer.
+    /// Counts the frames that hosts have sent and received, and those that left a port with no peer.
     frames: Frames,
 }
 
@@ -68,23 +73,28 @@ impl<'a> World<'a> {
         let mut random = Xoshiro256PlusPlus::seed_from_u64(seed);
         let network = Network::new(fabric, &mut random)?;
         let ideal = Ideal::new(fabric, network.uplinks.clone());
-        let hosts = fabric.hosts.iter().zip(&network.uplinks);
+        let base_seed: u64 = random.random();
+        let hosts =
+            fabric.hosts.iter().zip(&network.uplinks).enumerate().map(|(at, (host, link))| {
+                Host::new(host, *link, Sequence::of_node(at), base_seed.rotate_left(32) ^ at as u64)
+            });
         let mut world = Self {
             scenario,
             fabric,
             observer,
             plan: quench_targets::plan(&scenario.policy, fabric)?,
             now: Time(0),
-            agenda: Agenda::default(),
-            port_seed: random.random(),
-            has_rcp: scenario.hosts_senders().any(|sender| sender == Sender::Rcp),
-            random,
-            hosts: hosts.map(|(host, uplink)| Host::new(host, *uplink)).collect(),
+            events: EventQueue::default(),
+            sequence: Sequence::SCENARIO,
+            base_seed,
+            telemetry: scenario.hosts_senders().find_map(Sender::telemetry),
+            hosts: hosts.collect(),
             network,
-            flows: HashMap::default(),
+            sources: HashMap::default(),
+            sinks: HashMap::default(),
             listed: Vec::new(),
             streams: Vec::new(),
-            drawn: 0,
+            workload_flows: 0,
             is_measured: vec![false; scenario.workloads.len()],
             ideal,
             completions: Completions::default(),
@@ -92,16 +102,16 @@ impl<'a> World<'a> {
             frames: Frames::default(),
         };
         world.configure()?;
-        world.schedule_flows()?;
+        world.schedule_flows(&mut random)?;
         Ok(world)
     }
 
-    /// Every switch and host changes at once.
+    /// Applies `policy` to every switch and host at the same instant.
     pub fn apply(&mut self, policy: &Policy) -> Result<()> {
         self.plan = quench_targets::plan(policy, self.fabric)?;
         self.configure()?;
         self.change_senders();
-        (0..self.hosts.len() as u32).try_for_each(|host| self.serve_host(host))
+        (0..self.hosts.len() as u32).try_for_each(|host| self.run_host(host))
     }
 
     fn configure(&mut self) -> Result<()> {
@@ -111,36 +121,43 @@ impl<'a> World<'a> {
     }
 
     pub fn run_until(&mut self, end: Time) -> Result<()> {
-        let mut at_once = 0;
-        while let Some((now, event)) = self.agenda.next_before(end) {
-            at_once = if now == self.now { at_once + 1 } else { 0 };
+        let mut simultaneous = 0;
+        while let Some((now, event)) = self.events.pop_before(end) {
+            simultaneous = if now == self.now { simultaneous + 1 } else { 0 };
             ensure!(
-                at_once < MAX_AT_ONCE,
+                simultaneous < MAX_SIMULTANEOUS_EVENTS,
                 "time stands still at {now}, as a flow's path takes none; give its ports a `rate`"
             );
             self.now = now;
             match event {
-                Event::Arrive(End::Switch(switch, port), frame) => self.enter(switch, port, frame),
-                Event::Arrive(End::Host(host), frame) => self.deliver(host, &frame)?,
+                Event::Arrive(Endpoint::Switch(switch, port), frame) => {
+                    self.on_switch_arrival(switch, port, frame)
+                }
+                Event::Arrive(Endpoint::Host(host), frame) => self.on_host_arrival(host, &frame)?,
                 Event::React(host, notification) => {
                     self.hosts[host as usize].react(*notification, now)?;
-                    self.serve_host(host)?;
+                    self.run_host(host)?;
                 }
-                Event::Switch(at) if self.network.nodes[at as usize].alarm.rings(now) => {
-                    self.serve_switch(at);
+                Event::SwitchTimer(at) if self.network.switches[at as usize].timer.fire(now) => {
+                    self.run_switch(at);
                 }
-                Event::Host(at) if self.hosts[at as usize].alarm.rings(now) => {
-                    self.serve_host(at)?
+                Event::HostTimer(at) if self.hosts[at as usize].timer.fire(now) => {
+                    self.run_host(at)?
                 }
-                Event::Switch(_) | Event::Host(_) => {}
-                Event::Flow(flow) => self.wake_flow(flow)?,
+                Event::SwitchTimer(_) | Event::HostTimer(_) => {}
+                Event::SourceTimer(flow) => self.on_source_timer(flow)?,
+                Event::SinkTimer(flow) => self.on_sink_timer(flow)?,
+                Event::Close(flow) => _ = self.sinks.remove(&flow),
                 Event::Start(flow) => self.start_listed(flow)?,
-                Event::Stop(flow) => _ = self.flows.remove(&flow),
+                Event::Stop(flow) => {
+                    self.sources.remove(&flow);
+                    self.sinks.remove(&flow);
+                }
                 Event::Step(flow, step) => self.step(flow, step)?,
-                Event::Turn(flow) => self.turn(flow)?,
+                Event::ToggleBurst(flow) => self.toggle_burst(flow)?,
                 Event::Workload(at, arrival) => {
                     self.is_measured[at as usize] = now >= self.scenario.warmup;
-                    self.start_drawn(at, arrival)?;
+                    self.start_workload_flow(at, arrival)?;
                 }
             }
         }
@@ -154,10 +171,11 @@ impl<'a> World<'a> {
         Ok(Snapshot { time: self.now, flows, switches })
     }
 
-    /// Those in flight are counted where they are.
+    /// Accounts for every frame. Those in flight are counted on the links and in the queues.
     pub fn frames(&self) -> Frames {
-        let mut frames = Frames { in_flight: self.agenda.frames_on_links(), ..self.frames };
-        for switch in self.network.nodes.iter().map(|node| &node.switch) {
+        let on_links = self.events.iter().filter(|event| matches!(event, Event::Arrive(..)));
+        let mut frames = Frames { in_flight: on_links.count() as u64, ..self.frames };
+        for switch in self.network.switches.iter().map(|node| &node.switch) {
             frames.sent += switch.packet_counts().made;
             frames.dropped += switch.packet_counts().ended;
             frames.in_flight += switch.queued();
@@ -165,69 +183,82 @@ impl<'a> World<'a> {
         frames
     }
 
-    fn enter(&mut self, switch: u32, port: u16, mut frame: Frame) {
-        // What leaves at the same instant makes room first.
-        self.drain(switch);
-        let node = &mut self.network.nodes[switch as usize];
+    fn on_switch_arrival(&mut self, switch: u32, port: u16, mut frame: Frame) {
+        // A frame that leaves at the same instant makes room first.
+        self.transmit_due(switch);
+        let node = &mut self.network.switches[switch as usize];
         self.observer.frame(node.position(port), self.now, &frame.bytes, frame.length());
         node.switch.take(port, &mut frame.bytes, frame.metadata, self.now);
-        self.serve_switch(switch);
+        self.run_switch(switch);
     }
 
-    fn serve_switch(&mut self, switch: u32) {
-        self.drain(switch);
-        let node = &mut self.network.nodes[switch as usize];
-        node.alarm.set(node.switch.next_departure(), Event::Switch(switch), &mut self.agenda);
+    /// Lets a switch transmit what is due, and sets its timer.
+    fn run_switch(&mut self, switch: u32) {
+        self.transmit_due(switch);
+        let node = &mut self.network.switches[switch as usize];
+        let due = node.switch.next_departure();
+        node.timer.set(due, || Event::SwitchTimer(switch), &mut node.sequence, &mut self.events);
     }
 
-    fn drain(&mut self, switch: u32) {
-        while let Some(sent) = self.network.nodes[switch as usize].depart(self.now) {
-            let Sent { frame, position, peer, arrives_at } = sent;
+    fn transmit_due(&mut self, switch: u32) {
+        let node = &mut self.network.switches[switch as usize];
+        while let Some(sent) = node.depart(self.now) {
+            let Transmission { frame, position, peer, arrives_at } = sent;
             self.observer.frame(position, self.now, &frame.bytes, frame.length());
             if let Some(Tag::Data(flow)) = Tag::of(frame.metadata)
                 && let Some(listed) = self.listed.get_mut(flow as usize)
             {
-                listed.cross(position);
+                listed.record_port(position);
             }
             match peer {
-                Some(end) => self.agenda.add(arrives_at, Event::Arrive(end, frame)),
+                Some(end) => {
+                    node.sequence.schedule(arrives_at, Event::Arrive(end, frame), &mut self.events)
+                }
                 None => self.frames.dropped += 1,
             }
         }
     }
 
-    fn deliver(&mut self, host: u32, frame: &Frame) -> Result<()> {
+    fn on_host_arrival(&mut self, host: u32, frame: &Frame) -> Result<()> {
         self.frames.delivered += 1;
         match Tag::of(frame.metadata) {
-            Some(Tag::Data(flow)) => self.take_data(flow, frame),
-            Some(Tag::Ack(flow)) => self.take_ack(flow, frame),
+            Some(Tag::Data(flow)) => self.on_data(flow, frame),
+            Some(Tag::Ack(flow)) => self.on_ack(flow, frame),
             None => {
-                if let Ok(notification) = self.hosts[host as usize].identity.validate(&frame.bytes)
-                {
+                let Host { identity, sequence, .. } = &mut self.hosts[host as usize];
+                if let Ok(notification) = identity.validate(&frame.bytes) {
                     let due = self.now + self.fabric.reaction_delay.unwrap_or_default();
-                    self.agenda.add(due, Event::React(host, Box::new(notification)));
+                    sequence.schedule(
+                        due,
+                        Event::React(host, Box::new(notification)),
+                        &mut self.events,
+                    );
                 }
                 return Ok(());
             }
         }
-        self.serve_host(host)
+        self.run_host(host)
     }
 
-    fn serve_host(&mut self, at: u32) -> Result<()> {
+    /// Lets a host transmit what is due, and sets its timer.
+    fn run_host(&mut self, at: u32) -> Result<()> {
         let uplink = self.hosts[at as usize].uplink;
-        while let Some((arrives_at, frame)) =
-            self.hosts[at as usize].transmit(self.now, &mut self.random)?
-        {
+        while let Some((arrives_at, frame)) = self.hosts[at as usize].transmit(self.now)? {
             if let Some(Tag::Data(flow)) = Tag::of(frame.metadata) {
                 self.observer.sent(self.now, frame.length());
-                self.refill(flow);
+                self.on_transmitted(flow);
             }
             self.frames.sent += 1;
-            self.agenda
-                .add(arrives_at, Event::Arrive(End::Switch(uplink.switch, uplink.port), frame));
+            let arrival = Event::Arrive(Endpoint::Switch(uplink.switch, uplink.port), frame);
+            self.hosts[at as usize].sequence.schedule(arrives_at, arrival, &mut self.events);
         }
         let host = &mut self.hosts[at as usize];
-        host.alarm.set(host.deadline(), Event::Host(at), &mut self.agenda);
+        host.timer.set(
+            host.deadline(),
+            || Event::HostTimer(at),
+            &mut host.sequence,
+            &mut self.events,
+        );
         Ok(())
     }
 }

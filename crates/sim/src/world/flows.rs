@@ -1,4 +1,4 @@
-//! The frames and the end of a flow that is under way.
+//! Runs the two halves of each flow, from its start to its end.
 
 use anyhow::Result;
 use quench_results::{Completion, Reading, RoundTrips, SizeClass};
@@ -6,135 +6,211 @@ use quench_units::Time;
 use rand::rngs::Xoshiro256PlusPlus;
 
 use super::World;
-use crate::agenda::Event;
-use crate::flow::Connection;
+use crate::event::{Event, Timer};
+use crate::event_queue::EventQueue;
+use crate::host::Host;
+use crate::segmentation::Segmentation;
+use crate::transport::{AnyReceiver, AnySender, Halves, ReceiveHalf, SendHalf};
 use crate::wire::Frame;
 
-pub struct Flow {
-    /// Its source and its sink.
-    pub hosts: [u32; 2],
-    pub start: Time,
-    pub connection: Box<Connection>,
+/// A flow has at most this many frames queued in its host, as under Linux's TCP Small Queues.
+const MAX_QUEUED: u8 = 2;
+
+/// The sending half of a flow, with what its host keeps about it.
+pub struct Source {
+    host: u32,
+    pub half: AnySender,
+    timer: Timer,
+    /// How many of the flow's frames wait in the host.
+    queued: u8,
+    /// Whether an on/off flow is between two bursts.
+    pub is_paused: bool,
+    /// The delay of the links that the data and its ACKs cross, once an ACK has arrived.
+    round_trip: Option<Time>,
 }
 
-/// What is kept of a flow that the scenario lists.
+/// The receiving half of a flow, with what its host keeps about it.
+pub struct Sink {
+    /// The flow's source and its sink.
+    hosts: [u32; 2],
+    half: AnyReceiver,
+    timer: Timer,
+    start: Time,
+    segments: Segmentation,
+    is_acknowledged: bool,
+    /// The delay of the links that the data crosses, once some has arrived.
+    delay: Option<Time>,
+}
+
+/// What is recorded of a flow that the scenario lists.
 pub struct Listed {
     pub hosts: [u32; 2],
     pub reading: Reading,
-    /// The ports that it leaves through, by their positions in the fabric.
+    /// The ports through which the flow leaves, by their positions in the fabric.
     pub path: Vec<usize>,
-    /// For its bursts and pauses.
+    /// The random stream for the flow's bursts and pauses.
     pub random: Xoshiro256PlusPlus,
 }
 
 impl Listed {
-    pub fn cross(&mut self, port: usize) {
+    pub fn record_port(&mut self, port: usize) {
         if !self.path.contains(&port) {
             self.path.push(port);
         }
     }
 }
 
+impl Source {
+    fn has_room(&self) -> bool {
+        self.queued < MAX_QUEUED && !self.is_paused
+    }
+}
+
+impl Sink {
+    /// Queues `replies` in the sink's `host`, and sets the sink's timer.
+    fn reply(
+        &mut self,
+        id: u32,
+        replies: impl IntoIterator<Item = Frame>,
+        host: &mut Host,
+        events: &mut EventQueue<Event>,
+        now: Time,
+    ) {
+        for mut frame in replies {
+            // A reply starts out with the data's delay, so that it arrives with the round trip.
+            frame.metadata.delay = self.delay.unwrap_or_default();
+            host.push(frame);
+        }
+        let due = self.half.deadline().map(|due| due.max(now));
+        self.timer.set(due, || Event::SinkTimer(id), &mut host.sequence, events);
+    }
+}
+
 impl World<'_> {
-    /// Gives the listed flows' paths, and the completions of all.
+    /// Gives the listed flows' paths, and the completions of all flows.
     pub fn finish(self) -> (Vec<Vec<usize>>, Vec<SizeClass>) {
         (self.listed.into_iter().map(|flow| flow.path).collect(), self.completions.classes())
     }
 
-    pub(super) fn wake_flow(&mut self, id: u32) -> Result<()> {
-        let Some(Flow { hosts, connection, .. }) = self.flows.get_mut(&id) else { return Ok(()) };
-        if !connection.alarm.rings(self.now) {
-            return Ok(());
-        }
-        let [source, sink] = *hosts;
-        connection
-            .on_time(self.now)
-            .into_iter()
-            .for_each(|ack| self.hosts[sink as usize].push(ack));
-        self.feed(id);
-        self.serve_host(sink)?;
-        self.serve_host(source)
+    pub(super) fn add_flow(&mut self, id: u32, hosts: [u32; 2], halves: Halves) {
+        let Halves { sender, receiver, segments, is_acknowledged } = halves;
+        let (timer, start, [host, _]) = (Timer::default(), self.now, hosts);
+        let source =
+            Source { host, half: sender, timer, queued: 0, is_paused: false, round_trip: None };
+        let sink =
+            Sink { hosts, half: receiver, timer, start, segments, is_acknowledged, delay: None };
+        self.sources.insert(id, Box::new(source));
+        self.sinks.insert(id, Box::new(sink));
     }
 
-    pub(super) fn take_data(&mut self, id: u32, frame: &Frame) {
-        let Some(Flow { hosts, connection, .. }) = self.flows.get_mut(&id) else { return };
-        let (sink, dscp) = (&mut self.hosts[hosts[1] as usize], connection.forth.dscp);
-        let before = connection.received();
-        let answers = connection.on_data(frame, || sink.interval(dscp), self.now);
-        answers.into_iter().flatten().for_each(|answer| sink.push(answer));
-        let bytes = connection.received();
-        let finished = (bytes != before && Some(bytes) == connection.cut.size).then_some(self.now);
+    /// Applies `update` to a flow's source, and queues in its host what the flow may then send. Gives
+    /// that host, which the caller must let transmit, or `None` if the flow has ended.
+    pub(super) fn update_source(
+        &mut self,
+        id: u32,
+        update: impl FnOnce(&mut Source),
+    ) -> Option<u32> {
+        let source = self.sources.get_mut(&id)?;
+        update(source);
+        let (at, now) = (source.host, self.now);
+        let host = &mut self.hosts[at as usize];
+        while source.has_room()
+            && let Some(frame) = source.half.send(host.reactions(), now)
+        {
+            source.queued += 1;
+            host.push(frame);
+        }
+        if !source.half.is_done() {
+            let due = source.half.deadline(source.has_room()).map(|due| due.max(now));
+            source.timer.set(due, || Event::SourceTimer(id), &mut host.sequence, &mut self.events);
+        } else if let Some(round_trip) = self.sources.remove(&id)?.round_trip {
+            // The sink cannot know that its last ACK got through. This event stands for a FIN.
+            host.sequence.schedule(now + round_trip, Event::Close(id), &mut self.events);
+        }
+        Some(at)
+    }
+
+    /// Like [`update_source`](Self::update_source), and then lets the host transmit.
+    pub(super) fn run_source(&mut self, id: u32, update: impl FnOnce(&mut Source)) -> Result<()> {
+        self.update_source(id, update).map_or(Ok(()), |host| self.run_host(host))
+    }
+
+    pub(super) fn on_source_timer(&mut self, id: u32) -> Result<()> {
+        let now = self.now;
+        if !self.sources.get_mut(&id).is_some_and(|source| source.timer.fire(now)) {
+            return Ok(());
+        }
+        self.run_source(id, |source| source.half.on_time(now))
+    }
+
+    /// One of the flow's frames has left its host, which makes room for another.
+    pub(super) fn on_transmitted(&mut self, id: u32) {
+        self.update_source(id, |source| source.queued -= 1);
+    }
+
+    pub(super) fn on_ack(&mut self, id: u32, frame: &Frame) {
+        let (now, round_trip, mut is_first) = (self.now, frame.metadata.delay, false);
+        self.update_source(id, |source| {
+            is_first = source.round_trip.replace(round_trip).is_none();
+            source.half.on_ack(frame, now);
+        });
+        if is_first {
+            self.record_round_trip(id, round_trip);
+        }
+    }
+
+    pub(super) fn on_sink_timer(&mut self, id: u32) -> Result<()> {
+        let Some(sink) = self.sinks.get_mut(&id) else { return Ok(()) };
+        if !sink.timer.fire(self.now) {
+            return Ok(());
+        }
+        let (at, reply) = (sink.hosts[1], sink.half.on_time(self.now));
+        sink.reply(id, reply, &mut self.hosts[at as usize], &mut self.events, self.now);
+        self.run_host(at)
+    }
+
+    pub(super) fn on_data(&mut self, id: u32, frame: &Frame) {
+        let Some(sink) = self.sinks.get_mut(&id) else { return };
+        let (host, delay) = (&mut self.hosts[sink.hosts[1] as usize], frame.metadata.delay);
+        let (is_first, before) = (sink.delay.replace(delay).is_none(), sink.half.received());
+        let replies = sink.half.on_data(frame, host.reactions(), self.now);
+        sink.reply(id, replies.into_iter().flatten(), host, &mut self.events, self.now);
+        let (bytes, is_acknowledged) = (sink.half.received(), sink.is_acknowledged);
+        let finished = (bytes != before && Some(bytes) == sink.segments.size).then_some(self.now);
         if let Some(Listed { reading, .. }) = self.listed.get_mut(id as usize) {
             (reading.bytes, reading.finished) = (bytes, reading.finished.or(finished));
         }
+        if is_first && !is_acknowledged {
+            self.record_round_trip(id, delay + delay);
+        }
         if finished.is_some() {
-            self.complete(id);
-        }
-        self.review(id);
-    }
-
-    pub(super) fn take_ack(&mut self, id: u32, frame: &Frame) {
-        if let Some(flow) = self.flows.get_mut(&id) {
-            flow.connection.on_ack(frame, self.now);
-            self.feed(id);
-        }
-    }
-
-    /// One of its frames has left its host.
-    pub(super) fn refill(&mut self, id: u32) {
-        if let Some(flow) = self.flows.get_mut(&id) {
-            flow.connection.on_left();
-            self.feed(id);
-        }
-    }
-
-    /// Feeds a flow that has begun or changed, and lets its host send.
-    pub(super) fn resume(&mut self, id: u32) -> Result<()> {
-        let Some(source) = self.flows.get(&id).map(|flow| flow.hosts[0]) else { return Ok(()) };
-        self.feed(id);
-        self.serve_host(source)
-    }
-
-    /// Gives the source's host what the flow may send now.
-    pub(super) fn feed(&mut self, id: u32) {
-        let Some(Flow { hosts, connection, .. }) = self.flows.get_mut(&id) else { return };
-        let (source, dscp) = (&mut self.hosts[hosts[0] as usize], connection.forth.dscp);
-        while let Some(frame) = connection.send(|| source.interval(dscp).is_some(), self.now) {
-            source.push(frame);
-        }
-        self.review(id);
-    }
-
-    /// Notes the flow's round trip if that is new. Then ends the flow, or sets its alarm.
-    fn review(&mut self, id: u32) {
-        let Some(Flow { connection, .. }) = self.flows.get_mut(&id) else { return };
-        if let Some(rtt) = connection.take_round_trip() {
-            self.round_trips = Some(RoundTrips::including(self.round_trips, rtt));
-            if let Some(listed) = self.listed.get_mut(id as usize) {
-                listed.reading.rtt = Some(rtt);
+            self.record_completion(id, delay);
+            if !is_acknowledged {
+                self.sinks.remove(&id);
             }
         }
-        if connection.is_over() {
-            self.flows.remove(&id);
-        } else {
-            let due = connection.deadline().map(|due| due.max(self.now));
-            connection.alarm.set(due, Event::Flow(id), &mut self.agenda);
+    }
+
+    /// A flow keeps to its paths, so its round trip is recorded once.
+    fn record_round_trip(&mut self, id: u32, rtt: Time) {
+        self.round_trips = Some(RoundTrips::including(self.round_trips, rtt));
+        if let Some(listed) = self.listed.get_mut(id as usize) {
+            listed.reading.rtt = Some(rtt);
         }
     }
 
-    fn complete(&mut self, id: u32) {
-        let Flow { hosts, start, connection } = &self.flows[&id];
+    fn record_completion(&mut self, id: u32, delay: Time) {
+        let Sink { hosts, start, half, segments, .. } = &*self.sinks[&id];
         let [from, to] = hosts.map(|host| &*self.fabric.hosts[host as usize].name);
         let completion_s = (self.now - *start).as_secs_f64();
-        let ideal_s = self.ideal.time(*hosts, &connection.cut, connection.delay);
         let completion = Completion {
             from,
             to,
-            bytes: connection.received().0,
+            bytes: half.received().0,
             start_s: start.as_secs_f64(),
             completion_s,
             // Rounding to nanoseconds can put a flow just ahead of the ideal.
-            slowdown: (completion_s / ideal_s).max(1.0),
+            slowdown: (completion_s / self.ideal.time(*hosts, segments, delay)).max(1.0),
         };
         self.observer.completion(&completion);
         if *start >= self.scenario.warmup {

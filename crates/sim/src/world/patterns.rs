@@ -1,46 +1,50 @@
-//! What a listed flow does while it runs: a fixed window's steps, and UDP's bursts and pauses.
+//! Changes a listed flow while it runs: a fixed window's steps, and an on/off flow's bursts.
 
 use anyhow::Result;
-use quench_congestion::tcp::Sender;
+use quench_congestion::sender::Sender;
 use quench_scenario::Bursts;
 use quench_units::Time;
 use rand::RngExt;
 
 use super::World;
-use crate::agenda::Event;
 use crate::arrivals::exponential;
+use crate::event::Event;
+use crate::transport::SendHalf;
 
 impl World<'_> {
-    /// On/off UDP begins as it would be found at a random time.
-    pub(super) fn begin_pattern(&mut self, id: u32) {
+    /// Schedules a new flow's steps, and lets it send. An on/off flow begins in the state in which it
+    /// would be found at a random time.
+    pub(super) fn begin_pattern(&mut self, id: u32) -> Result<()> {
         let flow = &self.scenario.flows[id as usize];
         for (step, at) in flow.steps.iter().zip(0..) {
-            self.agenda.add(step.at.max(self.now), Event::Step(id, at));
+            self.schedule_at_source(id, step.at.max(self.now), Event::Step(id, at));
         }
-        if let Some(Bursts { burst, pause, .. }) = flow.bursts {
-            let drawn = self.listed[id as usize].random.random_range(0..(burst + pause).0);
-            self.pause(id, drawn < pause.0);
-        }
+        let Some(Bursts { burst, pause }) = flow.bursts else { return self.run_source(id, |_| ()) };
+        let drawn = self.listed[id as usize].random.random_range(0..(burst + pause).0);
+        self.set_paused(id, drawn < pause.0)
     }
 
     pub(super) fn step(&mut self, id: u32, step: u32) -> Result<()> {
         let window = self.scenario.flows[id as usize].steps[step as usize].window;
-        self.flows.entry(id).and_modify(|flow| flow.connection.change_to(Sender::Fixed { window }));
-        self.resume(id)
+        self.run_source(id, |source| source.half.set_algorithm(Sender::Fixed { window }))
     }
 
-    pub(super) fn turn(&mut self, id: u32) -> Result<()> {
-        if let Some(flow) = self.flows.get(&id) {
-            self.pause(id, !flow.connection.is_paused);
-        }
-        self.resume(id)
+    pub(super) fn toggle_burst(&mut self, id: u32) -> Result<()> {
+        let Some(source) = self.sources.get(&id) else { return Ok(()) };
+        self.set_paused(id, !source.is_paused)
     }
 
-    fn pause(&mut self, id: u32, is_paused: bool) {
-        let Some(bursts) = self.scenario.flows[id as usize].bursts else { return };
-        self.flows.entry(id).and_modify(|flow| flow.connection.is_paused = is_paused);
+    /// Begins a pause or a burst, and schedules its end.
+    fn set_paused(&mut self, id: u32, is_paused: bool) -> Result<()> {
+        let Some(bursts) = self.scenario.flows[id as usize].bursts else { return Ok(()) };
         let mean = if is_paused { bursts.pause } else { bursts.burst };
         let span = mean.0 as f64 * exponential(&mut self.listed[id as usize].random);
-        self.agenda.add(self.now + Time(span as u64), Event::Turn(id));
+        self.schedule_at_source(id, self.now + Time(span as u64), Event::ToggleBurst(id));
+        self.run_source(id, |source| source.is_paused = is_paused)
+    }
+
+    fn schedule_at_source(&mut self, id: u32, time: Time, event: Event) {
+        let host = self.listed[id as usize].hosts[0];
+        self.hosts[host as usize].sequence.schedule(time, event, &mut self.events);
     }
 }

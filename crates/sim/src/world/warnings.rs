@@ -1,4 +1,4 @@
-//! The flows of workloads that a run has left out of its figures.
+//! Warns of the workloads' flows that a run has left out of its figures.
 
 use anyhow::Result;
 use quench_scenario::Arrivals;
@@ -7,7 +7,7 @@ use quench_units::Time;
 use super::World;
 
 impl World<'_> {
-    /// Call it at the end of the run.
+    /// The warnings are complete only once the run has ended.
     pub fn workload_warnings(&self) -> Result<Vec<String>> {
         let (mut warnings, end) = (Vec::new(), self.scenario.duration);
         for (at, workload) in self.scenario.workloads.iter().enumerate() {

@@ -102,7 +102,7 @@ fn on_off_udp_sends_for_its_part_of_the_time() {
 }
 
 #[test]
-fn flows_that_join_converge_in_the_time_of_their_law() {
+fn flows_that_join_converge_in_the_time_of_their_equation() {
     let profile = "rem: {gamma: 0.02}, virtual_queue: {capacity: 50%}, \
                    sender: {algorithm: proportionally-fair, gain: 2, weight: 500}";
     let flows = "{kind: tcp, from: senders, to: receiver, stagger: 7 s}";

@@ -1,3 +1,5 @@
+//! Holds, over random scenarios, that every frame is accounted for.
+
 use proptest::prelude::*;
 use proptest::sample::select;
 
@@ -19,7 +21,7 @@ const PROFILES: &[&str] = &[
     "sender: fixed",
 ];
 
-/// Between two of four hosts.
+/// Makes a flow between two of four hosts.
 fn flow() -> impl Strategy<Value = String> {
     let size = prop::option::of(1..200_000).prop_map(|size| match size {
         Some(size) => format!(", size: {size} B"),

@@ -1,4 +1,5 @@
-//! Expected values are a model's, the lab's on bmv2, or worked out by hand.
+//! Tests whole simulations. Expected values come from a model, from the lab on bmv2, or from a
+//! calculation by hand.
 
 mod algorithms;
 mod conservation;

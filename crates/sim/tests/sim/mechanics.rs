@@ -1,3 +1,5 @@
+//! Tests links, queues, timers and seeds in small cases that can be worked out by hand.
+
 use crate::{TCP, UDP, near, policy, run, scenario, star};
 
 #[test]
@@ -81,22 +83,35 @@ fn the_seed_alone_decides_the_result_and_the_paths() {
     assert_ne!(first.1, other.1);
 }
 
-/// These are recorded, and say nothing of what is right. They hold every machine and every speed-up to
+/// Threads can split the nodes among them only if no node's results depend on unrelated work.
+#[test]
+fn traffic_between_other_hosts_changes_nothing() {
+    let own = "{kind: tcp, from: [h1, h2, h3], to: h4, size: 300 KB, count: 2}";
+    let others = "{kind: udp, from: [h5, h6], to: h7}, {kind: tcp, from: h7, to: h5}";
+    let [alone, beside] = [own.into(), format!("{own}, {others}")].map(|traffic: String| {
+        let rest = "duration: 50 ms, tcp: {min_rto: 1 ms}";
+        let outcome = run(&star(6, "1 Gb/s", "20 us", 20), "", &traffic, rest);
+        Vec::from_iter(outcome.flows[..6].iter().map(|flow| flow.completion_s.unwrap()))
+    });
+    assert_eq!(alone, beside);
+}
+
+/// The counts are recorded, and say nothing of what is right. They hold every machine and every speed-up to
 /// one result, and change only with the model.
 #[test]
 fn a_seed_gives_the_recorded_counts() {
     let clos = "kind: leaf-spine, leaves: 3, spines: 2, hosts_per_leaf: 2, rate: 10 Gb/s, \
                 rtts: [50 us, 50 us, 50 us, 50 us], buffer: 60 pkt";
-    for (profile, traffic, recorded) in [
-        ("", TCP, [26114, 370, 0, 0, 6223504]),
-        ("ecn: {k: 20 pkt}, sender: dctcp", TCP, [25290, 15, 3625, 0, 6045400]),
-        ("qcn: {qeq: 22 pkt}", UDP, [17249, 580, 0, 132, 10348160]),
-        ("ecn: {min: 5 pkt, max: 40 pkt}, reaction: dcqcn", UDP, [15611, 708, 961, 0, 11038528]),
-        ("rem: {gamma: 0.01}, sender: tcp-like", TCP, [19399, 0, 358, 0, 4717584]),
-    ] {
+    let cases = [
+        ("", TCP, [25946, 255, 0, 0, 10710856]),
+        ("ecn: {k: 20 pkt}, sender: dctcp", TCP, [25283, 15, 3569, 0, 5545840]),
+        ("qcn: {qeq: 22 pkt}", UDP, [17318, 661, 0, 141, 8868800]),
+        ("ecn: {min: 5 pkt, max: 40 pkt}, reaction: dcqcn", UDP, [14889, 449, 797, 0, 10823616]),
+        ("rem: {gamma: 0.01}, sender: tcp-like", TCP, [19558, 0, 348, 0, 4597400]),
+    ];
+    let counts = cases.map(|(profile, traffic, _)| {
         let it = run(clos, profile, traffic, "duration: 20 ms, tcp: {min_rto: 1 ms}");
-        let counts =
-            [it.frames.unwrap().sent, it.drops, it.marks, it.notifications, it.flows[0].bytes];
-        assert_eq!(counts, recorded, "{profile}");
-    }
+        [it.frames.unwrap().sent, it.drops, it.marks, it.notifications, it.flows[0].bytes]
+    });
+    assert_eq!(counts, cases.map(|(_, _, recorded)| recorded));
 }

@@ -62,7 +62,7 @@ impl Link {
     /// Asserts that the link is full, and that the first flows and the rest have at least their
     /// shares of it.
     #[track_caller]
-    fn assert_shared(self, title: &str, outcome: &Outcome, first: usize, least: [f64; 2]) {
+    fn assert_shared(self, title: &str, outcome: &Outcome, first: usize, min_shares: [f64; 2]) {
         let rate: Rate = self.rate.parse().unwrap();
         let (ours, theirs) = outcome.flows.split_at(first);
         let shares = [ours, theirs]
@@ -71,7 +71,7 @@ impl Link {
             "{}, {title}: shares {:.2} and {:.2}, utilization {:.3}, mean queue {:.1}",
             self.rate, shares[0], shares[1], outcome.utilization, outcome.queue_packets.mean
         );
-        assert!(shares[0] >= least[0] && shares[1] >= least[1], "{title}: {shares:?}");
+        assert!(shares[0] >= min_shares[0] && shares[1] >= min_shares[1], "{title}: {shares:?}");
         assert!(outcome.utilization >= 0.95, "{title}");
     }
 

@@ -44,8 +44,8 @@ fn flows_that_are_in_no_figure_are_counted_in_a_warning() {
         ("", "workloads: {trace: trace}", "workload 1: 1 of the trace's flows would start after"),
         ("", "workloads: {trace: trace, stop: 5 ms}, warmup: 1 ms", "workload 1 began no flow"),
     ] {
-        let said = run(&link, "", traffic, &format!("duration: 10 ms, {rest}")).warnings;
-        assert!(said.len() == 1 && said[0].starts_with(start), "{said:?}");
+        let warnings = run(&link, "", traffic, &format!("duration: 10 ms, {rest}")).warnings;
+        assert!(warnings.len() == 1 && warnings[0].starts_with(start), "{warnings:?}");
     }
     let rest = "workloads: [{trace: trace, stop: 5 ms}, {sizes: sizes, load: 5%}], duration: 10 ms";
     assert_eq!(run(&link, "", TCP, rest).warnings, [""; 0]);

@@ -1,3 +1,5 @@
+//! Tests the arrivals and the completion times of workloads.
+
 use quench_results::{Completion, Outcome};
 use quench_sim::Observer;
 

@@ -1,23 +1,26 @@
+//! Tests the sender and the receiver against each other, without frames.
+
 use std::collections::VecDeque;
 use std::ops::Range;
 
 use proptest::prelude::*;
-use quench_congestion::tcp::Sender as Algorithm;
+use quench_congestion::sender::{Connection, Sender as Algorithm};
 use quench_scenario::Tcp;
 use quench_units::{Bytes, Time};
 
-use super::{Receiver, Report, Sender};
-use crate::wire::Segments;
+use super::{AckInfo, Receiver, Sender};
+use crate::segmentation::Segmentation;
 
 const RTT: Time = Time::from_millis(1);
 
 fn sender(algorithm: Algorithm, segments: Option<u64>) -> Sender {
-    let cut = Segments {
+    let segments = Segmentation {
         full: Bytes(1000),
         size: segments.map(|count| Bytes(1000 * count)),
         headers: Bytes(66),
     };
-    Sender::new(algorithm, cut, RTT, Tcp::default())
+    let connection = Connection { base_rtt: RTT, ..Connection::default() };
+    Sender::new(algorithm, connection, segments, Tcp::default().min_rto)
 }
 
 fn receiver(settings: Tcp) -> Receiver {
@@ -31,16 +34,14 @@ fn burst(sender: &mut Sender, now: Time) -> Vec<u64> {
 /// What is sent in each round trip, with an ACK for each segment. Each of `losses` is lost once.
 fn rounds(count: u64, mut losses: Vec<u64>) -> Vec<Vec<u64>> {
     let mut sender = sender(Algorithm::Reno, None);
-    let mut settings = Tcp::default();
-    settings.ack_every = 1;
-    let mut receiver = receiver(settings);
+    let mut receiver = receiver(Tcp { ack_every: 1, ..Tcp::default() });
     let mut all = vec![burst(&mut sender, Time(0))];
     for round in 1..count {
         let (now, mut sent) = (Time(round * RTT.0), Vec::new());
         for &index in &all[all.len() - 1] {
             if losses.extract_if(.., |lost| *lost == index).next().is_none() {
-                for report in receiver.on_segment(index, false, now).iter().flatten() {
-                    sender.on_report(report, now);
+                for ack in receiver.on_segment(index, false, now).iter().flatten() {
+                    sender.on_ack(ack, now);
                     sent.extend(burst(&mut sender, now));
                 }
             }
@@ -66,6 +67,13 @@ fn losses_in_one_window_halve_it_once_and_are_resent_in_one_round() {
 fn a_lost_retransmission_is_found_without_a_timeout() {
     let resent: Vec<_> = rounds(5, vec![0, 0]).iter().map(|round| round.contains(&0)).collect();
     assert_eq!(resent, [true, true, true, false, false]);
+}
+
+#[test]
+fn a_window_of_a_quarter_segment_sends_once_in_four_round_trips() {
+    let sender = sender(Algorithm::Reno, None);
+    let intervals = [250, 1000].map(|window| sender.send_interval(Bytes(window)));
+    assert_eq!(intervals, [Time::from_millis(4), Time(0)]);
 }
 
 #[test]
@@ -100,16 +108,16 @@ fn the_first_acks_are_quick_and_so_are_those_after_a_timeout() {
 fn the_receiver_delays_acks_and_reports_each_change_of_the_mark() {
     let mut receiver = receiver(Tcp::default());
     acknowledged_at_once(&mut receiver, 0..16, Time(0));
-    let mut said = Vec::new();
+    let mut sent = Vec::new();
     for (index, marked) in (16..).zip([false, false, false, true, true, true, false, false]) {
-        let reports = receiver.on_segment(index, marked, Time(0)).into_iter().flatten();
-        said.extend(reports.map(|report| (report.next, report.marked)));
+        let acks = receiver.on_segment(index, marked, Time(0)).into_iter().flatten();
+        sent.extend(acks.map(|ack| (ack.next, ack.marked)));
     }
-    assert_eq!(said, [(18, false), (19, false), (20, true), (22, true), (23, false)]);
+    assert_eq!(sent, [(18, false), (19, false), (20, true), (22, true), (23, false)]);
     assert_eq!(receiver.on_time(Time::from_millis(39)), None);
     assert_eq!(
         receiver.on_time(Time::from_millis(40)),
-        Some(Report { next: 24, ..Report::default() })
+        Some(AckInfo { next: 24, ..AckInfo::default() })
     );
 }
 
@@ -124,21 +132,21 @@ proptest! {
         fates in prop::collection::vec(0..4u8, 0..400),
     ) {
         let (mut sender, mut receiver) = (sender(algorithm, Some(segments)), receiver(Tcp::default()));
-        let (most, mut fates) = (segments + 3 * fates.len() as u64, fates.into_iter());
-        let (mut now, mut reports, mut sent) = (Time(0), VecDeque::new(), 0);
+        let (max_sent, mut fates) = (segments + 3 * fates.len() as u64, fates.into_iter());
+        let (mut now, mut acks, mut sent) = (Time(0), VecDeque::new(), 0);
         while !sender.is_done() {
             for index in burst(&mut sender, now) {
                 sent += 1;
                 if let fate @ 1.. = fates.next().unwrap_or(3) {
-                    reports.extend(receiver.on_segment(index, fate == 1, now).into_iter().flatten());
+                    acks.extend(receiver.on_segment(index, fate == 1, now).into_iter().flatten());
                 }
             }
-            prop_assert!(sent <= most);
+            prop_assert!(sent <= max_sent);
             let timers = [sender.deadline(), receiver.deadline()].into_iter().flatten();
-            now = if reports.is_empty() { timers.min().unwrap() } else { now + RTT };
-            reports.extend(receiver.on_time(now));
-            for report in reports.drain(..).filter(|_| fates.next() != Some(0)) {
-                sender.on_report(&report, now);
+            now = if acks.is_empty() { timers.min().unwrap() } else { now + RTT };
+            acks.extend(receiver.on_time(now));
+            for ack in acks.drain(..).filter(|_| fates.next() != Some(0)) {
+                sender.on_ack(&ack, now);
             }
             sender.on_time(now);
         }

@@ -1,0 +1,95 @@
+//! The events of a simulation, and their order.
+//!
+//! Events run in the order of their time, then of the node that scheduled them, and then of that
+//! node's own count of the events that it has scheduled. A node is a host, a switch or the scenario.
+//! The scheduling node assigns the sequence, because its count depends only on the events that it has
+//! handled itself. A count kept by the queue, or by the receiving node, would depend on how the
+//! other nodes' work is interleaved.
+//!
+//! Each node also has its own random stream, and acts on another only through an event that is at
+//! least a link's delay away. So a result does not depend on how nodes are split among threads. The
+//! scenario's events depend on nothing in the network, so each thread can repeat them for its hosts.
+
+use quench_limiter::validation::ValidNotification;
+use quench_scenario::Arrival;
+use quench_units::Time;
+
+use crate::event_queue::EventQueue;
+use crate::network::Endpoint;
+use crate::wire::Frame;
+
+/// The low bits of an event's order hold the sequence, and the high bits hold the node.
+const SEQUENCE_BITS: u32 = 40;
+
+/// Something that happens at one instant. Switches, hosts and workloads are named by their
+/// positions, and flows by their ids.
+pub enum Event {
+    /// A frame's last bit reaches the end of a link.
+    Arrive(Endpoint, Frame),
+    /// A host acts on a notification.
+    React(u32, Box<ValidNotification>),
+    SwitchTimer(u32),
+    HostTimer(u32),
+    /// The timer of a flow's sending half.
+    SourceTimer(u32),
+    /// The timer of a flow's receiving half.
+    SinkTimer(u32),
+    /// A flow's receiving half learns that the sending half has finished.
+    Close(u32),
+    /// A flow that the scenario lists starts.
+    Start(u32),
+    /// A flow stops, whatever it has sent.
+    Stop(u32),
+    /// A listed flow takes the window of the step at this position.
+    Step(u32, u32),
+    /// A listed flow's burst or pause ends.
+    ToggleBurst(u32),
+    /// A workload's next flow starts.
+    Workload(u32, Arrival),
+}
+
+/// Numbers the events that one node schedules.
+pub struct Sequence(u64);
+
+impl Sequence {
+    /// The scenario is node 0, so a flow starts or stops before anything else at that instant.
+    pub const SCENARIO: Self = Self(0);
+
+    /// `position` counts the fabric's hosts, and then its switches.
+    pub fn of_node(position: usize) -> Self {
+        Self((position as u64 + 1) << SEQUENCE_BITS)
+    }
+
+    #[inline]
+    pub fn schedule(&mut self, time: Time, event: Event, queue: &mut EventQueue<Event>) {
+        self.0 += 1;
+        queue.push(time, self.0, event);
+    }
+}
+
+/// Keeps one owner from filling the queue with timer events. The owner wakes at the earliest time
+/// that it has asked for, does what is due, and sets the timer again.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Timer(Option<Time>);
+
+impl Timer {
+    /// Schedules `event` for `due`, unless the timer fires by then anyway.
+    #[inline]
+    pub fn set(
+        &mut self,
+        due: Option<Time>,
+        event: impl FnOnce() -> Event,
+        sequence: &mut Sequence,
+        queue: &mut EventQueue<Event>,
+    ) {
+        if let Some(due) = due.filter(|due| self.0.is_none_or(|set| *due < set)) {
+            self.0 = Some(due);
+            sequence.schedule(due, event(), queue);
+        }
+    }
+
+    /// Clears the timer if it is set for `now`. Gives false for an event that an earlier one replaced.
+    pub fn fire(&mut self, now: Time) -> bool {
+        self.0.take_if(|set| *set == now).is_some()
+    }
+}

@@ -1,0 +1,138 @@
+//! The transport protocols that simulated flows speak.
+//!
+//! Each transport is one module that implements [`Transport`], and one line in the list at the end
+//! of this file. Its [`SendHalf`] lives on the source host and its [`ReceiveHalf`] on the sink. The
+//! two share no state, and learn of each other only through frames.
+
+mod list;
+mod tcp;
+mod udp;
+
+use quench_congestion::sender::Sender as Algorithm;
+use quench_congestion::telemetry::Telemetry;
+use quench_limiter::reactions::Reactions;
+use quench_scenario::{Scenario, Transport as Kind};
+use quench_units::{Bytes, Rate, Time};
+
+use crate::segmentation::Segmentation;
+use crate::wire::{Frame, Headers};
+
+/// A transport protocol. It is implemented by a struct of the keys that a flow of its `kind` has.
+pub trait Transport {
+    /// The IP protocol number.
+    const PROTOCOL: u8;
+    /// The length of the transport's header in a data packet.
+    const HEADER: Bytes;
+    /// Whether the sink acknowledges data. If not, a flow's round trip is reported as twice the
+    /// delay of its data.
+    const IS_ACKNOWLEDGED: bool;
+
+    type Sender: SendHalf;
+    type Receiver: ReceiveHalf;
+
+    /// The congestion control that the sending half runs under `policy`, if it runs one.
+    fn algorithm(&self, policy: HostPolicy) -> Option<Algorithm>;
+
+    /// The telemetry header that the flow's frames carry in both directions, for its whole life.
+    fn telemetry(&self, policy: HostPolicy) -> Option<Telemetry>;
+
+    /// Makes the sending half, whose frames get `headers`.
+    fn sender(&self, flow: &Flow<'_>, headers: Headers, segments: Segmentation) -> Self::Sender;
+
+    /// Makes the receiving half, whose frames get `headers`.
+    fn receiver(&self, flow: &Flow<'_>, headers: Headers, segments: Segmentation)
+    -> Self::Receiver;
+}
+
+/// The half of a flow that sends its data. After each event, the host calls [`send`](Self::send)
+/// for as long as it has room, and then asks for the [`deadline`](Self::deadline).
+pub trait SendHalf {
+    /// Gives the next frame, if one may leave now. `reactions` are those of the source host.
+    fn send(&mut self, reactions: &Reactions, now: Time) -> Option<Frame>;
+
+    fn on_ack(&mut self, frame: &Frame, now: Time);
+
+    fn on_time(&mut self, now: Time);
+
+    /// When to call [`on_time`](Self::on_time). If the host has no room for a frame, it calls
+    /// [`send`](Self::send) once it has, and the half need not wake just to send.
+    fn deadline(&self, has_room: bool) -> Option<Time>;
+
+    /// Changes the congestion control in mid-flow, for a new policy or a fixed window's step.
+    fn set_algorithm(&mut self, algorithm: Algorithm);
+
+    /// Whether the half has nothing left to do. It is then dropped. If it has had an ACK, the
+    /// receiving half is dropped one round trip later.
+    fn is_done(&self) -> bool;
+}
+
+/// The half of a flow that receives its data.
+pub trait ReceiveHalf {
+    /// Takes a data frame, and gives the frames to send back. `reactions` are those of the sink host.
+    fn on_data(&mut self, frame: &Frame, reactions: &Reactions, now: Time) -> [Option<Frame>; 2];
+
+    /// Gives a frame that was waiting for the deadline, such as a delayed ACK.
+    fn on_time(&mut self, now: Time) -> Option<Frame>;
+
+    /// When to call [`on_time`](Self::on_time).
+    fn deadline(&self) -> Option<Time>;
+
+    /// The payload that has been delivered to the application.
+    fn received(&self) -> Bytes;
+}
+
+/// What the policy says about the two hosts of a flow.
+#[derive(Debug, Clone, Copy)]
+pub struct HostPolicy {
+    /// The senders that the source and the sink have now.
+    pub senders: [Option<Algorithm>; 2],
+    /// The header of a sender that some policy of the scenario gives to hosts. A flow that may
+    /// change to that sender needs the header from its start.
+    pub telemetry: Option<Telemetry>,
+}
+
+/// What is known of a flow when it starts, whatever its transport.
+pub struct Flow<'a> {
+    /// The scenario, for its settings of the transport.
+    pub scenario: &'a Scenario,
+    pub policy: HostPolicy,
+    /// The headers of the forward and of the reverse direction, still without telemetry.
+    pub headers: [Headers; 2],
+    pub size: Option<Bytes>,
+    pub packet_size: Bytes,
+    /// The rate of the source's link.
+    pub link_rate: Option<Rate>,
+    /// The fabric's nominal round trip.
+    pub base_rtt: Time,
+}
+
+/// Both halves of a new flow, before they go to their hosts.
+pub struct Halves {
+    pub sender: AnySender,
+    pub receiver: AnyReceiver,
+    pub segments: Segmentation,
+    pub is_acknowledged: bool,
+}
+
+fn open_as<T: Transport>(
+    transport: &T,
+    flow: &Flow<'_>,
+    sender: fn(T::Sender) -> AnySender,
+    receiver: fn(T::Receiver) -> AnyReceiver,
+) -> Halves {
+    let telemetry = transport.telemetry(flow.policy);
+    let [forward, reverse] = flow.headers.map(|headers| Headers { telemetry, ..headers });
+    let headers = forward.length() + T::HEADER;
+    let segments = Segmentation::new(headers, flow.packet_size, flow.size);
+    Halves {
+        sender: sender(transport.sender(flow, forward, segments)),
+        receiver: receiver(transport.receiver(flow, reverse, segments)),
+        segments,
+        is_acknowledged: T::IS_ACKNOWLEDGED,
+    }
+}
+
+list::transports! {
+    tcp::Tcp { sender },
+    udp::Udp { rate },
+}
