@@ -1,5 +1,6 @@
-# The values that the three JSON Schemas share. Each takes the definitions that it needs from this folder.
-# After a change, run: WRITE_SCHEMAS=1 cargo test -p quench-policy --test schemas
+# The spellings of the values that the three JSON Schemas share. The keys are declared in Rust, beside
+# their readers, and refer to these definitions by name.
+# After a change to either, run: WRITE_SCHEMAS=1 cargo test --workspace --test files schemas
 #
 # A schema checks keys and kinds of value. `quench policy check` also checks units, ranges and names.
 
@@ -10,6 +11,10 @@ digits:
   description: A whole number in quotes.
   type: string
   pattern: '^\s*(\+?[0-9]+(\.0)?|0x[0-9a-fA-F]+)\s*$'
+boolean:
+  anyOf:
+    - {type: boolean}
+    - {type: string, pattern: "^([tT][rR][uU]|[fF][aA][lL][sS])[eE]$"}
 name:
   type: [string, number, boolean]
   minLength: 1

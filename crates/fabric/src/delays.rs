@@ -1,12 +1,13 @@
 //! The round trips that follow from the delays of a fabric's links.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::HashMap;
 use std::ops::RangeInclusive;
 
 use quench_units::Time;
 use quench_yaml::document::Item;
 
-use super::{Fabric, Peer, ROUND_TRIPS};
+use crate::graph::Graph;
+use crate::{Fabric, ROUND_TRIPS, Switch};
 
 /// The least and the greatest of some delays.
 #[derive(Clone, Copy)]
@@ -22,22 +23,23 @@ impl Bounds {
     }
 }
 
-/// The links of one switch.
-#[derive(Default)]
-struct Node {
-    /// The delay to each host, in rising order.
-    hosts: Vec<Time>,
-    /// Each neighboring switch, by its position, and the delay to it.
-    trunks: Vec<(usize, Time)>,
-}
+/// The one-way delays from one switch to each of its hosts, in ascending order.
+struct HostDelays(Vec<Time>);
 
-impl Node {
+impl HostDelays {
+    fn of(switch: &Switch) -> Self {
+        let ports = switch.ports.iter().filter(|port| port.host().is_some());
+        let mut delays = Vec::from_iter(ports.map(|port| port.delay.unwrap_or_default()));
+        delays.sort_unstable();
+        Self(delays)
+    }
+
     fn to_a_host(&self) -> Option<Bounds> {
-        Some(Bounds(*self.hosts.first()?, *self.hosts.last()?))
+        Some(Bounds(*self.0.first()?, *self.0.last()?))
     }
 
     fn between_own_hosts(&self) -> Option<Bounds> {
-        let ([a, b], [y, z]) = (self.hosts.first_chunk()?, self.hosts.last_chunk()?);
+        let ([a, b], [y, z]) = (self.0.first_chunk()?, self.0.last_chunk()?);
         Some(Bounds(*a + *b, *y + *z))
     }
 }
@@ -57,8 +59,11 @@ impl Fabric {
     /// The shortest and the longest round trip that the ports' delays put between two hosts, over
     /// all paths of fewest hops. It is `None` if no port has a delay, or no host reaches another.
     pub fn link_round_trips(&self) -> Option<RangeInclusive<Time>> {
-        let nodes = self.has_delays().then(|| self.nodes())?;
-        let one_way = (0..nodes.len()).filter_map(|root| from_hosts_of(&nodes, root));
+        let graph = self.has_delays().then(|| Graph::of(self))?;
+        let hosts = Vec::from_iter(self.switches.iter().map(HostDelays::of));
+        let ports = Vec::from_iter(self.ports().map(|(_, port)| port.delay.unwrap_or_default()));
+        let one_way =
+            (0..hosts.len()).filter_map(|root| from_hosts_of(root, &graph, &hosts, &ports));
         let Bounds(least, greatest) = one_way.reduce(Bounds::hull)?;
         Some(least + least..=greatest + greatest)
     }
@@ -78,52 +83,27 @@ impl Fabric {
             );
         }
     }
-
-    fn nodes(&self) -> Vec<Node> {
-        let index: HashMap<&str, usize> = self.switches.iter().map(|s| &*s.name).zip(0..).collect();
-        let nodes = self.switches.iter().map(|switch| {
-            let mut node = Node::default();
-            for port in &switch.ports {
-                let delay = port.delay.unwrap_or_default();
-                match &port.peer {
-                    Some(Peer::Host(_)) => node.hosts.push(delay),
-                    Some(Peer::Switch { name, .. }) => {
-                        node.trunks.extend(index.get(&**name).map(|&far| (far, delay)));
-                    }
-                    None => {}
-                }
-            }
-            node.hosts.sort_unstable();
-            node
-        });
-        nodes.collect()
-    }
 }
 
-/// The one-way delays from the hosts of the switch `root` to all hosts that they reach.
-fn from_hosts_of(nodes: &[Node], root: usize) -> Option<Bounds> {
-    let start = nodes[root].to_a_host()?;
-    // For each switch that was reached, its hops from the root and the delays so far.
-    let mut reached = vec![None; nodes.len()];
-    reached[root] = Some((0, start));
-    let mut frontier = VecDeque::from([root]);
-    while let Some(near) = frontier.pop_front() {
-        let (hops, before): (u32, Bounds) = reached[near]?;
-        for &(far, delay) in &nodes[near].trunks {
-            let delays = before.plus(Bounds(delay, delay));
-            match &mut reached[far] {
-                Some((known, others)) if *known == hops + 1 => *others = others.hull(delays),
-                Some(_) => {}
-                unseen => {
-                    *unseen = Some((hops + 1, delays));
-                    frontier.push_back(far);
-                }
-            }
-        }
+/// Bounds the one-way delays from the hosts of the switch `root` to all hosts that they reach.
+/// `ports` has the delay of each port of the fabric.
+fn from_hosts_of(
+    root: usize,
+    graph: &Graph,
+    hosts: &[HostDelays],
+    ports: &[Time],
+) -> Option<Bounds> {
+    let start = hosts[root].to_a_host()?;
+    let mut to_switch: Vec<Option<Bounds>> = vec![None; hosts.len()];
+    to_switch[root] = Some(start);
+    for (link, _) in graph.search(root, &mut graph.unvisited(), |_| true) {
+        let delay = ports[link.port_index as usize];
+        let delays = to_switch[link.near]?.plus(Bounds(delay, delay));
+        to_switch[link.far] = Some(to_switch[link.far].map_or(delays, |known| known.hull(delays)));
     }
-    let ends = nodes.iter().zip(reached).filter_map(|(node, reached)| match reached? {
-        (0, _) => node.between_own_hosts(),
-        (_, delays) => Some(delays.plus(node.to_a_host()?)),
+    let to_hosts = (0..hosts.len()).filter_map(|switch| match switch == root {
+        true => hosts[root].between_own_hosts(),
+        false => Some(to_switch[switch]?.plus(hosts[switch].to_a_host()?)),
     });
-    ends.reduce(Bounds::hull)
+    to_hosts.reduce(Bounds::hull)
 }

@@ -62,14 +62,14 @@ fn alone(switch: &Switch, macs: &HashMap<&str, Mac>, mode: Mode) -> Forwarding {
 fn bridge(graph: &Graph, all: &mut [Forwarding]) {
     let attached: Vec<Vec<Mac>> =
         all.iter().map(|f| f.stations.iter().map(|(mac, _)| *mac).collect()).collect();
-    let mut spanned = vec![false; all.len()];
+    let mut spanned = graph.unvisited();
     for (root, hosts) in attached.iter().enumerate() {
         for link in graph.tree(root, &mut spanned) {
             all[link.near].flood.push(link.near_port);
             all[link.far].flood.push(link.far_port);
         }
         if !hosts.is_empty() {
-            for link in graph.tree(root, &mut vec![false; all.len()]) {
+            for link in graph.tree(root, &mut graph.unvisited()) {
                 all[link.far].stations.extend(hosts.iter().map(|mac| (*mac, link.far_port)));
             }
         }

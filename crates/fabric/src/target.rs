@@ -4,11 +4,13 @@
 //! passes the list to [`Fabric::parse`](crate::Fabric::parse).
 
 use quench_units::{Bytes, Packets};
-use quench_yaml::document::{Fields, Item};
+use quench_yaml::document::Fields;
+use quench_yaml::kinds::NamedKind;
 use quench_yaml::{Problem, SourceLocation};
 use serde::ser::SerializeMap;
 use serde::{Serialize, Serializer};
 
+use crate::keys::SwitchKeys;
 use crate::{DEFAULT_BUFFER, Forwarding, Port};
 
 /// What the fabric file says about the kind of one switch.
@@ -20,8 +22,13 @@ pub struct Target {
     pub options: Vec<(&'static str, String)>,
 }
 
-/// A key of a switch that only some kinds of target have, and the function that reads its value.
-pub type TargetKey = (&'static str, fn(Item<'_>) -> Option<String>);
+/// A key of a switch that only some kinds of target have.
+pub struct TargetKey {
+    pub name: &'static str,
+    /// The key's description in the JSON Schema and in the manual.
+    pub description: &'static str,
+    pub kind: NamedKind<String>,
+}
 
 /// The keys, the defaults and the limits that one kind of target has in a fabric file.
 pub trait TargetKind {
@@ -70,11 +77,11 @@ impl Target {
 }
 
 /// The keys that belong to any of `kinds`, each once.
-pub(crate) fn all_keys(kinds: &[&dyn TargetKind]) -> Vec<TargetKey> {
-    let mut keys: Vec<TargetKey> = Vec::new();
+pub(crate) fn all_keys(kinds: &[&dyn TargetKind]) -> Vec<&'static TargetKey> {
+    let mut keys: Vec<&TargetKey> = Vec::new();
     for key in kinds.iter().flat_map(|kind| kind.keys()) {
-        if keys.iter().all(|(known, _)| *known != key.0) {
-            keys.push(*key);
+        if keys.iter().all(|known| known.name != key.name) {
+            keys.push(key);
         }
     }
     keys
@@ -82,16 +89,17 @@ pub(crate) fn all_keys(kinds: &[&dyn TargetKind]) -> Vec<TargetKey> {
 
 /// Reads a switch's `target` and that target's keys, and refuses the keys of other targets.
 pub(crate) fn read<'k>(
-    switch: &Fields<'_>,
+    switch: &SwitchKeys<'_>,
     kinds: &[&'k dyn TargetKind],
 ) -> Option<(&'k dyn TargetKind, Target)> {
     let keys = all_keys(kinds);
-    let options = keys.iter().filter_map(|&(key, read)| Some((key, switch.read(key, read)?)));
+    let options =
+        keys.iter().filter_map(|key| Some((key.name, switch.read(key.name, key.kind.read)?)));
     let options: Vec<_> = options.collect();
     let choices = Vec::from_iter(kinds.iter().map(|&kind| (kind.name(), kind)));
-    let kind = switch.require("target", Target::EMBEDDED.name)?.choice(&choices)?;
-    let has = |kind: &dyn TargetKind, key| kind.keys().iter().any(|(own, _)| *own == key);
-    for (key, _) in keys.into_iter().filter(|&(key, _)| !has(kind, key)) {
+    let kind = switch.target().item()?.choice(&choices)?;
+    let has = |kind: &dyn TargetKind, key: &str| kind.keys().iter().any(|own| own.name == key);
+    for key in keys.iter().map(|key| key.name).filter(|key| !has(kind, key)) {
         let owners = Vec::from_iter(kinds.iter().filter(|it| has(**it, key)).map(|it| it.name()));
         switch.forbid(&[key], &format!("belongs to `target: {}`", owners.join("` or `")));
     }

@@ -1,7 +1,7 @@
 //! Queue depths and thresholds, which several mechanisms share.
 
 use quench_units::{Packets, QueueSize};
-use quench_yaml::document::Fields;
+
 use quench_yaml::{Located, Problem};
 use serde::Serialize;
 
@@ -26,25 +26,15 @@ impl Measured {
         }
     }
 
-    /// Reads the key `at`.
-    pub(crate) fn read(fields: &Fields<'_>, default: Self) -> Self {
-        let choices = [Self::Enqueue, Self::Dequeue].map(|at| (at.name(), at));
-        fields.read("at", |item| item.choice(&choices)).unwrap_or(default)
+    /// The words that the key `at` takes.
+    pub(crate) fn choices() -> [(&'static str, Self); 2] {
+        [Self::Enqueue, Self::Dequeue].map(|at| (at.name(), at))
     }
 
     /// The action parameter that tells a control which depth to read.
     pub(crate) fn parameter(self) -> (&'static str, u64) {
         ("at_dequeue", (self == Self::Dequeue).into())
     }
-}
-
-pub(crate) fn read_threshold(
-    fields: &Fields<'_>,
-    key: &str,
-    example: &str,
-) -> Option<Located<QueueSize>> {
-    let item = fields.require(key, example)?;
-    Some(item.located(item.parse()?))
 }
 
 impl EgressPort<'_> {

@@ -4,11 +4,13 @@ use std::ops::RangeInclusive;
 
 use quench_units::{Fraction, Packets, QueueSize};
 use quench_yaml::document::Item;
+use quench_yaml::keys::Mapping;
+use quench_yaml::kinds::QUEUE_SIZE;
+use quench_yaml::schema::Schema;
 use quench_yaml::{Located, Problem};
 use serde::Serialize;
 use serde::ser::SerializeMap;
 
-use crate::depth::read_threshold;
 use crate::{
     Action, ClassContext, Control, EgressPort, FormatDepth, KeyValues, Link, Measured, Mechanism,
     PROBABILITY_ONE, Scope, fractions_up_to,
@@ -79,25 +81,40 @@ impl EcnConfig {
     }
 }
 
-impl Mechanism for EcnConfig {
-    const KEY: &'static str = MARKER.key;
-    const CONTROLS: &'static [Control] = &[MARKER, AVERAGE];
-    const MARKS: bool = true;
+quench_yaml::keys! {
+    /// Marks packets with ECN, at a step or along a ramp.
+    struct EcnKeys {
+        /// A packet is marked when the queue's depth, without the packet itself, exceeds this.
+        k: Located<QueueSize> = QUEUE_SIZE;
+        /// The depth at which the marking probability starts to rise from 0.
+        min: Located<QueueSize> = QUEUE_SIZE;
+        /// The depth beyond which every packet is marked.
+        max: Located<QueueSize> = QUEUE_SIZE;
+        /// The marking probability at `max`. The default is 100%.
+        probability: Fraction = fractions_up_to(Fraction::ONE);
+        /// Marks by the average depth, in which each packet has this weight.
+        weight: Fraction = fractions_up_to(Fraction::ONE);
+        /// When the queue's depth is measured. The default is `enqueue`.
+        at: Measured = Measured::choices();
+    }
+    where {
+        "oneOf": [{"required": ["k"]}, {"required": ["min", "max"]}],
+        "dependencies": {"min": ["max"], "max": ["min"], "probability": ["min"]},
+    }
+}
 
-    type Settings = Marking;
-
+impl Mapping for EcnConfig {
     fn read(item: Item<'_>) -> Option<Self> {
-        let fields = item.fields(&["k", "min", "max", "probability", "weight", "at"])?;
-        let fraction = |key| fields.read(key, |item| item.within(fractions_up_to(Fraction::ONE)));
-        let (weight, at) = (fraction("weight"), Measured::read(&fields, Measured::Enqueue));
-        if fields.get("k").is_some() || fields.get("min").or(fields.get("max")).is_none() {
-            fields.forbid(&["min", "max", "probability"], "describes a ramp, and `k` a step");
-            let k = read_threshold(&fields, "k", "20 pkt")?;
+        let keys = EcnKeys::open(item)?;
+        let (weight, at) = (keys.weight().read(), keys.at().read().unwrap_or(Measured::Enqueue));
+        if keys.k().is_given() || !(keys.min().is_given() || keys.max().is_given()) {
+            keys.forbid(&["min", "max", "probability"], "describes a ramp, and `k` a step");
+            let k = keys.k().required("20 pkt").read()?;
             return Some(Self { min: k.clone(), max: k, probability: Fraction::ONE, weight, at });
         }
-        let min = read_threshold(&fields, "min", "5 pkt");
-        let max = read_threshold(&fields, "max", "40 pkt");
-        let probability = fraction("probability");
+        let min = keys.min().required("5 pkt").read();
+        let max = keys.max().required("40 pkt").read();
+        let probability = keys.probability().read();
         let (min, max) = (min?, max?);
         // Sizes in different units can be compared only on a port, which `validate` does.
         let is_min_above_max = match (*min, *max) {
@@ -113,6 +130,18 @@ impl Mechanism for EcnConfig {
         }
         Some(ecn)
     }
+
+    fn schema() -> Schema {
+        EcnKeys::schema()
+    }
+}
+
+impl Mechanism for EcnConfig {
+    const KEY: &'static str = MARKER.key;
+    const CONTROLS: &'static [Control] = &[MARKER, AVERAGE];
+    const MARKS: bool = true;
+
+    type Settings = Marking;
 
     fn resolve(&self, port: EgressPort<'_>) -> Marking {
         let (min, max) = (port.packets(*self.min), port.packets(*self.max));

@@ -24,7 +24,7 @@ pub use control::{Action, Control, Link, PROBABILITY_ONE, Scope};
 pub use depth::{FormatDepth, Measured};
 use quench_units::{Fraction, Packets};
 use quench_yaml::Problem;
-use quench_yaml::document::Item;
+use quench_yaml::keys::Mapping;
 use serde::Serialize;
 use serde::ser::SerializeMap;
 
@@ -47,8 +47,9 @@ pub fn key_values(section: &str, settings: &impl Serialize) -> KeyValues {
     all.into_iter().map(|(key, value)| (format!("{section}.{key}"), text(value))).collect()
 }
 
-/// A switch mechanism. It is implemented by the type that holds the mechanism's keys.
-pub trait Mechanism: Sized + Clone + Debug + Serialize {
+/// A switch mechanism. It is implemented by the type that holds the mechanism's keys, which
+/// [`quench_yaml::mapping!`] defines together with its reader, its serializer and its JSON Schema.
+pub trait Mechanism: Mapping + Clone + Debug + Serialize {
     /// The mechanism's key in a profile.
     const KEY: &'static str;
     /// The P4 controls that implement the mechanism.
@@ -60,9 +61,6 @@ pub trait Mechanism: Sized + Clone + Debug + Serialize {
 
     /// The mechanism's values on one port.
     type Settings: Copy + Debug + PartialEq + Serialize;
-
-    /// Reads the keys below [`KEY`](Self::KEY), and records what is wrong with them in `item`.
-    fn read(item: Item<'_>) -> Option<Self>;
 
     /// Converts sizes to packets, and fills in the defaults that depend on the port.
     fn resolve(&self, port: EgressPort<'_>) -> Self::Settings;
@@ -96,7 +94,9 @@ pub trait Mechanism: Sized + Clone + Debug + Serialize {
 
     /// Gives the depths between which the mechanism holds the queue, if it holds it at all. The
     /// protection for mixed traffic divides the queue by them.
-    fn queue_range(settings: Self::Settings) -> Option<RangeInclusive<Packets>>;
+    fn queue_range(_settings: Self::Settings) -> Option<RangeInclusive<Packets>> {
+        None
+    }
 
     /// Gives the lines that `quench policy check`, `diff` and `status` show.
     fn describe(&self, settings: Self::Settings, _depth: FormatDepth<'_>) -> KeyValues {

@@ -25,6 +25,11 @@ macro_rules! mechanisms {
             /// The keys of a profile that belong to mechanisms.
             pub const KEYS: &'static [&'static str] = &[$(<$config>::KEY),*];
 
+            /// The key of each mechanism in a profile, with its schema.
+            pub fn schemas() -> quench_yaml::schema::Definitions {
+                vec![$((<$config>::KEY, <$config>::schema())),*]
+            }
+
             pub fn read(profile: &quench_yaml::document::Fields<'_>) -> Self {
                 $(if let Some((other, reason)) = <$config>::EXCLUDED_BY
                     && profile.get(other).is_some()

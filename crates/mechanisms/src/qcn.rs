@@ -6,10 +6,12 @@ use std::ops::RangeInclusive;
 use quench_congestion::qcn::{MAX_FEEDBACK, PointId, default_sampling};
 use quench_units::{Fraction, Packets, QueueSize};
 use quench_yaml::document::Item;
+use quench_yaml::keys::Mapping;
+use quench_yaml::kinds::QUEUE_SIZE;
+use quench_yaml::schema::{self, Schema};
 use quench_yaml::{Located, Problem, SourceLocation};
 use serde::{Serialize, Serializer};
 
-use crate::depth::read_threshold;
 use crate::{
     Action, ClassContext, Control, EgressPort, FormatDepth, KeyValues, Link, Measured, Mechanism,
     PROBABILITY_ONE, Scope, fractions_up_to,
@@ -93,27 +95,42 @@ impl CongestionPoint {
     }
 }
 
-impl Mechanism for QcnConfig {
-    const KEY: &'static str = CONGESTION_POINT.key;
-    const CONTROLS: &'static [Control] = &[CONGESTION_POINT];
-    const MARKS: bool = false;
+quench_yaml::keys! {
+    /// Samples packets, and sends QCN notifications to their senders.
+    struct QcnKeys {
+        /// The depth at which QCN tries to hold the queue.
+        qeq: Located<QueueSize> = QUEUE_SIZE, required "22 pkt";
+        /// The weight of the queue's growth, a power of two from 1/1024 to 1024. The default is 2.
+        w: Fraction = Fraction::new(1, 1024)..=Fraction::new(1024, 1);
+        /// The probability that a packet is sampled, or `adaptive` (the default), which rises with
+        /// the feedback.
+        sampling = schema::any_of([
+            schema::words(&["adaptive"]),
+            schema::json!({"type": "string", "pattern": "^[aA][dD][aA][pP][tT][iI][vV][eE] [fF][rR][oO][mM] "}),
+            schema::named("fraction"),
+        ]);
+        /// The probability at which adaptive sampling starts, at most 10%. The default is derived
+        /// from the port's rate and the round-trip time.
+        base = schema::named("fraction");
+        /// When the queue's depth is measured. The default is `dequeue`.
+        at: Measured = Measured::choices();
+    }
+}
 
-    type Settings = CongestionPoint;
-
+impl Mapping for QcnConfig {
     fn read(item: Item<'_>) -> Option<Self> {
-        let fields = item.fields(&["qeq", "w", "sampling", "base", "at"])?;
-        let qeq = read_threshold(&fields, "qeq", "22 pkt");
-        let w = fields.read("w", |item| {
-            let w = item.within(Fraction::new(1, 1024)..=Fraction::new(1024, 1))?;
-            w.log2().map(|_| w).or_else(|| {
-                item.refuse(
-                    format!("`w` is {w}, which is not a power of two"),
-                    "write 1/2, 1, 2, 4 or the like",
-                )
-            })
+        let keys = QcnKeys::open(item)?;
+        let qeq = keys.qeq().read();
+        let w_item = keys.w().item().unwrap_or(item);
+        let w = keys.w().read().and_then(|w| match w.log2() {
+            Some(_) => Some(w),
+            None => w_item.refuse(
+                format!("`w` is {w}, which is not a power of two"),
+                "write 1/2, 1, 2, 4 or the like",
+            ),
         });
-        let inline_base = fields.read("sampling", |item| item.after("adaptive from"));
-        let sampling = fields.read("sampling", |item| match item.text()? {
+        let inline_base = keys.sampling().item().and_then(|item| item.after("adaptive from"));
+        let sampling = keys.sampling().item().and_then(|item| match item.text()? {
             _ if inline_base.is_some() => Some(Sampling::Adaptive),
             word if word.starts_with(char::is_alphabetic) => {
                 item.choice(&[("adaptive", Sampling::Adaptive)])
@@ -121,21 +138,33 @@ impl Mechanism for QcnConfig {
             _ => item.within(fractions_up_to(Fraction::ONE)).map(Sampling::Fixed),
         });
         if inline_base.is_some() || matches!(sampling, Some(Sampling::Fixed(_))) {
-            fields.forbid(&["base"], "belongs to `sampling: adaptive`");
+            keys.forbid(&["base"], "belongs to `sampling: adaptive`");
         }
-        let base = inline_base.or(fields.get("base"));
+        let base = inline_base.or(keys.base().item());
         Some(Self {
             w: w.unwrap_or(Fraction::new(2, 1)),
             sampling: sampling.unwrap_or(Sampling::Adaptive),
             base: base.and_then(|item| item.within(fractions_up_to(Fraction::new(1, 10)))),
             // The program samples a packet as it leaves. The depth at enqueue is by then one
             // queueing delay old, which would lengthen the control loop.
-            at: Measured::read(&fields, Measured::Dequeue),
+            at: keys.at().read().unwrap_or(Measured::Dequeue),
             qeq: qeq?,
-            w_location: fields.get("w").unwrap_or(item).location(),
+            w_location: w_item.location(),
             base_location: base.unwrap_or(item).location(),
         })
     }
+
+    fn schema() -> Schema {
+        QcnKeys::schema()
+    }
+}
+
+impl Mechanism for QcnConfig {
+    const KEY: &'static str = CONGESTION_POINT.key;
+    const CONTROLS: &'static [Control] = &[CONGESTION_POINT];
+    const MARKS: bool = false;
+
+    type Settings = CongestionPoint;
 
     fn resolve(&self, port: EgressPort<'_>) -> CongestionPoint {
         let default = || default_sampling(port.rate, port.fabric.loop_delay());

@@ -6,9 +6,9 @@ use std::ops::RangeInclusive;
 use quench_congestion::averaging::Controller;
 use quench_congestion::rcp;
 use quench_units::ethernet::frame_size;
-use quench_units::{Bytes, Fraction, Packets, Rate, Time};
+use quench_units::{Bytes, Fraction, Rate, Time};
 use quench_yaml::Problem;
-use quench_yaml::document::Item;
+
 use serde::Serialize;
 
 use crate::{Action, ClassContext, Control, EgressPort, Link, Mechanism, Scope, fractions_up_to};
@@ -32,19 +32,26 @@ const MAX_CHANGE: f64 = 8192.0;
 /// rate has risen only by sending.
 const MAX_PERIODS_PER_FRAME: u64 = 8;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
-pub struct RcpConfig {
-    pub update: Controller,
-    pub alpha: Fraction,
-    pub beta: Fraction,
-    /// The round-trip time that the gains assume. The default is the fabric's.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub rtt: Option<Time>,
-    /// The time between two updates of the rate. The default is `rtt`.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub period: Option<Time>,
-    /// The fraction of the link's rate that an idle port offers.
-    pub initial: Fraction,
+const TIMES: RangeInclusive<Time> = Time::from_micros(3)..=Time::from_secs(10);
+
+// The default gains are those of Dukkipati's thesis.
+quench_yaml::mapping! {
+    /// Writes a fair rate into the packets of RCP's flows.
+    #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+    pub struct RcpConfig {
+        /// The controller that updates the rate. The default is `standard`.
+        update: Controller = Controller::ALL.map(|it| (it.word(), it)), default Controller::Standard;
+        /// The gain on the link's spare rate. The default is 0.4.
+        alpha: Fraction = Fraction::new(1, 1000)..=Fraction::new(100, 1), default Fraction::new(2, 5);
+        /// The gain on the queue's depth. The default is 0.226.
+        beta: Fraction = Fraction::ZERO..=Fraction::new(100, 1), default Fraction::new(226, 1000);
+        /// The round-trip time that the gains assume. The default is the fabric's.
+        rtt: Option<Time> = TIMES;
+        /// The time between two updates of the rate. The default is `rtt`.
+        period: Option<Time> = TIMES;
+        /// The fraction of the link's rate that an idle port offers. The default is 100%.
+        initial: Fraction = fractions_up_to(Fraction::ONE), default Fraction::ONE;
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
@@ -64,28 +71,6 @@ impl Mechanism for RcpConfig {
     const MARKS: bool = false;
 
     type Settings = Rcp;
-
-    /// The default gains are those of Dukkipati's thesis.
-    fn read(item: Item<'_>) -> Option<Self> {
-        let fields = item.fields(&["update", "alpha", "beta", "rtt", "period", "initial"])?;
-        let updates = Controller::ALL.map(|update| (update.word(), update));
-        let gain = |key, min, default| {
-            fields.read(key, |item| item.within(min..=Fraction::new(100, 1))).unwrap_or(default)
-        };
-        let time =
-            |key| fields.read(key, |item| item.within(Time::from_micros(3)..=Time::from_secs(10)));
-        let initial = fields.read("initial", |item| item.within(fractions_up_to(Fraction::ONE)));
-        Some(Self {
-            update: fields
-                .read("update", |item| item.choice(&updates))
-                .unwrap_or(Controller::Standard),
-            alpha: gain("alpha", Fraction::new(1, 1000), Fraction::new(2, 5)),
-            beta: gain("beta", Fraction::ZERO, Fraction::new(226, 1000)),
-            rtt: time("rtt"),
-            period: time("period"),
-            initial: initial.unwrap_or(Fraction::ONE),
-        })
-    }
 
     fn resolve(&self, port: EgressPort<'_>) -> Rcp {
         let Self { update, alpha, beta, initial, .. } = *self;
@@ -140,10 +125,6 @@ impl Mechanism for RcpConfig {
             ("link_rate", link_rate),
         ];
         vec![(&RATE_CONTROL, ("quench_offer", parameters))]
-    }
-
-    fn queue_range(_: Rcp) -> Option<RangeInclusive<Packets>> {
-        None
     }
 }
 

@@ -3,8 +3,6 @@
 use std::ops::RangeInclusive;
 
 use quench_units::{Fraction, Packets};
-use quench_yaml::document::Item;
-use serde::Serialize;
 
 use crate::{
     Action, Control, EgressPort, Link, Mechanism, PROBABILITY_ONE, Scope, fractions_up_to,
@@ -19,10 +17,13 @@ const MARKER: Control = Control {
     uses_bit: Some(2),
 };
 
-/// A packet is marked with the probability 1 - exp(-gamma depth), where the depth is in packets.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
-pub struct RemConfig {
-    pub gamma: Fraction,
+quench_yaml::mapping! {
+    /// Marks packets as REM does, in place of `ecn`.
+    #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+    pub struct RemConfig {
+        /// The marking probability is 1 - exp(-gamma depth), where the depth is in packets.
+        gamma: Fraction = fractions_up_to(Fraction::ONE), required "0.0075";
+    }
 }
 
 impl Mechanism for RemConfig {
@@ -33,11 +34,6 @@ impl Mechanism for RemConfig {
         Some(("ecn", "marks in place of `ecn`, and cannot stand beside it"));
 
     type Settings = Self;
-
-    fn read(item: Item<'_>) -> Option<Self> {
-        let gamma = item.fields(&["gamma"])?.require("gamma", "0.0075")?;
-        Some(Self { gamma: gamma.within(fractions_up_to(Fraction::ONE))? })
-    }
 
     fn resolve(&self, _: EgressPort<'_>) -> Self {
         *self

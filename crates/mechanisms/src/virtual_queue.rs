@@ -1,12 +1,10 @@
 //! A virtual queue: a counter that drains more slowly than the link. Marking reads it in place of
 //! the real queue, and so starts before a real queue forms.
 
-use std::ops::RangeInclusive;
-
 use quench_fabric::MAX_BUFFER;
 use quench_units::ethernet::frame_size;
 use quench_units::{Fraction, Packets, QueueSize};
-use quench_yaml::document::Item;
+use quench_yaml::kinds::QUEUE_SIZE;
 use quench_yaml::{Located, Problem};
 use serde::Serialize;
 
@@ -24,13 +22,15 @@ const QUEUE: Control = Control {
 /// One packet, in the fixed-point format of the virtual queue's depth.
 const ONE_PACKET: u64 = 1 << 32;
 
-#[derive(Debug, Clone, Serialize)]
-pub struct VirtualQueueConfig {
-    /// The fraction of the link's rate at which the virtual queue drains.
-    pub capacity: Fraction,
-    /// The default is the port's buffer.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub buffer: Option<Located<QueueSize>>,
+quench_yaml::mapping! {
+    /// Marks by the queue that a slower link would have.
+    #[derive(Debug, Clone)]
+    pub struct VirtualQueueConfig {
+        /// The fraction of the link's rate at which the virtual queue drains.
+        capacity: Fraction = Fraction::new(1, 100)..=Fraction::ONE, required "85%";
+        /// The size of the virtual queue. The default is the port's buffer.
+        buffer: Option<Located<QueueSize>> = QUEUE_SIZE;
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
@@ -45,13 +45,6 @@ impl Mechanism for VirtualQueueConfig {
     const MARKS: bool = false;
 
     type Settings = VirtualQueue;
-
-    fn read(item: Item<'_>) -> Option<Self> {
-        let fields = item.fields(&["capacity", "buffer"])?;
-        let buffer = fields.read("buffer", |item| Some(item.located(item.parse()?)));
-        let capacity = fields.require("capacity", "85%")?;
-        Some(Self { capacity: capacity.within(Fraction::new(1, 100)..=Fraction::ONE)?, buffer })
-    }
 
     fn resolve(&self, port: EgressPort<'_>) -> VirtualQueue {
         let buffer = self.buffer.as_ref().map_or(port.port.buffer, |size| port.packets(**size));
@@ -85,9 +78,5 @@ impl Mechanism for VirtualQueueConfig {
             ("buffer", queue.buffer.0),
         ];
         vec![(&QUEUE, ("quench_drain", parameters))]
-    }
-
-    fn queue_range(_: VirtualQueue) -> Option<RangeInclusive<Packets>> {
-        None
     }
 }

@@ -8,4 +8,6 @@ pub mod plan;
 mod policy;
 
 pub use plan::Plan;
-pub use policy::{DscpSet, Policy, Profile, Reaction, Rule, Sender, read_sender, segments};
+pub use policy::{
+    DscpSet, Policy, Profile, Reaction, Rule, Sender, read_sender, schema_definitions, segments,
+};

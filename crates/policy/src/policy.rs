@@ -1,6 +1,7 @@
 //! The policy file: named profiles, and rules that bind them to ports.
 
 mod dscp;
+mod keys;
 mod profile;
 mod reaction;
 mod selectors;
@@ -11,6 +12,8 @@ use std::collections::{BTreeMap, HashSet};
 use quench_fabric::PortName;
 
 pub use dscp::DscpSet;
+pub use keys::schema_definitions;
+use keys::{PolicyKeys, RuleKeys};
 pub use profile::Profile;
 pub use quench_congestion::tcp::Sender;
 use quench_fabric::Fabric;
@@ -73,17 +76,18 @@ impl Policy {
 
     /// `fabric` says which texts are names, though they look like lists or ranges.
     pub fn read(item: Item<'_>, whole_file: bool, fabric: Option<&Fabric>) -> Option<Self> {
-        let fields = item.fields(&["version", "profiles", "apply"])?;
-        fields.check_version(whole_file);
+        let keys = PolicyKeys::open(item)?;
+        let version = if whole_file { keys.version().required("1") } else { keys.version() };
+        version.read();
         let mut policy = Self::default();
-        let profiles = fields.read_or("profiles", Vec::new(), |item| match item.entries()? {
+        let profiles = keys.profiles().read_with(Vec::new(), |item| match item.entries()? {
             entries if entries.len() <= MAX_PROFILES => Some(entries),
             _ => item.refuse(
                 format!("there are more than {MAX_PROFILES} profiles"),
                 "let rules share them",
             ),
         });
-        let all_known = profiles.is_some() && !fields.may_hide("profiles");
+        let all_known = profiles.is_some() && !keys.may_hide("profiles");
         for (name, profile) in profiles.unwrap_or_default() {
             let mut profile = Profile::read(profile).unwrap_or_default();
             profile.name_location = name.location();
@@ -98,7 +102,7 @@ impl Policy {
             }
             Some(name)
         };
-        if let Some(rules) = fields.get("apply") {
+        if let Some(rules) = keys.apply().item() {
             let selectors = Selectors::new(fabric);
             policy.rules = rules.each(|rule| Rule::read(rule, read_profile, &selectors));
         }
@@ -137,16 +141,15 @@ impl Rule {
         read_profile: impl Fn(Item<'_>) -> Option<String>,
         selectors: &Selectors<'_>,
     ) -> Option<Self> {
-        let keys = ["profile", "switch", "ports", "rate", "dscp", "hosts"];
-        let (fields, keys_known) = item.watch(|| item.fields(&keys));
-        let fields = fields?;
-        let profile = fields.require("profile", "NAME").and_then(read_profile);
+        let (keys, keys_known) = item.watch(|| RuleKeys::open(item));
+        let keys = keys?;
+        let profile = keys.profile().item().and_then(read_profile);
         let (rule, selectors_read) = item.watch(|| Self {
-            switches: fields.read("switch", |list| selectors.names(list)),
-            ports: fields.read("ports", |list| selectors.ports(list)),
-            rate: fields.read("rate", Item::parse),
-            dscp: fields.read("dscp", DscpSet::read).unwrap_or(DscpSet::ALL),
-            hosts: fields.read("hosts", |list| selectors.names(list)),
+            switches: keys.switch().item().and_then(|list| selectors.names(list)),
+            ports: keys.ports().item().and_then(|list| selectors.ports(list)),
+            rate: keys.rate().read(),
+            dscp: keys.dscp().item().and_then(DscpSet::read).unwrap_or(DscpSet::ALL),
+            hosts: keys.hosts().item().and_then(|list| selectors.names(list)),
             location: item.location(),
             profile: profile.unwrap_or_default(),
             vague: false,

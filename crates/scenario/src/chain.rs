@@ -1,14 +1,12 @@
 //! Switches in a row, each linked to the next: the dumbbell and the parking lot.
 
+use super::keys::TopologyKeys;
 use quench_fabric::{Fabric, Peer, Switch};
 use quench_units::Rate;
-use quench_yaml::document::Fields;
 use serde::Serialize;
 
-use super::parts::{self, Links, MAX_HOSTS_PER_SWITCH};
+use super::parts::{self, Links};
 use super::topology::{Draft, Topology};
-
-const MAX_SWITCHES: u16 = 64;
 
 /// `s1` has the senders, and `s2` the receivers.
 #[derive(Debug, Clone, Serialize)]
@@ -33,13 +31,11 @@ pub struct ParkingLot {
 }
 
 impl Dumbbell {
-    pub(super) fn read(fields: &Fields<'_>) -> Draft {
-        let count = |item: quench_yaml::document::Item<'_>| item.integer(1..=MAX_HOSTS_PER_SWITCH);
-        let senders = fields.require("senders", "4").and_then(count);
-        let sizes = senders
-            .and_then(|senders| Some((senders, fields.read_or("receivers", senders, count)?)));
+    pub(super) fn read(keys: &TopologyKeys<'_>) -> Draft {
+        let senders = keys.senders().required("4").read();
+        let sizes = senders.and_then(|senders| Some((senders, keys.receivers().read_or(senders)?)));
         let cast = sizes.map(|(near, far)| parts::cast((near + far).into(), near.into()));
-        let links = Links::with_uplinks(fields, cast.as_ref());
+        let links = Links::with_uplinks(keys, cast.as_ref());
         let whole = sizes.zip(links).map(|((senders, receivers), (links, uplink_rate))| {
             let links = links.with_rtt_on(senders);
             Topology::Dumbbell(Self { senders, receivers, uplink_rate, links })
@@ -53,12 +49,11 @@ impl Dumbbell {
 }
 
 impl ParkingLot {
-    pub(super) fn read(fields: &Fields<'_>) -> Draft {
-        let switches =
-            fields.require("switches", "3").and_then(|item| item.integer(2..=MAX_SWITCHES));
+    pub(super) fn read(keys: &TopologyKeys<'_>) -> Draft {
+        let switches = keys.switches().required("3").read();
         let (each, cast) =
-            parts::hosts_of_each(fields, "hosts_per_switch", ("switches", switches)).unzip();
-        let links = Links::with_uplinks(fields, cast.as_ref());
+            parts::hosts_of_each(keys.hosts_per_switch(), ("switches", switches)).unzip();
+        let links = Links::with_uplinks(keys, cast.as_ref());
         let whole = switches.zip(each).zip(links).map(
             |((switches, hosts_per_switch), (links, uplink_rate))| {
                 Topology::ParkingLot(Self { switches, hosts_per_switch, uplink_rate, links })

@@ -3,12 +3,12 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use quench_congestion::qcn::Algorithm;
-use quench_fabric::Fabric;
+use quench_fabric::{Fabric, Paths};
 use quench_policy::plan::{Class, ReactionPlan};
 use quench_policy::{Plan, Sender};
 use quench_yaml::names;
 
-use super::{Arrivals, Paths, Scenario, Transport};
+use super::{Arrivals, Scenario, Transport};
 
 /// Flows of one kind, from each of some hosts to each of some others.
 struct Traffic<'a> {

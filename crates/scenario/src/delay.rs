@@ -2,9 +2,9 @@
 
 use std::ops::RangeInclusive;
 
-use quench_fabric::{Fabric, round_trip};
+use super::keys::TopologyKeys;
+use quench_fabric::{Fabric, ROUND_TRIPS};
 use quench_units::Time;
-use quench_yaml::document::Fields;
 use serde::Serialize;
 
 #[derive(Debug, Clone, Serialize)]
@@ -22,20 +22,20 @@ pub enum Delay {
 
 impl Delay {
     /// From the `fields` of a topology that has so many `senders`, if that is known.
-    pub(super) fn read(fields: &Fields<'_>, senders: Option<usize>) -> Option<Self> {
-        if let Some(list) = fields.get("rtts") {
-            fields.forbid(&["rtt", "link_delay"], "cannot stand beside `rtts`");
+    pub(super) fn read(keys: &TopologyKeys<'_>, senders: Option<usize>) -> Option<Self> {
+        if let Some(list) = keys.rtts().item() {
+            keys.forbid(&["rtt", "link_delay"], "cannot stand beside `rtts`");
             let given = list.items().len();
             if let Some(senders) = senders.filter(|&senders| senders != given) {
                 let cause = format!("`rtts` has {given} values for {senders} senders");
                 list.report(cause, "give one for each sender");
             }
-            Some(Self::Senders(list.each(round_trip)))
-        } else if let Some(item) = fields.get("link_delay") {
-            fields.forbid(&["rtt"], "cannot stand beside `link_delay`");
-            round_trip(item).map(Self::PerLink)
+            Some(Self::Senders(list.each(|item| item.within(ROUND_TRIPS))))
+        } else if keys.link_delay().is_given() {
+            keys.forbid(&["rtt"], "cannot stand beside `link_delay`");
+            keys.link_delay().read().map(Self::PerLink)
         } else {
-            fields.read("rtt", round_trip).map(Self::BetweenHosts)
+            keys.rtt().read().map(Self::BetweenHosts)
         }
     }
 

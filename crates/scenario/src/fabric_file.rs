@@ -1,10 +1,10 @@
 //! A topology that a fabric file gives.
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
 use std::mem::take;
 
 use quench_fabric::{Fabric, Pipeline, Switch};
-use quench_targets::tofino::Chip;
+use quench_targets::capabilities;
 use quench_yaml::document::Item;
 use quench_yaml::{names, printable};
 use serde::{Serialize, Serializer};
@@ -76,22 +76,23 @@ impl FabricFile {
 /// A warning for each setting of `fabric` that a run does not follow. The keys that only say how
 /// to reach a real switch get none.
 fn ignored(fabric: &Fabric) -> Vec<String> {
-    let on_switches = |is_set: fn(&Switch) -> bool, key: &str, instead: &str| {
+    let on_switches = |is_set: &dyn Fn(&Switch) -> bool, key: &str, instead: &str| {
         let found = Vec::from_iter(fabric.switches.iter().filter(|s| is_set(s)).map(|s| &s.name));
         (!found.is_empty()).then(|| {
             format!("{key} is ignored on {}: {instead}", printable(&names::list(found), 200))
         })
     };
     let pipeline = on_switches(
-        |switch| switch.pipeline == Pipeline::External,
+        &|switch| switch.pipeline == Pipeline::External,
         "`pipeline: external`",
         "a run uses Quench's own program and forwarding",
     );
-    let target = on_switches(
-        |switch| Chip::of(&switch.target).is_some(),
-        "the Tofino `target`",
-        "a run uses the v1model program, whose queues and protection differ from the chip's",
-    );
+    let difference = |switch: &Switch| capabilities(&switch.target).difference_in_runs();
+    let differences = BTreeSet::from_iter(fabric.switches.iter().filter_map(difference));
+    let targets = differences.into_iter().filter_map(|it| {
+        let key = format!("the {} `target`", it.family);
+        on_switches(&|switch| difference(switch) == Some(it), &key, it.explanation)
+    });
     let rtt = fabric.rtt.and_then(|rtt| match fabric.link_round_trips() {
         Some(links) => (*links.end() != rtt).then(|| {
             format!(
@@ -107,5 +108,5 @@ fn ignored(fabric: &Fabric) -> Vec<String> {
             )
         }),
     });
-    [pipeline, target, rtt].into_iter().flatten().collect()
+    pipeline.into_iter().chain(targets).chain(rtt).collect()
 }

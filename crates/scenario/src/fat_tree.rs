@@ -1,15 +1,13 @@
 //! The three tiers of "A Scalable, Commodity Data Center Network Architecture", by Al-Fares,
 //! Loukissas and Vahdat.
 
+use super::keys::{FAT_TREE_K, TopologyKeys};
 use quench_fabric::{Fabric, Mode, Peer, Switch};
 use quench_units::Rate;
-use quench_yaml::document::Fields;
 use serde::Serialize;
 
 use super::parts::{self, Links};
 use super::topology::{Draft, Topology};
-
-const MAX_K: u16 = 24;
 
 /// Each switch has `k` ports, of which the first half lead down, or in the core all. Each of `k` pods
 /// has `k / 2` switches `edgeN` and as many `aggN`. The senders are the hosts of all edges but the last.
@@ -23,14 +21,13 @@ pub struct FatTree {
 }
 
 impl FatTree {
-    pub(super) fn read(fields: &Fields<'_>) -> Draft {
-        let k = fields.require("k", "4").and_then(|item| match item.integer(2..=MAX_K)? {
+    pub(super) fn read(keys: &TopologyKeys<'_>) -> Draft {
+        let k = keys.k().required("4").item().and_then(|item| match item.integer(FAT_TREE_K)? {
             k if k % 2 == 0 => Some(k),
             k => item.refuse("`k` must be even", format!("write {} or {}", k - 1, k + 1)),
         });
         let cast = k.map(usize::from).map(|k| parts::cast(k * k * k / 4, k * k * k / 4 - k / 2));
-        let links =
-            Links::with_uplinks(fields, cast.as_ref().filter(|_| fields.get("rtts").is_none()));
+        let links = Links::with_uplinks(keys, cast.as_ref().filter(|_| !keys.rtts().is_given()));
         let whole = k
             .zip(links)
             .map(|(k, (links, uplink_rate))| Topology::FatTree(Self { k, uplink_rate, links }));

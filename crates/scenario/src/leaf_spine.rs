@@ -1,15 +1,12 @@
 //! A routed fabric of two tiers.
 
+use super::keys::TopologyKeys;
 use quench_fabric::{Fabric, Mode, Peer, Switch};
 use quench_units::Rate;
-use quench_yaml::document::Fields;
 use serde::Serialize;
 
 use super::parts::{self, Links};
 use super::topology::{Draft, Topology};
-
-const MAX_LEAVES: u16 = 64;
-const MAX_SPINES: u16 = 16;
 
 /// Each of `leaf1`, `leaf2`, ... has a link to each of `spine1`, `spine2`, ...
 ///
@@ -28,12 +25,11 @@ pub struct LeafSpine {
 }
 
 impl LeafSpine {
-    pub(super) fn read(fields: &Fields<'_>) -> Draft {
-        let leaves = fields.require("leaves", "3").and_then(|item| item.integer(2..=MAX_LEAVES));
-        let spines = fields.require("spines", "2").and_then(|item| item.integer(1..=MAX_SPINES));
-        let (each, cast) =
-            parts::hosts_of_each(fields, "hosts_per_leaf", ("leaves", leaves)).unzip();
-        let whole = Links::with_uplinks(fields, cast.as_ref()).and_then(|(links, uplink_rate)| {
+    pub(super) fn read(keys: &TopologyKeys<'_>) -> Draft {
+        let leaves = keys.leaves().required("3").read();
+        let spines = keys.spines().required("2").read();
+        let (each, cast) = parts::hosts_of_each(keys.hosts_per_leaf(), ("leaves", leaves)).unzip();
+        let whole = Links::with_uplinks(keys, cast.as_ref()).and_then(|(links, uplink_rate)| {
             Some(Topology::LeafSpine(Self {
                 leaves: leaves?,
                 spines: spines?,

@@ -7,9 +7,10 @@ mod coverage;
 mod delay;
 mod fabric_file;
 mod fat_tree;
+mod keys;
 mod leaf_spine;
 mod parts;
-mod paths;
+
 mod sizes;
 mod star;
 mod tcp;
@@ -24,13 +25,17 @@ pub use chain::{Dumbbell, ParkingLot};
 pub use delay::Delay;
 pub use fabric_file::FabricFile;
 pub use fat_tree::FatTree;
+pub use keys::schema_definitions;
+use keys::{ChangeKeys, MAX_CHANGES, ScenarioKeys};
 pub use leaf_spine::LeafSpine;
 pub use parts::Links;
-pub use paths::Paths;
+pub use quench_fabric::Paths;
 use quench_units::Time;
 use serde::Serialize;
 pub use sizes::Sizes;
 pub use star::Star;
+use std::path::Path;
+use std::sync::Arc;
 pub use tcp::Tcp;
 use topology::Draft;
 pub use topology::Topology;
@@ -44,8 +49,6 @@ use quench_yaml::document::{self, Item};
 use quench_yaml::{Edit, FORMAT_VERSION, Problem, Problems, Source};
 
 const DEFAULT_DURATION: Time = Time::from_secs(20);
-const MAX_CHANGES: usize = 1000;
-const MAX_DURATION: Time = Time::from_secs(24 * 3600);
 
 /// A scenario, with its defaults filled in. [`files`](Self::files) writes it out.
 #[derive(Debug, Clone, Serialize)]
@@ -66,6 +69,9 @@ pub struct Scenario {
     pub duration: Time,
     /// The start of a run, which no figure includes.
     pub warmup: Time,
+    /// The fabric that `topology` stands for. It is built once, as that may take a graph search.
+    #[serde(skip)]
+    fabric: Arc<Fabric>,
 }
 
 /// A policy that takes over during the run.
@@ -83,15 +89,15 @@ impl Scenario {
     pub const FILE: &str = "scenario.yaml";
 
     /// Reads a scenario file, and the files that it names relative to its own folder.
-    pub fn read(path: &std::path::Path) -> Result<Self, Problems> {
+    pub fn read(path: &Path) -> Result<Self, Problems> {
         Self::read_through(path, &[], Source::open)
     }
 
     /// With `edits` in place of its own values. `read` gives it, and each file that it names.
     pub fn read_through(
-        path: &std::path::Path,
+        path: &Path,
         edits: &[Edit],
-        read: impl Fn(&std::path::Path) -> Result<Source, quench_yaml::Problem>,
+        read: impl Fn(&Path) -> Result<Source, Problem>,
     ) -> Result<Self, Problems> {
         let folder = path.parent().unwrap_or(path);
         Self::parse(&read(path)?.with_edits(edits), &|name| read(&folder.join(name)))
@@ -155,44 +161,32 @@ impl Scenario {
     /// The topology as a fabric of embedded switches, in which every host has an address and every
     /// port the delay that a run gives it.
     pub fn fabric(&self) -> Fabric {
-        self.topology.fabric()
+        Fabric::clone(&self.fabric)
     }
 }
 
 fn read(item: Item<'_>, load: Loader<'_>) -> Option<Scenario> {
-    let fields = item.fields(&[
-        "version",
-        "topology",
-        "policy",
-        "changes",
-        "traffic",
-        "workloads",
-        "tcp",
-        "duration",
-        "warmup",
-    ])?;
-    fields.check_version(true);
-    let example = "{kind: star, senders: 4, rate: 100 Mb/s, buffer: 200 pkt}";
-    let topology = fields.require("topology", example).map(|item| Draft::read(item, load));
+    let keys = ScenarioKeys::open(item)?;
+    keys.version().read();
+    let topology = keys.topology().item().map(|item| Draft::read(item, load));
     let topology = topology.unwrap_or_default();
     let fabric = topology.whole.as_ref().map(Topology::fabric);
-    if let Some((fabric, item)) = fabric.as_ref().zip(fields.get("topology")) {
+    if let Some((fabric, item)) = fabric.as_ref().zip(keys.get("topology")) {
         fabric.check_round_trip(item);
     }
     let read_policy = |item: Item<'_>| read_policy(item, load, fabric.as_ref());
-    let policy = fields.read("policy", read_policy).unwrap_or_default();
+    let policy = keys.policy().item().and_then(read_policy).unwrap_or_default();
 
-    let duration =
-        fields.read_or("duration", DEFAULT_DURATION, |item| item.within(Time(1)..=MAX_DURATION));
-    let warmup = fields.read("warmup", |item| during(item, duration)).unwrap_or_default();
+    let duration = keys.duration().read_or(DEFAULT_DURATION);
+    let warmup = keys.warmup().item().and_then(|item| during(item, duration)).unwrap_or_default();
 
     let read_change = |item: Item<'_>| {
-        let fields = item.fields(&["at", "policy"])?;
-        let at = fields.require("at", "10 s").and_then(|item| during(item, duration));
-        let policy = read_policy(fields.require("policy", "other.yaml")?);
+        let keys = ChangeKeys::open(item)?;
+        let at = keys.at().item().and_then(|item| during(item, duration));
+        let policy = read_policy(keys.policy().item()?);
         Some(Change { at: at?, policy: policy? })
     };
-    let changes = fields.read("changes", |list| match list.items().len() {
+    let changes = keys.changes().item().and_then(|list| match list.items().len() {
         ..=MAX_CHANGES => Some(list.each(read_change)),
         _ => list.refuse(format!("there are more than {MAX_CHANGES} changes"), "split the run"),
     });
@@ -200,14 +194,15 @@ fn read(item: Item<'_>, load: Loader<'_>) -> Option<Scenario> {
     changes.sort_by_key(|change| change.at);
 
     let read_flows = |list| traffic::read(list, topology.cast.as_ref(), fabric.as_ref(), duration);
-    let flows = fields.get("traffic").map_or(Vec::new(), read_flows);
+    let flows = keys.traffic().item().map_or(Vec::new(), read_flows);
     let reader =
         workload::Reader { load, cast: topology.cast.as_ref(), fabric: fabric.as_ref(), duration };
-    let workloads = fields.read("workloads", |list| reader.read(list)).unwrap_or_default();
-    let tcp = fields.read("tcp", Tcp::read);
-    let (mut topology, duration) = (topology.whole?, duration?);
+    let workloads = keys.workloads().item().and_then(|list| reader.read(list)).unwrap_or_default();
+    let tcp = keys.tcp().item().and_then(Tcp::read);
+    let (mut topology, mut fabric, duration) = (topology.whole?, fabric?, duration?);
     if let Topology::File(file) = &mut topology {
         file.warnings.extend(addresses::complete(&mut file.fabric, &flows, !workloads.is_empty()));
+        fabric.hosts.clone_from(&file.fabric.hosts);
     }
     Some(Scenario {
         version: FORMAT_VERSION,
@@ -219,6 +214,7 @@ fn read(item: Item<'_>, load: Loader<'_>) -> Option<Scenario> {
         tcp,
         duration,
         warmup,
+        fabric: fabric.into(),
     })
 }
 

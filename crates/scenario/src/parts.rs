@@ -1,15 +1,15 @@
 //! What the topologies that have a `kind` are made of.
 
-use quench_fabric::{Fabric, Host, Peer, Port, RATES, Switch};
+use super::keys::TopologyKeys;
+use quench_fabric::{DEFAULT_PACKET_SIZE, Fabric, Host, Peer, Port, Switch};
 use quench_units::ethernet::Mac;
 use quench_units::{Bytes, Packets, QueueSize, Rate};
-use quench_yaml::document::Fields;
+use quench_yaml::keys::Field;
+use quench_yaml::kinds::ValueKind;
 use serde::Serialize;
 
 use super::topology::{Cast, MAX_HOSTS};
 use super::{Delay, addresses};
-
-pub(super) const MAX_HOSTS_PER_SWITCH: u16 = 250;
 
 /// The settings of a topology's links.
 #[derive(Debug, Clone, Serialize)]
@@ -26,20 +26,20 @@ pub struct Links {
 impl Links {
     /// `other_rate` is that of links which the buffer must suit too.
     pub(super) fn read(
-        fields: &Fields<'_>,
+        keys: &TopologyKeys<'_>,
         senders: Option<usize>,
         other_rate: Option<Rate>,
     ) -> Option<Self> {
-        let rate = fields.require("rate", "100 Mb/s").and_then(|item| item.within(RATES));
-        let packet_size = quench_fabric::packet_size(fields);
-        let buffer = fields.require("buffer", "200 pkt").and_then(|item| {
+        let rate = keys.rate().required("100 Mb/s").read();
+        let packet_size = keys.packet_size().read_or(DEFAULT_PACKET_SIZE);
+        let buffer = keys.buffer().required("200 pkt").item().and_then(|item| {
             let mut rates = [rate, other_rate.or(rate)].into_iter();
             rates.try_for_each(|rate| {
                 quench_fabric::buffer(item, packet_size, rate.map(Some)).map(drop)
             })?;
             item.parse()
         });
-        let delay = Delay::read(fields, senders);
+        let delay = Delay::read(keys, senders);
         Some(Self { rate: rate?, delay, buffer: buffer?, packet_size: packet_size? })
     }
 
@@ -54,9 +54,12 @@ impl Links {
     }
 
     /// Also gives the rate of the links between switches.
-    pub(super) fn with_uplinks(fields: &Fields<'_>, cast: Option<&Cast>) -> Option<(Self, Rate)> {
-        let uplink_rate = fields.read("uplink_rate", |item| item.within(RATES));
-        let links = Self::read(fields, cast.map(|cast| cast.senders), uplink_rate)?;
+    pub(super) fn with_uplinks(
+        keys: &TopologyKeys<'_>,
+        cast: Option<&Cast>,
+    ) -> Option<(Self, Rate)> {
+        let uplink_rate = keys.uplink_rate().read();
+        let links = Self::read(keys, cast.map(|cast| cast.senders), uplink_rate)?;
         let uplink_rate = uplink_rate.unwrap_or(links.rate);
         Some((links, uplink_rate))
     }
@@ -91,12 +94,11 @@ impl Links {
 
 /// The value of `key`, for so many switches that each have hosts. The last one's are no senders.
 pub(super) fn hosts_of_each(
-    fields: &Fields<'_>,
-    key: &str,
+    field: Field<'_, '_, impl ValueKind<Value = u16>>,
     (other_key, switches): (&str, Option<u16>),
 ) -> Option<(u16, Cast)> {
-    let item = fields.require(key, "2")?;
-    let (each, switches) = (item.integer(1..=MAX_HOSTS_PER_SWITCH)?, switches?);
+    let field = field.required("2");
+    let (item, each, switches) = (field.item()?, field.read()?, switches?);
     match usize::from(switches * each) {
         hosts @ ..=MAX_HOSTS => Some((each, cast(hosts, hosts - usize::from(each)))),
         hosts => item.refuse(

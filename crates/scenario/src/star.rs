@@ -1,10 +1,10 @@
 //! Hosts around one switch.
 
+use super::keys::TopologyKeys;
 use quench_fabric::{Fabric, Switch};
-use quench_yaml::document::Fields;
 use serde::Serialize;
 
-use super::parts::{self, Links, MAX_HOSTS_PER_SWITCH};
+use super::parts::{self, Links};
 use super::topology::{Draft, Topology};
 
 /// One switch, `s1`. Host `hN` is on port N, and the last host is the receiver.
@@ -16,11 +16,10 @@ pub struct Star {
 }
 
 impl Star {
-    pub(super) fn read(fields: &Fields<'_>) -> Draft {
-        let senders =
-            fields.require("senders", "4").and_then(|item| item.integer(1..=MAX_HOSTS_PER_SWITCH));
+    pub(super) fn read(keys: &TopologyKeys<'_>) -> Draft {
+        let senders = keys.senders().required("4").read();
         let count = senders.map(usize::from);
-        let links = Links::read(fields, count, None);
+        let links = Links::read(keys, count, None);
         Draft {
             whole: senders.zip(links).map(|(senders, links)| {
                 Topology::Star(Self { senders, links: links.with_rtt_on(senders) })

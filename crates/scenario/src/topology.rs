@@ -2,32 +2,13 @@
 
 use quench_fabric::Fabric;
 use quench_units::Time;
-use quench_yaml::document::{Fields, Item};
+use quench_yaml::document::Item;
 use serde::Serialize;
 
+use super::keys::TopologyKeys;
 use super::{Dumbbell, FabricFile, FatTree, LeafSpine, Loader, ParkingLot, Star};
 
 pub(super) const MAX_HOSTS: usize = 4096;
-
-const KEYS: [&str; 17] = [
-    "kind",
-    "senders",
-    "receivers",
-    "leaves",
-    "spines",
-    "hosts_per_leaf",
-    "switches",
-    "hosts_per_switch",
-    "k",
-    "rate",
-    "uplink_rate",
-    "rtt",
-    "rtts",
-    "link_delay",
-    "buffer",
-    "packet_size",
-    "fabric",
-];
 
 #[derive(Debug, Clone, Serialize)]
 #[serde(tag = "kind", rename_all = "kebab-case")]
@@ -56,35 +37,56 @@ pub(super) struct Draft {
     pub cast: Option<Cast>,
 }
 
-/// Its word, its reader, and the keys that not every kind has.
-type Kind = (&'static str, fn(&Fields<'_>) -> Draft, &'static [&'static str]);
+/// One value of a topology's `kind`.
+#[derive(Clone, Copy)]
+pub(super) struct Kind {
+    pub name: &'static str,
+    read: fn(&TopologyKeys<'_>) -> Draft,
+    /// The keys that this kind has and some others lack. The first is the most typical of it.
+    keys: &'static [&'static str],
+}
 
-const KINDS: [Kind; 5] = [
-    ("star", Star::read, &["senders", "rtts"]),
-    ("leaf-spine", LeafSpine::read, &["leaves", "spines", "hosts_per_leaf", "uplink_rate", "rtts"]),
-    ("dumbbell", Dumbbell::read, &["senders", "receivers", "uplink_rate", "rtts"]),
-    ("parking-lot", ParkingLot::read, &["switches", "hosts_per_switch", "uplink_rate", "rtts"]),
-    ("fat-tree", FatTree::read, &["k", "uplink_rate"]),
+pub(super) const KINDS: [Kind; 5] = [
+    Kind { name: "star", read: Star::read, keys: &["senders", "rtts"] },
+    Kind {
+        name: "leaf-spine",
+        read: LeafSpine::read,
+        keys: &["leaves", "spines", "hosts_per_leaf", "uplink_rate", "rtts"],
+    },
+    Kind {
+        name: "dumbbell",
+        read: Dumbbell::read,
+        keys: &["senders", "receivers", "uplink_rate", "rtts"],
+    },
+    Kind {
+        name: "parking-lot",
+        read: ParkingLot::read,
+        keys: &["switches", "hosts_per_switch", "uplink_rate", "rtts"],
+    },
+    Kind { name: "fat-tree", read: FatTree::read, keys: &["k", "uplink_rate"] },
 ];
 
 impl Draft {
     pub fn read(item: Item<'_>, load: Loader<'_>) -> Self {
-        let Some(fields) = item.fields(&KEYS) else { return Self::default() };
-        if let Some(path) = fields.get("fabric") {
-            fields.forbid(&KEYS[..KEYS.len() - 1], "cannot stand beside `fabric`");
+        let Some(keys) = TopologyKeys::open(item) else { return Self::default() };
+        let names = TopologyKeys::NAMES.iter().copied();
+        if let Some(path) = keys.fabric().item() {
+            let others = Vec::from_iter(names.filter(|name| *name != "fabric"));
+            keys.forbid(&others, "cannot stand beside `fabric`");
             return FabricFile::read(path, load);
         }
-        // The kind decides which keys are needed, so nothing more is said of a wrong one.
-        let likely = KINDS.iter().find(|kind| fields.get(kind.2[0]).is_some()).unwrap_or(&KINDS[0]);
-        let kinds = KINDS.map(|kind| (kind.0, kind));
-        let kind = fields.require("kind", likely.0).and_then(|kind| kind.choice(&kinds));
-        let Some((_, read, own)) = kind else { return Self::default() };
-        for key in KEYS.into_iter().filter(|key| !own.contains(key)) {
-            if let Some((owner, ..)) = KINDS.iter().find(|kind| kind.2.contains(&key)) {
-                fields.forbid(&[key], &format!("belongs to `kind: {owner}`"));
+        // The kind decides which keys are needed, so the others are not checked if it is wrong.
+        let likely =
+            KINDS.iter().find(|kind| keys.get(kind.keys[0]).is_some()).unwrap_or(&KINDS[0]);
+        let choices = KINDS.map(|kind| (kind.name, kind));
+        let kind = keys.kind().required(likely.name).item().and_then(|item| item.choice(&choices));
+        let Some(kind) = kind else { return Self::default() };
+        for name in names.filter(|name| !kind.keys.contains(name)) {
+            if let Some(owner) = KINDS.iter().find(|other| other.keys.contains(&name)) {
+                keys.forbid(&[name], &format!("belongs to `kind: {}`", owner.name));
             }
         }
-        read(&fields)
+        (kind.read)(&keys)
     }
 }
 

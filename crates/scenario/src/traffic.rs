@@ -2,17 +2,17 @@
 
 use std::collections::HashMap;
 
-use quench_fabric::{Fabric, RATES};
-use quench_policy::{DscpSet, Sender, segments};
+use quench_fabric::{Fabric, Paths};
+use quench_policy::Sender;
 use quench_units::{Bytes, Packets, Rate, Time};
-use quench_yaml::document::{Fields, Item};
+use quench_yaml::document::Item;
 use quench_yaml::suggest::Suggester;
 use serde::Serialize;
 
+use super::during;
+use super::keys::{MAX_FLOWS, Pairing, Protocol, StepKeys, TrafficKeys};
 use super::topology::Cast;
-use super::{Paths, during};
 
-const MAX_FLOWS: usize = 10_000;
 const MAX_STEPS: usize = 100;
 
 /// One flow. A traffic entry gives `count` of them for each pair of its hosts.
@@ -109,37 +109,34 @@ pub(super) fn read(
     let mut flows = Vec::new();
     let mut too_many = false;
     list.each(|item| {
-        let fields = item.fields(&[
-            "kind", "from", "to", "pairs", "count", "rate", "sender", "dscp", "start", "stop",
-            "size", "stagger", "steps", "burst", "pause",
-        ])?;
-        let rate = fields.read_or("rate", None, |item| item.within(RATES).map(Some));
-        let sender = fields.read("sender", quench_policy::read_sender);
-        let is_tcp = fields
-            .require("kind", "tcp")
-            .and_then(|item| item.choice(&[("tcp", true), ("udp", false)]));
-        match is_tcp {
-            Some(true) => fields.forbid(&["rate", "burst", "pause"], "belongs to `kind: udp`"),
-            Some(false) => fields.forbid(&["sender"], "belongs to `kind: tcp`"),
+        let keys = TrafficKeys::open(item)?;
+        let (rate, sender) = (keys.rate().read_optional(), keys.sender().read());
+        let protocol = keys.kind().read();
+        match protocol {
+            Some(Protocol::Tcp) => {
+                keys.forbid(&["rate", "burst", "pause"], "belongs to `kind: udp`")
+            }
+            Some(Protocol::Udp) => keys.forbid(&["sender"], "belongs to `kind: tcp`"),
             None => {}
         }
-        let count = fields.read("count", |item| item.integer(1..=MAX_FLOWS)).unwrap_or(1);
-        let dscp = fields.read("dscp", DscpSet::read_one).unwrap_or(0);
-        let (start, stop) = span(&fields, duration);
-        let stagger = fields.read("stagger", Item::parse::<Time>).unwrap_or_default();
-        let (steps, bursts) = (steps(&fields, sender, duration), bursts(&fields));
-        let in_order =
-            fields.read("pairs", |item| item.choice(&[("all", false), ("in-order", true)]));
-        let size = fields.read("size", |item| item.within(Bytes(1)..=Bytes(1_000_000_000_000_000)));
-        let [from, to] = [("from", "senders"), ("to", "receiver")]
-            .map(|(key, example)| hosts(fields.require(key, example)?, cast?, &suggester));
-        let (is_tcp, from, to) = (is_tcp?, from?, to?);
+        let count = keys.count().read().unwrap_or(1) as usize;
+        let dscp = keys.dscp().read().unwrap_or(0);
+        let (start, stop) = start_and_stop(keys.start().item(), keys.stop().item(), duration);
+        let stagger = keys.stagger().read().unwrap_or_default();
+        let (steps, bursts) = (steps(&keys, sender, duration), bursts(&keys));
+        let pairing = keys.pairs().read().unwrap_or(Pairing::All);
+        let size = keys.size().read();
+        let [from, to] =
+            [keys.from().item(), keys.to().item()].map(|list| hosts(list?, cast?, &suggester));
+        let (protocol, from, to) = (protocol?, from?, to?);
         if too_many {
             return None;
         }
 
-        let sinks =
-            |at: usize| if in_order == Some(true) { &to[at % to.len()..][..1] } else { &to[..] };
+        let sinks = |at: usize| match pairing {
+            Pairing::All => &to[..],
+            Pairing::InOrder => &to[at % to.len()..][..1],
+        };
         let pairs = from
             .iter()
             .enumerate()
@@ -159,7 +156,7 @@ pub(super) fn read(
         let last = start + Time(stagger.0.saturating_mul((pairs.len() * count - 1) as u64));
         if let Some(end) = stop.into_iter().chain(duration).min().filter(|end| last >= *end) {
             let cause = format!("the last of these flows would start at {last}, not before {end}");
-            return fields.get("stagger")?.refuse(cause, "lower `stagger`");
+            return keys.stagger().item()?.refuse(cause, "lower `stagger`");
         }
         let mut starts = (0..).map(|earlier| start + Time(stagger.0 * earlier));
         for (from, to) in pairs {
@@ -167,9 +164,11 @@ pub(super) fn read(
                 let cause = format!("no path leads from {from} to {to}");
                 return item.refuse(cause, "link them, with the `peer` of the fabric's ports");
             }
-            let transport = match is_tcp {
-                true => Transport::Tcp { sender },
-                false => Transport::Udp { rate: rate?.or_else(|| network.line_rate(item, from))? },
+            let transport = match protocol {
+                Protocol::Tcp => Transport::Tcp { sender },
+                Protocol::Udp => {
+                    Transport::Udp { rate: rate?.or_else(|| network.line_rate(item, from))? }
+                }
             };
             let flow = Flow {
                 transport,
@@ -189,18 +188,18 @@ pub(super) fn read(
     flows
 }
 
-fn steps(fields: &Fields<'_>, sender: Option<Sender>, duration: Option<Time>) -> Vec<Step> {
-    let is_unreadable = sender.is_none() && fields.get("sender").is_some();
+fn steps(keys: &TrafficKeys<'_>, sender: Option<Sender>, duration: Option<Time>) -> Vec<Step> {
+    let is_unreadable = sender.is_none() && keys.sender().is_given();
     if !is_unreadable && !matches!(sender, Some(Sender::Fixed { .. })) {
-        fields.forbid(&["steps"], "needs the entry's own `sender: fixed`");
+        keys.forbid(&["steps"], "needs the entry's own `sender: fixed`");
     }
     let step = |item: Item<'_>| {
-        let fields = item.fields(&["at", "window"])?;
-        let at = fields.require("at", "10 s").and_then(|item| during(item, duration));
-        let window = fields.require("window", "20 pkt").and_then(segments);
+        let keys = StepKeys::open(item)?;
+        let at = keys.at().item().and_then(|item| during(item, duration));
+        let window = keys.window().read();
         Some(Step { at: at?, window: window? })
     };
-    let steps = fields.read("steps", |list| match list.items().len() {
+    let steps = keys.steps().item().and_then(|list| match list.items().len() {
         ..=MAX_STEPS => Some(list.each(step)),
         _ => list.refuse(format!("there are more than {MAX_STEPS} steps"), "split the run"),
     });
@@ -209,18 +208,23 @@ fn steps(fields: &Fields<'_>, sender: Option<Sender>, duration: Option<Time>) ->
     steps
 }
 
-fn bursts(fields: &Fields<'_>) -> Option<Bursts> {
-    fields.get("burst").or(fields.get("pause"))?;
-    let means = Time::from_micros(1)..=Time::from_secs(3600);
-    let [burst, pause] =
-        ["burst", "pause"].map(|key| fields.require(key, "200 ms")?.within(means.clone()));
+fn bursts(keys: &TrafficKeys<'_>) -> Option<Bursts> {
+    if !keys.burst().is_given() && !keys.pause().is_given() {
+        return None;
+    }
+    let burst = keys.burst().required("200 ms").read();
+    let pause = keys.pause().required("200 ms").read();
     Some(Bursts { burst: burst?, pause: pause? })
 }
 
-/// The `start` and the `stop` of an entry.
-pub(super) fn span(fields: &Fields<'_>, duration: Option<Time>) -> (Time, Option<Time>) {
-    let start = fields.read("start", |item| during(item, duration)).unwrap_or_default();
-    let stop = fields.read("stop", |item| match item.parse()? {
+/// Reads the `start` and the `stop` of a traffic entry or a workload.
+pub(super) fn start_and_stop(
+    start: Option<Item<'_>>,
+    stop: Option<Item<'_>>,
+    duration: Option<Time>,
+) -> (Time, Option<Time>) {
+    let start = start.and_then(|item| during(item, duration)).unwrap_or_default();
+    let stop = stop.and_then(|item| match item.parse()? {
         stop if stop > start => Some(stop),
         stop => item.refuse(format!("{stop} is not after the start, at {start}"), "raise it"),
     });

@@ -6,19 +6,22 @@ use std::collections::{HashMap, HashSet};
 
 pub use files::Attached;
 use files::{Attachment, Files, Format};
-use quench_fabric::{DEFAULT_PACKET_SIZE, Fabric};
-use quench_policy::{DscpSet, Sender};
+use quench_fabric::{DEFAULT_PACKET_SIZE, Fabric, Paths};
+use quench_policy::Sender;
 use quench_units::{Fraction, Time};
 use quench_yaml::Source;
-use quench_yaml::document::{Fields, Item};
+use quench_yaml::document::Item;
 use quench_yaml::suggest::Suggester;
 use serde::Serialize;
 
+use super::keys::{MAX_WORKLOADS, WorkloadKeys};
 use super::topology::Cast;
-use super::{Loader, Paths, Sizes, Trace, traffic};
+use super::{Loader, Sizes, Trace, traffic};
 
-const MAX_WORKLOADS: usize = 64;
+/// The keys of a workload that is drawn at random.
+const POISSON_KEYS: [&str; 4] = ["sizes", "load", "from", "to"];
 
+/// One entry of a scenario's `workloads`.
 #[derive(Debug, Clone, Serialize)]
 pub struct Workload {
     #[serde(flatten)]
@@ -91,21 +94,17 @@ impl Reader<'_> {
     }
 
     fn workload(&self, item: Item<'_>, files: &mut Files<'_>) -> Option<Workload> {
-        let keys = [
-            "sizes", "load", "from", "to", "trace", "columns", "unit", "sender", "dscp", "start",
-            "stop",
-        ];
-        let fields = item.fields(&keys)?;
-        let sender = fields.read("sender", quench_policy::read_sender);
-        let dscp = fields.read("dscp", DscpSet::read_one).unwrap_or(0);
-        let (start, stop) = traffic::span(&fields, self.duration);
-        let format = Format::read(&fields);
-        let arrivals = match fields.get("trace") {
+        let keys = WorkloadKeys::open(item)?;
+        let (sender, dscp) = (keys.sender().read(), keys.dscp().read().unwrap_or(0));
+        let (start, stop) =
+            traffic::start_and_stop(keys.start().item(), keys.stop().item(), self.duration);
+        let format = Format::read(&keys);
+        let arrivals = match keys.trace().item() {
             Some(path) => {
-                fields.forbid(&keys[..4], "cannot stand beside `trace`");
+                keys.forbid(&POISSON_KEYS, "cannot stand beside `trace`");
                 Arrivals::Trace { trace: files.trace(path, format.as_ref()?, self.fabric?)? }
             }
-            None => self.poisson(item, &fields, format.as_ref(), files)?,
+            None => self.poisson(item, &keys, format.as_ref(), files)?,
         };
         Some(Workload { arrivals, format: format?, sender, dscp, start, stop })
     }
@@ -113,21 +112,20 @@ impl Reader<'_> {
     fn poisson(
         &self,
         item: Item<'_>,
-        fields: &Fields<'_>,
+        keys: &WorkloadKeys<'_>,
         format: Option<&Format>,
         files: &mut Files<'_>,
     ) -> Option<Arrivals> {
-        if ["sizes", "load", "from", "to"].iter().all(|key| fields.get(key).is_none()) {
-            fields.require("trace", "flows.txt")?;
+        if POISSON_KEYS.iter().all(|key| keys.get(key).is_none()) {
+            keys.trace().required("flows.txt").item()?;
         }
-        fields.forbid(&["columns"], "belongs to a `trace`");
+        keys.forbid(&["columns"], "belongs to a `trace`");
         let packet_size = self.fabric.map_or(DEFAULT_PACKET_SIZE, |fabric| fabric.packet_size);
-        let sizes = fields.require("sizes", "web-search.txt");
+        let sizes = keys.sizes().required("web-search.txt").item();
         let sizes = sizes.and_then(|path| files.sizes(path, format?, packet_size));
-        let loads = Fraction::new(1, 1_000_000)..=Fraction::ONE;
-        let load = fields.require("load", "50%").and_then(|item| item.within(loads));
+        let load = keys.load().required("50%").read();
         let suggester = Suggester::default();
-        let [from, to] = ["from", "to"].map(|key| match fields.get(key) {
+        let [from, to] = [keys.from().item(), keys.to().item()].map(|list| match list {
             Some(list) => traffic::hosts(list, self.cast?, &suggester),
             None => Some(self.cast?.hosts.iter().map(String::as_str).collect()),
         });
@@ -137,7 +135,7 @@ impl Reader<'_> {
             return item.refuse("this entry sends from a host to itself", "change `from` or `to`");
         }
         let names = fabric.hosts.iter().map(|host| &*host.name);
-        let islands: HashMap<_, _> = names.zip(Paths::new(fabric).islands(fabric)).collect();
+        let islands: HashMap<_, _> = names.zip(Paths::new(fabric).components(fabric)).collect();
         let is_apart =
             |host: &&&str| islands[**host].is_none() || islands[**host] != islands[from[0]];
         if let Some(apart) = from.iter().chain(&to).find(is_apart) {

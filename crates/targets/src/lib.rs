@@ -32,6 +32,7 @@ use quench_mechanisms::ClassContext;
 use quench_policy::plan::{PortPlan, SwitchPlan, TargetChecks};
 use quench_policy::{Plan, Policy};
 use quench_units::{Bytes, Packets};
+use quench_yaml::schema::Definitions;
 use quench_yaml::{Problem, Problems, Source};
 
 /// Every kind of switch that a fabric file can name.
@@ -52,6 +53,9 @@ pub trait Capabilities: TargetKind + Sync {
 
     /// Refuses classes that the target cannot have together on one port.
     fn validate_classes(&self, switch: &Switch, port: &PortPlan) -> Option<Problem>;
+
+    /// Says how the lab and the simulator, which run the v1model program, differ from this target.
+    fn difference_in_runs(&self) -> Option<RunDifference>;
 
     /// Finds what is allowed but risky on `switches`, which are all those of this kind.
     fn warnings(&self, switches: &[(&Switch, &SwitchPlan)]) -> Vec<String>;
@@ -76,13 +80,30 @@ pub trait Capabilities: TargetKind + Sync {
     ) -> PipelineEntries;
 }
 
+/// The words of the warning that a scenario gets if a run cannot imitate its fabric's target.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct RunDifference {
+    /// The name of the chip family. Targets of one family share a warning.
+    pub family: &'static str,
+    pub explanation: &'static str,
+}
+
 /// Finds the kind of a switch that [`read_fabric`] has read.
 pub fn capabilities(target: &Target) -> &'static dyn Capabilities {
     *TARGETS.iter().find(|kind| kind.name() == target.name).expect("fabrics are read with TARGETS")
 }
 
 pub fn read_fabric(source: &Source) -> Result<Fabric, Problems> {
-    Fabric::parse(source, &Vec::from_iter(TARGETS.iter().map(|&kind| kind as &dyn TargetKind)))
+    Fabric::parse(source, &kinds())
+}
+
+/// The JSON Schemas of a fabric and of its parts, with the keys of every target.
+pub fn fabric_schema_definitions() -> Definitions {
+    quench_fabric::schema_definitions(&kinds())
+}
+
+fn kinds() -> Vec<&'static dyn TargetKind> {
+    TARGETS.iter().map(|&kind| kind as &dyn TargetKind).collect()
 }
 
 /// Parses a policy, and resolves it for real switches and hosts.

@@ -14,8 +14,8 @@ use quench_units::{Bytes, Packets};
 use quench_yaml::Problem;
 use quench_yaml::document::Fields;
 
-use crate::Capabilities;
 use crate::entries::{Entry, Match, PipelineEntries, uses_bits};
+use crate::{Capabilities, RunDifference};
 
 /// The key that gives the HOST:PORT of bmv2's Thrift server, which sets queue rates and depths.
 pub const THRIFT: &str = "thrift";
@@ -42,7 +42,11 @@ impl TargetKind for SoftwareSwitch {
     fn keys(&self) -> &'static [TargetKey] {
         match self {
             Self::Embedded => &[],
-            Self::Bmv2 => &[(THRIFT, quench_fabric::address)],
+            Self::Bmv2 => &[TargetKey {
+                name: THRIFT,
+                description: "The Thrift server through which bmv2 takes its ports' rates and buffers.",
+                kind: quench_fabric::ADDRESS,
+            }],
         }
     }
 
@@ -82,6 +86,10 @@ impl Capabilities for SoftwareSwitch {
             );
             Some(later.rule.problem(cause, "make them equal, or give the rules separate ports"))
         })
+    }
+
+    fn difference_in_runs(&self) -> Option<RunDifference> {
+        None
     }
 
     fn warnings(&self, _: &[(&Switch, &SwitchPlan)]) -> Vec<String> {

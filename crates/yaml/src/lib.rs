@@ -2,11 +2,17 @@
 //!
 //! A [`Source`] is a file's text. [`document::read`] parses it and hands the root to a reader,
 //! which takes typed values out of it. The result is the value, or all [`Problems`] at once.
+//!
+//! Each key of a file is declared once, with [`mapping!`] or [`keys!`]. The reader and the JSON
+//! Schema both follow from that declaration.
 
 pub mod config;
 pub mod document;
+pub mod keys;
+pub mod kinds;
 pub mod names;
 mod problem;
+pub mod schema;
 pub mod source;
 pub mod suggest;
 

@@ -2,14 +2,14 @@
 
 use std::collections::BTreeMap;
 
-use quench_fabric::Fabric;
+use quench_fabric::{Fabric, Paths};
 use quench_units::{Bytes, Time};
 use quench_yaml::Problem;
 use quench_yaml::suggest::suggest;
 
 use super::Arrival;
 use super::layout::Layout;
-use crate::Paths;
+
 use crate::columns::Row;
 
 const MAX_SIZE: Bytes = Bytes(1_000_000_000_000_000);
@@ -33,7 +33,7 @@ pub struct FlowReader<'a> {
 impl Hosts {
     pub fn new(fabric: &Fabric) -> Self {
         let positions = fabric.hosts.iter().map(|host| host.name.clone()).zip(0..).collect();
-        Self { positions, islands: Paths::new(fabric).islands(fabric) }
+        Self { positions, islands: Paths::new(fabric).components(fabric) }
     }
 
     pub fn has_name(&self, word: &str) -> bool {

@@ -6,11 +6,12 @@ use std::sync::Arc;
 
 use quench_fabric::Fabric;
 use quench_units::Bytes;
-use quench_yaml::document::{Fields, Item};
+use quench_yaml::document::Item;
 use quench_yaml::{Problem, Source};
 use serde::{Serialize, Serializer};
 
 use crate::columns::Unit;
+use crate::keys::WorkloadKeys;
 use crate::trace::{ColumnNames, Hosts};
 use crate::{Loader, Sizes, Trace, read_file};
 
@@ -49,9 +50,9 @@ pub struct Files<'a> {
 }
 
 impl Format {
-    pub fn read(fields: &Fields<'_>) -> Option<Self> {
-        let columns = fields.read_or("columns", None, |item| ColumnNames::read(item).map(Some));
-        let unit = fields.read_or("unit", None, |item| item.parse().map(Some));
+    pub fn read(keys: &WorkloadKeys<'_>) -> Option<Self> {
+        let columns = keys.columns().read_with(None, |item| ColumnNames::read(item).map(Some));
+        let unit = keys.unit().read_with(None, |item| item.parse().map(Some));
         Some(Self { columns: columns?, unit: unit? })
     }
 }

@@ -1,18 +1,11 @@
-//! Reads whole policy, fabric and scenario files, with the checks of every target.
+//! Reads whole scenario files, and checks what holds for all three kinds of file.
 
-mod fabric;
 mod mechanisms;
-mod policy;
-mod printed;
 mod problems;
-mod protection;
 mod reading;
-mod routing;
 mod samples;
 mod scenario;
 mod schemas;
-mod selection;
-mod tofino;
 mod warnings;
 mod workload;
 mod workload_files;

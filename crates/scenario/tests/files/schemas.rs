@@ -1,4 +1,4 @@
-//! The JSON Schemas agree with their source, and with the parser.
+//! Generates the JSON Schemas, and checks that they agree with the readers.
 
 use std::collections::BTreeSet;
 use std::path::Path;
@@ -8,11 +8,22 @@ use serde_json::{Map, Value, json};
 
 const SOURCE: &str = concat!(
     include_str!("../../../../schemas/source/values.yaml"),
-    include_str!("../../../../schemas/source/policy.yaml"),
-    include_str!("../../../../schemas/source/fabric.yaml"),
-    include_str!("../../../../schemas/source/scenario.yaml"),
+    include_str!("../../../../schemas/source/hosts.yaml"),
 );
-static DEFINITIONS: LazyLock<Value> = LazyLock::new(|| serde_saphyr::from_str(SOURCE).unwrap());
+static HAND_WRITTEN: LazyLock<Value> = LazyLock::new(|| serde_saphyr::from_str(SOURCE).unwrap());
+
+static DEFINITIONS: LazyLock<Value> = LazyLock::new(|| {
+    let declared = [
+        quench_policy::schema_definitions(),
+        quench_targets::fabric_schema_definitions(),
+        quench_scenario::schema_definitions(),
+    ];
+    let mut all = HAND_WRITTEN.as_object().unwrap().clone();
+    for (name, schema) in declared.into_iter().flatten() {
+        assert!(all.insert(name.into(), schema).is_none(), "`{name}` is defined twice");
+    }
+    all.into()
+});
 
 const UNKNOWN: &str = "zzzzzzzzzz";
 
@@ -34,19 +45,20 @@ fn list(value: &Value) -> &[Value] {
 fn bundle(kind: &str) -> Value {
     let mut root = DEFINITIONS[kind].as_object().unwrap().clone();
     root["type"] = "object".into();
-    let required = [&[json!("version")], list(&DEFINITIONS[kind]["required"])].concat();
-    root.insert("required".into(), required.into());
+    // Only a policy inside a scenario may leave its version out.
+    root.entry("required").or_insert(json!(["version"]));
     root.insert("patternProperties".into(), json!({r"^(\$schema$|x-)": {}}));
 
     let mut needed = BTreeSet::new();
     let mut pending = vec![kind];
     while let Some(name) = pending.pop() {
+        assert!(DEFINITIONS[name].is_object(), "`{name}` is not defined");
         let names = descendants(&DEFINITIONS[name]).into_iter().filter_map(referred);
         pending.extend(names.filter(|name| needed.insert(*name)));
     }
     let mut file = json!({
         "$schema": "http://json-schema.org/draft-07/schema#",
-        "$comment": "Made from the files in source/.",
+        "$comment": "This file is generated. See source/values.yaml.",
         "title": format!("Quench {kind}"),
     });
     file.as_object_mut().unwrap().extend(root);
@@ -137,7 +149,8 @@ fn every_mapping_has_the_keys_of_the_parser_each_with_a_description() {
         assert_eq!(spot.schema["additionalProperties"], false, "{}", spot.pointer);
         seen.push(keys.clone());
     });
-    for keys in descendants(&DEFINITIONS).iter().filter_map(|s| s["properties"].as_object()) {
+    // A declared mapping cannot differ from its reader, so only the others need a sample.
+    for keys in descendants(&HAND_WRITTEN).iter().filter_map(|s| s["properties"].as_object()) {
         assert!(seen.contains(keys), "no sample has the mapping {keys:?}");
     }
 }

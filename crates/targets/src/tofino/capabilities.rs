@@ -8,8 +8,8 @@ use quench_yaml::document::Fields;
 use quench_yaml::{Problem, SourceLocation, names};
 
 use super::{Chip, DEVICE_CONFIG, entries, limits};
-use crate::Capabilities;
 use crate::entries::PipelineEntries;
+use crate::{Capabilities, RunDifference};
 
 /// The policy keys whose controls have been ported to `p4/tofino/`. Any other is refused.
 const PORTED_CONTROLS: [&str; 2] = [ecn::MARKER.key, qcn::CONGESTION_POINT.key];
@@ -24,7 +24,12 @@ impl TargetKind for Chip {
     }
 
     fn keys(&self) -> &'static [TargetKey] {
-        &[(DEVICE_CONFIG, quench_fabric::path)]
+        &[TargetKey {
+            name: DEVICE_CONFIG,
+            description: "The compiled program that is pushed to a Tofino. A relative path starts \
+                          at this file's folder.",
+            kind: quench_yaml::kinds::PATH,
+        }]
     }
 
     /// Stratum has no device 0.
@@ -83,6 +88,14 @@ impl Capabilities for Chip {
 
     fn validate_classes(&self, switch: &Switch, port: &PortPlan) -> Option<Problem> {
         limits::classes(port, &switch.name)
+    }
+
+    fn difference_in_runs(&self) -> Option<RunDifference> {
+        Some(RunDifference {
+            family: "Tofino",
+            explanation: "a run uses the v1model program, whose queues and protection differ from \
+                          the chip's",
+        })
     }
 
     fn warnings(&self, switches: &[(&Switch, &SwitchPlan)]) -> Vec<String> {

@@ -1,7 +1,7 @@
 //! Mappings whose keys are fixed.
 
 use super::{Item, View};
-use crate::FORMAT_VERSION;
+
 use crate::suggest::{nearest, suggest};
 
 pub struct Fields<'a> {
@@ -121,18 +121,6 @@ impl<'a> Fields<'a> {
     pub fn forbid(&self, keys: &[&str], reason: &str) {
         for item in keys.iter().filter_map(|key| self.get(key)) {
             item.report(format!("`{}` {reason}", item.key), "remove it");
-        }
-    }
-
-    /// Checks `version`, which only a policy inside a scenario may leave out.
-    pub fn check_version(&self, required: bool) {
-        let item = if required { self.require("version", "1") } else { self.get("version") };
-        let version = item.and_then(|item| item.integer(1..=u32::MAX));
-        if let Some((item, version)) = item.zip(version.filter(|&v| v != FORMAT_VERSION)) {
-            item.report(
-                format!("this release reads version {FORMAT_VERSION}, not version {version}"),
-                "upgrade Quench, or write `version: 1`",
-            );
         }
     }
 }

@@ -1,0 +1,202 @@
+//! The keys of a fabric file. Each kind of target declares the keys that only it has.
+
+use std::net::IpAddr;
+use std::ops::RangeInclusive;
+
+use quench_units::{Bytes, Rate, Time};
+use quench_yaml::document::Item;
+use quench_yaml::keys;
+use quench_yaml::kinds::{BOOLEAN, NamedKind, PATH, VERSION};
+use quench_yaml::schema::{
+    self, Definitions, Key, Schema, any_of, json, list, named, non_empty_list,
+};
+
+use crate::{MAX_PORT, Mode, PACKET_SIZES, Pipeline, RATES, ROUND_TRIPS, TargetKind, target};
+
+pub const FLOW_COUNTS: RangeInclusive<u32> = 1..=u32::MAX;
+
+keys! {
+    /// The switches, ports and hosts that exist.
+    pub struct FabricKeys {
+        /// The version of the file format.
+        version: u32 = VERSION, required "1";
+        /// The round-trip time without queueing, or a range such as `20us..100us`, at most 1 s.
+        /// Defaults are derived from the longest. Without this key, they follow from the ports'
+        /// delays, or else from 200 us.
+        rtt = any_of([named("time"), RttKeys::schema()]);
+        /// The time that a host takes to react to a notification. It adds to `rtt`.
+        reaction_delay: Time = ROUND_TRIPS;
+        /// How many long flows may share a port, such as `2..40`. Policies are analyzed over this
+        /// range, or else for 2 to 10 flows.
+        flows = any_of([
+            json!({"type": ["string", "integer"], "minimum": 1, "pattern": r"^\s*[0-9]"}),
+            FlowKeys::schema(),
+        ]);
+        /// The size of an IP packet, from 68 to 9216 B. The default is 1500 B.
+        packet_size: Bytes = PACKET_SIZES;
+        /// How packets get from one switch to another. The default is `bridged`.
+        forwarding: Mode = [("bridged", Mode::Bridged), ("routed", Mode::Routed)];
+        /// The switches.
+        switches = non_empty_list(named("switch")),
+            required "[{name: s1, address: HOST:PORT, target: embedded}]";
+        /// The hosts.
+        hosts = list(named("host"), None);
+    }
+}
+
+keys! {
+    /// A range of round-trip times.
+    pub struct RttKeys {
+        /// The shortest round-trip time.
+        min = named("time");
+        /// The longest round-trip time.
+        max: Time = ROUND_TRIPS, required "200 us";
+    }
+}
+
+keys! {
+    /// A range of flow counts.
+    pub struct FlowKeys {
+        /// The smallest number of flows.
+        min: u32 = FLOW_COUNTS;
+        /// The largest number of flows.
+        max = FLOW_COUNTS, required "40";
+    }
+}
+
+keys! {
+    /// A switch, and how the controller reaches it.
+    pub struct SwitchKeys {
+        /// The switch's name, which no other switch or host may have.
+        name = named("name"), required "s1";
+        /// The P4Runtime server, as HOST:PORT.
+        address: String = ADDRESS, required "127.0.0.1:9559";
+        /// The P4Runtime device. The default is 0, and 1 on a Tofino.
+        device_id: u64 = 0..=u64::MAX;
+        /// The kind of switch.
+        target = named("target"), required "embedded";
+        /// The network namespace from which the controller connects to the switch.
+        netns: String = PATH;
+        /// The PEM files for P4Runtime over TLS. A relative path starts at this file's folder.
+        tls = TlsKeys::schema();
+        /// The source address of the switch's notifications, and the address of its router. The
+        /// default is derived from the switch's name.
+        mac = named("mac");
+        /// Who pushes the switch's program and fills its forwarding tables. The default is `quench`.
+        pipeline: Pipeline = [("quench", Pipeline::Quench), ("external", Pipeline::External)];
+        /// The switch's ports.
+        ports = list(named("port"), None);
+    }
+}
+
+keys! {
+    /// How to reach a switch over TLS.
+    pub struct TlsKeys {
+        /// The certificate of the authority that signed the switch's certificate.
+        ca: String = PATH, required "ca.pem";
+        /// The controller's certificate.
+        cert: String = PATH;
+        /// The private key of `cert`.
+        key: String = PATH;
+        /// The name that the switch's certificate must carry. The default is the host in `address`.
+        name = json!({"type": "string"});
+    }
+    where {"dependencies": {"cert": ["key"], "key": ["cert"]}}
+}
+
+keys! {
+    /// A port of a switch.
+    pub struct PortKeys {
+        /// The port's number. On a Tofino it is the device port.
+        id: u16 = 0..=MAX_PORT, required "1";
+        /// A name by which rules can select the port. It cannot be a number.
+        name = named("name");
+        /// The rate of the port's link. On a software switch, a port with no rate has no queue.
+        rate: Rate = RATES;
+        /// The size of the port's queue, up to 524287 packets. The default is 64 packets, and on a
+        /// Tofino the deepest queue that the chip can report.
+        buffer = named("queue");
+        /// The one-way delay of the port's link. It may be written at one end or at both.
+        delay: Time = ROUND_TRIPS;
+        /// The host or the SWITCH:PORT at the other end. A link between switches may be written at
+        /// one end or at both.
+        peer = json!({"type": ["string", "number", "boolean"]});
+        /// Lets QCN notifications in, although the peer is not a switch of this fabric.
+        trusted: bool = BOOLEAN;
+    }
+}
+
+keys! {
+    /// A host.
+    pub struct HostKeys {
+        /// The host's name, which its agent is given too.
+        name = named("name"), required "h1";
+        /// The MAC address of the host's interface.
+        mac = named("mac"), required "\"02:00:00:00:00:01\"";
+        /// One IPv4 or IPv6 address or a list of them, with or without a prefix length.
+        ip = non_empty_list(json!({"type": "string"}));
+        /// The prefixes behind this host, such as those of its containers. A routed fabric sends
+        /// their traffic to the host.
+        subnets = list(json!({"type": "string"}), None);
+    }
+}
+
+impl<'a> SwitchKeys<'a> {
+    /// Like `open`, but also accepts the keys of each of these `kinds` of target.
+    pub fn open_for(item: Item<'a>, kinds: &[&dyn TargetKind]) -> Option<Self> {
+        let of_targets = target::all_keys(kinds).into_iter().map(|key| key.name);
+        item.fields(&Self::insert_after_target(Self::NAMES.into(), of_targets)).map(Self)
+    }
+
+    fn schema_for(kinds: &[&dyn TargetKind]) -> Schema {
+        let of_targets = target::all_keys(kinds).into_iter();
+        let of_targets =
+            of_targets.map(|key| Key::new(key.name, key.description, named(key.kind.definition)));
+        schema::mapping(
+            Self::DESCRIPTION,
+            Self::insert_after_target(Self::keys(), of_targets),
+            None,
+        )
+    }
+
+    fn insert_after_target<T>(mut keys: Vec<T>, more: impl Iterator<Item = T>) -> Vec<T> {
+        let at = Self::NAMES.iter().take_while(|name| **name != "target").count() + 1;
+        keys.splice(at..at, more);
+        keys
+    }
+}
+
+/// The JSON Schemas of a fabric and of its parts, for switches of any of these `kinds`.
+pub fn schema_definitions(kinds: &[&dyn TargetKind]) -> Definitions {
+    vec![
+        ("fabric", FabricKeys::schema()),
+        ("switch", SwitchKeys::schema_for(kinds)),
+        ("target", schema::words(&Vec::from_iter(kinds.iter().map(|kind| kind.name())))),
+        ("port", PortKeys::schema()),
+        ("host", HostKeys::schema()),
+    ]
+}
+
+/// The address of a server, as HOST:PORT.
+pub const ADDRESS: NamedKind<String> = NamedKind::new("address", address);
+
+pub fn is_host_name(text: &str) -> bool {
+    !text.is_empty() && text.chars().all(|c| c.is_ascii_alphanumeric() || "._-".contains(c))
+}
+
+fn address(item: Item<'_>) -> Option<String> {
+    let text = item.text()?;
+    let is_host = |host: &str| {
+        let ipv6 = host.strip_prefix('[').and_then(|host| host.strip_suffix(']'));
+        is_host_name(host) || ipv6.is_some_and(|ip| ip.parse::<IpAddr>().is_ok())
+    };
+    match text.rsplit_once(':') {
+        Some((host, port)) if is_host(host) && port.parse().is_ok_and(|port: u16| port != 0) => {
+            Some(text.into())
+        }
+        _ => item.refuse(
+            format!("`{text}` is not an address"),
+            "write HOST:PORT, such as `127.0.0.1:9559`",
+        ),
+    }
+}

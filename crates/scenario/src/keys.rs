@@ -1,0 +1,233 @@
+//! The keys of a scenario file.
+
+use std::ops::RangeInclusive;
+
+use quench_fabric::{PACKET_SIZES, RATES, ROUND_TRIPS};
+use quench_policy::{DscpSet, Sender, read_sender, segments};
+use quench_units::{Bytes, Fraction, Packets, Rate, Time};
+use quench_yaml::keys;
+use quench_yaml::kinds::{HasSchema, NamedKind, TIME, VERSION};
+use quench_yaml::schema::{Definitions, Schema, any_of, json, list, named, words};
+
+use crate::topology::KINDS;
+
+pub const MAX_CHANGES: usize = 1000;
+pub const MAX_WORKLOADS: usize = 64;
+pub const MAX_FLOWS: usize = 10_000;
+const MAX_DURATION: Time = Time::from_secs(24 * 3600);
+const HOSTS_PER_SWITCH: RangeInclusive<u16> = 1..=250;
+const SWITCHES: RangeInclusive<u16> = 2..=64;
+const SPINES: RangeInclusive<u16> = 1..=16;
+pub const FAT_TREE_K: RangeInclusive<u16> = 2..=24;
+const BURST_TIMES: RangeInclusive<Time> = Time::from_micros(1)..=Time::from_secs(3600);
+
+const SENDER: NamedKind<Sender> = NamedKind::new("sender", read_sender);
+const DSCP: NamedKind<u8> = NamedKind::new("dscp", DscpSet::read_one);
+
+keys! {
+    /// A topology, a policy and traffic.
+    pub struct ScenarioKeys {
+        /// The version of the file format.
+        version: u32 = VERSION, required "1";
+        /// The switches and the hosts.
+        topology = named("topology"),
+            required "{kind: star, senders: 4, rate: 100 Mb/s, buffer: 200 pkt}";
+        /// The policy itself, or its path from this file's folder. Without a policy, switches use
+        /// tail drop and hosts use CUBIC.
+        policy = path_or_policy();
+        /// The policies that take over during the run.
+        changes = list(named("change"), Some(MAX_CHANGES));
+        /// The flows, at most 1000 in the lab and 10000 in the simulator.
+        traffic = list(named("traffic"), None);
+        /// Sets of TCP flows with sizes, which are drawn at random or read from a file. The lab
+        /// refuses them.
+        workloads = list(named("workload"), Some(MAX_WORKLOADS));
+        /// The TCP settings of simulated hosts. The lab refuses them.
+        tcp = named("tcp");
+        /// The length of the run, with its warm-up. The default is 20 s.
+        duration: Time = Time(1)..=MAX_DURATION;
+        /// The first part of the run, which no figure includes.
+        warmup = named("time");
+    }
+}
+
+keys! {
+    /// A topology that is generated from its `kind`, or read from a `fabric` file.
+    pub struct TopologyKeys {
+        /// The shape of the topology. A star is one switch, and a leaf-spine and a fat tree are
+        /// routed. The last host is the receiver.
+        kind = words(&KINDS.map(|kind| kind.name));
+        /// The number of a star's hosts beside the receiver, or of the hosts on a dumbbell's first
+        /// switch.
+        senders: u16 = HOSTS_PER_SWITCH;
+        /// The number of hosts on a dumbbell's second switch. The default is `senders`.
+        receivers: u16 = HOSTS_PER_SWITCH;
+        /// The number of switches that have hosts. The senders are the hosts of all but the last.
+        leaves: u16 = SWITCHES;
+        /// The number of switches that each have a link to every leaf.
+        spines: u16 = SPINES;
+        /// The number of hosts on each leaf. A topology has at most 4096 hosts.
+        hosts_per_leaf: u16 = HOSTS_PER_SWITCH;
+        /// The number of switches in a parking lot. The senders are the hosts of all but the last.
+        switches: u16 = SWITCHES;
+        /// The number of hosts on each switch of a parking lot. A topology has at most 4096 hosts.
+        hosts_per_switch: u16 = HOSTS_PER_SWITCH;
+        /// The number of ports on each switch of a fat tree, which then has k^3 / 4 hosts.
+        k = even(FAT_TREE_K);
+        /// The rate of every link.
+        rate: Rate = RATES;
+        /// The rate of the links between switches, in place of `rate`.
+        uplink_rate: Rate = RATES;
+        /// The round-trip time between any two hosts. In a star and a dumbbell, it is that between
+        /// a sender and a receiver.
+        rtt: Time = ROUND_TRIPS;
+        /// The round-trip time that each sender's own link adds, in place of `rtt`.
+        rtts = any_of([json!({"type": "array", "items": named("time")}), named("time")]);
+        /// The one-way delay of every link, in place of `rtt`.
+        link_delay: Time = ROUND_TRIPS;
+        /// The size of every port's queue.
+        buffer = named("queue");
+        /// The size of an IP packet, from 68 to 9216 B. The default is 1500 B.
+        packet_size: Bytes = PACKET_SIZES;
+        /// The path of a fabric file from this file's folder, in place of all other keys.
+        fabric = named("path");
+    }
+    where {
+        "oneOf": [
+            {"required": ["kind", "senders", "rate", "buffer"]},
+            {"required": ["kind", "leaves", "spines", "hosts_per_leaf", "rate", "buffer"]},
+            {"required": ["kind", "switches", "hosts_per_switch", "rate", "buffer"]},
+            {"required": ["kind", "k", "rate", "buffer"]},
+            {"required": ["fabric"], "maxProperties": 1},
+        ],
+        "not": {"anyOf": [
+            {"required": ["rtt", "rtts"]},
+            {"required": ["rtt", "link_delay"]},
+            {"required": ["rtts", "link_delay"]},
+        ]},
+    }
+}
+
+keys! {
+    /// A policy that takes over during the run.
+    pub struct ChangeKeys {
+        /// When the policy takes over, counted from the start of the run.
+        at = named("time"), required "10 s";
+        /// The policy itself, or its path from this file's folder.
+        policy = path_or_policy(), required "other.yaml";
+    }
+}
+
+keys! {
+    /// Flows of one kind between some hosts.
+    pub struct TrafficKeys {
+        /// The transport protocol.
+        kind: Protocol = [("tcp", Protocol::Tcp), ("udp", Protocol::Udp)], required "tcp";
+        /// The sources: `senders`, `receivers`, `receiver`, or the names of hosts.
+        from = named("names"), required "senders";
+        /// The destinations: `senders`, `receivers`, `receiver`, or the names of hosts.
+        to = named("names"), required "receiver";
+        /// With `all` (the default), each source sends to every destination. With `in-order`, the
+        /// first source sends to the first destination, and so on.
+        pairs: Pairing = [("all", Pairing::All), ("in-order", Pairing::InOrder)];
+        /// The number of flows for each pair of hosts. The default is 1.
+        count: u32 = 1..=MAX_FLOWS as u32;
+        /// The rate that a UDP flow offers. The default is the link's rate.
+        rate: Rate = RATES;
+        /// The congestion control of these TCP flows, in place of the host's.
+        sender: Sender = SENDER;
+        /// The DSCP of the packets. The default is 0.
+        dscp: u8 = DSCP;
+        /// When the first flow starts, counted from the start of the run.
+        start = named("time");
+        /// When the flows stop, whatever they have sent. The lab refuses it.
+        stop = named("time");
+        /// The payload of each flow. A flow without a size lasts to the end of the run.
+        size: Bytes = Bytes(1)..=Bytes(1_000_000_000_000_000);
+        /// The time between the starts of two consecutive flows.
+        stagger: Time = TIME;
+        /// The changes of the window during the run, for `sender: fixed`.
+        steps = list(named("step"), None);
+        /// The mean time for which an on/off UDP flow sends.
+        burst: Time = BURST_TIMES;
+        /// The mean time for which an on/off UDP flow is silent.
+        pause: Time = BURST_TIMES;
+    }
+    where {"dependencies": {"burst": ["pause"], "pause": ["burst"]}}
+}
+
+#[derive(Clone, Copy)]
+pub enum Protocol {
+    Tcp,
+    Udp,
+}
+
+/// Which of a traffic entry's sources send to which of its destinations.
+#[derive(Clone, Copy)]
+pub enum Pairing {
+    All,
+    InOrder,
+}
+
+keys! {
+    /// A change of a fixed window.
+    pub struct StepKeys {
+        /// When the window changes, counted from the start of the run.
+        at = named("time"), required "10 s";
+        /// The new window, in packets.
+        window: Packets = NamedKind::new("queue", segments), required "20 pkt";
+    }
+}
+
+keys! {
+    /// TCP flows with sizes, which are drawn at random or read from a file.
+    pub struct WorkloadKeys {
+        /// The path of a file with the distribution of the flows' sizes.
+        sizes = named("path");
+        /// The payload that each source offers, as a fraction of its link's rate.
+        load: Fraction = Fraction::MILLIONTH..=Fraction::ONE;
+        /// The sources. The default is every host.
+        from = named("names");
+        /// The destinations. The default is every host.
+        to = named("names");
+        /// The path of a file of flows, in place of `sizes`, `load`, `from` and `to`.
+        trace = named("path");
+        /// The trace's format, which is `hpcc`, `conweave` or `ns3-rdma`, or a name for each of its
+        /// columns. By default, Quench tells the format from the heading or the values.
+        columns = named("names");
+        /// The unit of the file's sizes, which is `B`, `KB`, `pkt` or a size such as `1460 B`. A
+        /// file of sizes in three columns or in Homa's format needs it.
+        unit = json!({"type": "string"});
+        /// The congestion control of these flows, in place of the hosts'.
+        sender: Sender = SENDER;
+        /// The DSCP of the packets. The default is 0.
+        dscp: u8 = DSCP;
+        /// The earliest time at which a flow starts.
+        start = named("time");
+        /// The time after which no flow starts.
+        stop = named("time");
+    }
+    where {"oneOf": [{"required": ["sizes", "load"]}, {"required": ["trace"]}]}
+}
+
+/// The JSON Schemas of a scenario and of its parts, other than its policy.
+pub fn schema_definitions() -> Definitions {
+    vec![
+        ("scenario", ScenarioKeys::schema()),
+        ("topology", TopologyKeys::schema()),
+        ("change", ChangeKeys::schema()),
+        ("traffic", TrafficKeys::schema()),
+        ("step", StepKeys::schema()),
+        ("workload", WorkloadKeys::schema()),
+    ]
+}
+
+fn path_or_policy() -> Schema {
+    any_of([named("path"), named("policy")])
+}
+
+fn even(range: RangeInclusive<u16>) -> Schema {
+    let mut schema = range.schema();
+    schema["anyOf"][0]["multipleOf"] = 2.into();
+    schema
+}

@@ -1,0 +1,9 @@
+//! Reads whole fabric and policy files. These tests are here because a fabric and a plan need the
+//! list of targets.
+
+mod fabric;
+mod policy;
+mod printed;
+mod protection;
+mod selection;
+mod tofino;
