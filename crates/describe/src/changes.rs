@@ -35,7 +35,7 @@ pub fn port_changes(before: Resolved<'_>, after: Resolved<'_>) -> Vec<PortChange
     (0..after.plan.switches.len()).flat_map(|at| switch_changes(before, after, at)).collect()
 }
 
-/// Those of the switch at one position in the fabric.
+/// Gives the changes of the switch at this index in the fabric.
 pub fn switch_changes(before: Resolved<'_>, after: Resolved<'_>, switch: usize) -> Vec<PortChange> {
     let (was, is) = (&before.plan.switches[switch], &after.plan.switches[switch]);
     let mut of_ports = Vec::new();
@@ -60,7 +60,7 @@ pub fn switch_changes(before: Resolved<'_>, after: Resolved<'_>, switch: usize) 
     group_by_key(of_ports.into_iter()).into_iter().map(change).collect()
 }
 
-/// The values of each reaction, by its scope and its hosts.
+/// Gives the values of each reaction, by its scope and its hosts.
 fn reactions(of: Resolved<'_>) -> BTreeMap<(String, Option<Vec<String>>), KeyValues> {
     let all = of.plan.reactions.iter().map(|reaction| {
         let (profile, dscp, rate) = (&reaction.profile, reaction.dscp, reaction.rate);

@@ -63,14 +63,14 @@ pub fn reaction(reaction: &ReactionPlan) -> KeyValues {
     all
 }
 
-/// A port's classes, and then the traffic that is in none.
+/// Gives a port's classes, and then the DSCPs that are in no class.
 fn classes(port: &PortPlan) -> impl Iterator<Item = (DscpSet, Option<&Class>)> {
     let rest = DscpSet(port.classes.iter().fold(u64::MAX, |rest, class| rest & !class.dscp.0));
     let own = port.classes.iter().map(|class| (class.dscp, Some(class)));
     own.chain((rest.0 != 0).then_some((rest, None)))
 }
 
-/// Gathers what has the same key, in the order of first appearance.
+/// Groups the values that have equal keys, in the order of first appearance.
 fn group_by_key<K: PartialEq, V>(all: impl Iterator<Item = (K, V)>) -> Vec<(K, Vec<V>)> {
     let mut groups: Vec<(K, Vec<V>)> = Vec::new();
     for (key, value) in all {
@@ -82,7 +82,7 @@ fn group_by_key<K: PartialEq, V>(all: impl Iterator<Item = (K, V)>) -> Vec<(K, V
     groups
 }
 
-/// The settings of one switch. Ports that get the same share an item.
+/// Describes the ports of one switch. Ports that have the same settings share an item.
 pub fn ports(resolved: Resolved<'_>, switch: usize) -> Vec<PortSettings> {
     let plan = &resolved.plan.switches[switch];
     // One rule resolves to the same settings on all ports that have the same rate and buffer.

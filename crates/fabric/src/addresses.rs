@@ -5,10 +5,10 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 use quench_yaml::document::Item;
 
-use super::claims::Claims;
+use super::unique::UniqueValues;
 
-/// An address, with or without the prefix length that `ip address` shows.
-pub fn ip(item: Item<'_>, claims: &mut Claims) -> Option<IpAddr> {
+/// Reads an address, with or without the prefix length that `ip address` shows.
+pub fn ip(item: Item<'_>, unique: &mut UniqueValues) -> Option<IpAddr> {
     let text = item.text()?;
     let bare = text.split_once('/').filter(|(_, prefix)| prefix.parse::<u8>().is_ok());
     let ip = bare.map_or(text, |(address, _)| address).parse::<IpAddr>().ok().or_else(|| {
@@ -17,13 +17,15 @@ pub fn ip(item: Item<'_>, claims: &mut Claims) -> Option<IpAddr> {
             "write one such as `10.0.0.1` or `fd00::1`",
         )
     })?;
-    claim(item, ip.into(), claims).then_some(ip)
+    check_unique(item, ip.into(), unique).then_some(ip)
 }
 
-pub fn subnet(item: Item<'_>, claims: &mut Claims) -> Option<IpNet> {
+pub fn subnet(item: Item<'_>, unique: &mut UniqueValues) -> Option<IpNet> {
     let text = item.text()?;
     match text.parse::<IpNet>() {
-        Ok(subnet) if subnet == subnet.trunc() => claim(item, subnet, claims).then_some(subnet),
+        Ok(subnet) if subnet == subnet.trunc() => {
+            check_unique(item, subnet, unique).then_some(subnet)
+        }
         Ok(subnet) => item.refuse(
             format!("`{text}` has bits set beyond its prefix"),
             format!("write `{}`", subnet.trunc()),
@@ -35,10 +37,10 @@ pub fn subnet(item: Item<'_>, claims: &mut Claims) -> Option<IpNet> {
     }
 }
 
-fn claim(item: Item<'_>, prefix: IpNet, claims: &mut Claims) -> bool {
+fn check_unique(item: Item<'_>, prefix: IpNet, unique: &mut UniqueValues) -> bool {
     if prefix.prefix_len() == prefix.max_prefix_len() {
-        claims.claim(item, format_args!("the address {}", prefix.addr()))
+        unique.insert(item, format_args!("the address {}", prefix.addr()))
     } else {
-        claims.claim(item, format_args!("the subnet {prefix}"))
+        unique.insert(item, format_args!("the subnet {prefix}"))
     }
 }

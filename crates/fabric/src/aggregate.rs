@@ -1,13 +1,14 @@
 //! Makes a routing table shorter, without changing where any of its addresses go.
 //!
-//! An address that had no route may get one. It is then passed toward the prefixes nearest to it,
-//! and since each switch brings it closer to all of those, it is dropped without a loop.
+//! An address that had no route may get one. Its packets then travel toward the prefixes nearest to
+//! it. Each switch brings them closer to all of those prefixes, so they are dropped without a loop.
 
 use std::net::IpAddr;
 
 use ipnet::IpNet;
 
-/// The prefixes in `routes` all differ. Only those whose way `is_shared` are merged.
+/// Merges neighboring routes that have the same next hop, if that hop `is_shared`. The prefixes in
+/// `routes` must be distinct.
 pub fn aggregate<T: Copy + Eq>(
     mut routes: Vec<(IpNet, T)>,
     is_shared: impl Fn(T) -> bool,
@@ -21,28 +22,31 @@ pub fn aggregate<T: Copy + Eq>(
     shorter
 }
 
-/// `routes` are all those within some prefix, in order. `outer` is the way of the route around.
+/// Appends to `shorter` a cover of `routes`, which are sorted and are all the routes within some
+/// prefix. `outer` is the next hop of the enclosing route.
 fn cover<T: Copy + Eq>(
     mut routes: &[(IpNet, T)],
     mut outer: Option<T>,
     is_shared: &impl Fn(T) -> bool,
     shorter: &mut Vec<(IpNet, T)>,
 ) {
-    let (Some(&(first, way)), Some(&(last, _))) = (routes.first(), routes.last()) else { return };
+    let (Some(&(first, target)), Some(&(last, _))) = (routes.first(), routes.last()) else {
+        return;
+    };
     let common = (bits(first.addr()) ^ bits(last.addr())).leading_zeros() as u8;
     let whole = IpNet::new_assert(first.addr(), common.min(first.prefix_len())).trunc();
-    if is_shared(way) && routes.iter().all(|route| route.1 == way) {
-        if outer == Some(way) {
+    if is_shared(target) && routes.iter().all(|route| route.1 == target) {
+        if outer == Some(target) {
             return;
         }
-        // Within another route, the gaps are that route's.
-        if outer.is_none() || fill(routes, whole) {
-            return shorter.push((whole, way));
+        // Inside an enclosing route, the gaps belong to that route, so merging must leave none.
+        if outer.is_none() || covers_all(routes, whole) {
+            return shorter.push((whole, target));
         }
     }
     if first == whole {
-        shorter.extend((outer != Some(way)).then_some((whole, way)));
-        (routes, outer) = (&routes[1..], Some(way));
+        shorter.extend((outer != Some(target)).then_some((whole, target)));
+        (routes, outer) = (&routes[1..], Some(target));
     }
     let is_low = |(prefix, _): &(IpNet, T)| bits(prefix.addr()) << whole.prefix_len() >> 127 == 0;
     let (low, high) = routes.split_at(routes.partition_point(is_low));
@@ -50,8 +54,8 @@ fn cover<T: Copy + Eq>(
     cover(high, outer, is_shared, shorter);
 }
 
-/// Whether `routes` leave no address of `whole` out.
-fn fill<T>(routes: &[(IpNet, T)], whole: IpNet) -> bool {
+/// Whether `routes` cover every address of `whole`.
+fn covers_all<T>(routes: &[(IpNet, T)], whole: IpNet) -> bool {
     let last =
         |prefix: IpNet| bits(prefix.addr()) | u128::MAX.unbounded_shr(prefix.prefix_len().into());
     let mut next = bits(whole.addr());
@@ -66,7 +70,7 @@ fn fill<T>(routes: &[(IpNet, T)], whole: IpNet) -> bool {
     false
 }
 
-/// An address of either family, from the highest bit down.
+/// Gives the bits of an IPv4 or IPv6 address, aligned to the most significant bit.
 fn bits(address: IpAddr) -> u128 {
     match address {
         IpAddr::V4(address) => u128::from(address.to_bits()) << 96,

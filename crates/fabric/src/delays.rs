@@ -1,4 +1,4 @@
-//! The round trips that follow from the delays of a fabric's links.
+//! Computes the round-trip times that follow from the delays of a fabric's links.
 
 use std::collections::HashMap;
 use std::ops::RangeInclusive;
@@ -9,12 +9,12 @@ use quench_yaml::document::Item;
 use crate::graph::Graph;
 use crate::{Fabric, ROUND_TRIPS, Switch};
 
-/// The least and the greatest of some delays.
+/// The minimum and the maximum of a set of delays.
 #[derive(Clone, Copy)]
 struct Bounds(Time, Time);
 
 impl Bounds {
-    fn hull(self, other: Self) -> Self {
+    fn union(self, other: Self) -> Self {
         Self(self.0.min(other.0), self.1.max(other.1))
     }
 
@@ -64,8 +64,8 @@ impl Fabric {
         let ports = Vec::from_iter(self.ports().map(|(_, port)| port.delay.unwrap_or_default()));
         let one_way =
             (0..hosts.len()).filter_map(|root| from_hosts_of(root, &graph, &hosts, &ports));
-        let Bounds(least, greatest) = one_way.reduce(Bounds::hull)?;
-        Some(least + least..=greatest + greatest)
+        let Bounds(min, max) = one_way.reduce(Bounds::union)?;
+        Some(min + min..=max + max)
     }
 
     /// Sets `min_rtt` and `rtt`.
@@ -99,11 +99,11 @@ fn from_hosts_of(
     for (link, _) in graph.search(root, &mut graph.unvisited(), |_| true) {
         let delay = ports[link.port_index as usize];
         let delays = to_switch[link.near]?.plus(Bounds(delay, delay));
-        to_switch[link.far] = Some(to_switch[link.far].map_or(delays, |known| known.hull(delays)));
+        to_switch[link.far] = Some(to_switch[link.far].map_or(delays, |known| known.union(delays)));
     }
     let to_hosts = (0..hosts.len()).filter_map(|switch| match switch == root {
         true => hosts[root].between_own_hosts(),
         false => Some(to_switch[switch]?.plus(hosts[switch].to_a_host()?)),
     });
-    to_hosts.reduce(Bounds::hull)
+    to_hosts.reduce(Bounds::union)
 }

@@ -1,8 +1,8 @@
-//! The fabric file: the switches, ports and hosts that exist.
+//! The fabric file, which lists the switches, ports and hosts, and the forwarding state that
+//! follows from it.
 
 mod addresses;
 mod aggregate;
-mod claims;
 mod delays;
 mod forwarding;
 mod graph;
@@ -13,14 +13,13 @@ mod port_name;
 mod read;
 mod routing;
 mod target;
+mod unique;
 
 use std::collections::{BTreeMap, HashMap};
 use std::fmt;
 use std::net::IpAddr;
 use std::ops::RangeInclusive;
 use std::path::PathBuf;
-
-use quench_yaml::is_default;
 
 pub use forwarding::Forwarding;
 pub use ipnet::IpNet;
@@ -29,14 +28,13 @@ pub use paths::Paths;
 pub use port_name::PortName;
 use quench_units::ethernet::Mac;
 use quench_units::{Bytes, Packets, Rate, Time};
+use quench_yaml::{FORMAT_VERSION, Problems, Source, document, is_default};
 pub use read::buffer;
-pub use routing::{NextHop, Router, Transition, Way};
+pub use routing::{NextHop, RouteTarget, Router, Transition};
 use serde::ser::SerializeMap;
 use serde::{Serialize, Serializer};
 use sha2::{Digest, Sha256};
 pub use target::{Target, TargetKey, TargetKind};
-
-use quench_yaml::{FORMAT_VERSION, Problems, Source, document};
 
 pub const RATES: RangeInclusive<Rate> = Rate(1_000)..=Rate(100_000_000_000_000);
 pub const ROUND_TRIPS: RangeInclusive<Time> = Time(0)..=Time::from_secs(1);
@@ -48,19 +46,21 @@ pub const MAX_BUFFER: Packets = Packets((1 << 19) - 1);
 /// What a bmv2 queue holds until it is told otherwise.
 pub const DEFAULT_BUFFER: Packets = Packets(64);
 pub const DEFAULT_PACKET_SIZE: Bytes = Bytes(1500);
-/// What defaults are derived from when no `rtt` is given.
+/// The round-trip time from which defaults are derived if no `rtt` is given.
 pub const ASSUMED_RTT: Time = Time::from_micros(200);
 
-/// A fabric. It serializes to a fabric file.
+/// A network of switches and hosts. Callers get one from `quench_targets::read_fabric`, which knows
+/// the kinds of switch. It serializes to a fabric file.
 #[derive(Debug, Clone)]
 pub struct Fabric {
     pub version: u32,
     /// The round trip without queueing, or the longest of a range. If the file gives none, it
     /// follows from the ports' delays.
     pub rtt: Option<Time>,
-    /// The shortest of a range, which is below `rtt`.
+    /// The shortest round trip, if a range is given. It is below `rtt`.
     pub min_rtt: Option<Time>,
-    /// From a notification's arrival at a host until its new rate is in force. It adds to `rtt`.
+    /// The time from a notification's arrival at a host until the new rate is in force. It adds to
+    /// `rtt`.
     pub reaction_delay: Option<Time>,
     /// How many long flows may share a port.
     pub flows: Option<RangeOfFlows>,
@@ -88,7 +88,7 @@ pub enum Mode {
 pub enum Pipeline {
     #[default]
     Quench,
-    /// Someone else, whose program includes Quench's controls.
+    /// Another controller, whose program includes Quench's controls.
     External,
 }
 
@@ -109,10 +109,11 @@ pub struct Switch {
     /// The network namespace in which the addresses are dialed.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub netns: Option<PathBuf>,
-    /// Without it, P4Runtime is spoken in the clear.
+    /// Without this, P4Runtime runs in plaintext.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub tls: Option<Tls>,
-    /// The source of its notifications, the first part of each of its CPIDs, and its router.
+    /// The source address of the switch's notifications, the first part of each of its congestion
+    /// point ids, and the address of its router.
     pub mac: Mac,
     #[serde(skip_serializing_if = "is_default")]
     pub pipeline: Pipeline,
@@ -143,7 +144,7 @@ pub struct Port {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub rate: Option<Rate>,
     pub buffer: Packets,
-    /// That of its link, one way. Both ends of a link have the same.
+    /// The one-way delay of the port's link. Both ends of a link have the same value.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub delay: Option<Time>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -163,11 +164,12 @@ pub enum Peer {
 pub struct Host {
     pub name: String,
     pub mac: Mac,
-    /// Its first address.
+    /// The host's first IP address.
     pub ip: Option<IpAddr>,
-    /// The others, of either family.
+    /// The host's other addresses, IPv4 or IPv6.
     pub more_ips: Vec<IpAddr>,
-    /// The prefixes behind it, such as its containers'. A routed fabric sends them to it.
+    /// The prefixes behind the host, such as those of its containers. A routed fabric sends their
+    /// traffic to the host.
     pub subnets: Vec<IpNet>,
 }
 
@@ -198,12 +200,12 @@ impl Fabric {
         self.rtt.unwrap_or(ASSUMED_RTT) + self.reaction_delay.unwrap_or_default()
     }
 
-    /// Of each host whose link has one.
+    /// Gives the link rate of each host whose link has one.
     pub fn link_rates(&self) -> HashMap<&str, Rate> {
         self.ports().filter_map(|(_, port)| port.host().zip(port.rate)).collect()
     }
 
-    /// The highest rate of any port. It stands in for that of a host whose link has none.
+    /// Gives the highest rate of any port, which is assumed for a host whose link has no rate.
     pub fn fastest(&self) -> Option<Rate> {
         self.ports().filter_map(|(_, port)| port.rate).max()
     }
@@ -215,7 +217,7 @@ impl Fabric {
 }
 
 impl Switch {
-    /// An embedded switch at the default address, as device 1.
+    /// Makes an embedded switch at the default address, as device 1.
     pub fn new(name: impl Into<String>, ports: Vec<Port>) -> Self {
         let name = name.into();
         Self {
@@ -231,7 +233,7 @@ impl Switch {
         }
     }
 
-    /// A locally administered address that stays the same as long as the switch's name does.
+    /// Derives a locally administered address from the switch's name, so that it is stable.
     pub fn default_mac(name: &str) -> Mac {
         let hash = Sha256::digest(name);
         Mac([0x06, hash[0], hash[1], hash[2], hash[3], hash[4]])
@@ -270,7 +272,7 @@ impl Host {
         Self { name: name.into(), mac, ip: ips.next(), more_ips: ips.collect(), subnets: vec![] }
     }
 
-    /// All its addresses.
+    /// Gives all of the host's IP addresses.
     pub fn ips(&self) -> impl Iterator<Item = IpAddr> {
         self.ip.iter().chain(&self.more_ips).copied()
     }

@@ -6,21 +6,22 @@ use std::collections::{HashMap, HashSet};
 use quench_yaml::document::Item;
 use quench_yaml::suggest::Suggester;
 
-use super::claims::Claims;
+use super::unique::UniqueValues;
 use super::{Fabric, Peer, Switch};
 use crate::PortName;
 
-/// The index of a switch, and that of one of its ports.
+/// One end of a link: the index of a switch, and the index of one of its ports.
 type End = (usize, usize);
 
-/// The peers of a file. They are resolved once all names are known.
+/// The `peer` keys of a file, which are resolved once all names are known.
 #[derive(Default)]
 pub struct Links<'a> {
     pub written: Vec<(End, Item<'a>)>,
-    /// A host could not be read, so a peer that is not found may be right.
-    pub lost_host: bool,
-    /// The same for a switch or a port.
-    pub lost_port: bool,
+    /// Whether a host could not be read. An unknown peer may then be that host, and is not
+    /// reported.
+    pub has_invalid_host: bool,
+    /// Whether a switch or a port could not be read, which has the same effect.
+    pub has_invalid_port: bool,
 }
 
 impl Links<'_> {
@@ -28,8 +29,8 @@ impl Links<'_> {
         let hosts: HashSet<&str> = fabric.hosts.iter().map(|host| &*host.name).collect();
         let switches: HashMap<String, usize> =
             fabric.switches.iter().map(|switch| switch.name.clone()).zip(0..).collect();
-        let (mut claims, suggester) = (Claims::default(), Suggester::default());
-        for (near, item) in self.written.into_iter().take_while(|(_, item)| !item.gave_up()) {
+        let (mut unique, suggester) = (UniqueValues::default(), Suggester::default());
+        for (near, item) in self.written.into_iter().take_while(|(_, item)| !item.overflowed()) {
             let Some(text) = item.text() else { continue };
             let far = text.rsplit_once(':').and_then(|(name, port)| {
                 let (&switch, port) = (switches.get(name.trim())?, PortName::new(port.trim()));
@@ -37,7 +38,7 @@ impl Links<'_> {
             });
             let cause = || format!("`{text}` is neither a host nor a port of another switch");
             if hosts.contains(text) {
-                claims.claim(item, format_args!("the one link of host `{text}`"));
+                unique.insert(item, format_args!("the one link of host `{text}`"));
                 attach(&mut fabric.switches, near, Peer::Host(text.into()), item);
             } else if let Some(far) = far.filter(|far| far.0 != near.0) {
                 for (from, (switch, port)) in [(near, far), (far, near)] {
@@ -48,10 +49,10 @@ impl Links<'_> {
                 }
                 share_delay(&mut fabric.switches, [near, far], item);
             } else if switches.contains_key(text) || text.contains(':') {
-                if !self.lost_port {
+                if !self.has_invalid_port {
                     item.report(cause(), "write SWITCH:PORT, for a port that another switch lists");
                 }
-            } else if !self.lost_host {
+            } else if !self.has_invalid_host {
                 let known = fabric.hosts.iter().map(|host| &*host.name);
                 item.report(cause(), suggester.suggest(text, known));
             }

@@ -15,8 +15,8 @@ impl PortName {
         text.parse().map_or_else(|_| Self::Name(text.into()), Self::Id)
     }
 
-    /// A borrowed form that sorts alike.
-    pub fn order(&self) -> Result<u16, &str> {
+    /// Gives a borrowed key that sorts in the same order as the name itself.
+    pub fn sort_key(&self) -> Result<u16, &str> {
         match self {
             Self::Id(id) => Ok(*id),
             Self::Name(name) => Err(name),

@@ -9,19 +9,19 @@ use quench_units::{Bytes, Packets, QueueSize, Rate, Time};
 use quench_yaml::SourceLocation;
 use quench_yaml::document::Item;
 
-use super::claims::Claims;
 use super::keys::{
     FLOW_COUNTS, FabricKeys, FlowKeys, HostKeys, PortKeys, RttKeys, SwitchKeys, TlsKeys,
     is_host_name,
 };
 use super::links::Links;
+use super::unique::UniqueValues;
 use super::{
     DEFAULT_BUFFER, DEFAULT_PACKET_SIZE, Fabric, Host, MAX_BUFFER, Port, PortName, ROUND_TRIPS,
     RangeOfFlows, Switch, Target, TargetKind, Tls, addresses, target,
 };
 
 pub fn fabric<'a>(item: Item<'a>, kinds: &'a [&'a dyn TargetKind]) -> Option<Fabric> {
-    let (read, is_valid) = item.watch(|| parts(item, kinds));
+    let (read, is_valid) = item.watch(|| read_keys(item, kinds));
     let (fabric, targets) = read?;
     if is_valid {
         let forwarding = LazyCell::new(|| fabric.forwarding());
@@ -37,7 +37,7 @@ pub fn fabric<'a>(item: Item<'a>, kinds: &'a [&'a dyn TargetKind]) -> Option<Fab
 /// The kind of target and the location of each switch. It is complete only if the file is valid.
 type SwitchTargets<'a> = Vec<(&'a dyn TargetKind, SourceLocation)>;
 
-fn parts<'a>(
+fn read_keys<'a>(
     item: Item<'a>,
     kinds: &'a [&'a dyn TargetKind],
 ) -> Option<(Fabric, SwitchTargets<'a>)> {
@@ -52,17 +52,17 @@ fn parts<'a>(
         forwarding: keys.forwarding().read().unwrap_or_default(),
         ..Fabric::default()
     };
-    reader.links.lost_host = keys.may_hide("hosts");
+    reader.links.has_invalid_host = keys.may_be_misspelled("hosts");
     if let Some(list) = keys.switches().item() {
-        list.some(|item| {
+        list.each_non_empty(|item| {
             let switch = reader.switch(item, fabric.switches.len());
-            reader.links.lost_port |= switch.is_none();
+            reader.links.has_invalid_port |= switch.is_none();
             switch.map(|switch| fabric.switches.push(switch))
         });
     }
     if let Some(list) = keys.hosts().item() {
         fabric.hosts = list.each(|item| reader.host(item));
-        reader.links.lost_host = fabric.hosts.len() < list.items().len();
+        reader.links.has_invalid_host = fabric.hosts.len() < list.items().len();
     }
     reader.links.connect(&mut fabric);
     let given = keys.rtt().item().and_then(round_trips);
@@ -71,7 +71,7 @@ fn parts<'a>(
     Some((fabric, reader.targets))
 }
 
-/// The shortest and the longest, of one time, of a range or of `{min, max}`.
+/// Reads `rtt`, which is one time, a range or `{min, max}`.
 fn round_trips(item: Item<'_>) -> Option<RangeInclusive<Time>> {
     if !item.is_mapping() {
         return item.range(|end| end.within(ROUND_TRIPS));
@@ -81,8 +81,9 @@ fn round_trips(item: Item<'_>) -> Option<RangeInclusive<Time>> {
     Some(keys.min().read_with(max, |item| item.within(Time(0)..=max))?..=max)
 }
 
-/// `packet_size` is `None` if it is wrong. `rate` is `None` if it is wrong, and `Some(None)` if
-/// there is none. A buffer that depends on a wrong value is not checked.
+/// Reads a port's `buffer` and converts it to packets. `packet_size` and `rate` are `None` if they
+/// are wrong, and `rate` is `Some(None)` if the port has none. A buffer that depends on a wrong
+/// value is not checked.
 pub fn buffer(
     item: Item<'_>,
     packet_size: Option<Bytes>,
@@ -138,7 +139,7 @@ fn tls(item: Item<'_>) -> Option<Tls> {
 #[derive(Default)]
 struct Reader<'a> {
     packet_size: Option<Bytes>,
-    claims: Claims,
+    unique: UniqueValues,
     links: Links<'a>,
     kinds: &'a [&'a dyn TargetKind],
     targets: SwitchTargets<'a>,
@@ -146,7 +147,7 @@ struct Reader<'a> {
 
 impl<'a> Reader<'a> {
     fn name(&mut self, item: Item<'_>) -> Option<String> {
-        item.name().filter(|name| self.claims.claim(item, format_args!("the name `{name}`")))
+        item.name().filter(|name| self.unique.insert(item, format_args!("the name `{name}`")))
     }
 
     fn mac(&mut self, item: Item<'_>) -> Option<Mac> {
@@ -154,7 +155,7 @@ impl<'a> Reader<'a> {
         if mac.is_group() {
             item.report(format!("{mac} is a multicast address"), "make its first byte even");
         }
-        self.claims.claim(item, format_args!("the address {mac}"));
+        self.unique.insert(item, format_args!("the address {mac}"));
         Some(mac)
     }
 
@@ -162,10 +163,11 @@ impl<'a> Reader<'a> {
         let keys = HostKeys::open(item)?;
         let name = keys.name().item().and_then(|item| self.name(item));
         let mac = keys.mac().item().and_then(|item| self.mac(item));
-        let claims = &mut self.claims;
-        let ips = keys.ip().item().map(|list| list.some(|item| addresses::ip(item, claims)));
+        let unique = &mut self.unique;
+        let ips =
+            keys.ip().item().map(|list| list.each_non_empty(|item| addresses::ip(item, unique)));
         let subnets =
-            keys.subnets().item().map(|list| list.each(|item| addresses::subnet(item, claims)));
+            keys.subnets().item().map(|list| list.each(|item| addresses::subnet(item, unique)));
         let host = Host::new(name?, mac.unwrap_or_default(), ips.unwrap_or_default());
         Some(Host { subnets: subnets.unwrap_or_default(), ..host })
     }
@@ -174,7 +176,7 @@ impl<'a> Reader<'a> {
     fn switch(&mut self, item: Item<'a>, index: usize) -> Option<Switch> {
         let keys = SwitchKeys::open_for(item, self.kinds)?;
         let name = keys.name().item().and_then(|item| self.name(item));
-        self.links.lost_port |= name.is_none() || keys.may_hide("ports");
+        self.links.has_invalid_port |= name.is_none() || keys.may_be_misspelled("ports");
         let name = name.unwrap_or_else(|| format!("the switch on line {}", item.location().line));
         let (kind, target) = target::read(&keys, self.kinds).unzip();
         self.targets.extend(kind.map(|kind| (kind, item.location())));
@@ -190,7 +192,7 @@ impl<'a> Reader<'a> {
             let (address, device_id) = (keys.address().read()?, device_id?);
             let within = netns.as_ref()?.as_ref().map(|path| format!(" in {path}"));
             let within = within.unwrap_or_default();
-            self.claims.claim(item, format_args!("device {device_id} at {address}{within}"));
+            self.unique.insert(item, format_args!("device {device_id} at {address}{within}"));
             Some(address)
         });
         Some(Switch {
@@ -217,11 +219,11 @@ impl<'a> Reader<'a> {
         switch: &str,
         kind: Option<&dyn TargetKind>,
     ) -> Vec<Port> {
-        let mut claims = Claims::default();
+        let mut unique = UniqueValues::default();
         let mut ports = Vec::new();
         list.each(|item| {
-            let read = self.port(item, switch, kind, &mut claims);
-            self.links.lost_port |= read.is_none();
+            let read = self.port(item, switch, kind, &mut unique);
+            self.links.has_invalid_port |= read.is_none();
             let (port, peer) = read?;
             if let Some(problem) =
                 kind.and_then(|kind| kind.validate_port(port.id, ports.len(), &item.location()))
@@ -235,13 +237,14 @@ impl<'a> Reader<'a> {
         ports
     }
 
-    /// A port, and its `peer` as written. `claims` are those of its switch.
+    /// Reads a port, and gives it with its unresolved `peer`. `unique` has the switch's earlier
+    /// ports.
     fn port(
         &mut self,
         item: Item<'a>,
         switch: &str,
         kind: Option<&dyn TargetKind>,
-        claims: &mut Claims,
+        unique: &mut UniqueValues,
     ) -> Option<(Port, Option<Item<'a>>)> {
         let keys = PortKeys::open(item)?;
         let rate = keys.rate().read_optional();
@@ -252,18 +255,19 @@ impl<'a> Reader<'a> {
                 item.refuse("a port's name cannot be a number", "add a letter, or use only `id`")
             }
             PortName::Name(name) => {
-                claims.claim(item, format_args!("port `{name}` of {switch}")).then_some(Some(name))
+                unique.insert(item, format_args!("port `{name}` of {switch}")).then_some(Some(name))
             }
         });
-        self.links.lost_port |= name.is_none();
+        self.links.has_invalid_port |= name.is_none();
         let trusted = keys.trusted().read().unwrap_or(false);
         let id = keys.id().read()?;
         let packet_size = self.packet_size.unwrap_or(DEFAULT_PACKET_SIZE);
-        let usual = kind.map_or(DEFAULT_BUFFER, |kind| kind.default_buffer(packet_size));
-        let (name, rate, buffer) = (name.flatten(), rate.flatten(), buffer.unwrap_or(usual));
+        let default_buffer = kind.map_or(DEFAULT_BUFFER, |kind| kind.default_buffer(packet_size));
+        let (name, rate, buffer) =
+            (name.flatten(), rate.flatten(), buffer.unwrap_or(default_buffer));
         let port = Port { id, name, rate, buffer, delay, peer: None, trusted };
-        claims
-            .claim(item, format_args!("port {id} of {switch}"))
+        unique
+            .insert(item, format_args!("port {id} of {switch}"))
             .then(|| (port, keys.peer().item()))
     }
 }

@@ -1,4 +1,5 @@
-//! The routes of a routed fabric: to each host's addresses and subnets, over all shortest paths.
+//! Computes the routes of a routed fabric, which lead over all shortest paths to each host's
+//! addresses and subnets.
 
 mod destinations;
 mod distances;
@@ -24,9 +25,9 @@ pub struct NextHop {
 
 /// Where a route leads.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Way {
+pub enum RouteTarget {
     Host(NextHop),
-    /// The position of a set in [`Router::groups`].
+    /// The index of an equal-cost group in [`Router::groups`].
     Switches(usize),
 }
 
@@ -36,8 +37,8 @@ pub struct Router {
     /// Frames to this address are routed.
     pub mac: Mac,
     /// The longest prefixes come first.
-    pub routes: Vec<(IpNet, Way)>,
-    /// Sets of next hops that cost the same, each in the order of its ports.
+    pub routes: Vec<(IpNet, RouteTarget)>,
+    /// The groups of equal-cost next hops, each in the order of its ports.
     pub groups: Vec<Vec<NextHop>>,
 }
 
@@ -45,14 +46,14 @@ pub struct Routing<'a> {
     fabric: &'a Fabric,
     graph: Graph,
     /// For each switch, the routes to its own hosts.
-    attached: Vec<Vec<(IpNet, Way)>>,
+    attached: Vec<Vec<(IpNet, RouteTarget)>>,
     /// The whole fabric's prefixes, aggregated.
     prefixes: Vec<Destination>,
     distances: Distances,
 }
 
-/// The switches that have a route to a host of their own.
-fn homes(attached: &[Vec<(IpNet, Way)>]) -> impl Iterator<Item = usize> {
+/// Gives the *homes*, which are the switches that have a route to a host of their own.
+fn homes(attached: &[Vec<(IpNet, RouteTarget)>]) -> impl Iterator<Item = usize> {
     (0..attached.len()).filter(|&switch| !attached[switch].is_empty())
 }
 
@@ -64,9 +65,9 @@ impl<'a> Routing<'a> {
             let mut own = Vec::new();
             for port in &switch.ports {
                 let Some(host) = port.host().and_then(|name| hosts.get(name)) else { continue };
-                let way = Way::Host(NextHop { port: port.id, mac: host.mac });
+                let target = RouteTarget::Host(NextHop { port: port.id, mac: host.mac });
                 let all = host.ips().map(IpNet::from).chain(host.subnets.iter().copied());
-                own.extend(all.map(|prefix| (prefix, way)));
+                own.extend(all.map(|prefix| (prefix, target)));
             }
             prefixes.extend(own.iter().map(|&(prefix, _)| (prefix, home)));
             attached.push(own);
@@ -75,7 +76,7 @@ impl<'a> Routing<'a> {
         Self { fabric, graph, attached, prefixes: aggregate(prefixes, |_| true), distances }
     }
 
-    /// The neighbors of `switch` that are closer to `home`.
+    /// Finds the neighbors of `switch` that are closer to `home`.
     fn next_hops(&self, switch: usize, home: usize) -> Vec<NextHop> {
         let distance = self.distances.to(home);
         let own = distance(switch);
@@ -87,12 +88,13 @@ impl<'a> Routing<'a> {
         hops
     }
 
-    /// The router of each switch, in order.
+    /// Builds the router of each switch, in the fabric's order.
     pub fn routers(&self) -> impl Iterator<Item = Router> {
-        let twins = |home| self.distances.twin_number(home);
+        let twins = |home| self.distances.twin_set(home);
         let destinations = Destinations::new(homes(&self.attached), &self.prefixes, twins);
         (0..self.attached.len()).map(move |switch| {
-            let seen = destinations.seen_from(|home| self.distances.tells_from_twins(switch, home));
+            let seen =
+                destinations.seen_from(|home| self.distances.distinguishes_twins(switch, home));
             self.router(switch, seen, |home| self.next_hops(switch, home))
         })
     }
@@ -104,19 +106,21 @@ impl<'a> Routing<'a> {
         toward: impl Fn(usize) -> Vec<NextHop>,
     ) -> Router {
         let (mut groups, mut positions) = (Vec::new(), HashMap::new());
-        let mut way = |home| {
+        let mut target = |home| {
             let hops = Some(toward(home)).filter(|hops| !hops.is_empty())?;
-            Some(Way::Switches(*positions.entry(hops).or_insert_with_key(|hops| {
+            Some(RouteTarget::Switches(*positions.entry(hops).or_insert_with_key(|hops| {
                 groups.push(hops.clone());
                 groups.len() - 1
             })))
         };
-        let (mut ways, mut routes) = (HashMap::new(), Vec::new());
+        let (mut targets, mut routes) = (HashMap::new(), Vec::new());
         for (prefix, home) in destinations.filter(|(_, home)| *home != switch) {
-            routes.extend(ways.entry(home).or_insert_with(|| way(home)).map(|way| (prefix, way)));
+            routes.extend(
+                targets.entry(home).or_insert_with(|| target(home)).map(|target| (prefix, target)),
+            );
         }
         routes.extend(&self.attached[switch]);
-        let mut routes = aggregate(routes, |way| matches!(way, Way::Switches(_)));
+        let mut routes = aggregate(routes, |target| matches!(target, RouteTarget::Switches(_)));
         routes.sort_by_key(|(prefix, _)| std::cmp::Reverse(prefix.prefix_len()));
         Router { mac: self.fabric.switches[switch].mac, routes, groups }
     }

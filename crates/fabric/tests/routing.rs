@@ -5,15 +5,14 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
-use quench_fabric::{Fabric, Host, IpNet, Mode, Peer, Port, Router, Switch, Way};
+use quench_fabric::{Fabric, Host, IpNet, Mode, Peer, Port, RouteTarget, Router, Switch};
 use quench_units::Packets;
 use quench_units::ethernet::Mac;
 
 /// Switch N is `sN`, and its port M leads to switch M. Host N is on port 100 + N of its switch.
 fn fabric(switches: usize, links: &[(usize, usize)], hosts: &[(usize, IpNet)]) -> Fabric {
     let port = |id: usize, peer| Port::new(id as u16, None, Packets(64), Some(peer));
-    let mut fabric = Fabric::default();
-    fabric.forwarding = Mode::Routed;
+    let mut fabric = Fabric { forwarding: Mode::Routed, ..Fabric::default() };
     fabric.switches.extend((0..switches).map(|at| Switch::new(format!("s{at}"), Vec::new())));
     let ends = links.iter().filter(|(a, b)| a != b).flat_map(|&(a, b)| [(a, b), (b, a)]);
     for (near, far) in BTreeSet::from_iter(ends) {
@@ -33,10 +32,12 @@ fn routers(fabric: &Fabric) -> Vec<Router> {
     fabric.forwarding().into_iter().map(|switch| switch.router.unwrap()).collect()
 }
 
-fn ports(router: &Router, way: Way) -> Vec<usize> {
-    match way {
-        Way::Host(hop) => vec![hop.port.into()],
-        Way::Switches(group) => router.groups[group].iter().map(|hop| hop.port.into()).collect(),
+fn ports(router: &Router, target: RouteTarget) -> Vec<usize> {
+    match target {
+        RouteTarget::Host(hop) => vec![hop.port.into()],
+        RouteTarget::Switches(group) => {
+            router.groups[group].iter().map(|hop| hop.port.into()).collect()
+        }
     }
 }
 
@@ -44,7 +45,7 @@ fn table(router: &Router) -> Vec<String> {
     router
         .routes
         .iter()
-        .map(|(prefix, way)| format!("{prefix} {:?}", ports(router, *way)))
+        .map(|(prefix, target)| format!("{prefix} {:?}", ports(router, *target)))
         .collect()
 }
 
@@ -78,10 +79,10 @@ fn a_gateway_keeps_the_addresses_that_no_host_has() {
 }
 
 #[test]
-fn stations_and_floods_stay_on_their_switch() {
+fn mac_tables_and_floods_stay_on_their_switch() {
     let all = leaf_spine(&[]).forwarding();
-    assert_eq!((all[1].stations.len(), &all[1].flood[..]), (3, &[103, 104, 105][..]));
-    assert_eq!((all[4].stations.len(), all[4].flood.len()), (0, 0));
+    assert_eq!((all[1].mac_table.len(), &all[1].flood[..]), (3, &[103, 104, 105][..]));
+    assert_eq!((all[4].mac_table.len(), all[4].flood.len()), (0, 0));
     assert_eq!(all[1].trusted, [4, 5]);
 }
 
@@ -139,7 +140,7 @@ fn links() -> impl Strategy<Value = Vec<(usize, usize)>> {
 
 fn longest<T: Copy>(routes: impl Iterator<Item = (IpNet, T)>, address: IpAddr) -> Option<T> {
     let matches = routes.filter(|(prefix, _)| prefix.contains(&address));
-    matches.max_by_key(|(prefix, _)| prefix.prefix_len()).map(|(_, way)| way)
+    matches.max_by_key(|(prefix, _)| prefix.prefix_len()).map(|(_, target)| target)
 }
 
 /// The ports of every path that a packet may take. A path that is dropped ends in no host's port.
@@ -152,11 +153,11 @@ fn paths(
     assert!(so_far.len() < 2 * SWITCHES, "{to} loops: {so_far:?}");
     let mut all = BTreeSet::new();
     for router in &choices[at] {
-        let Some(way) = longest(router.routes.iter().copied(), to) else {
+        let Some(target) = longest(router.routes.iter().copied(), to) else {
             all.insert(so_far.to_vec());
             continue;
         };
-        for port in ports(router, way) {
+        for port in ports(router, target) {
             let path = [so_far, &[port]].concat();
             all.extend(if port < SWITCHES {
                 paths(choices, port, to, &path)

@@ -1,7 +1,6 @@
 //! Queue depths and thresholds, which several mechanisms share.
 
 use quench_units::{Packets, QueueSize};
-
 use quench_yaml::{Located, Problem};
 use serde::Serialize;
 

@@ -8,7 +8,6 @@ use quench_congestion::rcp;
 use quench_units::ethernet::frame_size;
 use quench_units::{Bytes, Fraction, Rate, Time};
 use quench_yaml::Problem;
-
 use serde::Serialize;
 
 use crate::{Action, ClassContext, Control, EgressPort, Link, Mechanism, Scope, fractions_up_to};

@@ -37,7 +37,7 @@ pub struct SwitchPlan {
 }
 
 impl SwitchPlan {
-    /// The classes of all its ports.
+    /// Gives the classes of all of the switch's ports.
     pub fn classes(&self) -> impl Iterator<Item = &Class> {
         self.ports.iter().flat_map(|port| &port.classes)
     }
@@ -94,8 +94,8 @@ impl Plan {
         Ok(plan.expect("a limit that was passed is a problem"))
     }
 
-    /// Fails only if the policy takes more than the limit on effort. All other problems are added
-    /// to `problems`.
+    /// Fails only if the policy passes the limit on port visits. All other problems are added to
+    /// `problems`.
     fn resolve(
         policy: &Policy,
         fabric: &Fabric,

@@ -9,14 +9,12 @@ mod sender;
 
 use std::collections::{BTreeMap, HashSet};
 
-use quench_fabric::PortName;
-
 pub use dscp::DscpSet;
 pub use keys::schema_definitions;
 use keys::{PolicyKeys, RuleKeys};
 pub use profile::Profile;
 pub use quench_congestion::tcp::Sender;
-use quench_fabric::Fabric;
+use quench_fabric::{Fabric, PortName};
 use quench_units::Rate;
 use quench_yaml::document::{self, Item};
 use quench_yaml::suggest::Suggester;
@@ -35,12 +33,13 @@ const MAX_PROFILES: usize = 100_000;
 pub struct Policy {
     pub version: u32,
     pub profiles: BTreeMap<String, Profile>,
-    /// For each switch, port and DSCP, the last rule that matches wins whole.
+    /// For each switch, port and DSCP, the last matching rule applies, and earlier ones add nothing
+    /// to it.
     #[serde(rename = "apply")]
     pub rules: Vec<Rule>,
 }
 
-/// A selector that is `None` matches everything.
+/// A rule applies a profile to what it selects. A selector that is `None` matches everything.
 #[derive(Debug, Clone, Serialize)]
 pub struct Rule {
     pub profile: String,
@@ -57,12 +56,12 @@ pub struct Rule {
     pub hosts: Option<Vec<Located<String>>>,
     #[serde(skip)]
     pub location: SourceLocation,
-    /// A selector could not be read, and stands here as one that matches everything.
+    /// Whether a selector could not be read, and was replaced by one that matches everything.
     #[serde(skip)]
     pub(crate) vague: bool,
 }
 
-/// No profiles and no rules: tail drop everywhere.
+/// The default policy has no profiles and no rules, so every port gets tail drop.
 impl Default for Policy {
     fn default() -> Self {
         Self { version: FORMAT_VERSION, profiles: BTreeMap::new(), rules: Vec::new() }
@@ -74,7 +73,8 @@ impl Policy {
         document::read(source, |root| Self::read(root, true, None))
     }
 
-    /// `fabric` says which texts are names, though they look like lists or ranges.
+    /// Reads a policy. `version` is required only in a `whole_file`. With a `fabric`, a name in it
+    /// such as `1-2` is not mistaken for a list or a range.
     pub fn read(item: Item<'_>, whole_file: bool, fabric: Option<&Fabric>) -> Option<Self> {
         let keys = PolicyKeys::open(item)?;
         let version = if whole_file { keys.version().required("1") } else { keys.version() };
@@ -87,7 +87,7 @@ impl Policy {
                 "let rules share them",
             ),
         });
-        let all_known = profiles.is_some() && !keys.may_hide("profiles");
+        let all_known = profiles.is_some() && !keys.may_be_misspelled("profiles");
         for (name, profile) in profiles.unwrap_or_default() {
             let mut profile = Profile::read(profile).unwrap_or_default();
             profile.name_location = name.location();
@@ -109,12 +109,12 @@ impl Policy {
         Some(policy)
     }
 
-    /// Each sender that it gives to hosts, with where that is written.
+    /// Gives each sender that the policy assigns to hosts, with its location.
     pub fn senders(&self) -> impl Iterator<Item = (Sender, &SourceLocation)> {
         self.bindings().filter_map(|(_, profile)| profile.sender.zip(profile.location("sender")))
     }
 
-    /// A finding for each profile that no rule uses.
+    /// Gives a warning for each profile that no rule uses.
     pub fn unused_profiles(&self) -> impl Iterator<Item = Problem> {
         let used: HashSet<_> = self.rules.iter().map(|rule| &rule.profile).collect();
         let effect = match self.rules.is_empty() {
@@ -129,7 +129,7 @@ impl Policy {
         })
     }
 
-    /// Each rule, in order, with its profile.
+    /// Gives each rule with its profile, in order.
     pub fn bindings(&self) -> impl DoubleEndedIterator<Item = (&Rule, &Profile)> {
         self.rules.iter().filter_map(|rule| Some((rule, self.profiles.get(&rule.profile)?)))
     }

@@ -1,4 +1,4 @@
-//! The addresses that a scenario's flows run between.
+//! Chooses the IP addresses between which a scenario's flows run.
 
 use std::collections::{HashMap, HashSet};
 use std::net::{IpAddr, Ipv4Addr};
@@ -8,28 +8,29 @@ use quench_units::Bytes;
 
 use super::Flow;
 
-/// RFC 8200, section 5.
-const LEAST_IPV6_PACKET: Bytes = Bytes(1280);
+/// The minimum MTU of IPv6 (RFC 8200, section 5).
+const MIN_IPV6_PACKET: Bytes = Bytes(1280);
 
-/// The first address of `from` whose family `to` has too, and the first of `to` in that family.
+/// Chooses a flow's source and destination address: the first address of `from` whose family `to`
+/// has too, and the first address of `to` in that family.
 pub fn ends(from: &Host, to: &Host) -> Option<[IpAddr; 2]> {
     from.ips().find_map(|near| Some([near, to.ips().find(|far| far.is_ipv4() == near.is_ipv4())?]))
 }
 
-/// 10.0.0.`number`, and on into 10.0.1.0.
+/// Gives the address that lies `number` above 10.0.0.0.
 pub(super) fn numbered(number: u32) -> IpAddr {
     Ipv4Addr::from_bits(0x0a00_0000 + number).into()
 }
 
-/// Takes out the addresses that Linux cannot use, with a warning for each. Then a free IPv4 address
-/// goes to each host that has no address, or none in the family of a host that it has a flow with.
-/// With `any_pair`, that is every other host.
+/// Removes the addresses that Linux cannot use, and returns a warning for each. Then it gives a
+/// free IPv4 address to each host that has no address, or that shares no family with a host that it
+/// has a flow with. With `any_pair`, any two hosts may have a flow.
 pub(super) fn complete(fabric: &mut Fabric, flows: &[Flow], any_pair: bool) -> Vec<String> {
     let mut warnings = Vec::new();
     for host in &mut fabric.hosts {
         let usable = host.ips().filter(|&ip| {
-            let Some(flaw) = flaw(ip, fabric.packet_size) else { return true };
-            warnings.push(format!("{} runs without its address {ip}: {flaw}", host.name));
+            let Some(why_unusable) = why_unusable(ip, fabric.packet_size) else { return true };
+            warnings.push(format!("{} runs without its address {ip}: {why_unusable}", host.name));
             false
         });
         let usable = usable.collect();
@@ -58,7 +59,7 @@ fn set(host: &mut Host, ips: Vec<IpAddr>) {
     (host.ip, host.more_ips) = (ips.next(), ips.collect());
 }
 
-fn flaw(ip: IpAddr, packet_size: Bytes) -> Option<String> {
+fn why_unusable(ip: IpAddr, packet_size: Bytes) -> Option<String> {
     let special = match ip {
         IpAddr::V4(ip) => ip.is_broadcast(),
         IpAddr::V6(ip) => ip.is_unicast_link_local() || ip.to_ipv4_mapped().is_some(),
@@ -66,6 +67,6 @@ fn flaw(ip: IpAddr, packet_size: Bytes) -> Option<String> {
     if special || ip.is_unspecified() || ip.is_loopback() || ip.is_multicast() {
         return Some("it is not an ordinary unicast address".into());
     }
-    (ip.is_ipv6() && packet_size < LEAST_IPV6_PACKET)
-        .then(|| format!("IPv6 needs a `packet_size` of at least {LEAST_IPV6_PACKET}"))
+    (ip.is_ipv6() && packet_size < MIN_IPV6_PACKET)
+        .then(|| format!("IPv6 needs a `packet_size` of at least {MIN_IPV6_PACKET}"))
 }

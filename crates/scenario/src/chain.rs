@@ -1,46 +1,47 @@
 //! Switches in a row, each linked to the next: the dumbbell and the parking lot.
 
-use super::keys::TopologyKeys;
 use quench_fabric::{Fabric, Peer, Switch};
 use quench_units::Rate;
 use serde::Serialize;
 
-use super::parts::{self, Links};
-use super::topology::{Draft, Topology};
+use super::keys::TopologyKeys;
+use super::links::{self, Links};
+use super::topology::{PartialTopology, Topology};
 
-/// `s1` has the senders, and `s2` the receivers.
+/// Two switches, of which `s1` has the senders and `s2` the receivers.
 #[derive(Debug, Clone, Serialize)]
 pub struct Dumbbell {
     pub senders: u16,
     pub receivers: u16,
-    /// That of the link between the switches.
+    /// The rate of the link between the switches.
     pub uplink_rate: Rate,
     #[serde(flatten)]
     pub links: Links,
 }
 
-/// The senders are the hosts of all switches but the last.
+/// A row of switches. The senders are the hosts of all switches but the last.
 #[derive(Debug, Clone, Serialize)]
 pub struct ParkingLot {
     pub switches: u16,
     pub hosts_per_switch: u16,
-    /// That of the links between switches.
+    /// The rate of the links between switches.
     pub uplink_rate: Rate,
     #[serde(flatten)]
     pub links: Links,
 }
 
 impl Dumbbell {
-    pub(super) fn read(keys: &TopologyKeys<'_>) -> Draft {
+    pub(super) fn read(keys: &TopologyKeys<'_>) -> PartialTopology {
         let senders = keys.senders().required("4").read();
         let sizes = senders.and_then(|senders| Some((senders, keys.receivers().read_or(senders)?)));
-        let cast = sizes.map(|(near, far)| parts::cast((near + far).into(), near.into()));
-        let links = Links::with_uplinks(keys, cast.as_ref());
-        let whole = sizes.zip(links).map(|((senders, receivers), (links, uplink_rate))| {
+        let groups =
+            sizes.map(|(near, far)| links::numbered_hosts((near + far).into(), near.into()));
+        let links = Links::with_uplinks(keys, groups.as_ref());
+        let complete = sizes.zip(links).map(|((senders, receivers), (links, uplink_rate))| {
             let links = links.with_rtt_on(senders);
             Topology::Dumbbell(Self { senders, receivers, uplink_rate, links })
         });
-        Draft { whole, cast }
+        PartialTopology { complete, groups }
     }
 
     pub(super) fn fabric(&self) -> Fabric {
@@ -49,17 +50,17 @@ impl Dumbbell {
 }
 
 impl ParkingLot {
-    pub(super) fn read(keys: &TopologyKeys<'_>) -> Draft {
+    pub(super) fn read(keys: &TopologyKeys<'_>) -> PartialTopology {
         let switches = keys.switches().required("3").read();
-        let (each, cast) =
-            parts::hosts_of_each(keys.hosts_per_switch(), ("switches", switches)).unzip();
-        let links = Links::with_uplinks(keys, cast.as_ref());
-        let whole = switches.zip(each).zip(links).map(
+        let (each, groups) =
+            links::hosts_of_each(keys.hosts_per_switch(), ("switches", switches)).unzip();
+        let links = Links::with_uplinks(keys, groups.as_ref());
+        let complete = switches.zip(each).zip(links).map(
             |((switches, hosts_per_switch), (links, uplink_rate))| {
                 Topology::ParkingLot(Self { switches, hosts_per_switch, uplink_rate, links })
             },
         );
-        Draft { whole, cast }
+        PartialTopology { complete, groups }
     }
 
     pub(super) fn fabric(&self) -> Fabric {
@@ -67,17 +68,20 @@ impl ParkingLot {
     }
 }
 
-/// A switch has its hosts on its first ports, then the next switch, and then the one before.
+/// Builds a row of switches with `sizes` hosts each. A switch's first ports lead to its hosts, the
+/// next port to the following switch, and the last to the previous switch.
 fn row(links: &Links, rate: Rate, sizes: &[u16]) -> Fabric {
     let name = |at: usize| format!("s{}", at + 1);
-    let onward = |at: usize| sizes[at] + 1;
-    let back = |at: usize| onward(at) + u16::from(at + 1 < sizes.len());
+    let next_port = |at: usize| sizes[at] + 1;
+    let previous_port = |at: usize| next_port(at) + u16::from(at + 1 < sizes.len());
     let trunk = |id, at, port| links.port(id, rate, Peer::Switch { name: name(at), port });
     let (mut switches, mut hosts) = (Vec::new(), 0);
     for (at, &size) in sizes.iter().enumerate() {
         let mut ports: Vec<_> = (1..=size).map(|id| links.host_port(id, hosts + id)).collect();
-        ports.extend((at + 1 < sizes.len()).then(|| trunk(onward(at), at + 1, back(at + 1))));
-        ports.extend((at > 0).then(|| trunk(back(at), at - 1, onward(at - 1))));
+        ports.extend(
+            (at + 1 < sizes.len()).then(|| trunk(next_port(at), at + 1, previous_port(at + 1))),
+        );
+        ports.extend((at > 0).then(|| trunk(previous_port(at), at - 1, next_port(at - 1))));
         switches.push(Switch::new(name(at), ports));
         hosts += size;
     }

@@ -1,12 +1,11 @@
-//! Text files of values in columns, as other simulators and spreadsheets write them.
+//! Reads text files of values in columns, as other simulators and spreadsheets write them.
 
 mod heading;
 mod unit;
 
 pub use heading::Column;
-pub use unit::Unit;
-
 use quench_yaml::{Problem, Source, SourceLocation};
+pub use unit::Unit;
 
 /// How many of the lines above the data are kept. The heading is among the last.
 const MAX_TITLES: usize = 16;
@@ -15,7 +14,8 @@ const MAX_NUMBER: f64 = 1e15;
 /// A line that is not blank.
 pub struct Row {
     pub location: SourceLocation,
-    /// Without a comment. Of a line that is only a comment, it is what follows the `#`.
+    /// The line without its trailing comment. For a line that is only a comment, this is the text
+    /// after the `#`.
     text: String,
     pub is_comment: bool,
 }
@@ -31,7 +31,8 @@ pub struct Table<'a> {
 }
 
 impl<'a> Table<'a> {
-    /// `is_title` is asked about each line until the data begins, and gets the titles before it.
+    /// Reads up to the first row of data. `is_title` is called for each line until then, with the
+    /// titles above that line.
     pub fn read(
         source: &'a Source,
         is_title: impl Fn(&Row, &[Row]) -> bool,
@@ -81,11 +82,12 @@ impl Row {
         words(&self.text)
     }
 
-    /// Its values, if it has so many. A spreadsheet's cell may be empty, or have spaces in it.
+    /// Splits the row into exactly `width` values. A spreadsheet's cell may be empty, or hold
+    /// spaces.
     pub fn split(&self, width: usize) -> Result<Vec<&str>, Problem> {
         let fits = |values: &Vec<&str>| values.len() == width;
         let delimited = |delimiter| cells(&self.text, delimiter, width).filter(fits);
-        // The comma in `10 0,5` is a decimal one, and that in `10,a note` is not.
+        // The comma in `10 0,5` is a decimal mark, and the one in `10,a note` is a delimiter.
         let spaced = || Some(self.words()).filter(|words| fits(words) && !words[0].contains(','));
         let values =
             delimited(';').or_else(spaced).or_else(|| delimited(',')).or_else(|| delimited('\t'));
@@ -97,7 +99,7 @@ impl Row {
         })
     }
 
-    /// Each way to read it as a heading.
+    /// Reads the row as a heading, once for each delimiter that it may use.
     pub fn headings(&self) -> Vec<Vec<Column>> {
         let units_joined = self.text.replace(" (", "(").replace(" [", "[");
         let delimited = [';', ',', '\t'].map(|delimiter| cells(&self.text, delimiter, 0));
@@ -109,7 +111,7 @@ impl Row {
         self.number(self.words()[0])
     }
 
-    /// One of its values, as a number from 0 up.
+    /// Parses one of the row's values as a number that is not negative.
     pub fn number(&self, value: &str) -> Result<f64, Problem> {
         let number = value.trim_end_matches('%').parse().ok();
         number.filter(|number| (0.0..=MAX_NUMBER).contains(number)).ok_or_else(|| {
@@ -126,7 +128,7 @@ impl Row {
     }
 }
 
-/// Spaces, tabs or semicolons part the words, and in a line with none of those commas do.
+/// Splits a line at spaces, tabs and semicolons, or at commas if it has none of those.
 fn words(text: &str) -> Vec<&str> {
     let text = text.trim();
     let is_gap = |letter: char| letter.is_whitespace() || letter == ';';
@@ -135,7 +137,7 @@ fn words(text: &str) -> Vec<&str> {
     words.map(|word| word.trim_matches([',', '"'])).filter(|word| !word.is_empty()).collect()
 }
 
-/// The cells of a line that has this `delimiter`, without empty ones at the end beyond `width`.
+/// Splits a line at `delimiter`, if it has one. Empty cells at the end are dropped beyond `width`.
 fn cells(text: &str, delimiter: char, width: usize) -> Option<Vec<&str>> {
     text.find(delimiter)?;
     let mut is_quoted = false;

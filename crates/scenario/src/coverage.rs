@@ -1,4 +1,4 @@
-//! Whether a policy acts on any of a scenario's traffic.
+//! Warns about a policy that acts on none of a scenario's traffic.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
@@ -23,18 +23,20 @@ struct Traffic<'a> {
 struct Response {
     to_marks: bool,
     to_notifications: bool,
-    to_offers: bool,
+    to_rcp: bool,
 }
 
-/// How near a policy comes to acting on a flow. Each reason passes the test of those before it.
+/// Why a policy does not act on a flow. A later variant means that the flow passed the tests of the
+/// earlier ones.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Miss {
+enum NoEffect {
     Ports,
     Dscp,
     Response,
 }
 
-/// A warning that begins with `title`, if `plan` has settings and none of them meets the traffic.
+/// Gives a warning that begins with `title`, if `plan` has settings and none of them affects the
+/// traffic.
 pub(super) fn warning(
     scenario: &Scenario,
     fabric: &Fabric,
@@ -47,14 +49,15 @@ pub(super) fn warning(
     if traffic.is_empty() || !is_active && hosts.senders.is_empty() {
         return None;
     }
-    // A sender that heeds no switch acts by itself, and the others only with the switches.
+    // A sender that needs no signal from a switch has an effect by itself. The others have one only
+    // together with the switches.
     let sender_acts = traffic.iter().any(|entry| {
         let mut given = entry.from.iter().filter_map(|host| hosts.senders.get(host));
         entry.transport == Transport::Tcp { sender: None }
             && given.any(|s| !is_active || !s.needs_ecn() && *s != Sender::Rcp)
     });
     let reason = match is_active {
-        true => explain(miss(&traffic, &hosts, fabric, plan)?, &traffic, plan),
+        true => explain(no_effect(&traffic, &hosts, fabric, plan)?, &traffic, plan),
         false if sender_acts => return None,
         false => "it has only a `sender`, and no TCP flow takes its sender from it".into(),
     };
@@ -69,7 +72,8 @@ fn ports(plan: &Plan) -> impl Iterator<Item = &[Class]> {
     plan.switches.iter().flat_map(|switch| &switch.ports).map(|port| &port.classes[..])
 }
 
-/// A trace is taken to have flows from each of its sources to each of its sinks.
+/// Lists the scenario's traffic. A trace is assumed to have flows from each of its sources to each
+/// of its destinations.
 fn traffic<'a>(scenario: &'a Scenario, fabric: &'a Fabric) -> Vec<Traffic<'a>> {
     let listed = scenario.flows.iter().map(|flow| Traffic {
         transport: flow.transport,
@@ -93,7 +97,7 @@ fn traffic<'a>(scenario: &'a Scenario, fabric: &'a Fabric) -> Vec<Traffic<'a>> {
     listed.chain(drawn).filter(|entry| !entry.from.is_empty()).collect()
 }
 
-/// What a plan gives to hosts.
+/// The senders and reactions that a plan gives to hosts.
 struct Hosts<'a> {
     senders: HashMap<&'a str, Sender>,
     reactions: &'a [ReactionPlan],
@@ -105,7 +109,7 @@ impl<'a> Hosts<'a> {
         Self { senders: senders.collect(), reactions: &plan.reactions }
     }
 
-    /// That of the flows of `entry` that leave `source`.
+    /// Finds the signals to which the flows of `entry` from `source` respond.
     fn response(&self, entry: &Traffic<'_>, source: &str) -> Response {
         let reacts = |host, by_dcqcn| {
             self.reactions.iter().any(|reaction| {
@@ -118,29 +122,35 @@ impl<'a> Hosts<'a> {
             Transport::Tcp { sender } => sender.or(self.senders.get(host).copied()),
             Transport::Udp { .. } => None,
         };
-        let heeds_marks = |host| match entry.transport {
+        let responds_to_marks = |host| match entry.transport {
             Transport::Tcp { .. } => sender(host).is_some_and(Sender::needs_ecn),
             Transport::Udp { .. } => reacts(host, true),
         };
         Response {
-            to_marks: heeds_marks(source)
-                && entry.to.iter().any(|sink| *sink != source && heeds_marks(sink)),
+            to_marks: responds_to_marks(source)
+                && entry.to.iter().any(|sink| *sink != source && responds_to_marks(sink)),
             to_notifications: reacts(source, false),
-            to_offers: sender(source) == Some(Sender::Rcp),
+            to_rcp: sender(source) == Some(Sender::Rcp),
         }
     }
 }
 
 impl Response {
-    fn heeds(self, class: &Class) -> bool {
+    fn responds_to(self, class: &Class) -> bool {
         self.to_marks && class.mechanisms.marks()
             || self.to_notifications && class.mechanisms.qcn.is_some()
-            || self.to_offers && class.mechanisms.rcp.is_some()
+            || self.to_rcp && class.mechanisms.rcp.is_some()
     }
 }
 
-/// It is `None` if some flow may cross a port whose signals it heeds.
-fn miss(traffic: &[Traffic<'_>], hosts: &Hosts<'_>, fabric: &Fabric, plan: &Plan) -> Option<Miss> {
+/// Finds the closest that the policy comes to acting on any flow. The result is `None` if some flow
+/// may cross a port to whose signals it responds.
+fn no_effect(
+    traffic: &[Traffic<'_>],
+    hosts: &Hosts<'_>,
+    fabric: &Fabric,
+    plan: &Plan,
+) -> Option<NoEffect> {
     let mut sinks = BTreeMap::<_, Vec<&[&str]>>::new();
     for entry in traffic {
         for source in &entry.from {
@@ -149,36 +159,36 @@ fn miss(traffic: &[Traffic<'_>], hosts: &Hosts<'_>, fabric: &Fabric, plan: &Plan
         }
     }
     let (paths, ports) = (Paths::new(fabric), Vec::from_iter(ports(plan)));
-    let mut nearest = Miss::Ports;
+    let mut nearest = NoEffect::Ports;
     for ((source, dscp, response), sinks) in sinks {
         let crossed = paths.all_shortest(source, sinks.into_iter().flatten().copied());
         for class in crossed.into_iter().flat_map(|port| ports[port]).filter(|c| c.is_active()) {
             nearest = nearest.max(match class.dscp.contains(dscp) {
-                true if response.heeds(class) => return None,
-                true => Miss::Response,
-                false => Miss::Dscp,
+                true if response.responds_to(class) => return None,
+                true => NoEffect::Response,
+                false => NoEffect::Dscp,
             });
         }
     }
     Some(nearest)
 }
 
-fn explain(miss: Miss, traffic: &[Traffic<'_>], plan: &Plan) -> String {
+fn explain(no_effect: NoEffect, traffic: &[Traffic<'_>], plan: &Plan) -> String {
     let has_dcqcn = plan.reactions.iter().any(|r| r.constants.algorithm == Algorithm::Dcqcn);
     let is_tcp = |entry: &Traffic<'_>| matches!(entry.transport, Transport::Tcp { .. });
-    match miss {
-        Miss::Ports => "no flow leaves through a port that its rules name".into(),
-        Miss::Dscp => {
+    match no_effect {
+        NoEffect::Ports => "no flow leaves through a port that its rules name".into(),
+        NoEffect::Dscp => {
             let used = BTreeSet::from_iter(traffic.iter().map(|entry| u32::from(entry.dscp)));
             format!(
                 "on the flows' ports, its rules are for other DSCPs than the traffic's ({})",
                 names::ranges(&Vec::from_iter(used))
             )
         }
-        Miss::Response if has_dcqcn && traffic.iter().all(is_tcp) => {
+        NoEffect::Response if has_dcqcn && traffic.iter().all(is_tcp) => {
             "DCQCN slows only UDP, and every flow is TCP".into()
         }
-        Miss::Response => "no flow heeds its signals; marks need a TCP `sender` that uses \
+        NoEffect::Response => "no flow heeds its signals; marks need a TCP `sender` that uses \
                            ECN or UDP under `reaction: dcqcn` at both ends, `qcn` needs the source \
                            among the rule's `hosts`, and `rcp` needs `sender: rcp`"
             .into(),

@@ -1,11 +1,12 @@
-//! The delay of a topology, and the links that have it.
+//! The three ways to give a topology's delay, and how each is divided among the links.
 
 use std::ops::RangeInclusive;
 
-use super::keys::TopologyKeys;
 use quench_fabric::{Fabric, ROUND_TRIPS};
 use quench_units::Time;
 use serde::Serialize;
+
+use super::keys::TopologyKeys;
 
 #[derive(Debug, Clone, Serialize)]
 pub enum Delay {
@@ -15,13 +16,13 @@ pub enum Delay {
     /// The round trip between any two hosts. Each host's link has half of it.
     #[serde(rename = "rtt")]
     BetweenHosts(Time),
-    /// That of every link, one way.
+    /// The one-way delay of every link.
     #[serde(rename = "link_delay")]
     PerLink(Time),
 }
 
 impl Delay {
-    /// From the `fields` of a topology that has so many `senders`, if that is known.
+    /// Reads the delay from a topology's keys. `senders` is their number, if that is known.
     pub(super) fn read(keys: &TopologyKeys<'_>, senders: Option<usize>) -> Option<Self> {
         if let Some(list) = keys.rtts().item() {
             keys.forbid(&["rtt", "link_delay"], "cannot stand beside `rtts`");
@@ -56,7 +57,8 @@ impl Delay {
         }
     }
 
-    /// Those that defaults and models go by, on a `fabric` whose ports have this delay.
+    /// Gives the round trips that defaults and models use, on a `fabric` whose ports have this
+    /// delay.
     pub(super) fn round_trips(&self, fabric: &Fabric) -> Option<RangeInclusive<Time>> {
         match self {
             Self::Senders(rtts) => Some(*rtts.iter().min()?..=*rtts.iter().max()?),

@@ -1,4 +1,4 @@
-//! A topology that a fabric file gives.
+//! A topology that is read from a fabric file.
 
 use std::collections::{BTreeSet, HashSet};
 use std::mem::take;
@@ -9,7 +9,7 @@ use quench_yaml::document::Item;
 use quench_yaml::{names, printable};
 use serde::{Serialize, Serializer};
 
-use super::topology::{Cast, Draft, MAX_HOSTS, Topology};
+use super::topology::{HostGroups, MAX_HOSTS, PartialTopology, Topology};
 use super::{Delay, Loader, read_edited_file};
 
 /// The receiver is the last host that has a link, and the senders are the others that do.
@@ -17,7 +17,7 @@ use super::{Delay, Loader, read_edited_file};
 pub struct FabricFile {
     #[serde(serialize_with = "by_name")]
     pub(super) fabric: Fabric,
-    /// The settings and the addresses that had to be left out.
+    /// The warnings about settings and addresses that a run cannot use.
     #[serde(skip)]
     pub(super) warnings: Vec<String>,
 }
@@ -27,11 +27,11 @@ fn by_name<S: Serializer>(_: &Fabric, serializer: S) -> Result<S::Ok, S::Error> 
 }
 
 impl FabricFile {
-    /// What a scenario that is written out calls the file.
+    /// The name of the fabric's copy, when the scenario is written out.
     pub(super) const NAME: &str = "scenario.fabric.yaml";
 
-    pub(super) fn read(path: Item<'_>, load: Loader<'_>) -> Draft {
-        let Some(file) = Self::read_fabric(path, load) else { return Draft::default() };
+    pub(super) fn read(path: Item<'_>, load: Loader<'_>) -> PartialTopology {
+        let Some(file) = Self::read_fabric(path, load) else { return PartialTopology::default() };
         let fabric = &file.fabric;
         let linked: HashSet<&str> = fabric.ports().filter_map(|(_, port)| port.host()).collect();
         let names = fabric.hosts.iter().map(|host| host.name.clone());
@@ -39,10 +39,14 @@ impl FabricFile {
             names.partition(|name| linked.contains(&**name));
         let senders = hosts.len().saturating_sub(1);
         hosts.splice(senders..senders, unlinked);
-        Draft { whole: Some(Topology::File(file)), cast: Some(Cast { hosts, senders }) }
+        PartialTopology {
+            complete: Some(Topology::File(file)),
+            groups: Some(HostGroups { hosts, senders }),
+        }
     }
 
-    /// A runner brings its own switches, so the way to the real ones is forgotten.
+    /// Reads the fabric, and drops the keys that say how to reach real switches, because a run
+    /// starts its own.
     fn read_fabric(path: Item<'_>, load: Loader<'_>) -> Option<Self> {
         let mut fabric = read_edited_file(path, load, quench_targets::read_fabric)?;
         if fabric.ports().next().is_none() {
@@ -60,7 +64,8 @@ impl FabricFile {
         Some(Self { fabric, warnings })
     }
 
-    /// If no port has a delay, any two hosts are the fabric's `rtt` apart.
+    /// Gives the fabric with the delays of a run. If no port has a delay, any two hosts are the
+    /// fabric's `rtt` apart.
     pub(super) fn with_delays(&self) -> Fabric {
         let mut fabric = self.fabric.clone();
         if let Some(rtt) = fabric.rtt.filter(|_| !fabric.has_delays()) {
@@ -73,8 +78,8 @@ impl FabricFile {
     }
 }
 
-/// A warning for each setting of `fabric` that a run does not follow. The keys that only say how
-/// to reach a real switch get none.
+/// Gives a warning for each setting of `fabric` that a run ignores, other than the keys that only
+/// say how to reach a real switch.
 fn ignored(fabric: &Fabric) -> Vec<String> {
     let on_switches = |is_set: &dyn Fn(&Switch) -> bool, key: &str, instead: &str| {
         let found = Vec::from_iter(fabric.switches.iter().filter(|s| is_set(s)).map(|s| &s.name));

@@ -1,37 +1,39 @@
-//! The three tiers of "A Scalable, Commodity Data Center Network Architecture", by Al-Fares,
-//! Loukissas and Vahdat.
+//! The three-tier fat tree of "A Scalable, Commodity Data Center Network Architecture", by
+//! Al-Fares, Loukissas and Vahdat.
 
-use super::keys::{FAT_TREE_K, TopologyKeys};
 use quench_fabric::{Fabric, Mode, Peer, Switch};
 use quench_units::Rate;
 use serde::Serialize;
 
-use super::parts::{self, Links};
-use super::topology::{Draft, Topology};
+use super::keys::{FAT_TREE_K, TopologyKeys};
+use super::links::{self, Links};
+use super::topology::{PartialTopology, Topology};
 
-/// Each switch has `k` ports, of which the first half lead down, or in the core all. Each of `k` pods
-/// has `k / 2` switches `edgeN` and as many `aggN`. The senders are the hosts of all edges but the last.
+/// Each switch has `k` ports. All ports of a core switch lead down, and the first half of any other
+/// switch's. Each of the `k` pods has `k / 2` switches `edgeN` and as many `aggN`. The senders are
+/// the hosts of all edge switches but the last.
 #[derive(Debug, Clone, Serialize)]
 pub struct FatTree {
     pub k: u16,
-    /// That of the links between switches.
+    /// The rate of the links between switches.
     pub uplink_rate: Rate,
     #[serde(flatten)]
     pub links: Links,
 }
 
 impl FatTree {
-    pub(super) fn read(keys: &TopologyKeys<'_>) -> Draft {
+    pub(super) fn read(keys: &TopologyKeys<'_>) -> PartialTopology {
         let k = keys.k().required("4").item().and_then(|item| match item.integer(FAT_TREE_K)? {
             k if k % 2 == 0 => Some(k),
             k => item.refuse("`k` must be even", format!("write {} or {}", k - 1, k + 1)),
         });
-        let cast = k.map(usize::from).map(|k| parts::cast(k * k * k / 4, k * k * k / 4 - k / 2));
-        let links = Links::with_uplinks(keys, cast.as_ref().filter(|_| !keys.rtts().is_given()));
-        let whole = k
+        let groups =
+            k.map(usize::from).map(|k| links::numbered_hosts(k * k * k / 4, k * k * k / 4 - k / 2));
+        let links = Links::with_uplinks(keys, groups.as_ref().filter(|_| !keys.rtts().is_given()));
+        let complete = k
             .zip(links)
             .map(|(k, (links, uplink_rate))| Topology::FatTree(Self { k, uplink_rate, links }));
-        Draft { whole, cast }
+        PartialTopology { complete, groups }
     }
 
     fn hosts(&self) -> u16 {

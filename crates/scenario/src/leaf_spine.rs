@@ -1,12 +1,12 @@
 //! A routed fabric of two tiers.
 
-use super::keys::TopologyKeys;
 use quench_fabric::{Fabric, Mode, Peer, Switch};
 use quench_units::Rate;
 use serde::Serialize;
 
-use super::parts::{self, Links};
-use super::topology::{Draft, Topology};
+use super::keys::TopologyKeys;
+use super::links::{self, Links};
+use super::topology::{PartialTopology, Topology};
 
 /// Each of `leaf1`, `leaf2`, ... has a link to each of `spine1`, `spine2`, ...
 ///
@@ -18,27 +18,29 @@ pub struct LeafSpine {
     pub leaves: u16,
     pub spines: u16,
     pub hosts_per_leaf: u16,
-    /// That of the links between leaves and spines.
+    /// The rate of the links between leaves and spines.
     pub uplink_rate: Rate,
     #[serde(flatten)]
     pub links: Links,
 }
 
 impl LeafSpine {
-    pub(super) fn read(keys: &TopologyKeys<'_>) -> Draft {
+    pub(super) fn read(keys: &TopologyKeys<'_>) -> PartialTopology {
         let leaves = keys.leaves().required("3").read();
         let spines = keys.spines().required("2").read();
-        let (each, cast) = parts::hosts_of_each(keys.hosts_per_leaf(), ("leaves", leaves)).unzip();
-        let whole = Links::with_uplinks(keys, cast.as_ref()).and_then(|(links, uplink_rate)| {
-            Some(Topology::LeafSpine(Self {
-                leaves: leaves?,
-                spines: spines?,
-                hosts_per_leaf: each?,
-                uplink_rate,
-                links,
-            }))
-        });
-        Draft { whole, cast }
+        let (each, groups) =
+            links::hosts_of_each(keys.hosts_per_leaf(), ("leaves", leaves)).unzip();
+        let complete =
+            Links::with_uplinks(keys, groups.as_ref()).and_then(|(links, uplink_rate)| {
+                Some(Topology::LeafSpine(Self {
+                    leaves: leaves?,
+                    spines: spines?,
+                    hosts_per_leaf: each?,
+                    uplink_rate,
+                    links,
+                }))
+            });
+        PartialTopology { complete, groups }
     }
 
     fn hosts(&self) -> u16 {

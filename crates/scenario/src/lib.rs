@@ -9,7 +9,7 @@ mod fabric_file;
 mod fat_tree;
 mod keys;
 mod leaf_spine;
-mod parts;
+mod links;
 
 mod sizes;
 mod star;
@@ -20,6 +20,9 @@ mod traffic;
 mod warnings;
 mod workload;
 
+use std::path::Path;
+use std::sync::Arc;
+
 pub use addresses::ends;
 pub use chain::{Dumbbell, ParkingLot};
 pub use delay::Delay;
@@ -28,25 +31,22 @@ pub use fat_tree::FatTree;
 pub use keys::schema_definitions;
 use keys::{ChangeKeys, MAX_CHANGES, ScenarioKeys};
 pub use leaf_spine::LeafSpine;
-pub use parts::Links;
+pub use links::Links;
+use quench_fabric::Fabric;
 pub use quench_fabric::Paths;
+use quench_policy::{Plan, Policy, Sender};
 use quench_units::Time;
+use quench_yaml::document::{self, Item};
+use quench_yaml::{Edit, FORMAT_VERSION, Problem, Problems, Source};
 use serde::Serialize;
 pub use sizes::Sizes;
 pub use star::Star;
-use std::path::Path;
-use std::sync::Arc;
 pub use tcp::Tcp;
-use topology::Draft;
+use topology::PartialTopology;
 pub use topology::Topology;
 pub use trace::{Arrival, Trace};
 pub use traffic::{Bursts, Flow, Step, Transport};
 pub use workload::{Arrivals, Attached, Workload};
-
-use quench_fabric::Fabric;
-use quench_policy::{Plan, Policy, Sender};
-use quench_yaml::document::{self, Item};
-use quench_yaml::{Edit, FORMAT_VERSION, Problem, Problems, Source};
 
 const DEFAULT_DURATION: Time = Time::from_secs(20);
 
@@ -56,7 +56,7 @@ pub struct Scenario {
     pub version: u32,
     pub topology: Topology,
     pub policy: Policy,
-    /// In order of time.
+    /// The policy changes, in order of time.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub changes: Vec<Change>,
     #[serde(rename = "traffic")]
@@ -93,7 +93,7 @@ impl Scenario {
         Self::read_through(path, &[], Source::open)
     }
 
-    /// With `edits` in place of its own values. `read` gives it, and each file that it names.
+    /// Like [`read`](Self::read), but applies `edits`, and opens every file through `read`.
     pub fn read_through(
         path: &Path,
         edits: &[Edit],
@@ -107,8 +107,8 @@ impl Scenario {
         document::read(source, |root| read(root, load))
     }
 
-    /// The names and texts of the scenario and of its fabric. Together with its
-    /// [`workload_files`](Self::workload_files), they need no others.
+    /// Serializes the scenario and its fabric, as file names and texts. Together with the
+    /// [`workload_files`](Self::workload_files), these are self-contained.
     pub fn files(&self) -> Vec<(String, String)> {
         fn yaml(value: &impl Serialize) -> String {
             serde_saphyr::to_string(value).expect("its keys are all text")
@@ -120,13 +120,13 @@ impl Scenario {
         files
     }
 
-    /// The sizes and traces that it names, each once, under the names that [`files`](Self::files)
-    /// has for them.
+    /// Gives each file of sizes and each trace once, under the name by which [`files`](Self::files)
+    /// refers to it.
     pub fn workload_files(&self) -> impl Iterator<Item = &Source> {
         workload::copies(&self.workloads)
     }
 
-    /// The first of its keys and senders that only the simulator takes.
+    /// Finds a key or a sender of the scenario that only the simulator supports.
     pub fn simulator_key(&self) -> Option<&'static str> {
         let keys = [
             (self.flows.iter().any(|flow| flow.stop.is_some()), "stop"),
@@ -139,7 +139,7 @@ impl Scenario {
         sender.map(Sender::algorithm).or(key)
     }
 
-    /// Those that its flows, its workloads and its policies name.
+    /// Gives the senders that the flows, the workloads and the policies name.
     fn senders(&self) -> impl Iterator<Item = Sender> {
         let own = self.flows.iter().filter_map(|flow| match flow.transport {
             Transport::Tcp { sender } => sender,
@@ -149,7 +149,7 @@ impl Scenario {
         own.chain(drawn).chain(self.hosts_senders())
     }
 
-    /// Those that any of its policies gives to hosts.
+    /// Gives the senders that any of the policies assigns to hosts.
     pub fn hosts_senders(&self) -> impl Iterator<Item = Sender> {
         self.policies().flat_map(Policy::senders).map(|(sender, _)| sender)
     }
@@ -168,9 +168,9 @@ impl Scenario {
 fn read(item: Item<'_>, load: Loader<'_>) -> Option<Scenario> {
     let keys = ScenarioKeys::open(item)?;
     keys.version().read();
-    let topology = keys.topology().item().map(|item| Draft::read(item, load));
+    let topology = keys.topology().item().map(|item| PartialTopology::read(item, load));
     let topology = topology.unwrap_or_default();
-    let fabric = topology.whole.as_ref().map(Topology::fabric);
+    let fabric = topology.complete.as_ref().map(Topology::fabric);
     if let Some((fabric, item)) = fabric.as_ref().zip(keys.get("topology")) {
         fabric.check_round_trip(item);
     }
@@ -178,11 +178,12 @@ fn read(item: Item<'_>, load: Loader<'_>) -> Option<Scenario> {
     let policy = keys.policy().item().and_then(read_policy).unwrap_or_default();
 
     let duration = keys.duration().read_or(DEFAULT_DURATION);
-    let warmup = keys.warmup().item().and_then(|item| during(item, duration)).unwrap_or_default();
+    let warmup =
+        keys.warmup().item().and_then(|item| time_in_run(item, duration)).unwrap_or_default();
 
     let read_change = |item: Item<'_>| {
         let keys = ChangeKeys::open(item)?;
-        let at = keys.at().item().and_then(|item| during(item, duration));
+        let at = keys.at().item().and_then(|item| time_in_run(item, duration));
         let policy = read_policy(keys.policy().item()?);
         Some(Change { at: at?, policy: policy? })
     };
@@ -193,13 +194,18 @@ fn read(item: Item<'_>, load: Loader<'_>) -> Option<Scenario> {
     let mut changes = changes.unwrap_or_default();
     changes.sort_by_key(|change| change.at);
 
-    let read_flows = |list| traffic::read(list, topology.cast.as_ref(), fabric.as_ref(), duration);
+    let read_flows =
+        |list| traffic::read(list, topology.groups.as_ref(), fabric.as_ref(), duration);
     let flows = keys.traffic().item().map_or(Vec::new(), read_flows);
-    let reader =
-        workload::Reader { load, cast: topology.cast.as_ref(), fabric: fabric.as_ref(), duration };
+    let reader = workload::Reader {
+        load,
+        groups: topology.groups.as_ref(),
+        fabric: fabric.as_ref(),
+        duration,
+    };
     let workloads = keys.workloads().item().and_then(|list| reader.read(list)).unwrap_or_default();
     let tcp = keys.tcp().item().and_then(Tcp::read);
-    let (mut topology, mut fabric, duration) = (topology.whole?, fabric?, duration?);
+    let (mut topology, mut fabric, duration) = (topology.complete?, fabric?, duration?);
     if let Topology::File(file) = &mut topology {
         file.warnings.extend(addresses::complete(&mut file.fabric, &flows, !workloads.is_empty()));
         fabric.hosts.clone_from(&file.fabric.hosts);
@@ -218,8 +224,8 @@ fn read(item: Item<'_>, load: Loader<'_>) -> Option<Scenario> {
     })
 }
 
-/// A time before the end of the run, as far as that is known.
-fn during(item: Item<'_>, duration: Option<Time>) -> Option<Time> {
+/// Reads a time that must be before the end of the run, if the duration is known.
+fn time_in_run(item: Item<'_>, duration: Option<Time>) -> Option<Time> {
     let time: Time = item.parse()?;
     if let Some(duration) = duration.filter(|&duration| time >= duration) {
         let cause = format!("{time} is not before the end of the run, at {duration}");
@@ -245,7 +251,7 @@ fn read_policy(item: Item<'_>, load: Loader<'_>, fabric: Option<&Fabric>) -> Opt
     }
 }
 
-/// For a file of keys, into which an edit can reach.
+/// Like [`read_file`], for a YAML file, to which the edits that reach into it are applied.
 fn read_edited_file<T>(
     path: Item<'_>,
     load: Loader<'_>,

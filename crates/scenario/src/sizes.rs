@@ -7,22 +7,23 @@ use quench_yaml::{Problem, Source};
 
 use super::columns::{Column, Row, Table, Unit};
 
-const FORM: &str = "a size, and the share of flows that are no larger";
+const ROW_FORMAT: &str = "a size, and the share of flows that are no larger";
 /// How far the mean on a file's first line may be from that of its rows.
 const MEAN_TOLERANCE: f64 = 0.01;
 
-/// A size, and the part of the flows that are no larger.
+/// A point of the CDF: a size, and the fraction of the flows that are no larger.
 type Point = [f64; 2];
 
 #[derive(Debug, Clone)]
 pub struct Sizes {
-    /// Points of the CDF, which is straight between them. Their sizes count in `granule`.
+    /// The points of the CDF, which is linear between them. Their sizes are in units of
+    /// `granularity`.
     points: Arc<[Point]>,
-    /// Every flow is a whole number of these: bytes, or the payloads of packets.
-    granule: Bytes,
+    /// Every flow's size is a multiple of this, which is one byte or one packet's payload.
+    granularity: Bytes,
 }
 
-/// Where a file has its values, and what its heading says that the sizes count.
+/// The columns of a file's values, and the unit of its sizes.
 struct Layout {
     width: usize,
     size: usize,
@@ -31,7 +32,7 @@ struct Layout {
 }
 
 impl Sizes {
-    /// `unit` is the workload's key. It also gives its warnings about the file.
+    /// Parses a file, and also gives the warnings about it. `unit` is the workload's key.
     pub(super) fn parse(
         source: &Source,
         unit: Option<Unit>,
@@ -44,7 +45,7 @@ impl Sizes {
         let first = match rows.peek() {
             Some(first) => first.as_ref().map_err(Problem::clone)?,
             None => {
-                let fix = format!("on each line, write {FORM}");
+                let fix = format!("on each line, write {ROW_FORMAT}");
                 return Err(source.whole().problem("it has no sizes", fix));
             }
         };
@@ -58,7 +59,8 @@ impl Sizes {
         })?;
         let (mut points, mut warnings) = (read_points(rows, &layout)?, Vec::new());
         if let Some((row, stated)) = lone_number.zip(stated_mean) {
-            // Homa draws only the sizes that it lists, and its means are of such steps.
+            // Homa draws only the sizes that it lists, so its stated mean is that of a step
+            // function.
             let (steps, error) =
                 (as_steps(&points), |points: &[Point]| (mean(points) - stated).abs());
             if error(&steps) <= error(&points) {
@@ -72,26 +74,26 @@ impl Sizes {
                 );
             }
         }
-        let (granule, scale): (_, &dyn Fn(f64) -> f64) = match unit {
+        let (granularity, scale): (_, &dyn Fn(f64) -> f64) = match unit {
             Unit::Packet => (unit.in_bytes(packet_size), &|packets| packets.max(1.0)),
             Unit::Bytes(bytes) => (Bytes(1), &move |size| size * bytes.0 as f64),
         };
         let points = points.into_iter().map(|[size, part]| [scale(size), part]).collect();
-        Ok((Self { points, granule }, warnings))
+        Ok((Self { points, granularity }, warnings))
     }
 
-    /// In bytes. No flow has less than one.
+    /// Gives the mean size in bytes. Every flow has at least one byte.
     pub fn mean(&self) -> f64 {
-        mean(&self.points).max(1.0) * self.granule.0 as f64
+        mean(&self.points).max(1.0) * self.granularity.0 as f64
     }
 
-    /// The size that `part` of the flows are below. `part` is at least 0, and under 1.
+    /// Gives the size below which `part` of the flows lie. `part` must be in [0, 1).
     pub fn quantile(&self, part: f64) -> Bytes {
         let points = &self.points;
         let above = points.partition_point(|point| point[1] <= part).clamp(1, points.len() - 1);
         let ([low, from], [high, to]) = (points[above - 1], points[above]);
-        let granules = (low + (high - low) * (part - from) / (to - from)).round() as u64;
-        Bytes(granules.max(1).saturating_mul(self.granule.0))
+        let units = (low + (high - low) * (part - from) / (to - from)).round() as u64;
+        Bytes(units.max(1).saturating_mul(self.granularity.0))
     }
 }
 
@@ -132,19 +134,19 @@ impl Layout {
                 }
             };
             let unit =
-                Unit::settle(own, key).map_err(|it| row.location.problem(it.cause, it.fix))?;
+                Unit::resolve(own, key).map_err(|it| row.location.problem(it.cause, it.fix))?;
             return Ok(Self { width, size, share, unit });
         }
         match width {
             2..=3 => Ok(usual),
             _ => Err(first
                 .location
-                .problem(format!("this line has {width} values"), format!("write {FORM}"))),
+                .problem(format!("this line has {width} values"), format!("write {ROW_FORMAT}"))),
         }
     }
 }
 
-/// They begin at a part of 0, and end at 1.
+/// Reads the CDF's points, and scales their fractions to run from 0 to 1.
 fn read_points(
     rows: impl Iterator<Item = Result<Row, Problem>>,
     layout: &Layout,
@@ -164,7 +166,7 @@ fn read_points(
     let whole = points.last().map_or(0.0, |point| point[1]);
     if whole != 1.0 && whole != 100.0 {
         let cause = format!("the distribution ends at {whole}, and not at 100 or 1");
-        return Err(last.problem(cause, format!("on each line, write {FORM}")));
+        return Err(last.problem(cause, format!("on each line, write {ROW_FORMAT}")));
     }
     points.iter_mut().for_each(|point| point[1] /= whole);
     points.insert(0, [points[0][0], 0.0]);

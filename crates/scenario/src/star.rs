@@ -1,11 +1,11 @@
 //! Hosts around one switch.
 
-use super::keys::TopologyKeys;
 use quench_fabric::{Fabric, Switch};
 use serde::Serialize;
 
-use super::parts::{self, Links};
-use super::topology::{Draft, Topology};
+use super::keys::TopologyKeys;
+use super::links::{self, Links};
+use super::topology::{PartialTopology, Topology};
 
 /// One switch, `s1`. Host `hN` is on port N, and the last host is the receiver.
 #[derive(Debug, Clone, Serialize)]
@@ -16,15 +16,15 @@ pub struct Star {
 }
 
 impl Star {
-    pub(super) fn read(keys: &TopologyKeys<'_>) -> Draft {
+    pub(super) fn read(keys: &TopologyKeys<'_>) -> PartialTopology {
         let senders = keys.senders().required("4").read();
         let count = senders.map(usize::from);
         let links = Links::read(keys, count, None);
-        Draft {
-            whole: senders.zip(links).map(|(senders, links)| {
+        PartialTopology {
+            complete: senders.zip(links).map(|(senders, links)| {
                 Topology::Star(Self { senders, links: links.with_rtt_on(senders) })
             }),
-            cast: count.map(|senders| parts::cast(senders + 1, senders)),
+            groups: count.map(|senders| links::numbered_hosts(senders + 1, senders)),
         }
     }
 

@@ -22,26 +22,27 @@ pub enum Topology {
     File(FabricFile),
 }
 
-/// The hosts that traffic can name.
-pub(super) struct Cast {
+/// The hosts that traffic can name, and their roles.
+pub(super) struct HostGroups {
     pub hosts: Vec<String>,
-    /// `senders` stands for so many of the first hosts, `receivers` for the others, and `receiver`
-    /// for the last.
+    /// The number of senders, which are the first hosts. `receivers` stands for the other hosts,
+    /// and `receiver` for the last.
     pub senders: usize,
 }
 
-/// As much of a topology as could be read.
+/// As much of a topology as could be read. Traffic is checked against the host names even if
+/// another key is wrong.
 #[derive(Default)]
-pub(super) struct Draft {
-    pub whole: Option<Topology>,
-    pub cast: Option<Cast>,
+pub(super) struct PartialTopology {
+    pub complete: Option<Topology>,
+    pub groups: Option<HostGroups>,
 }
 
 /// One value of a topology's `kind`.
 #[derive(Clone, Copy)]
 pub(super) struct Kind {
     pub name: &'static str,
-    read: fn(&TopologyKeys<'_>) -> Draft,
+    read: fn(&TopologyKeys<'_>) -> PartialTopology,
     /// The keys that this kind has and some others lack. The first is the most typical of it.
     keys: &'static [&'static str],
 }
@@ -66,7 +67,7 @@ pub(super) const KINDS: [Kind; 5] = [
     Kind { name: "fat-tree", read: FatTree::read, keys: &["k", "uplink_rate"] },
 ];
 
-impl Draft {
+impl PartialTopology {
     pub fn read(item: Item<'_>, load: Loader<'_>) -> Self {
         let Some(keys) = TopologyKeys::open(item) else { return Self::default() };
         let names = TopologyKeys::NAMES.iter().copied();
@@ -91,7 +92,7 @@ impl Draft {
 }
 
 impl Topology {
-    /// The delay of each host's own link, there and back, in the order of the fabric's hosts.
+    /// Gives the round-trip delay of each host's own link, in the order of the fabric's hosts.
     pub fn delays(&self) -> Vec<Time> {
         let fabric = self.fabric();
         let delays = fabric.host_delays();

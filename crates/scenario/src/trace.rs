@@ -1,7 +1,7 @@
 //! A list of flows, which is read once and may be of any length.
 
 mod flows;
-mod forms;
+mod formats;
 mod layout;
 mod store;
 mod titles;
@@ -20,7 +20,7 @@ use store::{CHUNK, Sorter, Store};
 
 use super::columns::{Row, Table, Unit};
 
-/// The form of a trace with no heading is told from so many of its first rows.
+/// The format of a trace without a heading is detected from this many of its first rows.
 const SAMPLE_ROWS: usize = 1000;
 
 /// One flow of a workload.
@@ -30,19 +30,19 @@ pub struct Arrival {
     pub hosts: [u32; 2],
     pub size: Bytes,
     pub start: Time,
-    /// When it leaves, whatever it has sent.
+    /// The time at which the flow stops, whatever it has sent.
     pub stop: Option<Time>,
 }
 
-/// Its clones share its flows.
+/// The flows of a trace file, sorted by their start. Clones share the flows.
 #[derive(Debug, Clone)]
 pub struct Trace {
     store: Arc<Store>,
     /// The earliest start in the file.
     origin: Time,
-    /// How many flows it has.
+    /// The number of flows.
     pub flows: u64,
-    /// When the last of them starts. The first starts at 0.
+    /// The start of the last flow. The first flow starts at 0.
     pub last_start: Time,
     /// The hosts that send and those that receive, by their positions in the fabric.
     pub(super) hosts: Arc<[BTreeSet<u32>; 2]>,
@@ -56,17 +56,19 @@ impl Arrival {
 }
 
 impl Trace {
-    /// In order of time. Those of a long trace come from a temporary file, so reading can fail.
+    /// Gives the flows in order of time. A long trace is read from a temporary file, which can
+    /// fail.
     pub fn arrivals(&self) -> impl Iterator<Item = io::Result<Arrival>> {
         self.store.iter().map(|arrival| Ok(arrival?.shifted(|time| time - self.origin)))
     }
 
-    /// How many of its flows start before `time`. It reads only a few of them.
+    /// Counts the flows that start before `time`, by a binary search.
     pub fn flows_before(&self, time: Time) -> io::Result<u64> {
         self.store.count_before(self.origin + time)
     }
 
-    /// `columns` and `unit` are the workload's keys. It also gives its warnings about the file.
+    /// Parses a file, and also gives the warnings about it. `columns` and `unit` are the workload's
+    /// keys.
     pub(super) fn parse(
         source: &Source,
         columns: Option<&ColumnNames>,
@@ -92,7 +94,7 @@ impl Trace {
                 None => Layout::find(&titles, &sample, &mut warnings)?,
             };
             known = Some(layout);
-            let unit = Unit::settle(layout.size.1, unit)
+            let unit = Unit::resolve(layout.size.1, unit)
                 .map_err(|error| first.location.problem(error.cause, error.fix))?;
             let unit = unit.unwrap_or(Unit::BYTE).in_bytes(packet_size);
             let mut reader = FlowReader { hosts, layout, unit, previous: Time(0) };
@@ -125,7 +127,8 @@ impl Trace {
     }
 }
 
-/// Whether a line is no flow, but a heading or a title. `given` is from the workload's `columns`.
+/// Whether a line is a heading or a title, and not a flow. `given` is the layout from the
+/// workload's `columns`.
 fn is_title(row: &Row, above: &[Row], given: Option<Layout>, hosts: &Hosts) -> bool {
     let headings =
         Vec::from_iter(above.iter().filter_map(|it| Some((it, Layout::of_heading(it)?))));
@@ -154,7 +157,8 @@ fn is_value(row: &Row, word: &str) -> bool {
     row.number(word).is_ok() || word.parse::<QueueSize>().is_ok() || word.parse::<Time>().is_ok()
 }
 
-/// Whether a line is a title or a note. One that may be a flow is not, even if its hosts are unknown.
+/// Whether a line is a title or a note. A line that may be a flow is neither, even if its hosts are
+/// unknown.
 fn is_prose(row: &Row, hosts: &Hosts) -> bool {
     let words = row.words();
     let are_values = |words: &[&str]| words.iter().all(|word| is_value(row, word));
@@ -162,7 +166,7 @@ fn is_prose(row: &Row, hosts: &Hosts) -> bool {
     let names = words.iter().filter(|word| hosts.has_name(word)).count();
     let is_flow = words.len() >= 4
         && (2 * (values + names) > words.len() || are_values(&words[2..]))
-        // Each form that needs no heading has five or six columns, and ends in two numbers.
+        // Each format that needs no heading has five or six columns, and ends in two numbers.
         || (5..=6).contains(&words.len()) && are_values(&words[words.len() - 2..])
         || hosts.has_name(words[0]) && values > 0;
     row.starts_with_letter() && !is_flow

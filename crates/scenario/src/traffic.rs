@@ -1,4 +1,4 @@
-//! A scenario's traffic.
+//! Reads a scenario's `traffic`, and expands each entry into its flows.
 
 use std::collections::HashMap;
 
@@ -9,9 +9,9 @@ use quench_yaml::document::Item;
 use quench_yaml::suggest::Suggester;
 use serde::Serialize;
 
-use super::during;
 use super::keys::{MAX_FLOWS, Pairing, Protocol, StepKeys, TrafficKeys};
-use super::topology::Cast;
+use super::time_in_run;
+use super::topology::HostGroups;
 
 const MAX_STEPS: usize = 100;
 
@@ -24,13 +24,13 @@ pub struct Flow {
     pub to: String,
     pub dscp: u8,
     pub start: Time,
-    /// When it leaves, whatever it has sent.
+    /// The time at which the flow stops, whatever it has sent.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub stop: Option<Time>,
     /// The bytes of payload to send. A flow with no size is a long flow.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub size: Option<Bytes>,
-    /// For a fixed window, in order of time.
+    /// The changes of a fixed window, in order of time.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub steps: Vec<Step>,
     #[serde(flatten)]
@@ -52,7 +52,7 @@ pub struct Bursts {
 }
 
 impl Flow {
-    /// Whether it is a long flow that has not left by then.
+    /// Whether this is a long flow that has not stopped before `end`.
     pub fn stays_until(&self, end: Time) -> bool {
         self.size.is_none() && self.stop.is_none_or(|stop| stop >= end)
     }
@@ -62,7 +62,7 @@ impl Flow {
 #[serde(tag = "kind", rename_all = "lowercase")]
 pub enum Transport {
     Tcp {
-        /// Takes the place of the host's sender.
+        /// The congestion control, in place of the host's.
         #[serde(skip_serializing_if = "Option::is_none")]
         sender: Option<Sender>,
     },
@@ -72,7 +72,7 @@ pub enum Transport {
     },
 }
 
-/// What flows are checked against.
+/// The paths and rates against which flows are checked.
 struct Network<'a> {
     paths: Paths<'a>,
     link_rates: HashMap<&'a str, Rate>,
@@ -88,7 +88,7 @@ impl<'a> Network<'a> {
         }
     }
 
-    /// What UDP from `host` offers if its `entry` does not say.
+    /// Gives the rate that UDP from `host` offers if its `entry` has no `rate`.
     fn line_rate(&self, entry: Item<'_>, host: &str) -> Option<Rate> {
         self.link_rates.get(host).copied().or(self.fastest).or_else(|| {
             entry
@@ -97,10 +97,10 @@ impl<'a> Network<'a> {
     }
 }
 
-/// `cast` and `fabric` are `None` as far as the topology could not be read.
+/// Reads all entries. `groups` and `fabric` are `None` if the topology could not be read that far.
 pub(super) fn read(
     list: Item<'_>,
-    cast: Option<&Cast>,
+    groups: Option<&HostGroups>,
     fabric: Option<&Fabric>,
     duration: Option<Time>,
 ) -> Vec<Flow> {
@@ -127,7 +127,7 @@ pub(super) fn read(
         let pairing = keys.pairs().read().unwrap_or(Pairing::All);
         let size = keys.size().read();
         let [from, to] =
-            [keys.from().item(), keys.to().item()].map(|list| hosts(list?, cast?, &suggester));
+            [keys.from().item(), keys.to().item()].map(|list| hosts(list?, groups?, &suggester));
         let (protocol, from, to) = (protocol?, from?, to?);
         if too_many {
             return None;
@@ -195,7 +195,7 @@ fn steps(keys: &TrafficKeys<'_>, sender: Option<Sender>, duration: Option<Time>)
     }
     let step = |item: Item<'_>| {
         let keys = StepKeys::open(item)?;
-        let at = keys.at().item().and_then(|item| during(item, duration));
+        let at = keys.at().item().and_then(|item| time_in_run(item, duration));
         let window = keys.window().read();
         Some(Step { at: at?, window: window? })
     };
@@ -223,7 +223,7 @@ pub(super) fn start_and_stop(
     stop: Option<Item<'_>>,
     duration: Option<Time>,
 ) -> (Time, Option<Time>) {
-    let start = start.and_then(|item| during(item, duration)).unwrap_or_default();
+    let start = start.and_then(|item| time_in_run(item, duration)).unwrap_or_default();
     let stop = stop.and_then(|item| match item.parse()? {
         stop if stop > start => Some(stop),
         stop => item.refuse(format!("{stop} is not after the start, at {start}"), "raise it"),
@@ -231,26 +231,26 @@ pub(super) fn start_and_stop(
     (start, stop)
 }
 
-/// The hosts that `list` names, each once. A host's own name wins over a role.
+/// Reads the hosts that `list` names, without duplicates. A host's own name wins over a role.
 pub(super) fn hosts<'a>(
     list: Item<'_>,
-    cast: &'a Cast,
+    groups: &'a HostGroups,
     suggester: &Suggester,
 ) -> Option<Vec<&'a str>> {
-    let all = &cast.hosts;
+    let all = &groups.hosts;
     let mut listed = vec![false; all.len()];
     let mut hosts = Vec::new();
     let mut read = |item: Item<'_>| {
         let name = item.text()?;
         let indices = match (all.iter().position(|host| host == name), name) {
             (Some(index), _) => index..index + 1,
-            (None, "senders" | "receiver" | "receivers") if cast.senders == 0 => {
+            (None, "senders" | "receiver" | "receivers") if groups.senders == 0 => {
                 let cause = format!("`{name}` needs a fabric in which two hosts have a link");
                 return item.refuse(cause, "name each host as the `peer` of a port");
             }
-            (None, "senders") => 0..cast.senders,
+            (None, "senders") => 0..groups.senders,
             (None, "receiver") => all.len() - 1..all.len(),
-            (None, "receivers") => cast.senders..all.len(),
+            (None, "receivers") => groups.senders..all.len(),
             (None, _) => {
                 let roles = ["senders", "receiver", "receivers"].into_iter();
                 let known: Vec<_> = roles.chain(all.iter().map(String::as_str)).collect();
@@ -266,6 +266,6 @@ pub(super) fn hosts<'a>(
         text if all.iter().any(|host| host == text) => read(item),
         _ => item.split_at_commas().into_iter().try_for_each(&mut read),
     };
-    let (_, all_read) = list.watch(|| list.some(read_each));
+    let (_, all_read) = list.watch(|| list.each_non_empty(read_each));
     all_read.then_some(hosts)
 }

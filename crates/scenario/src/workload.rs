@@ -15,7 +15,7 @@ use quench_yaml::suggest::Suggester;
 use serde::Serialize;
 
 use super::keys::{MAX_WORKLOADS, WorkloadKeys};
-use super::topology::Cast;
+use super::topology::HostGroups;
 use super::{Loader, Sizes, Trace, traffic};
 
 /// The keys of a workload that is drawn at random.
@@ -28,7 +28,7 @@ pub struct Workload {
     pub arrivals: Arrivals,
     #[serde(flatten)]
     format: Format,
-    /// Takes the place of the hosts' sender.
+    /// The congestion control, in place of the hosts'.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub sender: Option<Sender>,
     pub dscp: u8,
@@ -41,7 +41,7 @@ pub struct Workload {
 #[derive(Debug, Clone, Serialize)]
 #[serde(untagged)]
 pub enum Arrivals {
-    /// Each source begins flows at random times, each to one of the other sinks.
+    /// Each source starts flows at random times, each to one of the destinations other than itself.
     Poisson {
         sizes: Attached<Sizes>,
         /// The payload that a source offers, as a part of its link's rate.
@@ -54,7 +54,7 @@ pub enum Arrivals {
     },
 }
 
-/// The copies of the files that `workloads` name, each once.
+/// Gives the copy of each file that `workloads` name, once.
 pub(super) fn copies(workloads: &[Workload]) -> impl Iterator<Item = &Source> {
     attachments(workloads).map(|attachment| &attachment.copy)
 }
@@ -72,10 +72,10 @@ fn attachments(workloads: &[Workload]) -> impl Iterator<Item = &Attachment> {
     all.filter(move |attachment| names.insert(attachment.copy.name()))
 }
 
-/// What workloads are read against. A part that could not be read is `None`.
+/// Reads workloads against the rest of the scenario. A part that could not be read is `None`.
 pub(super) struct Reader<'a> {
     pub load: Loader<'a>,
-    pub cast: Option<&'a Cast>,
+    pub groups: Option<&'a HostGroups>,
     pub fabric: Option<&'a Fabric>,
     pub duration: Option<Time>,
 }
@@ -126,8 +126,8 @@ impl Reader<'_> {
         let load = keys.load().required("50%").read();
         let suggester = Suggester::default();
         let [from, to] = [keys.from().item(), keys.to().item()].map(|list| match list {
-            Some(list) => traffic::hosts(list, self.cast?, &suggester),
-            None => Some(self.cast?.hosts.iter().map(String::as_str).collect()),
+            Some(list) => traffic::hosts(list, self.groups?, &suggester),
+            None => Some(self.groups?.hosts.iter().map(String::as_str).collect()),
         });
         let (fabric, mut from, to) = (self.fabric?, from?, to?);
         from.retain(|source| to != [*source]);
@@ -135,10 +135,11 @@ impl Reader<'_> {
             return item.refuse("this entry sends from a host to itself", "change `from` or `to`");
         }
         let names = fabric.hosts.iter().map(|host| &*host.name);
-        let islands: HashMap<_, _> = names.zip(Paths::new(fabric).components(fabric)).collect();
-        let is_apart =
-            |host: &&&str| islands[**host].is_none() || islands[**host] != islands[from[0]];
-        if let Some(apart) = from.iter().chain(&to).find(is_apart) {
+        let components: HashMap<_, _> = names.zip(Paths::new(fabric).components(fabric)).collect();
+        let is_unreachable = |host: &&&str| {
+            components[**host].is_none() || components[**host] != components[from[0]]
+        };
+        if let Some(apart) = from.iter().chain(&to).find(is_unreachable) {
             let cause = format!("no path leads between {apart} and the other hosts");
             return item.refuse(cause, "link them, or leave it out of `from` and `to`");
         }

@@ -142,12 +142,12 @@ fn classifier_entries(port: &PortPlan) -> impl Iterator<Item = Entry> {
 }
 
 pub(crate) fn forwarding_entries(forwarding: &Forwarding) -> Vec<Entry> {
-    let stations = forwarding.stations.iter().map(|&(mac, port)| {
+    let mac_table = forwarding.mac_table.iter().map(|&(mac, port)| {
         let action = ("quench_forward", vec![("port", port.into())]);
         Entry::new(L2, vec![("destination", Match::exact(mac.to_bits()))], action)
     });
     let trusted = forwarding.trusted.iter().map(|&port| {
         Entry::new(TRUSTED, vec![("port", Match::exact(port))], ("quench_admit", vec![]))
     });
-    stations.chain(trusted).chain(forwarding.router.iter().flat_map(routes::entries)).collect()
+    mac_table.chain(trusted).chain(forwarding.router.iter().flat_map(routes::entries)).collect()
 }

@@ -1,6 +1,6 @@
-//! A router as entries for `p4/routing.p4`.
+//! Translates a switch's routes into the table entries of `p4/routing.p4`.
 
-use quench_fabric::{NextHop, Router, Way};
+use quench_fabric::{NextHop, RouteTarget, Router};
 use sha2::{Digest, Sha256};
 
 use crate::entries::{Entry, IPV4, IPV6, L2, Match, NEXT_HOPS};
@@ -13,10 +13,10 @@ pub fn entries(router: &Router) -> Vec<Entry> {
     };
     let mut entries = Vec::new();
     let mut actions = vec![None; router.groups.len()];
-    for &(prefix, way) in &router.routes {
-        let action = match way {
-            Way::Host(hop) => to(hop),
-            Way::Switches(group) => {
+    for &(prefix, target) in &router.routes {
+        let action = match target {
+            RouteTarget::Host(hop) => to(hop),
+            RouteTarget::Switches(group) => {
                 let action =
                     actions[group].get_or_insert_with(|| match &router.groups[group][..] {
                         &[only] => to(only),
@@ -42,14 +42,14 @@ pub fn entries(router: &Router) -> Vec<Entry> {
     entries
 }
 
-/// It follows from the members alone, so every controller gives a set the same id, and a changed
-/// set can stand beside the old one until no route uses that.
+/// Derives a group's id from its members alone. Every controller then gives a group the same id,
+/// and a changed group can exist beside the old one until no route uses the old one.
 fn group_id(hops: &[NextHop]) -> u64 {
     let bytes = |hop: &NextHop| hop.port.to_be_bytes().into_iter().chain(hop.mac.0);
     digest(&hops.iter().flat_map(bytes).collect::<Vec<_>>(), GROUP_BITS)
 }
 
-/// The first `bits` bits of the SHA-256.
+/// Gives the first `bits` bits of the SHA-256 of `bytes`.
 fn digest(bytes: &[u8], bits: u32) -> u64 {
     let first = Sha256::digest(bytes)[..8].iter().fold(0, |all, &byte| all << 8 | u64::from(byte));
     first >> (64 - bits)

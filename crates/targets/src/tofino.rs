@@ -9,10 +9,8 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::ops::{Range, RangeInclusive};
 
-use quench_fabric::{Target, TargetKind};
+use quench_fabric::{Switch, Target, TargetKind};
 use quench_mechanisms::{ecn, qcn};
-
-use quench_fabric::Switch;
 use quench_units::ethernet::frame_size;
 use quench_units::{Bytes, Packets};
 
@@ -26,7 +24,7 @@ pub const TABLES: [&str; 18] = [
     ARRIVALS, DEPARTURES, POINTS, DEPTH_BINS, RAMP, HALVINGS, ODDS, RATIOS, FEEDBACK, ECN, QCN,
     CLASSES, TRUSTED, SHARES, NEXT_HOPS, IPV4, IPV6, L2,
 ];
-/// Those that a policy fills. The others follow from the fabric.
+/// The tables that a policy fills. The other tables follow from the fabric.
 pub const POLICY_TABLES: [&str; 8] = [RAMP, HALVINGS, ODDS, RATIOS, FEEDBACK, ECN, QCN, CLASSES];
 const ECN: &str = ecn::MARKER.table;
 const QCN: &str = qcn::CONGESTION_POINT.table;
@@ -51,17 +49,17 @@ const DEPTH_BITS: u32 = 19;
 
 /// The clone sessions that Quench owns. Each leads out of the port with that [slot](slots).
 pub const CLONE_SESSIONS: RangeInclusive<u32> = 1..=MAX_PORTS as u32;
-/// Where a clone session cuts a copy. That leaves the report's 23 bytes, 20 of addresses and tags,
-/// the quote's 64, and a frame check sequence.
+/// The length to which a clone session truncates a copy. It leaves room for the report's 23 bytes,
+/// 20 bytes of addresses and tags, the quote's 64 bytes, and a frame check sequence.
 pub const MIRRORED_BYTES: Bytes = Bytes(112);
-/// What ingress puts before a frame, and egress takes off.
+/// The bridge header, which ingress puts before a frame and egress removes.
 pub const BRIDGE_BYTES: Bytes = Bytes(2);
 /// The frame check sequence, which the chip counts as a part of the frame.
 pub const FCS_BYTES: Bytes = Bytes(4);
 
-/// The cells of each port in the depth histogram.
+/// The number of counters that each port has in the depth histogram.
 pub const BINS: u32 = 136;
-/// The cells of each port in the counters of packets offered and taken.
+/// The number of counters that each port has for packets offered and packets taken.
 pub const COLORS: u32 = 8;
 
 /// The unit in which a chip's queues hold packets.
@@ -87,13 +85,13 @@ impl Chip {
         }
     }
 
-    /// A packet has its cells to itself, so the last is partly empty.
+    /// Rounds up, because packets do not share a cell.
     pub fn cells_per_packet(self, packet_size: Bytes) -> Cells {
         let queued = frame_size(packet_size) + FCS_BYTES + BRIDGE_BYTES;
         Cells(queued.0.div_ceil(self.cell().0))
     }
 
-    /// The depth of a queue of `packets`. Every threshold becomes cells here.
+    /// Converts a depth in packets to cells. Every threshold is converted here.
     pub fn to_cells(self, packets: Packets, packet_size: Bytes) -> Cells {
         Cells(packets.0.saturating_mul(self.cells_per_packet(packet_size).0))
     }
@@ -112,7 +110,8 @@ impl Chip {
     }
 }
 
-/// Each port's slot, by its id. Slots count from 1 in the order of the ids.
+/// Gives each port's slot, by port id. A slot is a dense index for per-port state, and slots count
+/// from 1 in the order of the ids.
 pub fn slots(switch: &Switch) -> BTreeMap<u16, u32> {
     let mut ids: Vec<_> = switch.ports.iter().map(|port| port.id).collect();
     ids.sort_unstable();
@@ -121,8 +120,8 @@ pub fn slots(switch: &Switch) -> BTreeMap<u16, u32> {
 
 /// The depths that a bin of the histogram counts.
 pub fn bin_range(bin: u32) -> Range<Cells> {
-    let span = arithmetic::Span::numbered(bin, entries::BIN_PRECISION);
-    Cells(span.start)..Cells(span.end())
+    let block = arithmetic::Block::numbered(bin, entries::BIN_PRECISION);
+    Cells(block.start)..Cells(block.end())
 }
 
 impl fmt::Display for Chip {

@@ -5,10 +5,10 @@ use std::str::FromStr;
 
 use crate::{Bytes, ParseError};
 
-/// What a link carries beyond the IP packet: two addresses and the EtherType.
+/// The Ethernet header, which a link carries beyond the IP packet: two addresses and the EtherType.
 pub const HEADER: Bytes = Bytes(14);
 
-/// The size on the link of an IP packet.
+/// Gives the size of the frame that carries an IP packet.
 pub fn frame_size(packet_size: Bytes) -> Bytes {
     packet_size + HEADER
 }
@@ -26,7 +26,7 @@ impl Mac {
         self.0.iter().fold(0, |bits, &byte| bits << 8 | u64::from(byte))
     }
 
-    /// The address in the low 48 bits.
+    /// Takes the address from the low 48 bits.
     pub fn from_bits(bits: u64) -> Self {
         let [_, _, bytes @ ..] = bits.to_be_bytes();
         Self(bytes)

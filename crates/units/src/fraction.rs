@@ -30,12 +30,12 @@ impl Fraction {
         *self.0.denom()
     }
 
-    /// This part of `whole`, rounded down.
+    /// Multiplies `whole` by this fraction, and rounds down.
     pub fn of(self, whole: u64) -> u64 {
         saturate(u128::from(whole) * u128::from(self.numerator()) / u128::from(self.denominator()))
     }
 
-    /// The exponent, if this is a power of two.
+    /// Gives the binary exponent, if the fraction is a power of two.
     pub fn log2(self) -> Option<i32> {
         let log = |n: u64| n.is_power_of_two().then(|| n.ilog2() as i32);
         Some(log(self.numerator())? - log(self.denominator())?)

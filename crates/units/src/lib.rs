@@ -1,6 +1,7 @@
 //! Quantities that carry their unit.
 //!
-//! Each parses from the usual spellings, and prints in one exact form that parses back to itself.
+//! Each quantity parses from its usual spellings, and prints in one exact form that parses back to
+//! the same value.
 
 pub mod ethernet;
 mod fraction;
@@ -37,7 +38,8 @@ pub struct Bytes(pub u64);
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Packets(pub u64);
 
-/// Nanoseconds: a span, or an instant counted from an origin that the caller picks.
+/// A number of nanoseconds, which is either a duration or an instant counted from an origin that
+/// the caller picks.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Time(pub u64);
 
@@ -61,7 +63,7 @@ impl Rate {
         Self(megabits_per_second * 1_000_000)
     }
 
-    /// How long `bytes` take at this rate, rounded up. At a rate of 0 it is the longest time.
+    /// Gives the time to send `bytes`, rounded up. At a rate of 0, that is the maximum `Time`.
     pub fn time_for(self, bytes: Bytes) -> Time {
         match self.0 {
             0 => Time(u64::MAX),
@@ -71,7 +73,7 @@ impl Rate {
         }
     }
 
-    /// The whole bytes sent in `time`.
+    /// Gives the number of whole bytes that are sent in `time`.
     pub fn bytes_in(self, time: Time) -> Bytes {
         Bytes(saturate(u128::from(self.0) * u128::from(time.0) / BIT_NANOSECONDS_PER_BYTE))
     }
@@ -120,7 +122,8 @@ impl From<Duration> for Time {
 }
 
 impl QueueSize {
-    /// The whole packets of `packet_size` that fit. A drain time needs the link's `rate`.
+    /// Converts the size to whole packets of `packet_size`. The result is `None` for a drain time
+    /// without the link's `rate`.
     pub fn in_packets(self, packet_size: Bytes, rate: Option<Rate>) -> Option<Packets> {
         Some(match self {
             Self::Packets(packets) => packets,
@@ -132,7 +135,7 @@ impl QueueSize {
     }
 }
 
-/// Sums and differences saturate.
+/// Implements addition, subtraction and scaling by a fraction, all of which saturate.
 macro_rules! arithmetic {
     ($($unit:ident),*) => {$(
         impl std::ops::Add for $unit {

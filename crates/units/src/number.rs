@@ -8,9 +8,8 @@ pub type Number = Ratio<u128>;
 
 const MAX_DIGITS: u32 = 24;
 
-/// Splits `text` into its leading number and the rest, which has no white space and only ASCII
-/// slashes and minus signs.
-/// `example` shows a right value, for errors.
+/// Splits `text` into its leading number and the rest. The rest has its white space removed, and
+/// its slashes and minus signs turned into ASCII. `example` is a valid value for error messages.
 pub fn split(text: &str, example: &str) -> Result<(Number, String), ParseError> {
     let refuse =
         |cause: &str| ParseError::new(format!("`{text}` {cause}"), format!("write {example}"));
@@ -21,8 +20,8 @@ pub fn split(text: &str, example: &str) -> Result<(Number, String), ParseError> 
     }
 
     let is_digit = |letter: char| letter.is_ascii_digit();
-    let mut neighbours = body.split_whitespace().zip(body.split_whitespace().skip(1));
-    if neighbours.any(|(left, right)| left.ends_with(is_digit) && right.starts_with(is_digit)) {
+    let mut neighbors = body.split_whitespace().zip(body.split_whitespace().skip(1));
+    if neighbors.any(|(left, right)| left.ends_with(is_digit) && right.starts_with(is_digit)) {
         return Err(refuse("has a space inside a number"));
     }
 
@@ -67,7 +66,7 @@ fn split_exponent(text: &str) -> (i64, &str) {
     exponent.unwrap_or((0, text))
 }
 
-/// `value / scale` with every digit that it has. `scale` is a power of ten.
+/// Formats `value / scale` as an exact decimal. `scale` must be a power of ten.
 pub fn decimal(value: u128, scale: u128) -> String {
     let places = scale.ilog10() as usize;
     let text = format!("{}.{:0places$}", value / scale, value % scale);

@@ -1,6 +1,6 @@
-//! How a range of values is written.
+//! Parses the notation for a range of values.
 
-/// The two ends of `FROM..TO`, `FROM to TO` or `FROM-TO`.
+/// Splits `FROM..TO`, `FROM to TO` or `FROM-TO` into its two ends.
 pub fn split_range(text: &str) -> Option<(&str, &str)> {
     // The minus sign of an exponent, as in `1e-5` or `2^-4`, is part of one number.
     let hyphen = text.match_indices('-').find(|(at, _)| !text[..*at].ends_with(['e', 'E', '^']));

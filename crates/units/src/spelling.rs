@@ -1,4 +1,4 @@
-//! How rates, sizes and times are written.
+//! Parses and prints rates, sizes and times.
 
 use std::fmt;
 use std::str::FromStr;
@@ -11,18 +11,19 @@ const MEGA: u128 = KILO * KILO;
 const GIGA: u128 = KILO * MEGA;
 const TERA: u128 = KILO * GIGA;
 
-/// A number and its unit, not yet known to be of the right kind.
-struct Written<'a> {
+/// A number and its unit, before the unit is checked against the expected quantity.
+struct Quantity<'a> {
     text: &'a str,
     example: &'static str,
     number: Number,
     unit: String,
 }
 
-impl<'a> Written<'a> {
+impl<'a> Quantity<'a> {
     fn new(text: &'a str, example: &'static str) -> Result<Self, ParseError> {
         let (number, mut unit) = number::split(text, example)?;
-        // Quench prints what a value comes to on a port after it, as in `2 ms (24 pkt)`.
+        // Quench prints a value followed by its equivalent on a port, as in `2 ms (24 pkt)`. That
+        // suffix is ignored, so that printed values can be pasted back.
         if ["pkt)", "pkt/s)", "cell)", "cells)"].iter().any(|end| unit.ends_with(end)) {
             unit.truncate(unit.find('(').unwrap_or(unit.len()));
         }
@@ -43,7 +44,7 @@ impl<'a> Written<'a> {
         })
     }
 
-    /// The value in the smallest unit, of which this one holds `scale`.
+    /// Converts the value to the base unit. One of the written unit is `scale` base units.
     fn scaled(&self, scale: u128) -> Result<u64, ParseError> {
         let value = (self.number * scale).round().to_integer();
         if value == 0 && *self.number.numer() != 0 {
@@ -66,17 +67,17 @@ impl<'a> Written<'a> {
             "bit" | "bits" => Some(self.scaled(scale).map(Rate)),
             "b" if !self.unit.contains('B') => Some(self.scaled(scale).map(Rate)),
             "b" | "byte" | "bytes" => {
-                Some(self.either_rate(scale, "counts bytes, where bits may be meant"))
+                Some(self.ambiguous_rate(scale, "counts bytes, where bits may be meant"))
             }
             "" if scale > 1 => {
-                Some(self.either_rate(scale, "has no unit, and may be bits or bytes"))
+                Some(self.ambiguous_rate(scale, "has no unit, and may be bits or bytes"))
             }
             _ => None,
         }
     }
 
-    /// An error that spells out both readings.
-    fn either_rate(&self, scale: u128, cause: &str) -> Result<Rate, ParseError> {
+    /// Refuses a rate that may be in bits or in bytes, and suggests how to write each.
+    fn ambiguous_rate(&self, scale: u128, cause: &str) -> Result<Rate, ParseError> {
         let (bits, bytes) = (Rate(self.scaled(scale)?), Rate(self.scaled(8 * scale)?));
         let fix = format!("write `{bits}` if it is bits, or `{bytes}` if it is bytes");
         Err(ParseError { fix, ..self.refuse(cause) })
@@ -147,7 +148,7 @@ impl FromStr for Rate {
     type Err = ParseError;
 
     fn from_str(text: &str) -> Result<Self, ParseError> {
-        let written = Written::new(text, "a rate such as `100 Mb/s` or `10 Gb/s`")?;
+        let written = Quantity::new(text, "a rate such as `100 Mb/s` or `10 Gb/s`")?;
         written.rate().ok_or_else(|| written.unknown_unit())?
     }
 }
@@ -156,7 +157,7 @@ impl FromStr for Bytes {
     type Err = ParseError;
 
     fn from_str(text: &str) -> Result<Self, ParseError> {
-        let written = Written::new(text, "a size such as `1500 B` or `150 KB`")?;
+        let written = Quantity::new(text, "a size such as `1500 B` or `150 KB`")?;
         written.bytes().ok_or_else(|| written.unknown_unit())?
     }
 }
@@ -165,8 +166,8 @@ impl FromStr for Time {
     type Err = ParseError;
 
     fn from_str(text: &str) -> Result<Self, ParseError> {
-        let written = Written::new(text, "a time such as `200 us`, `2 ms` or `20 s`")?;
-        // No time at all is the same in every unit.
+        let written = Quantity::new(text, "a time such as `200 us`, `2 ms` or `20 s`")?;
+        // A time of 0 needs no unit.
         let zero = (written.unit.is_empty() && *written.number.numer() == 0).then_some(Ok(Time(0)));
         written.time().or(zero).ok_or_else(|| written.unknown_unit())?
     }
@@ -176,7 +177,7 @@ impl FromStr for QueueSize {
     type Err = ParseError;
 
     fn from_str(text: &str) -> Result<Self, ParseError> {
-        let written = Written::new(text, "a queue size such as `20 pkt`, `30 KB` or `80 us`")?;
+        let written = Quantity::new(text, "a queue size such as `20 pkt`, `30 KB` or `80 us`")?;
         (written.packets().map(|packets| packets.map(Self::Packets)))
             .or_else(|| written.bytes().map(|bytes| bytes.map(Self::Bytes)))
             .or_else(|| written.time().map(|time| time.map(Self::Time)))
@@ -184,7 +185,8 @@ impl FromStr for QueueSize {
     }
 }
 
-/// Writes `value` in the largest of `units` that it reaches. Each is 1000 times the one before.
+/// Writes `value` in the largest of `units` that it reaches. Each unit is 1000 times the one
+/// before.
 fn write_scaled(f: &mut fmt::Formatter<'_>, value: u64, units: &[&str]) -> fmt::Result {
     let step = (value.checked_ilog(1000).unwrap_or(0) as usize).min(units.len() - 1);
     write!(f, "{} {}", number::decimal(value.into(), KILO.pow(step as u32)), units[step])

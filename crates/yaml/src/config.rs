@@ -4,17 +4,17 @@ use crate::document::{self, Item};
 use crate::suggest::suggest;
 use crate::{FORMAT_VERSION, Located, Problems, Source};
 
-/// What a key takes.
+/// The values that a key accepts.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Takes {
-    /// `true` or `false`, which is how any spelling of them is given.
+    /// Any spelling of a boolean, which is returned as `true` or `false`.
     YesOrNo,
     One,
     Many,
 }
 
-/// Gives each value with the position of its key in `keys`. A key's `_` may be written `-`, and one
-/// with no value counts as left out.
+/// Reads a config file, and gives each value with the index of its key in `keys`. The `_` in a key
+/// may be written as `-`, and a key with no value counts as missing.
 pub fn read(
     source: &Source,
     keys: &[(&str, Takes)],
@@ -43,9 +43,9 @@ fn values(item: Item<'_>, takes: Takes) -> Vec<Located<String>> {
     if let (Takes::One | Takes::YesOrNo, [_, second, ..]) = (takes, &item.items()[..]) {
         second.report(format!("`{}` takes one value", item.key()), "remove the others");
     }
-    let truths = [("true", "true"), ("false", "false"), ("yes", "true"), ("no", "false")];
+    let booleans = [("true", "true"), ("false", "false"), ("yes", "true"), ("no", "false")];
     item.each(|one| {
-        let text = if takes == Takes::YesOrNo { one.choice(&truths) } else { one.text() };
+        let text = if takes == Takes::YesOrNo { one.choice(&booleans) } else { one.text() };
         Some(one.located(text?.into()))
     })
 }

@@ -16,7 +16,7 @@ use std::ops::RangeInclusive;
 use std::str::FromStr;
 
 pub use edit::Edit;
-use edit::Onward;
+use edit::ForwardedEdit;
 pub use fields::Fields;
 use quench_units::ParseError;
 use tree::{Node, Value};
@@ -24,17 +24,20 @@ use tree::{Node, Value};
 use crate::suggest::suggest;
 use crate::{Located, Problem, ProblemSet, Problems, Source, SourceLocation};
 
-const MAX_NAME_LETTERS: usize = 64;
+const MAX_NAME_CHARS: usize = 64;
 
 /// Parses `source` and hands its root to `reader`.
 pub fn read<T>(source: &Source, reader: impl FnOnce(Item<'_>) -> Option<T>) -> Result<T, Problems> {
     let mut root = Node::parse(source)?;
-    let onward = source.edits.iter().filter_map(|edit| edit.apply(&mut root, source).transpose());
-    let onward = RefCell::new(onward.collect::<Result<_, _>>()?);
-    let document = Document { source, root: &root, onward, problems: RefCell::default() };
+    let forwarded =
+        source.edits.iter().filter_map(|edit| edit.apply(&mut root, source).transpose());
+    let forwarded = RefCell::new(forwarded.collect::<Result<_, _>>()?);
+    let document = Document { source, root: &root, forwarded, problems: RefCell::default() };
     let value = reader(Item { key: "", node: &root, view: View::Whole, document: &document });
     document.problems.into_inner().finish()?;
-    if let Some(Onward { from: (line, column), edit }) = document.onward.into_inner().pop() {
+    if let Some(ForwardedEdit { from: (line, column), edit }) =
+        document.forwarded.into_inner().pop()
+    {
         let cause = format!("this is a single value, with no `{}` to set", edit.key());
         let location = SourceLocation { file: source.name.clone(), line, column };
         return Err(location.problem(cause, "write it as a mapping, or correct the key").into());
@@ -45,15 +48,16 @@ pub fn read<T>(source: &Source, reader: impl FnOnce(Item<'_>) -> Option<T>) -> R
 struct Document<'a> {
     source: &'a Source,
     root: &'a Node<'a>,
-    /// Those that no file has taken yet.
-    onward: RefCell<Vec<Onward>>,
+    /// The edits that reach into another file, and that no reader has taken yet.
+    forwarded: RefCell<Vec<ForwardedEdit>>,
     problems: RefCell<ProblemSet>,
 }
 
-/// One value of a document.
+/// One value of a document. A reader calls a method such as [`parse`](Self::parse) or
+/// [`fields`](Self::fields), which gives the typed value or records a problem at this location.
 #[derive(Clone, Copy)]
 pub struct Item<'a> {
-    /// The nearest key above it.
+    /// The closest enclosing key, by which error messages name the value.
     key: &'a str,
     node: &'a Node<'a>,
     view: View<'a>,
@@ -80,9 +84,9 @@ impl<'a> Item<'a> {
         first_key.flatten().map_or(self.node, |(key, _)| key.node).location(self.document.source)
     }
 
-    /// The edits for the file whose path this is.
+    /// Takes the edits for the file that this item names by its path.
     pub fn take_edits(self) -> Vec<Edit> {
-        let mut all = self.document.onward.borrow_mut();
+        let mut all = self.document.forwarded.borrow_mut();
         all.extract_if(.., |one| one.from == self.node.position()).map(|one| one.edit).collect()
     }
 
@@ -98,7 +102,7 @@ impl<'a> Item<'a> {
         self.document.problems.borrow_mut().absorb(problems);
     }
 
-    /// What `read` returns, and whether it got there without a problem.
+    /// Calls `read`, and gives its result and whether it recorded no problem.
     pub fn watch<T>(self, read: impl FnOnce() -> T) -> (T, bool) {
         let count = || self.document.problems.borrow().pushed();
         let before = count();
@@ -106,20 +110,22 @@ impl<'a> Item<'a> {
     }
 
     /// Whether there are so many problems that the rest of the file is not read.
-    pub fn gave_up(self) -> bool {
+    pub fn overflowed(self) -> bool {
         self.document.problems.borrow().overflowed()
     }
 
+    /// Records a problem at this item.
     pub fn report(self, cause: impl Into<String>, fix: impl Into<String>) {
         self.record(self.location().problem(cause, fix));
     }
 
+    /// Records a problem at this item, and returns `None` for the reader to pass on.
     pub fn refuse<T>(self, cause: impl Into<String>, fix: impl Into<String>) -> Option<T> {
         self.report(cause, fix);
         None
     }
 
-    /// The text, if this is a scalar. Nothing is recorded if it is not.
+    /// Gives the text if this is a scalar. Unlike [`text`](Self::text), it never records a problem.
     pub fn as_text(self) -> Option<&'a str> {
         if let View::Text(part) = self.view { Some(part) } else { self.node.text() }
     }
@@ -142,7 +148,7 @@ impl<'a> Item<'a> {
             .map_or_else(|error: ParseError| self.refuse(error.cause, error.fix), Some)
     }
 
-    /// A quantity within `range`.
+    /// Reads a quantity that must lie within `range`.
     pub fn within<T>(self, range: RangeInclusive<T>) -> Option<T>
     where
         T: FromStr<Err = ParseError> + PartialOrd + Display,
@@ -160,7 +166,7 @@ impl<'a> Item<'a> {
             None => text.strip_suffix(".0").unwrap_or(text).parse(),
         };
         match number.ok().and_then(|number| T::try_from(number).ok()) {
-            None => self.out_of(range, "a whole number"),
+            None => self.out_of_range(range, "a whole number"),
             number => self.in_range(number, range, "a whole number"),
         }
     }
@@ -171,31 +177,32 @@ impl<'a> Item<'a> {
         range: RangeInclusive<T>,
         kind: &str,
     ) -> Option<T> {
-        Some(value?).filter(|value| range.contains(value)).or_else(|| self.out_of(range, kind))
+        Some(value?)
+            .filter(|value| range.contains(value))
+            .or_else(|| self.out_of_range(range, kind))
     }
 
-    fn out_of<T: Display>(self, range: RangeInclusive<T>, kind: &str) -> Option<T> {
+    fn out_of_range<T: Display>(self, range: RangeInclusive<T>, kind: &str) -> Option<T> {
         self.refuse(
             format!("`{}` cannot be `{}`", self.key, self.as_text().unwrap_or_default()),
             format!("write {kind} from {} to {}", range.start(), range.end()),
         )
     }
 
-    /// The name of a profile, a switch, a port or a host.
+    /// Reads the name of a profile, a switch, a port or a host.
     pub fn name(self) -> Option<String> {
         let name = self.text()?;
-        if (1..=MAX_NAME_LETTERS).contains(&name.chars().count())
-            && !name.contains(char::is_control)
+        if (1..=MAX_NAME_CHARS).contains(&name.chars().count()) && !name.contains(char::is_control)
         {
             return Some(name.to_owned());
         }
         self.refuse(
             format!("`{name}` is not a name"),
-            format!("use 1 to {MAX_NAME_LETTERS} printable characters"),
+            format!("use 1 to {MAX_NAME_CHARS} printable characters"),
         )
     }
 
-    /// One of a few words, in any letter case.
+    /// Reads one of the words in `choices`, in any letter case.
     pub fn choice<T: Copy>(self, choices: &[(&str, T)]) -> Option<T> {
         let word = self.text()?;
         let chosen = choices.iter().find(|(name, _)| name.eq_ignore_ascii_case(word));
@@ -205,7 +212,7 @@ impl<'a> Item<'a> {
         })
     }
 
-    /// The items of a list. A lone value is a list of one.
+    /// Gives the items of a list. A single value counts as a list of one.
     pub fn items(self) -> Vec<Self> {
         match &self.node.value {
             Value::Null => Vec::new(),
@@ -216,18 +223,19 @@ impl<'a> Item<'a> {
 
     /// Reads every item of a list, and keeps those that are valid.
     pub fn each<T>(self, read: impl FnMut(Self) -> Option<T>) -> Vec<T> {
-        self.items().into_iter().take_while(|_| !self.gave_up()).filter_map(read).collect()
+        self.items().into_iter().take_while(|_| !self.overflowed()).filter_map(read).collect()
     }
 
-    /// Like [`each`](Self::each), where an empty list would select nothing.
-    pub fn some<T>(self, read: impl FnMut(Self) -> Option<T>) -> Vec<T> {
+    /// Like [`each`](Self::each), but an empty list is a problem.
+    pub fn each_non_empty<T>(self, read: impl FnMut(Self) -> Option<T>) -> Vec<T> {
         if self.items().is_empty() {
             self.report(format!("`{}` is empty", self.key), "list at least one");
         }
         self.each(read)
     }
 
-    /// The keys and values of a mapping. Of a key that is given twice, it has the first.
+    /// Gives the keys and values of a mapping. A repeated key is reported, and its first value is
+    /// kept.
     pub fn entries(self) -> Option<Vec<(Self, Self)>> {
         if !matches!(self.node.value, Value::Null | Value::Map(_)) {
             return self.refuse(
@@ -248,10 +256,10 @@ impl<'a> Item<'a> {
             }
             Some((key, Self { key: name, ..value }))
         };
-        Some(self.pairs().take_while(|_| !self.gave_up()).filter_map(entry).collect())
+        Some(self.pairs().take_while(|_| !self.overflowed()).filter_map(entry).collect())
     }
 
-    /// Where each key of a mapping has its value. Nothing is recorded if this is no mapping.
+    /// Gives each key of a mapping with the location of its value. It never records a problem.
     pub fn locations(self) -> impl Iterator<Item = (&'a str, SourceLocation)> {
         self.pairs().filter_map(|(key, value)| Some((key.as_text()?, value.location())))
     }

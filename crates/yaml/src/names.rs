@@ -1,10 +1,10 @@
-//! Many names or numbers, in a few words.
+//! Abbreviates long lists of names and numbers for messages.
 
 use crate::printable;
 
 const MAX_NAMES: usize = 8;
 
-/// The first few names.
+/// Joins the first few names, and counts the others.
 pub fn list<'a>(names: impl IntoIterator<Item = &'a String>) -> String {
     let mut names = names.into_iter().map(String::as_str);
     let shown = names.by_ref().take(MAX_NAMES).collect::<Vec<_>>().join(",");
@@ -14,12 +14,13 @@ pub fn list<'a>(names: impl IntoIterator<Item = &'a String>) -> String {
     }
 }
 
-/// Such as `port 5` or `ports 1-48,52`.
+/// Formats port ids, such as `port 5` or `ports 1-48,52`.
 pub fn ports(ids: &[u32]) -> String {
     format!("{} {}", if ids.len() == 1 { "port" } else { "ports" }, ranges(ids))
 }
 
-/// Such as `s1,s2 ports 1-48 and s3 port 5`, from each switch with its ports in order.
+/// Formats the ports of several switches, such as `s1,s2 ports 1-48 and s3 port 5`. Each switch's
+/// ports must be sorted.
 pub fn ports_of_switches<'a>(switches: impl IntoIterator<Item = (&'a String, Vec<u32>)>) -> String {
     const MAX_SETS: usize = 3;
     let (mut sets, mut more) = (Vec::<(Vec<u32>, Vec<&String>)>::new(), 0);
@@ -38,7 +39,7 @@ pub fn ports_of_switches<'a>(switches: impl IntoIterator<Item = (&'a String, Vec
     sets.into_iter().map(set).chain(rest).collect::<Vec<_>>().join(" and ")
 }
 
-/// Such as `1-48,52`.
+/// Formats sorted numbers as ranges, such as `1-48,52`.
 pub fn ranges(numbers: &[u32]) -> String {
     let runs = numbers.chunk_by(|a, b| a + 1 == *b).map(|run| match run {
         [first, .., last] => format!("{first}-{last}"),

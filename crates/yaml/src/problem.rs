@@ -36,7 +36,7 @@ impl Serialize for SourceLocation {
     }
 }
 
-/// A value that remembers where it was written. The place is not serialized.
+/// A value that remembers where it was written. The location is not serialized.
 #[derive(Debug, Clone)]
 pub struct Located<T> {
     pub value: T,
@@ -57,6 +57,7 @@ impl<T: Serialize> Serialize for Located<T> {
     }
 }
 
+/// One mistake in a file: where it is, what is wrong, and how to fix it.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 pub struct Problem {
     #[serde(rename = "place")]
@@ -66,15 +67,15 @@ pub struct Problem {
 }
 
 impl Problem {
-    /// As a warning is written.
+    /// Formats the problem on one line, as warnings are printed.
     pub fn in_one_line(&self) -> String {
         self.joined("; ")
     }
 
     fn joined(&self, before_fix: &str) -> String {
-        const MAX_LETTERS: usize = 600;
+        const MAX_CHARS: usize = 600;
         let parts = [&self.location.to_string(), &self.cause, &self.fix];
-        let [location, cause, fix] = parts.map(|part| printable(part, MAX_LETTERS));
+        let [location, cause, fix] = parts.map(|part| printable(part, MAX_CHARS));
         format!("{location}: {cause}{before_fix}{fix}")
     }
 }
@@ -85,16 +86,17 @@ impl fmt::Display for Problem {
     }
 }
 
-/// Keeps text that was quoted from a file or a peer from driving the terminal, or flooding it.
-pub fn printable(text: &str, max_letters: usize) -> String {
+/// Escapes control characters and truncates, so that text from a file or a peer can neither control
+/// the terminal nor flood it.
+pub fn printable(text: &str, max_chars: usize) -> String {
     let mut shown = String::new();
-    for letter in text.chars().take(max_letters) {
+    for letter in text.chars().take(max_chars) {
         match letter.is_control() {
             true => shown.extend(letter.escape_default()),
             false => shown.push(letter),
         }
     }
-    shown + if text.chars().nth(max_letters).is_some() { "..." } else { "" }
+    shown + if text.chars().nth(max_chars).is_some() { "..." } else { "" }
 }
 
 /// Every problem that was found, in the order of the files. There is at least one.
@@ -108,20 +110,20 @@ impl Problems {
     /// Reading stops once there are more problems than this.
     pub const MAX: usize = 1000;
 
-    /// An error if there is any.
+    /// Returns an error if `problems` is not empty.
     pub fn of(problems: impl IntoIterator<Item = Problem>) -> Result<(), Self> {
-        let mut findings = ProblemSet::default();
-        problems.into_iter().for_each(|problem| findings.push(problem));
-        findings.finish()
+        let mut all = ProblemSet::default();
+        problems.into_iter().for_each(|problem| all.push(problem));
+        all.finish()
     }
 
-    /// The problems of both, in order, and each only once.
+    /// Combines both lists in order, without duplicates.
     #[must_use]
     pub fn merge(self, other: Self) -> Self {
-        let mut findings = ProblemSet::default();
-        findings.absorb(self);
-        findings.absorb(other);
-        findings.finish().expect_err("there is at least one problem")
+        let mut all = ProblemSet::default();
+        all.absorb(self);
+        all.absorb(other);
+        all.finish().expect_err("there is at least one problem")
     }
 }
 
@@ -151,11 +153,11 @@ impl fmt::Display for Problems {
 
 impl std::error::Error for Problems {}
 
-/// The problems so far.
+/// Collects problems while a file is read, without duplicates and up to [`Problems::MAX`].
 #[derive(Default)]
 pub struct ProblemSet {
     distinct: BTreeSet<Problem>,
-    /// Counts repeats too.
+    /// The number of problems that were pushed, duplicates included.
     pushed: usize,
     overflowed: bool,
 }
@@ -181,12 +183,12 @@ impl ProblemSet {
         self.pushed
     }
 
-    /// Whether looking for more is of no use.
+    /// Whether the limit has been passed, so that further problems are dropped.
     pub fn overflowed(&self) -> bool {
         self.overflowed
     }
 
-    /// An error if there is any problem.
+    /// Returns an error if any problem was pushed.
     pub fn finish(self) -> Result<(), Problems> {
         let list = Vec::from_iter(self.distinct);
         if list.is_empty() { Ok(()) } else { Err(Problems { list, overflowed: self.overflowed }) }

@@ -1,4 +1,4 @@
-//! A file's text.
+//! Loads and decodes the text of a file.
 
 mod disk;
 mod lines;
@@ -21,7 +21,7 @@ use crate::{Edit, Problem, SourceLocation};
 pub struct Source {
     pub name: Arc<str>,
     pub text: Arc<str>,
-    /// In place of the text. See [`open`](Self::open).
+    /// The open file, if it is too large to load into `text`. See [`open`](Self::open).
     pub large: Option<Arc<LargeFile>>,
     pub memo: Memo,
     pub edits: Vec<Edit>,
@@ -31,13 +31,13 @@ impl Source {
     /// The largest file that is held in memory. Only a trace may be larger.
     pub const MAX_BYTES: usize = 16 << 20;
 
-    /// The same text, to be read with these values in place of its own.
+    /// Sets the overrides that are applied when the text is parsed.
     pub fn with_edits(self, edits: &[Edit]) -> Self {
         Self { edits: edits.into(), ..self }
     }
 
     pub fn new(name: &str, text: &str) -> Self {
-        let (name, text) = (name.into(), plain(text).into());
+        let (name, text) = (name.into(), normalize(text).into());
         Self { name, text, large: None, memo: Memo::default(), edits: Vec::new() }
     }
 
@@ -93,7 +93,7 @@ impl Source {
         &self.text
     }
 
-    /// All its bytes, wherever they are.
+    /// Reads all of the file's bytes, from memory or from disk.
     pub fn reader(&self) -> Box<dyn Read + '_> {
         match &self.large {
             Some(file) => Box::new(file.reader()),
@@ -101,9 +101,9 @@ impl Source {
         }
     }
 
-    /// Of those bytes.
+    /// Hashes the bytes that [`reader`](Self::reader) gives. The result is cached.
     pub fn sha256(&self) -> io::Result<[u8; 32]> {
-        self.memo.get_or_make((), || {
+        self.memo.get_or_try_insert((), || {
             let (mut reader, mut hash) = (BufReader::new(self.reader()), Sha256::new());
             while let block @ [_, ..] = reader.fill_buf()? {
                 hash.update(block);
@@ -114,7 +114,7 @@ impl Source {
         })
     }
 
-    /// The place that stands for the whole file.
+    /// Gives the location that stands for the whole file.
     pub fn whole(&self) -> SourceLocation {
         whole_file(&self.name)
     }
@@ -142,14 +142,15 @@ impl Source {
     }
 }
 
-/// Text pasted from a page or a PDF carries spaces and marks that look like nothing special.
-pub fn plain(text: &str) -> String {
-    let plain = |letter| match letter {
+/// Normalizes the special spaces and invisible marks that come with text pasted from a web page or
+/// a PDF.
+pub fn normalize(text: &str) -> String {
+    let normalize = |letter| match letter {
         '\u{a0}' | '\u{2000}'..='\u{200a}' | '\u{202f}' | '\u{205f}' | '\u{3000}' => Some(' '),
         '\u{ad}' | '\u{200b}' | '\u{200e}' | '\u{200f}' | '\u{2060}' | '\u{feff}' => None,
         letter => Some(letter),
     };
-    text.chars().filter_map(plain).collect()
+    text.chars().filter_map(normalize).collect()
 }
 
 fn whole_file(name: &str) -> SourceLocation {
@@ -176,8 +177,8 @@ fn malformed(location: &SourceLocation) -> Problem {
 
 /// Refuses a control character. `location` says where an offset into `text` is.
 fn check_characters(text: &str, location: impl Fn(usize) -> SourceLocation) -> Result<(), Problem> {
-    let is_odd = |letter: char| letter.is_control() && !matches!(letter, '\t' | '\n' | '\r');
-    let Some((at, odd)) = text.char_indices().find(|(_, letter)| is_odd(*letter)) else {
+    let is_forbidden = |letter: char| letter.is_control() && !matches!(letter, '\t' | '\n' | '\r');
+    let Some((at, odd)) = text.char_indices().find(|(_, letter)| is_forbidden(*letter)) else {
         return Ok(());
     };
     let hint = if odd == '\0' { ", as in UTF-16 without a byte order mark" } else { "" };

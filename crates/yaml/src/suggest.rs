@@ -1,18 +1,18 @@
-//! Fixes for a name that is not known.
+//! Suggests a fix for an unknown name.
 
 use std::cell::Cell;
 
-/// A fix for an unknown `name`: the nearest of `known`, or a list of them.
+/// Suggests the nearest of `known`, or lists them if none is near to `name`.
 pub fn suggest<'a>(name: &str, known: impl IntoIterator<Item = &'a str> + Clone) -> String {
     nearest(name, known.clone())
         .map_or_else(|| list(known), |name| format!("did you mean `{name}`?"))
 }
 
-/// What `name` may be a misspelling of, or else a shorter or longer form of.
+/// Finds the known name that `name` misspells, abbreviates or extends.
 pub fn nearest<'a>(name: &str, known: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
-    const MAX_LETTERS: usize = 80;
+    const MAX_CHARS: usize = 80;
     const MIN_STEM: usize = 3;
-    let name: String = name.chars().take(MAX_LETTERS).flat_map(char::to_lowercase).collect();
+    let name: String = name.chars().take(MAX_CHARS).flat_map(char::to_lowercase).collect();
     let near = |known: &'a str| {
         let other = known.to_lowercase();
         let distance = strsim::osa_distance(&name, &other);
@@ -34,8 +34,8 @@ fn list<'a>(known: impl IntoIterator<Item = &'a str>) -> String {
     }
 }
 
-/// Suggests among names that a file defines. There may be thousands of those, and thousands of
-/// unknown ones, so after a while it only lists the first few.
+/// Suggests among the names that a file defines. A file may have thousands of those and thousands
+/// of unknown names, so after a budget of comparisons it only lists the first few.
 #[derive(Default)]
 pub struct Suggester {
     compared: Cell<usize>,

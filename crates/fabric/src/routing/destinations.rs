@@ -1,4 +1,5 @@
-//! The fabric's prefixes, with those of twin switches merged for the switches far from them.
+//! The fabric's prefixes, grouped so that distant switches can treat twin switches (see
+//! [`distances`](super::distances)) as one.
 //!
 //! A switch then works out one route for each distant pod, and not one for each leaf of that pod.
 
@@ -14,10 +15,10 @@ pub type Destination = (IpNet, usize);
 
 pub struct Destinations(pub Vec<HomeGroup>);
 
-/// Homes to which a distant switch has the same next hops.
+/// A group of homes to which a distant switch has the same next hops.
 #[derive(Default)]
 pub struct HomeGroup {
-    /// It is not empty.
+    /// A group has at least one home.
     pub homes: Vec<usize>,
     /// The prefixes of each home.
     pub separate: Vec<Destination>,
@@ -26,7 +27,7 @@ pub struct HomeGroup {
 }
 
 impl Destinations {
-    /// `homes` with the same `key` form a group. `prefixes` all lead to one of `homes`.
+    /// Groups the `homes` that have the same `key`. Each of `prefixes` must lead to one of `homes`.
     pub fn new<K: Eq + Hash>(
         homes: impl Iterator<Item = usize>,
         prefixes: &[Destination],
@@ -53,7 +54,8 @@ impl Destinations {
         Self(groups)
     }
 
-    /// All of them, for a switch that tells the homes of a group apart if it `is_near` the first.
+    /// Gives all destinations as one switch sees them. A group's prefixes stay separate if the
+    /// switch `is_near` its first home, and are merged otherwise.
     pub fn seen_from(&self, is_near: impl Fn(usize) -> bool) -> impl Iterator<Item = Destination> {
         let groups = self.0.iter();
         groups

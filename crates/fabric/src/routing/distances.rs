@@ -8,9 +8,9 @@ use std::collections::{BTreeSet, HashMap};
 use crate::graph::{Graph, Hops, UNREACHABLE};
 
 pub struct Distances {
-    /// For each switch, the number that it shares with its twins.
+    /// The index of each switch's set of twins.
     twins: Vec<usize>,
-    /// For each such number, how far all switches are from the first home that has it.
+    /// For each set of twins, the distances of all switches from the first home in the set.
     searches: Vec<Option<Search>>,
 }
 
@@ -36,12 +36,12 @@ impl Distances {
         Self { twins, searches }
     }
 
-    /// Twins have the same number, and other switches do not.
-    pub fn twin_number(&self, switch: usize) -> usize {
+    /// Gives the index of the switch's set of twins.
+    pub fn twin_set(&self, switch: usize) -> usize {
         self.twins[switch]
     }
 
-    /// `home` is one of those that were given to [`new`](Self::new).
+    /// Gives each switch's distance to `home`, which must have been passed to [`new`](Self::new).
     pub fn to(&self, home: usize) -> impl Fn(usize) -> Hops {
         let search = self.searches[self.twins[home]].as_ref();
         // Exchanging two twins leaves the graph as it is.
@@ -52,9 +52,9 @@ impl Distances {
         }
     }
 
-    /// Whether `switch` may have other next hops to `home` than to a twin of `home`. That takes
-    /// one of the twins themselves, or a neighbor of theirs.
-    pub fn tells_from_twins(&self, switch: usize, home: usize) -> bool {
+    /// Whether `switch` may have other next hops to `home` than to a twin of `home`. That is so
+    /// only for the twins themselves and for their neighbors.
+    pub fn distinguishes_twins(&self, switch: usize, home: usize) -> bool {
         self.twins[switch] == self.twins[home] || self.to(home)(switch) == 1
     }
 }

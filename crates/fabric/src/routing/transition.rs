@@ -7,22 +7,24 @@ use super::{NextHop, Router, Routing, homes};
 use crate::graph::{Hops, UNREACHABLE};
 use crate::{Fabric, Mode, Pipeline};
 
-/// The way from one routed fabric's paths to another's, on which no packet loops or is sent to a
-/// switch that is not ready for it.
+/// A change from one routed fabric's paths to another's, during which no packet loops or is sent to
+/// a switch that is not ready for it.
 ///
-/// It goes in rounds. In each, the routes that change are those of the switches at one more hop
-/// from the route's home. A packet that reaches a changed route therefore meets only changed ones
-/// from there on. A round begins when all switches have ended the one before.
+/// The change goes in rounds, and each round changes the routes that are one hop further from their
+/// home. A packet that reaches a changed route therefore meets only changed routes from there on. A
+/// round begins when all switches have finished the previous one.
 #[derive(Debug, Clone, Default)]
 pub struct Transition {
-    /// For each round but the last, and in it for each switch, the router if it is not yet final.
+    /// Each switch's intermediate router in each round but the last. It is `None` once the switch
+    /// has its final routes.
     pub rounds: Vec<Vec<Option<Router>>>,
     /// The switches whose next hops change. The others need not keep to the rounds.
     pub movers: BTreeSet<usize>,
 }
 
 impl Fabric {
-    /// It has no rounds if the order of the switches does not matter.
+    /// Plans the change from `earlier`. The result has no rounds if the order of the switches does
+    /// not matter.
     pub fn transition_from(&self, earlier: &Self) -> Transition {
         if (earlier.forwarding, self.forwarding) != (Mode::Routed, Mode::Routed) {
             return Transition::default();
@@ -55,7 +57,7 @@ struct Change<'a> {
     new: Routing<'a>,
     /// Each switch's position in the old fabric.
     old_switches: Vec<Option<usize>>,
-    /// The same, for those that had hosts there.
+    /// Like `old_switches`, but only for the switches that had hosts in the old fabric.
     old_homes: Vec<Option<usize>>,
     /// The homes of a group are twins in both fabrics.
     destinations: Destinations,
@@ -70,8 +72,8 @@ impl<'a> Change<'a> {
         let as_home = |was: &Option<usize>| was.filter(|&was| !old.attached[was].is_empty());
         let old_homes = Vec::from_iter(old_switches.iter().map(as_home));
         let twins = |home: usize| {
-            let before = old_homes[home].map(|was| old.distances.twin_number(was));
-            (before, new.distances.twin_number(home))
+            let before = old_homes[home].map(|was| old.distances.twin_set(was));
+            (before, new.distances.twin_set(home))
         };
         let destinations = Destinations::new(homes(&new.attached), &new.prefixes, twins);
         Self { old, new, old_switches, old_homes, destinations }
@@ -82,14 +84,15 @@ impl<'a> Change<'a> {
         both.map_or(Vec::new(), |(switch, home)| self.old.next_hops(switch, home))
     }
 
-    /// Whether `switch` tells `home` from the rest of its group, in either fabric.
+    /// Whether `switch` distinguishes `home` from the rest of its group, in either fabric.
     fn is_near(&self, switch: usize, home: usize) -> bool {
         let both = self.old_switches[switch].zip(self.old_homes[home]);
-        self.new.distances.tells_from_twins(switch, home)
-            || both.is_some_and(|(switch, home)| self.old.distances.tells_from_twins(switch, home))
+        self.new.distances.distinguishes_twins(switch, home)
+            || both
+                .is_some_and(|(switch, home)| self.old.distances.distinguishes_twins(switch, home))
     }
 
-    /// The distances of `switch` from the homes to which its next hops change.
+    /// Gives the distances from `switch` to the homes for which its next hops change.
     fn distances_that_change(&self, switch: usize) -> BTreeSet<Hops> {
         let homes = self.destinations.0.iter().flat_map(|HomeGroup { homes, .. }| {
             if self.is_near(switch, homes[0]) { homes } else { &homes[..1] }
@@ -100,7 +103,8 @@ impl<'a> Change<'a> {
         distances.filter(|&distance| distance != UNREACHABLE).collect()
     }
 
-    /// It has the new next hops to the homes within `reach`, and the old ones to the others.
+    /// Builds a router with the new next hops to the homes within `reach`, and the old ones to the
+    /// others.
     fn router(&self, switch: usize, reach: Hops) -> Router {
         let toward = |home| match self.old_hops(switch, home) {
             hops if self.new.distances.to(home)(switch) > reach && !hops.is_empty() => hops,

@@ -1,4 +1,4 @@
-//! Each port's classes, with thresholds in packets.
+//! Divides each port's traffic into classes, one for each rule that applies there.
 
 use std::collections::{BTreeMap, HashSet};
 
@@ -19,18 +19,19 @@ pub struct PortPlan {
     pub id: u16,
     pub rate: Option<Rate>,
     pub buffer: Packets,
-    /// The delay around the control loop of its flows.
+    /// The delay around the control loop of the port's flows.
     #[serde(skip)]
     pub loop_delay: Time,
-    /// In the order of their rules. Traffic in no class meets plain tail drop.
+    /// The classes, in the order of their rules. Traffic that is in no class gets plain tail drop.
     pub classes: Vec<Class>,
 }
 
-/// The traffic of one port that one rule wins.
+/// The traffic of one port to which one rule applies.
 #[derive(Debug, Clone, Serialize)]
 pub struct Class {
-    /// 0 for a rule without `dscp`, which also gets frames that are not IP.
-    /// Otherwise one more than the lowest DSCP, so that it outlasts changes to other rules.
+    /// The id is 0 for a rule without `dscp`, whose class also gets frames that are not IP.
+    /// Otherwise it is one more than the lowest DSCP, so that it stays the same when other rules
+    /// change.
     pub id: u8,
     #[serde(skip_serializing_if = "DscpSet::is_all")]
     pub dscp: DscpSet,
@@ -39,7 +40,7 @@ pub struct Class {
     pub rule: SourceLocation,
     #[serde(flatten)]
     pub mechanisms: Settings,
-    /// How a host that obeys reacts to this class's QCN notifications.
+    /// How a responsive host reacts to this class's QCN notifications.
     #[serde(skip)]
     pub reaction: Option<Box<Constants>>,
 }
@@ -53,10 +54,11 @@ impl Class {
 
 /// The DSCPs of one port that later rules have taken.
 #[derive(Clone, Copy, Default)]
-struct Taken {
-    surely: u64,
-    /// By a vague rule. What does not fit there may never apply.
-    perhaps: u64,
+struct TakenDscps {
+    definite: u64,
+    /// The DSCPs of rules whose selectors could not be read. An earlier rule may never apply to
+    /// these, so its problems there are not reported.
+    possible: u64,
 }
 
 pub fn resolve(
@@ -69,9 +71,9 @@ pub fn resolve(
     let unplanned = |switch| without_classes(switch, fabric.loop_delay());
     let mut switches: Vec<_> = fabric.switches.iter().map(unplanned).collect();
     let mut taken: Vec<_> =
-        switches.iter().map(|s| vec![Taken::default(); s.ports.len()]).collect();
-    let mut by_selection = vec![Taken::default(); bindings.len()];
-    // One wrong value is one problem, however many ports it fails on.
+        switches.iter().map(|s| vec![TakenDscps::default(); s.ports.len()]).collect();
+    let mut by_selection = vec![TakenDscps::default(); bindings.len()];
+    // A wrong value is reported once, however many ports it fails on.
     let mut by_location = BTreeMap::new();
     let mut note =
         |problem: Problem| _ = by_location.entry(problem.location.clone()).or_insert(problem);
@@ -86,7 +88,7 @@ pub fn resolve(
             let dscp = taken.take(rule);
             let Some(profile) = profile.filter(|_| dscp != 0 && !rule.vague) else { continue };
             let applied = ProfileOnPort::new(rule, profile, fabric, (switch, port));
-            if dscp & !taken.perhaps != 0 {
+            if dscp & !taken.possible != 0 {
                 applied.validate(targets).into_iter().for_each(&mut note);
             }
             let classes = &mut switches[switch].ports[port].classes;
@@ -100,7 +102,8 @@ pub fn resolve(
         plan.ports.iter().filter_map(validate).for_each(&mut note);
     }
 
-    // However the vague rules are mended, a value that fits none of a rule's ports is wrong.
+    // A value that fits none of its rule's ports is wrong, however the invalid selectors are
+    // corrected.
     if bindings.iter().any(|binding| binding.rule.vague) {
         let mut seen = HashSet::new();
         for binding in bindings.iter().filter(|b| seen.insert((b.selection.id, &b.rule.profile))) {
@@ -113,10 +116,10 @@ pub fn resolve(
     Ok(switches)
 }
 
-impl Taken {
+impl TakenDscps {
     /// Takes the rule's DSCPs, and returns those that were still free.
     fn take(&mut self, rule: &Rule) -> u64 {
-        let taken = if rule.vague { &mut self.perhaps } else { &mut self.surely };
+        let taken = if rule.vague { &mut self.possible } else { &mut self.definite };
         let free = rule.dscp.0 & !*taken;
         *taken |= free;
         free
@@ -134,7 +137,7 @@ fn without_classes(switch: &Switch, loop_delay: Time) -> SwitchPlan {
     SwitchPlan { name: switch.name.clone(), ports: switch.ports.iter().map(port).collect() }
 }
 
-/// The problems that a rule's profile has on every one of its ports that has a queue.
+/// Finds the problems that a rule's profile has on every one of its ports that has a queue.
 fn problems_on_every_port(
     Binding { rule, profile, selection, .. }: &Binding<'_>,
     fabric: &Fabric,

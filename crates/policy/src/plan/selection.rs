@@ -1,4 +1,4 @@
-//! What each rule selects.
+//! Finds the ports and hosts that each rule selects.
 //!
 //! Names are looked up, and rules with the same selectors share one answer. The work is therefore
 //! linear in the fabric, times the number of different selectors that name no switch.
@@ -14,9 +14,9 @@ use quench_yaml::{Located, Problem, ProblemSet, Problems};
 
 use crate::{Policy, Profile, Rule};
 
-/// Where the sorted `names` have the port's id, and where its name.
+/// Finds the indices in the sorted `names` that match the port, by its id or by its name.
 fn positions(names: &[Located<PortName>], port: &Port) -> impl Iterator<Item = usize> {
-    let find = |wanted| names.binary_search_by_key(&wanted, |name| name.order()).ok();
+    let find = |wanted| names.binary_search_by_key(&wanted, |name| name.sort_key()).ok();
     find(Ok(port.id)).into_iter().chain(port.name.as_deref().and_then(|name| find(Err(name))))
 }
 
@@ -50,20 +50,21 @@ impl Effort {
 /// A rule, and what it selects.
 pub struct Binding<'a> {
     pub rule: &'a Rule,
-    /// `None` if the policy lacks it.
+    /// This is `None` if the policy has no profile of that name.
     pub profile: Option<&'a Profile>,
     pub selection: Rc<Selection>,
-    /// Indices into the fabric's hosts. `None` is all.
+    /// The indices of the selected hosts in the fabric. `None` selects all hosts.
     pub hosts: Option<Vec<usize>>,
 }
 
 /// The ports that a rule's `switch`, `ports` and `rate` select.
 pub struct Selection {
-    /// Counts from 0, and is below the number of rules.
+    /// A number that identifies the selection. It is below the number of rules.
     pub id: usize,
     /// The index of each port's switch, and its index there, in the fabric's order.
     ports: Vec<(u32, u16)>,
-    /// The position in `ports` of each that none of the switches has, and the fix.
+    /// For each name in the rule's `ports` that no selected switch has, its index and a suggested
+    /// fix.
     missing: Vec<(usize, String)>,
 }
 
@@ -73,7 +74,7 @@ impl Selection {
     }
 }
 
-/// Binds each rule. It finds names that the fabric lacks, and rules that select nothing.
+/// Resolves each rule's selectors, and reports unknown names and rules that select nothing.
 pub fn bind<'a>(
     policy: &'a Policy,
     fabric: &'a Fabric,
@@ -160,7 +161,7 @@ fn report_unmatched(rule: &Rule, selection: &Selection, problems: &mut ProblemSe
     }
 }
 
-/// The fabric's switches, or its hosts.
+/// An index of the names of the fabric's switches, or of its hosts.
 struct Names<'a> {
     kind: &'static str,
     in_order: Vec<&'a str>,
@@ -175,7 +176,7 @@ impl<'a> Names<'a> {
         Self { kind, in_order, index, suggester: Suggester::default() }
     }
 
-    /// The sorted indices of those of `names` that exist. The others are reported.
+    /// Gives the sorted indices of the `names` that exist, and reports the others.
     fn find(&self, names: &[Located<String>], problems: &mut ProblemSet) -> Vec<usize> {
         let mut indices = Vec::new();
         for name in names {

@@ -24,7 +24,8 @@ impl DscpSet {
         (0..64).filter(move |&dscp| self.contains(dscp))
     }
 
-    /// Values and ranges, as a list or as a set prints: `24-31,46`, `all` or `all but 46`.
+    /// Reads values and ranges, from a list or from the printed form of a set, such as `24-31,46`,
+    /// `all` or `all but 46`.
     pub fn read(list: Item<'_>) -> Option<Self> {
         let Some(others) = list.after("all but") else { return Self::read_union(list) };
         match Self::read_union(others)? {
@@ -41,11 +42,11 @@ impl DscpSet {
         let each = |item: Item<'_>| {
             item.split_at_commas().into_iter().try_fold(0, |all, part| Some(all | bits(part)?))
         };
-        let (sets, all_read) = list.watch(|| list.some(each));
+        let (sets, all_read) = list.watch(|| list.each_non_empty(each));
         all_read.then(|| Self(sets.into_iter().fold(0, |all, bits| all | bits)))
     }
 
-    /// A number, or a name from RFC 2474, 2597 or 3246.
+    /// Reads one DSCP, as a number or as a name from RFC 2474, 2597 or 3246.
     pub fn read_one(item: Item<'_>) -> Option<u8> {
         match item.text()?.to_ascii_lowercase().as_bytes() {
             b"ef" => Some(46),

@@ -1,14 +1,12 @@
-//! A rule's `switch`, `ports` and `hosts`, in which `s1,s2` is a list and `1-48` a range.
+//! Reads a rule's `switch`, `ports` and `hosts`, in which `s1,s2` is a list and `1-48` a range.
 
 use std::cell::{Cell, OnceCell};
 use std::collections::HashSet;
 
-use quench_fabric::{Fabric, MAX_PORT};
+use quench_fabric::{Fabric, MAX_PORT, PortName};
 use quench_units::split_range;
 use quench_yaml::Located;
 use quench_yaml::document::Item;
-
-use quench_fabric::PortName;
 
 /// The most values that a policy's lists and ranges may stand for.
 const MAX_VALUES: usize = 2_000_000;
@@ -43,7 +41,7 @@ impl<'a> Selectors<'a> {
         })
     }
 
-    /// A list in which order and repetition mean nothing. It is `None` if any of it is wrong.
+    /// Reads a list, sorts it and removes duplicates. The result is `None` if any item is wrong.
     fn set<T: Ord>(
         &self,
         list: Item<'_>,
@@ -63,13 +61,13 @@ impl<'a> Selectors<'a> {
             }
             Some(())
         };
-        let (_, all_read) = list.watch(|| list.some(add));
+        let (_, all_read) = list.watch(|| list.each_non_empty(add));
         values.sort_by(|a, b| a.value.cmp(&b.value));
         values.dedup_by(|a, b| a.value == b.value);
         all_read.then_some(values)
     }
 
-    /// Whether the fabric calls a switch, a port or a host exactly this.
+    /// Whether a switch, a port or a host of the fabric has exactly this name.
     fn has(&self, name: &str) -> bool {
         let Some(fabric) = self.fabric else { return false };
         let all = || {

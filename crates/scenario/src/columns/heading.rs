@@ -1,4 +1,4 @@
-//! What a column holds, by its name.
+//! Tells what a column holds from its name.
 
 use quench_units::Time;
 
@@ -10,7 +10,8 @@ const FILLERS: [&str; 16] = [
     "number", "count", "total", "skip",
 ];
 
-/// A time has the unit that its name gives, or else seconds.
+/// The meaning of a column. A time column holds its unit, which is seconds unless the name gives
+/// another.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Column {
     Source,
@@ -19,11 +20,11 @@ pub enum Column {
     Start(Time),
     /// In place of the start, the time since the flow on the line before.
     Interarrival(Time),
-    /// Its unit is `None` if that is not known, as in `stop_ticks`.
+    /// The unit is `None` if it is not recognized, as in `stop_ticks`.
     Stop(Option<Time>),
     /// The share of flows that are no larger.
     Share,
-    /// Known, and of no use here.
+    /// A column that is recognized but ignored, such as a priority.
     Unused,
     /// A size or a start in a unit that is not known, such as `size_bits` or `start_ticks`.
     UnknownUnit,
@@ -31,7 +32,7 @@ pub enum Column {
 }
 
 impl Column {
-    /// Such as `src`, `size_kb`, `startUs` or `Start time (us)`.
+    /// Interprets a name such as `src`, `size_kb`, `startUs` or `Start time (us)`.
     pub fn named(name: &str) -> Self {
         let is = |word: &str, one: &str| word.eq_ignore_ascii_case(one);
         let mut words = split(name);
@@ -72,13 +73,13 @@ fn time_unit(word: &str) -> Option<Time> {
     if word.is_empty() { Some(Time::from_secs(1)) } else { format!("1 {word}").parse().ok() }
 }
 
-/// A name that is all in small letters, such as `size_kb`, does not mean bits by its `b`.
+/// Parses a unit of size. In a lowercase name such as `size_kb`, the `b` means bytes.
 fn size_unit(word: &str) -> Option<Unit> {
     let word = if word.contains(char::is_uppercase) { word.into() } else { word.to_uppercase() };
     word.parse().ok()
 }
 
-/// Splits a name at what is no letter or digit, and before a capital that follows a small letter.
+/// Splits a name into words, at punctuation and at camelCase boundaries.
 fn split(name: &str) -> Vec<&str> {
     let mut words = Vec::new();
     for mut rest in name.split(|letter: char| !letter.is_alphanumeric()) {

@@ -1,4 +1,4 @@
-//! What the sizes in a file count.
+//! The unit of the flow sizes in a file.
 
 use std::fmt;
 use std::str::FromStr;
@@ -26,9 +26,9 @@ impl Unit {
         }
     }
 
-    /// The unit of a column, from its heading and from the workload's `unit`. That key may say how
-    /// large a heading's packets are, but cannot contradict a heading.
-    pub fn settle(heading: Option<Self>, key: Option<Self>) -> Result<Option<Self>, ParseError> {
+    /// Combines the unit in a column's heading with the workload's `unit`. That key may give the
+    /// size of a heading's packets, but cannot contradict the heading.
+    pub fn resolve(heading: Option<Self>, key: Option<Self>) -> Result<Option<Self>, ParseError> {
         match heading.zip(key) {
             Some((own @ Self::Bytes(_), key)) if own != key => Err(ParseError::new(
                 format!("the sizes are in units of {own} here, but the workload has `unit: {key}`"),

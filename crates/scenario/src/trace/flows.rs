@@ -1,4 +1,4 @@
-//! The flow that one line of a trace describes.
+//! Parses one line of a trace into a flow.
 
 use std::collections::BTreeMap;
 
@@ -9,7 +9,6 @@ use quench_yaml::suggest::suggest;
 
 use super::Arrival;
 use super::layout::Layout;
-
 use crate::columns::Row;
 
 const MAX_SIZE: Bytes = Bytes(1_000_000_000_000_000);
@@ -18,13 +17,13 @@ const MAX_SIZE: Bytes = Bytes(1_000_000_000_000_000);
 #[derive(Clone, PartialEq, Eq)]
 pub struct Hosts {
     positions: BTreeMap<String, u32>,
-    islands: Vec<Option<usize>>,
+    components: Vec<Option<usize>>,
 }
 
 pub struct FlowReader<'a> {
     pub hosts: &'a Hosts,
     pub layout: Layout,
-    /// What a size of 1 stands for.
+    /// The unit of the size column.
     pub unit: Bytes,
     /// The start of the flow on the line before.
     pub previous: Time,
@@ -33,16 +32,16 @@ pub struct FlowReader<'a> {
 impl Hosts {
     pub fn new(fabric: &Fabric) -> Self {
         let positions = fabric.hosts.iter().map(|host| host.name.clone()).zip(0..).collect();
-        Self { positions, islands: Paths::new(fabric).components(fabric) }
+        Self { positions, components: Paths::new(fabric).components(fabric) }
     }
 
     pub fn has_name(&self, word: &str) -> bool {
         self.positions.contains_key(word)
     }
 
-    /// A number is a position, and anything else a name.
+    /// Finds a host by its index if `value` is a number, and otherwise by its name.
     fn find(&self, row: &Row, value: &str) -> Result<u32, Problem> {
-        let count = self.islands.len();
+        let count = self.components.len();
         let number =
             value.parse().ok().filter(|number: &f64| (0.0..f64::INFINITY).contains(number));
         let found = match number {
@@ -60,7 +59,7 @@ impl Hosts {
 
     fn pair(&self, row: &Row, [from, to]: [&str; 2]) -> Result<[u32; 2], Problem> {
         let hosts = [self.find(row, from)?, self.find(row, to)?];
-        let [near, far] = hosts.map(|host| self.islands[host as usize]);
+        let [near, far] = hosts.map(|host| self.components[host as usize]);
         if hosts[0] == hosts[1] || near.is_none() || near != far {
             let cause = format!("no path leads from host {from} to host {to}");
             return Err(row.location.problem(cause, "name two hosts that are linked"));
@@ -87,7 +86,7 @@ impl FlowReader<'_> {
         Ok(Arrival { hosts, size, start, stop })
     }
 
-    /// A number of units, or a size with a unit of its own.
+    /// Parses a size, which is a number in the column's unit or has a unit of its own.
     fn size(&self, row: &Row, value: &str) -> Result<Bytes, Problem> {
         // A part of a byte is dropped, but 1.001 KB must not lose one to binary fractions.
         let scaled = row.number(value).map(|n| Bytes((n * self.unit.0 as f64 + 1e-4) as u64));
@@ -103,7 +102,7 @@ impl FlowReader<'_> {
     }
 }
 
-/// A number of `unit`, or a time with a unit of its own.
+/// Parses a time, which is a number in the column's `unit` or has a unit of its own.
 fn time(row: &Row, value: &str, unit: Time) -> Result<Time, Problem> {
     let nanoseconds = match value.parse::<u64>() {
         // Nanoseconds since 1970 have more digits than a float.

@@ -1,11 +1,11 @@
-//! Which column of a trace holds what: by the workload's `columns`, by a heading, or by the values.
+//! Finds the meaning of a trace's columns, from the workload's `columns`, a heading or the values.
 
 use quench_units::Time;
 use quench_yaml::Problem;
 use quench_yaml::document::Item;
 use serde::{Serialize, Serializer};
 
-use super::forms::{FORMS, Form, NAME_THE_COLUMNS, recognize};
+use super::formats::{FORMATS, NAME_THE_COLUMNS, TraceFormat, recognize};
 use super::titles::{agrees, contradicts, names_hosts};
 use crate::columns::{Column, Row, Unit};
 
@@ -26,11 +26,11 @@ pub struct Layout {
 }
 
 impl ColumnNames {
-    /// The name of a simulator whose form the file has, or a name for each column.
+    /// Reads the name of a simulator whose format the file has, or a name for each column.
     pub fn read(list: Item<'_>) -> Option<Self> {
         let items = Vec::from_iter(list.items().into_iter().flat_map(Item::split_at_commas));
-        if let [form] = items[..] {
-            return Some(Self(form.choice(&FORMS)?.iter().map(|&name| name.into()).collect()));
+        if let [format] = items[..] {
+            return Some(Self(format.choice(&FORMATS)?.iter().map(|&name| name.into()).collect()));
         }
         let name = |item: Item<'_>| {
             let name = item.name()?;
@@ -99,12 +99,12 @@ impl Layout {
         })
     }
 
-    /// That of `row`, if it names every column that a trace needs.
+    /// Reads the layout from `row`, if that names every column that a trace needs.
     pub fn of_heading(row: &Row) -> Option<Self> {
         row.headings().iter().find_map(|columns| Self::new(columns).ok())
     }
 
-    /// `sample` has the first rows of data, and at least one.
+    /// Finds the layout from the titles, or else from `sample`, which has at least one row of data.
     pub fn find(
         titles: &[Row],
         sample: &[Row],
@@ -126,28 +126,28 @@ impl Layout {
                 }
             }
         }
-        let form = match partial {
+        let format = match partial {
             Some((row, named, cause)) => {
-                let is_named = |form: &Form| {
-                    form.len() == named.len()
-                        && named.iter().zip(columns(form)).all(|(one, usual)| agrees(*one, usual))
+                let is_named = |format: &TraceFormat| {
+                    format.len() == named.len()
+                        && named.iter().zip(columns(format)).all(|(one, usual)| agrees(*one, usual))
                 };
-                let form = recognize(sample).ok().filter(is_named).ok_or_else(|| {
+                let format = recognize(sample).ok().filter(is_named).ok_or_else(|| {
                     row.location.problem(format!("by this heading, {cause}"), NAME_THE_COLUMNS)
                 })?;
-                let names = form.join(", ");
-                let doubt =
+                let names = format.join(", ");
+                let warning =
                     format!("by this heading, {cause}, so the columns are taken for {names}");
-                warnings.push(row.location.problem(doubt, NAME_THE_COLUMNS).in_one_line());
-                form
+                warnings.push(row.location.problem(warning, NAME_THE_COLUMNS).in_one_line());
+                format
             }
             None => recognize(sample)?,
         };
-        let guessed = columns(form);
+        let guessed = columns(format);
         if let Some(row) = titles.iter().rev().find(|row| contradicts(row, &guessed)) {
             let cause = format!(
                 "this line is no clear heading, and differs from the form that the values have ({})",
-                form.join(", ")
+                format.join(", ")
             );
             return Err(row.location.problem(cause, NAME_THE_COLUMNS));
         }

@@ -1,4 +1,4 @@
-//! A trace's flows in order of time, in memory that does not grow with their number.
+//! Stores a trace's flows in order of time, in memory that does not grow with their number.
 //!
 //! A short trace stays in memory. A long one goes through an external merge sort into a temporary
 //! file, which has no name and so cannot be left behind.
@@ -21,11 +21,11 @@ const RECORD_BYTES: usize = 32;
 #[derive(Debug)]
 pub enum Store {
     Memory(Vec<Arrival>),
-    /// With the number of its records.
+    /// A temporary file, and the number of its records.
     Disk(File, u64),
 }
 
-/// Flows that start together keep the order in which they were pushed.
+/// Sorts flows by their start. Flows that start together keep the order in which they were pushed.
 pub struct Sorter {
     chunk_size: usize,
     chunk: Vec<Arrival>,
@@ -114,7 +114,8 @@ fn merge(file: &File, runs: Vec<Range<u64>>) -> io::Result<File> {
     Ok(merged)
 }
 
-/// A stop is after its start, so 0 stands for none.
+/// Appends the flows as fixed-size records. A stop is always after its start, so 0 stands for no
+/// stop.
 fn write(file: &File, arrivals: impl Iterator<Item = io::Result<Arrival>>) -> io::Result<()> {
     let mut writer = BufWriter::new(file);
     for arrival in arrivals {

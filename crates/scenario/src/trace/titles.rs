@@ -1,4 +1,5 @@
-//! What the lines above a trace's data say of its columns, when none of them is a whole heading.
+//! Checks a detected format against the lines above a trace's data, when none of them is a complete
+//! heading.
 
 use std::mem::discriminant;
 
@@ -7,7 +8,7 @@ use quench_units::Time;
 use crate::columns::{Column, Row, Unit};
 
 /// Words that stand between the names in a list, or begin one, as in `flow size and start`.
-const PASSED_OVER: [&str; 4] = ["and", "flow", "message", "msg"];
+const SKIPPED_WORDS: [&str; 4] = ["and", "flow", "message", "msg"];
 
 /// A word, with those after it that qualify it, as in `start time (us)` or `size in KB`.
 struct Phrase {
@@ -15,7 +16,7 @@ struct Phrase {
     column: Column,
 }
 
-/// Whether a column that a title names may be the `usual` one of a form.
+/// Whether a column that a title names may be the `usual` column of a format.
 pub fn agrees(named: Column, usual: Column) -> bool {
     match (named, usual) {
         (Column::Unknown, _) | (Column::Size(Some(Unit::BYTE)), Column::Size(None)) => true,
@@ -27,9 +28,10 @@ pub fn names_hosts(title: &Row) -> bool {
     has_hosts(&phrases(title))
 }
 
-/// Whether `title` names both hosts, or a size and a start, and not as `form` has them. A list must
-/// have the form's order and units. A sentence need only give no other unit.
-pub fn contradicts(title: &Row, form: &[Column]) -> bool {
+/// Whether `title` names both hosts, or a size and a start, in a way that conflicts with `format`. A
+/// list of names must match the format's order and units. A sentence conflicts only if it gives
+/// another unit.
+pub fn contradicts(title: &Row, format: &[Column]) -> bool {
     let phrases = phrases(title);
     let has = |is: fn(Column) -> bool| usize::from(phrases.iter().any(|it| is(it.column)));
     // A name in a unit that is not known may be either of the two.
@@ -40,7 +42,7 @@ pub fn contradicts(title: &Row, form: &[Column]) -> bool {
     if !has_size_and_start && !has_hosts(&phrases) {
         return false;
     }
-    let is_among = |it: &Phrase| form.iter().any(|usual| agrees(it.column, *usual));
+    let is_among = |it: &Phrase| format.iter().any(|usual| agrees(it.column, *usual));
     if phrases.iter().any(|it| it.has_unit() && !is_among(it)) {
         return true;
     }
@@ -49,8 +51,8 @@ pub fn contradicts(title: &Row, form: &[Column]) -> bool {
     };
     let label = phrases.iter().position(|it| it.text.ends_with(':') && !it.is_read());
     let listed = &phrases[label.map_or(0, |at| at + 1)..];
-    if has_size_and_start && listed.len() == form.len() && !is_sentence(listed) {
-        return !fits(listed, form);
+    if has_size_and_start && listed.len() == format.len() && !is_sentence(listed) {
+        return !fits(listed, format);
     }
     // The names may stand within a sentence, as in `each line has src, dst, size, start`.
     let read = Vec::from_iter((0..phrases.len()).filter(|at| phrases[*at].is_read()));
@@ -58,7 +60,7 @@ pub fn contradicts(title: &Row, form: &[Column]) -> bool {
     let known = span.iter().filter(|it| it.column != Column::Unknown).count();
     let is_list =
         read.len() >= 3 && 2 * known > span.len() || !has_size_and_start && span.len() == 2;
-    is_list && !form.windows(span.len()).any(|usual| fits(span, usual))
+    is_list && !format.windows(span.len()).any(|usual| fits(span, usual))
 }
 
 fn is_sentence(phrases: &[Phrase]) -> bool {
@@ -80,7 +82,7 @@ fn is_one_of(word: &str, words: &[&str]) -> bool {
 fn phrases(title: &Row) -> Vec<Phrase> {
     let words = title.words().into_iter().flat_map(|word| word.split([',', '|']));
     let words = words.filter(|word| word.contains(char::is_alphanumeric));
-    let words = Vec::from_iter(words.filter(|word| !is_one_of(word, &PASSED_OVER)));
+    let words = Vec::from_iter(words.filter(|word| !is_one_of(word, &SKIPPED_WORDS)));
     // Unless they stand side by side, as in a heading, these are the words of `from h1 to h3`.
     let is_preposition = |word: &&str| is_one_of(word, &["from", "to"]);
     let are_hosts = words.windows(2).any(|pair| pair.iter().all(is_preposition));
@@ -99,12 +101,13 @@ fn phrases(title: &Row) -> Vec<Phrase> {
 }
 
 impl Phrase {
-    /// Whether it names a column that a flow is read from.
+    /// Whether the phrase names a column that a flow is read from.
     fn is_read(&self) -> bool {
         !matches!(self.column, Column::Unknown | Column::Unused | Column::Share)
     }
 
-    /// Whether it is a name and a unit. A lone `packet` or `stop` may be any word of a sentence.
+    /// Whether the phrase is a name with a unit. A lone `packet` or `stop` may be any word of a
+    /// sentence.
     fn has_unit(&self) -> bool {
         match self.column {
             Column::Size(Some(_)) => {
@@ -118,7 +121,7 @@ impl Phrase {
         }
     }
 
-    /// Both as one, if `next` only qualifies it.
+    /// Joins the two phrases, if `next` only qualifies this one.
     fn joined(&self, next: &Self) -> Option<Self> {
         let text = format!("{} {}", self.text, next.text);
         let column = Column::named(&text);

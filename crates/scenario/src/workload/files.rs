@@ -24,7 +24,8 @@ pub struct Format {
     unit: Option<Unit>,
 }
 
-/// What a file says. A scenario that is written out has a copy of the file beside it.
+/// The parsed contents of a file, together with the file, so that a scenario can be written out
+/// with a copy of it.
 #[derive(Debug, Clone)]
 pub struct Attached<T> {
     pub value: T,
@@ -38,7 +39,7 @@ pub struct Attachment {
     pub warnings: Vec<String>,
 }
 
-/// What each path gave in each format. It is `None` if the file has a problem.
+/// The result for each path and format. It is `None` if the file has a problem.
 type Cache<T> = HashMap<(PathBuf, Format), Option<Attached<T>>>;
 
 pub struct Files<'a> {
@@ -93,7 +94,7 @@ impl<'a> Files<'a> {
         let read = || {
             attach(path, self.load, self.workload, |file| {
                 let (hosts, packet_size) = (Hosts::new(fabric), fabric.packet_size);
-                file.memo.get_or_make((format.clone(), hosts.clone(), packet_size), || {
+                file.memo.get_or_try_insert((format.clone(), hosts.clone(), packet_size), || {
                     Trace::parse(file, format.columns.as_ref(), format.unit, &hosts, packet_size)
                 })
             })
@@ -102,7 +103,7 @@ impl<'a> Files<'a> {
     }
 }
 
-/// After a leading `.`, the paths `a/b`, `./a/b` and `a//b` are equal.
+/// Makes a cache key. With a leading `.`, the paths `a/b`, `./a/b` and `a//b` compare equal.
 fn key(path: Item<'_>, format: &Format) -> Option<(PathBuf, Format)> {
     Some((Path::new(".").join(path.text()?), format.clone()))
 }

@@ -2,10 +2,11 @@
 
 use std::ops::Range;
 
-use crate::samples::{ALL, FABRIC, POLICY, SCENARIO, problems};
 use quench_policy::Policy;
 use quench_yaml::Source;
 use serde_saphyr::granit_parser::{Event, Parser};
+
+use crate::samples::{ALL, FABRIC, POLICY, SCENARIO, problems};
 
 /// Where each key of `text` is, or else each value.
 fn scalars(text: &str, keys: bool) -> Vec<Range<usize>> {

@@ -11,24 +11,24 @@ use quench_mechanisms::{Action, Measured, PROBABILITY_ONE};
 use quench_policy::plan::SwitchPlan;
 use quench_units::Bytes;
 
-use super::arithmetic::{OCTAVE, Span, logarithm};
+use super::arithmetic::{Block, LOG_ONE, logarithm};
 use super::{
     ARRIVALS, BINS, Cells, Chip, DEPARTURES, DEPTH_BINS, DEPTH_BITS, ECN, FEEDBACK, HALVINGS,
     MAX_CLASSES, ODDS, POINTS, QCN, RAMP, RATIOS, SHARES, slots,
 };
 use crate::entries::{Entry, Match, PipelineEntries};
 
-/// How many bits after its leading 1 each table tells a number by.
+/// The number of bits after the leading 1 by which each table distinguishes numbers.
 pub const BIN_PRECISION: u32 = 3;
 const RAMP_PRECISION: u32 = 7;
 const FB_PRECISION: u32 = 6;
 
-/// Fb is kept multiplied by 2 to this power, over w.
+/// The program stores Fb multiplied by 2 to this power, and divided by w.
 pub const DEPTH_SHIFT: i32 = 5;
 const FB_BITS: u32 = 30;
 const LOGARITHM_BITS: u32 = 16;
-/// The doublings that keep the logarithms of a probability and of Fb / FbMax positive.
-const CHANCE_BIAS: i32 = 64;
+/// These offsets keep the binary logarithms of a probability and of Fb / FbMax positive.
+const PROBABILITY_BIAS: i32 = 64;
 const RATIO_BIAS: i32 = 8;
 const BUCKET_BITS: u32 = 10;
 
@@ -72,7 +72,7 @@ pub fn translate(
 fn marking(ecn: Marking, min: Cells, max: Cells) -> Action {
     let slope = match max.0 - min.0 {
         0 => 0,
-        width => logarithm(ecn.probability.as_f64() / width as f64 * 2f64.powi(CHANCE_BIAS)),
+        width => logarithm(ecn.probability.as_f64() / width as f64 * 2f64.powi(PROBABILITY_BIAS)),
     };
     let action = match ecn.at {
         Measured::Enqueue => "quench_mark",
@@ -84,9 +84,10 @@ fn marking(ecn: Marking, min: Cells, max: Cells) -> Action {
 fn sampling(qcn: CongestionPoint, qeq: Cells, point: u64) -> Action {
     let shift = DEPTH_SHIFT - qcn.w.log2().expect("w is a power of two");
     let fb_max = qeq.0 * ((2 << DEPTH_SHIFT) + (1 << shift));
-    let (hurdles, base) = (fb_max.next_power_of_two(), qcn.sampling.of(PROBABILITY_ONE).max(1));
-    let rise = if qcn.adaptive { 9 * base * hurdles / fb_max } else { 0 };
-    let divisor = logarithm(fb_max as f64).wrapping_sub(RATIO_BIAS as u64 * OCTAVE);
+    let (random_range, base) =
+        (fb_max.next_power_of_two(), qcn.sampling.of(PROBABILITY_ONE).max(1));
+    let rise = if qcn.adaptive { 9 * base * random_range / fb_max } else { 0 };
+    let divisor = logarithm(fb_max as f64).wrapping_sub(RATIO_BIAS as u64 * LOG_ONE);
     let action = match qcn.at {
         Measured::Enqueue => "quench_sample",
         Measured::Dequeue => "quench_sample_at_dequeue",
@@ -96,7 +97,7 @@ fn sampling(qcn: CongestionPoint, qeq: Cells, point: u64) -> Action {
         ("sampling", base - 1),
         ("candidates", base + rise - 1),
         ("offset_shift", shift as u64),
-        ("fb_mask", hurdles - 1),
+        ("fb_mask", random_range - 1),
         ("fb_last", fb_max - 1),
         ("fb_least", fb_max.div_ceil(MAX_FEEDBACK.into())),
         ("fb_max", divisor % (1 << LOGARITHM_BITS)),
@@ -117,65 +118,70 @@ fn of_port(switch: &Switch, port: u16, slot: u64) -> [Entry; 3] {
 }
 
 fn bins() -> impl Iterator<Item = Entry> {
-    Span::graded(DEPTH_BITS, BIN_PRECISION).zip(0..).map(|(span, bin)| {
-        let key = vec![("depth", span.of_field(DEPTH_BITS))];
+    Block::logarithmic(DEPTH_BITS, BIN_PRECISION).zip(0..).map(|(block, bin)| {
+        let key = vec![("depth", block.of_field(DEPTH_BITS))];
         Entry::new(DEPTH_BINS, key, ("quench_bin", vec![("bin", bin)]))
     })
 }
 
 /// The key is min - depth, which is depth - min - 1 with every bit inverted.
 fn ramp() -> impl Iterator<Item = Entry> {
-    Span::graded(DEPTH_BITS, RAMP_PRECISION).map(|span| {
-        let key = vec![("below_min", span.inverted(DEPTH_BITS).of_field(DEPTH_BITS))];
-        Entry::new(RAMP, key, ("quench_climb", vec![("logarithm", logarithm(span.middle() + 1.0))]))
+    Block::logarithmic(DEPTH_BITS, RAMP_PRECISION).map(|block| {
+        let key = vec![("below_min", block.inverted(DEPTH_BITS).of_field(DEPTH_BITS))];
+        Entry::new(
+            RAMP,
+            key,
+            ("quench_climb", vec![("logarithm", logarithm(block.middle() + 1.0))]),
+        )
     })
 }
 
 fn halvings() -> impl Iterator<Item = Entry> {
     (0..32).map(|times| {
-        let key = vec![("whole", Match::Exact(CHANCE_BIAS as u64 - 1 - times))];
+        let key = vec![("whole", Match::Exact(PROBABILITY_BIAS as u64 - 1 - times))];
         Entry::new(HALVINGS, key, ("quench_halve", vec![("mask", (1 << times) - 1)]))
     })
 }
 
 fn odds() -> impl Iterator<Item = Entry> {
-    (0..OCTAVE).map(|fraction| {
-        let odds = (14.0 + fraction as f64 / OCTAVE as f64).exp2().round() as u64;
+    (0..LOG_ONE).map(|fraction| {
+        let odds = (14.0 + fraction as f64 / LOG_ONE as f64).exp2().round() as u64;
         let key = vec![("fraction", Match::Exact(fraction))];
         Entry::new(ODDS, key, ("quench_bet", vec![("odds", odds - 1)]))
     })
 }
 
 fn ratios() -> impl Iterator<Item = Entry> {
-    Span::graded(FB_BITS, FB_PRECISION).skip(1).map(|span| {
-        let action = ("quench_divide", vec![("logarithm", logarithm(span.middle()))]);
-        Entry::new(RATIOS, vec![("fb", span.of_field(FB_BITS))], action)
+    Block::logarithmic(FB_BITS, FB_PRECISION).skip(1).map(|block| {
+        let action = ("quench_divide", vec![("logarithm", logarithm(block.middle()))]);
+        Entry::new(RATIOS, vec![("fb", block.of_field(FB_BITS))], action)
     })
 }
 
 /// No copy is made for a feedback of 0, and the table's default is the highest.
 fn feedback() -> impl Iterator<Item = Entry> {
-    let least = |step: u8| match step {
+    let min_ratio = |step: u8| match step {
         1 => 0,
         _ => logarithm(f64::from(step) / f64::from(MAX_FEEDBACK) * 2f64.powi(RATIO_BIAS)),
     };
     (1..MAX_FEEDBACK).flat_map(move |step| {
-        Span::covering(least(step)..least(step + 1)).map(move |span| {
+        Block::covering(min_ratio(step)..min_ratio(step + 1)).map(move |block| {
             let action = ("quench_quantize", vec![("feedback", step.into())]);
-            Entry::new(FEEDBACK, vec![("ratio", span.of_field(LOGARITHM_BITS))], action)
+            Entry::new(FEEDBACK, vec![("ratio", block.of_field(LOGARITHM_BITS))], action)
         })
     })
 }
 
-/// For each size of a set of next hops, which buckets go to which member.
+/// Gives the entries that assign hash buckets to the members of an equal-cost group, for each group
+/// size in use.
 pub fn shares(router: &Router) -> impl Iterator<Item = Entry> + use<> {
     let sizes: BTreeSet<_> = router.groups.iter().map(|hops| hops.len() as u64).collect();
     let members = sizes.into_iter().flat_map(|size| (1..size).map(move |member| (size, member)));
     // The table's default is member 0.
     members.flat_map(|(size, member)| {
         let first = |member: u64| (member << BUCKET_BITS) / size;
-        Span::covering(first(member)..first(member + 1)).map(move |span| {
-            let key = vec![("size", Match::Exact(size)), ("bucket", span.of_field(BUCKET_BITS))];
+        Block::covering(first(member)..first(member + 1)).map(move |block| {
+            let key = vec![("size", Match::Exact(size)), ("bucket", block.of_field(BUCKET_BITS))];
             Entry::new(SHARES, key, ("quench_pick", vec![("member", member)]))
         })
     })

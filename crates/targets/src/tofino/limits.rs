@@ -1,4 +1,4 @@
-//! What of a fabric or a policy the chip cannot hold.
+//! Checks a fabric and a policy against the limits of the chip and of its program.
 
 use quench_fabric::Forwarding;
 use quench_mechanisms::EgressPort;
@@ -11,10 +11,10 @@ use super::entries::{DEPTH_SHIFT, shares};
 use super::{Chip, MAX_CLASSES, MAX_DEPTH, MAX_PORTS, SHARES};
 use crate::entries::{IPV4, IPV6, L2, NEXT_HOPS, forwarding_entries};
 
-/// A device port is 128 times its pipe, plus one of these.
+/// A device port's id is 128 times its pipe, plus a number below this.
 const PORTS_PER_PIPE: u16 = 72;
 
-/// The sizes in `p4/tofino/`, and what the entries stand for.
+/// Each forwarding table, its size in `p4/tofino/`, and what an error message calls its entries.
 const FORWARDING_TABLES: [(&str, usize, &str); 5] = [
     (L2, 16_384, "stations"),
     (IPV4, 4096, "IPv4 routes"),
@@ -23,7 +23,7 @@ const FORWARDING_TABLES: [(&str, usize, &str); 5] = [
     (SHARES, 2048, "entries to share flows among next hops"),
 ];
 
-/// The port with this `id`, which follows `earlier` others in its switch.
+/// Checks the port with this `id`, which follows `earlier` other ports in its switch.
 pub fn port(id: u16, earlier: usize, location: &SourceLocation) -> Option<Problem> {
     if earlier == MAX_PORTS {
         let cause =
@@ -76,15 +76,16 @@ pub fn threshold(chip: Chip, size: &Located<QueueSize>, port: EgressPort<'_>) ->
 }
 
 pub fn congestion_point(qcn: &QcnConfig, port: EgressPort<'_>) -> Vec<Problem> {
-    let (most_w, most_base) = (1 << DEPTH_SHIFT, Fraction::new(1, 20));
+    let (max_w, max_base) = (1 << DEPTH_SHIFT, Fraction::new(1, 20));
     let w = qcn.w.log2().is_some_and(|log| log.abs() > DEPTH_SHIFT).then(|| {
         qcn.w_location.problem(
             format!("`w` is {}, which {port} cannot shift by on a Tofino", qcn.w),
-            format!("make it 1/{most_w} to {most_w}"),
+            format!("make it 1/{max_w} to {max_w}"),
         )
     });
-    // Up to half of the hurdles are void, so the candidates can be 19 times the base.
-    let base = qcn.base.filter(|base| qcn.sampling == Sampling::Adaptive && *base > most_base);
+    // The program compares Fb with a random number of a power-of-two range, of which up to half
+    // lies beyond FbMax. To make up for that, it picks candidates at up to 19 times the base.
+    let base = qcn.base.filter(|base| qcn.sampling == Sampling::Adaptive && *base > max_base);
     let base = base.map(|base| {
         qcn.base_location.problem(
             format!("adaptive sampling from {base} is more than {port} can do on a Tofino"),

@@ -22,9 +22,9 @@ fn parse(text: &str) -> Result<Fabric, Problems> {
 fn unicast_takes_the_shortest_path_and_floods_take_a_tree() {
     let [h1, h2] = [1, 2].map(|host| Mac([2, 0, 0, 0, 0, host]));
     let mut forwarding = parse(RING).unwrap().forwarding();
-    forwarding.iter_mut().for_each(|switch| switch.stations.sort());
-    let stations: Vec<_> = forwarding.iter().map(|switch| switch.stations.clone()).collect();
-    assert_eq!(stations, [[(h1, 9), (h2, 2)], [(h1, 2), (h2, 1)], [(h1, 1), (h2, 9)]]);
+    forwarding.iter_mut().for_each(|switch| switch.mac_table.sort());
+    let mac_table: Vec<_> = forwarding.iter().map(|switch| switch.mac_table.clone()).collect();
+    assert_eq!(mac_table, [[(h1, 9), (h2, 2)], [(h1, 2), (h2, 1)], [(h1, 1), (h2, 9)]]);
     let floods: Vec<_> = forwarding.iter().map(|switch| &switch.flood[..]).collect();
     assert_eq!(floods, [&[1, 2, 9][..], &[2], &[1, 9]]);
 }

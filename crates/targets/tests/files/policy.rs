@@ -147,7 +147,7 @@ apply:
 }
 
 #[test]
-fn the_last_rule_wins_each_dscp_whole() {
+fn the_last_matching_rule_alone_applies_to_each_dscp() {
     let plan = as_json(&plan(CLEAN).unwrap());
     let classes = &plan["switches"][0]["ports"][1]["classes"];
     assert_eq!(classes[0]["dscp"].as_array().unwrap().len(), 62);

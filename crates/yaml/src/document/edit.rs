@@ -1,4 +1,4 @@
-//! A value that takes the place of one in a file.
+//! Overrides one value of a file from the command line.
 
 use std::fmt;
 use std::str::FromStr;
@@ -8,15 +8,17 @@ use quench_units::ParseError;
 use super::tree::{MAX_DEPTH, Node, Value};
 use crate::{Problem, Source};
 
-/// Such as `traffic.0.count=4`. A list counts from 0, and the keys go on into a file that one names.
+/// An override such as `traffic.0.count=4`. List indices count from 0. If a key holds the path of
+/// another file, the remaining keys continue in that file.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Edit {
     keys: Vec<String>,
     pub value: String,
 }
 
-/// The rest of an edit whose keys lead to text, which must be the path of another file.
-pub struct Onward {
+/// The remainder of an edit whose keys reached a scalar, which must be the path of another file.
+pub struct ForwardedEdit {
+    /// The line and column of that scalar.
     pub from: (u32, u32),
     pub edit: Edit,
 }
@@ -26,16 +28,16 @@ impl Edit {
         self.keys.join(".")
     }
 
-    /// The same key, with another value.
+    /// Makes an edit of the same key with another value.
     pub fn with(&self, value: &str) -> Self {
-        Self { keys: self.keys.clone(), value: crate::source::plain(value).trim().into() }
+        Self { keys: self.keys.clone(), value: crate::source::normalize(value).trim().into() }
     }
 
     pub(super) fn apply(
         &self,
         root: &mut Node<'_>,
         source: &Source,
-    ) -> Result<Option<Onward>, Problem> {
+    ) -> Result<Option<ForwardedEdit>, Problem> {
         let mut node = root;
         for (depth, key) in self.keys.iter().enumerate() {
             let (location, from) = (node.location(source), node.position());
@@ -43,7 +45,7 @@ impl Edit {
                 Value::Null => node.value = Value::Map([].into()),
                 Value::Text(_) => {
                     let edit = Self { keys: self.keys[depth..].into(), value: self.value.clone() };
-                    return Ok(Some(Onward { from, edit }));
+                    return Ok(Some(ForwardedEdit { from, edit }));
                 }
                 _ => {}
             }
@@ -52,12 +54,13 @@ impl Edit {
                     .problem(format!("for `{self}`, this list has no item `{key}`"), "count from 0")
             })?;
         }
-        *node = Node::unwritten(Value::Text(self.value.clone().into()));
+        *node = Node::synthetic(Value::Text(self.value.clone().into()));
         Ok(None)
     }
 }
 
-/// A key that is missing is added. One mapping may stand for a list of one.
+/// Finds the child at `key`, and adds the key if a mapping lacks it. Index 0 of a mapping is the
+/// mapping itself, as a single item may stand for a list of one.
 fn child<'n, 'a>(node: &'n mut Node<'a>, key: &str) -> Option<&'n mut Node<'a>> {
     let has_key = |(name, _): &(Node<'_>, Node<'_>)| name.text() == Some(key);
     if key == "0" && matches!(&node.value, Value::Map(pairs) if !pairs.iter().any(has_key)) {
@@ -67,7 +70,7 @@ fn child<'n, 'a>(node: &'n mut Node<'a>, key: &str) -> Option<&'n mut Node<'a>> 
         Value::List(items) => std::rc::Rc::make_mut(items).get_mut(key.parse::<usize>().ok()?),
         Value::Map(pairs) => {
             if !pairs.iter().any(has_key) {
-                let added = [Value::Text(key.to_owned().into()), Value::Null].map(Node::unwritten);
+                let added = [Value::Text(key.to_owned().into()), Value::Null].map(Node::synthetic);
                 *pairs = pairs.iter().cloned().chain([added.into()]).collect();
             }
             let pair = std::rc::Rc::make_mut(pairs).iter_mut().find(|pair| has_key(pair))?;

@@ -1,19 +1,19 @@
-//! Mappings whose keys are fixed.
+//! Reads mappings whose keys are fixed, and reports unknown and missing keys.
 
 use super::{Item, View};
-
 use crate::suggest::{nearest, suggest};
 
+/// The values of a mapping, by key.
 pub struct Fields<'a> {
     owner: Item<'a>,
     values: Vec<Item<'a>>,
-    /// Keys whose colon has no space after it, so that YAML sees no value.
-    run_together: Vec<&'a str>,
-    has_strangers: bool,
+    /// The keys that were written as `key:value`, without the space, so that YAML sees no value.
+    missing_space: Vec<&'a str>,
+    has_unknown_keys: bool,
 }
 
 impl<'a> Item<'a> {
-    /// A mapping that may hold only the `known` keys.
+    /// Opens a mapping that may hold only the `known` keys.
     ///
     /// A misspelt key is reported, and then read as the one that was meant.
     pub fn fields(self, known: &[&'static str]) -> Option<Fields<'a>> {
@@ -50,13 +50,13 @@ impl<'a> Item<'a> {
         let (entries, mut unknown): (Vec<_>, Vec<_>) =
             entries.into_iter().partition(|(_, value)| known.contains(&value.key));
         if self.is_root() {
-            // The first is for editors, and the others are a place for anchors.
+            // Editors read `$schema`, and keys that start with `x-` are a place to define anchors.
             unknown.retain(|(_, value)| value.key != "$schema" && !value.key.starts_with("x-"));
         }
         let values = entries.into_iter().map(|(_, value)| value).collect();
         let mut fields =
-            Fields { owner: self, values, run_together: Vec::new(), has_strangers: false };
-        for (key, value) in unknown.into_iter().take_while(|_| !self.gave_up()) {
+            Fields { owner: self, values, missing_space: Vec::new(), has_unknown_keys: false };
+        for (key, value) in unknown.into_iter().take_while(|_| !self.overflowed()) {
             let fix = fields.take_unknown(value, known);
             key.report(format!("{} has no key `{}`", self.title(), value.key), fix);
         }
@@ -65,15 +65,15 @@ impl<'a> Item<'a> {
 }
 
 impl<'a> Fields<'a> {
-    /// Makes what it can of a value under an unknown key, and returns the fix.
+    /// Keeps the value of a misspelt key under the key that was meant, and returns the fix.
     fn take_unknown(&mut self, value: Item<'a>, known: &[&'static str]) -> String {
         if let Some((key, rest)) = value.key.split_once(':') {
-            self.run_together.push(key);
+            self.missing_space.push(key);
             return format!("put a space after the colon: `{key}: {rest}`");
         }
         match nearest(value.key, known.iter().copied()) {
             Some(key) if self.get(key).is_none() => self.values.push(Item { key, ..value }),
-            _ => self.has_strangers = true,
+            _ => self.has_unknown_keys = true,
         }
         match value.key.starts_with(|letter: char| letter.is_ascii_digit()) {
             true => "a comma ends a value: put a list in brackets, and no comma in a number".into(),
@@ -85,9 +85,10 @@ impl<'a> Fields<'a> {
         self.values.iter().find(|value| value.key == key).copied()
     }
 
-    /// Whether `key` is missing, and may be there under a name that was not recognized.
-    pub fn may_hide(&self, key: &str) -> bool {
-        self.get(key).is_none() && (self.has_strangers || self.run_together.contains(&key))
+    /// Whether `key` is missing, but may have been written under a name that was not recognized. A
+    /// reader then skips the checks that would report the same mistake again.
+    pub fn may_be_misspelled(&self, key: &str) -> bool {
+        self.get(key).is_none() && (self.has_unknown_keys || self.missing_space.contains(&key))
     }
 
     /// Reads a key that may be left out.
@@ -104,13 +105,14 @@ impl<'a> Fields<'a> {
     ) -> Option<T> {
         match self.get(key) {
             Some(item) => read(item),
-            None => (!self.run_together.contains(&key)).then_some(default),
+            None => (!self.missing_space.contains(&key)).then_some(default),
         }
     }
 
-    /// A key that must be there. `example` is a right value for it.
+    /// Gives a required key, and reports it if it is missing. `example` is a valid value to
+    /// suggest.
     pub fn require(&self, key: &str, example: &str) -> Option<Item<'a>> {
-        if self.get(key).is_none() && !self.run_together.contains(&key) {
+        if self.get(key).is_none() && !self.missing_space.contains(&key) {
             let cause = format!("{} lacks `{key}`", self.owner.title());
             self.owner.report(cause, format!("add `{key}: {example}`"));
         }

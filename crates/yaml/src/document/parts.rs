@@ -1,4 +1,4 @@
-//! Lists, ranges and settings within one scalar, which is how Quench prints them.
+//! Reads lists, ranges and settings that are written in one scalar, as Quench prints them.
 
 use std::ops::RangeInclusive;
 
@@ -7,18 +7,18 @@ use quench_units::split_range;
 use super::{Fields, Item, View};
 
 impl<'a> Item<'a> {
-    /// A part of this scalar's text, as a value of its own at the same place.
+    /// Makes an item of a part of this scalar's text, at the same location.
     pub fn part(self, text: &'a str) -> Self {
         Self { view: View::Text(text.trim()), ..self }
     }
 
-    /// What follows `words`, if this is a scalar that starts with them in any letter case.
+    /// Gives the rest of a scalar that starts with `words` in any letter case.
     pub fn after(self, words: &str) -> Option<Self> {
         let (start, rest) = self.as_text()?.split_at_checked(words.len())?;
         (start.eq_ignore_ascii_case(words) && rest.starts_with(' ')).then(|| self.part(rest))
     }
 
-    /// The values of a scalar such as `h1,h2`. Anything else is its own only value.
+    /// Splits a scalar such as `h1,h2` into its values. Any other item is returned whole.
     pub fn split_at_commas(self) -> Vec<Self> {
         match self.as_text() {
             Some(text) if text.split(',').all(|part| !part.trim().is_empty()) => {
@@ -28,7 +28,7 @@ impl<'a> Item<'a> {
         }
     }
 
-    /// The ends of a range such as `20us..100us` or `24-31`. One value is both ends.
+    /// Reads a range such as `20us..100us` or `24-31`. A single value is both ends.
     pub fn range<T: Ord + Copy>(
         self,
         read: impl Fn(Self) -> Option<T>,

@@ -1,4 +1,4 @@
-//! Fixes for text that is not YAML.
+//! Turns the YAML parser's errors into problems that have a fix.
 
 use serde_saphyr::granit_parser::{ErrorKind, ScanError};
 

@@ -1,8 +1,8 @@
-//! YAML as a tree in which every node knows its place.
+//! Parses YAML into a tree in which every node knows its location.
 //!
 //! The tree is built from the parser's events. A scalar stays text, so that `1.10` or `007` can be
-//! a name and `0.1` is exact. An alias shares its anchor's nodes, so that what it would expand to
-//! is counted and never made.
+//! a name and `0.1` is exact. An alias shares its anchor's nodes, so its expansion is counted
+//! against the limits but never allocated.
 
 use std::borrow::Cow;
 use std::collections::{HashMap, HashSet};
@@ -34,7 +34,7 @@ pub enum Value<'a> {
 }
 
 impl<'a> Node<'a> {
-    /// The one document of `source` that is not empty.
+    /// Parses `source`, which may have at most one document that is not empty.
     pub fn parse(source: &'a Source) -> Result<Self, Problem> {
         source.check()?;
         let options = granit_parser::options! { emit_comments: false };
@@ -68,8 +68,8 @@ impl<'a> Node<'a> {
         Self { line: at.line() as u32, column: at.col() as u32 + 1, value }
     }
 
-    /// One that the file does not have.
-    pub fn unwritten(value: Value<'a>) -> Self {
+    /// Makes a node that an edit adds, and that therefore has no location in the file.
+    pub fn synthetic(value: Value<'a>) -> Self {
         Self { line: 0, column: 0, value }
     }
 
@@ -90,7 +90,7 @@ pub fn location(source: &Source, at: Marker) -> SourceLocation {
     Node::new(at, Value::Null).location(source)
 }
 
-/// What a part of the file amounts to with its aliases expanded.
+/// The size of a part of the file, with its aliases expanded.
 #[derive(Clone, Copy, Default)]
 struct Size {
     values: usize,
@@ -117,7 +117,8 @@ impl<'a> Builder<'a> {
         Err(location(self.source, at).problem(cause, fix))
     }
 
-    /// Counts `more`, which starts under `level` lists and mappings.
+    /// Adds `more` to the size and checks the limits. `level` is the nesting depth at which it
+    /// starts.
     fn grow(&mut self, more: Size, level: usize, at: Marker) -> Result<(), Problem> {
         self.size.values += more.values;
         self.size.bytes += more.bytes;
@@ -136,9 +137,9 @@ impl<'a> Builder<'a> {
         self.refuse(at, cause, "shorten it, or use fewer aliases")
     }
 
-    /// The node that starts with `event`.
+    /// Builds the node that starts with `event`.
     fn node(&mut self, event: Event<'a>, at: Marker, level: usize) -> Result<Node<'a>, Problem> {
-        if let Some(tag) = event.tag().filter(|tag| !is_ordinary(tag)) {
+        if let Some(tag) = event.tag().filter(|tag| !is_supported(tag)) {
             let cause = format!("the tag `{}` means nothing to Quench", tag.original());
             return self.refuse(at, cause, "remove it, or put the value in quotes");
         }
@@ -177,8 +178,9 @@ impl<'a> Builder<'a> {
                     && !tag.is_some_and(|tag| tag.is_yaml_core_schema_tag("str"));
                 Ok(match &*value {
                     "" | "~" | "null" | "Null" | "NULL" if bare => Value::Null,
-                    // An escape may stand for a pasted space.
-                    text if !text.is_ascii() => Value::Text(source::plain(text).into()),
+                    // An escape such as `\u00a0` can bring in a character that `Source` would have
+                    // normalized.
+                    text if !text.is_ascii() => Value::Text(source::normalize(text).into()),
                     _ => Value::Text(value),
                 })
             }
@@ -191,7 +193,7 @@ impl<'a> Builder<'a> {
         }
     }
 
-    /// The nodes up to the end of the list or mapping that starts `at`.
+    /// Builds the nodes up to the end of the list or mapping that starts `at`.
     fn children(&mut self, at: Marker, level: usize) -> Result<Vec<Node<'a>>, Problem> {
         self.grow(Size { values: 1, bytes: 0, depth: 1 }, level, at)?;
         let mut nodes = Vec::new();
@@ -232,7 +234,7 @@ impl<'a> Builder<'a> {
 }
 
 /// Whether the tag leaves the meaning of a value's text as it is.
-fn is_ordinary(tag: &Tag) -> bool {
+fn is_supported(tag: &Tag) -> bool {
     let name = tag.suffix_in_namespace("tag:yaml.org,2002:").unwrap_or_default();
     ["str", "int", "float", "bool", "null", "seq", "map", "merge"].contains(&&*name)
 }

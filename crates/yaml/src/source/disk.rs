@@ -4,7 +4,7 @@ use std::fs::{File, Metadata};
 use std::io::{self, Read};
 use std::os::unix::fs::FileExt;
 
-/// Reads from a position of its own, so that any number of readers share one open file.
+/// A reader that has its own offset, so that any number of readers can share one open file.
 pub struct ReadAt<'a> {
     pub file: &'a File,
     pub offset: u64,
@@ -22,18 +22,19 @@ impl Read for ReadAt<'_> {
 #[derive(Debug)]
 pub struct LargeFile {
     pub file: File,
-    /// As it was when it was opened.
+    /// The file's metadata at the time that it was opened.
     pub metadata: Metadata,
 }
 
 impl LargeFile {
-    /// Fails at the end if the file has been written to, so that no two readers see different bytes.
+    /// Reads the file. The reader fails at the end if the file has been modified, so that no two
+    /// readers see different bytes.
     pub fn reader(&self) -> impl Read {
         ReadAt { file: &self.file, offset: 0 }.chain(Unchanged(self))
     }
 }
 
-/// Gives no bytes, and an error if the file has changed.
+/// A reader that gives no bytes, and fails if the file has changed.
 struct Unchanged<'a>(&'a LargeFile);
 
 impl Read for Unchanged<'_> {

@@ -1,24 +1,24 @@
-//! A file's lines, one at a time, in bounded memory.
+//! Reads a file line by line, in bounded memory.
 
 use std::io::{self, BufRead, BufReader, Read};
 
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
-use super::{Source, check_characters, malformed, plain, unreadable};
+use super::{Source, check_characters, malformed, normalize, unreadable};
 use crate::{Problem, SourceLocation};
 
 const MAX_LINE_BYTES: usize = 64 << 10;
 
 pub struct Lines<'a> {
     reader: BufReader<Box<dyn Read + 'a>>,
-    /// That of the last line.
+    /// The location of the line that was read last.
     location: SourceLocation,
-    /// Whether that ended in CR, so that an LF after it is part of its ending.
+    /// Whether that line ended in CR, so that a following LF belongs to the same line ending.
     after_return: bool,
 }
 
 impl Source {
-    /// Each line with its place. A line ends in LF, CR or both.
+    /// Gives each line with its location. A line ends in LF, CR or both.
     pub fn lines(&self) -> Lines<'_> {
         let decoder = DecodeReaderBytesBuilder::new().utf8_passthru(true).build(self.reader());
         let location = SourceLocation { file: self.name.clone(), line: 0, column: 1 };
@@ -27,7 +27,7 @@ impl Source {
 }
 
 impl Lines<'_> {
-    /// It stops early in a line that passes the limit.
+    /// Reads the next line, but stops early once it passes `MAX_LINE_BYTES`.
     fn read_line(&mut self) -> io::Result<Option<Vec<u8>>> {
         if self.after_return && self.reader.fill_buf()?.starts_with(b"\n") {
             self.reader.consume(1);
@@ -61,7 +61,7 @@ impl Lines<'_> {
             column: column(offset),
             ..self.location.clone()
         })?;
-        Ok(if text.is_ascii() { text } else { plain(&text) })
+        Ok(if text.is_ascii() { text } else { normalize(&text) })
     }
 }
 

@@ -1,15 +1,21 @@
-//! What has been worked out from a file, kept so that a sweep does not repeat it for each point.
+//! Caches results that are computed from a file, so that a sweep does not repeat them for each
+//! point.
 
 use std::any::Any;
 use std::sync::{Arc, Mutex};
 
-/// Its clones share their entries, each of which is a key and a value of any two types.
+/// A cache whose keys and values may be of any types. Its clones share their entries.
 #[derive(Debug, Clone, Default)]
 pub struct Memo(Arc<Mutex<Vec<Box<dyn Any + Send>>>>);
 
 impl Memo {
-    /// `key` has all that the value depends on beside the file. An error is not kept.
-    pub fn get_or_make<K, V, E>(&self, key: K, make: impl FnOnce() -> Result<V, E>) -> Result<V, E>
+    /// Gives the cached value, or calls `make`. `key` must hold everything that the value depends
+    /// on, other than the file. Errors are not cached.
+    pub fn get_or_try_insert<K, V, E>(
+        &self,
+        key: K,
+        make: impl FnOnce() -> Result<V, E>,
+    ) -> Result<V, E>
     where
         K: PartialEq + Send + 'static,
         V: Clone + Send + 'static,

@@ -1,6 +1,5 @@
-//! What the topologies that have a `kind` are made of.
+//! The links, ports and hosts from which the generated topologies are built.
 
-use super::keys::TopologyKeys;
 use quench_fabric::{DEFAULT_PACKET_SIZE, Fabric, Host, Peer, Port, Switch};
 use quench_units::ethernet::Mac;
 use quench_units::{Bytes, Packets, QueueSize, Rate};
@@ -8,23 +7,24 @@ use quench_yaml::keys::Field;
 use quench_yaml::kinds::ValueKind;
 use serde::Serialize;
 
-use super::topology::{Cast, MAX_HOSTS};
+use super::keys::TopologyKeys;
+use super::topology::{HostGroups, MAX_HOSTS};
 use super::{Delay, addresses};
 
 /// The settings of a topology's links.
 #[derive(Debug, Clone, Serialize)]
 pub struct Links {
-    /// That of the hosts' links.
+    /// The rate of the hosts' links.
     pub rate: Rate,
     #[serde(flatten)]
     pub delay: Option<Delay>,
-    /// Every port's. A time holds more packets on a faster link.
+    /// The buffer of every port. If it is a time, it holds more packets on a faster link.
     pub buffer: QueueSize,
     pub packet_size: Bytes,
 }
 
 impl Links {
-    /// `other_rate` is that of links which the buffer must suit too.
+    /// Reads the keys that every kind has. The buffer must also be valid at `other_rate`.
     pub(super) fn read(
         keys: &TopologyKeys<'_>,
         senders: Option<usize>,
@@ -43,7 +43,7 @@ impl Links {
         Some(Self { rate: rate?, delay, buffer: buffer?, packet_size: packet_size? })
     }
 
-    /// In a star and a dumbbell, `rtt` is all on the links of the `senders`.
+    /// Puts all of `rtt` on the links of the `senders`, as a star and a dumbbell do.
     pub(super) fn with_rtt_on(self, senders: u16) -> Self {
         match self.delay {
             Some(Delay::BetweenHosts(rtt)) => {
@@ -53,13 +53,13 @@ impl Links {
         }
     }
 
-    /// Also gives the rate of the links between switches.
+    /// Like [`read`](Self::read), but also gives the rate of the links between switches.
     pub(super) fn with_uplinks(
         keys: &TopologyKeys<'_>,
-        cast: Option<&Cast>,
+        groups: Option<&HostGroups>,
     ) -> Option<(Self, Rate)> {
         let uplink_rate = keys.uplink_rate().read();
-        let links = Self::read(keys, cast.map(|cast| cast.senders), uplink_rate)?;
+        let links = Self::read(keys, groups.map(|groups| groups.senders), uplink_rate)?;
         let uplink_rate = uplink_rate.unwrap_or(links.rate);
         Some((links, uplink_rate))
     }
@@ -92,15 +92,16 @@ impl Links {
     }
 }
 
-/// The value of `key`, for so many switches that each have hosts. The last one's are no senders.
+/// Reads the number of hosts on each of `switches`, which is the value of `other_key`. The senders
+/// are the hosts of all switches but the last.
 pub(super) fn hosts_of_each(
     field: Field<'_, '_, impl ValueKind<Value = u16>>,
     (other_key, switches): (&str, Option<u16>),
-) -> Option<(u16, Cast)> {
+) -> Option<(u16, HostGroups)> {
     let field = field.required("2");
     let (item, each, switches) = (field.item()?, field.read()?, switches?);
     match usize::from(switches * each) {
-        hosts @ ..=MAX_HOSTS => Some((each, cast(hosts, hosts - usize::from(each)))),
+        hosts @ ..=MAX_HOSTS => Some((each, numbered_hosts(hosts, hosts - usize::from(each)))),
         hosts => item.refuse(
             format!("this makes {hosts} hosts, and a scenario has at most {MAX_HOSTS}"),
             format!("lower it, or `{other_key}`"),
@@ -108,8 +109,8 @@ pub(super) fn hosts_of_each(
     }
 }
 
-pub(super) fn cast(hosts: usize, senders: usize) -> Cast {
-    Cast { hosts: (1..=hosts as u16).map(host_name).collect(), senders }
+pub(super) fn numbered_hosts(hosts: usize, senders: usize) -> HostGroups {
+    HostGroups { hosts: (1..=hosts as u16).map(host_name).collect(), senders }
 }
 
 fn host_name(number: u16) -> String {

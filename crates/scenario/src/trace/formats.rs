@@ -1,16 +1,16 @@
-//! The forms in which other simulators write traces, and how their values tell them apart.
+//! The trace formats of other simulators, and how to detect them from their values.
 
 use quench_yaml::Problem;
 
 use crate::columns::Row;
 
-/// The names of a form's columns.
-pub type Form = &'static [&'static str];
+/// The names of a format's columns.
+pub type TraceFormat = &'static [&'static str];
 
-const HPCC: Form = &["src", "dst", "priority", "port", "size", "start"];
-const CONWEAVE: Form = &["src", "dst", "priority", "size", "start"];
-const NS3_RDMA: Form = &["src", "dst", "priority", "packets", "start", "stop"];
-pub const FORMS: [(&str, Form); 3] =
+const HPCC: TraceFormat = &["src", "dst", "priority", "port", "size", "start"];
+const CONWEAVE: TraceFormat = &["src", "dst", "priority", "size", "start"];
+const NS3_RDMA: TraceFormat = &["src", "dst", "priority", "packets", "start", "stop"];
+pub const FORMATS: [(&str, TraceFormat); 3] =
     [("hpcc", HPCC), ("conweave", CONWEAVE), ("ns3-rdma", NS3_RDMA)];
 
 pub const NAME_THE_COLUMNS: &str =
@@ -18,23 +18,23 @@ pub const NAME_THE_COLUMNS: &str =
 
 const MAX_PRIORITY: f64 = 7.0;
 const MAX_PORT: f64 = u16::MAX as f64;
-/// In seconds. No packet simulator starts a flow so late, so a larger number is a size.
+/// No packet simulator starts a flow after this many seconds, so a larger number is a size.
 const LATE_START: f64 = 1000.0;
-/// In seconds. A larger number is no stop, but a start that counts from 1970.
+/// A number of seconds above this is not a stop, but a start that counts from 1970.
 const LATE_STOP: f64 = 1e9;
-/// A number that is so many times the latest stop is no start, but a size.
+/// A number that is this many times the latest stop is not a start, but a size.
 const FAR_PAST_STOP: f64 = 10.0;
 
-/// The form that the first rows of a trace fit. There is at least one row.
-pub fn recognize(sample: &[Row]) -> Result<Form, Problem> {
+/// Detects the format from the first rows of a trace. `sample` must have at least one row.
+pub fn recognize(sample: &[Row]) -> Result<TraceFormat, Problem> {
     let width = sample[0].words().len();
     // A row that has a mistake is left out here, and is refused when it is read.
     let rows = Vec::from_iter(sample.iter().filter_map(|row| Some((row, row.split(width).ok()?))));
     let unclear = |row: &Row, cause: &str| {
         row.location.problem(format!("{cause}, so the columns are not clear"), NAME_THE_COLUMNS)
     };
-    let check = |at: usize, most, cause| {
-        let is_whole = |value: f64| value.fract() == 0.0 && (0.0..=most).contains(&value);
+    let check = |at: usize, max, cause| {
+        let is_whole = |value: f64| value.fract() == 0.0 && (0.0..=max).contains(&value);
         let odd = rows.iter().find(|(_, values)| !is_whole(number(values[at])));
         odd.map_or(Ok(()), |(row, _)| Err(unclear(row, cause)))
     };
@@ -55,8 +55,8 @@ pub fn recognize(sample: &[Row]) -> Result<Form, Problem> {
     }
 }
 
-/// By the last three values of each row, which HPCC has as port, bytes and start. `None` if the
-/// rows may be either's.
+/// Tells ns3-rdma's format from HPCC's by the last three values of each row, which HPCC has as
+/// port, bytes and start. The result is `None` if the rows fit both.
 fn is_ns3_rdma<'a>(rows: impl ExactSizeIterator<Item = [&'a str; 3]>) -> Option<bool> {
     let (all, mut fitting, mut telling, mut fractional) = (rows.len(), 0, 0, 0);
     let (mut last_start, mut last_stop) = (0.0, 0.0);
