@@ -10,7 +10,7 @@ use p4runtime_proto::v1::{Entity, ForwardingPipelineConfig, Update};
 use quench_dataplane::Switch;
 use quench_fuzz::entities::{damaged, entity};
 use quench_fuzz::switch::{FRAME, drain};
-use quench_switch::handlers::{Found, Schema, read, verify, write};
+use quench_switch::handlers::{ReadResults, Schema, read, verify, write};
 use quench_units::Time;
 
 macro_rules! config {
@@ -34,7 +34,7 @@ static CONFIGS: LazyLock<[ForwardingPipelineConfig; 5]> = LazyLock::new(|| {
 });
 
 fn found(switch: &Switch, schema: &Schema, asked: &Entity) -> Option<Vec<Entity>> {
-    let mut found = Found::default();
+    let mut found = ReadResults::default();
     read(switch, schema, asked.clone(), &mut found).ok().map(|()| found.0)
 }
 

@@ -17,6 +17,6 @@ pub fn drain(switch: &mut Switch, received: u64) -> u64 {
         switch.depart(&mut frame).map(|left| (left.port, &frame)).hash(&mut sent);
     }
     assert_eq!(switch.queued(), 0);
-    assert!(switch.tally().ended <= received + switch.tally().made);
+    assert!(switch.packet_counts().discarded <= received + switch.packet_counts().created);
     sent.finish()
 }

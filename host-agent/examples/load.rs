@@ -48,7 +48,7 @@ fn main() -> Result<()> {
         ["echo", address] => {
             let socket = UdpSocket::bind(address)?;
             // The agent's thread has this priority too.
-            process::be_punctual();
+            process::prioritize_thread();
             println!("ready");
             loop {
                 let (length, peer) = socket.recv_from(&mut buffer)?;

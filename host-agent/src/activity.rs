@@ -2,7 +2,7 @@
 
 use quench_api::v1::{self, AgentActivity};
 use quench_limiter::validation::Outcome;
-use quench_linux::{Kind, Netlink, offload};
+use quench_linux::{LinkKind, Netlink, offload};
 
 use crate::inspect::Limiter;
 use crate::limiting::SharedState;
@@ -12,7 +12,7 @@ const MAX_LIMITERS_SHOWN: usize = 8;
 
 pub fn describe(interface: &str, state: &SharedState, tcp_stats: &TcpStats) -> AgentActivity {
     let link = Netlink::open().and_then(|mut netlink| netlink.link(interface));
-    let offloads = match link.is_ok_and(|link| link.kind == Kind::Virtual) {
+    let offloads = match link.is_ok_and(|link| link.kind == LinkKind::Virtual) {
         true => offload::enabled(interface).unwrap_or_default(),
         false => Vec::new(),
     };

@@ -7,7 +7,7 @@ pub(crate) use quench_congestion::sender::Ecn;
 use quench_congestion::sender::{FIXED_ONE, Linux, Sender};
 use quench_linux::tcp;
 
-use crate::bpf::{self, Registered};
+use crate::bpf::{self, RegisteredAlgorithm};
 
 /// The kernel's name for one of our programs is its prefix and this many hexadecimal digits.
 const DIGITS: usize = 8;
@@ -45,7 +45,7 @@ static PROGRAMS: &[Program] = &[
 ];
 
 fn dctcp_parameters(sender: Sender) -> Option<[u64; 2]> {
-    Some([sender.gain()?.of(FIXED_ONE).min(FIXED_ONE), 0])
+    Some([sender.dctcp_gain()?.of(FIXED_ONE).min(FIXED_ONE), 0])
 }
 
 fn fast_parameters(sender: Sender) -> Option<[u64; 2]> {
@@ -86,7 +86,7 @@ impl Program {
 /// A TCP congestion control that the kernel knows for as long as this value lives.
 pub struct Algorithm {
     sender: Sender,
-    own: Option<Registered<12>>,
+    own: Option<RegisteredAlgorithm<12>>,
 }
 
 impl Algorithm {
@@ -108,8 +108,10 @@ impl Algorithm {
         };
         let names = (0..MAX_NAMES).map(|attempt| program.name((&owner, attempt)));
         let globals = program.globals(sender)?;
-        let own = Registered::new(names, program.object, globals, traits.ecn == Ecn::Dctcp);
-        let own = own.with_context(|| format!("TCP {sender} does not load ({})", bpf::NEEDS))?;
+        let own =
+            RegisteredAlgorithm::new(names, program.object, globals, traits.ecn == Ecn::Dctcp);
+        let own =
+            own.with_context(|| format!("TCP {sender} does not load ({})", bpf::REQUIREMENTS))?;
         Ok(Self { sender, own: Some(own) })
     }
 
@@ -152,7 +154,7 @@ impl Algorithm {
 
     /// The most recently updated alpha of any connection, if this is Quench's own DCTCP.
     pub(crate) fn latest_alpha(&self) -> Option<f64> {
-        self.sender.gain()?;
+        self.sender.dctcp_gain()?;
         let globals = self.own.as_ref()?.globals.read().ok()?;
         Some(f64::from(u32::from_ne_bytes(*globals.last_chunk()?)) / FIXED_ONE as f64)
     }

@@ -9,12 +9,13 @@ use aya::Ebpf;
 use aya::maps::{Map, MapError};
 use aya::programs::{Program, ProgramError};
 
-pub use self::struct_ops::Registered;
+pub use self::struct_ops::RegisteredAlgorithm;
 pub use self::syscall::sock_ops_programs;
 pub use self::unlinked::remove_abandoned_senders;
 
 /// The hint that an error message gives when a sender's programs do not load.
-pub const NEEDS: &str = "that takes Linux 6.1 with BTF, and CAP_BPF, CAP_PERFMON and CAP_NET_ADMIN";
+pub const REQUIREMENTS: &str =
+    "that takes Linux 6.1 with BTF, and CAP_BPF, CAP_PERFMON and CAP_NET_ADMIN";
 
 pub fn take_map<T: TryFrom<Map, Error = MapError>>(object: &mut Ebpf, name: &str) -> Result<T> {
     Ok(object.take_map(name).with_context(|| format!("there is no map `{name}`"))?.try_into()?)

@@ -15,7 +15,7 @@ const LOCK_BATCH: usize = 128;
 /// Cleans every interface of this network namespace, and returns the names of those that it skipped
 /// because an agent runs on them. `folder` is the agents' state folder. A failure on one interface
 /// does not stop the others.
-pub fn remove_leftovers(folder: &Path) -> Result<Vec<String>> {
+pub fn clean_up(folder: &Path) -> Result<Vec<String>> {
     let netlink = &mut Netlink::open()?;
     let mut links = netlink.links()?;
     links.retain(|link| !Datapath::is_own_veth(link));

@@ -28,7 +28,7 @@ use crate::bpf::take_map;
 
 const OBJECT: &[u8] = aya::include_bytes_aligned!("../bpf/compiled/datapath.bpf.o");
 /// The highest slot number, as a packet carries its limiter's slot in 15 bits.
-pub const MOST_LIMITERS: Slot = 0x7fff;
+pub const MAX_LIMITERS: Slot = 0x7fff;
 
 /// The loaded data path of one interface. The limiters drive it through [`RateEnforcer`]. Dropping
 /// it undoes all its changes to the host.

@@ -81,15 +81,15 @@ pub struct Event {
 
 impl Limiter {
     pub(crate) fn new(limiter: &limiters::Limiter, reactions: &Reactions) -> Self {
-        let limiters::Limiter { traffic, point, cause, .. } = limiter;
+        let limiters::Limiter { traffic, point, sample, .. } = limiter;
         Self {
             traffic: traffic.to_string(),
-            per: traffic.scope().word().into(),
-            algorithm: point.constants().algorithm.word().into(),
+            per: traffic.scope().name().into(),
+            algorithm: point.constants().algorithm.name().into(),
             rate_bps: point.rate().0,
             target_bps: point.target().0,
-            phase: point.phase().word().into(),
-            point: match (cause.point, cause.quoted) {
+            phase: point.phase().name().into(),
+            point: match (sample.point, sample.quoted) {
                 (Some(point), _) => reactions.name(point),
                 (None, Quoted::Ip { flow, .. }) => flow.destination.to_string(),
                 (None, Quoted::Other { .. }) => String::new(),
@@ -109,7 +109,7 @@ impl Event {
     ) -> Self {
         let (event, feedback) = match change {
             Change::Start { feedback } => ("start", Some(feedback)),
-            Change::Cut { feedback } => ("cut", Some(feedback)),
+            Change::Decrease { feedback } => ("cut", Some(feedback)),
             Change::Timer => ("timer", None),
             Change::Bytes => ("bytes", None),
             Change::Recovered => ("recovered", None),
@@ -119,7 +119,7 @@ impl Event {
         Self {
             time_ns: now.0,
             event: event.into(),
-            feedback: feedback.filter(|_| limiter.cause.point.is_some()),
+            feedback: feedback.filter(|_| limiter.sample.point.is_some()),
             missed: None,
             limiter: Limiter::new(limiter, reactions),
         }

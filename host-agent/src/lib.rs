@@ -35,11 +35,11 @@ use tokio::sync::watch;
 
 pub use crate::algorithm::Algorithm;
 pub use crate::bpf::remove_abandoned_senders;
-pub use crate::cleanup::remove_leftovers;
-pub use crate::datapath::{MOST_LIMITERS, Pacer};
+pub use crate::cleanup::clean_up;
+pub use crate::datapath::{MAX_LIMITERS, Pacer};
 use crate::host::Host;
 use crate::inspect::Status;
-pub use crate::privileges::shed_privileges;
+pub use crate::privileges::drop_privileges;
 use crate::reconciler::Reconciler;
 pub use crate::sender::{SenderCgroup, choose_cgroup};
 use crate::state::SettingsFile;

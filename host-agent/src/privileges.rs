@@ -15,7 +15,7 @@ const OPTIONAL: [Capability; 2] = [Capability::CAP_SYS_NICE, Capability::CAP_DAC
 
 /// Permanently drops every other capability. Call it before any thread starts, because each thread
 /// has its own capabilities.
-pub fn shed_privileges() -> Result<()> {
+pub fn drop_privileges() -> Result<()> {
     let held = caps::read(None, CapSet::Permitted)?;
     let missing: Vec<_> =
         REQUIRED.iter().filter(|one| !held.contains(one)).map(ToString::to_string).collect();

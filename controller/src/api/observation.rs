@@ -4,11 +4,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use quench_api::v1::{Device, HostObservation, Observation, PortFacts, SwitchObservation};
-use quench_congestion::qcn::Algorithm;
-use quench_fabric::Port;
+use quench_fabric::{Port, Switch};
 use quench_policy::DscpSet;
 use quench_policy::plan::{Class, PortPlan};
-use quench_targets::v1model;
+use quench_targets::capabilities;
 
 use crate::counters::CounterKind;
 use crate::desired::devices::{DeviceHandle, ask_agents, has_revision};
@@ -48,7 +47,7 @@ pub async fn observe(state: &LeaderState) -> Observation {
                 .ports
                 .iter()
                 .zip(&revision.plan.switches[at].ports)
-                .map(port_facts)
+                .map(|(port, plan)| port_facts(switch, port, plan))
                 .collect(),
             counters: counters.map(Arc::unwrap_or_clone),
             connected,
@@ -69,7 +68,7 @@ pub async fn observe(state: &LeaderState) -> Observation {
             sender_needs_ecn: plan.sender.is_some_and(|sender| sender.needs_ecn()),
             reacts: !reactions.is_empty(),
             activity,
-            runs_dcqcn: reactions.iter().any(|it| it.algorithm == Algorithm::Dcqcn),
+            runs_dcqcn: reactions.iter().any(|it| it.algorithm.reacts_to_marks()),
             min_rate_bps: reactions.iter().map(|it| it.min_rate.0).max().unwrap_or(0),
         }
     });
@@ -92,7 +91,7 @@ fn device_error(handle: &DeviceHandle, wanted: u64) -> String {
     }
 }
 
-fn port_facts((port, plan): (&Port, &PortPlan)) -> PortFacts {
+fn port_facts(switch: &Switch, port: &Port, plan: &PortPlan) -> PortFacts {
     let by_depth = |class: &&Class| {
         let mechanisms = class.mechanisms;
         mechanisms.virtual_queue.is_none() && mechanisms.ecn.is_none_or(|ecn| ecn.weight.is_none())
@@ -110,7 +109,7 @@ fn port_facts((port, plan): (&Port, &PortPlan)) -> PortFacts {
             .filter_map(|it| Some(it.mechanisms.ecn?.max.0))
             .max(),
         qeq_packets: classes().filter_map(|class| Some(class.mechanisms.qcn?.qeq.0)).max(),
-        mixed_packets: v1model::mixed_depth(plan).unwrap_or_default().0,
+        mixed_packets: capabilities(&switch.target).mixed_depth(plan).unwrap_or_default().0,
         unmanaged_dscp: unmanaged.map_or(String::new(), |set| set.to_string()),
     }
 }

@@ -117,7 +117,7 @@ fn to_api_reaction(reaction: &ReactionPlan, positions: &HashMap<Mac, u32>) -> v1
     v1::Reaction {
         dscp: reaction.dscp.0,
         won_dscp: reaction.won.0,
-        per: reaction.per.word().into(),
+        per: reaction.per.name().into(),
         points,
         qcn: Some(reaction.constants.into()),
     }

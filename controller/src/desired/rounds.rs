@@ -55,7 +55,7 @@ impl Round {
 
 impl RouteRounds {
     pub fn new(transition: Transition) -> Self {
-        let first = Round::new(0, transition.movers.clone(), Instant::now());
+        let first = Round::new(0, transition.changed_switches.clone(), Instant::now());
         Self { open: watch::Sender::new(first), transition }
     }
 
@@ -66,8 +66,9 @@ impl RouteRounds {
     /// Gives the round whose routes `switch` should hold, or `None` if it should hold its final
     /// routes.
     pub fn open_to(&self, switch: usize) -> Option<usize> {
-        let Transition { rounds, movers, .. } = &self.transition;
-        Some(self.open.borrow().number).filter(|&it| it < rounds.len() && movers.contains(&switch))
+        let Transition { rounds, changed_switches, .. } = &self.transition;
+        Some(self.open.borrow().number)
+            .filter(|&it| it < rounds.len() && changed_switches.contains(&switch))
     }
 
     pub fn router(&self, round: usize, switch: usize) -> Option<&Router> {
@@ -116,7 +117,7 @@ impl RouteRounds {
             edit(open, now);
             let is_over = open.is_over(now);
             if is_over {
-                *open = Round::new(round + 1, self.transition.movers.clone(), now);
+                *open = Round::new(round + 1, self.transition.changed_switches.clone(), now);
             }
             is_over
         });

@@ -89,7 +89,7 @@ pub async fn next_revision(
     let (number, layout) = (base.current.number + 1, base.layout().clone());
     let read = move || {
         let next = Revision::new(number, source, layout, no_policy)?;
-        if strict { next.review.strictly().map(|()| next) } else { Ok(next) }
+        if strict { next.review.deny_findings().map(|()| next) } else { Ok(next) }
     };
     run_blocking(read).await
 }

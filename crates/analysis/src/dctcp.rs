@@ -8,14 +8,14 @@ mod shares;
 use quench_units::{Fraction, Packets, Time};
 
 pub use hybrid::Convergence;
-pub use shares::{Mix, Shares};
+pub use shares::{MixedRtts, Shares};
 
 use crate::network::{self, time};
 use crate::numerics::solve;
 use crate::numerics::trace::{Summary, Trace};
 use crate::{Flows, ParameterError, Port, Step};
 use cycle::Cycle;
-pub use fluid::Cut;
+pub use fluid::WindowCut;
 use fluid::{FluidModel, FluidSolver};
 
 const MAX_WINDOW: f64 = 1e7;

@@ -22,13 +22,13 @@ pub use conditions::Conditions;
 use conditions::PortQueue;
 use reviewer::Reviewer;
 use verdict::{Diagnostic, Verdict};
-pub use verdict::{Outlook, Span};
+pub use verdict::{Prediction, Span};
 
 /// The maximum number of findings in a review, and also of notes.
 const MAX_DIAGNOSTICS: usize = 100;
 
 /// What the models predict for a policy. Create it with [`new`](Self::new), and then show its
-/// [`warnings`](Self::warnings) or reject the policy with [`strictly`](Self::strictly).
+/// [`warnings`](Self::warnings) or reject the policy with [`deny_findings`](Self::strictly).
 #[derive(Debug, Clone, Serialize)]
 pub struct Review {
     pub conditions: Conditions,
@@ -55,7 +55,7 @@ pub struct Setting {
     pub rate: Rate,
     pub buffer: Packets,
     /// One prediction from each model that describes the setting.
-    pub outlooks: Vec<Outlook>,
+    pub outlooks: Vec<Prediction>,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -75,11 +75,11 @@ struct Group<'a> {
 
 impl Review {
     pub fn new(policy: &Policy, fabric: &Fabric, plan: &Plan) -> Self {
-        Self::under(Conditions::of(fabric), policy, plan)
+        Self::with_conditions(Conditions::of(fabric), policy, plan)
     }
 
     /// Like [`new`](Self::new), for other flow counts or RTTs than the fabric states.
-    pub fn under(conditions: Conditions, policy: &Policy, plan: &Plan) -> Self {
+    pub fn with_conditions(conditions: Conditions, policy: &Policy, plan: &Plan) -> Self {
         let mut reviewer = Reviewer::new(policy, conditions);
         let (groups, port_settings) = group(plan, reviewer.has_delay_based_senders());
         let mut diagnostics: BTreeMap<(SourceLocation, Diagnostic), Vec<(usize, u16)>> =
@@ -122,7 +122,7 @@ impl Review {
     }
 
     /// Fails if the review has any finding.
-    pub fn strictly(&self) -> Result<(), Problems> {
+    pub fn deny_findings(&self) -> Result<(), Problems> {
         Problems::of(self.findings.iter().cloned())
     }
 

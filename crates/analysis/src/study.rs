@@ -1,6 +1,6 @@
 //! The logic of `quench analyze`, without its I/O. It turns flags into verdicts, figures and files.
 //!
-//! A [`Model`] parses its flags into a [`SweepPlan`], and running that plan gives a [`Study`].
+//! A [`Model`] parses its flags into a [`SweepPlan`], and running that plan gives a [`AnalysisResults`].
 
 mod inputs;
 pub(crate) mod json;
@@ -13,7 +13,7 @@ use quench_plot::{Chart, format};
 use serde_json::{Map, Value, json};
 
 pub use models::MODELS;
-pub use parameter::{Absent, Parameter};
+pub use parameter::{Parameter, Presence};
 pub use sweep::MAX_POINTS;
 
 use crate::ParameterError;
@@ -64,7 +64,7 @@ pub struct SweepPlan {
 }
 
 /// The results of a single point or of a sweep.
-pub struct Study {
+pub struct AnalysisResults {
     plan: SweepPlan,
     reports: Vec<Report>,
 }
@@ -106,7 +106,7 @@ impl SweepPlan {
     }
 
     /// Evaluates every point, and calls `progress` after each.
-    pub fn run(self, mut progress: impl FnMut()) -> Study {
+    pub fn run(self, mut progress: impl FnMut()) -> AnalysisResults {
         let report = |(_, point): &(Inputs, ValidatedPoint)| match point {
             Ok(analysis) => analysis.report(),
             Err(error) => Report {
@@ -116,11 +116,11 @@ impl SweepPlan {
             },
         };
         let reports = self.points.iter().map(report).inspect(|_| progress()).collect();
-        Study { plan: self, reports }
+        AnalysisResults { plan: self, reports }
     }
 }
 
-impl Study {
+impl AnalysisResults {
     /// Returns the conclusion as sentences for people.
     pub fn verdict(&self) -> Vec<String> {
         if self.is_sweep() { self.sweep_verdict() } else { self.reports[0].verdict.clone() }

@@ -38,7 +38,7 @@ pub enum Goal {
 
 /// What the user asks of the tuner.
 #[derive(Debug, Clone, Copy)]
-pub struct Wish {
+pub struct TuneRequest {
     pub algorithm: Algorithm,
     pub goal: Goal,
     /// The longest time that a packet may wait in a queue.
@@ -97,7 +97,7 @@ impl Algorithm {
     }
 }
 
-impl Wish {
+impl TuneRequest {
     fn required_margin(&self) -> f64 {
         1.0 + self.margin.as_f64()
     }
@@ -115,7 +115,7 @@ impl From<ParameterError> for Infeasible {
 }
 
 /// Writes the policy that best meets `request` on `fabric`, and checks that it passes a review.
-pub fn tune(fabric: &Fabric, request: &Wish) -> Result<Tuning, Infeasible> {
+pub fn tune(fabric: &Fabric, request: &TuneRequest) -> Result<Tuning, Infeasible> {
     let (conditions, queues) = (Conditions::of(fabric), queues(fabric)?);
     let profiles = match request.algorithm {
         Algorithm::Dctcp => dctcp::tune(&conditions, &queues, request)?,
@@ -127,7 +127,7 @@ pub fn tune(fabric: &Fabric, request: &Wish) -> Result<Tuning, Infeasible> {
     let policy = policy_file::render(&conditions, request, &profiles);
     // Switches have limits of their own, which show only when the policy is resolved to a plan.
     let checked = quench_targets::read_policy(&Source::new("the tuned policy", &policy), fabric)
-        .and_then(|(policy, plan)| Review::new(&policy, fabric, &plan).strictly());
+        .and_then(|(policy, plan)| Review::new(&policy, fabric, &plan).deny_findings());
     checked.map_err(|problems| Infeasible {
         binds: Constraint::Fabric,
         cause: format!("the best policy does not fit the fabric: {}", problems[0].cause),

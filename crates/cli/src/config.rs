@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 use clap::parser::ValueSource;
 use clap::{Arg, ArgAction, Command};
-use quench_yaml::config::{self, Takes};
+use quench_yaml::config::{self, Arity};
 use quench_yaml::{Located, Problem, Problems, Source};
 
 /// The keys that an operator's config file may set. A daemon's file may set every flag.
@@ -69,16 +69,16 @@ pub fn add_flags_from_file(root: Command, args: &mut Vec<OsString>) -> Result<Op
 
 /// Returns each argument that the file stands for, with its flag.
 fn read<'a>(file: &Path, flags: &[&'a Arg]) -> Result<Vec<(&'a Arg, OsString)>, Problems> {
-    let takes = |flag: &Arg| match flag.get_action() {
-        ArgAction::SetTrue => Takes::YesOrNo,
-        ArgAction::Append => Takes::Many,
-        _ => Takes::One,
+    let arity = |flag: &Arg| match flag.get_action() {
+        ArgAction::SetTrue => Arity::Boolean,
+        ArgAction::Append => Arity::Many,
+        _ => Arity::One,
     };
-    let keys = Vec::from_iter(flags.iter().map(|flag| (flag.get_id().as_str(), takes(flag))));
+    let keys = Vec::from_iter(flags.iter().map(|flag| (flag.get_id().as_str(), arity(flag))));
     let (mut args, mut problems) = (Vec::new(), Vec::new());
     for (at, value) in config::read(&Source::read(file)?, &keys)? {
         let mut arg = OsString::from(format!("--{}", flags[at].get_long().unwrap_or_default()));
-        if keys[at].1 != Takes::YesOrNo {
+        if keys[at].1 != Arity::Boolean {
             problems.extend(validate(flags[at], &value));
             arg.push("=");
             arg.push(resolve_path(flags[at], &value, file));

@@ -21,7 +21,7 @@ impl Controller {
     pub const ALL: [Self; 4] = [Self::Standard, Self::Ap, Self::Ap2, Self::Pd];
 
     /// The value of `rcp.update` in a policy.
-    pub fn word(self) -> &'static str {
+    pub fn name(self) -> &'static str {
         match self {
             Self::Standard => "standard",
             Self::Ap => "ap",

@@ -48,7 +48,7 @@ impl Scope {
     pub const ALL: [Self; 3] = [Self::Flow, Self::Destination, Self::Class];
 
     /// The value of `per` in a policy.
-    pub fn word(self) -> &'static str {
+    pub fn name(self) -> &'static str {
         match self {
             Self::Flow => "flow",
             Self::Destination => "destination",

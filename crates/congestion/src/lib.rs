@@ -21,4 +21,3 @@ pub mod spec;
 pub mod telemetry;
 
 pub use control::{Ack, CongestionControl, PacingRate};
-pub use sender as tcp;

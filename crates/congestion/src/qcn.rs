@@ -9,7 +9,6 @@ use quench_units::ethernet::Mac;
 
 use crate::frame::Cursor;
 pub use crate::frame::Malformed;
-pub use crate::reaction::{Algorithm, Constants, default_sampling};
 
 pub const ETHERTYPE: u16 = 0x22e7;
 /// The source and the destination port of a notification that crosses routers.

@@ -58,7 +58,7 @@ pub enum Notifier {
 
 impl Algorithm {
     /// The algorithm's name in a policy.
-    pub fn word(self) -> &'static str {
+    pub fn name(self) -> &'static str {
         self.spec().name
     }
 
@@ -82,7 +82,7 @@ impl Default for Algorithm {
 
 impl Serialize for Algorithm {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.serialize_str(self.word())
+        serializer.serialize_str(self.name())
     }
 }
 

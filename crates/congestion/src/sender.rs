@@ -124,7 +124,7 @@ impl Sender {
     }
 
     /// The gain g, if the sender is a form of DCTCP.
-    pub fn gain(self) -> Option<Fraction> {
+    pub fn dctcp_gain(self) -> Option<Fraction> {
         if let Self::Dctcp { g } | Self::DctcpRttFair { g } = self { Some(g) } else { None }
     }
 }

@@ -38,7 +38,7 @@ mod switch;
 pub mod table;
 
 pub use meter::{Meter, TokenBucket};
-pub use pace::Pace;
+pub use pace::LinkPacer;
 pub use packet::SimMetadata;
 pub use pipeline::Pipeline;
 pub use program::{Array, Program};

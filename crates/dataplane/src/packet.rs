@@ -9,7 +9,7 @@ use crate::slots::Slots;
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct SimMetadata {
     /// The number of payload bytes after the stored ones. They take time on a link, but no memory.
-    pub unseen: u32,
+    pub omitted_bytes: u32,
     /// An identifier that the simulator chooses. Clones do not inherit it.
     pub tag: Option<u32>,
     /// The total propagation delay of the links that the frame has crossed.
@@ -36,7 +36,7 @@ impl Packet {
     /// Returns the length on the wire, including the bytes that a simulation does not store.
     #[inline]
     pub fn length(&self) -> u64 {
-        self.frame.len() as u64 + u64::from(self.metadata.unseen)
+        self.frame.len() as u64 + u64::from(self.metadata.omitted_bytes)
     }
 
     /// Returns the bytes that the parser has not consumed.
@@ -68,8 +68,8 @@ impl Packet {
             self.frame.splice(..self.parsed, buffer[..length].iter().copied());
         }
         self.frame.truncate(limit.try_into().unwrap_or(usize::MAX));
-        self.metadata.unseen =
-            (limit - self.frame.len() as u64).min(self.metadata.unseen.into()) as u32;
+        self.metadata.omitted_bytes =
+            (limit - self.frame.len() as u64).min(self.metadata.omitted_bytes.into()) as u32;
         self.parsed = 0;
     }
 }

@@ -6,7 +6,7 @@ use std::collections::{BinaryHeap, VecDeque};
 use quench_fabric::DEFAULT_BUFFER;
 use quench_units::{Bytes, Packets, Rate, Time};
 
-use crate::pace::Pace;
+use crate::pace::LinkPacer;
 use crate::packet::Packet;
 use crate::switch::DROP_PORT;
 
@@ -15,7 +15,7 @@ struct Queue {
     packets: VecDeque<Box<Packet>>,
     buffer: Packets,
     rate: Option<Rate>,
-    pace: Pace,
+    pace: LinkPacer,
     drops: u64,
     is_paused: bool,
 }
@@ -100,7 +100,7 @@ impl Queues {
     /// Records that a port began to send `bytes` at `now`, and returns when it will have finished.
     pub fn transmit(&mut self, port: u16, bytes: Bytes, now: Time) -> Time {
         let queue = &mut self.ports[usize::from(port)];
-        let free_at = queue.pace.occupy(queue.rate, bytes, now);
+        let free_at = queue.pace.transmit(queue.rate, bytes, now);
         if !queue.packets.is_empty() {
             self.schedule.push(Reverse((free_at, port)));
         }

@@ -53,9 +53,9 @@ struct TrafficManager {
 #[derive(Debug, Clone, Copy, Default)]
 pub struct PacketCounts {
     /// The clones and multicast replicas that were created.
-    pub made: u64,
+    pub created: u64,
     /// The packets that the program or a full queue dropped, or that replicas replaced.
-    pub ended: u64,
+    pub discarded: u64,
 }
 
 /// The message of one `digest` call, for the control plane.
@@ -71,9 +71,9 @@ pub struct Digest {
 pub struct Departure {
     pub port: u16,
     /// The depth of the queue when the packet was enqueued, which v1model calls `enq_qdepth`.
-    pub met: Packets,
+    pub enq_qdepth: Packets,
     /// The time at which the packet's last bit leaves the port.
-    pub done: Time,
+    pub sent_at: Time,
     pub metadata: SimMetadata,
 }
 
@@ -155,7 +155,13 @@ impl Switch {
 
     /// Like [`receive`](Self::receive), but avoids the copy by swapping `frame` with a spare
     /// buffer. The frame must contain every byte that the parser reads.
-    pub fn take(&mut self, port: u16, frame: &mut Vec<u8>, metadata: SimMetadata, now: Time) {
+    pub fn receive_owned(
+        &mut self,
+        port: u16,
+        frame: &mut Vec<u8>,
+        metadata: SimMetadata,
+        now: Time,
+    ) {
         let mut packet = self.traffic_manager.packet_pool.pop().unwrap_or_default();
         std::mem::swap(frame, &mut packet.frame);
         packet.metadata = metadata;
@@ -191,7 +197,7 @@ impl Switch {
     }
 
     /// Returns the packet count of one cell of a counter, or `None` if there is no such cell.
-    pub fn count(&self, counter: &str, index: usize) -> Option<u64> {
+    pub fn counter_packets(&self, counter: &str, index: usize) -> Option<u64> {
         let Pipeline { program, state } = self.pipeline.as_ref()?;
         let counter = program.arrays.counters.iter().find(|array| array.name == counter)?;
         Some(state.cells[counter.cells.locate(index as u64, 2)?])

@@ -127,7 +127,7 @@ fn a_program_that_never_ends_drops_its_packet() {
         while switch.next_departure().is_some() {
             assert_eq!(switch.depart(&mut Vec::new()), None);
         }
-        assert_eq!(switch.packet_counts().ended, 1);
+        assert_eq!(switch.packet_counts().discarded, 1);
     }
 }
 

@@ -59,7 +59,7 @@ pub fn packet(fabric: &Fabric) -> String {
 /// The keys and values of a reaction, with the derived ones.
 pub fn reaction(reaction: &ReactionPlan) -> KeyValues {
     let mut all = key_values("reaction", &reaction.constants);
-    all.insert(1, ("reaction.per".into(), reaction.per.word().into()));
+    all.insert(1, ("reaction.per".into(), reaction.per.name().into()));
     all
 }
 

@@ -9,8 +9,7 @@ use std::path::Path;
 use quench_api::v1::SwitchObservation;
 use quench_linux::qdisc::Handle;
 use quench_linux::{Namespace, Netlink, offload};
-
-use crate::BMV2_PROGRAM;
+use quench_targets::v1model::BMV2_PROGRAM;
 
 const DEFAULT_PORT: &str = "9559";
 

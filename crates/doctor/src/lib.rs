@@ -7,9 +7,6 @@ pub mod machine;
 
 use serde::Serialize;
 
-/// The executable of bmv2 with P4Runtime.
-const BMV2_PROGRAM: &str = "simple_switch_grpc";
-
 /// The result of one check, which is one row of the doctor's table.
 #[derive(Debug, Clone, Serialize)]
 pub struct Check {

@@ -2,15 +2,16 @@
 
 use anyhow::{Context, Result, ensure};
 use quench_agent::Algorithm;
-use quench_congestion::tcp::Sender;
+use quench_congestion::sender::Sender;
 use quench_linux::process::{is_root, which};
 use quench_linux::qdisc::{Handle, Qdisc};
 use quench_linux::{
-    Cgroup, DefaultRoute, Frames, Link, Namespace, Netlink, PacketSocket, VethEnd, offload,
+    Cgroup, DefaultRoute, FrameFilter, Link, Namespace, Netlink, PacketSocket, VethEnd, offload,
 };
+use quench_targets::v1model::BMV2_PROGRAM;
 use quench_units::{Bytes, Fraction, Rate};
 
-use crate::{BMV2_PROGRAM, Check};
+use crate::Check;
 
 fn check(name: &'static str, required: bool, outcome: Result<String>, fix: &'static str) -> Check {
     let ok = outcome.is_ok();
@@ -82,7 +83,7 @@ fn kernel_checks(namespace: &Namespace) -> Vec<Check> {
             let mut add = |major, qdisc| {
                 done(netlink.set_qdisc(&link, Handle::ROOT, Handle { major, minor: 0 }, qdisc))
             };
-            let socket = done(PacketSocket::open(&link, Frames::All).map(drop));
+            let socket = done(PacketSocket::open(&link, FrameFilter::All).map(drop));
             checks.extend([
                 check("veth", true, done(Ok(())), ""),
                 check("packet sockets", true, socket, "sudo modprobe af_packet"),
@@ -95,6 +96,7 @@ fn kernel_checks(namespace: &Namespace) -> Vec<Check> {
                 ),
             ]);
             let route = DefaultRoute {
+                ecn: false,
                 ipv6: false,
                 gateway: None,
                 congestion_control: "reno",

@@ -63,7 +63,7 @@ pub struct Fabric {
     /// `rtt`.
     pub reaction_delay: Option<Time>,
     /// How many long flows may share a port.
-    pub flows: Option<RangeOfFlows>,
+    pub flows: Option<FlowRange>,
     /// The size of an IP packet.
     pub packet_size: Bytes,
     pub forwarding: Mode,
@@ -93,7 +93,7 @@ pub enum Pipeline {
 }
 
 #[derive(Debug, Clone, Copy, Serialize)]
-pub struct RangeOfFlows {
+pub struct FlowRange {
     pub min: u32,
     pub max: u32,
 }
@@ -206,7 +206,7 @@ impl Fabric {
     }
 
     /// Gives the highest rate of any port, which is assumed for a host whose link has no rate.
-    pub fn fastest(&self) -> Option<Rate> {
+    pub fn max_port_rate(&self) -> Option<Rate> {
         self.ports().filter_map(|(_, port)| port.rate).max()
     }
 

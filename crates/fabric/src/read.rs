@@ -16,12 +16,12 @@ use super::keys::{
 use super::links::Links;
 use super::unique::UniqueValues;
 use super::{
-    DEFAULT_BUFFER, DEFAULT_PACKET_SIZE, Fabric, Host, MAX_BUFFER, Port, PortName, ROUND_TRIPS,
-    RangeOfFlows, Switch, Target, TargetKind, Tls, addresses, target,
+    DEFAULT_BUFFER, DEFAULT_PACKET_SIZE, Fabric, FlowRange, Host, MAX_BUFFER, Port, PortName,
+    ROUND_TRIPS, Switch, Target, TargetKind, Tls, addresses, target,
 };
 
 pub fn fabric<'a>(item: Item<'a>, kinds: &'a [&'a dyn TargetKind]) -> Option<Fabric> {
-    let (read, is_valid) = item.watch(|| read_keys(item, kinds));
+    let (read, is_valid) = item.checked(|| read_keys(item, kinds));
     let (fabric, targets) = read?;
     if is_valid {
         let forwarding = LazyCell::new(|| fabric.forwarding());
@@ -106,14 +106,14 @@ pub fn buffer(
     }
 }
 
-fn flows(item: Item<'_>) -> Option<RangeOfFlows> {
+fn flows(item: Item<'_>) -> Option<FlowRange> {
     if item.as_text().is_some() {
         let (min, max) = item.range(|end| end.integer(FLOW_COUNTS))?.into_inner();
-        return Some(RangeOfFlows { min, max });
+        return Some(FlowRange { min, max });
     }
     let keys = FlowKeys::open(item)?;
     let min = keys.min().read().unwrap_or(1);
-    Some(RangeOfFlows { min, max: keys.max().item()?.integer(min..=*FLOW_COUNTS.end())? })
+    Some(FlowRange { min, max: keys.max().item()?.integer(min..=*FLOW_COUNTS.end())? })
 }
 
 fn tls(item: Item<'_>) -> Option<Tls> {

@@ -4,7 +4,7 @@ use std::path::Path;
 use std::{fs, io};
 
 use quench_linux::Cgroup;
-use quench_linux::cgroup::MOST_PROGRAMS;
+use quench_linux::cgroup::MAX_PROGRAMS;
 
 /// The file in a lab's folder that holds the name of its outermost cgroup.
 const FILE: &str = "cgroup";
@@ -20,7 +20,7 @@ impl Cgroups {
         let (parent, name) = (Cgroup::of(std::process::id())?, format!("{PREFIX}{id}"));
         fs::write(folder.join(FILE), parent.name().join(&name).as_os_str().as_encoded_bytes())?;
         let mut all = vec![parent.create_child(&name)?];
-        while all.len() * MOST_PROGRAMS < hosts {
+        while all.len() * MAX_PROGRAMS < hosts {
             all.push(all[all.len() - 1].create_child("more")?);
         }
         all[all.len() - 1].enter()?;
@@ -29,7 +29,7 @@ impl Cgroups {
 
     /// Returns the cgroup to which the agent of the host with this index attaches.
     pub fn of_host(&self, host: usize) -> &Cgroup {
-        &self.0[host / MOST_PROGRAMS]
+        &self.0[host / MAX_PROGRAMS]
     }
 }
 

@@ -91,7 +91,7 @@ impl Daemons {
                 command.env_remove(variable);
             }
         }
-        process::confine(command, node.map(|node| &node.namespace))?;
+        process::set_namespace_and_death_signal(command, node.map(|node| &node.namespace))?;
         let process = command.spawn().with_context(|| format!("cannot start {name}"))?;
         self.children.push(Daemon { name: name.into(), log, process });
         Ok(self.children.last_mut().expect("it was just pushed"))

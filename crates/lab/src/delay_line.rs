@@ -7,7 +7,7 @@ use std::thread::JoinHandle;
 
 use anyhow::Result;
 use nix::sys::eventfd::{EfdFlags, EventFd};
-use quench_linux::{Frames, Netlink, PacketSocket, clock, process, wait_for_input};
+use quench_linux::{FrameFilter, Netlink, PacketSocket, clock, process, wait_for_input};
 use quench_units::Time;
 
 /// The limit on the frames in flight in one direction of a link. Any more are dropped.
@@ -43,7 +43,7 @@ impl DelayLine {
         let (mut netlink, mut directions) = (Netlink::open()?, Vec::new());
         for link in links {
             for end in &link.ends {
-                let socket = PacketSocket::open(&netlink.link(end)?, Frames::All)?;
+                let socket = PacketSocket::open(&netlink.link(end)?, FrameFilter::All)?;
                 directions.push(Direction {
                     socket,
                     delay: link.delay,
@@ -71,7 +71,7 @@ impl Drop for DelayLine {
 }
 
 fn forward_frames(mut directions: Vec<Direction>, stop: &EventFd) -> std::io::Result<()> {
-    process::be_punctual();
+    process::prioritize_thread();
     let max_sleep = directions.iter().map(|direction| direction.delay).fold(MAX_SLEEP, Time::min);
     // Under load, frames that are due close together leave together, which saves wake-ups here and
     // in the switch. None is late by more than a tick.

@@ -33,7 +33,7 @@ impl IdleSpinner {
         for processor in processors {
             let running = running.clone();
             thread::spawn(move || {
-                if process::give_way_on(processor).is_ok() {
+                if process::pin_idle(processor).is_ok() {
                     // A hypervisor would take the hint of `spin_loop` as permission to run
                     // something else.
                     #[allow(clippy::missing_spin_loop)]

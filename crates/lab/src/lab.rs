@@ -56,7 +56,7 @@ impl Lab {
     /// Builds a lab, and returns once every device holds the policy. The calling thread must
     /// outlive the lab, because the daemons are killed when that thread ends.
     pub async fn up(scenario: &Scenario, options: &Options) -> Result<Self> {
-        process::allow_many_files();
+        process::raise_file_limit();
         let folder = LabFolder::create(&options.name)?;
         let mut fabric = scenario.fabric();
         let id = format!("{}.{}", std::process::id(), clock::now().0);

@@ -12,7 +12,7 @@ pub use host::HostNode;
 use host::Routing;
 pub use node::Node;
 use quench_fabric::{Fabric, Host, Mode, Peer, Port};
-use quench_linux::{Frames, PacketSocket, VethEnd, process};
+use quench_linux::{FrameFilter, PacketSocket, VethEnd, process};
 use quench_units::{Bytes, Time};
 
 use crate::delay_line::{DelayLine, DelayedLink};
@@ -206,7 +206,7 @@ impl Network {
     pub fn tap_trunks(&self) -> Result<Vec<(usize, PacketSocket)>> {
         let tap = |(position, far): &(usize, Endpoint)| {
             let (node, link) = (self.node(far), self.node(far).link(&far.interface)?);
-            Ok((*position, node.namespace.run(|| PacketSocket::open(&link, Frames::All))?))
+            Ok((*position, node.namespace.run(|| PacketSocket::open(&link, FrameFilter::All))?))
         };
         self.trunks.iter().map(tap).collect()
     }

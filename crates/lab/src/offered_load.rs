@@ -89,7 +89,7 @@ fn fair_shares(requests: Vec<(Rate, Vec<Link>)>, capacity: impl Fn(Link) -> Rate
 
 #[cfg(test)]
 mod tests {
-    use quench_scenario::Paths;
+    use quench_fabric::Paths;
     use quench_yaml::Source;
 
     use super::*;

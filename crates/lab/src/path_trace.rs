@@ -9,8 +9,8 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use etherparse::{NetSlice, SlicedPacket, TransportSlice};
-use quench_fabric::Fabric;
-use quench_scenario::{Flow, Paths};
+use quench_fabric::{Fabric, Paths};
+use quench_scenario::Flow;
 
 use crate::network::Network;
 

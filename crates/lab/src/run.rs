@@ -2,10 +2,10 @@
 
 use anyhow::{Context, Result};
 use quench_api::v1::ReadCountersRequest;
-use quench_fabric::Fabric;
+use quench_fabric::{Fabric, Paths};
 use quench_linux::clock;
-use quench_results::{Outcome, Progress, Recording, RoundTrips, Snapshot, schedule};
-use quench_scenario::{Paths, Scenario};
+use quench_results::{Outcome, Progress, Recording, RoundTrips, Snapshot, snapshot_times};
+use quench_scenario::Scenario;
 use quench_units::{Rate, Time};
 use quench_yaml::Source;
 
@@ -147,7 +147,9 @@ async fn record(
 
     let mut recording = Recording::new(scenario, snapshot);
     let (mut first, mut last, mut spinner) = (start, start, None);
-    for time in schedule(scenario, MIN_INTERVAL.max(Time(scenario.duration.0 / MAX_INTERVALS))) {
+    for time in
+        snapshot_times(scenario, MIN_INTERVAL.max(Time(scenario.duration.0 / MAX_INTERVALS)))
+    {
         tokio::time::sleep((started + time - clock::now()).into()).await;
         if time != Time(0) {
             (snapshot, last) = take_readings(lab).await?;

@@ -49,7 +49,7 @@ impl StallGuard {
             let shared = shared.clone();
             // At an ordinary priority, a busy processor would look like a stopped one.
             thread::spawn(move || {
-                process::preempt_on(processor).map_or((), |()| shared.watch(index))
+                process::pin_realtime(processor).map_or((), |()| shared.watch(index))
             })
         };
         Self { threads: processors.into_iter().enumerate().map(spawn).collect(), shared }

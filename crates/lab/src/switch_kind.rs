@@ -6,10 +6,9 @@ use std::process::Command;
 use anyhow::{Context, Result, bail};
 use quench_fabric::Target;
 use quench_linux::process;
-use quench_targets::v1model;
+use quench_targets::v1model::{self, BMV2_PROGRAM};
 use serde::{Deserialize, Serialize};
 
-const BMV2_PROGRAM: &str = "simple_switch_grpc";
 /// Each bmv2 serves Thrift in its own namespace, where nothing outside the lab can reach it.
 const THRIFT_PORT: &str = "9090";
 
@@ -65,6 +64,6 @@ fn bmv2_command() -> Result<Command> {
     if String::from_utf8_lossy(&help.stdout).contains("--notifications-addr") {
         command.args(["--notifications-addr", "inproc://notifications"]);
     }
-    process::favor(&mut command);
+    process::prioritize_command(&mut command);
     Ok(command)
 }

@@ -14,7 +14,7 @@ use connection::{Connection, FlowState, ReceiveCounter};
 use quench_agent::Algorithm;
 use quench_linux::clock;
 use quench_policy::Sender;
-use quench_results::Reading;
+use quench_results::FlowReading;
 use quench_scenario::{Flow, Transport};
 use quench_units::{Bytes, Time};
 use socket2::{Domain, Socket, Type};
@@ -115,7 +115,7 @@ impl Traffic {
         };
         let (from, to) = (network.host(&flow.from)?, network.host(&flow.to)?);
         let [near, far] =
-            quench_scenario::ends(&from.host, &to.host).context("no family is shared")?;
+            quench_scenario::flow_addresses(&from.host, &to.host).context("no family is shared")?;
         from.add_neighbor(far, &to.host)?;
         to.add_neighbor(near, &from.host)?;
         let open = |host: &HostNode, ip| {
@@ -184,7 +184,7 @@ impl Traffic {
     }
 
     /// Returns what each flow has delivered. If a flow has failed, it returns that error, once.
-    pub fn read(&self) -> Result<Vec<Reading>> {
+    pub fn read(&self) -> Result<Vec<FlowReading>> {
         let read = |(flow, connection): &(Flow, Connection)| {
             let received = &connection.state.received;
             if let Some(failure) =
@@ -192,7 +192,7 @@ impl Traffic {
             {
                 bail!("the flow from {} to {} failed: {failure:#}", flow.from, flow.to);
             }
-            Ok(Reading {
+            Ok(FlowReading {
                 bytes: Bytes(received.bytes.load(Ordering::Relaxed)),
                 finished: received.finished.get().map(|time| *time - self.started()),
                 sender: connection.state.algorithm.get().map(|name| Algorithm::family(name).into()),

@@ -4,7 +4,7 @@
 use std::io;
 
 use quench_linux::qdisc::{Handle, Qdisc};
-use quench_linux::{Frames, Link, Netlink, PacketSocket};
+use quench_linux::{FrameFilter, Link, Netlink, PacketSocket};
 use quench_units::ethernet::{Mac, frame_size};
 use quench_units::{Bytes, Rate, Time};
 
@@ -32,7 +32,7 @@ pub struct Uplink {
 impl Uplink {
     /// The calling thread must be inside the host's namespace.
     pub fn new(link: &Link, rate: Rate) -> io::Result<Self> {
-        let socket = PacketSocket::open(link, Frames::OfType(WAKEUP_ETHERTYPE))?;
+        let socket = PacketSocket::open(link, FrameFilter::OfType(WAKEUP_ETHERTYPE))?;
         let netlink = Netlink::open()?;
         let mut uplink =
             Self { netlink, socket, link: link.clone(), rate, drops_while_paused: false };

@@ -87,7 +87,7 @@ impl Rule {
             points: Arc::new(points.collect()),
             dscp: reaction.dscp,
             won_dscp: reaction.won_dscp,
-            scope: Scope::ALL.into_iter().find(|scope| scope.word() == reaction.per)?,
+            scope: Scope::ALL.into_iter().find(|scope| scope.name() == reaction.per)?,
             constants: reaction.qcn.as_ref()?.constants()?,
         })
     }

@@ -85,7 +85,7 @@ pub struct Limiter {
     pub traffic: Traffic,
     pub point: ReactionPoint,
     /// What the latest notification was about.
-    pub cause: Sample,
+    pub sample: Sample,
     pub notifications: u64,
     pub sent: Bytes,
     /// Whether the limiter is wider than its rule asks, because the table was nearly full.
@@ -106,7 +106,7 @@ pub enum Change {
     Start {
         feedback: u8,
     },
-    Cut {
+    Decrease {
         feedback: u8,
     },
     Timer,
@@ -161,11 +161,11 @@ impl Limiters {
     /// The limiter that a packet passes, as `find_slot` in `bpf/datapath.bpf.c` chooses it.
     /// `is_new` is asked whether the packet is within its flow's allowance in a slot.
     pub fn covering(&self, quoted: Quoted, is_new: impl FnOnce(Slot) -> bool) -> Option<Slot> {
-        let cause = Sample { point: None, quoted, sampled_destination: Mac::default() };
-        (self.slot_of(&cause, Scope::Flow))
-            .or_else(|| self.shared_slot(&cause).filter(|slot| is_new(*slot)))
-            .or_else(|| self.slot_of(&cause, Scope::Destination))
-            .or_else(|| self.slot_of(&cause, Scope::Class))
+        let sample = Sample { point: None, quoted, sampled_destination: Mac::default() };
+        (self.slot_of(&sample, Scope::Flow))
+            .or_else(|| self.shared_slot(&sample).filter(|slot| is_new(*slot)))
+            .or_else(|| self.slot_of(&sample, Scope::Destination))
+            .or_else(|| self.slot_of(&sample, Scope::Class))
     }
 
     pub fn reactions(&self) -> &Reactions {
@@ -192,14 +192,14 @@ impl Limiters {
         let same_link = self.reactions.link_rate == reactions.link_rate;
         let (mut changed, mut withdrawn) = (Vec::new(), Vec::new());
         for (&slot, limiter) in &mut self.live {
-            let rule = reactions.rule(&limiter.cause).filter(|rule| {
+            let rule = reactions.rule(&limiter.sample).filter(|rule| {
                 let scope = if limiter.widened { Scope::Destination } else { rule.scope };
                 let wanted = match limiter.traffic {
                     Traffic::NewFlowsTo(_, class) | Traffic::NewFlowsThrough(_, class) => {
-                        let shared = new_flows::keys(&reactions, &limiter.cause);
+                        let shared = new_flows::keys(&reactions, &limiter.sample);
                         scope == Scope::Flow && shared.is_some_and(|keys| keys.class == class)
                     }
-                    traffic => reactions.traffic(&limiter.cause, scope) == traffic,
+                    traffic => reactions.traffic(&limiter.sample, scope) == traffic,
                 };
                 same_link && wanted
             });
@@ -229,8 +229,8 @@ impl Limiters {
         now: Time,
         enforcer: &mut impl RateEnforcer,
     ) -> Result<Outcome> {
-        let ValidNotification { cause, feedback, starts_limiter } = notification;
-        let Some(rule) = self.reactions.rule(&cause) else { return Ok(Outcome::Unmatched) };
+        let ValidNotification { sample, feedback, starts_limiter } = notification;
+        let Some(rule) = self.reactions.rule(&sample) else { return Ok(Outcome::Unmatched) };
         let (scope, constants) = (rule.scope, rule.constants);
         if feedback == 0
             || scope == Scope::Flow
@@ -238,7 +238,7 @@ impl Limiters {
         {
             return Ok(Outcome::Accepted);
         }
-        match self.find(&cause, scope) {
+        match self.find(&sample, scope) {
             Some(slot) => self.decrease(slot, notification, constants, now, enforcer)?,
             None if starts_limiter => {
                 let point = self.first_decrease(notification, constants, now);
@@ -273,13 +273,13 @@ impl Limiters {
         self.update(slot, Change::Timer, now, enforcer, |_| ()).map(|()| true)
     }
 
-    fn slot_of(&self, cause: &Sample, scope: Scope) -> Option<Slot> {
-        self.slots.get(&self.reactions.traffic(cause, scope)).copied()
+    fn slot_of(&self, sample: &Sample, scope: Scope) -> Option<Slot> {
+        self.slots.get(&self.reactions.traffic(sample, scope)).copied()
     }
 
     /// Finds the narrowest limiter over the packet, as the kernel does, unless it is wider than `scope`.
-    fn find(&self, cause: &Sample, scope: Scope) -> Option<Slot> {
-        let slot = Scope::ALL.into_iter().find_map(|wider| self.slot_of(cause, wider))?;
+    fn find(&self, sample: &Sample, scope: Scope) -> Option<Slot> {
+        let slot = Scope::ALL.into_iter().find_map(|wider| self.slot_of(sample, wider))?;
         let limiter = &self.live[&slot];
         (limiter.widened || limiter.traffic.scope() as u8 <= scope as u8).then_some(slot)
     }
@@ -291,7 +291,7 @@ impl Limiters {
         constants: Constants,
         now: Time,
     ) -> ReactionPoint {
-        let seed = now.0 ^ notification.cause.sampled_destination.to_bits();
+        let seed = now.0 ^ notification.sample.sampled_destination.to_bits();
         let mut point = ReactionPoint::new(constants, self.reactions.link_rate, seed, now);
         point.on_notification(notification.feedback, now);
         point
@@ -300,13 +300,13 @@ impl Limiters {
     fn decrease(
         &mut self,
         slot: Slot,
-        ValidNotification { cause, feedback, .. }: ValidNotification,
+        ValidNotification { sample, feedback, .. }: ValidNotification,
         constants: Constants,
         now: Time,
         enforcer: &mut impl RateEnforcer,
     ) -> Result<()> {
-        self.update(slot, Change::Cut { feedback }, now, enforcer, |limiter| {
-            (limiter.cause, limiter.active_at) = (cause, now);
+        self.update(slot, Change::Decrease { feedback }, now, enforcer, |limiter| {
+            (limiter.sample, limiter.active_at) = (sample, now);
             limiter.notifications += 1;
             limiter.point.set_constants(constants);
             limiter.point.on_notification(feedback, now);
@@ -331,14 +331,14 @@ impl Limiters {
             self.counts.ignored += 1;
             return Ok(());
         }
-        let wide = self.reactions.traffic(&notification.cause, Scope::Destination);
+        let wide = self.reactions.traffic(&notification.sample, Scope::Destination);
         let widened = scope == Scope::Flow
             && self.is_nearly_full()
             && wide.scope() == Scope::Destination
             && !self.slots.contains_key(&wide);
         self.counts.widened += u64::from(widened);
         let traffic =
-            if widened { wide } else { self.reactions.traffic(&notification.cause, scope) };
+            if widened { wide } else { self.reactions.traffic(&notification.sample, scope) };
         let slot = self.start(traffic, notification, point, now, enforcer)?;
         self.live.entry(slot).and_modify(|limiter| limiter.widened = widened);
         enforcer.bind(&traffic, slot)
@@ -370,7 +370,7 @@ impl Limiters {
         let limiter = Limiter {
             traffic,
             point,
-            cause: notification.cause,
+            sample: notification.sample,
             notifications: 1,
             sent,
             widened: false,

@@ -56,9 +56,9 @@ impl Reactions {
         self.rules.is_empty()
     }
 
-    pub fn rule(&self, cause: &Sample) -> Option<&Rule> {
-        let dscp = if let Quoted::Ip { dscp, .. } = cause.quoted { Some(dscp) } else { None };
-        let Some(point) = cause.point else { return self.rule_for_marks(dscp?) };
+    pub fn rule(&self, sample: &Sample) -> Option<&Rule> {
+        let dscp = if let Quoted::Ip { dscp, .. } = sample.quoted { Some(dscp) } else { None };
+        let Some(point) = sample.point else { return self.rule_for_marks(dscp?) };
         // A frame that is not IP has no DSCP, and matches only a rule for all of them.
         let needed = dscp.map_or(u64::MAX, |dscp| 1 << dscp);
         self.rules.iter().rfind(|rule| rule.dscp & needed == needed && rule.points.contains(&point))
@@ -83,9 +83,9 @@ impl Reactions {
     ///
     /// ICMPv6, which carries neighbor discovery, and frames
     /// that are not IP are in no wider scope.
-    pub fn traffic(&self, cause: &Sample, scope: Scope) -> Traffic {
-        match cause.quoted {
-            Quoted::Other { ethertype } => Traffic::Frames(ethertype, cause.sampled_destination),
+    pub fn traffic(&self, sample: &Sample, scope: Scope) -> Traffic {
+        match sample.quoted {
+            Quoted::Other { ethertype } => Traffic::Frames(ethertype, sample.sampled_destination),
             Quoted::Ip { flow, dscp } => match scope {
                 Scope::Flow => Traffic::Flow(flow),
                 _ if flow.protocol == ICMPV6 => Traffic::Flow(flow),
@@ -124,7 +124,7 @@ pub(crate) mod tests {
             .unwrap()
     }
 
-    pub fn cause(switch: u64, port: u16, dscp: u8, to: u8, from_port: u16) -> Sample {
+    pub fn sample(switch: u64, port: u16, dscp: u8, to: u8, from_port: u16) -> Sample {
         let (source, destination) = ([10, 0, 0, 1].into(), [10, 0, 0, to].into());
         let flow = Flow { source, destination, protocol: UDP, ports: [from_port, 9] };
         Sample {
@@ -143,9 +143,9 @@ pub(crate) mod tests {
         };
         let reactions = reactions(vec![rule(u64::MAX, &[1, 2], 10), rule(1 << 26, &[2, 3], 20)]);
         let chosen = |switch, port, dscp: Option<u8>| {
-            let mut cause = cause(switch, port, dscp.unwrap_or(0), 2, 1);
-            cause.quoted = dscp.map_or(Quoted::Other { ethertype: 0x8906 }, |_| cause.quoted);
-            reactions.rule(&cause).map(|rule| rule.constants.threshold)
+            let mut sample = sample(switch, port, dscp.unwrap_or(0), 2, 1);
+            sample.quoted = dscp.map_or(Quoted::Other { ethertype: 0x8906 }, |_| sample.quoted);
+            reactions.rule(&sample).map(|rule| rule.constants.threshold)
         };
         assert_eq!(chosen(7, 2, Some(26)), Some(20));
         assert_eq!(chosen(7, 2, Some(0)), Some(10));

@@ -42,7 +42,7 @@ impl Outcome {
 
 #[derive(Debug, Clone, Copy)]
 pub struct ValidNotification {
-    pub cause: Sample,
+    pub sample: Sample,
     pub feedback: u8,
     pub starts_limiter: bool,
 }
@@ -73,10 +73,10 @@ impl Identity {
         let quoted = |quote| Quoted::parse(quote).map_err(|_| Outcome::Malformed);
         let (notification, sender) = if let Ok(qcn) = qcn::Notification::parse(frame) {
             let (point, sampled_destination) = (Some(qcn.point), qcn.sampled_destination);
-            let cause = Sample { point, quoted: quoted(qcn.quoted)?, sampled_destination };
+            let sample = Sample { point, quoted: quoted(qcn.quoted)?, sampled_destination };
             (
                 ValidNotification {
-                    cause,
+                    sample,
                     feedback: qcn.feedback,
                     starts_limiter: qcn.starts_limiter(),
                 },
@@ -85,17 +85,17 @@ impl Identity {
         } else {
             let dcqcn = dcqcn::Notification::parse(frame).map_err(|_| Outcome::Malformed)?;
             let (point, sampled_destination) = (None, Mac::default());
-            let cause = Sample { point, quoted: quoted(dcqcn.quoted)?, sampled_destination };
-            (ValidNotification { cause, feedback: 1, starts_limiter: true }, Some(dcqcn.sender))
+            let sample = Sample { point, quoted: quoted(dcqcn.quoted)?, sampled_destination };
+            (ValidNotification { sample, feedback: 1, starts_limiter: true }, Some(dcqcn.sender))
         };
-        let source = match notification.cause.quoted {
+        let source = match notification.sample.quoted {
             Quoted::Ip { flow, .. } => Some(flow.source),
             Quoted::Other { .. } => None,
         };
         if !self.is_receiver(frame, source) {
             return Err(Outcome::Unmatched);
         }
-        let is_credible = match notification.cause.quoted {
+        let is_credible = match notification.sample.quoted {
             Quoted::Ip { flow, .. } => {
                 self.sends_from(flow.source)
                     && sender

@@ -16,7 +16,7 @@ use crate::process::status_field;
 use crate::sys::error_context;
 
 /// The kernel attaches at most this many BPF programs of one type to a cgroup.
-pub const MOST_PROGRAMS: usize = 64;
+pub const MAX_PROGRAMS: usize = 64;
 const PROCESSES: &str = "cgroup.procs";
 /// How long a process that was killed may take to leave its cgroup.
 const EXIT_TIMEOUT: Duration = Duration::from_secs(2);

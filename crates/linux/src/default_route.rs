@@ -32,35 +32,19 @@ pub struct DefaultRoute<'a> {
     /// If this is set, the route applies only to sockets with this `SO_MARK`, and its `congctl` is
     /// locked.
     pub mark: Option<u32>,
+    /// Whether connections negotiate ECN (RFC 3168), whatever their congestion control.
+    pub ecn: bool,
 }
 
 impl Netlink {
     pub fn add_default_route(&mut self, link: &Link, route: DefaultRoute<'_>) -> io::Result<()> {
-        self.add_with_features(link, route, 0)
-    }
-
-    /// Adds a route whose connections negotiate ECN (RFC 3168), whatever their congestion control.
-    pub fn add_default_route_with_ecn(
-        &mut self,
-        link: &Link,
-        route: DefaultRoute<'_>,
-    ) -> io::Result<()> {
-        self.add_with_features(link, route, RTAX_FEATURE_ECN)
-    }
-
-    fn add_with_features(
-        &mut self,
-        link: &Link,
-        route: DefaultRoute<'_>,
-        features: u32,
-    ) -> io::Result<()> {
         let mut message = RouteMessage::default();
         message.header.address_family = family(route.ipv6);
         message.header.protocol = RouteProtocol::Static;
         message.header.kind = RouteType::Unicast;
         let mut metrics = vec![
             RouteMetric::CcAlgo(route.congestion_control.into()),
-            RouteMetric::Features(features),
+            RouteMetric::Features(if route.ecn { RTAX_FEATURE_ECN } else { 0 }),
         ];
         let mut table = RouteHeader::RT_TABLE_MAIN.into();
         if let Some(mark) = route.mark {

@@ -23,11 +23,11 @@ pub mod tcp;
 
 pub use cgroup::Cgroup;
 pub use default_route::DefaultRoute;
-pub use link::{Kind, Link, Stacking, Tunnel, VethEnd, stacked_on};
+pub use link::{Link, LinkKind, Stacking, Tunnel, VethEnd, stacked_on};
 pub use namespace::Namespace;
 pub use neighbor::Neighbor;
 pub use netlink::Netlink;
 pub use next_hop::NextHop;
-pub use packet::{FrameSender, Frames, PacketSocket};
+pub use packet::{FrameFilter, FrameSender, PacketSocket};
 pub use poll::wait_for_input;
 pub use route::Route;

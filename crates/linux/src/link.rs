@@ -15,7 +15,7 @@ use netlink_packet_route::link::{
 use quench_units::ethernet::Mac;
 use quench_units::{Bytes, Packets};
 
-pub use self::kind::Kind;
+pub use self::kind::LinkKind;
 pub use self::stacking::{Stacking, Tunnel, stacked_on};
 use crate::sys::error_context;
 use crate::{Namespace, Netlink};
@@ -28,7 +28,7 @@ pub struct Link {
     pub mac: Mac,
     pub mtu: Bytes,
     pub up: bool,
-    pub kind: Kind,
+    pub kind: LinkKind,
     pub sent_packets: u64,
     pub received_packets: u64,
     pub stacking: Stacking,

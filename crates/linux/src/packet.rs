@@ -24,7 +24,7 @@ const ADDRESS_BYTES: usize = 12;
 
 /// Selects the incoming frames that a socket receives. It never receives outgoing ones.
 #[derive(Debug, Clone, Copy)]
-pub enum Frames {
+pub enum FrameFilter {
     /// Every frame on the wire, in promiscuous mode, as on a switch port.
     All,
     /// The frames with this EtherType.
@@ -82,12 +82,12 @@ impl FrameSender {
 }
 
 impl PacketSocket {
-    pub fn open(link: &Link, frames: Frames) -> io::Result<Self> {
+    pub fn open(link: &Link, frames: FrameFilter) -> io::Result<Self> {
         Self::try_open(link, frames)
             .map_err(error_context(format_args!("open a packet socket on {}", link.name)))
     }
 
-    fn try_open(link: &Link, frames: Frames) -> io::Result<Self> {
+    fn try_open(link: &Link, frames: FrameFilter) -> io::Result<Self> {
         let socket = Socket::new(Domain::PACKET, Type::RAW.nonblocking(), None)?;
         let slot_bytes =
             (link.mtu.0 as usize + SLOT_OVERHEAD).next_power_of_two().clamp(2048, BLOCK_BYTES);
@@ -101,8 +101,8 @@ impl PacketSocket {
         };
         set_option(&socket, libc::PACKET_RX_RING, layout)?;
         let ethertype = match frames {
-            Frames::OfType(ethertype) => ethertype,
-            Frames::All => {
+            FrameFilter::OfType(ethertype) => ethertype,
+            FrameFilter::All => {
                 let (mr_ifindex, mr_type) = (link.index as c_int, libc::PACKET_MR_PROMISC as u16);
                 let promiscuous =
                     libc::packet_mreq { mr_ifindex, mr_type, mr_alen: 0, mr_address: [0; 8] };

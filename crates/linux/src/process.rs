@@ -14,7 +14,9 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::{Pid, geteuid, getpid, getppid};
 
-pub use self::scheduling::{be_punctual, favor, give_way_on, preempt_on, processors};
+pub use self::scheduling::{
+    pin_idle, pin_realtime, prioritize_command, prioritize_thread, processors,
+};
 use crate::Namespace;
 
 pub fn is_root() -> bool {
@@ -30,7 +32,10 @@ pub fn which(program: &str) -> Option<PathBuf> {
 /// Makes `command` start inside `namespace`, if one is given, and die when the thread that spawns
 /// it does.
 #[allow(unsafe_code)]
-pub fn confine(command: &mut Command, namespace: Option<&Namespace>) -> io::Result<()> {
+pub fn set_namespace_and_death_signal(
+    command: &mut Command,
+    namespace: Option<&Namespace>,
+) -> io::Result<()> {
     let namespace: Option<OwnedFd> =
         namespace.map(|n| n.as_fd().try_clone_to_owned()).transpose()?;
     let parent = getpid();
@@ -58,7 +63,7 @@ pub fn kill_where(predicate: impl Fn(&Path) -> bool) {
 }
 
 /// Whether this process ignores SIGHUP, as it does under `nohup`.
-pub fn ignores_hang_up() -> bool {
+pub fn ignores_sighup() -> bool {
     let ignored = status_field("self", "SigIgn");
     ignored.is_some_and(|mask| u64::from_str_radix(&mask, 16).is_ok_and(|mask| mask & 1 == 1))
 }
@@ -71,7 +76,7 @@ pub(crate) fn status_field(process: &str, field: &str) -> Option<String> {
 }
 
 /// Raises the limit on open files as far as is allowed.
-pub fn allow_many_files() {
+pub fn raise_file_limit() {
     if let Ok((_, hard_limit)) = getrlimit(Resource::RLIMIT_NOFILE) {
         let _ = setrlimit(Resource::RLIMIT_NOFILE, hard_limit, hard_limit);
     }

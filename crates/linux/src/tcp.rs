@@ -15,6 +15,6 @@ pub fn kernel_has(algorithm: &str) -> bool {
 }
 
 /// Sets `SO_RCVLOWAT`, so that a read waits until `bytes` have arrived or it times out.
-pub fn wake_reader_after(socket: &Socket, bytes: i32) -> io::Result<()> {
+pub fn set_receive_low_watermark(socket: &Socket, bytes: i32) -> io::Result<()> {
     set_option(socket, libc::SOL_SOCKET, libc::SO_RCVLOWAT, bytes)
 }

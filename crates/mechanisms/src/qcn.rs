@@ -3,7 +3,8 @@
 
 use std::ops::RangeInclusive;
 
-use quench_congestion::qcn::{MAX_FEEDBACK, PointId, default_sampling};
+use quench_congestion::qcn::{MAX_FEEDBACK, PointId};
+use quench_congestion::reaction::default_sampling;
 use quench_units::{Fraction, Packets, QueueSize};
 use quench_yaml::document::Item;
 use quench_yaml::keys::Mapping;

@@ -39,7 +39,7 @@ quench_yaml::mapping! {
     #[derive(Debug, Clone, Copy, PartialEq, Eq)]
     pub struct RcpConfig {
         /// The controller that updates the rate. The default is `standard`.
-        update: Controller = Controller::ALL.map(|it| (it.word(), it)), default Controller::Standard;
+        update: Controller = Controller::ALL.map(|it| (it.name(), it)), default Controller::Standard;
         /// The gain on the link's spare rate. The default is 0.4.
         alpha: Fraction = Fraction::new(1, 1000)..=Fraction::new(100, 1), default Fraction::new(2, 5);
         /// The gain on the queue's depth. The default is 0.226.

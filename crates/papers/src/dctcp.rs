@@ -1,7 +1,7 @@
 //! The experiments of "Analysis of DCTCP".
 
 use anyhow::{Context, Result};
-use quench_analysis::dctcp::{Cut, Dctcp, Mix, Setting};
+use quench_analysis::dctcp::{Dctcp, MixedRtts, Setting, WindowCut};
 use quench_analysis::{Flows, Step};
 use quench_plot::{Axis, Style};
 use quench_report::downsample;
@@ -177,9 +177,16 @@ fn rtts(findings: &mut Findings) -> Result<()> {
     let mut chart = findings.next_chart("The short flows' throughput over the long ones'", x, y);
     for (name, sender, profile, cut, paper, range) in [
         ("TCP, step marking", "reno-ecn", "step", None, "about 2", 1.75..2.25),
-        ("DCTCP", "dctcp", "step", Some(Cut::AtOnce), "between 1 and 2", 1.0..2.0),
+        ("DCTCP", "dctcp", "step", Some(WindowCut::AtOnce), "between 1 and 2", 1.0..2.0),
         ("TCP, RED", "reno-ecn", "red", None, "about 1", 0.75..1.25),
-        ("RTT-fair DCTCP", "dctcp-rtt-fair", "step", Some(Cut::Spread), "about 1", 0.75..1.25),
+        (
+            "RTT-fair DCTCP",
+            "dctcp-rtt-fair",
+            "step",
+            Some(WindowCut::Spread),
+            "about 1",
+            0.75..1.25,
+        ),
     ] {
         let run = |rtt| {
             let run = RunSpec::new("dctcp-rtts")
@@ -198,7 +205,7 @@ fn rtts(findings: &mut Findings) -> Result<()> {
             let ratio = rtt.as_secs_f64() / 100e-6;
             measured.push((ratio, pair(0) / pair(2)));
             let flows = [Time::from_micros(100), rtt].map(|rtt| Flows { count: 2, rtt });
-            let mix = Mix::new(result.port(), &flows, Packets(35), Fraction::new(1, 16))?;
+            let mix = MixedRtts::new(result.port(), &flows, Packets(35), Fraction::new(1, 16))?;
             let shares = cut.map(|cut| mix.shares(cut, Step::Full).per_flow);
             expected.extend(shares.map(|shares| (ratio, shares[0] / shares[1])));
         }

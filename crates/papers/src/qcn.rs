@@ -61,7 +61,7 @@ pub const RCP: Experiment = Experiment {
         8 s, in bins of 50 ms and as a part of the link's. Below 2% it counts as stable.",
     likely_cause: "The paper does not say when its switch measures or how its sources follow. The model, \
         with the printed gains, also has margins 14 to 25% below the paper's.",
-    plots: || plot_names("rcp", RCP_CASES.map(|(form, _)| form.word())),
+    plots: || plot_names("rcp", RCP_CASES.map(|(form, _)| form.name())),
     perform: rcp,
 };
 
@@ -175,7 +175,7 @@ fn rcp(findings: &mut Findings) -> Result<()> {
     })?;
     for (form, rtts) in RCP_CASES {
         let (form_name, margin) =
-            (form.word(), model.delay_margin(form, Step::Full).unwrap_or_default());
+            (form.name(), model.delay_margin(form, Step::Full).unwrap_or_default());
         let run = |&(rtt, _): &(u64, bool)| {
             RunSpec::new("rcp")
                 .set("topology.rtt", Time::from_millis(rtt))

@@ -13,7 +13,7 @@ use quench_mechanisms::ClassContext;
 use quench_units::{Bytes, Time};
 use quench_yaml::document::{self, Item};
 use quench_yaml::{Problem, ProblemSet, Problems, Source};
-use selection::Effort;
+use selection::VisitBudget;
 use serde::Serialize;
 
 use crate::Policy;
@@ -64,8 +64,8 @@ impl Plan {
     ) -> Result<(Policy, Self), Problems> {
         document::read(policy, |root| {
             let policy = Policy::read(root, true, Some(fabric))?;
-            for (sender, location) in policy.senders().filter(|(one, _)| !one.runs_on_linux()) {
-                let cause = format!("Linux has no sender `{}`", sender.algorithm());
+            for (key, name, location) in policy.simulator_only() {
+                let cause = format!("Linux has no {key} `{name}`");
                 root.record(location.problem(cause, "choose another, or use `quench sim`"));
             }
             Self::or_report(root, &policy, fabric, targets).map(|plan| (policy, plan))
@@ -102,14 +102,14 @@ impl Plan {
         targets: &dyn TargetChecks,
         problems: &mut ProblemSet,
     ) -> Result<Self, Problem> {
-        let effort = &mut Effort::default();
-        let bindings = selection::bind(policy, fabric, effort, problems)?;
+        let budget = &mut VisitBudget::default();
+        let bindings = selection::bind(policy, fabric, budget, problems)?;
         let hosts = hosts::resolve(&bindings, fabric, problems);
-        let switches = ports::resolve(&bindings, fabric, targets, effort, problems)?;
+        let switches = ports::resolve(&bindings, fabric, targets, budget, problems)?;
         Ok(Self {
             rtt: fabric.loop_delay(),
             packet_size: fabric.packet_size,
-            reactions: hosts::reactions(&bindings, fabric, &switches, effort)?,
+            reactions: hosts::reactions(&bindings, fabric, &switches, budget)?,
             hosts,
             switches,
         })

@@ -2,6 +2,7 @@
 
 mod dscp;
 mod keys;
+mod parameters;
 mod profile;
 mod reaction;
 mod selectors;
@@ -12,8 +13,9 @@ use std::collections::{BTreeMap, HashSet};
 pub use dscp::DscpSet;
 pub use keys::schema_definitions;
 use keys::{PolicyKeys, RuleKeys};
+pub use parameters::segments;
 pub use profile::Profile;
-pub use quench_congestion::tcp::Sender;
+pub use quench_congestion::sender::Sender;
 use quench_fabric::{Fabric, PortName};
 use quench_units::Rate;
 use quench_yaml::document::{self, Item};
@@ -21,7 +23,7 @@ use quench_yaml::suggest::Suggester;
 use quench_yaml::{FORMAT_VERSION, Located, Problem, Problems, Source, SourceLocation};
 pub use reaction::Reaction;
 use selectors::Selectors;
-pub use sender::{read_sender, segments};
+pub use sender::read_sender;
 use serde::Serialize;
 
 const MAX_PROFILES: usize = 100_000;
@@ -58,7 +60,7 @@ pub struct Rule {
     pub location: SourceLocation,
     /// Whether a selector could not be read, and was replaced by one that matches everything.
     #[serde(skip)]
-    pub(crate) vague: bool,
+    pub(crate) has_invalid_selector: bool,
 }
 
 /// The default policy has no profiles and no rules, so every port gets tail drop.
@@ -114,6 +116,20 @@ impl Policy {
         self.bindings().filter_map(|(_, profile)| profile.sender.zip(profile.location("sender")))
     }
 
+    /// Finds each sender and each reaction that only the simulator has. It gives the profile's key,
+    /// the algorithm's name, and where that is written.
+    pub fn simulator_only(
+        &self,
+    ) -> impl Iterator<Item = (&'static str, &'static str, &SourceLocation)> {
+        self.bindings().flat_map(|(_, profile)| {
+            let sender = profile.sender.filter(|it| !it.runs_on_linux()).map(Sender::algorithm);
+            let reaction = profile.reaction.map(|it| it.algorithm.spec());
+            let reaction = reaction.filter(|it| !it.traits.runs_on_linux).map(|it| it.name);
+            let both = [("sender", sender), ("reaction", reaction)].into_iter();
+            both.filter_map(|(key, name)| Some((key, name?, profile.location(key)?)))
+        })
+    }
+
     /// Gives a warning for each profile that no rule uses.
     pub fn unused_profiles(&self) -> impl Iterator<Item = Problem> {
         let used: HashSet<_> = self.rules.iter().map(|rule| &rule.profile).collect();
@@ -141,10 +157,10 @@ impl Rule {
         read_profile: impl Fn(Item<'_>) -> Option<String>,
         selectors: &Selectors<'_>,
     ) -> Option<Self> {
-        let (keys, keys_known) = item.watch(|| RuleKeys::open(item));
+        let (keys, keys_known) = item.checked(|| RuleKeys::open(item));
         let keys = keys?;
         let profile = keys.profile().item().and_then(read_profile);
-        let (rule, selectors_read) = item.watch(|| Self {
+        let (rule, selectors_read) = item.checked(|| Self {
             switches: keys.switch().item().and_then(|list| selectors.names(list)),
             ports: keys.ports().item().and_then(|list| selectors.ports(list)),
             rate: keys.rate().read(),
@@ -152,8 +168,8 @@ impl Rule {
             hosts: keys.hosts().item().and_then(|list| selectors.names(list)),
             location: item.location(),
             profile: profile.unwrap_or_default(),
-            vague: false,
+            has_invalid_selector: false,
         });
-        Some(Self { vague: !(keys_known && selectors_read), ..rule })
+        Some(Self { has_invalid_selector: !(keys_known && selectors_read), ..rule })
     }
 }

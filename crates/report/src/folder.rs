@@ -49,21 +49,8 @@ pub fn files(title: &str, scenario: &Scenario, outcome: &Outcome) -> Result<Vec<
 
 /// Reads a `result.json` of any release, or one run of a sweep, which has the same format.
 pub fn read_outcome(file: &Path) -> Result<Outcome> {
-    let read = || anyhow::Ok(parse_outcome(&fs::read(file)?)?);
+    let read = || anyhow::Ok(serde_json::from_slice(&fs::read(file)?)?);
     read().with_context(|| format!("cannot read {}", file.display()))
-}
-
-fn parse_outcome(json: &[u8]) -> serde_json::Result<Outcome> {
-    #[derive(serde::Deserialize)]
-    struct WarmupDrops {
-        warmup_drops: Option<u64>,
-    }
-
-    let mut outcome: Outcome = serde_json::from_slice(json)?;
-    // Release 0.1 wrote no `rtt_s` either, so a result that has one needs no second look.
-    outcome.lacks_warmup_drops = outcome.rtt_s.is_none()
-        && serde_json::from_slice::<WarmupDrops>(json)?.warmup_drops.is_none();
-    Ok(outcome)
 }
 
 #[cfg(test)]
@@ -74,11 +61,11 @@ mod tests {
     #[test]
     fn a_result_of_release_0_1_opens_whole_and_shows_no_count_of_warmup_drops() {
         let json = include_bytes!("../../../compat/state/result/result.json");
-        let old = parse_outcome(json).unwrap();
+        let old: Outcome = serde_json::from_slice(json).unwrap();
         assert_eq!((old.drops, old.flows.len(), old.ports[0].throughput_bps), (345, 4, 813_866));
         assert_eq!(tables::run_row(&old)[3..5], ["345", "-"]);
 
-        let new = parse_outcome(&serde_json::to_vec(&old).unwrap()).unwrap();
+        let new = Outcome { warmup_drops: Some(0), ..old };
         assert_eq!(tables::run_row(&new)[3..5], ["345", "0"]);
     }
 }

@@ -1,7 +1,7 @@
 //! The report of one run or of several, as a self-contained HTML page.
 
 use maud::{DOCTYPE, Markup, PreEscaped, html};
-use quench_analysis::review::Outlook;
+use quench_analysis::review::Prediction;
 use quench_scenario::Scenario;
 
 use crate::prediction::predict;
@@ -21,7 +21,7 @@ svg { display: block; max-width: 100%; height: auto; margin: 1.5rem 0 }
 /// the SVG files.
 pub struct Report<'a> {
     runs: &'a [Run<'a>],
-    predictions: Vec<Option<Outlook>>,
+    predictions: Vec<Option<Prediction>>,
     svg_files: Vec<(String, String)>,
 }
 
@@ -68,7 +68,7 @@ pub fn html_document(title: &str, body: Markup) -> String {
     page.into_string()
 }
 
-fn run_section(run: &Run<'_>, prediction: Option<Outlook>) -> Markup {
+fn run_section(run: &Run<'_>, prediction: Option<Prediction>) -> Markup {
     let Run { name, scenario, outcome, .. } = run;
     let (place, command) = match outcome.seed {
         Some(seed) => ("in the simulator", format!("quench sim {} --seed {seed}", Scenario::FILE)),
@@ -88,7 +88,7 @@ fn run_section(run: &Run<'_>, prediction: Option<Outlook>) -> Markup {
             "It ran " (place) " for " (scenario.duration) ", with a warm-up of " (scenario.warmup)
             ". Its most loaded port is " (outcome.port) ". "
             @if let Some(round_trips) = outcome.rtt_s { (tables::round_trips_sentence(round_trips)) " " }
-            @match prediction.map(|outlook| (outlook.model, outlook.in_words())) {
+            @match prediction.map(|outlook| (outlook.model, outlook.table_cells())) {
                 Some((model, [queue, throughput, margin])) => {
                     "The " (model) " model gives it a queue of " (queue) ", a throughput of "
                     (throughput) " and a margin of " (margin) "."

@@ -1,6 +1,6 @@
 //! The plots of one run, or of several together.
 
-use quench_analysis::review::Outlook;
+use quench_analysis::review::Prediction;
 use quench_plot::{Axis, Chart, Style};
 
 use crate::Run;
@@ -8,7 +8,7 @@ use crate::downsample::{downsample, downsample_with};
 use crate::run::PortRow;
 
 /// Draws one plot. Its arguments are the plot's name, the runs, and each run's prediction.
-type Plot = fn(&str, &[Run<'_>], &[Option<Outlook>]) -> Chart;
+type Plot = fn(&str, &[Run<'_>], &[Option<Prediction>]) -> Chart;
 
 /// Every plot and its name, in the order of the report.
 const PLOTS: [(&str, Plot); 5] = [
@@ -24,13 +24,13 @@ pub fn file_names() -> impl Iterator<Item = String> {
 }
 
 /// Returns the file name and the SVG of each plot that has something to show.
-pub fn svg_files(runs: &[Run<'_>], predictions: &[Option<Outlook>]) -> Vec<(String, String)> {
+pub fn svg_files(runs: &[Run<'_>], predictions: &[Option<Prediction>]) -> Vec<(String, String)> {
     let charts = PLOTS.into_iter().map(|(name, plot)| plot(name, runs, predictions));
     let has_points = |chart: &Chart| chart.series.iter().any(|series| !series.points.is_empty());
     charts.filter(has_points).map(|chart| chart.svg_file()).collect()
 }
 
-fn queue(name: &str, runs: &[Run<'_>], predictions: &[Option<Outlook>]) -> Chart {
+fn queue(name: &str, runs: &[Run<'_>], predictions: &[Option<Prediction>]) -> Chart {
     let chart = Chart::new(name, "Mean queue of the most loaded port", "time_s", "queue_packets");
     let mut chart = add_bottleneck_lines(chart, runs, |row| row.queue_mean_packets);
     if let [run] = runs {
@@ -38,7 +38,7 @@ fn queue(name: &str, runs: &[Run<'_>], predictions: &[Option<Outlook>]) -> Chart
         chart = chart.line("its peak", downsample_with(peaks, highest));
     }
     for (run, prediction) in runs.iter().zip(predictions) {
-        let Some(Outlook { model, queue_packets: span, .. }) = prediction else { continue };
+        let Some(Prediction { model, queue_packets: span, .. }) = prediction else { continue };
         let since = run.scenario.changes.last().map_or(0.0, |change| change.at.as_secs_f64());
         let prefix = legend_prefix(run, runs);
         let levels = match span.max - span.min < 0.5 {
@@ -53,13 +53,13 @@ fn queue(name: &str, runs: &[Run<'_>], predictions: &[Option<Outlook>]) -> Chart
     start_y_at_zero(chart)
 }
 
-fn throughput(name: &str, runs: &[Run<'_>], _: &[Option<Outlook>]) -> Chart {
+fn throughput(name: &str, runs: &[Run<'_>], _: &[Option<Prediction>]) -> Chart {
     let chart = Chart::new(name, "Throughput of that port", "time_s", "throughput_bps");
     start_y_at_zero(add_bottleneck_lines(chart, runs, |row| row.throughput_bps))
 }
 
 /// A comparison leaves this plot empty, because it would have a line for each flow of each run.
-fn goodput(name: &str, runs: &[Run<'_>], _: &[Option<Outlook>]) -> Chart {
+fn goodput(name: &str, runs: &[Run<'_>], _: &[Option<Prediction>]) -> Chart {
     let mut chart = Chart::new(name, "", "time_s", "goodput_bps");
     let [run] = runs else { return chart };
     let shown = run.flows.iter().map(|row| row.flow + 1).max().unwrap_or(0);
@@ -72,7 +72,7 @@ fn goodput(name: &str, runs: &[Run<'_>], _: &[Option<Outlook>]) -> Chart {
     start_y_at_zero(chart)
 }
 
-fn fairness(name: &str, runs: &[Run<'_>], _: &[Option<Outlook>]) -> Chart {
+fn fairness(name: &str, runs: &[Run<'_>], _: &[Option<Prediction>]) -> Chart {
     let chart = Chart::new(name, "Fairness of that port's long flows", "time_s", "Jain's index");
     start_y_at_zero(runs.iter().fold(chart, |chart, run| {
         let known = run.fairness.iter().filter_map(|(time, jain)| Some((*time, (*jain)?)));
@@ -80,7 +80,7 @@ fn fairness(name: &str, runs: &[Run<'_>], _: &[Option<Outlook>]) -> Chart {
     }))
 }
 
-fn slowdown(name: &str, runs: &[Run<'_>], _: &[Option<Outlook>]) -> Chart {
+fn slowdown(name: &str, runs: &[Run<'_>], _: &[Option<Prediction>]) -> Chart {
     let (x, y) = (Axis::log("mean_size_bytes"), Axis::log("slowdown"));
     runs.iter().fold(Chart::new(name, "Slowdown by size", x, y), |chart, run| {
         let classes = run.outcome.completions.iter().flatten();

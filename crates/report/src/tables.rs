@@ -27,7 +27,7 @@ pub fn run_row(outcome: &Outcome) -> [String; 10] {
         format!("{:.1}", outcome.queue_packets.mean),
         outcome.queue_packets.p99.to_string(),
         outcome.drops.to_string(),
-        if outcome.lacks_warmup_drops { "-".into() } else { outcome.warmup_drops.to_string() },
+        outcome.warmup_drops.map_or("-".into(), |drops| drops.to_string()),
         outcome.protection_drops.to_string(),
         outcome.marks.to_string(),
         outcome.notifications.to_string(),

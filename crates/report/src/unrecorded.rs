@@ -43,7 +43,7 @@ pub fn unrecorded_files(folder: &Path) -> Vec<String> {
     let Some(Ok(outcome)) = outcome else { return Vec::new() };
     // Only later releases count warm-up drops. If one of their folders has no record, it is a
     // user's copy.
-    if !starts_with("program.sha256", &outcome.program_sha256) || !outcome.lacks_warmup_drops {
+    if !starts_with("program.sha256", &outcome.program_sha256) || outcome.warmup_drops.is_some() {
         return Vec::new();
     }
     let read = |name: &str| fs::read_to_string(folder.join(name)).unwrap_or_default();

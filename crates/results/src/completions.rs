@@ -87,7 +87,7 @@ impl Distribution {
 }
 
 impl Completions {
-    pub fn begin(&mut self, size: Bytes) {
+    pub fn start(&mut self, size: Bytes) {
         let class = self.class(size.0);
         class.started += 1;
         class.bytes += size.0 as f64;

@@ -1,6 +1,6 @@
 //! The figures of a run, whether in the lab or in the simulator. This crate does no I/O.
 //!
-//! A runner takes a [`Snapshot`] at each time of the [`schedule`], and adds it to a [`Recording`].
+//! A runner takes a [`Snapshot`] at each time of the [`snapshot_times`], and adds it to a [`Recording`].
 //! [`Recording::finish`] then gives the [`Outcome`], which `quench-report` presents.
 
 mod completions;
@@ -12,7 +12,7 @@ mod warnings;
 mod window;
 
 pub use completions::{Completion, Completions, SizeClass, Spread};
-pub use outcome::{FlowOutcome, Frames, Interval, Outcome, PortFigures, Queue, RoundTrips};
-pub use recording::{Progress, Recording, schedule};
+pub use outcome::{FlowOutcome, FrameCounts, Interval, Outcome, PortFigures, Queue, RoundTrips};
+pub use recording::{Progress, Recording, snapshot_times};
 pub use spreadsheet::escape_formula;
-pub use window::{Reading, Snapshot, Window};
+pub use window::{FlowReading, Snapshot, Window};

@@ -27,12 +27,8 @@ pub struct Outcome {
     pub rtt_s: Option<RoundTrips>,
     /// The packets dropped at a full queue, on all ports.
     pub drops: u64,
-    /// The packets dropped at a full queue during the warm-up.
-    #[serde(default)]
-    pub warmup_drops: u64,
-    /// True for a result that was read from release 0.1, which did not count `warmup_drops`.
-    #[serde(skip)]
-    pub lacks_warmup_drops: bool,
+    /// The packets dropped at a full queue during the warm-up. Release 0.1 did not count them.
+    pub warmup_drops: Option<u64>,
     /// The packets of unresponsive traffic that were dropped before the queue, on all ports.
     #[serde(default)]
     pub protection_drops: u64,
@@ -51,7 +47,7 @@ pub struct Outcome {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub seed: Option<u64>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub frames: Option<Frames>,
+    pub frames: Option<FrameCounts>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub completions: Option<Vec<SizeClass>>,
     pub warnings: Vec<String>,
@@ -63,7 +59,7 @@ pub struct Outcome {
 
 /// Counts every frame of the whole run, whether a host or a switch made it.
 #[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
-pub struct Frames {
+pub struct FrameCounts {
     pub sent: u64,
     pub delivered: u64,
     pub dropped: u64,

@@ -31,7 +31,7 @@ pub struct Recording {
 
 /// Returns the times at which to take snapshots: every `step`, and at each time that the scenario
 /// names.
-pub fn schedule(scenario: &Scenario, step: Time) -> Vec<Time> {
+pub fn snapshot_times(scenario: &Scenario, step: Time) -> Vec<Time> {
     let changes = scenario.changes.iter().map(|change| change.at);
     let mut times: Vec<_> = changes.chain([Time(0), scenario.warmup, scenario.duration]).collect();
     let is_apart = |time: &Time| times.iter().all(|fixed| fixed.0.abs_diff(time.0) >= step.0 / 2);
@@ -54,7 +54,7 @@ impl Recording {
         Self { warmup, warmup_drops: 0, first, last: start, series: Vec::new() }
     }
 
-    /// Adds the snapshot that was due at `time` in the [`schedule`].
+    /// Adds the snapshot that was due at `time` in the [`snapshot_times`].
     pub fn add(&mut self, time: Time, next: Snapshot, fabric: &Fabric) -> Progress<'_> {
         self.series.push(Window { from: &self.last, to: &next }.interval(fabric));
         if time == self.warmup {
@@ -103,8 +103,7 @@ impl Recording {
             convergence_s: fairness.convergence(),
             rtt_s: None,
             drops: total(|port| port.drops),
-            warmup_drops: self.warmup_drops,
-            lacks_warmup_drops: false,
+            warmup_drops: Some(self.warmup_drops),
             protection_drops: total(|port| port.protection_drops),
             marks: total(|port| port.marks),
             notifications: total(|port| port.notifications),

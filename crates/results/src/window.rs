@@ -10,7 +10,7 @@ use crate::outcome::{FlowOutcome, Interval, PortFigures};
 
 /// What one flow's receiver has seen so far.
 #[derive(Debug, Clone, Default)]
-pub struct Reading {
+pub struct FlowReading {
     pub bytes: Bytes,
     pub finished: Option<Time>,
     /// The flow's TCP congestion control, as a policy names it.
@@ -24,7 +24,7 @@ pub struct Reading {
 pub struct Snapshot {
     /// The time at which the flows were read, counted from the start of the traffic.
     pub time: Time,
-    pub flows: Vec<Reading>,
+    pub flows: Vec<FlowReading>,
     pub switches: Vec<SwitchCounters>,
 }
 
@@ -67,7 +67,7 @@ impl Window<'_> {
 
     /// Each flow's goodput is averaged over the part of the window in which that flow ran.
     pub fn flows(&self, flows: &[Flow]) -> Vec<FlowOutcome> {
-        let outcome = |(flow, (from, to)): (&Flow, (&Reading, &Reading))| {
+        let outcome = |(flow, (from, to)): (&Flow, (&FlowReading, &FlowReading))| {
             let active = to.finished.or(flow.stop).unwrap_or(self.to.time).min(self.to.time)
                 - self.from.time.max(flow.start);
             let finished = to.finished.filter(|_| from.finished.is_none());
@@ -91,7 +91,7 @@ impl Window<'_> {
     }
 
     pub fn interval(&self, fabric: &Fabric) -> Interval {
-        let goodput = |(from, to): (&Reading, &Reading)| {
+        let goodput = |(from, to): (&FlowReading, &FlowReading)| {
             Rate::of(to.bytes - from.bytes, self.to.time - self.from.time).0
         };
         Interval {

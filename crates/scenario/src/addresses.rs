@@ -13,7 +13,7 @@ const MIN_IPV6_PACKET: Bytes = Bytes(1280);
 
 /// Chooses a flow's source and destination address: the first address of `from` whose family `to`
 /// has too, and the first address of `to` in that family.
-pub fn ends(from: &Host, to: &Host) -> Option<[IpAddr; 2]> {
+pub fn flow_addresses(from: &Host, to: &Host) -> Option<[IpAddr; 2]> {
     from.ips().find_map(|near| Some([near, to.ips().find(|far| far.is_ipv4() == near.is_ipv4())?]))
 }
 
@@ -38,7 +38,8 @@ pub(super) fn complete(fabric: &mut Fabric, flows: &[Flow], any_pair: bool) -> V
     }
 
     let named: HashMap<&str, &Host> = fabric.hosts.iter().map(|host| (&*host.name, host)).collect();
-    let apart = flows.iter().filter(|flow| ends(named[&*flow.from], named[&*flow.to]).is_none());
+    let apart =
+        flows.iter().filter(|flow| flow_addresses(named[&*flow.from], named[&*flow.to]).is_none());
     let apart: HashSet<&String> = apart.flat_map(|flow| [&flow.from, &flow.to]).collect();
     let any_pair = any_pair && fabric.hosts.iter().any(|host| host.ips().all(|ip| ip.is_ipv4()));
     let subnets = fabric.hosts.iter().flat_map(|host| &host.subnets).map(|subnet| subnet.addr());

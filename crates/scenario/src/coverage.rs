@@ -2,7 +2,6 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
-use quench_congestion::qcn::Algorithm;
 use quench_fabric::{Fabric, Paths};
 use quench_policy::plan::{Class, ReactionPlan};
 use quench_policy::{Plan, Sender};
@@ -23,7 +22,7 @@ struct Traffic<'a> {
 struct Response {
     to_marks: bool,
     to_notifications: bool,
-    to_rcp: bool,
+    to_telemetry: bool,
 }
 
 /// Why a policy does not act on a flow. A later variant means that the flow passed the tests of the
@@ -54,7 +53,7 @@ pub(super) fn warning(
     let sender_acts = traffic.iter().any(|entry| {
         let mut given = entry.from.iter().filter_map(|host| hosts.senders.get(host));
         entry.transport == Transport::Tcp { sender: None }
-            && given.any(|s| !is_active || !s.needs_ecn() && *s != Sender::Rcp)
+            && given.any(|s| !is_active || !s.needs_ecn() && s.telemetry().is_none())
     });
     let reason = match is_active {
         true => explain(no_effect(&traffic, &hosts, fabric, plan)?, &traffic, plan),
@@ -111,9 +110,9 @@ impl<'a> Hosts<'a> {
 
     /// Finds the signals to which the flows of `entry` from `source` respond.
     fn response(&self, entry: &Traffic<'_>, source: &str) -> Response {
-        let reacts = |host, by_dcqcn| {
+        let reacts = |host, to_marks| {
             self.reactions.iter().any(|reaction| {
-                (reaction.constants.algorithm == Algorithm::Dcqcn) == by_dcqcn
+                reaction.constants.algorithm.reacts_to_marks() == to_marks
                     && reaction.dscp.contains(entry.dscp)
                     && reaction.is_for(host)
             })
@@ -130,7 +129,7 @@ impl<'a> Hosts<'a> {
             to_marks: responds_to_marks(source)
                 && entry.to.iter().any(|sink| *sink != source && responds_to_marks(sink)),
             to_notifications: reacts(source, false),
-            to_rcp: sender(source) == Some(Sender::Rcp),
+            to_telemetry: sender(source).is_some_and(|sender| sender.telemetry().is_some()),
         }
     }
 }
@@ -139,7 +138,7 @@ impl Response {
     fn responds_to(self, class: &Class) -> bool {
         self.to_marks && class.mechanisms.marks()
             || self.to_notifications && class.mechanisms.qcn.is_some()
-            || self.to_rcp && class.mechanisms.rcp.is_some()
+            || self.to_telemetry && class.mechanisms.rcp.is_some()
     }
 }
 
@@ -174,7 +173,7 @@ fn no_effect(
 }
 
 fn explain(no_effect: NoEffect, traffic: &[Traffic<'_>], plan: &Plan) -> String {
-    let has_dcqcn = plan.reactions.iter().any(|r| r.constants.algorithm == Algorithm::Dcqcn);
+    let has_dcqcn = plan.reactions.iter().any(|r| r.constants.algorithm.reacts_to_marks());
     let is_tcp = |entry: &Traffic<'_>| matches!(entry.transport, Transport::Tcp { .. });
     match no_effect {
         NoEffect::Ports => "no flow leaves through a port that its rules name".into(),

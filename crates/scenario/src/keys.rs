@@ -6,9 +6,11 @@ use quench_fabric::{PACKET_SIZES, RATES, ROUND_TRIPS};
 use quench_policy::{DscpSet, Sender, read_sender, segments};
 use quench_units::{Bytes, Fraction, Packets, Rate, Time};
 use quench_yaml::keys;
+use quench_yaml::keys::Mapping;
 use quench_yaml::kinds::{HasSchema, NamedKind, TIME, VERSION};
 use quench_yaml::schema::{Definitions, Schema, any_of, json, list, named, words};
 
+use crate::Tcp;
 use crate::topology::KINDS;
 
 pub const MAX_CHANGES: usize = 1000;
@@ -217,6 +219,7 @@ pub fn schema_definitions() -> Definitions {
         ("topology", TopologyKeys::schema()),
         ("change", ChangeKeys::schema()),
         ("traffic", TrafficKeys::schema()),
+        ("tcp", Tcp::schema()),
         ("step", StepKeys::schema()),
         ("workload", WorkloadKeys::schema()),
     ]

@@ -23,7 +23,9 @@ mod workload;
 use std::path::Path;
 use std::sync::Arc;
 
-pub use addresses::ends;
+use quench_yaml::keys::Mapping;
+
+pub use addresses::flow_addresses;
 pub use chain::{Dumbbell, ParkingLot};
 pub use delay::Delay;
 pub use fabric_file::FabricFile;
@@ -33,7 +35,6 @@ use keys::{ChangeKeys, MAX_CHANGES, ScenarioKeys};
 pub use leaf_spine::LeafSpine;
 pub use links::Links;
 use quench_fabric::Fabric;
-pub use quench_fabric::Paths;
 use quench_policy::{Plan, Policy, Sender};
 use quench_units::Time;
 use quench_yaml::document::{self, Item};
@@ -126,7 +127,7 @@ impl Scenario {
         workload::copies(&self.workloads)
     }
 
-    /// Finds a key or a sender of the scenario that only the simulator supports.
+    /// Finds a key or an algorithm of the scenario that only the simulator supports.
     pub fn simulator_key(&self) -> Option<&'static str> {
         let keys = [
             (self.flows.iter().any(|flow| flow.stop.is_some()), "stop"),
@@ -136,7 +137,8 @@ impl Scenario {
         ];
         let sender = self.senders().find(|sender| !sender.runs_on_linux());
         let key = keys.into_iter().find_map(|(is_used, key)| is_used.then_some(key));
-        sender.map(Sender::algorithm).or(key)
+        let in_policy = self.policies().flat_map(Policy::simulator_only).next();
+        sender.map(Sender::algorithm).or(in_policy.map(|(_, name, _)| name)).or(key)
     }
 
     /// Gives the senders that the flows, the workloads and the policies name.
@@ -146,11 +148,11 @@ impl Scenario {
             Transport::Udp { .. } => None,
         });
         let drawn = self.workloads.iter().filter_map(|workload| workload.sender);
-        own.chain(drawn).chain(self.hosts_senders())
+        own.chain(drawn).chain(self.host_senders())
     }
 
     /// Gives the senders that any of the policies assigns to hosts.
-    pub fn hosts_senders(&self) -> impl Iterator<Item = Sender> {
+    pub fn host_senders(&self) -> impl Iterator<Item = Sender> {
         self.policies().flat_map(Policy::senders).map(|(sender, _)| sender)
     }
 

@@ -1,55 +1,40 @@
 //! Reads a scenario's `tcp`: the settings of a simulated TCP that a real host takes from its kernel.
 
-use quench_mechanisms::MIN_FRACTION;
+use quench_mechanisms::fractions_up_to;
 use quench_policy::segments;
 use quench_units::{Fraction, Packets, Time};
-use quench_yaml::document::Item;
-use serde::Serialize;
+use quench_yaml::kinds::NamedKind;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
-pub struct Tcp {
-    /// The shortest time that a retransmission timeout waits beyond the round trip.
-    pub min_rto: Time,
-    /// A receiver acknowledges at least every so many segments.
-    pub ack_every: u64,
-    pub initial_window: Packets,
-    /// Slow start ends at this window, if not before.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub initial_threshold: Option<Packets>,
-    /// FAST measures only its newest window, and for this part of a round trip.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub fast_span: Option<Fraction>,
-}
+const SEGMENTS: NamedKind<Packets> = NamedKind::new("queue", segments);
 
-impl Default for Tcp {
-    /// These are the defaults of Linux.
-    fn default() -> Self {
-        Self {
-            min_rto: Time::from_millis(200),
-            ack_every: 2,
-            initial_window: Packets(10),
-            initial_threshold: None,
-            fast_span: None,
-        }
+/// These are the defaults of Linux.
+const DEFAULT: Tcp = Tcp {
+    min_rto: Time::from_millis(200),
+    ack_every: 2,
+    initial_window: Packets(10),
+    initial_threshold: None,
+    fast_span: None,
+};
+
+quench_yaml::mapping! {
+    /// The settings of the simulator's TCP.
+    #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+    pub struct Tcp {
+        /// The shortest wait of a retransmission timeout, beyond the RTT. The default is 200 ms.
+        min_rto: Time = Time::from_micros(1)..=Time::from_secs(60), default DEFAULT.min_rto;
+        /// A receiver sends an ACK after at most this many segments. The default is 2.
+        ack_every: u64 = 1..=64u64, default DEFAULT.ack_every;
+        /// The congestion window of a new connection. The default is 10 pkt.
+        initial_window: Packets = SEGMENTS, default DEFAULT.initial_window;
+        /// Slow start ends at this window, unless congestion ends it sooner.
+        initial_threshold: Option<Packets> = SEGMENTS;
+        /// FAST measures the delay only in its newest window, for this fraction of a round trip.
+        fast_span: Option<Fraction> = fractions_up_to(Fraction::ONE);
     }
 }
 
-impl Tcp {
-    pub(super) fn read(item: Item<'_>) -> Option<Self> {
-        let keys = ["min_rto", "ack_every", "initial_window", "initial_threshold", "fast_span"];
-        let (fields, default) = (item.fields(&keys)?, Self::default());
-        let timeouts = Time::from_micros(1)..=Time::from_secs(60);
-        let min_rto = fields.read_or("min_rto", default.min_rto, |item| item.within(timeouts));
-        let ack_every = fields.read_or("ack_every", default.ack_every, |item| item.integer(1..=64));
-        let initial_threshold = fields.read("initial_threshold", segments);
-        let fast_span = fields.read("fast_span", |item| item.within(MIN_FRACTION..=Fraction::ONE));
-        let initial_window = fields.read_or("initial_window", default.initial_window, segments)?;
-        Some(Self {
-            min_rto: min_rto?,
-            ack_every: ack_every?,
-            initial_window,
-            initial_threshold,
-            fast_span,
-        })
+impl Default for Tcp {
+    fn default() -> Self {
+        DEFAULT
     }
 }

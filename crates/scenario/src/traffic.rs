@@ -84,7 +84,7 @@ impl<'a> Network<'a> {
         Self {
             paths: Paths::new(fabric),
             link_rates: fabric.link_rates(),
-            fastest: fabric.fastest(),
+            fastest: fabric.max_port_rate(),
         }
     }
 
@@ -266,6 +266,6 @@ pub(super) fn hosts<'a>(
         text if all.iter().any(|host| host == text) => read(item),
         _ => item.split_at_commas().into_iter().try_for_each(&mut read),
     };
-    let (_, all_read) = list.watch(|| list.each_non_empty(read_each));
+    let (_, all_read) = list.checked(|| list.each_non_empty(read_each));
     all_read.then_some(hosts)
 }

@@ -18,7 +18,7 @@ pub use address::Address;
 pub use dial::{Dialer, dial};
 pub use listener::{Listener, Security, Unguarded};
 use tokio::signal::unix::{SignalKind, signal};
-pub use user::{GROUP, User};
+pub use user::{GROUP, User, sudo_user};
 
 /// The largest gRPC message, which must hold a whole policy file or a compiled program.
 pub const MAX_MESSAGE_BYTES: usize = 256 << 20;
@@ -28,7 +28,7 @@ pub const MAX_MESSAGE_BYTES: usize = 256 << 20;
 pub fn stop_signal(ends_with_terminal: bool) -> std::io::Result<impl Future<Output = ()>> {
     let mut interrupt = signal(SignalKind::interrupt())?;
     let mut terminate = signal(SignalKind::terminate())?;
-    let hang_up = ends_with_terminal && !quench_linux::process::ignores_hang_up();
+    let hang_up = ends_with_terminal && !quench_linux::process::ignores_sighup();
     let hang_up = hang_up.then(|| signal(SignalKind::hangup()));
     let mut hang_up = hang_up.transpose()?;
     Ok(async move {

@@ -19,7 +19,7 @@ pub const GROUP: &str = "quench";
 pub struct User(Uid);
 
 /// Gives the user who started this process through `sudo`.
-fn sudo_user() -> Option<Uid> {
+pub fn sudo_user() -> Option<Uid> {
     std::env::var("SUDO_UID").ok()?.parse().ok().map(Uid::from_raw)
 }
 

@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use quench_congestion::flow::Quoted;
-use quench_dataplane::Pace;
+use quench_dataplane::LinkPacer;
 use quench_limiter::config::Config;
 use quench_limiter::limiters::{DEFAULT_CAPACITY, Limiters};
 use quench_limiter::reactions::Reactions;
@@ -25,7 +25,7 @@ pub struct Host {
     random: Xoshiro256PlusPlus,
     limiters: Limiters,
     nic: Nic,
-    pacer: Pace,
+    pacer: LinkPacer,
     /// When the latest frame reaches the switch. Jitter never puts a later frame ahead of it.
     last_arrival: Time,
 }
@@ -86,7 +86,7 @@ impl Host {
             return Ok(None);
         };
         frame.metadata.delay = frame.metadata.delay + self.uplink.delay;
-        let done = self.pacer.occupy(self.uplink.rate, frame.length(), now);
+        let done = self.pacer.transmit(self.uplink.rate, frame.length(), now);
         // Hosts in perfect step would always win a full queue's last place in the same order: Floyd
         // and Jacobson, "On Traffic Phase Effects in Packet-Switched Gateways".
         let jitter = Time(self.random.random_range(0..=(done - now).0));

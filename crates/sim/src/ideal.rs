@@ -1,7 +1,6 @@
 //! The ideal completion time of a flow: its time through an idle network, with no slow start.
 
-use quench_fabric::Fabric;
-use quench_scenario::Paths;
+use quench_fabric::{Fabric, Paths};
 use quench_units::{Bytes, Rate, Time};
 
 use crate::network::Uplink;

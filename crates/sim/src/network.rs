@@ -147,10 +147,10 @@ impl SwitchNode {
             let mut bytes = Vec::new();
             let Some(departure) = self.switch.depart(&mut bytes) else { continue };
             let (mut frame, depth) =
-                (Frame { bytes, metadata: departure.metadata }, departure.met.0 as usize);
+                (Frame { bytes, metadata: departure.metadata }, departure.enq_qdepth.0 as usize);
             let port = &mut self.ports[usize::from(departure.port)];
             (port.started_bytes, port.busy_until) =
-                (port.started_bytes + frame.length(), departure.done);
+                (port.started_bytes + frame.length(), departure.sent_at);
             frame.metadata.delay = frame.metadata.delay + port.delay;
             if port.depths.len() <= depth {
                 port.depths.resize(depth + 1, 0);
@@ -161,7 +161,7 @@ impl SwitchNode {
                 frame,
                 position,
                 peer,
-                arrives_at: departure.done + delay,
+                arrives_at: departure.sent_at + delay,
             });
         }
         None
@@ -176,9 +176,9 @@ impl SwitchNode {
             port: id.into(),
             sent_bytes: (port.started_bytes - unsent).0,
             drops: self.switch.drops(id),
-            protection_drops: self.switch.count(PROTECTION_DROPS, id.into())?,
-            marks: self.switch.count(MARKS, id.into())?,
-            notifications: self.switch.count(NOTIFICATIONS, id.into())?,
+            protection_drops: self.switch.counter_packets(PROTECTION_DROPS, id.into())?,
+            marks: self.switch.counter_packets(MARKS, id.into())?,
+            notifications: self.switch.counter_packets(NOTIFICATIONS, id.into())?,
             queue_depths: BTreeMap::from_iter(depths),
             ..PortCounters::default()
         })

@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, HashMap, VecDeque};
 
 use anyhow::{Context, Result};
 use quench_congestion::flow::Flow;
-use quench_dataplane::Pace;
+use quench_dataplane::LinkPacer;
 use quench_limiter::limiters::{Limit, Load, RateEnforcer, Slot};
 use quench_limiter::traffic::Traffic;
 use quench_units::{Bytes, Time};
@@ -28,7 +28,7 @@ pub struct Nic {
 struct LimiterQueue {
     frames: VecDeque<Frame>,
     limit: Limit,
-    pacer: Pace,
+    pacer: LinkPacer,
     load: Load,
     round: Round,
 }
@@ -106,7 +106,7 @@ impl Nic {
             let (_, slot) = self.schedule.pop_first()?;
             let limiter = self.limiters.get_mut(&slot)?;
             let frame = limiter.frames.pop_front()?;
-            let free_at = limiter.pacer.occupy(Some(limiter.limit.rate), frame.length(), now);
+            let free_at = limiter.pacer.transmit(Some(limiter.limit.rate), frame.length(), now);
             (limiter.load.sent, limiter.load.backlog) =
                 (limiter.load.sent + frame.length(), limiter.load.backlog - frame.length());
             self.queue.push_back(frame);

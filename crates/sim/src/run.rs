@@ -1,7 +1,7 @@
 //! Runs one scenario, and records its outcome.
 
 use anyhow::Result;
-use quench_results::{Completion, Outcome, Progress, Recording, schedule};
+use quench_results::{Completion, Outcome, Progress, Recording, snapshot_times};
 use quench_scenario::Scenario;
 use quench_units::{Bytes, Time};
 
@@ -42,7 +42,7 @@ pub fn run(scenario: &Scenario, seed: u64, observer: &mut dyn Observer) -> Resul
     let mut recording = Recording::new(scenario, world.snapshot()?);
     let rows = (fabric.ports().count() + scenario.flows.len()) as u64;
     let intervals = (MAX_ROWS / rows.max(1)).clamp(MIN_INTERVALS, MAX_INTERVALS);
-    for time in schedule(scenario, Time(scenario.duration.0.div_ceil(intervals))) {
+    for time in snapshot_times(scenario, Time(scenario.duration.0.div_ceil(intervals))) {
         if time != Time(0) {
             world.run_until(time)?;
             world.observer.progress(&recording.add(time, world.snapshot()?, &fabric));

@@ -136,17 +136,17 @@ impl Headers {
         bytes.extend_from_slice(transport);
         let stored = STORED_BYTES.saturating_sub(bytes.len()).min(payload.0 as usize);
         bytes.resize(bytes.len() + stored, 0);
-        let unseen = (payload.0 - stored as u64) as u32;
+        let omitted_bytes = (payload.0 - stored as u64) as u32;
         Frame {
             bytes,
-            metadata: SimMetadata { unseen, tag: Some(self.tag.to_bits()), delay: Time(0) },
+            metadata: SimMetadata { omitted_bytes, tag: Some(self.tag.to_bits()), delay: Time(0) },
         }
     }
 }
 
 impl Frame {
     pub fn length(&self) -> Bytes {
-        Bytes(self.bytes.len() as u64 + u64::from(self.metadata.unseen))
+        Bytes(self.bytes.len() as u64 + u64::from(self.metadata.omitted_bytes))
     }
 
     /// Whether the frame, which must be IP, has CE.

@@ -13,7 +13,7 @@ use quench_congestion::telemetry::Telemetry;
 use quench_fabric::Fabric;
 use quench_limiter::config::Config;
 use quench_policy::{Plan, Policy};
-use quench_results::{Completions, Frames, RoundTrips, Snapshot};
+use quench_results::{Completions, FrameCounts, RoundTrips, Snapshot};
 use quench_scenario::Scenario;
 use quench_units::Time;
 use rand::rngs::Xoshiro256PlusPlus;
@@ -60,7 +60,7 @@ pub struct World<'a> {
     /// The range of the round trips of all flows so far.
     pub round_trips: Option<RoundTrips>,
     /// Counts the frames that hosts have sent and received, and those that left a port with no peer.
-    frames: Frames,
+    frames: FrameCounts,
 }
 
 impl<'a> World<'a> {
@@ -87,7 +87,7 @@ impl<'a> World<'a> {
             events: EventQueue::default(),
             sequence: Sequence::SCENARIO,
             base_seed,
-            telemetry: scenario.hosts_senders().find_map(Sender::telemetry),
+            telemetry: scenario.host_senders().find_map(Sender::telemetry),
             hosts: hosts.collect(),
             network,
             sources: HashMap::default(),
@@ -99,7 +99,7 @@ impl<'a> World<'a> {
             ideal,
             completions: Completions::default(),
             round_trips: None,
-            frames: Frames::default(),
+            frames: FrameCounts::default(),
         };
         world.configure()?;
         world.schedule_flows(&mut random)?;
@@ -172,12 +172,12 @@ impl<'a> World<'a> {
     }
 
     /// Accounts for every frame. Those in flight are counted on the links and in the queues.
-    pub fn frames(&self) -> Frames {
+    pub fn frames(&self) -> FrameCounts {
         let on_links = self.events.iter().filter(|event| matches!(event, Event::Arrive(..)));
-        let mut frames = Frames { in_flight: on_links.count() as u64, ..self.frames };
+        let mut frames = FrameCounts { in_flight: on_links.count() as u64, ..self.frames };
         for switch in self.network.switches.iter().map(|node| &node.switch) {
-            frames.sent += switch.packet_counts().made;
-            frames.dropped += switch.packet_counts().ended;
+            frames.sent += switch.packet_counts().created;
+            frames.dropped += switch.packet_counts().discarded;
             frames.in_flight += switch.queued();
         }
         frames
@@ -188,7 +188,7 @@ impl<'a> World<'a> {
         self.transmit_due(switch);
         let node = &mut self.network.switches[switch as usize];
         self.observer.frame(node.position(port), self.now, &frame.bytes, frame.length());
-        node.switch.take(port, &mut frame.bytes, frame.metadata, self.now);
+        node.switch.receive_owned(port, &mut frame.bytes, frame.metadata, self.now);
         self.run_switch(switch);
     }
 

@@ -11,7 +11,7 @@ use std::sync::{Arc, mpsc};
 use anyhow::{Context, Result};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use quench_dataplane::{DROP_PORT, SimMetadata, Switch};
-use quench_linux::{Frames, Netlink, PacketSocket, clock, process, wait_for_input};
+use quench_linux::{FrameFilter, Netlink, PacketSocket, clock, process, wait_for_input};
 use quench_units::Time;
 use tokio::sync::mpsc::{Receiver, Sender, channel};
 
@@ -62,7 +62,7 @@ impl Forwarder {
             mtus.insert(link.mtu, name);
             *socket_of_port.get_mut(usize::from(*port)).context("a port is above 511")? =
                 Some(sockets.len());
-            sockets.push(PacketSocket::open(&link, Frames::All)?);
+            sockets.push(PacketSocket::open(&link, FrameFilter::All)?);
         }
         if mtus.len() > 1 {
             let each: Vec<_> = mtus.iter().map(|(mtu, name)| format!("{mtu} on {name}")).collect();
@@ -90,7 +90,7 @@ impl Forwarder {
     }
 
     pub fn run(mut self, mut switch: Switch) -> Result<()> {
-        process::be_punctual();
+        process::prioritize_thread();
         switch.collect_digests();
         loop {
             for (port, frame) in std::mem::take(&mut self.blocked_frames) {
@@ -138,7 +138,7 @@ impl Forwarder {
         } else if let Some((socket, _)) = arrival {
             self.time = horizon;
             if self.sockets[socket].receive(&mut self.frame) && !self.frame.is_empty() {
-                switch.take(
+                switch.receive_owned(
                     self.socket_names[socket].0,
                     &mut self.frame,
                     SimMetadata::default(),

@@ -31,7 +31,7 @@ use tonic::{Request, Response, Status, Streaming};
 use self::arbitration::Arbiter;
 use self::handlers::verify;
 use self::schema::Schema;
-use self::values::Found;
+use self::values::ReadResults;
 use crate::handle::SwitchHandle;
 
 /// This keeps each read response well below the 4 MB that clients accept by default.
@@ -206,7 +206,7 @@ impl P4Runtime for Server {
         let request = request.into_inner();
         arbitration::check_device(self.0.device_id, request.device_id)?;
         let found = self.with_schema(|switch, schema| {
-            let mut found = Found::default();
+            let mut found = ReadResults::default();
             request
                 .entities
                 .into_iter()

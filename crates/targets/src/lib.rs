@@ -60,6 +60,10 @@ pub trait Capabilities: TargetKind + Sync {
     /// Finds what is allowed but risky on `switches`, which are all those of this kind.
     fn warnings(&self, switches: &[(&Switch, &SwitchPlan)]) -> Vec<String>;
 
+    /// Estimates the depth at which the port's queue stands under mixed traffic. It is `None` if
+    /// the port has no protection for such traffic.
+    fn mixed_depth(&self, port: &PortPlan) -> Option<Packets>;
+
     /// Gives a depth in buffer cells, such as `380 cells`. It is `None` if the target's queues
     /// count packets.
     fn cells(&self, depth: Packets, packet_size: Bytes) -> Option<String>;

@@ -6,7 +6,6 @@ mod program;
 mod protection;
 
 pub use program::*;
-pub use protection::mixed_depth;
 use quench_fabric::{DEFAULT_BUFFER, Forwarding, Port, Switch, Target, TargetKey, TargetKind};
 use quench_mechanisms::{ClassContext, Link, Scope};
 use quench_policy::plan::{PortPlan, SwitchPlan};
@@ -16,6 +15,9 @@ use quench_yaml::document::Fields;
 
 use crate::entries::{Entry, Match, PipelineEntries, uses_bits};
 use crate::{Capabilities, RunDifference};
+
+/// The executable of bmv2 with P4Runtime.
+pub const BMV2_PROGRAM: &str = "simple_switch_grpc";
 
 /// The key that gives the HOST:PORT of bmv2's Thrift server, which sets queue rates and depths.
 pub const THRIFT: &str = "thrift";
@@ -94,6 +96,10 @@ impl Capabilities for SoftwareSwitch {
 
     fn warnings(&self, _: &[(&Switch, &SwitchPlan)]) -> Vec<String> {
         Vec::new()
+    }
+
+    fn mixed_depth(&self, port: &PortPlan) -> Option<Packets> {
+        protection::mixed_depth(port)
     }
 
     fn cells(&self, _: Packets, _: Bytes) -> Option<String> {

@@ -6,9 +6,9 @@ use crate::{FORMAT_VERSION, Located, Problems, Source};
 
 /// The values that a key accepts.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Takes {
+pub enum Arity {
     /// Any spelling of a boolean, which is returned as `true` or `false`.
-    YesOrNo,
+    Boolean,
     One,
     Many,
 }
@@ -17,7 +17,7 @@ pub enum Takes {
 /// may be written as `-`, and a key with no value counts as missing.
 pub fn read(
     source: &Source,
-    keys: &[(&str, Takes)],
+    keys: &[(&str, Arity)],
 ) -> Result<Vec<(usize, Located<String>)>, Problems> {
     document::read(source, |root| {
         let mut found: Vec<(usize, Located<String>)> = Vec::new();
@@ -39,13 +39,13 @@ pub fn read(
     })
 }
 
-fn values(item: Item<'_>, takes: Takes) -> Vec<Located<String>> {
-    if let (Takes::One | Takes::YesOrNo, [_, second, ..]) = (takes, &item.items()[..]) {
+fn values(item: Item<'_>, arity: Arity) -> Vec<Located<String>> {
+    if let (Arity::One | Arity::Boolean, [_, second, ..]) = (arity, &item.items()[..]) {
         second.report(format!("`{}` takes one value", item.key()), "remove the others");
     }
     let booleans = [("true", "true"), ("false", "false"), ("yes", "true"), ("no", "false")];
     item.each(|one| {
-        let text = if takes == Takes::YesOrNo { one.choice(&booleans) } else { one.text() };
+        let text = if arity == Arity::Boolean { one.choice(&booleans) } else { one.text() };
         Some(one.located(text?.into()))
     })
 }

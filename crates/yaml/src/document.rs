@@ -103,7 +103,7 @@ impl<'a> Item<'a> {
     }
 
     /// Calls `read`, and gives its result and whether it recorded no problem.
-    pub fn watch<T>(self, read: impl FnOnce() -> T) -> (T, bool) {
+    pub fn checked<T>(self, read: impl FnOnce() -> T) -> (T, bool) {
         let count = || self.document.problems.borrow().pushed();
         let before = count();
         (read(), count() == before)

@@ -26,7 +26,7 @@ const TCP_CONG_NEEDS_ECN: u32 = 2;
 /// the name, but the connections that already use the algorithm keep it.
 ///
 /// `N` is the size in bytes of the object's global variables.
-pub struct Registered<const N: usize> {
+pub struct RegisteredAlgorithm<const N: usize> {
     pub name: String,
     pub globals: Globals<N>,
     _registration: Registration,
@@ -111,7 +111,7 @@ impl Operations {
     }
 }
 
-impl<const N: usize> Registered<N> {
+impl<const N: usize> RegisteredAlgorithm<N> {
     /// Loads `object`, and registers it under the first of `names` that is free. The names must all
     /// have the same length, of at most 15 bytes. `globals` is the initial value of the global
     /// variables.

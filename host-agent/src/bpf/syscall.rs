@@ -17,7 +17,7 @@ use aya_obj::generated::bpf_attach_type::{BPF_CGROUP_SOCK_OPS, BPF_STRUCT_OPS};
 use aya_obj::generated::bpf_map_type::BPF_MAP_TYPE_STRUCT_OPS;
 use aya_obj::generated::bpf_prog_type::BPF_PROG_TYPE_STRUCT_OPS;
 use aya_obj::generated::{BPF_F_LINK, bpf_attr, bpf_cmd, bpf_insn};
-use quench_linux::cgroup::MOST_PROGRAMS;
+use quench_linux::cgroup::MAX_PROGRAMS;
 
 const LOG_BYTES: usize = 1 << 20;
 /// The only key of a `struct_ops` map.
@@ -49,7 +49,7 @@ unsafe fn create(command: bpf_cmd, attr: &mut bpf_attr) -> io::Result<OwnedFd> {
 
 /// Returns the ids of the `sock_ops` programs that are attached to `cgroup` itself.
 pub fn sock_ops_programs(cgroup: BorrowedFd<'_>) -> io::Result<Vec<u32>> {
-    let mut ids = vec![0u32; MOST_PROGRAMS];
+    let mut ids = vec![0u32; MAX_PROGRAMS];
     let mut attr = zeroed_attr();
     attr.query.__bindgen_anon_1.target_fd = cgroup.as_raw_fd() as u32;
     attr.query.attach_type = BPF_CGROUP_SOCK_OPS as u32;

@@ -6,7 +6,7 @@
 use anyhow::{Context, Result, ensure};
 use quench_limiter::limiters::Slot;
 use quench_linux::qdisc::{Handle, Qdisc};
-use quench_linux::{Kind, Link, Namespace, Netlink, VethEnd};
+use quench_linux::{Link, LinkKind, Namespace, Netlink, VethEnd};
 use quench_units::ethernet::frame_size;
 use quench_units::{Bytes, Packets, Rate, Time};
 use serde::{Deserialize, Serialize};
@@ -49,7 +49,7 @@ fn names(interface: &Link) -> [String; 2] {
 /// If `link` is an end of an agent's veth pair, returns the index of the interface that it serves.
 pub fn owner_index(link: &Link) -> Option<u32> {
     let index = link.name.strip_prefix("quench")?.strip_suffix(['s', 'p'])?;
-    index.parse().ok().filter(|_| link.kind == Kind::Virtual)
+    index.parse().ok().filter(|_| link.kind == LinkKind::Virtual)
 }
 
 impl PacingVeth {

@@ -30,7 +30,7 @@ impl EventLoop {
         let stop = Arc::new(EventFd::from_flags(EfdFlags::EFD_CLOEXEC)?);
         let stop_requested = stop.clone();
         let thread = thread::spawn(move || {
-            process::be_punctual();
+            process::prioritize_thread();
             if let Err(error) = run(&state, &mut reports, &socket, &stop_requested) {
                 state.lock().failure = Some(error);
             }

@@ -59,7 +59,8 @@ impl Programs {
             list.map_err(|error| bpf::load_error(LIST, &error))?;
             anyhow::Ok(object)
         };
-        let mut object = load().context(format!("its programs do not load ({})", bpf::NEEDS))?;
+        let mut object =
+            load().context(format!("its programs do not load ({})", bpf::REQUIREMENTS))?;
         Ok(Self {
             settings: take_map(&mut object, "settings")?,
             destinations: take_map(&mut object, "destinations")?,

@@ -32,7 +32,7 @@ impl Stack {
         let mut socket = Socket::new(&object.replace('-', "_"));
         let (gain, queued) = match sender {
             Sender::Fast { gamma, alpha } => (gamma, alpha.0),
-            _ => (sender.gain().unwrap_or(Fraction::ZERO), 0),
+            _ => (sender.dctcp_gain().unwrap_or(Fraction::ZERO), 0),
         };
         for (field, value) in [
             ("shared:gain", gain.of(FIXED_ONE)),

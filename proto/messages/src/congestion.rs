@@ -60,7 +60,7 @@ impl From<Constants> for v1::QcnConstants {
             increase_bps: constants.increase.0,
             hyper_increase_bps: constants.hyper_increase.0,
             min_rate_bps: constants.min_rate.0,
-            algorithm: constants.algorithm.word().into(),
+            algorithm: constants.algorithm.name().into(),
             g: Some(constants.g.into()),
             alpha_timer_ns: constants.alpha_timer.0,
             interval_ns: constants.interval.0,
@@ -72,7 +72,7 @@ impl v1::QcnConstants {
     /// Gives `None` if a real host does not know the algorithm, or if a ratio is missing or has a
     /// denominator of 0.
     pub fn constants(&self) -> Option<Constants> {
-        let algorithm = *Algorithm::ALL.iter().find(|one| one.word() == self.algorithm)?;
+        let algorithm = *Algorithm::ALL.iter().find(|one| one.name() == self.algorithm)?;
         let values: &[(&str, Value)] = &[
             ("gd", self.gd?.fraction()?.into()),
             ("min_factor", self.min_factor?.fraction()?.into()),

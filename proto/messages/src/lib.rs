@@ -16,7 +16,7 @@ pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descrip
 
 impl v1::device::Kind {
     /// The kind's name in tables and in JSON.
-    pub fn word(self) -> &'static str {
+    pub fn name(self) -> &'static str {
         if self == Self::Switch { "switch" } else { "host" }
     }
 }
@@ -46,7 +46,7 @@ impl fmt::Display for v1::Rollout {
 }
 
 fn kind_as_name<S: Serializer>(kind: &i32, serializer: S) -> Result<S::Ok, S::Error> {
-    serializer.serialize_str(v1::device::Kind::try_from(*kind).unwrap_or_default().word())
+    serializer.serialize_str(v1::device::Kind::try_from(*kind).unwrap_or_default().name())
 }
 
 fn state_as_name<S: Serializer>(state: &i32, serializer: S) -> Result<S::Ok, S::Error> {

@@ -64,15 +64,23 @@ impl Program {
     }
 }
 
+/// This parameter has a bit for each optional control. A program needs only the bits of the controls
+/// that it has, so the width may differ between programs. A value that does not fit is refused later.
+const USES_BITS: &str = "quench_set_class_using.uses";
+
 /// Gives the names and widths of a table's keys, and of its actions' parameters.
-pub fn table_signature(info: &P4Info, table: &str) -> Result<Vec<(String, i32)>> {
+pub fn table_signature(info: &P4Info, table: &str) -> Result<Vec<(String, Option<i32>)>> {
     let table: &Table = info.by_name(table)?;
-    let mut all: Vec<_> =
-        table.match_fields.iter().map(|field| (field.name.clone(), field.bitwidth)).collect();
+    let keys = table.match_fields.iter();
+    let mut all = Vec::from_iter(keys.map(|field| (field.name.clone(), Some(field.bitwidth))));
     for reference in &table.action_refs {
         let action: &Action = info.by_id(reference.id)?;
         let name = |parameter| format!("{}.{parameter}", action.name());
-        all.extend(action.params.iter().map(|param| (name(&param.name), param.bitwidth)));
+        all.extend(action.params.iter().map(|param| {
+            let name = name(&param.name);
+            let width = (name != USES_BITS).then_some(param.bitwidth);
+            (name, width)
+        }));
     }
     Ok(all)
 }

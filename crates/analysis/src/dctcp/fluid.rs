@@ -25,7 +25,7 @@ const fn window_of(group: usize) -> usize {
 
 /// How a sender reduces its window by the fraction alpha / 2.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Cut {
+pub enum WindowCut {
     /// At the first mark, and then once per round trip, as in standard DCTCP. As in the hybrid
     /// model, the queue follows the windows packet for packet, because one congestion event would
     /// otherwise last for three cuts.
@@ -46,13 +46,18 @@ pub struct FluidModel {
     pub g: f64,
     /// The value of the queue variable when the queue is empty.
     pub floor: f64,
-    pub cut: Cut,
+    pub cut: WindowCut,
 }
 
 impl FluidModel {
     /// Creates a model of identical flows, which fill the queue to K when each has this `window`.
     pub fn homogeneous(window: f64, g: f64, floor: f64) -> Self {
-        Self { groups: vec![Group { weight: 1.0 / window, lag: 1.0 }], g, floor, cut: Cut::Spread }
+        Self {
+            groups: vec![Group { weight: 1.0 / window, lag: 1.0 }],
+            g,
+            floor,
+            cut: WindowCut::Spread,
+        }
     }
 
     /// Returns the arrival rate divided by the link's rate.
@@ -141,7 +146,8 @@ impl<'a> FluidSolver<'a> {
     pub fn advance(&mut self) -> bool {
         self.apply_feedback();
         let Self { fluid, integrator, feedbacks, empty, .. } = self;
-        let cuts = feedbacks.iter().filter(|feedback| feedback.marked && fluid.cut == Cut::AtOnce);
+        let cuts =
+            feedbacks.iter().filter(|feedback| feedback.marked && fluid.cut == WindowCut::AtOnce);
         let switches = feedbacks.iter().filter_map(|feedback| feedback.switches.front().copied());
         let full_step = integrator.time + self.step * (1.0 + integrator.state[QUEUE]);
         let end = cuts.map(|feedback| feedback.next_cut).chain(switches).fold(full_step, f64::min);
@@ -151,12 +157,13 @@ impl<'a> FluidSolver<'a> {
                 let (at, marks) = (window_of(at), f64::from(feedback.marked));
                 let (window, alpha) = (state[at], state[at + 1]);
                 let rounds = 1.0 / (group.lag + state[QUEUE]);
-                let cut = if fluid.cut == Cut::Spread { window * alpha * marks / 2.0 } else { 0.0 };
+                let cut =
+                    if fluid.cut == WindowCut::Spread { window * alpha * marks / 2.0 } else { 0.0 };
                 derivative[at] = (1.0 - cut) * rounds;
                 derivative[at + 1] = fluid.g * (marks - alpha) * rounds;
                 derivative[at + 2] = group.weight * window * rounds;
                 load += derivative[at + 2];
-                growth += if fluid.cut == Cut::AtOnce { group.weight * rounds } else { 0.0 };
+                growth += if fluid.cut == WindowCut::AtOnce { group.weight * rounds } else { 0.0 };
             }
             derivative[QUEUE] = if *empty { 0.0 } else { load - 1.0 + growth };
             derivative[QUEUE_INTEGRAL] = state[QUEUE];
@@ -191,7 +198,8 @@ impl<'a> FluidSolver<'a> {
                 feedback.switches.pop_front();
                 feedback.marked = !feedback.marked;
             }
-            if self.fluid.cut == Cut::AtOnce && feedback.marked && feedback.next_cut <= *time {
+            if self.fluid.cut == WindowCut::AtOnce && feedback.marked && feedback.next_cut <= *time
+            {
                 let cut = state[window_of(at)] * state[window_of(at) + 1] / 2.0;
                 feedback.next_cut = *time + group.lag + state[QUEUE];
                 state[window_of(at)] -= cut;

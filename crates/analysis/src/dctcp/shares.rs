@@ -5,7 +5,7 @@
 
 use quench_units::{Fraction, Packets};
 
-use super::fluid::{Cut, FluidModel, FluidSolver, Group, IntervalStats};
+use super::fluid::{FluidModel, FluidSolver, Group, IntervalStats, WindowCut};
 use super::{Dctcp, Setting};
 use crate::numerics::solve;
 use crate::numerics::trace::Summary;
@@ -15,7 +15,7 @@ use crate::{Flows, ParameterError, Port, Step};
 const MAX_INTERVAL: f64 = 60_000.0;
 
 /// Groups of DCTCP flows with different round-trip times at one port.
-pub struct Mix {
+pub struct MixedRtts {
     /// The group with the shortest round trip, which defines the fluid model's units.
     unit: Dctcp,
     counts: Vec<f64>,
@@ -33,7 +33,7 @@ pub struct Shares {
     pub settled: bool,
 }
 
-impl Mix {
+impl MixedRtts {
     pub fn new(
         port: Port,
         flows: &[Flows],
@@ -51,7 +51,7 @@ impl Mix {
         Ok(Self { unit, counts, groups: all.iter().map(group).collect() })
     }
 
-    pub fn shares(&self, cut: Cut, step: Step) -> Shares {
+    pub fn shares(&self, cut: WindowCut, step: Step) -> Shares {
         let Self { unit, counts, groups } = self;
         let fluid =
             FluidModel { groups: groups.clone(), g: unit.g, floor: unit.fluid_floor(), cut };

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use quench_fabric::{ASSUMED_RTT, Fabric, RangeOfFlows};
+use quench_fabric::{ASSUMED_RTT, Fabric, FlowRange};
 use quench_units::ethernet::frame_size;
 use quench_units::{Bytes, Packets, Rate, Time};
 use serde::Serialize;
@@ -11,7 +11,7 @@ use super::Span;
 use crate::Port;
 use crate::network::{self, MAX_FLOWS};
 
-const ASSUMED_FLOWS: RangeOfFlows = RangeOfFlows { min: 2, max: 10 };
+const ASSUMED_FLOWS: FlowRange = FlowRange { min: 2, max: 10 };
 /// A fabric may give an RTT of 0, which no model accepts.
 const MIN_RTT: Time = Time::from_micros(1);
 

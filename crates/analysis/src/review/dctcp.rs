@@ -5,7 +5,7 @@ use quench_units::{Fraction, Packets, Rate};
 
 use super::conditions::{PortQueue, with_flows};
 use super::dctcp_model::DctcpEvaluator;
-use super::verdict::{KeyedVerdict, Outlook};
+use super::verdict::{KeyedVerdict, Prediction};
 use crate::ParameterError;
 
 /// The paper's rule for K, as a fraction of the bandwidth-delay product.
@@ -25,7 +25,7 @@ impl DctcpEvaluator {
     ) -> Result<KeyedVerdict, ParameterError> {
         let PortQueue { rate, buffer } = queue;
         let worst_case = self.worst_case(rate, k, g)?;
-        let Outlook { margin, throughput, queue_packets, .. } = worst_case.outlook;
+        let Prediction { margin, throughput, queue_packets, .. } = worst_case.outlook;
         let mut verdict = KeyedVerdict::of(worst_case.outlook);
         if margin < 1.0 {
             let (part, rtt) = (self.guideline(g)?, self.conditions.rtt.max);

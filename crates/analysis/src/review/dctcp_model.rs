@@ -8,7 +8,7 @@ use std::collections::HashMap;
 use quench_units::{Fraction, Packets, Rate, Time};
 
 use super::conditions::Conditions;
-use super::verdict::{Outlook, Span};
+use super::verdict::{Prediction, Span};
 use crate::dctcp::{Dctcp, GainRange, Setting, WorstUndershoot};
 use crate::{Flows, ParameterError, Step};
 
@@ -26,7 +26,7 @@ pub struct DctcpEvaluator {
 }
 
 pub struct WorstCase {
-    pub outlook: Outlook,
+    pub outlook: Prediction,
     /// The flow count that gives the lowest throughput.
     pub undershoot_flows: u64,
     /// The flow count that gives the highest queue. `overloaded` says whether each of those flows
@@ -85,7 +85,7 @@ impl DctcpEvaluator {
                 if one.1.queue_packets.max > highest.1.queue_packets.max { *one } else { highest };
         }
         let queues = all.iter().flat_map(|(_, one)| [one.queue_packets.min, one.queue_packets.max]);
-        let outlook = Outlook {
+        let outlook = Prediction {
             model: "dctcp",
             margin: if min_k.0 == 0 { k.0.max(1) as f64 } else { k.0 as f64 / min_k.0 as f64 },
             throughput: Some(slowest.1.throughput),

@@ -4,7 +4,7 @@ use quench_plot::format::number;
 use quench_units::{Fraction, Packets, Rate};
 
 use super::conditions::{Conditions, PortQueue, with_flows};
-use super::verdict::{KeyedVerdict, Outlook, Span};
+use super::verdict::{KeyedVerdict, Prediction, Span};
 use crate::fast::{Fast, MAX_GAMMA, Setting};
 use crate::{Flows, ParameterError, link};
 
@@ -25,7 +25,7 @@ pub fn check(
     let queue_packets = conditions.flows.map(|count| (count * alpha.0) as f64);
     let throughput = (margin >= 1.0).then_some(1.0);
     let mut verdict =
-        KeyedVerdict::of(Outlook { model: "fast", margin, throughput, queue_packets });
+        KeyedVerdict::of(Prediction { model: "fast", margin, throughput, queue_packets });
     if margin < 1.0 {
         let effect = format!(
             "{}, gamma = {gamma} is past the critical {}: expect the queue to oscillate",

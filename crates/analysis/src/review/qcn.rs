@@ -1,6 +1,6 @@
 //! Checks a profile's QCN settings, and suggests values that work.
 
-use quench_congestion::qcn::Constants;
+use quench_congestion::reaction::Constants;
 use quench_mechanisms::qcn::{CongestionPoint, Sampling};
 use quench_plot::format::{duration, number};
 use quench_policy::Profile;

@@ -1,13 +1,14 @@
 //! Evaluates a QCN loop over the range of flow counts, at the longest RTT. The review and the tuner
 //! both use it.
 
-use quench_congestion::qcn::{Algorithm, Constants, MAX_FEEDBACK};
+use quench_congestion::qcn::MAX_FEEDBACK;
+use quench_congestion::reaction::{Algorithm, Constants};
 use quench_mechanisms::{MIN_FRACTION, Measured};
 use quench_plot::format::round;
 use quench_units::{Bytes, Fraction, Packets, Rate, Time};
 
 use super::conditions::Conditions;
-use super::verdict::{Outlook, Span};
+use super::verdict::{Prediction, Span};
 use crate::ParameterError;
 use crate::numerics::solve;
 use crate::qcn::{Gain, Qcn, Recovery, Setting};
@@ -39,7 +40,7 @@ pub struct OperatingPoint {
 }
 
 pub struct WorstCase {
-    pub outlook: Outlook,
+    pub outlook: Prediction,
     /// The operating point with the smallest margin. `fullest` has the longest queue.
     pub tightest: OperatingPoint,
     pub fullest: OperatingPoint,
@@ -61,8 +62,8 @@ impl QcnLoop {
         points.sort_by(|a, b| a.queue_packets.total_cmp(&b.queue_packets));
         let (emptiest, fullest) = (points[0], points[points.len() - 1]);
         points.sort_by(|a, b| a.margin().total_cmp(&b.margin()));
-        let outlook = Outlook {
-            model: self.constants.algorithm.word(),
+        let outlook = Prediction {
+            model: self.constants.algorithm.name(),
             margin: points[0].margin(),
             throughput: (points[0].margin() >= 1.0).then_some(1.0),
             queue_packets: Span { min: emptiest.queue_packets, max: fullest.queue_packets },
@@ -81,10 +82,14 @@ impl QcnLoop {
     /// fixed point.
     pub fn model(&self, conditions: &Conditions, flows: u64) -> Result<Qcn, ParameterError> {
         let Self { qeq, w, constants, .. } = *self;
-        let averages = constants.algorithm == Algorithm::Qcn;
+        let recovery = match constants.algorithm {
+            Algorithm::Qcn => Recovery::Averaging,
+            Algorithm::QcnAimd => Recovery::Additive,
+            Algorithm::Dcqcn => unreachable!("a profile with `qcn` cannot have this reaction"),
+        };
         let at = |sampling| {
             Qcn::new(Setting {
-                recovery: if averages { Recovery::Averaging } else { Recovery::Additive },
+                recovery,
                 port: conditions.port(self.rate),
                 flows,
                 qeq,

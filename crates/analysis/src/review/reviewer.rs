@@ -3,7 +3,6 @@
 
 use std::collections::{HashMap, HashSet};
 
-use quench_congestion::qcn::Algorithm;
 use quench_mechanisms::ecn::Marking;
 use quench_mechanisms::qcn::CongestionPoint;
 use quench_policy::plan::Class;
@@ -115,9 +114,11 @@ impl<'a> Reviewer<'a> {
         verdict: &mut Verdict,
     ) {
         let location = locate("ecn.k", profile, &class.rule);
-        let has_dctcp_sender = self.senders.iter().any(|(sender, ..)| sender.gain().is_some());
-        let outside = if profile.reaction.is_some_and(|r| r.algorithm == Algorithm::Dcqcn) {
-            Some("DCQCN")
+        let has_dctcp_sender =
+            self.senders.iter().any(|(sender, ..)| sender.dctcp_gain().is_some());
+        let reaction = profile.reaction.map(|reaction| reaction.algorithm);
+        let outside = if let Some(algorithm) = reaction.filter(|it| it.reacts_to_marks()) {
+            Some(algorithm.spec().title)
         } else if !has_dctcp_sender {
             Some("marks without a DCTCP sender")
         } else {
@@ -128,7 +129,7 @@ impl<'a> Reviewer<'a> {
         }
         for at in 0..self.senders.len() {
             let (sender, rule, sender_profile) = self.senders[at];
-            let Some(g) = sender.gain() else { continue };
+            let Some(g) = sender.dctcp_gain() else { continue };
             let cost = self.dctcp.cost(queue.rate, k, g);
             let result = self.evaluate_cached(queue, Query::Dctcp { k, g }, cost, |reviewer| {
                 reviewer.dctcp.check(queue, k, g)

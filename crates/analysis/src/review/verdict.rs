@@ -17,7 +17,7 @@ pub struct Span<T> {
 
 /// A model's prediction, with the worst value of each figure over all flow counts and RTTs.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize)]
-pub struct Outlook {
+pub struct Prediction {
     /// The model's name in `quench analyze`.
     pub model: &'static str,
     /// The safety factor: K divided by the minimum K, the delay margin divided by the delay, or the
@@ -42,7 +42,7 @@ pub enum Diagnostic {
 /// about.
 #[derive(Debug, Clone)]
 pub struct Verdict<At = SourceLocation> {
-    pub outlooks: Vec<Outlook>,
+    pub outlooks: Vec<Prediction>,
     pub diagnostics: Vec<(At, Diagnostic)>,
 }
 
@@ -71,10 +71,10 @@ impl<T: PartialEq + fmt::Display> fmt::Display for Span<T> {
     }
 }
 
-impl Outlook {
+impl Prediction {
     pub const HEADER: [&str; 3] = ["queue", "throughput", "margin"];
 
-    pub fn in_words(&self) -> [String; 3] {
+    pub fn table_cells(&self) -> [String; 3] {
         [
             format!("{} pkt", self.queue_packets.map(number)),
             self.throughput.map_or("unstable".into(), percent),
@@ -97,7 +97,7 @@ impl<At> Default for Verdict<At> {
 }
 
 impl KeyedVerdict {
-    pub fn of(outlook: Outlook) -> Self {
+    pub fn of(outlook: Prediction) -> Self {
         Self { outlooks: vec![outlook], diagnostics: Vec::new() }
     }
 

@@ -8,7 +8,7 @@ pub struct Parameter {
     /// The flag's name without its dashes.
     pub flag: &'static str,
     pub help: &'static str,
-    pub absent: Absent,
+    pub presence: Presence,
     pub(super) kind: ValueKind,
     /// Whether the flag takes several values, separated by commas.
     pub(super) list: bool,
@@ -16,9 +16,9 @@ pub struct Parameter {
 
 /// What it means to omit a flag: an error, no value, or a default value.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Absent {
-    Refused,
-    Allowed,
+pub enum Presence {
+    Required,
+    Optional,
     Default(&'static str),
 }
 
@@ -53,15 +53,15 @@ pub enum Quantity {
 
 impl Parameter {
     pub(super) const fn new(flag: &'static str, kind: ValueKind, help: &'static str) -> Self {
-        Self { flag, help, absent: Absent::Refused, kind, list: false }
+        Self { flag, help, presence: Presence::Required, kind, list: false }
     }
 
     pub(super) const fn or(self, default: &'static str) -> Self {
-        Self { absent: Absent::Default(default), ..self }
+        Self { presence: Presence::Default(default), ..self }
     }
 
     pub(super) const fn optional(self) -> Self {
-        Self { absent: Absent::Allowed, ..self }
+        Self { presence: Presence::Optional, ..self }
     }
 
     pub(super) const fn list(self) -> Self {

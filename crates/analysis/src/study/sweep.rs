@@ -8,7 +8,7 @@ use quench_plot::format::round;
 use quench_units::ParseError;
 
 use super::inputs::Inputs;
-use super::parameter::{Absent, Parameter, Quantity, ValueKind};
+use super::parameter::{Parameter, Presence, Quantity, ValueKind};
 use crate::ParameterError;
 
 pub const MAX_POINTS: usize = 1000;
@@ -28,11 +28,11 @@ pub fn expand(
     let mut sweep = Sweep { swept: Vec::new(), points: vec![Inputs::default()] };
     for parameter in parameters {
         let invalid = |cause: String, fix: &str| ParameterError::new(parameter.flag, cause, fix);
-        let text = match (given(parameter.flag), parameter.absent) {
+        let text = match (given(parameter.flag), parameter.presence) {
             (Some(text), _) => text,
-            (None, Absent::Default(text)) => text.into(),
-            (None, Absent::Allowed) => continue,
-            (None, Absent::Refused) => return Err(invalid("it is missing".into(), "give it")),
+            (None, Presence::Default(text)) => text.into(),
+            (None, Presence::Optional) => continue,
+            (None, Presence::Required) => return Err(invalid("it is missing".into(), "give it")),
         };
         let items: Vec<_> =
             if parameter.list { text.split(',').collect() } else { vec![text.as_str()] };

@@ -3,13 +3,13 @@
 use quench_plot::{Axis, Chart, Style, format};
 use serde_json::Value;
 
-use super::Study;
+use super::AnalysisResults;
 use super::json::flatten;
 
 /// The swept values, the outcome and the figures of one point.
 type Row = Vec<(String, Value)>;
 
-impl Study {
+impl AnalysisResults {
     pub(super) fn swept_keys(&self) -> Vec<String> {
         self.plan.points[0].0.swept().into_iter().map(|(key, _)| key).collect()
     }

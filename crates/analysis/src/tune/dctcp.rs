@@ -3,7 +3,7 @@
 use quench_units::{Fraction, Packets, Time};
 
 use super::search::{Candidate, Gains, ThresholdSearch};
-use super::{Goal, Infeasible, Tuned, Wish};
+use super::{Goal, Infeasible, TuneRequest, Tuned};
 use crate::review::Conditions;
 use crate::review::conditions::PortQueue;
 use crate::review::dctcp_model::DctcpEvaluator;
@@ -14,13 +14,13 @@ const DEFAULT_G_EXPONENT: u32 = 4;
 struct Tuner<'a> {
     model: DctcpEvaluator,
     conditions: &'a Conditions,
-    request: &'a Wish,
+    request: &'a TuneRequest,
 }
 
 pub fn tune(
     conditions: &Conditions,
     queues: &[PortQueue],
-    request: &Wish,
+    request: &TuneRequest,
 ) -> Result<Vec<Tuned>, Infeasible> {
     let mut tuner = Tuner { model: DctcpEvaluator::new(*conditions), conditions, request };
     let g = tuner.choose_g(queues)?;

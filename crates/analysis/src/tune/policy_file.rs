@@ -2,15 +2,15 @@
 
 use std::fmt::Display;
 
-use quench_congestion::qcn::Constants;
+use quench_congestion::reaction::Constants;
 use quench_plot::format::{duration, number};
 
 use super::search::{Candidate, Constraint, Gains};
-use super::{Algorithm, Goal, Tuned, Wish};
+use super::{Algorithm, Goal, TuneRequest, Tuned};
 use crate::review::qcn_loop::QcnLoop;
-use crate::review::{Conditions, Outlook};
+use crate::review::{Conditions, Prediction};
 
-pub fn render(conditions: &Conditions, request: &Wish, profiles: &[Tuned]) -> String {
+pub fn render(conditions: &Conditions, request: &TuneRequest, profiles: &[Tuned]) -> String {
     let goal = match request.goal {
         Goal::LowestQueue => "the lowest queue at full throughput",
         Goal::Latency => "full throughput",
@@ -48,7 +48,7 @@ pub fn render(conditions: &Conditions, request: &Wish, profiles: &[Tuned]) -> St
     lines.join("\n") + "\n"
 }
 
-fn explanation(request: &Wish, tuned: &Tuned) -> Vec<String> {
+fn explanation(request: &TuneRequest, tuned: &Tuned) -> Vec<String> {
     let Tuned { rate, buffer, chosen, .. } = tuned;
     let name = request.algorithm.threshold_name();
     let limit = match tuned.bound_by {
@@ -73,13 +73,13 @@ fn explanation(request: &Wish, tuned: &Tuned) -> Vec<String> {
                 "{mark:1} {threshold:>10} {queue:>19} {throughput:>11} {margin:>7} {latency:>13} {convergence:>12}"
             )
         };
-    let [queue, throughput, margin] = Outlook::HEADER;
+    let [queue, throughput, margin] = Prediction::HEADER;
     let mut lines = vec![
         format!("Ports of {rate}, with a buffer of {buffer}. {limit}"),
         row("", [name, queue, throughput, margin, "peak latency", "convergence"]),
     ];
     lines.extend(tuned.trade_off.iter().map(|candidate| {
-        let [queue, throughput, margin] = candidate.outlook.in_words();
+        let [queue, throughput, margin] = candidate.outlook.table_cells();
         let (threshold, latency) = (candidate.threshold.to_string(), duration(candidate.latency));
         let convergence = candidate.convergence.map_or("-".into(), duration);
         let mark = if candidate.threshold == chosen.threshold { ">" } else { "" };

@@ -5,14 +5,14 @@
 
 use std::f64::consts::LN_2;
 
-use quench_congestion::qcn::{self, Constants, default_sampling};
+use quench_congestion::reaction::{Constants, default_sampling};
 use quench_fabric::MAX_BUFFER;
 use quench_mechanisms::{MIN_FRACTION, Measured};
 use quench_plot::format::number;
 use quench_units::{Fraction, Packets, Rate, Time};
 
 use super::search::{Candidate, Constraint, Gains, ThresholdSearch};
-use super::{Goal, Infeasible, Tuned, Wish};
+use super::{Goal, Infeasible, TuneRequest, Tuned};
 use crate::network;
 use crate::review::Conditions;
 use crate::review::conditions::PortQueue;
@@ -35,7 +35,7 @@ const MAX_COMPARED: usize = 16;
 pub fn tune(
     conditions: &Conditions,
     queue: PortQueue,
-    request: &Wish,
+    request: &TuneRequest,
 ) -> Result<Tuned, Infeasible> {
     let initial = loops_to_try(conditions, queue.rate, request.threshold_floor()).next();
     let default_bound =
@@ -163,7 +163,7 @@ fn fit_increase(
 ) -> Result<QcnLoop, Infeasible> {
     let (initial, flows) = (tuned.constants, conditions.flows.max);
     let mut additive = QcnLoop { adaptive: false, ..tuned };
-    additive.constants.algorithm = qcn::Algorithm::QcnAimd;
+    additive.constants.algorithm = quench_congestion::reaction::Algorithm::QcnAimd;
     let qeq = tuned.qeq.0 as f64;
     let excess = additive.model(conditions, flows)?.fixed_point().queue_packets - qeq;
     // The excess queue is proportional to the increase step.

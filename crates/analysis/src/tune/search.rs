@@ -4,10 +4,10 @@ use quench_plot::format::duration;
 use quench_units::{Fraction, Packets, Time};
 use serde::Serialize;
 
-use super::{Algorithm, Goal, Infeasible, Tuned, Wish};
+use super::{Algorithm, Goal, Infeasible, TuneRequest, Tuned};
 use crate::review::conditions::PortQueue;
 use crate::review::qcn_loop::QcnLoop;
-use crate::review::{Conditions, Outlook};
+use crate::review::{Conditions, Prediction};
 use crate::study::json::seconds;
 
 /// The thresholds that the trade-off table shows, in quarters of the lowest feasible one. The
@@ -42,7 +42,7 @@ pub struct Candidate {
     /// The threshold: K for DCTCP, or Qeq for QCN.
     pub threshold: Packets,
     #[serde(flatten)]
-    pub outlook: Outlook,
+    pub outlook: Prediction,
     /// The peak queue, which the buffer must hold. `latency` is the time that it takes to drain.
     pub peak: Packets,
     #[serde(rename = "latency_s", serialize_with = "in_seconds")]
@@ -68,7 +68,7 @@ where
 pub struct ThresholdSearch<'a> {
     pub conditions: &'a Conditions,
     pub queue: PortQueue,
-    pub request: &'a Wish,
+    pub request: &'a TuneRequest,
     /// The lowest threshold that keeps DCTCP's margin, or that lets QCN converge in time.
     pub required_threshold: Packets,
     /// The upper bound on the convergence time.
@@ -172,7 +172,7 @@ impl ThresholdSearch<'_> {
     pub fn candidate(
         &self,
         threshold: Packets,
-        outlook: Outlook,
+        outlook: Prediction,
         peak: f64,
         gains: Gains,
     ) -> Candidate {

@@ -1,7 +1,7 @@
 //! Tests the DCTCP models against the paper's figures.
 
 use quench_analysis::Step;
-use quench_analysis::dctcp::{Cut, Dctcp, Mix, Setting, Shares, WorstUndershoot};
+use quench_analysis::dctcp::{Dctcp, MixedRtts, Setting, Shares, WindowCut, WorstUndershoot};
 use quench_analysis::numerics::solve::log_spaced;
 use quench_units::{Packets, Time};
 
@@ -139,9 +139,9 @@ fn tcp_is_only_1_4_times_as_quick_for_large_windows() {
     }
 }
 
-fn figure_13(rtt: &str, cut: Cut, step: Step) -> Shares {
+fn figure_13(rtt: &str, cut: WindowCut, step: Step) -> Shares {
     let groups = [flows(2, "100 us"), flows(2, rtt)];
-    Mix::new(port("10 Gb/s"), &groups, Packets(35), parse("1/16")).unwrap().shares(cut, step)
+    MixedRtts::new(port("10 Gb/s"), &groups, Packets(35), parse("1/16")).unwrap().shares(cut, step)
 }
 
 /// By section 5, RTT-fair rates are proportional to 1 / RTT, and standard rates to up to its
@@ -151,16 +151,22 @@ fn shares_under_unequal_round_trips() {
     let ratio = |shares: &Shares| shares.per_flow[0] / shares.per_flow[1];
     for (rtt, microseconds) in [("400 us", 400.0), ("1 ms", 1000.0)] {
         let [standard, fair] =
-            [Cut::AtOnce, Cut::Spread].map(|cut| figure_13(rtt, cut, Step::Full));
+            [WindowCut::AtOnce, WindowCut::Spread].map(|cut| figure_13(rtt, cut, Step::Full));
         let queueing = fair.queue_packets.mean * 1.2;
         let linear = (microseconds + queueing) / (100.0 + queueing);
         assert_near(ratio(&fair), linear, 0.15);
         assert!((1.1 * linear..1.1 * linear * linear).contains(&ratio(&standard)), "{standard:?}");
         assert!(standard.jain < fair.jain && standard.settled && fair.settled);
-        assert_within_3_percent(ratio(&figure_13(rtt, Cut::AtOnce, Step::Half)), ratio(&standard));
-        assert_within_3_percent(ratio(&figure_13(rtt, Cut::Spread, Step::Half)), ratio(&fair));
+        assert_within_3_percent(
+            ratio(&figure_13(rtt, WindowCut::AtOnce, Step::Half)),
+            ratio(&standard),
+        );
+        assert_within_3_percent(
+            ratio(&figure_13(rtt, WindowCut::Spread, Step::Half)),
+            ratio(&fair),
+        );
     }
-    let equal = figure_13("100 us", Cut::Spread, Step::Full);
+    let equal = figure_13("100 us", WindowCut::Spread, Step::Full);
     equal.per_flow.iter().for_each(|share| assert_near(*share, 0.25, 1e-3));
     let alone = at_10_gbps(4, "100 us", 35, "1/16").steady(Step::Full);
     assert_near(equal.queue_packets.min, alone.queue_packets.min, 1e-3);
@@ -170,8 +176,8 @@ fn shares_under_unequal_round_trips() {
 #[test]
 fn shares_agree_with_real_senders() {
     let groups = [flows(2, "1 ms"), flows(2, "4 ms")];
-    let mix = Mix::new(port("100 Mb/s"), &groups, Packets(20), parse("1/16")).unwrap();
-    for (cut, measured) in [(Cut::AtOnce, 3.63), (Cut::Spread, 2.14)] {
+    let mix = MixedRtts::new(port("100 Mb/s"), &groups, Packets(20), parse("1/16")).unwrap();
+    for (cut, measured) in [(WindowCut::AtOnce, 3.63), (WindowCut::Spread, 2.14)] {
         let shares = mix.shares(cut, Step::Full).per_flow;
         assert_within_3_percent(shares[0] / shares[1], measured);
     }

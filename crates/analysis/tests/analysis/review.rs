@@ -1,6 +1,6 @@
 //! Tests the review of policies. The settings come from the papers, so their figures are known.
 
-use quench_analysis::review::{Outlook, Review};
+use quench_analysis::review::{Prediction, Review};
 use quench_fabric::Fabric;
 use quench_yaml::Source;
 
@@ -28,7 +28,7 @@ fn baseline(at: &str, reaction: &str) -> String {
 }
 
 #[track_caller]
-fn outlook(review: &Review) -> Outlook {
+fn outlook(review: &Review) -> Prediction {
     assert_eq!((review.settings.len(), review.settings[0].outlooks.len()), (1, 1), "{review:#?}");
     review.settings[0].outlooks[0]
 }
@@ -37,7 +37,7 @@ fn outlook(review: &Review) -> Outlook {
 fn warning(review: &Review) -> String {
     let mut all: Vec<_> = review.warnings().collect();
     assert_eq!(all.len(), 1, "{all:#?}");
-    assert_eq!(review.strictly().unwrap_err().len(), 1);
+    assert_eq!(review.deny_findings().unwrap_err().len(), 1);
     all.remove(0)
 }
 
@@ -46,7 +46,7 @@ fn dctcp_is_checked_at_the_worst_flow_count() {
     let over = |flows| {
         let network = fabric("10 Gb/s", 200, &format!("rtt: 100 us, flows: {flows}"));
         let review = review(&dctcp(65, "1/16"), &network);
-        assert!(review.strictly().is_ok() && review.notes.is_empty());
+        assert!(review.deny_findings().is_ok() && review.notes.is_empty());
         assert_eq!(review.settings[0].ports, "s1 ports 1-2");
         outlook(&review).queue_packets
     };
@@ -70,8 +70,8 @@ fn a_low_k_is_named_with_its_ports_line_effect_and_remedy() {
          bandwidth-delay product: expect 97% throughput; use 15 pkt"
     );
     // 0.166 of 83.3 packets is 13.8.
-    assert!(review(&dctcp(13, "1/16"), &network).strictly().is_err());
-    assert!(review(&dctcp(14, "1/16"), &network).strictly().is_ok());
+    assert!(review(&dctcp(13, "1/16"), &network).deny_findings().is_err());
+    assert!(review(&dctcp(14, "1/16"), &network).deny_findings().is_ok());
 }
 
 #[test]
@@ -105,7 +105,10 @@ fn qcn_has_its_gain_converted_and_every_delay_added() {
             fabric("10 Gb/s", 200, &format!("{keys}, reaction_delay: {reaction_delay} us"));
         let review = review(&baseline(at, &format!("algorithm: {algorithm}")), &network);
         assert_near(outlook(&review).margin, margin, 1e-3);
-        assert_eq!((outlook(&review).model, review.strictly().is_ok()), (algorithm, margin > 1.0));
+        assert_eq!(
+            (outlook(&review).model, review.deny_findings().is_ok()),
+            (algorithm, margin > 1.0)
+        );
     }
 }
 
@@ -139,7 +142,7 @@ fn an_unmodeled_setting_gets_a_note_and_is_accepted() {
         (&["ecn: {k: 1 pkt}", "reaction: dcqcn"], "DCQCN"),
     ] {
         let review = review(&policy(keys), &network);
-        assert!(review.strictly().is_ok() && review.settings[0].outlooks.is_empty());
+        assert!(review.deny_findings().is_ok() && review.settings[0].outlooks.is_empty());
         assert!(review.notes[0].contains(&format!("s1 ports 1-2, no model describes {what};")));
     }
 }

@@ -5,7 +5,7 @@ use std::str::FromStr;
 
 use quench_analysis::numerics::delay::{Derivative, Integrator};
 use quench_analysis::review::Review;
-use quench_analysis::study::{MODELS, Study, SweepPlan};
+use quench_analysis::study::{AnalysisResults, MODELS, SweepPlan};
 use quench_analysis::{Flows, ParameterError, Port};
 use quench_fabric::Fabric;
 use quench_units::{Bytes, Fraction};
@@ -40,7 +40,7 @@ pub fn plan(line: &str) -> Result<SweepPlan, ParameterError> {
     })
 }
 
-pub fn study(line: &str) -> Study {
+pub fn study(line: &str) -> AnalysisResults {
     plan(line).unwrap().run(|| {})
 }
 

@@ -1,18 +1,18 @@
 //! Tests that the tuner meets its goals, and that its errors suggest fixes that work.
 
-use quench_analysis::tune::{Algorithm, Constraint, Goal, Tuned, Wish, tune};
+use quench_analysis::tune::{Algorithm, Constraint, Goal, TuneRequest, Tuned, tune};
 use quench_fabric::Fabric;
 use quench_units::{Packets, Time};
 use quench_yaml::Source;
 
 use crate::support::{Random, fabric, parse, review};
 
-fn request(algorithm: Algorithm, goal: Goal, latency: Option<&str>) -> Wish {
+fn request(algorithm: Algorithm, goal: Goal, latency: Option<&str>) -> TuneRequest {
     let (latency, margin) = (latency.map(parse), parse("25%"));
-    Wish { algorithm, goal, latency, convergence: None, margin, min_threshold: None }
+    TuneRequest { algorithm, goal, latency, convergence: None, margin, min_threshold: None }
 }
 
-fn tuned(fabric: &Fabric, request: Wish) -> Tuned {
+fn tuned(fabric: &Fabric, request: TuneRequest) -> Tuned {
     tune(fabric, &request).unwrap().profiles.remove(0)
 }
 
@@ -26,12 +26,12 @@ fn the_lowest_k_is_the_papers_with_the_margin() {
     // 0.166 of 83.3 packets is 13.8, which rounds up to 14. A margin of 25% makes that 17.5.
     for (margin, k) in [("0%", 14), ("25%", 18), ("100%", 28)] {
         let Tuned { chosen, bound_by, trade_off, .. } =
-            tuned(&paper(200), Wish { margin: parse(margin), ..request });
+            tuned(&paper(200), TuneRequest { margin: parse(margin), ..request });
         assert_eq!((chosen.threshold, bound_by), (Packets(k), Constraint::Margin));
         assert!(trade_off[0].outlook.throughput < Some(0.99));
         assert!(trade_off.is_sorted_by_key(|candidate| candidate.latency) && trade_off.len() == 6);
     }
-    let floored = tuned(&paper(200), Wish { min_threshold: Some(Packets(30)), ..request });
+    let floored = tuned(&paper(200), TuneRequest { min_threshold: Some(Packets(30)), ..request });
     assert_eq!(
         (floored.chosen.threshold, floored.bound_by),
         (Packets(30), Constraint::MinThreshold)
@@ -73,12 +73,14 @@ fn an_infeasible_request_names_the_binding_constraint_and_its_fix_works() {
         let tight = request(algorithm, Goal::Latency, Some("10 us"));
         let late = tune(&paper(200), &tight).unwrap_err();
         assert_eq!(late.binds, Constraint::Latency);
-        assert!(tune(&paper(200), &Wish { latency: offered(&late.fix), ..tight }).is_ok());
+        assert!(tune(&paper(200), &TuneRequest { latency: offered(&late.fix), ..tight }).is_ok());
 
-        let tight = Wish { convergence: Some(parse("10 us")), algorithm, ..lowest };
+        let tight = TuneRequest { convergence: Some(parse("10 us")), algorithm, ..lowest };
         let slow = tune(&paper(200), &tight).unwrap_err();
         assert_eq!(slow.binds, Constraint::Convergence);
-        assert!(tune(&paper(200), &Wish { convergence: offered(&slow.fix), ..tight }).is_ok());
+        assert!(
+            tune(&paper(200), &TuneRequest { convergence: offered(&slow.fix), ..tight }).is_ok()
+        );
     }
 
     // The queue holds 200 flows of 2 packets each, minus the 83.3 packets on the path.

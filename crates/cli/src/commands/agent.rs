@@ -48,9 +48,9 @@ impl Arguments {
 }
 
 fn clean(state: &Path) -> Result<()> {
-    quench_agent::shed_privileges().map_err(root::suggest)?;
+    quench_agent::drop_privileges().map_err(root::suggest)?;
     log::start();
-    let occupied = runtime::block_on(async { quench_agent::remove_leftovers(state) })?;
+    let occupied = runtime::block_on(async { quench_agent::clean_up(state) })?;
     output::note(
         occupied.iter().map(|name| format!("{name} is left to the agent that runs on it")),
     );

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 use clap::error::ErrorKind;
 use clap::{Arg, ArgMatches, Args, FromArgMatches};
-use quench_analysis::study::{Absent, MAX_POINTS, MODELS, Model, Parameter, Study};
+use quench_analysis::study::{AnalysisResults, MAX_POINTS, MODELS, Model, Parameter, Presence};
 
 use crate::progress::TaskProgress;
 use crate::writer::{Force, Writer};
@@ -54,7 +54,7 @@ impl Command {
     }
 }
 
-fn describe(model: &Model, study: &Study) -> String {
+fn describe(model: &Model, study: &AnalysisResults) -> String {
     let (header, rows) = study.table();
     let (verdict, table) =
         (study.verdict().join("\n"), output::table_of_any_width(header, 1, rows));
@@ -72,14 +72,14 @@ fn subcommand(model: &Model) -> clap::Command {
 }
 
 fn flag(parameter: &Parameter) -> Arg {
-    let Parameter { flag, help, absent, .. } = *parameter;
+    let Parameter { flag, help, presence, .. } = *parameter;
     // A negative value must reach the model, which accepts it or explains why not.
     let flag = Arg::new(flag).long(flag).help(help).allow_hyphen_values(true);
     let flag = flag.value_name(parameter.placeholder());
-    match absent {
-        Absent::Refused => flag.required(true),
-        Absent::Allowed => flag,
-        Absent::Default(value) => flag.default_value(value),
+    match presence {
+        Presence::Required => flag.required(true),
+        Presence::Optional => flag,
+        Presence::Default(value) => flag.default_value(value),
     }
 }
 

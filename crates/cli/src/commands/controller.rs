@@ -92,7 +92,7 @@ impl Cluster {
 
 impl Arguments {
     pub fn run(self) -> Result<()> {
-        quench_linux::process::allow_many_files();
+        quench_linux::process::raise_file_limit();
         runtime::on_every_core(async {
             let stop = quench_service::stop_signal(false)?;
             let mut api = Vec::new();

@@ -56,7 +56,7 @@ fn row(device: &Device) -> [String; 6] {
     let past = format!("at {}: {}", device.last_error_time, device.last_error);
     let past = if device.last_error.is_empty() { "" } else { &past };
     let problem = [&*device.error, &device.warning, past].into_iter().find(|text| !text.is_empty());
-    let (kind, problem) = (device.kind().word().into(), printable(problem.unwrap_or(""), 600));
+    let (kind, problem) = (device.kind().name().into(), printable(problem.unwrap_or(""), 600));
     [device.name.clone(), kind, connection.into(), revision, drift, problem]
 }
 

@@ -4,9 +4,9 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
-use quench_analysis::tune::{self, Algorithm, Goal, Wish};
+use quench_analysis::tune::{self, Algorithm, Goal, TuneRequest};
 use quench_fabric::{
-    DEFAULT_PACKET_SIZE, Fabric, MAX_BUFFER, PACKET_SIZES, Port, RATES, ROUND_TRIPS, RangeOfFlows,
+    DEFAULT_PACKET_SIZE, Fabric, FlowRange, MAX_BUFFER, PACKET_SIZES, Port, RATES, ROUND_TRIPS,
     Switch,
 };
 use quench_units::{Bytes, Fraction, Packets, QueueSize, Rate, Time};
@@ -125,7 +125,7 @@ impl Link {
             min_rtt,
             rtt,
             reaction_delay: self.reaction_delay,
-            flows: self.flows.map(|(min, max)| RangeOfFlows { min, max }),
+            flows: self.flows.map(|(min, max)| FlowRange { min, max }),
             switches: vec![Switch::new("the switch", vec![Port::new(1, self.rate, buffer, None)])],
             ..Fabric::default()
         })
@@ -150,7 +150,7 @@ impl Arguments {
         if self.json { output::json(&tuning) } else { output::show(tuning.policy.trim_end()) }
     }
 
-    fn request(&self) -> Wish {
+    fn request(&self) -> TuneRequest {
         let algorithm = match self.algorithm {
             AlgorithmName::Dctcp => Algorithm::Dctcp,
             AlgorithmName::Qcn => Algorithm::Qcn,
@@ -161,6 +161,6 @@ impl Arguments {
             (Some(GoalName::FastestConvergence), _) => Goal::FastestConvergence,
         };
         let Self { latency, convergence, margin, min_threshold, .. } = *self;
-        Wish { algorithm, goal, latency, convergence, margin, min_threshold }
+        TuneRequest { algorithm, goal, latency, convergence, margin, min_threshold }
     }
 }

@@ -20,12 +20,14 @@ pub fn inherit(file: &File, old: &Metadata) {
 /// Under sudo, gives a new file or folder to the user who ran sudo, if it is in a folder that they
 /// own or that everyone can write to. What is written to /etc stays root's.
 pub fn give_to_sudo_user(path: &Path) {
-    let id = |name| std::env::var(name).ok()?.parse::<u32>().ok();
-    let Some(user) = id("SUDO_UID").filter(|_| is_root()) else { return };
+    let Some(user) = quench_service::sudo_user().map(u32::from).filter(|_| is_root()) else {
+        return;
+    };
     let Ok(folder) = folder_of(path).metadata() else { return };
     let mode = Mode::from_bits_truncate(folder.mode());
     if folder.uid() == user || mode.contains(Mode::S_IWOTH) {
-        let group = id("SUDO_GID").filter(|_| !mode.contains(Mode::S_ISGID));
+        let group = std::env::var("SUDO_GID").ok().and_then(|id| id.parse().ok());
+        let group = group.filter(|_| !mode.contains(Mode::S_ISGID));
         let _ = lchown(path, Some(user), group);
     }
 }

@@ -22,7 +22,7 @@ pub enum Phase {
 }
 
 impl Phase {
-    pub fn word(self) -> &'static str {
+    pub fn name(self) -> &'static str {
         match self {
             Self::FastRecovery => "fast-recovery",
             Self::ActiveIncrease => "active-increase",

@@ -141,7 +141,7 @@ impl<'a> PacketContext<'a> {
         }
         let is_sent = !is_dropped && !is_recirculated;
         let length = Bytes(if is_sent { packet.length() } else { 0 });
-        let (done, metadata) =
+        let (sent_at, metadata) =
             (self.traffic_manager.queues.transmit(port, length, now), packet.metadata);
         if let Some((clone, saved, replicas)) = clones {
             let own = self.save_slots();
@@ -159,7 +159,7 @@ impl<'a> PacketContext<'a> {
         } else {
             self.discard(packet);
         }
-        is_sent.then_some(Departure { port, met: enq_qdepth, done, metadata })
+        is_sent.then_some(Departure { port, enq_qdepth, sent_at, metadata })
     }
 
     #[inline]
@@ -281,7 +281,7 @@ impl<'a> PacketContext<'a> {
         intrinsics.truncation.write(self.slots, 0);
         for &(port, instance) in replicas {
             intrinsics.egress_rid.write(self.slots, instance.into());
-            self.traffic_manager.packet_counts.made += 1;
+            self.traffic_manager.packet_counts.created += 1;
             let copy = self.copy(packet);
             self.enqueue(copy, port);
         }
@@ -302,7 +302,7 @@ impl<'a> PacketContext<'a> {
     }
 
     fn discard(&mut self, packet: Box<Packet>) {
-        self.traffic_manager.packet_counts.ended += 1;
+        self.traffic_manager.packet_counts.discarded += 1;
         self.traffic_manager.packet_pool.push(packet);
     }
 }

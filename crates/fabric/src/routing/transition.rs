@@ -19,7 +19,7 @@ pub struct Transition {
     /// has its final routes.
     pub rounds: Vec<Vec<Option<Router>>>,
     /// The switches whose next hops change. The others need not keep to the rounds.
-    pub movers: BTreeSet<usize>,
+    pub changed_switches: BTreeSet<usize>,
 }
 
 impl Fabric {
@@ -46,7 +46,10 @@ impl Fabric {
         let round = |reach| switches.clone().map(|switch| router(switch, reach)).collect();
         Transition {
             rounds: reaches.into_iter().map(round).collect(),
-            movers: switches.clone().filter(|&switch| !changes[switch].is_empty()).collect(),
+            changed_switches: switches
+                .clone()
+                .filter(|&switch| !changes[switch].is_empty())
+                .collect(),
         }
     }
 }

@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use anyhow::{Context, Result};
 use quench_agent::Algorithm;
 use quench_agent::inspect::Client;
-use quench_congestion::tcp::Sender;
+use quench_congestion::sender::Sender;
 use quench_fabric::{Fabric, Host, Mode};
 use quench_linux::{DefaultRoute, Link};
 use quench_units::ethernet::Mac;
@@ -97,13 +97,10 @@ impl HostNode {
 
     fn add_route(&self, ipv6: bool, congestion_control: &str, mark: Option<u32>) -> Result<()> {
         let gateway = self.routed.then(|| gateway(&self.host, ipv6));
-        let route = DefaultRoute { ipv6, gateway, congestion_control, mark };
-        let mut netlink = self.node.netlink();
         // Quench's reno-ecn does not request ECN itself, so the route must.
-        let added = match Algorithm::family(congestion_control) == Sender::RenoEcn.algorithm() {
-            true => netlink.add_default_route_with_ecn(&self.link, route),
-            false => netlink.add_default_route(&self.link, route),
-        };
+        let ecn = Algorithm::family(congestion_control) == Sender::RenoEcn.algorithm();
+        let route = DefaultRoute { ipv6, gateway, congestion_control, mark, ecn };
+        let added = self.node.netlink().add_default_route(&self.link, route);
         added.with_context(|| format!("cannot prepare {}", self.host.name))
     }
 

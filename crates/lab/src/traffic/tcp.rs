@@ -76,7 +76,7 @@ fn receive(state: &FlowState, listener: &Socket, algorithm: &str) -> Result<()> 
     socket.set_linger(Some(Duration::ZERO))?;
     if state.size.is_none() {
         // Waking for each segment would take more processor time than the switch does.
-        quench_linux::tcp::wake_reader_after(&socket, CHUNK_BYTES as i32 / 4)?;
+        quench_linux::tcp::set_receive_low_watermark(&socket, CHUNK_BYTES as i32 / 4)?;
     }
     let mut buffer = vec![0; CHUNK_BYTES];
     while let Some(bytes) = state.retry(|| socket.read(&mut buffer))? {

@@ -53,8 +53,8 @@ pub struct SharedKeys {
 }
 
 /// Gives `None` for ICMPv6 and for frames that are not IP, which share no limiter.
-pub fn keys(reactions: &Reactions, cause: &Sample) -> Option<SharedKeys> {
-    let Quoted::Ip { flow, dscp } = cause.quoted else { return None };
+pub fn keys(reactions: &Reactions, sample: &Sample) -> Option<SharedKeys> {
+    let Quoted::Ip { flow, dscp } = sample.quoted else { return None };
     let class = reactions.class(dscp);
     let destination = Traffic::NewFlowsTo(flow.destination, class);
     (flow.protocol != ICMPV6).then_some(SharedKeys { class, flow, destination })
@@ -78,7 +78,7 @@ impl NewFlows {
         link: Rate,
         now: Time,
     ) {
-        let Some(point) = limiter.cause.point.filter(|_| limiter.end_check_at.is_some()) else {
+        let Some(point) = limiter.sample.point.filter(|_| limiter.end_check_at.is_some()) else {
             limiter.end_check_at = None;
             return;
         };
@@ -104,8 +104,8 @@ impl NewFlows {
 
 impl Limiters {
     /// The limiter that the new flows to a packet's destination share.
-    pub(super) fn shared_slot(&self, cause: &Sample) -> Option<Slot> {
-        self.slots.get(&keys(&self.reactions, cause)?.destination).copied()
+    pub(super) fn shared_slot(&self, sample: &Sample) -> Option<Slot> {
+        self.slots.get(&keys(&self.reactions, sample)?.destination).copied()
     }
 
     /// Gives a notification to a shared limiter. Gives false if it is not for one.
@@ -116,9 +116,9 @@ impl Limiters {
         now: Time,
         enforcer: &mut impl RateEnforcer,
     ) -> Result<bool> {
-        let cause = &notification.cause;
+        let sample = &notification.sample;
         let (Some(point), Some(keys), None) =
-            (cause.point, keys(&self.reactions, cause), self.slot_of(cause, Scope::Flow))
+            (sample.point, keys(&self.reactions, sample), self.slot_of(sample, Scope::Flow))
         else {
             return Ok(false);
         };

@@ -6,7 +6,7 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
 use super::*;
-use crate::reactions::tests::{cause, reaction, reactions};
+use crate::reactions::tests::{reaction, reactions, sample};
 
 const LINK: Rate = Rate::from_mbps(10_000);
 const SOON: Time = Time::from_millis(1);
@@ -74,7 +74,7 @@ impl Fixture {
         let mut constants = Constants::standard();
         constants.timer = timer;
         let mut rule = reaction(u64::MAX, &[1, 2], constants);
-        rule.per = scope.word().into();
+        rule.per = scope.name().into();
         self.0.set_reactions(reactions(vec![rule]), &mut self.1).unwrap();
     }
 
@@ -84,7 +84,7 @@ impl Fixture {
 
     fn notify_from(&mut self, point: u16, to: u8, port: u16, feedback: u8, now: Time) {
         let notification = ValidNotification {
-            cause: cause(7, point, 0, to, port),
+            sample: sample(7, point, 0, to, port),
             feedback,
             starts_limiter: true,
         };
@@ -96,7 +96,7 @@ impl Fixture {
 
     /// The rate, in Mb/s, at which a new flow would send.
     fn rate_of(&self, to: u8, port: u16) -> Option<u64> {
-        let slot = self.0.covering(cause(7, 1, 0, to, port).quoted, |_| true)?;
+        let slot = self.0.covering(sample(7, 1, 0, to, port).quoted, |_| true)?;
         Some(self.1.limits[&slot].rate.0 / 1_000_000)
     }
 
@@ -179,7 +179,7 @@ fn a_port_with_a_higher_floor_neither_speeds_a_flow_up_nor_lengthens_its_queue()
     fixture.0.set_reactions(reactions(vec![floor(1, 5), floor(2, 40)]), &mut fixture.1).unwrap();
     (0..12).for_each(|_| fixture.notify(2, 1, 63, Time(0)));
     let notification =
-        ValidNotification { cause: cause(7, 2, 0, 2, 1), feedback: 1, starts_limiter: true };
+        ValidNotification { sample: sample(7, 2, 0, 2, 1), feedback: 1, starts_limiter: true };
     fixture.0.on_notification(notification, Time(0), &mut fixture.1).unwrap();
     let Limit { rate, max_backlog, .. } = fixture.1.limits[&1];
     assert_eq!((rate, max_backlog), (Rate::from_mbps(5), Bytes(1_250_000)));

@@ -3,7 +3,7 @@
 use netlink_packet_route::link::InfoKind;
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub enum Kind {
+pub enum LinkKind {
     Bridge,
     /// A bond or a team.
     Bond,
@@ -18,7 +18,7 @@ pub enum Kind {
     Other,
 }
 
-impl From<&InfoKind> for Kind {
+impl From<&InfoKind> for LinkKind {
     fn from(kind: &InfoKind) -> Self {
         match kind {
             InfoKind::Bridge => Self::Bridge,

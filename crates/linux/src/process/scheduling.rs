@@ -10,11 +10,11 @@ use nix::unistd::Pid;
 
 use crate::sys::check_result;
 
-/// Applies [`be_punctual`] to the process that `command` starts, and so to all its threads.
+/// Applies [`prioritize_thread`] to the process that `command` starts, and so to all its threads.
 #[allow(unsafe_code)]
-pub fn favor(command: &mut Command) {
+pub fn prioritize_command(command: &mut Command) {
     let prepare = || {
-        be_punctual();
+        prioritize_thread();
         Ok(())
     };
     // SAFETY: `prepare` only makes system calls. It neither allocates nor takes a lock.
@@ -28,13 +28,13 @@ pub fn processors() -> Vec<usize> {
 }
 
 /// Pins the calling thread to one processor with real-time priority (`SCHED_FIFO`).
-pub fn preempt_on(processor: usize) -> io::Result<()> {
+pub fn pin_realtime(processor: usize) -> io::Result<()> {
     schedule_on(processor, libc::SCHED_FIFO, 1)
 }
 
 /// Pins the calling thread to one processor with idle priority (`SCHED_IDLE`). Its CPU time is
 /// accounted as `nice`.
-pub fn give_way_on(processor: usize) -> io::Result<()> {
+pub fn pin_idle(processor: usize) -> io::Result<()> {
     set_nice(19);
     schedule_on(processor, libc::SCHED_IDLE, 0)
 }
@@ -51,7 +51,7 @@ fn schedule_on(processor: usize, policy: i32, sched_priority: i32) -> io::Result
 
 /// Reduces the calling thread's wake-up latency, for a thread that forwards frames or sets rates.
 /// It shortens the timer slack, and raises the priority if the process is allowed to.
-pub fn be_punctual() {
+pub fn prioritize_thread() {
     let _ = prctl::set_timerslack(1_000);
     set_nice(-10);
 }

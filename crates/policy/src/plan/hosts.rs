@@ -11,7 +11,7 @@ use quench_yaml::{Problem, ProblemSet};
 use serde::Serialize;
 
 use super::SwitchPlan;
-use super::selection::{Binding, Effort};
+use super::selection::{Binding, VisitBudget};
 use crate::{DscpSet, Sender};
 
 #[derive(Debug, Clone, Serialize)]
@@ -64,7 +64,7 @@ pub fn resolve(
     fabric: &Fabric,
     problems: &mut ProblemSet,
 ) -> Vec<HostPlan> {
-    let (rates, fastest) = (fabric.link_rates(), fabric.fastest());
+    let (rates, fastest) = (fabric.link_rates(), fabric.max_port_rate());
     let plan = |(host, sender): (&Host, _)| HostPlan {
         name: host.name.clone(),
         rate: rates.get(&*host.name).copied().or(fastest),
@@ -80,7 +80,7 @@ fn senders(
     problems: &mut ProblemSet,
 ) -> Vec<Option<Sender>> {
     let with_senders = || {
-        let readable = bindings.iter().filter(|binding| !binding.rule.vague);
+        let readable = bindings.iter().filter(|binding| !binding.rule.has_invalid_selector);
         readable.filter_map(|binding| Some((binding, binding.profile?.sender?)))
     };
     let mut first = vec![None; fabric.hosts.len()];
@@ -118,13 +118,13 @@ pub fn reactions(
     bindings: &[Binding<'_>],
     fabric: &Fabric,
     switches: &[SwitchPlan],
-    effort: &mut Effort,
+    budget: &mut VisitBudget,
 ) -> Result<Vec<ReactionPlan>, Problem> {
     let mut plans = Vec::new();
     for Binding { rule, profile, selection, .. } in bindings {
-        let Some(profile) = profile.filter(|_| !rule.vague) else { continue };
+        let Some(profile) = profile.filter(|_| !rule.has_invalid_selector) else { continue };
         let Some(reaction) = profile.reaction else { continue };
-        effort.spend(selection.ports().len(), rule)?;
+        budget.spend(selection.ports().len(), rule)?;
         let mut by_rate: BTreeMap<Rate, Vec<Points>> = BTreeMap::new();
         let mut won = DscpSet(0);
         for (switch, port) in selection.ports() {
@@ -144,7 +144,7 @@ pub fn reactions(
         if reaction.algorithm.reacts_to_marks() {
             by_rate = by_rate.into_keys().take(1).map(|rate| (rate, Vec::new())).collect();
         }
-        effort.spend(by_rate.len() * rule.hosts.as_ref().map_or(0, Vec::len), rule)?;
+        budget.spend(by_rate.len() * rule.hosts.as_ref().map_or(0, Vec::len), rule)?;
         plans.extend(by_rate.into_iter().filter_map(|(rate, points)| {
             Some(ReactionPlan {
                 profile: rule.profile.clone(),

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, HashSet};
 
-use quench_congestion::qcn::Constants;
+use quench_congestion::reaction::Constants;
 use quench_fabric::{Fabric, Port, Switch};
 use quench_mechanisms::Settings;
 use quench_units::{Packets, Rate, Time};
@@ -10,7 +10,7 @@ use quench_yaml::{Problem, ProblemSet, SourceLocation};
 use serde::Serialize;
 
 use super::class::ProfileOnPort;
-use super::selection::{Binding, Effort};
+use super::selection::{Binding, VisitBudget};
 use super::{SwitchPlan, TargetChecks};
 use crate::{DscpSet, Rule};
 
@@ -65,7 +65,7 @@ pub fn resolve(
     bindings: &[Binding<'_>],
     fabric: &Fabric,
     targets: &dyn TargetChecks,
-    effort: &mut Effort,
+    budget: &mut VisitBudget,
     problems: &mut ProblemSet,
 ) -> Result<Vec<SwitchPlan>, Problem> {
     let unplanned = |switch| without_classes(switch, fabric.loop_delay());
@@ -82,11 +82,13 @@ pub fn resolve(
         if by_selection[selection.id].take(rule) == 0 {
             continue;
         }
-        effort.spend(selection.ports().len(), rule)?;
+        budget.spend(selection.ports().len(), rule)?;
         for (switch, port) in selection.ports() {
             let taken = &mut taken[switch][port];
             let dscp = taken.take(rule);
-            let Some(profile) = profile.filter(|_| dscp != 0 && !rule.vague) else { continue };
+            let Some(profile) = profile.filter(|_| dscp != 0 && !rule.has_invalid_selector) else {
+                continue;
+            };
             let applied = ProfileOnPort::new(rule, profile, fabric, (switch, port));
             if dscp & !taken.possible != 0 {
                 applied.validate(targets).into_iter().for_each(&mut note);
@@ -104,10 +106,10 @@ pub fn resolve(
 
     // A value that fits none of its rule's ports is wrong, however the invalid selectors are
     // corrected.
-    if bindings.iter().any(|binding| binding.rule.vague) {
+    if bindings.iter().any(|binding| binding.rule.has_invalid_selector) {
         let mut seen = HashSet::new();
         for binding in bindings.iter().filter(|b| seen.insert((b.selection.id, &b.rule.profile))) {
-            problems_on_every_port(binding, fabric, targets, effort)?
+            problems_on_every_port(binding, fabric, targets, budget)?
                 .into_iter()
                 .for_each(&mut note);
         }
@@ -119,7 +121,7 @@ pub fn resolve(
 impl TakenDscps {
     /// Takes the rule's DSCPs, and returns those that were still free.
     fn take(&mut self, rule: &Rule) -> u64 {
-        let taken = if rule.vague { &mut self.possible } else { &mut self.definite };
+        let taken = if rule.has_invalid_selector { &mut self.possible } else { &mut self.definite };
         let free = rule.dscp.0 & !*taken;
         *taken |= free;
         free
@@ -142,10 +144,10 @@ fn problems_on_every_port(
     Binding { rule, profile, selection, .. }: &Binding<'_>,
     fabric: &Fabric,
     targets: &dyn TargetChecks,
-    effort: &mut Effort,
+    budget: &mut VisitBudget,
 ) -> Result<Vec<Problem>, Problem> {
     let Some(profile) = profile else { return Ok(Vec::new()) };
-    effort.spend(selection.ports().len(), rule)?;
+    budget.spend(selection.ports().len(), rule)?;
     let ports = selection.ports().map(|port| ProfileOnPort::new(rule, profile, fabric, port));
     let mut each = ports.filter(ProfileOnPort::has_rate).map(|port| port.validate(targets));
     let mut common = each.next().unwrap_or_default();

@@ -29,9 +29,9 @@ impl Rule {
 
 /// Counts visits to ports, so that no policy takes long to resolve or to refuse.
 #[derive(Default)]
-pub struct Effort(usize);
+pub struct VisitBudget(usize);
 
-impl Effort {
+impl VisitBudget {
     pub fn spend(&mut self, visits: usize, rule: &Rule) -> Result<(), Problem> {
         const MAX_VISITS: usize = 10_000_000;
         self.0 += visits;
@@ -78,7 +78,7 @@ impl Selection {
 pub fn bind<'a>(
     policy: &'a Policy,
     fabric: &'a Fabric,
-    effort: &mut Effort,
+    budget: &mut VisitBudget,
     problems: &mut ProblemSet,
 ) -> Result<Vec<Binding<'a>>, Problem> {
     let switch_names = Names::new("switch", fabric.switches.iter().map(|switch| &*switch.name));
@@ -94,7 +94,7 @@ pub fn bind<'a>(
         if !selections.contains_key(&selectors) {
             let switches =
                 selectors.0.clone().unwrap_or_else(|| (0..fabric.switches.len()).collect());
-            effort.spend(
+            budget.spend(
                 switches.iter().map(|&i| fabric.switches[i].ports.len().max(1)).sum(),
                 rule,
             )?;
@@ -155,7 +155,7 @@ fn report_unmatched(rule: &Rule, selection: &Selection, problems: &mut ProblemSe
         let cause = format!("no switch of this rule has a port `{}`", **name);
         problems.push(name.location.problem(cause, fix));
     }
-    if selection.missing.is_empty() && selection.ports.is_empty() && !rule.vague {
+    if selection.missing.is_empty() && selection.ports.is_empty() && !rule.has_invalid_selector {
         let fix = "compare its `switch`, `ports` and `rate` with the fabric, or remove it";
         problems.push(rule.location.problem("this rule matches no port", fix));
     }

@@ -42,7 +42,7 @@ impl DscpSet {
         let each = |item: Item<'_>| {
             item.split_at_commas().into_iter().try_fold(0, |all, part| Some(all | bits(part)?))
         };
-        let (sets, all_read) = list.watch(|| list.each_non_empty(each));
+        let (sets, all_read) = list.checked(|| list.each_non_empty(each));
         all_read.then(|| Self(sets.into_iter().fold(0, |all, bits| all | bits)))
     }
 

@@ -40,7 +40,13 @@ keys! {
 
 /// The JSON Schemas of a policy and of its parts.
 pub fn schema_definitions() -> Definitions {
-    vec![("policy", PolicyKeys::schema()), ("profile", profile()), ("rule", RuleKeys::schema())]
+    vec![
+        ("policy", PolicyKeys::schema()),
+        ("profile", profile()),
+        ("rule", RuleKeys::schema()),
+        ("sender", super::sender::schema()),
+        ("reaction", super::Reaction::schema()),
+    ]
 }
 
 fn profile() -> Schema {

@@ -44,7 +44,7 @@ impl Profile {
             // A sender with a bad key is dropped. Otherwise it would take that key's default, and be
             // reported as conflicting with another rule's sender.
             sender: fields.read("sender", |item| {
-                let (sender, understood) = item.watch(|| read_sender(item));
+                let (sender, understood) = item.checked(|| read_sender(item));
                 sender.filter(|_| understood)
             }),
             reaction: fields

@@ -5,10 +5,11 @@ use quench_congestion::reaction::{Algorithm, Constants, Link};
 use quench_congestion::spec::Value;
 use quench_yaml::document::Item;
 use quench_yaml::is_default;
+use quench_yaml::schema::{self, Key, Schema};
 use serde::ser::SerializeStruct;
 use serde::{Serialize, Serializer};
 
-use super::sender::read_parameter;
+use super::parameters::{self, read_parameter};
 
 /// A reaction as the policy writes it. The constants that it leaves out are derived for each port.
 #[derive(Debug, Clone, Copy)]
@@ -30,10 +31,10 @@ impl Reaction {
     /// `has_qcn` says whether the profile has the `qcn` mechanism.
     pub(super) fn read(item: Item<'_>, has_qcn: bool) -> Option<Self> {
         let read_algorithm = |item: Item<'_>| {
-            let choices = Vec::from_iter(Algorithm::ALL.iter().map(|one| (one.word(), *one)));
+            let choices = Vec::from_iter(Algorithm::ALL.iter().map(|one| (one.name(), *one)));
             let chosen = item.choice(&choices)?;
             if has_qcn && chosen.reacts_to_marks() {
-                let name = chosen.word();
+                let name = chosen.name();
                 item.report(
                     format!("`{name}` reacts to marks, so nothing would heed this profile's `qcn`"),
                     "write `ecn` in place of `qcn`",
@@ -48,11 +49,11 @@ impl Reaction {
         let algorithm = fields.read_or("algorithm", Algorithm::default(), read_algorithm);
         if let Some(algorithm) = algorithm {
             let unused = Constants::KEYS.iter().copied().filter(|key| !algorithm.uses(key));
-            let reason = format!("has no effect with `algorithm: {}`", algorithm.word());
+            let reason = format!("has no effect with `algorithm: {}`", algorithm.name());
             fields.forbid(&Vec::from_iter(unused), &reason);
         }
         let spec = algorithm.map(Algorithm::spec);
-        let per = fields.read("per", |item| item.choice(&Scope::ALL.map(|one| (one.word(), one))));
+        let per = fields.read("per", |item| item.choice(&Scope::ALL.map(|one| (one.name(), one))));
         Some(Self {
             algorithm: algorithm.unwrap_or_default(),
             per: per.unwrap_or_default(),
@@ -60,6 +61,20 @@ impl Reaction {
                 read_parameter(&fields, Constants::KEYS[at], spec, Algorithm::specs())
             }),
         })
+    }
+
+    /// The JSON Schema of both the forms that [`read`](Self::read) reads.
+    pub(super) fn schema() -> Schema {
+        let specs = Vec::from_iter(Algorithm::specs());
+        let names = schema::words(&Vec::from_iter(specs.iter().map(|spec| spec.name)));
+        let scopes = schema::words(&Scope::ALL.map(Scope::name));
+        let mut keys = vec![
+            Key::new("algorithm", "The rate control. The default is `qcn`.", names.clone()),
+            Key::new("per", "The traffic that shares one limiter. The default is `flow`.", scopes),
+        ];
+        keys.extend(parameters::schema_keys(&specs));
+        let about = "Constants that are left out are derived from the port's rate and the RTT.";
+        schema::any_of([names, schema::mapping(about, keys, None)])
     }
 
     /// The keys and values that the policy sets.

@@ -61,7 +61,7 @@ impl<'a> Selectors<'a> {
             }
             Some(())
         };
-        let (_, all_read) = list.watch(|| list.each_non_empty(add));
+        let (_, all_read) = list.checked(|| list.each_non_empty(add));
         values.sort_by(|a, b| a.value.cmp(&b.value));
         values.dedup_by(|a, b| a.value == b.value);
         all_read.then_some(values)

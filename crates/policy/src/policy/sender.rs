@@ -1,12 +1,10 @@
-//! Reads a profile's `sender`, and the parameters that any congestion control declares.
+//! Reads a profile's `sender`.
 
-use std::ops::RangeInclusive;
-
-use quench_congestion::spec::{Range, SEGMENTS, Spec, Value};
-use quench_units::{Packets, QueueSize};
-use quench_yaml::document::{Fields, Item};
+use quench_yaml::document::Item;
+use quench_yaml::schema::{self, Key, Schema, json};
 
 use super::Sender;
+use super::parameters::{self, read_parameter};
 
 /// Reads `{algorithm: dctcp, g: 1/16}`, `dctcp, g = 1/16`, or just `dctcp`.
 pub fn read_sender(item: Item<'_>) -> Option<Sender> {
@@ -16,11 +14,7 @@ pub fn read_sender(item: Item<'_>) -> Option<Sender> {
         return Sender::from_values(spec.name, |key| Some(spec.parameter(key)?.default));
     }
     let mut keys = vec!["algorithm"];
-    for parameter in Sender::specs().flat_map(|spec| &spec.parameters) {
-        if !keys.contains(&parameter.key) {
-            keys.push(parameter.key);
-        }
-    }
+    keys.extend(parameters::distinct(Sender::specs()).iter().map(|parameter| parameter.key));
     let fields = item.inline_fields(&keys)?;
     let spec = fields.require("algorithm", "dctcp").and_then(|item| item.choice(&choices));
     let read = |&key| Some((key, read_parameter(&fields, key, spec, Sender::specs())?));
@@ -38,43 +32,13 @@ pub fn read_sender(item: Item<'_>) -> Option<Sender> {
     })
 }
 
-/// Reads the parameter `key` of the `chosen` algorithm, which is one of `all`.
-///
-/// One pass reports every problem, so a key of another algorithm is checked too. If the algorithm
-/// could not be read, a key is checked only if all algorithms give it the same range.
-pub(super) fn read_parameter<'a, T>(
-    fields: &Fields<'_>,
-    key: &str,
-    chosen: Option<&'a Spec<T>>,
-    all: impl Iterator<Item = &'a Spec<T>>,
-) -> Option<Value> {
-    let item = fields.get(key)?;
-    let mut ranges = chosen.into_iter().chain(all).filter_map(|it| Some(&it.parameter(key)?.range));
-    let range = ranges.next()?;
-    if chosen.is_none() && ranges.any(|other| other != range) {
-        return None;
-    }
-    match range.clone() {
-        Range::Fraction(range) => item.within(range).map(Value::Fraction),
-        Range::Segments(range) => segments_within(item, range).map(Value::Segments),
-        Range::Bytes(range) => item.within(range).map(Value::Bytes),
-        Range::Time(range) => item.within(range).map(Value::Time),
-        Range::Rate(range) => item.within(range).map(Value::Rate),
-        Range::Count(range) => item.integer(range).map(Value::Count),
-    }
-}
-
-/// Reads a number of segments. Bytes and times are refused, as a sender knows no port's rate.
-pub fn segments(item: Item<'_>) -> Option<Packets> {
-    segments_within(item, SEGMENTS)
-}
-
-fn segments_within(item: Item<'_>, range: RangeInclusive<Packets>) -> Option<Packets> {
-    match item.parse()? {
-        QueueSize::Packets(packets) if range.contains(&packets) => Some(packets),
-        other => item.refuse(
-            format!("`{}` cannot be {other}", item.key()),
-            format!("write {} pkt to {} pkt", range.start().0, range.end().0),
-        ),
-    }
+/// The JSON Schema of all the forms that [`read_sender`] reads.
+pub(super) fn schema() -> Schema {
+    let specs = Vec::from_iter(Sender::specs());
+    let names = schema::words(&Vec::from_iter(specs.iter().map(|spec| spec.name)));
+    let algorithm = Key::new("algorithm", "The TCP congestion control.", names.clone());
+    let mut keys = vec![Key { is_required: true, ..algorithm }];
+    keys.extend(parameters::schema_keys(&specs));
+    let mapping = schema::mapping("A sender and its parameters.", keys, None);
+    schema::any_of([names, json!({"type": "string", "pattern": ",.*="}), mapping])
 }

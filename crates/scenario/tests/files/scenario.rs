@@ -1,7 +1,7 @@
 //! Scenario files.
 
-use quench_fabric::{Host, Mode, Port, Switch};
-use quench_scenario::{Paths, Scenario, Transport};
+use quench_fabric::{Host, Mode, Paths, Port, Switch};
+use quench_scenario::{Scenario, Transport};
 use quench_units::{Rate, Time};
 use quench_yaml::{Problems, Source};
 

@@ -6,10 +6,7 @@ use std::sync::LazyLock;
 
 use serde_json::{Map, Value, json};
 
-const SOURCE: &str = concat!(
-    include_str!("../../../../schemas/source/values.yaml"),
-    include_str!("../../../../schemas/source/hosts.yaml"),
-);
+const SOURCE: &str = include_str!("../../../../schemas/source/values.yaml");
 static HAND_WRITTEN: LazyLock<Value> = LazyLock::new(|| serde_saphyr::from_str(SOURCE).unwrap());
 
 static DEFINITIONS: LazyLock<Value> = LazyLock::new(|| {
@@ -140,19 +137,13 @@ fn each_spot(mut visit: impl FnMut(&Spot<'_>)) {
 
 #[test]
 fn every_mapping_has_the_keys_of_the_parser_each_with_a_description() {
-    let mut seen = Vec::new();
     each_spot(|spot| {
         let Some(keys) = spot.keys() else { return };
         let known = spot.offered(|mapping| mapping[UNKNOWN] = 1.into());
         assert_eq!(Vec::from_iter(keys.keys().cloned()), known, "{}", spot.pointer);
         assert!(keys.values().all(|key| key["description"].is_string()), "{}", spot.pointer);
         assert_eq!(spot.schema["additionalProperties"], false, "{}", spot.pointer);
-        seen.push(keys.clone());
     });
-    // A declared mapping cannot differ from its reader, so only the others need a sample.
-    for keys in descendants(&HAND_WRITTEN).iter().filter_map(|s| s["properties"].as_object()) {
-        assert!(seen.contains(keys), "no sample has the mapping {keys:?}");
-    }
 }
 
 #[test]

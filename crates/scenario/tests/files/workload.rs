@@ -2,7 +2,8 @@
 
 use std::collections::HashSet;
 
-use quench_scenario::{Paths, Scenario};
+use quench_fabric::Paths;
+use quench_scenario::Scenario;
 use quench_yaml::{Problems, Source};
 
 const LINKS: &str = "rate: 10 Gb/s, rtt: 10 us, buffer: 100 pkt";

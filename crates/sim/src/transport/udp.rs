@@ -5,7 +5,7 @@ use quench_congestion::dcqcn;
 use quench_congestion::flow::UDP;
 use quench_congestion::sender::Sender as Algorithm;
 use quench_congestion::telemetry::Telemetry;
-use quench_dataplane::Pace;
+use quench_dataplane::LinkPacer;
 use quench_limiter::reactions::Reactions;
 use quench_units::{Bytes, Rate, Time};
 
@@ -22,7 +22,7 @@ pub struct UdpSender {
     headers: Headers,
     segments: Segmentation,
     rate: Rate,
-    pacer: Pace,
+    pacer: LinkPacer,
     sent: u64,
 }
 
@@ -72,7 +72,7 @@ impl SendHalf for UdpSender {
         // A host whose reaction is to marks sets ECT in its datagrams, as the agent does.
         let is_ect = reactions.interval(self.headers.dscp).is_some();
         let frame = self.headers.frame(&header.to_bytes(), payload, is_ect, None);
-        self.pacer.occupy(Some(self.rate), frame.length(), now);
+        self.pacer.transmit(Some(self.rate), frame.length(), now);
         self.sent += 1;
         Some(frame)
     }

@@ -1,7 +1,7 @@
 //! Runs the two halves of each flow, from its start to its end.
 
 use anyhow::Result;
-use quench_results::{Completion, Reading, RoundTrips, SizeClass};
+use quench_results::{Completion, FlowReading, RoundTrips, SizeClass};
 use quench_units::Time;
 use rand::rngs::Xoshiro256PlusPlus;
 
@@ -45,7 +45,7 @@ pub struct Sink {
 /// What is recorded of a flow that the scenario lists.
 pub struct Listed {
     pub hosts: [u32; 2],
-    pub reading: Reading,
+    pub reading: FlowReading,
     /// The ports through which the flow leaves, by their positions in the fabric.
     pub path: Vec<usize>,
     /// The random stream for the flow's bursts and pauses.

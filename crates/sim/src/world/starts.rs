@@ -6,7 +6,7 @@ use anyhow::{Context, Result, ensure};
 use quench_congestion::flow;
 use quench_congestion::sender::Sender;
 use quench_fabric::Mode;
-use quench_scenario::{Arrival, Transport, ends};
+use quench_scenario::{Arrival, Transport, flow_addresses};
 use quench_units::{Bytes, Time};
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{Rng, RngExt, SeedableRng};
@@ -142,7 +142,7 @@ impl World<'_> {
             base_rtt: self.fabric.loop_delay(),
         };
         if let Some(size) = size.filter(|_| self.now >= self.scenario.warmup) {
-            self.completions.begin(size);
+            self.completions.start(size);
         }
         self.add_flow(id, hosts, transport::open(kind, &flow));
         Ok(())
@@ -152,7 +152,7 @@ impl World<'_> {
     /// id, so that a flow takes the same path under every policy.
     fn headers(&self, id: u32, hosts: [u32; 2], protocol: u8, dscp: u8) -> Result<[Headers; 2]> {
         let [near, far] = hosts.map(|host| &self.fabric.hosts[host as usize]);
-        let ips = ends(near, far).context("a flow's hosts have no family in common")?;
+        let ips = flow_addresses(near, far).context("a flow's hosts have no family in common")?;
         let drawn = Xoshiro256PlusPlus::seed_from_u64(self.base_seed ^ u64::from(id))
             .random_range(0..PORTS);
         let ports = [drawn, id % PORTS].map(|offset| FIRST_PORT + offset as u16);

@@ -17,8 +17,8 @@ fn flows_that_start_in_step_and_drift_apart_have_not_converged() {
 fn drops_in_the_warm_up_are_counted_apart() {
     let outcome = run(&star(3, "1 Gb/s", "10 us", 50), "", UDP, "duration: 40 ms, warmup: 30 ms");
     // Two links' worth of frames of 12.112 us, less those that fill the queue.
-    near(outcome.warmup_drops as f64, 2.0 * 30e3 / 12.112 - 50.0, 0.002);
-    assert_eq!(outcome.warmup_drops + outcome.drops, outcome.frames.unwrap().dropped);
+    near(outcome.warmup_drops.unwrap() as f64, 2.0 * 30e3 / 12.112 - 50.0, 0.002);
+    assert_eq!(outcome.warmup_drops.unwrap() + outcome.drops, outcome.frames.unwrap().dropped);
 }
 
 #[test]

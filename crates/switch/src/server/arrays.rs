@@ -12,7 +12,7 @@ use tonic::Status;
 
 use super::schema::{Schema, select_by_id};
 use super::unknown_entity;
-use super::values::{self, Found};
+use super::values::{self, ReadResults};
 
 /// The cells of one array that a request selects.
 struct Selection {
@@ -91,7 +91,7 @@ pub fn read(
     pipeline: &Pipeline,
     schema: &Schema,
     requested: &Kind,
-    found: &mut Found,
+    found: &mut ReadResults,
 ) -> Result<(), Status> {
     let program = pipeline.program();
     let selections = match requested {

@@ -18,7 +18,7 @@ use quench_units::Time;
 use tonic::Status;
 
 use super::schema::{Schema, by_id, select_by_id};
-use super::values::Found;
+use super::values::ReadResults;
 
 /// When this many lists are unacknowledged, all are forgotten, so their values may be sent again.
 const MAX_PENDING: usize = 1 << 16;
@@ -145,7 +145,11 @@ pub fn write(schema: &Schema, update_type: Type, entry: &DigestEntry) -> Result<
     Ok(())
 }
 
-pub fn read(schema: &Schema, requested: &DigestEntry, found: &mut Found) -> Result<(), Status> {
+pub fn read(
+    schema: &Schema,
+    requested: &DigestEntry,
+    found: &mut ReadResults,
+) -> Result<(), Status> {
     for (digest_id, digest) in select_by_id(&schema.digests, requested.digest_id)? {
         match digest.state().config {
             None if requested.digest_id != 0 => return Err(Status::not_found("the digest is off")),

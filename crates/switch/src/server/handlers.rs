@@ -11,7 +11,7 @@ use quench_dataplane::{Program, Switch};
 use tonic::Status;
 
 pub use super::schema::Schema;
-pub use super::values::Found;
+pub use super::values::ReadResults;
 use super::{arrays, digests, no_pipeline, random_seed, replication, tables, unknown_entity};
 
 /// PI's `p4.tmp.P4DeviceConfig`, the wrapper in which p4lang's tutorials send their JSON.
@@ -55,7 +55,7 @@ pub fn read(
     switch: &Switch,
     schema: &Schema,
     entity: Entity,
-    found: &mut Found,
+    found: &mut ReadResults,
 ) -> Result<(), Status> {
     let pipeline = switch.pipeline().ok_or_else(no_pipeline)?;
     match entity.entity.ok_or_else(unknown_entity)? {

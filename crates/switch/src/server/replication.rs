@@ -9,7 +9,7 @@ use p4runtime_proto::v1::{
 use quench_dataplane::{DROP_PORT, ReplicaGroups, Switch};
 use tonic::Status;
 
-use super::values::Found;
+use super::values::ReadResults;
 
 const MAX_ID: u32 = 32_767;
 
@@ -63,7 +63,7 @@ fn replicas(given: &[Replica]) -> Result<Vec<(u16, u16)>, Status> {
 pub fn read(
     switch: &Switch,
     requested: PacketReplicationEngineEntry,
-    found: &mut Found,
+    found: &mut ReadResults,
 ) -> Result<(), Status> {
     let mut list =
         |all: &ReplicaGroups, wanted: u32, entry: fn(u32, Vec<Replica>) -> Replication| {

@@ -11,7 +11,7 @@ use tonic::Status;
 
 use super::keys;
 use super::schema::{Schema, TableIds, by_id, select_by_id};
-use super::values::{self, Found};
+use super::values::{self, ReadResults};
 
 fn no_entry() -> Status {
     Status::not_found("there is no such entry")
@@ -200,7 +200,7 @@ pub fn read(
     pipeline: &Pipeline,
     schema: &Schema,
     entity: &Kind,
-    found: &mut Found,
+    found: &mut ReadResults,
 ) -> Result<(), Status> {
     let requested = entry_of(entity).cloned().unwrap_or_default();
     for (table_id, ids) in select_by_id(&schema.tables, requested.table_id)? {

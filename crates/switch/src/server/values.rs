@@ -9,9 +9,9 @@ const MAX_ENTITIES: usize = 1 << 21;
 
 /// Collects the entities that a read returns, up to a limit.
 #[derive(Default)]
-pub struct Found(pub Vec<Entity>);
+pub struct ReadResults(pub Vec<Entity>);
 
-impl Found {
+impl ReadResults {
     pub fn push(&mut self, entity: entity::Entity) -> Result<(), Status> {
         if self.0.len() == MAX_ENTITIES {
             return Err(Status::resource_exhausted(

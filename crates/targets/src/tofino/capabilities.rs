@@ -128,6 +128,10 @@ impl Capabilities for Chip {
         warnings
     }
 
+    fn mixed_depth(&self, _: &PortPlan) -> Option<Packets> {
+        None
+    }
+
     fn cells(&self, depth: Packets, packet_size: Bytes) -> Option<String> {
         Some(self.to_cells(depth, packet_size).to_string())
     }

@@ -86,7 +86,7 @@ pub fn compare(margins: [Option<Time>; 4], delay: Option<Time>) -> Report {
         Some(margin) => format!("The {name} controller bears {}.", duration(margin)),
         None => format!("The {name} controller is unstable even with no delay."),
     });
-    let figures = json!({"delay_margin_s": by_name(&Controller::ALL.map(Controller::word), margins.map(seconds))});
+    let figures = json!({"delay_margin_s": by_name(&Controller::ALL.map(Controller::name), margins.map(seconds))});
     Report { outcome, verdict: [first].into_iter().chain(sentences).collect(), figures }
 }
 

@@ -11,7 +11,7 @@ use crate::numerics::solve::log_spaced;
 use crate::study::inputs::Inputs;
 use crate::study::json::{seconds, summary};
 use crate::study::parameter::{Parameter, ValueKind};
-use crate::study::{Absent, Analysis, Model, Report, ValidatedPoint};
+use crate::study::{Analysis, Model, Presence, Report, ValidatedPoint};
 use crate::{Flows, Step};
 
 pub const MODEL: Model = Model {
@@ -21,7 +21,7 @@ pub const MODEL: Model = Model {
     parameters: &[
         RATE,
         RTTS,
-        Parameter { absent: Absent::Refused, ..FLOWS_PER_RTT },
+        Parameter { presence: Presence::Required, ..FLOWS_PER_RTT },
         Parameter::new("k", ValueKind::Queue, "The marking threshold"),
         Parameter::new("g", ValueKind::Fraction, "The gain of alpha").or("1/16"),
         PACKET_SIZE,

@@ -5,23 +5,23 @@ use quench_plot::{Axis, Chart, Style};
 use quench_units::{Fraction, Packets};
 use serde_json::json;
 
-use crate::dctcp::{Cut, Mix, Shares};
+use crate::dctcp::{MixedRtts, Shares, WindowCut};
 use crate::study::json::summary;
 use crate::study::{Analysis, Report, ValidatedPoint};
 use crate::{Flows, Port, Step};
 
 struct SharesAnalysis {
-    mix: Mix,
+    mix: MixedRtts,
     flows: Vec<Flows>,
 }
 
 pub fn validate(port: Port, flows: &[Flows], k: Packets, g: Fraction) -> ValidatedPoint {
-    Ok(Box::new(SharesAnalysis { mix: Mix::new(port, flows, k, g)?, flows: flows.into() }))
+    Ok(Box::new(SharesAnalysis { mix: MixedRtts::new(port, flows, k, g)?, flows: flows.into() }))
 }
 
 impl SharesAnalysis {
     fn both(&self) -> [Shares; 2] {
-        [Cut::AtOnce, Cut::Spread].map(|cut| self.mix.shares(cut, Step::Full))
+        [WindowCut::AtOnce, WindowCut::Spread].map(|cut| self.mix.shares(cut, Step::Full))
     }
 }
 

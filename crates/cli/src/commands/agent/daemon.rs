@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
-use quench_agent::{Agent, Config, MOST_LIMITERS, Pacer, SenderCgroup};
+use quench_agent::{Agent, Config, MAX_LIMITERS, Pacer, SenderCgroup};
 use quench_linux::Cgroup;
 use quench_service::leader::Controllers;
 use quench_service::{Address, describe, metrics};
@@ -39,7 +39,7 @@ pub struct Daemon {
     pacer: PacerChoice,
     /// The most limiters at one time
     #[arg(long, value_name = "N", default_value_t = quench_limiter::limiters::DEFAULT_CAPACITY)]
-    #[arg(value_parser = clap::value_parser!(u16).range(1..=i64::from(MOST_LIMITERS)))]
+    #[arg(value_parser = clap::value_parser!(u16).range(1..=i64::from(MAX_LIMITERS)))]
     max_limiters: u16,
     /// Where to serve /metrics
     #[arg(long, value_name = "ADDR")]
@@ -69,7 +69,7 @@ impl Daemon {
         // Finding the root cgroup may need privileges that the agent is about to drop.
         let root_cgroup = Cgroup::root().map_err(Into::into);
         self.check(&root_cgroup)?;
-        quench_agent::shed_privileges().map_err(root::suggest)?;
+        quench_agent::drop_privileges().map_err(root::suggest)?;
         log::start();
         let reloads = self.config.is_some();
         // Each configuration gets its own runtime, whose end closes all of that agent's

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use anyhow::Result;
-use quench_analysis::review::{Outlook, Review, Setting};
+use quench_analysis::review::{Prediction, Review, Setting};
 use quench_describe::Resolved;
 use quench_policy::plan::ReactionPlan;
 use quench_policy::{Plan, Policy};
@@ -61,7 +61,7 @@ impl Arguments {
         output::warn(quench_targets::warnings(&plan, &fabric));
         output::note(&review.notes);
         if self.strictness.strict {
-            review.strictly()?;
+            review.deny_findings()?;
         }
         output::warn(review.warnings());
         let resolved = Resolved { policy: &policy, fabric: &fabric, plan: &plan };
@@ -79,12 +79,12 @@ impl Arguments {
 }
 
 fn outlooks(review: &Review) -> Option<String> {
-    let row = |Setting { ports, profile, .. }: &Setting, outlook: &Outlook| {
-        let [queue, throughput, margin] = outlook.in_words();
+    let row = |Setting { ports, profile, .. }: &Setting, outlook: &Prediction| {
+        let [queue, throughput, margin] = outlook.table_cells();
         [ports.clone(), profile.clone(), outlook.model.into(), queue, throughput, margin]
     };
     let all = review.settings.iter().flat_map(|one| one.outlooks.iter().map(|it| row(one, it)));
-    let (rows, [queue, throughput, margin]) = (all.collect::<Vec<_>>(), Outlook::HEADER);
+    let (rows, [queue, throughput, margin]) = (all.collect::<Vec<_>>(), Prediction::HEADER);
     (!rows.is_empty()).then(|| {
         let table =
             output::table(["ports", "profile", "model", queue, throughput, margin], 3, rows);

@@ -63,7 +63,7 @@ pub fn figures(run: &Outcome) -> Figures {
         ("convergence_s", run.convergence_s),
         // The mean time covers only the seeds that converged, and this is their share.
         ("converged", run.jain.map(|_| run.convergence_s.is_some().into())),
-        ("warmup_drops", Some(run.warmup_drops as f64)),
+        ("warmup_drops", run.warmup_drops.map(|drops| drops as f64)),
         ("rtt_min_s", run.rtt_s.map(|all| all.min)),
         ("rtt_max_s", run.rtt_s.map(|all| all.max)),
     ];
