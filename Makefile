@@ -69,8 +69,9 @@ debian-kernels: set-up-full
 debian-system: debian-kernels
 	cd bmv2-tests && $(SUDO) ../.venv/bin/python -m harness.debian
 
-# This rewrites the generated pages of docs/reference/, and adds what is new to compat/.
+# This rewrites the JSON Schemas and the generated pages of docs/reference/, and adds what is new to compat/.
 reference: set-up-tests
+	WRITE_SCHEMAS=1 cargo test --workspace --locked --test files schemas
 	cargo build --workspace --locked
 	$(SUDO) env RECORD=1 QUENCH="$(CURDIR)/target/debug/quench" .venv/bin/pytest bmv2-tests/manual/test_compat.py
 

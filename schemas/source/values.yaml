@@ -1,6 +1,6 @@
 # The spellings of the values that the three JSON Schemas share. The keys are declared in Rust, beside
 # their readers, and refer to these definitions by name.
-# After a change to either, run: WRITE_SCHEMAS=1 cargo test --workspace --test files schemas
+# After a change to either, run `make reference`.
 #
 # A schema checks keys and kinds of value. `quench policy check` also checks units, ranges and names.
 
