@@ -43,11 +43,13 @@ control Multipath(inout headers_t hdr, in bit<32> salt, in bit<9> members, out b
 
 struct metadata_t {
     kind_t          kind;
+    // The packet's sequence number on its egress port. Egress counts a gap as drops.
     bit<32>         number;
     quench_sample_t sample;
 
     quench_dscp_or_none_t dscp;
     quench_ecn_t          ecn;
+    // A hash of the source address.
     quench_hash_t         source;
     quench_metering_t     metering;
     // The share of the link that other groups have, in units of 1/256.
@@ -116,6 +118,8 @@ control ReadTrafficType(in headers_t hdr, inout metadata_t meta, out bool is_con
 control QuenchIngress(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
     apply {
         QuenchReceived.apply(std.ingress_port);
+        // Drop a QCN notification from an untrusted port, and any frame whose EtherType the parser
+        // did not reach.
         if (meta.kind == KIND_QCN || !hdr.ethertype.isValid()) {
             bool refused = true;
             if (hdr.ethertype.isValid()) {
@@ -262,6 +266,7 @@ const bit<32> UNICAST = 0;
 
 control QuenchEgress(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
     apply {
+        // Only the clone of a sampled packet enters egress with a feedback.
         if (meta.sample.feedback != 0) {
             Notification.apply(hdr, meta, std);
         } else if (std.egress_port == std.ingress_port) {

@@ -3,6 +3,9 @@
 //! To add a kind of switch, give it [`Capabilities`] in `quench-targets`, implement
 //! [`SwitchDriver`] and [`Connection`] in one module here, and add one line to [`DRIVERS`].
 //!
+//! A *pass* is one call of [`Connection::reconcile`]. A *sweep* is a pass that reads back all of a
+//! switch's settings, to find *drift*, which is whatever was changed from outside.
+//!
 //! A driver speaks the switch's protocol and nothing more. The switch's task (`switches.rs`)
 //! decides when to connect, reconcile and read counters, and publishes the status and the metrics.
 //! The drivers that speak P4Runtime share the `p4runtime` module, but the interface does not assume
@@ -95,7 +98,7 @@ pub trait Connection: Send {
 pub struct ReconcileRequest<'a> {
     pub wanted: &'a Assignment,
     /// What the last successful pass left on the switch. Anything else that is found there is
-    /// drift. The driver must take this value before its first write, so that a pass which is cut
+    /// drift. The driver must call `take()` on it before its first write, so that a pass cut
     /// short leaves it `None`.
     pub applied: &'a mut Option<Assignment>,
     /// A sweep compares everything. Any other pass may skip what `wanted` and `applied` agree on.

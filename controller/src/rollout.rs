@@ -94,8 +94,10 @@ async fn record_verdict(
     let (next, baseline) = match verdict {
         Verdict::Failed(reason) => {
             drop(commit_lock);
-            let request =
-                ChangeRequest { expected: progress.revision, ..ChangeRequest::quench(reason) };
+            let request = ChangeRequest {
+                expected: progress.revision,
+                ..ChangeRequest::from_controller(reason)
+            };
             return state.roll_back(0, Cause::Guard, request).await.map(drop);
         }
         Verdict::Measured { warnings, baseline } => {

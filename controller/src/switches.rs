@@ -166,6 +166,7 @@ impl SwitchTask {
             let step = Some((wanted.revision.number, wanted.round));
             if next_sweep <= Instant::now() || step != last_tried {
                 let (sweep, is_first) = (self.state.options.sweep, last_tried.is_none());
+                // The pass gives true if the switch accepted everything.
                 match limit.run(self.reconcile(connection, &wanted, is_sweep)).await? {
                     false if is_first => next_sweep = Instant::now() + RETRY_PERIOD / 10,
                     false => next_sweep = Instant::now() + RETRY_PERIOD,
@@ -175,7 +176,7 @@ impl SwitchTask {
                 }
                 if let Some(round) = wanted.round {
                     // A switch that refused only its queue settings does have the routes.
-                    rounds.answer(round, wanted.index, self.applied.is_some());
+                    rounds.report(round, wanted.index, self.applied.is_some());
                 }
                 last_tried = step;
             }

@@ -197,6 +197,7 @@ PROGRAM int quench_enter(struct __sk_buff *skb)
 		__sync_fetch_and_add(&counters->refused_packets, 1);
 		return TC_ACT_SHOT;
 	}
+	// At a low rate a GSO packet would be longer than a burst, so the splitter segments it.
 	int splits = limit->bytes_per_second < MAX_GSO_BYTES * (SECOND / BURST);
 
 	queue->priority = skb->priority;

@@ -12,7 +12,7 @@ use anyhow::{Context, Result};
 use aya::EbpfLoader;
 use aya::maps::{Array, HashMap, MapData};
 use quench_congestion::flow::Flow;
-use quench_limiter::limiters::{Limit, Load, RateEnforcer, Slot};
+use quench_limiter::limiters::{Limit, QueueState, RateEnforcer, Slot};
 use quench_limiter::reactions::Reactions;
 use quench_limiter::traffic::Traffic;
 use quench_linux::{Link, Netlink};
@@ -200,10 +200,10 @@ impl RateEnforcer for Datapath {
         let _ = self.allowances.remove(&(&Traffic::Flow(flow)).into());
     }
 
-    fn load(&mut self, slot: Slot) -> Result<Load> {
+    fn queue_state(&mut self, slot: Slot) -> Result<QueueState> {
         let queue = self.queues.get(&slot.into(), 0)?;
         let (sent, new_flows) = (Bytes(queue.dequeued), queue.new_flows.max(queue.joined));
-        Ok(Load { sent, backlog: Bytes(queue.enqueued) - sent, new_flows })
+        Ok(QueueState { sent, backlog: Bytes(queue.enqueued) - sent, new_flows })
     }
 
     /// Nothing is freed, because the slot's next limiter reuses its queue.

@@ -93,7 +93,7 @@ fn device_error(handle: &DeviceHandle, wanted: u64) -> String {
 
 fn port_facts(switch: &Switch, port: &Port, plan: &PortPlan) -> PortFacts {
     let by_depth = |class: &&Class| {
-        let mechanisms = class.mechanisms;
+        let mechanisms = &class.mechanisms;
         mechanisms.virtual_queue.is_none() && mechanisms.ecn.is_none_or(|ecn| ecn.weight.is_none())
     };
     let classes = || plan.classes.iter();

@@ -36,7 +36,7 @@ impl Round {
         Self { number, pending, refused: BTreeSet::new(), last_answer: now }
     }
 
-    fn answer(&mut self, switch: usize, is_written: bool, now: Instant) {
+    fn report(&mut self, switch: usize, is_written: bool, now: Instant) {
         if is_written {
             self.refused.remove(&switch);
             if self.pending.remove(&switch) {
@@ -81,8 +81,8 @@ impl RouteRounds {
     }
 
     /// Records whether `switch` took the routes of `round`.
-    pub fn answer(&self, round: usize, switch: usize, is_written: bool) {
-        self.update(round, |open, now| open.answer(switch, is_written, now));
+    pub fn report(&self, round: usize, switch: usize, is_written: bool) {
+        self.update(round, |open, now| open.report(switch, is_written, now));
     }
 
     /// Records that `switch` has disconnected. If it had refused the routes, it now times out like
@@ -135,10 +135,10 @@ mod tests {
     fn a_silent_switch_is_waited_for_until_the_others_have_been_done_for_the_timeout() {
         let start = Instant::now();
         let mut round = Round::new(0, BTreeSet::from([0, 1, 2]), start);
-        round.answer(0, true, start + TIMEOUT);
-        round.answer(1, true, start + TIMEOUT * 3 / 2);
+        round.report(0, true, start + TIMEOUT);
+        round.report(1, true, start + TIMEOUT * 3 / 2);
         // A sweep repeats the answer.
-        round.answer(0, true, start + TIMEOUT * 2);
+        round.report(0, true, start + TIMEOUT * 2);
         assert!(!round.is_over(start + TIMEOUT * 2));
         assert!(round.is_over(start + TIMEOUT * 5 / 2));
     }
@@ -157,7 +157,7 @@ mod tests {
             let start = Instant::now();
             let mut round = Round::new(0, (0..4).collect(), start);
             for &(switch, is_written) in &answers {
-                round.answer(switch, is_written, start);
+                round.report(switch, is_written, start);
             }
             let has_written = |switch| answers.contains(&(switch, true));
             let has_only_refused = |switch| answers.contains(&(switch, false)) && !has_written(switch);

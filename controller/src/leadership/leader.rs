@@ -33,7 +33,7 @@ async fn create_history(history: &History, files: &Arc<Files>) -> Result<Desired
     let file = fabric.clone();
     let layout = move || Arc::new(Layout::new(file.value, &file.source, None));
     let first = spawn_blocking(|| Revision::new(1, policy, layout(), no_policy)).await??;
-    let record = ChangeRequest::quench("").record(Cause::Start, &first);
+    let record = ChangeRequest::from_controller("").record(Cause::Start, &first);
     let head = Head { revision: 1, rollout: None };
     history.commit(&head, Some(&record), &[&first.source, &fabric.source]).await?;
     Ok(DesiredState::new(Arc::new(first), None, None))

@@ -42,7 +42,7 @@ impl LeaderState {
 
     /// Makes the file's fabric current, or else warns. `occasion` becomes the revision's message.
     pub async fn adopt_fabric(&self, occasion: &str) {
-        match self.reload_fabric(ChangeRequest::quench(occasion)).await {
+        match self.reload_fabric(ChangeRequest::from_controller(occasion)).await {
             Ok(_) => {}
             // The warning stays after the rollout has ended, so its text must be true then too.
             Err(refusal) if refusal.code() == Code::FailedPrecondition => self.keep_stored_fabric(
@@ -124,7 +124,8 @@ impl LeaderState {
             )));
         }
         let fabric = if with_fabric { self.edited_fabric().await.unwrap_or(None) } else { None };
-        let request = ChangeRequest::quench("the controller was started with this --policy");
+        let request =
+            ChangeRequest::from_controller("the controller was started with this --policy");
         self.replace(file.source.clone(), fabric, request).await
     }
 

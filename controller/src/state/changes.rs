@@ -45,7 +45,7 @@ pub struct ChangeOutcome {
 
 impl ChangeRequest {
     /// Makes a request from the controller itself.
-    pub fn quench(message: impl Into<String>) -> Self {
+    pub fn from_controller(message: impl Into<String>) -> Self {
         let user = "the controller".into();
         Self { user, author: "quench".into(), message: message.into(), expected: 0 }
     }
@@ -236,6 +236,7 @@ impl LeaderState {
         let staged =
             staging.map(|options| RolloutProgress::new(&options, next.number, &next.layout.fabric));
         let staged = staged.transpose().map_err(Status::invalid_argument)?;
+        // The same policy with other rollout options counts as a change, and is refused below.
         let restages =
             base.running().zip(staged.as_ref()).is_some_and(|(a, b)| !a.has_same_options(b));
         let outcome = if next.is_equivalent_to(&base.current) && !restages {

@@ -12,7 +12,7 @@ use quench_yaml::names;
 use crate::{output, values};
 
 #[derive(clap::Args)]
-pub struct Change {
+pub struct ChangeFlags {
     /// The reason for the change, which the history keeps
     #[arg(short, long, value_name = "TEXT", default_value = "", hide_default_value = true)]
     pub message: String,
@@ -27,7 +27,7 @@ pub struct Change {
     timeout: Duration,
 }
 
-impl Change {
+impl ChangeFlags {
     pub fn author(&self) -> String {
         let user = || Some(User::from_uid(Uid::current()).ok()??.name);
         let author = self.author.clone().or_else(|| std::env::var("SUDO_USER").ok());

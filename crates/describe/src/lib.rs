@@ -4,7 +4,7 @@ mod changes;
 mod json;
 
 pub use changes::{host_changes, port_changes, switch_changes};
-pub use json::json;
+pub use json::PlanJson;
 use quench_fabric::Fabric;
 use quench_mechanisms::{KeyValues, key_values};
 use quench_messages::v1::{PortSettings, Setting};

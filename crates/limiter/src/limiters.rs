@@ -35,8 +35,8 @@ const MAX_DRAIN_TIME: Time = Time::from_secs(2);
 const FORWARDED_WAIT: Time = Time::from_millis(12);
 /// At any rate, forwarded packets have room for a loss to be followed by three duplicate ACKs.
 const MIN_FORWARDED: Bytes = Bytes(6000);
-/// Once `FORWARDED_WAIT` holds these bytes, which are four GSO packets, the wait shrinks as the rate
-/// grows, down to this time.
+/// At high rates, the forwarded backlog is capped at the larger of these bytes (four GSO packets)
+/// and what the limiter sends in this time.
 const AMPLE_FORWARDED: (Bytes, Time) = (Bytes(256 << 10), Time::from_millis(2));
 
 /// A limiter's index in its [`RateEnforcer`]. Slots count from 1.
@@ -57,7 +57,7 @@ pub struct Limit {
 
 /// What has passed a limiter, and what waits in it.
 #[derive(Debug, Clone, Copy, Default)]
-pub struct Load {
+pub struct QueueState {
     pub sent: Bytes,
     pub backlog: Bytes,
     /// The new flows that joined its queue during this round or the one before, whichever are more.
@@ -75,11 +75,12 @@ pub trait RateEnforcer {
     fn unbind(&mut self, traffic: &Traffic) -> Result<()>;
     /// Forgets how much of its allowance `flow` has used.
     fn renew_allowance(&mut self, flow: Flow);
-    fn load(&mut self, slot: Slot) -> Result<Load>;
+    fn queue_state(&mut self, slot: Slot) -> Result<QueueState>;
     /// Frees the slot. Packets that still wait leave under the last limit.
     fn close(&mut self, slot: Slot);
 }
 
+/// One live rate limiter: the traffic that it slows, and the reaction point that sets its rate.
 #[derive(Debug, Clone)]
 pub struct Limiter {
     pub traffic: Traffic,
@@ -109,9 +110,13 @@ pub enum Change {
     Decrease {
         feedback: u8,
     },
+    /// A timer cycle of recovery has ended.
     Timer,
+    /// A byte cycle of recovery has ended.
     Bytes,
+    /// The limiter has ended, because it is back at the link's rate.
     Recovered,
+    /// The limiter has ended, because it was idle for too long.
     Expired,
     /// The policy no longer asks for the limiter.
     Withdrawn,
@@ -223,6 +228,8 @@ impl Limiters {
         changed.into_iter().try_for_each(|(slot, limit)| enforcer.set(slot, limit))
     }
 
+    /// Lowers the rate of the limiter that covers the quoted packet, or starts one. Under
+    /// `per: flow`, the limiter that new flows share may take the notification instead.
     pub fn on_notification(
         &mut self,
         notification: ValidNotification,
@@ -277,7 +284,8 @@ impl Limiters {
         self.slots.get(&self.reactions.traffic(sample, scope)).copied()
     }
 
-    /// Finds the narrowest limiter over the packet, as the kernel does, unless it is wider than `scope`.
+    /// Finds the narrowest limiter that covers the packet, as the kernel does. It gives `None` if
+    /// that limiter is wider than `scope`, unless it was widened because the table was nearly full.
     fn find(&self, sample: &Sample, scope: Scope) -> Option<Slot> {
         let slot = Scope::ALL.into_iter().find_map(|wider| self.slot_of(sample, wider))?;
         let limiter = &self.live[&slot];
@@ -387,7 +395,8 @@ impl Limiters {
         Ok(slot)
     }
 
-    /// Brings a limiter up to date with its bytes and the time, lets `change_point` change it, and enforces it.
+    /// Tells a limiter of the bytes sent and the time, and then applies `change_point` to it. The
+    /// limiter then either ends, or has its new rate enforced and its next update scheduled.
     fn update(
         &mut self,
         slot: Slot,
@@ -397,7 +406,7 @@ impl Limiters {
         change_point: impl FnOnce(&mut Limiter),
     ) -> Result<()> {
         let Some(limiter) = self.live.get_mut(&slot) else { return Ok(()) };
-        let Load { sent, backlog, new_flows } = enforcer.load(slot)?;
+        let QueueState { sent, backlog, new_flows } = enforcer.queue_state(slot)?;
         if sent > limiter.sent {
             limiter.point.on_sent(sent - limiter.sent);
             (limiter.sent, limiter.active_at) = (sent, now);
@@ -474,6 +483,7 @@ fn record(changes: &mut Option<Vec<(Change, Limiter)>>, change: Change, limiter:
     }
 }
 
+/// Translates a reaction point's state into what the enforcer needs, after `sent` bytes in all.
 fn limit(point: &ReactionPoint, sent: Bytes, is_exact: bool) -> Limit {
     let rate = point.rate();
     // The rate is below `min_rate` if another port's rule, with a lower minimum, took it there.

@@ -56,6 +56,8 @@ impl Reactions {
         self.rules.is_empty()
     }
 
+    /// Finds the last rule that matches the sample's congestion point and DSCP. A receiver's
+    /// notification names no congestion point, so it matches only a rule that reacts to marks.
     pub fn rule(&self, sample: &Sample) -> Option<&Rule> {
         let dscp = if let Quoted::Ip { dscp, .. } = sample.quoted { Some(dscp) } else { None };
         let Some(point) = sample.point else { return self.rule_for_marks(dscp?) };
@@ -81,8 +83,8 @@ impl Reactions {
 
     /// Gives the traffic that a limiter of `scope` would slow.
     ///
-    /// ICMPv6, which carries neighbor discovery, and frames
-    /// that are not IP are in no wider scope.
+    /// Whatever `scope` is, ICMPv6 is limited per flow, because it carries neighbor discovery.
+    /// Frames that are not IP are limited per EtherType and destination.
     pub fn traffic(&self, sample: &Sample, scope: Scope) -> Traffic {
         match sample.quoted {
             Quoted::Other { ethertype } => Traffic::Frames(ethertype, sample.sampled_destination),

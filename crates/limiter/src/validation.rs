@@ -40,10 +40,13 @@ impl Outcome {
     ];
 }
 
+/// A QCN or DCQCN notification that has passed [`Identity::validate`].
 #[derive(Debug, Clone, Copy)]
 pub struct ValidNotification {
     pub sample: Sample,
+    /// The quantized feedback, at most 63. DCQCN's notifications carry none, and get 1.
     pub feedback: u8,
+    /// If this is false, the notification only slows traffic that already has a limiter.
     pub starts_limiter: bool,
 }
 
@@ -62,13 +65,15 @@ impl Identity {
     }
 
     /// Makes DCQCN's notification about a marked frame, if this host is the one to send it.
-    pub fn answer(&self, marked: &[u8]) -> Option<Vec<u8>> {
+    pub fn dcqcn_notification_for(&self, marked: &[u8]) -> Option<Vec<u8>> {
         let (flow, answer) = dcqcn::answer(marked)?;
         let to = flow.destination;
         let is_forwarded = self.is_receiver(marked, Some(to)) && self.sends_from(to);
         (self.addresses.contains(&to) || is_forwarded).then_some(answer)
     }
 
+    /// Parses a QCN or DCQCN notification. It checks that the frame is addressed to this host, and
+    /// quotes a packet that this host could have sent.
     pub fn validate(&self, frame: &[u8]) -> Result<ValidNotification, Outcome> {
         let quoted = |quote| Quoted::parse(quote).map_err(|_| Outcome::Malformed);
         let (notification, sender) = if let Ok(qcn) = qcn::Notification::parse(frame) {

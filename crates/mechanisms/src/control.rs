@@ -13,8 +13,11 @@ pub type Action = (&'static str, Vec<(&'static str, u64)>);
 pub struct Control {
     /// The policy key that turns the control on.
     pub key: &'static str,
+    /// The control's name in P4, such as `QuenchEcnMarker`.
     pub name: &'static str,
+    /// Its file in `p4/include/quench/`.
     pub file: &'static str,
+    /// Its table's `@name`, without the leading dot, such as `quench_ecn`.
     pub table: &'static str,
     pub scope: Scope,
     /// The control's bit in `quench_uses_t`, by which the program skips it for other classes. It is

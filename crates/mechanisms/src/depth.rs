@@ -12,12 +12,12 @@ pub type FormatDepth<'a> = &'a dyn Fn(QueueSize, Packets) -> String;
 /// When a mechanism reads the queue's depth: as the packet joins the queue, or as it leaves.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
-pub enum Measured {
+pub enum MeasuredAt {
     Enqueue,
     Dequeue,
 }
 
-impl Measured {
+impl MeasuredAt {
     pub fn name(self) -> &'static str {
         match self {
             Self::Enqueue => "enqueue",

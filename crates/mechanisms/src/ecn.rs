@@ -12,7 +12,7 @@ use serde::Serialize;
 use serde::ser::SerializeMap;
 
 use crate::{
-    Action, ClassContext, Control, EgressPort, FormatDepth, KeyValues, Link, Measured, Mechanism,
+    Action, ClassContext, Control, EgressPort, FormatDepth, KeyValues, Link, MeasuredAt, Mechanism,
     PROBABILITY_ONE, Scope, fractions_up_to,
 };
 
@@ -47,15 +47,16 @@ pub struct EcnConfig {
     /// If this is set, marking reads RED's average depth, in which each packet has this weight.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub weight: Option<Fraction>,
-    pub at: Measured,
+    pub at: MeasuredAt,
 }
 
+/// An [`EcnConfig`] resolved for one port, with its thresholds in packets.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
 pub struct Marking {
     pub min: Packets,
     pub max: Packets,
     pub probability: Fraction,
-    pub at: Measured,
+    pub at: MeasuredAt,
     /// A class's JSON has this under a key of its own, `average`.
     #[serde(skip)]
     pub weight: Option<Fraction>,
@@ -65,7 +66,7 @@ pub struct Marking {
 #[derive(PartialEq, Serialize)]
 struct Average {
     weight: Fraction,
-    at: Measured,
+    at: MeasuredAt,
 }
 
 impl Marking {
@@ -95,7 +96,7 @@ quench_yaml::keys! {
         /// Marks by the average depth, in which each packet has this weight.
         weight: Fraction = fractions_up_to(Fraction::ONE);
         /// When the queue's depth is measured. The default is `enqueue`.
-        at: Measured = Measured::choices();
+        at: MeasuredAt = MeasuredAt::choices();
     }
     where {
         "oneOf": [{"required": ["k"]}, {"required": ["min", "max"]}],
@@ -106,7 +107,7 @@ quench_yaml::keys! {
 impl Mapping for EcnConfig {
     fn read(item: Item<'_>) -> Option<Self> {
         let keys = EcnKeys::open(item)?;
-        let (weight, at) = (keys.weight().read(), keys.at().read().unwrap_or(Measured::Enqueue));
+        let (weight, at) = (keys.weight().read(), keys.at().read().unwrap_or(MeasuredAt::Enqueue));
         if keys.k().is_given() || !(keys.min().is_given() || keys.max().is_given()) {
             keys.forbid(&["min", "max", "probability"], "describes a ramp, and `k` a step");
             let k = keys.k().required("20 pkt").read()?;
@@ -170,6 +171,7 @@ impl Mechanism for EcnConfig {
 
     fn actions(ecn: Marking, _: Link) -> Vec<(&'static Control, Action)> {
         let width = (ecn.max - ecn.min).0;
+        // A step has no width, and so gets a slope of 0.
         let slope = ecn.probability.of(PROBABILITY_ONE).checked_div(width).unwrap_or(0);
         let ramp =
             vec![("min", ecn.min.0), ("max", ecn.max.0), ("slope", slope), ecn.at.parameter()];

@@ -21,7 +21,7 @@ use std::ops::RangeInclusive;
 
 pub use context::{ClassContext, EgressPort};
 pub use control::{Action, Control, Link, PROBABILITY_ONE, Scope};
-pub use depth::{FormatDepth, Measured};
+pub use depth::{FormatDepth, MeasuredAt};
 use quench_units::{Fraction, Packets};
 use quench_yaml::Problem;
 use quench_yaml::keys::Mapping;

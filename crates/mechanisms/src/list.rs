@@ -47,12 +47,14 @@ macro_rules! mechanisms {
                 Settings { $($field: self.$field.as_ref().map(|config| config.resolve(port)),)* }
             }
 
+            /// The mechanisms that every program applies, ECN and QCN, come before the optional ones.
             pub fn describe(&self, settings: &Settings, depth: FormatDepth<'_>) -> KeyValues {
-                let mut lines = Vec::new();
+                let mut lines = [Vec::new(), Vec::new()];
                 $(if let (Some(config), Some(settings)) = (&self.$field, settings.$field) {
-                    lines.extend(config.describe(settings, depth));
+                    let is_optional = <$config>::CONTROLS.iter().all(|it| it.uses_bit.is_some());
+                    lines[usize::from(is_optional)].extend(config.describe(settings, depth));
                 })*
-                lines
+                lines.concat()
             }
         }
 

@@ -14,7 +14,7 @@ use quench_yaml::{Located, Problem, SourceLocation};
 use serde::{Serialize, Serializer};
 
 use crate::{
-    Action, ClassContext, Control, EgressPort, FormatDepth, KeyValues, Link, Measured, Mechanism,
+    Action, ClassContext, Control, EgressPort, FormatDepth, KeyValues, Link, MeasuredAt, Mechanism,
     PROBABILITY_ONE, Scope, fractions_up_to,
 };
 
@@ -40,7 +40,7 @@ pub struct QcnConfig {
     /// The probability at which adaptive sampling starts. The default depends on the port.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub base: Option<Fraction>,
-    pub at: Measured,
+    pub at: MeasuredAt,
     #[serde(skip)]
     pub w_location: SourceLocation,
     #[serde(skip)]
@@ -62,7 +62,7 @@ pub struct CongestionPoint {
     /// The sampling probability. If `adaptive` is set, this is its value at a feedback of 0.
     pub sampling: Fraction,
     pub adaptive: bool,
-    pub at: Measured,
+    pub at: MeasuredAt,
 }
 
 impl QcnConfig {
@@ -114,7 +114,7 @@ quench_yaml::keys! {
         /// from the port's rate and the round-trip time.
         base = schema::named("fraction");
         /// When the queue's depth is measured. The default is `dequeue`.
-        at: Measured = Measured::choices();
+        at: MeasuredAt = MeasuredAt::choices();
     }
 }
 
@@ -148,7 +148,7 @@ impl Mapping for QcnConfig {
             base: base.and_then(|item| item.within(fractions_up_to(Fraction::new(1, 10)))),
             // The program samples a packet as it leaves. The depth at enqueue is by then one
             // queueing delay old, which would lengthen the control loop.
-            at: keys.at().read().unwrap_or(Measured::Dequeue),
+            at: keys.at().read().unwrap_or(MeasuredAt::Dequeue),
             qeq: qeq?,
             w_location: w_item.location(),
             base_location: base.unwrap_or(item).location(),

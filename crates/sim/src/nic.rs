@@ -5,7 +5,7 @@ use std::collections::{BTreeSet, HashMap, VecDeque};
 use anyhow::{Context, Result};
 use quench_congestion::flow::Flow;
 use quench_dataplane::LinkPacer;
-use quench_limiter::limiters::{Limit, Load, RateEnforcer, Slot};
+use quench_limiter::limiters::{Limit, QueueState, RateEnforcer, Slot};
 use quench_limiter::traffic::Traffic;
 use quench_units::{Bytes, Time};
 
@@ -29,7 +29,7 @@ struct LimiterQueue {
     frames: VecDeque<Frame>,
     limit: Limit,
     pacer: LinkPacer,
-    load: Load,
+    load: QueueState,
     round: Round,
 }
 
@@ -149,7 +149,7 @@ impl RateEnforcer for Nic {
         self.new_flows.remove(&flow);
     }
 
-    fn load(&mut self, slot: Slot) -> Result<Load> {
+    fn queue_state(&mut self, slot: Slot) -> Result<QueueState> {
         self.limiter(slot).map(|limiter| limiter.load)
     }
 

@@ -1,6 +1,7 @@
 //! The targets that run the v1model program of `p4/quench.p4`: bmv2 and the embedded switch.
 //!
-//! This program has the control of every mechanism, so the mechanisms give their own entries.
+//! This program includes every mechanism's P4 control unchanged, so each table entry takes its
+//! action straight from `Mechanism::actions`.
 
 mod program;
 mod protection;
@@ -75,7 +76,7 @@ impl Capabilities for SoftwareSwitch {
         class.validate_controls()
     }
 
-    /// Finds the first class that would set up a port-wide control unlike an earlier class does.
+    /// Finds the first class that disagrees with an earlier one about a port-wide control.
     fn validate_classes(&self, switch: &Switch, port: &PortPlan) -> Option<Problem> {
         let classes = Vec::from_iter(port.classes.iter().filter(|class| uses_bits(class) != 0));
         let mut pairs = (0..classes.len()).flat_map(|at| (0..at).map(move |before| (before, at)));

@@ -72,7 +72,7 @@ impl LimiterState {
                 self.notifications[outcome as usize] += 1;
             }
             Report::Marked(frame) => {
-                if let Some(answer) = self.identity.answer(&frame) {
+                if let Some(answer) = self.identity.dcqcn_notification_for(&frame) {
                     // If the interface is full or down, the notification is lost, as it might be in
                     // the network.
                     self.notifications_sent += u64::from(socket.send(&answer).is_ok());

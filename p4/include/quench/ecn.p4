@@ -13,6 +13,7 @@
 // Decides whether a packet is to become CE. Not-ECT and CE packets are left as they are.
 control QuenchEcnMarker(in quench_port_t port, in quench_class_t class, in quench_depth_t enq_qdepth,
                         in quench_depth_t deq_qdepth, in quench_ecn_t ecn, out bool mark) {
+    // `slope` is the probability that each packet of depth above `min` adds. It is 0 for a step.
     @name(".quench_mark")
     action set_curve(quench_depth_t min, quench_depth_t max, quench_probability_t slope,
                      bit<1> at_dequeue) {

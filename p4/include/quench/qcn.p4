@@ -43,6 +43,7 @@ bit<32> quench_clone_session_to(in quench_port_t port) {
 control QuenchCongestionPoint(in standard_metadata_t std, in quench_class_t class,
                               inout quench_sample_t sample, in quench_group_t group = 0) {
     @name(".quench_qcn_samples")  counter(QUENCH_PORTS, CounterType.packets) samples;
+    // A request is a sample whose feedback is not 0, and which therefore calls for a notification.
     @name(".quench_qcn_requests") counter(QUENCH_PORTS, CounterType.packets) requests;
 
     // This has one cell for each port and class. It needs no lock, because a port's packets pass
@@ -91,12 +92,15 @@ control QuenchCongestionPoint(in standard_metadata_t std, in quench_class_t clas
                     requests.count(cell);
                     sample.feedback = quantized;
                     sample.cpid = cpid;
+                    // The message carries Qeq - Q, which is negative above the set point.
                     QUENCH_IN_CNM_UNITS(sample.queue_offset, -offset, packet_size)
                     QUENCH_IN_CNM_UNITS(sample.queue_delta, delta, packet_size)
                     sample.port = std.egress_port;
                     // A packet that returns through its ingress port causes no notification, because
                     // the notification would wait in the congested queue.
                     if (std.ingress_port != std.egress_port) {
+                        // `cell` now becomes the clone session's id. It is reused because each
+                        // further local variable costs bmv2 time on every packet.
                         cell[9:0] = quench_clone_session_to(std.ingress_port)[9:0];
                         clone_preserving_field_list(CloneType.E2E, cell, QUENCH_CLONED);
                     }

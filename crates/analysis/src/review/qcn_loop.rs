@@ -3,7 +3,7 @@
 
 use quench_congestion::qcn::MAX_FEEDBACK;
 use quench_congestion::reaction::{Algorithm, Constants};
-use quench_mechanisms::{MIN_FRACTION, Measured};
+use quench_mechanisms::{MIN_FRACTION, MeasuredAt};
 use quench_plot::format::round;
 use quench_units::{Bytes, Fraction, Packets, Rate, Time};
 
@@ -25,7 +25,7 @@ pub struct QcnLoop {
     /// The sampling probability, or its base if `adaptive` is set.
     pub sampling: Fraction,
     pub adaptive: bool,
-    pub at: Measured,
+    pub at: MeasuredAt,
     pub constants: Constants,
 }
 
@@ -122,7 +122,7 @@ impl QcnLoop {
         let model = self.model(conditions, flows)?;
         let point = model.fixed_point();
         // A depth measured at enqueue is one queueing delay old when the packet is sampled.
-        let waits = if self.at == Measured::Enqueue { 2 } else { 1 };
+        let waits = if self.at == MeasuredAt::Enqueue { 2 } else { 1 };
         let queueing = point.queue_delay * Fraction::new(waits, 1);
         Ok(OperatingPoint {
             flows,

@@ -77,7 +77,7 @@ impl<'a> Reviewer<'a> {
     pub fn check(&mut self, queue: PortQueue, class: Option<&Class>) -> (String, Verdict) {
         let Some(class) = class else { return self.check_delay_based(queue) };
         let (profile, mut verdict) = (&self.policy.profiles[&class.profile], Verdict::default());
-        let mechanisms = class.mechanisms;
+        let mechanisms = &class.mechanisms;
         for key in mechanisms.controls().filter(|it| it.uses_bit.is_some()).map(|it| it.key) {
             let location = profile.location(key).unwrap_or(&class.rule).clone();
             let diagnostic = match key {

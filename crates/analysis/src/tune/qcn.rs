@@ -7,7 +7,7 @@ use std::f64::consts::LN_2;
 
 use quench_congestion::reaction::{Constants, default_sampling};
 use quench_fabric::MAX_BUFFER;
-use quench_mechanisms::{MIN_FRACTION, Measured};
+use quench_mechanisms::{MIN_FRACTION, MeasuredAt};
 use quench_plot::format::number;
 use quench_units::{Fraction, Packets, Rate, Time};
 
@@ -147,7 +147,7 @@ fn loops_to_try(
     let mut defaults: Vec<_> = defaults.filter(|(base, _)| *base >= MIN_FRACTION).collect();
     defaults.dedup();
     defaults.into_iter().flat_map(move |(sampling, mut constants)| {
-        let (w, at, initial) = (Fraction::new(2, 1), Measured::Dequeue, constants.gd);
+        let (w, at, initial) = (Fraction::new(2, 1), MeasuredAt::Dequeue, constants.gd);
         (0..4).map_while(move |times| {
             constants.gd = halved(initial, times)?;
             Some(QcnLoop { rate, qeq, w, sampling, adaptive: true, at, constants })

@@ -3,7 +3,7 @@
 use anyhow::Result;
 use quench_api::v1::ReloadFabricRequest;
 
-use crate::change::{self, Change};
+use crate::change::{self, ChangeFlags};
 use crate::remote::ControllerFlags;
 
 #[derive(clap::Subcommand)]
@@ -12,7 +12,7 @@ pub enum Command {
     #[command(after_help = "Example: quench fabric reload -m 'Add leaf3'")]
     Reload {
         #[command(flatten)]
-        change: Change,
+        change: ChangeFlags,
         #[command(flatten)]
         remote: ControllerFlags,
     },

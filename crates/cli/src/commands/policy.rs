@@ -13,7 +13,7 @@ use quench_api::v1::{GetPolicyRequest, RollBackRequest};
 use quench_policy::Policy;
 use quench_yaml::Source;
 
-use crate::change::{self, Change};
+use crate::change::{self, ChangeFlags};
 use crate::remote::ControllerFlags;
 use crate::{input, output};
 
@@ -60,7 +60,7 @@ pub enum Command {
         #[arg(value_parser = clap::value_parser!(u64).range(1..))]
         revision: Option<u64>,
         #[command(flatten)]
-        change: Change,
+        change: ChangeFlags,
         #[command(flatten)]
         remote: ControllerFlags,
     },

@@ -49,8 +49,10 @@ impl ReactionPoint {
     /// It then reacts to one notification in `flows`, and its byte cycles and steps are `flows` times
     /// as large. The rates and `min_rate` are kept. The standard has no such weight.
     ///
-    /// QCN's queue grows with the number of flows. So the weight is at most what leaves each flow 48
-    /// steps of `increase`, which bounds the sum of a port's weights: by 26 to 41 with the defaults.
+    /// QCN's queue grows with the number of flows. So the weight is capped, to leave each flow a
+    /// rate of at least 48 times `increase`. With the defaults, that limits the sum of a port's
+    /// weights to between 26 and 41.
+    ///
     /// That bound would make recovery from a deep decrease slow. So once `threshold` timer cycles
     /// have passed without any notification, a step counts up to 16 flows whatever the rate.
     pub fn set_weight(&mut self, flows: u32) {

@@ -17,7 +17,7 @@ struct FakeEnforcer {
     renewed: Vec<Flow>,
     slots: HashMap<Traffic, Slot>,
     limits: HashMap<Slot, Limit>,
-    loads: HashMap<Slot, Load>,
+    loads: HashMap<Slot, QueueState>,
 }
 
 impl RateEnforcer for FakeEnforcer {
@@ -32,7 +32,7 @@ impl RateEnforcer for FakeEnforcer {
         Ok(())
     }
 
-    fn load(&mut self, slot: Slot) -> Result<Load> {
+    fn queue_state(&mut self, slot: Slot) -> Result<QueueState> {
         Ok(self.loads[&slot])
     }
 
@@ -57,8 +57,8 @@ impl RateEnforcer for FakeEnforcer {
     }
 }
 
-fn load(sent: u64, backlog: u64) -> Load {
-    Load { sent: Bytes(sent), backlog: Bytes(backlog), new_flows: 0 }
+fn load(sent: u64, backlog: u64) -> QueueState {
+    QueueState { sent: Bytes(sent), backlog: Bytes(backlog), new_flows: 0 }
 }
 
 struct Fixture(Limiters, FakeEnforcer);
@@ -225,7 +225,7 @@ fn flows_that_go_on_sending_or_cross_another_point_share_no_limiter() {
 fn a_flow_that_is_sampled_16_times_gets_a_limiter_of_its_own_with_its_part_of_the_rate() {
     let mut fixture = Fixture::after_a_short_flow();
     fixture.notify(2, 2, 16, SOON);
-    fixture.1.loads.insert(2, Load { new_flows: 5, ..Load::default() });
+    fixture.1.loads.insert(2, QueueState { new_flows: 5, ..QueueState::default() });
     (1..16).for_each(|_| fixture.notify(2, 2, 16, SOON));
     // The first notification and every fifth after it take an eighth: 10 Gb/s * (7/8)^4.
     assert_eq!([fixture.rate_of(2, 2), fixture.rate_of(2, 99)], [Some(5861 / 5), Some(5861)]);

@@ -1,5 +1,7 @@
 //! Applies one profile to one port.
 
+use std::sync::Arc;
+
 use quench_fabric::{Fabric, Port, Switch};
 use quench_mechanisms::{ClassContext, EgressPort, Settings};
 use quench_yaml::Problem;
@@ -64,17 +66,21 @@ impl<'a> ProfileOnPort<'a> {
     }
 
     /// Makes the class for the DSCPs that the rule wins on this port. The class is usable only if
-    /// [`validate`](Self::validate) finds nothing.
-    pub fn into_class(self, dscp: DscpSet) -> Class {
+    /// [`validate`](Self::validate) finds nothing. `last` has the settings of the previous class,
+    /// which this one shares if they are equal.
+    pub fn into_class(self, dscp: DscpSet, last: &mut Arc<Settings>) -> Class {
         let Self { rule, profile, settings, .. } = self;
         let notifying = self.egress.filter(|_| settings.qcn.is_some());
         let reaction = notifying.and_then(|it| profile.constants(it.rate, it.fabric.loop_delay()));
+        if **last != settings {
+            *last = Arc::new(settings);
+        }
         Class {
             id: if rule.dscp.is_all() { 0 } else { 1 + dscp.0.trailing_zeros() as u8 },
             dscp,
             profile: rule.profile.clone(),
             rule: rule.location.clone(),
-            mechanisms: settings,
+            mechanisms: last.clone(),
             reaction: reaction.map(Box::new),
         }
     }

@@ -1,6 +1,7 @@
 //! Divides each port's traffic into classes, one for each rule that applies there.
 
 use std::collections::{BTreeMap, HashSet};
+use std::sync::Arc;
 
 use quench_congestion::reaction::Constants;
 use quench_fabric::{Fabric, Port, Switch};
@@ -38,8 +39,9 @@ pub struct Class {
     pub profile: String,
     #[serde(skip)]
     pub rule: SourceLocation,
-    #[serde(flatten)]
-    pub mechanisms: Settings,
+    /// Ports with equal settings share one copy, because a large fabric has millions of classes.
+    #[serde(flatten, serialize_with = "Settings::serialize")]
+    pub mechanisms: Arc<Settings>,
     /// How a responsive host reacts to this class's QCN notifications.
     #[serde(skip)]
     pub reaction: Option<Box<Constants>>,
@@ -72,6 +74,7 @@ pub fn resolve(
     let mut switches: Vec<_> = fabric.switches.iter().map(unplanned).collect();
     let mut taken: Vec<_> =
         switches.iter().map(|s| vec![TakenDscps::default(); s.ports.len()]).collect();
+    let mut last_settings = Arc::default();
     let mut by_selection = vec![TakenDscps::default(); bindings.len()];
     // A wrong value is reported once, however many ports it fails on.
     let mut by_location = BTreeMap::new();
@@ -95,7 +98,7 @@ pub fn resolve(
             }
             let classes = &mut switches[switch].ports[port].classes;
             classes.reserve_exact(1);
-            classes.insert(0, applied.into_class(DscpSet(dscp)));
+            classes.insert(0, applied.into_class(DscpSet(dscp), &mut last_settings));
         }
     }
 

@@ -19,7 +19,7 @@ impl Plan {
     /// Gives the warnings that hold on every target. The `targets` crate adds each target's own.
     pub fn common_warnings(&self, fabric: &Fabric) -> Vec<String> {
         let ports = || self.switches.iter().flat_map(|switch| &switch.ports);
-        let classes = || ports().flat_map(|port| &port.classes).map(|class| &class.mechanisms);
+        let classes = || ports().flat_map(|port| &port.classes).map(|class| &*class.mechanisms);
         let marks = classes().any(Settings::marks);
         let notifies = classes().any(|class| class.qcn.is_some());
         let assumes_rtt = classes().any(|class| class.rcp.is_some_and(|it| it.rtt == ASSUMED_RTT));

@@ -7,7 +7,7 @@ use quench_congestion::qcn::{MAX_FEEDBACK, PointId};
 use quench_fabric::{Forwarding, Router, Switch};
 use quench_mechanisms::ecn::Marking;
 use quench_mechanisms::qcn::CongestionPoint;
-use quench_mechanisms::{Action, Measured, PROBABILITY_ONE};
+use quench_mechanisms::{Action, MeasuredAt, PROBABILITY_ONE};
 use quench_policy::plan::SwitchPlan;
 use quench_units::Bytes;
 
@@ -75,8 +75,8 @@ fn marking(ecn: Marking, min: Cells, max: Cells) -> Action {
         width => logarithm(ecn.probability.as_f64() / width as f64 * 2f64.powi(PROBABILITY_BIAS)),
     };
     let action = match ecn.at {
-        Measured::Enqueue => "quench_mark",
-        Measured::Dequeue => "quench_mark_at_dequeue",
+        MeasuredAt::Enqueue => "quench_mark",
+        MeasuredAt::Dequeue => "quench_mark_at_dequeue",
     };
     (action, vec![("min", min.0), ("max", max.0), ("slope", slope)])
 }
@@ -89,8 +89,8 @@ fn sampling(qcn: CongestionPoint, qeq: Cells, point: u64) -> Action {
     let rise = if qcn.adaptive { 9 * base * random_range / fb_max } else { 0 };
     let divisor = logarithm(fb_max as f64).wrapping_sub(RATIO_BIAS as u64 * LOG_ONE);
     let action = match qcn.at {
-        Measured::Enqueue => "quench_sample",
-        Measured::Dequeue => "quench_sample_at_dequeue",
+        MeasuredAt::Enqueue => "quench_sample",
+        MeasuredAt::Dequeue => "quench_sample_at_dequeue",
     };
     let parameters = vec![
         ("qeq", qeq.0),

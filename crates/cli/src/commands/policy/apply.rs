@@ -7,7 +7,7 @@ use anyhow::Result;
 use quench_api::v1::{ApplyPolicyRequest, RolloutOptions};
 
 use super::rollout;
-use crate::change::Change;
+use crate::change::ChangeFlags;
 use crate::remote::ControllerFlags;
 use crate::values;
 
@@ -19,7 +19,7 @@ pub struct Arguments {
     /// The policy
     file: PathBuf,
     #[command(flatten)]
-    change: Change,
+    change: ChangeFlags,
     #[command(flatten)]
     strictness: super::Strictness,
     #[command(flatten)]

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use quench_analysis::review::{Prediction, Review, Setting};
-use quench_describe::Resolved;
+use quench_describe::{PlanJson, Resolved};
 use quench_policy::plan::ReactionPlan;
 use quench_policy::{Plan, Policy};
 use quench_yaml::{Problems, names};
@@ -35,7 +35,7 @@ pub struct Arguments {
 #[derive(Serialize)]
 struct Checked<'a> {
     #[serde(flatten)]
-    plan: serde_json::Value,
+    plan: PlanJson<'a>,
     analysis: &'a Review,
 }
 
@@ -58,7 +58,8 @@ impl Arguments {
         })?;
         let (policy, plan) = quench_targets::read_policy(&source, &fabric)?;
         let review = Review::new(&policy, &fabric, &plan);
-        output::warn(quench_targets::warnings(&plan, &fabric));
+        let warnings = quench_targets::warnings(&plan, &fabric);
+        output::warn(&warnings);
         output::note(&review.notes);
         if self.strictness.strict {
             review.deny_findings()?;
@@ -67,7 +68,7 @@ impl Arguments {
         let resolved = Resolved { policy: &policy, fabric: &fabric, plan: &plan };
         if self.json {
             return output::json(&Checked {
-                plan: quench_describe::json(resolved),
+                plan: PlanJson::new(resolved, &warnings),
                 analysis: &review,
             });
         }

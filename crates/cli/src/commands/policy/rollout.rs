@@ -13,7 +13,7 @@ use quench_service::leader::{Client, Controllers};
 use quench_yaml::printable;
 use tonic::{Code, Status};
 
-use crate::change::{self, Change};
+use crate::change::{self, ChangeFlags};
 use crate::remote::ControllerFlags;
 use crate::{interrupt, output, runtime};
 
@@ -36,7 +36,7 @@ pub struct Arguments {
     #[arg(long)]
     no_wait: bool,
     #[command(flatten)]
-    change: Change,
+    change: ChangeFlags,
     #[command(flatten)]
     remote: ControllerFlags,
 }
@@ -61,7 +61,7 @@ impl Arguments {
 /// is held.
 pub fn report(
     mut answer: ApplyPolicyResponse,
-    change: &Change,
+    change: &ChangeFlags,
     remote: &ControllerFlags,
     no_wait: bool,
 ) -> Result<()> {
