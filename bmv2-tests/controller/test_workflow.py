@@ -130,7 +130,9 @@ def test_apply_waits_for_an_agent_that_is_there(fleet):
 def test_an_agent_is_told_of_the_switches_once_and_of_its_points_by_position(fleet):
     for number in range(4):
         fleet.add_switch(mac=f"06:00:00:00:00:0{number}")
-    controller = fleet.controller()
+    # A controller with no policy would send no list of switches.
+    (policy := fleet.folder / "policy.yaml").write_text("version: 1")
+    controller = fleet.controller("--policy", policy)
     with Agent(controller.address, "h1") as agent:
         assert agent.confirm().switches == [0x060000000000 + number for number in range(4)]
         rules = "[{profile: p, switch: [s1, s2, s4], ports: [2, 3]}]"
