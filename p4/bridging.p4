@@ -10,30 +10,30 @@
 
 const bit<16> FLOOD_GROUP = 1;
 
-typedef bit<2> way_t;
-const way_t WAY_BRIDGED = 0;
-const way_t WAY_ROUTED  = 1;
-const way_t WAY_FLOODED = 2;
+typedef bit<2> decision_t;
+const decision_t L2_FORWARD = 0;
+const decision_t L2_ROUTE  = 1;
+const decision_t L2_FLOOD = 2;
 
-// A bridged frame gets its `egress` port. One for the switch's own address is to be routed, and
-// gets the switch's `salt`.
-control Bridge(in quench_mac_t destination, out way_t way, inout quench_port_t egress,
+// Looks up a frame's destination. For a known station, this sets `egress`. For the switch's own
+// address, it sets `salt`, and the caller must route the frame.
+control Bridge(in quench_mac_t destination, out decision_t decision, inout quench_port_t egress,
                inout bit<32> salt) {
     @name(".quench_forward")
     action forward(quench_port_t port) {
-        way = WAY_BRIDGED;
+        decision = L2_FORWARD;
         egress = port;
     }
 
     @name(".quench_route")
     action route(@name("salt") bit<32> value) {
-        way = WAY_ROUTED;
+        decision = L2_ROUTE;
         salt = value;
     }
 
     @name(".quench_flood")
     action flood() {
-        way = WAY_FLOODED;
+        decision = L2_FLOOD;
     }
 
     @name(".quench_l2")

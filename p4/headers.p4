@@ -100,7 +100,7 @@ struct headers_t {
     ports_h          ports;
 }
 
-// What the parser takes a frame for.
+// The kind of frame, as the parser classifies it.
 typedef bit<2> kind_t;
 const kind_t KIND_DATA  = 0;
 const kind_t KIND_QCN   = 1;

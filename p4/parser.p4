@@ -84,7 +84,7 @@ parser Frame(packet_in packet, inout headers_t hdr, inout kind_t kind) {
     }
 
 #ifdef QUENCH_RCP_P4
-    // No notification is heard behind this header, so UDP needs no closer look than TCP.
+    // Agents accept no notification behind this header, so UDP is parsed like TCP here.
     state rcp {
         packet.extract(hdr.rcp);
         transition select(hdr.rcp.protocol) {

@@ -134,11 +134,11 @@ control QuenchIngress(inout headers_t hdr, inout metadata_t meta, inout standard
         bool is_control;
         ReadTrafficType.apply(hdr, meta, is_control);
 
-        way_t way;
+        decision_t decision;
         bit<32> salt;
-        Bridge.apply(hdr.ethernet.destination, way, std.egress_spec, salt);
-        if (way != WAY_BRIDGED) {
-            if (way == WAY_FLOODED) {
+        Bridge.apply(hdr.ethernet.destination, decision, std.egress_spec, salt);
+        if (decision != L2_FORWARD) {
+            if (decision == L2_FLOOD) {
                 std.mcast_grp = FLOOD_GROUP;
                 exit;
             }

@@ -8,8 +8,8 @@
 
 #include "headers.p4"
 
-// A set of next hops. The controller names each after its members, so a set never changes: a route
-// moves to another, in one write.
+// This identifies an ECMP group. The controller derives the id from the members, so a group never
+// changes. A route moves to another group instead, in one write.
 typedef bit<48> group_t;
 
 // More than 1.

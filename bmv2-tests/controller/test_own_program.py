@@ -2,6 +2,7 @@
 
 import copy
 import json
+import re
 import sys
 
 import yaml
@@ -99,6 +100,18 @@ def test_it_says_what_a_program_lacks_and_needs_no_more_than_the_policy(bench):
     info = text_format.Parse(str(INFO).replace('"slope"', '"incline"'), type(INFO)())
     install(info, PROGRAM.replace(b'"slope"', b'"incline"'))
     wait_for(lambda: "quench_ecn is not that of this release" in bench.status()["error"], "it")
+
+
+def test_a_program_may_have_fewer_bits_for_the_optional_controls(bench):
+    # Release 0.1's <quench/classes.p4> had 4 of them.
+    info = copy.deepcopy(INFO)
+    (uses,) = [one for action in info.actions for one in action.params if one.name == "uses"]
+    uses.bitwidth = 4
+    program, count = re.subn(rb'("name": "uses",\s*"bitwidth": )16', rb"\g<1>4", PROGRAM)
+    assert count == 1
+    install(info, program)
+    bench.start(BOTH, pipeline="external")
+    assert bench.status()["error"] == ""
 
 
 def test_it_waits_for_a_client_with_a_higher_election_id(bench):

@@ -15,7 +15,7 @@ from .stratum import Stratum
 from .stratum_chip import Chip, varint
 from .tofino import CELLS_PER_PACKET, COMPILED, INFO, padding, table_entry
 
-# The chip counts the check sequence, and at egress the ticket too.
+# The chip counts the check sequence, and at egress the bridged metadata too.
 OVERHEADS = {"quench_port_received": 4, "quench_port_sent": 6}
 
 

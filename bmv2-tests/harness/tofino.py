@@ -46,13 +46,13 @@ def at_depth(one, enqueue, dequeue=0):
     return one[:6] + (2 << 40 | dequeue << 20 | enqueue).to_bytes(6) + one[12:]
 
 
-def probe(number, depth, dice=(0, 0), ecn=0):
+def probe(number, depth, draws=(0, 0), ecn=0):
     """Builds a numbered IPv4 frame at one depth.
 
-    Its two addresses carry `dice`, which the wrapper can use in place of random numbers.
+    Its two addresses carry `draws`, which the wrapper can use in place of random numbers.
     """
     one = PLAIN[ecn]
-    one = one[:18] + struct.pack("!H", number) + one[20:26] + struct.pack("!II", *dice) + one[34:]
+    one = one[:18] + struct.pack("!H", number) + one[20:26] + struct.pack("!II", *draws) + one[34:]
     return at_depth(one, depth, depth)
 
 

@@ -25,25 +25,25 @@ def is_marked(one):
     return one[15] & 3 == CE
 
 
-def spread(dice, low, high, count):
+def spread(rng, low, high, count):
     """Returns both ends of a range, and numbers between that cover every order of magnitude."""
-    between = (round(low - 1 + (high - low + 1) ** dice.random()) for _ in range(count))
+    between = (round(low - 1 + (high - low + 1) ** rng.random()) for _ in range(count))
     return [low, high, *between]
 
 
-def walk(dice, qeq, w, count):
+def walk(rng, qeq, w, count):
     """Returns depths that spread Fb over its whole range, mixed with jumps across all depths."""
     depths = [0, MAX_DEPTH, 0, MAX_DEPTH, MAX_DEPTH]
     while len(depths) < count:
-        fb = dice.uniform(-0.05, 1.05) * qeq * (2 * w + 1)
+        fb = rng.uniform(-0.05, 1.05) * qeq * (2 * w + 1)
         aimed = round((fb + qeq + w * depths[-1]) / (1 + w))
-        leap = dice.choice([*spread(dice, 1, MAX_DEPTH, 2), dice.randint(0, qeq)])
-        depths.append(max(0, min(MAX_DEPTH, aimed if dice.random() < 0.8 else leap)))
+        leap = rng.choice([*spread(rng, 1, MAX_DEPTH, 2), rng.randint(0, qeq)])
+        depths.append(max(0, min(MAX_DEPTH, aimed if rng.random() < 0.8 else leap)))
     return depths
 
 
 def check_feedback(wrapper, packets, weights, count):
-    dice, previous, errors, seen = random.Random(1), 0, [], set()
+    rng, previous, errors, seen = random.Random(1), 0, [], set()
 
     def units(cells):
         return max(-32768, min(32767, cells * CELL_BYTES[wrapper.chip] // 64))
@@ -51,7 +51,7 @@ def check_feedback(wrapper, packets, weights, count):
     for qeq, w in [(qeq, Fraction(w)) for qeq in packets for w in weights]:
         wrapper.load(f"qcn: {{qeq: {qeq} pkt, w: {w}, sampling: 100%}}")
         qeq *= wrapper.per_packet
-        depths = walk(dice, qeq, w, count)
+        depths = walk(rng, qeq, w, count)
         found = parsed(wrapper.run([probe(*each) for each in enumerate(depths)])[1])
         for number, depth in enumerate(depths):
             fb = depth - qeq + w * (depth - previous)
@@ -83,8 +83,8 @@ def test_the_sampling_threshold_decides_before_qold_is_replaced(wrapper):
     # At Q = 1.5 Qeq and Qold = Qeq, Fb = Qeq. The program has it times 32 / w, and FbMax is 3 Qeq.
     qeq = 10 * wrapper.per_packet
     depth, fb, candidate = qeq * 3 // 2, 32 * qeq, 2**32 // 4
-    dice = [(NEVER, 0), (candidate, fb), (candidate, 3 * fb), (candidate, fb - 1), (0, 2**32 - 1)]
-    frames = [probe(0, qeq), *(probe(n, depth, each) for n, each in enumerate(dice, start=1))]
+    draws = [(NEVER, 0), (candidate, fb), (candidate, 3 * fb), (candidate, fb - 1), (0, 2**32 - 1)]
+    frames = [probe(0, qeq), *(probe(n, depth, each) for n, each in enumerate(draws, start=1))]
     # Frame 4 still sees Qold = Qeq, and frame 5 sees 1.5 Qeq.
     found = parsed(wrapper.run(frames)[1])
     assert {number: fields[0] for number, fields in found.items()} == pytest.approx(
@@ -130,12 +130,12 @@ def test_a_step_marks_past_k_whole_packets_of_cells(wrapper):
     assert wrapper.count("quench_ecn_marks", 3) == [16]
 
 
-def bisect(wrapper, depths, count, dice):
+def bisect(wrapper, depths, count, draws):
     """Finds for each depth how many of `count` random values mark. The lowest values are those."""
     low, high = [0] * len(depths), [count] * len(depths)
     for _ in range(count.bit_length()):
         faces = [min(count - 1, (a + b) // 2) for a, b in zip(low, high, strict=True)]
-        frames = [probe(0, q, dice(face), ECT0) for q, face in zip(depths, faces, strict=True)]
+        frames = [probe(0, q, draws(face), ECT0) for q, face in zip(depths, faces, strict=True)]
         for at, one in enumerate(wrapper.run(frames)[0]):
             low[at], high[at] = (
                 (faces[at] + 1, high[at]) if is_marked(one) else (low[at], faces[at])
@@ -144,13 +144,13 @@ def bisect(wrapper, depths, count, dice):
 
 
 def check_ramps(wrapper, ramps, count):
-    dice, worst = random.Random(2), 0
+    rng, worst = random.Random(2), 0
     for low, high, most in ramps:
         wrapper.load(
             f"ecn: {{min: {low} pkt, max: {high} pkt, probability: {most}}}", "wrapper_load"
         )
         low, high = low * wrapper.per_packet, high * wrapper.per_packet
-        depths = [low, high + 1, *spread(dice, low + 1, high, count)]
+        depths = [low, high + 1, *spread(rng, low + 1, high, count)]
         # One die has 2^15 faces. The other must have 0 in its last bits, and is tried with one 1,
         # which moves down from the top.
         faces = bisect(wrapper, depths, 2**15, lambda face: (0, face << 1))

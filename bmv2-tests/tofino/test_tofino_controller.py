@@ -411,7 +411,7 @@ def test_counters_become_the_metrics_of_every_target(site, chip):
     packets = {"ecn_marks": 3, "qcn_samples": 4, "qcn_requests": 5, "qcn_notifications": 6}
     packets |= {"qcn_refused": 7, "unroutable": 8}
     counts = {f"quench_{name}": {132: (count, 0)} for name, count in packets.items()}
-    # Frames of 1514 B have 4 B of check sequence, and at egress the ticket's 2 B.
+    # Frames of 1514 B have 4 B of check sequence, and at egress 2 B of bridged metadata.
     counts["quench_port_received"] = {132: (10, 10 * 1518)}
     counts["quench_port_sent"] = {132: (20, 20 * 1520)}
     # Port 132 has the second row. Bin 52 is for 384 to 415 cells.

@@ -6,7 +6,7 @@
 //
 //   wrapper_queue   wrapper_scale(cells)    a depth is the switch's, in packets, times `cells`
 //                   wrapper_dictate()       a frame's Ethernet source gives its depths
-//                   wrapper_load()          and its two IPv4 addresses give the dice
+//                   wrapper_load()          and its two IPv4 addresses give the random draws
 //   wrapper_mirror  wrapper_cut(bytes)      the sessions' packet length, which bmv2 cannot take
 
 #include <core.p4>
@@ -44,14 +44,14 @@ struct egress_intrinsic_metadata_for_deparser_t {
     MirrorType_t mirror_type;
 }
 
-// For each egress port: which bits of a roll are not left to chance, and those bits of each die.
-register<bit<32>>(512 * 4) dice;
+// For each egress port, this holds a mask of the bits that a test forces, and their value in each draw.
+register<bit<32>>(512 * 4) forced_draws;
 
-const bit<2> LOADED     = 0;
-const bit<2> coarse_die = 1;
-const bit<2> lot_die    = 1;
-const bit<2> fine_die   = 2;
-const bit<2> hurdle_die = 2;
+const bit<2> FORCED_MASK     = 0;
+const bit<2> coarse_source = 1;
+const bit<2> sampling_source    = 1;
+const bit<2> fine_source   = 2;
+const bit<2> threshold_source = 2;
 
 #define JOINER(name, bits)
 #define JOIN(name, high, low) (high ++ low)
@@ -59,25 +59,25 @@ const bit<2> hurdle_die = 2;
 #define COUNT_JOINED(name, index) name.count((bit<32>)index)
 // bmv2 matches prefixes only on whole bytes. The tests lengthen each prefix by the zeros before it.
 #define ODD_KEY(padded, key) (bit<padded>)key
-#define DIE(name, bits)
-#define ROLL(name, bits, result)                     \
-    bit<32> loaded;                                  \
-    bit<32> face;                                    \
-    dice.read(loaded, (bit<32>)(port ++ LOADED));    \
-    dice.read(face, (bit<32>)(port ++ name));        \
-    random(result, 0, (1 << bits) - 1);              \
-    result = result & (bit<bits>)~loaded | (bit<bits>)face
+#define RANDOM_SOURCE(name, bits)
+#define DRAW(name, bits, result)                                    \
+    bit<32> forced_mask;                                            \
+    bit<32> forced_value;                                           \
+    forced_draws.read(forced_mask, (bit<32>)(port ++ FORCED_MASK)); \
+    forced_draws.read(forced_value, (bit<32>)(port ++ name));       \
+    random(result, 0, (1 << bits) - 1);                             \
+    result = result & (bit<bits>)~forced_mask | (bit<bits>)forced_value
 
 #include "../../p4/tofino/types.p4"
 
-control Exchange(in bit<16> cell, in int<32> bar, in int<32> depth, out int<32> previous) {
+control Exchange(in bit<16> cell, in int<32> qold_limit, in int<32> depth, out int<32> previous) {
     register<bit<32>>(POINTS) depths;
 
     apply {
         bit<32> stored;
         depths.read(stored, (bit<32>)cell);
         previous = (int<32>)stored;
-        if (previous < bar) {
+        if (previous < qold_limit) {
             depths.write((bit<32>)cell, (bit<32>)depth);
         }
     }
@@ -150,9 +150,9 @@ control WrapperEgress(inout packet_t hdr, inout metadata_t meta, inout standard_
     @name(".wrapper_load")
     action load() {
         dictate();
-        dice.write((bit<32>)(std.egress_port ++ LOADED), 0xffffffff);
-        dice.write((bit<32>)(std.egress_port ++ lot_die), hdr.frame.ipv4.source);
-        dice.write((bit<32>)(std.egress_port ++ hurdle_die), hdr.frame.ipv4.destination);
+        forced_draws.write((bit<32>)(std.egress_port ++ FORCED_MASK), 0xffffffff);
+        forced_draws.write((bit<32>)(std.egress_port ++ sampling_source), hdr.frame.ipv4.source);
+        forced_draws.write((bit<32>)(std.egress_port ++ threshold_source), hdr.frame.ipv4.destination);
     }
 
     @name(".wrapper_queue")

@@ -2,7 +2,7 @@
 //
 // A ramp's probability is (depth - min) * slope, and the chip cannot multiply. So one table gives
 // the logarithm of the first factor, the slope's is added, and two more tables turn the sum into
-// odds for two dice. The probability is within 0.7% of its true value.
+// thresholds for two random numbers. The probability is within 0.7% of its true value.
 
 #ifndef QUENCH_TOFINO_ECN_P4
 #define QUENCH_TOFINO_ECN_P4
@@ -17,13 +17,13 @@ control EcnMarker(in quench_port_t port, in quench_class_t class, in depth_t at_
                   in depth_t at_dequeue, in quench_ecn_t ecn, out bool mark) {
     @name(".quench_ecn_marks") QUENCH_COUNTER(QUENCH_PORTS) marks;
 
-    DIE(coarse_die, 32)
-    DIE(fine_die, 16)
+    RANDOM_SOURCE(coarse_source, 32)
+    RANDOM_SOURCE(fine_source, 16)
 
     // A stage subtracts a field from a parameter, but not the other way round.
     cells_t below_min;
     cells_t below_max;
-    // That of the probability times 2^64.
+    // This is the logarithm of the probability times 2^64.
     logarithm_t chance;
     bit<32> coarse;
     bit<16> fine;
@@ -101,14 +101,14 @@ control EcnMarker(in quench_port_t port, in quench_class_t class, in depth_t at_
         size = 256;
     }
 
-    STEP(roll_coarse, ROLL(coarse_die, 32, coarse))
-    STEP(roll_fine, ROLL(fine_die, 16, fine))
+    STEP(draw_coarse, DRAW(coarse_source, 32, coarse))
+    STEP(draw_fine, DRAW(fine_source, 16, fine))
     STEP(trim_fine, fine = fine >> 1)
 
     apply {
         mark = false;
-        roll_coarse.apply();
-        roll_fine.apply();
+        draw_coarse.apply();
+        draw_fine.apply();
         trim_fine.apply();
         curves.apply();
         ramp.apply();

@@ -27,7 +27,7 @@ control ChipIngress(inout packet_t hdr, in ingress_t meta, in ingress_intrinsic_
                     inout ingress_intrinsic_metadata_for_tm_t queue) {
     @name(".quench_arrive")
     action arrive(slot_t slot) {
-        hdr.ticket.arrival = slot;
+        hdr.bridged.arrival = slot;
     }
 
     @name(".quench_arrivals")
@@ -38,17 +38,17 @@ control ChipIngress(inout packet_t hdr, in ingress_t meta, in ingress_intrinsic_
         size = 2 * SLOTS;
     }
 
-    STEP(issue_ticket,
-         hdr.ticket.setValid();
-         hdr.ticket.is_report = 0;
-         hdr.ticket.routed = 0;
-         hdr.ticket.counted = 0;
-         hdr.ticket.reserved = 0)
+    STEP(init_bridged,
+         hdr.bridged.setValid();
+         hdr.bridged.is_report = 0;
+         hdr.bridged.routed = 0;
+         hdr.bridged.counted = 0;
+         hdr.bridged.reserved = 0)
 
     apply {
         QuenchReceived.apply(std.ingress_port);
-        issue_ticket.apply();
-        Painter.apply(std.ingress_mac_tstamp, hdr.ticket.color);
+        init_bridged.apply();
+        ColorMarker.apply(std.ingress_mac_tstamp, hdr.bridged.color);
         arrivals.apply();
         bool refused;
         if (meta.kind == KIND_QCN) {
@@ -57,21 +57,21 @@ control ChipIngress(inout packet_t hdr, in ingress_t meta, in ingress_intrinsic_
             refused = false;
         }
 
-        way_t way;
+        decision_t decision;
         quench_port_t port;
         bit<32> salt;
         bit<32> bucket;
-        Bridge.apply(hdr.frame.ethernet.destination, way, port, salt);
+        Bridge.apply(hdr.frame.ethernet.destination, decision, port, salt);
         Bucket.apply(hdr.frame, salt, bucket);
         if (refused) {
             deparse.drop_ctl = 1;
-        } else if (way == WAY_FLOODED) {
+        } else if (decision == L2_FLOOD) {
             queue.mcast_grp_a = FLOOD_GROUP;
         } else {
             bool found;
-            if (way == WAY_ROUTED) {
-                // Egress does the rest of the hop, so that the source need not be in the ticket.
-                hdr.ticket.routed = 1;
+            if (decision == L2_ROUTE) {
+                // Egress does the rest of the hop, so the bridged metadata needs no source address.
+                hdr.bridged.routed = 1;
                 quench_mac_t next;
                 Router.apply(hdr.frame, bucket, std.ingress_port, found, port, next);
                 hdr.frame.ethernet.destination = next;
@@ -81,16 +81,16 @@ control ChipIngress(inout packet_t hdr, in ingress_t meta, in ingress_intrinsic_
             // A frame that is given no port is dropped.
             if (found && port != std.ingress_port) {
                 queue.ucast_egress_port = port;
-                hdr.ticket.counted = 1;
-                QueueEntry.apply(port, hdr.ticket.color);
+                hdr.bridged.counted = 1;
+                QueueEntry.apply(port, hdr.bridged.color);
             }
         }
     }
 }
 
-// The pass of a frame that ingress sent.
+// Egress for an ordinary frame, as opposed to a mirrored copy.
 @noWarn("uninitialized-use")
-control Departure(inout headers_t hdr, in ticket_h ticket, inout egress_t meta,
+control Departure(inout headers_t hdr, in bridged_h bridged, inout egress_t meta,
                   in egress_intrinsic_metadata_t std,
                   inout egress_intrinsic_metadata_for_deparser_t deparse) {
     slot_t slot;
@@ -114,16 +114,16 @@ control Departure(inout headers_t hdr, in ticket_h ticket, inout egress_t meta,
         size = 2 * SLOTS;
     }
 
-    STEP(take_note,
+    STEP(copy_metadata,
          at_enqueue = (depth_t)std.enq_qdepth;
          at_dequeue = (depth_t)std.deq_qdepth;
          meta.port = (bit<16>)std.egress_port;
          meta.sender = hdr.ethernet.source;
-         meta.session = (MirrorId_t)ticket.arrival;
+         meta.session = (MirrorId_t)bridged.arrival;
          meta.report_kind = REPORT_BRIDGED)
 
     apply {
-        take_note.apply();
+        copy_metadata.apply();
         departures.apply();
 
         quench_dscp_t dscp;
@@ -141,7 +141,7 @@ control Departure(inout headers_t hdr, in ticket_h ticket, inout egress_t meta,
         // A flood does not return through its ingress port, and notifications are neither marked
         // nor sampled. One to a group address would be flooded.
         bool eligible;
-        if (slot == ticket.arrival) {
+        if (slot == bridged.arrival) {
             deparse.drop_ctl = 1;
             eligible = false;
             ecn = 0;
@@ -181,8 +181,8 @@ control Departure(inout headers_t hdr, in ticket_h ticket, inout egress_t meta,
             }
         }
 
-        QueueExit.apply(std.egress_port, ticket, row, std.enq_qdepth);
-        if (ticket.routed == 1) {
+        QueueExit.apply(std.egress_port, bridged, row, std.enq_qdepth);
+        if (bridged.routed == 1) {
             meta.report_kind = REPORT_ROUTED;
             hdr.ethernet.source = own;
             if (hdr.ipv4.isValid()) {
@@ -204,7 +204,7 @@ control ChipEgress(inout packet_t hdr, inout egress_t meta, in egress_intrinsic_
         if (hdr.report.isValid()) {
             Notifier.apply(hdr.frame, hdr.report);
         } else {
-            Departure.apply(hdr.frame, hdr.ticket, meta, std, deparse);
+            Departure.apply(hdr.frame, hdr.bridged, meta, std, deparse);
         }
     }
 }

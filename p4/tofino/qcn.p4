@@ -4,11 +4,11 @@
 // Fb and FbMax are kept multiplied by 32 / w, so that w moves from Q - Qold to Q - Qeq, and Qold
 // is stored in one scale whatever the policy. That holds for w from 1/32 to 32.
 //
-// A packet reaches Qold once, and must then already know whether to replace it. Yet the odds of
-// adaptive sampling rise with Fb, which depends on Qold. So the draw comes first: a hurdle that is
-// uniform from 0 to FbMax. "Fb is above the hurdle" has the right odds, and can be written as
-// "Qold is below a bar", which the register tests as it is read. The odds rise smoothly, where
-// v1model's rise in 63 steps.
+// A packet can access the Qold register only once, so it must decide whether to replace Qold in that
+// same access. But the probability of adaptive sampling rises with Fb, which depends on Qold. So the
+// random draw comes first: `fb_threshold` is uniform from 0 to FbMax. "Fb is above `fb_threshold`" has
+// the right probability, and can be rewritten as "Qold is below `qold_limit`", which the register
+// tests as it is read. The probability rises smoothly, where v1model's rises in 63 steps.
 
 #ifndef QUENCH_TOFINO_QCN_P4
 #define QUENCH_TOFINO_QCN_P4
@@ -19,23 +19,25 @@ const int<32> ABOVE_ANY_DEPTH = 0x7fffffff;
 
 #define DEPTH_SHIFT 5
 
-// A calculation's fields share one group of containers, 12 on Tofino 2, so most change in place.
-// Probabilities are in units of 2^-31, less one unit. A hurdle is drawn through `fb_mask`, and is
-// void if it is above `fb_last`, which is FbMax - 1. `candidates` makes up for those.
-#define SET_POINT(name, depth)                                                              \
-    action name(bit<32> qeq, bit<32> sampling, bit<32> candidates, bit<8> offset_shift,     \
-                bit<32> fb_mask, bit<32> fb_last, bit<32> fb_least, logarithm_t fb_max,     \
-                bit<16> point) {                                                            \
-        sure = (int<32>)(sampling - lot);                                                   \
-        possible = (int<32>)(candidates - lot);                                             \
-        sample.offset = (cells_t)(qeq - depth);                                             \
-        sample.delta = (cells_t)(depth << DEPTH_SHIFT);                                     \
-        sample.fb_max = fb_max;                                                             \
-        shift = offset_shift;                                                               \
-        hurdle = fb_mask & hurdle;                                                          \
-        in_range = (int<32>)fb_last;                                                        \
-        surplus = (int<32>)fb_least;                                                        \
-        cell = point;                                                                       \
+// The fields of one calculation must share a group of PHV containers, which has only 12 on Tofino 2.
+// So most fields are updated in place.
+// Probabilities are in units of 2^-31, less one unit. `fb_threshold` is a random number
+// masked by `fb_mask`. It is rejected if it is above `fb_last`, which is FbMax - 1, and `candidates`
+// is raised to make up for the rejections.
+#define SET_POINT(name, depth)                                                          \
+    action name(bit<32> qeq, bit<32> sampling, bit<32> candidates, bit<8> offset_shift, \
+                bit<32> fb_mask, bit<32> fb_last, bit<32> fb_least, logarithm_t fb_max, \
+                bit<16> point) {                                                        \
+        sure = (int<32>)(sampling - draw);                                              \
+        possible = (int<32>)(candidates - draw);                                        \
+        sample.offset = (cells_t)(qeq - depth);                                         \
+        sample.delta = (cells_t)(depth << DEPTH_SHIFT);                                 \
+        sample.fb_max = fb_max;                                                         \
+        shift = offset_shift;                                                           \
+        fb_threshold = fb_mask & fb_threshold;                                          \
+        in_range = (int<32>)fb_last;                                                    \
+        surplus = (int<32>)fb_least;                                                    \
+        cell = point;                                                                   \
     }
 
 // A shift is by a constant, so each w has an action.
@@ -49,16 +51,16 @@ control CongestionPoint(in quench_port_t port, in quench_class_t class, in depth
     @name(".quench_qcn_samples")  QUENCH_COUNTER(QUENCH_PORTS) samples;
     @name(".quench_qcn_requests") QUENCH_COUNTER(QUENCH_PORTS) requests;
 
-    DIE(lot_die, 32)
-    DIE(hurdle_die, 32)
+    RANDOM_SOURCE(sampling_source, 32)
+    RANDOM_SOURCE(threshold_source, 32)
 
-    bit<32> lot;
-    bit<32> hurdle;
+    bit<32> draw;
+    bit<32> fb_threshold;
     bit<8> shift;
     bit<16> cell;
-    // What is subtracted next: the weighted offset, and later Qold.
+    // This holds the next term to subtract: the weighted offset, and later Qold.
     int<32> term;
-    int<32> bar;
+    int<32> qold_limit;
     // Each of these holds when it is not negative. `surplus` ends as Fb, less the least that makes
     // a feedback of 1.
     int<32> sure;
@@ -105,44 +107,44 @@ control CongestionPoint(in quench_port_t port, in quench_class_t class, in depth
         }
     }
 
-    STEP(roll_lot, ROLL(lot_die, 32, lot))
-    STEP(trim_lot, lot = lot >> 1)
-    STEP(roll_hurdle, ROLL(hurdle_die, 32, hurdle))
+    STEP(draw_sample, DRAW(sampling_source, 32, draw))
+    STEP(trim_draw, draw = draw >> 1)
+    STEP(draw_threshold, DRAW(threshold_source, 32, fb_threshold))
     // Until the last step, `sample.delta` is Q.
     STEP(add_depth,
-         in_range = in_range - (int<32>)hurdle;
-         bar = sample.delta - (int<32>)hurdle;
+         in_range = in_range - (int<32>)fb_threshold;
+         qold_limit = sample.delta - (int<32>)fb_threshold;
          surplus = sample.delta - surplus)
     STEP(add_offset,
          sample.fb = sample.delta - term;
          surplus = surplus - term)
-    STEP(set_bar, bar = bar - term)
-    STEP(lift_bar, bar = ABOVE_ANY_DEPTH)
-    STEP(drop_bar, bar = 0)
+    STEP(set_limit, qold_limit = qold_limit - term)
+    STEP(always_sample, qold_limit = ABOVE_ANY_DEPTH)
+    STEP(never_sample, qold_limit = 0)
     STEP(take_previous,
-         bar = term - bar;
+         qold_limit = term - qold_limit;
          surplus = surplus - term;
          sample.fb = sample.fb - term;
          sample.delta = sample.delta - term)
 
     apply {
-        roll_lot.apply();
-        trim_lot.apply();
-        roll_hurdle.apply();
+        draw_sample.apply();
+        trim_draw.apply();
+        draw_threshold.apply();
         points.apply();
         weigh.apply();
         add_depth.apply();
         add_offset.apply();
         if (eligible && sure >= 0) {
-            lift_bar.apply();
+            always_sample.apply();
         } else if (eligible && possible >= 0 && in_range >= 0) {
-            set_bar.apply();
+            set_limit.apply();
         } else {
-            drop_bar.apply();
+            never_sample.apply();
         }
-        Exchange.apply(cell, bar, sample.delta, term);
+        Exchange.apply(cell, qold_limit, sample.delta, term);
         take_previous.apply();
-        if (bar < 0) {
+        if (qold_limit < 0) {
             samples.count((bit<32>)port);
             if (surplus >= 0) {
                 requests.count((bit<32>)port);

@@ -1,4 +1,5 @@
-// Quench for Tofino 1 (TNA) and Tofino 2 (T2NA). docs/tofino.md says how it differs from v1model's.
+// Quench for Tofino 1 (TNA) and Tofino 2 (T2NA). docs/guides/tofino.md says how it differs from the
+// v1model program.
 //
 // This file has all that names the architecture: externs, parsers and deparsers. The rest is in
 // pipeline.p4, which bmv2-tests/tofino/wrapper.p4 also builds, so that it can be run.
@@ -21,19 +22,19 @@
 #define JOINED_COUNTER(bits)       Counter<bit<64>, bit<bits>>(1 << bits, CounterType_t.PACKETS)
 #define COUNT_JOINED(name, index)  name.count(index)
 #define ODD_KEY(padded, key)       key
-#define DIE(name, bits)            Random<bit<bits>>() name;
-#define ROLL(name, bits, result)   result = name.get()
+#define RANDOM_SOURCE(name, bits)            Random<bit<bits>>() name;
+#define DRAW(name, bits, result)   result = name.get()
 
 #include "types.p4"
 
-// Gives the depth that `cell` holds, and stores `depth` there if that was below `bar`.
-control Exchange(in bit<16> cell, in int<32> bar, in int<32> depth, out int<32> previous) {
+// Gives the depth that `cell` holds, and replaces it by `depth` if it is below `qold_limit`.
+control Exchange(in bit<16> cell, in int<32> qold_limit, in int<32> depth, out int<32> previous) {
     @name(".quench_qcn_qold") Register<int<32>, bit<16>>(POINTS) depths;
 
     RegisterAction<int<32>, bit<16>, int<32>>(depths) exchange = {
         void apply(inout int<32> stored, out int<32> result) {
             result = stored;
-            if (stored < bar) {
+            if (stored < qold_limit) {
                 stored = depth;
             }
         }
@@ -73,7 +74,7 @@ control QuenchIngress(inout packet_t hdr, inout ingress_t meta, in ingress_intri
 control QuenchIngressDeparser(packet_out packet, inout packet_t hdr, in ingress_t meta,
                               in ingress_intrinsic_metadata_for_deparser_t deparse) {
     apply {
-        packet.emit(hdr.ticket);
+        packet.emit(hdr.bridged);
         packet.emit(hdr.frame);
     }
 }
@@ -90,7 +91,7 @@ parser QuenchEgressParser(packet_in packet, out packet_t hdr, out egress_t meta,
     }
 
     state original {
-        packet.extract(hdr.ticket);
+        packet.extract(hdr.bridged);
         transition frame;
     }
 

@@ -2,7 +2,7 @@
 //
 // A tail drop is invisible to P4, and a register is private to its pipe, so packets are not
 // numbered as on v1model. They get a color that changes about once a second (RFC 9341). Once a
-// color is past, what was offered in it and not taken was dropped.
+// color's period is over, its drops are the packets that entered the queue less those that left.
 
 #ifndef QUENCH_TOFINO_TELEMETRY_P4
 #define QUENCH_TOFINO_TELEMETRY_P4
@@ -12,13 +12,13 @@
 const bit<32> BINS = 136;
 
 // Only the hash unit can join bits from two containers, here and in the counters' indices.
-control Painter(in bit<48> nanoseconds, out bit<3> color) {
+control ColorMarker(in bit<48> nanoseconds, out bit<3> color) {
     JOINER(joiner, 3)
 
-    STEP(paint, color = JOIN(joiner, nanoseconds[32:32], nanoseconds[31:30]))
+    STEP(set_color, color = JOIN(joiner, nanoseconds[32:32], nanoseconds[31:30]))
 
     apply {
-        paint.apply();
+        set_color.apply();
     }
 }
 
@@ -33,7 +33,7 @@ control QueueEntry(in quench_port_t port, in bit<3> color) {
 
 // `row` is the port's first cell in the histogram.
 @noWarn("uninitialized-use")
-control QueueExit(in quench_port_t port, in ticket_h ticket, in bit<16> row,
+control QueueExit(in quench_port_t port, in bridged_h bridged, in bit<16> row,
                   in quench_depth_t depth) {
     @name(".quench_queue_taken") JOINED_COUNTER(12) taken;
     @name(".quench_queue_depth") QUENCH_COUNTER(SLOTS * BINS) depths;
@@ -57,8 +57,8 @@ control QueueExit(in quench_port_t port, in ticket_h ticket, in bit<16> row,
 
     apply {
         bins.apply();
-        if (ticket.counted == 1) {
-            COUNT_JOINED(taken, JOIN(joiner, port, ticket.color));
+        if (bridged.counted == 1) {
+            COUNT_JOINED(taken, JOIN(joiner, port, bridged.color));
             depths.count((bit<32>)cell);
         }
     }

@@ -1,4 +1,4 @@
-// Sizes, and what travels with a packet. crates/policy/src/tofino.rs fills the tables.
+// Sizes, and what travels with a packet. crates/targets/ computes the tables' entries.
 
 #ifndef QUENCH_TOFINO_TYPES_P4
 #define QUENCH_TOFINO_TYPES_P4
@@ -9,7 +9,7 @@ const bit<32> POINTS = SLOTS * 8;
 // A change adds its entries before it removes the old ones.
 const bit<32> SETTINGS = 2 * POINTS;
 #define QUENCH_PORT_CLASSES (SLOTS * 64)
-// The rarer controls of v1model have no counterpart here.
+// The optional controls of the v1model program have not been ported.
 #define QUENCH_PLAIN_CLASSES
 
 const bit<32> STATIONS    = 16384;
@@ -26,12 +26,12 @@ const bit<32> NEXT_HOPS   = 4096;
 //
 // On Tofino 1, all of one `if` is placed before what follows it. So calculations that are to share
 // stages run for every packet, and only their last step has a condition.
-#define STEP(name, ...)                                \
-    @hidden action name##_now() { __VA_ARGS__; }       \
-    @hidden table name {                               \
-        actions = { name##_now; }                      \
-        const default_action = name##_now;             \
-        size = 1;                                      \
+#define STEP(name, ...)                          \
+    @hidden action name##_now() { __VA_ARGS__; } \
+    @hidden table name {                         \
+        actions = { name##_now; }                \
+        const default_action = name##_now;       \
+        size = 1;                                \
     }
 
 // A port's number among those of the fabric, from 1, or else 0. It is also the id of the mirror
@@ -45,9 +45,9 @@ typedef int<32> cells_t;
 // 256 times a binary logarithm. Tables turn products and quotients into sums of these.
 typedef bit<16> logarithm_t;
 
-// Ingress puts this before each frame, for egress. It counts toward the frame's cells, and with two
-// bytes a packet of 1500 still takes 19 on Tofino 1.
-header ticket_h {
+// The bridged metadata, which ingress puts before each frame for egress. It counts toward the frame's
+// cells. It has only two bytes, so that a packet of 1500 bytes still takes 19 cells on Tofino 1.
+header bridged_h {
     bit<1> is_report;
     bit<1> routed;
     bit<1> counted;
@@ -67,14 +67,14 @@ header report_h {
     cells_t      delta;
 }
 
-// Their first bit tells a report from a ticket.
+// The first bit tells a mirrored copy's report from bridged metadata.
 const bit<8> REPORT_BRIDGED = 0x80;
 const bit<8> REPORT_ROUTED  = 0xc0;
 
 const MirrorType_t MIRROR_REPORT = 1;
 
 struct packet_t {
-    ticket_h  ticket;
+    bridged_h  bridged;
     report_h  report;
     headers_t frame;
 }
@@ -83,7 +83,7 @@ struct ingress_t {
     kind_t kind;
 }
 
-// What the congestion point saw.
+// The congestion point's sample.
 struct sample_t {
     int<32>     fb;
     logarithm_t fb_max;

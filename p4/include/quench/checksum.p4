@@ -12,7 +12,7 @@ bit<16> quench_checksum_after(in bit<16> checksum, in bit<16> increase) {
     return ~(bit<16>)(sum + (sum >> 16));
 }
 
-// What the word with the TTL gains at each hop: -0x0100.
+// Each hop adds this to the word that holds the TTL: -0x0100 in one's complement.
 const bit<16> QUENCH_ONE_HOP = 0xfeff;
 
 #endif

@@ -5,8 +5,9 @@
 
 #include "types.p4"
 
-// A bit for each of the rarer controls that the class uses. A program can skip the others' tables.
-typedef bit<4> quench_uses_t;
+// This has a bit for each optional control that the class uses, so that a program can skip the tables
+// of the others. A mechanism names its bit in `uses_bit`, in crates/mechanisms/. Bits 4 to 15 are free.
+typedef bit<16> quench_uses_t;
 #define QUENCH_USES_VIRTUAL_QUEUE(uses) (uses[0:0] == 1)
 #define QUENCH_USES_AVERAGE(uses)       (uses[1:1] == 1)
 #define QUENCH_USES_REM(uses)           (uses[2:2] == 1)

@@ -1,4 +1,4 @@
-// The headers of a notification, on every target. docs/notifications.md has the layout.
+// The headers of a notification, on every target. docs/concepts/notifications.md has the layout.
 
 #ifndef QUENCH_CNM_P4
 #define QUENCH_CNM_P4
@@ -61,9 +61,9 @@ struct quench_headers_t {
     quench_cnm_h  cnm;
 }
 
-// One of these two, ahead of the notifier, makes it use UDP. They take the sampled packet's
-// addresses. The notification comes from that packet's destination, so a switch needs no address,
-// and a reverse-path filter finds it on the right side.
+// Apply one of these two before the notifier, with the sampled packet's addresses, to notify in UDP.
+// The notification's source address is the sampled packet's destination. So the switch needs no
+// address of its own, and the notification passes reverse-path filters.
 @noWarn("unused")
 control QuenchOverIpv4(inout quench_headers_t hdr, in bit<32> source, in bit<32> destination) {
     apply {

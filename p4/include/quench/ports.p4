@@ -13,7 +13,7 @@ control QuenchReceived(in quench_port_t port) {
     }
 }
 
-// Leave out the notifications made here: bmv2 would count them at the sampled frame's length.
+// Do not apply this to the switch's own notifications: bmv2 would count the sampled frame's length.
 control QuenchSent(in quench_port_t port) {
     @name(".quench_port_sent") QUENCH_BYTE_COUNTER(QUENCH_PORTS) sent;
 

@@ -1,7 +1,7 @@
-// Types and sizes that the controls share. crates/policy/src/pipeline.rs fills the tables.
+// Types and sizes that the controls share. crates/targets/ computes the tables' entries.
 //
-// The files of this folder know no header but their own, and all their names begin with "quench",
-// so any v1model program can include them. docs/own-program.md shows how.
+// The files of this folder use only their own headers, and all their names begin with "quench", so any
+// v1model program can include them. docs/guides/own-program.md shows how.
 
 #ifndef QUENCH_TYPES_P4
 #define QUENCH_TYPES_P4
@@ -14,7 +14,7 @@ typedef bit<2>  quench_ecn_t;
 // A queue depth in packets. It never includes the packet being processed.
 typedef bit<19> quench_depth_t;
 
-// The traffic that one policy rule governs on one port. DSCPs with no rule of their own are in 0.
+// A class is the traffic that one policy rule governs on one port. Class 0 has all other DSCPs.
 typedef bit<7>  quench_class_t;
 
 // A probability, in units of 2^-31. A draw from 0..QUENCH_MAX_DRAW that is below it succeeds.
@@ -37,11 +37,12 @@ const bit<32> QUENCH_PORTS = 512;
 #define QUENCH_BYTE_COUNTER(cells) counter(cells, CounterType.packets_and_bytes)
 #endif
 
-// A clone loses all metadata outside this field list.
+// The id of the field list that a clone keeps. A clone loses all other metadata.
 const bit<8> QUENCH_CLONED = 81;
 
-// What a congestion point saw. A clone gets the depths of the queue that it crosses itself, so they
-// are copied here. `feedback` is 0 on all packets but those that call for a notification.
+// A congestion point's sample. A clone's standard metadata describes its own queue, so the sampled
+// packet's values are copied here.
+// `feedback` is 0 on all packets but those that call for a notification.
 struct quench_sample_t {
     @field_list(QUENCH_CLONED) bit<6>        feedback;
     @field_list(QUENCH_CLONED) bit<64>       cpid;
