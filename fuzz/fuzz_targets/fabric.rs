@@ -1,8 +1,6 @@
 #![no_main]
 
-use quench_fabric::Fabric;
 use quench_fuzz::{check_file, check_plan};
-use quench_policy::Plan;
 use quench_yaml::Source;
 
 const POLICY: &str = "version: 1
@@ -12,7 +10,8 @@ apply: [{profile: p}]";
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let Some(fabric) = check_file(bytes, quench_targets::read_fabric) else { return };
     for policy in ["version: 1", POLICY] {
-        if let Ok((_, plan)) = quench_targets::read_policy(&Source::new("policy", policy), &fabric) {
+        if let Ok((_, plan)) = quench_targets::read_policy(&Source::new("policy", policy), &fabric)
+        {
             check_plan(&plan, &fabric);
         }
     }

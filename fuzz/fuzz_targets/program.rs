@@ -6,9 +6,9 @@ use libfuzzer_sys::{fuzz_mutator, fuzz_target};
 use quench_dataplane::{Program, Switch};
 use quench_fuzz::switch::{FRAME, drain};
 use quench_units::Time;
-use rand::{RngExt, SeedableRng};
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::seq::IndexedRandom;
+use rand::{RngExt, SeedableRng};
 use serde_json::{Value, json};
 
 const NUMBERS: [i64; 14] = [-1, 0, 1, 7, 8, 9, 32, 63, 64, 65, 128, 1 << 16, 1 << 31, i64::MAX];
