@@ -4,9 +4,7 @@
 
 use std::sync::LazyLock;
 
-use quench_fabric::Fabric;
 use quench_fuzz::{FABRIC, POLICY, check_plan};
-use quench_policy::Plan;
 use quench_yaml::Source;
 use serde_json::Value;
 

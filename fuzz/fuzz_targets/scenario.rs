@@ -1,7 +1,6 @@
 #![no_main]
 
 use quench_fuzz::{check_file, check_plan};
-use quench_policy::Plan;
 use quench_scenario::Scenario;
 use quench_yaml::Source;
 
