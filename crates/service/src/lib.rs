@@ -8,6 +8,7 @@ pub mod leader;
 mod listener;
 pub mod metrics;
 pub mod stream;
+pub mod thrift;
 pub mod tls;
 mod user;
 

@@ -6,12 +6,14 @@
 pub mod ethernet;
 mod fraction;
 mod number;
+mod queue;
 mod range;
 mod spelling;
 
 use std::time::Duration;
 
 pub use fraction::Fraction;
+pub use queue::{PortScheduling, QueueId, Scheduling};
 pub use range::split_range;
 
 /// Why a text is not the quantity that was expected.

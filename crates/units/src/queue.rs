@@ -1,0 +1,67 @@
+//! The queues of a port, and how the port's scheduler serves each.
+
+use std::fmt;
+use std::num::NonZeroU8;
+
+/// One of a port's eight queues. It is also the `priority` of v1model.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct QueueId(u8);
+
+impl QueueId {
+    pub const COUNT: usize = 8;
+    /// The queue of all traffic that no profile puts elsewhere.
+    pub const DEFAULT: Self = Self(0);
+    pub const HIGHEST: Self = Self(7);
+
+    /// The result is `None` unless `id` is 0 to 7.
+    pub fn new(id: u64) -> Option<Self> {
+        (id < Self::COUNT as u64).then_some(Self(id as u8))
+    }
+
+    pub fn all() -> impl DoubleEndedIterator<Item = Self> {
+        (0..Self::COUNT as u8).map(Self)
+    }
+
+    #[inline]
+    pub fn get(self) -> u8 {
+        self.0
+    }
+
+    #[inline]
+    pub fn index(self) -> usize {
+        self.0.into()
+    }
+}
+
+impl fmt::Display for QueueId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+/// How a port's scheduler serves one queue.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Scheduling {
+    /// The queue goes before all weighted queues, and before strict ones with a lower id.
+    Strict,
+    /// The weighted queues share what the strict ones leave, in bytes, in proportion to this.
+    Weighted(NonZeroU8),
+}
+
+impl Default for Scheduling {
+    fn default() -> Self {
+        Self::Weighted(NonZeroU8::MIN)
+    }
+}
+
+impl fmt::Display for Scheduling {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Strict => f.write_str("strict"),
+            Self::Weighted(weight) => write!(f, "weight {weight}"),
+        }
+    }
+}
+
+/// The scheduling of each of a port's queues, indexed by [`QueueId::index`].
+pub type PortScheduling = [Scheduling; QueueId::COUNT];
