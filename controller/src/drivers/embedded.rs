@@ -24,6 +24,7 @@ impl QueueApi for QueuesService {
             port: port.id.into(),
             rate_bps: port.rate.unwrap_or_default().0,
             buffer_packets: port.buffer.0 as u32,
+            weights: vec![],
         };
         let request =
             SetQueuesRequest { queues: wanted.switch().ports.iter().map(queue).collect() };

@@ -9,7 +9,7 @@ use crate::table::{ActionCall, Key, MatchField, Parameter, Table, TableSchema};
 
 impl Switch {
     /// Replaces the entries of Quench's tables, the multicast groups and the clone sessions.
-    /// Queues, counters and registers are left as they are.
+    /// Queues, the sessions' queues, counters and registers are left as they are.
     pub fn install(&mut self, contents: &PipelineEntries) -> Result<()> {
         let tables = &mut self.pipeline.as_mut().context("there is no program")?.state.tables;
         for table in tables.iter_mut().filter(|table| TABLES.contains(&&*table.schema.name)) {

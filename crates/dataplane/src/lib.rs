@@ -5,8 +5,8 @@
 //!
 //! - [`Program`] is p4c's bmv2 JSON, compiled to machine code. It also lists the tables, arrays
 //!   and digests that the P4 program declares.
-//! - [`Switch`] is the packet path. It runs a program in the v1model architecture, with one egress
-//!   queue for each port.
+//! - [`Switch`] is the packet path. It runs a program in the v1model architecture, with eight
+//!   egress queues for each port.
 //! - [`Pipeline`] and [`table`] are the control plane's view of a running program: its entries,
 //!   counters, meters and registers. The P4Runtime server uses them, whereas the simulator calls
 //!   [`Switch::install`].
@@ -31,11 +31,11 @@ mod pace;
 mod packet;
 mod pipeline;
 mod program;
-mod queues;
 mod slots;
 pub mod stf;
 mod switch;
 pub mod table;
+mod traffic_manager;
 
 pub use meter::{Meter, TokenBucket};
 pub use pace::LinkPacer;
@@ -43,3 +43,4 @@ pub use packet::SimMetadata;
 pub use pipeline::Pipeline;
 pub use program::{Array, Program};
 pub use switch::{DROP_PORT, Departure, Digest, PacketCounts, ReplicaGroups, Switch};
+pub use traffic_manager::Occupancy;

@@ -1,4 +1,4 @@
-//! A whole switch: a pipeline, the packet replication engine and the egress queues.
+//! A whole switch: a pipeline, the packet replication engine and the traffic manager.
 
 mod v1model;
 
@@ -6,14 +6,14 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use num_bigint::BigUint;
-use quench_units::{Packets, Rate, Time};
+use quench_units::{Packets, PortScheduling, QueueId, Rate, Time};
 use v1model::PacketContext;
 
 use crate::packet::{Packet, SimMetadata};
 use crate::pipeline::Pipeline;
 use crate::program::Program;
-use crate::queues::Queues;
 use crate::slots::with_slots;
+use crate::traffic_manager::{Occupancy, TrafficManager};
 
 /// The value of `egress_spec` that drops a packet. It is also the highest port number.
 pub const DROP_PORT: u16 = 511;
@@ -32,13 +32,17 @@ pub struct Switch {
     pub(crate) pipeline: Option<Pipeline>,
     pub multicast_groups: ReplicaGroups,
     pub clone_sessions: ReplicaGroups,
-    traffic_manager: TrafficManager,
+    /// The queue of each clone session that has another than queue 0.
+    clone_queues: BTreeMap<u32, QueueId>,
+    fixed: FixedFunction,
 }
 
-/// The part of the switch that outlives a change of program: the queues and their buffers.
+/// The part of the switch that P4 does not program, and that outlives a change of program.
 #[derive(Default)]
-struct TrafficManager {
-    queues: Queues,
+struct FixedFunction {
+    traffic_manager: TrafficManager,
+    /// The highest queue that a packet may go to, if the ports have fewer than eight.
+    highest_queue: Option<QueueId>,
     /// Packets that have left or were dropped. They are reused to avoid allocation.
     #[expect(clippy::vec_box, reason = "they move to and from the queues")]
     packet_pool: Vec<Box<Packet>>,
@@ -70,7 +74,8 @@ pub struct Digest {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Departure {
     pub port: u16,
-    /// The depth of the queue when the packet was enqueued, which v1model calls `enq_qdepth`.
+    pub queue: QueueId,
+    /// The depth of that queue when the packet was enqueued, which v1model calls `enq_qdepth`.
     pub enq_qdepth: Packets,
     /// The time at which the packet's last bit leaves the port.
     pub sent_at: Time,
@@ -89,14 +94,42 @@ impl Switch {
 
     /// Like [`load`](Self::load), but takes the program and all entries from `other`.
     pub fn take_over(&mut self, other: Self) {
-        *self = Self { traffic_manager: std::mem::take(&mut self.traffic_manager), ..other };
-        self.traffic_manager.queues.clear();
+        *self = Self { fixed: std::mem::take(&mut self.fixed), ..other };
+        self.fixed.traffic_manager.clear();
     }
 
-    /// Sets a port's rate and buffer size. Without a rate, packets leave as soon as they arrive.
-    /// `port` must not exceed [`DROP_PORT`].
+    /// Sets a port's rate, and the limit of each of its queues. Without a rate, packets leave as
+    /// soon as they arrive.
     pub fn set_queue(&mut self, port: u16, rate: Option<Rate>, buffer: Packets) {
-        self.traffic_manager.queues.configure(port, rate, buffer);
+        self.fixed.traffic_manager.configure(port, rate, buffer);
+    }
+
+    /// Sets how a port serves its queues. Until then they are all strict, as on bmv2.
+    pub fn set_scheduling(&mut self, port: u16, scheduling: PortScheduling) {
+        self.fixed.traffic_manager.set_scheduling(port, scheduling);
+    }
+
+    /// Gives every port only the queues up to `highest`. A packet with a higher priority is dropped.
+    pub fn limit_queues(&mut self, highest: QueueId) {
+        self.fixed.highest_queue = Some(highest);
+    }
+
+    pub fn queues_per_port(&self) -> usize {
+        self.fixed.highest_queue.unwrap_or(QueueId::HIGHEST).index() + 1
+    }
+
+    /// Sets the `priority` of a session's clones, and so their queue. With queue 0, which is the
+    /// default, a clone has the priority that its field list preserves, as on bmv2. The setting
+    /// lasts until a program is loaded.
+    pub fn set_clone_queue(&mut self, session: u32, queue: QueueId) {
+        match queue {
+            QueueId::DEFAULT => self.clone_queues.remove(&session),
+            _ => self.clone_queues.insert(session, queue),
+        };
+    }
+
+    pub fn clone_queue(&self, session: u32) -> QueueId {
+        self.clone_queues.get(&session).copied().unwrap_or_default()
     }
 
     /// Returns the loaded program with its state, or `None` before the first [`load`](Self::load).
@@ -108,27 +141,27 @@ impl Switch {
         self.pipeline.as_mut()
     }
 
-    /// Stops a port's departures, for example while its interface has no room. Its queue still
-    /// accepts packets.
+    /// Stops a port's departures, for example while its interface has no room. Its queues
+    /// still accept packets.
     pub fn pause_port(&mut self, port: u16) {
-        self.traffic_manager.queues.pause(port);
+        self.fixed.traffic_manager.pause(port);
     }
 
     /// Lets a paused port send again from `now` on.
     pub fn resume_port(&mut self, port: u16, now: Time) {
-        self.traffic_manager.queues.resume(port, now);
+        self.fixed.traffic_manager.resume(port, now);
     }
 
     /// Makes the switch keep digests, which it otherwise discards. The caller must then call
     /// [`drain_digests`](Self::drain_digests) regularly.
     pub fn collect_digests(&mut self) {
-        self.traffic_manager.digests.get_or_insert_default();
+        self.fixed.digests.get_or_insert_default();
     }
 
     /// Removes and returns the digests that were generated since the last call.
     #[inline]
     pub fn drain_digests(&mut self) -> impl Iterator<Item = Digest> {
-        self.traffic_manager.digests.iter_mut().flat_map(|digests| digests.drain(..))
+        self.fixed.digests.iter_mut().flat_map(|digests| digests.drain(..))
     }
 
     #[inline]
@@ -137,17 +170,31 @@ impl Switch {
         now: Time,
         process: impl FnOnce(PacketContext<'_>) -> T,
     ) -> Option<T> {
-        let Self { pipeline, multicast_groups: groups, clone_sessions: sessions, traffic_manager } =
-            self;
+        let Self {
+            pipeline,
+            multicast_groups: groups,
+            clone_sessions: sessions,
+            clone_queues,
+            fixed,
+        } = self;
         let Pipeline { program, state } = pipeline.as_mut()?;
         Some(with_slots(|slots| {
-            process(PacketContext { program, state, groups, sessions, traffic_manager, slots, now })
+            process(PacketContext {
+                program,
+                state,
+                groups,
+                sessions,
+                clone_queues,
+                fixed,
+                slots,
+                now,
+            })
         }))
     }
 
     /// Runs a frame through the parser and ingress, and enqueues it.
     pub fn receive(&mut self, port: u16, frame: &[u8], now: Time) {
-        let mut packet = self.traffic_manager.packet_pool.pop().unwrap_or_default();
+        let mut packet = self.fixed.packet_pool.pop().unwrap_or_default();
         frame.clone_into(&mut packet.frame);
         packet.metadata = SimMetadata::default();
         self.with_context(now, |mut context| context.receive(packet, port));
@@ -162,7 +209,7 @@ impl Switch {
         metadata: SimMetadata,
         now: Time,
     ) {
-        let mut packet = self.traffic_manager.packet_pool.pop().unwrap_or_default();
+        let mut packet = self.fixed.packet_pool.pop().unwrap_or_default();
         std::mem::swap(frame, &mut packet.frame);
         packet.metadata = metadata;
         self.with_context(now, |mut context| context.receive(packet, port));
@@ -171,29 +218,38 @@ impl Switch {
     /// Returns the time at which [`depart`](Self::depart) must next be called.
     #[inline]
     pub fn next_departure(&self) -> Option<Time> {
-        self.traffic_manager.queues.next_departure()
+        self.fixed.traffic_manager.next_departure()
     }
 
     /// Dequeues the next packet and runs it through egress, at the time that it was due. The
     /// outgoing bytes are left in `frame`. Returns `None` if egress drops or recirculates the
     /// packet.
     pub fn depart(&mut self, frame: &mut Vec<u8>) -> Option<Departure> {
-        let (now, port, packet) = self.traffic_manager.queues.pop()?;
-        self.with_context(now, |mut context| context.egress(packet, port, frame))?
+        let dequeued = self.fixed.traffic_manager.pop()?;
+        self.with_context(dequeued.time, |mut context| context.egress(dequeued, frame))?
     }
 
     pub fn packet_counts(&self) -> PacketCounts {
-        self.traffic_manager.packet_counts
+        self.fixed.packet_counts
     }
 
     /// Returns the number of packets in all queues.
     pub fn queued(&self) -> u64 {
-        self.traffic_manager.queues.total_depth()
+        self.fixed.traffic_manager.total_packets()
     }
 
-    /// Returns the number of packets that the port has tail-dropped.
+    pub fn queue_occupancy(&self, port: u16, queue: QueueId) -> Occupancy {
+        self.fixed.traffic_manager.occupancy(port, queue)
+    }
+
+    /// Returns the number of packets that the port has tail-dropped, in all of its queues.
     pub fn drops(&self, port: u16) -> u64 {
-        self.traffic_manager.queues.drops(port)
+        QueueId::all().map(|queue| self.queue_drops(port, queue)).sum()
+    }
+
+    /// Returns the number of packets that one queue has tail-dropped.
+    pub fn queue_drops(&self, port: u16, queue: QueueId) -> u64 {
+        self.fixed.traffic_manager.drops(port, queue)
     }
 
     /// Returns the packet count of one cell of a counter, or `None` if there is no such cell.

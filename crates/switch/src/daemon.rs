@@ -7,6 +7,7 @@ use p4runtime_proto::v1::p4_runtime_server::P4RuntimeServer;
 use quench_api::v1::queues_server::QueuesServer;
 use quench_dataplane::{Program, Switch};
 use quench_service::{Listener, MAX_MESSAGE_BYTES};
+use quench_units::QueueId;
 use tokio::sync::mpsc::Receiver;
 use tonic::service::Routes;
 
@@ -20,6 +21,8 @@ pub struct Config {
     pub interfaces: Vec<(u16, String)>,
     /// The port for packet-in and packet-out.
     pub cpu_port: Option<u16>,
+    /// The last of each port's queues.
+    pub highest_queue: QueueId,
     /// The program to run until a controller pushes a pipeline.
     pub program: Option<Program>,
 }
@@ -36,6 +39,7 @@ impl Daemon {
     pub fn open(config: Config) -> Result<Self> {
         let (forwarder, handle, events) = Forwarder::open(config.interfaces, config.cpu_port)?;
         let mut switch = Switch::default();
+        switch.limit_queues(config.highest_queue);
         if let Some(program) = config.program {
             switch.load(program, random_seed());
         }

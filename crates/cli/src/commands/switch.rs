@@ -9,6 +9,7 @@ use clap::Parser;
 use quench_dataplane::{DROP_PORT, Program};
 use quench_service::{Address, Security, tls};
 use quench_switch::{Config, Daemon};
+use quench_units::QueueId;
 
 use crate::{BadInput, interface, output, root, runtime, security};
 
@@ -36,8 +37,8 @@ pub struct Arguments {
     insecure: bool,
     #[command(flatten)]
     ignored: Ignored,
-    /// After `--`: --grpc-server-addr HOST:PORT [default: 127.0.0.1:9559], --cpu-port N, and for TLS
-    /// --grpc-server-ssl, -cert, -key, -cacert and -with-client-auth
+    /// After `--`: --grpc-server-addr HOST:PORT [default: 127.0.0.1:9559], --cpu-port N,
+    /// --priority-queues N [default: 8], and for TLS --grpc-server-ssl, -cert, -key, -cacert and -with-client-auth
     #[arg(last = true, value_name = "TARGET FLAGS")]
     target: Vec<String>,
 }
@@ -83,8 +84,13 @@ struct TargetFlags {
     cpu_port: Option<u16>,
     #[arg(long, value_parser = ["511"])]
     drop_port: Option<String>,
-    #[arg(long, value_parser = ["1"])]
-    priority_queues: Option<String>,
+    #[arg(long = "priority-queues", value_name = "N", default_value = "8", value_parser = highest_queue)]
+    highest_queue: QueueId,
+}
+
+fn highest_queue(count: &str) -> Result<QueueId, &'static str> {
+    let highest = count.parse::<u64>().ok().and_then(|count| QueueId::new(count.checked_sub(1)?));
+    highest.ok_or("a port has 1 to 8 queues")
 }
 
 fn port(text: &str) -> Result<(u16, String), &'static str> {
@@ -127,6 +133,7 @@ impl Arguments {
                 device_id: self.device_id,
                 interfaces: self.interface,
                 cpu_port: target.cpu_port.filter(|port| *port != 0),
+                highest_queue: target.highest_queue,
                 program,
             };
             let daemon = Daemon::open(config).map_err(root::suggest)?;

@@ -20,6 +20,9 @@ pub struct Program {
     pub pipelines: Vec<Named<Control>>,
     #[serde(default)]
     pub errors: Vec<(String, u64)>,
+    /// Further names of fields, such as `intrinsic_metadata.priority`.
+    #[serde(default)]
+    pub field_aliases: Vec<(String, Value)>,
     #[serde(default)]
     pub header_stacks: Vec<Named<Members>>,
     #[serde(default)]

@@ -14,6 +14,13 @@ use crate::program::Intrinsics;
 
 const MAX_FIELDS: usize = 1 << 17;
 
+/// The fields of `standard_metadata` without which bmv2 refuses a program.
+const REQUIRED_FIELDS: [&str; 5] =
+    ["ingress_port", "egress_spec", "egress_port", "instance_type", "packet_length"];
+
+/// bmv2 fills no field of `queueing_metadata` unless the program has all of these.
+const QUEUEING_FIELDS: [&str; 4] = ["enq_timestamp", "enq_qdepth", "deq_timedelta", "deq_qdepth"];
+
 /// The part of a field that lies in one slot.
 #[derive(Debug, Clone, Copy)]
 pub struct Segment {
@@ -175,7 +182,8 @@ impl<'a> Layout<'a> {
         layout.resolve_groups(program, &headers, code)?;
         layout.header_slots.end = code.slot_count() as Slot;
         metadata.iter().try_for_each(|header| add(&mut layout, header, code))?;
-        layout.intrinsics = Intrinsics::new(|name| layout.standard_field(name), || code.slot())?;
+        let find = |header: &str, name: &str| layout.intrinsic(program, header, name);
+        layout.intrinsics = Intrinsics::new(find, || code.slot())?;
         Ok(layout)
     }
 
@@ -243,13 +251,29 @@ impl<'a> Layout<'a> {
         Ok(())
     }
 
-    /// Returns the slot of a field of `standard_metadata`.
-    fn standard_field(&self, name: &str) -> Result<Operand> {
-        let instance = self.instance("standard_metadata").ok().filter(|one| one.header.is_none());
-        match instance.and_then(|instance| instance.field(&name.into()).ok()) {
-            Some(Field { segments, signed: false, .. }) if segments.len() == 1 => {
-                Ok(segments[0].value)
+    /// Returns the slot of a field that the switch reads or writes, or `None` if the program does
+    /// without it. p4c gives most of them as aliases, and older compilers as headers of their own.
+    fn intrinsic(
+        &self,
+        program: &json::Program,
+        header: &str,
+        name: &str,
+    ) -> Result<Option<Operand>> {
+        let find = |name: &str| {
+            let full_name = format!("{header}.{name}");
+            let alias = program.field_aliases.iter().find(|(alias, _)| *alias == full_name);
+            let path = alias.map_or_else(|| [header, name].into(), |(_, path)| Value::clone(path));
+            let instance = self.instance(path[0].as_str()?).ok()?;
+            Some((instance.header, instance.field(&path[1]).ok()?))
+        };
+        if header == "queueing_metadata" && QUEUEING_FIELDS.iter().any(|one| find(one).is_none()) {
+            return Ok(None);
+        }
+        match find(name) {
+            Some((None, Field { segments, signed: false, .. })) if segments.len() == 1 => {
+                Ok(Some(segments[0].value))
             }
+            None if !REQUIRED_FIELDS.contains(&name) => Ok(None),
             _ => Err(unsupported(format_args!("architectures without v1model's `{name}`"))),
         }
     }

@@ -80,6 +80,7 @@ impl Interface {
             intrinsics.enq_timestamp,
             intrinsics.deq_timedelta,
             intrinsics.deq_qdepth,
+            intrinsics.qid,
         ];
         for field in set_at_dequeue {
             queued_slots.remove(field.slot.into());

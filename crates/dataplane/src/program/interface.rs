@@ -8,38 +8,42 @@ use anyhow::Result;
 use crate::ir::{Operand, Slot};
 
 macro_rules! intrinsics {
-    (standard: $($field:ident),*; own: $($(#[$doc:meta])* $own:ident),*) => {
-        /// The fields of v1model's `standard_metadata_t` that the switch uses, followed by the
-        /// requests that externs make to the switch. Each has a slot to itself.
+    ($($header:literal: $($field:ident),*;)* own: $($(#[$doc:meta])* $own:ident),*) => {
+        /// The metadata that the switch uses, followed by the requests that externs make to the
+        /// switch. Each has a slot to itself.
         #[derive(Debug, Clone, Copy, Default)]
         pub struct Intrinsics {
-            $(pub $field: Operand,)*
+            $($(pub $field: Operand,)*)*
             $($(#[$doc])* pub $own: Operand,)*
         }
 
         impl Intrinsics {
-            /// `standard` finds a field of `standard_metadata`, and `slot` allocates a slot.
+            /// `find` looks a field up by the header and the name that bmv2 knows it by. `slot`
+            /// allocates a slot, for a request or for a field that the program lacks.
             pub fn new(
-                standard: impl Fn(&str) -> Result<Operand>,
+                find: impl Fn(&str, &str) -> Result<Option<Operand>>,
                 mut slot: impl FnMut() -> Slot,
             ) -> Result<Self> {
                 Ok(Self {
-                    $($field: standard(stringify!($field))?,)*
+                    $($($field: find($header, stringify!($field))?
+                        .unwrap_or_else(|| Operand::of(slot())),)*)*
                     $($own: Operand::of(slot()),)*
                 })
             }
 
             pub fn map(self, f: impl Fn(Operand) -> Operand) -> Self {
-                Self { $($field: f(self.$field),)* $($own: f(self.$own),)* }
+                Self { $($($field: f(self.$field),)*)* $($own: f(self.$own),)* }
             }
         }
     };
 }
 
 intrinsics!(
-    standard: ingress_port, egress_spec, egress_port, instance_type, packet_length, enq_timestamp,
-    enq_qdepth, deq_timedelta, deq_qdepth, ingress_global_timestamp, egress_global_timestamp,
-    mcast_grp, egress_rid, parser_error, checksum_error, priority;
+    "standard_metadata": ingress_port, egress_spec, egress_port, instance_type, packet_length,
+    parser_error, checksum_error;
+    "queueing_metadata": enq_timestamp, enq_qdepth, deq_timedelta, deq_qdepth, qid;
+    "intrinsic_metadata": ingress_global_timestamp, egress_global_timestamp, mcast_grp, egress_rid,
+    priority;
     own:
     /// The requested clone session plus 2^15, or 0 if there is no request.
     clone,

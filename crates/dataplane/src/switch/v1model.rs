@@ -1,16 +1,19 @@
 //! The v1model architecture, which leads a packet through the stages as bmv2's `simple_switch`
 //! does.
 
-use num_bigint::BigUint;
-use quench_units::{Bytes, Time};
+use std::collections::BTreeMap;
 
-use super::{DROP_PORT, Departure, Digest, ReplicaGroups, TrafficManager};
+use num_bigint::BigUint;
+use quench_units::{Bytes, QueueId, Time};
+
+use super::{DROP_PORT, Departure, Digest, FixedFunction, ReplicaGroups};
 use crate::ir::Operand;
 use crate::jit::Stage;
 use crate::packet::Packet;
 use crate::pipeline::State;
 use crate::program::Program;
 use crate::slots::Slots;
+use crate::traffic_manager::Dequeued;
 
 /// The values of `standard_metadata.instance_type`.
 const NORMAL: u64 = 0;
@@ -28,13 +31,21 @@ const MAX_FRAME_BYTES: usize = 1 << 17;
 /// The fields of a field list with their values, which a clone or a loopback preserves.
 type PreservedFields = Vec<(Operand, u64)>;
 
+/// Where the clones of one session go.
+#[derive(Clone, Copy)]
+struct CloneSession<'a> {
+    replicas: &'a [(u16, u16)],
+    queue: Option<QueueId>,
+}
+
 /// Everything that is needed to process one packet and its copies at one instant.
 pub(super) struct PacketContext<'a> {
     pub program: &'a Program,
     pub state: &'a mut State,
     pub groups: &'a ReplicaGroups,
     pub sessions: &'a ReplicaGroups,
-    pub traffic_manager: &'a mut TrafficManager,
+    pub clone_queues: &'a BTreeMap<u32, QueueId>,
+    pub fixed: &'a mut FixedFunction,
     pub slots: &'a mut Slots,
     pub now: Time,
 }
@@ -70,8 +81,8 @@ impl<'a> PacketContext<'a> {
             if intrinsics.digest.read(self.slots) != 0 {
                 self.digest();
             }
-            if let Some(replicas) = self.requested_clones() {
-                self.clone_from_ingress(&mut packet, replicas);
+            if let Some(session) = self.requested_clones() {
+                self.clone_from_ingress(&mut packet, session);
             }
             if intrinsics.resubmit.read(self.slots) == 0 {
                 break;
@@ -98,12 +109,8 @@ impl<'a> PacketContext<'a> {
     }
 
     /// Runs a dequeued packet through egress and the deparser.
-    pub fn egress(
-        &mut self,
-        mut packet: Box<Packet>,
-        port: u16,
-        frame: &mut Vec<u8>,
-    ) -> Option<Departure> {
+    pub fn egress(&mut self, dequeued: Dequeued, frame: &mut Vec<u8>) -> Option<Departure> {
+        let Dequeued { port, queue, deq_qdepth, mut packet, .. } = dequeued;
         let (program, now, enq_qdepth) = (self.program, self.now, packet.enq_qdepth);
         let intrinsics = &program.interface.intrinsics;
         self.slots[program.interface.queued_slots.clone()].copy_from_slice(&packet.queued_slots);
@@ -112,7 +119,8 @@ impl<'a> PacketContext<'a> {
         intrinsics.enq_qdepth.write(self.slots, enq_qdepth.0);
         intrinsics.egress_global_timestamp.write(self.slots, microseconds(now));
         intrinsics.deq_timedelta.write(self.slots, microseconds(now).wrapping_sub(enq_timestamp));
-        intrinsics.deq_qdepth.write(self.slots, self.traffic_manager.queues.depth(port).0);
+        intrinsics.deq_qdepth.write(self.slots, deq_qdepth.0);
+        intrinsics.qid.write(self.slots, queue.get().into());
         intrinsics.egress_port.write(self.slots, port.into());
         intrinsics.egress_spec.write(self.slots, 0);
         self.run(&program.egress, &mut packet);
@@ -124,42 +132,37 @@ impl<'a> PacketContext<'a> {
         // Egress clones take the headers as they are at this point, but are enqueued only after the
         // original has left.
         let clones = self.requested_clones().filter(|_| !is_aborted && packet.loopbacks_left != 0);
-        let clones = clones.map(|replicas| {
+        let clones = clones.map(|session| {
             packet.loopbacks_left = (packet.loopbacks_left - 1)
-                / (replicas.len() as u32 + u32::from(is_recirculated)).max(1);
-            (self.copy(&packet), self.save_slots(), replicas)
+                / (session.replicas.len() as u32 + u32::from(is_recirculated)).max(1);
+            (self.copy(&packet), self.save_slots(), session)
         });
         if !is_dropped {
             self.run(&program.deparser, &mut packet);
             let limit = !intrinsics.truncation.read(self.slots);
-            packet.deparse(
-                &program.emitted,
-                self.slots,
-                limit,
-                &mut self.traffic_manager.deparser_buffer,
-            );
+            packet.deparse(&program.emitted, self.slots, limit, &mut self.fixed.deparser_buffer);
         }
         let is_sent = !is_dropped && !is_recirculated;
         let length = Bytes(if is_sent { packet.length() } else { 0 });
         let (sent_at, metadata) =
-            (self.traffic_manager.queues.transmit(port, length, now), packet.metadata);
-        if let Some((clone, saved, replicas)) = clones {
+            (self.fixed.traffic_manager.transmit(port, queue, length, now), packet.metadata);
+        if let Some((clone, saved, session)) = clones {
             let own = self.save_slots();
             self.restore_slots(&saved);
             let (preserved, length) =
                 (self.read_field_list(intrinsics.clone_fields), intrinsics.length.read(self.slots));
-            self.send_clones(clone, &preserved, EGRESS_CLONE, length, replicas);
+            self.send_clones(clone, &preserved, EGRESS_CLONE, length, session);
             self.restore_slots(&own);
         }
         if is_sent {
             std::mem::swap(frame, &mut packet.frame);
-            self.traffic_manager.packet_pool.push(packet);
+            self.fixed.packet_pool.push(packet);
         } else if is_recirculated && self.prepare_loopback(&mut packet, intrinsics.recirculate) {
             self.ingress(packet, RECIRCULATED);
         } else {
             self.discard(packet);
         }
-        is_sent.then_some(Departure { port, enq_qdepth, sent_at, metadata })
+        is_sent.then_some(Departure { port, queue, enq_qdepth, sent_at, metadata })
     }
 
     #[inline]
@@ -220,32 +223,32 @@ impl<'a> PacketContext<'a> {
             segments.iter().rev().fold(BigUint::ZERO, join)
         };
         if let Some((pending, list)) =
-            self.traffic_manager.digests.as_mut().zip(self.program.interface.digests.get(&id))
+            self.fixed.digests.as_mut().zip(self.program.interface.digests.get(&id))
         {
             pending.push(Digest { id, values: list.fields.iter().map(value).collect() });
         }
     }
 
-    /// Returns the replicas of the clone session that the program requested, and clears the
-    /// request.
+    /// Returns the clone session that the program requested, and clears the request.
     #[inline]
-    fn requested_clones(&mut self) -> Option<&'a [(u16, u16)]> {
+    fn requested_clones(&mut self) -> Option<CloneSession<'a>> {
         let request = self.program.interface.intrinsics.clone;
-        let session = request.read(self.slots).checked_sub(1 << 15)?;
+        let session = request.read(self.slots).checked_sub(1 << 15)? as u32;
         request.write(self.slots, 0);
-        self.sessions.get(&(session as u32)).map(Vec::as_slice)
+        let replicas = self.sessions.get(&session)?;
+        Some(CloneSession { replicas, queue: self.clone_queues.get(&session).copied() })
     }
 
     /// Sends ingress clones. They are parsed anew, because they carry the headers as those arrived.
-    fn clone_from_ingress(&mut self, packet: &mut Packet, replicas: &[(u16, u16)]) {
+    fn clone_from_ingress(&mut self, packet: &mut Packet, session: CloneSession<'_>) {
         let interface = &self.program.interface;
-        packet.loopbacks_left /= replicas.len() as u32 + 1;
+        packet.loopbacks_left /= session.replicas.len() as u32 + 1;
         let (mut clone, own) = (self.copy(packet), self.save_slots());
         let preserved = self.read_field_list(interface.intrinsics.clone_fields);
         self.clear(interface.zeroed_slots.start);
         interface.intrinsics.ingress_port.write(self.slots, packet.ingress_port.into());
         self.parse(&mut clone);
-        self.send_clones(clone, &preserved, INGRESS_CLONE, packet.length(), replicas);
+        self.send_clones(clone, &preserved, INGRESS_CLONE, packet.length(), session);
         self.restore_slots(&own);
     }
 
@@ -256,20 +259,23 @@ impl<'a> PacketContext<'a> {
         preserved: &PreservedFields,
         instance_type: u64,
         length: u64,
-        replicas: &[(u16, u16)],
+        session: CloneSession<'_>,
     ) {
         let interface = &self.program.interface;
         self.clear(interface.metadata_start);
         self.restore_preserved(preserved);
         interface.intrinsics.instance_type.write(self.slots, instance_type);
         interface.intrinsics.length.write(self.slots, length);
+        if let Some(queue) = session.queue {
+            interface.intrinsics.priority.write(self.slots, queue.get().into());
+        }
         clone.metadata.tag = None;
-        self.replicate(&clone, replicas);
-        self.traffic_manager.packet_pool.push(clone);
+        self.replicate(&clone, session.replicas);
+        self.fixed.packet_pool.push(clone);
     }
 
     fn copy(&mut self, packet: &Packet) -> Box<Packet> {
-        let mut copy = self.traffic_manager.packet_pool.pop().unwrap_or_default();
+        let mut copy = self.fixed.packet_pool.pop().unwrap_or_default();
         copy.copy_from(packet);
         copy
     }
@@ -281,28 +287,27 @@ impl<'a> PacketContext<'a> {
         intrinsics.truncation.write(self.slots, 0);
         for &(port, instance) in replicas {
             intrinsics.egress_rid.write(self.slots, instance.into());
-            self.traffic_manager.packet_counts.created += 1;
+            self.fixed.packet_counts.created += 1;
             let copy = self.copy(packet);
             self.enqueue(copy, port);
         }
     }
 
-    /// Enqueues the packet. A port has only the queue of priority 0, so any other priority is
-    /// dropped.
+    /// Enqueues the packet in the queue of its priority, or drops it if there is no such queue.
     #[inline]
     fn enqueue(&mut self, mut packet: Box<Packet>, port: u16) {
         let interface = &self.program.interface;
-        if interface.intrinsics.priority.read(self.slots) != 0 {
-            return self.discard(packet);
-        }
+        let queue = QueueId::new(interface.intrinsics.priority.read(self.slots));
+        let exists = |queue: &QueueId| self.fixed.highest_queue.is_none_or(|last| *queue <= last);
+        let Some(queue) = queue.filter(exists) else { return self.discard(packet) };
         self.slots[interface.queued_slots.clone()].clone_into(&mut packet.queued_slots);
-        if let Some(rejected) = self.traffic_manager.queues.push(port, packet, self.now) {
+        if let Some(rejected) = self.fixed.traffic_manager.push(port, queue, packet, self.now) {
             self.discard(rejected);
         }
     }
 
     fn discard(&mut self, packet: Box<Packet>) {
-        self.traffic_manager.packet_counts.discarded += 1;
-        self.traffic_manager.packet_pool.push(packet);
+        self.fixed.packet_counts.discarded += 1;
+        self.fixed.packet_pool.push(packet);
     }
 }

@@ -1,35 +1,52 @@
-//! Serves Quench's `Queues` API, which sets each port's rate and buffer size. P4Runtime has no
-//! message for those, because queues are not part of a P4 program.
+//! Serves Quench's `Queues` API, which sets each port's rate, buffer size and scheduling. P4Runtime
+//! has no message for those, because queues are not part of a P4 program.
+
+use std::num::NonZeroU8;
 
 use quench_api::v1::queues_server::Queues;
-use quench_api::v1::{SetQueuesRequest, SetQueuesResponse};
+use quench_api::v1::{Queue, SetQueuesRequest, SetQueuesResponse};
 use quench_dataplane::Switch;
 use quench_fabric::{MAX_BUFFER, MAX_PORT};
-use quench_units::{Packets, Rate};
+use quench_units::{Packets, PortScheduling, QueueId, Rate, Scheduling};
 use tonic::{Request, Response, Status};
 
 use super::{RpcResult, Server, authorize_change};
+
+/// Checks the settings of one port, and returns its scheduling.
+fn validate(queue: &Queue) -> Result<PortScheduling, Status> {
+    if queue.port > MAX_PORT.into() || !(1..=MAX_BUFFER.0).contains(&queue.buffer_packets.into()) {
+        return Err(Status::invalid_argument(format!(
+            "port {} with a buffer of {}: ports are 0 to {MAX_PORT}, and buffers 1 to {} packets",
+            queue.port, queue.buffer_packets, MAX_BUFFER.0
+        )));
+    }
+    if queue.weights.is_empty() {
+        return Ok([Scheduling::Strict; QueueId::COUNT]);
+    }
+    let scheduling = |weight: &u32| {
+        let weight = NonZeroU8::new((*weight).try_into().ok()?);
+        Some(weight.map_or(Scheduling::Strict, Scheduling::Weighted))
+    };
+    let all: Option<Vec<_>> = queue.weights.iter().map(scheduling).collect();
+    all.and_then(|all| all.try_into().ok()).ok_or_else(|| {
+        let port = queue.port;
+        Status::invalid_argument(format!("port {port}: give no weights, or eight of 0 to 255"))
+    })
+}
 
 #[tonic::async_trait]
 impl Queues for Server {
     async fn set_queues(&self, request: Request<SetQueuesRequest>) -> RpcResult<SetQueuesResponse> {
         let queues = authorize_change(request).await?.queues;
-        for queue in &queues {
-            if queue.port > MAX_PORT.into()
-                || !(1..=MAX_BUFFER.0).contains(&queue.buffer_packets.into())
-            {
-                return Err(Status::invalid_argument(format!(
-                    "port {} with a buffer of {}: ports are 0 to {MAX_PORT}, and buffers 1 to {} packets",
-                    queue.port, queue.buffer_packets, MAX_BUFFER.0
-                )));
-            }
-        }
+        let schedulings: Vec<_> = queues.iter().map(validate).collect::<Result<_, _>>()?;
         let configure = move |switch: &mut Switch| {
-            for queue in queues {
+            for (queue, scheduling) in queues.iter().zip(schedulings) {
                 let (rate, buffer) = (Rate(queue.rate_bps), Packets(queue.buffer_packets.into()));
                 switch.set_queue(queue.port as u16, Some(rate), buffer);
+                switch.set_scheduling(queue.port as u16, scheduling);
             }
-            Ok(Response::new(SetQueuesResponse {}))
+            let queues_per_port = switch.queues_per_port() as u32;
+            Ok(Response::new(SetQueuesResponse { queues_per_port }))
         };
         self.0.switch.call(configure).await
     }

@@ -7,6 +7,7 @@ use p4runtime_proto::v1::{
     CloneSessionEntry, MulticastGroupEntry, PacketReplicationEngineEntry, Replica,
 };
 use quench_dataplane::{DROP_PORT, ReplicaGroups, Switch};
+use quench_units::QueueId;
 use tonic::Status;
 
 use super::values::ReadResults;
@@ -22,23 +23,49 @@ pub fn write(
     update_type: Type,
     entry: PacketReplicationEngineEntry,
 ) -> Result<(), Status> {
-    let (all, id, given) = match entry.r#type.ok_or_else(no_type)? {
+    match entry.r#type.ok_or_else(no_type)? {
         Replication::MulticastGroupEntry(group) => {
-            (&mut switch.multicast_groups, group.multicast_group_id, group.replicas)
+            let id = group.multicast_group_id;
+            write_group(&mut switch.multicast_groups, update_type, id, &group.replicas)
         }
         Replication::CloneSessionEntry(session) => {
-            if session.packet_length_bytes != 0 || session.class_of_service != 0 {
-                return Err(Status::unimplemented("a clone session takes no length and no class"));
-            }
-            (&mut switch.clone_sessions, session.session_id, session.replicas)
+            let queue = match update_type {
+                Type::Delete => QueueId::DEFAULT,
+                _ => queue_of(&session, switch.queues_per_port())?,
+            };
+            let id = session.session_id;
+            write_group(&mut switch.clone_sessions, update_type, id, &session.replicas)?;
+            switch.set_clone_queue(id, queue);
+            Ok(())
         }
-    };
+    }
+}
+
+/// Checks a clone session's options, and returns the queue of its clones.
+fn queue_of(session: &CloneSessionEntry, queues_per_port: usize) -> Result<QueueId, Status> {
+    if session.packet_length_bytes != 0 {
+        return Err(Status::unimplemented("a clone session takes no length"));
+    }
+    let queue = QueueId::new(session.class_of_service.into());
+    queue.filter(|queue| queue.index() < queues_per_port).ok_or_else(|| {
+        Status::invalid_argument(format!(
+            "the class of service is a queue, so it must be below {queues_per_port}"
+        ))
+    })
+}
+
+fn write_group(
+    all: &mut ReplicaGroups,
+    update_type: Type,
+    id: u32,
+    given: &[Replica],
+) -> Result<(), Status> {
     if !(1..=MAX_ID).contains(&id) {
         return Err(Status::invalid_argument(format!("the id must be 1 to {MAX_ID}")));
     }
     match (update_type, all.contains_key(&id)) {
         (Type::Insert, true) => return Err(Status::already_exists("the id is in use")),
-        (Type::Insert, false) | (Type::Modify, true) => all.insert(id, replicas(&given)?),
+        (Type::Insert, false) | (Type::Modify, true) => all.insert(id, replicas(given)?),
         (_, true) => all.remove(&id),
         (_, false) => return Err(Status::not_found("nothing has this id")),
     };
@@ -66,7 +93,7 @@ pub fn read(
     found: &mut ReadResults,
 ) -> Result<(), Status> {
     let mut list =
-        |all: &ReplicaGroups, wanted: u32, entry: fn(u32, Vec<Replica>) -> Replication| {
+        |all: &ReplicaGroups, wanted: u32, entry: &dyn Fn(u32, Vec<Replica>) -> Replication| {
             if wanted != 0 && !all.contains_key(&wanted) {
                 return Err(Status::not_found("nothing has this id"));
             }
@@ -84,7 +111,7 @@ pub fn read(
         Replication::MulticastGroupEntry(group) => list(
             &switch.multicast_groups,
             group.multicast_group_id,
-            |multicast_group_id, replicas| {
+            &|multicast_group_id, replicas| {
                 Replication::MulticastGroupEntry(MulticastGroupEntry {
                     multicast_group_id,
                     replicas,
@@ -92,8 +119,14 @@ pub fn read(
             },
         ),
         Replication::CloneSessionEntry(session) => {
-            list(&switch.clone_sessions, session.session_id, |session_id, replicas| {
-                let session = CloneSessionEntry { session_id, replicas, ..Default::default() };
+            list(&switch.clone_sessions, session.session_id, &|session_id, replicas| {
+                let class_of_service = switch.clone_queue(session_id).get().into();
+                let session = CloneSessionEntry {
+                    session_id,
+                    replicas,
+                    class_of_service,
+                    ..Default::default()
+                };
                 Replication::CloneSessionEntry(session)
             })
         }
