@@ -77,6 +77,11 @@ def quench(*arguments, **options):
     return run(QUENCH, *arguments, **options)
 
 
+def switch_flags(target):
+    """Returns the flags after `--` with which a switch has eight queues and takes probes."""
+    return ["--cpu-port", 509, *(["--priority-queues", 8] if target == "bmv2" else [])]
+
+
 def wait_for(condition, what, timeout=40):
     """Polls `condition`, and returns its first true value. `what` names it if time runs out."""
     deadline = time.monotonic() + timeout

@@ -8,7 +8,7 @@ import select
 import socket
 import struct
 
-from . import BMV2, QUENCH, Metrics, Process, quench, run, wait_for
+from . import BMV2, QUENCH, Metrics, Process, quench, run, switch_flags, wait_for
 from .frames import SWITCH_MAC, frame, ipv4, mac
 
 P4RUNTIME = "127.0.0.1:9559"
@@ -67,6 +67,7 @@ class Bench:
     def __init__(self, target, folder):
         self.target, self.folder = target, folder
         self.switch = self.controller = None
+        self.target_flags = switch_flags(target)
         for port in PORTS:
             add_veth_pair(f"host{port}", f"port{port}")
         self.sockets = {port: tap(f"host{port}") for port in PORTS}
@@ -76,6 +77,7 @@ class Bench:
         program = [BMV2] if self.target == "bmv2" else [QUENCH, "switch"]
         ports = [word for port in PORTS for word in ("-i", f"{port}@port{port}")]
         flags = ["--no-p4", "--device-id", 1, *ports, "--", "--grpc-server-addr", P4RUNTIME]
+        flags += self.target_flags
         self.switch = Process(self.folder / "switch.log", *program, *flags)
 
     def policy(self, text):

@@ -6,7 +6,7 @@ import json
 import signal
 import socket
 
-from . import BMV2, QUENCH, Metrics, Process, quench, run, wait_for
+from . import BMV2, QUENCH, Metrics, Process, quench, run, switch_flags, wait_for
 from .frames import mac
 from .p4runtime import thresholds
 from .stratum import Stratum
@@ -109,6 +109,7 @@ class Fleet:
         self.folder, self.target = folder, target
         self.daemons, self.switches, self.switch_entries, self.tofinos = [], [], [], []
         self.fabric = folder / "fabric.json"
+        self.target_flags = switch_flags(target)
 
     def __enter__(self):
         return self
@@ -127,7 +128,7 @@ class Fleet:
         program = [BMV2] if self.target == "bmv2" else [QUENCH, "switch"]
         flags = ["--no-p4", "--device-id", 1, "--thrift-port", thrift.split(":")[1]]
         flags += [word for interface in interfaces for word in ("-i", interface)]
-        flags += ["--", "--grpc-server-addr", address, *target_flags]
+        flags += ["--", "--grpc-server-addr", address, *self.target_flags, *target_flags]
         self.switches.append(self.run(name, *program, *flags))
         own = {"name": name, "address": address, "device_id": 1, "target": self.target}
         return own | ({"thrift": thrift} if self.target == "bmv2" else {})

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 
 use anyhow::{Context, Result, anyhow};
-use quench_fabric::Switch;
+use quench_fabric::{MAX_PORT, Switch};
 use quench_linux::{Cgroup, process};
 
 use crate::SwitchKind;
@@ -104,6 +104,12 @@ impl Daemons {
             command.args(["-i", &format!("{}@{}", port.id, port_interface(&switch.name, port.id))]);
         }
         command.args(["--", "--grpc-server-addr", &switch.address]);
+        command.args(kind.target_flags());
+        // Probes enter a switch through its CPU port, which can be any port but 0 that is free.
+        let is_free = |id: &u16| switch.ports.iter().all(|port| port.id != *id);
+        if let Some(port) = (1..=MAX_PORT).rev().find(is_free) {
+            command.args(["--cpu-port", &port.to_string()]);
+        }
         self.spawn(Some(node), &mut command).map(drop)
     }
 

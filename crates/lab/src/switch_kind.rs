@@ -54,6 +54,14 @@ impl SwitchKind {
             }
         }
     }
+
+    /// Returns the flags after `--` that only this kind needs.
+    pub(crate) fn target_flags(self) -> &'static [&'static str] {
+        match self {
+            Self::Bmv2 => &["--priority-queues", "8"],
+            Self::Embedded => &[],
+        }
+    }
 }
 
 fn bmv2_command() -> Result<Command> {
