@@ -23,8 +23,9 @@ async def set_k(switch: fy.Switch, ports: list[dict[str, Any]], k: int) -> None:
 
 def protection(port: int, k: int) -> Any:
     """Builds a port's entry of `quench_groups`, whose limits for unresponsive traffic follow K."""
-    group = {"port": port, "salt": port, "group": 0, "marks": 1, "notifies": 0, "offset": 0}
-    meters = {"window": 10, "per_frame": 0, "per_byte": 1 << 18}
+    group = {"queue_index": port, "salt": port, "group": 0, "unresponsive": 127}
+    group |= {"marks": 1, "notifies": 0, "offset": 0, "shares_link": 0}
+    meters = {"window": 10, "listed_offset": 0, "per_frame": 0, "per_byte": 1 << 18}
     limits = {"own_limit": k, "others_limit": k, "least_waiting": k // 4, "most_depth": 4 * k}
     action = fy.P4TableAction("quench_join", **group, **meters, **limits)
     return fy.P4TableEntry("quench_groups", match=fy.P4TableMatch({"port": port}), action=action)

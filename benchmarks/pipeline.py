@@ -39,11 +39,10 @@ def congestion() -> list[Any]:
 
 
 def group(port: int) -> Any:
-    meters = [15, 0, 4_000_000, 0]
+    meters = [15, 0, 0, 4_000_000, 0]
     limits = [30, 30, 5, 188]
-    return Entry(
-        "quench_groups", [port, (0, 0)], "quench_join", [port, 0, 0, 1, 0, *meters, *limits]
-    )
+    groups = [port, 0, 0, 127, 1, 0, 0]
+    return Entry("quench_groups", [port, (0, 0)], "quench_join", [*groups, *meters, *limits])
 
 
 def prefixes(rng: random.Random, count: int) -> list[tuple[int, int]]:

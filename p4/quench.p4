@@ -11,6 +11,7 @@
 #include <quench/notification.p4>
 #include <quench/protection.p4>
 #include <quench/qcn.p4>
+#include <quench/queues.p4>
 #include <quench/rcp.p4>
 #include <quench/rem.p4>
 #include <quench/telemetry.p4>
@@ -43,7 +44,7 @@ control Multipath(inout headers_t hdr, in bit<32> salt, in bit<9> members, out b
 
 struct metadata_t {
     kind_t          kind;
-    // The packet's sequence number on its egress port. Egress counts a gap as drops.
+    // The packet's sequence number in its egress queue. Egress counts a gap as drops.
     bit<32>         number;
     quench_sample_t sample;
 
@@ -52,7 +53,7 @@ struct metadata_t {
     // A hash of the source address.
     quench_hash_t         source;
     quench_metering_t     metering;
-    // The share of the link that other groups have, in units of 1/256.
+    // The share of the queue's output that other groups have, in units of 1/256.
     bit<64>               others;
 
     @field_list(QUENCH_CLONED) bool routed;
@@ -156,8 +157,10 @@ control QuenchIngress(inout headers_t hdr, inout metadata_t meta, inout standard
         if (std.egress_spec == std.ingress_port) {
             mark_to_drop(std);
         } else {
-            QuenchAdmission.apply(std, meta.dscp, meta.ecn, meta.source, is_control, meta.metering);
-            QuenchQueueEntry.apply(std.egress_spec, meta.number);
+            QuenchQueueSelector.apply(std, meta.dscp, meta.kind);
+            QuenchAdmission.apply(std, meta.dscp, meta.ecn, meta.source, is_control, meta.metering,
+                                  std.priority);
+            QuenchQueueEntry.apply(std.egress_spec, meta.number, std.priority);
         }
     }
 }
@@ -184,8 +187,8 @@ control Marking(inout headers_t hdr, in standard_metadata_t std, in quench_dscp_
             }
             // The unresponsive group sees a deeper queue. If that entered the average, the packets
             // of all other groups would be marked.
-            if (QUENCH_USES_AVERAGE(uses) && group != QUENCH_UNRESPONSIVE) {
-                QuenchAverage.apply(std.egress_port, enq_qdepth, deq_qdepth);
+            if (QUENCH_USES_AVERAGE(uses) && !QUENCH_IS_UNRESPONSIVE(group)) {
+                QuenchAverage.apply(std.egress_port, enq_qdepth, deq_qdepth, std.priority);
             }
             if (QUENCH_USES_RCP(uses)) {
                 QuenchRcp.apply(std, hdr.rcp.rate);
@@ -193,9 +196,10 @@ control Marking(inout headers_t hdr, in standard_metadata_t std, in quench_dscp_
         }
         bool mark;
         if (QUENCH_USES_REM(uses)) {
-            QuenchRemMarker.apply(std.egress_port, class, enq_qdepth, ecn, mark);
+            QuenchRemMarker.apply(std.egress_port, class, enq_qdepth, ecn, mark, std.priority);
         } else {
-            QuenchEcnMarker.apply(std.egress_port, class, enq_qdepth, deq_qdepth, ecn, mark);
+            QuenchEcnMarker.apply(std.egress_port, class, enq_qdepth, deq_qdepth, ecn, mark,
+                                  std.priority);
         }
         if (mark) {
             if (hdr.ipv4.isValid()) {
@@ -272,12 +276,12 @@ control QuenchEgress(inout headers_t hdr, inout metadata_t meta, inout standard_
         } else if (std.egress_port == std.ingress_port) {
             mark_to_drop(std);
         } else {
-            QuenchSent.apply(std.egress_port);
+            QuenchSent.apply(std.egress_port, std.priority);
             if (std.instance_type == UNICAST) {
-                QuenchQueueExit.apply(std, meta.number);
+                QuenchQueueExit.apply(std, meta.number, std.priority);
             }
             if (meta.metering.window != 0) {
-                QuenchGroupDepth.apply(std, meta.metering, meta.others);
+                QuenchGroupDepth.apply(std, meta.metering, meta.others, std.priority);
             }
             // Notifications are neither marked nor sampled.
             if (meta.kind == KIND_DATA) {
@@ -290,7 +294,8 @@ control QuenchEgress(inout headers_t hdr, inout metadata_t meta, inout standard_
                 }
                 // A notification to a group address would be flooded.
                 if (!IS_GROUP(hdr.ethernet.source)) {
-                    QuenchCongestionPoint.apply(std, class, meta.sample, meta.metering.group);
+                    QuenchCongestionPoint.apply(std, class, meta.sample, meta.metering.group,
+                                                std.priority);
                     if (meta.sample.feedback != 0) {
                         Monitoring.apply(hdr, meta, std, class);
                     }

@@ -87,6 +87,11 @@ def test_every_entry_fits_the_compilers_schema(tmp_path, chip):
     assert mirrors == arrivals == dict(enumerate(PORTS, start=1))
     assert tables["$pre.node"][0]["data"]["$DEV_PORT"] == PORTS[7:]
 
+    assert {row["data"]["$egress_port_queue"] for row in tables["$mirror.cfg"]} == {7}
+    scheduler = {(row["dev_port"], row["qid"]): row for row in document["scheduler"]}
+    assert set(scheduler) == {(port, queue) for port in PORTS for queue in range(8)}
+    assert [scheduler[PORTS[0], queue]["max_priority"] for queue in range(8)] == [*"00000007"]
+
 
 def test_the_switch_must_be_a_tofino_and_be_named_among_several(tmp_path):
     several, software = (

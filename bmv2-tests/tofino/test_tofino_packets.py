@@ -162,3 +162,20 @@ def test_depths_and_colors_are_counted(wrapper):
     )
     assert offered == taken
     assert sum(taken) == len(bins)
+
+
+def test_each_class_gets_its_queue_and_what_cannot_be_marked_a_spare_one(wrapper):
+    wrapper.load(
+        "version: 1\n"
+        "profiles: {a: {ecn: {k: 9 pkt}}, b: {queue: {id: 5, strict: true}, ecn: {k: 9 pkt}}}\n"
+        "apply: [{profile: a}, {profile: b, dscp: [27]}]"
+    )
+    expected = {
+        0: [ipv4(ecn=ECT1, dscp=26), ipv6(ecn=CE)],
+        1: [ipv4(dscp=26), ipv6(), ipv4()],
+        2: [ipv6(dscp=27)],
+        5: [ipv4(ecn=ECT1, dscp=27), ipv6(ecn=ECT1, dscp=27), *[ipv4(ecn=CE, dscp=27)] * 2],
+    }
+    wrapper.run([at_depth(frame(one), 0) for all_of in expected.values() for one in all_of])
+    counts = wrapper.count("wrapper_queued", *range(3 * 8, 4 * 8))
+    assert counts == [len(expected.get(queue, ())) for queue in range(8)]

@@ -14,8 +14,10 @@
 
 #if CELL_BYTES == 80
 typedef bit<10> MirrorId_t;
+typedef bit<5>  QueueId_t;
 #else
 typedef bit<8> MirrorId_t;
+typedef bit<7> QueueId_t;
 #endif
 typedef bit<3> MirrorType_t;
 
@@ -29,8 +31,9 @@ struct ingress_intrinsic_metadata_for_deparser_t {
 }
 
 struct ingress_intrinsic_metadata_for_tm_t {
-    bit<9>  ucast_egress_port;
-    bit<16> mcast_grp_a;
+    bit<9>    ucast_egress_port;
+    bit<16>   mcast_grp_a;
+    QueueId_t qid;
 }
 
 struct egress_intrinsic_metadata_t {
@@ -105,14 +108,18 @@ parser WrapperParser(packet_in packet, out packet_t hdr, inout metadata_t meta,
 }
 
 control WrapperIngress(inout packet_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
+    // This shows which queue the program chose. The index is port ++ queue.
+    @name(".wrapper_queued") counter(512 * 8, CounterType.packets) queued;
+
     apply {
         ingress_intrinsic_metadata_for_deparser_t deparse = { 0 };
-        ingress_intrinsic_metadata_for_tm_t queue = { NO_PORT, 0 };
+        ingress_intrinsic_metadata_for_tm_t queue = { NO_PORT, 0, 0 };
         ingress_intrinsic_metadata_t chip = { std.ingress_port, std.ingress_global_timestamp * 1000 };
         ingress_t own = { meta.kind };
         ChipIngress.apply(hdr, own, chip, deparse, queue);
         std.egress_spec = queue.ucast_egress_port;
         std.mcast_grp = queue.mcast_grp_a;
+        queued.count((bit<32>)(queue.ucast_egress_port ++ queue.qid[2:0]));
         if (deparse.drop_ctl != 0) {
             mark_to_drop(std);
         }

@@ -3,7 +3,7 @@
 //! A driver gives a [`Reading`] of counts that start again from 0 whenever the switch resets them.
 //! An [`Accumulator`] turns those into the totals that the API and the metrics show.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
 
 use quench_api::v1::{PortCounters, SwitchCounters};
@@ -48,9 +48,10 @@ impl FromIterator<CounterKind> for CounterSet {
 pub struct Reading {
     /// When the packet and byte counts were read, by the driver's clock.
     pub time: Time,
-    /// Every port, in the fabric's order. The counts are since the switch last reset them, but the
-    /// driver itself carries the histograms through a reset.
-    pub ports: Vec<PortCounters>,
+    /// Every port, in the fabric's order, with the counts of each of its queues by id. Queue 0 has
+    /// the received counts too. The counts are since the switch last reset them, but the driver
+    /// itself carries the histograms through a reset, and goes on listing each queue that was used.
+    pub ports: Vec<(u32, BTreeMap<u32, PortCounters>)>,
     pub details: CounterDetails,
     /// Whether the driver knows of a reset since its last reading. A count that fell is taken for a
     /// reset in any case.
@@ -99,26 +100,17 @@ impl MonotonicCount {
 /// Keeps one switch's totals through resets and reconnections.
 #[derive(Default)]
 pub struct Accumulator {
-    ports: HashMap<u32, [MonotonicCount; 12]>,
+    /// The totals of each port and queue. A port is the sum of its queues.
+    queues: HashMap<u32, BTreeMap<u32, [MonotonicCount; 10]>>,
+    /// The totals of each port's refused and unroutable frames.
+    discards: HashMap<u32, [MonotonicCount; 2]>,
     /// The time from which readings are published.
     publish_from: Option<Time>,
 }
 
-fn counts<'a>(port: &'a mut PortCounters, discards: &'a mut Discards) -> [&'a mut u64; 12] {
-    [
-        &mut port.received_packets,
-        &mut port.received_bytes,
-        &mut port.sent_packets,
-        &mut port.sent_bytes,
-        &mut port.drops,
-        &mut port.protection_drops,
-        &mut port.marks,
-        &mut port.samples,
-        &mut port.notification_requests,
-        &mut port.notifications,
-        &mut discards.refused,
-        &mut discards.unroutable,
-    ]
+/// Replaces each count by its total.
+fn update_all<const N: usize>(counts: [&mut u64; N], totals: &mut [MonotonicCount; N]) {
+    counts.into_iter().zip(totals).for_each(|(count, total)| *count = total.update(*count));
 }
 
 impl Accumulator {
@@ -134,10 +126,12 @@ impl Accumulator {
     pub fn update(
         &mut self,
         name: &str,
-        Reading { time, mut ports, mut details, was_reset, settles_within }: Reading,
+        Reading { time, ports, mut details, was_reset, settles_within }: Reading,
     ) -> Option<(SwitchCounters, CounterDetails)> {
         if was_reset {
-            self.ports.values_mut().flatten().for_each(|total| _ = total.update(0));
+            let queues = self.queues.values_mut().flat_map(BTreeMap::values_mut).flatten();
+            let all = queues.chain(self.discards.values_mut().flatten());
+            all.for_each(|total| _ = total.update(0));
         }
         let settled_by = time + settles_within.into();
         let publish_from = self.publish_from.map_or(settled_by, |earlier| earlier.min(settled_by));
@@ -145,13 +139,20 @@ impl Accumulator {
         if time < publish_from {
             return None;
         }
-        for port in &mut ports {
-            let totals = self.ports.entry(port.port).or_default();
-            let discards = details.discards.entry(port.port).or_default();
-            for (count, total) in counts(port, discards).into_iter().zip(totals) {
-                *count = total.update(*count);
+        let accumulate = |(port, mut queues): (u32, BTreeMap<u32, PortCounters>)| {
+            let Discards { refused, unroutable } = details.discards.entry(port).or_default();
+            update_all([refused, unroutable], self.discards.entry(port).or_default());
+            for (id, queue) in &mut queues {
+                let totals = self.queues.entry(port).or_default().entry(*id).or_default();
+                update_all(queue.counts(), totals);
             }
-        }
+            let mut sum = PortCounters::of_queues(port, queues);
+            if let Some(first) = sum.queues.get_mut(&0) {
+                (first.received_packets, first.received_bytes) = (0, 0);
+            }
+            sum
+        };
+        let ports = ports.into_iter().map(accumulate).collect();
         Some((SwitchCounters { name: name.into(), time_ns: time.0, ports }, details))
     }
 }
@@ -163,7 +164,7 @@ mod tests {
     fn reading(second: u64, marks: u64) -> Reading {
         Reading {
             time: Time::from_secs(second),
-            ports: vec![PortCounters { marks, ..Default::default() }],
+            ports: vec![(0, [(0, PortCounters { marks, ..Default::default() })].into())],
             details: CounterDetails::default(),
             was_reset: false,
             settles_within: Duration::ZERO,

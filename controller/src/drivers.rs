@@ -103,13 +103,16 @@ pub struct ReconcileRequest<'a> {
     pub applied: &'a mut Option<Assignment>,
     /// A sweep compares everything. Any other pass may skip what `wanted` and `applied` agree on.
     pub is_sweep: bool,
+    /// Whether the switch may lack queues other than 0, and so would drop a packet that is sent to
+    /// one. The entries that choose queues are then left as they are.
+    pub lacks_queues: bool,
 }
 
 /// What one pass came to. After an error in it, the connection stays open and the pass is retried.
 pub struct ReconcileReport {
     /// Whether the switch holds the wanted routes and congestion settings.
     pub settings: Result<()>,
-    /// Whether its ports have the wanted rates and buffers. This is separate because a switch that
+    /// Whether its ports have the wanted rates and queues. This is separate because a switch that
     /// refuses only those must not hold up a change of routes.
     pub queues: Result<()>,
     /// How many updates were sent.

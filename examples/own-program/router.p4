@@ -104,7 +104,7 @@ control RouterIngress(inout headers_t hdr, inout metadata_t meta, inout standard
             // Notifications, ICMP, and TCP segments that are short enough to be all header
             bool is_control = meta.is_notification || hdr.ipv4.protocol == 1
                            || (hdr.ipv4.protocol == 6 && hdr.ipv4.length <= 80);
-            QuenchAdmission.apply(std, (bit<7>)hdr.ipv4.dscp, hdr.ipv4.ecn,
+            QuenchAdmission.apply(std, (quench_dscp_or_none_t)hdr.ipv4.dscp, hdr.ipv4.ecn,
                                   quench_hash((bit<64>)hdr.ipv4.src), is_control, meta.metering);
         }
     }

@@ -19,6 +19,7 @@
 #include "ecn.p4"
 #include "notification.p4"
 #include "qcn.p4"
+#include "queues.p4"
 #include "telemetry.p4"
 
 @noWarn("uninitialized-use")
@@ -50,6 +51,9 @@ control ChipIngress(inout packet_t hdr, in ingress_t meta, in ingress_intrinsic_
         init_bridged.apply();
         ColorMarker.apply(std.ingress_mac_tstamp, hdr.bridged.color);
         arrivals.apply();
+        quench_dscp_t dscp;
+        bit<1> markable;
+        ReadTrafficClass.apply(hdr.frame, dscp, markable);
         bool refused;
         if (meta.kind == KIND_QCN) {
             QuenchGuard.apply(std.ingress_port, refused);
@@ -83,6 +87,7 @@ control ChipIngress(inout packet_t hdr, in ingress_t meta, in ingress_intrinsic_
                 queue.ucast_egress_port = port;
                 hdr.bridged.counted = 1;
                 QueueEntry.apply(port, hdr.bridged.color);
+                QueueSelector.apply(port, dscp, markable, meta.kind, queue.qid);
             }
         }
     }

@@ -9,6 +9,9 @@ const bit<32> POINTS = SLOTS * 8;
 // A change adds its entries before it removes the old ones.
 const bit<32> SETTINGS = 2 * POINTS;
 #define QUENCH_PORT_CLASSES (SLOTS * 64)
+// The counters are those of whole ports.
+#define QUENCH_QUEUES QUENCH_PORTS
+#define QUENCH_QUEUE_INDEX(port, queue) ((bit<32>)port)
 // The optional controls of the v1model program have not been ported.
 #define QUENCH_PLAIN_CLASSES
 

@@ -43,7 +43,10 @@ const AGENT_REVISION: Name =
 
 const DEPTH: Name = ("quench_queue_depth_bytes", "The queue that each unicast packet met.");
 const RATE: Name = ("quench_port_rate_bytes_per_second", "The port's rate, in frame bytes.");
-const BUFFER: Name = ("quench_port_buffer_bytes", "What the port's queue can hold.");
+const BUFFER: Name = ("quench_port_buffer_bytes", "What each of the port's queues can hold.");
+const QUEUE_DEPTH: Name =
+    ("quench_egress_queue_depth_bytes", "The depth that each unicast packet met in this queue.");
+const WEIGHT: Name = ("quench_egress_queue_weight", "The queue's weight, or 0 if it is strict.");
 const ECN_MIN: Name = ("quench_ecn_min_bytes", "The queue above which marking begins.");
 const ECN_MAX: Name = ("quench_ecn_max_bytes", "The queue above which every packet is marked.");
 const QEQ: Name = ("quench_qcn_qeq_bytes", "The queue that the congestion point aims at.");
@@ -115,6 +118,50 @@ fn totals(port: &PortCounters, discards: Discards) -> [(CounterKind, Name, u64);
     ]
 }
 
+/// Gives a queue's counter metrics, as [`totals`] gives a port's.
+fn queue_totals(queue: &PortCounters) -> [(CounterKind, Name, u64); 6] {
+    use CounterKind::*;
+    let row = |counter, name, value, help| (counter, (name, help), value);
+    [
+        row(
+            Sent,
+            "quench_egress_queue_sent_packets_total",
+            queue.sent_packets,
+            "Frames that left this queue.",
+        ),
+        row(
+            Sent,
+            "quench_egress_queue_sent_bytes_total",
+            queue.sent_bytes,
+            "Bytes of the frames that left this queue.",
+        ),
+        row(
+            Drops,
+            "quench_egress_queue_drops_total",
+            queue.drops,
+            "Unicast packets that found this queue full.",
+        ),
+        row(
+            ProtectionDrops,
+            "quench_egress_queue_protection_drops_total",
+            queue.protection_drops,
+            "Packets of unresponsive traffic that were dropped before this queue.",
+        ),
+        row(
+            Marks,
+            "quench_egress_queue_ecn_marks_total",
+            queue.marks,
+            "Packets that became CE in this queue.",
+        ),
+        row(
+            Notifications,
+            "quench_egress_queue_qcn_notifications_total",
+            queue.notifications,
+            "Notifications about this queue that were sent.",
+        ),
+    ]
+}
+
 /// Gives the histogram's bucket bounds in bytes: 0, 1, 2, 3, 4, 6, 8, 12 packets and so on, up to
 /// the first that holds the whole buffer.
 fn bounds(buffer: Packets, packet_size: Bytes) -> Vec<u64> {
@@ -173,6 +220,16 @@ pub fn page(state: Option<&LeaderState>) -> Page {
             if has(CounterKind::Depths) {
                 page.histogram(DEPTH, &labels, &bounds, &seen);
             }
+            for (id, queue) in &port.queues {
+                let labels = [labels[0], labels[1], ("queue", &id.to_string())];
+                for (_, name, value) in queue_totals(queue).into_iter().filter(|row| has(row.0)) {
+                    page.counter(name, &labels, value);
+                }
+                if has(CounterKind::Depths) {
+                    let seen = Vec::from_iter(queue.queue_depths.iter().map(in_bytes));
+                    page.histogram(QUEUE_DEPTH, &labels, &bounds, &seen);
+                }
+            }
         }
     }
     page
@@ -222,6 +279,14 @@ fn thresholds(page: &mut Page, switch: &SwitchPlan, packet_size: Bytes) {
         page.gauge(BUFFER, &labels, bytes(port.buffer));
         if let Some(rate) = port.rate {
             page.gauge(RATE, &labels, rate.0 as f64 / 8.0);
+        }
+        for queue in port.data_queues().filter(|_| port.has_several_queues()) {
+            let weight = port.scheduling()[queue.index()].weight().unwrap_or(0);
+            page.gauge(
+                WEIGHT,
+                &[labels[0], labels[1], ("queue", &queue.to_string())],
+                weight.into(),
+            );
         }
         for class in &port.classes {
             let dscp = class.dscp.to_string();

@@ -1,13 +1,17 @@
 //! Takes one snapshot of every switch and agent, for `quench top` and `quench doctor`.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use quench_api::v1::{Device, HostObservation, Observation, PortFacts, SwitchObservation};
+use quench_api::v1::{
+    Device, HostObservation, Observation, PortFacts, QueueFacts, SwitchObservation,
+};
 use quench_fabric::{Port, Switch};
 use quench_policy::DscpSet;
 use quench_policy::plan::{Class, PortPlan};
 use quench_targets::capabilities;
+use quench_units::QueueId;
 
 use crate::counters::CounterKind;
 use crate::desired::devices::{DeviceHandle, ask_agents, has_revision};
@@ -91,25 +95,41 @@ fn device_error(handle: &DeviceHandle, wanted: u64) -> String {
     }
 }
 
+/// Gives the highest depth above which one of these classes marks every packet, and their highest Qeq.
+fn thresholds<'a>(classes: impl Iterator<Item = &'a Class> + Clone) -> [Option<u64>; 2] {
+    let mechanisms = classes.map(|class| &*class.mechanisms);
+    let on_real_queue = mechanisms.clone().filter(|it| it.virtual_queue.is_none());
+    let by_depth = on_real_queue.filter_map(|it| it.ecn.filter(|ecn| ecn.weight.is_none()));
+    [by_depth.map(|ecn| ecn.max.0).max(), mechanisms.filter_map(|it| Some(it.qcn?.qeq.0)).max()]
+}
+
 fn port_facts(switch: &Switch, port: &Port, plan: &PortPlan) -> PortFacts {
-    let by_depth = |class: &&Class| {
-        let mechanisms = &class.mechanisms;
-        mechanisms.virtual_queue.is_none() && mechanisms.ecn.is_none_or(|ecn| ecn.weight.is_none())
-    };
-    let classes = || plan.classes.iter();
-    let managed = classes().filter(|class| class.is_active()).fold(0, |all, it| all | it.dscp.0);
-    let unmanaged = Some(DscpSet(!managed)).filter(|set| set.0 != 0);
+    let active = plan.classes.iter().filter(|class| class.is_active());
+    let unmanaged = DscpSet(!active.fold(0, |all, class| all | class.dscp.0));
+    let [mark_packets, qeq_packets] = thresholds(plan.classes.iter());
+    let mixed_depth = |queue| capabilities(&switch.target).mixed_depth(plan, queue);
+    let queues = plan.data_queues().filter(|_| plan.has_several_queues());
     PortFacts {
         port: port.id.into(),
         peer: port.peer.as_ref().map_or(String::new(), ToString::to_string),
         rate_bps: port.rate.map(|rate| rate.0),
         buffer_packets: port.buffer.0,
-        mark_packets: classes()
-            .filter(by_depth)
-            .filter_map(|it| Some(it.mechanisms.ecn?.max.0))
-            .max(),
-        qeq_packets: classes().filter_map(|class| Some(class.mechanisms.qcn?.qeq.0)).max(),
-        mixed_packets: capabilities(&switch.target).mixed_depth(plan).unwrap_or_default().0,
-        unmanaged_dscp: unmanaged.map_or(String::new(), |set| set.to_string()),
+        mark_packets,
+        qeq_packets,
+        mixed_packets: plan.data_queues().filter_map(mixed_depth).max().unwrap_or_default().0,
+        unmanaged_dscp: if unmanaged.0 == 0 { String::new() } else { unmanaged.to_string() },
+        queues: queues.map(|queue| queue_facts(plan, queue)).collect(),
+    }
+}
+
+fn queue_facts(plan: &PortPlan, queue: QueueId) -> QueueFacts {
+    let [mark_packets, qeq_packets] = thresholds(plan.classes_in(queue));
+    let profiles = BTreeSet::from_iter(plan.classes_in(queue).map(|class| &class.profile));
+    QueueFacts {
+        queue: queue.get().into(),
+        scheduling: plan.scheduling()[queue.index()].to_string(),
+        profiles: profiles.into_iter().cloned().collect(),
+        mark_packets,
+        qeq_packets,
     }
 }

@@ -11,8 +11,9 @@ pub mod program;
 pub mod reconcile;
 pub mod session;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use quench_fabric::Switch;
+use quench_targets::entries::QUEUES;
 use tonic::{Code, Status};
 
 use self::counters::{CounterReader, Telemetry};
@@ -44,10 +45,11 @@ pub trait PipelineManager: Send {
     }
 }
 
-/// Sets the rate and the buffer of each port, for which P4Runtime has no messages.
+/// Sets the rate, the buffer and the scheduling of each port, for which P4Runtime has no messages.
 #[tonic::async_trait]
 pub trait QueueApi: Sync {
-    async fn set_queues(&self, session: &mut Session, wanted: &Assignment) -> Result<()>;
+    /// Gives whether the switch's ports have all the queues that `wanted` could use.
+    async fn set_queues(&self, session: &mut Session, wanted: &Assignment) -> Result<bool>;
 }
 
 /// The connected switch that a [`PipelineManager`] works on.
@@ -90,6 +92,42 @@ struct P4RuntimeDriver {
 struct P4RuntimeConnection<'a> {
     driver: &'a mut P4RuntimeDriver,
     session: Session,
+    /// Whether the switch has confirmed, on this connection, that it has eight queues to a port.
+    has_queues: bool,
+}
+
+impl P4RuntimeConnection<'_> {
+    /// Sets the switch's queues, unless they are as wanted already.
+    async fn set_queues(
+        &mut self,
+        api: &dyn QueueApi,
+        request: &ReconcileRequest<'_>,
+    ) -> Result<()> {
+        let wanted = request.wanted;
+        let needs_queues = wanted.plan().has_several_queues();
+        let is_same = |applied: &Assignment| {
+            let mut ports = applied.plan().ports.iter().zip(&wanted.plan().ports);
+            applied.has_same_fabric(wanted)
+                && ports.all(|(was, is)| was.has_same_queues(is))
+                && (self.has_queues || !needs_queues)
+        };
+        if !request.is_sweep && request.applied.as_ref().is_some_and(is_same) {
+            return Ok(());
+        }
+        // A controller with no policy leaves the scheduling of an earlier policy in force.
+        if !wanted.has_policy()
+            && no_policy::holds_any(&mut self.session, &[QUEUES]).await?.is_some()
+        {
+            return Ok(());
+        }
+        self.has_queues = api.set_queues(&mut self.session, wanted).await?;
+        ensure!(
+            self.has_queues || !needs_queues,
+            "the policy needs eight queues to a port, so all traffic stays in queue 0; start bmv2 \
+             with `--priority-queues 8`, or `quench switch` of this release without that flag"
+        );
+        Ok(())
+    }
 }
 
 #[tonic::async_trait]
@@ -112,20 +150,24 @@ impl SwitchDriver for P4RuntimeDriver {
                 None => std::future::pending().await,
             }
         });
-        Ok(Connected { connection: Box::new(P4RuntimeConnection { driver: self, session }), lost })
+        let connection = P4RuntimeConnection { driver: self, session, has_queues: false };
+        Ok(Connected { connection: Box::new(connection), lost })
     }
 }
 
 #[tonic::async_trait]
 impl Connection for P4RuntimeConnection<'_> {
-    async fn reconcile(&mut self, request: ReconcileRequest<'_>) -> Result<ReconcileReport> {
-        let P4RuntimeDriver { context, pipeline, queues, counters, .. } = &mut *self.driver;
-        let is_same_fabric =
-            request.applied.as_ref().is_some_and(|applied| applied.has_same_fabric(request.wanted));
-        let queues = match queues.filter(|_| request.is_sweep || !is_same_fabric) {
-            Some(api) => api.set_queues(&mut self.session, request.wanted).await,
-            None => Ok(()),
-        };
+    async fn reconcile(&mut self, mut request: ReconcileRequest<'_>) -> Result<ReconcileReport> {
+        let (mut queues, had_queues) = (Ok(()), self.has_queues);
+        if let Some(api) = self.driver.queues {
+            queues = self.set_queues(api, &request).await;
+            request.lacks_queues = !self.has_queues;
+        }
+        // The entries that were left out while the queues were missing are no drift.
+        if self.has_queues && !had_queues && !request.is_sweep {
+            *request.applied = None;
+        }
+        let P4RuntimeDriver { context, pipeline, counters, .. } = &mut *self.driver;
         let device = Device { session: &mut self.session, counters, context };
         Ok(ReconcileReport { queues, ..pipeline.reconcile(device, request).await? })
     }

@@ -13,6 +13,7 @@ use std::time::Duration;
 use anyhow::Result;
 use p4runtime_proto::config::P4Info;
 use quench_targets::tofino::{self, Chip};
+use quench_units::QueueId;
 
 use self::device_config::DeviceConfigFile;
 use self::loader::Loader;
@@ -44,10 +45,11 @@ fn new_program(chip: Chip) -> Program {
         tables: &tofino::TABLES,
         policy_tables: tofino::POLICY_TABLES.into(),
         clone_sessions: tofino::CLONE_SESSIONS,
-        // Stratum refuses an instance other than 0, and takes port 0 to mean no port.
-        clone_session_to: |port| {
-            let length = tofino::MIRRORED_BYTES.0 as i32;
-            (port != 0).then(|| Value::Replicas { replicas: vec![(port.into(), 0)], length })
+        // Stratum refuses an instance other than 0, and takes port 0 to mean no port. Its class
+        // of service does not choose the queue.
+        clone_session_to: |port, _| {
+            let (length, queue) = (tofino::MIRRORED_BYTES.0 as i32, QueueId::DEFAULT);
+            (port != 0).then(|| Value::Replicas { replicas: vec![(port.into(), 0)], length, queue })
         },
         server_caches_entries: false,
         // Stratum resets the chip, and sets up its ports again.

@@ -27,7 +27,9 @@ pub static PROGRAM: LazyLock<Program> = LazyLock::new(|| Program {
     policy_tables: CONTROLS.iter().map(|it| it.table).filter(|&table| table != TRUSTED).collect(),
     clone_sessions: CLONE_SESSIONS,
     // bmv2 refuses a clone session that truncates its copies.
-    clone_session_to: |port| Some(Value::to_ports(&[port])),
+    clone_session_to: |port, queue| {
+        Some(Value::Replicas { replicas: vec![(port.into(), 1)], length: 0, queue })
+    },
     server_caches_entries: true,
     // bmv2 waits until its queues are empty.
     push_timeout: Duration::from_secs(30),

@@ -21,9 +21,19 @@ pub fn judge(
     let switches = reached.iter().filter_map(|name| after.switches.get_key_value(*name));
     let ports = switches.flat_map(|(name, ports)| ports.iter().map(move |port| (name, port)));
     let failed_ports = ports.filter_map(|(switch, (port, after))| {
-        let violations = violations(guards, before.switches.get(switch)?.get(port)?, after);
-        (!violations.is_empty())
-            .then(|| format!("on {switch} port {port}, {}", violations.join("; ")))
+        let before = before.switches.get(switch)?.get(port)?;
+        let failure = |place: String, violations: Vec<String>| {
+            (!violations.is_empty())
+                .then(|| format!("on {switch} port {port}{place}, {}", violations.join("; ")))
+        };
+        // A policy may move traffic between queues on purpose, so a queue's utilization is not
+        // judged. A queue that had no traffic is compared with the whole port.
+        let of_queues = Guards { max_utilization_fall: None, ..guards.clone() };
+        let mut queues = after.queues.iter().filter_map(|(id, after)| {
+            let before = before.queues.get(id).unwrap_or(before);
+            failure(format!(" queue {id}"), violations(&of_queues, before, after))
+        });
+        failure(String::new(), violations(guards, before, after)).or_else(|| queues.next())
     });
     let hosts = guards.max_host_fall.map(|limit| host_guard::judge(limit, before, after));
     let host_guard::HostFindings { failures, gaps } = hosts.unwrap_or_default();
@@ -83,7 +93,7 @@ mod tests {
     fn judge(options: &RolloutOptions, before: Port, after: Port) -> Option<String> {
         let summary = |(drops, utilization, p99)| {
             let traffic =
-                PortTraffic { packets: 10_000, drops, utilization, p99, protection_drops: 0 };
+                PortTraffic { packets: 10_000, drops, utilization, p99, ..PortTraffic::default() };
             TrafficSummary {
                 switches: [("s1".into(), [(5, traffic)].into())].into(),
                 ..TrafficSummary::default()
@@ -121,6 +131,30 @@ mod tests {
             let found = judge(&RolloutOptions::default(), before, failing).unwrap();
             assert!(found.contains(reason), "{found}");
         }
+    }
+
+    #[test]
+    fn a_light_queue_fails_a_guard_that_its_port_passes() {
+        let summary = |light_p99, light_utilization| {
+            let queue = |p99, utilization| PortTraffic {
+                packets: 500,
+                utilization,
+                p99,
+                ..PortTraffic::default()
+            };
+            let queues = [(1, queue(90, 0.7)), (5, queue(light_p99, light_utilization))].into();
+            let port = PortTraffic { queues, ..queue(90, 1.0) };
+            let switches = [("s1".into(), [(3, port)].into())].into();
+            TrafficSummary { switches, ..TrafficSummary::default() }
+        };
+        let guards = Guards::new(&RolloutOptions::default()).unwrap();
+        let judge = |after| super::judge(&guards, &summary(1, 0.3), &after, &[&"s1".into()]).err();
+        assert_eq!(judge(summary(11, 0.01)), None);
+        let found = judge(summary(12, 0.3)).unwrap();
+        assert!(
+            found.starts_with("on s1 port 3 queue 5, the p99 queue rose from 1 to 12"),
+            "{found}"
+        );
     }
 
     #[test]

@@ -32,7 +32,8 @@ pub struct TrafficSummary {
     pub bottleneck_bps: Option<u64>,
 }
 
-#[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
+/// The traffic of a port, or of one of its queues.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct PortTraffic {
     /// The packets that were sent, plus those that were dropped at a full queue.
     pub packets: u64,
@@ -43,6 +44,9 @@ pub struct PortTraffic {
     /// fair.
     #[serde(skip)]
     pub protection_drops: u64,
+    /// The queues that had enough packets to judge, by id. It is empty for a port with one queue.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub queues: BTreeMap<u32, PortTraffic>,
 }
 
 /// A host's traffic, as its switch counted it.
@@ -68,7 +72,9 @@ impl PortTraffic {
         let drops = window.count(|port| port.drops);
         // An external pipeline may count queue depths but not sent packets.
         let sent = window.count(|port| port.sent_packets).max(window.depths().values().sum());
+        let queues = window.queues().map(|(id, queue)| (id, Self::of(&queue, rate)));
         Self {
+            queues: queues.filter(|(_, queue)| queue.packets >= MIN_PACKETS).collect(),
             packets: sent + drops,
             drops,
             utilization: window.utilization(rate),
@@ -121,10 +127,10 @@ impl TrafficSummary {
         {
             let (traffic, link_bps) =
                 (PortTraffic::of(&whole, port.rate), port.rate.map(|it| it.0));
-            ports.insert(port.id, traffic);
             if traffic.utilization >= BUSY_UTILIZATION {
                 self.bottleneck_bps = self.bottleneck_bps.into_iter().chain(link_bps).min();
             }
+            ports.insert(port.id, traffic);
             if !matches!(port.peer, Some(Peer::Switch { .. })) {
                 self.delivered_bps += whole.throughput().0;
             }
@@ -169,7 +175,7 @@ mod tests {
         let (mut summary, middle) = (TrafficSummary::default(), byte_counts(&reading(1, 124_900)));
         let readings = [&reading(0, 0), &middle, &reading(2, 125_000)];
         summary.add(&Switch::new("s", vec![port]), readings, Bytes(1500));
-        let (port, host) = (summary.switches["s"][&1], summary.hosts["h"]);
+        let (port, host) = (&summary.switches["s"][&1], summary.hosts["h"]);
         assert_eq!((port.packets, port.drop_share(), port.protection_drops), (1250, 0.0, 600));
         assert_eq!((host.sent.bps, host.sent.late_bps), (1_000_000, 0));
         assert_eq!((host.received.bps, host.received.late_bps), (10_000_000, 10_000_000));

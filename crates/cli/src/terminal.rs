@@ -6,59 +6,33 @@ use quench_scenario::Scenario;
 use textplots::{Chart, LabelBuilder, LabelFormat, Plot, Shape};
 
 use crate::format::time;
-use crate::output::{table, table_of_any_width};
+use crate::output::table_of_any_width;
 
 const MAX_ROWS: usize = 16;
 
 /// Lays out the first [`MAX_ROWS`] rows, and counts the rest. The first two columns are text, and
 /// the others are numbers.
-fn truncated_table<const N: usize>(
-    header: [&str; N],
-    mut rows: impl Iterator<Item = [String; N]>,
-) -> String {
-    let shown = table(header, 2, rows.by_ref().take(MAX_ROWS));
+fn truncated_table(header: Vec<&str>, mut rows: impl Iterator<Item = Vec<String>>) -> String {
+    let shown = table_of_any_width(header, 2, rows.by_ref().take(MAX_ROWS));
     match rows.count() {
         0 => shown,
         more => format!("{shown}\nand {more} more, which --json lists"),
     }
 }
 
-/// Lists the ports, the longest queue first. Ports with no queue are ordered by utilization.
+/// Lists the ports, the longest queue first. Ports with no queue are ordered by utilization. A
+/// port that uses several queues is followed by a row for each.
 pub fn ports_table(ports: &[PortFigures]) -> String {
     let mut ranked = Vec::from_iter(ports);
     ranked.sort_by(|a, b| b.compare_load(a));
-    let row = |port: &PortFigures| {
-        [
-            port.port.clone(),
-            port.peer.clone().unwrap_or("-".into()),
-            format!("{:.1}", port.throughput_bps as f64 / 1e6),
-            port.rate_bps.map_or("-".into(), |_| format!("{:.3}", port.utilization)),
-            format!("{:.1}", port.queue_packets.mean),
-            port.queue_packets.p99.to_string(),
-            port.drops.to_string(),
-            port.protection_drops.to_string(),
-            port.marks.to_string(),
-            port.notifications.to_string(),
-        ]
-    };
-    let header = [
-        "port",
-        "to",
-        "Mb/s",
-        "utilization",
-        "mean queue",
-        "p99",
-        "drops",
-        "protection drops",
-        "marks",
-        "notifications",
-    ];
-    truncated_table(header, ranked.into_iter().map(row))
+    let row = |port: &PortFigures| [vec![port.name()], tables::port_row(port).into()].concat();
+    let header = [&["port"][..], &tables::PORT_HEADER].concat();
+    truncated_table(header, ranked.into_iter().flat_map(PortFigures::with_queues).map(row))
 }
 
 pub fn run_summary(scenario: &Scenario, outcome: &Outcome) -> String {
     let row = |flow: &FlowOutcome| {
-        [
+        vec![
             format!("{} > {}", flow.from, flow.to),
             flow.sender.as_ref().unwrap_or(&flow.kind).clone(),
             format!("{:.1}", flow.goodput_bps as f64 / 1e6),
@@ -66,7 +40,7 @@ pub fn run_summary(scenario: &Scenario, outcome: &Outcome) -> String {
         ]
     };
     let flows =
-        truncated_table(["flow", "sender", "Mb/s", "done in"], outcome.flows.iter().map(row));
+        truncated_table(vec!["flow", "sender", "Mb/s", "done in"], outcome.flows.iter().map(row));
     let title = format!(
         "Mean queue of {} in packets. The figures leave out the first {}.",
         outcome.port, scenario.warmup

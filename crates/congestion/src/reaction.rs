@@ -43,6 +43,9 @@ trait ReactionAlgorithm: CongestionControl {
 #[derive(Debug, Clone, Copy)]
 pub struct Traits {
     pub notifier: Notifier,
+    /// Whether a rate recovers halfway to its earlier value in each cycle, as in QCN, or else by a
+    /// fixed step. `policy check` chooses its model by this.
+    pub recovers_by_averaging: bool,
     /// Whether the agent can run the reaction. The agent's settings must then carry all its keys.
     pub runs_on_linux: bool,
 }

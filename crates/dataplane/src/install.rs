@@ -9,7 +9,7 @@ use crate::table::{ActionCall, Key, MatchField, Parameter, Table, TableSchema};
 
 impl Switch {
     /// Replaces the entries of Quench's tables, the multicast groups and the clone sessions.
-    /// Queues, the sessions' queues, counters and registers are left as they are.
+    /// Queues, counters and registers are left as they are.
     pub fn install(&mut self, contents: &PipelineEntries) -> Result<()> {
         let tables = &mut self.pipeline.as_mut().context("there is no program")?.state.tables;
         for table in tables.iter_mut().filter(|table| TABLES.contains(&&*table.schema.name)) {
@@ -27,6 +27,9 @@ impl Switch {
         self.multicast_groups = [(FLOOD_GROUP, flood)].into();
         self.clone_sessions =
             contents.clone_sessions.iter().map(|&(id, port)| (id, vec![(port, 1)])).collect();
+        for &(id, _) in &contents.clone_sessions {
+            self.set_clone_queue(id, contents.clone_queue);
+        }
         Ok(())
     }
 }

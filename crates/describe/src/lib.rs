@@ -42,7 +42,8 @@ impl Resolved<'_> {
     fn values(self, switch: usize, class: &Class) -> KeyValues {
         let (target, packet_size) = (self.target(switch), self.plan.packet_size);
         let depth = |size, packets| threshold(size, packets, target.cells(packets, packet_size));
-        self.policy.profiles[&class.profile].mechanisms.describe(&class.mechanisms, &depth)
+        let configs = &self.policy.profiles[&class.profile].mechanisms;
+        [key_values("queue", &class.queue), configs.describe(&class.mechanisms, &depth)].concat()
     }
 }
 

@@ -30,7 +30,7 @@ pub struct Control {
 pub enum Scope {
     /// Each class of a port has its own entry.
     Class,
-    /// The classes of a port share one entry, and the state behind it.
+    /// The classes of a port share one entry.
     Port,
 }
 

@@ -58,6 +58,9 @@ pub trait Mechanism: Mapping + Clone + Debug + Serialize {
     const MARKS: bool;
     /// The key of a mechanism that cannot share a profile with this one, and the reason.
     const EXCLUDED_BY: Option<(&'static str, &'static str)> = None;
+    /// Whether the mechanism assumes that its class has the whole link. It then cannot work on a
+    /// port with several queues.
+    const NEEDS_WHOLE_LINK: bool = false;
 
     /// The mechanism's values on one port.
     type Settings: Copy + Debug + PartialEq + Serialize;

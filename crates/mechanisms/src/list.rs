@@ -86,6 +86,11 @@ macro_rules! mechanisms {
                 false $(|| (<$config>::MARKS && self.$field.is_some()))*
             }
 
+            /// Gives the key of a mechanism that cannot work on a port with several queues.
+            pub fn needs_whole_link(&self) -> Option<&'static str> {
+                None$(.or(self.$field.filter(|_| <$config>::NEEDS_WHOLE_LINK).map(|_| <$config>::KEY)))*
+            }
+
             pub fn conflict(&self, other: &Self) -> Option<&'static str> {
                 None$(.or_else(|| <$config>::conflict(self.$field?, other.$field?)))*
             }

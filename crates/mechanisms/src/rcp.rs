@@ -68,6 +68,7 @@ impl Mechanism for RcpConfig {
     const KEY: &'static str = RATE_CONTROL.key;
     const CONTROLS: &'static [Control] = &[RATE_CONTROL];
     const MARKS: bool = false;
+    const NEEDS_WHOLE_LINK: bool = true;
 
     type Settings = Rcp;
 

@@ -43,6 +43,7 @@ impl Mechanism for VirtualQueueConfig {
     const KEY: &'static str = QUEUE.key;
     const CONTROLS: &'static [Control] = &[QUEUE];
     const MARKS: bool = false;
+    const NEEDS_WHOLE_LINK: bool = true;
 
     type Settings = VirtualQueue;
 

@@ -3,16 +3,19 @@
 mod class;
 mod hosts;
 mod ports;
+mod queues;
 mod selection;
 mod warnings;
 
 pub use hosts::{HostPlan, Points, ReactionPlan};
 pub use ports::{Class, PortPlan};
+use quench_congestion::reaction::Notifier;
 use quench_fabric::{Fabric, Switch};
 use quench_mechanisms::ClassContext;
 use quench_units::{Bytes, Time};
 use quench_yaml::document::{self, Item};
 use quench_yaml::{Problem, ProblemSet, Problems, Source};
+pub use queues::NOTIFICATION_QUEUE;
 use selection::VisitBudget;
 use serde::Serialize;
 
@@ -34,12 +37,20 @@ pub struct Plan {
 pub struct SwitchPlan {
     pub name: String,
     pub ports: Vec<PortPlan>,
+    /// The kinds of notification that some host reacts to, and that may so cross this switch.
+    #[serde(skip)]
+    pub notifiers: Vec<Notifier>,
 }
 
 impl SwitchPlan {
     /// Gives the classes of all of the switch's ports.
     pub fn classes(&self) -> impl Iterator<Item = &Class> {
         self.ports.iter().flat_map(|port| &port.classes)
+    }
+
+    /// Whether any class is outside queue 0.
+    pub fn has_several_queues(&self) -> bool {
+        self.ports.iter().any(PortPlan::has_several_queues)
     }
 }
 
@@ -105,11 +116,17 @@ impl Plan {
         let budget = &mut VisitBudget::default();
         let bindings = selection::bind(policy, fabric, budget, problems)?;
         let hosts = hosts::resolve(&bindings, fabric, problems);
-        let switches = ports::resolve(&bindings, fabric, targets, budget, problems)?;
+        let mut switches = ports::resolve(&bindings, fabric, targets, budget, problems)?;
+        let reactions = hosts::reactions(&bindings, fabric, &switches, budget)?;
+        let mut notifiers = Vec::new();
+        for notifier in reactions.iter().map(|it| it.constants.algorithm.spec().traits.notifier) {
+            notifiers.extend((!notifiers.contains(&notifier)).then_some(notifier));
+        }
+        switches.iter_mut().for_each(|switch| switch.notifiers.clone_from(&notifiers));
         Ok(Self {
             rtt: fabric.loop_delay(),
             packet_size: fabric.packet_size,
-            reactions: hosts::reactions(&bindings, fabric, &switches, budget)?,
+            reactions,
             hosts,
             switches,
         })

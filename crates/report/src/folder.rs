@@ -14,6 +14,7 @@ pub const RESULT: &str = "result.json";
 pub(crate) const PORTS: &str = "ports.csv";
 pub(crate) const FLOWS: &str = "flows.csv";
 pub(crate) const FAIRNESS: &str = "fairness.csv";
+const QUEUES: &str = "queues.csv";
 const PROGRAM_HASH: &str = "program.sha256";
 const REPORT: &str = "report.html";
 
@@ -24,7 +25,7 @@ pub const DATA_FILES: [&str; 4] = [RESULT, PORTS, FLOWS, FAIRNESS];
 pub fn file_names() -> impl Iterator<Item = String> {
     DATA_FILES
         .into_iter()
-        .chain([PROGRAM_HASH, REPORT])
+        .chain([QUEUES, PROGRAM_HASH, REPORT])
         .map(String::from)
         .chain(plots::file_names())
 }
@@ -34,7 +35,7 @@ pub fn file_names() -> impl Iterator<Item = String> {
 pub fn files(title: &str, scenario: &Scenario, outcome: &Outcome) -> Result<Vec<(String, String)>> {
     let run = [Run::new(title, scenario, outcome)];
     let report = Report::new(&run);
-    let [ports, flows, fairness] = csv_files::render(outcome)?;
+    let [ports, queues, flows, fairness] = csv_files::render(outcome)?;
     let files = [
         (RESULT, serde_json::to_string_pretty(outcome)? + "\n"),
         (PORTS, ports),
@@ -43,7 +44,8 @@ pub fn files(title: &str, scenario: &Scenario, outcome: &Outcome) -> Result<Vec<
         (PROGRAM_HASH, format!("{}\n", outcome.program_sha256)),
         (REPORT, report.html()),
     ];
-    let files = files.into_iter().map(|(name, text)| (name.into(), text));
+    let queues = outcome.ports.iter().any(|it| !it.queues.is_empty()).then_some((QUEUES, queues));
+    let files = files.into_iter().chain(queues).map(|(name, text)| (name.into(), text));
     Ok(files.chain(report.into_svg_files()).collect())
 }
 

@@ -82,6 +82,9 @@ fn run_section(run: &Run<'_>, prediction: Option<Prediction>) -> Markup {
         .iter()
         .flatten()
         .map(|class| (tables::size_class_name(class), tables::size_class_row(class).into()));
+    let bottleneck = outcome.ports.iter().filter(|port| port.port == outcome.port);
+    let queues = bottleneck.flat_map(|port| port.with_queues().skip(1));
+    let queues = Vec::from_iter(queues.map(|it| (it.name(), tables::port_row(it).into())));
     html! {
         h2 { (name) }
         p {
@@ -97,6 +100,7 @@ fn run_section(run: &Run<'_>, prediction: Option<Prediction>) -> Markup {
             }
         }
         @for warning in &outcome.warnings { p.warning { "Warning: " (warning) } }
+        @if !queues.is_empty() { (table("queue", &tables::PORT_HEADER, queues.into_iter())) }
         @if classes.clone().next().is_some() { (table("size", &tables::SIZE_CLASS_HEADER, classes)) }
         p { "To repeat it, in its folder:" }
         pre { (command) }

@@ -1,7 +1,7 @@
 //! A run's figures as rows of text, which the terminal and the HTML report share.
 
 use quench_plot::format::amount;
-use quench_results::{Outcome, RoundTrips, SizeClass, Spread};
+use quench_results::{Outcome, PortFigures, RoundTrips, SizeClass, Spread};
 use quench_units::Bytes;
 
 pub const RUN_HEADER: [&str; 10] = [
@@ -33,6 +33,33 @@ pub fn run_row(outcome: &Outcome) -> [String; 10] {
         outcome.notifications.to_string(),
         outcome.jain.map_or("-".into(), |jain| format!("{jain:.3}")),
         outcome.convergence_s.map_or("-".into(), |time| amount("_s", time, 3)),
+    ]
+}
+
+pub const PORT_HEADER: [&str; 9] = [
+    "to",
+    "Mb/s",
+    "utilization",
+    "mean queue",
+    "p99",
+    "drops",
+    "protection drops",
+    "marks",
+    "notifications",
+];
+
+/// Returns the cells below [`PORT_HEADER`], for a port or one of its queues.
+pub fn port_row(port: &PortFigures) -> [String; 9] {
+    [
+        port.peer.clone().unwrap_or("-".into()),
+        format!("{:.1}", port.throughput_bps as f64 / 1e6),
+        port.rate_bps.map_or("-".into(), |_| format!("{:.3}", port.utilization)),
+        format!("{:.1}", port.queue_packets.mean),
+        port.queue_packets.p99.to_string(),
+        port.drops.to_string(),
+        port.protection_drops.to_string(),
+        port.marks.to_string(),
+        port.notifications.to_string(),
     ]
 }
 

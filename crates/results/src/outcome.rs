@@ -107,11 +107,14 @@ pub struct FlowOutcome {
     pub path: Option<Vec<String>>,
 }
 
-/// The figures of one port over a span of time.
+/// The figures of one port, or of one of its queues, over a span of time.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct PortFigures {
     /// The port's name, as SWITCH:PORT.
     pub port: String,
+    /// The queue's id, if these are the figures of one queue.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub queue: Option<u32>,
     /// The other end of its link: a host, or SWITCH:PORT.
     pub peer: Option<String>,
     pub rate_bps: Option<u64>,
@@ -127,6 +130,9 @@ pub struct PortFigures {
     pub protection_drops: u64,
     pub marks: u64,
     pub notifications: u64,
+    /// The figures of each of the port's queues. There are none if only queue 0 has had traffic.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub queues: Vec<PortFigures>,
 }
 
 impl PortFigures {
@@ -136,7 +142,13 @@ impl PortFigures {
         rate: Option<Rate>,
         window: &PortWindow<'_>,
     ) -> Self {
+        let of_queue = |(id, window)| Self {
+            queue: Some(id),
+            ..Self::new(port.clone(), peer.clone(), rate, &window)
+        };
         Self {
+            queues: window.queues().map(of_queue).collect(),
+            queue: None,
             port,
             peer,
             rate_bps: rate.map(|rate| rate.0),
@@ -150,6 +162,18 @@ impl PortFigures {
             marks: window.count(|port| port.marks),
             notifications: window.count(|port| port.notifications),
         }
+    }
+
+    /// Gives the name of the port or queue, such as `s1:5` or `s1:5 queue 3`.
+    pub fn name(&self) -> String {
+        self.queue.map_or(self.port.clone(), |queue| format!("{} queue {queue}", self.port))
+    }
+
+    /// Gives the port and then its queues, or only the port if just one queue has had packets.
+    pub fn with_queues(&self) -> impl Iterator<Item = &Self> {
+        let used = self.queues.iter().filter(|it| it.throughput_bps > 0 || it.drops > 0);
+        let has_several = used.clone().count() > 1;
+        [self].into_iter().chain(used.filter(move |_| has_several))
     }
 
     /// Orders ports by their mean queue. A mean below one packet is no real queue, so such ports

@@ -44,7 +44,7 @@ pub(super) fn warning(
 ) -> Option<String> {
     let traffic = traffic(scenario, fabric);
     let hosts = Hosts::new(plan);
-    let is_active = ports(plan).flatten().any(Class::is_active);
+    let is_active = ports(plan).flatten().any(|class| class.is_active() || class.queue.is_some());
     if traffic.is_empty() || !is_active && hosts.senders.is_empty() {
         return None;
     }
@@ -161,9 +161,12 @@ fn no_effect(
     let mut nearest = NoEffect::Ports;
     for ((source, dscp, response), sinks) in sinks {
         let crossed = paths.all_shortest(source, sinks.into_iter().flatten().copied());
-        for class in crossed.into_iter().flat_map(|port| ports[port]).filter(|c| c.is_active()) {
+        for class in crossed.into_iter().flat_map(|port| ports[port]) {
+            if !class.is_active() && class.queue.is_none() {
+                continue;
+            }
             nearest = nearest.max(match class.dscp.contains(dscp) {
-                true if response.responds_to(class) => return None,
+                true if class.queue.is_some() || response.responds_to(class) => return None,
                 true => NoEffect::Response,
                 false => NoEffect::Dscp,
             });

@@ -9,9 +9,9 @@ use quench_fabric::{Fabric, Forwarding, Peer};
 use quench_messages::v1::{PortCounters, SwitchCounters};
 use quench_policy::Plan;
 use quench_targets::entries::PipelineEntries;
-use quench_targets::v1model::{MARKS, NOTIFICATIONS, PROGRAM, PROTECTION_DROPS};
+use quench_targets::v1model::{MARKS, NOTIFICATIONS, PROGRAM, PROTECTION_DROPS, queue_index};
 use quench_units::ethernet::Mac;
-use quench_units::{Bytes, Rate, Time};
+use quench_units::{Bytes, QueueId, Rate, Time};
 use rand::{Rng, RngExt};
 
 use crate::event::{Sequence, Timer};
@@ -42,10 +42,17 @@ struct Port {
     peer: Option<Endpoint>,
     rate: Option<Rate>,
     delay: Time,
+    /// When the latest frame will have left, and the queue that it came from.
+    busy_until: Time,
+    sending: QueueId,
+    /// The counts of each queue, up to the highest that has been used.
+    queues: Vec<QueueCounts>,
+}
+
+#[derive(Default)]
+struct QueueCounts {
     /// The bytes of all frames that the port has begun to send.
     started_bytes: Bytes,
-    /// When the latest of them will have left.
-    busy_until: Time,
     /// How many frames found each queue depth on arrival.
     depths: Vec<u64>,
 }
@@ -71,6 +78,14 @@ pub struct Network {
     /// The link of each host. A host that has no link sends nothing.
     pub uplinks: Vec<Uplink>,
     forwarding: Vec<Forwarding>,
+}
+
+#[inline]
+fn get_or_grow<T: Default>(all: &mut Vec<T>, index: usize) -> &mut T {
+    if all.len() <= index {
+        all.resize_with(index + 1, T::default);
+    }
+    &mut all[index]
 }
 
 impl Network {
@@ -104,9 +119,8 @@ impl Network {
                         delay,
                     };
                 }
-                let id = usize::from(port.id);
-                node.ports.resize_with(node.ports.len().max(id + 1), Port::default);
-                node.ports[id] = Port { position, peer, rate: port.rate, delay, ..Port::default() };
+                *get_or_grow(&mut node.ports, port.id.into()) =
+                    Port { position, peer, rate: port.rate, delay, ..Port::default() };
             }
             switches.push(node);
         }
@@ -122,6 +136,9 @@ impl Network {
                 plan.packet_size,
             );
             node.switch.install(&entries).with_context(|| format!("on {}", switch.name))?;
+            for port in &plan.switches[at].ports {
+                node.switch.set_scheduling(port.id, port.scheduling());
+            }
         }
         Ok(())
     }
@@ -149,13 +166,11 @@ impl SwitchNode {
             let (mut frame, depth) =
                 (Frame { bytes, metadata: departure.metadata }, departure.enq_qdepth.0 as usize);
             let port = &mut self.ports[usize::from(departure.port)];
-            (port.started_bytes, port.busy_until) =
-                (port.started_bytes + frame.length(), departure.sent_at);
+            (port.sending, port.busy_until) = (departure.queue, departure.sent_at);
             frame.metadata.delay = frame.metadata.delay + port.delay;
-            if port.depths.len() <= depth {
-                port.depths.resize(depth + 1, 0);
-            }
-            port.depths[depth] += 1;
+            let queue = get_or_grow(&mut port.queues, departure.queue.index());
+            queue.started_bytes = queue.started_bytes + frame.length();
+            *get_or_grow(&mut queue.depths, depth) += 1;
             let Port { position, peer, delay, .. } = *port;
             return Some(Transmission {
                 frame,
@@ -169,18 +184,32 @@ impl SwitchNode {
 
     fn counters(&self, id: u16, now: Time) -> Option<PortCounters> {
         let port = &self.ports[usize::from(id)];
-        let depths = (0..).zip(port.depths.iter().copied()).filter(|(_, frames)| *frames != 0);
-        // The time between two readings can be shorter than a frame's, so only the part that has left counts.
-        let unsent = port.rate.unwrap_or_default().bytes_in(port.busy_until - now);
-        Some(PortCounters {
-            port: id.into(),
-            sent_bytes: (port.started_bytes - unsent).0,
-            drops: self.switch.drops(id),
-            protection_drops: self.switch.counter_packets(PROTECTION_DROPS, id.into())?,
-            marks: self.switch.counter_packets(MARKS, id.into())?,
-            notifications: self.switch.counter_packets(NOTIFICATIONS, id.into())?,
-            queue_depths: BTreeMap::from_iter(depths),
-            ..PortCounters::default()
-        })
+        let mut queues = BTreeMap::new();
+        for queue in QueueId::all() {
+            let unused = QueueCounts::default();
+            let counts = port.queues.get(queue.index()).unwrap_or(&unused);
+            // A queue that has never been served can still have overflowed.
+            let drops = self.switch.queue_drops(id, queue);
+            if counts.depths.is_empty() && drops == 0 {
+                continue;
+            }
+            let depths =
+                (0..).zip(counts.depths.iter().copied()).filter(|(_, frames)| *frames != 0);
+            // The time between two readings can be shorter than a frame's, so only the part that
+            // has left counts.
+            let rate = port.rate.filter(|_| port.sending == queue).unwrap_or_default();
+            let count = |name| self.switch.counter_packets(name, queue_index(id, queue) as usize);
+            let counters = PortCounters {
+                sent_bytes: (counts.started_bytes - rate.bytes_in(port.busy_until - now)).0,
+                drops,
+                protection_drops: count(PROTECTION_DROPS)?,
+                marks: count(MARKS)?,
+                notifications: count(NOTIFICATIONS)?,
+                queue_depths: BTreeMap::from_iter(depths),
+                ..PortCounters::default()
+            };
+            queues.insert(queue.get().into(), counters);
+        }
+        Some(PortCounters::of_queues(id.into(), queues))
     }
 }

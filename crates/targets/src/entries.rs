@@ -1,14 +1,18 @@
 //! Table entries, and the entries that the v1model and the Tofino program have in common.
 
+use quench_congestion::reaction::Notifier;
 use quench_fabric::{Forwarding, IpNet, Switch};
 use quench_mechanisms::Action;
-use quench_policy::plan::{Class, PortPlan, SwitchPlan};
-use quench_units::Bytes;
+use quench_policy::plan::{Class, NOTIFICATION_QUEUE, PortPlan, SwitchPlan};
+use quench_units::{Bytes, QueueId};
 use quench_yaml::SourceLocation;
 
 use crate::{capabilities, routes};
 
 pub const CLASSES: &str = "quench_classes";
+/// The two tables that choose a packet's queue. Without them, everything is in queue 0.
+pub const QUEUES: &str = "quench_queues";
+pub const NOTIFICATION_QUEUES: &str = "quench_notification_queues";
 /// The ports on which QCN notifications may come in.
 pub const TRUSTED: &str = "quench_trusted";
 pub(crate) const NEXT_HOPS: &str = "quench_next_hops";
@@ -94,6 +98,8 @@ pub struct PipelineEntries {
     pub flood: Vec<u16>,
     /// Each clone session's id, and its egress port.
     pub clone_sessions: Vec<(u32, u16)>,
+    /// The queue of all clones, which become notifications.
+    pub clone_queue: QueueId,
 }
 
 impl PipelineEntries {
@@ -116,12 +122,51 @@ impl PipelineEntries {
     ) -> Self {
         entries.extend(plan.ports.iter().flat_map(classifier_entries));
         entries.extend(forwarding_entries(forwarding));
-        Self { entries, flood: forwarding.flood.clone(), clone_sessions }
+        Self { entries, flood: forwarding.flood.clone(), clone_sessions, ..Self::default() }
+    }
+
+    /// Lets the notifications that the switch makes overtake data.
+    pub(crate) fn prioritize_own_notifications(&mut self, plan: &SwitchPlan) {
+        if plan.notifiers.contains(&Notifier::Switch) {
+            self.clone_queue = NOTIFICATION_QUEUE;
+        }
+    }
+
+    /// Lets the notifications that cross the switch overtake data. Any host can send one of DCQCN,
+    /// so a kind to which no host reacts gets no priority.
+    pub(crate) fn prioritize_forwarded_notifications(&mut self, plan: &SwitchPlan) {
+        self.entries.extend(plan.notifiers.iter().map(|notifier| {
+            // These are the values of `quench_notifier_t`.
+            let number = match notifier {
+                Notifier::Switch => 1,
+                Notifier::Receiver => 2,
+            };
+            let key = vec![("notifier", Match::Exact(number))];
+            Entry::new(NOTIFICATION_QUEUES, key, set_queue(NOTIFICATION_QUEUE))
+        }));
     }
 }
 
+pub(crate) fn set_queue(queue: QueueId) -> Action {
+    ("quench_set_queue", vec![("queue", queue.get().into())])
+}
+
+/// Gives the prefixes, longest first, that select each class in a key of `bits` bits that holds a
+/// DSCP. The last one matches all else, which is class 0 or else no class.
+pub(crate) fn dscp_prefixes(
+    port: &PortPlan,
+    bits: u32,
+) -> impl Iterator<Item = (Vec<Match>, Option<&Class>)> {
+    let exact = move |dscp: u8| Match::Leading { value: dscp.into(), length: bits };
+    let selected = port.classes.iter().filter(|class| class.id != 0);
+    let rest = port.classes.iter().find(|class| class.id == 0);
+    selected
+        .map(move |class| (class.dscp.iter().map(exact).collect(), Some(class)))
+        .chain([(vec![Match::Leading { value: 0, length: 0 }], rest)])
+}
+
 /// The value of `quench_uses_t` for a class, which has a bit for each optional control.
-pub(crate) fn uses_bits(class: &Class) -> u64 {
+fn uses_bits(class: &Class) -> u64 {
     class.mechanisms.controls().filter_map(|control| control.uses_bit).map(|bit| 1 << bit).sum()
 }
 

@@ -31,7 +31,7 @@ use quench_fabric::{Fabric, Forwarding, Switch, Target, TargetKind};
 use quench_mechanisms::ClassContext;
 use quench_policy::plan::{PortPlan, SwitchPlan, TargetChecks};
 use quench_policy::{Plan, Policy};
-use quench_units::{Bytes, Packets};
+use quench_units::{Bytes, Packets, QueueId};
 use quench_yaml::schema::Definitions;
 use quench_yaml::{Problem, Problems, Source};
 
@@ -60,9 +60,9 @@ pub trait Capabilities: TargetKind + Sync {
     /// Finds what is allowed but risky on `switches`, which are all those of this kind.
     fn warnings(&self, switches: &[(&Switch, &SwitchPlan)]) -> Vec<String>;
 
-    /// Estimates the depth at which the port's queue stands under mixed traffic. It is `None` if
-    /// the port has no protection for such traffic.
-    fn mixed_depth(&self, port: &PortPlan) -> Option<Packets>;
+    /// Estimates the depth at which a queue stands under mixed traffic. It is `None` if the
+    /// queue has no protection for such traffic.
+    fn mixed_depth(&self, port: &PortPlan, queue: QueueId) -> Option<Packets>;
 
     /// Gives a depth in buffer cells, such as `380 cells`. It is `None` if the target's queues
     /// count packets.

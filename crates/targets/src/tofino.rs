@@ -4,6 +4,7 @@ mod arithmetic;
 mod capabilities;
 mod entries;
 mod limits;
+mod queues;
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -14,18 +15,38 @@ use quench_mechanisms::{ecn, qcn};
 use quench_units::ethernet::frame_size;
 use quench_units::{Bytes, Packets};
 
-use crate::entries::{CLASSES, IPV4, IPV6, L2, NEXT_HOPS, TRUSTED};
+pub use self::queues::{QueueAssignment, SchedulerSetting};
+use crate::entries::{CLASSES, IPV4, IPV6, L2, NEXT_HOPS, NOTIFICATION_QUEUES, QUEUES, TRUSTED};
 
 /// The key that gives the path of the compiled program, which only a push needs.
 pub const DEVICE_CONFIG: &str = "device_config";
 
 /// The tables that Quench owns. An entry refers only to entries of the tables before its own.
-pub const TABLES: [&str; 18] = [
-    ARRIVALS, DEPARTURES, POINTS, DEPTH_BINS, RAMP, HALVINGS, ODDS, RATIOS, FEEDBACK, ECN, QCN,
-    CLASSES, TRUSTED, SHARES, NEXT_HOPS, IPV4, IPV6, L2,
+pub const TABLES: [&str; 20] = [
+    ARRIVALS,
+    DEPARTURES,
+    POINTS,
+    DEPTH_BINS,
+    RAMP,
+    HALVINGS,
+    ODDS,
+    RATIOS,
+    FEEDBACK,
+    ECN,
+    QCN,
+    CLASSES,
+    QUEUES,
+    NOTIFICATION_QUEUES,
+    TRUSTED,
+    SHARES,
+    NEXT_HOPS,
+    IPV4,
+    IPV6,
+    L2,
 ];
 /// The tables that a policy fills. The other tables follow from the fabric.
-pub const POLICY_TABLES: [&str; 8] = [RAMP, HALVINGS, ODDS, RATIOS, FEEDBACK, ECN, QCN, CLASSES];
+pub const POLICY_TABLES: [&str; 10] =
+    [RAMP, HALVINGS, ODDS, RATIOS, FEEDBACK, ECN, QCN, CLASSES, QUEUES, NOTIFICATION_QUEUES];
 const ECN: &str = ecn::MARKER.table;
 const QCN: &str = qcn::CONGESTION_POINT.table;
 const ARRIVALS: &str = "quench_arrivals";
@@ -46,6 +67,7 @@ pub const MAX_CLASSES: usize = 8;
 /// The chip reports a depth in 19 bits.
 pub const MAX_DEPTH: Cells = Cells((1 << DEPTH_BITS) - 1);
 const DEPTH_BITS: u32 = 19;
+const DSCP_BITS: u32 = 6;
 
 /// The clone sessions that Quench owns. Each leads out of the port with that [slot](slots).
 pub const CLONE_SESSIONS: RangeInclusive<u32> = 1..=MAX_PORTS as u32;

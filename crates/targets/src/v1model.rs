@@ -3,18 +3,19 @@
 //! This program includes every mechanism's P4 control unchanged, so each table entry takes its
 //! action straight from `Mechanism::actions`.
 
+mod bmv2_queues;
 mod program;
 mod protection;
 
 pub use program::*;
 use quench_fabric::{DEFAULT_BUFFER, Forwarding, Port, Switch, Target, TargetKey, TargetKind};
 use quench_mechanisms::{ClassContext, Link, Scope};
-use quench_policy::plan::{PortPlan, SwitchPlan};
-use quench_units::{Bytes, Packets};
+use quench_policy::plan::{Class, PortPlan, SwitchPlan};
+use quench_units::{Bytes, Packets, QueueId};
 use quench_yaml::Problem;
 use quench_yaml::document::Fields;
 
-use crate::entries::{Entry, Match, PipelineEntries, uses_bits};
+use crate::entries::{Entry, Match, PipelineEntries, QUEUES, dscp_prefixes, set_queue};
 use crate::{Capabilities, RunDifference};
 
 /// The executable of bmv2 with P4Runtime.
@@ -22,6 +23,9 @@ pub const BMV2_PROGRAM: &str = "simple_switch_grpc";
 
 /// The key that gives the HOST:PORT of bmv2's Thrift server, which sets queue rates and depths.
 pub const THRIFT: &str = "thrift";
+
+/// The width of `quench_dscp_or_none_t`, which is the key of the queues and of the protection.
+const DSCP_KEY_BITS: u32 = 8;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum SoftwareSwitch {
@@ -76,31 +80,23 @@ impl Capabilities for SoftwareSwitch {
         class.validate_controls()
     }
 
-    /// Finds the first class that disagrees with an earlier one about a port-wide control.
     fn validate_classes(&self, switch: &Switch, port: &PortPlan) -> Option<Problem> {
-        let classes = Vec::from_iter(port.classes.iter().filter(|class| uses_bits(class) != 0));
-        let mut pairs = (0..classes.len()).flat_map(|at| (0..at).map(move |before| (before, at)));
-        pairs.find_map(|(before, at)| {
-            let (earlier, later) = (classes[before], classes[at]);
-            let keys = earlier.mechanisms.conflict(&later.mechanisms)?;
-            let cause = format!(
-                "this rule's {keys} differs from that of the rule at {}, and {} port {} has only one",
-                earlier.rule, switch.name, port.id
-            );
-            Some(later.rule.problem(cause, "make them equal, or give the rules separate ports"))
-        })
+        conflict(switch, port).or_else(|| needs_whole_link(switch, port))
     }
 
     fn difference_in_runs(&self) -> Option<RunDifference> {
         None
     }
 
-    fn warnings(&self, _: &[(&Switch, &SwitchPlan)]) -> Vec<String> {
-        Vec::new()
+    fn warnings(&self, switches: &[(&Switch, &SwitchPlan)]) -> Vec<String> {
+        match self {
+            Self::Embedded => Vec::new(),
+            Self::Bmv2 => bmv2_queues::warnings(switches),
+        }
     }
 
-    fn mixed_depth(&self, port: &PortPlan) -> Option<Packets> {
-        protection::mixed_depth(port)
+    fn mixed_depth(&self, port: &PortPlan, queue: QueueId) -> Option<Packets> {
+        protection::mixed_depth(port, queue)
     }
 
     fn cells(&self, _: Packets, _: Bytes) -> Option<String> {
@@ -131,11 +127,78 @@ impl Capabilities for SoftwareSwitch {
         let mut entries = Vec::new();
         for port in &plan.ports {
             entries.extend(mechanism_entries(port, packet_size));
+            entries.extend(queue_entries(port));
             entries.extend(protection::entries(port, *self, packet_size));
         }
         let sessions = plan.ports.iter().map(|port| (u32::from(port.id) + 1, port.id)).collect();
-        PipelineEntries::with_common_entries(entries, sessions, plan, forwarding)
+        let mut all = PipelineEntries::with_common_entries(entries, sessions, plan, forwarding);
+        match self {
+            Self::Embedded => {
+                all.prioritize_own_notifications(plan);
+                all.prioritize_forwarded_notifications(plan);
+            }
+            // bmv2 puts every clone in queue 0. It has no other queue unless it was started with
+            // more, which only a policy with several queues demands.
+            Self::Bmv2 if plan.has_several_queues() => all.prioritize_forwarded_notifications(plan),
+            Self::Bmv2 => {}
+        }
+        all
     }
+}
+
+/// Finds a class whose mechanism needs the whole link, on a port with several queues.
+fn needs_whole_link(switch: &Switch, port: &PortPlan) -> Option<Problem> {
+    let other = port.classes.iter().find(|class| class.queue_id() != QueueId::DEFAULT)?;
+    port.classes.iter().find_map(|class| {
+        let cause = format!(
+            "this rule's `{}` assumes one queue that has the whole link, but the rule at {} gives \
+             {} port {} a queue {}",
+            class.mechanisms.needs_whole_link()?,
+            other.rule,
+            switch.name,
+            port.id,
+            other.queue_id()
+        );
+        Some(class.rule.problem(cause, "remove one of the two keys, or use separate ports"))
+    })
+}
+
+/// Finds the first class that disagrees with an earlier one about a port-wide control.
+fn conflict(switch: &Switch, port: &PortPlan) -> Option<Problem> {
+    // Each class is compared with the first class that uses each of those controls.
+    let mut first_users: Vec<(&str, &Class)> = Vec::new();
+    port.classes.iter().find_map(|class| {
+        for control in class.mechanisms.controls().filter(|it| it.scope == Scope::Port) {
+            if first_users.iter().all(|(table, _)| *table != control.table) {
+                first_users.push((control.table, class));
+            }
+        }
+        first_users.iter().find_map(|(_, earlier)| {
+            let keys = earlier.mechanisms.conflict(&class.mechanisms)?;
+            let cause = format!(
+                "this rule's {keys} differs from that of the rule at {}, and {} port {} has only one",
+                earlier.rule, switch.name, port.id
+            );
+            Some(class.rule.problem(cause, "make them equal, or give the rules separate ports"))
+        })
+    })
+}
+
+fn queue_entries(port: &PortPlan) -> Vec<Entry> {
+    let mut entries = Vec::new();
+    let rest = port.classes.iter().find(|class| class.id == 0).map(Class::queue_id);
+    for (prefixes, class) in dscp_prefixes(port, DSCP_KEY_BITS) {
+        // A packet that no entry matches stays in queue 0.
+        let fallback = |class: &Class| rest.filter(|_| class.id != 0).unwrap_or_default();
+        let Some(class) = class.filter(|class| class.queue_id() != fallback(class)) else {
+            continue;
+        };
+        entries.extend(prefixes.into_iter().map(|dscp| {
+            let key = vec![("port", Match::exact(port.id)), ("dscp", dscp)];
+            Entry::new(QUEUES, key, set_queue(class.queue_id())).needed_by(class)
+        }));
+    }
+    entries
 }
 
 fn mechanism_entries(port: &PortPlan, packet_size: Bytes) -> Vec<Entry> {

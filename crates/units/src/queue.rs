@@ -18,7 +18,7 @@ impl QueueId {
         (id < Self::COUNT as u64).then_some(Self(id as u8))
     }
 
-    pub fn all() -> impl DoubleEndedIterator<Item = Self> {
+    pub fn all() -> impl DoubleEndedIterator<Item = Self> + Clone {
         (0..Self::COUNT as u8).map(Self)
     }
 
@@ -46,6 +46,16 @@ pub enum Scheduling {
     Strict,
     /// The weighted queues share what the strict ones leave, in bytes, in proportion to this.
     Weighted(NonZeroU8),
+}
+
+impl Scheduling {
+    /// The result is `None` for a strict queue.
+    pub fn weight(self) -> Option<u32> {
+        match self {
+            Self::Strict => None,
+            Self::Weighted(weight) => Some(weight.get().into()),
+        }
+    }
 }
 
 impl Default for Scheduling {

@@ -6,12 +6,12 @@
 
 #include "types.p4"
 
-// Replaces a packet's depths at enqueue and at dequeue by the port's average depth, rounded to the
+// Replaces a packet's depths at enqueue and at dequeue by its queue's average depth, rounded to the
 // nearest packet.
 control QuenchAverage(in quench_port_t port, inout quench_depth_t enq_qdepth,
-                      inout quench_depth_t deq_qdepth) {
+                      inout quench_depth_t deq_qdepth, in quench_queue_t queue = 0) {
     // In units of 2^-20 packets.
-    @name(".quench_average_depth") register<bit<64>>(QUENCH_PORTS) averages;
+    @name(".quench_average_depth") register<bit<64>>(QUENCH_QUEUES) averages;
 
     // The index is set outside the action. Inside it, p4c would make a new variable for each use.
     bit<32> cell;
@@ -37,7 +37,7 @@ control QuenchAverage(in quench_port_t port, inout quench_depth_t enq_qdepth,
     }
 
     apply {
-        cell = (bit<32>)port;
+        cell = QUENCH_QUEUE_INDEX(port, queue);
         weights.apply();
     }
 }

@@ -1,4 +1,4 @@
-// Finds a packet's class on its egress port. Classes share the port's queue.
+// Finds a packet's class on its egress port.
 
 #ifndef QUENCH_CLASSES_P4
 #define QUENCH_CLASSES_P4

@@ -8,11 +8,12 @@
 #include "types.p4"
 
 // All markers add to this one counter.
-@name(".quench_ecn_marks") counter(QUENCH_PORTS, CounterType.packets) quench_ecn_marks;
+@name(".quench_ecn_marks") counter(QUENCH_QUEUES, CounterType.packets) quench_ecn_marks;
 
 // Decides whether a packet is to become CE. Not-ECT and CE packets are left as they are.
 control QuenchEcnMarker(in quench_port_t port, in quench_class_t class, in quench_depth_t enq_qdepth,
-                        in quench_depth_t deq_qdepth, in quench_ecn_t ecn, out bool mark) {
+                        in quench_depth_t deq_qdepth, in quench_ecn_t ecn, out bool mark,
+                        in quench_queue_t queue = 0) {
     // `slope` is the probability that each packet of depth above `min` adds. It is 0 for a step.
     @name(".quench_mark")
     action set_curve(quench_depth_t min, quench_depth_t max, quench_probability_t slope,
@@ -26,7 +27,7 @@ control QuenchEcnMarker(in quench_port_t port, in quench_class_t class, in quenc
             random(draw, 0, QUENCH_MAX_DRAW);
             if (depth > max || draw < slope * (bit<32>)(depth - min)) {
                 mark = true;
-                quench_ecn_marks.count((bit<32>)port);
+                quench_ecn_marks.count(QUENCH_QUEUE_INDEX(port, queue));
             }
         }
     }

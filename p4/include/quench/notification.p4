@@ -25,8 +25,8 @@ control QuenchNotifier(inout quench_headers_t hdr, in quench_sample_t sample,
                        inout quench_mac_t destination, inout quench_mac_t source,
                        inout bit<16> ethertype, in bit<3> priority,
                        in bit<32> link_bytes, in bit<32> packet_bytes) {
-    // Indexed by the congested port, like the requests that it is compared with.
-    @name(".quench_qcn_notifications") counter(QUENCH_PORTS, CounterType.packets) notifications;
+    // Indexed by the congested queue, like the requests that it is compared with.
+    @name(".quench_qcn_notifications") counter(QUENCH_QUEUES, CounterType.packets) notifications;
 
     apply {
         // The length starts as that of the quoted packet, and each header adds to it.
@@ -77,7 +77,7 @@ control QuenchNotifier(inout quench_headers_t hdr, in quench_sample_t sample,
         // bmv2 refuses a clone session with a length, so the clone is truncated here.
         length = length + link_bytes;
         truncate(length);
-        notifications.count((bit<32>)sample.port);
+        notifications.count(sample.queue_index);
     }
 }
 

@@ -14,11 +14,11 @@ control QuenchReceived(in quench_port_t port) {
 }
 
 // Do not apply this to the switch's own notifications: bmv2 would count the sampled frame's length.
-control QuenchSent(in quench_port_t port) {
-    @name(".quench_port_sent") QUENCH_BYTE_COUNTER(QUENCH_PORTS) sent;
+control QuenchSent(in quench_port_t port, in quench_queue_t queue = 0) {
+    @name(".quench_port_sent") QUENCH_BYTE_COUNTER(QUENCH_QUEUES) sent;
 
     apply {
-        sent.count((bit<32>)port);
+        sent.count(QUENCH_QUEUE_INDEX(port, queue));
     }
 }
 

@@ -41,10 +41,11 @@ bit<32> quench_clone_session_to(in quench_port_t port) {
 // ingress port. The clone passes egress again, where a nonzero `sample.feedback` identifies it.
 // A program that applies QuenchAdmission passes `metering.group`.
 control QuenchCongestionPoint(in standard_metadata_t std, in quench_class_t class,
-                              inout quench_sample_t sample, in quench_group_t group = 0) {
-    @name(".quench_qcn_samples")  counter(QUENCH_PORTS, CounterType.packets) samples;
+                              inout quench_sample_t sample, in quench_group_t group = 0,
+                              in quench_queue_t queue = 0) {
+    @name(".quench_qcn_samples")  counter(QUENCH_QUEUES, CounterType.packets) samples;
     // A request is a sample whose feedback is not 0, and which therefore calls for a notification.
-    @name(".quench_qcn_requests") counter(QUENCH_PORTS, CounterType.packets) requests;
+    @name(".quench_qcn_requests") counter(QUENCH_QUEUES, CounterType.packets) requests;
 
     // This has one cell for each port and class. It needs no lock, because a port's packets pass
     // egress one at a time.
@@ -66,8 +67,8 @@ control QuenchCongestionPoint(in standard_metadata_t std, in quench_class_t clas
             }
             // Unresponsive packets see another depth, which must not become their class's Qold.
             bit<32> cell = (bit<32>)(std.egress_port ++ class);
-            if (group == QUENCH_UNRESPONSIVE) {
-                cell[6:0] = QUENCH_UNRESPONSIVE;
+            if (QUENCH_IS_UNRESPONSIVE(group)) {
+                cell[6:0] = group;
             }
             quench_depth_t previous;
             previous_depth.read(previous, cell);
@@ -85,8 +86,7 @@ control QuenchCongestionPoint(in standard_metadata_t std, in quench_class_t clas
 
             if (draw < sampling + sampling_step * (bit<32>)quantized) {
                 previous_depth.write(cell, depth);
-                // Without the class's 7 bits, the index is the port.
-                cell = cell >> 7;
+                cell = QUENCH_QUEUE_INDEX(std.egress_port, queue);
                 samples.count(cell);
                 if (quantized != 0) {
                     requests.count(cell);
@@ -95,13 +95,13 @@ control QuenchCongestionPoint(in standard_metadata_t std, in quench_class_t clas
                     // The message carries Qeq - Q, which is negative above the set point.
                     QUENCH_IN_CNM_UNITS(sample.queue_offset, -offset, packet_size)
                     QUENCH_IN_CNM_UNITS(sample.queue_delta, delta, packet_size)
-                    sample.port = std.egress_port;
+                    sample.queue_index = cell;
                     // A packet that returns through its ingress port causes no notification, because
                     // the notification would wait in the congested queue.
                     if (std.ingress_port != std.egress_port) {
                         // `cell` now becomes the clone session's id. It is reused because each
                         // further local variable costs bmv2 time on every packet.
-                        cell[9:0] = quench_clone_session_to(std.ingress_port)[9:0];
+                        cell[11:0] = quench_clone_session_to(std.ingress_port)[11:0];
                         clone_preserving_field_list(CloneType.E2E, cell, QUENCH_CLONED);
                     }
                 }

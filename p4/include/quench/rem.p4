@@ -21,7 +21,7 @@ quench_probability_t quench_halved(in bit<64> x) {
 
 // Decides whether a packet is to become CE. Not-ECT and CE packets are left as they are.
 control QuenchRemMarker(in quench_port_t port, in quench_class_t class, in quench_depth_t depth,
-                        in quench_ecn_t ecn, out bool mark) {
+                        in quench_ecn_t ecn, out bool mark, in quench_queue_t queue = 0) {
     // `halvings` is gamma / ln 2, in units of 2^-31.
     @name(".quench_price")
     action price(bit<32> halvings) {
@@ -48,7 +48,7 @@ control QuenchRemMarker(in quench_port_t port, in quench_class_t class, in quenc
         if (ecn == QUENCH_ECN_ECT0 || ecn == QUENCH_ECN_ECT1) {
             prices.apply();
             if (mark) {
-                quench_ecn_marks.count((bit<32>)port);
+                quench_ecn_marks.count(QUENCH_QUEUE_INDEX(port, queue));
             }
         }
     }

@@ -1,7 +1,7 @@
 // Queue telemetry. It uses only counters, because bmv2's P4Runtime cannot read registers.
 // The controller turns the counters back into depths and drops.
 //
-// A tail drop is invisible to P4. So ingress numbers the unicast packets of each egress port, and
+// A tail drop is invisible to P4. So ingress numbers the unicast packets of each egress queue, and
 // egress adds up the gaps in those sequence numbers. A reordered packet first looks like a gap. When
 // it arrives, egress counts it as late, and the controller subtracts it from the drops.
 
@@ -11,9 +11,9 @@
 #include "ports.p4"
 #include "types.p4"
 
-control QuenchQueueEntry(in quench_port_t port, out bit<32> number) {
-    @name(".quench_queue_offered") counter(QUENCH_PORTS, CounterType.packets) offered;
-    @name(".quench_queue_last_in") register<bit<32>>(QUENCH_PORTS) last_numbers;
+control QuenchQueueEntry(in quench_port_t port, out bit<32> number, in quench_queue_t queue = 0) {
+    @name(".quench_queue_offered") counter(QUENCH_QUEUES, CounterType.packets) offered;
+    @name(".quench_queue_last_in") register<bit<32>>(QUENCH_QUEUES) last_numbers;
 
     // The index is set outside the action. Inside it, p4c would make a new variable for each use.
     bit<32> cell;
@@ -26,22 +26,23 @@ control QuenchQueueEntry(in quench_port_t port, out bit<32> number) {
     }
 
     apply {
-        cell = (bit<32>)port;
+        cell = QUENCH_QUEUE_INDEX(port, queue);
         count();
     }
 }
 
 // Apply this in egress to each packet that passed QuenchQueueEntry, with the number that it got there.
-control QuenchQueueExit(in standard_metadata_t std, in bit<32> number) {
-    @name(".quench_queue_last_out") register<bit<32>>(QUENCH_PORTS) last_numbers;
+control QuenchQueueExit(in standard_metadata_t std, in bit<32> number, in quench_queue_t queue = 0) {
+    @name(".quench_queue_last_out") register<bit<32>>(QUENCH_QUEUES) last_numbers;
     // A counter only adds 1, so a gap is counted as its four hexadecimal digits.
-    // The index is port ++ position ++ digit.
-    @name(".quench_queue_gaps") counter(QUENCH_PORTS * 64, CounterType.packets) gaps;
-    @name(".quench_queue_late") counter(QUENCH_PORTS, CounterType.packets) late;
-    // One bin for each depth below 256, then 16 bins for each doubling. The index is port ++ bin.
-    @name(".quench_queue_depth") counter(QUENCH_PORTS * 512, CounterType.packets) depths;
+    // The index is queue ++ port ++ position ++ digit.
+    @name(".quench_queue_gaps") counter(QUENCH_QUEUES * 64, CounterType.packets) gaps;
+    @name(".quench_queue_late") counter(QUENCH_QUEUES, CounterType.packets) late;
+    // One bin for each depth below 256, then 16 bins for each doubling. The index is
+    // queue ++ port ++ bin.
+    @name(".quench_queue_depth") counter(QUENCH_QUEUES * 512, CounterType.packets) depths;
 
-    // This holds the port when an action starts.
+    // This holds the queue's index when an action starts.
     bit<32> cell;
 
     action count_drops() {
@@ -94,7 +95,7 @@ control QuenchQueueExit(in standard_metadata_t std, in bit<32> number) {
     }
 
     apply {
-        cell = (bit<32>)std.egress_port;
+        cell = QUENCH_QUEUE_INDEX(std.egress_port, queue);
         count();
     }
 }

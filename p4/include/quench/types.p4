@@ -11,6 +11,14 @@ typedef bit<9>  quench_port_t;
 typedef bit<6>  quench_dscp_t;
 typedef bit<2>  quench_ecn_t;
 
+// A DSCP, or QUENCH_NOT_IP. It is a whole byte, because bmv2 counts a prefix from a byte's first bit.
+typedef bit<8> quench_dscp_or_none_t;
+@noWarn("unused")
+const quench_dscp_or_none_t QUENCH_NOT_IP = 64;
+
+// One of a port's eight queues.
+typedef bit<3> quench_queue_t;
+
 // A queue depth in packets. It never includes the packet being processed.
 typedef bit<19> quench_depth_t;
 
@@ -32,6 +40,11 @@ const bit<32> QUENCH_PORTS = 512;
 #ifndef QUENCH_PORT_CLASSES
 #define QUENCH_PORT_CLASSES 32768
 #endif
+// Counters and registers have a cell for each queue of each port. The index of queue 0 is the port.
+#ifndef QUENCH_QUEUES
+#define QUENCH_QUEUES (8 * QUENCH_PORTS)
+#define QUENCH_QUEUE_INDEX(port, queue) ((bit<32>)(queue ++ port))
+#endif
 #ifndef QUENCH_COUNTER
 #define QUENCH_COUNTER(cells)      counter(cells, CounterType.packets)
 #define QUENCH_BYTE_COUNTER(cells) counter(cells, CounterType.packets_and_bytes)
@@ -44,11 +57,12 @@ const bit<8> QUENCH_CLONED = 81;
 // packet's values are copied here.
 // `feedback` is 0 on all packets but those that call for a notification.
 struct quench_sample_t {
-    @field_list(QUENCH_CLONED) bit<6>        feedback;
-    @field_list(QUENCH_CLONED) bit<64>       cpid;
-    @field_list(QUENCH_CLONED) bit<16>       queue_offset;
-    @field_list(QUENCH_CLONED) bit<16>       queue_delta;
-    @field_list(QUENCH_CLONED) quench_port_t port;
+    @field_list(QUENCH_CLONED) bit<6>  feedback;
+    @field_list(QUENCH_CLONED) bit<64> cpid;
+    @field_list(QUENCH_CLONED) bit<16> queue_offset;
+    @field_list(QUENCH_CLONED) bit<16> queue_delta;
+    // The QUENCH_QUEUE_INDEX of the congested queue.
+    @field_list(QUENCH_CLONED) bit<32> queue_index;
 }
 
 #endif

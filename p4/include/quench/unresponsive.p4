@@ -45,9 +45,9 @@ control QuenchSourceMonitor(in standard_metadata_t std, in quench_class_t class,
     // A cut is the natural logarithm of the factor by which a rate falls, in units of 2^-18. `step`
     // is the cut for one step of feedback. `recovery` is the cuts that a slow flow may get in 2^8
     // microseconds. `source_recovery` is the same for a slow source in 2^14, in units of 2^-12.
-    // `delay` is in microseconds. `port` repeats the key, and `salt` is that of `quench_join`.
+    // `delay` is in microseconds. `queue_index` and `salt` are those of `quench_join`.
     @name(".quench_monitor")
-    action monitor(bit<32> port, bit<64> salt, bit<6> mild, bit<18> step, bit<32> recovery,
+    action monitor(bit<32> queue_index, bit<64> salt, bit<6> mild, bit<18> step, bit<32> recovery,
                    bit<32> source_recovery, bit<23> delay) {
         if (feedback > mild) {
             bool is_unresponsive = false;
@@ -86,8 +86,8 @@ control QuenchSourceMonitor(in standard_metadata_t std, in quench_class_t class,
             }
 
             if (is_unresponsive) {
-                QUENCH_LIST(port, cell, source, std.egress_global_timestamp, known);
-                cell[13:0] = port[13:0];
+                QUENCH_LIST(queue_index, cell, source, std.egress_global_timestamp, known);
+                cell[13:0] = queue_index[13:0];
                 QUENCH_FORGET_SOLE_TRAFFIC(cell);
             }
         }

@@ -1,6 +1,7 @@
 //! Works out what happened at ports and hosts between two readings of their counters.
 
 use std::collections::{BTreeMap, HashMap};
+use std::sync::LazyLock;
 
 use quench_units::{Bytes, Rate, Time};
 use serde::{Deserialize, Serialize};
@@ -31,6 +32,42 @@ pub struct PortWindow<'a> {
 /// one, which take up to 6% of its rate.
 pub fn carries_data(rate: Rate, opposite: Rate) -> bool {
     rate.0 >= opposite.0 / 10
+}
+
+impl PortCounters {
+    /// Adds up a port's `queues`, and lists them if one is not queue 0.
+    pub fn of_queues(port: u32, mut queues: BTreeMap<u32, Self>) -> Self {
+        if queues.keys().all(|id| *id == 0) {
+            return Self { port, ..queues.remove(&0).unwrap_or_default() };
+        }
+        let mut sum = Self { port, ..Self::default() };
+        for queue in queues.values_mut() {
+            queue.port = port;
+            for (total, count) in sum.counts().into_iter().zip(queue.counts()) {
+                *total += *count;
+            }
+            for (depth, packets) in &queue.queue_depths {
+                *sum.queue_depths.entry(*depth).or_default() += packets;
+            }
+        }
+        Self { queues, ..sum }
+    }
+
+    /// Gives every count that is one number.
+    pub fn counts(&mut self) -> [&mut u64; 10] {
+        [
+            &mut self.received_packets,
+            &mut self.received_bytes,
+            &mut self.sent_packets,
+            &mut self.sent_bytes,
+            &mut self.drops,
+            &mut self.protection_drops,
+            &mut self.marks,
+            &mut self.samples,
+            &mut self.notification_requests,
+            &mut self.notifications,
+        ]
+    }
 }
 
 impl SwitchCounters {
@@ -87,7 +124,18 @@ impl HostObservation {
     }
 }
 
-impl PortWindow<'_> {
+impl<'a> PortWindow<'a> {
+    /// Gives each queue's id and its part of the window. There are none if all traffic has been in
+    /// queue 0.
+    pub fn queues(&self) -> impl Iterator<Item = (u32, Self)> + use<'a> {
+        static UNUSED: LazyLock<PortCounters> = LazyLock::new(PortCounters::default);
+        let Self { from, to, span } = *self;
+        to.queues.iter().map(move |(&id, to)| {
+            let whole_port = Some(from).filter(|from| id == 0 && from.queues.is_empty());
+            (id, Self { from: from.queues.get(&id).or(whole_port).unwrap_or(&UNUSED), to, span })
+        })
+    }
+
     pub fn span(&self) -> Time {
         self.span
     }
@@ -149,6 +197,22 @@ impl Queue {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_port_is_the_sum_of_its_queues_and_all_earlier_traffic_was_in_queue_0() {
+        let queue = |marks, depth| PortCounters {
+            marks,
+            queue_depths: [(depth, marks)].into(),
+            ..PortCounters::default()
+        };
+        let from = PortCounters::of_queues(3, [(0, queue(5, 1))].into());
+        let to = PortCounters::of_queues(3, [(0, queue(7, 1)), (4, queue(10, 9))].into());
+        assert_eq!((from.port, from.marks, from.queues.len()), (3, 5, 0));
+        assert_eq!((to.marks, &to.queue_depths), (17, &[(1, 7), (9, 10)].into()));
+        let window = PortWindow { from: &from, to: &to, span: Time(1) };
+        let marks = window.queues().map(|(id, queue)| (id, queue.count(|it| it.marks)));
+        assert_eq!(Vec::from_iter(marks), [(0, 2), (4, 10)]);
+    }
 
     #[test]
     fn a_percentile_is_the_lowest_depth_that_covers_it() {

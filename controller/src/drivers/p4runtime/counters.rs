@@ -11,7 +11,8 @@ use anyhow::Result;
 use p4runtime_proto::config::P4Info;
 use quench_api::v1::PortCounters;
 use quench_fabric::Switch;
-use quench_units::{Bytes, Time};
+use quench_targets::v1model::queue_index;
+use quench_units::{Bytes, QueueId, Time};
 
 pub use self::cells::{CellRequest, Cells};
 pub use self::drops::DropEstimator;
@@ -22,25 +23,33 @@ use super::session::Session;
 use crate::counters::{CounterDetails, Discards, Reading};
 
 /// The counters that are indexed by port, in every program that has them.
-pub const TOTALS: [Counter; 9] =
-    [Sent, Received, Marks, Samples, Notifications, Requests, Refused, Unroutable, ProtectionDrops];
+pub const PORT_TOTALS: [Counter; 3] = [Received, Refused, Unroutable];
+/// The counters that are indexed by [`queue_index`], which for queue 0 is the port.
+pub const QUEUE_TOTALS: [Counter; 6] =
+    [Sent, Marks, Samples, Notifications, Requests, ProtectionDrops];
 
 /// Interprets one program's queue counters, and keeps what it needs from one reading to the next.
 pub trait Telemetry: Send {
     /// Gives the cells to read first, which must include the byte counts.
-    fn first_cells(&self, switch: &Switch) -> Vec<CellRequest>;
+    fn first_cells(&self, switch: &Switch, cells: &Cells) -> Vec<CellRequest>;
 
-    /// Gives the cells to read after the first `cells`. Together they must cover all [`TOTALS`].
+    /// Looks at the first `cells`, and says whether they call for more cells to be read first.
+    fn has_found_more(&mut self, _cells: &Cells) -> bool {
+        false
+    }
+
+    /// Gives the cells to read after the first `cells`. Together they must cover the
+    /// [`PORT_TOTALS`], and the [`QUEUE_TOTALS`] of each queue in use.
     fn more_cells(&mut self, switch: &Switch, cells: &Cells) -> Vec<CellRequest>;
 
-    /// Derives each port's drops and depths from a reading.
+    /// Derives the drops and depths of each port's queues from a reading. Queue 0 is always listed.
     fn queues(
         &mut self,
         switch: &Switch,
         cells: &Cells,
         packet: Bytes,
         now: Time,
-    ) -> Vec<QueueCounts>;
+    ) -> Vec<Vec<QueueCounts>>;
 
     /// Records that the switch has set its counters to 0.
     fn reset(&mut self);
@@ -53,6 +62,7 @@ pub trait Telemetry: Send {
 }
 
 pub struct QueueCounts {
+    pub id: QueueId,
     /// The tail drops since the switch last reset its counters.
     pub drops: u64,
     /// Whether `drops` includes all drops from before the first reading.
@@ -96,40 +106,52 @@ impl CounterReader {
         let (Some(ids), telemetry) = (self.ids, &mut self.telemetry) else { return Ok(None) };
         // Rates are computed from the first request, so it is kept short and its time is well
         // known.
-        let (mut cells, before) = (Cells::new(ids), clock());
-        cells.read(session, telemetry.first_cells(switch)).await?;
-        let time = Time(before.0.midpoint(clock().0));
+        let mut cells = Cells::new(ids);
+        let time = loop {
+            let (first, before) = (telemetry.first_cells(switch, &cells), clock());
+            cells.read(session, first).await?;
+            if !telemetry.has_found_more(&cells) {
+                break Time(before.0.midpoint(clock().0));
+            }
+        };
         let more = telemetry.more_cells(switch, &cells);
         cells.read(session, more).await?;
 
         let queues = telemetry.queues(switch, &cells, packet_size, time);
-        let is_settled = queues.iter().all(|queue| queue.is_settled);
+        let is_settled = queues.iter().flatten().all(|queue| queue.is_settled);
         let mut details = CounterDetails { available: ids.available(), ..Default::default() };
         let mut ports = Vec::with_capacity(switch.ports.len());
-        for (port, queue) in switch.ports.iter().zip(queues) {
+        let bytes = |counter, index| {
+            let (packets, overhead) = (cells.packets(counter, index), telemetry.overhead(counter));
+            cells.bytes(counter, index).saturating_sub(packets.saturating_mul(overhead.0))
+        };
+        for (port, queues) in switch.ports.iter().zip(queues) {
             let number = u32::from(port.id);
-            let packets = |counter| cells.packets(counter, number.into());
-            let bytes = |counter| {
-                let overhead = packets(counter).saturating_mul(telemetry.overhead(counter).0);
-                cells.bytes(counter, number.into()).saturating_sub(overhead)
-            };
-            let discards = Discards { refused: packets(Refused), unroutable: packets(Unroutable) };
-            details.discards.insert(number, discards);
-            details.depths.extend(queue.depths_in_bytes.map(|depths| (number, depths)));
-            ports.push(PortCounters {
-                port: number,
-                received_packets: packets(Received),
-                received_bytes: bytes(Received),
-                sent_packets: packets(Sent),
-                sent_bytes: bytes(Sent),
-                drops: queue.drops,
-                protection_drops: packets(ProtectionDrops),
-                marks: packets(Marks),
-                samples: packets(Samples),
-                notification_requests: packets(Requests),
-                notifications: packets(Notifications),
-                queue_depths: queue.depths,
+            let [refused, unroutable] =
+                [Refused, Unroutable].map(|counter| cells.packets(counter, number.into()));
+            details.discards.insert(number, Discards { refused, unroutable });
+            let counts = queues.into_iter().map(|queue| {
+                details.depths.extend(queue.depths_in_bytes.map(|depths| (number, depths)));
+                // The counter of received frames has cells only for queue 0.
+                let index = queue_index(port.id, queue.id).into();
+                let packets = |counter| cells.packets(counter, index);
+                let counts = PortCounters {
+                    received_packets: packets(Received),
+                    received_bytes: bytes(Received, index),
+                    sent_packets: packets(Sent),
+                    sent_bytes: bytes(Sent, index),
+                    drops: queue.drops,
+                    protection_drops: packets(ProtectionDrops),
+                    marks: packets(Marks),
+                    samples: packets(Samples),
+                    notification_requests: packets(Requests),
+                    notifications: packets(Notifications),
+                    queue_depths: queue.depths,
+                    ..PortCounters::default()
+                };
+                (queue.id.get().into(), counts)
             });
+            ports.push((number, counts.collect()));
         }
         let settles_within = if is_settled { Duration::ZERO } else { telemetry.settling_time() };
         let was_reset = std::mem::take(&mut self.was_reset);

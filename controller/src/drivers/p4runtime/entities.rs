@@ -12,6 +12,7 @@ use p4runtime_proto::v1::field_match::{Exact, FieldMatchType, Lpm};
 use p4runtime_proto::v1::packet_replication_engine_entry::Type as Replication;
 use p4runtime_proto::v1::{self, Entity, Replica, TableEntry, table_action};
 use quench_targets::entries::Entry;
+use quench_units::QueueId;
 
 /// Field ids and their values, sorted by id.
 type Fields = Vec<(u32, u128)>;
@@ -49,6 +50,8 @@ pub enum Value {
         replicas: Vec<(u32, u32)>,
         /// The length in bytes to which a clone session truncates its copies, or 0 for none.
         length: i32,
+        /// The queue of a clone session's copies, which P4Runtime calls the class of service.
+        queue: QueueId,
     },
     /// Something that Quench never writes.
     Other,
@@ -62,12 +65,20 @@ fn sorted<T: Ord>(mut all: Vec<T>) -> Vec<T> {
 impl Value {
     pub fn to_ports(ports: &[u16]) -> Self {
         let replicas = sorted(ports.iter().map(|&port| (port.into(), 1)).collect());
-        Self::Replicas { replicas, length: 0 }
+        Self::Replicas { replicas, length: 0, queue: QueueId::DEFAULT }
     }
 
-    fn of_replicas(replicas: &[Replica], length: i32) -> Self {
+    /// Gives the queue of a clone session, and queue 0 for anything else.
+    pub fn queue(&self) -> QueueId {
+        match self {
+            Self::Replicas { queue, .. } => *queue,
+            Self::Action { .. } | Self::Other => QueueId::DEFAULT,
+        }
+    }
+
+    fn of_replicas(replicas: &[Replica], length: i32, queue: QueueId) -> Self {
         let one = |replica: &Replica| (replica.port_number().unwrap_or(0), replica.instance);
-        Self::Replicas { replicas: sorted(replicas.iter().map(one).collect()), length }
+        Self::Replicas { replicas: sorted(replicas.iter().map(one).collect()), length, queue }
     }
 
     fn of_entry(entry: &TableEntry) -> Option<Self> {
@@ -147,14 +158,15 @@ pub fn decode(entity: Entity) -> Option<(Key, Value)> {
             Some((key, Value::of_entry(&entry).unwrap_or(Value::Other)))
         }
         Kind::PacketReplicationEngineEntry(entry) => Some(match entry.r#type? {
-            Replication::MulticastGroupEntry(group) => {
-                (Key::Group(group.multicast_group_id), Value::of_replicas(&group.replicas, 0))
-            }
+            Replication::MulticastGroupEntry(group) => (
+                Key::Group(group.multicast_group_id),
+                Value::of_replicas(&group.replicas, 0, QueueId::DEFAULT),
+            ),
             Replication::CloneSessionEntry(session) => {
-                let value = match session.class_of_service {
-                    0 => Value::of_replicas(&session.replicas, session.packet_length_bytes),
-                    _ => Value::Other,
-                };
+                let value =
+                    QueueId::new(session.class_of_service.into()).map_or(Value::Other, |queue| {
+                        Value::of_replicas(&session.replicas, session.packet_length_bytes, queue)
+                    });
                 (Key::Session(session.session_id), value)
             }
         }),
@@ -170,7 +182,7 @@ impl Key {
 
     pub fn encode(&self, value: &Value) -> Entity {
         let (replicas, packet_length_bytes) = match value {
-            Value::Replicas { replicas, length } => {
+            Value::Replicas { replicas, length, .. } => {
                 (replicas.iter().map(|&(port, n)| Replica::to_port(port, n)).collect(), *length)
             }
             _ => (Vec::new(), 0),
@@ -188,7 +200,7 @@ impl Key {
                     session_id,
                     replicas,
                     packet_length_bytes,
-                    class_of_service: 0,
+                    class_of_service: value.queue().get().into(),
                 };
                 Replication::CloneSessionEntry(session).into()
             }

@@ -19,8 +19,13 @@ pub async fn program_with_settings(
     session: &mut Session,
     program: &Program,
 ) -> Result<Option<P4Info>> {
+    holds_any(session, &program.policy_tables).await
+}
+
+/// Gives the program that the switch runs, if that has entries in any of these `tables`.
+pub async fn holds_any(session: &mut Session, tables: &[&str]) -> Result<Option<P4Info>> {
     let Some(info) = session.p4info().await? else { return Ok(None) };
-    let tables = program.policy_tables.iter().filter_map(|name| info.by_name::<Table>(name).ok());
+    let tables = tables.iter().filter_map(|name| info.by_name::<Table>(name).ok());
     let found = reconcile::read(session, &Vec::from_iter(tables.map(Key::whole))).await;
     Ok((!found.context("cannot read its congestion settings")?.is_empty()).then_some(info))
 }

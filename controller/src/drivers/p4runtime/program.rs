@@ -8,6 +8,7 @@ use anyhow::{Result, ensure};
 use p4runtime_proto::config::{Action, Counter, P4Info, Table};
 use p4runtime_proto::p4info::Object;
 use quench_targets::entries::FLOOD_GROUP;
+use quench_units::QueueId;
 
 use super::entities::{Key, Value};
 
@@ -20,8 +21,8 @@ pub struct Program {
     pub policy_tables: Vec<&'static str>,
     /// The ids of the clone sessions that Quench owns.
     pub clone_sessions: RangeInclusive<u32>,
-    /// Makes the clone session that leads out of a port, if the server allows one.
-    pub clone_session_to: fn(u16) -> Option<Value>,
+    /// Makes the clone session that leads into a queue of a port, if the server allows one.
+    pub clone_session_to: fn(u16, QueueId) -> Option<Value>,
     /// Whether the server keeps its own copy of the switch's entries, which can go stale.
     pub server_caches_entries: bool,
     pub push_timeout: Duration,

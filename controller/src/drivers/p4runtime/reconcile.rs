@@ -8,7 +8,8 @@ use anyhow::{Context, Result, anyhow};
 use p4runtime_proto::config::P4Info;
 use p4runtime_proto::v1::Update;
 use p4runtime_proto::v1::update::Type;
-use quench_targets::entries::{Entry, FLOOD_GROUP, PipelineEntries};
+use quench_targets::entries::{Entry, FLOOD_GROUP, NOTIFICATION_QUEUES, PipelineEntries, QUEUES};
+use quench_units::QueueId;
 use quench_yaml::SourceLocation;
 use tonic::{Code, Status};
 
@@ -137,7 +138,8 @@ pub async fn run_with_entries(
 ) -> ReconcileReport {
     let applied = request.applied.take().as_ref().map(entries);
     let (is_sweep, has_policy) = (request.is_sweep, request.wanted.has_policy());
-    let mut pass = Pass { session, scope, is_sweep, has_policy, writes: 0, drift: 0 };
+    let lacks_queues = request.lacks_queues;
+    let mut pass = Pass { session, scope, is_sweep, has_policy, lacks_queues, writes: 0, drift: 0 };
     let settings = pass.run(wanted, applied.as_ref()).await;
     ReconcileReport {
         settings,
@@ -154,6 +156,7 @@ struct Pass<'a> {
     scope: Scope<'a>,
     is_sweep: bool,
     has_policy: bool,
+    lacks_queues: bool,
     writes: u64,
     drift: u64,
 }
@@ -176,7 +179,10 @@ impl Part {
             [a, b].map(|of| self.entries(of).map(|e| (&e.key, e.action, &e.parameters)));
         match self {
             Self::Table(_) => ours.eq(theirs),
-            Self::Replication => (&a.flood, &a.clone_sessions) == (&b.flood, &b.clone_sessions),
+            Self::Replication => {
+                (&a.flood, &a.clone_sessions, a.clone_queue)
+                    == (&b.flood, &b.clone_sessions, b.clone_queue)
+            }
         }
     }
 
@@ -184,6 +190,7 @@ impl Part {
         self,
         contents: &'a PipelineEntries,
         scope: Scope<'_>,
+        clone_queue: QueueId,
     ) -> Result<Vec<Wanted<'a>>> {
         if self != Self::Replication {
             let mut wanted = Vec::with_capacity(self.entries(contents).count());
@@ -193,8 +200,9 @@ impl Part {
             }
             return Ok(wanted);
         }
-        let session =
-            |&(id, port)| Some((Key::Session(id), (scope.program.clone_session_to)(port)?, None));
+        let session = |&(id, port)| {
+            Some((Key::Session(id), (scope.program.clone_session_to)(port, clone_queue)?, None))
+        };
         let flood = (Key::Group(FLOOD_GROUP), Value::to_ports(&contents.flood), None);
         let flood = (scope.replication == Replication::All).then_some(flood);
         Ok(contents.clone_sessions.iter().filter_map(session).chain(flood).collect())
@@ -228,18 +236,16 @@ impl Pass<'_> {
     ) -> Result<()> {
         let mut deferred = Vec::new();
         for part in self.scope.parts() {
-            if let Part::Table(name) = part
-                && !self.has_policy
-                && self.scope.program.policy_tables.contains(&name)
-            {
+            if matches!(part, Part::Table(name) if self.is_left_alone(name)) {
                 continue;
             }
             if !self.is_sweep && applied.is_some_and(|applied| part.is_same(applied, wanted)) {
                 continue;
             }
             let mut found = part.read(self.session, self.scope).await?;
-            let wanted = part.resolve(wanted, self.scope)?;
-            let applied = applied.map(|applied| part.resolve(applied, self.scope)).transpose()?;
+            let resolve =
+                |contents| part.resolve(contents, self.scope, self.clone_queue(contents, &found));
+            let (wanted, applied) = (resolve(wanted)?, applied.map(resolve).transpose()?);
             if part == Part::Replication && self.scope.replication != Replication::All {
                 let listed = || wanted.iter().chain(applied.iter().flatten());
                 found.retain(|key, _| listed().any(|(listed, ..)| listed == key));
@@ -256,6 +262,20 @@ impl Pass<'_> {
             self.send(deletions).await?;
         }
         Ok(())
+    }
+
+    fn is_left_alone(&self, table: &str) -> bool {
+        (!self.has_policy && self.scope.program.policy_tables.contains(&table))
+            || (self.lacks_queues && [QUEUES, NOTIFICATION_QUEUES].contains(&table))
+    }
+
+    /// Gives the queue of the clone sessions. Without a policy, it is the one that was `found`.
+    fn clone_queue(&self, contents: &PipelineEntries, found: &Found) -> QueueId {
+        match (self.has_policy, self.lacks_queues) {
+            (false, _) => found.values().map(Value::queue).max().unwrap_or_default(),
+            (true, true) => QueueId::DEFAULT,
+            (true, false) => contents.clone_queue,
+        }
     }
 
     async fn send(&mut self, writes: &Writes<'_>) -> Result<()> {
@@ -379,8 +399,11 @@ mod tests {
         };
         exact.value = vec![0, 0, 0, 0, 1, 0];
         assert_eq!(entities::decode(padded), Some((key, value)));
-        let shuffled =
-            Key::Group(1).encode(&Value::Replicas { replicas: vec![(2, 1), (1, 1)], length: 0 });
+        let shuffled = Key::Group(1).encode(&Value::Replicas {
+            replicas: vec![(2, 1), (1, 1)],
+            length: 0,
+            queue: QueueId::DEFAULT,
+        });
         assert_eq!(entities::decode(shuffled), Some((Key::Group(1), Value::to_ports(&[1, 2]))));
     }
 }

@@ -9,11 +9,11 @@ use std::time::Duration;
 use quench_fabric::{Port, Switch};
 use quench_targets::tofino::{self, BINS, BRIDGE_BYTES, COLORS, Chip, FCS_BYTES};
 use quench_units::ethernet::frame_size;
-use quench_units::{Bytes, Time};
+use quench_units::{Bytes, QueueId, Time};
 
 use crate::drivers::p4runtime::counters::Counter::{self, Depths, Offered, Received, Sent, Taken};
 use crate::drivers::p4runtime::counters::{
-    CellRequest, Cells, DropEstimator, QueueCounts, TOTALS, Telemetry,
+    CellRequest, Cells, DropEstimator, PORT_TOTALS, QUEUE_TOTALS, QueueCounts, Telemetry,
 };
 
 /// The program counts packets by color, which is the period of 1.07 s in which they arrived. Within
@@ -99,17 +99,25 @@ impl TofinoTelemetry {
             in_bytes.push((middle * self.chip.cell().0, packets));
         }
         let is_settled = history.colors.iter().all(DropEstimator::is_settled);
-        QueueCounts { drops, is_settled, depths, depths_in_bytes: Some(in_bytes) }
+        // The program counts whole ports, so everything appears in queue 0.
+        QueueCounts {
+            id: QueueId::DEFAULT,
+            drops,
+            is_settled,
+            depths,
+            depths_in_bytes: Some(in_bytes),
+        }
     }
 }
 
 impl Telemetry for TofinoTelemetry {
-    fn first_cells(&self, _: &Switch) -> Vec<CellRequest> {
+    fn first_cells(&self, _: &Switch, _: &Cells) -> Vec<CellRequest> {
         vec![(Sent, None), (Received, None)]
     }
 
     fn more_cells(&mut self, _: &Switch, _: &Cells) -> Vec<CellRequest> {
-        let rest = TOTALS.into_iter().filter(|counter| ![Sent, Received].contains(counter));
+        let totals = PORT_TOTALS.into_iter().chain(QUEUE_TOTALS);
+        let rest = totals.filter(|counter| ![Sent, Received].contains(counter));
         rest.chain([Offered, Taken, Depths]).map(|counter| (counter, None)).collect()
     }
 
@@ -119,9 +127,9 @@ impl Telemetry for TofinoTelemetry {
         cells: &Cells,
         packet: Bytes,
         now: Time,
-    ) -> Vec<QueueCounts> {
+    ) -> Vec<Vec<QueueCounts>> {
         self.count_depths(switch, cells);
-        switch.ports.iter().map(|port| self.queue(port, cells, packet, now)).collect()
+        switch.ports.iter().map(|port| vec![self.queue(port, cells, packet, now)]).collect()
     }
 
     fn reset(&mut self) {

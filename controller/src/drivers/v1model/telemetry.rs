@@ -1,17 +1,20 @@
 //! Turns the counter cells of `p4/include/quench/telemetry.p4` into queue depths and drops.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use quench_fabric::{MAX_BUFFER, Port, Switch};
+use quench_targets::v1model::queue_index;
 use quench_units::ethernet::frame_size;
-use quench_units::{Bytes, Time};
+use quench_units::{Bytes, QueueId, Time};
 
 use crate::counters::{MonotonicCount, SETTLING_TIME};
-use crate::drivers::p4runtime::counters::Counter::{self, Depths, Gaps, Late, Offered};
+use crate::drivers::p4runtime::counters::Counter::{
+    self, Depths, Gaps, Late, Offered, Selected, Sent,
+};
 use crate::drivers::p4runtime::counters::{
-    CellRequest, Cells, DropEstimator, QueueCounts, TOTALS, Telemetry,
+    CellRequest, Cells, DropEstimator, PORT_TOTALS, QUEUE_TOTALS, QueueCounts, Telemetry,
 };
 
 const GAP_CELLS: i64 = 64;
@@ -42,24 +45,43 @@ fn gap_cells() -> impl Iterator<Item = (i64, u64)> {
     (0..GAP_CELLS).map(cell).filter(|(_, weight)| *weight != 0)
 }
 
-fn is_used(port: &Port, cells: &Cells) -> bool {
-    cells.packets(Offered, port.id.into()) != 0
+fn index(port: &Port, queue: QueueId) -> i64 {
+    queue_index(port.id, queue).into()
+}
+
+/// Gives the cells of the totals of `queue`, on every port.
+fn totals(switch: &Switch, queue: QueueId) -> impl Iterator<Item = CellRequest> {
+    let of_ports = move |it| switch.ports.iter().map(move |port| (it, Some(index(port, queue))));
+    QUEUE_TOTALS.into_iter().chain([Offered]).flat_map(of_ports)
 }
 
 #[derive(Default)]
-pub struct V1modelTelemetry(HashMap<u16, PortHistory>);
+pub struct V1modelTelemetry {
+    /// The queues other than 0 that the program has chosen for any packet, on any port. The
+    /// counters of the rest are not read.
+    selected: BTreeSet<QueueId>,
+    ports: HashMap<u16, PortHistory>,
+}
 
 /// What is kept of a port from one reading to the next.
 #[derive(Default)]
 struct PortHistory {
+    /// Queue 0, and each other queue that has had a packet.
+    queues: BTreeMap<QueueId, QueueHistory>,
+    /// The time of the last reading, and the bytes that the port had sent by then.
+    sent: (Time, Bytes),
+}
+
+#[derive(Default)]
+struct QueueHistory {
     drops: DropEstimator,
-    /// The highest bin that the port can have counted in. It is known only after one reading of all
+    /// The highest bin that the queue can have counted in. It is known only after one reading of all
     /// bins, because the buffer may once have been larger.
     last_bin: Option<i64>,
     depths: BTreeMap<u32, MonotonicCount>,
 }
 
-impl PortHistory {
+impl QueueHistory {
     fn bins(&self, port: &Port) -> RangeInclusive<i64> {
         0..=self.last_bin.unwrap_or(bin_of(MAX_BUFFER.0)).max(bin_of(port.buffer.0))
     }
@@ -75,22 +97,27 @@ impl PortHistory {
         self.depths.iter_mut().map(total).collect()
     }
 
-    fn queue(&mut self, port: &Port, cells: &Cells, packet_size: Bytes, now: Time) -> QueueCounts {
-        let number = i64::from(port.id);
-        let (mut depths, mut gaps) = (BTreeMap::new(), 0);
-        if is_used(port, cells) {
-            let bin = |bin| (depth_of(bin), cells.packets(Depths, number * DEPTH_CELLS + bin));
+    /// `max_delay` is the longest that a packet at the head of the queue can wait.
+    fn update(
+        &mut self,
+        (port, id): (&Port, QueueId),
+        cells: &Cells,
+        now: Time,
+        max_delay: Time,
+    ) -> QueueCounts {
+        let (index, mut depths, mut gaps) = (index(port, id), BTreeMap::new(), 0);
+        let offered = cells.packets(Offered, index);
+        if offered != 0 {
+            let bin = |bin| (depth_of(bin), cells.packets(Depths, index * DEPTH_CELLS + bin));
             depths.extend(self.bins(port).map(bin).filter(|(_, packets)| *packets != 0));
-            let gap = |(cell, weight)| cells.packets(Gaps, number * GAP_CELLS + cell) * weight;
-            gaps = gap_cells().map(gap).sum::<u64>().saturating_sub(cells.packets(Late, number));
+            let gap = |(cell, weight)| cells.packets(Gaps, index * GAP_CELLS + cell) * weight;
+            gaps = gap_cells().map(gap).sum::<u64>().saturating_sub(cells.packets(Late, index));
         }
         let deepest = depths.keys().next_back().map_or(0, |&depth| depth.into());
         self.last_bin = Some(bin_of(port.buffer.0.max(deepest)));
-        let two_frames = frame_size(packet_size) + frame_size(packet_size);
-        let max_delay = port.rate.map_or(Time(0), |rate| rate.time_for(two_frames));
-        let (offered, dequeued) = (cells.packets(Offered, number), depths.values().sum());
         QueueCounts {
-            drops: self.drops.update(offered, dequeued, gaps, now, max_delay),
+            id,
+            drops: self.drops.update(offered, depths.values().sum(), gaps, now, max_delay),
             is_settled: self.drops.is_settled(),
             depths: self.accumulate(&depths),
             depths_in_bytes: None,
@@ -98,21 +125,65 @@ impl PortHistory {
     }
 }
 
+impl PortHistory {
+    fn update(&mut self, port: &Port, cells: &Cells, packet: Bytes, now: Time) -> Vec<QueueCounts> {
+        self.queues.entry(QueueId::DEFAULT).or_default();
+        let sent = Bytes(QueueId::all().map(|id| cells.bytes(Sent, index(port, id))).sum());
+        let (then, sent_then) = std::mem::replace(&mut self.sent, (now, sent));
+        let max_delay = match port.rate {
+            None => Time(0),
+            // While other queues keep the link busy, a queue whose counts stand still may be full.
+            Some(rate)
+                if self.queues.len() > 1
+                    && 2 * (sent - sent_then).0 > rate.bytes_in(now - then).0 =>
+            {
+                Time(u64::MAX)
+            }
+            Some(rate) => rate.time_for(frame_size(packet) + frame_size(packet)),
+        };
+        let queues = self.queues.iter_mut();
+        queues.map(|(&id, queue)| queue.update((port, id), cells, now, max_delay)).collect()
+    }
+}
+
+impl V1modelTelemetry {
+    /// Gives queue 0, and the `selected` queues if the program that runs can select any.
+    fn queues_in_use(&self, cells: &Cells) -> Vec<QueueId> {
+        let selected = self.selected.iter().copied().filter(|_| cells.has(Selected));
+        [QueueId::DEFAULT].into_iter().chain(selected).collect()
+    }
+}
+
 impl Telemetry for V1modelTelemetry {
-    fn first_cells(&self, switch: &Switch) -> Vec<CellRequest> {
-        let of_ports = |&counter| switch.ports.iter().map(move |p| (counter, Some(p.id.into())));
-        TOTALS.iter().chain(&[Offered]).flat_map(of_ports).collect()
+    fn first_cells(&self, switch: &Switch, cells: &Cells) -> Vec<CellRequest> {
+        let of_ports = |it| switch.ports.iter().map(move |port| (it, Some(port.id.into())));
+        let of_queues = self.queues_in_use(cells).into_iter().flat_map(|id| totals(switch, id));
+        of_queues
+            .chain(PORT_TOTALS.into_iter().flat_map(of_ports))
+            .chain([(Selected, None)])
+            .collect()
     }
 
     fn more_cells(&mut self, switch: &Switch, cells: &Cells) -> Vec<CellRequest> {
         let mut wanted = Vec::new();
-        for port in switch.ports.iter().filter(|port| is_used(port, cells)) {
-            let (number, history) = (i64::from(port.id), self.0.entry(port.id).or_default());
-            wanted.extend(gap_cells().map(|(cell, _)| (Gaps, Some(number * GAP_CELLS + cell))));
-            wanted.push((Late, Some(number)));
-            wanted.extend(history.bins(port).map(|bin| (Depths, Some(number * DEPTH_CELLS + bin))));
+        for id in self.queues_in_use(cells) {
+            for port in switch.ports.iter().filter(|it| cells.packets(Offered, index(it, id)) != 0)
+            {
+                let history = self.ports.entry(port.id).or_default().queues.entry(id).or_default();
+                let (gaps, depths) = (index(port, id) * GAP_CELLS, index(port, id) * DEPTH_CELLS);
+                wanted.extend(gap_cells().map(|(cell, _)| (Gaps, Some(gaps + cell))));
+                wanted.push((Late, Some(index(port, id))));
+                wanted.extend(history.bins(port).map(|bin| (Depths, Some(depths + bin))));
+            }
         }
         wanted
+    }
+
+    fn has_found_more(&mut self, cells: &Cells) -> bool {
+        let known = self.selected.len();
+        let is_selected = |id: &QueueId| cells.packets(Selected, id.get().into()) != 0;
+        self.selected.extend(QueueId::all().skip(1).filter(is_selected));
+        self.selected.len() > known
     }
 
     fn queues(
@@ -121,14 +192,21 @@ impl Telemetry for V1modelTelemetry {
         cells: &Cells,
         packet: Bytes,
         now: Time,
-    ) -> Vec<QueueCounts> {
-        let queue =
-            |port: &Port| self.0.entry(port.id).or_default().queue(port, cells, packet, now);
-        switch.ports.iter().map(queue).collect()
+    ) -> Vec<Vec<QueueCounts>> {
+        let queues = |port: &Port| {
+            let history = self.ports.entry(port.id).or_default();
+            // A user's own program may count sent frames without the queue telemetry.
+            let has_sent = |id: &QueueId| cells.packets(Sent, index(port, *id)) != 0;
+            QueueId::all()
+                .filter(has_sent)
+                .for_each(|id| _ = history.queues.entry(id).or_default());
+            history.update(port, cells, packet, now)
+        };
+        switch.ports.iter().map(queues).collect()
     }
 
     fn reset(&mut self) {
-        for history in self.0.values_mut() {
+        for history in self.ports.values_mut().flat_map(|port| port.queues.values_mut()) {
             history.accumulate(&BTreeMap::new());
             history.drops = DropEstimator::default();
         }
@@ -158,7 +236,7 @@ mod tests {
 
     #[test]
     fn depths_go_on_through_a_reset() {
-        let mut history = PortHistory::default();
+        let mut history = QueueHistory::default();
         let mut accumulate = |read: &[(u32, u64)]| {
             Vec::from_iter(history.accumulate(&read.iter().copied().collect()))
         };

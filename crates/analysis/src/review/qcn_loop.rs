@@ -2,7 +2,7 @@
 //! both use it.
 
 use quench_congestion::qcn::MAX_FEEDBACK;
-use quench_congestion::reaction::{Algorithm, Constants};
+use quench_congestion::reaction::Constants;
 use quench_mechanisms::{MIN_FRACTION, MeasuredAt};
 use quench_plot::format::round;
 use quench_units::{Bytes, Fraction, Packets, Rate, Time};
@@ -82,10 +82,9 @@ impl QcnLoop {
     /// fixed point.
     pub fn model(&self, conditions: &Conditions, flows: u64) -> Result<Qcn, ParameterError> {
         let Self { qeq, w, constants, .. } = *self;
-        let recovery = match constants.algorithm {
-            Algorithm::Qcn => Recovery::Averaging,
-            Algorithm::QcnAimd => Recovery::Additive,
-            Algorithm::Dcqcn => unreachable!("a profile with `qcn` cannot have this reaction"),
+        let recovery = match constants.algorithm.spec().traits.recovers_by_averaging {
+            true => Recovery::Averaging,
+            false => Recovery::Additive,
         };
         let at = |sampling| {
             Qcn::new(Setting {

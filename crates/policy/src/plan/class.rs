@@ -45,7 +45,8 @@ impl<'a> ProfileOnPort<'a> {
         let Self { rule, profile, .. } = *self;
         let configs = &profile.mechanisms;
         let Some(port) = self.egress else {
-            return Vec::from_iter((!configs.is_empty()).then(|| self.missing_rate(target)));
+            let needs_queue = !configs.is_empty() || profile.queue.is_some();
+            return Vec::from_iter(needs_queue.then(|| self.missing_rate(target)));
         };
         let location = &|key: &str| profile.location(key).unwrap_or(&rule.location);
         let class = ClassContext { port, configs, settings: &self.settings, location };
@@ -80,6 +81,7 @@ impl<'a> ProfileOnPort<'a> {
             dscp,
             profile: rule.profile.clone(),
             rule: rule.location.clone(),
+            queue: profile.queue,
             mechanisms: last.clone(),
             reaction: reaction.map(Box::new),
         }

@@ -12,8 +12,8 @@ use serde::Serialize;
 
 use super::class::ProfileOnPort;
 use super::selection::{Binding, VisitBudget};
-use super::{SwitchPlan, TargetChecks};
-use crate::{DscpSet, Rule};
+use super::{SwitchPlan, TargetChecks, queues};
+use crate::{DscpSet, Queue, Rule};
 
 #[derive(Debug, Clone, Serialize)]
 pub struct PortPlan {
@@ -39,6 +39,9 @@ pub struct Class {
     pub profile: String,
     #[serde(skip)]
     pub rule: SourceLocation,
+    /// This is `None` if the profile names no queue. The class is then in queue 0.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub queue: Option<Queue>,
     /// Ports with equal settings share one copy, because a large fabric has millions of classes.
     #[serde(flatten, serialize_with = "Settings::serialize")]
     pub mechanisms: Arc<Settings>,
@@ -103,7 +106,9 @@ pub fn resolve(
     }
 
     for (plan, switch) in switches.iter().zip(&fabric.switches) {
-        let validate = |port| targets.validate_classes(switch, port);
+        let validate = |port| {
+            queues::conflict(switch, port).or_else(|| targets.validate_classes(switch, port))
+        };
         plan.ports.iter().filter_map(validate).for_each(&mut note);
     }
 
@@ -139,7 +144,8 @@ fn without_classes(switch: &Switch, loop_delay: Time) -> SwitchPlan {
         loop_delay,
         classes: Vec::new(),
     };
-    SwitchPlan { name: switch.name.clone(), ports: switch.ports.iter().map(port).collect() }
+    let ports = switch.ports.iter().map(port).collect();
+    SwitchPlan { name: switch.name.clone(), ports, notifiers: Vec::new() }
 }
 
 /// Finds the problems that a rule's profile has on every one of its ports that has a queue.

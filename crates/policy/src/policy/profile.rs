@@ -8,12 +8,14 @@ use quench_yaml::SourceLocation;
 use quench_yaml::document::Item;
 use serde::Serialize;
 
-use super::{Reaction, Sender, read_sender};
+use super::{Queue, Reaction, Sender, read_sender};
 
 #[derive(Debug, Clone, Default, Serialize)]
 pub struct Profile {
     #[serde(flatten)]
     pub mechanisms: Configs,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub queue: Option<Queue>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub sender: Option<Sender>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -27,7 +29,7 @@ pub struct Profile {
 
 impl Profile {
     pub(super) fn read(item: Item<'_>) -> Option<Self> {
-        let keys = [Configs::KEYS, &["sender", "reaction"]].concat();
+        let keys = [Configs::KEYS, &["queue", "sender", "reaction"]].concat();
         let fields = item.dotted_fields(&keys)?;
         let mechanisms = Configs::read(&fields);
         let has_qcn = mechanisms.qcn.is_some();
@@ -41,6 +43,7 @@ impl Profile {
             locations,
             name_location: SourceLocation::default(),
             mechanisms,
+            queue: fields.read("queue", Queue::read),
             // A sender with a bad key is dropped. Otherwise it would take that key's default, and be
             // reported as conflicting with another rule's sender.
             sender: fields.read("sender", |item| {

@@ -8,6 +8,7 @@ mod dependencies;
 mod figures;
 mod mechanics;
 mod mixed;
+mod queues;
 mod results;
 mod short_flows;
 mod workloads;

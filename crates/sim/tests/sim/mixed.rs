@@ -197,3 +197,24 @@ fn many_flows_and_several_hosts_with_no_agent_are_found() {
         link.assert_shared(others, &outcome, 3, [0.25, 0.25]);
     }
 }
+
+/// At this round trip the queue swings by half, so listed hosts that settled at twice Qeq would
+/// reach the depth at which a drop renews their listing.
+#[test]
+fn a_listed_host_that_begins_to_obey_leaves_the_list() {
+    let with_agents = |hosts| {
+        format!("{{profiles: {{p: {{qcn: {{qeq: {QEQ} pkt}}}}}}, apply: [{{profile: p{hosts}}}]}}")
+    };
+    let text = format!(
+        "{{version: 1, topology: {{{}}}, policy: {}, changes: [{{at: 2 s, policy: {}}}], \
+         traffic: [{}], duration: 16 s, warmup: 12 s}}",
+        star(8, "50 Mb/s", "8 ms", 200),
+        with_agents(", hosts: [h1, h2, h3, h4]"),
+        with_agents(""),
+        super::UDP,
+    );
+    let scenario = Scenario::parse(&Source::new("s.yaml", &text), &|_| unreachable!()).unwrap();
+    let outcome = quench_sim::run(&scenario, 1, &mut ()).unwrap();
+    assert_eq!(outcome.protection_drops, 0);
+    super::near(outcome.queue_packets.mean, QEQ as f64, 0.25);
+}

@@ -3,11 +3,11 @@
 use quench_fabric::{Forwarding, Port, Switch, TargetKey, TargetKind};
 use quench_mechanisms::{ClassContext, ecn, qcn};
 use quench_policy::plan::{PortPlan, SwitchPlan};
-use quench_units::{Bytes, Packets};
+use quench_units::{Bytes, Packets, QueueId};
 use quench_yaml::document::Fields;
 use quench_yaml::{Problem, SourceLocation, names};
 
-use super::{Chip, DEVICE_CONFIG, entries, limits};
+use super::{Chip, DEVICE_CONFIG, QueueAssignment, entries, limits};
 use crate::entries::PipelineEntries;
 use crate::{Capabilities, RunDifference};
 
@@ -100,17 +100,31 @@ impl Capabilities for Chip {
 
     fn warnings(&self, switches: &[(&Switch, &SwitchPlan)]) -> Vec<String> {
         let mut warnings = Vec::new();
-        let is_active = |plan: &SwitchPlan| plan.classes().any(|class| class.is_active());
-        let unprotected = switches.iter().filter(|(_, plan)| is_active(plan));
-        let unprotected = Vec::from_iter(unprotected.map(|(switch, _)| &switch.name));
-        if !unprotected.is_empty() {
-            warnings.push(format!(
-                "the Tofino program on {} has no protection for mixed traffic: flows that ignore \
-                 marks or notifications can starve those that obey, and so can one class \
-                 another; keep each port's traffic to one kind there",
-                names::list(unprotected)
-            ));
-        }
+        let mut warn = |applies: &dyn Fn(&SwitchPlan) -> bool, before: &str, after: &str| {
+            let found = switches.iter().filter(|(_, plan)| applies(plan));
+            let found = Vec::from_iter(found.map(|(switch, _)| &switch.name));
+            if !found.is_empty() {
+                warnings.push(format!("{before} {} {after}", names::list(found)));
+            }
+        };
+        warn(
+            &|plan| plan.classes().any(|class| class.mechanisms.qcn.is_some()),
+            "the Tofino program on",
+            "cannot tell which hosts ignore notifications, so those can starve the others of their \
+             class; install the agents first, or give those hosts a DSCP of their own",
+        );
+        warn(
+            &|plan| plan.ports.iter().any(|port| QueueAssignment::new(port).lacks_spare_queues),
+            "a port of",
+            "has too few unused queues to keep each kind of traffic apart, so one kind can starve \
+             another; let the profiles use fewer queues, or fewer distinct settings in a queue",
+        );
+        warn(
+            &|plan| plan.classes().any(|class| class.queue.is_some()),
+            "P4Runtime cannot set the scheduler of",
+            "and by default a Tofino serves its queues equally; apply the `scheduler` of `quench \
+             export tofino` there",
+        );
         let notifies_port_0 = |plan: &SwitchPlan| {
             plan.ports.iter().any(|port| port.id == 0)
                 && plan.classes().any(|class| class.mechanisms.qcn.is_some())
@@ -128,7 +142,7 @@ impl Capabilities for Chip {
         warnings
     }
 
-    fn mixed_depth(&self, _: &PortPlan) -> Option<Packets> {
+    fn mixed_depth(&self, _: &PortPlan, _: QueueId) -> Option<Packets> {
         None
     }
 

@@ -14,7 +14,7 @@ use quench_units::Bytes;
 use super::arithmetic::{Block, LOG_ONE, logarithm};
 use super::{
     ARRIVALS, BINS, Cells, Chip, DEPARTURES, DEPTH_BINS, DEPTH_BITS, ECN, FEEDBACK, HALVINGS,
-    MAX_CLASSES, ODDS, POINTS, QCN, RAMP, RATIOS, SHARES, slots,
+    MAX_CLASSES, ODDS, POINTS, QCN, QueueAssignment, RAMP, RATIOS, SHARES, slots,
 };
 use crate::entries::{Entry, Match, PipelineEntries};
 
@@ -49,6 +49,7 @@ pub fn translate(
                 class.mechanisms.ecn.map(|ecn| marking(ecn, cells(ecn.min), cells(ecn.max)));
             entries.extend(action.map(|action| Entry::of_class(ECN, port, class, action)));
         }
+        entries.extend(QueueAssignment::new(port).entries());
         let sampled = port.classes.iter().filter_map(|class| Some((class, class.mechanisms.qcn?)));
         for ((class, qcn), point) in sampled.zip(first_point..) {
             entries.push(Entry::of_class(QCN, port, class, sampling(qcn, cells(qcn.qeq), point)));
@@ -66,7 +67,10 @@ pub fn translate(
     }
     entries.extend(forwarding.router.iter().flat_map(shares));
     let sessions = slots.into_iter().map(|(port, slot)| (slot, port)).collect();
-    PipelineEntries::with_common_entries(entries, sessions, plan, forwarding)
+    let mut all = PipelineEntries::with_common_entries(entries, sessions, plan, forwarding);
+    all.prioritize_own_notifications(plan);
+    all.prioritize_forwarded_notifications(plan);
+    all
 }
 
 fn marking(ecn: Marking, min: Cells, max: Cells) -> Action {

@@ -4,9 +4,10 @@ use std::ops::RangeInclusive;
 use std::sync::LazyLock;
 
 use quench_fabric::MAX_PORT;
+use quench_units::QueueId;
 use sha2::{Digest, Sha256};
 
-use crate::entries::{CLASSES, IPV4, IPV6, L2, NEXT_HOPS, TRUSTED};
+use crate::entries::{CLASSES, IPV4, IPV6, L2, NEXT_HOPS, NOTIFICATION_QUEUES, QUEUES, TRUSTED};
 
 /// p4c's output for bmv2, which the embedded switch runs too.
 pub const PROGRAM: &str = include_str!("../../../../p4/compiled/quench.json");
@@ -16,10 +17,15 @@ pub const P4INFO: &str = include_str!("../../../../p4/compiled/quench.p4info.txt
 pub const MONITORS: &str = "quench_monitors";
 pub const GROUPS: &str = "quench_groups";
 
-/// Three of the program's counters, each indexed by port.
+/// Three of the program's counters, each indexed by [`queue_index`].
 pub const MARKS: &str = "quench_ecn_marks";
 pub const NOTIFICATIONS: &str = "quench_qcn_notifications";
 pub const PROTECTION_DROPS: &str = "quench_protection_drops";
+
+/// Gives the cell of a queue in the program's counters and registers. That of queue 0 is the port.
+pub fn queue_index(port: u16, queue: QueueId) -> u32 {
+    u32::from(queue.get()) << 9 | u32::from(port)
+}
 
 /// The clone sessions that Quench owns. Session N + 1 sends its clones out of port N.
 pub const CLONE_SESSIONS: RangeInclusive<u32> = 1..=MAX_PORT as u32 + 1;
@@ -32,12 +38,15 @@ pub struct IncludableControl {
     pub table: &'static str,
 }
 
-/// The controls of all mechanisms, and then those of the protection, the classifier and the guard.
+/// The controls of all mechanisms, and then those of the protection, the classifier, the queues
+/// and the guard.
 pub static CONTROLS: LazyLock<Vec<IncludableControl>> = LazyLock::new(|| {
     let others = [
         ("QuenchSourceMonitor", "unresponsive.p4", MONITORS),
         ("QuenchAdmission", "protection.p4", GROUPS),
         ("QuenchClassifier", "classes.p4", CLASSES),
+        ("QuenchQueueSelector", "queues.p4", QUEUES),
+        ("QuenchQueueSelector", "queues.p4", NOTIFICATION_QUEUES),
         ("QuenchGuard", "guard.p4", TRUSTED),
     ];
     let mechanisms = quench_mechanisms::all_controls().map(|it| (it.name, it.file, it.table));

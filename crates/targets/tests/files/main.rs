@@ -5,5 +5,6 @@ mod fabric;
 mod policy;
 mod printed;
 mod protection;
+mod queues;
 mod selection;
 mod tofino;

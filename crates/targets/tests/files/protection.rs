@@ -33,6 +33,8 @@ fn the_limits_follow_the_threshold_and_the_meters_the_round_trip() {
     let limits =
         values(entry, ["offset", "own_limit", "others_limit", "least_waiting", "most_depth"]);
     assert_eq!(limits, [0, 30, 30, 5, 188]);
+    // A listed source may add 20 / 4 packets, and the switch wants that less the threshold.
+    assert_eq!(values(entry, ["listed_offset"]), [(1 << 32) - 15]);
     // 40 frames take 4.84 ms, so four round trips are 27.4 ms. The link sends 409,600 B in 2^15 us.
     assert_eq!(values(entry, ["window", "per_byte"]), [15, (256 << 30) / 409_600]);
 
@@ -49,7 +51,7 @@ fn each_setting_is_a_group_and_the_rest_is_unresponsive() {
         "{profile: low, dscp: [8]}, {profile: high, dscp: [26]}, {profile: low, dscp: [46]}",
     );
     let row = |entry: &Entry| (entry.key[1].1, values(entry, ["group", "offset"]));
-    let dscp = |value| Match::Leading { value, length: 7 };
+    let dscp = |value| Match::Leading { value, length: 8 };
     // Both meet their limit at a depth of 100: 100 - (100 + 80) / 2 is 10.
     let expected = [
         (dscp(8), [9, 80]),
@@ -70,9 +72,9 @@ fn a_flow_gets_two_round_trips_and_500_frames_to_react() {
 }
 
 #[test]
-fn a_tofino_has_no_protection_and_the_plan_says_so() {
-    let (entries, warnings) = planned("tofino", "p: {ecn: {k: 20 pkt}}", "{profile: p}");
+fn a_tofino_finds_no_host_that_ignores_qcn_and_the_plan_says_so() {
+    let (entries, warnings) = planned("tofino", "p: {qcn: {qeq: 22 pkt}}", "{profile: p}");
     assert_eq!(entries, []);
-    assert!(warnings.iter().any(|it| it.contains("on s1 has no protection for mixed traffic")));
-    assert_eq!(planned("tofino", "p: {}", "{profile: p}").1, [""; 0]);
+    assert!(warnings.iter().any(|it| it.contains("on s1 cannot tell which hosts ignore")));
+    assert_eq!(planned("tofino", "p: {ecn: {k: 20 pkt}}", "{profile: p}").1, [""; 0]);
 }

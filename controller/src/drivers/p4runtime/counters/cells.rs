@@ -41,6 +41,11 @@ impl Cells {
         Ok(())
     }
 
+    /// Whether the program has this counter.
+    pub fn has(&self, counter: Counter) -> bool {
+        self.ids.of(counter).is_some()
+    }
+
     fn get(&self, counter: Counter, index: i64) -> CounterData {
         let data = self.ids.of(counter).and_then(|id| self.used.get(&(id, index)));
         data.copied().unwrap_or_default()

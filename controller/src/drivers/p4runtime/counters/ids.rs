@@ -10,6 +10,7 @@ use crate::counters::{CounterKind, CounterSet};
 pub enum Counter {
     Sent,
     Received,
+    Selected,
     Offered,
     Gaps,
     Late,
@@ -25,13 +26,14 @@ pub enum Counter {
 }
 
 impl Counter {
-    /// Gives the count that is derived from this counter. Those with none only help to find drops.
+    /// Gives the count that is derived from this counter. Those with none only help to find drops,
+    /// or the queues in use.
     fn kind(self) -> Option<CounterKind> {
         Some(match self {
             Self::Sent => CounterKind::Sent,
             Self::Received => CounterKind::Received,
             Self::Offered => CounterKind::Drops,
-            Self::Gaps | Self::Late | Self::Taken => return None,
+            Self::Selected | Self::Gaps | Self::Late | Self::Taken => return None,
             Self::Depths => CounterKind::Depths,
             Self::Marks => CounterKind::Marks,
             Self::Samples => CounterKind::Samples,
@@ -44,9 +46,10 @@ impl Counter {
     }
 }
 
-const NAMES: [(Counter, &str); 14] = [
+const NAMES: [(Counter, &str); 15] = [
     (Counter::Sent, "quench_port_sent"),
     (Counter::Received, "quench_port_received"),
+    (Counter::Selected, "quench_queue_selected"),
     (Counter::Offered, "quench_queue_offered"),
     (Counter::Gaps, "quench_queue_gaps"),
     (Counter::Late, "quench_queue_late"),
@@ -110,7 +113,7 @@ mod tests {
         for chip in [Chip::Tofino1, Chip::Tofino2] {
             assert_eq!(
                 lacks(&stratum::program(chip).info),
-                [Counter::Gaps, Counter::Late, Counter::ProtectionDrops]
+                [Counter::Selected, Counter::Gaps, Counter::Late, Counter::ProtectionDrops]
             );
         }
         info.counters.retain(|counter| counter.name() != "quench_queue_depth");

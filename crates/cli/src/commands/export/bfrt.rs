@@ -4,8 +4,10 @@
 use std::net::IpAddr;
 
 use quench_fabric::Switch;
+use quench_policy::plan::{PortPlan, SwitchPlan};
 use quench_targets::entries::{Entry, FLOOD_GROUP, Match, PipelineEntries};
-use quench_targets::tofino::{MIRRORED_BYTES, TABLES};
+use quench_targets::tofino::{MIRRORED_BYTES, QueueAssignment, TABLES};
+use quench_units::QueueId;
 use serde::Serialize;
 use serde_json::{Value, json};
 
@@ -22,6 +24,18 @@ pub struct Document {
     target: &'static str,
     /// The tables are in the order in which they must be filled.
     tables: Vec<Table>,
+    scheduler: Vec<QueueRow>,
+}
+
+/// One queue's data for `tm.queue.sched_cfg`. That table's key depends on how the port is set up,
+/// so only the switch can derive it from the port and the queue.
+#[derive(Serialize)]
+struct QueueRow {
+    dev_port: u16,
+    qid: u8,
+    /// BF Runtime takes a priority as a string.
+    max_priority: String,
+    dwrr_weight: u32,
 }
 
 #[derive(Serialize)]
@@ -58,8 +72,9 @@ fn as_map<S: serde::Serializer>(
     serializer.collect_map(pairs.iter().map(|(name, value)| (name, value)))
 }
 
-pub fn document(switch: &Switch, pipeline: &PipelineEntries) -> Document {
-    let sessions = pipeline.clone_sessions.iter().map(|&(id, port)| mirror(id, port));
+pub fn document(switch: &Switch, plan: &SwitchPlan, pipeline: &PipelineEntries) -> Document {
+    let sessions =
+        pipeline.clone_sessions.iter().map(|&(id, port)| mirror(id, port, pipeline.clone_queue));
     let mut tables = vec![
         table("$mirror.cfg".into(), sessions),
         table("$pre.node".into(), [flood_node(&pipeline.flood)]),
@@ -69,7 +84,20 @@ pub fn document(switch: &Switch, pipeline: &PipelineEntries) -> Document {
         let own = pipeline.entries.iter().filter(|entry| entry.table == name);
         table(format!("{PIPELINE}.{name}"), own.map(parts))
     }));
-    Document { version: VERSION, switch: switch.name.clone(), target: switch.target.name, tables }
+    let scheduler = plan.ports.iter().flat_map(queue_rows).collect();
+    let target = switch.target.name;
+    Document { version: VERSION, switch: switch.name.clone(), target, tables, scheduler }
+}
+
+fn queue_rows(port: &PortPlan) -> Vec<QueueRow> {
+    let assignment = QueueAssignment::new(port);
+    let rows = assignment.scheduler().map(|setting| QueueRow {
+        dev_port: port.id,
+        qid: setting.queue.get(),
+        max_priority: setting.max_priority.to_string(),
+        dwrr_weight: setting.dwrr_weight,
+    });
+    rows.collect()
 }
 
 /// `bfrt_python` knows the chip's own tables by their names without the `$`.
@@ -95,12 +123,13 @@ fn parts(entry: &Entry) -> Parts {
     (Some(entry.action), key, data)
 }
 
-fn mirror(id: u32, port: u16) -> Parts {
+fn mirror(id: u32, port: u16, queue: QueueId) -> Parts {
     let data = vec![
         ("$session_enable", json!(true)),
         ("$direction", json!("EGRESS")),
         ("$ucast_egress_port", json!(port)),
         ("$ucast_egress_port_valid", json!(true)),
+        ("$egress_port_queue", json!(queue.get())),
         ("$max_pkt_len", json!(MIRRORED_BYTES.0)),
     ];
     (Some("$normal"), vec![("$sid", Field::Exact(id.into()))], data)

@@ -40,7 +40,7 @@ impl Arguments {
         let (switch, forwarding) = (&fabric.switches[at], &fabric.forwarding()[at]);
         let pipeline =
             PipelineEntries::new(switch, &plan.switches[at], forwarding, plan.packet_size);
-        output::json(&bfrt::document(switch, &pipeline))
+        output::json(&bfrt::document(switch, &plan.switches[at], &pipeline))
     }
 }
 

@@ -1,6 +1,8 @@
 //! One reading of `quench top`, which is what a fabric did between two observations.
 
-use quench_api::v1::{Limiter, Observation};
+use std::collections::BTreeMap;
+
+use quench_api::v1::{Limiter, Observation, QueueFacts};
 use quench_results::PortFigures;
 use quench_units::Rate;
 use quench_yaml::{names, printable};
@@ -30,6 +32,9 @@ struct Port {
     buffer_packets: u64,
     /// Qeq, or else the depth above which every packet is marked.
     target_packets: Option<u64>,
+    /// The same for each queue, by id, if the policy gives the port several.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    queue_target_packets: BTreeMap<u32, u64>,
 }
 
 #[derive(Serialize)]
@@ -45,7 +50,9 @@ impl Reading {
         let ports = now.ports_since(earlier).into_iter().map(|(switch, port, window)| {
             let peer = Some(port.peer.clone()).filter(|peer| !peer.is_empty());
             let name = format!("{}:{}", switch.name, port.port);
+            let target = |it: &QueueFacts| Some((it.queue, it.qeq_packets.or(it.mark_packets)?));
             Port {
+                queue_target_packets: port.queues.iter().filter_map(target).collect(),
                 figures: PortFigures::new(name, peer, port.rate_bps.map(Rate), &window),
                 span_s: window.span().as_secs_f64(),
                 buffer_packets: port.buffer_packets,
@@ -71,14 +78,19 @@ impl Reading {
         let mut slowest = Vec::from_iter(each);
         slowest.sort_by_key(|(_, limiter)| limiter.rate_bps);
         let room = lines.saturating_sub(NON_TABLE_LINES).max(3);
-        slowest.truncate((room / 3).max(room.saturating_sub(self.ports.len())));
-        let ports = &self.ports[..self.ports.len().min(room - slowest.len())];
+        let rows = self
+            .ports
+            .iter()
+            .flat_map(|port| port.figures.with_queues().map(move |figures| (port, figures)));
+        let mut rows = Vec::from_iter(rows);
+        slowest.truncate((room / 3).max(room.saturating_sub(rows.len())));
+        rows.truncate(room - slowest.len());
         let live: u64 = self.hosts.iter().map(|host| u64::from(host.limiters)).sum();
 
         let mut title = format!(
             "Revision {}. {} of {} ports, and {} of {live} limiters on {} hosts.",
             self.revision,
-            ports.len(),
+            rows.iter().filter(|(_, figures)| figures.queue.is_none()).count(),
             self.ports.len(),
             slowest.len(),
             self.hosts.len()
@@ -100,7 +112,8 @@ impl Reading {
             "drops/s",
             "protect/s",
         ];
-        let mut parts = vec![title, output::table(header, 2, ports.iter().map(Port::row))];
+        let mut parts =
+            vec![title, output::table(header, 2, rows.iter().map(|(port, it)| port.row(it)))];
         let row = |(host, it): &(&Host, &Limiter)| {
             let [host, traffic, point] =
                 [&host.name, &it.traffic, &it.point].map(|text| printable(text, 120));
@@ -113,17 +126,23 @@ impl Reading {
 }
 
 impl Port {
-    fn row(&self) -> [String; 11] {
-        let it = &self.figures;
+    /// Formats the figures of the port, or those of one of its queues.
+    fn row(&self, it: &PortFigures) -> [String; 11] {
+        let target = match it.queue {
+            None => self.target_packets,
+            // Without several queues in the policy, queue 0 has all the data.
+            Some(0) if self.queue_target_packets.is_empty() => self.target_packets,
+            Some(queue) => self.queue_target_packets.get(&queue).copied(),
+        };
         let each_second = |count: u64| format!("{:.0}", count as f64 / self.span_s);
         [
-            printable(&it.port, 80),
+            printable(&it.name(), 80),
             printable(it.peer.as_deref().unwrap_or("-"), 80),
             format!("{:.1}", it.throughput_bps as f64 / 1e6),
             it.rate_bps.map_or("-".into(), |_| format!("{:.0}%", 100.0 * it.utilization)),
             format!("{:.1}", it.queue_packets.mean),
             it.queue_packets.p99.to_string(),
-            self.target_packets.map_or("-".into(), |target| target.to_string()),
+            target.map_or("-".into(), |target| target.to_string()),
             each_second(it.marks),
             each_second(it.notifications),
             each_second(it.drops),
