@@ -2,13 +2,14 @@
 
 import collections
 import contextlib
+import json
 import socket
 
 import pytest
 from scapy.layers.inet import UDP
 from scapy.layers.inet6 import IPv6ExtHdrFragment, IPv6ExtHdrHopByHop, fragment6
 
-from harness import wait_for
+from harness import run, wait_for
 from harness.frames import frame, notification
 from harness.host import ip, no_recovery, notification_about, udp
 
@@ -35,7 +36,14 @@ def fragments(kind, number):
 
 
 def drained(host, tap):
-    """Ends the limiter, and counts the frames that have left by their last byte."""
+    """Lets the limiter's queue empty, and counts the frames that have left by their last byte."""
+
+    def is_empty():
+        qdiscs = json.loads(run("tc", "-s", "-j", "qdisc", "show").stdout)
+        return not any(qdisc["backlog"] for qdisc in qdiscs)
+
+    # An agent that stops waits only briefly for `fq`, which cannot send a packet before its time.
+    wait_for(is_empty, "the limiter's queue to empty")
     agent = host.processes[-1]
     agent.child.terminate()
     agent.child.wait()
@@ -68,8 +76,8 @@ def test_fragments_are_treated_alike_in_any_order(host, kind):
 def test_all_that_an_overloaded_limiter_sends_is_of_use(host, kind):
     host.start(no_recovery("per: destination").replace("1 Mb/s", "20 kb/s"))
     version = 6 if kind == "ipv6" else 4
-    # 100 Mb/s * 0.75^16 = 1 Mb/s, and the queue holds 5,000 B.
-    host.notify(*[notification_about(udp(version=version))] * 16)
+    # 100 Mb/s * 0.75^24 = 100 kb/s, which even an emulated host exceeds. The queue holds 5,000 B.
+    host.notify(*[notification_about(udp(version=version))] * 24)
     (sender, to), tap = host.sender(version=version), host.tap()
     if kind == "gso":
         sender.setsockopt(socket.IPPROTO_UDP, UDP_SEGMENT, 1400)
