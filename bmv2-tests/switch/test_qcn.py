@@ -102,7 +102,9 @@ def test_notifications_and_frames_from_groups_are_never_sampled(bench):
     plain = frame(ipv4())
     passing = plain[:12] + notification(plain, 63, -9, 9)[12:]
     frames = [plain, passing, passing, plain[:6] + b"\x03" + plain[7:]]
-    assert bench.burst(frames) == (frames, [])
+    # Notifications overtake data, except on a bmv2 whose policy uses only one queue.
+    order = [0, 1, 2, 3] if bench.target == "bmv2" else [1, 2, 0, 3]
+    assert bench.burst(frames) == ([frames[at] for at in order], [])
     page = bench.await_metric("quench_sent_packets_total", 5)
     assert page.values("quench_qcn_samples_total", port=3) == [2]
 

@@ -3,6 +3,7 @@
 from scapy.layers.inet import IP
 
 from harness import wait_for
+from harness.bench import pending_frames
 from harness.frames import ECT0, frame, ipv4, marked
 
 LOW, HIGH = 26, 27
@@ -48,6 +49,7 @@ def test_a_strict_class_overtakes_and_each_queue_has_its_own_depth_and_counters(
     assert page.values("quench_egress_queue_weight", port=3, queue=5) == [0]
 
     # The port's totals keep what the queues counted, after a policy that has none.
+    pending_frames(bench.sockets[3])
     bench.apply("")
     bench.send(1, of_class(HIGH))
     assert dscp_of(bench.receive(3)) == HIGH

@@ -14,12 +14,12 @@
 
 #if CELL_BYTES == 80
 typedef bit<10> MirrorId_t;
-typedef bit<5>  QueueId_t;
 #else
 typedef bit<8> MirrorId_t;
-typedef bit<7> QueueId_t;
 #endif
 typedef bit<3> MirrorType_t;
+// Tofino 2 has two more bits. One width lets both builds have one P4Info.
+typedef bit<5> QueueId_t;
 
 struct ingress_intrinsic_metadata_t {
     bit<9>  ingress_port;

@@ -28,7 +28,7 @@ pub fn judge(
         };
         // A policy may move traffic between queues on purpose, so a queue's utilization is not
         // judged. A queue that had no traffic is compared with the whole port.
-        let of_queues = Guards { max_utilization_fall: None, ..guards.clone() };
+        let of_queues = Guards { max_utilization_fall: None, ..*guards };
         let mut queues = after.queues.iter().filter_map(|(id, after)| {
             let before = before.queues.get(id).unwrap_or(before);
             failure(format!(" queue {id}"), violations(&of_queues, before, after))

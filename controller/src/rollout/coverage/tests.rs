@@ -35,7 +35,9 @@ struct Case {
 
 fn summary() -> TrafficSummary {
     let busy = PortTraffic { packets: 5000, utilization: 0.6, ..PortTraffic::default() };
-    let switches = ["s1", "s2"].map(|name| (name.into(), [(1, busy), (2, busy)].into())).into();
+    let switches = ["s1", "s2"]
+        .map(|name| (name.into(), [(1, busy.clone()), (2, busy.clone())].into()))
+        .into();
     TrafficSummary {
         switches,
         agents: ["h1".into(), "h2".into()].into(),

@@ -74,7 +74,11 @@ impl ReactionAlgorithm for Dcqcn {
             )
             .derived(),
         ]);
-        let traits = Traits { notifier: Notifier::Receiver, recovers_by_averaging: true, runs_on_linux: true };
+        let traits = Traits {
+            notifier: Notifier::Receiver,
+            recovers_by_averaging: true,
+            runs_on_linux: true,
+        };
         Spec { name: "dcqcn", title: "DCQCN", parameters, traits }
     }
 

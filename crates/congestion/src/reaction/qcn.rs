@@ -88,7 +88,8 @@ fn step(state: &RateState) -> Rate {
 
 impl ReactionAlgorithm for Qcn {
     fn spec() -> Spec<Traits> {
-        let traits = Traits { notifier: Notifier::Switch, recovers_by_averaging: true, runs_on_linux: true };
+        let traits =
+            Traits { notifier: Notifier::Switch, recovers_by_averaging: true, runs_on_linux: true };
         Spec { name: "qcn", title: "QCN", parameters: parameters_without(&[]), traits }
     }
 

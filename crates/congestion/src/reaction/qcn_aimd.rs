@@ -21,7 +21,11 @@ impl ReactionAlgorithm for QcnAimd {
             name: "qcn-aimd",
             title: "QCN-AIMD",
             parameters: qcn::parameters_without(&["threshold", "hyper_increase"]),
-            traits: Traits { notifier: Notifier::Switch, recovers_by_averaging: false, runs_on_linux: true },
+            traits: Traits {
+                notifier: Notifier::Switch,
+                recovers_by_averaging: false,
+                runs_on_linux: true,
+            },
         }
     }
 
