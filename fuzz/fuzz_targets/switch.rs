@@ -42,7 +42,7 @@ fn exercise(input: &mut Unstructured) -> Result<()> {
     let mut config = input.choose(&*CONFIGS)?.clone();
     let info = config.p4info.take().unwrap();
     config.p4info = Some(damaged(info.clone(), input)?);
-    let Ok((schema, mut switch)) = verify(&config) else { return Ok(()) };
+    let Ok((schema, mut switch)) = verify(&config, &Default::default()) else { return Ok(()) };
     let (mut received, mut last) = (0, entity(&info, input)?);
     while !input.is_empty() {
         match input.int_in_range(0..=5)? {

@@ -8,7 +8,8 @@ const PROTO: &str = "../api/proto";
 
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo::rerun-if-changed={PROTO}");
-    let files = ["controller", "agents", "queues"].map(|name| format!("quench/v1/{name}.proto"));
+    let files =
+        ["controller", "agents", "queues", "ports"].map(|name| format!("quench/v1/{name}.proto"));
     let descriptors = protox::compile(files, [PROTO])?;
     let out = PathBuf::from(env::var("OUT_DIR")?);
     fs::write(out.join("descriptors.bin"), descriptors.encode_to_vec())?;

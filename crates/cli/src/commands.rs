@@ -12,6 +12,7 @@ mod init;
 pub mod lab;
 mod papers;
 mod policy;
+mod port;
 mod sim;
 mod status;
 mod sweep;
@@ -72,6 +73,12 @@ pub enum Command {
     Agent(agent::Arguments),
     /// Run the embedded switch, with the flags of simple_switch_grpc
     Switch(switch::Arguments),
+    /// List, add and remove the ports of a running embedded switch or bmv2
+    #[command(subcommand)]
+    #[command(after_help = "Examples:
+  quench port list
+  sudo quench port add 3@veth3 --thrift 127.0.0.1:9090")]
+    Port(port::Command),
     /// Join interfaces through a fixed delay, on a kernel without netem
     Wire(wire::Arguments),
     /// Say what this machine lacks, and what is silently wrong with a running fabric
@@ -100,6 +107,7 @@ impl Command {
             Self::Controller(arguments) => arguments.run(),
             Self::Agent(arguments) => arguments.run(),
             Self::Switch(arguments) => arguments.run(),
+            Self::Port(command) => command.run(),
             Self::Wire(arguments) => arguments.run(),
             Self::Doctor(arguments) => arguments.run(),
             Self::Completions(arguments) => arguments.run(),

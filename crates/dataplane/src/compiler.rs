@@ -26,6 +26,7 @@ use self::layout::{Field, Layout};
 use crate::ir::{Builder, Label, Slot};
 use crate::jit::Stage;
 use crate::program::{Arrays, Interface, Program};
+use crate::switch::DROP_PORT;
 use crate::table::Table;
 
 const MAX_BITS: u32 = 1 << 16;
@@ -38,6 +39,7 @@ fn unsupported(construct: impl std::fmt::Display) -> anyhow::Error {
 /// The state of one compilation. Each submodule adds the methods for one kind of construct.
 struct Compiler<'a> {
     json: &'a json::Program,
+    drop_port: u16,
     code: Builder,
     layout: Layout<'a>,
     arrays: Arrays,
@@ -54,6 +56,11 @@ struct Compiler<'a> {
 impl Program {
     /// Compiles the JSON that `p4c-bm2-ss` writes. The error names any unsupported construct.
     pub fn compile(text: &[u8]) -> Result<Self> {
+        Self::compile_with(text, DROP_PORT)
+    }
+
+    /// Like [`compile`](Self::compile), for a switch on which `drop_port` drops a packet.
+    pub fn compile_with(text: &[u8], drop_port: u16) -> Result<Self> {
         let json: json::Program = serde_json::from_slice(text)
             .context("this is not bmv2 JSON, as `p4c-bm2-ss` writes it")?;
         if let Some(first) = json.extern_instances.first() {
@@ -64,6 +71,7 @@ impl Program {
         let (tables, parameters, error_labels, exit_flag) = Default::default();
         let mut compiler = Compiler {
             json: &json,
+            drop_port,
             code,
             layout,
             arrays,
@@ -89,7 +97,18 @@ impl Program {
         let (interface, stages) = Interface::link(&json, &layout, &mut code, starts)?;
         let headers = layout.headers;
         let [parser, ingress, egress, deparser] = stages.map(|ops| Stage::new(ops, &headers));
-        Ok(Self { parser, ingress, egress, deparser, interface, headers, emitted, tables, arrays })
+        Ok(Self {
+            parser,
+            ingress,
+            egress,
+            deparser,
+            interface,
+            headers,
+            emitted,
+            tables,
+            arrays,
+            drop_port,
+        })
     }
 }
 

@@ -42,5 +42,5 @@ pub use pace::LinkPacer;
 pub use packet::SimMetadata;
 pub use pipeline::Pipeline;
 pub use program::{Array, Program};
-pub use switch::{DROP_PORT, Departure, Digest, PacketCounts, ReplicaGroups, Switch};
+pub use switch::{DROP_PORT, Departure, Digest, LAST_PORT, PacketCounts, ReplicaGroups, Switch};
 pub use traffic_manager::Occupancy;

@@ -27,6 +27,7 @@ pub struct Program {
     /// The tables in their initial state, with the entries that the program declares.
     pub(crate) tables: Vec<Table>,
     pub(crate) arrays: Arrays,
+    pub(crate) drop_port: u16,
 }
 
 impl Program {

@@ -15,8 +15,11 @@ use crate::program::Program;
 use crate::slots::with_slots;
 use crate::traffic_manager::{Occupancy, TrafficManager};
 
-/// The value of `egress_spec` that drops a packet. It is also the highest port number.
-pub const DROP_PORT: u16 = 511;
+/// The highest port number, as v1model's ports have 9 bits.
+pub const LAST_PORT: u16 = 511;
+
+/// The value of `egress_spec` that drops a packet, unless the program was compiled with another.
+pub const DROP_PORT: u16 = LAST_PORT;
 
 /// Maps the id of a multicast group or clone session to the port and instance of each replica.
 pub type ReplicaGroups = BTreeMap<u32, Vec<(u16, u16)>>;

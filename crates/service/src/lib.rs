@@ -7,6 +7,7 @@ mod dial;
 pub mod leader;
 mod listener;
 pub mod metrics;
+pub mod ports;
 pub mod stream;
 pub mod thrift;
 pub mod tls;

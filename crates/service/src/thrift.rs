@@ -48,6 +48,7 @@ impl std::fmt::Display for Exception {
 impl std::error::Error for Exception {}
 
 pub struct Client<'a> {
+    stream: &'a TcpStream,
     input: TBinaryInputProtocol<BufReader<&'a TcpStream>>,
     output: TBinaryOutputProtocol<BufWriter<&'a TcpStream>>,
 }
@@ -64,6 +65,7 @@ pub async fn with_client<T: Send + 'static>(
     stream.set_write_timeout(Some(TIMEOUT))?;
     let run = move || {
         calls(&mut Client {
+            stream: &stream,
             input: TBinaryInputProtocol::new(BufReader::new(&stream), true),
             output: TBinaryOutputProtocol::new(BufWriter::new(&stream), true),
         })
@@ -72,6 +74,11 @@ pub async fn with_client<T: Send + 'static>(
 }
 
 impl Client<'_> {
+    /// Tells whether the server shares the network namespace of the connection.
+    pub fn is_on_loopback(&self) -> bool {
+        self.stream.peer_addr().is_ok_and(|peer| peer.ip().to_canonical().is_loopback())
+    }
+
     /// Calls a method whose parameters have the ids 1, 2 and so on. The result is `None` for a
     /// `void` method. The error is an [`Exception`] if the server refused the call.
     pub fn call(

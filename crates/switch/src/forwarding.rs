@@ -3,19 +3,18 @@
 //! This thread owns the switch. It handles an arrival at the time of the kernel's timestamp, and a
 //! departure at the time that it was due, so waking up late does not distort the queues.
 
-use std::collections::BTreeMap;
-use std::io::ErrorKind;
 use std::os::fd::AsFd;
 use std::sync::{Arc, mpsc};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
+use nix::errno::Errno;
 use nix::sys::eventfd::{EfdFlags, EventFd};
-use quench_dataplane::{DROP_PORT, SimMetadata, Switch};
-use quench_linux::{FrameFilter, Netlink, PacketSocket, clock, process, wait_for_input};
+use quench_dataplane::{LAST_PORT, SimMetadata, Switch};
+use quench_linux::{PacketSocket, clock, process, wait_for_input};
 use quench_units::Time;
 use tokio::sync::mpsc::{Receiver, Sender, channel};
 
-use crate::handle::{Job, SwitchEvent, SwitchHandle};
+use crate::handle::{Attachment, Command, SwitchEvent, SwitchHandle};
 
 /// The maximum number of arrivals and departures to handle before the control plane gets a turn.
 const BATCH_SIZE: usize = 256;
@@ -26,16 +25,27 @@ const MAX_EVENTS: usize = 1024;
 /// How long to wait before retrying a frame for which the interface had no room.
 const RETRY_DELAY: Time = Time::from_millis(1);
 
-/// The sockets of all ports. [`open`](Self::open) binds them, and [`run`](Self::run) is the thread.
+/// A port that has an interface.
+struct Port {
+    id: u16,
+    attachment: Attachment,
+    has_warned: bool,
+}
+
+impl Port {
+    fn warn(&mut self, message: &str) {
+        if !std::mem::replace(&mut self.has_warned, true) {
+            tracing::warn!("{}: {message} (this is said once)", self.attachment.interface);
+        }
+    }
+}
+
+/// The state of the forwarding thread, which [`run`](Self::run) is.
 pub struct Forwarder {
-    /// The port number and the interface name of each socket.
-    socket_names: Vec<(u16, String)>,
-    sockets: Vec<PacketSocket>,
-    /// The index of each port's socket, by port number.
-    socket_of_port: Vec<Option<usize>>,
-    /// Whether a warning has been logged for each socket.
-    warned: Vec<bool>,
-    jobs: mpsc::Receiver<Option<Job>>,
+    ports: Vec<Port>,
+    /// The position of each port in `ports`, by port number.
+    positions: Vec<Option<usize>>,
+    commands: mpsc::Receiver<Command>,
     wakeup: Arc<EventFd>,
     cpu_port: Option<u16>,
     events: Sender<SwitchEvent>,
@@ -49,35 +59,16 @@ pub struct Forwarder {
 }
 
 impl Forwarder {
-    pub fn open(
-        interfaces: Vec<(u16, String)>,
-        cpu_port: Option<u16>,
-    ) -> Result<(Self, SwitchHandle, Receiver<SwitchEvent>)> {
-        let mut netlink = Netlink::open()?;
-        let (mut sockets, mut socket_of_port) =
-            (Vec::new(), vec![None; usize::from(DROP_PORT) + 1]);
-        let mut mtus = BTreeMap::new();
-        for (port, name) in &interfaces {
-            let link = netlink.link(name)?;
-            mtus.insert(link.mtu, name);
-            *socket_of_port.get_mut(usize::from(*port)).context("a port is above 511")? =
-                Some(sockets.len());
-            sockets.push(PacketSocket::open(&link, FrameFilter::All)?);
-        }
-        if mtus.len() > 1 {
-            let each: Vec<_> = mtus.iter().map(|(mtu, name)| format!("{mtu} on {name}")).collect();
-            tracing::warn!("MTUs differ ({}), so large frames will be lost", each.join(", "));
-        }
-        let (sender, jobs) = mpsc::channel();
+    /// Makes a forwarder with no ports. The handle attaches them.
+    pub fn new(cpu_port: Option<u16>) -> Result<(Self, SwitchHandle, Receiver<SwitchEvent>)> {
+        let (sender, commands) = mpsc::channel();
         let wakeup = Arc::new(EventFd::from_flags(EfdFlags::EFD_NONBLOCK | EfdFlags::EFD_CLOEXEC)?);
         let handle = SwitchHandle::new(sender, wakeup.clone(), cpu_port);
         let (events, event_receiver) = channel(MAX_EVENTS);
         let forwarder = Self {
-            warned: vec![false; sockets.len()],
-            socket_names: interfaces,
-            sockets,
-            socket_of_port,
-            jobs,
+            ports: Vec::new(),
+            positions: vec![None; usize::from(LAST_PORT) + 1],
+            commands,
             wakeup,
             cpu_port,
             events,
@@ -102,22 +93,43 @@ impl Forwarder {
                 let retry = (!self.blocked_frames.is_empty()).then(|| clock::now() + RETRY_DELAY);
                 let due = switch.next_departure().map(|time| self.started + time);
                 let deadline = due.into_iter().chain(retry).min();
-                let sources = self.sockets.iter().map(AsFd::as_fd).chain([self.wakeup.as_fd()]);
-                if wait_for_input(sources, deadline)?.contains(&self.sockets.len()) {
+                let sources = self.sockets().map(AsFd::as_fd).chain([self.wakeup.as_fd()]);
+                if wait_for_input(sources, deadline)?.contains(&self.ports.len()) {
                     self.wakeup.read()?;
                 }
                 // Catch up first, so that a job sees the current counters and not those of the last
                 // wakeup.
                 (0..BATCH_SIZE).any(|_| !self.step(&mut switch));
             }
-            for job in self.jobs.try_iter() {
-                let Some(job) = job else { return Ok(()) };
-                let now = clock::now() - self.started;
-                let is_idle = PacketSocket::earliest(&self.sockets).is_none()
-                    && switch.next_departure().is_none_or(|due| due >= now);
-                self.time = if is_idle { now } else { self.time };
-                job(&mut switch, self.time);
+            while let Ok(command) = self.commands.try_recv() {
+                match command {
+                    Command::Run(job) => {
+                        let now = clock::now() - self.started;
+                        let is_idle = PacketSocket::earliest(self.sockets()).is_none()
+                            && switch.next_departure().is_none_or(|due| due >= now);
+                        self.time = if is_idle { now } else { self.time };
+                        job(&mut switch, self.time);
+                    }
+                    Command::Attach(port, attachment) => self.attach(port, attachment),
+                    Command::Stop => return Ok(()),
+                }
             }
+        }
+    }
+
+    fn sockets(&self) -> impl Iterator<Item = &PacketSocket> {
+        self.ports.iter().map(|port| &port.attachment.socket)
+    }
+
+    fn attach(&mut self, id: u16, attachment: Option<Attachment>) {
+        if let Some(position) = self.positions[usize::from(id)].take() {
+            // Closing a packet socket waits for the kernel, which must not hold up the other ports.
+            let old = self.ports.remove(position);
+            tokio::task::spawn_blocking(|| drop(old));
+        }
+        self.ports.extend(attachment.map(|attachment| Port { id, attachment, has_warned: false }));
+        for (position, port) in self.ports.iter().enumerate() {
+            self.positions[usize::from(port.id)] = Some(position);
         }
     }
 
@@ -127,28 +139,21 @@ impl Forwarder {
             let _ = self.events.try_send(SwitchEvent::Digest(digest));
         }
         let now = clock::now() - self.started;
-        let arrival = PacketSocket::earliest(&self.sockets);
-        let arrival = arrival.map(|(socket, time)| (socket, (time - self.started).min(now)));
+        let arrival = PacketSocket::earliest(self.sockets());
+        let arrival = arrival.map(|(position, time)| (position, (time - self.started).min(now)));
         let horizon = arrival.map_or(now, |(_, time)| time.max(self.time));
         if let Some(due) = switch.next_departure().filter(|due| *due <= horizon) {
             self.time = due;
             if let Some(departure) = switch.depart(&mut self.frame) {
                 self.send(switch, departure.port);
             }
-        } else if let Some((socket, _)) = arrival {
+        } else if let Some((position, _)) = arrival {
             self.time = horizon;
-            if self.sockets[socket].receive(&mut self.frame) && !self.frame.is_empty() {
-                switch.receive_owned(
-                    self.socket_names[socket].0,
-                    &mut self.frame,
-                    SimMetadata::default(),
-                    self.time,
-                );
+            let port = &mut self.ports[position];
+            if port.attachment.socket.receive(&mut self.frame) && !self.frame.is_empty() {
+                switch.receive_owned(port.id, &mut self.frame, SimMetadata::default(), self.time);
             } else {
-                self.warn(
-                    socket,
-                    "a frame was larger than the MTU; turn offloads off with `ethtool -K`",
-                );
+                port.warn("a frame was larger than the MTU; turn offloads off with `ethtool -K`");
             }
         } else {
             return false;
@@ -160,23 +165,17 @@ impl Forwarder {
         if Some(port) == self.cpu_port {
             return drop(self.events.try_send(SwitchEvent::PacketIn(self.frame.clone())));
         }
-        let Some(socket) = self.socket_of_port[usize::from(port)] else { return };
-        match self.sockets[socket].send(&self.frame) {
-            Ok(()) => {}
-            Err(error) if error.kind() == ErrorKind::WouldBlock => {
+        let Some(position) = self.positions[usize::from(port)] else { return };
+        let Err(error) = self.ports[position].attachment.socket.send(&self.frame) else { return };
+        match error.raw_os_error().map(Errno::from_raw) {
+            Some(Errno::EAGAIN) => {
                 switch.pause_port(port);
                 self.blocked_frames.push((port, std::mem::take(&mut self.frame)));
             }
-            Err(error) => self.warn(
-                socket,
-                &format!("cannot send a frame of {} bytes: {error}", self.frame.len()),
-            ),
-        }
-    }
-
-    fn warn(&mut self, socket: usize, message: &str) {
-        if !std::mem::replace(&mut self.warned[socket], true) {
-            tracing::warn!("{}: {message} (this is said once)", self.socket_names[socket].1);
+            // The interface is down or gone, which `ports` logs.
+            Some(Errno::ENETDOWN | Errno::ENXIO) => {}
+            _ => self.ports[position]
+                .warn(&format!("cannot send a frame of {} bytes: {error}", self.frame.len())),
         }
     }
 }

@@ -4,12 +4,27 @@ use std::sync::{Arc, mpsc};
 
 use nix::sys::eventfd::EventFd;
 use quench_dataplane::{Digest, Switch};
+use quench_linux::PacketSocket;
 use quench_units::Time;
 use tokio::sync::oneshot;
 use tonic::Status;
 
 /// A control-plane operation. The forwarding thread runs it with the switch's current time.
 pub type Job = Box<dyn FnOnce(&mut Switch, Time) + Send>;
+
+/// The interface of a port, with its open socket.
+pub struct Attachment {
+    pub interface: String,
+    pub socket: PacketSocket,
+}
+
+/// What other threads ask of the forwarding thread.
+pub enum Command {
+    Run(Job),
+    /// Replaces the interface of a port.
+    Attach(u16, Option<Attachment>),
+    Stop,
+}
 
 /// A packet-in or a digest, on its way from the forwarding thread to the controller.
 pub enum SwitchEvent {
@@ -19,19 +34,19 @@ pub enum SwitchEvent {
 
 /// Gives other threads access to the switch. Dropping it stops the forwarding thread.
 pub struct SwitchHandle {
-    jobs: mpsc::Sender<Option<Job>>,
+    commands: mpsc::Sender<Command>,
     wakeup: Arc<EventFd>,
     cpu_port: Option<u16>,
 }
 
 impl SwitchHandle {
-    /// The forwarding thread must wake up on `wakeup`, run the `jobs`, and stop at a `None`.
+    /// The forwarding thread must wake up on `wakeup`, and carry out the `commands` in order.
     pub fn new(
-        jobs: mpsc::Sender<Option<Job>>,
+        commands: mpsc::Sender<Command>,
         wakeup: Arc<EventFd>,
         cpu_port: Option<u16>,
     ) -> Self {
-        Self { jobs, wakeup, cpu_port }
+        Self { commands, wakeup, cpu_port }
     }
 
     /// Runs `job` on the forwarding thread, between two frames.
@@ -40,6 +55,11 @@ impl SwitchHandle {
         job: impl FnOnce(&mut Switch) -> Result<T, Status> + Send + 'static,
     ) -> Result<T, Status> {
         self.call_timed(|switch, _| job(switch)).await
+    }
+
+    /// Gives a port an interface, or none. Later calls find it done.
+    pub fn attach(&self, port: u16, attachment: Option<Attachment>) {
+        self.post(Command::Attach(port, attachment));
     }
 
     /// Injects a frame at the CPU port.
@@ -58,12 +78,12 @@ impl SwitchHandle {
         job: impl FnOnce(&mut Switch, Time) -> Result<T, Status> + Send + 'static,
     ) -> Result<T, Status> {
         let (reply, response) = oneshot::channel();
-        self.post(Some(Box::new(move |switch, now| drop(reply.send(job(switch, now))))));
+        self.post(Command::Run(Box::new(move |switch, now| drop(reply.send(job(switch, now))))));
         response.await.map_err(|_| Status::unavailable("the switch has stopped"))?
     }
 
-    fn post(&self, job: Option<Job>) {
-        if self.jobs.send(job).is_ok() {
+    fn post(&self, command: Command) {
+        if self.commands.send(command).is_ok() {
             let _ = self.wakeup.write(1);
         }
     }
@@ -71,6 +91,6 @@ impl SwitchHandle {
 
 impl Drop for SwitchHandle {
     fn drop(&mut self) {
-        self.post(None);
+        self.post(Command::Stop);
     }
 }

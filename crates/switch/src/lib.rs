@@ -4,7 +4,11 @@
 mod daemon;
 mod forwarding;
 mod handle;
+mod options;
+mod ports;
 mod server;
 
 pub use daemon::{Config, Daemon};
+pub use options::SwitchOptions;
+pub use ports::PortRules;
 pub use server::handlers;

@@ -1,5 +1,5 @@
-//! The switch's gRPC server. This module implements P4Runtime, and `queues` implements Quench's
-//! service for port rates and buffer sizes.
+//! The switch's gRPC server. This module implements P4Runtime, and `queues` and `ports`
+//! implement Quench's services for what P4Runtime leaves out.
 
 mod arbitration;
 mod arrays;
@@ -7,6 +7,7 @@ mod digests;
 pub mod handlers;
 mod keys;
 mod packet_io;
+mod ports;
 mod queues;
 mod replication;
 mod schema;
@@ -14,7 +15,6 @@ mod stream;
 mod tables;
 mod values;
 
-use std::hash::BuildHasher;
 use std::sync::Arc;
 
 use p4runtime_proto::batch;
@@ -32,6 +32,7 @@ use self::arbitration::Arbiter;
 use self::handlers::verify;
 use self::schema::Schema;
 use self::values::ReadResults;
+use crate::SwitchOptions;
 use crate::handle::SwitchHandle;
 
 /// This keeps each read response well below the 4 MB that clients accept by default.
@@ -44,7 +45,8 @@ pub struct Server(pub Arc<Shared>);
 /// The state that the gRPC handlers and the clients' stream tasks share.
 pub struct Shared {
     device_id: u64,
-    switch: SwitchHandle,
+    options: SwitchOptions,
+    switch: Arc<SwitchHandle>,
     arbiter: Arbiter,
     /// A job holds this lock until it has run, so the program cannot change under it.
     configs: Arc<RwLock<PipelineConfigs>>,
@@ -62,11 +64,6 @@ struct PipelineConfig {
     schema: Schema,
 }
 
-/// Returns a random seed for a program's `random` extern.
-pub fn random_seed() -> u64 {
-    std::hash::RandomState::new().hash_one(())
-}
-
 fn no_pipeline() -> Status {
     Status::failed_precondition("no forwarding pipeline has been pushed")
 }
@@ -82,9 +79,9 @@ async fn authorize_change<T>(request: Request<T>) -> Result<T, Status> {
 }
 
 impl Server {
-    pub fn new(device_id: u64, switch: SwitchHandle) -> Self {
+    pub fn new(device_id: u64, options: SwitchOptions, switch: Arc<SwitchHandle>) -> Self {
         let arbiter = Arbiter::new(device_id);
-        Self(Arc::new(Shared { device_id, switch, arbiter, configs: Arc::default() }))
+        Self(Arc::new(Shared { device_id, options, switch, arbiter, configs: Arc::default() }))
     }
 
     async fn with_schema<T: Send + 'static>(
@@ -128,11 +125,11 @@ impl P4Runtime for Server {
     ) -> RpcResult<v1::SetForwardingPipelineConfigResponse> {
         let request = authorize_change(request).await?;
         self.0.arbiter.authorize(request.device_id, request.election_id)?;
-        let action = request.action();
+        let (action, options) = (request.action(), self.0.options);
         let verified = match (action, request.config) {
             (Action::Verify | Action::VerifyAndSave | Action::VerifyAndCommit, Some(config)) => {
                 let verified = tokio::task::spawn_blocking(move || {
-                    verify(&config)
+                    verify(&config, &options)
                         .map(|(schema, switch)| (PipelineConfig { config, schema }, switch))
                 });
                 let verified = verified.await;

@@ -5,7 +5,6 @@ use serde_json::Value as Json;
 
 use super::{Compiler, json, unsupported};
 use crate::ir::{Alu, Opcode, Operand, mask};
-use crate::switch::DROP_PORT;
 
 impl Compiler<'_> {
     pub(super) fn extern_call(&mut self, name: &str, operands: &[Json]) -> Result<()> {
@@ -20,7 +19,7 @@ impl Compiler<'_> {
                     self.layout.instance(header.as_str().unwrap_or("standard_metadata"))?;
                 let port = instance.field(&"egress_spec".into())?.clone();
                 let group = instance.field(&"mcast_grp".into())?.clone();
-                self.store(&port, &[Operand::constant(DROP_PORT.into())]);
+                self.store(&port, &[Operand::constant(self.drop_port.into())]);
                 self.store(&group, &[]);
             }
             ("truncate", [length]) => {

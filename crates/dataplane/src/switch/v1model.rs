@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use num_bigint::BigUint;
 use quench_units::{Bytes, QueueId, Time};
 
-use super::{DROP_PORT, Departure, Digest, FixedFunction, ReplicaGroups};
+use super::{Departure, Digest, FixedFunction, LAST_PORT, ReplicaGroups};
 use crate::ir::Operand;
 use crate::jit::Stage;
 use crate::packet::Packet;
@@ -93,7 +93,7 @@ impl<'a> PacketContext<'a> {
             instance_type = RESUBMITTED;
         }
         match (intrinsics.mcast_grp.read(self.slots), intrinsics.egress_spec.read(self.slots)) {
-            (0, port) if port < DROP_PORT.into() => {
+            (0, port) if port <= u64::from(LAST_PORT) && port != u64::from(program.drop_port) => {
                 intrinsics.instance_type.write(self.slots, NORMAL);
                 return self.enqueue(packet, port as u16);
             }
@@ -122,12 +122,12 @@ impl<'a> PacketContext<'a> {
         intrinsics.deq_qdepth.write(self.slots, deq_qdepth.0);
         intrinsics.qid.write(self.slots, queue.get().into());
         intrinsics.egress_port.write(self.slots, port.into());
-        intrinsics.egress_spec.write(self.slots, 0);
+        intrinsics.egress_spec.write(self.slots, u64::from(program.drop_port) + 1);
         self.run(&program.egress, &mut packet);
 
         let is_aborted = intrinsics.aborted.read(self.slots) != 0;
         let is_dropped =
-            is_aborted || intrinsics.egress_spec.read(self.slots) == u64::from(DROP_PORT);
+            is_aborted || intrinsics.egress_spec.read(self.slots) == u64::from(program.drop_port);
         let is_recirculated = !is_dropped && intrinsics.recirculate.read(self.slots) != 0;
         // Egress clones take the headers as they are at this point, but are enqueued only after the
         // original has left.

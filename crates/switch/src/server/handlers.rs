@@ -12,7 +12,8 @@ use tonic::Status;
 
 pub use super::schema::Schema;
 pub use super::values::ReadResults;
-use super::{arrays, digests, no_pipeline, random_seed, replication, tables, unknown_entity};
+use super::{arrays, digests, no_pipeline, replication, tables, unknown_entity};
+use crate::SwitchOptions;
 
 /// PI's `p4.tmp.P4DeviceConfig`, the wrapper in which p4lang's tutorials send their JSON.
 #[derive(Message)]
@@ -22,14 +23,16 @@ struct P4DeviceConfig {
 }
 
 /// Compiles a pipeline and checks it against its P4Info. Returns a new switch that has it loaded.
-pub fn verify(config: &ForwardingPipelineConfig) -> anyhow::Result<(Schema, Switch)> {
+pub fn verify(
+    config: &ForwardingPipelineConfig,
+    options: &SwitchOptions,
+) -> anyhow::Result<(Schema, Switch)> {
     let given = &config.p4_device_config[..];
     let wrapped = P4DeviceConfig::decode(given).ok().filter(|it| !it.device_data.is_empty());
-    let program = Program::compile(wrapped.as_ref().map_or(given, |it| &it.device_data))?;
+    let json = wrapped.as_ref().map_or(given, |it| &it.device_data);
+    let program = Program::compile_with(json, options.drop_port)?;
     let schema = Schema::new(&config.p4info.clone().unwrap_or_default(), &program)?;
-    let mut switch = Switch::default();
-    switch.load(program, random_seed());
-    Ok((schema, switch))
+    Ok((schema, options.switch(Some(program))))
 }
 
 /// Applies one update of a `Write` request.

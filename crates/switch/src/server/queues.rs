@@ -6,18 +6,20 @@ use std::num::NonZeroU8;
 use quench_api::v1::queues_server::Queues;
 use quench_api::v1::{Queue, SetQueuesRequest, SetQueuesResponse};
 use quench_dataplane::Switch;
-use quench_fabric::{MAX_BUFFER, MAX_PORT};
+use quench_fabric::MAX_BUFFER;
 use quench_units::{Packets, PortScheduling, QueueId, Rate, Scheduling};
 use tonic::{Request, Response, Status};
 
 use super::{RpcResult, Server, authorize_change};
+use crate::SwitchOptions;
 
 /// Checks the settings of one port, and returns its scheduling.
-fn validate(queue: &Queue) -> Result<PortScheduling, Status> {
-    if queue.port > MAX_PORT.into() || !(1..=MAX_BUFFER.0).contains(&queue.buffer_packets.into()) {
+fn validate(queue: &Queue, options: &SwitchOptions) -> Result<PortScheduling, Status> {
+    let port = options.port(queue.port)?;
+    if !(1..=MAX_BUFFER.0).contains(&queue.buffer_packets.into()) {
         return Err(Status::invalid_argument(format!(
-            "port {} with a buffer of {}: ports are 0 to {MAX_PORT}, and buffers 1 to {} packets",
-            queue.port, queue.buffer_packets, MAX_BUFFER.0
+            "port {port} has a buffer of {}, but buffers are 1 to {} packets",
+            queue.buffer_packets, MAX_BUFFER.0
         )));
     }
     if queue.weights.is_empty() {
@@ -29,7 +31,6 @@ fn validate(queue: &Queue) -> Result<PortScheduling, Status> {
     };
     let all: Option<Vec<_>> = queue.weights.iter().map(scheduling).collect();
     all.and_then(|all| all.try_into().ok()).ok_or_else(|| {
-        let port = queue.port;
         Status::invalid_argument(format!("port {port}: give no weights, or eight of 0 to 255"))
     })
 }
@@ -38,7 +39,10 @@ fn validate(queue: &Queue) -> Result<PortScheduling, Status> {
 impl Queues for Server {
     async fn set_queues(&self, request: Request<SetQueuesRequest>) -> RpcResult<SetQueuesResponse> {
         let queues = authorize_change(request).await?.queues;
-        let schedulings: Vec<_> = queues.iter().map(validate).collect::<Result<_, _>>()?;
+        let schedulings: Vec<_> = queues
+            .iter()
+            .map(|queue| validate(queue, &self.0.options))
+            .collect::<Result<_, _>>()?;
         let configure = move |switch: &mut Switch| {
             for (queue, scheduling) in queues.iter().zip(schedulings) {
                 let (rate, buffer) = (Rate(queue.rate_bps), Packets(queue.buffer_packets.into()));

@@ -6,7 +6,7 @@ use p4runtime_proto::v1::update::Type;
 use p4runtime_proto::v1::{
     CloneSessionEntry, MulticastGroupEntry, PacketReplicationEngineEntry, Replica,
 };
-use quench_dataplane::{DROP_PORT, ReplicaGroups, Switch};
+use quench_dataplane::{LAST_PORT, ReplicaGroups, Switch};
 use quench_units::QueueId;
 use tonic::Status;
 
@@ -74,7 +74,7 @@ fn write_group(
 
 fn replicas(given: &[Replica]) -> Result<Vec<(u16, u16)>, Status> {
     let pair = |replica: &Replica| {
-        let port = replica.port_number().filter(|port| *port <= DROP_PORT.into())?;
+        let port = replica.port_number().filter(|port| *port <= LAST_PORT.into())?;
         Some((port as u16, replica.instance.try_into().ok()?))
     };
     let pairs: Option<Vec<_>> = given.iter().map(pair).collect();
