@@ -26,7 +26,7 @@ def run(target, folder, profiles, *traffic, seconds=(7, 3)):
     traffic = f"[{', '.join(f'{{{it}, to: receiver}}' for it in traffic)}]"
     keys = {"policy": classes(*profiles), "traffic": traffic}
     result = measure(scenario(folder, senders=5, rate=RATE, seconds=seconds, **keys), target)
-    (port,) = (port for port in result["ports"] if port["peer"] == "receiver")
+    (port,) = (port for port in result["ports"] if port["peer"] == "h6")
     return result, {queue["queue"]: queue for queue in port["queues"]}
 
 

@@ -72,7 +72,7 @@ fn each_queue_is_held_at_its_own_threshold() {
         "kind: udp, from: [h1, h2], to: receiver, dscp: 8",
         "kind: tcp, from: [h3, h4], to: receiver, dscp: 46",
     ];
-    let outcome = run(profiles, &traffic, "duration: 10 s, warmup: 6 s");
+    let outcome = run(profiles, &traffic, "duration: 24 s, warmup: 12 s");
     let (qcn, dctcp) = (queue(&outcome, 1), queue(&outcome, 2));
     near(qcn.queue_packets.mean, 40.0, 0.25);
     near(dctcp.queue_packets.mean, 8.0, 0.25);
@@ -106,7 +106,7 @@ fn notifications_overtake_a_full_queue_on_their_way_back() {
     ];
     let outcome = run(["qcn: {qeq: 22 pkt}", ""], &traffic, "duration: 6 s, warmup: 3 s");
     let to = |host| outcome.ports.iter().find(|it| it.peer.as_deref() == Some(host)).unwrap();
-    near(to("receiver").queue_packets.mean, 22.0, 0.25);
+    near(to("h7").queue_packets.mean, 22.0, 0.25);
     let [data, notifications] = &to("h1").queues[..] else { panic!("{:?}", to("h1")) };
     assert!(data.queue_packets.mean > 190.0);
     assert_eq!((notifications.queue, notifications.drops), (Some(7), 0));
