@@ -1,14 +1,17 @@
-//! A delay line between pairs of interfaces, for kernels without netem.
+//! A delay line between pairs of interfaces, for kernels without netem. It can also add jitter, and
+//! lose frames.
 
 use std::collections::VecDeque;
 use std::os::fd::AsFd;
-use std::sync::Arc;
+use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use quench_linux::{FrameFilter, Netlink, PacketSocket, clock, process, wait_for_input};
-use quench_units::Time;
+use quench_units::{Fraction, Time};
+use rand::rngs::Xoshiro256PlusPlus;
+use rand::{RngExt, SeedableRng};
 
 /// The limit on the frames in flight in one direction of a link. Any more are dropped.
 const MAX_IN_FLIGHT: usize = 200_000;
@@ -24,8 +27,31 @@ pub struct DelayedLink {
     pub delay: Time,
 }
 
+/// What one direction of a link does to its frames.
+#[derive(Debug, Clone, Copy)]
+pub struct Impairment {
+    pub delay: Time,
+    /// Each frame's delay is drawn evenly from `delay - jitter` to `delay + jitter`, and is at
+    /// least 0. As with netem, a frame can therefore overtake another.
+    pub jitter: Time,
+    /// The probability that a frame is lost.
+    pub loss: Fraction,
+}
+
+impl Impairment {
+    /// Draws the delay of one frame, or `None` if the frame is lost.
+    fn draw(&self, random: &mut impl RngExt) -> Option<Time> {
+        let is_lost = random.random_range(0..self.loss.denominator()) < self.loss.numerator();
+        let offset = Time(random.random_range(0..=(self.jitter + self.jitter).0));
+        (!is_lost).then(|| self.delay + offset - self.jitter)
+    }
+}
+
 /// A thread that forwards frames after their delay, until this is dropped.
 pub struct DelayLine {
+    /// The interface at which the frames of each direction arrive.
+    interfaces: Vec<String>,
+    changes: mpsc::Sender<(usize, Impairment)>,
     stop: Arc<EventFd>,
     thread: Option<JoinHandle<()>>,
 }
@@ -34,31 +60,48 @@ pub struct DelayLine {
 /// opposite direction, whose index differs in the lowest bit.
 struct Direction {
     socket: PacketSocket,
-    delay: Time,
+    impairment: Impairment,
+    /// The frames are in the order in which they are due.
     in_flight: VecDeque<(Time, Vec<u8>)>,
 }
 
 impl DelayLine {
     pub fn start(links: &[DelayedLink]) -> Result<Self> {
+        Self::start_impaired(links, Time(0), Fraction::ZERO)
+    }
+
+    /// Starts links that all have this `jitter` and this `loss`, in each direction.
+    pub fn start_impaired(links: &[DelayedLink], jitter: Time, loss: Fraction) -> Result<Self> {
         let (mut netlink, mut directions) = (Netlink::open()?, Vec::new());
         for link in links {
             for end in &link.ends {
                 let socket = PacketSocket::open(&netlink.link(end)?, FrameFilter::All)?;
                 directions.push(Direction {
                     socket,
-                    delay: link.delay,
+                    impairment: Impairment { delay: link.delay, jitter, loss },
                     in_flight: VecDeque::new(),
                 });
             }
         }
         let stop = Arc::new(EventFd::from_flags(EfdFlags::EFD_CLOEXEC)?);
         let stop_event = stop.clone();
+        let (changes, changed) = mpsc::channel();
         let thread = std::thread::spawn(move || {
-            if let Err(error) = forward_frames(directions, &stop_event) {
+            if let Err(error) = forward_frames(directions, &changed, &stop_event) {
                 tracing::error!("the delay line stopped: {error}");
             }
         });
-        Ok(Self { stop, thread: Some(thread) })
+        let interfaces = links.iter().flat_map(|link| link.ends.clone()).collect();
+        Ok(Self { interfaces, changes, stop, thread: Some(thread) })
+    }
+
+    /// Changes what happens to the frames that arrive at `interface`. Frames that are in flight
+    /// keep their delay.
+    pub fn change(&self, interface: &str, impairment: Impairment) -> Result<()> {
+        let direction = self.interfaces.iter().position(|name| name == interface);
+        let direction =
+            direction.with_context(|| format!("{interface} is not an end of a link"))?;
+        self.changes.send((direction, impairment)).context("the delay line has stopped")
     }
 }
 
@@ -70,24 +113,40 @@ impl Drop for DelayLine {
     }
 }
 
-fn forward_frames(mut directions: Vec<Direction>, stop: &EventFd) -> std::io::Result<()> {
+/// Returns how long arriving frames may stay unread, without any of them becoming overdue.
+fn longest_sleep(directions: &[Direction]) -> Time {
+    let least_delays = directions.iter().map(|it| it.impairment.delay - it.impairment.jitter);
+    least_delays.fold(MAX_SLEEP, Time::min)
+}
+
+fn forward_frames(
+    mut directions: Vec<Direction>,
+    changes: &mpsc::Receiver<(usize, Impairment)>,
+    stop: &EventFd,
+) -> std::io::Result<()> {
     process::prioritize_thread();
-    let max_sleep = directions.iter().map(|direction| direction.delay).fold(MAX_SLEEP, Time::min);
-    // Under load, frames that are due close together leave together, which saves wake-ups here and
-    // in the switch. None is late by more than a tick.
-    let tick = Time(max_sleep.0 / 4);
+    let mut random = Xoshiro256PlusPlus::seed_from_u64(clock::now().0);
+    let mut max_sleep = longest_sleep(&directions);
     let mut free_buffers: Vec<Vec<u8>> = Vec::new();
     loop {
         let woke = clock::now();
+        // A change matters only to the next frame, whose arrival wakes this thread.
+        for (direction, impairment) in changes.try_iter() {
+            directions[direction].impairment = impairment;
+            max_sleep = longest_sleep(&directions);
+        }
         for direction in &mut directions {
             for _ in 0..BATCH {
                 let Some((_, arrival)) = PacketSocket::earliest([&direction.socket]) else { break };
                 let mut frame = free_buffers.pop().unwrap_or_default();
                 direction.socket.receive(&mut frame);
-                if direction.in_flight.len() < MAX_IN_FLIGHT {
-                    direction
-                        .in_flight
-                        .push_back((arrival.min(clock::now()) + direction.delay, frame));
+                match direction.impairment.draw(&mut random) {
+                    Some(delay) if direction.in_flight.len() < MAX_IN_FLIGHT => {
+                        let due = arrival.min(clock::now()) + delay;
+                        let place = direction.in_flight.partition_point(|other| other.0 <= due);
+                        direction.in_flight.insert(place, (due, frame));
+                    }
+                    _ => free_buffers.push(frame),
                 }
             }
         }
@@ -107,6 +166,9 @@ fn forward_frames(mut directions: Vec<Direction>, stop: &EventFd) -> std::io::Re
             let _ = directions[at ^ 1].socket.send(&frame);
             free_buffers.push(frame);
         }
+        // Under load, frames that are due close together leave together, which saves wake-ups here
+        // and in the switch. None is late by more than a tick.
+        let tick = Time(max_sleep.0 / 4);
         // The kernel timestamps arrivals, so they need not wake a thread that is about to wake
         // anyway.
         let deadline = next(&directions).map(|(due, _)| due.max(woke + tick));
@@ -116,5 +178,37 @@ fn forward_frames(mut directions: Vec<Direction>, stop: &EventFd) -> std::io::Re
         if wait_for_input([stop.as_fd()].into_iter().chain(sockets), deadline)?.contains(&0) {
             return Ok(());
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Returns the delays in microseconds of those of 10,000 frames that are not lost.
+    fn delays(delay: u64, jitter: u64, loss: Fraction) -> Vec<u64> {
+        let [delay, jitter] = [delay, jitter].map(Time::from_micros);
+        let mut random = Xoshiro256PlusPlus::seed_from_u64(1);
+        let drawn =
+            (0..10_000).filter_map(|_| Impairment { delay, jitter, loss }.draw(&mut random));
+        drawn.map(|delay| delay.0 / 1000).collect()
+    }
+
+    #[test]
+    fn loss_takes_its_share_of_the_frames() {
+        assert_eq!(delays(7, 0, Fraction::ZERO), [7; 10_000]);
+        assert!(delays(7, 0, Fraction::ONE).is_empty());
+        // The number of losses has a mean of 100, and a standard deviation of 10.
+        assert!(delays(7, 0, Fraction::new(1, 100)).len().abs_diff(9900) < 40);
+    }
+
+    #[test]
+    fn jitter_spreads_delays_evenly_and_never_below_zero() {
+        let spread = delays(1000, 400, Fraction::ZERO);
+        for quarter in [600..800, 800..1000, 1000..1200, 1200..1401] {
+            assert!(spread.iter().filter(|it| quarter.contains(*it)).count().abs_diff(2500) < 200);
+        }
+        assert!(spread.iter().all(|delay| (600..=1400).contains(delay)));
+        assert!(delays(100, 400, Fraction::ZERO).iter().all(|delay| *delay <= 500));
     }
 }
