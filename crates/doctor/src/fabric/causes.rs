@@ -96,6 +96,9 @@ impl<'a> Examination<'a> {
 
     /// Returns the likely causes of a port's long queue. There is always at least one.
     pub(super) fn causes(&self, port: &Port<'_>) -> Vec<Cause> {
+        if let Some(cause) = self.packet_rate_limit(port) {
+            return vec![cause];
+        }
         let (senders, upstream_marks) = self.upstream(port);
         let (facts, window, over) = (port.facts, &port.window, port.packets_above_threshold());
         let min_rate = Rate((MIN_SUSPECT_SHARE * window.throughput().0 as f64) as u64);

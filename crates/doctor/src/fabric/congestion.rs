@@ -135,7 +135,9 @@ impl Examination<'_> {
             let acted = port.window.count(|it| it.marks + it.notifications + it.protection_drops);
             let text =
                 format!("{} marked none of {over} packets above {threshold} pkt", port.name());
-            (over >= MIN_SIGNIFICANT_COUNT && acted == 0).then_some((port, text))
+            // A queue that only bmv2's limit in packets builds is no fault of ECN's.
+            let is_explained = self.packet_rate_limit(port).is_some();
+            (over >= MIN_SIGNIFICANT_COUNT && acted == 0 && !is_explained).then_some((port, text))
         });
         findings.extend(self.with_causes(Severity::Fault, unmarked.collect()));
         let marks: u64 = self.ports.iter().map(|it| it.window.count(|port| port.marks)).sum();

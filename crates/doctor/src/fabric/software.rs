@@ -1,5 +1,5 @@
-//! Checks for the faults that only a software switch can have: missing shaping, extra qdiscs and
-//! offloads.
+//! Checks for the faults that only a software switch can have: missing shaping, bmv2's limit in
+//! packets, extra qdiscs and offloads.
 
 use std::collections::HashSet;
 
@@ -10,13 +10,15 @@ use quench_units::ethernet::frame_size;
 use quench_units::{Bytes, Rate};
 use quench_yaml::names;
 
-use super::finding::{Finding, Severity, check};
+use super::finding::{Cause, Finding, Severity, check};
 use super::{Examination, MIN_SIGNIFICANT_COUNT, Port};
 use crate::Check;
 use crate::interfaces::Interface;
 
 /// A port whose shaper works stays well below this utilization.
 const MAX_SHAPED_UTILIZATION: f64 = 1.25;
+/// A port that uses this fraction of its rate is full.
+const FULL_LOAD: f64 = 0.9;
 
 /// Returns the kind of a software switch, and `None` for any other target.
 pub fn software_kind(switch: &SwitchObservation) -> Option<SoftwareSwitch> {
@@ -41,6 +43,26 @@ impl Examination<'_> {
         Some(Rate::of(Bytes(bytes), window.span()).0 as f64 / facts.rate_bps? as f64)
     }
 
+    /// Explains a port that is full only because bmv2 counts packets, and its packets are small. In
+    /// bits, all that was sent to the port would have fit.
+    pub(super) fn packet_rate_limit(&self, port: &Port<'_>) -> Option<Cause> {
+        let Port { switch, facts, window } = port;
+        let (rate, sent) = (Rate(facts.rate_bps?), window.count(|it| it.sent_packets));
+        if software_kind(switch)? != SoftwareSwitch::Bmv2 || sent < MIN_SIGNIFICANT_COUNT {
+            return None;
+        }
+        let offered = sent + window.count(|it| it.drops + it.protection_drops);
+        let offered_load = window.utilization(Some(rate)) * offered as f64 / sent as f64;
+        (self.shaper_load(port)? >= FULL_LOAD && offered_load < FULL_LOAD).then(|| Cause {
+            text: format!(
+                "bmv2 sends at most {} packets a second on this port of {rate}, and these frames average only {} B",
+                rate.packets_per_second(Bytes(self.now.packet_bytes)),
+                window.count(|it| it.sent_bytes) / sent,
+            ),
+            fix: "send larger packets, raise the port's `rate`, or use the embedded switch, which counts bytes",
+        })
+    }
+
     pub(super) fn queue_rates(&self) -> Check {
         let mut findings = Vec::new();
         for (switch, _) in &self.software {
@@ -57,6 +79,13 @@ impl Examination<'_> {
         }
         for port in &self.ports {
             let Some(kind) = software_kind(port.switch) else { continue };
+            let drops = port.window.count(|it| it.drops);
+            // The check of the queues gives this cause for a port that has a target.
+            let has_target = port.facts.mark_packets.or(port.facts.qeq_packets).is_some();
+            if let Some(cause) = self.packet_rate_limit(port).filter(|_| drops > 0 && !has_target) {
+                let text = format!("{} dropped {drops} packets below its rate", port.name());
+                findings.push(Finding::with_causes(Severity::Warning, text, vec![cause]));
+            }
             let used = port.window.utilization(port.facts.rate_bps.map(Rate));
             if used <= MAX_SHAPED_UTILIZATION
                 || port.window.count(|it| it.sent_packets) < MIN_SIGNIFICANT_COUNT
