@@ -4,11 +4,13 @@ import json
 import re
 import urllib.parse
 
+import pytest
 import yaml
 
 from harness import ROOT, fetch, run, wait_for
 from harness.fleet import is_listening, new_address
 from harness.lab import Lab
+from harness.mininet import Star, started
 from harness.pace import choose_pace
 
 FOLDER = ROOT / "deploy/prometheus"
@@ -57,6 +59,44 @@ def test_every_range_that_is_shipped_gives_an_answer_at_the_shipped_scrape_inter
     run("promtool", "test", "rules", path)
 
 
+def start_prometheus(fleet, config):
+    """Runs Prometheus, and returns a function that asks its API."""
+    flags = [f"--config.file={config}", f"--storage.tsdb.path={fleet.folder / 'tsdb'}"]
+    web = new_address()
+    server = fleet.run("prometheus", "prometheus", *flags, f"--web.listen-address={web}")
+    server.process.await_output("Server is ready")
+    wait_for(lambda: is_listening(web), "Prometheus")
+
+    def ask(route, **query):
+        page = fetch(f"http://{web}/api/v1/{route}?{urllib.parse.urlencode(query)}")
+        return json.loads(page)["data"]
+
+    return ask
+
+
+@pytest.mark.full
+def test_the_shipped_config_finds_the_agents_of_mininet_unchanged(target, fleet):
+    with started(Star(), target) as net:
+        ask = start_prometheus(fleet, FOLDER / "prometheus.yml")
+        net.addLink(net.addHost("h4"), "s1")
+
+        def hosts():
+            return {
+                it["metric"]["host"] for it in ask("query", query="quench_agent_revision")["result"]
+            }
+
+        wait_for(lambda: hosts() == {"h1", "h2", "h3", "h4"}, "the agents", timeout=90)
+        new_port = 'quench_queue_depth_bytes_count{switch="s1", port="4"}'
+        wait_for(lambda: ask("query", query=new_port)["result"], "the new port")
+        listeners = [line.split()[3] for line in run("ss", "-Hltn").stdout.splitlines()]
+        assert all(address.startswith("127.") for address in listeners), listeners
+        assert [net[name].cmd("ss -Hltn") for name in ("h1", "h4")] == ["", ""]
+
+        with started(Star(), target) as second:
+            assert ":9561/" in net.metrics_url
+            assert ":9561/" not in second.metrics_url
+
+
 def test_prometheus_scrapes_a_lab_and_answers_every_query(target, fleet):
     with Lab(
         choose_pace(target, 50).scenario(fleet.folder, BOTH, "udp"), target, "--traffic"
@@ -65,17 +105,7 @@ def test_prometheus_scrapes_a_lab_and_answers_every_query(target, fleet):
         config = (FOLDER / "prometheus.yml").read_text().replace("127.0.0.1:9561", pages)
         config = config.replace("15s", "1s").replace("rules.yml", str(FOLDER / "rules.yml"))
         (path := fleet.folder / "prometheus.yml").write_text(config)
-        flags = [f"--config.file={path}", f"--storage.tsdb.path={fleet.folder / 'tsdb'}"]
-        server = fleet.run(
-            "prometheus", "prometheus", *flags, f"--web.listen-address={(web := new_address())}"
-        )
-        server.process.await_output("Server is ready")
-        wait_for(lambda: is_listening(web), "Prometheus")
-
-        def ask(route, **query):
-            return json.loads(
-                fetch(f"http://{web}/api/v1/{route}?{urllib.parse.urlencode(query)}")
-            )["data"]
+        ask = start_prometheus(fleet, path)
 
         def values(query):
             query = re.sub(r"\$(switch|port)", ".*", query.replace("$__rate_interval", "5s"))

@@ -1,56 +1,117 @@
-"""Makes a Mininet host send as a lab's host does."""
+"""Makes a Mininet host send as a lab's host does, and keeps it so when its interfaces change."""
 
+from dataclasses import dataclass
+
+from mininet.link import Intf
 from mininet.node import Node
 
-from .daemon import disable_offloads, run
+from .daemon import run
+from .errors import QuenchError
+from .interfaces import (
+    ADDRESS_EVENTS,
+    LINK_EVENTS,
+    ROUTE_EVENTS,
+    Interface,
+    InterfaceWatch,
+    set_ip_options,
+)
 
-BITS_PER_SECOND = {"b/s": 1, "kb/s": 10**3, "Mb/s": 10**6, "Gb/s": 10**9, "Tb/s": 10**12}
 # A switch has no IP address, so these link-local addresses stand for it as a gateway.
 GATEWAYS = {"-4": "169.254.0.1", "-6": "fe80::1"}
+# The default route of a host's further link has this metric plus its port, which is above Linux's
+# default in both families.
+FURTHER_LINK_METRIC = 2000
+ETHERNET_HEADER_BYTES = 14
 
 
-def _families(addresses: list[str]) -> set[str]:
-    return {"-6" if ":" in address else "-4" for address in addresses}
+@dataclass(frozen=True)
+class Routing:
+    """A default route through the switch that has this address, or with None an on-link one."""
+
+    switch_mac: str | None
+    is_preferred: bool
 
 
-def shape(host: Node, rate: str | None) -> None:
-    """Limits the host's link to `rate`, which is written as `quench` prints a rate."""
-    interface = host.defaultIntf().name
-    disable_offloads(host, interface)
-    if rate is None:
-        return
-    number, unit = rate.split()
-    bits = round(float(number) * BITS_PER_SECOND[unit])
-    frame = int(run(host, "ip", "-oneline", "link", "show", "dev", interface).split()[4]) + 14
-    bucket = ["rate", f"{bits}bit", "burst", str(frame + 8 + bits // 32_000), "limit", "4mb"]
-    run(host, "tc", "qdisc", "add", "dev", interface, "root", "handle", "1:", "tbf", *bucket)
-    # As in the lab, a GSO packet lasts at most 50 us. Longer bursts make DCTCP unfair.
-    segments = min(max(bits // (20_000 * 8 * frame), 1), 65535)
-    run(host, "ip", "link", "set", "dev", interface, "gso_max_segs", str(segments))
+def _families(interface: Interface) -> set[str]:
+    return {"-6" if ":" in address else "-4" for address in interface.addresses}
 
 
-def route_on_link(host: Node, addresses: list[str]) -> None:
-    """Routes every address on-link, for a bridged fabric whose hosts are in any subnets."""
-    for family in _families(addresses):
-        run(host, "ip", family, "route", "replace", "default", "dev", host.defaultIntf().name)
+class HostSetup:
+    """Each method makes its change only if the host does not have it already."""
+
+    def __init__(self, node: Node):
+        self.node = node
+        self.interfaces = InterfaceWatch(node, LINK_EVENTS | ADDRESS_EVENTS | ROUTE_EVENTS)
+        # These have what was last applied to each interface, by the interface's index.
+        self._shapers: dict[int, list[str]] = {}
+        self._routes: dict[int, object] = {}
+        self._events_at_cubic = -1
+        if node.inNamespace:
+            # A link that is down only loses its carrier, and its routes must not be used then.
+            ignore = "all/ignore_routes_with_linkdown"
+            set_ip_options(node, ("ipv4", ignore), ("ipv6", ignore))
+
+    def shape(self, intf: Intf, rate_bps: int, buffer: str | None) -> None:
+        interface = self.interfaces.get(intf)
+        frame = interface.mtu + ETHERNET_HEADER_BYTES
+        limit = "4mb" if buffer is None else str(_packets(intf, buffer) * frame)
+        burst = frame + 8 + rate_bps // 32_000
+        bucket = ["rate", f"{rate_bps}bit", "burst", str(burst), "limit", limit]
+        if self._shapers.get(interface.index) == bucket:
+            return
+        if interface.index not in self._shapers and (kind := self.interfaces.added_qdisc(intf)):
+            raise QuenchError(
+                f"{intf} has a {kind} qdisc, where Quench puts the link's rate; remove it, and "
+                "give the link `bw`, `delay` or `loss` instead"
+            )
+        device = ["dev", intf.name]
+        run(self.node, "tc", "qdisc", "replace", *device, "root", "handle", "1:", "tbf", *bucket)
+        # As in the lab, a GSO packet lasts at most 50 us. Longer bursts make DCTCP unfair.
+        segments = min(max(rate_bps // (20_000 * 8 * frame), 1), 65535)
+        run(self.node, "ip", "link", "set", *device, "gso_max_segs", str(segments))
+        self._shapers[interface.index] = bucket
+
+    def route(self, intf: Intf, routing: Routing) -> None:
+        """Linux drops an interface's routes and neighbors when it goes down or is readdressed."""
+        interface = self.interfaces.get(intf)
+        wanted = (routing, interface.mac, interface.addresses)
+        if not interface.is_up:
+            return
+        was_reset = self.interfaces.take_reset(interface.index)
+        if not was_reset and self._routes.get(interface.index) == wanted:
+            return
+        device = ["dev", intf.name]
+        metric = ["metric", str(FURTHER_LINK_METRIC + self.node.ports[intf])]
+        for family in _families(interface):
+            ip, via = ["ip", family], []
+            if routing.switch_mac:
+                # No other host of a routed fabric is on-link, so the subnet's route goes too.
+                gateway = GATEWAYS[family]
+                run(self.node, *ip, "route", "flush", *device)
+                neighbor = [gateway, "lladdr", routing.switch_mac]
+                run(self.node, *ip, "neigh", "replace", *neighbor, *device)
+                via = ["via", gateway, *(["onlink"] if family == "-4" else [])]
+            default = ["default", *via, *device, *([] if routing.is_preferred else metric)]
+            run(self.node, *ip, "route", "replace", *default)
+        self._routes[interface.index] = wanted
+
+    def default_to_cubic(self, intfs: list[Intf]) -> None:
+        """Makes TCP use CUBIC unless the policy has a sender: the machine's default may be BBR."""
+        if self.interfaces.count_events() == self._events_at_cubic:
+            return
+        for intf in intfs:
+            for family in _families(self.interfaces.get(intf)):
+                ip, device = ["ip", family, "route"], ["dev", intf.name]
+                for route in run(self.node, *ip, "show", *device).splitlines():
+                    words = [word for word in route.split() if word not in ("dead", "linkdown")]
+                    # A route that expires is the kernel's, from a router advertisement.
+                    if not {"congctl", "expires"} & set(words) and not route.startswith("fe80:"):
+                        run(self.node, *ip, "change", *words, *device, "congctl", "cubic")
+        self._events_at_cubic = self.interfaces.count_events()
 
 
-def route_through(host: Node, addresses: list[str], switch_mac: str) -> None:
-    """Routes everything through the switch, as no other host of a routed fabric is on-link."""
-    device = ["dev", host.defaultIntf().name]
-    for family in _families(addresses):
-        ip, gateway = ["ip", family], GATEWAYS[family]
-        run(host, *ip, "route", "flush", *device)
-        run(host, *ip, "neigh", "replace", gateway, "lladdr", switch_mac, *device)
-        onlink = ["onlink"] if family == "-4" else []
-        run(host, *ip, "route", "replace", "default", "via", gateway, *device, *onlink)
-
-
-def default_to_cubic(host: Node, addresses: list[str]) -> None:
-    """Makes TCP use CUBIC unless the policy has a sender, as the machine's default may be BBR."""
-    device = ["dev", host.defaultIntf().name]
-    for family in _families(addresses):
-        for route in run(host, "ip", family, "route", "show", *device).splitlines():
-            words = [word for word in route.split() if word != "linkdown"]
-            if "congctl" not in words and not route.startswith("fe80:"):
-                run(host, "ip", family, "route", "change", *words, *device, "congctl", "cubic")
+def _packets(intf: Intf, buffer: str) -> int:
+    number = buffer.removesuffix("pkt").strip()
+    if not number.isdecimal() or number == buffer.strip():
+        raise QuenchError(f"the buffer of {intf} cannot be {buffer!r}; write one such as '100 pkt'")
+    return int(number)

@@ -4,7 +4,6 @@ import json
 import re
 import subprocess
 import sys
-from contextlib import contextmanager
 
 import pytest
 from mininet.link import TCLink
@@ -12,12 +11,11 @@ from mininet.topo import Topo
 
 from harness import ROOT, Process, await_queue, quench, run, wait_for
 from harness.lab import DCTCP, QCN, policy, scenario
+from harness.mininet import FOLDER, ping, started
 from harness.pace import NOMINAL, choose_pace
 from harness.topologies import LEAF_SPINE, PARKING_LOT, on_odd_fabric
 from quench_mininet import QuenchError, QuenchNet, ScenarioTopo
 from quench_mininet.cgroup import mount_point
-
-FOLDER = ROOT / "deploy/mininet"
 
 
 class Triangle(Topo):
@@ -98,22 +96,6 @@ def test_the_script_runs_a_topology_file(target, tmp_path):
 
     (bad := tmp_path / "bad.yaml").write_text(policy("ecn: {k: 900 pkt}"))
     assert "bad.yaml:1:" in run(*script, "--policy", bad, status=2).stderr
-
-
-@contextmanager
-def started(topo, target, **options):
-    net = QuenchNet(topo, target=target, **options)
-    try:
-        net.start()
-        yield net
-    finally:
-        net.stop()
-
-
-def ping(host, address):
-    """The TTL of an answer, and the least round trip in ms."""
-    shown = host.pexec(["ping", "-c", "3", "-i", "0.05", "-w", "20", address])[0]
-    return int(re.search(r"ttl=(\d+)", shown)[1]), float(re.search(r"= ([\d.]+)/", shown)[1])
 
 
 @pytest.mark.full
