@@ -1,9 +1,9 @@
 export PATH := $(PATH):$(HOME)/.cargo/bin:/usr/sbin:/sbin
-SUDO := $(if $(filter 0,$(shell id -u)),,sudo --preserve-env=PATH,PYTHONDONTWRITEBYTECODE,HTSIM,TUTORIALS)
+SUDO := $(if $(filter 0,$(shell id -u)),,sudo --preserve-env=PATH,PYTHONDONTWRITEBYTECODE,HTSIM,TUTORIALS,FINSY)
 export PYTHONDONTWRITEBYTECODE := 1
 PYTEST := $(SUDO) .venv/bin/pytest
 
-.PHONY: build deb demo reference test test-full papers soak bench benchmark conformance fuzz lint p4 tofino bpf
+.PHONY: build deb demo reference test test-full papers soak bench benchmark conformance corpus fuzz lint p4 tofino bpf
 .PHONY: set-up set-up-tests set-up-full debian-kernels debian-system
 .PHONY: test-full-rust test-full-debug test-full-release test-full-slow-rust test-full-papers
 # Live tests need the processors to themselves, and each set-up must end before what follows it.
@@ -91,6 +91,12 @@ bench benchmark: set-up-full build
 conformance:
 	$(if $(CORPUS),,$(error name the folder of the tests: make conformance CORPUS=DIR))
 	cargo run --release --locked --example conformance -- "$(CORPUS)" target/conformance
+
+# CORPUS is a folder with compiled bmv2 programs at any depth. The run needs bmv2.
+corpus: set-up-tests
+	$(if $(CORPUS),,$(error name the folder of the programs: make corpus CORPUS=DIR))
+	$(MAKE) build
+	$(SUDO) env "CORPUS=$(CORPUS)" .venv/bin/pytest --capture=no bmv2-tests/switch/test_corpus.py
 
 # Fuzzing needs cargo-fuzz.
 fuzz:

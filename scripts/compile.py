@@ -24,7 +24,7 @@ TOFINO = ROOT / "p4" / "tofino" / "quench.p4"
 WRAPPER = ROOT / "bmv2-tests" / "tofino" / "wrapper.p4"
 SAMPLES = [
     ROOT / "bmv2-tests/programs" / f"{name}.p4"
-    for name in ("router", "acl", "sketch", "punt", "numbered")
+    for name in ("router", "acl", "sketch", "punt", "numbered", "indirect")
 ]
 INCLUDE = ROOT / "p4" / "include"
 BPF = ROOT / "host-agent" / "bpf"

@@ -83,6 +83,38 @@ def test_a_client_pushes_writes_reads_and_streams(target, client, tmp_path):
         run("ip", "link", "delete", "port1")
 
 
+PORT_WATCHER = """
+import asyncio, subprocess, sys, finsy as fy
+async def main():
+    async with fy.Switch("s", sys.argv[1]) as switch:
+        assert [(one.id, one.name, one.up) for one in switch.ports] == [(7, "port1", True)]
+        gnmi, state = switch.gnmi_client, "interfaces/interface[name=*]/state"
+        assert (await gnmi.capabilities()).supported_models[0].name == "openconfig-interfaces"
+        assert [one.value for one in await gnmi.get(fy.GNMIPath(state + "/mtu"))] == [1500]
+        samples = gnmi.subscribe()
+        samples.sample(fy.GNMIPath(state + "/counters"), sample_interval=1)
+        assert [one.path.last async for one in samples.synchronize()] == ["in-pkts", "out-pkts"]
+        assert (await anext(samples.updates())).path.last == "in-pkts"
+        samples.cancel()
+        subprocess.run(["ip", "link", "set", "port2", "down"], check=True)
+        while switch.ports["port1"].up:
+            await asyncio.sleep(0.05)
+asyncio.run(main())
+"""
+
+
+def test_finsy_follows_the_embedded_switch_s_ports_over_gnmi(tmp_path):
+    add_veth_pair("port1", "port2")
+    flags = ["--no-p4", "--device-id", 1, "-i", "7@port1"]
+    switch = Process(tmp_path / "switch.log", *command("embedded"), *flags)
+    try:
+        connect().close()
+        run(ROOT / ".venv/finsy/bin/python", "-c", PORT_WATCHER, P4RUNTIME, timeout=60)
+    finally:
+        switch.stop()
+        run("ip", "link", "delete", "port1")
+
+
 # The tutorials' own runner, with this in place of its prompt. It notes the traffic classes in
 # which h1's datagrams reach h2, which are sent faster than the `ecn` exercise's link carries them.
 EXERCISE = """

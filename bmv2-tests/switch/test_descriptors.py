@@ -10,6 +10,8 @@ from harness import ROOT, run
 
 FOLDER = ROOT / "proto/p4runtime/proto"
 FILES = sorted(str(path.relative_to(FOLDER)) for path in FOLDER.rglob("*.proto"))
+# No package has gNMI's official descriptors, so test_clients.py checks ours with a real client.
+FILES.remove("gnmi/gnmi.proto")
 OFFICIAL = p4runtime_pb2.DESCRIPTOR.pool
 
 

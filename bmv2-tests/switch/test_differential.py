@@ -1,26 +1,18 @@
 """Seeded random entries and frames give the same bytes and counters on both switches."""
 
-import contextlib
 import random
-import shutil
 import struct
-from itertools import zip_longest
 
 import pytest
 from p4.v1 import p4runtime_pb2 as pb
 from scapy.utils import checksum
 
-from harness import BMV2, QUENCH, Process, run, wait_for
-from harness.bench import PORTS, add_veth_pair, pending_frames, tap
-from harness.p4runtime import Client
+from harness import wait_for
+from harness.bench import PORTS
 from harness.programs import Entry, Match, Program, named
+from harness.sides import NEEDS_BMV2, assert_same_frames, both_switches
 
-pytestmark = [
-    pytest.mark.quiet,
-    pytest.mark.skipif(
-        not shutil.which(BMV2), reason=f"{BMV2} is not on PATH, so there is no peer"
-    ),
-]
+pytestmark = [pytest.mark.quiet, NEEDS_BMV2]
 
 # Frames and entries draw from the same few values for each width, so that they meet.
 POOLS = {
@@ -37,55 +29,31 @@ POOLS = {
 # No packet depends on chance, on the time or on a queue, which stays below every threshold.
 CERTAIN = {"sampling": [0, 2**31], "sampling_step": [0], "offset_shift": [0, 1], "delta_shift": [0]}
 TIMED = {"quench_virtual_queues", "quench_rem", "quench_rcp", "quench_groups", "quench_monitors"}
+# Frames in different queues leave in an order that depends on the time.
+TIMED |= {"quench_queues", "quench_notification_queues"}
 
 
-class Side:
-    def __init__(self, command, name, port, folder):
-        self.name, address = name, f"127.0.0.1:{port}"
-        for one in PORTS:
-            add_veth_pair(f"{name}-host{one}", f"{name}-port{one}")
-        self.sockets = {one: tap(f"{name}-host{one}") for one in PORTS}
-        flags = [word for one in PORTS for word in ("-i", f"{one}@{name}-port{one}")]
-        flags += ["--no-p4", "--device-id", 1, "--", "--grpc-server-addr", address]
-        self.process = Process(folder / f"{name}.log", *command, *flags)
-        self.client, self.sent = Client(address=address), {one: [] for one in PORTS}
-        self.client.arbitration_status()
+def counts(side, counter):
+    cells = [{"counter_id": counter.preamble.id, "index": {"index": at}} for at in range(4)]
+    found = side.client.read(*(pb.Entity(counter_entry=cell) for cell in cells))
+    return [
+        (one.counter_entry.data.packet_count, one.counter_entry.data.byte_count) for one in found
+    ]
 
-    def frames(self):
-        for port, raw in self.sockets.items():
-            self.sent[port] += [frame.hex() for frame in pending_frames(raw)]
-        return self.sent
 
-    def counts(self, counter):
-        cells = [{"counter_id": counter.preamble.id, "index": {"index": at}} for at in range(4)]
-        found = self.client.read(*(pb.Entity(counter_entry=cell) for cell in cells))
-        return [
-            (one.counter_entry.data.packet_count, one.counter_entry.data.byte_count)
-            for one in found
-        ]
-
-    def counters(self, info):
-        counts = {one.preamble.name: self.counts(one) for one in info.counters if one.size <= 512}
-        for counter in info.direct_counters:
-            asked = {"table_id": counter.direct_table_id, "counter_data": {}}
-            entries = [one.table_entry for one in self.client.read(pb.Entity(table_entry=asked))]
-            counts[counter.preamble.name] = {one.priority: one.counter_data for one in entries}
-        return counts
-
-    def close(self):
-        self.process.stop()
-        self.client.__exit__()
-        for port, raw in self.sockets.items():
-            raw.close()
-            run("ip", "link", "delete", f"{self.name}-host{port}")
+def counters(side, info):
+    found = {one.preamble.name: counts(side, one) for one in info.counters if one.size <= 512}
+    for counter in info.direct_counters:
+        asked = {"table_id": counter.direct_table_id, "counter_data": {}}
+        entries = [one.table_entry for one in side.client.read(pb.Entity(table_entry=asked))]
+        found[counter.preamble.name] = {one.priority: one.counter_data for one in entries}
+    return found
 
 
 @pytest.fixture
 def sides(tmp_path):
-    both = [Side([QUENCH, "switch"], "own", 9559, tmp_path), Side([BMV2], "bmv2", 9558, tmp_path)]
-    yield both
-    for side in both:
-        side.close()
+    with both_switches(tmp_path) as both:
+        yield both
 
 
 def draw(chance, bits):
@@ -95,7 +63,7 @@ def draw(chance, bits):
 def match(chance, field):
     bits, value = field.bitwidth, draw(chance, field.bitwidth)
     if field.match_type == Match.LPM:
-        free = chance.choice([0, 1, 7, 8, 15, bits // 2, bits])
+        free = min(bits, chance.choice([0, 1, 7, 8, 15, bits // 2, bits]))
         return value >> free << free, bits - free
     if field.match_type == Match.TERNARY:
         mask = chance.choice([0, 2**bits - 1, chance.getrandbits(bits)])
@@ -173,16 +141,12 @@ def test_both_switches_do_the_same(sides, name):
                     side.sockets[port].send(one)
                 wait_for(
                     lambda side=side, total=total: (
-                        sum(n for n, _ in side.counts(arrivals)) == total
+                        sum(n for n, _ in counts(side, arrivals)) == total
                     ),
                     "arrivals",
                 )
-            with contextlib.suppress(AssertionError):
-                wait_for(lambda: own.frames() == peer.frames(), "the same frames", timeout=10)
-            for one in PORTS:
-                for ours, theirs in zip_longest(own.frames()[one], peer.frames()[one]):
-                    assert ours == theirs, f"seed {seed}, port {one}:\n{ours}\n{theirs}"
-        assert own.counters(program.info) == peer.counters(program.info), f"seed {seed}"
+            assert_same_frames(own, peer, f"seed {seed}")
+        assert counters(own, program.info) == counters(peer, program.info), f"seed {seed}"
         # bmv2 would keep the replicas over the next push.
         assert not any(peer.client.write((pb.Update.DELETE, entities[-1])))
         forwarded += sum(map(len, own.sent.values()))

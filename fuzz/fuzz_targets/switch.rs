@@ -23,9 +23,10 @@ macro_rules! config {
     };
 }
 
-static CONFIGS: LazyLock<[ForwardingPipelineConfig; 5]> = LazyLock::new(|| {
+static CONFIGS: LazyLock<[ForwardingPipelineConfig; 6]> = LazyLock::new(|| {
     config!(
         "bmv2-tests/programs/compiled/acl",
+        "bmv2-tests/programs/compiled/indirect",
         "bmv2-tests/programs/compiled/punt",
         "bmv2-tests/programs/compiled/router",
         "bmv2-tests/programs/compiled/sketch",
@@ -35,7 +36,7 @@ static CONFIGS: LazyLock<[ForwardingPipelineConfig; 5]> = LazyLock::new(|| {
 
 fn found(switch: &Switch, schema: &Schema, asked: &Entity) -> Option<Vec<Entity>> {
     let mut found = ReadResults::default();
-    read(switch, schema, asked.clone(), &mut found).ok().map(|()| found.0)
+    read(switch, schema, asked.clone(), Time(0), &mut found).ok().map(|()| found.0)
 }
 
 fn exercise(input: &mut Unstructured) -> Result<()> {
@@ -51,7 +52,7 @@ fn exercise(input: &mut Unstructured) -> Result<()> {
                 let before = found(&switch, &schema, &last);
                 let update =
                     Update { r#type: input.int_in_range(0..=4)?, entity: Some(last.clone()) };
-                if write(&mut switch, &schema, update).is_err() {
+                if write(&mut switch, &schema, update, Time(0)).is_err() {
                     assert!(
                         found(&switch, &schema, &last) == before,
                         "a refused write has changed {last:?}"

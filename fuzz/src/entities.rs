@@ -6,6 +6,7 @@ use p4runtime_proto::config::{self, MatchField, P4Info, Preamble};
 use p4runtime_proto::v1::entity::Entity as Kind;
 use p4runtime_proto::v1::field_match::{self, FieldMatchType};
 use p4runtime_proto::v1::packet_replication_engine_entry::Type as Replication;
+use p4runtime_proto::v1::table_action::Type as ActionType;
 use p4runtime_proto::{bytestring, v1};
 use prost::Message;
 
@@ -70,8 +71,7 @@ fn matching(field: &MatchField, input: &mut Unstructured) -> Result<v1::FieldMat
     Ok(v1::FieldMatch { field_id: field.id, field_match_type: Some(how) })
 }
 
-fn table_entry(info: &P4Info, input: &mut Unstructured) -> Result<v1::TableEntry> {
-    let table = input.choose(&info.tables)?;
+fn action(info: &P4Info, table: &config::Table, input: &mut Unstructured) -> Result<v1::Action> {
     let action_id = input.choose(&table.action_refs)?.id;
     let params = info.by_id::<config::Action>(action_id).unwrap().params.iter().map(|param| {
         Ok(v1::action::Param {
@@ -79,13 +79,34 @@ fn table_entry(info: &P4Info, input: &mut Unstructured) -> Result<v1::TableEntry
             value: bytestring::encode(number(param.bitwidth, input)?).into(),
         })
     });
-    let action = v1::Action { action_id, params: params.collect::<Result<_>>()? };
+    Ok(v1::Action { action_id, params: params.collect::<Result<_>>()? })
+}
+
+fn table_entry(info: &P4Info, input: &mut Unstructured) -> Result<v1::TableEntry> {
+    let table = input.choose(&info.tables)?;
+    let (action, id) = (action(info, table, input)?, number(32, input)? as u32);
+    let action = match (table.implementation_id, input.int_in_range(0..=2)?) {
+        (0, _) => ActionType::Action(action),
+        (_, 0) => ActionType::ActionProfileMemberId(id),
+        (_, 1) => ActionType::ActionProfileGroupId(id),
+        _ => {
+            let one = v1::ActionProfileAction {
+                action: Some(action),
+                weight: id as i32,
+                watch_kind: None,
+            };
+            let action_profile_actions = vec![one; input.int_in_range(0..=2)?];
+            ActionType::ActionProfileActionSet(v1::ActionProfileActionSet {
+                action_profile_actions,
+            })
+        }
+    };
     let is_default_action = input.ratio(1, 8)?;
     let fields = table.match_fields.iter().filter(|_| !is_default_action);
     Ok(v1::TableEntry {
         table_id: table.preamble.as_ref().unwrap().id,
         r#match: fields.map(|field| matching(field, input)).collect::<Result<_>>()?,
-        action: Some(v1::TableAction { r#type: Some(v1::table_action::Type::Action(action)) }),
+        action: Some(v1::TableAction { r#type: Some(action) }),
         priority: number(32, input)? as i32,
         is_default_action,
         ..Default::default()
@@ -116,7 +137,7 @@ pub fn entity(info: &P4Info, input: &mut Unstructured) -> Result<v1::Entity> {
     let index = Some(v1::Index { index: signed(input)? });
     let data = Some(v1::CounterData { byte_count: a, packet_count: b });
     let config = Some(v1::MeterConfig { cir: a, cburst: b, pir: c, pburst: d });
-    let kind = match input.int_in_range(0..=11)? {
+    let kind = match input.int_in_range(0..=14)? {
         0 => Kind::CounterEntry(v1::CounterEntry {
             counter_id: id(info.counters.iter().map(|it| &it.preamble), input)?,
             index,
@@ -153,6 +174,35 @@ pub fn entity(info: &P4Info, input: &mut Unstructured) -> Result<v1::Entity> {
         6 => Kind::PacketReplicationEngineEntry(v1::PacketReplicationEngineEntry {
             r#type: Some(replication(input)?),
         }),
+        7 => {
+            let table = input.choose(&info.tables)?;
+            Kind::ActionProfileMember(v1::ActionProfileMember {
+                action_profile_id: table.implementation_id,
+                member_id: a as u32,
+                action: Some(action(info, table, input)?),
+            })
+        }
+        8 => {
+            let member = |(id, weight): (i64, i64)| v1::action_profile_group::Member {
+                member_id: id as u32,
+                weight: weight as i32,
+                watch_kind: None,
+            };
+            Kind::ActionProfileGroup(v1::ActionProfileGroup {
+                action_profile_id: id(info.action_profiles.iter().map(|it| &it.preamble), input)?,
+                group_id: a as u32,
+                members: [(b, c), (c, d)].map(member).into(),
+                max_size: 0,
+            })
+        }
+        9 if !info.value_sets.is_empty() => {
+            let set = input.choose(&info.value_sets)?;
+            let fields = set.r#match.iter().map(|field| matching(field, input));
+            Kind::ValueSetEntry(v1::ValueSetEntry {
+                value_set_id: set.preamble.as_ref().unwrap().id,
+                members: vec![v1::ValueSetMember { r#match: fields.collect::<Result<_>>()? }],
+            })
+        }
         _ => Kind::TableEntry(table_entry(info, input)?),
     };
     Ok(kind.into())

@@ -4,7 +4,7 @@ use prost::Message;
 
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo::rerun-if-changed=proto");
-    let descriptors = protox::compile(["p4/v1/p4runtime.proto"], ["proto"])?;
+    let descriptors = protox::compile(["p4/v1/p4runtime.proto", "gnmi/gnmi.proto"], ["proto"])?;
     let out = PathBuf::from(env::var("OUT_DIR")?);
     fs::write(out.join("descriptors.bin"), descriptors.encode_to_vec())?;
     // An entry has up to 13 parameters, and as `Bytes` they share one allocation.

@@ -3,6 +3,7 @@
 //! The compiler resolves every name, translates each stage to the IR, and links the stages. It
 //! rejects any construct that it cannot run exactly as bmv2 does.
 
+mod actions;
 mod arrays;
 mod condition;
 mod control;
@@ -28,12 +29,19 @@ use crate::jit::Stage;
 use crate::program::{Arrays, Interface, Program};
 use crate::switch::DROP_PORT;
 use crate::table::Table;
+use crate::value_set::ValueSet;
 
 const MAX_BITS: u32 = 1 << 16;
 const TOO_WIDE: &str = "numbers of more than 65,536 bits";
 
 fn unsupported(construct: impl std::fmt::Display) -> anyhow::Error {
     anyhow!("the embedded switch does not support {construct}; run this program on bmv2")
+}
+
+fn value_set(declared: &json::Named<json::ValueSet>) -> Result<ValueSet> {
+    let (name, bits) = (declared.name.clone(), declared.compressed_bitwidth);
+    anyhow::ensure!(bits <= MAX_BITS, unsupported(TOO_WIDE));
+    Ok(ValueSet { name, bits, members: Vec::new() })
 }
 
 /// The state of one compilation. Each submodule adds the methods for one kind of construct.
@@ -44,6 +52,7 @@ struct Compiler<'a> {
     layout: Layout<'a>,
     arrays: Arrays,
     tables: Vec<Table>,
+    profiles: Vec<actions::Profile<'a>>,
     /// The parameters of the action that is being compiled.
     parameters: Vec<Field>,
     /// The parser's error exits, while the parser is being compiled.
@@ -54,7 +63,8 @@ struct Compiler<'a> {
 }
 
 impl Program {
-    /// Compiles the JSON that `p4c-bm2-ss` writes. The error names any unsupported construct.
+    /// Compiles the JSON that `p4c-bm2-ss` or the older `p4c-bm` writes. The error names any
+    /// unsupported construct.
     pub fn compile(text: &[u8]) -> Result<Self> {
         Self::compile_with(text, DROP_PORT)
     }
@@ -66,6 +76,7 @@ impl Program {
         if let Some(first) = json.extern_instances.first() {
             return Err(unsupported(format_args!("extern instances, such as {}", first["name"])));
         }
+        let value_sets = json.parse_vsets.iter().map(value_set).collect::<Result<_>>()?;
         let mut code = Builder::default();
         let (layout, arrays) = (Layout::new(&json, &mut code)?, Arrays::new(&json)?);
         let (tables, parameters, error_labels, exit_flag) = Default::default();
@@ -76,6 +87,7 @@ impl Program {
             layout,
             arrays,
             tables,
+            profiles: actions::profiles(&json)?,
             parameters,
             error_labels,
             exit_flag,
@@ -87,7 +99,8 @@ impl Program {
             compiler.stage(Compiler::deparser)?,
         ];
 
-        let Compiler { mut code, layout, arrays, tables, .. } = compiler;
+        let Compiler { mut code, layout, arrays, tables, profiles, .. } = compiler;
+        let profiles = profiles.into_iter().map(|profile| profile.schema).collect();
         let order = json::named(&json.deparsers, "deparser", "deparser")?.order.iter();
         let emitted = order.map(|name| Ok(layout.headers[layout.header(name)?].clone()));
         let emitted: Vec<_> = emitted.collect::<Result<_>>()?;
@@ -106,6 +119,8 @@ impl Program {
             headers,
             emitted,
             tables,
+            profiles,
+            value_sets,
             arrays,
             drop_port,
         })

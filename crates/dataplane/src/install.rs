@@ -5,7 +5,7 @@ use quench_targets::entries::{Entry, FLOOD_GROUP, PipelineEntries};
 use quench_targets::v1model::TABLES;
 
 use crate::Switch;
-use crate::table::{ActionCall, Key, MatchField, Parameter, Table, TableSchema};
+use crate::table::{ActionCall, Key, MatchField, Parameter, Table, TableAction, TableSchema};
 
 impl Switch {
     /// Replaces the entries of Quench's tables, the multicast groups and the clone sessions.
@@ -21,7 +21,7 @@ impl Switch {
             ensure!(!table.is_full(), "the table {} is full", entry.table);
             let (key, action_call) = resolve(entry, &table.schema)
                 .with_context(|| format!("{} does not suit the program", entry.table))?;
-            table.insert(&key, &action_call);
+            table.insert(&key, &TableAction::Direct(action_call));
         }
         let flood = contents.flood.iter().map(|&port| (port, 1)).collect();
         self.multicast_groups = [(FLOOD_GROUP, flood)].into();

@@ -4,6 +4,7 @@
 use quench_units::Time;
 use rand::RngExt;
 
+use crate::action_profile::Reference;
 use crate::bigint::to_words;
 use crate::header::peek;
 use crate::ir::{
@@ -26,6 +27,13 @@ fn color(meter: &mut Option<Box<Meter>>, counts_bytes: bool, packet: &Packet, no
     meter.as_mut().map_or(GREEN, |meter| meter.color(cost, now))
 }
 
+#[inline(always)]
+fn write_arguments(arguments: &[u64], slots: &mut Slots) {
+    for (slot, argument) in (ARGUMENTS..).zip(arguments) {
+        slots[usize::from(slot)] = *argument;
+    }
+}
+
 impl Table {
     /// Looks `key` up, writes the action's arguments to their slots, and returns the action's
     /// index.
@@ -39,22 +47,26 @@ impl Table {
     ) -> usize {
         let row = self.lookup(key);
         slots[usize::from(HIT)] = (row != DEFAULT_ENTRY).into();
+        let schema = &self.schema;
         if row != DEFAULT_ENTRY
-            && (self.schema.has_direct_counter || self.schema.meter_counts_bytes.is_some())
+            && (schema.has_direct_counter
+                || schema.meter_counts_bytes.is_some()
+                || schema.has_idle_timeout)
         {
             slots[usize::from(COLOR)] = self.update_direct_resources(row, packet, now);
         }
-        let (action, arguments) = self.action(row);
-        for (slot, argument) in (ARGUMENTS..).zip(arguments) {
-            slots[usize::from(slot)] = *argument;
-        }
+        let (action, arguments) = self.packed_action(row);
+        write_arguments(arguments, slots);
         action
     }
 
-    /// Updates an entry's direct counter and direct meter, and returns the meter's color.
+    /// Updates an entry's idle timer, counter and meter, and returns the meter's color.
     fn update_direct_resources(&mut self, row: EntryHandle, packet: &Packet, now: Time) -> u64 {
         let counts_bytes = self.schema.meter_counts_bytes == Some(true);
         let entry_data = self.entry_data_mut(row);
+        if let Some(timer) = &mut entry_data.idle_timer {
+            timer.last_hit = now;
+        }
         count(&mut entry_data.count, packet);
         color(&mut entry_data.meter, counts_bytes, packet, now)
     }
@@ -173,6 +185,21 @@ impl State {
                 let array = &program.arrays.meters[*meter];
                 let meter = array.cells.locate(input(0), 1).map(|cell| &mut self.meters[cell]);
                 meter.map_or(input(1), |meter| color(meter, array.counts_bytes, packet, now))
+            }
+            Opcode::InValueSet(set) => {
+                let pairs = instruction.inputs.as_chunks().0.iter();
+                self.value_sets[*set]
+                    .matches(pairs.map(|[key, mask]| (read(key), read(mask))))
+                    .into()
+            }
+            Opcode::SelectMember(profile) => {
+                let (reference, hash) = (Reference::unpack(input(0)), input(1) as u32);
+                let Some((action, arguments)) = self.profiles[*profile].select(reference, hash)
+                else {
+                    return instruction.targets.last().copied();
+                };
+                write_arguments(arguments, slots);
+                return Some(instruction.targets[action]);
             }
             Opcode::BigExpr(expr) => {
                 let value = expr.value(&Vec::from_iter(instruction.inputs.iter().map(read)));

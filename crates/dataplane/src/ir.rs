@@ -55,6 +55,9 @@ pub enum Opcode {
     Store(Cells),
     /// The inputs are an index and `old`.
     Meter(usize),
+    /// Gives 1 if a value set has a key, and else 0. The inputs are pairs of a word of the key and
+    /// a word of the mask, least significant first.
+    InValueSet(usize),
 
     // The remaining opcodes are terminators, which end a block.
     Jump,
@@ -67,6 +70,10 @@ pub enum Opcode {
         table: usize,
         places: Vec<(usize, u8)>,
     },
+    /// Selects a member of an action profile, and writes its arguments to their slots. The inputs
+    /// are the entry's reference and the packet's hash. The targets are the profile's actions, and
+    /// a last one for a group that has no member to select.
+    SelectMember(usize),
     /// `Extract`, `Peek` and `Advance` go to the second target if the frame is too short. For a
     /// header with a `varbit`, the input is that field's length in bytes, and the third target is
     /// taken if that is too long.

@@ -7,9 +7,9 @@
 //!   and digests that the P4 program declares.
 //! - [`Switch`] is the packet path. It runs a program in the v1model architecture, with eight
 //!   egress queues for each port.
-//! - [`Pipeline`] and [`table`] are the control plane's view of a running program: its entries,
-//!   counters, meters and registers. The P4Runtime server uses them, whereas the simulator calls
-//!   [`Switch::install`].
+//! - [`Pipeline`], [`table`] and [`action_profile`] are the control plane's view of a running
+//!   program: its entries, counters, meters and registers. The P4Runtime server uses them, whereas
+//!   the simulator calls [`Switch::install`].
 //!
 //! Tests and benchmarks drive a switch with the scripts of [`stf`].
 //!
@@ -17,6 +17,7 @@
 //! which is then optimized and assembled. `jit` runs the result as machine code where it can, and
 //! `interpreter` runs it everywhere else.
 
+pub mod action_profile;
 mod bigint;
 mod compiler;
 mod graph;
@@ -36,6 +37,7 @@ pub mod stf;
 mod switch;
 pub mod table;
 mod traffic_manager;
+mod value_set;
 
 pub use meter::{Meter, TokenBucket};
 pub use pace::LinkPacer;
@@ -44,3 +46,4 @@ pub use pipeline::Pipeline;
 pub use program::{Array, Program};
 pub use switch::{DROP_PORT, Departure, Digest, LAST_PORT, PacketCounts, ReplicaGroups, Switch};
 pub use traffic_manager::Occupancy;
+pub use value_set::ValueSet;

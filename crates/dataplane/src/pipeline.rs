@@ -7,14 +7,16 @@ use num_bigint::BigUint;
 use rand::SeedableRng;
 use rand::rngs::Xoshiro256PlusPlus;
 
+use crate::action_profile::ActionProfile;
 use crate::bigint::from_words;
 use crate::meter::Meter;
 use crate::program::Program;
 use crate::table::Table;
+use crate::value_set::ValueSet;
 
 /// A program that is loaded on a switch, with its table entries, counters, meters and registers.
 ///
-/// Tables and arrays are addressed by their index in the lists of [`Program`]. An accessor panics
+/// Every object is addressed by its index in the lists of [`Program`]. An accessor panics
 /// if that index or a cell's index is out of range.
 pub struct Pipeline {
     pub(crate) program: Arc<Program>,
@@ -24,6 +26,8 @@ pub struct Pipeline {
 /// Everything that packets and the control plane can change.
 pub struct State {
     pub tables: Vec<Table>,
+    pub profiles: Vec<ActionProfile>,
+    pub value_sets: Vec<ValueSet>,
     /// The memory of all counters and registers. The kernel maps its pages only when they are
     /// written.
     pub cells: Vec<u64>,
@@ -38,6 +42,8 @@ impl Pipeline {
     pub(crate) fn new(program: Arc<Program>, seed: u64) -> Self {
         let state = State {
             tables: program.tables.clone(),
+            profiles: program.profiles.iter().cloned().map(ActionProfile::new).collect(),
+            value_sets: program.value_sets.clone(),
             cells: vec![0; program.arrays.words],
             meters: vec![None; program.arrays.meter_cells],
             random: Xoshiro256PlusPlus::seed_from_u64(seed),
@@ -57,6 +63,22 @@ impl Pipeline {
 
     pub fn table_mut(&mut self, index: usize) -> &mut Table {
         &mut self.state.tables[index]
+    }
+
+    pub fn profile(&self, index: usize) -> &ActionProfile {
+        &self.state.profiles[index]
+    }
+
+    pub fn profile_mut(&mut self, index: usize) -> &mut ActionProfile {
+        &mut self.state.profiles[index]
+    }
+
+    pub fn value_set(&self, index: usize) -> &ValueSet {
+        &self.state.value_sets[index]
+    }
+
+    pub fn value_set_mut(&mut self, index: usize) -> &mut ValueSet {
+        &mut self.state.value_sets[index]
     }
 
     /// Returns the packets and the bytes of one counter cell.

@@ -6,9 +6,13 @@ mod interface;
 pub use arrays::{Array, Arrays};
 pub use interface::{DigestFields, Interface, Intrinsics};
 
+use std::sync::Arc;
+
+use crate::action_profile::ProfileSchema;
 use crate::header::Header;
 use crate::jit::Stage;
 use crate::table::{Table, TableSchema};
+use crate::value_set::ValueSet;
 
 /// A compiled P4 program. It is immutable, so several switches can share one in an `Arc`.
 ///
@@ -26,6 +30,9 @@ pub struct Program {
     pub(crate) emitted: Vec<Header>,
     /// The tables in their initial state, with the entries that the program declares.
     pub(crate) tables: Vec<Table>,
+    pub(crate) profiles: Vec<Arc<ProfileSchema>>,
+    /// The value sets in their initial state, which is empty.
+    pub(crate) value_sets: Vec<ValueSet>,
     pub(crate) arrays: Arrays,
     pub(crate) drop_port: u16,
 }
@@ -34,6 +41,14 @@ impl Program {
     /// Lists the tables, in the order of [`Pipeline::table`](crate::Pipeline::table).
     pub fn tables(&self) -> impl Iterator<Item = &TableSchema> {
         self.tables.iter().map(|table| &*table.schema)
+    }
+
+    pub fn profiles(&self) -> &[Arc<ProfileSchema>] {
+        &self.profiles
+    }
+
+    pub fn value_sets(&self) -> &[ValueSet] {
+        &self.value_sets
     }
 
     pub fn counters(&self) -> &[Array] {

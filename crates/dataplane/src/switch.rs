@@ -5,6 +5,7 @@ mod v1model;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use fixedbitset::FixedBitSet;
 use num_bigint::BigUint;
 use quench_units::{Packets, PortScheduling, QueueId, Rate, Time};
 use v1model::PacketContext;
@@ -46,6 +47,7 @@ struct FixedFunction {
     traffic_manager: TrafficManager,
     /// The highest queue that a packet may go to, if the ports have fewer than eight.
     highest_queue: Option<QueueId>,
+    ports_up: FixedBitSet,
     /// Packets that have left or were dropped. They are reused to avoid allocation.
     #[expect(clippy::vec_box, reason = "they move to and from the queues")]
     packet_pool: Vec<Box<Packet>>,
@@ -99,6 +101,20 @@ impl Switch {
     pub fn take_over(&mut self, other: Self) {
         *self = Self { fixed: std::mem::take(&mut self.fixed), ..other };
         self.fixed.traffic_manager.clear();
+        self.update_watch_ports();
+    }
+
+    /// Tells the switch whether a port's link is up, which decides whether an action selector uses
+    /// the members that watch that port. Every port is down until then.
+    pub fn set_port_up(&mut self, port: u16, is_up: bool) {
+        self.fixed.ports_up.grow(usize::from(port) + 1);
+        self.fixed.ports_up.set(port.into(), is_up);
+        self.update_watch_ports();
+    }
+
+    fn update_watch_ports(&mut self) {
+        let profiles = self.pipeline.iter_mut().flat_map(|pipeline| &mut pipeline.state.profiles);
+        profiles.for_each(|profile| profile.set_ports_up(&self.fixed.ports_up));
     }
 
     /// Sets a port's rate, and the limit of each of its queues. Without a rate, packets leave as

@@ -4,14 +4,20 @@
 //! tables are tried from the highest rank down. See Srinivasan, Suri and Varghese, "Packet
 //! Classification Using Tuple Space Search".
 
+mod idle;
 mod schema;
 
 use std::hash::{BuildHasher, Hasher};
 use std::sync::Arc;
 
 use hashbrown::HashTable;
-pub use schema::{Action, ActionCall, Key, Match, MatchField, MatchKind, Parameter, TableSchema};
+pub use idle::IdleTimer;
+use quench_units::Time;
+pub use schema::{
+    Action, ActionCall, Key, Match, MatchField, MatchKind, Parameter, TableAction, TableSchema,
+};
 
+use crate::action_profile::Reference;
 use crate::meter::Meter;
 
 /// Identifies an entry of a table, until that entry is removed.
@@ -52,6 +58,8 @@ pub struct EntryData {
     /// The packets and the bytes of the direct counter.
     pub count: [u64; 2],
     pub meter: Option<Box<Meter>>,
+    /// The timer of an entry in a table with idle timeouts.
+    pub idle_timer: Option<Box<IdleTimer>>,
     /// The controller's opaque `controller_metadata`. Like `metadata`, it is only stored.
     pub cookie: u64,
     pub metadata: Box<[u8]>,
@@ -76,7 +84,7 @@ fn hash(key: &[u64], mask: &[u64]) -> u64 {
 impl Table {
     pub(crate) fn new(schema: Arc<TableSchema>) -> Self {
         let arguments = KEY + schema.key_words + 2 * schema.ranges.len();
-        let stride = arguments + schema.actions.iter().map(Action::words).max().unwrap_or(0);
+        let stride = arguments + schema.argument_words();
         let mut table = Self {
             rows: vec![0; stride],
             arguments,
@@ -88,7 +96,7 @@ impl Table {
             insertions: 0,
             schema,
         };
-        table.set_action_call(DEFAULT_ENTRY, &table.schema.default.clone());
+        table.set_action(DEFAULT_ENTRY, &table.schema.default.clone());
         table
     }
 
@@ -142,9 +150,10 @@ impl Table {
     }
 
     /// Returns the index of an entry's action, and the words of its arguments, which may be
-    /// followed by padding.
+    /// followed by padding. Two indices follow those of the table's actions: one for
+    /// [`TableAction::Nothing`], and one for [`TableAction::Indirect`].
     #[inline(always)]
-    pub(crate) fn action(&self, row: EntryHandle) -> (usize, &[u64]) {
+    pub(crate) fn packed_action(&self, row: EntryHandle) -> (usize, &[u64]) {
         let words = self.row(row);
         (words[ACTION] as usize, &words[self.arguments..])
     }
@@ -165,22 +174,30 @@ impl Table {
         &mut self.entry_data[row as usize]
     }
 
-    /// Returns the index of an entry's action, without unpacking its arguments.
-    #[inline]
-    pub fn action_index(&self, row: EntryHandle) -> usize {
-        self.action(row).0
+    pub fn action(&self, row: EntryHandle) -> TableAction {
+        let (action, words) = self.packed_action(row);
+        match self.schema.actions.get(action) {
+            Some(own) => TableAction::Direct(ActionCall { action, arguments: own.unpack(words) }),
+            None if action == self.schema.actions.len() => TableAction::Nothing,
+            None => TableAction::Indirect(Reference::unpack(words[0])),
+        }
     }
 
-    pub fn action_call(&self, row: EntryHandle) -> ActionCall {
-        let (action, words) = self.action(row);
-        ActionCall { action, arguments: self.schema.actions[action].unpack(words) }
-    }
-
-    pub fn set_action_call(&mut self, row: EntryHandle, action_call: &ActionCall) {
+    /// Sets an entry's action, which may be indirect only if the table has an action profile.
+    pub fn set_action(&mut self, row: EntryHandle, action: &TableAction) {
         let words = &mut self.rows[row as usize * self.stride..][..self.stride];
-        words[ACTION] = action_call.action as u64;
-        self.schema.actions[action_call.action]
-            .pack(&action_call.arguments, &mut words[self.arguments..]);
+        let actions = &self.schema.actions;
+        words[ACTION] = match action {
+            TableAction::Direct(ActionCall { action, arguments }) => {
+                actions[*action].pack(arguments, &mut words[self.arguments..]);
+                *action
+            }
+            TableAction::Nothing => actions.len(),
+            TableAction::Indirect(reference) => {
+                words[self.arguments] = reference.pack();
+                actions.len() + 1
+            }
+        } as u64;
     }
 
     pub fn is_full(&self) -> bool {
@@ -200,7 +217,7 @@ impl Table {
 
     /// Adds an entry. The caller must have checked that the key is new and that the table is not
     /// full.
-    pub fn insert(&mut self, key: &Key, action_call: &ActionCall) -> EntryHandle {
+    pub fn insert(&mut self, key: &Key, action: &TableAction) -> EntryHandle {
         let (words, mask) = self.schema.pack(key);
         self.insertions = self.insertions.wrapping_add(1);
         let tie = match self.is_ranked {
@@ -216,7 +233,7 @@ impl Table {
         let (start, stride) = (row as usize * self.stride, self.stride);
         self.rows[start + RANK] = rank;
         self.rows[start + KEY..start + self.arguments].copy_from_slice(&words);
-        self.set_action_call(row, action_call);
+        self.set_action(row, action);
 
         let at = self.groups.iter().position(|group| *group.mask == mask).unwrap_or_else(|| {
             self.groups.push(MaskGroup {
@@ -252,14 +269,30 @@ impl Table {
         self.free_rows.push(row);
     }
 
+    /// Lists the entries whose idle timers have expired, and restarts those timers.
+    pub fn take_expired(&mut self, now: Time) -> Vec<(Key, EntryHandle)> {
+        let mut expired = Vec::new();
+        for MaskGroup { mask, rows, .. } in &self.groups {
+            for &row in rows {
+                let timer = self.entry_data[row as usize].idle_timer.as_mut();
+                if timer.is_some_and(|timer| timer.take_expiry(now)) {
+                    expired.push((self.key(row, mask), row));
+                }
+            }
+        }
+        expired
+    }
+
+    fn key(&self, row: EntryHandle, mask: &[u64]) -> Key {
+        let words = self.row(row);
+        self.schema.unpack(&words[KEY..], mask, (words[RANK] >> 32) as u32)
+    }
+
     /// Lists all entries except the default entry.
     pub fn entries(&self) -> impl Iterator<Item = (Key, EntryHandle)> {
         let of_group = move |group| {
             let MaskGroup { mask, rows, .. }: &MaskGroup = group;
-            rows.iter().map(move |&row| {
-                let words = self.row(row);
-                (self.schema.unpack(&words[KEY..], mask, (words[RANK] >> 32) as u32), row)
-            })
+            rows.iter().map(move |&row| (self.key(row, mask), row))
         };
         self.groups.iter().flat_map(of_group)
     }

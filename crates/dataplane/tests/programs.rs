@@ -75,7 +75,6 @@ fn unsupported_constructs_are_rejected_by_name() {
     let cases = [
         (edited("/extern_instances", json!([{"name": "e"}])), "extern instances, such as \"e\""),
         (edited("/pipelines/0/tables/0/key", key), "the match kind `nearest`"),
-        (edited("/pipelines/0/tables/0/type", json!("indirect")), "action profiles"),
         (edited("/pipelines/0/tables/0/next_tables/act", json!("t")), "the loop through `t`"),
         (
             edited("/counter_arrays", json!([{"name": "c", "size": 1u64 << 40}])),

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::io::{BufReader, BufWriter};
 use std::net::TcpStream;
 use std::path::Path;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, bail};
 use thrift::protocol::{
@@ -87,7 +87,14 @@ impl Client<'_> {
         method: &str,
         arguments: &[Value],
     ) -> Result<Option<Value>> {
-        let failed = |error: thrift::Error| anyhow!("{method}: {error:?}");
+        let start = Instant::now();
+        // The Thrift library reports a socket's timeout as an unknown error.
+        let failed = |error: thrift::Error| match start.elapsed() >= TIMEOUT {
+            true => {
+                anyhow!("{method} got no answer in {TIMEOUT:?}; restart bmv2 if it has stopped")
+            }
+            false => anyhow!("{method}: {error:?}"),
+        };
         self.send(service, method, arguments).map_err(failed)?;
         let input = &mut self.input;
         if input.read_message_begin().map_err(failed)?.message_type == TMessageType::Exception {

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use anyhow::{Result, anyhow};
+use p4runtime_proto::gnmi::g_nmi_server::GNmiServer;
 use p4runtime_proto::v1::p4_runtime_server::P4RuntimeServer;
 use quench_api::v1::ports_server::PortsServer;
 use quench_api::v1::queues_server::QueuesServer;
@@ -13,6 +14,7 @@ use tonic::service::Routes;
 
 use crate::SwitchOptions;
 use crate::forwarding::Forwarder;
+use crate::gnmi::Gnmi;
 use crate::handle::SwitchEvent;
 use crate::ports::{LinkChanges, PortRules, PortTable};
 use crate::server::Server;
@@ -56,11 +58,12 @@ impl Daemon {
         let p4runtime = P4RuntimeServer::from_arc(server.clone());
         let routes = Routes::new(p4runtime.max_decoding_message_size(MAX_MESSAGE_BYTES))
             .add_service(QueuesServer::from_arc(server))
-            .add_service(PortsServer::from_arc(ports.clone()));
+            .add_service(PortsServer::from_arc(ports.clone()))
+            .add_service(GNmiServer::new(Gnmi(ports.clone())));
         tokio::select! {
             served = listener.serve(routes) => served,
             followed = ports.follow(link_changes) => followed,
-            () = async { shared.relay(events).await; std::future::pending().await } => Ok(()),
+            () = async { tokio::join!(shared.relay(events), shared.report_idle_entries()); std::future::pending().await } => Ok(()),
             forwarded = tokio::task::spawn_blocking(move || forwarder.run(switch)) => forwarded?,
         }
     }

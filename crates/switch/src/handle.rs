@@ -62,6 +62,10 @@ impl SwitchHandle {
         self.post(Command::Attach(port, attachment));
     }
 
+    pub fn set_port_up(&self, port: u16, is_up: bool) {
+        self.post(Command::Run(Box::new(move |switch, _| switch.set_port_up(port, is_up))));
+    }
+
     /// Injects a frame at the CPU port.
     pub async fn inject(&self, frame: Vec<u8>) -> Result<(), Status> {
         let missing = || Status::failed_precondition("start the switch with --cpu-port");
@@ -73,7 +77,8 @@ impl SwitchHandle {
         self.call_timed(receive).await
     }
 
-    async fn call_timed<T: Send + 'static>(
+    /// Like [`call`](Self::call), and gives the job the switch's time.
+    pub async fn call_timed<T: Send + 'static>(
         &self,
         job: impl FnOnce(&mut Switch, Time) -> Result<T, Status> + Send + 'static,
     ) -> Result<T, Status> {

@@ -1,8 +1,9 @@
 //! The embedded switch. [`Daemon`] connects the switch of the `dataplane` crate to network
-//! interfaces, and serves P4Runtime for it.
+//! interfaces, and serves P4Runtime and gNMI for it.
 
 mod daemon;
 mod forwarding;
+mod gnmi;
 mod handle;
 mod options;
 mod ports;

@@ -18,7 +18,7 @@ use nix::sys::socket::{
 use quench_api::v1::AttachedPort;
 use quench_linux::{FrameFilter, Link, PacketSocket};
 use quench_service::ports::{Interface, Interfaces, no_such_port, require_unused};
-use tokio::sync::{Mutex, mpsc};
+use tokio::sync::{Mutex, mpsc, watch};
 use tonic::Status;
 
 use crate::SwitchOptions;
@@ -73,6 +73,7 @@ pub struct PortTable {
     options: SwitchOptions,
     switch: Arc<SwitchHandle>,
     ports: Mutex<BTreeMap<u16, Port>>,
+    changes: watch::Sender<()>,
 }
 
 /// Runs system calls that may block on another thread.
@@ -93,13 +94,29 @@ async fn open(link: Link) -> Result<Attachment, Status> {
 
 impl PortTable {
     pub fn new(rules: PortRules, options: SwitchOptions, switch: Arc<SwitchHandle>) -> Self {
-        Self { rules, options, switch, ports: Mutex::default() }
+        Self { rules, options, switch, ports: Mutex::default(), changes: watch::Sender::new(()) }
     }
 
-    pub async fn list(&self) -> Result<Vec<AttachedPort>, Status> {
+    /// Lists the ports in order of id, each with its interface if that exists.
+    pub async fn states(&self) -> Result<Vec<(AttachedPort, Option<Link>)>, Status> {
         let interfaces = blocking(Interfaces::read).await?;
-        let ports = self.ports.lock().await;
-        Ok(ports.iter().map(|(&id, port)| interfaces.port(id.into(), &port.interface)).collect())
+        let state = |(&id, Port { interface, .. }): (&u16, &Port)| {
+            (
+                interfaces.port(id.into(), interface),
+                interfaces.get(interface).map(|it| it.link.clone()),
+            )
+        };
+        Ok(self.ports.lock().await.iter().map(state).collect())
+    }
+
+    /// Signals each port that is added or removed, or that goes up or down.
+    pub fn changes(&self) -> watch::Receiver<()> {
+        self.changes.subscribe()
+    }
+
+    fn announce(&self, id: u16, is_up: bool) {
+        self.switch.set_port_up(id, is_up);
+        self.changes.send_replace(());
     }
 
     /// Attaches each interface to its port. It stops at the first that is refused.
@@ -116,6 +133,7 @@ impl PortTable {
                 return Err(Status::not_found(text));
             };
             self.switch.attach(id, Some(open(link.clone()).await?));
+            self.announce(id, *has_carrier);
             ports.insert(id, Port { interface, bound: Some(link.clone()), is_up: *has_carrier });
         }
         let links = ports.values().filter_map(|port| port.bound.as_ref());
@@ -132,6 +150,7 @@ impl PortTable {
         let removed = u16::try_from(number).ok().and_then(|id| ports.remove_entry(&id));
         let (id, _) = removed.ok_or_else(|| no_such_port(number))?;
         self.switch.attach(id, None);
+        self.announce(id, false);
         Ok(())
     }
 
@@ -173,6 +192,7 @@ impl PortTable {
         }
         let is_up = port.bound.is_some() && interface.is_some_and(|it| it.has_carrier);
         if std::mem::replace(&mut port.is_up, is_up) != is_up {
+            self.announce(id, is_up);
             let state = if is_up { "up" } else { "down" };
             tracing::info!("port {id} ({}) is {state}", port.interface);
         }

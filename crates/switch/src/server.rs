@@ -1,18 +1,22 @@
 //! The switch's gRPC server. This module implements P4Runtime, and `queues` and `ports`
 //! implement Quench's services for what P4Runtime leaves out.
 
+mod actions;
 mod arbitration;
 mod arrays;
 mod digests;
 pub mod handlers;
+mod idle;
 mod keys;
 mod packet_io;
 mod ports;
+mod profiles;
 mod queues;
 mod replication;
 mod schema;
 mod stream;
 mod tables;
+mod value_sets;
 mod values;
 
 use std::sync::Arc;
@@ -25,7 +29,8 @@ use p4runtime_proto::v1::write_request::Atomicity;
 use p4runtime_proto::v1::{self, Entity, ForwardingPipelineConfig};
 use quench_dataplane::Switch;
 use quench_service::{Caller, Need};
-use tokio::sync::RwLock;
+use quench_units::Time;
+use tokio::sync::{Notify, RwLock};
 use tonic::{Request, Response, Status, Streaming};
 
 use self::arbitration::Arbiter;
@@ -50,6 +55,8 @@ pub struct Shared {
     arbiter: Arbiter,
     /// A job holds this lock until it has run, so the program cannot change under it.
     configs: Arc<RwLock<PipelineConfigs>>,
+    /// Signals that another pipeline is running.
+    committed: Notify,
 }
 
 #[derive(Default)]
@@ -69,7 +76,7 @@ fn no_pipeline() -> Status {
 }
 
 fn unknown_entity() -> Status {
-    Status::unimplemented("action profiles, value sets and extern entries are not served")
+    Status::unimplemented("the entity is empty, or is an extern entry, which is not served")
 }
 
 /// Returns the request's message, if the caller is allowed to change the switch.
@@ -81,21 +88,22 @@ async fn authorize_change<T>(request: Request<T>) -> Result<T, Status> {
 impl Server {
     pub fn new(device_id: u64, options: SwitchOptions, switch: Arc<SwitchHandle>) -> Self {
         let arbiter = Arbiter::new(device_id);
-        Self(Arc::new(Shared { device_id, options, switch, arbiter, configs: Arc::default() }))
+        let (configs, committed) = Default::default();
+        Self(Arc::new(Shared { device_id, options, switch, arbiter, configs, committed }))
     }
 
     async fn with_schema<T: Send + 'static>(
         &self,
-        job: impl FnOnce(&mut Switch, &Schema) -> Result<T, Status> + Send + 'static,
+        job: impl FnOnce(&mut Switch, &Schema, Time) -> Result<T, Status> + Send + 'static,
     ) -> Result<T, Status> {
         let mut configs = self.0.configs.clone().write_owned().await;
-        let job = move |switch: &mut Switch| match &mut *configs {
-            PipelineConfigs { saved: Some((saved, own)), .. } => job(own, &saved.schema),
+        let job = move |switch: &mut Switch, now| match &mut *configs {
+            PipelineConfigs { saved: Some((saved, own)), .. } => job(own, &saved.schema, now),
             PipelineConfigs { running, .. } => {
-                job(switch, &running.as_ref().ok_or_else(no_pipeline)?.schema)
+                job(switch, &running.as_ref().ok_or_else(no_pipeline)?.schema, now)
             }
         };
-        self.0.switch.call(job).await
+        self.0.switch.call_timed(job).await
     }
 }
 
@@ -159,6 +167,7 @@ impl P4Runtime for Server {
                 Ok(())
             };
             self.0.switch.call(commit).await?;
+            self.0.committed.notify_one();
         }
         Ok(Response::new(v1::SetForwardingPipelineConfigResponse {}))
     }
@@ -189,11 +198,11 @@ impl P4Runtime for Server {
         if request.atomicity() != Atomicity::ContinueOnError {
             return Err(Status::unimplemented("the only atomicity is CONTINUE_ON_ERROR"));
         }
-        let outcomes = self.with_schema(|switch, schema| {
+        let outcomes = self.with_schema(|switch, schema, now| {
             Ok(request
                 .updates
                 .into_iter()
-                .map(|update| handlers::write(switch, schema, update))
+                .map(|update| handlers::write(switch, schema, update, now))
                 .collect())
         });
         batch::combine(outcomes.await?).map(|()| Response::new(v1::WriteResponse {}))
@@ -202,12 +211,12 @@ impl P4Runtime for Server {
     async fn read(&self, request: Request<v1::ReadRequest>) -> RpcResult<Self::ReadStream> {
         let request = request.into_inner();
         arbitration::check_device(self.0.device_id, request.device_id)?;
-        let found = self.with_schema(|switch, schema| {
+        let found = self.with_schema(|switch, schema, now| {
             let mut found = ReadResults::default();
             request
                 .entities
                 .into_iter()
-                .try_for_each(|e| handlers::read(switch, schema, e, &mut found))?;
+                .try_for_each(|e| handlers::read(switch, schema, e, now, &mut found))?;
             Ok(found.0)
         });
         let found = found.await?;

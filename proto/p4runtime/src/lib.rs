@@ -19,6 +19,11 @@ pub mod p4 {
     }
 }
 
+/// The `gnmi` package.
+pub mod gnmi {
+    tonic::include_proto!("gnmi");
+}
+
 /// The `google.rpc` package.
 pub mod google {
     pub mod rpc {

@@ -3,7 +3,8 @@
 use prost_reflect::{DescriptorPool, DynamicMessage};
 
 use crate::config::{
-    Action, ControllerPacketMetadata, Counter, Digest, Meter, P4Info, Preamble, Register, Table,
+    Action, ActionProfile, ControllerPacketMetadata, Counter, Digest, Meter, P4Info, Preamble,
+    Register, Table, ValueSet,
 };
 use crate::{DESCRIPTORS, text};
 
@@ -84,6 +85,8 @@ macro_rules! object {
 
 object!(Table, "table", tables);
 object!(Action, "action", actions);
+object!(ActionProfile, "action profile", action_profiles);
+object!(ValueSet, "value set", value_sets);
 object!(Counter, "counter", counters);
 object!(Meter, "meter", meters);
 object!(Register, "register", registers);

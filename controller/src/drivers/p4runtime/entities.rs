@@ -82,7 +82,9 @@ impl Value {
     }
 
     fn of_entry(entry: &TableEntry) -> Option<Self> {
-        let table_action::Type::Action(call) = entry.action.as_ref()?.r#type.as_ref()?;
+        let table_action::Type::Action(call) = entry.action.as_ref()?.r#type.as_ref()? else {
+            return None;
+        };
         let mut arguments = Vec::with_capacity(call.params.len());
         for param in &call.params {
             arguments.push((param.param_id, bytestring::decode(&param.value)?));

@@ -7,8 +7,9 @@ use anyhow::{Context, Result};
 use super::flow_graph::FlowGraph;
 use super::json::{self, Named};
 use super::layout::Field;
-use super::{Compiler, unsupported};
+use super::{Compiler, actions, unsupported};
 use crate::ir::{ARGUMENTS, COLOR, HIT, Label, Opcode, Operand};
+use crate::table::{TableAction, TableSchema};
 
 impl Compiler<'_> {
     pub(super) fn control(&mut self, name: &str) -> Result<()> {
@@ -69,21 +70,33 @@ impl Compiler<'_> {
     ) -> Result<()> {
         let (table, (inputs, places)) = (self.tables.len(), self.table(node)?.into_iter().unzip());
         let (inputs, schema): (Vec<_>, _) = (inputs, self.tables[table].schema.clone());
-        let labels: Vec<_> = schema.actions.iter().map(|_| self.code.label()).collect();
-        let words = schema.actions.iter().map(|action| action.words()).max().unwrap_or(0);
+        let mut labels: Vec<_> = schema.actions.iter().map(|_| self.code.label()).collect();
+        let words = schema.argument_words();
         // p4c wraps each plain statement in a table with no key and one action, which needs no
         // lookup.
-        let is_wrapper = schema.fields.is_empty() && labels.len() == 1 && words == 0;
+        let has_default = schema.default != TableAction::Nothing;
+        let is_wrapper = schema.fields.is_empty() && labels.len() == 1 && words == 0 && has_default;
         let hit = if is_wrapper { Operand::ZERO } else { Operand::of(HIT) };
         if !is_wrapper {
+            if !has_default || schema.profile.is_some() {
+                labels.push(self.code.label());
+            }
+            let indirect = schema.profile.map(|profile| (profile, self.code.label()));
             let outputs = Vec::from_iter(HIT..ARGUMENTS + words as u16);
-            self.code.terminate(Opcode::Apply { table, places }, &inputs, &outputs, &labels);
+            let targets = labels.iter().copied().chain(indirect.map(|(_, start)| start));
+            let opcode = Opcode::Apply { table, places };
+            self.code.terminate(opcode, &inputs, &outputs, &Vec::from_iter(targets));
+            if let Some((profile, start)) = indirect {
+                self.code.start_block(start);
+                self.select_member(profile, &schema, &labels)?;
+            }
         }
 
         let next = |case: &str| node.next_tables.get(case).map(&label);
-        let meter = self.direct_meter(&node.name);
-        for (&id, start) in node.action_ids.iter().zip(labels) {
-            let action = self.action(id)?;
+        let meter = self.direct_meter(node);
+        // A label after those of the actions is for the packets that get no action.
+        let actions = actions::of_table(self.json, node)?.into_iter().map(Some).chain([None]);
+        for (action, start) in actions.zip(labels) {
             self.code.start_block(start);
             if let Some(meter) = meter {
                 let missed = self.code.label();
@@ -95,18 +108,43 @@ impl Compiler<'_> {
                 })?;
                 self.code.start_block(missed);
             }
-            let mut slots = ARGUMENTS..;
-            let declare = |one: &Named<json::Parameter>| {
-                Field::new(one.bitwidth, false, || slots.next().unwrap_or_default())
-            };
-            self.parameters = action.runtime_data.iter().map(declare).collect();
-            self.statements(&action.primitives)
-                .with_context(|| format!("in the action `{}`", action.name))?;
-            let own = next(&action.name).unwrap_or(label(&node.base_default_next));
+            if let Some(action) = action {
+                let mut slots = ARGUMENTS..;
+                let declare = |one: &Named<json::Parameter>| {
+                    Field::new(one.bitwidth, false, || slots.next().unwrap_or_default())
+                };
+                self.parameters = action.runtime_data.iter().map(declare).collect();
+                self.statements(&action.primitives)
+                    .with_context(|| format!("in the action `{}`", action.name))?;
+            }
+            let own = action.and_then(|action| next(&action.name));
+            let own = own.unwrap_or(label(&node.base_default_next));
             let targets = ["__MISS__", "__HIT__"].map(|case| next(case).unwrap_or(own));
             self.code.terminate(Opcode::IfEqual, &[hit, Operand::ZERO], &[], &targets);
             self.check_size()?;
         }
+        Ok(())
+    }
+
+    /// Compiles the step from an entry of an indirect table to its action. `labels` has one label
+    /// for each of the table's actions, and a last one for no action.
+    fn select_member(
+        &mut self,
+        profile: usize,
+        table: &TableSchema,
+        labels: &[Label],
+    ) -> Result<()> {
+        let selector = self.profiles[profile].selector;
+        let hash = selector.map_or(Ok(Operand::ZERO), |selector| self.calculate(selector))?;
+        let (names, nothing) =
+            (table.actions.iter().map(|it| &it.name), labels[table.actions.len()]);
+        let own: HashMap<_, _> = names.zip(labels.iter().copied()).collect();
+        let shared = self.profiles[profile].schema.actions.iter();
+        let targets = shared.map(|action| own.get(&action.name).copied().unwrap_or(nothing));
+        let targets = Vec::from_iter(targets.chain([nothing]));
+        let outputs = Vec::from_iter(ARGUMENTS..ARGUMENTS + table.argument_words() as u16);
+        let inputs = [Operand::of(ARGUMENTS), hash];
+        self.code.terminate(Opcode::SelectMember(profile), &inputs, &outputs, &targets);
         Ok(())
     }
 }

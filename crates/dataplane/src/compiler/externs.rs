@@ -12,15 +12,19 @@ impl Compiler<'_> {
             |list, kind, operand: &Json| json::position(list, kind, json::text(&operand["value"])?);
         let (json, intrinsics) = (self.json, self.layout.intrinsics);
         match (name, operands) {
-            ("mark_to_drop" | "drop", _) => {
+            ("mark_to_drop" | "drop", []) => {
+                let port =
+                    Operand::constant(u64::from(self.drop_port) & intrinsics.egress_spec.mask);
+                self.code.copy(intrinsics.egress_spec.slot, port);
+                self.code.copy(intrinsics.mcast_grp.slot, Operand::ZERO);
+            }
+            ("mark_to_drop", [header]) => {
                 // The argument may be a copy of `standard_metadata`.
-                let header = operands.first().map_or(&Json::Null, |header| &header["value"]);
-                let instance =
-                    self.layout.instance(header.as_str().unwrap_or("standard_metadata"))?;
+                let instance = self.layout.instance(json::text(&header["value"])?)?;
                 let port = instance.field(&"egress_spec".into())?.clone();
-                let group = instance.field(&"mcast_grp".into())?.clone();
+                let group = instance.field(&"mcast_grp".into()).ok().cloned();
                 self.store(&port, &[Operand::constant(self.drop_port.into())]);
-                self.store(&group, &[]);
+                group.inspect(|group| self.store(group, &[]));
             }
             ("truncate", [length]) => {
                 let length = self.number(length)?;

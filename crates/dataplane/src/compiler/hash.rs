@@ -29,10 +29,14 @@ impl Parts {
 }
 
 impl Compiler<'_> {
-    /// Compiles the calculation `name`. As on bmv2, the fields of invalid headers are left out.
+    /// Compiles the calculation `name`.
     pub(super) fn hash(&mut self, name: &str) -> Result<Operand> {
-        let json::Calculation { algo, input } =
-            json::named(&self.json.calculations, "calculation", name)?;
+        self.calculate(json::named(&self.json.calculations, "calculation", name)?)
+    }
+
+    /// Compiles a calculation. As on bmv2, the fields of invalid headers are left out.
+    pub(super) fn calculate(&mut self, calculation: &json::Calculation) -> Result<Operand> {
+        let json::Calculation { algo, input } = calculation;
         let algorithm = Algorithm::named(algo)
             .ok_or_else(|| unsupported(format_args!("the hash algorithm `{algo}`")))?;
         let (mut parts, mut has_payload) = (Parts::default(), false);

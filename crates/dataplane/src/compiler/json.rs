@@ -32,6 +32,8 @@ pub struct Program {
     #[serde(default)]
     pub header_union_stacks: Vec<Named<Members>>,
     #[serde(default)]
+    pub parse_vsets: Vec<Named<ValueSet>>,
+    #[serde(default)]
     pub field_lists: Vec<Named<FieldList>>,
     #[serde(default)]
     pub learn_lists: Vec<Named<FieldList>>,
@@ -71,8 +73,15 @@ pub struct HeaderType {
     /// Each field is a list of its name, its width, and optional flags for signed and saturating.
     pub fields: Vec<Value>,
     /// The maximum size in bytes of a header with a `varbit`.
+    pub max_length: Option<u32>,
+    /// P4_14 computes a `varbit`'s length in bits from the fields before it, with this expression.
     #[serde(default)]
-    pub max_length: u32,
+    pub length_exp: Value,
+}
+
+#[derive(Deserialize)]
+pub struct ValueSet {
+    pub compressed_bitwidth: u32,
 }
 
 /// The members of a stack or a union.
@@ -190,15 +199,33 @@ pub struct Control {
     pub init_table: Option<String>,
     pub tables: Vec<Named<Table>>,
     pub conditionals: Vec<Named<Conditional>>,
+    #[serde(default)]
+    pub action_profiles: Vec<Named<ActionProfile>>,
+}
+
+#[derive(Deserialize)]
+pub struct ActionProfile {
+    pub selector: Option<Calculation>,
 }
 
 #[derive(Deserialize)]
 pub struct Table {
-    #[serde(rename = "type")]
-    pub implementation: String,
+    /// The action profile of an indirect table.
+    #[serde(alias = "act_prof_name")]
+    pub action_profile: Option<String>,
+    /// Older compilers give the selector here, and list no action profiles.
+    pub selector: Option<Calculation>,
     pub key: Vec<Key>,
     pub max_size: usize,
-    pub action_ids: Vec<u64>,
+    /// Older compilers list the actions only by their names.
+    pub action_ids: Option<Vec<u64>>,
+    #[serde(default)]
+    pub actions: Vec<String>,
+    #[serde(default)]
+    pub with_counters: bool,
+    pub direct_meters: Option<String>,
+    #[serde(default)]
+    pub support_timeout: bool,
     /// The next node for each action's name, or for `__HIT__` and `__MISS__`.
     pub next_tables: HashMap<String, Option<String>>,
     pub base_default_next: Option<String>,

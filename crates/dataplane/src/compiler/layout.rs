@@ -102,7 +102,7 @@ fn members(kind: &json::HeaderType) -> Result<Vec<Member<'_>>> {
     let fixed: u64 = members.iter().map(|member| u64::from(member.bits)).sum();
     let mut variable = members.iter_mut().filter(|member| member.is_varbit);
     if let Some(varbit) = variable.next() {
-        let bits = (8 * u64::from(kind.max_length)).saturating_sub(fixed);
+        let bits = (8 * u64::from(kind.max_length.unwrap_or(0))).saturating_sub(fixed);
         varbit.bits = bits.try_into().unwrap_or(u32::MAX);
     }
     ensure!(variable.next().is_none(), "a header can have only one varbit");
@@ -160,7 +160,8 @@ impl<'a> Layout<'a> {
         let words = |action: &Named<json::Action>| -> u64 {
             action.runtime_data.iter().map(|one| u64::from(one.bitwidth.div_ceil(64))).sum()
         };
-        let arguments = program.actions.iter().map(words).max().unwrap_or(0);
+        // An entry of an indirect table has one word, its reference, in place of arguments.
+        let arguments = program.actions.iter().map(words).fold(1, u64::max);
         ensure!(arguments <= 256, unsupported("actions with more than 256 words of parameters"));
         (HIT..ARGUMENTS + arguments as Slot).for_each(|_| _ = code.slot());
 

@@ -86,12 +86,20 @@ impl Compiler<'_> {
                 self.code.emit_fallible(Opcode::Advance, &[bytes], &[], &[error_labels.too_short]);
                 Ok(())
             }
+            ("shift", [bytes]) => {
+                let bytes = Operand::constant(json::number(bytes)?.into());
+                self.code.emit_fallible(Opcode::Advance, &[bytes], &[], &[error_labels.too_short]);
+                Ok(())
+            }
             ("verify", [condition, error]) => {
                 let (failed, next) = (self.code.label(), self.code.label());
                 self.branch(condition, next, failed)?;
                 self.code.start_block(failed);
-                let (error, error_field) =
-                    (self.value(error)?.word, self.layout.intrinsics.parser_error);
+                let error = match error.as_u64() {
+                    Some(code) => Operand::constant(code),
+                    None => self.value(error)?.word,
+                };
+                let error_field = self.layout.intrinsics.parser_error;
                 self.code.copy(error_field.slot, error.masked(error_field.mask));
                 self.code.jump(error_labels.end);
                 self.code.start_block(next);
@@ -147,7 +155,11 @@ impl Compiler<'_> {
         bits: Option<&Json>,
         error_labels: ErrorLabels,
     ) -> Result<()> {
-        let bytes = bits.map(|bits| self.whole_bytes(bits, error_labels)).transpose()?;
+        let bytes = match (bits, header_ref.first()) {
+            (Some(bits), _) => Some(self.whole_bytes(bits, error_labels)?),
+            (None, Some(header)) => self.declared_length(header, error_labels)?,
+            (None, None) => None,
+        };
         self.for_each_candidate(header_ref, |compiler, headers| {
             let header = &compiler.layout.headers[headers[0]];
             ensure!(
@@ -168,6 +180,46 @@ impl Compiler<'_> {
         })
     }
 
+    /// Compiles the length in bytes of a header's `varbit`, if its type has an expression for that.
+    /// The expression's `local` operands are the fields before the `varbit`.
+    fn declared_length(&mut self, header: usize, labels: ErrorLabels) -> Result<Option<Operand>> {
+        let instance = &self.layout.instances[header];
+        let length =
+            &json::named(&self.json.header_types, "header type", instance.kind)?.length_exp;
+        if length.is_null() || self.layout.headers[header].varbit.is_none() {
+            return Ok(None);
+        }
+        let fixed = instance.declared().iter().take_while(|field| field.length.is_none());
+        let (widths, mut offset) = (Vec::from_iter(fixed.map(|field| field.bits)), 0);
+        for bits in widths {
+            let field = self.lookahead(offset, bits)?;
+            self.parameters.push(field);
+            offset += bits;
+        }
+        let bytes = self.whole_bytes(length, labels);
+        self.parameters.clear();
+        bytes.map(Some)
+    }
+
+    /// Continues if the value set `name` has the `key` of a `select`, and else goes to `otherwise`.
+    fn require_member(
+        &mut self,
+        name: &str,
+        key: &Field,
+        mask: &str,
+        otherwise: Label,
+    ) -> Result<()> {
+        let set = json::position(&self.json.parse_vsets, "value set", name)?;
+        let bits = key.bits.max(self.json.parse_vsets[set].compressed_bitwidth);
+        let (mask, mut inputs) = (json::unsigned(mask, bits)?.to_u64_digits(), Vec::new());
+        for (mask, low) in mask.into_iter().zip((0..).step_by(64)) {
+            inputs.extend([self.slice(&key.segments, low, 64), Operand::constant(mask)]);
+        }
+        let is_member = self.code.emit_value(Opcode::InValueSet(set), &inputs);
+        self.code.require_equal(is_member, Operand::ONE, otherwise);
+        Ok(())
+    }
+
     pub(super) fn lookahead(&mut self, offset: u32, bits: u32) -> Result<Field> {
         let error_labels = self.error_labels.context("only a parser can look ahead")?;
         ensure!(bits <= MAX_BITS && offset <= 1 << 24, unsupported(TOO_WIDE));
@@ -181,9 +233,10 @@ impl Compiler<'_> {
     }
 
     fn transition(&mut self, state: &State, go_to: impl Fn(&mut Self, Option<&str>)) -> Result<()> {
-        // The key is the concatenation of its parts, each padded to whole bytes.
+        // The key is the concatenation of its parts, each padded to whole bytes. The members of a
+        // value set have no padding.
         self.code.begin_statement();
-        let (mut words, mut key_bits) = (Vec::new(), 0);
+        let (mut words, mut key_bits, mut unpadded) = (Vec::new(), 0, Field::default());
         for part in state.transition_key.iter().rev() {
             let field = self.as_field(part)?.context("a `select` takes fields")?;
             let padded = field.bits.next_multiple_of(8);
@@ -191,32 +244,37 @@ impl Compiler<'_> {
                 words.push((word, key_bits + low, mask(padded - low)));
             }
             key_bits += padded;
+            unpadded.bits += field.bits;
+            unpadded.segments.extend(field.segments);
             ensure!(key_bits <= MAX_BITS, unsupported(TOO_WIDE));
         }
         words.reverse();
 
         let mut default = None;
         for case in &state.transitions {
-            let value = match (case.kind.as_deref(), case.value.as_deref()) {
-                // As with bmv2's P4Runtime server, nothing can fill a value set, so it never
-                // matches.
-                (Some("parse_vset"), _) => continue,
+            let (kind, value) = match (case.kind.as_deref(), case.value.as_deref()) {
                 (Some("default"), _) | (_, None | Some("default")) => {
                     default = case.next_state.as_deref();
                     continue;
                 }
-                (_, Some(value)) => json::unsigned(value, key_bits)?,
+                (kind, Some(value)) => (kind, value),
             };
-            let wanted = json::unsigned(case.mask.as_deref().unwrap_or("-0x1"), key_bits)?;
-            let other = self.code.label();
-            for &(word, low, all) in &words {
-                let [value, wanted] = [&value, &wanted]
-                    .map(|number| (number >> low).iter_u64_digits().next().unwrap_or(0) & all);
-                self.code.require_equal(
-                    word.masked(wanted),
-                    Operand::constant(value & wanted),
-                    other,
-                );
+            let (wanted, other) = (case.mask.as_deref().unwrap_or("-0x1"), self.code.label());
+            if kind == Some("parse_vset") {
+                self.require_member(value, &unpadded, wanted, other)?;
+            } else {
+                let numbers = [json::unsigned(value, key_bits)?, json::unsigned(wanted, key_bits)?];
+                for &(word, low, all) in &words {
+                    let part = |at: usize| {
+                        (&numbers[at] >> low).iter_u64_digits().next().unwrap_or(0) & all
+                    };
+                    let (value, wanted) = (part(0), part(1));
+                    self.code.require_equal(
+                        word.masked(wanted),
+                        Operand::constant(value & wanted),
+                        other,
+                    );
+                }
             }
             go_to(self, case.next_state.as_deref());
             self.code.start_block(other);

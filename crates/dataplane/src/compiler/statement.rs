@@ -10,6 +10,20 @@ use crate::ir::{Alu, Label, Opcode, Operand};
 /// The limit on the total number of loop iterations for one packet.
 const MAX_LOOP_ITERATIONS: u64 = 1 << 14;
 
+/// Returns the operator of one of P4_14's arithmetic primitives.
+fn operator_of(primitive: &str) -> Option<&'static str> {
+    Some(match primitive {
+        "add" | "add_to_field" => "+",
+        "subtract" | "subtract_from_field" => "-",
+        "bit_and" => "&",
+        "bit_or" => "|",
+        "bit_xor" => "^",
+        "shift_left" => "<<",
+        "shift_right" => ">>",
+        _ => return None,
+    })
+}
+
 impl Compiler<'_> {
     /// Compiles a list of statements. As on bmv2, an `exit` takes effect only after the last one.
     pub(super) fn statements(&mut self, statements: &[Primitive]) -> Result<()> {
@@ -80,6 +94,11 @@ impl Compiler<'_> {
     }
 
     pub(super) fn statement(&mut self, name: &str, operands: &[Json]) -> Result<()> {
+        if let (Some(op), [to, left, right] | [to @ left, right]) = (operator_of(name), operands) {
+            let operation = serde_json::json!({"op": op, "left": left, "right": right});
+            self.assign(to, &serde_json::json!({"type": "expression", "value": operation}))?;
+            return self.check_size();
+        }
         match (name, operands) {
             ("assign" | "assign_VL" | "modify_field" | "set", [to, from]) => {
                 self.assign(to, from)?

@@ -7,10 +7,11 @@ use num_bigint::BigUint;
 use serde_json::Value as Json;
 
 use super::json::{self, Named};
-use super::{Compiler, unsupported};
+use super::layout::Field;
+use super::{Compiler, actions, unsupported};
 use crate::ir::Operand;
 use crate::table::{
-    Action, ActionCall, Key, Match, MatchField, MatchKind, Parameter, Table, TableSchema,
+    ActionCall, Key, Match, MatchField, MatchKind, Table, TableAction, TableSchema,
 };
 
 const MAX_KEY_WORDS: usize = 64;
@@ -19,21 +20,17 @@ const MAX_TABLES: usize = 1 << 14;
 /// Each part of a key, with the index of its key word and its left shift there.
 type Parts = Vec<(Operand, (usize, u8))>;
 
-fn action_call(
-    node: &json::Table,
-    actions: &[Action],
-    declared: &json::Call,
-) -> Result<ActionCall> {
-    let action = node.action_ids.iter().position(|id| *id == declared.action_id);
+fn action_call(actions: &[&Named<json::Action>], declared: &json::Call) -> Result<TableAction> {
+    let action = actions.iter().position(|action| action.id == declared.action_id);
     let action = action.context("an entry's action is not one of the table's")?;
-    let parameters = &actions[action].parameters;
+    let parameters = &actions[action].runtime_data;
     ensure!(
         parameters.len() == declared.action_data.len(),
         "an entry's arguments do not fit its action"
     );
     let given = declared.action_data.iter().zip(parameters);
-    let arguments = given.map(|(text, parameter)| json::unsigned(text, parameter.bits));
-    Ok(ActionCall { action, arguments: arguments.collect::<Result<_>>()? })
+    let arguments = given.map(|(text, parameter)| json::unsigned(text, parameter.bitwidth));
+    Ok(TableAction::Direct(ActionCall { action, arguments: arguments.collect::<Result<_>>()? }))
 }
 
 fn field_match(field: &MatchField, declared: &Json) -> Result<Match> {
@@ -52,21 +49,18 @@ fn field_match(field: &MatchField, declared: &Json) -> Result<Match> {
 }
 
 impl<'a> Compiler<'a> {
-    pub(super) fn action(&self, id: u64) -> Result<&'a Named<json::Action>> {
-        let by_position = self.json.actions.get(id as usize).filter(|action| action.id == id);
-        let found = by_position.or_else(|| self.json.actions.iter().find(|action| action.id == id));
-        found.with_context(|| format!("there is no action {id}"))
-    }
-
-    pub(super) fn direct_meter(&self, table: &str) -> Option<&'a Named<json::Array>> {
-        self.json.meter_arrays.iter().find(|meter| meter.is_direct && meter.binding == table)
+    pub(super) fn direct_meter(
+        &self,
+        table: &Named<json::Table>,
+    ) -> Option<&'a Named<json::Array>> {
+        self.json.meter_arrays.iter().filter(|meter| meter.is_direct).find(|meter| {
+            meter.binding == table.name || table.direct_meters.as_ref() == Some(&meter.name)
+        })
     }
 
     /// Adds the table to the program, and returns the parts of its key.
     pub(super) fn table(&mut self, node: &Named<json::Table>) -> Result<Parts> {
-        ensure!(node.implementation == "simple", unsupported("action profiles and selectors"));
         ensure!(self.tables.len() < MAX_TABLES, unsupported("more than 2^14 tables"));
-        ensure!(node.action_ids.len() <= 1024, unsupported("tables of more than 1,024 actions"));
         let (mut fields, mut parts, mut used) = (Vec::new(), Parts::new(), 0);
         for key in &node.key {
             fields.push(self.key(key, &mut used, &mut parts)?);
@@ -75,21 +69,14 @@ impl<'a> Compiler<'a> {
                 unsupported("keys of more than 4,096 bits")
             );
         }
-        let mut actions = Vec::new();
-        for &id in &node.action_ids {
-            let action = self.action(id)?;
-            let parameter = |one: &Named<json::Parameter>| Parameter {
-                name: one.name.clone(),
-                bits: one.bitwidth,
-            };
-            let parameters = action.runtime_data.iter().map(parameter).collect();
-            actions.push(Action { name: action.name.clone(), parameters });
-        }
+        let actions = actions::of_table(self.json, node)?;
         let of_kind =
             |kind| Vec::from_iter((0..fields.len()).filter(|&at| fields[at].kind == kind));
         ensure!(of_kind(MatchKind::Lpm).len() <= 1, "a table can have only one `lpm` key");
         let default = node.default_entry.as_ref();
-        let default = default.ok_or_else(|| unsupported("tables without a default action"))?;
+        let is_own = |profile: &actions::Profile<'_>| {
+            node.action_profile.as_ref() == Some(&profile.schema.name)
+        };
         let is_counted =
             |counter: &Named<json::Array>| counter.is_direct && counter.binding == node.name;
         let schema = Arc::new(TableSchema {
@@ -98,11 +85,14 @@ impl<'a> Compiler<'a> {
             key_words: used.div_ceil(64) as usize,
             ranges: of_kind(MatchKind::Range),
             fields,
-            default: action_call(node, &actions, default)?,
-            actions,
-            has_const_default: default.action_entry_const,
-            has_direct_counter: self.json.counter_arrays.iter().any(is_counted),
-            meter_counts_bytes: self.direct_meter(&node.name).map(|meter| meter.unit == "bytes"),
+            profile: self.profiles.iter().position(is_own),
+            default: default.map_or(Ok(TableAction::Nothing), |it| action_call(&actions, it))?,
+            actions: actions.iter().copied().map(actions::schema).collect(),
+            has_const_default: default.is_some_and(|default| default.action_entry_const),
+            has_idle_timeout: node.support_timeout,
+            has_direct_counter: node.with_counters
+                || self.json.counter_arrays.iter().any(is_counted),
+            meter_counts_bytes: self.direct_meter(node).map(|meter| meter.unit == "bytes"),
         });
 
         let mut table = Table::new(schema.clone());
@@ -123,7 +113,7 @@ impl<'a> Compiler<'a> {
             if table.find(&key).is_some() {
                 bail!("two entries have the same key");
             }
-            table.insert(&key, &action_call(node, &schema.actions, &entry.action_entry)?);
+            table.insert(&key, &action_call(&actions, &entry.action_entry)?);
         }
         self.tables.push(table);
         Ok(parts)
@@ -132,14 +122,17 @@ impl<'a> Compiler<'a> {
     /// Appends one match field to the key. `used` counts the key's bits so far.
     fn key(&mut self, key: &json::Key, used: &mut u32, parts: &mut Parts) -> Result<MatchField> {
         let kind = match key.match_type.as_str() {
-            "exact" => MatchKind::Exact,
+            "exact" | "valid" => MatchKind::Exact,
             "lpm" => MatchKind::Lpm,
             "ternary" => MatchKind::Ternary,
             "optional" => MatchKind::Optional,
             "range" => MatchKind::Range,
             other => return Err(unsupported(format_args!("the match kind `{other}`"))),
         };
-        let source = self.layout.field(&key.target)?.clone();
+        let source = match key.target.as_str() {
+            Some(header) => Field::of(self.layout.instance(header)?.validity(), 1),
+            None => self.layout.field(&key.target)?.clone(),
+        };
         let bits = source.bits;
         ensure!(source.length.is_none() && bits != 0, unsupported("keys of no fixed width"));
         ensure!(kind != MatchKind::Range || bits <= 64, unsupported("ranges of more than 64 bits"));

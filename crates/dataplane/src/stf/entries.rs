@@ -3,7 +3,9 @@
 use anyhow::{Context, Result, ensure};
 use num_bigint::BigUint;
 
-use crate::table::{ActionCall, DEFAULT_ENTRY, Key, Match, MatchField, MatchKind, Table};
+use crate::table::{
+    ActionCall, DEFAULT_ENTRY, Key, Match, MatchField, MatchKind, Table, TableAction,
+};
 
 /// Parses a number, and also returns the mask of the digits that are written as `*`.
 pub fn number(text: &str) -> Result<(BigUint, BigUint)> {
@@ -72,11 +74,12 @@ pub fn write(tables: &mut [Table], name: &str, words: &[&str], is_default: bool)
         ensure!(arguments[at].bits() <= parameters[at].bits.into(), "`{word}` is too large");
     }
     let priority = priority.filter(|_| schema.has_priorities()).unwrap_or(0);
-    let (key, action_call) = (Key { matches, priority }, ActionCall { action, arguments });
+    let key = Key { matches, priority };
+    let action = TableAction::Direct(ActionCall { action, arguments });
     if is_default {
-        table.set_action_call(DEFAULT_ENTRY, &action_call);
+        table.set_action(DEFAULT_ENTRY, &action);
     } else if table.find(&key).is_none() {
-        table.insert(&key, &action_call);
+        table.insert(&key, &action);
     }
     Ok(())
 }

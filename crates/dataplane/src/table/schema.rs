@@ -2,6 +2,7 @@
 
 use num_bigint::BigUint;
 
+use crate::action_profile::Reference;
 use crate::bigint::{from_words, ones};
 use crate::ir::mask;
 
@@ -18,6 +19,7 @@ pub enum MatchKind {
 /// has its words to itself.
 #[derive(Debug)]
 pub struct MatchField {
+    /// Older compilers leave the name empty.
     pub name: String,
     pub kind: MatchKind,
     pub bits: u32,
@@ -50,8 +52,11 @@ pub struct TableSchema {
     /// The indices of the fields with a range match.
     pub(crate) ranges: Vec<usize>,
     pub actions: Vec<Action>,
-    pub default: ActionCall,
+    /// For an indirect table, the index of its action profile.
+    pub profile: Option<usize>,
+    pub default: TableAction,
     pub has_const_default: bool,
+    pub has_idle_timeout: bool,
     pub has_direct_counter: bool,
     /// `None` if the table has no direct meter, and otherwise whether that meter counts bytes.
     pub meter_counts_bytes: Option<bool>,
@@ -72,12 +77,22 @@ pub struct Key {
     pub priority: u32,
 }
 
-/// An action with its arguments: the index in [`TableSchema::actions`], and a value for each
-/// parameter.
+/// An action with its arguments: the index among the actions of the table or the profile, and a
+/// value for each parameter.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct ActionCall {
     pub action: usize,
     pub arguments: Vec<BigUint>,
+}
+
+/// What an entry does to a packet.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum TableAction {
+    /// This is the default of a table that declares none.
+    Nothing,
+    Direct(ActionCall),
+    /// The table's action profile has the action.
+    Indirect(Reference),
 }
 
 impl MatchField {
@@ -146,6 +161,12 @@ impl Action {
 }
 
 impl TableSchema {
+    /// Returns the number of words that the arguments of any entry fit in.
+    pub(crate) fn argument_words(&self) -> usize {
+        let reference = self.profile.map(|_| 1);
+        self.actions.iter().map(Action::words).chain(reference).max().unwrap_or(0)
+    }
+
     /// Returns whether entries need a priority, as they do with a ternary, optional or range field.
     pub fn has_priorities(&self) -> bool {
         self.fields.iter().any(|field| !matches!(field.kind, MatchKind::Exact | MatchKind::Lpm))

@@ -7,14 +7,13 @@ use p4runtime_proto::config::{ControllerPacketMetadata, P4Info};
 use p4runtime_proto::v1::{PacketIn, PacketMetadata, PacketOut};
 use tonic::Status;
 
-use super::values;
+use super::values::PackedFields;
 
 const MAX_PAYLOAD_BYTES: usize = 1 << 16;
 
 /// The layout of the `packet_in` or the `packet_out` header.
 pub struct ControllerHeader {
-    /// The id, the name and the width of each field.
-    fields: Vec<(u32, String, u32)>,
+    fields: PackedFields,
     bytes: usize,
 }
 
@@ -22,10 +21,10 @@ impl ControllerHeader {
     pub fn new(info: &P4Info, name: &str) -> Result<Self> {
         let declared =
             info.by_name::<ControllerPacketMetadata>(name).map_or(&[][..], |it| &it.metadata);
-        let fields =
-            Vec::from_iter(declared.iter().map(|it| (it.id, it.name.clone(), it.bitwidth as u32)));
-        let bits: u64 = fields.iter().map(|(.., bits)| u64::from(*bits)).sum();
-        let is_valid = bits.is_multiple_of(8) && bits <= 1 << 13 && fields.len() <= 1 << 10;
+        let fields = declared.iter().map(|it| (it.id, it.name.clone(), it.bitwidth as u32));
+        let fields = PackedFields(fields.collect());
+        let bits = fields.bits();
+        let is_valid = bits.is_multiple_of(8) && bits <= 1 << 13 && declared.len() <= 1 << 10;
         ensure!(is_valid, "the header `{name}` must be whole bytes, and at most 1 KiB");
         Ok(Self { fields, bytes: bits as usize / 8 })
     }
@@ -37,30 +36,17 @@ impl ControllerHeader {
         }
         let given =
             Vec::from_iter(packet.metadata.iter().map(|it| (it.metadata_id, &it.value[..])));
-        let numbers = values::numbers(
-            self.fields.iter().map(|(id, name, bits)| (*id, &**name, *bits)),
-            &given,
-        )?;
         // The leading 1 preserves the header's leading zero bytes, and is cut off afterward.
-        let fields = self.fields.iter().zip(numbers);
-        let header =
-            fields.fold(BigUint::from(1u8), |high, ((.., bits), value)| high << bits | value);
+        let header = BigUint::from(1u8) << (8 * self.bytes) | self.fields.join(&given)?;
         Ok([&header.to_bytes_be()[1..], &packet.payload].concat())
     }
 
     /// Splits a frame into metadata and payload. Returns `None` if it is shorter than the header.
     pub fn packet_in(&self, frame: &[u8]) -> Option<PacketIn> {
         let (header, payload) = frame.split_at_checked(self.bytes)?;
-        let (header, mut left) = (BigUint::from_bytes_be(header), 8 * self.bytes as u32);
-        let field = |&(metadata_id, _, bits): &(u32, String, u32)| {
-            left -= bits;
-            let mask = (BigUint::from(1u8) << bits) - 1u8;
-            let value = (&header >> left & mask).to_bytes_be();
-            PacketMetadata { metadata_id, value }
-        };
-        Some(PacketIn {
-            payload: payload.into(),
-            metadata: self.fields.iter().map(field).collect(),
-        })
+        let header = BigUint::from_bytes_be(header);
+        let field = |(metadata_id, value)| PacketMetadata { metadata_id, value };
+        let metadata = self.fields.split(&header).map(field).collect();
+        Some(PacketIn { payload: payload.into(), metadata })
     }
 }

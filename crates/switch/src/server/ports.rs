@@ -21,7 +21,8 @@ async fn is_root(caller: &Caller) -> bool {
 #[tonic::async_trait]
 impl Ports for PortTable {
     async fn list_ports(&self, _: Request<ListPortsRequest>) -> RpcResult<ListPortsResponse> {
-        Ok(Response::new(ListPortsResponse { ports: self.list().await? }))
+        let ports = self.states().await?.into_iter().map(|(port, _)| port).collect();
+        Ok(Response::new(ListPortsResponse { ports }))
     }
 
     /// Whoever may change the switch can read and forge every frame of its interfaces, by way of

@@ -47,6 +47,33 @@ pub fn numbers<'a>(
     wanted.map(value).collect()
 }
 
+/// Fields that are concatenated to one number, the first one highest. Each has its id, its name and
+/// its width.
+pub struct PackedFields(pub Vec<(u32, String, u32)>);
+
+impl PackedFields {
+    pub fn bits(&self) -> u64 {
+        self.0.iter().map(|(.., bits)| u64::from(*bits)).sum()
+    }
+
+    /// Concatenates the `given` values, which must be one for each field's id.
+    pub fn join(&self, given: &[(u32, &[u8])]) -> Result<BigUint, Status> {
+        let values = numbers(self.0.iter().map(|(id, name, bits)| (*id, &**name, *bits)), given)?;
+        let fields = self.0.iter().zip(values);
+        Ok(fields.fold(BigUint::ZERO, |high, ((.., bits), value)| high << bits | value))
+    }
+
+    /// Returns the id and the bytestring of each field in `joined`.
+    pub fn split(&self, joined: &BigUint) -> impl Iterator<Item = (u32, Vec<u8>)> {
+        let mut left = self.bits();
+        self.0.iter().map(move |&(id, _, bits)| {
+            left -= u64::from(bits);
+            let mask = (BigUint::from(1u8) << bits) - 1u8;
+            (id, (joined >> left & mask).to_bytes_be())
+        })
+    }
+}
+
 pub fn count(data: CounterData) -> [u64; 2] {
     [data.packet_count as u64, data.byte_count as u64]
 }
