@@ -28,6 +28,7 @@ FILES = ROOT / "compat/files"
 EVERYTHING = "ecn: {k: 10 pkt}, qcn: {qeq: 22 pkt}, sender: {algorithm: dctcp, g: 1/8}"
 # The Mininet classes and methods that the manual shows.
 MININET_METHODS = {
+    "P4Topo": ["build"],
     "QuenchLink": ["__init__"],
     "QuenchNet": ["__init__", "measure", "start", "stop"],
     "QuenchSwitch": ["__init__"],
