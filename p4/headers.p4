@@ -83,6 +83,37 @@ header ports_h {
     bit<32> both;
 }
 
+#ifdef QUENCH_HAS_GATEWAY
+const bit<16> ETHERTYPE_ARP         = 0x0806;
+const bit<8>  PROTOCOL_ICMPV6       = 58;
+const bit<8>  NEIGHBOR_SOLICITATION = 135;
+
+// ARP for IPv4 over Ethernet (RFC 826).
+header arp_h {
+    // The types and the lengths of the two kinds of address.
+    bit<48>      format;
+    bit<16>      operation;
+    quench_mac_t sender_mac;
+    bit<32>      sender_ip;
+    quench_mac_t target_mac;
+    bit<32>      target_ip;
+}
+
+// A neighbor solicitation or advertisement, without its options (RFC 4861, sections 4.3 and 4.4).
+header neighbor_h {
+    bit<8>   type;
+    bit<8>   code;
+    bit<16>  checksum;
+    bit<32>  flags;
+    bit<128> target;
+}
+
+header link_address_option_h {
+    bit<16>      type_and_length;
+    quench_mac_t mac;
+}
+#endif
+
 struct headers_t {
     ethernet_h       ethernet;
     vlan_h           vlan;
@@ -98,6 +129,11 @@ struct headers_t {
     quench_rcp_h     rcp;
 #endif
     ports_h          ports;
+#ifdef QUENCH_HAS_GATEWAY
+    arp_h                 arp;
+    neighbor_h            neighbor;
+    link_address_option_h link_address;
+#endif
 }
 
 // The kind of frame, as the parser classifies it.

@@ -40,7 +40,12 @@ parser Frame(packet_in packet, inout headers_t hdr, inout kind_t kind) {
 
     state ethertype {
         packet.extract(hdr.ethertype);
-        transition select(hdr.ethertype.value) { PAYLOADS(inner_tag1) }
+        transition select(hdr.ethertype.value) {
+#ifdef QUENCH_HAS_GATEWAY
+            ETHERTYPE_ARP: arp;
+#endif
+            PAYLOADS(inner_tag1)
+        }
     }
 
     state inner_tag1 {
@@ -79,9 +84,31 @@ parser Frame(packet_in packet, inout headers_t hdr, inout kind_t kind) {
 #ifdef QUENCH_RCP_P4
             QUENCH_PROTOCOL_RCP: rcp;
 #endif
+#ifdef QUENCH_HAS_GATEWAY
+            PROTOCOL_ICMPV6: icmpv6;
+#endif
             default:      accept;
         }
     }
+
+#ifdef QUENCH_HAS_GATEWAY
+    state arp {
+        packet.extract(hdr.arp);
+        transition accept;
+    }
+
+    state icmpv6 {
+        transition select(packet.lookahead<bit<8>>()) {
+            NEIGHBOR_SOLICITATION: neighbor;
+            default:               accept;
+        }
+    }
+
+    state neighbor {
+        packet.extract(hdr.neighbor);
+        transition accept;
+    }
+#endif
 
 #ifdef QUENCH_RCP_P4
     // Agents accept no notification behind this header, so UDP is parsed like TCP here.

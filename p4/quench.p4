@@ -18,6 +18,7 @@
 #include <quench/unresponsive.p4>
 #include <quench/virtual_queue.p4>
 
+#define QUENCH_HAS_GATEWAY
 #include "headers.p4"
 #include "parser.p4"
 
@@ -25,9 +26,13 @@ const bit<32> STATIONS    = 131072;
 const bit<32> IPV4_ROUTES = 131072;
 const bit<32> IPV6_ROUTES = 131072;
 const bit<32> NEXT_HOPS   = 131072;
+const bit<32> GATEWAYS    = 1024;
 
 #include "bridging.p4"
+#include "flooding.p4"
 #include "flow.p4"
+#include "gateway.p4"
+#include "probes.p4"
 
 // Picks a flow's next hop among `members`. `salt` is an odd number that differs between switches, and
 // prevents hash polarization. It multiplies the hash: a CRC is linear, so with the salt among its
@@ -47,6 +52,8 @@ struct metadata_t {
     // The packet's sequence number in its egress queue. Egress counts a gap as drops.
     bit<32>         number;
     quench_sample_t sample;
+    // Whether the frame is the router's answer to ARP or neighbor discovery.
+    bool            is_answer;
 
     quench_dscp_or_none_t dscp;
     quench_ecn_t          ecn;
@@ -85,9 +92,7 @@ control RewriteForNextHop(inout headers_t hdr, inout metadata_t meta, in quench_
     }
 }
 
-const bit<16> ETHERTYPE_ARP   = 0x0806;
-const bit<8>  PROTOCOL_ICMP   = 1;
-const bit<8>  PROTOCOL_ICMPV6 = 58;
+const bit<8> PROTOCOL_ICMP = 1;
 // A TCP segment of at most this size may have no payload.
 const bit<16> MAX_TCP_HEADER = 60;
 
@@ -120,11 +125,14 @@ control QuenchIngress(inout headers_t hdr, inout metadata_t meta, inout standard
     apply {
         QuenchReceived.apply(std.ingress_port);
         // Drop a QCN notification from an untrusted port, and any frame whose EtherType the parser
-        // did not reach.
+        // did not reach, unless that is a probe from the controller.
         if (meta.kind == KIND_QCN || !hdr.ethertype.isValid()) {
             bool refused = true;
             if (hdr.ethertype.isValid()) {
                 QuenchGuard.apply(std.ingress_port, refused);
+            } else if (std.packet_length == INJECTED_BYTES && IS_PROBE(hdr)) {
+                InjectProbe.apply(hdr, std);
+                exit;
             }
             if (refused) {
                 mark_to_drop(std);
@@ -139,8 +147,19 @@ control QuenchIngress(inout headers_t hdr, inout metadata_t meta, inout standard
         bit<32> salt;
         Bridge.apply(hdr.ethernet.destination, decision, std.egress_spec, salt);
         if (decision != L2_FORWARD) {
+            if (hdr.arp.isValid() || hdr.neighbor.isValid()) {
+                Gateway.apply(hdr, meta.is_answer);
+                if (meta.is_answer) {
+                    std.egress_spec = std.ingress_port;
+                    exit;
+                }
+            }
             if (decision == L2_FLOOD) {
-                std.mcast_grp = FLOOD_GROUP;
+                if (IS_PROBE(hdr)) {
+                    ReceiveProbe.apply(hdr, std);
+                } else {
+                    Flood.apply(hdr, meta.kind, std);
+                }
                 exit;
             }
             quench_mac_t next;
@@ -274,11 +293,17 @@ control QuenchEgress(inout headers_t hdr, inout metadata_t meta, inout standard_
         if (meta.sample.feedback != 0) {
             Notification.apply(hdr, meta, std);
         } else if (std.egress_port == std.ingress_port) {
-            mark_to_drop(std);
+            if (IS_PROBE(hdr)) {
+                SendProbe.apply(hdr, std);
+            } else if (!meta.is_answer) {
+                mark_to_drop(std);
+            }
         } else {
             QuenchSent.apply(std.egress_port, std.priority);
             if (std.instance_type == UNICAST) {
                 QuenchQueueExit.apply(std, meta.number, std.priority);
+            } else if (std.egress_rid == UNTAGGED) {
+                hdr.vlan.setInvalid();
             }
             if (meta.metering.window != 0) {
                 QuenchGroupDepth.apply(std, meta.metering, meta.others, std.priority);

@@ -186,6 +186,7 @@ def test_links_and_a_spine_come_and_go_without_a_lost_packet(network, fabric):
 
 
 def test_a_dead_switch_keeps_no_other_from_its_new_routes(fleet, fabric):
+    fleet.target_flags = []
     for switch in fabric["switches"]:
         switch |= fleet.run_switch(switch["name"])
     fleet.fabric.write_text(json.dumps(fabric))
@@ -201,6 +202,8 @@ def test_a_dead_switch_keeps_no_other_from_its_new_routes(fleet, fabric):
 @pytest.mark.parametrize("end", ["mended", "reverted"])
 def test_routes_lead_to_no_switch_that_has_refused_its_own(fleet, fabric, end):
     """A second spine is linked, and refuses its routes for longer than a dead one is waited for."""
+    # The switches have no cables, and without a CPU port their links are not found dead.
+    fleet.target_flags = []
     for switch in fabric["switches"]:
         switch |= fleet.run_switch(switch["name"])
         switch["ports"] = [port | {"rate": "1 Gb/s"} for port in switch["ports"]]
@@ -241,7 +244,11 @@ def test_routes_lead_to_no_switch_that_has_refused_its_own(fleet, fabric, end):
         assert (spreads(), controller.json("status")["warnings"]) == (end == "mended", [])
 
 
-def test_hosts_that_follow_the_manual_reach_each_other(network, fabric):
+@pytest.mark.parametrize("kind", ["console", "sh"], ids=["gateway", "static"])
+def test_hosts_that_follow_the_manual_reach_each_other(network, fabric, kind):
+    if kind == "console":
+        for number, leaf in enumerate(fabric["switches"][:2], 1):
+            leaf["gateway"] = [f"10.0.{number}.254", "fe80::1"]
     network.build(fabric)
     network.start_controller(fabric)
     enter = {}
@@ -252,10 +259,11 @@ def test_hosts_that_follow_the_manual_reach_each_other(network, fabric):
         holder.process.await_output("ready")
         enter[number] = ["nsenter", "--net", "--target", holder.process.child.pid]
         run("ip", "link", "set", f"h{number}", "netns", holder.process.child.pid, "name", "eth0")
+        routes = block(kind).replace("$ ", "").replace("10.0.1.254", f"10.0.{number}.254")
         set_up = f"""ip link set eth0 address {mac(number)} up
             ip address add 10.0.{number}.1/24 dev eth0
             ip address add fd00:{number}::1/64 dev eth0 nodad
-            {block("sh").replace(LEAF1, gateway)}"""
+            {routes.replace(LEAF1, gateway)}"""
         run(*enter[number], "sh", "-ec", set_up)
     for address in ("10.0.2.1", "fd00:2::1"):
         ping = [*enter[1], "ping", "-c1", "-W1", "-s3000", address]

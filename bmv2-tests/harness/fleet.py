@@ -85,6 +85,16 @@ class Controller(Daemon):
     def devices(self):
         return {device["name"]: device for device in self.json("status", "--devices")["devices"]}
 
+    def links(self):
+        """Returns the state of each link that is not simply up, by its first end."""
+        links = self.json("status", "--devices")["links"]["exceptions"]
+        words = {(True, True): " drained in use", (True, False): " drained", (False, False): ""}
+        words[False, True] = " in use"
+        return {it["ends"][0]: it["state"] + words[it["drained"], it["in_use"]] for it in links}
+
+    def await_links(self, links):
+        wait_for(lambda: self.links() == links, f"the links to be {links or 'up'}")
+
     def switches(self):
         """Returns the revision that each switch holds."""
         return [d["revision"] for d in self.devices().values() if d["kind"] == "switch"]

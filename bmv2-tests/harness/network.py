@@ -1,10 +1,38 @@
 """The switches of a fabric, cabled as it says, with their controller."""
 
+import contextlib
+import ctypes
 import json
+import socket
+import struct
 
 from . import run
-from .bench import add_veth_pair, tap
+from .bench import add_veth_pair, pending_frames, tap
 from .fleet import Fleet
+
+SO_ATTACH_FILTER, ETHERTYPE_PROBE = 26, 0x88B6
+
+
+def hide_probes(raw):
+    """Gives a socket a classic BPF filter that loads the EtherType, and drops the link probes."""
+    code = [(0x28, 0, 0, 12), (0x15, 0, 1, ETHERTYPE_PROBE), (6, 0, 0, 0), (6, 0, 0, 1 << 18)]
+    program = ctypes.create_string_buffer(b"".join(struct.pack("HBBI", *line) for line in code))
+    where = struct.pack("HP", len(code), ctypes.addressof(program))
+    raw.setsockopt(socket.SOL_SOCKET, SO_ATTACH_FILTER, where)
+    pending_frames(raw)
+    return raw
+
+
+@contextlib.contextmanager
+def losing(*interfaces):
+    """Makes the interfaces silently lose all that they send, for a while."""
+    for interface in interfaces:
+        run("tc", "qdisc", "add", "dev", interface, "root", "blackhole")
+    try:
+        yield
+    finally:
+        for interface in interfaces:
+            run("tc", "qdisc", "delete", "dev", interface, "root")
 
 
 class Network(Fleet):
@@ -38,10 +66,10 @@ class Network(Fleet):
             interfaces = [f"{port['id']}@{name}-{port['id']}" for port in switch["ports"]]
             switch |= self.run_switch(name, interfaces=interfaces)
 
-    def start_controller(self, fabric):
+    def start_controller(self, fabric, *flags):
         """Starts a controller, and returns it once the switches hold its first revision."""
         self.describe(fabric)
-        controller = self.controller()
+        controller = self.controller(*flags)
         controller.await_switches(*[1] * len(fabric["switches"]))
         return controller
 
@@ -49,7 +77,7 @@ class Network(Fleet):
         self.fabric.write_text(json.dumps(fabric, indent=1))
 
     def at(self, interface):
-        """Returns a raw socket on `interface`, which misses what arrived before the first call."""
+        """Returns a raw socket on `interface`. It misses probes, and what came before the call."""
         if interface not in self.taps:
-            self.taps[interface] = tap(interface)
+            self.taps[interface] = hide_probes(tap(interface))
         return self.taps[interface]

@@ -4,9 +4,11 @@
 
 mod agents;
 mod discovery;
+mod links;
 mod metrics;
 mod observation;
 mod operators;
+mod ports;
 
 use anyhow::Result;
 use quench_api::v1::agents_server::AgentsServer;
@@ -65,7 +67,9 @@ pub async fn serve(
     let watched = role.clone();
     let page = move || {
         let state = watched.borrow().leading().ok();
-        metrics::page(state.as_deref())
+        let mut page = metrics::page(state.as_deref());
+        state.inspect(|state| links::gauges(&mut page, state.desired().layout()));
+        page
     };
     let routes = quench_service::metrics::route(page).merge(discovery::route(role.clone()));
     tasks.spawn(quench_service::metrics::serve(metrics_listener, routes));

@@ -4,8 +4,9 @@ pub mod agent_settings;
 mod assignment;
 pub mod devices;
 pub mod layout;
+pub mod links;
 pub mod revision;
-mod rounds;
+pub mod rounds;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -95,9 +96,8 @@ impl DesiredState {
     /// Gives what the switch `name` should hold now, or `None` if it is not in the fabric.
     pub fn assignment(&self, name: &str) -> Option<Assignment> {
         let index = *self.layout().switch_index.get(name)?;
-        let (revision, round) =
-            (self.for_switch(index).clone(), self.layout().rounds.open_to(index));
-        Some(Assignment { revision, index, round })
+        let (revision, routes) = (self.for_switch(index).clone(), self.layout().routes());
+        Some(Assignment { revision, index, routes })
     }
 
     /// A host changes revision together with its switch, or in the last stage if it has no switch.

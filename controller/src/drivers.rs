@@ -22,7 +22,8 @@ use std::pin::Pin;
 use std::time::Instant;
 
 use anyhow::{Context, Result};
-use quench_fabric::Switch;
+use quench_fabric::{Probe, ProbeCounts, Switch};
+use quench_service::ports::SwitchPorts;
 use quench_service::{Address, Dialer, tls};
 use quench_targets::Capabilities;
 use quench_targets::tofino::Chip;
@@ -32,6 +33,7 @@ use tonic::transport::Channel;
 
 use crate::counters::Reading;
 use crate::desired::Assignment;
+use crate::desired::links::Unwatched;
 use crate::lease::LeaderLease;
 
 type Constructor = fn(DriverContext, &Switch) -> Box<dyn SwitchDriver>;
@@ -64,6 +66,11 @@ pub trait SwitchDriver: Send {
     /// Connects, and returns once the controller may configure the switch. After an error the
     /// switch's task backs off and calls it again.
     async fn connect<'a>(&'a mut self, switch: &Switch) -> Result<Connected<'a>>;
+
+    /// Says why the switch's links cannot be probed, if that is known without connecting.
+    fn unwatched(&self) -> Option<Unwatched> {
+        Some(Unwatched::Target)
+    }
 }
 
 /// An open connection. Dropping it closes the connection.
@@ -72,6 +79,25 @@ pub struct Connected<'a> {
     /// Ends with the reason if the connection is lost between calls. A driver that cannot tell
     /// gives a future that never ends, and its next call fails instead.
     pub lost: Pin<Box<dyn Future<Output = anyhow::Error> + Send>>,
+    /// This is absent if the driver's links are [`unwatched`](SwitchDriver::unwatched).
+    pub prober: Option<Box<dyn Prober>>,
+    pub ports: PortsLocator,
+}
+
+/// Gives the way to list a switch's ports, if it has one. That can change with the fabric.
+pub type PortsLocator = Box<dyn Fn(&Switch) -> Option<SwitchPorts> + Send + Sync>;
+
+/// Sends probes out of a switch's ports, and reads what became of them. It is used at the same time
+/// as the [`Connection`].
+#[tonic::async_trait]
+pub trait Prober: Send {
+    /// Finds out whether the switch takes probes. The other calls need that.
+    async fn check(&mut self) -> Result<Result<(), Unwatched>>;
+
+    /// Gives the counts of each of `ports`.
+    async fn read(&mut self, ports: &[u16]) -> Result<Vec<ProbeCounts>>;
+
+    async fn send(&mut self, probes: &[(u16, Probe)]) -> Result<()>;
 }
 
 /// The calls to a connected switch. An `Err` from any of them ends the connection, and any of them

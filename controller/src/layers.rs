@@ -4,10 +4,11 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 /// The crate's top-level modules. Each may use only those after it.
-const LAYERS: [&str; 10] = [
+const LAYERS: [&str; 11] = [
     "api",
     "leadership",
     "rollout",
+    "rerouting",
     "switches",
     "state",
     "drivers",

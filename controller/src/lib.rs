@@ -8,6 +8,7 @@
 //! | `api` | Serves operators, agents and Prometheus |
 //! | `leadership` | Decides whether this controller leads, and starts the leader's tasks |
 //! | `rollout` | Takes a revision through its stages, under guards |
+//! | `rerouting` | Moves the routes round failed and drained links, in rounds |
 //! | `switches` | Runs one task for each switch, whatever its kind |
 //! | `state` | Holds what the leader's tasks share, and commits new revisions |
 //! | `drivers` | Speaks to each kind of switch |
@@ -29,6 +30,7 @@ mod drivers;
 mod layers;
 mod leadership;
 mod lease;
+mod rerouting;
 mod rollout;
 mod state;
 mod store;

@@ -2,6 +2,7 @@
 
 pub mod adoption;
 pub mod changes;
+mod drains;
 pub mod errors;
 pub mod files;
 
@@ -18,6 +19,8 @@ use tokio::sync::{Mutex, watch};
 use self::adoption::PolicyFileMode;
 use crate::desired::DesiredState;
 use crate::desired::devices::SwitchHandle;
+use crate::desired::layout::Layout;
+use crate::desired::rounds::Reason;
 use crate::lease::LeaderLease;
 use crate::store::history::History;
 
@@ -62,12 +65,17 @@ pub enum WarningKind {
 
 impl LeaderState {
     /// Gives the time since the controller began to lead, which is the clock of counter readings.
-    fn now(&self) -> Time {
+    pub fn now(&self) -> Time {
         self.started.elapsed().into()
     }
 
     pub fn desired(&self) -> Arc<DesiredState> {
         self.desired.borrow().clone()
+    }
+
+    /// Waits until the fabric in force is no longer that of `layout`.
+    pub async fn fabric_replaced(&self, layout: &Arc<Layout>) {
+        drop(self.desired.subscribe().wait_for(|it| !Arc::ptr_eq(it.layout(), layout)).await);
     }
 
     /// Logs a warning if it is new, and shows it to callers until it is [cleared](Self::clear).
@@ -87,17 +95,31 @@ impl LeaderState {
     /// Gives the warnings about the controller itself, as opposed to its policy or devices.
     pub fn warnings(&self) -> Vec<String> {
         let desired = self.desired();
-        let layout = desired.layout();
-        let refusing = layout.rounds.refused_by();
-        let routes = (!refusing.is_empty()).then(|| {
-            format!(
-                "the change of routes waits for {}, which refused the new ones; mend what its error \
-                 names, or take it out of the fabric",
-                names::list(refusing.iter().map(|&at| &layout.fabric.switches[at].name))
-            )
-        });
         let active_warnings = Vec::from_iter(self.active_warnings.borrow().values().cloned());
-        desired.no_policy_warning().into_iter().chain(active_warnings).chain(routes).collect()
+        let own = desired.no_policy_warning().into_iter().chain(active_warnings);
+        own.chain(self.route_warnings()).collect()
+    }
+
+    /// Names the switches for which a change of routes waits with no limit.
+    pub fn route_warnings(&self) -> Vec<String> {
+        let layout = self.desired().layout().clone();
+        let change = layout.routes().change;
+        let open = change.open.borrow();
+        let is_away = |at: &&usize| {
+            change.reason == Reason::Planned && !layout.switches[**at].device.is_reachable()
+        };
+        let causes = [
+            (Vec::from_iter(&open.refused), "refused the new ones"),
+            (open.pending.iter().filter(is_away).collect(), "the controller cannot reach"),
+        ];
+        let warning = |(switches, cause): (Vec<&usize>, &str)| {
+            format!(
+                "the change of routes waits for {}, which {cause}; mend what its error names, or \
+                 take it out of the fabric",
+                names::list(switches.into_iter().map(|&at| &layout.fabric.switches[at].name))
+            )
+        };
+        causes.into_iter().filter(|(switches, _)| !switches.is_empty()).map(warning).collect()
     }
 
     /// Reports the rollout of `desired` that runs, or else its last one.

@@ -5,6 +5,7 @@ pub mod default_folder;
 pub mod election;
 pub mod etcd;
 pub mod history;
+pub mod links;
 pub mod progress;
 pub mod sqlite;
 

@@ -2,9 +2,12 @@
 //!
 //! Each switch has its own task, so a slow switch delays no other. The task holds all that does not
 //! depend on the kind of switch: reconnecting with backoff, the timing of sweeps and counter
-//! readings, the rounds of a route change, the concurrency limit, and the published status.
+//! readings, the probes of its links, its part in a change of routes, the concurrency limit, and the
+//! published status.
 
 mod concurrency;
+mod ports;
+mod probing;
 
 use std::convert::Infallible;
 use std::path::Path;
@@ -20,6 +23,7 @@ use tokio::time::{Instant, sleep_until};
 pub use self::concurrency::ConcurrencyLimit;
 use crate::counters::{Accumulator, SETTLING_TIME};
 use crate::desired::devices::SwitchHandle;
+use crate::desired::layout::Layout;
 use crate::desired::{Assignment, DesiredState};
 use crate::drivers::{
     self, Connected, Connection, DriverContext, Event, ReconcileReport, ReconcileRequest,
@@ -60,6 +64,10 @@ fn same_connection(a: &Switch, b: &Switch) -> bool {
 /// Gives a part of `period` that differs from switch to switch, which spreads their work over time.
 fn stagger(assignment: &Assignment, period: Duration) -> Duration {
     period.mul_f64((assignment.index + 1) as f64 / assignment.layout().switches.len() as f64)
+}
+
+fn reading_period(layout: &Layout) -> Duration {
+    MIN_READING_PERIOD.mul_f64((layout.ports as f64 / PORTS_PER_PERIOD).max(1.0))
 }
 
 struct SwitchTask {
@@ -103,6 +111,9 @@ impl SwitchTask {
     async fn run_driver(&mut self, mut driver: Box<dyn SwitchDriver>, mut assignment: Assignment) {
         let (mut updates, name) = (self.state.desired.subscribe(), self.name.clone());
         self.counters.wait_until_settled();
+        if let Some(why) = driver.unwatched() {
+            assignment.layout().links.send_if_modified(|links| links.set_ability(&name, Err(why)));
+        }
         loop {
             let switch = assignment.switch();
             let has_moved = |desired: &Arc<DesiredState>| {
@@ -114,8 +125,9 @@ impl SwitchTask {
                 Err(error) = self.run_connection(&mut *driver, switch) => Some(describe(&error)),
             };
             self.handle.device.disconnect(failure.as_deref().unwrap_or("connecting"));
+            self.handle.ports.send_replace(None);
             if let Ok(current) = self.assignment() {
-                current.layout().rounds.disconnect(current.index);
+                current.routes.disconnect(current.index);
             }
             if failure.is_some() {
                 self.backoff.wait().await;
@@ -137,10 +149,14 @@ impl SwitchTask {
         switch: &Switch,
     ) -> Result<Infallible> {
         self.state.lease.check()?;
-        let Connected { mut connection, mut lost } = driver.connect(switch).await?;
+        let Connected { mut connection, mut lost, prober, ports } = driver.connect(switch).await?;
+        let probing = probing::run(self.state.clone(), self.handle.clone(), prober);
+        let listing = ports::run(self.state.clone(), self.handle.clone(), ports);
         let Err(error) = tokio::select! {
             ended = self.keep_in_sync(&mut *connection) => ended,
             reason = &mut lost => Err(reason),
+            never = probing => match never {},
+            never = listing => match never {},
         };
         self.handle.stats.send_modify(|stats| stats.disconnects += 1);
         connection.on_error(&error);
@@ -152,7 +168,7 @@ impl SwitchTask {
     async fn keep_in_sync(&mut self, connection: &mut (dyn Connection + '_)) -> Result<Infallible> {
         let (mut updates, limit) = (self.state.desired.subscribe(), self.limit.clone());
         let (mut next_sweep, mut next_reading) = (Instant::now(), Instant::now());
-        let (mut last_tried, mut is_first_reading) = (None, true);
+        let (mut last_tried, mut is_first_reading) = (None::<Assignment>, true);
         loop {
             updates.mark_unchanged();
             let wanted = self.assignment()?;
@@ -162,9 +178,8 @@ impl SwitchTask {
             // Without a policy the congestion settings are left alone, so their values are unknown.
             self.applied.take_if(|applied| applied.has_policy() != wanted.has_policy());
             let is_sweep = next_sweep <= Instant::now() || self.applied.is_none();
-            let rounds = &wanted.layout().rounds;
-            let step = Some((wanted.revision.number, wanted.round));
-            if next_sweep <= Instant::now() || step != last_tried {
+            let is_tried = last_tried.as_ref().is_some_and(|tried| wanted.is_equivalent_to(tried));
+            if next_sweep <= Instant::now() || !is_tried {
                 let (sweep, is_first) = (self.state.options.sweep, last_tried.is_none());
                 // The pass gives true if the switch accepted everything.
                 match limit.run(self.reconcile(connection, &wanted, is_sweep)).await? {
@@ -174,15 +189,12 @@ impl SwitchTask {
                     true if is_sweep => next_sweep = Instant::now() + sweep,
                     true => {}
                 }
-                if let Some(round) = wanted.round {
-                    // A switch that refused only its queue settings does have the routes.
-                    rounds.report(round, wanted.index, self.applied.is_some());
-                }
-                last_tried = step;
             }
+            // A switch that refused only its queue settings does have the routes.
+            wanted.routes.report(wanted.index, self.applied.is_some());
+            last_tried = Some(wanted.clone());
             if next_reading <= Instant::now() {
-                let ports = wanted.layout().ports as f64;
-                let period = MIN_READING_PERIOD.mul_f64((ports / PORTS_PER_PERIOD).max(1.0));
+                let period = reading_period(wanted.layout());
                 let pause = match limit.run(self.read_counters(connection, &wanted)).await? {
                     false => SETTLING_TIME,
                     true if std::mem::take(&mut is_first_reading) => stagger(&wanted, period),
@@ -190,13 +202,12 @@ impl SwitchTask {
                 };
                 next_reading = Instant::now() + pause;
             }
-            let next_round = async {
-                rounds.await_end(wanted.round?).await;
-                Some(())
-            };
+            let mut routes = wanted.layout().routes.subscribe();
+            let new_routes =
+                async { drop(routes.wait_for(|it| !it.is_same(&wanted.routes)).await) };
             tokio::select! {
                 _ = updates.changed() => {}
-                Some(()) = next_round => {}
+                () = new_routes => {}
                 () = self.handle.read_now.notified() => next_reading = Instant::now(),
                 () = sleep_until(next_sweep.min(next_reading)) => {}
             }
@@ -238,7 +249,7 @@ impl SwitchTask {
                 device.drift = drift;
             }
             device.repairs += repairs;
-            if outcome.is_ok() && wanted.round.is_none() {
+            if outcome.is_ok() && wanted.is_final() {
                 device.revision = wanted.revision.number;
             }
         });

@@ -204,3 +204,17 @@ tests:
           - exp_labels: {severity: warning, switch: s1, port: "1"}
             exp_annotations:
               summary: "Notifications about s1 port 1 are dropped on the way out."
+
+  - name: one link stays down, and another fails only briefly
+    interval: 30s
+    input_series:
+      - {series: 'quench_link_up{switch="s1",port="8"}', values: 1 1 0x10}
+      - {series: 'quench_link_up{switch="s1",port="9"}', values: 1 1 1 1 1 0 1x6}
+    alert_rule_test:
+      - {eval_time: 1m, alertname: QuenchLinkDown}
+      - eval_time: 2m30s
+        alertname: QuenchLinkDown
+        exp_alerts:
+          - exp_labels: {severity: warning, switch: s1, port: "8"}
+            exp_annotations:
+              summary: "The link at s1 port 8 is down, or flaps."

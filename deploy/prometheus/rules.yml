@@ -24,6 +24,13 @@ groups:
         annotations:
           summary: "{{ $labels.switch }} does not hold its revision. `quench status` says why."
 
+      - alert: QuenchLinkDown
+        expr: max by (switch, port) (quench_link_up) == 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "The link at {{ $labels.switch }} port {{ $labels.port }} is down, or flaps."
+
       - alert: QuenchAgentBehind
         expr: max by (host) (quench_agent_up) == 0
         for: 5m

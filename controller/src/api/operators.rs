@@ -11,13 +11,14 @@ use quench_yaml::Source;
 use tokio::sync::watch;
 use tonic::{Request, Response, Status};
 
-use super::observation;
+use super::{links, observation, ports};
 use crate::desired::devices::{DEVICE_TIMEOUT, format_time};
 use crate::leadership::Role;
 use crate::state::LeaderState;
 use crate::state::changes::{ChangeOutcome, ChangeRequest, next_revision, requested_record};
 use crate::state::errors::{run_blocking, store_error};
 use crate::store::history::{Cause, Continuation, Hold, Record};
+use crate::store::links::DrainTarget;
 use crate::store::progress::ResumeOptions;
 
 pub struct OperatorApi(pub watch::Receiver<Role>);
@@ -125,6 +126,33 @@ async fn run_change<F: Future<Output = Result<ChangeOutcome, Status>> + Send + '
     }))
 }
 
+impl OperatorApi {
+    /// Runs a drain or its end as a task, like [`run_change`], and then waits for the routes.
+    async fn change_drains<F>(
+        &self,
+        call: Request<v1::DrainRequest>,
+        change: impl FnOnce(Arc<LeaderState>, String, ChangeRequest) -> F,
+    ) -> RpcResult<v1::DrainResponse>
+    where
+        F: Future<Output = Result<(DrainTarget, bool), Status>> + Send + 'static,
+    {
+        let (state, caller, request) = self.authorize(call, Need::Write).await?;
+        let change_request =
+            change_request(&caller, request.author, request.message, request.expected_revision)
+                .await?;
+        let target = limit_length(1000, "target", request.target)?;
+        let done = tokio::spawn(change(state.clone(), target, change_request)).await;
+        let (target, changed) = done.map_err(|error| Status::internal(error.to_string()))??;
+        let settled = tokio::select! {
+            () = state.routes_settled() => true,
+            () = tokio::time::sleep(device_timeout(request.timeout_ms)) => false,
+            _ = state.lease.ended() => false,
+        };
+        let (target, warnings) = (target.to_string(), state.route_warnings());
+        Ok(Response::new(v1::DrainResponse { target, changed, settled, warnings }))
+    }
+}
+
 #[tonic::async_trait]
 impl Controller for OperatorApi {
     async fn get_leader(
@@ -217,7 +245,23 @@ impl Controller for OperatorApi {
             change_request(&caller, request.author, request.message, request.expected_revision)
                 .await?;
         let change = async move |state: Arc<LeaderState>| state.reload_fabric(change_request).await;
-        run_change(state, request.timeout_ms, change).await
+        let mut answer = run_change(state.clone(), request.timeout_ms, change).await?;
+        answer.get_mut().warnings.extend(ports::warnings(state.desired().layout()).await);
+        Ok(answer)
+    }
+
+    async fn drain(&self, call: Request<v1::DrainRequest>) -> RpcResult<v1::DrainResponse> {
+        self.change_drains(call, |state, target, request| async move {
+            state.drain(&target, request).await
+        })
+        .await
+    }
+
+    async fn undrain(&self, call: Request<v1::DrainRequest>) -> RpcResult<v1::DrainResponse> {
+        self.change_drains(call, |state, target, request| async move {
+            state.undrain(&target, request).await
+        })
+        .await
     }
 
     async fn await_devices(
@@ -271,14 +315,18 @@ impl Controller for OperatorApi {
         let desired = state.desired();
         let warnings = desired.current.review.warnings().chain(state.warnings()).collect();
         let gather = move || {
+            let links = links::status(&state, desired.layout());
+            let mut devices = Vec::from_iter(desired.devices());
+            ports::add_errors(desired.layout(), &mut devices, &links.port_faults);
             let switches = 0..if request.ports { desired.layout().switches.len() } else { 0 };
             let ports = |at| desired.for_switch(at).ports(at);
             Ok(v1::GetStatusResponse {
                 revision: desired.current.number,
-                devices: desired.devices().collect(),
+                devices,
                 ports: switches.flat_map(ports).collect(),
                 rollout: state.rollout(&desired),
                 warnings,
+                links: Some(links),
                 no_policy: desired.current.no_policy.is_some(),
             })
         };

@@ -1,6 +1,5 @@
 //! One switch's part of the desired state, which is what a driver is asked to apply.
 
-use std::borrow::Cow;
 use std::sync::Arc;
 
 use quench_fabric::{Forwarding, Switch};
@@ -9,6 +8,7 @@ use quench_units::Bytes;
 
 use super::layout::Layout;
 use super::revision::Revision;
+use super::rounds::Routes;
 
 /// What one switch should hold. It is cheap to clone.
 #[derive(Clone)]
@@ -16,8 +16,7 @@ pub struct Assignment {
     pub revision: Arc<Revision>,
     /// The switch's position in the fabric.
     pub index: usize,
-    /// The round of a route change whose routes it should hold. `None` means its final routes.
-    pub round: Option<usize>,
+    pub routes: Routes,
 }
 
 impl Assignment {
@@ -37,13 +36,22 @@ impl Assignment {
         self.revision.plan.packet_size
     }
 
-    pub fn forwarding(&self) -> Cow<'_, Forwarding> {
-        let layout = self.layout();
-        let mut forwarding = Cow::Borrowed(&layout.forwarding[self.index]);
-        if let Some(router) = self.round.and_then(|round| layout.rounds.router(round, self.index)) {
-            forwarding.to_mut().router = Some(router.clone());
-        }
-        forwarding
+    pub fn forwarding(&self) -> &Forwarding {
+        self.routes.forwarding(self.index)
+    }
+
+    /// Whether the switch holds its revision in full once it holds this.
+    pub fn is_final(&self) -> bool {
+        self.routes.is_final(self.index)
+    }
+
+    /// Whether a switch that holds `other` has nothing to write for this.
+    pub fn is_equivalent_to(&self, other: &Self) -> bool {
+        let has_same_routes = || {
+            self.routes.is_same(&other.routes)
+                || (self.is_final(), self.forwarding()) == (other.is_final(), other.forwarding())
+        };
+        self.revision.number == other.revision.number && has_same_routes()
     }
 
     /// Whether the plan's congestion settings are to be written. Otherwise the controller has no

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 use quench_api::v1::device::Kind;
-use quench_api::v1::{AgentActivity, Device, SwitchCounters};
+use quench_api::v1::{AgentActivity, AttachedPort, Device, SwitchCounters};
 use quench_yaml::printable;
 use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, timeout_at};
@@ -33,6 +33,10 @@ pub struct SwitchHandle {
     pub counter_details: watch::Sender<Arc<CounterDetails>>,
     /// Asks the switch's task to read the counters before the next regular reading.
     pub read_now: Notify,
+    /// The ports that the switch has, or `None` while they cannot be listed.
+    pub ports: watch::Sender<Option<Vec<AttachedPort>>>,
+    /// Asks for a new list of `ports`.
+    pub list_now: Notify,
 }
 
 /// What the controller has done for a switch, for the metrics and the rollout's guards.
@@ -109,6 +113,12 @@ impl DeviceHandle {
         });
     }
 
+    /// Whether the controller can write to the device at present.
+    pub fn is_reachable(&self) -> bool {
+        let device = self.0.borrow();
+        device.connected && !device.backup
+    }
+
     pub fn disconnect(&self, error: &str) {
         self.update(|device| {
             (device.connected, device.backup, device.revision) = (false, false, 0);
@@ -133,6 +143,8 @@ impl SwitchHandle {
             counters: watch::Sender::default(),
             counter_details: watch::Sender::default(),
             read_now: Notify::new(),
+            ports: watch::Sender::default(),
+            list_now: Notify::new(),
         }
     }
 }

@@ -3,13 +3,16 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use quench_fabric::{Fabric, Forwarding};
+use quench_fabric::Fabric;
+use quench_units::Time;
 use quench_yaml::Source;
 use sha2::{Digest, Sha256};
+use tokio::sync::watch;
 
 use super::agent_settings::FabricLists;
 use super::devices::{HostHandle, SwitchHandle};
-use super::rounds::RouteRounds;
+use super::links::LinkTable;
+use super::rounds::{Reason, Routes};
 use crate::store::history::Blob;
 
 /// Revisions share one layout until the fabric changes. Its lists of switches and hosts are in the
@@ -19,13 +22,16 @@ pub struct Layout {
     pub file: Blob,
     /// The [`canonical_hash`] of the fabric.
     pub canonical_hash: [u8; 32],
-    pub forwarding: Vec<Forwarding>,
-    /// The rounds that move the routes from the previous fabric's paths to this one's.
-    pub rounds: RouteRounds,
+    pub links: watch::Sender<LinkTable>,
+    /// The routes that the switches should hold. They start with the move from the previous
+    /// fabric's paths, and the `rerouting` task then keeps them in line with `links`.
+    pub routes: watch::Sender<Routes>,
     /// What every agent is told about the fabric.
     pub lists: FabricLists,
     /// The number of ports on all switches together.
     pub ports: usize,
+    /// The shortest time between two readings of a link's probes.
+    pub probe_period: Time,
     pub switches: Vec<Arc<SwitchHandle>>,
     pub hosts: Vec<Arc<HostHandle>>,
     /// For each host, the switch that it is attached to.
@@ -43,6 +49,25 @@ impl Layout {
     /// `source` is the fabric's file. A device that `earlier` has under the same name keeps its
     /// handle.
     pub fn new(fabric: Fabric, source: &Source, earlier: Option<&Self>) -> Self {
+        let links = earlier.map(|earlier| earlier.links.clone()).unwrap_or_default();
+        Self::build(fabric, source, earlier, links)
+    }
+
+    /// Makes a new leader's first layout, whose routes avoid what the store has in `links`.
+    pub fn restored(fabric: Fabric, source: &Source, links: LinkTable) -> Self {
+        Self::build(fabric, source, None, watch::Sender::new(links))
+    }
+
+    pub fn routes(&self) -> Routes {
+        self.routes.borrow().clone()
+    }
+
+    fn build(
+        fabric: Fabric,
+        source: &Source,
+        earlier: Option<&Self>,
+        links: watch::Sender<LinkTable>,
+    ) -> Self {
         let switch = |name: &String| {
             let kept =
                 earlier.and_then(|old| Some(old.switches[*old.switch_index.get(name)?].clone()));
@@ -64,15 +89,18 @@ impl Layout {
         }
         // The rounds start from the earlier fabric's routes. The switches hold those only if that
         // fabric's own rounds are over.
-        let settled = earlier.filter(|earlier| earlier.rounds.are_over());
-        let transition = settled.map(|earlier| fabric.transition_from(&earlier.fabric));
+        let held = earlier.map(|earlier| (&earlier.fabric, earlier.routes()));
+        let settled = held.as_ref().filter(|(_, routes)| routes.have_arrived());
+        let start = settled.map(|(fabric, routes)| fabric.without(&routes.change.avoided));
+        let avoided = links.borrow().avoided(&fabric);
         Self {
             file: Blob::of(source),
             canonical_hash: canonical_hash(&fabric),
-            forwarding: fabric.forwarding(),
-            rounds: RouteRounds::new(transition.unwrap_or_default()),
+            routes: watch::Sender::new(Routes::new(&fabric, avoided, start, Reason::NewFabric)),
+            links,
             lists: FabricLists::new(&fabric),
             ports: fabric.ports().count(),
+            probe_period: fabric.probe_period(),
             switches: switch_names().map(switch).collect(),
             hosts: host_names().map(host).collect(),
             host_switches,

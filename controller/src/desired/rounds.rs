@@ -1,33 +1,54 @@
-//! Keeps the switches in step while their routes move from one fabric's paths to another's.
+//! Keeps the switches in step while their routes move from one set of paths to another.
 //!
-//! The move is split into rounds. No switch starts a round before the others have finished the
-//! previous one, or have timed out.
+//! The move is split into rounds. The switches' tasks report here when they have written a round,
+//! and the `rerouting` task opens the next.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 use std::time::Duration;
 
-use quench_fabric::{Router, Transition};
+use quench_fabric::{Fabric, FabricView, Forwarding, LinkSet, Transition};
 use tokio::sync::watch;
-use tokio::time::{Instant, timeout_at};
+use tokio::time::Instant;
 
 /// How long a round waits for a slow or dead switch, after the last answer from any other.
 const TIMEOUT: Duration = Duration::from_secs(3);
 
-pub struct RouteRounds {
-    transition: Transition,
-    /// Watchers are woken only when the next round opens.
-    open: watch::Sender<Round>,
+/// Why the routes change, which decides how long a round waits for a switch.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Reason {
+    /// The fabric has changed. A switch that refuses the routes still forwards by its old ones, so
+    /// only a switch that does not answer times out.
+    NewFabric,
+    /// A link is drained, or comes back into use. Traffic flows meanwhile, so nothing times out.
+    Planned,
+    /// A link that carries traffic has failed, so every switch times out.
+    Failure,
 }
 
-/// The round that is open.
+pub struct RouteChange {
+    /// The links that the new routes avoid.
+    pub avoided: LinkSet,
+    pub reason: Reason,
+    pub transition: Transition,
+    pub open: watch::Sender<Round>,
+}
+
+/// A change of routes at one of its rounds. It is cheap to clone.
+#[derive(Clone)]
+pub struct Routes {
+    pub change: Arc<RouteChange>,
+    round: usize,
+}
+
+/// The answers to the round that is open.
 #[derive(Debug)]
-struct Round {
+pub struct Round {
     number: usize,
     /// The switches that do not have its routes yet.
-    pending: BTreeSet<usize>,
-    /// The pending switches that are connected and have refused the routes. They still forward by
-    /// their old routes, so the round waits for them with no timeout.
-    refused: BTreeSet<usize>,
+    pub pending: BTreeSet<usize>,
+    /// The pending switches that are connected and have refused the routes.
+    pub refused: BTreeSet<usize>,
     last_answer: Instant,
 }
 
@@ -36,91 +57,97 @@ impl Round {
         Self { number, pending, refused: BTreeSet::new(), last_answer: now }
     }
 
-    fn report(&mut self, switch: usize, is_written: bool, now: Instant) {
-        if is_written {
-            self.refused.remove(&switch);
-            if self.pending.remove(&switch) {
-                self.last_answer = now;
-            }
-        } else if self.pending.contains(&switch) {
-            self.refused.insert(switch);
-            self.last_answer = now;
-        }
+    fn of(transition: &Transition, number: usize) -> Self {
+        let pending = transition.rounds.get(number).map(|round| round.switches.clone());
+        Self::new(number, pending.unwrap_or_default(), Instant::now())
     }
 
-    fn is_over(&self, now: Instant) -> bool {
-        self.pending.is_empty() || (self.refused.is_empty() && self.last_answer + TIMEOUT <= now)
+    /// Gives true if the answer is news.
+    fn report(&mut self, switch: usize, is_written: bool, now: Instant) -> bool {
+        let is_news = match is_written {
+            true => self.pending.remove(&switch) | self.refused.remove(&switch),
+            false => self.pending.contains(&switch) && self.refused.insert(switch),
+        };
+        if is_news {
+            self.last_answer = now;
+        }
+        is_news
+    }
+
+    /// Whether the next round may open. No round waits for a switch that `is_excused`.
+    pub fn is_over(
+        &self,
+        reason: Reason,
+        is_excused: impl Fn(usize) -> bool,
+        now: Instant,
+    ) -> bool {
+        let is_late = self.last_answer + TIMEOUT <= now;
+        let has_timed_out = |switch| match reason {
+            Reason::NewFabric => is_late && !self.refused.contains(switch),
+            Reason::Planned => false,
+            Reason::Failure => is_late,
+        };
+        self.pending.iter().all(|switch| has_timed_out(switch) || is_excused(*switch))
     }
 }
 
-impl RouteRounds {
-    pub fn new(transition: Transition) -> Self {
-        let first = Round::new(0, transition.changed_switches.clone(), Instant::now());
-        Self { open: watch::Sender::new(first), transition }
+impl Routes {
+    /// Plans the change from `earlier` to the paths of `fabric` without the `avoided` links, and
+    /// opens its first round. That is slow in a large fabric, so do it on a blocking thread.
+    pub fn new(
+        fabric: &Fabric,
+        avoided: LinkSet,
+        earlier: Option<FabricView<'_>>,
+        reason: Reason,
+    ) -> Self {
+        let transition = fabric.without(&avoided).transition_from(earlier);
+        let open = watch::Sender::new(Round::of(&transition, 0));
+        Self { change: Arc::new(RouteChange { avoided, reason, transition, open }), round: 0 }
     }
 
-    pub fn are_over(&self) -> bool {
-        self.open.borrow().number >= self.transition.rounds.len()
+    /// Gives the round that is open, or `None` once all are over.
+    pub fn round(&self) -> Option<&quench_fabric::Round> {
+        self.change.transition.rounds.get(self.round)
     }
 
-    /// Gives the round whose routes `switch` should hold, or `None` if it should hold its final
-    /// routes.
-    pub fn open_to(&self, switch: usize) -> Option<usize> {
-        let Transition { rounds, changed_switches, .. } = &self.transition;
-        Some(self.open.borrow().number)
-            .filter(|&it| it < rounds.len() && changed_switches.contains(&switch))
+    /// Whether the switches have been given their final routes.
+    pub fn have_arrived(&self) -> bool {
+        self.round + 1 >= self.change.transition.rounds.len()
     }
 
-    pub fn router(&self, round: usize, switch: usize) -> Option<&Router> {
-        self.transition.rounds[round][switch].as_ref()
+    pub fn is_first_round(&self) -> bool {
+        self.round == 0
     }
 
-    /// Gives the switches that hold up the open round by refusing its routes.
-    pub fn refused_by(&self) -> Vec<usize> {
-        self.open.borrow().refused.iter().copied().collect()
+    pub fn open_next_round(&mut self) {
+        self.round += 1;
+        self.change.open.send_replace(Round::of(&self.change.transition, self.round));
     }
 
-    /// Records whether `switch` took the routes of `round`.
-    pub fn report(&self, round: usize, switch: usize, is_written: bool) {
-        self.update(round, |open, now| open.report(switch, is_written, now));
+    pub fn is_same(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.change, &other.change) && self.round == other.round
+    }
+
+    pub fn forwarding(&self, switch: usize) -> &Forwarding {
+        self.change.transition.forwarding(self.round, switch)
+    }
+
+    /// Whether no later round changes the routes of `switch`.
+    pub fn is_final(&self, switch: usize) -> bool {
+        self.change.transition.is_final(self.round, switch)
+    }
+
+    /// Records whether `switch` took the routes of this round.
+    pub fn report(&self, switch: usize, is_written: bool) {
+        self.change.open.send_if_modified(|open| {
+            open.number == self.round && open.report(switch, is_written, Instant::now())
+        });
     }
 
     /// Records that `switch` has disconnected. If it had refused the routes, it now times out like
     /// any dead switch.
     pub fn disconnect(&self, switch: usize) {
-        self.open.send_if_modified(|open| {
-            open.refused.remove(&switch);
-            false
-        });
-    }
-
-    /// Waits until `round` is over. The caller has [answered](Self::answer) it.
-    pub async fn await_end(&self, round: usize) {
-        let mut open = self.open.subscribe();
-        loop {
-            let due = open.borrow().last_answer + TIMEOUT;
-            let deadline = due.max(Instant::now() + TIMEOUT / 10);
-            if timeout_at(deadline, open.wait_for(|now| now.number > round)).await.is_ok() {
-                return;
-            }
-            self.update(round, |_, _| {});
-        }
-    }
-
-    /// Edits `round` if it is the open one, and opens the next round if that has completed it.
-    fn update(&self, round: usize, edit: impl FnOnce(&mut Round, Instant)) {
-        self.open.send_if_modified(|open| {
-            let now = Instant::now();
-            if open.number != round {
-                return false;
-            }
-            edit(open, now);
-            let is_over = open.is_over(now);
-            if is_over {
-                *open = Round::new(round + 1, self.transition.changed_switches.clone(), now);
-            }
-            is_over
-        });
+        self.change.open.send_if_modified(|open| open.refused.remove(&switch));
     }
 }
 
@@ -139,8 +166,9 @@ mod tests {
         round.report(1, true, start + TIMEOUT * 3 / 2);
         // A sweep repeats the answer.
         round.report(0, true, start + TIMEOUT * 2);
-        assert!(!round.is_over(start + TIMEOUT * 2));
-        assert!(round.is_over(start + TIMEOUT * 5 / 2));
+        assert!(!round.is_over(Reason::NewFabric, |_| false, start + TIMEOUT * 2));
+        assert!(round.is_over(Reason::NewFabric, |_| false, start + TIMEOUT * 5 / 2));
+        assert!(round.is_over(Reason::Planned, |switch| switch == 2, start));
     }
 
     proptest! {
@@ -151,7 +179,7 @@ mod tests {
         })]
 
         #[test]
-        fn a_round_never_ends_while_a_switch_has_only_refused_it(
+        fn only_a_failure_ends_a_round_that_a_switch_has_refused(
             answers in prop::collection::vec((0..4usize, any::<bool>()), 0..12),
         ) {
             let start = Instant::now();
@@ -161,8 +189,11 @@ mod tests {
             }
             let has_written = |switch| answers.contains(&(switch, true));
             let has_only_refused = |switch| answers.contains(&(switch, false)) && !has_written(switch);
-            prop_assert_eq!(round.is_over(start), (0..4).all(has_written));
-            prop_assert_eq!(round.is_over(start + 1000 * TIMEOUT), !(0..4).any(has_only_refused));
+            let is_over = |reason, timeouts| round.is_over(reason, |_| false, start + timeouts * TIMEOUT);
+            prop_assert_eq!(is_over(Reason::NewFabric, 0), (0..4).all(has_written));
+            prop_assert_eq!(is_over(Reason::NewFabric, 1000), !(0..4).any(has_only_refused));
+            prop_assert_eq!(is_over(Reason::Planned, 1000), (0..4).all(has_written));
+            prop_assert!(is_over(Reason::Failure, 1));
         }
     }
 }

@@ -3,9 +3,11 @@
 use anyhow::{Context, Result};
 use quench_fabric::{MAX_PORT, Switch};
 use quench_policy::plan::SwitchPlan;
+use quench_service::ports::SwitchPorts;
 use quench_service::thrift::{self, Client, Exception, Service, Value};
 use quench_targets::v1model::THRIFT;
 use quench_units::{Bytes, QueueId, Rate};
+use tonic::transport::Channel;
 
 use super::p4runtime::QueueApi;
 use super::p4runtime::session::Session;
@@ -21,6 +23,11 @@ struct ThriftQueues;
 
 #[tonic::async_trait]
 impl QueueApi for ThriftQueues {
+    fn ports(&self, switch: &Switch, _: &Channel) -> Option<SwitchPorts> {
+        let thrift = switch.target.option(THRIFT)?.into();
+        Some(SwitchPorts::Bmv2 { thrift, netns: switch.netns.clone() })
+    }
+
     async fn set_queues(&self, session: &mut Session, wanted: &Assignment) -> Result<bool> {
         let switch = wanted.switch();
         // A fabric may leave out `thrift` only if every port has bmv2's default queue.

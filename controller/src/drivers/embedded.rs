@@ -6,7 +6,9 @@ use quench_api::v1::queues_client::QueuesClient;
 use quench_api::v1::{Queue, SetQueuesRequest};
 use quench_fabric::Switch;
 use quench_policy::plan::PortPlan;
+use quench_service::ports::SwitchPorts;
 use quench_units::QueueId;
+use tonic::transport::Channel;
 
 use super::p4runtime::QueueApi;
 use super::p4runtime::session::{Session, with_device_timeout};
@@ -21,6 +23,10 @@ struct QueuesService;
 
 #[tonic::async_trait]
 impl QueueApi for QueuesService {
+    fn ports(&self, _: &Switch, channel: &Channel) -> Option<SwitchPorts> {
+        Some(SwitchPorts::Embedded(channel.clone()))
+    }
+
     async fn set_queues(&self, session: &mut Session, wanted: &Assignment) -> Result<bool> {
         let request = SetQueuesRequest { queues: wanted.plan().ports.iter().map(queue).collect() };
         session.lease().check()?;

@@ -13,16 +13,23 @@ pub mod session;
 
 use anyhow::{Result, ensure};
 use quench_fabric::Switch;
+use quench_service::ports::SwitchPorts;
 use quench_targets::entries::QUEUES;
+use tonic::transport::Channel;
 use tonic::{Code, Status};
 
 use self::counters::{CounterReader, Telemetry};
-use self::session::{DuplicateController, Session};
+use self::session::{DuplicateController, PacketSender, Session};
 use super::{
-    Connected, Connection, DriverContext, Event, ReconcileReport, ReconcileRequest, SwitchDriver,
+    Connected, Connection, DriverContext, Event, Prober, ReconcileReport, ReconcileRequest,
+    SwitchDriver,
 };
 use crate::counters::Reading;
 use crate::desired::Assignment;
+use crate::desired::links::Unwatched;
+
+/// Makes the prober of a switch, from a session that is its own.
+pub type ProberConstructor = fn(Session, PacketSender, &Switch) -> Box<dyn Prober>;
 
 /// Sees to it that a switch runs a usable program, and fills that program's tables.
 #[tonic::async_trait]
@@ -39,6 +46,11 @@ pub trait PipelineManager: Send {
         request: ReconcileRequest<'_>,
     ) -> Result<ReconcileReport>;
 
+    /// Says how the program's probes are sent, or why it has none. They need `stays_primary`.
+    fn probes(&self) -> Result<ProberConstructor, Unwatched> {
+        Err(Unwatched::Target)
+    }
+
     /// See [`Connection::needs_sweep`].
     async fn needs_sweep(&mut self, _session: &mut Session) -> bool {
         false
@@ -50,6 +62,9 @@ pub trait PipelineManager: Send {
 pub trait QueueApi: Sync {
     /// Gives whether the switch's ports have all the queues that `wanted` could use.
     async fn set_queues(&self, session: &mut Session, wanted: &Assignment) -> Result<bool>;
+
+    /// Gives the way to list the ports of a switch that serves P4Runtime on `channel`.
+    fn ports(&self, switch: &Switch, channel: &Channel) -> Option<SwitchPorts>;
 }
 
 /// The connected switch that a [`PipelineManager`] works on.
@@ -144,6 +159,12 @@ impl SwitchDriver for P4RuntimeDriver {
             true => Some(session.become_primary(!self.has_duplicate, on_backup).await?),
             false => None,
         };
+        let prober = self.pipeline.probes().ok().zip(arbitration.as_ref()).map(|(new, primary)| {
+            let reader = Session::new(session.channel(), switch.device_id, context.lease.clone());
+            new(reader, primary.packet_sender(), switch)
+        });
+        let (api, channel) = (self.queues, session.channel());
+        let ports = Box::new(move |switch: &Switch| api?.ports(switch, &channel));
         let lost = Box::pin(async {
             match arbitration {
                 Some(mut arbitration) => arbitration.lost().await,
@@ -151,7 +172,11 @@ impl SwitchDriver for P4RuntimeDriver {
             }
         });
         let connection = P4RuntimeConnection { driver: self, session, has_queues: false };
-        Ok(Connected { connection: Box::new(connection), lost })
+        Ok(Connected { connection: Box::new(connection), lost, prober, ports })
+    }
+
+    fn unwatched(&self) -> Option<Unwatched> {
+        self.pipeline.probes().err()
     }
 }
 

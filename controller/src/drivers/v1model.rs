@@ -3,6 +3,7 @@
 
 mod external_pipeline;
 mod own_pipeline;
+mod probes;
 mod telemetry;
 
 use std::sync::LazyLock;

@@ -1,5 +1,5 @@
-//! What a controller does while it leads: it loads the store, and runs the rollout's and the
-//! switches' tasks.
+//! What a controller does while it leads: it loads the store, and runs the tasks of the rollout, the
+//! routes and the switches.
 
 use std::collections::HashMap;
 use std::convert::Infallible;
@@ -13,9 +13,9 @@ use tokio::task::{AbortHandle, JoinSet, spawn_blocking};
 
 use crate::desired::DesiredState;
 use crate::desired::layout::Layout;
+use crate::desired::links::LinkTable;
 use crate::desired::revision::Revision;
 use crate::lease::LeaderLease;
-use crate::rollout;
 use crate::state::adoption::PolicyFileMode;
 use crate::state::changes::ChangeRequest;
 use crate::state::files::Files;
@@ -24,6 +24,7 @@ use crate::store::UnusableStore;
 use crate::store::history::{Cause, Head, History, NoPolicy, Record};
 use crate::store::progress::RolloutProgress;
 use crate::switches::{self, ConcurrencyLimit};
+use crate::{rerouting, rollout};
 
 /// Stores revision 1 from the files. Without a policy file, that revision has no policy.
 async fn create_history(history: &History, files: &Arc<Files>) -> Result<DesiredState> {
@@ -49,7 +50,8 @@ async fn load_history(history: &History, head: Head, files: &Arc<Files>) -> Resu
     };
     let (source, files) =
         (history.source(&history.record(head.revision).await?.fabric).await?, files.clone());
-    let read = move || files.parse_fabric(&source).map(|fabric| Layout::new(fabric, &source, None));
+    let links = LinkTable::restored(history.drains().await?, history.failed_links().await?);
+    let read = move || files.parse_fabric(&source).map(|it| Layout::restored(it, &source, links));
     let layout = Arc::new(spawn_blocking(read).await?.map_err(unreadable)?);
     let is_staged = head.rollout.as_ref().is_some_and(RolloutProgress::is_running);
     let mut revisions = Vec::new();
@@ -89,8 +91,8 @@ pub async fn load(
     })
 }
 
-/// Runs the rollout's task and one task for each switch of the current fabric, until the future is
-/// dropped.
+/// Runs the tasks of the rollout and the routes, and one task for each switch of the current fabric,
+/// until the future is dropped.
 pub async fn run(state: &Arc<LeaderState>) -> Result<Infallible> {
     let mut warnings = state.desired().current.warnings();
     warnings.extend(state.desired().no_policy_warning());
@@ -100,6 +102,7 @@ pub async fn run(state: &Arc<LeaderState>) -> Result<Infallible> {
     }
     let (mut tasks, mut desired) = (JoinSet::new(), state.desired.subscribe());
     tasks.spawn(rollout::run(state.clone()));
+    tasks.spawn(rerouting::run(state.clone()));
     let limit = Arc::new(ConcurrencyLimit::default());
     let mut switch_tasks: HashMap<String, (_, AbortHandle)> = HashMap::new();
     loop {

@@ -69,7 +69,7 @@ impl ChangeRequest {
 }
 
 /// Names a caller for the log: the verified user, and the author too if that differs.
-fn caller_name(user: &str, author: &str) -> String {
+pub(super) fn caller_name(user: &str, author: &str) -> String {
     let verified = if user.is_empty() { "an unverified caller" } else { &printable(user, 200) };
     if author == user {
         verified.into()
@@ -181,7 +181,7 @@ async fn last_other_policy(
 /// These must not be cancelled halfway, so the API runs them as tasks of their own.
 impl LeaderState {
     /// Gives the state that a change starts from. The caller must hold `commit_lock`.
-    fn base(&self, request: &ChangeRequest) -> Result<Arc<DesiredState>, Status> {
+    pub(super) fn base(&self, request: &ChangeRequest) -> Result<Arc<DesiredState>, Status> {
         self.lease.check()?;
         let (desired, expected) = (self.desired(), request.expected);
         let current = desired.current.number;

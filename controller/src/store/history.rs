@@ -124,7 +124,7 @@ fn record_key(revision: u64) -> String {
     format!("revision/{revision}")
 }
 
-fn pair(key: &str, value: &impl Serialize) -> Pair {
+pub(super) fn pair(key: &str, value: &impl Serialize) -> Pair {
     (key.into(), serde_json::to_vec(value).expect("it is plain data"))
 }
 
@@ -148,6 +148,13 @@ impl History {
     async fn read<T: DeserializeOwned>(&self, key: &str) -> Result<T> {
         let value = serde_json::from_slice(&self.bytes(key).await?);
         Ok(value.map_err(|error| self.damaged(format!("{key:?} cannot be read ({error})")))?)
+    }
+
+    pub(super) async fn read_optional<T: DeserializeOwned>(&self, key: &str) -> Result<Option<T>> {
+        match self.0.get(key).await? {
+            Some(_) => self.read(key).await.map(Some),
+            None => Ok(None),
+        }
     }
 
     /// Reads the head and checks the format. It gives `None` only if no revision was ever stored.
@@ -187,10 +194,8 @@ impl History {
 
     /// Reads the `--policy` file as it was at the last start. Only a default store has it.
     pub async fn policy_file(&self) -> Result<Option<Source>> {
-        if self.0.get(POLICY_FILE_KEY).await?.is_none() {
-            return Ok(None);
-        }
-        self.source(&self.read(POLICY_FILE_KEY).await?).await.map(Some)
+        let Some(blob) = self.read_optional(POLICY_FILE_KEY).await? else { return Ok(None) };
+        self.source(&blob).await.map(Some)
     }
 
     pub async fn set_policy_file(&self, file: &Source) -> Result<()> {

@@ -4,7 +4,7 @@ use std::net::TcpStream;
 use std::path::PathBuf;
 
 use anyhow::{Result, anyhow};
-use quench_api::v1::{Observation, ObserveRequest};
+use quench_api::v1::{GetStatusRequest, LinkStatus, Observation, ObserveRequest};
 use quench_lab::registry::{self, LabInfo};
 use quench_linux::process::is_root;
 use quench_service::Address;
@@ -90,4 +90,9 @@ impl ControllerFlags {
         let controllers = self.controllers()?;
         runtime::block_on(async { Ok(call(controllers.connect().await?).await?.into_inner()) })
     }
+}
+
+pub async fn link_status(client: &mut Client) -> Result<LinkStatus> {
+    let status = client.get_status(GetStatusRequest::default()).await?;
+    Ok(status.into_inner().links.unwrap_or_default())
 }

@@ -24,7 +24,8 @@ impl Switch {
             table.insert(&key, &TableAction::Direct(action_call));
         }
         let flood = contents.flood.iter().map(|&port| (port, 1)).collect();
-        self.multicast_groups = [(FLOOD_GROUP, flood)].into();
+        self.multicast_groups =
+            contents.vlan_groups.iter().cloned().chain([(FLOOD_GROUP, flood)]).collect();
         self.clone_sessions =
             contents.clone_sessions.iter().map(|&(id, port)| (id, vec![(port, 1)])).collect();
         for &(id, _) in &contents.clone_sessions {

@@ -5,6 +5,7 @@ mod congestion;
 mod devices;
 mod finding;
 mod host_faults;
+mod links;
 mod software;
 #[cfg(test)]
 mod tests;
@@ -12,8 +13,10 @@ mod tests;
 use std::collections::HashMap;
 
 pub use devices::controller_unreachable;
+pub use links::{forwarding, links};
 use quench_api::v1::{AgentActivity, HostObservation, Observation, PortFacts, SwitchObservation};
 use quench_api::window::PortWindow;
+pub(crate) use software::software_kind;
 
 use crate::Check;
 use crate::interfaces::Interface;

@@ -2,6 +2,7 @@
 //!
 //! P4Runtime does not name interfaces, so they are taken from the switch's command line.
 
+use std::collections::HashMap;
 use std::fs;
 use std::net::{ToSocketAddrs, UdpSocket};
 use std::path::Path;
@@ -10,6 +11,8 @@ use quench_api::v1::SwitchObservation;
 use quench_linux::qdisc::Handle;
 use quench_linux::{Namespace, Netlink, offload};
 use quench_targets::v1model::BMV2_PROGRAM;
+
+use crate::fabric::software_kind;
 
 const DEFAULT_PORT: &str = "9559";
 
@@ -20,6 +23,8 @@ pub struct Interface {
     /// The kind of a root qdisc that someone has added.
     pub qdisc: Option<String>,
     pub offloads: Vec<&'static str>,
+    /// The frames that the kernel has received on it.
+    pub received: u64,
 }
 
 /// Returns `None` if the switch runs on another machine, or if this user may not inspect it.
@@ -43,9 +48,19 @@ pub fn inspect(switch: &SwitchObservation) -> Option<Vec<Interface>> {
             qdisc.parent == Handle::ROOT && qdisc.handle.major != 0 && qdisc.kind != "noqueue"
         });
         let (qdisc, offloads) = (added.map(|it| it.kind), offload::enabled(&name)?);
-        Ok(Interface { port, name, qdisc, offloads })
+        Ok(Interface { port, name, qdisc, offloads, received: link.received_packets })
     };
     namespace.run(|| switch_interfaces.into_iter().map(examine).collect()).ok()
+}
+
+/// Counts the frames that have reached the fabric's ports of each switch that can be inspected.
+pub fn received_frames(switches: &[SwitchObservation]) -> HashMap<&str, u64> {
+    let sum = |switch: &SwitchObservation| {
+        let is_listed = |it: &Interface| switch.ports.iter().any(|port| port.port == it.port);
+        Some(inspect(switch)?.into_iter().filter(is_listed).map(|it| it.received).sum())
+    };
+    let software = switches.iter().filter(|switch| software_kind(switch).is_some());
+    software.filter_map(|switch| Some((&*switch.name, sum(switch)?))).collect()
 }
 
 fn is_local(address: &str) -> bool {

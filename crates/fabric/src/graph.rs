@@ -93,3 +93,29 @@ impl Graph {
         hops
     }
 }
+
+/// Disjoint sets of switches, which links join one by one.
+#[derive(Clone)]
+pub struct Components(Vec<usize>);
+
+impl Components {
+    pub fn new(switches: usize) -> Self {
+        Self((0..switches).collect())
+    }
+
+    /// Gives the switch that stands for the set of `switch`.
+    pub fn find(&mut self, mut switch: usize) -> usize {
+        while self.0[switch] != switch {
+            self.0[switch] = self.0[self.0[switch]];
+            switch = self.0[switch];
+        }
+        switch
+    }
+
+    /// Joins the sets of two switches, and gives true if they were apart.
+    pub fn join(&mut self, one: usize, other: usize) -> bool {
+        let (one, other) = (self.find(one), self.find(other));
+        self.0[other] = one;
+        one != other
+    }
+}

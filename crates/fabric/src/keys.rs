@@ -11,7 +11,9 @@ use quench_yaml::schema::{
     self, Definitions, Key, Schema, any_of, json, list, named, non_empty_list,
 };
 
-use crate::{MAX_PORT, Mode, PACKET_SIZES, Pipeline, RATES, ROUND_TRIPS, TargetKind, target};
+use crate::{
+    MAX_PORT, Mode, PACKET_SIZES, Pipeline, RATES, ROUND_TRIPS, TargetKind, VLANS, target,
+};
 
 pub const FLOW_COUNTS: RangeInclusive<u32> = 1..=u32::MAX;
 
@@ -82,6 +84,9 @@ keys! {
         /// The source address of the switch's notifications, and the address of its router. The
         /// default is derived from the switch's name.
         mac = named("mac");
+        /// One IPv4 or IPv6 address or a list of them, for which the switch of a routed fabric
+        /// answers ARP and neighbor discovery. Its hosts use them as their gateway.
+        gateway = non_empty_list(json!({"type": "string"}));
         /// Who pushes the switch's program and fills its forwarding tables. The default is `quench`.
         pipeline: Pipeline = [("quench", Pipeline::Quench), ("external", Pipeline::External)];
         /// The switch's ports.
@@ -123,6 +128,8 @@ keys! {
         peer = json!({"type": ["string", "number", "boolean"]});
         /// Lets QCN notifications in, although the peer is not a switch of this fabric.
         trusted: bool = BOOLEAN;
+        /// The VLAN of a port that leads to hosts. Its floods reach only the ports of that VLAN.
+        vlan: u16 = VLANS;
     }
 }
 

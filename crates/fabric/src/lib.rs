@@ -1,19 +1,26 @@
-//! The fabric file, which lists the switches, ports and hosts, and the forwarding state that
-//! follows from it.
+//! The fabric file, which lists the switches, ports and hosts, the forwarding state that follows
+//! from it, and the judgment of which of its links work.
 
 mod addresses;
 mod aggregate;
+mod bridging;
+mod damping;
 mod delays;
+mod edge;
 mod forwarding;
 mod graph;
 mod keys;
+mod link_id;
 mod links;
+mod liveness;
 mod paths;
 mod port_name;
 mod read;
 mod routing;
 mod target;
+mod transition;
 mod unique;
+mod view;
 
 use std::collections::{BTreeMap, HashMap};
 use std::fmt;
@@ -21,20 +28,27 @@ use std::net::IpAddr;
 use std::ops::RangeInclusive;
 use std::path::PathBuf;
 
+pub use damping::{LinkHealth, LinkState};
 pub use forwarding::Forwarding;
 pub use ipnet::IpNet;
 pub use keys::{ADDRESS, schema_definitions};
+pub use link_id::{LinkId, LinkSet, PortId};
+pub use liveness::{
+    DETECTION_TIME, Evidence, PROBE_PERIOD, PortMonitor, Probe, ProbeCounts, ProbeTiming,
+};
 pub use paths::Paths;
 pub use port_name::PortName;
 use quench_units::ethernet::Mac;
 use quench_units::{Bytes, Packets, Rate, Time};
 use quench_yaml::{FORMAT_VERSION, Problems, Source, document, is_default};
 pub use read::buffer;
-pub use routing::{NextHop, RouteTarget, Router, Transition};
+pub use routing::{NextHop, RouteTarget, Router};
 use serde::ser::SerializeMap;
 use serde::{Serialize, Serializer};
 use sha2::{Digest, Sha256};
 pub use target::{Target, TargetKey, TargetKind};
+pub use transition::{Round, Transition};
+pub use view::FabricView;
 
 pub const RATES: RangeInclusive<Rate> = Rate(1_000)..=Rate(100_000_000_000_000);
 pub const ROUND_TRIPS: RangeInclusive<Time> = Time(0)..=Time::from_secs(1);
@@ -45,6 +59,10 @@ pub const MAX_PORT: u16 = 510;
 pub const MAX_BUFFER: Packets = Packets((1 << 19) - 1);
 /// What a bmv2 queue holds until it is told otherwise.
 pub const DEFAULT_BUFFER: Packets = Packets(64);
+/// IEEE 802.1Q reserves the ids 0 and 4095.
+pub const VLANS: RangeInclusive<u16> = 1..=4094;
+/// How many `gateway` addresses one switch holds.
+pub const MAX_GATEWAYS: usize = 1024;
 pub const DEFAULT_PACKET_SIZE: Bytes = Bytes(1500);
 /// The round-trip time from which defaults are derived if no `rtt` is given.
 pub const ASSUMED_RTT: Time = Time::from_micros(200);
@@ -115,6 +133,9 @@ pub struct Switch {
     /// The source address of the switch's notifications, the first part of each of its congestion
     /// point ids, and the address of its router.
     pub mac: Mac,
+    /// The addresses for which its router answers ARP and neighbor discovery.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub gateway: Vec<IpAddr>,
     #[serde(skip_serializing_if = "is_default")]
     pub pipeline: Pipeline,
     pub ports: Vec<Port>,
@@ -152,6 +173,9 @@ pub struct Port {
     /// Whether QCN notifications may come in, though its peer is not a switch of the fabric.
     #[serde(skip_serializing_if = "is_default")]
     pub trusted: bool,
+    /// The VLAN within which its floods stay.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub vlan: Option<u16>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -227,10 +251,16 @@ impl Switch {
             netns: None,
             tls: None,
             mac: Self::default_mac(&name),
+            gateway: Vec::new(),
             pipeline: Pipeline::default(),
             name,
             ports,
         }
+    }
+
+    /// Gives the ports that lead to other switches.
+    pub fn trunks(&self) -> impl Iterator<Item = &Port> {
+        self.ports.iter().filter(|port| matches!(port.peer, Some(Peer::Switch { .. })))
     }
 
     /// Derives a locally administered address from the switch's name, so that it is stable.
@@ -242,7 +272,7 @@ impl Switch {
 
 impl Port {
     pub fn new(id: u16, rate: Option<Rate>, buffer: Packets, peer: Option<Peer>) -> Self {
-        Self { id, name: None, rate, buffer, delay: None, peer, trusted: false }
+        Self { id, name: None, rate, buffer, delay: None, peer, trusted: false, vlan: None }
     }
 
     /// Whether QCN notifications that arrive here are forwarded.

@@ -9,6 +9,7 @@ use quench_units::{Bytes, Packets, QueueSize, Rate, Time};
 use quench_yaml::SourceLocation;
 use quench_yaml::document::Item;
 
+use super::edge::EdgeKeys;
 use super::keys::{
     FLOW_COUNTS, FabricKeys, FlowKeys, HostKeys, PortKeys, RttKeys, SwitchKeys, TlsKeys,
     is_host_name,
@@ -22,8 +23,9 @@ use super::{
 
 pub fn fabric<'a>(item: Item<'a>, kinds: &'a [&'a dyn TargetKind]) -> Option<Fabric> {
     let (read, is_valid) = item.checked(|| read_keys(item, kinds));
-    let (fabric, targets) = read?;
+    let (fabric, targets, edge) = read?;
     if is_valid {
+        edge.check(&fabric, &Vec::from_iter(targets.iter().map(|(kind, _)| *kind)));
         let forwarding = LazyCell::new(|| fabric.forwarding());
         for (at, (kind, location)) in targets.into_iter().enumerate() {
             let name = &fabric.switches[at].name;
@@ -40,7 +42,7 @@ type SwitchTargets<'a> = Vec<(&'a dyn TargetKind, SourceLocation)>;
 fn read_keys<'a>(
     item: Item<'a>,
     kinds: &'a [&'a dyn TargetKind],
-) -> Option<(Fabric, SwitchTargets<'a>)> {
+) -> Option<(Fabric, SwitchTargets<'a>, EdgeKeys<'a>)> {
     let keys = FabricKeys::open(item)?;
     keys.version().read();
     let packet_size = keys.packet_size().read_or(DEFAULT_PACKET_SIZE);
@@ -68,7 +70,7 @@ fn read_keys<'a>(
     let given = keys.rtt().item().and_then(round_trips);
     fabric.set_round_trips(given.or_else(|| fabric.link_round_trips()));
     fabric.check_round_trip(item);
-    Some((fabric, reader.targets))
+    Some((fabric, reader.targets, reader.edge))
 }
 
 /// Reads `rtt`, which is one time, a range or `{min, max}`.
@@ -141,6 +143,7 @@ struct Reader<'a> {
     packet_size: Option<Bytes>,
     unique: UniqueValues,
     links: Links<'a>,
+    edge: EdgeKeys<'a>,
     kinds: &'a [&'a dyn TargetKind],
     targets: SwitchTargets<'a>,
 }
@@ -206,6 +209,11 @@ impl<'a> Reader<'a> {
                 .item()
                 .and_then(|item| self.mac(item))
                 .unwrap_or(Switch::default_mac(&name)),
+            gateway: keys
+                .gateway()
+                .item()
+                .map(|it| self.edge.read_gateway(it, index))
+                .unwrap_or_default(),
             pipeline: keys.pipeline().read().unwrap_or_default(),
             name,
             ports,
@@ -224,20 +232,22 @@ impl<'a> Reader<'a> {
         list.each(|item| {
             let read = self.port(item, switch, kind, &mut unique);
             self.links.has_invalid_port |= read.is_none();
-            let (port, peer) = read?;
+            let (port, keys) = read?;
             if let Some(problem) =
                 kind.and_then(|kind| kind.validate_port(port.id, ports.len(), &item.location()))
             {
                 item.record(problem);
             }
-            self.links.written.extend(peer.map(|peer| ((index, ports.len()), peer)));
+            let at = (index, ports.len());
+            self.links.written.extend(keys.peer().item().map(|peer| (at, peer)));
+            self.edge.vlans.extend(keys.vlan().item().map(|vlan| (at, vlan)));
             ports.push(port);
             Some(())
         });
         ports
     }
 
-    /// Reads a port, and gives it with its unresolved `peer`. `unique` has the switch's earlier
+    /// Reads a port, whose `peer` is still unresolved. `unique` has the switch's earlier
     /// ports.
     fn port(
         &mut self,
@@ -245,7 +255,7 @@ impl<'a> Reader<'a> {
         switch: &str,
         kind: Option<&dyn TargetKind>,
         unique: &mut UniqueValues,
-    ) -> Option<(Port, Option<Item<'a>>)> {
+    ) -> Option<(Port, PortKeys<'a>)> {
         let keys = PortKeys::open(item)?;
         let rate = keys.rate().read_optional();
         let buffer = keys.buffer().item().and_then(|item| buffer(item, self.packet_size, rate));
@@ -260,14 +270,13 @@ impl<'a> Reader<'a> {
         });
         self.links.has_invalid_port |= name.is_none();
         let trusted = keys.trusted().read().unwrap_or(false);
+        let vlan = keys.vlan().read();
         let id = keys.id().read()?;
         let packet_size = self.packet_size.unwrap_or(DEFAULT_PACKET_SIZE);
         let default_buffer = kind.map_or(DEFAULT_BUFFER, |kind| kind.default_buffer(packet_size));
         let (name, rate, buffer) =
             (name.flatten(), rate.flatten(), buffer.unwrap_or(default_buffer));
-        let port = Port { id, name, rate, buffer, delay, peer: None, trusted };
-        unique
-            .insert(item, format_args!("port {id} of {switch}"))
-            .then(|| (port, keys.peer().item()))
+        let port = Port { id, name, rate, buffer, delay, peer: None, trusted, vlan };
+        unique.insert(item, format_args!("port {id} of {switch}")).then_some((port, keys))
     }
 }

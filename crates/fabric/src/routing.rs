@@ -1,21 +1,21 @@
 //! Computes the routes of a routed fabric, which lead over all shortest paths to each host's
 //! addresses and subnets.
 
+mod change;
 mod destinations;
 mod distances;
-mod transition;
 
 use std::collections::HashMap;
 
 use ipnet::IpNet;
 use quench_units::ethernet::Mac;
 
+pub use self::change::RoutedChange;
 use self::destinations::{Destination, Destinations};
 use self::distances::Distances;
-pub use self::transition::Transition;
-use super::Fabric;
 use super::aggregate::aggregate;
 use super::graph::Graph;
+use super::{Fabric, FabricView};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct NextHop {
@@ -58,9 +58,10 @@ fn homes(attached: &[Vec<(IpNet, RouteTarget)>]) -> impl Iterator<Item = usize> 
 }
 
 impl<'a> Routing<'a> {
-    pub fn new(fabric: &'a Fabric) -> Self {
+    pub fn new(view: FabricView<'a>) -> Self {
+        let fabric = view.fabric;
         let hosts: HashMap<_, _> = fabric.hosts.iter().map(|host| (&*host.name, host)).collect();
-        let (graph, mut attached, mut prefixes) = (Graph::of(fabric), Vec::new(), Vec::new());
+        let (graph, mut attached, mut prefixes) = (view.graph(), Vec::new(), Vec::new());
         for (home, switch) in fabric.switches.iter().enumerate() {
             let mut own = Vec::new();
             for port in &switch.ports {

@@ -47,6 +47,11 @@ pub trait TargetKind {
         DEFAULT_BUFFER
     }
 
+    /// Whether its program answers for a `gateway`, and keeps floods within a `vlan`.
+    fn has_gateway_and_vlans(&self) -> bool {
+        false
+    }
+
     /// Checks the port with this `id`, which follows `earlier` other ports in its switch.
     fn validate_port(&self, _id: u16, _earlier: usize, _: &SourceLocation) -> Option<Problem> {
         None

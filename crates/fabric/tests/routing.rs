@@ -1,11 +1,14 @@
-//! The routes of routed fabrics.
+//! The paths of routed and bridged fabrics, and how they change.
 
 use std::collections::BTreeSet;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
-use quench_fabric::{Fabric, Host, IpNet, Mode, Peer, Port, RouteTarget, Router, Switch};
+use quench_fabric::{
+    Fabric, Forwarding, Host, IpNet, LinkId, LinkSet, Mode, Peer, Port, RouteTarget, Router,
+    Switch, Transition,
+};
 use quench_units::Packets;
 use quench_units::ethernet::Mac;
 
@@ -89,7 +92,44 @@ fn mac_tables_and_floods_stay_on_their_switch() {
 #[test]
 fn a_change_of_hosts_alone_takes_no_rounds() {
     let before = leaf_spine(&[]);
-    assert!(leaf_spine(&[(2, "10.0.0.9/32")]).transition_from(&before).rounds.is_empty());
+    assert!(transition(&before, &leaf_spine(&[(2, "10.0.0.9/32")])).rounds.is_empty());
+}
+
+fn transition(old: &Fabric, new: &Fabric) -> Transition {
+    new.without(&LinkSet::new()).transition_from(Some(old.without(&LinkSet::new())))
+}
+
+/// Gives the link from switch `near` to switch `far`, if there is one.
+fn link(fabric: &Fabric, (near, far): (usize, usize)) -> Option<LinkId> {
+    let switch = &fabric.switches[near];
+    switch.link(switch.ports.iter().find(|port| usize::from(port.id) == far)?)
+}
+
+#[test]
+fn a_dead_spine_is_avoided_whole_and_a_dead_leaf_keeps_one_link() {
+    let fabric = leaf_spine(&[]);
+    let avoided = |pairs: &[(usize, usize)]| {
+        let unwanted = Vec::from_iter(pairs.iter().map(|&pair| link(&fabric, pair).unwrap()));
+        let avoided = fabric.avoidable(&unwanted);
+        Vec::from_iter(unwanted.iter().map(|link| avoided.contains(link)))
+    };
+    assert_eq!(avoided(&[(0, 4), (1, 4), (2, 4), (3, 4)]), [true; 4]);
+    assert_eq!(avoided(&[(0, 5), (0, 4)]), [false, true]);
+    assert_eq!(
+        avoided(&[(0, 4), (0, 5), (1, 4), (2, 4), (3, 4)]),
+        [false, true, false, true, true]
+    );
+}
+
+#[test]
+fn the_leaves_leave_a_failed_link_in_the_first_round() {
+    let (fabric, none) = (leaf_spine(&[]), LinkSet::new());
+    let failed = LinkSet::from_iter(link(&fabric, (0, 4)));
+    let transition = fabric.without(&failed).transition_from(Some(fabric.without(&none)));
+    let rounds = Vec::from_iter(transition.rounds.iter().map(|round| round.switches.clone()));
+    assert_eq!(rounds, [BTreeSet::from([0, 1, 2, 3]), BTreeSet::from([4])]);
+    let routes = table(transition.forwarding(0, 1).router.as_ref().unwrap());
+    assert_eq!(routes[3..], ["10.0.0.0/30 [5]", "10.0.2.0/23 [4, 5]"]);
 }
 
 const SWITCHES: usize = 6;
@@ -187,6 +227,67 @@ fn owner(hosts: &[(usize, IpNet)], address: IpAddr) -> Option<usize> {
     longest(hosts.iter().map(|host| host.1).zip(0..), address)
 }
 
+/// Gives, for each round, the two states that each switch may have while that round is open.
+fn mixtures<'a>(
+    first: &'a [Forwarding],
+    transition: &'a Transition,
+) -> impl Iterator<Item = Vec<[&'a Forwarding; 2]>> {
+    (0..=transition.rounds.len()).map(move |round| {
+        let before = |switch: usize| match round {
+            0 => &first[switch],
+            _ => transition.forwarding(round - 1, switch),
+        };
+        (0..SWITCHES).map(|at| [before(at), transition.forwarding(round, at)]).collect()
+    })
+}
+
+/// Checks that a packet for any host reaches it from each of `sources`, whichever of its two states
+/// each switch has.
+fn check_delivery(fabric: &Fabric, states: &[[&Forwarding; 2]], sources: &[usize]) {
+    fn bridge(states: &[[&Forwarding; 2]], at: usize, host: usize, hops: usize) {
+        assert!(hops < 2 * SWITCHES, "a frame for h{host} loops");
+        for state in states[at] {
+            let entry = state.mac_table.iter().find(|(mac, _)| mac.to_bits() == host as u64);
+            match usize::from(entry.expect("every host has an entry").1) {
+                next @ ..SWITCHES => bridge(states, next, host, hops + 1),
+                port => assert_eq!(port, 100 + host),
+            }
+        }
+    }
+    if fabric.forwarding == Mode::Bridged {
+        for host in 0..fabric.hosts.len().min(8) {
+            sources.iter().for_each(|&from| bridge(states, from, host, 0));
+        }
+        return;
+    }
+    let choices = states.iter().map(|pair| pair.iter().flat_map(|it| &it.router).collect());
+    let choices: Vec<Vec<&Router>> = choices.collect();
+    for to in addresses().step_by(3) {
+        let prefixes = fabric.hosts.iter().map(|host| host.subnets[0]);
+        let Some(host) = longest(prefixes.zip(0..), to) else { continue };
+        for path in sources.iter().flat_map(|&from| paths(&choices, from, to, &[])) {
+            assert_eq!(path.last(), Some(&(100 + host)));
+        }
+    }
+}
+
+/// Gives the switches that a flood from `at` reaches if each floods on the ports of both its states.
+fn flood(states: &[[&Forwarding; 2]], at: usize, so_far: &[usize]) -> BTreeSet<usize> {
+    assert!(!so_far.contains(&at), "a flood loops: {so_far:?}");
+    let ports =
+        BTreeSet::from_iter(states[at].iter().flat_map(|it| &it.flood).map(|&it| it.into()));
+    let onward = ports.into_iter().filter(|next| *next < SWITCHES && so_far.last() != Some(next));
+    onward.flat_map(|next| flood(states, next, &[so_far, &[at]].concat())).chain([at]).collect()
+}
+
+fn modes() -> impl Strategy<Value = Mode> {
+    prop_oneof![Just(Mode::Routed), Just(Mode::Bridged)]
+}
+
+fn failures() -> impl Strategy<Value = Vec<(usize, usize)>> {
+    prop::collection::vec((0..SWITCHES, 0..SWITCHES), 0..14)
+}
+
 proptest! {
     #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), cases: 200, ..Default::default() })]
 
@@ -206,21 +307,41 @@ proptest! {
     }
 
     #[test]
-    fn in_every_round_of_a_transition_every_path_arrives(old in links(), new in links(), hosts in hosts()) {
-        let [old, new] = [old, new].map(|links| fabric(SWITCHES, &links, &hosts));
-        let (first, last, transition) = (routers(&old), routers(&new), new.transition_from(&old));
-        let mut states = vec![Vec::from_iter(&first)];
-        for round in &transition.rounds {
-            states.push(round.iter().zip(&last).map(|(now, last)| now.as_ref().unwrap_or(last)).collect());
+    fn in_every_round_of_a_transition_every_path_arrives(
+        old in links(), new in links(), hosts in hosts(), forwarding in modes(),
+    ) {
+        let [old, new] = [old, new].map(|it| Fabric { forwarding, ..fabric(SWITCHES, &it, &hosts) });
+        for states in mixtures(&old.forwarding(), &transition(&old, &new)) {
+            check_delivery(&new, &states, &Vec::from_iter(0..SWITCHES));
+            (0..SWITCHES).for_each(|from| drop(flood(&states, from, &[])));
         }
-        states.push(Vec::from_iter(&last));
-        for pair in states.windows(2) {
-            let choices = Vec::from_iter(pair[0].iter().zip(&pair[1]).map(|(a, b)| vec![*a, *b]));
-            for (to, host) in addresses().step_by(3).filter_map(|to| Some((to, owner(&hosts, to)?))) {
-                for path in (0..SWITCHES).flat_map(|from| paths(&choices, from, to, &[])) {
-                    prop_assert_eq!(path.last(), Some(&(100 + host)));
-                }
-            }
+    }
+
+    /// The links still deliver here, as they do in a drain or after a wrong verdict.
+    #[test]
+    fn no_set_of_unwanted_links_cuts_a_host_off_in_any_round(
+        links in links(), hosts in hosts(), forwarding in modes(), old in failures(), new in failures(),
+    ) {
+        let fabric = Fabric { forwarding, ..fabric(SWITCHES, &links, &hosts) };
+        let [old, new] = [old, new].map(|pairs| {
+            fabric.avoidable(&Vec::from_iter(pairs.into_iter().filter_map(|it| link(&fabric, it))))
+        });
+        let homes = Vec::from_iter(BTreeSet::from_iter(hosts.iter().map(|host| host.0)));
+        let transition = fabric.without(&new).transition_from(Some(fabric.without(&old)));
+        let first = fabric.without(&old).forwarding();
+        for states in mixtures(&first, &transition) {
+            check_delivery(&fabric, &states, &homes);
+            homes.iter().for_each(|&from| drop(flood(&states, from, &[])));
         }
+
+        let last = mixtures(&first, &transition).last().unwrap();
+        for (at, [state, _]) in last.iter().enumerate() {
+            let routed = state.router.iter().flat_map(|it| it.groups.concat()).map(|hop| hop.port);
+            let bridged = state.mac_table.iter().map(|(_, port)| *port).chain(state.flood.clone());
+            let mut used = routed.chain(bridged).filter_map(|port| link(&fabric, (at, port.into())));
+            prop_assert!(used.all(|link| !new.contains(&link)));
+        }
+        let reached = flood(&last, homes[0], &[]);
+        prop_assert!(forwarding == Mode::Routed || homes.iter().all(|home| reached.contains(home)));
     }
 }

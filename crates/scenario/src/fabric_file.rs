@@ -59,7 +59,8 @@ impl FabricFile {
         let warnings = ignored(&fabric);
         for (switch, device_id) in fabric.switches.iter_mut().zip(1..) {
             let own = Switch::new(take(&mut switch.name), take(&mut switch.ports));
-            *switch = Switch { device_id, mac: switch.mac, ..own };
+            *switch =
+                Switch { device_id, mac: switch.mac, gateway: take(&mut switch.gateway), ..own };
         }
         Some(Self { fabric, warnings })
     }

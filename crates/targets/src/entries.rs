@@ -96,6 +96,8 @@ pub struct PipelineEntries {
     pub entries: Vec<Entry>,
     /// The ports of [`FLOOD_GROUP`].
     pub flood: Vec<u16>,
+    /// Each VLAN's multicast group, and the port and the instance of each of its replicas.
+    pub vlan_groups: Vec<(u32, Vec<(u16, u16)>)>,
     /// Each clone session's id, and its egress port.
     pub clone_sessions: Vec<(u32, u16)>,
     /// The queue of all clones, which become notifications.

@@ -4,9 +4,11 @@
 //! action straight from `Mechanism::actions`.
 
 mod bmv2_queues;
+mod edge;
 mod program;
 mod protection;
 
+pub use edge::{EDGE_TABLES, VLAN_GROUPS};
 pub use program::*;
 use quench_fabric::{DEFAULT_BUFFER, Forwarding, Port, Switch, Target, TargetKey, TargetKind};
 use quench_mechanisms::{ClassContext, Link, Scope};
@@ -55,6 +57,10 @@ impl TargetKind for SoftwareSwitch {
                 kind: quench_fabric::ADDRESS,
             }],
         }
+    }
+
+    fn has_gateway_and_vlans(&self) -> bool {
+        true
     }
 
     fn validate_switch(&self, switch: &Fields<'_>, ports: &[Port]) {
@@ -132,6 +138,7 @@ impl Capabilities for SoftwareSwitch {
         }
         let sessions = plan.ports.iter().map(|port| (u32::from(port.id) + 1, port.id)).collect();
         let mut all = PipelineEntries::with_common_entries(entries, sessions, plan, forwarding);
+        edge::add_entries(&mut all, forwarding);
         match self {
             Self::Embedded => {
                 all.prioritize_own_notifications(plan);

@@ -1,6 +1,7 @@
 //! The messages of the `quench.v1` API, which the `.proto` files of `proto/api/` document.
 
 mod congestion;
+mod links;
 pub mod window;
 
 use std::fmt;

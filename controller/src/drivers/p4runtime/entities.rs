@@ -64,7 +64,12 @@ fn sorted<T: Ord>(mut all: Vec<T>) -> Vec<T> {
 
 impl Value {
     pub fn to_ports(ports: &[u16]) -> Self {
-        let replicas = sorted(ports.iter().map(|&port| (port.into(), 1)).collect());
+        Self::to_instances(ports.iter().map(|&port| (port, 1)))
+    }
+
+    /// Makes a multicast group from the port and the instance of each replica.
+    pub fn to_instances(replicas: impl Iterator<Item = (u16, u16)>) -> Self {
+        let replicas = sorted(replicas.map(|(port, n)| (port.into(), n.into())).collect());
         Self::Replicas { replicas, length: 0, queue: QueueId::DEFAULT }
     }
 

@@ -8,6 +8,7 @@ use anyhow::{Result, ensure};
 use p4runtime_proto::config::{Action, Counter, P4Info, Table};
 use p4runtime_proto::p4info::Object;
 use quench_targets::entries::FLOOD_GROUP;
+use quench_targets::v1model::{EDGE_TABLES, VLAN_GROUPS};
 use quench_units::QueueId;
 
 use super::entities::{Key, Value};
@@ -32,6 +33,9 @@ impl Program {
     /// Whether `key` is one of Quench's multicast groups or clone sessions.
     pub fn owns(&self, key: &Key) -> bool {
         match key {
+            Key::Group(id) if VLAN_GROUPS.contains(id) => {
+                EDGE_TABLES.iter().all(|it| self.tables.contains(it))
+            }
             Key::Group(id) => *id == FLOOD_GROUP,
             Key::Session(id) => self.clone_sessions.contains(id),
             Key::Entry { .. } => false,

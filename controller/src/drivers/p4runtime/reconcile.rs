@@ -98,7 +98,7 @@ pub enum Replication {
     Nothing,
     /// It owns only the clone sessions of the fabric's ports.
     PortCloneSessions,
-    /// It owns the flood group, and the program's whole range of clone sessions.
+    /// It owns the flood groups, and the program's whole range of clone sessions.
     All,
 }
 
@@ -116,7 +116,7 @@ impl<'a> Scope<'a> {
 
 /// Translates an assignment into the entries of its switch's program.
 pub fn entries(of: &Assignment) -> PipelineEntries {
-    PipelineEntries::new(of.switch(), of.plan(), &of.forwarding(), of.packet_size())
+    PipelineEntries::new(of.switch(), of.plan(), of.forwarding(), of.packet_size())
 }
 
 /// Brings everything in `scope` to what the request wants.
@@ -180,8 +180,8 @@ impl Part {
         match self {
             Self::Table(_) => ours.eq(theirs),
             Self::Replication => {
-                (&a.flood, &a.clone_sessions, a.clone_queue)
-                    == (&b.flood, &b.clone_sessions, b.clone_queue)
+                (&a.flood, &a.vlan_groups, &a.clone_sessions, a.clone_queue)
+                    == (&b.flood, &b.vlan_groups, &b.clone_sessions, b.clone_queue)
             }
         }
     }
@@ -204,8 +204,12 @@ impl Part {
             Some((Key::Session(id), (scope.program.clone_session_to)(port, clone_queue)?, None))
         };
         let flood = (Key::Group(FLOOD_GROUP), Value::to_ports(&contents.flood), None);
-        let flood = (scope.replication == Replication::All).then_some(flood);
-        Ok(contents.clone_sessions.iter().filter_map(session).chain(flood).collect())
+        let of_vlan = |(id, replicas): &(u32, Vec<_>)| {
+            (Key::Group(*id), Value::to_instances(replicas.iter().copied()), None)
+        };
+        let floods = contents.vlan_groups.iter().map(of_vlan).chain([flood]);
+        let floods = floods.filter(|_| scope.replication == Replication::All);
+        Ok(contents.clone_sessions.iter().filter_map(session).chain(floods).collect())
     }
 
     async fn read(self, session: &mut Session, scope: Scope<'_>) -> Result<Found> {

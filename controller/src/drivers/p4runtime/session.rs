@@ -51,6 +51,17 @@ pub struct Arbitration {
     own_ids: Range<u128>,
 }
 
+/// Sends packet-outs on the stream of an [`Arbitration`].
+pub struct PacketSender(mpsc::Sender<v1::StreamMessageRequest>);
+
+impl PacketSender {
+    pub async fn send(&self, payload: Vec<u8>) -> Result<()> {
+        let packet = v1::PacketOut { payload, metadata: Vec::new() };
+        let update = Some(stream_message_request::Update::Packet(packet));
+        Ok(self.0.send(v1::StreamMessageRequest { update }).await?)
+    }
+}
+
 /// The error for a live client that has become the primary with one of this controller's own
 /// election ids.
 #[derive(Debug)]
@@ -78,6 +89,10 @@ async fn with_timeout<T>(
 }
 
 impl Arbitration {
+    pub fn packet_sender(&self) -> PacketSender {
+        PacketSender(self.requests.clone())
+    }
+
     async fn next(&mut self) -> Result<v1::MasterArbitrationUpdate> {
         loop {
             let response = self.responses.message().await.context("the connection was lost")?;

@@ -10,11 +10,12 @@ use quench_targets::entries::PipelineEntries;
 use quench_targets::v1model::{CONTROLS, GROUPS, IncludableControl, MONITORS};
 
 use super::PROGRAM;
+use crate::desired::links::Unwatched;
 use crate::drivers::p4runtime::entities::{self, Key};
 use crate::drivers::p4runtime::program::table_signature;
 use crate::drivers::p4runtime::reconcile::{self, Replication, Scope};
 use crate::drivers::p4runtime::session::Session;
-use crate::drivers::p4runtime::{Device, PipelineManager};
+use crate::drivers::p4runtime::{Device, PipelineManager, ProberConstructor};
 use crate::drivers::{ReconcileReport, ReconcileRequest};
 
 /// What the last pass found out about the user's program, which may be replaced at any time.
@@ -30,6 +31,10 @@ pub struct ExternalPipeline {
 impl PipelineManager for ExternalPipeline {
     fn stays_primary(&self) -> bool {
         false
+    }
+
+    fn probes(&self) -> Result<ProberConstructor, Unwatched> {
+        Err(Unwatched::ExternalPipeline)
     }
 
     async fn reconcile(

@@ -1,15 +1,17 @@
 //! A software switch on which Quench pushes its own v1model program, and owns all of its tables.
 
 use anyhow::{Context, Result, ensure};
-use p4runtime_proto::config::P4Info;
+use p4runtime_proto::config::{P4Info, Table};
+use quench_fabric::Forwarding;
 use quench_targets::v1model;
 
-use super::PROGRAM;
+use super::{PROGRAM, probes};
+use crate::desired::links::Unwatched;
 use crate::drivers::p4runtime::no_policy::{self, NO_PUSH};
 use crate::drivers::p4runtime::program::table_signature;
 use crate::drivers::p4runtime::reconcile::{self, Scope, StaleEntryCache};
 use crate::drivers::p4runtime::session::Session;
-use crate::drivers::p4runtime::{Device, PipelineManager};
+use crate::drivers::p4runtime::{Device, PipelineManager, ProberConstructor};
 use crate::drivers::{ReconcileReport, ReconcileRequest};
 
 #[derive(Default)]
@@ -24,6 +26,10 @@ pub struct OwnPipeline {
 impl PipelineManager for OwnPipeline {
     fn stays_primary(&self) -> bool {
         true
+    }
+
+    fn probes(&self) -> Result<ProberConstructor, Unwatched> {
+        Ok(probes::prober)
     }
 
     async fn reconcile(
@@ -49,8 +55,10 @@ impl PipelineManager for OwnPipeline {
         }
         let info = kept.as_ref().unwrap_or(&PROGRAM.info);
         device.counters.set_program(Some(info));
-        let mut report = match kept.as_ref().map_or(Ok(()), check_forwarding_tables) {
-            Ok(()) => reconcile::run(device.session, Scope::whole(&PROGRAM, info), request).await,
+        let tables = tables_to_write(info, request.wanted.forwarding());
+        let scope = Scope { tables: &tables, ..Scope::whole(&PROGRAM, info) };
+        let mut report = match kept.as_ref().map_or(Ok(()), |_| check_forwarding_tables(scope)) {
+            Ok(()) => reconcile::run(device.session, scope, request).await,
             Err(error) => ReconcileReport::without_writes(Err(error)),
         };
         // The edit that made the cache stale counts as one repair.
@@ -65,7 +73,7 @@ impl PipelineManager for OwnPipeline {
 }
 
 /// Gives the pipeline cookie that identifies this release's program.
-fn cookie() -> u64 {
+pub fn cookie() -> u64 {
     v1model::program_hash()[..8].iter().fold(0, |cookie, &byte| cookie << 8 | u64::from(byte))
 }
 
@@ -96,9 +104,19 @@ async fn ensure_program(session: &mut Session, force: bool) -> Result<bool> {
     Ok(true)
 }
 
+/// Gives Quench's tables. A program that was kept may lack those of gateways and VLANs, as long as
+/// the switch has neither.
+fn tables_to_write(info: &P4Info, forwarding: &Forwarding) -> Vec<&'static str> {
+    let needs_edge = !forwarding.gateway.is_empty() || !forwarding.vlans.is_empty();
+    let is_wanted = |table: &&str| {
+        needs_edge || !v1model::EDGE_TABLES.contains(table) || info.by_name::<Table>(table).is_ok()
+    };
+    PROGRAM.tables.iter().copied().filter(is_wanted).collect()
+}
+
 /// Fails unless another build of the program accepts this release's forwarding entries.
-fn check_forwarding_tables(info: &P4Info) -> Result<()> {
-    for table in PROGRAM.tables.iter().filter(|table| !PROGRAM.policy_tables.contains(table)) {
+fn check_forwarding_tables(Scope { info, tables, .. }: Scope<'_>) -> Result<()> {
+    for table in tables.iter().filter(|table| !PROGRAM.policy_tables.contains(table)) {
         let ours = table_signature(&PROGRAM.info, table)?;
         let is_same = table_signature(info, table).is_ok_and(|theirs| theirs == ours);
         ensure!(is_same, "{NO_PUSH}, and its table {table} is not that of this release");

@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use quench_doctor::{Check, fabric, interfaces, machine};
 
-use crate::remote::{ControllerFlags, observe};
+use crate::remote::{ControllerFlags, link_status, observe};
 use crate::{output, runtime, values};
 
 #[derive(clap::Args)]
@@ -52,17 +52,26 @@ impl Arguments {
 
     fn examine_fabric(&self) -> Result<Vec<Check>> {
         let Some(controllers) = self.remote.find()? else { return Ok(Vec::new()) };
-        let observations = runtime::block_on(async {
+        let checks = runtime::block_on(async {
             let mut client = controllers.connect().await?;
             let earlier = observe(&mut client).await?;
             output::status(format_args!("Watching the fabric for {:?}.", self.duration));
+            // The kernel's counts lie between the switches' own, so that each frame is in both.
+            let before = interfaces::received_frames(&earlier.switches);
             tokio::time::sleep(self.duration).await;
-            Ok((earlier, observe(&mut client).await?))
+            let mut arrived = interfaces::received_frames(&earlier.switches);
+            for (name, frames) in &mut arrived {
+                *frames = before.get(name).map_or(0, |before| frames.saturating_sub(*before));
+            }
+            let now = observe(&mut client).await?;
+            let links = link_status(&mut client).await?;
+            let mut checks = fabric::examine(&earlier, &now, interfaces::inspect);
+            checks.push(fabric::forwarding([&earlier, &now], &arrived, &links));
+            checks.push(fabric::links(&links));
+            Ok(checks)
         });
-        Ok(match observations {
-            Ok((earlier, now)) => fabric::examine(&earlier, &now, interfaces::inspect),
-            Err(error) => vec![fabric::controller_unreachable(quench_service::describe(&error))],
-        })
+        let unreachable = |error| fabric::controller_unreachable(quench_service::describe(&error));
+        Ok(checks.unwrap_or_else(|error| vec![unreachable(error)]))
     }
 }
 

@@ -1,4 +1,6 @@
-//! `quench status` shows the controller's view of each device and port.
+//! `quench status` shows the controller's view of each device, link and port.
+
+mod links;
 
 use anyhow::Result;
 use quench_api::v1::device::Kind;
@@ -65,6 +67,7 @@ impl Arguments {
         let request = GetStatusRequest { ports: !self.devices };
         let status = self.remote.call(async |mut client| client.get_status(request).await)?;
         output::warn(&status.warnings);
+        output::warn(status.links.iter().flat_map(links::warnings));
         if self.remote.json {
             return output::json(&status);
         }
@@ -82,6 +85,7 @@ impl Arguments {
         }
         let header = ["device", "kind", "connected", "revision", "drift", "last error"];
         parts.push(output::table(header, header.len(), status.devices.iter().map(row)));
+        parts.extend(status.links.iter().flat_map(links::paragraphs));
         parts.extend((!status.ports.is_empty()).then(|| ports_table(status.ports)));
         output::show(parts.join("\n\n"))
     }

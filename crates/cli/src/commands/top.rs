@@ -12,7 +12,7 @@ use quench_service::leader::{Client, Controllers};
 use reading::Reading;
 use screen::Screen;
 
-use crate::remote::{ControllerFlags, observe};
+use crate::remote::{ControllerFlags, link_status, observe};
 use crate::{output, runtime, values};
 
 /// The number of rows of a reading when no terminal limits them.
@@ -58,8 +58,9 @@ impl Poller {
             }
         };
         tokio::time::sleep(self.interval).await;
-        let (_, now) = self.last.insert((client.clone(), observe(&mut client).await?));
-        Ok(Reading::new(&earlier, now))
+        let (now, links) = (observe(&mut client).await?, link_status(&mut client).await?);
+        let (_, now) = self.last.insert((client, now));
+        Ok(Reading::new(&earlier, now, &links))
     }
 }
 

@@ -7,6 +7,7 @@ use quench_fabric::MAX_PORT;
 use quench_units::QueueId;
 use sha2::{Digest, Sha256};
 
+use super::EDGE_TABLES;
 use crate::entries::{CLASSES, IPV4, IPV6, L2, NEXT_HOPS, NOTIFICATION_QUEUES, QUEUES, TRUSTED};
 
 /// p4c's output for bmv2, which the embedded switch runs too.
@@ -56,7 +57,12 @@ pub static CONTROLS: LazyLock<Vec<IncludableControl>> = LazyLock::new(|| {
 
 /// The tables that Quench owns, in the order of writing: an entry refers only to earlier tables.
 pub static TABLES: LazyLock<Vec<&str>> = LazyLock::new(|| {
-    CONTROLS.iter().map(|control| control.table).chain([NEXT_HOPS, IPV4, IPV6, L2]).collect()
+    CONTROLS
+        .iter()
+        .map(|control| control.table)
+        .chain([NEXT_HOPS, IPV4, IPV6, L2])
+        .chain(EDGE_TABLES)
+        .collect()
 });
 
 /// The SHA-256 of the compiled program and its P4Info.

@@ -1,8 +1,8 @@
 //! One reading of `quench top`, which is what a fabric did between two observations.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 
-use quench_api::v1::{Limiter, Observation, QueueFacts};
+use quench_api::v1::{Limiter, LinkStatus, Observation, QueueFacts};
 use quench_results::PortFigures;
 use quench_units::Rate;
 use quench_yaml::{names, printable};
@@ -16,7 +16,7 @@ const NON_TABLE_LINES: usize = 8;
 #[derive(Serialize)]
 pub struct Reading {
     revision: u64,
-    /// The most loaded port comes first.
+    /// The ports whose links have failed come first, and then the most loaded.
     ports: Vec<Port>,
     /// The hosts whose agents answered.
     hosts: Vec<Host>,
@@ -28,6 +28,9 @@ pub struct Reading {
 struct Port {
     #[serde(flatten)]
     figures: PortFigures,
+    /// `down`, `recovering` or `drained`, if the port's link is any of those.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    link: Option<String>,
     span_s: f64,
     buffer_packets: u64,
     /// Qeq, or else the depth above which every packet is marked.
@@ -45,14 +48,26 @@ struct Host {
     slowest: Vec<Limiter>,
 }
 
+/// Gives the state of each port, as SWITCH:PORT, whose link has failed or is drained.
+fn link_states(links: &LinkStatus) -> HashMap<&str, &str> {
+    let trunks = links.exceptions.iter().filter(|link| link.drained || link.has_failed());
+    let trunks = trunks.flat_map(|link| {
+        let state = if link.has_failed() { &*link.state } else { "drained" };
+        link.ends.iter().map(move |end| (&**end, state))
+    });
+    trunks.chain(links.hosts_down.iter().map(|link| (&*link.port, "down"))).collect()
+}
+
 impl Reading {
-    pub fn new(earlier: &Observation, now: &Observation) -> Self {
+    pub fn new(earlier: &Observation, now: &Observation, links: &LinkStatus) -> Self {
+        let link_states = link_states(links);
         let ports = now.ports_since(earlier).into_iter().map(|(switch, port, window)| {
             let peer = Some(port.peer.clone()).filter(|peer| !peer.is_empty());
             let name = format!("{}:{}", switch.name, port.port);
             let target = |it: &QueueFacts| Some((it.queue, it.qeq_packets.or(it.mark_packets)?));
             Port {
                 queue_target_packets: port.queues.iter().filter_map(target).collect(),
+                link: link_states.get(&*name).map(|&state| state.into()),
                 figures: PortFigures::new(name, peer, port.rate_bps.map(Rate), &window),
                 span_s: window.span().as_secs_f64(),
                 buffer_packets: port.buffer_packets,
@@ -60,7 +75,10 @@ impl Reading {
             }
         });
         let mut ports = Vec::from_iter(ports);
-        ports.sort_by(|a, b| b.figures.compare_load(&a.figures));
+        let has_failed = |port: &Port| port.link.as_ref().is_some_and(|state| state != "drained");
+        ports.sort_by(|a, b| {
+            has_failed(b).cmp(&has_failed(a)).then_with(|| b.figures.compare_load(&a.figures))
+        });
         let hosts = now.hosts_since(earlier).into_iter().map(|(host, activity)| Host {
             name: host.name.clone(),
             notifications: activity.accepted,
@@ -134,10 +152,11 @@ impl Port {
             Some(0) if self.queue_target_packets.is_empty() => self.target_packets,
             Some(queue) => self.queue_target_packets.get(&queue).copied(),
         };
+        let state = self.link.as_ref().filter(|_| it.queue.is_none()).map(|it| format!(" ({it})"));
         let each_second = |count: u64| format!("{:.0}", count as f64 / self.span_s);
         [
             printable(&it.name(), 80),
-            printable(it.peer.as_deref().unwrap_or("-"), 80),
+            printable(it.peer.as_deref().unwrap_or("-"), 80) + &state.unwrap_or_default(),
             format!("{:.1}", it.throughput_bps as f64 / 1e6),
             it.rate_bps.map_or("-".into(), |_| format!("{:.0}%", 100.0 * it.utilization)),
             format!("{:.1}", it.queue_packets.mean),
