@@ -100,7 +100,7 @@ impl Daemons {
     pub fn start_switch(&mut self, kind: SwitchKind, switch: &Switch, node: &Node) -> Result<()> {
         let mut command = kind.command(&self.quench)?;
         command.args(["--no-p4", "--device-id", &switch.device_id.to_string()]);
-        for port in switch.ports.iter().filter(|port| port.peer.is_some()) {
+        for port in &switch.ports {
             command.args(["-i", &format!("{}@{}", port.id, port_interface(&switch.name, port.id))]);
         }
         command.args(["--", "--grpc-server-addr", &switch.address]);

@@ -62,7 +62,7 @@ impl Lab {
         let id = format!("{}.{}", std::process::id(), clock::now().0);
         let cgroups = Cgroups::enter(&folder.path, &id, fabric.hosts.len());
         let cgroups = cgroups.context("the lab needs a cgroup of its own")?;
-        let network = Network::build(&fabric)?;
+        let network = Network::build(&fabric, scenario.link_changes().map(|(_, cable, _)| cable))?;
         for (switch, node) in fabric.switches.iter_mut().zip(&network.switches) {
             (switch.target, switch.netns) = (options.switch.target(), Some(node.namespace.path()));
         }

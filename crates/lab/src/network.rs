@@ -11,8 +11,10 @@ use anyhow::{Context, Result};
 pub use host::HostNode;
 use host::Routing;
 pub use node::Node;
-use quench_fabric::{Fabric, Host, Mode, Peer, Port};
+use quench_fabric::{Fabric, Host, Mode, Peer, Port, Switch};
+use quench_linux::qdisc::{Handle, Qdisc};
 use quench_linux::{FrameFilter, PacketSocket, VethEnd, process};
+use quench_scenario::Cable;
 use quench_units::{Bytes, Time};
 
 use crate::delay_line::{DelayLine, DelayedLink};
@@ -37,13 +39,15 @@ pub struct Network {
     /// The switches and the hosts are in the fabric's order.
     pub switches: Vec<Node>,
     pub hosts: Vec<HostNode>,
-    /// The namespace that holds the delay line's interfaces, and the far ends of hosts that have no
-    /// link.
+    /// The namespace that holds the delay line's interfaces, and the far ends of hosts and ports
+    /// that have no link.
     delay_node: Node,
     /// For each host that has a link, the interface at which its frames arrive.
     host_ports: Vec<Endpoint>,
     /// For each port that leads to a switch, its index in the fabric and the far end of its link.
     trunks: Vec<(usize, Endpoint)>,
+    /// For each link that may fail, its two interfaces in the delay line.
+    failing: HashMap<Cable, Vec<String>>,
     mtu: Bytes,
 }
 
@@ -53,7 +57,7 @@ pub fn is_safe_name(name: &str) -> bool {
         && name.chars().all(|letter| letter.is_ascii_alphanumeric() || "._-".contains(letter))
 }
 
-/// Names the interface of a switch's port. Only a port that has a peer has an interface.
+/// Names the interface of a switch's port.
 pub fn port_interface(switch: &str, port: u16) -> String {
     let long = format!("{switch}-eth{port}");
     if is_safe_name(&long) && long.len() <= MAX_INTERFACE_NAME_LENGTH {
@@ -64,7 +68,8 @@ pub fn port_interface(switch: &str, port: u16) -> String {
 }
 
 impl Network {
-    pub fn build(fabric: &Fabric) -> Result<Self> {
+    /// Builds the network, in which the `failing` links can be [set](Self::set_link) down.
+    pub fn build<'a>(fabric: &Fabric, failing: impl Iterator<Item = &'a Cable>) -> Result<Self> {
         let switches = fabric.switches.iter().map(|switch| Node::new(&switch.name, true));
         let mut network = Self {
             delay_line: None,
@@ -74,6 +79,7 @@ impl Network {
             delay_node: Node::new("the delay line", true)?,
             host_ports: Vec::new(),
             trunks: Vec::new(),
+            failing: failing.map(|cable| (cable.clone(), Vec::new())).collect(),
             mtu: fabric.packet_size,
         };
         let index: HashMap<&str, usize> =
@@ -90,12 +96,16 @@ impl Network {
                 Some(Peer::Switch { name, port: far_port }) => {
                     let (near, far) = (endpoint(&switch.name, port.id), endpoint(name, *far_port));
                     if near.switch < far.switch {
-                        let end = network.insert_delay(&far, port, &mut delayed_links)?;
+                        let end = network.insert_delay(&far, (switch, port), &mut delayed_links)?;
                         network.connect(&near, &end)?;
                     }
                     network.trunks.push((position, far));
                 }
-                None => {}
+                None => {
+                    let unconnected =
+                        Endpoint { switch: None, interface: format!("port{position}") };
+                    network.connect(&endpoint(&switch.name, port.id), &unconnected)?;
+                }
             }
         }
 
@@ -107,8 +117,9 @@ impl Network {
                 network.add_host(host, &unconnected, without_router)?;
                 continue;
             };
+            let switch_port = endpoint(&switch.name, port.id);
             let host_port =
-                network.insert_delay(&endpoint(&switch.name, port.id), port, &mut delayed_links)?;
+                network.insert_delay(&switch_port, (switch, port), &mut delayed_links)?;
             let routed = fabric.forwarding == Mode::Routed;
             let routing = if routed { Routing::Router(switch.mac) } else { without_router };
             let node = &network.add_host(host, &host_port, routing)?.node;
@@ -116,7 +127,9 @@ impl Network {
                 let link = node.link(HOST_INTERFACE)?;
                 uplinks.push(node.namespace.run(|| Uplink::new(&link, rate))?);
             }
-            network.host_ports.push(host_port);
+            // The frames that a failed link loses must not look like an overloaded switch's.
+            let may_fail = network.failing.contains_key(&Cable::at(switch, port));
+            network.host_ports.push(if may_fail { switch_port } else { host_port });
         }
         if !delayed_links.is_empty() {
             let start = || Ok(DelayLine::start(&delayed_links));
@@ -147,17 +160,20 @@ impl Network {
 
     /// Returns the interface to which the other end of `port`'s link must connect. Without a delay,
     /// that is `endpoint` itself. With one, `endpoint` is connected to a new link of the delay
-    /// line, whose free end is returned.
+    /// line, whose free end is returned. A link that may fail always goes through the delay line.
     fn insert_delay(
-        &self,
+        &mut self,
         endpoint: &Endpoint,
-        port: &Port,
+        (switch, port): (&Switch, &Port),
         delayed_links: &mut Vec<DelayedLink>,
     ) -> Result<Endpoint> {
-        let Some(delay) = port.delay.filter(|delay| delay.0 != 0) else {
-            return Ok(endpoint.clone());
-        };
+        let delay = port.delay.unwrap_or_default();
         let ends = ["near", "far"].map(|side| format!("{side}{}", delayed_links.len()));
+        match self.failing.get_mut(&Cable::at(switch, port)) {
+            Some(interfaces) => *interfaces = ends.to_vec(),
+            None if delay == Time(0) => return Ok(endpoint.clone()),
+            None => {}
+        }
         let [near, far] = ends.clone().map(|interface| Endpoint { switch: None, interface });
         self.connect(&far, endpoint)?;
         delayed_links.push(DelayedLink { ends, delay });
@@ -170,6 +186,20 @@ impl Network {
         let link = node.bring_up(HOST_INTERFACE)?;
         self.hosts.push(HostNode::new(node, link, host, routing)?);
         Ok(self.hosts.last().expect("it was just pushed"))
+    }
+
+    /// Fails a link, or mends it. The delay line discards its frames, because bmv2 stops altogether
+    /// if one of its own interfaces goes down.
+    pub fn set_link(&self, cable: &Cable, works: bool) -> Result<()> {
+        let handle = Handle { major: 1, minor: 0 };
+        for interface in &self.failing[cable] {
+            let (link, mut netlink) = (self.delay_node.link(interface)?, self.delay_node.netlink());
+            match works {
+                true => netlink.delete_qdisc(&link, Handle::ROOT, handle)?,
+                false => netlink.set_qdisc(&link, Handle::ROOT, handle, Qdisc::Blackhole)?,
+            }
+        }
+        Ok(())
     }
 
     pub fn host(&self, name: &str) -> Result<&HostNode> {

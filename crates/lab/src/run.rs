@@ -130,7 +130,7 @@ async fn take_readings(lab: &mut Lab) -> Result<(Snapshot, LoadSample)> {
     Ok((snapshot, LoadSample { cpu, paused: lab.network.paused(), frames_sent }))
 }
 
-/// Runs the scenario's traffic and its changes of policy. The two samples are from the start and
+/// Runs the scenario's traffic and its changes. The two samples are from the start and
 /// the end of the measured window.
 async fn record(
     lab: &mut Lab,
@@ -160,7 +160,10 @@ async fn record(
             first = last;
         }
         for change in scenario.changes.iter().filter(|change| change.at == time) {
-            lab.apply(&change.policy).await?;
+            change.links().try_for_each(|(cable, works)| lab.network.set_link(cable, works))?;
+            if let Some(policy) = &change.policy {
+                lab.apply(policy).await?;
+            }
         }
     }
     Ok((recording, [first, last]))

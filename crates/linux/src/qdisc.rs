@@ -40,6 +40,8 @@ pub enum Qdisc {
     /// `clsact`, which holds filters and queues nothing. Add it with [`CLSACT_PARENT`] and
     /// [`CLSACT_HANDLE`].
     Clsact,
+    /// `blackhole`, which discards every packet and tells its sender nothing.
+    Blackhole,
     /// `tbf`. It segments any GSO packet that is larger than `burst`.
     TokenBucket { rate: Rate, burst: Bytes, limit: Bytes },
     /// `htb`. A packet whose priority names no class goes to the class with this minor number.
@@ -119,6 +121,7 @@ impl Qdisc {
                 ];
                 ("fq", TcAttribute::Options(options))
             }
+            Self::Blackhole => ("blackhole", TcAttribute::Options(Vec::new())),
             Self::Clsact => ("clsact", TcAttribute::Options(Vec::new())),
             Self::TokenBucket { rate, burst, limit } => {
                 let no_peak_rate = vec![0; 12];

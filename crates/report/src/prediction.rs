@@ -21,7 +21,7 @@ pub fn predict(scenario: &Scenario, outcome: &Outcome) -> Option<Prediction> {
     let (dscp, count) = (flows.first()?.dscp, flows.len() as u32);
     let mut fabric = scenario.fabric();
     fabric.flows = Some(FlowRange { min: count, max: count });
-    let policy = scenario.changes.last().map_or(&scenario.policy, |change| &change.policy);
+    let policy = scenario.policy_changes().last().map_or(&scenario.policy, |(_, policy)| policy);
     let stated = Conditions::of(&fabric);
     let conditions = rtt.map_or(stated, |rtt| stated.with_rtt(rtt));
     let review =

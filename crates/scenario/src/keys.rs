@@ -37,7 +37,7 @@ keys! {
         /// The policy itself, or its path from this file's folder. Without a policy, switches use
         /// tail drop and hosts use CUBIC.
         policy = path_or_policy();
-        /// The policies that take over during the run.
+        /// The policies that take over during the run, and the links that fail or return.
         changes = list(named("change"), Some(MAX_CHANGES));
         /// The flows, at most 1000 in the lab and 10000 in the simulator.
         traffic = list(named("traffic"), None);
@@ -111,13 +111,18 @@ keys! {
 }
 
 keys! {
-    /// A policy that takes over during the run.
+    /// A change of the policy or of a link during the run.
     pub struct ChangeKeys {
-        /// When the policy takes over, counted from the start of the run.
+        /// When the change happens, counted from the start of the run.
         at = named("time"), required "10 s";
         /// The policy itself, or its path from this file's folder.
-        policy = path_or_policy(), required "other.yaml";
+        policy = path_or_policy();
+        /// The SWITCH:PORT whose link stops delivering frames, in both directions.
+        link_down = json!({"type": "string"});
+        /// The SWITCH:PORT whose link delivers frames again.
+        link_up = json!({"type": "string"});
     }
+    where {"anyOf": [{"required": ["policy"]}, {"required": ["link_down"]}, {"required": ["link_up"]}]}
 }
 
 keys! {

@@ -2,6 +2,7 @@
 
 mod addresses;
 mod chain;
+mod changes;
 mod columns;
 mod coverage;
 mod delay;
@@ -27,11 +28,12 @@ use quench_yaml::keys::Mapping;
 
 pub use addresses::flow_addresses;
 pub use chain::{Dumbbell, ParkingLot};
+pub use changes::{Cable, Change};
 pub use delay::Delay;
 pub use fabric_file::FabricFile;
 pub use fat_tree::FatTree;
+use keys::ScenarioKeys;
 pub use keys::schema_definitions;
-use keys::{ChangeKeys, MAX_CHANGES, ScenarioKeys};
 pub use leaf_spine::LeafSpine;
 pub use links::Links;
 use quench_fabric::Fabric;
@@ -57,7 +59,7 @@ pub struct Scenario {
     pub version: u32,
     pub topology: Topology,
     pub policy: Policy,
-    /// The policy changes, in order of time.
+    /// The changes of policy and of links, in order of time.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub changes: Vec<Change>,
     #[serde(rename = "traffic")]
@@ -73,13 +75,6 @@ pub struct Scenario {
     /// The fabric that `topology` stands for. It is built once, as that may take a graph search.
     #[serde(skip)]
     fabric: Arc<Fabric>,
-}
-
-/// A policy that takes over during the run.
-#[derive(Debug, Clone, Serialize)]
-pub struct Change {
-    pub at: Time,
-    pub policy: Policy,
 }
 
 /// Fetches the file that a scenario names by this path.
@@ -157,7 +152,7 @@ impl Scenario {
     }
 
     fn policies(&self) -> impl Iterator<Item = &Policy> {
-        [&self.policy].into_iter().chain(self.changes.iter().map(|change| &change.policy))
+        [&self.policy].into_iter().chain(self.policy_changes().map(|(_, policy)| policy))
     }
 
     /// The topology as a fabric of embedded switches, in which every host has an address and every
@@ -183,18 +178,8 @@ fn read(item: Item<'_>, load: Loader<'_>) -> Option<Scenario> {
     let warmup =
         keys.warmup().item().and_then(|item| time_in_run(item, duration)).unwrap_or_default();
 
-    let read_change = |item: Item<'_>| {
-        let keys = ChangeKeys::open(item)?;
-        let at = keys.at().item().and_then(|item| time_in_run(item, duration));
-        let policy = read_policy(keys.policy().item()?);
-        Some(Change { at: at?, policy: policy? })
-    };
-    let changes = keys.changes().item().and_then(|list| match list.items().len() {
-        ..=MAX_CHANGES => Some(list.each(read_change)),
-        _ => list.refuse(format!("there are more than {MAX_CHANGES} changes"), "split the run"),
-    });
-    let mut changes = changes.unwrap_or_default();
-    changes.sort_by_key(|change| change.at);
+    let read_changes = |list| changes::read(list, fabric.as_ref(), duration, read_policy);
+    let changes = keys.changes().item().and_then(read_changes).unwrap_or_default();
 
     let read_flows =
         |list| traffic::read(list, topology.groups.as_ref(), fabric.as_ref(), duration);

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use quench_fabric::DETECTION_TIME;
 use quench_policy::Sender;
 
 use super::{Scenario, Topology, Transport, coverage, workload};
@@ -10,7 +11,7 @@ impl Scenario {
     /// Gives the warnings that are known before the scenario runs.
     pub fn warnings(&self) -> Vec<String> {
         let fabric = self.fabric();
-        let changes = self.changes.iter().map(|change| format!("the policy at {}", change.at));
+        let changes = self.policy_changes().map(|(at, _)| format!("the policy at {at}"));
         let titles = ["the policy".into()].into_iter().chain(changes);
         let (mut of_plans, mut of_traffic) = (BTreeSet::new(), Vec::new());
         for (policy, title) in self.policies().zip(titles) {
@@ -25,7 +26,19 @@ impl Scenario {
         };
         let unread = workload::warnings(&self.workloads);
         let all = of_file.into_iter().chain(of_plans).chain(of_traffic);
-        all.chain(self.ignored_keys()).chain(unread).collect()
+        all.chain(self.ignored_keys()).chain(self.late_failure()).chain(unread).collect()
+    }
+
+    /// Finds a link that fails too late in the run for its traffic to be moved.
+    fn late_failure(&self) -> Option<String> {
+        let (at, cable, _) = self.link_changes().find(|(at, cable, works)| {
+            !works && cable.link.is_some() && *at + DETECTION_TIME >= self.duration
+        })?;
+        Some(format!(
+            "the run ends before traffic goes round {}, which fails at {at}, as the controller \
+             takes about {DETECTION_TIME} to find a dead link",
+            cable.port
+        ))
     }
 
     fn ignored_keys(&self) -> impl Iterator<Item = String> {

@@ -13,6 +13,7 @@ mod ideal;
 mod network;
 mod nic;
 mod parallel;
+mod rerouting;
 mod run;
 mod segmentation;
 mod transport;

@@ -1,6 +1,7 @@
 //! The switches, and the links that leave them.
 
 use std::collections::{BTreeMap, HashMap};
+use std::ops::Range;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
@@ -8,6 +9,7 @@ use quench_dataplane::{Program, Switch};
 use quench_fabric::{Fabric, Forwarding, Peer};
 use quench_messages::v1::{PortCounters, SwitchCounters};
 use quench_policy::Plan;
+use quench_scenario::Cable;
 use quench_targets::entries::PipelineEntries;
 use quench_targets::v1model::{MARKS, NOTIFICATIONS, PROGRAM, PROTECTION_DROPS, queue_index};
 use quench_units::ethernet::Mac;
@@ -40,6 +42,8 @@ struct Port {
     /// The port's position among all ports of the fabric.
     position: usize,
     peer: Option<Endpoint>,
+    /// Whether the port's link has failed.
+    is_cut: bool,
     rate: Option<Rate>,
     delay: Time,
     /// When the latest frame will have left, and the queue that it came from.
@@ -61,6 +65,8 @@ pub struct SwitchNode {
     pub switch: Switch,
     pub timer: Timer,
     pub sequence: Sequence,
+    /// The positions of its ports among all ports of the fabric.
+    pub positions: Range<usize>,
     /// The ports, indexed by id.
     ports: Vec<Port>,
 }
@@ -77,7 +83,8 @@ pub struct Network {
     pub switches: Vec<SwitchNode>,
     /// The link of each host. A host that has no link sends nothing.
     pub uplinks: Vec<Uplink>,
-    forwarding: Vec<Forwarding>,
+    /// What the next [`configure`](Self::configure) installs.
+    pub forwarding: Vec<Forwarding>,
 }
 
 #[inline]
@@ -100,6 +107,7 @@ impl Network {
                 switch: Switch::default(),
                 timer: Timer::default(),
                 sequence: Sequence::of_node(hosts.len() + switch as usize),
+                positions: positions.start..positions.start + described.ports.len(),
                 ports: Vec::new(),
             };
             node.switch.load(program.clone(), random.random());
@@ -141,6 +149,27 @@ impl Network {
             }
         }
         Ok(())
+    }
+
+    pub fn set_link(&mut self, fabric: &Fabric, cable: &Cable, works: bool) {
+        let ends = cable.link.as_ref().map_or(std::slice::from_ref(&cable.port), |it| it.ends());
+        for (node, switch) in self.switches.iter_mut().zip(&fabric.switches) {
+            for end in ends.iter().filter(|end| end.switch == switch.name) {
+                node.ports[usize::from(end.port)].is_cut = !works;
+            }
+        }
+    }
+
+    /// Whether the link that leads to `end` has failed, so that a frame which arrives there is lost.
+    pub fn is_cut(&self, end: Endpoint) -> bool {
+        let (switch, port) = match end {
+            Endpoint::Switch(switch, port) => (switch, port),
+            Endpoint::Host(host) => {
+                let Uplink { switch, port, .. } = self.uplinks[host as usize];
+                (switch, port)
+            }
+        };
+        self.switches[switch as usize].ports[usize::from(port)].is_cut
     }
 
     pub fn counters(&self, fabric: &Fabric, now: Time) -> Result<Vec<SwitchCounters>> {

@@ -5,6 +5,7 @@ use quench_results::{Completion, Outcome, Progress, Recording, snapshot_times};
 use quench_scenario::Scenario;
 use quench_units::{Bytes, Time};
 
+use crate::rerouting;
 use crate::world::World;
 
 /// The counters are read at most `MAX_INTERVALS` times, and less often if the series would then
@@ -42,7 +43,12 @@ pub fn run(scenario: &Scenario, seed: u64, observer: &mut dyn Observer) -> Resul
     let mut recording = Recording::new(scenario, world.snapshot()?);
     let rows = (fabric.ports().count() + scenario.flows.len()) as u64;
     let intervals = (MAX_ROWS / rows.max(1)).clamp(MIN_INTERVALS, MAX_INTERVALS);
+    let mut reroutes = rerouting::schedule(scenario).into_iter().peekable();
     for time in snapshot_times(scenario, Time(scenario.duration.0.div_ceil(intervals))) {
+        while let Some((at, failed)) = reroutes.next_if(|(at, _)| *at < time) {
+            world.run_until(at)?;
+            world.route_round(&failed)?;
+        }
         if time != Time(0) {
             world.run_until(time)?;
             world.observer.progress(&recording.add(time, world.snapshot()?, &fabric));
@@ -50,8 +56,10 @@ pub fn run(scenario: &Scenario, seed: u64, observer: &mut dyn Observer) -> Resul
                 recording.forget_ports();
             }
         }
-        let mut due = scenario.changes.iter().filter(|change| change.at == time);
-        due.try_for_each(|change| world.apply(&change.policy))?;
+        for change in scenario.changes.iter().filter(|change| change.at == time) {
+            change.links().for_each(|(cable, works)| world.set_link(cable, works));
+            change.policy.iter().try_for_each(|policy| world.apply(policy))?;
+        }
     }
     let (frames, rtt_s) = (world.frames(), world.round_trips);
     let warnings = world.workload_warnings()?;

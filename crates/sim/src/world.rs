@@ -10,11 +10,11 @@ use flows::{Listed, Sink, Source};
 use foldhash::HashMap;
 use quench_congestion::sender::Sender;
 use quench_congestion::telemetry::Telemetry;
-use quench_fabric::Fabric;
+use quench_fabric::{Fabric, LinkId};
 use quench_limiter::config::Config;
 use quench_policy::{Plan, Policy};
 use quench_results::{Completions, FrameCounts, RoundTrips, Snapshot};
-use quench_scenario::Scenario;
+use quench_scenario::{Cable, Scenario};
 use quench_units::Time;
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
@@ -59,7 +59,7 @@ pub struct World<'a> {
     completions: Completions,
     /// The range of the round trips of all flows so far.
     pub round_trips: Option<RoundTrips>,
-    /// Counts the frames that hosts have sent and received, and those that left a port with no peer.
+    /// Counts the frames that hosts have sent and received, and those that reached no peer.
     frames: FrameCounts,
 }
 
@@ -114,6 +114,16 @@ impl<'a> World<'a> {
         (0..self.hosts.len() as u32).try_for_each(|host| self.run_host(host))
     }
 
+    pub fn set_link(&mut self, cable: &Cable, works: bool) {
+        self.network.set_link(self.fabric, cable, works);
+    }
+
+    /// Moves the routes of every switch off the `failed` links at the same instant.
+    pub fn route_round(&mut self, failed: &[LinkId]) -> Result<()> {
+        self.network.forwarding = self.fabric.without(&self.fabric.avoidable(failed)).forwarding();
+        self.network.configure(self.fabric, &self.plan)
+    }
+
     fn configure(&mut self) -> Result<()> {
         self.network.configure(self.fabric, &self.plan)?;
         let mut hosts = self.hosts.iter_mut().zip(Config::for_each_host(&self.plan));
@@ -130,6 +140,7 @@ impl<'a> World<'a> {
             );
             self.now = now;
             match event {
+                Event::Arrive(end, _) if self.network.is_cut(end) => self.frames.dropped += 1,
                 Event::Arrive(Endpoint::Switch(switch, port), frame) => {
                     self.on_switch_arrival(switch, port, frame)
                 }
@@ -208,7 +219,7 @@ impl<'a> World<'a> {
             if let Some(Tag::Data(flow)) = Tag::of(frame.metadata)
                 && let Some(listed) = self.listed.get_mut(flow as usize)
             {
-                listed.record_port(position);
+                listed.record_port(position, &node.positions);
             }
             match peer {
                 Some(end) => {

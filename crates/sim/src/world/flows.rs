@@ -1,6 +1,9 @@
 //! Runs the two halves of each flow, from its start to its end.
 
+use std::ops::Range;
+
 use anyhow::Result;
+use quench_fabric::Paths;
 use quench_results::{Completion, FlowReading, RoundTrips, SizeClass};
 use quench_units::Time;
 use rand::rngs::Xoshiro256PlusPlus;
@@ -53,8 +56,10 @@ pub struct Listed {
 }
 
 impl Listed {
-    pub fn record_port(&mut self, port: usize) {
+    /// Records a port in place of any other of its switch, whose ports are `siblings`.
+    pub fn record_port(&mut self, port: usize, siblings: &Range<usize>) {
         if !self.path.contains(&port) {
+            self.path.retain(|known| !siblings.contains(known));
             self.path.push(port);
         }
     }
@@ -89,7 +94,15 @@ impl Sink {
 impl World<'_> {
     /// Gives the listed flows' paths, and the completions of all flows.
     pub fn finish(self) -> (Vec<Vec<usize>>, Vec<SizeClass>) {
-        (self.listed.into_iter().map(|flow| flow.path).collect(), self.completions.classes())
+        // A flow that was rerouted has also recorded the ports of switches that it has left.
+        let paths = self.scenario.link_changes().next().map(|_| Paths::new(self.fabric));
+        let last_path = |Listed { hosts, path, .. }: Listed| {
+            let [from, to] = hosts.map(|host| &*self.fabric.hosts[host as usize].name);
+            let last =
+                paths.as_ref().and_then(|it| it.shortest_over(from, to, |at| path.contains(&at)));
+            last.unwrap_or(path)
+        };
+        (self.listed.into_iter().map(last_path).collect(), self.completions.classes())
     }
 
     pub(super) fn add_flow(&mut self, id: u32, hosts: [u32; 2], halves: Halves) {

@@ -6,6 +6,7 @@ mod conservation;
 mod delays;
 mod dependencies;
 mod figures;
+mod links;
 mod mechanics;
 mod mixed;
 mod queues;

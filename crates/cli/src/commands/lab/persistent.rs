@@ -68,7 +68,7 @@ pub fn up(scenario: &Scenario, settings: &Settings, json: bool) -> Result<()> {
         scenario
             .changes
             .first()
-            .map(|_| "`changes` belong to `lab run`; here, use `quench policy apply`"),
+            .map(|_| "`changes` belong to `lab run`; here, use `quench policy apply` or `quench fabric drain`"),
     );
     let mut command = Command::new(&options.quench);
     command.args([
