@@ -33,6 +33,7 @@ const bit<32> GATEWAYS    = 1024;
 #include "flow.p4"
 #include "gateway.p4"
 #include "probes.p4"
+#include "sampling.p4"
 
 // Picks a flow's next hop among `members`. `salt` is an odd number that differs between switches, and
 // prevents hash polarization. It multiplies the hash: a CRC is linear, so with the salt among its
@@ -180,6 +181,7 @@ control QuenchIngress(inout headers_t hdr, inout metadata_t meta, inout standard
             QuenchAdmission.apply(std, meta.dscp, meta.ecn, meta.source, is_control, meta.metering,
                                   std.priority);
             QuenchQueueEntry.apply(std.egress_spec, meta.number, std.priority);
+            FlowSampler.apply(hdr, std, meta.dscp, meta.number);
         }
     }
 }

@@ -6,19 +6,15 @@ from concurrent.futures import ThreadPoolExecutor
 from ipaddress import ip_interface
 
 import grpc
-from google.protobuf import text_format
 from google.rpc import status_pb2
-from p4.config.v1 import p4info_pb2
 from p4.v1 import p4runtime_pb2 as pb
 from p4.v1 import p4runtime_pb2_grpc
 
-from . import ROOT
+from . import ROOT, p4info
 from .bench import P4RUNTIME
 
 PROGRAM = (ROOT / "p4/compiled/quench.json").read_bytes()
-P4INFO = text_format.Parse(
-    (ROOT / "p4/compiled/quench.p4info.txtpb").read_text(), p4info_pb2.P4Info()
-)
+P4INFO = p4info.parse((ROOT / "p4/compiled/quench.p4info.txtpb").read_text())
 OPTIONS = [
     ("grpc.enable_http_proxy", 0),
     ("grpc.max_metadata_size", 1 << 20),

@@ -3,11 +3,10 @@
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from google.protobuf import text_format
 from p4.config.v1 import p4info_pb2
 from p4.v1 import p4runtime_pb2 as pb
 
-from . import ROOT
+from . import ROOT, p4info
 
 Match = p4info_pb2.MatchField
 
@@ -41,7 +40,7 @@ class Program:
 
     @cached_property
     def info(self):
-        return text_format.Parse(self.info_path.read_text(), p4info_pb2.P4Info())
+        return p4info.parse(self.info_path.read_text())
 
     def parts(self, entry):
         table, action = named(self.info.tables, entry.table), named(self.info.actions, entry.action)

@@ -6,10 +6,10 @@ controller of the same release, which refuses a table from another one.
 
 import re
 
-from google.protobuf import text_format
 from p4.config.v1.p4info_pb2 import MatchField, P4Info
 
 from harness import ROOT
+from harness.p4info import parse
 
 # The manual lists every table. It leaves out the default actions of v1model, and of Tofino it shows
 # only the actions that differ from those of v1model.
@@ -25,7 +25,7 @@ TOFINO_ACTIONS = re.compile(r"quench_(mark|sample)(_at_dequeue)?")
 
 def p4info(folder: str) -> P4Info:
     text = (ROOT / "p4/compiled" / folder / "quench.p4info.txtpb").read_text()
-    return text_format.Parse(text, P4Info(), allow_unknown_field=True)
+    return parse(text, allow_unknown_field=True)
 
 
 def action_names(info: P4Info, table) -> list[str]:

@@ -9,6 +9,7 @@ mod metrics;
 mod observation;
 mod operators;
 mod ports;
+mod sources;
 
 use anyhow::Result;
 use quench_api::v1::agents_server::AgentsServer;

@@ -19,6 +19,7 @@ mod v1model;
 
 use std::path::PathBuf;
 use std::pin::Pin;
+use std::sync::Arc;
 use std::time::Instant;
 
 use anyhow::{Context, Result};
@@ -35,6 +36,7 @@ use crate::counters::Reading;
 use crate::desired::Assignment;
 use crate::desired::links::Unwatched;
 use crate::lease::LeaderLease;
+use crate::samples::Sample;
 
 type Constructor = fn(DriverContext, &Switch) -> Box<dyn SwitchDriver>;
 
@@ -163,6 +165,8 @@ pub enum Event {
     WaitingAsBackup,
     /// The driver has loaded a program into the switch.
     ProgramPushed,
+    /// The switch has sampled a packet at a congested port.
+    Sampled(Sample),
 }
 
 /// What the controller gives a driver.
@@ -174,7 +178,7 @@ pub struct DriverContext {
     pub fabric_folder: PathBuf,
     /// When the controller began to lead.
     pub started: Instant,
-    pub on_event: Box<dyn Fn(Event) + Send + Sync>,
+    pub on_event: Arc<dyn Fn(Event) + Send + Sync>,
 }
 
 impl DriverContext {

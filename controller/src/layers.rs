@@ -4,7 +4,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 /// The crate's top-level modules. Each may use only those after it.
-const LAYERS: [&str; 11] = [
+const LAYERS: [&str; 12] = [
     "api",
     "leadership",
     "rollout",
@@ -15,6 +15,7 @@ const LAYERS: [&str; 11] = [
     "desired",
     "store",
     "counters",
+    "samples",
     "lease",
 ];
 

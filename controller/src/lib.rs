@@ -32,6 +32,7 @@ mod leadership;
 mod lease;
 mod rerouting;
 mod rollout;
+mod samples;
 mod state;
 mod store;
 mod switches;

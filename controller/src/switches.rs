@@ -88,12 +88,16 @@ impl SwitchTask {
 
     fn driver_context(&self) -> DriverContext {
         let (state, handle, name) = (&self.state, self.handle.clone(), self.name.clone());
+        let started = state.started;
         let on_event = move |event| match event {
             Event::WaitingAsBackup => handle.device.update(|device| {
                 (device.connected, device.backup) = (true, true);
                 device.error =
                     "another controller is the primary; this one waits for it to leave".into();
             }),
+            Event::Sampled(sample) => {
+                handle.samples.send_modify(|samples| samples.add(sample, started.elapsed().into()));
+            }
             Event::ProgramPushed => {
                 tracing::info!("{name} got the pipeline");
                 handle.stats.send_modify(|stats| stats.pushes += 1);
@@ -103,7 +107,7 @@ impl SwitchTask {
             lease: state.lease.clone(),
             fabric_folder: state.options.fabric.parent().unwrap_or(Path::new("")).into(),
             started: state.started,
-            on_event: Box::new(on_event),
+            on_event: Arc::new(on_event),
         }
     }
 

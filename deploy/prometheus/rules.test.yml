@@ -139,7 +139,7 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, switch: s1, port: "1"}
             exp_annotations:
-              summary: "s1 port 1 drops 1% of its packets."
+              summary: "s1 port 1 drops 1% of its packets. `quench top` names the heaviest senders."
 
   - name: protection drops that go on, and not those that end after half an hour
     interval: 1m

@@ -80,7 +80,7 @@ groups:
         for: 5m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.switch }} port {{ $labels.port }} drops {{ $value | humanizePercentage }} of its packets."
+          summary: "{{ $labels.switch }} port {{ $labels.port }} drops {{ $value | humanizePercentage }} of its packets. `quench top` names the heaviest senders."
 
       # These drops are expected for a while, as old connections drain after a change of `sender`.
       - alert: QuenchUnresponsiveTraffic

@@ -8,6 +8,7 @@ use quench_policy::plan::SwitchPlan;
 use quench_service::metrics::{Name, Page};
 use quench_units::{Bytes, Packets};
 
+use super::sources;
 use crate::counters::{CounterKind, Discards};
 use crate::desired::devices::{SwitchStats, has_revision};
 use crate::state::LeaderState;
@@ -195,6 +196,9 @@ pub fn page(state: Option<&LeaderState>) -> Page {
     let packet_size = layout.fabric.packet_size;
     let buffer = layout.fabric.ports().map(|(_, port)| port.buffer).max().unwrap_or_default();
     let bounds = bounds(buffer, packet_size);
+    for (switch, sources) in layout.fabric.switches.iter().zip(sources::heaviest(state, layout)) {
+        sources::gauges(&mut page, switch, &sources);
+    }
     for (index, device) in desired.devices().enumerate() {
         device_status(&mut page, &device);
         let Some(handle) = layout.switches.get(index) else { continue };

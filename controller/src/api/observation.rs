@@ -34,6 +34,7 @@ pub async fn observe(state: &LeaderState) -> Observation {
         ask_agents(&layout.hosts, AGENT_TIMEOUT)
     );
 
+    let mut sources = super::sources::heaviest(state, layout);
     let mut readings = readings.into_iter();
     let switches = layout.fabric.switches.iter().enumerate().map(|(at, switch)| {
         let revision = desired.for_switch(at);
@@ -56,6 +57,7 @@ pub async fn observe(state: &LeaderState) -> Observation {
             counters: counters.map(Arc::unwrap_or_clone),
             connected,
             backup,
+            sources: std::mem::take(&mut sources[at]),
             lacks_queue_depths: has_answered && !counts_depths,
         }
     });

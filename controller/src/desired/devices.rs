@@ -14,6 +14,7 @@ use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, timeout_at};
 
 use crate::counters::CounterDetails;
+use crate::samples::RecentSamples;
 
 /// How long the controller waits for a device, unless a caller gives another timeout.
 pub const DEVICE_TIMEOUT: Duration = Duration::from_secs(10);
@@ -31,6 +32,7 @@ pub struct SwitchHandle {
     pub stats: watch::Sender<SwitchStats>,
     pub counters: watch::Sender<Option<Arc<SwitchCounters>>>,
     pub counter_details: watch::Sender<Arc<CounterDetails>>,
+    pub samples: watch::Sender<RecentSamples>,
     /// Asks the switch's task to read the counters before the next regular reading.
     pub read_now: Notify,
     /// The ports that the switch has, or `None` while they cannot be listed.
@@ -142,6 +144,7 @@ impl SwitchHandle {
             stats: watch::Sender::default(),
             counters: watch::Sender::default(),
             counter_details: watch::Sender::default(),
+            samples: watch::Sender::default(),
             read_now: Notify::new(),
             ports: watch::Sender::default(),
             list_now: Notify::new(),

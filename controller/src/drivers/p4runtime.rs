@@ -12,6 +12,7 @@ pub mod reconcile;
 pub mod session;
 
 use anyhow::{Result, ensure};
+use p4runtime_proto::v1::P4Data;
 use quench_fabric::Switch;
 use quench_service::ports::SwitchPorts;
 use quench_targets::entries::QUEUES;
@@ -27,6 +28,7 @@ use super::{
 use crate::counters::Reading;
 use crate::desired::Assignment;
 use crate::desired::links::Unwatched;
+use crate::samples::Sample;
 
 /// Makes the prober of a switch, from a session that is its own.
 pub type ProberConstructor = fn(Session, PacketSender, &Switch) -> Box<dyn Prober>;
@@ -49,6 +51,11 @@ pub trait PipelineManager: Send {
     /// Says how the program's probes are sent, or why it has none. They need `stays_primary`.
     fn probes(&self) -> Result<ProberConstructor, Unwatched> {
         Err(Unwatched::Target)
+    }
+
+    /// Gives the function that reads a sampled packet from one of the program's digests.
+    fn sample_decoder(&self) -> fn(&P4Data) -> Option<Sample> {
+        |_| None
     }
 
     /// See [`Connection::needs_sweep`].
@@ -165,9 +172,13 @@ impl SwitchDriver for P4RuntimeDriver {
         });
         let (api, channel) = (self.queues, session.channel());
         let ports = Box::new(move |switch: &Switch| api?.ports(switch, &channel));
+        let (decode, on_event) = (self.pipeline.sample_decoder(), context.on_event.clone());
+        let on_digest = move |data: &P4Data| {
+            decode(data).into_iter().for_each(|sample| on_event(Event::Sampled(sample)));
+        };
         let lost = Box::pin(async {
             match arbitration {
-                Some(mut arbitration) => arbitration.lost().await,
+                Some(mut arbitration) => arbitration.lost(on_digest).await,
                 None => std::future::pending().await,
             }
         });

@@ -4,6 +4,7 @@
 mod external_pipeline;
 mod own_pipeline;
 mod probes;
+mod samples;
 mod telemetry;
 
 use std::sync::LazyLock;
@@ -12,7 +13,7 @@ use std::time::Duration;
 use p4runtime_proto::config::P4Info;
 use quench_fabric::{Pipeline, Switch};
 use quench_targets::entries::TRUSTED;
-use quench_targets::v1model::{CLONE_SESSIONS, CONTROLS, P4INFO, TABLES};
+use quench_targets::v1model::{CLONE_SESSIONS, CONTROLS, FLOW_SAMPLING, P4INFO, TABLES};
 
 use self::external_pipeline::ExternalPipeline;
 use self::own_pipeline::OwnPipeline;
@@ -25,7 +26,12 @@ use super::{DriverContext, SwitchDriver};
 pub static PROGRAM: LazyLock<Program> = LazyLock::new(|| Program {
     info: P4Info::from_text(P4INFO).expect("p4c wrote this P4Info"),
     tables: &TABLES,
-    policy_tables: CONTROLS.iter().map(|it| it.table).filter(|&table| table != TRUSTED).collect(),
+    policy_tables: CONTROLS
+        .iter()
+        .map(|it| it.table)
+        .filter(|&table| table != TRUSTED)
+        .chain([FLOW_SAMPLING])
+        .collect(),
     clone_sessions: CLONE_SESSIONS,
     // bmv2 refuses a clone session that truncates its copies.
     clone_session_to: |port, queue| {

@@ -26,7 +26,7 @@ pub struct Flow {
 }
 
 /// The kind of packet that a notification quotes.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Quoted {
     Ip { flow: Flow, dscp: u8 },
     Other { ethertype: u16 },

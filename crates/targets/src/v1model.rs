@@ -7,6 +7,7 @@ mod bmv2_queues;
 mod edge;
 mod program;
 mod protection;
+mod sampling;
 
 pub use edge::{EDGE_TABLES, VLAN_GROUPS};
 pub use program::*;
@@ -134,6 +135,7 @@ impl Capabilities for SoftwareSwitch {
         for port in &plan.ports {
             entries.extend(mechanism_entries(port, packet_size));
             entries.extend(queue_entries(port));
+            entries.extend(sampling::entry(port, packet_size));
             entries.extend(protection::entries(port, *self, packet_size));
         }
         let sessions = plan.ports.iter().map(|port| (u32::from(port.id) + 1, port.id)).collect();

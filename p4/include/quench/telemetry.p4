@@ -31,9 +31,11 @@ control QuenchQueueEntry(in quench_port_t port, out bit<32> number, in quench_qu
     }
 }
 
+// The sequence number of the last packet that left each queue.
+@name(".quench_queue_last_out") register<bit<32>>(QUENCH_QUEUES) quench_queue_last_out;
+
 // Apply this in egress to each packet that passed QuenchQueueEntry, with the number that it got there.
 control QuenchQueueExit(in standard_metadata_t std, in bit<32> number, in quench_queue_t queue = 0) {
-    @name(".quench_queue_last_out") register<bit<32>>(QUENCH_QUEUES) last_numbers;
     // A counter only adds 1, so a gap is counted as its four hexadecimal digits.
     // The index is queue ++ port ++ position ++ digit.
     @name(".quench_queue_gaps") counter(QUENCH_QUEUES * 64, CounterType.packets) gaps;
@@ -47,9 +49,9 @@ control QuenchQueueExit(in standard_metadata_t std, in bit<32> number, in quench
 
     action count_drops() {
         bit<32> last;
-        last_numbers.read(last, cell);
+        quench_queue_last_out.read(last, cell);
         if (number - last == 1) {
-            last_numbers.write(cell, number);
+            quench_queue_last_out.write(cell, number);
         } else if (last - number < 1 << 31) {
             late.count(cell);
         } else {
@@ -59,7 +61,7 @@ control QuenchQueueExit(in standard_metadata_t std, in bit<32> number, in quench
                 gap = 0xffff;
             }
             last = last + gap + 1;
-            last_numbers.write(cell, last);
+            quench_queue_last_out.write(cell, last);
             cell = cell << 6;
             cell[5:0] = 2w0 ++ gap[3:0];
             gaps.count(cell);

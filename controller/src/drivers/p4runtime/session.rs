@@ -93,20 +93,32 @@ impl Arbitration {
         PacketSender(self.requests.clone())
     }
 
-    async fn next(&mut self) -> Result<v1::MasterArbitrationUpdate> {
+    /// Waits for the next arbitration update. Digests that arrive meanwhile go to `on_digest`.
+    async fn next(
+        &mut self,
+        on_digest: &(impl Fn(&v1::P4Data) + Sync),
+    ) -> Result<v1::MasterArbitrationUpdate> {
         loop {
             let response = self.responses.message().await.context("the connection was lost")?;
             let response = response.context("the switch closed the stream")?;
-            if let Some(stream_message_response::Update::Arbitration(update)) = response.update {
-                return Ok(update);
+            match response.update {
+                Some(stream_message_response::Update::Arbitration(update)) => return Ok(update),
+                Some(stream_message_response::Update::Digest(list)) => {
+                    list.data.iter().for_each(on_digest);
+                    let ack =
+                        v1::DigestListAck { digest_id: list.digest_id, list_id: list.list_id };
+                    let update = Some(stream_message_request::Update::DigestAck(ack));
+                    self.requests.send(v1::StreamMessageRequest { update }).await?;
+                }
+                _ => {}
             }
         }
     }
 
     /// Waits until the session is no longer the primary, and gives the reason.
-    pub async fn lost(&mut self) -> anyhow::Error {
+    pub async fn lost(&mut self, on_digest: impl Fn(&v1::P4Data) + Sync) -> anyhow::Error {
         loop {
-            match self.next().await {
+            match self.next(&on_digest).await {
                 Ok(update) if arbitration_code(&update) == Code::Ok => {}
                 Ok(update) if self.own_ids.contains(&highest(&update)) => {
                     return anyhow!(DuplicateController);
@@ -193,7 +205,8 @@ impl Session {
         let responses = responses.context("cannot open a P4Runtime stream")?.into_inner();
         let mut arbitration = Arbitration { requests, responses, own_ids };
         loop {
-            let Ok(update) = tokio::time::timeout(DEVICE_TIMEOUT, arbitration.next()).await else {
+            let Ok(update) = tokio::time::timeout(DEVICE_TIMEOUT, arbitration.next(&|_| {})).await
+            else {
                 // The switch may be gone, so a cheap call checks that it still answers.
                 self.cookie().await?;
                 continue;

@@ -2,10 +2,11 @@
 
 use anyhow::{Context, Result, ensure};
 use p4runtime_proto::config::{P4Info, Table};
+use p4runtime_proto::v1::P4Data;
 use quench_fabric::Forwarding;
 use quench_targets::v1model;
 
-use super::{PROGRAM, probes};
+use super::{PROGRAM, probes, samples};
 use crate::desired::links::Unwatched;
 use crate::drivers::p4runtime::no_policy::{self, NO_PUSH};
 use crate::drivers::p4runtime::program::table_signature;
@@ -13,6 +14,7 @@ use crate::drivers::p4runtime::reconcile::{self, Scope, StaleEntryCache};
 use crate::drivers::p4runtime::session::Session;
 use crate::drivers::p4runtime::{Device, PipelineManager, ProberConstructor};
 use crate::drivers::{ReconcileReport, ReconcileRequest};
+use crate::samples::Sample;
 
 #[derive(Default)]
 pub struct OwnPipeline {
@@ -30,6 +32,10 @@ impl PipelineManager for OwnPipeline {
 
     fn probes(&self) -> Result<ProberConstructor, Unwatched> {
         Ok(probes::prober)
+    }
+
+    fn sample_decoder(&self) -> fn(&P4Data) -> Option<Sample> {
+        samples::decode
     }
 
     async fn reconcile(
@@ -57,13 +63,19 @@ impl PipelineManager for OwnPipeline {
         device.counters.set_program(Some(info));
         let tables = tables_to_write(info, request.wanted.forwarding());
         let scope = Scope { tables: &tables, ..Scope::whole(&PROGRAM, info) };
+        let sampling = match request.is_sweep {
+            true => samples::enable(device.session, info).await,
+            false => Ok(()),
+        };
         let mut report = match kept.as_ref().map_or(Ok(()), |_| check_forwarding_tables(scope)) {
             Ok(()) => reconcile::run(device.session, scope, request).await,
             Err(error) => ReconcileReport::without_writes(Err(error)),
         };
         // The edit that made the cache stale counts as one repair.
         report.drift += u64::from(has_pushed && repush);
-        report.warning = kept.map(|_| NO_PUSH.into());
+        // The policy is in force without samples, so their failure is only a warning.
+        let no_samples = sampling.err().map(|error| quench_service::describe(&error));
+        report.warning = kept.map(|_| NO_PUSH.into()).or(no_samples);
 
         let is_stale = report.settings.as_ref().is_err_and(|error| error.is::<StaleEntryCache>());
         self.stale_passes = if is_stale { self.stale_passes.saturating_add(1) } else { 0 };

@@ -2,6 +2,7 @@
 
 mod reading;
 mod screen;
+mod sources;
 
 use std::num::NonZero;
 use std::time::Duration;

@@ -18,6 +18,9 @@ pub const P4INFO: &str = include_str!("../../../../p4/compiled/quench.p4info.txt
 pub const MONITORS: &str = "quench_monitors";
 pub const GROUPS: &str = "quench_groups";
 
+/// The table that says how often each port samples its flows.
+pub const FLOW_SAMPLING: &str = "quench_flow_sampling";
+
 /// Three of the program's counters, each indexed by [`queue_index`].
 pub const MARKS: &str = "quench_ecn_marks";
 pub const NOTIFICATIONS: &str = "quench_qcn_notifications";
@@ -60,7 +63,7 @@ pub static TABLES: LazyLock<Vec<&str>> = LazyLock::new(|| {
     CONTROLS
         .iter()
         .map(|control| control.table)
-        .chain([NEXT_HOPS, IPV4, IPV6, L2])
+        .chain([FLOW_SAMPLING, NEXT_HOPS, IPV4, IPV6, L2])
         .chain(EDGE_TABLES)
         .collect()
 });

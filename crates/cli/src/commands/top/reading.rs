@@ -2,12 +2,13 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use quench_api::v1::{Limiter, LinkStatus, Observation, QueueFacts};
+use quench_api::v1::{Limiter, LinkStatus, Observation, PortSources, QueueFacts};
 use quench_results::PortFigures;
 use quench_units::Rate;
 use quench_yaml::{names, printable};
 use serde::Serialize;
 
+use super::sources;
 use crate::{format, output};
 
 /// The number of lines that the title, the headers and the gaps take.
@@ -38,6 +39,9 @@ struct Port {
     /// The same for each queue, by id, if the policy gives the port several.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     queue_target_packets: BTreeMap<u32, u64>,
+    /// Who loads the port, if it is congested.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    sources: Option<PortSources>,
 }
 
 #[derive(Serialize)]
@@ -66,6 +70,7 @@ impl Reading {
             let name = format!("{}:{}", switch.name, port.port);
             let target = |it: &QueueFacts| Some((it.queue, it.qeq_packets.or(it.mark_packets)?));
             Port {
+                sources: switch.sources.iter().find(|it| it.port == port.port).cloned(),
                 queue_target_packets: port.queues.iter().filter_map(target).collect(),
                 link: link_states.get(&*name).map(|&state| state.into()),
                 figures: PortFigures::new(name, peer, port.rate_bps.map(Rate), &window),
@@ -89,13 +94,18 @@ impl Reading {
         Self { revision: now.revision, ports, hosts: hosts.collect(), silent }
     }
 
-    /// Formats the reading in about this many `lines`. If not everything fits, the limiters get a
-    /// third of them.
+    /// Formats the reading in about this many `lines`. If not everything fits, the heaviest flows
+    /// get a third of them, and the limiters a third of the rest.
     pub fn to_text(&self, lines: usize) -> String {
         let each = self.hosts.iter().flat_map(|host| host.slowest.iter().map(move |it| (host, it)));
         let mut slowest = Vec::from_iter(each);
         slowest.sort_by_key(|(_, limiter)| limiter.rate_bps);
-        let room = lines.saturating_sub(NON_TABLE_LINES).max(3);
+        let congested =
+            self.ports.iter().filter_map(|it| Some((&it.figures, it.sources.as_ref()?)));
+        let flows = congested.flat_map(|(port, sources)| sources::rows(&port.port, sources));
+        let flows = Vec::from_iter(flows.take(lines.saturating_sub(NON_TABLE_LINES) / 3));
+        let flow_lines = if flows.is_empty() { 0 } else { flows.len() + 2 };
+        let room = lines.saturating_sub(NON_TABLE_LINES + flow_lines).max(3);
         let rows = self
             .ports
             .iter()
@@ -132,6 +142,9 @@ impl Reading {
         ];
         let mut parts =
             vec![title, output::table(header, 2, rows.iter().map(|(port, it)| port.row(it)))];
+        parts.extend(
+            (!flows.is_empty()).then(|| output::table(sources::HEADER, 3, flows.into_iter())),
+        );
         let row = |(host, it): &(&Host, &Limiter)| {
             let [host, traffic, point] =
                 [&host.name, &it.traffic, &it.point].map(|text| printable(text, 120));

@@ -1,0 +1,105 @@
+// Samples the packets that join a standing queue, so that the controller can say which flows and hosts
+// cause it. A sample is a digest, which needs no CPU port and no clone.
+
+#ifndef QUENCH_SAMPLING_P4
+#define QUENCH_SAMPLING_P4
+
+#include <quench/telemetry.p4>
+
+#include "headers.p4"
+
+// controller/src/drivers/v1model/samples.rs reads these fields by their position.
+struct quench_flow_sample_t {
+    // The packet's sequence number keeps the switch from dropping a sample as a repetition.
+    bit<32>               number;
+    quench_port_t         port;
+    quench_queue_t        queue;
+    bit<32>               bytes;
+    quench_mac_t          source_mac;
+    quench_dscp_or_none_t dscp;
+    // An IPv4 address is mapped into IPv6. A frame that is not IP has its EtherType as `ports`.
+    bit<128>              source;
+    bit<128>              destination;
+    bit<8>                protocol;
+    bit<32>               ports;
+}
+
+// A queue stands if this many packets are ahead of the one that joins it.
+const bit<32> STANDING_QUEUE = 4;
+// No port samples more than 1 in 8 packets. A probability is in units of 2^-32.
+const bit<32> MAX_SAMPLING = 1 << 29;
+// A switch sends at most one sample in this many microseconds, after a burst of SAMPLE_BURST.
+const bit<48> SAMPLE_INTERVAL = 2500;
+const bit<48> SAMPLE_BURST    = 40;
+
+// Multiples of the golden ratio spread evenly, and fall in step with no sender's rhythm.
+#define SAMPLING_DRAW(number) (number * 0x9e3779b9)
+const bit<96> IPV4_MAPPED = 0xffff;
+
+// Apply it at the end of ingress, with the `number` that QuenchQueueEntry gave the packet.
+@noWarn("uninitialized-use")
+control FlowSampler(in headers_t hdr, in standard_metadata_t std, in quench_dscp_or_none_t dscp,
+                    in bit<32> number) {
+    // The time at which the samples sent so far are paid for.
+    @name(".quench_samples_until") register<bit<48>>(1) samples_until;
+
+    bool is_sampled;
+
+    @name(".quench_sample_flows")
+    action sample(bit<32> probability) {
+        is_sampled = false;
+        bit<32> last_out;
+        quench_queue_last_out.read(last_out, QUENCH_QUEUE_INDEX(std.egress_spec, std.priority));
+        if (SAMPLING_DRAW(number) < probability && number - last_out > STANDING_QUEUE) {
+            bit<48> until;
+            samples_until.read(until, 0);
+            if (until < std.ingress_global_timestamp) {
+                until = std.ingress_global_timestamp;
+            }
+            if (until < std.ingress_global_timestamp + SAMPLE_BURST * SAMPLE_INTERVAL) {
+                samples_until.write(0, until + SAMPLE_INTERVAL);
+                is_sampled = true;
+            }
+        }
+    }
+
+    @name(".quench_flow_sampling")
+    table probabilities {
+        key = { std.egress_spec: exact @name("port"); }
+        actions = { sample; }
+        const default_action = sample(MAX_SAMPLING);
+        size = QUENCH_PORTS;
+    }
+
+    apply {
+        if (SAMPLING_DRAW(number) < MAX_SAMPLING) {
+            probabilities.apply();
+            if (is_sampled) {
+                bit<128> source = 0;
+                bit<128> destination = 0;
+                bit<8> protocol = 0;
+                bit<32> ports = 0;
+                if (hdr.ipv4.isValid()) {
+                    source = IPV4_MAPPED ++ hdr.ipv4.source;
+                    destination = IPV4_MAPPED ++ hdr.ipv4.destination;
+                    protocol = hdr.ipv4.protocol;
+                } else if (hdr.ipv6.isValid()) {
+                    source = hdr.ipv6.source;
+                    destination = hdr.ipv6.destination;
+                    protocol = hdr.ipv6.next_header;
+                } else {
+                    ports = (bit<32>)hdr.ethertype.value;
+                }
+                // Only a datagram's first fragment has ports, and all of them are one flow.
+                if (hdr.ports.isValid() && !(hdr.ipv4.isValid() && MORE_FRAGMENTS(hdr.ipv4))) {
+                    ports = hdr.ports.both;
+                }
+                digest<quench_flow_sample_t>(1, {
+                    number, std.egress_spec, std.priority, std.packet_length, hdr.ethernet.source,
+                    dscp, source, destination, protocol, ports });
+            }
+        }
+    }
+}
+
+#endif
