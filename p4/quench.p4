@@ -307,11 +307,11 @@ control QuenchEgress(inout headers_t hdr, inout metadata_t meta, inout standard_
             } else if (std.egress_rid == UNTAGGED) {
                 hdr.vlan.setInvalid();
             }
-            if (meta.metering.window != 0) {
-                QuenchGroupDepth.apply(std, meta.metering, meta.others, std.priority);
-            }
-            // Notifications are neither marked nor sampled.
+            // Notifications are neither metered, marked nor sampled.
             if (meta.kind == KIND_DATA) {
+                if (meta.metering.window != 0) {
+                    QuenchGroupDepth.apply(std, meta.metering, meta.others, std.priority);
+                }
                 quench_class_t class;
                 if (meta.dscp != QUENCH_NOT_IP) {
                     Marking.apply(hdr, std, (quench_dscp_t)meta.dscp, meta.ecn, meta.metering.group,

@@ -1,5 +1,5 @@
-// Samples the packets that join a standing queue, so that the controller can say which flows and hosts
-// cause it. A sample is a digest, which needs no CPU port and no clone.
+// Samples the packets of a port that has a standing queue, so that the controller can say which flows
+// and hosts cause it. A sample is a digest, which needs no CPU port and no clone.
 
 #ifndef QUENCH_SAMPLING_P4
 #define QUENCH_SAMPLING_P4
@@ -26,6 +26,9 @@ struct quench_flow_sample_t {
 
 // A queue stands if this many packets are ahead of the one that joins it.
 const bit<32> STANDING_QUEUE = 4;
+// All queues of the port are then sampled for this many microseconds, because a strict class can
+// cause another's backlog and have none itself.
+const bit<48> CONGESTED_MICROSECONDS = 20000;
 // No port samples more than 1 in 8 packets. A probability is in units of 2^-32.
 const bit<32> MAX_SAMPLING = 1 << 29;
 // A switch sends at most one sample in this many microseconds, after a burst of SAMPLE_BURST.
@@ -43,6 +46,8 @@ control FlowSampler(in headers_t hdr, in standard_metadata_t std, in quench_dscp
     // The time at which the samples sent so far are paid for.
     @name(".quench_samples_until") register<bit<48>>(1) samples_until;
 
+    @name(".quench_congested_until") register<bit<48>>(QUENCH_PORTS) congested_until;
+
     bool is_sampled;
 
     @name(".quench_sample_flows")
@@ -50,8 +55,15 @@ control FlowSampler(in headers_t hdr, in standard_metadata_t std, in quench_dscp
         is_sampled = false;
         bit<32> last_out;
         quench_queue_last_out.read(last_out, QUENCH_QUEUE_INDEX(std.egress_spec, std.priority));
-        if (SAMPLING_DRAW(number) < probability && number - last_out > STANDING_QUEUE) {
-            bit<48> until;
+        bit<32> port = (bit<32>)std.egress_spec;
+        bit<48> until;
+        if (number - last_out > STANDING_QUEUE) {
+            until = std.ingress_global_timestamp + CONGESTED_MICROSECONDS;
+            congested_until.write(port, until);
+        } else {
+            congested_until.read(until, port);
+        }
+        if (SAMPLING_DRAW(number) < probability && std.ingress_global_timestamp < until) {
             samples_until.read(until, 0);
             if (until < std.ingress_global_timestamp) {
                 until = std.ingress_global_timestamp;

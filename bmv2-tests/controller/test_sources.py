@@ -63,3 +63,19 @@ def test_a_switch_that_restarts_sends_samples_again_even_under_tail_drop(bench):
     other = frame(source=2)[:12] + b"\x88\xb5".ljust(1502, b"\0")
     flows = congest(bench, frame(ipv4()), other)["flows"]
     assert (flows[1]["host"], flows[1]["flow"]) == ("h2", "EtherType 0x88b5")
+
+
+def test_a_strict_class_with_no_backlog_is_listed_beside_the_class_that_it_delays(bench):
+    rules = "apply: [{profile: strict, dscp: [46]}]"
+    strict = f"version: 1\nprofiles: {{strict: {{queue: {{id: 5, strict: true}}}}}}\n{rules}"
+    bench.start(strict, rate="1 Mb/s", buffer=2000)
+
+    def queues():
+        # The bulk frames keep the port marked as congested while each strict one arrives.
+        for _ in range(2):
+            bench.send(1, *[frame(ipv4())] * 13)
+            bench.send(2, frame(ipv4(dscp=46, src="10.0.0.2"), source=2))
+        (port,) = (port for port in top()["ports"] if port["port"] == "s1:3")
+        return {flow["queue"] for flow in port.get("sources", {}).get("flows", [])}
+
+    wait_for(lambda: queues() == {0, 5}, "a sample of each queue")

@@ -79,3 +79,17 @@ def test_a_switch_with_one_queue_says_so_and_loses_nothing(bench):
     assert [dscp_of(bench.receive(3)) for _ in range(2)] == [LOW, HIGH]
     bench.apply("ecn: {k: 4 pkt}")
     assert not bench.status()["error"]
+
+
+def test_a_switch_with_one_queue_protects_the_classes_from_each_other_there(bench):
+    bench.switch.stop()
+    bench.target_flags = ["--priority-queues", 1]
+    bench.start_switch()
+    bench.launch(policy("queue: {id: 1}, ecn: {k: 4 pkt}", "queue: {id: 2}"), rate="1211.2 kb/s")
+    wait_for(lambda: "--priority-queues 8" in bench.status()["error"], "the missing queues")
+
+    def protects():
+        bench.send(1, *[of_class(LOW), of_class(HIGH)] * 10)
+        return bench.metrics().sum("quench_protection_drops_total")
+
+    wait_for(protects, "the unmarked class to lose its excess")

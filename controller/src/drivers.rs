@@ -131,9 +131,17 @@ pub struct ReconcileRequest<'a> {
     pub applied: &'a mut Option<Assignment>,
     /// A sweep compares everything. Any other pass may skip what `wanted` and `applied` agree on.
     pub is_sweep: bool,
-    /// Whether the switch may lack queues other than 0, and so would drop a packet that is sent to
-    /// one. The entries that choose queues are then left as they are.
-    pub lacks_queues: bool,
+    pub queues: QueueSupport,
+}
+
+/// What is known of a switch's queues. A switch drops a packet that is sent to a queue that it lacks.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum QueueSupport {
+    Eight,
+    /// Every class must stay in queue 0.
+    One,
+    /// The switch has not said, so the entries that choose queues are left as they are.
+    Unknown,
 }
 
 /// What one pass came to. After an error in it, the connection stays open and the pass is retried.

@@ -21,7 +21,7 @@ const MIN_SAMPLES: usize = 20;
 /// The number of flows, and of hosts, that are listed for a port.
 const LISTED: usize = 5;
 
-/// One packet that joined a standing queue.
+/// One packet that arrived for a congested port.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Sample {
     pub port: u16,

@@ -228,8 +228,12 @@ impl SwitchTask {
     ) -> Result<bool> {
         self.state.lease.check()?;
         let began = Instant::now();
-        let request =
-            ReconcileRequest { wanted, applied: &mut self.applied, is_sweep, lacks_queues: false };
+        let request = ReconcileRequest {
+            wanted,
+            applied: &mut self.applied,
+            is_sweep,
+            queues: drivers::QueueSupport::Eight,
+        };
         let ReconcileReport { settings, queues, writes, drift, warning } =
             connection.reconcile(request).await?;
         self.applied = settings.is_ok().then(|| wanted.clone());

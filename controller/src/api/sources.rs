@@ -14,7 +14,7 @@ const PORT_INFO: Name =
     ("quench_port_info", "Always 1. Its labels give the port's peer and name, for joins.");
 const SOURCE_SHARE: Name = (
     "quench_port_source_share",
-    "A host's part of the bytes that joined the port's standing queue in the last 5 s. Only the \
+    "A host's part of the bytes that the congested port got in the last 5 s. Only the \
      five heaviest hosts of a congested port have one. Senders that the fabric lacks have no `host`.",
 );
 

@@ -22,8 +22,8 @@ use tonic::{Code, Status};
 use self::counters::{CounterReader, Telemetry};
 use self::session::{DuplicateController, PacketSender, Session};
 use super::{
-    Connected, Connection, DriverContext, Event, Prober, ReconcileReport, ReconcileRequest,
-    SwitchDriver,
+    Connected, Connection, DriverContext, Event, Prober, QueueSupport, ReconcileReport,
+    ReconcileRequest, SwitchDriver,
 };
 use crate::counters::Reading;
 use crate::desired::Assignment;
@@ -114,8 +114,10 @@ struct P4RuntimeDriver {
 struct P4RuntimeConnection<'a> {
     driver: &'a mut P4RuntimeDriver,
     session: Session,
-    /// Whether the switch has confirmed, on this connection, that it has eight queues to a port.
-    has_queues: bool,
+    /// What the switch has said of its queues, on this connection.
+    queues: QueueSupport,
+    /// What the last pass went by.
+    last_queues: Option<QueueSupport>,
 }
 
 impl P4RuntimeConnection<'_> {
@@ -131,7 +133,7 @@ impl P4RuntimeConnection<'_> {
             let mut ports = applied.plan().ports.iter().zip(&wanted.plan().ports);
             applied.has_same_fabric(wanted)
                 && ports.all(|(was, is)| was.has_same_queues(is))
-                && (self.has_queues || !needs_queues)
+                && (self.queues == QueueSupport::Eight || !needs_queues)
         };
         if !request.is_sweep && request.applied.as_ref().is_some_and(is_same) {
             return Ok(());
@@ -142,9 +144,10 @@ impl P4RuntimeConnection<'_> {
         {
             return Ok(());
         }
-        self.has_queues = api.set_queues(&mut self.session, wanted).await?;
+        let has_queues = api.set_queues(&mut self.session, wanted).await?;
+        self.queues = if has_queues { QueueSupport::Eight } else { QueueSupport::One };
         ensure!(
-            self.has_queues || !needs_queues,
+            has_queues || !needs_queues,
             "the policy needs eight queues to a port, so all traffic stays in queue 0; start bmv2 \
              with `--priority-queues 8`, or `quench switch` of this release without that flag"
         );
@@ -182,7 +185,12 @@ impl SwitchDriver for P4RuntimeDriver {
                 None => std::future::pending().await,
             }
         });
-        let connection = P4RuntimeConnection { driver: self, session, has_queues: false };
+        let connection = P4RuntimeConnection {
+            driver: self,
+            session,
+            queues: QueueSupport::Unknown,
+            last_queues: None,
+        };
         Ok(Connected { connection: Box::new(connection), lost, prober, ports })
     }
 
@@ -194,13 +202,13 @@ impl SwitchDriver for P4RuntimeDriver {
 #[tonic::async_trait]
 impl Connection for P4RuntimeConnection<'_> {
     async fn reconcile(&mut self, mut request: ReconcileRequest<'_>) -> Result<ReconcileReport> {
-        let (mut queues, had_queues) = (Ok(()), self.has_queues);
+        let mut queues = Ok(());
         if let Some(api) = self.driver.queues {
             queues = self.set_queues(api, &request).await;
-            request.lacks_queues = !self.has_queues;
+            request.queues = self.queues;
         }
-        // The entries that were left out while the queues were missing are no drift.
-        if self.has_queues && !had_queues && !request.is_sweep {
+        // The entries that were left out or changed for lack of queues are no drift.
+        if self.last_queues.replace(request.queues).is_some_and(|last| last != request.queues) {
             *request.applied = None;
         }
         let P4RuntimeDriver { context, pipeline, counters, .. } = &mut *self.driver;

@@ -115,10 +115,7 @@ fn a_dead_spine_is_avoided_whole_and_a_dead_leaf_keeps_one_link() {
     };
     assert_eq!(avoided(&[(0, 4), (1, 4), (2, 4), (3, 4)]), [true; 4]);
     assert_eq!(avoided(&[(0, 5), (0, 4)]), [false, true]);
-    assert_eq!(
-        avoided(&[(0, 4), (0, 5), (1, 4), (2, 4), (3, 4)]),
-        [true, false, true, true, true]
-    );
+    assert_eq!(avoided(&[(0, 4), (0, 5), (1, 4), (2, 4), (3, 4)]), [true, false, true, true, true]);
 }
 
 #[test]

@@ -1,6 +1,7 @@
 //! Brings a switch's tables, clone sessions and multicast groups to what is wanted: it reads them,
 //! compares, and writes the difference.
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::fmt;
 
@@ -17,7 +18,7 @@ use super::entities::{self, Key, Value};
 use super::program::Program;
 use super::session::Session;
 use crate::desired::Assignment;
-use crate::drivers::{ReconcileReport, ReconcileRequest};
+use crate::drivers::{QueueSupport, ReconcileReport, ReconcileRequest};
 
 /// An entity, and the policy rule that asks for it.
 type Wanted<'a> = (Key, Value, Option<&'a SourceLocation>);
@@ -115,8 +116,14 @@ impl<'a> Scope<'a> {
 }
 
 /// Translates an assignment into the entries of its switch's program.
-pub fn entries(of: &Assignment) -> PipelineEntries {
-    PipelineEntries::new(of.switch(), of.plan(), of.forwarding(), of.packet_size())
+pub fn entries(of: &Assignment, queues: QueueSupport) -> PipelineEntries {
+    let mut plan = Cow::Borrowed(of.plan());
+    // The classes then share queue 0, and so must be protected from each other there.
+    if queues == QueueSupport::One && plan.has_several_queues() {
+        let classes = plan.to_mut().ports.iter_mut().flat_map(|port| &mut port.classes);
+        classes.for_each(|class| class.queue = None);
+    }
+    PipelineEntries::new(of.switch(), &plan, &of.forwarding(), of.packet_size())
 }
 
 /// Brings everything in `scope` to what the request wants.
@@ -125,7 +132,7 @@ pub async fn run(
     scope: Scope<'_>,
     request: ReconcileRequest<'_>,
 ) -> ReconcileReport {
-    let wanted = entries(request.wanted);
+    let wanted = entries(request.wanted, request.queues);
     run_with_entries(session, scope, request, &wanted).await
 }
 
@@ -136,9 +143,9 @@ pub async fn run_with_entries(
     request: ReconcileRequest<'_>,
     wanted: &PipelineEntries,
 ) -> ReconcileReport {
-    let applied = request.applied.take().as_ref().map(entries);
+    let applied = request.applied.take().as_ref().map(|it| entries(it, request.queues));
     let (is_sweep, has_policy) = (request.is_sweep, request.wanted.has_policy());
-    let lacks_queues = request.lacks_queues;
+    let lacks_queues = request.queues != QueueSupport::Eight;
     let mut pass = Pass { session, scope, is_sweep, has_policy, lacks_queues, writes: 0, drift: 0 };
     let settings = pass.run(wanted, applied.as_ref()).await;
     ReconcileReport {

@@ -46,7 +46,7 @@ impl PipelineManager for ExternalPipeline {
             *request.applied = None;
         }
         counters.set_program(self.info.as_deref());
-        let wanted = reconcile::entries(request.wanted);
+        let wanted = reconcile::entries(request.wanted, request.queues);
         let info = match self.validate(&wanted) {
             Ok(info) => info,
             Err(error) => return Ok(ReconcileReport::without_writes(Err(error))),
@@ -100,7 +100,9 @@ impl ExternalPipeline {
                 );
             }
         }
-        let first = wanted.entries.iter().find(|entry| has_table(&info, entry.table));
+        let is_written =
+            |table| CONTROLS.iter().any(|it| it.table == table) && has_table(&info, table);
+        let first = wanted.entries.iter().find(|entry| is_written(entry.table));
         let first = first.map(|entry| entities::resolve(entry, &info)).transpose()?;
         self.sentinel = first.map(|(key, _)| key);
         Ok(info)

@@ -102,8 +102,10 @@ impl Reading {
         slowest.sort_by_key(|(_, limiter)| limiter.rate_bps);
         let congested =
             self.ports.iter().filter_map(|it| Some((&it.figures, it.sources.as_ref()?)));
-        let flows = congested.flat_map(|(port, sources)| sources::rows(&port.port, sources));
-        let flows = Vec::from_iter(flows.take(lines.saturating_sub(NON_TABLE_LINES) / 3));
+        let max_flows = lines.saturating_sub(NON_TABLE_LINES) / 3;
+        let per_port = (max_flows / congested.clone().count().max(1)).max(1);
+        let flows = congested.flat_map(|(port, it)| sources::rows(&port.port, it).take(per_port));
+        let flows = Vec::from_iter(flows.take(max_flows));
         let flow_lines = if flows.is_empty() { 0 } else { flows.len() + 2 };
         let room = lines.saturating_sub(NON_TABLE_LINES + flow_lines).max(3);
         let rows = self
