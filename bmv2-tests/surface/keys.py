@@ -24,7 +24,7 @@ def forms(schema, definitions):
         yield name
     elif name not in ("", "digits"):
         yield from forms(definitions[name], definitions)
-    elif "anyOf" in schema:
+    elif "anyOf" in schema and "properties" not in schema:
         yield from (form for one in schema["anyOf"] for form in forms(one, definitions))
     elif "items" in schema:
         yield from ("[]", *forms(schema["items"], definitions))
