@@ -34,7 +34,10 @@ TIMED |= {"quench_queues", "quench_notification_queues"}
 
 
 def counts(side, counter):
-    cells = [{"counter_id": counter.preamble.id, "index": {"index": at}} for at in range(4)]
+    cells = [
+        {"counter_id": counter.preamble.id, "index": {"index": at}}
+        for at in range(min(4, counter.size))
+    ]
     found = side.client.read(*(pb.Entity(counter_entry=cell) for cell in cells))
     return [
         (one.counter_entry.data.packet_count, one.counter_entry.data.byte_count) for one in found

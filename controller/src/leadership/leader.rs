@@ -16,6 +16,8 @@ use crate::desired::layout::Layout;
 use crate::desired::links::LinkTable;
 use crate::desired::revision::Revision;
 use crate::lease::LeaderLease;
+use crate::rerouting;
+use crate::rollout;
 use crate::state::adoption::PolicyFileMode;
 use crate::state::changes::ChangeRequest;
 use crate::state::files::Files;
@@ -24,7 +26,6 @@ use crate::store::UnusableStore;
 use crate::store::history::{Cause, Head, History, NoPolicy, Record};
 use crate::store::progress::RolloutProgress;
 use crate::switches::{self, ConcurrencyLimit};
-use crate::{rerouting, rollout};
 
 /// Stores revision 1 from the files. Without a policy file, that revision has no policy.
 async fn create_history(history: &History, files: &Arc<Files>) -> Result<DesiredState> {
