@@ -35,7 +35,7 @@ def test_diff_speaks_of_ports_in_the_units_of_the_file_and_changes_nothing(fleet
     # In 2 ms, 100 Mb/s carry 25,000 B, which is 16 frames of 1514 B. 1 Gb/s carries 165.
     for part in (
         "s1 ports 1-3, DSCP all\n  ~ ecn.k: 30 KB (20 pkt) -> 2 ms (16 pkt)\n\n",
-        "s1 port 4, DSCP all\n  ~ ecn.k: 30 KB (20 pkt) -> 2 ms (165 pkt)\n\n",
+        "s1,s2 port 4, DSCP all\n  ~ ecn.k: 30 KB (20 pkt) -> 2 ms (165 pkt)\n\n",
         "s2 ports 1,3, DSCP all\n",
         "s2 port 2, DSCP all but 26\n",
         "s2 port 2, DSCP 26\n  ~ profile: low -> disk\n  - ecn.k: 30 KB (20 pkt)\n",

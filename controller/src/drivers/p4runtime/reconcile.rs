@@ -123,7 +123,7 @@ pub fn entries(of: &Assignment, queues: QueueSupport) -> PipelineEntries {
         let classes = plan.to_mut().ports.iter_mut().flat_map(|port| &mut port.classes);
         classes.for_each(|class| class.queue = None);
     }
-    PipelineEntries::new(of.switch(), &plan, &of.forwarding(), of.packet_size())
+    PipelineEntries::new(of.switch(), &plan, of.forwarding(), of.packet_size())
 }
 
 /// Brings everything in `scope` to what the request wants.
