@@ -144,9 +144,7 @@ impl Reading {
         ];
         let mut parts =
             vec![title, output::table(header, 2, rows.iter().map(|(port, it)| port.row(it)))];
-        parts.extend(
-            (!flows.is_empty()).then(|| output::table(sources::HEADER, 3, flows.into_iter())),
-        );
+        parts.extend((!flows.is_empty()).then(|| output::table(sources::HEADER, 3, flows)));
         let row = |(host, it): &(&Host, &Limiter)| {
             let [host, traffic, point] =
                 [&host.name, &it.traffic, &it.point].map(|text| printable(text, 120));
