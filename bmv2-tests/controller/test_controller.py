@@ -111,7 +111,11 @@ def test_one_refused_update_in_a_batch_of_500_is_named_and_retried(bench, proxy)
     named = "s1: cannot insert the entry port=7 dscp=21 of table quench_classes, for the rule at "
     assert bench.controller.await_output(named + r".*policy\.yaml:4:3: \S")
     bench.await_switch()
-    assert len(proxy.requests_of(pb.WriteRequest)[-2].updates) == 1
+    writes = [request.updates for request in proxy.requests_of(pb.WriteRequest)]
+    tables = [updates[0].entity.table_entry.table_id for updates in writes]
+    classes = tables[[len(updates) for updates in writes].index(500)]
+    *_, retry = (updates for updates, table in zip(writes, tables, strict=True) if table == classes)
+    assert len(retry) == 1
 
 
 def test_a_second_controller_waits_until_the_first_is_gone(bench):
