@@ -51,7 +51,7 @@ fn qcn_at_the_papers_baseline() {
     let times = "duration: 300 ms, warmup: 200 ms";
     let scenario = scenario(&star(10, "10 Gb/s", "50 us", 100), profile, UDP, times);
     // About one seed in twenty gets a source listed as unresponsive during the first overload, which
-    // doubles the queue (docs/concepts/protection.md#limits). So the median of three is judged.
+    // lengthens the queue (docs/concepts/protection.md#limits). So the median of three is judged.
     let mut means = [1, 2, 3].map(|seed| {
         let outcome = shown("QCN", 22.0, quench_sim::run(&scenario, seed, &mut ()).unwrap());
         assert!(outcome.utilization >= 0.98);
