@@ -45,7 +45,7 @@ impl<'a> HostIndex<'a> {
     pub fn new(fabric: &'a Fabric) -> Self {
         let mut by_prefix = HashMap::new();
         for host in &fabric.hosts {
-            let addresses = host.ip.iter().chain(&host.more_ips).map(|&ip| IpNet::from(ip));
+            let addresses = host.ips().map(IpNet::from);
             let prefixes = addresses.chain(host.subnets.iter().copied());
             by_prefix.extend(prefixes.map(|prefix| (prefix, &*host.name)));
         }

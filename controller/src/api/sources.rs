@@ -20,7 +20,7 @@ const SOURCE_SHARE: Name = (
 
 /// Gives the heaviest sources of the congested ports of each switch, in the fabric's order.
 pub fn heaviest(state: &LeaderState, layout: &Layout) -> Vec<Vec<PortSources>> {
-    let (now, hosts) = (state.started.elapsed().into(), OnceCell::new());
+    let (now, hosts) = (state.now(), OnceCell::new());
     let hosts = || hosts.get_or_init(|| HostIndex::new(&layout.fabric));
     layout.switches.iter().map(|switch| switch.samples.borrow().heaviest(now, hosts)).collect()
 }

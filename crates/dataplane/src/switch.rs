@@ -261,11 +261,6 @@ impl Switch {
         self.fixed.traffic_manager.occupancy(port, queue)
     }
 
-    /// Returns the number of packets that the port has tail-dropped, in all of its queues.
-    pub fn drops(&self, port: u16) -> u64 {
-        QueueId::all().map(|queue| self.queue_drops(port, queue)).sum()
-    }
-
     /// Returns the number of packets that one queue has tail-dropped.
     pub fn queue_drops(&self, port: u16, queue: QueueId) -> u64 {
         self.fixed.traffic_manager.drops(port, queue)
