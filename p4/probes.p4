@@ -1,24 +1,12 @@
-// The probes with which the controller finds dead links. crates/fabric/src/liveness.rs explains them.
-//
-// A probe is a bare Ethernet header, and its destination says all that there is to say:
-//
-//     03:51:43:48 (32 bits), kind (4 bits), queue (3 bits), port (9 bits)
+// Sends, returns and counts the probes of probe_frame.p4 on v1model.
 //
 // The controller injects a probe as a packet-out of the two addresses alone. No link can deliver a
-// frame that short, so the program need not know the CPU port, and no host can inject a probe. One
-// that arrives on a link is never forwarded, so it tells only of the link that it came over.
+// frame that short, so the program need not know the CPU port, and no host can inject a probe.
 
 #ifndef QUENCH_PROBES_P4
 #define QUENCH_PROBES_P4
 
-#include "headers.p4"
-
-#define IS_PROBE(hdr)   (hdr.ethernet.destination[47:16] == 0x03514348)
-#define PROBE_KIND(hdr) hdr.ethernet.destination[15:12]
-
-// The kind 0 is a hello, which is only counted among the port's received frames.
-const bit<4> PROBE_REQUEST = 1;
-const bit<4> PROBE_ECHO    = 2;
+#include "probe_frame.p4"
 
 // IEEE 802's second local experimental EtherType.
 const bit<16> ETHERTYPE_PROBE = 0x88b6;
@@ -33,20 +21,21 @@ control InjectProbe(inout headers_t hdr, inout standard_metadata_t std) {
         injected.count(0);
         hdr.ethertype.setValid();
         hdr.ethertype.value = ETHERTYPE_PROBE;
-        std.priority = hdr.ethernet.destination[11:9];
-        std.egress_spec = hdr.ethernet.destination[8:0];
+        std.priority = PROBE_QUEUE(hdr);
+        std.egress_spec = PROBE_PORT(hdr);
         // Egress then finds probes among the frames that turn back, at no cost to the others.
         std.ingress_port = std.egress_spec;
     }
 }
 
-// Returns a request as an echo, and drops any other probe.
+// Returns a request as an echo in the request's queue, and drops any other probe.
 control ReceiveProbe(inout headers_t hdr, inout standard_metadata_t std) {
     @name(".quench_probe_echoes") counter(QUENCH_PORTS, CounterType.packets) echoes;
 
     apply {
         if (PROBE_KIND(hdr) == PROBE_REQUEST) {
             PROBE_KIND(hdr) = PROBE_ECHO;
+            std.priority = PROBE_QUEUE(hdr);
             std.egress_spec = std.ingress_port;
         } else {
             if (PROBE_KIND(hdr) == PROBE_ECHO) {

@@ -17,6 +17,9 @@ cp "$quench" $stage/quench
 cp deploy/mininet/run.py $stage/quench-mininet
 cp -r README.md CHANGELOG.md docs deploy/debian $stage
 cp -r deploy/config deploy/systemd $stage/deploy
+# The agent of a host's further link is an instance of this template, with a config file of its own.
+sed 's|/agent.yaml|/agent-%i.yaml|; s|^Description=.*|& on %i|' deploy/systemd/quench-agent.service \
+    >$stage/deploy/systemd/quench-agent@.service
 python3 scripts/licenses.py >$stage/debian/copyright
 cat >$stage/debian/changelog <<END
 quench ($version) unstable; urgency=medium

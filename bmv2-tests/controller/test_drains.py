@@ -60,7 +60,7 @@ def test_a_drain_that_would_cut_hosts_off_is_refused(fleet):
     controller.cli("fabric", "drain", "leaf1:8")
     for target, why in [
         ("leaf2", "it would cut off h2"),
-        ("leaf2:1", "it would cut off h2, which has no other link"),
+        ("leaf2:1", "it would cut off h2, whose addresses have no other link"),
         ("spine2:1", "would be their only working path"),
         ("spine2", "would be their only working path"),
         ("spnie1", "the fabric has no switch `spnie1`"),
@@ -101,3 +101,34 @@ def test_a_drain_outlasts_its_controller_and_a_reload(fleet, store):
     second.cli("fabric", "reload")
     assert out_of_use(second) == ["leaf1:8", "leaf2:8", "leaf3:8"]
     assert "New fans" in second.cli("status").stdout
+
+
+def test_a_switch_that_has_lost_its_routes_gets_no_traffic_after_a_restart_or_a_reload(fleet):
+    fabric = without_cables(fleet)
+    controller = fleet.controller("--state", fleet.folder / "state")
+    controller.await_switches(*[1] * 5)
+    controller.cli("fabric", "drain", "spine1")
+    (spine := fleet.switches[3]).stop()
+    controller.await_switches(1, 1, 1, 0, 1)
+
+    def waits_for_the_spine():
+        shown = controller.cli("fabric", "undrain", "spine1", "--timeout", "300ms", status=1)
+        return "waits for spine1" in shown.stderr
+
+    assert waits_for_the_spine()
+    controller.restart()
+    controller.await_switches(1, 1, 1, 0, 1)
+    assert waits_for_the_spine()
+    fleet.fabric.write_text(json.dumps(fabric | {"rtt": "1 ms"}))
+    controller.cli("fabric", "reload", "--timeout", "300ms", status=1)
+    wait_for(waits_for_the_spine, "the return to wait again")
+    spine.start()
+    controller.cli("fabric", "undrain", "spine1")
+
+
+def test_a_drain_is_refused_if_a_program_of_your_own_would_have_to_follow_it(fleet):
+    fabric = without_cables(fleet)
+    fabric["switches"][2]["pipeline"] = "external"
+    fleet.fabric.write_text(json.dumps(fabric))
+    refusal = await_leader([fleet.controller()]).cli("fabric", "drain", "leaf1:8", status=None)
+    assert "leaf3 has `pipeline: external`" in refusal.stderr

@@ -79,6 +79,17 @@ def test_traffic_goes_round_a_dead_link_or_spine(network, forwarding, fault):
 
 
 @pytest.mark.full
+def test_traffic_goes_round_a_leaf_and_a_spine_that_hang_together(network):
+    controller = start(network, fabric := leaf_spine())
+    leaf3, spine1 = network.switches[2:4]
+    with Traffic(network, fabric, hosts=(1, 2)) as traffic, leaf3.paused(), spine1.paused():
+        began = time.monotonic()
+        print(f" resumed in {traffic.lost()[-1][0] - began:.2f} s ")
+        # One of the two may stay in use, as the last path to leaf3.
+        assert all(controller.links()[end].startswith("down") for end in SPINE1[:2])
+
+
+@pytest.mark.full
 def test_a_full_queue_is_no_failure(network):
     """Each uplink of leaf1 holds a second of traffic, and is offered several times its rate."""
     fabric = leaf_spine(rate="1.2 Mb/s", buffer="100 pkt")
@@ -91,6 +102,26 @@ def test_a_full_queue_is_no_failure(network):
         return controller.metrics().sum("quench_drops_total", switch="leaf1") > 1500
 
     wait_for(flood, "many drops")
+    assert "is down" not in controller.log.read_text()
+
+
+@pytest.mark.full
+def test_weights_that_leave_queue_0_almost_no_rate_are_no_failure(network):
+    """On bmv2, queue 0 of each uplink gets 1/101 of 165 frames a second."""
+    fabric = leaf_spine(rate="2 Mb/s", buffer="100 pkt")
+    for switch in fabric["switches"][3:]:
+        switch["ports"] = [port | {"rate": "2 Mb/s"} for port in switch["ports"]]
+    controller = start(network, fabric)
+    profiles = "{a: {queue: {id: 1, weight: 90}}, b: {queue: {id: 2, weight: 10}}}"
+    rules = "[{profile: a, dscp: [0], rate: 2 Mb/s}, {profile: b, dscp: [8], rate: 2 Mb/s}]"
+    controller.apply(f"{{version: 1, profiles: {profiles}, apply: {rules}}}")
+
+    def has_sent_for_6_s():
+        network.at("h1").send(datagram(fabric, 1, 2, 1, bytes(32)))
+        return time.monotonic() > end
+
+    end = time.monotonic() + 6
+    wait_for(has_sent_for_6_s, "traffic in one direction")
     assert "is down" not in controller.log.read_text()
 
 
@@ -156,18 +187,15 @@ def test_a_switch_without_a_cpu_port_forwards_and_is_named(network):
     assert controller.metrics().values("quench_link_up", port=8) == []
 
 
-def test_a_program_of_your_own_and_a_tofino_are_named(fleet):
+def test_a_program_of_your_own_is_named(fleet):
     fleet.add_switch()
     fleet.add_switch(pipeline="external")
-    fleet.add_tofino("tofino")
-    for port, peer in [(1, "s2:2"), (2, "s3:2")]:
-        fleet.switch_entries[0]["ports"][port]["peer"] = peer
+    fleet.switch_entries[0]["ports"][1]["peer"] = "s2:2"
     fleet.write_fabric()
     controller = fleet.controller()
-    controller.await_links(dict.fromkeys(["s1:2", "s1:3"], "unwatched in use"))
+    controller.await_links({"s1:2": "unwatched in use"})
     warnings = controller.cli("status").stderr
     assert "the links of s2 are not watched, as Quench sends no probes" in warnings
-    assert "the links of s3 are not watched, as the program for this kind" in warnings
 
 
 @pytest.mark.parametrize("target", ["bmv2"], indirect=True)

@@ -1,5 +1,6 @@
 """Listeners, roles and certificates. The certificates are made as the manual says."""
 
+import json
 import shutil
 import urllib.error
 
@@ -99,6 +100,17 @@ def test_an_agent_speaks_for_its_own_host_alone(fleet, guarded, authority):
     assert guarded.devices()["h2"]["revision"] == 0
     with fleet.agent("h1", "--controller", guarded.address, *authority.flags("h1")) as agent:
         assert agent.process.await_output("the controller has no policy")
+
+
+def test_a_hosts_certificate_serves_its_further_links(fleet, guarded, authority):
+    fabric = json.loads(fleet.fabric.read_text())
+    fabric["hosts"].append({"name": "h1-eth1", "link_of": "h1", "mac": "02:00:00:00:01:01"})
+    fleet.fabric.write_text(json.dumps(fabric))
+    guarded.cli("fabric", "reload")
+    with Agent(guarded.address, "h1-eth1", authority.credentials("h1")) as agent:
+        assert next(agent.settings).revision == 2
+    with Agent(guarded.address, "h1-eth1", authority.credentials("operator")) as agent:
+        assert rpc_error(agent.confirm).startswith("PERMISSION_DENIED")
 
 
 def test_new_certificates_need_no_restart_and_half_of_them_do_no_harm(guarded, authority, tmp_path):

@@ -142,7 +142,10 @@ class Stratum:
             try:
                 for request in requests:
                     with self.lock:
-                        election.arbitrate(answers, request.arbitration)
+                        if not request.HasField("packet"):
+                            election.arbitrate(answers, request.arbitration)
+                        elif self.chip and election.streams.get(answers) == election.highest:
+                            self.chip.transmit(request.packet)
             except Refusal as refusal:
                 ending = refusal
             except grpc.RpcError:

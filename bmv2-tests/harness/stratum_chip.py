@@ -126,6 +126,9 @@ class Chip:
     def flush(self):
         """Ends a batch of writes."""
 
+    def transmit(self, packet):
+        """Takes a packet-out. This chip runs no program, so it counts nothing."""
+
     def table(self, entry):
         require(entry.table_id in self.tables, f"no table has the id {entry.table_id}")
         return self.tables[entry.table_id]

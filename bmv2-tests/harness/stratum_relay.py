@@ -81,6 +81,9 @@ class Relay(Chip):
         refused = [(code, update) for code, update in outcomes if code]
         assert not refused, f"the wrapper refused {refused[0]}"
 
+    def transmit(self, packet):
+        self.client.requests.put(pb.StreamMessageRequest(packet=packet))
+
     def read_counter(self, entry):
         super().read_counter(entry)
         own, (theirs, _) = entry.counter_id, self.ids[entry.counter_id]

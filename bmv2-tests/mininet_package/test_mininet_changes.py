@@ -2,15 +2,16 @@
 
 import json
 import re
+from functools import partial
 
 import pytest
 from mininet.link import Intf
 from mininet.node import Node
 from mininet.topo import Topo
 
-from harness import fetch, run, wait_for
+from harness import Metrics, fetch, run, wait_for
 from harness.lab import DCTCP, policy
-from harness.mininet import Star, fabric, ping, reaches, running, started, status
+from harness.mininet import Star, fabric, iperf, ping, reaches, running, started, status
 from quench_mininet import QuenchError
 
 
@@ -161,3 +162,90 @@ def test_a_routed_host_with_two_links_keeps_sending_when_one_is_down():
         net.addLink("h1", "s1", params1={"ip": "10.0.0.11/8"})
         net.linksBetween(net["h1"], net["s1"])[0].intf1.ifconfig("down")
         wait_for(lambda: reaches(net["h1"], net["h2"]), "the second link")
+
+
+@pytest.mark.full
+@pytest.mark.parametrize("forwarding", ["bridged", "routed"])
+def test_each_link_of_a_host_carries_its_own_address_and_obeys_qcn(target, forwarding, tmp_path):
+    """h1 has a link to each of two switches, and the policy names only h1."""
+    (rules := tmp_path / "policy.yaml").write_text(
+        "{version: 1, profiles: {p: {qcn: {qeq: 22 pkt}}}, apply: [{profile: p, hosts: [h1]}]}"
+    )
+    with started(Star(bw=5), target, policy=rules, forwarding=forwarding) as net:
+        h1, h3 = net.get("h1", "h3")
+        net.addLink("s1", net.addSwitch("s2"), bw=50)
+        net.addLink(h1, "s2", bw=20, params1={"ip": "10.0.0.11/8"})
+        assert {"name": "h1-eth1", "link_of": "h1"}.items() <= fabric(net)["hosts"][1].items()
+        for address, used, idle in [("10.0.0.11", "s2:2", "s1:1"), ("10.0.0.1", "s1:1", "s2:2")]:
+            flags = ["--udp", "--bitrate", "10M", "--time", 60, "--bind", address]
+            with iperf(h1, h3, *flags, port=5200 + len(address)):
+                wait_for(lambda: is_limited(net), "a full link without drops")
+                page = Metrics.of(net.metrics_url)
+                wait_for(partial(receives_more, net, page, used, idle), f"traffic on {used}")
+
+
+def is_limited(net):
+    port = net.measure("1 s")["s1:3"]
+    return port["utilization"] > 0.7 and port["drops"] + port["protection_drops"] == 0
+
+
+def receives_more(net, earlier, used, idle):
+    def frames(port):
+        switch, number = port.split(":")
+        pages = (Metrics.of(net.metrics_url), earlier)
+        now, then = (
+            it.sum("quench_received_packets_total", switch=switch, port=number) for it in pages
+        )
+        return now - then
+
+    return frames(used) > 200 + 10 * frames(idle)
+
+
+@pytest.mark.full
+def test_a_bridged_host_keeps_a_route_on_each_link_to_one_subnet():
+    with started(Star()) as net:
+        net.addLink("h1", "s1", params1={"ip": "10.0.0.11/8"})
+        routes = net["h1"].cmd("ip route")
+        assert re.findall(r"dev (\S+) .*congctl cubic", routes) == ["h1-eth0", "h1-eth1"]
+
+
+@pytest.mark.full
+def test_a_renamed_port_forwards_and_a_deleted_interface_can_be_taken_out(target):
+    with started(Star(), target) as net:
+        h1, h2, h3, s1 = net.get("h1", "h2", "h3", "s1")
+        s1.intf("s1-eth1").rename("up0")
+        wait_for(lambda: reaches(h1, h2), "the renamed port")
+        h3.cmd("ip link delete h3-eth0")
+        net.delLinkBetween(s1, h3)
+        assert [host["name"] for host in fabric(net)["hosts"]] == ["h1", "h2"]
+        h2.cmd("ip link delete h2-eth0")
+
+
+@pytest.mark.full
+def test_a_late_link_gives_its_host_an_address_and_sets_it_up_once():
+    class Counted(Node):
+        setups = 0
+
+        def config(self, **params):
+            self.setups += 1
+            return super().config(**params)
+
+    (topo := Star()).addHost("h4", ip="10.0.0.44/8")
+    with started(topo) as net:
+        net.addLink("h4", "s1")
+        assert ping(net["h1"], "10.0.0.44")[0] == 64
+        net.addLink(h5 := net.addHost("h5", cls=Counted), "s1")
+        h5.configDefault()
+        assert h5.setups == 1
+
+
+@pytest.mark.full
+def test_a_link_that_the_policy_refuses_leaves_the_switch_as_it_was(target, tmp_path):
+    """150 KB hold only 16 packets of 9000 B, which is below the threshold."""
+    (rules := tmp_path / "policy.yaml").write_text(policy("ecn: {k: 20 pkt}"))
+    with started(Star(), target, policy=rules, buffer="150 KB") as net:
+        daemon, h4 = net["s1"].daemon, net.addHost("h4")
+        with pytest.raises(QuenchError, match="20 pkt"):
+            net.addLink(h4, "s1", mtu=9000)
+        assert net["s1"].daemon is daemon
+        assert "mtu 1500" in net["s1"].cmd("ip link show s1-eth1")

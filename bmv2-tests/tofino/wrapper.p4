@@ -56,6 +56,8 @@ const bit<2> sampling_source    = 1;
 const bit<2> fine_source   = 2;
 const bit<2> threshold_source = 2;
 
+// The tests start each switch with this `--cpu-port`.
+#define IS_CPU_PORT(port) (port == 509)
 #define JOINER(name, bits)
 #define JOIN(name, high, low) (high ++ low)
 #define JOINED_COUNTER(bits) counter(1 << bits, CounterType.packets)

@@ -96,6 +96,9 @@ pub trait Prober: Send {
     /// Finds out whether the switch takes probes. The other calls need that.
     async fn check(&mut self) -> Result<Result<(), Unwatched>>;
 
+    /// The shortest time between two readings of a link that works.
+    fn min_period(&self) -> Time;
+
     /// Gives the counts of each of `ports`.
     async fn read(&mut self, ports: &[u16]) -> Result<Vec<ProbeCounts>>;
 

@@ -10,7 +10,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use quench_fabric::{LinkId, LinkSet, Switch};
+use quench_policy::plan::Class;
 use quench_service::describe;
+use quench_yaml::names;
 use tokio::sync::watch;
 use tokio::task::spawn_blocking;
 use tokio::time::{Instant, sleep, sleep_until};
@@ -19,13 +21,18 @@ use crate::desired::layout::Layout;
 use crate::desired::links::LinkTable;
 use crate::desired::rounds::{Reason, Routes};
 use crate::state::LeaderState;
+use crate::store::links::UnusedLinks;
 
 /// How often an open round looks for switches that have disconnected or timed out.
 const POLL_PERIOD: Duration = Duration::from_millis(50);
 /// What a round's pause adds to the time of a full queue, for the switches' own delay.
 const FLUSH_MARGIN: Duration = Duration::from_millis(50);
+/// The longest pause after a round of a reload, and after one of a drain or a return.
 const MAX_FLUSH: Duration = Duration::from_secs(2);
-/// The least time between two writes of the failed links to the store.
+const MAX_PLANNED_FLUSH: Duration = Duration::from_secs(30);
+/// After a failure, no round waits for a switch that has left a reading unanswered for this long.
+const HUNG_AFTER: Duration = Duration::from_millis(400);
+/// The least time between two writes of the unused links to the store.
 const STORE_PERIOD: Duration = Duration::from_millis(250);
 
 /// Looks after the routes of each fabric in turn.
@@ -36,26 +43,31 @@ pub async fn run(state: Arc<LeaderState>) {
             layout.links.send_if_modified(|links| links.retain(&layout.fabric));
             tokio::select! {
                 () = state.fabric_replaced(&layout) => {}
-                never = Rerouter::new(layout.clone()).run() => match never {},
+                never = Rerouter::new(&state, layout.clone()).run() => match never {},
             }
         }
     };
-    tokio::join!(reroute, store_failed_links(&state));
+    tokio::join!(reroute, store_unused_links(&state));
 }
 
-/// Stores the failed links, so that the next leader does not send traffic into them. Routing does
-/// not wait for this.
-async fn store_failed_links(state: &LeaderState) {
-    let mut links = state.desired().layout().links.subscribe();
-    let (mut stored, mut has_warned) = (links.borrow().failed(), false);
+/// Stores the links that carry no traffic, so that the next leader sends none into them. Routing
+/// does not wait for this.
+async fn store_unused_links(state: &LeaderState) {
+    let unused = |layout: &Layout| UnusedLinks {
+        failed: layout.links.borrow().failed(),
+        out_of_use: layout.routes().out_of_use(),
+    };
+    let (mut stored, mut has_warned) = (unused(state.desired().layout()), false);
     loop {
-        let failed = links.borrow_and_update().failed();
-        if failed == stored {
-            drop(links.changed().await);
+        let layout = state.desired().layout().clone();
+        let changed = state.links_or_routes_change(&layout);
+        let links = unused(&layout);
+        if links == stored {
+            changed.await;
             continue;
         }
-        match state.history.set_failed_links(&failed).await {
-            Ok(()) => (stored, has_warned) = (failed, false),
+        match state.history.set_unused_links(&links).await {
+            Ok(()) => (stored, has_warned) = (links, false),
             Err(_) if has_warned => {}
             Err(error) => {
                 tracing::warn!("cannot store which links are down: {}", describe(&error));
@@ -91,17 +103,18 @@ impl Goal {
     }
 }
 
-struct Rerouter {
+struct Rerouter<'a> {
+    state: &'a LeaderState,
     layout: Arc<Layout>,
     links: watch::Receiver<LinkTable>,
     goal: Goal,
 }
 
-impl Rerouter {
-    fn new(layout: Arc<Layout>) -> Self {
+impl<'a> Rerouter<'a> {
+    fn new(state: &'a LeaderState, layout: Arc<Layout>) -> Self {
         let mut links = layout.links.subscribe();
         let goal = Goal::new(&layout, &links.borrow_and_update());
-        Self { layout, links, goal }
+        Self { state, layout, links, goal }
     }
 
     async fn run(mut self) -> Infallible {
@@ -117,13 +130,38 @@ impl Rerouter {
             }
             let is_urgent = self.goal.is_urgent_after(&start);
             let reason = if is_urgent { Reason::Failure } else { Reason::Planned };
-            let (layout, from, to) =
-                (self.layout.clone(), start.clone(), self.goal.avoided.clone());
+            let (layout, from) = (self.layout.clone(), start.clone());
+            // A failure's rounds leave switches behind, so no link returns in them without need.
+            let to = match is_urgent {
+                true => layout.fabric.delaying_returns(&self.goal.avoided, &start),
+                false => self.goal.avoided.clone(),
+            };
             let plan =
                 move || Routes::new(&layout.fabric, to, Some(layout.fabric.without(&from)), reason);
             routes = spawn_blocking(plan).await.expect("planning does not panic");
+            if let unmoved @ [_, ..] = &routes.change.transition.unmoved[..] {
+                let unmoved =
+                    names::list(unmoved.iter().map(|&at| &self.layout.fabric.switches[at].name));
+                tracing::warn!(
+                    "the paths of {unmoved} must change too, and Quench sets none with `pipeline: \
+                     external`; change them with that program's controller"
+                );
+            }
             self.layout.routes.send_replace(routes.clone());
         }
+    }
+
+    /// Gives the pause after a round. A queue gets its weighted share of its port at the least.
+    fn flush_time(&self, reason: Reason) -> Duration {
+        let revision = self.state.desired().current.clone();
+        let is_current = Arc::ptr_eq(&revision.layout, &self.layout);
+        let slowest = |switch: usize, port: usize| {
+            let port = is_current.then(|| &revision.plan.switches[switch].ports[port])?;
+            let queues = port.classes.iter().map(Class::queue_id);
+            queues.filter_map(|queue| port.weighted_share(queue)).min()
+        };
+        let limit = if reason == Reason::Planned { MAX_PLANNED_FLUSH } else { MAX_FLUSH };
+        limit.min(FLUSH_MARGIN + Duration::from(self.layout.fabric.flush_time(slowest)))
     }
 
     /// Waits for `event` or for a change of the links, and keeps the goal up to date.
@@ -147,7 +185,7 @@ impl Rerouter {
     /// because the goal has moved while its first round was open.
     async fn finish(&mut self, routes: &mut Routes) -> bool {
         let mut answers = routes.change.open.subscribe();
-        let flush = MAX_FLUSH.min(FLUSH_MARGIN + Duration::from(self.layout.fabric.flush_time()));
+        let flush = self.flush_time(routes.change.reason);
         while let Some(needs_flush) = routes.round().map(|round| round.needs_flush) {
             loop {
                 let can_be_dropped =
@@ -157,9 +195,15 @@ impl Rerouter {
                 }
                 let reason = self.reason(routes);
                 let is_excused = |switch: usize| {
-                    let is_reachable = || self.layout.switches[switch].device.is_reachable();
+                    let handle = &self.layout.switches[switch];
+                    let hangs = || {
+                        handle
+                            .unanswered_since
+                            .borrow()
+                            .is_some_and(|it| it.elapsed() >= HUNG_AFTER)
+                    };
                     self.goal.isolated.contains(&switch)
-                        || (reason == Reason::Failure && !is_reachable())
+                        || (reason == Reason::Failure && (!handle.device.is_reachable() || hangs()))
                 };
                 if answers.borrow_and_update().is_over(reason, is_excused, Instant::now()) {
                     break;

@@ -1,5 +1,5 @@
 // Ingress and egress. The program that includes this provides the architecture's metadata, the
-// macros for its externs, and the control Exchange.
+// macros for its externs and its CPU port, and the control Exchange.
 
 #ifndef QUENCH_TOFINO_PIPELINE_P4
 #define QUENCH_TOFINO_PIPELINE_P4
@@ -18,6 +18,7 @@
 
 #include "ecn.p4"
 #include "notification.p4"
+#include "probes.p4"
 #include "qcn.p4"
 #include "queues.p4"
 #include "telemetry.p4"
@@ -69,6 +70,8 @@ control ChipIngress(inout packet_t hdr, in ingress_t meta, in ingress_intrinsic_
         Bucket.apply(hdr.frame, salt, bucket);
         if (refused) {
             deparse.drop_ctl = 1;
+        } else if (IS_PROBE(hdr.frame)) {
+            ProbeIngress.apply(hdr.frame, std.ingress_port, queue);
         } else if (decision == L2_FLOOD) {
             queue.mcast_grp_a = FLOOD_GROUP;
         } else {
@@ -143,10 +146,14 @@ control Departure(inout headers_t hdr, in bridged_h bridged, inout egress_t meta
             ecn = 0;
         }
 
-        // A flood does not return through its ingress port, and notifications are neither marked
-        // nor sampled. One to a group address would be flooded.
+        // Only an echo returns through its ingress port, and notifications are neither marked nor
+        // sampled. One to a group address would be flooded.
         bool eligible;
-        if (slot == bridged.arrival) {
+        if (IS_PROBE(hdr)) {
+            ProbeEgress.apply(hdr, std.egress_port);
+            eligible = false;
+            ecn = 0;
+        } else if (slot == bridged.arrival) {
             deparse.drop_ctl = 1;
             eligible = false;
             ecn = 0;

@@ -8,9 +8,12 @@
 #if __TARGET_TOFINO__ == 2
 #include <t2na.p4>
 #define CELL_BYTES 176
+#define IS_CPU_PORT(port) (port == 0)
 #else
 #include <tna.p4>
 #define CELL_BYTES 80
+// The PCIe port is 192 on a chip with two pipes, and 320 on one with four. Neither has a link.
+#define IS_CPU_PORT(port) (port == 192 || port == 320)
 #endif
 
 #define QUENCH_COUNTER(cells)      Counter<bit<64>, bit<32>>(cells, CounterType_t.PACKETS)

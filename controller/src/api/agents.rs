@@ -29,6 +29,11 @@ fn unknown_host(name: &str) -> Status {
     ))
 }
 
+fn owner_of_link(state: &LeaderState, link: &str) -> Option<String> {
+    let layout = state.desired().layout().clone();
+    layout.fabric.hosts[*layout.host_index.get(link)?].link_of.clone()
+}
+
 #[tonic::async_trait]
 impl Agents for AgentApi {
     type WatchStream = ResponseStream<AgentSettings>;
@@ -40,8 +45,15 @@ impl Agents for AgentApi {
         let caller = Caller::of(&request)?;
         let mut reports = request.into_inner();
         let AgentReport { name, metrics_url, .. } = reports.message().await?.unwrap_or_default();
-        caller.may(Need::Agent(&name)).await?;
-        let state = self.0.borrow().leading()?;
+        let state = self.0.borrow().leading();
+        if let Err(refusal) = caller.may(Need::Agent(&name)).await {
+            // A host's certificate also serves the agents of its further links.
+            let Some(host) = state.as_ref().ok().and_then(|it| owner_of_link(it, &name)) else {
+                return Err(refusal);
+            };
+            caller.may(Need::Agent(&host)).await.map_err(|_| refusal)?;
+        }
+        let state = state?;
         let layout = state.desired().layout().clone();
         let handle =
             layout.hosts[*layout.host_index.get(&name).ok_or_else(|| unknown_host(&name))?].clone();

@@ -21,7 +21,7 @@ fn explain(why: Unwatched) -> (&'static str, &'static str) {
     match why {
         Unwatched::NoCpuPort => (
             "a switch without a CPU port takes no probes",
-            "start it with `--cpu-port 510` after `--`, or with another number that none of its ports has",
+            "start a software switch with `--cpu-port 510` after `--`, or with another number that none of its ports has",
         ),
         Unwatched::ExternalPipeline => (
             "Quench sends no probes through your own program",

@@ -103,6 +103,7 @@ async fn run_change<F: Future<Output = Result<ChangeOutcome, Status>> + Send + '
     timeout_ms: u32,
     change: impl FnOnce(Arc<LeaderState>) -> F,
 ) -> RpcResult<ApplyPolicyResponse> {
+    let before = state.desired().current.clone();
     let done = tokio::spawn(change(state.clone())).await;
     let ChangeOutcome { desired, changed, restores, completes_rollout, warning } =
         done.map_err(|error| Status::internal(error.to_string()))??;
@@ -117,7 +118,12 @@ async fn run_change<F: Future<Output = Result<ChangeOutcome, Status>> + Send + '
         revision: desired.current.number,
         changed,
         unconfirmed,
-        warnings: [desired.current.warnings(), Vec::from_iter(warning), state.warnings()].concat(),
+        warnings: [
+            desired.current.warnings_after(&before),
+            Vec::from_iter(warning),
+            state.warnings(),
+        ]
+        .concat(),
         notes: desired.current.review.notes.clone(),
         rollout: state
             .rollout(&desired)
@@ -185,7 +191,11 @@ impl Controller for OperatorApi {
                 changed: !next.is_equivalent_to(&desired.current),
                 ports: quench_describe::port_changes(before, after),
                 hosts: quench_describe::host_changes(before, after),
-                warnings: next.warnings().into_iter().chain(desired.no_policy_warning()).collect(),
+                warnings: next
+                    .warnings_after(&desired.current)
+                    .into_iter()
+                    .chain(desired.no_policy_warning())
+                    .collect(),
                 notes: next.review.notes.clone(),
             })
         };

@@ -39,6 +39,8 @@ pub struct SwitchHandle {
     pub ports: watch::Sender<Option<Vec<AttachedPort>>>,
     /// Asks for a new list of `ports`.
     pub list_now: Notify,
+    /// When the reading of its probes' counters began, while that has not been answered.
+    pub unanswered_since: watch::Sender<Option<tokio::time::Instant>>,
 }
 
 /// What the controller has done for a switch, for the metrics and the rollout's guards.
@@ -148,6 +150,7 @@ impl SwitchHandle {
             read_now: Notify::new(),
             ports: watch::Sender::default(),
             list_now: Notify::new(),
+            unanswered_since: watch::Sender::default(),
         }
     }
 }

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use quench_fabric::Fabric;
+use quench_fabric::{Fabric, LinkSet};
 use quench_units::Time;
 use quench_yaml::Source;
 use sha2::{Digest, Sha256};
@@ -50,12 +50,19 @@ impl Layout {
     /// handle.
     pub fn new(fabric: Fabric, source: &Source, earlier: Option<&Self>) -> Self {
         let links = earlier.map(|earlier| earlier.links.clone()).unwrap_or_default();
-        Self::build(fabric, source, earlier, links)
+        let out_of_use = earlier.map(|earlier| earlier.routes().out_of_use()).unwrap_or_default();
+        Self::build(fabric, source, earlier, links, &out_of_use)
     }
 
-    /// Makes a new leader's first layout, whose routes avoid what the store has in `links`.
-    pub fn restored(fabric: Fabric, source: &Source, links: LinkTable) -> Self {
-        Self::build(fabric, source, None, watch::Sender::new(links))
+    /// Makes a new leader's first layout, whose routes avoid what the store has in `links` and in
+    /// `out_of_use`.
+    pub fn restored(
+        fabric: Fabric,
+        source: &Source,
+        links: LinkTable,
+        out_of_use: &LinkSet,
+    ) -> Self {
+        Self::build(fabric, source, None, watch::Sender::new(links), out_of_use)
     }
 
     pub fn routes(&self) -> Routes {
@@ -67,6 +74,7 @@ impl Layout {
         source: &Source,
         earlier: Option<&Self>,
         links: watch::Sender<LinkTable>,
+        out_of_use: &LinkSet,
     ) -> Self {
         let switch = |name: &String| {
             let kept =
@@ -92,7 +100,7 @@ impl Layout {
         let held = earlier.map(|earlier| (&earlier.fabric, earlier.routes()));
         let settled = held.as_ref().filter(|(_, routes)| routes.have_arrived());
         let start = settled.map(|(fabric, routes)| fabric.without(&routes.change.avoided));
-        let avoided = links.borrow().avoided(&fabric);
+        let avoided = fabric.delaying_returns(&links.borrow().avoided(&fabric), out_of_use);
         Self {
             file: Blob::of(source),
             canonical_hash: canonical_hash(&fabric),

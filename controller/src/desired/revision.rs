@@ -91,6 +91,13 @@ impl Revision {
         warnings.into_iter().chain(self.review.warnings()).collect()
     }
 
+    /// Gives the warnings about this revision, and about the change to it from the one `before`.
+    pub fn warnings_after(&self, before: &Self) -> Vec<String> {
+        let fabric = &self.layout.fabric;
+        let of_change = quench_targets::change_warnings(&before.plan, &self.plan, fabric);
+        [self.warnings(), of_change].concat()
+    }
+
     /// Gives what the policy sets on a host, without the revision's number, so that two revisions
     /// can be compared.
     pub fn host_settings(&self, host: usize) -> AgentSettings {

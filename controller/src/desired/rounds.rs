@@ -29,6 +29,8 @@ pub enum Reason {
 pub struct RouteChange {
     /// The links that the new routes avoid.
     pub avoided: LinkSet,
+    /// The links that the earlier routes avoided.
+    avoided_before: LinkSet,
     pub reason: Reason,
     pub transition: Transition,
     pub open: watch::Sender<Round>,
@@ -102,7 +104,15 @@ impl Routes {
     ) -> Self {
         let transition = fabric.without(&avoided).transition_from(earlier);
         let open = watch::Sender::new(Round::of(&transition, 0));
-        Self { change: Arc::new(RouteChange { avoided, reason, transition, open }), round: 0 }
+        let avoided_before = earlier.map(|it| it.avoided().clone()).unwrap_or_default();
+        let change = RouteChange { avoided, avoided_before, reason, transition, open };
+        Self { change: Arc::new(change), round: 0 }
+    }
+
+    /// Gives the links for which some switch may lack its routes.
+    pub fn out_of_use(&self) -> LinkSet {
+        let RouteChange { avoided, avoided_before, .. } = &*self.change;
+        if self.round().is_some() { avoided | avoided_before } else { avoided.clone() }
     }
 
     /// Gives the round that is open, or `None` once all are over.
@@ -132,9 +142,11 @@ impl Routes {
         self.change.transition.forwarding(self.round, switch)
     }
 
-    /// Whether no later round changes the routes of `switch`.
+    /// Whether `switch` has the routes of its fabric. The rounds of a drain, a failure or a return
+    /// are no part of a revision, and so do not count.
     pub fn is_final(&self, switch: usize) -> bool {
-        self.change.transition.is_final(self.round, switch)
+        self.change.reason != Reason::NewFabric
+            || self.change.transition.is_final(self.round, switch)
     }
 
     /// Records whether `switch` took the routes of this round.

@@ -7,6 +7,7 @@
 pub mod counters;
 pub mod entities;
 pub mod no_policy;
+pub mod probes;
 pub mod program;
 pub mod reconcile;
 pub mod session;
@@ -16,22 +17,21 @@ use p4runtime_proto::v1::P4Data;
 use quench_fabric::Switch;
 use quench_service::ports::SwitchPorts;
 use quench_targets::entries::QUEUES;
+use tokio::sync::watch;
 use tonic::transport::Channel;
 use tonic::{Code, Status};
 
 use self::counters::{CounterReader, Telemetry};
-use self::session::{DuplicateController, PacketSender, Session};
+use self::probes::ProbeSupport;
+use self::session::{DuplicateController, Session};
 use super::{
-    Connected, Connection, DriverContext, Event, Prober, QueueSupport, ReconcileReport,
-    ReconcileRequest, SwitchDriver,
+    Connected, Connection, DriverContext, Event, QueueSupport, ReconcileReport, ReconcileRequest,
+    SwitchDriver,
 };
 use crate::counters::Reading;
 use crate::desired::Assignment;
 use crate::desired::links::Unwatched;
 use crate::samples::Sample;
-
-/// Makes the prober of a switch, from a session that is its own.
-pub type ProberConstructor = fn(Session, PacketSender, &Switch) -> Box<dyn Prober>;
 
 /// Sees to it that a switch runs a usable program, and fills that program's tables.
 #[tonic::async_trait]
@@ -49,9 +49,7 @@ pub trait PipelineManager: Send {
     ) -> Result<ReconcileReport>;
 
     /// Says how the program's probes are sent, or why it has none. They need `stays_primary`.
-    fn probes(&self) -> Result<ProberConstructor, Unwatched> {
-        Err(Unwatched::Target)
-    }
+    fn probes(&self) -> Result<ProbeSupport, Unwatched>;
 
     /// Gives the function that reads a sampled packet from one of the program's digests.
     fn sample_decoder(&self) -> fn(&P4Data) -> Option<Sample> {
@@ -115,7 +113,7 @@ struct P4RuntimeConnection<'a> {
     driver: &'a mut P4RuntimeDriver,
     session: Session,
     /// What the switch has said of its queues, on this connection.
-    queues: QueueSupport,
+    queues: watch::Sender<QueueSupport>,
     /// What the last pass went by.
     last_queues: Option<QueueSupport>,
 }
@@ -133,7 +131,7 @@ impl P4RuntimeConnection<'_> {
             let mut ports = applied.plan().ports.iter().zip(&wanted.plan().ports);
             applied.has_same_fabric(wanted)
                 && ports.all(|(was, is)| was.has_same_queues(is))
-                && (self.queues == QueueSupport::Eight || !needs_queues)
+                && (*self.queues.borrow() == QueueSupport::Eight || !needs_queues)
         };
         if !request.is_sweep && request.applied.as_ref().is_some_and(is_same) {
             return Ok(());
@@ -145,7 +143,7 @@ impl P4RuntimeConnection<'_> {
             return Ok(());
         }
         let has_queues = api.set_queues(&mut self.session, wanted).await?;
-        self.queues = if has_queues { QueueSupport::Eight } else { QueueSupport::One };
+        self.queues.send_replace(if has_queues { QueueSupport::Eight } else { QueueSupport::One });
         ensure!(
             has_queues || !needs_queues,
             "the policy needs eight queues to a port, so all traffic stays in queue 0; start bmv2 \
@@ -169,9 +167,11 @@ impl SwitchDriver for P4RuntimeDriver {
             true => Some(session.become_primary(!self.has_duplicate, on_backup).await?),
             false => None,
         };
-        let prober = self.pipeline.probes().ok().zip(arbitration.as_ref()).map(|(new, primary)| {
+        let known = if self.queues.is_some() { QueueSupport::Unknown } else { QueueSupport::Eight };
+        let queues = watch::Sender::new(known);
+        let prober = self.pipeline.probes().ok().zip(arbitration.as_ref()).map(|(how, primary)| {
             let reader = Session::new(session.channel(), switch.device_id, context.lease.clone());
-            new(reader, primary.packet_sender(), switch)
+            probes::prober(how, reader, primary.packet_sender(), switch, queues.subscribe())
         });
         let (api, channel) = (self.queues, session.channel());
         let ports = Box::new(move |switch: &Switch| api?.ports(switch, &channel));
@@ -185,12 +185,7 @@ impl SwitchDriver for P4RuntimeDriver {
                 None => std::future::pending().await,
             }
         });
-        let connection = P4RuntimeConnection {
-            driver: self,
-            session,
-            queues: QueueSupport::Unknown,
-            last_queues: None,
-        };
+        let connection = P4RuntimeConnection { driver: self, session, queues, last_queues: None };
         Ok(Connected { connection: Box::new(connection), lost, prober, ports })
     }
 
@@ -205,8 +200,8 @@ impl Connection for P4RuntimeConnection<'_> {
         let mut queues = Ok(());
         if let Some(api) = self.driver.queues {
             queues = self.set_queues(api, &request).await;
-            request.queues = self.queues;
         }
+        request.queues = *self.queues.borrow();
         // The entries that were left out or changed for lack of queues are no drift.
         if self.last_queues.replace(request.queues).is_some_and(|last| last != request.queues) {
             *request.applied = None;

@@ -13,16 +13,18 @@ use std::time::Duration;
 use anyhow::Result;
 use p4runtime_proto::config::P4Info;
 use quench_targets::tofino::{self, Chip};
-use quench_units::QueueId;
+use quench_units::{QueueId, Time};
 
 use self::device_config::DeviceConfigFile;
 use self::loader::Loader;
 use self::telemetry::TofinoTelemetry;
 use super::p4runtime::entities::Value;
+use super::p4runtime::probes::ProbeSupport;
 use super::p4runtime::program::Program;
 use super::p4runtime::reconcile::{self, Scope};
 use super::p4runtime::{self, Device, PipelineManager};
 use super::{DriverContext, ReconcileReport, ReconcileRequest, SwitchDriver};
+use crate::desired::links::Unwatched;
 
 pub fn driver(context: DriverContext, chip: Chip) -> Box<dyn SwitchDriver> {
     let pipeline = Box::new(StratumPipeline { chip, loader: Loader::default() });
@@ -66,6 +68,13 @@ struct StratumPipeline {
 impl PipelineManager for StratumPipeline {
     fn stays_primary(&self) -> bool {
         true
+    }
+
+    /// A packet-out is a frame of Ethernet's least length. Stratum fetches a whole counter from the
+    /// chip for each cell that is asked for, so readings are whole, and rarer.
+    fn probes(&self) -> Result<ProbeSupport, Unwatched> {
+        let min_period = Time::from_millis(500);
+        Ok(ProbeSupport { injected_bytes: 60, reads_whole_counters: true, min_period })
     }
 
     async fn reconcile(

@@ -3,7 +3,6 @@
 
 mod external_pipeline;
 mod own_pipeline;
-mod probes;
 mod samples;
 mod telemetry;
 

@@ -24,6 +24,7 @@ use crate::state::files::Files;
 use crate::state::{LeaderState, Options};
 use crate::store::UnusableStore;
 use crate::store::history::{Cause, Head, History, NoPolicy, Record};
+use crate::store::links::UnusedLinks;
 use crate::store::progress::RolloutProgress;
 use crate::switches::{self, ConcurrencyLimit};
 
@@ -51,8 +52,11 @@ async fn load_history(history: &History, head: Head, files: &Arc<Files>) -> Resu
     };
     let (source, files) =
         (history.source(&history.record(head.revision).await?.fabric).await?, files.clone());
-    let links = LinkTable::restored(history.drains().await?, history.failed_links().await?);
-    let read = move || files.parse_fabric(&source).map(|it| Layout::restored(it, &source, links));
+    let UnusedLinks { failed, out_of_use } = history.unused_links().await?;
+    let links = LinkTable::restored(history.drains().await?, failed);
+    let read = move || {
+        files.parse_fabric(&source).map(|it| Layout::restored(it, &source, links, &out_of_use))
+    };
     let layout = Arc::new(spawn_blocking(read).await?.map_err(unreadable)?);
     let is_staged = head.rollout.as_ref().is_some_and(RolloutProgress::is_running);
     let mut revisions = Vec::new();

@@ -1,5 +1,7 @@
 //! Drains a switch or a link, and ends a drain. Each is stored before the routes change.
 
+use std::sync::Arc;
+
 use jiff::Timestamp;
 use quench_fabric::{Fabric, LinkSet, Pipeline, Port, Switch};
 use quench_yaml::{names, printable};
@@ -41,7 +43,9 @@ fn obstacle(fabric: &Fabric, switch: &Switch, port: Option<&Port>) -> Option<Str
         };
     };
     match (port.host(), &port.peer) {
-        (Some(host), _) => Some(format!("it would cut off {host}, which has no other link")),
+        (Some(host), _) => {
+            Some(format!("it would cut off {host}, whose addresses have no other link"))
+        }
         (None, None) => Some("it leads to no switch of the fabric; name a port that does".into()),
         (None, Some(_)) => None,
     }
@@ -50,13 +54,18 @@ fn obstacle(fabric: &Fabric, switch: &Switch, port: Option<&Port>) -> Option<Str
 /// Says why the links of `target` cannot go out of use, beside those that `table` avoids.
 fn conflict(layout: &Layout, table: &LinkTable, target: &DrainTarget) -> Option<String> {
     let (fabric, added) = (&layout.fabric, drained_links(&layout.fabric, [target]));
+    let before = table.drained(fabric);
+    let is_external = |switch: &Switch| switch.pipeline == Pipeline::External;
+    let unmoved = fabric.switches.iter().any(is_external).then(|| {
+        let [from, to] = [&before, &(&before | &added)].map(|it| table.avoided_with(fabric, it));
+        fabric.without(&to).transition_from(Some(fabric.without(&from))).unmoved
+    });
+    let ends =
+        added.iter().flat_map(|link| link.ends()).map(|end| layout.switch_index[&end.switch]);
+    let switches = ends.chain(unmoved.unwrap_or_default()).map(|at| &fabric.switches[at]);
     // The switch that is drained whole gets no traffic, so its own tables do not matter.
-    let must_move = |name: &&String| target.port.is_some() || **name != target.switch;
-    let mut ends =
-        added.iter().flat_map(|link| link.ends()).map(|end| &end.switch).filter(must_move);
-    let is_external =
-        |name: &&String| fabric.switches[layout.switch_index[*name]].pipeline == Pipeline::External;
-    if let Some(name) = ends.find(is_external) {
+    let mut must_move = switches.filter(|it| target.port.is_some() || it.name != target.switch);
+    if let Some(Switch { name, .. }) = must_move.find(|switch| is_external(switch)) {
         return Some(format!(
             "{name} has `pipeline: external`, so Quench cannot move its traffic; do that with the \
              controller of its program"
@@ -67,7 +76,6 @@ fn conflict(layout: &Layout, table: &LinkTable, target: &DrainTarget) -> Option<
         needed.retain(|link| !table.health(link).state().is_failed());
         needed
     };
-    let before = table.drained(fabric);
     let (after, before) = (needed(&before | &added), needed(before));
     let last = after.intersection(&added).chain(after.difference(&before)).next()?;
     Some(format!(
@@ -157,15 +165,23 @@ impl LeaderState {
     pub async fn routes_settled(&self) {
         loop {
             let layout = self.desired().layout().clone();
-            let (mut routes, mut links) = (layout.routes.subscribe(), layout.links.subscribe());
-            let (held, wanted) = (layout.routes(), links.borrow().avoided(&layout.fabric));
+            let changed = self.links_or_routes_change(&layout);
+            let (held, wanted) = (layout.routes(), layout.links.borrow().avoided(&layout.fabric));
             if held.round().is_none() && held.change.avoided == wanted {
                 return;
             }
+            changed.await;
+        }
+    }
+
+    /// Gives a future that ends with the first change after this call.
+    pub fn links_or_routes_change(&self, layout: &Arc<Layout>) -> impl Future<Output = ()> {
+        let (mut routes, mut links) = (layout.routes.subscribe(), layout.links.subscribe());
+        async move {
             tokio::select! {
                 _ = routes.changed() => {}
                 _ = links.changed() => {}
-                () = self.fabric_replaced(&layout) => {}
+                () = self.fabric_replaced(layout) => {}
             }
         }
     }

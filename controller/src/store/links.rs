@@ -5,7 +5,7 @@ use std::fmt;
 
 use anyhow::{Result, ensure};
 use jiff::Timestamp;
-use quench_fabric::LinkId;
+use quench_fabric::{LinkId, LinkSet};
 use serde::{Deserialize, Serialize};
 use tonic::Status;
 
@@ -14,9 +14,18 @@ use super::history::{History, pair};
 
 const DRAINS_KEY: &str = "drains";
 const FAILED_LINKS_KEY: &str = "failed-links";
-/// Only this many failed links are stored, so that they fit in one value. A new leader finds the
-/// others with its own probes.
-const MAX_FAILED_LINKS: usize = 1000;
+const OUT_OF_USE_KEY: &str = "out-of-use-links";
+/// Only this many links are stored under a key, so that they fit in one value. A new leader finds
+/// other failures with its own probes.
+const MAX_LINKS: usize = 1000;
+
+/// The links into which a new leader must not send traffic.
+#[derive(PartialEq, Eq)]
+pub struct UnusedLinks {
+    pub failed: Vec<LinkId>,
+    /// The links for which some switch may lack its routes.
+    pub out_of_use: LinkSet,
+}
 
 /// A switch, or the link at one of its ports.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -56,13 +65,16 @@ impl History {
         self.0.write(vec![pair]).await
     }
 
-    /// Reads the links that the last leader knew to have failed.
-    pub async fn failed_links(&self) -> Result<Vec<LinkId>> {
-        Ok(self.read_optional(FAILED_LINKS_KEY).await?.unwrap_or_default())
+    pub async fn unused_links(&self) -> Result<UnusedLinks> {
+        Ok(UnusedLinks {
+            failed: self.read_optional(FAILED_LINKS_KEY).await?.unwrap_or_default(),
+            out_of_use: self.read_optional(OUT_OF_USE_KEY).await?.unwrap_or_default(),
+        })
     }
 
-    pub async fn set_failed_links(&self, links: &[LinkId]) -> Result<()> {
-        let links = &links[..links.len().min(MAX_FAILED_LINKS)];
-        self.0.write(vec![pair(FAILED_LINKS_KEY, &links)]).await
+    pub async fn set_unused_links(&self, links: &UnusedLinks) -> Result<()> {
+        let failed = Vec::from_iter(links.failed.iter().take(MAX_LINKS));
+        let out_of_use = Vec::from_iter(links.out_of_use.iter().take(MAX_LINKS));
+        self.0.write(vec![pair(FAILED_LINKS_KEY, &failed), pair(OUT_OF_USE_KEY, &out_of_use)]).await
     }
 }

@@ -9,7 +9,7 @@ use std::time::Duration;
 use anyhow::Result;
 use quench_fabric::{LinkId, LinkState, PROBE_PERIOD, Peer, Port, PortMonitor, Switch};
 use quench_units::Time;
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 
 use super::stagger;
 use crate::desired::Assignment;
@@ -55,14 +55,15 @@ pub async fn run(
     }
 }
 
-fn ends(assignment: &Assignment, now: Time) -> Vec<End> {
+fn ends(assignment: &Assignment, min_period: Time, now: Time) -> Vec<End> {
     let (layout, switch) = (assignment.layout(), assignment.switch());
-    let first = now + stagger(assignment, layout.probe_period.into()).into();
+    let period = layout.probe_period.max(min_period);
+    let first = now + stagger(assignment, period.into()).into();
     let end = |port: &Port| {
         let Some(Peer::Switch { name, port: far }) = &port.peer else { return None };
         let far_switch: &Switch = &layout.fabric.switches[layout.switch_index[name]];
         let far = far_switch.ports.iter().find(|port| port.id == *far)?;
-        let timing = layout.fabric.probe_timing([port, far], layout.probe_period);
+        let timing = layout.fabric.probe_timing([port, far], period);
         let monitor = PortMonitor::new(timing, first);
         Some(End { port: port.id, link: switch.link(port)?, monitor })
     };
@@ -77,18 +78,22 @@ async fn watch_links(
     prober: &mut dyn Prober,
 ) -> Result<()> {
     let (switch, links) = (assignment.switch(), &assignment.layout().links);
+    let unanswered_since = &assignment.layout().switches[assignment.index].unanswered_since;
     let ability = prober.check().await?;
+    unanswered_since.send_replace(None);
     links.send_if_modified(|links| links.set_ability(&switch.name, ability));
     if ability.is_err() {
         return Ok(());
     }
-    let mut ends = ends(assignment, state.now());
+    let mut ends = ends(assignment, prober.min_period(), state.now());
     while let Some(next) = ends.iter().map(|end| end.monitor.due()).min() {
         sleep((next - state.now()).into()).await;
         // Ports that are nearly due share the call, so that their times do not drift apart.
         let horizon = state.now() + Time(PROBE_PERIOD.0 / 10);
         let due = Vec::from_iter(ends.iter_mut().filter(|end| end.monitor.due() <= horizon));
+        unanswered_since.send_replace(Some(Instant::now()));
         let readings = prober.read(&Vec::from_iter(due.iter().map(|end| end.port))).await?;
+        unanswered_since.send_replace(None);
         let (now, mut probes) = (state.now(), Vec::new());
         links.send_if_modified(|links| {
             let mut has_changed = false;

@@ -138,6 +138,9 @@ keys! {
     pub struct HostKeys {
         /// The host's name, which its agent is given too.
         name = named("name"), required "h1";
+        /// Makes this entry a further link of the host that it names. A rule that selects that host
+        /// selects this link too.
+        link_of = named("name");
         /// The MAC address of the host's interface.
         mac = named("mac"), required "\"02:00:00:00:00:01\"";
         /// One IPv4 or IPv6 address or a list of them, with or without a prefix length.

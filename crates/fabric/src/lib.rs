@@ -9,6 +9,7 @@ mod delays;
 mod edge;
 mod forwarding;
 mod graph;
+mod host_links;
 mod keys;
 mod link_id;
 mod links;
@@ -184,9 +185,12 @@ pub enum Peer {
     Switch { name: String, port: u16 },
 }
 
+/// A host, or a further link of one. Each link has its own addresses, rate and agent.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Host {
     pub name: String,
+    /// The host of which this is a further link.
+    pub link_of: Option<String>,
     pub mac: Mac,
     /// The host's first IP address.
     pub ip: Option<IpAddr>,
@@ -260,7 +264,7 @@ impl Switch {
 
     /// Gives the ports that lead to other switches.
     pub fn trunks(&self) -> impl Iterator<Item = &Port> {
-        self.ports.iter().filter(|port| matches!(port.peer, Some(Peer::Switch { .. })))
+        self.ports.iter().filter(|port| port.is_trunk())
     }
 
     /// Derives a locally administered address from the switch's name, so that it is stable.
@@ -277,7 +281,12 @@ impl Port {
 
     /// Whether QCN notifications that arrive here are forwarded.
     pub fn admits_notifications(&self) -> bool {
-        self.trusted || matches!(self.peer, Some(Peer::Switch { .. }))
+        self.trusted || self.is_trunk()
+    }
+
+    /// Whether the port leads to another switch.
+    pub fn is_trunk(&self) -> bool {
+        matches!(self.peer, Some(Peer::Switch { .. }))
     }
 
     pub fn is(&self, name: &PortName) -> bool {
@@ -299,7 +308,8 @@ impl Port {
 impl Host {
     pub fn new(name: impl Into<String>, mac: Mac, ips: impl IntoIterator<Item = IpAddr>) -> Self {
         let mut ips = ips.into_iter();
-        Self { name: name.into(), mac, ip: ips.next(), more_ips: ips.collect(), subnets: vec![] }
+        let (ip, more_ips) = (ips.next(), ips.collect());
+        Self { name: name.into(), link_of: None, mac, ip, more_ips, subnets: vec![] }
     }
 
     /// Gives all of the host's IP addresses.
@@ -339,6 +349,9 @@ impl Serialize for Host {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         let mut map = serializer.serialize_map(None)?;
         map.serialize_entry("name", &self.name)?;
+        if let Some(host) = &self.link_of {
+            map.serialize_entry("link_of", host)?;
+        }
         map.serialize_entry("mac", &self.mac)?;
         match &self.ips().collect::<Vec<_>>()[..] {
             [] => {}

@@ -6,7 +6,6 @@ use std::collections::{HashMap, HashSet};
 use quench_yaml::document::Item;
 use quench_yaml::suggest::Suggester;
 
-use super::unique::UniqueValues;
 use super::{Fabric, Peer, Switch};
 use crate::PortName;
 
@@ -29,7 +28,7 @@ impl Links<'_> {
         let hosts: HashSet<&str> = fabric.hosts.iter().map(|host| &*host.name).collect();
         let switches: HashMap<String, usize> =
             fabric.switches.iter().map(|switch| switch.name.clone()).zip(0..).collect();
-        let (mut unique, suggester) = (UniqueValues::default(), Suggester::default());
+        let (mut linked, suggester) = (HashMap::new(), Suggester::default());
         for (near, item) in self.written.into_iter().take_while(|(_, item)| !item.overflowed()) {
             let Some(text) = item.text() else { continue };
             let far = text.rsplit_once(':').and_then(|(name, port)| {
@@ -38,7 +37,15 @@ impl Links<'_> {
             });
             let cause = || format!("`{text}` is neither a host nor a port of another switch");
             if hosts.contains(text) {
-                unique.insert(item, format_args!("the one link of host `{text}`"));
+                if let Some(line) = linked.insert(text, item.location().line) {
+                    item.report(
+                        format!("`{text}` is already the peer of the port on line {line}"),
+                        format!(
+                            "for a second link, list a host such as `{{name: {text}-eth1, link_of: \
+                             {text}, mac: ..., ip: ...}}`, and make that this port's peer"
+                        ),
+                    );
+                }
                 attach(&mut fabric.switches, near, Peer::Host(text.into()), item);
             } else if let Some(far) = far.filter(|far| far.0 != near.0) {
                 for (from, (switch, port)) in [(near, far), (far, near)] {

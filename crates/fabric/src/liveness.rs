@@ -28,10 +28,11 @@ const SWITCHES_PER_SECOND: u64 = 500;
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Probe {
     /// An idle port sends this, so that the far end hears it even if that end is too busy to have
-    /// its own requests answered.
+    /// its own requests answered. It takes the highest queue that its switch has.
     Hello,
     Request,
-    /// A request in the highest queue, which passes a backlog. A switch with one queue drops it.
+    /// A request in the highest queue, which passes a backlog, as its echo does. A switch with one
+    /// queue drops both.
     UrgentRequest,
 }
 
@@ -63,6 +64,14 @@ pub struct ProbeTiming {
     retry: Time,
     /// The delay of a request and its echo.
     round_trip: Time,
+}
+
+impl ProbeTiming {
+    /// How long an idle link's failure takes to be found, on average.
+    pub fn detection_time(self) -> Time {
+        let requests = Time(self.retry.0 * u64::from(MISSES - 1)) + self.retry.max(self.round_trip);
+        Time(self.period.0 * 3 / 2) + requests
+    }
 }
 
 impl Fabric {
@@ -133,8 +142,7 @@ impl PortMonitor {
         let is_suspect = is_up && !has_heard && self.misses < MISSES;
         self.due = now + if is_suspect { self.timing.retry } else { self.timing.period };
         let probes: &[Probe] = match (has_heard, is_up) {
-            (false, true) => &[Probe::UrgentRequest, Probe::Request],
-            (_, false) => &[Probe::Request],
+            (false, _) | (_, false) => &[Probe::UrgentRequest, Probe::Request],
             (true, true) if counts.sent == last.sent => &[Probe::Hello],
             (true, true) => &[],
         };

@@ -18,7 +18,7 @@ use super::links::Links;
 use super::unique::UniqueValues;
 use super::{
     DEFAULT_BUFFER, DEFAULT_PACKET_SIZE, Fabric, FlowRange, Host, MAX_BUFFER, Port, PortName,
-    ROUND_TRIPS, Switch, Target, TargetKind, Tls, addresses, target,
+    ROUND_TRIPS, Switch, Target, TargetKind, Tls, addresses, host_links, target,
 };
 
 pub fn fabric<'a>(item: Item<'a>, kinds: &'a [&'a dyn TargetKind]) -> Option<Fabric> {
@@ -65,6 +65,9 @@ fn read_keys<'a>(
     if let Some(list) = keys.hosts().item() {
         fabric.hosts = list.each(|item| reader.host(item));
         reader.links.has_invalid_host = fabric.hosts.len() < list.items().len();
+    }
+    if !reader.links.has_invalid_host {
+        host_links::check(&reader.link_owners, &fabric.hosts);
     }
     reader.links.connect(&mut fabric);
     let given = keys.rtt().item().and_then(round_trips);
@@ -143,6 +146,8 @@ struct Reader<'a> {
     packet_size: Option<Bytes>,
     unique: UniqueValues,
     links: Links<'a>,
+    /// Each `link_of` that is a valid name.
+    link_owners: Vec<Item<'a>>,
     edge: EdgeKeys<'a>,
     kinds: &'a [&'a dyn TargetKind],
     targets: SwitchTargets<'a>,
@@ -162,17 +167,19 @@ impl<'a> Reader<'a> {
         Some(mac)
     }
 
-    fn host(&mut self, item: Item<'_>) -> Option<Host> {
+    fn host(&mut self, item: Item<'a>) -> Option<Host> {
         let keys = HostKeys::open(item)?;
         let name = keys.name().item().and_then(|item| self.name(item));
         let mac = keys.mac().item().and_then(|item| self.mac(item));
+        let link_of =
+            keys.link_of().item().and_then(|it| it.name().inspect(|_| self.link_owners.push(it)));
         let unique = &mut self.unique;
         let ips =
             keys.ip().item().map(|list| list.each_non_empty(|item| addresses::ip(item, unique)));
         let subnets =
             keys.subnets().item().map(|list| list.each(|item| addresses::subnet(item, unique)));
         let host = Host::new(name?, mac.unwrap_or_default(), ips.unwrap_or_default());
-        Some(Host { subnets: subnets.unwrap_or_default(), ..host })
+        Some(Host { link_of, subnets: subnets.unwrap_or_default(), ..host })
     }
 
     /// Reads the switch that will have this `index`.

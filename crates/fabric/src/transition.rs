@@ -3,12 +3,12 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use quench_units::ethernet::frame_size;
-use quench_units::{Bytes, Time};
+use quench_units::{Bytes, Rate, Time};
 
 use crate::bridging::BridgedChange;
 use crate::graph::Hops;
 use crate::routing::RoutedChange;
-use crate::{Fabric, FabricView, Forwarding, Mode, Pipeline, Port, Switch};
+use crate::{Fabric, FabricView, Forwarding, Mode, Pipeline};
 
 /// A change from one set of paths to another, during which no packet loops or is sent to a switch
 /// that is not ready for it.
@@ -19,6 +19,8 @@ use crate::{Fabric, FabricView, Forwarding, Mode, Pipeline, Port, Switch};
 #[derive(Debug, Clone)]
 pub struct Transition {
     pub rounds: Vec<Round>,
+    /// The switches whose paths should change too, but whose pipelines are external.
+    pub unmoved: Vec<usize>,
     /// Each switch's state at the end.
     last: Vec<Forwarding>,
 }
@@ -75,11 +77,12 @@ impl FabricView<'_> {
     /// Plans the change from `earlier`. It has no rounds if the earlier paths are not known.
     pub fn transition_from(self, earlier: Option<FabricView<'_>>) -> Transition {
         let earlier = earlier.filter(|earlier| earlier.fabric.forwarding == self.fabric.forwarding);
-        let rounds = earlier.map(|earlier| match self.fabric.forwarding {
+        let planned = earlier.map(|earlier| match self.fabric.forwarding {
             Mode::Bridged => rounds(self.fabric, &BridgedChange::new(earlier, self)),
             Mode::Routed => rounds(self.fabric, &RoutedChange::new(earlier, self)),
         });
-        Transition { rounds: rounds.unwrap_or_default(), last: self.forwarding() }
+        let (rounds, unmoved) = planned.unwrap_or_default();
+        Transition { rounds, unmoved, last: self.forwarding() }
     }
 
     /// Gives the position in `other` of each of this fabric's switches.
@@ -89,13 +92,14 @@ impl FabricView<'_> {
     }
 }
 
-fn rounds(fabric: &Fabric, change: &impl Change) -> Vec<Round> {
+/// Gives the rounds, and the external switches that they leave out.
+fn rounds(fabric: &Fabric, change: &impl Change) -> (Vec<Round>, Vec<usize>) {
     let (switches, segments) = (0..fabric.switches.len(), fabric.segments());
-    let steps = |switch: usize| match fabric.switches[switch].pipeline {
-        Pipeline::Quench => change.steps(switch),
-        Pipeline::External => BTreeSet::new(),
-    };
-    let steps = Vec::from_iter(switches.clone().map(steps));
+    let mut steps = Vec::from_iter(switches.clone().map(|switch| change.steps(switch)));
+    let is_unmoved =
+        |&at: &usize| fabric.switches[at].pipeline == Pipeline::External && !steps[at].is_empty();
+    let unmoved = Vec::from_iter(switches.clone().filter(is_unmoved));
+    unmoved.iter().for_each(|&switch| steps[switch].clear());
     let round = |step: Step| {
         let interim = |switch: usize| {
             let mut forwarding = segments[switch].clone();
@@ -110,18 +114,23 @@ fn rounds(fabric: &Fabric, change: &impl Change) -> Vec<Round> {
             interim: switches.clone().filter(changes_later).map(interim).collect(),
         }
     };
-    BTreeSet::from_iter(steps.iter().flatten().copied()).into_iter().map(round).collect()
+    let in_order = BTreeSet::from_iter(steps.iter().flatten().copied());
+    (in_order.into_iter().map(round).collect(), unmoved)
 }
 
 impl Fabric {
     /// Gives the longest time that a packet can take from one switch to the next, behind a full
-    /// queue.
-    pub fn flush_time(&self) -> Time {
-        let time = |port: &Port| {
-            let backlog = Bytes(frame_size(self.packet_size).0 * port.buffer.0);
-            port.rate.map_or(Time(0), |rate| rate.time_for(backlog))
-                + port.delay.unwrap_or_default()
-        };
-        self.switches.iter().flat_map(Switch::trunks).map(time).max().unwrap_or_default()
+    /// queue. `slowest` gives the rate of a port's slowest queue, by the positions of its switch and
+    /// of the port, if that is not the port's own rate.
+    pub fn flush_time(&self, slowest: impl Fn(usize, usize) -> Option<Rate>) -> Time {
+        let times = self.switches.iter().enumerate().flat_map(|(at, switch)| {
+            let (slowest, ports) = (&slowest, switch.ports.iter().enumerate());
+            ports.filter(|(_, port)| port.is_trunk()).map(move |(position, port)| {
+                let backlog = Bytes(frame_size(self.packet_size).0 * port.buffer.0);
+                let rate = slowest(at, position).or(port.rate);
+                rate.map_or(Time(0), |rate| rate.time_for(backlog)) + port.delay.unwrap_or_default()
+            })
+        });
+        times.max().unwrap_or_default()
     }
 }

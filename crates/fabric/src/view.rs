@@ -64,9 +64,23 @@ impl Fabric {
         }
         avoided
     }
+
+    /// Adds to the `avoided` links those that were `out_of_use`, unless hosts need them. Such links
+    /// wait for a return of their own, in which every switch on their paths gets its routes first.
+    pub fn delaying_returns(&self, avoided: &LinkSet, out_of_use: &LinkSet) -> LinkSet {
+        if out_of_use.is_subset(avoided) {
+            return avoided.clone();
+        }
+        let unwanted = Vec::from_iter(out_of_use.difference(avoided).chain(avoided).cloned());
+        &self.avoidable(&unwanted) | avoided
+    }
 }
 
 impl FabricView<'_> {
+    pub fn avoided(&self) -> &LinkSet {
+        self.avoided
+    }
+
     pub(crate) fn graph(self) -> Graph {
         let ends = self.avoided.iter().flat_map(LinkId::ends);
         let closed: HashSet<_> = ends.map(|end| (&*end.switch, end.port)).collect();

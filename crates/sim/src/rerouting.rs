@@ -3,16 +3,17 @@
 //! No probes are simulated. A failure is found after the time that they take on average, and the
 //! link returns by the controller's own damping.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 
-use quench_fabric::{DETECTION_TIME, LinkHealth, LinkId, PROBE_PERIOD};
+use quench_fabric::{LinkHealth, LinkId, PortId, ProbeTiming};
 use quench_scenario::Scenario;
 use quench_units::Time;
 
 /// The end of an outage that lasts for the rest of the run.
 const NEVER: Time = Time(u64::MAX);
 
-/// Gives each time that the set of failed links changes, and that set with the latest failure first.
+/// Gives each time that the set of failed links changes, and that set with the link first
+/// that has last failed or begun to recover.
 pub fn schedule(scenario: &Scenario) -> Vec<(Time, Vec<LinkId>)> {
     let mut outages: BTreeMap<&LinkId, Vec<(Time, Time)>> = BTreeMap::new();
     for (at, cable, works) in scenario.link_changes() {
@@ -23,9 +24,16 @@ pub fn schedule(scenario: &Scenario) -> Vec<(Time, Vec<LinkId>)> {
             None => own.push((at, NEVER)),
         }
     }
-    let mut all = Vec::new();
+    if outages.is_empty() {
+        return Vec::new();
+    }
+    let (fabric, mut all) = (scenario.fabric(), Vec::new());
+    let ports: HashMap<PortId, _> =
+        fabric.ports().map(|(it, port)| (it.port_id(port), port)).collect();
+    let period = fabric.probe_period();
     for (link, own) in outages {
-        all.extend(verdicts(own).into_iter().map(|(at, is_failed)| (at, link, is_failed)));
+        let timing = fabric.probe_timing(link.ends().each_ref().map(|end| ports[end]), period);
+        all.extend(verdicts(own, timing).into_iter().map(|(at, is_failed)| (at, link, is_failed)));
     }
     all.sort();
     let mut failed: Vec<LinkId> = Vec::new();
@@ -37,17 +45,20 @@ pub fn schedule(scenario: &Scenario) -> Vec<(Time, Vec<LinkId>)> {
     all.into_iter().map(apply).collect()
 }
 
-/// Gives the times at which a link with these outages is found to have failed, or is up again.
-fn verdicts(mut outages: Vec<(Time, Time)>) -> Vec<(Time, bool)> {
-    outages.retain(|&(start, end)| end - start >= DETECTION_TIME);
+/// Gives the times at which a link with these outages is found to have failed or to be recovering,
+/// with true, and those at which it is up again.
+fn verdicts(mut outages: Vec<(Time, Time)>, timing: ProbeTiming) -> Vec<(Time, bool)> {
+    let detection = timing.detection_time();
+    outages.retain(|&(start, end)| end - start >= detection);
     let (mut health, mut verdicts) = (LinkHealth::default(), Vec::new());
     health.on_echo(Time(0));
     for (at, &(start, end)) in outages.iter().enumerate() {
-        health.on_silence(start + DETECTION_TIME);
-        verdicts.push((start + DETECTION_TIME, true));
+        health.on_silence(start + detection);
+        verdicts.push((start + detection, true));
         if end != NEVER {
-            health.on_echo(end + PROBE_PERIOD);
-            let held_until = end + PROBE_PERIOD + health.hold();
+            health.on_echo(end + timing.period);
+            verdicts.push((end + timing.period, true));
+            let held_until = end + timing.period + health.hold();
             if outages.get(at + 1).is_none_or(|next| next.0 > held_until) {
                 health.on_echo(held_until);
                 verdicts.push((held_until, false));
@@ -59,14 +70,18 @@ fn verdicts(mut outages: Vec<(Time, Time)>) -> Vec<(Time, bool)> {
 
 #[cfg(test)]
 mod tests {
+    use quench_fabric::{DEFAULT_BUFFER, Fabric, Port};
+
     use super::*;
 
     #[test]
     fn a_brief_outage_is_missed_and_a_link_that_flaps_is_held_for_longer() {
         let outages = [(0, 300), (1000, 2000), (2500, 4000), (6000, 7000)];
-        let found =
-            verdicts(outages.map(|(a, b)| (Time::from_millis(a), Time::from_millis(b))).into());
-        let expected = [(1550, true), (3050, true), (5100, false), (6550, true), (9100, false)];
-        assert_eq!(found, expected.map(|(at, is_failed)| (Time::from_millis(at), is_failed)));
+        let outages = outages.map(|(a, b)| (Time::from_millis(a), Time::from_millis(b)));
+        let port = Port::new(1, None, DEFAULT_BUFFER, None);
+        let timing = Fabric::default().probe_timing([&port; 2], Time::from_millis(100));
+        let times = [1550, 2100, 3050, 4100, 5100, 6550, 7100, 9100];
+        let expected = times.map(|at| (Time::from_millis(at), ![5100, 9100].contains(&at)));
+        assert_eq!(verdicts(outages.into(), timing), expected);
     }
 }

@@ -26,6 +26,8 @@ mod routes;
 pub mod tofino;
 pub mod v1model;
 
+use std::collections::{BTreeMap, HashMap};
+
 use entries::PipelineEntries;
 use quench_fabric::{Fabric, Forwarding, Switch, Target, TargetKind};
 use quench_mechanisms::ClassContext;
@@ -33,7 +35,7 @@ use quench_policy::plan::{PortPlan, SwitchPlan, TargetChecks};
 use quench_policy::{Plan, Policy};
 use quench_units::{Bytes, Packets, QueueId};
 use quench_yaml::schema::Definitions;
-use quench_yaml::{Problem, Problems, Source};
+use quench_yaml::{Problem, Problems, Source, names};
 
 /// Every kind of switch that a fabric file can name.
 pub const TARGETS: &[&dyn Capabilities] = &[
@@ -59,6 +61,12 @@ pub trait Capabilities: TargetKind + Sync {
 
     /// Finds what is allowed but risky on `switches`, which are all those of this kind.
     fn warnings(&self, switches: &[(&Switch, &SwitchPlan)]) -> Vec<String>;
+
+    /// Says what an operator must do by hand when a switch of this kind changes its plan, beyond
+    /// what [`Self::warnings`] says of the new one.
+    fn change_warning(&self, _before: &SwitchPlan, _after: &SwitchPlan) -> Option<&'static str> {
+        None
+    }
 
     /// Estimates the depth at which a queue stands under mixed traffic. It is `None` if the
     /// queue has no protection for such traffic.
@@ -149,4 +157,20 @@ impl TargetChecks for AllTargets {
     fn validate_classes(&self, switch: &Switch, port: &PortPlan) -> Option<Problem> {
         capabilities(&switch.target).validate_classes(switch, port)
     }
+}
+
+/// Gives the warnings about the change from the plan `before` to the one `after`, for `fabric`.
+pub fn change_warnings(before: &Plan, after: &Plan, fabric: &Fabric) -> Vec<String> {
+    let earlier: HashMap<_, _> = before.switches.iter().map(|plan| (&plan.name, plan)).collect();
+    let mut switches = BTreeMap::<_, Vec<_>>::new();
+    for (switch, plan) in fabric.switches.iter().zip(&after.switches) {
+        let Some(earlier) = earlier.get(&plan.name) else { continue };
+        if let Some(warning) = capabilities(&switch.target).change_warning(earlier, plan) {
+            switches.entry(warning).or_default().push(&switch.name);
+        }
+    }
+    switches
+        .into_iter()
+        .map(|(warning, all)| format!("on {}, {warning}", names::list(all)))
+        .collect()
 }

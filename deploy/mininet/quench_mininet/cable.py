@@ -70,9 +70,13 @@ class Cable:
 
     def set_connected(self, is_connected: bool) -> None:
         """Gives both interfaces a carrier, or takes it from them."""
-        if is_connected != self._is_connected:
-            self._on_both("ip", "link set dev {} " + ("up" if is_connected else "down"))
-            self._is_connected = is_connected
+        if is_connected and not self._is_connected:
+            self._on_both("ip", "link set dev {} up")
+        elif self._is_connected and not is_connected:
+            # A plug is gone if a command has deleted its interface.
+            for end in self._ends:
+                Plug.namespace.pexec(["ip", "link", "set", "dev", end, "down"])
+        self._is_connected = is_connected
 
     def impair(self, impairments: list[Impairment]) -> None:
         """Sets what happens to the frames that each of the two interfaces sends."""

@@ -51,10 +51,14 @@ class ControlPlane:
         (path := self.folder / name).write_text(json.dumps(policy, indent=1, ensure_ascii=False))
         return path
 
-    def check(self, described: Description, policy: Path | None = None) -> Any:
-        """Returns the plan of `policy` on a fabric. With no policy, it checks the fabric alone."""
+    def policy_in_force(self) -> Path:
+        text = run(None, quench(), "policy", "get", *self._flags())
+        (path := self.folder / "policy-in-force.yaml").write_text(text)
+        return path
+
+    def check(self, described: Description, policy: Path) -> Any:
+        """Returns the plan of `policy` on a fabric."""
         (draft := self.folder / "next-fabric.json").write_text(described.text())
-        policy = policy or self.policy_file({"version": 1}, "no-policy.json")
         command = ["policy", "check", "--json", "--fabric", str(draft), "--", str(policy)]
         try:
             return json.loads(run(None, quench(), *command))

@@ -11,7 +11,7 @@ from mininet.node import Node
 from .control import ControlPlane
 from .daemon import Daemon
 from .errors import QuenchError, Warnings, blame
-from .fabric import Describer, Description, link_ends
+from .fabric import Describer, Description, attached_ends, link_ends
 from .file_topo import FileTopo
 from .host import HostSetup, Routing
 from .interfaces import Interface, InterfaceWatch, set_mtu
@@ -46,6 +46,7 @@ class Deployment:
         for warning in (*self._topo.warnings, *plan["warnings"], *_sender_warnings(plan)):
             self._warnings.add(warning)
         self._check_paths(described)
+        self._raise_mtus(described)
         Mininet.start(self._net)
         new = self._await_switches()
         self.control.start(described, policy, metrics_port)
@@ -54,7 +55,8 @@ class Deployment:
     def update(self) -> None:
         described = self._prepare()
         if is_new := not self.control.is_current(described):
-            self.control.check(described)
+            self.control.check(described, self.control.policy_in_force())
+        self._raise_mtus(described)
         for switch in self._net.switches:
             switch.update_ports()
         new = self._await_switches()
@@ -82,6 +84,8 @@ class Deployment:
         self._events_seen = {it: self._watch(it).count_events() for it in (*hosts, *switches)}
         for link in {intf.link for node in (*hosts, *switches) for intf in link_ends(node)}:
             link.changes = self._net.changes
+            if link.is_detached:
+                continue
             has_end_down = not all(self._read(intf).is_up for intf in link.ends())
             if has_end_down != link.has_end_down:
                 link.has_end_down = has_end_down
@@ -94,7 +98,7 @@ class Deployment:
         return self._describer.describe(staying, hosts, self._read, self._packet_bytes())
 
     def _set_up_host(self, host: HostSetup) -> None:
-        ends, is_preferred = link_ends(host.node), True
+        ends, is_preferred = attached_ends(host.node), True
         for intf in ends:
             far = intf.link.far_end(intf).node
             with blame(intf.link.origin):
@@ -103,9 +107,13 @@ class Deployment:
                 if self._is_routed and isinstance(far, QuenchSwitch):
                     self._check_can_be_routed(host.node)
                     host.route(intf, Routing(self._describer.switch_mac(far), is_preferred))
-                    is_preferred = False
                 elif self._topo.needs_routes and intf is ends[0] and host.node.inNamespace:
                     host.route(intf, Routing(None, is_preferred=True))
+                if isinstance(far, QuenchSwitch):
+                    if not is_preferred and host.node.inNamespace:
+                        mac = self._describer.switch_mac(far) if self._is_routed else None
+                        host.route_by_source(intf, mac)
+                    is_preferred = False
         host.default_to_cubic(ends)
 
     def _check_can_be_routed(self, host: Node) -> None:
@@ -118,9 +126,19 @@ class Deployment:
             message = "a routed fabric replaces `defaultRoute` by a route through the host's switch"
             self._warnings.add(message, self._net.origins.get(host.name, ""))
 
+    def _ports(self) -> list[Intf]:
+        ports = [intf for switch in self._net.switches for intf in switch.data_ports().values()]
+        return [port for port in ports if not (port.link and port.link.is_detached)]
+
+    def _raise_mtus(self, described: Description) -> None:
+        """The controller wants every port to fit. A host's own MTU still limits its link."""
+        for port in self._ports():
+            if self._read(port).mtu < described.packet_bytes:
+                set_mtu(port, described.packet_bytes)
+
     def _packet_bytes(self) -> int:
         """Returns the largest MTU of a host on a switch, which every port must be able to carry."""
-        ports = [intf for switch in self._net.switches for intf in switch.data_ports().values()]
+        ports = self._ports()
         far_ends = {port: port.link.far_end(port) for port in ports if port.link}
         hosts = {port: far for port, far in far_ends.items() if far.node in self._hosts}
         mtus = {self._read(intf).mtu: intf for intf in hosts.values() or ports}
@@ -134,9 +152,6 @@ class Deployment:
                         f"an MTU of {mtu} on {port} would lose the packets of {needed} B from "
                         f"{sender}; give the port an `mtu` of at least that"
                     )
-        # The host's own MTU still limits such a link, and the controller wants every port to fit.
-        for port in small:
-            set_mtu(port, largest)
         if hosts and len(mtus) > 1:
             self._warnings.add(
                 f"the hosts' MTUs differ, and a queue's packets and bmv2's rates are counted in "

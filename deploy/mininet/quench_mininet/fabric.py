@@ -27,6 +27,7 @@ class Description:
     hosts: dict[str, QuenchIntf] = field(default_factory=dict)
     # Where the user made each switch, port and host, in the order in which the file has them.
     origins: list[str] = field(default_factory=list)
+    packet_bytes: int = 0
 
     def text(self) -> str:
         return json.dumps(self.fabric, indent=1, ensure_ascii=False)
@@ -56,6 +57,11 @@ def link_ends(node: Node) -> list[QuenchIntf]:
             kind = type(intf.link).__name__
             raise QuenchError(f"{intf.link} was made as a {kind}; make it with `net.addLink`")
     return ends
+
+
+def attached_ends(node: Node) -> list[QuenchIntf]:
+    """Returns the node's interfaces whose link is in the fabric."""
+    return [intf for intf in link_ends(node) if not intf.link.is_detached]
 
 
 class Describer:
@@ -109,11 +115,15 @@ class Describer:
         places = dict(zip(self._given_switches, count()))
         switches = sorted(switches, key=lambda switch: places.get(switch.name, len(places)))
         described = Description(self._given | {"packet_size": f"{packet_bytes} B"})
+        described.packet_bytes = packet_bytes
         described.fabric["switches"] = [self._switch(it, ports, described) for it in switches]
         described.fabric["hosts"] = []
+        names = set(self._host_names.values())
         for intf, name in self._host_names.items():
             interface = read(intf)
             entry = self._given_hosts.get(name, {}) | {"name": name, "mac": interface.mac}
+            if name != intf.node.name and intf.node.name in names:
+                entry["link_of"] = intf.node.name
             entry["ip"] = sorted(address.split("/")[0] for address in interface.addresses)
             described.fabric["hosts"].append({key: it for key, it in entry.items() if it})
             described.hosts[name] = intf
@@ -121,16 +131,16 @@ class Describer:
         return described
 
     def _name_hosts(self, hosts: list[Node], ports: set[Intf]) -> None:
-        """A fabric's host has one link, so a node is listed once for each link to a switch."""
+        """A fabric lists a node once for each link to a switch."""
         names = {}
         for host in hosts:
-            ends = link_ends(host)
+            ends = attached_ends(host)
             attached = [
                 intf
                 for intf in ends
                 if intf in ports and isinstance(intf.link.far_end(intf).node, QuenchSwitch)
             ]
-            listed = attached or [intf for intf in ends if not intf.link.is_detached][:1]
+            listed = attached or ends[:1]
             taken = {self._host_names.get(intf) for intf in listed}
             for intf in listed:
                 further = f"{host}-{intf.name.removeprefix(f'{host}-')}"

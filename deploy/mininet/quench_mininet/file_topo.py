@@ -3,6 +3,7 @@
 from typing import Any
 
 from mininet.net import Mininet
+from mininet.node import Node
 from mininet.topo import Topo
 
 
@@ -19,3 +20,8 @@ class FileTopo(Topo):
 
     def configure(self, net: Mininet) -> None:
         """Finishes the hosts of a network that was built from this topology."""
+        for host in net.hosts:
+            self.give_addresses(host)
+
+    def give_addresses(self, host: Node) -> None:
+        """Gives a host's first link the addresses that Mininet does not give it."""

@@ -1,6 +1,7 @@
 """Makes a Mininet host send as a lab's host does, and keeps it so when its interfaces change."""
 
 from dataclasses import dataclass
+from ipaddress import ip_interface
 
 from mininet.link import Intf
 from mininet.node import Node
@@ -19,7 +20,7 @@ from .interfaces import (
 # A switch has no IP address, so these link-local addresses stand for it as a gateway.
 GATEWAYS = {"-4": "169.254.0.1", "-6": "fe80::1"}
 # The default route of a host's further link has this metric plus its port, which is above Linux's
-# default in both families.
+# default in both families. That number is also the link's own routing table.
 FURTHER_LINK_METRIC = 2000
 ETHERNET_HEADER_BYTES = 14
 
@@ -32,8 +33,16 @@ class Routing:
     is_preferred: bool
 
 
+def _family(address: str) -> str:
+    return "-6" if ":" in address else "-4"
+
+
 def _families(interface: Interface) -> set[str]:
-    return {"-6" if ":" in address else "-4" for address in interface.addresses}
+    return set(map(_family, interface.addresses))
+
+
+def _via_switch(family: str) -> list[str]:
+    return ["via", GATEWAYS[family], *(["onlink"] if family == "-4" else [])]
 
 
 class HostSetup:
@@ -45,6 +54,7 @@ class HostSetup:
         # These have what was last applied to each interface, by the interface's index.
         self._shapers: dict[int, list[str]] = {}
         self._routes: dict[int, object] = {}
+        self._source_routes: dict[int, object] = {}
         self._events_at_cubic = -1
         if node.inNamespace:
             # A link that is down only loses its carrier, and its routes must not be used then.
@@ -71,14 +81,18 @@ class HostSetup:
         run(self.node, "ip", "link", "set", *device, "gso_max_segs", str(segments))
         self._shapers[interface.index] = bucket
 
-    def route(self, intf: Intf, routing: Routing) -> None:
+    def _read_and_forget_lost_routes(self, intf: Intf) -> Interface:
         """Linux drops an interface's routes and neighbors when it goes down or is readdressed."""
         interface = self.interfaces.get(intf)
+        if interface.is_up and self.interfaces.take_reset(interface.index):
+            self._routes.pop(interface.index, None)
+            self._source_routes.pop(interface.index, None)
+        return interface
+
+    def route(self, intf: Intf, routing: Routing) -> None:
+        interface = self._read_and_forget_lost_routes(intf)
         wanted = (routing, interface.mac, interface.addresses)
-        if not interface.is_up:
-            return
-        was_reset = self.interfaces.take_reset(interface.index)
-        if not was_reset and self._routes.get(interface.index) == wanted:
+        if not interface.is_up or self._routes.get(interface.index) == wanted:
             return
         device = ["dev", intf.name]
         metric = ["metric", str(FURTHER_LINK_METRIC + self.node.ports[intf])]
@@ -86,14 +100,35 @@ class HostSetup:
             ip, via = ["ip", family], []
             if routing.switch_mac:
                 # No other host of a routed fabric is on-link, so the subnet's route goes too.
-                gateway = GATEWAYS[family]
                 run(self.node, *ip, "route", "flush", *device)
-                neighbor = [gateway, "lladdr", routing.switch_mac]
+                neighbor = [GATEWAYS[family], "lladdr", routing.switch_mac]
                 run(self.node, *ip, "neigh", "replace", *neighbor, *device)
-                via = ["via", gateway, *(["onlink"] if family == "-4" else [])]
+                via = _via_switch(family)
             default = ["default", *via, *device, *([] if routing.is_preferred else metric)]
             run(self.node, *ip, "route", "replace", *default)
         self._routes[interface.index] = wanted
+
+    def route_by_source(self, intf: Intf, switch_mac: str | None) -> None:
+        """Makes what is sent from the addresses of a further link leave through that link.
+
+        Otherwise Linux would use the first link, while the notifications come back on this one.
+        """
+        interface = self._read_and_forget_lost_routes(intf)
+        wanted = (switch_mac, interface.addresses)
+        if not interface.is_up or self._source_routes.get(interface.index) == wanted:
+            return
+        # Each interface must answer ARP for its own addresses alone.
+        set_ip_options(self.node, ("ipv4", "all/arp_ignore"), ("ipv4", "all/arp_announce"))
+        table = ["table", str(FURTHER_LINK_METRIC + self.node.ports[intf])]
+        for family in _families(interface):
+            run(self.node, "ip", family, "rule", "flush", *table)
+        for address in interface.addresses:
+            family, own = _family(address), ip_interface(address)
+            route = ["default", *_via_switch(family)] if switch_mac else [str(own.network)]
+            route += ["dev", intf.name, "congctl", "cubic"]
+            run(self.node, "ip", family, "route", "replace", *route, *table)
+            run(self.node, "ip", family, "rule", "add", "from", str(own.ip), *table)
+        self._source_routes[interface.index] = wanted
 
     def default_to_cubic(self, intfs: list[Intf]) -> None:
         """Makes TCP use CUBIC unless the policy has a sender: the machine's default may be BBR."""
@@ -101,12 +136,15 @@ class HostSetup:
             return
         for intf in intfs:
             for family in _families(self.interfaces.get(intf)):
-                ip, device = ["ip", family, "route"], ["dev", intf.name]
+                ip, device = ["ip", "-oneline", family, "route"], ["dev", intf.name]
                 for route in run(self.node, *ip, "show", *device).splitlines():
                     words = [word for word in route.split() if word not in ("dead", "linkdown")]
                     # A route that expires is the kernel's, from a router advertisement.
-                    if not {"congctl", "expires"} & set(words) and not route.startswith("fe80:"):
-                        run(self.node, *ip, "change", *words, *device, "congctl", "cubic")
+                    if {"congctl", "expires", "nexthop"} & set(words) or route.startswith("fe80:"):
+                        continue
+                    # `change` would take the first route to the prefix, whatever its interface.
+                    run(self.node, *ip, "delete", *words, *device)
+                    run(self.node, *ip, "append", *words, *device, "congctl", "cubic")
         self._events_at_cubic = self.interfaces.count_events()
 
 

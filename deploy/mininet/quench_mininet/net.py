@@ -26,6 +26,17 @@ from .switch import QuenchSwitch, choose_target
 MAX_HOSTS = 1024
 
 
+def _skip_next_default_config(host: Node) -> None:
+    """Scripts for plain Mininet call `configDefault` too, and a NAT must not set up twice."""
+
+    def config_default(**params: Any) -> None:
+        del host.configDefault
+        if params:
+            host.configDefault(**params)
+
+    host.configDefault = config_default
+
+
 class QuenchNet(Mininet):
     """A Mininet network whose switches and hosts follow a Quench policy.
 
@@ -74,6 +85,8 @@ class QuenchNet(Mininet):
         self.leaving: set[Node] = set()
         self._warnings = Warnings()
         self._unconfigured: set[Node] = set()
+        # Mininet forgets the `ip` and the `mac` of a host that has no link when it is built.
+        self._addresses: dict[Node, dict[str, Any]] = {}
         self._deployment: Deployment | None = None
         self._monitor: LoadMonitor | None = None
         defaults = {"switch": QuenchSwitch, "controller": None, "autoSetMacs": True}
@@ -119,6 +132,7 @@ class QuenchNet(Mininet):
             pinned = {"cores": 0} if self.autoPinCpus else {}
             options.check_host_options(kind, preset | params | pinned, self._warnings)
             host = self._add_node(super().addHost, name, kind, preset | params)
+            self._addresses[host] = {key: host.params.get(key) for key in ("ip", "mac")}
             if self.built:
                 self._unconfigured.add(host)
         return host
@@ -180,13 +194,17 @@ class QuenchNet(Mininet):
             host = intf.node
             if host not in self.hosts or len(host.intfList()) > 1:
                 continue
-            own = {"ip": None} if intf.ip else {}
+            has_address = bool(intf.ip)
+            own = self._addresses.get(host, {}) | ({"ip": None} if has_address else {})
             own |= {"mac": None} if params.get(f"addr{end}") else {}
             if host in self._unconfigured:
                 self._unconfigured.remove(host)
                 host.config(**host.params | own)
+                _skip_next_default_config(host)
             else:
                 Node.config(host, **host.params | own)
+            if isinstance(self.topo, FileTopo) and not has_address:
+                self.topo.give_addresses(host)
             if self.autoStaticArp:
                 self.staticArp()
 

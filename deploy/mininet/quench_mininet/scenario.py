@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 from typing import Any
 
-from mininet.net import Mininet
+from mininet.node import Node
 
 from .daemon import quench, run
 from .errors import blame
@@ -45,6 +45,7 @@ class ScenarioTopo(FileTopo):
         self.policy, self.warnings = described["policy"], described["warnings"]
         self.packet_bytes: int = described["packet_bytes"]
         self.needs_routes = True
+        self._addresses = {host["name"]: host.get("ip", []) for host in self.fabric["hosts"]}
         with blame(str(path)):
             self._add_fabric(self.fabric["hosts"], self.fabric["switches"])
 
@@ -73,12 +74,10 @@ class ScenarioTopo(FileTopo):
         options |= {"intf": DualStackIntf, "mtu": self.packet_bytes}
         self.addLink(near[0], far[0], near[1], far[1], **options)
 
-    def configure(self, net: Mininet) -> None:
-        """Gives each host all its addresses, where Mininet would give it one."""
-        for host in self.fabric["hosts"]:
-            interface, given = net[host["name"]].defaultIntf(), host.get("ip", [])
-            for address in [given] if isinstance(given, str) else given:
-                at_once = ["nodad"] if ":" in address else []
-                add = ["ip", "address", "add", address, "dev", interface.name, *at_once]
-                run(interface.node, *add)
-                interface.ip = interface.ip or address
+    def give_addresses(self, host: Node) -> None:
+        """Mininet would give a host only one address."""
+        interface, given = host.defaultIntf(), self._addresses.get(host.name, [])
+        for address in [given] if isinstance(given, str) else given:
+            at_once = ["nodad"] if ":" in address else []
+            run(host, "ip", "address", "add", address, "dev", interface.name, *at_once)
+            interface.ip = interface.ip or address

@@ -144,6 +144,8 @@ class QuenchSwitch(Switch):
             return f"{opened.name} was set down, which stops bmv2; use Mininet's `link` instead"
         if not now or now.index != opened.index:
             return f"bmv2 cannot safely give up {opened.name}"
+        if now.name != opened.name:
+            return f"{opened.name} has been renamed"
         # A switch sizes a port's receive buffers when it opens the port.
         return f"the MTU of {now.name} has grown" if now.mtu > opened.mtu else None
 

@@ -12,10 +12,11 @@ use quench_targets::v1model::{CONTROLS, GROUPS, IncludableControl, MONITORS};
 use super::PROGRAM;
 use crate::desired::links::Unwatched;
 use crate::drivers::p4runtime::entities::{self, Key};
+use crate::drivers::p4runtime::probes::ProbeSupport;
 use crate::drivers::p4runtime::program::table_signature;
 use crate::drivers::p4runtime::reconcile::{self, Replication, Scope};
 use crate::drivers::p4runtime::session::Session;
-use crate::drivers::p4runtime::{Device, PipelineManager, ProberConstructor};
+use crate::drivers::p4runtime::{Device, PipelineManager};
 use crate::drivers::{ReconcileReport, ReconcileRequest};
 
 /// What the last pass found out about the user's program, which may be replaced at any time.
@@ -33,7 +34,7 @@ impl PipelineManager for ExternalPipeline {
         false
     }
 
-    fn probes(&self) -> Result<ProberConstructor, Unwatched> {
+    fn probes(&self) -> Result<ProbeSupport, Unwatched> {
         Err(Unwatched::ExternalPipeline)
     }
 

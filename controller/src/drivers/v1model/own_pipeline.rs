@@ -3,16 +3,17 @@
 use anyhow::{Context, Result, ensure};
 use p4runtime_proto::config::{P4Info, Table};
 use p4runtime_proto::v1::P4Data;
-use quench_fabric::Forwarding;
+use quench_fabric::{Forwarding, PROBE_PERIOD};
 use quench_targets::v1model;
 
-use super::{PROGRAM, probes, samples};
+use super::{PROGRAM, samples};
 use crate::desired::links::Unwatched;
 use crate::drivers::p4runtime::no_policy::{self, NO_PUSH};
+use crate::drivers::p4runtime::probes::ProbeSupport;
 use crate::drivers::p4runtime::program::table_signature;
 use crate::drivers::p4runtime::reconcile::{self, Scope, StaleEntryCache};
 use crate::drivers::p4runtime::session::Session;
-use crate::drivers::p4runtime::{Device, PipelineManager, ProberConstructor};
+use crate::drivers::p4runtime::{Device, PipelineManager};
 use crate::drivers::{ReconcileReport, ReconcileRequest};
 use crate::samples::Sample;
 
@@ -30,8 +31,13 @@ impl PipelineManager for OwnPipeline {
         true
     }
 
-    fn probes(&self) -> Result<ProberConstructor, Unwatched> {
-        Ok(probes::prober)
+    fn probes(&self) -> Result<ProbeSupport, Unwatched> {
+        // The program knows a packet-out by its length, which is that of the two addresses.
+        Ok(ProbeSupport {
+            injected_bytes: 12,
+            reads_whole_counters: false,
+            min_period: PROBE_PERIOD,
+        })
     }
 
     fn sample_decoder(&self) -> fn(&P4Data) -> Option<Sample> {

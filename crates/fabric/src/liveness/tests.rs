@@ -57,13 +57,15 @@ fn a_port_that_sends_and_receives_gets_no_probe() {
     assert_eq!(probes(5, 5, true), []);
     assert_eq!(probes(9, 5, true), [Probe::Hello]);
     assert_eq!(probes(9, 9, true), [Probe::UrgentRequest, Probe::Request]);
-    assert_eq!(probes(12, 12, false), [Probe::Request]);
+    assert_eq!(probes(12, 12, false), [Probe::UrgentRequest, Probe::Request]);
 }
 
 #[test]
 fn slow_links_and_large_fabrics_are_probed_less_often() {
     // A frame of 1514 B takes 50 ms.
     assert_eq!(timing(Rate(242_240), Time(0)).period, Time::from_millis(500));
+    assert_eq!(timing(Rate(242_240), Time(0)).detection_time(), Time::from_millis(2750));
+    assert_eq!(timing(Rate::from_mbps(100), Time(0)).detection_time(), DETECTION_TIME);
     let period = |switches, ports| {
         let peer = Peer::Switch { name: "far".into(), port: 1 };
         let switch = Switch::new("s", vec![Port::new(1, None, Packets(1), Some(peer)); ports]);

@@ -121,7 +121,7 @@ pub fn reactions(
     budget: &mut VisitBudget,
 ) -> Result<Vec<ReactionPlan>, Problem> {
     let mut plans = Vec::new();
-    for Binding { rule, profile, selection, .. } in bindings {
+    for Binding { rule, profile, selection, hosts } in bindings {
         let Some(profile) = profile.filter(|_| !rule.has_invalid_selector) else { continue };
         let Some(reaction) = profile.reaction else { continue };
         budget.spend(selection.ports().len(), rule)?;
@@ -144,14 +144,16 @@ pub fn reactions(
         if reaction.algorithm.reacts_to_marks() {
             by_rate = by_rate.into_keys().take(1).map(|rate| (rate, Vec::new())).collect();
         }
-        budget.spend(by_rate.len() * rule.hosts.as_ref().map_or(0, Vec::len), rule)?;
+        budget.spend(by_rate.len() * hosts.as_ref().map_or(0, Vec::len), rule)?;
+        let hosts = hosts.as_ref().map(|hosts| {
+            let mut names = Vec::from_iter(hosts.iter().map(|&at| fabric.hosts[at].name.clone()));
+            names.sort_unstable();
+            names
+        });
         plans.extend(by_rate.into_iter().filter_map(|(rate, points)| {
             Some(ReactionPlan {
                 profile: rule.profile.clone(),
-                hosts: rule
-                    .hosts
-                    .as_ref()
-                    .map(|hosts| hosts.iter().map(|host| host.value.clone()).collect()),
+                hosts: hosts.clone(),
                 dscp: rule.dscp,
                 won,
                 rate,

@@ -53,7 +53,8 @@ pub struct Binding<'a> {
     /// This is `None` if the policy has no profile of that name.
     pub profile: Option<&'a Profile>,
     pub selection: Rc<Selection>,
-    /// The indices of the selected hosts in the fabric. `None` selects all hosts.
+    /// The indices of the selected hosts in the fabric, with their further links. `None` selects all
+    /// hosts.
     pub hosts: Option<Vec<usize>>,
 }
 
@@ -83,7 +84,7 @@ pub fn bind<'a>(
 ) -> Result<Vec<Binding<'a>>, Problem> {
     let switch_names = Names::new("switch", fabric.switches.iter().map(|switch| &*switch.name));
     let host_names = Names::new("host", fabric.hosts.iter().map(|host| &*host.name));
-    let suggester = Suggester::default();
+    let (further_links, suggester) = (fabric.further_links(), Suggester::default());
     let mut selections: BTreeMap<Selectors<'_>, Rc<Selection>> = BTreeMap::new();
     let mut bindings = Vec::new();
     for rule in &policy.rules {
@@ -105,7 +106,11 @@ pub fn bind<'a>(
         if all_found {
             report_unmatched(rule, &selection, problems);
         }
-        let hosts = rule.hosts.as_ref().map(|names| host_names.find(names, problems));
+        let hosts = rule.hosts.as_ref().map(|names| {
+            let links = names.iter().filter_map(|name| further_links.get(name.as_str())).flatten();
+            let all = host_names.find(names, problems).into_iter().chain(links.copied());
+            Vec::from_iter(BTreeSet::from_iter(all))
+        });
         let profile = policy.profiles.get(&rule.profile);
         bindings.push(Binding { rule, profile, selection, hosts });
     }

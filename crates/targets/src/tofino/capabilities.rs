@@ -14,6 +14,10 @@ use crate::{Capabilities, RunDifference};
 /// The policy keys whose controls have been ported to `p4/tofino/`. Any other is refused.
 const PORTED_CONTROLS: [&str; 2] = [ecn::MARKER.key, qcn::CONGESTION_POINT.key];
 
+fn needs_scheduler(plan: &SwitchPlan) -> bool {
+    plan.classes().any(|class| class.queue.is_some())
+}
+
 impl TargetKind for Chip {
     /// The Tofino compiler calls the chips by the same names.
     fn name(&self) -> &'static str {
@@ -98,6 +102,13 @@ impl Capabilities for Chip {
         })
     }
 
+    fn change_warning(&self, before: &SwitchPlan, after: &SwitchPlan) -> Option<&'static str> {
+        (needs_scheduler(before) && !needs_scheduler(after)).then_some(
+            "the scheduler of the earlier policy stays in force, and may favor the queues that now \
+             hold unresponsive traffic; apply the `scheduler` of `quench export tofino` again",
+        )
+    }
+
     fn warnings(&self, switches: &[(&Switch, &SwitchPlan)]) -> Vec<String> {
         let mut warnings = Vec::new();
         let mut warn = |applies: &dyn Fn(&SwitchPlan) -> bool, before: &str, after: &str| {
@@ -120,7 +131,7 @@ impl Capabilities for Chip {
              another; let the profiles use fewer queues, or fewer distinct settings in a queue",
         );
         warn(
-            &|plan| plan.classes().any(|class| class.queue.is_some()),
+            &needs_scheduler,
             "P4Runtime cannot set the scheduler of",
             "and by default a Tofino serves its queues equally; apply the `scheduler` of `quench \
              export tofino` there",

@@ -67,6 +67,23 @@ fn a_bridged_host_has_subnets_too() {
 }
 
 #[test]
+fn a_rule_for_a_host_applies_to_each_of_its_links() {
+    let linked = parse(&RING.replace("name: h2,", "name: h2, link_of: h1,")).unwrap();
+    let linked = parse(&serde_saphyr::to_string(&linked).unwrap()).unwrap();
+    let with_sender = |fabric: &Fabric, host: &str| {
+        let text = format!(
+            "version: 1\nprofiles: {{p: {{sender: reno}}}}\napply: [{{profile: p, hosts: [{host}]}}]"
+        );
+        let policy = quench_policy::Policy::parse(&Source::new("policy", &text)).unwrap();
+        let plan = quench_targets::plan(&policy, fabric).unwrap();
+        Vec::from_iter(plan.hosts.iter().map(|host| host.sender.is_some()))
+    };
+    assert_eq!(with_sender(&linked, "h1"), [true, true]);
+    assert_eq!(with_sender(&linked, "h2"), [false, true]);
+    assert_eq!(with_sender(&parse(RING).unwrap(), "h1"), [true, false]);
+}
+
+#[test]
 fn each_mistake_has_its_line_and_its_cause() {
     let cases = [
         (
@@ -76,7 +93,9 @@ fn each_mistake_has_its_line_and_its_cause() {
             "port 2 of a is already used",
         ),
         ("{id: 9, peer: h1}", "{id: 511, peer: h1}", 3, "511"),
-        ("peer: h2", "peer: h1", 5, "one link of host `h1`"),
+        ("peer: h2", "peer: h1", 5, "`h1` is already the peer of the port on line 3"),
+        ("ip: 10.0.0.1/24", "link_of: h3", 7, "the fabric has no host `h3`"),
+        ("ip: 10.0.0.1/24", "link_of: h1", 7, "`h1` is itself a further link"),
         ("peer: h2", "peer: h3", 5, "`h3` is neither"),
         ("'c:2'", "'c:7'", 4, "`c:7` is neither"),
         ("10.0.0.1/24", "[10.0.0.1, 10.0.0.1]", 7, "already used on line 7"),

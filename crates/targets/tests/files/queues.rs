@@ -1,6 +1,7 @@
 //! A profile's `queue`, from the file to each target's entries. The expected values are worked out
 //! by hand.
 
+use quench_fabric::Fabric;
 use quench_policy::Plan;
 use quench_targets::entries::{Match, NOTIFICATION_QUEUES, PipelineEntries, QUEUES};
 use quench_targets::tofino::QueueAssignment;
@@ -11,6 +12,7 @@ use quench_yaml::Source;
 const BMV2: &str = "bmv2, thrift: '127.0.0.1:9090'";
 
 struct Planned {
+    fabric: Fabric,
     plan: Plan,
     contents: PipelineEntries,
     warnings: Vec<String>,
@@ -29,7 +31,7 @@ fn planned(target: &str, profiles: &str, rules: &str) -> Result<Planned, String>
     let (_, plan) = read.map_err(|problems| problems.to_string())?;
     let (switch, forwarding) = (&fabric.switches[0], &fabric.forwarding()[0]);
     let contents = PipelineEntries::new(switch, &plan.switches[0], forwarding, plan.packet_size);
-    Ok(Planned { warnings: quench_targets::warnings(&plan, &fabric), plan, contents })
+    Ok(Planned { warnings: quench_targets::warnings(&plan, &fabric), fabric, plan, contents })
 }
 
 impl Planned {
@@ -154,4 +156,17 @@ fn a_tofino_with_no_spare_queue_gets_a_warning() {
     let it = it.unwrap();
     assert_eq!([true, false].map(|ect| it.queue(6, ect)), [6, 6]);
     assert!(it.warnings.iter().any(|it| it.starts_with("a port of s1 has too few unused queues")));
+}
+
+#[test]
+fn a_policy_that_gives_up_its_queues_warns_of_a_tofinos_old_scheduler() {
+    let warnings = |target, before: &str, after: &str| {
+        let [before, after] = [before, after]
+            .map(|keys| planned(target, &format!("p: {{{keys}}}"), "{profile: p}").unwrap());
+        quench_targets::change_warnings(&before.plan, &after.plan, &after.fabric).concat()
+    };
+    let (strict, plain) = ("queue: {id: 1, strict: true}", "ecn: {k: 9 pkt}");
+    assert!(warnings("tofino", strict, plain).starts_with("on s1, the scheduler of the earlier"));
+    assert_eq!(warnings("tofino", plain, plain), "");
+    assert_eq!(warnings("embedded", strict, plain), "");
 }
