@@ -32,10 +32,11 @@ control Advertise(inout headers_t hdr, in quench_mac_t mac) {
         hdr.ipv6.source = hdr.neighbor.target;
         hdr.ipv6.payload_length = ADVERTISEMENT_BYTES;
         hdr.link_address = {TARGET_ADDRESS_OPTION, mac};
+        // The fields are joined, because bmv2 clears each input of a hash for every packet.
         hash(hdr.neighbor.checksum, HashAlgorithm.csum16, 32w0,
-             { hdr.ipv6.source, hdr.ipv6.destination, hdr.ipv6.payload_length, 8w0,
-               hdr.ipv6.next_header, hdr.neighbor.type, hdr.neighbor.code, hdr.neighbor.flags,
-               hdr.neighbor.target, hdr.link_address.type_and_length, hdr.link_address.mac },
+             { hdr.ipv6.source ++ hdr.ipv6.destination ++ hdr.ipv6.payload_length ++ 8w0
+               ++ hdr.ipv6.next_header ++ hdr.neighbor.type ++ hdr.neighbor.code ++ hdr.neighbor.flags
+               ++ hdr.neighbor.target ++ hdr.link_address.type_and_length ++ hdr.link_address.mac },
              32w1 << 16);
 
         // This cuts off the solicitation's options, which follow the headers.

@@ -8,20 +8,15 @@
 
 #include "headers.p4"
 
-// controller/src/drivers/v1model/samples.rs reads these fields by their position.
+// A sample is one field, because bmv2 clears each field of a digest for every packet, sampled or not.
+// controller/src/drivers/v1model/samples.rs reads its parts, which have these numbers of bytes:
+//
+//     number 4, queue index 4, length 4, source MAC 6, DSCP 1, source 16, destination 16, protocol 1, ports 4
+//
+// The packet's sequence number keeps the switch from dropping a sample as a repetition. An IPv4
+// address is mapped into IPv6. A frame that is not IP has its EtherType in place of the ports.
 struct quench_flow_sample_t {
-    // The packet's sequence number keeps the switch from dropping a sample as a repetition.
-    bit<32>               number;
-    quench_port_t         port;
-    quench_queue_t        queue;
-    bit<32>               bytes;
-    quench_mac_t          source_mac;
-    quench_dscp_or_none_t dscp;
-    // An IPv4 address is mapped into IPv6. A frame that is not IP has its EtherType as `ports`.
-    bit<128>              source;
-    bit<128>              destination;
-    bit<8>                protocol;
-    bit<32>               ports;
+    bit<448> parts;
 }
 
 // A queue stands if this many packets are ahead of the one that joins it.
@@ -50,28 +45,30 @@ control FlowSampler(in headers_t hdr, in standard_metadata_t std, in quench_dscp
 
     bool is_sampled;
 
+    // `cell` and `until` each serve several times, as every variable costs bmv2 time on each packet.
     @name(".quench_sample_flows")
     action sample(bit<32> probability) {
         is_sampled = false;
+        bit<32> cell = QUENCH_QUEUE_INDEX(std.egress_spec, std.priority);
         bit<32> last_out;
-        quench_queue_last_out.read(last_out, QUENCH_QUEUE_INDEX(std.egress_spec, std.priority));
-        bit<32> port = (bit<32>)std.egress_spec;
+        quench_queue_last_out.read(last_out, cell);
+        cell[11:9] = 0;
         bit<48> until;
+        congested_until.read(until, cell);
         if (number - last_out > STANDING_QUEUE) {
             until = std.ingress_global_timestamp + CONGESTED_MICROSECONDS;
-            congested_until.write(port, until);
-        } else {
-            congested_until.read(until, port);
         }
+        congested_until.write(cell, until);
         if (SAMPLING_DRAW(number) < probability && std.ingress_global_timestamp < until) {
             samples_until.read(until, 0);
             if (until < std.ingress_global_timestamp) {
                 until = std.ingress_global_timestamp;
             }
             if (until < std.ingress_global_timestamp + SAMPLE_BURST * SAMPLE_INTERVAL) {
-                samples_until.write(0, until + SAMPLE_INTERVAL);
+                until = until + SAMPLE_INTERVAL;
                 is_sampled = true;
             }
+            samples_until.write(0, until);
         }
     }
 
@@ -87,28 +84,22 @@ control FlowSampler(in headers_t hdr, in standard_metadata_t std, in quench_dscp
         if (SAMPLING_DRAW(number) < MAX_SAMPLING) {
             probabilities.apply();
             if (is_sampled) {
-                bit<128> source = 0;
-                bit<128> destination = 0;
-                bit<8> protocol = 0;
-                bit<32> ports = 0;
+                bit<296> flow;
                 if (hdr.ipv4.isValid()) {
-                    source = IPV4_MAPPED ++ hdr.ipv4.source;
-                    destination = IPV4_MAPPED ++ hdr.ipv4.destination;
-                    protocol = hdr.ipv4.protocol;
+                    flow = IPV4_MAPPED ++ hdr.ipv4.source ++ IPV4_MAPPED ++ hdr.ipv4.destination
+                        ++ hdr.ipv4.protocol ++ 32w0;
                 } else if (hdr.ipv6.isValid()) {
-                    source = hdr.ipv6.source;
-                    destination = hdr.ipv6.destination;
-                    protocol = hdr.ipv6.next_header;
+                    flow = hdr.ipv6.source ++ hdr.ipv6.destination ++ hdr.ipv6.next_header ++ 32w0;
                 } else {
-                    ports = (bit<32>)hdr.ethertype.value;
+                    flow = (bit<296>)hdr.ethertype.value;
                 }
                 // Only a datagram's first fragment has ports, and all of them are one flow.
                 if (hdr.ports.isValid() && !(hdr.ipv4.isValid() && MORE_FRAGMENTS(hdr.ipv4))) {
-                    ports = hdr.ports.both;
+                    flow[31:0] = hdr.ports.both;
                 }
                 digest<quench_flow_sample_t>(1, {
-                    number, std.egress_spec, std.priority, std.packet_length, hdr.ethernet.source,
-                    dscp, source, destination, protocol, ports });
+                    number ++ QUENCH_QUEUE_INDEX(std.egress_spec, std.priority) ++ std.packet_length
+                    ++ hdr.ethernet.source ++ dscp ++ flow });
             }
         }
     }

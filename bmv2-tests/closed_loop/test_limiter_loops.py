@@ -91,12 +91,17 @@ def udp_goodputs(lab, address, flags, meanwhile=lambda: None):
 
 
 def test_two_senders_of_fragmented_datagrams_share_the_link(target, tmp_path):
-    with Lab(scenario(tmp_path, QCN, senders=2, rate=20), target) as lab:
-        goodputs = udp_goodputs(lab, "10.0.0.3", "-l 4000")
-    print(f" {goodputs[0]:.1f} and {goodputs[1]:.1f} Mb/s ")
+    def goodputs():
+        with Lab(scenario(tmp_path, QCN, senders=2, rate=20), target) as lab:
+            return udp_goodputs(lab, "10.0.0.3", "-l 4000")
+
+    # QCN's first cuts fall on the flows by chance, and 8 s do not make up for an uneven start.
+    runs = [goodputs() for _ in range(3)]
+    print(*(f" {first:.1f} and {second:.1f} Mb/s " for first, second in runs))
     # 4,000 B take 4,110 B in three frames. bmv2 gives each frame the time of a full one.
-    assert sum(goodputs) > 0.9 * 20 * 4000 / (3 * 1514 if target == "bmv2" else 4110)
-    assert min(goodputs) > 7
+    link = 20 * 4000 / (3 * 1514 if target == "bmv2" else 4110)
+    assert statistics.median(map(sum, runs)) > 0.9 * link
+    assert statistics.median(map(min, runs)) > 7
 
 
 def test_dcqcn_slows_udp_in_vxlan_and_loses_no_ping(target, tmp_path):

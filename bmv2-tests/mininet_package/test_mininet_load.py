@@ -3,6 +3,7 @@
 import os
 from contextlib import suppress
 from pathlib import Path
+from statistics import median
 
 import pytest
 
@@ -25,15 +26,19 @@ def test_qcn_shares_a_port_between_senders_of_fragments(target, rules):
     flags = ["--udp", "--bitrate", "15M", "--length", 4000, "--time", 8]
     # A datagram is three frames, of 4110 B in all. bmv2 counts each of them as 1514 B.
     share = 10 * 4000 / (3 * 1514 if target == "bmv2" else 4110)
-    with (
-        started(Star(), target, policy=rules(QCN)) as net,
-        iperf(net["h1"], net["h3"], *flags) as first,
-        iperf(net["h2"], net["h3"], *flags, port=5202) as second,
-    ):
-        rates = [received_mbps(first), received_mbps(second)]
-    assert sum(rates) > 0.9 * 2 * share
-    # QCN evens out its flows slowly, so within 8 s it only keeps either from starving.
-    assert min(rates) > share / 4
+
+    def rates():
+        with (
+            started(Star(), target, policy=rules(QCN)) as net,
+            iperf(net["h1"], net["h3"], *flags) as first,
+            iperf(net["h2"], net["h3"], *flags, port=5202) as second,
+        ):
+            return [received_mbps(first), received_mbps(second)]
+
+    # QCN's first cuts fall on the flows by chance, and 8 s do not make up for an uneven start.
+    print(runs := [rates() for _ in range(3)])
+    assert median(map(sum, runs)) > 0.9 * 2 * share
+    assert median(map(min, runs)) > 0.7 * share
 
 
 @pytest.mark.full

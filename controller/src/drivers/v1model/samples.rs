@@ -1,9 +1,8 @@
 //! Turns on the digests of `p4/sampling.p4`, and reads them.
 
-use std::net::{IpAddr, Ipv6Addr};
+use std::net::Ipv6Addr;
 
 use anyhow::{Context, Result};
-use p4runtime_proto::bytestring;
 use p4runtime_proto::config::{Digest, P4Info};
 use p4runtime_proto::p4info::Object;
 use p4runtime_proto::v1::digest_entry::Config;
@@ -11,9 +10,11 @@ use p4runtime_proto::v1::entity::Entity as Kind;
 use p4runtime_proto::v1::p4_data::Data;
 use p4runtime_proto::v1::update::Type;
 use p4runtime_proto::v1::{DigestEntry, P4Data, Update};
+use prost::bytes::Buf;
 use quench_congestion::flow::{Flow, Quoted};
+use quench_targets::v1model::port_and_queue;
+use quench_units::Bytes;
 use quench_units::ethernet::Mac;
-use quench_units::{Bytes, QueueId};
 use tonic::Code;
 
 use crate::drivers::p4runtime::session::Session;
@@ -24,7 +25,8 @@ const DIGEST: &str = "quench_flow_sample_t";
 const CONFIG: Config =
     Config { max_timeout_ns: 200_000_000, max_list_size: 100, ack_timeout_ns: 1_000_000_000 };
 /// This is `QUENCH_NOT_IP`.
-const NOT_IP: u128 = 64;
+const NOT_IP: u8 = 64;
+const SAMPLE_BYTES: usize = 56;
 
 /// Has the switch send its samples, unless it does already or its program takes none.
 pub async fn enable(session: &mut Session, info: &P4Info) -> Result<()> {
@@ -44,29 +46,20 @@ pub async fn enable(session: &mut Session, info: &P4Info) -> Result<()> {
 /// Reads one `quench_flow_sample_t`. The result is `None` for any other data.
 pub fn decode(data: &P4Data) -> Option<Sample> {
     let Data::Struct(fields) = data.data.as_ref()? else { return None };
-    let number = |field: &P4Data| match field.data.as_ref()? {
-        Data::Bitstring(bytes) => bytestring::decode(bytes),
-        _ => None,
+    let Data::Bitstring(given) = fields.members.first()?.data.as_ref()? else { return None };
+    // A server may leave out the leading zeros.
+    let mut padded = [0; SAMPLE_BYTES];
+    padded[SAMPLE_BYTES.checked_sub(given.len())?..].copy_from_slice(given);
+    let mut parts = &padded[..];
+    let (_number, queue_index, length) = (parts.get_u32(), parts.get_u32(), parts.get_u32());
+    let (source_mac, dscp) = (Mac::from_bits(parts.get_uint(6)), parts.get_u8());
+    let [source, destination] =
+        [(); 2].map(|()| Ipv6Addr::from_bits(parts.get_u128()).to_canonical());
+    let (protocol, ports) = (parts.get_u8(), [parts.get_u16(), parts.get_u16()]);
+    let packet = match dscp {
+        NOT_IP => Quoted::Other { ethertype: ports[1] },
+        _ => Quoted::Ip { flow: Flow { source, destination, protocol, ports }, dscp },
     };
-    let fields: Vec<u128> = fields.members.iter().map(number).collect::<Option<_>>()?;
-    let [_, port, queue, bytes, mac, dscp, source, destination, protocol, ports] = fields[..]
-    else {
-        return None;
-    };
-    let address = |bits| IpAddr::V6(Ipv6Addr::from_bits(bits)).to_canonical();
-    let packet = if dscp == NOT_IP {
-        Quoted::Other { ethertype: ports as u16 }
-    } else {
-        let (source, destination) = (address(source), address(destination));
-        let ports = [(ports >> 16) as u16, ports as u16];
-        let flow = Flow { source, destination, protocol: protocol as u8, ports };
-        Quoted::Ip { flow, dscp: dscp as u8 }
-    };
-    Some(Sample {
-        port: port.try_into().ok()?,
-        queue: QueueId::new(queue.try_into().ok()?)?,
-        size: Bytes(u32::try_from(bytes).ok()?.into()),
-        source_mac: Mac(mac.to_be_bytes()[10..].try_into().ok()?),
-        packet,
-    })
+    let (port, queue) = port_and_queue(queue_index)?;
+    Some(Sample { port, queue, size: Bytes(length.into()), source_mac, packet })
 }

@@ -31,6 +31,11 @@ pub fn queue_index(port: u16, queue: QueueId) -> u32 {
     u32::from(queue.get()) << 9 | u32::from(port)
 }
 
+/// Gives the port and the queue that have this [`queue_index`].
+pub fn port_and_queue(index: u32) -> Option<(u16, QueueId)> {
+    Some((index as u16 & 0x1ff, QueueId::new((index >> 9).into())?))
+}
+
 /// The clone sessions that Quench owns. Session N + 1 sends its clones out of port N.
 pub const CLONE_SESSIONS: RangeInclusive<u32> = 1..=MAX_PORT as u32 + 1;
 
