@@ -125,7 +125,7 @@ def test_weights_that_leave_queue_0_almost_no_rate_are_no_failure(network):
     assert "is down" not in controller.log.read_text()
 
 
-@BMV2_IN_FULL_RUNS
+@pytest.mark.full
 def test_a_switch_that_only_the_controller_cannot_reach_keeps_its_traffic(network):
     network.build(fabric := leaf_spine())
     link = TcpProxy(fabric["switches"][3]["address"])

@@ -21,12 +21,9 @@ STRATUM = "127.0.0.1:9339"
 # The link sends this many packets in a second.
 PACKETS = RATE * 10**6 // (8 * 1514)
 
-CASES = [
-    pytest.param(*case, marks=() if number == 0 else pytest.mark.full)
-    for number, case in enumerate(
-        itertools.product(("embedded", "bmv2"), CHIPS, ("adaptive", "5%"))
-    )
-]
+CASES = list(itertools.product(("embedded", "bmv2"), CHIPS, ("adaptive", "5%")))
+
+pytestmark = pytest.mark.full
 
 
 def become_tofino(lab, fleet, chip):

@@ -101,7 +101,7 @@ impl MonotonicCount {
 #[derive(Default)]
 pub struct Accumulator {
     /// The totals of each port and queue. A port is the sum of its queues.
-    queues: HashMap<u32, BTreeMap<u32, [MonotonicCount; 10]>>,
+    queues: HashMap<(u32, u32), [MonotonicCount; 10]>,
     /// The totals of each port's refused and unroutable frames.
     discards: HashMap<u32, [MonotonicCount; 2]>,
     /// The time from which readings are published.
@@ -129,7 +129,7 @@ impl Accumulator {
         Reading { time, ports, mut details, was_reset, settles_within }: Reading,
     ) -> Option<(SwitchCounters, CounterDetails)> {
         if was_reset {
-            let queues = self.queues.values_mut().flat_map(BTreeMap::values_mut).flatten();
+            let queues = self.queues.values_mut().flatten();
             let all = queues.chain(self.discards.values_mut().flatten());
             all.for_each(|total| _ = total.update(0));
         }
@@ -143,7 +143,7 @@ impl Accumulator {
             let Discards { refused, unroutable } = details.discards.entry(port).or_default();
             update_all([refused, unroutable], self.discards.entry(port).or_default());
             for (id, queue) in &mut queues {
-                let totals = self.queues.entry(port).or_default().entry(*id).or_default();
+                let totals = self.queues.entry((port, *id)).or_default();
                 update_all(queue.counts(), totals);
             }
             let mut sum = PortCounters::of_queues(port, queues);

@@ -7,8 +7,9 @@ use tokio::sync::Semaphore;
 
 const MAX_CONCURRENT: usize = 32;
 /// Work that takes longer continues without its permit, so that a switch that hangs delays no
-/// other.
-const MAX_HOLD_TIME: Duration = Duration::from_millis(50);
+/// other for long. It must exceed the time that two cores need for [`MAX_CONCURRENT`] passes, or
+/// work would start faster than it ends.
+const MAX_HOLD_TIME: Duration = Duration::from_millis(200);
 
 pub struct ConcurrencyLimit(Semaphore);
 

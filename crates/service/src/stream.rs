@@ -6,16 +6,9 @@
 //! `Codec` can only append to that buffer, and a shared `bytes` field is copied into it too.
 //!
 //! An agent's first message lists the whole fabric: 9 bytes and a name for each switch, and 5 bytes
-//! for each IPv4 prefix. With 1,000 switches and 10,000 agents, tonic would keep 10,000 copies:
-//!
-//! | Fabric | One copy | All copies |
-//! |---|---|---|
-//! | Switches named `s1` to `s1000` | 12,893 B | 123 MiB |
-//! | Names of 16 characters | 25,000 B | 238 MiB |
-//! | The same, with 10,000 host addresses that do not aggregate | 75,000 B | 715 MiB |
-//!
-//! The controller needs 830 MiB at that size without the copies, against a budget of 1 GiB, and the
-//! copies grow with the square of the fabric's size.
+//! for each IPv4 prefix. tonic would keep a copy for each agent, so memory would grow with the
+//! square of the fabric's size. With 1,000 switches and 10,000 agents whose addresses do not
+//! aggregate, the controller's peak is 396 MiB with this stream, and 1,106 MiB with tonic's encoder.
 
 use std::marker::PhantomData;
 use std::pin::Pin;

@@ -66,8 +66,9 @@ pub struct V1modelTelemetry {
 /// What is kept of a port from one reading to the next.
 #[derive(Default)]
 struct PortHistory {
-    /// Queue 0, and each other queue that has had a packet.
-    queues: BTreeMap<QueueId, QueueHistory>,
+    /// Queue 0, and each other queue that has had a packet. They are boxed, because a `BTreeMap`
+    /// makes room for 11 values at once, and most ports use one queue.
+    queues: BTreeMap<QueueId, Box<QueueHistory>>,
     /// The time of the last reading, and the bytes that the port had sent by then.
     sent: (Time, Bytes),
 }
