@@ -153,6 +153,11 @@ impl<'a> Rerouter<'a> {
 
     /// Gives the pause after a round. A queue gets its weighted share of its port at the least.
     fn flush_time(&self, reason: Reason) -> Duration {
+        let limit = match reason {
+            Reason::NewFabric => MAX_FLUSH,
+            Reason::Planned => MAX_PLANNED_FLUSH,
+            Reason::Failure => return Duration::ZERO,
+        };
         let revision = self.state.desired().current.clone();
         let is_current = Arc::ptr_eq(&revision.layout, &self.layout);
         let slowest = |switch: usize, port: usize| {
@@ -160,7 +165,6 @@ impl<'a> Rerouter<'a> {
             let queues = port.classes.iter().map(Class::queue_id);
             queues.filter_map(|queue| port.weighted_share(queue)).min()
         };
-        let limit = if reason == Reason::Planned { MAX_PLANNED_FLUSH } else { MAX_FLUSH };
         limit.min(FLUSH_MARGIN + Duration::from(self.layout.fabric.flush_time(slowest)))
     }
 

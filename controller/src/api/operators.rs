@@ -107,6 +107,9 @@ async fn run_change<F: Future<Output = Result<ChangeOutcome, Status>> + Send + '
     let done = tokio::spawn(change(state.clone())).await;
     let ChangeOutcome { desired, changed, restores, completes_rollout, warning } =
         done.map_err(|error| Status::internal(error.to_string()))??;
+    // The earlier revision is large, so it is not kept while the devices are awaited.
+    let of_revision = desired.current.warnings_after(&before);
+    drop(before);
     let unconfirmed = match desired.running() {
         Some(_) => Vec::new(),
         None => tokio::select! {
@@ -118,12 +121,7 @@ async fn run_change<F: Future<Output = Result<ChangeOutcome, Status>> + Send + '
         revision: desired.current.number,
         changed,
         unconfirmed,
-        warnings: [
-            desired.current.warnings_after(&before),
-            Vec::from_iter(warning),
-            state.warnings(),
-        ]
-        .concat(),
+        warnings: [of_revision, Vec::from_iter(warning), state.warnings()].concat(),
         notes: desired.current.review.notes.clone(),
         rollout: state
             .rollout(&desired)

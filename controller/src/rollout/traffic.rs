@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use quench_api::v1::{PortCounters, SwitchCounters};
 use quench_api::window::PortWindow;
-use quench_fabric::{Peer, Switch};
+use quench_fabric::Switch;
 use quench_units::{Bytes, Rate};
 use serde::{Deserialize, Serialize};
 
@@ -131,7 +131,7 @@ impl TrafficSummary {
                 self.bottleneck_bps = self.bottleneck_bps.into_iter().chain(link_bps).min();
             }
             ports.insert(port.id, traffic);
-            if !matches!(port.peer, Some(Peer::Switch { .. })) {
+            if !port.is_trunk() {
                 self.delivered_bps += whole.throughput().0;
             }
             let load = |packets, bytes| Load {
@@ -151,6 +151,7 @@ impl TrafficSummary {
 
 #[cfg(test)]
 mod tests {
+    use quench_fabric::Peer;
     use quench_fabric::Port;
     use quench_units::Packets;
 

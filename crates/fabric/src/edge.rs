@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use quench_yaml::document::Item;
 
 use crate::unique::UniqueValues;
-use crate::{Fabric, MAX_GATEWAYS, Mode, Peer, Pipeline, Switch, TargetKind, addresses};
+use crate::{Fabric, MAX_GATEWAYS, Mode, Pipeline, Switch, TargetKind, addresses};
 
 /// Where the two keys are written. They are checked once the links and the hosts are known.
 #[derive(Default)]
@@ -64,7 +64,7 @@ impl<'a> EdgeKeys<'a> {
         let mut bridged = (0..kinds.len()).filter(|_| fabric.forwarding == Mode::Bridged);
         let in_transit = bridged.find_map(obstacle);
         for ((switch, port), item) in self.vlans {
-            if let Some(Peer::Switch { .. }) = fabric.switches[switch].ports[port].peer {
+            if fabric.switches[switch].ports[port].is_trunk() {
                 let fix = "remove it, and give one to each port that leads to a host";
                 item.report("a link between switches carries every VLAN", fix);
             } else if let Some(why) = obstacle(switch).or_else(|| in_transit.clone()) {
