@@ -60,10 +60,11 @@ def scenario(folder, profile="", kind="tcp", senders=4, rate=50, rtt=2, seconds=
 
 
 def measure(path, target, *flags):
-    """Runs a scenario and returns its result. It retries if the machine itself paused too long."""
+    """Runs a scenario and returns its result. It retries if the machine itself stalled."""
     for _ in range(3):
         result = json.loads(quench("lab", "run", path, "--switch", target, "--json", *flags).stdout)
-        if result["paused_s"] < 0.3:
+        is_late = any("came into force" in warning for warning in result["warnings"])
+        if result["paused_s"] < 0.3 and not is_late:
             break
     return result
 

@@ -132,7 +132,7 @@ impl Lab {
 
     pub fn start_traffic(&mut self, scenario: &Scenario) -> Result<()> {
         self.traffic =
-            Some(Traffic::start(&scenario.flows, &self.network, self.fabric.packet_size)?);
+            Some(Traffic::start(&scenario.flows, &self.network, &self.fabric)?);
         Ok(())
     }
 

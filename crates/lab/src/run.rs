@@ -19,6 +19,8 @@ use crate::{Lab, Options, path_trace};
 /// Reading counters takes a software switch some time, so it is not done more often than this.
 const MIN_INTERVAL: Time = Time::from_millis(250);
 const MAX_INTERVALS: u64 = 2000;
+/// A change of policy that takes longer than this gets a warning.
+const MAX_CHANGE_DELAY: Time = Time::from_millis(1500);
 
 /// The counters that show whether the CPU is the limit, at one time.
 #[derive(Clone, Copy)]
@@ -26,6 +28,14 @@ struct LoadSample {
     cpu: CpuTime,
     paused: Time,
     frames_sent: u64,
+}
+
+/// What [`record`] has measured.
+struct Record {
+    recording: Recording,
+    /// The samples from the start and the end of the measured window.
+    load: [LoadSample; 2],
+    warnings: Vec<String>,
 }
 
 pub async fn run(
@@ -37,7 +47,8 @@ pub async fn run(
     let ceiling = measure_ceiling(scenario, options).await?;
     progress(Progress::Stage("building the lab"));
     let mut lab = Lab::up(scenario, options).await?;
-    let (recording, [first, last]) = record(&mut lab, scenario, progress).await?;
+    let Record { recording, load: [first, last], warnings } =
+ record(&mut lab, scenario, progress).await?;
     let tuples: Vec<_> = lab.traffic.iter().flat_map(Traffic::five_tuples).collect();
     let traced = path_trace::trace_paths(&lab.network, &lab.fabric, &tuples).await?;
     drop(lab);
@@ -61,7 +72,7 @@ pub async fn run(
     }
     add_round_trips(&mut outcome, &fabric, &paths);
     let cpu_limited = cpu_limit_reason.is_some();
-    outcome.warnings.extend(path_warning.into_iter().chain(cpu_limit_reason));
+    outcome.warnings.extend(warnings.into_iter().chain(path_warning).chain(cpu_limit_reason));
     Ok(Outcome { cpu_limited, ceiling_bps: Some(ceiling.0), paused_s, ..outcome })
 }
 
@@ -114,7 +125,7 @@ warmup: 100 ms",
     );
     let probe = Scenario::parse(&Source::new("probe", &text), &|name| Ok(Source::new(name, "")))?;
     let mut lab = Lab::up(&probe, options).await?;
-    Ok(record(&mut lab, &probe, &mut |_| {}).await?.0.window().delivered(&lab.fabric))
+    Ok(record(&mut lab, &probe, &mut |_| {}).await?.recording.window().delivered(&lab.fabric))
 }
 
 async fn take_readings(lab: &mut Lab) -> Result<(Snapshot, LoadSample)> {
@@ -130,13 +141,12 @@ async fn take_readings(lab: &mut Lab) -> Result<(Snapshot, LoadSample)> {
     Ok((snapshot, LoadSample { cpu, paused: lab.network.paused(), frames_sent }))
 }
 
-/// Runs the scenario's traffic and its changes. The two samples are from the start and
-/// the end of the measured window.
+/// Runs the scenario's traffic and its changes.
 async fn record(
     lab: &mut Lab,
     scenario: &Scenario,
     progress: &mut dyn FnMut(Progress<'_>),
-) -> Result<(Recording, [LoadSample; 2])> {
+) -> Result<Record> {
     let (mut snapshot, start) = take_readings(lab).await?;
     snapshot.flows.resize_with(scenario.flows.len(), Default::default);
     let before = clock::now();
@@ -147,6 +157,7 @@ async fn record(
 
     let mut recording = Recording::new(scenario, snapshot);
     let (mut first, mut last, mut spinner) = (start, start, None);
+    let mut warnings = Vec::new();
     for time in
         snapshot_times(scenario, MIN_INTERVAL.max(Time(scenario.duration.0 / MAX_INTERVALS)))
     {
@@ -163,8 +174,16 @@ async fn record(
             change.links().try_for_each(|(cable, works)| lab.network.set_link(cable, works))?;
             if let Some(policy) = &change.policy {
                 lab.apply(policy).await?;
+                let delay = clock::now() - (started + time);
+                if delay > MAX_CHANGE_DELAY {
+                    warnings.push(format!(
+                        "the policy at {time} came into force {:.1} s late, and nothing was read \
+                         meanwhile; run it again on a less busy machine",
+                        delay.as_secs_f64()
+                    ));
+                }
             }
         }
     }
-    Ok((recording, [first, last]))
+    Ok(Record { recording, load: [first, last], warnings })
 }

@@ -12,10 +12,12 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail};
 use connection::{Connection, FlowState, ReceiveCounter};
 use quench_agent::Algorithm;
+use quench_fabric::Fabric;
 use quench_linux::clock;
 use quench_policy::Sender;
 use quench_results::FlowReading;
 use quench_scenario::{Flow, Transport};
+use quench_units::ethernet::frame_size;
 use quench_units::{Bytes, Time};
 use socket2::{Domain, Socket, Type};
 
@@ -24,6 +26,8 @@ use crate::path_trace::FiveTuple;
 
 /// The timeout of each socket call, after which its thread checks whether it should stop.
 const STOP_POLL_INTERVAL: Duration = Duration::from_millis(100);
+/// Waiting longer than Linux's first timeout would cost more than a lost SYN does.
+const MAX_DRAIN_TIME: Time = Time::from_secs(1);
 
 /// The running flows of a lab. Dropping it stops them.
 pub struct Traffic {
@@ -32,15 +36,22 @@ pub struct Traffic {
     /// which is its index plus 1.
     own_senders: Vec<(Sender, Algorithm)>,
     packet_size: Bytes,
+    /// How long the slowest port takes to send a full buffer.
+    drain_time: Time,
     traffic_start: Arc<OnceLock<Time>>,
 }
 
 impl Traffic {
-    pub fn start(flows: &[Flow], network: &Network, packet_size: Bytes) -> Result<Self> {
+    pub fn start(flows: &[Flow], network: &Network, fabric: &Fabric) -> Result<Self> {
+        let packet_size = fabric.packet_size;
+        let drain_times = fabric.ports().filter_map(|(_, port)| {
+            Some(port.rate?.time_for(Bytes(port.buffer.0 * frame_size(packet_size).0)))
+        });
         let mut traffic = Self {
             flows: Vec::new(),
             own_senders: Vec::new(),
             packet_size,
+            drain_time: drain_times.max().unwrap_or_default().min(MAX_DRAIN_TIME),
             traffic_start: Arc::default(),
         };
         for flow in flows {
@@ -51,7 +62,7 @@ impl Traffic {
         }
         network.drop_while_paused(|host| sends_only_long_udp(host, flows));
         for flow in flows {
-            let connection = traffic.connect(flow, network, Arc::default())?;
+            let connection = traffic.connect(flow, flow.start, network, Arc::default())?;
             traffic.flows.push((flow.clone(), connection));
         }
         // Setting up the flows can take seconds, so the run's clock starts only here. Their threads
@@ -102,9 +113,11 @@ impl Traffic {
         })
     }
 
+    /// Sets up a connection that opens `offset` after the start of the traffic.
     fn connect(
         &self,
         flow: &Flow,
+        offset: Time,
         network: &Network,
         received: Arc<ReceiveCounter>,
     ) -> Result<Connection> {
@@ -134,9 +147,8 @@ impl Traffic {
         };
         let ((source, near), (sink, far)) = (open(from, near)?, open(to, far)?);
         let tuple = FiveTuple { is_tcp: kind == Type::STREAM, source: near, destination: far };
-        let (traffic_start, offset) = (self.traffic_start.clone(), flow.start);
         let state = Arc::new(FlowState {
-            traffic_start,
+            traffic_start: self.traffic_start.clone(),
             offset,
             size: flow.size,
             received,
@@ -169,16 +181,24 @@ impl Traffic {
 
     /// Reconnects the long flows whose sender a new policy has changed, because a connection keeps
     /// the sender that it began with. Flows that have yet to start are also set up again.
+    ///
+    /// The new connections open once the old ones' packets have left the queues. A SYN that a full
+    /// queue drops costs a second, and Linux sends it again without asking for ECN.
     pub fn update_senders(&mut self, network: &Network) -> Result<()> {
-        let mut old = Vec::new();
-        for index in 0..self.flows.len() {
-            let (flow, connection) = &self.flows[index];
+        let mut changed = Vec::new();
+        for (index, (flow, connection)) in self.flows.iter().enumerate() {
             let can_restart = flow.size.is_none() || clock::now() < connection.state.start();
             if can_restart && self.mark_and_algorithms(flow, network)?.1 != connection.algorithms {
                 connection.signal_stop();
-                let fresh = self.connect(flow, network, connection.state.received.clone())?;
-                old.push(std::mem::replace(&mut self.flows[index].1, fresh));
+                changed.push(index);
             }
+        }
+        changed.iter().for_each(|&index| self.flows[index].1.join());
+        let drained = clock::now() - self.started() + self.drain_time;
+        for index in changed {
+            let (flow, old) = &self.flows[index];
+            let (offset, received) = (flow.start.max(drained), old.state.received.clone());
+            self.flows[index].1 = self.connect(flow, offset, network, received)?;
         }
         Ok(())
     }

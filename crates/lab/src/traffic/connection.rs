@@ -99,11 +99,16 @@ impl Connection {
         self.state.stop.store(true, Ordering::Relaxed);
         self.threads.iter().for_each(|handle| handle.thread().unpark());
     }
+
+    /// Stops the threads, and waits until they have closed their sockets.
+    pub fn join(&mut self) {
+        self.signal_stop();
+        self.threads.drain(..).for_each(|thread| drop(thread.join()));
+    }
 }
 
 impl Drop for Connection {
     fn drop(&mut self) {
-        self.signal_stop();
-        self.threads.drain(..).for_each(|thread| drop(thread.join()));
+        self.join();
     }
 }
