@@ -18,6 +18,9 @@ const bit<8> PROTOCOL_TCP = 6;
 const bit<8> PROTOCOL_UDP = 17;
 
 const bit<16> DCQCN_PORT = 8936;
+const bit<16> ROCE_PORT  = 4791;
+// The opcode of RoCEv2's congestion notification packet (CNP).
+const bit<8>  ROCE_CNP   = 0x81;
 const bit<3>  NOTIFICATION_PRIORITY = 6;
 
 // The EtherType is a header of its own, and the two tags before it start with the type that
@@ -127,6 +130,9 @@ struct headers_t {
     ipv6_h           ipv6;
 #ifdef QUENCH_RCP_P4
     quench_rcp_h     rcp;
+#endif
+#ifdef QUENCH_HPCC_P4
+    quench_hpcc_h    hpcc;
 #endif
     ports_h          ports;
 #ifdef QUENCH_HAS_GATEWAY

@@ -72,6 +72,9 @@ parser Frame(packet_in packet, inout headers_t hdr, inout kind_t kind) {
 #ifdef QUENCH_RCP_P4
             (5, 0, QUENCH_PROTOCOL_RCP): rcp;
 #endif
+#ifdef QUENCH_HPCC_P4
+            (5, 0, QUENCH_PROTOCOL_HPCC): hpcc;
+#endif
             default:              accept;
         }
     }
@@ -83,6 +86,9 @@ parser Frame(packet_in packet, inout headers_t hdr, inout kind_t kind) {
             PROTOCOL_UDP: udp;
 #ifdef QUENCH_RCP_P4
             QUENCH_PROTOCOL_RCP: rcp;
+#endif
+#ifdef QUENCH_HPCC_P4
+            QUENCH_PROTOCOL_HPCC: hpcc;
 #endif
 #ifdef QUENCH_HAS_GATEWAY
             PROTOCOL_ICMPV6: icmpv6;
@@ -122,6 +128,17 @@ parser Frame(packet_in packet, inout headers_t hdr, inout kind_t kind) {
     }
 #endif
 
+#ifdef QUENCH_HPCC_P4
+    state hpcc {
+        packet.extract(hdr.hpcc);
+        transition select(hdr.hpcc.protocol) {
+            PROTOCOL_TCP: tcp;
+            PROTOCOL_UDP: tcp;
+            default:      accept;
+        }
+    }
+#endif
+
     state tcp {
         packet.extract(hdr.ports);
         transition accept;
@@ -132,7 +149,16 @@ parser Frame(packet_in packet, inout headers_t hdr, inout kind_t kind) {
         transition select(hdr.ports.both) {
             QUENCH_QCN_PORT ++ QUENCH_QCN_PORT: qcn;
             DCQCN_PORT ++ DCQCN_PORT:           dcqcn;
+            (16w0 ++ ROCE_PORT) &&& 0xffff:     roce;
             default:                            accept;
+        }
+    }
+
+    // The opcode follows UDP's length and checksum.
+    state roce {
+        transition select(packet.lookahead<bit<40>>()[7:0]) {
+            ROCE_CNP: dcqcn;
+            default:  accept;
         }
     }
 

@@ -8,6 +8,7 @@
 #include <quench/classes.p4>
 #include <quench/ecn.p4>
 #include <quench/guard.p4>
+#include <quench/hpcc.p4>
 #include <quench/notification.p4>
 #include <quench/protection.p4>
 #include <quench/qcn.p4>
@@ -318,6 +319,9 @@ control QuenchEgress(inout headers_t hdr, inout metadata_t meta, inout standard_
                                   meta.others, class);
                 } else {
                     class = 0;
+                }
+                if (hdr.hpcc.isValid()) {
+                    QuenchHpcc.apply(std.egress_port, hdr.hpcc);
                 }
                 // A notification to a group address would be flooded.
                 if (!IS_GROUP(hdr.ethernet.source)) {

@@ -5,6 +5,7 @@
 mod agents;
 mod discovery;
 mod links;
+mod lossless;
 mod metrics;
 mod observation;
 mod operators;

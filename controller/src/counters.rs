@@ -6,7 +6,7 @@
 use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
 
-use quench_api::v1::{PortCounters, SwitchCounters};
+use quench_api::v1::{PortCounters, ReadBuffersResponse, SwitchCounters};
 use quench_units::Time;
 
 /// How long a queue's counts must stand still before the packets that never left it count as
@@ -53,6 +53,8 @@ pub struct Reading {
     /// itself carries the histograms through a reset, and goes on listing each queue that was used.
     pub ports: Vec<(u32, BTreeMap<u32, PortCounters>)>,
     pub details: CounterDetails,
+    /// The counts of the shared buffer and of PFC, which a new program does not reset.
+    pub buffers: Option<ReadBuffersResponse>,
     /// Whether the driver knows of a reset since its last reading. A count that fell is taken for a
     /// reset in any case.
     pub was_reset: bool,
@@ -102,6 +104,7 @@ impl MonotonicCount {
 pub struct Accumulator {
     /// The totals of each port and queue. A port is the sum of its queues.
     queues: HashMap<(u32, u32), [MonotonicCount; 10]>,
+    pfc: HashMap<(u32, u32), [MonotonicCount; 5]>,
     /// The totals of each port's refused and unroutable frames.
     discards: HashMap<u32, [MonotonicCount; 2]>,
     /// The time from which readings are published.
@@ -126,7 +129,7 @@ impl Accumulator {
     pub fn update(
         &mut self,
         name: &str,
-        Reading { time, ports, mut details, was_reset, settles_within }: Reading,
+        Reading { time, ports, mut details, buffers, was_reset, settles_within }: Reading,
     ) -> Option<(SwitchCounters, CounterDetails)> {
         if was_reset {
             let queues = self.queues.values_mut().flatten();
@@ -139,7 +142,14 @@ impl Accumulator {
         if time < publish_from {
             return None;
         }
+        let ReadBuffersResponse { buffer, queues } = buffers.unwrap_or_default();
+        let pfc = queues.into_iter().filter_map(|it| Some(((it.port, it.queue), it.counters?)));
+        let mut pfc = BTreeMap::from_iter(pfc);
         let accumulate = |(port, mut queues): (u32, BTreeMap<u32, PortCounters>)| {
+            for (key, mut counters) in pfc.extract_if((port, 0)..=(port, u32::MAX), |_, _| true) {
+                update_all(counters.counts(), self.pfc.entry(key).or_default());
+                queues.entry(key.1).or_default().pfc = Some(Box::new(counters));
+            }
             let Discards { refused, unroutable } = details.discards.entry(port).or_default();
             update_all([refused, unroutable], self.discards.entry(port).or_default());
             for (id, queue) in &mut queues {
@@ -153,7 +163,7 @@ impl Accumulator {
             sum
         };
         let ports = ports.into_iter().map(accumulate).collect();
-        Some((SwitchCounters { name: name.into(), time_ns: time.0, ports }, details))
+        Some((SwitchCounters { name: name.into(), time_ns: time.0, ports, buffer }, details))
     }
 }
 
@@ -163,6 +173,7 @@ mod tests {
 
     fn reading(second: u64, marks: u64) -> Reading {
         Reading {
+            buffers: None,
             time: Time::from_secs(second),
             ports: vec![(0, [(0, PortCounters { marks, ..Default::default() })].into())],
             details: CounterDetails::default(),

@@ -98,7 +98,7 @@ impl Algorithm {
         let algorithm = sender.algorithm();
         let traits = sender.spec().traits;
         let program = match traits.linux {
-            Linux::Unsupported => bail!("Linux has no sender `{algorithm}`"),
+            Linux::Unsupported | Linux::Nic => bail!("Linux has no sender `{algorithm}`"),
             Linux::Kernel => {
                 let fix = format!("try `modprobe tcp_{algorithm}`");
                 ensure!(tcp::kernel_has(algorithm), "the kernel has no TCP {algorithm}; {fix}");

@@ -15,6 +15,7 @@ fn main() -> Result<(), Box<dyn Error>> {
     fs::write(out.join("descriptors.bin"), descriptors.encode_to_vec())?;
     prost_build::Config::new()
         .btree_map(["."])
+        .boxed(".quench.v1.PortCounters.pfc")
         .message_attribute(".", "#[derive(serde::Serialize)]")
         .field_attribute("Device.kind", r#"#[serde(serialize_with = "crate::kind_as_name")]"#)
         .field_attribute("Rollout.state", r#"#[serde(serialize_with = "crate::state_as_name")]"#)

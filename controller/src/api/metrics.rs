@@ -8,6 +8,7 @@ use quench_policy::plan::SwitchPlan;
 use quench_service::metrics::{Name, Page};
 use quench_units::{Bytes, Packets};
 
+use super::lossless;
 use super::sources;
 use crate::counters::{CounterKind, Discards};
 use crate::desired::devices::{SwitchStats, has_revision};
@@ -212,6 +213,14 @@ pub fn page(state: Option<&LeaderState>) -> Page {
         // A count that an external pipeline lacks is left out, and not shown as 0.
         let counter_details = handle.counter_details.borrow().clone();
         let has = |counter| counter_details.available.contains(counter);
+        if let Some(buffer) = counters.as_ref().and_then(|switch| switch.buffer) {
+            lossless::buffer(
+                &mut page,
+                &device.name,
+                buffer,
+                &desired.for_switch(index).plan.switches[index],
+            );
+        }
         for port in counters.iter().flat_map(|switch| &switch.ports) {
             let labels = [("switch", &*device.name), ("port", &port.port.to_string())];
             let discards = counter_details.discards.get(&port.port).copied().unwrap_or_default();
@@ -224,6 +233,7 @@ pub fn page(state: Option<&LeaderState>) -> Page {
             if has(CounterKind::Depths) {
                 page.histogram(DEPTH, &labels, &bounds, &seen);
             }
+            lossless::port(&mut page, labels, port);
             for (id, queue) in &port.queues {
                 let labels = [labels[0], labels[1], ("queue", &id.to_string())];
                 for (_, name, value) in queue_totals(queue).into_iter().filter(|row| has(row.0)) {

@@ -7,6 +7,7 @@ use std::time::Duration;
 use quench_api::v1::{
     Device, HostObservation, Observation, PortFacts, QueueFacts, SwitchObservation,
 };
+use quench_congestion::reaction::RunsIn;
 use quench_fabric::{Port, Switch};
 use quench_policy::DscpSet;
 use quench_policy::plan::{Class, PortPlan};
@@ -65,7 +66,9 @@ pub async fn observe(state: &LeaderState) -> Observation {
         let (revision, handle) = (desired.for_host(at), &layout.hosts[at].device);
         let (plan, connected) = (&revision.plan.hosts[at], handle.0.borrow().connected);
         let reactions = revision.plan.reactions.iter().filter(|it| it.is_for(&plan.name));
-        let reactions = Vec::from_iter(reactions.map(|it| it.constants));
+        let reactions = reactions.map(|it| it.constants);
+        let reactions =
+            Vec::from_iter(reactions.filter(|it| it.algorithm.runs_in() == RunsIn::Agent));
         HostObservation {
             name: plan.name.clone(),
             connected,

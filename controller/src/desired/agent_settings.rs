@@ -6,6 +6,7 @@ use ipnet::IpNet;
 use prost::Message;
 use prost::bytes::Bytes;
 use quench_api::v1;
+use quench_congestion::reaction::RunsIn;
 use quench_fabric::{Fabric, Host, Switch};
 use quench_policy::Plan;
 use quench_policy::plan::ReactionPlan;
@@ -63,6 +64,7 @@ impl Settings {
     pub fn of_host(&self, plan: &Plan, host: usize) -> v1::AgentSettings {
         let (subnets, host) = (self.subnets[host].clone(), &plan.hosts[host]);
         let all = plan.reactions.iter().zip(&self.reactions);
+        let all = all.filter(|(it, _)| it.constants.algorithm.runs_in() == RunsIn::Agent);
         let own = all.filter(|(planned, _)| planned.is_for(&host.name));
         v1::AgentSettings {
             link_bps: host.rate.unwrap_or_default().0,

@@ -14,6 +14,7 @@ pub mod session;
 
 use anyhow::{Result, ensure};
 use p4runtime_proto::v1::P4Data;
+use quench_api::v1::ReadBuffersResponse;
 use quench_fabric::Switch;
 use quench_service::ports::SwitchPorts;
 use quench_targets::entries::QUEUES;
@@ -67,6 +68,11 @@ pub trait PipelineManager: Send {
 pub trait QueueApi: Sync {
     /// Gives whether the switch's ports have all the queues that `wanted` could use.
     async fn set_queues(&self, session: &mut Session, wanted: &Assignment) -> Result<bool>;
+
+    /// Reads the use of the shared buffer and the counts of PFC, if the target has them.
+    async fn read_buffers(&self, _session: &Session) -> Result<Option<ReadBuffersResponse>> {
+        Ok(None)
+    }
 
     /// Gives the way to list the ports of a switch that serves P4Runtime on `channel`.
     fn ports(&self, switch: &Switch, channel: &Channel) -> Option<SwitchPorts>;
@@ -130,6 +136,7 @@ impl P4RuntimeConnection<'_> {
         let is_same = |applied: &Assignment| {
             let mut ports = applied.plan().ports.iter().zip(&wanted.plan().ports);
             applied.has_same_fabric(wanted)
+                && applied.plan().buffers == wanted.plan().buffers
                 && ports.all(|(was, is)| was.has_same_queues(is))
                 && (*self.queues.borrow() == QueueSupport::Eight || !needs_queues)
         };
@@ -212,9 +219,14 @@ impl Connection for P4RuntimeConnection<'_> {
     }
 
     async fn read_counters(&mut self, assignment: &Assignment) -> Result<Option<Reading>> {
-        let P4RuntimeDriver { context, counters, .. } = &mut *self.driver;
-        let (switch, packet_size) = (assignment.switch(), assignment.packet_size());
-        counters.read(&mut self.session, switch, packet_size, || context.now()).await
+        let P4RuntimeDriver { context, counters, queues, .. } = &mut *self.driver;
+        let mut reading = counters.read(&mut self.session, assignment, || context.now()).await?;
+        if let (Some(reading), Some(api), Some(_)) =
+            (&mut reading, queues, &assignment.plan().buffers)
+        {
+            reading.buffers = api.read_buffers(&self.session).await?;
+        }
+        Ok(reading)
     }
 
     async fn needs_sweep(&mut self) -> bool {

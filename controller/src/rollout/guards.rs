@@ -68,6 +68,17 @@ fn violations(guards: &Guards, before: &PortTraffic, after: &PortTraffic) -> Vec
             max.floor()
         ));
     }
+    let (was, is) = (100.0 * before.pausing, 100.0 * after.pausing);
+    if let Some(max) = guards.max_pause_rise.map(|rise| was + 100.0 * rise) {
+        if is > max {
+            found.push(format!(
+                "the time for which it pauses its peer rose from {was:.0}% to {is:.0}% (at most {max:.0}% passes)"
+            ));
+        }
+        if after.watchdog_events != 0 && before.watchdog_events == 0 {
+            found.push("the PFC watchdog found a queue paused for too long".into());
+        }
+    }
     found
 }
 

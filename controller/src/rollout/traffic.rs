@@ -7,6 +7,7 @@ use quench_api::v1::{PortCounters, SwitchCounters};
 use quench_api::window::PortWindow;
 use quench_fabric::Switch;
 use quench_units::{Bytes, Rate};
+use quench_yaml::is_default;
 use serde::{Deserialize, Serialize};
 
 /// Below this utilization, a port's load depends on the applications and not on the policy.
@@ -44,6 +45,11 @@ pub struct PortTraffic {
     /// fair.
     #[serde(skip)]
     pub protection_drops: u64,
+    /// The part of the time for which the port held its peer back, and the watchdog's events.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub pausing: f64,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub watchdog_events: u64,
     /// The queues that had enough packets to judge, by id. It is empty for a port with one queue.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub queues: BTreeMap<u32, PortTraffic>,
@@ -80,6 +86,8 @@ impl PortTraffic {
             utilization: window.utilization(rate),
             p99: window.queue().p99,
             protection_drops: window.count(|port| port.protection_drops),
+            pausing: window.pfc_share(|pfc| pfc.pausing_ns).unwrap_or(0.0),
+            watchdog_events: window.pfc_count(|pfc| pfc.watchdog_events).unwrap_or(0),
         }
     }
 

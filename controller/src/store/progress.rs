@@ -61,6 +61,7 @@ pub struct Guards {
     pub max_utilization_fall: Option<f64>,
     pub max_queue_rise: Option<f64>,
     pub max_host_fall: Option<f64>,
+    pub max_pause_rise: Option<f64>,
 }
 
 impl Guards {
@@ -75,6 +76,7 @@ impl Guards {
             max_utilization_fall: limit("max_utilization_fall", options.max_utilization_fall, 0.2)?,
             max_queue_rise: limit("max_queue_rise", options.max_queue_rise, 1.0)?,
             max_host_fall: limit("max_host_fall", options.max_host_fall, 0.8)?,
+            max_pause_rise: limit("max_pause_rise", options.max_pause_rise, 0.1)?,
         })
     }
 }

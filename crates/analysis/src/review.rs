@@ -75,7 +75,11 @@ struct Group<'a> {
 
 impl Review {
     pub fn new(policy: &Policy, fabric: &Fabric, plan: &Plan) -> Self {
-        Self::with_conditions(Conditions::of(fabric), policy, plan)
+        let mut review = Self::with_conditions(Conditions::of(fabric), policy, plan);
+        review
+            .findings
+            .splice(0..0, plan.buffer_findings(fabric).into_iter().take(MAX_DIAGNOSTICS));
+        review
     }
 
     /// Like [`new`](Self::new), for other flow counts or RTTs than the fabric states.

@@ -8,6 +8,7 @@ mod controller;
 mod doctor;
 mod export;
 mod fabric;
+mod import;
 mod init;
 pub mod lab;
 mod papers;
@@ -29,6 +30,10 @@ pub enum Command {
     Demo(lab::demo::Arguments),
     /// Write a fabric, a policy and a scenario to start from
     Init(init::Arguments),
+    /// Turn another simulator's experiment into a fabric, a policy and a scenario
+    #[command(subcommand)]
+    #[command(after_help = "Example: quench import hpcc mix/config.txt --out experiment")]
+    Import(import::Command),
     /// Run scenarios on real traffic, in network namespaces
     #[command(subcommand)]
     #[command(after_help = "Examples:
@@ -91,6 +96,7 @@ impl Command {
     pub fn run(self) -> Result<()> {
         match self {
             Self::Init(arguments) => arguments.run(),
+            Self::Import(command) => command.run(),
             Self::Demo(arguments) => arguments.run(),
             Self::Lab(command) => command.run(),
             Self::Sim(arguments) => arguments.run(),

@@ -1,7 +1,7 @@
 //! Formats a run's result for the terminal, as tables and a plot of its queue.
 
 use quench_report::{downsample, tables};
-use quench_results::{FlowOutcome, Outcome, PortFigures, SizeClass};
+use quench_results::{FlowOutcome, Outcome, PortFigures};
 use quench_scenario::Scenario;
 use textplots::{Chart, LabelBuilder, LabelFormat, Plot, Shape};
 
@@ -46,28 +46,42 @@ pub fn run_summary(scenario: &Scenario, outcome: &Outcome) -> String {
         outcome.port, scenario.warmup
     );
     let name = outcome.seed.map_or(outcome.switch.clone(), |seed| format!("seed {seed}"));
-    let headline = runs_table([(&*name, outcome)]);
-    let mut parts = vec![headline, ports_table(&outcome.ports)];
+    let run = [(&*name, outcome)];
+    let mut parts = vec![runs_table(run)];
+    parts.extend(pfc_table(&run).into_iter().chain([ports_table(&outcome.ports)]));
     parts.extend((!outcome.flows.is_empty()).then_some(flows));
-    parts.extend(
-        outcome.completions.as_deref().filter(|all| !all.is_empty()).map(completions_table),
-    );
+    parts.extend(completions_table(&run));
     parts.extend(outcome.rtt_s.map(tables::round_trips_sentence));
     parts.extend([title, queue_plot(&[outcome])]);
     parts.join("\n\n")
 }
 
-fn completions_table(classes: &[SizeClass]) -> String {
-    let row = |class: &SizeClass| {
-        Vec::from_iter(
-            [tables::size_class_name(class)].into_iter().chain(tables::size_class_row(class)),
-        )
+/// Lists the completion times of each size class. Several runs stand side by side within each class.
+pub fn completions_table(runs: &[(&str, &Outcome)]) -> Option<String> {
+    let is_comparison = runs.len() > 1;
+    let classes =
+        runs.iter().flat_map(|(run, it)| tables::size_classes(it).map(move |it| (run, it)));
+    let mut classes = Vec::from_iter(classes);
+    classes.sort_by_key(|(_, (name, class))| {
+        (name == tables::ALL_SIZES, class.up_to_bytes.unwrap_or(u64::MAX))
+    });
+    let rows = classes.iter().map(|(run, (name, class))| {
+        let run = is_comparison.then(|| run.to_string());
+        Vec::from_iter([name.clone()].into_iter().chain(run).chain(tables::size_class_row(class)))
+    });
+    let names = if is_comparison { &["size", "run"][..] } else { &["size"] };
+    let header = [names, &tables::SIZE_CLASS_HEADER].concat();
+    (!classes.is_empty()).then(|| table_of_any_width(header, names.len(), rows))
+}
+
+/// Lists the pauses and the memory of each run that has a shared buffer or a lossless queue.
+pub fn pfc_table(runs: &[(&str, &Outcome)]) -> Option<String> {
+    let row = |(title, run): &(&str, &Outcome)| {
+        Some([vec![title.to_string()], tables::pfc_row(run)?.into()].concat())
     };
-    table_of_any_width(
-        [&["size"][..], &tables::SIZE_CLASS_HEADER].concat(),
-        1,
-        classes.iter().map(row),
-    )
+    let rows = Vec::from_iter(runs.iter().filter_map(row));
+    (!rows.is_empty())
+        .then(|| table_of_any_width([&["run"][..], &tables::PFC_HEADER].concat(), 1, rows))
 }
 
 /// Returns a table with the main figures of each run, under its title.

@@ -45,6 +45,11 @@ pub trait CongestionControl {
     fn slow_start_threshold(&self) -> Option<Packets> {
         None
     }
+
+    /// The algorithm's estimate of congestion, for a trace: the alpha of DCTCP and DCQCN, or HPCC's U.
+    fn alpha(&self) -> Option<f64> {
+        None
+    }
 }
 
 /// An acknowledgment, as the sender sees it. Bytes are counted from the start of the connection.
@@ -102,6 +107,7 @@ macro_rules! dispatch {
             window[](segment: quench_units::Bytes) -> Option<quench_units::Bytes>;
             pacing_rate[]() -> Option<$crate::PacingRate>;
             slow_start_threshold[]() -> Option<quench_units::Packets>;
+            alpha[]() -> Option<f64>;
         );
     };
     (@impl $name:ident $variants:tt

@@ -6,16 +6,20 @@
 //! - A [`sender`] runs inside a connection, and is driven by its ACKs.
 //! - A [`reaction`] runs in a rate limiter, and is driven by notifications.
 //!
-//! [`qcn`], [`dcqcn`] and [`telemetry`] have the formats in which the network gives feedback.
+//! [`qcn`], [`dcqcn`], [`roce`], [`pfc`] and [`telemetry`] have the formats in which the network
+//! gives feedback.
 
 pub mod averaging;
 mod control;
 pub mod dcqcn;
 pub mod flow;
 mod frame;
+pub mod hpcc;
+pub mod pfc;
 pub mod qcn;
 pub mod rcp;
 pub mod reaction;
+pub mod roce;
 pub mod sender;
 pub mod spec;
 pub mod telemetry;

@@ -4,6 +4,7 @@
 //! one line in the list at the end of this file. A limiter runs its reaction in a [`ReactionPoint`].
 
 mod dcqcn;
+mod dcqcn_nic;
 mod defaults;
 mod list;
 mod point;
@@ -46,8 +47,18 @@ pub struct Traits {
     /// Whether a rate recovers halfway to its earlier value in each cycle, as in QCN, or else by a
     /// fixed step. `policy check` chooses its model by this.
     pub recovers_by_averaging: bool,
-    /// Whether the agent can run the reaction. The agent's settings must then carry all its keys.
-    pub runs_on_linux: bool,
+    pub runs_in: RunsIn,
+}
+
+/// What runs a reaction on a real host.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum RunsIn {
+    /// The agent's settings must carry all of the reaction's keys.
+    Agent,
+    /// An RDMA NIC runs the reaction for its RoCE flows, and nothing else is slowed.
+    Nic,
+    /// Only the simulator has the reaction.
+    Simulator,
 }
 
 /// Who sends the notifications to which a reaction reacts.
@@ -70,6 +81,10 @@ impl Algorithm {
         self.spec().traits.notifier == Notifier::Receiver
     }
 
+    pub fn runs_in(self) -> RunsIn {
+        self.spec().traits.runs_in
+    }
+
     /// Whether the constant `key` has any effect on the algorithm.
     pub fn uses(self, key: &str) -> bool {
         self.spec().parameter(key).is_some()
@@ -86,6 +101,13 @@ impl Default for Algorithm {
 impl Serialize for Algorithm {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.serialize_str(self.name())
+    }
+}
+
+impl Constants {
+    /// The shortest time between a receiver's notifications about one flow.
+    pub fn notification_interval(&self) -> Time {
+        if self.algorithm.uses("interval") { self.interval } else { self.min_time_between_cnps }
     }
 }
 
@@ -118,4 +140,11 @@ list::reactions! {
     },
     QcnAimd(qcn_aimd::QcnAimd) {},
     Dcqcn(dcqcn::Dcqcn) { g: Fraction, alpha_timer: Time, interval: Time },
+    DcqcnNic(dcqcn_nic::DcqcnNic) {
+        dce_tcp_g: u32, dce_tcp_rtt: Time, initial_alpha_value: u32, rate_to_set_on_first_cnp: Rate,
+        rate_reduce_monitor_period: Time, rpg_gd: u32, rpg_min_dec_fac: Fraction, rpg_min_rate: Rate,
+        rpg_max_rate: Rate, clamp_tgt_rate: u32, clamp_tgt_rate_after_time_inc: u32,
+        rpg_time_reset: Time, rpg_byte_reset: Bytes, rpg_threshold: u32, rpg_ai_rate: Rate,
+        rpg_hai_rate: Rate, min_time_between_cnps: Time, cnp_dscp: u32, cnp_802p_prio: u32
+    },
 }

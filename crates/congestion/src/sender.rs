@@ -13,6 +13,7 @@ pub mod dctcp;
 pub mod dctcp_rtt_fair;
 pub mod fast;
 pub mod fixed;
+pub mod hpcc;
 mod list;
 mod primal;
 pub mod proportionally_fair;
@@ -20,6 +21,7 @@ pub mod rcp;
 pub mod reno;
 pub mod reno_ecn;
 pub mod tcp_like;
+pub mod timely;
 mod window;
 
 use std::fmt;
@@ -71,6 +73,8 @@ pub enum Linux {
     Kernel,
     /// The agent loads the sender as an eBPF program.
     Ebpf,
+    /// The sender belongs in an RDMA NIC. It is for RoCE flows, and leaves the host's TCP as it is.
+    Nic,
 }
 
 /// What a sender knows of its connection at the start.
@@ -111,7 +115,11 @@ impl Sender {
 
     /// Whether the agent can give the sender to a real host.
     pub fn runs_on_linux(self) -> bool {
-        self.spec().traits.linux != Linux::Unsupported
+        matches!(self.spec().traits.linux, Linux::Kernel | Linux::Ebpf)
+    }
+
+    pub fn is_for_roce(self) -> bool {
+        self.spec().traits.linux == Linux::Nic
     }
 
     /// Whether the sender works only where switches mark and the receiver runs such a sender too.
@@ -160,4 +168,9 @@ list::senders! {
     TcpLike(tcp_like::TcpLike) { gain: Fraction, weight: Fraction },
     Rcp(rcp::Rcp),
     Fixed(fixed::Fixed) { window: Packets },
+    Hpcc(hpcc::Hpcc) { eta: Fraction, max_stage: u32, increase: Rate, min_rate: Rate },
+    Timely(timely::Timely) {
+        ewma: Fraction, beta: Fraction, t_low: Time, t_high: Time, min_rtt: Time, increase: Rate,
+        hyper_increase: Rate, min_rate: Rate
+    },
 }

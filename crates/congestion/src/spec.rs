@@ -11,6 +11,8 @@ use serde::Serialize;
 
 /// The windows and queue shares, in segments, that a sender may be given.
 pub const SEGMENTS: RangeInclusive<Packets> = Packets(1)..=Packets(100_000);
+/// The highest of these is the highest rate that a fabric may give a port.
+pub const RATES: RangeInclusive<Rate> = Rate(1)..=Rate(100_000_000_000_000);
 
 /// The declaration of one algorithm. `T` holds the traits of a sender or of a reaction.
 #[derive(Debug)]

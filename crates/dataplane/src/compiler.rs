@@ -121,6 +121,7 @@ impl Program {
             tables,
             profiles,
             value_sets,
+            port_state: arrays.port_state(),
             arrays,
             drop_port,
         })

@@ -1,9 +1,10 @@
 //! A packet inside the switch: its bytes, and the state that goes with it through a queue.
 
-use quench_units::{Packets, Time};
+use quench_units::Time;
 
 use crate::header::{Header, SLACK};
 use crate::slots::Slots;
+use crate::traffic_manager::{Charge, Depth};
 
 /// The data that the simulator attaches to a frame. The P4 program cannot see it.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -29,7 +30,9 @@ pub struct Packet {
     /// While the packet is queued, this holds the values of the slots that egress needs.
     pub queued_slots: Vec<u64>,
     pub enq_timestamp: Time,
-    pub enq_qdepth: Packets,
+    pub enq_qdepth: Depth,
+    /// What the packet takes of the switch's memory while it is queued.
+    pub charge: Charge,
 }
 
 impl Packet {

@@ -6,6 +6,7 @@ mod interface;
 pub use arrays::{Array, Arrays};
 pub use interface::{DigestFields, Interface, Intrinsics};
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use crate::action_profile::ProfileSchema;
@@ -34,6 +35,8 @@ pub struct Program {
     /// The value sets in their initial state, which is empty.
     pub(crate) value_sets: Vec<ValueSet>,
     pub(crate) arrays: Arrays,
+    /// The words of the register of `p4/include/quench/port_state.p4`, if the program has it.
+    pub(crate) port_state: Option<Range<usize>>,
     pub(crate) drop_port: u16,
 }
 

@@ -7,6 +7,9 @@ use std::sync::Arc;
 
 use fixedbitset::FixedBitSet;
 use num_bigint::BigUint;
+use quench_congestion::pfc::PauseFrame;
+use quench_messages::v1::{BufferUse, PfcCounters};
+use quench_units::buffer::BufferSettings;
 use quench_units::{Packets, PortScheduling, QueueId, Rate, Time};
 use v1model::PacketContext;
 
@@ -14,7 +17,7 @@ use crate::packet::{Packet, SimMetadata};
 use crate::pipeline::Pipeline;
 use crate::program::Program;
 use crate::slots::with_slots;
-use crate::traffic_manager::{Occupancy, TrafficManager};
+use crate::traffic_manager::{Depth, Next, Occupancy, TrafficManager};
 
 /// The highest port number, as v1model's ports have 9 bits.
 pub const LAST_PORT: u16 = 511;
@@ -79,9 +82,9 @@ pub struct Digest {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Departure {
     pub port: u16,
-    pub queue: QueueId,
-    /// The depth of that queue when the packet was enqueued, which v1model calls `enq_qdepth`.
-    pub enq_qdepth: Packets,
+    /// The queue that the packet has left, and its depth when the packet was enqueued. A pause frame
+    /// passes no queue.
+    pub queue: Option<(QueueId, Depth)>,
     /// The time at which the packet's last bit leaves the port.
     pub sent_at: Time,
     pub metadata: SimMetadata,
@@ -128,6 +131,12 @@ impl Switch {
         self.fixed.traffic_manager.set_scheduling(port, scheduling);
     }
 
+    /// Sets the shared buffer and the lossless queues, or removes them. Call it after
+    /// [`set_queue`](Self::set_queue), as the time of a pause depends on a port's rate.
+    pub fn set_buffers(&mut self, settings: Option<&BufferSettings>, now: Time) {
+        self.fixed.traffic_manager.set_buffers(settings, now);
+    }
+
     /// Gives every port only the queues up to `highest`. A packet with a higher priority is dropped.
     pub fn limit_queues(&mut self, highest: QueueId) {
         self.fixed.highest_queue = Some(highest);
@@ -162,13 +171,13 @@ impl Switch {
 
     /// Stops a port's departures, for example while its interface has no room. Its queues
     /// still accept packets.
-    pub fn pause_port(&mut self, port: u16) {
-        self.fixed.traffic_manager.pause(port);
+    pub fn stop_port(&mut self, port: u16) {
+        self.fixed.traffic_manager.stop(port);
     }
 
-    /// Lets a paused port send again from `now` on.
-    pub fn resume_port(&mut self, port: u16, now: Time) {
-        self.fixed.traffic_manager.resume(port, now);
+    /// Lets a stopped port send again from `now` on.
+    pub fn start_port(&mut self, port: u16, now: Time) {
+        self.fixed.traffic_manager.start(port, now);
     }
 
     /// Makes the switch keep digests, which it otherwise discards. The caller must then call
@@ -211,12 +220,13 @@ impl Switch {
         }))
     }
 
-    /// Runs a frame through the parser and ingress, and enqueues it.
+    /// Runs a frame through the parser and ingress, and enqueues it. A PFC frame ends at the port, as
+    /// it does in a real MAC.
     pub fn receive(&mut self, port: u16, frame: &[u8], now: Time) {
         let mut packet = self.fixed.packet_pool.pop().unwrap_or_default();
         frame.clone_into(&mut packet.frame);
         packet.metadata = SimMetadata::default();
-        self.with_context(now, |mut context| context.receive(packet, port));
+        self.receive_packet(port, packet, now);
     }
 
     /// Like [`receive`](Self::receive), but avoids the copy by swapping `frame` with a spare
@@ -231,6 +241,15 @@ impl Switch {
         let mut packet = self.fixed.packet_pool.pop().unwrap_or_default();
         std::mem::swap(frame, &mut packet.frame);
         packet.metadata = metadata;
+        self.receive_packet(port, packet, now);
+    }
+
+    #[inline]
+    fn receive_packet(&mut self, port: u16, packet: Box<Packet>, now: Time) {
+        if let Some(pause) = PauseFrame::parse(&packet.frame) {
+            self.fixed.traffic_manager.on_pause_frame(port, pause, now);
+            return self.fixed.packet_pool.push(packet);
+        }
         self.with_context(now, |mut context| context.receive(packet, port));
     }
 
@@ -242,14 +261,32 @@ impl Switch {
 
     /// Dequeues the next packet and runs it through egress, at the time that it was due. The
     /// outgoing bytes are left in `frame`. Returns `None` if egress drops or recirculates the
-    /// packet.
+    /// packet, or if only a timer of PFC was due.
     pub fn depart(&mut self, frame: &mut Vec<u8>) -> Option<Departure> {
-        let dequeued = self.fixed.traffic_manager.pop()?;
-        self.with_context(dequeued.time, |mut context| context.egress(dequeued, frame))?
+        match self.fixed.traffic_manager.pop()? {
+            Next::Packet(it) => {
+                self.with_context(it.time, |mut context| context.egress(it, frame))?
+            }
+            Next::Pause { port, source, frame: pause, sent_at } => {
+                pause.write(source, frame);
+                Some(Departure { port, queue: None, sent_at, metadata: SimMetadata::default() })
+            }
+        }
     }
 
     pub fn packet_counts(&self) -> PacketCounts {
-        self.fixed.packet_counts
+        let PacketCounts { created, discarded } = self.fixed.packet_counts;
+        PacketCounts { created, discarded: discarded + self.fixed.traffic_manager.purged() }
+    }
+
+    /// The result is `None` for a switch that has neither a shared buffer nor a lossless queue.
+    pub fn buffer_use(&self) -> Option<BufferUse> {
+        self.fixed.traffic_manager.buffer_use()
+    }
+
+    /// The result is `None` for a priority that is not lossless.
+    pub fn pfc_counters(&self, port: u16, priority: QueueId, now: Time) -> Option<PfcCounters> {
+        self.fixed.traffic_manager.pfc_counters(port, priority, now)
     }
 
     /// Returns the number of packets in all queues.
@@ -261,7 +298,7 @@ impl Switch {
         self.fixed.traffic_manager.occupancy(port, queue)
     }
 
-    /// Returns the number of packets that one queue has tail-dropped.
+    /// Returns the number of packets that one queue had no room for, or that the watchdog dropped.
     pub fn queue_drops(&self, port: u16, queue: QueueId) -> u64 {
         self.fixed.traffic_manager.drops(port, queue)
     }

@@ -6,6 +6,7 @@ mod devices;
 mod finding;
 mod host_faults;
 mod links;
+mod lossless;
 mod software;
 #[cfg(test)]
 mod tests;
@@ -67,6 +68,7 @@ pub fn examine(
     let mut checks = vec![exam.devices()];
     checks.extend(exam.policy().into_iter().chain(exam.rollout()));
     checks.extend([exam.queues(), exam.protection(), exam.ecn(), exam.notifications()]);
+    checks.extend(exam.lossless());
     checks.extend([exam.queue_rates(), exam.qdiscs(), exam.offloads()]);
     checks
 }

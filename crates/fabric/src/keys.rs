@@ -3,16 +3,18 @@
 use std::net::IpAddr;
 use std::ops::RangeInclusive;
 
-use quench_units::{Bytes, Rate, Time};
+use quench_units::{Bytes, Fraction, Rate, Time};
 use quench_yaml::document::Item;
 use quench_yaml::keys;
+use quench_yaml::keys::Mapping;
 use quench_yaml::kinds::{BOOLEAN, NamedKind, PATH, VERSION};
 use quench_yaml::schema::{
     self, Definitions, Key, Schema, any_of, json, list, named, non_empty_list,
 };
 
 use crate::{
-    MAX_PORT, Mode, PACKET_SIZES, Pipeline, RATES, ROUND_TRIPS, TargetKind, VLANS, target,
+    HEADROOMS, MAX_PORT, Mode, PACKET_SIZES, PfcWatchdog, Pipeline, RATES, ROUND_TRIPS,
+    SharedBuffer, TargetKind, VLANS, buffers, target,
 };
 
 pub const FLOW_COUNTS: RangeInclusive<u32> = 1..=u32::MAX;
@@ -30,10 +32,7 @@ keys! {
         reaction_delay: Time = ROUND_TRIPS;
         /// How many long flows may share a port, such as `2..40`. Policies are analyzed over this
         /// range, or else for 2 to 10 flows.
-        flows = any_of([
-            json!({"type": ["string", "integer"], "minimum": 1, "pattern": r"^\s*[0-9]"}),
-            FlowKeys::schema(),
-        ]);
+        flows = flows_schema();
         /// The size of an IP packet, from 68 to 9216 B. The default is 1500 B.
         packet_size: Bytes = PACKET_SIZES;
         /// How packets get from one switch to another. The default is `bridged`.
@@ -89,6 +88,10 @@ keys! {
         gateway = non_empty_list(json!({"type": "string"}));
         /// Who pushes the switch's program and fills its forwarding tables. The default is `quench`.
         pipeline: Pipeline = [("quench", Pipeline::Quench), ("external", Pipeline::External)];
+        /// One buffer for all ports, which then need no `buffer`.
+        shared_buffer = named("shared_buffer");
+        /// What the switch does about a lossless queue that stays paused.
+        pfc_watchdog = named("pfc_watchdog");
         /// The switch's ports.
         ports = list(named("port"), None);
     }
@@ -119,8 +122,14 @@ keys! {
         /// The rate of the port's link. On a software switch, a port with no rate has no queue.
         rate: Rate = RATES;
         /// The size of the port's queue, up to 524287 packets. The default is 64 packets, and on a
-        /// Tofino the deepest queue that the chip can report.
+        /// Tofino the deepest queue that the chip can report. Under a `shared_buffer`, it only caps
+        /// each lossy queue.
         buffer = named("queue");
+        /// The memory for what arrives in a lossless priority after its pause was sent. The default
+        /// is derived from `rate`, `delay` and `packet_size`.
+        headroom: Bytes = HEADROOMS;
+        /// The `alpha` of this port, in place of the `shared_buffer`'s.
+        alpha: Fraction = buffers::alphas();
         /// The one-way delay of the port's link. It may be written at one end or at both.
         delay: Time = ROUND_TRIPS;
         /// The host or the SWITCH:PORT at the other end. A link between switches may be written at
@@ -183,8 +192,17 @@ pub fn schema_definitions(kinds: &[&dyn TargetKind]) -> Definitions {
         ("switch", SwitchKeys::schema_for(kinds)),
         ("target", schema::words(&Vec::from_iter(kinds.iter().map(|kind| kind.name())))),
         ("port", PortKeys::schema()),
+        ("shared_buffer", SharedBuffer::schema()),
+        ("pfc_watchdog", PfcWatchdog::schema()),
         ("host", HostKeys::schema()),
     ]
+}
+
+pub fn flows_schema() -> Schema {
+    any_of([
+        json!({"type": ["string", "integer"], "minimum": 1, "pattern": r"^\s*[0-9]"}),
+        FlowKeys::schema(),
+    ])
 }
 
 /// The address of a server, as HOST:PORT.

@@ -4,6 +4,7 @@
 mod addresses;
 mod aggregate;
 mod bridging;
+mod buffers;
 mod damping;
 mod delays;
 mod edge;
@@ -29,10 +30,13 @@ use std::net::IpAddr;
 use std::ops::RangeInclusive;
 use std::path::PathBuf;
 
+pub use buffers::{
+    HEADROOMS, PfcWatchdog, SharedBuffer, WatchdogAction, in_worst_case_cells, needed_headroom,
+};
 pub use damping::{LinkHealth, LinkState};
 pub use forwarding::Forwarding;
 pub use ipnet::IpNet;
-pub use keys::{ADDRESS, schema_definitions};
+pub use keys::{ADDRESS, flows_schema, schema_definitions};
 pub use link_id::{LinkId, LinkSet, PortId};
 pub use liveness::{
     DETECTION_TIME, Evidence, PROBE_PERIOD, PortMonitor, Probe, ProbeCounts, ProbeTiming,
@@ -40,9 +44,9 @@ pub use liveness::{
 pub use paths::Paths;
 pub use port_name::PortName;
 use quench_units::ethernet::Mac;
-use quench_units::{Bytes, Packets, Rate, Time};
+use quench_units::{Bytes, Fraction, Packets, Rate, Time};
 use quench_yaml::{FORMAT_VERSION, Problems, Source, document, is_default};
-pub use read::buffer;
+pub use read::{buffer, flows};
 pub use routing::{NextHop, RouteTarget, Router};
 use serde::ser::SerializeMap;
 use serde::{Serialize, Serializer};
@@ -139,6 +143,10 @@ pub struct Switch {
     pub gateway: Vec<IpAddr>,
     #[serde(skip_serializing_if = "is_default")]
     pub pipeline: Pipeline,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub shared_buffer: Option<SharedBuffer>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub pfc_watchdog: Option<PfcWatchdog>,
     pub ports: Vec<Port>,
 }
 
@@ -166,6 +174,12 @@ pub struct Port {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub rate: Option<Rate>,
     pub buffer: Packets,
+    /// The headroom of each lossless priority, if it is not to be derived.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub headroom: Option<Bytes>,
+    /// The port's own `alpha`, in place of the shared buffer's.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub alpha: Option<Fraction>,
     /// The one-way delay of the port's link. Both ends of a link have the same value.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub delay: Option<Time>,
@@ -257,6 +271,8 @@ impl Switch {
             mac: Self::default_mac(&name),
             gateway: Vec::new(),
             pipeline: Pipeline::default(),
+            shared_buffer: None,
+            pfc_watchdog: None,
             name,
             ports,
         }
@@ -276,7 +292,8 @@ impl Switch {
 
 impl Port {
     pub fn new(id: u16, rate: Option<Rate>, buffer: Packets, peer: Option<Peer>) -> Self {
-        Self { id, name: None, rate, buffer, delay: None, peer, trusted: false, vlan: None }
+        let (name, headroom, alpha, delay, trusted, vlan) = Default::default();
+        Self { id, name, rate, buffer, headroom, alpha, delay, peer, trusted, vlan }
     }
 
     /// Whether QCN notifications that arrive here are forwarded.

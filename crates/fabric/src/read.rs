@@ -8,6 +8,7 @@ use quench_units::ethernet::Mac;
 use quench_units::{Bytes, Packets, QueueSize, Rate, Time};
 use quench_yaml::SourceLocation;
 use quench_yaml::document::Item;
+use quench_yaml::keys::Mapping;
 
 use super::edge::EdgeKeys;
 use super::keys::{
@@ -17,8 +18,9 @@ use super::keys::{
 use super::links::Links;
 use super::unique::UniqueValues;
 use super::{
-    DEFAULT_BUFFER, DEFAULT_PACKET_SIZE, Fabric, FlowRange, Host, MAX_BUFFER, Port, PortName,
-    ROUND_TRIPS, Switch, Target, TargetKind, Tls, addresses, host_links, target,
+    DEFAULT_BUFFER, DEFAULT_PACKET_SIZE, Fabric, FlowRange, Host, MAX_BUFFER, PfcWatchdog, Port,
+    PortName, ROUND_TRIPS, SharedBuffer, Switch, Target, TargetKind, Tls, addresses, host_links,
+    target,
 };
 
 pub fn fabric<'a>(item: Item<'a>, kinds: &'a [&'a dyn TargetKind]) -> Option<Fabric> {
@@ -111,7 +113,8 @@ pub fn buffer(
     }
 }
 
-fn flows(item: Item<'_>) -> Option<FlowRange> {
+/// Reads `flows`, which is a count, a range or `{min, max}`.
+pub fn flows(item: Item<'_>) -> Option<FlowRange> {
     if item.as_text().is_some() {
         let (min, max) = item.range(|end| end.integer(FLOW_COUNTS))?.into_inner();
         return Some(FlowRange { min, max });
@@ -144,6 +147,8 @@ fn tls(item: Item<'_>) -> Option<Tls> {
 #[derive(Default)]
 struct Reader<'a> {
     packet_size: Option<Bytes>,
+    /// The shared buffer of the switch that is being read. It is `None` if that key is wrong.
+    shared_buffer: Option<Option<SharedBuffer>>,
     unique: UniqueValues,
     links: Links<'a>,
     /// Each `link_of` that is a valid name.
@@ -190,8 +195,14 @@ impl<'a> Reader<'a> {
         let name = name.unwrap_or_else(|| format!("the switch on line {}", item.location().line));
         let (kind, target) = target::read(&keys, self.kinds).unzip();
         self.targets.extend(kind.map(|kind| (kind, item.location())));
+        self.shared_buffer =
+            keys.shared_buffer().read_with(None, |it| SharedBuffer::read(it).map(Some));
         let ports = keys.ports().item().map(|list| self.ports(list, index, &name, kind));
         let ports = ports.unwrap_or_default();
+        if let Some(kind) = kind.filter(|kind| !kind.has_shared_buffer()) {
+            let reason = format!("cannot be set on `target: {}`", kind.name());
+            keys.forbid(&["shared_buffer", "pfc_watchdog"], &reason);
+        }
         if let Some(kind) = kind {
             kind.validate_switch(&keys, &ports);
         }
@@ -222,6 +233,8 @@ impl<'a> Reader<'a> {
                 .map(|it| self.edge.read_gateway(it, index))
                 .unwrap_or_default(),
             pipeline: keys.pipeline().read().unwrap_or_default(),
+            shared_buffer: self.shared_buffer.flatten(),
+            pfc_watchdog: keys.pfc_watchdog().item().and_then(PfcWatchdog::read),
             name,
             ports,
         })
@@ -278,12 +291,18 @@ impl<'a> Reader<'a> {
         self.links.has_invalid_port |= name.is_none();
         let trusted = keys.trusted().read().unwrap_or(false);
         let vlan = keys.vlan().read();
+        if self.shared_buffer == Some(None) {
+            keys.forbid(&["alpha"], "needs the switch's `shared_buffer`");
+        }
+        let (headroom, alpha) = (keys.headroom().read(), keys.alpha().read());
         let id = keys.id().read()?;
         let packet_size = self.packet_size.unwrap_or(DEFAULT_PACKET_SIZE);
         let default_buffer = kind.map_or(DEFAULT_BUFFER, |kind| kind.default_buffer(packet_size));
-        let (name, rate, buffer) =
-            (name.flatten(), rate.flatten(), buffer.unwrap_or(default_buffer));
-        let port = Port { id, name, rate, buffer, delay, peer: None, trusted, vlan };
+        let whole = self.shared_buffer.flatten().map(|shared| shared.packets(packet_size));
+        let buffer = buffer.into_iter().chain(whole).min().unwrap_or(default_buffer);
+        let (name, rate) = (name.flatten(), rate.flatten());
+        let port =
+            Port { id, name, rate, buffer, headroom, alpha, delay, peer: None, trusted, vlan };
         unique.insert(item, format_args!("port {id} of {switch}")).then_some((port, keys))
     }
 }

@@ -52,6 +52,11 @@ pub trait TargetKind {
         false
     }
 
+    /// Whether Quench can give it a shared buffer and a PFC watchdog.
+    fn has_shared_buffer(&self) -> bool {
+        false
+    }
+
     /// Checks the port with this `id`, which follows `earlier` other ports in its switch.
     fn validate_port(&self, _id: u16, _earlier: usize, _: &SourceLocation) -> Option<Problem> {
         None

@@ -1,5 +1,5 @@
-//! A delay line between pairs of interfaces, for kernels without netem. It can also add jitter, and
-//! lose frames.
+//! A delay line between pairs of interfaces, for kernels without netem. It can also add jitter, lose
+//! frames, and obey PFC in a host's place.
 
 use std::collections::VecDeque;
 use std::os::fd::AsFd;
@@ -8,10 +8,13 @@ use std::thread::JoinHandle;
 
 use anyhow::{Context, Result};
 use nix::sys::eventfd::{EfdFlags, EventFd};
+use quench_congestion::pfc::PauseFrame;
 use quench_linux::{FrameFilter, Netlink, PacketSocket, clock, process, wait_for_input};
-use quench_units::{Fraction, Time};
+use quench_units::{Fraction, Priorities, Time};
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
+
+use crate::nic::Nic;
 
 /// The limit on the frames in flight in one direction of a link. Any more are dropped.
 const MAX_IN_FLIGHT: usize = 200_000;
@@ -51,7 +54,7 @@ impl Impairment {
 pub struct DelayLine {
     /// The interface at which the frames of each direction arrive.
     interfaces: Vec<String>,
-    changes: mpsc::Sender<(usize, Impairment)>,
+    changes: mpsc::Sender<(usize, Change)>,
     stop: Arc<EventFd>,
     thread: Option<JoinHandle<()>>,
 }
@@ -63,6 +66,35 @@ struct Direction {
     impairment: Impairment,
     /// The frames are in the order in which they are due.
     in_flight: VecDeque<(Time, Vec<u8>)>,
+    /// The frames pass this before their delay. It takes the opposite direction's pause frames.
+    nic: Option<Nic>,
+}
+
+enum Change {
+    Impairment(Impairment),
+    Nic(Box<Nic>),
+    Priorities(Box<Priorities>),
+}
+
+impl Direction {
+    /// Starts a frame's delay at `time`, or returns the frame if it is lost.
+    fn launch(&mut self, frame: Vec<u8>, time: Time, random: &mut impl RngExt) -> Option<Vec<u8>> {
+        let Some(delay) =
+            self.impairment.draw(random).filter(|_| self.in_flight.len() < MAX_IN_FLIGHT)
+        else {
+            return Some(frame);
+        };
+        let place = self.in_flight.partition_point(|other| other.0 <= time + delay);
+        self.in_flight.insert(place, (time + delay, frame));
+        None
+    }
+
+    /// Launches the frames that have left the NIC by `now`.
+    fn run_nic(&mut self, now: Time, random: &mut impl RngExt) {
+        while let Some((time, frame)) = self.nic.as_mut().and_then(|nic| nic.pop(now)) {
+            self.launch(frame, time, random);
+        }
+    }
 }
 
 impl DelayLine {
@@ -80,6 +112,7 @@ impl DelayLine {
                     socket,
                     impairment: Impairment { delay: link.delay, jitter, loss },
                     in_flight: VecDeque::new(),
+                    nic: None,
                 });
             }
         }
@@ -98,10 +131,23 @@ impl DelayLine {
     /// Changes what happens to the frames that arrive at `interface`. Frames that are in flight
     /// keep their delay.
     pub fn change(&self, interface: &str, impairment: Impairment) -> Result<()> {
+        self.send(interface, Change::Impairment(impairment))
+    }
+
+    /// Makes the frames that arrive at `interface` pass through a NIC.
+    pub(crate) fn add_nic(&self, interface: &str, nic: Nic) -> Result<()> {
+        self.send(interface, Change::Nic(Box::new(nic)))
+    }
+
+    pub(crate) fn set_priorities(&self, interface: &str, priorities: Priorities) -> Result<()> {
+        self.send(interface, Change::Priorities(Box::new(priorities)))
+    }
+
+    fn send(&self, interface: &str, change: Change) -> Result<()> {
         let direction = self.interfaces.iter().position(|name| name == interface);
         let direction =
             direction.with_context(|| format!("{interface} is not an end of a link"))?;
-        self.changes.send((direction, impairment)).context("the delay line has stopped")
+        self.changes.send((direction, change)).ok().context("the delay line has stopped")
     }
 }
 
@@ -121,7 +167,7 @@ fn longest_sleep(directions: &[Direction]) -> Time {
 
 fn forward_frames(
     mut directions: Vec<Direction>,
-    changes: &mpsc::Receiver<(usize, Impairment)>,
+    changes: &mpsc::Receiver<(usize, Change)>,
     stop: &EventFd,
 ) -> std::io::Result<()> {
     process::prioritize_thread();
@@ -131,8 +177,15 @@ fn forward_frames(
     loop {
         let woke = clock::now();
         // A change matters only to the next frame, whose arrival wakes this thread.
-        for (direction, impairment) in changes.try_iter() {
-            directions[direction].impairment = impairment;
+        for (at, change) in changes.try_iter() {
+            let direction = &mut directions[at];
+            match change {
+                Change::Impairment(impairment) => direction.impairment = impairment,
+                Change::Nic(nic) => direction.nic = Some(*nic),
+                Change::Priorities(all) => {
+                    direction.nic.iter_mut().for_each(|it| it.set_priorities(*all, woke))
+                }
+            }
             max_sleep = longest_sleep(&directions);
         }
         for direction in &mut directions {
@@ -140,15 +193,14 @@ fn forward_frames(
                 let Some((_, arrival)) = PacketSocket::earliest([&direction.socket]) else { break };
                 let mut frame = free_buffers.pop().unwrap_or_default();
                 direction.socket.receive(&mut frame);
-                match direction.impairment.draw(&mut random) {
-                    Some(delay) if direction.in_flight.len() < MAX_IN_FLIGHT => {
-                        let due = arrival.min(clock::now()) + delay;
-                        let place = direction.in_flight.partition_point(|other| other.0 <= due);
-                        direction.in_flight.insert(place, (due, frame));
-                    }
-                    _ => free_buffers.push(frame),
+                let arrival = arrival.min(clock::now());
+                direction.run_nic(arrival, &mut random);
+                match &mut direction.nic {
+                    Some(nic) => nic.push(frame, arrival),
+                    None => free_buffers.extend(direction.launch(frame, arrival, &mut random)),
                 }
             }
+            direction.run_nic(woke, &mut random);
         }
         let next = |directions: &[Direction]| {
             directions
@@ -162,8 +214,11 @@ fn forward_frames(
                 break;
             };
             let Some((_, frame)) = directions[at].in_flight.pop_front() else { break };
-            // As on a cable, a frame that cannot leave is lost.
-            let _ = directions[at ^ 1].socket.send(&frame);
+            match directions[at ^ 1].nic.as_mut().zip(PauseFrame::parse(&frame)) {
+                Some((nic, pause)) => nic.on_pause_frame(pause, clock::now()),
+                // As on a cable, a frame that cannot leave is lost.
+                None => _ = directions[at ^ 1].socket.send(&frame),
+            }
             free_buffers.push(frame);
         }
         // Under load, frames that are due close together leave together, which saves wake-ups here
@@ -171,7 +226,11 @@ fn forward_frames(
         let tick = Time(max_sleep.0 / 4);
         // The kernel timestamps arrivals, so they need not wake a thread that is about to wake
         // anyway.
-        let deadline = next(&directions).map(|(due, _)| due.max(woke + tick));
+        let of_nics = directions.iter().filter_map(|direction| direction.nic.as_ref()?.deadline());
+        let deadline = of_nics
+            .chain(next(&directions).map(|(due, _)| due))
+            .min()
+            .map(|due| due.max(woke + tick));
         let listening = deadline.is_none_or(|due| due > clock::now() + max_sleep);
         let sockets =
             directions.iter().filter(|_| listening).map(|direction| direction.socket.as_fd());

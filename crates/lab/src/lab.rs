@@ -5,12 +5,13 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail};
-use quench_api::v1::{ApplyPolicyRequest, Device, GetStatusRequest, device};
+use quench_api::v1::{ApplyPolicyRequest, Device, GetPolicyRequest, GetStatusRequest, device};
 use quench_fabric::Fabric;
 use quench_linux::{clock, process};
 use quench_policy::Policy;
 use quench_scenario::Scenario;
 use quench_service::leader::{Client, Controllers};
+use quench_yaml::Source;
 
 use crate::SwitchKind;
 use crate::cgroups::Cgroups;
@@ -56,13 +57,17 @@ impl Lab {
     /// Builds a lab, and returns once every device holds the policy. The calling thread must
     /// outlive the lab, because the daemons are killed when that thread ends.
     pub async fn up(scenario: &Scenario, options: &Options) -> Result<Self> {
+        options.switch.check(scenario)?;
         process::raise_file_limit();
         let folder = LabFolder::create(&options.name)?;
         let mut fabric = scenario.fabric();
         let id = format!("{}.{}", std::process::id(), clock::now().0);
         let cgroups = Cgroups::enter(&folder.path, &id, fabric.hosts.len());
         let cgroups = cgroups.context("the lab needs a cgroup of its own")?;
-        let network = Network::build(&fabric, scenario.link_changes().map(|(_, cable, _)| cable))?;
+        let failing = scenario.link_changes().map(|(_, cable, _)| cable);
+        let has_pfc = scenario.may_pause();
+        let network = Network::build(&fabric, failing, has_pfc)?;
+        network.set_priorities(&quench_targets::plan(&scenario.policy, &fabric)?)?;
         for (switch, node) in fabric.switches.iter_mut().zip(&network.switches) {
             (switch.target, switch.netns) = (options.switch.target(), Some(node.namespace.path()));
         }
@@ -131,8 +136,7 @@ impl Lab {
     }
 
     pub fn start_traffic(&mut self, scenario: &Scenario) -> Result<()> {
-        self.traffic =
-            Some(Traffic::start(&scenario.flows, &self.network, &self.fabric)?);
+        self.traffic = Some(Traffic::start(&scenario.flows, &self.network, &self.fabric)?);
         Ok(())
     }
 
@@ -152,8 +156,24 @@ impl Lab {
         self.traffic.as_mut().map_or(Ok(()), |traffic| traffic.update_senders(&self.network))
     }
 
+    /// Gives the hosts' links the PFC priorities of the controller's present policy.
+    async fn update_priorities(&mut self) -> Result<()> {
+        let text = self.client.get_policy(GetPolicyRequest::default()).await?.into_inner().text;
+        let (_, plan) =
+            quench_targets::read_policy(&Source::new("the policy", &text), &self.fabric)?;
+        if !self.network.has_pfc()
+            && plan.switches.iter().any(|it| it.lossless_classes().next().is_some())
+        {
+            tracing::warn!(
+                "this lab's hosts ignore pauses; start it from a scenario that has a `shared_buffer` or a lossless queue"
+            );
+        }
+        self.network.set_priorities(&plan)
+    }
+
     pub(crate) async fn apply(&mut self, policy: &Policy) -> Result<()> {
         self.traffic.iter().for_each(Traffic::expect_new_senders);
+        self.network.set_priorities(&quench_targets::plan(policy, &self.fabric)?)?;
         let (text, author) = (serde_saphyr::to_string(policy)?, "the lab".into());
         let request = ApplyPolicyRequest { text, author, ..Default::default() };
         let unconfirmed = self.client.apply_policy(request).await?.into_inner().unconfirmed;
@@ -177,6 +197,9 @@ impl Lab {
                 let revisions = Vec::from_iter(devices.iter().map(|device| device.revision));
                 if revisions != seen_revisions {
                     outcome = self.update_senders().map(|()| seen_revisions = revisions);
+                    if let Err(error) = self.update_priorities().await {
+                        tracing::debug!("the hosts keep their PFC priorities: {error:#}");
+                    }
                 }
             }
             let flows = || self.traffic.as_ref().map_or(Ok(()), |traffic| traffic.read().map(drop));

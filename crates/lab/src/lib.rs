@@ -17,6 +17,7 @@ mod lab;
 pub mod limits;
 mod measure;
 mod network;
+mod nic;
 mod offered_load;
 mod overload;
 mod path_trace;

@@ -14,10 +14,12 @@ pub use node::Node;
 use quench_fabric::{Fabric, Host, Mode, Peer, Port, Switch};
 use quench_linux::qdisc::{Handle, Qdisc};
 use quench_linux::{FrameFilter, PacketSocket, VethEnd, process};
+use quench_policy::Plan;
 use quench_scenario::Cable;
 use quench_units::{Bytes, Time};
 
 use crate::delay_line::{DelayLine, DelayedLink};
+use crate::nic::Nic;
 use crate::stall_guard::StallGuard;
 use crate::uplink::Uplink;
 
@@ -48,6 +50,8 @@ pub struct Network {
     trunks: Vec<(usize, Endpoint)>,
     /// For each link that may fail, its two interfaces in the delay line.
     failing: HashMap<Cable, Vec<String>>,
+    /// For each host whose link obeys PFC, its switch and its interface in the delay line.
+    nics: Vec<(usize, String)>,
     mtu: Bytes,
 }
 
@@ -68,8 +72,13 @@ pub fn port_interface(switch: &str, port: u16) -> String {
 }
 
 impl Network {
-    /// Builds the network, in which the `failing` links can be [set](Self::set_link) down.
-    pub fn build<'a>(fabric: &Fabric, failing: impl Iterator<Item = &'a Cable>) -> Result<Self> {
+    /// Builds the network, in which the `failing` links can be [set](Self::set_link) down. With
+    /// `has_pfc`, the hosts' links obey pauses.
+    pub fn build<'a>(
+        fabric: &Fabric,
+        failing: impl Iterator<Item = &'a Cable>,
+        has_pfc: bool,
+    ) -> Result<Self> {
         let switches = fabric.switches.iter().map(|switch| Node::new(&switch.name, true));
         let mut network = Self {
             delay_line: None,
@@ -80,6 +89,7 @@ impl Network {
             host_ports: Vec::new(),
             trunks: Vec::new(),
             failing: failing.map(|cable| (cable.clone(), Vec::new())).collect(),
+            nics: Vec::new(),
             mtu: fabric.packet_size,
         };
         let index: HashMap<&str, usize> =
@@ -96,7 +106,12 @@ impl Network {
                 Some(Peer::Switch { name, port: far_port }) => {
                     let (near, far) = (endpoint(&switch.name, port.id), endpoint(name, *far_port));
                     if near.switch < far.switch {
-                        let end = network.insert_delay(&far, (switch, port), &mut delayed_links)?;
+                        let end = network.insert_delay(
+                            &far,
+                            (switch, port),
+                            false,
+                            &mut delayed_links,
+                        )?;
                         network.connect(&near, &end)?;
                     }
                     network.trunks.push((position, far));
@@ -109,7 +124,7 @@ impl Network {
             }
         }
 
-        let mut uplinks = Vec::new();
+        let (mut uplinks, mut nics) = (Vec::new(), Vec::new());
         let without_router = Routing::without_router(fabric);
         for (number, host) in fabric.hosts.iter().enumerate() {
             let Some(&(switch, port)) = attached.get(&host.name) else {
@@ -118,25 +133,50 @@ impl Network {
                 continue;
             };
             let switch_port = endpoint(&switch.name, port.id);
+            let has_nic = has_pfc && port.rate.is_some();
             let host_port =
-                network.insert_delay(&switch_port, (switch, port), &mut delayed_links)?;
+                network.insert_delay(&switch_port, (switch, port), has_nic, &mut delayed_links)?;
             let routed = fabric.forwarding == Mode::Routed;
             let routing = if routed { Routing::Router(switch.mac) } else { without_router };
             let node = &network.add_host(host, &host_port, routing)?.node;
             if let Some(rate) = port.rate {
                 let link = node.link(HOST_INTERFACE)?;
                 uplinks.push(node.namespace.run(|| Uplink::new(&link, rate))?);
+                if has_nic {
+                    nics.push((uplinks.len() - 1, rate));
+                    network.nics.push((index[&*switch.name], host_port.interface.clone()));
+                }
             }
-            // The frames that a failed link loses must not look like an overloaded switch's.
+            // The frames that a failed link loses, or that a NIC holds, must not look like an
+            // overloaded switch's.
             let may_fail = network.failing.contains_key(&Cable::at(switch, port));
-            network.host_ports.push(if may_fail { switch_port } else { host_port });
+            network.host_ports.push(if may_fail || has_nic { switch_port } else { host_port });
         }
         if !delayed_links.is_empty() {
             let start = || Ok(DelayLine::start(&delayed_links));
             network.delay_line = Some(network.delay_node.namespace.run(start)??);
         }
-        network.stall_guard = Some(StallGuard::start(uplinks));
+        let stall_guard = network.stall_guard.insert(StallGuard::start(uplinks));
+        for ((uplink, rate), (_, interface)) in nics.into_iter().zip(&network.nics) {
+            let add = |line: &DelayLine| {
+                line.add_nic(interface, Nic::new(rate, stall_guard.ring_signal(uplink)))
+            };
+            network.delay_line.iter().try_for_each(add)?;
+        }
         Ok(network)
+    }
+
+    pub fn has_pfc(&self) -> bool {
+        !self.nics.is_empty()
+    }
+
+    /// Tells each host's link which DSCPs its switch pauses.
+    pub fn set_priorities(&self, plan: &Plan) -> Result<()> {
+        let Some(line) = &self.delay_line else { return Ok(()) };
+        let set = |(switch, interface): &(usize, String)| {
+            line.set_priorities(interface, plan.switches[*switch].priorities())
+        };
+        self.nics.iter().try_for_each(set)
     }
 
     fn node(&self, endpoint: &Endpoint) -> &Node {
@@ -160,18 +200,19 @@ impl Network {
 
     /// Returns the interface to which the other end of `port`'s link must connect. Without a delay,
     /// that is `endpoint` itself. With one, `endpoint` is connected to a new link of the delay
-    /// line, whose free end is returned. A link that may fail always goes through the delay line.
+    /// line, whose free end is returned. A link that may fail, or that `has_nic`, always goes through the delay line.
     fn insert_delay(
         &mut self,
         endpoint: &Endpoint,
         (switch, port): (&Switch, &Port),
+        has_nic: bool,
         delayed_links: &mut Vec<DelayedLink>,
     ) -> Result<Endpoint> {
         let delay = port.delay.unwrap_or_default();
         let ends = ["near", "far"].map(|side| format!("{side}{}", delayed_links.len()));
         match self.failing.get_mut(&Cable::at(switch, port)) {
             Some(interfaces) => *interfaces = ends.to_vec(),
-            None if delay == Time(0) => return Ok(endpoint.clone()),
+            None if delay == Time(0) && !has_nic => return Ok(endpoint.clone()),
             None => {}
         }
         let [near, far] = ends.clone().map(|interface| Endpoint { switch: None, interface });

@@ -48,7 +48,7 @@ impl OfferedLoad {
 fn offered_rate(scenario: &Scenario, flow: &Flow, link: Rate) -> Rate {
     let rate = match flow.transport {
         Transport::Udp { rate } => rate.min(link),
-        Transport::Tcp { .. } => link,
+        Transport::Tcp { .. } | Transport::Roce { .. } => link,
     };
     let bytes = rate.bytes_in(scenario.duration - flow.start.max(scenario.warmup));
     let left = |size| size - rate.bytes_in(scenario.warmup - flow.start);

@@ -43,12 +43,13 @@ pub async fn run(
     options: &Options,
     progress: &mut dyn FnMut(Progress<'_>),
 ) -> Result<Outcome> {
+    options.switch.check(scenario)?;
     progress(Progress::Stage("measuring the switch's ceiling"));
     let ceiling = measure_ceiling(scenario, options).await?;
     progress(Progress::Stage("building the lab"));
     let mut lab = Lab::up(scenario, options).await?;
     let Record { recording, load: [first, last], warnings } =
- record(&mut lab, scenario, progress).await?;
+        record(&mut lab, scenario, progress).await?;
     let tuples: Vec<_> = lab.traffic.iter().flat_map(Traffic::five_tuples).collect();
     let traced = path_trace::trace_paths(&lab.network, &lab.fabric, &tuples).await?;
     drop(lab);

@@ -60,6 +60,15 @@ impl StallGuard {
         links.0.iter_mut().for_each(|link| link.drop_while_paused(hosts));
     }
 
+    /// Gives the function by which a NIC stops and starts the link at this position.
+    pub fn ring_signal(&self, link: usize) -> impl Fn(bool) + Send + use<> {
+        let shared = self.shared.clone();
+        move |is_full| {
+            let mut links = shared.links.lock().unwrap_or_else(PoisonError::into_inner);
+            let _ = links.0[link].set_full(is_full);
+        }
+    }
+
     /// Returns the total time for which the links have been paused.
     pub fn paused(&self) -> Time {
         Time(self.shared.paused.load(Relaxed))
@@ -79,7 +88,7 @@ impl Shared {
                 && is_stalled != links.1.is_some()
             {
                 // A link that the user has removed needs no pause.
-                links.0.iter_mut().for_each(|link| drop(link.set_paused(is_stalled)));
+                links.0.iter_mut().for_each(|link| drop(link.set_stalled(is_stalled)));
                 let since = std::mem::replace(&mut links.1, is_stalled.then_some(now));
                 self.paused.fetch_add(since.map_or(0, |since| (now - since).0), Relaxed);
             }

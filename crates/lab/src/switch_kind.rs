@@ -4,9 +4,12 @@ use std::path::Path;
 use std::process::Command;
 
 use anyhow::{Context, Result, bail};
-use quench_fabric::Target;
+use quench_fabric::{Switch, Target};
 use quench_linux::process;
+use quench_scenario::Scenario;
+use quench_targets::capabilities;
 use quench_targets::v1model::{self, BMV2_PROGRAM};
+use quench_yaml::{Problem, Problems, Source};
 use serde::{Deserialize, Serialize};
 
 /// Each bmv2 serves Thrift in its own namespace, where nothing outside the lab can reach it.
@@ -29,6 +32,29 @@ impl SwitchKind {
             (Some(Self::Bmv2) | None, Some(_)) => Ok(Self::Bmv2),
             (Some(Self::Embedded), _) | (None, None) => Ok(Self::Embedded),
         }
+    }
+
+    /// Refuses what a scenario needs of its switches, and this kind lacks.
+    pub fn check(self, scenario: &Scenario) -> Result<(), Problems> {
+        let mut fabric = scenario.fabric();
+        fabric.switches.iter_mut().for_each(|switch| switch.target = self.target());
+        let with_fix =
+            |problem: Problem| Problem { fix: "add `--switch embedded`".into(), ..problem };
+        for policy in scenario.policies() {
+            if let Err(problems) = quench_targets::plan(policy, &fabric) {
+                return Problems::of(problems.iter().take(1).cloned().map(with_fix));
+            }
+        }
+        let has_keys = |it: &Switch| it.shared_buffer.is_some() || it.pfc_watchdog.is_some();
+        let is_lacking = fabric
+            .switches
+            .iter()
+            .any(|it| has_keys(it) && !capabilities(&it.target).has_shared_buffer());
+        let cause = format!("{} has no `shared_buffer` and no `pfc_watchdog`", self.name());
+        Problems::of(
+            is_lacking
+                .then(|| with_fix(Source::new("the scenario", "").whole().problem(cause, ""))),
+        )
     }
 
     pub fn name(self) -> &'static str {

@@ -29,6 +29,8 @@ const STOP_POLL_INTERVAL: Duration = Duration::from_millis(100);
 /// Waiting longer than Linux's first timeout would cost more than a lost SYN does.
 const MAX_DRAIN_TIME: Time = Time::from_secs(1);
 
+const NO_ROCE: &str = "the lab has no RoCE; use `quench sim`";
+
 /// The running flows of a lab. Dropping it stops them.
 pub struct Traffic {
     flows: Vec<(Flow, Connection)>,
@@ -58,6 +60,7 @@ impl Traffic {
             match flow.transport {
                 Transport::Tcp { sender: Some(sender) } => traffic.load_sender(sender, network)?,
                 Transport::Tcp { sender: None } | Transport::Udp { .. } => {}
+                Transport::Roce { .. } => bail!(NO_ROCE),
             }
         }
         network.drop_while_paused(|host| sends_only_long_udp(host, flows));
@@ -100,6 +103,7 @@ impl Traffic {
         let sender = match flow.transport {
             Transport::Tcp { sender } => sender,
             Transport::Udp { .. } => return Ok((0, None)),
+            Transport::Roce { .. } => bail!(NO_ROCE),
         };
         Ok(match self.own_senders.iter().zip(1..).find(|((own, _), _)| Some(*own) == sender) {
             Some(((_, algorithm), mark)) => (mark, Some([(); 2].map(|()| algorithm.name().into()))),
@@ -125,6 +129,7 @@ impl Traffic {
         let kind = match flow.transport {
             Transport::Tcp { .. } => Type::STREAM,
             Transport::Udp { .. } => Type::DGRAM,
+            Transport::Roce { .. } => bail!(NO_ROCE),
         };
         let (from, to) = (network.host(&flow.from)?, network.host(&flow.to)?);
         let [near, far] =
@@ -159,6 +164,7 @@ impl Traffic {
                 tcp::start(&state, source, sink, algorithms.clone().unwrap_or_default())
             }
             Transport::Udp { rate } => udp::start(&state, source, sink, rate, self.packet_size),
+            Transport::Roce { .. } => bail!(NO_ROCE),
         }?;
         Ok(Connection { state, threads: threads.into(), tuple, algorithms })
     }
@@ -228,7 +234,7 @@ impl Traffic {
 fn sends_only_long_udp(host: &str, flows: &[Flow]) -> bool {
     let is_udp = |flow: &Flow| match flow.transport {
         Transport::Udp { .. } => true,
-        Transport::Tcp { .. } => false,
+        Transport::Tcp { .. } | Transport::Roce { .. } => false,
     };
     let mut sent = flows.iter().filter(|f| f.from == host || f.to == host && !is_udp(f)).peekable();
     sent.peek().is_some() && sent.all(|flow| is_udp(flow) && flow.size.is_none())

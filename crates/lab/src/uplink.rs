@@ -27,6 +27,9 @@ pub struct Uplink {
     rate: Rate,
     /// Whether the link drops the frames that arrive while it is paused.
     drops_while_paused: bool,
+    /// The two reasons for a pause: a processor has stalled, or the ring of the host's NIC is full.
+    is_stalled: bool,
+    is_full: bool,
 }
 
 impl Uplink {
@@ -34,8 +37,17 @@ impl Uplink {
     pub fn new(link: &Link, rate: Rate) -> io::Result<Self> {
         let socket = PacketSocket::open(link, FrameFilter::OfType(WAKEUP_ETHERTYPE))?;
         let netlink = Netlink::open()?;
-        let mut uplink =
-            Self { netlink, socket, link: link.clone(), rate, drops_while_paused: false };
+        let (link_copy, (drops_while_paused, is_stalled, is_full)) =
+            (link.clone(), Default::default());
+        let mut uplink = Self {
+            netlink,
+            socket,
+            link: link_copy,
+            rate,
+            drops_while_paused,
+            is_stalled,
+            is_full,
+        };
         let token_bucket = uplink.token_bucket(rate, BACKLOG);
         uplink.netlink.set_qdisc(link, Handle::ROOT, TBF_HANDLE, token_bucket)?;
         let segments = rate.bytes_in(MAX_GSO_TIME).0 / frame_size(link.mtu).0;
@@ -56,11 +68,25 @@ impl Uplink {
         self.drops_while_paused = hosts.contains(&self.link.mac);
     }
 
+    pub fn set_stalled(&mut self, is_stalled: bool) -> io::Result<()> {
+        self.is_stalled = is_stalled;
+        self.update()
+    }
+
+    pub fn set_full(&mut self, is_full: bool) -> io::Result<()> {
+        self.is_full = is_full;
+        self.update()
+    }
+
     /// Slows the link almost to a stop, or restores its rate. Frames that are already queued are
     /// kept.
-    pub fn set_paused(&mut self, paused: bool) -> io::Result<()> {
-        let limit =
-            if paused && self.drops_while_paused { frame_size(self.link.mtu) } else { BACKLOG };
+    fn update(&mut self) -> io::Result<()> {
+        let paused = self.is_stalled || self.is_full;
+        let limit = if self.is_stalled && !self.is_full && self.drops_while_paused {
+            frame_size(self.link.mtu)
+        } else {
+            BACKLOG
+        };
         let token_bucket =
             self.token_bucket(if paused { PAUSED_RATE.min(self.rate) } else { self.rate }, limit);
         self.netlink.change_qdisc(&self.link, Handle::ROOT, TBF_HANDLE, token_bucket)?;

@@ -177,6 +177,10 @@ impl Limiters {
         &self.reactions
     }
 
+    pub fn get(&self, slot: Slot) -> Option<&Limiter> {
+        self.live.get(&slot)
+    }
+
     pub fn iter(&self) -> impl ExactSizeIterator<Item = &Limiter> {
         self.live.values()
     }

@@ -6,6 +6,7 @@ use anyhow::{Result, ensure};
 use ipnet::IpNet;
 use quench_congestion::flow::{ICMPV6, Quoted, Scope};
 use quench_congestion::qcn::PointId;
+use quench_congestion::reaction::RunsIn;
 use quench_messages::v1::AgentSettings;
 use quench_units::ethernet::Mac;
 use quench_units::{Rate, Time};
@@ -66,15 +67,21 @@ impl Reactions {
         self.rules.iter().rfind(|rule| rule.dscp & needed == needed && rule.points.contains(&point))
     }
 
-    fn rule_for_marks(&self, dscp: u8) -> Option<&Rule> {
+    /// Finds the reaction to marks that a RoCE flow of this DSCP follows.
+    pub fn rule_for_roce(&self, dscp: u8) -> Option<&Rule> {
         let mut rules = self.rules.iter();
         rules.rfind(|it| it.won_dscp >> dscp & 1 == 1 && it.constants.algorithm.reacts_to_marks())
+    }
+
+    /// Finds the reaction to marks that plain UDP follows, which a NIC's is not.
+    fn rule_for_marks(&self, dscp: u8) -> Option<&Rule> {
+        self.rule_for_roce(dscp).filter(|it| it.constants.algorithm.runs_in() != RunsIn::Nic)
     }
 
     /// The shortest time between this host's notifications about a flow that it receives. It is
     /// `None` unless the reaction for `dscp` is one to marks, such as DCQCN.
     pub fn interval(&self, dscp: u8) -> Option<Time> {
-        self.rule_for_marks(dscp).map(|rule| rule.constants.interval)
+        self.rule_for_marks(dscp).map(|rule| rule.constants.notification_interval())
     }
 
     pub fn class(&self, dscp: u8) -> Class {

@@ -6,7 +6,7 @@ use quench_fabric::{Fabric, Port, Switch};
 use quench_units::{Packets, QueueSize, Rate};
 use quench_yaml::SourceLocation;
 
-use crate::{Configs, Settings};
+use crate::{Configs, Link, Settings};
 
 /// A port that has a rate, and so a queue. It prints as `s1 port 5`.
 #[derive(Clone, Copy)]
@@ -21,6 +21,12 @@ impl EgressPort<'_> {
     /// Converts a size in bytes or in time to packets on this port.
     pub fn packets(self, size: QueueSize) -> Packets {
         size.in_packets(self.fabric.packet_size, Some(self.rate)).unwrap_or_default()
+    }
+
+    pub fn link(self) -> Link {
+        let packet_size = self.fabric.packet_size;
+        let depth_per_packet = self.switch.depth_per_packet(packet_size);
+        Link { rate: self.rate, packet_size, depth_per_packet }
     }
 }
 

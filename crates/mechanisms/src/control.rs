@@ -1,6 +1,6 @@
 //! A mechanism's P4 controls, and the actions that configure them.
 
-use quench_units::{Bytes, Rate};
+use quench_units::{Bytes, Packets, Rate};
 
 /// A probability of 1, in the fixed-point format of `quench_probability_t`.
 pub const PROBABILITY_ONE: u64 = 1 << 31;
@@ -40,4 +40,13 @@ pub struct Link {
     pub rate: Rate,
     /// The size of an IP packet.
     pub packet_size: Bytes,
+    /// How much a full packet adds to the depth that P4 sees. It is 1 where queues count packets.
+    pub depth_per_packet: u64,
+}
+
+impl Link {
+    /// Converts a number of full packets to the depth that P4 sees.
+    pub fn depth(self, packets: Packets) -> u64 {
+        packets.0 * self.depth_per_packet
+    }
 }

@@ -169,12 +169,11 @@ impl Mechanism for EcnConfig {
         if ecn.weight.is_some() { Self::CONTROLS } else { &[MARKER] }
     }
 
-    fn actions(ecn: Marking, _: Link) -> Vec<(&'static Control, Action)> {
-        let width = (ecn.max - ecn.min).0;
+    fn actions(ecn: Marking, link: Link) -> Vec<(&'static Control, Action)> {
+        let [min, max] = [ecn.min, ecn.max].map(|packets| link.depth(packets));
         // A step has no width, and so gets a slope of 0.
-        let slope = ecn.probability.of(PROBABILITY_ONE).checked_div(width).unwrap_or(0);
-        let ramp =
-            vec![("min", ecn.min.0), ("max", ecn.max.0), ("slope", slope), ecn.at.parameter()];
+        let slope = ecn.probability.of(PROBABILITY_ONE).checked_div(max - min).unwrap_or(0);
+        let ramp = vec![("min", min), ("max", max), ("slope", slope), ecn.at.parameter()];
         let average = ecn.weight.map(|weight| {
             (&AVERAGE, ("quench_fold", vec![("weight", weight.of(WEIGHT_ONE)), ecn.at.parameter()]))
         });

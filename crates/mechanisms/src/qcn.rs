@@ -91,8 +91,8 @@ impl CongestionPoint {
     }
 
     /// FbMax, which is Qeq (2w + 1), times the denominator of `w`.
-    fn scaled_fb_max(self) -> u64 {
-        self.qeq.0 * (2 * self.w.numerator() + self.w.denominator())
+    fn scaled_fb_max(self, link: Link) -> u64 {
+        link.depth(self.qeq) * (2 * self.w.numerator() + self.w.denominator())
     }
 }
 
@@ -186,7 +186,9 @@ impl Mechanism for QcnConfig {
 
     fn validate_controls(&self, qcn: CongestionPoint, class: &ClassContext<'_>) -> Vec<Problem> {
         // `validate` reports a Qeq that is beyond the buffer, which is the more useful message.
-        if qcn.qeq >= class.port.port.buffer || qcn.scaled_fb_max() <= MAX_SCALED_FB {
+        if qcn.qeq >= class.port.port.buffer
+            || qcn.scaled_fb_max(class.port.link()) <= MAX_SCALED_FB
+        {
             return Vec::new();
         }
         let cause = format!("{} with `w: {}` overflows the switch's arithmetic", qcn.qeq, qcn.w);
@@ -196,10 +198,10 @@ impl Mechanism for QcnConfig {
     fn actions(qcn: CongestionPoint, link: Link) -> Vec<(&'static Control, Action)> {
         let base = qcn.sampling.of(PROBABILITY_ONE).max(1);
         let step = (qcn.max_sampling_factor() - 1) * base / u64::from(MAX_FEEDBACK);
-        let fb_max = qcn.scaled_fb_max();
+        let fb_max = qcn.scaled_fb_max(link);
         let parameters = vec![
             ("cpid", qcn.id.0),
-            ("qeq", qcn.qeq.0),
+            ("qeq", link.depth(qcn.qeq)),
             qcn.at.parameter(),
             ("sampling", base),
             ("sampling_step", step),
@@ -207,7 +209,7 @@ impl Mechanism for QcnConfig {
             ("delta_shift", qcn.w.numerator().ilog2().into()),
             ("fb_max", fb_max),
             ("fb_scale", (u64::from(MAX_FEEDBACK) << FB_SCALE_BITS).div_ceil(fb_max)),
-            ("packet_size", link.packet_size.0),
+            ("packet_size", link.packet_size.0.div_ceil(link.depth_per_packet)),
         ];
         vec![(&CONGESTION_POINT, ("quench_sample", parameters))]
     }

@@ -39,8 +39,9 @@ impl Mechanism for RemConfig {
         *self
     }
 
-    fn actions(rem: Self, _: Link) -> Vec<(&'static Control, Action)> {
-        let halvings = rem.gamma.as_f64() * std::f64::consts::LOG2_E * PROBABILITY_ONE as f64;
+    fn actions(rem: Self, link: Link) -> Vec<(&'static Control, Action)> {
+        let gamma = rem.gamma.as_f64() / link.depth_per_packet as f64;
+        let halvings = gamma * std::f64::consts::LOG2_E * PROBABILITY_ONE as f64;
         vec![(&MARKER, ("quench_price", vec![("halvings", halvings.round() as u64)]))]
     }
 

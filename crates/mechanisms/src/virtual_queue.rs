@@ -19,8 +19,8 @@ const QUEUE: Control = Control {
     uses_bit: Some(0),
 };
 
-/// One packet, in the fixed-point format of the virtual queue's depth.
-const ONE_PACKET: u64 = 1 << 32;
+/// A depth of 1, in the fixed-point format of the virtual queue's depth.
+const DEPTH_ONE: u64 = 1 << 32;
 
 quench_yaml::mapping! {
     /// Marks by the queue that a slower link would have.
@@ -53,11 +53,12 @@ impl Mechanism for VirtualQueueConfig {
     }
 
     fn validate_controls(&self, queue: VirtualQueue, class: &ClassContext<'_>) -> Vec<Problem> {
-        if (Packets(1)..=MAX_BUFFER).contains(&queue.buffer) {
+        let max = Packets(MAX_BUFFER.0 / class.port.link().depth_per_packet);
+        if (Packets(1)..=max).contains(&queue.buffer) {
             return Vec::new();
         }
         let cause = format!("the virtual queue holds {} on {}", queue.buffer, class.port);
-        let fix = format!("make it 1 to {MAX_BUFFER}");
+        let fix = format!("make it 1 to {max}");
         vec![(class.location)("virtual_queue.buffer").problem(cause, fix)]
     }
 
@@ -67,16 +68,16 @@ impl Mechanism for VirtualQueueConfig {
 
     fn actions(queue: VirtualQueue, link: Link) -> Vec<(&'static Control, Action)> {
         // This is rounded up, so that a full frame counts as a whole packet.
-        let per_byte = ONE_PACKET.div_ceil(frame_size(link.packet_size).0);
+        let per_byte = (DEPTH_ONE * link.depth_per_packet).div_ceil(frame_size(link.packet_size).0);
         let drain_rate = u128::from((link.rate * queue.capacity).0);
         let per_microsecond = ((drain_rate * u128::from(per_byte) / 8_000_000) as u64).max(1);
         // The last frame that fits may be of any size.
-        let max_depth = queue.buffer.0 * ONE_PACKET + u64::from(u16::MAX) * per_byte;
+        let max_depth = link.depth(queue.buffer) * DEPTH_ONE + u64::from(u16::MAX) * per_byte;
         let parameters = vec![
             ("per_byte", per_byte),
             ("per_microsecond", per_microsecond),
             ("longest", max_depth.div_ceil(per_microsecond).min(u32::MAX.into())),
-            ("buffer", queue.buffer.0),
+            ("buffer", link.depth(queue.buffer)),
         ];
         vec![(&QUEUE, ("quench_drain", parameters))]
     }

@@ -29,6 +29,8 @@ pub struct Axis {
 pub struct Series {
     pub name: String,
     pub style: Style,
+    /// A position in the palette. Without one, the series takes the next color, or a gray as a guide.
+    pub color: Option<usize>,
     pub points: Points,
 }
 
@@ -89,7 +91,12 @@ impl Chart {
         name: &str,
         points: impl IntoIterator<Item = (f64, f64)>,
     ) -> Self {
-        self.series.push(Series { name: name.into(), style, points: points.into_iter().collect() });
+        self.series.push(Series {
+            name: name.into(),
+            style,
+            color: None,
+            points: points.into_iter().collect(),
+        });
         self
     }
 

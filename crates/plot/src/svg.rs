@@ -16,13 +16,15 @@ const LEGEND_ROW: i32 = 22;
 pub const ASPECT_RATIO: f64 = 1.7;
 
 /// The palette of Okabe and Ito, whose colors color-blind readers can tell apart.
-const COLORS: [RGBColor; 6] = [
+const COLORS: [RGBColor; 8] = [
     RGBColor(0, 114, 178),
     RGBColor(213, 94, 0),
     RGBColor(0, 158, 115),
     RGBColor(204, 121, 167),
     RGBColor(230, 159, 0),
     RGBColor(86, 180, 233),
+    RGBColor(0, 0, 0),
+    RGBColor(200, 190, 30),
 ];
 const GRAYS: [RGBColor; 3] =
     [RGBColor(70, 70, 70), RGBColor(165, 165, 165), RGBColor(150, 110, 60)];
@@ -77,9 +79,9 @@ fn draw_into(text: &mut String, chart: &Chart) -> Result<(), Box<dyn Error>> {
         .draw()?;
 
     let (mut colors, mut grays) = (COLORS.iter().cycle(), GRAYS.iter().cycle());
-    for (Series { name, style, points }, (left, top)) in shown.into_iter().zip(positions) {
-        let color =
-            if *style == Style::Guide { grays.next() } else { colors.next() }.unwrap_or(&BLACK);
+    for (Series { name, style, color, points }, (left, top)) in shown.into_iter().zip(positions) {
+        let next = || if *style == Style::Guide { grays.next() } else { colors.next() };
+        let color = color.map(|at| &COLORS[at % COLORS.len()]).or_else(next).unwrap_or(&BLACK);
         let style = if points.len() == 1 { Style::Dots } else { *style };
         for run in points.split(|at| !inside(at)).filter(|run| !run.is_empty()) {
             let run = run.iter().copied();
@@ -93,7 +95,12 @@ fn draw_into(text: &mut String, chart: &Chart) -> Result<(), Box<dyn Error>> {
         }
         match style {
             Style::Dots => legend.draw(&Circle::new((left + 10, top + 14), 5, color.filled()))?,
-            _ => legend
+            Style::Guide => {
+                let dash =
+                    |from| Rectangle::new([(from, top + 13), (from + 7, top + 14)], color.filled());
+                [left, left + 13].into_iter().try_for_each(|from| legend.draw(&dash(from)))?;
+            }
+            Style::Line => legend
                 .draw(&Rectangle::new([(left, top + 13), (left + 20, top + 15)], color.filled()))?,
         }
         legend.draw(&Text::new(name.as_str(), (left + 25, top + 8), ("sans-serif", 15)))?;

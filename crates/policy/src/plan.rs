@@ -1,7 +1,9 @@
 //! A policy resolved against a fabric: the settings of every port and every host.
 
+mod buffers;
 mod class;
 mod hosts;
+mod lossless;
 mod ports;
 mod queues;
 mod selection;
@@ -12,9 +14,10 @@ pub use ports::{Class, PortPlan};
 use quench_congestion::reaction::Notifier;
 use quench_fabric::{Fabric, Switch};
 use quench_mechanisms::ClassContext;
+use quench_units::buffer::BufferSettings;
 use quench_units::{Bytes, Time};
 use quench_yaml::document::{self, Item};
-use quench_yaml::{Problem, ProblemSet, Problems, Source};
+use quench_yaml::{Problem, ProblemSet, Problems, Source, SourceLocation};
 pub use queues::NOTIFICATION_QUEUE;
 use selection::VisitBudget;
 use serde::Serialize;
@@ -40,6 +43,12 @@ pub struct SwitchPlan {
     /// The kinds of notification that some host reacts to, and that may so cross this switch.
     #[serde(skip)]
     pub notifiers: Vec<Notifier>,
+    /// This is `None` for a switch that has neither a shared buffer nor a lossless queue.
+    #[serde(skip)]
+    pub buffers: Option<Box<BufferSettings>>,
+    /// Where a host is given the sender `hpcc`, whose packets every port must then stamp.
+    #[serde(skip)]
+    pub hpcc: Option<SourceLocation>,
 }
 
 impl SwitchPlan {
@@ -63,6 +72,8 @@ pub trait TargetChecks {
     fn validate_class(&self, class: &ClassContext<'_>) -> Vec<Problem>;
     /// Finds what the target cannot do of one port's classes together.
     fn validate_classes(&self, switch: &Switch, port: &PortPlan) -> Option<Problem>;
+    /// Finds what the target cannot do of the plan of a whole switch.
+    fn validate_switch(&self, switch: &Switch, plan: &SwitchPlan) -> Vec<Problem>;
 }
 
 impl Plan {

@@ -16,6 +16,7 @@ pub use keys::schema_definitions;
 use keys::{PolicyKeys, RuleKeys};
 pub use parameters::segments;
 pub use profile::Profile;
+use quench_congestion::reaction::{Algorithm, RunsIn};
 pub use quench_congestion::sender::Sender;
 use quench_fabric::{Fabric, PortName};
 use quench_units::Rate;
@@ -124,10 +125,11 @@ impl Policy {
         &self,
     ) -> impl Iterator<Item = (&'static str, &'static str, &SourceLocation)> {
         self.bindings().flat_map(|(_, profile)| {
-            let sender = profile.sender.filter(|it| !it.runs_on_linux()).map(Sender::algorithm);
-            let reaction = profile.reaction.map(|it| it.algorithm.spec());
-            let reaction = reaction.filter(|it| !it.traits.runs_on_linux).map(|it| it.name);
-            let both = [("sender", sender), ("reaction", reaction)].into_iter();
+            let sender = profile.sender.filter(|it| !it.runs_on_linux() && !it.is_for_roce());
+            let reaction = profile.reaction.map(|it| it.algorithm);
+            let reaction = reaction.filter(|it| it.runs_in() == RunsIn::Simulator);
+            let names = [sender.map(Sender::algorithm), reaction.map(Algorithm::name)];
+            let both = ["sender", "reaction"].into_iter().zip(names);
             both.filter_map(|(key, name)| Some((key, name?, profile.location(key)?)))
         })
     }

@@ -14,18 +14,21 @@ pub const RESULT: &str = "result.json";
 pub(crate) const PORTS: &str = "ports.csv";
 pub(crate) const FLOWS: &str = "flows.csv";
 pub(crate) const FAIRNESS: &str = "fairness.csv";
+pub const COMPLETIONS: &str = "completions.csv";
+pub(crate) const BUFFERS: &str = "buffers.csv";
+pub(crate) const TRACE: &str = "trace.csv";
+const CDF: &str = "cdf.csv";
 const QUEUES: &str = "queues.csv";
 const PROGRAM_HASH: &str = "program.sha256";
 const REPORT: &str = "report.html";
 
-/// The files that [`Run::read`] needs in addition to the scenario.
-pub const DATA_FILES: [&str; 4] = [RESULT, PORTS, FLOWS, FAIRNESS];
+/// The files that [`Run::read_all`] reads beside the scenario. Only some runs have the last three.
+pub const DATA_FILES: [&str; 7] = [RESULT, PORTS, FLOWS, FAIRNESS, BUFFERS, TRACE, COMPLETIONS];
 
 /// Lists every name that [`files`] can return, so that a command can reserve them before the run.
 pub fn file_names() -> impl Iterator<Item = String> {
-    DATA_FILES
+    [RESULT, PORTS, FLOWS, FAIRNESS, QUEUES, BUFFERS, TRACE, CDF, PROGRAM_HASH, REPORT]
         .into_iter()
-        .chain([QUEUES, PROGRAM_HASH, REPORT])
         .map(String::from)
         .chain(plots::file_names())
 }
@@ -44,8 +47,14 @@ pub fn files(title: &str, scenario: &Scenario, outcome: &Outcome) -> Result<Vec<
         (PROGRAM_HASH, format!("{}\n", outcome.program_sha256)),
         (REPORT, report.html()),
     ];
-    let queues = outcome.ports.iter().any(|it| !it.queues.is_empty()).then_some((QUEUES, queues));
-    let files = files.into_iter().chain(queues).map(|(name, text)| (name.into(), text));
+    let optional = [
+        (QUEUES, outcome.ports.iter().any(|it| !it.queues.is_empty()).then_some(queues)),
+        (BUFFERS, csv_files::of_rows(csv_files::buffer_rows(outcome))?),
+        (TRACE, csv_files::of_rows(csv_files::trace_rows(outcome))?),
+        (CDF, csv_files::of_rows(outcome.distributions.iter().flat_map(csv_files::cdf_rows))?),
+    ];
+    let optional = optional.into_iter().filter_map(|(name, text)| Some((name, text?)));
+    let files = files.into_iter().chain(optional).map(|(name, text)| (name.into(), text));
     Ok(files.chain(report.into_svg_files()).collect())
 }
 

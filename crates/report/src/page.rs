@@ -35,8 +35,12 @@ impl<'a> Report<'a> {
         let Self { runs, predictions, svg_files } = self;
         let title = if runs.len() == 1 { "Quench run" } else { "Quench runs compared" };
         let rows = runs.iter().map(|run| (run.name.clone(), tables::run_row(&run.outcome).into()));
+        let pfc = runs
+            .iter()
+            .filter_map(|run| Some((run.name.clone(), tables::pfc_row(&run.outcome)?.into())));
         let body = html! {
             (table("run", &tables::RUN_HEADER, rows))
+            @if pfc.clone().next().is_some() { (table("run", &tables::PFC_HEADER, pfc)) }
             p { "Queues are in packets. The figures leave out the warm-up, and the plots over time include it." }
             @for (_, svg) in svg_files { (PreEscaped(svg)) }
             @for (run, prediction) in runs.iter().zip(predictions) { (run_section(run, *prediction)) }
@@ -77,11 +81,8 @@ fn run_section(run: &Run<'_>, prediction: Option<Prediction>) -> Markup {
             format!("sudo quench lab run {} --switch {}", Scenario::FILE, outcome.switch),
         ),
     };
-    let classes = outcome
-        .completions
-        .iter()
-        .flatten()
-        .map(|class| (tables::size_class_name(class), tables::size_class_row(class).into()));
+    let classes = tables::size_classes(outcome)
+        .map(|(name, class)| (name, tables::size_class_row(class).into()));
     let bottleneck = outcome.ports.iter().filter(|port| port.port == outcome.port);
     let queues = bottleneck.flat_map(|port| port.with_queues().skip(1));
     let queues = Vec::from_iter(queues.map(|it| (it.name(), tables::port_row(it).into())));

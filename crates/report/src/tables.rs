@@ -17,8 +17,13 @@ pub const RUN_HEADER: [&str; 10] = [
     "converged in",
 ];
 
-pub const SIZE_CLASS_HEADER: [&str; 6] =
-    ["flows", "unfinished", "median time", "p99", "median slowdown", "p99"];
+pub const SIZE_CLASS_HEADER: [&str; 9] =
+    ["flows", "unfinished", "median time", "p99", "mean slowdown", "median", "p95", "p99", "p99.9"];
+/// The name of the row that has the flows of every size class.
+pub const ALL_SIZES: &str = "all sizes";
+
+pub const PFC_HEADER: [&str; 6] =
+    ["pauses", "pause time", "most paused link", "peak buffer", "peak headroom", "deadlocks"];
 
 /// Returns the cells below [`RUN_HEADER`].
 pub fn run_row(outcome: &Outcome) -> [String; 10] {
@@ -68,14 +73,50 @@ pub fn size_class_name(class: &SizeClass) -> String {
 }
 
 /// Returns the cells below [`SIZE_CLASS_HEADER`].
-pub fn size_class_row(class: &SizeClass) -> [String; 6] {
-    let percentiles = |spread: Option<Spread>, key| {
-        spread.map_or(["-"; 2].map(String::from), |it| [it.p50, it.p99].map(|n| amount(key, n, 3)))
+pub fn size_class_row(class: &SizeClass) -> [String; 9] {
+    let cell = |spread: Option<Spread>, key, figure: fn(Spread) -> Option<f64>| {
+        spread.and_then(figure).map_or("-".into(), |value| amount(key, value, 3))
     };
-    let [time_p50, time_p99] = percentiles(class.completion_s, "time_s");
-    let [slowdown_p50, slowdown_p99] = percentiles(class.slowdown, "");
-    let [flows, unfinished] = [class.flows, class.unfinished].map(|count| count.to_string());
-    [flows, unfinished, time_p50, time_p99, slowdown_p50, slowdown_p99]
+    [
+        class.flows.to_string(),
+        class.unfinished.to_string(),
+        cell(class.completion_s, "time_s", |it| Some(it.p50)),
+        cell(class.completion_s, "time_s", |it| Some(it.p99)),
+        cell(class.slowdown, "", |it| Some(it.mean)),
+        cell(class.slowdown, "", |it| Some(it.p50)),
+        cell(class.slowdown, "", |it| it.p95),
+        cell(class.slowdown, "", |it| Some(it.p99)),
+        cell(class.slowdown, "", |it| it.p999),
+    ]
+}
+
+/// Gives each size class with its name, and then all of them together if there are several.
+pub fn size_classes(outcome: &Outcome) -> impl Iterator<Item = (String, &SizeClass)> + Clone {
+    let classes = outcome.completions.iter().flatten();
+    let whole = outcome.all_completions.as_ref().filter(|_| classes.clone().count() > 1);
+    classes
+        .map(|class| (size_class_name(class), class))
+        .chain(whole.map(|it| (ALL_SIZES.into(), it)))
+}
+
+/// Returns the cells below [`PFC_HEADER`], if a switch has a shared buffer or a lossless queue.
+pub fn pfc_row(outcome: &Outcome) -> Option<[String; 6]> {
+    let fullest = outcome.buffers.iter().max_by_key(|switch| switch.peak_bytes)?;
+    let ports = outcome.ports.iter().filter_map(|port| Some((port, port.pfc.as_deref()?)));
+    let paused = ports.clone().filter(|(_, pfc)| pfc.pausing_share > 0.0);
+    let size = |bytes: u64| format!("{:.1} KB", bytes as f64 / 1e3);
+    Some([
+        outcome.pauses.to_string(),
+        amount("_s", outcome.pause_time_s, 3),
+        paused
+            .max_by(|a, b| a.1.pausing_share.total_cmp(&b.1.pausing_share))
+            .map_or("-".into(), |(port, pfc)| {
+                format!("into {}, {:.1}%", port.port, 100.0 * pfc.pausing_share)
+            }),
+        format!("{} in {}", size(fullest.peak_bytes), fullest.switch),
+        ports.map(|(_, pfc)| pfc.headroom_peak_bytes).max().map_or("-".into(), size),
+        outcome.deadlocks.len().to_string(),
+    ])
 }
 
 pub fn round_trips_sentence(rtt: RoundTrips) -> String {

@@ -128,6 +128,7 @@ mod tests {
                      traffic: {kind: udp, from: senders, to: receiver}, duration: 100 s}";
         let scenario = Scenario::parse(&Source::new("s", text), &|_| unreachable!()).unwrap();
         let interval = |second| Interval {
+            buffers: Vec::new(),
             end_s: second as f64,
             ports: Vec::new(),
             goodput_bps: vec![share(second), 100 - share(second)],

@@ -4,14 +4,20 @@
 //! [`Recording::finish`] then gives the [`Outcome`], which `quench-report` presents.
 
 mod completions;
+mod distribution;
 mod fairness;
+mod flow_trace;
+mod lossless;
 mod outcome;
 mod recording;
 mod spreadsheet;
 mod warnings;
 mod window;
 
-pub use completions::{Completion, Completions, SizeClass, Spread};
+pub use completions::{ClassFlows, Completion, Completions, FlowDetails, PathCost, SizeClass};
+pub use distribution::{Distribution, Spread};
+pub use flow_trace::{ControlState, FlowTrace};
+pub use lossless::{BufferFigures, PfcFigures};
 pub use outcome::{FlowOutcome, FrameCounts, Interval, Outcome, PortFigures, Queue, RoundTrips};
 pub use recording::{Progress, Recording, snapshot_times};
 pub use spreadsheet::escape_formula;

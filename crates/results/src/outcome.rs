@@ -2,12 +2,13 @@
 
 use std::cmp::Ordering;
 
+use quench_messages::deadlock::Deadlock;
 use quench_messages::window::PortWindow;
 pub use quench_messages::window::Queue;
 use quench_units::{Rate, Time};
 use serde::{Deserialize, Serialize};
 
-use crate::SizeClass;
+use crate::{BufferFigures, ClassFlows, Completions, FlowTrace, PfcFigures, SizeClass};
 
 /// The figures of a whole run. Its JSON is `result.json`, which is a stored format: a field that
 /// release 0.1 did not write needs a default.
@@ -34,6 +35,18 @@ pub struct Outcome {
     pub protection_drops: u64,
     pub marks: u64,
     pub notifications: u64,
+    /// The PFC pauses that all switches began, without refreshes.
+    #[serde(default)]
+    pub pauses: u64,
+    /// For how long those pauses held a link's priority back, added up over all links.
+    #[serde(default)]
+    pub pause_time_s: f64,
+    /// The memory of each switch that has a shared buffer or a lossless queue.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub buffers: Vec<BufferFigures>,
+    /// The deadlocks that held at the end of the run, or that the watchdog ended.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub deadlocks: Vec<Deadlock>,
     pub flows: Vec<FlowOutcome>,
     pub ports: Vec<PortFigures>,
     /// Whether the lab's CPU, and not the network, limited the load.
@@ -50,11 +63,20 @@ pub struct Outcome {
     pub frames: Option<FrameCounts>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub completions: Option<Vec<SizeClass>>,
+    /// The same figures for the flows of all sizes together.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub all_completions: Option<SizeClass>,
     pub warnings: Vec<String>,
     pub program_sha256: String,
     /// The figures of each interval, including the warm-up. They are saved as CSV, and not as JSON.
     #[serde(skip)]
     pub series: Vec<Interval>,
+    /// The distributions behind `completions`, and the traces that were asked for. They are saved as
+    /// CSV too.
+    #[serde(skip)]
+    pub distributions: Option<Completions>,
+    #[serde(skip)]
+    pub traces: Vec<FlowTrace>,
 }
 
 /// Counts every frame of the whole run, whether a host or a switch made it.
@@ -83,6 +105,12 @@ impl RoundTrips {
 }
 
 impl Outcome {
+    pub fn set_completions(&mut self, flows: Completions) {
+        self.completions = Some(flows.classes().map(ClassFlows::figures).collect());
+        self.all_completions = flows.whole().as_ref().map(ClassFlows::figures);
+        self.distributions = Some(flows);
+    }
+
     /// Sets a flow's path. `ports` holds indexes into the fabric's ports.
     pub fn set_path(&mut self, flow: usize, ports: &[usize]) {
         self.flows[flow].path = Some(ports.iter().map(|&at| self.ports[at].port.clone()).collect());
@@ -93,9 +121,9 @@ impl Outcome {
 pub struct FlowOutcome {
     pub from: String,
     pub to: String,
-    /// The transport: `tcp` or `udp`.
+    /// The transport: `tcp`, `udp` or `roce`.
     pub kind: String,
-    /// The TCP congestion control. In the lab, it is the one that the live socket reported.
+    /// The sender of a TCP or RoCE flow. In the lab, it is the one that the live socket reported.
     pub sender: Option<String>,
     pub goodput_bps: u64,
     pub bytes: u64,
@@ -130,6 +158,9 @@ pub struct PortFigures {
     pub protection_drops: u64,
     pub marks: u64,
     pub notifications: u64,
+    /// Only a switch with a lossless queue has this.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub pfc: Option<Box<PfcFigures>>,
     /// The figures of each of the port's queues. There are none if only queue 0 has had traffic.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub queues: Vec<PortFigures>,
@@ -161,6 +192,7 @@ impl PortFigures {
             protection_drops: window.count(|port| port.protection_drops),
             marks: window.count(|port| port.marks),
             notifications: window.count(|port| port.notifications),
+            pfc: PfcFigures::of(window).map(Box::new),
         }
     }
 
@@ -190,6 +222,7 @@ impl PortFigures {
 pub struct Interval {
     pub end_s: f64,
     pub ports: Vec<PortFigures>,
+    pub buffers: Vec<BufferFigures>,
     pub goodput_bps: Vec<u64>,
     /// Jain's index of the long flows on the outcome's most loaded port.
     pub jain: Option<f64>,

@@ -1,14 +1,15 @@
 //! Collects the snapshots of one run, and turns them into its outcome.
 
 use quench_fabric::Fabric;
+use quench_messages::deadlock::Deadlock;
 use quench_scenario::Scenario;
 use quench_targets::v1model;
 use quench_units::Time;
 
 use crate::fairness::{Fairness, jain};
 use crate::outcome::{Interval, Outcome, PortFigures};
-use crate::warnings;
 use crate::window::{Snapshot, Window};
+use crate::{lossless, warnings};
 
 /// What a runner reports while it works, for a progress bar.
 #[derive(Debug)]
@@ -27,6 +28,8 @@ pub struct Recording {
     first: Snapshot,
     last: Snapshot,
     series: Vec<Interval>,
+    /// The deadlocks that any snapshot has shown.
+    deadlocks: Vec<Deadlock>,
 }
 
 /// Returns the times at which to take snapshots: every `step`, and at each time that the scenario
@@ -51,7 +54,14 @@ fn bottleneck(ports: &[PortFigures]) -> usize {
 impl Recording {
     pub fn new(scenario: &Scenario, start: Snapshot) -> Self {
         let (warmup, first) = (scenario.warmup, start.clone());
-        Self { warmup, warmup_drops: 0, first, last: start, series: Vec::new() }
+        Self {
+            warmup,
+            warmup_drops: 0,
+            first,
+            last: start,
+            series: Vec::new(),
+            deadlocks: Vec::new(),
+        }
     }
 
     /// Adds the snapshot that was due at `time` in the [`snapshot_times`].
@@ -61,6 +71,9 @@ impl Recording {
             self.warmup_drops = Window { from: &self.first, to: &next }.drops();
             self.first = next.clone();
         }
+        let mut found = next.deadlocks(fabric);
+        found.retain(|deadlock| !self.deadlocks.contains(deadlock));
+        self.deadlocks.extend(found);
         self.last = next;
         let ports = &self.series[self.series.len() - 1].ports;
         Progress::Running(time, &ports[bottleneck(ports)])
@@ -76,12 +89,31 @@ impl Recording {
         Window { from: &self.first, to: &self.last }
     }
 
+    /// Leaves out the cycles of pauses that have ended without the watchdog.
+    fn lasting_deadlocks(&self, fabric: &Fabric) -> Vec<Deadlock> {
+        let counters = self.last.switches.iter().flat_map(|switch| &switch.ports);
+        let watched = fabric.ports().zip(counters).filter(|((switch, _), port)| {
+            switch.watchdog().drops_for.is_some()
+                && port.pfc.as_ref().is_some_and(|it| it.watchdog_events != 0)
+        });
+        let watched =
+            Vec::from_iter(watched.map(|((switch, port), _)| switch.port_id(port).to_string()));
+        let ended =
+            self.deadlocks.iter().filter(|it| it.ports.iter().any(|port| watched.contains(port)));
+        let mut all = self.last.deadlocks(fabric);
+        all.extend(Vec::from_iter(ended.filter(|it| !all.contains(it)).cloned()));
+        all
+    }
+
     /// `paths` holds the egress ports of each flow, as indexes into the fabric's ports.
     pub fn finish(mut self, switch: &str, scenario: &Scenario, paths: &[Vec<usize>]) -> Outcome {
-        let window = self.window();
-        let (ports, flows) = (window.ports(&scenario.fabric()), window.flows(&scenario.flows));
+        let (window, fabric) = (self.window(), scenario.fabric());
+        let (ports, flows) = (window.ports(&fabric), window.flows(&scenario.flows));
+        let (buffers, deadlocks) = (window.buffers(&fabric), self.lasting_deadlocks(&fabric));
         let mut warnings = scenario.warnings();
         warnings.extend(warnings::of_flows(scenario, &window));
+        warnings
+            .extend(deadlocks.iter().map(ToString::to_string).chain(lossless::warnings(&ports)));
         let busiest = bottleneck(&ports);
         let is_long =
             |at: &usize| scenario.flows[*at].size.is_none() && paths[*at].contains(&busiest);
@@ -107,6 +139,13 @@ impl Recording {
             protection_drops: total(|port| port.protection_drops),
             marks: total(|port| port.marks),
             notifications: total(|port| port.notifications),
+            pauses: buffers.iter().map(|switch| switch.pauses).sum(),
+            pause_time_s: ports
+                .iter()
+                .flat_map(|port| &port.pfc)
+                .fold(0.0, |sum, it| sum + it.pausing_s),
+            buffers,
+            deadlocks,
             flows,
             ports,
             cpu_limited: false,
@@ -115,6 +154,9 @@ impl Recording {
             seed: None,
             frames: None,
             completions: None,
+            all_completions: None,
+            distributions: None,
+            traces: Vec::new(),
             warnings,
             program_sha256: hex::encode(v1model::program_hash()),
             series: self.series,

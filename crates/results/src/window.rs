@@ -3,9 +3,10 @@
 use quench_fabric::Fabric;
 use quench_messages::v1::SwitchCounters;
 use quench_messages::window::PortWindow;
-use quench_scenario::{Flow, Transport};
+use quench_scenario::Flow;
 use quench_units::{Bytes, Rate, Time};
 
+use crate::BufferFigures;
 use crate::outcome::{FlowOutcome, Interval, PortFigures};
 
 /// What one flow's receiver has seen so far.
@@ -52,8 +53,12 @@ impl Window<'_> {
         self.counters().map(|port| port.count(|port| port.drops)).sum()
     }
 
+    /// A pause frame reaches no counter of P4's, and each pause takes two.
     pub fn frames_received(&self) -> u64 {
-        self.counters().map(|port| port.count(|port| port.received_packets)).sum()
+        let pauses = |port: &PortWindow<'_>| port.pfc_count(|pfc| pfc.pauses_received).unwrap_or(0);
+        self.counters()
+            .map(|port| port.count(|port| port.received_packets) + 2 * pauses(&port))
+            .sum()
     }
 
     pub fn ports(&self, fabric: &Fabric) -> Vec<PortFigures> {
@@ -65,20 +70,31 @@ impl Window<'_> {
         figures.collect()
     }
 
+    pub fn buffers(&self, fabric: &Fabric) -> Vec<BufferFigures> {
+        let readings = self.from.switches.iter().zip(&self.to.switches);
+        let figures = fabric.switches.iter().zip(readings).filter_map(|(switch, (from, to))| {
+            let buffer = to.buffer?;
+            Some(BufferFigures {
+                switch: switch.name.clone(),
+                size_bytes: switch.shared_buffer.map(|shared| shared.size.0),
+                used_bytes: buffer.used_bytes,
+                peak_bytes: buffer.peak_bytes,
+                pauses: to.since(from).filter_map(|it| it.pfc_count(|pfc| pfc.pauses_sent)).sum(),
+            })
+        });
+        figures.collect()
+    }
+
     /// Each flow's goodput is averaged over the part of the window in which that flow ran.
     pub fn flows(&self, flows: &[Flow]) -> Vec<FlowOutcome> {
         let outcome = |(flow, (from, to)): (&Flow, (&FlowReading, &FlowReading))| {
             let active = to.finished.or(flow.stop).unwrap_or(self.to.time).min(self.to.time)
                 - self.from.time.max(flow.start);
             let finished = to.finished.filter(|_| from.finished.is_none());
-            let kind = match flow.transport {
-                Transport::Tcp { .. } => "tcp",
-                Transport::Udp { .. } => "udp",
-            };
             FlowOutcome {
                 from: flow.from.clone(),
                 to: flow.to.clone(),
-                kind: kind.into(),
+                kind: flow.transport.name().into(),
                 sender: to.sender.clone(),
                 goodput_bps: Rate::of(to.bytes - from.bytes, active).0,
                 bytes: (to.bytes - from.bytes).0,
@@ -97,6 +113,7 @@ impl Window<'_> {
         Interval {
             end_s: self.to.time.as_secs_f64(),
             ports: self.ports(fabric),
+            buffers: self.buffers(fabric),
             goodput_bps: self.from.flows.iter().zip(&self.to.flows).map(goodput).collect(),
             jain: None,
         }

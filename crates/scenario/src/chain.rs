@@ -4,7 +4,7 @@ use quench_fabric::{Fabric, Peer, Switch};
 use quench_units::Rate;
 use serde::Serialize;
 
-use super::keys::TopologyKeys;
+use super::keys::{HOSTS_PER_SWITCH, TopologyKeys};
 use super::links::{self, Links};
 use super::topology::{PartialTopology, Topology};
 
@@ -32,7 +32,8 @@ pub struct ParkingLot {
 
 impl Dumbbell {
     pub(super) fn read(keys: &TopologyKeys<'_>) -> PartialTopology {
-        let senders = keys.senders().required("4").read();
+        let senders =
+            keys.senders().required("4").item().and_then(|it| it.integer(HOSTS_PER_SWITCH));
         let sizes = senders.and_then(|senders| Some((senders, keys.receivers().read_or(senders)?)));
         let groups =
             sizes.map(|(near, far)| links::numbered_hosts((near + far).into(), near.into()));

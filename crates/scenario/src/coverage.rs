@@ -1,7 +1,8 @@
 //! Warns about a policy that acts on none of a scenario's traffic.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
+use quench_congestion::reaction::RunsIn;
 use quench_fabric::{Fabric, Paths};
 use quench_policy::plan::{Class, ReactionPlan};
 use quench_policy::{Plan, Sender};
@@ -45,7 +46,15 @@ pub(super) fn warning(
     let traffic = traffic(scenario, fabric);
     let hosts = Hosts::new(plan);
     let is_active = ports(plan).flatten().any(|class| class.is_active() || class.queue.is_some());
-    if traffic.is_empty() || !is_active && hosts.senders.is_empty() {
+    let has_roce_sender = |host: &&str| hosts.roce_senders.contains(host);
+    let takes_it = |it: &Traffic<'_>| {
+        it.transport == Transport::Roce { sender: None } && it.from.iter().any(has_roce_sender)
+    };
+    if traffic.iter().any(takes_it) {
+        return None;
+    }
+    if traffic.is_empty() || !is_active && hosts.senders.is_empty() && hosts.roce_senders.is_empty()
+    {
         return None;
     }
     // A sender that needs no signal from a switch has an effect by itself. The others have one only
@@ -58,7 +67,10 @@ pub(super) fn warning(
     let reason = match is_active {
         true => explain(no_effect(&traffic, &hosts, fabric, plan)?, &traffic, plan),
         false if sender_acts => return None,
-        false => "it has only a `sender`, and no TCP flow takes its sender from it".into(),
+        false => format!(
+            "it has only a `sender`, and no {} flow takes its sender from it",
+            if hosts.senders.is_empty() { "RoCE" } else { "TCP" }
+        ),
     };
     Some(match sender_acts {
         true => format!("apart from its `sender`, {title} acts on none of the traffic: {reason}"),
@@ -83,15 +95,14 @@ fn traffic<'a>(scenario: &'a Scenario, fabric: &'a Fabric) -> Vec<Traffic<'a>> {
     let drawn = scenario.workloads.iter().map(|workload| {
         let [from, to] =
             match &workload.arrivals {
-                Arrivals::Poisson { from, to, .. } => {
+                Arrivals::Poisson { from, to, .. } | Arrivals::Incast { from, to, .. } => {
                     [from, to].map(|names| names.iter().map(String::as_str).collect())
                 }
                 Arrivals::Trace { trace } => trace.value.hosts.each_ref().map(|hosts| {
                     hosts.iter().map(|&at| &*fabric.hosts[at as usize].name).collect()
                 }),
             };
-        let transport = Transport::Tcp { sender: workload.sender };
-        Traffic { transport, dscp: workload.dscp, from, to }
+        Traffic { transport: workload.transport, dscp: workload.dscp, from, to }
     });
     listed.chain(drawn).filter(|entry| !entry.from.is_empty()).collect()
 }
@@ -99,31 +110,41 @@ fn traffic<'a>(scenario: &'a Scenario, fabric: &'a Fabric) -> Vec<Traffic<'a>> {
 /// The senders and reactions that a plan gives to hosts.
 struct Hosts<'a> {
     senders: HashMap<&'a str, Sender>,
+    /// The hosts that have a sender for RoCE.
+    roce_senders: HashSet<&'a str>,
     reactions: &'a [ReactionPlan],
 }
 
 impl<'a> Hosts<'a> {
     fn new(plan: &'a Plan) -> Self {
         let senders = plan.hosts.iter().filter_map(|host| Some((&*host.name, host.sender?)));
-        Self { senders: senders.collect(), reactions: &plan.reactions }
+        let roce = plan.hosts.iter().filter(|host| host.roce_sender.is_some());
+        Self {
+            roce_senders: roce.map(|host| &*host.name).collect(),
+            senders: senders.collect(),
+            reactions: &plan.reactions,
+        }
     }
 
     /// Finds the signals to which the flows of `entry` from `source` respond.
     fn response(&self, entry: &Traffic<'_>, source: &str) -> Response {
         let reacts = |host, to_marks| {
             self.reactions.iter().any(|reaction| {
-                reaction.constants.algorithm.reacts_to_marks() == to_marks
+                let algorithm = reaction.constants.algorithm;
+                algorithm.reacts_to_marks() == to_marks
+                    && (algorithm.runs_in() != RunsIn::Nic || entry.transport.is_roce())
                     && reaction.dscp.contains(entry.dscp)
                     && reaction.is_for(host)
             })
         };
         let sender = |host| match entry.transport {
             Transport::Tcp { sender } => sender.or(self.senders.get(host).copied()),
-            Transport::Udp { .. } => None,
+            Transport::Udp { .. } | Transport::Roce { .. } => None,
         };
         let responds_to_marks = |host| match entry.transport {
             Transport::Tcp { .. } => sender(host).is_some_and(Sender::needs_ecn),
-            Transport::Udp { .. } => reacts(host, true),
+            Transport::Udp { .. } | Transport::Roce { sender: None } => reacts(host, true),
+            Transport::Roce { sender: Some(_) } => false,
         };
         Response {
             to_marks: responds_to_marks(source)
@@ -177,7 +198,7 @@ fn no_effect(
 
 fn explain(no_effect: NoEffect, traffic: &[Traffic<'_>], plan: &Plan) -> String {
     let has_dcqcn = plan.reactions.iter().any(|r| r.constants.algorithm.reacts_to_marks());
-    let is_tcp = |entry: &Traffic<'_>| matches!(entry.transport, Transport::Tcp { .. });
+    let is_tcp = |entry: &Traffic<'_>| entry.transport.is_tcp();
     match no_effect {
         NoEffect::Ports => "no flow leaves through a port that its rules name".into(),
         NoEffect::Dscp => {
@@ -188,11 +209,11 @@ fn explain(no_effect: NoEffect, traffic: &[Traffic<'_>], plan: &Plan) -> String 
             )
         }
         NoEffect::Response if has_dcqcn && traffic.iter().all(is_tcp) => {
-            "DCQCN slows only UDP, and every flow is TCP".into()
+            "DCQCN slows only UDP and RoCE, and every flow is TCP".into()
         }
         NoEffect::Response => "no flow heeds its signals; marks need a TCP `sender` that uses \
-                           ECN or UDP under `reaction: dcqcn` at both ends, `qcn` needs the source \
-                           among the rule's `hosts`, and `rcp` needs `sender: rcp`"
+                           ECN, UDP under `reaction: dcqcn` or RoCE under either DCQCN at both \
+                           ends, `qcn` needs the source among the rule's `hosts`, and `rcp` needs `sender: rcp`"
             .into(),
     }
 }

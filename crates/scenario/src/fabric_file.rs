@@ -59,8 +59,9 @@ impl FabricFile {
         let warnings = ignored(&fabric);
         for (switch, device_id) in fabric.switches.iter_mut().zip(1..) {
             let own = Switch::new(take(&mut switch.name), take(&mut switch.ports));
-            *switch =
-                Switch { device_id, mac: switch.mac, gateway: take(&mut switch.gateway), ..own };
+            let Switch { mac, shared_buffer, pfc_watchdog, .. } = *switch;
+            let gateway = take(&mut switch.gateway);
+            *switch = Switch { device_id, mac, gateway, shared_buffer, pfc_watchdog, ..own };
         }
         Some(Self { fabric, warnings })
     }

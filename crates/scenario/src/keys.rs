@@ -2,29 +2,30 @@
 
 use std::ops::RangeInclusive;
 
-use quench_fabric::{PACKET_SIZES, RATES, ROUND_TRIPS};
+use quench_fabric::{HEADROOMS, PACKET_SIZES, RATES, ROUND_TRIPS, flows_schema};
 use quench_policy::{DscpSet, Sender, read_sender, segments};
 use quench_units::{Bytes, Fraction, Packets, Rate, Time};
 use quench_yaml::keys;
 use quench_yaml::keys::Mapping;
-use quench_yaml::kinds::{HasSchema, NamedKind, TIME, VERSION};
+use quench_yaml::kinds::{HasSchema, NAME, NamedKind, TIME, VERSION};
 use quench_yaml::schema::{Definitions, Schema, any_of, json, list, named, words};
 
-use crate::Tcp;
-use crate::topology::KINDS;
+use crate::topology::{KINDS, MAX_HOSTS};
+use crate::{HpccOutput, Incast, Roce, Tcp};
 
 pub const MAX_CHANGES: usize = 1000;
 pub const MAX_WORKLOADS: usize = 64;
 pub const MAX_FLOWS: usize = 10_000;
 const MAX_DURATION: Time = Time::from_secs(24 * 3600);
-const HOSTS_PER_SWITCH: RangeInclusive<u16> = 1..=250;
+pub const HOSTS_PER_SWITCH: RangeInclusive<u16> = 1..=250;
+pub const STAR_SENDERS: RangeInclusive<u16> = 1..=MAX_HOSTS as u16 - 1;
 const SWITCHES: RangeInclusive<u16> = 2..=64;
 const SPINES: RangeInclusive<u16> = 1..=16;
 pub const FAT_TREE_K: RangeInclusive<u16> = 2..=24;
 const BURST_TIMES: RangeInclusive<Time> = Time::from_micros(1)..=Time::from_secs(3600);
 
 const SENDER: NamedKind<Sender> = NamedKind::new("sender", read_sender);
-const DSCP: NamedKind<u8> = NamedKind::new("dscp", DscpSet::read_one);
+pub const DSCP: NamedKind<u8> = NamedKind::new("dscp", DscpSet::read_one);
 
 keys! {
     /// A topology, a policy and traffic.
@@ -41,11 +42,18 @@ keys! {
         changes = list(named("change"), Some(MAX_CHANGES));
         /// The flows, at most 1000 in the lab and 10000 in the simulator.
         traffic = list(named("traffic"), None);
-        /// Sets of TCP flows with sizes, which are drawn at random or read from a file. The lab
+        /// Sets of flows with sizes, which are drawn at random or read from a file. The lab
         /// refuses them.
         workloads = list(named("workload"), Some(MAX_WORKLOADS));
         /// The TCP settings of simulated hosts. The lab refuses them.
         tcp = named("tcp");
+        /// The RoCE settings of simulated hosts. The lab refuses them.
+        roce = named("roce");
+        /// The largest flow of each size class in a simulation's `completions`. The default is 1 KB,
+        /// 10 KB, 100 KB, 1 MB and 10 MB.
+        size_bins = json!({"type": ["array", "string", "integer"], "items": named("size")});
+        /// Also writes the output files of HPCC's simulator.
+        hpcc_output = named("hpcc_output");
         /// The length of the run, with its warm-up. The default is 20 s.
         duration: Time = Time(1)..=MAX_DURATION;
         /// The first part of the run, which no figure includes.
@@ -60,8 +68,8 @@ keys! {
         /// routed. The last host is the receiver.
         kind = words(&KINDS.map(|kind| kind.name));
         /// The number of a star's hosts beside the receiver, or of the hosts on a dumbbell's first
-        /// switch.
-        senders: u16 = HOSTS_PER_SWITCH;
+        /// switch, which has at most 250.
+        senders: u16 = STAR_SENDERS;
         /// The number of hosts on a dumbbell's second switch. The default is `senders`.
         receivers: u16 = HOSTS_PER_SWITCH;
         /// The number of switches that have hosts. The senders are the hosts of all but the last.
@@ -87,8 +95,18 @@ keys! {
         rtts = any_of([json!({"type": "array", "items": named("time")}), named("time")]);
         /// The one-way delay of every link, in place of `rtt`.
         link_delay: Time = ROUND_TRIPS;
-        /// The size of every port's queue.
+        /// The size of every port's queue. Under a `shared_buffer`, it only caps each lossy queue.
         buffer = named("queue");
+        /// One buffer for all the ports of each switch.
+        shared_buffer = named("shared_buffer");
+        /// Every port's headroom for each lossless priority. The default is derived.
+        headroom: Bytes = HEADROOMS;
+        /// What every switch does about a lossless queue that stays paused.
+        pfc_watchdog = named("pfc_watchdog");
+        /// The time that a host takes to react to a notification.
+        reaction_delay: Time = ROUND_TRIPS;
+        /// How many long flows may share a port, such as `2..40`, for the models.
+        flows = flows_schema();
         /// The size of an IP packet, from 68 to 9216 B. The default is 1500 B.
         packet_size: Bytes = PACKET_SIZES;
         /// The path of a fabric file from this file's folder, in place of all other keys.
@@ -96,12 +114,13 @@ keys! {
     }
     where {
         "oneOf": [
-            {"required": ["kind", "senders", "rate", "buffer"]},
-            {"required": ["kind", "leaves", "spines", "hosts_per_leaf", "rate", "buffer"]},
-            {"required": ["kind", "switches", "hosts_per_switch", "rate", "buffer"]},
-            {"required": ["kind", "k", "rate", "buffer"]},
+            {"required": ["kind", "senders", "rate"]},
+            {"required": ["kind", "leaves", "spines", "hosts_per_leaf", "rate"]},
+            {"required": ["kind", "switches", "hosts_per_switch", "rate"]},
+            {"required": ["kind", "k", "rate"]},
             {"required": ["fabric"], "maxProperties": 1},
         ],
+        "anyOf": [{"required": ["buffer"]}, {"required": ["shared_buffer"]}, {"required": ["fabric"]}],
         "not": {"anyOf": [
             {"required": ["rtt", "rtts"]},
             {"required": ["rtt", "link_delay"]},
@@ -128,8 +147,9 @@ keys! {
 keys! {
     /// Flows of one kind between some hosts.
     pub struct TrafficKeys {
-        /// The transport protocol.
-        kind: Protocol = [("tcp", Protocol::Tcp), ("udp", Protocol::Udp)], required "tcp";
+        /// The transport protocol. The lab refuses `roce`.
+        kind: Protocol = [("tcp", Protocol::Tcp), ("udp", Protocol::Udp), ("roce", Protocol::Roce)],
+            required "tcp";
         /// The sources: `senders`, `receivers`, `receiver`, or the names of hosts.
         from = named("names"), required "senders";
         /// The destinations: `senders`, `receivers`, `receiver`, or the names of hosts.
@@ -141,7 +161,7 @@ keys! {
         count: u32 = 1..=MAX_FLOWS as u32;
         /// The rate that a UDP flow offers. The default is the link's rate.
         rate: Rate = RATES;
-        /// The congestion control of these TCP flows, in place of the host's.
+        /// The congestion control of these TCP or RoCE flows, in place of the host's.
         sender: Sender = SENDER;
         /// The DSCP of the packets. The default is 0.
         dscp: u8 = DSCP;
@@ -167,6 +187,7 @@ keys! {
 pub enum Protocol {
     Tcp,
     Udp,
+    Roce,
 }
 
 /// Which of a traffic entry's sources send to which of its destinations.
@@ -187,10 +208,16 @@ keys! {
 }
 
 keys! {
-    /// TCP flows with sizes, which are drawn at random or read from a file.
+    /// Flows with sizes, which are drawn at random or read from a file.
     pub struct WorkloadKeys {
+        /// The workload's name in `completions.csv`. The default is `workload1`, `workload2` and so on.
+        name: String = NAME;
+        /// The transport protocol. The default is `tcp`.
+        kind: Protocol = [("tcp", Protocol::Tcp), ("roce", Protocol::Roce)];
         /// The path of a file with the distribution of the flows' sizes.
         sizes = named("path");
+        /// Bursts in which many sources send to one destination at once, in place of `sizes`.
+        incast = Incast::schema();
         /// The payload that each source offers, as a fraction of its link's rate.
         load: Fraction = Fraction::MILLIONTH..=Fraction::ONE;
         /// The sources. The default is every host.
@@ -214,7 +241,7 @@ keys! {
         /// The time after which no flow starts.
         stop = named("time");
     }
-    where {"oneOf": [{"required": ["sizes", "load"]}, {"required": ["trace"]}]}
+    where {"oneOf": [{"required": ["sizes", "load"]}, {"required": ["incast", "load"]}, {"required": ["trace"]}]}
 }
 
 /// The JSON Schemas of a scenario and of its parts, other than its policy.
@@ -225,6 +252,8 @@ pub fn schema_definitions() -> Definitions {
         ("change", ChangeKeys::schema()),
         ("traffic", TrafficKeys::schema()),
         ("tcp", Tcp::schema()),
+        ("roce", Roce::schema()),
+        ("hpcc_output", HpccOutput::schema()),
         ("step", StepKeys::schema()),
         ("workload", WorkloadKeys::schema()),
     ]

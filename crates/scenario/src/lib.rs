@@ -11,7 +11,8 @@ mod fat_tree;
 mod keys;
 mod leaf_spine;
 mod links;
-
+mod output;
+mod roce;
 mod sizes;
 mod star;
 mod tcp;
@@ -36,11 +37,13 @@ use keys::ScenarioKeys;
 pub use keys::schema_definitions;
 pub use leaf_spine::LeafSpine;
 pub use links::Links;
+pub use output::{Dialect, HpccOutput, MAX_SIZE_BINS};
 use quench_fabric::Fabric;
 use quench_policy::{Plan, Policy, Sender};
-use quench_units::Time;
+use quench_units::{Bytes, Time};
 use quench_yaml::document::{self, Item};
 use quench_yaml::{Edit, FORMAT_VERSION, Problem, Problems, Source};
+pub use roce::{ROCE_HEADERS, Roce, RoceWindow};
 use serde::Serialize;
 pub use sizes::Sizes;
 pub use star::Star;
@@ -49,7 +52,7 @@ use topology::PartialTopology;
 pub use topology::Topology;
 pub use trace::{Arrival, Trace};
 pub use traffic::{Bursts, Flow, Step, Transport};
-pub use workload::{Arrivals, Attached, Workload};
+pub use workload::{Arrivals, Attached, Incast, Workload};
 
 const DEFAULT_DURATION: Time = Time::from_secs(20);
 
@@ -68,6 +71,13 @@ pub struct Scenario {
     pub workloads: Vec<Workload>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub tcp: Option<Tcp>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub roce: Option<Roce>,
+    /// The largest flow of each size class but the last, in ascending order.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub size_bins: Option<Vec<Bytes>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub hpcc_output: Option<HpccOutput>,
     /// The length of a run, with its warm-up.
     pub duration: Time,
     /// The start of a run, which no figure includes.
@@ -128,6 +138,9 @@ impl Scenario {
             (self.flows.iter().any(|flow| flow.stop.is_some()), "stop"),
             (!self.workloads.is_empty(), "workloads"),
             (self.tcp.is_some(), "tcp"),
+            (self.roce.is_some() || self.transports().any(Transport::is_roce), "roce"),
+            (self.size_bins.is_some(), "size_bins"),
+            (self.hpcc_output.is_some(), "hpcc_output"),
             (self.flows.iter().any(|flow| flow.bursts.is_some()), "burst"),
         ];
         let sender = self.senders().find(|sender| !sender.runs_on_linux());
@@ -137,13 +150,14 @@ impl Scenario {
     }
 
     /// Gives the senders that the flows, the workloads and the policies name.
-    fn senders(&self) -> impl Iterator<Item = Sender> {
-        let own = self.flows.iter().filter_map(|flow| match flow.transport {
-            Transport::Tcp { sender } => sender,
-            Transport::Udp { .. } => None,
-        });
-        let drawn = self.workloads.iter().filter_map(|workload| workload.sender);
-        own.chain(drawn).chain(self.host_senders())
+    pub fn senders(&self) -> impl Iterator<Item = Sender> {
+        self.transports().filter_map(Transport::sender).chain(self.host_senders())
+    }
+
+    /// Gives the transport of each flow and of each workload.
+    fn transports(&self) -> impl Iterator<Item = Transport> {
+        let listed = self.flows.iter().map(|flow| flow.transport);
+        listed.chain(self.workloads.iter().map(|workload| workload.transport))
     }
 
     /// Gives the senders that any of the policies assigns to hosts.
@@ -151,7 +165,14 @@ impl Scenario {
         self.policies().flat_map(Policy::senders).map(|(sender, _)| sender)
     }
 
-    fn policies(&self) -> impl Iterator<Item = &Policy> {
+    /// Whether a switch may pause a host: it has a shared buffer, or some policy a lossless queue.
+    pub fn may_pause(&self) -> bool {
+        let mut queues = self.policies().flat_map(Policy::bindings).filter_map(|(_, it)| it.queue);
+        self.fabric.switches.iter().any(|it| it.shared_buffer.is_some())
+            || queues.any(|it| it.is_lossless)
+    }
+
+    pub fn policies(&self) -> impl Iterator<Item = &Policy> {
         [&self.policy].into_iter().chain(self.policy_changes().map(|(_, policy)| policy))
     }
 
@@ -192,6 +213,9 @@ fn read(item: Item<'_>, load: Loader<'_>) -> Option<Scenario> {
     };
     let workloads = keys.workloads().item().and_then(|list| reader.read(list)).unwrap_or_default();
     let tcp = keys.tcp().item().and_then(Tcp::read);
+    let roce = keys.roce().item().and_then(|item| Roce::read_for(item, fabric.as_ref()));
+    let size_bins = keys.size_bins().item().and_then(output::size_bins);
+    let hpcc_output = keys.hpcc_output().item().and_then(HpccOutput::read);
     let (mut topology, mut fabric, duration) = (topology.complete?, fabric?, duration?);
     if let Topology::File(file) = &mut topology {
         file.warnings.extend(addresses::complete(&mut file.fabric, &flows, !workloads.is_empty()));
@@ -205,6 +229,9 @@ fn read(item: Item<'_>, load: Loader<'_>) -> Option<Scenario> {
         flows,
         workloads,
         tcp,
+        roce,
+        size_bins,
+        hpcc_output,
         duration,
         warmup,
         fabric: fabric.into(),

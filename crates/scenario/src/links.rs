@@ -1,9 +1,12 @@
 //! The links, ports and hosts from which the generated topologies are built.
 
-use quench_fabric::{DEFAULT_PACKET_SIZE, Fabric, Host, Peer, Port, Switch};
+use quench_fabric::{
+    DEFAULT_PACKET_SIZE, Fabric, FlowRange, Host, MAX_BUFFER, Peer, PfcWatchdog, Port,
+    SharedBuffer, Switch,
+};
 use quench_units::ethernet::Mac;
-use quench_units::{Bytes, Packets, QueueSize, Rate};
-use quench_yaml::keys::Field;
+use quench_units::{Bytes, Packets, QueueSize, Rate, Time};
+use quench_yaml::keys::{Field, Mapping};
 use quench_yaml::kinds::ValueKind;
 use serde::Serialize;
 
@@ -19,7 +22,18 @@ pub struct Links {
     #[serde(flatten)]
     pub delay: Option<Delay>,
     /// The buffer of every port. If it is a time, it holds more packets on a faster link.
-    pub buffer: QueueSize,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub buffer: Option<QueueSize>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub shared_buffer: Option<SharedBuffer>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub headroom: Option<Bytes>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub pfc_watchdog: Option<PfcWatchdog>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reaction_delay: Option<Time>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub flows: Option<FlowRange>,
     pub packet_size: Bytes,
 }
 
@@ -32,7 +46,9 @@ impl Links {
     ) -> Option<Self> {
         let rate = keys.rate().required("100 Mb/s").read();
         let packet_size = keys.packet_size().read_or(DEFAULT_PACKET_SIZE);
-        let buffer = keys.buffer().required("200 pkt").item().and_then(|item| {
+        let is_shared = keys.shared_buffer().is_given();
+        let buffer = if is_shared { keys.buffer() } else { keys.buffer().required("200 pkt") };
+        let buffer = buffer.item().and_then(|item| {
             let mut rates = [rate, other_rate.or(rate)].into_iter();
             rates.try_for_each(|rate| {
                 quench_fabric::buffer(item, packet_size, rate.map(Some)).map(drop)
@@ -40,7 +56,19 @@ impl Links {
             item.parse()
         });
         let delay = Delay::read(keys, senders);
-        Some(Self { rate: rate?, delay, buffer: buffer?, packet_size: packet_size? })
+        let shared_buffer = keys.shared_buffer().item().and_then(SharedBuffer::read);
+        let links = Self {
+            headroom: keys.headroom().read(),
+            pfc_watchdog: keys.pfc_watchdog().item().and_then(PfcWatchdog::read),
+            reaction_delay: keys.reaction_delay().read(),
+            flows: keys.flows().item().and_then(quench_fabric::flows),
+            rate: rate?,
+            delay,
+            buffer,
+            shared_buffer,
+            packet_size: packet_size?,
+        };
+        (if is_shared { shared_buffer.is_some() } else { buffer.is_some() }).then_some(links)
     }
 
     /// Puts all of `rtt` on the links of the `senders`, as a star and a dumbbell do.
@@ -65,9 +93,11 @@ impl Links {
     }
 
     pub(super) fn port(&self, id: u16, rate: Rate, peer: Peer) -> Port {
-        let buffer = self.buffer.in_packets(self.packet_size, Some(rate)).unwrap_or(Packets(1));
+        let own = self.buffer.and_then(|buffer| buffer.in_packets(self.packet_size, Some(rate)));
+        let whole = self.shared_buffer.map(|shared| shared.packets(self.packet_size));
+        let buffer = own.into_iter().chain(whole).min().unwrap_or(Packets(1)).min(MAX_BUFFER);
         let delay = self.delay.as_ref().and_then(Delay::between_switches);
-        Port { delay, ..Port::new(id, Some(rate), buffer, Some(peer)) }
+        Port { delay, headroom: self.headroom, ..Port::new(id, Some(rate), buffer, Some(peer)) }
     }
 
     pub(super) fn host_port(&self, id: u16, host: u16) -> Port {
@@ -80,9 +110,14 @@ impl Links {
             let mac = Mac::from_bits(0x0200_0000_0000 + u64::from(number));
             Host::new(host_name(number), mac, [addresses::numbered(number.into())])
         };
-        switches.iter_mut().zip(1..).for_each(|(switch, id)| switch.device_id = id);
+        for (switch, id) in switches.iter_mut().zip(1..) {
+            switch.device_id = id;
+            (switch.shared_buffer, switch.pfc_watchdog) = (self.shared_buffer, self.pfc_watchdog);
+        }
         let mut fabric = Fabric {
             packet_size: self.packet_size,
+            reaction_delay: self.reaction_delay,
+            flows: self.flows,
             switches,
             hosts: (1..=hosts).map(host).collect(),
             ..Fabric::default()

@@ -32,6 +32,8 @@ pub struct Arrival {
     pub start: Time,
     /// The time at which the flow stops, whatever it has sent.
     pub stop: Option<Time>,
+    /// The destination port that a trace gives, or 0. It only labels the flow in `fct.txt`.
+    pub port: u16,
 }
 
 /// The flows of a trace file, sorted by their start. Clones share the flows.

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 
 use quench_fabric::{Fabric, Paths};
 use quench_policy::Sender;
+use quench_targets::too_slow_for_hpcc;
 use quench_units::{Bytes, Packets, Rate, Time};
 use quench_yaml::document::Item;
 use quench_yaml::suggest::Suggester;
@@ -70,6 +71,66 @@ pub enum Transport {
         /// The rate of frames offered.
         rate: Rate,
     },
+    Roce {
+        /// The congestion control, in place of the host's sender or reaction.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        sender: Option<Sender>,
+    },
+}
+
+impl Transport {
+    /// The value of `kind`.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Tcp { .. } => "tcp",
+            Self::Udp { .. } => "udp",
+            Self::Roce { .. } => "roce",
+        }
+    }
+
+    /// The flow's own congestion control.
+    pub fn sender(self) -> Option<Sender> {
+        match self {
+            Self::Tcp { sender } | Self::Roce { sender } => sender,
+            Self::Udp { .. } => None,
+        }
+    }
+
+    pub fn is_tcp(self) -> bool {
+        matches!(self, Self::Tcp { .. })
+    }
+
+    pub fn is_roce(self) -> bool {
+        matches!(self, Self::Roce { .. })
+    }
+}
+
+/// Checks that the `sender` that is written at `item` suits the flows' `protocol` and their fabric.
+pub(super) fn check_sender(
+    item: Item<'_>,
+    sender: Sender,
+    protocol: Protocol,
+    fabric: Option<&Fabric>,
+) {
+    let name = sender.algorithm();
+    let slow = || fabric?.switches.iter().find_map(|it| Some((it, too_slow_for_hpcc(it)?)));
+    match protocol {
+        Protocol::Tcp if sender.is_for_roce() => {
+            item.report(format!("`{name}` is a sender for RoCE"), "write `kind: roce`");
+        }
+        Protocol::Roce if !sender.is_for_roce() => item.report(
+            format!("`{name}` is a sender for TCP"),
+            "write `hpcc` or `timely`, or leave it out to follow the policy's `reaction`",
+        ),
+        _ => {
+            if let Some((switch, reason)) =
+                matches!(sender, Sender::Hpcc { .. }).then(slow).flatten()
+            {
+                let cause = format!("{} cannot stamp the packets of `hpcc`: {reason}", switch.name);
+                item.report(cause, "raise the rate, or choose another sender");
+            }
+        }
+    }
 }
 
 /// The paths and rates against which flows are checked.
@@ -113,11 +174,15 @@ pub(super) fn read(
         let (rate, sender) = (keys.rate().read_optional(), keys.sender().read());
         let protocol = keys.kind().read();
         match protocol {
-            Some(Protocol::Tcp) => {
+            Some(Protocol::Tcp | Protocol::Roce) => {
                 keys.forbid(&["rate", "burst", "pause"], "belongs to `kind: udp`")
             }
             Some(Protocol::Udp) => keys.forbid(&["sender"], "belongs to `kind: tcp`"),
             None => {}
+        }
+        if let (Some(item), Some(sender), Some(protocol)) = (keys.sender().item(), sender, protocol)
+        {
+            check_sender(item, sender, protocol, fabric);
         }
         let count = keys.count().read().unwrap_or(1) as usize;
         let dscp = keys.dscp().read().unwrap_or(0);
@@ -166,6 +231,7 @@ pub(super) fn read(
             }
             let transport = match protocol {
                 Protocol::Tcp => Transport::Tcp { sender },
+                Protocol::Roce => Transport::Roce { sender },
                 Protocol::Udp => {
                     Transport::Udp { rate: rate?.or_else(|| network.line_rate(item, from))? }
                 }

@@ -18,7 +18,8 @@ impl Scenario {
             let Ok(plan) = quench_targets::plan(policy, &fabric) else { continue };
             of_traffic.extend(coverage::warning(self, &fabric, &plan, &title));
             of_plans.extend(quench_targets::warnings(&plan, &fabric));
-            of_plans.extend(policy.unused_profiles().map(|finding| finding.in_one_line()));
+            let findings = policy.unused_profiles().chain(plan.buffer_findings(&fabric));
+            of_plans.extend(findings.map(|finding| finding.in_one_line()));
         }
         let of_file = match &self.topology {
             Topology::File(file) => file.warnings.clone(),
@@ -42,14 +43,15 @@ impl Scenario {
     }
 
     fn ignored_keys(&self) -> impl Iterator<Item = String> {
-        let is_tcp = |transport| matches!(transport, Transport::Tcp { .. });
-        let has_tcp = !self.workloads.is_empty() || self.flows.iter().any(|f| is_tcp(f.transport));
+        let [has_tcp, has_roce] =
+            [Transport::is_tcp, Transport::is_roce].map(|is| self.transports().any(is));
         let has_fast = self.senders().any(|sender| matches!(sender, Sender::Fast { .. }));
         let has_late_step = self.flows.iter().any(|flow| {
             flow.steps.last().zip(flow.stop).is_some_and(|(step, stop)| step.at >= stop)
         });
         let keys = [
             (self.tcp.is_some() && !has_tcp, "`tcp` is ignored, as no flow is TCP"),
+            (self.roce.is_some() && !has_roce, "`roce` is ignored, as no flow is RoCE"),
             (
                 self.tcp.is_some_and(|tcp| tcp.fast_span.is_some()) && !has_fast,
                 "`fast_span` is ignored, as no sender is `fast`",

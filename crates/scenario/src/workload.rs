@@ -1,4 +1,4 @@
-//! Many TCP flows with sizes, which are drawn at random or read from a file.
+//! Many flows with sizes, which are drawn at random or read from a file.
 
 mod files;
 
@@ -7,30 +7,41 @@ use std::collections::{HashMap, HashSet};
 pub use files::Attached;
 use files::{Attachment, Files, Format};
 use quench_fabric::{DEFAULT_PACKET_SIZE, Fabric, Paths};
-use quench_policy::Sender;
-use quench_units::{Fraction, Time};
+use quench_units::{Bytes, Fraction, Time};
 use quench_yaml::Source;
 use quench_yaml::document::Item;
+use quench_yaml::keys::Mapping;
 use quench_yaml::suggest::Suggester;
 use serde::Serialize;
 
-use super::keys::{MAX_WORKLOADS, WorkloadKeys};
+use super::keys::{MAX_WORKLOADS, Protocol, STAR_SENDERS, WorkloadKeys};
 use super::topology::HostGroups;
-use super::{Loader, Sizes, Trace, traffic};
+use super::{Loader, Sizes, Trace, Transport, traffic};
 
 /// The keys of a workload that is drawn at random.
-const POISSON_KEYS: [&str; 4] = ["sizes", "load", "from", "to"];
+const POISSON_KEYS: [&str; 5] = ["sizes", "incast", "load", "from", "to"];
+
+quench_yaml::mapping! {
+    /// Bursts in which several hosts, drawn at random, start to send to another at the same instant.
+    #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+    pub struct Incast {
+        /// How many hosts send in each burst.
+        senders: u16 = STAR_SENDERS, required "60";
+        /// The payload that each of them sends.
+        size: Bytes = Bytes(1)..=Bytes(1_000_000_000_000), required "500 KB";
+    }
+}
 
 /// One entry of a scenario's `workloads`.
 #[derive(Debug, Clone, Serialize)]
 pub struct Workload {
+    pub name: String,
     #[serde(flatten)]
     pub arrivals: Arrivals,
     #[serde(flatten)]
     format: Format,
-    /// The congestion control, in place of the hosts'.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub sender: Option<Sender>,
+    #[serde(flatten)]
+    pub transport: Transport,
     pub dscp: u8,
     /// Flows begin between these times.
     pub start: Time,
@@ -45,6 +56,14 @@ pub enum Arrivals {
     Poisson {
         sizes: Attached<Sizes>,
         /// The payload that a source offers, as a part of its link's rate.
+        load: Fraction,
+        from: Vec<String>,
+        to: Vec<String>,
+    },
+    /// Bursts begin at random times, each to one of the destinations from some of the other sources.
+    Incast {
+        incast: Incast,
+        /// The payload that the bursts offer, as a part of the rate of all the sources' links.
         load: Fraction,
         from: Vec<String>,
         to: Vec<String>,
@@ -64,9 +83,10 @@ pub(super) fn warnings(workloads: &[Workload]) -> impl Iterator<Item = String> {
 }
 
 fn attachments(workloads: &[Workload]) -> impl Iterator<Item = &Attachment> {
-    let all = workloads.iter().map(|workload| match &workload.arrivals {
-        Arrivals::Poisson { sizes, .. } => &*sizes.file,
-        Arrivals::Trace { trace } => &*trace.file,
+    let all = workloads.iter().filter_map(|workload| match &workload.arrivals {
+        Arrivals::Poisson { sizes, .. } => Some(&*sizes.file),
+        Arrivals::Incast { .. } => None,
+        Arrivals::Trace { trace } => Some(&*trace.file),
     });
     let mut names = HashSet::new();
     all.filter(move |attachment| names.insert(attachment.copy.name()))
@@ -86,16 +106,27 @@ impl Reader<'_> {
             return list
                 .refuse(format!("there are more than {MAX_WORKLOADS} workloads"), "merge some");
         }
-        let mut files = Files::new(self.load);
+        let (mut files, mut names) = (Files::new(self.load), HashSet::new());
         Some(list.each(|item| {
             files.workload += 1;
-            self.workload(item, &mut files)
+            let workload = self.workload(item, &mut files)?;
+            if !names.insert(workload.name.clone()) {
+                let cause = format!("an earlier workload is also called `{}`", workload.name);
+                return item.refuse(cause, "give each its own `name`");
+            }
+            Some(workload)
         }))
     }
 
     fn workload(&self, item: Item<'_>, files: &mut Files<'_>) -> Option<Workload> {
         let keys = WorkloadKeys::open(item)?;
         let (sender, dscp) = (keys.sender().read(), keys.dscp().read().unwrap_or(0));
+        let name = keys.name().read_or(format!("workload{}", files.workload));
+        let protocol = keys.kind().read_or(Protocol::Tcp);
+        if let (Some(item), Some(sender), Some(protocol)) = (keys.sender().item(), sender, protocol)
+        {
+            traffic::check_sender(item, sender, protocol, self.fabric);
+        }
         let (start, stop) =
             traffic::start_and_stop(keys.start().item(), keys.stop().item(), self.duration);
         let format = Format::read(&keys);
@@ -106,7 +137,11 @@ impl Reader<'_> {
             }
             None => self.poisson(item, &keys, format.as_ref(), files)?,
         };
-        Some(Workload { arrivals, format: format?, sender, dscp, start, stop })
+        let transport = match protocol? {
+            Protocol::Roce => Transport::Roce { sender },
+            Protocol::Tcp | Protocol::Udp => Transport::Tcp { sender },
+        };
+        Some(Workload { name: name?, arrivals, format: format?, transport, dscp, start, stop })
     }
 
     fn poisson(
@@ -121,7 +156,12 @@ impl Reader<'_> {
         }
         keys.forbid(&["columns"], "belongs to a `trace`");
         let packet_size = self.fabric.map_or(DEFAULT_PACKET_SIZE, |fabric| fabric.packet_size);
-        let sizes = keys.sizes().required("web-search.txt").item();
+        let incast = keys.incast().item().map(|item| (item, Incast::read(item)));
+        if incast.is_some() {
+            keys.forbid(&["sizes", "unit"], "cannot stand beside `incast`");
+        }
+        let sizes =
+            incast.is_none().then(|| keys.sizes().required("web-search.txt").item()).flatten();
         let sizes = sizes.and_then(|path| files.sizes(path, format?, packet_size));
         let load = keys.load().required("50%").read();
         let suggester = Suggester::default();
@@ -148,7 +188,15 @@ impl Reader<'_> {
             return item
                 .refuse(format!("the link of {host} has no `rate` to load"), "give its port one");
         }
+        let others = from.len() - usize::from(to.iter().any(|sink| from.contains(sink)));
         let [from, to] = [from, to].map(|names| names.into_iter().map(String::from).collect());
-        Some(Arrivals::Poisson { sizes: sizes?, load: load?, from, to })
+        match incast {
+            None => Some(Arrivals::Poisson { sizes: sizes?, load: load?, from, to }),
+            Some((item, incast)) if usize::from(incast?.senders) > others => item.refuse(
+                format!("a destination has only {others} other hosts that may send to it"),
+                "lower `senders`, or add hosts",
+            ),
+            Some((_, incast)) => Some(Arrivals::Incast { incast: incast?, load: load?, from, to }),
+        }
     }
 }

@@ -16,6 +16,7 @@ use quench_units::Time;
 
 use crate::event_queue::EventQueue;
 use crate::network::Endpoint;
+use crate::transport::SenderReport;
 use crate::wire::Frame;
 
 /// The low bits of an event's order hold the sequence, and the high bits hold the node.
@@ -35,7 +36,7 @@ pub enum Event {
     /// The timer of a flow's receiving half.
     SinkTimer(u32),
     /// A flow's receiving half learns that the sending half has finished.
-    Close(u32),
+    Close(u32, Box<SenderReport>),
     /// A flow that the scenario lists starts.
     Start(u32),
     /// A flow stops, whatever it has sent.
@@ -70,7 +71,12 @@ impl Sequence {
 /// Keeps one owner from filling the queue with timer events. The owner wakes at the earliest time
 /// that it has asked for, does what is due, and sets the timer again.
 #[derive(Debug, Clone, Copy, Default)]
-pub struct Timer(Option<Time>);
+pub struct Timer {
+    first: Option<Time>,
+    /// The last of the events that an earlier one has overtaken. A distant timeout that keeps being
+    /// overtaken thus needs no further event.
+    last: Option<Time>,
+}
 
 impl Timer {
     /// Schedules `event` for `due`, unless the timer fires by then anyway.
@@ -82,14 +88,18 @@ impl Timer {
         sequence: &mut Sequence,
         queue: &mut EventQueue<Event>,
     ) {
-        if let Some(due) = due.filter(|due| self.0.is_none_or(|set| *due < set)) {
-            self.0 = Some(due);
+        if let Some(due) = due.filter(|due| self.first.is_none_or(|set| *due < set)) {
+            self.last = self.last.max(self.first.replace(due));
             sequence.schedule(due, event(), queue);
         }
     }
 
     /// Clears the timer if it is set for `now`. Gives false for an event that an earlier one replaced.
     pub fn fire(&mut self, now: Time) -> bool {
-        self.0.take_if(|set| *set == now).is_some()
+        let is_due = self.first == Some(now);
+        if is_due {
+            self.first = self.last.take();
+        }
+        is_due
     }
 }

@@ -2,12 +2,14 @@
 
 use anyhow::Result;
 use quench_congestion::flow::Quoted;
+use quench_congestion::pfc::PauseFrame;
+use quench_congestion::reaction::ReactionPoint;
 use quench_dataplane::LinkPacer;
 use quench_limiter::config::Config;
 use quench_limiter::limiters::{DEFAULT_CAPACITY, Limiters};
 use quench_limiter::reactions::Reactions;
 use quench_limiter::validation::{Identity, ValidNotification};
-use quench_units::Time;
+use quench_units::{Priorities, Time};
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
@@ -40,7 +42,8 @@ impl Host {
         Self { identity, uplink, timer, sequence, random, limiters, nic, pacer, last_arrival }
     }
 
-    pub fn configure(&mut self, config: Config) -> Result<()> {
+    pub fn configure(&mut self, config: Config, priorities: Priorities) -> Result<()> {
+        self.nic.queue.set_priorities(priorities);
         self.limiters.set_reactions(Reactions::from_config(config)?, &mut self.nic)
     }
 
@@ -69,10 +72,25 @@ impl Host {
         self.nic.push(frame, slot);
     }
 
+    /// Queues a reply of the NIC's own, which passes no limiter and goes before all data.
+    pub fn push_first(&mut self, frame: Frame) {
+        self.nic.queue.push_first(frame);
+    }
+
+    pub fn on_pause_frame(&mut self, frame: PauseFrame, now: Time) {
+        self.nic.queue.on_pause_frame(frame, self.uplink.rate.unwrap_or_default(), now);
+    }
+
+    /// Gives the reaction point of the limiter that a flow passes, if it passes one.
+    pub fn reaction_point(&self, flow: Quoted) -> Option<&ReactionPoint> {
+        Some(&self.limiters.get(self.limiters.covering(flow, |_| false)?)?.point)
+    }
+
     /// When to call [`transmit`](Self::transmit).
     pub fn deadline(&self) -> Option<Time> {
-        let link = (!self.nic.queue.is_empty()).then(|| self.pacer.free_at());
-        [link, self.nic.deadline(), self.limiters.deadline()].into_iter().flatten().min()
+        let link = self.nic.queue.is_ready().then(|| self.pacer.free_at());
+        let timers = [self.nic.queue.deadline(), self.nic.deadline(), self.limiters.deadline()];
+        timers.into_iter().flatten().chain(link).min()
     }
 
     /// Gives the frame that goes on the link now, if one does, and when it reaches the switch.
@@ -81,8 +99,9 @@ impl Host {
         while let Some(slot) = self.nic.release(now) {
             self.limiters.on_cycle_end(slot, now, &mut self.nic)?;
         }
+        self.nic.queue.on_time(now);
         let is_free = self.pacer.free_at() <= now;
-        let Some(mut frame) = is_free.then(|| self.nic.queue.pop_front()).flatten() else {
+        let Some(mut frame) = is_free.then(|| self.nic.queue.pop()).flatten() else {
             return Ok(None);
         };
         frame.metadata.delay = frame.metadata.delay + self.uplink.delay;

@@ -1,6 +1,8 @@
 //! The ideal completion time of a flow: its time through an idle network, with no slow start.
 
+use foldhash::HashMap;
 use quench_fabric::{Fabric, Paths};
+use quench_results::PathCost;
 use quench_units::{Bytes, Rate, Time};
 
 use crate::network::Uplink;
@@ -10,29 +12,47 @@ pub struct Ideal<'a> {
     fabric: &'a Fabric,
     paths: Paths<'a>,
     uplinks: Vec<Uplink>,
-    /// The rate of each port, in the fabric's order.
-    rates: Vec<Option<Rate>>,
+    /// The rate and the delay of each port, in the fabric's order.
+    ports: Vec<(Option<Rate>, Time)>,
+    /// The cost from one switch to another, for those that a flow has asked about.
+    known: HashMap<[u32; 2], PathCost>,
+}
+
+fn with_link(path: PathCost, (rate, delay): (Option<Rate>, Time)) -> PathCost {
+    let per_byte = rate.map_or(0.0, |rate| 8.0 / rate.0 as f64);
+    PathCost {
+        delay: path.delay + delay,
+        per_byte: path.per_byte + per_byte,
+        slowest_per_byte: path.slowest_per_byte.max(per_byte),
+    }
 }
 
 impl<'a> Ideal<'a> {
     pub fn new(fabric: &'a Fabric, uplinks: Vec<Uplink>) -> Self {
-        let rates = fabric.ports().map(|(_, port)| port.rate).collect();
-        Self { fabric, paths: Paths::new(fabric), uplinks, rates }
+        let ports = fabric.ports().map(|(_, it)| (it.rate, it.delay.unwrap_or_default())).collect();
+        Self { fabric, paths: Paths::new(fabric), uplinks, ports, known: HashMap::default() }
     }
 
-    /// Gives the time in seconds. It is the `delay` of the path, plus the time of all frames on the
-    /// slowest link, plus that of the first frame on each other link.
-    pub fn time(&self, hosts: [u32; 2], segments: &Segmentation, delay: Time) -> f64 {
-        let [from, to] = hosts.map(|host| &*self.fabric.hosts[host as usize].name);
-        let uplink = self.uplinks[hosts[0] as usize];
-        let ports = self.paths.shortest(from, to).unwrap_or_default();
-        let rates = ports.into_iter().map(|port| self.rates[port]).chain([uplink.rate]).flatten();
-        let per_byte: Vec<_> = rates.map(|rate| 8.0 / rate.0 as f64).collect();
-        let first = segments.length(0) + segments.headers;
-        let all = segments.size.unwrap_or_default()
-            + Bytes(segments.count().unwrap_or(0) * segments.headers.0);
-        delay.as_secs_f64()
-            + first.0 as f64 * per_byte.iter().sum::<f64>()
-            + (all - first).0 as f64 * per_byte.into_iter().fold(0.0, f64::max)
+    /// Gives the cost of the first shortest path between two hosts.
+    pub fn path(&mut self, hosts: [u32; 2]) -> PathCost {
+        let ends = hosts.map(|host| self.uplinks[host as usize]);
+        let between = *self.known.entry(ends.map(|end| end.switch)).or_insert_with(|| {
+            let [from, to] = hosts.map(|host| &*self.fabric.hosts[host as usize].name);
+            let trunks =
+                self.paths.shortest(from, to).unwrap_or_default().into_iter().rev().skip(1);
+            trunks.map(|port| self.ports[port]).fold(PathCost::default(), with_link)
+        });
+        ends.map(|end| (end.rate, end.delay)).into_iter().fold(between, with_link)
     }
+}
+
+/// Gives the time in seconds. It is the delay of the path, plus the time of all frames on the
+/// slowest link, plus that of the first frame on each other link.
+pub fn time(path: PathCost, segments: &Segmentation) -> f64 {
+    let first = segments.length(0) + segments.headers;
+    let all = segments.size.unwrap_or_default()
+        + Bytes(segments.count().unwrap_or(0) * segments.headers.0);
+    path.delay.as_secs_f64()
+        + first.0 as f64 * path.per_byte
+        + (all - first).0 as f64 * path.slowest_per_byte
 }

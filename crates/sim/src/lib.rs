@@ -20,5 +20,6 @@ mod transport;
 mod wire;
 mod world;
 
+pub use network::LinkEnd;
 pub use parallel::in_parallel;
 pub use run::{Observer, run};

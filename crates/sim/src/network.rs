@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
-use quench_dataplane::{Program, Switch};
+use quench_dataplane::{Program, Switch, grow_to};
 use quench_fabric::{Fabric, Forwarding, Peer};
 use quench_messages::v1::{PortCounters, SwitchCounters};
 use quench_policy::Plan;
@@ -24,6 +24,13 @@ use crate::wire::Frame;
 pub enum Endpoint {
     Host(u32),
     Switch(u32, u16),
+}
+
+/// The end of a link, as an observer sees it: a host or a port, by its position in the fabric.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum LinkEnd {
+    Host(usize),
+    Port(usize),
 }
 
 /// A host's link to its switch.
@@ -57,7 +64,7 @@ struct Port {
 struct QueueCounts {
     /// The bytes of all frames that the port has begun to send.
     started_bytes: Bytes,
-    /// How many frames found each queue depth on arrival.
+    /// How many frames found each queue depth on arrival, in full packets.
     depths: Vec<u64>,
 }
 
@@ -67,6 +74,8 @@ pub struct SwitchNode {
     pub sequence: Sequence,
     /// The positions of its ports among all ports of the fabric.
     pub positions: Range<usize>,
+    /// How much a full packet adds to the depth of a queue.
+    depth_per_packet: u64,
     /// The ports, indexed by id.
     ports: Vec<Port>,
 }
@@ -87,14 +96,6 @@ pub struct Network {
     pub forwarding: Vec<Forwarding>,
 }
 
-#[inline]
-fn get_or_grow<T: Default>(all: &mut Vec<T>, index: usize) -> &mut T {
-    if all.len() <= index {
-        all.resize_with(index + 1, T::default);
-    }
-    &mut all[index]
-}
-
 impl Network {
     pub fn new(fabric: &Fabric, random: &mut impl Rng) -> Result<Self> {
         let hosts: HashMap<_, u32> = fabric.hosts.iter().map(|host| &host.name).zip(0..).collect();
@@ -108,6 +109,7 @@ impl Network {
                 timer: Timer::default(),
                 sequence: Sequence::of_node(hosts.len() + switch as usize),
                 positions: positions.start..positions.start + described.ports.len(),
+                depth_per_packet: described.depth_per_packet(fabric.packet_size),
                 ports: Vec::new(),
             };
             node.switch.load(program.clone(), random.random());
@@ -127,7 +129,7 @@ impl Network {
                         delay,
                     };
                 }
-                *get_or_grow(&mut node.ports, port.id.into()) =
+                *grow_to(&mut node.ports, port.id.into()) =
                     Port { position, peer, rate: port.rate, delay, ..Port::default() };
             }
             switches.push(node);
@@ -135,7 +137,7 @@ impl Network {
         Ok(Self { switches, uplinks, forwarding: fabric.forwarding() })
     }
 
-    pub fn configure(&mut self, fabric: &Fabric, plan: &Plan) -> Result<()> {
+    pub fn configure(&mut self, fabric: &Fabric, plan: &Plan, now: Time) -> Result<()> {
         for (at, (node, switch)) in self.switches.iter_mut().zip(&fabric.switches).enumerate() {
             let entries = PipelineEntries::new(
                 switch,
@@ -147,6 +149,7 @@ impl Network {
             for port in &plan.switches[at].ports {
                 node.switch.set_scheduling(port.id, port.scheduling());
             }
+            node.switch.set_buffers(plan.switches[at].buffers.as_deref(), now);
         }
         Ok(())
     }
@@ -176,7 +179,12 @@ impl Network {
         let read = |(node, switch): (&SwitchNode, &quench_fabric::Switch)| {
             let ports = switch.ports.iter().map(|port| node.counters(port.id, now));
             let ports = ports.collect::<Option<_>>().context("the program lacks a counter")?;
-            Ok(SwitchCounters { name: switch.name.clone(), time_ns: now.0, ports })
+            Ok(SwitchCounters {
+                name: switch.name.clone(),
+                time_ns: now.0,
+                ports,
+                buffer: node.switch.buffer_use(),
+            })
         };
         self.switches.iter().zip(&fabric.switches).map(read).collect()
     }
@@ -192,14 +200,19 @@ impl SwitchNode {
         while self.switch.next_departure()? <= now {
             let mut bytes = Vec::new();
             let Some(departure) = self.switch.depart(&mut bytes) else { continue };
-            let (mut frame, depth) =
-                (Frame { bytes, metadata: departure.metadata }, departure.enq_qdepth.0 as usize);
+            let mut frame = Frame { bytes, metadata: departure.metadata };
             let port = &mut self.ports[usize::from(departure.port)];
-            (port.sending, port.busy_until) = (departure.queue, departure.sent_at);
             frame.metadata.delay = frame.metadata.delay + port.delay;
-            let queue = get_or_grow(&mut port.queues, departure.queue.index());
-            queue.started_bytes = queue.started_bytes + frame.length();
-            *get_or_grow(&mut queue.depths, depth) += 1;
+            if let Some((id, depth)) = departure.queue {
+                (port.sending, port.busy_until) = (id, departure.sent_at);
+                let queue = grow_to(&mut port.queues, id.index());
+                queue.started_bytes = queue.started_bytes + frame.length();
+                let packets = depth.0.div_ceil(self.depth_per_packet) as usize;
+                if packets >= queue.depths.len() {
+                    queue.depths.resize(packets + 1, 0);
+                }
+                queue.depths[packets] += 1;
+            }
             let Port { position, peer, delay, .. } = *port;
             return Some(Transmission {
                 frame,
@@ -219,7 +232,8 @@ impl SwitchNode {
             let counts = port.queues.get(queue.index()).unwrap_or(&unused);
             // A queue that has never been served can still have overflowed.
             let drops = self.switch.queue_drops(id, queue);
-            if counts.depths.is_empty() && drops == 0 {
+            let pfc = self.switch.pfc_counters(id, queue, now).map(Box::new);
+            if counts.depths.is_empty() && drops == 0 && pfc.is_none() {
                 continue;
             }
             let depths =
@@ -235,6 +249,7 @@ impl SwitchNode {
                 marks: count(MARKS)?,
                 notifications: count(NOTIFICATIONS)?,
                 queue_depths: BTreeMap::from_iter(depths),
+                pfc,
                 ..PortCounters::default()
             };
             queues.insert(queue.get().into(), counters);

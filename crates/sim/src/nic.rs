@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, HashMap, VecDeque};
 
 use anyhow::{Context, Result};
 use quench_congestion::flow::Flow;
-use quench_dataplane::LinkPacer;
+use quench_dataplane::{LinkPacer, LinkQueue};
 use quench_limiter::limiters::{Limit, QueueState, RateEnforcer, Slot};
 use quench_limiter::traffic::Traffic;
 use quench_units::{Bytes, Time};
@@ -16,7 +16,7 @@ const MAX_FLOWS: usize = 16_384;
 
 #[derive(Default)]
 pub struct Nic {
-    pub queue: VecDeque<Frame>,
+    pub queue: LinkQueue<Frame>,
     limiters: HashMap<Slot, LimiterQueue>,
     new_flows: HashMap<Flow, NewFlow>,
     /// How many rounds have begun, in all limiters together.
@@ -88,7 +88,7 @@ impl Nic {
         let Some((slot, limiter)) =
             slot.and_then(|slot| Some((slot, self.limiters.get_mut(&slot)?)))
         else {
-            return self.queue.push_back(frame);
+            return self.queue.push(frame);
         };
         self.schedule.insert((limiter.pacer.free_at(), slot));
         limiter.load.backlog = limiter.load.backlog + frame.length();
@@ -109,7 +109,7 @@ impl Nic {
             let free_at = limiter.pacer.transmit(Some(limiter.limit.rate), frame.length(), now);
             (limiter.load.sent, limiter.load.backlog) =
                 (limiter.load.sent + frame.length(), limiter.load.backlog - frame.length());
-            self.queue.push_back(frame);
+            self.queue.push(frame);
             if !limiter.frames.is_empty() {
                 self.schedule.insert((free_at, slot));
             }
@@ -156,7 +156,7 @@ impl RateEnforcer for Nic {
     fn close(&mut self, slot: Slot) {
         if let Some(limiter) = self.limiters.remove(&slot) {
             self.schedule.remove(&(limiter.pacer.free_at(), slot));
-            self.queue.extend(limiter.frames);
+            limiter.frames.into_iter().for_each(|frame| self.queue.push(frame));
         }
     }
 }

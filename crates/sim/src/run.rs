@@ -1,12 +1,13 @@
 //! Runs one scenario, and records its outcome.
 
 use anyhow::Result;
+use quench_congestion::pfc::PauseFrame;
 use quench_results::{Completion, Outcome, Progress, Recording, snapshot_times};
 use quench_scenario::Scenario;
 use quench_units::{Bytes, Time};
 
-use crate::rerouting;
 use crate::world::World;
+use crate::{LinkEnd, rerouting};
 
 /// The counters are read at most `MAX_INTERVALS` times, and less often if the series would then
 /// pass `MAX_ROWS`.
@@ -23,7 +24,20 @@ pub trait Observer {
 
     fn progress(&mut self, _progress: &Progress<'_>) {}
 
-    /// A flow with a size has completed, in the warm-up or after it.
+    /// Whether [`frame`](Self::frame) does anything, so that the frames' checksums must be right.
+    fn captures(&self) -> bool {
+        false
+    }
+
+    /// The numbers of the flows whose congestion control the outcome must trace.
+    fn traced_flows(&self) -> &[u32] {
+        &[]
+    }
+
+    /// A pause frame has arrived.
+    fn pause(&mut self, _at: LinkEnd, _now: Time, _frame: PauseFrame) {}
+
+    /// A flow with a size has ended, in the warm-up or after it, or the run has ended without it.
     fn completion(&mut self, _completion: &Completion<'_>) {}
 
     /// A host begins to send a frame of data.
@@ -62,16 +76,11 @@ pub fn run(scenario: &Scenario, seed: u64, observer: &mut dyn Observer) -> Resul
         }
     }
     let (frames, rtt_s) = (world.frames(), world.round_trips);
-    let warnings = world.workload_warnings()?;
-    let (paths, completions) = world.finish();
+    let warnings = world.warnings()?;
+    let (paths, completions, traces) = world.finish();
     let mut outcome = recording.finish("embedded", scenario, &paths);
     outcome.warnings.extend(warnings);
     paths.iter().enumerate().for_each(|(flow, path)| outcome.set_path(flow, path));
-    Ok(Outcome {
-        rtt_s,
-        seed: Some(seed),
-        frames: Some(frames),
-        completions: Some(completions),
-        ..outcome
-    })
+    outcome.set_completions(completions);
+    Ok(Outcome { rtt_s, seed: Some(seed), frames: Some(frames), traces, ..outcome })
 }

@@ -5,12 +5,14 @@
 //! two share no state, and learn of each other only through frames.
 
 mod list;
+mod roce;
 mod tcp;
 mod udp;
 
 use quench_congestion::sender::Sender as Algorithm;
 use quench_congestion::telemetry::Telemetry;
 use quench_limiter::reactions::Reactions;
+use quench_results::{ControlState, PathCost};
 use quench_scenario::{Scenario, Transport as Kind};
 use quench_units::{Bytes, Rate, Time};
 
@@ -21,11 +23,16 @@ use crate::wire::{Frame, Headers};
 pub trait Transport {
     /// The IP protocol number.
     const PROTOCOL: u8;
+    /// The destination port of both directions, if it is fixed. They then have the same source port.
+    const PORT: Option<u16> = None;
     /// The length of the transport's header in a data packet.
     const HEADER: Bytes;
     /// Whether the sink acknowledges data. If not, a flow's round trip is reported as twice the
     /// delay of its data.
     const IS_ACKNOWLEDGED: bool;
+    /// Whether the NIC runs the transport itself. A flow then has only one frame waiting for the link,
+    /// and replies go before all data.
+    const IS_IN_NIC: bool = false;
 
     type Sender: SendHalf;
     type Receiver: ReceiveHalf;
@@ -35,6 +42,11 @@ pub trait Transport {
 
     /// The telemetry header that the flow's frames carry in both directions, for its whole life.
     fn telemetry(&self, policy: HostPolicy) -> Option<Telemetry>;
+
+    /// The payload of a full packet that has `room` for it.
+    fn payload(&self, _flow: &Flow<'_>, room: Bytes) -> Bytes {
+        room
+    }
 
     /// Makes the sending half, whose frames get `headers`.
     fn sender(&self, flow: &Flow<'_>, headers: Headers, segments: Segmentation) -> Self::Sender;
@@ -50,7 +62,10 @@ pub trait SendHalf {
     /// Gives the next frame, if one may leave now. `reactions` are those of the source host.
     fn send(&mut self, reactions: &Reactions, now: Time) -> Option<Frame>;
 
-    fn on_ack(&mut self, frame: &Frame, now: Time);
+    /// A frame that [`send`](Self::send) gave has begun to leave the host.
+    fn on_transmitted(&mut self, _now: Time) {}
+
+    fn on_ack(&mut self, frame: &Frame, reactions: &Reactions, now: Time);
 
     fn on_time(&mut self, now: Time);
 
@@ -59,11 +74,31 @@ pub trait SendHalf {
     fn deadline(&self, has_room: bool) -> Option<Time>;
 
     /// Changes the congestion control in mid-flow, for a new policy or a fixed window's step.
-    fn set_algorithm(&mut self, algorithm: Algorithm);
+    fn set_algorithm(&mut self, algorithm: Option<Algorithm>);
+
+    /// The state of the half's own congestion control, for a trace.
+    fn control_state(&self) -> ControlState;
+
+    fn losses(&self) -> Losses;
 
     /// Whether the half has nothing left to do. It is then dropped. If it has had an ACK, the
     /// receiving half is dropped one round trip later.
     fn is_done(&self) -> bool;
+}
+
+/// What a sending half has done about lost packets.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Losses {
+    pub timeouts: u64,
+    pub retransmissions: u64,
+}
+
+/// What is recorded of a sending half when its flow ends.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct SenderReport {
+    pub losses: Losses,
+    /// When all its data had been acknowledged.
+    pub done: Option<Time>,
 }
 
 /// The half of a flow that receives its data.
@@ -84,11 +119,13 @@ pub trait ReceiveHalf {
 /// What the policy says about the two hosts of a flow.
 #[derive(Debug, Clone, Copy)]
 pub struct HostPolicy {
-    /// The senders that the source and the sink have now.
+    /// The senders for the flow's transport that the source and the sink have now.
     pub senders: [Option<Algorithm>; 2],
     /// The header of a sender that some policy of the scenario gives to hosts. A flow that may
     /// change to that sender needs the header from its start.
     pub telemetry: Option<Telemetry>,
+    /// Whether the flow has no size. Only such a flow changes its sender.
+    pub is_long: bool,
 }
 
 /// What is known of a flow when it starts, whatever its transport.
@@ -104,6 +141,13 @@ pub struct Flow<'a> {
     pub link_rate: Option<Rate>,
     /// The fabric's nominal round trip.
     pub base_rtt: Time,
+    pub path: PathCost,
+    /// The longest that a packet can wait in one queue of the fabric, and whether pauses can add to it.
+    pub queueing: (Time, bool),
+    /// The seed of the flow's own random choices.
+    pub seed: u64,
+    /// Whether anything looks at the frames, so that checksums which nothing else reads must be right.
+    pub is_captured: bool,
 }
 
 /// Both halves of a new flow, before they go to their hosts.
@@ -112,6 +156,7 @@ pub struct Halves {
     pub receiver: AnyReceiver,
     pub segments: Segmentation,
     pub is_acknowledged: bool,
+    pub is_in_nic: bool,
 }
 
 fn open_as<T: Transport>(
@@ -123,16 +168,19 @@ fn open_as<T: Transport>(
     let telemetry = transport.telemetry(flow.policy);
     let [forward, reverse] = flow.headers.map(|headers| Headers { telemetry, ..headers });
     let headers = forward.length() + T::HEADER;
-    let segments = Segmentation::new(headers, flow.packet_size, flow.size);
+    let mut segments = Segmentation::new(headers, flow.packet_size, flow.size);
+    segments.full = transport.payload(flow, segments.full);
     Halves {
         sender: sender(transport.sender(flow, forward, segments)),
         receiver: receiver(transport.receiver(flow, reverse, segments)),
         segments,
         is_acknowledged: T::IS_ACKNOWLEDGED,
+        is_in_nic: T::IS_IN_NIC,
     }
 }
 
 list::transports! {
     tcp::Tcp { sender },
     udp::Udp { rate },
+    roce::Roce { sender },
 }

@@ -4,9 +4,10 @@ use std::net::IpAddr;
 
 use etherparse::{EtherType, Ethernet2Header, IpDscp, IpEcn, IpNumber, Ipv4Header, Ipv6Header};
 use quench_congestion::flow::Flow;
+use quench_congestion::pfc::PauseFrame;
 use quench_congestion::telemetry::{Feedback, Telemetry};
 use quench_dataplane::SimMetadata;
-use quench_units::ethernet::{HEADER, Mac};
+use quench_units::ethernet::{HEADER, Mac, traffic_class};
 use quench_units::{Bytes, Time};
 
 /// The bytes of a frame that are stored. They cover all that the P4 program parses, and all that a
@@ -63,7 +64,10 @@ impl Headers {
     /// The bytes of a frame from its transport header on. The frame is of either direction of this
     /// flow, as is that of the next two methods.
     pub fn transport<'a>(&self, frame: &'a Frame) -> &'a [u8] {
-        &self.above_ip(frame)[self.telemetry_length()..]
+        let protocol =
+            frame.bytes[HEADER.0 as usize + if self.tuple.source.is_ipv4() { 9 } else { 6 }];
+        &self.above_ip(frame)
+            [if protocol == self.tuple.protocol { 0 } else { self.telemetry_length() }..]
     }
 
     /// What the switches wrote into a frame's telemetry header.
@@ -144,14 +148,24 @@ impl Headers {
     }
 }
 
+impl AsRef<[u8]> for Frame {
+    fn as_ref(&self) -> &[u8] {
+        &self.bytes
+    }
+}
+
 impl Frame {
     pub fn length(&self) -> Bytes {
         Bytes(self.bytes.len() as u64 + u64::from(self.metadata.omitted_bytes))
     }
 
-    /// Whether the frame, which must be IP, has CE.
     pub fn is_marked(&self) -> bool {
-        let ip = &self.bytes[HEADER.0 as usize..];
-        (if ip[0] >> 4 == 4 { ip[1] } else { ip[1] >> 4 }) & 3 == 3
+        traffic_class(&self.bytes).is_some_and(|class| class & 3 == 3)
+    }
+
+    /// Gives the pause that the frame is, if it is one.
+    #[inline]
+    pub fn as_pause(&self) -> Option<PauseFrame> {
+        self.metadata.tag.is_none().then(|| PauseFrame::parse(&self.bytes)).flatten()
     }
 }

@@ -1,5 +1,6 @@
 //! The state of a run, and the loop that hands each event to its switch, host or flow.
 
+mod ends;
 mod flows;
 mod patterns;
 mod starts;
@@ -12,10 +13,12 @@ use quench_congestion::sender::Sender;
 use quench_congestion::telemetry::Telemetry;
 use quench_fabric::{Fabric, LinkId};
 use quench_limiter::config::Config;
+use quench_policy::plan::SwitchPlan;
 use quench_policy::{Plan, Policy};
-use quench_results::{Completions, FrameCounts, RoundTrips, Snapshot};
+use quench_results::{Completions, FlowTrace, FrameCounts, RoundTrips, Snapshot};
 use quench_scenario::{Cable, Scenario};
-use quench_units::Time;
+use quench_units::ethernet::frame_size;
+use quench_units::{Bytes, Time};
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
@@ -25,7 +28,7 @@ use crate::event::{Event, Sequence};
 use crate::event_queue::EventQueue;
 use crate::host::Host;
 use crate::ideal::Ideal;
-use crate::network::{Endpoint, Network, Transmission};
+use crate::network::{Endpoint, LinkEnd, Network, Transmission};
 use crate::wire::{Frame, Tag};
 
 /// This many events at one instant mean that some flow's round trip takes no time.
@@ -42,8 +45,11 @@ pub struct World<'a> {
     sequence: Sequence,
     /// The random streams of the hosts and the flows are derived from this.
     base_seed: u64,
-    /// See [`HostPolicy::telemetry`](crate::transport::HostPolicy::telemetry).
-    telemetry: Option<Telemetry>,
+    /// See [`HostPolicy::telemetry`](crate::transport::HostPolicy::telemetry). The first is for TCP,
+    /// and the second for RoCE.
+    telemetry: [Option<Telemetry>; 2],
+    /// See [`Flow::queueing`](crate::transport::Flow::queueing).
+    queueing: (Time, bool),
     network: Network,
     hosts: Vec<Host>,
     /// The halves of the flows under way, by flow id. The scenario's listed flows have the first ids.
@@ -57,6 +63,9 @@ pub struct World<'a> {
     is_measured: Vec<bool>,
     ideal: Ideal<'a>,
     completions: Completions,
+    /// How many flows have begun between each pair of hosts, if the scenario's output needs that.
+    serials: HashMap<[u32; 2], u16>,
+    traces: Vec<FlowTrace>,
     /// The range of the round trips of all flows so far.
     pub round_trips: Option<RoundTrips>,
     /// Counts the frames that hosts have sent and received, and those that reached no peer.
@@ -81,13 +90,20 @@ impl<'a> World<'a> {
         let mut world = Self {
             scenario,
             fabric,
+            traces: observer.traced_flows().iter().copied().map(FlowTrace::new).collect(),
             observer,
             plan: quench_targets::plan(&scenario.policy, fabric)?,
             now: Time(0),
             events: EventQueue::default(),
             sequence: Sequence::SCENARIO,
             base_seed,
-            telemetry: scenario.host_senders().find_map(Sender::telemetry),
+            telemetry: [false, true].map(|is_roce| {
+                scenario
+                    .host_senders()
+                    .filter(|it| it.is_for_roce() == is_roce)
+                    .find_map(Sender::telemetry)
+            }),
+            queueing: Default::default(),
             hosts: hosts.collect(),
             network,
             sources: HashMap::default(),
@@ -97,7 +113,8 @@ impl<'a> World<'a> {
             workload_flows: 0,
             is_measured: vec![false; scenario.workloads.len()],
             ideal,
-            completions: Completions::default(),
+            completions: Completions::new(scenario.size_bins.as_deref()),
+            serials: HashMap::default(),
             round_trips: None,
             frames: FrameCounts::default(),
         };
@@ -121,13 +138,26 @@ impl<'a> World<'a> {
     /// Moves the routes of every switch off the `failed` links at the same instant.
     pub fn route_round(&mut self, failed: &[LinkId]) -> Result<()> {
         self.network.forwarding = self.fabric.without(&self.fabric.avoidable(failed)).forwarding();
-        self.network.configure(self.fabric, &self.plan)
+        self.network.configure(self.fabric, &self.plan, self.now)
     }
 
     fn configure(&mut self) -> Result<()> {
-        self.network.configure(self.fabric, &self.plan)?;
-        let mut hosts = self.hosts.iter_mut().zip(Config::for_each_host(&self.plan));
-        hosts.try_for_each(|(host, config)| host.configure(config))
+        // A flow may have `hpcc` as its own sender, or keep it from an earlier policy.
+        if self.scenario.senders().any(|it| it.telemetry() == Some(Telemetry::Hpcc)) {
+            self.plan.switches.iter_mut().for_each(|it| _ = it.hpcc.get_or_insert_default());
+        }
+        self.network.configure(self.fabric, &self.plan, self.now)?;
+        let frame = frame_size(self.fabric.packet_size);
+        let drain_times = self
+            .fabric
+            .ports()
+            .filter_map(|(_, it)| Some(it.rate?.time_for(Bytes(it.buffer.0 * frame.0))));
+        let can_pause = self.plan.switches.iter().any(|it| it.lossless_classes().next().is_some());
+        self.queueing = (drain_times.max().unwrap_or_default(), can_pause);
+        let priorities = Vec::from_iter(self.plan.switches.iter().map(SwitchPlan::priorities));
+        self.hosts.iter_mut().zip(Config::for_each_host(&self.plan)).try_for_each(
+            |(host, config)| host.configure(config, priorities[host.uplink.switch as usize]),
+        )
     }
 
     pub fn run_until(&mut self, end: Time) -> Result<()> {
@@ -140,7 +170,9 @@ impl<'a> World<'a> {
             );
             self.now = now;
             match event {
-                Event::Arrive(end, _) if self.network.is_cut(end) => self.frames.dropped += 1,
+                Event::Arrive(end, frame) if self.network.is_cut(end) => {
+                    self.frames.dropped += u64::from(frame.as_pause().is_none());
+                }
                 Event::Arrive(Endpoint::Switch(switch, port), frame) => {
                     self.on_switch_arrival(switch, port, frame)
                 }
@@ -158,12 +190,9 @@ impl<'a> World<'a> {
                 Event::SwitchTimer(_) | Event::HostTimer(_) => {}
                 Event::SourceTimer(flow) => self.on_source_timer(flow)?,
                 Event::SinkTimer(flow) => self.on_sink_timer(flow)?,
-                Event::Close(flow) => _ = self.sinks.remove(&flow),
+                Event::Close(flow, report) => self.close(flow, *report),
                 Event::Start(flow) => self.start_listed(flow)?,
-                Event::Stop(flow) => {
-                    self.sources.remove(&flow);
-                    self.sinks.remove(&flow);
-                }
+                Event::Stop(flow) => self.stop(flow),
                 Event::Step(flow, step) => self.step(flow, step)?,
                 Event::ToggleBurst(flow) => self.toggle_burst(flow)?,
                 Event::Workload(at, arrival) => {
@@ -182,9 +211,12 @@ impl<'a> World<'a> {
         Ok(Snapshot { time: self.now, flows, switches })
     }
 
-    /// Accounts for every frame. Those in flight are counted on the links and in the queues.
+    /// Accounts for every frame but pauses. Those in flight are counted on the links and in the queues.
     pub fn frames(&self) -> FrameCounts {
-        let on_links = self.events.iter().filter(|event| matches!(event, Event::Arrive(..)));
+        let on_links = self
+            .events
+            .iter()
+            .filter(|event| matches!(event, Event::Arrive(_, it) if it.as_pause().is_none()));
         let mut frames = FrameCounts { in_flight: on_links.count() as u64, ..self.frames };
         for switch in self.network.switches.iter().map(|node| &node.switch) {
             frames.sent += switch.packet_counts().created;
@@ -199,6 +231,9 @@ impl<'a> World<'a> {
         self.transmit_due(switch);
         let node = &mut self.network.switches[switch as usize];
         self.observer.frame(node.position(port), self.now, &frame.bytes, frame.length());
+        if let Some(pause) = frame.as_pause() {
+            self.observer.pause(LinkEnd::Port(node.position(port)), self.now, pause);
+        }
         node.switch.receive_owned(port, &mut frame.bytes, frame.metadata, self.now);
         self.run_switch(switch);
     }
@@ -225,12 +260,17 @@ impl<'a> World<'a> {
                 Some(end) => {
                     node.sequence.schedule(arrives_at, Event::Arrive(end, frame), &mut self.events)
                 }
-                None => self.frames.dropped += 1,
+                None => self.frames.dropped += u64::from(frame.as_pause().is_none()),
             }
         }
     }
 
     fn on_host_arrival(&mut self, host: u32, frame: &Frame) -> Result<()> {
+        if let Some(pause) = frame.as_pause() {
+            self.observer.pause(LinkEnd::Host(host as usize), self.now, pause);
+            self.hosts[host as usize].on_pause_frame(pause, self.now);
+            return self.run_host(host);
+        }
         self.frames.delivered += 1;
         match Tag::of(frame.metadata) {
             Some(Tag::Data(flow)) => self.on_data(flow, frame),

@@ -54,7 +54,7 @@ pub struct Forwarder {
     time: Time,
     frame: Vec<u8>,
     /// The frames that an interface had no room for, for example behind a slow qdisc. Their ports
-    /// are paused until a retry succeeds, so the switch's queues grow meanwhile.
+    /// are stopped until a retry succeeds, so the switch's queues grow meanwhile.
     blocked_frames: Vec<(u16, Vec<u8>)>,
 }
 
@@ -86,7 +86,7 @@ impl Forwarder {
         loop {
             for (port, frame) in std::mem::take(&mut self.blocked_frames) {
                 self.frame = frame;
-                switch.resume_port(port, clock::now() - self.started);
+                switch.start_port(port, clock::now() - self.started);
                 self.send(&mut switch, port);
             }
             if (0..BATCH_SIZE).any(|_| !self.step(&mut switch)) {
@@ -169,7 +169,7 @@ impl Forwarder {
         let Err(error) = self.ports[position].attachment.socket.send(&self.frame) else { return };
         match error.raw_os_error().map(Errno::from_raw) {
             Some(Errno::EAGAIN) => {
-                switch.pause_port(port);
+                switch.stop_port(port);
                 self.blocked_frames.push((port, std::mem::take(&mut self.frame)));
             }
             // The interface is down or gone, which `ports` logs.

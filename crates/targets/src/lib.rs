@@ -29,6 +29,7 @@ pub mod v1model;
 use std::collections::{BTreeMap, HashMap};
 
 use entries::PipelineEntries;
+use quench_congestion::hpcc;
 use quench_fabric::{Fabric, Forwarding, Switch, Target, TargetKind};
 use quench_mechanisms::ClassContext;
 use quench_policy::plan::{PortPlan, SwitchPlan, TargetChecks};
@@ -55,6 +56,12 @@ pub trait Capabilities: TargetKind + Sync {
 
     /// Refuses classes that the target cannot have together on one port.
     fn validate_classes(&self, switch: &Switch, port: &PortPlan) -> Option<Problem>;
+
+    /// Says why the target cannot have lossless queues, and what to do. It is `None` if it can.
+    fn lacks_lossless(&self) -> Option<(&'static str, &'static str)>;
+
+    /// Says why the target cannot stamp HPCC's packets. It is `None` if it can.
+    fn lacks_hpcc(&self) -> Option<&'static str>;
 
     /// Says how the lab and the simulator, which run the v1model program, differ from this target.
     fn difference_in_runs(&self) -> Option<RunDifference>;
@@ -157,6 +164,33 @@ impl TargetChecks for AllTargets {
     fn validate_classes(&self, switch: &Switch, port: &PortPlan) -> Option<Problem> {
         capabilities(&switch.target).validate_classes(switch, port)
     }
+
+    fn validate_switch(&self, switch: &Switch, plan: &SwitchPlan) -> Vec<Problem> {
+        let (target, name) = (capabilities(&switch.target), &switch.name);
+        let lossless = target.lacks_lossless().zip(plan.lossless_classes().next());
+        let lossless = lossless.map(|((reason, fix), class)| {
+            class
+                .rule
+                .problem(format!("{name} cannot have this rule's `lossless` queue: {reason}"), fix)
+        });
+        let hpcc = plan.hpcc.as_ref().and_then(|location| {
+            let reason =
+                target.lacks_hpcc().map(Into::into).or_else(|| too_slow_for_hpcc(switch))?;
+            let fix = "choose another sender, or use embedded switches of 1 Gb/s or more";
+            Some(
+                location
+                    .problem(format!("{name} cannot stamp the packets of `hpcc`: {reason}"), fix),
+            )
+        });
+        lossless.into_iter().chain(hpcc).collect()
+    }
+}
+
+/// Names a port whose queue would soon take longer than HPCC's record can tell.
+pub fn too_slow_for_hpcc(switch: &Switch) -> Option<String> {
+    let is_slow = |rate| rate < hpcc::MIN_LINK_RATE;
+    let port = switch.ports.iter().find(|port| port.rate.is_some_and(is_slow))?;
+    Some(format!("its port {} is slower than {}", port.id, hpcc::MIN_LINK_RATE))
 }
 
 /// Gives the warnings about the change from the plan `before` to the one `after`, for `fabric`.

@@ -15,8 +15,8 @@ use quench_fabric::{DEFAULT_BUFFER, Forwarding, Port, Switch, Target, TargetKey,
 use quench_mechanisms::{ClassContext, Link, Scope};
 use quench_policy::plan::{Class, PortPlan, SwitchPlan};
 use quench_units::{Bytes, Packets, QueueId};
-use quench_yaml::Problem;
 use quench_yaml::document::Fields;
+use quench_yaml::{Problem, SourceLocation};
 
 use crate::entries::{Entry, Match, PipelineEntries, QUEUES, dscp_prefixes, set_queue};
 use crate::{Capabilities, RunDifference};
@@ -64,6 +64,10 @@ impl TargetKind for SoftwareSwitch {
         true
     }
 
+    fn has_shared_buffer(&self) -> bool {
+        *self == Self::Embedded
+    }
+
     fn validate_switch(&self, switch: &Fields<'_>, ports: &[Port]) {
         let sets_queue = |port: &Port| port.rate.is_some() || port.buffer != DEFAULT_BUFFER;
         if *self == Self::Bmv2
@@ -91,6 +95,16 @@ impl Capabilities for SoftwareSwitch {
         conflict(switch, port).or_else(|| needs_whole_link(switch, port))
     }
 
+    fn lacks_lossless(&self) -> Option<(&'static str, &'static str)> {
+        (*self == Self::Bmv2)
+            .then_some(("bmv2 has no PFC", "remove `lossless`, or use the embedded switch"))
+    }
+
+    fn lacks_hpcc(&self) -> Option<&'static str> {
+        (*self == Self::Bmv2)
+            .then_some("bmv2's clock counts microseconds, and HPCC needs nanoseconds")
+    }
+
     fn difference_in_runs(&self) -> Option<RunDifference> {
         None
     }
@@ -114,10 +128,13 @@ impl Capabilities for SoftwareSwitch {
         None
     }
 
-    fn describe_queue(&self, PortPlan { rate, buffer, .. }: &PortPlan, size: Bytes) -> String {
+    fn describe_queue(&self, port: &PortPlan, size: Bytes) -> String {
+        let PortPlan { rate, lossy_buffer: buffer, headroom, .. } = port;
+        let shared = if port.depth_per_packet > 1 { " of the shared buffer" } else { "" };
+        let headroom = headroom.map(|size| format!(", {size} of headroom")).unwrap_or_default();
         match (rate, self) {
             (None, _) => format!("{buffer}, no rate"),
-            (Some(rate), Self::Embedded) => format!("{buffer} at {rate}"),
+            (Some(rate), Self::Embedded) => format!("{buffer}{shared} at {rate}{headroom}"),
             (Some(rate), Self::Bmv2) => {
                 format!("{buffer} at {rate} ({} pkt/s)", rate.packets_per_second(size))
             }
@@ -134,6 +151,7 @@ impl Capabilities for SoftwareSwitch {
         let mut entries = Vec::new();
         for port in &plan.ports {
             entries.extend(mechanism_entries(port, packet_size));
+            entries.extend(plan.hpcc.as_ref().and_then(|rule| hpcc_entry(port, rule)));
             entries.extend(queue_entries(port));
             entries.extend(sampling::entry(port, packet_size));
             entries.extend(protection::entries(port, *self, packet_size));
@@ -210,8 +228,17 @@ fn queue_entries(port: &PortPlan) -> Vec<Entry> {
     entries
 }
 
+/// A port without a rate has no load to report.
+fn hpcc_entry(port: &PortPlan, rule: &SourceLocation) -> Option<Entry> {
+    let per_byte = port.rate?.time_for(Bytes(1 << 24)).0;
+    let action = ("quench_stamp", vec![("per_byte", per_byte)]);
+    let entry = Entry::new(HPCC, vec![("port", Match::exact(port.id))], action);
+    Some(Entry { rule: Some(rule.clone()), ..entry })
+}
+
 fn mechanism_entries(port: &PortPlan, packet_size: Bytes) -> Vec<Entry> {
-    let link = Link { rate: port.rate.unwrap_or_default(), packet_size };
+    let (rate, depth_per_packet) = (port.rate.unwrap_or_default(), port.depth_per_packet);
+    let link = Link { rate, packet_size, depth_per_packet };
     let mut entries: Vec<Entry> = Vec::new();
     for class in &port.classes {
         for (control, action) in class.mechanisms.actions(link) {

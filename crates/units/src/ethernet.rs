@@ -8,9 +8,22 @@ use crate::{Bytes, ParseError};
 /// The Ethernet header, which a link carries beyond the IP packet: two addresses and the EtherType.
 pub const HEADER: Bytes = Bytes(14);
 
+/// The shortest frame, without its check sequence.
+pub const MIN_FRAME: Bytes = Bytes(60);
+
 /// Gives the size of the frame that carries an IP packet.
 pub fn frame_size(packet_size: Bytes) -> Bytes {
     packet_size + HEADER
+}
+
+/// Gives the DSCP and the ECN bits of an IP frame that has no VLAN tag.
+#[inline]
+pub fn traffic_class(frame: &[u8]) -> Option<u8> {
+    match *frame.get(HEADER.0 as usize - 2..)? {
+        [0x08, 0x00, _, class, ..] => Some(class),
+        [0x86, 0xdd, high, low, ..] => Some(high << 4 | low >> 4),
+        _ => None,
+    }
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]

@@ -3,6 +3,7 @@
 //! Each quantity parses from its usual spellings, and prints in one exact form that parses back to
 //! the same value.
 
+pub mod buffer;
 pub mod ethernet;
 mod fraction;
 mod number;
@@ -13,7 +14,7 @@ mod spelling;
 use std::time::Duration;
 
 pub use fraction::Fraction;
-pub use queue::{PortScheduling, QueueId, Scheduling};
+pub use queue::{PortScheduling, Priorities, QueueId, QueueSet, Scheduling};
 pub use range::split_range;
 
 /// Why a text is not the quantity that was expected.

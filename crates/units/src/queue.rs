@@ -39,6 +39,55 @@ impl fmt::Display for QueueId {
     }
 }
 
+/// A set of one port's queues, or of PFC's priorities. Bit n stands for queue n.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
+pub struct QueueSet(pub u8);
+
+impl QueueSet {
+    #[inline]
+    pub fn is_empty(self) -> bool {
+        self.0 == 0
+    }
+
+    #[inline]
+    pub fn contains(self, queue: QueueId) -> bool {
+        self.0 >> queue.0 & 1 != 0
+    }
+
+    #[inline]
+    pub fn insert(&mut self, queue: QueueId) {
+        self.0 |= 1 << queue.0;
+    }
+
+    #[inline]
+    pub fn remove(&mut self, queue: QueueId) {
+        self.0 &= !(1 << queue.0);
+    }
+
+    #[inline]
+    #[must_use]
+    pub fn without(self, other: Self) -> Self {
+        Self(self.0 & !other.0)
+    }
+
+    #[inline]
+    pub fn highest(self) -> Option<QueueId> {
+        Some(QueueId(self.0.checked_ilog2()? as u8))
+    }
+
+    /// Lists the queues, the highest id first.
+    #[inline]
+    pub fn descending(mut self) -> impl Iterator<Item = QueueId> + Clone {
+        std::iter::from_fn(move || self.highest().inspect(|queue| self.remove(*queue)))
+    }
+}
+
+impl FromIterator<QueueId> for QueueSet {
+    fn from_iter<I: IntoIterator<Item = QueueId>>(queues: I) -> Self {
+        Self(queues.into_iter().fold(0, |bits, queue| bits | 1 << queue.0))
+    }
+}
+
 /// How a port's scheduler serves one queue.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Scheduling {
@@ -75,3 +124,6 @@ impl fmt::Display for Scheduling {
 
 /// The scheduling of each of a port's queues, indexed by [`QueueId::index`].
 pub type PortScheduling = [Scheduling; QueueId::COUNT];
+
+/// The PFC priority of each DSCP that has one.
+pub type Priorities = [Option<QueueId>; 64];

@@ -3,7 +3,7 @@
 //! An algorithm that runs on real hosts needs a field here for each of its parameters. One that
 //! lacks a field is refused when it is decoded, so that no host runs it with default values.
 
-use quench_congestion::reaction::{Algorithm, Constants};
+use quench_congestion::reaction::{Algorithm, Constants, RunsIn};
 use quench_congestion::sender::Sender;
 use quench_congestion::spec::Value;
 use quench_units::{Bytes, Fraction, Packets, Rate, Time};
@@ -89,7 +89,7 @@ impl v1::QcnConstants {
         let value = |key: &str| values.iter().find(|(name, _)| *name == key).map(|it| it.1);
         let spec = algorithm.spec();
         let is_complete = spec.parameters.iter().all(|parameter| value(parameter.key).is_some());
-        (spec.traits.runs_on_linux && is_complete)
+        (spec.traits.runs_in == RunsIn::Agent && is_complete)
             .then(|| Constants { algorithm, ..Constants::standard() }.with(value))
     }
 }
@@ -114,7 +114,7 @@ mod tests {
         for &algorithm in Algorithm::ALL {
             let spec = algorithm.spec();
             let constants = Constants { algorithm, ..Constants::standard() }.with(highest(spec));
-            let expected = spec.traits.runs_on_linux.then_some(constants);
+            let expected = (spec.traits.runs_in == RunsIn::Agent).then_some(constants);
             assert_eq!(v1::QcnConstants::from(constants).constants(), expected);
         }
     }

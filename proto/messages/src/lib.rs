@@ -1,6 +1,8 @@
 //! The messages of the `quench.v1` API, which the `.proto` files of `proto/api/` document.
 
+mod buffers;
 mod congestion;
+pub mod deadlock;
 mod links;
 pub mod window;
 

@@ -7,8 +7,8 @@ use quench_units::{Bytes, Rate, Time};
 use serde::{Deserialize, Serialize};
 
 use crate::v1::{
-    AgentActivity, HostObservation, Observation, PortCounters, PortFacts, SwitchCounters,
-    SwitchObservation,
+    AgentActivity, HostObservation, Observation, PfcCounters, PortCounters, PortFacts,
+    SwitchCounters, SwitchObservation,
 };
 
 /// Statistics of the queue depths that packets found on arrival, in packets.
@@ -49,8 +49,17 @@ impl PortCounters {
             for (depth, packets) in &queue.queue_depths {
                 *sum.queue_depths.entry(*depth).or_default() += packets;
             }
+            if let Some(pfc) = &queue.pfc {
+                sum.pfc.get_or_insert_default().add(pfc);
+            }
         }
         Self { queues, ..sum }
+    }
+
+    /// Gives the counts of PFC for each of a port's lossless priorities.
+    pub fn priorities(&self) -> impl Iterator<Item = (u32, &PfcCounters)> {
+        let whole = self.queues.is_empty().then_some((&0, self));
+        self.queues.iter().chain(whole).filter_map(|(id, queue)| Some((*id, queue.pfc.as_deref()?)))
     }
 
     /// Gives every count that is one number.
@@ -67,6 +76,27 @@ impl PortCounters {
             &mut self.notification_requests,
             &mut self.notifications,
         ]
+    }
+}
+
+impl PfcCounters {
+    /// Gives every count that only grows.
+    pub fn counts(&mut self) -> [&mut u64; 5] {
+        let Self { pauses_sent, pauses_received, paused_ns, pausing_ns, watchdog_events, .. } =
+            self;
+        [pauses_sent, pauses_received, paused_ns, pausing_ns, watchdog_events]
+    }
+
+    /// Adds the counts of one more priority of the same port.
+    fn add(&mut self, other: &Self) {
+        self.pauses_sent += other.pauses_sent;
+        self.pauses_received += other.pauses_received;
+        self.paused_ns += other.paused_ns;
+        self.pausing_ns += other.pausing_ns;
+        self.watchdog_events += other.watchdog_events;
+        self.headroom_bytes += other.headroom_bytes;
+        self.headroom_peak_bytes = self.headroom_peak_bytes.max(other.headroom_peak_bytes);
+        self.is_pausing |= other.is_pausing;
     }
 }
 
@@ -143,6 +173,24 @@ impl<'a> PortWindow<'a> {
     /// By how much one of the counts grew.
     pub fn count(&self, of: fn(&PortCounters) -> u64) -> u64 {
         of(self.to).saturating_sub(of(self.from))
+    }
+
+    /// By how much one of PFC's counts grew. The result is `None` without a lossless priority.
+    pub fn pfc_count(&self, of: fn(&PfcCounters) -> u64) -> Option<u64> {
+        Some(of(self.pfc()?).saturating_sub(self.from.pfc.as_deref().map_or(0, of)))
+    }
+
+    /// The state of PFC at the end of the window.
+    pub fn pfc(&self) -> Option<&'a PfcCounters> {
+        self.to.pfc.as_deref()
+    }
+
+    /// The part of the window that one of PFC's times takes. For a port, it is that of the priority
+    /// that was held back the longest.
+    pub fn pfc_share(&self, of: fn(&PfcCounters) -> u64) -> Option<f64> {
+        let own = self.pfc_count(of)? as f64 / self.span.0.max(1) as f64;
+        let of_queues = self.queues().filter_map(|(_, queue)| queue.pfc_share(of));
+        Some(of_queues.reduce(f64::max).unwrap_or(own).min(1.0))
     }
 
     /// How fast one of the counts of bytes grew.

@@ -11,6 +11,7 @@ use anyhow::Result;
 use p4runtime_proto::config::P4Info;
 use quench_api::v1::PortCounters;
 use quench_fabric::Switch;
+use quench_policy::plan::SwitchPlan;
 use quench_targets::v1model::queue_index;
 use quench_units::{Bytes, QueueId, Time};
 
@@ -21,6 +22,7 @@ use self::ids::Counter::*;
 use self::ids::CounterIds;
 use super::session::Session;
 use crate::counters::{CounterDetails, Discards, Reading};
+use crate::desired::Assignment;
 
 /// The counters that are indexed by port, in every program that has them.
 pub const PORT_TOTALS: [Counter; 3] = [Received, Refused, Unroutable];
@@ -30,6 +32,9 @@ pub const QUEUE_TOTALS: [Counter; 6] =
 
 /// Interprets one program's queue counters, and keeps what it needs from one reading to the next.
 pub trait Telemetry: Send {
+    /// Takes the plan that is in force, before each reading.
+    fn set_plan(&mut self, _plan: &SwitchPlan) {}
+
     /// Gives the cells to read first, which must include the byte counts.
     fn first_cells(&self, switch: &Switch, cells: &Cells) -> Vec<CellRequest>;
 
@@ -99,11 +104,12 @@ impl CounterReader {
     pub async fn read(
         &mut self,
         session: &mut Session,
-        switch: &Switch,
-        packet_size: Bytes,
+        assignment: &Assignment,
         clock: impl Fn() -> Time,
     ) -> Result<Option<Reading>> {
         let (Some(ids), telemetry) = (self.ids, &mut self.telemetry) else { return Ok(None) };
+        let (switch, packet_size) = (assignment.switch(), assignment.packet_size());
+        telemetry.set_plan(assignment.plan());
         // Rates are computed from the first request, so it is kept short and its time is well
         // known.
         let mut cells = Cells::new(ids);
@@ -155,6 +161,6 @@ impl CounterReader {
         }
         let settles_within = if is_settled { Duration::ZERO } else { telemetry.settling_time() };
         let was_reset = std::mem::take(&mut self.was_reset);
-        Ok(Some(Reading { time, ports, details, was_reset, settles_within }))
+        Ok(Some(Reading { buffers: None, time, ports, details, was_reset, settles_within }))
     }
 }

@@ -5,6 +5,7 @@ use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use quench_fabric::{MAX_BUFFER, Port, Switch};
+use quench_policy::plan::SwitchPlan;
 use quench_targets::v1model::queue_index;
 use quench_units::ethernet::frame_size;
 use quench_units::{Bytes, QueueId, Time};
@@ -61,6 +62,23 @@ pub struct V1modelTelemetry {
     /// counters of the rest are not read.
     selected: BTreeSet<QueueId>,
     ports: HashMap<u16, PortHistory>,
+    scale: DepthScale,
+}
+
+/// How the depths of the switch's queues are to be read.
+#[derive(Clone, Copy, Default)]
+struct DepthScale {
+    /// The cells of a full packet, under a shared buffer.
+    cells_per_packet: Option<u32>,
+    /// Whether a queue that stands still may be paused, and so may still hold its packets.
+    can_pause: bool,
+}
+
+impl DepthScale {
+    /// Gives the greatest depth of a port's queues. A lossless one can hold what all ports send it.
+    fn deepest(self, port: &Port) -> u64 {
+        if self.cells_per_packet.is_some() || self.can_pause { MAX_BUFFER } else { port.buffer }.0
+    }
 }
 
 /// What is kept of a port from one reading to the next.
@@ -83,8 +101,8 @@ struct QueueHistory {
 }
 
 impl QueueHistory {
-    fn bins(&self, port: &Port) -> RangeInclusive<i64> {
-        0..=self.last_bin.unwrap_or(bin_of(MAX_BUFFER.0)).max(bin_of(port.buffer.0))
+    fn bins(&self, deepest: u64) -> RangeInclusive<i64> {
+        0..=self.last_bin.unwrap_or(bin_of(MAX_BUFFER.0)).max(bin_of(deepest))
     }
 
     /// Adds a reading of the histogram, and gives its totals through all resets.
@@ -102,6 +120,7 @@ impl QueueHistory {
     fn update(
         &mut self,
         (port, id): (&Port, QueueId),
+        scale: DepthScale,
         cells: &Cells,
         now: Time,
         max_delay: Time,
@@ -110,12 +129,19 @@ impl QueueHistory {
         let offered = cells.packets(Offered, index);
         if offered != 0 {
             let bin = |bin| (depth_of(bin), cells.packets(Depths, index * DEPTH_CELLS + bin));
-            depths.extend(self.bins(port).map(bin).filter(|(_, packets)| *packets != 0));
+            depths.extend(
+                self.bins(scale.deepest(port)).map(bin).filter(|(_, packets)| *packets != 0),
+            );
             let gap = |(cell, weight)| cells.packets(Gaps, index * GAP_CELLS + cell) * weight;
             gaps = gap_cells().map(gap).sum::<u64>().saturating_sub(cells.packets(Late, index));
         }
         let deepest = depths.keys().next_back().map_or(0, |&depth| depth.into());
-        self.last_bin = Some(bin_of(port.buffer.0.max(deepest)));
+        self.last_bin = Some(bin_of(scale.deepest(port).max(deepest)));
+        if let Some(cells) = scale.cells_per_packet {
+            for (depth, packets) in std::mem::take(&mut depths) {
+                *depths.entry(depth.div_ceil(cells)).or_default() += packets;
+            }
+        }
         QueueCounts {
             id,
             drops: self.drops.update(offered, depths.values().sum(), gaps, now, max_delay),
@@ -127,12 +153,19 @@ impl QueueHistory {
 }
 
 impl PortHistory {
-    fn update(&mut self, port: &Port, cells: &Cells, packet: Bytes, now: Time) -> Vec<QueueCounts> {
+    fn update(
+        &mut self,
+        (port, scale): (&Port, DepthScale),
+        cells: &Cells,
+        packet: Bytes,
+        now: Time,
+    ) -> Vec<QueueCounts> {
         self.queues.entry(QueueId::DEFAULT).or_default();
         let sent = Bytes(QueueId::all().map(|id| cells.bytes(Sent, index(port, id))).sum());
         let (then, sent_then) = std::mem::replace(&mut self.sent, (now, sent));
         let max_delay = match port.rate {
             None => Time(0),
+            Some(_) if scale.can_pause => Time(u64::MAX),
             // While other queues keep the link busy, a queue whose counts stand still may be full.
             Some(rate)
                 if self.queues.len() > 1
@@ -143,7 +176,7 @@ impl PortHistory {
             Some(rate) => rate.time_for(frame_size(packet) + frame_size(packet)),
         };
         let queues = self.queues.iter_mut();
-        queues.map(|(&id, queue)| queue.update((port, id), cells, now, max_delay)).collect()
+        queues.map(|(&id, queue)| queue.update((port, id), scale, cells, now, max_delay)).collect()
     }
 }
 
@@ -156,6 +189,18 @@ impl V1modelTelemetry {
 }
 
 impl Telemetry for V1modelTelemetry {
+    fn set_plan(&mut self, plan: &SwitchPlan) {
+        let has_pool = plan.buffers.as_ref().is_some_and(|it| it.pool.is_some());
+        self.scale = DepthScale {
+            cells_per_packet: plan
+                .ports
+                .first()
+                .filter(|_| has_pool)
+                .map(|it| it.depth_per_packet as u32),
+            can_pause: plan.buffers.is_some() && plan.lossless_classes().next().is_some(),
+        };
+    }
+
     fn first_cells(&self, switch: &Switch, cells: &Cells) -> Vec<CellRequest> {
         let of_ports = |it| switch.ports.iter().map(move |port| (it, Some(port.id.into())));
         let of_queues = self.queues_in_use(cells).into_iter().flat_map(|id| totals(switch, id));
@@ -174,7 +219,9 @@ impl Telemetry for V1modelTelemetry {
                 let (gaps, depths) = (index(port, id) * GAP_CELLS, index(port, id) * DEPTH_CELLS);
                 wanted.extend(gap_cells().map(|(cell, _)| (Gaps, Some(gaps + cell))));
                 wanted.push((Late, Some(index(port, id))));
-                wanted.extend(history.bins(port).map(|bin| (Depths, Some(depths + bin))));
+                wanted.extend(
+                    history.bins(self.scale.deepest(port)).map(|bin| (Depths, Some(depths + bin))),
+                );
             }
         }
         wanted
@@ -201,7 +248,7 @@ impl Telemetry for V1modelTelemetry {
             QueueId::all()
                 .filter(has_sent)
                 .for_each(|id| _ = history.queues.entry(id).or_default());
-            history.update(port, cells, packet, now)
+            history.update((port, self.scale), cells, packet, now)
         };
         switch.ports.iter().map(queues).collect()
     }

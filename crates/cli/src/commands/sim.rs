@@ -1,23 +1,28 @@
 //! `quench sim` runs one scenario in the simulator.
 
 mod capture;
+mod logs;
 
+use std::collections::BTreeSet;
 use std::path::PathBuf;
 
-use anyhow::{Context, Result};
+use anyhow::{Result, ensure};
 use capture::Captures;
+use logs::Logs;
+use quench_congestion::pfc::PauseFrame;
 use quench_results::{Completion, Progress};
-use quench_sim::Observer;
+use quench_sim::{LinkEnd, Observer};
 use quench_units::{Bytes, Time};
 use quench_yaml::Edit;
 
 use crate::input::Inputs;
-use crate::interrupt;
 use crate::progress::RunProgress;
 use crate::run_folder::{self, Destination};
-use crate::writer::{Batch, Output, Writer};
+use crate::writer::Writer;
+use crate::{BadInput, interrupt, output};
 
-const COMPLETIONS: &str = "completions.csv";
+/// A plot has this many colors.
+const MAX_TRACES: usize = 8;
 
 #[derive(clap::Args)]
 #[command(after_help = "Example: quench sim examples/dctcp-10g.yaml --out results")]
@@ -33,18 +38,20 @@ pub struct Arguments {
     /// Write the frames of a port to a pcap file, as in s1:5=s1.pcap
     #[arg(long, value_name = "SWITCH:PORT=FILE")]
     capture: Vec<String>,
+    /// Record and plot the window, rate and alpha of these flows, counted from 0 as in completions.csv
+    #[arg(long, value_name = "FLOW,...", value_delimiter = ',', requires = "out")]
+    trace: Vec<u32>,
     #[command(flatten)]
     destination: Destination,
 }
-
-/// The writer of `completions.csv`, which exists only with `--out`, or the error that stopped it.
-type Completions = csv::Result<Option<csv::Writer<Output>>>;
 
 struct SimObserver<'a> {
     bar: RunProgress,
     captures: Captures<'a>,
     has_plots: bool,
-    completions: Completions,
+    traced: Vec<u32>,
+    /// These exist only with `--out`.
+    logs: Option<Logs>,
 }
 
 impl Observer for SimObserver<'_> {
@@ -57,11 +64,19 @@ impl Observer for SimObserver<'_> {
     }
 
     fn completion(&mut self, completion: &Completion<'_>) {
-        if let Ok(Some(file)) = &mut self.completions
-            && let Err(error) = file.serialize(completion)
-        {
-            self.completions = Err(error);
-        }
+        self.logs.iter_mut().for_each(|logs| logs.completion(completion));
+    }
+
+    fn pause(&mut self, at: LinkEnd, now: Time, frame: PauseFrame) {
+        self.logs.iter_mut().for_each(|logs| logs.pause(at, now, frame));
+    }
+
+    fn traced_flows(&self) -> &[u32] {
+        &self.traced
+    }
+
+    fn captures(&self) -> bool {
+        !self.captures.is_empty()
     }
 
     fn frame(&mut self, port: usize, now: Time, start: &[u8], length: Bytes) {
@@ -71,35 +86,34 @@ impl Observer for SimObserver<'_> {
 
 impl Arguments {
     pub fn run(self) -> Result<()> {
+        let traced = Vec::from_iter(BTreeSet::from_iter(self.trace));
+        ensure!(
+            traced.len() <= MAX_TRACES,
+            BadInput(format!("--trace: name at most {MAX_TRACES} flows"))
+        );
         let inputs = Inputs::default();
         let scenario = inputs.scenario(&self.scenario, &self.set)?;
         interrupt::install_handler("there is no result; a shorter `duration` takes less time")?;
         let writer = Writer::new(run_folder::SIM, self.destination.force, inputs.paths())?;
         let mut folder = self.destination.reserve(&writer, &scenario)?;
-        folder.iter_mut().try_for_each(|it| it.reserve([(COMPLETIONS, None)]))?;
+        let logs = folder.as_mut().map(|it| Logs::open(it, &scenario)).transpose()?;
+        if scenario.hpcc_output.is_some() && logs.is_none() {
+            output::note(["add --out DIR to get fct.txt and pfc.txt"]);
+        }
         let captures = Captures::open(&self.capture, &scenario.fabric(), &writer)?;
-        let completions = folder.as_mut().map(|it| it.create(COMPLETIONS)).transpose()?;
-        let completions = Ok(completions.map(csv::Writer::from_writer));
         let (bar, has_plots) =
             (RunProgress::new("sim", scenario.duration), self.destination.has_plots());
-        let mut observer = SimObserver { bar, captures, has_plots, completions };
+        let mut observer = SimObserver { bar, captures, has_plots, traced, logs };
         let outcome = quench_sim::run(&scenario, self.seed, &mut observer)?;
         drop(observer.bar);
 
         // A failure of one output does not lose the others.
         let printed = self.destination.print(&scenario, &outcome);
         let captured = observer.captures.close();
-        if let Some(mut folder) = folder {
-            finish_completions(&mut folder, observer.completions)?;
+        if let Some((mut folder, logs)) = folder.zip(observer.logs) {
+            logs.finish(&mut folder)?;
             run_folder::save(folder, &scenario, &outcome)?;
         }
         printed.and(captured)
     }
-}
-
-fn finish_completions(folder: &mut Batch<'_>, rows: Completions) -> Result<()> {
-    let flush = |rows: csv::Writer<_>| rows.into_inner().map_err(|error| error.into_error());
-    let file = rows.and_then(|rows| Ok(rows.map(flush).transpose()?));
-    let file = file.with_context(|| folder.cannot_write(COMPLETIONS))?;
-    file.map_or(Ok(()), |file| folder.finish(file))
 }

@@ -12,6 +12,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Result, bail};
 use grid::Grid;
 use quench_report::folder::read_outcome;
+use quench_results::Completions;
 use quench_yaml::Edit;
 use runs::Runs;
 use summary::Summary;
@@ -44,6 +45,9 @@ pub struct Arguments {
     /// Make only the run with this number, from 0
     #[arg(long, value_name = "N", conflicts_with_all = ["json", "count"])]
     point: Option<usize>,
+    /// Take completion times from the flows of all seeds together, and not as a mean over the seeds
+    #[arg(long)]
+    pool: bool,
     /// Only print how many runs there are
     #[arg(long = "count-runs")]
     count: bool,
@@ -82,7 +86,19 @@ impl Arguments {
             warnings.extend(outcome.warnings);
         }
         output::warn(warnings);
-        let summary = Summary::new(&grid, &figures);
+        let mut summary = Summary::new(&grid, &figures);
+        for (point, files) in files.chunks(grid.seeds).enumerate().filter(|_| self.pool) {
+            let mut pooled: Option<Completions> = None;
+            for flows in files.iter().filter_map(|file| runs::read_distributions(file).transpose())
+            {
+                let flows = flows?;
+                match &mut pooled {
+                    Some(pooled) => pooled.merge(&flows),
+                    None => pooled = Some(flows),
+                }
+            }
+            pooled.iter().for_each(|flows| summary.set_pooled(point, flows));
+        }
         folder.write([(TABLE, summary.csv()?)])?;
         folder.commit()?;
         if self.json { output::json(&summary) } else { output::show(summary.table()) }

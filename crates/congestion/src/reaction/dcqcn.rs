@@ -6,7 +6,7 @@ use quench_units::{Bytes, Fraction, Rate, Time};
 
 use super::defaults::share;
 use super::qcn::{self, Qcn, TIMERS};
-use super::{Constants, Link, Notifier, Phase, RateState, ReactionAlgorithm, Traits};
+use super::{Constants, Link, Notifier, Phase, RateState, ReactionAlgorithm, RunsIn, Traits};
 use crate::spec::{Parameter, Spec};
 use crate::{CongestionControl, PacingRate};
 
@@ -77,7 +77,7 @@ impl ReactionAlgorithm for Dcqcn {
         let traits = Traits {
             notifier: Notifier::Receiver,
             recovers_by_averaging: true,
-            runs_on_linux: true,
+            runs_in: RunsIn::Agent,
         };
         Spec { name: "dcqcn", title: "DCQCN", parameters, traits }
     }
@@ -142,5 +142,10 @@ impl CongestionControl for Dcqcn {
 
     fn pacing_rate(&self) -> Option<PacingRate> {
         Some(PacingRate::Bits(self.state.current))
+    }
+
+    /// This is alpha as of the latest notification.
+    fn alpha(&self) -> Option<f64> {
+        Some(self.alpha as f64 / ONE as f64)
     }
 }

@@ -129,4 +129,8 @@ impl CongestionControl for ReactionPoint {
     fn pacing_rate(&self) -> Option<PacingRate> {
         self.control.pacing_rate()
     }
+
+    fn alpha(&self) -> Option<f64> {
+        self.control.alpha()
+    }
 }

@@ -7,13 +7,11 @@ use std::ops::RangeInclusive;
 use quench_units::{Bytes, Fraction, Rate, Time};
 
 use super::state::Recovery;
-use super::{Constants, Link, Notifier, Phase, RateState, ReactionAlgorithm, Traits};
-use crate::spec::{Parameter, Spec};
+use super::{Constants, Link, Notifier, Phase, RateState, ReactionAlgorithm, RunsIn, Traits};
+use crate::spec::{Parameter, RATES, Spec};
 use crate::{CongestionControl, PacingRate};
 
 pub(super) const TIMERS: RangeInclusive<Time> = Time::from_micros(1)..=Time::from_secs(3600);
-/// The highest of these is the highest rate that a fabric may give a port.
-const RATES: RangeInclusive<Rate> = Rate(1)..=Rate(100_000_000_000_000);
 
 #[derive(Debug, Clone)]
 pub(super) struct Qcn {
@@ -88,8 +86,11 @@ fn step(state: &RateState) -> Rate {
 
 impl ReactionAlgorithm for Qcn {
     fn spec() -> Spec<Traits> {
-        let traits =
-            Traits { notifier: Notifier::Switch, recovers_by_averaging: true, runs_on_linux: true };
+        let traits = Traits {
+            notifier: Notifier::Switch,
+            recovers_by_averaging: true,
+            runs_in: RunsIn::Agent,
+        };
         Spec { name: "qcn", title: "QCN", parameters: parameters_without(&[]), traits }
     }
 

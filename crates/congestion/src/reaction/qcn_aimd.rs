@@ -6,7 +6,7 @@ use quench_units::{Bytes, Rate, Time};
 
 use super::qcn::{self, Qcn};
 use super::state::Recovery;
-use super::{Constants, Link, Notifier, Phase, RateState, ReactionAlgorithm, Traits};
+use super::{Constants, Link, Notifier, Phase, RateState, ReactionAlgorithm, RunsIn, Traits};
 use crate::spec::Spec;
 use crate::{CongestionControl, PacingRate};
 
@@ -24,7 +24,7 @@ impl ReactionAlgorithm for QcnAimd {
             traits: Traits {
                 notifier: Notifier::Switch,
                 recovers_by_averaging: false,
-                runs_on_linux: true,
+                runs_in: RunsIn::Agent,
             },
         }
     }

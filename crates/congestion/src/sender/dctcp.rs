@@ -65,6 +65,10 @@ impl WindowControl for Dctcp {
         (self.remainder, self.reduced_at) = (0, None);
     }
 
+    fn alpha(&self) -> Option<Fraction> {
+        Some(self.alpha.fraction())
+    }
+
     fn window(&self) -> &Window {
         &self.window
     }

@@ -64,6 +64,10 @@ impl WindowControl for DctcpRttFair {
         }
     }
 
+    fn alpha(&self) -> Option<Fraction> {
+        Some(self.alpha.fraction())
+    }
+
     fn window(&self) -> &Window {
         &self.window
     }

@@ -37,7 +37,7 @@ impl SenderAlgorithm for Rcp {
 
 impl WindowControl for Rcp {
     fn on_ack(&mut self, ack: &Ack) {
-        self.rate = ack.feedback.map(|Feedback::Rate(rate)| rate).or(self.rate);
+        self.rate = ack.feedback.and_then(Feedback::rate).or(self.rate);
         self.window.open();
     }
 

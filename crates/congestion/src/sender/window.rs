@@ -1,6 +1,6 @@
 //! A congestion window in segments, and the senders that keep one.
 
-use quench_units::{Bytes, Packets};
+use quench_units::{Bytes, Fraction, Packets};
 
 use crate::{Ack, CongestionControl, PacingRate};
 
@@ -28,6 +28,10 @@ pub trait WindowControl {
     }
 
     fn pacing_rate(&self) -> Option<PacingRate> {
+        None
+    }
+
+    fn alpha(&self) -> Option<Fraction> {
         None
     }
 
@@ -63,6 +67,10 @@ impl<T: WindowControl> CongestionControl for T {
 
     fn slow_start_threshold(&self) -> Option<Packets> {
         Some(WindowControl::window(self).threshold)
+    }
+
+    fn alpha(&self) -> Option<f64> {
+        WindowControl::alpha(self).map(Fraction::as_f64)
     }
 }
 

@@ -26,6 +26,14 @@ pub struct Arrays {
     pub meter_cells: usize,
 }
 
+impl Arrays {
+    /// Finds the words of the register that `p4/include/quench/port_state.p4` declares.
+    pub fn port_state(&self) -> Option<std::ops::Range<usize>> {
+        let is_it = |it: &&Array| it.name == "quench_port_state" && it.bits == 64 && it.size() == 3;
+        Some(self.registers.iter().find(is_it)?.cells.range(1))
+    }
+}
+
 impl Array {
     /// Returns the number of cells.
     pub fn size(&self) -> usize {

@@ -110,7 +110,8 @@ impl<'a> PacketContext<'a> {
 
     /// Runs a dequeued packet through egress and the deparser.
     pub fn egress(&mut self, dequeued: Dequeued, frame: &mut Vec<u8>) -> Option<Departure> {
-        let Dequeued { port, queue, deq_qdepth, mut packet, .. } = dequeued;
+        let Dequeued { port, queue, deq_qdepth, queued_bytes, sent_bytes, mut packet, .. } =
+            dequeued;
         let (program, now, enq_qdepth) = (self.program, self.now, packet.enq_qdepth);
         let intrinsics = &program.interface.intrinsics;
         self.slots[program.interface.queued_slots.clone()].copy_from_slice(&packet.queued_slots);
@@ -123,6 +124,9 @@ impl<'a> PacketContext<'a> {
         intrinsics.qid.write(self.slots, queue.get().into());
         intrinsics.egress_port.write(self.slots, port.into());
         intrinsics.egress_spec.write(self.slots, u64::from(program.drop_port) + 1);
+        if let Some(cells) = program.port_state.clone() {
+            self.state.cells[cells].copy_from_slice(&[now.0, queued_bytes.0, sent_bytes.0]);
+        }
         self.run(&program.egress, &mut packet);
 
         let is_aborted = intrinsics.aborted.read(self.slots) != 0;
@@ -162,7 +166,7 @@ impl<'a> PacketContext<'a> {
         } else {
             self.discard(packet);
         }
-        is_sent.then_some(Departure { port, queue, enq_qdepth, sent_at, metadata })
+        is_sent.then_some(Departure { port, queue: Some((queue, enq_qdepth)), sent_at, metadata })
     }
 
     #[inline]

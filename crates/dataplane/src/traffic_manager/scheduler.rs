@@ -5,43 +5,11 @@
 //! their weights differ by at most one frame of each, whereas deficit round robin would send a
 //! whole quantum at once. It also needs a frame's length only after egress has settled that.
 
-use quench_units::{Bytes, PortScheduling, QueueId, Scheduling};
+use quench_units::{Bytes, PortScheduling, QueueId, QueueSet, Scheduling};
 
 /// The virtual time that one byte takes at a weight of 1. It makes the rounding of a division by
 /// the weight negligible.
 const TICKS_PER_BYTE: u64 = 1 << 16;
-
-/// A set of one port's queues.
-#[derive(Debug, Clone, Copy, Default)]
-pub struct QueueSet(u8);
-
-impl QueueSet {
-    #[inline]
-    pub fn is_empty(self) -> bool {
-        self.0 == 0
-    }
-
-    #[inline]
-    pub fn insert(&mut self, queue: QueueId) {
-        self.0 |= 1 << queue.get();
-    }
-
-    #[inline]
-    pub fn remove(&mut self, queue: QueueId) {
-        self.0 &= !(1 << queue.get());
-    }
-
-    #[inline]
-    fn highest(self) -> Option<QueueId> {
-        QueueId::new(self.0.checked_ilog2()?.into())
-    }
-
-    /// Lists the queues, the highest id first.
-    #[inline]
-    fn descending(mut self) -> impl Iterator<Item = QueueId> {
-        std::iter::from_fn(move || self.highest().inspect(|queue| self.remove(*queue)))
-    }
-}
 
 /// A port's scheduler. By default every queue is strict, and that takes no memory.
 #[derive(Default)]
@@ -62,9 +30,8 @@ impl Scheduler {
         if self.0.as_ref().is_some_and(|fair| fair.scheduling == scheduling) {
             return;
         }
-        let mut strict = QueueSet::default();
         let is_strict = |queue: &QueueId| scheduling[queue.index()] == Scheduling::Strict;
-        QueueId::all().filter(is_strict).for_each(|queue| strict.insert(queue));
+        let strict = QueueSet::from_iter(QueueId::all().filter(is_strict));
         let fair = || Box::new(FairQueueing { scheduling, strict, start_tags: Default::default() });
         self.0 = (strict.0 != u8::MAX).then(fair);
     }

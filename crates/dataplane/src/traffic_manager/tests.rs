@@ -41,7 +41,7 @@ fn fill(manager: &mut TrafficManager, queue: usize, sizes: impl IntoIterator<Ite
 }
 
 fn send(manager: &mut TrafficManager) -> Dequeued {
-    let sent = manager.pop().unwrap();
+    let Some(Next::Packet(sent)) = manager.pop() else { panic!("no packet is due") };
     manager.transmit(sent.port, sent.queue, Bytes(sent.packet.length()), sent.time);
     sent
 }
@@ -133,11 +133,11 @@ proptest! {
                 }
                 Event::Wait(nanoseconds) => now = now + Time(nanoseconds),
                 Event::Pause => {
-                    manager.pause(PORT);
+                    manager.stop(PORT);
                     is_paused = true;
                 }
                 Event::Resume => {
-                    manager.resume(PORT, now);
+                    manager.start(PORT, now);
                     is_paused = false;
                 }
                 Event::Clear => {

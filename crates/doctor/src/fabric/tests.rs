@@ -30,7 +30,8 @@ fn switch(name: &str, peers: &[&str], ports: Vec<PortCounters>) -> SwitchObserva
         mark_packets: Some(20),
         ..PortFacts::default()
     });
-    let counters = Some(SwitchCounters { name: name.into(), time_ns: 1_000_000_000, ports });
+    let counters =
+        Some(SwitchCounters { name: name.into(), time_ns: 1_000_000_000, ports, buffer: None });
     let (name, target, ports) = (name.into(), "embedded".into(), facts.collect());
     SwitchObservation { name, target, ports, counters, connected: true, ..Default::default() }
 }

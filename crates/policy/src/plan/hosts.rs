@@ -4,10 +4,11 @@ use std::collections::BTreeMap;
 
 use quench_congestion::flow::Scope;
 use quench_congestion::reaction::Constants;
+use quench_congestion::telemetry::Telemetry;
 use quench_fabric::{Fabric, Host};
 use quench_units::Rate;
 use quench_units::ethernet::Mac;
-use quench_yaml::{Problem, ProblemSet};
+use quench_yaml::{Problem, ProblemSet, SourceLocation};
 use serde::Serialize;
 
 use super::SwitchPlan;
@@ -21,6 +22,9 @@ pub struct HostPlan {
     pub rate: Option<Rate>,
     /// `None` leaves the host's TCP as it is.
     pub sender: Option<Sender>,
+    /// The congestion control of the host's RoCE flows, in place of a reaction.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub roce_sender: Option<Sender>,
 }
 
 /// One rule's reaction to the congestion points of one rate. A receiver's notifications name no
@@ -65,23 +69,35 @@ pub fn resolve(
     problems: &mut ProblemSet,
 ) -> Vec<HostPlan> {
     let (rates, fastest) = (fabric.link_rates(), fabric.max_port_rate());
-    let plan = |(host, sender): (&Host, _)| HostPlan {
+    let plan = |(host, (sender, roce_sender)): (&Host, _)| HostPlan {
         name: host.name.clone(),
         rate: rates.get(&*host.name).copied().or(fastest),
         sender,
+        roce_sender,
     };
-    fabric.hosts.iter().zip(senders(bindings, fabric, problems)).map(plan).collect()
+    let [tcp, roce] = [false, true].map(|for_roce| senders(bindings, for_roce, fabric, problems));
+    fabric.hosts.iter().zip(tcp.into_iter().zip(roce)).map(plan).collect()
+}
+
+/// Finds where a rule's profile has a sender whose packets carry HPCC's header.
+pub fn hpcc_location<'a>(bindings: &[Binding<'a>]) -> Option<&'a SourceLocation> {
+    let needs_stamps = |sender: Sender| sender.telemetry() == Some(Telemetry::Hpcc);
+    let mut profiles = bindings.iter().filter_map(|binding| binding.profile);
+    profiles.find(|profile| profile.sender.is_some_and(needs_stamps))?.location("sender")
 }
 
 /// Gives each host the sender of the first rule that has one for it, and reports rules that disagree.
+/// A host has one sender for RoCE, and another for TCP.
 fn senders(
     bindings: &[Binding<'_>],
+    for_roce: bool,
     fabric: &Fabric,
     problems: &mut ProblemSet,
 ) -> Vec<Option<Sender>> {
     let with_senders = || {
         let readable = bindings.iter().filter(|binding| !binding.rule.has_invalid_selector);
-        readable.filter_map(|binding| Some((binding, binding.profile?.sender?)))
+        let all = readable.filter_map(|binding| Some((binding, binding.profile?.sender?)));
+        all.filter(|(_, sender)| sender.is_for_roce() == for_roce)
     };
     let mut first = vec![None; fabric.hosts.len()];
     for (binding, sender) in with_senders() {

@@ -6,13 +6,13 @@ use std::sync::Arc;
 use quench_congestion::reaction::Constants;
 use quench_fabric::{Fabric, Port, Switch};
 use quench_mechanisms::Settings;
-use quench_units::{Packets, Rate, Time};
+use quench_units::{Bytes, Packets, Rate, Time};
 use quench_yaml::{Problem, ProblemSet, SourceLocation};
 use serde::Serialize;
 
 use super::class::ProfileOnPort;
 use super::selection::{Binding, VisitBudget};
-use super::{SwitchPlan, TargetChecks, queues};
+use super::{SwitchPlan, TargetChecks, buffers, hosts, queues};
 use crate::{DscpSet, Queue, Rule};
 
 #[derive(Debug, Clone, Serialize)]
@@ -20,6 +20,16 @@ pub struct PortPlan {
     pub id: u16,
     pub rate: Option<Rate>,
     pub buffer: Packets,
+    /// The most that a lossy queue can hold, which a shared buffer's dynamic threshold may put below
+    /// `buffer`.
+    #[serde(skip)]
+    pub lossy_buffer: Packets,
+    /// How much a full packet adds to the depth that P4 sees.
+    #[serde(skip)]
+    pub depth_per_packet: u64,
+    /// The headroom of each lossless priority, if the switch has one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub headroom: Option<Bytes>,
     /// The delay around the control loop of the port's flows.
     #[serde(skip)]
     pub loop_delay: Time,
@@ -73,7 +83,7 @@ pub fn resolve(
     budget: &mut VisitBudget,
     problems: &mut ProblemSet,
 ) -> Result<Vec<SwitchPlan>, Problem> {
-    let unplanned = |switch| without_classes(switch, fabric.loop_delay());
+    let unplanned = |switch| without_classes(switch, fabric);
     let mut switches: Vec<_> = fabric.switches.iter().map(unplanned).collect();
     let mut taken: Vec<_> =
         switches.iter().map(|s| vec![TakenDscps::default(); s.ports.len()]).collect();
@@ -105,7 +115,14 @@ pub fn resolve(
         }
     }
 
-    for (plan, switch) in switches.iter().zip(&fabric.switches) {
+    let hpcc = hosts::hpcc_location(bindings);
+    for (plan, switch) in switches.iter_mut().zip(&fabric.switches) {
+        plan.hpcc = hpcc.cloned();
+        let refused = targets.validate_switch(switch, plan);
+        if refused.is_empty() {
+            buffers::resolve(plan, switch, fabric.packet_size).unwrap_or_else(&mut note);
+        }
+        refused.into_iter().for_each(&mut note);
         let validate = |port| {
             queues::conflict(switch, port).or_else(|| targets.validate_classes(switch, port))
         };
@@ -136,16 +153,25 @@ impl TakenDscps {
     }
 }
 
-fn without_classes(switch: &Switch, loop_delay: Time) -> SwitchPlan {
+fn without_classes(switch: &Switch, fabric: &Fabric) -> SwitchPlan {
     let port = |port: &Port| PortPlan {
         id: port.id,
         rate: port.rate,
         buffer: port.buffer,
-        loop_delay,
+        lossy_buffer: port.buffer,
+        depth_per_packet: switch.depth_per_packet(fabric.packet_size),
+        headroom: None,
+        loop_delay: fabric.loop_delay(),
         classes: Vec::new(),
     };
     let ports = switch.ports.iter().map(port).collect();
-    SwitchPlan { name: switch.name.clone(), ports, notifiers: Vec::new() }
+    SwitchPlan {
+        name: switch.name.clone(),
+        ports,
+        notifiers: Vec::new(),
+        buffers: None,
+        hpcc: None,
+    }
 }
 
 /// Finds the problems that a rule's profile has on every one of its ports that has a queue.

@@ -1,10 +1,11 @@
 //! The queues that a port's classes are in, and how the port shares its link among them.
 
 use quench_fabric::Switch;
-use quench_units::{Fraction, PortScheduling, QueueId, Rate, Scheduling};
+use quench_units::{Fraction, PortScheduling, QueueId, QueueSet, Rate, Scheduling};
 use quench_yaml::Problem;
 
 use super::{Class, PortPlan};
+use crate::Queue;
 
 /// Notifications overtake data in this queue, which is strict unless a profile says otherwise.
 pub const NOTIFICATION_QUEUE: QueueId = QueueId::HIGHEST;
@@ -12,6 +13,10 @@ pub const NOTIFICATION_QUEUE: QueueId = QueueId::HIGHEST;
 impl Class {
     pub fn queue_id(&self) -> QueueId {
         self.queue.map_or(QueueId::DEFAULT, |queue| queue.id)
+    }
+
+    pub fn is_lossless(&self) -> bool {
+        self.queue.is_some_and(|queue| queue.is_lossless)
     }
 }
 
@@ -24,6 +29,10 @@ impl PortPlan {
     /// Gives a bit for each queue that has a class.
     fn queues_with_classes(&self) -> u8 {
         self.classes.iter().fold(0, |all, class| all | 1 << class.queue_id().get())
+    }
+
+    pub fn lossless_queues(&self) -> QueueSet {
+        self.classes.iter().filter(|class| class.is_lossless()).map(Class::queue_id).collect()
     }
 
     pub fn classes_in(&self, queue: QueueId) -> impl Iterator<Item = &Class> + Clone {
@@ -67,16 +76,15 @@ impl PortPlan {
 
 /// Finds the first rule that serves a queue of the port differently from an earlier one.
 pub(super) fn conflict(switch: &Switch, port: &PortPlan) -> Option<Problem> {
-    let mut first: [Option<(&Class, Scheduling)>; QueueId::COUNT] = Default::default();
+    let mut first: [Option<(&Class, Queue)>; QueueId::COUNT] = Default::default();
     port.classes.iter().find_map(|class| {
         let queue = class.queue?;
-        let (earlier, scheduling) =
-            *first[queue.id.index()].get_or_insert((class, queue.scheduling));
-        (scheduling != queue.scheduling).then(|| {
+        let (earlier, other) = *first[queue.id.index()].get_or_insert((class, queue));
+        (other != queue).then(|| {
             let cause = format!(
-                "queue {} of {} port {} is `{}` in this rule's profile, but `{scheduling}` in \
+                "queue {} of {} port {} is `{queue}` in this rule's profile, but `{other}` in \
                  that of the rule at {}",
-                queue.id, switch.name, port.id, queue.scheduling, earlier.rule
+                queue.id, switch.name, port.id, earlier.rule
             );
             class.rule.problem(cause, "make them equal, or give the profiles separate queues")
         })

@@ -1,17 +1,24 @@
 //! Finds what a plan allows, but its author probably did not mean.
 
+use std::collections::BTreeSet;
+
+use quench_congestion::reaction::{Algorithm, RunsIn};
 use quench_congestion::telemetry::Telemetry;
 use quench_fabric::{ASSUMED_RTT, Fabric};
 use quench_mechanisms::Settings;
 
 use super::Plan;
 
+type IsStamped = fn(&Settings) -> bool;
+
 /// Gives the test of whether a class stamps `telemetry`, and the warning's end if no class does.
-fn stamping(telemetry: Telemetry) -> (fn(&Settings) -> bool, &'static str) {
+/// The result is `None` for a header that is stamped without a key in the policy.
+fn stamping(telemetry: Telemetry) -> Option<(IsStamped, &'static str)> {
     match telemetry {
         Telemetry::Rcp => {
-            (|class| class.rcp.is_some(), "no port offers a rate: add `rcp` to a profile")
+            Some((|class| class.rcp.is_some(), "no port offers a rate: add `rcp` to a profile"))
         }
+        Telemetry::Hpcc => None,
     }
 }
 
@@ -30,13 +37,15 @@ impl Plan {
             Vec::from_iter(senders().filter(|it| it.telemetry().is_some()));
         senders_with_telemetry.dedup();
         let unstamped = senders_with_telemetry.iter().find_map(|sender| {
-            let (is_stamped, missing) = stamping(sender.telemetry()?);
+            let (is_stamped, missing) = stamping(sender.telemetry()?)?;
             let title = sender.spec().title;
             (!classes().any(is_stamped)).then(|| format!("hosts run {title} but {missing}"))
         });
         let (to_marks, to_switches): (Vec<_>, Vec<_>) =
             self.reactions.iter().partition(|it| it.constants.algorithm.reacts_to_marks());
         let ecn_reaction = to_marks.first().map_or("", |it| it.constants.algorithm.spec().title);
+        let derives_from_rtt =
+            to_marks.iter().any(|it| it.constants.algorithm.runs_in() != RunsIn::Nic);
         // A depth does not count the packet that reads it, so it is at most one below the buffer.
         let is_unreachable = ports().any(|port| {
             let thresholds = |class: &Settings| {
@@ -55,7 +64,7 @@ impl Plan {
                 "a threshold is one packet below its buffer, which no queue can exceed".into(),
             ),
             (
-                (notifies || assumes_rtt || !to_marks.is_empty()) && fabric.rtt.is_none(),
+                (notifies || assumes_rtt || derives_from_rtt) && fabric.rtt.is_none(),
                 format!("no `rtt` is given, so defaults assume {ASSUMED_RTT}"),
             ),
             (
@@ -79,5 +88,19 @@ impl Plan {
             ),
         ];
         warnings.into_iter().filter_map(|(applies, warning)| applies.then_some(warning)).collect()
+    }
+
+    /// Names what the plan expects of real hosts' NICs, which no agent sets.
+    pub fn nic_note(&self) -> Option<String> {
+        let reactions = self.reactions.iter().map(|it| it.constants.algorithm);
+        let reactions = reactions.filter(|it| it.runs_in() == RunsIn::Nic).map(Algorithm::name);
+        let senders = self.hosts.iter().filter_map(|host| Some(host.roce_sender?.algorithm()));
+        let all = Vec::from_iter(BTreeSet::from_iter(reactions.chain(senders)));
+        (!all.is_empty()).then(|| {
+            format!(
+                "the agent leaves `{}` to each host's RDMA NIC, and does not configure that NIC",
+                all.join("` and `")
+            )
+        })
     }
 }

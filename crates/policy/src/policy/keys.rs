@@ -56,7 +56,11 @@ fn profile() -> Schema {
     };
     let mut keys = Vec::from_iter(Configs::schemas().into_iter().map(mechanism));
     keys.push(mechanism(("queue", super::queue::QueueKeys::schema())));
-    keys.push(Key::new("sender", "The hosts' TCP congestion control.", named("sender")));
+    keys.push(Key::new(
+        "sender",
+        "The hosts' congestion control, for TCP or for RoCE.",
+        named("sender"),
+    ));
     keys.push(Key::new("reaction", "How hosts react to notifications.", named("reaction")));
     // A profile also takes dotted keys, such as `ecn.k: 20 pkt`.
     let dotted = format!(r"^({})\.", Vec::from_iter(keys.iter().map(|key| key.name)).join("|"));

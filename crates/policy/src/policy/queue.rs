@@ -1,5 +1,6 @@
 //! A profile's `queue`: which of a port's queues its class waits in, and how that queue is served.
 
+use std::fmt;
 use std::num::NonZeroU8;
 
 use quench_units::{QueueId, Scheduling};
@@ -19,6 +20,9 @@ keys! {
         strict: bool = BOOLEAN;
         /// The queue's part of the bytes that strict queues leave. The default is 1.
         weight: u16 = 1..=255u16;
+        /// Whether the switch pauses the class's senders with PFC, and so never drops its packets.
+        /// `id` is then also the PFC priority. The default is `false`.
+        lossless: bool = BOOLEAN;
     }
 }
 
@@ -27,30 +31,42 @@ keys! {
 pub struct Queue {
     pub id: QueueId,
     pub scheduling: Scheduling,
+    pub is_lossless: bool,
 }
 
 impl Queue {
     pub(super) fn read(item: Item<'_>) -> Option<Self> {
         let keys = QueueKeys::open(item)?;
         let (id, is_strict) = (keys.id().read(), keys.strict().read_or(false));
+        let is_lossless = keys.lossless().read_or(false);
         let scheduling = if is_strict == Some(true) {
             keys.forbid(&["weight"], "means nothing for a strict queue, which takes all it needs");
             Scheduling::Strict
         } else {
             Scheduling::Weighted(NonZeroU8::new(keys.weight().read_or(1)?.try_into().ok()?)?)
         };
-        is_strict.and(Some(Self { id: QueueId::new(id?)?, scheduling }))
+        is_strict.and(Some(Self { id: QueueId::new(id?)?, scheduling, is_lossless: is_lossless? }))
+    }
+}
+
+/// Prints how the queue is served, as in `weight 5, lossless`.
+impl fmt::Display for Queue {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}{}", self.scheduling, if self.is_lossless { ", lossless" } else { "" })
     }
 }
 
 impl Serialize for Queue {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let mut keys = serializer.serialize_map(Some(2))?;
+        let mut keys = serializer.serialize_map(Some(2 + usize::from(self.is_lossless)))?;
         keys.serialize_entry("id", &self.id.get())?;
         match self.scheduling {
             Scheduling::Strict => keys.serialize_entry("strict", &true),
             Scheduling::Weighted(weight) => keys.serialize_entry("weight", &weight),
         }?;
+        if self.is_lossless {
+            keys.serialize_entry("lossless", &true)?;
+        }
         keys.end()
     }
 }

@@ -36,7 +36,11 @@ pub fn read_sender(item: Item<'_>) -> Option<Sender> {
 pub(super) fn schema() -> Schema {
     let specs = Vec::from_iter(Sender::specs());
     let names = schema::words(&Vec::from_iter(specs.iter().map(|spec| spec.name)));
-    let algorithm = Key::new("algorithm", "The TCP congestion control.", names.clone());
+    let algorithm = Key::new(
+        "algorithm",
+        "The congestion control. `hpcc` and `timely` are for RoCE, and the others for TCP.",
+        names.clone(),
+    );
     let mut keys = vec![Key { is_required: true, ..algorithm }];
     keys.extend(parameters::schema_keys(&specs));
     let mapping = schema::mapping("A sender and its parameters.", keys, None);

@@ -22,6 +22,8 @@ pub enum Column {
     Interarrival(Time),
     /// The unit is `None` if it is not recognized, as in `stop_ticks`.
     Stop(Option<Time>),
+    /// The destination port.
+    Port,
     /// The share of flows that are no larger.
     Share,
     /// A column that is recognized but ignored, such as a priority.
@@ -61,8 +63,8 @@ impl Column {
                 "cdf" | "cumulative" | "share" | "probability" | "prob" | "percent" | "percentile",
                 _,
             ) => Self::Share,
-            ("priority" | "prio" | "pg" | "port" | "sport" | "dport", "") => Self::Unused,
-            ("src" | "dst", "port" | "Port") => Self::Unused,
+            ("port" | "dport", "") | ("dst", "port" | "Port") => Self::Port,
+            ("priority" | "prio" | "pg" | "sport", "") | ("src", "port" | "Port") => Self::Unused,
             ("b" | "p", "") => Self::Unknown,
             _ => size_unit(&words.concat()).map_or(Self::Unknown, |unit| Self::Size(Some(unit))),
         }

@@ -70,7 +70,7 @@ impl Hosts {
 
 impl FlowReader<'_> {
     pub fn read(&mut self, row: &Row) -> Result<Arrival, Problem> {
-        let Layout { width, hosts, size, start, is_interarrival, stop } = self.layout;
+        let Layout { width, hosts, size, start, is_interarrival, stop, port } = self.layout;
         let values = row.split(width)?;
         let hosts = self.hosts.pair(row, hosts.map(|at| values[at]))?;
         let size = self.size(row, values[size.0])?;
@@ -83,7 +83,8 @@ impl FlowReader<'_> {
                 format!("this flow stops at {stop}, which is not after its start at {start}");
             return Err(row.location.problem(cause, "raise the stop"));
         }
-        Ok(Arrival { hosts, size, start, stop })
+        let port = port.and_then(|at| values[at].parse().ok()).unwrap_or(0);
+        Ok(Arrival { hosts, size, start, stop, port })
     }
 
     /// Parses a size, which is a number in the column's unit or has a unit of its own.

@@ -23,6 +23,7 @@ pub struct Layout {
     /// Whether the start counts from that of the line before.
     pub is_interarrival: bool,
     pub stop: Option<(usize, Time)>,
+    pub port: Option<usize>,
 }
 
 impl ColumnNames {
@@ -96,6 +97,7 @@ impl Layout {
             start,
             is_interarrival,
             stop: stop.transpose()?,
+            port: columns.iter().rposition(|column| *column == Column::Port),
         })
     }
 

@@ -119,8 +119,8 @@ fn merge(file: &File, runs: Vec<Range<u64>>) -> io::Result<File> {
 fn write(file: &File, arrivals: impl Iterator<Item = io::Result<Arrival>>) -> io::Result<()> {
     let mut writer = BufWriter::new(file);
     for arrival in arrivals {
-        let Arrival { hosts: [source, sink], size, start, stop } = arrival?;
-        let hosts = u64::from(source) << 32 | u64::from(sink);
+        let Arrival { hosts: [source, sink], size, start, stop, port } = arrival?;
+        let hosts = u64::from(port) << 48 | u64::from(source) << 24 | u64::from(sink);
         let record = [hosts, size.0, start.0, stop.unwrap_or_default().0];
         writer.write_all(record.map(u64::to_ne_bytes).as_flattened())?;
     }
@@ -134,7 +134,8 @@ fn read(file: &File, records: Range<u64>) -> impl Iterator<Item = io::Result<Arr
         reader.read_exact(record.as_flattened_mut())?;
         let [hosts, size, start, stop] = record.map(u64::from_ne_bytes);
         Ok(Arrival {
-            hosts: [(hosts >> 32) as u32, hosts as u32],
+            hosts: [hosts >> 24, hosts].map(|bits| bits as u32 & 0xff_ffff),
+            port: (hosts >> 48) as u16,
             size: Bytes(size),
             start: Time(start),
             stop: (stop != 0).then_some(Time(stop)),
@@ -163,6 +164,7 @@ mod tests {
                 starts.sort_unstable();
             }
             let arrival = |(start, serial): (u64, u32)| Arrival {
+                port: serial as u16,
                 hosts: [serial, u32::MAX - serial],
                 size: Bytes(u64::from(serial) << 40),
                 start: Time(start),

@@ -103,7 +103,7 @@ fn phrases(title: &Row) -> Vec<Phrase> {
 impl Phrase {
     /// Whether the phrase names a column that a flow is read from.
     fn is_read(&self) -> bool {
-        !matches!(self.column, Column::Unknown | Column::Unused | Column::Share)
+        !matches!(self.column, Column::Unknown | Column::Unused | Column::Port | Column::Share)
     }
 
     /// Whether the phrase is a name with a unit. A lone `packet` or `stop` may be any word of a

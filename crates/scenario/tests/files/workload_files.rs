@@ -42,7 +42,7 @@ fn trace(keys: &str, file: &str) -> Result<(Vec<Arrival>, Vec<String>), Problems
 }
 
 fn flow(hosts: [u32; 2], bytes: u64, nanoseconds: u64) -> Arrival {
-    Arrival { hosts, size: Bytes(bytes), start: Time(nanoseconds), stop: None }
+    Arrival { hosts, size: Bytes(bytes), start: Time(nanoseconds), stop: None, port: 0 }
 }
 
 #[test]

@@ -34,8 +34,12 @@ pub type Name = (&'static str, &'static str);
 
 impl Page {
     pub fn counter(&mut self, name: Name, labels: &[(&str, &str)], value: u64) {
+        self.seconds_counter(name, labels, value as f64);
+    }
+
+    pub fn seconds_counter(&mut self, name: Name, labels: &[(&str, &str)], value: f64) {
         let mut counter = Counter::default();
-        counter.set_value(value as f64);
+        counter.set_value(value);
         self.add(name, MetricType::COUNTER, labels, |metric| metric.set_counter(counter));
     }
 

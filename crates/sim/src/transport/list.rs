@@ -4,10 +4,10 @@
 /// has the name and the fields of a variant of the scenario's `Transport`.
 macro_rules! transports {
     ($($module:ident::$name:ident { $($key:ident),* },)*) => {
-        /// The IP protocol number of a flow of this `kind`.
-        pub fn protocol(kind: Kind) -> u8 {
+        /// The IP protocol number of a flow of this `kind`, and its well-known port if it has one.
+        pub fn protocol_and_port(kind: Kind) -> (u8, Option<u16>) {
             match kind {
-                $(Kind::$name { .. } => $module::$name::PROTOCOL,)*
+                $(Kind::$name { .. } => ($module::$name::PROTOCOL, $module::$name::PORT),)*
             }
         }
 
@@ -41,8 +41,12 @@ macro_rules! transports {
                 match self { $(Self::$name(half) => half.send(reactions, now),)* }
             }
 
-            fn on_ack(&mut self, frame: &Frame, now: Time) {
-                match self { $(Self::$name(half) => half.on_ack(frame, now),)* }
+            fn on_transmitted(&mut self, now: Time) {
+                match self { $(Self::$name(half) => half.on_transmitted(now),)* }
+            }
+
+            fn on_ack(&mut self, frame: &Frame, reactions: &Reactions, now: Time) {
+                match self { $(Self::$name(half) => half.on_ack(frame, reactions, now),)* }
             }
 
             fn on_time(&mut self, now: Time) {
@@ -53,8 +57,16 @@ macro_rules! transports {
                 match self { $(Self::$name(half) => half.deadline(has_room),)* }
             }
 
-            fn set_algorithm(&mut self, algorithm: Algorithm) {
+            fn set_algorithm(&mut self, algorithm: Option<Algorithm>) {
                 match self { $(Self::$name(half) => half.set_algorithm(algorithm),)* }
+            }
+
+            fn control_state(&self) -> ControlState {
+                match self { $(Self::$name(half) => half.control_state(),)* }
+            }
+
+            fn losses(&self) -> Losses {
+                match self { $(Self::$name(half) => half.losses(),)* }
             }
 
             fn is_done(&self) -> bool {

@@ -18,11 +18,12 @@ use quench_congestion::flow::TCP;
 use quench_congestion::sender::{Connection, Sender as Algorithm, Window};
 use quench_congestion::telemetry::{Feedback, Telemetry};
 use quench_limiter::reactions::Reactions;
+use quench_results::ControlState;
 use quench_units::{Bytes, Time};
 use receiver::Receiver;
 use sender::Sender;
 
-use super::{Flow, HostPolicy, ReceiveHalf, SendHalf, Transport};
+use super::{Flow, HostPolicy, Losses, ReceiveHalf, SendHalf, Transport};
 use crate::segmentation::Segmentation;
 use crate::wire::{Frame, Headers};
 
@@ -115,7 +116,7 @@ impl SendHalf for TcpSender {
         Some(self.codec.write_segment(self.sender.send(now)?, self.is_ect, now))
     }
 
-    fn on_ack(&mut self, frame: &Frame, now: Time) {
+    fn on_ack(&mut self, frame: &Frame, _: &Reactions, now: Time) {
         if let Some(ack) = self.codec.read_ack(frame, self.sender.acknowledged()) {
             self.sender.on_ack(&ack, now);
         }
@@ -129,11 +130,19 @@ impl SendHalf for TcpSender {
         self.sender.deadline()
     }
 
-    fn set_algorithm(&mut self, algorithm: Algorithm) {
-        if algorithm != self.algorithm {
+    fn set_algorithm(&mut self, algorithm: Option<Algorithm>) {
+        if let Some(algorithm) = algorithm.filter(|it| *it != self.algorithm) {
             (self.algorithm, self.is_ect) = (algorithm, algorithm.needs_ecn());
             self.sender.set_algorithm(algorithm);
         }
+    }
+
+    fn control_state(&self) -> ControlState {
+        self.sender.control_state()
+    }
+
+    fn losses(&self) -> Losses {
+        self.sender.losses
     }
 
     fn is_done(&self) -> bool {

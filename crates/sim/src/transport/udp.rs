@@ -7,9 +7,10 @@ use quench_congestion::sender::Sender as Algorithm;
 use quench_congestion::telemetry::Telemetry;
 use quench_dataplane::LinkPacer;
 use quench_limiter::reactions::Reactions;
+use quench_results::ControlState;
 use quench_units::{Bytes, Rate, Time};
 
-use super::{Flow, HostPolicy, ReceiveHalf, SendHalf, Transport};
+use super::{Flow, HostPolicy, Losses, ReceiveHalf, SendHalf, Transport};
 use crate::segmentation::Segmentation;
 use crate::wire::{Frame, Headers};
 
@@ -77,7 +78,7 @@ impl SendHalf for UdpSender {
         Some(frame)
     }
 
-    fn on_ack(&mut self, _: &Frame, _: Time) {}
+    fn on_ack(&mut self, _: &Frame, _: &Reactions, _: Time) {}
 
     fn on_time(&mut self, _: Time) {}
 
@@ -85,7 +86,15 @@ impl SendHalf for UdpSender {
         has_room.then(|| self.pacer.free_at())
     }
 
-    fn set_algorithm(&mut self, _: Algorithm) {}
+    fn set_algorithm(&mut self, _: Option<Algorithm>) {}
+
+    fn control_state(&self) -> ControlState {
+        ControlState { rate: Some(self.rate), ..ControlState::default() }
+    }
+
+    fn losses(&self) -> Losses {
+        Losses::default()
+    }
 
     fn is_done(&self) -> bool {
         Some(self.sent) == self.segments.count()

@@ -26,7 +26,7 @@ impl World<'_> {
 
     pub(super) fn step(&mut self, id: u32, step: u32) -> Result<()> {
         let window = self.scenario.flows[id as usize].steps[step as usize].window;
-        self.run_source(id, |source| source.half.set_algorithm(Sender::Fixed { window }))
+        self.run_source(id, |source| source.half.set_algorithm(Some(Sender::Fixed { window })))
     }
 
     pub(super) fn toggle_burst(&mut self, id: u32) -> Result<()> {

@@ -11,6 +11,7 @@ use quench_units::{Bytes, Time};
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{Rng, RngExt, SeedableRng};
 
+use super::flows::Origin;
 use super::{Listed, World};
 use crate::arrivals::stream;
 use crate::event::Event;
@@ -47,7 +48,7 @@ impl World<'_> {
     pub(super) fn start_listed(&mut self, id: u32) -> Result<()> {
         let (flow, hosts) = (&self.scenario.flows[id as usize], self.listed[id as usize].hosts);
         self.record_sender(id);
-        self.open(id, hosts, flow.transport, flow.dscp, flow.size)?;
+        self.open(id, self.origin(hosts, None, 0), flow.transport, flow.dscp, flow.size)?;
         self.begin_pattern(id)
     }
 
@@ -61,8 +62,8 @@ impl World<'_> {
         let workload = &self.scenario.workloads[at as usize];
         let id = (self.listed.len() as u64 + self.workload_flows % IDS) as u32;
         self.workload_flows += 1;
-        let transport = Transport::Tcp { sender: workload.sender };
-        self.open(id, arrival.hosts, transport, workload.dscp, Some(arrival.size))?;
+        let origin = self.origin(arrival.hosts, Some(at), arrival.port);
+        self.open(id, origin, workload.transport, workload.dscp, Some(arrival.size))?;
         self.schedule_stop(id, arrival.stop);
         if self.workload_flows.is_multiple_of(FLOWS_BETWEEN_PURGES) {
             self.purge_timers();
@@ -92,12 +93,9 @@ impl World<'_> {
     /// with a size keeps the sender that it began with.
     pub(super) fn change_senders(&mut self) {
         for (flow, id) in self.scenario.flows.iter().zip(0..) {
-            if flow.size.is_none()
-                && flow.steps.is_empty()
-                && self.sources.contains_key(&id)
-                && let Some(sender) = self.record_sender(id)
-            {
-                self.update_source(id, |source| source.half.set_algorithm(sender));
+            if flow.size.is_none() && flow.steps.is_empty() && self.sources.contains_key(&id) {
+                let sender = self.record_sender(id);
+                self.update_source(id, |source, _| source.half.set_algorithm(sender));
             }
         }
     }
@@ -113,49 +111,66 @@ impl World<'_> {
 
     /// Records and gives the sender that a listed flow would get now, if its transport has one.
     fn record_sender(&mut self, id: u32) -> Option<Sender> {
-        let policy = self.host_policy(self.listed[id as usize].hosts);
-        let sender = transport::algorithm(self.scenario.flows[id as usize].transport, policy)?;
-        self.listed[id as usize].reading.sender = Some(sender.algorithm().into());
-        Some(sender)
+        let flow = &self.scenario.flows[id as usize];
+        let policy = self.host_policy(self.listed[id as usize].hosts, flow.transport, flow.size);
+        let sender = transport::algorithm(flow.transport, policy);
+        self.listed[id as usize].reading.sender = sender.map(|it| it.algorithm().into());
+        sender
     }
 
-    fn host_policy(&self, hosts: [u32; 2]) -> HostPolicy {
-        let senders = hosts.map(|host| self.plan.hosts[host as usize].sender);
-        HostPolicy { senders, telemetry: self.telemetry }
+    fn host_policy(&self, hosts: [u32; 2], kind: Transport, size: Option<Bytes>) -> HostPolicy {
+        let plans = hosts.map(|host| &self.plan.hosts[host as usize]);
+        HostPolicy {
+            senders: plans.map(|host| if kind.is_roce() { host.roce_sender } else { host.sender }),
+            telemetry: self.telemetry[usize::from(kind.is_roce())],
+            is_long: size.is_none(),
+        }
+    }
+
+    fn origin(&self, hosts: [u32; 2], workload: Option<u32>, port: u16) -> Origin {
+        let serial = self.serials.get(&hosts).copied().unwrap_or(0);
+        Origin { hosts, start: self.now, workload, serial, port }
     }
 
     fn open(
         &mut self,
         id: u32,
-        hosts: [u32; 2],
+        origin: Origin,
         kind: Transport,
         dscp: u8,
         size: Option<Bytes>,
     ) -> Result<()> {
+        let hosts = origin.hosts;
+        if self.scenario.hpcc_output.is_some() {
+            self.serials.insert(hosts, origin.serial.wrapping_add(1));
+        }
         let flow = Flow {
             scenario: self.scenario,
-            policy: self.host_policy(hosts),
-            headers: self.headers(id, hosts, transport::protocol(kind), dscp)?,
+            policy: self.host_policy(hosts, kind, size),
+            headers: self.headers(id, hosts, kind, dscp)?,
             size,
             packet_size: self.fabric.packet_size,
             link_rate: self.hosts[hosts[0] as usize].uplink.rate,
             base_rtt: self.fabric.loop_delay(),
+            path: self.ideal.path(hosts),
+            queueing: self.queueing,
+            seed: self.base_seed.rotate_left(16) ^ u64::from(id) << 32,
+            is_captured: self.observer.captures(),
         };
-        if let Some(size) = size.filter(|_| self.now >= self.scenario.warmup) {
-            self.completions.start(size);
-        }
-        self.add_flow(id, hosts, transport::open(kind, &flow));
+        let quoted = flow::Quoted::Ip { flow: flow.headers[0].tuple, dscp };
+        self.add_flow(id, origin, transport::open(kind, &flow), quoted);
         Ok(())
     }
 
     /// Gives the headers of both directions. The source port depends only on the seed and the flow's
     /// id, so that a flow takes the same path under every policy.
-    fn headers(&self, id: u32, hosts: [u32; 2], protocol: u8, dscp: u8) -> Result<[Headers; 2]> {
+    fn headers(&self, id: u32, hosts: [u32; 2], kind: Transport, dscp: u8) -> Result<[Headers; 2]> {
         let [near, far] = hosts.map(|host| &self.fabric.hosts[host as usize]);
         let ips = flow_addresses(near, far).context("a flow's hosts have no family in common")?;
         let drawn = Xoshiro256PlusPlus::seed_from_u64(self.base_seed ^ u64::from(id))
             .random_range(0..PORTS);
-        let ports = [drawn, id % PORTS].map(|offset| FIRST_PORT + offset as u16);
+        let [source, own] = [drawn, id % PORTS].map(|offset| FIRST_PORT + offset as u16);
+        let (protocol, well_known) = transport::protocol_and_port(kind);
         let uplinks = hosts.map(|host| self.hosts[host as usize].uplink);
         let is_routed =
             self.fabric.forwarding == Mode::Routed && uplinks[0].switch != uplinks[1].switch;
@@ -167,7 +182,8 @@ impl World<'_> {
                 source: ips[from],
                 destination: ips[to],
                 protocol,
-                ports: [ports[from], ports[to]],
+                ports: well_known
+                    .map_or([[source, own][from], [source, own][to]], |port| [source, port]),
             },
             dscp,
             telemetry: None,

@@ -1,4 +1,4 @@
-//! Warns of the workloads' flows that a run has left out of its figures.
+//! Warns of the flows that a run has left out of its figures.
 
 use anyhow::Result;
 use quench_scenario::Arrivals;
@@ -8,7 +8,7 @@ use super::World;
 
 impl World<'_> {
     /// The warnings are complete only once the run has ended.
-    pub fn workload_warnings(&self) -> Result<Vec<String>> {
+    pub fn warnings(&self) -> Result<Vec<String>> {
         let (mut warnings, end) = (Vec::new(), self.scenario.duration);
         for (at, workload) in self.scenario.workloads.iter().enumerate() {
             let number = at + 1;
@@ -30,6 +30,13 @@ impl World<'_> {
                      of its flows; check `warmup`, and its `start`, `stop` and `load`"
                 ));
             }
+        }
+        for trace in self.traces.iter().filter(|trace| trace.points.is_empty()) {
+            let flows = self.listed.len() as u64 + self.workload_flows;
+            warnings.push(format!(
+                "flow {} has no trace, as it never began; the run has {flows} flows, counted from 0",
+                trace.flow
+            ));
         }
         Ok(warnings)
     }

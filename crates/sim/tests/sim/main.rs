@@ -7,10 +7,12 @@ mod delays;
 mod dependencies;
 mod figures;
 mod links;
+mod lossless;
 mod mechanics;
 mod mixed;
 mod queues;
 mod results;
+mod roce;
 mod short_flows;
 mod workloads;
 

@@ -12,7 +12,7 @@ struct Ended(Vec<(String, u64, f64, f64)>);
 impl Observer for Ended {
     fn completion(&mut self, flow: &Completion<'_>) {
         assert_ne!(flow.from, flow.to);
-        self.0.push((flow.from.into(), flow.bytes, flow.start_s, flow.slowdown));
+        self.0.extend(flow.slowdown.map(|it| (flow.from.into(), flow.bytes, flow.start_s, it)));
     }
 }
 

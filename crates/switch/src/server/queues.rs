@@ -1,12 +1,15 @@
-//! Serves Quench's `Queues` API, which sets each port's rate, buffer size and scheduling. P4Runtime
+//! Serves Quench's `Queues` API, which sets each port's rate, buffer, scheduling and PFC. P4Runtime
 //! has no message for those, because queues are not part of a P4 program.
 
 use std::num::NonZeroU8;
 
 use quench_api::v1::queues_server::Queues;
-use quench_api::v1::{Queue, SetQueuesRequest, SetQueuesResponse};
-use quench_dataplane::Switch;
+use quench_api::v1::{
+    Queue, QueuePfc, ReadBuffersRequest, ReadBuffersResponse, SetQueuesRequest, SetQueuesResponse,
+};
+use quench_dataplane::{LAST_PORT, Switch};
 use quench_fabric::MAX_BUFFER;
+use quench_units::buffer::BufferSettings;
 use quench_units::{Packets, PortScheduling, QueueId, Rate, Scheduling};
 use tonic::{Request, Response, Status};
 
@@ -38,20 +41,39 @@ fn validate(queue: &Queue, options: &SwitchOptions) -> Result<PortScheduling, St
 #[tonic::async_trait]
 impl Queues for Server {
     async fn set_queues(&self, request: Request<SetQueuesRequest>) -> RpcResult<SetQueuesResponse> {
-        let queues = authorize_change(request).await?.queues;
+        let SetQueuesRequest { queues, buffers } = authorize_change(request).await?;
+        let buffers = buffers.as_ref().map(BufferSettings::try_from).transpose();
+        let buffers = buffers.map_err(Status::invalid_argument)?;
         let schedulings: Vec<_> = queues
             .iter()
             .map(|queue| validate(queue, &self.0.options))
             .collect::<Result<_, _>>()?;
-        let configure = move |switch: &mut Switch| {
+        let configure = move |switch: &mut Switch, now| {
             for (queue, scheduling) in queues.iter().zip(schedulings) {
                 let (rate, buffer) = (Rate(queue.rate_bps), Packets(queue.buffer_packets.into()));
                 switch.set_queue(queue.port as u16, Some(rate), buffer);
                 switch.set_scheduling(queue.port as u16, scheduling);
             }
+            switch.set_buffers(buffers.as_ref(), now);
             let queues_per_port = switch.queues_per_port() as u32;
-            Ok(Response::new(SetQueuesResponse { queues_per_port }))
+            Ok(Response::new(SetQueuesResponse { queues_per_port, has_buffers: buffers.is_some() }))
         };
-        self.0.switch.call(configure).await
+        self.0.switch.call_timed(configure).await
+    }
+
+    async fn read_buffers(&self, _: Request<ReadBuffersRequest>) -> RpcResult<ReadBuffersResponse> {
+        let read = |switch: &mut Switch, now| {
+            let all =
+                (0..=LAST_PORT).flat_map(|port| QueueId::all().map(move |queue| (port, queue)));
+            let queues = all.filter_map(|(port, queue)| {
+                let counters = Some(switch.pfc_counters(port, queue, now)?);
+                Some(QueuePfc { port: port.into(), queue: queue.get().into(), counters })
+            });
+            Ok(Response::new(ReadBuffersResponse {
+                buffer: switch.buffer_use(),
+                queues: queues.collect(),
+            }))
+        };
+        self.0.switch.call_timed(read).await
     }
 }

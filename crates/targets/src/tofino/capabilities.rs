@@ -94,6 +94,17 @@ impl Capabilities for Chip {
         limits::classes(port, &switch.name)
     }
 
+    fn lacks_lossless(&self) -> Option<(&'static str, &'static str)> {
+        Some((
+            "P4Runtime cannot set a Tofino's buffers or PFC",
+            "remove `lossless`, and configure PFC for that queue with the switch's own tools",
+        ))
+    }
+
+    fn lacks_hpcc(&self) -> Option<&'static str> {
+        Some("the Tofino program has no such control")
+    }
+
     fn difference_in_runs(&self) -> Option<RunDifference> {
         Some(RunDifference {
             family: "Tofino",

@@ -18,6 +18,9 @@ pub const P4INFO: &str = include_str!("../../../../p4/compiled/quench.p4info.txt
 pub const MONITORS: &str = "quench_monitors";
 pub const GROUPS: &str = "quench_groups";
 
+/// The table of the ports that stamp HPCC's packets.
+pub const HPCC: &str = "quench_hpcc";
+
 /// The table that says how often each port samples its flows.
 pub const FLOW_SAMPLING: &str = "quench_flow_sampling";
 
@@ -47,12 +50,13 @@ pub struct IncludableControl {
     pub table: &'static str,
 }
 
-/// The controls of all mechanisms, and then those of the protection, the classifier, the queues
-/// and the guard.
+/// The controls of all mechanisms, and then those of the protection, HPCC, the classifier, the
+/// queues and the guard.
 pub static CONTROLS: LazyLock<Vec<IncludableControl>> = LazyLock::new(|| {
     let others = [
         ("QuenchSourceMonitor", "unresponsive.p4", MONITORS),
         ("QuenchAdmission", "protection.p4", GROUPS),
+        ("QuenchHpcc", "hpcc.p4", HPCC),
         ("QuenchClassifier", "classes.p4", CLASSES),
         ("QuenchQueueSelector", "queues.p4", QUEUES),
         ("QuenchQueueSelector", "queues.p4", NOTIFICATION_QUEUES),

@@ -58,11 +58,15 @@ impl QueueRange {
 }
 
 /// Gives the queue's highest threshold, and how far the queue rises above it when two groups share
-/// it evenly.
+/// it evenly. A lossless queue has no protection, which works by dropping.
 fn threshold_and_extra(port: &PortPlan, queue: QueueId) -> Option<(Packets, Packets)> {
-    let ranges = port.classes_in(queue).filter_map(|class| QueueRange::of(class, port.buffer));
+    if port.lossless_queues().contains(queue) {
+        return None;
+    }
+    let ranges =
+        port.classes_in(queue).filter_map(|class| QueueRange::of(class, port.lossy_buffer));
     let threshold = ranges.map(|range| range.high).max()?;
-    let room = Packets((port.buffer - threshold).0 / 3);
+    let room = Packets((port.lossy_buffer - threshold).0 / 3);
     Some((threshold, threshold.max(MIN_EXTRA_DEPTH).min(room)))
 }
 
@@ -70,10 +74,10 @@ fn threshold_and_extra(port: &PortPlan, queue: QueueId) -> Option<(Packets, Pack
 pub fn mixed_depth(port: &PortPlan, queue: QueueId) -> Option<Packets> {
     let (threshold, extra) = threshold_and_extra(port, queue)?;
     let is_first_of_group = |class: &&Class| {
-        QueueRange::of(class, port.buffer).is_some() && group_of(port, class) == class.id
+        QueueRange::of(class, port.lossy_buffer).is_some() && group_of(port, class) == class.id
     };
     let responsive = port.classes_in(queue).filter(is_first_of_group).count() as u64;
-    Some(Packets(threshold.0 + extra.0 * responsive + extra.0 / 2).min(port.buffer))
+    Some(Packets(threshold.0 + extra.0 * responsive + extra.0 / 2).min(port.lossy_buffer))
 }
 
 /// The parameters that all groups of one queue share.
@@ -103,7 +107,7 @@ impl SharedParameters {
             SoftwareSwitch::Bmv2 => (cost(frame.0), 0),
             SoftwareSwitch::Embedded => (0, cost(256)),
         };
-        let (buffer, window) = (port.buffer, window.ilog2());
+        let (buffer, window) = (port.lossy_buffer, window.ilog2());
         Some(Self { queue, threshold, extra, buffer, window, per_frame, per_256_bytes })
     }
 
@@ -112,11 +116,12 @@ impl SharedParameters {
         let range = class.and_then(|class| QueueRange::of(class, self.buffer));
         let unresponsive = UNRESPONSIVE - self.queue.get();
         let group = class.filter(|_| range.is_some()).map_or(unresponsive, |it| group_of(port, it));
-        let Self { threshold: Packets(threshold), extra: Packets(extra), buffer, .. } = *self;
+        let depth = |packets: Packets| packets.0 * port.depth_per_packet;
+        let (threshold, extra, buffer) = (depth(self.threshold), depth(self.extra), self.buffer);
         // The switch wants the depth that a group may add less its threshold, in two's complement.
         let offset = |divisor: u64| {
-            let of = |Packets(low)| ((threshold + extra - low) / divisor).wrapping_sub(low);
-            range.map_or(0, |range| of(range.low)) % (1 << 32)
+            let of = |low: u64| ((threshold + extra - low) / divisor).wrapping_sub(low);
+            range.map_or(0, |range| of(depth(range.low))) % (1 << 32)
         };
         let headroom = Packets(buffer.0 / HEADROOM_DIVISOR).max(MIN_HEADROOM);
         let parameters = vec![
@@ -135,7 +140,7 @@ impl SharedParameters {
             ("own_limit", threshold + extra / 2),
             ("others_limit", extra * 3 / 2),
             ("least_waiting", threshold / 4),
-            ("most_depth", (buffer - headroom).0),
+            ("most_depth", depth(buffer - headroom)),
         ];
         ("quench_join", parameters)
     }
@@ -168,7 +173,7 @@ pub fn entries(port: &PortPlan, target: SoftwareSwitch, packet_size: Bytes) -> V
             Entry::new(GROUPS, key, action.clone())
         }));
     }
-    entries.extend(port.classes.iter().filter_map(|class| {
+    entries.extend(port.classes.iter().filter(|class| !class.is_lossless()).filter_map(|class| {
         let action = monitor(port, class, frame)?;
         // The entry names no rule, so that a program without this table can still take the policy.
         Some(Entry { rule: None, ..Entry::of_class(MONITORS, port, class, action) })

@@ -50,6 +50,9 @@ struct Staging {
     /// By what part of itself a port's p99 queue may grow, or `off` [default: 100%]
     #[arg(long, value_name = "FRACTION", requires = "staged", value_parser = values::limit)]
     max_queue_rise: Option<f64>,
+    /// By what part of the time a port may pause its peer more, or `off` [default: 10%]
+    #[arg(long, value_name = "FRACTION", requires = "staged", value_parser = values::limit)]
+    max_pause_rise: Option<f64>,
     /// What part of its rate, or of an equal share if that is lower, a host may lose, or `off` [default: 80%]
     #[arg(long, value_name = "FRACTION", requires = "staged", value_parser = values::limit)]
     max_host_fall: Option<f64>,
@@ -70,6 +73,7 @@ impl Staging {
             max_drop_rise: self.max_drop_rise,
             max_utilization_fall: self.max_utilization_fall,
             max_queue_rise: self.max_queue_rise,
+            max_pause_rise: self.max_pause_rise,
             max_host_fall: self.max_host_fall,
             allow_unjudged: self.allow_unjudged,
         })

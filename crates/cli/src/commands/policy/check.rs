@@ -60,7 +60,7 @@ impl Arguments {
         let review = Review::new(&policy, &fabric, &plan);
         let warnings = quench_targets::warnings(&plan, &fabric);
         output::warn(&warnings);
-        output::note(&review.notes);
+        output::note(review.notes.iter().chain(&plan.nic_note()));
         if self.strictness.strict {
             review.deny_findings()?;
         }
@@ -99,8 +99,10 @@ fn summary(resolved: Resolved<'_>) -> String {
         (0..plan.switches.len()).flat_map(|switch| quench_describe::ports(resolved, switch));
     let mut parts = vec![quench_describe::packet(resolved.fabric), status::ports_table(ports)];
     let mut senders: BTreeMap<String, Vec<&String>> = BTreeMap::new();
-    for (host, sender) in plan.hosts.iter().filter_map(|host| Some((host, host.sender?))) {
-        senders.entry(sender.to_string()).or_default().push(&host.name);
+    for host in &plan.hosts {
+        for sender in host.sender.into_iter().chain(host.roce_sender) {
+            senders.entry(sender.to_string()).or_default().push(&host.name);
+        }
     }
     for (sender, hosts) in senders {
         parts.push(format!("Sender on {}: {sender}", names::list(hosts)));

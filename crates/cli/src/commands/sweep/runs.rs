@@ -1,13 +1,16 @@
 //! Simulates the runs of a sweep that its folder does not have yet.
 
 use std::collections::HashSet;
+use std::fs;
 use std::num::NonZero;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use quench_report::folder::read_outcome;
+use quench_results::{Completions, Outcome};
 use quench_scenario::Scenario;
+use serde::{Deserialize, Serialize};
 
 use super::grid::Grid;
 use crate::output;
@@ -36,6 +39,24 @@ struct Run {
     /// The file name. It is a hash of everything that decides the result, so a stale result is
     /// never reused.
     name: String,
+}
+
+/// A run's file is its result, with the distributions that pooling needs.
+#[derive(Serialize)]
+struct StoredRun {
+    #[serde(flatten)]
+    outcome: Outcome,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    distributions: Option<Completions>,
+}
+
+pub fn read_distributions(file: &Path) -> Result<Option<Completions>> {
+    #[derive(Deserialize)]
+    struct Stored {
+        distributions: Option<Completions>,
+    }
+    let read = || anyhow::Ok(serde_json::from_slice::<Stored>(&fs::read(file)?)?.distributions);
+    read().with_context(|| format!("cannot read {}", file.display()))
 }
 
 struct FiguresOnly;
@@ -110,9 +131,10 @@ impl<'a> Runs<'a> {
 
 impl Run {
     fn make(&self, scenario: &Scenario, writer: &Writer, folder: &Path) -> Result<()> {
-        let outcome = quench_sim::run(scenario, self.seed, &mut FiguresOnly)?;
+        let mut outcome = quench_sim::run(scenario, self.seed, &mut FiguresOnly)?;
+        let distributions = outcome.distributions.take().filter(|it| it.whole().is_some());
         let mut cache = writer.cache(folder)?;
-        cache.write([(&self.name, serde_json::to_vec(&outcome)?)])?;
+        cache.write([(&self.name, serde_json::to_vec(&StoredRun { outcome, distributions })?)])?;
         cache.commit()
     }
 }

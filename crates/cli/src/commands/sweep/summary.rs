@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet};
 
 use quench_plot::format::number;
-use quench_results::{Outcome, escape_formula};
+use quench_results::{ClassFlows, Completions, Outcome, SizeClass, Spread, escape_formula};
 use serde::Serialize;
 use statrs::distribution::{ContinuousCDF, StudentsT};
 use statrs::statistics::Statistics;
@@ -15,6 +15,16 @@ use crate::output::table_of_any_width;
 /// The figures that the terminal's table shows. The CSV and the JSON have all of them.
 const TERMINAL_COLUMNS: [&str; 5] =
     ["utilization", "queue_mean_packets", "queue_p99_packets", "drops", "jain"];
+const PAUSES: &str = "pauses";
+/// The table also shows these, where a run has them.
+const OPTIONAL_COLUMNS: [&str; 6] = [
+    PAUSES,
+    "all_unfinished",
+    "all_p50_completion_s",
+    "all_p99_completion_s",
+    "all_mean_slowdown",
+    "all_p99_slowdown",
+];
 
 #[derive(Serialize)]
 pub struct Summary {
@@ -69,12 +79,33 @@ pub fn figures(run: &Outcome) -> Figures {
     ];
     let optional = optional.into_iter().filter_map(|(name, value)| Some((name, value?)));
     let mut all = Vec::from_iter(plain.chain(optional).map(|(name, value)| (name.into(), value)));
-    for class in run.completions.iter().flatten() {
-        let size = class.up_to_bytes.map_or("larger".into(), |bytes| format!("up_to_{bytes}"));
+    all.extend(completion_figures(run.completions.iter().flatten(), run.all_completions.as_ref()));
+    if let Some(peak) = run.buffers.iter().map(|switch| switch.peak_bytes).max() {
+        let of_pfc = [
+            (PAUSES, run.pauses as f64),
+            ("pause_time_s", run.pause_time_s),
+            ("buffer_peak_bytes", peak as f64),
+            ("deadlocks", run.deadlocks.len() as f64),
+        ];
+        all.extend(of_pfc.map(|(name, value)| (name.into(), value)));
+    }
+    all
+}
+
+fn completion_figures<'a>(
+    classes: impl Iterator<Item = &'a SizeClass>,
+    whole: Option<&'a SizeClass>,
+) -> Figures {
+    let size = |class: &SizeClass| {
+        class.up_to_bytes.map_or("larger".into(), |bytes| format!("up_to_{bytes}"))
+    };
+    let mut all = Figures::new();
+    for (size, class) in classes.map(|it| (size(it), it)).chain(whole.map(|it| ("all".into(), it)))
+    {
+        all.push((format!("{size}_flows").into(), class.flows as f64));
         all.push((format!("{size}_unfinished").into(), class.unfinished as f64));
         for (name, spread) in [("completion_s", class.completion_s), ("slowdown", class.slowdown)] {
-            let parts =
-                spread.iter().flat_map(|it| [("mean", it.mean), ("p50", it.p50), ("p99", it.p99)]);
+            let parts = spread.into_iter().flat_map(Spread::named);
             all.extend(parts.map(|(part, value)| (format!("{size}_{part}_{name}").into(), value)));
         }
     }
@@ -101,7 +132,22 @@ impl Summary {
         Self { swept, seeds: grid.seeds, points: points.collect() }
     }
 
+    /// Replaces a point's completion figures by those of its seeds' `flows` together. They then have
+    /// no confidence interval.
+    pub fn set_pooled(&mut self, point: usize, flows: &Completions) {
+        let classes = Vec::from_iter(flows.classes().map(ClassFlows::figures));
+        let figures =
+            completion_figures(classes.iter(), flows.whole().map(|it| it.figures()).as_ref());
+        let estimates =
+            figures.into_iter().map(|(name, mean)| (name.into(), Estimate { mean, ci95: None }));
+        self.points[point].figures.extend(estimates);
+    }
+
     pub fn table(&self) -> String {
+        let is_known = |name: &&str| self.points.iter().any(|it| it.figures.contains_key(*name));
+        let columns = Vec::from_iter(
+            TERMINAL_COLUMNS.into_iter().chain(OPTIONAL_COLUMNS.into_iter().filter(is_known)),
+        );
         let show = |estimate: Option<&Estimate>| match estimate {
             None => "-".into(),
             Some(&Estimate { mean, ci95: None }) => number(mean),
@@ -111,10 +157,10 @@ impl Summary {
         };
         let rows = self.points.iter().map(|Point { values, figures }| {
             Vec::from_iter(
-                values.iter().cloned().chain(TERMINAL_COLUMNS.map(|name| show(figures.get(name)))),
+                values.iter().cloned().chain(columns.iter().map(|name| show(figures.get(*name)))),
             )
         });
-        let header = Vec::from_iter(self.swept.iter().map(String::as_str).chain(TERMINAL_COLUMNS));
+        let header = Vec::from_iter(self.swept.iter().map(String::as_str).chain(columns.clone()));
         table_of_any_width(header, self.swept.len(), rows)
     }
 

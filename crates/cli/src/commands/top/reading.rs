@@ -2,8 +2,10 @@
 
 use std::collections::{BTreeMap, HashMap};
 
+use quench_api::deadlock::Deadlock;
+use quench_api::v1::BufferUse;
 use quench_api::v1::{Limiter, LinkStatus, Observation, PortSources, QueueFacts};
-use quench_results::PortFigures;
+use quench_results::{PfcFigures, PortFigures};
 use quench_units::Rate;
 use quench_yaml::{names, printable};
 use serde::Serialize;
@@ -23,6 +25,11 @@ pub struct Reading {
     hosts: Vec<Host>,
     /// The switches, and the agents that the policy needs, that did not answer.
     silent: Vec<String>,
+    /// The memory of each switch that has a shared buffer or a lossless queue, in bytes.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    buffers: BTreeMap<String, BufferUse>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    deadlocks: Vec<Deadlock>,
 }
 
 #[derive(Serialize)]
@@ -91,12 +98,61 @@ impl Reading {
             slowest: activity.slowest,
         });
         let silent = now.silent().cloned().collect();
-        Self { revision: now.revision, ports, hosts: hosts.collect(), silent }
+        let buffers = now
+            .switches
+            .iter()
+            .filter_map(|it| Some((it.name.clone(), it.counters.as_ref()?.buffer?)));
+        let (buffers, deadlocks) = (buffers.collect(), now.deadlocks());
+        Self { revision: now.revision, ports, hosts: hosts.collect(), silent, buffers, deadlocks }
+    }
+
+    /// Describes the fullest switch and any deadlock, and lists at most `rows` of the ports that pause
+    /// or are paused. It is empty for a fabric without shared buffers and lossless queues.
+    fn lossless_text(&self, rows: usize) -> String {
+        let Some((switch, buffer)) = self.buffers.iter().max_by_key(|(_, it)| it.used_bytes) else {
+            return String::new();
+        };
+        let size = |bytes: u64| format!("{:.1} KB", bytes as f64 / 1e3);
+        let mut text = format!(
+            "\nThe fullest buffer is {switch}'s, with {} in use and a peak of {}.",
+            size(buffer.used_bytes),
+            size(buffer.peak_bytes)
+        );
+        text.extend(
+            self.deadlocks.iter().take(rows).map(|deadlock| format!("\n{}.", deadlock.cause())),
+        );
+        let ports = self.ports.iter().filter_map(|port| Some((port, port.figures.pfc.as_deref()?)));
+        let share = |pfc: &PfcFigures| pfc.pausing_share.max(pfc.paused_share);
+        let mut ports = Vec::from_iter(ports.filter(|(_, pfc)| share(pfc) > 0.0));
+        ports.sort_by(|a, b| share(b.1).total_cmp(&share(a.1)));
+        let row = |(port, pfc): &(&Port, &PfcFigures)| {
+            let [pausing, paused] =
+                [pfc.pausing_share, pfc.paused_share].map(|it| format!("{:.0}%", 100.0 * it));
+            let (peer, rate) = (
+                port.figures.peer.clone().unwrap_or_default(),
+                pfc.pauses_sent as f64 / port.span_s,
+            );
+            [
+                port.figures.port.clone(),
+                peer,
+                format!("{rate:.0}"),
+                pausing,
+                paused,
+                size(pfc.headroom_peak_bytes),
+            ]
+        };
+        if !ports.is_empty() {
+            let header = ["port", "to", "pauses/s", "pausing", "paused", "peak headroom"];
+            text += &format!("\n\n{}", output::table(header, 2, ports.iter().take(rows).map(row)));
+        }
+        text
     }
 
     /// Formats the reading in about this many `lines`. If not everything fits, the heaviest flows
     /// get a third of them, and the limiters a third of the rest.
     pub fn to_text(&self, lines: usize) -> String {
+        let lossless = self.lossless_text((lines / 6).max(1));
+        let lines = lines.saturating_sub(lossless.matches('\n').count());
         let each = self.hosts.iter().flat_map(|host| host.slowest.iter().map(move |it| (host, it)));
         let mut slowest = Vec::from_iter(each);
         slowest.sort_by_key(|(_, limiter)| limiter.rate_bps);
@@ -129,6 +185,7 @@ impl Reading {
             let silent = printable(&names::list(&self.silent), 300);
             title += &format!("\nNo answer from {silent}; `quench doctor` says why.");
         }
+        title += &lossless;
         let header = [
             "port",
             "to",

@@ -2,13 +2,15 @@
 //! window and the pacing rate.
 
 use quench_congestion::sender::{Connection, Sender as Algorithm, SenderControl};
-use quench_congestion::{Ack, CongestionControl};
-use quench_units::{Bytes, Packets, Time};
+use quench_congestion::{Ack, CongestionControl, PacingRate};
+use quench_results::ControlState;
+use quench_units::{Bytes, Packets, Rate, Time};
 
 use super::AckInfo;
 use super::rto::RtoEstimator;
 use super::scoreboard::Scoreboard;
 use crate::segmentation::Segmentation;
+use crate::transport::Losses;
 
 /// Sequence numbers tell segments apart only within TCP's largest window.
 const MAX_OUTSTANDING: u64 = 1 << 30;
@@ -33,6 +35,7 @@ pub(super) struct Sender {
     rto_deadline: Option<Time>,
     /// SND.UNA at the last timeout.
     timed_out_at: Option<u64>,
+    pub losses: Losses,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -62,6 +65,7 @@ impl Sender {
             rto: RtoEstimator::new(connection.base_rtt, min_rto),
             rto_deadline: None,
             timed_out_at: None,
+            losses: Losses::default(),
         }
     }
 
@@ -73,6 +77,13 @@ impl Sender {
 
     pub fn acknowledged(&self) -> u64 {
         self.scoreboard.acknowledged()
+    }
+
+    pub fn control_state(&self) -> ControlState {
+        let Segmentation { full, headers, .. } = self.segments;
+        let rate = |pacing: PacingRate| Rate::of(full + headers, pacing.interval(full + headers));
+        let (window, alpha) = (self.control.window(full), self.control.alpha());
+        ControlState { window, rate: self.control.pacing_rate().map(rate), alpha }
     }
 
     pub fn is_done(&self) -> bool {
@@ -103,6 +114,7 @@ impl Sender {
             self.limited_at = self.scoreboard.sent();
             return None;
         }
+        self.losses.retransmissions += u64::from(index < self.scoreboard.sent());
         self.scoreboard.send_next(now);
         self.control.on_sent(self.segments.length(index) + self.segments.headers);
         self.last_sent = now;
@@ -144,6 +156,7 @@ impl Sender {
         if self.rto_deadline.is_none_or(|due| now < due) {
             return;
         }
+        self.losses.timeouts += 1;
         let previous = self.timed_out_at.replace(self.acknowledged());
         self.control.on_timeout(previous == self.timed_out_at);
         self.scoreboard.lose_all();
