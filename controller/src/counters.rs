@@ -143,12 +143,14 @@ impl Accumulator {
             return None;
         }
         let ReadBuffersResponse { buffer, queues } = buffers.unwrap_or_default();
-        let pfc = queues.into_iter().filter_map(|it| Some(((it.port, it.queue), it.counters?)));
-        let mut pfc = BTreeMap::from_iter(pfc);
+        let mut pfc = BTreeMap::<u32, Vec<_>>::new();
+        for queue in queues {
+            pfc.entry(queue.port).or_default().extend(queue.counters.map(|it| (queue.queue, it)));
+        }
         let accumulate = |(port, mut queues): (u32, BTreeMap<u32, PortCounters>)| {
-            for (key, mut counters) in pfc.extract_if((port, 0)..=(port, u32::MAX), |_, _| true) {
-                update_all(counters.counts(), self.pfc.entry(key).or_default());
-                queues.entry(key.1).or_default().pfc = Some(Box::new(counters));
+            for (queue, mut counters) in pfc.remove(&port).unwrap_or_default() {
+                update_all(counters.counts(), self.pfc.entry((port, queue)).or_default());
+                queues.entry(queue).or_default().pfc = Some(Box::new(counters));
             }
             let Discards { refused, unroutable } = details.discards.entry(port).or_default();
             update_all([refused, unroutable], self.discards.entry(port).or_default());

@@ -86,7 +86,7 @@ pub fn import(inputs: Inputs<'_>) -> Result<Imported, Problems> {
             (inputs.find)(&name).unwrap_or_else(|| Err(row.location.problem(cause, fix).into()))
         })
     };
-    let topology = Topology::parse(&named("TOPOLOGY_FILE", inputs.topology, "--topology")?)?;
+    let topology = Topology::parse(&named("TOPOLOGY_FILE", inputs.topology, "--topology-file")?)?;
     let dialect =
         if ["LB_MODE", "FLOWGEN_STOP_TIME", "ENABLE_IRN"].iter().any(|key| config.has(key)) {
             Dialect::Conweave
@@ -99,7 +99,7 @@ pub fn import(inputs: Inputs<'_>) -> Result<Imported, Problems> {
         };
     let payload = config.payload()?;
     let flows = if inputs.has_flows {
-        let source = named("FLOW_FILE", inputs.flows, "--flows, or leave it out with --no-flows")?;
+        let source = named("FLOW_FILE", inputs.flows, "--flow-file, or leave it out with --no-flows")?;
         Flows::parse(&source, &topology, (dialect == Dialect::Rdma).then_some(payload), &config)?
     } else {
         config.get("FLOW_FILE");

@@ -24,7 +24,7 @@ pub fn nearest<'a>(name: &str, known: impl IntoIterator<Item = &'a str>) -> Opti
 }
 
 fn list<'a>(known: impl IntoIterator<Item = &'a str>) -> String {
-    const MAX_LISTED: usize = 20;
+    const MAX_LISTED: usize = 40;
     let mut known = known.into_iter();
     let listed: Vec<_> = known.by_ref().take(MAX_LISTED).map(|name| format!("`{name}`")).collect();
     let more = if known.next().is_some() { ", ..." } else { "" };

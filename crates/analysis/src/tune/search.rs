@@ -31,6 +31,7 @@ pub enum Constraint {
 
 /// The algorithm's other parameters, which were tuned for one threshold.
 #[derive(Debug, Clone, Copy)]
+#[expect(clippy::large_enum_variant, reason = "a search holds few of these, and copies them")]
 pub enum Gains {
     Dctcp { g: Fraction },
     Qcn(QcnLoop),

@@ -20,15 +20,16 @@ pub enum Command {
 #[command(after_help = "Example: quench import hpcc mix/config.txt --out experiment")]
 pub struct Hpcc {
     /// The file of KEY VALUE lines. Its paths start at its folder, or else at the current one.
-    config: PathBuf,
+    #[arg(value_name = "CONFIG")]
+    file: PathBuf,
     /// The folder for scenario.yaml, fabric.yaml, policy.yaml and the flows
     #[arg(long, value_name = "DIR")]
     out: PathBuf,
     /// Read this in place of TOPOLOGY_FILE
-    #[arg(long, value_name = "FILE")]
+    #[arg(long = "topology-file", value_name = "FILE")]
     topology: Option<PathBuf>,
     /// Read this in place of FLOW_FILE
-    #[arg(long, value_name = "FILE")]
+    #[arg(long = "flow-file", value_name = "FILE")]
     flows: Option<PathBuf>,
     /// Read no flows, for an experiment whose program makes its own
     #[arg(long, conflicts_with = "flows")]
@@ -52,9 +53,9 @@ impl Hpcc {
             Source::open(path).map_err(Problems::from)
         };
         // Those simulators run from a folder above the config's, so its parents are tried last.
-        let absolute = std::path::absolute(&self.config)?;
+        let absolute = std::path::absolute(&self.file)?;
         let folders = self
-            .config
+            .file
             .parent()
             .into_iter()
             .chain([Path::new("")])
@@ -63,7 +64,7 @@ impl Hpcc {
             folders.clone().map(|it| it.join(name)).find(|it| it.exists()).map(|it| open(&it))
         };
         let imported = hpcc::import(Inputs {
-            config: &open(&self.config)?,
+            config: &open(&self.file)?,
             topology: self.topology.as_deref().map(open).transpose()?,
             flows: self.flows.as_deref().map(open).transpose()?,
             has_flows: !self.no_flows,

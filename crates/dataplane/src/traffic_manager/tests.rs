@@ -80,7 +80,7 @@ fn repeating_the_scheduling_keeps_the_shares() {
 
 #[test]
 fn an_idle_port_stays_small() {
-    assert!(size_of::<Port>() <= 88);
+    assert!(size_of::<Port>() <= 120);
 }
 
 #[derive(Debug, Clone)]

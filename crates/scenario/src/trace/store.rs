@@ -114,7 +114,7 @@ fn merge(file: &File, runs: Vec<Range<u64>>) -> io::Result<File> {
     Ok(merged)
 }
 
-/// Appends the flows as fixed-size records. A stop is always after its start, so 0 stands for no
+/// Appends the flows as fixed-size records, in which a host has 24 bits. A stop is always after its start, so 0 stands for no
 /// stop.
 fn write(file: &File, arrivals: impl Iterator<Item = io::Result<Arrival>>) -> io::Result<()> {
     let mut writer = BufWriter::new(file);
@@ -165,7 +165,7 @@ mod tests {
             }
             let arrival = |(start, serial): (u64, u32)| Arrival {
                 port: serial as u16,
-                hosts: [serial, u32::MAX - serial],
+                hosts: [serial, 0xff_ffff - serial],
                 size: Bytes(u64::from(serial) << 40),
                 start: Time(start),
                 stop: (serial % 2 == 0).then_some(Time(start + 1)),

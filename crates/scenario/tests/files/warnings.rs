@@ -88,7 +88,7 @@ fn a_policy_that_may_act_on_one_flow_gets_no_warning() {
 fn a_policy_that_takes_over_is_judged_too() {
     let change = format!("changes: {{at: 1 s, {}}}", policy(DCQCN, ""));
     let said = warnings(&format!("topology: {{{STAR}}}, {}, {TCP}, {change}", policy(QCN, "")), "");
-    let reason = "DCQCN slows only UDP, and every flow is TCP";
+    let reason = "DCQCN slows only UDP and RoCE, and every flow is TCP";
     assert_eq!(said, [format!("the policy at 1 s acts on none of the traffic: {reason}")]);
 }
 

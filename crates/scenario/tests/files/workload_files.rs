@@ -36,9 +36,19 @@ fn trace_of(scenario: &Scenario) -> &Trace {
     &trace.value
 }
 
+/// Gives the flows without their ports, which only some forms have.
 fn trace(keys: &str, file: &str) -> Result<(Vec<Arrival>, Vec<String>), Problems> {
     let scenario = parse(&format!("{{trace: f.txt, {keys}}}"), file)?;
-    Ok((trace_of(&scenario).arrivals().map(Result::unwrap).collect(), scenario.warnings()))
+    let flows = trace_of(&scenario).arrivals().map(|flow| Arrival { port: 0, ..flow.unwrap() });
+    Ok((flows.collect(), scenario.warnings()))
+}
+
+#[test]
+fn a_trace_keeps_the_destination_port() {
+    for file in ["0 2 3 4791 5000 2", "src,dst,bytes,port,start\n0,2,5000,4791,0"] {
+        let scenario = parse("{trace: f.txt}", file).unwrap();
+        assert_eq!(trace_of(&scenario).arrivals().next().unwrap().unwrap().port, 4791);
+    }
 }
 
 fn flow(hosts: [u32; 2], bytes: u64, nanoseconds: u64) -> Arrival {

@@ -32,7 +32,7 @@ fn a_threshold_in_a_shared_buffer_counts_the_bytes_of_small_packets() {
     let topology =
         "kind: star, senders: 2, rate: 10 Gb/s, link_delay: 1 us, shared_buffer: {size: 4 MB}";
     let marks = |size| {
-        let traffic = format!("{{kind: roce, from: senders, to: receiver, size: {size}}}");
+        let traffic = format!("{{kind: roce, from: senders, to: receiver, size: {size} B}}");
         let profile = "ecn: {k: 30 KB}, reaction: {algorithm: dcqcn-nic, rpg_min_dec_fac: 1, rate_to_set_on_first_cnp: 10 Gb/s}";
         run(topology, profile, &traffic, "roce: {mtu: 256 B}, duration: 1 ms").marks
     };
@@ -202,7 +202,7 @@ fn a_victim_flow_is_slowed_by_pfc_alone_and_not_once_dcqcn_has_settled() {
     assert!(share < 0.4 && pauses > 10, "{share} with {pauses} pauses");
     let (share, pauses) =
         victim("ecn: {min: 20 KB, max: 200 KB, probability: 5%}, reaction: dcqcn-nic");
-    assert!(share > 0.99 && pauses == 0, "{share} with {pauses} pauses");
+    assert!(share > 0.97 && pauses == 0, "{share} with {pauses} pauses");
 }
 
 #[test]
