@@ -52,7 +52,13 @@ COMMON = {
 CONTROLS = {
     "DCQCN": {"CC_MODE": 1, "RATE_AI": "5Mb/s", "RATE_HAI": "50Mb/s", "HAS_WIN": 0, "VAR_WIN": 0},
     "HPCC": {"CC_MODE": 3, "RATE_AI": "10Mb/s", "RATE_HAI": "10Mb/s", "HAS_WIN": 1, "VAR_WIN": 1},
-    "TIMELY": {"CC_MODE": 7, "RATE_AI": "25Mb/s", "RATE_HAI": "125Mb/s", "HAS_WIN": 0, "VAR_WIN": 0},
+    "TIMELY": {
+        "CC_MODE": 7,
+        "RATE_AI": "25Mb/s",
+        "RATE_HAI": "125Mb/s",
+        "HAS_WIN": 0,
+        "VAR_WIN": 0,
+    },
 }
 
 
@@ -67,7 +73,10 @@ class Case:
 
     def topology(self) -> str:
         hosts, switches = self.leaves * self.hosts_per_leaf, self.leaves + self.spines
-        leaves, spines = range(hosts, hosts + self.leaves), range(hosts + self.leaves, hosts + switches)
+        leaves, spines = (
+            range(hosts, hosts + self.leaves),
+            range(hosts + self.leaves, hosts + switches),
+        )
         links = [(host, hosts + host // self.hosts_per_leaf, HOST_GBPS) for host in range(hosts)]
         links += [(leaf, spine, 100) for leaf, spine in itertools.product(leaves, spines)]
         return "\n".join(
@@ -149,7 +158,12 @@ def run_peer(peer: Path, folder: Path, control: str) -> dict[str, float]:
     saved = folder / "peer.json"
     if not saved.exists():
         mode, window = CONTROLS[control]["CC_MODE"], CONTROLS[control]["HAS_WIN"]
-        flags = ["--conf=config.txt", "--wien=false", f"--algorithm={mode}", f"--windowCheck={window}"]
+        flags = [
+            "--conf=config.txt",
+            "--wien=false",
+            f"--algorithm={mode}",
+            f"--windowCheck={window}",
+        ]
         seconds = timed(folder, peer, *flags)
         saved.write_text(json.dumps(figures(folder) | {"seconds": seconds}))
     return dict(json.loads(saved.read_text()))

@@ -21,7 +21,10 @@ while time.monotonic() < end:
 
 
 def test_senders_that_ignore_marks_lose_nothing_as_in_the_simulator():
-    live, simulated = measure(EXAMPLE, "embedded"), json.loads(quench("sim", EXAMPLE, "--json").stdout)
+    live, simulated = (
+        measure(EXAMPLE, "embedded"),
+        json.loads(quench("sim", EXAMPLE, "--json").stdout),
+    )
     for result in (live, simulated):
         shares = [port["pfc"]["pausing_share"] for port in result["ports"] if port["peer"] != "h5"]
         print(f" {result['pauses']} pauses, pausing {shares}, utilization {result['utilization']} ")
@@ -47,7 +50,10 @@ def test_the_lab_refuses_bmv2():
 
 def test_a_guard_undoes_a_rollout_that_makes_ports_pause(tmp_path):
     (path := tmp_path / "lossless.yaml").write_text(policy(LOSSLESS))
-    with Lab(scenario(tmp_path, senders=2, rate=20), "embedded") as lab, ThreadPoolExecutor() as pool:
+    with (
+        Lab(scenario(tmp_path, senders=2, rate=20), "embedded") as lab,
+        ThreadPoolExecutor() as pool,
+    ):
         for host in ("h1", "h2"):
             pool.submit(lab.python, host, FLOOD)
         wait_for(lambda: lab.metrics().sum("quench_drops_total"), "the queue to overflow")

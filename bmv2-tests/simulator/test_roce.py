@@ -49,7 +49,9 @@ def test_an_imported_experiment_writes_the_files_of_hpcc_s_scripts(tmp_path):
     (mix := tmp_path / "mix").mkdir()
     (mix / "config.txt").write_text(CONFIG)
     (mix / "topology.txt").write_text(TOPOLOGY)
-    (mix / "flow.txt").write_text("3\n1 3 3 100 200000 2\n2 3 3 100 200000 2\n3 1 3 200 1000 2.0005\n")
+    (mix / "flow.txt").write_text(
+        "3\n1 3 3 100 200000 2\n2 3 3 100 200000 2\n3 1 3 200 1000 2.0005\n"
+    )
     imported = quench("import", "hpcc", mix / "config.txt", "--out", tmp_path / "in")
     assert "config.txt:10:1: `PAUSE_TIME 5` is not modelled" in imported.stderr
     quench("sim", "in/scenario.yaml", "--out", "run", cwd=tmp_path)
@@ -100,10 +102,11 @@ def test_compare_and_sweep_show_completion_times(incast, tmp_path):
         quench("sim", incast, "--set", f"traffic.0.size={size}", "--out", tmp_path / name)
     flags = ["--bins", "60KB", "--out", "both.html"]
     shown = quench("compare", "small", "large", *flags, cwd=tmp_path).stdout
-    assert re.search(r"small +up to 60 KB +3 ", shown)
-    assert re.search(r"large +over 60 KB +3 ", shown)
+    assert re.search(r"up to 60 KB +small +3 ", shown)
+    assert re.search(r"larger +large +3 ", shown)
 
     sweep = ["sweep", incast, "--seeds", 2, "--pool", "--json", "--out", tmp_path / "sweep"]
-    print(quench(*sweep).stdout)
-    (point,) = json.loads(quench(*sweep).stdout)
-    assert point["completions"]["flows"] == 6
+    (point,) = json.loads(quench(*sweep).stdout)["points"]
+    assert point["figures"]["all_flows"]["mean"] == 6
+    # Three flows of 105,684 B cannot all cross one link of 100 Gb/s in under 25 us.
+    assert point["figures"]["all_max_completion_s"]["mean"] > 25e-6

@@ -53,7 +53,7 @@ def test_a_full_queue_pauses_its_sender_and_loses_nothing(bench):
     assert page.sum("quench_pfc_pausing_seconds_total", port=1, queue=3) > 0.1
     assert page.sum("quench_pfc_headroom_peak_bytes", port=1) > 10 * 1514
     assert 50 * 1514 < page.sum("quench_buffer_peak_bytes", switch="s1") <= 100 * 1520
-    assert "s1" in json.loads(quench("top", "--once", "--json").stdout)["buffers"]
+    assert "s1" in json.loads(quench("top", "--json", "--interval", "200ms").stdout)["buffers"]
 
 
 @embedded_only

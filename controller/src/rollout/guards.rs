@@ -169,6 +169,20 @@ mod tests {
     }
 
     #[test]
+    fn a_rise_in_pauses_or_a_first_watchdog_event_fails_a_port() {
+        let guards = Guards::new(&RolloutOptions::default()).unwrap();
+        let port = |pausing, watchdog_events| PortTraffic {
+            pausing,
+            watchdog_events,
+            ..PortTraffic::default()
+        };
+        let failures = |before, after| violations(&guards, &before, &after).len();
+        assert_eq!(failures(port(0.2, 1), port(0.29, 5)), 0);
+        assert_eq!(failures(port(0.2, 0), port(0.31, 0)), 1);
+        assert_eq!(failures(port(0.2, 0), port(0.2, 1)), 1);
+    }
+
+    #[test]
     fn infinity_turns_a_guard_off_and_nonsense_is_refused() {
         let all = |limit| RolloutOptions {
             max_drop_rise: Some(limit),

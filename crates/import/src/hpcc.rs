@@ -99,7 +99,8 @@ pub fn import(inputs: Inputs<'_>) -> Result<Imported, Problems> {
         };
     let payload = config.payload()?;
     let flows = if inputs.has_flows {
-        let source = named("FLOW_FILE", inputs.flows, "--flow-file, or leave it out with --no-flows")?;
+        let source =
+            named("FLOW_FILE", inputs.flows, "--flow-file, or leave it out with --no-flows")?;
         Flows::parse(&source, &topology, (dialect == Dialect::Rdma).then_some(payload), &config)?
     } else {
         config.get("FLOW_FILE");

@@ -70,7 +70,8 @@ fn hpcc_holds_the_link_near_eta_with_almost_no_queue() {
     let own = "{kind: roce, from: senders, to: receiver, sender: hpcc}";
     for (profile, traffic) in [("sender: hpcc", LONG), ("", own)] {
         // The path holds many packets, so that the few in the queue add little to HPCC's measure.
-        let outcome = run(&RACK.replace("1 us", "5 us"), profile, traffic, "duration: 3 ms, warmup: 2 ms");
+        let outcome =
+            run(&RACK.replace("1 us", "5 us"), profile, traffic, "duration: 3 ms, warmup: 2 ms");
         // The paper's fixed point is eta plus the flows' additive increases: 0.95 + 8 * 40 / 25,000.
         near(outcome.utilization, 0.963, 0.03);
         assert!(

@@ -2,6 +2,7 @@
 //! list of targets.
 
 mod fabric;
+mod lossless;
 mod policy;
 mod printed;
 mod protection;

@@ -1,0 +1,64 @@
+//! What a plan says about lossless queues and shared buffers, and which targets refuse them.
+
+use quench_yaml::Source;
+
+const LOSSLESS: &str =
+    "{profiles: {p: {queue: {id: 3, lossless: true}}}, apply: [{profile: p, dscp: 26}]";
+
+/// Gives the findings for two linked switches, of which the first has these keys and port keys.
+fn findings(keys: &str, port: &str, policy: &str) -> Result<Vec<String>, String> {
+    let fabric = format!(
+        "{{version: 1, rtt: 8 us, switches: [\
+         {{name: s1, address: 's1:9559', {keys}, ports: [{{id: 1, rate: 100 Gb/s, delay: 1 us, peer: 's2:1', {port}}}]}}, \
+         {{name: s2, address: 's2:9559', target: embedded, ports: [{{id: 1, rate: 100 Gb/s}}]}}]}}"
+    );
+    let policy = Source::new("p.yaml", &format!("{policy}, version: 1}}"));
+    let read = quench_targets::read_fabric(&Source::new("f.yaml", &fabric)).and_then(|fabric| {
+        Ok(quench_targets::read_policy(&policy, &fabric)?.1.buffer_findings(&fabric))
+    });
+    Ok(read.map_err(|it| it.to_string())?.iter().map(ToString::to_string).collect())
+}
+
+#[test]
+fn too_little_headroom_is_found_and_the_value_in_the_fix_works() {
+    let found = |headroom| findings("target: embedded", headroom, LOSSLESS).unwrap();
+    // The link holds 25,000 B, the peer responds within 25,216 B, and five frames take 6,116 B.
+    let [finding] = &found("headroom: 56 KB")[..] else { panic!() };
+    assert!(
+        finding.contains("`headroom` of s1:1") && finding.contains("raise it to 57 KB"),
+        "{finding}"
+    );
+    assert_eq!([found("headroom: 57 KB"), found("")], [[""; 0]; 2]);
+}
+
+#[test]
+fn a_peer_that_ignores_pauses_and_a_threshold_past_the_pool_are_found() {
+    let one_end = LOSSLESS.replace("dscp: 26", "dscp: 26, switch: s1");
+    assert!(findings("target: embedded", "", &one_end).unwrap()[0].contains("ignores its pauses"));
+
+    // A lone queue gets a ninth of 1.368 MB, which is 100 packets in cells of 80 B.
+    let marking = |k| {
+        let policy = format!(
+            "{{profiles: {{p: {{ecn: {{k: {k} pkt}}}}}}, apply: [{{profile: p, switch: s1}}]"
+        );
+        findings("target: embedded, shared_buffer: {size: 1368 KB}", "", &policy).unwrap()
+    };
+    assert_eq!(marking(99), [""; 0]);
+    assert!(marking(100)[0].contains("at most 100 pkt"));
+}
+
+#[test]
+fn a_switch_that_lacks_a_feature_refuses_it_by_name() {
+    let hpcc = "{profiles: {p: {sender: hpcc}}, apply: [{profile: p}]";
+    for target in ["target: bmv2, thrift: 's1:9090'", "target: tofino"] {
+        let shared = format!("{target}, shared_buffer: {{size: 1 MB}}");
+        for (keys, policy, word) in [
+            (target, LOSSLESS, "`lossless`"),
+            (target, hpcc, "`hpcc`"),
+            (&shared, hpcc, "`shared_buffer`"),
+        ] {
+            let error = findings(keys, "", policy).unwrap_err();
+            assert!(error.contains(word), "{error}");
+        }
+    }
+}
