@@ -74,6 +74,8 @@ def test_tshark_decodes_a_capture_as_roce_and_pfc(incast, tmp_path):
     flags = ["-T", "fields", *(f"-e{field}" for field in fields)]
     lines = run(tshark, "-n", "-r", tmp_path / "one.pcap", *flags).stdout.splitlines()
     kinds = collections.Counter(line.strip() for line in lines)
+    summaries = run(tshark, "-n", "-r", tmp_path / "one.pcap").stdout
+    assert (summaries.count("RC Send Middle"), summaries.count("Malformed")) == (96, 0)
     # The first, middle and last packets of a SEND, an ACK, a CNP, and a pause.
     assert set(kinds) == {"0", "1", "2", "17", "129", "0x0101"}
     assert [kinds[it] for it in ("0", "1", "2", "17")] == [1, 96, 1, 98]

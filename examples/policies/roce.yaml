@@ -4,6 +4,6 @@ profiles:
   rdma:
     queue: {id: 3, lossless: true}
     ecn: {min: 400 KB, max: 1600 KB, probability: 20%, at: dequeue}
-    reaction: dcqcn-nic
+    reaction: {algorithm: dcqcn-nic}
 apply:
   - {profile: rdma, dscp: 26}

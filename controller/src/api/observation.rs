@@ -118,7 +118,7 @@ fn port_facts(switch: &Switch, port: &Port, plan: &PortPlan) -> PortFacts {
         port: port.id.into(),
         peer: port.peer.as_ref().map_or(String::new(), ToString::to_string),
         rate_bps: port.rate.map(|rate| rate.0),
-        buffer_packets: port.buffer.0,
+        buffer_packets: plan.capacity_of_all().0,
         mark_packets,
         qeq_packets,
         mixed_packets: plan.data_queues().filter_map(mixed_depth).max().unwrap_or_default().0,

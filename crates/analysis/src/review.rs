@@ -112,7 +112,7 @@ impl Review {
                     findings.push(location.problem(on(effect), fix));
                 }
                 Diagnostic::NotModeled(why) if notes.len() < MAX_DIAGNOSTICS => {
-                    notes.push(location.problem(on(why), "try it in the lab").in_one_line());
+                    notes.push(location.problem(on(why), "try it with `quench sim`").in_one_line());
                 }
                 _ => {}
             }
@@ -142,12 +142,12 @@ fn group(plan: &Plan, is_delay_based: bool) -> (Vec<Group<'_>>, Vec<Vec<PortSett
     let (mut groups, mut known) = (Vec::new(), HashMap::new());
     let mut port_settings = vec![Vec::new(); plan.switches.len()];
     for (switch, port_settings) in port_settings.iter_mut().enumerate() {
-        for PortPlan { id, rate, buffer, classes, .. } in &plan.switches[switch].ports {
-            let Some(queue) = rate.map(|rate| PortQueue { rate, buffer: *buffer }) else {
-                continue;
-            };
+        for port @ PortPlan { id, rate, classes, .. } in &plan.switches[switch].ports {
+            let Some(rate) = *rate else { continue };
             let active = classes.iter().filter(|class| class.is_active());
             for class in active.map(Some).chain(is_delay_based.then_some(None)) {
+                let buffer = class.map_or(port.lossy_buffer, |class| port.capacity(class));
+                let queue = PortQueue { rate, buffer };
                 let key = (queue, class.map(|class| &class.profile));
                 let setting = *known.entry(key).or_insert_with(|| {
                     groups.push(Group { queue, class, ports: Vec::new() });

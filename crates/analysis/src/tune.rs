@@ -8,7 +8,7 @@ mod search;
 
 use std::collections::BTreeMap;
 
-use quench_fabric::Fabric;
+use quench_fabric::{Fabric, Port, Switch};
 use quench_units::{Fraction, Packets, Rate, Time};
 use quench_yaml::Source;
 use serde::Serialize;
@@ -139,7 +139,11 @@ pub fn tune(fabric: &Fabric, request: &TuneRequest) -> Result<Tuning, Infeasible
 /// Lists each port rate with the smallest buffer that it has in the fabric.
 fn queues(fabric: &Fabric) -> Result<Vec<PortQueue>, Infeasible> {
     let mut min_buffers = BTreeMap::new();
-    for (rate, buffer) in fabric.ports().filter_map(|(_, port)| Some((port.rate?, port.buffer))) {
+    let queue = |(switch, port): (&Switch, &Port)| {
+        let pool = switch.shared_buffer.map(|it| it.size);
+        Some((port.rate?, switch.lone_queue(port, pool, fabric.packet_size)))
+    };
+    for (rate, buffer) in fabric.ports().filter_map(queue) {
         min_buffers
             .entry(rate)
             .and_modify(|buffer_so_far: &mut Packets| *buffer_so_far = buffer.min(*buffer_so_far))

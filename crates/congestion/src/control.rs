@@ -47,7 +47,7 @@ pub trait CongestionControl {
     }
 
     /// The algorithm's estimate of congestion, for a trace: the alpha of DCTCP and DCQCN, or HPCC's U.
-    fn alpha(&self) -> Option<f64> {
+    fn alpha(&self, _now: Time) -> Option<f64> {
         None
     }
 }
@@ -107,7 +107,7 @@ macro_rules! dispatch {
             window[](segment: quench_units::Bytes) -> Option<quench_units::Bytes>;
             pacing_rate[]() -> Option<$crate::PacingRate>;
             slow_start_threshold[]() -> Option<quench_units::Packets>;
-            alpha[]() -> Option<f64>;
+            alpha[](now: quench_units::Time) -> Option<f64>;
         );
     };
     (@impl $name:ident $variants:tt

@@ -2,7 +2,9 @@
 //! reliable connection that carries SEND messages.
 
 use crc::{CRC_32_ISO_HDLC, Crc};
+use etherparse::LaxPacketHeaders;
 use quench_units::Bytes;
+use quench_units::ethernet::HEADER;
 
 pub const UDP_PORT: u16 = 4791;
 /// The base transport header (BTH).
@@ -100,10 +102,22 @@ impl Packet {
     }
 }
 
+/// Gives the whole of a RoCE frame, from its `start` and its `length`, with a payload of zeros and its
+/// ICRC. The result is `None` for any other frame.
+pub fn whole_frame(start: &[u8], length: Bytes) -> Option<Vec<u8>> {
+    let udp = LaxPacketHeaders::from_ethernet(start).ok()?.transport?.udp()?;
+    (udp.destination_port == UDP_PORT).then(|| {
+        let mut frame = start.to_vec();
+        frame.resize(length.0 as usize, 0);
+        set_icrc(&mut frame[HEADER.0 as usize..]);
+        frame
+    })
+}
+
 /// Fills in the last four bytes of a whole IP packet that has no options, and in which UDP follows IP.
 ///
 /// The fields that a switch may change count as all ones, so marking leaves the ICRC valid.
-pub fn set_icrc(packet: &mut [u8]) {
+fn set_icrc(packet: &mut [u8]) {
     const ETHERNET: Crc<u32> = Crc::<u32>::new(&CRC_32_ISO_HDLC);
     let end = packet.len() - ICRC.0 as usize;
     let mut masked = [&[0xff; 8], &packet[..end]].concat();

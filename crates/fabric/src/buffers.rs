@@ -5,9 +5,11 @@ use std::ops::RangeInclusive;
 use quench_units::buffer::Watchdog;
 use quench_units::ethernet::{MIN_FRAME, frame_size};
 use quench_units::{Bytes, Fraction, Packets, Rate, Time};
+use quench_yaml::document::Item;
+use quench_yaml::keys::Mapping;
 use serde::Serialize;
 
-use crate::{MAX_BUFFER, Port, Switch};
+use crate::{Fabric, MAX_BUFFER, Port, Switch};
 
 /// Chips take powers of two in this range, and Quench takes any fraction.
 pub fn alphas() -> RangeInclusive<Fraction> {
@@ -66,6 +68,15 @@ quench_yaml::mapping! {
 }
 
 impl SharedBuffer {
+    /// Also refuses a buffer in which no queue could hold a packet of this size.
+    pub fn read_for(item: Item<'_>, packet_size: Option<Bytes>) -> Option<Self> {
+        let shared = Self::read(item)?;
+        match packet_size.is_some_and(|size| shared.size * shared.alpha < frame_size(size)) {
+            true => item.refuse("`size` times `alpha` is less than one packet", "raise either"),
+            false => Some(shared),
+        }
+    }
+
     pub fn cell(&self) -> Bytes {
         self.cell.unwrap_or(Bytes(CELL.0 * self.size.0.div_ceil(CELL.0 * MAX_BUFFER.0)))
     }
@@ -92,11 +103,29 @@ impl Switch {
         self.shared_buffer.map_or(1, |shared| shared.cells_per_packet(packet_size))
     }
 
+    /// Gives the most that a queue of `port` can hold while it has the `pool` to itself. It stops
+    /// where it holds alpha times what it leaves free.
+    pub fn lone_queue(&self, port: &Port, pool: Option<Bytes>, packet_size: Bytes) -> Packets {
+        let Some((shared, pool)) = self.shared_buffer.zip(pool) else { return port.buffer };
+        let alpha = port.alpha.unwrap_or(shared.alpha);
+        let part = Fraction::new(alpha.numerator(), alpha.numerator() + alpha.denominator());
+        let cells = (pool * part + shared.reserved).0 / shared.cell().0;
+        Packets(cells / shared.cells_per_packet(packet_size)).min(port.buffer)
+    }
+
     pub fn watchdog(&self) -> Watchdog {
         let Some(PfcWatchdog { detection, action, restoration }) = self.pfc_watchdog else {
             return Watchdog { detection: DEFAULT_WATCHDOG_TIME, drops_for: None };
         };
         Watchdog { detection, drops_for: (action == WatchdogAction::Drop).then_some(restoration) }
+    }
+}
+
+impl Fabric {
+    /// Gives the delay that headroom allows for on a port without a `delay`. In a fabric that has
+    /// only an `rtt`, that is the delay of a host's link in a run.
+    pub fn assumed_delay(&self) -> Time {
+        self.rtt.filter(|_| !self.has_delays()).map_or(Time(0), |rtt| Time(rtt.0 / 4))
     }
 }
 
@@ -108,13 +137,12 @@ pub fn in_worst_case_cells(bytes: Bytes, cell: Bytes) -> Bytes {
     Bytes((memory(MIN_FRAME.0).max(memory(just_over))).next_multiple_of(cell.0))
 }
 
-/// Gives the most memory that one priority can still need after `port` has decided to pause it.
+/// Gives the most memory that one priority can still need after a port has decided to pause it.
 ///
 /// The link holds a round trip of data, and the peer takes time to respond. There are also four full
 /// frames: the one that caused the pause, the one that the pause frame waits for, the one that the
 /// peer has begun, and one that is on its way through the peer.
-pub fn needed_headroom(port: &Port, rate: Rate, packet_size: Bytes, cell: Bytes) -> Bytes {
-    let delay = port.delay.unwrap_or_default();
+pub fn needed_headroom(rate: Rate, delay: Time, packet_size: Bytes, cell: Bytes) -> Bytes {
     let tier = RESPONSE_QUANTA.iter().find(|(gbps, _)| rate <= Rate::from_mbps(1000 * gbps));
     let response = 64 * tier.unwrap_or(&RESPONSE_QUANTA[RESPONSE_QUANTA.len() - 1]).1;
     let frames = 4 * frame_size(packet_size).0 + MIN_FRAME.0;
@@ -124,14 +152,11 @@ pub fn needed_headroom(port: &Port, rate: Rate, packet_size: Bytes, cell: Bytes)
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::DEFAULT_BUFFER;
 
     #[test]
     fn headroom_covers_the_round_trip_the_response_and_four_frames() {
-        let delay = Some(Time::from_micros(1));
-        let port = Port { delay, ..Port::new(1, None, DEFAULT_BUFFER, None) };
         let needed =
-            |cell| needed_headroom(&port, Rate::from_mbps(100_000), Bytes(1500), Bytes(cell));
+            |cell| needed_headroom(Rate::from_mbps(100_000), Time(1000), Bytes(1500), Bytes(cell));
         // 25,000 + 394 * 64 + 4 * 1,514 + 60 = 56,332 B. A frame of 81 B takes two cells of 80 B, and
         // one of 60 B takes a cell of 256 B.
         assert_eq!([1, 80, 256].map(needed), [56_332, 111_280, 240_384].map(Bytes));

@@ -195,8 +195,9 @@ impl<'a> Reader<'a> {
         let name = name.unwrap_or_else(|| format!("the switch on line {}", item.location().line));
         let (kind, target) = target::read(&keys, self.kinds).unzip();
         self.targets.extend(kind.map(|kind| (kind, item.location())));
-        self.shared_buffer =
-            keys.shared_buffer().read_with(None, |it| SharedBuffer::read(it).map(Some));
+        self.shared_buffer = keys
+            .shared_buffer()
+            .read_with(None, |it| SharedBuffer::read_for(it, self.packet_size).map(Some));
         let ports = keys.ports().item().map(|list| self.ports(list, index, &name, kind));
         let ports = ports.unwrap_or_default();
         if let Some(kind) = kind.filter(|kind| !kind.has_shared_buffer()) {

@@ -22,7 +22,7 @@ const SECOND: Time = Time::from_secs(1);
 /// HPCC's telemetry header, and the headers of TCP with timestamps.
 const TELEMETRY: Bytes = Bytes(42);
 const TCP_HEADERS: Bytes = Bytes(52);
-/// ConWeave runs for this long after its last flow has started.
+/// ConWeave runs until its flows have finished. This much time after their last start stands for that.
 const CONWEAVE_EXTRA_TIME: Time = Time::from_millis(100);
 /// The DSCP of ACKs under `ACK_HIGH_PRIO`.
 const ACK_DSCP: u8 = 48;
@@ -113,11 +113,12 @@ pub fn import(inputs: Inputs<'_>) -> Result<Imported, Problems> {
         ("fabric.yaml".into(), fabric::write(&experiment, &buffers)),
         ("policy.yaml".into(), policy::write(&experiment, buffers.deepest_queue())?),
     ];
+    let counted = |count, one, many| format!("{count} {}", if count == 1 { one } else { many });
     let summary = format!(
-        "Imported {} hosts, {} switches and {} flows.",
-        topology.hosts().count(),
-        topology.switches().count(),
-        flows.count
+        "Imported {}, {} and {}.",
+        counted(topology.hosts().count(), "host", "hosts"),
+        counted(topology.switches().count(), "switch", "switches"),
+        counted(flows.count, "flow", "flows")
     );
     files.extend(
         flows.by_priority.into_iter().map(|(priority, it)| (flows::file_name(priority), it.text)),
@@ -129,7 +130,7 @@ pub fn import(inputs: Inputs<'_>) -> Result<Imported, Problems> {
         warnings: topology.warning.into_iter().chain(warnings).collect(),
         notes,
     }
-    .checked()
+    .checked(|key| config.location(key).clone())
 }
 
 impl<'a> Experiment<'a> {
@@ -167,7 +168,8 @@ impl<'a> Experiment<'a> {
             control,
             payload,
             packet_size: (payload + headers).max(Bytes(68)),
-            has_urgent_acks: control != Control::Dctcp && config.flag("ACK_HIGH_PRIO", false)?,
+            has_urgent_acks: control != Control::Dctcp
+                && config.flag("ACK_HIGH_PRIO", dialect == Dialect::Conweave)?,
             priorities,
             is_lossless: config.flag("ENABLE_PFC", true)?,
         })
@@ -194,7 +196,14 @@ impl<'a> Experiment<'a> {
             if flows.count == 0 { " []" } else { "" }
         );
         let kind = if self.control == Control::Dctcp { "tcp" } else { "roce" };
-        for (&priority, list) in flows.by_priority.iter().filter(|(_, it)| it.first_start < end) {
+        for (&priority, list) in &flows.by_priority {
+            if list.first_start >= end {
+                config.warn(
+                    key,
+                    &format!("the flows of priority {priority} all start later, and are left out"),
+                );
+                continue;
+            }
             let (file, dscp, start) =
                 (flows::file_name(priority), dscp(priority), list.first_start - origin);
             let _ = writeln!(

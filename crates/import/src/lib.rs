@@ -4,7 +4,9 @@ pub mod hpcc;
 mod row;
 
 use quench_scenario::Scenario;
-use quench_yaml::{Problems, Source};
+use quench_yaml::{Problem, Problems, Source, SourceLocation};
+
+const PREFIX: &str = "the imported ";
 
 /// An experiment in Quench's files.
 pub struct Imported {
@@ -20,12 +22,28 @@ pub struct Imported {
 
 impl Imported {
     /// Reads the files back, so that no import writes a scenario that cannot run.
-    fn checked(self) -> Result<Self, Problems> {
+    ///
+    /// A comment at the end of a line names the key that the line came from, and `origin` finds that.
+    fn checked(self, origin: impl Fn(&str) -> SourceLocation) -> Result<Self, Problems> {
         let source = |name: &str| {
             let text = self.files.iter().find(|(own, _)| own == name).map_or("", |(_, text)| text);
-            Source::new(&format!("the imported {name}"), text)
+            Source::new(&format!("{PREFIX}{name}"), text)
         };
-        Scenario::parse(&source(&self.files[0].0), &|name| Ok(source(name)))?;
+        let at_origin = |problem: &Problem| {
+            let SourceLocation { file, line, .. } = &problem.location;
+            let file = source(file.trim_start_matches(PREFIX));
+            let line = file.text().lines().nth((*line as usize).saturating_sub(1));
+            match line.and_then(|line| line.split_once("  # ")) {
+                Some((_, key)) => {
+                    origin(key).problem(format!("{key}: {}", problem.cause), &problem.fix)
+                }
+                None => problem.clone(),
+            }
+        };
+        if let Err(problems) = Scenario::parse(&source(&self.files[0].0), &|name| Ok(source(name)))
+        {
+            Problems::of(problems.iter().map(at_origin))?;
+        }
         Ok(self)
     }
 }

@@ -62,7 +62,13 @@ fn each_dialect_is_told_by_its_own_marks() {
     let conweave = run([&config, TOPOLOGY, "1\n1 2 3 5000 2\n"]).unwrap();
     assert_has(
         &conweave,
-        &["duration: 200 ms", "dialect: conweave", "lossless: false", "h1 h2 5000 "],
+        &[
+            "duration: 200 ms",
+            "dialect: conweave",
+            "ack_dscp: 48",
+            "lossless: false",
+            "h1 h2 5000 ",
+        ],
     );
     assert!(
         conweave.warnings.iter().any(|it| it.starts_with("c:13:1: `LB_MODE 9` is not modelled"))
@@ -95,6 +101,8 @@ fn a_wrong_file_is_refused_at_its_line() {
         (0, "FLOW_FILE f", "FLOW_FILE g", "c:2:1: `g` is neither"),
         (0, "2.5", "1.5", "c:4:1: the run ends at 1.5 s"),
         (0, "50Mb/s", "fast", "c:8:1: `fast` cannot be a rate"),
+        (0, "50Mb/s", "50 Mb/s", "c:8:1: RATE_AI has more than one word"),
+        (0, "50Mb/s", "50", "c:8:1: RATE_AI: `rpg_ai_rate` cannot be"),
         (1, "0 1 25", "0 7 25", "t:3:1: there is no node 7"),
         (1, "3 1 2", "3 1 3", "ends before link 3 of 3"),
         (2, "1 2 3", "1 0 3", "f:2:1: a flow cannot go from node 1 to node 0"),

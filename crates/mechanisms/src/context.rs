@@ -41,6 +41,8 @@ pub struct ClassContext<'a> {
     pub port: EgressPort<'a>,
     pub configs: &'a Configs,
     pub settings: &'a Settings,
+    /// The class's queue never gets this deep.
+    pub buffer: Packets,
     /// Finds where the profile writes a key, such as `rcp` or `ecn.weight`.
     pub location: &'a dyn Fn(&str) -> &'a SourceLocation,
 }

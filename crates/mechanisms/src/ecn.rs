@@ -153,7 +153,7 @@ impl Mechanism for EcnConfig {
         let port = class.port;
         let buffer = match class.configs.virtual_queue.as_ref().and_then(|it| it.buffer.as_ref()) {
             Some(size) => (port.packets(**size), "virtual queue"),
-            None => (port.port.buffer, "port"),
+            None => (class.buffer, "port"),
         };
         let [min, max] =
             [&self.min, &self.max].map(|size| port.validate_threshold(size, Packets(0), buffer));

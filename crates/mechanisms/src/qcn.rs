@@ -181,7 +181,7 @@ impl Mechanism for QcnConfig {
 
     fn validate(&self, _: CongestionPoint, class: &ClassContext<'_>) -> Vec<Problem> {
         let port = class.port;
-        Vec::from_iter(port.validate_threshold(&self.qeq, Packets(1), (port.port.buffer, "port")))
+        Vec::from_iter(port.validate_threshold(&self.qeq, Packets(1), (class.buffer, "port")))
     }
 
     fn validate_controls(&self, qcn: CongestionPoint, class: &ClassContext<'_>) -> Vec<Problem> {

@@ -53,7 +53,8 @@ fn draw_into(text: &mut String, chart: &Chart) -> Result<(), Box<dyn Error>> {
     let all = || chart.series.iter().flat_map(|series| &series.points);
     let x = Scale::new(&chart.x, all().map(|at| at.0));
     let y = Scale::new(&chart.y, all().map(|at| at.1));
-    let inside = |at: &(f64, f64)| x.range().contains(&at.0) && y.range().contains(&at.1);
+    let has = |scale: &Scale, value| (scale.range().start..=scale.range().end).contains(&value);
+    let inside = |at: &(f64, f64)| has(&x, at.0) && has(&y, at.1);
 
     let shown: Vec<_> = chart.series.iter().filter(|series| !series.points.is_empty()).collect();
     let positions = legend_positions(&shown);

@@ -124,7 +124,7 @@ pub fn cdf_rows(flows: &Completions) -> Vec<CdfRow> {
     let classes = flows.classes().map(|class| (size_class_name(&class.figures()), class));
     let rows = whole.iter().map(|class| (ALL_SIZES.into(), class)).chain(classes).flat_map(
         |(size, class)| {
-            let points = class.times.cdf().zip(class.slowdowns.cdf());
+            let points = class.cdf(&class.times).zip(class.cdf(&class.slowdowns));
             points.map(move |((completion_s, share), (slowdown, _))| CdfRow {
                 size: String::clone(&size),
                 share,

@@ -113,6 +113,12 @@ pub struct ClassFlows {
 }
 
 impl ClassFlows {
+    /// Gives the CDF of this class's `times` or `slowdowns`. It ends below 1 if flows are unfinished.
+    pub fn cdf<'a>(&self, of: &'a Distribution) -> impl Iterator<Item = (f64, f64)> + use<'a> {
+        let finished = self.times.len() as f64 / self.flows as f64;
+        of.cdf().map(move |(value, share)| (value, share * finished))
+    }
+
     pub fn figures(&self) -> SizeClass {
         SizeClass {
             up_to_bytes: self.up_to_bytes,

@@ -92,7 +92,7 @@ impl Distribution {
     }
 
     /// Gives values with the share that is no larger: at each percent, and at each tenth of the last.
-    pub fn cdf(&self) -> impl Iterator<Item = (f64, f64)> {
+    pub(crate) fn cdf(&self) -> impl Iterator<Item = (f64, f64)> {
         let thousandths = (0..990).step_by(10).chain(990..=1000).filter(|_| !self.0.is_empty());
         thousandths.map(|it| f64::from(it) / 1000.0).map(|share| (self.quantile(share), share))
     }

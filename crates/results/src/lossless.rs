@@ -23,6 +23,9 @@ pub struct PfcFigures {
     pub watchdog_events: u64,
     /// The most headroom that one priority has taken since the start of the run.
     pub headroom_peak_bytes: u64,
+    /// Whether the port's own queue is lossless at the end of the span.
+    #[serde(skip)]
+    pub is_lossless: bool,
 }
 
 /// The memory of one switch.
@@ -41,6 +44,7 @@ pub struct BufferFigures {
 impl PfcFigures {
     pub(crate) fn of(window: &PortWindow<'_>) -> Option<Self> {
         Some(Self {
+            is_lossless: window.pfc()?.is_lossless,
             pauses_sent: window.pfc_count(|it| it.pauses_sent)?,
             pausing_s: Time(window.pfc_count(|it| it.pausing_ns)?).as_secs_f64(),
             pausing_share: window.pfc_share(|it| it.pausing_ns)?,
@@ -80,8 +84,11 @@ pub(crate) fn warnings(ports: &[PortFigures]) -> impl Iterator<Item = String> {
     let events = describe(|_, pfc| pfc.watchdog_events).map(|(count, first)| {
         format!("the PFC watchdog found a queue paused for too long {count} times (the first is {first})")
     });
-    let drops = describe(|queue, _| queue.drops).map(|(count, first)| {
-        format!("{count} packets of a lossless priority were dropped (the first queue is {first})")
-    });
+    let drops =
+        describe(|queue, pfc| queue.drops * u64::from(pfc.is_lossless)).map(|(count, first)| {
+            format!(
+                "{count} packets of a lossless priority were dropped (the first queue is {first})"
+            )
+        });
     events.into_iter().chain(drops)
 }

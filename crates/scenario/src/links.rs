@@ -56,7 +56,8 @@ impl Links {
             item.parse()
         });
         let delay = Delay::read(keys, senders);
-        let shared_buffer = keys.shared_buffer().item().and_then(SharedBuffer::read);
+        let shared_buffer =
+            keys.shared_buffer().item().and_then(|it| SharedBuffer::read_for(it, packet_size));
         let links = Self {
             headroom: keys.headroom().read(),
             pfc_watchdog: keys.pfc_watchdog().item().and_then(PfcWatchdog::read),

@@ -24,11 +24,6 @@ pub trait Observer {
 
     fn progress(&mut self, _progress: &Progress<'_>) {}
 
-    /// Whether [`frame`](Self::frame) does anything, so that the frames' checksums must be right.
-    fn captures(&self) -> bool {
-        false
-    }
-
     /// The numbers of the flows whose congestion control the outcome must trace.
     fn traced_flows(&self) -> &[u32] {
         &[]

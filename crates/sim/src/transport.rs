@@ -77,7 +77,7 @@ pub trait SendHalf {
     fn set_algorithm(&mut self, algorithm: Option<Algorithm>);
 
     /// The state of the half's own congestion control, for a trace.
-    fn control_state(&self) -> ControlState;
+    fn control_state(&self, now: Time) -> ControlState;
 
     fn losses(&self) -> Losses;
 
@@ -146,8 +146,6 @@ pub struct Flow<'a> {
     pub queueing: (Time, bool),
     /// The seed of the flow's own random choices.
     pub seed: u64,
-    /// Whether anything looks at the frames, so that checksums which nothing else reads must be right.
-    pub is_captured: bool,
 }
 
 /// Both halves of a new flow, before they go to their hosts.

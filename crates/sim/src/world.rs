@@ -128,6 +128,7 @@ impl<'a> World<'a> {
         self.plan = quench_targets::plan(policy, self.fabric)?;
         self.configure()?;
         self.change_senders();
+        self.run_switches();
         (0..self.hosts.len() as u32).try_for_each(|host| self.run_host(host))
     }
 
@@ -138,7 +139,14 @@ impl<'a> World<'a> {
     /// Moves the routes of every switch off the `failed` links at the same instant.
     pub fn route_round(&mut self, failed: &[LinkId]) -> Result<()> {
         self.network.forwarding = self.fabric.without(&self.fabric.avoidable(failed)).forwarding();
-        self.network.configure(self.fabric, &self.plan, self.now)
+        self.network.configure(self.fabric, &self.plan, self.now)?;
+        self.run_switches();
+        Ok(())
+    }
+
+    /// New settings can end a pause, and so let a switch send at once.
+    fn run_switches(&mut self) {
+        (0..self.network.switches.len() as u32).for_each(|switch| self.run_switch(switch));
     }
 
     fn configure(&mut self) -> Result<()> {

@@ -1,7 +1,8 @@
 //! Finds PFC deadlocks in one reading of the switches' counters.
 //!
 //! A paused queue waits for the queues of the next switch that hold packets from its link. A cycle of
-//! such waits, in which every port has long been paused and every peer still pauses, is a deadlock.
+//! such waits is a deadlock if every port has long been paused, every peer still pauses, and none of
+//! the packets that cause those pauses can leave by another way.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::fmt;
@@ -73,6 +74,15 @@ pub fn find<'a>(ports: impl Iterator<Item = PortReading<'a>>) -> Vec<Deadlock> {
         }
     }
     holding.retain(|ingress, _| pausing.contains(ingress));
+    // An ingress may resume once any queue that it waits for drains.
+    loop {
+        let before = holding.len();
+        peers.retain(|_, ingress| holding.contains_key(ingress));
+        holding.retain(|_, queues| queues.iter().all(|queue| peers.contains_key(queue)));
+        if holding.len() == before {
+            break;
+        }
+    }
     let waits_for =
         |key: &QueueKey<'a>| peers.get(key).and_then(|it| holding.get(it)).into_iter().flatten();
 
@@ -103,8 +113,9 @@ mod tests {
     use super::*;
     use crate::v1::PfcCounters;
 
-    /// In a ring of three, port 1 of each switch leads to port 2 of the next. `d` only leads into it.
-    fn ring(pausing: [bool; 3], blocked: [&[u32]; 3]) -> Vec<Deadlock> {
+    /// In a ring of three, port 1 of each switch leads to port 2 of the next. `A` only leads into it.
+    /// With `beside`, some of the ring's packets wait for a host.
+    fn ring(pausing: [bool; 3], blocked: [&[u32]; 3], beside: bool) -> Vec<Deadlock> {
         let port =
             |port, pfc| PortCounters { port, pfc: Some(Box::new(pfc)), ..Default::default() };
         let paused = |from: &[u32]| {
@@ -112,6 +123,9 @@ mod tests {
         };
         let ingress = |id, is_pausing| port(id, PfcCounters { is_pausing, ..Default::default() });
         let mut all = vec![("A", Some("b:3".into()), paused(&[9])), ("b", None, ingress(3, true))];
+        all.extend(
+            beside.then(|| ("a", Some("h1".into()), PortCounters { port: 3, ..paused(&[2]) })),
+        );
         for (at, (name, next)) in [("a", "b"), ("b", "c"), ("c", "a")].into_iter().enumerate() {
             all.push((name, Some(format!("{next}:2")), paused(blocked[at])));
             all.push((name, None, ingress(2, pausing[at])));
@@ -122,8 +136,9 @@ mod tests {
     #[test]
     fn a_cycle_is_a_deadlock_only_if_every_wait_in_it_holds() {
         let ports = ["a:1", "b:1", "c:1"].map(String::from).into();
-        assert_eq!(ring([true; 3], [&[2], &[2, 3], &[2]]), [Deadlock { queue: 0, ports }]);
-        assert_eq!(ring([true, false, true], [&[2], &[2, 3], &[2]]), []);
-        assert_eq!(ring([true; 3], [&[2], &[3], &[2]]), []);
+        assert_eq!(ring([true; 3], [&[2], &[2, 3], &[2]], false), [Deadlock { queue: 0, ports }]);
+        assert_eq!(ring([true, false, true], [&[2], &[2, 3], &[2]], false), []);
+        assert_eq!(ring([true; 3], [&[2], &[3], &[2]], false), []);
+        assert_eq!(ring([true; 3], [&[2]; 3], true), []);
     }
 }

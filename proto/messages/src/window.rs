@@ -97,6 +97,7 @@ impl PfcCounters {
         self.headroom_bytes += other.headroom_bytes;
         self.headroom_peak_bytes = self.headroom_peak_bytes.max(other.headroom_peak_bytes);
         self.is_pausing |= other.is_pausing;
+        self.is_lossless |= other.is_lossless;
     }
 }
 

@@ -8,7 +8,7 @@ use quench_fabric::{MAX_BUFFER, Port, Switch};
 use quench_policy::plan::SwitchPlan;
 use quench_targets::v1model::queue_index;
 use quench_units::ethernet::frame_size;
-use quench_units::{Bytes, QueueId, Time};
+use quench_units::{Bytes, QueueId, QueueSet, Time};
 
 use crate::counters::{MonotonicCount, SETTLING_TIME};
 use crate::drivers::p4runtime::counters::Counter::{
@@ -70,14 +70,19 @@ pub struct V1modelTelemetry {
 struct DepthScale {
     /// The cells of a full packet, under a shared buffer.
     cells_per_packet: Option<u32>,
-    /// Whether a queue that stands still may be paused, and so may still hold its packets.
-    can_pause: bool,
+    /// The queues that may be paused, and so may hold their packets while they stand still.
+    lossless: QueueSet,
 }
 
 impl DepthScale {
     /// Gives the greatest depth of a port's queues. A lossless one can hold what all ports send it.
     fn deepest(self, port: &Port) -> u64 {
-        if self.cells_per_packet.is_some() || self.can_pause { MAX_BUFFER } else { port.buffer }.0
+        if self.cells_per_packet.is_some() || !self.lossless.is_empty() {
+            MAX_BUFFER
+        } else {
+            port.buffer
+        }
+        .0
     }
 }
 
@@ -165,7 +170,6 @@ impl PortHistory {
         let (then, sent_then) = std::mem::replace(&mut self.sent, (now, sent));
         let max_delay = match port.rate {
             None => Time(0),
-            Some(_) if scale.can_pause => Time(u64::MAX),
             // While other queues keep the link busy, a queue whose counts stand still may be full.
             Some(rate)
                 if self.queues.len() > 1
@@ -176,7 +180,10 @@ impl PortHistory {
             Some(rate) => rate.time_for(frame_size(packet) + frame_size(packet)),
         };
         let queues = self.queues.iter_mut();
-        queues.map(|(&id, queue)| queue.update((port, id), scale, cells, now, max_delay)).collect()
+        let max_delay = |id| if scale.lossless.contains(id) { Time(u64::MAX) } else { max_delay };
+        queues
+            .map(|(&id, queue)| queue.update((port, id), scale, cells, now, max_delay(id)))
+            .collect()
     }
 }
 
@@ -197,7 +204,7 @@ impl Telemetry for V1modelTelemetry {
                 .first()
                 .filter(|_| has_pool)
                 .map(|it| it.depth_per_packet as u32),
-            can_pause: plan.buffers.is_some() && plan.lossless_classes().next().is_some(),
+            lossless: plan.lossless_classes().map(|class| class.queue_id()).collect(),
         };
     }
 

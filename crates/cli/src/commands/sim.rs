@@ -75,10 +75,6 @@ impl Observer for SimObserver<'_> {
         &self.traced
     }
 
-    fn captures(&self) -> bool {
-        !self.captures.is_empty()
-    }
-
     fn frame(&mut self, port: usize, now: Time, start: &[u8], length: Bytes) {
         self.captures.add(port, now, start, length);
     }

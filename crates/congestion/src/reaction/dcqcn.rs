@@ -144,8 +144,7 @@ impl CongestionControl for Dcqcn {
         Some(PacingRate::Bits(self.state.current))
     }
 
-    /// This is alpha as of the latest notification.
-    fn alpha(&self) -> Option<f64> {
-        Some(self.alpha as f64 / ONE as f64)
+    fn alpha(&self, now: Time) -> Option<f64> {
+        Some(2.0 * self.clone().update_alpha(now).as_f64())
     }
 }

@@ -260,7 +260,9 @@ impl CongestionControl for DcqcnNic {
         Some(PacingRate::Bits(self.state.current))
     }
 
-    fn alpha(&self) -> Option<f64> {
-        Some(self.alpha)
+    fn alpha(&self, now: Time) -> Option<f64> {
+        let mut updated = self.clone();
+        updated.update_alpha(now);
+        Some(updated.alpha)
     }
 }

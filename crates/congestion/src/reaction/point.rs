@@ -130,7 +130,7 @@ impl CongestionControl for ReactionPoint {
         self.control.pacing_rate()
     }
 
-    fn alpha(&self) -> Option<f64> {
-        self.control.alpha()
+    fn alpha(&self, now: Time) -> Option<f64> {
+        self.control.alpha(now)
     }
 }

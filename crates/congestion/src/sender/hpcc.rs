@@ -109,7 +109,7 @@ impl CongestionControl for Hpcc {
         let factor = if is_scaled { self.eta / self.utilization } else { 1.0 };
         let rate = Rate((self.reference.0 as f64 * factor) as u64) + self.increase;
         self.rate = rate.max(self.min_rate).min(self.max_rate);
-        if ack.acknowledged > self.updated_at {
+        if ack.acknowledged > self.updated_at || ack.sent < self.updated_at {
             (self.reference, self.updated_at) = (self.rate, ack.sent);
             self.stage = if is_scaled { 0 } else { self.stage + 1 };
         }
@@ -123,7 +123,7 @@ impl CongestionControl for Hpcc {
         Some(PacingRate::Bits(self.rate))
     }
 
-    fn alpha(&self) -> Option<f64> {
+    fn alpha(&self, _now: Time) -> Option<f64> {
         Some(self.utilization)
     }
 }

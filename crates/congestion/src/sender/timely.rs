@@ -91,6 +91,8 @@ impl SenderAlgorithm for Timely {
 
 impl CongestionControl for Timely {
     fn on_ack(&mut self, ack: &Ack) {
+        // A flow that has gone back must not wait until it has sent as much again.
+        self.sampled_at = if ack.sent < self.sampled_at { Bytes(0) } else { self.sampled_at };
         let Some(rtt) = ack.rtt.filter(|_| ack.acknowledged > self.sampled_at) else { return };
         self.sampled_at = ack.sent;
         let Some(previous) = self.previous_rtt.replace(rtt) else { return };

@@ -1,6 +1,6 @@
 //! A congestion window in segments, and the senders that keep one.
 
-use quench_units::{Bytes, Fraction, Packets};
+use quench_units::{Bytes, Fraction, Packets, Time};
 
 use crate::{Ack, CongestionControl, PacingRate};
 
@@ -69,7 +69,7 @@ impl<T: WindowControl> CongestionControl for T {
         Some(WindowControl::window(self).threshold)
     }
 
-    fn alpha(&self) -> Option<f64> {
+    fn alpha(&self, _now: Time) -> Option<f64> {
         WindowControl::alpha(self).map(Fraction::as_f64)
     }
 }

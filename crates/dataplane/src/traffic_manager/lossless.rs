@@ -9,7 +9,7 @@ use quench_units::buffer::BufferSettings;
 use quench_units::{Bytes, QueueId, QueueSet, Time};
 
 use super::pfc::PortPfc;
-use super::{Charge, TrafficManager, grow_to};
+use super::{Charge, Queue, TrafficManager, grow_to};
 use crate::packet::Packet;
 
 impl TrafficManager {
@@ -138,21 +138,31 @@ impl TrafficManager {
     }
 
     /// Gives the counts of a priority that is lossless on some port, or that has been paused.
-    pub fn pfc_counters(&self, number: u16, id: QueueId, now: Time) -> Option<PfcCounters> {
+    pub fn pfc_counters<'a>(&'a self, number: u16, id: QueueId, now: Time) -> Option<PfcCounters> {
         let pfc = self.ports.get(usize::from(number))?.pfc.as_ref()?;
         let (counters, [used, peak]) =
             (pfc.counters(id, now), self.memory.headroom_usage(number, id));
         if !self.priorities.contains(id) && counters == PfcCounters::default() {
             return None;
         }
+        let ingress_ports = |queue: Option<&'a Queue>| {
+            queue.into_iter().flat_map(|it| &it.packets).map(|it| u32::from(it.ingress_port))
+        };
         let blocked = self.queue(number, id).filter(|_| pfc.is_blocked(id, now));
-        let packets = blocked.into_iter().flat_map(|queue| &queue.packets);
-        let ports = BTreeSet::from_iter(packets.map(|packet| packet.ingress_port.into()));
-        let blocked_ports = ports.into_iter().collect();
+        let mut blocked_ports = BTreeSet::from_iter(ingress_ports(blocked));
+        for port in &self.ports {
+            if !blocked_ports.is_empty()
+                && !port.pfc.as_ref().is_some_and(|it| it.is_blocked(id, now))
+            {
+                ingress_ports(port.queues.get(id.index()))
+                    .for_each(|it| _ = blocked_ports.remove(&it));
+            }
+        }
         Some(PfcCounters {
+            is_lossless: pfc.lossless().contains(id),
             headroom_bytes: used.0,
             headroom_peak_bytes: peak.0,
-            blocked_ports,
+            blocked_ports: blocked_ports.into_iter().collect(),
             ..counters
         })
     }

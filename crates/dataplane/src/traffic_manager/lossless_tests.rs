@@ -117,11 +117,12 @@ fn a_watchdog_that_drops_does_so_until_the_peer_has_been_silent() {
     (0..7).for_each(|_| assert!(offer(&mut manager, [IN, OUT], three(), 1000, 0)));
     assert_eq!(run(&mut manager, 1_500_000), (vec![(0, XOFF), (1_000_000, 0)], vec![]));
     manager.on_pause_frame(OUT, pause(XOFF), Time(1_500_000));
-    for (now, is_admitted) in [(3_400_000, false), (3_600_000, true)] {
+    // That pause lasts for 4.19 ms, which is longer than the restoration time.
+    for (now, is_admitted) in [(5_600_000, false), (5_800_000, true)] {
         run(&mut manager, now);
         assert_eq!(offer(&mut manager, [IN, OUT], three(), 1000, now), is_admitted);
     }
-    assert_eq!((manager.purged(), run(&mut manager, 4_000_000).1), (7, vec![3_600_000]));
+    assert_eq!((manager.purged(), run(&mut manager, 6_000_000).1), (7, vec![5_800_000]));
 }
 
 proptest! {

@@ -130,8 +130,10 @@ impl PortPfc {
         }
         for (queue, quanta) in frame.entries() {
             if quanta != 0 && self.dropping.contains(queue) {
-                self.queues[queue.index()].watch_at =
-                    now + self.watchdog.drops_for.unwrap_or_default();
+                // On a slow link, one pause outlasts the restoration time.
+                let quiet =
+                    self.watchdog.drops_for.unwrap_or_default().max(pause_time(quanta, self.rate));
+                self.queues[queue.index()].watch_at = now + quiet;
             }
         }
     }
@@ -162,7 +164,7 @@ impl PortPfc {
                 state.watchdog_events += 1;
                 self.reported.insert(queue);
                 if let Some(restoration) = self.watchdog.drops_for {
-                    state.watch_at = now + restoration;
+                    state.watch_at = now + restoration.max(pause_time(XOFF, self.rate));
                     self.dropping.insert(queue);
                     self.timers.resume(queue, now);
                 }

@@ -11,12 +11,10 @@ impl Examination<'_> {
         let deadlocks = self.now.deadlocks().into_iter();
         let mut findings = Vec::from_iter(deadlocks.map(|it| Finding::fault(it.cause(), it.fix())));
         for port in &ports {
-            let queues =
-                Vec::from_iter(port.window.queues().filter(|(_, queue)| queue.pfc().is_some()));
-            let drops = match &queues[..] {
-                [] => port.window.count(|it| it.drops),
-                queues => queues.iter().map(|(_, queue)| queue.count(|it| it.drops)).sum(),
-            };
+            let whole = port.window.queues().next().is_none().then_some(port.window);
+            let queues = port.window.queues().map(|(_, queue)| queue).chain(whole);
+            let lossless = queues.filter(|queue| queue.pfc().is_some_and(|it| it.is_lossless));
+            let drops: u64 = lossless.map(|queue| queue.count(|it| it.drops)).sum();
             if drops != 0 {
                 findings.push(Finding::fault(
                     format!("{} dropped {drops} packets of a lossless priority", port.name()),

@@ -9,7 +9,7 @@ use quench_yaml::{Problem, Source, SourceLocation, printable};
 use crate::row::{Row, rows};
 
 /// The keys for which Quench behaves as if they had this value.
-const FIXED: [(&str, f64); 16] = [
+const FIXED: [(&str, f64); 17] = [
     ("USE_DYNAMIC_PFC_THRESHOLD", 1.0),
     ("ERROR_RATE_PER_LINK", 0.0),
     ("L2_ACK_INTERVAL", 1.0),
@@ -23,6 +23,7 @@ const FIXED: [(&str, f64); 16] = [
     ("FLOW_LEVEL_ECMP", 1.0),
     ("SEND_IN_CHUNKS", 0.0),
     ("NP_SAMPLING_INTERVAL", 0.0),
+    ("RANDOM_SEED", 1.0),
     ("FAST_REACT", 1.0),
     ("MULTI_RATE", 0.0),
     ("SAMPLE_FEEDBACK", 0.0),
@@ -30,7 +31,7 @@ const FIXED: [(&str, f64); 16] = [
 /// The last of those, which only HPCC reads.
 const OF_HPCC: usize = 3;
 /// The keys that only shape the other simulator's output, or that serve a mode which is not chosen.
-const IDLE: [&str; 22] = [
+const IDLE: [&str; 21] = [
     "ALPHA_RESUME_INTERVAL",
     "CLAMP_TARGET_RATE",
     "DCTCP_RATE_AI",
@@ -47,7 +48,6 @@ const IDLE: [&str; 22] = [
     "MI_THRESH",
     "MIN_RATE",
     "PMAX_MAP",
-    "RANDOM_SEED",
     "RATE_AI",
     "RATE_DECREASE_INTERVAL",
     "RATE_HAI",
@@ -103,7 +103,13 @@ impl Config {
         default: T,
         read: impl Fn(&Row) -> Result<T, Problem>,
     ) -> Result<T, Problem> {
-        self.get(key).map_or(Ok(default), read)
+        let Some(row) = self.get(key) else { return Ok(default) };
+        // Those simulators would ignore a unit that stands apart.
+        if row.words.get(2).is_some_and(|word| word.starts_with(char::is_alphanumeric)) {
+            let cause = format!("{key} has more than one word for its value");
+            return Err(row.location.problem(cause, "join the number to its unit, as in `50Mb/s`"));
+        }
+        read(row)
     }
 
     pub fn number(&self, key: &str, default: f64) -> Result<f64, Problem> {

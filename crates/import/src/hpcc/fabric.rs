@@ -5,7 +5,7 @@
 
 use std::fmt::Write;
 
-use quench_fabric::{DEFAULT_BUFFER, MAX_BUFFER, Port, needed_headroom};
+use quench_fabric::{MAX_BUFFER, needed_headroom};
 use quench_units::ethernet::Mac;
 use quench_units::{Bytes, Fraction, Time};
 use quench_yaml::Problem;
@@ -76,8 +76,7 @@ pub fn write(experiment: &Experiment<'_>, buffers: &Buffers) -> String {
     let queues = experiment.queues().0.count_ones();
     for ((id, switch), pool) in topology.switches().zip(&buffers.pools) {
         let set_aside = |link: &Link| {
-            let port = Port { delay: Some(link.delay), ..Port::new(0, None, DEFAULT_BUFFER, None) };
-            needed_headroom(&port, link.rate, packet_size, CELL).0 * lossless
+            needed_headroom(link.rate, link.delay, packet_size, CELL).0 * lossless
                 + reserved.0 * u64::from(queues)
         };
         let size = *pool + Bytes(switch.links.iter().map(set_aside).sum());

@@ -65,15 +65,18 @@ pub fn write(experiment: &Experiment<'_>, deepest: Bytes) -> Result<String, Prob
 fn host_keys(experiment: &Experiment<'_>) -> Result<String, Problem> {
     let config = experiment.config;
     let rate = |key, mbps| {
-        config.value(key, Rate::from_mbps(mbps), |row| row.rate(1)).map(|it| it.to_string())
+        config
+            .value(key, Rate::from_mbps(mbps), |row| row.rate(1))
+            .map(|it| format!("{it}  # {key}"))
     };
     let time = |key, micros| {
         config
             .value(key, Time::from_micros(micros), |row| row.time(1, Time::from_micros(1)))
-            .map(|it| it.to_string())
+            .map(|it| format!("{it}  # {key}"))
     };
-    let number = |key, default| config.number(key, default).map(|it| it.to_string());
-    let flag = |key, default| config.flag(key, default).map(|it| u8::from(it).to_string());
+    let number = |key, default| config.number(key, default).map(|it| format!("{it}  # {key}"));
+    let flag =
+        |key, default| config.flag(key, default).map(|it| format!("{}  # {key}", u8::from(it)));
     let (key, algorithm, values) = match experiment.control {
         Control::Dcqcn => {
             let fastest = experiment
@@ -180,5 +183,5 @@ fn marking(config: &Config, rate: Rate, deepest: Bytes) -> Result<String, Proble
     }
     let [min, max] = [min, max].map(|size| Bytes((1000.0 * size.min(limit)) as u64));
     let probability = ((probability * 1e6).round() / 1e6).max(1e-6);
-    Ok(format!("{{min: {min}, max: {max}, probability: {probability}, at: dequeue}}"))
+    Ok(format!("{{min: {min}, max: {max}, probability: {probability}, at: dequeue}}  # KMIN_MAP"))
 }

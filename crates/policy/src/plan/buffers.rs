@@ -1,9 +1,9 @@
 //! Divides a switch's memory into headroom, reserved space and the shared pool.
 
-use quench_fabric::{Port, Switch, needed_headroom};
+use quench_fabric::{MAX_BUFFER, Port, SharedBuffer, Switch, needed_headroom};
 use quench_units::buffer::{BufferSettings, PortBuffer};
 use quench_units::ethernet::frame_size;
-use quench_units::{Bytes, Fraction, Packets, Priorities, QueueSet};
+use quench_units::{Bytes, Fraction, Packets, Priorities, QueueId, QueueSet, Time};
 use quench_yaml::Problem;
 
 use super::{Class, PortPlan, SwitchPlan};
@@ -26,11 +26,24 @@ impl SwitchPlan {
     }
 }
 
+impl PortPlan {
+    /// The most that the queue of one of this port's classes holds.
+    pub fn capacity(&self, class: &Class) -> Packets {
+        if class.is_lossless() { self.lossless_buffer } else { self.lossy_buffer }
+    }
+
+    /// The most that any of this port's queues holds.
+    pub fn capacity_of_all(&self) -> Packets {
+        self.classes.iter().map(|class| self.capacity(class)).fold(self.lossy_buffer, Packets::max)
+    }
+}
+
 /// Sets the plan's `buffers`, and what follows from them for each port.
 pub(super) fn resolve(
     plan: &mut SwitchPlan,
     switch: &Switch,
     packet_size: Bytes,
+    assumed_delay: Time,
 ) -> Result<(), Problem> {
     let lossless = QueueSet::from_iter(plan.lossless_classes().map(Class::queue_id));
     if lossless.is_empty() && switch.shared_buffer.is_none() {
@@ -41,7 +54,8 @@ pub(super) fn resolve(
     let packet = Bytes(frame_size(packet_size).0.next_multiple_of(cell.0));
     let reserved = Bytes(shared.map_or(0, |it| it.reserved.0).next_multiple_of(cell.0));
     let settings = |(port, own): (&Port, &PortPlan)| {
-        let needed = port.rate.map(|rate| needed_headroom(port, rate, packet_size, cell));
+        let delay = port.delay.unwrap_or(assumed_delay);
+        let needed = port.rate.map(|rate| needed_headroom(rate, delay, packet_size, cell));
         let is_capped = shared.is_none_or(|shared| port.buffer < shared.packets(packet_size));
         PortBuffer {
             id: port.id,
@@ -64,22 +78,30 @@ pub(super) fn resolve(
             && let Some(class) = plan.lossless_classes().chain(plan.classes()).next()
         {
             let enough = Fraction::new(alpha.denominator(), alpha.numerator()).of(16 * packet.0);
+            let size = rounded_up(set_aside + Bytes(enough));
+            // The default cell grows with the size, and the headroom with the cell.
+            let is_same = SharedBuffer { size, ..shared }.cell() == cell;
+            let same_cell = if is_same { String::new() } else { format!(", with `cell: {cell}`") };
             return Err(class.rule.problem(
                 format!(
-                    "of the {} in {}'s `shared_buffer`, headroom and reserved space take {set_aside}, \
-                     and the rest lets no queue hold a packet",
-                    shared.size, switch.name
+                    "headroom and reserved space need {set_aside} of {}'s `shared_buffer`, and so its \
+                     {} let no queue hold a packet",
+                    switch.name, shared.size
                 ),
-                format!("raise its `size` to {} or more", rounded_up(set_aside + Bytes(enough))),
+                format!("raise its `size` to {size} or more{same_cell}"),
             ));
         }
     }
-    for (own, port) in plan.ports.iter_mut().zip(&ports) {
-        own.headroom = (!lossless.is_empty()).then_some(port.headroom);
-        // A lone queue stops where it holds alpha times what it leaves free.
-        let (above, below) = (port.alpha.numerator(), port.alpha.denominator());
-        let alone = pool.map(|pool| pool * Fraction::new(above, above + below) + reserved);
-        own.lossy_buffer = alone.map_or(own.buffer, |it| Packets(it.0 / packet.0).min(own.buffer));
+    // Ports with these alphas together take the part `sum / (1 + sum)` of the pool.
+    let all_alphas: f64 = ports.iter().map(|it| it.alpha.as_f64()).sum();
+    let all_buffers: u64 = switch.ports.iter().map(|it| it.buffer.0).sum();
+    for ((own, settings), port) in plan.ports.iter_mut().zip(&ports).zip(&switch.ports) {
+        own.headroom = (!lossless.is_empty()).then_some(settings.headroom);
+        own.lossy_buffer = switch.lone_queue(port, pool, packet_size);
+        let alphas = all_alphas - settings.alpha.as_f64();
+        let of_pool = pool.map(|pool| (pool.0 as f64 * alphas / (1.0 + alphas)) as u64 / packet.0);
+        let of_others = (all_buffers - port.buffer.0).min(of_pool.unwrap_or(u64::MAX));
+        own.lossless_buffer = Packets(of_others).max(own.lossy_buffer).min(MAX_BUFFER);
     }
     let xon_offset = shared.and_then(|it| it.xon_offset).unwrap_or(packet + packet);
     let (watchdog, mac) = (switch.watchdog(), switch.mac);
@@ -108,6 +130,18 @@ fn check_priorities(plan: &SwitchPlan, switch: &Switch) -> Result<(), Problem> {
                 class.queue_id()
             );
             return Err(class.rule.problem(cause, "give both profiles the same queue `id`"));
+        }
+    }
+    for port in &plan.ports {
+        let mut classes = port.classes_in(QueueId::DEFAULT);
+        let placed =
+            port.classes.iter().filter(|it| it.queue.is_some()).fold(0, |all, it| all | it.dscp.0);
+        if let Some(class) = classes.find(|class| class.is_lossless() && placed != u64::MAX) {
+            let cause = "this rule makes queue 0 lossless, but that queue also gets the DSCPs that have no \
+                         `queue`, which no sender holds back in a pause";
+            return Err(class
+                .rule
+                .problem(cause, "give the profile another queue `id`, such as 3"));
         }
     }
     let unlimited = switch.ports.iter().find(|port| port.peer.is_some() && port.rate.is_none());

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use quench_fabric::{Fabric, Port, Switch};
+use quench_fabric::{Fabric, MAX_BUFFER, Port, Switch};
 use quench_mechanisms::{ClassContext, EgressPort, Settings};
 use quench_yaml::Problem;
 
@@ -49,7 +49,12 @@ impl<'a> ProfileOnPort<'a> {
             return Vec::from_iter(needs_queue.then(|| self.missing_rate(target)));
         };
         let location = &|key: &str| profile.location(key).unwrap_or(&rule.location);
-        let class = ClassContext { port, configs, settings: &self.settings, location };
+        // A lossless queue holds what all the other ports let in.
+        let is_lossless = self.profile.queue.as_ref().is_some_and(|queue| queue.is_lossless);
+        let whole =
+            self.switch.shared_buffer.map_or(MAX_BUFFER, |it| it.packets(port.fabric.packet_size));
+        let buffer = if is_lossless { whole } else { port.port.buffer };
+        let class = ClassContext { port, configs, buffer, settings: &self.settings, location };
         let mut problems = target.validate_class(&class);
         problems.extend(class.validate());
         problems

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, HashMap};
 
 use quench_fabric::{Fabric, Peer, Port, Switch, needed_headroom};
+use quench_units::{Bytes, Time};
 use quench_yaml::{Problem, SourceLocation, names};
 
 use super::buffers::rounded_up;
@@ -15,6 +16,7 @@ impl Plan {
     /// Gives each finding once, for all the ports that it holds on.
     pub fn buffer_findings(&self, fabric: &Fabric) -> Vec<Problem> {
         let plans: HashMap<_, _> = self.switches.iter().map(|plan| (&*plan.name, plan)).collect();
+        let delay = fabric.assumed_delay();
         let mut found = BTreeMap::<Finding<'_>, Vec<String>>::new();
         for (switch, plan) in fabric.switches.iter().zip(&self.switches) {
             if plan.buffers.is_none() {
@@ -22,7 +24,7 @@ impl Plan {
             }
             for (port, own) in switch.ports.iter().zip(&plan.ports) {
                 let findings = [
-                    too_little_headroom(fabric, switch, port, plan),
+                    too_little_headroom(fabric.packet_size, delay, switch, port, plan),
                     deaf_peer(plan, port, &plans),
                     threshold_past_limit(own),
                 ];
@@ -39,13 +41,19 @@ impl Plan {
 }
 
 fn too_little_headroom<'a>(
-    fabric: &Fabric,
+    packet_size: Bytes,
+    assumed_delay: Time,
     switch: &Switch,
     port: &Port,
     plan: &'a SwitchPlan,
 ) -> Option<Finding<'a>> {
     let (given, class) = (port.headroom?, plan.lossless_classes().next()?);
-    let needed = needed_headroom(port, port.rate?, fabric.packet_size, switch.cell());
+    let needed = needed_headroom(
+        port.rate?,
+        port.delay.unwrap_or(assumed_delay),
+        packet_size,
+        switch.cell(),
+    );
     (given < needed).then(|| {
         let cause = format!(
             "this rule's lossless queue can drop, as the `headroom` of {{}} is {given}, and more \
@@ -63,6 +71,11 @@ fn deaf_peer<'a>(
 ) -> Option<Finding<'a>> {
     let Some(Peer::Switch { name, port: far }) = &port.peer else { return None };
     let far = plans[&**name].ports.iter().find(|it| it.id == *far)?;
+    if let Some(class) = plan.lossless_classes().next().filter(|_| far.rate != port.rate) {
+        let cause = "this rule's lossless queue can drop, as the peer of {} has another `rate`, and a \
+                     pause is timed by the link's";
+        return Some((&class.rule, cause.into(), "give both ends of the link one `rate`".into()));
+    }
     let class = plan.lossless_classes().find(|class| {
         let obeyed = far.classes_in(class.queue_id()).filter(|it| it.is_lossless());
         class.dscp.0 & !obeyed.fold(0, |all, it| all | it.dscp.0) != 0
@@ -77,16 +90,26 @@ fn deaf_peer<'a>(
 }
 
 fn threshold_past_limit(port: &PortPlan) -> Option<Finding<'_>> {
-    let mut lossy = port.classes.iter().filter(|class| !class.is_lossless());
-    let class = lossy.find(|class| {
+    let class = port.classes.iter().find(|class| {
         let mut ranges = class.mechanisms.queue_ranges();
         class.mechanisms.virtual_queue.is_none()
-            && ranges.any(|it| *it.start() >= port.lossy_buffer)
+            && ranges.any(|it| *it.start() >= port.capacity(class))
     })?;
-    let cause = format!(
-        "this rule's threshold is never reached, as the shared buffer lets a queue of {{}} hold at \
-         most {}",
-        port.lossy_buffer
-    );
-    Some((&class.rule, cause, "lower it, or raise the buffer's `size` or `alpha`".into()))
+    let limit = port.capacity(class);
+    let (cause, fix) = match class.is_lossless() {
+        true => (
+            format!(
+                "PFC acts before this rule's threshold, as it holds the queue of {{}} at about {limit}"
+            ),
+            "lower the threshold, or let the ports hold more before they pause",
+        ),
+        false => (
+            format!(
+                "this rule's threshold is never reached, as the shared buffer lets a queue of {{}} hold \
+                 at most {limit}"
+            ),
+            "lower it, or raise the buffer's `size` or `alpha`",
+        ),
+    };
+    Some((&class.rule, cause, fix.into()))
 }

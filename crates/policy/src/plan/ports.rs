@@ -24,6 +24,9 @@ pub struct PortPlan {
     /// `buffer`.
     #[serde(skip)]
     pub lossy_buffer: Packets,
+    /// What a lossless queue holds when all the other ports have paused their peers for it.
+    #[serde(skip)]
+    pub lossless_buffer: Packets,
     /// How much a full packet adds to the depth that P4 sees.
     #[serde(skip)]
     pub depth_per_packet: u64,
@@ -115,12 +118,12 @@ pub fn resolve(
         }
     }
 
-    let hpcc = hosts::hpcc_location(bindings);
+    let (hpcc, delay) = (hosts::hpcc_location(bindings), fabric.assumed_delay());
     for (plan, switch) in switches.iter_mut().zip(&fabric.switches) {
         plan.hpcc = hpcc.cloned();
         let refused = targets.validate_switch(switch, plan);
         if refused.is_empty() {
-            buffers::resolve(plan, switch, fabric.packet_size).unwrap_or_else(&mut note);
+            buffers::resolve(plan, switch, fabric.packet_size, delay).unwrap_or_else(&mut note);
         }
         refused.into_iter().for_each(&mut note);
         let validate = |port| {
@@ -159,6 +162,7 @@ fn without_classes(switch: &Switch, fabric: &Fabric) -> SwitchPlan {
         rate: port.rate,
         buffer: port.buffer,
         lossy_buffer: port.buffer,
+        lossless_buffer: port.buffer,
         depth_per_packet: switch.depth_per_packet(fabric.packet_size),
         headroom: None,
         loop_delay: fabric.loop_delay(),

@@ -4,6 +4,7 @@ use quench_plot::{Axis, Chart, Style};
 use quench_results::{ClassFlows, Distribution};
 
 use super::Runs;
+use super::over_time::fit_to_measured_time;
 use crate::csv_files::TraceRow;
 use crate::tables::{ALL_SIZES, size_class_name};
 
@@ -39,11 +40,11 @@ fn cdf(mut chart: Chart, runs: Runs<'_>, of: fn(&ClassFlows) -> &Distribution) -
     vec![runs.draw(chart, |chart, _, run| {
         let Some(flows) = &run.outcome.distributions else { return chart };
         let name = if runs.only().is_some() { ALL_SIZES } else { &run.name };
-        let chart = chart.line(name, flows.whole().iter().flat_map(|whole| of(whole).cdf()));
+        let chart = chart.line(name, flows.whole().iter().flat_map(|whole| whole.cdf(of(whole))));
         let classes =
             flows.classes().filter(|_| runs.only().is_some() && flows.classes().count() > 1);
         classes.fold(chart, |chart, class| {
-            chart.line(&size_class_name(&class.figures()), of(class).cdf())
+            chart.line(&size_class_name(&class.figures()), class.cdf(of(class)))
         })
     })]
 }
@@ -66,7 +67,7 @@ pub fn alpha(name: &str, runs: Runs<'_>) -> Vec<Chart> {
 
 /// Each value holds until the next, so a trace is drawn in steps.
 fn trace(chart: Chart, runs: Runs<'_>, column: fn(&TraceRow) -> Option<f64>) -> Vec<Chart> {
-    vec![runs.draw(chart, |chart, _, run| {
+    let chart = runs.draw(chart, |chart, _, run| {
         run.traces.chunk_by(|a, b| a.flow == b.flow).fold(chart, |chart, rows| {
             let points =
                 Vec::from_iter(rows.iter().filter_map(|row| Some((row.time_s, column(row)?))));
@@ -78,5 +79,6 @@ fn trace(chart: Chart, runs: Runs<'_>, column: fn(&TraceRow) -> Option<f64>) -> 
                 kept.clone().zip(kept.skip(1)).flat_map(|(from, to)| [*from, (to.0, from.1)]);
             chart.line(&runs.label(run, &format!("flow {}", rows[0].flow)), steps)
         })
-    })]
+    });
+    vec![fit_to_measured_time(chart, runs)]
 }

@@ -143,7 +143,7 @@ fn highest(values: &[f64]) -> f64 {
 }
 
 /// Starts the axis at 0. A spike in the warm-up that would flatten the rest is cut off at the top.
-fn fit_to_measured_time(mut chart: Chart, runs: Runs<'_>) -> Chart {
+pub(super) fn fit_to_measured_time(mut chart: Chart, runs: Runs<'_>) -> Chart {
     let (mut whole, mut measured) = (1.0f64, 1.0f64);
     for series in &chart.series {
         let warmup = runs.all[series.color.unwrap_or(0)].scenario.warmup.as_secs_f64();

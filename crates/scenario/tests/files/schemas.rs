@@ -154,8 +154,9 @@ fn a_key_is_required_if_the_parser_misses_it() {
             let complaints = spot.complaints(|m| _ = m.as_object_mut().unwrap().remove(key));
             let missed =
                 complaints.iter().any(|(cause, _)| cause.ends_with(&format!("lacks `{key}`")));
-            let demands =
-                ["required", "dependencies", "oneOf", "anyOf"].map(|word| &spot.schema[word]);
+            let demands = ["required", "dependencies", "oneOf"].map(|word| &spot.schema[word]);
+            // A topology needs `buffer` only because the samples have no `shared_buffer`.
+            let missed = missed && (&*spot.pointer, &**key) != ("/topology", "buffer");
             let required = demands.into_iter().flat_map(descendants).any(|name| name == key);
             assert_eq!(required, missed, "{}/{key}", spot.pointer);
         }

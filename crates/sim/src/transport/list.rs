@@ -61,8 +61,8 @@ macro_rules! transports {
                 match self { $(Self::$name(half) => half.set_algorithm(algorithm),)* }
             }
 
-            fn control_state(&self) -> ControlState {
-                match self { $(Self::$name(half) => half.control_state(),)* }
+            fn control_state(&self, now: Time) -> ControlState {
+                match self { $(Self::$name(half) => half.control_state(now),)* }
             }
 
             fn losses(&self) -> Losses {

@@ -77,15 +77,12 @@ impl Transport for Roce {
         let timeout = derived.max(if can_pause { LOSSLESS_TIMEOUT } else { MIN_TIMEOUT });
         let control =
             RateControl::new(self.algorithm(flow.policy), connection, settings.window, flow.seed);
-        let codec = Codec::new(headers, segments, flow.is_captured);
+        let codec = Codec::new(headers, segments);
         Requester::new(codec, control, settings.ack_every, settings.timeout.unwrap_or(timeout))
     }
 
     fn receiver(&self, flow: &Flow<'_>, headers: Headers, segments: Segmentation) -> Responder {
         let dscp = flow.scenario.roce.and_then(|it| it.ack_dscp).unwrap_or(headers.dscp);
-        Responder::new(
-            Codec::new(Headers { dscp, ..headers }, segments, flow.is_captured),
-            headers.dscp,
-        )
+        Responder::new(Codec::new(Headers { dscp, ..headers }, segments), headers.dscp)
     }
 }

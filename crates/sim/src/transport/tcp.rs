@@ -137,8 +137,8 @@ impl SendHalf for TcpSender {
         }
     }
 
-    fn control_state(&self) -> ControlState {
-        self.sender.control_state()
+    fn control_state(&self, now: Time) -> ControlState {
+        self.sender.control_state(now)
     }
 
     fn losses(&self) -> Losses {

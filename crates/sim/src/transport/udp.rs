@@ -88,7 +88,7 @@ impl SendHalf for UdpSender {
 
     fn set_algorithm(&mut self, _: Option<Algorithm>) {}
 
-    fn control_state(&self) -> ControlState {
+    fn control_state(&self, _now: Time) -> ControlState {
         ControlState { rate: Some(self.rate), ..ControlState::default() }
     }
 

@@ -54,8 +54,8 @@ pub struct Sink {
     pub half: AnyReceiver,
     timer: Timer,
     pub segments: Segmentation,
-    is_acknowledged: bool,
-    is_in_nic: bool,
+    pub is_acknowledged: bool,
+    pub is_in_nic: bool,
     /// The delay of the links that the data crosses, once some has arrived.
     pub delay: Option<Time>,
     /// When the last byte arrived.
@@ -154,9 +154,9 @@ impl World<'_> {
             host.push(frame);
         }
         if let Some(&(trace, flow)) = source.trace.as_deref() {
-            let (own, limiter) = (source.half.control_state(), host.reaction_point(flow));
+            let (own, limiter) = (source.half.control_state(now), host.reaction_point(flow));
             let rate = own.rate.into_iter().chain(limiter.map(|point| point.rate())).min();
-            let alpha = own.alpha.or_else(|| limiter?.alpha());
+            let alpha = own.alpha.or_else(|| limiter?.alpha(now));
             self.traces[trace].add(now, ControlState { rate, alpha, ..own });
         }
         if !source.half.is_done() {

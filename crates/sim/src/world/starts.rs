@@ -155,7 +155,6 @@ impl World<'_> {
             path: self.ideal.path(hosts),
             queueing: self.queueing,
             seed: self.base_seed.rotate_left(16) ^ u64::from(id) << 32,
-            is_captured: self.observer.captures(),
         };
         let quoted = flow::Quoted::Ip { flow: flow.headers[0].tuple, dscp };
         self.add_flow(id, origin, transport::open(kind, &flow), quoted);

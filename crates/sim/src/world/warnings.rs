@@ -1,10 +1,11 @@
-//! Warns of the flows that a run has left out of its figures.
+//! Warns of the flows that a run has left out of its figures, or that cannot finish.
 
 use anyhow::Result;
 use quench_scenario::Arrivals;
 use quench_units::Time;
 
 use super::World;
+use crate::transport::SendHalf;
 
 impl World<'_> {
     /// The warnings are complete only once the run has ended.
@@ -38,6 +39,31 @@ impl World<'_> {
                 trace.flow
             ));
         }
+        warnings.extend(self.losses());
         Ok(warnings)
+    }
+
+    /// Warns of the losses from which flows do not recover.
+    fn losses(&self) -> impl Iterator<Item = String> {
+        let frames = self.frames();
+        let unfinished = || self.sinks.iter().filter(|(_, sink)| sink.finished.is_none());
+        let sent = unfinished().filter(|(id, _)| !self.sources.contains_key(id));
+        let lost = sent.filter(|(_, it)| !it.is_acknowledged && it.segments.size.is_some()).count();
+        let udp = (lost != 0 && frames.dropped != 0).then(|| {
+            format!(
+                "UDP does not send a lost packet again, so {lost} of its flows can never finish; for \
+                 RDMA, use `kind: roce` in a `lossless` queue"
+            )
+        });
+        let roce = unfinished().filter(|(_, sink)| sink.is_in_nic);
+        let again: u64 = roce
+            .filter_map(|(id, _)| Some(self.sources.get(id)?.half.losses().retransmissions))
+            .sum();
+        let roce = (2 * again > frames.sent).then(|| {
+            "most packets are RoCE's retransmissions, as each loss repeats all that follows it; put the \
+             flows in a `lossless` queue"
+                .into()
+        });
+        udp.into_iter().chain(roce)
     }
 }

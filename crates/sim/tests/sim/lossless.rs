@@ -217,3 +217,12 @@ fn the_protection_drops_nothing_in_a_lossless_queue_and_a_pause_lets_other_class
     assert!(outcome.ports[0].pfc.as_ref().unwrap().pausing_share > 0.2);
     near(outcome.flows[0].goodput_bps as f64, 300e6 * 1472.0 / 1514.0, 0.01);
 }
+
+#[test]
+fn a_policy_may_turn_pfc_off_while_a_trunk_is_paused() {
+    let topology = "kind: dumbbell, senders: 3, receivers: 1, rate: 10 Gb/s, uplink_rate: 40 Gb/s, link_delay: 1 us, buffer: 50 pkt";
+    let rest = "duration: 2 ms, warmup: 1.5 ms, changes: [{at: 1 ms, policy: {}}]";
+    let outcome = run(topology, LOSSLESS, "{kind: udp, from: senders, to: receiver}", rest);
+    assert!(outcome.pauses == 0 && outcome.drops > 0 && outcome.utilization > 0.99);
+    assert!(!outcome.warnings.iter().any(|it| it.contains("lossless")), "{:?}", outcome.warnings);
+}

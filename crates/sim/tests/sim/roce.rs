@@ -127,3 +127,35 @@ fn a_star_of_more_hosts_than_a_switch_has_ports_has_the_same_one_bottleneck() {
         near(last, f64::from(senders) * 4.0 * 1082.0 * 8.0 / 25e9 + 2e-6, 0.002);
     }
 }
+
+#[test]
+fn losses_that_a_flow_cannot_mend_are_named() {
+    let topology = "kind: star, senders: 2, rate: 10 Gb/s, link_delay: 1 us, buffer: 200 pkt";
+    let warnings = |traffic| run(topology, "", traffic, "duration: 5 ms").warnings.concat();
+    assert!(
+        warnings("{kind: udp, from: senders, to: receiver, size: 1 MB}")
+            .contains("UDP does not send")
+    );
+    assert_eq!(warnings("{kind: udp, from: senders, to: receiver, size: 100 KB}"), "");
+    assert!(warnings(LONG).contains("RoCE's retransmissions"));
+}
+
+#[test]
+fn timely_goes_on_measuring_after_a_loss() {
+    let topology = "kind: star, senders: 16, rate: 10 Gb/s, link_delay: 1 us, buffer: 800 pkt";
+    let outcome = run(topology, "sender: timely", LONG, "duration: 30 ms, warmup: 20 ms");
+    let goodput: u64 = outcome.flows.iter().map(|flow| flow.goodput_bps).sum();
+    assert!(outcome.warmup_drops > Some(0) && goodput > 5_000_000_000, "{goodput}");
+}
+
+#[test]
+fn a_nic_keeps_to_its_highest_rate() {
+    let profile = "ecn: {k: 20 KB}, reaction: {algorithm: dcqcn-nic, rpg_max_rate: 1 Gb/s}";
+    let outcome =
+        run(RACK, &format!("{LOSSLESS}, {profile}"), LONG, "duration: 20 ms, warmup: 1 ms");
+    assert!(
+        outcome.utilization <= 8.0 / 25.0 + 0.001 && outcome.marks == 0,
+        "{}",
+        outcome.utilization
+    );
+}

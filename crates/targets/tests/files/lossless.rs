@@ -62,3 +62,35 @@ fn a_switch_that_lacks_a_feature_refuses_it_by_name() {
         }
     }
 }
+
+#[test]
+fn a_lossless_class_is_judged_by_what_all_ports_let_in() {
+    let on_one = |keys, k| {
+        let policy = LOSSLESS.replace("true}", &format!("true}}, ecn: {{k: {k} pkt}}"));
+        findings("target: embedded", keys, &policy).unwrap()
+    };
+    assert_eq!(on_one("buffer: 64 pkt", 63), [""; 0]);
+    assert!(on_one("buffer: 64 pkt", 64)[0].contains("PFC acts before this rule's threshold"));
+}
+
+#[test]
+fn queue_0_is_lossless_only_for_all_of_its_traffic() {
+    let policy = LOSSLESS.replace("id: 3", "id: 0");
+    assert!(findings("target: embedded", "", &policy).unwrap_err().contains("another queue `id`"));
+    assert_eq!(findings("target: embedded", "", &policy.replace(", dscp: 26", "")), Ok(vec![]));
+}
+
+#[test]
+fn the_size_that_an_error_suggests_is_enough() {
+    let plan = |keys: &str| {
+        findings(
+            &format!("target: embedded, shared_buffer: {{{keys}}}"),
+            "headroom: 50 MB",
+            LOSSLESS,
+        )
+    };
+    assert!(
+        plan("size: 1 MB").unwrap_err().contains("`size` to 50.195 MB or more, with `cell: 80 B`")
+    );
+    assert_eq!(plan("size: 50.195 MB, cell: 80 B"), Ok(vec![]));
+}

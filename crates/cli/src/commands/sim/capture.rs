@@ -45,10 +45,6 @@ impl<'a> Captures<'a> {
         wanted.into_iter().map(open).collect::<Result<_>>().map(Self)
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
-    }
-
     pub fn add(&mut self, port: usize, now: Time, start: &[u8], length: Bytes) {
         for capture in self.0.iter_mut().filter(|capture| capture.port == port) {
             if let Ok(writer) = &mut capture.writer
@@ -69,6 +65,12 @@ impl<'a> Captures<'a> {
 }
 
 fn write(to: &mut PcapWriter<impl Write>, now: Time, start: &[u8], length: Bytes) -> Result<()> {
-    to.write_packet(&PcapPacket::new(now.into(), length.0 as u32, start)?)?;
+    // Wireshark takes a RoCE frame that is cut short for a malformed one.
+    let whole = quench_congestion::roce::whole_frame(start, length);
+    to.write_packet(&PcapPacket::new(
+        now.into(),
+        length.0 as u32,
+        whole.as_deref().unwrap_or(start),
+    )?)?;
     Ok(())
 }

@@ -1,10 +1,9 @@
 //! Writes and reads RoCEv2's frames, for one end of a connection.
 
 use etherparse::UdpHeader;
-use quench_congestion::roce::{self, ICRC, NUMBERS, Packet};
+use quench_congestion::roce::{ICRC, NUMBERS, Packet};
 use quench_congestion::telemetry::Feedback;
 use quench_units::Bytes;
-use quench_units::ethernet::HEADER;
 
 use crate::segmentation::Segmentation;
 use crate::wire::{Frame, Headers, Tag};
@@ -18,7 +17,6 @@ pub struct Codec {
     /// The headers of the frames that this end sends.
     pub headers: Headers,
     pub segments: Segmentation,
-    is_captured: bool,
 }
 
 fn psn(index: u64) -> u32 {
@@ -32,8 +30,8 @@ pub fn index_at(psn: u32, near: u64) -> u64 {
 }
 
 impl Codec {
-    pub fn new(headers: Headers, segments: Segmentation, is_captured: bool) -> Self {
-        Self { headers, segments, is_captured }
+    pub fn new(headers: Headers, segments: Segmentation) -> Self {
+        Self { headers, segments }
     }
 
     pub fn write_data(&self, index: u64, wants_ack: bool, is_ect: bool) -> Frame {
@@ -105,11 +103,7 @@ impl Codec {
         udp.copy_from_slice(
             &UdpHeader { source_port, destination_port, length, checksum: 0 }.to_bytes(),
         );
-        let mut frame = headers.frame(&buffer[..used], payload + ICRC, is_ect, echo);
-        if self.is_captured && frame.metadata.omitted_bytes == 0 && headers.telemetry.is_none() {
-            roce::set_icrc(&mut frame.bytes[HEADER.0 as usize..]);
-        }
-        frame
+        headers.frame(&buffer[..used], payload + ICRC, is_ect, echo)
     }
 }
 

@@ -62,7 +62,8 @@ impl RateControl {
     pub fn on_time(&mut self, now: Time) {
         if let Some(point) = self.point.as_mut().filter(|point| point.deadline() <= now) {
             point.on_time(now);
-            if point.may_release(Bytes(0)) && point.phase() != Phase::FastRecovery {
+            let is_free = self.connection.link_rate.is_none_or(|link| point.rate() >= link);
+            if is_free && point.may_release(Bytes(0)) && point.phase() != Phase::FastRecovery {
                 self.point = None;
             }
         }
@@ -95,9 +96,9 @@ impl RateControl {
         })
     }
 
-    pub fn state(&self) -> ControlState {
-        let of_sender = || self.sender.as_ref()?.1.alpha();
-        let alpha = self.point.as_ref().and_then(|point| point.alpha()).or_else(of_sender);
+    pub fn state(&self, now: Time) -> ControlState {
+        let of_sender = || self.sender.as_ref()?.1.alpha(now);
+        let alpha = self.point.as_ref().and_then(|point| point.alpha(now)).or_else(of_sender);
         ControlState {
             window: self.window(),
             rate: self.rate().or(self.connection.link_rate),

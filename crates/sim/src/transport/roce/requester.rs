@@ -32,10 +32,9 @@ pub struct Requester {
     latest: (u64, Bytes),
     /// When that frame began to leave, in picoseconds.
     paced_from: u64,
-    /// When the packets in flight left, for a sender that measures round trips. A packet that has been
-    /// sent again gives no measurement.
+    /// When the packets in flight left, for a sender that measures round trips. A packet that is sent
+    /// again is timed too, as its earlier copies were discarded.
     departures: VecDeque<(u64, Time)>,
-    timed_from: u64,
     timeout_at: Option<Time>,
     losses: Losses,
 }
@@ -43,7 +42,7 @@ pub struct Requester {
 impl Requester {
     pub(super) fn new(codec: Codec, control: RateControl, ack_every: u64, timeout: Time) -> Self {
         let (oldest, next, unsent, latest, paced_from) = Default::default();
-        let (departures, timed_from, timeout_at, losses) = Default::default();
+        let (departures, timeout_at, losses) = Default::default();
         Self {
             codec,
             control,
@@ -55,7 +54,6 @@ impl Requester {
             latest,
             paced_from,
             departures,
-            timed_from,
             timeout_at,
             losses,
         }
@@ -82,7 +80,7 @@ impl Requester {
     }
 
     fn go_back(&mut self) {
-        (self.next, self.timed_from, self.timeout_at) = (self.oldest, self.unsent, None);
+        (self.next, self.timeout_at) = (self.oldest, None);
         self.departures.clear();
     }
 
@@ -138,7 +136,7 @@ impl SendHalf for Requester {
             self.paced_from = now.0 * PICOSECONDS;
         }
         self.control.on_sent(length);
-        if self.control.has_sender() && index >= self.timed_from {
+        if self.control.has_sender() {
             self.departures.push_back((index, now));
         }
         if self.oldest < self.next {
@@ -185,8 +183,8 @@ impl SendHalf for Requester {
         self.control.set_sender(algorithm);
     }
 
-    fn control_state(&self) -> ControlState {
-        self.control.state()
+    fn control_state(&self, now: Time) -> ControlState {
+        self.control.state(now)
     }
 
     fn losses(&self) -> Losses {

@@ -79,10 +79,10 @@ impl Sender {
         self.scoreboard.acknowledged()
     }
 
-    pub fn control_state(&self) -> ControlState {
+    pub fn control_state(&self, now: Time) -> ControlState {
         let Segmentation { full, headers, .. } = self.segments;
         let rate = |pacing: PacingRate| Rate::of(full + headers, pacing.interval(full + headers));
-        let (window, alpha) = (self.control.window(full), self.control.alpha());
+        let (window, alpha) = (self.control.window(full), self.control.alpha(now));
         ControlState { window, rate: self.control.pacing_rate().map(rate), alpha }
     }
 
