@@ -125,6 +125,7 @@ def test_a_run_removes_what_is_left_of_an_earlier_one_unless_it_was_edited():
     shutil.copytree("out", "copy")
     call("sim star.yaml --out copy --force")
     gone = {"scenario.fabric.yaml", "scenario.workload1.txt", "slowdown.svg"}
+    gone |= {"cdf.csv", "completion-cdf.svg", "slowdown-cdf.svg"}
     assert set(os.listdir("out")) - set(os.listdir("copy")) == gone
 
 
@@ -312,7 +313,7 @@ def earlier_release():
 def test_the_folders_of_an_earlier_release_open_and_are_replaced():
     earlier_release()
     call("compare run --out page.html")
-    assert Path("page.html").read_text().count("<svg") == 5
+    assert Path("page.html").read_text().count("<svg") == 7
     Path("run/notes.txt").write_text("mine")
     call("sim star.yaml --out run")
     call("sim star.yaml --out out")

@@ -53,7 +53,8 @@ def test_a_flow_of_ns3_rdma_sends_its_packets_or_leaves_at_its_stop(tmp_path):
     (tmp_path / "flow.txt").write_text("2\n1 0 3 40 1.0 6.0\n2 0 3 10000000 1.001 1.002\n")
     run = scenario(tmp_path, "{trace: flow.txt, start: 1 ms}", "5 ms")
     result = json.loads(quench("sim", run, "--out", tmp_path / "out", "--json").stdout)
-    assert completions(tmp_path / "out") == [("h2", "h1", 40 * 1448, 0.001)]
+    flows = [("h2", "h1", 40 * 1448, 0.001), ("h3", "h1", 10_000_000 * 1448, 0.002)]
+    assert completions(tmp_path / "out") == flows
     assert [size["unfinished"] for size in result["completions"]] == [0, 1]
     # The second flow fills the link for 1 ms of the 5, and its last window drains after that.
     assert 0.19 < result["utilization"] < 0.25
