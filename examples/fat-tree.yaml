@@ -1,6 +1,6 @@
-# 1,024 hosts at half load, under DCTCP. It is for `quench sim`, and takes long: try --set topology.k=4.
+# 1,024 hosts at half load, under DCTCP. It is for `quench sim`, and takes minutes: try --set topology.k=4.
 version: 1
-topology: {kind: fat-tree, k: 16, rate: 100 Gb/s, rtt: 12 us, buffer: 1 MB}
+topology: {kind: fat-tree, k: 16, rate: 100 Gb/s, link_delay: 1 us, buffer: 1 MB}
 policy:
   profiles:
     short-queues: {ecn: {k: 65 pkt}, sender: dctcp}

@@ -20,6 +20,7 @@ import tofino_report
 
 ROOT = Path(__file__).resolve().parent.parent
 PROGRAMS = [ROOT / "p4" / "quench.p4", ROOT / "examples" / "own-program" / "router.p4"]
+MARKER = ROOT / "examples" / "own-marker" / "marker.p4"
 TOFINO = ROOT / "p4" / "tofino" / "quench.p4"
 WRAPPER = ROOT / "bmv2-tests" / "tofino" / "wrapper.p4"
 SAMPLES = [
@@ -79,8 +80,8 @@ def compile_p4(source: Path, scratch: Path) -> None:
     compile_v1model(source, scratch / f"{source.stem}.json")
 
 
-def compile_samples(scratch: Path) -> None:
-    for source in SAMPLES:
+def compile_samples(sources: list[Path], scratch: Path) -> None:
+    for source in sources:
         compile_v1model(source, scratch / f"{source.stem}.json", "--Wdisable=unused")
 
 
@@ -137,7 +138,8 @@ def main() -> None:
         for source in PROGRAMS:
             rewrite(source.parent / "compiled", [source], partial(compile_p4, source))
         rewrite(WRAPPER.parent / "compiled", [WRAPPER], compile_wrapper)
-        rewrite(SAMPLES[0].parent / "compiled", SAMPLES, compile_samples)
+        for sources in (SAMPLES, [MARKER]):
+            rewrite(sources[0].parent / "compiled", sources, partial(compile_samples, sources))
 
 
 if __name__ == "__main__":

@@ -50,6 +50,9 @@ if [ "${1:-}" = full ]; then
     need jq jq
     need curl curl
     need g++ g++
+    need slurmctld slurmctld
+    need slurmd slurmd
+    need sbatch slurm-client
     [ -e /usr/bin/time ] || packages+=(time)
     [ -e /usr/include/ns3 ] || packages+=(libns3-dev)
 fi
@@ -66,7 +69,7 @@ if [ ${#packages[@]} -gt 0 ]; then
     "${as_root[@]}" apt-get install -y -qq --no-install-recommends "${packages[@]}"
     # Debian starts a server that it installs. The tests run their own.
     for package in "${packages[@]}"; do
-        if [[ -d /run/systemd/system && $package =~ ^(etcd|prometheus)(-server)?$ ]]; then
+        if [[ -d /run/systemd/system && $package =~ ^(etcd|prometheus|slurmctld|slurmd)(-server)?$ ]]; then
             "${as_root[@]}" systemctl disable --now "${BASH_REMATCH[1]}"
         fi
     done

@@ -18,6 +18,7 @@ PATH = f"{Path(sys.executable).parent}:{ROOT}/.venv/conda/bin:{os.environ['PATH'
 PREPARE = 'mount -t tmpfs none /run; ip link set lo up; sudo() { "$@"; }\n'
 # These guides must keep their expected output, or their commands would silently go untested.
 TESTED_GUIDES = {
+    "cluster",
     "dcqcn",
     "failover",
     "grpc",

@@ -4,10 +4,11 @@ use std::path::{Path, PathBuf};
 
 use include_dir::{Dir, File, include_dir};
 
-static FOLDERS: [(&str, Dir<'_>); 8] = [
+static FOLDERS: [(&str, Dir<'_>); 9] = [
     ("deploy/grafana", include_dir!("$CARGO_MANIFEST_DIR/../../deploy/grafana")),
     ("deploy/mininet", include_dir!("$CARGO_MANIFEST_DIR/../../deploy/mininet")),
     ("deploy/prometheus", include_dir!("$CARGO_MANIFEST_DIR/../../deploy/prometheus")),
+    ("deploy/slurm", include_dir!("$CARGO_MANIFEST_DIR/../../deploy/slurm")),
     ("deploy/wireshark", include_dir!("$CARGO_MANIFEST_DIR/../../deploy/wireshark")),
     ("examples", include_dir!("$CARGO_MANIFEST_DIR/../../examples")),
     ("p4", include_dir!("$CARGO_MANIFEST_DIR/../../p4")),

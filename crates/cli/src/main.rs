@@ -11,6 +11,7 @@ mod input;
 mod interface;
 mod interrupt;
 mod log;
+mod memory;
 mod output;
 mod progress;
 mod remote;

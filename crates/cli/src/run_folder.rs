@@ -57,9 +57,9 @@ fn reserve<'a>(writer: &'a Writer, folder: &Path, scenario: &Scenario) -> Result
     }
     let copies = scenario.files().into_iter().map(|(name, text)| (name, Some(Digest::of(text))));
     batch.reserve(copies.chain(folder::file_names().map(|name| (name, None))))?;
-    // Workload files are copied before the run, because a script may write its next trace while the
+    // These files are copied before the run, because a script may write its next trace while the
     // run lasts.
-    for file in scenario.workload_files() {
+    for file in scenario.attached_files() {
         batch.reserve([(file.name(), Some(Digest::of_source(file)?))])?;
         let mut copy = batch.create(file.name())?;
         io::copy(&mut file.reader(), &mut copy).with_context(|| batch.cannot_write(file.name()))?;

@@ -50,7 +50,15 @@ pub fn run_summary(scenario: &Scenario, outcome: &Outcome) -> String {
     let mut parts = vec![runs_table(run)];
     parts.extend(pfc_table(&run).into_iter().chain([ports_table(&outcome.ports)]));
     parts.extend((!outcome.flows.is_empty()).then_some(flows));
-    parts.extend(completions_table(&run));
+    parts.extend(completions_table(&run).into_iter().chain(collectives_table(&run)));
+    let cells = outcome
+        .cells
+        .iter()
+        .map(|it| [vec![it.switch.to_string()], tables::cell_row(it).into()].concat());
+    parts.extend(
+        (!outcome.cells.is_empty())
+            .then(|| truncated_table([&["switch"][..], &tables::CELL_HEADER].concat(), cells)),
+    );
     parts.extend(outcome.rtt_s.map(tables::round_trips_sentence));
     parts.extend([title, queue_plot(&[outcome])]);
     parts.join("\n\n")
@@ -72,6 +80,17 @@ pub fn completions_table(runs: &[(&str, &Outcome)]) -> Option<String> {
     let names = if is_comparison { &["size", "run"][..] } else { &["size"] };
     let header = [names, &tables::SIZE_CLASS_HEADER].concat();
     (!classes.is_empty()).then(|| table_of_any_width(header, names.len(), rows))
+}
+
+/// Lists each job of collectives. In a comparison, its name follows that of its run.
+pub fn collectives_table(runs: &[(&str, &Outcome)]) -> Option<String> {
+    let jobs = runs.iter().flat_map(|(run, it)| it.collectives.iter().map(move |job| (run, job)));
+    let rows = Vec::from_iter(jobs.map(|(run, job)| {
+        let name = if runs.len() > 1 { format!("{run}: {}", job.name) } else { job.name.clone() };
+        [vec![name], tables::collective_row(job).into()].concat()
+    }));
+    (!rows.is_empty())
+        .then(|| table_of_any_width([&["job"][..], &tables::COLLECTIVE_HEADER].concat(), 2, rows))
 }
 
 /// Lists the pauses and the memory of each run that has a shared buffer or a lossless queue.

@@ -65,7 +65,7 @@ impl Path {
 impl Header {
     pub const LENGTH: usize = 2 + 8 * MAX_HOPS;
 
-    pub fn write(self, frame: &mut Vec<u8>) {
+    pub fn write(self, frame: &mut impl Extend<u8>) {
         frame.extend([self.protocol, self.path.hops | if self.is_echo { IS_ECHO } else { 0 }]);
         self.path.records.iter().for_each(|record| frame.extend(record.0.to_be_bytes()));
     }

@@ -43,6 +43,7 @@ impl Packet {
     pub const MAX_LENGTH: usize = BTH.0 as usize + 16;
 
     /// Writes the BTH and any header after it, for the destination's `queue_pair`, and gives their length.
+    #[inline]
     pub fn write(self, queue_pair: u32, bytes: &mut [u8]) -> usize {
         let word =
             |first: u8, number: u32| (u32::from(first) << 24 | number & 0xff_ffff).to_be_bytes();
@@ -80,6 +81,7 @@ impl Packet {
     }
 
     /// Parses a UDP datagram's payload.
+    #[inline]
     pub fn parse(bytes: &[u8]) -> Option<Self> {
         let word = |at: usize| Some(u32::from_be_bytes(*bytes.get(at..)?.first_chunk()?));
         let psn = word(8)? & 0xff_ffff;

@@ -51,7 +51,7 @@ impl Telemetry {
     }
 
     /// Appends a header that no switch has stamped yet, for a packet of the transport `protocol`.
-    pub fn write(self, protocol: u8, echo: Option<Feedback>, frame: &mut Vec<u8>) {
+    pub fn write(self, protocol: u8, echo: Option<Feedback>, frame: &mut impl Extend<u8>) {
         match self {
             Self::Rcp => {
                 let echo = echo.and_then(Feedback::rate).unwrap_or_default();

@@ -25,8 +25,7 @@ use anyhow::{Context, Result, anyhow};
 
 use self::layout::{Field, Layout};
 use crate::ir::{Builder, Label, Slot};
-use crate::jit::Stage;
-use crate::program::{Arrays, Interface, Program};
+use crate::program::{Arrays, Interface, Program, Source};
 use crate::switch::DROP_PORT;
 use crate::table::Table;
 use crate::value_set::ValueSet;
@@ -99,7 +98,7 @@ impl Program {
             compiler.stage(Compiler::deparser)?,
         ];
 
-        let Compiler { mut code, layout, arrays, tables, profiles, .. } = compiler;
+        let Compiler { code, layout, arrays, tables, profiles, .. } = compiler;
         let profiles = profiles.into_iter().map(|profile| profile.schema).collect();
         let order = json::named(&json.deparsers, "deparser", "deparser")?.order.iter();
         let emitted = order.map(|name| Ok(layout.headers[layout.header(name)?].clone()));
@@ -107,14 +106,17 @@ impl Program {
         if emitted.iter().map(|header| header.bytes).sum::<usize>() > 1 << 16 {
             return Err(unsupported("more than 64 KiB of headers"));
         }
-        let (interface, stages) = Interface::link(&json, &layout, &mut code, starts)?;
+        let mut source = Source { slot_count: code.slot_count(), blocks: code.blocks, starts };
+        let interface = Interface::link(&json, &layout, &mut source)?;
         let headers = layout.headers;
-        let [parser, ingress, egress, deparser] = stages.map(|ops| Stage::new(ops, &headers));
+        let [parser, ingress, egress, deparser] = source.stages(&headers);
         Ok(Self {
             parser,
             ingress,
             egress,
             deparser,
+            fast_paths: Vec::new(),
+            source,
             interface,
             headers,
             emitted,

@@ -2,6 +2,8 @@
 
 use crc::{CRC_16_ARC, CRC_16_IBM_3740, CRC_32_ISO_HDLC, Crc, Table};
 
+use crate::ir::mask;
+
 static CRC_16: Crc<u16> = Crc::<u16>::new(&CRC_16_ARC);
 static CRC_CCITT: Crc<u16> = Crc::<u16>::new(&CRC_16_IBM_3740);
 static CRC_32: Crc<u32, Table<16>> = Crc::<u32, Table<16>>::new(&CRC_32_ISO_HDLC);
@@ -66,7 +68,45 @@ impl Algorithm {
     }
 }
 
+/// A byte of a hash's input, as its part and its shift there.
+type Byte = (usize, u8);
+
 impl Calculation {
+    /// A CRC of a fixed length is the XOR of one term for each byte. This gives each byte,
+    /// and the table of its term. It is for an input with all its parts.
+    pub fn tabulate(&self) -> Option<(Vec<Byte>, Vec<[u32; 256]>)> {
+        const MAX_TABLES: usize = 16;
+        let of_part = |(part, bits): (usize, &u32)| {
+            (0..*bits as u8).step_by(8).map(move |shift| (part, shift))
+        };
+        let bytes = Vec::from_iter(self.widths.iter().enumerate().flat_map(of_part));
+        let is_crc =
+            matches!(self.algorithm, Algorithm::Crc16 | Algorithm::CrcCcitt | Algorithm::Crc32);
+        if !is_crc || self.has_payload || !(1..=MAX_TABLES).contains(&bytes.len()) {
+            return None;
+        }
+        let hash = |part: usize, value: u64| {
+            let parts = (0..self.widths.len())
+                .map(|at| Some(if at == part { value & mask(self.widths[at]) } else { 0 }));
+            self.value(parts, &[], &mut Vec::new()) as u32
+        };
+        let of_zeros = hash(0, 0);
+        let table = |&(part, shift): &(usize, u8)| {
+            let mut table = [0; 256];
+            for index in 1..256usize {
+                let lowest = index & index.wrapping_neg();
+                table[index] = match lowest == index {
+                    true => hash(part, (index as u64) << shift) ^ of_zeros,
+                    false => table[lowest] ^ table[index ^ lowest],
+                };
+            }
+            table
+        };
+        let mut tables = Vec::from_iter(bytes.iter().map(table));
+        tables[0] = tables[0].map(|term| term ^ of_zeros);
+        Some((bytes, tables))
+    }
+
     /// Computes the hash, and skips the parts that are `None`. `bytes` is scratch space.
     pub fn value(
         &self,

@@ -37,22 +37,11 @@ fn write_arguments(arguments: &[u64], slots: &mut Slots) {
 impl Table {
     /// Looks `key` up, writes the action's arguments to their slots, and returns the action's
     /// index.
-    #[inline(always)]
-    pub(crate) fn apply(
-        &mut self,
-        key: &[u64],
-        slots: &mut Slots,
-        packet: &Packet,
-        now: Time,
-    ) -> usize {
+    #[inline(never)]
+    fn apply(&mut self, key: &[u64], slots: &mut Slots, packet: &Packet, now: Time) -> usize {
         let row = self.lookup(key);
         slots[usize::from(HIT)] = (row != DEFAULT_ENTRY).into();
-        let schema = &self.schema;
-        if row != DEFAULT_ENTRY
-            && (schema.has_direct_counter
-                || schema.meter_counts_bytes.is_some()
-                || schema.has_idle_timeout)
-        {
+        if row != DEFAULT_ENTRY && self.schema.has_direct_resources() {
             slots[usize::from(COLOR)] = self.update_direct_resources(row, packet, now);
         }
         let (action, arguments) = self.packed_action(row);
@@ -74,6 +63,7 @@ impl Table {
 
 impl State {
     /// Interprets one stage of `program`.
+    #[inline(never)]
     pub fn interpret(
         &mut self,
         program: &Program,
@@ -141,6 +131,26 @@ impl State {
                     None => return Some(*target),
                 }
             }
+            Op::Read { to, word } => {
+                slots[at(to)] = peek(&packet.frame[word.range()], 0, 8 * u32::from(word.bytes))?;
+            }
+            Op::Write { word, from } => {
+                let bytes = from.read(slots).to_be_bytes();
+                packet.frame[word.range()].copy_from_slice(&bytes[8 - usize::from(word.bytes)..]);
+            }
+            Op::Save { position, from } => {
+                packet.queued_slots[usize::from(*position)] = from.read(slots)
+            }
+            Op::Restore { to, position } => {
+                slots[at(to)] = packet.queued_slots[usize::from(*position)]
+            }
+            Op::Tabulated { to, tables, indices } => {
+                let entries = tables
+                    .iter()
+                    .zip(indices)
+                    .map(|(table, index)| table[usize::from(index.read(slots) as u8)]);
+                slots[at(to)] = entries.fold(0, |sum, entry| sum ^ entry).into();
+            }
             Op::Generic(instruction) => {
                 return self.execute_generic(program, instruction, slots, packet, now);
             }
@@ -152,13 +162,34 @@ impl State {
     /// Applies a table, and returns the address of the action's code.
     #[inline(never)]
     fn apply(&mut self, lookup: &Lookup, slots: &mut Slots, packet: &Packet, now: Time) -> Label {
-        let table = &mut self.tables[lookup.table];
-        self.key.clear();
-        self.key.resize(table.schema.key_words, 0);
+        let mut key = std::mem::take(&mut self.key);
+        key.clear();
+        key.resize(self.tables[lookup.table].schema.key_words, 0);
         for &(part, word, by) in &lookup.parts {
-            self.key[word] |= part.read(slots).wrapping_shl(by.into());
+            key[word] |= part.read(slots).wrapping_shl(by.into());
         }
-        lookup.actions[table.apply(&self.key, slots, packet, now)]
+        let action = self.apply_table(lookup.table, &key, slots, packet, now);
+        self.key = key;
+        lookup.actions[action]
+    }
+
+    /// Like [`Table::apply`], in the table's frozen form if it has one.
+    #[inline(always)]
+    pub(crate) fn apply_table(
+        &mut self,
+        table: usize,
+        key: &[u64],
+        slots: &mut Slots,
+        packet: &Packet,
+        now: Time,
+    ) -> usize {
+        let Some(frozen) = self.frozen.get(table) else {
+            return self.tables[table].apply(key, slots, packet, now);
+        };
+        let (action, is_hit, arguments) = frozen.lookup(key[0]);
+        slots[usize::from(HIT)] = is_hit;
+        write_arguments(&arguments[..self.tables[table].schema.argument_words()], slots);
+        action
     }
 
     /// Executes a rare instruction that has no [`Op`] of its own. Returns as `execute` does.

@@ -9,14 +9,17 @@ mod builder;
 mod dead_code;
 mod operand;
 mod propagate;
+mod zeros;
 
 use std::ops::Range;
+use std::sync::Arc;
 
 pub use alu::Alu;
 pub use assemble::{Binary, Lookup, Op, assemble};
 pub use builder::Builder;
 pub use dead_code::LiveSet;
 pub use operand::{ARGUMENTS, COLOR, HIT, ONES, Operand, Slot, mask};
+pub use zeros::{fold_zeros, written_slots};
 
 use crate::bigint::BigExpr;
 use crate::graph::reverse_postorder;
@@ -30,6 +33,13 @@ pub type Label = u32;
 pub struct Cells {
     pub start: u32,
     pub count: u32,
+}
+
+/// Up to eight bytes at a fixed offset in a frame.
+#[derive(Debug, Clone, Copy)]
+pub struct FrameWord {
+    pub start: u16,
+    pub bytes: u8,
 }
 
 /// What an instruction does. If an index is out of range, nothing is written, and the result is the
@@ -58,6 +68,14 @@ pub enum Opcode {
     /// Gives 1 if a value set has a key, and else 0. The inputs are pairs of a word of the key and
     /// a word of the mask, least significant first.
     InValueSet(usize),
+    /// Gives the XOR of one entry of each table, which the table's input selects.
+    Tabulated(Arc<[[u32; 256]]>),
+    /// These two load and store a word of a header that is known to be in the frame.
+    Read(FrameWord),
+    Write(FrameWord),
+    /// These two store and load one of the words that go with a packet through its queue.
+    Save(u16),
+    Restore(u16),
 
     // The remaining opcodes are terminators, which end a block.
     Jump,
@@ -65,9 +83,10 @@ pub enum Opcode {
     IfEqual,
     IfLess,
     /// Applies a table. `places` gives each input's key word and left shift, and the targets are
-    /// the table's actions.
+    /// the table's actions. The lookup has no other effect if the table `is_pure`.
     Apply {
         table: usize,
+        is_pure: bool,
         places: Vec<(usize, u8)>,
     },
     /// Selects a member of an action profile, and writes its arguments to their slots. The inputs
@@ -83,6 +102,7 @@ pub enum Opcode {
         bits: u32,
     },
     Advance,
+    /// The inputs are slots that are read after this exit, beside those that are read after any.
     #[default]
     End,
 }
@@ -97,7 +117,7 @@ pub struct Instruction {
 }
 
 /// A basic block.
-#[derive(Debug, Default)]
+#[derive(Debug, Clone, Default)]
 pub struct Block {
     pub instructions: Vec<Instruction>,
     pub terminator: Instruction,
@@ -108,17 +128,44 @@ pub struct Block {
 pub fn optimize(blocks: &mut [Block], start: Label, live_out: &LiveSet) -> LiveSet {
     let round = |_| {
         propagate::propagate(blocks, &block_order(blocks, start));
-        dead_code::eliminate_dead_code(blocks, &block_order(blocks, start), live_out)
+        remove_dead_code(blocks, start, live_out)
     };
     // Each round empties some blocks, which the next round can thread jumps through.
     (0..3).map(round).reduce(|_, last| last).unwrap_or_default()
 }
 
+/// Removes the code whose results are never read, and returns the slots that are live on entry.
+pub fn remove_dead_code(blocks: &mut [Block], start: Label, live_out: &LiveSet) -> LiveSet {
+    dead_code::eliminate_dead_code(blocks, &block_order(blocks, start), live_out)
+}
+
+/// Lists the instructions and the terminators that are reachable from `start`.
+pub fn instructions(blocks: &[Block], start: Label) -> impl Iterator<Item = &Instruction> {
+    let blocks = block_order(blocks, start).into_iter().map(|at| &blocks[at]);
+    blocks.flat_map(|block| block.instructions.iter().chain([&block.terminator]))
+}
+
 /// Returns the blocks that are reachable from `start`, in reverse postorder.
-fn block_order(blocks: &[Block], start: Label) -> Vec<usize> {
+pub fn block_order(blocks: &[Block], start: Label) -> Vec<usize> {
     reverse_postorder(start as usize, |block| {
         blocks[block].terminator.targets.iter().map(|&next| next as usize)
     })
+}
+
+impl Instruction {
+    pub fn jump(target: Label) -> Self {
+        Self { opcode: Opcode::Jump, targets: vec![target], ..Self::default() }
+    }
+
+    pub fn copy(to: Slot, from: Operand) -> Self {
+        Self { opcode: Opcode::Move, inputs: vec![from], outputs: vec![to], targets: Vec::new() }
+    }
+}
+
+impl FrameWord {
+    pub fn range(self) -> Range<usize> {
+        self.start.into()..usize::from(self.start) + usize::from(self.bytes)
+    }
 }
 
 impl Cells {

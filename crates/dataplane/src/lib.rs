@@ -9,7 +9,7 @@
 //!   egress queues for each port.
 //! - [`Pipeline`], [`table`] and [`action_profile`] are the control plane's view of a running
 //!   program: its entries, counters, meters and registers. The P4Runtime server uses them, whereas
-//!   the simulator calls [`Switch::install`].
+//!   the simulator makes an [`Installation`], and [specializes](Program::specialize) the program to it.
 //!
 //! Tests and benchmarks drive a switch with the scripts of [`stf`].
 //!
@@ -20,6 +20,7 @@
 pub mod action_profile;
 mod bigint;
 mod compiler;
+mod contents;
 mod graph;
 mod hash;
 mod header;
@@ -32,6 +33,7 @@ mod meter;
 mod pace;
 mod packet;
 mod pipeline;
+mod prefetch;
 mod program;
 mod slots;
 pub mod stf;
@@ -40,12 +42,15 @@ pub mod table;
 mod traffic_manager;
 mod value_set;
 
+pub use contents::{Contents, TableWrite};
+pub use install::{Installation, SharedTables};
 pub use link_queue::LinkQueue;
 pub use meter::{Meter, TokenBucket};
 pub use pace::LinkPacer;
-pub use packet::SimMetadata;
+pub use packet::{INLINE_BYTES, Packet, SimMetadata};
 pub use pipeline::Pipeline;
-pub use program::{Array, Program};
+pub use prefetch::{Indirection, prefetch, prefetch_ends};
+pub use program::{Array, Program, Usage};
 pub use switch::{DROP_PORT, Departure, Digest, LAST_PORT, PacketCounts, ReplicaGroups, Switch};
 pub use traffic_manager::{Depth, Occupancy, grow_to};
 pub use value_set::ValueSet;

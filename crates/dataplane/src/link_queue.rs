@@ -56,6 +56,16 @@ impl<F: AsRef<[u8]>> LinkQueue<F> {
         self.levels[0].waiting.push_back(frame);
     }
 
+    pub fn prefetch(&self) {
+        self.levels.iter().for_each(|level| crate::prefetch_ends(&level.waiting));
+        self.pfc.as_deref().inspect(|pfc| crate::prefetch(&pfc.timers));
+    }
+
+    /// Gives the frames that are next in line.
+    pub fn first(&self) -> impl Iterator<Item = &F> {
+        self.levels.iter().flat_map(|level| level.waiting.iter().take(2))
+    }
+
     /// Whether [`pop`](Self::pop) may have a frame.
     #[inline]
     pub fn is_ready(&self) -> bool {

@@ -11,7 +11,7 @@ use crate::action_profile::ActionProfile;
 use crate::bigint::from_words;
 use crate::meter::Meter;
 use crate::program::Program;
-use crate::table::Table;
+use crate::table::{FrozenTables, Table};
 use crate::value_set::ValueSet;
 
 /// A program that is loaded on a switch, with its table entries, counters, meters and registers.
@@ -26,12 +26,17 @@ pub struct Pipeline {
 /// Everything that packets and the control plane can change.
 pub struct State {
     pub tables: Vec<Table>,
+    /// The entries of the tables that an [`Installation`](crate::Installation) has frozen. They take
+    /// the place of those in `tables`.
+    pub frozen: FrozenTables,
     pub profiles: Vec<ActionProfile>,
     pub value_sets: Vec<ValueSet>,
     /// The memory of all counters and registers. The kernel maps its pages only when they are
     /// written.
     pub cells: Vec<u64>,
     pub meters: Vec<Option<Box<Meter>>>,
+    /// How many frames have arrived that no fast path took.
+    pub general_frames: u64,
     pub random: Xoshiro256PlusPlus,
     /// Scratch space for a lookup key and for the input of a hash.
     pub key: Vec<u64>,
@@ -42,10 +47,12 @@ impl Pipeline {
     pub(crate) fn new(program: Arc<Program>, seed: u64) -> Self {
         let state = State {
             tables: program.tables.clone(),
+            frozen: FrozenTables::new(vec![None; program.tables.len()]),
             profiles: program.profiles.iter().cloned().map(ActionProfile::new).collect(),
             value_sets: program.value_sets.clone(),
             cells: vec![0; program.arrays.words],
             meters: vec![None; program.arrays.meter_cells],
+            general_frames: 0,
             random: Xoshiro256PlusPlus::seed_from_u64(seed),
             key: Vec::new(),
             hash_input: Vec::new(),

@@ -1,16 +1,23 @@
 //! A compiled P4 program: its code, and the objects that it declares.
 
 mod arrays;
+mod fast_path;
 mod interface;
+mod source;
+mod specialize;
 
 pub use arrays::{Array, Arrays};
+pub(crate) use fast_path::{Exit, FastPath};
 pub use interface::{DigestFields, Interface, Intrinsics};
+pub(crate) use source::Source;
+pub use specialize::Usage;
 
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use crate::action_profile::ProfileSchema;
 use crate::header::Header;
+use crate::ir::{Instruction, Opcode, block_order, instructions};
 use crate::jit::Stage;
 use crate::table::{Table, TableSchema};
 use crate::value_set::ValueSet;
@@ -25,6 +32,10 @@ pub struct Program {
     pub(crate) ingress: Stage,
     pub(crate) egress: Stage,
     pub(crate) deparser: Stage,
+    /// Only a specialized program has room for fast paths. Each is compiled for a frame that
+    /// those before it do not take.
+    pub(crate) fast_paths: Vec<OnceLock<FastPath>>,
+    pub(crate) source: Source,
     pub(crate) interface: Interface,
     pub(crate) headers: Vec<Header>,
     /// The headers that the deparser emits, in order.
@@ -44,6 +55,32 @@ impl Program {
     /// Lists the tables, in the order of [`Pipeline::table`](crate::Pipeline::table).
     pub fn tables(&self) -> impl Iterator<Item = &TableSchema> {
         self.tables.iter().map(|table| &*table.schema)
+    }
+
+    /// Gives a table with only the entries that the program declares.
+    pub fn initial_table(&self, index: usize) -> &Table {
+        &self.tables[index]
+    }
+
+    /// Gives a bound on how far into a frame the parser can read.
+    pub fn parsed_bytes(&self) -> usize {
+        let reach = |it: &Instruction| match it.opcode {
+            Opcode::Extract(header) => self.headers[header].bytes,
+            Opcode::Peek { offset, bits } => (offset + bits).div_ceil(8) as usize,
+            Opcode::Advance => usize::MAX,
+            _ => 0,
+        };
+        let (blocks, parser) = (&self.source.blocks, self.source.starts[0]);
+        let mut is_visited = vec![false; blocks.len()];
+        let has_loop = block_order(blocks, parser).into_iter().any(|at| {
+            is_visited[at] = true;
+            blocks[at].terminator.targets.iter().any(|&next| is_visited[next as usize])
+        });
+        if has_loop {
+            usize::MAX
+        } else {
+            instructions(blocks, parser).map(reach).fold(0, usize::saturating_add)
+        }
     }
 
     pub fn profiles(&self) -> &[Arc<ProfileSchema>] {

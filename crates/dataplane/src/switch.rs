@@ -15,6 +15,7 @@ use v1model::PacketContext;
 
 use crate::packet::{Packet, SimMetadata};
 use crate::pipeline::Pipeline;
+use crate::prefetch::Indirection;
 use crate::program::Program;
 use crate::slots::with_slots;
 use crate::traffic_manager::{Depth, Next, Occupancy, TrafficManager};
@@ -24,6 +25,8 @@ pub const LAST_PORT: u16 = 511;
 
 /// The value of `egress_spec` that drops a packet, unless the program was compiled with another.
 pub const DROP_PORT: u16 = LAST_PORT;
+
+const MAX_POOLED_PACKETS: usize = 64;
 
 /// Maps the id of a multicast group or clone session to the port and instance of each replica.
 pub type ReplicaGroups = BTreeMap<u32, Vec<(u16, u16)>>;
@@ -51,7 +54,7 @@ struct FixedFunction {
     /// The highest queue that a packet may go to, if the ports have fewer than eight.
     highest_queue: Option<QueueId>,
     ports_up: FixedBitSet,
-    /// Packets that have left or were dropped. They are reused to avoid allocation.
+    /// A few packets that have left or were dropped. They are reused to avoid allocation.
     #[expect(clippy::vec_box, reason = "they move to and from the queues")]
     packet_pool: Vec<Box<Packet>>,
     packet_counts: PacketCounts,
@@ -61,6 +64,18 @@ struct FixedFunction {
     digests: Option<Vec<Digest>>,
 }
 
+impl FixedFunction {
+    fn new_packet(&mut self) -> Box<Packet> {
+        self.packet_pool.pop().unwrap_or_default()
+    }
+
+    fn recycle(&mut self, packet: Box<Packet>) {
+        if self.packet_pool.len() < MAX_POOLED_PACKETS {
+            self.packet_pool.push(packet);
+        }
+    }
+}
+
 /// How many packets a switch has created and discarded, so that a caller can account for every one.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct PacketCounts {
@@ -68,6 +83,8 @@ pub struct PacketCounts {
     pub created: u64,
     /// The packets that the program or a full queue dropped, or that replicas replaced.
     pub discarded: u64,
+    /// Those among them that replicas replaced.
+    pub replaced: u64,
 }
 
 /// The message of one `digest` call, for the control plane.
@@ -85,9 +102,10 @@ pub struct Departure {
     /// The queue that the packet has left, and its depth when the packet was enqueued. A pause frame
     /// passes no queue.
     pub queue: Option<(QueueId, Depth)>,
-    /// The time at which the packet's last bit leaves the port.
+    /// When the packet entered its queue, and when its first and its last bit leave the port.
+    pub enqueued_at: Time,
+    pub started_at: Time,
     pub sent_at: Time,
-    pub metadata: SimMetadata,
 }
 
 impl Switch {
@@ -223,32 +241,19 @@ impl Switch {
     /// Runs a frame through the parser and ingress, and enqueues it. A PFC frame ends at the port, as
     /// it does in a real MAC.
     pub fn receive(&mut self, port: u16, frame: &[u8], now: Time) {
-        let mut packet = self.fixed.packet_pool.pop().unwrap_or_default();
-        frame.clone_into(&mut packet.frame);
+        let mut packet = self.fixed.new_packet();
+        packet.set_frame(frame);
         packet.metadata = SimMetadata::default();
         self.receive_packet(port, packet, now);
     }
 
-    /// Like [`receive`](Self::receive), but avoids the copy by swapping `frame` with a spare
-    /// buffer. The frame must contain every byte that the parser reads.
-    pub fn receive_owned(
-        &mut self,
-        port: u16,
-        frame: &mut Vec<u8>,
-        metadata: SimMetadata,
-        now: Time,
-    ) {
-        let mut packet = self.fixed.packet_pool.pop().unwrap_or_default();
-        std::mem::swap(frame, &mut packet.frame);
-        packet.metadata = metadata;
-        self.receive_packet(port, packet, now);
-    }
-
+    /// Like [`receive`](Self::receive), without the copy. The packet must store every byte that the
+    /// parser reads.
     #[inline]
-    fn receive_packet(&mut self, port: u16, packet: Box<Packet>, now: Time) {
+    pub fn receive_packet(&mut self, port: u16, packet: Box<Packet>, now: Time) {
         if let Some(pause) = PauseFrame::parse(&packet.frame) {
             self.fixed.traffic_manager.on_pause_frame(port, pause, now);
-            return self.fixed.packet_pool.push(packet);
+            return self.fixed.recycle(packet);
         }
         self.with_context(now, |mut context| context.receive(packet, port));
     }
@@ -263,20 +268,36 @@ impl Switch {
     /// outgoing bytes are left in `frame`. Returns `None` if egress drops or recirculates the
     /// packet, or if only a timer of PFC was due.
     pub fn depart(&mut self, frame: &mut Vec<u8>) -> Option<Departure> {
+        let (departure, packet) = self.depart_packet()?;
+        packet.frame[..].clone_into(frame);
+        self.fixed.recycle(packet);
+        Some(departure)
+    }
+
+    /// Like [`depart`](Self::depart), without the copy.
+    #[inline]
+    pub fn depart_packet(&mut self) -> Option<(Departure, Box<Packet>)> {
         match self.fixed.traffic_manager.pop()? {
-            Next::Packet(it) => {
-                self.with_context(it.time, |mut context| context.egress(it, frame))?
-            }
-            Next::Pause { port, source, frame: pause, sent_at } => {
-                pause.write(source, frame);
-                Some(Departure { port, queue: None, sent_at, metadata: SimMetadata::default() })
+            Next::Packet(it) => self.with_context(it.time, |mut context| context.egress(it))?,
+            Next::Pause { port, source, frame: pause, started_at, sent_at } => {
+                let mut frame = Vec::new();
+                pause.write(source, &mut frame);
+                let packet = Box::new(Packet { frame: frame[..].into(), ..Packet::default() });
+                let enqueued_at = started_at;
+                Some((Departure { port, queue: None, enqueued_at, started_at, sent_at }, packet))
             }
         }
     }
 
+    /// Prefetches what the next few packets of every port will need.
+    pub fn prefetch(&self, indirection: Indirection) {
+        self.fixed.traffic_manager.prefetch(indirection);
+        self.pipeline.iter().for_each(|pipeline| pipeline.state.frozen.prefetch(indirection));
+    }
+
     pub fn packet_counts(&self) -> PacketCounts {
-        let PacketCounts { created, discarded } = self.fixed.packet_counts;
-        PacketCounts { created, discarded: discarded + self.fixed.traffic_manager.purged() }
+        let counts = self.fixed.packet_counts;
+        PacketCounts { discarded: counts.discarded + self.fixed.traffic_manager.purged(), ..counts }
     }
 
     /// The result is `None` for a switch that has neither a shared buffer nor a lossless queue.
@@ -301,12 +322,5 @@ impl Switch {
     /// Returns the number of packets that one queue had no room for, or that the watchdog dropped.
     pub fn queue_drops(&self, port: u16, queue: QueueId) -> u64 {
         self.fixed.traffic_manager.drops(port, queue)
-    }
-
-    /// Returns the packet count of one cell of a counter, or `None` if there is no such cell.
-    pub fn counter_packets(&self, counter: &str, index: usize) -> Option<u64> {
-        let Pipeline { program, state } = self.pipeline.as_ref()?;
-        let counter = program.arrays.counters.iter().find(|array| array.name == counter)?;
-        Some(state.cells[counter.cells.locate(index as u64, 2)?])
     }
 }

@@ -4,12 +4,14 @@
 //! tables are tried from the highest rank down. See Srinivasan, Suri and Varghese, "Packet
 //! Classification Using Tuple Space Search".
 
+mod frozen;
 mod idle;
 mod schema;
 
 use std::hash::{BuildHasher, Hasher};
 use std::sync::Arc;
 
+pub(crate) use frozen::{FrozenTable, FrozenTables, LEVEL_WORDS};
 use hashbrown::HashTable;
 pub use idle::IdleTimer;
 use quench_units::Time;
@@ -156,6 +158,12 @@ impl Table {
     pub(crate) fn packed_action(&self, row: EntryHandle) -> (usize, &[u64]) {
         let words = self.row(row);
         (words[ACTION] as usize, &words[self.arguments..])
+    }
+
+    /// Lists the action and the arguments of every entry, the default one first.
+    pub(crate) fn packed_actions(&self) -> impl Iterator<Item = (usize, &[u64])> {
+        let rows = self.groups.iter().flat_map(|group| &group.rows).copied();
+        [DEFAULT_ENTRY].into_iter().chain(rows).map(|row| self.packed_action(row))
     }
 
     /// Returns what the program declares about the table.

@@ -10,12 +10,13 @@ mod lossless;
 mod lossless_tests;
 mod memory;
 mod pfc;
+mod prefetch;
 mod scheduler;
 #[cfg(test)]
 mod tests;
+mod timers;
 
-use std::cmp::Reverse;
-use std::collections::{BinaryHeap, VecDeque};
+use std::collections::VecDeque;
 
 use quench_congestion::pfc::PauseFrame;
 use quench_fabric::{DEFAULT_BUFFER, MAX_BUFFER};
@@ -26,6 +27,7 @@ pub use self::memory::Charge;
 use self::memory::Memory;
 use self::pfc::PortPfc;
 use self::scheduler::Scheduler;
+use self::timers::PortTimers;
 use crate::pace::LinkPacer;
 use crate::packet::Packet;
 
@@ -66,6 +68,8 @@ struct Port {
     queues: Vec<Queue>,
     /// The queues that hold a packet.
     backlogged: QueueSet,
+    /// The queues that have ever held one.
+    used: QueueSet,
     scheduler: Scheduler,
     /// The limit of each lossy queue, unless the switch has a shared buffer.
     buffer: Packets,
@@ -78,18 +82,17 @@ struct Port {
     is_scheduled: bool,
     /// Every port with a rate has this, from the time that its switch gets a lossless queue.
     pfc: Option<Box<PortPfc>>,
-    /// The time of the port's entry in `pfc_timers`. Its other entries there are out of date.
-    pfc_timer: Option<Time>,
 }
 
 impl Default for Port {
     fn default() -> Self {
-        let (queues, backlogged, scheduler, rate, pace, sent) = Default::default();
-        let (is_stopped, is_scheduled, pfc, pfc_timer) = Default::default();
+        let (queues, backlogged, used, scheduler, rate, pace, sent) = Default::default();
+        let (is_stopped, is_scheduled, pfc) = Default::default();
         let buffer = DEFAULT_BUFFER;
         Self {
             queues,
             backlogged,
+            used,
             scheduler,
             buffer,
             rate,
@@ -98,7 +101,6 @@ impl Default for Port {
             is_stopped,
             is_scheduled,
             pfc,
-            pfc_timer,
         }
     }
 }
@@ -126,7 +128,7 @@ impl Port {
 /// What a port begins to send, because its link is free.
 pub enum Next {
     Packet(Dequeued),
-    Pause { port: u16, source: Mac, frame: PauseFrame, sent_at: Time },
+    Pause { port: u16, source: Mac, frame: PauseFrame, started_at: Time, sent_at: Time },
 }
 
 /// A packet that has left its queue.
@@ -148,13 +150,13 @@ pub struct TrafficManager {
     /// The ports by number, up to the highest that was configured or sent to.
     ports: Vec<Port>,
     /// The next departure time of each port that is ready, or was so before a pause.
-    departures: BinaryHeap<Reverse<(Time, u16)>>,
+    departures: PortTimers,
     /// The source address of pause frames. Only a switch with buffer settings has one.
     pause_source: Option<Mac>,
     memory: Memory,
     /// The queues that are lossless on any port.
     priorities: QueueSet,
-    pfc_timers: BinaryHeap<Reverse<(Time, u16)>>,
+    pfc_timers: PortTimers,
     /// How many queued packets the watchdog has dropped.
     purged: u64,
 }
@@ -162,9 +164,13 @@ pub struct TrafficManager {
 /// Returns an element of `list`, after growing the list just far enough to hold it.
 #[inline]
 pub fn grow_to<T: Default>(list: &mut Vec<T>, index: usize) -> &mut T {
+    #[cold]
+    fn grow<T: Default>(list: &mut Vec<T>, length: usize) {
+        list.reserve_exact(length - list.len());
+        list.resize_with(length, T::default);
+    }
     if index >= list.len() {
-        list.reserve_exact(index + 1 - list.len());
-        list.resize_with(index + 1, T::default);
+        grow(list, index + 1);
     }
     &mut list[index]
 }
@@ -183,7 +189,7 @@ impl TrafficManager {
     pub fn stop(&mut self, number: u16) {
         let port = grow_to(&mut self.ports, number.into());
         (port.is_stopped, port.is_scheduled) = (true, false);
-        self.departures.retain(|Reverse((_, own))| *own != number);
+        self.departures.retain(|own| own != number);
     }
 
     pub fn start(&mut self, number: u16, now: Time) {
@@ -206,7 +212,7 @@ impl TrafficManager {
             port.backlogged = QueueSet::default();
             port.is_scheduled &= port.is_ready();
         }
-        self.departures.retain(|Reverse((_, port))| self.ports[usize::from(*port)].is_scheduled);
+        self.departures.retain(|port| self.ports[usize::from(port)].is_scheduled);
     }
 
     fn queue(&self, port: u16, queue: QueueId) -> Option<&Queue> {
@@ -231,12 +237,12 @@ impl TrafficManager {
     }
 
     /// Gives a port that is ready a departure time, unless it has one.
-    #[inline]
+    #[inline(always)]
     fn schedule(&mut self, number: u16, now: Time) {
         let port = &mut self.ports[usize::from(number)];
         if !port.is_scheduled && port.is_ready() {
             port.is_scheduled = true;
-            self.departures.push(Reverse((port.pace.free_at().max(now), number)));
+            self.departures.push(port.pace.free_at().max(now), number);
         }
     }
 
@@ -267,6 +273,7 @@ impl TrafficManager {
         queue.cells += u64::from(charge.cells);
         queue.packets.push_back(packet);
         port.backlogged.insert(id);
+        port.used.insert(id);
         self.schedule(number, now);
         None
     }
@@ -278,8 +285,9 @@ impl TrafficManager {
         let packet = queue.packets.pop_front()?;
         queue.bytes.0 -= packet.length();
         queue.cells -= u64::from(packet.charge.cells);
-        if queue.packets.is_empty() {
-            port.backlogged.remove(id);
+        match queue.packets.front() {
+            Some(next) => crate::prefetch(&**next),
+            None => port.backlogged.remove(id),
         }
         if packet.charge.cells != 0 {
             self.release(number, id, &packet, now);
@@ -290,34 +298,34 @@ impl TrafficManager {
     /// When to call [`pop`](Self::pop).
     #[inline]
     pub fn next_departure(&self) -> Option<Time> {
-        let first =
-            |heap: &BinaryHeap<Reverse<(Time, u16)>>| heap.peek().map(|Reverse((time, _))| *time);
-        match (first(&self.departures), first(&self.pfc_timers)) {
-            (Some(departure), Some(timer)) => Some(departure.min(timer)),
-            (departure, timer) => departure.or(timer),
-        }
+        Some(self.departures.first_time().min(self.pfc_timers.first_time()))
+            .filter(|time| time.0 != u64::MAX)
     }
 
     /// Does what is due first, which may send nothing. For a packet, the caller must call
     /// [`transmit`](Self::transmit) before it enqueues another.
     #[inline]
     pub fn pop(&mut self) -> Option<Next> {
-        if let Some(&Reverse((time, number))) = self.pfc_timers.peek()
-            && self.next_departure() == Some(time)
-        {
-            self.pfc_timers.pop();
-            if self.ports[usize::from(number)].pfc_timer.take_if(|set| *set == time).is_some() {
+        if self.pfc_timers.first_time() <= self.departures.first_time() {
+            let (time, number) = self.pfc_timers.pop()?;
+            if self.ports[usize::from(number)]
+                .pfc
+                .as_mut()?
+                .timer
+                .take_if(|set| *set == time)
+                .is_some()
+            {
                 self.on_pfc_time(number, time);
             }
             return None;
         }
-        let Reverse((time, number)) = self.departures.pop()?;
+        let (time, number) = self.departures.pop()?;
         let port = &mut self.ports[usize::from(number)];
         if let Some(pfc) = port.pfc.as_mut().filter(|pfc| pfc.has_frame()) {
             let (frame, source) = (pfc.take_frame(time), self.pause_source.unwrap_or_default());
             self.set_pfc_timer(number);
             let sent_at = self.occupy_link(number, MIN_FRAME, time);
-            return Some(Next::Pause { port: number, source, frame, sent_at });
+            return Some(Next::Pause { port: number, source, frame, started_at: time, sent_at });
         }
         let Some(id) = port.scheduler.select(port.eligible()) else {
             port.is_scheduled = false;
@@ -345,7 +353,7 @@ impl TrafficManager {
         self.occupy_link(number, bytes, now)
     }
 
-    #[inline]
+    #[inline(always)]
     fn occupy_link(&mut self, number: u16, bytes: Bytes, now: Time) -> Time {
         let port = &mut self.ports[usize::from(number)];
         let free_at = port.pace.transmit(port.rate, bytes, now);

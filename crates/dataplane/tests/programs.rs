@@ -252,3 +252,18 @@ proptest! {
         prop_assert_eq!((switch.depart(&mut sent).map(|left| left.port), sent), (Some(0), frame));
     }
 }
+
+#[test]
+fn a_saturating_difference_of_two_words_stops_at_zero() {
+    let difference = operation("-", field("h", "out"), field("h", "c"));
+    let mut switch =
+        load(&assignment_program(operation("usat_cast", difference, constant(64)))).unwrap();
+    for (out, c, expected) in
+        [(u64::MAX, 1u32, u64::MAX - 1), (7, 7, 0), (7, u32::MAX, 0), (1 << 63, 8, (1 << 63) - 8)]
+    {
+        let mut frame = [&[0, 0][..], &c.to_be_bytes(), &out.to_be_bytes()].concat();
+        switch.receive(1, &frame, Time(0));
+        switch.depart(&mut frame).unwrap();
+        assert_eq!(frame[6..], expected.to_be_bytes());
+    }
+}

@@ -94,7 +94,7 @@ impl Graph {
     }
 }
 
-/// Disjoint sets of switches, which links join one by one.
+/// Disjoint sets of switches or other nodes, which links join one by one.
 #[derive(Clone)]
 pub struct Components(Vec<usize>);
 

@@ -35,13 +35,14 @@ pub use buffers::{
 };
 pub use damping::{LinkHealth, LinkState};
 pub use forwarding::Forwarding;
+pub use graph::Components;
 pub use ipnet::IpNet;
 pub use keys::{ADDRESS, flows_schema, schema_definitions};
 pub use link_id::{LinkId, LinkSet, PortId};
 pub use liveness::{
     DETECTION_TIME, Evidence, PROBE_PERIOD, PortMonitor, Probe, ProbeCounts, ProbeTiming,
 };
-pub use paths::Paths;
+pub use paths::{PathTree, Paths};
 pub use port_name::PortName;
 use quench_units::ethernet::Mac;
 use quench_units::{Bytes, Fraction, Packets, Rate, Time};

@@ -13,6 +13,18 @@ pub struct Paths<'a> {
     hosts: HashMap<&'a str, (usize, usize)>,
 }
 
+/// The first shortest path from one switch to each other. It has the switch and the port from which
+/// each is reached.
+pub struct PathTree(Vec<Option<(u32, u32)>>);
+
+impl PathTree {
+    /// Gives the ports on the path to a switch, the last one first.
+    pub fn ports_back_from(&self, switch: usize) -> impl Iterator<Item = usize> {
+        let links = std::iter::successors(self.0[switch], |(near, _)| self.0[*near as usize]);
+        links.map(|(_, port)| port as usize)
+    }
+}
+
 impl<'a> Paths<'a> {
     pub fn new(fabric: &'a Fabric) -> Self {
         let switches = fabric.switches.iter().enumerate();
@@ -33,6 +45,16 @@ impl<'a> Paths<'a> {
             }
         }
         fabric.hosts.iter().map(|host| Some(components[self.hosts.get(&*host.name)?.0])).collect()
+    }
+
+    /// Finds the paths that [`shortest`](Self::shortest) gives from the switch at this index.
+    pub fn tree(&self, switch: usize) -> PathTree {
+        let mut hops = self.graph.unvisited();
+        let mut tree = vec![None; hops.len()];
+        for link in self.graph.tree(switch, &mut hops) {
+            tree[link.far] = Some((link.near as u32, link.port_index));
+        }
+        PathTree(tree)
     }
 
     /// Finds the first of the paths that have the fewest hops.

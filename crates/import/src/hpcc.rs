@@ -113,13 +113,8 @@ pub fn import(inputs: Inputs<'_>) -> Result<Imported, Problems> {
         ("fabric.yaml".into(), fabric::write(&experiment, &buffers)),
         ("policy.yaml".into(), policy::write(&experiment, buffers.deepest_queue())?),
     ];
-    let counted = |count, one, many| format!("{count} {}", if count == 1 { one } else { many });
-    let summary = format!(
-        "Imported {}, {} and {}.",
-        counted(topology.hosts().count(), "host", "hosts"),
-        counted(topology.switches().count(), "switch", "switches"),
-        counted(flows.count, "flow", "flows")
-    );
+    let summary =
+        crate::summary(topology.hosts().count(), topology.switches().count(), flows.count);
     files.extend(
         flows.by_priority.into_iter().map(|(priority, it)| (flows::file_name(priority), it.text)),
     );

@@ -1,6 +1,7 @@
 //! Turns other tools' experiments into Quench's files. This crate writes nothing to disk.
 
 pub mod hpcc;
+pub mod htsim;
 mod row;
 
 use quench_scenario::Scenario;
@@ -18,6 +19,17 @@ pub struct Imported {
     pub warnings: Vec<String>,
     /// What was left out without changing the result.
     pub notes: Vec<String>,
+}
+
+/// Says how many hosts, switches and flows an experiment has.
+fn summary(hosts: usize, switches: usize, flows: usize) -> String {
+    let counted = |count, one, many| format!("{count} {}", if count == 1 { one } else { many });
+    let counts = [
+        counted(hosts, "host", "hosts"),
+        counted(switches, "switch", "switches"),
+        counted(flows, "flow", "flows"),
+    ];
+    format!("Imported {}, {} and {}.", counts[0], counts[1], counts[2])
 }
 
 impl Imported {

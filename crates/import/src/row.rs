@@ -1,4 +1,4 @@
-//! A line of words, and the values that the ns-3 simulators write in them.
+//! A line of words, and the values that other simulators write in them.
 
 use std::str::FromStr;
 

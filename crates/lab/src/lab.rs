@@ -9,6 +9,7 @@ use quench_api::v1::{ApplyPolicyRequest, Device, GetPolicyRequest, GetStatusRequ
 use quench_fabric::Fabric;
 use quench_linux::{clock, process};
 use quench_policy::Policy;
+use quench_programs::{OwnSwitch, Programs};
 use quench_scenario::Scenario;
 use quench_service::leader::{Client, Controllers};
 use quench_yaml::Source;
@@ -17,11 +18,12 @@ use crate::SwitchKind;
 use crate::cgroups::Cgroups;
 use crate::daemons::Daemons;
 use crate::network::{HostNode, Network};
+use crate::own_program::ProgramClient;
 use crate::registry::{FABRIC_FILE, LabFolder, LabInfo};
 use crate::traffic::Traffic;
 
-const STARTUP_TIMEOUT: Duration = Duration::from_secs(60);
-const POLL_INTERVAL: Duration = Duration::from_millis(20);
+pub(crate) const STARTUP_TIMEOUT: Duration = Duration::from_secs(60);
+pub(crate) const POLL_INTERVAL: Duration = Duration::from_millis(20);
 
 #[derive(Debug, Clone)]
 pub struct Options {
@@ -39,6 +41,8 @@ pub struct Lab {
     pub(crate) daemons: Daemons,
     pub(crate) network: Network,
     pub(crate) client: Client,
+    /// The switches that run a program of the user's own.
+    pub(crate) own_programs: Vec<ProgramClient>,
     pub(crate) fabric: Fabric,
     pub info: LabInfo,
     folder: LabFolder,
@@ -58,6 +62,7 @@ impl Lab {
     /// outlive the lab, because the daemons are killed when that thread ends.
     pub async fn up(scenario: &Scenario, options: &Options) -> Result<Self> {
         options.switch.check(scenario)?;
+        let programs = Programs::load(scenario)?;
         process::raise_file_limit();
         let folder = LabFolder::create(&options.name)?;
         let mut fabric = scenario.fabric();
@@ -80,6 +85,16 @@ impl Lab {
         for (switch, node) in fabric.switches.iter().zip(&network.switches) {
             daemons.start_switch(options.switch, switch, node)?;
         }
+        let mut own_programs = Vec::new();
+        for (at, switch) in fabric.switches.iter().enumerate() {
+            if let Some(own @ (_, OwnSwitch { program, .. })) = programs.of_switch(at) {
+                let client =
+                    ProgramClient::install(switch, &scenario.programs[*program], own, &mut daemons)
+                        .await;
+                own_programs
+                    .push(client.with_context(|| format!("cannot program {}", switch.name))?);
+            }
+        }
         let (controller, metrics) = daemons.start_controller(&fabric_path, &policy_path)?;
         for (position, host) in network.hosts.iter().enumerate() {
             daemons.start_agent(&host.node, cgroups.of_host(position))?;
@@ -98,7 +113,8 @@ impl Lab {
         };
         let addresses = vec![info.socket.parse().map_err(|fix| anyhow!("{fix}"))?];
         let client = Controllers::new(addresses, None).connect().await?;
-        let mut lab = Self { traffic: None, daemons, network, client, fabric, info, folder };
+        let mut lab =
+            Self { traffic: None, daemons, network, client, own_programs, fabric, info, folder };
         lab.await_policy().await?;
         lab.update_senders()?;
         lab.folder.publish(&lab.info)?;

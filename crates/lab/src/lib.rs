@@ -20,6 +20,7 @@ mod network;
 mod nic;
 mod offered_load;
 mod overload;
+mod own_program;
 mod path_trace;
 mod port_forward;
 pub mod registry;

@@ -23,7 +23,7 @@ pub async fn measure_ports(
             theirs.eq(fabric.ports().map(|(switch, port)| (&switch.name, port.id.into()))),
             "the controller has other ports than this fabric; name the file that it runs"
         );
-        Ok(Snapshot { time: Time(0), flows: Vec::new(), switches })
+        Ok(Snapshot { time: Time(0), flows: Vec::new(), switches, cells: Vec::new() })
     };
     let from = read().await?;
     tokio::time::sleep(span).await;

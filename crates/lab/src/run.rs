@@ -4,8 +4,10 @@ use anyhow::{Context, Result};
 use quench_api::v1::ReadCountersRequest;
 use quench_fabric::{Fabric, Paths};
 use quench_linux::clock;
+use quench_programs::Programs;
 use quench_results::{Outcome, Progress, Recording, RoundTrips, Snapshot, snapshot_times};
 use quench_scenario::Scenario;
+use quench_targets::v1model::{DEPTHS, RECEIVED, SENT};
 use quench_units::{Rate, Time};
 use quench_yaml::Source;
 
@@ -44,6 +46,7 @@ pub async fn run(
     progress: &mut dyn FnMut(Progress<'_>),
 ) -> Result<Outcome> {
     options.switch.check(scenario)?;
+    let programs = Programs::load(scenario)?;
     progress(Progress::Stage("measuring the switch's ceiling"));
     let ceiling = measure_ceiling(scenario, options).await?;
     progress(Progress::Stage("building the lab"));
@@ -65,8 +68,12 @@ pub async fn run(
         busy: last.cpu.busy_since(&first.cpu),
         frames: (last.frames_sent - first.frames_sent, window.frames_received()),
     };
-    let cpu_limit_reason =
-        load.cpu_limit_reason().map(|reason| format!("the CPU limited this run: {reason}"));
+    let missing = missing_counters(&programs);
+    // That verdict rests on the switches' counts.
+    let cpu_limit_reason = load
+        .cpu_limit_reason()
+        .filter(|_| missing.is_none())
+        .map(|reason| format!("the CPU limited this run: {reason}"));
     let mut outcome = recording.finish(options.switch.name(), scenario, &paths);
     for (flow, path) in traced.iter().enumerate() {
         path.iter().for_each(|path| outcome.set_path(flow, path));
@@ -74,7 +81,24 @@ pub async fn run(
     add_round_trips(&mut outcome, &fabric, &paths);
     let cpu_limited = cpu_limit_reason.is_some();
     outcome.warnings.extend(warnings.into_iter().chain(path_warning).chain(cpu_limit_reason));
+    outcome.warnings.extend(programs.warnings.into_iter().chain(missing));
     Ok(Outcome { cpu_limited, ceiling_bps: Some(ceiling.0), paused_s, ..outcome })
+}
+
+/// Warns if a user's program lacks a counter from which the lab takes its figures.
+fn missing_counters(programs: &Programs) -> Option<String> {
+    let needed = [
+        (RECEIVED, "QuenchReceived"),
+        (SENT, "QuenchSent"),
+        (DEPTHS, "QuenchQueueEntry and QuenchQueueExit"),
+    ];
+    let missing = needed
+        .into_iter()
+        .filter(|(counter, _)| programs.compiled.iter().any(|it| !it.has_counter(counter)));
+    let controls = Vec::from_iter(missing.map(|(_, control)| control)).join(", ");
+    (!controls.is_empty()).then(|| {
+        format!("the lab's figures of ports are 0 where a program does not count them; apply {controls} of <quench/telemetry.p4>")
+    })
 }
 
 /// Sets each flow's round trip. It assumes that the way back has the same delay as the path.
@@ -138,7 +162,11 @@ async fn take_readings(lab: &mut Lab) -> Result<(Snapshot, LoadSample)> {
     let (cpu, frames_sent) = (CpuTime::now(), lab.network.frames_sent()?);
     let switches = lab.client.read_counters(ReadCountersRequest {}).await;
     lab.daemons.check()?;
-    let snapshot = Snapshot { time, flows, switches: switches?.into_inner().switches };
+    let mut cells = Vec::new();
+    for program in &mut lab.own_programs {
+        cells.extend(program.read().await?);
+    }
+    let snapshot = Snapshot { time, flows, switches: switches?.into_inner().switches, cells };
     Ok((snapshot, LoadSample { cpu, paused: lab.network.paused(), frames_sent }))
 }
 

@@ -219,6 +219,7 @@ impl Traffic {
                 bail!("the flow from {} to {} failed: {failure:#}", flow.from, flow.to);
             }
             Ok(FlowReading {
+                started: None,
                 bytes: Bytes(received.bytes.load(Ordering::Relaxed)),
                 finished: received.finished.get().map(|time| *time - self.started()),
                 sender: connection.state.algorithm.get().map(|name| Algorithm::family(name).into()),

@@ -68,6 +68,7 @@ impl Reactions {
     }
 
     /// Finds the reaction to marks that a RoCE flow of this DSCP follows.
+    #[inline]
     pub fn rule_for_roce(&self, dscp: u8) -> Option<&Rule> {
         let mut rules = self.rules.iter();
         rules.rfind(|it| it.won_dscp >> dscp & 1 == 1 && it.constants.algorithm.reacts_to_marks())

@@ -104,6 +104,18 @@ impl Cgroup {
         fstatat(&self.folder, "cgroup.type", AtFlags::empty()).is_err()
     }
 
+    /// Gives the lowest limit on memory of this cgroup and of those above it.
+    pub fn memory_limit(&self) -> Option<quench_units::Bytes> {
+        let path = self.path();
+        let limit =
+            |folder: &Path| fs::read_to_string(folder.join("memory.max")).ok()?.trim().parse().ok();
+        path.ancestors()
+            .take_while(|it| it.starts_with(&self.mount))
+            .filter_map(limit)
+            .min()
+            .map(quench_units::Bytes)
+    }
+
     pub fn create_child(&self, name: &str) -> io::Result<Self> {
         let path = self.path().join(name);
         fs::create_dir(&path)

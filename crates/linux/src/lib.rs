@@ -7,6 +7,7 @@ pub mod cgroup;
 pub mod clock;
 mod default_route;
 mod link;
+pub mod memory;
 mod namespace;
 mod neighbor;
 mod netlink;

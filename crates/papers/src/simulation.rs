@@ -56,6 +56,10 @@ pub struct RunResult {
 struct SendRateBins(Option<Time>, Vec<u64>);
 
 impl Observer for SendRateBins {
+    fn wanted(&self) -> quench_sim::Wanted {
+        quench_sim::Wanted { sent: self.0.is_some(), ..Default::default() }
+    }
+
     fn sent(&mut self, now: Time, length: Bytes) {
         if let Some(bin) = self.0.and_then(|width| self.1.get_mut((now.0 / width.0) as usize)) {
             *bin += length.0;

@@ -1,5 +1,7 @@
 //! A run's figures over time, as the CSV files of its folder.
 
+use std::borrow::Cow;
+
 use anyhow::Result;
 use quench_results::{Completions, Outcome, PortFigures, Queue, escape_formula};
 use serde::{Deserialize, Serialize};
@@ -84,6 +86,30 @@ pub fn buffer_rows(outcome: &Outcome) -> impl Iterator<Item = BufferRow> {
             switch: escape_formula(&it.switch).into(),
             used_bytes: it.used_bytes,
             pauses: it.pauses,
+        })
+    })
+}
+
+/// One row of `cells.csv`.
+#[derive(Serialize)]
+pub struct CellRow<'a> {
+    time_s: f64,
+    switch: Cow<'a, str>,
+    name: Cow<'a, str>,
+    index: usize,
+    value: u64,
+    bytes: Option<u64>,
+}
+
+pub fn cell_rows(outcome: &Outcome) -> impl Iterator<Item = CellRow<'_>> {
+    outcome.series.iter().flat_map(|interval| {
+        interval.cells.iter().map(|it| CellRow {
+            time_s: interval.end_s,
+            switch: escape_formula(&it.switch),
+            name: escape_formula(&it.name),
+            index: it.index,
+            value: it.value,
+            bytes: it.bytes,
         })
     })
 }

@@ -18,6 +18,7 @@ pub const COMPLETIONS: &str = "completions.csv";
 pub(crate) const BUFFERS: &str = "buffers.csv";
 pub(crate) const TRACE: &str = "trace.csv";
 const CDF: &str = "cdf.csv";
+const CELLS: &str = "cells.csv";
 const QUEUES: &str = "queues.csv";
 const PROGRAM_HASH: &str = "program.sha256";
 const REPORT: &str = "report.html";
@@ -27,7 +28,7 @@ pub const DATA_FILES: [&str; 7] = [RESULT, PORTS, FLOWS, FAIRNESS, BUFFERS, TRAC
 
 /// Lists every name that [`files`] can return, so that a command can reserve them before the run.
 pub fn file_names() -> impl Iterator<Item = String> {
-    [RESULT, PORTS, FLOWS, FAIRNESS, QUEUES, BUFFERS, TRACE, CDF, PROGRAM_HASH, REPORT]
+    [RESULT, PORTS, FLOWS, FAIRNESS, QUEUES, BUFFERS, TRACE, CDF, CELLS, PROGRAM_HASH, REPORT]
         .into_iter()
         .map(String::from)
         .chain(plots::file_names())
@@ -51,6 +52,7 @@ pub fn files(title: &str, scenario: &Scenario, outcome: &Outcome) -> Result<Vec<
         (QUEUES, outcome.ports.iter().any(|it| !it.queues.is_empty()).then_some(queues)),
         (BUFFERS, csv_files::of_rows(csv_files::buffer_rows(outcome))?),
         (TRACE, csv_files::of_rows(csv_files::trace_rows(outcome))?),
+        (CELLS, csv_files::of_rows(csv_files::cell_rows(outcome))?),
         (CDF, csv_files::of_rows(outcome.distributions.iter().flat_map(csv_files::cdf_rows))?),
     ];
     let optional = optional.into_iter().filter_map(|(name, text)| Some((name, text?)));

@@ -7,6 +7,7 @@ use quench_scenario::Scenario;
 use crate::prediction::predict;
 use crate::{Run, plots, tables};
 
+const MAX_CELLS: usize = 64;
 const STYLE: &str = "
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2024; max-width: 60rem; margin: 2rem auto; padding: 0 1rem }
 table { border-collapse: collapse; margin: 1rem 0 }
@@ -86,6 +87,13 @@ fn run_section(run: &Run<'_>, prediction: Option<Prediction>) -> Markup {
     let bottleneck = outcome.ports.iter().filter(|port| port.port == outcome.port);
     let queues = bottleneck.flat_map(|port| port.with_queues().skip(1));
     let queues = Vec::from_iter(queues.map(|it| (it.name(), tables::port_row(it).into())));
+    let jobs =
+        outcome.collectives.iter().map(|it| (it.name.clone(), tables::collective_row(it).into()));
+    let cells = outcome
+        .cells
+        .iter()
+        .take(MAX_CELLS)
+        .map(|it| (it.switch.to_string(), tables::cell_row(it).into()));
     html! {
         h2 { (name) }
         p {
@@ -103,6 +111,9 @@ fn run_section(run: &Run<'_>, prediction: Option<Prediction>) -> Markup {
         @for warning in &outcome.warnings { p.warning { "Warning: " (warning) } }
         @if !queues.is_empty() { (table("queue", &tables::PORT_HEADER, queues.into_iter())) }
         @if classes.clone().next().is_some() { (table("size", &tables::SIZE_CLASS_HEADER, classes)) }
+        @if !outcome.collectives.is_empty() { (table("job", &tables::COLLECTIVE_HEADER, jobs)) }
+        @if !outcome.cells.is_empty() { (table("switch", &tables::CELL_HEADER, cells)) }
+        @if outcome.cells.len() > MAX_CELLS { p { "cells.csv has the other cells." } }
         p { "To repeat it, in its folder:" }
         pre { (command) }
         details {

@@ -1,7 +1,9 @@
 //! A run's figures as rows of text, which the terminal and the HTML report share.
 
 use quench_plot::format::amount;
-use quench_results::{Outcome, PortFigures, RoundTrips, SizeClass, Spread};
+use quench_results::{
+    Cell, CollectiveFigures, Outcome, PortFigures, RoundTrips, SizeClass, Spread,
+};
 use quench_units::Bytes;
 
 pub const RUN_HEADER: [&str; 10] = [
@@ -117,6 +119,37 @@ pub fn pfc_row(outcome: &Outcome) -> Option<[String; 6]> {
         ports.map(|(_, pfc)| pfc.headroom_peak_bytes).max().map_or("-".into(), size),
         outcome.deadlocks.len().to_string(),
     ])
+}
+
+pub const COLLECTIVE_HEADER: [&str; 7] =
+    ["collective", "hosts", "size", "repeats", "time", "bus bandwidth", "held up at"];
+const SHOWN_PORTS: usize = 3;
+
+/// Returns the cells below [`COLLECTIVE_HEADER`].
+pub fn collective_row(job: &CollectiveFigures) -> [String; 7] {
+    let ports = Vec::from_iter(job.slowest_ports.iter().take(SHOWN_PORTS).map(|it| &*it.port));
+    let finished = job.repeats_s.len();
+    [
+        job.collective.clone(),
+        job.hosts.to_string(),
+        Bytes(job.size_bytes).to_string(),
+        if job.unfinished == 0 {
+            finished.to_string()
+        } else {
+            format!("{finished} of {}", finished + job.unfinished as usize)
+        },
+        job.completion_s.map_or("-".into(), |time| amount("_s", time, 3)),
+        job.bus_bandwidth_bps.map_or("-".into(), |rate| amount("_bps", rate as f64, 3)),
+        if ports.is_empty() { "-".into() } else { ports.join(", ") },
+    ]
+}
+
+pub const CELL_HEADER: [&str; 4] = ["counter or register", "cell", "value at the end", "bytes"];
+
+/// Returns the cells below [`CELL_HEADER`].
+pub fn cell_row(cell: &Cell) -> [String; 4] {
+    let bytes = cell.bytes.map_or("-".into(), |bytes| bytes.to_string());
+    [cell.name.to_string(), cell.index.to_string(), cell.value.to_string(), bytes]
 }
 
 pub fn round_trips_sentence(rtt: RoundTrips) -> String {

@@ -129,6 +129,7 @@ mod tests {
         let scenario = Scenario::parse(&Source::new("s", text), &|_| unreachable!()).unwrap();
         let interval = |second| Interval {
             buffers: Vec::new(),
+            cells: Vec::new(),
             end_s: second as f64,
             ports: Vec::new(),
             goodput_bps: vec![share(second), 100 - share(second)],

@@ -3,6 +3,8 @@
 //! A runner takes a [`Snapshot`] at each time of the [`snapshot_times`], and adds it to a [`Recording`].
 //! [`Recording::finish`] then gives the [`Outcome`], which `quench-report` presents.
 
+mod cells;
+mod collectives;
 mod completions;
 mod distribution;
 mod fairness;
@@ -14,6 +16,8 @@ mod spreadsheet;
 mod warnings;
 mod window;
 
+pub use cells::Cell;
+pub use collectives::{CollectiveFigures, PortWait};
 pub use completions::{ClassFlows, Completion, Completions, FlowDetails, PathCost, SizeClass};
 pub use distribution::{Distribution, Spread};
 pub use flow_trace::{ControlState, FlowTrace};

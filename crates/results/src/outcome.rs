@@ -8,7 +8,10 @@ pub use quench_messages::window::Queue;
 use quench_units::{Rate, Time};
 use serde::{Deserialize, Serialize};
 
-use crate::{BufferFigures, ClassFlows, Completions, FlowTrace, PfcFigures, SizeClass};
+use crate::{
+    BufferFigures, Cell, ClassFlows, CollectiveFigures, Completions, FlowTrace, PfcFigures,
+    SizeClass,
+};
 
 /// The figures of a whole run. Its JSON is `result.json`, which is a stored format: a field that
 /// release 0.1 did not write needs a default.
@@ -66,6 +69,11 @@ pub struct Outcome {
     /// The same figures for the flows of all sizes together.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub all_completions: Option<SizeClass>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub collectives: Vec<CollectiveFigures>,
+    /// The cells that the scenario records of its own programs, at the end of the run.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub cells: Vec<Cell>,
     pub warnings: Vec<String>,
     pub program_sha256: String,
     /// The figures of each interval, including the warm-up. They are saved as CSV, and not as JSON.
@@ -99,8 +107,12 @@ impl RoundTrips {
     /// Widens the `known` range, if there is one, to include `rtt`.
     pub fn including(known: Option<Self>, rtt: Time) -> Self {
         let rtt = rtt.as_secs_f64();
-        let Self { min, max } = known.unwrap_or(Self { min: rtt, max: rtt });
-        Self { min: min.min(rtt), max: max.max(rtt) }
+        let own = Self { min: rtt, max: rtt };
+        known.map_or(own, |known| known.union(own))
+    }
+
+    pub fn union(self, other: Self) -> Self {
+        Self { min: self.min.min(other.min), max: self.max.max(other.max) }
     }
 }
 
@@ -223,6 +235,7 @@ pub struct Interval {
     pub end_s: f64,
     pub ports: Vec<PortFigures>,
     pub buffers: Vec<BufferFigures>,
+    pub cells: Vec<Cell>,
     pub goodput_bps: Vec<u64>,
     /// Jain's index of the long flows on the outcome's most loaded port.
     pub jain: Option<f64>,

@@ -1,14 +1,18 @@
 //! Collects the snapshots of one run, and turns them into its outcome.
 
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
 use quench_fabric::Fabric;
 use quench_messages::deadlock::Deadlock;
 use quench_scenario::Scenario;
 use quench_targets::v1model;
 use quench_units::Time;
+use sha2::{Digest, Sha256};
 
 use crate::fairness::{Fairness, jain};
 use crate::outcome::{Interval, Outcome, PortFigures};
-use crate::window::{Snapshot, Window};
+use crate::window::{FlowReading, Snapshot, Window};
 use crate::{lossless, warnings};
 
 /// What a runner reports while it works, for a progress bar.
@@ -30,6 +34,8 @@ pub struct Recording {
     series: Vec<Interval>,
     /// The deadlocks that any snapshot has shown.
     deadlocks: Vec<Deadlock>,
+    /// The recorded counters and registers that any snapshot has shown a cell of.
+    used_arrays: BTreeSet<Arc<str>>,
 }
 
 /// Returns the times at which to take snapshots: every `step`, and at each time that the scenario
@@ -44,6 +50,18 @@ pub fn snapshot_times(scenario: &Scenario, step: Time) -> Vec<Time> {
     times.sort_unstable();
     times.dedup();
     times
+}
+
+/// Hashes the user's own programs with their P4Info if there are any, and else Quench's.
+fn program_hash(scenario: &Scenario) -> [u8; 32] {
+    let files = scenario.programs.iter().flat_map(|it| [&it.bmv2_json, &it.p4info]);
+    match scenario.programs.is_empty() {
+        true => v1model::program_hash(),
+        false => files
+            .fold(Sha256::new(), |hash, file| hash.chain_update(file.source.text()))
+            .finalize()
+            .into(),
+    }
 }
 
 /// Returns the index of the most loaded port. The first one wins a tie.
@@ -61,6 +79,7 @@ impl Recording {
             last: start,
             series: Vec::new(),
             deadlocks: Vec::new(),
+            used_arrays: BTreeSet::new(),
         }
     }
 
@@ -74,14 +93,26 @@ impl Recording {
         let mut found = next.deadlocks(fabric);
         found.retain(|deadlock| !self.deadlocks.contains(deadlock));
         self.deadlocks.extend(found);
+        self.used_arrays.extend(next.cells.iter().map(|cell| cell.name.clone()));
         self.last = next;
         let ports = &self.series[self.series.len() - 1].ports;
         Progress::Running(time, &ports[bottleneck(ports)])
     }
 
-    /// Frees the ports' figures of the newest interval, which only plots and CSV files need.
+    /// Adds a snapshot of only the flows, which is much quicker to take. The one at the end of the
+    /// warm-up and the last one must be whole.
+    pub fn add_flows(&mut self, time: Time, flows: Vec<FlowReading>) {
+        let next = Snapshot { time, flows, switches: Vec::new(), cells: Vec::new() };
+        self.series.push(Window { from: &self.last, to: &next }.interval_of_flows());
+        (self.last.time, self.last.flows) = (time, next.flows);
+    }
+
+    /// Frees the ports' figures and the cells of the newest interval, which only plots and CSV files need.
     pub fn forget_ports(&mut self) {
-        self.series.last_mut().into_iter().for_each(|interval| interval.ports = Vec::new());
+        self.series
+            .last_mut()
+            .into_iter()
+            .for_each(|interval| (interval.ports, interval.cells) = Default::default());
     }
 
     /// Returns the measured part of the run so far.
@@ -114,6 +145,17 @@ impl Recording {
         warnings.extend(warnings::of_flows(scenario, &window));
         warnings
             .extend(deadlocks.iter().map(ToString::to_string).chain(lossless::warnings(&ports)));
+        let unused = scenario
+            .programs
+            .iter()
+            .flat_map(|it| &it.record)
+            .filter(|it| !self.used_arrays.iter().any(|name| name.ends_with(&it.name)));
+        warnings.extend(unused.map(|it| {
+            format!(
+                "the recorded cells of {} were 0 at every reading, so the result has none",
+                it.name
+            )
+        }));
         let busiest = bottleneck(&ports);
         let is_long =
             |at: &usize| scenario.flows[*at].size.is_none() && paths[*at].contains(&busiest);
@@ -155,10 +197,12 @@ impl Recording {
             frames: None,
             completions: None,
             all_completions: None,
+            collectives: Vec::new(),
+            cells: self.last.cells,
             distributions: None,
             traces: Vec::new(),
             warnings,
-            program_sha256: hex::encode(v1model::program_hash()),
+            program_sha256: hex::encode(program_hash(scenario)),
             series: self.series,
         }
     }

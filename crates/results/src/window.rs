@@ -6,13 +6,15 @@ use quench_messages::window::PortWindow;
 use quench_scenario::Flow;
 use quench_units::{Bytes, Rate, Time};
 
-use crate::BufferFigures;
 use crate::outcome::{FlowOutcome, Interval, PortFigures};
+use crate::{BufferFigures, Cell};
 
 /// What one flow's receiver has seen so far.
 #[derive(Debug, Clone, Default)]
 pub struct FlowReading {
     pub bytes: Bytes,
+    /// When the flow began, if it had to wait for others.
+    pub started: Option<Time>,
     pub finished: Option<Time>,
     /// The flow's TCP congestion control, as a policy names it.
     pub sender: Option<String>,
@@ -27,6 +29,7 @@ pub struct Snapshot {
     pub time: Time,
     pub flows: Vec<FlowReading>,
     pub switches: Vec<SwitchCounters>,
+    pub cells: Vec<Cell>,
 }
 
 /// What happened between two snapshots.
@@ -88,8 +91,9 @@ impl Window<'_> {
     /// Each flow's goodput is averaged over the part of the window in which that flow ran.
     pub fn flows(&self, flows: &[Flow]) -> Vec<FlowOutcome> {
         let outcome = |(flow, (from, to)): (&Flow, (&FlowReading, &FlowReading))| {
+            let start = to.started.unwrap_or(flow.start);
             let active = to.finished.or(flow.stop).unwrap_or(self.to.time).min(self.to.time)
-                - self.from.time.max(flow.start);
+                - self.from.time.max(start);
             let finished = to.finished.filter(|_| from.finished.is_none());
             FlowOutcome {
                 from: flow.from.clone(),
@@ -98,7 +102,7 @@ impl Window<'_> {
                 sender: to.sender.clone(),
                 goodput_bps: Rate::of(to.bytes - from.bytes, active).0,
                 bytes: (to.bytes - from.bytes).0,
-                completion_s: finished.map(|end| (end - flow.start).as_secs_f64()),
+                completion_s: finished.map(|end| (end - start).as_secs_f64()),
                 rtt_s: to.rtt.map(Time::as_secs_f64),
                 path: None,
             }
@@ -107,13 +111,23 @@ impl Window<'_> {
     }
 
     pub fn interval(&self, fabric: &Fabric) -> Interval {
+        Interval {
+            ports: self.ports(fabric),
+            buffers: self.buffers(fabric),
+            cells: self.to.cells.clone(),
+            ..self.interval_of_flows()
+        }
+    }
+
+    pub(crate) fn interval_of_flows(&self) -> Interval {
         let goodput = |(from, to): (&FlowReading, &FlowReading)| {
             Rate::of(to.bytes - from.bytes, self.to.time - self.from.time).0
         };
         Interval {
             end_s: self.to.time.as_secs_f64(),
-            ports: self.ports(fabric),
-            buffers: self.buffers(fabric),
+            ports: Vec::new(),
+            buffers: Vec::new(),
+            cells: Vec::new(),
             goodput_bps: self.from.flows.iter().zip(&self.to.flows).map(goodput).collect(),
             jain: None,
         }

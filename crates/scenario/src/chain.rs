@@ -53,8 +53,7 @@ impl Dumbbell {
 impl ParkingLot {
     pub(super) fn read(keys: &TopologyKeys<'_>) -> PartialTopology {
         let switches = keys.switches().required("3").read();
-        let (each, groups) =
-            links::hosts_of_each(keys.hosts_per_switch(), ("switches", switches)).unzip();
+        let (each, groups) = links::hosts_of_each(keys.hosts_per_switch(), switches).unzip();
         let links = Links::with_uplinks(keys, groups.as_ref());
         let complete = switches.zip(each).zip(links).map(
             |((switches, hosts_per_switch), (links, uplink_rate))| {

@@ -8,7 +8,7 @@ use quench_policy::plan::{Class, ReactionPlan};
 use quench_policy::{Plan, Sender};
 use quench_yaml::names;
 
-use super::{Arrivals, Scenario, Transport};
+use super::{Arrivals, Collective, Scenario, Transport};
 
 /// Flows of one kind, from each of some hosts to each of some others.
 struct Traffic<'a> {
@@ -97,6 +97,9 @@ fn traffic<'a>(scenario: &'a Scenario, fabric: &'a Fabric) -> Vec<Traffic<'a>> {
             match &workload.arrivals {
                 Arrivals::Poisson { from, to, .. } | Arrivals::Incast { from, to, .. } => {
                     [from, to].map(|names| names.iter().map(String::as_str).collect())
+                }
+                Arrivals::Collective(Collective { hosts, .. }) => {
+                    [hosts; 2].map(|all| all.iter().map(String::as_str).collect())
                 }
                 Arrivals::Trace { trace } => trace.value.hosts.each_ref().map(|hosts| {
                     hosts.iter().map(|&at| &*fabric.hosts[at as usize].name).collect()

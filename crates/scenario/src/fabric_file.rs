@@ -41,7 +41,7 @@ impl FabricFile {
         hosts.splice(senders..senders, unlinked);
         PartialTopology {
             complete: Some(Topology::File(file)),
-            groups: Some(HostGroups { hosts, senders }),
+            groups: Some(HostGroups::new(hosts, senders)),
         }
     }
 
@@ -92,7 +92,7 @@ fn ignored(fabric: &Fabric) -> Vec<String> {
     let pipeline = on_switches(
         &|switch| switch.pipeline == Pipeline::External,
         "`pipeline: external`",
-        "a run uses Quench's own program and forwarding",
+        "a run uses Quench's own program, unless the scenario has `programs`",
     );
     let difference = |switch: &Switch| capabilities(&switch.target).difference_in_runs();
     let differences = BTreeSet::from_iter(fabric.switches.iter().filter_map(difference));

@@ -10,7 +10,9 @@ use quench_yaml::keys::Mapping;
 use quench_yaml::kinds::{HasSchema, NAME, NamedKind, TIME, VERSION};
 use quench_yaml::schema::{Definitions, Schema, any_of, json, list, named, words};
 
-use crate::topology::{KINDS, MAX_HOSTS};
+use crate::collective::Operation;
+use crate::programs::{MAX_PROGRAMS, ProgramKeys};
+use crate::topology::KINDS;
 use crate::{HpccOutput, Incast, Roce, Tcp};
 
 pub const MAX_CHANGES: usize = 1000;
@@ -18,10 +20,10 @@ pub const MAX_WORKLOADS: usize = 64;
 pub const MAX_FLOWS: usize = 10_000;
 const MAX_DURATION: Time = Time::from_secs(24 * 3600);
 pub const HOSTS_PER_SWITCH: RangeInclusive<u16> = 1..=250;
-pub const STAR_SENDERS: RangeInclusive<u16> = 1..=MAX_HOSTS as u16 - 1;
+pub const STAR_SENDERS: RangeInclusive<u16> = 1..=4095;
 const SWITCHES: RangeInclusive<u16> = 2..=64;
 const SPINES: RangeInclusive<u16> = 1..=16;
-pub const FAT_TREE_K: RangeInclusive<u16> = 2..=24;
+pub const FAT_TREE_K: RangeInclusive<u16> = 2..=40;
 const BURST_TIMES: RangeInclusive<Time> = Time::from_micros(1)..=Time::from_secs(3600);
 
 const SENDER: NamedKind<Sender> = NamedKind::new("sender", read_sender);
@@ -45,6 +47,8 @@ keys! {
         /// Sets of flows with sizes, which are drawn at random or read from a file. The lab
         /// refuses them.
         workloads = list(named("workload"), Some(MAX_WORKLOADS));
+        /// The P4 programs of your own that switches run. The other switches run Quench's.
+        programs = list(named("program"), Some(MAX_PROGRAMS));
         /// The TCP settings of simulated hosts. The lab refuses them.
         tcp = named("tcp");
         /// The RoCE settings of simulated hosts. The lab refuses them.
@@ -76,11 +80,11 @@ keys! {
         leaves: u16 = SWITCHES;
         /// The number of switches that each have a link to every leaf.
         spines: u16 = SPINES;
-        /// The number of hosts on each leaf. A topology has at most 4096 hosts.
+        /// The number of hosts on each leaf.
         hosts_per_leaf: u16 = HOSTS_PER_SWITCH;
         /// The number of switches in a parking lot. The senders are the hosts of all but the last.
         switches: u16 = SWITCHES;
-        /// The number of hosts on each switch of a parking lot. A topology has at most 4096 hosts.
+        /// The number of hosts on each switch of a parking lot.
         hosts_per_switch: u16 = HOSTS_PER_SWITCH;
         /// The number of ports on each switch of a fat tree, which then has k^3 / 4 hosts.
         k = even(FAT_TREE_K);
@@ -150,9 +154,9 @@ keys! {
         /// The transport protocol. The lab refuses `roce`.
         kind: Protocol = [("tcp", Protocol::Tcp), ("udp", Protocol::Udp), ("roce", Protocol::Roce)],
             required "tcp";
-        /// The sources: `senders`, `receivers`, `receiver`, or the names of hosts.
+        /// The sources: `senders`, `receivers`, `receiver`, `all`, or the names of hosts.
         from = named("names"), required "senders";
-        /// The destinations: `senders`, `receivers`, `receiver`, or the names of hosts.
+        /// The destinations: `senders`, `receivers`, `receiver`, `all`, or the names of hosts.
         to = named("names"), required "receiver";
         /// With `all` (the default), each source sends to every destination. With `in-order`, the
         /// first source sends to the first destination, and so on.
@@ -165,7 +169,14 @@ keys! {
         sender: Sender = SENDER;
         /// The DSCP of the packets. The default is 0.
         dscp: u8 = DSCP;
-        /// When the first flow starts, counted from the start of the run.
+        /// A name for these flows, or several, by which `after` can refer to them.
+        name = named("names");
+        /// The names of the flows that must finish before these start. The lab refuses it.
+        after = named("names");
+        /// How many of the flows that `after` names must have finished. The default is all of them.
+        after_flows: u32 = 1..=MAX_FLOWS as u32;
+        /// When the first flow starts, counted from the start of the run, or with `after` from the end
+        /// of its wait.
         start = named("time");
         /// When the flows stop, whatever they have sent. The lab refuses it.
         stop = named("time");
@@ -180,7 +191,7 @@ keys! {
         /// The mean time for which an on/off UDP flow is silent.
         pause: Time = BURST_TIMES;
     }
-    where {"dependencies": {"burst": ["pause"], "pause": ["burst"]}}
+    where {"dependencies": {"burst": ["pause"], "pause": ["burst"], "after_flows": ["after"]}}
 }
 
 #[derive(Clone, Copy)]
@@ -218,6 +229,16 @@ keys! {
         sizes = named("path");
         /// Bursts in which many sources send to one destination at once, in place of `sizes`.
         incast = Incast::schema();
+        /// A collective operation among `hosts`, in place of `sizes`.
+        collective: Operation = Operation::ALL;
+        /// The size of each host's whole buffer in a `collective`.
+        size: Bytes = Bytes(1)..=Bytes(1_000_000_000_000);
+        /// The hosts of a `collective`, in the order of their ranks. The default is `all`.
+        hosts = named("names");
+        /// How many times the hosts run the `collective`. The default is 1.
+        repeats: u32 = 1..=10_000u32;
+        /// The time for which a host computes between two repeats. The default is 0 s.
+        compute: Time = TIME;
         /// The payload that each source offers, as a fraction of its link's rate.
         load: Fraction = Fraction::MILLIONTH..=Fraction::ONE;
         /// The sources. The default is every host.
@@ -241,7 +262,7 @@ keys! {
         /// The time after which no flow starts.
         stop = named("time");
     }
-    where {"oneOf": [{"required": ["sizes", "load"]}, {"required": ["incast", "load"]}, {"required": ["trace"]}]}
+    where {"oneOf": [{"required": ["sizes", "load"]}, {"required": ["incast", "load"]}, {"required": ["collective", "size"]}, {"required": ["trace"]}]}
 }
 
 /// The JSON Schemas of a scenario and of its parts, other than its policy.
@@ -256,6 +277,7 @@ pub fn schema_definitions() -> Definitions {
         ("hpcc_output", HpccOutput::schema()),
         ("step", StepKeys::schema()),
         ("workload", WorkloadKeys::schema()),
+        ("program", ProgramKeys::schema()),
     ]
 }
 

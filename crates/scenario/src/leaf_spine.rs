@@ -28,8 +28,7 @@ impl LeafSpine {
     pub(super) fn read(keys: &TopologyKeys<'_>) -> PartialTopology {
         let leaves = keys.leaves().required("3").read();
         let spines = keys.spines().required("2").read();
-        let (each, groups) =
-            links::hosts_of_each(keys.hosts_per_leaf(), ("leaves", leaves)).unzip();
+        let (each, groups) = links::hosts_of_each(keys.hosts_per_leaf(), leaves).unzip();
         let complete =
             Links::with_uplinks(keys, groups.as_ref()).and_then(|(links, uplink_rate)| {
                 Some(Topology::LeafSpine(Self {

@@ -3,6 +3,7 @@
 mod addresses;
 mod chain;
 mod changes;
+mod collective;
 mod columns;
 mod coverage;
 mod delay;
@@ -12,6 +13,7 @@ mod keys;
 mod leaf_spine;
 mod links;
 mod output;
+mod programs;
 mod roce;
 mod sizes;
 mod star;
@@ -19,6 +21,7 @@ mod tcp;
 mod topology;
 mod trace;
 mod traffic;
+mod waits;
 mod warnings;
 mod workload;
 
@@ -30,14 +33,16 @@ use quench_yaml::keys::Mapping;
 pub use addresses::flow_addresses;
 pub use chain::{Dumbbell, ParkingLot};
 pub use changes::{Cable, Change};
+pub use collective::{Collective, Operation};
 pub use delay::Delay;
 pub use fabric_file::FabricFile;
 pub use fat_tree::FatTree;
 use keys::ScenarioKeys;
-pub use keys::schema_definitions;
+pub use keys::{MAX_FLOWS, schema_definitions};
 pub use leaf_spine::LeafSpine;
 pub use links::Links;
 pub use output::{Dialect, HpccOutput, MAX_SIZE_BINS};
+pub use programs::{OwnProgram, ProgramFile, Recorded};
 use quench_fabric::Fabric;
 use quench_policy::{Plan, Policy, Sender};
 use quench_units::{Bytes, Time};
@@ -49,9 +54,10 @@ pub use sizes::Sizes;
 pub use star::Star;
 pub use tcp::Tcp;
 use topology::PartialTopology;
-pub use topology::Topology;
+pub use topology::{MAX_HOSTS, Topology};
 pub use trace::{Arrival, Trace};
 pub use traffic::{Bursts, Flow, Step, Transport};
+pub use waits::{Wait, awaiting, waits};
 pub use workload::{Arrivals, Attached, Incast, Workload};
 
 const DEFAULT_DURATION: Time = Time::from_secs(20);
@@ -69,6 +75,8 @@ pub struct Scenario {
     pub flows: Vec<Flow>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub workloads: Vec<Workload>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub programs: Vec<OwnProgram>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub tcp: Option<Tcp>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -114,7 +122,7 @@ impl Scenario {
     }
 
     /// Serializes the scenario and its fabric, as file names and texts. Together with the
-    /// [`workload_files`](Self::workload_files), these are self-contained.
+    /// [`attached_files`](Self::attached_files), these are self-contained.
     pub fn files(&self) -> Vec<(String, String)> {
         fn yaml(value: &impl Serialize) -> String {
             serde_saphyr::to_string(value).expect("its keys are all text")
@@ -126,16 +134,17 @@ impl Scenario {
         files
     }
 
-    /// Gives each file of sizes and each trace once, under the name by which [`files`](Self::files)
-    /// refers to it.
-    pub fn workload_files(&self) -> impl Iterator<Item = &Source> {
-        workload::copies(&self.workloads)
+    /// Gives each file of a workload or of a program once, under the name by which
+    /// [`files`](Self::files) refers to it.
+    pub fn attached_files(&self) -> impl Iterator<Item = &Source> {
+        workload::copies(&self.workloads).chain(programs::copies(&self.programs))
     }
 
     /// Finds a key or an algorithm of the scenario that only the simulator supports.
     pub fn simulator_key(&self) -> Option<&'static str> {
         let keys = [
             (self.flows.iter().any(|flow| flow.stop.is_some()), "stop"),
+            (self.flows.iter().any(|flow| !flow.after.is_empty()), "after"),
             (!self.workloads.is_empty(), "workloads"),
             (self.tcp.is_some(), "tcp"),
             (self.roce.is_some() || self.transports().any(Transport::is_roce), "roce"),
@@ -188,7 +197,9 @@ fn read(item: Item<'_>, load: Loader<'_>) -> Option<Scenario> {
     keys.version().read();
     let topology = keys.topology().item().map(|item| PartialTopology::read(item, load));
     let topology = topology.unwrap_or_default();
-    let fabric = topology.complete.as_ref().map(Topology::fabric);
+    let mut fabric = topology.complete.as_ref().map(Topology::fabric);
+    let programs = keys.programs().item().zip(fabric.as_mut());
+    let programs = programs.map_or(Vec::new(), |(list, fabric)| programs::read(list, load, fabric));
     if let Some((fabric, item)) = fabric.as_ref().zip(keys.get("topology")) {
         fabric.check_round_trip(item);
     }
@@ -228,6 +239,7 @@ fn read(item: Item<'_>, load: Loader<'_>) -> Option<Scenario> {
         changes,
         flows,
         workloads,
+        programs,
         tcp,
         roce,
         size_bins,

@@ -11,7 +11,7 @@ use quench_yaml::kinds::ValueKind;
 use serde::Serialize;
 
 use super::keys::TopologyKeys;
-use super::topology::{HostGroups, MAX_HOSTS};
+use super::topology::HostGroups;
 use super::{Delay, addresses};
 
 /// The settings of a topology's links.
@@ -128,25 +128,19 @@ impl Links {
     }
 }
 
-/// Reads the number of hosts on each of `switches`, which is the value of `other_key`. The senders
-/// are the hosts of all switches but the last.
+/// Reads the number of hosts on each of `switches`. The senders are the hosts of all switches but the
+/// last.
 pub(super) fn hosts_of_each(
     field: Field<'_, '_, impl ValueKind<Value = u16>>,
-    (other_key, switches): (&str, Option<u16>),
+    switches: Option<u16>,
 ) -> Option<(u16, HostGroups)> {
-    let field = field.required("2");
-    let (item, each, switches) = (field.item()?, field.read()?, switches?);
-    match usize::from(switches * each) {
-        hosts @ ..=MAX_HOSTS => Some((each, numbered_hosts(hosts, hosts - usize::from(each)))),
-        hosts => item.refuse(
-            format!("this makes {hosts} hosts, and a scenario has at most {MAX_HOSTS}"),
-            format!("lower it, or `{other_key}`"),
-        ),
-    }
+    let each = field.required("2").read()?;
+    let hosts = usize::from(switches? * each);
+    Some((each, numbered_hosts(hosts, hosts - usize::from(each))))
 }
 
 pub(super) fn numbered_hosts(hosts: usize, senders: usize) -> HostGroups {
-    HostGroups { hosts: (1..=hosts as u16).map(host_name).collect(), senders }
+    HostGroups::new((1..=hosts as u16).map(host_name).collect(), senders)
 }
 
 fn host_name(number: u16) -> String {

@@ -1,5 +1,7 @@
 //! The topologies that a scenario can name.
 
+use std::collections::HashMap;
+
 use quench_fabric::Fabric;
 use quench_units::Time;
 use quench_yaml::document::Item;
@@ -8,7 +10,7 @@ use serde::Serialize;
 use super::keys::TopologyKeys;
 use super::{Dumbbell, FabricFile, FatTree, LeafSpine, Loader, ParkingLot, Star};
 
-pub(super) const MAX_HOSTS: usize = 4096;
+pub const MAX_HOSTS: usize = 16_384;
 
 #[derive(Debug, Clone, Serialize)]
 #[serde(tag = "kind", rename_all = "kebab-case")]
@@ -28,6 +30,17 @@ pub(super) struct HostGroups {
     /// The number of senders, which are the first hosts. `receivers` stands for the other hosts,
     /// and `receiver` for the last.
     pub senders: usize,
+    positions: HashMap<String, usize>,
+}
+
+impl HostGroups {
+    pub fn new(hosts: Vec<String>, senders: usize) -> Self {
+        Self { positions: hosts.iter().cloned().zip(0..).collect(), hosts, senders }
+    }
+
+    pub fn position(&self, name: &str) -> Option<usize> {
+        self.positions.get(name).copied()
+    }
 }
 
 /// As much of a topology as could be read. Traffic is checked against the host names even if

@@ -1,18 +1,19 @@
 //! Reads a scenario's `traffic`, and expands each entry into its flows.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap, HashSet};
 
 use quench_fabric::{Fabric, Paths};
 use quench_policy::Sender;
 use quench_targets::too_slow_for_hpcc;
 use quench_units::{Bytes, Packets, Rate, Time};
 use quench_yaml::document::Item;
+use quench_yaml::kinds::{NAME, ValueKind};
 use quench_yaml::suggest::Suggester;
 use serde::Serialize;
 
 use super::keys::{MAX_FLOWS, Pairing, Protocol, StepKeys, TrafficKeys};
-use super::time_in_run;
 use super::topology::HostGroups;
+use super::{time_in_run, waits};
 
 const MAX_STEPS: usize = 100;
 
@@ -24,6 +25,13 @@ pub struct Flow {
     pub from: String,
     pub to: String,
     pub dscp: u8,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub name: Vec<String>,
+    /// The flow starts `start` after this many of the flows with these names have finished.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub after: Vec<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub after_flows: Option<u32>,
     pub start: Time,
     /// The time at which the flow stops, whatever it has sent.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -133,9 +141,15 @@ pub(super) fn check_sender(
     }
 }
 
+/// Numbers the part of the fabric that each host is linked to.
+pub(super) fn components(fabric: &Fabric) -> HashMap<&str, Option<usize>> {
+    let names = fabric.hosts.iter().map(|host| &*host.name);
+    names.zip(Paths::new(fabric).components(fabric)).collect()
+}
+
 /// The paths and rates against which flows are checked.
 struct Network<'a> {
-    paths: Paths<'a>,
+    components: HashMap<&'a str, Option<usize>>,
     link_rates: HashMap<&'a str, Rate>,
     fastest: Option<Rate>,
 }
@@ -143,7 +157,7 @@ struct Network<'a> {
 impl<'a> Network<'a> {
     fn new(fabric: &'a Fabric) -> Self {
         Self {
-            paths: Paths::new(fabric),
+            components: components(fabric),
             link_rates: fabric.link_rates(),
             fastest: fabric.max_port_rate(),
         }
@@ -168,8 +182,8 @@ pub(super) fn read(
     let network = fabric.map(Network::new);
     let suggester = Suggester::default();
     let mut flows = Vec::new();
-    let mut too_many = false;
-    list.each(|item| {
+    let (mut too_many, mut waiting) = (false, Vec::new());
+    let read_entry = |item| {
         let keys = TrafficKeys::open(item)?;
         let (rate, sender) = (keys.rate().read_optional(), keys.sender().read());
         let protocol = keys.kind().read();
@@ -191,6 +205,16 @@ pub(super) fn read(
         let (steps, bursts) = (steps(&keys, sender, duration), bursts(&keys));
         let pairing = keys.pairs().read().unwrap_or(Pairing::All);
         let size = keys.size().read();
+        let [name, after] =
+            [keys.name().item(), keys.after().item()].map(|list| list.map_or(Vec::new(), names));
+        let after_flows = keys.after_flows().read();
+        if keys.after_flows().is_given() {
+            keys.after().required("first").item();
+        }
+        if !after.is_empty() {
+            keys.size().required("1 MB").item();
+        }
+        waiting.extend(keys.after().item().map(|item| (flows.len(), item)));
         let [from, to] =
             [keys.from().item(), keys.to().item()].map(|list| hosts(list?, groups?, &suggester));
         let (protocol, from, to) = (protocol?, from?, to?);
@@ -225,7 +249,9 @@ pub(super) fn read(
         }
         let mut starts = (0..).map(|earlier| start + Time(stagger.0 * earlier));
         for (from, to) in pairs {
-            if network.paths.shortest(from, to).is_none() {
+            let [near, far] =
+                [from, to].map(|host| network.components.get(host).copied().flatten());
+            if near.is_none() || near != far {
                 let cause = format!("no path leads from {from} to {to}");
                 return item.refuse(cause, "link them, with the `peer` of the fabric's ports");
             }
@@ -241,6 +267,9 @@ pub(super) fn read(
                 from: from.to_string(),
                 to: to.to_string(),
                 dscp,
+                name: name.clone(),
+                after: after.clone(),
+                after_flows,
                 start,
                 stop,
                 size,
@@ -250,8 +279,44 @@ pub(super) fn read(
             flows.extend(starts.by_ref().take(count).map(|start| Flow { start, ..flow.clone() }));
         }
         Some(())
-    });
+    };
+    if list.checked(|| list.each(read_entry)).1 {
+        check_waits(&flows, &waiting);
+    }
     flows
+}
+
+fn names(list: Item<'_>) -> Vec<String> {
+    list.each_non_empty(|item| NAME.read(item))
+}
+
+/// `entries` has the position of the first flow of each entry with an `after`, and that key's value.
+fn check_waits(flows: &[Flow], entries: &[(usize, Item<'_>)]) {
+    let (known, suggester) =
+        (BTreeSet::from_iter(flows.iter().flat_map(|it| &it.name)), Suggester::default());
+    let mut all_known = true;
+    for (first, item) in entries {
+        if let Some(name) = flows[*first].after.iter().find(|name| !known.contains(name)) {
+            all_known = false;
+            item.report(
+                format!("no flow under `traffic` has the `name` {name}"),
+                suggester.suggest(name, known.iter().map(|it| it.as_str())),
+            );
+        }
+    }
+    if let Some((_, item)) = entries.last().filter(|_| waits::signals(flows) > waits::MAX_SIGNALS) {
+        let cause = format!("the hosts wait for more than {} flows in all", waits::MAX_SIGNALS);
+        return item.report(cause, "let each host wait for fewer, or write a `collective`");
+    }
+    let stuck = (all_known && !entries.is_empty()).then(|| waits::first_stuck(flows)).flatten();
+    if let Some((_, item)) =
+        stuck.and_then(|flow| entries.iter().rfind(|(first, _)| *first <= flow))
+    {
+        item.report(
+            "these flows can never start, as too few of those that they wait for can finish",
+            "give each of those a `size`, and see that none of them waits for these",
+        );
+    }
 }
 
 fn steps(keys: &TrafficKeys<'_>, sender: Option<Sender>, duration: Option<Time>) -> Vec<Step> {
@@ -304,32 +369,33 @@ pub(super) fn hosts<'a>(
     suggester: &Suggester,
 ) -> Option<Vec<&'a str>> {
     let all = &groups.hosts;
-    let mut listed = vec![false; all.len()];
+    let mut listed = HashSet::new();
     let mut hosts = Vec::new();
     let mut read = |item: Item<'_>| {
         let name = item.text()?;
-        let indices = match (all.iter().position(|host| host == name), name) {
+        let indices = match (groups.position(name), name) {
             (Some(index), _) => index..index + 1,
             (None, "senders" | "receiver" | "receivers") if groups.senders == 0 => {
                 let cause = format!("`{name}` needs a fabric in which two hosts have a link");
                 return item.refuse(cause, "name each host as the `peer` of a port");
             }
+            (None, "all") => 0..all.len(),
             (None, "senders") => 0..groups.senders,
             (None, "receiver") => all.len() - 1..all.len(),
             (None, "receivers") => groups.senders..all.len(),
             (None, _) => {
-                let roles = ["senders", "receiver", "receivers"].into_iter();
+                let roles = ["senders", "receiver", "receivers", "all"].into_iter();
                 let known: Vec<_> = roles.chain(all.iter().map(String::as_str)).collect();
                 let fix = suggester.suggest(name, known.into_iter());
                 return item.refuse(format!("the topology has no host `{name}`"), fix);
             }
         };
-        let new = indices.filter(|&index| !std::mem::replace(&mut listed[index], true));
+        let new = indices.filter(|&index| listed.insert(index));
         hosts.extend(new.map(|index| &*all[index]));
         Some(())
     };
     let read_each = |item: Item<'_>| match item.text()? {
-        text if all.iter().any(|host| host == text) => read(item),
+        text if groups.position(text).is_some() => read(item),
         _ => item.split_at_commas().into_iter().try_for_each(&mut read),
     };
     let (_, all_read) = list.checked(|| list.each_non_empty(read_each));

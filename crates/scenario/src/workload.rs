@@ -2,11 +2,11 @@
 
 mod files;
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 
 pub use files::Attached;
 use files::{Attachment, Files, Format};
-use quench_fabric::{DEFAULT_PACKET_SIZE, Fabric, Paths};
+use quench_fabric::{DEFAULT_PACKET_SIZE, Fabric};
 use quench_units::{Bytes, Fraction, Time};
 use quench_yaml::Source;
 use quench_yaml::document::Item;
@@ -16,10 +16,12 @@ use serde::Serialize;
 
 use super::keys::{MAX_WORKLOADS, Protocol, STAR_SENDERS, WorkloadKeys};
 use super::topology::HostGroups;
-use super::{Loader, Sizes, Trace, Transport, traffic};
+use super::{Collective, Loader, Sizes, Trace, Transport, traffic};
 
 /// The keys of a workload that is drawn at random.
 const POISSON_KEYS: [&str; 5] = ["sizes", "incast", "load", "from", "to"];
+/// This lets 1,024 hosts send all to all.
+const MAX_COLLECTIVE_FLOWS: usize = 1 << 20;
 
 quench_yaml::mapping! {
     /// Bursts in which several hosts, drawn at random, start to send to another at the same instant.
@@ -71,6 +73,7 @@ pub enum Arrivals {
     Trace {
         trace: Attached<Trace>,
     },
+    Collective(Collective),
 }
 
 /// Gives the copy of each file that `workloads` name, once.
@@ -85,7 +88,7 @@ pub(super) fn warnings(workloads: &[Workload]) -> impl Iterator<Item = String> {
 fn attachments(workloads: &[Workload]) -> impl Iterator<Item = &Attachment> {
     let all = workloads.iter().filter_map(|workload| match &workload.arrivals {
         Arrivals::Poisson { sizes, .. } => Some(&*sizes.file),
-        Arrivals::Incast { .. } => None,
+        Arrivals::Incast { .. } | Arrivals::Collective(_) => None,
         Arrivals::Trace { trace } => Some(&*trace.file),
     });
     let mut names = HashSet::new();
@@ -130,10 +133,17 @@ impl Reader<'_> {
         let (start, stop) =
             traffic::start_and_stop(keys.start().item(), keys.stop().item(), self.duration);
         let format = Format::read(&keys);
+        if !keys.collective().is_given() {
+            keys.forbid(&["size", "hosts", "repeats", "compute"], "belongs to a `collective`");
+        }
         let arrivals = match keys.trace().item() {
             Some(path) => {
                 keys.forbid(&POISSON_KEYS, "cannot stand beside `trace`");
+                keys.forbid(&["collective"], "cannot stand beside `trace`");
                 Arrivals::Trace { trace: files.trace(path, format.as_ref()?, self.fabric?)? }
+            }
+            None if keys.collective().is_given() => {
+                Arrivals::Collective(self.collective(item, &keys)?)
             }
             None => self.poisson(item, &keys, format.as_ref(), files)?,
         };
@@ -142,6 +152,66 @@ impl Reader<'_> {
             Protocol::Tcp | Protocol::Udp => Transport::Tcp { sender },
         };
         Some(Workload { name: name?, arrivals, format: format?, transport, dscp, start, stop })
+    }
+
+    fn collective(&self, item: Item<'_>, keys: &WorkloadKeys<'_>) -> Option<Collective> {
+        keys.forbid(&POISSON_KEYS, "cannot stand beside `collective`");
+        keys.forbid(&["columns", "unit", "stop"], "cannot stand beside `collective`");
+        let (operation, size) = (keys.collective().read(), keys.size().required("64 MB").read());
+        let (repeats, compute) = (keys.repeats().read_or(1), keys.compute().read_or(Time(0)));
+        let hosts = self.hosts(keys.hosts().item())?;
+        self.check_linked(item, hosts.iter(), "`hosts`")?;
+        let (words, mut seen) =
+            (keys.hosts().item().into_iter().flat_map(Item::items), HashSet::new());
+        if let Some(twice) =
+            words.flat_map(Item::split_at_commas).find(|word| !seen.insert(word.as_text()))
+        {
+            return twice.refuse("this host is already in the collective", "name each host once");
+        }
+        if hosts.len() < 2 {
+            return item.refuse("a collective needs at least two hosts", "add to `hosts`");
+        }
+        let hosts = hosts.into_iter().map(String::from).collect();
+        let collective = Collective {
+            operation: operation?,
+            size: size?,
+            hosts,
+            repeats: repeats?,
+            compute: compute?,
+        };
+        match collective.flows() {
+            ..=MAX_COLLECTIVE_FLOWS => Some(collective),
+            flows => item.refuse(
+                format!(
+                    "this takes {flows} flows, and a collective has at most {MAX_COLLECTIVE_FLOWS}"
+                ),
+                "use fewer `hosts`",
+            ),
+        }
+    }
+
+    /// Without a `list`, these are all hosts.
+    fn hosts(&self, list: Option<Item<'_>>) -> Option<Vec<&str>> {
+        match list {
+            Some(list) => traffic::hosts(list, self.groups?, &Suggester::default()),
+            None => Some(self.groups?.hosts.iter().map(String::as_str).collect()),
+        }
+    }
+
+    /// Checks that there are paths among all the `hosts`, which the entry gives under `keys`.
+    fn check_linked<'h>(
+        &self,
+        item: Item<'_>,
+        hosts: impl Iterator<Item = &'h &'h str>,
+        keys: &str,
+    ) -> Option<()> {
+        let (components, mut hosts) = (traffic::components(self.fabric?), hosts.peekable());
+        let first = components[**hosts.peek()?];
+        let Some(apart) = hosts.find(|host| first.is_none() || components[**host] != first) else {
+            return Some(());
+        };
+        let cause = format!("no path leads between {apart} and the other hosts");
+        item.refuse(cause, format!("link them, or leave it out of {keys}"))
     }
 
     fn poisson(
@@ -164,25 +234,13 @@ impl Reader<'_> {
             incast.is_none().then(|| keys.sizes().required("web-search.txt").item()).flatten();
         let sizes = sizes.and_then(|path| files.sizes(path, format?, packet_size));
         let load = keys.load().required("50%").read();
-        let suggester = Suggester::default();
-        let [from, to] = [keys.from().item(), keys.to().item()].map(|list| match list {
-            Some(list) => traffic::hosts(list, self.groups?, &suggester),
-            None => Some(self.groups?.hosts.iter().map(String::as_str).collect()),
-        });
+        let [from, to] = [keys.from().item(), keys.to().item()].map(|list| self.hosts(list));
         let (fabric, mut from, to) = (self.fabric?, from?, to?);
         from.retain(|source| to != [*source]);
         if from.is_empty() {
             return item.refuse("this entry sends from a host to itself", "change `from` or `to`");
         }
-        let names = fabric.hosts.iter().map(|host| &*host.name);
-        let components: HashMap<_, _> = names.zip(Paths::new(fabric).components(fabric)).collect();
-        let is_unreachable = |host: &&&str| {
-            components[**host].is_none() || components[**host] != components[from[0]]
-        };
-        if let Some(apart) = from.iter().chain(&to).find(is_unreachable) {
-            let cause = format!("no path leads between {apart} and the other hosts");
-            return item.refuse(cause, "link them, or leave it out of `from` and `to`");
-        }
+        self.check_linked(item, from.iter().chain(&to), "`from` and `to`")?;
         let rates = fabric.link_rates();
         if let Some(host) = from.iter().find(|host| !rates.contains_key(**host)) {
             return item

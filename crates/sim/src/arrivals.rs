@@ -1,6 +1,5 @@
 //! Generates a workload's flows, one at a time.
 
-use std::collections::HashMap;
 use std::io;
 
 use quench_scenario::{Arrival, Arrivals, Incast, Sizes, Workload};
@@ -9,9 +8,9 @@ use rand::rngs::Xoshiro256PlusPlus;
 use rand::seq::{IndexedRandom, SliceRandom};
 use rand::{RngExt, SeedableRng};
 
-use crate::network::Uplink;
+use crate::links::Links;
 
-pub type Stream<'a> = Box<dyn Iterator<Item = io::Result<Arrival>> + 'a>;
+pub type Stream<'a> = Box<dyn Iterator<Item = io::Result<Arrival>> + Send + 'a>;
 
 /// Poisson arrivals. They have their own random stream, so that a seed gives the same flows under every policy.
 struct Poisson<'a> {
@@ -24,18 +23,18 @@ struct Poisson<'a> {
     random: Xoshiro256PlusPlus,
 }
 
-/// `hosts` has each name's position in `uplinks`.
+/// A collective has no flows that arrive.
 pub fn stream<'a>(
     workload: &'a Workload,
-    hosts: &HashMap<&String, u32>,
-    uplinks: &[Uplink],
+    Links { hosts, uplinks, .. }: &Links<'_>,
     seed: u64,
 ) -> Stream<'a> {
     let arrivals: Stream<'a> = match &workload.arrivals {
+        Arrivals::Collective(_) => Box::new(std::iter::empty()),
         Arrivals::Trace { trace } => Box::new(trace.value.arrivals()),
         Arrivals::Poisson { sizes, load, from, to } => {
             let [sources, sinks] =
-                [from, to].map(|all| Vec::from_iter(all.iter().map(|n| hosts[n])));
+                [from, to].map(|all| Vec::from_iter(all.iter().map(|n| hosts[&**n])));
             let (mut total, bits) = (0.0, 8.0 * sizes.value.mean());
             let add = |&host: &u32| {
                 total +=
@@ -51,7 +50,7 @@ pub fn stream<'a>(
         }
         Arrivals::Incast { incast, load, from, to } => {
             let [sources, sinks] =
-                [from, to].map(|all| Vec::from_iter(all.iter().map(|n| hosts[n])));
+                [from, to].map(|all| Vec::from_iter(all.iter().map(|n| hosts[&**n])));
             let rates = sources.iter().filter_map(|&host| uplinks[host as usize].rate);
             let offered = rates.map(|rate| rate.0 as f64).sum::<f64>() * load.as_f64();
             Box::new(incasts(*incast, offered, sources, sinks, seed).map(Ok))

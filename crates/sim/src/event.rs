@@ -7,17 +7,17 @@
 //! other nodes' work is interleaved.
 //!
 //! Each node also has its own random stream, and acts on another only through an event that is at
-//! least a link's delay away. So a result does not depend on how nodes are split among threads. The
+//! least a link's delay away (see `partition`). So a result does not depend on how nodes are split among threads. The
 //! scenario's events depend on nothing in the network, so each thread can repeat them for its hosts.
 
 use quench_limiter::validation::ValidNotification;
 use quench_scenario::Arrival;
 use quench_units::Time;
 
-use crate::event_queue::EventQueue;
-use crate::network::Endpoint;
-use crate::transport::SenderReport;
+use crate::event_queue::{Entry, EventQueue};
+use crate::links::Endpoint;
 use crate::wire::Frame;
+use crate::world::Sink;
 
 /// The low bits of an event's order hold the sequence, and the high bits hold the node.
 const SEQUENCE_BITS: u32 = 40;
@@ -35,36 +35,66 @@ pub enum Event {
     SourceTimer(u32),
     /// The timer of a flow's receiving half.
     SinkTimer(u32),
-    /// A flow's receiving half learns that the sending half has finished.
-    Close(u32, Box<SenderReport>),
-    /// A flow that the scenario lists starts.
+    /// A flow's receiving half reaches its host, ahead of the flow's first frame.
+    OpenSink(u32, Box<Sink>),
+    /// A flow's receiving half ends, because the sending half has.
+    CloseSink(u32),
+    /// A flow that the scenario lists, or one of a collective, starts.
     Start(u32),
-    /// A flow stops, whatever it has sent.
+    /// A flow's sending half stops, whatever it has sent.
     Stop(u32),
+    /// One more of the flows that a wait is for has finished.
+    Finished(u32),
+    /// A rank of a job begins its next step.
+    BeginStep(u32, u32),
     /// A listed flow takes the window of the step at this position.
     Step(u32, u32),
     /// A listed flow's burst or pause ends.
     ToggleBurst(u32),
-    /// A workload's next flow starts.
-    Workload(u32, Arrival),
+    /// A workload's flow starts.
+    Workload(Box<WorkloadFlow>),
+}
+
+pub struct WorkloadFlow {
+    pub id: u32,
+    pub workload: u32,
+    pub arrival: Arrival,
+}
+
+impl Event {
+    /// Makes an event of the scenario's about a flow. The scenario is node 0, so a flow starts or
+    /// stops before anything else at that instant, in the order of the flows' ids.
+    pub fn of_scenario(self, flow: u32, time: Time) -> Entry<Self> {
+        let is_end = matches!(self, Self::Stop(_) | Self::CloseSink(_));
+        Entry { time, order: u64::from(flow) << 1 | u64::from(is_end), event: self }
+    }
 }
 
 /// Numbers the events that one node schedules.
 pub struct Sequence(u64);
 
 impl Sequence {
-    /// The scenario is node 0, so a flow starts or stops before anything else at that instant.
-    pub const SCENARIO: Self = Self(0);
-
     /// `position` counts the fabric's hosts, and then its switches.
     pub fn of_node(position: usize) -> Self {
         Self((position as u64 + 1) << SEQUENCE_BITS)
     }
 
     #[inline]
-    pub fn schedule(&mut self, time: Time, event: Event, queue: &mut EventQueue<Event>) {
+    fn entry(&mut self, time: Time, event: Event) -> Entry<Event> {
         self.0 += 1;
-        queue.push(time, self.0, event);
+        Entry { time, order: self.0, event }
+    }
+
+    /// Schedules an event in the region that is running.
+    #[inline]
+    pub fn schedule(&mut self, time: Time, event: Event, queue: &mut EventQueue<Event>) {
+        queue.push(self.entry(time, event));
+    }
+
+    /// Schedules an event in any region.
+    #[inline]
+    pub fn send(&mut self, region: u32, time: Time, event: Event, queue: &mut EventQueue<Event>) {
+        queue.send(region, self.entry(time, event));
     }
 }
 
@@ -101,5 +131,13 @@ impl Timer {
             self.first = self.last.take();
         }
         is_due
+    }
+}
+
+#[inline]
+pub fn earlier(one: Option<Time>, other: Option<Time>) -> Option<Time> {
+    match (one, other) {
+        (Some(one), Some(other)) => Some(one.min(other)),
+        _ => one.or(other),
     }
 }

@@ -1,21 +1,19 @@
 //! The ideal completion time of a flow: its time through an idle network, with no slow start.
 
 use foldhash::HashMap;
-use quench_fabric::{Fabric, Paths};
+use quench_fabric::PathTree;
 use quench_results::PathCost;
 use quench_units::{Bytes, Rate, Time};
 
-use crate::network::Uplink;
 use crate::segmentation::Segmentation;
+use crate::setup::Setup;
 
 pub struct Ideal<'a> {
-    fabric: &'a Fabric,
-    paths: Paths<'a>,
-    uplinks: Vec<Uplink>,
+    setup: &'a Setup<'a>,
     /// The rate and the delay of each port, in the fabric's order.
     ports: Vec<(Option<Rate>, Time)>,
-    /// The cost from one switch to another, for those that a flow has asked about.
-    known: HashMap<[u32; 2], PathCost>,
+    /// The paths from each switch that a flow has asked about.
+    trees: HashMap<u32, PathTree>,
 }
 
 fn with_link(path: PathCost, (rate, delay): (Option<Rate>, Time)) -> PathCost {
@@ -28,20 +26,21 @@ fn with_link(path: PathCost, (rate, delay): (Option<Rate>, Time)) -> PathCost {
 }
 
 impl<'a> Ideal<'a> {
-    pub fn new(fabric: &'a Fabric, uplinks: Vec<Uplink>) -> Self {
-        let ports = fabric.ports().map(|(_, it)| (it.rate, it.delay.unwrap_or_default())).collect();
-        Self { fabric, paths: Paths::new(fabric), uplinks, ports, known: HashMap::default() }
+    pub fn new(setup: &'a Setup<'a>) -> Self {
+        let ports =
+            setup.fabric.ports().map(|(_, it)| (it.rate, it.delay.unwrap_or_default())).collect();
+        Self { setup, ports, trees: HashMap::default() }
     }
 
     /// Gives the cost of the first shortest path between two hosts.
     pub fn path(&mut self, hosts: [u32; 2]) -> PathCost {
-        let ends = hosts.map(|host| self.uplinks[host as usize]);
-        let between = *self.known.entry(ends.map(|end| end.switch)).or_insert_with(|| {
-            let [from, to] = hosts.map(|host| &*self.fabric.hosts[host as usize].name);
-            let trunks =
-                self.paths.shortest(from, to).unwrap_or_default().into_iter().rev().skip(1);
-            trunks.map(|port| self.ports[port]).fold(PathCost::default(), with_link)
-        });
+        let ends @ [near, far] = hosts.map(|host| self.setup.links.uplinks[host as usize]);
+        let tree = self
+            .trees
+            .entry(near.switch)
+            .or_insert_with(|| self.setup.paths.tree(near.switch as usize));
+        let trunks = tree.ports_back_from(far.switch as usize);
+        let between = trunks.map(|port| self.ports[port]).fold(PathCost::default(), with_link);
         ends.map(|end| (end.rate, end.delay)).into_iter().fold(between, with_link)
     }
 }

@@ -3,7 +3,7 @@
 //! No probes are simulated. A failure is found after the time that they take on average, and the
 //! link returns by the controller's own damping.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 
 use quench_fabric::{LinkHealth, LinkId, PortId, ProbeTiming};
 use quench_scenario::Scenario;
@@ -31,6 +31,10 @@ pub fn schedule(scenario: &Scenario) -> Vec<(Time, Vec<LinkId>)> {
     let ports: HashMap<PortId, _> =
         fabric.ports().map(|(it, port)| (it.port_id(port), port)).collect();
     let period = fabric.probe_period();
+    // The controller sends no probes through a user's own program.
+    let own_programs =
+        HashSet::<&String>::from_iter(scenario.programs.iter().flat_map(|it| &it.switches));
+    outages.retain(|link, _| link.ends().iter().all(|end| !own_programs.contains(&end.switch)));
     for (link, own) in outages {
         let timing = fabric.probe_timing(link.ends().each_ref().map(|end| ports[end]), period);
         all.extend(verdicts(own, timing).into_iter().map(|(at, is_failed)| (at, link, is_failed)));

@@ -20,6 +20,14 @@ impl Segmentation {
         Self { full: (packet_size - headers).max(Bytes(1)), size, headers: HEADER + headers }
     }
 
+    /// Makes all segments equal, and so that each message fills a whole number of them. That pads a
+    /// segment by up to 4 B, which is RoCE's unit.
+    pub fn of_messages(self, message: Bytes, messages: u64) -> Self {
+        let each = message.0.div_ceil(self.full.0);
+        let full = Bytes(message.0.div_ceil(each).next_multiple_of(4)).min(self.full);
+        Self { full, size: Some(Bytes(messages * each * full.0)), ..self }
+    }
+
     pub fn count(&self) -> Option<u64> {
         self.size.map(|size| size.0.div_ceil(self.full.0))
     }

@@ -76,6 +76,13 @@ pub trait SendHalf {
     /// Changes the congestion control in mid-flow, for a new policy or a fixed window's step.
     fn set_algorithm(&mut self, algorithm: Option<Algorithm>);
 
+    /// Lets the half send only its first `segments`, until the next call. Only a half that has
+    /// acknowledgments is ever held back so.
+    fn release(&mut self, _segments: u64) {}
+
+    /// Prefetches what the half points to, if it will need that for its next frame or ACK.
+    fn prefetch(&self) {}
+
     /// The state of the half's own congestion control, for a trace.
     fn control_state(&self, now: Time) -> ControlState;
 
@@ -91,14 +98,6 @@ pub trait SendHalf {
 pub struct Losses {
     pub timeouts: u64,
     pub retransmissions: u64,
-}
-
-/// What is recorded of a sending half when its flow ends.
-#[derive(Debug, Clone, Copy, Default)]
-pub struct SenderReport {
-    pub losses: Losses,
-    /// When all its data had been acknowledged.
-    pub done: Option<Time>,
 }
 
 /// The half of a flow that receives its data.
@@ -124,7 +123,7 @@ pub struct HostPolicy {
     /// The header of a sender that some policy of the scenario gives to hosts. A flow that may
     /// change to that sender needs the header from its start.
     pub telemetry: Option<Telemetry>,
-    /// Whether the flow has no size. Only such a flow changes its sender.
+    /// Whether the flow has no size, or lasts for a whole job. Only such a flow changes its sender.
     pub is_long: bool,
 }
 
@@ -136,6 +135,8 @@ pub struct Flow<'a> {
     /// The headers of the forward and of the reverse direction, still without telemetry.
     pub headers: [Headers; 2],
     pub size: Option<Bytes>,
+    /// With this, the flow is so many messages of `size`, each in segments of its own.
+    pub messages: Option<u64>,
     pub packet_size: Bytes,
     /// The rate of the source's link.
     pub link_rate: Option<Rate>,
@@ -168,6 +169,9 @@ fn open_as<T: Transport>(
     let headers = forward.length() + T::HEADER;
     let mut segments = Segmentation::new(headers, flow.packet_size, flow.size);
     segments.full = transport.payload(flow, segments.full);
+    if let Some((size, messages)) = flow.size.zip(flow.messages) {
+        segments = segments.of_messages(size, messages);
+    }
     Halves {
         sender: sender(transport.sender(flow, forward, segments)),
         receiver: receiver(transport.receiver(flow, reverse, segments)),

@@ -9,7 +9,7 @@ use std::sync::{Arc, mpsc};
 use anyhow::Result;
 use nix::errno::Errno;
 use nix::sys::eventfd::{EfdFlags, EventFd};
-use quench_dataplane::{LAST_PORT, SimMetadata, Switch};
+use quench_dataplane::{LAST_PORT, Switch};
 use quench_linux::{PacketSocket, clock, process, wait_for_input};
 use quench_units::Time;
 use tokio::sync::mpsc::{Receiver, Sender, channel};
@@ -151,7 +151,7 @@ impl Forwarder {
             self.time = horizon;
             let port = &mut self.ports[position];
             if port.attachment.socket.receive(&mut self.frame) && !self.frame.is_empty() {
-                switch.receive_owned(port.id, &mut self.frame, SimMetadata::default(), self.time);
+                switch.receive(port.id, &self.frame, self.time);
             } else {
                 port.warn("a frame was larger than the MTU; turn offloads off with `ethtool -K`");
             }

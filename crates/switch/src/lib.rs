@@ -13,3 +13,4 @@ pub use daemon::{Config, Daemon};
 pub use options::SwitchOptions;
 pub use ports::PortRules;
 pub use server::handlers;
+pub use server::updates::updates;

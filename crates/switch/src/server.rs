@@ -16,6 +16,7 @@ mod replication;
 mod schema;
 mod stream;
 mod tables;
+pub mod updates;
 mod value_sets;
 mod values;
 

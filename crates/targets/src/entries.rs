@@ -18,7 +18,7 @@ pub const TRUSTED: &str = "quench_trusted";
 pub(crate) const NEXT_HOPS: &str = "quench_next_hops";
 pub(crate) const IPV4: &str = "quench_ipv4";
 pub(crate) const IPV6: &str = "quench_ipv6";
-pub(crate) const L2: &str = "quench_l2";
+pub const L2: &str = "quench_l2";
 
 /// The multicast group that floods frames for unknown destinations.
 pub const FLOOD_GROUP: u32 = 1;

@@ -5,11 +5,13 @@
 
 mod bmv2_queues;
 mod edge;
+mod external;
 mod program;
 mod protection;
 mod sampling;
 
 pub use edge::{EDGE_TABLES, VLAN_GROUPS};
+pub use external::{is_of_control, missing_protection, missing_table};
 pub use program::*;
 use quench_fabric::{DEFAULT_BUFFER, Forwarding, Port, Switch, Target, TargetKey, TargetKind};
 use quench_mechanisms::{ClassContext, Link, Scope};

@@ -7,7 +7,9 @@ use anyhow::{Context, Result, bail, ensure};
 use p4runtime_proto::config::{P4Info, Table};
 use quench_mechanisms::qcn::CONGESTION_POINT;
 use quench_targets::entries::PipelineEntries;
-use quench_targets::v1model::{CONTROLS, GROUPS, IncludableControl, MONITORS};
+use quench_targets::v1model::{
+    CONTROLS, IncludableControl, is_of_control, missing_protection, missing_table,
+};
 
 use super::PROGRAM;
 use crate::desired::links::Unwatched;
@@ -62,7 +64,10 @@ impl PipelineManager for ExternalPipeline {
         session.begin_on_demand(info.clone());
         let report = reconcile::run_with_entries(session, scope, request, &wanted).await;
         session.end_on_demand();
-        Ok(ReconcileReport { warning: missing_protection(&info, &wanted), ..report })
+        Ok(ReconcileReport {
+            warning: missing_protection(&wanted, |table| has_table(&info, table)),
+            ..report
+        })
     }
 
     /// Looks for signs of a push. A call that fails also gives true, and the sweep explains it.
@@ -86,23 +91,19 @@ impl ExternalPipeline {
         let info = self.info.clone().context(
             "it has no pipeline; push your program over P4Runtime, or remove `pipeline: external`",
         )?;
-        for &IncludableControl { table, name: control, file } in &*CONTROLS {
-            let mut entries = wanted.entries.iter().filter(|entry| entry.table == table);
-            if has_table(&info, table) {
-                ensure!(
-                    table_signature(&info, table)? == table_signature(&PROGRAM.info, table)?,
-                    "its table {table} is not that of this release; compile the program again with \
-                     this release's <quench/{file}>"
-                );
-            } else if let Some(rule) = entries.find_map(|entry| entry.rule.as_ref()) {
-                bail!(
-                    "its program has no table {table}, which the rule at {rule} needs; apply \
-                     {control} of <quench/{file}> there, or leave this switch out of the rule"
-                );
-            }
+        for &IncludableControl { table, file, .. } in
+            CONTROLS.iter().filter(|it| has_table(&info, it.table))
+        {
+            ensure!(
+                table_signature(&info, table)? == table_signature(&PROGRAM.info, table)?,
+                "its table {table} is not that of this release; compile the program again with \
+                 this release's <quench/{file}>"
+            );
         }
-        let is_written =
-            |table| CONTROLS.iter().any(|it| it.table == table) && has_table(&info, table);
+        if let Some([cause, fix]) = missing_table(wanted, |table| has_table(&info, table)) {
+            bail!("{cause}; {fix}");
+        }
+        let is_written = |table| is_of_control(table) && has_table(&info, table);
         let first = wanted.entries.iter().find(|entry| is_written(entry.table));
         let first = first.map(|entry| entities::resolve(entry, &info)).transpose()?;
         self.sentinel = first.map(|(key, _)| key);
@@ -112,18 +113,4 @@ impl ExternalPipeline {
 
 fn has_table(info: &P4Info, table: &str) -> bool {
     info.by_name::<Table>(table).is_ok()
-}
-
-/// Warns if the program lacks a table of the protection for mixed traffic that `wanted` would fill.
-/// It is not an error, because the policy is in force without that protection.
-fn missing_protection(info: &P4Info, wanted: &PipelineEntries) -> Option<String> {
-    let is_missing =
-        |table| !has_table(info, table) && wanted.entries.iter().any(|entry| entry.table == table);
-    let missing = |table| CONTROLS.iter().find(|it| it.table == table && is_missing(table));
-    let IncludableControl { table, name: control, file } =
-        missing(GROUPS).or_else(|| missing(MONITORS))?;
-    Some(format!(
-        "its program has no table {table}, so traffic that ignores marks or notifications can \
-         starve the rest; apply {control} of <quench/{file}> there"
-    ))
 }

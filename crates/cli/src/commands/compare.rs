@@ -60,7 +60,12 @@ impl Arguments {
         } else {
             let runs = Vec::from_iter(runs.iter().map(|run| (&*run.name, &*run.outcome)));
             let main = Some(terminal::runs_table(runs.iter().copied()));
-            let tables = [main, terminal::pfc_table(&runs), terminal::completions_table(&runs)];
+            let tables = [
+                main,
+                terminal::pfc_table(&runs),
+                terminal::completions_table(&runs),
+                terminal::collectives_table(&runs),
+            ];
             output::show(Vec::from_iter(tables.into_iter().flatten()).join("\n\n"))
         }
     }

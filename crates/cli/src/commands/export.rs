@@ -50,9 +50,11 @@ enum Part {
     Grafana,
     /// The Python package for Mininet
     Mininet,
+    /// A script that runs a sweep as a job array
+    Slurm,
     /// A dissector of notifications
     Wireshark,
-    /// Scenarios, policies, fabrics and a P4 router
+    /// Scenarios, policies, fabrics and P4 programs
     Examples,
     /// A man page for each command
     Man,
@@ -67,6 +69,7 @@ impl Part {
             Self::Prometheus => "deploy/prometheus",
             Self::Grafana => "deploy/grafana",
             Self::Mininet => "deploy/mininet",
+            Self::Slurm => "deploy/slurm",
             Self::Wireshark => "deploy/wireshark",
             Self::Examples => "examples",
             Self::Man => "man/man1",

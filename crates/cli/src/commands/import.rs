@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use quench_import::hpcc::{self, Inputs};
+use quench_import::{Imported, htsim};
 use quench_yaml::{Problems, Source};
 
 use crate::output;
@@ -14,6 +15,8 @@ use crate::writer::{Force, Writer};
 pub enum Command {
     /// Read a config of HPCC's simulator, ConWeave or ns3-datacenter, with its topology and flows
     Hpcc(Hpcc),
+    /// Read a connection matrix of htsim, with its triggers and its topology
+    Htsim(Htsim),
 }
 
 #[derive(clap::Args)]
@@ -38,10 +41,59 @@ pub struct Hpcc {
     force: Force,
 }
 
+#[derive(clap::Args)]
+#[command(
+    after_help = "Example: quench import htsim perm_1024n.cm --topology fat_tree_1024.topo --out experiment"
+)]
+pub struct Htsim {
+    /// The file of connections and triggers
+    matrix: PathBuf,
+    /// The .topo file [default: the smallest fat tree that has the matrix's nodes, at 100 Gb/s]
+    #[arg(long, value_name = "FILE")]
+    topology: Option<PathBuf>,
+    /// The folder for scenario.yaml, fabric.yaml and policy.yaml
+    #[arg(long, value_name = "DIR")]
+    out: PathBuf,
+    /// The unit of the matrix's `start` [default: us, if no start is a million or more]
+    #[arg(long, value_name = "UNIT")]
+    start_unit: Option<StartUnit>,
+    #[command(flatten)]
+    force: Force,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum StartUnit {
+    /// Microseconds, as for htsim_uec
+    Us,
+    /// Picoseconds, as for htsim_roce
+    Ps,
+}
+
 impl Command {
     pub fn run(self) -> Result<()> {
-        let Self::Hpcc(arguments) = self;
-        arguments.run()
+        match self {
+            Self::Hpcc(arguments) => arguments.run(),
+            Self::Htsim(arguments) => arguments.run(),
+        }
+    }
+}
+
+impl Htsim {
+    fn run(self) -> Result<()> {
+        let open = |path: &Path| Source::open(path).map_err(Problems::from);
+        let (matrix, topology) =
+            (open(&self.matrix)?, self.topology.as_deref().map(open).transpose()?);
+        let start_unit = self.start_unit.map(|unit| match unit {
+            StartUnit::Us => htsim::StartUnit::Microseconds,
+            StartUnit::Ps => htsim::StartUnit::Picoseconds,
+        });
+        let imported = htsim::import(htsim::Inputs {
+            matrix: &matrix,
+            topology: topology.as_ref(),
+            start_unit,
+        })?;
+        let inputs = self.topology.into_iter().chain([self.matrix]).collect();
+        write(imported, &Writer::new("import", self.force, inputs)?, &self.out)
     }
 }
 
@@ -70,17 +122,20 @@ impl Hpcc {
             has_flows: !self.no_flows,
             find: &find,
         })?;
-        let files = Vec::from_iter(
-            imported.files.into_iter().map(|(name, text)| (name.into(), text.into())),
-        );
-        Writer::new("import", self.force, paths.into_inner())?.write_all(&self.out, &files)?;
-        output::warn(imported.warnings);
-        output::note(imported.notes);
-        output::show(format_args!(
-            "{} To run it:\n  quench sim {} --out {}",
-            imported.summary,
-            self.out.join("scenario.yaml").display(),
-            self.out.join("run").display()
-        ))
+        write(imported, &Writer::new("import", self.force, paths.into_inner())?, &self.out)
     }
+}
+
+fn write(imported: Imported, writer: &Writer, out: &Path) -> Result<()> {
+    let files =
+        Vec::from_iter(imported.files.into_iter().map(|(name, text)| (name.into(), text.into())));
+    writer.write_all(out, &files)?;
+    output::warn(imported.warnings);
+    output::note(imported.notes);
+    output::show(format_args!(
+        "{} To run it:\n  quench sim {} --out {}",
+        imported.summary,
+        out.join("scenario.yaml").display(),
+        out.join("run").display()
+    ))
 }

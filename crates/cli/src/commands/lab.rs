@@ -11,6 +11,7 @@ use anyhow::{Context, Result, bail};
 use quench_lab::{Options, SwitchKind, limits};
 use quench_results::{Outcome, Progress};
 use quench_scenario::Scenario;
+use quench_yaml::Edit;
 
 use crate::input::Inputs;
 use crate::run_folder::{self, Destination};
@@ -24,6 +25,9 @@ pub enum Command {
     Run {
         /// The topology, the policy and the traffic
         scenario: PathBuf,
+        /// Override a value of the scenario, as in topology.rtt=2ms
+        #[arg(long, value_name = "KEY=VALUE")]
+        set: Vec<Edit>,
         #[command(flatten)]
         switch: SwitchFlag,
         #[command(flatten)]
@@ -111,13 +115,15 @@ impl SwitchFlag {
 impl Command {
     pub fn run(self) -> Result<()> {
         match self {
-            Self::Run { scenario, switch, destination } => run(&scenario, &switch, &destination),
+            Self::Run { scenario, set, switch, destination } => {
+                run(&scenario, &set, &switch, &destination)
+            }
             Self::Up { scenario, settings, json } => {
-                persistent::up(&read(&scenario, &Inputs::default())?, &settings, json)
+                persistent::up(&read(&scenario, &[], &Inputs::default())?, &settings, json)
             }
             Self::Exec { node, lab, command } => persistent::exec(&lab, &node, &command),
             Self::Links(arguments) => arguments.run(),
-            Self::Describe { scenario, .. } => describe(&read(&scenario, &Inputs::default())?),
+            Self::Describe { scenario, .. } => describe(&read(&scenario, &[], &Inputs::default())?),
             Self::Down(lab) => persistent::down(&lab),
             Self::Serve(settings) => persistent::serve(&settings),
         }
@@ -125,8 +131,8 @@ impl Command {
 }
 
 /// Reads a scenario, and refuses it if the lab cannot build it.
-fn read(path: &Path, inputs: &Inputs) -> Result<Scenario> {
-    let scenario = inputs.scenario(path, &[])?;
+fn read(path: &Path, edits: &[Edit], inputs: &Inputs) -> Result<Scenario> {
+    let scenario = inputs.scenario(path, edits)?;
     if let Some(key) = scenario.simulator_key() {
         let cause = format!("the lab does not take `{key}`; remove it, or use `quench sim`");
         bail!(BadInput(format!("{}: {cause}", path.display())));
@@ -138,6 +144,9 @@ fn read(path: &Path, inputs: &Inputs) -> Result<Scenario> {
 }
 
 fn describe(scenario: &Scenario) -> Result<()> {
+    if !scenario.programs.is_empty() {
+        bail!(BadInput("a description cannot hold `programs`; run them with `quench lab run` or `quench lab up`".into()));
+    }
     let fabric = scenario.fabric();
     output::json(&serde_json::json!({
         "fabric": fabric,
@@ -155,9 +164,9 @@ fn measure(title: &str, scenario: &Scenario, options: &Options) -> Result<Outcom
     outcome.context("the run was interrupted, and the lab is removed")
 }
 
-fn run(path: &Path, switch: &SwitchFlag, destination: &Destination) -> Result<()> {
+fn run(path: &Path, edits: &[Edit], switch: &SwitchFlag, destination: &Destination) -> Result<()> {
     let inputs = Inputs::default();
-    let scenario = read(path, &inputs)?;
+    let scenario = read(path, edits, &inputs)?;
     let options = switch.for_run()?;
     let writer =
         Writer::without_interrupt_handler(run_folder::LAB_RUN, destination.force, inputs.paths());

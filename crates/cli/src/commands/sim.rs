@@ -4,6 +4,7 @@ mod capture;
 mod logs;
 
 use std::collections::BTreeSet;
+use std::num::NonZero;
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
@@ -11,7 +12,7 @@ use capture::Captures;
 use logs::Logs;
 use quench_congestion::pfc::PauseFrame;
 use quench_results::{Completion, Progress};
-use quench_sim::{LinkEnd, Observer};
+use quench_sim::{LinkEnd, Observer, Wanted};
 use quench_units::{Bytes, Time};
 use quench_yaml::Edit;
 
@@ -19,7 +20,7 @@ use crate::input::Inputs;
 use crate::progress::RunProgress;
 use crate::run_folder::{self, Destination};
 use crate::writer::Writer;
-use crate::{BadInput, interrupt, output};
+use crate::{BadInput, interrupt, memory, output};
 
 /// A plot has this many colors.
 const MAX_TRACES: usize = 8;
@@ -41,6 +42,9 @@ pub struct Arguments {
     /// Record and plot the window, rate and alpha of these flows, counted from 0 as in completions.csv
     #[arg(long, value_name = "FLOW,...", value_delimiter = ',', requires = "out")]
     trace: Vec<u32>,
+    /// The threads to use, which never changes the result [default: all cores, for a large fabric]
+    #[arg(long, value_name = "N")]
+    threads: Option<NonZero<usize>>,
     #[command(flatten)]
     destination: Destination,
 }
@@ -48,15 +52,14 @@ pub struct Arguments {
 struct SimObserver<'a> {
     bar: RunProgress,
     captures: Captures<'a>,
-    has_plots: bool,
-    traced: Vec<u32>,
+    wanted: Wanted,
     /// These exist only with `--out`.
     logs: Option<Logs>,
 }
 
 impl Observer for SimObserver<'_> {
-    fn wants_ports_over_time(&self) -> bool {
-        self.has_plots
+    fn wanted(&self) -> Wanted {
+        self.wanted.clone()
     }
 
     fn progress(&mut self, progress: &Progress<'_>) {
@@ -69,10 +72,6 @@ impl Observer for SimObserver<'_> {
 
     fn pause(&mut self, at: LinkEnd, now: Time, frame: PauseFrame) {
         self.logs.iter_mut().for_each(|logs| logs.pause(at, now, frame));
-    }
-
-    fn traced_flows(&self) -> &[u32] {
-        &self.traced
     }
 
     fn frame(&mut self, port: usize, now: Time, start: &[u8], length: Bytes) {
@@ -89,6 +88,13 @@ impl Arguments {
         );
         let inputs = Inputs::default();
         let scenario = inputs.scenario(&self.scenario, &self.set)?;
+        let wanted = Wanted {
+            threads: self.threads,
+            ports_over_time: self.destination.has_plots(),
+            traces: traced,
+            ..Wanted::default()
+        };
+        memory::runs_that_fit(&scenario, &wanted)?;
         interrupt::install_handler("there is no result; a shorter `duration` takes less time")?;
         let writer = Writer::new(run_folder::SIM, self.destination.force, inputs.paths())?;
         let mut folder = self.destination.reserve(&writer, &scenario)?;
@@ -97,9 +103,10 @@ impl Arguments {
             output::note(["add --out DIR to get fct.txt and pfc.txt"]);
         }
         let captures = Captures::open(&self.capture, &scenario.fabric(), &writer)?;
-        let (bar, has_plots) =
-            (RunProgress::new("sim", scenario.duration), self.destination.has_plots());
-        let mut observer = SimObserver { bar, captures, has_plots, traced, logs };
+        let pauses = logs.is_some() && scenario.hpcc_output.is_some();
+        let wanted = Wanted { captures: captures.ports(), pauses, ..wanted };
+        let bar = RunProgress::new("sim", scenario.duration);
+        let mut observer = SimObserver { bar, captures, wanted, logs };
         let outcome = quench_sim::run(&scenario, self.seed, &mut observer)?;
         drop(observer.bar);
 

@@ -84,7 +84,7 @@ impl Compiler<'_> {
             let indirect = schema.profile.map(|profile| (profile, self.code.label()));
             let outputs = Vec::from_iter(HIT..ARGUMENTS + words as u16);
             let targets = labels.iter().copied().chain(indirect.map(|(_, start)| start));
-            let opcode = Opcode::Apply { table, places };
+            let opcode = Opcode::Apply { table, is_pure: !schema.has_direct_resources(), places };
             self.code.terminate(opcode, &inputs, &outputs, &Vec::from_iter(targets));
             if let Some((profile, start)) = indirect {
                 self.code.start_block(start);

@@ -114,6 +114,11 @@ impl Compiler<'_> {
         if let Some(value) = self.header_operation(body)? {
             return Ok(Some(value));
         }
+        if operator == "usat_cast"
+            && let Some(value) = self.saturating_difference(left, right)?
+        {
+            return Ok(Some(value));
+        }
         let zero = Value::constant(0);
         Ok(match operator {
             "?" => {
@@ -134,6 +139,23 @@ impl Compiler<'_> {
                 self.binary(operator, a, b)?
             }
         })
+    }
+
+    /// Compiles P4's `|-|` on two words. Their difference needs 65 bits, but the result does not.
+    fn saturating_difference(&mut self, operand: &Json, width: &Json) -> Result<Option<Value>> {
+        let body = &unwrap_expression(operand)["value"];
+        let is_difference = body["op"] == "-" && !body["left"].is_null();
+        if !is_difference || self.value(width)?.as_constant() != Some(64) {
+            return Ok(None);
+        }
+        let (a, b) = (self.value(&body["left"])?, self.value(&body["right"])?);
+        Ok((a.fits(64, false) && b.fits(64, false)).then(|| {
+            let greater = self.code.compute(Alu::Max, a.word, b.word);
+            Value {
+                word: self.code.compute(Alu::Subtract, greater, b.word),
+                bounds: a.bounds.map(|(_, max)| (0, max)),
+            }
+        }))
     }
 
     fn select(&mut self, test: Value, yes: Value, no: Value) -> Value {

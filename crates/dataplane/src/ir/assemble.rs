@@ -1,7 +1,11 @@
 //! Lowers basic blocks to a flat list of [`Op`]s, which the interpreter and the JIT run. The most
 //! common instructions get a specialized operation.
 
-use super::{Alu, Block, Cells, Instruction, Label, Opcode, Operand, Slot, block_order};
+use std::sync::Arc;
+
+use super::{
+    ARGUMENTS, Alu, Block, Cells, FrameWord, Instruction, Label, Opcode, Operand, Slot, block_order,
+};
 
 #[derive(Debug)]
 pub struct Binary {
@@ -17,6 +21,8 @@ pub struct Lookup {
     /// Each part of the key, with the index of its key word and its left shift there.
     pub parts: Box<[(Operand, usize, u8)]>,
     pub actions: Box<[Label]>,
+    /// How many words of arguments the lookup writes.
+    pub arguments: u16,
 }
 
 impl Lookup {
@@ -82,9 +88,46 @@ pub enum Op {
         bits: u32,
         target: Label,
     },
+    Read {
+        to: Slot,
+        word: FrameWord,
+    },
+    Write {
+        word: FrameWord,
+        from: Operand,
+    },
+    Save {
+        position: u16,
+        from: Operand,
+    },
+    Restore {
+        to: Slot,
+        position: u16,
+    },
+    Tabulated {
+        to: Slot,
+        tables: Arc<[[u32; 256]]>,
+        indices: Box<[Operand]>,
+    },
     /// Any other instruction. It falls through instead of jumping to its first target.
     Generic(Box<Instruction>),
     End,
+}
+
+impl Op {
+    /// Gives the addresses to which the operation may jump.
+    pub fn targets(&self) -> &[Label] {
+        match self {
+            Self::Jump { target }
+            | Self::IfEqual { target, .. }
+            | Self::IfLess { target, .. }
+            | Self::Extract { target, .. }
+            | Self::Peek { target, .. } => std::slice::from_ref(target),
+            Self::Apply(lookup) => &lookup.actions,
+            Self::Generic(instruction) => &instruction.targets,
+            _ => &[],
+        }
+    }
 }
 
 fn lower(instruction: Instruction) -> Op {
@@ -101,6 +144,13 @@ fn lower(instruction: Instruction) -> Op {
         (&Opcode::Extract(header), []) => Op::Extract { header, target: instruction.targets[1] },
         (&Opcode::Peek { offset, bits }, []) => {
             Op::Peek { to, offset, bits, target: instruction.targets[1] }
+        }
+        (&Opcode::Read(word), []) => Op::Read { to, word },
+        (&Opcode::Write(word), &[from]) => Op::Write { word, from },
+        (&Opcode::Save(position), &[from]) => Op::Save { position, from },
+        (&Opcode::Restore(position), []) => Op::Restore { to, position },
+        (Opcode::Tabulated(tables), indices) => {
+            Op::Tabulated { to, tables: tables.clone(), indices: indices.into() }
         }
         _ => Op::Generic(Box::new(instruction)),
     }
@@ -121,30 +171,31 @@ fn lower_terminator(terminator: Instruction, next: Option<Label>) -> (Option<Op>
             };
             (Some(op), Some(fallthrough))
         }
-        (Opcode::Apply { table, places }, inputs, actions) => {
+        (Opcode::Apply { table, places, .. }, inputs, actions) => {
             let parts = inputs.iter().zip(places).map(|(&part, &(word, by))| (part, word, by));
-            let lookup = Lookup { table: *table, parts: parts.collect(), actions: actions.into() };
+            let arguments =
+                terminator.outputs.iter().filter(|slot| **slot >= ARGUMENTS).count() as u16;
+            let lookup = Lookup {
+                table: *table,
+                parts: parts.collect(),
+                actions: actions.into(),
+                arguments,
+            };
             (Some(Op::Apply(lookup)), None)
         }
         _ => (Some(lower(terminator)), first),
     }
 }
 
-/// Assembles the code that is reachable from `start`, and renumbers its slots by `slot_numbers`.
-pub fn assemble(blocks: &mut [Block], start: Label, slot_numbers: &[Slot]) -> Vec<Op> {
+/// Assembles the code that is reachable from `start`.
+pub fn assemble(blocks: &[Block], start: Label) -> Vec<Op> {
     let order = block_order(blocks, start);
     let is_end =
         |block: &Block| block.instructions.is_empty() && block.terminator.targets.is_empty();
     let ends: Vec<_> = blocks.iter().map(is_end).collect();
     let (mut code, mut addresses) = (Vec::new(), vec![0; blocks.len()]);
     for (position, &at) in order.iter().enumerate() {
-        let Block { mut instructions, mut terminator } = std::mem::take(&mut blocks[at]);
-        for instruction in instructions.iter_mut().chain([&mut terminator]) {
-            let slots = instruction.inputs.iter_mut().map(|input| &mut input.slot);
-            slots
-                .chain(&mut instruction.outputs)
-                .for_each(|slot| *slot = slot_numbers[usize::from(*slot)]);
-        }
+        let Block { instructions, terminator } = blocks[at].clone();
         addresses[at] = code.len() as Label;
         code.extend(instructions.into_iter().map(lower));
         let next = order.get(position + 1).map(|&next| next as Label);

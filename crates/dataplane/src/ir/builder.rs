@@ -22,6 +22,11 @@ pub struct Builder {
 }
 
 impl Builder {
+    /// Makes a builder that adds to these blocks, and allocates no slot.
+    pub fn extending(blocks: Vec<Block>) -> Self {
+        Self { blocks, ..Self::default() }
+    }
+
     /// Allocates a slot. Past the limit it repeats the last one, which
     /// [`exceeded_limit`](Self::exceeded_limit) reports.
     pub fn slot(&mut self) -> Slot {

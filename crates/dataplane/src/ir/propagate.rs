@@ -129,13 +129,12 @@ pub fn propagate(blocks: &mut [Block], order: &[usize]) {
         let Some(mut facts) = known else { continue };
         blocks[block].instructions.retain_mut(|instruction| facts.rewrite(instruction));
         let mut terminator = blocks[block].terminator.clone();
+        if matches!(terminator.opcode, Opcode::End) {
+            continue;
+        }
         facts.rewrite(&mut terminator);
         if let Some(target) = facts.known_target(&terminator) {
-            terminator = Instruction {
-                opcode: Opcode::Jump,
-                targets: vec![target],
-                ..Instruction::default()
-            };
+            terminator = Instruction::jump(target);
         }
         for position in 0..terminator.targets.len() {
             let (facts, target) =

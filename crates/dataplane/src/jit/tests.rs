@@ -7,7 +7,7 @@ use proptest::sample::select;
 use proptest::test_runner::RngSeed;
 
 use super::*;
-use crate::ir::{Alu, Binary, Cells, Operand, Slot, mask};
+use crate::ir::{Alu, Binary, Cells, FrameWord, Operand, Slot, mask};
 use crate::pipeline::Pipeline;
 use crate::slots::with_slots;
 
@@ -24,7 +24,7 @@ fn word() -> impl Strategy<Value = u64> + Clone {
 }
 
 fn operand() -> impl Strategy<Value = Operand> + Clone {
-    let shift = prop_oneof![Just(0), 0..64u64];
+    let shift = prop_oneof![Just(0), (0..8u64).prop_map(|bytes| 8 * bytes), 0..64u64];
     (0..5 as Slot, shift, word())
         .prop_map(|(slot, by, result_mask)| Operand::of(slot).shifted(by).masked(result_mask))
 }
@@ -51,9 +51,10 @@ fn op(address: Label) -> impl Strategy<Value = Op> {
         LessSigned,
     ]);
     let numbers = (1..5 as Slot, address + 1..=OPS, 0..90u32, 1..=64u32, any::<bool>());
-    let parts = (0..20, alus, [operand(), operand(), operand()], word(), numbers);
+    let parts = (0..28, alus, [operand(), operand(), operand()], word(), numbers);
     parts.prop_map(|(kind, alu, [a, b, c], result_mask, (to, target, offset, bits, when))| {
         let cells = Cells { start: offset % 8, count: bits % 5 };
+        let word = FrameWord { start: (offset % 8) as u16, bytes: (bits % 8 + 1) as u8 };
         match kind {
             0 | 1 => Op::Move { to, from: a },
             2 => Op::Select { to, condition: a, yes: b, no: c },
@@ -64,6 +65,18 @@ fn op(address: Label) -> impl Strategy<Value = Op> {
             8 => Op::IfLess { when, target, a, b },
             9 => Op::Extract { header: offset as usize % PROGRAM.headers.len(), target },
             10 | 11 => Op::Peek { to, offset, bits, target },
+            12 => Op::Read { to, word },
+            13 => Op::Write { word, from: a },
+            14 => {
+                let table = |at: u32| {
+                    std::array::from_fn(|index| {
+                        (index as u32 + at).wrapping_mul(result_mask as u32)
+                    })
+                };
+                Op::Tabulated { to, tables: [0, 300].map(table).into(), indices: [a, b].into() }
+            }
+            15 => Op::Save { position: (bits % 3) as u16, from: a },
+            16 => Op::Restore { to, position: (bits % 3) as u16 },
             _ => {
                 let b = if alu == SignExtend { Operand::constant(bits.into()) } else { b };
                 Op::Compute(alu, Binary { a, b, result_mask, to })
@@ -80,15 +93,15 @@ proptest! {
     fn machine_code_does_what_the_interpreter_does(
         ops in Vec::from_iter((0..OPS).map(op)),
         words in prop::collection::vec(word(), 4),
-        frame in prop::collection::vec(any::<u8>(), 0..90),
+        frame in prop::collection::vec(any::<u8>(), 16..90),
     ) {
         let run = |stage: &Stage| with_slots(|slots| {
             let Pipeline { mut state, .. } = Pipeline::new(PROGRAM.clone(), 1);
-            let mut packet = Packet { frame: frame.clone(), ..Packet::default() };
+            let mut packet = Packet { frame: frame[..].into(), queued_slots: words[..].into(), ..Packet::default() };
             slots[1..SLOTS].fill(0);
             slots[1..5].copy_from_slice(&words);
             stage.run(&mut state, &PROGRAM, slots, &mut packet, Time(0));
-            (slots[..SLOTS].to_vec(), state.cells[..20].to_vec(), packet.parsed)
+            (slots[..SLOTS].to_vec(), state.cells[..20].to_vec(), packet.parsed, packet.frame, packet.queued_slots)
         });
         let mut stage = Stage::new(ops, &PROGRAM.headers);
         prop_assert!(stage.machine_code.is_some());

@@ -3,7 +3,7 @@
 use crate::ir::Cells;
 
 /// An indirect counter, meter or register, whose cells are addressed by index.
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub struct Array {
     pub name: String,
     /// For a register wider than 64 bits, these cells hold the lowest words. The higher words
@@ -16,7 +16,7 @@ pub struct Array {
 }
 
 /// All arrays of a program, in the JSON's order. A direct counter or meter is listed with no cells.
-#[derive(Debug, Default)]
+#[derive(Debug, Clone, Default)]
 pub struct Arrays {
     pub counters: Vec<Array>,
     pub registers: Vec<Array>,

@@ -59,8 +59,34 @@ intrinsics!(
     aborted
 );
 
+impl Intrinsics {
+    /// The fields that the switch sets before the parser runs.
+    pub fn set_on_arrival(&self) -> [Operand; 4] {
+        [self.ingress_port, self.ingress_global_timestamp, self.packet_length, self.length]
+    }
+
+    /// The fields that the switch sets before egress runs.
+    pub fn set_at_dequeue(&self) -> [Operand; 8] {
+        [
+            self.egress_port,
+            self.egress_spec,
+            self.egress_global_timestamp,
+            self.enq_qdepth,
+            self.enq_timestamp,
+            self.deq_timedelta,
+            self.deq_qdepth,
+            self.qid,
+        ]
+    }
+
+    /// The fields that the switch sets in a packet that is a copy, or that comes round again.
+    pub fn set_in_copies(&self) -> [Operand; 3] {
+        [self.instance_type, self.egress_rid, self.priority]
+    }
+}
+
 /// The field list of a `digest` call.
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub struct DigestFields {
     pub name: String,
     /// The segments of each field with their widths, least significant first.
@@ -68,7 +94,7 @@ pub struct DigestFields {
 }
 
 /// Tells the architecture where a program keeps the values that the two exchange.
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub struct Interface {
     pub intrinsics: Intrinsics,
     /// The slots to zero for each packet: the headers, and any metadata that may be read before it

@@ -2,6 +2,7 @@
 //! does.
 
 use std::collections::BTreeMap;
+use std::sync::OnceLock;
 
 use num_bigint::BigUint;
 use quench_units::{Bytes, QueueId, Time};
@@ -11,7 +12,7 @@ use crate::ir::Operand;
 use crate::jit::Stage;
 use crate::packet::Packet;
 use crate::pipeline::State;
-use crate::program::Program;
+use crate::program::{Exit, Program};
 use crate::slots::Slots;
 use crate::traffic_manager::Dequeued;
 
@@ -56,25 +57,56 @@ fn microseconds(time: Time) -> u64 {
 
 impl<'a> PacketContext<'a> {
     /// Processes a packet that has arrived at `port`.
+    #[inline]
     pub fn receive(&mut self, mut packet: Box<Packet>, port: u16) {
-        let intrinsics = &self.program.interface.intrinsics;
+        let program = self.program;
         (packet.ingress_port, packet.loopbacks_left) = (port, MAX_LOOPBACKS);
-        self.clear(self.program.interface.zeroed_slots.start);
-        intrinsics.ingress_port.write(self.slots, port.into());
-        intrinsics.ingress_global_timestamp.write(self.slots, microseconds(self.now));
-        self.ingress(packet, NORMAL);
+        for (path, position) in program.fast_paths.iter().map_while(OnceLock::get).zip(0..) {
+            self.set_arrival(&packet);
+            self.set_length(&mut packet);
+            if packet.queued_slots.len() != path.queued_words {
+                packet.queued_slots.resize(path.queued_words, 0);
+            }
+            self.run(&path.ingress, &mut packet);
+            match Exit::of(self.slots) {
+                Exit::OtherHeaders => {}
+                Exit::General => return self.after_ingress(packet),
+                Exit::Fast => return self.enqueue_fast(packet, position),
+            }
+        }
+        // Ever fewer frames try, since those that can have no fast path would try in vain.
+        self.state.general_frames += 1;
+        if self.state.general_frames.is_power_of_two() {
+            program.add_fast_path(&packet, self.state);
+        }
+        self.clear(program.interface.zeroed_slots.start);
+        self.set_arrival(&packet);
+        self.ingress(&mut packet, NORMAL);
+        self.after_ingress(packet);
     }
 
-    /// Runs the parser and ingress, and enqueues the packet or its replicas. The caller must have
-    /// zeroed the slots and then set the metadata that the packet arrives with.
-    fn ingress(&mut self, mut packet: Box<Packet>, mut instance_type: u64) {
+    #[inline]
+    fn set_arrival(&mut self, packet: &Packet) {
+        let intrinsics = &self.program.interface.intrinsics;
+        intrinsics.ingress_port.write(self.slots, packet.ingress_port.into());
+        intrinsics.ingress_global_timestamp.write(self.slots, microseconds(self.now));
+    }
+
+    /// Runs the parser and ingress. The caller must have zeroed the slots and then set the metadata
+    /// that the packet arrives with.
+    fn ingress(&mut self, packet: &mut Packet, instance_type: u64) {
         let (program, intrinsics) = (self.program, &self.program.interface.intrinsics);
+        intrinsics.instance_type.write(self.slots, instance_type);
+        self.parse(packet);
+        if intrinsics.aborted.read(self.slots) == 0 {
+            self.run(&program.ingress, packet);
+        }
+    }
+
+    /// Does what ingress has asked for, and enqueues the packet or its replicas.
+    fn after_ingress(&mut self, mut packet: Box<Packet>) {
+        let intrinsics = &self.program.interface.intrinsics;
         loop {
-            intrinsics.instance_type.write(self.slots, instance_type);
-            self.parse(&mut packet);
-            if intrinsics.aborted.read(self.slots) == 0 {
-                self.run(&program.ingress, &mut packet);
-            }
             if intrinsics.aborted.read(self.slots) != 0 {
                 return self.discard(packet);
             }
@@ -90,31 +122,45 @@ impl<'a> PacketContext<'a> {
             if !self.prepare_loopback(&mut packet, intrinsics.resubmit) {
                 return self.discard(packet);
             }
-            instance_type = RESUBMITTED;
+            self.ingress(&mut packet, RESUBMITTED);
         }
-        match (intrinsics.mcast_grp.read(self.slots), intrinsics.egress_spec.read(self.slots)) {
-            (0, port) if port <= u64::from(LAST_PORT) && port != u64::from(program.drop_port) => {
+        match (intrinsics.mcast_grp.read(self.slots), self.egress_spec()) {
+            (0, Some(port)) => {
                 intrinsics.instance_type.write(self.slots, NORMAL);
-                return self.enqueue(packet, port as u16);
+                return self.enqueue(packet, port);
             }
-            (0, _) => {}
+            (0, None) => {}
             (group, _) => {
                 intrinsics.instance_type.write(self.slots, REPLICA);
                 let replicas = self.groups.get(&(group as u32)).map_or(&[][..], Vec::as_slice);
                 packet.loopbacks_left /= replicas.len().max(1) as u32;
+                self.fixed.packet_counts.replaced += u64::from(!replicas.is_empty());
                 self.replicate(&packet, replicas);
             }
         }
         self.discard(packet);
     }
 
+    /// Gives the port that ingress has chosen, unless it has chosen to drop the packet.
+    #[inline]
+    fn egress_spec(&self) -> Option<u16> {
+        let port = self.program.interface.intrinsics.egress_spec.read(self.slots);
+        let is_port = port <= u64::from(LAST_PORT) && port != u64::from(self.program.drop_port);
+        is_port.then_some(port as u16)
+    }
+
     /// Runs a dequeued packet through egress and the deparser.
-    pub fn egress(&mut self, dequeued: Dequeued, frame: &mut Vec<u8>) -> Option<Departure> {
+    #[inline]
+    pub fn egress(&mut self, dequeued: Dequeued) -> Option<(Departure, Box<Packet>)> {
         let Dequeued { port, queue, deq_qdepth, queued_bytes, sent_bytes, mut packet, .. } =
             dequeued;
         let (program, now, enq_qdepth) = (self.program, self.now, packet.enq_qdepth);
         let intrinsics = &program.interface.intrinsics;
-        self.slots[program.interface.queued_slots.clone()].copy_from_slice(&packet.queued_slots);
+        let path = packet.fast_path.and_then(|at| program.fast_paths[usize::from(at)].get());
+        if path.is_none() {
+            self.slots[program.interface.queued_slots.clone()]
+                .copy_from_slice(&packet.queued_slots);
+        }
         let enq_timestamp = microseconds(packet.enq_timestamp);
         intrinsics.enq_timestamp.write(self.slots, enq_timestamp);
         intrinsics.enq_qdepth.write(self.slots, enq_qdepth.0);
@@ -127,8 +173,27 @@ impl<'a> PacketContext<'a> {
         if let Some(cells) = program.port_state.clone() {
             self.state.cells[cells].copy_from_slice(&[now.0, queued_bytes.0, sent_bytes.0]);
         }
-        self.run(&program.egress, &mut packet);
+        self.run(path.map_or(&program.egress, |path| &path.egress), &mut packet);
+        let enqueued_at = packet.enq_timestamp;
+        let (sent_at, packet) = match path.is_some() && Exit::of(self.slots) == Exit::Fast {
+            true => {
+                let length = Bytes(packet.length());
+                (self.fixed.traffic_manager.transmit(port, queue, length, now), packet)
+            }
+            false => self.after_egress(packet, port, queue)?,
+        };
+        let queue = Some((queue, enq_qdepth));
+        Some((Departure { port, queue, enqueued_at, started_at: now, sent_at }, packet))
+    }
 
+    /// Does what egress has asked for. If the packet leaves, the result has the time of its last bit.
+    fn after_egress(
+        &mut self,
+        mut packet: Box<Packet>,
+        port: u16,
+        queue: QueueId,
+    ) -> Option<(Time, Box<Packet>)> {
+        let (program, intrinsics) = (self.program, &self.program.interface.intrinsics);
         let is_aborted = intrinsics.aborted.read(self.slots) != 0;
         let is_dropped =
             is_aborted || intrinsics.egress_spec.read(self.slots) == u64::from(program.drop_port);
@@ -148,8 +213,7 @@ impl<'a> PacketContext<'a> {
         }
         let is_sent = !is_dropped && !is_recirculated;
         let length = Bytes(if is_sent { packet.length() } else { 0 });
-        let (sent_at, metadata) =
-            (self.fixed.traffic_manager.transmit(port, queue, length, now), packet.metadata);
+        let sent_at = self.fixed.traffic_manager.transmit(port, queue, length, self.now);
         if let Some((clone, saved, session)) = clones {
             let own = self.save_slots();
             self.restore_slots(&saved);
@@ -159,14 +223,14 @@ impl<'a> PacketContext<'a> {
             self.restore_slots(&own);
         }
         if is_sent {
-            std::mem::swap(frame, &mut packet.frame);
-            self.fixed.packet_pool.push(packet);
+            return Some((sent_at, packet));
         } else if is_recirculated && self.prepare_loopback(&mut packet, intrinsics.recirculate) {
-            self.ingress(packet, RECIRCULATED);
+            self.ingress(&mut packet, RECIRCULATED);
+            self.after_ingress(packet);
         } else {
             self.discard(packet);
         }
-        is_sent.then_some(Departure { port, queue: Some((queue, enq_qdepth)), sent_at, metadata })
+        None
     }
 
     #[inline]
@@ -175,11 +239,16 @@ impl<'a> PacketContext<'a> {
     }
 
     fn parse(&mut self, packet: &mut Packet) {
-        let (program, intrinsics) = (self.program, &self.program.interface.intrinsics);
+        self.set_length(packet);
+        self.run(&self.program.parser, packet);
+    }
+
+    #[inline]
+    fn set_length(&mut self, packet: &mut Packet) {
+        let intrinsics = &self.program.interface.intrinsics;
         intrinsics.packet_length.write(self.slots, packet.length());
         intrinsics.length.write(self.slots, packet.length());
         packet.parsed = 0;
-        self.run(&program.parser, packet);
     }
 
     fn clear(&mut self, first: usize) {
@@ -275,11 +344,11 @@ impl<'a> PacketContext<'a> {
         }
         clone.metadata.tag = None;
         self.replicate(&clone, session.replicas);
-        self.fixed.packet_pool.push(clone);
+        self.fixed.recycle(clone);
     }
 
     fn copy(&mut self, packet: &Packet) -> Box<Packet> {
-        let mut copy = self.fixed.packet_pool.pop().unwrap_or_default();
+        let mut copy = self.fixed.new_packet();
         copy.copy_from(packet);
         copy
     }
@@ -300,11 +369,26 @@ impl<'a> PacketContext<'a> {
     /// Enqueues the packet in the queue of its priority, or drops it if there is no such queue.
     #[inline]
     fn enqueue(&mut self, mut packet: Box<Packet>, port: u16) {
-        let interface = &self.program.interface;
-        let queue = QueueId::new(interface.intrinsics.priority.read(self.slots));
+        packet.fast_path = None;
+        packet.queued_slots.clear();
+        packet
+            .queued_slots
+            .extend_from_slice(&self.slots[self.program.interface.queued_slots.clone()]);
+        self.push(packet, port);
+    }
+
+    #[inline]
+    fn enqueue_fast(&mut self, mut packet: Box<Packet>, position: u8) {
+        let Some(port) = self.egress_spec() else { return self.discard(packet) };
+        packet.fast_path = Some(position);
+        self.push(packet, port);
+    }
+
+    #[inline]
+    fn push(&mut self, packet: Box<Packet>, port: u16) {
+        let queue = QueueId::new(self.program.interface.intrinsics.priority.read(self.slots));
         let exists = |queue: &QueueId| self.fixed.highest_queue.is_none_or(|last| *queue <= last);
         let Some(queue) = queue.filter(exists) else { return self.discard(packet) };
-        self.slots[interface.queued_slots.clone()].clone_into(&mut packet.queued_slots);
         if let Some(rejected) = self.fixed.traffic_manager.push(port, queue, packet, self.now) {
             self.discard(rejected);
         }
@@ -312,6 +396,6 @@ impl<'a> PacketContext<'a> {
 
     fn discard(&mut self, packet: Box<Packet>) {
         self.fixed.packet_counts.discarded += 1;
-        self.fixed.packet_pool.push(packet);
+        self.fixed.recycle(packet);
     }
 }

@@ -167,6 +167,10 @@ impl TableSchema {
         self.actions.iter().map(Action::words).chain(reference).max().unwrap_or(0)
     }
 
+    pub(crate) fn has_direct_resources(&self) -> bool {
+        self.has_direct_counter || self.meter_counts_bytes.is_some() || self.has_idle_timeout
+    }
+
     /// Returns whether entries need a priority, as they do with a ternary, optional or range field.
     pub fn has_priorities(&self) -> bool {
         self.fields.iter().any(|field| !matches!(field.kind, MatchKind::Exact | MatchKind::Lpm))

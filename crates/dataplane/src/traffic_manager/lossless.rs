@@ -1,6 +1,5 @@
 //! Joins the traffic manager's queues to its memory and to PFC.
 
-use std::cmp::Reverse;
 use std::collections::BTreeSet;
 
 use quench_congestion::pfc::PauseFrame;
@@ -67,10 +66,15 @@ impl TrafficManager {
             }
             charge
         } else if self.memory.is_shared() {
-            self.memory.admit(number, id, false, length)
+            self.admit_lossy(number, id, length)
         } else {
             port.has_room(id).then(Charge::default)
         }
+    }
+
+    #[inline(never)]
+    fn admit_lossy(&mut self, number: u16, id: QueueId, length: Bytes) -> Option<Charge> {
+        self.memory.admit(number, id, false, length)
     }
 
     /// Gives back the memory of a packet that has left its queue, and resumes its sender if that is due.
@@ -104,11 +108,10 @@ impl TrafficManager {
     }
 
     pub(super) fn set_pfc_timer(&mut self, number: u16) {
-        let port = &mut self.ports[usize::from(number)];
-        let due = port.pfc.as_ref().and_then(|pfc| pfc.deadline());
-        if let Some(due) = due.filter(|due| port.pfc_timer.is_none_or(|set| *due < set)) {
-            port.pfc_timer = Some(due);
-            self.pfc_timers.push(Reverse((due, number)));
+        let Some(pfc) = &mut self.ports[usize::from(number)].pfc else { return };
+        if let Some(due) = pfc.deadline().filter(|due| pfc.timer.is_none_or(|set| *due < set)) {
+            pfc.timer = Some(due);
+            self.pfc_timers.push(due, number);
         }
     }
 

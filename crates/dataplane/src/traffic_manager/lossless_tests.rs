@@ -52,7 +52,7 @@ fn offer(
     bytes: usize,
     now: u64,
 ) -> bool {
-    let packet = Packet { frame: vec![0; bytes], ingress_port: from, ..Packet::default() };
+    let packet = Packet { frame: vec![0; bytes].into(), ingress_port: from, ..Packet::default() };
     manager.push(to, queue, Box::new(packet), Time(now)).is_none()
 }
 

@@ -38,6 +38,16 @@ struct Limits {
     reserving: QueueSet,
 }
 
+impl Limits {
+    /// Whether an account may have `shared` cells by taking `more`, if so many of the pool are `free`.
+    #[inline]
+    fn allows(&self, free: Option<u64>, shared: u64, more: u64) -> bool {
+        let (Some(free), [above, below]) = (free, self.alpha) else { return shared <= self.limit };
+        more <= free
+            && u128::from(shared) * u128::from(below) <= u128::from(free) * u128::from(above)
+    }
+}
+
 #[derive(Default)]
 struct PortMemory {
     /// This is `None` for a port that the settings do not list.
@@ -77,6 +87,13 @@ impl Memory {
         }
     }
 
+    pub fn prefetch(&self, port: u16, queue: QueueId) {
+        if let Some(port) = self.ports.get(usize::from(port)) {
+            crate::prefetch(&port.limits);
+            crate::prefetch(&port.ingress[queue.index()]);
+        }
+    }
+
     /// Whether queues share a pool. Their depths are then in cells.
     #[inline]
     pub fn is_shared(&self) -> bool {
@@ -85,21 +102,12 @@ impl Memory {
 
     #[inline]
     pub fn has_settings(&self, port: u16) -> bool {
-        self.limits(port).is_some()
+        self.ports.get(usize::from(port)).is_some_and(|port| port.limits.is_some())
     }
 
     #[inline]
-    fn limits(&self, port: u16) -> Option<Limits> {
-        self.ports.get(usize::from(port))?.limits
-    }
-
-    /// Whether an account of a port with these `limits` may have `shared` cells, by taking `more`.
-    #[inline]
-    fn allows(&self, limits: Limits, shared: u64, more: u64) -> bool {
-        let Some(pool) = self.pool else { return shared <= limits.limit };
-        let (free, [above, below]) = (pool.saturating_sub(self.pool_used), limits.alpha);
-        more <= free
-            && u128::from(shared) * u128::from(below) <= u128::from(free) * u128::from(above)
+    fn free_pool(&self) -> Option<u64> {
+        self.pool.map(|pool| pool.saturating_sub(self.pool_used))
     }
 
     #[inline]
@@ -110,7 +118,7 @@ impl Memory {
 
     /// Takes memory for a frame, unless there is none for it. `port` is the egress port, or the
     /// ingress port if the frame `is_at_ingress`.
-    #[inline]
+    #[inline(always)]
     pub fn admit(
         &mut self,
         port: u16,
@@ -120,13 +128,17 @@ impl Memory {
     ) -> Option<Charge> {
         const UNLISTED: Limits =
             Limits { alpha: [1, 1], limit: u64::MAX, headroom: 0, reserving: QueueSet(0) };
-        let (limits, cells) = (self.limits(port).unwrap_or(UNLISTED), frame.0.div_ceil(self.cell));
-        let mut account = *self.account(port, queue, is_at_ingress);
+        // A frame is far shorter than 4 GB, and a division of 32 bits is quicker.
+        let (cells, pool) =
+            (u64::from((frame.0 as u32).div_ceil(self.cell as u32)), self.free_pool());
+        let PortMemory { limits, ingress, egress } = grow_to(&mut self.ports, port.into());
+        let limits = limits.as_ref().unwrap_or(&UNLISTED);
+        let account = &mut (if is_at_ingress { ingress } else { egress })[queue.index()];
         let reserved = if limits.reserving.contains(queue) { self.reserved } else { 0 };
         let in_reserve = cells.min(reserved.saturating_sub(account.reserved));
         let rest = cells - in_reserve;
         let is_capped = !is_at_ingress && account.reserved + account.shared + cells > limits.limit;
-        let fits_pool = account.headroom == 0 && self.allows(limits, account.shared + rest, rest);
+        let fits_pool = account.headroom == 0 && limits.allows(pool, account.shared + rest, rest);
         if !is_capped && (rest == 0 || fits_pool) {
             (account.reserved, account.shared) =
                 (account.reserved + in_reserve, account.shared + rest);
@@ -137,7 +149,6 @@ impl Memory {
         } else {
             return None;
         }
-        *self.account(port, queue, is_at_ingress) = account;
         self.used += cells;
         self.peak = self.peak.max(self.used);
         Some(Charge { cells: cells as u32, is_at_ingress })
@@ -167,7 +178,9 @@ impl Memory {
     pub fn may_resume(&self, port: u16, priority: QueueId) -> bool {
         let PortMemory { limits, ingress, .. } = &self.ports[usize::from(port)];
         let Account { shared, headroom, .. } = ingress[priority.index()];
-        let is_low = |limits| shared == 0 || self.allows(limits, shared + self.xon_offset, 0);
+        let is_low = |limits: Limits| {
+            shared == 0 || limits.allows(self.free_pool(), shared + self.xon_offset, 0)
+        };
         limits.is_none_or(|limits| headroom == 0 && is_low(limits))
     }
 

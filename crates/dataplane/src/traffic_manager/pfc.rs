@@ -9,6 +9,8 @@ use quench_units::{QueueId, QueueSet, Rate, Time};
 const BLOCKED_QUANTA: u16 = 8192;
 
 pub struct PortPfc {
+    /// The time of the port's entry among its switch's timers. Its other entries there are out of date.
+    pub timer: Option<Time>,
     rate: Rate,
     watchdog: Watchdog,
     /// The port's queues that never drop, and that obey pauses.
@@ -42,6 +44,7 @@ impl PortPfc {
         let (rate, lossless, wanted, announced, refresh_at) = Default::default();
         let (timers, reported, dropping, queues) = Default::default();
         Self {
+            timer: None,
             rate,
             watchdog,
             lossless,
@@ -60,6 +63,11 @@ impl PortPfc {
         self.lossless.without(lossless).descending().for_each(|it| self.timers.resume(it, now));
         (self.rate, self.watchdog, self.lossless) = (rate, watchdog, lossless);
         self.dropping.0 &= if watchdog.drops_for.is_some() { lossless.0 } else { 0 };
+    }
+
+    pub fn prefetch(&self) {
+        crate::prefetch(&self.lossless);
+        crate::prefetch(&self.timers);
     }
 
     pub fn rate(&self) -> Rate {

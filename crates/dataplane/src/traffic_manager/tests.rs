@@ -30,7 +30,7 @@ fn manager(weights: [u8; 8], buffer: u64) -> TrafficManager {
 }
 
 fn packet(bytes: u32, tag: u32) -> Box<Packet> {
-    let metadata = SimMetadata { omitted_bytes: bytes, tag: Some(tag), delay: Time(0) };
+    let metadata = SimMetadata { omitted_bytes: bytes, tag: Some(tag), ..SimMetadata::default() };
     Box::new(Packet { metadata, ..Packet::default() })
 }
 

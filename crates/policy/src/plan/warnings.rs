@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use quench_congestion::reaction::{Algorithm, RunsIn};
 use quench_congestion::telemetry::Telemetry;
-use quench_fabric::{ASSUMED_RTT, Fabric};
+use quench_fabric::{ASSUMED_RTT, Fabric, Pipeline};
 use quench_mechanisms::Settings;
 
 use super::Plan;
@@ -27,7 +27,9 @@ impl Plan {
     pub fn common_warnings(&self, fabric: &Fabric) -> Vec<String> {
         let ports = || self.switches.iter().flat_map(|switch| &switch.ports);
         let classes = || ports().flat_map(|port| &port.classes).map(|class| &*class.mechanisms);
-        let marks = classes().any(Settings::marks);
+        // A user's own program may have a marker of its own.
+        let marks = classes().any(Settings::marks)
+            || fabric.switches.iter().any(|it| it.pipeline == Pipeline::External);
         let notifies = classes().any(|class| class.qcn.is_some());
         let assumes_rtt = classes().any(|class| class.rcp.is_some_and(|it| it.rtt == ASSUMED_RTT));
         let senders = || self.hosts.iter().filter_map(|host| host.sender);

@@ -36,7 +36,7 @@ pub struct Sorter {
 }
 
 impl Store {
-    pub fn iter(&self) -> Box<dyn Iterator<Item = io::Result<Arrival>> + '_> {
+    pub fn iter(&self) -> Box<dyn Iterator<Item = io::Result<Arrival>> + Send + '_> {
         match self {
             Self::Memory(all) => Box::new(all.iter().copied().map(Ok)),
             Self::Disk(file, count) => Box::new(read(file, 0..*count)),

@@ -161,11 +161,6 @@ fn a_mistake_in_a_topology_has_its_place_and_its_cause() {
         "{version: 1, switches: {name: a, address: 'x:1', target: bmv2, ports: {id: 1}}}";
     let cases = [
         (clos("leaves: 3", "leaves: 3\n  senders: 3"), "s.yaml:6:", "belongs to `kind: star`"),
-        (
-            clos("3\n  spines: 2\n  hosts_per_leaf: 2", "17\n  spines: 2\n  hosts_per_leaf: 241"),
-            "s.yaml:7:",
-            "4097 hosts",
-        ),
         (clos("400 Mb/s", "1 kb/s"), "s.yaml:11:", "holds 0 pkt"),
         (
             parse("version: 1\ntopology: {fabric: f, rtt: 1 ms}"),

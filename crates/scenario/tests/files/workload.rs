@@ -37,7 +37,7 @@ fn each_topology_has_its_size_and_its_hops_and_is_written_out_whole() {
         assert_eq!(ends.len(), fabric.ports().count());
 
         let mut files = scenario.files();
-        files.extend(scenario.workload_files().map(|it| (it.name().into(), it.text().into())));
+        files.extend(scenario.attached_files().map(|it| (it.name().into(), it.text().into())));
         let file = |name: &str| Source::new(name, &files.iter().find(|f| f.0 == name).unwrap().1);
         let again = Scenario::parse(&file(Scenario::FILE), &|name| Ok(file(name))).unwrap();
         assert_eq!(

@@ -19,7 +19,7 @@ fn scenario(workloads: &str) -> Source {
 /// It also checks that the scenario reads the same once it is written out.
 fn parse(workload: &str, file: &str) -> Result<Scenario, Problems> {
     let read = Scenario::parse(&scenario(workload), &|name| Ok(Source::new(name, file)))?;
-    let copy = |name: &str| Ok(read.workload_files().find(|it| it.name() == name).unwrap().clone());
+    let copy = |name: &str| Ok(read.attached_files().find(|it| it.name() == name).unwrap().clone());
     let again = Scenario::parse(&Source::new("s.yaml", &read.files()[0].1), &copy).unwrap();
     assert_eq!(again.files(), read.files());
     Ok(read)
@@ -324,7 +324,7 @@ fn a_file_that_many_workloads_name_is_read_and_copied_once() {
     };
     let read =
         Scenario::parse(&scenario(&"{trace: f.txt}, {trace: ./f.txt},".repeat(32)), &load).unwrap();
-    assert_eq!((loads.get(), read.workload_files().count(), read.warnings().len()), (1, 1, 1));
+    assert_eq!((loads.get(), read.attached_files().count(), read.warnings().len()), (1, 1, 1));
 }
 
 #[test]
@@ -356,7 +356,7 @@ fn only_a_trace_may_pass_16_mib_and_its_copy_is_of_the_bytes_that_were_read() {
     assert!(Source::read(file.path()).unwrap_err().cause.contains("larger than 16 MiB"));
 
     let mut copy = Vec::new();
-    io::copy(&mut read.workload_files().next().unwrap().reader(), &mut copy).unwrap();
+    io::copy(&mut read.attached_files().next().unwrap().reader(), &mut copy).unwrap();
     assert!(copy == bytes);
     file.write_all(b"\n\0").unwrap();
     assert!(io::copy(&mut source.reader(), &mut io::sink()).is_err());

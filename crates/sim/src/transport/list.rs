@@ -61,6 +61,14 @@ macro_rules! transports {
                 match self { $(Self::$name(half) => half.set_algorithm(algorithm),)* }
             }
 
+            fn release(&mut self, segments: u64) {
+                match self { $(Self::$name(half) => half.release(segments),)* }
+            }
+
+            fn prefetch(&self) {
+                match self { $(Self::$name(half) => half.prefetch(),)* }
+            }
+
             fn control_state(&self, now: Time) -> ControlState {
                 match self { $(Self::$name(half) => half.control_state(now),)* }
             }

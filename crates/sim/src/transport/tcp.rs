@@ -97,7 +97,7 @@ impl Transport for Tcp {
         };
         let algorithm = self.negotiate(flow.policy);
         TcpSender {
-            codec: Codec { headers, segments },
+            codec: Codec { headers, segments, has_syn: !flow.scenario.programs.is_empty() },
             sender: Sender::new(algorithm, connection, segments, settings.min_rto),
             algorithm,
             is_ect: algorithm.needs_ecn(),
@@ -107,7 +107,7 @@ impl Transport for Tcp {
     fn receiver(&self, flow: &Flow<'_>, headers: Headers, segments: Segmentation) -> TcpReceiver {
         let settings = flow.scenario.tcp.unwrap_or_default();
         let receiver = Receiver::new(settings, segments.full, flow.base_rtt);
-        TcpReceiver { codec: Codec { headers, segments }, receiver }
+        TcpReceiver { codec: Codec { headers, segments, has_syn: false }, receiver }
     }
 }
 
@@ -137,6 +137,14 @@ impl SendHalf for TcpSender {
         }
     }
 
+    fn release(&mut self, segments: u64) {
+        self.sender.released = segments;
+    }
+
+    fn prefetch(&self) {
+        self.sender.prefetch();
+    }
+
     fn control_state(&self, now: Time) -> ControlState {
         self.sender.control_state(now)
     }
@@ -156,8 +164,9 @@ impl ReceiveHalf for TcpReceiver {
             return [None, None];
         };
         self.receiver.feedback = self.codec.headers.stamped(frame);
-        let acks = self.receiver.on_segment(index, frame.is_marked(), now);
-        acks.map(|ack| Some(self.codec.write_ack(&ack?, now)))
+        let [first, second] = &self.receiver.on_segment(index, frame.is_marked(), now);
+        let write = |ack| self.codec.write_ack(ack, now);
+        [first.as_ref().map(write), second.as_ref().map(write)]
     }
 
     fn on_time(&mut self, now: Time) -> Option<Frame> {

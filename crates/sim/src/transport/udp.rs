@@ -110,7 +110,7 @@ impl ReceiveHalf for UdpReceiver {
             return [None, None];
         }
         self.notified_at = Some(now);
-        [dcqcn::answer(&frame.bytes).map(|(_, bytes)| Frame { bytes, ..Frame::default() }), None]
+        [dcqcn::answer(&frame.frame).map(|(_, bytes)| Frame::of(&bytes)), None]
     }
 
     fn on_time(&mut self, _: Time) -> Option<Frame> {

@@ -1,96 +1,89 @@
-//! Ends flows, and records what became of each.
+//! Ends the halves of flows, and starts the flows that have waited for them.
 
-use quench_fabric::Paths;
-use quench_results::{Completion, Completions, FlowDetails, FlowTrace, PathCost};
+use quench_results::FrameCounts;
+use quench_units::Time;
 
-use super::World;
-use super::flows::{Listed, Origin};
+use super::{Sink, World};
 use crate::event::Event;
-use crate::ideal;
-use crate::transport::{Losses, ReceiveHalf, SendHalf, SenderReport};
-
-/// The `workload` of the flows that the scenario lists.
-const LISTED: &str = "traffic";
+use crate::ledger::{Record, SinkReport, SourceReport};
+use crate::transport::{ReceiveHalf, SendHalf};
 
 impl World<'_> {
-    /// Ends the flows that are left. Gives the listed flows' paths, the completions of all flows and
-    /// the traces.
-    pub fn finish(mut self) -> (Vec<Vec<usize>>, Completions, Vec<FlowTrace>) {
-        let closing = self.events.iter().filter_map(|event| match event {
-            Event::Close(id, report) => Some((*id, **report)),
-            _ => None,
-        });
-        let mut closing = Vec::from_iter(closing);
-        closing.sort_unstable_by_key(|(id, _)| *id);
-        closing.into_iter().for_each(|(id, report)| self.close(id, report));
-        let mut running = Vec::from_iter(self.sinks.keys().copied());
-        running.sort_unstable();
-        running.into_iter().for_each(|id| self.stop(id));
-
-        // A flow that was rerouted has also recorded the ports of switches that it has left.
-        let paths = self.scenario.link_changes().next().map(|_| Paths::new(self.fabric));
-        let last_path = |Listed { hosts, path, .. }: Listed| {
-            let [from, to] = hosts.map(|host| &*self.fabric.hosts[host as usize].name);
-            let last =
-                paths.as_ref().and_then(|it| it.shortest_over(from, to, |at| path.contains(&at)));
-            last.unwrap_or(path)
-        };
-        (self.listed.into_iter().map(last_path).collect(), self.completions, self.traces)
+    /// Ends the flows that are left, and accounts for every frame but pauses. The log then has those
+    /// flows in the order of their ids.
+    pub fn finish(&mut self) -> FrameCounts {
+        let mut frames = self.frames;
+        for event in self.events.drain() {
+            match event {
+                Event::OpenSink(id, sink) => _ = self.sinks.insert(id, sink),
+                Event::Arrive(_, frame) => {
+                    frames.in_flight += u64::from(frame.as_pause().is_none())
+                }
+                _ => {}
+            }
+        }
+        for switch in self.switches.0.iter().flatten().map(|node| &node.switch) {
+            frames.sent += switch.packet_counts().created;
+            frames.dropped += switch.packet_counts().discarded;
+            frames.in_flight += switch.queued();
+        }
+        Vec::from_iter(self.sources.keys().copied())
+            .into_iter()
+            .for_each(|id| self.close_source(id, None));
+        Vec::from_iter(self.sinks.keys().copied()).into_iter().for_each(|id| self.close_sink(id));
+        for (_, node, record) in &mut self.log {
+            if let Record::Source(id, _) | Record::Sink(id, _) = record {
+                *node = *id;
+            }
+        }
+        frames
     }
 
-    pub(super) fn remove_source(&mut self, id: u32) -> Option<Losses> {
-        let source = self.sources.remove(&id)?;
+    /// `done` is now if the half has nothing left to do.
+    pub(super) fn close_source(&mut self, id: u32, done: Option<Time>) {
+        let Some(source) = self.sources.remove(&id) else { return };
         source.trace.iter().for_each(|trace| self.traces[trace.0].end(self.now));
-        Some(source.half.losses())
-    }
-
-    /// Ends both halves of a flow, whatever it has sent. If all its data has been acknowledged, the
-    /// event that closes it is already on its way.
-    pub(super) fn stop(&mut self, id: u32) {
-        let losses = self.remove_source(id);
-        if losses.is_some() || self.sinks.get(&id).is_some_and(|sink| sink.finished.is_none()) {
-            self.close(id, SenderReport { losses: losses.unwrap_or_default(), done: None });
+        if source.is_in_nic && done.is_none() {
+            self.log.push((
+                self.now,
+                source.hosts[0],
+                Record::Retransmissions(source.half.losses().retransmissions),
+            ));
+        }
+        if source.is_recorded {
+            let report = SourceReport { losses: source.half.losses(), done };
+            self.log.push((self.now, source.hosts[0], Record::Source(id, report)));
         }
     }
 
-    /// Ends a flow's receiving half, and records the flow if it has a size.
-    pub(super) fn close(&mut self, id: u32, SenderReport { losses, done }: SenderReport) {
-        let Some(sink) = self.sinks.remove(&id) else { return };
-        let (Origin { hosts, start, workload, serial, port }, segments) =
-            (sink.origin, sink.segments);
-        let Some(size) = segments.size else { return };
-        let [from, to] = hosts.map(|host| &*self.fabric.hosts[host as usize].name);
-        let path = self.ideal.path(hosts);
-        let ideal_s =
-            ideal::time(PathCost { delay: sink.delay.unwrap_or(path.delay), ..path }, &segments);
-        let completion_s = sink.finished.map(|end| (end - start).as_secs_f64());
-        // Rounding to nanoseconds can put a flow just ahead of the ideal.
-        let slowdown = completion_s.map(|time| (time / ideal_s).max(1.0));
-        self.observer.completion(&Completion {
-            from,
-            to,
-            bytes: size.0,
-            start_s: start.as_secs_f64(),
-            completion_s,
-            slowdown,
-            workload: workload.map_or(LISTED, |at| &self.scenario.workloads[at as usize].name),
-            ideal_s,
-            timeouts: losses.timeouts,
-            retransmissions: losses.retransmissions,
-            delivered_bytes: sink.half.received().0,
-            flow: id,
-            details: FlowDetails {
-                hosts,
-                serial,
-                port,
-                start,
-                acknowledged: done,
-                segment: segments.full,
-                path,
-            },
-        });
-        if start >= self.scenario.warmup {
-            self.completions.add(size.0, completion_s.zip(slowdown));
+    pub(super) fn close_sink(&mut self, id: u32) {
+        let Some(sink) = self.sinks.remove(&id).filter(|sink| sink.is_recorded()) else { return };
+        let Sink { origin, segments, path, delay, finished, is_acknowledged, .. } = *sink;
+        let received = sink.half.received();
+        let report =
+            SinkReport { origin, segments, path, delay, finished, received, is_acknowledged };
+        self.log.push((self.now, origin.hosts[1], Record::Sink(id, Box::new(report))));
+    }
+
+    /// The last byte of a listed flow has arrived at `host`, which tells each host that waits for it.
+    pub(super) fn tell_waits(&mut self, id: u32, host: u32) {
+        let setup = self.setup;
+        for &wait in &setup.awaiting[id as usize] {
+            let hosts = [host, setup.listed[setup.waits[wait as usize].waiting[0].1 as usize][0]];
+            let delay = if hosts[1] == host { Time(0) } else { self.ideal.path(hosts).delay };
+            self.send_to_host(hosts, self.now + delay, Event::Finished(wait));
+        }
+    }
+
+    pub(super) fn on_finished(&mut self, wait: u32) {
+        let setup = self.setup;
+        self.finished[wait as usize] += 1;
+        for flow in setup.waits[wait as usize].released_at(self.finished[wait as usize]) {
+            let (source, due) = (
+                setup.listed[flow as usize][0],
+                self.now + setup.scenario.flows[flow as usize].start,
+            );
+            self.hosts[source].sequence.schedule(due, Event::Start(flow), &mut self.events);
         }
     }
 }

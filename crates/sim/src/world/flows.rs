@@ -1,28 +1,31 @@
 //! Runs the two halves of each flow, between its start and its end.
 
-use std::ops::Range;
-
 use anyhow::Result;
 use quench_congestion::CongestionControl;
 use quench_congestion::flow::Quoted;
-use quench_results::{ControlState, FlowReading, RoundTrips};
-use quench_units::Time;
+use quench_results::{ControlState, PathCost, RoundTrips};
+use quench_units::{Bytes, Time};
 use rand::rngs::Xoshiro256PlusPlus;
 
 use super::World;
 use crate::event::{Event, Timer};
 use crate::event_queue::EventQueue;
 use crate::host::Host;
+use crate::links::Endpoint;
 use crate::segmentation::Segmentation;
-use crate::transport::{AnyReceiver, AnySender, Halves, ReceiveHalf, SendHalf, SenderReport};
-use crate::wire::Frame;
+use crate::transport::{AnyReceiver, AnySender, Flow, Halves, ReceiveHalf, SendHalf};
+use crate::wire::{Frame, Headers};
 
 /// A flow has at most this many frames queued in its host, as under Linux's TCP Small Queues.
 const MAX_QUEUED: u8 = 2;
+/// A listed flow's path is recorded from its first frames, and then from one in every so many.
+const FIRST_PATH_FRAMES: u32 = 4;
+const PATH_INTERVAL: u32 = 256;
 
 /// The sending half of a flow, with what its host keeps about it.
 pub struct Source {
-    host: u32,
+    /// The flow's source and its sink.
+    pub hosts: [u32; 2],
     pub half: AnySender,
     timer: Timer,
     /// How many more of the flow's frames may wait in the host.
@@ -33,6 +36,14 @@ pub struct Source {
     round_trip: Option<Time>,
     /// The position of the flow's trace, and the flow as a limiter knows it.
     pub trace: Option<Box<(usize, Quoted)>>,
+    /// How many frames a listed flow has sent, and one in how many of them records its path.
+    path_frames: Option<[u32; 2]>,
+    /// Whether the flow is one of the run's completions.
+    pub is_recorded: bool,
+    pub is_in_nic: bool,
+    pub segments_per_message: u64,
+    /// The random stream for the flow's bursts and pauses.
+    pub random: Option<Box<Xoshiro256PlusPlus>>,
 }
 
 /// Where a flow comes from.
@@ -60,26 +71,9 @@ pub struct Sink {
     pub delay: Option<Time>,
     /// When the last byte arrived.
     pub finished: Option<Time>,
-}
-
-/// What is recorded of a flow that the scenario lists.
-pub struct Listed {
-    pub hosts: [u32; 2],
-    pub reading: FlowReading,
-    /// The ports through which the flow leaves, by their positions in the fabric.
-    pub path: Vec<usize>,
-    /// The random stream for the flow's bursts and pauses.
-    pub random: Xoshiro256PlusPlus,
-}
-
-impl Listed {
-    /// Records a port in place of any other of its switch, whose ports are `siblings`.
-    pub fn record_port(&mut self, port: usize, siblings: &Range<usize>) {
-        if !self.path.contains(&port) {
-            self.path.retain(|known| !siblings.contains(known));
-            self.path.push(port);
-        }
-    }
+    pub path: PathCost,
+    /// The job and the rank that a collective's flow leads to, and the payload of one message.
+    message: Option<([u32; 2], Bytes)>,
 }
 
 impl Source {
@@ -89,16 +83,21 @@ impl Source {
 }
 
 impl Sink {
+    pub fn is_recorded(&self) -> bool {
+        self.segments.size.is_some() && self.message.is_none()
+    }
+
     /// Queues `replies` in the sink's `host`, and sets the sink's timer.
     fn reply(
         &mut self,
         id: u32,
-        replies: impl IntoIterator<Item = Frame>,
+        replies: [Option<Frame>; 2],
         host: &mut Host,
         events: &mut EventQueue<Event>,
         now: Time,
     ) {
-        for mut frame in replies {
+        let [first, second] = replies;
+        for mut frame in first.into_iter().chain(second) {
             // A reply starts out with the data's delay, so that it arrives with the round trip.
             frame.metadata.delay = self.delay.unwrap_or_default();
             if self.is_in_nic { host.push_first(frame) } else { host.push(frame) }
@@ -109,18 +108,15 @@ impl Sink {
 }
 
 impl World<'_> {
-    pub(super) fn add_flow(&mut self, id: u32, origin: Origin, halves: Halves, flow: Quoted) {
-        let Halves { sender, receiver, segments, is_acknowledged, is_in_nic } = halves;
+    /// Keeps a new flow's source, and sends its sink to the other host.
+    pub(super) fn add_flow(&mut self, id: u32, origin: Origin, halves: Halves, flow: &Flow<'_>) {
+        let (Halves { sender, receiver, segments, is_acknowledged, is_in_nic }, setup) =
+            (halves, self.setup);
         let trace = self.traces.iter().position(|trace| trace.flow == id);
-        let source = Source {
-            host: origin.hosts[0],
-            half: sender,
-            timer: Timer::default(),
-            room: if is_in_nic { 1 } else { MAX_QUEUED },
-            is_paused: false,
-            round_trip: None,
-            trace: trace.map(|at| Box::new((at, flow))),
-        };
+        let Headers { tuple, dscp, .. } = flow.headers[0];
+        let segments_per_message =
+            flow.messages.zip(segments.count()).map_or(0, |(messages, all)| all / messages);
+        let rank = setup.job_of(id).map(|job| [job as u32, setup.jobs[job].ends(id)[1]]);
         let (timer, delay, finished) = Default::default();
         let sink = Sink {
             origin,
@@ -131,9 +127,35 @@ impl World<'_> {
             is_in_nic,
             delay,
             finished,
+            path: flow.path,
+            message: rank.map(|rank| (rank, segments.offset(segments_per_message))),
+        };
+        let interval =
+            || if setup.scenario.link_changes().next().is_some() { 1 } else { PATH_INTERVAL };
+        let source = Source {
+            hosts: origin.hosts,
+            half: sender,
+            timer: Timer::default(),
+            room: if is_in_nic { 1 } else { MAX_QUEUED },
+            is_paused: false,
+            round_trip: None,
+            trace: trace.map(|at| Box::new((at, Quoted::Ip { flow: tuple, dscp }))),
+            path_frames: ((id as usize) < setup.listed.len()).then(|| [0, interval()]),
+            is_recorded: sink.is_recorded(),
+            is_in_nic,
+            segments_per_message,
+            random: None,
         };
         self.sources.insert(id, Box::new(source));
-        self.sinks.insert(id, Box::new(sink));
+        self.send_to_host(origin.hosts, self.now, Event::OpenSink(id, Box::new(sink)));
+    }
+
+    /// Makes `event` happen at the second host at `time`, or as soon after that as it can be told.
+    pub(super) fn send_to_host(&mut self, hosts: [u32; 2], time: Time, event: Event) {
+        let partition = &self.setup.partition;
+        let (region, due) =
+            (partition.region(Endpoint::Host(hosts[1])), partition.earliest(hosts, self.now));
+        self.hosts[hosts[0]].sequence.send(region, due.max(time), event, &mut self.events);
     }
 
     /// Applies `update` to a flow's source, and queues in its host what the flow may then send. Gives
@@ -144,12 +166,17 @@ impl World<'_> {
         update: impl FnOnce(&mut Source, &Host),
     ) -> Option<u32> {
         let source = self.sources.get_mut(&id)?;
-        let (at, now) = (source.host, self.now);
-        let host = &mut self.hosts[at as usize];
+        let (at, now) = (source.hosts[0], self.now);
+        let host = &mut self.hosts[at];
         update(source, host);
         while source.has_room()
-            && let Some(frame) = source.half.send(host.reactions(), now)
+            && let Some(mut frame) = source.half.send(host.reactions(), now)
         {
+            if let Some([sent, interval]) = &mut source.path_frames {
+                frame.metadata.records_path =
+                    *sent < FIRST_PATH_FRAMES || sent.is_multiple_of(*interval);
+                *sent = sent.wrapping_add(1);
+            }
             source.room -= 1;
             host.push(frame);
         }
@@ -162,11 +189,11 @@ impl World<'_> {
         if !source.half.is_done() {
             let due = source.half.deadline(source.has_room()).map(|due| due.max(now));
             source.timer.set(due, || Event::SourceTimer(id), &mut host.sequence, &mut self.events);
-        } else if let (Some(round_trip), Some(losses)) = (source.round_trip, self.remove_source(id))
-        {
+        } else {
+            let (hosts, round_trip) = (source.hosts, source.round_trip);
+            self.close_source(id, Some(now));
             // The sink cannot know that its last ACK got through. This event stands for a FIN.
-            let close = Event::Close(id, Box::new(SenderReport { losses, done: Some(now) }));
-            self.hosts[at as usize].sequence.schedule(now + round_trip, close, &mut self.events);
+            round_trip.inspect(|&it| self.send_to_host(hosts, now + it, Event::CloseSink(id)));
         }
         Some(at)
     }
@@ -194,8 +221,12 @@ impl World<'_> {
         });
     }
 
-    pub(super) fn on_ack(&mut self, id: u32, frame: &Frame) {
+    pub(super) fn on_ack(&mut self, at: u32, id: u32, frame: &Frame) {
         let (now, round_trip, mut is_first) = (self.now, frame.metadata.delay, false);
+        // A flood also brings a frame to hosts that it is not for.
+        if self.sources.get(&id).is_none_or(|source| source.hosts[0] != at) {
+            return;
+        }
         self.update_source(id, |source, host| {
             is_first = source.round_trip.replace(round_trip).is_none();
             source.half.on_ack(frame, host.reactions(), now);
@@ -211,35 +242,41 @@ impl World<'_> {
             return Ok(());
         }
         let (at, reply) = (sink.origin.hosts[1], sink.half.on_time(self.now));
-        sink.reply(id, reply, &mut self.hosts[at as usize], &mut self.events, self.now);
+        sink.reply(id, [reply, None], &mut self.hosts[at], &mut self.events, self.now);
         self.run_host(at)
     }
 
-    pub(super) fn on_data(&mut self, id: u32, frame: &Frame) {
-        let Some(sink) = self.sinks.get_mut(&id) else { return };
-        let (host, delay) = (&mut self.hosts[sink.origin.hosts[1] as usize], frame.metadata.delay);
+    pub(super) fn on_data(&mut self, at: u32, id: u32, frame: &Frame) {
+        let Some(sink) = self.sinks.get_mut(&id).filter(|sink| sink.origin.hosts[1] == at) else {
+            return;
+        };
+        let (host, delay) = (&mut self.hosts[at], frame.metadata.delay);
         let (is_first, before) = (sink.delay.replace(delay).is_none(), sink.half.received());
         let replies = sink.half.on_data(frame, host.reactions(), self.now);
-        sink.reply(id, replies.into_iter().flatten(), host, &mut self.events, self.now);
+        sink.reply(id, replies, host, &mut self.events, self.now);
         let (bytes, is_acknowledged) = (sink.half.received(), sink.is_acknowledged);
         let finished = (bytes != before && Some(bytes) == sink.segments.size).then_some(self.now);
         sink.finished = sink.finished.or(finished);
-        if let Some(Listed { reading, .. }) = self.listed.get_mut(id as usize) {
+        if let Some((rank, message)) = sink.message {
+            (before.0 / message.0..bytes.0 / message.0)
+                .for_each(|step| self.on_message(rank, step));
+        } else if let Some(reading) = self.listed.get_mut(id as usize) {
             (reading.bytes, reading.finished) = (bytes, reading.finished.or(finished));
+            finished.inspect(|_| self.tell_waits(id, at));
         }
         if is_first && !is_acknowledged {
             self.record_round_trip(id, delay + delay);
         }
         if finished.is_some() && !is_acknowledged {
-            self.close(id, SenderReport::default());
+            self.close_sink(id);
         }
     }
 
     /// A flow keeps to its paths, so its round trip is recorded once.
     fn record_round_trip(&mut self, id: u32, rtt: Time) {
         self.round_trips = Some(RoundTrips::including(self.round_trips, rtt));
-        if let Some(listed) = self.listed.get_mut(id as usize) {
-            listed.reading.rtt = Some(rtt);
+        if let Some(reading) = self.listed.get_mut(id as usize) {
+            reading.rtt = Some(rtt);
         }
     }
 }

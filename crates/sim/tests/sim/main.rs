@@ -2,6 +2,7 @@
 //! calculation by hand.
 
 mod algorithms;
+mod collectives;
 mod conservation;
 mod delays;
 mod dependencies;
@@ -10,10 +11,13 @@ mod links;
 mod lossless;
 mod mechanics;
 mod mixed;
+mod programs;
 mod queues;
 mod results;
 mod roce;
 mod short_flows;
+mod specialization;
+mod threads;
 mod workloads;
 
 use quench_results::Outcome;

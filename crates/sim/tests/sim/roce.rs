@@ -1,7 +1,7 @@
 //! RoCE flows, and their congestion controls.
 
 use quench_results::Completion;
-use quench_sim::Observer;
+use quench_sim::{Observer, Wanted};
 
 use super::*;
 
@@ -25,8 +25,8 @@ impl Observer for Rows {
         ));
     }
 
-    fn traced_flows(&self) -> &[u32] {
-        &[0]
+    fn wanted(&self) -> Wanted {
+        Wanted { traces: vec![0], ..Wanted::default() }
     }
 }
 

@@ -29,6 +29,12 @@ pub const MARKS: &str = "quench_ecn_marks";
 pub const NOTIFICATIONS: &str = "quench_qcn_notifications";
 pub const PROTECTION_DROPS: &str = "quench_protection_drops";
 
+/// The counters from which the controller learns what each port has received and sent, and the
+/// depths of its queues.
+pub const RECEIVED: &str = "quench_port_received";
+pub const SENT: &str = "quench_port_sent";
+pub const DEPTHS: &str = "quench_queue_depth";
+
 /// Gives the cell of a queue in the program's counters and registers. That of queue 0 is the port.
 pub fn queue_index(port: u16, queue: QueueId) -> u32 {
     u32::from(queue.get()) << 9 | u32::from(port)

@@ -3,6 +3,7 @@
 
 use p4runtime_proto::config::{self, P4Info};
 use p4runtime_proto::p4info::Object;
+use quench_targets::v1model;
 
 use crate::counters::{CounterKind, CounterSet};
 
@@ -47,14 +48,14 @@ impl Counter {
 }
 
 const NAMES: [(Counter, &str); 15] = [
-    (Counter::Sent, "quench_port_sent"),
-    (Counter::Received, "quench_port_received"),
+    (Counter::Sent, v1model::SENT),
+    (Counter::Received, v1model::RECEIVED),
     (Counter::Selected, "quench_queue_selected"),
     (Counter::Offered, "quench_queue_offered"),
     (Counter::Gaps, "quench_queue_gaps"),
     (Counter::Late, "quench_queue_late"),
     (Counter::Taken, "quench_queue_taken"),
-    (Counter::Depths, "quench_queue_depth"),
+    (Counter::Depths, v1model::DEPTHS),
     (Counter::Marks, quench_targets::v1model::MARKS),
     (Counter::Samples, "quench_qcn_samples"),
     (Counter::Requests, "quench_qcn_requests"),

@@ -81,7 +81,10 @@ pub fn up(scenario: &Scenario, settings: &Settings, json: bool) -> Result<()> {
     command.args(settings.traffic.then_some("--traffic"));
     let mut child =
         command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn()?;
-    let text = serde_json::to_string(&HashMap::<_, _>::from_iter(scenario.files()))?;
+    let attached = scenario.attached_files().map(|file| (file.name().into(), file.text().into()));
+    let text = serde_json::to_string(&HashMap::<_, _>::from_iter(
+        scenario.files().into_iter().chain(attached),
+    ))?;
     child.stdin.take().context("no input")?.write_all(text.as_bytes())?;
 
     // The background process closes both pipes when the lab is ready, or when it has failed.

@@ -45,6 +45,10 @@ impl<'a> Captures<'a> {
         wanted.into_iter().map(open).collect::<Result<_>>().map(Self)
     }
 
+    pub fn ports(&self) -> Vec<usize> {
+        self.0.iter().map(|capture| capture.port).collect()
+    }
+
     pub fn add(&mut self, port: usize, now: Time, start: &[u8], length: Bytes) {
         for capture in self.0.iter_mut().filter(|capture| capture.port == port) {
             if let Ok(writer) = &mut capture.writer

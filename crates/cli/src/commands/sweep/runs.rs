@@ -10,12 +10,13 @@ use anyhow::{Context, Result};
 use quench_report::folder::read_outcome;
 use quench_results::{Completions, Outcome};
 use quench_scenario::Scenario;
+use quench_sim::Observer;
 use serde::{Deserialize, Serialize};
 
 use super::grid::Grid;
-use crate::output;
 use crate::progress::TaskProgress;
 use crate::writer::{Digest, Writer};
+use crate::{memory, output};
 
 /// At most this many points have their scenarios in memory at once.
 const POINTS_AT_ONCE: usize = 128;
@@ -61,9 +62,9 @@ pub fn read_distributions(file: &Path) -> Result<Option<Completions>> {
 
 struct FiguresOnly;
 
-impl quench_sim::Observer for FiguresOnly {
-    fn wants_ports_over_time(&self) -> bool {
-        false
+impl Observer for FiguresOnly {
+    fn wanted(&self) -> quench_sim::Wanted {
+        quench_sim::Wanted { ports_over_time: false, ..Default::default() }
     }
 }
 
@@ -80,10 +81,10 @@ impl<'a> Runs<'a> {
         {
             let number = same_point[0] / grid.seeds;
             let scenario = grid.scenario(number)?;
-            let workloads = scenario.workload_files().map(Digest::of_source);
-            let workloads = workloads.collect::<Result<Vec<_>>>()?;
+            let attached = scenario.attached_files().map(Digest::of_source);
+            let attached = attached.collect::<Result<Vec<_>>>()?;
             // The files leave out the keys that a run ignores, but its result warns of them.
-            let inputs = (&build, scenario.files(), workloads, scenario.warnings());
+            let inputs = (&build, scenario.files(), attached, scenario.warnings());
             let Digest(key) = Digest::of(serde_json::to_vec(&inputs)?);
             let seeds = same_point.iter().map(|run| (run % grid.seeds + 1) as u64);
             let runs = seeds.map(|seed| Run { seed, name: format!("{key:.24}-{seed}.json") });
@@ -119,6 +120,12 @@ impl<'a> Runs<'a> {
                 point.scenario.take().map_or_else(|| self.grid.scenario(point.number), Ok)
             };
             let scenarios = points.iter_mut().map(scenario).collect::<Result<Vec<_>, _>>()?;
+            // By default, no more runs start at once than fit in memory.
+            let fitting =
+                scenarios.iter().map(|it| memory::runs_that_fit(it, &FiguresOnly.wanted()));
+            let fitting = fitting.collect::<Result<Vec<_>>>()?;
+            let jobs =
+                jobs.or(fitting.into_iter().chain(std::thread::available_parallelism()).min());
             let runs = points.iter().zip(&scenarios);
             let runs = runs.flat_map(|(point, it)| point.runs.iter().map(move |run| (run, it)));
             quench_sim::in_parallel(&Vec::from_iter(runs), jobs, |(run, scenario)| {

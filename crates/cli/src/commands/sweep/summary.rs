@@ -16,6 +16,8 @@ use crate::output::table_of_any_width;
 const TERMINAL_COLUMNS: [&str; 5] =
     ["utilization", "queue_mean_packets", "queue_p99_packets", "drops", "jain"];
 const PAUSES: &str = "pauses";
+/// The columns of a collective begin with this.
+const JOB: &str = "job_";
 /// The table also shows these, where a run has them.
 const OPTIONAL_COLUMNS: [&str; 6] = [
     PAUSES,
@@ -89,6 +91,17 @@ pub fn figures(run: &Outcome) -> Figures {
         ];
         all.extend(of_pfc.map(|(name, value)| (name.into(), value)));
     }
+    for job in &run.collectives {
+        let rate = job.bus_bandwidth_bps.map(|rate| rate as f64);
+        let own = [
+            ("completion_s", job.completion_s),
+            ("bus_bandwidth_bps", rate),
+            ("unfinished", Some(job.unfinished.into())),
+        ];
+        all.extend(own.into_iter().filter_map(|(name, value)| {
+            Some((format!("{JOB}{}_{name}", job.name).into(), value?))
+        }));
+    }
     all
 }
 
@@ -145,8 +158,15 @@ impl Summary {
 
     pub fn table(&self) -> String {
         let is_known = |name: &&str| self.points.iter().any(|it| it.figures.contains_key(*name));
+        let names = self.points.iter().flat_map(|point| point.figures.keys()).map(String::as_str);
+        let of_jobs = BTreeSet::from_iter(
+            names.filter(|it| it.starts_with(JOB) && it.ends_with("_completion_s")),
+        );
         let columns = Vec::from_iter(
-            TERMINAL_COLUMNS.into_iter().chain(OPTIONAL_COLUMNS.into_iter().filter(is_known)),
+            TERMINAL_COLUMNS
+                .into_iter()
+                .chain(OPTIONAL_COLUMNS.into_iter().filter(is_known))
+                .chain(of_jobs),
         );
         let show = |estimate: Option<&Estimate>| match estimate {
             None => "-".into(),

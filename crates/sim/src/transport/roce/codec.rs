@@ -34,6 +34,7 @@ impl Codec {
         Self { headers, segments }
     }
 
+    #[inline]
     pub fn write_data(&self, index: u64, wants_ack: bool, is_ect: bool) -> Frame {
         let payload = self.segments.length(index);
         let padding = payload.0.next_multiple_of(4) - payload.0;
@@ -50,6 +51,7 @@ impl Codec {
     }
 
     /// Acknowledges the packets before `expected`. A NAK also asks for that one again.
+    #[inline]
     pub fn write_ack(
         &self,
         expected: u64,
@@ -81,10 +83,12 @@ impl Codec {
         )
     }
 
+    #[inline]
     pub fn read(&self, frame: &Frame) -> Option<Packet> {
         Packet::parse(self.headers.transport(frame).get(UdpHeader::LEN..)?)
     }
 
+    #[inline]
     fn frame(
         &self,
         headers: &Headers,

@@ -59,6 +59,7 @@ impl RateControl {
         self.point.iter_mut().for_each(|point| point.on_sent(frame));
     }
 
+    #[inline]
     pub fn on_time(&mut self, now: Time) {
         if let Some(point) = self.point.as_mut().filter(|point| point.deadline() <= now) {
             point.on_time(now);
@@ -69,11 +70,13 @@ impl RateControl {
         }
     }
 
+    #[inline]
     pub fn next_timer(&self) -> Option<Time> {
         self.point.as_ref()?.next_timer()
     }
 
     /// The rate of whole frames, unless only the link limits it.
+    #[inline]
     pub fn rate(&self) -> Option<Rate> {
         let of_sender = || match self.sender.as_ref()?.1.pacing_rate()? {
             PacingRate::Bits(rate) => Some(rate),
@@ -84,6 +87,7 @@ impl RateControl {
     }
 
     /// A packet may leave while less payload than this is in flight.
+    #[inline]
     pub fn window(&self) -> Option<Bytes> {
         let Connection { segment, link_rate, base_rtt, .. } = self.connection;
         self.sender.as_ref().and_then(|(_, control)| control.window(segment)).or_else(|| {

@@ -13,6 +13,7 @@ use quench_units::{Bytes, Packets, Time};
 
 use super::codec::{Codec, index_at};
 use super::rate_control::RateControl;
+use crate::event::earlier;
 use crate::transport::{Losses, SendHalf};
 use crate::wire::Frame;
 
@@ -28,6 +29,8 @@ pub struct Requester {
     oldest: u64,
     next: u64,
     unsent: u64,
+    /// How many packets the application has handed over.
+    released: u64,
     /// The latest frame's packet and length.
     latest: (u64, Bytes),
     /// When that frame began to leave, in picoseconds.
@@ -44,6 +47,7 @@ impl Requester {
         let (oldest, next, unsent, latest, paced_from) = Default::default();
         let (departures, timeout_at, losses) = Default::default();
         Self {
+            released: codec.segments.count().unwrap_or(u64::MAX),
             codec,
             control,
             ack_every,
@@ -60,15 +64,17 @@ impl Requester {
     }
 
     /// Whether the packet `index` exists, and may leave while all before it are in flight.
+    #[inline]
     fn is_in_window(&self, index: u64) -> bool {
         let segments = &self.codec.segments;
         let in_flight = segments.offset(index) - segments.offset(self.oldest);
-        segments.length(index) != Bytes(0)
+        index < self.released
             && index - self.oldest < NUMBERS / 2 - 1
             && self.control.window().is_none_or(|window| in_flight < window)
     }
 
     /// The picoseconds from the latest frame to the next, at the present rate.
+    #[inline]
     fn gap(&self) -> u64 {
         self.control
             .rate()
@@ -130,6 +136,7 @@ impl SendHalf for Requester {
         Some(frame)
     }
 
+    #[inline]
     fn on_transmitted(&mut self, now: Time) {
         let (index, length) = self.latest;
         if self.paced_from.div_ceil(PICOSECONDS) != now.0 {
@@ -173,14 +180,19 @@ impl SendHalf for Requester {
         }
     }
 
+    #[inline]
     fn deadline(&self, has_room: bool) -> Option<Time> {
         let paced = (has_room && self.is_in_window(self.next)).then(|| self.due());
         let increase = self.control.next_timer().filter(|_| has_room);
-        [paced, increase, self.timeout_at].into_iter().flatten().min()
+        earlier(paced, earlier(increase, self.timeout_at))
     }
 
     fn set_algorithm(&mut self, algorithm: Option<Algorithm>) {
         self.control.set_sender(algorithm);
+    }
+
+    fn release(&mut self, segments: u64) {
+        self.released = segments;
     }
 
     fn control_state(&self, now: Time) -> ControlState {
@@ -192,6 +204,6 @@ impl SendHalf for Requester {
     }
 
     fn is_done(&self) -> bool {
-        Some(self.oldest) == self.codec.segments.count()
+        Some(self.codec.segments.offset(self.oldest)) == self.codec.segments.size
     }
 }

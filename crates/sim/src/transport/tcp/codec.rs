@@ -1,19 +1,30 @@
 //! Writes and reads TCP headers, as Linux would send them but without a checksum.
 
-use std::ops::Range;
-
-use etherparse::{TcpHeader, TcpHeaderSlice, TcpOptionElement};
+use etherparse::{TcpHeader, TcpHeaderSlice, TcpOptionElement, TcpOptionsIterator};
 use quench_units::{Bytes, Time};
 
 use super::AckInfo;
 use crate::segmentation::Segmentation;
 use crate::wire::{Frame, Headers};
 
+/// The length of a header with a timestamp, and the blocks of a selective ACK that fit beside that.
+const HEADER: usize = 32;
+const MAX_BLOCKS: usize = 3;
+/// Three flags, and the kinds of three options.
+const SYN: u8 = 0x02;
+const ACK: u8 = 0x10;
+const ECE: u8 = 0x40;
+const NOOP: u8 = 1;
+const SACK: u8 = 5;
+const TIMESTAMP: u8 = 8;
+
 /// Converts between frames and segment numbers, for one end of a connection.
 pub struct Codec {
     /// The headers of the frames that this end sends.
     pub headers: Headers,
     pub segments: Segmentation,
+    /// Whether the first segment has SYN, for a user's P4 program that looks for new connections.
+    pub has_syn: bool,
 }
 
 fn sequence_number(segments: &Segmentation, segment: u64) -> u32 {
@@ -28,19 +39,26 @@ fn segment_at(segments: &Segmentation, sequence: u32, near: u64) -> u64 {
 
 impl Codec {
     pub fn write_segment(&self, index: u64, is_ect: bool, now: Time) -> Frame {
-        let sequence_number = sequence_number(&self.segments, index);
-        let header = TcpHeader { sequence_number, ..self.header(&[], now) };
-        self.headers.frame(&header.to_bytes(), self.segments.length(index), is_ect, None)
+        let flags = if self.has_syn && index == 0 { SYN } else { ACK };
+        let header = self.header([sequence_number(&self.segments, index), 0], flags, now);
+        self.headers.frame(&header[..HEADER], self.segments.length(index), is_ect, None)
     }
 
     pub(super) fn write_ack(&self, ack: &AckInfo, now: Time) -> Frame {
         let number = |segment| sequence_number(&self.segments, segment);
-        let edges = |block: &Range<u64>| (number(block.start), number(block.end));
-        let blocks: Vec<_> = ack.blocks.iter().map(edges).collect();
-        let acknowledgment_number = number(ack.next);
-        let header =
-            TcpHeader { acknowledgment_number, ece: ack.marked, ..self.header(&blocks, now) };
-        self.headers.frame(&header.to_bytes(), Bytes(0), false, ack.feedback)
+        let mut header =
+            self.header([0, number(ack.next)], if ack.marked { ACK | ECE } else { ACK }, now);
+        let (mut length, blocks) = (HEADER, &ack.blocks[..ack.blocks.len().min(MAX_BLOCKS)]);
+        if !blocks.is_empty() {
+            let option = u32::from_be_bytes([NOOP, NOOP, SACK, 2 + 8 * blocks.len() as u8]);
+            let edges = blocks.iter().flat_map(|block| [number(block.start), number(block.end)]);
+            for word in [option].into_iter().chain(edges) {
+                header[length..][..4].copy_from_slice(&word.to_be_bytes());
+                length += 4;
+            }
+            header[12] = (length as u8 / 4) << 4;
+        }
+        self.headers.frame(&header[..length], Bytes(0), false, ack.feedback)
     }
 
     pub fn read_segment(&self, frame: &Frame, near: u64) -> Option<u64> {
@@ -52,7 +70,7 @@ impl Codec {
         let header = TcpHeaderSlice::from_slice(self.headers.transport(frame)).ok()?;
         let segment = |sequence| segment_at(&self.segments, sequence, near);
         let mut blocks = Vec::new();
-        for option in header.options_iterator() {
+        for option in TcpOptionsIterator::from_slice(header.slice().get(HEADER..)?) {
             if let Ok(TcpOptionElement::SelectiveAcknowledgement(first, rest)) = option {
                 let all = [first].into_iter().chain(rest.into_iter().flatten());
                 blocks.extend(all.map(|(start, end)| segment(start)..segment(end)));
@@ -66,17 +84,26 @@ impl Codec {
         })
     }
 
-    fn header(&self, blocks: &[(u32, u32)], now: Time) -> TcpHeader {
-        use TcpOptionElement::{Noop, SelectiveAcknowledgement, Timestamp};
-        let [source, destination] = self.headers.tuple.ports;
-        let mut header =
-            TcpHeader { ack: true, ..TcpHeader::new(source, destination, 0, u16::MAX) };
-        let block = |at: usize| blocks.get(at).copied();
-        let sack =
-            SelectiveAcknowledgement(block(0).unwrap_or_default(), [block(1), block(2), None]);
-        let options = [Noop, Noop, Timestamp((now.0 / 1000) as u32, 0), Noop, Noop, sack];
-        let used = if blocks.is_empty() { 3 } else { 6 };
-        header.set_options(&options[..used]).expect("three blocks fit beside a timestamp");
+    /// Writes a header with its timestamp, and leaves room for more options. `etherparse` takes a tenth
+    /// of a run to do the same.
+    fn header(
+        &self,
+        [sequence, acknowledgment]: [u32; 2],
+        flags: u8,
+        now: Time,
+    ) -> [u8; TcpHeader::MAX_LEN] {
+        let [source, destination] = self.headers.tuple.ports.map(u32::from);
+        let words = [
+            source << 16 | destination,
+            sequence,
+            acknowledgment,
+            u32::from_be_bytes([(HEADER as u8 / 4) << 4, flags, 0xff, 0xff]),
+            0,
+            u32::from_be_bytes([NOOP, NOOP, TIMESTAMP, 10]),
+            (now.0 / 1000) as u32,
+        ];
+        let mut header = [0; _];
+        header[..4 * words.len()].copy_from_slice(words.map(u32::to_be_bytes).as_flattened());
         header
     }
 }

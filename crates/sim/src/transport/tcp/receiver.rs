@@ -1,6 +1,8 @@
 //! Decides when a TCP receiver sends an ACK, and what it says. It has quick, delayed and selective
 //! ACKs, and DCTCP's echo of marks (RFC 8257, section 3.2).
 
+use std::ops::Range;
+
 use quench_congestion::telemetry::Feedback;
 use quench_scenario::Tcp;
 use quench_units::{Bytes, Time};
@@ -81,6 +83,7 @@ impl Receiver {
         self.deadline
     }
 
+    #[inline]
     pub fn on_segment(&mut self, index: u64, marked: bool, now: Time) -> [Option<AckInfo>; 2] {
         let changed = marked != self.marked;
         let earlier = (changed && self.unacknowledged > 0).then(|| self.ack(self.next));
@@ -110,12 +113,17 @@ impl Receiver {
     }
 
     /// Makes an ACK. Its first SACK block holds the segment `latest`, and the others are the highest.
+    #[inline]
     fn ack(&mut self, latest: u64) -> AckInfo {
         (self.unacknowledged, self.deadline) = (0, None);
         self.quick_acks.left = self.quick_acks.left.saturating_sub(1);
+        let blocks = if self.out_of_order.is_empty() { Vec::new() } else { self.blocks(latest) };
+        AckInfo { next: self.next, blocks, marked: self.marked, feedback: self.feedback }
+    }
+
+    fn blocks(&self, latest: u64) -> Vec<Range<u64>> {
         let first = self.out_of_order.get(&latest);
         let others = self.out_of_order.iter().rev().filter(|run| Some(*run) != first);
-        let blocks = first.into_iter().chain(others).take(3).cloned().collect();
-        AckInfo { next: self.next, blocks, marked: self.marked, feedback: self.feedback }
+        first.into_iter().chain(others).take(3).cloned().collect()
     }
 }

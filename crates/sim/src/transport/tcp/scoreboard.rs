@@ -5,6 +5,7 @@
 
 use std::collections::{BTreeSet, VecDeque};
 
+use quench_dataplane::prefetch_ends;
 use quench_units::Time;
 use rangemap::RangeSet;
 
@@ -53,6 +54,11 @@ impl Scoreboard {
     /// SND.NXT.
     pub fn sent(&self) -> u64 {
         self.acknowledged + self.segments.len() as u64
+    }
+
+    pub fn prefetch(&self) {
+        prefetch_ends(&self.segments);
+        prefetch_ends(&self.transmissions);
     }
 
     pub fn in_flight(&self) -> u64 {

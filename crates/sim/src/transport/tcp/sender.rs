@@ -9,6 +9,7 @@ use quench_units::{Bytes, Packets, Rate, Time};
 use super::AckInfo;
 use super::rto::RtoEstimator;
 use super::scoreboard::Scoreboard;
+use crate::event::earlier;
 use crate::segmentation::Segmentation;
 use crate::transport::Losses;
 
@@ -22,6 +23,8 @@ pub(super) struct Sender {
     /// How many segments were acknowledged before the present congestion control started.
     control_origin: u64,
     segments: Segmentation,
+    /// How many segments the application has handed over.
+    pub released: u64,
     scoreboard: Scoreboard,
     /// The recovery under way, and how many segments must be acknowledged for it to end.
     recovery: Option<(Recovery, u64)>,
@@ -56,6 +59,7 @@ impl Sender {
             connection,
             control_origin: 0,
             segments,
+            released: segments.count().unwrap_or(u64::MAX),
             scoreboard: Scoreboard::default(),
             recovery: None,
             must_retransmit: false,
@@ -79,6 +83,10 @@ impl Sender {
         self.scoreboard.acknowledged()
     }
 
+    pub fn prefetch(&self) {
+        self.scoreboard.prefetch();
+    }
+
     pub fn control_state(&self, now: Time) -> ControlState {
         let Segmentation { full, headers, .. } = self.segments;
         let rate = |pacing: PacingRate| Rate::of(full + headers, pacing.interval(full + headers));
@@ -87,19 +95,19 @@ impl Sender {
     }
 
     pub fn is_done(&self) -> bool {
-        Some(self.acknowledged()) == self.segments.count()
+        Some(self.segments.offset(self.acknowledged())) == self.segments.size
     }
 
     /// When to call [`on_time`](Self::on_time).
     pub fn deadline(&self) -> Option<Time> {
-        self.rto_deadline.into_iter().chain(self.paced_until).chain(self.control.next_timer()).min()
+        earlier(self.rto_deadline, earlier(self.paced_until, self.control.next_timer()))
     }
 
     /// Gives the segment to send now, if there is one and the congestion control allows it.
     pub fn send(&mut self, now: Time) -> Option<u64> {
         let (index, full) = (self.scoreboard.next(), self.segments.full);
         let outstanding = (index - self.acknowledged()) * full.0;
-        if Some(index) == self.segments.count() || outstanding >= MAX_OUTSTANDING {
+        if index == self.released || outstanding >= MAX_OUTSTANDING {
             return None;
         }
         let window = self.control.window(full).unwrap_or(Bytes(u64::MAX));
