@@ -7,6 +7,7 @@ import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
+import cluster
 import forwarding
 import pipeline
 import simulators
@@ -21,6 +22,7 @@ def script(name: str) -> Callable[[Path], object]:
 PARTS = {
     "pipeline": pipeline.main,
     "simulators": simulators.main,
+    "cluster": cluster.main,
     "unshaped": forwarding.unshaped,
     "closed-loops": forwarding.closed_loops,
     "controller": script("scale.py"),

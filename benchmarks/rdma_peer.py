@@ -153,18 +153,16 @@ def timed(folder: Path, *command: str | Path) -> float:
     return time.perf_counter() - started
 
 
+def flags(control: str) -> list[str]:
+    mode, window = CONTROLS[control]["CC_MODE"], CONTROLS[control]["HAS_WIN"]
+    return ["--conf=config.txt", "--wien=false", f"--algorithm={mode}", f"--windowCheck={window}"]
+
+
 def run_peer(peer: Path, folder: Path, control: str) -> dict[str, float]:
     """The peer is slow and always gives the same result, so that is kept in `folder`."""
     saved = folder / "peer.json"
     if not saved.exists():
-        mode, window = CONTROLS[control]["CC_MODE"], CONTROLS[control]["HAS_WIN"]
-        flags = [
-            "--conf=config.txt",
-            "--wien=false",
-            f"--algorithm={mode}",
-            f"--windowCheck={window}",
-        ]
-        seconds = timed(folder, peer, *flags)
+        seconds = timed(folder, peer, *flags(control))
         saved.write_text(json.dumps(figures(folder) | {"seconds": seconds}))
     return dict(json.loads(saved.read_text()))
 

@@ -1,4 +1,4 @@
-"""Measures several things in result, and compares them."""
+"""Measures several things in turn, and compares them."""
 
 import statistics
 from collections.abc import Callable, Mapping
