@@ -14,6 +14,7 @@ pub mod lab;
 mod papers;
 mod policy;
 mod port;
+mod run_cache;
 mod sim;
 mod status;
 mod sweep;

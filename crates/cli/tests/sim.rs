@@ -2,9 +2,13 @@
 //! `crates/sim`.
 
 use std::fs;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::process::Command;
+use std::process::{Command, Stdio};
+use std::time::{Duration, Instant};
 
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
 use pcap_file::pcap::PcapReader;
 use serde_json::Value;
 
@@ -245,6 +249,40 @@ fn a_papers_experiment_can_be_repeated_from_its_folder() {
     let mean =
         Folder(folder.0.join("out")).json(command)["queue_packets"]["mean"].as_f64().unwrap();
     assert!(claims[0]["simulated"].as_str().unwrap().starts_with(&format!("{mean:.1} (")));
+}
+
+#[test]
+fn papers_keeps_its_finished_runs_when_it_is_stopped() {
+    let folder = Folder::new("papers-stopped");
+    // `link-steps` has three runs. `fast` comes after it, so that the command lasts until the signal.
+    let line = "papers --jobs 1 --out out --only link-steps";
+    let kept = || {
+        let files = fs::read_dir(folder.0.join("out/runs")).into_iter().flatten();
+        let files = files.map(|file| file.unwrap().path());
+        Vec::from_iter(files.filter(|file| file.extension().is_some_and(|it| it == "json")))
+    };
+    let mut command = Command::new(env!("CARGO_BIN_EXE_quench"));
+    command.current_dir(&folder.0).args(format!("{line},fast").split(' '));
+    let mut child = command.stdout(Stdio::null()).stderr(Stdio::piped()).spawn().unwrap();
+    let deadline = Instant::now() + Duration::from_secs(120);
+    while kept().is_empty() && child.try_wait().unwrap().is_none() && Instant::now() < deadline {
+        std::thread::sleep(Duration::from_millis(1));
+    }
+    kill(Pid::from_raw(child.id().cast_signed()), Signal::SIGTERM).unwrap();
+    let error = String::from_utf8(child.wait_with_output().unwrap().stderr).unwrap();
+    assert!(error.contains("interrupted: the runs that had ended are kept"), "{error}");
+    assert!(!folder.0.join("out/report.html").exists());
+
+    let finished = kept();
+    let written = || Vec::from_iter(finished.iter().map(|it| it.metadata().unwrap().ino()));
+    let before = written();
+    assert!(!before.is_empty());
+    let [resumed, status] = folder.quench(line, 0);
+    let missing = 3_usize.saturating_sub(before.len());
+    assert!(status.contains(&format!("{missing} of 3 runs to make")), "{status}");
+    assert_eq!(kept().len(), before.len() + missing);
+    assert_eq!(written(), before);
+    assert_eq!(resumed, folder.quench("papers --only link-steps --jobs 1", 0)[0]);
 }
 
 #[test]

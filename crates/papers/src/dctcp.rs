@@ -75,9 +75,9 @@ fn queue(findings: &mut Findings) -> Result<()> {
     for (count, result) in QUEUE_FLOWS.into_iter().zip(results) {
         let model = model(&result, count, 100, 65, Fraction::new(1, 16))?;
         let (expected, depths) =
-            (model.steady(Step::Full).queue_packets, result.after_warmup(&result.queue()));
+            (model.steady(Step::Full).queue_packets, result.after_warmup(&result.queue));
         let (mean, min, max) =
-            (result.outcome.queue_packets.mean, Statistics::min(&depths), Statistics::max(&depths));
+            (result.mean_queue, Statistics::min(&depths), Statistics::max(&depths));
         findings.claim(
             [
                 &format!("{count} flows"),
@@ -85,12 +85,12 @@ fn queue(findings: &mut Findings) -> Result<()> {
                 &format!("{:.1} ({:.0} to {:.0})", expected.mean, expected.min, expected.max),
                 &format!("{mean:.1} ({min:.0} to {max:.0})"),
             ],
-            is_near(mean, expected.mean, 0.15) && result.outcome.utilization >= 0.98,
+            is_near(mean, expected.mean, 0.15) && result.utilization >= 0.98,
         );
         let title = format!("{count} flows, at the end of each run");
         let chart = findings
             .next_chart(title, "time_s", "queue_packets")
-            .line("simulated", last_seconds(&result.queue(), 0.01))
+            .line("simulated", last_seconds(&result.queue, 0.01))
             .line("fluid model", last_seconds(&model.trajectory().over_time(0), 0.01));
         findings.charts.push(chart);
     }
@@ -113,17 +113,14 @@ fn threshold(findings: &mut Findings) -> Result<()> {
             let fluid =
                 model(result, count, 480, k, Fraction::new(1, 20))?.steady(Step::Full).throughput;
             let (paper, min) = if k < 68 { ("over 94%", 0.94) } else { ("full", 0.995) };
-            let [fluid_text, simulated] = [fluid, result.outcome.utilization]
-                .map(|fraction| format!("{:.1}%", 100.0 * fraction));
+            let [fluid_text, simulated] =
+                [fluid, result.utilization].map(|fraction| format!("{:.1}%", 100.0 * fraction));
             let about = format!("{count} flows, K = {k}");
-            findings
-                .claim([&about, paper, &fluid_text, &simulated], result.outcome.utilization >= min);
+            findings.claim([&about, paper, &fluid_text, &simulated], result.utilization >= min);
             expected.push((k as f64, fluid));
         }
         let points = |results: &[RunResult]| {
-            Vec::from_iter(
-                ks.iter().zip(results).map(|(k, it)| (*k as f64, it.outcome.utilization)),
-            )
+            Vec::from_iter(ks.iter().zip(results).map(|(k, it)| (*k as f64, it.utilization)))
         };
         let chart = findings.next_chart(format!("{count} flows"), "k_packets", "utilization");
         findings.charts.push(chart.lines([
@@ -139,8 +136,8 @@ fn threshold(findings: &mut Findings) -> Result<()> {
 /// ends in the middle of the interval in which that happens.
 fn time_to_share(result: &RunResult) -> Option<f64> {
     const START_S: f64 = 0.4;
-    let [old, new] = [0, 1].map(|flow| result.goodput(flow));
-    let at = old.iter().zip(&new).position(|(old, new)| new.1 > 0.9 * (old.1 + new.1) / 2.0)?;
+    let [old, new] = [0, 1].map(|flow| &result.goodputs[flow]);
+    let at = old.iter().zip(new).position(|(old, new)| new.1 > 0.9 * (old.1 + new.1) / 2.0)?;
     Some(new[at.checked_sub(1)?].0.midpoint(new[at].0) - START_S)
 }
 
@@ -148,7 +145,8 @@ fn convergence(findings: &mut Findings) -> Result<()> {
     let mut chart = findings.next_chart("The flow that joins", "time_s", "goodput_bps");
     for (g, paper) in [("0.0707", 55.0), ("0.025", 67.0), ("0.005", 185.0)] {
         let run = |seed| {
-            RunSpec::new("dctcp-convergence").set("policy.profiles.paper.sender.g", g).seed(seed)
+            let run = RunSpec::new("dctcp-convergence").following_flows();
+            run.set("policy.profiles.paper.sender.g", g).seed(seed)
         };
         let results = findings.run((1..=5).map(run))?;
         let hybrid = model(&results[0], 2, 200, 35, g.parse()?)?
@@ -159,7 +157,7 @@ fn convergence(findings: &mut Findings) -> Result<()> {
         let [published, expected, simulated] =
             [paper, 1e3 * hybrid.time.as_secs_f64(), time].map(|ms| format!("{ms:.0} ms"));
         findings.claim([&about, &published, &expected, &simulated], is_near(time, paper, 0.25));
-        chart = chart.line(&about, downsample(last_seconds(&results[0].goodput(1), 0.5)));
+        chart = chart.line(&about, downsample(last_seconds(&results[0].goodputs[1], 0.5)));
     }
     findings.charts.push(chart);
     Ok(())
@@ -196,12 +194,7 @@ fn rtts(findings: &mut Findings) -> Result<()> {
         };
         let (mut measured, mut expected) = (Vec::new(), Vec::new());
         for (rtt, result) in longer.into_iter().zip(findings.run(longer.map(run))?) {
-            let pair = |first: usize| {
-                result.outcome.flows[first..][..2]
-                    .iter()
-                    .map(|it| it.goodput_bps as f64)
-                    .sum::<f64>()
-            };
+            let pair = |first: usize| result.mean_goodputs[first..][..2].iter().sum::<u64>() as f64;
             let ratio = rtt.as_secs_f64() / 100e-6;
             measured.push((ratio, pair(0) / pair(2)));
             let flows = [Time::from_micros(100), rtt].map(|rtt| Flows { count: 2, rtt });

@@ -1,13 +1,13 @@
 //! What an experiment is, and how it records its findings.
 
 use std::fmt::Display;
-use std::num::NonZero;
+use std::rc::Rc;
 
 use anyhow::{Context, Result, ensure};
 use quench_plot::{Axis, Chart};
 use serde::Serialize;
 
-use crate::simulation::{RunResult, RunSpec};
+use crate::simulation::{RunResult, RunSpec, Runner};
 
 /// One experiment of a paper. Each is a constant in its paper's module, and a line in
 /// [`EXPERIMENTS`](crate::EXPERIMENTS).
@@ -53,11 +53,11 @@ pub struct Findings {
     #[serde(skip)]
     plot_names: Vec<String>,
     #[serde(skip)]
-    jobs: Option<NonZero<usize>>,
+    runner: Rc<dyn Runner>,
 }
 
 impl Experiment {
-    pub fn perform(&self, jobs: Option<NonZero<usize>>) -> Result<Findings> {
+    pub fn perform(&self, runner: Rc<dyn Runner>) -> Result<Findings> {
         let Self { name, paper, title, method, .. } = *self;
         let (claims, likely_cause, commands, charts) = Default::default();
         let plot_names = (self.plots)();
@@ -71,7 +71,7 @@ impl Experiment {
             commands,
             charts,
             plot_names,
-            jobs,
+            runner,
         };
         (self.perform)(&mut findings).with_context(|| format!("in the experiment `{name}`"))?;
         let (drawn, named) = (findings.charts.len(), findings.plot_names.len());
@@ -91,14 +91,14 @@ impl Claim {
 }
 
 impl Findings {
-    /// Simulates the runs in parallel, and returns their results in the same order.
+    /// Records the commands of the runs, and returns their results in the same order.
     pub(crate) fn run(
         &mut self,
         runs: impl IntoIterator<Item = RunSpec>,
     ) -> Result<Vec<RunResult>> {
         let runs = Vec::from_iter(runs);
         self.commands.extend(runs.iter().map(RunSpec::command));
-        quench_sim::in_parallel(&runs, self.jobs, RunSpec::simulate)
+        self.runner.run(&runs)
     }
 
     /// Starts a chart under the next of the experiment's plot names. Push it onto `charts` before

@@ -14,6 +14,7 @@ mod simulation;
 
 pub use experiment::{Claim, Experiment, Findings};
 pub use report::Report;
+pub use simulation::{RunResult, RunSpec, Runner};
 
 pub const EXPERIMENTS: &[Experiment] = &[
     dctcp::QUEUE,

@@ -71,7 +71,7 @@ fn steps(findings: &mut Findings) -> Result<()> {
             forward_delay: Time::from_millis(rtts[0] / 2),
         })?;
         let between = |from: f64, to: f64| -> Points {
-            let shifted = result.queue().into_iter().map(|(time, depth)| (time - STEP_S, depth));
+            let shifted = result.queue.iter().copied().map(|(time, depth)| (time - STEP_S, depth));
             shifted.filter(|(time, _)| (from..to).contains(time)).collect()
         };
         let (before, [model_before, model_after]) =
@@ -133,7 +133,7 @@ fn fast(findings: &mut Findings) -> Result<()> {
     let mut chart =
         findings.next_chart("The queue, at the end of each run", "time_s", "queue_packets");
     for ((gamma, is_stable), result) in gains.into_iter().zip(results) {
-        let (about, depths) = (format!("γ = {gamma}"), result.after_warmup(&result.queue()));
+        let (about, depths) = (format!("γ = {gamma}"), result.after_warmup(&result.queue));
         let (mean, deviation) = (depths.iter().mean(), depths.iter().std_dev());
         let simulated = format!("{}, {mean:.0} ± {deviation:.0}", stability(deviation < 10.0));
         let model = stability(gamma.parse::<f64>()? < critical[2]);
@@ -141,7 +141,7 @@ fn fast(findings: &mut Findings) -> Result<()> {
             [&about, stability(is_stable), model, &simulated],
             (deviation < 10.0) == is_stable,
         );
-        chart = chart.line(&about, last_seconds(&result.queue(), 20.0));
+        chart = chart.line(&about, last_seconds(&result.queue, 20.0));
     }
     findings.charts.push(chart);
     Ok(())

@@ -101,7 +101,7 @@ fn fluid(findings: &mut Findings) -> Result<()> {
     let result = findings.run([RunSpec::new("qcn").binned(Time::from_micros(500))])?.remove(0);
     let model = model(&result, Recovery::Averaging)?;
     let (point, trace) = (model.fixed_point(), model.trajectory(Time::from_micros(50), Step::Full));
-    let mean = result.outcome.queue_packets.mean;
+    let mean = result.mean_queue;
     let [expected, simulated] =
         [point.queue_packets, mean].map(|packets| format!("{packets:.1} pkt"));
     findings.claim(
@@ -115,7 +115,7 @@ fn fluid(findings: &mut Findings) -> Result<()> {
         is_near(mean, expected, 0.02),
     );
     for (quantity, ((name, key), simulated)) in
-        FLUID_QUANTITIES.into_iter().zip([result.queue(), each]).enumerate()
+        FLUID_QUANTITIES.into_iter().zip([result.queue, each]).enumerate()
     {
         let span = trace.duration().min(0.05);
         let chart =
@@ -143,8 +143,8 @@ fn aimd(findings: &mut Findings) -> Result<()> {
         for (((name, recovery), runs_dry), result) in
             kinds.into_iter().zip(runs_dry).zip(findings.run(kinds.map(run))?)
         {
-            let (margin, outcome) = (model(&result, recovery)?.margins().exact, &result.outcome);
-            let deviation = result.after_warmup(&result.queue()).std_dev();
+            let margin = model(&result, recovery)?.margins().exact;
+            let deviation = result.after_warmup(&result.queue).std_dev();
             findings.claim(
                 [
                     &format!("{name} at {rtt}"),
@@ -152,13 +152,13 @@ fn aimd(findings: &mut Findings) -> Result<()> {
                     &format!("{}, with a margin of {}", stability(rtt < margin), duration(margin)),
                     &format!(
                         "{:.1} ± {deviation:.1}, {:.1}%",
-                        outcome.queue_packets.mean,
-                        100.0 * outcome.utilization
+                        result.mean_queue,
+                        100.0 * result.utilization
                     ),
                 ],
-                (outcome.utilization < 0.995) == runs_dry,
+                (result.utilization < 0.995) == runs_dry,
             );
-            chart = chart.line(name, last_seconds(&result.queue(), 0.1));
+            chart = chart.line(name, last_seconds(&result.queue, 0.1));
         }
         findings.charts.push(chart);
     }
@@ -222,8 +222,7 @@ fn short_buffer(findings: &mut Findings) -> Result<()> {
             kinds.into_iter().zip(published).zip(findings.run(kinds.map(run))?)
         {
             let deviation = result.after_warmup(&result.sent).std_dev();
-            let simulated =
-                format!("{}, {:.1}%", rate(deviation), 100.0 * result.outcome.utilization);
+            let simulated = format!("{}, {:.1}%", rate(deviation), 100.0 * result.utilization);
             findings.claim(
                 [&format!("{name} at {rtt}"), &rate(paper), "none", &simulated],
                 (0.5..=2.0).contains(&(deviation / paper)),

@@ -83,7 +83,7 @@ fn scalings(
             let [by_queue, by_rate, expected] = [Regime::QueueBased, Regime::RateBased, regime]
                 .map(|it| model.equilibrium(it).utilization);
             let margin = model.delay_margin(regime).map_or("any delay".into(), duration);
-            let (used, queue) = (result.outcome.utilization, result.outcome.queue_packets.mean);
+            let (used, queue) = (result.utilization, result.mean_queue);
             findings.claim(
                 [
                     &format!("{name}, {count} flows"),
@@ -99,8 +99,7 @@ fn scalings(
                 .for_each(|(line, y)| line.push((count as f64, y)));
         }
         if capacity == Fraction::ONE {
-            let growth =
-                results[3].outcome.queue_packets.mean / results[1].outcome.queue_packets.mean;
+            let growth = results[3].mean_queue / results[1].mean_queue;
             let grows = regime == Regime::QueueBased;
             let [paper, model] =
                 if grows { ["grows", "20 times"] } else { ["does not grow", "the same"] };

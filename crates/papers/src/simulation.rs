@@ -5,12 +5,13 @@ use std::fmt::Display;
 use anyhow::{Context, Result};
 use quench_analysis::Port;
 use quench_plot::Points;
-use quench_results::{Outcome, PortFigures};
+use quench_results::Interval;
 use quench_scenario::Scenario;
 use quench_sim::Observer;
 use quench_units::ethernet::HEADER;
 use quench_units::{Bytes, Rate, Time};
 use quench_yaml::{Edit, Source};
+use serde::{Deserialize, Serialize};
 
 macro_rules! embed {
     ($($name:literal),*) => {
@@ -37,19 +38,37 @@ pub const SCENARIOS: [(&str, &str); 16] = embed!(
     "rem-virtual"
 );
 
-/// A simulation to run: one of the [`SCENARIOS`], with some values replaced as `--set` would.
+/// Gives the results of runs, in their order. It may simulate them, or have them from earlier.
+pub trait Runner {
+    fn run(&self, runs: &[RunSpec]) -> Result<Vec<RunResult>>;
+}
+
+/// A simulation to run: one of the embedded scenarios, with some values replaced as `--set` would.
+#[derive(Serialize)]
 pub struct RunSpec {
     scenario: &'static str,
     edits: Vec<String>,
-    seed: u64,
+    pub seed: u64,
     bin: Option<Time>,
+    follows_flows: bool,
 }
 
+/// What the experiments read of a run. The link and the queue are those of the most loaded port.
+#[derive(Serialize, Deserialize)]
 pub struct RunResult {
-    pub scenario: Scenario,
-    pub outcome: Outcome,
+    link_bps: u64,
+    frame_bytes: u64,
+    warmup_s: f64,
+    pub(crate) utilization: f64,
+    pub(crate) mean_queue: f64,
+    /// For each interval, its end in seconds and its mean queue in packets.
+    pub(crate) queue: Points,
     /// For each bin, its end in seconds and the total rate of all senders' frames in b/s.
-    pub sent: Points,
+    pub(crate) sent: Points,
+    /// Each flow's mean goodput in b/s.
+    pub(crate) mean_goodputs: Vec<u64>,
+    /// Each flow's goodput in each interval, if the run [follows them](RunSpec::following_flows).
+    pub(crate) goodputs: Vec<Points>,
 }
 
 /// The width of a bin, if there are bins, and the bytes that were sent in each.
@@ -68,25 +87,30 @@ impl Observer for SendRateBins {
 }
 
 impl RunSpec {
-    pub fn new(scenario: &'static str) -> Self {
-        Self { scenario, edits: Vec::new(), seed: 1, bin: None }
+    pub(crate) fn new(scenario: &'static str) -> Self {
+        Self { scenario, edits: Vec::new(), seed: 1, bin: None, follows_flows: false }
     }
 
-    pub fn set(mut self, key: &str, value: impl Display) -> Self {
+    pub(crate) fn set(mut self, key: &str, value: impl Display) -> Self {
         self.edits.push(format!("{key}={value}").replace(' ', ""));
         self
     }
 
-    pub fn seed(self, seed: u64) -> Self {
+    pub(crate) fn seed(self, seed: u64) -> Self {
         Self { seed, ..self }
     }
 
     /// Measures the senders' total rate in bins of this length.
-    pub fn binned(self, bin: Time) -> Self {
+    pub(crate) fn binned(self, bin: Time) -> Self {
         Self { bin: Some(bin), ..self }
     }
 
-    pub fn command(&self) -> String {
+    /// Keeps each flow's goodput over time.
+    pub(crate) fn following_flows(self) -> Self {
+        Self { follows_flows: true, ..self }
+    }
+
+    pub(crate) fn command(&self) -> String {
         let edits: String = self.edits.iter().map(|edit| format!(" --set {edit}")).collect();
         format!("quench sim {}.yaml --seed {}{edits}", self.scenario, self.seed)
     }
@@ -107,37 +131,35 @@ impl RunSpec {
         let outcome = quench_sim::run(&scenario, self.seed, &mut bins)?;
         let width = self.bin.unwrap_or_default().as_secs_f64();
         let rate = |(bytes, end): (u64, u32)| (f64::from(end) * width, 8.0 * bytes as f64 / width);
-        Ok(RunResult { sent: bins.1.into_iter().zip(1..).map(rate).collect(), scenario, outcome })
+        let bottleneck = outcome.ports.iter().position(|port| port.port == outcome.port);
+        let bottleneck = bottleneck.context("the run has no port")?;
+        let over_time = |figure: &dyn Fn(&Interval) -> f64| -> Points {
+            outcome.series.iter().map(|it| (it.end_s, figure(it))).collect()
+        };
+        let followed = 0..if self.follows_flows { outcome.flows.len() } else { 0 };
+        Ok(RunResult {
+            link_bps: outcome.ports[bottleneck].rate_bps.unwrap_or_default(),
+            frame_bytes: (scenario.fabric().packet_size + HEADER).0,
+            warmup_s: scenario.warmup.as_secs_f64(),
+            utilization: outcome.utilization,
+            mean_queue: outcome.queue_packets.mean,
+            queue: over_time(&|it| it.ports[bottleneck].queue_packets.mean),
+            sent: bins.1.into_iter().zip(1..).map(rate).collect(),
+            mean_goodputs: outcome.flows.iter().map(|flow| flow.goodput_bps).collect(),
+            goodputs: followed.map(|flow| over_time(&|it| it.goodput_bps[flow] as f64)).collect(),
+        })
     }
 }
 
 impl RunResult {
     /// Describes the most loaded port for the models, whose packet size is that of the whole frame.
-    pub fn port(&self) -> Port {
-        let bottleneck = self.outcome.ports.iter().find(|port| port.port == self.outcome.port);
-        let rate = Rate(bottleneck.and_then(|port| port.rate_bps).unwrap_or_default());
-        Port { rate, packet_size: self.scenario.fabric().packet_size + HEADER }
-    }
-
-    /// Returns a figure of the most loaded port, at the end of each interval.
-    pub fn over_time(&self, figure: impl Fn(&PortFigures) -> f64) -> Points {
-        let at =
-            self.outcome.ports.iter().position(|port| port.port == self.outcome.port).unwrap_or(0);
-        self.outcome.series.iter().map(|it| (it.end_s, figure(&it.ports[at]))).collect()
-    }
-
-    pub fn queue(&self) -> Points {
-        self.over_time(|port| port.queue_packets.mean)
-    }
-
-    pub fn goodput(&self, flow: usize) -> Points {
-        self.outcome.series.iter().map(|it| (it.end_s, it.goodput_bps[flow] as f64)).collect()
+    pub(crate) fn port(&self) -> Port {
+        Port { rate: Rate(self.link_bps), packet_size: Bytes(self.frame_bytes) }
     }
 
     /// Returns the values of the points that lie after the warm-up.
-    pub fn after_warmup(&self, points: &[(f64, f64)]) -> Vec<f64> {
-        let warmup = self.scenario.warmup.as_secs_f64();
-        points.iter().filter(|(time, _)| *time > warmup).map(|(_, value)| *value).collect()
+    pub(crate) fn after_warmup(&self, points: &[(f64, f64)]) -> Vec<f64> {
+        points.iter().filter(|(time, _)| *time > self.warmup_s).map(|(_, value)| *value).collect()
     }
 }
 

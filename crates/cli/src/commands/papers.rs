@@ -1,12 +1,17 @@
 //! `quench papers` runs the papers' experiments, and prints or writes their report.
 
+mod runs;
+
 use std::num::NonZero;
 use std::path::PathBuf;
+use std::rc::Rc;
 
 use anyhow::Result;
 use clap::builder::PossibleValuesParser;
 use quench_papers::{Claim, EXPERIMENTS, Report};
+use runs::Runs;
 
+use super::run_cache::{self, RunCache};
 use crate::writer::{Digest, Force, Writer};
 use crate::{interrupt, output};
 
@@ -32,16 +37,21 @@ pub struct Arguments {
 
 impl Arguments {
     pub fn run(self) -> Result<()> {
-        interrupt::install_handler("nothing was written; --only runs fewer experiments")?;
+        interrupt::install_handler(match self.out {
+            Some(_) => run_cache::WHEN_INTERRUPTED,
+            None => "nothing was written; --out keeps each run that has ended",
+        })?;
         let is_chosen = |name: &str| self.only.is_empty() || self.only.iter().any(|it| it == name);
         let chosen = Vec::from_iter(EXPERIMENTS.iter().filter(|one| is_chosen(one.name)));
-        let writer = Writer::new("papers", self.force, Vec::new())?;
+        let writer = Rc::new(Writer::new("papers", self.force, Vec::new())?);
         let mut folder = self.out.as_ref().map(|out| writer.folder(out)).transpose()?;
         if let Some(folder) = &mut folder {
             let scenarios = Report::scenarios().map(|(name, text)| (name, Some(Digest::of(text))));
             folder
                 .reserve(scenarios.chain(Report::file_names(&chosen).map(|name| (name, None))))?;
         }
+        let cache = self.out.as_deref().map(RunCache::new).transpose()?;
+        let runs = Rc::new(Runs { writer: writer.clone(), cache, jobs: self.jobs });
         let mut report = Report::default();
         for (experiment, number) in chosen.iter().zip(1..) {
             output::status(format_args!(
@@ -49,7 +59,7 @@ impl Arguments {
                 experiment.name,
                 chosen.len()
             ));
-            report.experiments.push(experiment.perform(self.jobs)?);
+            report.experiments.push(experiment.perform(runs.clone())?);
         }
         let printed = self.print(&report);
         if let Some(mut folder) = folder {

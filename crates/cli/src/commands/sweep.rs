@@ -17,10 +17,10 @@ use quench_yaml::Edit;
 use runs::Runs;
 use summary::Summary;
 
+use super::run_cache::{self, RunCache};
 use crate::writer::{Batch, Force, Writer};
 use crate::{BadInput, interrupt, output};
 
-const RUNS: &str = "runs";
 const TABLE: &str = "sweep.csv";
 
 #[derive(clap::Args)]
@@ -71,9 +71,9 @@ impl Arguments {
                 bail!(BadInput(format!("--point {point}: make it 0 to {}", grid.len() - 1)))
             }
         };
-        let runs = Runs::new(&grid, numbers, out.join(RUNS))?;
+        let runs = Runs::new(&grid, numbers, RunCache::new(out)?)?;
         let files = runs.files();
-        interrupt::install_handler("the runs that had ended are kept; the same command goes on")?;
+        interrupt::install_handler(run_cache::WHEN_INTERRUPTED)?;
         let writer = Writer::new("sweep", self.force, grid.inputs.paths())?;
         let folder = self.point.is_none().then(|| reserve_table(&writer, out)).transpose()?;
         runs.make(&writer, self.jobs)?;
@@ -119,5 +119,7 @@ fn reserve_table<'a>(writer: &'a Writer, out: &Path) -> Result<Batch<'a>> {
 fn is_of_earlier_release(out: &Path) -> bool {
     let is_table = |text: String| text.contains(",utilization,utilization_ci95\n");
     let table = out.join(TABLE);
-    out.join(RUNS).is_dir() && table.is_file() && fs::read_to_string(table).is_ok_and(is_table)
+    out.join(run_cache::FOLDER).is_dir()
+        && table.is_file()
+        && fs::read_to_string(table).is_ok_and(is_table)
 }

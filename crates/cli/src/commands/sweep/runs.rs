@@ -7,13 +7,13 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
-use quench_report::folder::read_outcome;
 use quench_results::{Completions, Outcome};
 use quench_scenario::Scenario;
 use quench_sim::Observer;
 use serde::{Deserialize, Serialize};
 
 use super::grid::Grid;
+use crate::commands::run_cache::RunCache;
 use crate::progress::TaskProgress;
 use crate::writer::{Digest, Writer};
 use crate::{memory, output};
@@ -23,7 +23,7 @@ const POINTS_AT_ONCE: usize = 128;
 
 pub struct Runs<'a> {
     grid: &'a Grid<'a>,
-    folder: PathBuf,
+    cache: RunCache,
     points: Vec<Point>,
 }
 
@@ -37,8 +37,7 @@ struct Point {
 
 struct Run {
     seed: u64,
-    /// The file name. It is a hash of everything that decides the result, so a stale result is
-    /// never reused.
+    /// The name of its file in the cache.
     name: String,
 }
 
@@ -71,11 +70,7 @@ impl Observer for FiguresOnly {
 impl<'a> Runs<'a> {
     /// Prepares the runs with these `numbers`. A mistake in any of their scenarios is reported
     /// here, before any run starts.
-    pub fn new(grid: &'a Grid<'a>, numbers: Range<usize>, folder: PathBuf) -> Result<Self> {
-        // The hash covers the program, which contains the simulator and the P4. This path opens it
-        // even if its file was replaced.
-        let build =
-            Digest::of_file("/proc/self/exe".as_ref()).context("cannot read the program")?;
+    pub fn new(grid: &'a Grid<'a>, numbers: Range<usize>, cache: RunCache) -> Result<Self> {
         let mut points = Vec::new();
         for same_point in Vec::from_iter(numbers).chunk_by(|a, b| a / grid.seeds == b / grid.seeds)
         {
@@ -84,20 +79,19 @@ impl<'a> Runs<'a> {
             let attached = scenario.attached_files().map(Digest::of_source);
             let attached = attached.collect::<Result<Vec<_>>>()?;
             // The files leave out the keys that a run ignores, but its result warns of them.
-            let inputs = (&build, scenario.files(), attached, scenario.warnings());
-            let Digest(key) = Digest::of(serde_json::to_vec(&inputs)?);
+            let key = cache.key((scenario.files(), attached, scenario.warnings()))?;
             let seeds = same_point.iter().map(|run| (run % grid.seeds + 1) as u64);
-            let runs = seeds.map(|seed| Run { seed, name: format!("{key:.24}-{seed}.json") });
+            let runs = seeds.map(|seed| Run { seed, name: key.file_name(seed) });
             let scenario = (points.len() < POINTS_AT_ONCE).then_some(scenario);
             points.push(Point { number, scenario, runs: runs.collect() });
         }
-        Ok(Self { grid, folder, points })
+        Ok(Self { grid, cache, points })
     }
 
     /// Returns the path of each run's result, in the grid's order.
     pub fn files(&self) -> Vec<PathBuf> {
         let runs = self.points.iter().flat_map(|point| &point.runs);
-        runs.map(|run| self.folder.join(&run.name)).collect()
+        runs.map(|run| self.cache.path(&run.name)).collect()
     }
 
     pub fn make(mut self, writer: &Writer, jobs: Option<NonZero<usize>>) -> Result<()> {
@@ -106,12 +100,12 @@ impl<'a> Runs<'a> {
         // Two spellings of one value are one run.
         let mut seen = HashSet::new();
         let mut is_due = |run: &Run| {
-            seen.insert(run.name.clone()) && read_outcome(&self.folder.join(&run.name)).is_err()
+            seen.insert(run.name.clone()) && self.cache.read::<Outcome>(&run.name).is_err()
         };
         self.points.iter_mut().for_each(|point| point.runs.retain(&mut is_due));
         self.points.retain(|point| !point.runs.is_empty());
-        let mut cache = writer.cache(&self.folder)?;
-        cache.reserve(self.points.iter().flat_map(|it| &it.runs).map(|run| (&run.name, None)))?;
+        let names = self.points.iter().flat_map(|it| &it.runs).map(|run| &run.name);
+        let _reserved = self.cache.reserve(writer, names)?;
 
         output::status(format_args!("sweep: {} of {all} runs to make", count(&self.points)));
         let progress = TaskProgress::new("sweep", count(&self.points));
@@ -129,7 +123,7 @@ impl<'a> Runs<'a> {
             let runs = points.iter().zip(&scenarios);
             let runs = runs.flat_map(|(point, it)| point.runs.iter().map(move |run| (run, it)));
             quench_sim::in_parallel(&Vec::from_iter(runs), jobs, |(run, scenario)| {
-                run.make(scenario, writer, &self.folder).inspect(|()| progress.finish_one())
+                run.make(scenario, writer, &self.cache).inspect(|()| progress.finish_one())
             })?;
         }
         Ok(())
@@ -137,11 +131,9 @@ impl<'a> Runs<'a> {
 }
 
 impl Run {
-    fn make(&self, scenario: &Scenario, writer: &Writer, folder: &Path) -> Result<()> {
+    fn make(&self, scenario: &Scenario, writer: &Writer, cache: &RunCache) -> Result<()> {
         let mut outcome = quench_sim::run(scenario, self.seed, &mut FiguresOnly)?;
         let distributions = outcome.distributions.take().filter(|it| it.whole().is_some());
-        let mut cache = writer.cache(folder)?;
-        cache.write([(&self.name, serde_json::to_vec(&StoredRun { outcome, distributions })?)])?;
-        cache.commit()
+        cache.keep(writer, &self.name, &StoredRun { outcome, distributions })
     }
 }
