@@ -1,4 +1,5 @@
-# "Analysis of DCTCP", Figure 12: a flow with a window of 1 joins one that fills the link.
+# "Analysis of DCTCP", Figure 12: a flow with a window of 1 joins one that fills the link. Every
+# packet is acknowledged, since a delayed ACK would stall a window of 1.
 version: 1
 topology: {kind: dumbbell, senders: 2, receivers: 1, rate: 40 Gb/s, uplink_rate: 10 Gb/s, rtt: 200 us, buffer: 1000 pkt}
 policy:
@@ -7,5 +8,5 @@ policy:
   apply: [{profile: paper}]
 traffic:
   - {kind: tcp, from: senders, to: receiver, stagger: 400 ms}
-tcp: {initial_window: 1 pkt, initial_threshold: 1 pkt}
+tcp: {ack_every: 1, initial_window: 1 pkt, initial_threshold: 1 pkt}
 duration: 900 ms

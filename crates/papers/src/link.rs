@@ -43,10 +43,11 @@ pub const FAST: Experiment = Experiment {
     name: "fast",
     paper: PAPER,
     title: "FAST on each side of its critical gain",
-    method: "Example 5. The figures are the queue's mean and deviation over the last 50 s, in packets. \
+    method: "Example 5. The figures are the queue's mean and deviation over the last 200 s, in packets. \
         It counts as stable if the deviation is below a tenth of the 100 packets that the flows aim at.",
     likely_cause: "The model changes its windows smoothly. A sender changes its own in one step, and \
-        waits a round trip and a tenth to see the effect. The paper does not say which tenth it measures.",
+        waits a round trip and a tenth to see the effect, where the paper's acts once in each round \
+        trip. The paper does not say which tenth it measures.",
     plots: || vec!["fast".into()],
     perform: fast,
 };
@@ -141,7 +142,7 @@ fn fast(findings: &mut Findings) -> Result<()> {
             [&about, stability(is_stable), model, &simulated],
             (deviation < 10.0) == is_stable,
         );
-        chart = chart.line(&about, last_seconds(&result.queue, 20.0));
+        chart = chart.line(&about, last_seconds(&result.queue, 50.0));
     }
     findings.charts.push(chart);
     Ok(())

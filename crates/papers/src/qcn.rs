@@ -35,7 +35,7 @@ pub const FLUID: Experiment = Experiment {
     title: "QCN's queue and rate against its fluid model",
     method: "The baseline at 50 µs, since the paper gives no settings for its Figure 7. The queue \
         counts as reproduced within 30% of the model's, and the flows' mean rate within 2%.",
-    likely_cause: "The model has no sampling noise, no rounding of the feedback and no timer.",
+    likely_cause: "The model has no sampling noise, and does not round the feedback.",
     plots: || plot_names("qcn", FLUID_QUANTITIES.map(|(name, _)| name)),
     perform: fluid,
 };
@@ -71,9 +71,9 @@ pub const SHORT_BUFFER: Experiment = Experiment {
     title: "The deviation of one flow's rate with a short buffer",
     method: "Table 1 and Figure 15. The figures are the deviation of the sending rate in bins of 1 ms, \
         and the link's use. A deviation counts as reproduced within a factor of 2.",
-    likely_cause: "The paper gives neither the span over which it takes a rate, nor QCN's constants \
-        for this run. With the baseline's, even the mildest notification takes 136 Mb/s from a flow \
-        of 10 Gb/s, which is more than each printed deviation.",
+    likely_cause: "With one flow the model's delay margin is 161 µs, so the rate oscillates at the two \
+        longer round trips. The mildest notification already takes 78 Mb/s from it. The paper gives \
+        neither the span over which it takes a rate, nor how it scales the feedback to 6 bits.",
     plots: || plot_names("qcn-short-buffer", SHORT_BUFFER_CASES.map(|(rtt, _)| rtt)),
     perform: short_buffer,
 };

@@ -41,9 +41,9 @@ pub const REAL: Experiment = Experiment {
     method: "Figure 3, with the same figures and the same test. The paper also claims that the queue \
         grows with the flows unless γ is fixed. From 25 flows to 500 it counts as growing if it \
         does so fivefold.",
-    likely_cause: "With γ/N the model's equilibrium is unstable, as its delay margin is below the \
-        round trip of 100 ms, so the queue swings and the link idles. With a fixed γ the model has \
-        Poisson arrivals, and paced flows queue less at the same load.",
+    likely_cause: "The paper's model takes a window's square times the marking probability to be 1, and \
+        for TCP it is about 1.7. The model also has Poisson arrivals, and the simulated flows queue less \
+        at the same load. With a fixed γ, both put the link's use above the model's.",
     plots: || plot_names("rem-real", SCALINGS.map(|(.., basis)| basis)),
     perform: |findings| scalings(findings, "rem-real", Fraction::ONE, Fraction::new(1, 20)),
 };

@@ -4,7 +4,7 @@ use maud::{Markup, PreEscaped, html};
 use quench_report::html_document;
 use serde::Serialize;
 
-use crate::simulation::SCENARIOS;
+use crate::simulation::FILES;
 use crate::{Claim, Experiment, Findings};
 
 const HTML_FILE: &str = "report.html";
@@ -28,9 +28,10 @@ impl Report {
         )
     }
 
-    /// Returns the file name and the text of each scenario. They are written beside the report.
+    /// Returns the file name and the text of each scenario, and of the files that go with them.
+    /// They are written beside the report.
     pub fn scenarios() -> impl Iterator<Item = (String, &'static str)> {
-        SCENARIOS.into_iter().map(|(name, text)| (format!("{name}.yaml"), text))
+        FILES.into_iter().map(|(name, text)| (name.into(), text))
     }
 
     /// Lists the names that [`files`](Self::files) will return for these experiments.

@@ -15,28 +15,38 @@ use serde::{Deserialize, Serialize};
 
 macro_rules! embed {
     ($($name:literal),*) => {
-        [$(($name, include_str!(concat!("../../../examples/papers/", $name, ".yaml")))),*]
+        [$(($name, include_str!(concat!("../../../examples/papers/", $name)))),*]
     };
 }
 
-pub const SCENARIOS: [(&str, &str); 16] = embed!(
-    "bounds-log",
-    "bounds-power",
-    "bounds-threshold",
-    "dctcp-convergence",
-    "dctcp-queue",
-    "dctcp-rtts",
-    "dctcp-threshold",
-    "fast",
-    "link-alone",
-    "link-cross-traffic",
-    "link-two-delays",
-    "qcn",
-    "qcn-short-buffer",
-    "rcp",
-    "rem-real",
-    "rem-virtual"
+/// The name and the text of each scenario, and of the files that go with them.
+pub const FILES: [(&str, &str); 21] = embed!(
+    "bounds-log.yaml",
+    "bounds-power-entries.json",
+    "bounds-power.yaml",
+    "bounds-threshold-entries.json",
+    "bounds-threshold.yaml",
+    "compiled/rate-marker.json",
+    "compiled/rate-marker.p4info.txtpb",
+    "dctcp-convergence.yaml",
+    "dctcp-queue.yaml",
+    "dctcp-rtts.yaml",
+    "dctcp-threshold.yaml",
+    "fast.yaml",
+    "link-alone.yaml",
+    "link-cross-traffic.yaml",
+    "link-two-delays.yaml",
+    "qcn-short-buffer.yaml",
+    "qcn.yaml",
+    "rate-marker.p4",
+    "rcp.yaml",
+    "rem-real.yaml",
+    "rem-virtual.yaml"
 );
+
+fn embedded(name: &str) -> Option<Source> {
+    FILES.iter().find(|file| file.0 == name).map(|(name, text)| Source::new(name, text))
+}
 
 /// Gives the results of runs, in their order. It may simulate them, or have them from earlier.
 pub trait Runner {
@@ -116,14 +126,11 @@ impl RunSpec {
     }
 
     pub fn simulate(&self) -> Result<RunResult> {
-        let (name, text) = SCENARIOS
-            .iter()
-            .find(|(name, _)| *name == self.scenario)
-            .context("no such scenario")?;
         let edits: Vec<Edit> =
             self.edits.iter().map(|edit| edit.parse()).collect::<Result<_, _>>()?;
-        let source = Source::new(name, text).with_edits(&edits);
-        let scenario = Scenario::parse(&source, &|name| Source::read(name.as_ref()))?;
+        let source = embedded(&format!("{}.yaml", self.scenario)).context("no such scenario")?;
+        let load = |name: &str| embedded(name).map_or_else(|| Source::read(name.as_ref()), Ok);
+        let scenario = Scenario::parse(&source.with_edits(&edits), &load)?;
         let mut bins = SendRateBins(
             self.bin,
             vec![0; self.bin.map_or(0, |bin| scenario.duration.0 / bin.0) as usize],
