@@ -30,6 +30,7 @@ PARTS = {
     "agent": script("agent.py"),
     "models": script("analysis.py"),
     "review": script("review.py"),
+    "verdicts": script("verdicts.py"),
 }
 
 

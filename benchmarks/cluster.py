@@ -38,7 +38,8 @@ def hop() -> None:
 def threads() -> None:
     command = [*FAT_TREE, "--set=duration=1ms"]
     runs = interleaved(
-        {f"--threads {n}": partial(timed, [*command, f"--threads={n}"]) for n in (2, 1)}, SLOW_ROUNDS
+        {f"--threads {n}": partial(timed, [*command, f"--threads={n}"]) for n in (2, 1)},
+        SLOW_ROUNDS,
     )
     assert len({one.output for each in runs.values() for one in each}) == 1, "the results differ"
     show_runs("A fat tree of 1,024 hosts", runs)

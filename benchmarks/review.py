@@ -36,7 +36,7 @@ def seconds(folder: Path, sender: str) -> float:
     spent = []
     for _ in range(9):
         before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
-        subprocess.run([*check, "--strict"], check=True, capture_output=True)
+        subprocess.run(check, check=True, capture_output=True)
         spent.append(sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before)
     return min(spent)
 

@@ -19,6 +19,8 @@ SETTINGS = {
 # The peers of these comparisons take up to a minute for each round.
 SLOW_ROUNDS = 3
 UET_PAYLOAD = 4086
+# The leaves, the spines, the hosts of a leaf, the seconds in which flows begin, and the rounds.
+WEB_SEARCH = ((4, 2, 8, 0.12, SLOW_ROUNDS), (20, 4, 16, 0.012, 1))
 
 
 def check_frames(ours: int, theirs: float) -> None:
@@ -49,17 +51,17 @@ def web_search(folder: Path) -> None:
     if not (peer := os.environ.get("NS3_DATACENTER")):
         print("ns3-datacenter is missing: set NS3_DATACENTER to its powertcp-evaluation-burst")
         return
-    for leaves, spines, racked, seconds in ((4, 2, 8, 0.12), (20, 4, 16, 0.012)):
+    for leaves, spines, racked, seconds, rounds in WEB_SEARCH:
         hosts = leaves * racked
         flows = list(rdma_peer.web_search(hosts, 0.3, seconds, seed=1))
         case = rdma_peer.Case(leaves, spines, racked, 8, flows, seconds + 0.15)
         case.write(own := folder / f"web-search-{hosts}", "DCQCN")
         run(QUENCH, "import", "hpcc", own / "config.txt", "--out", own / "quench")
-        ours = [QUENCH, "sim", own / "quench/scenario.yaml", "--threads=1", "--json"]
-        commands = {"quench": ours, "ns3-datacenter": [peer, *rdma_peer.flags("DCQCN")]}
-        runs = interleaved(
-            {name: partial(timed, it, own) for name, it in commands.items()}, SLOW_ROUNDS
-        )
+        commands: dict[str, list[str | Path]] = {
+            "quench": [QUENCH, "sim", own / "quench/scenario.yaml", "--threads=1", "--json"],
+            "ns3-datacenter": [peer, *rdma_peer.flags("DCQCN")],
+        }
+        runs = interleaved({name: partial(timed, it, own) for name, it in commands.items()}, rounds)
         result = runs["quench"][0].result
         finished = result["all_completions"]["flows"] - result["all_completions"]["unfinished"]
         assert finished == rdma_peer.figures(own)["flows"] == len(flows), "some flows are left"
@@ -83,11 +85,14 @@ def fat_tree(folder: Path) -> None:
         print("uet-htsim is missing: set UET_HTSIM to its htsim_uec")
         return
     own = permutation(folder, 1024, 2_000_000)
+    nscc = ["-sender_cc_only", "-sender_cc_algo", "nscc"]
     commands = {
         "quench": [QUENCH, "sim", "scenario.yaml", "--threads=1", "--json"],
-        "uet-htsim": [peer, *"-tm flows.cm -end 1000 -sender_cc_only -sender_cc_algo nscc".split()],
+        "uet-htsim": [peer, "-tm", "flows.cm", "-end", "1000", *nscc],
     }
-    runs = interleaved({name: partial(timed, it, own) for name, it in commands.items()}, SLOW_ROUNDS)
+    runs = interleaved(
+        {name: partial(timed, it, own) for name, it in commands.items()}, SLOW_ROUNDS
+    )
     result, printed = runs["quench"][0].result, runs["uet-htsim"][0].output
     assert [flow["bytes"] for flow in result["flows"]] == [2_000_000] * 1024
     counts = dict(re.findall(r"(New|Rtx|ACKs|NACKs): (\d+)", printed))

@@ -7,6 +7,7 @@
 #include <quench/average.p4>
 #include <quench/classes.p4>
 #include <quench/ecn.p4>
+#include <quench/fair.p4>
 #include <quench/guard.p4>
 #include <quench/hpcc.p4>
 #include <quench/notification.p4>
@@ -64,6 +65,9 @@ struct metadata_t {
     quench_metering_t     metering;
     // The share of the queue's output that other groups have, in units of 1/256.
     bit<64>               others;
+    quench_weight_t       weight;
+    // A hash of the destination address and the ports. It is computed only where it is needed.
+    bit<64>               destination;
 
     @field_list(QUENCH_CLONED) bool routed;
     // The source of a routed frame, as it arrived.
@@ -187,58 +191,9 @@ control QuenchIngress(inout headers_t hdr, inout metadata_t meta, inout standard
     }
 }
 
-// Finds the class of an IP packet, and applies the class's markers and RCP.
-control Marking(inout headers_t hdr, in standard_metadata_t std, in quench_dscp_t dscp,
-                in quench_ecn_t ecn, in quench_group_t group, in bit<64> others,
-                out quench_class_t class) {
+// Computes the hash that tells the flows of one source apart.
+control HashDestination(in headers_t hdr, out bit<64> destination) {
     apply {
-        quench_uses_t uses;
-        QuenchClassifier.apply(std.egress_port, dscp, class, uses);
-
-        quench_depth_t enq_qdepth = std.enq_qdepth;
-        quench_depth_t deq_qdepth = std.deq_qdepth;
-        if (uses != 0) {
-            if (QUENCH_USES_VIRTUAL_QUEUE(uses)) {
-                QuenchVirtualQueue.apply(std, enq_qdepth, deq_qdepth);
-                // Other groups that use over half of the link would keep the virtual queue full, so
-                // marking then reads the real queue.
-                if (others > 128) {
-                    enq_qdepth = std.enq_qdepth;
-                    deq_qdepth = std.deq_qdepth;
-                }
-            }
-            // The unresponsive group sees a deeper queue. If that entered the average, the packets
-            // of all other groups would be marked.
-            if (QUENCH_USES_AVERAGE(uses) && !QUENCH_IS_UNRESPONSIVE(group)) {
-                QuenchAverage.apply(std.egress_port, enq_qdepth, deq_qdepth, std.priority);
-            }
-            if (QUENCH_USES_RCP(uses)) {
-                QuenchRcp.apply(std, hdr.rcp.rate);
-            }
-        }
-        bool mark;
-        if (QUENCH_USES_REM(uses)) {
-            QuenchRemMarker.apply(std.egress_port, class, enq_qdepth, ecn, mark, std.priority);
-        } else {
-            QuenchEcnMarker.apply(std.egress_port, class, enq_qdepth, deq_qdepth, ecn, mark,
-                                  std.priority);
-        }
-        if (mark) {
-            if (hdr.ipv4.isValid()) {
-                hdr.ipv4.checksum = quench_checksum_after_marking(hdr.ipv4.checksum, ecn);
-                hdr.ipv4.ecn = QUENCH_ECN_CE;
-            } else {
-                hdr.ipv6.ecn = QUENCH_ECN_CE;
-            }
-        }
-    }
-}
-
-// Records a notification, to find out whether the flow slows down afterwards.
-control Monitoring(in headers_t hdr, in metadata_t meta, in standard_metadata_t std,
-                   in quench_class_t class) {
-    apply {
-        bit<64> destination;
         if (hdr.ipv4.isValid()) {
             destination = quench_hash((bit<64>)hdr.ipv4.destination);
         } else if (hdr.ipv6.isValid()) {
@@ -249,7 +204,58 @@ control Monitoring(in headers_t hdr, in metadata_t meta, in standard_metadata_t 
         if (hdr.ports.isValid()) {
             destination = destination + (bit<64>)hdr.ports.both;
         }
-        QuenchSourceMonitor.apply(std, class, meta.sample.feedback, meta.source, destination);
+    }
+}
+
+// Finds the class of an IP packet, and applies the class's markers, RCP and fair feedback.
+control Marking(inout headers_t hdr, in standard_metadata_t std, inout metadata_t meta,
+                out quench_class_t class) {
+    apply {
+        quench_uses_t uses;
+        QuenchClassifier.apply(std.egress_port, (quench_dscp_t)meta.dscp, class, uses);
+
+        quench_depth_t enq_qdepth = std.enq_qdepth;
+        quench_depth_t deq_qdepth = std.deq_qdepth;
+        if (uses != 0) {
+            if (QUENCH_USES_VIRTUAL_QUEUE(uses)) {
+                QuenchVirtualQueue.apply(std, enq_qdepth, deq_qdepth);
+                // Other groups that use over half of the link would keep the virtual queue full, so
+                // marking then reads the real queue.
+                if (meta.others > 128) {
+                    enq_qdepth = std.enq_qdepth;
+                    deq_qdepth = std.deq_qdepth;
+                }
+            }
+            // The unresponsive group sees a deeper queue. If that entered the average, the packets
+            // of all other groups would be marked.
+            if (QUENCH_USES_AVERAGE(uses) && !QUENCH_IS_UNRESPONSIVE(meta.metering.group)) {
+                QuenchAverage.apply(std.egress_port, enq_qdepth, deq_qdepth, std.priority);
+            }
+            if (QUENCH_USES_RCP(uses)) {
+                QuenchRcp.apply(std, hdr.rcp.rate);
+            }
+            // A source that is listed as unresponsive has no part in the others' shares.
+            if (QUENCH_USES_FAIR_SHARE(uses) && !QUENCH_IS_UNRESPONSIVE(meta.metering.group)) {
+                HashDestination.apply(hdr, meta.destination);
+                meta.destination = meta.destination + quench_hash(meta.source);
+                QuenchFairShare.apply(std, class, meta.destination, meta.weight, std.priority);
+            }
+        }
+        bool mark;
+        if (QUENCH_USES_REM(uses)) {
+            QuenchRemMarker.apply(std.egress_port, class, enq_qdepth, meta.ecn, mark, std.priority);
+        } else {
+            QuenchEcnMarker.apply(std.egress_port, class, enq_qdepth, deq_qdepth, meta.ecn, mark,
+                                  std.priority);
+        }
+        if (mark) {
+            if (hdr.ipv4.isValid()) {
+                hdr.ipv4.checksum = quench_checksum_after_marking(hdr.ipv4.checksum, meta.ecn);
+                hdr.ipv4.ecn = QUENCH_ECN_CE;
+            } else {
+                hdr.ipv6.ecn = QUENCH_ECN_CE;
+            }
+        }
     }
 }
 
@@ -315,8 +321,7 @@ control QuenchEgress(inout headers_t hdr, inout metadata_t meta, inout standard_
                 }
                 quench_class_t class;
                 if (meta.dscp != QUENCH_NOT_IP) {
-                    Marking.apply(hdr, std, (quench_dscp_t)meta.dscp, meta.ecn, meta.metering.group,
-                                  meta.others, class);
+                    Marking.apply(hdr, std, meta, class);
                 } else {
                     class = 0;
                 }
@@ -326,9 +331,12 @@ control QuenchEgress(inout headers_t hdr, inout metadata_t meta, inout standard_
                 // A notification to a group address would be flooded.
                 if (!IS_GROUP(hdr.ethernet.source)) {
                     QuenchCongestionPoint.apply(std, class, meta.sample, meta.metering.group,
-                                                std.priority);
+                                                std.priority, meta.weight);
+                    // The monitor finds out whether the flow slows down after its notifications.
                     if (meta.sample.feedback != 0) {
-                        Monitoring.apply(hdr, meta, std, class);
+                        HashDestination.apply(hdr, meta.destination);
+                        QuenchSourceMonitor.apply(std, class, meta.sample.feedback, meta.source,
+                                                  meta.destination);
                     }
                 }
             }

@@ -19,7 +19,11 @@ from pathlib import Path
 import tofino_report
 
 ROOT = Path(__file__).resolve().parent.parent
-PROGRAMS = [ROOT / "p4" / "quench.p4", ROOT / "examples" / "own-program" / "router.p4"]
+PROGRAMS = [
+    ROOT / "p4" / "quench.p4",
+    ROOT / "examples" / "own-program" / "router.p4",
+    ROOT / "examples" / "papers" / "rate-marker.p4",
+]
 MARKER = ROOT / "examples" / "own-marker" / "marker.p4"
 TOFINO = ROOT / "p4" / "tofino" / "quench.p4"
 WRAPPER = ROOT / "bmv2-tests" / "tofino" / "wrapper.p4"

@@ -115,7 +115,7 @@ def test_without_etcd_nobody_leads_and_agents_are_let_go(fleet):
 @pytest.mark.parametrize(
     ("edits", "message"),
     [
-        ([["put", "/quench/format", "2"], ["del", "/quench/leader"]], "has format 2"),
+        ([["put", "/quench/format", "3"], ["del", "/quench/leader"]], "has format 3"),
         ([["del", "--prefix", "/quench/"]], "its revisions are gone"),
     ],
 )

@@ -10,12 +10,12 @@ from harness import quench
 LOW = """version: 1
 profiles:
   low:
-    ecn: {k: 12 pkt}
+    ecn: {k: 4 pkt}
     sender: dctcp
 apply:
-- {profile: low}
+- {profile: low, ports: 4}
 """
-FINDING = ["next.yaml:4:14", "on s1,s2 port 4,", "K = 12 pkt is below 0.17", "use 29 pkt"]
+FINDING = ["next.yaml:4:14", "on s1,s2 port 4,", "K = 4 pkt is below 0.17", "use 29 pkt"]
 
 
 def reports(text):
@@ -34,11 +34,11 @@ def test_a_finding_warns_and_under_strict_refuses(fleet):
     assert "--fabric" in quench("policy", "check", path, "--strict", status=2).stderr
 
     assert reports(controller.apply(LOW).stderr)
-    assert fleet.thresholds() == [{12}, {12}]
+    assert fleet.thresholds() == [{4}, {4}]
     assert reports(controller.cli("status").stderr)
-    assert "0.17" not in controller.apply(LOW.replace("12", "29"), "--strict").stderr
+    assert "0.17" not in controller.apply(LOW.replace("4 pkt", "29 pkt"), "--strict").stderr
     controller.cli("policy", "rollback")
-    assert fleet.thresholds() == [{12}, {12}]
+    assert fleet.thresholds() == [{4}, {4}]
 
 
 def test_a_profile_that_no_rule_uses_is_a_finding(fleet):
@@ -58,7 +58,7 @@ def test_a_profile_that_no_rule_uses_is_a_finding(fleet):
 
 def test_each_ports_margin_is_a_metric(fleet):
     controller = fleet.start(1)
-    controller.apply(LOW)
+    controller.apply(LOW.replace("4 pkt", "12 pkt").replace(", ports: 4", ""))
     margins = [
         controller.metrics().values("quench_stability_margin", port=port, model="dctcp")
         for port in (1, 4)
@@ -66,9 +66,31 @@ def test_each_ports_margin_is_a_metric(fleet):
     # The least K is at most 0.166 of the packets that the path holds: 3 of 16.5, and 28 of 165.
     assert margins == [[4], [pytest.approx(12 / 27, rel=0.1)]]
 
-    unmodelled = controller.apply(LOW.replace("    sender: dctcp\n", ""), "--strict")
-    assert "no model describes marks without a DCTCP sender" in unmodelled.stderr
+    assert controller.metrics().values("quench_model_findings", port=4) == [0]
+    controller.apply(LOW)
+    assert controller.metrics().values("quench_model_findings", port=4) == [1]
+
+    for flags, status in ((["--strict"], 2), ([], 0)):
+        unmodelled = controller.apply(LOW.replace("    sender: dctcp\n", ""), *flags, status=status)
+        assert "no model describes marks without a DCTCP sender" in unmodelled.stderr
     assert controller.metrics().values("quench_stability_margin") == []
+
+
+def test_the_simulator_judges_for_diff_and_apply(fleet):
+    controller, path = fleet.start(1), fleet.folder / "next.yaml"
+    averaged = LOW.replace("12 pkt", "30 pkt, weight: 1/2").replace("low}", "low, ports: 1}")
+    ignored = averaged.replace("    sender: dctcp\n", "")
+    refusal = controller.apply(ignored, "--strict", "--simulate", status=2).stderr
+    assert "simulated tcp flows at 2 ms have" in refusal
+    assert "simulated tcp flows" in controller.cli("policy", "diff", path, "--simulate").stderr
+    assert "judge it with --simulate" in controller.apply(averaged, "--strict", status=2).stderr
+    assert len(controller.history()) == 1
+
+    assert "Predicted / simulated" in controller.apply(averaged, "--strict", "--simulate").stderr
+    flags = ["--fabric", fleet.fabric, "--strict", "--simulate", "--json"]
+    runs = json.loads(quench("policy", "check", path, *flags).stdout)["simulation"]["runs"]
+    assert [(run["flows"], run["fault"]) for run in runs] == [(2, None), (4, None), (10, None)]
+    assert len(controller.history()) == 2
 
 
 @pytest.mark.parametrize("algorithm", ["dctcp", "qcn"])

@@ -64,7 +64,7 @@ CORRUPTIONS = {
         "does not match its checksum",
     ),
     "headless": (lambda path: put(path, "head", None), '"head" is missing'),
-    "newer": (lambda path: put(path, "format", b"2"), "has format 2, and this release reads"),
+    "newer": (lambda path: put(path, "format", b"3"), "has format 3, and this release reads"),
 }
 
 
@@ -169,3 +169,32 @@ def test_a_store_of_format_1_opens_whole(fleet):
     status = controller.json("status")
     assert (status["rollout"]["state"], status["rollout"]["switches"]) == ("running", ["s2"])
     assert [device["wanted_revision"] for device in status["devices"]] == [4, 5, 4, 5]
+
+
+def test_an_upgrade_keeps_the_constants_of_format_1_until_a_policy_is_applied(fleet):
+    controller, path = fleet.start(1), fleet.folder / "next.yaml"
+    profile = "{ecn: {min: 5 pkt, max: 40 pkt, probability: 10%}, reaction: dcqcn}"
+    controller.apply(f"{{version: 1, profiles: {{p: {profile}}}, apply: [{{profile: p}}]}}")
+    controller.stop()
+    with contextlib.closing(sqlite3.connect(store := fleet.folder / "state/quench.db")) as database:
+        (text,) = database.execute("SELECT value FROM entries WHERE key = 'revision/2'").fetchone()
+    del (record := json.loads(text))["derived"]
+    put(store, "revision/2", json.dumps(record).encode())
+    put(store, "format", b"1")
+
+    def diff():
+        return controller.cli("policy", "diff", path).stdout
+
+    # At 100 Mb/s the interval is 20 ms. The timer was 1.1 times that, and is 0.45 times now.
+    controller.start()
+    assert "timer: 22 ms -> 9 ms" in diff()
+    controller.restart()
+    fleet.fabric.write_text(
+        fleet.fabric.read_text().replace("version: 1", "version: 1\nflows: 2..4")
+    )
+    assert "Revision 3" in controller.cli("fabric", "reload").stdout
+    assert "timer: 22 ms -> 9 ms" in diff()
+    assert "Revision 4" in controller.cli("policy", "apply", path).stdout
+    assert "It means the same" in diff()
+    controller.cli("policy", "rollback")
+    assert "timer: 22 ms -> 9 ms" in diff()

@@ -34,7 +34,9 @@ def test_a_job_is_in_the_table_the_report_and_a_sweep(ring, tmp_path):
     again = quench("sim", tmp_path / "run/scenario.yaml", "--json", "--threads=3").stdout
     assert again == (tmp_path / "run/result.json").read_text()
 
-    quench("sweep", ring, "--set=workloads.size=400KB,800KB", "--seeds=1", "--out", tmp_path / "all")
+    quench(
+        "sweep", ring, "--set=workloads.size=400KB,800KB", "--seeds=1", "--out", tmp_path / "all"
+    )
     with (tmp_path / "all/sweep.csv").open() as file:
         times = [float(row["job_<b>_completion_s"]) for row in csv.DictReader(file)]
     # Each of six steps takes 2.1 us, and a quarter of the size at about 11.2 GB/s.
@@ -114,4 +116,6 @@ def test_a_slurm_array_makes_every_run_of_a_sweep_once(slurm, ring, tmp_path):
     logs = "".join(path.read_text() for path in tmp_path.glob("slurm-*.out"))
     assert (logs.count("1 of 1 runs to make"), logs.count("0 of 6 runs to make")) == (6, 1), logs
     quench("sweep", *sweep, tmp_path / "here")
-    assert (tmp_path / "by slurm/sweep.csv").read_text() == (tmp_path / "here/sweep.csv").read_text()
+    assert (tmp_path / "by slurm/sweep.csv").read_text() == (
+        tmp_path / "here/sweep.csv"
+    ).read_text()

@@ -15,6 +15,8 @@ OUTPUTS = {
     "bmv2-tests/tofino/compiled": ("p4", "bmv2-tests/tofino/wrapper.p4"),
     "bmv2-tests/programs/compiled": ("p4", "bmv2-tests/programs/*.p4"),
     "examples/own-program/compiled": ("p4", "examples/own-program/router.p4"),
+    "examples/own-marker/compiled": ("p4", "examples/own-marker/marker.p4"),
+    "examples/papers/compiled": ("p4", "examples/papers/rate-marker.p4"),
     "host-agent/bpf/compiled": ("bpf", "host-agent/bpf/*.bpf.c"),
 }
 

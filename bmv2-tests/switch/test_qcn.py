@@ -140,3 +140,14 @@ def test_sampling_is_a_probability_that_adaptive_raises_up_to_tenfold(bench):
     assert 420 <= overload(bench, 1000) <= 580
     bench.apply(adaptive(1900))
     assert 15 <= overload(bench, 1000) <= 85
+
+
+def test_fair_feedback_spares_a_flow_below_its_share(bench):
+    bench.start("qcn: {qeq: 22 pkt, sampling: 100%, at: enqueue, feedback: fair}", buffer=400)
+    # Two flows have four frames in nine each, and a third has a third of the typical share.
+    sources = [3 if number % 9 == 8 else 1 + number % 9 % 2 for number in range(360)]
+    frames = [frame(ipv4(n, src=f"10.0.1.{source}"), size=100) for n, source in enumerate(sources)]
+    # The quoted packet starts at byte 40. By the second half, the averages have settled.
+    quoted = [(int.from_bytes(one[44:46]), one[15]) for one in bench.burst(frames)[1]]
+    late = {number: feedback for number, feedback in quoted if number >= 180}
+    assert late == {number: 63 for number in range(180, 360) if sources[number] != 3}

@@ -6,6 +6,7 @@ pub mod election;
 pub mod etcd;
 pub mod history;
 pub mod links;
+mod migration;
 pub mod progress;
 pub mod sqlite;
 

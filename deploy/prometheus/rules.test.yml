@@ -174,12 +174,12 @@ tests:
             exp_annotations:
               summary: "The mean queue of s1 port 1 is over 3 K or 4 Qeq. `quench doctor` names the cause."
 
-  - name: a margin of 0.5 on one port, and not of 1
+  - name: a finding on one port
     interval: 30s
     input_series:
-      - {series: 'quench_stability_margin{switch="s1",port="1",profile="low"}', values: 0.5x20}
-      - {series: 'quench_stability_margin{switch="s1",port="2",profile="low"}', values: 2x20}
-      - {series: 'quench_stability_margin{switch="s1",port="3",profile="disk"}', values: 1x20}
+      - {series: 'quench_model_findings{switch="s1",port="1",profile="low"}', values: 1x20}
+      - {series: 'quench_model_findings{switch="s1",port="2",profile="low"}', values: 0x20}
+      - {series: 'quench_model_findings{switch="s1",port="3",profile="disk"}', values: 0x20}
     alert_rule_test:
       - {eval_time: 4m, alertname: QuenchNoMargin}
       - eval_time: 8m

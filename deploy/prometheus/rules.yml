@@ -104,7 +104,7 @@ groups:
           summary: "The mean queue of {{ $labels.switch }} port {{ $labels.port }} is over 3 K or 4 Qeq. `quench doctor` names the cause."
 
       - alert: QuenchNoMargin
-        expr: min by (profile) (quench_stability_margin) < 1
+        expr: max by (profile) (quench_model_findings) > 0
         for: 5m
         labels: {severity: warning}
         annotations:

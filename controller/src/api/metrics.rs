@@ -54,6 +54,7 @@ const ECN_MAX: Name = ("quench_ecn_max_bytes", "The queue above which every pack
 const QEQ: Name = ("quench_qcn_qeq_bytes", "The queue that the congestion point aims at.");
 const MARGIN: Name =
     ("quench_stability_margin", "What the loop has over what a model says it needs. 1 is enough.");
+const FINDINGS: Name = ("quench_model_findings", "The faults that the models find in the setting.");
 
 /// Gives a port's counter metrics, each with the kind of count that the switch must have for it.
 fn totals(port: &PortCounters, discards: Discards) -> [(CounterKind, Name, u64); 12] {
@@ -319,14 +320,11 @@ fn thresholds(page: &mut Page, switch: &SwitchPlan, packet_size: Bytes) {
 fn margins(page: &mut Page, review: &Review, switch: usize, name: &str) {
     for (port, dscp, setting) in review.on_switch(switch) {
         let (port, dscp) = (port.to_string(), dscp.to_string());
+        let labels =
+            [("switch", name), ("port", &port), ("dscp", &dscp), ("profile", &setting.profile)];
+        page.gauge(FINDINGS, &labels, setting.findings() as f64);
         for outlook in &setting.outlooks {
-            let labels = [
-                ("switch", name),
-                ("port", &port),
-                ("dscp", &dscp),
-                ("profile", &setting.profile),
-                ("model", outlook.model),
-            ];
+            let labels = [&labels[..], &[("model", outlook.model)]].concat();
             page.gauge(MARGIN, &labels, outlook.margin);
         }
     }

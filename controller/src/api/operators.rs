@@ -177,7 +177,7 @@ impl Controller for OperatorApi {
         let desired = state.desired();
         let next = next_revision(
             &desired,
-            source(request.file_name, &request.text)?,
+            (source(request.file_name, &request.text)?, Default::default()),
             request.strict,
             None,
         )
@@ -292,6 +292,17 @@ impl Controller for OperatorApi {
         let record = requested_record(&state.history, revision, newest).await?;
         let source = state.history.source(&record.policy).await.map_err(store_error)?;
         Ok(Response::new(v1::GetPolicyResponse { revision, text: source.text().into() }))
+    }
+
+    async fn get_fabric(
+        &self,
+        call: Request<v1::GetFabricRequest>,
+    ) -> RpcResult<v1::GetFabricResponse> {
+        let (state, ..) = self.authorize(call, Need::Read).await?;
+        let current = state.desired().current.clone();
+        let source = state.history.source(&current.layout.file).await.map_err(store_error)?;
+        let (text, file_name) = (source.text().into(), source.name().into());
+        Ok(Response::new(v1::GetFabricResponse { revision: current.number, text, file_name }))
     }
 
     async fn list_revisions(

@@ -5,7 +5,8 @@ use std::sync::Arc;
 use quench_analysis::review::Review;
 use quench_api::v1::{AgentSettings, PortSettings, Setting};
 use quench_describe::Resolved;
-use quench_policy::{Plan, Policy};
+use quench_policy::{DerivedConstants, Plan, Policy};
+use quench_targets::AllTargets;
 use quench_yaml::{Problems, Source};
 
 use super::agent_settings::Settings;
@@ -21,6 +22,8 @@ pub struct Revision {
     pub policy: Policy,
     /// The [`canonical_hash`] of the policy.
     pub canonical_hash: [u8; 32],
+    /// The constants that the policy leaves out, as this revision has them.
+    pub derived: DerivedConstants,
     /// This is set if the controller was never given a policy. `policy` is then an empty one.
     pub no_policy: Option<NoPolicy>,
     pub plan: Plan,
@@ -29,13 +32,14 @@ pub struct Revision {
 }
 
 impl Revision {
+    /// The `kept` constants stand in place of today's defaults.
     pub fn new(
         number: u64,
-        source: Source,
+        (source, kept): (Source, DerivedConstants),
         layout: Arc<Layout>,
         no_policy: Option<NoPolicy>,
     ) -> Result<Self, Problems> {
-        let (policy, plan) = quench_targets::read_policy(&source, &layout.fabric)?;
+        let (policy, plan) = Plan::read(&source, &kept, &layout.fabric, &AllTargets)?;
         let settings = Settings::new(&plan, &layout.fabric);
         let (canonical_hash, review) =
             (canonical_hash(&policy), Review::new(&policy, &layout.fabric, &plan));
@@ -44,6 +48,7 @@ impl Revision {
             layout,
             source,
             canonical_hash,
+            derived: plan.derived_constants(&policy),
             no_policy,
             policy,
             plan,
@@ -55,6 +60,7 @@ impl Revision {
     /// Whether two revisions of the same fabric ask the same of every device.
     pub fn is_equivalent_to(&self, other: &Self) -> bool {
         self.canonical_hash == other.canonical_hash
+            && self.derived == other.derived
             && self.no_policy.is_none()
             && other.no_policy.is_none()
     }

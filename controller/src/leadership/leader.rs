@@ -23,7 +23,7 @@ use crate::state::changes::ChangeRequest;
 use crate::state::files::Files;
 use crate::state::{LeaderState, Options};
 use crate::store::UnusableStore;
-use crate::store::history::{Cause, Head, History, NoPolicy, Record};
+use crate::store::history::{Cause, Head, History, NoPolicy, derived_text};
 use crate::store::links::UnusedLinks;
 use crate::store::progress::RolloutProgress;
 use crate::switches::{self, ConcurrencyLimit};
@@ -35,10 +35,14 @@ async fn create_history(history: &History, files: &Arc<Files>) -> Result<Desired
     let policy = policy.map_or(Source::new("policy", "version: 1\n"), |file| file.source.clone());
     let file = fabric.clone();
     let layout = move || Arc::new(Layout::new(file.value, &file.source, None));
-    let first = spawn_blocking(|| Revision::new(1, policy, layout(), no_policy)).await??;
+    let first =
+        spawn_blocking(|| Revision::new(1, (policy, Default::default()), layout(), no_policy))
+            .await??;
     let record = ChangeRequest::from_controller("").record(Cause::Start, &first);
     let head = Head { revision: 1, rollout: None };
-    history.commit(&head, Some(&record), &[&first.source, &fabric.source]).await?;
+    let derived = derived_text(&first.derived);
+    let texts = Vec::from_iter(derived.iter().chain([&first.source, &fabric.source]));
+    history.commit(&head, Some(&record), &texts).await?;
     Ok(DesiredState::new(Arc::new(first), None, None))
 }
 
@@ -61,8 +65,9 @@ async fn load_history(history: &History, head: Head, files: &Arc<Files>) -> Resu
     let is_staged = head.rollout.as_ref().is_some_and(RolloutProgress::is_running);
     let mut revisions = Vec::new();
     for number in head.revision - u64::from(is_staged)..=head.revision {
-        let Record { policy, no_policy, .. } = history.record(number).await?;
-        let (policy, layout) = (history.source(&policy).await?, layout.clone());
+        let record = history.record(number).await?;
+        let (policy, layout, no_policy) =
+            (history.policy(&record).await?, layout.clone(), record.no_policy);
         let read = spawn_blocking(move || Revision::new(number, policy, layout, no_policy));
         revisions.push(Arc::new(read.await?.map_err(unreadable)?));
     }

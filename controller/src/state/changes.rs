@@ -6,7 +6,7 @@ use std::sync::Arc;
 use jiff::Timestamp;
 use quench_api::v1::RolloutOptions;
 use quench_fabric::Fabric;
-use quench_policy::Policy;
+use quench_policy::{DerivedConstants, Policy};
 use quench_yaml::{Source, printable};
 use tokio::task::spawn_blocking;
 use tonic::Status;
@@ -18,7 +18,9 @@ use super::{LeaderState, WarningKind};
 use crate::desired::DesiredState;
 use crate::desired::layout::{Layout, canonical_hash};
 use crate::desired::revision::Revision;
-use crate::store::history::{Blob, Cause, Continuation, Head, History, NoPolicy, Record};
+use crate::store::history::{
+    Blob, Cause, Continuation, Head, History, NoPolicy, Record, derived_text,
+};
 use crate::store::progress::{ResumeOptions, RolloutProgress};
 
 /// Who asks for a change, and why.
@@ -62,6 +64,7 @@ impl ChangeRequest {
             ends_rollout: false,
             policy: Blob::of(&revision.source),
             fabric: revision.layout.file.clone(),
+            derived: derived_text(&revision.derived).as_ref().map(Blob::of),
             no_policy: revision.no_policy.clone(),
             holds: Vec::new(),
         }
@@ -79,10 +82,10 @@ pub(super) fn caller_name(user: &str, author: &str) -> String {
 }
 
 /// Resolves the revision that `source` would become after `base`. If `strict` is set, any fault
-/// that the models find is an error.
+/// that the models find is an error, and so is a setting that they cannot judge.
 pub async fn next_revision(
     base: &DesiredState,
-    source: Source,
+    source: (Source, DerivedConstants),
     strict: bool,
     no_policy: Option<NoPolicy>,
 ) -> Result<Revision, Status> {
@@ -122,7 +125,7 @@ impl DesiredState {
     /// Resolves the next revision of `policy`, on `fabric` if one is given.
     async fn next_with_fabric(
         &self,
-        policy: Source,
+        policy: (Source, DerivedConstants),
         no_policy: Option<NoPolicy>,
         fabric: Option<Parsed<Fabric>>,
     ) -> Result<Revision, Status> {
@@ -158,8 +161,8 @@ pub async fn requested_record(
     history.record(revision).await.map_err(store_error)
 }
 
-/// Finds the latest revision whose policy differs from `current`'s. It skips revisions whose
-/// rollout was rolled back.
+/// Finds the latest revision whose policy or derived constants differ from `current`'s. It skips
+/// revisions whose rollout was rolled back.
 async fn last_other_policy(
     history: &History,
     current: &Revision,
@@ -168,8 +171,9 @@ async fn last_other_policy(
     for number in (1..current.number).rev() {
         let record = history.record(number).await?;
         if !later.ends_rollout {
-            let policy = Policy::parse(&history.source(&record.policy).await?);
-            if !policy.is_ok_and(|policy| canonical_hash(&policy) == current.canonical_hash) {
+            let (text, derived) = history.policy(&record).await?;
+            let is_same = |policy| canonical_hash(&policy) == current.canonical_hash;
+            if !Policy::parse(&text).is_ok_and(is_same) || derived.contradicts(&current.derived) {
                 return Ok(Some(record));
             }
         }
@@ -203,7 +207,9 @@ impl LeaderState {
         texts: &[&Source],
     ) -> Result<ChangeOutcome, Status> {
         let head = Head { revision: desired.current.number, rollout: desired.rollout.clone() };
-        self.history.commit(&head, record, texts).await.map_err(store_error)?;
+        let derived = record.and_then(|_| derived_text(&desired.current.derived));
+        let texts = Vec::from_iter(texts.iter().copied().chain(&derived));
+        self.history.commit(&head, record, &texts).await.map_err(store_error)?;
         let record = record.filter(|record| record.revision > self.desired().current.number);
         if let Some(Record { revision, user, author, message, .. }) = record {
             let who = caller_name(user, author);
@@ -232,7 +238,8 @@ impl LeaderState {
     ) -> Result<ChangeOutcome, Status> {
         let _commit_lock = self.commit_lock.lock().await;
         let base = self.base(&request)?;
-        let next = Arc::new(next_revision(&base, source, strict, None).await?);
+        let next =
+            Arc::new(next_revision(&base, (source, Default::default()), strict, None).await?);
         let staged =
             staging.map(|options| RolloutProgress::new(&options, next.number, &next.layout.fabric));
         let staged = staged.transpose().map_err(Status::invalid_argument)?;
@@ -290,7 +297,7 @@ impl LeaderState {
             }
             _ => requested_record(&self.history, to, base.current.number).await?,
         };
-        let source = self.history.source(&target.policy).await.map_err(store_error)?;
+        let source = self.history.policy(&target).await.map_err(store_error)?;
         let no_policy = base.no_policy_after_rollback().filter(|_| to == 0);
         let next = next_revision(&base, source, false, no_policy).await.map_err(|refusal| {
             let (revision, problems) = (target.revision, refusal.message());
@@ -364,7 +371,8 @@ impl LeaderState {
             return Ok(base.unchanged());
         };
         base.refuse_during_rollout()?;
-        let (policy, no_policy) = (base.current.source.clone(), base.current.no_policy.clone());
+        let Revision { source, derived, no_policy, .. } = &*base.current;
+        let (policy, no_policy) = ((source.clone(), derived.clone()), no_policy.clone());
         let text = file.source.clone();
         let next = base.next_with_fabric(policy, no_policy, Some(file)).await.map_err(|refusal| {
             let lead =
@@ -387,7 +395,8 @@ impl LeaderState {
         let _commit_lock = self.commit_lock.lock().await;
         let base = self.base(&request)?;
         let text = fabric.as_ref().map(|file| file.source.clone());
-        let next = base.next_with_fabric(policy.clone(), None, fabric).await?;
+        let next =
+            base.next_with_fabric((policy.clone(), Default::default()), None, fabric).await?;
         let texts = Vec::from_iter(text.iter().chain([&policy]));
         self.commit_at_once(next, request, Cause::Start, &texts).await.map(drop)
     }

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 
 use anyhow::{Result, bail, ensure};
 use jiff::Timestamp;
+use quench_policy::DerivedConstants;
 use quench_yaml::Source;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -12,8 +13,8 @@ use sha2::{Digest, Sha256};
 use super::progress::RolloutProgress;
 use super::{MAX_VALUE, Pair, Store, UnusableStore};
 
-const FORMAT_KEY: &str = "format";
-const FORMAT: u32 = 1;
+pub(super) const FORMAT_KEY: &str = "format";
+pub(super) const FORMAT: u32 = 2;
 pub const HEAD_KEY: &str = "head";
 const POLICY_FILE_KEY: &str = "policy-file";
 /// A record keeps only its last holds, so that it stays small.
@@ -46,6 +47,9 @@ pub struct Record {
     pub ends_rollout: bool,
     pub policy: Blob,
     pub fabric: Blob,
+    /// The constants that the policy leaves out, as [`derived_text`] writes them.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub derived: Option<Blob>,
     /// If this is set, `policy` is an empty placeholder that nobody asked for.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub no_policy: Option<NoPolicy>,
@@ -120,7 +124,13 @@ impl Blob {
     }
 }
 
-fn record_key(revision: u64) -> String {
+/// Gives the stored form of derived constants, or `None` if there are none.
+pub fn derived_text(derived: &DerivedConstants) -> Option<Source> {
+    let text = || serde_json::to_string(derived).expect("it is plain data");
+    (!derived.is_empty()).then(|| Source::new("derived constants", &text()))
+}
+
+pub(super) fn record_key(revision: u64) -> String {
     format!("revision/{revision}")
 }
 
@@ -128,7 +138,7 @@ pub(super) fn pair(key: &str, value: &impl Serialize) -> Pair {
     (key.into(), serde_json::to_vec(value).expect("it is plain data"))
 }
 
-fn chunks(source: &Source) -> impl Iterator<Item = Pair> {
+pub(super) fn chunks(source: &Source) -> impl Iterator<Item = Pair> {
     let (blob, chunks) = (Blob::of(source), source.text().as_bytes().chunks(MAX_VALUE));
     chunks.enumerate().map(move |(at, chunk)| (blob.key(at), chunk.to_vec()))
 }
@@ -157,7 +167,7 @@ impl History {
         }
     }
 
-    /// Reads the head and checks the format. It gives `None` only if no revision was ever stored.
+    /// Reads the head, and brings an older store to today's format. It gives `None` only if no revision was ever stored.
     pub async fn head(&self) -> Result<Option<Head>> {
         let mut is_new = true;
         for key in [FORMAT_KEY, HEAD_KEY, &record_key(1)] {
@@ -167,14 +177,18 @@ impl History {
             return Ok(None);
         }
         let format: u32 = self.read(FORMAT_KEY).await?;
-        if format != FORMAT {
+        if !(1..=FORMAT).contains(&format) {
             bail!(UnusableStore(format!(
-                "{} has format {format}, and this release reads format {FORMAT}. Nothing in it \
+                "{} has format {format}, and this release reads formats 1 to {FORMAT}. Nothing in it \
                  was changed. Run the newer release that wrote it",
                 self.0.name()
             )));
         }
-        self.read(HEAD_KEY).await.map(Some)
+        let head: Head = self.read(HEAD_KEY).await?;
+        if format == 1 {
+            self.migrate_from_format_1(head.revision).await?;
+        }
+        Ok(Some(head))
     }
 
     pub async fn record(&self, revision: u64) -> Result<Record> {
@@ -190,6 +204,16 @@ impl History {
         let whole = hex::encode(Sha256::digest(bytes)) == blob.sha256;
         ensure!(whole, self.damaged(format!("{:?} does not match its hash", blob.key(0))));
         Ok(source)
+    }
+
+    /// Reads a revision's policy, with the constants that were derived for it.
+    pub async fn policy(&self, record: &Record) -> Result<(Source, DerivedConstants)> {
+        let policy = self.source(&record.policy).await?;
+        let Some(blob) = &record.derived else { return Ok((policy, DerivedConstants::default())) };
+        let derived = serde_json::from_str(self.source(blob).await?.text());
+        let unreadable =
+            |error| self.damaged(format!("{:?} cannot be read ({error})", blob.key(0)));
+        Ok((policy, derived.map_err(unreadable)?))
     }
 
     /// Reads the `--policy` file as it was at the last start. Only a default store has it.

@@ -3,11 +3,14 @@
 mod cycle;
 mod fluid;
 mod hybrid;
+mod packets;
+pub mod ramp;
 mod shares;
 
 use quench_units::{Fraction, Packets, Time};
 
 pub use hybrid::Convergence;
+pub use packets::MIN_SHARE_PACKETS;
 pub use shares::{MixedRtts, Shares};
 
 use crate::network::{self, time};
@@ -99,11 +102,8 @@ impl WorstUndershoot {
 
 impl Dctcp {
     pub fn new(setting: Setting) -> Result<Self, ParameterError> {
-        let capacity = setting.port.capacity()?;
-        let (flows, rtt) = setting.flows.checked()?;
-        let (k, g) = (network::packets("k", setting.k, 0)?, checked_g(setting.g)?);
-        let model = Self { capacity, flows, bdp: capacity * rtt, k, g };
-        let max_window = MAX_WINDOW.min(MAX_CUT / g);
+        let model = Self::unchecked(setting)?;
+        let max_window = MAX_WINDOW.min(MAX_CUT / model.g);
         if model.window_packets() > max_window {
             let cause = format!("each flow's window would pass {max_window:.0} packets");
             return Err(ParameterError::outside(
@@ -113,6 +113,14 @@ impl Dctcp {
             ));
         }
         Ok(model)
+    }
+
+    /// Builds a model whose window may be too large for [`steady`](Self::steady).
+    pub(crate) fn unchecked(setting: Setting) -> Result<Self, ParameterError> {
+        let capacity = setting.port.capacity()?;
+        let (flows, rtt) = setting.flows.checked()?;
+        let (k, g) = (network::packets("k", setting.k, 0)?, checked_g(setting.g)?);
+        Ok(Self { capacity, flows, bdp: capacity * rtt, k, g })
     }
 
     /// Returns the bandwidth-delay product.

@@ -1,4 +1,4 @@
-//! Control-theoretic models of congestion control, from five papers. Nothing in this crate reads a
+//! Control-theoretic models of congestion control, from six papers. Nothing in this crate reads a
 //! clock or does I/O.
 //!
 //! Each model is built from a `Setting`, which it validates, and then computes figures such as its
@@ -11,6 +11,8 @@
 pub mod aqm;
 pub mod averaging;
 pub mod bounds;
+pub mod criteria;
+pub mod dcqcn;
 pub mod dctcp;
 mod error;
 pub mod fast;
@@ -18,9 +20,12 @@ pub mod link;
 mod network;
 pub mod numerics;
 pub mod qcn;
+pub mod ramp;
+pub mod rate_loop;
 pub mod rcp;
 pub mod review;
 pub mod study;
+pub mod transient;
 pub mod tune;
 
 pub use error::ParameterError;

@@ -1,6 +1,7 @@
 //! The numerical methods that the models share.
 
 pub mod delay;
+pub mod linearize;
 pub mod margin;
 pub mod solve;
 pub mod trace;

@@ -151,6 +151,11 @@ impl Qcn {
         self.gd
     }
 
+    /// Returns a policy's `gd`.
+    pub fn gd_per_step(&self) -> f64 {
+        self.gd * full_scale(self.qeq, self.w) / f64::from(MAX_FEEDBACK)
+    }
+
     pub fn fixed_point(&self) -> FixedPoint {
         let (feedback, averaging) = (self.steady_feedback(), self.recovery == Recovery::Averaging);
         FixedPoint {

@@ -4,8 +4,7 @@ pub(crate) mod conditions;
 mod dctcp;
 pub(crate) mod dctcp_model;
 mod fast;
-mod qcn;
-pub(crate) mod qcn_loop;
+mod rate_loop;
 mod reviewer;
 mod verdict;
 
@@ -13,22 +12,23 @@ use std::collections::{BTreeMap, HashMap};
 
 use quench_fabric::Fabric;
 use quench_policy::plan::{Class, PortPlan};
-use quench_policy::{DscpSet, Plan, Policy};
+use quench_policy::{DscpSet, Plan, Policy, Sender};
 use quench_units::{Packets, Rate};
 use quench_yaml::{Problem, Problems, SourceLocation, names};
 use serde::Serialize;
 
-pub use conditions::Conditions;
-use conditions::PortQueue;
+pub use conditions::{Conditions, PortQueue};
 use reviewer::Reviewer;
+pub use verdict::{Corner, Prediction, Span};
 use verdict::{Diagnostic, Verdict};
-pub use verdict::{Prediction, Span};
+
+use crate::rate_loop::RateLoop;
 
 /// The maximum number of findings in a review, and also of notes.
 const MAX_DIAGNOSTICS: usize = 100;
 
 /// What the models predict for a policy. Create it with [`new`](Self::new), and then show its
-/// [`warnings`](Self::warnings) or reject the policy with [`deny_findings`](Self::strictly).
+/// [`warnings`](Self::warnings) or reject the policy with [`deny_findings`](Self::deny_findings).
 #[derive(Debug, Clone, Serialize)]
 pub struct Review {
     pub conditions: Conditions,
@@ -36,8 +36,14 @@ pub struct Review {
     pub settings: Vec<Setting>,
     /// The problems that a model predicts, each with a value that works, and the unused profiles.
     pub findings: Vec<Problem>,
-    /// The parts of the policy that no model describes.
+    /// The parts of the policy that no model describes, and what else is worth knowing.
     pub notes: Vec<String>,
+    /// The parts that no model describes, and that no simulation has judged.
+    #[serde(skip)]
+    unjudged: Vec<Problem>,
+    /// The findings that belong to no setting: those of the buffers, and the unused profiles.
+    #[serde(skip)]
+    other_findings: [Vec<Problem>; 2],
     /// The number of model evaluations that the review took.
     #[serde(skip)]
     pub analyses: usize,
@@ -56,6 +62,50 @@ pub struct Setting {
     pub buffer: Packets,
     /// One prediction from each model that describes the setting.
     pub outlooks: Vec<Prediction>,
+    /// What the models expect at the flow counts that are worst for the setting.
+    pub corners: Vec<Corner>,
+    #[serde(skip)]
+    pub is_lossless: bool,
+    #[serde(skip)]
+    pub counts_frames: bool,
+    #[serde(skip)]
+    pub rate_loop: Option<RateLoop>,
+    /// The senders that the policy lets meet this setting.
+    #[serde(skip)]
+    pub senders: Vec<Sender>,
+    /// Where the setting's rule is written.
+    #[serde(skip)]
+    location: SourceLocation,
+    #[serde(skip)]
+    port_ids: Vec<(usize, u16)>,
+    #[serde(skip)]
+    diagnostics: Vec<(SourceLocation, Diagnostic)>,
+}
+
+impl Setting {
+    pub fn findings(&self) -> usize {
+        self.diagnostics.iter().filter(|(_, it)| it.is_warning()).count()
+    }
+
+    /// Lets a simulation have the last word. `fault` describes what went wrong in it, if anything did.
+    fn overrule(&mut self, fault: Option<String>) {
+        self.diagnostics.retain(|(_, it)| !matches!(it, Diagnostic::NotModeled(_)));
+        let Some(effect) = fault else {
+            for (_, diagnostic) in &mut self.diagnostics {
+                if let Diagnostic::Warning { effect, .. } = diagnostic {
+                    *diagnostic =
+                        Diagnostic::Note(format!("the simulator does not confirm this: {effect}"));
+                }
+            }
+            return;
+        };
+        let fixes = self.diagnostics.iter().filter_map(|(_, diagnostic)| match diagnostic {
+            Diagnostic::Warning { fix, .. } => Some(fix.clone()),
+            _ => None,
+        });
+        let fix = { fixes }.next().unwrap_or("run `quench tune`".into());
+        self.diagnostics.push((self.location.clone(), Diagnostic::Warning { effect, fix }));
+    }
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -75,59 +125,118 @@ struct Group<'a> {
 
 impl Review {
     pub fn new(policy: &Policy, fabric: &Fabric, plan: &Plan) -> Self {
-        let mut review = Self::with_conditions(Conditions::of(fabric), policy, plan);
-        review
-            .findings
-            .splice(0..0, plan.buffer_findings(fabric).into_iter().take(MAX_DIAGNOSTICS));
+        let mut review = Self::of_settings(Conditions::of(fabric), policy, plan, true);
+        review.other_findings = [
+            plan.buffer_findings(fabric),
+            policy.unused_profiles().take(MAX_DIAGNOSTICS).collect(),
+        ];
+        review.collect_diagnostics(plan);
         review
     }
 
-    /// Like [`new`](Self::new), for other flow counts or RTTs than the fabric states.
-    pub fn with_conditions(conditions: Conditions, policy: &Policy, plan: &Plan) -> Self {
-        let mut reviewer = Reviewer::new(policy, conditions);
+    /// Solves only the fluid models, and for other flow counts or RTTs than the fabric states. The review
+    /// has predictions, and no findings.
+    pub fn predictions(conditions: Conditions, policy: &Policy, plan: &Plan) -> Self {
+        Self::of_settings(conditions, policy, plan, false)
+    }
+
+    fn of_settings(
+        conditions: Conditions,
+        policy: &Policy,
+        plan: &Plan,
+        judges_starts: bool,
+    ) -> Self {
+        let mut reviewer = Reviewer::new(policy, conditions, judges_starts);
         let (groups, port_settings) = group(plan, reviewer.has_delay_based_senders());
-        let mut diagnostics: BTreeMap<(SourceLocation, Diagnostic), Vec<(usize, u16)>> =
-            BTreeMap::new();
         let mut settings = Vec::new();
         for Group { queue, class, ports } in groups {
-            let (profile, Verdict { outlooks, diagnostics: made }) = reviewer.check(queue, class);
-            for diagnostic in made {
-                diagnostics.entry(diagnostic).or_default().extend(&ports);
-            }
-            let PortQueue { rate, buffer } = queue;
+            let (profile, Verdict { outlooks, corners, diagnostics }) =
+                reviewer.check(queue, class);
+            let PortQueue { rate, buffer, is_lossless, counts_frames } = queue;
+            let rule =
+                || policy.rules.iter().find(|rule| rule.profile == profile).map(|it| &it.location);
+            let meets = |sender: &Sender| reviewer::needs_no_class(*sender) == class.is_none();
             settings.push(Setting {
-                ports: describe_ports(plan, ports),
-                profile,
+                ports: describe_ports(plan, ports.clone()),
                 rate,
                 buffer,
                 outlooks,
+                corners,
+                is_lossless,
+                counts_frames,
+                rate_loop: class.and_then(|class| reviewer.rate_loop(rate, class)),
+                senders: reviewer.senders().filter(meets).take(MAX_DIAGNOSTICS).collect(),
+                location: class.map(|class| &class.rule).or_else(rule).cloned().unwrap_or_default(),
+                profile,
+                port_ids: ports,
+                diagnostics,
             });
         }
+        let (findings, notes, unjudged, other_findings) = Default::default();
+        let analyses = reviewer.analyses();
+        Self {
+            conditions,
+            settings,
+            findings,
+            notes,
+            unjudged,
+            other_findings,
+            analyses,
+            port_settings,
+        }
+    }
 
-        let (mut findings, mut notes) = (Vec::new(), Vec::new());
-        for ((location, diagnostic), ports) in diagnostics {
+    /// Takes the verdicts of the simulator, each after its setting's index. A verdict is `None` if all
+    /// of the setting's runs were good, and otherwise says what went wrong.
+    pub fn overrule(
+        &mut self,
+        plan: &Plan,
+        verdicts: impl IntoIterator<Item = (usize, Option<String>)>,
+    ) {
+        verdicts.into_iter().for_each(|(setting, fault)| self.settings[setting].overrule(fault));
+        self.collect_diagnostics(plan);
+    }
+
+    /// Gives each diagnostic once, for all the ports that it holds on.
+    fn collect_diagnostics(&mut self, plan: &Plan) {
+        let mut ports: BTreeMap<&(SourceLocation, Diagnostic), Vec<(usize, u16)>> = BTreeMap::new();
+        for setting in &self.settings {
+            setting
+                .diagnostics
+                .iter()
+                .for_each(|it| ports.entry(it).or_default().extend(&setting.port_ids));
+        }
+        let [of_buffers, unused] = self.other_findings.clone();
+        let (mut findings, mut notes, mut unjudged) = (of_buffers, Vec::new(), Vec::new());
+        for ((location, diagnostic), ports) in ports {
             let on = |text| format!("on {}, {text}", describe_ports(plan, ports));
             match diagnostic {
                 Diagnostic::Warning { effect, fix } if findings.len() < MAX_DIAGNOSTICS => {
                     findings.push(location.problem(on(effect), fix));
                 }
-                Diagnostic::NotModeled(why) if notes.len() < MAX_DIAGNOSTICS => {
-                    notes.push(location.problem(on(why), "try it with `quench sim`").in_one_line());
+                Diagnostic::NotModeled(why) if unjudged.len() < MAX_DIAGNOSTICS => {
+                    unjudged.push(location.problem(on(why), "judge it with --simulate"));
+                }
+                Diagnostic::Note(text) if notes.len() < MAX_DIAGNOSTICS => {
+                    notes.push(format!("{location}: {}", on(text)))
                 }
                 _ => {}
             }
         }
-        findings.extend(policy.unused_profiles().take(MAX_DIAGNOSTICS - findings.len()));
-        Self { conditions, settings, findings, notes, analyses: reviewer.analyses(), port_settings }
+        findings.extend(unused);
+        findings.truncate(MAX_DIAGNOSTICS);
+        notes.splice(0..0, unjudged.iter().map(Problem::in_one_line));
+        notes.truncate(MAX_DIAGNOSTICS);
+        (self.findings, self.notes, self.unjudged) = (findings, notes, unjudged);
     }
 
     pub fn warnings(&self) -> impl Iterator<Item = String> {
         self.findings.iter().map(Problem::in_one_line)
     }
 
-    /// Fails if the review has any finding.
+    /// Fails if the review has any finding, or any setting that nothing has judged.
     pub fn deny_findings(&self) -> Result<(), Problems> {
-        Problems::of(self.findings.iter().cloned())
+        Problems::of(self.findings.iter().chain(&self.unjudged).cloned())
     }
 
     /// Lists each port and traffic class of the switch at this index, with its setting.
@@ -147,7 +256,13 @@ fn group(plan: &Plan, is_delay_based: bool) -> (Vec<Group<'_>>, Vec<Vec<PortSett
             let active = classes.iter().filter(|class| class.is_active());
             for class in active.map(Some).chain(is_delay_based.then_some(None)) {
                 let buffer = class.map_or(port.lossy_buffer, |class| port.capacity(class));
-                let queue = PortQueue { rate, buffer };
+                let is_lossless = class.is_some_and(Class::is_lossless);
+                let queue = PortQueue {
+                    rate,
+                    buffer,
+                    is_lossless,
+                    counts_frames: port.depth_per_packet == 1,
+                };
                 let key = (queue, class.map(|class| &class.profile));
                 let setting = *known.entry(key).or_insert_with(|| {
                     groups.push(Group { queue, class, ports: Vec::new() });

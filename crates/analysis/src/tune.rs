@@ -3,19 +3,19 @@
 
 mod dctcp;
 mod policy_file;
-mod qcn;
+mod rate_loop;
 mod search;
 
 use std::collections::BTreeMap;
 
 use quench_fabric::{Fabric, Port, Switch};
+use quench_policy::Policy;
 use quench_units::{Fraction, Packets, Rate, Time};
 use quench_yaml::Source;
 use serde::Serialize;
 
 use crate::ParameterError;
-use crate::review::conditions::PortQueue;
-use crate::review::{Conditions, Review};
+use crate::review::{Conditions, PortQueue, Review};
 pub use search::{Candidate, Constraint};
 
 const MAX_RATES: usize = 32;
@@ -24,6 +24,8 @@ const MAX_RATES: usize = 32;
 pub enum Algorithm {
     Dctcp,
     Qcn,
+    Dcqcn,
+    DcqcnNic,
 }
 
 /// What the tuner optimizes. Every goal keeps the link full and the margin intact, and keeps the
@@ -43,13 +45,15 @@ pub struct TuneRequest {
     pub goal: Goal,
     /// The longest time that a packet may wait in a queue.
     pub latency: Option<Time>,
-    /// The upper bound on [`Candidate::convergence`]. If it is `None`, QCN uses a default bound.
+    /// The upper bound on [`Candidate::convergence`].
     pub convergence: Option<Time>,
     /// The amount by which the safety factor must exceed 1.
     pub margin: Fraction,
     /// The lowest K or Qeq to use, as room for the bursts that the models ignore. `None` means
     /// [`Algorithm::min_threshold`].
     pub min_threshold: Option<Packets>,
+    /// How many answers the simulator has refuted. Each makes the tuner leave more room.
+    pub refuted: u32,
 }
 
 /// The tuner's result. Its fields are the JSON of `quench tune --json`.
@@ -60,6 +64,10 @@ pub struct Tuning {
     pub conditions: Conditions,
     /// One profile for each port rate, slowest first.
     pub profiles: Vec<Tuned>,
+    #[serde(skip)]
+    pub parsed: Policy,
+    #[serde(skip)]
+    pub review: Review,
 }
 
 /// The profile that was tuned for the ports of one rate.
@@ -93,6 +101,7 @@ impl Algorithm {
         match self {
             Self::Dctcp => Packets(12),
             Self::Qcn => Packets(22),
+            Self::Dcqcn | Self::DcqcnNic => Packets(40),
         }
     }
 }
@@ -119,21 +128,22 @@ pub fn tune(fabric: &Fabric, request: &TuneRequest) -> Result<Tuning, Infeasible
     let (conditions, queues) = (Conditions::of(fabric), queues(fabric)?);
     let profiles = match request.algorithm {
         Algorithm::Dctcp => dctcp::tune(&conditions, &queues, request)?,
-        Algorithm::Qcn => {
-            let each = queues.iter().map(|queue| qcn::tune(&conditions, *queue, request));
+        Algorithm::Qcn | Algorithm::Dcqcn | Algorithm::DcqcnNic => {
+            let each = queues.iter().map(|queue| rate_loop::tune(&conditions, *queue, request));
             each.collect::<Result<_, _>>()?
         }
     };
     let policy = policy_file::render(&conditions, request, &profiles);
     // Switches have limits of their own, which show only when the policy is resolved to a plan.
     let checked = quench_targets::read_policy(&Source::new("the tuned policy", &policy), fabric)
-        .and_then(|(policy, plan)| Review::new(&policy, fabric, &plan).deny_findings());
-    checked.map_err(|problems| Infeasible {
+        .map(|(policy, plan)| (Review::new(&policy, fabric, &plan), policy))
+        .and_then(|both| both.0.deny_findings().map(|()| both));
+    let (review, parsed) = checked.map_err(|problems| Infeasible {
         binds: Constraint::Fabric,
         cause: format!("the best policy does not fit the fabric: {}", problems[0].cause),
         fix: problems[0].fix.clone(),
     })?;
-    Ok(Tuning { policy, conditions, profiles })
+    Ok(Tuning { policy, conditions, profiles, parsed, review })
 }
 
 /// Lists each port rate with the smallest buffer that it has in the fabric.
@@ -149,12 +159,14 @@ fn queues(fabric: &Fabric) -> Result<Vec<PortQueue>, Infeasible> {
             .and_modify(|buffer_so_far: &mut Packets| *buffer_so_far = buffer.min(*buffer_so_far))
             .or_insert(buffer);
     }
+    let counts_frames =
+        fabric.switches.iter().any(|it| it.depth_per_packet(fabric.packet_size) == 1);
     let (cause, fix) = match min_buffers.len() {
         0 => ("no port of the fabric has a `rate`".into(), "give the ports one"),
         1..=MAX_RATES => {
             return Ok(min_buffers
                 .into_iter()
-                .map(|(rate, buffer)| PortQueue { rate, buffer })
+                .map(|(rate, buffer)| PortQueue { rate, buffer, is_lossless: false, counts_frames })
                 .collect());
         }
         _ => (format!("the ports have over {MAX_RATES} rates"), "tune for some of them"),

@@ -85,3 +85,9 @@ impl RunProgress {
         self.bar.set_message(message);
     }
 }
+
+/// Shows the progress of simulations, in the form of `quench_verify::Progress`.
+pub fn simulations(total: usize) -> Box<dyn Fn() + Send + Sync> {
+    let progress = TaskProgress::new("simulating", total);
+    Box::new(move || progress.finish_one())
+}

@@ -12,7 +12,7 @@ mod qcn;
 mod qcn_aimd;
 mod state;
 
-pub use defaults::{Link, default_sampling};
+pub use defaults::{Link, default_sampling, two_digits};
 pub use point::ReactionPoint;
 use quench_units::{Bytes, Fraction, Rate, Time};
 use serde::ser::SerializeMap;
@@ -105,6 +105,16 @@ impl Serialize for Algorithm {
 }
 
 impl Constants {
+    /// Gives the keys that the algorithm uses, with their values.
+    pub fn used(&self) -> impl Iterator<Item = (&'static str, Value)> + use<> {
+        let (algorithm, all) = (self.algorithm, Self::KEYS.iter().copied().zip(self.values()));
+        all.filter(move |(key, _)| algorithm.uses(key))
+    }
+
+    pub fn get(&self, key: &str) -> Option<Value> {
+        Some(self.values()[Self::KEYS.iter().position(|known| *known == key)?])
+    }
+
     /// The shortest time between a receiver's notifications about one flow.
     pub fn notification_interval(&self) -> Time {
         if self.algorithm.uses("interval") { self.interval } else { self.min_time_between_cnps }
@@ -116,11 +126,7 @@ impl Serialize for Constants {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         let mut map = serializer.serialize_map(None)?;
         map.serialize_entry("algorithm", &self.algorithm)?;
-        for (key, value) in Self::KEYS.iter().zip(self.values()) {
-            if self.algorithm.uses(key) {
-                map.serialize_entry(key, &value)?;
-            }
-        }
+        self.used().try_for_each(|(key, value)| map.serialize_entry(key, &value))?;
         map.end()
     }
 }

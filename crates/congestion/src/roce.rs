@@ -11,6 +11,8 @@ pub const UDP_PORT: u16 = 4791;
 pub const BTH: Bytes = Bytes(12);
 /// The invariant CRC, which ends every packet.
 pub const ICRC: Bytes = Bytes(4);
+/// The IPv4, UDP and base transport headers, and the ICRC.
+pub const HEADERS: Bytes = Bytes(44);
 /// Packet sequence numbers (PSNs), message numbers and queue pairs have 24 bits.
 pub const NUMBERS: u64 = 1 << 24;
 
@@ -25,6 +27,11 @@ const ACK: u8 = 0x1f;
 const NAK: u8 = 0x60;
 const BECN: u8 = 0x40;
 const ACK_REQUEST: u8 = 0x80;
+
+/// Gives the largest of InfiniBand's MTUs that fits in `room`.
+pub fn standard_payload(room: Bytes) -> Option<Bytes> {
+    [4096, 2048, 1024, 512, 256].map(Bytes).into_iter().find(|it| *it <= room)
+}
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Packet {

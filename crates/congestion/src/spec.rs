@@ -140,4 +140,16 @@ impl Value {
     pub fn get<T: Kind>(self) -> Option<T> {
         T::from_value(self)
     }
+
+    /// Reads a reaction's value of this one's kind, in the form in which it prints.
+    pub fn parse_like(self, text: &str) -> Option<Self> {
+        match self {
+            Self::Fraction(_) => text.parse().ok().map(Self::Fraction),
+            Self::Bytes(_) => text.parse().ok().map(Self::Bytes),
+            Self::Time(_) => text.parse().ok().map(Self::Time),
+            Self::Rate(_) => text.parse().ok().map(Self::Rate),
+            Self::Count(_) => text.parse().ok().map(Self::Count),
+            Self::Segments(_) => None,
+        }
+    }
 }

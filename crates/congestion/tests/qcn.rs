@@ -4,7 +4,7 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use quench_congestion::CongestionControl;
 use quench_congestion::qcn::{Malformed, Notification, PointId};
-use quench_congestion::reaction::{Constants, Phase, ReactionPoint, default_sampling};
+use quench_congestion::reaction::{Constants, Link, Phase, ReactionPoint, default_sampling};
 use quench_units::ethernet::Mac;
 use quench_units::{Bytes, Fraction, Rate, Time};
 
@@ -72,34 +72,49 @@ fn malformed_notifications_are_told_apart() {
 #[test]
 fn the_defaults_at_10_gbps_are_those_of_the_mib() {
     for rtt in [0, 50, 200].map(Time::from_micros) {
-        let c = Constants::derive(LINK, rtt, None);
+        let c = Constants::derive(Link::new(LINK, rtt));
         assert_eq!((c.gd, c.min_factor), (Fraction::new(1, 128), Fraction::new(1, 2)));
         assert_eq!(
             (c.byte_cycle, c.timer, c.threshold),
             (Bytes(150_000), Time::from_millis(15), 5)
         );
         assert_eq!([c.increase, c.hyper_increase, c.min_rate], [5, 50, 5].map(Rate::from_mbps));
-        assert_eq!(default_sampling(LINK, rtt), Fraction::new(1, 100));
+        assert_eq!(default_sampling(Link::new(LINK, rtt)), Fraction::new(1, 100));
     }
 }
 
 #[test]
-fn a_longer_round_trip_slows_the_loop_in_proportion() {
-    let rtt = Time::from_micros(800);
-    let c = Constants::derive(LINK, rtt, None);
-    assert_eq!((c.byte_cycle, c.timer), (Bytes(600_000), Time::from_millis(60)));
-    assert_eq!((c.gd, default_sampling(LINK, rtt)), (Fraction::new(1, 512), Fraction::new(1, 400)));
+fn a_faster_or_longer_link_is_scaled_by_its_bytes_in_flight() {
+    // 2.4 MB are in flight, which is four times 600 KB, so the stretch is 2.
+    for (mbps, micros) in [(100_000, 192), (10_000, 1920)] {
+        let link = Link::new(Rate::from_mbps(mbps), Time::from_micros(micros));
+        let c = Constants::derive(link);
+        assert_eq!((default_sampling(link), c.gd), (Fraction::new(1, 320), Fraction::new(1, 2300)));
+        assert_eq!((c.byte_cycle, c.timer.0 * mbps), (Bytes(7_200_000), 230_000_000_000));
+        assert_eq!(c.increase, Rate(130 * mbps));
+    }
+}
+
+#[test]
+fn fair_feedback_gets_the_scaled_rule_in_place_of_the_standards_constants() {
+    // The rule counts at least 300 KB.
+    let link = Link { has_fair_feedback: true, ..Link::new(LINK, Time::from_micros(50)) };
+    assert_eq!(
+        (default_sampling(link), Constants::derive(link).gd),
+        (Fraction::new(1, 40), Fraction::new(1, 290))
+    );
 }
 
 #[test]
 fn a_slow_link_gets_a_quicker_loop_unless_it_samples_too_little() {
     let (rate, rtt) = (Rate::from_mbps(100), Time::from_millis(2));
-    let c = Constants::derive(rate, rtt, None);
+    let c = Constants::derive(Link::new(rate, rtt));
     // 350 KB take 28 ms at 100 Mb/s.
     assert_eq!((c.byte_cycle, c.timer), (Bytes(25_000), Time::from_millis(28)));
     assert_eq!([c.increase, c.hyper_increase, c.min_rate], [80_000, 160_000, 1_250_000].map(Rate));
-    assert_eq!(default_sampling(rate, rtt), Fraction::new(3, 100));
-    let c = Constants::derive(rate, rtt, Some(Fraction::new(1, 100)));
+    assert_eq!(default_sampling(Link::new(rate, rtt)), Fraction::new(3, 100));
+    let c =
+        Constants::derive(Link { sampling: Some(Fraction::new(1, 100)), ..Link::new(rate, rtt) });
     assert_eq!((c.byte_cycle, c.timer), (Bytes(150_000), Time::from_millis(1500)));
 }
 

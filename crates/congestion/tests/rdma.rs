@@ -12,8 +12,7 @@ use quench_units::{Bytes, Rate, Time};
 const LINK: Rate = Rate::from_mbps(100_000);
 
 fn nic(change: impl Fn(&mut Constants)) -> ReactionPoint {
-    let mut constants =
-        Algorithm::DcqcnNic.defaults(Link { rate: LINK, rtt: Time(8000), sampling: None });
+    let mut constants = Algorithm::DcqcnNic.defaults(Link::new(LINK, Time(8000)));
     change(&mut constants);
     ReactionPoint::new(constants, LINK, 1, Time(0))
 }

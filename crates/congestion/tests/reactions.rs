@@ -13,13 +13,14 @@ fn aimd() -> ReactionPoint {
 }
 
 fn dcqcn_defaults(rate: Rate, rtt: Time) -> Constants {
-    Algorithm::Dcqcn.defaults(Link { rate, rtt, sampling: None })
+    Algorithm::Dcqcn.defaults(Link::new(rate, rtt))
 }
 
-/// Makes DCQCN with g = 1/4, and a period of 1 ms for alpha.
+/// Makes DCQCN with g = 1/4, a period of 1 ms for alpha, and the paper's increase.
 fn dcqcn() -> ReactionPoint {
     let mut constants = dcqcn_defaults(LINK, Time(0));
     (constants.g, constants.alpha_timer) = (Fraction::new(1, 4), Time::from_millis(1));
+    constants.increase = Rate::from_mbps(40);
     ReactionPoint::new(constants, LINK, 7, Time(0))
 }
 
@@ -83,11 +84,12 @@ fn dcqcn_recovers_like_qcn() {
 }
 
 #[test]
-fn the_defaults_of_dcqcn_at_40_gbps_are_those_of_its_paper() {
+fn the_defaults_of_dcqcn_follow_its_interval() {
+    // 400 KB take 80 us at 40 Gb/s, and 60 bits in that time are 750 kb/s.
     let c = dcqcn_defaults(LINK, Time::from_micros(10));
-    assert_eq!([c.interval, c.timer, c.alpha_timer], [50, 55, 55].map(Time::from_micros));
-    assert_eq!((c.g, c.byte_cycle, c.threshold), (Fraction::new(1, 256), Bytes(10_000_000), 5));
-    assert_eq!(c.increase, Rate::from_mbps(40));
+    assert_eq!([c.interval, c.timer, c.alpha_timer], [80, 36, 88].map(Time::from_micros));
+    assert_eq!((c.g, c.byte_cycle, c.threshold), (Fraction::new(1, 256), Bytes(400_000), 5));
+    assert_eq!([c.increase, c.hyper_increase], [750_000, 2_700_000].map(Rate));
     // 250 KB take 20 ms at 100 Mb/s.
     let interval = |rate, rtt| dcqcn_defaults(rate, Time::from_millis(rtt)).interval;
     assert_eq!(

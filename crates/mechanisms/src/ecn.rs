@@ -70,6 +70,16 @@ struct Average {
 }
 
 impl Marking {
+    /// The probability that a packet is marked at a depth of so many packets.
+    pub fn probability_at(self, depth: f64) -> f64 {
+        let [min, max] = [self.min, self.max].map(|packets| packets.0 as f64);
+        match depth {
+            _ if depth > max => 1.0,
+            _ if depth > min => self.probability.as_f64() * (depth - min) / (max - min),
+            _ => 0.0,
+        }
+    }
+
     fn average(self) -> Option<Average> {
         Some(Average { weight: self.weight?, at: self.at })
     }

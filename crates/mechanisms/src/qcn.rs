@@ -4,13 +4,13 @@
 use std::ops::RangeInclusive;
 
 use quench_congestion::qcn::{MAX_FEEDBACK, PointId};
-use quench_congestion::reaction::default_sampling;
-use quench_units::{Fraction, Packets, QueueSize};
+use quench_congestion::reaction::{self, default_sampling};
+use quench_units::{Fraction, Packets, QueueSize, Rate, Time};
 use quench_yaml::document::Item;
 use quench_yaml::keys::Mapping;
 use quench_yaml::kinds::QUEUE_SIZE;
 use quench_yaml::schema::{self, Schema};
-use quench_yaml::{Located, Problem, SourceLocation};
+use quench_yaml::{Located, Problem, SourceLocation, is_default};
 use serde::{Serialize, Serializer};
 
 use crate::{
@@ -27,6 +27,15 @@ pub const CONGESTION_POINT: Control = Control {
     uses_bit: None,
 };
 
+const FAIR_SHARE: Control = Control {
+    key: "qcn.feedback",
+    name: "QuenchFairShare",
+    file: "fair.p4",
+    table: "quench_fair_shares",
+    scope: Scope::Class,
+    uses_bit: Some(4),
+};
+
 /// The control divides by FbMax through a multiplication, which is exact up to this value.
 const MAX_SCALED_FB: u64 = (1 << 28) - 1;
 /// The fraction bits of the multiplier that quantizes Fb.
@@ -41,6 +50,8 @@ pub struct QcnConfig {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub base: Option<Fraction>,
     pub at: MeasuredAt,
+    #[serde(skip_serializing_if = "is_default")]
+    pub feedback: Feedback,
     #[serde(skip)]
     pub w_location: SourceLocation,
     #[serde(skip)]
@@ -63,12 +74,30 @@ pub struct CongestionPoint {
     pub sampling: Fraction,
     pub adaptive: bool,
     pub at: MeasuredAt,
+    #[serde(skip_serializing_if = "is_default")]
+    pub feedback: Feedback,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Feedback {
+    /// The feedback depends on the queue alone.
+    #[default]
+    Standard,
+    /// The feedback is weighted by how far the flow is over its share, after AF-QCN.
+    Fair,
 }
 
 impl QcnConfig {
+    /// Gives what the defaults are derived from, on a port of `rate` with a loop delay of `rtt`.
+    pub fn link(&self, rate: Rate, rtt: Time) -> reaction::Link {
+        let has_fair_feedback = self.feedback == Feedback::Fair;
+        reaction::Link { rate, rtt, sampling: self.equivalent_base(), has_fair_feedback }
+    }
+
     /// The base of an adaptive sampling that would notify about as often as the policy's sampling.
     /// It is `None` if the policy leaves the sampling to the default.
-    pub fn equivalent_base(&self) -> Option<Fraction> {
+    fn equivalent_base(&self) -> Option<Fraction> {
         match self.sampling {
             Sampling::Fixed(p) => Some(Fraction::new(2 * p.of(1_000_000), 3_000_000)),
             Sampling::Adaptive => self.base,
@@ -115,6 +144,9 @@ quench_yaml::keys! {
         base = schema::named("fraction");
         /// When the queue's depth is measured. The default is `dequeue`.
         at: MeasuredAt = MeasuredAt::choices();
+        /// With `fair`, a flow's feedback is weighted by how far it is over its share. The default
+        /// is `standard`.
+        feedback: Feedback = [("standard", Feedback::Standard), ("fair", Feedback::Fair)];
     }
 }
 
@@ -149,6 +181,7 @@ impl Mapping for QcnConfig {
             // The program samples a packet as it leaves. The depth at enqueue is by then one
             // queueing delay old, which would lengthen the control loop.
             at: keys.at().read().unwrap_or(MeasuredAt::Dequeue),
+            feedback: keys.feedback().read().unwrap_or_default(),
             qeq: qeq?,
             w_location: w_item.location(),
             base_location: base.unwrap_or(item).location(),
@@ -162,13 +195,13 @@ impl Mapping for QcnConfig {
 
 impl Mechanism for QcnConfig {
     const KEY: &'static str = CONGESTION_POINT.key;
-    const CONTROLS: &'static [Control] = &[CONGESTION_POINT];
+    const CONTROLS: &'static [Control] = &[CONGESTION_POINT, FAIR_SHARE];
     const MARKS: bool = false;
 
     type Settings = CongestionPoint;
 
     fn resolve(&self, port: EgressPort<'_>) -> CongestionPoint {
-        let default = || default_sampling(port.rate, port.fabric.loop_delay());
+        let default = || default_sampling(self.link(port.rate, port.fabric.loop_delay()));
         CongestionPoint {
             id: PointId::new(port.switch.mac, port.port.id),
             qeq: port.packets(*self.qeq),
@@ -176,6 +209,7 @@ impl Mechanism for QcnConfig {
             sampling: self.given_sampling().unwrap_or_else(default),
             adaptive: self.sampling == Sampling::Adaptive,
             at: self.at,
+            feedback: self.feedback,
         }
     }
 
@@ -195,6 +229,10 @@ impl Mechanism for QcnConfig {
         vec![self.qeq.location.problem(cause, "lower `qeq`, or bring `w` nearer to 1")]
     }
 
+    fn controls(qcn: CongestionPoint) -> &'static [Control] {
+        if qcn.feedback == Feedback::Fair { Self::CONTROLS } else { &[CONGESTION_POINT] }
+    }
+
     fn actions(qcn: CongestionPoint, link: Link) -> Vec<(&'static Control, Action)> {
         let base = qcn.sampling.of(PROBABILITY_ONE).max(1);
         let step = (qcn.max_sampling_factor() - 1) * base / u64::from(MAX_FEEDBACK);
@@ -211,7 +249,11 @@ impl Mechanism for QcnConfig {
             ("fb_scale", (u64::from(MAX_FEEDBACK) << FB_SCALE_BITS).div_ceil(fb_max)),
             ("packet_size", link.packet_size.0.div_ceil(link.depth_per_packet)),
         ];
-        vec![(&CONGESTION_POINT, ("quench_sample", parameters))]
+        let mut actions = vec![(&CONGESTION_POINT, ("quench_sample", parameters))];
+        if qcn.feedback == Feedback::Fair {
+            actions.push((&FAIR_SHARE, ("quench_weigh", Vec::new())));
+        }
+        actions
     }
 
     fn queue_range(qcn: CongestionPoint) -> Option<RangeInclusive<Packets>> {
@@ -220,12 +262,16 @@ impl Mechanism for QcnConfig {
 
     fn describe(&self, qcn: CongestionPoint, depth: FormatDepth<'_>) -> KeyValues {
         let prefix = if qcn.adaptive { "adaptive from " } else { "" };
-        vec![
+        let mut lines = vec![
             ("qcn.qeq".into(), depth(*self.qeq, qcn.qeq)),
             ("qcn.w".into(), qcn.w.to_string()),
             ("qcn.sampling".into(), format!("{prefix}{}", qcn.sampling)),
             ("qcn.at".into(), qcn.at.name().into()),
-        ]
+        ];
+        if qcn.feedback == Feedback::Fair {
+            lines.push(("qcn.feedback".into(), "fair".into()));
+        }
+        lines
     }
 }
 

@@ -9,6 +9,6 @@ mod policy;
 
 pub use plan::Plan;
 pub use policy::{
-    DscpSet, Policy, Profile, Queue, Reaction, Rule, Sender, read_sender, schema_definitions,
-    segments,
+    DerivedConstants, DscpSet, Policy, Profile, Queue, Reaction, Rule, Sender, read_sender,
+    schema_definitions, segments,
 };

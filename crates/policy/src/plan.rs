@@ -3,6 +3,7 @@
 mod buffers;
 mod class;
 mod hosts;
+mod incast;
 mod lossless;
 mod ports;
 mod queues;
@@ -22,7 +23,7 @@ pub use queues::NOTIFICATION_QUEUE;
 use selection::VisitBudget;
 use serde::Serialize;
 
-use crate::Policy;
+use crate::{DerivedConstants, Policy};
 
 #[derive(Debug, Clone, Serialize)]
 pub struct Plan {
@@ -78,20 +79,37 @@ pub trait TargetChecks {
 
 impl Plan {
     /// Parses a policy and resolves it for real hosts. The policy's own problems are reported
-    /// together with those that it has on `fabric`.
+    /// together with those that it has on `fabric`. The `kept` constants stand in place of defaults.
     pub fn read(
         policy: &Source,
+        kept: &DerivedConstants,
         fabric: &Fabric,
         targets: &dyn TargetChecks,
     ) -> Result<(Policy, Self), Problems> {
         document::read(policy, |root| {
-            let policy = Policy::read(root, true, Some(fabric))?;
+            let mut policy = Policy::read(root, true, Some(fabric))?;
+            policy.keep_derived(kept);
             for (key, name, location) in policy.simulator_only() {
                 let cause = format!("Linux has no {key} `{name}`");
                 root.record(location.problem(cause, "choose another, or use `quench sim`"));
             }
             Self::or_report(root, &policy, fabric, targets).map(|plan| (policy, plan))
         })
+    }
+
+    /// Gives the constants that `policy` leaves out, as this plan of it has them.
+    pub fn derived_constants(&self, policy: &Policy) -> DerivedConstants {
+        let mut derived = DerivedConstants::default();
+        for ReactionPlan { profile: name, rate, constants, .. } in &self.reactions {
+            let profile = &policy.profiles[name];
+            derived.add(
+                (name, profile),
+                (*rate, self.rtt),
+                constants,
+                profile.sampling(*rate, self.rtt),
+            );
+        }
+        derived
     }
 
     /// Like [`new`](Self::new), but records the problems in `item`, from which `policy` was read.

@@ -1,5 +1,6 @@
 //! The policy file: named profiles, and rules that bind them to ports.
 
+mod derived;
 mod dscp;
 mod keys;
 mod parameters;
@@ -11,6 +12,7 @@ mod sender;
 
 use std::collections::{BTreeMap, HashSet};
 
+pub use derived::DerivedConstants;
 pub use dscp::DscpSet;
 pub use keys::schema_definitions;
 use keys::{PolicyKeys, RuleKeys};

@@ -25,7 +25,7 @@ pub fn predict(scenario: &Scenario, outcome: &Outcome) -> Option<Prediction> {
     let stated = Conditions::of(&fabric);
     let conditions = rtt.map_or(stated, |rtt| stated.with_rtt(rtt));
     let review =
-        Review::with_conditions(conditions, policy, &quench_targets::plan(policy, &fabric).ok()?);
+        Review::predictions(conditions, policy, &quench_targets::plan(policy, &fabric).ok()?);
     let (name, id) = outcome.port.rsplit_once(':')?;
     let switch = fabric.switches.iter().position(|switch| switch.name == name)?;
     let mut settings = review.on_switch(switch).filter(|(port, class, _)| {

@@ -1,5 +1,7 @@
 //! Reads a scenario's `roce`: the settings of the simulated NICs' queue pairs.
 
+pub use quench_congestion::roce::HEADERS as ROCE_HEADERS;
+use quench_congestion::roce::standard_payload;
 use quench_fabric::Fabric;
 use quench_units::{Bytes, Time};
 use quench_yaml::document::Item;
@@ -7,9 +9,6 @@ use quench_yaml::keys::Mapping;
 use serde::Serialize;
 
 use super::keys::DSCP;
-
-/// The IPv4, UDP and base transport headers, and the ICRC.
-pub const ROCE_HEADERS: Bytes = Bytes(44);
 
 /// What limits the data that a flow without a window of its own has in flight.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize)]
@@ -74,7 +73,7 @@ impl Roce {
 
     /// Gives the payload of a full packet that has `room` for it.
     pub fn payload(&self, room: Bytes) -> Bytes {
-        let standard = [4096, 2048, 1024, 512, 256].map(Bytes).into_iter().find(|it| *it <= room);
+        let standard = standard_payload(room);
         Bytes((self.mtu.or(standard).unwrap_or(room).min(room).0 / 4 * 4).max(4))
     }
 }

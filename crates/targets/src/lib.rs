@@ -30,10 +30,10 @@ use std::collections::{BTreeMap, HashMap};
 
 use entries::PipelineEntries;
 use quench_congestion::hpcc;
-use quench_fabric::{Fabric, Forwarding, Switch, Target, TargetKind};
+use quench_fabric::{Fabric, Forwarding, Pipeline, Switch, Target, TargetKind};
 use quench_mechanisms::ClassContext;
 use quench_policy::plan::{PortPlan, SwitchPlan, TargetChecks};
-use quench_policy::{Plan, Policy};
+use quench_policy::{DerivedConstants, Plan, Policy};
 use quench_units::{Bytes, Packets, QueueId};
 use quench_yaml::schema::Definitions;
 use quench_yaml::{Problem, Problems, Source, names};
@@ -112,6 +112,12 @@ pub fn capabilities(target: &Target) -> &'static dyn Capabilities {
     *TARGETS.iter().find(|kind| kind.name() == target.name).expect("fabrics are read with TARGETS")
 }
 
+/// Whether the switch runs Quench's v1model program, which has every mechanism.
+pub fn runs_whole_program(switch: &Switch) -> bool {
+    switch.pipeline != Pipeline::External
+        && capabilities(&switch.target).difference_in_runs().is_none()
+}
+
 pub fn read_fabric(source: &Source) -> Result<Fabric, Problems> {
     Fabric::parse(source, &kinds())
 }
@@ -127,7 +133,7 @@ fn kinds() -> Vec<&'static dyn TargetKind> {
 
 /// Parses a policy, and resolves it for real switches and hosts.
 pub fn read_policy(source: &Source, fabric: &Fabric) -> Result<(Policy, Plan), Problems> {
-    Plan::read(source, fabric, &AllTargets)
+    Plan::read(source, &DerivedConstants::default(), fabric, &AllTargets)
 }
 
 /// Resolves a policy that has already been parsed.

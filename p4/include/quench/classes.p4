@@ -6,12 +6,13 @@
 #include "types.p4"
 
 // This has a bit for each optional control that the class uses, so that a program can skip the tables
-// of the others. A mechanism names its bit in `uses_bit`, in crates/mechanisms/. Bits 4 to 15 are free.
+// of the others. A mechanism names its bit in `uses_bit`, in crates/mechanisms/. Bits 5 to 15 are free.
 typedef bit<16> quench_uses_t;
 #define QUENCH_USES_VIRTUAL_QUEUE(uses) (uses[0:0] == 1)
 #define QUENCH_USES_AVERAGE(uses)       (uses[1:1] == 1)
 #define QUENCH_USES_REM(uses)           (uses[2:2] == 1)
 #define QUENCH_USES_RCP(uses)           (uses[3:3] == 1)
+#define QUENCH_USES_FAIR_SHARE(uses)    (uses[4:4] == 1)
 
 control QuenchClassifier(in quench_port_t port, in quench_dscp_t dscp, out quench_class_t class,
                          out quench_uses_t uses) {

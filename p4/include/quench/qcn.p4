@@ -14,6 +14,9 @@
 
 const bit<6> QUENCH_MAX_FEEDBACK = 63;
 
+// Fair feedback multiplies Fb by (4 + weight) / 4. The weight is from -4 to 4.
+typedef int<4> quench_weight_t;
+
 // P4 has no division. fb_scale is 63 * 2^56 / FbMax, rounded up, which gives the exact quotient
 // for every FbMax below 2^28.
 const bit<8> QUENCH_FB_SCALE_BITS = 56;
@@ -39,10 +42,11 @@ bit<32> quench_clone_session_to(in quench_port_t port) {
 
 // If the packet's source must be notified, this control fills `sample` and clones the packet to its
 // ingress port. The clone passes egress again, where a nonzero `sample.feedback` identifies it.
-// A program that applies QuenchAdmission passes `metering.group`.
+// A program that applies QuenchAdmission passes `metering.group`, and one that applies QuenchFairShare
+// passes its `weight`.
 control QuenchCongestionPoint(in standard_metadata_t std, in quench_class_t class,
                               inout quench_sample_t sample, in quench_group_t group = 0,
-                              in quench_queue_t queue = 0) {
+                              in quench_queue_t queue = 0, in quench_weight_t weight = 0) {
     @name(".quench_qcn_samples")  counter(QUENCH_QUEUES, CounterType.packets) samples;
     // A request is a sample whose feedback is not 0, and which therefore calls for a notification.
     @name(".quench_qcn_requests") counter(QUENCH_QUEUES, CounterType.packets) requests;
@@ -76,6 +80,13 @@ control QuenchCongestionPoint(in standard_metadata_t std, in quench_class_t clas
             int<32> offset = (int<32>)(bit<32>)depth - (int<32>)(bit<32>)qeq;
             int<32> delta = (int<32>)(bit<32>)depth - (int<32>)(bit<32>)previous;
             int<32> fb = (offset << offset_shift) + (delta << delta_shift);
+            if (weight != 0) {
+                if (fb > 0) {
+                    fb = (int<32>)((int<64>)fb * (4 + (int<64>)weight) >> 2);
+                }
+                // This term cuts a flow that is above its share even while the queue is at rest.
+                fb = fb + ((int<32>)weight * (int<32>)fb_max >> 5);
+            }
 
             bit<6> quantized = 0;
             if (fb >= (int<32>)fb_max) {

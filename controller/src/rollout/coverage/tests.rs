@@ -66,7 +66,7 @@ impl Case {
             let text = format!(
                 "{{version: 1, profiles: {{p{at}: {{{profile}}}}}, apply: [{{profile: p{at}{rule}}}]}}"
             );
-            Revision::new(1, Source::new("policy", &text), layout.clone(), None).unwrap()
+            Revision::new(1, (Source::new("policy", &text), Default::default()), layout.clone(), None).unwrap()
         });
         let progress = RolloutProgress::new(&self.options, 2, &layout.fabric).unwrap();
         let progress = &progress.after_stage(&[], &[]);

@@ -2,14 +2,16 @@
 
 use std::fmt;
 
+use quench_congestion::roce;
 use quench_fabric::{ASSUMED_RTT, Fabric, FlowRange};
-use quench_units::ethernet::frame_size;
+use quench_units::ethernet::{self, frame_size};
 use quench_units::{Bytes, Packets, Rate, Time};
 use serde::Serialize;
 
 use super::Span;
-use crate::Port;
 use crate::network::{self, MAX_FLOWS};
+use crate::numerics::solve;
+use crate::{Port, criteria};
 
 const ASSUMED_FLOWS: FlowRange = FlowRange { min: 2, max: 10 };
 /// A fabric may give an RTT of 0, which no model accepts.
@@ -28,6 +30,9 @@ pub struct Conditions {
     /// The loop delay from which a policy's defaults are derived.
     #[serde(skip)]
     pub(crate) loop_delay: Time,
+    /// Whether every switch can give QCN's fair feedback.
+    #[serde(skip)]
+    pub(crate) has_fair_feedback: bool,
     #[serde(skip)]
     frame: Bytes,
 }
@@ -37,6 +42,9 @@ pub struct Conditions {
 pub struct PortQueue {
     pub rate: Rate,
     pub buffer: Packets,
+    pub is_lossless: bool,
+    /// Whether its depth is a count of frames, whatever their size, and not of a shared buffer's cells.
+    pub counts_frames: bool,
 }
 
 impl Conditions {
@@ -50,6 +58,7 @@ impl Conditions {
             flows_assumed: fabric.flows.is_none(),
             rtt_assumed: fabric.rtt.is_none(),
             loop_delay: fabric.loop_delay(),
+            has_fair_feedback: fabric.switches.iter().all(quench_targets::runs_whole_program),
             frame: frame_size(fabric.packet_size),
         }
     }
@@ -60,8 +69,36 @@ impl Conditions {
         Self { rtt: rtt.map(|time| time.max(MIN_RTT)), rtt_assumed: false, ..self }
     }
 
+    /// Returns T, after which flows that started together are judged.
+    pub fn settling_time(&self) -> Time {
+        criteria::settling_time(self.rtt.max)
+    }
+
+    /// Returns up to `most` flow counts, spread over the range by equal factors.
+    pub(crate) fn flow_counts(&self, most: usize) -> Vec<u64> {
+        let Span { min, max } = self.flows.map(|count| count as f64);
+        let mut counts =
+            Vec::from_iter(solve::log_spaced(min, max, most).map(|it| it.round() as u64));
+        counts.dedup();
+        counts
+    }
+
+    /// Returns the flow counts whose start is judged. One flow alone congests nothing, so it counts as two.
+    pub fn starting_flow_counts(&self) -> Vec<u64> {
+        Self { flows: self.flows.map(|count| count.max(2)), ..*self }.flow_counts(3)
+    }
+
     pub(crate) fn port(&self, rate: Rate) -> Port {
         Port { rate, packet_size: self.frame }
+    }
+
+    /// Returns the port as RoCE fills it. RoCE's payload is a power of two, so its frames are smaller.
+    pub(crate) fn roce_port(&self, rate: Rate) -> Port {
+        let room = self.frame - ethernet::HEADER - roce::HEADERS;
+        Port {
+            rate,
+            packet_size: frame_size(roce::standard_payload(room).unwrap_or(room) + roce::HEADERS),
+        }
     }
 
     /// Returns the time that a port of `rate` takes to send `packets`.

@@ -3,17 +3,20 @@
 
 use std::collections::{HashMap, HashSet};
 
+use quench_congestion::qcn::PointId;
 use quench_mechanisms::ecn::Marking;
-use quench_mechanisms::qcn::CongestionPoint;
+use quench_mechanisms::qcn::{CongestionPoint, Feedback};
 use quench_policy::plan::Class;
 use quench_policy::{Policy, Profile, Rule, Sender};
-use quench_units::{Fraction, Packets};
+use quench_units::{Fraction, Packets, Rate};
 use quench_yaml::SourceLocation;
 
 use super::conditions::{Conditions, PortQueue};
 use super::dctcp_model::DctcpEvaluator;
 use super::verdict::{Diagnostic, KeyedVerdict, Verdict};
-use super::{fast, qcn};
+use super::{fast, rate_loop};
+use crate::rate_loop::RateLoop;
+use crate::transient::Signal;
 
 /// The budget of one review, in the models' estimates of milliseconds.
 const MAX_COST: f64 = 5000.0;
@@ -22,11 +25,11 @@ const MAX_COST: f64 = 5000.0;
 #[derive(PartialEq, Eq, Hash)]
 enum Query {
     Dctcp {
-        k: Packets,
+        ramp: (Packets, Packets, Fraction),
         g: Fraction,
     },
-    /// The serialized profile, which is identical for equivalent profiles.
-    Qcn(String),
+    /// The loop as text, without the congestion point's id.
+    RateLoop(String),
     Fast {
         gamma: Fraction,
         alpha: Packets,
@@ -46,10 +49,12 @@ pub struct Reviewer<'a> {
     dctcp: DctcpEvaluator,
     cache: HashMap<(PortQueue, Query), KeyedVerdict>,
     cost: f64,
+    /// Whether to run the transient model and to search for fixes, which take most of the time.
+    judges_starts: bool,
 }
 
 impl<'a> Reviewer<'a> {
-    pub fn new(policy: &'a Policy, conditions: Conditions) -> Self {
+    pub fn new(policy: &'a Policy, conditions: Conditions, judges_starts: bool) -> Self {
         let mut seen = HashSet::new();
         let given = policy.bindings().filter_map(|(rule, all)| Some((all.sender?, rule, all)));
         let partial_profiles = policy.rules.iter().filter(|rule| rule.hosts.is_some());
@@ -61,6 +66,7 @@ impl<'a> Reviewer<'a> {
             dctcp: DctcpEvaluator::new(conditions),
             cache: HashMap::new(),
             cost: 0.0,
+            judges_starts,
         }
     }
 
@@ -69,7 +75,22 @@ impl<'a> Reviewer<'a> {
     }
 
     pub fn has_delay_based_senders(&self) -> bool {
-        self.senders.iter().any(|(sender, ..)| matches!(sender, Sender::Fast { .. }))
+        self.senders.iter().any(|(sender, ..)| needs_no_class(*sender))
+    }
+
+    /// Gives each sender that the policy assigns.
+    pub fn senders(&self) -> impl Iterator<Item = Sender> {
+        self.senders.iter().map(|(sender, ..)| *sender)
+    }
+
+    /// Gives the loop of QCN or DCQCN that a class has on a port of `rate`.
+    pub fn rate_loop(&self, rate: Rate, class: &Class) -> Option<RateLoop> {
+        RateLoop::of(
+            &self.policy.profiles[&class.profile],
+            &class.mechanisms,
+            rate,
+            self.conditions.loop_delay,
+        )
     }
 
     /// Checks a traffic class on a port, or the delay-based senders if `class` is `None`. Returns
@@ -81,6 +102,7 @@ impl<'a> Reviewer<'a> {
         for key in mechanisms.controls().filter(|it| it.uses_bit.is_some()).map(|it| it.key) {
             let location = profile.location(key).unwrap_or(&class.rule).clone();
             let diagnostic = match key {
+                "qcn.feedback" => continue,
                 "ecn.weight" => Diagnostic::not_modeled("an averaged queue"),
                 "rcp" => Diagnostic::NotModeled("only `quench analyze rcp` describes RCP".into()),
                 _ => Diagnostic::NotModeled(format!("only `quench analyze aqm` describes `{key}`")),
@@ -89,19 +111,25 @@ impl<'a> Reviewer<'a> {
         }
         let is_plain = mechanisms.virtual_queue.is_none()
             && mechanisms.ecn.is_none_or(|ecn| ecn.weight.is_none());
-        if let Some(marking) = class.mechanisms.ecn.filter(|_| is_plain) {
+        let rate_loop =
+            self.rate_loop(queue.rate, class).filter(|it| is_plain || it.qeq().is_some());
+        let is_dcqcn = rate_loop.is_some_and(|it| it.qeq().is_none());
+        if let Some(marking) = mechanisms.ecn.filter(|_| is_plain && !is_dcqcn) {
             self.check_ecn(queue, marking, (class, profile), &mut verdict);
         }
-        if let Some(point) = class.mechanisms.qcn {
-            self.check_qcn(queue, point, (class, profile), &mut verdict);
+        if let Some(rate_loop) = rate_loop {
+            self.check_rate_loop(queue, rate_loop, (class, profile), &mut verdict);
         }
-        let mut outside =
-            |what| verdict.diagnostics.push((class.rule.clone(), Diagnostic::not_modeled(what)));
-        if class.mechanisms.marks() && class.mechanisms.qcn.is_some() {
-            outside("a flow that heeds both marks and notifications, so each is analyzed alone");
+        let mut add = |diagnostic| verdict.diagnostics.push((class.rule.clone(), diagnostic));
+        if mechanisms.marks() && mechanisms.qcn.is_some() {
+            add(Diagnostic::not_modeled(
+                "a flow that heeds both marks and notifications, so each is analyzed alone",
+            ));
         }
         if self.partial_profiles.contains(&*class.profile) {
-            outside("a port shared with hosts that react otherwise, so all count as in `hosts`");
+            add(Diagnostic::Note(
+                "all flows are analyzed as if they came from the rule's `hosts`".into(),
+            ));
         }
         (class.profile.clone(), verdict)
     }
@@ -109,30 +137,23 @@ impl<'a> Reviewer<'a> {
     fn check_ecn(
         &mut self,
         queue: PortQueue,
-        Marking { min: k, max, .. }: Marking,
+        marking: Marking,
         (class, profile): (&Class, &Profile),
         verdict: &mut Verdict,
     ) {
         let location = locate("ecn.k", profile, &class.rule);
-        let has_dctcp_sender =
-            self.senders.iter().any(|(sender, ..)| sender.dctcp_gain().is_some());
-        let reaction = profile.reaction.map(|reaction| reaction.algorithm);
-        let outside = if let Some(algorithm) = reaction.filter(|it| it.reacts_to_marks()) {
-            Some(algorithm.spec().title)
-        } else if !has_dctcp_sender {
-            Some("marks without a DCTCP sender")
-        } else {
-            (k != max).then_some("DCTCP under a ramp")
-        };
-        if let Some(what) = outside {
-            return verdict.diagnostics.push((location, Diagnostic::not_modeled(what)));
+        if self.senders.iter().all(|(sender, ..)| sender.dctcp_gain().is_none()) {
+            let diagnostic = Diagnostic::not_modeled("marks without a DCTCP sender");
+            return verdict.diagnostics.push((location, diagnostic));
         }
+        let ramp = (marking.min, marking.max, marking.probability);
         for at in 0..self.senders.len() {
             let (sender, rule, sender_profile) = self.senders[at];
             let Some(g) = sender.dctcp_gain() else { continue };
-            let cost = self.dctcp.cost(queue.rate, k, g);
-            let result = self.evaluate_cached(queue, Query::Dctcp { k, g }, cost, |reviewer| {
-                reviewer.dctcp.check(queue, k, g)
+            let solutions = if marking.min == marking.max { 1.0 } else { 4.0 };
+            let cost = solutions * self.dctcp.cost(queue.rate, marking.max, g);
+            let result = self.evaluate_cached(queue, Query::Dctcp { ramp, g }, |reviewer| {
+                (reviewer.dctcp.check(queue, marking, g), cost)
             });
             let Some(result) = result else {
                 return verdict.diagnostics.push(over_budget(&location));
@@ -144,31 +165,63 @@ impl<'a> Reviewer<'a> {
         }
     }
 
-    fn check_qcn(
+    fn check_rate_loop(
         &mut self,
         queue: PortQueue,
-        point: CongestionPoint,
+        mut current: RateLoop,
         (class, profile): (&Class, &Profile),
         verdict: &mut Verdict,
     ) {
-        let serialized = serde_json::to_string(profile).expect("a profile serializes");
-        let result = self.evaluate_cached(queue, Query::Qcn(serialized), qcn::COST, |reviewer| {
-            qcn::check(&reviewer.conditions, queue, point, profile)
-        });
+        if let Signal::Qcn(point) = &mut current.signal {
+            point.id = PointId(0);
+        }
+        let fair = self.with_fair_feedback(profile, current);
+        let query = Query::RateLoop(format!("{current:?} {fair:?}"));
+        let result =
+            self.evaluate_cached(queue, query, |Self { conditions, judges_starts, .. }| {
+                match judges_starts {
+                    true => rate_loop::check(conditions, queue, current, fair),
+                    false => (rate_loop::predict(conditions, current), 1.0),
+                }
+            });
         match result {
             Some(result) => verdict.merge(result, |key| locate(key, profile, &class.rule)),
             None => verdict.diagnostics.push(over_budget(&class.rule)),
         }
     }
 
+    /// Gives the loop that `profile` would make with `feedback: fair`, if the switches have that.
+    fn with_fair_feedback(&self, profile: &Profile, current: RateLoop) -> Option<RateLoop> {
+        let (Signal::Qcn(point), true) = (current.signal, self.conditions.has_fair_feedback) else {
+            return None;
+        };
+        let (profile, rate, delay) =
+            (profile.with_fair_feedback()?, current.rate, self.conditions.loop_delay);
+        let point = CongestionPoint {
+            sampling: profile.sampling(rate, delay)?,
+            feedback: Feedback::Fair,
+            ..point
+        };
+        Some(RateLoop {
+            rate,
+            signal: Signal::Qcn(point),
+            constants: profile.constants(rate, delay)?,
+        })
+    }
+
     fn check_delay_based(&mut self, queue: PortQueue) -> (String, Verdict) {
         let (mut name, mut verdict) = (None, Verdict::default());
         for at in 0..self.senders.len() {
-            let (Sender::Fast { gamma, alpha }, rule, profile) = self.senders[at] else { continue };
-            let result =
-                self.evaluate_cached(queue, Query::Fast { gamma, alpha }, fast::COST, |reviewer| {
-                    fast::check(&reviewer.conditions, queue, gamma, alpha)
-                });
+            let (sender, rule, profile) = self.senders[at];
+            if sender.is_for_roce() {
+                let location = locate("sender", profile, &rule.location);
+                verdict.diagnostics.push((location, Diagnostic::not_modeled(sender.spec().title)));
+                name.get_or_insert(&rule.profile);
+            }
+            let Sender::Fast { gamma, alpha } = sender else { continue };
+            let result = self.evaluate_cached(queue, Query::Fast { gamma, alpha }, |reviewer| {
+                (fast::check(&reviewer.conditions, queue, gamma, alpha), fast::COST)
+            });
             let Some(result) = result else {
                 verdict.diagnostics.push(over_budget(&rule.location));
                 name.get_or_insert(&rule.profile);
@@ -184,25 +237,29 @@ impl<'a> Reviewer<'a> {
     }
 
     /// Returns the cached verdict, or computes it. Returns `None` if it is not cached and the
-    /// budget is used up.
+    /// budget is used up. `work` also returns its cost.
     fn evaluate_cached(
         &mut self,
         queue: PortQueue,
         query: Query,
-        cost: f64,
-        work: impl FnOnce(&mut Self) -> KeyedVerdict,
+        work: impl FnOnce(&mut Self) -> (KeyedVerdict, f64),
     ) -> Option<KeyedVerdict> {
         let key = (queue, query);
         if !self.cache.contains_key(&key) {
             if self.cost > MAX_COST {
                 return None;
             }
+            let (result, cost) = work(self);
             self.cost += cost;
-            let result = work(self);
             return Some(self.cache.entry(key).or_insert(result).clone());
         }
         self.cache.get(&key).cloned()
     }
+}
+
+/// Whether the sender reacts to delay or to telemetry, and so works on a port that has no class.
+pub fn needs_no_class(sender: Sender) -> bool {
+    matches!(sender, Sender::Fast { .. }) || sender.is_for_roce()
 }
 
 fn over_budget(location: &SourceLocation) -> (SourceLocation, Diagnostic) {

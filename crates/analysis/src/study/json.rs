@@ -28,3 +28,12 @@ pub fn seconds(time: impl Into<Option<Time>>) -> Value {
 pub fn summary(summary: Summary) -> Value {
     json!({"min": summary.min, "max": summary.max, "mean": summary.mean})
 }
+
+/// Serializes a time, or an optional one, in seconds.
+pub(crate) fn in_seconds<T, S>(time: &T, serializer: S) -> Result<S::Ok, S::Error>
+where
+    T: Copy + Into<Option<Time>>,
+    S: serde::Serializer,
+{
+    serde::Serialize::serialize(&seconds(*time), serializer)
+}

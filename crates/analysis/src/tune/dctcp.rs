@@ -92,8 +92,12 @@ impl<'a> Tuner<'a> {
     fn search(&mut self, queue: PortQueue, g: Fraction) -> Result<ThresholdSearch<'a>, Infeasible> {
         let (conditions, request) = (self.conditions, self.request);
         let min_k = self.model.min_k(queue.rate, g)?;
-        let required_threshold =
-            Packets((min_k.0 as f64 * request.required_margin()).ceil() as u64);
+        let with_margin = Packets((min_k.0 as f64 * request.required_margin()).ceil() as u64);
+        let needed = with_margin.max(self.model.min_k_for_packets(queue.rate, g)?);
+        // Each refuted answer raises K by half.
+        let raised =
+            needed.max(request.threshold_floor()).0 as f64 * 1.5f64.powi(request.refuted as i32);
+        let required_threshold = if request.refuted == 0 { needed } else { Packets(raised as u64) };
         let max_convergence = request.convergence;
         let mut search = ThresholdSearch {
             conditions,

@@ -2,13 +2,14 @@
 
 use std::fmt::Display;
 
-use quench_congestion::reaction::Constants;
 use quench_plot::format::{duration, number};
 
 use super::search::{Candidate, Constraint, Gains};
 use super::{Algorithm, Goal, TuneRequest, Tuned};
-use crate::review::qcn_loop::QcnLoop;
 use crate::review::{Conditions, Prediction};
+
+const BORNE_DELAY: &str = "the delay that the loop bears over the delay that it has";
+const DOUBLING: &str = "active increase doubles a flow's rate";
 
 pub fn render(conditions: &Conditions, request: &TuneRequest, profiles: &[Tuned]) -> String {
     let goal = match request.goal {
@@ -21,11 +22,9 @@ pub fn render(conditions: &Conditions, request: &TuneRequest, profiles: &[Tuned]
         Algorithm::Dctcp => {
             ("DCTCP", "K over the least K that keeps the link full", "a new flow nears its share")
         }
-        Algorithm::Qcn => (
-            "QCN",
-            "the delay that the loop bears over the delay that it has",
-            "active increase doubles a flow's rate",
-        ),
+        Algorithm::Qcn => ("QCN", BORNE_DELAY, DOUBLING),
+        Algorithm::Dcqcn => ("DCQCN", BORNE_DELAY, DOUBLING),
+        Algorithm::DcqcnNic => ("The NICs' DCQCN", BORNE_DELAY, DOUBLING),
     };
     let mut lines = vec![
         format!("# {name}, tuned for {goal}{}.", bound.unwrap_or_default()),
@@ -62,6 +61,10 @@ fn explanation(request: &TuneRequest, tuned: &Tuned) -> Vec<String> {
             format!("A lower {name} would converge too slowly.")
         }
         Constraint::Convergence => format!("A higher {name} would converge too slowly."),
+        Constraint::Start if request.goal != Goal::Latency => {
+            format!("With a lower {name}, a start would not settle in time.")
+        }
+        Constraint::Start => format!("With a higher {name}, a start would not settle in time."),
         Constraint::MinThreshold => format!("A lower {name} would leave no room for bursts."),
         Constraint::Latency => format!("A higher {name} would pass the bound on latency."),
         Constraint::Buffer => format!("A higher {name} would overflow the buffer."),
@@ -100,25 +103,33 @@ fn keys(candidate: &Candidate) -> Vec<String> {
             "  algorithm: dctcp".into(),
             key("g", &g, "How quickly a sender's estimate follows the marks."),
         ],
-        Gains::Qcn(QcnLoop { qeq, w, sampling, constants, .. }) => {
-            let Constants { gd, min_factor, byte_cycle, timer, threshold, .. } = constants;
-            vec![
-                "qcn:".into(),
-                key("qeq", &qeq, "The depth to hold."),
-                key("w", &w, "The weight of the queue's growth."),
-                key("sampling", &"adaptive", "It rises with the feedback,"),
-                key("base", &sampling, "from this. Fewer samples bear more delay."),
-                "reaction:".into(),
-                "  algorithm: qcn".into(),
-                key("gd", &gd, "The cut for each step of feedback."),
-                key("min_factor", &min_factor, "The least that one cut leaves."),
-                key("byte_cycle", &byte_cycle, "A cycle of recovery ends after this much,"),
-                key("timer", &timer, "or this long."),
-                key("threshold", &threshold, "The cycles of fast recovery."),
-                key("increase", &constants.increase, "The step after those."),
-                key("hyper_increase", &constants.hyper_increase, "The step once both counts pass."),
-                key("min_rate", &constants.min_rate, "All flows at this floor fit the port."),
-            ]
+        Gains::Rate(rate_loop) => {
+            let (mut lines, mut last) = (Vec::new(), String::new());
+            for (path, value) in rate_loop.keys() {
+                let (section, name) = path.split_once('.').expect("each key is in a section");
+                lines.extend(
+                    (std::mem::replace(&mut last, section.into()) != section)
+                        .then(|| format!("{section}:")),
+                );
+                let parameter = rate_loop.constants.algorithm.spec().parameter(name);
+                let why = parameter.map(|it| it.description).or(switch_comment(name));
+                lines.push(why.map_or(format!("  {name}: {value}"), |why| key(name, &value, why)));
+            }
+            lines
         }
     }
+}
+
+fn switch_comment(key: &str) -> Option<&'static str> {
+    Some(match key {
+        "qeq" => "The depth to hold.",
+        "w" => "The weight of the queue's growth.",
+        "sampling" => "It rises with the feedback,",
+        "base" => "from this. Fewer samples bear more delay.",
+        "feedback" => "Flows that are over their share get more of it.",
+        "min" => "Marking begins above this depth,",
+        "max" => "and takes every packet above this one.",
+        "probability" => "The part of the packets that is marked at `max`.",
+        _ => return None,
+    })
 }

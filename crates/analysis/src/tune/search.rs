@@ -5,10 +5,10 @@ use quench_units::{Fraction, Packets, Time};
 use serde::Serialize;
 
 use super::{Algorithm, Goal, Infeasible, TuneRequest, Tuned};
+use crate::rate_loop::{RateLoop, Start};
 use crate::review::conditions::PortQueue;
-use crate::review::qcn_loop::QcnLoop;
 use crate::review::{Conditions, Prediction};
-use crate::study::json::seconds;
+use crate::study::json::in_seconds;
 
 /// The thresholds that the trade-off table shows, in quarters of the lowest feasible one. The
 /// search never goes above the last.
@@ -27,6 +27,10 @@ pub enum Constraint {
     Nothing,
     Fabric,
     Model,
+    /// No setting that fits drains a start at line rate, fills the link and is fair in time.
+    Start,
+    /// The simulator has refuted every answer.
+    Simulation,
 }
 
 /// The algorithm's other parameters, which were tuned for one threshold.
@@ -34,13 +38,13 @@ pub enum Constraint {
 #[expect(clippy::large_enum_variant, reason = "a search holds few of these, and copies them")]
 pub enum Gains {
     Dctcp { g: Fraction },
-    Qcn(QcnLoop),
+    Rate(RateLoop),
 }
 
 /// One threshold with its best gains, and what the model predicts for them.
 #[derive(Debug, Clone, Copy, Serialize)]
 pub struct Candidate {
-    /// The threshold: K for DCTCP, or Qeq for QCN.
+    /// The threshold: K for DCTCP, Qeq for QCN, or the top of DCQCN's ramp.
     pub threshold: Packets,
     #[serde(flatten)]
     pub outlook: Prediction,
@@ -52,16 +56,11 @@ pub struct Candidate {
     /// has doubled its rate.
     #[serde(rename = "convergence_s", serialize_with = "in_seconds")]
     pub convergence: Option<Time>,
+    /// The worst start at line rate, under QCN and DCQCN.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub start: Option<Start>,
     #[serde(skip)]
     pub(super) gains: Gains,
-}
-
-fn in_seconds<T, S>(time: &T, serializer: S) -> Result<S::Ok, S::Error>
-where
-    T: Copy + Into<Option<Time>>,
-    S: serde::Serializer,
-{
-    seconds(*time).serialize(serializer)
 }
 
 /// The search for the threshold of one port rate. An algorithm's tuner fills in the bounds, and
@@ -70,7 +69,7 @@ pub struct ThresholdSearch<'a> {
     pub conditions: &'a Conditions,
     pub queue: PortQueue,
     pub request: &'a TuneRequest,
-    /// The lowest threshold that keeps DCTCP's margin, or that lets QCN converge in time.
+    /// The lowest threshold that keeps DCTCP's margin, or at which a start of QCN or DCQCN settles.
     pub required_threshold: Packets,
     /// The upper bound on the convergence time.
     pub max_convergence: Option<Time>,
@@ -88,7 +87,7 @@ impl ThresholdSearch<'_> {
     pub fn check(&self, lowest: Candidate) -> Result<Candidate, Infeasible> {
         let Some(binds) = self.violated_constraint(&lowest) else { return Ok(lowest) };
         let Candidate { threshold, peak, latency, .. } = lowest;
-        let (name, PortQueue { rate, buffer }) =
+        let (name, PortQueue { rate, buffer, .. }) =
             (self.request.algorithm.threshold_name(), self.queue);
         if let (Constraint::Convergence, Some(bound), Some(time)) =
             (binds, self.max_convergence, lowest.convergence)
@@ -103,7 +102,9 @@ impl ThresholdSearch<'_> {
         }
         let (why, other) = match self.lower_bound() {
             Constraint::Margin => ("full throughput with the margin needs", "lower --margin"),
-            Constraint::Convergence => ("timely convergence needs", "raise --convergence"),
+            Constraint::Start => {
+                ("a start at line rate that settles in time needs", "narrow the ranges")
+            }
             _ => ("bursts need", "lower --min-threshold"),
         };
         let (reason, other) = match &self.overload_reason {
@@ -164,7 +165,7 @@ impl ThresholdSearch<'_> {
         trade_off.push(chosen);
         trade_off.sort_by_key(|candidate| candidate.threshold);
         trade_off.dedup_by_key(|candidate| candidate.threshold);
-        let PortQueue { rate, buffer } = self.queue;
+        let PortQueue { rate, buffer, .. } = self.queue;
         let speed = rate.to_string().replace(' ', "").replace("/s", "ps");
         let name = format!("{}-{speed}", chosen.outlook.model);
         Ok(Tuned { name, rate, buffer, chosen, bound_by, trade_off })
@@ -180,7 +181,7 @@ impl ThresholdSearch<'_> {
         // A switch rejects a threshold that its queue cannot exceed, so leave room above it.
         let peak = Packets(peak.ceil() as u64).max(threshold + Packets(2));
         let latency = self.conditions.drain_time(self.queue.rate, peak.0 as f64);
-        Candidate { threshold, outlook, peak, latency, convergence: None, gains }
+        Candidate { threshold, outlook, peak, latency, convergence: None, start: None, gains }
     }
 
     fn lower_bound(&self) -> Constraint {
@@ -188,9 +189,8 @@ impl ThresholdSearch<'_> {
             Algorithm::Dctcp if self.required_threshold >= self.request.threshold_floor() => {
                 Constraint::Margin
             }
-            Algorithm::Qcn if self.required_threshold > self.request.threshold_floor() => {
-                Constraint::Convergence
-            }
+            Algorithm::Dctcp => Constraint::MinThreshold,
+            _ if self.required_threshold > self.request.threshold_floor() => Constraint::Start,
             _ => Constraint::MinThreshold,
         }
     }
@@ -223,6 +223,7 @@ impl Algorithm {
         match self {
             Self::Dctcp => "K",
             Self::Qcn => "Qeq",
+            Self::Dcqcn | Self::DcqcnNic => "Kmax",
         }
     }
 }

@@ -4,6 +4,7 @@
 mod aqm;
 mod averaging;
 mod bounds;
+mod dcqcn;
 mod dctcp;
 mod fast;
 mod grid;
@@ -14,4 +15,5 @@ mod rcp;
 mod review;
 mod study;
 mod support;
+mod transient;
 mod tune;

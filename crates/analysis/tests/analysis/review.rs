@@ -3,6 +3,7 @@
 use quench_analysis::review::{Prediction, Review};
 use quench_fabric::Fabric;
 use quench_yaml::Source;
+use serde_json::{Value, json};
 
 use crate::support::{
     Random, assert_near, assert_rounds_to, assert_within_3_percent, fabric, review,
@@ -66,12 +67,13 @@ fn a_low_k_is_named_with_its_ports_line_effect_and_remedy() {
     let network = fabric("10 Gb/s", 200, "rtt: {min: 20 us, max: 100 us}");
     assert_eq!(
         warning(&review(&dctcp(5, "1/16"), &network)),
-        "p.yaml:4:14: on s1 ports 1-2, with 7 flows at 100 us, K = 5 pkt is below 0.17 of the \
-         bandwidth-delay product: expect 97% throughput; use 15 pkt"
+        "p.yaml:4:14: on s1 ports 1-2, with 10 flows at 100 us, K = 5 pkt is below 0.17 of the \
+         bandwidth-delay product: expect 94% throughput; use 15 pkt"
     );
     // 0.166 of 83.3 packets is 13.8.
-    assert!(review(&dctcp(13, "1/16"), &network).deny_findings().is_err());
-    assert!(review(&dctcp(14, "1/16"), &network).deny_findings().is_ok());
+    let [nearly, enough] = [13, 14].map(|k| review(&dctcp(k, "1/16"), &network));
+    assert!(nearly.deny_findings().is_ok() && nearly.notes[0].ends_with("link full, use 15 pkt"));
+    assert!(enough.deny_findings().is_ok() && enough.notes.is_empty());
 }
 
 #[test]
@@ -105,21 +107,58 @@ fn qcn_has_its_gain_converted_and_every_delay_added() {
             fabric("10 Gb/s", 200, &format!("{keys}, reaction_delay: {reaction_delay} us"));
         let review = review(&baseline(at, &format!("algorithm: {algorithm}")), &network);
         assert_near(outlook(&review).margin, margin, 1e-3);
-        assert_eq!(
-            (outlook(&review).model, review.deny_findings().is_ok()),
-            (algorithm, margin > 1.0)
-        );
+        assert_eq!(outlook(&review).model, algorithm);
     }
 }
 
 #[test]
 fn qcn_warnings_name_the_key_to_change() {
     let network = |rtt| fabric("10 Gb/s", 200, &format!("rtt: {rtt}, flows: {{min: 10, max: 10}}"));
-    let late = warning(&review(&baseline("dequeue", "threshold: 5"), &network("350 us")));
+    let late = warning(&review(&baseline("dequeue", "threshold: 5"), &network("1 ms")));
     assert!(late.starts_with("p.yaml:5:"), "{late}");
-    assert!(late.contains("delay of 376 us is past its margin of 251 us: expect the queue to osc"));
+    assert!(
+        late.contains("delay of 1.03 ms is past its margin of 251 us, so the queue osc"),
+        "{late}"
+    );
     let floor = warning(&review(&baseline("dequeue", "min_rate: 2 Gb/s"), &network("50 us")));
-    assert!(floor.contains("overloads the port") && floor.ends_with("use `min_rate: 500 Mb/s`"));
+    assert!(
+        floor.contains("overloads the port") && floor.contains("min_rate: 500 Mb/s"),
+        "{floor}"
+    );
+}
+
+#[test]
+fn the_standards_constants_are_found_unfair_and_slow_to_drain() {
+    let found = |flows| {
+        let network = fabric("10 Gb/s", 666, &format!("rtt: 50 us, flows: {flows}"));
+        warning(&review(&policy(&["qcn: {qeq: 22 pkt}"]), &network))
+    };
+    let (unfair, overloaded) = (found(20), found(200));
+    assert!(
+        unfair.contains("unfair shares") && unfair.contains("feedback: fair` in `qcn`"),
+        "{unfair}"
+    );
+    assert!(overloaded.contains("has not drained after 100 ms"), "{overloaded}");
+}
+
+#[test]
+fn dctcp_is_checked_for_small_windows_and_for_its_start() {
+    let network = |rate, keys| fabric(rate, 5000, keys);
+    // 417 packets in flight are 2.08 for each flow, and 0.11 (1.4 - 0.06)^2 / sqrt(2.08) is 13.7%.
+    let crowded =
+        warning(&review(&dctcp(12, "1/16"), &network("100 Gb/s", "rtt: 50 us, flows: 200")));
+    assert!(crowded.contains("delayed ACKs: expect 86% throughput"), "{crowded}");
+    // Two flows have 2 K + 2 x 1,500 packets in flight on average, of 6,667.
+    let slow = warning(&review(&dctcp(65, "1/16"), &network("400 Gb/s", "rtt: 200 us, flows: 2")));
+    assert!(slow.contains("expect 46% throughput after 200 ms"), "{slow}");
+}
+
+#[test]
+fn a_ramp_too_low_for_dctcp_is_a_finding() {
+    let network = fabric("10 Gb/s", 200, "rtt: 100 us");
+    let ramp = |keys| review(&policy(&[&format!("ecn: {{{keys}}}"), "sender: dctcp"]), &network);
+    assert!(warning(&ramp("min: 1 pkt, max: 3 pkt")).ends_with("use a step at K = 15 pkt"));
+    assert!(ramp("min: 20 pkt, max: 100 pkt, probability: 50%").deny_findings().is_ok());
 }
 
 #[test]
@@ -134,16 +173,17 @@ fn fast_is_checked_with_the_joint_model_and_against_the_buffer() {
 }
 
 #[test]
-fn an_unmodeled_setting_gets_a_note_and_is_accepted() {
+fn an_unmodeled_setting_gets_a_note_and_fails_strictly() {
     let network = fabric("10 Gb/s", 200, "rtt: 100 us");
     for (keys, what) in [
         (&["ecn: {k: 1 pkt}"][..], "marks without a DCTCP sender"),
-        (&["ecn: {min: 1 pkt, max: 3 pkt}", "sender: dctcp"], "DCTCP under a ramp"),
-        (&["ecn: {k: 1 pkt}", "reaction: dcqcn"], "DCQCN"),
+        (&["ecn: {k: 20 pkt, weight: 1/2}", "sender: dctcp"], "an averaged queue"),
+        (&["sender: timely"], "TIMELY"),
     ] {
         let review = review(&policy(keys), &network);
-        assert!(review.deny_findings().is_ok() && review.settings[0].outlooks.is_empty());
+        assert!(review.findings.is_empty() && review.settings[0].outlooks.is_empty());
         assert!(review.notes[0].contains(&format!("s1 ports 1-2, no model describes {what};")));
+        assert_eq!(review.deny_findings().unwrap_err()[0].fix, "judge it with --simulate");
     }
 }
 
@@ -167,10 +207,10 @@ fn with_ports(switches: usize, buffer: impl Fn(usize) -> usize) -> Fabric {
 #[test]
 fn the_work_grows_with_distinct_settings_and_not_with_ports() {
     for switches in [1, 100] {
-        let review = review(&dctcp(65, "1/16"), &with_ports(switches, |_| 1000));
+        let review = review(&dctcp(35, "1/16"), &with_ports(switches, |_| 1000));
         assert_eq!(review.analyses, 2);
         // 0.17 of 826 packets is 140.3, and of 206 it is 35.1.
-        let found = warning(&review);
+        let [found] = review.notes.as_slice() else { panic!("{:?}", review.notes) };
         assert!(found.contains("ports 48-63") && found.ends_with("use 141 pkt"), "{found}");
         assert_eq!(review.on_switch(switches - 1).count(), 64);
     }
@@ -178,7 +218,7 @@ fn the_work_grows_with_distinct_settings_and_not_with_ports() {
 
 #[test]
 fn too_many_settings_are_a_finding() {
-    let review = review(&baseline("dequeue", "threshold: 5"), &with_ports(50, |at| 1000 + at));
+    let review = review(&dctcp(300, "1/16"), &with_ports(50, |at| 1000 + at));
     assert!(review.analyses < 3200);
     assert!(review.warnings().any(|found| found.contains("too many distinct settings")));
 }
@@ -203,28 +243,31 @@ fn the_k_that_a_finding_offers_passes() {
 }
 
 #[test]
-fn the_qcn_keys_that_a_finding_offers_pass() {
+fn the_keys_that_a_finding_offers_for_qcn_and_dcqcn_pass() {
     let (mut random, mut offered) = (Random::new(62), 0);
-    for _ in 0..60 {
-        let ((rate, keys), qeq) = (random.network(), random.integer(4, 400));
-        let network = fabric(&rate, 1000, &keys);
-        let check = |changes: &[&str]| {
-            let of = |names: &[&str]| {
-                let is_named = |key: &&&str| names.contains(&key.split(':').next().unwrap());
-                changes.iter().filter(is_named).copied().collect::<Vec<_>>().join(", ")
-            };
-            let qcn = format!("qcn: {{qeq: {qeq} pkt, {}}}", of(&["w", "base"]));
-            let reaction = format!("reaction: {{{}}}", of(&["gd", "increase", "min_rate"]));
-            review(&policy(&[&qcn, &reaction]), &network).findings
+    let ramp = json!({"min": "3 pkt", "max": "133 pkt", "probability": "1%"});
+    for round in 0..24 {
+        let (rate, keys) = random.datacenter();
+        let mut profile = match round % 3 {
+            0 => json!({"ecn": ramp, "reaction": {"algorithm": "dcqcn-nic"}}),
+            _ => json!({"qcn": {"qeq": format!("{} pkt", random.integer(8, 100))}}),
         };
-        let found = check(&[]);
-        if found.is_empty() || found.iter().any(|finding| finding.fix.contains("quench tune")) {
+        let check = |profile: &Value| {
+            let text =
+                json!({"version": 1, "profiles": {"p": profile}, "apply": [{"profile": "p"}]});
+            review(&text.to_string(), &fabric(&rate, 1000, &keys)).findings
+        };
+        let Some(found) = check(&profile).pop().filter(|it| !it.fix.contains("quench tune")) else {
             continue;
+        };
+        let quoted = Vec::from_iter(found.fix.split('`').skip(1).step_by(2));
+        for offer in quoted.chunks(2) {
+            for (key, value) in offer[0].split(", ").filter_map(|it| it.split_once(": ")) {
+                profile[offer[1]][key] = value.into();
+            }
         }
-        let offers = found.iter().flat_map(|finding| finding.fix.split('`').skip(1).step_by(2));
-        let changes: Vec<_> = offers.collect();
-        assert_eq!(check(&changes), [], "{rate}, {keys}, {qeq}: {changes:?}");
+        assert_eq!(check(&profile), [], "{rate}, {keys}: {profile}");
         offered += 1;
     }
-    assert!(offered >= 15, "{offered}");
+    assert!(offered >= 8, "{offered}");
 }

@@ -197,10 +197,13 @@ fn a_plan_announces_the_files_of_sweeps_and_of_shares() {
 fn each_example_has_its_plots_and_the_manual_has_each_flag() {
     let manual = include_str!("../../../../docs/concepts/models.md");
     let all = ["trajectory", "phase", "nyquist", "region"].as_slice();
-    let plots = [
+    let plots: [&[&str]; MODELS.len()] = [
         &["trajectory", "alpha", "phase", "region"],
+        &["nyquist"],
         all,
         all,
+        &["nyquist", "region"],
+        &["nyquist", "region"],
         &["trajectory", "nyquist", "region"],
         &["trajectory", "phase", "region"],
         all,

@@ -93,6 +93,17 @@ impl Random {
         self.log_uniform(low as f64, high as f64 + 1.0) as u64
     }
 
+    /// Like [`network`](Self::network), for 1 to 100 Gb/s, 8 to 200 us and 2 to 100 flows.
+    pub fn datacenter(&mut self) -> (String, String) {
+        let (rtt, flows) = (self.integer(8, 200), self.integer(2, 100));
+        let keys = format!(
+            "rtt: {}us..{rtt}us, flows: {}..{flows}",
+            self.integer(8, rtt),
+            self.integer(2, flows)
+        );
+        (format!("{} Gb/s", self.integer(1, 100)), keys)
+    }
+
     /// Draws a rate from 10 Mb/s to 800 Gb/s, and the fabric keys for ranges of RTTs and flow
     /// counts.
     pub fn network(&mut self) -> (String, String) {

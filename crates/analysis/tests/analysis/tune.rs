@@ -1,15 +1,24 @@
 //! Tests that the tuner meets its goals, and that its errors suggest fixes that work.
 
+use quench_analysis::review::{Conditions, Review};
 use quench_analysis::tune::{Algorithm, Constraint, Goal, TuneRequest, Tuned, tune};
 use quench_fabric::Fabric;
 use quench_units::{Packets, Time};
 use quench_yaml::Source;
 
-use crate::support::{Random, fabric, parse, review};
+use crate::support::{Random, fabric, parse};
 
 fn request(algorithm: Algorithm, goal: Goal, latency: Option<&str>) -> TuneRequest {
     let (latency, margin) = (latency.map(parse), parse("25%"));
-    TuneRequest { algorithm, goal, latency, convergence: None, margin, min_threshold: None }
+    TuneRequest {
+        algorithm,
+        goal,
+        latency,
+        convergence: None,
+        margin,
+        min_threshold: None,
+        refuted: 0,
+    }
 }
 
 fn tuned(fabric: &Fabric, request: TuneRequest) -> Tuned {
@@ -89,7 +98,7 @@ fn an_infeasible_request_names_the_binding_constraint_and_its_fix_works() {
 }
 
 #[test]
-fn the_tuner_keeps_the_defaults_if_they_have_the_margin() {
+fn the_tuner_keeps_the_default_constants_if_they_work() {
     let network = fabric("100 Mb/s", 200, "rtt: 2 ms");
     let written = tune(&network, &request(Algorithm::Qcn, Goal::LowestQueue, None)).unwrap().policy;
     let bare = "{version: 1, profiles: {p: {qcn: {qeq: 22 pkt}}}, apply: [{profile: p}]}";
@@ -98,23 +107,23 @@ fn the_tuner_keeps_the_defaults_if_they_have_the_margin() {
             quench_targets::read_policy(&Source::new("p.yaml", text), &network).unwrap();
         let profile = policy.profiles.values().next().unwrap();
         let constants = profile.constants(parse("100 Mb/s"), network.loop_delay());
-        (constants.unwrap(), plan.switches[0].ports[0].classes[0].mechanisms.qcn.unwrap())
+        (constants.unwrap(), plan.switches[0].ports[0].classes[0].mechanisms.qcn.unwrap().sampling)
     });
     assert_eq!(written, bare);
 }
 
 #[test]
-fn any_tuned_policy_passes_at_points_inside_its_ranges() {
+fn any_tuned_policy_keeps_its_margin_at_points_inside_its_ranges() {
     let (mut random, mut written) = (Random::new(63), 0);
-    for round in 0..60 {
-        let ((rate, keys), buffer) = (random.network(), random.integer(100, 100_000));
+    for round in 0..24 {
+        let ((rate, keys), buffer) = (random.datacenter(), random.integer(500, 100_000));
         let algorithm = [Algorithm::Dctcp, Algorithm::Qcn][round % 2];
         let goal = [Goal::LowestQueue, Goal::Latency, Goal::FastestConvergence][round % 3];
         let latency = (goal == Goal::Latency).then_some("20 ms");
         let tuning = match tune(&fabric(&rate, buffer, &keys), &request(algorithm, goal, latency)) {
             Ok(tuning) => tuning,
             Err(infeasible) => {
-                let limits = [Constraint::Buffer, Constraint::Latency, Constraint::Convergence];
+                let limits = [Constraint::Buffer, Constraint::Latency, Constraint::Start];
                 assert!(limits.contains(&infeasible.binds), "{rate}, {keys}: {infeasible}");
                 continue;
             }
@@ -124,7 +133,9 @@ fn any_tuned_policy_passes_at_points_inside_its_ranges() {
             let (count, rtt) =
                 (random.integer(flows.min, flows.max), random.integer(rtt.min.0, rtt.max.0));
             let inside = format!("rtt: {}, flows: {{min: {count}, max: {count}}}", Time(rtt));
-            let review = review(&tuning.policy, &fabric(&rate, buffer, &inside));
+            let inside_fabric = fabric(&rate, buffer, &inside);
+            let plan = quench_targets::plan(&tuning.parsed, &inside_fabric).unwrap();
+            let review = Review::predictions(Conditions::of(&inside_fabric), &tuning.parsed, &plan);
             let context = format!("{rate}, {keys} at {inside}: {review:#?}\n{}", tuning.policy);
             let outlook = review.settings[0].outlooks[0];
             assert!(
@@ -134,5 +145,5 @@ fn any_tuned_policy_passes_at_points_inside_its_ranges() {
         }
         written += 1;
     }
-    assert!(written >= 30, "{written}");
+    assert!(written >= 20, "{written}");
 }

@@ -5,6 +5,7 @@ mod check;
 mod diff;
 mod history;
 mod rollout;
+pub mod verdict;
 
 use std::path::{Path, PathBuf};
 
@@ -13,6 +14,7 @@ use quench_api::v1::{GetPolicyRequest, RollBackRequest};
 use quench_policy::Policy;
 use quench_yaml::Source;
 
+use self::verdict::Strictness;
 use crate::change::{self, ChangeFlags};
 use crate::remote::ControllerFlags;
 use crate::{input, output};
@@ -66,18 +68,11 @@ pub enum Command {
     },
 }
 
-#[derive(clap::Args)]
-pub struct Strictness {
-    /// Refuse a policy in which the models find a fault, and do not only warn
-    #[arg(long)]
-    strict: bool,
-}
-
 impl Command {
     pub fn run(self) -> Result<()> {
         match self {
             Self::Check(arguments) => arguments.run(),
-            Self::Diff { file, strictness, remote } => diff::run(&file, strictness.strict, &remote),
+            Self::Diff { file, strictness, remote } => diff::run(&file, &strictness, &remote),
             Self::Apply(arguments) => arguments.run(),
             Self::Continue(arguments) => arguments.run(),
             Self::Get { revision, remote } => get(revision.unwrap_or(0), &remote),

@@ -4,7 +4,7 @@
 
 use quench_units::{Bytes, Fraction, Rate, Time};
 
-use super::defaults::share;
+use super::defaults::two_digits;
 use super::qcn::{self, Qcn, TIMERS};
 use super::{Constants, Link, Notifier, Phase, RateState, ReactionAlgorithm, RunsIn, Traits};
 use crate::spec::{Parameter, Spec};
@@ -12,6 +12,8 @@ use crate::{CongestionControl, PacingRate};
 
 /// The paper's interval between a receiver's notifications.
 const INTERVAL: Time = Time::from_micros(50);
+/// One step of active increase lets a flow send this many more bits in an interval.
+const INCREASE_BITS: f64 = 60.0;
 /// The fixed-point number 1, for alpha.
 const ONE: u64 = 1 << 32;
 
@@ -82,21 +84,25 @@ impl ReactionAlgorithm for Dcqcn {
         Spec { name: "dcqcn", title: "DCQCN", parameters, traits }
     }
 
-    /// At 40 Gb/s and a round trip of up to 12.5 µs, the defaults are those of the paper.
+    /// An interval holds at least the 250 KB that it holds in the paper, and from 10 Gb/s on two packets
+    /// for each of over a hundred flows. It also spans four round trips, so that each decrease takes
+    /// effect before the next.
     ///
-    /// On a slower link, an interval still holds the 250 KB that it holds in the paper. An interval
-    /// also spans four round trips, so that each decrease takes effect before the next.
-    fn defaults(Link { rate, rtt, .. }: Link) -> Constants {
-        let interval = INTERVAL.max(rtt * Fraction::new(4, 1)).max(rate.time_for(Bytes(250_000)));
-        let timer = interval * Fraction::new(11, 10);
+    /// The paper's recovery loses throughput with many flows. Here two timer cycles fit in an interval
+    /// whatever their jitter is, so flows that are notified in every interval stay equal. Active increase
+    /// is small enough for 200 flows, and a short byte cycle lets hyper-active increase take free
+    /// bandwidth.
+    fn defaults(link @ Link { rate, rtt, .. }: Link) -> Constants {
+        let held = Bytes(if rate < Rate::from_mbps(10_000) { 250_000 } else { 400_000 });
+        let interval = INTERVAL.max(rtt * Fraction::new(4, 1)).max(rate.time_for(held));
         Constants {
-            byte_cycle: rate.bytes_in(interval) * Fraction::new(40, 1),
-            timer,
-            increase: share(rate, 1000),
-            hyper_increase: share(rate, 200),
-            alpha_timer: timer,
+            byte_cycle: rate.bytes_in(interval),
+            timer: interval * Fraction::new(45, 100),
+            increase: Rate(two_digits(INCREASE_BITS / interval.as_secs_f64())),
+            hyper_increase: Rate(two_digits(rate.0 as f64 / 15_000.0)),
+            alpha_timer: interval * Fraction::new(11, 10),
             interval,
-            ..Constants::derive(rate, rtt, None)
+            ..Constants::derive(link)
         }
     }
 

@@ -95,7 +95,7 @@ impl ReactionAlgorithm for Qcn {
     }
 
     fn defaults(link: Link) -> Constants {
-        Constants::derive(link.rate, link.rtt, link.sampling)
+        Constants::derive(link)
     }
 
     fn new(state: RateState) -> Self {

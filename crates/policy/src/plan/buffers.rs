@@ -92,22 +92,32 @@ pub(super) fn resolve(
             ));
         }
     }
-    // Ports with these alphas together take the part `sum / (1 + sum)` of the pool.
     let all_alphas: f64 = ports.iter().map(|it| it.alpha.as_f64()).sum();
     let all_buffers: u64 = switch.ports.iter().map(|it| it.buffer.0).sum();
     for ((own, settings), port) in plan.ports.iter_mut().zip(&ports).zip(&switch.ports) {
         own.headroom = (!lossless.is_empty()).then_some(settings.headroom);
         own.lossy_buffer = switch.lone_queue(port, pool, packet_size);
         let alphas = all_alphas - settings.alpha.as_f64();
-        let of_pool = pool.map(|pool| (pool.0 as f64 * alphas / (1.0 + alphas)) as u64 / packet.0);
-        let of_others = (all_buffers - port.buffer.0).min(of_pool.unwrap_or(u64::MAX));
-        own.lossless_buffer = Packets(of_others).max(own.lossy_buffer).min(MAX_BUFFER);
+        let of_others =
+            held_before_pauses(pool, alphas, Packets(all_buffers - port.buffer.0), packet);
+        own.lossless_buffer = of_others.max(own.lossy_buffer).min(MAX_BUFFER);
     }
     let xon_offset = shared.and_then(|it| it.xon_offset).unwrap_or(packet + packet);
     let (watchdog, mac) = (switch.watchdog(), switch.mac);
     plan.buffers =
         Some(Box::new(BufferSettings { pool, cell, reserved, xon_offset, watchdog, mac, ports }));
     Ok(())
+}
+
+/// Gives what some ports let in before they all pause their peers. `alphas` and `buffers` are their sums.
+pub(super) fn held_before_pauses(
+    pool: Option<Bytes>,
+    alphas: f64,
+    buffers: Packets,
+    packet: Bytes,
+) -> Packets {
+    let of_pool = |pool: Bytes| (pool.0 as f64 * alphas / (1.0 + alphas)) as u64 / packet.0;
+    Packets(buffers.0.min(pool.map_or(u64::MAX, of_pool)))
 }
 
 /// Rounds a size that a message suggests up to whole kilobytes.

@@ -31,7 +31,11 @@ impl<'a> ProfileOnPort<'a> {
         let switch = &fabric.switches[switch];
         let port = &switch.ports[port];
         let egress = port.rate.map(|rate| EgressPort { fabric, switch, port, rate });
-        let settings = egress.map(|port| profile.mechanisms.resolve(port)).unwrap_or_default();
+        let mut settings = egress.map(|port| profile.mechanisms.resolve(port)).unwrap_or_default();
+        // A stored revision keeps the sampling that was derived for it.
+        if let Some((point, rate)) = settings.qcn.as_mut().zip(port.rate) {
+            point.sampling = profile.sampling(rate, fabric.loop_delay()).unwrap_or(point.sampling);
+        }
         Self { rule, profile, switch, port, egress, settings }
     }
 

@@ -7,10 +7,11 @@ use quench_units::{Bytes, Time};
 use quench_yaml::{Problem, SourceLocation, names};
 
 use super::buffers::rounded_up;
+use super::incast::pause_before_marks;
 use super::{Plan, PortPlan, SwitchPlan};
 
 /// A rule's location, the cause with `{}` in place of its ports, and the fix.
-type Finding<'a> = (&'a SourceLocation, String, String);
+pub(super) type Finding<'a> = (&'a SourceLocation, String, String);
 
 impl Plan {
     /// Gives each finding once, for all the ports that it holds on.
@@ -26,7 +27,8 @@ impl Plan {
                 let findings = [
                     too_little_headroom(fabric.packet_size, delay, switch, port, plan),
                     deaf_peer(plan, port, &plans),
-                    threshold_past_limit(own),
+                    threshold_past_limit(own)
+                        .or_else(|| pause_before_marks(fabric, switch, plan, own)),
                 ];
                 for finding in findings.into_iter().flatten() {
                     found.entry(finding).or_default().push(format!("{}:{}", switch.name, port.id));

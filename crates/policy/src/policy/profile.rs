@@ -1,13 +1,14 @@
 //! A profile: what switches and hosts do for the traffic that a rule selects.
 
-use quench_congestion::reaction::{Constants, Link};
+use quench_congestion::reaction::{Constants, Link, default_sampling};
 use quench_mechanisms::Configs;
-use quench_mechanisms::qcn::QcnConfig;
-use quench_units::{Rate, Time};
+use quench_mechanisms::qcn::Feedback;
+use quench_units::{Fraction, Rate, Time};
 use quench_yaml::SourceLocation;
 use quench_yaml::document::Item;
 use serde::Serialize;
 
+use super::derived::Derived;
 use super::{Queue, Reaction, Sender, read_sender};
 
 #[derive(Debug, Clone, Default, Serialize)]
@@ -25,6 +26,9 @@ pub struct Profile {
     locations: Vec<(String, SourceLocation)>,
     #[serde(skip)]
     pub(super) name_location: SourceLocation,
+    /// The constants of a stored revision, which stand in place of today's defaults.
+    #[serde(skip)]
+    pub(super) kept: Vec<Derived>,
 }
 
 impl Profile {
@@ -41,6 +45,7 @@ impl Profile {
         }
         Some(Self {
             locations,
+            kept: Vec::new(),
             name_location: SourceLocation::default(),
             mechanisms,
             queue: fields.read("queue", Queue::read),
@@ -64,7 +69,37 @@ impl Profile {
     /// Gives the constants of the reaction to a port of `rate`. Those that the policy leaves out are
     /// derived from that rate and the control loop's `delay`.
     pub fn constants(&self, rate: Rate, delay: Time) -> Option<Constants> {
-        let sampling = self.mechanisms.qcn.as_ref().and_then(QcnConfig::equivalent_base);
-        Some(self.reaction.as_ref()?.constants(Link { rate, rtt: delay, sampling }))
+        let (reaction, kept) = (self.reaction.as_ref()?, self.kept(rate, delay));
+        let defaults = reaction.algorithm.defaults(self.link(rate, delay));
+        Some(
+            defaults
+                .with(|key| reaction.value(key).or_else(|| kept?.value(key, defaults.get(key)?))),
+        )
+    }
+
+    /// Gives QCN's lowest sampling probability, which is derived likewise if the policy leaves it out.
+    pub fn sampling(&self, rate: Rate, delay: Time) -> Option<Fraction> {
+        let given = self.mechanisms.qcn.as_ref()?.given_sampling();
+        Some(
+            given
+                .or_else(|| self.kept(rate, delay)?.base())
+                .unwrap_or(default_sampling(self.link(rate, delay))),
+        )
+    }
+
+    /// Gives what the reaction's defaults are derived from.
+    pub fn link(&self, rate: Rate, delay: Time) -> Link {
+        self.mechanisms.qcn.as_ref().map_or(Link::new(rate, delay), |qcn| qcn.link(rate, delay))
+    }
+
+    /// Gives the profile as it would be if its `qcn` had `feedback: fair`.
+    pub fn with_fair_feedback(&self) -> Option<Self> {
+        let mut profile = Self { kept: Vec::new(), ..self.clone() };
+        profile.mechanisms.qcn.as_mut()?.feedback = Feedback::Fair;
+        Some(profile)
+    }
+
+    fn kept(&self, rate: Rate, delay: Time) -> Option<&Derived> {
+        self.kept.iter().find(|derived| derived.is_for(rate, delay))
     }
 }

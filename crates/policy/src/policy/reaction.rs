@@ -1,7 +1,7 @@
 //! Reads a profile's `reaction`.
 
 use quench_congestion::flow::Scope;
-use quench_congestion::reaction::{Algorithm, Constants, Link};
+use quench_congestion::reaction::{Algorithm, Constants};
 use quench_congestion::spec::Value;
 use quench_yaml::document::Item;
 use quench_yaml::is_default;
@@ -82,10 +82,9 @@ impl Reaction {
         Constants::KEYS.iter().zip(self.values).filter_map(|(key, value)| Some((*key, value?)))
     }
 
-    /// The algorithm's defaults on `link`, changed wherever the policy has a value.
-    pub(super) fn constants(&self, link: Link) -> Constants {
-        let written = |key: &str| self.written().find(|(name, _)| *name == key);
-        self.algorithm.defaults(link).with(|key| Some(written(key)?.1))
+    /// The value that the policy gives to `key`.
+    pub(super) fn value(&self, key: &str) -> Option<Value> {
+        Some(self.written().find(|(name, _)| *name == key)?.1)
     }
 }
 

@@ -143,5 +143,6 @@ fn a_job_takes_the_sender_of_a_new_policy() {
     let rest = format!(
         "workloads: {{collective: all-to-all, size: 8 MB}}, changes: [{change}], duration: 500 us"
     );
-    assert!(run(STAR, "sender: reno", "", &rest).marks > 100);
+    let dumbbell = "kind: dumbbell, senders: 4, rate: 100 Gb/s, link_delay: 1 us, buffer: 4 MB";
+    assert!(run(dumbbell, "sender: reno", "", &rest).marks > 100);
 }

@@ -6,6 +6,7 @@ mod collectives;
 mod conservation;
 mod delays;
 mod dependencies;
+mod fair_feedback;
 mod figures;
 mod links;
 mod lossless;

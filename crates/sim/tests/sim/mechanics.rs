@@ -106,7 +106,7 @@ fn a_seed_gives_the_recorded_counts() {
         ("", TCP, [25946, 255, 0, 0, 10710856]),
         ("ecn: {k: 20 pkt}, sender: dctcp", TCP, [25283, 15, 3569, 0, 5545840]),
         ("qcn: {qeq: 22 pkt}", UDP, [17318, 661, 0, 141, 8868800]),
-        ("ecn: {min: 5 pkt, max: 40 pkt}, reaction: dcqcn", UDP, [14889, 449, 797, 0, 10823616]),
+        ("ecn: {min: 5 pkt, max: 40 pkt}, reaction: dcqcn", UDP, [18274, 2855, 3724, 0, 9553280]),
         ("rem: {gamma: 0.01}, sender: tcp-like", TCP, [19558, 0, 348, 0, 4597400]),
     ];
     let counts = cases.map(|(profile, traffic, _)| {

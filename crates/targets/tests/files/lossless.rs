@@ -94,3 +94,43 @@ fn the_size_that_an_error_suggests_is_enough() {
     );
     assert_eq!(plan("size: 50.195 MB, cell: 80 B"), Ok(vec![]));
 }
+
+#[test]
+fn pfc_that_would_fire_before_ecn_is_found_and_each_fix_works() {
+    let found = |size: &str, ecn: &str| {
+        let ports =
+            Vec::from_iter((1..=9).map(|id| format!("{{id: {id}, rate: 100 Gb/s, delay: 1 us}}")));
+        let fabric = format!(
+            "{{version: 1, rtt: 10 us, switches: [{{name: s1, address: 's1:9559', target: embedded, \
+             shared_buffer: {{size: {size}, cell: 80 B}}, ports: [{}]}}]}}",
+            ports.join(", ")
+        );
+        let fabric = quench_targets::read_fabric(&Source::new("f.yaml", &fabric)).unwrap();
+        let policy =
+            LOSSLESS.replace("true}", &format!("true}}, ecn: {{{ecn}}}")) + ", version: 1}";
+        let (_, plan) =
+            quench_targets::read_policy(&Source::new("p.yaml", &policy), &fabric).unwrap();
+        plan.buffer_findings(&fabric).pop()
+    };
+    // Eight ports add 7 x 82.6 packets in a round trip. A mark at 200 packets leaves when there are 1,600.
+    let late = found("4 MB", "k: 200 pkt").unwrap();
+    assert!(
+        late.cause.contains("when 8 ports send") && late.cause.contains("reach 2177 pkt"),
+        "{late}"
+    );
+    assert_eq!(
+        (&*late.fix, found("4 MB", "k: 200 pkt, at: dequeue")),
+        ("use `at: dequeue` in `ecn`", None)
+    );
+
+    let high = found("4 MB", "k: 900 pkt, at: dequeue").unwrap().fix;
+    assert_eq!(
+        found("4 MB", &format!("{}, at: dequeue", high.split(['{', '}']).nth(1).unwrap())),
+        None
+    );
+    let small = found("2 MB", "k: 20 pkt").unwrap().fix;
+    assert_eq!(
+        found(small.split(" to ").nth(1).unwrap().split(',').next().unwrap(), "k: 20 pkt"),
+        None
+    );
+}

@@ -167,9 +167,9 @@ fn a_drain_time_and_the_constants_follow_each_port() {
     // 130 us hold 1,625 B at 100 Mb/s and 162,500 B at 10 Gb/s, in frames of 1,514 B.
     let k = |port: usize| plan["switches"][0]["ports"][port]["classes"][0]["ecn"]["min"].clone();
     assert_eq!([k(0), k(1)], ["1 pkt", "107 pkt"]);
-    // 2 ms at 10 Gb/s are ten of the standard's round trips.
+    // At 10 Gb/s, the timer is 12 round trips of 2 ms.
     let reaction = |at: usize| ["gd", "timer"].map(|key| plan["reactions"][at][key].clone());
-    assert_eq!([reaction(0), reaction(1)], [["1/64", "28 ms"], ["1/64", "150 ms"]]);
+    assert_eq!([reaction(0), reaction(1)], [["1/64", "28 ms"], ["1/64", "24 ms"]]);
 }
 
 #[test]

@@ -1,28 +1,29 @@
 //! The flags, the report and the plots of `quench analyze qcn` and `qcn-aimd`.
 
+use quench_congestion::qcn::PointId;
+use quench_congestion::reaction::{Algorithm, Constants};
+use quench_mechanisms::MeasuredAt;
+use quench_mechanisms::qcn::{CongestionPoint, Feedback};
 use quench_plot::format::{duration, number};
 use quench_plot::{Axis, Chart};
 use quench_units::{Fraction, Time};
 use serde_json::json;
 
-use super::{PACKET_SIZE, RATE, outcome_of};
+use super::{BUFFER, FLOWS, LOOP_DELAY, PACKET_SIZE, RATE, outcome_of, start};
 use crate::numerics::solve::log_spaced;
 use crate::qcn::{Gain, Margins, Qcn, Recovery, Setting};
 use crate::study::inputs::Inputs;
 use crate::study::json::{seconds, summary};
 use crate::study::parameter::{Parameter, ValueKind};
 use crate::study::{Analysis, Model, Report, ValidatedPoint};
+use crate::transient::{self, Signal};
 use crate::{ParameterError, Step};
 
 const PARAMETERS: &[Parameter] = &[
     RATE,
-    Parameter::new("flows", ValueKind::Count, "The flows through the port"),
-    Parameter::new(
-        "rtt",
-        ValueKind::Time,
-        "The round trip without queueing, with the host's time to react",
-    )
-    .optional(),
+    FLOWS,
+    LOOP_DELAY,
+    BUFFER,
     Parameter::new("qeq", ValueKind::Queue, "The queue that the switch aims for").or("22pkt"),
     Parameter::new("w", ValueKind::Fraction, "The weight of the queue's change in Fb").or("2"),
     Parameter::new("sampling", ValueKind::Fraction, "The probability of sampling a packet")
@@ -56,6 +57,7 @@ pub const MODEL: Model = Model {
         "Sampling is fixed and feedback is not quantized. There is no timer and no hyper-active increase.",
         "The margins are of the model near its fixed point, and count the queue's own delay.",
         "Feedback stops just below that point, so the queue can ripple even within the margin.",
+        "Only the start has quantized feedback, the standard's timer and its hyper-active increase.",
     ],
     headline: &["delay_margin_s", "exact_delay_margin_s", "fixed_point.queue_packets"],
     plots: &["trajectory", "phase", "nyquist", "region"],
@@ -75,6 +77,7 @@ struct QcnAnalysis {
     model: Qcn,
     /// The round-trip time plus the queueing delay.
     delay: Option<Time>,
+    start: Option<transient::Setting>,
 }
 
 fn validate(inputs: &Inputs, recovery: Recovery, threshold: u64) -> ValidatedPoint {
@@ -103,7 +106,36 @@ fn validate(inputs: &Inputs, recovery: Recovery, threshold: u64) -> ValidatedPoi
     };
     let model = Qcn::new(setting)?;
     let delay = inputs.delay("rtt")?.map(|rtt| rtt + model.fixed_point().queue_delay);
-    Ok(Box::new(QcnAnalysis { setting, model, delay }))
+    let (signal, constants) = as_policy(&setting, &model);
+    Ok(Box::new(QcnAnalysis {
+        setting,
+        model,
+        delay,
+        start: start::setting(inputs, signal, constants)?,
+    }))
+}
+
+/// Translates the paper's parameters into a policy's. Those that the paper lacks get their defaults.
+fn as_policy(setting: &Setting, model: &Qcn) -> (Signal, Constants) {
+    let Setting { port, qeq, w, sampling, increase, byte_cycle, .. } = *setting;
+    let (id, at, feedback) = (PointId(0), MeasuredAt::Dequeue, Feedback::Standard);
+    let constants = Constants {
+        algorithm: if setting.recovery == Recovery::Averaging {
+            Algorithm::Qcn
+        } else {
+            Algorithm::QcnAimd
+        },
+        gd: Fraction::new((1e9 * model.gd_per_step()) as u64, 1_000_000_000),
+        threshold: setting.threshold as u32,
+        increase,
+        byte_cycle,
+        min_rate: port.rate * Fraction::new(1, 2000),
+        ..Constants::standard()
+    };
+    (
+        Signal::Qcn(CongestionPoint { id, qeq, w, sampling, adaptive: false, at, feedback }),
+        constants,
+    )
 }
 
 impl Analysis for QcnAnalysis {
@@ -144,7 +176,7 @@ impl Analysis for QcnAnalysis {
             )
         }));
         let [gains, flows] = self.model.averaging_conditions();
-        let figures = json!({
+        let mut figures = json!({
             "delay_margin_s": seconds(margins.sufficient),
             "exact_delay_margin_s": seconds(margins.exact),
             "period_at_margin_s": seconds(margins.period),
@@ -159,6 +191,7 @@ impl Analysis for QcnAnalysis {
             "queue_packets": swing.map(summary),
             "averaging_sure_to_help": gains < 0.1 && flows < 0.2,
         });
+        start::report(self.start.as_ref(), &mut verdict, &mut figures);
         Report { outcome, verdict, figures }
     }
 

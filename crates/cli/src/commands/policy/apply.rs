@@ -84,15 +84,19 @@ impl Arguments {
     pub fn run(self) -> Result<()> {
         let Self { file, change, strictness, remote, staging } = self;
         let answer = super::submit(&file, |source| {
+            // The verdict of a simulation holds only for the fabric on which it was made.
+            let simulated_at = strictness.simulate_for(source, &remote)?;
             let request = ApplyPolicyRequest {
                 text: source.text().into(),
                 file_name: source.name().into(),
                 timeout_ms: change.timeout_ms(),
                 author: change.author(),
                 message: change.message.clone(),
-                expected_revision: change.expected(),
+                expected_revision: simulated_at
+                    .filter(|_| change.expected() == 0)
+                    .unwrap_or(change.expected()),
                 rollout: staging.options(),
-                strict: strictness.strict,
+                strict: strictness.for_controller(),
             };
             remote.call(async |mut client| client.apply_policy(request).await)
         })?;

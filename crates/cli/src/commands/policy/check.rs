@@ -4,13 +4,15 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use anyhow::Result;
-use quench_analysis::review::{Prediction, Review, Setting};
+use quench_analysis::review::Review;
 use quench_describe::{PlanJson, Resolved};
 use quench_policy::plan::ReactionPlan;
 use quench_policy::{Plan, Policy};
+use quench_verify::Simulation;
 use quench_yaml::{Problems, names};
 use serde::Serialize;
 
+use super::verdict;
 use crate::commands::status;
 use crate::{input, output};
 
@@ -19,6 +21,7 @@ use crate::{input, output};
     after_help = "Example: quench policy check examples/policies/qcn.yaml --fabric examples/fabric.yaml"
 )]
 #[command(mut_arg("strict", |strict| strict.requires("fabric")))]
+#[command(mut_arg("simulate", |simulate| simulate.requires("fabric")))]
 pub struct Arguments {
     /// The policy
     file: PathBuf,
@@ -37,6 +40,8 @@ struct Checked<'a> {
     #[serde(flatten)]
     plan: PlanJson<'a>,
     analysis: &'a Review,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    simulation: Option<Simulation>,
 }
 
 impl Arguments {
@@ -57,12 +62,13 @@ impl Arguments {
             Policy::parse(&source).err().into_iter().fold(found, Problems::merge)
         })?;
         let (policy, plan) = quench_targets::read_policy(&source, &fabric)?;
-        let review = Review::new(&policy, &fabric, &plan);
+        let (review, simulation) = self.strictness.review(&policy, &fabric, &plan)?;
+        let runs = simulation.as_ref().and_then(|it| verdict::runs_table(&review, it));
         let warnings = quench_targets::warnings(&plan, &fabric);
         output::warn(&warnings);
         output::note(review.notes.iter().chain(&plan.nic_note()));
         if self.strictness.strict {
-            review.deny_findings()?;
+            review.deny_findings().inspect_err(|_| runs.iter().for_each(output::status))?;
         }
         output::warn(review.warnings());
         let resolved = Resolved { policy: &policy, fabric: &fabric, plan: &plan };
@@ -70,27 +76,17 @@ impl Arguments {
             return output::json(&Checked {
                 plan: PlanJson::new(resolved, &warnings),
                 analysis: &review,
+                simulation,
             });
         }
-        let summary = summary(resolved);
-        output::show(
-            [summary].into_iter().chain(outlooks(&review)).collect::<Vec<_>>().join("\n\n"),
-        )
+        let parts = [
+            Some(summary(resolved)),
+            verdict::outlooks_table(&review),
+            verdict::starts_table(&review),
+            runs,
+        ];
+        output::show(Vec::from_iter(parts.into_iter().flatten()).join("\n\n"))
     }
-}
-
-fn outlooks(review: &Review) -> Option<String> {
-    let row = |Setting { ports, profile, .. }: &Setting, outlook: &Prediction| {
-        let [queue, throughput, margin] = outlook.table_cells();
-        [ports.clone(), profile.clone(), outlook.model.into(), queue, throughput, margin]
-    };
-    let all = review.settings.iter().flat_map(|one| one.outlooks.iter().map(|it| row(one, it)));
-    let (rows, [queue, throughput, margin]) = (all.collect::<Vec<_>>(), Prediction::HEADER);
-    (!rows.is_empty()).then(|| {
-        let table =
-            output::table(["ports", "profile", "model", queue, throughput, margin], 3, rows);
-        format!("For {}, the models expect at worst:\n{table}", review.conditions)
-    })
 }
 
 fn summary(resolved: Resolved<'_>) -> String {

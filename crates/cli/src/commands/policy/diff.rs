@@ -9,10 +9,11 @@ use quench_yaml::names;
 use crate::output;
 use crate::remote::ControllerFlags;
 
-pub fn run(file: &Path, strict: bool, remote: &ControllerFlags) -> Result<()> {
+pub fn run(file: &Path, strictness: &super::Strictness, remote: &ControllerFlags) -> Result<()> {
     let diff = super::submit(file, |source| {
+        strictness.simulate_for(source, remote)?;
         let (text, file_name) = (source.text().into(), source.name().into());
-        let request = DiffPolicyRequest { text, file_name, strict };
+        let request = DiffPolicyRequest { text, file_name, strict: strictness.for_controller() };
         remote.call(async |mut client| client.diff_policy(request).await)
     })?;
     output::warn(&diff.warnings);

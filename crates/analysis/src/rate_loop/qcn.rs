@@ -1,17 +1,14 @@
-//! Evaluates a QCN loop over the range of flow counts, at the longest RTT. The review and the tuner
-//! both use it.
+//! Evaluates QCN's fluid model over the range of flow counts, at the longest RTT.
 
 use quench_congestion::qcn::MAX_FEEDBACK;
-use quench_congestion::reaction::Constants;
-use quench_mechanisms::{MIN_FRACTION, MeasuredAt};
-use quench_plot::format::round;
-use quench_units::{Bytes, Fraction, Packets, Rate, Time};
+use quench_congestion::reaction::{Constants, two_digits};
+use quench_mechanisms::MeasuredAt;
+use quench_mechanisms::qcn::CongestionPoint;
+use quench_units::{Bytes, Fraction, Rate, Time};
 
-use super::conditions::Conditions;
-use super::verdict::{Prediction, Span};
 use crate::ParameterError;
-use crate::numerics::solve;
 use crate::qcn::{Gain, Qcn, Recovery, Setting};
+use crate::review::{Conditions, Prediction, Span};
 
 /// The number of flow counts at which the loop is evaluated.
 const FLOW_COUNTS: usize = 5;
@@ -19,14 +16,9 @@ const FLOW_COUNTS: usize = 5;
 /// The parameters of QCN's congestion point and reaction point, on a port of `rate`.
 #[derive(Debug, Clone, Copy)]
 pub struct QcnLoop {
-    pub rate: Rate,
-    pub qeq: Packets,
-    pub w: Fraction,
-    /// The sampling probability, or its base if `adaptive` is set.
-    pub sampling: Fraction,
-    pub adaptive: bool,
-    pub at: MeasuredAt,
-    pub constants: Constants,
+    rate: Rate,
+    point: CongestionPoint,
+    constants: Constants,
 }
 
 /// The loop's steady state and delay margin with one flow count.
@@ -53,11 +45,13 @@ impl OperatingPoint {
 }
 
 impl QcnLoop {
+    pub fn new(rate: Rate, point: CongestionPoint, constants: Constants) -> Self {
+        Self { rate, point, constants }
+    }
+
     pub fn worst_case(&self, conditions: &Conditions) -> Result<WorstCase, ParameterError> {
-        let Span { min, max } = conditions.flows.map(|count| count as f64);
-        let mut counts: Vec<_> = solve::log_spaced(min, max, FLOW_COUNTS).map(f64::round).collect();
-        counts.dedup();
-        let points = counts.into_iter().map(|count| self.operating_point(conditions, count as u64));
+        let counts = conditions.flow_counts(FLOW_COUNTS);
+        let points = counts.into_iter().map(|count| self.operating_point(conditions, count));
         let mut points = points.collect::<Result<Vec<_>, _>>()?;
         points.sort_by(|a, b| a.queue_packets.total_cmp(&b.queue_packets));
         let (emptiest, fullest) = (points[0], points[points.len() - 1]);
@@ -80,8 +74,9 @@ impl QcnLoop {
 
     /// Builds the model for `flows` flows. Adaptive sampling is modeled by its probability at the
     /// fixed point.
-    pub fn model(&self, conditions: &Conditions, flows: u64) -> Result<Qcn, ParameterError> {
-        let Self { qeq, w, constants, .. } = *self;
+    fn model(&self, conditions: &Conditions, flows: u64) -> Result<Qcn, ParameterError> {
+        let Self { point: CongestionPoint { qeq, w, sampling, adaptive, .. }, constants, .. } =
+            *self;
         let recovery = match constants.algorithm.spec().traits.recovers_by_averaging {
             true => Recovery::Averaging,
             false => Recovery::Additive,
@@ -101,19 +96,18 @@ impl QcnLoop {
             })
         };
         let max_feedback = u64::from(MAX_FEEDBACK);
-        for step in 0..if self.adaptive { max_feedback } else { 0 } {
-            let billionths =
-                self.sampling.of(1_000_000_000) * (max_feedback + 9 * step) / max_feedback;
+        for step in 0..if adaptive { max_feedback } else { 0 } {
+            let billionths = sampling.of(1_000_000_000) * (max_feedback + 9 * step) / max_feedback;
             let model = at(Fraction::new(billionths, 1_000_000_000))?;
             if model.steady_steps() < (step + 1) as f64 {
                 return Ok(model);
             }
         }
-        let factor = if self.adaptive { 10 } else { 1 };
-        at(Fraction::new(factor * self.sampling.of(1_000_000_000), 1_000_000_000))
+        let factor = if adaptive { 10 } else { 1 };
+        at(Fraction::new(factor * sampling.of(1_000_000_000), 1_000_000_000))
     }
 
-    pub fn operating_point(
+    fn operating_point(
         &self,
         conditions: &Conditions,
         flows: u64,
@@ -121,7 +115,7 @@ impl QcnLoop {
         let model = self.model(conditions, flows)?;
         let point = model.fixed_point();
         // A depth measured at enqueue is one queueing delay old when the packet is sampled.
-        let waits = if self.at == MeasuredAt::Enqueue { 2 } else { 1 };
+        let waits = if self.point.at == MeasuredAt::Enqueue { 2 } else { 1 };
         let queueing = point.queue_delay * Fraction::new(waits, 1);
         Ok(OperatingPoint {
             flows,
@@ -133,17 +127,7 @@ impl QcnLoop {
     }
 }
 
-/// Rounds a rate to two significant digits.
-pub fn round_rate(bits_per_second: f64) -> Rate {
-    Rate(round(bits_per_second, 2) as u64)
-}
-
 /// Returns the minimum rate at which the largest flow count takes half of the link.
 pub fn safe_min_rate(conditions: &Conditions, rate: Rate) -> Rate {
-    round_rate(rate.0 as f64 / (2 * conditions.flows.max) as f64).max(Rate(1))
-}
-
-pub fn halved(value: Fraction, times: u32) -> Option<Fraction> {
-    let half = Fraction::new(value.numerator(), value.denominator().checked_mul(1 << times)?);
-    (half >= MIN_FRACTION).then_some(half)
+    Rate(two_digits(rate.0 as f64 / (2 * conditions.flows.max) as f64))
 }

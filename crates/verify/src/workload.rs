@@ -1,0 +1,155 @@
+//! Tunes one profile of a scenario's policy for that scenario's own traffic.
+//!
+//! The search is CMA-ES, over the logarithms of factors on the profile's present values. It uses one
+//! seed. Two more choose among its best answers, and three others give the final figures.
+
+mod profile;
+mod score;
+
+use std::num::NonZero;
+use std::sync::Mutex;
+
+use anyhow::Result;
+use basin::{CmaEs, CostFunction, DenseMatrix, Executor, PopulationProgress};
+use profile::Tunable;
+pub use profile::Untunable;
+use quench_policy::Policy;
+use quench_scenario::Scenario;
+pub use score::Score;
+use serde::Serialize;
+
+use crate::Progress;
+use crate::simulation::FiguresOnly;
+
+const SEARCH_SEED: u64 = 1;
+const CHOOSING_SEEDS: [u64; 2] = [2, 3];
+pub const FINAL_SEEDS: [u64; 3] = [4, 5, 6];
+const FINALISTS: usize = 3;
+/// A generation has this many candidates, and its mean is simulated too.
+const POPULATION: usize = 8;
+/// The first generation spreads each value by about this many doublings.
+const SPREAD: f64 = 1.5;
+/// The runs beside the search: the policy as it is on all seeds, the finalists, and the answer.
+const OTHER_RUNS: usize = 1 + (1 + FINALISTS) * CHOOSING_SEEDS.len() + 2 * FINAL_SEEDS.len();
+pub const MIN_BUDGET: usize = OTHER_RUNS + POPULATION + 1;
+
+pub struct Request<'a> {
+    /// This may be `None` if the policy has only one profile that can be tuned.
+    pub profile: Option<&'a str>,
+    /// The most runs to make, which is at least [`MIN_BUDGET`].
+    pub budget: usize,
+    pub jobs: NonZero<usize>,
+}
+
+/// Its fields are the JSON of `quench tune --scenario --json`.
+#[derive(Debug, Clone, Serialize)]
+pub struct Tuned {
+    /// The text of the policy file.
+    pub policy: String,
+    pub profile: String,
+    pub runs: usize,
+    /// Whether any answer beat the policy as it was. If none did, `policy` is unchanged.
+    pub improved: bool,
+    /// The means over [`FINAL_SEEDS`].
+    pub before: Score,
+    pub after: Score,
+}
+
+struct Search<'a> {
+    scenario: &'a Scenario,
+    tunable: &'a Tunable,
+    baseline: Score,
+    finish_one: &'a (dyn Fn() + Send + Sync),
+    tried: &'a Mutex<Vec<(f64, Vec<f64>)>>,
+}
+
+impl Search<'_> {
+    fn score(&self, policy: &Policy, seed: u64) -> Result<Score> {
+        let mut scenario = self.scenario.clone();
+        (scenario.policy, scenario.size_bins) = (policy.clone(), Some(score::SIZE_BINS.into()));
+        let outcome = quench_sim::run(&scenario, seed, &mut FiguresOnly)?;
+        (self.finish_one)();
+        Ok(Score::of(&outcome))
+    }
+
+    /// Gives the mean score of each policy over the seeds.
+    fn mean_scores(
+        &self,
+        policies: &[Policy],
+        seeds: &[u64],
+        jobs: NonZero<usize>,
+    ) -> Result<Vec<Score>> {
+        let runs = Vec::from_iter(
+            policies.iter().flat_map(|it| seeds.iter().map(move |seed| (it, *seed))),
+        );
+        let scores =
+            quench_sim::in_parallel(&runs, Some(jobs), |(policy, seed)| self.score(policy, *seed))?;
+        Ok(scores.chunks(seeds.len()).map(Score::mean).collect())
+    }
+}
+
+impl CostFunction for &Search<'_> {
+    type Param = Vec<f64>;
+    type Output = f64;
+    type Error = anyhow::Error;
+
+    /// A policy that the fabric refuses costs more than any other, and less the nearer it is to the start.
+    fn cost(&self, exponents: &Vec<f64>) -> Result<f64> {
+        let Some(policy) = self.tunable.policy(exponents) else {
+            (self.finish_one)();
+            return Ok(1e6 + exponents.iter().map(|it| it * it).sum::<f64>());
+        };
+        let cost = self.score(&policy, SEARCH_SEED)?.cost(&self.baseline);
+        self.tried.lock().expect("no holder panics").push((cost, exponents.clone()));
+        Ok(cost)
+    }
+}
+
+/// Fails with [`Untunable`] if the scenario has nothing to tune, or nothing to tune for.
+pub fn tune(scenario: &Scenario, request: &Request<'_>, progress: Progress<'_>) -> Result<Tuned> {
+    let tunable = Tunable::new(scenario, request.profile)?;
+    let generations = (request.budget - OTHER_RUNS) / (POPULATION + 1);
+    let runs = OTHER_RUNS + generations * (POPULATION + 1);
+    let (finish_one, tried) = (progress(runs), Mutex::default());
+    let mut search = Search {
+        scenario,
+        tunable: &tunable,
+        baseline: Score::default(),
+        finish_one: &*finish_one,
+        tried: &tried,
+    };
+    search.baseline = search.score(&scenario.policy, SEARCH_SEED)?;
+    if search.baseline.objective().is_none() {
+        let cause = "no flow with a size and no collective ends after the warm-up, so there is nothing to tune for; add a workload, or raise `duration`";
+        return Err(Untunable(cause.into()).into());
+    }
+
+    let solver = CmaEs::<_, DenseMatrix>::new(SEARCH_SEED, SPREAD)
+        .with_lambda(POPULATION)
+        .with_parallel_evaluation();
+    let start = PopulationProgress::from_point(vec![0.0; tunable.dimensions()]);
+    // The executor evaluates one generation before its first iteration.
+    let optimize =
+        || Executor::new(&search, solver, start).max_iter(generations as u64 - 1).run().map(drop);
+    rayon::ThreadPoolBuilder::new().num_threads(request.jobs.get()).build()?.install(optimize)?;
+
+    let mut tried = tried.lock().expect("no holder panics").clone();
+    tried.sort_by(|a, b| a.partial_cmp(b).expect("costs are numbers"));
+    let best = tried.iter().take(FINALISTS).filter_map(|(_, exponents)| tunable.policy(exponents));
+    let policies = Vec::from_iter([scenario.policy.clone()].into_iter().chain(best));
+    let scores = search.mean_scores(&policies, &CHOOSING_SEEDS, request.jobs)?;
+    let cost = |at: &usize| scores[*at].cost(&scores[0]);
+    let allowed = (0..policies.len()).filter(|at| scores[*at].keeps_throughput(&scores[0]));
+    let chosen = allowed.min_by(|a, b| cost(a).total_cmp(&cost(b))).unwrap_or(0);
+
+    let compared = [&policies[0], &policies[chosen]].map(Policy::clone);
+    let finals = search.mean_scores(&compared, &FINAL_SEEDS, request.jobs)?;
+    Ok(Tuned {
+        policy: serde_saphyr::to_string(&policies[chosen])?,
+        profile: tunable.name.clone(),
+        runs,
+        improved: chosen != 0,
+        before: finals[0],
+        after: finals[1],
+    })
+}
