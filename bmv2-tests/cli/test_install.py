@@ -27,7 +27,7 @@ def test_what_init_writes_passes_the_strict_check_and_holds_the_queue(tmp_path):
 
 def test_export_writes_the_files_of_the_source(tmp_path):
     printed = quench("export", "--out", "out", cwd=tmp_path).stdout.split()
-    assert len(printed) == 9
+    assert len(printed) == 10
     for folder in printed[:-1]:
         assert tree(tmp_path / folder) == tree(ROOT / folder.removeprefix("out/")) != {}
     assert os.access(tmp_path / "out/deploy/mininet/run.py", os.X_OK)

@@ -78,7 +78,7 @@ def test_each_ports_margin_is_a_metric(fleet):
 
 def test_the_simulator_judges_for_diff_and_apply(fleet):
     controller, path = fleet.start(1), fleet.folder / "next.yaml"
-    averaged = LOW.replace("12 pkt", "30 pkt, weight: 1/2").replace("low}", "low, ports: 1}")
+    averaged = LOW.replace("4 pkt", "30 pkt, weight: 1/2").replace("ports: 4", "ports: 1")
     ignored = averaged.replace("    sender: dctcp\n", "")
     refusal = controller.apply(ignored, "--strict", "--simulate", status=2).stderr
     assert "simulated tcp flows at 2 ms have" in refusal

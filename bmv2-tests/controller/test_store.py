@@ -189,9 +189,7 @@ def test_an_upgrade_keeps_the_constants_of_format_1_until_a_policy_is_applied(fl
     controller.start()
     assert "timer: 22 ms -> 9 ms" in diff()
     controller.restart()
-    fleet.fabric.write_text(
-        fleet.fabric.read_text().replace("version: 1", "version: 1\nflows: 2..4")
-    )
+    fleet.fabric.write_text(json.dumps(json.loads(fleet.fabric.read_text()) | {"flows": "2..4"}))
     assert "Revision 3" in controller.cli("fabric", "reload").stdout
     assert "timer: 22 ms -> 9 ms" in diff()
     assert "Revision 4" in controller.cli("policy", "apply", path).stdout

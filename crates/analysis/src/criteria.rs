@@ -3,17 +3,20 @@
 use std::fmt;
 
 use quench_plot::format::{number, percent};
-use quench_units::{Packets, Time};
+use quench_units::{Bytes, Packets, Rate, Time};
 use serde::Serialize;
 
 pub const MIN_UTILIZATION: f64 = 0.95;
 pub const MIN_JAIN: f64 = 0.9;
 /// Under QCN, the mean queue may be this many times above or below Qeq.
 const QUEUE_TOLERANCE: f64 = 2.0;
+/// What a port of 10 Gb/s sends in 50 ms. A slower port gets the time for as many packets, since its
+/// loop acts on samples of them.
+const SETTLING_BYTES: Bytes = Bytes(62_500_000);
 
 /// Returns T, the time that flows which start together get to settle. They are judged from T to 2T.
-pub fn settling_time(rtt: Time) -> Time {
-    Time(rtt.0.saturating_mul(1000)).max(Time::from_millis(50))
+pub fn settling_time(rate: Rate, rtt: Time) -> Time {
+    Time(rtt.0.saturating_mul(1000)).max(Time::from_millis(50)).max(rate.time_for(SETTLING_BYTES))
 }
 
 /// What a port does from T to 2T.

@@ -107,7 +107,7 @@ impl RateLoop {
             is_lossless: queue.is_lossless,
             flows: Flows { count, rtt: conditions.rtt.max },
             reaction_delay: conditions.reaction_delay,
-            settling_time: conditions.settling_time(),
+            settling_time: conditions.settling_time(self.rate),
             signal: self.signal,
             constants: self.constants,
         };

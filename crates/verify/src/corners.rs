@@ -80,8 +80,8 @@ fn traffic(setting: &Setting, coverage: Coverage) -> Vec<(&'static str, Option<S
 impl Case {
     /// Says why the run is too large to make, if it is.
     pub fn too_large(&self, review: &Review, fabric: &Fabric) -> Option<String> {
-        let (setting, settling) =
-            (&review.settings[self.setting], review.conditions.settling_time());
+        let setting = &review.settings[self.setting];
+        let settling = review.conditions.settling_time(setting.rate);
         let carried =
             setting.rate.bytes_in(settling + settling).0 / frame_size(fabric.packet_size).0;
         let start =
@@ -107,7 +107,7 @@ impl Case {
         };
         // A lossless queue holds what all the senders' ports let in.
         let sharing = if setting.is_lossless { self.flows } else { 1 };
-        let settling = conditions.settling_time();
+        let settling = conditions.settling_time(setting.rate);
         let mut scenario = json!({
             "version": 1,
             "topology": {

@@ -4,7 +4,7 @@ use anyhow::Result;
 use quench_analysis::criteria::Figures;
 use quench_analysis::review::{Corner, Review};
 use quench_fabric::Fabric;
-use quench_plot::format::{number, percent};
+use quench_plot::format::{duration, number, percent};
 use quench_policy::{Policy, Sender};
 use quench_results::Outcome;
 use quench_sim::{Observer, Wanted};
@@ -36,6 +36,7 @@ pub struct Run {
     pub profile: String,
     pub flows: u64,
     pub rtt: Time,
+    pub settling_time: Time,
     pub traffic: &'static str,
     pub sender: Option<Sender>,
     pub predicted: Option<Corner>,
@@ -112,12 +113,13 @@ impl Simulation {
 }
 
 impl Run {
-    pub const HEADER: [&str; 10] = [
+    pub const HEADER: [&str; 11] = [
         "ports",
         "profile",
         "traffic",
         "flows",
         "RTT",
+        "T",
         "utilization",
         "drops",
         "Jain",
@@ -143,6 +145,7 @@ impl Run {
             profile,
             flows,
             rtt,
+            settling_time: review.conditions.settling_time(setting.rate),
             traffic,
             sender,
             predicted,
@@ -157,7 +160,7 @@ impl Run {
     }
 
     /// Each figure is the predicted one, and then the simulated one.
-    pub fn table_cells(&self) -> [String; 10] {
+    pub fn table_cells(&self) -> [String; 11] {
         let settled = self.predicted.and_then(|corner| Some(corner.start?.settled));
         let predicted = [
             self.predicted.map(|corner| percent(corner.utilization)),
@@ -175,6 +178,7 @@ impl Run {
             self.sender.map_or(self.traffic, Sender::algorithm).into(),
             self.flows.to_string(),
             self.rtt.to_string(),
+            duration(self.settling_time),
             both(0),
             both(1),
             both(2),

@@ -70,8 +70,8 @@ impl Conditions {
     }
 
     /// Returns T, after which flows that started together are judged.
-    pub fn settling_time(&self) -> Time {
-        criteria::settling_time(self.rtt.max)
+    pub fn settling_time(&self, rate: Rate) -> Time {
+        criteria::settling_time(rate, self.rtt.max)
     }
 
     /// Returns up to `most` flow counts, spread over the range by equal factors.

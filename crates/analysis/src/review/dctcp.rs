@@ -96,7 +96,7 @@ impl DctcpEvaluator {
             amount("", self.guideline(g)?, 2),
         );
         let idle = if slow.throughput < MIN_UTILIZATION {
-            let settling = duration(self.conditions.settling_time());
+            let settling = duration(self.conditions.settling_time(rate));
             let (flows, expect) = (with_flows(slow.flows), expect(slow.throughput));
             Some(format!(
                 "{flows} at {rtt}, K = {k} ends slow start early, and windows grow slowly: {expect} after {settling}"

@@ -173,7 +173,7 @@ impl DctcpEvaluator {
         let setting =
             Setting { port: self.conditions.port(rate), flows: Flows { count, rtt }, k, g };
         let throughput = Dctcp::unchecked(setting)?
-            .recovery_throughput(self.conditions.settling_time().as_secs_f64());
+            .recovery_throughput(self.conditions.settling_time(rate).as_secs_f64());
         Ok(Loss { flows: count, throughput })
     }
 

@@ -1,7 +1,7 @@
 //! Checks a profile's QCN or DCQCN, and suggests values that work.
 
 use quench_plot::format::duration;
-use quench_units::{Fraction, Packets};
+use quench_units::{Fraction, Packets, Time};
 
 use super::conditions::{Conditions, PortQueue, with_flows};
 use super::verdict::{Corner, Diagnostic, KeyedVerdict};
@@ -50,7 +50,7 @@ pub fn check(
             let effect = format!(
                 "{}, {cause}{}",
                 with_flows(worst.flows),
-                describe(conditions, &worst, fault)
+                describe(conditions.settling_time(queue.rate), &worst, fault)
             );
             verdict.warn(key, effect, suggest_fix(&mut search, current, fair));
         }
@@ -75,8 +75,7 @@ pub fn predict(conditions: &Conditions, current: RateLoop) -> KeyedVerdict {
     }
 }
 
-fn describe(conditions: &Conditions, start: &Start, fault: Fault) -> String {
-    let (settling, transient) = (conditions.settling_time(), start.transient);
+fn describe(settling: Time, Start { transient, .. }: &Start, fault: Fault) -> String {
     let drain = match transient.drain_time {
         Some(time) if time < settling => String::new(),
         Some(time) => format!("takes {} to drain and ", duration(time)),

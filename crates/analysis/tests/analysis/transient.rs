@@ -77,8 +77,9 @@ fn any_start_ends_with_figures_that_are_possible() {
 #[test]
 fn each_criterion_has_its_bound() {
     assert_eq!(
-        ["8 us", "200 us"].map(|rtt| settling_time(parse(rtt))),
-        ["50 ms", "200 ms"].map(parse)
+        [("100 Gb/s", "8 us"), ("10 Gb/s", "8 us"), ("10 Gb/s", "200 us"), ("100 Mb/s", "2 ms")]
+            .map(|(rate, rtt)| settling_time(parse(rate), parse(rtt))),
+        ["50 ms", "50 ms", "200 ms", "5 s"].map(parse)
     );
     let (good, qeq) =
         (Figures { utilization: 0.95, drops: 0, jain: 0.9, mean_queue_packets: 44.0 }, Packets(22));

@@ -176,8 +176,7 @@ impl Arguments {
         })?;
         let Confirmed { tuning, simulation } = &mut confirmed;
         output::warn(&simulation.skipped);
-        tuning.policy +=
-            &comment(&verdict::runs_table(&tuning.review, simulation).unwrap_or_default());
+        tuning.policy += &comment(&verdict::runs_table(simulation).unwrap_or_default());
         file.map_or(Ok(()), |file| file.write(&tuning.policy))?;
         if self.json { output::json(&confirmed) } else { output::show(tuning.policy.trim_end()) }
     }

@@ -30,7 +30,7 @@ pub fn setting(
         is_lossless: false,
         flows,
         reaction_delay: Time(0),
-        settling_time: settling_time(rtt),
+        settling_time: settling_time(inputs.port().rate, rtt),
         signal,
         constants,
     }))

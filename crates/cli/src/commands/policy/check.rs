@@ -63,7 +63,7 @@ impl Arguments {
         })?;
         let (policy, plan) = quench_targets::read_policy(&source, &fabric)?;
         let (review, simulation) = self.strictness.review(&policy, &fabric, &plan)?;
-        let runs = simulation.as_ref().and_then(|it| verdict::runs_table(&review, it));
+        let runs = simulation.as_ref().and_then(verdict::runs_table);
         let warnings = quench_targets::warnings(&plan, &fabric);
         output::warn(&warnings);
         output::note(review.notes.iter().chain(&plan.nic_note()));

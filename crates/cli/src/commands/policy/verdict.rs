@@ -63,7 +63,7 @@ impl Strictness {
         let (policy, plan) = quench_targets::read_policy(source, &fabric)?;
         let (review, simulation) = self.review(&policy, &fabric, &plan)?;
         let simulation = simulation.unwrap_or_default();
-        runs_table(&review, &simulation).into_iter().for_each(output::status);
+        runs_table(&simulation).into_iter().for_each(output::status);
         if self.strict {
             review.deny_findings()?;
         }
@@ -88,10 +88,7 @@ pub fn outlooks_table(review: &Review) -> Option<String> {
 }
 
 pub fn starts_table(review: &Review) -> Option<String> {
-    let settling = review.conditions.settling_time();
-    let time = |time: Option<Time>| {
-        time.map_or(format!("over {}", duration(settling + settling)), duration)
-    };
+    let time = |time: Option<Time>| time.map_or("over 2T".into(), duration);
     let row = |setting: &Setting,
                &Corner { flows, utilization, mean_queue_packets, start }: &Corner| {
         let start = start?;
@@ -102,6 +99,7 @@ pub fn starts_table(review: &Review) -> Option<String> {
             time(start.drain_time),
             start.early_drops.to_string(),
             time(start.fairness_time),
+            duration(review.conditions.settling_time(setting.rate)),
             percent(utilization),
             number(start.settled.jain),
             format!("{} pkt", number(mean_queue_packets)),
@@ -117,24 +115,20 @@ pub fn starts_table(review: &Review) -> Option<String> {
         "drained in",
         "drops",
         "fair in",
+        "T",
         "utilization",
         "Jain",
         "mean queue",
     ];
     (!rows.is_empty()).then(|| {
         let table = output::table(header, 2, rows);
-        format!("If the flows start together at line rate, with the last three figures after {}:\n{table}", duration(settling))
+        format!("If the flows start together at line rate, with the last three figures from T to 2T:\n{table}")
     })
 }
 
-pub fn runs_table(review: &Review, simulation: &Simulation) -> Option<String> {
-    let settling = review.conditions.settling_time();
+pub fn runs_table(simulation: &Simulation) -> Option<String> {
     (!simulation.runs.is_empty()).then(|| {
         let table = output::table(Run::HEADER, 3, simulation.runs.iter().map(Run::table_cells));
-        format!(
-            "Predicted / simulated, from {} to {} after the flows start:\n{table}",
-            duration(settling),
-            duration(settling + settling)
-        )
+        format!("Predicted / simulated, from T to 2T after the flows start:\n{table}")
     })
 }
