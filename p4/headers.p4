@@ -18,10 +18,12 @@ const bit<8> PROTOCOL_TCP = 6;
 const bit<8> PROTOCOL_UDP = 17;
 
 const bit<16> DCQCN_PORT = 8936;
-const bit<16> ROCE_PORT  = 4791;
-// The opcode of RoCEv2's congestion notification packet (CNP).
-const bit<8>  ROCE_CNP   = 0x81;
 const bit<3>  NOTIFICATION_PRIORITY = 6;
+#ifdef QUENCH_HAS_ROCE
+const bit<16> ROCE_PORT = 4791;
+// The opcode of RoCEv2's congestion notification packet (CNP).
+const bit<8>  ROCE_CNP  = 0x81;
+#endif
 
 // The EtherType is a header of its own, and the two tags before it start with the type that
 // announces them. So there is one field to change for a notification, whatever the tags.

@@ -149,11 +149,14 @@ parser Frame(packet_in packet, inout headers_t hdr, inout kind_t kind) {
         transition select(hdr.ports.both) {
             QUENCH_QCN_PORT ++ QUENCH_QCN_PORT: qcn;
             DCQCN_PORT ++ DCQCN_PORT:           dcqcn;
+#ifdef QUENCH_HAS_ROCE
             (16w0 ++ ROCE_PORT) &&& 0xffff:     roce;
+#endif
             default:                            accept;
         }
     }
 
+#ifdef QUENCH_HAS_ROCE
     // The opcode follows UDP's length and checksum.
     state roce {
         transition select(packet.lookahead<bit<40>>()[7:0]) {
@@ -161,6 +164,7 @@ parser Frame(packet_in packet, inout headers_t hdr, inout kind_t kind) {
             default:  accept;
         }
     }
+#endif
 
     state qcn {
         kind = KIND_QCN;

@@ -21,6 +21,7 @@
 #include <quench/virtual_queue.p4>
 
 #define QUENCH_HAS_GATEWAY
+#define QUENCH_HAS_ROCE
 #include "headers.p4"
 #include "parser.p4"
 

@@ -71,8 +71,8 @@ def test_check_shows_what_a_rate_and_a_size_become_on_bmv2(tmp_path):
 
 
 def test_every_policy_of_the_examples_fits_the_example_fabric():
-    policies = sorted(ROOT.glob("examples/policies/*.yaml"))
+    # RoCE's policy is for the scenarios at 100 Gb/s.
+    policies = [it for it in ROOT.glob("examples/policies/*.yaml") if it.stem != "roce"]
     assert policies
     for path in policies:
-        said = quench("policy", "check", path, "--fabric", FABRIC, "--strict").stderr
-        assert [line for line in said.splitlines() if "no model describes DCQCN" not in line] == []
+        assert quench("policy", "check", path, "--fabric", FABRIC, "--strict").stderr == ""
