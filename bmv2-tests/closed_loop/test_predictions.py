@@ -72,5 +72,7 @@ def test_a_policy_with_a_finding_misses_them(target, tmp_path, algorithm):
     (tmp_path / "policy.yaml").write_text(policy(profile))
     analysis, result = compare(tmp_path, target, choose_pace(target, 50), kind, (2, 50, 8))
     assert analysis["findings"] != []
-    assert result["utilization"] < 0.95
+    # QCN also misses them with a mean queue below half of its Qeq.
+    is_queue_low = algorithm == "qcn" and result["queue_packets"]["mean"] < 2
+    assert result["utilization"] < 0.95 or is_queue_low
     assert not result["cpu_limited"]

@@ -3,6 +3,7 @@
 from scapy.layers.inet6 import IPv6
 from scapy.layers.l2 import Dot1Q
 
+from harness.bench import FOR_LONG_BURSTS
 from harness.frames import frame, ipv4, notification
 
 
@@ -143,7 +144,8 @@ def test_sampling_is_a_probability_that_adaptive_raises_up_to_tenfold(bench):
 
 
 def test_fair_feedback_spares_a_flow_below_its_share(bench):
-    bench.start("qcn: {qeq: 22 pkt, sampling: 100%, at: enqueue, feedback: fair}", buffer=400)
+    profile = "qcn: {qeq: 22 pkt, sampling: 100%, at: enqueue, feedback: fair}"
+    bench.start(profile, rate=FOR_LONG_BURSTS, buffer=400)
     # Two flows have four frames in nine each, and a third has a third of the typical share.
     sources = [3 if number % 9 == 8 else 1 + number % 9 % 2 for number in range(360)]
     frames = [frame(ipv4(n, src=f"10.0.1.{source}"), size=100) for n, source in enumerate(sources)]
