@@ -50,7 +50,7 @@ impl DctcpRamp {
             let p = self.ramp.on_slope(depth).min(1.0 - 1e-12);
             window(depth) * p / 2.0 * any_marked(p, window(depth)) - 1.0
         };
-        (excess(self.ramp.max) > 0.0).then(|| {
+        (self.ramp.min < self.ramp.max && excess(self.ramp.max) > 0.0).then(|| {
             let depth = solve::root(self.ramp.min, self.ramp.max, excess);
             FixedPoint {
                 queue_packets: depth,

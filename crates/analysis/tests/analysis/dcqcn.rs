@@ -89,4 +89,7 @@ fn dctcp_stands_on_the_ramp_where_its_cuts_undo_its_growth() {
     assert_near(model("50%").fixed_point().unwrap().queue_packets, 56.4, 0.002);
     // At the top of this ramp, W p is 0.3.
     assert_eq!(model("1%").fixed_point(), None);
+    let step = ramp::marking(Packets(200), Packets(200), parse("50%"));
+    let model = DctcpRamp::new(port("12 Gb/s"), flows(10, "100 us"), step, parse("1/16"));
+    assert_eq!(model.unwrap().fixed_point(), None);
 }

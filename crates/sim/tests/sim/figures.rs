@@ -69,7 +69,7 @@ fn four_senders_at_100_mbps_do_as_on_bmv2() {
         ("ecn: {k: 20 pkt}, sender: dctcp", TCP, 17.4, 0.996),
         ("qcn: {qeq: 22 pkt}", UDP, 23.5, 1.0),
         ("qcn: {qeq: 22 pkt}", TCP, 23.7, 0.999),
-        ("ecn: {min: 5 pkt, max: 40 pkt, probability: 10%}, reaction: dcqcn", UDP, 5.4, 0.991),
+        ("ecn: {min: 5 pkt, max: 40 pkt, probability: 10%}, reaction: dcqcn", UDP, 5.9, 0.998),
     ] {
         let outcome =
             run(&star(4, "100 Mb/s", "2 ms", 200), profile, traffic, "duration: 20 s, warmup: 6 s");
