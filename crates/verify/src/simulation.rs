@@ -102,6 +102,13 @@ pub fn simulate(
 }
 
 impl Simulation {
+    /// Describes each bad run, with its ports.
+    pub fn faults(&self) -> impl Iterator<Item = String> {
+        self.runs
+            .iter()
+            .filter_map(|run| Some(format!("on {}, {}", run.ports, run.describe_fault()?)))
+    }
+
     /// Gives the verdict on each setting that had a bad run, or had all its runs made. It is in the form
     /// that [`Review::overrule`] takes.
     pub fn verdicts(&self) -> impl Iterator<Item = (usize, Option<String>)> {

@@ -5,7 +5,7 @@ use quench_analysis::tune::{self, Constraint, Infeasible, TuneRequest, Tuning};
 use quench_fabric::Fabric;
 use serde::Serialize;
 
-use crate::{Coverage, Progress, Run, Simulation, simulate};
+use crate::{Coverage, Progress, Simulation, simulate};
 
 /// The tuner gives at most this many answers.
 const ANSWERS: u32 = 4;
@@ -29,10 +29,9 @@ pub fn tune(fabric: &Fabric, request: &TuneRequest, progress: Progress<'_>) -> R
         };
         let simulation =
             simulate(&tuning.review, &tuning.parsed, fabric, Coverage::EveryTransport, progress)?;
-        let on_ports = |run: &Run| Some(format!("on {}, {}", run.ports, run.describe_fault()?));
-        match simulation.runs.iter().find_map(on_ports) {
-            None => return Ok(Confirmed { tuning, simulation }),
-            fault => refutation = fault,
+        refutation = simulation.faults().next();
+        if refutation.is_none() {
+            return Ok(Confirmed { tuning, simulation });
         }
     }
     Err(Infeasible {

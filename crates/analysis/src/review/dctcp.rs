@@ -2,7 +2,7 @@
 
 use quench_mechanisms::ecn::Marking;
 use quench_plot::format::{amount, duration, number};
-use quench_units::{Fraction, Packets, Rate};
+use quench_units::{Fraction, Packets};
 
 use super::conditions::{PortQueue, with_flows};
 use super::dctcp_model::DctcpEvaluator;
@@ -55,8 +55,7 @@ impl DctcpEvaluator {
             }
         }
         // One K must work for the whole range.
-        let wanted = self.rule_of_thumb(queue.rate, g)?;
-        let fix = self.suggest_fix(queue, g, wanted)?.replacen("use ", "use a step at K = ", 1);
+        let fix = self.suggest_guideline(queue, g)?.replacen("use ", "use a step at K = ", 1);
         for (_, diagnostic) in verdict.diagnostics.iter_mut().filter(|(key, _)| *key == "ecn.k") {
             if let Diagnostic::Warning { effect, .. } = diagnostic {
                 let effect = format!("the ramp acts as a step at K, and {effect}");
@@ -111,8 +110,7 @@ impl DctcpEvaluator {
             (small.throughput < MIN_UTILIZATION).then_some(effect)
         };
         if let Some(effect) = idle {
-            let wanted = self.rule_of_thumb(rate, g)?;
-            verdict.warn("ecn.k", effect, self.suggest_fix(queue, g, wanted)?);
+            verdict.warn("ecn.k", effect, self.suggest_guideline(queue, g)?);
         } else if queue_packets.max > buffer.0 as f64 && !is_lossless {
             let effect = format!(
                 "{}, K = {k} lets the queue reach {} pkt, and the buffer is {buffer}: expect drops",
@@ -122,8 +120,7 @@ impl DctcpEvaluator {
             let excess = Packets(queue_packets.max.ceil() as u64) - buffer;
             verdict.warn("ecn.k", effect, self.suggest_fix(queue, g, k - excess - Packets(1))?);
         } else if margin < 1.0 {
-            let wanted = self.rule_of_thumb(rate, g)?;
-            let fix = self.suggest_fix(queue, g, wanted)?;
+            let fix = self.suggest_guideline(queue, g)?;
             let note = format!("{below}: {}; to keep the link full, {fix}", expect(undershoot));
             verdict.diagnostics.push(("ecn.k", Diagnostic::Note(note)));
         }
@@ -169,9 +166,15 @@ impl DctcpEvaluator {
         Ok(self.undershoot(g)?.k_over_bdp().max(K_GUIDELINE))
     }
 
-    fn rule_of_thumb(&mut self, rate: Rate, g: Fraction) -> Result<Packets, ParameterError> {
-        let bdp = self.in_flight(rate, self.conditions.rtt.max, Packets(0));
-        Ok(Packets((self.guideline(g)? * bdp).ceil() as u64))
+    /// Suggests the K of the guideline, as [`Self::suggest_fix`] does.
+    fn suggest_guideline(
+        &mut self,
+        queue: PortQueue,
+        g: Fraction,
+    ) -> Result<String, ParameterError> {
+        let bdp = self.in_flight(queue.rate, self.conditions.rtt.max, Packets(0));
+        let wanted = Packets((self.guideline(g)? * bdp).ceil() as u64);
+        self.suggest_fix(queue, g, wanted)
     }
 }
 

@@ -67,8 +67,7 @@ impl Strictness {
         if self.strict {
             review.deny_findings()?;
         }
-        let on_ports = |run: &Run| Some(format!("on {}, {}", run.ports, run.describe_fault()?));
-        output::warn(simulation.runs.iter().filter_map(on_ports));
+        output::warn(simulation.faults());
         Ok(Some(found.revision))
     }
 }
