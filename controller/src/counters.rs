@@ -6,7 +6,7 @@
 use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
 
-use quench_api::v1::{PortCounters, ReadBuffersResponse, SwitchCounters};
+use quench_api::v1::{AttachedPort, PortCounters, ReadBuffersResponse, SwitchCounters};
 use quench_units::Time;
 
 /// How long a queue's counts must stand still before the packets that never left it count as
@@ -27,6 +27,10 @@ pub enum CounterKind {
     Refused,
     Unroutable,
     ProtectionDrops,
+    /// The peak of each queue, in place of its depths.
+    Watermarks,
+    /// PFC's frames, in place of its pauses and their times.
+    PauseFrames,
 }
 
 #[derive(Debug, Clone, Copy, Default)]
@@ -73,6 +77,19 @@ pub struct CounterDetails {
     /// For each port, queue depths in bytes and how many packets met each depth. It is empty for a
     /// switch that measures its queues in packets.
     pub depths: HashMap<u32, Vec<(u64, u64)>>,
+    /// The packets and bytes that each port has sent, if it counts them more often than its queues do.
+    pub sent: HashMap<u32, [u64; 2]>,
+    /// This is `None` for a switch whose counters are always up to date.
+    pub poll_periods: Option<PollPeriods>,
+    /// The ports that the switch has, if they come with its counters.
+    pub ports: Option<Vec<AttachedPort>>,
+}
+
+/// How often a switch fetches its counters from its chip.
+#[derive(Debug, Clone, Copy)]
+pub struct PollPeriods {
+    pub counts: Duration,
+    pub watermarks: Duration,
 }
 
 /// The frames that arrived at a port and were dropped in ingress.
@@ -107,6 +124,7 @@ pub struct Accumulator {
     pfc: HashMap<(u32, u32), [MonotonicCount; 5]>,
     /// The totals of each port's refused and unroutable frames.
     discards: HashMap<u32, [MonotonicCount; 2]>,
+    sent: HashMap<u32, [MonotonicCount; 2]>,
     /// The time from which readings are published.
     publish_from: Option<Time>,
 }
@@ -159,6 +177,10 @@ impl Accumulator {
                 update_all(queue.counts(), totals);
             }
             let mut sum = PortCounters::of_queues(port, queues);
+            if let Some([packets, bytes]) = details.sent.get_mut(&port) {
+                update_all([packets, bytes], self.sent.entry(port).or_default());
+                (sum.sent_packets, sum.sent_bytes) = (*packets, *bytes);
+            }
             if let Some(first) = sum.queues.get_mut(&0) {
                 (first.received_packets, first.received_bytes) = (0, 0);
             }

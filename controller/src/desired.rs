@@ -64,18 +64,19 @@ impl DesiredState {
     /// Gives the warning for operators while some devices have no policy from this controller.
     pub fn no_policy_warning(&self) -> Option<String> {
         if self.previous.as_ref().is_some_and(|previous| previous.no_policy.is_some()) {
-            return Some(
+            return Some(format!(
                 "the controller had no policy before this rollout, so it cannot bring one back: if \
-                 the rollout is undone, the devices that it has reached get tail drop"
-                    .into(),
-            );
+                 the rollout is undone, the devices that it has reached get {}",
+                self.layout().without_policy()
+            ));
         }
         let cleared = &self.current.no_policy.as_ref()?.cleared;
         let exception = match cleared.is_empty() {
             true => String::new(),
             false => format!(
-                ", but for {}, which an undone rollout left with tail drop",
-                names::list(cleared)
+                ", but for {}, which an undone rollout left with {}",
+                names::list(cleared),
+                self.layout().without_policy()
             ),
         };
         Some(format!(

@@ -14,6 +14,7 @@
 mod bmv2;
 mod embedded;
 mod p4runtime;
+mod sonic;
 mod stratum;
 mod v1model;
 
@@ -27,6 +28,7 @@ use quench_fabric::{Probe, ProbeCounts, Switch};
 use quench_service::ports::SwitchPorts;
 use quench_service::{Address, Dialer, tls};
 use quench_targets::Capabilities;
+use quench_targets::sonic::Sonic;
 use quench_targets::tofino::Chip;
 use quench_targets::v1model::SoftwareSwitch;
 use quench_units::Time;
@@ -37,6 +39,9 @@ use crate::desired::Assignment;
 use crate::desired::links::Unwatched;
 use crate::lease::LeaderLease;
 use crate::samples::Sample;
+use crate::store::history::History;
+
+pub use self::sonic::WRITE_TIMEOUT as SLOWEST_WRITE;
 
 type Constructor = fn(DriverContext, &Switch) -> Box<dyn SwitchDriver>;
 
@@ -46,6 +51,7 @@ const DRIVERS: &[(&dyn Capabilities, Constructor)] = &[
     (&SoftwareSwitch::Bmv2, bmv2::driver),
     (&Chip::Tofino1, |context, _| stratum::driver(context, Chip::Tofino1)),
     (&Chip::Tofino2, |context, _| stratum::driver(context, Chip::Tofino2)),
+    (&Sonic, |context, _| sonic::driver(context)),
 ];
 
 /// Makes the driver of one switch. It does not contact the switch yet.
@@ -83,7 +89,8 @@ pub struct Connected<'a> {
     pub lost: Pin<Box<dyn Future<Output = anyhow::Error> + Send>>,
     /// This is absent if the driver's links are [`unwatched`](SwitchDriver::unwatched).
     pub prober: Option<Box<dyn Prober>>,
-    pub ports: PortsLocator,
+    /// This is absent if the ports come with the counters.
+    pub ports: Option<PortsLocator>,
 }
 
 /// Gives the way to list a switch's ports, if it has one. That can change with the fabric.
@@ -189,6 +196,8 @@ pub struct DriverContext {
     pub fabric_folder: PathBuf,
     /// When the controller began to lead.
     pub started: Instant,
+    /// The store, for what a driver must remember through a restart of the controller.
+    pub history: Arc<History>,
     pub on_event: Arc<dyn Fn(Event) + Send + Sync>,
 }
 

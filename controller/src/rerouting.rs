@@ -139,9 +139,12 @@ impl<'a> Rerouter<'a> {
             let plan =
                 move || Routes::new(&layout.fabric, to, Some(layout.fabric.without(&from)), reason);
             routes = spawn_blocking(plan).await.expect("planning does not panic");
-            if let unmoved @ [_, ..] = &routes.change.transition.unmoved[..] {
-                let unmoved =
-                    names::list(unmoved.iter().map(|&at| &self.layout.fabric.switches[at].name));
+            // A fixed-function switch finds its own way round a failed link.
+            let unmoved =
+                routes.change.transition.unmoved.iter().map(|&at| &self.layout.fabric.switches[at]);
+            let unmoved =
+                names::list(unmoved.filter(|it| !it.target.is_fixed_function).map(|it| &it.name));
+            if !unmoved.is_empty() {
                 tracing::warn!(
                     "the paths of {unmoved} must change too, and Quench sets none with `pipeline: \
                      external`; change them with that program's controller"

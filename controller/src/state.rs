@@ -39,7 +39,7 @@ pub struct Options {
 pub struct LeaderState {
     pub options: Options,
     pub lease: LeaderLease,
-    pub history: History,
+    pub history: Arc<History>,
     pub desired: watch::Sender<Arc<DesiredState>>,
     pub policy_file_mode: PolicyFileMode,
     /// A change holds this lock from reading the current revision until it has committed the next.

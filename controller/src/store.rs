@@ -5,6 +5,7 @@ pub mod default_folder;
 pub mod election;
 pub mod etcd;
 pub mod history;
+mod ledgers;
 pub mod links;
 mod migration;
 pub mod progress;

@@ -107,6 +107,7 @@ impl SwitchTask {
             lease: state.lease.clone(),
             fabric_folder: state.options.fabric.parent().unwrap_or(Path::new("")).into(),
             started: state.started,
+            history: state.history.clone(),
             on_event: Arc::new(on_event),
         }
     }
@@ -272,9 +273,13 @@ impl SwitchTask {
         assignment: &Assignment,
     ) -> Result<bool> {
         let Some(reading) = connection.read_counters(assignment).await? else { return Ok(true) };
-        let Some((counters, details)) = self.counters.update(&self.name, reading) else {
+        let Some((counters, mut details)) = self.counters.update(&self.name, reading) else {
             return Ok(false);
         };
+        if let Some(ports) = details.ports.take() {
+            ports::record_carriers(&self.state, assignment, &ports);
+            self.handle.ports.send_replace(Some(ports));
+        }
         self.handle.counter_details.send_replace(Arc::new(details));
         self.handle.counters.send_replace(Some(Arc::new(counters)));
         self.handle.stats.send_modify(|stats| stats.counters_read = Some(Timestamp::now()));

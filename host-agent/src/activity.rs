@@ -6,11 +6,18 @@ use quench_linux::{LinkKind, Netlink, offload};
 
 use crate::inspect::Limiter;
 use crate::limiting::SharedState;
+use crate::nic::Nics;
 use crate::sender::TcpStats;
 
 const MAX_LIMITERS_SHOWN: usize = 8;
 
-pub fn describe(interface: &str, state: &SharedState, tcp_stats: &TcpStats) -> AgentActivity {
+pub fn describe(
+    interface: &str,
+    state: &SharedState,
+    tcp_stats: &TcpStats,
+    nics: &Nics,
+) -> AgentActivity {
+    let (nic, dcb) = (nics.counters(), nics.dcb());
     let link = Netlink::open().and_then(|mut netlink| netlink.link(interface));
     let offloads = match link.is_ok_and(|link| link.kind == LinkKind::Virtual) {
         true => offload::enabled(interface).unwrap_or_default(),
@@ -38,5 +45,7 @@ pub fn describe(interface: &str, state: &SharedState, tcp_stats: &TcpStats) -> A
         limiters,
         slowest: shown.collect(),
         connections: tcp_stats.connections.clone(),
+        nic,
+        dcb,
     }
 }

@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use quench_linux::{Link, Netlink};
 
 use crate::datapath::Datapath;
-use crate::state::RouteLedger;
+use crate::state::{NicLedger, RouteLedger};
 use crate::{bpf, interface_lock};
 
 /// Each lock is an open socket, so a host with many interfaces is cleaned this many at a time.
@@ -28,7 +28,9 @@ pub fn clean_up(folder: &Path) -> Result<Vec<String>> {
                 continue;
             };
             let removed = Datapath::remove_stale(link, netlink);
-            let cleaned = removed.and(restore_routes(folder, link, netlink));
+            let nic = NicLedger::open(folder, &link.name)
+                .and_then(|mut it| it.restore_all_but(|_| false));
+            let cleaned = removed.and(restore_routes(folder, link, netlink)).and(nic);
             outcome = outcome.and(cleaned.with_context(|| format!("cannot clean {}", link.name)));
         }
     }

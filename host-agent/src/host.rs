@@ -1,4 +1,5 @@
-//! Applies the settings to the host's two independent parts: the rate limiters and the TCP sender.
+//! Applies the settings to the host's three independent parts: the rate limiters, the TCP sender and
+//! the RDMA NIC.
 
 use anyhow::Result;
 use quench_api::v1::AgentSettings;
@@ -7,6 +8,7 @@ use quench_linux::Netlink;
 use quench_service::describe;
 
 use crate::limiting::{Limiting, SharedState};
+use crate::nic::{NicParameters, Nics};
 use crate::sender::{Sender, TcpStats};
 use crate::state::RouteLedger;
 use crate::{Config, bpf};
@@ -20,6 +22,7 @@ pub struct Host {
     /// Settings whose reactions are not in force yet.
     pending: Option<AgentSettings>,
     sender: Sender,
+    nic: NicParameters,
     /// The ledgers that still list routes to restore.
     ledgers: Vec<RouteLedger>,
 }
@@ -43,6 +46,10 @@ impl Host {
             limiting: Limiting::new(&interface, config.pacer, config.max_limiters)?,
             pending: None,
             sender: Sender::new(config.cgroup.clone())?,
+            nic: NicParameters::new(
+                Nics { sysfs: config.sysfs.clone(), interface: interface.name.clone() },
+                &config.state,
+            ),
             // A state folder that cannot be used must not stop the agent.
             ledgers: ledgers.inspect_err(|error| tracing::warn!("{error:#}")).unwrap_or_default(),
             netlink,
@@ -54,6 +61,14 @@ impl Host {
         self.limiting.state.clone()
     }
 
+    pub fn nics(&self) -> Nics {
+        self.nic.nics.clone()
+    }
+
+    pub fn nic_repairs(&self) -> u64 {
+        self.nic.repairs
+    }
+
     /// The kernel's name of the algorithm that new connections into the fabric get.
     pub fn algorithm(&self) -> Option<&str> {
         self.sender.algorithm()
@@ -62,11 +77,12 @@ impl Host {
     /// Stores the settings. The next [`Self::reconcile`] puts them in force.
     pub fn configure(&mut self, settings: &AgentSettings) {
         self.sender.configure(settings);
+        self.nic.configure(settings.nic.as_ref());
         self.pending = Some(settings.clone());
     }
 
-    /// Applies the settings, and repairs whatever other programs have changed. A failure of the
-    /// limiters does not affect the sender, nor the other way round.
+    /// Applies the settings, and repairs whatever other programs have changed. A failure of one
+    /// part does not affect the others.
     pub fn reconcile(&mut self) -> ReconcileOutcome {
         let mut outcome = ReconcileOutcome::default();
         // Look the interface up each time, because it gets a new index if its driver is reloaded.
@@ -101,6 +117,8 @@ impl Host {
             Ok(tcp_stats) => outcome.tcp_stats = tcp_stats,
             Err(error) => outcome.errors.push(describe(&error)),
         }
+        let nic = self.nic.reconcile(&mut outcome.warnings);
+        outcome.errors.extend(nic.err().map(|error| describe(&error)));
         outcome.warnings.append(&mut outcome.tcp_stats.warnings);
         outcome
     }

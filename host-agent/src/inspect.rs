@@ -45,6 +45,9 @@ pub struct Status {
     /// The pacing qdisc. It is `None` while the policy has no reaction.
     pub pacer: Option<Pacer>,
     pub max_limiters: u16,
+    /// How many of the NIC's parameters were changed from outside, and put right.
+    #[serde(default)]
+    pub nic_repairs: u64,
     /// The active limiters, slowest first.
     pub limiters: Vec<Limiter>,
 }

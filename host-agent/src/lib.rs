@@ -2,8 +2,8 @@
 //! congestion control (the "sender") of this host's connections into the fabric.
 //!
 //! `controller` receives the settings, and `reconciler` applies them to the `host`. The host has
-//! two independent parts: `limiting`, which drives the BPF `datapath`, and `sender`. `inspect`,
-//! `metrics` and `activity` report what they do.
+//! three independent parts: `limiting`, which drives the BPF `datapath`, `sender`, and `nic`, which
+//! sets the DCQCN of an RDMA NIC. `inspect`, `metrics` and `activity` report what they do.
 
 mod activity;
 mod algorithm;
@@ -16,6 +16,7 @@ pub mod inspect;
 mod interface_lock;
 mod limiting;
 mod metrics;
+mod nic;
 mod privileges;
 mod reconciler;
 mod sender;
@@ -55,6 +56,8 @@ pub struct Config {
     pub cgroup: SenderCgroup,
     /// The folder in which the agent keeps its settings across restarts.
     pub state: PathBuf,
+    /// Where sysfs is mounted. Only the NIC's files are looked for there.
+    pub sysfs: PathBuf,
     /// The URL that the controller gives Prometheus to scrape. It is empty if there is none.
     pub metrics_url: String,
 }
@@ -100,12 +103,16 @@ impl Agent {
         let (deliver, settings) = watch::channel(None);
         let (state, interface, stats) =
             (host.limiter_state(), status.borrow().interface.clone(), tcp_stats.subscribe());
-        let activity = move || activity::describe(&interface, &state, &stats.borrow());
+        let nics = host.nics();
+        let activity = move || activity::describe(&interface, &state, &stats.borrow(), &nics);
         let follow = controller::follow(&self.controllers, report.subscribe(), deliver, activity);
         let (state, status, tcp_stats) =
             (host.limiter_state(), status.subscribe(), tcp_stats.subscribe());
-        let page =
-            move || metrics::page(status.borrow().revision, &state.lock(), &tcp_stats.borrow());
+        let nics = host.nics();
+        let page = move || {
+            let (nic, status) = (nics.counters(), status.borrow().clone());
+            metrics::page(&status, &state.lock(), &tcp_stats.borrow(), nic)
+        };
         let serve = async {
             match metrics {
                 Some(listener) => exporter::serve(listener, exporter::route(page)).await,

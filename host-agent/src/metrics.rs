@@ -1,9 +1,11 @@
 //! The agent's Prometheus metrics. `make reference` lists them in the manual.
 
+use quench_api::v1::NicCounters;
 use quench_limiter::validation::Outcome;
 use quench_service::metrics::{Name, Page};
 
 use crate::datapath::Datapath;
+use crate::inspect::Status;
 use crate::limiting::LimiterState;
 use crate::sender::TcpStats;
 
@@ -19,10 +21,30 @@ const FULL: Name = ("quench_agent_table_full_total", "Notifications that met a c
 const REFUSED: Name = ("quench_agent_refused_packets_total", "Packets that met a full limiter.");
 const CONNECTIONS: Name = ("quench_agent_tcp_connections", "Live connections on the interface.");
 const ALPHA: Name = ("quench_agent_dctcp_alpha", "The latest alpha of Quench's own DCTCP.");
+const NIC_MARKED: Name =
+    ("quench_agent_nic_marked_packets_total", "RoCE packets that reached the NIC with a mark.");
+const NIC_CNPS: Name =
+    ("quench_agent_nic_cnps_total", "CNPs that the NIC has sent, handled or ignored.");
+const NIC_REPAIRS: Name =
+    ("quench_agent_nic_repairs_total", "Outside edits of the NIC's DCQCN that were put right.");
 
-pub fn page(revision: u64, state: &LimiterState, tcp_stats: &TcpStats) -> Page {
+pub fn page(
+    status: &Status,
+    state: &LimiterState,
+    tcp_stats: &TcpStats,
+    nic: Option<NicCounters>,
+) -> Page {
     let mut page = Page::default();
-    page.gauge(REVISION, &[], revision as f64);
+    page.gauge(REVISION, &[], status.revision as f64);
+    if let Some(NicCounters { marked_packets, cnps_sent, cnps_handled, cnps_ignored }) = nic {
+        page.counter(NIC_MARKED, &[], marked_packets);
+        for (outcome, count) in
+            [("sent", cnps_sent), ("handled", cnps_handled), ("ignored", cnps_ignored)]
+        {
+            page.counter(NIC_CNPS, &[("outcome", outcome)], count);
+        }
+        page.counter(NIC_REPAIRS, &[], status.nic_repairs);
+    }
     for (outcome, name) in Outcome::ALL {
         page.counter(NOTIFICATIONS, &[("outcome", name)], state.notifications[outcome as usize]);
     }

@@ -61,6 +61,7 @@ impl Reconciler {
             self.tcp_stats.send_replace(tcp_stats);
             self.status.send_modify(|status| {
                 status.revision = in_force;
+                status.nic_repairs = self.host.nic_repairs();
                 status.error.clone_from(&report.error);
                 status.warning.clone_from(&report.warning);
                 status.congestion_control = self.host.algorithm().map(Into::into);

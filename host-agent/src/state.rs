@@ -1,5 +1,6 @@
 //! The files in the agent's state folder. Each begins with a line that names its format.
 
+mod nic_ledger;
 mod route_ledger;
 mod settings;
 
@@ -10,6 +11,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use tempfile::NamedTempFile;
 
+pub use self::nic_ledger::NicLedger;
 pub use self::route_ledger::RouteLedger;
 pub use self::settings::SettingsFile;
 

@@ -17,8 +17,9 @@ use crate::store::links::Drain;
 const LINK_UP: Name = ("quench_link_up", "1 if the port's link works, and 0 if it has failed.");
 
 /// Gives the reason, and the fix.
-fn explain(why: Unwatched) -> (&'static str, &'static str) {
-    match why {
+fn explain(why: Unwatched) -> Option<(&'static str, &'static str)> {
+    Some(match why {
+        Unwatched::CarrierOnly => return None,
         Unwatched::NoCpuPort => (
             "a switch without a CPU port takes no probes",
             "start a software switch with `--cpu-port 510` after `--`, or with another number that none of its ports has",
@@ -35,7 +36,7 @@ fn explain(why: Unwatched) -> (&'static str, &'static str) {
             "the program of another release is still running",
             "apply a policy, so that the controller pushes its own program",
         ),
-    }
+    })
 }
 
 /// Gives a link's state. A link is not known to be up while neither of its switches is read.
@@ -50,7 +51,7 @@ fn known_state(layout: &Layout, table: &LinkTable, link: &LinkId) -> LinkState {
 fn unwatched(layout: &Layout, table: &LinkTable) -> Vec<UnwatchedSwitches> {
     let mut groups: Vec<UnwatchedSwitches> = Vec::new();
     for switch in layout.fabric.switches.iter().filter(|it| it.trunks().next().is_some()) {
-        let Some((reason, fix)) = table.unwatched(&switch.name).map(explain) else { continue };
+        let Some((reason, fix)) = table.unwatched(&switch.name).and_then(explain) else { continue };
         let name = switch.name.clone();
         match groups.iter_mut().find(|group| group.reason == reason) {
             Some(group) => group.switches.push(name),

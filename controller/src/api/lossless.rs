@@ -10,8 +10,10 @@ const PEAK: Name = ("quench_buffer_peak_bytes", "The most memory that they have 
 const POOL: Name =
     ("quench_buffer_pool_bytes", "The part of the shared buffer that dynamic thresholds divide.");
 
-const SENT: Name =
-    ("quench_pfc_pauses_sent_total", "Pauses that this port began, without refreshes.");
+const SENT: Name = (
+    "quench_pfc_pauses_sent_total",
+    "Pauses that this port began, without refreshes. On SONiC, all its PFC frames.",
+);
 const RECEIVED: Name = ("quench_pfc_pauses_received_total", "Pauses that the port's peer began.");
 const PAUSING: Name =
     ("quench_pfc_pausing_seconds_total", "How long this port has held its peer back.");
@@ -33,13 +35,21 @@ pub fn buffer(page: &mut Page, switch: &str, buffer: BufferUse, plan: &SwitchPla
     }
 }
 
-/// `labels` name the switch and the port.
-pub fn port(page: &mut Page, labels: [(&'static str, &str); 2], port: &PortCounters) {
+/// `labels` name the switch and the port. A switch that only counts frames has no times or headroom.
+pub fn port(
+    page: &mut Page,
+    labels: [(&'static str, &str); 2],
+    port: &PortCounters,
+    has_times: bool,
+) {
     for (priority, pfc) in port.priorities() {
         let labels = [labels[0], labels[1], ("queue", &priority.to_string())];
         page.counter(SENT, &labels, pfc.pauses_sent);
         page.counter(RECEIVED, &labels, pfc.pauses_received);
         page.counter(WATCHDOG, &labels, pfc.watchdog_events);
+        if !has_times {
+            continue;
+        }
         page.seconds_counter(PAUSING, &labels, Time(pfc.pausing_ns).as_secs_f64());
         page.seconds_counter(PAUSED, &labels, Time(pfc.paused_ns).as_secs_f64());
         page.gauge(HEADROOM, &labels, pfc.headroom_bytes as f64);

@@ -48,6 +48,10 @@ const RATE: Name = ("quench_port_rate_bytes_per_second", "The port's rate, in fr
 const BUFFER: Name = ("quench_port_buffer_bytes", "What each of the port's queues can hold.");
 const QUEUE_DEPTH: Name =
     ("quench_egress_queue_depth_bytes", "The depth that each unicast packet met in this queue.");
+const WATERMARK: Name = (
+    "quench_egress_queue_watermark_bytes",
+    "The queue's recent peak, on a switch that has no histogram of depths.",
+);
 const WEIGHT: Name = ("quench_egress_queue_weight", "The queue's weight, or 0 if it is strict.");
 const ECN_MIN: Name = ("quench_ecn_min_bytes", "The queue above which marking begins.");
 const ECN_MAX: Name = ("quench_ecn_max_bytes", "The queue above which every packet is marked.");
@@ -234,7 +238,15 @@ pub fn page(state: Option<&LeaderState>) -> Page {
             if has(CounterKind::Depths) {
                 page.histogram(DEPTH, &labels, &bounds, &seen);
             }
-            lossless::port(&mut page, labels, port);
+            lossless::port(&mut page, labels, port, !has(CounterKind::PauseFrames));
+            let only_queue = port.queues.is_empty().then_some((&0, port));
+            for (id, queue) in port.queues.iter().chain(only_queue) {
+                let labels = [labels[0], labels[1], ("queue", &id.to_string())];
+                queue
+                    .watermark
+                    .iter()
+                    .for_each(|it| page.gauge(WATERMARK, &labels, it.bytes as f64));
+            }
             for (id, queue) in &port.queues {
                 let labels = [labels[0], labels[1], ("queue", &id.to_string())];
                 for (_, name, value) in queue_totals(queue).into_iter().filter(|row| has(row.0)) {

@@ -5,17 +5,18 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use quench_api::v1::{
-    Device, HostObservation, Observation, PortFacts, QueueFacts, SwitchObservation,
+    Device, HostObservation, Observation, PortFacts, QueueFacts, RoceFacts, SwitchObservation,
 };
 use quench_congestion::reaction::RunsIn;
 use quench_fabric::{Port, Switch};
 use quench_policy::DscpSet;
 use quench_policy::plan::{Class, PortPlan};
 use quench_targets::capabilities;
-use quench_units::QueueId;
+use quench_units::{QueueId, QueueSet};
 
 use crate::counters::CounterKind;
 use crate::desired::devices::{DeviceHandle, ask_agents, has_revision};
+use crate::desired::revision::Revision;
 use crate::state::LeaderState;
 
 const SWITCH_TIMEOUT: Duration = Duration::from_secs(2);
@@ -79,6 +80,11 @@ pub async fn observe(state: &LeaderState) -> Observation {
             activity,
             runs_dcqcn: reactions.iter().any(|it| it.algorithm.reacts_to_marks()),
             min_rate_bps: reactions.iter().map(|it| it.min_rate.0).max().unwrap_or(0),
+            roce: revision.plan.nic_reaction(&plan.name).map(|_| {
+                layout.host_switches[at]
+                    .and_then(|switch| roce_facts(revision, switch, &plan.name))
+                    .unwrap_or_default()
+            }),
         }
     });
     Observation {
@@ -89,6 +95,22 @@ pub async fn observe(state: &LeaderState) -> Observation {
         rollout: desired.running().and(state.rollout(&desired)),
         no_policy: desired.current.no_policy.is_some(),
     }
+}
+
+fn roce_facts(revision: &Revision, at: usize, host: &str) -> Option<RoceFacts> {
+    let switch = &revision.layout.fabric.switches[at];
+    let mut ports = switch.ports.iter().zip(&revision.plan.switches[at].ports);
+    let (port, plan) = ports.find(|(port, _)| port.host() == Some(host))?;
+    let known = QueueSet::from_iter(plan.classes.iter().filter_map(|class| Some(class.queue?.id)));
+    let lossless = plan.classes.iter().filter(|class| class.is_lossless());
+    let dscps = lossless
+        .flat_map(|it| it.dscp.iter().map(|dscp| (dscp.into(), it.queue_id().get().into())));
+    Some(RoceFacts {
+        port: switch.port_id(port).to_string(),
+        known_priorities: known.0.into(),
+        lossless_priorities: plan.lossless_queues().0.into(),
+        dscp_priorities: dscps.collect(),
+    })
 }
 
 /// Says why a device does not hold the revision `wanted`. It is empty if the device does.

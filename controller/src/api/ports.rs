@@ -45,13 +45,24 @@ fn faults_of(layout: &Layout, at: usize) -> Vec<PortFault> {
     };
     let missing = (!missing.is_empty()).then(|| {
         let problem = format!("it has no interface for {}", names::ports(&missing));
-        fault(problem, "attach one with `quench port add`, or take the port out of the fabric")
+        match switch.target.is_fixed_function {
+            true => fault(
+                problem,
+                "give the port the `name` that it has on the switch, or take it out of the fabric",
+            ),
+            false => fault(
+                problem,
+                "attach one with `quench port add`, or take the port out of the fabric",
+            ),
+        }
     });
     let small = small.iter().map(|(_, mtu)| mtu).min().map(|mtu| {
         let ports = names::ports(&Vec::from_iter(small.iter().map(|(id, _)| *id)));
         let problem =
             format!("the MTU of {ports} is as low as {mtu}, and `packet_size` is {packet_size}");
-        fault(problem, "raise the MTU with `ip link set`, or lower `packet_size`")
+        let tool =
+            if switch.target.is_fixed_function { "config interface mtu" } else { "ip link set" };
+        fault(problem, &format!("raise the MTU with `{tool}`, or lower `packet_size`"))
     });
     missing.into_iter().chain(small).collect()
 }

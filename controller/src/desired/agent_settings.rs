@@ -6,10 +6,12 @@ use ipnet::IpNet;
 use prost::Message;
 use prost::bytes::Bytes;
 use quench_api::v1;
+use quench_congestion::connectx;
 use quench_congestion::reaction::RunsIn;
 use quench_fabric::{Fabric, Host, Switch};
 use quench_policy::Plan;
 use quench_policy::plan::ReactionPlan;
+use quench_units::QueueSet;
 use quench_units::ethernet::Mac;
 use sha2::{Digest, Sha256};
 
@@ -19,6 +21,7 @@ pub struct Settings {
     reactions: Vec<v1::Reaction>,
     /// The subnets of each host.
     subnets: Vec<Vec<String>>,
+    nic_priorities: QueueSet,
 }
 
 /// The lists that every agent gets: the fabric's switches and its prefixes.
@@ -57,6 +60,7 @@ impl Settings {
         Self {
             reactions: plan.reactions.iter().map(|one| to_api_reaction(one, &positions)).collect(),
             subnets: fabric.hosts.iter().map(subnets).collect(),
+            nic_priorities: plan.nic_priorities(),
         }
     }
 
@@ -71,6 +75,12 @@ impl Settings {
             sender: host.sender.map(Into::into),
             reactions: own.map(|(_, reaction)| reaction.clone()).collect(),
             subnets,
+            nic: plan.nic_reaction(&host.name).map(|reaction| v1::NicSettings {
+                parameters: connectx::parameters(&reaction.constants)
+                    .map(|(key, it)| (key.into(), it))
+                    .collect(),
+                priorities: self.nic_priorities.0.into(),
+            }),
             ..Default::default()
         }
     }

@@ -65,6 +65,16 @@ impl Layout {
         Self::build(fabric, source, None, watch::Sender::new(links), out_of_use)
     }
 
+    /// Says what a port gets once no policy covers it any more.
+    pub fn without_policy(&self) -> &'static str {
+        let fixed = self.fabric.switches.iter().filter(|it| it.target.is_fixed_function).count();
+        match fixed {
+            0 => "tail drop",
+            _ if fixed == self.fabric.switches.len() => "the settings that Quench found there",
+            _ => "tail drop, or on SONiC the settings that Quench found there",
+        }
+    }
+
     pub fn routes(&self) -> Routes {
         self.routes.borrow().clone()
     }

@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, HashMap, HashSet};
 
-use quench_fabric::{Evidence, Fabric, LinkHealth, LinkId, LinkSet, LinkState, Switch};
+use quench_fabric::{Evidence, Fabric, LinkHealth, LinkId, LinkSet, LinkState, PortId, Switch};
 use quench_units::Time;
 
 use crate::store::links::{Drain, DrainTarget};
@@ -21,6 +21,8 @@ pub enum Unwatched {
     Target,
     /// It has kept the program of another release, because the controller has no policy.
     OtherProgram,
+    /// It takes no probes, but tells the carrier of each port.
+    CarrierOnly,
 }
 
 /// The layouts of one term of leadership share one table. Each method that changes it gives true if
@@ -31,6 +33,8 @@ pub struct LinkTable {
     health: BTreeMap<LinkId, LinkHealth>,
     /// Whether each switch can probe. One that is absent has not been tried yet.
     abilities: HashMap<String, Result<(), Unwatched>>,
+    /// Each link that has no carrier, with each switch that says so.
+    without_carrier: HashSet<(LinkId, String)>,
     pub drains: Vec<Drain>,
 }
 
@@ -82,11 +86,11 @@ impl LinkTable {
     }
 
     /// Records whether `switch` can probe. If it cannot, its links could never be seen to return,
-    /// so they count as working.
+    /// so they count as working, unless it tells their carriers.
     pub fn set_ability(&mut self, switch: &str, ability: Result<(), Unwatched>) -> bool {
         let is_new = self.abilities.insert(switch.into(), ability) != Some(ability);
         is_new
-            && ability.is_err()
+            && ability.is_err_and(|why| why != Unwatched::CarrierOnly)
             && self.forget(|link| link.ends().iter().any(|end| end.switch == switch))
     }
 
@@ -100,6 +104,7 @@ impl LinkTable {
 
     fn forget(&mut self, is_gone: impl Fn(&LinkId) -> bool) -> bool {
         let mut had_failed = false;
+        self.without_carrier.retain(|(link, _)| !is_gone(link));
         self.health.retain(|link, health| {
             let is_gone = is_gone(link);
             had_failed |= is_gone && health.state().is_failed();
@@ -110,9 +115,26 @@ impl LinkTable {
 
     /// Records what one end of `link` has found.
     pub fn record(&mut self, link: &LinkId, evidence: Evidence, now: Time) -> bool {
-        if !self.is_watched(link) {
-            return false;
-        }
+        self.is_watched(link) && self.update_health(link, evidence, now)
+    }
+
+    /// Records what `switch` says of its end of `link`. The link works while no end lacks a carrier.
+    pub fn record_carrier(&mut self, link: &LinkId, switch: &str, is_up: bool, now: Time) -> bool {
+        match is_up {
+            true => self.without_carrier.remove(&(link.clone(), switch.into())),
+            false => self.without_carrier.insert((link.clone(), switch.into())),
+        };
+        let lacks =
+            |end: &PortId| self.without_carrier.contains(&(link.clone(), end.switch.clone()));
+        let is_down = link.ends().iter().any(lacks);
+        self.update_health(
+            link,
+            if is_down { Evidence::Silence(STARTUP_GRACE) } else { Evidence::Echo },
+            now,
+        )
+    }
+
+    fn update_health(&mut self, link: &LinkId, evidence: Evidence, now: Time) -> bool {
         let mut health = self.health(link);
         let was = health.state();
         let both_probe = link.ends().iter().all(|end| self.abilities.contains_key(&end.switch));

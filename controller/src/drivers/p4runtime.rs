@@ -193,7 +193,7 @@ impl SwitchDriver for P4RuntimeDriver {
             }
         });
         let connection = P4RuntimeConnection { driver: self, session, queues, last_queues: None };
-        Ok(Connected { connection: Box::new(connection), lost, prober, ports })
+        Ok(Connected { connection: Box::new(connection), lost, prober, ports: Some(ports) })
     }
 
     fn unwatched(&self) -> Option<Unwatched> {

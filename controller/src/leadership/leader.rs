@@ -92,7 +92,7 @@ pub async fn load(
     Ok(LeaderState {
         options,
         lease: lease.unwrap_or_else(|| LeaderLease::standalone(began)),
-        history,
+        history: Arc::new(history),
         desired: watch::Sender::new(Arc::new(desired)),
         policy_file_mode,
         commit_lock: Mutex::default(),

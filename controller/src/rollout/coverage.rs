@@ -6,11 +6,12 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use quench_fabric::{Port, Switch};
+use quench_units::Time;
 use quench_yaml::{names, printable};
 
 use super::scope::StageScope;
 use super::traffic::TrafficSummary;
-use crate::counters::{CounterKind, CounterSet};
+use crate::counters::{CounterKind, CounterSet, PollPeriods};
 use crate::desired::revision::Revision;
 use crate::store::progress::RolloutProgress;
 
@@ -35,6 +36,8 @@ pub struct Evidence<'a> {
     pub after: &'a TrafficSummary,
     /// What each of the stage's switches counts.
     pub counters: BTreeMap<usize, CounterSet>,
+    /// How often those of them that poll their chips do so.
+    pub poll_periods: BTreeMap<usize, PollPeriods>,
     /// The connections of each host that has a new sender, and whose agent answered.
     pub connections: BTreeMap<usize, Connections>,
 }
@@ -169,16 +172,66 @@ impl Evidence<'_> {
             (CounterKind::Received, "received packets", "QuenchReceived"),
             (CounterKind::Depths, "drops and queue depths", "QuenchQueueEntry and QuenchQueueExit"),
         ] {
-            let lacking =
-                switches.iter().filter(|&&at| is_needed(at, counter) && lacks(at, counter));
+            let programmable =
+                switches.iter().filter(|&&at| !self.switch(at).target.is_fixed_function);
+            let lacking = programmable.filter(|&&at| is_needed(at, counter) && lacks(at, counter));
             found.add_gap(&Vec::from_iter(lacking.map(|&at| &self.switch(at).name)), |names| {
                 format!(
                     "stage {stage} has no counter of {what} on {names}, whose program lacks {controls}"
                 )
             });
         }
+        self.check_polling(&switches, found);
         switches.retain(|&at| !lacks(at, CounterKind::Sent));
         switches
+    }
+
+    /// Checks that the switches which poll their chips poll what the guards need, and often enough.
+    fn check_polling(&self, switches: &[usize], found: &mut Coverage) {
+        let (guards, stage) = (&self.progress.guards, self.progress.stage);
+        let needed = [
+            (CounterKind::Sent, "ports", true),
+            (CounterKind::Drops, "queues", guards.max_drop_rise.is_some()),
+            (CounterKind::Watermarks, "watermarks", guards.max_queue_rise.is_some()),
+        ];
+        let polling = Vec::from_iter(
+            switches.iter().filter_map(|at| Some((*at, self.poll_periods.get(at)?))),
+        );
+        let names = |is_named: &dyn Fn(usize, &PollPeriods) -> bool| {
+            Vec::from_iter(
+                polling
+                    .iter()
+                    .filter(|(at, it)| is_named(*at, it))
+                    .map(|(at, _)| &self.switch(*at).name),
+            )
+        };
+        for (counter, what, _) in needed.into_iter().filter(|(.., is_needed)| *is_needed) {
+            found.add_gap(&names(&|at, _| !self.counters[&at].contains(counter)), |names| {
+                format!("stage {stage} has no counters of {what} on {names}, as those flex counters are off")
+            });
+        }
+        let judges_watermarks = |at| {
+            guards.max_queue_rise.is_some() && self.counters[&at].contains(CounterKind::Watermarks)
+        };
+        let least_soak = |at, periods: &PollPeriods| {
+            2 * if judges_watermarks(at) {
+                periods.watermarks.max(periods.counts)
+            } else {
+                periods.counts
+            }
+        };
+        let longest =
+            polling.iter().map(|(at, periods)| least_soak(*at, periods)).max().unwrap_or_default();
+        found.add_gap(&names(&|at, periods| self.progress.soak() < least_soak(at, periods)), |names| {
+            format!(
+                "stage {stage} is too short for the counters of {names} to be polled twice: use a \
+                 --soak of {}, or shorten their intervals with `counterpoll`",
+                Time::from(longest)
+            )
+        });
+        found.add_warning(&names(&|at, _| judges_watermarks(at)), |names| {
+            format!("the queues of {names} are judged by their watermarks, for lack of a histogram")
+        });
     }
 
     /// Checks for traffic where the change is, both before and after it. One switch with such

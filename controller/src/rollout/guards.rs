@@ -64,7 +64,8 @@ fn violations(guards: &Guards, before: &PortTraffic, after: &PortTraffic) -> Vec
         && is > max
     {
         found.push(format!(
-            "the p99 queue rose from {was} to {is} pkt (at most {} pass)",
+            "the {} rose from {was} to {is} pkt (at most {} pass)",
+            if after.is_watermark { "queue's watermark" } else { "p99 queue" },
             max.floor()
         ));
     }

@@ -17,6 +17,7 @@ use crate::desired::DesiredState;
 use crate::desired::devices::{DEVICE_TIMEOUT, DeviceHandle, ask_agents, has_revision};
 use crate::desired::layout::Layout;
 use crate::desired::revision::Revision;
+use crate::drivers::SLOWEST_WRITE;
 use crate::state::LeaderState;
 use crate::state::errors::store_error;
 use crate::store::history::Blob;
@@ -96,8 +97,16 @@ impl Stage<'_> {
         let handle = |name: &String| &layout.switches[layout.switch_index[name]];
         let deadline = Instant::now() + progress.soak().max(DEVICE_TIMEOUT);
         for name in &judged {
-            await_device(&handle(name).device, deadline, |d| has_revision(d, progress.revision))
+            let (device, confirms) =
+                (&handle(name).device, |d: &Device| has_revision(d, progress.revision));
+            // SONiC takes tens of seconds to apply a change, so it may be late while it has no error.
+            if layout.fabric.switches[layout.switch_index[*name]].target.is_fixed_function {
+                await_device(device, deadline + SLOWEST_WRITE, |d| {
+                    confirms(d) || !d.error.is_empty()
+                })
                 .await?;
+            }
+            await_device(device, deadline, confirms).await?;
         }
         self.await_agents(before, deadline).await?;
 
@@ -124,8 +133,20 @@ impl Stage<'_> {
         let available = |&at: &usize| (at, layout.switches[at].counter_details.borrow().available);
         let (counters, scope, after) =
             (scope.ports.keys().map(available).collect(), &scope, &after);
-        let evidence =
-            Evidence { progress, previous, current, scope, before, after, counters, connections };
+        let periods =
+            |&at: &usize| Some((at, layout.switches[at].counter_details.borrow().poll_periods?));
+        let poll_periods = scope.ports.keys().filter_map(periods).collect();
+        let evidence = Evidence {
+            progress,
+            previous,
+            current,
+            scope,
+            before,
+            after,
+            counters,
+            poll_periods,
+            connections,
+        };
         let mut coverage = evidence.coverage();
         coverage.gaps.extend(gaps);
         coverage.warnings.extend(warnings);

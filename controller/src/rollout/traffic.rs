@@ -41,6 +41,9 @@ pub struct PortTraffic {
     pub drops: u64,
     pub utilization: f64,
     pub p99: u32,
+    /// Whether `p99` is a watermark, because the switch has no histogram.
+    #[serde(skip)]
+    pub is_watermark: bool,
     /// No guard counts these drops, because they are how the switch keeps a port with mixed traffic
     /// fair.
     #[serde(skip)]
@@ -73,6 +76,17 @@ pub struct Load {
     pub late_bps: u64,
 }
 
+/// Gives the part of the time for which a port held its peer back. For a switch that only counts
+/// frames, it gives the most that this can be: a pause takes two, and one more for each half of its time.
+fn pausing(window: &PortWindow<'_>, rate: Option<Rate>) -> Option<f64> {
+    if window.pfc()?.pausing_ns != 0 {
+        return window.pfc_share(|pfc| pfc.pausing_ns);
+    }
+    let half_pause = rate?.time_for(Bytes(64 * u64::from(u16::MAX) / 2));
+    let frames = window.pfc_count(|pfc| pfc.pauses_sent)?;
+    Some((frames as f64 * half_pause.0 as f64 / window.span().0.max(1) as f64).min(1.0))
+}
+
 impl PortTraffic {
     fn of(window: &PortWindow<'_>, rate: Option<Rate>) -> Self {
         let drops = window.count(|port| port.drops);
@@ -86,7 +100,8 @@ impl PortTraffic {
             utilization: window.utilization(rate),
             p99: window.queue().p99,
             protection_drops: window.count(|port| port.protection_drops),
-            pausing: window.pfc_share(|pfc| pfc.pausing_ns).unwrap_or(0.0),
+            is_watermark: window.watermark().is_some(),
+            pausing: pausing(window, rate).unwrap_or(0.0),
             watchdog_events: window.pfc_count(|pfc| pfc.watchdog_events).unwrap_or(0),
         }
     }

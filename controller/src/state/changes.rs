@@ -316,7 +316,11 @@ impl LeaderState {
         let (restores, ends_rollout) = (Some(target.revision), base.running().is_some());
         let record = Record { restores, ends_rollout, ..request.record(cause, &next) };
         let warning = (target.no_policy.is_some() && next.no_policy.is_none()).then(|| {
-            format!("revision {} had no policy, so every port now gets tail drop", target.revision)
+            format!(
+                "revision {} had no policy, so every port now gets {}",
+                target.revision,
+                base.layout().without_policy()
+            )
         });
         let outcome =
             self.commit(DesiredState::new(next, rollout, None), Some(&record), &[]).await?;

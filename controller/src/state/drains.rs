@@ -65,7 +65,12 @@ fn conflict(layout: &Layout, table: &LinkTable, target: &DrainTarget) -> Option<
     let switches = ends.chain(unmoved.unwrap_or_default()).map(|at| &fabric.switches[at]);
     // The switch that is drained whole gets no traffic, so its own tables do not matter.
     let mut must_move = switches.filter(|it| target.port.is_some() || it.name != target.switch);
-    if let Some(Switch { name, .. }) = must_move.find(|switch| is_external(switch)) {
+    if let Some(Switch { name, target, .. }) = must_move.find(|switch| is_external(switch)) {
+        if target.is_fixed_function {
+            return Some(format!(
+                "{name} does its own routing, which Quench never changes; move its traffic there"
+            ));
+        }
         return Some(format!(
             "{name} has `pipeline: external`, so Quench cannot move its traffic; do that with the \
              controller of its program"

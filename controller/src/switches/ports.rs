@@ -3,9 +3,11 @@
 use std::convert::Infallible;
 use std::sync::Arc;
 
+use quench_api::v1::AttachedPort;
 use tokio::time::timeout;
 
 use super::{reading_period, stagger};
+use crate::desired::Assignment;
 use crate::desired::devices::{DEVICE_TIMEOUT, SwitchHandle};
 use crate::drivers::PortsLocator;
 use crate::state::LeaderState;
@@ -15,8 +17,9 @@ use crate::state::LeaderState;
 pub async fn run(
     state: Arc<LeaderState>,
     handle: Arc<SwitchHandle>,
-    locate: PortsLocator,
+    locate: Option<PortsLocator>,
 ) -> Infallible {
+    let Some(locate) = locate else { return std::future::pending().await };
     let (name, mut is_first) = (handle.device.0.borrow().name.clone(), true);
     while let Some(assignment) = state.desired().assignment(&name) {
         let list =
@@ -28,4 +31,16 @@ pub async fn run(
         let _ = timeout(pause, handle.list_now.notified()).await;
     }
     std::future::pending().await
+}
+
+/// Judges the links of a switch that takes no probes by the carriers of its `ports`.
+pub fn record_carriers(state: &LeaderState, assignment: &Assignment, ports: &[AttachedPort]) {
+    let (switch, now) = (assignment.switch(), state.now());
+    assignment.layout().links.send_if_modified(|links| {
+        let changes = switch.trunks().filter_map(|port| {
+            let is_up = ports.iter().find(|it| it.id == u32::from(port.id))?.up;
+            Some(links.record_carrier(&switch.link(port)?, &switch.name, is_up, now))
+        });
+        changes.filter(|has_changed| *has_changed).count() != 0
+    });
 }

@@ -11,9 +11,10 @@ mod verdict;
 use std::collections::{BTreeMap, HashMap};
 
 use quench_fabric::Fabric;
-use quench_policy::plan::{Class, PortPlan};
+use quench_policy::plan::{Class, Finding, PortPlan, Scope, Subject};
 use quench_policy::{DscpSet, Plan, Policy, Sender};
-use quench_units::{Packets, Rate};
+use quench_targets::PlanFindings;
+use quench_units::{Packets, QueueId, Rate};
 use quench_yaml::{Problem, Problems, SourceLocation, names};
 use serde::Serialize;
 
@@ -41,9 +42,14 @@ pub struct Review {
     /// The parts that no model describes, and that no simulation has judged.
     #[serde(skip)]
     unjudged: Vec<Problem>,
-    /// The findings that belong to no setting: those of the buffers, and the unused profiles.
+    /// What is found without a model.
     #[serde(skip)]
-    other_findings: [Vec<Problem>; 2],
+    of_plan: PlanFindings,
+    #[serde(skip)]
+    unused_profiles: Vec<Problem>,
+    /// Where each finding and each note holds, by its text in one line.
+    #[serde(skip)]
+    scopes: HashMap<String, Scope>,
     /// The number of model evaluations that the review took.
     #[serde(skip)]
     pub analyses: usize,
@@ -76,6 +82,8 @@ pub struct Setting {
     /// Where the setting's rule is written.
     #[serde(skip)]
     location: SourceLocation,
+    #[serde(skip)]
+    queue: QueueId,
     #[serde(skip)]
     port_ids: Vec<(usize, u16)>,
     #[serde(skip)]
@@ -126,10 +134,8 @@ struct Group<'a> {
 impl Review {
     pub fn new(policy: &Policy, fabric: &Fabric, plan: &Plan) -> Self {
         let mut review = Self::of_settings(Conditions::of(fabric), policy, plan, true);
-        review.other_findings = [
-            plan.buffer_findings(fabric),
-            policy.unused_profiles().take(MAX_DIAGNOSTICS).collect(),
-        ];
+        review.of_plan = quench_targets::findings(plan, fabric);
+        review.unused_profiles = policy.unused_profiles().take(MAX_DIAGNOSTICS).collect();
         review.collect_diagnostics(plan);
         review
     }
@@ -168,11 +174,12 @@ impl Review {
                 senders: reviewer.senders().filter(meets).take(MAX_DIAGNOSTICS).collect(),
                 location: class.map(|class| &class.rule).or_else(rule).cloned().unwrap_or_default(),
                 profile,
+                queue: class.map(Class::queue_id).unwrap_or_default(),
                 port_ids: ports,
                 diagnostics,
             });
         }
-        let (findings, notes, unjudged, other_findings) = Default::default();
+        let (findings, notes, unjudged, of_plan, unused_profiles, scopes) = Default::default();
         let analyses = reviewer.analyses();
         Self {
             conditions,
@@ -180,7 +187,9 @@ impl Review {
             findings,
             notes,
             unjudged,
-            other_findings,
+            of_plan,
+            unused_profiles,
+            scopes,
             analyses,
             port_settings,
         }
@@ -199,20 +208,31 @@ impl Review {
 
     /// Gives each diagnostic once, for all the ports that it holds on.
     fn collect_diagnostics(&mut self, plan: &Plan) {
-        let mut ports: BTreeMap<&(SourceLocation, Diagnostic), Vec<(usize, u16)>> = BTreeMap::new();
+        let mut all: BTreeMap<&(SourceLocation, Diagnostic), Scope> = BTreeMap::new();
         for setting in &self.settings {
-            setting
-                .diagnostics
-                .iter()
-                .for_each(|it| ports.entry(it).or_default().extend(&setting.port_ids));
+            for diagnostic in &setting.diagnostics {
+                let empty = Scope { subject: Subject::Marking(setting.queue), ports: Vec::new() };
+                all.entry(diagnostic).or_insert(empty).ports.extend(&setting.port_ids);
+            }
         }
-        let [of_buffers, unused] = self.other_findings.clone();
-        let (mut findings, mut notes, mut unjudged) = (of_buffers, Vec::new(), Vec::new());
-        for ((location, diagnostic), ports) in ports {
-            let on = |text| format!("on {}, {text}", describe_ports(plan, ports));
+        let mut scopes = HashMap::new();
+        let mut keep_scope = |Finding { problem, scope }: Finding| {
+            scopes.insert(problem.in_one_line(), scope);
+            problem
+        };
+        let [mut findings, notes] = [&self.of_plan.faults, &self.of_plan.notes].map(|all| {
+            Vec::from_iter(all.iter().take(MAX_DIAGNOSTICS).cloned().map(&mut keep_scope))
+        });
+        let (mut notes, mut unjudged) =
+            (Vec::from_iter(notes.iter().map(Problem::in_one_line)), Vec::new());
+        for ((location, diagnostic), scope) in all {
+            let on = |text| format!("on {}, {text}", describe_ports(plan, scope.ports.clone()));
             match diagnostic {
                 Diagnostic::Warning { effect, fix } if findings.len() < MAX_DIAGNOSTICS => {
-                    findings.push(location.problem(on(effect), fix));
+                    findings.push(keep_scope(Finding {
+                        problem: location.problem(on(effect), fix),
+                        scope,
+                    }));
                 }
                 Diagnostic::NotModeled(why) if unjudged.len() < MAX_DIAGNOSTICS => {
                     unjudged.push(location.problem(on(why), "judge it with --simulate"));
@@ -223,11 +243,23 @@ impl Review {
                 _ => {}
             }
         }
-        findings.extend(unused);
+        findings.extend(self.unused_profiles.iter().cloned());
         findings.truncate(MAX_DIAGNOSTICS);
         notes.splice(0..0, unjudged.iter().map(Problem::in_one_line));
         notes.truncate(MAX_DIAGNOSTICS);
         (self.findings, self.notes, self.unjudged) = (findings, notes, unjudged);
+        self.scopes = scopes;
+    }
+
+    /// Ends each finding and each note with what `citation` says of the place where it holds.
+    pub fn cite(&mut self, mut citation: impl FnMut(&Scope) -> Option<String>) {
+        let mut of = |line: &String| self.scopes.get(line).and_then(&mut citation);
+        for finding in &mut self.findings {
+            finding.fix.extend(of(&finding.in_one_line()).map(|text| format!("; {text}")));
+        }
+        for note in &mut self.notes {
+            note.extend(of(note).map(|text| format!("; {text}")));
+        }
     }
 
     pub fn warnings(&self) -> impl Iterator<Item = String> {

@@ -5,6 +5,7 @@ mod assets;
 mod change;
 mod commands;
 mod config;
+mod config_db;
 mod failure;
 mod format;
 mod input;

@@ -10,6 +10,7 @@
 //! gives feedback.
 
 pub mod averaging;
+pub mod connectx;
 mod control;
 pub mod dcqcn;
 pub mod flow;

@@ -7,6 +7,7 @@ mod finding;
 mod host_faults;
 mod links;
 mod lossless;
+mod nics;
 mod software;
 #[cfg(test)]
 mod tests;
@@ -68,7 +69,7 @@ pub fn examine(
     let mut checks = vec![exam.devices()];
     checks.extend(exam.policy().into_iter().chain(exam.rollout()));
     checks.extend([exam.queues(), exam.protection(), exam.ecn(), exam.notifications()]);
-    checks.extend(exam.lossless());
+    checks.extend(exam.lossless().into_iter().chain(exam.nics()));
     checks.extend([exam.queue_rates(), exam.qdiscs(), exam.offloads()]);
     checks
 }

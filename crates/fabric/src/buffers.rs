@@ -7,6 +7,7 @@ use quench_units::ethernet::{MIN_FRAME, frame_size};
 use quench_units::{Bytes, Fraction, Packets, Rate, Time};
 use quench_yaml::document::Item;
 use quench_yaml::keys::Mapping;
+use quench_yaml::kinds::BOOLEAN;
 use serde::Serialize;
 
 use crate::{Fabric, MAX_BUFFER, Port, Switch};
@@ -31,7 +32,8 @@ quench_yaml::mapping! {
     /// One buffer for all ports, which dynamic thresholds divide among the queues.
     #[derive(Debug, Clone, Copy, PartialEq, Eq)]
     pub struct SharedBuffer {
-        /// The size of the whole buffer, with the headroom and the reserved space.
+        /// The size of the whole buffer, with the headroom and the reserved space, unless
+        /// `pool_only` is set.
         size: Bytes = Bytes(10_000)..=Bytes(1 << 36), required "32 MiB";
         /// A queue may hold this many times the free part of the pool. The default is 1/8.
         alpha: Fraction = alphas(), default Fraction::new(1, 8);
@@ -42,6 +44,12 @@ quench_yaml::mapping! {
         reserved: Bytes = Bytes(0)..=Bytes(1 << 30), default Bytes(0);
         /// A paused priority is resumed this far below its threshold. The default is two frames.
         xon_offset: Option<Bytes> = Bytes(0)..=Bytes(1 << 30);
+        /// With `true`, `size` is that of the pool alone, and the headroom and the reserved space
+        /// come on top. The default is `false`.
+        pool_only: Option<bool> = BOOLEAN;
+        /// The part of the packets that headroom allows to have the size that wastes the most of a
+        /// cell. The others are full. The default is 100%.
+        small_packets: Option<Fraction> = Fraction::ZERO..=Fraction::ONE;
     }
 }
 
@@ -113,6 +121,23 @@ impl Switch {
         Packets(cells / shared.cells_per_packet(packet_size)).min(port.buffer)
     }
 
+    /// Like [`needed_headroom`], for this switch's cells and its part of `small_packets`.
+    pub fn needed_headroom(&self, rate: Rate, delay: Time, packet_size: Bytes) -> Bytes {
+        let (cell, frame) = (self.cell(), frame_size(packet_size));
+        let if_all_small = needed_headroom(rate, delay, packet_size, cell);
+        let Some(small) = self.shared_buffer.and_then(|it| it.small_packets).map(Fraction::as_f64)
+        else {
+            return if_all_small;
+        };
+        let bytes = needed_headroom(rate, delay, packet_size, Bytes(1));
+        let if_all_full = Fraction::new(frame.0.next_multiple_of(cell.0), frame.0).of(bytes.0);
+        // As in SONiC's own formula, small packets count by the part of the bytes that they carry.
+        let small_bytes = small * MIN_FRAME.0 as f64;
+        let part = small_bytes / (small_bytes + (1.0 - small) * frame.0 as f64);
+        let memory = part * if_all_small.0 as f64 + (1.0 - part) * if_all_full as f64;
+        Bytes((memory.ceil() as u64).next_multiple_of(cell.0))
+    }
+
     pub fn watchdog(&self) -> Watchdog {
         let Some(PfcWatchdog { detection, action, restoration }) = self.pfc_watchdog else {
             return Watchdog { detection: DEFAULT_WATCHDOG_TIME, drops_for: None };
@@ -160,5 +185,25 @@ mod tests {
         // 25,000 + 394 * 64 + 4 * 1,514 + 60 = 56,332 B. A frame of 81 B takes two cells of 80 B, and
         // one of 60 B takes a cell of 256 B.
         assert_eq!([1, 80, 256].map(needed), [56_332, 111_280, 240_384].map(Bytes));
+    }
+
+    #[test]
+    fn small_packets_count_by_their_bytes() {
+        let needed = |percent| {
+            let shared_buffer = Some(SharedBuffer {
+                size: Bytes(1 << 24),
+                alpha: Fraction::ONE,
+                cell: Some(Bytes(256)),
+                reserved: Bytes(0),
+                xon_offset: None,
+                pool_only: None,
+                small_packets: Some(Fraction::new(percent, 100)),
+            });
+            let switch = Switch { shared_buffer, ..Switch::new("s", Vec::new()) };
+            switch.needed_headroom(Rate::from_mbps(100_000), Time(1000), Bytes(1500))
+        };
+        // 56,332 B of full frames take 1,536 / 1,514 of that, or 57,150 B. With as many small frames,
+        // 60 of each 1,574 B are theirs: 240,384 * 0.0381 + 57,150 * 0.9619 = 64,135 B.
+        assert_eq!([0, 50, 100].map(needed), [57_344, 64_256, 240_384].map(Bytes));
     }
 }

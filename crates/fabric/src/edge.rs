@@ -41,6 +41,7 @@ impl<'a> EdgeKeys<'a> {
         let obstacle = |at: usize| {
             let Switch { name, pipeline, target, .. } = &fabric.switches[at];
             match (pipeline, kinds[at].has_gateway_and_vlans()) {
+                _ if target.is_fixed_function => Some(format!("Quench does not forward on {name}")),
                 (Pipeline::External, _) => Some(format!("{name} runs a program of your own")),
                 (Pipeline::Quench, false) => Some(format!("{name} is a {}", target.name)),
                 (Pipeline::Quench, true) => None,

@@ -7,7 +7,7 @@ use quench_units::{Bytes, Fraction, Rate, Time};
 use quench_yaml::document::Item;
 use quench_yaml::keys;
 use quench_yaml::keys::Mapping;
-use quench_yaml::kinds::{BOOLEAN, NamedKind, PATH, VERSION};
+use quench_yaml::kinds::{BOOLEAN, HasSchema, NamedKind, PATH, VERSION};
 use quench_yaml::schema::{
     self, Definitions, Key, Schema, any_of, json, list, named, non_empty_list,
 };
@@ -70,7 +70,7 @@ keys! {
     pub struct SwitchKeys {
         /// The switch's name, which no other switch or host may have.
         name = named("name"), required "s1";
-        /// The P4Runtime server, as HOST:PORT.
+        /// The P4Runtime server, or the gNMI server of a SONiC switch, as HOST:PORT.
         address: String = ADDRESS, required "127.0.0.1:9559";
         /// The P4Runtime device. The default is 0, and 1 on a Tofino.
         device_id: u64 = 0..=u64::MAX;
@@ -78,7 +78,7 @@ keys! {
         target = named("target"), required "embedded";
         /// The network namespace from which the controller connects to the switch.
         netns: String = PATH;
-        /// The PEM files for P4Runtime over TLS. A relative path starts at this file's folder.
+        /// The PEM files for P4Runtime or gNMI over TLS. A relative path starts at this file's folder.
         tls = TlsKeys::schema();
         /// The source address of the switch's notifications, and the address of its router. The
         /// default is derived from the switch's name.
@@ -113,11 +113,14 @@ keys! {
 }
 
 keys! {
-    /// A port of a switch.
+    /// A port of a switch, or with `ids` a group of like ports.
     pub struct PortKeys {
         /// The port's number. On a Tofino it is the device port.
-        id: u16 = 0..=MAX_PORT, required "1";
-        /// A name by which rules can select the port. It cannot be a number.
+        id: u16 = 0..=MAX_PORT;
+        /// In place of `id`, the numbers of several ports that have the same keys.
+        ids = non_empty_list((0..=MAX_PORT).schema());
+        /// A name by which rules can select the port. It cannot be a number. On SONiC it is the
+        /// port's name there, and the default is `Ethernet` and the `id`.
         name = named("name");
         /// The rate of the port's link. On a software switch, a port with no rate has no queue.
         rate: Rate = RATES;
@@ -135,11 +138,14 @@ keys! {
         /// The host or the SWITCH:PORT at the other end. A link between switches may be written at
         /// one end or at both.
         peer = json!({"type": ["string", "number", "boolean"]});
+        /// With `ids`, the `peer` of each port that has one, by the port's number.
+        peers = json!({"type": "object", "additionalProperties": {"type": ["string", "number", "boolean"]}});
         /// Lets QCN notifications in, although the peer is not a switch of this fabric.
         trusted: bool = BOOLEAN;
         /// The VLAN of a port that leads to hosts. Its floods reach only the ports of that VLAN.
         vlan: u16 = VLANS;
     }
+    where {"oneOf": [{"required": ["id"]}, {"required": ["ids"]}]}
 }
 
 keys! {
@@ -169,8 +175,14 @@ impl<'a> SwitchKeys<'a> {
 
     fn schema_for(kinds: &[&dyn TargetKind]) -> Schema {
         let of_targets = target::all_keys(kinds).into_iter();
-        let of_targets =
-            of_targets.map(|key| Key::new(key.name, key.description, named(key.kind.definition)));
+        let of_targets = of_targets.map(|key| {
+            let one = named(key.kind.definition);
+            Key::new(
+                key.name,
+                key.description,
+                if key.takes_list { non_empty_list(one) } else { one },
+            )
+        });
         schema::mapping(
             Self::DESCRIPTION,
             Self::insert_after_target(Self::keys(), of_targets),

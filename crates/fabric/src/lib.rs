@@ -112,7 +112,8 @@ pub enum Mode {
 pub enum Pipeline {
     #[default]
     Quench,
-    /// Another controller, whose program includes Quench's controls.
+    /// Another controller, whose program includes Quench's controls, or the operating system of a
+    /// fixed-function switch.
     External,
 }
 
@@ -125,7 +126,7 @@ pub struct FlowRange {
 #[derive(Debug, Clone, PartialEq, Eq, Serialize)]
 pub struct Switch {
     pub name: String,
-    /// The P4Runtime server, as HOST:PORT.
+    /// The P4Runtime or gNMI server, as HOST:PORT.
     pub address: String,
     pub device_id: u64,
     #[serde(flatten)]

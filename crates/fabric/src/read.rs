@@ -18,9 +18,9 @@ use super::keys::{
 use super::links::Links;
 use super::unique::UniqueValues;
 use super::{
-    DEFAULT_BUFFER, DEFAULT_PACKET_SIZE, Fabric, FlowRange, Host, MAX_BUFFER, PfcWatchdog, Port,
-    PortName, ROUND_TRIPS, SharedBuffer, Switch, Target, TargetKind, Tls, addresses, host_links,
-    target,
+    DEFAULT_BUFFER, DEFAULT_PACKET_SIZE, Fabric, FlowRange, Host, MAX_BUFFER, MAX_PORT,
+    PfcWatchdog, Pipeline, Port, PortName, ROUND_TRIPS, SharedBuffer, Switch, Target, TargetKind,
+    Tls, addresses, host_links, target,
 };
 
 pub fn fabric<'a>(item: Item<'a>, kinds: &'a [&'a dyn TargetKind]) -> Option<Fabric> {
@@ -233,7 +233,10 @@ impl<'a> Reader<'a> {
                 .item()
                 .map(|it| self.edge.read_gateway(it, index))
                 .unwrap_or_default(),
-            pipeline: keys.pipeline().read().unwrap_or_default(),
+            pipeline: match kind.is_some_and(TargetKind::is_fixed_function) {
+                true => Pipeline::External,
+                false => keys.pipeline().read().unwrap_or_default(),
+            },
             shared_buffer: self.shared_buffer.flatten(),
             pfc_watchdog: keys.pfc_watchdog().item().and_then(PfcWatchdog::read),
             name,
@@ -251,33 +254,37 @@ impl<'a> Reader<'a> {
         let mut unique = UniqueValues::default();
         let mut ports = Vec::new();
         list.each(|item| {
-            let read = self.port(item, switch, kind, &mut unique);
-            self.links.has_invalid_port |= read.is_none();
-            let (port, keys) = read?;
-            if let Some(problem) =
-                kind.and_then(|kind| kind.validate_port(port.id, ports.len(), &item.location()))
-            {
-                item.record(problem);
+            let keys = PortKeys::open(item);
+            let group = keys
+                .as_ref()
+                .and_then(|keys| self.port_group(item, keys, switch, kind, &mut unique));
+            self.links.has_invalid_port |= group.is_none();
+            for (port, peer) in group? {
+                if let Some(problem) =
+                    kind.and_then(|kind| kind.validate_port(port.id, ports.len(), &item.location()))
+                {
+                    item.record(problem);
+                }
+                let at = (index, ports.len());
+                self.links.written.extend(peer.map(|peer| (at, peer)));
+                self.edge.vlans.extend(keys.as_ref()?.vlan().item().map(|vlan| (at, vlan)));
+                ports.push(port);
             }
-            let at = (index, ports.len());
-            self.links.written.extend(keys.peer().item().map(|peer| (at, peer)));
-            self.edge.vlans.extend(keys.vlan().item().map(|vlan| (at, vlan)));
-            ports.push(port);
             Some(())
         });
         ports
     }
 
-    /// Reads a port, whose `peer` is still unresolved. `unique` has the switch's earlier
-    /// ports.
-    fn port(
+    /// Reads one item of `ports`, and gives each of its ports with its `peer`, which is still
+    /// unresolved. `unique` has the switch's earlier ports.
+    fn port_group(
         &mut self,
         item: Item<'a>,
+        keys: &PortKeys<'a>,
         switch: &str,
         kind: Option<&dyn TargetKind>,
         unique: &mut UniqueValues,
-    ) -> Option<(Port, PortKeys<'a>)> {
-        let keys = PortKeys::open(item)?;
+    ) -> Option<Vec<(Port, Option<Item<'a>>)>> {
         let rate = keys.rate().read_optional();
         let buffer = keys.buffer().item().and_then(|item| buffer(item, self.packet_size, rate));
         let delay = keys.delay().read();
@@ -296,14 +303,55 @@ impl<'a> Reader<'a> {
             keys.forbid(&["alpha"], "needs the switch's `shared_buffer`");
         }
         let (headroom, alpha) = (keys.headroom().read(), keys.alpha().read());
-        let id = keys.id().read()?;
         let packet_size = self.packet_size.unwrap_or(DEFAULT_PACKET_SIZE);
         let default_buffer = kind.map_or(DEFAULT_BUFFER, |kind| kind.default_buffer(packet_size));
         let whole = self.shared_buffer.flatten().map(|shared| shared.packets(packet_size));
         let buffer = buffer.into_iter().chain(whole).min().unwrap_or(default_buffer);
         let (name, rate) = (name.flatten(), rate.flatten());
-        let port =
-            Port { id, name, rate, buffer, headroom, alpha, delay, peer: None, trusted, vlan };
-        unique.insert(item, format_args!("port {id} of {switch}")).then_some((port, keys))
+        let port = |GroupMember { id, written_at, peer }| {
+            unique.insert(written_at, format_args!("port {id} of {switch}")).then_some(())?;
+            let default = kind.filter(|_| name.is_none()).and_then(|it| it.default_port_name(id));
+            if let Some(name) = &default {
+                unique.insert(written_at, format_args!("port `{name}` of {switch}"));
+            }
+            let name = name.clone().or(default);
+            Some((
+                Port { id, name, rate, buffer, headroom, alpha, delay, peer: None, trusted, vlan },
+                peer,
+            ))
+        };
+        group_members(item, keys)?.into_iter().map(port).collect()
     }
+}
+
+/// One of the ports that an item of `ports` stands for.
+struct GroupMember<'a> {
+    id: u16,
+    written_at: Item<'a>,
+    peer: Option<Item<'a>>,
+}
+
+/// Reads `id` and `peer`, or else `ids` and `peers`.
+fn group_members<'a>(item: Item<'a>, keys: &PortKeys<'a>) -> Option<Vec<GroupMember<'a>>> {
+    let Some(ids) = keys.ids().item() else {
+        keys.forbid(&["peers"], "belongs to a group of ports, which has `ids`");
+        let id = keys.id().required("1").read()?;
+        return Some(vec![GroupMember { id, written_at: item, peer: keys.peer().item() }]);
+    };
+    keys.forbid(&["id", "name", "peer"], "belongs to a single port, and `ids` makes a group");
+    let member = |it: Item<'a>| {
+        Some(GroupMember { id: it.integer(0..=MAX_PORT)?, written_at: it, peer: None })
+    };
+    let (mut members, is_valid) = ids.checked(|| ids.each_non_empty(member));
+    for (key, peer) in
+        keys.peers().item().filter(|_| is_valid).and_then(Item::entries).unwrap_or_default()
+    {
+        let id = key.integer(0..=MAX_PORT)?;
+        match members.iter_mut().find(|member| member.id == id) {
+            Some(member) if member.peer.is_none() => member.peer = Some(peer),
+            Some(_) => key.report(format!("port {id} has a peer already"), "remove one of the two"),
+            None => key.report(format!("port {id} is not among the group's `ids`"), "add it there"),
+        }
+    }
+    is_valid.then_some(members)
 }

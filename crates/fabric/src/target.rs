@@ -19,7 +19,10 @@ pub struct Target {
     /// The value of the key `target`.
     pub name: &'static str,
     /// The values of the keys that only this kind of target has, such as bmv2's `thrift`.
+    /// A key that has a list is here once for each item.
     pub options: Vec<(&'static str, String)>,
+    /// See [`TargetKind::is_fixed_function`].
+    pub is_fixed_function: bool,
 }
 
 /// A key of a switch that only some kinds of target have.
@@ -28,6 +31,8 @@ pub struct TargetKey {
     /// The key's description in the JSON Schema and in the manual.
     pub description: &'static str,
     pub kind: NamedKind<String>,
+    /// Whether the key also takes a list of values.
+    pub takes_list: bool,
 }
 
 /// The keys, the defaults and the limits that one kind of target has in a fabric file.
@@ -37,6 +42,17 @@ pub trait TargetKind {
 
     fn keys(&self) -> &'static [TargetKey] {
         &[]
+    }
+
+    /// Whether the switch has an operating system of its own in place of a P4 program. That system
+    /// routes, turns PFC on port by port, and takes thresholds that its buffer never reaches.
+    fn is_fixed_function(&self) -> bool {
+        false
+    }
+
+    /// Gives the name of a port that has no `name`.
+    fn default_port_name(&self, _id: u16) -> Option<String> {
+        None
     }
 
     fn default_device_id(&self) -> u64 {
@@ -79,10 +95,15 @@ pub trait TargetKind {
 
 impl Target {
     /// Quench's own software switch, which generated topologies use.
-    pub const EMBEDDED: Self = Self { name: "embedded", options: Vec::new() };
+    pub const EMBEDDED: Self =
+        Self { name: "embedded", options: Vec::new(), is_fixed_function: false };
 
     pub fn option(&self, key: &str) -> Option<&str> {
-        self.options.iter().find(|(own, _)| *own == key).map(|(_, value)| &**value)
+        self.values(key).next()
+    }
+
+    pub fn values(&self, key: &str) -> impl Iterator<Item = &str> {
+        self.options.iter().filter(move |(own, _)| *own == key).map(|(_, value)| &**value)
     }
 }
 
@@ -103,9 +124,14 @@ pub(crate) fn read<'k>(
     kinds: &[&'k dyn TargetKind],
 ) -> Option<(&'k dyn TargetKind, Target)> {
     let keys = all_keys(kinds);
-    let options =
-        keys.iter().filter_map(|key| Some((key.name, switch.read(key.name, key.kind.read)?)));
-    let options: Vec<_> = options.collect();
+    let mut options = Vec::new();
+    for key in &keys {
+        let values = switch.read(key.name, |item| match key.takes_list {
+            true => Some(item.each_non_empty(key.kind.read)),
+            false => Some(vec![(key.kind.read)(item)?]),
+        });
+        options.extend(values.into_iter().flatten().map(|value| (key.name, value)));
+    }
     let choices = Vec::from_iter(kinds.iter().map(|&kind| (kind.name(), kind)));
     let kind = switch.target().item()?.choice(&choices)?;
     let has = |kind: &dyn TargetKind, key: &str| kind.keys().iter().any(|own| own.name == key);
@@ -113,14 +139,20 @@ pub(crate) fn read<'k>(
         let owners = Vec::from_iter(kinds.iter().filter(|it| has(**it, key)).map(|it| it.name()));
         switch.forbid(&[key], &format!("belongs to `target: {}`", owners.join("` or `")));
     }
-    Some((kind, Target { name: kind.name(), options }))
+    Some((kind, Target { name: kind.name(), options, is_fixed_function: kind.is_fixed_function() }))
 }
 
 impl Serialize for Target {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         let mut map = serializer.serialize_map(None)?;
         map.serialize_entry("target", self.name)?;
-        self.options.iter().try_for_each(|(key, value)| map.serialize_entry(key, value))?;
+        for of_key in self.options.chunk_by(|a, b| a.0 == b.0) {
+            match of_key {
+                [(key, value)] => map.serialize_entry(key, value)?,
+                _ => map
+                    .serialize_entry(of_key[0].0, &Vec::from_iter(of_key.iter().map(|it| &it.1)))?,
+            }
+        }
         map.end()
     }
 }

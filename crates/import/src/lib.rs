@@ -1,8 +1,9 @@
-//! Turns other tools' experiments into Quench's files. This crate writes nothing to disk.
+//! Turns other tools' experiments, and switches' configurations, into Quench's files. This crate writes nothing to disk.
 
 pub mod hpcc;
 pub mod htsim;
 mod row;
+pub mod sonic;
 
 use quench_scenario::Scenario;
 use quench_yaml::{Problem, Problems, Source, SourceLocation};
@@ -11,7 +12,7 @@ const PREFIX: &str = "the imported ";
 
 /// An experiment in Quench's files.
 pub struct Imported {
-    /// The name and the text of each file. The first is the scenario.
+    /// The name and the text of each file. An experiment's first is its scenario.
     pub files: Vec<(String, String)>,
     /// One sentence on what the experiment has.
     pub summary: String,
@@ -21,9 +22,12 @@ pub struct Imported {
     pub notes: Vec<String>,
 }
 
+fn counted(count: usize, one: &str, many: &str) -> String {
+    format!("{count} {}", if count == 1 { one } else { many })
+}
+
 /// Says how many hosts, switches and flows an experiment has.
 fn summary(hosts: usize, switches: usize, flows: usize) -> String {
-    let counted = |count, one, many| format!("{count} {}", if count == 1 { one } else { many });
     let counts = [
         counted(hosts, "host", "hosts"),
         counted(switches, "switch", "switches"),

@@ -5,6 +5,7 @@
 mod address;
 pub mod cgroup;
 pub mod clock;
+mod dcb;
 mod default_route;
 mod link;
 pub mod memory;
@@ -23,6 +24,7 @@ mod sys;
 pub mod tcp;
 
 pub use cgroup::Cgroup;
+pub use dcb::Dcb;
 pub use default_route::DefaultRoute;
 pub use link::{Link, LinkKind, Stacking, Tunnel, VethEnd, stacked_on};
 pub use namespace::Namespace;

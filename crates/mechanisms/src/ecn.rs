@@ -2,6 +2,7 @@
 
 use std::ops::RangeInclusive;
 
+use quench_fabric::MAX_BUFFER;
 use quench_units::{Fraction, Packets, QueueSize};
 use quench_yaml::document::Item;
 use quench_yaml::keys::Mapping;
@@ -183,6 +184,8 @@ impl Mechanism for EcnConfig {
         let [min, max] = [ecn.min, ecn.max].map(|packets| link.depth(packets));
         // A step has no width, and so gets a slope of 0.
         let slope = ecn.probability.of(PROBABILITY_ONE).checked_div(max - min).unwrap_or(0);
+        // A run of a fixed-function switch may have a threshold that no depth reaches.
+        let [min, max] = [min, max].map(|depth| depth.min(MAX_BUFFER.0));
         let ramp = vec![("min", min), ("max", max), ("slope", slope), ecn.at.parameter()];
         let average = ecn.weight.map(|weight| {
             (&AVERAGE, ("quench_fold", vec![("weight", weight.of(WEIGHT_ONE)), ecn.at.parameter()]))

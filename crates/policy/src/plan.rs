@@ -2,19 +2,24 @@
 
 mod buffers;
 mod class;
+mod finding;
 mod hosts;
 mod incast;
 mod lossless;
+mod nics;
 mod ports;
 mod queues;
 mod selection;
 mod warnings;
 
+use std::collections::BTreeSet;
+
+pub use finding::{Finding, Findings, Scope, Subject};
 pub use hosts::{HostPlan, Points, ReactionPlan};
 pub use ports::{Class, PortPlan};
 use quench_congestion::reaction::Notifier;
 use quench_fabric::{Fabric, Switch};
-use quench_mechanisms::ClassContext;
+use quench_mechanisms::{ClassContext, Settings};
 use quench_units::buffer::BufferSettings;
 use quench_units::{Bytes, Time};
 use quench_yaml::document::{self, Item};
@@ -50,6 +55,9 @@ pub struct SwitchPlan {
     /// Where a host is given the sender `hpcc`, whose packets every port must then stamp.
     #[serde(skip)]
     pub hpcc: Option<SourceLocation>,
+    /// The values of the policy that the switch cannot hold, each with what it gets instead.
+    #[serde(skip)]
+    pub roundings: BTreeSet<String>,
 }
 
 impl SwitchPlan {
@@ -64,11 +72,19 @@ impl SwitchPlan {
     }
 }
 
+/// A key of a profile whose value a target cannot hold, and a sentence on what it holds instead.
+pub struct Rounding {
+    pub key: &'static str,
+    pub description: String,
+}
+
 /// The checks that depend on a switch's target. A plan names no target, but the planner runs these
 /// as it goes, so that one pass reports every problem. The `targets` crate implements them.
 pub trait TargetChecks {
     /// Whether the switch's ports have queues even when the fabric gives them no `rate`.
     fn queues_without_rate(&self, switch: &Switch) -> bool;
+    /// Changes `settings` to the nearest that the target can hold.
+    fn round(&self, switch: &Switch, settings: &mut Settings) -> Option<Rounding>;
     /// Finds what the target cannot do of one profile on one port.
     fn validate_class(&self, class: &ClassContext<'_>) -> Vec<Problem>;
     /// Finds what the target cannot do of one port's classes together.
@@ -93,7 +109,9 @@ impl Plan {
                 let cause = format!("Linux has no {key} `{name}`");
                 root.record(location.problem(cause, "choose another, or use `quench sim`"));
             }
-            Self::or_report(root, &policy, fabric, targets).map(|plan| (policy, plan))
+            let plan = Self::or_report(root, &policy, fabric, targets)?;
+            plan.nic_problems(&policy).into_iter().for_each(|problem| root.record(problem));
+            Some((policy, plan))
         })
     }
 

@@ -3,7 +3,7 @@
 use std::collections::{BTreeSet, HashSet};
 use std::mem::take;
 
-use quench_fabric::{Fabric, Pipeline, Switch};
+use quench_fabric::{Fabric, Pipeline, Switch, Target};
 use quench_targets::capabilities;
 use quench_yaml::document::Item;
 use quench_yaml::{names, printable};
@@ -61,7 +61,13 @@ impl FabricFile {
             let own = Switch::new(take(&mut switch.name), take(&mut switch.ports));
             let Switch { mac, shared_buffer, pfc_watchdog, .. } = *switch;
             let gateway = take(&mut switch.gateway);
-            *switch = Switch { device_id, mac, gateway, shared_buffer, pfc_watchdog, ..own };
+            // The simulator imitates a fixed-function switch with entries of its own.
+            let target = match switch.target.is_fixed_function {
+                true => Target { options: Vec::new(), ..switch.target },
+                false => Target::EMBEDDED,
+            };
+            *switch =
+                Switch { device_id, target, mac, gateway, shared_buffer, pfc_watchdog, ..own };
         }
         Some(Self { fabric, warnings })
     }
@@ -90,7 +96,7 @@ fn ignored(fabric: &Fabric) -> Vec<String> {
         })
     };
     let pipeline = on_switches(
-        &|switch| switch.pipeline == Pipeline::External,
+        &|switch| switch.pipeline == Pipeline::External && !switch.target.is_fixed_function,
         "`pipeline: external`",
         "a run uses Quench's own program, unless the scenario has `programs`",
     );

@@ -18,7 +18,8 @@ impl Scenario {
             let Ok(plan) = quench_targets::plan(policy, &fabric) else { continue };
             of_traffic.extend(coverage::warning(self, &fabric, &plan, &title));
             of_plans.extend(quench_targets::warnings(&plan, &fabric));
-            let findings = policy.unused_profiles().chain(plan.buffer_findings(&fabric));
+            let faults = quench_targets::findings(&plan, &fabric).faults;
+            let findings = policy.unused_profiles().chain(faults.into_iter().map(|it| it.problem));
             of_plans.extend(findings.map(|finding| finding.in_one_line()));
         }
         let of_file = match &self.topology {

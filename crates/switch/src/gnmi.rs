@@ -10,8 +10,9 @@ use p4runtime_proto::gnmi::subscription_list::Mode;
 use p4runtime_proto::gnmi::typed_value::Value;
 use p4runtime_proto::gnmi::{
     CapabilityRequest, CapabilityResponse, Encoding, GetRequest, GetResponse, ModelData,
-    Notification, Path, PathElem, SubscribeRequest, SubscribeResponse, Subscription,
-    SubscriptionList, SubscriptionMode, TypedValue, Update, subscribe_request, subscribe_response,
+    Notification, Path, PathElem, SetRequest, SetResponse, SubscribeRequest, SubscribeResponse,
+    Subscription, SubscriptionList, SubscriptionMode, TypedValue, Update, subscribe_request,
+    subscribe_response,
 };
 use quench_linux::clock;
 use tokio::sync::mpsc;
@@ -73,7 +74,7 @@ fn path((interface, leaf): &Leaf) -> Path {
     let element = |name: &str| PathElem { name: name.into(), key: BTreeMap::new() };
     let mut elem = Vec::from_iter(element_names(leaf).map(element));
     elem[1].key.insert("name".into(), interface.clone());
-    Path { elem }
+    Path { elem, ..Path::default() }
 }
 
 fn notification<'a>(
@@ -207,7 +208,7 @@ impl GNmi for Gnmi {
     }
 
     async fn get(&self, request: Request<GetRequest>) -> Result<Response<GetResponse>, Status> {
-        let GetRequest { prefix, path: paths } = request.into_inner();
+        let GetRequest { prefix, path: paths, .. } = request.into_inner();
         if paths.len() > MAX_GET_PATHS {
             return Err(Status::invalid_argument(format!("give at most {MAX_GET_PATHS} paths")));
         }
@@ -218,6 +219,10 @@ impl GNmi for Gnmi {
         };
         let notification = paths.iter().map(answer).collect::<Result<_, Status>>()?;
         Ok(Response::new(GetResponse { notification }))
+    }
+
+    async fn set(&self, _: Request<SetRequest>) -> Result<Response<SetResponse>, Status> {
+        Err(Status::unimplemented("the switch's ports can only be read over gNMI"))
     }
 
     async fn subscribe(

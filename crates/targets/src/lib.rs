@@ -23,6 +23,7 @@
 
 pub mod entries;
 mod routes;
+pub mod sonic;
 pub mod tofino;
 pub mod v1model;
 
@@ -31,8 +32,8 @@ use std::collections::{BTreeMap, HashMap};
 use entries::PipelineEntries;
 use quench_congestion::hpcc;
 use quench_fabric::{Fabric, Forwarding, Pipeline, Switch, Target, TargetKind};
-use quench_mechanisms::ClassContext;
-use quench_policy::plan::{PortPlan, SwitchPlan, TargetChecks};
+use quench_mechanisms::{ClassContext, Settings};
+use quench_policy::plan::{Finding, PortPlan, Rounding, SwitchPlan, TargetChecks};
 use quench_policy::{DerivedConstants, Plan, Policy};
 use quench_units::{Bytes, Packets, QueueId};
 use quench_yaml::schema::Definitions;
@@ -44,12 +45,18 @@ pub const TARGETS: &[&dyn Capabilities] = &[
     &v1model::SoftwareSwitch::Bmv2,
     &tofino::Chip::Tofino1,
     &tofino::Chip::Tofino2,
+    &sonic::Sonic,
 ];
 
 /// What one kind of switch can do with a plan. [`TargetKind`] has its part of the fabric file.
 pub trait Capabilities: TargetKind + Sync {
     /// Whether a port has a queue even when the fabric gives it no `rate`, as in hardware.
     fn queues_without_rate(&self) -> bool;
+
+    /// Changes `settings` to the nearest that the target can hold.
+    fn round(&self, _settings: &mut Settings) -> Option<Rounding> {
+        None
+    }
 
     /// Refuses the mechanisms that the target lacks, and the values that it cannot hold.
     fn validate_class(&self, class: &ClassContext<'_>) -> Vec<Problem>;
@@ -68,6 +75,11 @@ pub trait Capabilities: TargetKind + Sync {
 
     /// Finds what is allowed but risky on `switches`, which are all those of this kind.
     fn warnings(&self, switches: &[(&Switch, &SwitchPlan)]) -> Vec<String>;
+
+    /// Finds the faults that only this kind of switch lets a plan have.
+    fn findings(&self, _plan: &Plan, _fabric: &Fabric) -> PlanFindings {
+        PlanFindings::default()
+    }
 
     /// Says what an operator must do by hand when a switch of this kind changes its plan, beyond
     /// what [`Self::warnings`] says of the new one.
@@ -89,7 +101,8 @@ pub trait Capabilities: TargetKind + Sync {
     /// Describes a port's queue as the target gets it, such as `64 pkt at 100 Mb/s`.
     fn describe_queue(&self, port: &PortPlan, packet_size: Bytes) -> String;
 
-    /// Translates one switch's plan and forwarding state into the entries of its P4 program.
+    /// Translates one switch's plan and forwarding state into the entries of its P4 program. A
+    /// fixed-function switch gives the entries with which the v1model program imitates it.
     fn entries(
         &self,
         switch: &Switch,
@@ -97,6 +110,14 @@ pub trait Capabilities: TargetKind + Sync {
         forwarding: &Forwarding,
         packet_size: Bytes,
     ) -> PipelineEntries;
+}
+
+/// What is found in a plan without a model.
+#[derive(Debug, Clone, Default)]
+pub struct PlanFindings {
+    pub faults: Vec<Finding>,
+    /// What is worth knowing, and is no fault.
+    pub notes: Vec<Finding>,
 }
 
 /// The words of the warning that a scenario gets if a run cannot imitate its fabric's target.
@@ -115,6 +136,7 @@ pub fn capabilities(target: &Target) -> &'static dyn Capabilities {
 /// Whether the switch runs Quench's v1model program, which has every mechanism.
 pub fn runs_whole_program(switch: &Switch) -> bool {
     switch.pipeline != Pipeline::External
+        && !switch.target.is_fixed_function
         && capabilities(&switch.target).difference_in_runs().is_none()
 }
 
@@ -155,12 +177,26 @@ pub fn warnings(plan: &Plan, fabric: &Fabric) -> Vec<String> {
     warnings
 }
 
+/// Gives the findings of a plan's buffers, and then those of each target.
+pub fn findings(plan: &Plan, fabric: &Fabric) -> PlanFindings {
+    let mut all = PlanFindings { faults: plan.buffer_findings(fabric), notes: Vec::new() };
+    for PlanFindings { faults, notes } in TARGETS.iter().map(|kind| kind.findings(plan, fabric)) {
+        all.faults.extend(faults);
+        all.notes.extend(notes);
+    }
+    all
+}
+
 /// Passes each of the planner's checks to the target of the switch in question.
 pub struct AllTargets;
 
 impl TargetChecks for AllTargets {
     fn queues_without_rate(&self, switch: &Switch) -> bool {
         capabilities(&switch.target).queues_without_rate()
+    }
+
+    fn round(&self, switch: &Switch, settings: &mut Settings) -> Option<Rounding> {
+        capabilities(&switch.target).round(settings)
     }
 
     fn validate_class(&self, class: &ClassContext<'_>) -> Vec<Problem> {

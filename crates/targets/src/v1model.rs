@@ -40,7 +40,11 @@ pub enum SoftwareSwitch {
 
 /// The target of a bmv2 whose Thrift server is at this HOST:PORT.
 pub fn bmv2(thrift: String) -> Target {
-    Target { name: SoftwareSwitch::Bmv2.name(), options: vec![(THRIFT, thrift)] }
+    Target {
+        name: SoftwareSwitch::Bmv2.name(),
+        options: vec![(THRIFT, thrift)],
+        ..Target::EMBEDDED
+    }
 }
 
 impl TargetKind for SoftwareSwitch {
@@ -58,6 +62,7 @@ impl TargetKind for SoftwareSwitch {
                 name: THRIFT,
                 description: "The Thrift server through which bmv2 takes its ports' rates and buffers.",
                 kind: quench_fabric::ADDRESS,
+                takes_list: false,
             }],
         }
     }
@@ -150,17 +155,7 @@ impl Capabilities for SoftwareSwitch {
         forwarding: &Forwarding,
         packet_size: Bytes,
     ) -> PipelineEntries {
-        let mut entries = Vec::new();
-        for port in &plan.ports {
-            entries.extend(mechanism_entries(port, packet_size));
-            entries.extend(plan.hpcc.as_ref().and_then(|rule| hpcc_entry(port, rule)));
-            entries.extend(queue_entries(port));
-            entries.extend(sampling::entry(port, packet_size));
-            entries.extend(protection::entries(port, *self, packet_size));
-        }
-        let sessions = plan.ports.iter().map(|port| (u32::from(port.id) + 1, port.id)).collect();
-        let mut all = PipelineEntries::with_common_entries(entries, sessions, plan, forwarding);
-        edge::add_entries(&mut all, forwarding);
+        let mut all = self.entries_for_data(plan, forwarding, packet_size);
         match self {
             Self::Embedded => {
                 all.prioritize_own_notifications(plan);
@@ -171,6 +166,29 @@ impl Capabilities for SoftwareSwitch {
             Self::Bmv2 if plan.has_several_queues() => all.prioritize_forwarded_notifications(plan),
             Self::Bmv2 => {}
         }
+        all
+    }
+}
+
+impl SoftwareSwitch {
+    /// Gives all entries but those that let notifications overtake data.
+    pub(crate) fn entries_for_data(
+        self,
+        plan: &SwitchPlan,
+        forwarding: &Forwarding,
+        packet_size: Bytes,
+    ) -> PipelineEntries {
+        let mut entries = Vec::new();
+        for port in &plan.ports {
+            entries.extend(mechanism_entries(port, packet_size));
+            entries.extend(plan.hpcc.as_ref().and_then(|rule| hpcc_entry(port, rule)));
+            entries.extend(queue_entries(port));
+            entries.extend(sampling::entry(port, packet_size));
+            entries.extend(protection::entries(port, self, packet_size));
+        }
+        let sessions = plan.ports.iter().map(|port| (u32::from(port.id) + 1, port.id)).collect();
+        let mut all = PipelineEntries::with_common_entries(entries, sessions, plan, forwarding);
+        edge::add_entries(&mut all, forwarding);
         all
     }
 }

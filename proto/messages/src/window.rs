@@ -7,7 +7,7 @@ use quench_units::{Bytes, Rate, Time};
 use serde::{Deserialize, Serialize};
 
 use crate::v1::{
-    AgentActivity, HostObservation, Observation, PfcCounters, PortCounters, PortFacts,
+    AgentActivity, HostObservation, NicCounters, Observation, PfcCounters, PortCounters, PortFacts,
     SwitchCounters, SwitchObservation,
 };
 
@@ -49,6 +49,8 @@ impl PortCounters {
             for (depth, packets) in &queue.queue_depths {
                 *sum.queue_depths.entry(*depth).or_default() += packets;
             }
+            sum.watermark =
+                sum.watermark.into_iter().chain(queue.watermark).max_by_key(|it| it.bytes);
             if let Some(pfc) = &queue.pfc {
                 sum.pfc.get_or_insert_default().add(pfc);
             }
@@ -142,7 +144,13 @@ impl Observation {
             // An agent that has restarted counts from 0.
             let grown = |from: u64, to: u64| to.checked_sub(from).unwrap_or(to);
             let accepted = grown(from.accepted, to.accepted);
-            Some(AgentActivity { accepted, refused: grown(from.refused, to.refused), ..to })
+            let nic = from.nic.zip(to.nic).map(|(from, to)| NicCounters {
+                marked_packets: grown(from.marked_packets, to.marked_packets),
+                cnps_sent: grown(from.cnps_sent, to.cnps_sent),
+                cnps_handled: grown(from.cnps_handled, to.cnps_handled),
+                cnps_ignored: grown(from.cnps_ignored, to.cnps_ignored),
+            });
+            Some(AgentActivity { accepted, refused: grown(from.refused, to.refused), nic, ..to })
         };
         self.hosts.iter().filter_map(|host| Some((host, between(host)?))).collect()
     }
@@ -209,8 +217,17 @@ impl<'a> PortWindow<'a> {
         rate.map_or(0.0, |rate| self.throughput().0 as f64 / rate.0 as f64)
     }
 
+    /// With only a watermark, that stands for the highest two figures, and the others are 0.
     pub fn queue(&self) -> Queue {
-        Queue::of(&self.depths())
+        match self.watermark() {
+            Some(peak) => Queue { p99: peak, max: peak, ..Queue::default() },
+            None => Queue::of(&self.depths()),
+        }
+    }
+
+    /// The watermark in packets, if the switch gives one in place of depths.
+    pub fn watermark(&self) -> Option<u32> {
+        self.to.watermark.map(|it| it.packets)
     }
 
     /// How many packets found each queue depth on arrival.

@@ -80,7 +80,7 @@ pub async fn with_device_timeout<T>(
     with_timeout(DEVICE_TIMEOUT, call).await
 }
 
-async fn with_timeout<T>(
+pub async fn with_timeout<T>(
     timeout: Duration,
     call: impl Future<Output = Result<T, Status>>,
 ) -> Result<T, Status> {

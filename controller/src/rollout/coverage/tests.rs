@@ -79,8 +79,19 @@ impl Case {
         });
         let connections = of_h2.chain([(0, Connections::new())]).collect();
         let (before, after) = (&self.before, &self.after);
-        Evidence { progress, previous, current, scope, before, after, counters, connections }
-            .coverage()
+        let poll_periods = BTreeMap::new();
+        Evidence {
+            progress,
+            previous,
+            current,
+            scope,
+            before,
+            after,
+            counters,
+            poll_periods,
+            connections,
+        }
+        .coverage()
     }
 
     #[track_caller]

@@ -1,7 +1,10 @@
 //! `quench export` writes out the files that are embedded in the program, and the man pages.
 
 mod bfrt;
+mod connectx;
+mod device;
 mod manual;
+mod sonic;
 mod tofino;
 
 use std::path::PathBuf;
@@ -34,6 +37,10 @@ pub struct Arguments {
 enum Entries {
     /// Print a Tofino's entries as JSON for BF Runtime, for a switch without Stratum
     Tofino(tofino::Arguments),
+    /// Print a SONiC switch's CONFIG_DB tables as JSON, or the patch that gives it a policy
+    Sonic(sonic::Arguments),
+    /// Print the DCQCN parameters of a host's ConnectX NIC, for a host that runs no agent
+    Connectx(connectx::Arguments),
 }
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
@@ -79,8 +86,11 @@ impl Part {
 
 impl Arguments {
     pub fn run(self) -> Result<()> {
-        if let Some(Entries::Tofino(arguments)) = self.entries {
-            return arguments.run();
+        match self.entries {
+            Some(Entries::Tofino(arguments)) => return arguments.run(),
+            Some(Entries::Sonic(arguments)) => return arguments.run(),
+            Some(Entries::Connectx(arguments)) => return arguments.run(),
+            None => {}
         }
         let all = Part::value_variants().iter();
         let chosen = all.filter(|part| self.parts.is_empty() || self.parts.contains(part));

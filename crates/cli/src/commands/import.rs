@@ -1,5 +1,7 @@
 //! `quench import` turns another tool's files into Quench's.
 
+mod sonic;
+
 use std::cell::RefCell;
 use std::path::{Path, PathBuf};
 
@@ -17,6 +19,8 @@ pub enum Command {
     Hpcc(Hpcc),
     /// Read a connection matrix of htsim, with its triggers and its topology
     Htsim(Htsim),
+    /// Read the config_db.json of SONiC switches
+    Sonic(sonic::Arguments),
 }
 
 #[derive(clap::Args)]
@@ -74,6 +78,7 @@ impl Command {
         match self {
             Self::Hpcc(arguments) => arguments.run(),
             Self::Htsim(arguments) => arguments.run(),
+            Self::Sonic(arguments) => arguments.run(),
         }
     }
 }
@@ -126,15 +131,20 @@ impl Hpcc {
     }
 }
 
-fn write(imported: Imported, writer: &Writer, out: &Path) -> Result<()> {
+/// Writes the files, prints the remarks, and gives the summary.
+fn write_files(imported: Imported, writer: &Writer, out: &Path) -> Result<String> {
     let files =
         Vec::from_iter(imported.files.into_iter().map(|(name, text)| (name.into(), text.into())));
     writer.write_all(out, &files)?;
     output::warn(imported.warnings);
     output::note(imported.notes);
+    Ok(imported.summary)
+}
+
+fn write(imported: Imported, writer: &Writer, out: &Path) -> Result<()> {
     output::show(format_args!(
         "{} To run it:\n  quench sim {} --out {}",
-        imported.summary,
+        write_files(imported, writer, out)?,
         out.join("scenario.yaml").display(),
         out.join("run").display()
     ))

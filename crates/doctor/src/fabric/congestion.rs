@@ -77,7 +77,17 @@ impl Examination<'_> {
         let uncounted = self.now.switches.iter().filter(|switch| {
             switch.lacks_queue_depths && switch.ports.iter().any(|it| queue_limit(it).is_some())
         });
-        let uncounted = names::list(uncounted.map(|switch| &switch.name));
+        let (sonic, uncounted): (Vec<_>, Vec<_>) =
+            uncounted.partition(|switch| switch.target == "sonic");
+        let [sonic, uncounted] =
+            [sonic, uncounted].map(|all| names::list(all.iter().map(|it| &it.name)));
+        if !sonic.is_empty() {
+            findings.push(Finding::new(
+                Severity::Unknown,
+                format!("SONiC has only watermarks, so the mean queues of {sonic} are not known"),
+                "watch their peaks with `quench top`, or in quench_egress_queue_watermark_bytes",
+            ));
+        }
         if !uncounted.is_empty() {
             findings.push(Finding::new(
                 Severity::Unknown,

@@ -1,6 +1,6 @@
 //! Divides a switch's memory into headroom, reserved space and the shared pool.
 
-use quench_fabric::{MAX_BUFFER, Port, SharedBuffer, Switch, needed_headroom};
+use quench_fabric::{MAX_BUFFER, Port, SharedBuffer, Switch};
 use quench_units::buffer::{BufferSettings, PortBuffer};
 use quench_units::ethernet::frame_size;
 use quench_units::{Bytes, Fraction, Packets, Priorities, QueueId, QueueSet, Time};
@@ -55,7 +55,7 @@ pub(super) fn resolve(
     let reserved = Bytes(shared.map_or(0, |it| it.reserved.0).next_multiple_of(cell.0));
     let settings = |(port, own): (&Port, &PortPlan)| {
         let delay = port.delay.unwrap_or(assumed_delay);
-        let needed = port.rate.map(|rate| needed_headroom(rate, delay, packet_size, cell));
+        let needed = port.rate.map(|rate| switch.needed_headroom(rate, delay, packet_size));
         let is_capped = shared.is_none_or(|shared| port.buffer < shared.packets(packet_size));
         PortBuffer {
             id: port.id,
@@ -70,7 +70,8 @@ pub(super) fn resolve(
     let count = |queues: QueueSet| u64::from(queues.0.count_ones());
     let set_aside =
         |it: &PortBuffer| it.headroom.0 * count(lossless) + reserved.0 * count(it.reserving);
-    let set_aside = Bytes(ports.iter().map(set_aside).sum());
+    let is_on_top = shared.is_some_and(|it| it.pool_only == Some(true));
+    let set_aside = Bytes(ports.iter().filter(|_| !is_on_top).map(set_aside).sum());
     let pool = shared.map(|shared| shared.size - set_aside);
     if let Some((shared, pool)) = shared.zip(pool) {
         let alpha = ports.iter().map(|it| it.alpha).min().unwrap_or(shared.alpha);
@@ -110,6 +111,7 @@ pub(super) fn resolve(
 }
 
 /// Gives what some ports let in before they all pause their peers. `alphas` and `buffers` are their sums.
+/// With a pool, a port's `buffer` caps only its lossy queues.
 pub(super) fn held_before_pauses(
     pool: Option<Bytes>,
     alphas: f64,
@@ -117,7 +119,7 @@ pub(super) fn held_before_pauses(
     packet: Bytes,
 ) -> Packets {
     let of_pool = |pool: Bytes| (pool.0 as f64 * alphas / (1.0 + alphas)) as u64 / packet.0;
-    Packets(buffers.0.min(pool.map_or(u64::MAX, of_pool)))
+    Packets(pool.map_or(buffers.0, of_pool))
 }
 
 /// Rounds a size that a message suggests up to whole kilobytes.

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use quench_fabric::{Fabric, MAX_BUFFER, Port, Switch};
 use quench_mechanisms::{ClassContext, EgressPort, Settings};
+use quench_units::Packets;
 use quench_yaml::Problem;
 
 use super::{Class, TargetChecks};
@@ -39,6 +40,13 @@ impl<'a> ProfileOnPort<'a> {
         Self { rule, profile, switch, port, egress, settings }
     }
 
+    /// Rounds the settings to what the target can hold, and says what that changed.
+    pub fn round(&mut self, target: &dyn TargetChecks) -> Option<String> {
+        let rounding = target.round(self.switch, &mut self.settings)?;
+        let location = self.profile.location(rounding.key).unwrap_or(&self.rule.location);
+        Some(format!("{location}: {}", rounding.description))
+    }
+
     pub fn has_rate(&self) -> bool {
         self.egress.is_some()
     }
@@ -57,7 +65,12 @@ impl<'a> ProfileOnPort<'a> {
         let is_lossless = self.profile.queue.as_ref().is_some_and(|queue| queue.is_lossless);
         let whole =
             self.switch.shared_buffer.map_or(MAX_BUFFER, |it| it.packets(port.fabric.packet_size));
-        let buffer = if is_lossless { whole } else { port.port.buffer };
+        let buffer = match is_lossless {
+            // A threshold that such a switch never reaches is a finding, since it may run with one.
+            _ if self.switch.target.is_fixed_function => Packets(u64::MAX),
+            true => whole,
+            false => port.port.buffer,
+        };
         let class = ClassContext { port, configs, buffer, settings: &self.settings, location };
         let mut problems = target.validate_class(&class);
         problems.extend(class.validate());

@@ -1,84 +1,90 @@
 //! Finds the settings under which a lossless queue can drop, or a shared buffer defeats a threshold.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
 
-use quench_fabric::{Fabric, Peer, Port, Switch, needed_headroom};
-use quench_units::{Bytes, Time};
-use quench_yaml::{Problem, SourceLocation, names};
+use quench_fabric::{Fabric, Peer, Port, Switch};
+use quench_units::Time;
 
 use super::buffers::rounded_up;
-use super::incast::pause_before_marks;
-use super::{Plan, PortPlan, SwitchPlan};
-
-/// A rule's location, the cause with `{}` in place of its ports, and the fix.
-pub(super) type Finding<'a> = (&'a SourceLocation, String, String);
+use super::finding::{Draft, Finding, Findings, Subject};
+use super::incast::{pause_before_first_mark, pause_before_marks};
+use super::{Class, Plan, PortPlan, SwitchPlan};
 
 impl Plan {
     /// Gives each finding once, for all the ports that it holds on.
-    pub fn buffer_findings(&self, fabric: &Fabric) -> Vec<Problem> {
+    pub fn buffer_findings(&self, fabric: &Fabric) -> Vec<Finding> {
         let plans: HashMap<_, _> = self.switches.iter().map(|plan| (&*plan.name, plan)).collect();
-        let delay = fabric.assumed_delay();
-        let mut found = BTreeMap::<Finding<'_>, Vec<String>>::new();
-        for (switch, plan) in fabric.switches.iter().zip(&self.switches) {
+        let (delay, mut found) = (fabric.assumed_delay(), Findings::default());
+        for (at, (switch, plan)) in fabric.switches.iter().zip(&self.switches).enumerate() {
             if plan.buffers.is_none() {
                 continue;
             }
             for (port, own) in switch.ports.iter().zip(&plan.ports) {
-                let findings = [
-                    too_little_headroom(fabric.packet_size, delay, switch, port, plan),
-                    deaf_peer(plan, port, &plans),
-                    threshold_past_limit(own)
-                        .or_else(|| pause_before_marks(fabric, switch, plan, own)),
-                ];
-                for finding in findings.into_iter().flatten() {
-                    found.entry(finding).or_default().push(format!("{}:{}", switch.name, port.id));
-                }
+                let pausing = pausing_classes(switch, plan, own);
+                let of_thresholds = own.classes.iter().filter_map(|class| {
+                    threshold_past_limit(switch, own, class)
+                        .or_else(|| pause_before_marks(fabric, switch, plan, own, class))
+                        .or_else(|| pause_before_first_mark(fabric, switch, plan, own, class))
+                });
+                let headroom = too_little_headroom(fabric, delay, switch, port, &pausing);
+                let of_pauses = headroom.into_iter().chain(deaf_peer(port, &pausing, &plans));
+                of_pauses.chain(of_thresholds).for_each(|draft| found.add((at, port.id), draft));
             }
         }
-        let problem = |((rule, cause, fix), ports): (Finding<'_>, Vec<String>)| {
-            rule.problem(cause.replacen("{}", &names::list(&ports), 1), fix)
-        };
-        found.into_iter().map(problem).collect()
+        found.finish(self)
+    }
+}
+
+/// Gives the classes for which a port pauses its peer. A P4 switch does so for the lossless classes
+/// of all its ports.
+fn pausing_classes<'a>(
+    switch: &Switch,
+    plan: &'a SwitchPlan,
+    port: &'a PortPlan,
+) -> Vec<&'a Class> {
+    match switch.target.is_fixed_function {
+        true => port.classes.iter().filter(|class| class.is_lossless()).collect(),
+        false => plan.lossless_classes().collect(),
     }
 }
 
 fn too_little_headroom<'a>(
-    packet_size: Bytes,
+    fabric: &Fabric,
     assumed_delay: Time,
     switch: &Switch,
     port: &Port,
-    plan: &'a SwitchPlan,
-) -> Option<Finding<'a>> {
-    let (given, class) = (port.headroom?, plan.lossless_classes().next()?);
-    let needed = needed_headroom(
-        port.rate?,
-        port.delay.unwrap_or(assumed_delay),
-        packet_size,
-        switch.cell(),
-    );
+    pausing: &[&'a Class],
+) -> Option<Draft<'a>> {
+    let (given, class) = (port.headroom?, pausing.first()?);
+    let delay = port.delay.unwrap_or(assumed_delay);
+    let needed = switch.needed_headroom(port.rate?, delay, fabric.packet_size);
     (given < needed).then(|| {
         let cause = format!(
             "this rule's lossless queue can drop, as the `headroom` of {{}} is {given}, and more \
              can arrive after a pause"
         );
-        (&class.rule, cause, format!("raise it to {}, or leave it out", rounded_up(needed)))
+        let fix = format!("raise it to {}, or leave it out", rounded_up(needed));
+        (&class.rule, cause, fix, Subject::Headroom(class.queue_id()))
     })
 }
 
 /// Finds a lossless class whose traffic the switch beyond `port` would go on sending in a pause.
 fn deaf_peer<'a>(
-    plan: &'a SwitchPlan,
     port: &Port,
+    pausing: &[&'a Class],
     plans: &HashMap<&str, &SwitchPlan>,
-) -> Option<Finding<'a>> {
+) -> Option<Draft<'a>> {
     let Some(Peer::Switch { name, port: far }) = &port.peer else { return None };
     let far = plans[&**name].ports.iter().find(|it| it.id == *far)?;
-    if let Some(class) = plan.lossless_classes().next().filter(|_| far.rate != port.rate) {
+    let draft = |class: &'a Class, cause, fix: &str| {
+        Some((&class.rule, cause, fix.into(), Subject::LinkPriorities))
+    };
+    if let Some(class) = pausing.first().filter(|_| far.rate != port.rate) {
         let cause = "this rule's lossless queue can drop, as the peer of {} has another `rate`, and a \
                      pause is timed by the link's";
-        return Some((&class.rule, cause.into(), "give both ends of the link one `rate`".into()));
+        return draft(class, cause.into(), "give both ends of the link one `rate`");
     }
-    let class = plan.lossless_classes().find(|class| {
+    let class = pausing.iter().find(|class| {
         let obeyed = far.classes_in(class.queue_id()).filter(|it| it.is_lossless());
         class.dscp.0 & !obeyed.fold(0, |all, it| all | it.dscp.0) != 0
     })?;
@@ -88,30 +94,35 @@ fn deaf_peer<'a>(
         class.dscp,
         class.queue_id()
     );
-    Some((&class.rule, cause, "apply the profile to both ends of the link".into()))
+    draft(class, cause, "apply the profile to both ends of the link")
 }
 
-fn threshold_past_limit(port: &PortPlan) -> Option<Finding<'_>> {
-    let class = port.classes.iter().find(|class| {
-        let mut ranges = class.mechanisms.queue_ranges();
-        class.mechanisms.virtual_queue.is_none()
-            && ranges.any(|it| *it.start() >= port.capacity(class))
-    })?;
+fn threshold_past_limit<'a>(
+    switch: &Switch,
+    port: &PortPlan,
+    class: &'a Class,
+) -> Option<Draft<'a>> {
     let limit = port.capacity(class);
+    // On any other switch, the end of a ramp is held to the port's buffer when the plan is made.
+    let mut ranges =
+        class.mechanisms.queue_ranges().filter(|_| class.mechanisms.virtual_queue.is_none());
+    let range = ranges
+        .find(|it| *if switch.target.is_fixed_function { it.end() } else { it.start() } >= limit)?;
+    let threshold = if *range.start() >= limit { "threshold" } else { "`max`" };
     let (cause, fix) = match class.is_lossless() {
         true => (
             format!(
-                "PFC acts before this rule's threshold, as it holds the queue of {{}} at about {limit}"
+                "PFC acts before this rule's {threshold}, as it holds the queue of {{}} at about {limit}"
             ),
             "lower the threshold, or let the ports hold more before they pause",
         ),
         false => (
             format!(
-                "this rule's threshold is never reached, as the shared buffer lets a queue of {{}} hold \
+                "this rule's {threshold} is never reached, as the shared buffer lets a queue of {{}} hold \
                  at most {limit}"
             ),
             "lower it, or raise the buffer's `size` or `alpha`",
         ),
     };
-    Some((&class.rule, cause, fix.into()))
+    Some((&class.rule, cause, fix.into(), Subject::Threshold(class.queue_id())))
 }

@@ -1,6 +1,6 @@
 //! Divides each port's traffic into classes, one for each rule that applies there.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::sync::Arc;
 
 use quench_congestion::reaction::Constants;
@@ -108,7 +108,8 @@ pub fn resolve(
             let Some(profile) = profile.filter(|_| dscp != 0 && !rule.has_invalid_selector) else {
                 continue;
             };
-            let applied = ProfileOnPort::new(rule, profile, fabric, (switch, port));
+            let mut applied = ProfileOnPort::new(rule, profile, fabric, (switch, port));
+            switches[switch].roundings.extend(applied.round(targets));
             if dscp & !taken.possible != 0 {
                 applied.validate(targets).into_iter().for_each(&mut note);
             }
@@ -175,6 +176,7 @@ fn without_classes(switch: &Switch, fabric: &Fabric) -> SwitchPlan {
         notifiers: Vec::new(),
         buffers: None,
         hpcc: None,
+        roundings: BTreeSet::new(),
     }
 }
 

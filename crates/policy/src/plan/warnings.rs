@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use quench_congestion::reaction::{Algorithm, RunsIn};
+use quench_congestion::reaction::RunsIn;
 use quench_congestion::telemetry::Telemetry;
 use quench_fabric::{ASSUMED_RTT, Fabric, Pipeline};
 use quench_mechanisms::Settings;
@@ -29,7 +29,10 @@ impl Plan {
         let classes = || ports().flat_map(|port| &port.classes).map(|class| &*class.mechanisms);
         // A user's own program may have a marker of its own.
         let marks = classes().any(Settings::marks)
-            || fabric.switches.iter().any(|it| it.pipeline == Pipeline::External);
+            || fabric
+                .switches
+                .iter()
+                .any(|it| it.pipeline == Pipeline::External && !it.target.is_fixed_function);
         let notifies = classes().any(|class| class.qcn.is_some());
         let assumes_rtt = classes().any(|class| class.rcp.is_some_and(|it| it.rtt == ASSUMED_RTT));
         let senders = || self.hosts.iter().filter_map(|host| host.sender);
@@ -49,7 +52,9 @@ impl Plan {
         let derives_from_rtt =
             to_marks.iter().any(|it| it.constants.algorithm.runs_in() != RunsIn::Nic);
         // A depth does not count the packet that reads it, so it is at most one below the buffer.
-        let is_unreachable = ports().any(|port| {
+        let programmable = fabric.switches.iter().zip(&self.switches);
+        let programmable = programmable.filter(|(switch, _)| !switch.target.is_fixed_function);
+        let is_unreachable = programmable.flat_map(|(_, plan)| &plan.ports).any(|port| {
             let thresholds = |class: &Settings| {
                 let on_real_queue = class.ecn.filter(|_| class.virtual_queue.is_none());
                 [on_real_queue.map(|ecn| ecn.min), class.qcn.map(|qcn| qcn.qeq)]
@@ -89,15 +94,16 @@ impl Plan {
                 "a profile has `reaction` but no port has `qcn`".into(),
             ),
         ];
-        warnings.into_iter().filter_map(|(applies, warning)| applies.then_some(warning)).collect()
+        let roundings = BTreeSet::from_iter(self.switches.iter().flat_map(|it| &it.roundings));
+        let found =
+            warnings.into_iter().filter_map(|(applies, warning)| applies.then_some(warning));
+        found.chain(roundings.into_iter().cloned()).chain(self.nic_warnings()).collect()
     }
 
     /// Names what the plan expects of real hosts' NICs, which no agent sets.
     pub fn nic_note(&self) -> Option<String> {
-        let reactions = self.reactions.iter().map(|it| it.constants.algorithm);
-        let reactions = reactions.filter(|it| it.runs_in() == RunsIn::Nic).map(Algorithm::name);
         let senders = self.hosts.iter().filter_map(|host| Some(host.roce_sender?.algorithm()));
-        let all = Vec::from_iter(BTreeSet::from_iter(reactions.chain(senders)));
+        let all = Vec::from_iter(BTreeSet::from_iter(senders));
         (!all.is_empty()).then(|| {
             format!(
                 "the agent leaves `{}` to each host's RDMA NIC, and does not configure that NIC",

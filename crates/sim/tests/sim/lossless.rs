@@ -113,7 +113,10 @@ fn check_too_little_headroom(seeds: std::ops::Range<u64>) {
         let findings =
             quench_targets::plan(&scenario.policy, &fabric).unwrap().buffer_findings(&fabric);
         if quench_sim::run(&scenario, seed, &mut ()).unwrap().drops > 0 {
-            assert!(findings.iter().any(|it| it.cause.contains("`headroom`")), "seed {seed}");
+            assert!(
+                findings.iter().any(|it| it.problem.cause.contains("`headroom`")),
+                "seed {seed}"
+            );
             dropped += 1;
         }
     }

@@ -33,6 +33,7 @@ impl TargetKind for Chip {
             description: "The compiled program that is pushed to a Tofino. A relative path starts \
                           at this file's folder.",
             kind: quench_yaml::kinds::PATH,
+            takes_list: false,
         }]
     }
 

@@ -16,7 +16,7 @@ fn findings(keys: &str, port: &str, policy: &str) -> Result<Vec<String>, String>
     let read = quench_targets::read_fabric(&Source::new("f.yaml", &fabric)).and_then(|fabric| {
         Ok(quench_targets::read_policy(&policy, &fabric)?.1.buffer_findings(&fabric))
     });
-    Ok(read.map_err(|it| it.to_string())?.iter().map(ToString::to_string).collect())
+    Ok(read.map_err(|it| it.to_string())?.iter().map(|it| it.problem.to_string()).collect())
 }
 
 #[test]
@@ -110,7 +110,7 @@ fn pfc_that_would_fire_before_ecn_is_found_and_each_fix_works() {
             LOSSLESS.replace("true}", &format!("true}}, ecn: {{{ecn}}}")) + ", version: 1}";
         let (_, plan) =
             quench_targets::read_policy(&Source::new("p.yaml", &policy), &fabric).unwrap();
-        plan.buffer_findings(&fabric).pop()
+        plan.buffer_findings(&fabric).pop().map(|it| it.problem)
     };
     // Eight ports add 7 x 82.6 packets in a round trip. A mark at 200 packets leaves when there are 1,600.
     let late = found("4 MB", "k: 200 pkt").unwrap();

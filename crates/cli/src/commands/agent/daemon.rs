@@ -41,6 +41,9 @@ pub struct Daemon {
     #[arg(long, value_name = "N", default_value_t = quench_limiter::limiters::DEFAULT_CAPACITY)]
     #[arg(value_parser = clap::value_parser!(u16).range(1..=i64::from(MAX_LIMITERS)))]
     max_limiters: u16,
+    /// Where sysfs is mounted, with the files of the RDMA NIC
+    #[arg(long, value_name = "DIR", default_value = "/sys")]
+    sysfs: PathBuf,
     /// Where to serve /metrics
     #[arg(long, value_name = "ADDR")]
     metrics: Option<Address>,
@@ -115,6 +118,7 @@ impl Daemon {
             },
             max_limiters: self.max_limiters,
             state: self.state.clone(),
+            sysfs: std::path::absolute(&self.sysfs)?,
             metrics_url: String::new(),
         })
     }

@@ -14,7 +14,7 @@ use serde::Serialize;
 
 use super::verdict;
 use crate::commands::status;
-use crate::{input, output};
+use crate::{config_db, input, output};
 
 #[derive(clap::Args)]
 #[command(
@@ -47,7 +47,7 @@ struct Checked<'a> {
 impl Arguments {
     pub fn run(self) -> Result<()> {
         let source = input::source(&self.file)?;
-        let Some(fabric) = &self.fabric else {
+        let Some(path) = &self.fabric else {
             let policy = Policy::parse(&source)?;
             output::warn(policy.unused_profiles().map(|finding| finding.in_one_line()));
             return match self.json {
@@ -58,11 +58,12 @@ impl Arguments {
                 )),
             };
         };
-        let fabric = input::fabric(fabric).map_err(|found| {
+        let fabric = input::fabric(path).map_err(|found| {
             Policy::parse(&source).err().into_iter().fold(found, Problems::merge)
         })?;
         let (policy, plan) = quench_targets::read_policy(&source, &fabric)?;
-        let (review, simulation) = self.strictness.review(&policy, &fabric, &plan)?;
+        let (mut review, simulation) = self.strictness.review(&policy, &fabric, &plan)?;
+        config_db::cite(&mut review, &fabric, path);
         let runs = simulation.as_ref().and_then(verdict::runs_table);
         let warnings = quench_targets::warnings(&plan, &fabric);
         output::warn(&warnings);
