@@ -215,7 +215,7 @@ impl Review {
                 all.entry(diagnostic).or_insert(empty).ports.extend(&setting.port_ids);
             }
         }
-        let mut scopes = HashMap::new();
+        let (mut scopes, mut of_notes) = (HashMap::new(), Vec::new());
         let mut keep_scope = |Finding { problem, scope }: Finding| {
             scopes.insert(problem.in_one_line(), scope);
             problem
@@ -238,7 +238,8 @@ impl Review {
                     unjudged.push(location.problem(on(why), "judge it with --simulate"));
                 }
                 Diagnostic::Note(text) if notes.len() < MAX_DIAGNOSTICS => {
-                    notes.push(format!("{location}: {}", on(text)))
+                    notes.push(format!("{location}: {}", on(text)));
+                    of_notes.extend(notes.last().cloned().zip(Some(scope)));
                 }
                 _ => {}
             }
@@ -248,7 +249,7 @@ impl Review {
         notes.splice(0..0, unjudged.iter().map(Problem::in_one_line));
         notes.truncate(MAX_DIAGNOSTICS);
         (self.findings, self.notes, self.unjudged) = (findings, notes, unjudged);
-        self.scopes = scopes;
+        self.scopes = scopes.into_iter().chain(of_notes).collect();
     }
 
     /// Ends each finding and each note with what `citation` says of the place where it holds.

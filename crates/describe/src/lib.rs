@@ -89,13 +89,23 @@ pub fn ports(resolved: Resolved<'_>, switch: usize) -> Vec<PortSettings> {
     // One rule resolves to the same settings on all ports that have the same rate and buffer.
     let all = plan.ports.iter().flat_map(|port| {
         classes(port).map(move |(dscp, class)| {
-            ((port.rate, port.buffer, dscp, class.map(|class| &class.rule)), (port, class))
+            (
+                (
+                    (port.rate, port.lossy_buffer, port.headroom),
+                    port.buffer,
+                    dscp,
+                    class.map(|class| &class.rule),
+                ),
+                (port, class),
+            )
         })
     });
     let mut items = Vec::new();
     for ((_, _, dscp, _), ports) in group_by_key(all) {
         let (port, class) = ports[0];
+        let is_left = class.is_none() && resolved.fabric.switches[switch].target.is_fixed_function;
         let settings = class.into_iter().flat_map(|class| resolved.values(switch, class));
+        let settings = settings.chain(is_left.then(|| ("no rule".into(), "left as found".into())));
         items.push(PortSettings {
             switch: plan.name.clone(),
             ports: ports.iter().map(|(port, _)| u32::from(port.id)).collect(),

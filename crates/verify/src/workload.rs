@@ -15,7 +15,7 @@ use profile::Tunable;
 pub use profile::Untunable;
 use quench_policy::Policy;
 use quench_scenario::Scenario;
-pub use score::Score;
+pub use score::{Objective, Score};
 use serde::Serialize;
 
 use crate::Progress;
@@ -36,6 +36,7 @@ pub const MIN_BUDGET: usize = OTHER_RUNS + POPULATION + 1;
 pub struct Request<'a> {
     /// This may be `None` if the policy has only one profile that can be tuned.
     pub profile: Option<&'a str>,
+    pub objective: Objective,
     /// The most runs to make, which is at least [`MIN_BUDGET`].
     pub budget: usize,
     pub jobs: NonZero<usize>,
@@ -58,6 +59,7 @@ pub struct Tuned {
 struct Search<'a> {
     scenario: &'a Scenario,
     tunable: &'a Tunable,
+    objective: Objective,
     baseline: Score,
     finish_one: &'a (dyn Fn() + Send + Sync),
     tried: &'a Mutex<Vec<(f64, Vec<f64>)>>,
@@ -99,7 +101,7 @@ impl CostFunction for &Search<'_> {
             (self.finish_one)();
             return Ok(1e6 + exponents.iter().map(|it| it * it).sum::<f64>());
         };
-        let cost = self.score(&policy, SEARCH_SEED)?.cost(&self.baseline);
+        let cost = self.score(&policy, SEARCH_SEED)?.cost(&self.baseline, self.objective);
         self.tried.lock().expect("no holder panics").push((cost, exponents.clone()));
         Ok(cost)
     }
@@ -114,12 +116,17 @@ pub fn tune(scenario: &Scenario, request: &Request<'_>, progress: Progress<'_>) 
     let mut search = Search {
         scenario,
         tunable: &tunable,
+        objective: request.objective,
         baseline: Score::default(),
         finish_one: &*finish_one,
         tried: &tried,
     };
     search.baseline = search.score(&scenario.policy, SEARCH_SEED)?;
-    if search.baseline.objective().is_none() {
+    if request.objective == Objective::Pauses && search.baseline.pauses == 0.0 {
+        let cause =
+            "--minimize: the scenario has no pauses; give it more load, or leave the flag out";
+        return Err(Untunable(cause.into()).into());
+    } else if search.baseline.objective(request.objective).is_none() {
         let cause = "no flow with a size and no collective ends after the warm-up, so there is nothing to tune for; add a workload, or raise `duration`";
         return Err(Untunable(cause.into()).into());
     }
@@ -138,15 +145,16 @@ pub fn tune(scenario: &Scenario, request: &Request<'_>, progress: Progress<'_>) 
     let best = tried.iter().take(FINALISTS).filter_map(|(_, exponents)| tunable.policy(exponents));
     let policies = Vec::from_iter([scenario.policy.clone()].into_iter().chain(best));
     let scores = search.mean_scores(&policies, &CHOOSING_SEEDS, request.jobs)?;
-    let cost = |at: &usize| scores[*at].cost(&scores[0]);
-    let allowed = (0..policies.len()).filter(|at| scores[*at].keeps_throughput(&scores[0]));
+    let cost = |at: &usize| scores[*at].cost(&scores[0], request.objective);
+    let allowed = (0..policies.len())
+        .filter(|at| scores[*at].keeps_throughput(&scores[0], request.objective));
     let chosen = allowed.min_by(|a, b| cost(a).total_cmp(&cost(b))).unwrap_or(0);
 
     let compared = [&policies[0], &policies[chosen]].map(Policy::clone);
     let finals = search.mean_scores(&compared, &FINAL_SEEDS, request.jobs)?;
     Ok(Tuned {
         policy: serde_saphyr::to_string(&policies[chosen])?,
-        profile: tunable.name.clone(),
+        profile: tunable.name(),
         runs,
         improved: chosen != 0,
         before: finals[0],

@@ -18,6 +18,9 @@ const EVENTS: u64 = 4_000_000;
 const MIN_FIX_MARGIN: f64 = 1.1;
 const MAX_FIX_SHORTFALL: f64 = 0.85;
 
+/// The keys whose causes are oscillations, which count only if they cost throughput.
+const OSCILLATING: [&str; 2] = ["reaction.gd", "ecn.k"];
+
 /// Returns the verdict, and the approximate milliseconds that it took. `fair` is the loop that the
 /// profile would make with `feedback: fair`.
 pub fn check(
@@ -40,11 +43,13 @@ pub fn check(
     let (margin, shortfall) = (MIN_FIX_MARGIN, MAX_FIX_SHORTFALL);
     let mut search = Search { conditions, queue, margin, shortfall, events: budget };
     let worst = current.worst(&starts).expect("a range has a flow count");
-    let cause = fluid_cause(conditions, queue, &current);
+    let delay_margin = verdict.outlooks.first().map(|outlook| outlook.margin);
+    let cause =
+        fluid_cause(conditions, queue, &current).or_else(|| ramp_cause(&current, delay_margin?));
     match (current.fault(&worst), cause) {
         (Some(fault), cause) => {
             let is_oscillation = matches!(fault, Fault::Utilization(_) | Fault::Queue { .. });
-            let cause = cause.filter(|(key, _)| *key != "reaction.gd" || is_oscillation);
+            let cause = cause.filter(|(key, _)| !OSCILLATING.contains(key) || is_oscillation);
             let (key, cause) =
                 cause.map_or(("reaction", String::new()), |(key, it)| (key, it + ", and "));
             let effect = format!(
@@ -54,7 +59,19 @@ pub fn check(
             );
             verdict.warn(key, effect, suggest_fix(&mut search, current, fair));
         }
-        (None, Some((key, cause))) if key == "reaction.gd" => {
+        (None, _) if marks_collisions(conditions, &current) => {
+            let flows = conditions.flows.max;
+            let effect = format!(
+                "{}, the ramp is unstable, as it marks packets that merely arrive together, and so \
+                 the link is partly idle",
+                with_flows(flows)
+            );
+            let min = Packets(flows.max(10));
+            let fix =
+                format!("use `min: {min}, max: {}, probability: 20%` in `ecn`", Packets(4 * min.0));
+            verdict.warn(threshold_key, effect, fix);
+        }
+        (None, Some((key, cause))) if OSCILLATING.contains(&key) => {
             let note = format!("{cause}, but too little to lose throughput or packets");
             verdict.diagnostics.push((key, Diagnostic::Note(note)));
         }
@@ -82,6 +99,21 @@ fn describe(settling: Time, Start { transient, .. }: &Start, fault: Fault) -> St
         None => format!("has not drained after {} and ", duration(settling + settling)),
     };
     format!("a start at line rate {drain}leaves {fault} after {}", duration(settling))
+}
+
+/// A NIC's loop is past its delay margin under nearly every ramp, so only one that has no margin at all
+/// is called unstable.
+fn ramp_cause(current: &RateLoop, margin: f64) -> Option<(&'static str, String)> {
+    let cause = "the ramp is unstable, since it acts as a step, so the queue oscillates";
+    (current.is_for_nics() && margin < 0.01).then(|| ("ecn.k", cause.into()))
+}
+
+/// Whether the NICs' paced packets are marked when they only meet by chance, which the transient
+/// model's fluid cannot show. N flows make queues of about the root of N. The bound is fitted to the
+/// simulator.
+fn marks_collisions(conditions: &Conditions, current: &RateLoop) -> bool {
+    let Signal::Marks(marking) = current.signal else { return false };
+    current.is_for_nics() && marking.probability_at((conditions.flows.max as f64).sqrt()) >= 0.3
 }
 
 /// Finds what the fluid model has against a QCN loop, with the key that is at fault.

@@ -32,9 +32,12 @@ pub struct Arguments {
     /// Tune this scenario's policy for its own traffic, in the simulator
     #[arg(long, value_name = "FILE", conflicts_with_all = ["fabric", "Link", "algorithm", "goal", "latency", "convergence", "margin", "min_threshold"])]
     scenario: Option<PathBuf>,
-    /// The profile of the scenario's policy to tune [default: its only one]
+    /// The profile of the scenario's policy to tune [default: its only one, or all that have `dcqcn-nic`]
     #[arg(long, value_name = "NAME", requires = "scenario")]
     profile: Option<String>,
+    /// What to make smaller in the scenario, with no loss of throughput
+    #[arg(long, value_enum, ignore_case = true, requires = "scenario", default_value = "tail")]
+    minimize: ObjectiveName,
     /// The most runs of the scenario to make
     #[arg(long, value_name = "RUNS", requires = "scenario", default_value_t = 150)]
     #[arg(value_parser = clap::value_parser!(u32).range(MIN_BUDGET as i64..=100_000))]
@@ -112,6 +115,14 @@ enum GoalName {
     Latency,
     /// The quickest return to fair shares
     FastestConvergence,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum ObjectiveName {
+    /// The time of the collectives, or else the p99 slowdown of the smallest flows
+    Tail,
+    /// The pauses of PFC
+    Pauses,
 }
 
 fn count(text: &str) -> Result<u32, String> {

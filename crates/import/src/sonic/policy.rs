@@ -1,7 +1,8 @@
 //! Writes the policy file: one profile for each kind of queue, and one rule for the like ports of all
 //! like switches.
 
-use std::collections::{BTreeMap, HashMap};
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use quench_policy::DscpSet;
 use quench_targets::sonic::Ramp;
@@ -49,9 +50,13 @@ pub fn write(switches: &[Switch], options: Options, remarks: &mut Remarks) -> St
             rules.entry(rule).or_default().entry(ids).or_default().push(&switch.name);
         }
     }
-    let mut profiles = Vec::from_iter(rules.keys().map(|(_, profile)| *profile));
-    profiles.sort();
-    profiles.dedup();
+    // Among the profiles of one queue, the one that the most switches have gets the plain name.
+    let mut users = BTreeMap::<_, BTreeSet<_>>::new();
+    for ((_, profile), selections) in &rules {
+        users.entry(*profile).or_default().extend(selections.values().flatten().copied());
+    }
+    let mut profiles = Vec::from_iter(users.keys().copied());
+    profiles.sort_by_key(|key| (key.0.queue, key.1, Reverse(users[key].len())));
     if profiles.iter().any(|(profile, _)| profile.marking.is_some()) {
         remarks.assume_everywhere("the chips mark a packet as it leaves its queue");
     }
@@ -72,6 +77,9 @@ pub fn write(switches: &[Switch], options: Options, remarks: &mut Remarks) -> St
         let base = format!("{}{}", if is_roce { "roce" } else { "queue" }, profile.queue);
         let count = counts.entry(base.clone()).and_modify(|count| *count += 1).or_insert(1);
         let name = if *count == 1 { base } else { format!("{base}-{count}") };
+        if users[&key].len() < switches.len() {
+            text += &comment(&format!("Only on {}.", names::list(users[&key].iter().copied())), 2);
+        }
         text += &write_profile(&name, key, options);
         named.insert(key, name);
     }

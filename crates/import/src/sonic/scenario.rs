@@ -8,9 +8,9 @@ use super::switch::Switch;
 use super::text::{scalar, wrapped};
 
 const MAX_SENDERS: usize = 16;
-const FLOW_SIZE: Bytes = Bytes(4_000_000);
+const FLOW_SIZE: Bytes = Bytes(10_000_000);
 /// The run lasts this many times as long as the receiver's link needs for all flows.
-const TIME_TO_SPARE: u64 = 40;
+const TIME_TO_SPARE: u64 = 20;
 
 /// The result is `None` if no other host can reach the first.
 pub fn write(switches: &[Switch], hosts: &[Host], roce_dscp: Option<u8>) -> Option<String> {

@@ -1,9 +1,10 @@
 //! Finds the settings under which a lossless queue can drop, or a shared buffer defeats a threshold.
 
 use std::collections::HashMap;
+use std::ops::RangeInclusive;
 
 use quench_fabric::{Fabric, Peer, Port, Switch};
-use quench_units::Time;
+use quench_units::{Packets, Time};
 
 use super::buffers::rounded_up;
 use super::finding::{Draft, Finding, Findings, Subject};
@@ -22,9 +23,14 @@ impl Plan {
             for (port, own) in switch.ports.iter().zip(&plan.ports) {
                 let pausing = pausing_classes(switch, plan, own);
                 let of_thresholds = own.classes.iter().filter_map(|class| {
-                    threshold_past_limit(switch, own, class)
+                    threshold_past_limit(own, class, RangeInclusive::start)
                         .or_else(|| pause_before_marks(fabric, switch, plan, own, class))
                         .or_else(|| pause_before_first_mark(fabric, switch, plan, own, class))
+                        // On any other switch, the end of a ramp is held to the port's buffer.
+                        .or_else(|| {
+                            threshold_past_limit(own, class, RangeInclusive::end)
+                                .filter(|_| switch.target.is_fixed_function)
+                        })
                 });
                 let headroom = too_little_headroom(fabric, delay, switch, port, &pausing);
                 let of_pauses = headroom.into_iter().chain(deaf_peer(port, &pausing, &plans));
@@ -97,17 +103,16 @@ fn deaf_peer<'a>(
     draft(class, cause, "apply the profile to both ends of the link")
 }
 
+/// `end` chooses the end of each ramp that is judged.
 fn threshold_past_limit<'a>(
-    switch: &Switch,
     port: &PortPlan,
     class: &'a Class,
+    end: fn(&RangeInclusive<Packets>) -> &Packets,
 ) -> Option<Draft<'a>> {
     let limit = port.capacity(class);
-    // On any other switch, the end of a ramp is held to the port's buffer when the plan is made.
     let mut ranges =
         class.mechanisms.queue_ranges().filter(|_| class.mechanisms.virtual_queue.is_none());
-    let range = ranges
-        .find(|it| *if switch.target.is_fixed_function { it.end() } else { it.start() } >= limit)?;
+    let range = ranges.find(|it| *end(it) >= limit)?;
     let threshold = if *range.start() >= limit { "threshold" } else { "`max`" };
     let (cause, fix) = match class.is_lossless() {
         true => (

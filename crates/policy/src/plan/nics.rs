@@ -29,7 +29,7 @@ impl Plan {
     }
 
     /// Finds the parameters that a real NIC refuses, although the simulator takes them.
-    pub(super) fn nic_problems(&self, policy: &Policy) -> Vec<Problem> {
+    pub fn nic_problems(&self, policy: &Policy) -> Vec<Problem> {
         let mut slowest = BTreeMap::<_, (Rate, &HostPlan, &ReactionPlan)>::new();
         for host in &self.hosts {
             let Some(reaction) = self.nic_reaction(&host.name) else { continue };

@@ -4,13 +4,15 @@ use std::collections::BTreeMap;
 use std::fmt;
 
 use quench_analysis::rate_loop::RateLoop;
+use quench_congestion::reaction::Constants;
 use quench_fabric::Fabric;
+use quench_mechanisms::KeyValues;
 use quench_mechanisms::ecn::Marking;
 use quench_policy::Policy;
 use quench_scenario::Scenario;
 use quench_units::{Fraction, Packets, Rate};
 use quench_yaml::{Source, names};
-use serde_json::json;
+use serde_json::{Value, json};
 
 /// No value moves by more than this many doublings.
 const MAX_EXPONENT: f64 = 8.0;
@@ -36,11 +38,42 @@ enum Values {
 }
 
 pub struct Tunable {
-    pub name: String,
-    /// The profile's values on its slowest ports.
-    values: Values,
+    /// Each profile that is tuned, with its values on its slowest ports.
+    profiles: Vec<(String, Values)>,
     policy: Policy,
     fabric: Fabric,
+}
+
+impl Values {
+    /// The constants of a reaction that runs in the NICs.
+    fn of_nics(&self) -> Option<Constants> {
+        match self {
+            Self::Rate(rate_loop) if rate_loop.is_for_nics() => Some(rate_loop.constants),
+            _ => None,
+        }
+    }
+
+    fn keys(self, factors: &[f64]) -> KeyValues {
+        let scaled = |depth: Packets| Packets((depth.0 as f64 * factors[0]).round() as u64);
+        match self {
+            Values::Dctcp(ecn, g) => {
+                let g = g.map(|g| {
+                    Fraction::new(
+                        1,
+                        1 << (-(g.as_f64() * factors[1]).log2()).round().clamp(1.0, 10.0) as u32,
+                    )
+                });
+                let depths = [("ecn.min", ecn.min), ("ecn.max", ecn.max)]
+                    .map(|(key, it)| (key.into(), scaled(it).to_string()));
+                depths.into_iter().chain(g.map(|g| ("sender.g".into(), g.to_string()))).collect()
+            }
+            Values::Rate(rate_loop) => {
+                let moved = rate_loop.with_threshold(scaled(rate_loop.threshold()).max(Packets(1)));
+                let knobs = rate_loop.knobs().iter().zip(&factors[1..]);
+                knobs.fold(moved, |it, (knob, factor)| it.scaled(knob, *factor)).keys()
+            }
+        }
+    }
 }
 
 impl Tunable {
@@ -68,11 +101,18 @@ impl Tunable {
             }
         }
         let choices = names::list(&Vec::from_iter(slowest.keys().map(ToString::to_string)));
+        // A NIC has one set of parameters, so the profiles that share it are tuned as one.
+        let of_nics = Vec::from_iter(slowest.iter().filter(|(_, (_, it))| it.of_nics().is_some()));
+        let is_one_set = !of_nics.is_empty()
+            && of_nics.windows(2).all(|pair| pair[0].1.1.of_nics() == pair[1].1.1.of_nics());
+        let own = |(name, (_, values)): (&&str, &(Rate, Values))| (name.to_string(), *values);
+        if wanted.is_none() && is_one_set {
+            let profiles = of_nics.into_iter().map(own).collect();
+            return Ok(Self { profiles, policy, fabric });
+        }
         let only = slowest.keys().next().filter(|_| slowest.len() == 1).copied();
-        match wanted.or(only).map(|name| (name, slowest.get(name))) {
-            Some((name, Some((_, values)))) => {
-                Ok(Self { name: name.into(), values: *values, policy, fabric })
-            }
+        match wanted.or(only).map(|name| (name, slowest.get_key_value(name))) {
+            Some((_, Some(found))) => Ok(Self { profiles: vec![own(found)], policy, fabric }),
             _ if slowest.is_empty() => refuse(
                 "no rule of the scenario's policy marks or notifies; give a profile `ecn` or `qcn`"
                     .into(),
@@ -86,8 +126,13 @@ impl Tunable {
         }
     }
 
+    /// Names the profiles that are tuned.
+    pub fn name(&self) -> String {
+        names::list(self.profiles.iter().map(|(name, _)| name))
+    }
+
     pub fn dimensions(&self) -> usize {
-        match self.values {
+        match self.profiles[0].1 {
             Values::Dctcp(..) => 2,
             Values::Rate(rate_loop) => 1 + rate_loop.knobs().len(),
         }
@@ -98,28 +143,30 @@ impl Tunable {
     pub fn policy(&self, exponents: &[f64]) -> Option<Policy> {
         let factors =
             Vec::from_iter(exponents.iter().map(|it| it.clamp(-MAX_EXPONENT, MAX_EXPONENT).exp2()));
-        let scaled = |depth: Packets| Packets((depth.0 as f64 * factors[0]).round() as u64);
-        let keys = match self.values {
-            Values::Dctcp(ecn, g) => {
-                let g = g.map(|g| {
-                    Fraction::new(
-                        1,
-                        1 << (-(g.as_f64() * factors[1]).log2()).round().clamp(1.0, 10.0) as u32,
-                    )
-                });
-                let depths = [("ecn.min", ecn.min), ("ecn.max", ecn.max)]
-                    .map(|(key, it)| (key.into(), scaled(it).to_string()));
-                depths.into_iter().chain(g.map(|g| ("sender.g".into(), g.to_string()))).collect()
+        let (before, (first, values)) = (json!(self.policy), &self.profiles[0]);
+        let mut policy = before.clone();
+        for (name, values) in &self.profiles {
+            crate::set_keys(&mut policy["profiles"][name], values.keys(&factors));
+        }
+        let reaction = |of: &Value, name: &str| of["profiles"][name]["reaction"].clone();
+        for name in self.policy.profiles.keys().filter(|_| values.of_nics().is_some()) {
+            if reaction(&before, name) == reaction(&before, first) {
+                policy["profiles"][name]["reaction"] = reaction(&policy, first);
             }
-            Values::Rate(rate_loop) => {
-                let moved = rate_loop.with_threshold(scaled(rate_loop.threshold()).max(Packets(1)));
-                let knobs = rate_loop.knobs().iter().zip(&factors[1..]);
-                knobs.fold(moved, |it, (knob, factor)| it.scaled(knob, *factor)).keys()
-            }
-        };
-        let mut policy = json!(self.policy);
-        crate::set_keys(&mut policy["profiles"][&self.name], keys);
-        let policy = Policy::parse(&Source::new("the tuned policy", &policy.to_string())).ok()?;
-        quench_targets::plan(&policy, &self.fabric).is_ok().then_some(policy)
+        }
+        let mut policy =
+            Policy::parse(&Source::new("the tuned policy", &policy.to_string())).ok()?;
+        let plan = quench_targets::plan(&policy, &self.fabric).ok()?;
+        // A switch that rounds a probability decides it, so that all get what was simulated.
+        for class in
+            plan.switches.iter().filter(|it| !it.roundings.is_empty()).flat_map(|it| it.classes())
+        {
+            let given = policy.profiles.get_mut(&class.profile)?.mechanisms.ecn.as_mut();
+            given
+                .zip(class.mechanisms.ecn)
+                .into_iter()
+                .for_each(|(given, held)| given.probability = held.probability);
+        }
+        plan.nic_problems(&policy).is_empty().then_some(policy)
     }
 }

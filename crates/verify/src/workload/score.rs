@@ -10,6 +10,17 @@ pub const SIZE_BINS: [Bytes; 2] = [Bytes(100_000), Bytes(1_000_000)];
 const TOLERANCE: f64 = 0.04;
 /// A loss beyond that aim weighs this many times as much as a gain in the tail.
 const PENALTY: f64 = 10.0;
+/// Among settings with as few pauses, the one with the shortest tail wins.
+const TAIL_WEIGHT: f64 = 0.1;
+
+/// What a search makes smaller, while it keeps the throughput.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub enum Objective {
+    /// The time of the collectives, or without any the p99 slowdown of the smallest flows.
+    #[default]
+    Tail,
+    Pauses,
+}
 
 /// A figure is `None` if the run has no such traffic.
 #[derive(Debug, Clone, Copy, Default, Serialize)]
@@ -21,10 +32,14 @@ pub struct Score {
     /// The mean slowdowns of the flows from 100 KB to 1 MB, and of the larger ones.
     pub medium_slowdown: Option<f64>,
     pub large_slowdown: Option<f64>,
+    /// The p99 slowdown of the largest size class that has flows.
+    pub largest_p99_slowdown: Option<f64>,
     /// The goodput of the flows that have no size, added up.
     pub long_flows_bps: Option<f64>,
     /// The flows and the repeats of collectives that had not ended.
     pub unfinished: f64,
+    /// The pauses that PFC began.
+    pub pauses: f64,
 }
 
 impl Score {
@@ -43,8 +58,10 @@ impl Score {
             p99_slowdown: classes().find_map(|class| Some(class.slowdown?.p99)),
             medium_slowdown: mean(Some(SIZE_BINS[1])),
             large_slowdown: mean(None),
+            largest_p99_slowdown: classes().rev().find_map(|class| Some(class.slowdown?.p99)),
             long_flows_bps: long.map(|flow| flow.goodput_bps as f64).reduce(|a, b| a + b),
             unfinished: unfinished.sum::<u64>() as f64,
+            pauses: outcome.pauses as f64,
         }
     }
 
@@ -58,29 +75,37 @@ impl Score {
             p99_slowdown: mean(|it| it.p99_slowdown),
             medium_slowdown: mean(|it| it.medium_slowdown),
             large_slowdown: mean(|it| it.large_slowdown),
+            largest_p99_slowdown: mean(|it| it.largest_p99_slowdown),
             long_flows_bps: mean(|it| it.long_flows_bps),
             unfinished: mean(|it| Some(it.unfinished)).unwrap_or_default(),
+            pauses: mean(|it| Some(it.pauses)).unwrap_or_default(),
         }
     }
 
     /// Gives the figure to minimize.
-    pub fn objective(&self) -> Option<f64> {
-        self.collectives_s.or(self.p99_slowdown)
+    pub fn objective(&self, objective: Objective) -> Option<f64> {
+        match objective {
+            Objective::Tail => self.collectives_s.or(self.p99_slowdown),
+            Objective::Pauses => Some(self.pauses),
+        }
     }
 
     /// Gives the largest part by which any kind of traffic is slower than in `baseline`.
-    fn loss(&self, baseline: &Self) -> f64 {
+    fn loss(&self, baseline: &Self, objective: Objective) -> f64 {
         let ratio =
             |ours: Option<f64>, theirs: Option<f64>| Some(ours.unwrap_or(1e3 * theirs?) / theirs?);
         let long = baseline
             .long_flows_bps
             .zip(self.long_flows_bps)
             .map(|(before, after)| before / after.max(1.0));
-        let ratios = [
-            ratio(self.medium_slowdown, baseline.medium_slowdown),
-            ratio(self.large_slowdown, baseline.large_slowdown),
-            long,
-        ];
+        let of = |figure: fn(&Self) -> Option<f64>| ratio(figure(self), figure(baseline));
+        let ratios = match objective {
+            Objective::Tail => [of(|it| it.medium_slowdown), of(|it| it.large_slowdown), long],
+            // Pauses favor some flows, which lowers the mean although the last one ends no sooner.
+            Objective::Pauses => {
+                [of(|it| it.largest_p99_slowdown), of(|it| it.collectives_s), long]
+            }
+        };
         ratios.into_iter().flatten().fold(1.0, f64::max) - 1.0
     }
 
@@ -89,15 +114,23 @@ impl Score {
         (self.unfinished - (1.0 + TOLERANCE) * baseline.unfinished).max(0.0)
     }
 
-    pub fn keeps_throughput(&self, baseline: &Self) -> bool {
-        self.loss(baseline) <= TOLERANCE && self.left_over(baseline) < 1.0
+    pub fn keeps_throughput(&self, baseline: &Self, objective: Objective) -> bool {
+        self.loss(baseline, objective) <= TOLERANCE && self.left_over(baseline) < 1.0
     }
 
-    pub(super) fn cost(&self, baseline: &Self) -> f64 {
+    pub(super) fn cost(&self, baseline: &Self, objective: Objective) -> f64 {
         let own =
             if baseline.collectives_s.is_some() { self.collectives_s } else { self.p99_slowdown };
-        let tail = own.zip(baseline.objective()).map_or(100.0, |(own, before)| (own / before).ln());
-        tail + PENALTY * (self.loss(baseline) - TOLERANCE / 2.0).max(0.0).ln_1p()
+        let before = baseline.objective(Objective::Tail);
+        let tail = before.map_or(0.0, |before| own.map_or(100.0, |own| (own / before).ln()));
+        let gain = match objective {
+            Objective::Tail => tail,
+            // Pauses fall by orders of magnitude, so their plain ratio weighs against throughput.
+            Objective::Pauses => {
+                (self.pauses + 1.0) / (baseline.pauses + 1.0) - 1.0 + TAIL_WEIGHT * tail
+            }
+        };
+        gain + PENALTY * (self.loss(baseline, objective) - TOLERANCE / 2.0).max(0.0).ln_1p()
             + self.left_over(baseline).ln_1p()
     }
 }

@@ -1,6 +1,6 @@
 //! `quench policy check` validates and resolves a policy, with no controller.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 
 use anyhow::Result;
@@ -15,6 +15,9 @@ use serde::Serialize;
 use super::verdict;
 use crate::commands::status;
 use crate::{config_db, input, output};
+
+/// A reaction is compared with this many of those before it, so that the work stays linear.
+const MAX_COMPARED: usize = 32;
 
 #[derive(clap::Args)]
 #[command(
@@ -104,16 +107,27 @@ fn summary(resolved: Resolved<'_>) -> String {
     for (sender, hosts) in senders {
         parts.push(format!("Sender on {}: {sender}", names::list(hosts)));
     }
-    parts.extend(plan.reactions.iter().map(|reaction| reaction_constants(plan, reaction)));
+    // Profiles whose reactions are the same share a description.
+    let mut reactions: Vec<(String, BTreeSet<&str>)> = Vec::new();
+    for reaction in &plan.reactions {
+        let (text, profile) = (reaction_constants(plan, reaction), &*reaction.profile);
+        match reactions.iter_mut().rev().take(MAX_COMPARED).find(|(known, _)| *known == text) {
+            Some((_, profiles)) => _ = profiles.insert(profile),
+            None => reactions.push((text, [profile].into())),
+        }
+    }
+    parts.extend(reactions.into_iter().map(|(text, profiles)| {
+        format!("Reaction of `{}` {text}", Vec::from_iter(profiles).join("` and `"))
+    }));
     parts.join("\n\n")
 }
 
 fn reaction_constants(plan: &Plan, reaction: &ReactionPlan) -> String {
-    let ReactionPlan { profile, rate, dscp, .. } = reaction;
+    let ReactionPlan { rate, dscp, .. } = reaction;
     let hosts = reaction.hosts.as_ref().map_or("every host".into(), names::list);
     let line = |(key, value)| format!("\n  {key}: {value}");
     format!(
-        "Reaction of `{profile}` on {hosts}, for DSCP {dscp}, ports of {rate} and an RTT of {}:{}",
+        "on {hosts}, for DSCP {dscp}, ports of {rate} and an RTT of {}:{}",
         plan.rtt,
         quench_describe::reaction(reaction).into_iter().map(line).collect::<String>()
     )

@@ -46,6 +46,9 @@ struct Port {
     /// The same for each queue, by id, if the policy gives the port several.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     queue_target_packets: BTreeMap<u32, u64>,
+    /// Whether the queue's `p99` and `max` are a watermark, and its other figures are not known.
+    #[serde(skip_serializing_if = "quench_yaml::is_default")]
+    has_watermarks: bool,
     /// Who loads the port, if it is congested.
     #[serde(skip_serializing_if = "Option::is_none")]
     sources: Option<PortSources>,
@@ -78,6 +81,7 @@ impl Reading {
             let target = |it: &QueueFacts| Some((it.queue, it.qeq_packets.or(it.mark_packets)?));
             Port {
                 sources: switch.sources.iter().find(|it| it.port == port.port).cloned(),
+                has_watermarks: window.watermark().is_some(),
                 queue_target_packets: port.queues.iter().filter_map(target).collect(),
                 link: link_states.get(&*name).map(|&state| state.into()),
                 figures: PortFigures::new(name, peer, port.rate_bps.map(Rate), &window),
@@ -229,8 +233,8 @@ impl Port {
             printable(it.peer.as_deref().unwrap_or("-"), 80) + &state.unwrap_or_default(),
             format!("{:.1}", it.throughput_bps as f64 / 1e6),
             it.rate_bps.map_or("-".into(), |_| format!("{:.0}%", 100.0 * it.utilization)),
-            format!("{:.1}", it.queue_packets.mean),
-            it.queue_packets.p99.to_string(),
+            if self.has_watermarks { "-".into() } else { format!("{:.1}", it.queue_packets.mean) },
+            format!("{}{}", if self.has_watermarks { "peak " } else { "" }, it.queue_packets.p99),
             target.map_or("-".into(), |target| target.to_string()),
             each_second(it.marks),
             each_second(it.notifications),

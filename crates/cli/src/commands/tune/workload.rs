@@ -6,9 +6,9 @@ use std::path::Path;
 use anyhow::Result;
 use quench_plot::format::{amount, number};
 use quench_sim::Wanted;
-use quench_verify::workload::{self, FINAL_SEEDS, Request, Score, Tuned, Untunable};
+use quench_verify::workload::{self, FINAL_SEEDS, Objective, Request, Score, Tuned, Untunable};
 
-use super::{Arguments, comment};
+use super::{Arguments, ObjectiveName, comment};
 use crate::input::Inputs;
 use crate::writer::Writer;
 use crate::{BadInput, memory, output, progress};
@@ -21,8 +21,12 @@ pub fn run(path: &Path, arguments: &Arguments) -> Result<()> {
     let jobs = std::thread::available_parallelism().unwrap_or(NonZero::<usize>::MIN).min(fitting);
     let writer = Writer::new("tune", arguments.force, inputs.paths())?;
     let file = arguments.out.as_ref().map(|path| writer.file(path)).transpose()?;
-    let request =
-        Request { profile: arguments.profile.as_deref(), budget: arguments.budget as usize, jobs };
+    let objective = match arguments.minimize {
+        ObjectiveName::Tail => Objective::Tail,
+        ObjectiveName::Pauses => Objective::Pauses,
+    };
+    let (profile, budget) = (arguments.profile.as_deref(), arguments.budget as usize);
+    let request = Request { profile, objective, budget, jobs };
     let mut tuned =
         workload::tune(&scenario, &request, &progress::simulations).map_err(|error| {
             error
@@ -33,8 +37,8 @@ pub fn run(path: &Path, arguments: &Arguments) -> Result<()> {
         output::warn([
             "no setting was better without a loss of throughput, so the policy is unchanged; a larger --budget may find one",
         ]);
-    } else if !tuned.after.keeps_throughput(&tuned.before)
-        || tuned.after.objective() >= tuned.before.objective()
+    } else if !tuned.after.keeps_throughput(&tuned.before, objective)
+        || tuned.after.objective(objective) >= tuned.before.objective(objective)
     {
         output::warn([
             "the gain does not hold on the final seeds; a longer scenario leaves less to chance",
@@ -54,6 +58,10 @@ fn summary(Tuned { profile, runs, before, after, .. }: &Tuned) -> String {
             ("mean slowdown over 1 MB", score.large_slowdown.map(number)),
             ("goodput of the long flows", score.long_flows_bps.map(|it| amount("_bps", it, 3))),
             ("unfinished", Some(number(score.unfinished))),
+            (
+                "pauses",
+                (before.pauses + after.pauses > 0.0).then(|| format!("{:.0}", score.pauses)),
+            ),
         ]
     };
     let both = figures(before).into_iter().zip(figures(after));
