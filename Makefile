@@ -1,5 +1,5 @@
 export PATH := $(PATH):$(HOME)/.cargo/bin:/usr/sbin:/sbin
-SUDO := $(if $(filter 0,$(shell id -u)),,sudo --preserve-env=PATH,PYTHONDONTWRITEBYTECODE,HTSIM,UET_HTSIM,NS3_DATACENTER,TUTORIALS,FINSY)
+SUDO := $(if $(filter 0,$(shell id -u)),,sudo --preserve-env=PATH,PYTHONDONTWRITEBYTECODE,HTSIM,UET_HTSIM,NS3_DATACENTER,TUTORIALS,FINSY,SONIC_BUILDIMAGE)
 export PYTHONDONTWRITEBYTECODE := 1
 PYTEST := $(SUDO) .venv/bin/pytest
 

@@ -14,6 +14,7 @@ PARTS = {
     "mixed-traffic": r"/test_(mixed|limiter_loops)\.py::",
     "closed-loop": r"/closed_loop/",
     "lab": r"/(lab|simulator)/",
+    "sonic": r"/sonic/|\[sonic\]",
     "mininet": r"/mininet_package/",
     "kernel-6.1": r"/test_debian_kernel\.py::.*\[6\.1\]",
     "kernel-6.12": r"/test_debian_kernel\.py::",

@@ -48,6 +48,7 @@ if [ "${1:-}" = full ]; then
     need chromium chromium
     need debootstrap debootstrap
     need jq jq
+    need yanglint libyang2-tools
     need curl curl
     need g++ g++
     need slurmctld slurmctld

@@ -117,7 +117,7 @@ class Fleet:
 
     def __init__(self, folder, target="embedded"):
         self.folder, self.target = folder, target
-        self.daemons, self.switches, self.switch_entries, self.tofinos = [], [], [], []
+        self.daemons, self.switches, self.switch_entries, self.stand_ins = [], [], [], []
         self.fabric = folder / "fabric.json"
         self.target_flags = switch_flags(target)
 
@@ -125,7 +125,7 @@ class Fleet:
         return self
 
     def __exit__(self, *_):
-        for daemon in [*reversed(self.daemons), *self.tofinos]:
+        for daemon in [*reversed(self.daemons), *self.stand_ins]:
             daemon.stop()
 
     def run(self, name, *command):
@@ -148,7 +148,7 @@ class Fleet:
 
     def add_tofino(self, chip, **keys):
         """Adds a Tofino, and returns its Stratum, which has no pipeline yet."""
-        self.tofinos.append(stratum := Stratum(chip, new_address()))
+        self.stand_ins.append(stratum := Stratum(chip, new_address()))
         self.switches.append(stratum)
         own = {"name": f"s{len(self.switches)}", "address": stratum.address, "target": chip}
         self.describe_switch(own, keys)

@@ -137,8 +137,12 @@ fn a_workload_gets_a_shorter_queue_and_keeps_its_throughput() {
     let scenario =
         scenario("p: {ecn: {k: 200 pkt}, sender: dctcp}", &format!("{LONG_FLOWS}, {small}"));
     let tune = |jobs| {
-        let request =
-            Request { profile: None, budget: MIN_BUDGET + 18, jobs: NonZero::new(jobs).unwrap() };
+        let request = Request {
+            objective: Default::default(),
+            profile: None,
+            budget: MIN_BUDGET + 18,
+            jobs: NonZero::new(jobs).unwrap(),
+        };
         workload::tune(&scenario, &request, &quiet).unwrap()
     };
     let tuned = tune(2);
@@ -159,7 +163,12 @@ fn a_scenario_with_nothing_to_tune_is_refused() {
         (dctcp, Some("q"), "choose from p"),
         (dctcp, None, "add a workload"),
     ] {
-        let request = Request { profile, budget: MIN_BUDGET, jobs: NonZero::<usize>::MIN };
+        let request = Request {
+            objective: Default::default(),
+            profile,
+            budget: MIN_BUDGET,
+            jobs: NonZero::<usize>::MIN,
+        };
         let error = workload::tune(&scenario(profiles, LONG_FLOWS), &request, &quiet).unwrap_err();
         assert!(error.is::<Untunable>() && error.to_string().contains(cause), "{error}");
     }

@@ -1,4 +1,4 @@
-use quench_api::v1::{PortCounters, SwitchCounters};
+use quench_api::v1::{Dcb, NicCounters, PortCounters, RoceFacts, SwitchCounters};
 
 use super::*;
 
@@ -265,4 +265,32 @@ fn each_problem_of_a_device_or_of_a_rate_has_its_own_fix() {
     assert!(star.check("queue rates").fix.unwrap().contains("`packet_size`"));
     star.counters().sent_packets *= 6;
     assert!(star.check("queue rates").fix.unwrap().contains("`thrift`"));
+}
+
+#[test]
+fn a_nic_must_agree_with_its_switch_on_pfc_and_on_each_lossless_dscp() {
+    let check = |pfc_priorities, dscps: &[(u32, u32)]| {
+        let mut star = Star::dctcp();
+        star.0.hosts[0].roce = Some(RoceFacts {
+            port: "s1:1".into(),
+            known_priorities: 0b100_1001,
+            lossless_priorities: 0b1000,
+            dscp_priorities: [(3, 3), (26, 3)].into(),
+        });
+        star.agent(1).nic = Some(NicCounters::default());
+        star.agent(1).dcb =
+            Some(Dcb { pfc_priorities, dscp_priorities: dscps.iter().copied().collect() });
+        examine(&star.0, &star.0, |_| None).into_iter().find(|it| it.name == "NICs").unwrap()
+    };
+    // The policy says nothing of priority 4, and DSCP 26 has priority 3 by its top bits.
+    assert!(check(0b1_1000, &[(3, 3)]).ok);
+    for (pfc, dscps, text) in [
+        (0, &[(3, 3)][..], "the priorities with PFC are none on the NIC of h1, and 3 on s1:1"),
+        (0b1001, &[(3, 3)], "the priorities with PFC are 0,3 on the NIC of h1, and 3 on s1:1"),
+        (0b1000, &[], "the NIC of h1 trusts the VLAN priority, and s1:1 the DSCP"),
+        (0b1000, &[(26, 3)], "DSCP 3 has priority 0 on the NIC of h1, and 3 on s1:1"),
+    ] {
+        let found = check(pfc, dscps);
+        assert_eq!((found.ok, found.required, &*found.detail), (false, true, text));
+    }
 }

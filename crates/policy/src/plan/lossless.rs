@@ -24,8 +24,8 @@ impl Plan {
                 let pausing = pausing_classes(switch, plan, own);
                 let of_thresholds = own.classes.iter().filter_map(|class| {
                     threshold_past_limit(own, class, RangeInclusive::start)
-                        .or_else(|| pause_before_marks(fabric, switch, plan, own, class))
                         .or_else(|| pause_before_first_mark(fabric, switch, plan, own, class))
+                        .or_else(|| pause_before_marks(fabric, switch, plan, own, class))
                         // On any other switch, the end of a ramp is held to the port's buffer.
                         .or_else(|| {
                             threshold_past_limit(own, class, RangeInclusive::end)

@@ -8,4 +8,5 @@ mod printed;
 mod protection;
 mod queues;
 mod selection;
+mod sonic;
 mod tofino;

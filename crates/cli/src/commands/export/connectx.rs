@@ -11,7 +11,7 @@ use crate::{BadInput, output};
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   quench export connectx site/policy.yaml --fabric site/fabric.yaml --host gpu1
-  quench export connectx site/policy.yaml --fabric site/fabric.yaml --host gpu1 --script eth2 | sudo sh")]
+  quench export connectx site/policy.yaml --fabric site/fabric.yaml --host gpu1 --script eth2")]
 pub struct Arguments {
     #[command(flatten)]
     files: Files,
