@@ -11,6 +11,7 @@ import cluster
 import forwarding
 import pipeline
 import simulators
+import sonic
 
 from harness import isolate
 
@@ -31,6 +32,7 @@ PARTS = {
     "models": script("analysis.py"),
     "review": script("review.py"),
     "verdicts": script("verdicts.py"),
+    "sonic": sonic.main,
 }
 
 

@@ -1,39 +1,17 @@
-"""The agent and a ConnectX NIC, whose files are laid out as each driver's source has them."""
+"""The agent and the files of a ConnectX NIC."""
 
 import json
 import os
 import signal
 import subprocess
+from pathlib import Path
 
 import pytest
 
-from harness import Metrics, quench, run, wait_for
+from harness import ROOT, Metrics, quench, run, wait_for
+from harness.connectx import Nic
 from harness.fleet import new_address
 
-PCI = "0000:3b:00.0"
-# Each key's file in NVIDIA's driver and in the mainline one, and its value on a new NIC.
-PARAMETERS = [
-    ("roce_rp/clamp_tgt_rate", "rp_clamp_tgt_rate", 0),
-    ("roce_rp/clamp_tgt_rate_after_time_inc", "rp_clamp_tgt_rate_ati", 1),
-    ("roce_rp/rpg_time_reset", "rp_time_reset", 300),
-    ("roce_rp/rpg_byte_reset", "rp_byte_reset", 32767),
-    ("roce_rp/rpg_threshold", "rp_threshold", 1),
-    ("roce_rp/rpg_ai_rate", "rp_ai_rate", 5),
-    ("roce_rp/rpg_hai_rate", "rp_hai_rate", 50),
-    ("roce_rp/rpg_min_dec_fac", "rp_min_dec_fac", 50),
-    ("roce_rp/rpg_min_rate", "rp_min_rate", 1),
-    ("roce_rp/rpg_max_rate", "rp_max_rate", 0),
-    ("roce_rp/rate_to_set_on_first_cnp", "rp_rate_to_set_on_first_cnp", 0),
-    ("roce_rp/dce_tcp_g", "rp_dce_tcp_g", 1019),
-    ("roce_rp/dce_tcp_rtt", "rp_dce_tcp_rtt", 1),
-    ("roce_rp/rate_reduce_monitor_period", "rp_rate_reduce_monitor_period", 4),
-    ("roce_rp/initial_alpha_value", "rp_initial_alpha_value", 1023),
-    ("roce_rp/rpg_gd", "rp_gd", 11),
-    ("roce_np/min_time_between_cnps", "np_min_time_between_cnps", 4),
-    ("roce_np/cnp_dscp", "np_cnp_dscp", 48),
-    ("roce_np/cnp_802p_prio", "np_cnp_prio", 6),
-]
-COUNTERS = ["np_ecn_marked_roce_packets", "np_cnp_sent", "rp_cnp_handled", "rp_cnp_ignored"]
 KEYS = "rpg_ai_rate: 40 Mb/s, rpg_byte_reset: 6400 B, cnp_802p_prio: 7"
 
 
@@ -42,56 +20,16 @@ def policy(keys=KEYS):
     return f"{{version: 1, profiles: {{p: {{{profile}}}}}, apply: [{{profile: p, dscp: 26}}]}}"
 
 
-class Nic:
-    """The files of a NIC called `name`. An operator has set two values that are not the defaults."""
-
-    def __init__(self, sysfs, driver, name="h1"):
-        self.sysfs, device = sysfs, sysfs / "devices/pci0000:3a" / PCI
-        (own := device / "net" / name).mkdir(parents=True)
-        (own / "device").symlink_to(f"../../../{PCI}")
-        (device / "driver").symlink_to("../../../bus/pci/drivers/mlx5_core")
-        (sysfs / "class/net").mkdir(parents=True)
-        (sysfs / "class/net" / name).symlink_to(own)
-        self.is_nvidia = driver == "nvidia"
-        self.folder = (
-            own / "ecn" if self.is_nvidia else sysfs / "kernel/debug/mlx5" / PCI / "cc_params"
-        )
-        self.counters = device / "infiniband/mlx5_0/ports/1/hw_counters"
-        self.found = {self.file(nvidia): value for nvidia, _, value in PARAMETERS}
-        self.found[self.file("rpg_hai_rate")] = 77
-        enabling = {
-            f"roce_{side}/enable/{n}": int(n != 3) for side in ("rp", "np") for n in range(8)
-        }
-        self.found |= enabling if self.is_nvidia else {"np_cnp_prio_mode": 1}
-        for name, value in self.found.items():
-            self.write(self.folder / name, value)
-        self.count(0, 0, 0, 0)
-
-    def file(self, key):
-        return next(names[not self.is_nvidia] for names in PARAMETERS if names[0].endswith(key))
-
-    def write(self, path, value):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        (new := self.sysfs / "new").write_text(f"{value}\n")
-        new.replace(path)
-
-    def count(self, *counts):
-        for name, count in zip(COUNTERS, counts, strict=True):
-            self.write(self.counters / name, count)
-
-    def changes(self):
-        present = {name: (self.folder / name).read_text().strip() for name in self.found}
-        return {name: value for name, value in present.items() if value != str(self.found[name])}
-
-    def wanted(self):
-        values = {
-            "rpg_ai_rate": "40",
-            "rpg_byte_reset": "100",
-            "cnp_802p_prio": "7",
-            "rpg_hai_rate": "50",
-        }
-        enabled = {f"roce_{side}/enable/3": "1" for side in ("rp", "np") if self.is_nvidia}
-        return {self.file(key): value for key, value in values.items()} | enabled
+def wanted(nic):
+    """Returns the files that `policy()` changes, with their new values."""
+    values = {
+        "rpg_ai_rate": "40",
+        "rpg_byte_reset": "100",
+        "cnp_802p_prio": "7",
+        "rpg_hai_rate": "50",
+    }
+    enabled = {f"roce_{side}/enable/3": "1" for side in ("rp", "np") if nic.is_nvidia}
+    return {nic.file(key): value for key, value in values.items()} | enabled
 
 
 @pytest.fixture(params=["nvidia", "mainline"])
@@ -122,13 +60,13 @@ def test_the_parameters_are_set_repaired_and_restored(fleet, nic):
         await_host(controller, "revision", "1")
         assert nic.changes() == {}
         controller.apply(policy())
-        assert nic.changes() == nic.wanted()
+        assert nic.changes() == wanted(nic)
 
         nic.write(nic.folder / nic.file("rpg_ai_rate"), 9)
         nic.count(500, 40, 30, 2)
         page = lambda: Metrics.of(f"http://{metrics}/metrics")  # noqa: E731
         wait_for(lambda: page().values("quench_agent_nic_repairs_total") == [1], "the repair")
-        assert nic.changes() == nic.wanted()
+        assert nic.changes() == wanted(nic)
         assert page().values("quench_agent_nic_marked_packets_total") == [500]
         cnps = [
             page().sum("quench_agent_nic_cnps_total", outcome=it)
@@ -148,13 +86,26 @@ def test_the_parameters_are_set_repaired_and_restored(fleet, nic):
 
         for stop in ("TERM", "KILL"):
             controller.apply(policy())
-            wait_for(lambda: nic.changes() == nic.wanted(), "the parameters")
+            wait_for(lambda: nic.changes() == wanted(nic), "the parameters")
             agent.signal(signal.Signals[f"SIG{stop}"])
             agent.process.child.wait()
             if stop == "KILL":
                 quench("agent", "clean", "--state", fleet.folder / "agent")
             assert nic.changes() == {}
             agent.start()
+
+
+@pytest.mark.parametrize("is_same_boot", [True, False])
+def test_a_stored_ledger_of_format_1_is_restored_unless_the_host_has_rebooted(
+    tmp_path, is_same_boot
+):
+    nic = Nic(tmp_path / "sys", "nvidia")
+    nic.write(nic.folder / "roce_rp/rpg_hai_rate", 50)
+    boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip() if is_same_boot else "other"
+    text = (ROOT / "compat/state/agent-format-1.nic").read_text()
+    (tmp_path / "@lo.nic").write_text(text.replace("BOOT", boot).replace("FOLDER", str(nic.folder)))
+    quench("agent", "clean", "--state", tmp_path)
+    assert nic.changes() == ({} if is_same_boot else {"roce_rp/rpg_hai_rate": "50"})
 
 
 def test_a_value_that_the_nic_does_not_keep_is_an_error_and_a_missing_file_a_warning(fleet, nic):
@@ -179,8 +130,12 @@ def test_a_bond_gets_the_nics_below_it_and_doctor_finds_marks_without_cnps(fleet
     with agent_of(fleet, controller, nic):
         controller.apply(policy())
         await_host(controller, "warning", "h1 is no ConnectX NIC")
-        (nic.sysfs / "class/net/h1/lower_eth2").symlink_to("../eth2")
-        wait_for(lambda: nic.changes() == nic.wanted(), "the parameters")
+        # The other member of the bond shows no parameters.
+        (other := nic.sysfs / "class/net/eth1/device").mkdir(parents=True)
+        (other / "driver").symlink_to("../mlx5_core")
+        for member in ("eth1", "eth2"):
+            (nic.sysfs / f"class/net/h1/lower_{member}").symlink_to(f"../{member}")
+        wait_for(lambda: nic.changes() == wanted(nic), "the parameters")
         command = [
             os.environ["QUENCH"],
             "doctor",
@@ -210,7 +165,7 @@ def test_export_gives_the_same_values_and_check_holds_them_to_the_nics_ranges(fl
         input=quench(*export, "--script", "h1").stdout,
         env=os.environ | {"SYSFS": str(nic.sysfs)},
     )
-    assert nic.changes() == nic.wanted()
+    assert nic.changes() == wanted(nic)
     assert "rpg_byte_reset 100\n" in quench(*export).stdout
     assert json.loads(quench(*export, "--json").stdout)["rpg_min_dec_fac"] == 50
     assert "did you mean `h1`" in quench(*export[:-1], "h11", status=2).stderr

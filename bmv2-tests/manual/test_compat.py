@@ -11,7 +11,11 @@ import yaml
 
 import quench_mininet
 from harness import QUENCH, ROOT, fetch, quench, wait_for
+from harness.connectx import Nic
+from harness.fleet import Fleet, new_address
 from harness.lab import Lab, policy, scenario
+from harness.sonic import example
+from harness.sonic.server import Sonic
 from surface import (
     api,
     assert_compatible,
@@ -126,6 +130,25 @@ def test_offline_commands_keep_their_json_keys_and_csv_columns(tmp_path):
     assert_compatible("json", facts)
 
 
+def sonic_scrapes(fleet):
+    """Returns the scrapes of a fabric with a SONiC switch and a ConnectX NIC."""
+    fleet.stand_ins.append(sonic := Sonic(example("spine1"), new_address()))
+    ports = [{"id": 0, "rate": "100 Gb/s", "peer": "h1"}]
+    fleet.switch_entries = [
+        {"name": "s1", "address": sonic.address, "target": "sonic", "ports": ports}
+    ]
+    fleet.write_fabric()
+    controller, address = fleet.controller(), new_address()
+    flags = ["--controller", controller.address, "--metrics", address, "--state", fleet.folder]
+    with fleet.agent("h1", *flags, "--sysfs", Nic(fleet.folder / "sys", "nvidia").sysfs):
+        wait_for(lambda: controller.devices()["h1"]["connected"], "the agent")
+        wait_for(lambda: "_watermark_" in controller.metrics().text, "the counters")
+        return {
+            "controller": controller.metrics().text,
+            "agent": fetch(f"http://{address}/metrics"),
+        }
+
+
 def test_a_live_fabric_keeps_its_metrics_and_its_json_keys(tmp_path):
     traffic = "[{kind: tcp, from: senders, to: receiver}, {kind: udp, from: h1, to: receiver}]"
     path = scenario(tmp_path, EVERYTHING, senders=2, rate=20, seconds=(1, 0), traffic=traffic)
@@ -157,6 +180,12 @@ def test_a_live_fabric_keeps_its_metrics_and_its_json_keys(tmp_path):
         scrapes = {"controller": fetch(lab.info["metrics"]), "agent": agent}
         for command in ("rollback", "history"):
             seen[command] = json_of("policy", command, *lab.name)
+    with Lab(ROOT / "examples/pfc.yaml", "embedded", "--traffic") as lab:
+        scrapes["controller"] += wait_for(
+            lambda: "_egress_queue_depth_" in (it := fetch(lab.info["metrics"])) and it, "a queue"
+        )
+    with Fleet(tmp_path) as fleet:
+        scrapes = {name: scrapes[name] + text for name, text in sonic_scrapes(fleet).items()}
     assert_compatible("metrics", list(metrics.facts(scrapes)))
     assert_page_is_current("metrics", metrics.page(scrapes))
     # Whether these appear depends on the machine, or on the moment.

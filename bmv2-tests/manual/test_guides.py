@@ -28,6 +28,7 @@ TESTED_GUIDES = {
     "paper",
     "parameters",
     "prometheus",
+    "sonic",
     "tofino",
 }
 
@@ -60,7 +61,7 @@ def test_a_guide_works_and_prints_what_it_shows(guide, tmp_path):
     (tools / "quench").symlink_to(QUENCH)
     (tools / "quench-mininet").symlink_to(ROOT / "deploy/mininet/run.py")
     (empty := tmp_path / "empty").mkdir()
-    environment = os.environ | {"PATH": f"{tools}:{PATH}"}
+    environment = os.environ | {"PATH": f"{tools}:{PATH}", "CHECKOUT": str(ROOT)}
     command = [*ISOLATE, "bash", "-e", "-o", "pipefail", "-c", f"exec 2>&1; {PREPARE}{script}"]
     printed = run(*command, cwd=empty, env=environment, input="").stdout
     for line in shown:

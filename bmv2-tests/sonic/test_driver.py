@@ -9,7 +9,7 @@ from harness.certificates import Authority
 from harness.fleet import ecn_policy, new_address
 from harness.lab import DCTCP, Lab
 from harness.pace import choose_pace
-from harness.sonic import example
+from harness.sonic import MANAGED_5M, apply_patch, example, managed_example
 from harness.sonic.chip import GROUPS, MARKS, WATERMARK, LabChip
 from harness.sonic.server import Sonic
 
@@ -32,9 +32,9 @@ def replace(path, value):
 def add(fleet):
     """Adds a stand-in that has the example leaf2's configuration, and returns it."""
 
-    def add(keys=None, **options):
+    def add(keys=None, config=None, **options):
         number = len(fleet.switch_entries) + 1
-        fleet.stand_ins.append(sonic := Sonic(example("leaf2"), new_address(), **options))
+        fleet.stand_ins.append(sonic := Sonic(config or example("leaf2"), new_address(), **options))
         fleet.switches.append(sonic)
         ports = [
             {
@@ -114,6 +114,37 @@ def test_drift_is_counted_and_repaired_even_where_nothing_had_to_be_written(flee
     assert (sonic.config, sonic.sets) == (expected, 1)
     controller.cli("policy", "rollback", 1)
     assert (sonic.config, controller.devices()["s1"]["last_error"]) == (expected, "")
+
+
+def test_what_was_found_follows_a_renamed_switch_and_not_its_replacement(fleet, add):
+    sonic, twin = add(), add()
+    twin.edit(replace(MIN, "2000000"))
+    controller = start(fleet, 1, 1)
+    controller.apply(roce(400))
+    for number in (7, 1, 7):
+        fleet.switch_entries[0]["name"] = f"s{number}"
+        fleet.switch_entries[0]["ports"][0]["peers"] = {0: f"h{number}"}
+        fleet.write_fabric()
+        controller.cli("fabric", "reload")
+    twin.edit(replace("/DEVICE_METADATA/localhost/mac", "02:00:00:00:00:99"))
+    controller.cli("policy", "rollback", 1)
+    lows = [it.config["WRED_PROFILE"]["ROCE"]["green_min_threshold"] for it in (sonic, twin)]
+    assert lows == ["3000000", "400000"]
+
+
+def test_the_buffer_manager_finds_nothing_to_change_and_a_rollback_is_exact(fleet, add):
+    found = managed_example("leaf2")
+    found["BUFFER_PROFILE"][MANAGED_5M]["xoff"] = "1000"
+    sonic = add(config=found)
+    controller = start(fleet, 1)
+    controller.apply(roce(400).replace("id: 3", "id: 4").replace("26}", "26, ports: 4}"))
+    assert sonic.config == apply_patch(found, sonic.patches[0])
+    groups = {key: it for key, it in sonic.config["BUFFER_PG"].items() if "Ethernet4|" in key}
+    assert groups == {"Ethernet4|3-4": {"profile": MANAGED_5M}}
+    # The peer's response alone takes 25,216 B.
+    assert int(sonic.config["BUFFER_PROFILE"][MANAGED_5M]["xoff"]) > 25_216
+    controller.cli("policy", "rollback", 1)
+    assert (sonic.config, sonic.sets) == (found, 2)
 
 
 def test_a_refused_or_unsaved_change_is_reported_and_tried_again(fleet, add):

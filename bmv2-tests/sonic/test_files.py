@@ -9,7 +9,7 @@ import pytest
 import yaml
 
 from harness import quench
-from harness.sonic import EXAMPLES, apply_patch, example, yang
+from harness.sonic import EXAMPLES, apply_patch, example, managed_example, yang
 
 pytestmark = pytest.mark.quiet
 SITE = ["site/policy.yaml", "--fabric", "site/fabric.yaml"]
@@ -197,7 +197,10 @@ def test_neighbors_port_channels_and_odd_names_make_links_and_hosts(run):
         "hostname"
     ] = "sonic"
     b["PORT"]["Ethernet4"]["alias"] = "etp2"
-    b["PORT"] |= {"Ethernet512": {"speed": "10000"}, "Ethernet8": {"admin_status": "down"}}
+    b["PORT"] |= {
+        "Ethernet512": {"speed": "10000", "admin_status": "up"},
+        "Ethernet8": {"admin_status": "down"},
+    }
     a["DEVICE_NEIGHBOR"] = {
         "Ethernet0": {"name": "b", "port": "etp2"},
         "Ethernet4": {"name": "no: #1\n"},
@@ -266,6 +269,76 @@ def test_a_bad_or_ambiguous_file_is_refused_and_nothing_is_written(run, files, e
     assert not Path("site").exists()
 
 
+def generated(name):
+    """Returns an example as it is generated, before SONiC has added the lossless groups."""
+    return {table: it for table, it in example(name).items() if table != "BUFFER_PG"}
+
+
+WATCHED = example("leaf2") | {"PFC_WD": {"GLOBAL": {"POLL_INTERVAL": "400"}}}
+WITH_WATCHDOG = (
+    "    ports:",
+    "    pfc_watchdog: {detection: 200 ms, restoration: 1 s}\n    ports:",
+)
+OWN_HEADROOM = (
+    r"\{id: 0, ([^}]*?)(headroom: [^,]*, )?buffer",
+    r"{id: 0, \1headroom: 200 KB, buffer",
+)
+
+
+@pytest.mark.parametrize(
+    ("config", "edit", "profile", "error"),
+    [
+        (example("leaf2"), None, "queue: {id: 3}", "would take PFC from DSCP 26"),
+        (example("leaf2"), None, "queue: {id: 3, lossless: true}", "take marking from DSCP 26"),
+        (WATCHED, WITH_WATCHDOG, None, "its watchdog polls every 400 ms"),
+        (
+            managed_example("leaf2"),
+            OWN_HEADROOM,
+            None,
+            "Ethernet12 would need a profile of its own",
+        ),
+        (generated("leaf2"), OWN_HEADROOM, None, "yet to give Ethernet0 its lossless profile"),
+    ],
+)
+def test_check_and_export_refuse_what_would_harm_others_or_not_last(
+    run, config, edit, profile, error
+):
+    run("import", "sonic", "a.json", "--out", "site", files={"a.json": config})
+    if edit:
+        Path(SITE[2]).write_text(re.sub(*edit, Path(SITE[2]).read_text()))
+    if profile:
+        rules = "apply: [{profile: p, dscp: 10}]"
+        Path(SITE[0]).write_text(f"{{version: 1, profiles: {{p: {{{profile}}}}}, {rules}}}")
+    assert error in run("policy", "check", *SITE).stderr
+    assert error in run("export", "sonic", *SITE, "--patch", "a.json", status=2).stderr
+
+
+def test_a_new_lossless_priority_is_watched_and_no_unseen_table_is_replaced(run):
+    config = example("spine2")
+    config["PORT_QOS_MAP"]["Ethernet0"]["pfcwd_sw_enable"] = "3"
+    run("import", "sonic", "a.json", "--out", "site", files={"a.json": config, "new.yaml": TUNED})
+    watched = {"op": "replace", "path": "/PORT_QOS_MAP/Ethernet0/pfcwd_sw_enable", "value": "3,5"}
+    assert watched in patch_of("a.json", policy="new.yaml")
+    part = {name: config[name] for name in ("PORT_QOS_MAP", "DSCP_TO_TC_MAP")}
+    flags = [*SITE[1:], "--patch", "qos.json"]
+    refused = run("export", "sonic", "new.yaml", *flags, files={"qos.json": part}, status=2)
+    assert "would replace the whole table" in refused.stderr
+
+
+def test_one_dscp_in_two_lossless_queues_is_a_finding_and_a_port_without_a_status_is_down(run):
+    config = example("leaf2")
+    config["DSCP_TO_TC_MAP"]["OTHER"] = {"26": "4"}
+    config["PORT_QOS_MAP"]["Ethernet4"] |= {"dscp_to_tc_map": "OTHER", "pfc_enable": "4"}
+    config["PORT"]["Ethernet32"] = {"speed": "100000", "mtu": "1500"}
+    config["CABLE_LENGTH"]["SITE"]["Ethernet32"] = "None"
+    done = run("import", "sonic", "a.json", "--out", "site", files={"a.json": config})
+    assert "a full packet is 4140 B" in done.stderr
+    found = run("policy", "check", *SITE).stderr
+    assert re.search(r"on leaf2:4, DSCP 26 is lossless in queue 4.*DSCP_TO_TC_MAP\|OTHER", found)
+    assert patch_of("a.json") == []
+    run("sim", "site/scenario.yaml", "--set", "duration=1ms")
+
+
 def test_a_patch_is_refused_for_another_switch(run):
     run("import", "sonic", EXAMPLES, "--out", "site")
     refused = run(
@@ -300,19 +373,30 @@ def test_a_real_sample_imports_checks_runs_and_exports_no_change(run, files):
         for name, table in json.loads(file.read_text()).items()
         if table
     }
-    Path("new.yaml").write_text(TUNED)
-    after = apply_patch(before, patch_of(*files, policy="new.yaml"))
+    # The samples have no PORT table, and the stand-in knows no chassis with virtual output queues.
+    keys = [key.split("|") for table in yang.PORT_KEYED for key in before.get(table, {})]
+    is_chassis = any(len(key) > 2 for key in keys)
+    names = {key[-2] if len(key) > 2 else key[0] for key in keys} - {"global"}
+    before["PORT"] = {name: {"lanes": str(at), "speed": "100000"} for at, name in enumerate(names)}
+    rest = TUNED.replace("profiles:", "profiles:\n  rest: {queue: {id: 0}}")
+    rest = rest.replace("apply: [", "apply: [{profile: rest}, ")
+    Path("new.yaml").write_text(rest)
+    Path("before.json").write_text(json.dumps(before))
+    after = apply_patch(before, patch_of("before.json", policy="new.yaml"))
     Path("after.json").write_text(json.dumps(after))
     assert patch_of("after.json", policy="new.yaml") == []
-    # The stand-in knows no chassis with virtual output queues, and the samples have no PORT table.
-    keys = [key.split("|") for table in yang.PORT_KEYED for key in after.get(table, {})]
-    if all(len(key) < 3 for key in keys):
-        ports = {
-            key[0]: {"lanes": str(at), "speed": "100000"}
-            for at, key in enumerate(keys)
-            if key[0] != "global"
-        }
+    if not is_chassis:
         # Two samples refer to a map that they lack, and so are invalid as they come.
-        is_valid = yang.yanglint(before | {"PORT": ports}) == ""
+        is_valid = yang.yanglint(before) == ""
         assert is_valid != ("smartswitch" in files[0].name)
-        assert not is_valid or yang.yanglint(after | {"PORT": ports}) == ""
+        assert not is_valid or yang.yanglint(after) == ""
+
+
+@pytest.mark.full
+@pytest.mark.skipif(not yang.HAS_MODELS, reason="SONIC_BUILDIMAGE or yanglint is missing")
+def test_the_sample_of_every_table_imports_checks_and_exports_no_change(run):
+    path = Path(yang.CHECKOUT, "src/sonic-yang-models/tests/files/sample_config_db.json")
+    config = json.loads(path.read_text())["SAMPLE_CONFIG_DB_JSON"]
+    run("import", "sonic", "a.json", "--out", "site", files={"a.json": config})
+    run("policy", "check", *SITE)
+    assert patch_of("a.json") == []

@@ -45,7 +45,7 @@ def test_it_reads_tables_entries_and_counters(served):
     sonic.chip.counts["Ethernet4:3", "SAI_QUEUE_STAT_PACKETS"] = 7
     with client() as gnmi:
         assert gnmi.capabilities()["gnmi_version"] == "0.7.0"
-        paths = [f"{CONFIG}/SCHEDULER/CNP", f"{CONFIG}/PFC_WD", f"{CONFIG}/BUFFER_QUEUE"]
+        paths = [f"{CONFIG}/SCHEDULER/CNP", f"{CONFIG}/BUFFER_QUEUE"]
         assert values(gnmi.get(path=paths, encoding="json_ietf")) == [
             {"type": "STRICT"},
             {"Ethernet0|0": {"profile": "lossy"}, "Ethernet4|0": {"profile": "lossy"}},
@@ -56,6 +56,8 @@ def test_it_reads_tables_entries_and_counters(served):
         assert queues["Ethernet4:3"]["SAI_QUEUE_STAT_PACKETS"] == "7"
         with pytest.raises(gNMIException, match="No valid entry"):
             gnmi.get(path=[f"{CONFIG}/SCHEDULER/none"], encoding="json_ietf")
+        with pytest.raises(gNMIException, match="Failed to find CONFIG_DB PFC_WD"):
+            gnmi.get(path=[*paths, f"{CONFIG}/PFC_WD"], encoding="json_ietf")
         with pytest.raises(gNMIException, match="Unknown encoding"):
             gnmi.get(path=[f"{CONFIG}/SCHEDULER"], encoding="json")
     with client("wrong") as gnmi, pytest.raises(gNMIException, match="Unauthenticated"):

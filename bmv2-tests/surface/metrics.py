@@ -1,4 +1,4 @@
-"""The metrics of the controller and the agent, read from a scrape of each."""
+"""The metrics of the controller and the agent, read from scrapes of each."""
 
 import re
 
@@ -11,8 +11,8 @@ INTRODUCTION = """# Metric names
 
 
 def families(text):
-    """Yields the name, the type, the labels and the help of each metric in a scrape."""
-    for name, about, kind in re.findall(r"# HELP (\w+) (.*)\n# TYPE \w+ (\w+)", text):
+    """Yields the name, the type, the labels and the help of each metric in some scrapes."""
+    for name, about, kind in set(re.findall(r"# HELP (\w+) (.*)\n# TYPE \w+ (\w+)", text)):
         series = re.findall(rf"^{name}(?:_count)?{{(.*)}}", text, re.M)
         labels = sorted({label for one in series for label in re.findall(r'(\w+)="', one)})
         yield name, kind, labels, about

@@ -81,8 +81,15 @@ impl NicParameters {
                     self.nics.interface
                 ));
             }
-            for device in devices {
-                let files = device.files(settings)?;
+            // The members of a bond may be one RDMA device, whose files only the first one has.
+            let all = Vec::from_iter(devices.iter().map(|device| device.files(settings)));
+            let has_any = all.iter().any(Result::is_ok);
+            for files in all {
+                if let (Err(error), true) = (&files, has_any) {
+                    warnings.push(format!("{error:#}"));
+                    continue;
+                }
+                let files = files?;
                 wanted.extend(files.values);
                 side_effects.extend(files.side_effects);
                 warnings.extend(files.warning);

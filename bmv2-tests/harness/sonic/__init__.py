@@ -1,10 +1,12 @@
 """A stand-in for a SONiC switch, and the configurations that the tests give it."""
 
 import json
+import re
 
 from .. import ROOT
 
 EXAMPLES = ROOT / "examples/sonic"
+MANAGED_5M = "pg_lossless_100000_5m_profile"
 
 
 def example(name):
@@ -32,3 +34,9 @@ def apply_patch(config, patch):
     if empty := [name for name, table in config.items() if not table]:
         raise ValueError(f"the patch would leave empty tables: {empty}")
     return config
+
+
+def managed_example(name):
+    """Returns an example whose lossless profiles are those of SONiC's traditional buffer manager."""
+    text = re.sub(r"lossless_(\d+m)", r"pg_lossless_100000_\1_profile", json.dumps(example(name)))
+    return json.loads(text)

@@ -15,6 +15,7 @@ from pygnmi.spec.v080 import gnmi_pb2 as pb
 from pygnmi.spec.v080 import gnmi_pb2_grpc
 
 from . import apply_patch, yang
+from .buffer_manager import assign_profiles
 from .chip import Chip
 
 CODES = grpc.StatusCode
@@ -106,7 +107,7 @@ class Sonic(gnmi_pb2_grpc.gNMIServicer):
     def edit(self, *patch):
         """Changes the running configuration, as an operator does with `config`."""
         with self.lock:
-            self.config = apply_patch(self.config, patch)
+            self.config = assign_profiles(apply_patch(self.config, patch))
             self.chip.configure(self.config)
 
     def authenticate(self, context, database, writes):
@@ -173,6 +174,8 @@ class Sonic(gnmi_pb2_grpc.gNMIServicer):
                 answers.append((path, value))
             elif len(names) > 1:
                 raise Refusal(CODES.NOT_FOUND, f"No valid entry found for path {names}")
+            elif not any(table.startswith(names[0]) for table in config):
+                raise Refusal(CODES.NOT_FOUND, f"Failed to find CONFIG_DB {names[0]} <nil> []")
         return answers
 
     def Set(self, request, context):
@@ -205,7 +208,7 @@ class Sonic(gnmi_pb2_grpc.gNMIServicer):
                 raise Refusal(CODES.UNKNOWN, str(error)) from None
             if problem := self.refusal or yang.problems(changed):
                 raise Refusal(CODES.UNKNOWN, f"Given patch will produce invalid config: {problem}")
-            self.chip.configure(changed)
+            self.chip.configure(changed := assign_profiles(changed))
             self.config = changed
             self.patches.append(patch)
             if self.save_error:

@@ -48,7 +48,8 @@ struct UnconfirmedSet {
 struct SonicConnection<'a> {
     driver: &'a mut SonicDriver,
     client: Client,
-    /// The ledger as the store has it.
+    /// The switch's own MAC address, once it has been read, and its ledger as the store has it.
+    mac: Option<String>,
     ledger: Ledger,
     /// The warning of the last pass.
     warning: Option<String>,
@@ -58,8 +59,8 @@ struct SonicConnection<'a> {
 impl SwitchDriver for SonicDriver {
     async fn connect<'a>(&'a mut self, switch: &Switch) -> Result<Connected<'a>> {
         let client = Client::connect(&self.context, switch).await?;
-        let ledger = self.context.history.ledger(&switch.name).await?;
-        let connection = Box::new(SonicConnection { driver: self, client, ledger, warning: None });
+        let (mac, ledger, warning) = Default::default();
+        let connection = Box::new(SonicConnection { driver: self, client, mac, ledger, warning });
         Ok(Connected {
             connection,
             lost: Box::pin(std::future::pending()),
@@ -87,9 +88,21 @@ fn count_entries(operations: &[Operation]) -> u64 {
 }
 
 impl SonicConnection<'_> {
-    async fn store(&mut self, switch: &str, ledger: Ledger) -> Result<(), Failure> {
+    async fn load(&mut self, assignment: &Assignment, present: &Tables) -> Result<(), Failure> {
+        let mac = present.metadata("mac").unwrap_or_default().to_lowercase();
+        if self.mac.as_ref() != Some(&mac) {
+            let (history, fabric) = (&self.driver.context.history, &assignment.layout().fabric);
+            let stored = history.ledger(&mac, assignment.switch(), fabric).await;
+            let stored = stored.context("cannot read what the switch held before");
+            (self.ledger, self.mac) = (stored.map_err(Failure::Refused)?, Some(mac));
+        }
+        Ok(())
+    }
+
+    async fn store(&mut self, switch: &Switch, ledger: Ledger) -> Result<(), Failure> {
         if ledger != self.ledger {
-            let stored = self.driver.context.history.set_ledger(switch, &ledger).await;
+            let mac = self.mac.as_deref().unwrap_or_default();
+            let stored = self.driver.context.history.set_ledger(mac, switch, &ledger).await;
             stored.context("cannot store what the switch held before").map_err(Failure::Refused)?;
             self.ledger = ledger;
         }
@@ -145,6 +158,7 @@ impl SonicConnection<'_> {
         if !assignment.has_policy() {
             return Ok(());
         }
+        self.load(assignment, &present).await?;
         let reconcile = |of| {
             self.ledger
                 .reconcile(wanted(of), &present)
@@ -164,9 +178,9 @@ impl SonicConnection<'_> {
         warnings.extend(more);
         report.warning = (!warnings.is_empty()).then(|| warnings.join("; "));
         request.applied.take();
-        self.store(&switch.name, before_writing).await?;
+        self.store(switch, before_writing).await?;
         report.writes = self.write(&present, tables).await?;
-        self.store(&switch.name, after_writing).await
+        self.store(switch, after_writing).await
     }
 }
 

@@ -1,18 +1,22 @@
-//! Reads the files that a SONiC switch's `config_db` names, and cites their entries in findings.
+//! Reads the files that a SONiC switch's `config_db` names, cites their entries in findings, and
+//! finds what they cannot take of a policy.
 
 use std::collections::{BTreeSet, HashMap};
 use std::path::{Path, PathBuf};
 
 use quench_analysis::review::Review;
+use quench_describe::Resolved;
 use quench_fabric::{Fabric, Peer, Switch};
-use quench_policy::plan::{Scope, Subject};
-use quench_targets::sonic::{self, ConfigDb};
+use quench_policy::plan::{Scope, Subject, SwitchPlan};
+use quench_targets::sonic::{self, ConfigDb, Wanted};
 use quench_yaml::{Problem, Source};
 
 use crate::output;
 
 /// A finding cites one port of each of this many switches.
 const MAX_CITED: usize = 2;
+/// Switches are mostly alike, so further refusals would say nothing new.
+const MAX_REFUSALS: usize = 5;
 
 /// Gives the paths of a switch's `config_db`, in the fabric at `fabric`.
 pub fn paths(fabric: &Path, switch: &Switch) -> Vec<PathBuf> {
@@ -30,7 +34,7 @@ pub fn read(paths: &[PathBuf]) -> Result<ConfigDb, Problem> {
     )
 }
 
-/// Ends each finding with the tables and keys that it is about. Only the files that are cited are read.
+/// Ends each finding with the tables and keys that it is about.
 pub fn cite(review: &mut Review, fabric: &Fabric, path: &Path) {
     let (mut read_so_far, mut unreadable) = (HashMap::new(), BTreeSet::new());
     review.cite(|scope| {
@@ -54,6 +58,21 @@ pub fn cite(review: &mut Review, fabric: &Fabric, path: &Path) {
     output::note(
         unreadable.iter().map(|why| format!("the findings cite no table of a `config_db`: {why}")),
     );
+}
+
+/// Gives a finding for each switch whose files cannot take the plan, which `export sonic` would refuse.
+pub fn refusals(resolved: Resolved<'_>, path: &Path) -> Vec<Problem> {
+    let Resolved { policy, fabric, plan } = resolved;
+    let switches = fabric.switches.iter().zip(&plan.switches);
+    let with_files = switches.filter(|(it, _)| it.target.option(sonic::CONFIG_DB).is_some());
+    let refusal = |(switch, own): (&Switch, &SwitchPlan)| {
+        let db = read(&paths(path, switch)).ok()?;
+        let wanted = Wanted { policy, switch, plan: own, packet_size: plan.packet_size };
+        let refusal = sonic::translate(wanted, &db.tables).err()?;
+        let (cause, fix) = refusal.split_once("; ").unwrap_or((&refusal, "change the policy"));
+        Some(db.location("", "").problem(format!("on {}, {cause}", switch.name), fix))
+    };
+    with_files.filter_map(refusal).take(MAX_REFUSALS).collect()
 }
 
 /// Gives the ports of a scope. For a link, those are the two ends of the first.

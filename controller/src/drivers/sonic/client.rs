@@ -133,7 +133,7 @@ impl Client {
         Request::from_parts(self.credentials.clone(), Default::default(), message)
     }
 
-    /// Gives the value of each path, in order. The server answers in any order, and leaves out a table
+    /// Gives the value of each path, in order. The server answers in any order, and may leave out a table
     /// that is empty, which becomes `null`.
     async fn get(
         &self,
@@ -168,10 +168,19 @@ impl Client {
 
     /// Reads the QoS tables of CONFIG_DB, and `one_more`.
     pub async fn config(&self, one_more: &'static str) -> Result<Tables, Failure> {
-        let names = Vec::from_iter(schema::qos_tables().chain([one_more]));
-        let values = self
-            .get(None, names.iter().map(|name| config_path([*name])).collect(), "CONFIG_DB")
-            .await?;
+        let mut names = Vec::from_iter(schema::qos_tables().chain([one_more]));
+        // The server fails the whole Get at the first table that the switch lacks, and names it.
+        let values = loop {
+            let paths = names.iter().map(|name| config_path([*name])).collect();
+            let error = match self.get(None, paths, "CONFIG_DB").await {
+                Err(Failure::Refused(error)) => error,
+                answer => break answer?,
+            };
+            let message = error.to_string();
+            let is_named =
+                |name: &&str| message.contains(&format!("Failed to find CONFIG_DB {name} <nil>"));
+            names.remove(names.iter().position(is_named).ok_or(Failure::Refused(error))?);
+        };
         let mut tables = Tables::default();
         for (name, value) in names.iter().zip(values).filter(|(_, value)| !value.is_null()) {
             tables

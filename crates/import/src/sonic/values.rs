@@ -30,7 +30,9 @@ fn check_of(table: &str, field: &str) -> Option<Check> {
             (|it| is_within(it, 1, 100_000_000), "a whole number of Mb/s, such as 100000")
         }
         (PORT, "mtu") => (|it| is_within(it, 68, 65_535), "a whole number of bytes, such as 9100"),
-        (CABLE_LENGTH, _) => (|it| cable_delay(it).is_some(), "a length such as 5m"),
+        (CABLE_LENGTH, _) => {
+            (|it| it == "None" || cable_delay(it).is_some(), "a length such as 5m")
+        }
         (PORT_QOS_MAP, PFC_ENABLE) => (
             |it| it.is_empty() || it.split(',').all(|it| is_within(it, 0, 7)),
             "priorities from 0 to 7, such as 3,4",

@@ -127,22 +127,30 @@ pub(super) fn rounded_up(size: Bytes) -> Bytes {
     Bytes(size.0.next_multiple_of(1000))
 }
 
+pub(super) const SAME_QUEUE: &str = "give both profiles the same queue `id`";
+
+/// Finds a DSCP of a lossless class that has another of the switch's `priorities`, and describes that.
+pub(super) fn second_priority(priorities: &Priorities, class: &Class) -> Option<(u8, String)> {
+    class.dscp.iter().find_map(|dscp| {
+        let other = priorities[usize::from(dscp)].filter(|it| *it != class.queue_id())?;
+        let cause = format!(
+            "DSCP {dscp} is lossless in queue {} by this rule, and in queue {other} on another port, \
+             but a sender gives it one PFC priority",
+            class.queue_id()
+        );
+        Some((dscp, cause))
+    })
+}
+
 /// Checks that a pause can hold back whatever goes to a lossless queue, on whichever port it arrives.
 fn check_priorities(plan: &SwitchPlan, switch: &Switch) -> Result<(), Problem> {
+    // A fixed-function switch has maps for each port, so there this is only a finding.
     let priorities = plan.priorities();
-    for class in plan.lossless_classes() {
-        let other = |dscp| {
-            Some((dscp, priorities[usize::from(dscp)].filter(|it| *it != class.queue_id())?))
-        };
-        if let Some((dscp, other)) = class.dscp.iter().find_map(other) {
-            let cause = format!(
-                "on {}, DSCP {dscp} is lossless in queue {} by this rule, and in queue {other} on \
-                 another port, but a sender gives it one PFC priority",
-                switch.name,
-                class.queue_id()
-            );
-            return Err(class.rule.problem(cause, "give both profiles the same queue `id`"));
-        }
+    let mut classes = plan.lossless_classes().filter(|_| !switch.target.is_fixed_function);
+    if let Some((class, cause)) =
+        classes.find_map(|it| Some((it, second_priority(&priorities, it)?.1)))
+    {
+        return Err(class.rule.problem(format!("on {}, {cause}", switch.name), SAME_QUEUE));
     }
     for port in &plan.ports {
         let mut classes = port.classes_in(QueueId::DEFAULT);

@@ -6,7 +6,7 @@ use std::ops::RangeInclusive;
 use quench_fabric::{Fabric, Peer, Port, Switch};
 use quench_units::{Packets, Time};
 
-use super::buffers::rounded_up;
+use super::buffers::{SAME_QUEUE, rounded_up, second_priority};
 use super::finding::{Draft, Finding, Findings, Subject};
 use super::incast::{pause_before_first_mark, pause_before_marks};
 use super::{Class, Plan, PortPlan, SwitchPlan};
@@ -20,6 +20,7 @@ impl Plan {
             if plan.buffers.is_none() {
                 continue;
             }
+            let priorities = plan.priorities();
             for (port, own) in switch.ports.iter().zip(&plan.ports) {
                 let pausing = pausing_classes(switch, plan, own);
                 let of_thresholds = own.classes.iter().filter_map(|class| {
@@ -34,7 +35,15 @@ impl Plan {
                 });
                 let headroom = too_little_headroom(fabric, delay, switch, port, &pausing);
                 let of_pauses = headroom.into_iter().chain(deaf_peer(port, &pausing, &plans));
-                of_pauses.chain(of_thresholds).for_each(|draft| found.add((at, port.id), draft));
+                let of_priorities = pausing.iter().filter_map(|class| {
+                    let (dscp, cause) = second_priority(&priorities, class)?;
+                    let cause = format!("on {{}}, {cause}");
+                    Some((&class.rule, cause, SAME_QUEUE.into(), Subject::Class { dscp }))
+                });
+                of_pauses
+                    .chain(of_priorities)
+                    .chain(of_thresholds)
+                    .for_each(|draft| found.add((at, port.id), draft));
             }
         }
         found.finish(self)

@@ -49,6 +49,21 @@ impl<'a> Config<'a> {
             .entries(CABLE_LENGTH)
             .find_map(|(_, lengths)| lengths.get(port))
             .map(|it| it.trim())
+            .filter(|it| *it != "None")
+    }
+
+    /// SONiC derives no headroom for a port without a cable length, or with one of 0.
+    pub(super) fn has_cable(&self, port: &str) -> bool {
+        self.cable_length(port).is_some_and(|it| it != "0m")
+    }
+
+    /// Gives the profile that the traditional buffer model keeps on the port's priorities with PFC. It
+    /// is missing if the platform has none for that speed and cable length.
+    pub(super) fn managed_profile(&self, port: &str) -> Option<String> {
+        let (speed, cable) = (self.tables.field(PORT, port, "speed")?, self.cable_length(port)?);
+        let name = format!("pg_lossless_{speed}_{cable}_profile");
+        let is_managed = self.has_cable(port) && !self.has_dynamic_model();
+        self.tables.entry(BUFFER_PROFILE, &name).filter(|_| is_managed).map(|_| name)
     }
 
     pub fn pool(&self, name: &'a str) -> Option<Pool<'a>> {
@@ -110,10 +125,11 @@ impl<'a> Config<'a> {
                 false => Headroom::Given(Bytes(number(entry, "xoff").unwrap_or(0))),
             };
         }
-        let has_cable = self.cable_length(port).is_some_and(|it| it != "0m");
+        let has_cable = self.has_cable(port);
         let is_derived = match self.rows(BUFFER_PG).keys(port, group) {
             // The QoS file alone says nothing of buffers.
             _ if !self.tables.has(BUFFER_POOL) => !self.tables.has(PORT),
+            [] if self.managed_profile(port).is_some() => true,
             [] => has_cable && !self.has_dynamic_model() && !self.has_lossless_groups,
             _ => {
                 let profile = self.field(BUFFER_PG, port, group, PG_PROFILE.field);
@@ -121,6 +137,14 @@ impl<'a> Config<'a> {
             }
         };
         if is_derived { Headroom::Derived } else { none }
+    }
+
+    /// Gives the memory that all priority groups have for themselves.
+    pub(super) fn reserved_by_groups(&self) -> u64 {
+        let members = BTreeSet::from_iter(self.rows(BUFFER_PG).members.values().flatten());
+        let profiles =
+            members.into_iter().filter_map(|(port, at)| self.object(PG_PROFILE, port, *at));
+        profiles.filter_map(|it| number(it.entry, "size")).fold(0, u64::saturating_add)
     }
 
     /// Gives the port's lossless queue that has the least headroom, and that headroom.

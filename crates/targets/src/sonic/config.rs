@@ -10,6 +10,7 @@ use std::str::FromStr;
 use quench_fabric::{PfcWatchdog, WatchdogAction};
 use quench_units::{Bytes, QueueId, QueueSet, Scheduling, Time};
 
+use super::editor::PREFIX;
 use super::rows::Rows;
 use super::schema::{self, *};
 use super::{Entry, Tables};
@@ -74,7 +75,8 @@ impl<'a> Config<'a> {
         let has_xoff = |name| {
             tables.entry(BUFFER_PROFILE, name).and_then(|it| number(it, "xoff")) > Some(0u64)
         };
-        let has_lossless_groups = tables.references(PG_PROFILE).any(|(_, name)| has_xoff(name));
+        let mut used = tables.references(PG_PROFILE).map(|(_, name)| name);
+        let has_lossless_groups = used.any(|name| !name.starts_with(PREFIX) && has_xoff(name));
         Self {
             tables,
             rows: PORT_TABLES.map(|table| Rows::new(tables, table)),

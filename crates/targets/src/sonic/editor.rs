@@ -13,7 +13,7 @@ use super::schema::{self, GLOBAL, REFERENCES, Reference};
 use super::{Config, Entry, Tables};
 
 /// The names of the entries that Quench adds begin with this.
-const PREFIX: &str = "QUENCH_";
+pub const PREFIX: &str = "QUENCH_";
 
 /// A table, a key and a field.
 pub type FieldPath = (String, String, String);
@@ -84,14 +84,9 @@ impl Editor {
             }
         }
         for key in splits {
-            let shared = self.tables.entry(table, &key).cloned().unwrap_or_default();
-            self.tables.set_entry(table, &key, None);
+            split(&mut self.tables, &rows, table, &key);
             for member @ (port, at) in &rows.members[&key] {
                 let own = rows.own_key(port, *at);
-                for (name, value) in &shared {
-                    let kept = self.tables.field(table, &own, name).unwrap_or(value).to_owned();
-                    self.tables.set_field(table, &own, name, Some(&kept));
-                }
                 wanted
                     .get(member)
                     .into_iter()
@@ -152,6 +147,19 @@ impl Editor {
         let name = (0..).map(name).find(is_usable).expect("a table is finite");
         self.tables.set_entry(table, &name, Some(content.clone()));
         name
+    }
+}
+
+/// Replaces a key that stands for several members by one key for each.
+pub fn split(tables: &mut Tables, rows: &Rows, table: &str, key: &str) {
+    let shared = tables.entry(table, key).cloned().unwrap_or_default();
+    tables.set_entry(table, key, None);
+    for (port, at) in &rows.members[key] {
+        let own = rows.own_key(port, *at);
+        for (name, value) in &shared {
+            let kept = tables.field(table, &own, name).unwrap_or(value).to_owned();
+            tables.set_field(table, &own, name, Some(&kept));
+        }
     }
 }
 

@@ -3,21 +3,22 @@
 //! Each pass translates the plan onto the switch's tables with those values put back. A field that a
 //! policy no longer covers therefore returns to what was found, and all others stay as they are now.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
+use super::editor::{FieldPath, PREFIX, split};
 use super::rows::Rows;
-use super::schema::{GLOBAL, PORT, PORT_TABLES, REFERENCES};
-use super::{Tables, Wanted, translate};
+use super::schema::{BUFFER_POOL, GLOBAL, PORT, PORT_TABLES, REFERENCES};
+use super::{Config, Tables, Translation, Wanted, translate};
 
 /// Its JSON is stored, so its form must not change.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Ledger {
-    /// The switch's own MAC address, which tells it from another that has taken its place.
-    mac: Option<String>,
     /// For each table, key and field, the value that was found. `None` stands for no field.
     found: BTreeMap<String, BTreeMap<String, BTreeMap<String, Option<String>>>>,
+    /// The fields that the policy does not decide. They were copied when a key with a range was split.
+    copied: BTreeSet<FieldPath>,
 }
 
 /// What one pass must do.
@@ -43,31 +44,78 @@ impl Ledger {
         fields.insert(field.into(), value.map(Into::into));
     }
 
+    /// Gives the switch's tables with the values that were found put back.
+    fn restore(&self, present: &Tables) -> Tables {
+        let mut found = present.clone();
+        for ([table, key, field], value) in self.fields() {
+            found.set_field(table, key, field, value);
+        }
+        // An entry that Quench added would be invalid with only the fields that others have given it.
+        for (table, keys) in &self.found {
+            for (key, fields) in keys {
+                let is_whole =
+                    key.starts_with(PREFIX) || table == BUFFER_POOL && fields.contains_key("type");
+                if is_whole && fields.values().all(Option::is_none) {
+                    found.set_entry(table, key, None);
+                }
+            }
+        }
+        self.keep_edited_copies(&mut found, present);
+        keep_valid(&mut found, present);
+        found
+    }
+
+    /// Leaves a key split if someone has edited one of the copies, which its range could not hold.
+    fn keep_edited_copies(&self, found: &mut Tables, present: &Tables) {
+        for table in PORT_TABLES {
+            let rows = Rows::new(found, table);
+            for (key, members) in
+                rows.members.iter().filter(|it| present.entry(table, it.0).is_none())
+            {
+                let shared = found.entry(table, key).cloned().unwrap_or_default();
+                let parts = members.iter().map(|(port, at)| rows.own_key(port, *at));
+                let parts = Vec::from_iter(parts.filter(|own| own != key));
+                let mut edits = Vec::new();
+                for own in &parts {
+                    edits.extend(shared.iter().filter_map(|(field, value)| {
+                        let path = (table.to_owned(), own.clone(), field.clone());
+                        let now = present.field(table, own, field);
+                        (self.copied.contains(&path) && now != Some(value))
+                            .then_some((own, field, now))
+                    }));
+                }
+                if edits.is_empty() {
+                    continue;
+                }
+                split(found, &rows, table, key);
+                for (own, field, now) in edits {
+                    found.set_field(table, own, field, now);
+                }
+            }
+        }
+    }
+
     /// An error is that of [`translate`].
     pub fn reconcile(
         &self,
         wanted: Wanted<'_>,
         present: &Tables,
     ) -> Result<Reconciliation, String> {
-        let empty = Self { mac: present.metadata("mac").map(str::to_lowercase), ..Self::default() };
-        let mut before_writing = if self.mac == empty.mac { self.clone() } else { empty.clone() };
-        let mut found = present.clone();
-        for ([table, key, field], value) in before_writing.fields() {
-            found.set_field(table, key, field, value);
-        }
-        keep_valid(&mut found, present);
-        let (translation, mut after_writing) = (translate(wanted, &found)?, empty);
-        for (table, key, field) in &translation.owned {
+        let found = self.restore(present);
+        let (mut before_writing, mut after_writing) = (self.clone(), Self::default());
+        let Translation { tables, owned, copied, mut warnings } = translate(wanted, &found)?;
+        for (table, key, field) in &owned {
             for ledger in [&mut before_writing, &mut after_writing] {
                 ledger.insert([table, key, field], found.field(table, key, field));
             }
         }
-        Ok(Reconciliation {
-            tables: translation.tables,
-            before_writing,
-            after_writing,
-            warnings: translation.warnings,
-        })
+        // Until the write is confirmed, a field may hold the value of either policy.
+        before_writing.copied.retain(|it| copied.contains(it) || !owned.contains(it));
+        after_writing.copied = copied;
+        let ambiguity =
+            Config::new(&tables).ambiguity().map(|(_, _, cause, fix)| format!("{cause}; {fix}"));
+        warnings.extend(ambiguity);
+        Ok(Reconciliation { tables, before_writing, after_writing, warnings })
     }
 }
 

@@ -11,6 +11,8 @@ use super::schema::{self, DEVICE_METADATA, Reference};
 
 pub type Entry = BTreeMap<String, String>;
 pub type Table = BTreeMap<String, Entry>;
+/// The keys of each table.
+type Keys = BTreeMap<String, BTreeSet<String>>;
 
 /// Some of a switch's tables, by name. As in Redis, no table is empty.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize)]
@@ -100,7 +102,7 @@ pub struct ConfigDb {
     /// The names of the tables that were not read.
     pub skipped: BTreeSet<String>,
     /// The files, each with the keys that it has in each table.
-    files: Vec<(Arc<str>, BTreeMap<String, BTreeSet<String>>)>,
+    files: Vec<(Arc<str>, Keys)>,
 }
 
 impl ConfigDb {

@@ -2,6 +2,7 @@
 //!
 //! Each step compares meanings and not text, so tables that already fit are left exactly as they are.
 
+mod buffer_manager;
 mod classes;
 mod memory;
 mod pfc;
@@ -10,15 +11,15 @@ mod queues;
 use std::collections::BTreeSet;
 
 use quench_fabric::{Port, Switch};
-use quench_policy::Policy;
-use quench_policy::plan::{PortPlan, SwitchPlan};
+use quench_policy::plan::{Class, PortPlan, SwitchPlan};
+use quench_policy::{DscpSet, Policy};
 use quench_units::Bytes;
 use quench_yaml::names;
 
 pub(super) use self::queues::{scaled_scheduling, threshold};
 use super::editor::{Editor, FieldPath};
-use super::schema::{PORT, REFERENCES};
-use super::{Tables, patch, port_name};
+use super::schema::{PORT, PORT_TABLES, REFERENCES};
+use super::{Config, Tables, patch, port_name};
 
 /// What one switch should hold.
 #[derive(Clone, Copy)]
@@ -34,15 +35,22 @@ pub struct Translation {
     pub tables: Tables,
     /// The fields that the policy decides, and the others that had to change with them.
     pub(super) owned: BTreeSet<FieldPath>,
+    /// Those of the others that hold a member's part of a key that was split.
+    pub(super) copied: BTreeSet<FieldPath>,
     /// Where the switch still differs from the fabric.
     pub warnings: Vec<String>,
+}
+
+/// Gives the classes that ask something of the switch, and not only of the hosts.
+fn classes_of(port: &PortPlan) -> impl Iterator<Item = &Class> {
+    port.classes.iter().filter(|class| class.queue.is_some() || class.mechanisms.ecn.is_some())
 }
 
 impl<'a> Wanted<'a> {
     /// Gives each port that some rule selects, after its name in SONiC.
     fn ports(self) -> impl Iterator<Item = (&'a str, &'a Port, &'a PortPlan)> {
         let all = self.switch.ports.iter().zip(&self.plan.ports);
-        all.filter(|(_, plan)| !plan.classes.is_empty())
+        all.filter(|(_, plan)| classes_of(plan).next().is_some())
             .map(|(port, plan)| (port_name(port), port, plan))
     }
 }
@@ -60,14 +68,49 @@ pub fn translate(wanted: Wanted<'_>, found: &Tables) -> Result<Translation, Stri
     }
     let mut editor = Editor::new(found.clone());
     classes::set_maps(&mut editor, wanted)?;
+    check_other_dscps(&Config::new(&editor.tables), wanted)?;
     queues::set_schedulers(&mut editor, wanted);
     queues::set_marking(&mut editor, wanted);
     pfc::set_priorities(&mut editor, wanted)?;
-    pfc::set_watchdog(&mut editor, wanted);
-    let warnings = memory::set_buffers(&mut editor, wanted);
+    pfc::set_watchdog(&mut editor, wanted)?;
+    buffer_manager::set_keys(&mut editor, wanted, found);
+    let warnings = memory::set_buffers(&mut editor, wanted, found)?;
     let Editor { tables, covered: mut owned, .. } = editor;
-    owned.extend(patch::changed_fields(found, &tables));
-    Ok(Translation { tables, owned, warnings })
+    let mut copied = BTreeSet::new();
+    for path in patch::changed_fields(found, &tables) {
+        let is_copy = PORT_TABLES.contains(&&*path.0) && found.entry(&path.0, &path.1).is_none();
+        copied.extend((owned.insert(path.clone()) && is_copy).then_some(path));
+    }
+    Ok(Translation { tables, owned, copied, warnings })
+}
+
+/// SONiC treats a whole queue alike, so a rule could take PFC or marking from DSCPs that no rule names.
+fn check_other_dscps(config: &Config<'_>, wanted: Wanted<'_>) -> Result<(), String> {
+    for (port, _, plan) in wanted.ports() {
+        let queues = config.queues(port);
+        let named = classes_of(plan).fold(0, |all, class| all | class.dscp.0);
+        for (class, queue) in classes_of(plan).filter_map(|it| Some((it, it.queue?))) {
+            let others =
+                DscpSet(!named).iter().filter(|it| queues[usize::from(*it)] == Some(queue.id));
+            let others = DscpSet(others.fold(0, |all, dscp| all | 1 << dscp));
+            let has_pfc = config.lossless_priority(port, queue.id).is_some();
+            let lost = if has_pfc && !queue.is_lossless {
+                "PFC"
+            } else if config.marking(port, queue.id).is_some() && class.mechanisms.ecn.is_none() {
+                "marking"
+            } else {
+                continue;
+            };
+            if others.0 != 0 {
+                return Err(format!(
+                    "the rule at {} would take {lost} from DSCP {others}, which shares queue {} of \
+                     {port} and has no rule; give that DSCP a rule, or use another queue",
+                    class.rule, queue.id
+                ));
+            }
+        }
+    }
+    Ok(())
 }
 
 impl Translation {

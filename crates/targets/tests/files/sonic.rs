@@ -2,12 +2,16 @@
 
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
-use quench_targets::sonic::{self, Config, ConfigDb, Headroom, Ledger, Ramp, Tables, Wanted};
+use quench_targets::sonic::{
+    self, Config, ConfigDb, Headroom, Ledger, Ramp, Tables, Translation, Wanted,
+};
 use quench_units::{Bytes, QueueId};
 use quench_yaml::Source;
 use serde_json::{Value, json};
 
 const PORTS: [&str; 3] = ["Ethernet0", "Ethernet4", "Ethernet8"];
+/// The name that SONiC's buffer manager gives the profile of such ports.
+const MANAGED: &str = "pg_lossless_100000_5m_profile";
 const DSCPS: [usize; 3] = [0, 26, 48];
 
 fn tables(config: &Value) -> Tables {
@@ -65,7 +69,16 @@ fn switch(shape: u8) -> Value {
         }
         config["BUFFER_PG"][format!("{key}|3-4")] = json!({"profile": name("BUFFER_PROFILE", "B")});
     }
-    PORTS.iter().for_each(|port| config["PORT"][port] = json!({}));
+    PORTS.iter().for_each(|port| config["PORT"][port] = json!({"speed": "100000"}));
+    if has(5) {
+        config["BUFFER_PROFILE"] = json!({MANAGED: config["BUFFER_PROFILE"]["B"]});
+        config["BUFFER_PG"] = json!({});
+        for port in PORTS {
+            config["CABLE_LENGTH"]["A"][port] = json!("5m");
+            config["BUFFER_PG"][format!("{port}|3")] =
+                json!({"profile": name("BUFFER_PROFILE", MANAGED)});
+        }
+    }
     config
 }
 
@@ -115,14 +128,26 @@ fn with_rules<T>(rules: &[Rule], work: impl FnOnce(Wanted<'_>) -> T) -> T {
     with_wanted(&profiles, &apply, work)
 }
 
+/// In a [`switch`], DSCP 26 has queue 3, which is lossless and marks.
+fn takes_from_dscp_26(rules: &[Rule]) -> bool {
+    let is_named = |port| rules.iter().any(|it| it.dscp == 26 && it.ports.contains(port));
+    let mut weaker = rules.iter().filter(|it| it.queue == 3 && (!it.is_lossless || it.k == 0));
+    weaker.any(|rule| !rule.ports.iter().all(is_named))
+}
+
 proptest! {
     #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
 
     #[test]
-    fn what_a_rule_covers_changes_and_nothing_else_does(shape in 0..32u8, rules in rules()) {
+    fn what_a_rule_covers_changes_and_nothing_else_does(shape in 0..64u8, rules in rules()) {
         let found = tables(&switch(shape));
-        let result = with_rules(&rules, |wanted| sonic::translate(wanted, &found)).unwrap().tables;
+        let result = with_rules(&rules, |wanted| sonic::translate(wanted, &found));
+        prop_assert_eq!(result.is_err(), takes_from_dscp_26(&rules));
+        let Ok(Translation { tables: result, .. }) = result else { return Ok(()) };
         let (before, after) = (Config::new(&found), Config::new(&result));
+        if shape >= 32 {
+            prop_assert_eq!(Vec::from_iter(result.entries("BUFFER_PROFILE").map(|it| it.0)), [MANAGED]);
+        }
         prop_assert_eq!(after.ambiguity(), None);
         for (at, port) in PORTS.into_iter().enumerate() {
             let own = || rules.iter().filter(|rule| rule.ports.contains(&at));
@@ -152,12 +177,12 @@ proptest! {
     /// A write may fail, which leaves the ledger that was stored before it.
     #[test]
     fn after_any_policies_an_empty_one_restores_what_was_found(
-        shape in 0..32u8,
+        shape in 0..64u8,
         passes in prop::collection::vec((rules(), any::<bool>(), any::<bool>()), 1..5),
     ) {
         let found = tables(&switch(shape));
         let (mut present, mut ledger) = (found.clone(), Ledger::default());
-        for (rules, is_written, is_confirmed) in passes {
+        for (rules, is_written, is_confirmed) in passes.into_iter().filter(|it| !takes_from_dscp_26(&it.0)) {
             let pass = with_rules(&rules, |wanted| ledger.reconcile(wanted, &present)).unwrap();
             let direct = with_rules(&rules, |wanted| sonic::translate(wanted, &found)).unwrap();
             prop_assert_eq!(&pass.tables, &direct.tables);
@@ -210,7 +235,7 @@ fn headroom_is_derived_only_where_sonic_would_derive_it() {
 
 #[test]
 fn a_stored_ledger_opens_and_leaves_alone_what_others_have_changed_since() {
-    let stored = r#"{"mac":null,"found":{
+    let stored = r#"{"copied":[],"found":{
         "QUEUE":{"Ethernet0|3":{"wred_profile":"GONE"},"Ethernet12|3":{"scheduler":"S"}},
         "SCHEDULER":{"S":{"weight":"14"}},
         "WRED_PROFILE":{"W":{"ecn":null,"green_min_threshold":null,"green_max_threshold":null}}}}"#;
@@ -218,13 +243,56 @@ fn a_stored_ledger_opens_and_leaves_alone_what_others_have_changed_since() {
     let restored = |config: &Value| {
         with_rules(&[], |it| ledger.reconcile(it, &tables(config))).unwrap().tables
     };
-    let (mut config, mut expected) = (switch(0), switch(0));
+    let (config, mut expected) = (switch(0), switch(0));
     expected["SCHEDULER"]["S"]["weight"] = json!("14");
     expected["QUEUE"]["Ethernet0|3"] = json!({"scheduler": "S"});
     assert_eq!(restored(&config), tables(&expected));
-    // Another switch has taken this one's place.
-    config["DEVICE_METADATA"] = json!({"localhost": {"mac": "02:00:00:00:00:09"}});
-    assert_eq!(restored(&config), tables(&config));
+}
+
+/// Applies a rule, lets `edit` change the result, and gives the tables after a sweep and after a rollback.
+fn after_edit(shape: u8, rule: Rule, edit: impl Fn(&mut Value)) -> [Value; 2] {
+    let pass = |rules: &[Rule], ledger: &Ledger, present: &Tables| {
+        with_rules(rules, |wanted| ledger.reconcile(wanted, present)).unwrap()
+    };
+    let rules = [rule];
+    let first = pass(&rules, &Ledger::default(), &tables(&switch(shape)));
+    let mut edited = json!(first.tables);
+    edit(&mut edited);
+    let sweep = pass(&rules, &first.after_writing, &tables(&edited));
+    [json!(sweep.tables), json!(pass(&[], &sweep.after_writing, &sweep.tables).tables)]
+}
+
+#[test]
+fn an_edit_to_the_rest_of_a_split_key_stays() {
+    let rule = Rule { ports: vec![1], dscp: 26, queue: 3, is_lossless: true, weight: 2, k: 1 };
+    let edit = |it: &mut Value| it["QUEUE"]["Ethernet4|4"] = json!({"scheduler": "S"});
+    let [swept, restored] = after_edit(16, rule, edit);
+    for result in [&swept, &restored] {
+        assert_eq!(result["QUEUE"]["Ethernet4|4"], json!({"scheduler": "S"}));
+        assert_eq!(result["QUEUE"]["Ethernet4|0-4"], Value::Null);
+    }
+    assert_ne!(swept["QUEUE"]["Ethernet4|3"]["scheduler"], "S");
+    assert_eq!(restored["QUEUE"]["Ethernet4|3"], json!({"scheduler": "S", "wred_profile": "W"}));
+}
+
+#[test]
+fn an_entry_that_quench_added_goes_whole_although_others_have_added_to_it() {
+    let rule = Rule { ports: vec![1], dscp: 26, queue: 3, is_lossless: true, weight: 2, k: 1 };
+    let [_, restored] = after_edit(2, rule, |it| {
+        let name = it["BUFFER_PG"]["Ethernet4|3"]["profile"].as_str().unwrap().to_owned();
+        assert!(name.starts_with("QUENCH_"));
+        it["BUFFER_PROFILE"][name]["xon_offset"] = json!("2496");
+    });
+    assert_eq!(restored, switch(2));
+}
+
+#[test]
+fn a_profile_for_the_hosts_alone_leaves_the_switch_as_it_is() {
+    let found = tables(&switch(0));
+    let result = with_wanted("p: {reaction: dcqcn-nic}", "{profile: p, dscp: 26}", |it| {
+        sonic::translate(it, &found)
+    });
+    assert_eq!(result.unwrap().tables, found);
 }
 
 #[test]

@@ -79,7 +79,17 @@ impl Arguments {
             sonic::translate(wanted, &db.tables).map_err(|cause| BadInput(of_switch(cause)))?;
         output::warn(translation.warnings.iter().cloned().map(of_switch));
         if !self.patch.is_empty() {
-            return output::json(&sonic::patch(&db.tables, &translation.tables));
+            let patch = sonic::patch(&db.tables, &translation.tables);
+            let whole_table = patch.iter().find(|it| it.path.len() == 1);
+            if let Some(operation) = whole_table.filter(|_| !db.tables.has(sonic::schema::PORT)) {
+                return Err(BadInput(format!(
+                    "--patch: the patch would replace the whole table {}, but these files are only a \
+                     part of the switch's configuration; give its config_db.json too",
+                    operation.path[0]
+                ))
+                .into());
+            }
+            return output::json(&patch);
         }
         if db.file_names().next().is_none() {
             output::note([

@@ -67,6 +67,8 @@ impl Arguments {
         let (policy, plan) = quench_targets::read_policy(&source, &fabric)?;
         let (mut review, simulation) = self.strictness.review(&policy, &fabric, &plan)?;
         config_db::cite(&mut review, &fabric, path);
+        let resolved = Resolved { policy: &policy, fabric: &fabric, plan: &plan };
+        review.findings.extend(config_db::refusals(resolved, path));
         let runs = simulation.as_ref().and_then(verdict::runs_table);
         let warnings = quench_targets::warnings(&plan, &fabric);
         output::warn(&warnings);
@@ -75,7 +77,6 @@ impl Arguments {
             review.deny_findings().inspect_err(|_| runs.iter().for_each(output::status))?;
         }
         output::warn(review.warnings());
-        let resolved = Resolved { policy: &policy, fabric: &fabric, plan: &plan };
         if self.json {
             return output::json(&Checked {
                 plan: PlanJson::new(resolved, &warnings),

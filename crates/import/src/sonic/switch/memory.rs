@@ -28,6 +28,12 @@ pub struct Memory {
     pub small_percent: u64,
 }
 
+fn most_common<T: Ord>(values: impl Iterator<Item = T>) -> Option<T> {
+    let mut counts = BTreeMap::<_, usize>::new();
+    values.for_each(|value| *counts.entry(value).or_default() += 1);
+    counts.into_iter().max_by_key(|(_, count)| *count).map(|(value, _)| value)
+}
+
 impl Memory {
     /// Also sets the keys of the `ports`.
     pub fn read(
@@ -53,15 +59,15 @@ impl Memory {
             );
             whole
         });
-        let mut counts = BTreeMap::<_, usize>::new();
+        ports.iter_mut().for_each(|port| port.alpha = config.alpha(&port.name));
+        let usual = most_common(ports.iter().filter_map(|port| port.alpha));
         for port in ports.iter_mut() {
-            port.alpha = config.alpha(&port.name);
             if port.alpha.is_none() && port.is_lossless() {
-                remarks
-                    .assume(switch, "a lossless priority with no profile has a `dynamic_th` of 0");
-                port.alpha = Some(Fraction::ONE);
+                let which =
+                    if usual.is_some() { "the usual `dynamic_th`" } else { "a `dynamic_th` of 0" };
+                remarks.assume(switch, format!("a lossless priority with no profile has {which}"));
+                port.alpha = usual.or(Some(Fraction::ONE));
             }
-            *counts.entry(port.alpha).or_default() += 1;
             match config.least_headroom(&port.name) {
                 Some((Headroom::Given(size), _)) => port.headroom = Some(size),
                 Some(_) => remarks.assume(switch, "where the files give no headroom, the switch derives enough from speed and cable length"),
@@ -73,8 +79,8 @@ impl Memory {
                 marking.filter_map(|(it, _)| config.egress_limit(&port.name, it.queue)).min();
             port.buffer = limit.filter(|limit| *limit < size).map(|limit| limit.max(port.mtu));
         }
-        let most_common = counts.into_iter().max_by_key(|(_, count)| *count);
-        let alpha = most_common.and_then(|(alpha, _)| alpha).unwrap_or(Fraction::ONE);
+        let alpha = most_common(ports.iter().map(|port| port.alpha)).flatten();
+        let alpha = alpha.unwrap_or(Fraction::ONE);
         for port in ports {
             port.alpha = port.alpha.filter(|own| *own != alpha);
         }

@@ -85,11 +85,17 @@ pub fn read_all(switch: &str, config: &Config<'_>, remarks: &mut Remarks) -> Vec
     let in_vlans = HashSet::<_>::from_iter(
         tables.entries(VLAN_MEMBERS).filter_map(|(key, _)| Some(key.split_once('|')?.1)),
     );
+    // SONiC shuts a port down unless its entry says otherwise, but some files have no status at all.
+    let has_status = tables.entries(PORT).any(|(_, entry)| entry.contains_key("admin_status"));
+    if tables.has(PORT) && !has_status {
+        remarks.assume(switch, "all ports are up, as none has an `admin_status`");
+    }
     for name in config.ports() {
         let channel = channels.get(name).copied();
         let own = |field| tables.field(PORT, name, field);
         let of_channel = |field| tables.field(CHANNELS, channel?, field);
-        if [own("admin_status"), of_channel("admin_status")].contains(&Some("down")) {
+        let status = own("admin_status").or(has_status.then_some("down"));
+        if [status, of_channel("admin_status")].contains(&Some("down")) {
             remarks.leave_out(switch, "the ports that are shut down");
             continue;
         }

@@ -7,13 +7,13 @@ use quench_policy::plan::PortPlan;
 use quench_units::{Bytes, Fraction, QueueId};
 use quench_yaml::names;
 
-use super::Wanted;
 use super::classes::changed_map;
+use super::{Wanted, buffer_manager};
 use crate::sonic::buffers::{LOSSLESS_POOL, exponent_of};
 use crate::sonic::config::number;
 use crate::sonic::editor::{Editor, WantedObject};
 use crate::sonic::schema::*;
-use crate::sonic::{Config, Entry, Headroom, MANAGE_POOLS, Pool};
+use crate::sonic::{Config, Entry, Headroom, MANAGE_POOLS, Pool, Tables};
 
 /// The `xon` of a switch that has no lossless profile to copy it from. It is what SONiC gives NVIDIA's
 /// chips, whose value is the highest in common use.
@@ -28,12 +28,25 @@ fn alpha(wanted: Wanted<'_>, port: &Port) -> Option<Fraction> {
 }
 
 /// Gives the warnings about what stays different.
-pub fn set_buffers(editor: &mut Editor, wanted: Wanted<'_>) -> Vec<String> {
+pub fn set_buffers(
+    editor: &mut Editor,
+    wanted: Wanted<'_>,
+    found: &Tables,
+) -> Result<Vec<String>, String> {
     let mut warnings = Vec::from_iter(set_pool(editor, wanted));
     set_groups(editor, wanted);
-    warnings.extend(set_profiles(editor, wanted));
+    warnings.extend(set_profiles(editor, wanted)?);
     if !manages_pools(wanted) {
         let config = Config::new(&editor.tables);
+        let growth =
+            config.reserved_by_groups().saturating_sub(Config::new(found).reserved_by_groups());
+        let is_pool_fixed = config.ingress_pool().is_some_and(|it| it.size.is_some());
+        warnings.extend((growth > 0 && is_pool_fixed).then(|| {
+            let growth = Bytes(growth);
+            format!(
+                "the headroom reserves {growth} more, which the chip must have beside its pools"
+            )
+        }));
         let differs = |(name, port, plan): &(&str, &Port, &PortPlan)| {
             let both = config.alpha(name).zip(alpha(wanted, port));
             !plan.lossless_queues().is_empty()
@@ -47,7 +60,7 @@ pub fn set_buffers(editor: &mut Editor, wanted: Wanted<'_>) -> Vec<String> {
             ))
         }));
     }
-    warnings
+    Ok(warnings)
 }
 
 fn left_alone(difference: &str) -> String {
@@ -129,10 +142,11 @@ fn with_headroom(mut profile: Entry, pool: Pool<'_>, headroom: Bytes) -> Entry {
     profile
 }
 
-fn set_profiles(editor: &mut Editor, wanted: Wanted<'_>) -> Vec<String> {
+/// Gives a warning about the ports whose headroom cannot be set.
+fn set_profiles(editor: &mut Editor, wanted: Wanted<'_>) -> Result<Option<String>, String> {
     let config = Config::new(&editor.tables);
     let (mut profiles, mut derived) = (BTreeMap::new(), BTreeMap::new());
-    let (mut unset, mut growth) = (BTreeSet::new(), 0);
+    let mut unset = BTreeSet::new();
     let (template, ingress_pool) = (config.lossless_profile(), config.ingress_pool());
     for all @ (name, port, plan) in wanted.ports() {
         let changes = changes(&config, all);
@@ -148,10 +162,19 @@ fn set_profiles(editor: &mut Editor, wanted: Wanted<'_>) -> Vec<String> {
                 (Some(_), _)
                     if port.headroom.is_none()
                         && config.has_dynamic_model()
-                        && config.cable_length(name).is_some_and(|it| it != "0m") =>
+                        && config.has_cable(name) =>
                 {
                     derived.insert(member, Some("NULL".into()));
                     continue;
+                }
+                (Some(_), _)
+                    if !config.has_dynamic_model()
+                        && config.headroom(name, queue) == Headroom::Derived =>
+                {
+                    return Err(format!(
+                        "SONiC has yet to give {name} its lossless profile, and would replace any other; \
+                         leave out its `headroom`, or use the configuration of the running switch"
+                    ));
                 }
                 (Some(size), Some(pool)) => {
                     let own =
@@ -170,10 +193,7 @@ fn set_profiles(editor: &mut Editor, wanted: Wanted<'_>) -> Vec<String> {
                         numbers.into_iter().chain([("pool".into(), pool)]).collect()
                     });
                     let pool = own.and_then(|it| config.pool_of(it)).unwrap_or(pool);
-                    let profile = with_headroom(profile, pool, *size);
-                    let reserved = |it: &Entry| number(it, "size").unwrap_or(0i64);
-                    growth += reserved(&profile).saturating_sub(present.map_or(0, reserved));
-                    content = Some(profile);
+                    content = Some(with_headroom(profile, pool, *size));
                 }
             }
             if manages_pools(wanted)
@@ -186,21 +206,13 @@ fn set_profiles(editor: &mut Editor, wanted: Wanted<'_>) -> Vec<String> {
             profiles.insert(member, WantedObject { content, covered });
         }
     }
-    let is_pool_fixed = !manages_pools(wanted) && ingress_pool.is_some_and(|it| it.size.is_some());
-    editor.set_objects(PG_PROFILE, &profiles);
+    buffer_manager::set_profiles(editor, wanted, profiles)?;
     editor.set_fields(BUFFER_PG, PG_PROFILE.field, &derived);
-    let unset = (!unset.is_empty()).then(|| {
+    Ok((!unset.is_empty()).then(|| {
         format!(
             "the headroom of {} is not set, as no ingress pool is known; give the switch its buffer \
              tables, or write `shared_buffer` and `{MANAGE_POOLS}: true`",
             names::list(&unset)
         )
-    });
-    let grown = (growth > 0 && is_pool_fixed).then(|| {
-        format!(
-            "the headroom reserves {} more, which the chip must have beside its pools",
-            Bytes(growth as u64)
-        )
-    });
-    unset.into_iter().chain(grown).collect()
+    }))
 }

@@ -7,7 +7,7 @@ use quench_units::{QueueSet, Time};
 
 use super::Wanted;
 use crate::sonic::Config;
-use crate::sonic::config::priorities;
+use crate::sonic::config::{number, priorities};
 use crate::sonic::editor::Editor;
 use crate::sonic::schema::*;
 
@@ -65,7 +65,9 @@ pub fn set_priorities(editor: &mut Editor, wanted: Wanted<'_>) -> Result<(), Str
         let present = |field| config.field(PORT_QOS_MAP, port, 0, field);
         enabled.insert((port.into(), 0), list(present(PFC_ENABLE), after));
         let polled = present(WATCHED).map(priorities).unwrap_or_default();
-        let kept = polled.without(before.without(after));
+        // A port whose priorities are watched has a new one watched too.
+        let added = after.without(before).0 * u8::from(!polled.is_empty());
+        let kept = QueueSet(polled.without(before.without(after)).0 | added);
         watched.extend((kept != polled).then(|| ((port.into(), 0), list(present(WATCHED), kept))));
     }
     editor.set_fields(PORT_QOS_MAP, PFC_ENABLE, &enabled);
@@ -75,9 +77,18 @@ pub fn set_priorities(editor: &mut Editor, wanted: Wanted<'_>) -> Result<(), Str
 }
 
 /// Sets the watchdog of each lossless port, if the fabric has one.
-pub fn set_watchdog(editor: &mut Editor, wanted: Wanted<'_>) {
-    let Some(watchdog) = wanted.switch.pfc_watchdog else { return };
+pub fn set_watchdog(editor: &mut Editor, wanted: Wanted<'_>) -> Result<(), String> {
+    let Some(watchdog) = wanted.switch.pfc_watchdog else { return Ok(()) };
     let ports = Vec::from_iter(wanted.ports().filter(|it| !it.2.lossless_queues().is_empty()));
+    let interval =
+        editor.tables.entry(PFC_WD, "GLOBAL").and_then(|it| number::<u32>(it, "POLL_INTERVAL"));
+    let interval = Time::from_millis(interval.unwrap_or(0).into());
+    if !ports.is_empty() && watchdog.detection.min(watchdog.restoration) < interval {
+        return Err(format!(
+            "its watchdog polls every {interval}, by {PFC_WD}|GLOBAL; make the times of \
+             `pfc_watchdog` at least that long, or run `pfcwd interval`"
+        ));
+    }
     let millis = |time: Time| (time.0 / Time::from_millis(1).0).to_string();
     let action = if watchdog.action == WatchdogAction::Drop { "drop" } else { "alert" };
     for (field, value) in [
@@ -97,4 +108,5 @@ pub fn set_watchdog(editor: &mut Editor, wanted: Wanted<'_>) {
     let polled =
         unwatched.map(|port| ((port.into(), 0), list(None, config.enabled_priorities(port))));
     editor.set_fields(PORT_QOS_MAP, WATCHED, &polled.collect());
+    Ok(())
 }

@@ -6,7 +6,7 @@ use std::num::NonZeroU8;
 use quench_policy::plan::{Class, PortPlan};
 use quench_units::{Bytes, QueueId, QueueSize, Rate, Scheduling};
 
-use super::Wanted;
+use super::{Wanted, classes_of};
 use crate::sonic::config::MAX_WEIGHT;
 use crate::sonic::editor::{Editor, WantedObject};
 use crate::sonic::schema::{QUEUE_SCHEDULER, QUEUE_WRED};
@@ -105,8 +105,7 @@ pub fn set_marking(editor: &mut Editor, wanted: Wanted<'_>) {
     let (config, mut profiles) = (Config::new(&editor.tables), BTreeMap::new());
     for (port, _, plan) in wanted.ports() {
         let (queues, mut ramps) = (config.queues(port), BTreeMap::new());
-        let (named, others): (Vec<_>, Vec<_>) =
-            plan.classes.iter().partition(|it| it.queue.is_some());
+        let (named, others): (Vec<_>, Vec<_>) = classes_of(plan).partition(|it| it.queue.is_some());
         for class in others.into_iter().chain(named) {
             let ramp = ramp(wanted, plan, class);
             ramps.extend(

@@ -1,0 +1,93 @@
+//! Writes priority groups so that the buffer manager of SONiC's traditional model leaves them as they are.
+//!
+//! At each start, and whenever a port changes, that manager gives the port's priorities that have PFC
+//! the profile for its speed and cable length, under one key for each run of priorities. It makes that
+//! profile only if it is missing, so a change to the profile itself is the only one that lasts.
+
+use std::collections::BTreeMap;
+
+use quench_units::{QueueId, QueueSet};
+
+use super::Wanted;
+use crate::sonic::config::number;
+use crate::sonic::editor::{Editor, WantedObject};
+use crate::sonic::rows::Member;
+use crate::sonic::schema::{BUFFER_PG, BUFFER_PROFILE, CABLE_LENGTH, PG_PROFILE};
+use crate::sonic::{Config, Entry, Tables};
+
+/// Gives `3-4` and `6` for the priorities 3, 4 and 6.
+fn ranges(priorities: QueueSet) -> Vec<String> {
+    let all =
+        Vec::from_iter(QueueId::all().filter(|it| priorities.contains(*it)).map(QueueId::get));
+    let range = |run: &[u8]| match run {
+        [first, .., last] => format!("{first}-{last}"),
+        _ => run[0].to_string(),
+    };
+    all.chunk_by(|one, next| one + 1 == *next).map(range).collect()
+}
+
+/// Gives each port whose PFC has changed the keys that the manager will write, in place of its old ones.
+pub fn set_keys(editor: &mut Editor, wanted: Wanted<'_>, found: &Tables) {
+    let (before, after) = (Config::new(found), Config::new(&editor.tables));
+    let (mut cleared, mut keys) = (BTreeMap::new(), Vec::new());
+    for (port, ..) in wanted.ports() {
+        let [old, new] = [&before, &after].map(|it| it.enabled_priorities(port));
+        let Some(profile) = after.managed_profile(port).filter(|_| old != new) else { continue };
+        cleared
+            .extend(QueueSet(old.0 | new.0).descending().map(|it| ((port.into(), it.get()), None)));
+        let reference = editor.reference_to(BUFFER_PROFILE, &profile);
+        keys.extend(ranges(new).iter().map(|range| (format!("{port}|{range}"), reference.clone())));
+    }
+    editor.set_fields(BUFFER_PG, PG_PROFILE.field, &cleared);
+    for (key, reference) in keys {
+        editor.set(BUFFER_PG, &key, PG_PROFILE.field, Some(&reference));
+    }
+}
+
+/// Gives each group its profile. Where the manager chooses the profile, more headroom for one port
+/// means more for all that have its speed and cable length.
+pub fn set_profiles(
+    editor: &mut Editor,
+    wanted: Wanted<'_>,
+    mut profiles: BTreeMap<Member, WantedObject>,
+) -> Result<(), String> {
+    let config = Config::new(&editor.tables);
+    let xoff = |profile: &Entry| number::<u64>(profile, "xoff");
+    let (mut managed, mut raised) = (Vec::new(), BTreeMap::<String, Entry>::new());
+    for (member @ (port, group), WantedObject { content, .. }) in &profiles {
+        let present = config.object(PG_PROFILE, port, *group);
+        let present = present.filter(|it| config.managed_profile(port).as_deref() == Some(it.name));
+        let Some((present, content)) = present.zip(content.as_ref()) else { continue };
+        managed.push((member.clone(), present.name.to_owned()));
+        let highest = raised.get(present.name).unwrap_or(present.entry);
+        if content != present.entry && xoff(content) >= xoff(highest) {
+            raised.insert(present.name.into(), content.clone());
+        }
+    }
+    let is_exact = |name: &str| wanted.ports().any(|it| it.0 == name && it.1.headroom.is_some());
+    for (member, name) in managed.iter().filter(|((port, _), _)| !is_exact(port)) {
+        let both =
+            profiles.get_mut(member).and_then(|it| it.content.as_mut()).zip(raised.get(name));
+        if let Some((content, raised)) = both {
+            let sizes =
+                raised.iter().filter(|(field, _)| ["size", "xoff"].contains(&field.as_str()));
+            content.extend(sizes.map(|(field, value)| (field.clone(), value.clone())));
+        }
+    }
+    for (name, content) in raised {
+        editor.tables.set_entry(BUFFER_PROFILE, &name, Some(content));
+    }
+    editor.set_objects(PG_PROFILE, &profiles);
+
+    let config = Config::new(&editor.tables);
+    let has_copy = |((port, group), name): &&(Member, String)| {
+        config.object(PG_PROFILE, port, *group).is_none_or(|it| it.name != name)
+    };
+    managed.iter().find(has_copy).map_or(Ok(()), |((port, _), name)| {
+        Err(format!(
+            "{port} would need a profile of its own, but SONiC gives {BUFFER_PROFILE}|{name} to all \
+             ports with its speed and cable length; give those ports one `headroom` and one `alpha`, \
+             or give this one a {CABLE_LENGTH} of 0m"
+        ))
+    })
+}
