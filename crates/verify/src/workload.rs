@@ -29,6 +29,13 @@ const FINALISTS: usize = 3;
 const POPULATION: usize = 8;
 /// The first generation spreads each value by about this many doublings.
 const SPREAD: f64 = 1.5;
+/// Pauses end only if flows both slow down earlier and recover faster, and either change alone is a loss.
+/// That search therefore starts from the best point of a grid of the two, in doublings, and spreads less.
+const EARLIER: [f64; 3] = [1.0, 3.0, 5.0];
+const FASTER: [f64; 6] = [0.0, 2.0, 4.0, 5.0, 6.0, 7.0];
+const GRID_SPREAD: f64 = 1.0;
+/// The grid takes the runs of this many generations.
+const GRID_GENERATIONS: usize = EARLIER.len() * FASTER.len() / (POPULATION + 1);
 /// The runs beside the search: the policy as it is on all seeds, the finalists, and the answer.
 const OTHER_RUNS: usize = 1 + (1 + FINALISTS) * CHOOSING_SEEDS.len() + 2 * FINAL_SEEDS.len();
 pub const MIN_BUDGET: usize = OTHER_RUNS + POPULATION + 1;
@@ -72,6 +79,16 @@ impl Search<'_> {
         let outcome = quench_sim::run(&scenario, seed, &mut FiguresOnly)?;
         (self.finish_one)();
         Ok(Score::of(&outcome))
+    }
+
+    /// Gives the exponents of the grid's best point, or of the policy itself if none beats it.
+    fn best_of_grid(&self, jobs: NonZero<usize>) -> Result<Vec<f64>> {
+        let row = |earlier: &f64| FASTER.map(|faster| self.tunable.exponents(*earlier, faster));
+        let grid = Vec::from_iter(EARLIER.iter().flat_map(row));
+        let costs = quench_sim::in_parallel(&grid, Some(jobs), |exponents| self.cost(exponents))?;
+        let gains = costs.into_iter().zip(grid).filter(|(cost, _)| *cost < 0.0);
+        let best = gains.min_by(|a, b| a.0.total_cmp(&b.0));
+        Ok(best.map_or_else(|| self.tunable.exponents(0.0, 0.0), |(_, exponents)| exponents))
     }
 
     /// Gives the mean score of each policy over the seeds.
@@ -131,10 +148,16 @@ pub fn tune(scenario: &Scenario, request: &Request<'_>, progress: Progress<'_>) 
         return Err(Untunable(cause.into()).into());
     }
 
-    let solver = CmaEs::<_, DenseMatrix>::new(SEARCH_SEED, SPREAD)
+    let (start, spread, generations) = match request.objective {
+        Objective::Pauses if generations > GRID_GENERATIONS => {
+            (search.best_of_grid(request.jobs)?, GRID_SPREAD, generations - GRID_GENERATIONS)
+        }
+        _ => (vec![0.0; tunable.dimensions()], SPREAD, generations),
+    };
+    let solver = CmaEs::<_, DenseMatrix>::new(SEARCH_SEED, spread)
         .with_lambda(POPULATION)
         .with_parallel_evaluation();
-    let start = PopulationProgress::from_point(vec![0.0; tunable.dimensions()]);
+    let start = PopulationProgress::from_point(start);
     // The executor evaluates one generation before its first iteration.
     let optimize =
         || Executor::new(&search, solver, start).max_iter(generations as u64 - 1).run().map(drop);

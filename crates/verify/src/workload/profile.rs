@@ -16,6 +16,8 @@ use serde_json::{Value, json};
 
 /// No value moves by more than this many doublings.
 const MAX_EXPONENT: f64 = 8.0;
+/// A faster recovery doubles its step this many times for each halving of its period.
+const STEP_PER_PERIOD: f64 = 0.8;
 
 /// The error for a scenario that cannot be tuned, with its cause and its fix.
 #[derive(Debug)]
@@ -136,6 +138,19 @@ impl Tunable {
             Values::Dctcp(..) => 2,
             Values::Rate(rate_loop) => 1 + rate_loop.knobs().len(),
         }
+    }
+
+    /// Gives the exponents that signal congestion `earlier`, and that recover `faster`, by so many
+    /// doublings.
+    pub fn exponents(&self, earlier: f64, faster: f64) -> Vec<f64> {
+        let Values::Rate(rate_loop) = self.profiles[0].1 else { return vec![-earlier, -faster] };
+        let of_knob = |knob: &&str| match *knob {
+            "probability" | "base" => earlier,
+            "increase" | "rpg_ai_rate" => STEP_PER_PERIOD * faster,
+            "timer" | "rpg_time_reset" => -faster,
+            _ => 0.0,
+        };
+        [-earlier].into_iter().chain(rate_loop.knobs().iter().map(of_knob)).collect()
     }
 
     /// Multiplies each value by 2 to the power of its exponent. The threshold has the first. The result
