@@ -11,8 +11,8 @@ import cluster
 import forwarding
 import pipeline
 import simulators
-import sonic
 
+import sonic
 from harness import isolate
 
 

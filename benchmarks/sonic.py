@@ -1,6 +1,6 @@
 """How the time of `import sonic` and `policy check` grows from 100 switches to 1,000.
 
-The switches form pods of 16 leaves and 4 spines, under 4 cores. Each has the QoS tables of an example.
+The switches form pods of 16 leaves and 4 spines, under 4 cores. Each has an example's QoS tables.
 """
 
 import json

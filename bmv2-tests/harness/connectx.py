@@ -27,7 +27,7 @@ COUNTERS = ["np_ecn_marked_roce_packets", "np_cnp_sent", "rp_cnp_handled", "rp_c
 
 
 class Nic:
-    """The files of a NIC called `name`. An operator has set two values that are not the defaults."""
+    """The files of a NIC called `name`. An operator has changed two of the defaults."""
 
     def __init__(self, sysfs, driver, name="h1"):
         self.sysfs, device = sysfs, sysfs / "devices/pci0000:3a" / PCI

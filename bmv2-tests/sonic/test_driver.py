@@ -46,7 +46,9 @@ def add(fleet):
         ]
         own = {"name": f"s{number}", "address": sonic.address, "target": "sonic", "ports": ports}
         fleet.switch_entries.append(
-            own | {"shared_buffer": {"size": "12 MB", "small_packets": "50%"}} | (keys or {})
+            own
+            | {"allow_port_flaps": True, "shared_buffer": {"size": "12 MB", "small_packets": "50%"}}
+            | (keys or {})
         )
         fleet.write_fabric()
         return sonic
@@ -147,6 +149,35 @@ def test_the_buffer_manager_finds_nothing_to_change_and_a_rollback_is_exact(flee
     assert (sonic.config, sonic.sets) == (found, 2)
 
 
+def test_a_change_that_would_flap_a_port_waits_until_the_fabric_allows_it(fleet, add):
+    sonic = add({"allow_port_flaps": False})
+    controller = start(fleet, 1)
+    controller.apply(roce(400))
+    controller.apply(roce(500).replace("26}", "26, ports: 4}"), "--timeout", "100ms", status=None)
+    await_device(controller, "error", "SONiC shuts down Ethernet4 while it applies this change")
+    assert (sonic.sets, sonic.flapped) == (1, [])
+    fleet.switch_entries[0]["allow_port_flaps"] = True
+    fleet.write_fabric()
+    controller.cli("fabric", "reload")
+    assert sonic.flapped == ["Ethernet4"]
+
+
+def test_headroom_that_changes_a_size_gets_a_new_profile_and_no_edit_blocks_a_write(fleet, add):
+    found = example("leaf2")
+    del found["BUFFER_POOL"]["ingress_lossless_pool"]["xoff"]
+    found["BUFFER_PROFILE"]["lossless_5m"] |= {"xoff": "1000", "size": "20456"}
+    sonic = add(config=found)
+    controller = start(fleet, 1)
+    controller.apply(roce(400))
+    name = sonic.config["BUFFER_PG"]["Ethernet4|3"]["profile"]
+    new = sonic.config["BUFFER_PROFILE"][name]
+    assert int(new["size"]) == 19_456 + int(new["xoff"]) > 19_456 + 25_216
+    sonic.edit(replace(f"/BUFFER_PROFILE/{name}/xon", "20000"))
+    controller.apply(roce(500))
+    controller.cli("policy", "rollback", 1)
+    assert sonic.config == found
+
+
 def test_a_refused_or_unsaved_change_is_reported_and_tried_again(fleet, add):
     sonic = add()
     controller = start(fleet, 1)
@@ -216,7 +247,13 @@ def test_a_password_goes_only_over_tls_and_a_certificate_needs_its_role(fleet, a
 
 
 def test_counters_watermarks_and_carriers_feed_the_metrics(fleet, add):
-    sonic = add()
+    config = example("leaf2")
+    # One port's name is another's alias, as on some of Arista's switches.
+    config["PORT"]["Ethernet4"]["alias"], config["PORT"]["Ethernet8"]["alias"] = (
+        "Ethernet2",
+        "Ethernet4",
+    )
+    sonic = add(config=config)
     fleet.add_switch()
     fleet.switch_entries[1]["ports"][1]["peer"] = "s1:Ethernet24"
     fleet.write_fabric()

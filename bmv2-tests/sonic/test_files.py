@@ -9,7 +9,7 @@ import pytest
 import yaml
 
 from harness import quench
-from harness.sonic import EXAMPLES, apply_patch, example, managed_example, yang
+from harness.sonic import EXAMPLES, apply_patch, example, managed_example, updater, yang
 
 pytestmark = pytest.mark.quiet
 SITE = ["site/policy.yaml", "--fabric", "site/fabric.yaml"]
@@ -49,8 +49,8 @@ def test_each_planted_fault_is_named_with_its_table_and_key(run):
     found = run("policy", "check", *SITE).stderr
     for fault in [
         r"`headroom` of leaf1:20 is 0 B.*the missing BUFFER_PG\|Ethernet20\|3 in configs/leaf1",
-        r"`headroom` of leaf1:24,leaf1:28 is 20.48 KB.*BUFFER_PROFILE\|lossless_300m in configs/leaf1",
-        r"PFC acts before this rule's threshold when 2 ports.*leaf2:.*WRED_PROFILE\|ROCE, BUFFER_PROFILE\|lossless_5m",
+        r"`headroom` of leaf1:24,leaf1:28 is 20.48 KB.*PROFILE\|lossless_300m in configs/leaf1",
+        r"PFC acts before .* when 2 ports.*leaf2:.*WRED_PROFILE\|ROCE, BUFFER_PROFILE\|lossless_5m",
         r"lossless queue 3 has no marking.*QUEUE\|Ethernet0\|3 in configs/spine1",
         r"RoCE's DSCP 26 is in the lossy queue 3 on spine2:4.*PORT_QOS_MAP\|Ethernet4",
         r"CNPs.*behind data in queue 0.*DSCP_TO_TC_MAP\|SITE.*configs/leaf2",
@@ -83,7 +83,7 @@ def test_a_patch_is_valid_and_minimal_and_imports_as_the_policy_that_made_it(run
     fabric = Path("site/fabric.yaml")
     fabric.write_text(re.sub(r" headroom: [\d.]+ K?B,", "", fabric.read_text()))
     after = apply_patch(before, patch := patch_of("a.json", policy="new.yaml"))
-    assert yang.problems(after) == ""
+    assert (yang.problems(after), updater.illegal_table(before, after)) == ("", None)
     assert {"op": "replace", "path": "/SCHEDULER/ROCE/weight", "value": "60"} in patch
     for table in ("BGP_NEIGHBOR", "BUFFER_POOL", "PORT"):
         assert after[table] == before[table]
@@ -107,9 +107,13 @@ def test_a_patch_is_valid_and_minimal_and_imports_as_the_policy_that_made_it(run
 
 
 def test_a_switch_with_no_settings_gets_whole_tables_and_check_shows_each_rounding(run):
-    switch = "{name: s, address: 's:8080', target: sonic, manage_pools: true, pfc_watchdog: {action: drop}"
-    buffer = "shared_buffer: {size: 16 MB, pool_only: true, alpha: 1/3}"
-    fabric = f"{{version: 1, rtt: 8 us, switches: [{switch}, {buffer}, ports: [{{ids: [0, 4], rate: 100 Gb/s}}]}}]}}"
+    fabric = """version: 1
+rtt: 8 us
+switches:
+  - {name: s, address: 's:8080', target: sonic, manage_pools: true, pfc_watchdog: {action: drop},
+     shared_buffer: {size: 16 MB, pool_only: true, alpha: 1/3},
+     ports: [{ids: [0, 4], rate: 100 Gb/s}]}
+"""
     policy = TUNED.replace("20%", "2.5%").replace("weight: 60", "weight: 200")
     files = {"site/fabric.yaml": fabric, "site/policy.yaml": policy}
     shown = run("policy", "check", *SITE, files=files).stderr
@@ -182,8 +186,8 @@ def test_old_references_ranges_and_files_given_apart_read_like_the_plain_file(ru
         "WRED_PROFILE|ROCE in s/qos.json and BUFFER_PROFILE" in run("policy", "check", *SITE).stderr
     )
 
-    one_port = "{version: 1, profiles: {p: {queue: {id: 0, weight: 7}}}, apply: [{profile: p, dscp: 0, ports: 4}]}"
-    Path("one.yaml").write_text(one_port)
+    profiles, rules = "{p: {queue: {id: 0, weight: 7}}}", "[{profile: p, dscp: 0, ports: 4}]"
+    Path("one.yaml").write_text(f"{{version: 1, profiles: {profiles}, apply: {rules}}}")
     queues = apply_patch(old | qos | buffers, patch_of(*Path("s").iterdir(), policy="one.yaml"))[
         "QUEUE"
     ]
@@ -313,6 +317,20 @@ def test_check_and_export_refuse_what_would_harm_others_or_not_last(
     assert error in run("export", "sonic", *SITE, "--patch", "a.json", status=2).stderr
 
 
+def test_the_dynamic_model_keeps_its_computed_pool_and_an_override_keeps_its_alpha(run):
+    config = example("leaf1")
+    config["DEVICE_METADATA"]["localhost"]["buffer_model"] = "dynamic"
+    defaults = {"default_dynamic_th": "-3", "over_subscribe_ratio": "2"}
+    config["DEFAULT_LOSSLESS_BUFFER_PARAMETER"] = {"SITE": defaults}
+    config["BUFFER_POOL"]["ingress_lossless_pool"] = {"type": "ingress", "mode": "dynamic"}
+    run("import", "sonic", "a.json", "--out", "site", files={"a.json": config})
+    fabric = re.sub(r", headroom: [\d.]+ K?B", "", Path(SITE[2]).read_text())
+    Path(SITE[2]).write_text(fabric.replace("    ports:", "    manage_pools: true\n    ports:"))
+    changes = {it["path"]: it["value"] for it in patch_of("a.json")}
+    assert changes.keys() == {"/BUFFER_PG/Ethernet20|3", "/BUFFER_PROFILE/lossless_300m/xoff"}
+    assert changes["/BUFFER_PG/Ethernet20|3"] == {"profile": "NULL"}
+
+
 def test_a_new_lossless_priority_is_watched_and_no_unseen_table_is_replaced(run):
     config = example("spine2")
     config["PORT_QOS_MAP"]["Ethernet0"]["pfcwd_sw_enable"] = "3"
@@ -348,7 +366,7 @@ def test_a_patch_is_refused_for_another_switch(run):
 
 
 def samples():
-    """Yields each QoS sample with the buffer sample of the same switch, and then the other files."""
+    """Yields each QoS sample with its switch's buffer sample, and then the other files."""
     buffers = {re.sub("^buffers?-", "", it.name): it for it in SAMPLES.glob("buffer*.json")}
     buffers["mellanox4600c-c64.json"] = buffers.get("mellanox4600c-t1-dynamic.json")
     for qos in sorted(SAMPLES.glob("qos-*.json")):
@@ -385,6 +403,7 @@ def test_a_real_sample_imports_checks_runs_and_exports_no_change(run, files):
     after = apply_patch(before, patch_of("before.json", policy="new.yaml"))
     Path("after.json").write_text(json.dumps(after))
     assert patch_of("after.json", policy="new.yaml") == []
+    assert updater.illegal_table(before, after) is None
     if not is_chassis:
         # Two samples refer to a map that they lack, and so are invalid as they come.
         is_valid = yang.yanglint(before) == ""

@@ -14,7 +14,7 @@ def example(name):
 
 
 def apply_patch(config, patch):
-    """Returns `config` after a JSON patch, which must be as strict as `config apply-patch` wants."""
+    """Returns `config` after a JSON patch, read as strictly as by `config apply-patch`."""
     config = json.loads(json.dumps(config))
     for step in patch:
         *parents, last = (
@@ -37,6 +37,6 @@ def apply_patch(config, patch):
 
 
 def managed_example(name):
-    """Returns an example whose lossless profiles are those of SONiC's traditional buffer manager."""
+    """Returns an example with the lossless profiles of SONiC's traditional buffer manager."""
     text = re.sub(r"lossless_(\d+m)", r"pg_lossless_100000_\1_profile", json.dumps(example(name)))
     return json.loads(text)

@@ -9,7 +9,7 @@ import re
 
 
 def assign_profiles(config):
-    """Returns the configuration with SONiC's own profile on each port's priorities that have PFC."""
+    """Returns the configuration with SONiC's own profile on the priorities that have PFC."""
     if config.get("DEVICE_METADATA", {}).get("localhost", {}).get("buffer_model") == "dynamic":
         return config
     config = copy.deepcopy(config)

@@ -27,7 +27,7 @@ GROUPS = {
 
 
 class Chip:
-    """`counts` has a value for a port, or PORT:INDEX, and a field. `down` has the ports without carrier."""
+    """`counts` is keyed by a port or PORT:INDEX, and a field. Ports in `down` have no carrier."""
 
     def __init__(self):
         self.counts, self.down = collections.Counter(), set()
@@ -62,7 +62,7 @@ class Chip:
 
 
 class LabChip(Chip):
-    """The embedded switch of a lab, whose port N is EthernetN. It has only queue 0, and DCTCP hosts.
+    """The embedded switch of a lab, whose port N is EthernetN. It has one queue, and DCTCP hosts.
 
     The lab's own controller takes the part of orchagent, and gets each WRED profile from here.
     """

@@ -14,7 +14,7 @@ import grpc
 from pygnmi.spec.v080 import gnmi_pb2 as pb
 from pygnmi.spec.v080 import gnmi_pb2_grpc
 
-from . import apply_patch, yang
+from . import apply_patch, updater, yang
 from .buffer_manager import assign_profiles
 from .chip import Chip
 
@@ -59,7 +59,7 @@ def database_of(prefix, paths):
 
 
 class Sonic(gnmi_pb2_grpc.gNMIServicer):
-    """`tls` is the CA, the certificate and the key. `passwords` and `roles` turn on the two kinds of
+    """`tls` is the CA, the certificate and the key. `passwords` and `roles` turn on two kinds of
     authentication: the first by user, and the second by the name in a client's certificate."""
 
     def __init__(
@@ -77,7 +77,7 @@ class Sonic(gnmi_pb2_grpc.gNMIServicer):
         self.config, self.saved, self.saves_to = config, copy.deepcopy(config), saves_to
         self.address, self.passwords, self.roles = address, passwords, roles
         self.chip, self.lock = chip or Chip(), threading.Lock()
-        self.patches, self.sets, self.gets = [], 0, 0
+        self.patches, self.flapped, self.sets, self.gets = [], [], 0, 0
         # Tests set these to make a Set fail at each of its steps, or wait.
         self.is_read_only, self.refusal, self.save_error, self.gate = (
             False,
@@ -158,9 +158,12 @@ class Sonic(gnmi_pb2_grpc.gNMIServicer):
         if prefix.target in DATABASES:
             self.authenticate(context, prefix.target, writes=False)
             databases = self.chip.databases(self.config) | {"CONFIG_DB": self.config}
+            aliases = {
+                it["alias"]: port for port, it in self.config["PORT"].items() if "alias" in it
+            }
             # The real server goes through a Go map, whose order is random.
             return [
-                (path, read_target(databases[prefix.target], names_of(prefix, path)))
+                (path, read_target(databases[prefix.target], names_of(prefix, path), aliases))
                 for path in reversed(paths)
             ]
         if origin_of(prefix, paths) != "sonic-db" or database_of(prefix, paths) != "CONFIG_DB":
@@ -206,8 +209,11 @@ class Sonic(gnmi_pb2_grpc.gNMIServicer):
                 changed = apply_patch(self.config, patch)
             except ValueError as error:
                 raise Refusal(CODES.UNKNOWN, str(error)) from None
+            if table := updater.illegal_table(self.config, changed):
+                raise Refusal(CODES.UNKNOWN, f"Modification of {table} table is illegal")
             if problem := self.refusal or yang.problems(changed):
                 raise Refusal(CODES.UNKNOWN, f"Given patch will produce invalid config: {problem}")
+            self.flapped += updater.flapped_ports(self.config, changed)
             self.chip.configure(changed := assign_profiles(changed))
             self.config = changed
             self.patches.append(patch)
@@ -218,7 +224,7 @@ class Sonic(gnmi_pb2_grpc.gNMIServicer):
                 self.saves_to.write_text(json.dumps(changed, indent=2))
 
     def as_patch(self, request):
-        """Deletes come first, and one of something that is missing is ignored. No name is escaped."""
+        """Deletes come first, and one of a missing path is ignored. No name is escaped."""
         for path in request.delete:
             names = names_of(request.prefix, path)[2:]
             if find(self.config, [name.replace("~1", "/") for name in names]) is not None:
@@ -234,18 +240,21 @@ class Sonic(gnmi_pb2_grpc.gNMIServicer):
                 yield {"op": op, "path": "/" + "/".join(names), "value": value}
 
 
-def read_target(database, names):
-    """Reads a table or a key. In COUNTERS_DB, a port's name stands for its counters or its queues'."""
+def read_target(database, names, aliases):
+    """Reads a table or a key. In COUNTERS_DB, a port's alias or name stands for its counters."""
     counters, ports = database.get("COUNTERS", {}), database.get("COUNTERS_PORT_NAME_MAP", {})
     match names:
-        case ["COUNTERS", port] if port in ports:
-            return counters.get(ports[port], {})
-        case ["COUNTERS", port, "Queues"] if port in ports:
+        case ["COUNTERS", given] if aliases.get(given, given) in ports:
+            return counters.get(ports[aliases.get(given, given)], {})
+        case ["COUNTERS", given, "Queues"] if aliases.get(given, given) in ports:
             found = {}
             for queue, oid in database.get("COUNTERS_QUEUE_NAME_MAP", {}).items():
-                if queue.split(":")[0] == port:
-                    found[queue] = counters.get(oid)
-                    found[f"{queue}:periodic"] = find(database, ["PERIODIC_WATERMARKS", oid])
+                port, index = queue.split(":")
+                if port == aliases.get(given, given):
+                    found[f"{given}:{index}"] = counters.get(oid)
+                    found[f"{given}:{index}:periodic"] = find(
+                        database, ["PERIODIC_WATERMARKS", oid]
+                    )
             return {name: fields for name, fields in found.items() if fields}
         case [table]:
             return database.get(table, {})

@@ -1,7 +1,7 @@
 """Validates a CONFIG_DB against SONiC's YANG models.
 
 The models are not part of Quench. With SONIC_BUILDIMAGE set to a checkout of sonic-buildimage, and
-with yanglint, the real ones are used too. Without them, only the rules that are restated here apply.
+with yanglint, the real ones are used too. Without them, only the rules restated here apply.
 """
 
 import functools

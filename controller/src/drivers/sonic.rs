@@ -9,7 +9,9 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
 use quench_fabric::Switch;
-use quench_targets::sonic::{Ledger, Operation, Reconciliation, Tables, Wanted, patch};
+use quench_targets::sonic::{
+    self, ALLOW_PORT_FLAPS, Ledger, Operation, Reconciliation, Tables, Wanted, patch,
+};
 use tokio::time::Instant;
 
 pub use self::client::WRITE_TIMEOUT;
@@ -175,9 +177,15 @@ impl SonicConnection<'_> {
                 reconcile(applied).map_or(0, |it| count_entries(&patch(&present, &it.tables)))
             }
         };
-        warnings.extend(more);
+        warnings.extend(more.into_iter().chain(sonic::pool_warning(&present, &tables)));
         report.warning = (!warnings.is_empty()).then(|| warnings.join("; "));
         request.applied.take();
+        let may_flap = switch.target.option(ALLOW_PORT_FLAPS) == Some("true");
+        if let Some(flaps) = sonic::port_flaps(&present, &tables).filter(|_| !may_flap) {
+            return Err(Failure::Refused(anyhow!(
+                "{flaps}; move their traffic away, and give the switch `{ALLOW_PORT_FLAPS}: true`"
+            )));
+        }
         self.store(switch, before_writing).await?;
         report.writes = self.write(&present, tables).await?;
         self.store(switch, after_writing).await

@@ -2,25 +2,18 @@
 //! of revisions.
 //!
 //! A ledger's key has the switch's MAC address, so that a replacement does not get the old switch's
-//! values. It also has the switch's name, because switches whose files were copied share an address.
+//! values. It also has the switch's name, because switches whose files were copied share a MAC address.
 
 use anyhow::{Result, ensure};
 use quench_fabric::{Fabric, Switch};
 use quench_targets::sonic::Ledger;
-use serde::{Deserialize, Serialize};
 
 use super::MAX_VALUE;
 use super::history::{History, pair};
 
-/// The switch of the fabric that last stored a ledger under a MAC address.
-#[derive(Serialize, Deserialize)]
-struct Holder {
-    name: String,
-    address: String,
-}
-
-fn holder_key(mac: &str) -> String {
-    format!("found/{mac}")
+/// These have the name that last stored a ledger under `mac`: at the switch's `address`, and at any.
+fn name_keys(mac: &str, switch: &Switch) -> [String; 2] {
+    [format!("found-name/{mac}/{}", switch.address), format!("found-name/{mac}")]
 }
 
 fn key(mac: &str, name: &str) -> String {
@@ -28,8 +21,8 @@ fn key(mac: &str, name: &str) -> String {
 }
 
 fn pairs(mac: &str, switch: &Switch, ledger: &Ledger) -> Vec<(String, Vec<u8>)> {
-    let holder = Holder { name: switch.name.clone(), address: switch.address.clone() };
-    vec![pair(&key(mac, &switch.name), ledger), pair(&holder_key(mac), &holder)]
+    let names = name_keys(mac, switch).map(|key| pair(&key, &switch.name));
+    names.into_iter().chain([pair(&key(mac, &switch.name), ledger)]).collect()
 }
 
 impl History {
@@ -42,16 +35,15 @@ impl History {
         if let Some(ledger) = self.read_ledger(mac, &switch.name).await? {
             return Ok(ledger);
         }
-        let is_renamed = |old: &Holder| {
-            let is_gone = !mac.is_empty() && fabric.switches.iter().all(|it| it.name != old.name);
-            old.name != switch.name && (is_gone || old.address == switch.address)
-        };
-        let Some(old) = self.read_optional(&holder_key(mac)).await?.filter(is_renamed) else {
-            return Ok(Ledger::default());
-        };
-        let ledger = self.read_ledger(mac, &old.name).await?.unwrap_or_default();
+        let [at_address, at_any] = name_keys(mac, switch);
+        let is_gone =
+            |old: &String| !mac.is_empty() && fabric.switches.iter().all(|it| it.name != *old);
+        let last = self.read_optional(&at_any).await?.filter(is_gone);
+        let old = self.read_optional(&at_address).await?.or(last);
+        let Some(old) = old.filter(|old| *old != switch.name) else { return Ok(Ledger::default()) };
+        let ledger = self.read_ledger(mac, &old).await?.unwrap_or_default();
         let mut moved = pairs(mac, switch, &ledger);
-        moved.push(pair(&key(mac, &old.name), &None::<Ledger>));
+        moved.push(pair(&key(mac, &old), &None::<Ledger>));
         self.0.write(moved).await?;
         Ok(ledger)
     }

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use quench_analysis::review::Review;
 use quench_describe::Resolved;
 use quench_fabric::{Fabric, Peer, Switch};
-use quench_policy::plan::{Scope, Subject, SwitchPlan};
+use quench_policy::plan::{Scope, Subject};
 use quench_targets::sonic::{self, ConfigDb, Wanted};
 use quench_yaml::{Problem, Source};
 
@@ -15,8 +15,8 @@ use crate::output;
 
 /// A finding cites one port of each of this many switches.
 const MAX_CITED: usize = 2;
-/// Switches are mostly alike, so further refusals would say nothing new.
-const MAX_REFUSALS: usize = 5;
+/// Switches are mostly alike, so no more than this many are described.
+const MAX_SWITCHES: usize = 5;
 
 /// Gives the paths of a switch's `config_db`, in the fabric at `fabric`.
 pub fn paths(fabric: &Path, switch: &Switch) -> Vec<PathBuf> {
@@ -60,19 +60,31 @@ pub fn cite(review: &mut Review, fabric: &Fabric, path: &Path) {
     );
 }
 
-/// Gives a finding for each switch whose files cannot take the plan, which `export sonic` would refuse.
-pub fn refusals(resolved: Resolved<'_>, path: &Path) -> Vec<Problem> {
+/// Tries the plan on each switch's files. What `export sonic` would refuse becomes a finding, and the
+/// ports that the change would shut down become a note.
+pub fn try_plan(review: &mut Review, resolved: Resolved<'_>, path: &Path) {
     let Resolved { policy, fabric, plan } = resolved;
-    let switches = fabric.switches.iter().zip(&plan.switches);
-    let with_files = switches.filter(|(it, _)| it.target.option(sonic::CONFIG_DB).is_some());
-    let refusal = |(switch, own): (&Switch, &SwitchPlan)| {
-        let db = read(&paths(path, switch)).ok()?;
+    let (mut refusals, mut notes) = (Vec::new(), Vec::new());
+    for (switch, own) in fabric.switches.iter().zip(&plan.switches) {
+        let paths = paths(path, switch);
+        let Some(db) = read(&paths).ok().filter(|_| !paths.is_empty()) else { continue };
         let wanted = Wanted { policy, switch, plan: own, packet_size: plan.packet_size };
-        let refusal = sonic::translate(wanted, &db.tables).err()?;
-        let (cause, fix) = refusal.split_once("; ").unwrap_or((&refusal, "change the policy"));
-        Some(db.location("", "").problem(format!("on {}, {cause}", switch.name), fix))
-    };
-    with_files.filter_map(refusal).take(MAX_REFUSALS).collect()
+        let on = |text: &str| format!("on {}, {text}", switch.name);
+        match sonic::translate(wanted, &db.tables) {
+            Ok(done) => notes.extend(sonic::port_flaps(&db.tables, &done.tables).map(|it| on(&it))),
+            Err(refusal) => {
+                let (cause, fix) =
+                    refusal.split_once("; ").unwrap_or((&refusal, "change the policy"));
+                refusals.push(db.location("", "").problem(on(cause), fix));
+            }
+        }
+    }
+    let more = notes.len().saturating_sub(MAX_SWITCHES);
+    notes.truncate(MAX_SWITCHES);
+    notes
+        .extend((more > 0).then(|| format!("SONiC also shuts down ports of {more} more switches")));
+    review.findings.extend(refusals.into_iter().take(MAX_SWITCHES));
+    review.notes.extend(notes);
 }
 
 /// Gives the ports of a scope. For a link, those are the two ends of the first.

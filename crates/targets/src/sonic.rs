@@ -19,6 +19,7 @@ mod rows;
 pub mod schema;
 mod tables;
 mod translate;
+mod updater;
 
 pub use buffers::{Headroom, Pool};
 pub use citation::cite;
@@ -28,12 +29,14 @@ pub use patch::{Operation, patch};
 use quench_fabric::{Port, Switch, TargetKind};
 pub use tables::{ConfigDb, Entry, Table, Tables};
 pub use translate::{Translation, Wanted, translate};
+pub use updater::{pool_warning, port_flaps};
 
 /// The keys of a fabric file that only this target has.
 pub const USERNAME: &str = "username";
 pub const PASSWORD_FILE: &str = "password_file";
 pub const CONFIG_DB: &str = "config_db";
 pub const MANAGE_POOLS: &str = "manage_pools";
+pub const ALLOW_PORT_FLAPS: &str = "allow_port_flaps";
 
 #[derive(Debug, Clone, Copy)]
 pub struct Sonic;

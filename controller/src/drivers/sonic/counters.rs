@@ -58,6 +58,8 @@ pub struct Counters {
     flex: Table,
     /// The ports that the switch has, each with its priorities that have PFC.
     ports: HashMap<String, QueueSet>,
+    /// The server takes a name for an alias first, and one port's name may be another's alias.
+    aliases: HashMap<String, String>,
     /// The last watermark of each queue that was not 0, and when it was read.
     watermarks: HashMap<(u16, QueueId), (u64, Time)>,
     /// The last count of each priority group's drops. It stands while that cannot be read.
@@ -86,6 +88,8 @@ impl Counters {
             .entries(PORT)
             .map(|(name, _)| (name.into(), config.enabled_priorities(name)))
             .collect();
+        let aliased = tables.entries(PORT).filter_map(|(name, it)| Some((name, it.get("alias")?)));
+        self.aliases = aliased.map(|(name, alias)| (name.into(), alias.clone())).collect();
         self.reported_error.clone_from(&self.error);
         let off = Vec::from_iter(GROUPS.iter().filter(|group| !self.is_on(group)));
         let off = (!off.is_empty()).then(|| {
@@ -106,6 +110,11 @@ impl Counters {
 
     pub fn has_new_error(&self) -> bool {
         self.error != self.reported_error
+    }
+
+    /// Gives the name by which a path selects a port, and by which the answer names its queues.
+    fn alias<'a>(&'a self, port: &'a Port) -> &'a str {
+        self.aliases.get(port_name(port)).map_or(port_name(port), String::as_str)
     }
 
     fn field(&self, group: &Group, name: &str) -> Option<&str> {
@@ -134,7 +143,7 @@ impl Counters {
         for ports in
             known.chunks(PORTS_PER_GET).filter(|_| self.is_on(&PORTS) || self.is_on(&QUEUES))
         {
-            let names = ports.iter().map(|port| port_name(port));
+            let names = ports.iter().map(|port| self.alias(port));
             let paths =
                 names.flat_map(|name| [vec!["COUNTERS", name], vec!["COUNTERS", name, "Queues"]]);
             let mut values = client.read("COUNTERS_DB", &Vec::from_iter(paths)).await?.into_iter();
@@ -157,9 +166,14 @@ impl Counters {
             .flat_map(|[_, queues]| queues.as_object())
             .flatten()
             .any(|(_, it)| it[MARKS].is_string());
-        let counted = GROUPS
-            .iter()
-            .filter(|group| self.is_on(group) && (group.key != MARKING.key || has_marks));
+        // The server reads the names of the queues once, so it knows none if it began before them.
+        let has_queues =
+            answers.values().any(|[_, it]| it.as_object().is_some_and(|it| !it.is_empty()));
+        let is_counted = |group: &&Group| match group.key {
+            key if key == MARKING.key => has_marks,
+            key => has_queues || key == PORTS.key,
+        };
+        let counted = GROUPS.iter().filter(|group| self.is_on(group)).filter(is_counted);
         let counts = [PORTS, QUEUES, INGRESS_DROPS]
             .iter()
             .filter(|it| self.is_on(it))
@@ -198,7 +212,7 @@ impl Counters {
                 let frames = |direction| {
                     count(&own, &format!("SAI_PORT_STAT_PFC_{priority}_{direction}_PKTS"))
                 };
-                let queue = &of_queues[format!("{}:{priority}", port_name(port))];
+                let queue = &of_queues[format!("{}:{priority}", self.alias(port))];
                 let counters = Some(PfcCounters {
                     pauses_sent: frames("TX"),
                     pauses_received: frames("RX"),
@@ -228,7 +242,7 @@ impl Counters {
         all: &Value,
         (packet_size, now): (Bytes, Time),
     ) -> PortCounters {
-        let key = format!("{}:{queue}", port_name(port));
+        let key = format!("{}:{queue}", self.alias(port));
         let (own, mut peak) = (&all[&key], count(&all[key + ":periodic"], WATERMARK));
         // The switch clears a watermark between two polls, so 0 is not believed until the next one.
         let period = Time::from(self.period(&WATERMARKS));

@@ -39,9 +39,10 @@ pub(super) fn exponent_of(alpha: Fraction) -> i32 {
 }
 
 impl<'a> Config<'a> {
+    /// A buffer file alone has no metadata, but only the dynamic model has defaults.
     pub(super) fn has_dynamic_model(&self) -> bool {
-        self.tables.metadata("buffer_model") == Some("dynamic")
-            || self.tables.has(LOSSLESS_DEFAULTS)
+        let model = self.tables.metadata("buffer_model");
+        model.map_or(self.tables.has(LOSSLESS_DEFAULTS), |it| it == "dynamic")
     }
 
     pub fn cable_length(&self, port: &str) -> Option<&'a str> {
@@ -69,7 +70,11 @@ impl<'a> Config<'a> {
     pub fn pool(&self, name: &'a str) -> Option<Pool<'a>> {
         let entry = self.tables.entry(BUFFER_POOL, name)?;
         let size = number(entry, "size").map(Bytes);
-        Some(Pool { name, size, has_shared_headroom: number(entry, "xoff") > Some(0u64) })
+        let mut defaults = self.tables.entries(LOSSLESS_DEFAULTS);
+        let has_ratio = defaults.any(|(_, it)| number(it, "over_subscribe_ratio") > Some(0u64));
+        let has_shared_headroom = number(entry, "xoff") > Some(0u64)
+            || name == LOSSLESS_POOL && has_ratio && self.has_dynamic_model();
+        Some(Pool { name, size, has_shared_headroom })
     }
 
     pub(super) fn pool_of(&self, profile: &'a Entry) -> Option<Pool<'a>> {

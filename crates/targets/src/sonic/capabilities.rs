@@ -14,13 +14,16 @@ use quench_yaml::{Problem, names};
 
 use super::buffers::exponent_of;
 use super::translate::{scaled_scheduling, threshold};
-use super::{CONFIG_DB, MANAGE_POOLS, PASSWORD_FILE, Sonic, USERNAME, findings};
+use super::{ALLOW_PORT_FLAPS, CONFIG_DB, MANAGE_POOLS, PASSWORD_FILE, Sonic, USERNAME, findings};
 use crate::entries::PipelineEntries;
 use crate::v1model::SoftwareSwitch;
 use crate::{Capabilities, PlanFindings, RunDifference};
 
 /// SONiC reads a threshold as a signed number of 32 bits.
 const MAX_THRESHOLD: Bytes = Bytes(i32::MAX as u64);
+
+const FLAG: NamedKind<String> =
+    NamedKind::new("boolean", |item| Some((BOOLEAN.read)(item)?.to_string()));
 
 const KEYS: &[TargetKey] = &[
     TargetKey {
@@ -48,7 +51,14 @@ const KEYS: &[TargetKey] = &[
         name: MANAGE_POOLS,
         description: "With `true`, Quench sets a SONiC switch's lossless pool and its dynamic \
                       thresholds from `shared_buffer`. The default is `false`.",
-        kind: NamedKind::new("boolean", |item| Some((BOOLEAN.read)(item)?.to_string())),
+        kind: FLAG,
+        takes_list: false,
+    },
+    TargetKey {
+        name: ALLOW_PORT_FLAPS,
+        description: "With `true`, the controller also makes the changes for which SONiC shuts a \
+                      port down for a moment. The default is `false`.",
+        kind: FLAG,
         takes_list: false,
     },
 ];

@@ -9,7 +9,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use sha2::{Digest, Sha256};
 
 use super::rows::{Member, Rows};
-use super::schema::{self, GLOBAL, REFERENCES, Reference};
+use super::schema::{self, BUFFER_PROFILE, GLOBAL, REFERENCES, Reference};
+use super::updater::updated_profile;
 use super::{Config, Entry, Tables};
 
 /// The names of the entries that Quench adds begin with this.
@@ -163,7 +164,7 @@ pub fn split(tables: &mut Tables, rows: &Rows, table: &str, key: &str) {
     }
 }
 
-/// Finds the entries whose users all want the same content, and gives that content.
+/// Finds the entries whose users all want the same content, and gives that content if SONiC takes it.
 fn agreed_contents<'a>(
     config: &Config<'a>,
     reference: Reference,
@@ -189,5 +190,10 @@ fn agreed_contents<'a>(
     let agreed = wishes.into_iter().filter(|(name, all)| {
         all.len() == 1 && config.tables.entry(reference.target, name).is_some()
     });
-    agreed.filter_map(|(name, all)| Some((name, (*all.first()?)?))).collect()
+    let can_change = |(name, content): &(&str, &Entry)| {
+        let profile = config.tables.entry(BUFFER_PROFILE, name);
+        let profile = profile.filter(|_| reference.target == BUFFER_PROFILE);
+        profile.is_none_or(|present| updated_profile(present, content) == **content)
+    };
+    agreed.filter_map(|(name, all)| Some((name, (*all.first()?)?))).filter(can_change).collect()
 }

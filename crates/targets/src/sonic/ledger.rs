@@ -9,7 +9,8 @@ use serde::{Deserialize, Serialize};
 
 use super::editor::{FieldPath, PREFIX, split};
 use super::rows::Rows;
-use super::schema::{BUFFER_POOL, GLOBAL, PORT, PORT_TABLES, REFERENCES};
+use super::schema::{BUFFER_POOL, BUFFER_PROFILE, GLOBAL, PORT, PORT_TABLES, REFERENCES};
+use super::updater::updated_profile;
 use super::{Config, Tables, Translation, Wanted, translate};
 
 /// Its JSON is stored, so its form must not change.
@@ -103,7 +104,12 @@ impl Ledger {
     ) -> Result<Reconciliation, String> {
         let found = self.restore(present);
         let (mut before_writing, mut after_writing) = (self.clone(), Self::default());
-        let Translation { tables, owned, copied, mut warnings } = translate(wanted, &found)?;
+        let Translation { mut tables, owned, copied, mut warnings } = translate(wanted, &found)?;
+        // The switch would refuse the repair of any other edit to a buffer profile.
+        for (name, profile) in present.entries(BUFFER_PROFILE) {
+            let updated = tables.entry(BUFFER_PROFILE, name).map(|it| updated_profile(profile, it));
+            tables.set_entry(BUFFER_PROFILE, name, updated);
+        }
         for (table, key, field) in &owned {
             for ledger in [&mut before_writing, &mut after_writing] {
                 ledger.insert([table, key, field], found.field(table, key, field));

@@ -72,6 +72,7 @@ fn switch(shape: u8) -> Value {
     PORTS.iter().for_each(|port| config["PORT"][port] = json!({"speed": "100000"}));
     if has(5) {
         config["BUFFER_PROFILE"] = json!({MANAGED: config["BUFFER_PROFILE"]["B"]});
+        config["BUFFER_POOL"]["ingress_lossless_pool"]["xoff"] = json!("1000000");
         config["BUFFER_PG"] = json!({});
         for port in PORTS {
             config["CABLE_LENGTH"]["A"][port] = json!("5m");

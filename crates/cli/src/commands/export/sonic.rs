@@ -89,6 +89,9 @@ impl Arguments {
                 ))
                 .into());
             }
+            let warnings = [sonic::port_flaps, sonic::pool_warning];
+            let warnings = warnings.iter().filter_map(|of| of(&db.tables, &translation.tables));
+            output::warn(warnings.map(of_switch));
             return output::json(&patch);
         }
         if db.file_names().next().is_none() {

@@ -68,7 +68,7 @@ impl Arguments {
         let (mut review, simulation) = self.strictness.review(&policy, &fabric, &plan)?;
         config_db::cite(&mut review, &fabric, path);
         let resolved = Resolved { policy: &policy, fabric: &fabric, plan: &plan };
-        review.findings.extend(config_db::refusals(resolved, path));
+        config_db::try_plan(&mut review, resolved, path);
         let runs = simulation.as_ref().and_then(verdict::runs_table);
         let warnings = quench_targets::warnings(&plan, &fabric);
         output::warn(&warnings);

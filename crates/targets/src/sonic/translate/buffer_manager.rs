@@ -13,6 +13,7 @@ use crate::sonic::config::number;
 use crate::sonic::editor::{Editor, WantedObject};
 use crate::sonic::rows::Member;
 use crate::sonic::schema::{BUFFER_PG, BUFFER_PROFILE, CABLE_LENGTH, PG_PROFILE};
+use crate::sonic::updater::updated_profile;
 use crate::sonic::{Config, Entry, Tables};
 
 /// Gives `3-4` and `6` for the priorities 3, 4 and 6.
@@ -60,7 +61,8 @@ pub fn set_profiles(
         let Some((present, content)) = present.zip(content.as_ref()) else { continue };
         managed.push((member.clone(), present.name.to_owned()));
         let highest = raised.get(present.name).unwrap_or(present.entry);
-        if content != present.entry && xoff(content) >= xoff(highest) {
+        let is_possible = updated_profile(present.entry, content) == *content;
+        if is_possible && content != present.entry && xoff(content) >= xoff(highest) {
             raised.insert(present.name.into(), content.clone());
         }
     }
@@ -69,9 +71,7 @@ pub fn set_profiles(
         let both =
             profiles.get_mut(member).and_then(|it| it.content.as_mut()).zip(raised.get(name));
         if let Some((content, raised)) = both {
-            let sizes =
-                raised.iter().filter(|(field, _)| ["size", "xoff"].contains(&field.as_str()));
-            content.extend(sizes.map(|(field, value)| (field.clone(), value.clone())));
+            content.extend(raised.get("xoff").map(|xoff| ("xoff".into(), xoff.clone())));
         }
     }
     for (name, content) in raised {
@@ -83,11 +83,18 @@ pub fn set_profiles(
     let has_copy = |((port, group), name): &&(Member, String)| {
         config.object(PG_PROFILE, port, *group).is_none_or(|it| it.name != name)
     };
-    managed.iter().find(has_copy).map_or(Ok(()), |((port, _), name)| {
-        Err(format!(
-            "{port} would need a profile of its own, but SONiC gives {BUFFER_PROFILE}|{name} to all \
-             ports with its speed and cable length; give those ports one `headroom` and one `alpha`, \
-             or give this one a {CABLE_LENGTH} of 0m"
-        ))
-    })
+    let Some(((port, _), name)) = managed.iter().find(has_copy) else { return Ok(()) };
+    let shares_headroom = config.ingress_pool().is_some_and(|pool| pool.has_shared_headroom);
+    let fix = match shares_headroom {
+        true => {
+            "give all lossless priorities of those ports a rule, one `headroom` and one `alpha`"
+        }
+        false => {
+            "its `size` cannot be patched, so for more headroom give the port a longer cable length"
+        }
+    };
+    Err(format!(
+        "{port} would need a profile of its own, but SONiC gives {BUFFER_PROFILE}|{name} to all ports \
+         with its speed and cable length; {fix}, or give it a {CABLE_LENGTH} of 0m"
+    ))
 }

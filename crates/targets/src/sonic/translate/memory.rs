@@ -36,30 +36,30 @@ pub fn set_buffers(
     let mut warnings = Vec::from_iter(set_pool(editor, wanted));
     set_groups(editor, wanted);
     warnings.extend(set_profiles(editor, wanted)?);
-    if !manages_pools(wanted) {
-        let config = Config::new(&editor.tables);
-        let growth =
-            config.reserved_by_groups().saturating_sub(Config::new(found).reserved_by_groups());
-        let is_pool_fixed = config.ingress_pool().is_some_and(|it| it.size.is_some());
-        warnings.extend((growth > 0 && is_pool_fixed).then(|| {
-            let growth = Bytes(growth);
-            format!(
-                "the headroom reserves {growth} more, which the chip must have beside its pools"
-            )
-        }));
-        let differs = |(name, port, plan): &(&str, &Port, &PortPlan)| {
-            let both = config.alpha(name).zip(alpha(wanted, port));
-            !plan.lossless_queues().is_empty()
-                && both.is_some_and(|(present, given)| present != given)
-        };
-        let ports = Vec::from_iter(wanted.ports().filter(differs).map(|it| it.0.to_owned()));
-        warnings.extend((!ports.is_empty()).then(|| {
-            left_alone(&format!(
-                "the `dynamic_th` of {} is not the fabric's `alpha`",
-                names::list(&ports)
-            ))
-        }));
-    }
+    let config = Config::new(&editor.tables);
+    let growth =
+        config.reserved_by_groups().saturating_sub(Config::new(found).reserved_by_groups());
+    let is_pool_fixed = config.ingress_pool().is_some_and(|it| it.size.is_some());
+    warnings.extend((growth > 0 && is_pool_fixed && !manages_pools(wanted)).then(|| {
+        let growth = Bytes(growth);
+        format!("the headroom reserves {growth} more, which the chip must have beside its pools")
+    }));
+    let differs = |(name, port, plan): &(&str, &Port, &PortPlan)| {
+        let both = config.alpha(name).zip(alpha(wanted, port));
+        !plan.lossless_queues().is_empty()
+            && both.is_some_and(|(present, given)| exponent_of(present) != exponent_of(given))
+    };
+    let ports = Vec::from_iter(wanted.ports().filter(differs).map(|it| it.0.to_owned()));
+    warnings.extend((!ports.is_empty()).then(|| {
+        let difference =
+            format!("the `dynamic_th` of {} is not the fabric's `alpha`", names::list(&ports));
+        match manages_pools(wanted) {
+            true => {
+                format!("{difference}; SONiC derives that profile, so change {LOSSLESS_DEFAULTS}")
+            }
+            false => left_alone(&difference),
+        }
+    }));
     Ok(warnings)
 }
 
@@ -79,12 +79,15 @@ fn set_pool(editor: &mut Editor, wanted: Wanted<'_>) -> Option<String> {
             "{BUFFER_POOL}|{name} has {present}, and the fabric says {size}"
         )));
     }
+    // A `size` would stop the switch from computing the pool.
+    if pool.is_some_and(|it| it.size.is_none()) {
+        return None;
+    }
     let name = pool.map(|it| it.name.to_owned());
     let new = [("type", "ingress"), ("mode", "dynamic")].into_iter().filter(|_| name.is_none());
     let name = name.as_deref().unwrap_or(LOSSLESS_POOL);
     new.for_each(|(field, value)| editor.set(BUFFER_POOL, name, field, Some(value)));
     editor.set(BUFFER_POOL, name, "size", Some(&size.0.to_string()));
-    editor.set(BUFFER_POOL, name, "percentage", None);
     None
 }
 
@@ -161,6 +164,7 @@ fn set_profiles(editor: &mut Editor, wanted: Wanted<'_>) -> Result<Option<String
                 (Some(_), None) => _ = unset.insert(name.to_owned()),
                 (Some(_), _)
                     if port.headroom.is_none()
+                        && present.is_none_or(|it| !it.contains_key("xoff"))
                         && config.has_dynamic_model()
                         && config.has_cable(name) =>
                 {
