@@ -282,7 +282,12 @@ def test_an_untrusted_user_who_takes_the_agents_names_first_blocks_nothing(fleet
         assert "is left" not in quench("agent", "clean").stderr
 
 
+def listening():
+    return {line.split()[3] for line in run("ss", "-Hltn").stdout.splitlines()}
+
+
 def test_a_lab_is_for_the_user_who_ran_sudo(fleet, monkeypatch):
+    before = listening()
     monkeypatch.setenv("SUDO_UID", str(UIDS["admin"]))
     with Lab(scenario(fleet.folder, senders=1), "embedded") as lab:
         monkeypatch.delenv("SUDO_UID")
@@ -292,6 +297,5 @@ def test_a_lab_is_for_the_user_who_ran_sudo(fleet, monkeypatch):
         # Only these ports of the lab are on the machine's loopback, and the relays lead to pages.
         pages = lab.info["metrics"].split("/")[2]
         relays = [it["targets"][0] for it in json.loads(fetch(f"http://{pages}/targets"))]
-        listening = {line.split()[3] for line in run("ss", "-Hltn").stdout.splitlines()}
-        assert listening == {address, pages, *relays}
+        assert listening() - before == {address, pages, *relays}
         assert all("quench_agent_" in fetch(f"http://{relay}/metrics") for relay in relays)
