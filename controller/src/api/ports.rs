@@ -45,16 +45,13 @@ fn faults_of(layout: &Layout, at: usize) -> Vec<PortFault> {
     };
     let missing = (!missing.is_empty()).then(|| {
         let problem = format!("it has no interface for {}", names::ports(&missing));
-        match switch.target.is_fixed_function {
-            true => fault(
-                problem,
-                "give the port the `name` that it has on the switch, or take it out of the fabric",
-            ),
-            false => fault(
-                problem,
-                "attach one with `quench port add`, or take the port out of the fabric",
-            ),
-        }
+        let fix = match switch.target.is_fixed_function {
+            true => {
+                "give the port the `name` that it has on the switch, or take it out of the fabric"
+            }
+            false => "attach one with `quench port add`, or take the port out of the fabric",
+        };
+        fault(problem, fix)
     });
     let small = small.iter().map(|(_, mtu)| mtu).min().map(|mtu| {
         let ports = names::ports(&Vec::from_iter(small.iter().map(|(id, _)| *id)));

@@ -77,12 +77,7 @@ impl SwitchDriver for SonicDriver {
 }
 
 fn wanted(of: &Assignment) -> Wanted<'_> {
-    Wanted {
-        policy: &of.revision.policy,
-        switch: of.switch(),
-        plan: of.plan(),
-        packet_size: of.packet_size(),
-    }
+    Wanted::new(&of.revision.policy, &of.layout().fabric, &of.revision.plan, of.index)
 }
 
 fn count_entries(operations: &[Operation]) -> u64 {
@@ -180,7 +175,7 @@ impl SonicConnection<'_> {
         warnings.extend(more.into_iter().chain(sonic::pool_warning(&present, &tables)));
         report.warning = (!warnings.is_empty()).then(|| warnings.join("; "));
         request.applied.take();
-        let may_flap = switch.target.option(ALLOW_PORT_FLAPS) == Some("true");
+        let may_flap = switch.target.is_true(ALLOW_PORT_FLAPS);
         if let Some(flaps) = sonic::port_flaps(&present, &tables).filter(|_| !may_flap) {
             return Err(Failure::Refused(anyhow!(
                 "{flaps}; move their traffic away, and give the switch `{ALLOW_PORT_FLAPS}: true`"

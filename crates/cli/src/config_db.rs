@@ -65,10 +65,10 @@ pub fn cite(review: &mut Review, fabric: &Fabric, path: &Path) {
 pub fn try_plan(review: &mut Review, resolved: Resolved<'_>, path: &Path) {
     let Resolved { policy, fabric, plan } = resolved;
     let (mut refusals, mut notes) = (Vec::new(), Vec::new());
-    for (switch, own) in fabric.switches.iter().zip(&plan.switches) {
+    for (at, switch) in fabric.switches.iter().enumerate() {
         let paths = paths(path, switch);
         let Some(db) = read(&paths).ok().filter(|_| !paths.is_empty()) else { continue };
-        let wanted = Wanted { policy, switch, plan: own, packet_size: plan.packet_size };
+        let wanted = Wanted::new(policy, fabric, plan, at);
         let on = |text: &str| format!("on {}, {text}", switch.name);
         match sonic::translate(wanted, &db.tables) {
             Ok(done) => notes.extend(sonic::port_flaps(&db.tables, &done.tables).map(|it| on(&it))),

@@ -102,6 +102,11 @@ impl Target {
         self.values(key).next()
     }
 
+    /// Whether one of the target's own keys is given as `true`.
+    pub fn is_true(&self, key: &str) -> bool {
+        self.option(key) == Some("true")
+    }
+
     pub fn values(&self, key: &str) -> impl Iterator<Item = &str> {
         self.options.iter().filter(move |(own, _)| *own == key).map(|(_, value)| &**value)
     }

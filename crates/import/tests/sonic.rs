@@ -66,7 +66,7 @@ proptest! {
             return Ok(());
         };
         let found = ConfigDb::parse(&source, &[]).unwrap().tables;
-        let wanted = Wanted { policy: &policy, switch: &fabric.switches[0], plan: &plan.switches[0], packet_size: plan.packet_size };
+        let wanted = Wanted::new(&policy, &fabric, &plan, 0);
         prop_assert_eq!(patch(&found, &translate(wanted, &found).unwrap().tables), []);
     }
 }

@@ -80,6 +80,10 @@ impl QueueSet {
     pub fn descending(mut self) -> impl Iterator<Item = QueueId> + Clone {
         std::iter::from_fn(move || self.highest().inspect(|queue| self.remove(*queue)))
     }
+
+    pub fn ascending(self) -> impl Iterator<Item = QueueId> {
+        QueueId::all().filter(move |queue| self.contains(*queue))
+    }
 }
 
 impl FromIterator<QueueId> for QueueSet {

@@ -161,9 +161,7 @@ fn alpha_roundings(switch: &Switch) -> impl Iterator<Item = String> {
         .iter()
         .filter_map(|port| port.alpha)
         .chain(switch.shared_buffer.map(|it| it.alpha));
-    let set = all.filter(|alpha| {
-        switch.target.option(MANAGE_POOLS) == Some("true") && alpha.log2().is_none()
-    });
+    let set = all.filter(|alpha| switch.target.is_true(MANAGE_POOLS) && alpha.log2().is_none());
     set.map(|alpha| {
         format!(
             "SONiC takes only a power of two, so the `alpha` {alpha} becomes 2 to the power of {}",

@@ -10,9 +10,9 @@ mod queues;
 
 use std::collections::BTreeSet;
 
-use quench_fabric::{Port, Switch};
+use quench_fabric::{Fabric, Port, Switch};
 use quench_policy::plan::{Class, PortPlan, SwitchPlan};
-use quench_policy::{DscpSet, Policy};
+use quench_policy::{DscpSet, Plan, Policy};
 use quench_units::Bytes;
 use quench_yaml::names;
 
@@ -24,10 +24,10 @@ use super::{Config, Tables, patch, port_name};
 /// What one switch should hold.
 #[derive(Clone, Copy)]
 pub struct Wanted<'a> {
-    pub policy: &'a Policy,
-    pub switch: &'a Switch,
-    pub plan: &'a SwitchPlan,
-    pub packet_size: Bytes,
+    policy: &'a Policy,
+    switch: &'a Switch,
+    plan: &'a SwitchPlan,
+    packet_size: Bytes,
 }
 
 pub struct Translation {
@@ -47,6 +47,12 @@ fn classes_of(port: &PortPlan) -> impl Iterator<Item = &Class> {
 }
 
 impl<'a> Wanted<'a> {
+    /// `at` is the switch's position in the fabric.
+    pub fn new(policy: &'a Policy, fabric: &'a Fabric, plan: &'a Plan, at: usize) -> Self {
+        let (switch, packet_size) = (&fabric.switches[at], plan.packet_size);
+        Self { policy, switch, plan: &plan.switches[at], packet_size }
+    }
+
     /// Gives each port that some rule selects, after its name in SONiC.
     fn ports(self) -> impl Iterator<Item = (&'a str, &'a Port, &'a PortPlan)> {
         let all = self.switch.ports.iter().zip(&self.plan.ports);
@@ -73,8 +79,9 @@ pub fn translate(wanted: Wanted<'_>, found: &Tables) -> Result<Translation, Stri
     queues::set_marking(&mut editor, wanted);
     pfc::set_priorities(&mut editor, wanted)?;
     pfc::set_watchdog(&mut editor, wanted)?;
-    buffer_manager::set_keys(&mut editor, wanted, found);
-    let warnings = memory::set_buffers(&mut editor, wanted, found)?;
+    let before = Config::new(found);
+    buffer_manager::set_keys(&mut editor, wanted, &before);
+    let warnings = memory::set_buffers(&mut editor, wanted, &before)?;
     let Editor { tables, covered: mut owned, .. } = editor;
     let mut copied = BTreeSet::new();
     for path in patch::changed_fields(found, &tables) {

@@ -32,12 +32,7 @@ fn with_wanted<T>(profiles: &str, rules: &str, work: impl FnOnce(Wanted<'_>) -> 
     let policy = format!("{{version: 1, profiles: {{{profiles}}}, apply: [{rules}]}}");
     let (policy, plan) =
         quench_targets::read_policy(&Source::new("p.yaml", &policy), &fabric).unwrap();
-    work(Wanted {
-        policy: &policy,
-        switch: &fabric.switches[0],
-        plan: &plan.switches[0],
-        packet_size: plan.packet_size,
-    })
+    work(Wanted::new(&policy, &fabric, &plan, 0))
 }
 
 /// A switch whose ports share entries in the ways that the bits of `shape` choose.

@@ -68,12 +68,7 @@ impl Arguments {
         if let Some((table, key, cause, fix)) = Config::new(&db.tables).ambiguity() {
             return Err(Problems::from(db.location(table, key).problem(cause, fix)).into());
         }
-        let wanted = Wanted {
-            policy: &policy,
-            switch,
-            plan: &plan.switches[at],
-            packet_size: plan.packet_size,
-        };
+        let wanted = Wanted::new(&policy, &fabric, &plan, at);
         let of_switch = |text| format!("{}: {text}", switch.name);
         let translation =
             sonic::translate(wanted, &db.tables).map_err(|cause| BadInput(of_switch(cause)))?;

@@ -6,7 +6,8 @@
 
 use std::collections::BTreeMap;
 
-use quench_units::{QueueId, QueueSet};
+use quench_units::QueueSet;
+use quench_yaml::names;
 
 use super::Wanted;
 use crate::sonic::config::number;
@@ -14,30 +15,24 @@ use crate::sonic::editor::{Editor, WantedObject};
 use crate::sonic::rows::Member;
 use crate::sonic::schema::{BUFFER_PG, BUFFER_PROFILE, CABLE_LENGTH, PG_PROFILE};
 use crate::sonic::updater::updated_profile;
-use crate::sonic::{Config, Entry, Tables};
-
-/// Gives `3-4` and `6` for the priorities 3, 4 and 6.
-fn ranges(priorities: QueueSet) -> Vec<String> {
-    let all =
-        Vec::from_iter(QueueId::all().filter(|it| priorities.contains(*it)).map(QueueId::get));
-    let range = |run: &[u8]| match run {
-        [first, .., last] => format!("{first}-{last}"),
-        _ => run[0].to_string(),
-    };
-    all.chunk_by(|one, next| one + 1 == *next).map(range).collect()
-}
+use crate::sonic::{Config, Entry};
 
 /// Gives each port whose PFC has changed the keys that the manager will write, in place of its old ones.
-pub fn set_keys(editor: &mut Editor, wanted: Wanted<'_>, found: &Tables) {
-    let (before, after) = (Config::new(found), Config::new(&editor.tables));
+pub fn set_keys(editor: &mut Editor, wanted: Wanted<'_>, before: &Config<'_>) {
+    let after = Config::new(&editor.tables);
     let (mut cleared, mut keys) = (BTreeMap::new(), Vec::new());
     for (port, ..) in wanted.ports() {
-        let [old, new] = [&before, &after].map(|it| it.enabled_priorities(port));
+        let [old, new] = [before, &after].map(|it| it.enabled_priorities(port));
         let Some(profile) = after.managed_profile(port).filter(|_| old != new) else { continue };
         cleared
             .extend(QueueSet(old.0 | new.0).descending().map(|it| ((port.into(), it.get()), None)));
         let reference = editor.reference_to(BUFFER_PROFILE, &profile);
-        keys.extend(ranges(new).iter().map(|range| (format!("{port}|{range}"), reference.clone())));
+        let ranges = names::ranges(&Vec::from_iter(new.ascending().map(|it| it.get().into())));
+        keys.extend(
+            ranges
+                .split_terminator(',')
+                .map(|range| (format!("{port}|{range}"), reference.clone())),
+        );
     }
     editor.set_fields(BUFFER_PG, PG_PROFILE.field, &cleared);
     for (key, reference) in keys {

@@ -13,14 +13,14 @@ use crate::sonic::buffers::{LOSSLESS_POOL, exponent_of};
 use crate::sonic::config::number;
 use crate::sonic::editor::{Editor, WantedObject};
 use crate::sonic::schema::*;
-use crate::sonic::{Config, Entry, Headroom, MANAGE_POOLS, Pool, Tables};
+use crate::sonic::{Config, Entry, Headroom, MANAGE_POOLS, Pool};
 
 /// The `xon` of a switch that has no lossless profile to copy it from. It is what SONiC gives NVIDIA's
 /// chips, whose value is the highest in common use.
 const DEFAULT_XON: u64 = 19_456;
 
 fn manages_pools(wanted: Wanted<'_>) -> bool {
-    wanted.switch.target.option(MANAGE_POOLS) == Some("true")
+    wanted.switch.target.is_true(MANAGE_POOLS)
 }
 
 fn alpha(wanted: Wanted<'_>, port: &Port) -> Option<Fraction> {
@@ -31,14 +31,13 @@ fn alpha(wanted: Wanted<'_>, port: &Port) -> Option<Fraction> {
 pub fn set_buffers(
     editor: &mut Editor,
     wanted: Wanted<'_>,
-    found: &Tables,
+    before: &Config<'_>,
 ) -> Result<Vec<String>, String> {
     let mut warnings = Vec::from_iter(set_pool(editor, wanted));
     set_groups(editor, wanted);
     warnings.extend(set_profiles(editor, wanted)?);
     let config = Config::new(&editor.tables);
-    let growth =
-        config.reserved_by_groups().saturating_sub(Config::new(found).reserved_by_groups());
+    let growth = config.reserved_by_groups().saturating_sub(before.reserved_by_groups());
     let is_pool_fixed = config.ingress_pool().is_some_and(|it| it.size.is_some());
     warnings.extend((growth > 0 && is_pool_fixed && !manages_pools(wanted)).then(|| {
         let growth = Bytes(growth);

@@ -21,9 +21,7 @@ fn list(present: Option<&str>, wanted: QueueSet) -> Option<String> {
     if present.map(priorities).unwrap_or_default() == wanted {
         return present.map(String::from);
     }
-    let mut all = Vec::from_iter(wanted.descending().map(|it| it.to_string()));
-    all.reverse();
-    Some(all.join(","))
+    Some(Vec::from_iter(wanted.ascending().map(|it| it.to_string())).join(","))
 }
 
 pub fn set_priorities(editor: &mut Editor, wanted: Wanted<'_>) -> Result<(), String> {
